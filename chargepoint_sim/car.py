@@ -1,0 +1,54 @@
+"""A car: a battery, an on-board charger, and a delay before it follows a new limit."""
+
+from dataclasses import dataclass, field
+
+VOLTS = 230
+LEAST_AMPS = 6
+
+
+@dataclass
+class Car:
+    battery_kwh: float = 60
+    soc_percent: float = 20
+    max_amps: float = 32
+    phases: int = 3
+    follow_seconds: float = 3
+    _following: float = field(default=0, init=False)
+    _coming: list[tuple[float, float]] = field(default_factory=list, init=False)  # from when, and the amps
+    _offered: float = field(default=0, init=False)
+    _time: float | None = field(default=None, init=False)
+
+    @property
+    def is_full(self) -> bool:
+        return self.soc_percent >= 100
+
+    @property
+    def amps(self) -> float:
+        return 0 if self.is_full or self._following < LEAST_AMPS else min(self._following, self.max_amps)
+
+    @property
+    def watts(self) -> float:
+        return self.amps * VOLTS * self.phases
+
+    def offer(self, amps: float, time: float) -> None:
+        if amps != self._offered:
+            self._offered = amps
+            self._coming.append((time + self.follow_seconds, amps))
+
+    def advance(self, time: float) -> float:
+        """Move on to a time in seconds, and return the watt-hours taken since the last one."""
+        taken = 0.0
+        while self._coming and self._coming[0][0] <= time:
+            due, amps = self._coming.pop(0)
+            taken += self._charge_until(due)
+            self._following = amps
+        return taken + self._charge_until(time)
+
+    def _charge_until(self, time: float) -> float:
+        hours = max(0.0, time - (time if self._time is None else self._time)) / 3600
+        self._time = time
+        wh_a_percent = self.battery_kwh * 10
+        room_wh = (100 - self.soc_percent) * wh_a_percent
+        taken = min(self.watts * hours, room_wh)
+        self.soc_percent = 100 if taken == room_wh else self.soc_percent + taken / wh_a_percent
+        return taken

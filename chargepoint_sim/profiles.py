@@ -1,0 +1,88 @@
+"""The charging profiles that a charger holds, and the limit that they add up to."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from chargepoint_sim.car import VOLTS
+
+_CYCLE_SECONDS = {"Daily": 24 * 3600, "Weekly": 7 * 24 * 3600}
+_CAPS = ("ChargePointMaxProfile", "ChargingStationMaxProfile")
+
+
+def _seconds(text: str) -> float:
+    at = datetime.fromisoformat(text)
+    return (at if at.tzinfo else at.replace(tzinfo=UTC)).timestamp()
+
+
+@dataclass(frozen=True)
+class Profile:
+    id: int
+    evse: int
+    fields: dict[str, Any]  # as the `ocpp` library gives them, in snake case
+
+    @property
+    def purpose(self) -> str:
+        return str(self.fields["charging_profile_purpose"])
+
+    @property
+    def stack_level(self) -> int:
+        return int(self.fields["stack_level"])
+
+    def amps(self, time: float, transaction_start: float, phases: int) -> float | None:
+        """None while it is not in force."""
+        fields, schedule = self.fields, self.fields["charging_schedule"]
+        schedule = schedule[0] if isinstance(schedule, list) else schedule
+        if "valid_from" in fields and time < _seconds(fields["valid_from"]):
+            return None
+        if "valid_to" in fields and time >= _seconds(fields["valid_to"]):
+            return None
+        relative = fields["charging_profile_kind"] == "Relative" or "start_schedule" not in schedule
+        elapsed = time - (transaction_start if relative else _seconds(schedule["start_schedule"]))
+        if fields["charging_profile_kind"] == "Recurring" and elapsed > 0:
+            elapsed %= _CYCLE_SECONDS[fields.get("recurrency_kind", "Daily")]
+        begun = [period for period in schedule["charging_schedule_period"] if period["start_period"] <= elapsed]
+        if not begun or "limit" not in begun[-1] or elapsed >= schedule.get("duration", float("inf")):
+            return None
+        return float(begun[-1]["limit"]) / (1 if schedule["charging_rate_unit"] == "A" else VOLTS * phases)
+
+
+class Profiles:
+    def __init__(self) -> None:
+        self.held: list[Profile] = []
+
+    def install(self, new: Profile) -> None:
+        """It replaces the one with its id, and the one in its place on the stack."""
+        place = new.evse, new.purpose, new.stack_level
+        self.held = [old for old in self.held if old.id != new.id and (old.evse, old.purpose, old.stack_level) != place]
+        self.held.append(new)
+
+    def clear(
+        self,
+        profile_id: int | None = None,
+        evse: int | None = None,
+        purpose: str | None = None,
+        stack_level: int | None = None,
+    ) -> bool:
+        """Remove those that match, and say whether there were any."""
+
+        def matches(held: Profile) -> bool:
+            if profile_id is not None:
+                return held.id == profile_id
+            return (
+                evse in (None, held.evse)
+                and purpose in (None, held.purpose)
+                and stack_level in (None, held.stack_level)
+            )
+
+        before, self.held = self.held, [held for held in self.held if not matches(held)]
+        return len(before) > len(self.held)
+
+    def limit(self, time: float, transaction_start: float, phases: int, rating: float) -> float:
+        def of(purpose: str) -> float | None:
+            stack = sorted((p for p in self.held if p.purpose == purpose), key=lambda p: (-p.evse, -p.stack_level))
+            return next((amps for p in stack if (amps := p.amps(time, transaction_start, phases)) is not None), None)
+
+        own = of("TxProfile")
+        limits = [of("TxDefaultProfile") if own is None else own, *map(of, _CAPS)]
+        return min([rating, *(amps for amps in limits if amps is not None)])

@@ -1,0 +1,1 @@
+"""Tokens, the priority registry, and the one authorization decision."""

@@ -1,0 +1,1 @@
+"""Drivers, peers, and the ledger of what each owes or is owed."""

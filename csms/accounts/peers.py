@@ -1,0 +1,58 @@
+"""Finding the other providers that we roam with."""
+
+from dataclasses import dataclass, field
+
+from csms.errors import NotFound
+from csms.store.database import Db
+
+
+@dataclass(frozen=True, slots=True)
+class Peer:
+    id: int
+    provider_id: str
+    url: str
+    trust_priority: bool
+    card_prefixes: list[str]
+    send_key: str = field(repr=False)
+
+
+async def _select(db: Db, condition: str, *values: object) -> list[Peer]:
+    rows = await db.fetch(
+        f"""select p.id, p.provider_id, u.url, p.trust_priority, p.card_prefixes, p.send_key
+            from peers p join peer_urls u on u.peer_id = p.id and u.current where {condition} order by p.provider_id""",
+        *values,
+    )
+    return [Peer(*row) for row in rows]
+
+
+async def all_peers(db: Db) -> list[Peer]:
+    return await _select(db, "true")
+
+
+async def peer_with_id(db: Db, peer_id: int) -> Peer:
+    (peer,) = await _select(db, "p.id = $1", peer_id)
+    return peer
+
+
+async def peers_named(db: Db, provider_id: str) -> list[Peer]:
+    return await _select(db, "lower(p.provider_id) = lower($1)", provider_id)
+
+
+async def peers_at(db: Db, url: str) -> list[Peer]:
+    return await _select(db, "p.id = (select peer_id from peer_urls where url = $1)", url)
+
+
+async def peers_with_key(db: Db, fingerprint: bytes) -> list[Peer]:
+    return await _select(db, "p.id = (select peer_id from peer_keys where fingerprint = $1)", fingerprint)
+
+
+async def peers_for_card(db: Db, number: str) -> list[Peer]:
+    return await _select(
+        db, "exists (select from unnest(p.card_prefixes) prefix where starts_with(lower($1), lower(prefix)))", number
+    )
+
+
+async def find_peer(db: Db, provider_id: str) -> Peer:
+    for peer in await peers_named(db, provider_id):
+        return peer
+    raise NotFound(f"there is no peer {provider_id}; see csms peer list")

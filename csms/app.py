@@ -1,0 +1,133 @@
+"""Builds and starts the parts. This is the only module that knows them all."""
+
+import asyncio
+import contextlib
+import gc
+import resource
+import signal
+from collections.abc import AsyncIterator, Callable
+
+import aiohttp
+import uvloop
+
+import ispcp
+from csms import logs
+from csms.access import admin_priority, admin_tokens
+from csms.access.authorizer import Authorizer
+from csms.accounts import admin_peers, drivers
+from csms.billing import admin as admin_invoices
+from csms.billing.invoices import biller
+from csms.bus import Bus
+from csms.clock import Clock
+from csms.data_dir import Addresses, DataDir
+from csms.fleet import admin_calls, admin_chargers, admin_circuits, admin_sites
+from csms.gateway.server import Gateway
+from csms.hashing import Hasher
+from csms.operations import audit
+from csms.operations.context import Services
+from csms.operations.declare import declared_in
+from csms.operations.keys import ensure_admin_key
+from csms.ports import Ports, listening
+from csms.power import admin as admin_power
+from csms.power.sites import Controllers
+from csms.roaming.incoming import Answers
+from csms.roaming.outgoing import Peers, settler
+from csms.sessions import admin as admin_sessions
+from csms.sessions.supervisor import Supervisor
+from csms.settings import Settings
+from csms.store.cluster import private_cluster
+from csms.store.database import connect, open_pool
+from csms.store.installation import claim_database, load_installation
+from csms.store.migrate import migrate, migrations_folder
+from csms.store.outbox import Outbox
+from csms.tariffs import admin as admin_tariffs
+from csms.tasks import Tasks
+from csms.web.server import serving_http
+
+OPERATIONS = declared_in(
+    [
+        admin_sites,
+        admin_circuits,
+        admin_chargers,
+        admin_calls,
+        admin_power,
+        drivers,
+        admin_tokens,
+        admin_priority,
+        admin_tariffs,
+        admin_sessions,
+        admin_peers,
+        admin_invoices,
+        audit,
+    ]
+)
+
+
+def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
+    """Run until SIGTERM or Ctrl-C."""
+    logs.configure(settings.log_level, as_json=settings.log_format == "json")
+    with contextlib.suppress(ValueError, OSError):  # each charger takes a file descriptor
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    # Until the event loop runs, SIGTERM unwinds as Ctrl-C does, so that the database is not left running.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    data_dir = DataDir(settings.data_dir)
+    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+        stack.enter_context(data_dir.claimed())
+        ports = stack.enter_context(listening(settings))
+        if settings.database_url:
+            database_url = settings.database_url.get_secret_value()
+        else:
+            database_url = stack.enter_context(private_cluster(data_dir.cluster, settings.postgres_bin))
+        uvloop.run(_run_until_signalled(settings, ports, database_url, on_ready))
+    logs.info("stopped")
+
+
+async def _run_until_signalled(
+    settings: Settings, ports: Ports, database_url: str, on_ready: Callable[[Addresses], None]
+) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with running(settings, ports, database_url, Clock()) as services:
+        # What is loaded by now lives for ever, and a message's objects die young without the collector's help.
+        gc.freeze()
+        gc.set_threshold(20_000)
+        api_url, ocpp_url, ispcp_url = services.addresses
+        logs.info("ready", provider=services.provider_id, chargers=f"{ocpp_url}ID", api=api_url, peers=ispcp_url)
+        on_ready(services.addresses)
+        await stop.wait()
+
+
+@contextlib.asynccontextmanager
+async def running(settings: Settings, ports: Ports, database_url: str, clock: Clock) -> AsyncIterator[Services]:
+    data_dir = DataDir(settings.data_dir)
+    async with contextlib.AsyncExitStack() as stack:
+        db = await stack.enter_async_context(connect(database_url))
+        await claim_database(db)
+        await migrate(db, migrations_folder())
+        provider_id, hash_key = await load_installation(db, settings.provider_id)
+        pool = await stack.enter_async_context(open_pool(database_url))
+        services = Services(pool, Bus(), clock, Hasher(hash_key), provider_id, ports.addresses)
+        await ensure_admin_key(pool, services.hasher, data_dir.admin_key, clock.now())
+
+        # A limit for each peer and none for all, so that a slow one cannot use up the others' connections.
+        http = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0, limit_per_host=100), cookie_jar=aiohttp.DummyCookieJar()
+        )
+        peers = Peers(services, await stack.enter_async_context(http))
+        authorizer = Authorizer(services, peers)
+        gateway = Gateway(services, authorizer, compression=settings.ocpp_compression == "on")
+        await stack.enter_async_context(gateway.serving(ports.ocpp))
+
+        controllers, tasks = Controllers(services), Tasks()
+        stack.push_async_callback(controllers.close)
+        stack.push_async_callback(tasks.close)
+        outbox = Outbox(pool, clock, tasks, peers.couriers)
+        for part in (controllers, Supervisor(services, tasks), biller(services), settler(services, outbox), outbox):
+            tasks.spawn(part.routine.run())
+
+        data_dir.announce(ports.addresses)
+        peer_routes = ispcp.routes(Answers(services, peers))
+        await stack.enter_async_context(serving_http(ports.http, services, OPERATIONS, [authorizer], peer_routes))
+        yield services

@@ -1,0 +1,1 @@
+"""Bills, invoices and payments."""

@@ -1,0 +1,75 @@
+"""Messages between parts that need not share a machine.
+
+A message may be lost or late, so whoever listens also reconciles from the database.
+Keys are internal ones, never names that people type.
+"""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+Message = TypeVar("Message")
+Reply = TypeVar("Reply")
+Unsubscribe = Callable[[], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Topic(Generic[Message]):
+    """News for any number of listeners."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Service(Generic[Message, Reply]):
+    """Requests for one server."""
+
+    name: str
+
+
+class NobodyServes(Exception):
+    pass
+
+
+class Bus:
+    """The bus within one process."""
+
+    def __init__(self) -> None:
+        self._listeners: dict[tuple[str, int], list[Callable[[Any], None]]] = {}
+        self._servers: dict[tuple[str, int], Callable[[Any], Awaitable[Any]]] = {}
+
+    def publish(self, topic: Topic[Message], message: Message, *, key: int = 0) -> None:
+        for listener in self._listeners.get((topic.name, key), ()):
+            listener(message)
+
+    def subscribe(self, topic: Topic[Message], listener: Callable[[Message], None], *, key: int = 0) -> Unsubscribe:
+        """The listener runs inside `publish`, so it only takes note and leaves the work to a task."""
+        subject = topic.name, key
+        self._listeners.setdefault(subject, []).append(listener)
+
+        def unsubscribe() -> None:
+            self._listeners[subject].remove(listener)
+            if not self._listeners[subject]:
+                del self._listeners[subject]
+
+        return unsubscribe
+
+    async def request(self, service: Service[Message, Reply], message: Message, *, key: int) -> Reply:
+        server = self._servers.get((service.name, key))
+        if server is None:
+            raise NobodyServes
+        reply: Reply = await server(message)
+        return reply
+
+    def serve(
+        self, service: Service[Message, Reply], server: Callable[[Message], Awaitable[Reply]], *, key: int
+    ) -> Unsubscribe:
+        """The newest server for a key wins, and an older one that leaves does not disturb it."""
+        subject = service.name, key
+        self._servers[subject] = server
+
+        def unsubscribe() -> None:
+            if self._servers.get(subject) is server:
+                del self._servers[subject]
+
+        return unsubscribe

@@ -1,0 +1,62 @@
+"""Writes `manifest.json`, from which the CLI builds its commands without importing the server."""
+
+import json
+from typing import Any
+
+from pydantic import BaseModel
+
+from csms.app import OPERATIONS
+from csms.cli.manifest import MANIFEST_FILE, CommandSpec, Manifest, ParameterSpec
+from csms.operations.declare import Operation
+from csms.settings import Settings
+
+
+def generate() -> Manifest:
+    return {
+        "settings": _parameters(Settings, []),
+        "commands": {operation.command: _command(operation) for operation in OPERATIONS},
+    }
+
+
+def _command(operation: Operation) -> CommandSpec:
+    return {
+        "help": operation.description,
+        "example": operation.example,
+        "method": operation.method,
+        "path": operation.path,
+        "columns": [*operation.columns],
+        "parameters": _parameters(operation.input, [*operation.path_fields, *operation.arguments]),
+    }
+
+
+def _parameters(model: type[BaseModel], positional: list[str]) -> list[ParameterSpec]:
+    schema = model.model_json_schema()
+    return [
+        _parameter(name, field, positional=name in positional, required=name in schema.get("required", []))
+        for name, field in schema["properties"].items()
+    ]
+
+
+def _parameter(name: str, field: dict[str, Any], *, positional: bool, required: bool) -> ParameterSpec:
+    shape = field.get("anyOf", [field])[0]
+    if shape.get("$ref", "").endswith("/Upload"):
+        kind = "file"
+    elif shape.get("type") == "boolean":
+        kind = "switch" if "anyOf" in field else "flag"  # a switch can be on, off or left as it is
+    elif shape.get("format") == "path":
+        kind = "path"
+    else:
+        kind = {"object": "json", "array": "list", "integer": "number", "number": "number"}.get(shape["type"], "text")
+    default = field.get("default")
+    return {
+        "name": name,
+        "kind": kind,
+        "positional": positional,
+        "required": required,
+        "help": field["description"] + ("" if default is None or default is False else f"  [default: {default}]"),
+        "choices": [str(choice) for choice in shape.get("enum", [])],
+    }
+
+
+if __name__ == "__main__":
+    MANIFEST_FILE.write_text(json.dumps(generate(), indent=1) + "\n")

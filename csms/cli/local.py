@@ -1,0 +1,64 @@
+"""The commands that need no running server."""
+
+import json
+import os
+from typing import Any
+
+import click
+
+from csms.cli.manifest import manifest
+from csms.cli.parameters import click_parameter, given_fields, json_option
+from csms.cli.remote import example
+
+
+def serve_command() -> click.Command:
+    specs = manifest()["settings"]
+
+    def run(*, as_json: bool, **values: Any) -> None:
+        from csms.app import serve
+        from csms.settings import load_settings
+
+        settings = load_settings(given_fields(specs, values), os.environ)
+        serve(settings, on_ready=lambda addresses: click.echo(json.dumps(addresses._asdict())) if as_json else None)
+
+    return click.Command(
+        "serve",
+        callback=run,
+        params=[*map(click_parameter, specs), json_option()],
+        help="Run the server, with a database of its own unless one is given.\n\n"
+        "Each flag is also a variable, as CSMS_HTTP_PORT, and a key in the TOML file, as http_port.",
+        epilog=example("csms serve", "csms serve --provider-id ALPHA --ocpp-host 0.0.0.0"),
+    )
+
+
+def demo_command() -> click.Command:
+    def run(*, keep: bool, as_json: bool) -> None:
+        from csms.demo.run import run_demo
+
+        run_demo(keep=keep, as_json=as_json)
+
+    return click.Command(
+        "demo",
+        callback=run,
+        params=[click.Option(["--keep"], is_flag=True, help="Leave it running afterwards, to explore."), json_option()],
+        help="Watch two providers share current, serve an ambulance and settle a guest's bill.\n\n"
+        "It runs on free ports, in a temporary directory, in under a minute.",
+        epilog=example("csms demo --keep"),
+    )
+
+
+def completion_command() -> click.Command:
+    def run(*, shell: str, as_json: bool) -> None:
+        from click.shell_completion import BashComplete, FishComplete, ZshComplete
+
+        completer = {"bash": BashComplete, "zsh": ZshComplete, "fish": FishComplete}[shell]
+        script = completer(click.get_current_context().find_root().command, {}, "csms", "_CSMS_COMPLETE").source()
+        click.echo(json.dumps(script) if as_json else script)
+
+    return click.Command(
+        "completion",
+        callback=run,
+        params=[click.Argument(["shell"], type=click.Choice(["bash", "zsh", "fish"])), json_option()],
+        help="Print the script that makes Tab complete these commands.",
+        epilog=example('eval "$(csms completion bash)"'),
+    )

@@ -1,0 +1,92 @@
+"""The `csms` command: its tree of commands, and its exit codes."""
+
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import click
+
+from csms.cli.local import completion_command, demo_command, serve_command
+from csms.cli.manifest import manifest
+from csms.cli.remote import example, remote_command
+from csms.errors import Failure, Invalid
+from csms.text import printable
+
+Builders = Mapping[str, Callable[[], click.Command]]
+
+NOUNS = {
+    "site": "Supplies that chargers share.",
+    "circuit": "Fuses below a site's supply.",
+    "charger": "Chargers, and calls to them.",
+    "driver": "The people who are billed.",
+    "token": "Cards, and whatever else starts charging.",
+    "priority": "Emergency vehicles.",
+    "tariff": "Prices.",
+    "session": "Charging sessions.",
+    "peer": "Other providers to roam with.",
+    "invoice": "Invoices to and from peers.",
+    "audit": "Who changed what.",
+}
+
+
+class _LazyGroup(click.Group):
+    """Builds only the command that is asked for, and lists them in the order given."""
+
+    def __init__(self, name: str, builders: Builders, **options: Any) -> None:
+        super().__init__(name, **options)
+        self._builders = builders
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*self._builders]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return self._builders[cmd_name]() if cmd_name in self._builders else None
+
+
+def _noun(noun: str) -> click.Command:
+    verbs = {
+        words.split()[1]: functools.partial(remote_command, words, spec)
+        for words, spec in manifest()["commands"].items()
+        if words.startswith(f"{noun} ")
+    }
+    return _LazyGroup(noun, verbs, help=NOUNS[noun])
+
+
+def root() -> click.Group:
+    builders: Builders = {
+        "demo": demo_command,
+        "serve": serve_command,
+        "status": lambda: remote_command("status", manifest()["commands"]["status"]),
+        **{noun: functools.partial(_noun, noun) for noun in NOUNS},
+        "completion": completion_command,
+    }
+    group = _LazyGroup(
+        "csms",
+        builders,
+        help="fairamp's central system for chargers.\n\n"
+        "Commands find the server through CSMS_DATA_DIR, or through CSMS_URL and CSMS_API_KEY.",
+        epilog=example("csms site add yard --limit-amps 63", "csms charger add CP1 --site yard", "csms status"),
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+    )
+    return click.version_option(package_name="fairamp", message="fairamp %(version)s")(group)
+
+
+def main() -> None:
+    try:
+        sys.exit(root().main(prog_name="csms", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        sys.exit(2)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "csms"
+        _fail(f"{' '.join(error.format_message().split())} See: {command} --help", 2)
+    except click.Abort:
+        _fail("interrupted", 130)
+    except Failure as failure:
+        _fail(str(failure), 2 if isinstance(failure, Invalid) else 1)
+
+
+def _fail(message: str, exit_code: int) -> NoReturn:
+    click.echo(f"csms: {printable(message)}", err=True)
+    sys.exit(exit_code)

@@ -1,0 +1,67 @@
+"""Output for people. Nothing is cut off or wrapped, so it can be copied and searched."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import Any
+
+from csms.text import printable
+
+Record = dict[str, Any]
+
+_INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
+_TIMES = ("at", "since", "until")
+_AMOUNTS = ("cost", "amount", "net", "vat", "gross", "owes", "receivable", "payable", "per_kwh", "per_kwh_gross")
+
+
+def render(value: list[Record] | Record, columns: Sequence[str] = ()) -> str:
+    if isinstance(value, list):
+        return "\n".join(table(value, columns)) if value else "None."
+    return "\n".join(_details(value))
+
+
+def table(records: list[Record], columns: Sequence[str] = ()) -> Iterator[str]:
+    columns = columns or [*records[0]]
+    rows = [[_label(name).upper() for name in columns], *([cell(n, record[n]) for n in columns] for record in records)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligns = [str.rjust if any(_is_number(name, record[name]) for record in records) else str.ljust for name in columns]
+    for row in rows:
+        yield "  ".join(align(text, width) for align, text, width in zip(aligns, row, widths, strict=True)).rstrip()
+
+
+def _details(record: Record) -> Iterator[str]:
+    lists = {name: value for name, value in record.items() if value and isinstance(value, list) and _is_table(value)}
+    width = max((len(name) for name in record if name not in lists), default=0)
+    for name, value in record.items():
+        if name not in lists:
+            yield f"{_label(name):{width}}  {cell(name, value)}"
+    for name, records in lists.items():
+        yield f"\n{_label(name)}:"
+        yield from ("  " + line for line in table(records))
+
+
+def cell(name: str, value: object) -> str:
+    if value is None or value in ([], ""):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        if name.rpartition("_")[2] in _TIMES and _INSTANT.fullmatch(value):
+            return f"{datetime.fromisoformat(value).astimezone():%Y-%m-%d %H:%M:%S}"
+        return printable(value)
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        return printable(", ".join(value))
+    return printable(json.dumps(value, ensure_ascii=False))
+
+
+def _is_table(items: list[Any]) -> bool:
+    return all(isinstance(item, dict) and item and item.keys() == items[0].keys() for item in items)
+
+
+def _is_number(name: str, value: object) -> bool:
+    return name in _AMOUNTS or type(value) in (int, float)
+
+
+def _label(name: str) -> str:
+    return printable(name.replace("_", " "))

@@ -1,0 +1,81 @@
+"""The few results that people need in another form than a table."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from csms.cli.tables import Record, render, table
+from csms.errors import Failure, Invalid
+from csms.text import printable
+
+_CAR_COLUMNS = [
+    "session",
+    "charger",
+    "connector",
+    "token",
+    "provider",
+    "limit_amps",
+    "drawn_amps",
+    "energy_wh",
+    "reason",
+]
+
+
+def _status(sites: list[Record]) -> str:
+    if not sites:
+        return "There are no sites yet. Add one with: csms site add NAME --limit-amps A"
+    blocks = []
+    for site in sites:
+        load = (
+            "not managed"
+            if site["limit_amps"] is None
+            else f"{site['allotted_amps'] or 0} of {site['limit_amps']} A allotted"
+        )
+        lines = [f"{printable(site['site'])}: {load}, {site['online']} of {site['chargers']} chargers online"]
+        lines += table(site["cars"], _CAR_COLUMNS) if site["cars"] else ["No cars."]
+        blocks.append("\n  ".join([*lines, *map(printable, site["notes"])]))
+    return "\n\n".join(blocks)
+
+
+def _credentials(charger: Record) -> str:
+    shown = {"URL": charger["url"], "user name": charger["id"]}
+    if charger["password"] is None:
+        return f"Type this into the charger:\n{render(shown)}"
+    shown["password"] = charger["password"]
+    return f"Type this into the charger. The password is shown only now.\n{render(shown)}"
+
+
+def _imported(result: Record) -> str:
+    lines = [f"Added {result['added']}."]
+    if result["ignored_columns"]:
+        lines.append(printable(f"Ignored the columns: {', '.join(result['ignored_columns'])}"))
+    if result.get("generated_passwords"):
+        lines += ["These passwords were generated, and are shown only now:", *table(result["generated_passwords"])]
+    return "\n".join(lines)
+
+
+def card_text(card: Record) -> str:
+    return json.dumps(card, separators=(",", ":"))
+
+
+def write_qr(card: Record, path: Path) -> None:
+    import segno
+
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise Invalid("--qr: the file's name must end in .png, .svg or .pdf")
+    try:
+        segno.make(card_text(card), error="m", micro=False).save(str(path), scale=8, light="white")
+    except OSError as error:
+        raise Failure(f"{path}: {error.strerror}") from None
+
+
+VIEWS: dict[str, Callable[[Any], str]] = {
+    "status": _status,
+    "charger add": _credentials,
+    "charger password": _credentials,
+    "charger import": _imported,
+    "charger call": lambda reply: json.dumps(reply, indent=2),
+    "token import": _imported,
+    "token card": card_text,
+}

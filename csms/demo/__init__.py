@@ -1,0 +1,1 @@
+"""Two providers and a few simulated chargers that go through the main job."""

@@ -1,0 +1,122 @@
+"""The main job, step by step."""
+
+import json
+import secrets
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+from chargepoint_sim.car import Car
+from chargepoint_sim.charger import Charger
+from csms.demo.narrator import Narrator
+from csms.demo.providers import Provider
+from csms.errors import Failure
+
+LIMIT_AMPS = 32
+
+_VERSIONS = {"flat 1": "1.6", "flat 2": "2.0.1", "guest": "2.1", "ambulance": "1.6"}
+_FOLLOW_SECONDS = 1
+_METER_SECONDS = 0.5
+_GUEST_WANTS_WH = 20  # ten seconds' worth, and just enough to cost a cent
+
+
+async def set_up(host: Provider, home: Provider) -> dict[str, Charger]:
+    """What the two operators would type. It returns a charger for each car."""
+    there, back = secrets.token_hex(24), secrets.token_hex(24)
+    await host.ask("POST /peers", id=home.name, url=home.addresses.ispcp_url, send_key=there, accept_key=back)
+    await home.ask("POST /peers", id=host.name, url=host.addresses.ispcp_url, send_key=back, accept_key=there)
+    await host.ask("POST /tariffs", name="day", currency="EUR", per_kwh="0.50", vat="20")
+    await host.ask("POST /sites", name="yard", limit_amps=LIMIT_AMPS, tariff="day")
+    for token, driver in [("FLAT1", "Flat 1"), ("FLAT2", "Flat 2"), ("AMBULANCE", "Ambulance service")]:
+        await host.ask("POST /tokens", id=token, driver=driver)
+    await host.ask("POST /grants", token="AMBULANCE", level="1")
+    await home.ask("POST /tokens", id="GUEST", driver="Guest")
+    bays = {}
+    for number, (name, version) in enumerate(_VERSIONS.items(), start=1):
+        added = await host.ask("POST /chargers", id=f"CP{number}", site="yard")
+        bays[name] = Charger(added["url"], added["password"], version, meter_seconds=_METER_SECONDS)
+    return bays
+
+
+async def tell(host: Provider, home: Provider, bays: Mapping[str, Charger], narrator: Narrator) -> dict[str, Any]:
+    """It returns the paid invoice."""
+    chargers = await host.ask("GET /chargers")
+    narrator.say(
+        f"{host.name} has a {LIMIT_AMPS} A circuit with "
+        + ", ".join(f"{c['id']} ({c['protocol']})" for c in chargers)
+        + "."
+    )
+
+    async def arrive(bay: str, token: str) -> None:
+        if (status := await bays[bay].plug_in(Car(follow_seconds=_FOLLOW_SECONDS), token)) != "Accepted":
+            raise Failure(f"the demo failed: the token of {bay} was answered {status}")
+
+    narrator.step("Two residents plug in, and share the circuit.")
+    narrator.heading()
+    await arrive("flat 1", "FLAT1")
+    await arrive("flat 2", "FLAT2")
+    await narrator.until_drawn("sharing between two", lambda amps: _shared(amps, 2))
+
+    card = json.dumps(await home.ask("GET /tokens/GUEST/card"), separators=(",", ":"))
+    narrator.step(f"A guest shows a Service token, and {home.name} vouches for it. The others are lowered first.")
+    narrator.say(f"   {card}")
+    await arrive("guest", card)
+    await narrator.until_drawn("sharing with the guest", lambda amps: _shared(amps, 3))
+
+    narrator.step("An ambulance arrives, with priority level 1. The others give way.")
+    await arrive("ambulance", "AMBULANCE")
+    await narrator.until_drawn("serving the ambulance", lambda amps: amps == [0, 0, 0, LIMIT_AMPS])
+
+    narrator.step("The ambulance leaves, and the others resume.")
+    await bays["ambulance"].unplug()
+    await narrator.until_drawn("resuming", lambda amps: _shared(amps, 3))
+    narrator.say(f"   The guest stays until it has {_GUEST_WANTS_WH} Wh.")
+
+    async def guest_is_done() -> bool:
+        return any(
+            car["provider"] and car["energy_wh"] >= _GUEST_WANTS_WH
+            for car in (await host.ask("GET /status"))[0]["cars"]
+        )
+
+    await narrator.until("the guest's charging", guest_is_done)
+
+    narrator.step(f"The guest leaves. {host.name} bills {home.name}, which fetches the bill and checks it.")
+    await bays["guest"].unplug()
+    await narrator.until_drawn("handing on the guest's share", lambda amps: _shared(amps, 2))
+    return await _settle(host, home, int(bays["guest"].hardware.register_wh), narrator)
+
+
+async def _settle(host: Provider, home: Provider, metered_wh: int, narrator: Narrator) -> dict[str, Any]:
+    async def invoice_at(provider: Provider, state: str) -> dict[str, Any] | None:
+        return next((invoice for invoice in await provider.ask("GET /invoices") if invoice["state"] == state), None)
+
+    async def compare_books(expected: Decimal) -> None:
+        (ours,) = await host.ask(f"GET /peers/{home.name}/balance")
+        (theirs,) = await home.ask(f"GET /peers/{host.name}/balance")
+        owed, owing = f"{ours['receivable']} {ours['currency']}", f"{theirs['payable']} {theirs['currency']}"
+        narrator.say(f"   {host.name} is owed {owed}; {home.name} owes {owing}.")
+        if not Decimal(ours["receivable"]) == Decimal(theirs["payable"]) == expected:
+            raise Failure("the demo failed: the two providers' books differ")
+
+    received = await narrator.until("accepting the invoice", lambda: invoice_at(home, "accepted"))
+    (bill,) = (await home.ask(f"GET /invoices/{received['id']}"))["bills"]
+    (tariff,) = await host.ask("GET /tariffs")
+    narrator.say(
+        f"   Invoice {received['number']}: {bill['energy_wh']} Wh at {tariff['per_kwh_gross']} a kWh with VAT is "
+        f"{received['amount']} {received['currency']}; {received['state']}."
+    )
+    if bill["energy_wh"] != metered_wh:
+        raise Failure(f"the demo failed: the charger metered {metered_wh} Wh")
+    await compare_books(Decimal(received["amount"]))
+
+    narrator.step(f"{home.name} pays, and tells {host.name}.")
+    await home.ask(f"POST /invoices/{received['id']}/payments", reference="demo transfer")
+    paid = await narrator.until("the payment reaching the host", lambda: invoice_at(host, "paid"))
+    narrator.say(f"   Invoice {paid['number']}: {paid['state']}.")
+    await compare_books(Decimal(0))
+    return paid
+
+
+def _shared(amps: list[float], cars: int) -> bool:
+    """The first cars use the whole circuit, in about equal parts."""
+    return sum(amps) == LIMIT_AMPS and all(abs(each - LIMIT_AMPS / cars) <= 2 for each in amps[:cars])

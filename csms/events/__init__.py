@@ -1,0 +1,1 @@
+"""The event log, which features append to and follow."""

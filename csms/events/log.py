@@ -1,0 +1,104 @@
+"""Appending to the event log, and following it."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from csms.bus import Topic
+from csms.operations.context import Services
+from csms.store.database import Connection, Db, transaction
+from csms.tasks import Routine
+
+# Only makes followers prompt. They also look by themselves.
+EVENTS_APPENDED = Topic[None]("events.appended")
+
+_BATCH = 200
+
+
+class Kind(StrEnum):
+    SESSION_STARTED = "session.started"
+    SESSION_ENDED = "session.ended"
+    INVOICE_ISSUED = "invoice.issued"
+    INVOICE_ACCEPTED = "invoice.accepted"
+    INVOICE_DISPUTED = "invoice.disputed"
+    PAYMENT_MADE = "payment.made"
+    PAYMENT_RECEIVED = "payment.received"
+    PAYMENT_DISPUTED = "payment.disputed"
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    kind: Kind
+    at: datetime
+    site_id: int | None = None
+    charger_id: int | None = None
+    session_id: int | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+async def append(db: Db, event: Event) -> None:
+    """Call it in the transaction of the cause."""
+    await db.execute(
+        "insert into events (kind, at, site_id, charger_id, session_id, details) values ($1, $2, $3, $4, $5, $6)",
+        event.kind,
+        event.at,
+        event.site_id,
+        event.charger_id,
+        event.session_id,
+        event.details,
+    )
+
+
+Handler = Callable[[Connection, Event], Awaitable[None]]
+
+
+class Follower:
+    """Handles each event of some kinds exactly once: its effects commit with the stored cursor."""
+
+    def __init__(
+        self, services: Services, name: str, handlers: Mapping[Kind, Handler], then: Callable[[], None]
+    ) -> None:
+        """`then` is called when handled events have committed."""
+        self._pool, self._name, self._handlers, self._then = services.pool, name, handlers, then
+        self.routine = Routine(name, self._catch_up, services.clock, every_seconds=1)
+        services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
+
+    async def _catch_up(self) -> float | None:
+        await self._number_new_events()
+        async with transaction(self._pool) as db:
+            # Not a row lock, which would write to the disk every second on an idle server.
+            await db.execute("select pg_advisory_xact_lock(hashtext('fairamp follower ' || $1))", self._name)
+            rows = await db.fetch(
+                """select * from events
+                   where position > coalesce((select position from event_cursors where follower = $1), 0)
+                   order by position limit $2""",
+                self._name,
+                _BATCH,
+            )
+            if not rows:
+                return None
+            ours = [row for row in rows if row["kind"] in self._handlers]
+            for row in ours:
+                kind = Kind(row["kind"])
+                event = Event(kind, row["at"], row["site_id"], row["charger_id"], row["session_id"], row["details"])
+                await self._handlers[kind](db, event)
+            await db.execute(
+                "insert into event_cursors values ($1, $2) on conflict (follower) do update set position = $2",
+                self._name,
+                rows[-1]["position"],
+            )
+        if ours:
+            self._then()
+        return 0 if len(rows) == _BATCH else None
+
+    async def _number_new_events(self) -> None:
+        """Number events in the order that they became visible. One numberer at a time, so no number comes late."""
+        async with transaction(self._pool) as db:
+            await db.execute("select pg_advisory_xact_lock(hashtext('fairamp events'))")
+            await db.execute(
+                """update events set position = (select coalesce(max(position), 0) from events) + new.rank
+                   from (select id, row_number() over (order by id) as rank from events where position is null) new
+                   where events.id = new.id"""
+            )

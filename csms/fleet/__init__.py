@@ -1,0 +1,1 @@
+"""Sites, circuits and chargers, and the version-neutral commands to a charger."""

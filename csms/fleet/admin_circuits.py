@@ -1,0 +1,85 @@
+"""`csms circuit`."""
+
+from pydantic import Field
+
+from csms.errors import Conflict
+from csms.fleet.lookup import find_place
+from csms.fleet.signals import SITE_CHANGED
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import LimitAmps, Name, Number
+from csms.operations.keys import Role
+from csms.store.database import unless_in_use, unless_taken
+
+
+class Named(Input):
+    name: Name = Field(description="The circuit's name.")
+    site: Name = Field(description="Its site.")
+
+
+class CircuitLimit(Named):
+    limit_amps: LimitAmps = Field(description="What cars on it may draw, per phase.")
+
+
+class NewCircuit(CircuitLimit):
+    parent: Name | None = Field(None, description="The circuit that feeds it, if not the site's supply.")
+
+
+class Circuit(Output):
+    name: str
+    site: str
+    parent: str | None
+    limit_amps: Number
+
+
+@operation(
+    "circuit add", "POST /circuits", Role.OPERATOR, arguments=["name"], example="garage --site yard --limit-amps 32"
+)
+async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
+    """Add a circuit with a fuse of its own, below a site's supply."""
+    parent = await find_place(ctx.db, new.site, new.parent)
+    if not parent.managed:
+        raise Conflict(f"the site {new.site} has no limit, so nothing on it is managed; give it one first")
+    with unless_taken(f"the site {new.site} already has a circuit {new.name}"):
+        circuit_id = await ctx.db.fetchval(
+            "insert into circuits (site_id, parent_id, name, limit_amps) values ($1, $2, $3, $4) returning id",
+            parent.site_id,
+            parent.circuit_id,
+            new.name,
+            [new.limit_amps] * 3,
+        )
+    return (await _circuits(ctx, circuit_id))[0]
+
+
+@operation("circuit list", "GET /circuits", Role.VIEWER)
+async def list_circuits(ctx: Context, _: Nothing) -> list[Circuit]:
+    """List the circuits."""
+    return await _circuits(ctx, None)
+
+
+@operation("circuit set", "PATCH /circuits/{name}", Role.OPERATOR, example="garage --site yard --limit-amps 25")
+async def set_circuit(ctx: Context, change: CircuitLimit) -> Circuit:
+    """Change a circuit's limit."""
+    place = await find_place(ctx.db, change.site, change.name)
+    await ctx.db.execute("update circuits set limit_amps = $2 where id = $1", place.circuit_id, [change.limit_amps] * 3)
+    ctx.announce(SITE_CHANGED, place.site_id)
+    return (await _circuits(ctx, place.circuit_id))[0]
+
+
+@operation("circuit remove", "DELETE /circuits/{name}", Role.OPERATOR, example="garage --site yard")
+async def remove_circuit(ctx: Context, named: Named) -> Removed:
+    """Remove a circuit that feeds nothing."""
+    place = await find_place(ctx.db, named.site, named.name)
+    with unless_in_use(f"the circuit {named.name} still feeds chargers or other circuits"):
+        await ctx.db.execute("delete from circuits where id = $1", place.circuit_id)
+    return Removed(removed=named.name)
+
+
+async def _circuits(ctx: Context, only: int | None) -> list[Circuit]:
+    rows = await ctx.db.fetch(
+        """select k.name, s.name as site, parent.name as parent, k.limit_amps[1] as limit_amps
+           from circuits k join sites s on s.id = k.site_id join circuits parent on parent.id = k.parent_id
+           where $1::bigint is null or k.id = $1 order by lower(s.name), k.id""",
+        only,
+    )
+    return [Circuit(**row) for row in rows]

@@ -1,0 +1,161 @@
+"""`csms site`."""
+
+import zoneinfo
+from typing import Annotated, Literal
+
+import tzlocal
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from csms.errors import Conflict
+from csms.fleet.lookup import find_place
+from csms.fleet.signals import SITE_CHANGED
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text
+from csms.operations.keys import Role
+from csms.store.database import unless_in_use, unless_taken
+from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
+
+PolicyName = Literal["fair", "equal"]
+
+
+def _known_zone(name: str) -> str:
+    zones = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
+    if name.lower() not in zones:
+        raise ValueError(f"{name} is not a time zone; give one such as Europe/Oslo")
+    return zones[name.lower()]
+
+
+def _server_zone() -> str:
+    try:
+        return _known_zone(tzlocal.get_localzone_name() or "UTC")
+    except (LookupError, ValueError):
+        return "UTC"
+
+
+class Named(Input):
+    name: Name = Field(description="The site's name.")
+
+
+class SiteFields(Named):
+    limit_amps: LimitAmps | None = Field(
+        None, description="What cars may draw, per phase. Without it, they are not managed."
+    )
+    phases: Annotated[Literal[1, 3], BeforeValidator(lambda n: int(n) if n in ("1", "3") else n)] | None = Field(
+        None, description="The supply's phases; 3 for a new site."
+    )
+    voltage: Annotated[float, Field(ge=90, le=1000), DecimalComma] | None = Field(
+        None, description="Volts from phase to neutral; 230 for a new site."
+    )
+    policy: PolicyName | None = Field(None, description="How ordinary drivers share; fair for a new site.")
+    tariff: Text | None = Field(None, description="The tariff from now on; '' for none.")
+    timezone: Annotated[Text, AfterValidator(_known_zone)] | None = Field(
+        None, description="Such as Europe/Oslo; the server's for a new site."
+    )
+    address: Text | None = Field(None, description="The street address.")
+
+
+class SiteChanges(SiteFields):
+    rename: Name | None = Field(None, description="A new name.")
+
+
+class Site(Output):
+    name: str
+    limit_amps: Number | None
+    phases: int
+    voltage: Number
+    policy: str
+    tariff: str | None
+    timezone: str
+    address: str | None
+    chargers: int
+
+
+@operation("site add", "POST /sites", Role.OPERATOR, arguments=["name"], example="yard --limit-amps 63")
+async def add_site(ctx: Context, new: SiteFields) -> Site:
+    """Add a site: a supply that its chargers share."""
+    with unless_taken(f"there is already a site {new.name}"):
+        site_id = await ctx.db.fetchval(
+            "insert into sites (name, timezone, phases, voltage, policy) values ($1, $2, 3, 230, 'fair') returning id",
+            new.name,
+            _server_zone(),
+        )
+    await ctx.db.execute("insert into circuits (site_id) values ($1)", site_id)
+    return await _apply(ctx, site_id, new)
+
+
+@operation(
+    "site list",
+    "GET /sites",
+    Role.VIEWER,
+    columns=["name", "limit_amps", "phases", "policy", "tariff", "timezone", "chargers"],
+)
+async def list_sites(ctx: Context, _: Nothing) -> list[Site]:
+    """List the sites."""
+    return await _sites(ctx, None)
+
+
+@operation("site show", "GET /sites/{name}", Role.VIEWER, example="yard")
+async def show_site(ctx: Context, named: Named) -> Site:
+    """Show a site."""
+    return (await _sites(ctx, (await find_place(ctx.db, named.name)).site_id))[0]
+
+
+@operation("site set", "PATCH /sites/{name}", Role.OPERATOR, example="yard --limit-amps 50 --policy equal")
+async def set_site(ctx: Context, changes: SiteChanges) -> Site:
+    """Change a site. A lower limit is sent to its chargers at once."""
+    site_id = (await find_place(ctx.db, changes.name)).site_id
+    with unless_taken(f"there is already a site {changes.rename}"):
+        await ctx.db.execute("update sites set name = coalesce($2, name) where id = $1", site_id, changes.rename)
+    return await _apply(ctx, site_id, changes)
+
+
+@operation("site remove", "DELETE /sites/{name}", Role.OPERATOR, example="yard")
+async def remove_site(ctx: Context, named: Named) -> Removed:
+    """Remove a site that has no chargers and no history."""
+    site_id = (await find_place(ctx.db, named.name)).site_id
+    if (await _sites(ctx, site_id))[0].chargers:
+        raise Conflict(f"the site {named.name} still has chargers")
+    with unless_in_use(f"the site {named.name} has a history, so it stays on record"):
+        await ctx.db.execute("delete from sites where id = $1", site_id)
+    ctx.announce(SITE_CHANGED, site_id)
+    return Removed(removed=named.name)
+
+
+async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
+    await ctx.db.execute(
+        """update sites set phases = coalesce($2, phases), voltage = coalesce($3, voltage),
+                            policy = coalesce($4, policy), timezone = coalesce($5, timezone),
+                            address = nullif(coalesce($6, address), '')
+           where id = $1""",
+        site_id,
+        fields.phases,
+        fields.voltage,
+        fields.policy,
+        fields.timezone,
+        fields.address,
+    )
+    if fields.limit_amps is not None:
+        await ctx.db.execute(
+            "update circuits set limit_amps = $2 where site_id = $1 and parent_id is null",
+            site_id,
+            [fields.limit_amps] * 3,
+        )
+    if fields.tariff is not None:
+        tariff_id = await find_tariff(ctx.db, fields.tariff) if fields.tariff else None
+        await assign_to_site(ctx.db, site_id, tariff_id, ctx.now)
+    ctx.announce(SITE_CHANGED, site_id)
+    return (await _sites(ctx, site_id))[0]
+
+
+async def _sites(ctx: Context, only: int | None) -> list[Site]:
+    rows = await ctx.db.fetch(
+        f"""select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
+                   (select name from tariffs where id = {assigned_sql("s.id", "'infinity'")}) as tariff,
+                   (select count(*) from chargers c join circuits k on k.id = c.circuit_id
+                    where k.site_id = s.id and c.state <> 'retired') as chargers
+            from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+            where $1::bigint is null or s.id = $1 order by lower(s.name)""",
+        only,
+    )
+    return [Site(**row) for row in rows]

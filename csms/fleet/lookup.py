@@ -1,0 +1,62 @@
+"""From the names that people type to the things they mean."""
+
+from typing import NamedTuple
+
+from csms.errors import NotFound
+from csms.store.database import Db
+
+# A charger `c` with its circuit `k` and its site's root circuit `root`, for one that has a site.
+CHARGERS_IN_PLACE = """chargers c left join circuits k on k.id = c.circuit_id
+                       left join circuits root on root.site_id = k.site_id and root.parent_id is null"""
+
+
+class Place(NamedTuple):
+    site_id: int
+    circuit_id: int
+    managed: bool
+
+
+class Charger(NamedTuple):
+    id: int
+    ocpp_id: str
+    state: str
+    password_hash: bytes | None
+    online: bool
+    adopted: bool
+    site_id: int | None
+    site: str | None
+    managed: bool
+
+
+async def find_place(db: Db, site: str, circuit: str | None = None) -> Place:
+    """A site's circuit; with no name, its root."""
+    row = await db.fetchrow(
+        """select s.id, case when $2::text is null then root.id else k.id end, root.limit_amps is not null
+           from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+           left join circuits k on k.site_id = s.id and lower(k.name) = lower($2)
+           where lower(s.name) = lower($1)""",
+        site,
+        circuit,
+    )
+    if row is None:
+        raise NotFound(f"there is no site {site}; see csms site list", field="site")
+    if row[1] is None:
+        raise NotFound(f"the site {site} has no circuit {circuit}; see csms circuit list", field="circuit")
+    return Place(*row)
+
+
+async def lookup_charger(db: Db, ocpp_id: str) -> Charger | None:
+    row = await db.fetchrow(
+        f"""select c.id, c.ocpp_id, c.state, c.password_hash, c.online, c.adopted, s.id, s.name,
+                   root.limit_amps is not null
+            from {CHARGERS_IN_PLACE} left join sites s on s.id = k.site_id where lower(c.ocpp_id) = lower($1)""",
+        ocpp_id,
+    )
+    return Charger(*row) if row else None
+
+
+async def find_charger(db: Db, ocpp_id: str) -> Charger:
+    charger = await lookup_charger(db, ocpp_id)
+    if charger is None:
+        raise NotFound(f"there is no charger {ocpp_id}; see csms charger list")
+    return charger

@@ -1,0 +1,1 @@
+"""OCPP-J. Nothing outside this package knows a protocol version."""

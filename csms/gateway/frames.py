@@ -1,0 +1,135 @@
+"""OCPP-J frames: from bytes to what they mean, and back. No I/O."""
+
+import re
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import orjson
+
+Payload = dict[str, Any]
+
+_CALL, _RESULT, _ERROR, _RESULT_ERROR = 2, 3, 4, 5
+_LONGEST_ID = 255  # the standard says 36, but a longer one can be answered all the same
+_BEGINNING = re.compile(rb'\s*\[\s*([234])\s*,\s*"([ !#-\[\]-~]{1,255})"')
+
+
+class Code(StrEnum):
+    """As OCPP 2.x spells them."""
+
+    FORMAT = "FormatViolation"
+    OCCURRENCE = "OccurrenceConstraintViolation"
+    PROPERTY = "PropertyConstraintViolation"
+    TYPE = "TypeConstraintViolation"
+    RPC = "RpcFrameworkError"
+    MESSAGE_TYPE = "MessageTypeNotSupported"
+    UNKNOWN_ACTION = "NotImplemented"
+    UNSUPPORTED_ACTION = "NotSupported"
+    INTERNAL = "InternalError"
+
+
+_SPELLINGS_16 = {
+    Code.FORMAT: "FormationViolation",
+    Code.RPC: "FormationViolation",
+    Code.OCCURRENCE: "OccurenceConstraintViolation",
+}
+
+
+class Fault(Exception):
+    """A payload cannot be accepted."""
+
+    def __init__(self, code: Code, description: str) -> None:
+        super().__init__(description)
+        self.code = code
+
+
+class Call(NamedTuple):
+    id: str
+    action: str
+    payload: Payload
+
+
+class Result(NamedTuple):
+    id: str
+    payload: Payload
+
+
+class Error(NamedTuple):
+    id: str
+    code: str
+    description: str
+
+
+class GarbledReply(NamedTuple):
+    id: str
+    is_result: bool
+
+
+class Objection(NamedTuple):
+    """A frame that is to be answered with a CALLERROR."""
+
+    id: str
+    code: Code
+    description: str
+
+
+Frame = Call | Result | Error | GarbledReply | Objection
+
+
+def read_frame(message: bytes, version: str) -> Frame | None:
+    """None for what this version ignores. It never raises."""
+    try:
+        parts = orjson.loads(message)
+    except orjson.JSONDecodeError:
+        beginning = _BEGINNING.match(message)
+        if beginning is None:
+            return _unreadable(version, "the frame is not JSON")
+        return _garbled(int(beginning[1]), beginning[2].decode(), Code.FORMAT, "the frame is not JSON")
+    if type(parts) is not list or not parts or type(parts[0]) is not int:
+        return _unreadable(version, "the frame is not an array that begins with its type")
+    kind = parts[0]
+    frame_id = parts[1] if len(parts) > 1 and type(parts[1]) is str and len(parts[1]) <= _LONGEST_ID else None
+    if kind not in (_CALL, _RESULT, _ERROR):
+        if version != "2.0.1":
+            return None
+        return Objection(frame_id or "-1", Code.MESSAGE_TYPE, f"there is no message type {kind}")
+    if frame_id is None:
+        return _unreadable(version, "the message id cannot be read") if kind == _CALL else None
+    # PostgreSQL cannot store a NUL, and the schemas let it through.
+    if b"\\u0000" in message and b"\\u0000" in message.replace(b"\\\\", b""):
+        return _garbled(kind, frame_id, Code.PROPERTY, "a string holds a NUL character")
+    if kind == _CALL and len(parts) == 4 and type(parts[2]) is str:
+        if type(parts[3]) is dict:
+            return Call(frame_id, parts[2], parts[3])
+        return Objection(frame_id, Code.FORMAT, "the payload is not an object")
+    if kind == _RESULT and len(parts) == 3 and type(parts[2]) is dict:
+        return Result(frame_id, parts[2])
+    if kind == _ERROR and len(parts) >= 3 and type(parts[2]) is str:
+        return Error(frame_id, parts[2][:50], parts[3][:255] if len(parts) > 3 and type(parts[3]) is str else "")
+    return _garbled(kind, frame_id, Code.RPC, 'a call is [2, "id", "Action", {}]')
+
+
+def _unreadable(version: str, description: str) -> Objection | None:
+    """1.6 has no way to answer without an id."""
+    return None if version == "1.6" else Objection("-1", Code.RPC, description)
+
+
+def _garbled(kind: int, frame_id: str, code: Code, description: str) -> Frame:
+    return Objection(frame_id, code, description) if kind == _CALL else GarbledReply(frame_id, kind == _RESULT)
+
+
+def write_call(call: Call) -> bytes:
+    return orjson.dumps([_CALL, *call])
+
+
+def write_result(frame_id: str, payload: Payload) -> bytes:
+    return orjson.dumps([_RESULT, frame_id, payload])
+
+
+def write_error(objection: Objection, version: str) -> bytes:
+    code = _SPELLINGS_16.get(objection.code, objection.code) if version == "1.6" else objection.code
+    return orjson.dumps([_ERROR, objection.id, code, objection.description[:255], {}])
+
+
+def write_result_error(objection: Objection) -> bytes:
+    """OCPP 2.1's answer to a reply that is not valid."""
+    return orjson.dumps([_RESULT_ERROR, objection.id, objection.code, objection.description[:255], {}])

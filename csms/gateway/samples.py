@@ -1,0 +1,114 @@
+"""From the sampled values of any version to readings. This runs for nearly every message, so it is kept flat."""
+
+import zlib
+from collections.abc import Callable
+from datetime import datetime
+from typing import Literal
+
+import orjson
+
+from csms.gateway.frames import Code, Fault, Payload
+from csms.gateway.values import LARGEST_VALUE, read_time
+from csms.sessions.readings import Reading
+
+# The value of a sample, and its unit if it names one. It may raise ValueError.
+Quantity = Callable[[Payload], tuple[float, str | None]]
+
+MOST_SAMPLES = 200
+
+_REGISTER, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
+_ENERGY_WH, _POWER_W, _AMPS, _SOC, _ENERGY_PHASES, _POWER_PHASES, _SLOTS = 0, 1, 2, 5, 6, 9, 12
+_PHASES = {"L1": 0, "L2": 1, "L3": 2, "L1-N": 0, "L2-N": 1, "L3-N": 2}
+_EDGES: dict[str, Literal["begin", "end"]] = {"Transaction.Begin": "begin", "Transaction.End": "end"}
+
+
+def _table() -> dict[tuple[str, str | None, str | None], tuple[int, float]]:
+    """For a measurand, phase and unit: the slot that it fills, and the factor to that slot's unit."""
+    kinds: list[tuple[str, int, int | None, dict[str, float]]] = [
+        (_REGISTER, _ENERGY_WH, _ENERGY_PHASES, {"Wh": 1, "kWh": 1000}),
+        (_POWER, _POWER_W, _POWER_PHASES, {"W": 1, "kW": 1000}),
+        ("Current.Import", _AMPS, _AMPS, {"A": 1}),
+        ("SoC", _SOC, None, {"Percent": 1}),
+    ]
+    table: dict[tuple[str, str | None, str | None], tuple[int, float]] = {}
+    for measurand, whole, first_phase, units in kinds:
+        for unit, factor in [(None, 1.0), *units.items()]:
+            table[measurand, None, unit] = whole, factor
+            if first_phase is not None:
+                table |= {(measurand, phase, unit): (first_phase + n, factor) for phase, n in _PHASES.items()}
+    return table
+
+
+_TABLE = _table()
+
+
+def read_readings(meter_values: list[Payload], quantity: Quantity) -> list[Reading]:
+    readings = []
+    for meter_value in meter_values:
+        at, samples = read_time(meter_value["timestamp"]), meter_value["sampledValue"]
+        if len(samples) > MOST_SAMPLES:
+            raise Fault(Code.OCCURRENCE, f"one meter value may hold {MOST_SAMPLES} samples")
+        while samples:
+            reading, samples = _read(at, samples, quantity)
+            readings.append(reading)
+    return readings
+
+
+def _read(at: datetime, samples: list[Payload], quantity: Quantity) -> tuple[Reading, list[Payload]]:
+    """One reading, and any registers that belong to another: a stop may list the first and the last at one time."""
+    values: list[float | None] = [None] * _SLOTS
+    edge, others, later = None, [], []
+    for sample in samples:
+        try:
+            value, unit = quantity(sample)
+            slot, factor = _TABLE[sample.get("measurand", _REGISTER), sample.get("phase"), unit]
+        except (KeyError, ValueError, OverflowError):
+            others.append(sample)
+            continue
+        value *= factor
+        is_register = slot == _ENERGY_WH or _ENERGY_PHASES <= slot < _POWER_PHASES
+        # Of two meters, the one at the outlet is the driver's. A comparison with NaN is false.
+        elsewhere = "location" in sample and sample["location"] != "Outlet" and _has_rival(sample, samples)
+        if elsewhere or not (0 if is_register else -LARGEST_VALUE) <= value < LARGEST_VALUE:
+            others.append(sample)
+        elif values[slot] is None:
+            values[slot] = value
+            if is_register and "context" in sample:
+                edge = _EDGES.get(sample["context"])
+        elif is_register and sample.get("context") in _EDGES and _EDGES[sample["context"]] != edge:
+            later.append(sample)
+        else:
+            others.append(sample)
+    energy_wh = _sum(values[_ENERGY_PHASES:_POWER_PHASES]) if values[_ENERGY_WH] is None else values[_ENERGY_WH]
+    reading = Reading(
+        at,
+        zlib.crc32(orjson.dumps(samples)) >> 1,
+        energy_wh and round(energy_wh, 4),  # 1.001 kWh is 1001 Wh, not 1000.9999999999999
+        _sum(values[_POWER_PHASES:]) if values[_POWER_W] is None else values[_POWER_W],
+        values[_AMPS],
+        values[_AMPS + 1],
+        values[_AMPS + 2],
+        values[_SOC],
+        edge,
+        orjson.dumps(others).decode() if others else None,
+    )
+    return reading, later
+
+
+def _has_rival(sample: Payload, samples: list[Payload]) -> bool:
+    measurand = sample.get("measurand", _REGISTER)
+    return any(s.get("location", "Outlet") == "Outlet" and s.get("measurand", _REGISTER) == measurand for s in samples)
+
+
+def _sum(phases: list[float | None]) -> float | None:
+    known = [value for value in phases if value is not None]
+    return sum(known) if known else None
+
+
+def register_at(edge: Literal["begin", "end"], readings: list[Reading]) -> float | None:
+    """The register in a message that begins or ends a transaction: the one marked so, or else the nearest unmarked."""
+    for wanted in (edge, None):
+        for reading in readings if edge == "begin" else reversed(readings):
+            if reading.edge == wanted and reading.energy_wh is not None:
+                return reading.energy_wh
+    return None

@@ -1,0 +1,1 @@
+"""How an admin operation is declared, checked and audited."""

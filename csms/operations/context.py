@@ -1,0 +1,44 @@
+"""What an operation is given to work with."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TypeVar
+
+from csms.bus import Bus, Topic
+from csms.clock import Clock
+from csms.data_dir import Addresses
+from csms.hashing import Hasher
+from csms.store.database import Db, Pool
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Services:
+    """What every part of a running server shares."""
+
+    pool: Pool
+    bus: Bus
+    clock: Clock
+    hasher: Hasher
+    provider_id: str
+    addresses: Addresses
+
+
+@dataclass
+class Context:
+    services: Services
+    db: Db
+    now: datetime
+    parts: Sequence[object]
+    audit_details: dict[str, object] = field(default_factory=dict)
+    after_commit: list[Callable[[], None]] = field(default_factory=list)
+
+    def part(self, kind: type[T]) -> T:
+        """A part that only the app can build."""
+        return next(part for part in self.parts if isinstance(part, kind))
+
+    def announce(self, topic: Topic[T], message: T, *, key: int = 0) -> None:
+        """Publish once the change has committed, so that listeners find it in the database."""
+        self.after_commit.append(lambda: self.services.bus.publish(topic, message, key=key))

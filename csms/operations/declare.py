@@ -1,0 +1,98 @@
+"""An admin operation is declared once. The API route, its OpenAPI entry and the CLI command all come from that."""
+
+import inspect
+import re
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any, get_type_hints
+
+from pydantic import BaseModel, ConfigDict, TypeAdapter
+
+from csms.operations.context import Context
+from csms.operations.keys import Role
+
+
+class Input(BaseModel):
+    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True, allow_inf_nan=False, defer_build=True)
+
+
+class Output(BaseModel):
+    model_config = ConfigDict(json_schema_serialization_defaults_required=True, defer_build=True)
+
+
+class Nothing(Input):
+    pass
+
+
+class Removed(Output):
+    removed: str
+
+
+Function = Callable[[Context, Any], Awaitable[Any]]
+
+
+@dataclass(frozen=True)
+class Operation:
+    command: str
+    method: str
+    path: str
+    role: Role
+    example: str
+    arguments: tuple[str, ...]
+    columns: tuple[str, ...]
+    reaches_out: bool
+    function: Function
+
+    @property
+    def changes_state(self) -> bool:
+        return self.method != "GET"
+
+    @property
+    def has_body(self) -> bool:
+        return self.method in ("POST", "PATCH")
+
+    @property
+    def description(self) -> str:
+        return inspect.getdoc(self.function) or ""
+
+    @property
+    def path_fields(self) -> list[str]:
+        return re.findall(r"\{(\w+)\}", self.path)
+
+    @cached_property
+    def input(self) -> type[Input]:
+        hints: list[type[Input]] = list(get_type_hints(self.function).values())
+        return hints[1]
+
+    @cached_property
+    def output(self) -> TypeAdapter[Any]:
+        return TypeAdapter(get_type_hints(self.function)["return"])
+
+
+def operation(
+    command: str,
+    route: str,
+    role: Role,
+    *,
+    example: str = "",
+    arguments: Sequence[str] = (),
+    columns: Sequence[str] = (),
+    reaches_out: bool = False,
+) -> Callable[[Function], Operation]:
+    """Declare `async def function(ctx: Context, input: SomeInput) -> SomeOutput`. Its docstring is the help.
+
+    `example` is what follows the command's words. The fields in the route and in `arguments` are positional on the
+    command line, and the others are flags. `columns` are the fields that a list shows to people.
+    The function runs in one transaction with its audit entry, unless it `reaches_out` to a charger or a peer:
+    no connection is held during such a call, so the attempt is audited first.
+    """
+    method, path = route.split()
+    return lambda function: Operation(
+        command, method, path, role, example, tuple(arguments), tuple(columns), reaches_out, function
+    )
+
+
+def declared_in(modules: Iterable[ModuleType]) -> list[Operation]:
+    return [value for module in modules for value in vars(module).values() if isinstance(value, Operation)]

@@ -1,0 +1,57 @@
+"""The kinds of value that operations take and give, with their limits."""
+
+import re
+from decimal import Decimal
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, StringConstraints, ValidationError
+
+from csms.errors import Invalid
+
+
+class Unaudited:
+    """Marks a field whose value stays out of the audit log: personal details, and whatever may hold a secret."""
+
+
+def _printable(text: str) -> str:
+    if not text.replace("\N{NO-BREAK SPACE}", " ").isprintable():
+        raise ValueError("must not hold control characters")
+    return text
+
+
+def _addressable(name: str) -> str:
+    if name in (".", ".."):
+        raise ValueError("must be more than dots")
+    return name
+
+
+def _decimal_point(value: object) -> object:
+    """Read 16,5 as 16.5."""
+    if not isinstance(value, str) or value.count(",") != 1 or "." in value:
+        return value
+    if re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}\s*", value):
+        raise ValueError(f"{value} could be {value.replace(',', '')} or {value.replace(',', '.')}; write one of those")
+    return value.replace(",", ".")
+
+
+Printable = AfterValidator(_printable)
+DecimalComma = BeforeValidator(_decimal_point)
+
+Text = Annotated[str, StringConstraints(max_length=200), Printable]
+Name = Annotated[str, StringConstraints(min_length=1, max_length=100), Printable, AfterValidator(_addressable)]
+Key = Annotated[int, Field(ge=1, le=2**53)]
+LimitAmps = Annotated[float, Field(ge=0, le=100_000), DecimalComma]
+Money = Annotated[Decimal, PlainSerializer(lambda amount: f"{amount:f}", return_type=str)]
+# Whole numbers are written without a point, as people expect of amps and watt-hours.
+Number = Annotated[float, PlainSerializer(lambda n: int(n) if n.is_integer() else n, return_type=int | float)]
+
+
+def as_invalid(error: ValidationError) -> Invalid:
+    """The first fault, by field. It never repeats the value, which may be a secret."""
+    first = error.errors()[0]
+    causes = {"missing": "is required", "extra_forbidden": "is not a known field"}
+    cause = causes.get(first["type"], first["msg"].removeprefix("Value error, "))
+    field, *inner = [str(step) for step in first["loc"]] or [""]
+    if inner:
+        cause = f"{'.'.join(inner)}: {cause}"
+    return Invalid(cause, field=field or None)

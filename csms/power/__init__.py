@@ -1,0 +1,1 @@
+"""Sharing a site's supply without ever exceeding it."""

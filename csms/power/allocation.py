@@ -1,0 +1,14 @@
+"""Who should get how much: emergency vehicles first, then the site's policy."""
+
+from collections.abc import Sequence
+
+from csms.power.policies import POLICIES, Car, Policy
+from csms.power.wiring import Room
+
+
+def allocate(cars: Sequence[Car], room: Room, policy: Policy) -> dict[int, int]:
+    """Levels are served strictly in order, each up to all it can draw. Within one the share is equal."""
+    shares: dict[int, int] = {}
+    for level in sorted({car.level for car in cars if car.level}):
+        shares |= POLICIES["equal"]([car for car in cars if car.level == level], room)
+    return shares | policy([car for car in cars if not car.level], room)

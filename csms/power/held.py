@@ -1,0 +1,118 @@
+"""What we know about one charging profile on one EVSE."""
+
+import math
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal, NamedTuple, Self
+
+from csms.fleet.commands import Outcome, Schedule
+from csms.power.schedules import amps_at, constant, envelope, peak
+from csms.tasks import back_off_seconds
+
+# The longest that a car took to follow a lower limit in the WINSmartEV measurements.
+FOLLOW_SECONDS = 5.06
+# After this long without an answer, the others stop counting on the charger to give way.
+PATIENCE_SECONDS = 3.0
+
+_LONGEST_BACK_OFF_SECONDS = 120
+
+
+class Moment(NamedTuple):
+    at: datetime  # for schedules
+    tick: float  # for waits, which must not end early because the machine's time was set
+
+
+class Sent(NamedTuple):
+    number: int
+    schedule: Schedule
+    tick: float
+
+
+@dataclass(slots=True)
+class HeldLimit:
+    """The charger holds `confirmed` or one of the `doubts`, and we cannot tell which."""
+
+    confirmed: Schedule = field(default=constant(0))
+    doubts: dict[int, Schedule] = field(default_factory=dict)  # by the number of the order
+    awaited: Sent | None = None
+    delivered: bool = False  # confirmed over the present connection
+    state: Literal["sent", "confirmed", "refused"] = "sent"
+    failing: bool = False
+    retry_tick: float = -math.inf
+    falling_until: float = -math.inf
+    _falling_from: float = 0.0
+    _failures: int = 0
+
+    @classmethod
+    def at_most(cls, schedule: Schedule) -> Self:
+        return cls(doubts={0: schedule})
+
+    def ceiling(self, now: Moment) -> float:
+        """The most that the charger may hold, from now on."""
+        return max(peak(schedule, now.at) for schedule in (self.confirmed, *self.doubts.values()))
+
+    def floor(self, now: Moment) -> float:
+        """The least that it may hold. Any limit above this may turn out to be a raise."""
+        return min(amps_at(schedule, now.at) for schedule in (self.confirmed, *self.doubts.values()))
+
+    def may_draw(self, now: Moment) -> float:
+        """The ceiling, or more while a car may still be following it down."""
+        return max(self.ceiling(now), self._falling(now))
+
+    def bound(self, now: Moment) -> Schedule:
+        """`may_draw` over time: what a new controller has to assume."""
+        if not self.doubts and not self._falling(now):
+            return self.confirmed
+        return envelope([self.confirmed, *self.doubts.values(), constant(self._falling(now))])
+
+    def responds(self, now: Moment) -> bool:
+        return not self.failing and (self.awaited is None or now.tick < self.awaited.tick + PATIENCE_SECONDS)
+
+    def timers(self) -> list[float]:
+        """The ticks at which something above changes by itself."""
+        return [
+            self.falling_until,
+            self.retry_tick,
+            self.awaited.tick + PATIENCE_SECONDS if self.awaited else -math.inf,
+        ]
+
+    def send(self, sent: Sent) -> None:
+        self.doubts[sent.number], self.awaited, self.state = sent.schedule, sent, "sent"
+
+    def answered(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
+        if outcome is Outcome.ACCEPTED and sent.number in self.doubts:
+            before = self.ceiling(now)
+            # A charger takes calls in order, so this one has replaced all before it.
+            self.doubts = {number: doubt for number, doubt in self.doubts.items() if number > sent.number}
+            self.confirmed = sent.schedule
+            if self.ceiling(now) < before:
+                self._falling_from, self.falling_until = max(before, self._falling(now)), now.tick + FOLLOW_SECONDS
+        elif outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
+            self.doubts.pop(sent.number, None)
+        elif sent.number in self.doubts:
+            # Unanswered. Of equal doubts one is enough, or a silent charger would pile them up.
+            self.doubts = {n: d for n, d in self.doubts.items() if n >= sent.number or d != sent.schedule}
+        if self.awaited is sent:
+            self._settle(sent, outcome, now)
+
+    def reconnected(self) -> None:
+        """Some firmware forgets its profiles, so they are sent again. They still count as they were."""
+        self.delivered, self.failing, self.retry_tick, self._failures = False, False, -math.inf, 0
+        self.awaited = None
+
+    def _settle(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
+        self.awaited = None
+        self.failing = outcome is not Outcome.ACCEPTED
+        if self.failing:
+            self._failures += 1
+            self.retry_tick = now.tick + back_off_seconds(self._failures, most=_LONGEST_BACK_OFF_SECONDS)
+            if outcome is Outcome.REFUSED:
+                self.state = "refused"
+            return
+        self.delivered, self.state = True, "confirmed"
+        # A charger that takes 0 A but no raise would otherwise make the others give way every few seconds.
+        if peak(sent.schedule, now.at):
+            self._failures = 0
+
+    def _falling(self, now: Moment) -> float:
+        return self._falling_from if now.tick < self.falling_until else 0

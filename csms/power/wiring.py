@@ -1,0 +1,47 @@
+"""A tree of circuits, seen as the conductors that current has to pass."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+
+class Circuit(NamedTuple):
+    id: int
+    parent_id: int | None
+    limit_amps: tuple[float, ...]  # L1, L2, L3
+
+
+# One phase of one circuit: the circuit's key, and 1, 2 or 3.
+Line = tuple[int, int]
+
+
+class Wiring:
+    def __init__(self, circuits: Iterable[Circuit]) -> None:
+        self._circuits = {circuit.id: circuit for circuit in circuits}
+        self.limits = {
+            (circuit.id, phase): amps
+            for circuit in self._circuits.values()
+            for phase, amps in enumerate(circuit.limit_amps, start=1)
+        }
+
+    def lines(self, circuit_id: int, phases: Iterable[int]) -> tuple[Line, ...]:
+        """All that a load on these phases of a circuit draws through, up to the site's supply."""
+        path = [circuit_id]
+        while (parent_id := self._circuits[path[-1]].parent_id) is not None:
+            path.append(parent_id)
+        return tuple((circuit, phase) for phase in phases for circuit in path)
+
+
+class Room:
+    """The current that is left on each line. It is negative where a line is overloaded."""
+
+    def __init__(self, limits: Mapping[Line, float]) -> None:
+        self.left = dict(limits)
+
+    def free(self, lines: Iterable[Line]) -> int:
+        """The whole amps that a load on these lines could add."""
+        return math.floor(min(map(self.left.__getitem__, lines)))
+
+    def take(self, lines: Iterable[Line], amps: float) -> None:
+        for line in lines:
+            self.left[line] -= amps

@@ -1,0 +1,1 @@
+"""Asking peers and answering them, over ISPCP."""

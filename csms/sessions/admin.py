@@ -1,0 +1,138 @@
+"""`csms session`."""
+
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import Field, StringConstraints
+
+from csms.access.authorizer import Authorizer
+from csms.errors import Conflict, NotFound
+from csms.fleet.commands import RemoteStop, require_accepted, send
+from csms.fleet.lookup import find_charger, find_place
+from csms.fleet.presence import MOST_EVSES
+from csms.operations.context import Context
+from csms.operations.declare import Input, Output, operation
+from csms.operations.fields import Key, Name, Number, Printable
+from csms.operations.keys import Role
+from csms.sessions.remote import start_remotely
+from csms.sessions.views import SessionView, session_views
+
+
+class OneSession(Input):
+    id: Key = Field(description="The charging session's id.")
+
+
+class SessionQuery(Input):
+    all: bool = Field(False, description="All of them, not only the latest 100.")
+    site: Name | None = Field(None, description="Only this site's.")
+    active: bool = Field(False, description="Only those that are running.")
+    flagged: bool = Field(False, description="Only those that wait for review.")
+
+
+class StartRequest(Input):
+    charger: Name = Field(description="The charger's id.")
+    token: Annotated[str, StringConstraints(max_length=1000), Printable] = Field(
+        description="Who is billed: one of our tokens, or a guest's in any form."
+    )
+    connector: int = Field(1, ge=1, le=MOST_EVSES, description="Which of its connectors.")
+
+
+class ReadingView(Output):
+    at: datetime
+    energy_wh: Number | None = Field(description="The register, as reported.")
+    power_w: Number | None
+    amps_l1: Number | None
+    amps_l2: Number | None
+    amps_l3: Number | None
+    soc_percent: Number | None
+
+
+class SessionDetail(SessionView):
+    readings: list[ReadingView]
+
+
+class ChargerAgreed(Output):
+    charger: str
+    status: str = "accepted"
+
+
+@operation(
+    "session list",
+    "GET /sessions",
+    Role.VIEWER,
+    example="--site yard --active",
+    columns=[
+        "id",
+        "started_at",
+        "charger",
+        "token",
+        "provider",
+        "priority",
+        "state",
+        "energy_wh",
+        "cost",
+        "currency",
+        "flags",
+    ],
+)
+async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
+    """List charging sessions, newest first."""
+    return await session_views(
+        ctx.db,
+        "($1::bigint is null or s.site_id = $1) and (not $2 or s.ended_at is null) and (not $3 or s.flags <> '{}')",
+        (await find_place(ctx.db, query.site)).site_id if query.site else None,
+        query.active,
+        query.flagged,
+        limit=None if query.all else 100,
+    )
+
+
+@operation("session show", "GET /sessions/{id}", Role.VIEWER, example="17")
+async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
+    """Show a charging session with its meter readings."""
+    session = await _find(ctx, one.id)
+    # Through numeric, so that 15.9 A does not come back as 15.899999618.
+    readings = await ctx.db.fetch(
+        """select at, energy_wh, power_w::numeric, amps_l1::numeric, amps_l2::numeric, amps_l3::numeric,
+                  soc_percent::numeric
+           from readings where session_id = $1 order by at, energy_wh""",
+        one.id,
+    )
+    return SessionDetail(**dict(session), readings=[ReadingView(**row) for row in readings])
+
+
+@operation(
+    "session start",
+    "POST /remote-starts",
+    Role.OPERATOR,
+    arguments=["charger"],
+    example="CP1 --token 04A1B2C3",
+    reaches_out=True,
+)
+async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
+    """Ask a charger to start charging for a token. The car must be plugged in within 5 minutes."""
+    charger = await find_charger(ctx.db, start.charger)
+    decision = await ctx.part(Authorizer).decide(start.token, charger.id)
+    if not decision.accepted:
+        raise Conflict(f"the token {decision.userid} is refused: {decision.status}")
+    require_accepted(await start_remotely(ctx.services, charger.id, start.connector, decision), charger.ocpp_id)
+    return ChargerAgreed(charger=charger.ocpp_id)
+
+
+@operation("session stop", "POST /sessions/{id}/stop", Role.OPERATOR, example="17", reaches_out=True)
+async def stop_session(ctx: Context, one: OneSession) -> ChargerAgreed:
+    """Ask the charger to end a charging session."""
+    session = await _find(ctx, one.id)
+    if session.ended_at:
+        raise Conflict(f"the charging session {one.id} has already ended")
+    ((charger_id, transaction_id),) = await ctx.db.fetch(
+        "select charger_id, transaction_id from sessions where id = $1", one.id
+    )
+    require_accepted(await send(ctx.services, charger_id, RemoteStop(transaction_id)), session.charger)
+    return ChargerAgreed(charger=session.charger)
+
+
+async def _find(ctx: Context, session_id: int) -> SessionView:
+    for session in await session_views(ctx.db, "s.id = $1", session_id):
+        return session
+    raise NotFound(f"there is no charging session {session_id}; see csms session list")

@@ -1,0 +1,67 @@
+"""The settings of `csms serve`. A flag outranks its variable, which outranks the TOML file."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, ValidationError
+
+from csms.data_dir import DataDir, default_path
+from csms.errors import Invalid
+from ispcp import normalised_url, valid_provider_id
+
+Port = Annotated[int, Field(ge=0, le=65535)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    provider_id: Annotated[str, AfterValidator(valid_provider_id)] | None = Field(
+        None, description="What peers and drivers' cards call this provider. It is remembered; FAIRAMP until given."
+    )
+    host: str = Field("127.0.0.1", description="The address that both ports listen on.")
+    ocpp_host: str | None = Field(None, description="The address for chargers alone; 0.0.0.0 opens it to the network.")
+    ocpp_port: Port = Field(9000, description="The chargers' port; 0 picks a free one.")
+    ocpp_compression: Literal["on", "off"] = Field(
+        "on", description="Accept compression from OCPP 2.x chargers, as the standard asks. It costs memory."
+    )
+    http_port: Port = Field(8080, description="The port for the admin API and for peers; 0 picks a free one.")
+    public_url: Annotated[str, AfterValidator(normalised_url)] | None = Field(
+        None, description="Where peers reach the HTTP port, if not at http://HOST:HTTP_PORT."
+    )
+    data_dir: Path = Field(default_factory=default_path, description="Holds the private database and the admin key.")
+    database_url: SecretStr | None = Field(None, description="Use this PostgreSQL database, not a private one.")
+    postgres_bin: Path | None = Field(None, description="The folder of PostgreSQL's programs, if it is not found.")
+    config: Path | None = Field(None, description="A TOML file of these settings; csms.toml in the data directory.")
+    log_format: Literal["text", "json"] = Field("text", description="How events are written to standard error.")
+    log_level: Literal["info", "warning", "error"] = Field("info", description="The least that is logged.")
+
+
+def load_settings(flags: Mapping[str, str], environment: Mapping[str, str]) -> Settings:
+    variables = {name: f"CSMS_{name.upper()}" for name in Settings.model_fields}
+    given = {name: environment[variable] for name, variable in variables.items() if environment.get(variable)}
+    given.update(flags)
+    file = Path(given.get("config") or DataDir(Path(given.get("data_dir") or default_path())).config)
+    try:
+        return Settings.model_validate(_read_toml(file, required="config" in given) | given)
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = str(first["loc"][0])
+        if name in flags:
+            source = "--" + name.replace("_", "-")
+        else:
+            source = variables[name] if name in given else f"{file}, key {name}"
+        cause = "there is no such setting" if first["type"] == "extra_forbidden" else first["msg"]
+        raise Invalid(f"{source}: {cause.removeprefix('Value error, ')}") from None
+
+
+def _read_toml(file: Path, *, required: bool) -> dict[str, Any]:
+    try:
+        return {key.replace("-", "_"): value for key, value in tomllib.loads(file.read_text("utf-8-sig")).items()}
+    except OSError as error:
+        if isinstance(error, FileNotFoundError | NotADirectoryError) and not required:
+            return {}
+        raise Invalid(f"{file}: {error.strerror}") from None
+    except ValueError as error:
+        raise Invalid(f"{file}: {error}") from None

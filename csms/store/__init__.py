@@ -1,0 +1,1 @@
+"""PostgreSQL: the private cluster, migrations, shared commits and the outbox."""

@@ -1,0 +1,191 @@
+"""The private PostgreSQL cluster: a child process, on a Unix socket in a folder that only its account can enter."""
+
+import contextlib
+import os
+import pwd
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import quote
+
+from csms import logs
+from csms.errors import Failure
+from csms.store.programs import require_programs
+
+_USER = "fairamp"
+_LONGEST_SOCKET_FOLDER = 80  # socket paths end near 100 bytes
+_START_SECONDS, _STOP_SECONDS = 300, 15  # recovery after a crash can be long
+_SETTINGS = {"listen_addresses": "", "port": "5432", "max_connections": "40", "jit": "off", "timezone": "UTC"}
+
+
+@contextlib.contextmanager
+def private_cluster(folder: Path, programs: Path | None = None) -> Iterator[str]:
+    """Run the cluster in `folder`, creating it if need be, and give its URL. The caller keeps other servers out."""
+    cluster = _Cluster(folder, programs)
+    cluster.create_if_missing()
+    cluster.stop_orphan()
+    with cluster.socket_folder() as sockets:
+        process = cluster.start(sockets)
+        try:
+            yield f"postgresql://{_USER}@/postgres?port=5432&host={quote(str(sockets))}"
+        finally:
+            _stop(process)
+
+
+class _Cluster:
+    def __init__(self, folder: Path, programs: Path | None) -> None:
+        self._folder = folder
+        self._log = folder.with_suffix(".log")
+        self._pid_file = folder / "postmaster.pid"
+        self._account = _unprivileged_account() if os.geteuid() == 0 else None
+        self._programs = self._fitting_programs(require_programs(programs))
+        if self._account:
+            self._let_account_in()
+
+    def _fitting_programs(self, installed: dict[int, Path]) -> Path:
+        if not self._folder.exists():
+            return installed[max(installed)]
+        try:
+            major = int((self._folder / "PG_VERSION").read_text())
+        except (OSError, ValueError):
+            raise Failure(f"{self._folder} is not a PostgreSQL cluster that this account can read") from None
+        if major not in installed:
+            raise Failure(
+                f"{self._folder} was made by PostgreSQL {major}, but {max(installed)} is installed; "
+                f"install {major} beside it, or name its programs with --postgres-bin"
+            )
+        return installed[major]
+
+    def _let_account_in(self) -> None:
+        parent = self._folder.parent
+        parent.chmod(parent.stat().st_mode | 0o011)
+        if self._spawn("/bin/sh", "-c", 'test -x "$0"', parent).wait():
+            raise Failure(f"PostgreSQL does not run as root, and other accounts cannot enter {parent}; give --data-dir")
+
+    def create_if_missing(self) -> None:
+        if self._folder.exists():
+            return
+        logs.info("creating the database", folder=self._folder)
+        # Made aside and then renamed, so that an interrupted first start leaves no half cluster.
+        draft = self._folder.with_suffix(".new")
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir(mode=0o700)
+        self._hand_over(draft)
+        flags = "--username", _USER, "--auth", "trust", "--encoding", "UTF8", "--locale", "C"
+        if self._spawn(self._programs / "initdb", *flags, "--pgdata", draft).wait():
+            raise Failure(f"PostgreSQL could not create its cluster: {self._last_words()}")
+        draft.rename(self._folder)
+
+    def stop_orphan(self) -> None:
+        """PostgreSQL outlives a server that was killed, and a power cut leaves its lock files behind."""
+        if not (lines := self._pid_lines()):
+            return
+        if lines[0].isdigit() and self._is_our_postgres(pid := int(lines[0])):
+            logs.info("stopping the database that an earlier server left running")
+            os.kill(pid, signal.SIGINT)
+            deadline = time.monotonic() + _STOP_SECONDS
+            while self._is_our_postgres(pid):
+                if time.monotonic() > deadline:
+                    raise Failure(f"PostgreSQL (process {pid}) still runs on {self._folder} and does not stop")
+                time.sleep(0.05)
+        # The process id may by now be a dead, unreaped process or a stranger. PostgreSQL would take either for a
+        # running server. Without the id it still checks the shared memory that the file names, for surviving children.
+        if lines := self._pid_lines():
+            self._pid_file.write_text("\n".join([str(os.getpid()), *lines[1:]]) + "\n")
+        (self._folder / ".s.PGSQL.5432.lock").unlink(missing_ok=True)
+
+    def _is_our_postgres(self, pid: int) -> bool:
+        try:
+            command = Path(f"/proc/{pid}/cmdline").read_bytes()
+        except OSError:
+            if Path("/proc/self").exists():
+                return False
+            command = subprocess.run(["ps", "-ww", "-o", "command=", "-p", str(pid)], capture_output=True).stdout
+        return b"postgres" in command and bytes(self._folder.resolve()) in command
+
+    @contextlib.contextmanager
+    def socket_folder(self) -> Iterator[Path]:
+        # A comma would be read as a list of folders.
+        if len(bytes(self._folder)) <= _LONGEST_SOCKET_FOLDER and "," not in str(self._folder):
+            yield self._folder
+            return
+        with tempfile.TemporaryDirectory(prefix="fairamp-", dir="/tmp") as short:
+            self._hand_over(Path(short))
+            yield Path(short)
+
+    def start(self, sockets: Path) -> subprocess.Popen[bytes]:
+        settings = [f"--{name}={value}" for name, value in _SETTINGS.items()]
+        arguments = "-D", str(self._folder.resolve()), "-k", str(sockets), *settings
+        # The children of a killed PostgreSQL take a moment to notice, and block a start until then.
+        for _attempt in range(10):
+            process = self._spawn(self._programs / "postgres", *arguments)
+            try:
+                if self._becomes_ready(process):
+                    return process
+            except BaseException:
+                _stop(process)
+                raise
+            time.sleep(0.3)
+        raise Failure(f"PostgreSQL did not start: {self._last_words()}")
+
+    def _becomes_ready(self, process: subprocess.Popen[bytes]) -> bool:
+        deadline = time.monotonic() + _START_SECONDS
+        while process.poll() is None:
+            lines = self._pid_lines()
+            if lines[:1] == [str(process.pid)] and lines[-1].strip() == "ready":
+                return True
+            if time.monotonic() > deadline:
+                raise Failure(f"PostgreSQL is not ready after {_START_SECONDS} s: {self._last_words()}")
+            time.sleep(0.02)
+        return False
+
+    def _spawn(self, *command: str | Path) -> subprocess.Popen[bytes]:
+        account = self._account
+        with open(self._log, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as log:
+            return subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                cwd="/",
+                env={"PATH": os.defpath, "LC_ALL": "C"},
+                start_new_session=True,  # or Ctrl-C would stop the database before we have finished writing
+                user=account.pw_uid if account else None,
+                group=account.pw_gid if account else None,
+                extra_groups=[] if account else None,
+            )
+
+    def _hand_over(self, path: Path) -> None:
+        if self._account:
+            os.chown(path, self._account.pw_uid, self._account.pw_gid)
+
+    def _pid_lines(self) -> list[str]:
+        try:
+            return self._pid_file.read_text().splitlines()
+        except FileNotFoundError:
+            return []
+
+    def _last_words(self) -> str:
+        lines = self._log.read_text(errors="replace").splitlines()[-10:]
+        causes = [line for line in lines if "FATAL" in line or "error" in line] or lines or ["no reason given"]
+        return f"{causes[-1]} (more in {self._log})"
+
+
+def _unprivileged_account() -> pwd.struct_passwd:
+    try:
+        return pwd.getpwnam("postgres")
+    except KeyError:
+        return pwd.getpwnam("nobody")
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    process.send_signal(signal.SIGINT)  # SIGTERM would wait for clients
+    try:
+        process.wait(_STOP_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.send_signal(signal.SIGQUIT)
+        process.wait()

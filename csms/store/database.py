@@ -1,0 +1,113 @@
+"""Connections to PostgreSQL."""
+
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+from typing import TYPE_CHECKING, TypeAlias
+
+import asyncpg
+import orjson
+
+from csms.errors import Conflict, Failure
+from csms.store.programs import OLDEST_MAJOR
+
+Row: TypeAlias = asyncpg.Record
+if TYPE_CHECKING:
+    Pool: TypeAlias = asyncpg.Pool[Row]
+    Connection: TypeAlias = asyncpg.Connection[Row] | asyncpg.pool.PoolConnectionProxy[Row]
+else:
+    Pool, Connection = asyncpg.Pool, asyncpg.Connection
+Db: TypeAlias = Pool | Connection
+
+# The database is at fault, not the statement: the same statement may succeed later.
+OUTAGE = (
+    OSError,
+    asyncpg.InterfaceError,
+    asyncpg.InternalClientError,
+    asyncpg.PostgresConnectionError,
+    asyncpg.InsufficientResourcesError,
+    asyncpg.OperatorInterventionError,
+    asyncpg.PostgresSystemError,
+    asyncpg.ReadOnlySQLTransactionError,
+    asyncpg.TransactionRollbackError,
+    asyncpg.ObjectNotInPrerequisiteStateError,
+)
+
+_CONNECT_SECONDS, _STATEMENT_SECONDS = 5, 60
+_SERVER_SETTINGS = {
+    "application_name": "fairamp",
+    "synchronous_commit": "on",  # a charger deletes what we have answered, whatever the database's default
+    "jit": "off",
+    # A server that lost power must not keep its locks for hours.
+    "tcp_keepalives_idle": "10",
+    "tcp_keepalives_interval": "2",
+    "tcp_keepalives_count": "3",
+}
+
+
+@contextlib.asynccontextmanager
+async def connect(url: str) -> AsyncIterator[Connection]:
+    """One connection, or one line that says why there is none. The line never holds the password."""
+    try:
+        connection = await asyncpg.connect(url, timeout=_CONNECT_SECONDS, server_settings=_SERVER_SETTINGS)
+    except ValueError:
+        raise Failure("the database URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE") from None
+    except (*OUTAGE, asyncpg.PostgresError) as error:
+        place = url.rpartition("@")[2].removeprefix("postgresql://").partition("?")[0]
+        cause = getattr(error, "strerror", None) or str(error) or f"no answer in {_CONNECT_SECONDS} s"
+        raise Failure(f"cannot reach the database at {place}: {cause}") from None
+    try:
+        if (major := connection.get_server_version().major) < OLDEST_MAJOR:
+            raise Failure(f"the database is PostgreSQL {major}; fairamp needs {OLDEST_MAJOR} or later")
+        yield connection
+    finally:
+        connection.terminate()
+
+
+@contextlib.asynccontextmanager
+async def open_pool(url: str) -> AsyncIterator[Pool]:
+    pool = await asyncpg.create_pool(
+        url,
+        min_size=2,
+        max_size=10,
+        init=_use_json,
+        reset=_keep_as_it_is,
+        timeout=_CONNECT_SECONDS,
+        command_timeout=_STATEMENT_SECONDS,
+        server_settings=_SERVER_SETTINGS,
+    )
+    try:
+        yield pool
+    finally:
+        pool.terminate()
+
+
+async def _use_json(connection: Connection) -> None:
+    await connection.set_type_codec(
+        "jsonb", schema="pg_catalog", encoder=lambda value: orjson.dumps(value).decode(), decoder=orjson.loads
+    )
+
+
+async def _keep_as_it_is(_connection: Connection) -> None:
+    """Pooled connections hold no state beyond a transaction, so the usual reset would be a wasted round trip."""
+
+
+@contextlib.asynccontextmanager
+async def transaction(pool: Pool) -> AsyncIterator[Connection]:
+    async with pool.acquire() as connection, connection.transaction():
+        yield connection
+
+
+@contextlib.contextmanager
+def unless_taken(message: str) -> Iterator[None]:
+    try:
+        yield
+    except asyncpg.UniqueViolationError:
+        raise Conflict(message) from None
+
+
+@contextlib.contextmanager
+def unless_in_use(message: str) -> Iterator[None]:
+    try:
+        yield
+    except (asyncpg.ForeignKeyViolationError, asyncpg.RestrictViolationError):
+        raise Conflict(message) from None

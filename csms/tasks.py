@@ -1,0 +1,72 @@
+"""Background work that neither dies silently nor outlives its owner."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
+
+from csms import logs
+from csms.clock import Clock
+
+T = TypeVar("T")
+
+_RETRY_SECONDS = 2
+
+
+class Tasks:
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[Any]] = set()
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        return task
+
+    async def finish(self, seconds: float) -> None:
+        """Give running work some time to end by itself."""
+        if self._running:
+            await asyncio.wait(self._running, timeout=seconds)
+
+    async def close(self) -> None:
+        while self._running:
+            for task in self._running:
+                task.cancel()
+            await asyncio.wait(self._running)
+
+
+class Routine:
+    """Runs `work` at the start, whenever it is woken, and at least every so often.
+
+    Wakes that come during a run cause one more run. `work` may return the seconds after which it is due again.
+    """
+
+    def __init__(
+        self, name: str, work: Callable[[], Awaitable[float | None]], clock: Clock, *, every_seconds: float
+    ) -> None:
+        self._name, self._work, self._clock, self._every_seconds = name, work, clock, every_seconds
+        self._woken = asyncio.Event()
+
+    def wake(self, _cause: object = None) -> None:
+        self._woken.set()
+
+    async def run(self) -> None:
+        failing = False
+        while True:
+            self._woken.clear()
+            try:
+                due = await self._work()
+            except Exception:
+                if not failing:
+                    logs.exception("background work failed, and is retried until it succeeds", work=self._name)
+                failing = True
+                await self._clock.sleep(_RETRY_SECONDS)
+                continue
+            if failing:
+                logs.info("background work succeeds again", work=self._name)
+            failing = False
+            await self._clock.wait(self._woken, self._every_seconds if due is None else min(due, self._every_seconds))
+
+
+def back_off_seconds(failures: int, *, most: float) -> float:
+    """1 s after the first failure, then doubling."""
+    return min(2.0 ** min(failures - 1, 30), most)

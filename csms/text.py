@@ -1,0 +1,10 @@
+"""Text that came from outside."""
+
+MOST_FILE_BYTES = 16 * 1024 * 1024
+
+
+def printable(text: str) -> str:
+    """Escape whatever could break a line or steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

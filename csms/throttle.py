@@ -1,0 +1,24 @@
+"""Rate limits."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(slots=True)
+class Allowance:
+    """A token bucket that starts full."""
+
+    per_second: float
+    burst: float
+    _spent: float = field(default=0.0, init=False)
+    _tick: float = field(default=0.0, init=False)
+
+    def spend(self, tick: float) -> None:
+        self._spent = self._still_spent(tick) + 1
+        self._tick = tick
+
+    def seconds_until_free(self, tick: float) -> float:
+        """How long until one more may be spent; 0 if it may now."""
+        return max(0.0, (self._still_spent(tick) + 1 - self.burst) / self.per_second)
+
+    def _still_spent(self, tick: float) -> float:
+        return max(0.0, self._spent - (tick - self._tick) * self.per_second)

@@ -1,0 +1,1 @@
+"""The HTTP port: the admin API and the health checks."""

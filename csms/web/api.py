@@ -1,0 +1,60 @@
+"""The admin API: a route for each operation."""
+
+import functools
+from collections.abc import Sequence
+
+import orjson
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from csms.errors import Invalid, Unauthenticated
+from csms.operations.context import Services
+from csms.operations.declare import Operation
+from csms.operations.keys import Actor, identify
+from csms.operations.perform import perform
+from csms.text import MOST_FILE_BYTES
+from csms.web.openapi import PREFIX, document
+
+_MOST_BODY_BYTES = MOST_FILE_BYTES * 3 // 2  # a file in base64
+_ACTOR = web.RequestKey("actor", Actor)
+
+
+def add_api(app: web.Application, operations: Sequence[Operation], services: Services, parts: Sequence[object]) -> None:
+    described = functools.cache(lambda: orjson.dumps(document(operations)))
+
+    async def describe(_: web.Request) -> web.Response:
+        return web.Response(body=described(), content_type="application/json")
+
+    # A middleware, so that a stranger learns nothing from which paths exist.
+    @web.middleware
+    async def require_key(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path.startswith(PREFIX) and request.match_info.handler is not describe:
+            scheme, _, key = request.headers.get("Authorization", "").partition(" ")
+            actor = await identify(services.pool, services.hasher, key) if scheme.lower() == "bearer" else None
+            if actor is None:
+                raise Unauthenticated("the API key is missing or unknown")
+            request[_ACTOR] = actor
+        return await handler(request)
+
+    async def handle(operation: Operation, request: web.Request) -> web.Response:
+        fields = await _body(request) if operation.has_body else dict(request.query)
+        result = await perform(operation, fields | request.match_info, request[_ACTOR], services, parts)
+        return web.Response(body=operation.output.dump_json(result), content_type="application/json")
+
+    app.middlewares.append(require_key)
+    app.router.add_get(f"{PREFIX}/openapi.json", describe)
+    for operation in operations:
+        # The default pattern would refuse a name with braces in it.
+        path = PREFIX + operation.path.replace("}", ":[^/]+}")
+        app.router.add_route(operation.method, path, functools.partial(handle, operation))
+
+
+async def _body(request: web.Request) -> dict[str, object]:
+    raw = await request.clone(client_max_size=_MOST_BODY_BYTES).read()
+    try:
+        body = orjson.loads(raw or b"{}")
+    except orjson.JSONDecodeError as error:
+        raise Invalid(f"the body is not JSON: {error}") from None
+    if not isinstance(body, dict):
+        raise Invalid("the body must be a JSON object")
+    return body

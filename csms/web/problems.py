@@ -1,0 +1,38 @@
+"""Every error as `application/problem+json`."""
+
+from http import HTTPStatus
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from csms import logs
+from csms.errors import Failure
+from csms.store.database import OUTAGE
+
+
+def problem(status: int, detail: str, field: str | None = None) -> web.Response:
+    body = {"title": HTTPStatus(status).phrase, "status": status, "detail": detail}
+    return web.json_response(
+        body | {"field": field} if field else body,
+        status=status,
+        content_type="application/problem+json",
+        headers={"WWW-Authenticate": "Bearer"} if status == HTTPStatus.UNAUTHORIZED else None,
+    )
+
+
+@web.middleware
+async def as_problems(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except Failure as failure:
+        return problem(failure.http_status, str(failure), failure.field)
+    except web.HTTPError as error:
+        response = problem(error.status, error.text or error.reason)
+        if "Allow" in error.headers:
+            response.headers["Allow"] = error.headers["Allow"]
+        return response
+    except OUTAGE:
+        return problem(HTTPStatus.SERVICE_UNAVAILABLE, "the database is not available")
+    except Exception:
+        logs.exception("a request could not be handled", method=request.method, route=request.match_info.route.name)
+        return problem(HTTPStatus.INTERNAL_SERVER_ERROR, "the server met a fault of its own; see its log")

@@ -1,0 +1,45 @@
+"""The HTTP port."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncIterator, Sequence
+
+from aiohttp import web
+
+from csms.operations.context import Services
+from csms.operations.declare import Operation
+from csms.web.api import add_api
+from csms.web.problems import as_problems
+
+_READY_SECONDS = 2
+
+
+@contextlib.asynccontextmanager
+async def serving_http(
+    listener: socket.socket,
+    services: Services,
+    operations: Sequence[Operation],
+    parts: Sequence[object],
+    peer_routes: Sequence[web.RouteDef],
+) -> AsyncIterator[None]:
+    """This is started after the chargers' port and stopped before it, so an answer here vouches for both."""
+
+    async def alive(_: web.Request) -> web.Response:
+        return web.json_response({"status": "alive"})
+
+    async def ready(_: web.Request) -> web.Response:
+        async with asyncio.timeout(_READY_SECONDS):
+            await services.pool.execute("select")
+        return web.json_response({"status": "ready"})
+
+    app = web.Application(middlewares=[as_problems])
+    app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
+    add_api(app, operations, services, parts)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
+    await runner.setup()
+    try:
+        await web.SockSite(runner, listener).start()
+        yield
+    finally:
+        await runner.cleanup()

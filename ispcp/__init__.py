@@ -1,0 +1,45 @@
+"""The Inter-Service Provider Charging Protocol (Salah and Kama 2017), as specified in docs/ispcp.md.
+
+The names below are the library's public surface.
+"""
+
+from ispcp.client import Client, PeerError
+from ispcp.messages import (
+    AuthorizeReply,
+    AuthorizeRequest,
+    Bill,
+    BillLine,
+    BillReply,
+    BillRequest,
+    PaymentNotice,
+    PaymentRequest,
+    Sender,
+    Verdict,
+)
+from ispcp.server import Answered, Call, Problem, Provider, routes
+from ispcp.token import ServiceToken, normalised_url, secure_url, split_short_form, valid_provider_id
+
+__all__ = [
+    "Answered",
+    "AuthorizeReply",
+    "AuthorizeRequest",
+    "Bill",
+    "BillLine",
+    "BillReply",
+    "BillRequest",
+    "Call",
+    "Client",
+    "PaymentNotice",
+    "PaymentRequest",
+    "PeerError",
+    "Problem",
+    "Provider",
+    "Sender",
+    "ServiceToken",
+    "Verdict",
+    "normalised_url",
+    "routes",
+    "secure_url",
+    "split_short_form",
+    "valid_provider_id",
+]

@@ -1,0 +1,80 @@
+"""Sending requests to a peer."""
+
+from typing import TypeVar
+
+import aiohttp
+
+from ispcp.messages import (
+    AuthorizeReply,
+    AuthorizeRequest,
+    BillReply,
+    BillRequest,
+    Message,
+    PaymentNotice,
+    PaymentRequest,
+    Request,
+    Sender,
+    Verdict,
+)
+from ispcp.token import secure_url
+from ispcp.values import MOST_BYTES, first_fault, load_object
+
+Reply = TypeVar("Reply", bound=Message)
+
+# A driver is waiting for the first. Home fetches bills before it answers an invoice, so that takes the longest.
+_AUTHORIZE_SECONDS, _FETCH_SECONDS, _SETTLE_SECONDS = 3, 10, 60
+
+
+class PeerError(Exception):
+    """The peer gave no valid reply. The request may still have had its effect: repeat it with the same `reqid`."""
+
+
+class Client:
+    def __init__(self, http: aiohttp.ClientSession, *, url: str, key: str, sender: Sender) -> None:
+        self._http, self._url, self._key, self._sender = http, secure_url(url), key, sender
+
+    async def authorize(self, request: AuthorizeRequest) -> AuthorizeReply:
+        return await self._send(request, AuthorizeReply, _AUTHORIZE_SECONDS)
+
+    async def bills(self, request: BillRequest) -> BillReply:
+        return await self._send(request, BillReply, _FETCH_SECONDS)
+
+    async def request_payment(self, request: PaymentRequest) -> Verdict:
+        return await self._send(request, Verdict, _SETTLE_SECONDS)
+
+    async def report_payment(self, request: PaymentNotice) -> Verdict:
+        return await self._send(request, Verdict, _SETTLE_SECONDS)
+
+    async def _send(self, request: Request, reply_type: type[Reply], seconds: float) -> Reply:
+        url, reqid = self._url + request.name, str(request.reqid)
+        try:
+            async with self._http.post(
+                url,
+                json=request.wire() | {"reqid": reqid, "sp": self._sender.wire()},
+                headers={"Authorization": f"Bearer {self._key}"},
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(total=seconds),
+            ) as response:
+                if response.status != 200:
+                    raise PeerError(f"{url} answered HTTP {response.status}")
+                body = load_object(await _read(response))
+            if str(body.get("reqid")).lower() != reqid:
+                raise ValueError("it does not repeat the reqid")
+            return reply_type.model_validate(body)
+        except TimeoutError:
+            raise PeerError(f"{url} did not answer in {seconds} s") from None
+        except aiohttp.ClientResponseError:  # its text would show our key
+            raise PeerError(f"{url} does not speak HTTP") from None
+        except aiohttp.ClientError as error:
+            raise PeerError(f"{url} cannot be reached: {error}") from None
+        except ValueError as error:
+            raise PeerError(f"{url} gave an invalid reply: {first_fault(error)}") from None
+
+
+async def _read(response: aiohttp.ClientResponse) -> bytes:
+    body = bytearray()
+    async for chunk in response.content.iter_any():
+        body += chunk
+        if len(body) > MOST_BYTES:
+            raise ValueError("it is over 1 MiB")
+    return bytes(body)

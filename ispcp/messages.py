@@ -1,0 +1,140 @@
+"""The four requests and their replies. Unknown fields are ignored."""
+
+from decimal import Decimal
+from typing import Annotated, Any, ClassVar, Literal, Self
+from uuid import UUID, uuid4
+
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, model_validator
+
+from ispcp.values import Amount, Currency, Id, Instant, Level, Quantity, Text
+
+MOST_BILLS = 1000  # named in one `bill-req`
+MOST_BILLS_ON_INVOICE = 20_000
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    def wire(self) -> dict[str, Any]:
+        """As JSON, without the optional fields that were not given."""
+        return self.model_dump(mode="json", exclude_unset=True)
+
+
+class Sender(Message):
+    """For people to read. The key alone says who sent a request."""
+
+    srv: Annotated[Text, Field(validation_alias=AliasChoices("srv", "svr"))]
+    name: Text
+
+
+class Request(Message):
+    name: ClassVar[str]
+
+    reqid: UUID = Field(default_factory=uuid4)
+
+
+class AuthorizeRequest(Request):
+    name = "authorize-req"
+
+    userid: Id
+    tariff: dict[str, Any] | None = None
+    scope: Literal["priority"] | None = None
+    # With `cpid`, home asks the host to act on one of its chargers.
+    cpid: Id | None = None
+    connector: int = Field(default=1, ge=1, le=1000)
+    action: Literal["quote", "start", "stop"] | None = None
+    authid: Id | None = None
+    priority: Level | None = None
+
+    @model_validator(mode="after")
+    def _has_what_its_action_needs(self) -> Self:
+        if (self.cpid is None) != (self.action is None):
+            raise ValueError("cpid and action go together")
+        if self.action == "start" and self.authid is None:
+            raise ValueError("a start needs an authid")
+        return self
+
+
+class AuthorizeReply(Message):
+    status: Literal["accepted", "blocked", "expired", "no-credit", "unknown", "unavailable"]
+    authid: Id | None = None
+    expires: Instant | None = None
+    priority: Level | None = None
+    tariff: dict[str, Any] | None = None
+
+
+class BillLine(Message):
+    type: Text
+    quantity: Amount
+    unit: Text
+    unit_price: Amount
+    vat_percent: Amount | None = None
+    amount_excl_vat: Amount
+    amount: Amount
+
+
+class Bill(Message):
+    billid: Id
+    authid: Id | None = None
+    userid: Id
+    cpid: Id
+    start: Instant
+    end: Instant
+    energy_wh: Quantity
+    currency: Currency
+    amount_excl_vat: Amount
+    amount: Amount
+    lines: list[BillLine] | None = None
+    tariff: dict[str, Any] | None = None
+    credits: Id | None = None
+    offline: bool = False
+
+    @property
+    def vat(self) -> Decimal:
+        return self.amount - self.amount_excl_vat
+
+
+class BillRequest(Request):
+    name = "bill-req"
+
+    billids: list[Id] | None = Field(default=None, max_length=MOST_BILLS)
+    after: Id | None = None
+    limit: int = Field(default=100, ge=1)
+
+
+class BillReply(Message):
+    bills: list[Bill]
+    next: Id | None = None
+
+
+class PaymentRequest(Request):
+    """An invoice."""
+
+    name = "payment-req"
+
+    invoiceid: Id
+    billids: list[Id] = Field(min_length=1, max_length=MOST_BILLS_ON_INVOICE)
+    amount: Amount
+    currency: Currency
+
+
+class PaymentNotice(Request):
+    """Word that an invoice was paid."""
+
+    name = "payment-res"
+
+    invoiceid: Id
+    paymentid: Id
+    amount: Amount
+    currency: Currency
+    paid_at: Instant
+    reference: Text
+    partial: bool = False
+
+
+class Verdict(Message):
+    """The reply to an invoice or a payment."""
+
+    status: Literal["accepted", "disputed"]
+    reason: Text | None = None
+    billids: list[Id] | None = None

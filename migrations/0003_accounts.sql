@@ -1,0 +1,115 @@
+-- Who may charge, and at what price.
+
+-- Personal details live here alone, so that a driver can be erased and the books still add up.
+create table drivers (
+    id bigint generated always as identity primary key,
+    name text not null,
+    email text,
+    reference text,  -- the operator's own, such as a flat's number
+    prepaid boolean not null default false  -- the credit itself is a sum over the ledger
+);
+create unique index on drivers (lower(name));
+
+create table driver_groups (
+    id bigint generated always as identity primary key,
+    name text not null
+);
+create unique index on driver_groups (lower(name));
+
+create table driver_group_members (
+    group_id bigint references driver_groups on delete cascade,
+    driver_id bigint references drivers on delete cascade,
+    primary key (group_id, driver_id)
+);
+
+create table peers (
+    id bigint generated always as identity primary key,
+    provider_id text not null,
+    protocol text not null default 'ispcp',
+    state text not null default 'active' check (state in ('active', 'suspended')),
+    send_key text not null,
+    trust_priority boolean not null,
+    card_prefixes text[] not null,
+    credit_limit numeric,
+    credit_currency text,
+    legal_name text,
+    vat_id text
+);
+create unique index on peers (lower(provider_id));
+
+-- Old cards keep old addresses, so former URLs still select their peer. Only the current one is called.
+create table peer_urls (
+    url text primary key,
+    peer_id bigint not null references peers on delete cascade,
+    current boolean not null
+);
+create unique index on peer_urls (peer_id) where current;
+
+create table peer_keys (
+    fingerprint bytea primary key,
+    peer_id bigint not null references peers on delete cascade
+);
+
+create table tokens (
+    id bigint generated always as identity primary key,
+    uid text not null,
+    kind text not null default 'card' check (kind in ('card', 'vehicle', 'app')),
+    state text not null default 'active' check (state in ('active', 'blocked')),
+    valid_from timestamptz,
+    valid_until timestamptz,
+    site_ids bigint[]  -- null: every site
+);
+create unique index on tokens (lower(uid));
+
+-- A holder has the token until the next one's time. A card changes hands; last month's bill must not.
+create table token_holders (
+    token_id bigint not null references tokens on delete cascade,
+    held_from timestamptz not null,
+    driver_id bigint references drivers,
+    primary key (token_id, held_from)
+);
+create index on token_holders (driver_id);
+
+create domain priority_level as text check (value ~ '^([1-5]|6\.[1-9])$');
+
+create table grants (
+    id bigint generated always as identity primary key,
+    token_id bigint references tokens on delete cascade,
+    vehicle_id text,
+    level priority_level not null,
+    authority text,
+    valid_from timestamptz not null,
+    valid_until timestamptz,
+    weekly_windows jsonb,
+    revoked_at timestamptz,
+    check (num_nonnulls(token_id, vehicle_id) = 1)
+);
+create unique index on grants (token_id) where revoked_at is null;
+
+create table tariffs (
+    id bigint generated always as identity primary key,
+    name text not null
+);
+create unique index on tariffs (lower(name));
+
+create table tariff_versions (
+    id bigint generated always as identity primary key,
+    tariff_id bigint not null references tariffs on delete cascade,
+    valid_from timestamptz not null,
+    ocpi jsonb not null
+);
+create index on tariff_versions (tariff_id, valid_from);
+create trigger immutable before update on tariff_versions execute function refuse_change();
+
+-- An assignment lasts until the next one for the same subject.
+create table tariff_assignments (
+    id bigint generated always as identity primary key,
+    tariff_id bigint references tariffs,  -- null: no tariff from then on
+    valid_from timestamptz not null,
+    site_id bigint references sites on delete cascade,
+    evse_id bigint references evses on delete cascade,
+    group_id bigint references driver_groups on delete cascade,
+    peer_id bigint references peers on delete cascade,
+    check (num_nonnulls(site_id, evse_id, group_id, peer_id) = 1)
+);
+create index on tariff_assignments (site_id, valid_from);

@@ -1,0 +1,103 @@
+-- Charging sessions, their readings, and the limits that chargers hold.
+
+-- Leave for one charging session. Both sides of a roaming bill point to one.
+create table authorizations (
+    id bigint generated always as identity primary key,
+    -- own: our driver at our charger. given: our driver at a peer's. received: a peer's driver at ours.
+    kind text not null check (kind in ('own', 'given', 'received')),
+    userid text not null,
+    token_id bigint references tokens,
+    driver_id bigint references drivers,
+    peer_id bigint references peers,
+    authid text,
+    priority priority_level,
+    charger_id bigint references chargers on delete cascade,
+    -- A remote start's stand-in for the token, good for that EVSE alone.
+    handle text unique,
+    evse_number integer,
+    created_at timestamptz not null,
+    expires_at timestamptz not null,
+    check ((kind = 'own') = (peer_id is null) and (kind = 'own') = (authid is null))
+);
+create unique index on authorizations (peer_id, kind, authid);
+create index on authorizations (charger_id, expires_at);
+
+-- OCPP 1.6 leaves transaction ids to us. They are positive and fit 32 bits.
+create sequence transaction_ids as integer cycle;
+
+create table sessions (
+    id bigint generated always as identity primary key,
+    charger_id bigint not null references chargers,
+    site_id bigint references sites,
+    evse_id bigint references evses,  -- 2.x may name it late
+    transaction_id text not null,
+    -- From the content of the message that opened it, because a repeat may carry a new message id.
+    opening text not null,
+    presented_token text,  -- exactly as the charger sent it
+    token_status text,  -- what the charger was told
+    userid text,
+    token_id bigint references tokens,
+    driver_id bigint references drivers,
+    peer_id bigint references peers,
+    authorization_id bigint unique references authorizations,
+    tariff_version_id bigint references tariff_versions,
+    priority priority_level,  -- at the start
+    current_priority priority_level,
+    allowed boolean not null default false,  -- may it charge now?
+    started_at timestamptz not null,
+    ended_at timestamptz,
+    received_at timestamptz not null,
+    meter_start_wh numeric(18, 3),
+    meter_stop_wh numeric(18, 3),
+    stop_reason text,
+    flags text[] not null default '{}',
+    unique (charger_id, opening)
+);
+create index on sessions (charger_id, transaction_id);
+create unique index on sessions (evse_id) where ended_at is null;
+create index on sessions (driver_id, id);
+create index on sessions (site_id, id);
+
+-- The busiest table: it has no foreign keys, and each row enters one index.
+create table readings (
+    charger_id bigint not null,
+    session_id bigint,
+    at timestamptz not null,
+    energy_wh double precision,
+    evse_number integer not null,
+    digest integer not null,  -- of the samples, to recognise a repeat
+    power_w real,
+    amps_l1 real,
+    amps_l2 real,
+    amps_l3 real,
+    soc_percent real,
+    edge text check (edge in ('begin', 'end')),
+    other_samples jsonb
+);
+create unique index on readings (session_id, at, digest) where session_id is not null;
+create unique index on readings (charger_id, evse_number, at, digest) where session_id is null;
+
+create table held_limits (
+    evse_id bigint references evses on delete cascade,
+    purpose text check (purpose in ('default', 'transaction')),
+    session_id bigint references sessions,
+    -- The most that the EVSE may be drawing: [{"start", "amps"}], each period lasting until the next.
+    periods jsonb not null,
+    state text not null check (state in ('sent', 'confirmed', 'refused')),
+    reason text,
+    boots bigint not null,  -- the charger's count; after another boot, the row says nothing
+    lease bigint not null,
+    revision bigint not null,
+    primary key (evse_id, purpose)
+);
+
+-- The times for which we held a car at 0 A. One that is still open ends with its charging session.
+create table pauses (
+    id bigint generated always as identity primary key,
+    session_id bigint not null references sessions,
+    started_at timestamptz not null,
+    ended_at timestamptz,
+    reason text
+);
+create index on pauses (session_id);
+create unique index on pauses (session_id) where ended_at is null;
