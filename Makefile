@@ -18,7 +18,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: setup
+bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.readings
 	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.cli_start

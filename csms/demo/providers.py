@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import sys
+import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,8 +30,11 @@ class Provider:
 
 
 @contextlib.asynccontextmanager
-async def running_providers(folder: Path, *names: str) -> AsyncIterator[list[Provider]]:
+async def running_providers(*names: str) -> AsyncIterator[list[Provider]]:
+    """On free ports, in a temporary directory."""
     async with contextlib.AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fairamp-demo-")))
+        folder.chmod(0o711)  # noqa: ASYNC240 (under root, the databases run as another account)
         processes = [await stack.enter_async_context(_process(folder, name)) for name in names]
         yield [await _ready(folder, name, process) for name, process in zip(names, processes, strict=True)]
 

@@ -7,7 +7,6 @@ import shlex
 import shutil
 import signal
 import sys
-import tempfile
 from pathlib import Path
 
 from websockets.exceptions import WebSocketException
@@ -19,21 +18,19 @@ from csms.errors import Failure
 
 
 def run_demo(*, keep: bool, as_json: bool) -> None:
-    with tempfile.TemporaryDirectory(prefix="fairamp-demo-") as folder:
-        Path(folder).chmod(0o711)  # under root, the databases run as another account
-        if not as_json:
-            print("Starting two providers, ALPHA and BETA, each with its own PostgreSQL.", flush=True)
-        try:
-            asyncio.run(_run(Path(folder), keep=keep, as_json=as_json))
-        except* (Failure, OSError, WebSocketException) as faults:
-            fault: BaseException = faults
-            while isinstance(fault, BaseExceptionGroup):
-                fault = fault.exceptions[0]
-            raise fault if isinstance(fault, Failure) else Failure(f"the demo failed: {fault}") from None
+    if not as_json:
+        print("Starting two providers, ALPHA and BETA, each with its own PostgreSQL.", flush=True)
+    try:
+        asyncio.run(_run(keep=keep, as_json=as_json))
+    except* (Failure, OSError, WebSocketException) as faults:
+        fault: BaseException = faults
+        while isinstance(fault, BaseExceptionGroup):
+            fault = fault.exceptions[0]
+        raise fault if isinstance(fault, Failure) else Failure(f"the demo failed: {fault}") from None
 
 
-async def _run(folder: Path, *, keep: bool, as_json: bool) -> None:
-    show = asyncio.create_task(_show(folder, finished := asyncio.Event(), keep=keep, as_json=as_json))
+async def _run(*, keep: bool, as_json: bool) -> None:
+    show = asyncio.create_task(_show(finished := asyncio.Event(), keep=keep, as_json=as_json))
 
     def interrupt() -> None:
         if not show.cancelling():  # a second Ctrl-C must not cut the clearing short
@@ -47,8 +44,8 @@ async def _run(folder: Path, *, keep: bool, as_json: bool) -> None:
         raise Failure("the demo was interrupted")
 
 
-async def _show(folder: Path, finished: asyncio.Event, *, keep: bool, as_json: bool) -> None:
-    async with running_providers(folder, "ALPHA", "BETA") as (host, home), contextlib.AsyncExitStack() as stack:
+async def _show(finished: asyncio.Event, *, keep: bool, as_json: bool) -> None:
+    async with running_providers("ALPHA", "BETA") as (host, home), contextlib.AsyncExitStack() as stack:
         bays = await story.set_up(host, home)
         for charger in bays.values():
             await stack.enter_async_context(charger.connected())

@@ -51,7 +51,7 @@ async def _start(station: Station, request: Payload) -> Payload:
 async def _meter_values(station: Station, request: Payload) -> Payload:
     evse_number, readings = (
         read_number(request["connectorId"], least=0),
-        read_readings(request["meterValue"], _quantity),
+        read_readings(request["meterValue"], quantity),
     )
     session = await station.recorder.find(str(request["transactionId"])) if "transactionId" in request else None
     if session and session.evse_number != evse_number:
@@ -61,7 +61,7 @@ async def _meter_values(station: Station, request: Payload) -> Payload:
 
 
 async def _stop(station: Station, request: Payload) -> Payload:
-    at, readings = read_time(request["timestamp"]), read_readings(request.get("transactionData", []), _quantity)
+    at, readings = read_time(request["timestamp"]), read_readings(request.get("transactionData", []), quantity)
     stop = Stop(
         str(request["transactionId"]), None, at, read_register(request["meterStop"]), request.get("reason", "Local")
     )
@@ -72,7 +72,7 @@ async def _stop(station: Station, request: Payload) -> Payload:
     return {}
 
 
-def _quantity(sample: Payload) -> tuple[float, str | None]:
+def quantity(sample: Payload) -> tuple[float, str | None]:
     if sample.get("format") == "SignedData":
         raise ValueError("signed data is not a number")
     return float(sample["value"]), sample.get("unit")

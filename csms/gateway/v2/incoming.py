@@ -36,7 +36,7 @@ async def _authorize(station: Station, request: Payload) -> Payload:
 
 
 async def _meter_values(station: Station, request: Payload) -> Payload:
-    readings = read_readings(request["meterValue"], _quantity)
+    readings = read_readings(request["meterValue"], quantity)
     await station.recorder.measure(None, read_number(request["evseId"], least=0), readings)
     return {}
 
@@ -45,7 +45,7 @@ async def _transaction_event(station: Station, request: Payload) -> Payload:
     recorder, info, at = station.recorder, request["transactionInfo"], read_time(request["timestamp"])
     evse_number = read_number(request["evse"]["id"], least=0) or None if "evse" in request else None
     token = request["idToken"]["idToken"] if "idToken" in request else None
-    readings = read_readings(request.get("meterValue", []), _quantity)
+    readings = read_readings(request.get("meterValue", []), quantity)
 
     if request["eventType"] == "Started":
         session = await recorder.start(
@@ -74,7 +74,7 @@ def _token_info(status: Status | None) -> Payload:
     return {"idTokenInfo": {"status": _STATUSES[status]}} if status else {}
 
 
-def _quantity(sample: Payload) -> tuple[float, str | None]:
+def quantity(sample: Payload) -> tuple[float, str | None]:
     if unit := sample.get("unitOfMeasure"):
         return sample["value"] * 10.0 ** unit.get("multiplier", 0), unit.get("unit")
     return float(sample["value"]), None

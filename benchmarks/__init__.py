@@ -1,0 +1,1 @@
+"""What `make bench` measures. The method and the current figures are in docs/performance.md."""

@@ -1,0 +1,163 @@
+import asyncio
+import contextlib
+import itertools
+import logging
+import tempfile
+from pathlib import Path
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer
+from hypothesis import settings
+
+from chargepoint_sim.charger import Charger
+from chargepoint_sim.hardware import Hardware
+from csms.store.cluster import private_cluster
+from csms.store.database import connect
+from csms.store.migrate import migrate, migrations_folder
+from tests.support.provider import PASSWORD, Provider
+from tests.support.stranger import OUR_KEY, Stranger
+from tests.support.waiting import JumpingClock
+from tests.support.wire import VERSIONS, WireCharger
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+settings.load_profile("seeded")
+
+_database_names = (f"test_{n}" for n in itertools.count())
+
+
+@contextlib.contextmanager
+def _open_folder():
+    """pytest's own folders are closed to the account that runs PostgreSQL under root."""
+    with tempfile.TemporaryDirectory(prefix="fairamp-test-") as folder:
+        Path(folder).chmod(0o711)
+        yield Path(folder)
+
+
+@pytest.fixture
+def folder():
+    with _open_folder() as path:
+        yield path
+
+
+@pytest.fixture(scope="session")
+def cluster_url():
+    async def make_template(url):
+        async with connect(url) as db:
+            # Each test copies a database. What must survive a crash is tested on clusters of its own.
+            await db.execute("alter system set fsync = off")
+            await db.execute("select pg_reload_conf()")
+            await db.execute("create database migrated")
+        async with connect(url.replace("/postgres?", "/migrated?")) as db:
+            await migrate(db, migrations_folder())
+
+    with _open_folder() as path, private_cluster(path / "postgres") as url:
+        asyncio.run(make_template(url))
+        yield url
+
+
+@pytest.fixture
+def new_database(cluster_url, stack):
+    async def execute(statement):
+        async with connect(cluster_url) as db:
+            await db.execute(statement)
+
+    async def create(template="migrated"):
+        await execute(f"create database {(name := next(_database_names))} template {template}")
+        stack.push_async_callback(execute, f"drop database {name} with (force)")
+        return cluster_url.replace("/postgres?", f"/{name}?")
+
+    return create
+
+
+@pytest.fixture
+def clock():
+    return JumpingClock()
+
+
+@pytest.fixture
+async def stack():
+    async with contextlib.AsyncExitStack() as exit_stack:
+        yield exit_stack
+
+
+@pytest.fixture(autouse=True)
+def no_unexpected_faults(request, caplog):
+    """Background work logs its faults and carries on, so without this a test would not notice them."""
+    yield
+    if not request.node.get_closest_marker("logs_faults"):
+        faults = [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+        assert not faults, caplog.handler.format(faults[0])
+
+
+@pytest.fixture
+def new_provider(new_database, tmp_path, clock, stack):
+    async def start(name):
+        provider = Provider(name, await new_database(), tmp_path / name, clock)
+        stack.push_async_callback(provider.stop)
+        await provider.start()
+        return provider
+
+    return start
+
+
+@pytest.fixture
+async def alpha(new_provider):
+    return await new_provider("ALPHA")
+
+
+@pytest.fixture
+async def beta(new_provider):
+    return await new_provider("BETA")
+
+
+@pytest.fixture(params=VERSIONS)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def wire(alpha, stack):
+    """Connects a charger of ALPHA's that a test drives frame by frame."""
+
+    async def finish(charger):
+        await charger.drop()
+        assert charger.complaints == []
+
+    async def connect_charger(name="CP0", version="1.6", boot=True, answer=None):
+        charger = WireCharger(alpha, name, version)
+        charger.answer = answer or charger.answer
+        stack.push_async_callback(finish, await charger.connect(boot))
+        return charger
+
+    return connect_charger
+
+
+@pytest.fixture
+def simulated(alpha, clock):
+    def build(name="CP0", version="1.6"):
+        return Charger(
+            alpha.ocpp_url + name, PASSWORD, version, hardware=Hardware(clock=clock.timestamp), meter_seconds=3600
+        )
+
+    return build
+
+
+@pytest.fixture
+def new_stranger(alpha, stack):
+    async def start(name="GAMMA", registered=True, **options):
+        stranger, app = Stranger(alpha, name), web.Application()
+        app.router.add_post("/ispcp/{message}", stranger.handle)
+        server = await stack.enter_async_context(TestServer(app))
+        stack.callback(stranger.answering.set)
+        stranger.url = str(server.make_url("/ispcp/"))
+        if registered:
+            await alpha.run("peer add", id=name, url=stranger.url, send_key=OUR_KEY, accept_key=stranger.key, **options)
+        return stranger
+
+    return start
+
+
+@pytest.fixture
+async def gamma(new_stranger):
+    return await new_stranger()

@@ -1,0 +1,75 @@
+import json
+from datetime import UTC, datetime
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from csms.gateway.samples import read_readings, register_at
+from csms.gateway.v2.incoming import quantity as quantity_2
+from csms.gateway.v16.incoming import quantity as quantity_16
+from csms.gateway.values import read_time, write_time
+
+
+def read(*samples, quantity=quantity_16):
+    return read_readings([{"timestamp": "2026-03-01T12:00:00Z", "sampledValue": list(samples)}], quantity)
+
+
+@pytest.mark.parametrize(
+    ("samples", "energy_wh"),
+    [
+        ([{"value": "100000.1"}], 100000.1),
+        ([{"value": "0"}], 0),
+        ([{"value": "5", "phase": "L1"}, {"value": "6", "phase": "L2-N"}], 11),
+        ([{"value": "5", "phase": "L1"}, {"value": "20"}], 20),
+        ([{"value": "900", "location": "Inlet"}, {"value": "20", "location": "Outlet"}], 20),
+        ([{"value": "900", "location": "Inlet"}], 900),
+    ],
+)
+def test_the_register(samples, energy_wh):
+    assert [reading.energy_wh for reading in read(*samples)] == [energy_wh]
+
+
+@given(st.integers(0, 10**11))
+def test_kilowatt_hours_lose_no_watt_hour(wh):
+    assert read({"value": f"{wh // 1000}.{wh % 1000:03}", "unit": "kWh"})[0].energy_wh == wh
+    scaled = {"value": wh / 1000, "unitOfMeasure": {"unit": "Wh", "multiplier": 3}}
+    assert read(scaled, quantity=quantity_2)[0].energy_wh == wh
+
+
+@pytest.mark.parametrize(
+    "sample",
+    [
+        *({"value": value} for value in ("", "NaN", "inf", "-1", "1e300", "twelve")),
+        {"value": "12", "format": "SignedData"},
+        {"value": "12", "unit": "varh"},
+        {"value": "230", "measurand": "Voltage"},
+    ],
+)
+def test_what_is_not_a_reading_is_kept_as_it_came_and_is_never_zero(sample):
+    (reading,) = read(sample)
+    assert (reading.energy_wh, reading.highest_amps(), json.loads(reading.other_samples)) == (None, None, [sample])
+
+
+def test_the_first_and_the_last_register_under_one_timestamp():
+    readings = read({"value": "30", "context": "Transaction.End"}, {"value": "10", "context": "Transaction.Begin"})
+    assert (register_at("begin", readings), register_at("end", readings)) == (10, 30)
+
+
+def test_a_first_register_is_not_taken_for_the_last():
+    assert register_at("end", read({"value": "10", "context": "Transaction.Begin"})) is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2026-06-30T23:59:59Z",
+        "2026-07-01T01:59:59+02:00",
+        "2026-06-30t23:59:59z",
+        "2026-06-30T23:59:60Z",
+        "2026-06-30T23:59:59",
+    ],
+)
+def test_times(text):
+    assert read_time(text) == datetime(2026, 6, 30, 23, 59, 59, tzinfo=UTC)
+    assert write_time(read_time(text)) == "2026-06-30T23:59:59Z"

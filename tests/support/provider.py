@@ -1,0 +1,98 @@
+import base64
+import contextlib
+import json
+from urllib.parse import quote
+
+import aiohttp
+
+from csms import app
+from csms.ports import listening
+from csms.settings import Settings
+
+PASSWORD = "a-password-of-some-length"
+
+
+class Refused(Exception):
+    def __init__(self, problem):
+        super().__init__(problem["detail"])
+        self.status, self.field = problem["status"], problem.get("field")
+
+
+def upload(content, name="file.csv"):
+    return {
+        "name": name,
+        "content": base64.b64encode(content.encode() if isinstance(content, str) else content).decode(),
+    }
+
+
+class Provider:
+    """The whole server, in this process, on real sockets and its own database."""
+
+    def __init__(self, name, database_url, data_dir, clock):
+        self.name, self.database_url, self.data_dir, self.clock = name, database_url, data_dir, clock
+        self._ports = {"ocpp_port": 0, "http_port": 0}
+        self._stack = contextlib.AsyncExitStack()
+
+    async def start(self):
+        self.data_dir.mkdir(exist_ok=True)
+        settings = Settings(provider_id=self.name, data_dir=self.data_dir, **self._ports)
+        ports = self._stack.enter_context(listening(settings))
+        self._ports = {"ocpp_port": ports.ocpp.getsockname()[1], "http_port": ports.http.getsockname()[1]}
+        self.services = await self._stack.enter_async_context(
+            app.running(settings, ports, self.database_url, self.clock)
+        )
+        self.api_url, self.ocpp_url, self.ispcp_url = ports.addresses
+        self.key = (self.data_dir / "admin.key").read_text().strip()
+        self.http = await self._stack.enter_async_context(aiohttp.ClientSession(self.api_url))
+        self.db = self.services.pool
+
+    async def stop(self):
+        await self._stack.aclose()
+
+    async def restart(self):
+        await self.stop()
+        await self.start()
+
+    async def run(self, command, key=None, **fields):
+        """An operation by its command's words, through the admin API."""
+        (operation,) = [operation for operation in app.OPERATIONS if operation.command == command]
+        path = operation.path.format(**{name: quote(str(fields.pop(name)), safe="") for name in operation.path_fields})
+        content = {"json": fields} if operation.has_body else {"params": {k: str(v) for k, v in fields.items()}}
+        headers = {"Authorization": f"Bearer {key or self.key}"}
+        async with self.http.request(operation.method, f"/api/v1{path}", headers=headers, **content) as response:
+            reply = await response.json(content_type=None)
+        if response.status != 200:
+            raise Refused(reply)
+        return reply
+
+    async def yard(self, chargers=1, *, per_kwh=None, **site):
+        """A site with the chargers CP0, CP1... and the tokens T0, T1..., which Driver 0, Driver 1... hold."""
+        if per_kwh:
+            await self.run("tariff add", name="day", currency="EUR", per_kwh=per_kwh, vat="20")
+            site["tariff"] = "day"
+        await self.run("site add", name="yard", **site)
+        for n in range(chargers):
+            await self.run("charger add", id=f"CP{n}", site="yard", password=PASSWORD)
+            await self.run("token add", id=f"T{n}", driver=f"Driver {n}")
+
+    async def pair(self, other, **options):
+        there, back = f"from-{self.name}-to-{other.name}-0123", f"from-{other.name}-to-{self.name}-0123"
+        await self.run("peer add", id=other.name, url=other.ispcp_url, send_key=there, accept_key=back, **options)
+        await other.run("peer add", id=self.name, url=self.ispcp_url, send_key=back, accept_key=there)
+
+    async def card(self, token):
+        return json.dumps(await self.run("token card", id=token))
+
+    async def column(self, command, name, **fields):
+        return [row[name] for row in await self.run(command, **fields)]
+
+    async def session(self):
+        """The only one."""
+        (session,) = await self.run("session list")
+        return await self.run("session show", id=session["id"])
+
+    async def billing_caught_up(self):
+        return await self.db.fetchval(
+            """select max(coalesce(e.position, 1e18)) = (select position from event_cursors where follower = 'billing')
+               from events e"""
+        )

@@ -1,0 +1,25 @@
+import json
+import logging
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from csms.logs import LineFormatter
+
+
+def line(as_json=False, **fields):
+    record = logging.makeLogRecord({"msg": "charger booted", "levelname": "INFO", "created": 0, "fields": fields})
+    return LineFormatter(as_json=as_json).format(record)
+
+
+def test_a_line_for_people():
+    assert (
+        line(charger="CP1", model="a b=c", vendor=None)
+        == '1970-01-01T00:00:00.000Z info    charger booted charger=CP1 model="a b=c"'
+    )
+
+
+@given(st.text())
+def test_any_text_stays_on_one_line(vendor):
+    assert line(vendor=vendor).isprintable()
+    assert json.loads(line(True, vendor=vendor))["vendor"] == vendor
