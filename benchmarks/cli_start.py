@@ -13,7 +13,7 @@ from csms.demo.providers import running_providers
 
 async def measure() -> None:
     async with running_providers("BENCH") as (provider,):
-        command = [Path(sys.executable).with_name("csms"), "site", "list"]
+        command = [str(Path(sys.executable).with_name("csms")), "site", "list"]
         environment = {"PATH": os.defpath, "CSMS_DATA_DIR": str(provider.data_dir)}
         times = timeit.repeat(lambda: subprocess.check_output(command, env=environment), number=1, repeat=21)
         print(f"csms site list: {statistics.median(times):.2f} s")

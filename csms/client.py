@@ -33,7 +33,7 @@ class Client:
         try:
             addresses = data_dir.addresses()
             if addresses is None:
-                raise Failure(f"no server is running on {data_dir.path}; {_HOW_TO_START}")
+                raise Failure(f"no server is running on {data_dir.path}; set CSMS_DATA_DIR, or {_HOW_TO_START}")
             return cls(addresses.api_url, key or data_dir.admin_key.read_text().strip())
         except OSError as error:
             raise Failure(f"cannot read {error.filename}: {error.strerror}; or set CSMS_URL and CSMS_API_KEY") from None

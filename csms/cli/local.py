@@ -25,7 +25,7 @@ def serve_command() -> click.Command:
         "serve",
         callback=run,
         params=[*map(click_parameter, specs), json_option()],
-        help="Run the server, with a database of its own unless one is given.\n\n"
+        help="Run the server.\n\nIt has a database of its own unless one is given. "
         "Each flag is also a variable, as CSMS_HTTP_PORT, and a key in the TOML file, as http_port.",
         epilog=example("csms serve", "csms serve --provider-id ALPHA --ocpp-host 0.0.0.0"),
     )
@@ -41,7 +41,8 @@ def demo_command() -> click.Command:
         "demo",
         callback=run,
         params=[click.Option(["--keep"], is_flag=True, help="Leave it running afterwards, to explore."), json_option()],
-        help="Watch two providers share current, serve an ambulance and settle a guest's bill.\n\n"
+        help="Watch it all work, with simulated chargers.\n\n"
+        "Two providers share current, serve an ambulance and settle a guest's bill. "
         "It runs on free ports, in a temporary directory, in under a minute.",
         epilog=example("csms demo --keep"),
     )

@@ -1,6 +1,7 @@
 """The kinds of value that operations take and give, with their limits."""
 
 import re
+import unicodedata
 from decimal import Decimal
 from typing import Annotated
 
@@ -14,9 +15,13 @@ class Unaudited:
 
 
 def _printable(text: str) -> str:
-    if not text.replace("\N{NO-BREAK SPACE}", " ").isprintable():
-        raise ValueError("must not hold control characters")
-    return text
+    """Names that look the same are the same, whether a Mac, a web page or a keyboard produced them."""
+    if not text.isprintable():
+        text = "".join(" " if unicodedata.category(character) == "Zs" else character for character in text)
+        # Some scripts and emoji need the two joiners, and a character may be newer than our tables.
+        if not all(c.isprintable() or c in "\u200c\u200d" or unicodedata.category(c) == "Cn" for c in text):
+            raise ValueError("must not hold control characters or invisible ones")
+    return unicodedata.normalize("NFC", text)
 
 
 def _addressable(name: str) -> str:

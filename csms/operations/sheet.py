@@ -23,6 +23,7 @@ MOST_ROWS = 100_000
 
 _SEPARATORS = ",;\t|"
 _ROWS_ABOVE_HEADER = 20
+_TOTALS = ("total", "totals", "grand total", "sum")
 # What a spreadsheet makes of a long number. The digits that it dropped are gone.
 _ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 
@@ -64,7 +65,7 @@ def read_sheet(file: Upload, model: type[Item]) -> Sheet[Item]:
     sheet = Sheet[Item](file.name, [], [], _ignored_columns(file.name, header_number, columns, [*model.model_fields]))
     first_rows: dict[str, int] = {}
     for number, cells in rows:
-        if not any(cells) or cells == header:
+        if not any(cells) or cells == header or cells[0].startswith("```"):
             continue
         if len(sheet.items) == MOST_ROWS:
             raise BadFile(f"{file.name} has more than {MOST_ROWS:,} rows; split it")
@@ -132,11 +133,13 @@ def _fields(columns: list[str], cells: list[str], known: Sequence[str]) -> dict[
         if cell and not column:
             raise Failure("a cell has no heading; put quotes round any value that holds the separator")
         if cell and column in known:
-            if _ROUNDED_NUMBER.fullmatch(cell):
+            if column in ("id", "password") and _ROUNDED_NUMBER.fullmatch(cell):
                 raise Failure("a spreadsheet has rounded this number; format the column as text", field=column)
             fields[column] = cell
     if "id" not in fields:
         raise Failure("is empty", field="id")
+    if any(cell.lower().rstrip(":") in _TOTALS for cell in (fields["id"], cells[0])):
+        raise Failure("this looks like a row of totals; delete it")
     return fields
 
 

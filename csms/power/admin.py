@@ -55,7 +55,7 @@ class Released(Output):
 
 @operation("status", "GET /status", Role.VIEWER, example="--site yard")
 async def status(ctx: Context, query: StatusQuery) -> list[SiteStatus]:
-    """Show each site at a glance: its load, its chargers, and each car's current."""
+    """Show each site at a glance. That is its load, its chargers, and each car's current."""
     sites = await ctx.db.fetch(
         """select s.id, s.name, root.limit_amps[1] as limit_amps, count(c.id) as chargers,
                   count(*) filter (where c.online) as online,
