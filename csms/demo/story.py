@@ -51,6 +51,10 @@ async def tell(host: Provider, home: Provider, bays: Mapping[str, Charger], narr
         if (status := await bays[bay].plug_in(Car(follow_seconds=_FOLLOW_SECONDS), token)) != "Accepted":
             raise Failure(f"the demo failed: the token of {bay} was answered {status}")
 
+    async def commissioned() -> bool:
+        return all(charger.hardware.profiles.held for charger in bays.values())
+
+    await narrator.until("every charger taking its default of 0 A", commissioned)
     narrator.step("Two residents plug in, and share the circuit.")
     narrator.heading()
     await arrive("flat 1", "FLAT1")
