@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import signal
 import sys
 import tempfile
 from collections.abc import AsyncIterator
@@ -56,8 +57,10 @@ async def _process(folder: Path, name: str) -> AsyncIterator[asyncio.subprocess.
     try:
         yield process
     finally:
-        with contextlib.suppress(ProcessLookupError):
-            process.terminate()
+        if process.returncode is None:
+            # Not `terminate`, which races with asyncio to reap a process that has just ended.
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(process.pid, signal.SIGTERM)
         await asyncio.wait_for(process.wait(), _STOP_SECONDS)
 
 
