@@ -10,7 +10,7 @@ serve: setup
 	@$(BIN)/csms serve
 
 test: setup .venv/dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2
 
 lint: .venv/dev
 	$(BIN)/ruff check .

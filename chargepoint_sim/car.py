@@ -13,6 +13,8 @@ class Car:
     max_amps: float = 32
     phases: int = 3
     follow_seconds: float = 3
+    dc_kw: float = 150
+    on_dc: bool = field(default=False, init=False)  # then `amps` is what the charger takes from a three-phase supply
     _following: float = field(default=0, init=False)
     _coming: list[tuple[float, float]] = field(default_factory=list, init=False)  # from when, and the amps
     _offered: float = field(default=0, init=False)
@@ -24,11 +26,16 @@ class Car:
 
     @property
     def amps(self) -> float:
-        return 0 if self.is_full or self._following < LEAST_AMPS else min(self._following, self.max_amps)
+        most = self.dc_kw * 1000 / (3 * VOLTS) if self.on_dc else self.max_amps
+        return 0 if self.is_full or self._following < LEAST_AMPS else min(self._following, most)
+
+    @property
+    def phases_used(self) -> int:
+        return 3 if self.on_dc else self.phases
 
     @property
     def watts(self) -> float:
-        return self.amps * VOLTS * self.phases
+        return self.amps * VOLTS * self.phases_used
 
     def offer(self, amps: float, time: float) -> None:
         if amps != self._offered:

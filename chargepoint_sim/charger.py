@@ -1,138 +1,191 @@
 """A simulated charger that works against any central system."""
 
 import asyncio
-import base64
 import contextlib
-from collections.abc import AsyncIterator, Coroutine
-from typing import Any
+from collections.abc import AsyncIterator, Collection, Coroutine
+from typing import Any, Literal
 from urllib.parse import unquote, urlsplit
 
-from websockets.asyncio.client import connect
-from websockets.typing import Subprotocol
-
 from chargepoint_sim.car import Car
+from chargepoint_sim.connector import Connector
+from chargepoint_sim.errands import Errands
+from chargepoint_sim.faults import check_faults
 from chargepoint_sim.hardware import Hardware
-from chargepoint_sim.link import Link
-from chargepoint_sim.v2 import Link21, Link201
-from chargepoint_sim.v16 import Link16
+from chargepoint_sim.identity import Identity
+from chargepoint_sim.link import Event
+from chargepoint_sim.uplink import CONNECTION_FAULTS, Uplink
 
-LINKS: dict[str, type[Link]] = {"1.6": Link16, "2.0.1": Link201, "2.1": Link21}
-
-
-class NotWelcome(Exception):
-    pass
+_REPLY_SECONDS = 0.05  # for the library to send its reply, of which it gives no sign
 
 
 class Charger:
     def __init__(
         self,
         url: str,
-        password: str | None,
+        identity: Identity,
         version: str = "1.6",
         *,
         hardware: Hardware | None = None,
         meter_seconds: float = 10,
+        retry_seconds: float = 2,
+        faults: Collection[str] = (),
     ) -> None:
         """The last part of the URL is the charger's id."""
+        check_faults(faults, version)
         self.id = unquote(urlsplit(url).path.rstrip("/").rpartition("/")[2])
-        self.hardware = hardware or Hardware()
-        self._url, self._password, self._version, self._meter_seconds = url, password, version, meter_seconds
-        self._turn = asyncio.Lock()  # so that no reading is sent between the steps of a start or a stop
+        self.hardware, self.identity, self._faults = hardware or Hardware(), identity, faults
+        self.hardware.settings["meter_seconds"] = f"{meter_seconds:g}"
+        self.uplink = Uplink(url, version, self, faults, retry_seconds)
+        self.errands = Errands(self, self.uplink)
+        self._tasks: set[asyncio.Task[object]] = set()
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        """Boot and keep reporting. A lost connection, or any other fault, ends the block with an exception group."""
-        basic = base64.b64encode(f"{self.id}:{self._password}".encode()).decode()
-        async with (
-            connect(
-                self._url,
-                subprotocols=[Subprotocol(f"ocpp{self._version}")],
-                additional_headers={"Authorization": f"Basic {basic}"} if self._password else None,
-                proxy=None,
-            ) as connection,
-            asyncio.TaskGroup() as self._group,
-        ):
-            if connection.subprotocol is None:
-                raise NotWelcome(f"the central system does not speak OCPP {self._version}")
-            self._link = LINKS[self._version](self.id, connection, self)
-            self._tasks: set[asyncio.Task[object]] = set()
-            self._spawn(self._link.receive())
-            heartbeat_seconds = await self._boot()
-            self._spawn(self._beat(heartbeat_seconds))
+        """Boot and keep running. If the first connection fails, so does this, with an exception group."""
+        async with asyncio.TaskGroup() as self._group:
+            self._spawn(self.uplink.run())
+            await self.uplink.online.wait()
             self._spawn(self._keep_metering())
-            yield
-            for task in self._tasks:
-                task.cancel()
+            try:
+                yield
+            finally:
+                self.uplink.stopped = True
+                for task in self._tasks:
+                    task.cancel()
 
-    async def plug_in(self, car: Car, token: str | None) -> str | None:
-        """The central system's word on the token. With none, the car waits for a remote start."""
-        self.hardware.car = car
-        await self._link.report_status()
+    def connector(self, number: int = 1) -> Connector:
+        return self.hardware.connectors[number]
+
+    async def plug_in(self, car: Car, token: str | None, number: int = 1) -> str | None:
+        """The word on the token. With none, the car waits for a remote start; an empty one starts without a card."""
+        connector = self.connector(number)
+        connector.car, car.on_dc = car, connector.is_dc
+        await self._report_status(connector)
         if token is None:
             return None
-        status = await self._link.authorize(token)
-        return await self._begin(token, None) if status == "Accepted" else status
+        if not connector.in_service or (connector.reserved_for or token).upper() != token.upper():
+            return "Unavailable"
+        status = await self.uplink.ask(lambda link: link.authorize(token)) if token else "Accepted"
+        if status is None:
+            status = "Accepted" if token.upper() in self.hardware.local_list | self.hardware.cache else "Invalid"
+        elif status == "Accepted":
+            self.hardware.cache.add(token.upper())
+        return await self._begin(connector, token, None) if status == "Accepted" else status
 
-    async def unplug(self) -> None:
-        await self._end("EVDisconnected")
-        self.hardware.car = None
-        await self._link.report_status()
+    async def unplug(self, number: int = 1) -> None:
+        await self._end(self.connector(number), "EVDisconnected")
+        self.connector(number).car = None
+        await self._report_status(self.connector(number))
 
-    async def report(self) -> None:
-        async with self._turn:
-            if self.hardware.transaction:
-                await self._link.report_meter(self.hardware.transaction)
+    async def report(self, number: int | None = None) -> None:
+        for connector in self.hardware.chosen(number):
+            await self._tell(connector, "Updated")
 
-    def start_remotely(self, token: str, remote_start_id: int | None) -> bool:
-        if self.hardware.car is None or self.hardware.transaction:
+    def go_offline(self) -> None:
+        self.uplink.allowed.clear()
+        self.uplink.cut()
+
+    async def go_online(self) -> None:
+        self.uplink.allowed.set()
+        await self.uplink.online.wait()
+
+    async def reboot(self, *, when_idle: bool = False) -> None:
+        while when_idle and any(connector.transaction for connector in self.hardware.chosen(None)):  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+        for connector in self.hardware.chosen(None):
+            await self._end(connector, "Reboot")
+        self.uplink.must_boot = True
+        self.uplink.cut()
+
+    def later(self, work: Coroutine[Any, Any, object]) -> None:
+        async def after_the_reply() -> None:
+            await asyncio.sleep(_REPLY_SECONDS)
+            with contextlib.suppress(*CONNECTION_FAULTS):
+                await work
+
+        self._spawn(after_the_reply()).add_done_callback(lambda _: work.close())
+
+    def start_remotely(self, number: int, token: str, remote_start_id: int | None) -> bool:
+        connector = self.hardware.connectors.get(number)
+        if connector is None or connector.status != "Preparing":
             return False
-        self._spawn(self._begin(token, remote_start_id))
+        self.later(self._begin(connector, token, remote_start_id))
         return True
 
     def stop_remotely(self, transaction_id: int | str) -> bool:
-        if self.hardware.transaction is None or self.hardware.transaction.id != transaction_id:
-            return False
-        self._spawn(self._end("Remote"))
-        return True
+        if connector := self.hardware.running(transaction_id):
+            self.later(self._end(connector, "Remote"))
+        return connector is not None
 
-    def _spawn(self, work: Coroutine[Any, Any, object]) -> None:
+    def configure(self, name: str, value: str) -> bool:
+        if name == "password":
+            self.identity.password = value
+            return True
+        if name == "measurands" and "reboots-when-configured" in self._faults:
+            self.later(self.reboot())
+        return self.hardware.configure(name, value)
+
+    def has_queued(self, transaction_id: str) -> bool:
+        return any(event.transaction.id == transaction_id for event in self.uplink.queue)
+
+    def _spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[object]:
         task = self._group.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+        return task
 
-    async def _boot(self) -> int:
-        status, interval = await self._link.boot()
-        while status == "Pending":
-            await asyncio.sleep(interval or 10)
-            status, interval = await self._link.boot()
-        if status != "Accepted":
-            raise NotWelcome("the central system rejected the boot")
-        await self._link.report_status()
-        return interval or 300
+    async def _report_status(self, connector: Connector) -> None:
+        await self.uplink.ask(lambda link: link.report_status(connector))
 
-    async def _begin(self, token: str, remote_start_id: int | None) -> str:
-        async with self._turn:
-            status = await self._link.begin(self.hardware.begin_transaction(token), remote_start_id)
+    async def _begin(self, connector: Connector, token: str, remote_start_id: int | None) -> str:
+        connector.begin_transaction(token, remote_start_id)
+        status = await self._tell(connector, "Started") or "Accepted"
         if status != "Accepted":
-            await self._end("DeAuthorized")
-        await self._link.report_status()
+            await self._end(connector, "DeAuthorized")
+        await self._report_status(connector)
         return status
 
-    async def _end(self, reason: str) -> None:
-        async with self._turn:
-            if transaction := self.hardware.transaction:
-                self.hardware.end_transaction()
-                await self._link.end(transaction, reason)
+    async def _end(self, connector: Connector, reason: str) -> None:
+        await self._tell(connector, "Ended", reason)
 
-    async def _beat(self, seconds: int) -> None:
-        while True:
-            await asyncio.sleep(seconds)
-            await self._link.heartbeat()
+    async def _tell(
+        self, connector: Connector, kind: Literal["Started", "Updated", "Ended"], reason: str | None = None
+    ) -> str | None:
+        """Queue a transaction's message, and wait for its answer while there is a connection."""
+        transaction, wanted = connector.transaction, self.hardware.settings["measurands"].split(",")
+        if transaction is None:
+            return None
+        register, *others = connector.samples()
+        samples, offline = (
+            [register, *(sample for sample in others if sample.measurand in wanted)],
+            not self.uplink.online.is_set(),
+        )
+        event = Event(
+            kind,
+            connector.number,
+            transaction,
+            transaction.events,
+            self.hardware.timestamp(),
+            samples,
+            connector.status,
+            offline,
+            reason,
+        )
+        transaction.events += 1
+        if kind == "Ended":
+            connector.end_transaction()
+        if ("loses-stop" if kind == "Ended" else "loses-start") in self._faults:
+            return None
+        self.uplink.send(event)
+        await self.uplink.until_settled(event)
+        return event.verdict
 
     async def _keep_metering(self) -> None:
-        state = None
+        statuses = {number: connector.status for number, connector in self.hardware.connectors.items()}
         while True:
-            await asyncio.sleep(self._meter_seconds)
+            await asyncio.sleep(float(self.hardware.settings["meter_seconds"]))
             await self.report()
-            if state != (state := self.hardware.charging_state):
-                await self._link.report_status()
+            for number, connector in self.hardware.connectors.items():
+                if statuses[number] != connector.status:
+                    statuses[number] = connector.status
+                    await self._report_status(connector)

@@ -2,21 +2,61 @@
 
 import asyncio
 import contextlib
+import csv
+import dataclasses
 import json
 import logging
+import resource
 import signal
 import sys
+from collections.abc import Callable
 from datetime import datetime
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
 import click
-from ocpp.exceptions import OCPPError, UnknownCallErrorCodeError
-from websockets.exceptions import ConnectionClosed, WebSocketException
+import ocpp.messages
 
-from chargepoint_sim.car import Car
-from chargepoint_sim.charger import LINKS, Charger, NotWelcome
-from chargepoint_sim.hardware import Hardware
+from chargepoint_sim.faults import FAULTS
+from chargepoint_sim.play import Play, Summary
+from chargepoint_sim.scenario import MOST_CHARGERS, ChargerSpec, Scenario, Step, first_fault, read_scenario
+from chargepoint_sim.uplink import LINKS
+from chargepoint_sim.wire import NotWelcome
 
-_POSITIVE = click.FloatRange(min=0, min_open=True)
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_JSON = click.option("--json", "as_json", is_flag=True, help="Print only a summary, as JSON.")
+_CHARGER_AND_CAR: list[Decorator] = [
+    click.option("--password", envvar="CHARGEPOINT_SIM_PASSWORD", show_envvar=True, help="For HTTP Basic."),
+    click.option("--ocpp", type=click.Choice([*LINKS]), default="1.6", help="The protocol version."),
+    click.option("--token", help="The driver's card; '' for none. Without the flag, the car waits for a remote start."),
+    click.option("--stay", type=float, metavar="SECONDS", help="Leave after this long, and not only at Ctrl-C."),
+    click.option("--connectors", default=1, help="Each gets a car."),
+    click.option("--max-amps", default=32.0, help="The charger's rating."),
+    click.option("--dc-kw", type=float, help="Make it a DC charger of this power."),
+    click.option("--meter-seconds", default=10.0, help="The time between readings."),
+    click.option("--fault", "faults", multiple=True, help="See: chargepoint-sim faults. May be repeated."),
+    click.option("--ca", type=_FILE, help="For wss://: the root to trust, as PEM."),
+    click.option("--cert", type=_FILE, help="For wss://: a client certificate and its key, as PEM."),
+    click.option("--car-amps", default=32.0, help="The car's on-board limit."),
+    click.option("--phases", default=3, help="How many the car draws on."),
+    click.option("--battery-kwh", default=60.0, help="The battery's size."),
+    click.option("--soc", default=20.0, help="Percent charged on arrival."),
+    click.option("--follow-seconds", default=3.0, help="How late the car follows a limit."),
+    _JSON,
+]
+
+
+def _charger_and_car(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_CHARGER_AND_CAR):
+        command = option(command)
+    return command
+
+
+def _example(line: str) -> str:
+    return f"\b\nExample:\n  chargepoint-sim {line}"
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120, "show_default": True})
@@ -24,78 +64,95 @@ def commands() -> None:
     """Simulated chargers, for any OCPP central system."""
 
 
-@commands.command(
-    epilog='\b\nExample:\n  chargepoint-sim run ws://127.0.0.1:9000/ocpp/CP1 --password "$PASSWORD" --token 04A1B2C3'
-)
+@commands.command(epilog=_example('run ws://127.0.0.1:9000/ocpp/CP1 --password "$PASSWORD" --token 04A1B2C3'))
 @click.argument("url")
-@click.option("--password", envvar="CHARGEPOINT_SIM_PASSWORD", show_envvar=True, help="For HTTP Basic.")
-@click.option("--ocpp", "version", type=click.Choice([*LINKS]), default="1.6", help="The protocol version.")
-@click.option("--token", help="The card that the driver shows. Without one, the car waits for a remote start.")
-@click.option("--stay", type=_POSITIVE, metavar="SECONDS", help="Leave after this long, and not only at Ctrl-C.")
-@click.option("--max-amps", type=click.FloatRange(6, 2000), default=32, help="The charger's rating.")
-@click.option("--car-amps", type=click.FloatRange(6, 2000), default=32, help="The car's on-board limit.")
-@click.option("--phases", type=click.IntRange(1, 3), default=3, help="How many the car draws on.")
-@click.option("--battery-kwh", type=_POSITIVE, default=60, help="The battery's size.")
-@click.option("--soc", type=click.FloatRange(0, 100), default=20, help="Percent charged on arrival.")
-@click.option("--follow-seconds", type=click.FloatRange(0, 600), default=3, help="How late the car follows a limit.")
-@click.option("--meter-seconds", type=click.FloatRange(0.1, 86400), default=10, help="The time between readings.")
-@click.option("--json", "as_json", is_flag=True, help="Print only a summary, as JSON.")
-def run(
-    *,
-    url: str,
-    password: str | None,
-    version: str,
-    token: str | None,
-    stay: float | None,
-    max_amps: float,
-    car_amps: float,
-    phases: int,
-    battery_kwh: float,
-    soc: float,
-    follow_seconds: float,
-    meter_seconds: float,
-    as_json: bool,
-) -> None:
+@_charger_and_car
+def run(url: str, *, as_json: bool, **flags: Any) -> None:
     """Connect one charger at URL, which ends in its id, and plug in a car."""
-    logging.getLogger("ocpp").setLevel(logging.CRITICAL)  # it prints a traceback for each call that we do not serve
-    charger = Charger(url, password, version, hardware=Hardware(max_amps), meter_seconds=meter_seconds)
-    car = Car(battery_kwh, soc, car_amps, phases, follow_seconds)
+    base_url, _, charger_id = url.rstrip("/").rpartition("/")
+    _play(_from_flags([unquote(charger_id)], flags), base_url, as_json=as_json)
+
+
+@commands.command(
+    epilog=_example('fleet ws://127.0.0.1:9000/ocpp/ --count 1000 --password "$PASSWORD" --token 04A1B2C3')
+)
+@click.argument("base_url")
+@click.option("--count", type=click.IntRange(1, MOST_CHARGERS), default=100, help="How many chargers.")
+@click.option("--prefix", default="SIM", help="Their ids are this and a number, from 1.")
+@click.option("--print-csv", is_flag=True, help="Only print their ids and password, for the central system to import.")
+@_charger_and_car
+def fleet(base_url: str, count: int, prefix: str, *, print_csv: bool, as_json: bool, **flags: Any) -> None:
+    """Connect many chargers, at BASE_URL and their ids. Their cars arrive over the time between two readings."""
+    ids = [f"{prefix}{number}" for number in range(1, count + 1)]
+    if print_csv:
+        csv.writer(sys.stdout, lineterminator="\n").writerows(
+            [("id", "password"), *((each, flags["password"]) for each in ids)]
+        )
+    else:
+        _play(_from_flags(ids, flags), base_url, as_json=as_json)
+
+
+@commands.command(epilog=_example("scenario ws://127.0.0.1:9000/ocpp/ docs/outage.toml"))
+@click.argument("base_url")
+@click.argument("file", type=_FILE)
+@_JSON
+def scenario(base_url: str, file: Path, *, as_json: bool) -> None:
+    """Play a TOML file of chargers and steps."""
     try:
-        asyncio.run(_visit(charger, car, token, stay, quiet=as_json))
-    except* (OSError, ValueError, WebSocketException, OCPPError, UnknownCallErrorCodeError, NotWelcome) as faults:
-        fault = faults.exceptions[0]
-        cause = "the connection was lost" if isinstance(fault, ConnectionClosed) else str(fault) or type(fault).__name__
-        raise click.ClickException(f"{charger.id}: {cause}") from None
-    summary = {"energy_wh": int(charger.hardware.register_wh), "soc_percent": round(car.soc_percent, 1)}
-    click.echo(
-        json.dumps(summary) if as_json else "The car left with {energy_wh} Wh, at {soc_percent}%.".format(**summary)
-    )
+        written = read_scenario(file)
+    except (ValueError, OSError) as error:
+        raise click.ClickException(str(error)) from None
+    _play(written, base_url, as_json=as_json)
 
 
-async def _visit(charger: Charger, car: Car, token: str | None, stay: float | None, *, quiet: bool) -> None:
+@commands.command()
+@_JSON
+def faults(*, as_json: bool) -> None:
+    """List the faults of real firmware that can be switched on."""
+    versions = {"": "any", "1.6": "1.6", "2": "2.x"}
+    rows = [{"fault": name, "ocpp": versions[fault.version], "what": fault.what} for name, fault in FAULTS.items()]
+    click.echo(json.dumps(rows) if as_json else "\n".join("{fault:24} {ocpp:4} {what}".format(**row) for row in rows))
+
+
+def _from_flags(ids: list[str], flags: dict[str, Any]) -> Scenario:
+    own, car = ({name: flags[name] for name in model.model_fields if name in flags} for model in (ChargerSpec, Step))
+    try:
+        chargers = [ChargerSpec(id=charger_id, **own) for charger_id in ids]
+        steps = [
+            Step(
+                at=flags["meter_seconds"] * place / len(ids), do="plug-in", charger=charger_id, connector=number, **car
+            )
+            for place, charger_id in enumerate(ids)
+            for number in range(1, flags["connectors"] + 1)
+        ]
+        return Scenario(charger=chargers, step=steps, seconds=flags["stay"])
+    except ValueError as error:
+        raise click.UsageError(first_fault(error).replace("_", "-")) from None
+
+
+def _play(written: Scenario, base_url: str, *, as_json: bool) -> None:
+    logging.getLogger("ocpp").setLevel(logging.CRITICAL)  # it prints a traceback for each call that we do not serve
+    ocpp.messages.ASYNC_VALIDATION = False  # a thread for each message would slow a fleet
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+
     def say(text: str) -> None:
-        if not quiet:
+        if not as_json:
             click.echo(f"{datetime.now().astimezone():%H:%M:%S}  {text}")
 
-    async with charger.connected():
-        leave, loop = asyncio.Event(), asyncio.get_running_loop()
+    async def until_over() -> Summary:
+        play = Play(written, base_url, say)
         for number in (signal.SIGINT, signal.SIGTERM):
-            loop.add_signal_handler(number, leave.set)
-        say(f"{charger.id} is connected")
-        status = await charger.plug_in(car, token)
-        if status not in (None, "Accepted"):
-            await charger.unplug()
-            raise NotWelcome(f"the token is refused: {status}")
-        say("the token is accepted" if status else "the car waits for a remote start")
-        if stay:
-            loop.call_later(stay, leave.set)
-        shown = None
-        while not leave.is_set():
-            if shown != (shown := (charger.hardware.offered_amps, charger.hardware.drawn_amps)):
-                say("offered {:g} A, drawing {:g} A".format(*shown))
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(leave.wait(), 0.2)
-        await charger.unplug()
+            asyncio.get_running_loop().add_signal_handler(number, play.over.set)
+        return await play.run()
+
+    try:
+        summary = asyncio.run(until_over())
+    except* (NotWelcome, OSError, ValueError) as failures:
+        raise click.ClickException(str(failures.exceptions[0])) from None
+    if summary.refused or summary.undelivered:
+        raise click.ClickException(next(iter(summary.refused), f"{summary.undelivered} messages were never delivered"))
+    click.echo(json.dumps(dataclasses.asdict(summary)) if as_json else f"The cars left with {summary.energy_wh} Wh.")
 
 
 def main() -> None:

@@ -1,91 +1,98 @@
-"""A charger without its protocol: one connector, a meter, and the profiles that it obeys."""
+"""A charger without its protocol: its connectors, and what it remembers."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 
-from chargepoint_sim.car import LEAST_AMPS, Car
+from chargepoint_sim.car import VOLTS
+from chargepoint_sim.connector import Connector, Reservation
 from chargepoint_sim.profiles import Profile, Profiles
 
-
-@dataclass
-class Transaction:
-    id: int | str | None  # on 1.6, unknown until the start is answered
-    token: str
-    started: float
-    meter_start_wh: int
-    events: int = 0
+LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME = 50, 8
+MEASURANDS = ("Energy.Active.Import.Register", "Power.Active.Import", "Current.Import", "SoC")
 
 
-@dataclass
 class Hardware:
-    max_amps: float = 32
-    clock: Callable[[], float] = time.time
-    register_wh: float = 0
-    car: Car | None = None
-    transaction: Transaction | None = None
-    profiles: Profiles = field(default_factory=Profiles)
-
-    @property
-    def offered_amps(self) -> float:
-        if self.transaction is None or self.car is None:
-            return 0
-        amps = self.profiles.limit(self.clock(), self.transaction.started, self.car.phases, self.max_amps)
-        return amps if amps >= LEAST_AMPS else 0
-
-    @property
-    def drawn_amps(self) -> float:
-        self.update()
-        return self.car.amps if self.car and self.transaction else 0
-
-    @property
-    def charging_state(self) -> str:
-        if not self.offered_amps:
-            return "SuspendedEVSE"
-        return "SuspendedEV" if self.car and self.car.is_full else "Charging"
+    def __init__(
+        self,
+        *,
+        connectors: int = 1,
+        max_amps: float = 32,
+        dc_kw: float | None = None,
+        register_wh: float = 0,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self.clock, self.profiles = clock, Profiles()
+        rating = dc_kw * 1000 / (3 * VOLTS) if dc_kw else max_amps
+        self.connectors = {
+            number: Connector(number, rating, dc_kw is not None, self.profiles, clock, register_wh)
+            for number in range(1, connectors + 1)
+        }
+        self.firmware = "1.0"
+        self.settings = {"heartbeat_seconds": "300", "meter_seconds": "10", "measurands": ",".join(MEASURANDS)}
+        self.local_list: set[str] = set()
+        self.list_version = 0
+        self.cache: set[str] = set()
+        self.display: dict[int, str] = {}
 
     def timestamp(self) -> str:
         return datetime.fromtimestamp(self.clock(), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
-    def update(self) -> None:
-        """Run the meter up to now, and pass the present limit on to the car."""
-        if self.car:
-            now = self.clock()
-            self.car.offer(self.offered_amps, now)
-            taken_wh = self.car.advance(now)
-            if self.transaction:
-                self.register_wh += taken_wh
+    def chosen(self, number: int | None) -> list[Connector]:
+        """0 or none means all of them."""
+        return [connector for connector in self.connectors.values() if number in (None, 0, connector.number)]
 
-    def samples(self) -> list[tuple[str, str | None, float, str]]:
-        """Measurand, phase, value and unit."""
-        amps, car = self.drawn_amps, self.car or Car()
-        return [
-            ("Energy.Active.Import.Register", None, int(self.register_wh), "Wh"),
-            ("Power.Active.Import", None, round(car.watts), "W"),
-            *(("Current.Import", f"L{phase + 1}", round(amps, 1), "A") for phase in range(car.phases)),
-            ("SoC", None, int(car.soc_percent), "Percent"),
-        ]
+    def running(self, transaction_id: int | str) -> Connector | None:
+        return next((c for c in self.connectors.values() if c.transaction and c.transaction.id == transaction_id), None)
 
     def install(self, profile: Profile) -> bool:
-        if profile.evse not in (0, 1):
+        if not self.chosen(profile.evse):
             return False
         if profile.purpose == "TxProfile":
-            running = self.transaction
-            if running is None or profile.evse == 0 or profile.fields.get("transaction_id", running.id) != running.id:
+            running = self.connectors[profile.evse].transaction if profile.evse else None
+            if running is None or profile.fields.get("transaction_id", running.id) != running.id:
                 return False
         self.profiles.install(profile)
-        self.update()
+        for connector in self.chosen(profile.evse):
+            connector.update()
         return True
 
-    def begin_transaction(self, token: str) -> Transaction:
-        self.update()
-        self.transaction = Transaction(None, token, self.clock(), int(self.register_wh))
-        self.update()
-        return self.transaction
+    def limit_now(self, number: int) -> float:
+        connector = self.connectors[number]
+        started = connector.transaction.started if connector.transaction else self.clock()
+        return int(self.profiles.limit(number, self.clock(), started, 3, connector.max_amps))
 
-    def end_transaction(self) -> None:
-        self.update()
-        self.transaction = None
-        self.profiles.clear(purpose="TxProfile")
-        self.update()
+    def configure(self, name: str, value: str) -> bool:
+        valid = (
+            set(value.split(",")) <= set(MEASURANDS) if name == "measurands" else value.isdecimal() and int(value) > 0
+        )
+        if valid:
+            self.settings[name] = value
+        return valid
+
+    def reserve(self, number: int, reservation: Reservation) -> str:
+        connector = self.connectors.get(number)
+        if connector is None:
+            return "Rejected"
+        if connector.status != "Available":
+            return "Occupied" if connector.in_service else "Unavailable"
+        connector.reservation = reservation
+        return "Accepted"
+
+    def cancel_reservation(self, reservation_id: int) -> bool:
+        held = [c for c in self.connectors.values() if c.reservation and c.reservation.id == reservation_id]
+        for connector in held:
+            connector.reservation = None
+        return bool(held)
+
+    def update_list(self, version: int, update_type: str, entries: Iterable[tuple[str, bool]]) -> str:
+        """Each entry is an id, and whether it is to be on the list."""
+        changes = {token.upper(): listed for token, listed in entries}
+        if update_type != "Full" and version <= self.list_version:
+            return "VersionMismatch"
+        kept = set() if update_type == "Full" else self.local_list - changes.keys()
+        updated = kept | {token for token, listed in changes.items() if listed}
+        if len(changes) > LIST_ENTRIES_AT_A_TIME or len(updated) > LIST_ENTRIES:
+            return "Failed"
+        self.local_list, self.list_version = updated, version
+        return "Accepted"

@@ -1,14 +1,17 @@
 """What a charger needs of an OCPP version, on the `ocpp` library's `ChargePoint`."""
 
+import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, cast
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeVar, cast
 
 from ocpp import routing
 from ocpp.charge_point import ChargePoint
-from websockets.asyncio.client import ClientConnection
 
-from chargepoint_sim.hardware import Hardware, Transaction
+from chargepoint_sim.connector import Connector, Sample, Transaction
+from chargepoint_sim.hardware import Hardware
+from chargepoint_sim.identity import Identity
 
 Method = TypeVar("Method")
 
@@ -16,19 +19,54 @@ Method = TypeVar("Method")
 on = cast("Callable[[str], Callable[[Method], Method]]", routing.on)
 
 
+@dataclass
+class Event:
+    """A transaction's message, as it was when it happened. It waits in a queue until it is answered."""
+
+    kind: Literal["Started", "Updated", "Ended"]
+    connector: int
+    transaction: Transaction
+    number: int
+    timestamp: str
+    samples: list[Sample]  # the first is the register
+    status: str
+    offline: bool
+    reason: str | None
+    verdict: str | None = None
+    settled: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class LongWork(Protocol):
+    async def trigger(self, what: str, number: int | None) -> None: ...
+    async def update_firmware(self, url: str, request_id: int | None) -> None: ...
+    async def upload_log(self, url: str, request_id: int | None) -> None: ...
+
+
 class Controls(Protocol):
-    """What a central system can make a charger do. Each returns whether it will."""
+    """What a central system can make a charger do."""
 
+    id: str
     hardware: Hardware
+    identity: Identity
 
-    def start_remotely(self, token: str, remote_start_id: int | None) -> bool: ...
+    @property
+    def errands(self) -> LongWork: ...
+
+    def later(self, work: Coroutine[Any, Any, object]) -> None:
+        """Begin it once the present call has been answered."""
+
+    def start_remotely(self, number: int, token: str, remote_start_id: int | None) -> bool: ...
     def stop_remotely(self, transaction_id: int | str) -> bool: ...
+    def configure(self, name: str, value: str) -> bool: ...
+    def has_queued(self, transaction_id: str) -> bool: ...
+    async def reboot(self, *, when_idle: bool = False) -> None: ...
+    async def report(self, number: int | None = None) -> None: ...
 
 
 class Link(ChargePoint, ABC):
-    def __init__(self, charger_id: str, connection: ClientConnection, controls: Controls) -> None:
-        super().__init__(charger_id, connection)  # type: ignore[no-untyped-call]
-        self._controls, self._hardware = controls, controls.hardware
+    def __init__(self, socket: object, controls: Controls) -> None:
+        super().__init__(controls.id, socket)  # type: ignore[no-untyped-call]
+        self._controls, self._hardware, self._identity = controls, controls.hardware, controls.identity
 
     async def receive(self) -> None:
         """Until the connection ends."""
@@ -40,26 +78,34 @@ class Link(ChargePoint, ABC):
         return await self.call(request, suppress=False, skip_schema_validation=unchecked)  # type: ignore[no-untyped-call]
 
     @abstractmethod
-    async def boot(self) -> tuple[str, int]:
-        """The registration status and the interval."""
+    async def boot(self) -> tuple[str, int, str]:
+        """The registration status, the interval and the time."""
 
     @abstractmethod
     async def heartbeat(self) -> None: ...
 
     @abstractmethod
-    async def report_status(self) -> None: ...
+    async def report_status(self, connector: Connector) -> None: ...
+
+    @abstractmethod
+    async def report_meter(self, connector: Connector) -> None:
+        """Outside a transaction."""
 
     @abstractmethod
     async def authorize(self, token: str) -> str: ...
 
     @abstractmethod
-    async def begin(self, transaction: Transaction, remote_start_id: int | None) -> str: ...
+    async def deliver(self, event: Event) -> str | None:
+        """The central system's word on the token, if it gives one."""
 
     @abstractmethod
-    async def report_meter(self, transaction: Transaction) -> None: ...
+    async def report_firmware(self, status: str, request_id: int | None) -> None: ...
 
     @abstractmethod
-    async def end(self, transaction: Transaction, reason: str) -> None: ...
+    async def report_log(self, status: str, request_id: int | None) -> None: ...
+
+    @abstractmethod
+    async def request_certificate(self, csr: str) -> None: ...
 
 
 def verdict(accepted: bool) -> str:

@@ -10,7 +10,7 @@ _CYCLE_SECONDS = {"Daily": 24 * 3600, "Weekly": 7 * 24 * 3600}
 _CAPS = ("ChargePointMaxProfile", "ChargingStationMaxProfile")
 
 
-def _seconds(text: str) -> float:
+def seconds_of(text: str) -> float:
     at = datetime.fromisoformat(text)
     return (at if at.tzinfo else at.replace(tzinfo=UTC)).timestamp()
 
@@ -33,12 +33,12 @@ class Profile:
         """None while it is not in force."""
         fields, schedule = self.fields, self.fields["charging_schedule"]
         schedule = schedule[0] if isinstance(schedule, list) else schedule
-        if "valid_from" in fields and time < _seconds(fields["valid_from"]):
+        if "valid_from" in fields and time < seconds_of(fields["valid_from"]):
             return None
-        if "valid_to" in fields and time >= _seconds(fields["valid_to"]):
+        if "valid_to" in fields and time >= seconds_of(fields["valid_to"]):
             return None
         relative = fields["charging_profile_kind"] == "Relative" or "start_schedule" not in schedule
-        elapsed = time - (transaction_start if relative else _seconds(schedule["start_schedule"]))
+        elapsed = time - (transaction_start if relative else seconds_of(schedule["start_schedule"]))
         if fields["charging_profile_kind"] == "Recurring" and elapsed > 0:
             elapsed %= _CYCLE_SECONDS[fields.get("recurrency_kind", "Daily")]
         begun = [period for period in schedule["charging_schedule_period"] if period["start_period"] <= elapsed]
@@ -78,9 +78,12 @@ class Profiles:
         before, self.held = self.held, [held for held in self.held if not matches(held)]
         return len(before) > len(self.held)
 
-    def limit(self, time: float, transaction_start: float, phases: int, rating: float) -> float:
+    def limit(self, evse: int, time: float, transaction_start: float, phases: int, rating: float) -> float:
         def of(purpose: str) -> float | None:
-            stack = sorted((p for p in self.held if p.purpose == purpose), key=lambda p: (-p.evse, -p.stack_level))
+            stack = sorted(
+                (p for p in self.held if p.purpose == purpose and p.evse in (0, evse)),
+                key=lambda p: (-p.evse, -p.stack_level),
+            )
             return next((amps for p in stack if (amps := p.amps(time, transaction_start, phases)) is not None), None)
 
         own = of("TxProfile")

@@ -6,21 +6,35 @@ import gc
 import resource
 import signal
 from collections.abc import AsyncIterator, Callable
+from datetime import timedelta
 
 import aiohttp
 import uvloop
 
 import ispcp
 from csms import logs
-from csms.access import admin_priority, admin_tokens
+from csms.access import admin_lists, admin_priority, admin_reservations, admin_tokens, admin_unknown
 from csms.access.authorizer import Authorizer
-from csms.accounts import admin_peers, drivers
+from csms.access.local_lists import LocalLists
+from csms.accounts import admin_peers, drivers, groups
 from csms.billing import admin as admin_invoices
 from csms.billing.invoices import biller
 from csms.bus import Bus
 from csms.clock import Clock
 from csms.data_dir import Addresses, DataDir
-from csms.fleet import admin_calls, admin_chargers, admin_circuits, admin_sites
+from csms.fleet import (
+    admin_calls,
+    admin_chargers,
+    admin_circuits,
+    admin_jobs,
+    admin_journal,
+    admin_security,
+    admin_settings,
+    admin_sites,
+)
+from csms.fleet.jobs import Jobs
+from csms.fleet.journal import Journal
+from csms.fleet.setup import Setup
 from csms.gateway.server import Gateway
 from csms.hashing import Hasher
 from csms.operations import audit
@@ -42,6 +56,8 @@ from csms.store.migrate import migrate, migrations_folder
 from csms.store.outbox import Outbox
 from csms.tariffs import admin as admin_tariffs
 from csms.tasks import Tasks
+from csms.tls import Certificates
+from csms.web.files import charger_files
 from csms.web.server import serving_http
 
 OPERATIONS = declared_in(
@@ -49,10 +65,18 @@ OPERATIONS = declared_in(
         admin_sites,
         admin_circuits,
         admin_chargers,
+        admin_settings,
+        admin_journal,
         admin_calls,
+        admin_lists,
+        admin_jobs,
+        admin_security,
         admin_power,
         drivers,
+        groups,
         admin_tokens,
+        admin_unknown,
+        admin_reservations,
         admin_priority,
         admin_tariffs,
         admin_sessions,
@@ -93,8 +117,15 @@ async def _run_until_signalled(
         # What is loaded by now lives for ever, and a message's objects die young without the collector's help.
         gc.freeze()
         gc.set_threshold(20_000)
-        api_url, ocpp_url, ispcp_url = services.addresses
-        logs.info("ready", provider=services.provider_id, chargers=f"{ocpp_url}ID", api=api_url, peers=ispcp_url)
+        api_url, ocpp_url, ispcp_url, tls_url = services.addresses
+        logs.info(
+            "ready",
+            provider=services.provider_id,
+            chargers=f"{ocpp_url}ID",
+            tls=tls_url and f"{tls_url}ID",
+            api=api_url,
+            peers=ispcp_url,
+        )
         on_ready(services.addresses)
         await stop.wait()
 
@@ -117,17 +148,25 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         )
         peers = Peers(services, await stack.enter_async_context(http))
         authorizer = Authorizer(services, peers)
-        gateway = Gateway(services, authorizer, compression=settings.ocpp_compression == "on")
-        await stack.enter_async_context(gateway.serving(ports.ocpp))
+        journal, certificates = Journal(services), Certificates(services, settings)
+        await certificates.load()
+        listeners = {ports.ocpp: None} | ({ports.ocpp_tls: certificates.for_chargers} if ports.ocpp_tls else {})
+        files = await stack.enter_async_context(charger_files(services))
+        await stack.enter_async_context(Gateway(services, settings, authorizer, journal).serving(listeners, files))
 
         controllers, tasks = Controllers(services), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
-        outbox = Outbox(pool, clock, tasks, peers.couriers)
-        for part in (controllers, Supervisor(services, tasks), biller(services), settler(services, outbox), outbox):
+        Setup(services, tasks, journal)
+        outbox, lists = Outbox(pool, clock, tasks, peers.couriers), LocalLists(services, tasks)
+        supervisor = Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours))
+        followers = biller(services), settler(services, outbox)
+        for part in (controllers, supervisor, lists, Jobs(services, tasks), journal, certificates, outbox, *followers):
             tasks.spawn(part.routine.run())
 
         data_dir.announce(ports.addresses)
-        peer_routes = ispcp.routes(Answers(services, peers))
-        await stack.enter_async_context(serving_http(ports.http, services, OPERATIONS, [authorizer], peer_routes))
+        peer_routes, parts = ispcp.routes(Answers(services, peers)), [authorizer, lists]
+        await stack.enter_async_context(
+            serving_http(ports.http, certificates.for_http, services, OPERATIONS, parts, peer_routes)
+        )
         yield services

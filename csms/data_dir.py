@@ -17,6 +17,7 @@ class Addresses(NamedTuple):
     api_url: str
     ocpp_url: str
     ispcp_url: str
+    ocpp_tls_url: str | None
 
 
 def default_path() -> Path:

@@ -34,6 +34,8 @@ class Conflict(Failure):
 
 
 class BadFile(Failure):
+    """The message has a line for each fault."""
+
     http_status = 422
 
 

@@ -5,13 +5,30 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    IPvAnyNetwork,
+    SecretStr,
+    ValidationError,
+)
 
 from csms.data_dir import DataDir, default_path
 from csms.errors import Invalid
 from ispcp import normalised_url, valid_provider_id
 
 Port = Annotated[int, Field(ge=0, le=65535)]
+
+
+def _between_slashes(path: str) -> str:
+    return f"/{path.strip('/')}/".replace("//", "/")
+
+
+def _listed(value: object) -> object:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
 class Settings(BaseModel):
@@ -23,6 +40,24 @@ class Settings(BaseModel):
     host: str = Field("127.0.0.1", description="The address that both ports listen on.")
     ocpp_host: str | None = Field(None, description="The address for chargers alone; 0.0.0.0 opens it to the network.")
     ocpp_port: Port = Field(9000, description="The chargers' port; 0 picks a free one.")
+    ocpp_path: Annotated[str, AfterValidator(_between_slashes)] = Field(
+        "/ocpp/", description="What comes before the id in a charger's URL, such as a former server's path."
+    )
+    ocpp_tls_port: Port | None = Field(None, description="A second port for chargers, with TLS.")
+    tls_cert: Path | None = Field(None, description="A PEM certificate chain, for that port and for https.")
+    tls_key: Path | None = Field(None, description="Its private key.")
+    tls_second_cert: Path | None = Field(None, description="A second chain: RSA beside ECDSA, or the reverse.")
+    tls_second_key: Path | None = Field(None, description="Its private key.")
+    tls_name: str | None = Field(
+        None, description="The name or address that chargers dial. Without --tls-cert, our own CA certifies it."
+    )
+    tls_client_ca: Path | None = Field(None, description="More CAs whose client certificates count, beside our own.")
+    trusted_proxy: Annotated[tuple[IPvAnyNetwork, ...], BeforeValidator(_listed)] = Field(
+        (), description="Believe the X-Forwarded headers from this address or network. May be repeated."
+    )
+    session_timeout_hours: float = Field(
+        48, gt=0, le=10_000, description="Close and flag a charging session that nothing was heard of for so long."
+    )
     ocpp_compression: Literal["on", "off"] = Field(
         "on", description="Accept compression from OCPP 2.x chargers, as the standard asks. It costs memory."
     )
@@ -44,7 +79,7 @@ def load_settings(flags: Mapping[str, str], environment: Mapping[str, str]) -> S
     given.update(flags)
     file = Path(given.get("config") or DataDir(Path(given.get("data_dir") or default_path())).config)
     try:
-        return Settings.model_validate(_read_toml(file, required="config" in given) | given)
+        settings = Settings.model_validate(_read_toml(file, required="config" in given) | given)
     except ValidationError as error:
         first = error.errors()[0]
         name = str(first["loc"][0])
@@ -54,6 +89,13 @@ def load_settings(flags: Mapping[str, str], environment: Mapping[str, str]) -> S
             source = variables[name] if name in given else f"{file}, key {name}"
         cause = "there is no such setting" if first["type"] == "extra_forbidden" else first["msg"]
         raise Invalid(f"{source}: {cause.removeprefix('Value error, ')}") from None
+    for prefix in ("tls", "tls_second"):
+        if (getattr(settings, f"{prefix}_cert") is None) != (getattr(settings, f"{prefix}_key") is None):
+            flag = "--" + prefix.replace("_", "-")
+            raise Invalid(f"{flag}-cert and {flag}-key go together")
+    if settings.tls_second_cert and not settings.tls_cert:
+        raise Invalid("--tls-second-cert needs --tls-cert")
+    return settings
 
 
 def _read_toml(file: Path, *, required: bool) -> dict[str, Any]:

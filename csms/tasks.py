@@ -22,6 +22,18 @@ class Tasks:
         task.add_done_callback(self._running.discard)
         return task
 
+    def spawn_logged(self, name: str, work: Coroutine[Any, Any, object]) -> None:
+        """For work that nobody awaits."""
+
+        def report(task: asyncio.Task[object]) -> None:
+            try:
+                if not task.cancelled():
+                    task.result()
+            except Exception:
+                logs.exception("background work failed", work=name)
+
+        self.spawn(work).add_done_callback(report)
+
     async def finish(self, seconds: float) -> None:
         """Give running work some time to end by itself."""
         if self._running:
@@ -31,7 +43,7 @@ class Tasks:
         while self._running:
             for task in self._running:
                 task.cancel()
-            await asyncio.wait(self._running)
+            await asyncio.wait(self._running, timeout=1)
 
 
 class Routine:

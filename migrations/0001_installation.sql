@@ -71,6 +71,8 @@ create table events (
 );
 create index on events (id) where position is null;
 
+create index on events (charger_id, id);
+
 create table event_cursors (
     follower text primary key,
     position bigint not null

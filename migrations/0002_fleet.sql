@@ -20,6 +20,9 @@ create table sites (
     voltage double precision not null check (voltage > 0),
     policy text not null,
     mode text not null default 'manage' check (mode in ('manage', 'observe')),
+    -- What its chargers are configured with at each boot; null leaves them as they are.
+    meter_seconds integer,
+    measurands text[],
     feeder_id bigint references feeders,
     -- Each new controller takes the next of the leases. Only the holder of the latest can store a limit, and so raise one.
     lease bigint not null default 0
@@ -50,7 +53,22 @@ create table chargers (
     ocpp_id text not null,
     state text not null default 'commissioning' check (state in ('commissioning', 'active', 'switched-off', 'retired')),
     circuit_id bigint references circuits,
-    password_hash bytea,  -- null: connects without one
+    replaced_by bigint references chargers,
+    note text,
+    -- 0: the id alone. 1: a password. 2: a password over TLS. 3: a client certificate.
+    security_profile smallint not null check (security_profile between 0 and 3),
+    password_hash bytea check (password_hash is not null or security_profile in (0, 3)),
+    -- Sent to the charger with no answer, so it may be using any of them.
+    offered_password_hashes bytea[] not null default '{}',
+    certificate_wanted_until timestamptz,
+    -- What the operator knows of its firmware.
+    path text unique,
+    pinned_version text,
+    timezone text,
+    pings boolean not null default true,
+    meter_scale double precision not null default 1,
+    free boolean not null default false,
+    keeps_local_list boolean not null default false,
     -- The supply's phase on each of the charger's own, in order: {2,3,1} is rotated, {3} is one-phase.
     wired_phases smallint[] not null default '{1,2,3}',
     shared_cap_amps double precision check (shared_cap_amps > 0),
@@ -61,6 +79,8 @@ create table chargers (
     connections bigint not null default 0,
     boots bigint not null default 0,
     online_changed_at timestamptz,
+    last_seen_at timestamptz,
+    error text,  -- of the charger as a whole
     protocol text,
     vendor text,
     model text,
@@ -92,3 +112,93 @@ create table connectors (
     changed_at timestamptz not null,
     primary key (evse_id, number)
 );
+
+-- What we have learnt by setting a charger up.
+create table setups (
+    charger_id bigint primary key references chargers on delete cascade,
+    strikes integer not null default 0,  -- configurations in a row that the connection did not outlive
+    asked_measurands text[],
+    accepted_measurands text[],
+    list_version integer not null default 0,
+    list_entries jsonb,  -- null: we cannot tell what it holds
+    list_wanted_digest text
+);
+
+-- One row for each way in which a charger differs from the specification.
+create table repairs (
+    charger_id bigint references chargers on delete cascade,
+    kind text,
+    times bigint not null,
+    last_at timestamptz not null,
+    example text not null,
+    primary key (charger_id, kind)
+);
+
+-- The latest frames of each charger that were repaired or refused, with secrets masked.
+create table faulty_frames (
+    charger_id bigint references chargers on delete cascade,
+    number bigint,
+    at timestamptz not null,
+    frame text not null,
+    primary key (charger_id, number)
+);
+
+create table attempts (
+    claimed_id text,
+    address text,
+    reason text,
+    path text not null,
+    had_password boolean not null,
+    password_hash bytea,  -- of a long password from an unknown charger, so that it can be adopted as it is
+    times bigint not null,
+    last_at timestamptz not null,
+    primary key (claimed_id, address, reason)
+);
+create index on attempts (last_at);
+
+create table certificate_authority (
+    only_row boolean primary key default true check (only_row),
+    certificate text not null,
+    private_key text not null
+);
+
+-- The client certificates that we have issued. Deleting one revokes it.
+create table certificates (
+    fingerprint bytea primary key,
+    charger_id bigint not null references chargers on delete cascade,
+    expires_at timestamptz not null
+);
+
+create table files (
+    id bigint generated always as identity primary key,
+    name text not null,
+    charger_id bigint references chargers on delete cascade,  -- for a log: who uploaded it
+    added_at timestamptz not null,
+    bytes bigint,  -- null until it is whole
+    sha256 text
+);
+
+create table file_parts (
+    file_id bigint references files on delete cascade,
+    number integer,
+    content bytea not null,
+    primary key (file_id, number)
+);
+
+-- Work on a charger that outlasts one call. Its id is the request id in OCPP.
+create table jobs (
+    id integer generated always as identity primary key,
+    charger_id bigint not null references chargers on delete cascade,
+    kind text not null check (kind in ('firmware', 'log', 'reset')),
+    state text not null check (state in ('scheduled', 'running', 'done', 'failed', 'cancelled')),
+    progress text not null,
+    changed_at timestamptz not null,
+    due_at timestamptz not null,
+    daily_at time,
+    file_id bigint references files on delete set null,
+    -- The secret in the address at which the charger fetches or delivers the file.
+    link_fingerprint bytea unique,
+    expires_at timestamptz not null
+);
+create index on jobs (charger_id, kind);
+create index on jobs (due_at) where state in ('scheduled', 'running');

@@ -57,9 +57,27 @@ create table tokens (
     state text not null default 'active' check (state in ('active', 'blocked')),
     valid_from timestamptz,
     valid_until timestamptz,
-    site_ids bigint[]  -- null: every site
+    site_ids bigint[],  -- null: every site
+    parent text,  -- a charger lets tokens with the same parent stop each other's charging
+    max_concurrent integer check (max_concurrent > 0),
+    note text
 );
 create unique index on tokens (lower(uid));
+
+create table unknown_tokens (
+    uid text primary key,
+    charger_id bigint not null references chargers on delete cascade,
+    times bigint not null,
+    last_at timestamptz not null
+);
+create index on unknown_tokens (last_at);
+
+-- A driver has asked that the next unknown vehicle at a charger becomes theirs.
+create table vehicle_requests (
+    charger_id bigint primary key references chargers on delete cascade,
+    driver_id bigint not null references drivers on delete cascade,
+    expires_at timestamptz not null
+);
 
 -- A holder has the token until the next one's time. A card changes hands; last month's bill must not.
 create table token_holders (

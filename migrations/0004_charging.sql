@@ -22,6 +22,16 @@ create table authorizations (
 create unique index on authorizations (peer_id, kind, authid);
 create index on authorizations (charger_id, expires_at);
 
+create table reservations (
+    id integer generated always as identity primary key,
+    evse_id bigint not null references evses on delete cascade,
+    token_id bigint not null references tokens on delete cascade,
+    created_at timestamptz not null,
+    expires_at timestamptz not null,
+    state text not null check (state in ('active', 'used', 'cancelled', 'expired'))
+);
+create unique index on reservations (evse_id) where state = 'active';
+
 -- OCPP 1.6 leaves transaction ids to us. They are positive and fit 32 bits.
 create sequence transaction_ids as integer cycle;
 
@@ -33,6 +43,11 @@ create table sessions (
     transaction_id text not null,
     -- From the content of the message that opened it, because a repeat may carry a new message id.
     opening text not null,
+    closing text,
+    -- It may be drawing current. That outlasts an end by time-out, which proves nothing.
+    occupies boolean not null,
+    unrestrained boolean not null default false,  -- the charger has switched on its own priority charging
+    awaits_events boolean not null default false,  -- it has ended, but the charger may still have events queued
     presented_token text,  -- exactly as the charger sent it
     token_status text,  -- what the charger was told
     userid text,
@@ -47,14 +62,23 @@ create table sessions (
     started_at timestamptz not null,
     ended_at timestamptz,
     received_at timestamptz not null,
+    end_received_at timestamptz,
+    -- The times exactly as the charger wrote them, and by how much its clock was ahead at the start.
+    reported_start text,
+    reported_stop text,
+    start_ahead_seconds double precision not null default 0,
     meter_start_wh numeric(18, 3),
     meter_stop_wh numeric(18, 3),
+    energy_wh numeric(18, 3),  -- once it has ended
+    signed_values text[] not null default '{}',
     stop_reason text,
     flags text[] not null default '{}',
     unique (charger_id, opening)
 );
 create index on sessions (charger_id, transaction_id);
-create unique index on sessions (evse_id) where ended_at is null;
+create unique index on sessions (evse_id) where occupies;
+create index on sessions (token_id) where ended_at is null;
+create index on sessions (charger_id) where occupies or awaits_events;
 create index on sessions (driver_id, id);
 create index on sessions (site_id, id);
 

@@ -12,6 +12,7 @@ from hypothesis import settings
 
 from chargepoint_sim.charger import Charger
 from chargepoint_sim.hardware import Hardware
+from chargepoint_sim.identity import Identity
 from csms.store.cluster import private_cluster
 from csms.store.database import connect
 from csms.store.migrate import migrate, migrations_folder
@@ -86,14 +87,14 @@ def no_unexpected_faults(request, caplog):
     """Background work logs its faults and carries on, so without this a test would not notice them."""
     yield
     if not request.node.get_closest_marker("logs_faults"):
-        faults = [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+        faults = [r for r in caplog.get_records("call") if r.levelno >= logging.ERROR and r.name != "ocpp"]
         assert not faults, caplog.handler.format(faults[0])
 
 
 @pytest.fixture
 def new_provider(new_database, tmp_path, clock, stack):
-    async def start(name):
-        provider = Provider(name, await new_database(), tmp_path / name, clock)
+    async def start(name, **given):
+        provider = Provider(name, await new_database(), tmp_path / name, clock, **given)
         stack.push_async_callback(provider.stop)
         await provider.start()
         return provider
@@ -102,8 +103,13 @@ def new_provider(new_database, tmp_path, clock, stack):
 
 
 @pytest.fixture
-async def alpha(new_provider):
-    return await new_provider("ALPHA")
+def settings_of_alpha():
+    return {}
+
+
+@pytest.fixture
+async def alpha(new_provider, settings_of_alpha):
+    return await new_provider("ALPHA", **settings_of_alpha)
 
 
 @pytest.fixture
@@ -135,10 +141,10 @@ def wire(alpha, stack):
 
 @pytest.fixture
 def simulated(alpha, clock):
-    def build(name="CP0", version="1.6"):
-        return Charger(
-            alpha.ocpp_url + name, PASSWORD, version, hardware=Hardware(clock=clock.timestamp), meter_seconds=3600
-        )
+    def build(name="CP0", version="1.6", *, url=None, identity=None, faults=(), **parts):
+        hardware, identity = Hardware(clock=clock.timestamp, **parts), identity or Identity(PASSWORD)
+        pace = {"meter_seconds": 3600, "retry_seconds": 0.05}
+        return Charger((url or alpha.ocpp_url) + name, identity, version, hardware=hardware, faults=faults, **pace)
 
     return build
 

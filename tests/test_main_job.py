@@ -37,7 +37,7 @@ async def test_current_is_shared_and_a_guest_ambulance_takes_it_all(alpha, beta,
     chargers = [simulated(f"CP{n}", version) for n, version in enumerate(VERSIONS)]
 
     def drawn():
-        amps = [charger.hardware.drawn_amps for charger in chargers]
+        amps = [charger.connector().drawn_amps for charger in chargers]
         assert sum(amps) <= 32
         return amps
 
@@ -69,8 +69,8 @@ async def test_remote_start_and_stop(alpha, simulated, version):
         await charger.plug_in(Car(), None)
         await alpha.run("session start", charger="CP0", token=long_token)
         await until(lambda: alpha.column("session list", "driver"), ["Long"])
-        assert len((await until(lambda: charger.hardware.transaction)).token) == 16
-        await until(lambda: charger.hardware.transaction.id)
+        assert len((await until(lambda: charger.connector().transaction)).token) == 16
+        await until(lambda: charger.connector().transaction.id)
         await alpha.run("session stop", id=1)
         await until(lambda: alpha.column("session list", "state"), ["ended"])
     assert (await alpha.session())["flags"] == []

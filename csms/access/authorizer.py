@@ -3,15 +3,16 @@
 import asyncio
 from collections import defaultdict
 from dataclasses import replace
-from datetime import datetime
 from typing import NamedTuple, Protocol
 
 from csms import logs
-from csms.access import authorizations
+from csms.access import authorizations, unknown
 from csms.access.authorizations import Leave
-from csms.access.decision import EMERGENCY_LEVELS, Decision, Status
-from csms.access.tokens import decide_own
+from csms.access.decision import EMERGENCY_LEVELS, Decision, Status, Use
+from csms.access.reservations import in_force
+from csms.access.tokens import decide_own, in_use_elsewhere
 from csms.accounts.peers import Peer, peers_at, peers_for_card, peers_named
+from csms.fleet.lookup import site_and_free
 from csms.operations.context import Services
 from csms.throttle import Allowance
 from ispcp import ServiceToken, split_short_form
@@ -28,11 +29,10 @@ class Homes(Protocol):
         """What a guest's home says, or None if it gives no answer while the driver waits."""
 
 
-class Use(NamedTuple):
-    """The transaction for which a token is shown, if it is more than a question."""
-
-    at: datetime
-    evse_number: int | None
+class _Occasion(NamedTuple):
+    charger_id: int
+    site_id: int | None
+    use: Use | None
 
 
 def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
@@ -48,40 +48,62 @@ class Authorizer:
         self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=1 / 6, burst=20))
 
     async def decide(self, presented: str, charger_id: int, use: Use | None = None) -> Decision:
-        now = self._clock.now()
-        # A start may come late from a charger's queue, but never from the future.
-        use = use and use._replace(at=min(use.at, now))
+        """An empty token is a start without a card."""
+        site_id, free = await site_and_free(self._pool, charger_id)
+        occasion = _Occasion(charger_id, site_id, use)
+        decision = await self._identify(presented, occasion) if presented else Decision(Status.UNKNOWN, "")
+        if decision.status is Status.UNKNOWN and decision.peer_id is None:
+            if presented and await unknown.seen(self._pool, presented, charger_id, self._clock.now()):
+                decision = await self._own(presented, occasion)
+            elif free:
+                decision = Decision(Status.ACCEPTED, decision.userid)
+        return await self._may_start(decision, charger_id, use) if use and decision.accepted else decision
+
+    async def _identify(self, presented: str, occasion: _Occasion) -> Decision:
         if token := ServiceToken.parse(presented) if presented.lstrip().startswith("{") else None:
             if token.svr == self._services.addresses.ispcp_url:
-                return await self._own(token.id, use)
-            return await self._guest(await peers_at(self._pool, token.svr), token.id, charger_id, use)
+                return await self._own(token.id, occasion)
+            return await self._guest(await peers_at(self._pool, token.svr), token.id, occasion)
 
         # A token that we know is ours, blocked or not, whatever else its id looks like.
-        own = await self._own(presented, use)
+        own = await self._own(presented, occasion)
         if own.token_id:
             return own
-        if handed := await self._by_handle(presented, charger_id, use):
+        if handed := await self._by_handle(presented, occasion):
             return handed
         if short := split_short_form(presented):
             provider_id, userid = short
             if provider_id.lower() == self._services.provider_id.lower():
-                return await self._own(userid, use)
+                return await self._own(userid, occasion)
             if peers := await peers_named(self._pool, provider_id):
-                return await self._guest(peers, userid, charger_id, use)
-        return await self._guest(await peers_for_card(self._pool, presented), presented, charger_id, use)
+                return await self._guest(peers, userid, occasion)
+        return await self._guest(await peers_for_card(self._pool, presented), presented, occasion)
 
-    async def _own(self, uid: str, use: Use | None) -> Decision:
-        (decision,) = await decide_own(self._pool, [uid], self._clock.now(), use.at if use else None)
+    async def _may_start(self, decision: Decision, charger_id: int, use: Use) -> Decision:
+        if decision.token_id and decision.max_concurrent:
+            others = await in_use_elsewhere(self._pool, decision.token_id, charger_id, use)
+            if others >= decision.max_concurrent:
+                return replace(decision, status=Status.IN_USE, priority=None)
+        reservation = await in_force(self._pool, charger_id, use)
+        if reservation and reservation.admits(decision):
+            return replace(decision, reservation_id=reservation.id)
+        # An emergency vehicle does not wait for a reservation.
+        return replace(decision, status=Status.RESERVED) if reservation and not decision.priority else decision
+
+    async def _own(self, uid: str, occasion: _Occasion) -> Decision:
+        used_at = occasion.use.at if occasion.use else None
+        (decision,) = await decide_own(self._pool, [(uid, occasion.site_id)], self._clock.now(), used_at)
         return decision
 
-    async def _by_handle(self, handle: str, charger_id: int, use: Use | None) -> Decision | None:
-        at, evse_number = use or Use(self._clock.now(), None)
-        handed = await authorizations.by_handle(self._pool, handle, charger_id, evse_number, at)
+    async def _by_handle(self, handle: str, occasion: _Occasion) -> Decision | None:
+        at, evse_number = occasion.use or Use(self._clock.now(), None)
+        handed = await authorizations.by_handle(self._pool, handle, occasion.charger_id, evse_number, at)
         if handed and handed.token_id:  # it may have been blocked since
-            return replace(await self._own(handed.userid, use), authorization_id=handed.authorization_id)
+            return replace(await self._own(handed.userid, occasion), authorization_id=handed.authorization_id)
         return handed
 
-    async def _guest(self, peers: list[Peer], userid: str, charger_id: int, use: Use | None) -> Decision:
+    async def _guest(self, peers: list[Peer], userid: str, occasion: _Occasion) -> Decision:
+        charger_id, _, use = occasion
         peer_ids = [peer.id for peer in peers]
         refusal = Decision(Status.UNKNOWN, userid, peer_id=peer_ids[0] if len(peers) == 1 else None)
         if not peers or not userid.isprintable() or len(userid) > 255:

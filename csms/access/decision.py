@@ -1,8 +1,9 @@
 """What is decided about a token."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from enum import StrEnum
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from csms.bus import Topic
 
@@ -19,6 +20,24 @@ class Status(StrEnum):
     EXPIRED = "expired"
     NO_CREDIT = "no-credit"
     UNKNOWN = "unknown"
+    NOT_HERE = "not-at-this-site"
+    IN_USE = "in-use"
+    RESERVED = "reserved-for-another"
+
+
+class Use(NamedTuple):
+    """The transaction for which a token is shown, if it is more than a question."""
+
+    at: datetime
+    evse_number: int | None
+
+
+class TokenInfo(NamedTuple):
+    """What a charger is told about a token."""
+
+    status: Status
+    parent: str | None = None
+    valid_until: datetime | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +49,14 @@ class Decision:
     peer_id: int | None = None
     authorization_id: int | None = None
     priority: str | None = None
+    parent: str | None = None
+    valid_until: datetime | None = None
+    max_concurrent: int | None = None
+    reservation_id: int | None = None
+
+    @property
+    def info(self) -> TokenInfo:
+        return TokenInfo(self.status, self.parent, self.valid_until)
 
     @property
     def accepted(self) -> bool:

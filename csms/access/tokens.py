@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Sequence
 from datetime import datetime
 
-from csms.access.decision import Decision, Status
+from csms.access.decision import Decision, Status, Use
 from csms.errors import NotFound
 from csms.store.database import Db, Row
 
@@ -34,16 +34,18 @@ async def find_token(db: Db, uid: str) -> int:
     return token_id
 
 
-async def decide_own(db: Db, uids: Sequence[str], now: datetime, used_at: datetime | None = None) -> list[Decision]:
-    """One decision for each id, in order. The driver is whoever held the token when it was used."""
+async def decide_own(
+    db: Db, uses: Sequence[tuple[str, int | None]], now: datetime, used_at: datetime | None = None
+) -> list[Decision]:
+    """One decision for each id and site, in order. The driver is whoever held the token when it was used."""
     rows = await db.fetch(
-        f"""select given.uid as given, t.id, t.uid, t.state, t.valid_from, t.valid_until, g.level,
-                   {holder_sql("t.id", "$3")} as driver_id
-            from unnest($1::text[]) with ordinality given (uid, place)
+        f"""select given.uid as given, given.site_id, t.*, g.level, {holder_sql("t.id", "$4")} as driver_id
+            from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
             left join tokens t on lower(t.uid) = lower(given.uid)
-            left join grants g on {grant_in_force_sql("$2")}
+            left join grants g on {grant_in_force_sql("$3")}
             order by given.place""",
-        uids,
+        [uid for uid, _ in uses],
+        [site_id for _, site_id in uses],
         now,
         used_at or now,
     )
@@ -57,7 +59,31 @@ def _decide(token: Row, now: datetime) -> Decision:
         status = Status.BLOCKED
     elif (token["valid_from"] or now) > now or (token["valid_until"] and token["valid_until"] <= now):
         status = Status.EXPIRED
+    elif token["site_ids"] is not None and token["site_id"] not in token["site_ids"]:
+        status = Status.NOT_HERE
     else:
         status = Status.ACCEPTED
-    level = token["level"] if status is Status.ACCEPTED else None
-    return Decision(status, token["uid"], token_id=token["id"], driver_id=token["driver_id"], priority=level)
+    return Decision(
+        status,
+        token["uid"],
+        token_id=token["id"],
+        driver_id=token["driver_id"],
+        priority=token["level"] if status is Status.ACCEPTED else None,
+        parent=token["parent"],
+        valid_until=token["valid_until"],
+        max_concurrent=token["max_concurrent"],
+    )
+
+
+async def in_use_elsewhere(db: Db, token_id: int, charger_id: int, use: Use) -> int:
+    """How many cars were charging on a token when it was used. One on the same EVSE has only lost its stop."""
+    count: int = await db.fetchval(
+        """select count(*) from sessions s left join evses e on e.id = s.evse_id
+           where s.token_id = $1 and s.ended_at is null and s.allowed and s.started_at <= $4
+             and (s.charger_id, e.number) is distinct from ($2, $3)""",
+        token_id,
+        charger_id,
+        use.evse_number,
+        use.at,
+    )
+    return count

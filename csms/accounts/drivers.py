@@ -1,17 +1,24 @@
 """Drivers, and `csms driver`."""
 
-from collections.abc import Iterable
+import asyncio
+from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
+from csms.accounts.groups import set_groups
 from csms.accounts.ledger import DriverBalance, driver_balances
-from csms.errors import NotFound
+from csms.errors import Conflict, NotFound
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Name, Text, Unaudited
+from csms.operations.fields import Name, Names, Text, Unaudited
 from csms.operations.keys import Role
+from csms.operations.sheet import Imported, Refusals, SheetInput, raise_first, read_sheet
+from csms.operations.upload import Upload
 from csms.store.database import Db, unless_in_use, unless_taken
+
+_SELECT = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
+                               where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""
 
 
 def _looks_like_email(text: str) -> str:
@@ -30,6 +37,11 @@ class DriverFields(Named):
         None, description="An email address."
     )
     reference: Annotated[Text | None, Unaudited] = Field(None, description="Your own, such as a flat's number.")
+    group: Names | None = Field(None, description="Their group, which is added if it is new. May be repeated.")
+
+
+class DriverFile(SheetInput):
+    file: Upload = Field(description="CSV with the columns name, email, reference and group.")
 
 
 class DriverChanges(DriverFields):
@@ -41,6 +53,7 @@ class Driver(Output):
     name: str
     email: str | None
     reference: str | None
+    groups: list[str]
 
 
 class DriverAccount(Driver):
@@ -62,57 +75,77 @@ async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
 )
 async def add_driver(ctx: Context, new: DriverFields) -> Driver:
     """Add a driver. Bills go to drivers, not to cards."""
-    with unless_taken(f"there is already a driver {new.name}"):
-        (row,) = await ctx.db.fetch(
-            "insert into drivers (name, email, reference) values ($1, nullif($2, ''), nullif($3, '')) returning *",
-            new.name,
-            new.email,
-            new.reference,
-        )
-    ctx.audit_details["driver_id"] = row["id"]
-    return Driver(**row)
+    raise_first(await _insert(ctx, [new]))
+    return await find_driver(ctx, new.name)
 
 
-@operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference"])
+@operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv")
+async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
+    """Add drivers from a CSV file, whole or not at all."""
+    sheet = await asyncio.to_thread(read_sheet, given.file, DriverFields, key="name")
+    return sheet.conclude(ctx, given, await _insert(ctx, sheet.items))
+
+
+@operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
 async def list_drivers(ctx: Context, _: Nothing) -> list[Driver]:
     """List the drivers."""
-    return [Driver(**row) for row in await ctx.db.fetch("select * from drivers order by lower(name)")]
+    return [Driver(**row) for row in await ctx.db.fetch(f"{_SELECT} order by lower(name)")]
 
 
 @operation("driver show", "GET /drivers/{name}", Role.VIEWER, example='"Flat 12"')
 async def show_driver(ctx: Context, named: Named) -> DriverAccount:
     """Show a driver and what they owe, roaming included."""
-    driver = await _find(ctx, named.name)
+    driver = await find_driver(ctx, named.name)
     return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
 
 
 @operation("driver set", "PATCH /drivers/{name}", Role.OPERATOR, example='"Flat 12" --reference 2-12')
 async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
-    """Change a driver. An empty value removes the email address or the reference."""
+    """Change a driver. An empty value removes the email address, the reference or the groups."""
+    driver = await find_driver(ctx, changes.name)
     with unless_taken(f"there is already a driver {changes.rename}"):
-        (row,) = await ctx.db.fetch(
+        await ctx.db.execute(
             """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
                                   reference = nullif(coalesce($4, reference), '')
-               where id = $1 returning *""",
-            (await _find(ctx, changes.name)).id,
+               where id = $1""",
+            driver.id,
             changes.rename,
             changes.email,
             changes.reference,
         )
-    return Driver(**row)
+    if changes.group is not None:
+        await set_groups(ctx.db, {driver.id: changes.group})
+    return await find_driver(ctx, changes.rename or changes.name)
 
 
 @operation("driver remove", "DELETE /drivers/{name}", Role.OPERATOR, example='"Flat 12"')
 async def remove_driver(ctx: Context, named: Named) -> Removed:
     """Remove a driver who has no tokens and no history."""
     with unless_in_use(f"{named.name} has held a token or has a history, so they stay on record"):
-        await ctx.db.execute("delete from drivers where id = $1", (await _find(ctx, named.name)).id)
+        await ctx.db.execute("delete from drivers where id = $1", (await find_driver(ctx, named.name)).id)
     return Removed(removed=named.name)
 
 
-async def _find(ctx: Context, name: str) -> Driver:
-    row = await ctx.db.fetchrow("select * from drivers where lower(name) = lower($1)", name)
+async def find_driver(ctx: Context, name: str) -> Driver:
+    row = await ctx.db.fetchrow(f"{_SELECT} where lower(name) = lower($1)", name)
     if row is None:
         raise NotFound(f"there is no driver {name}; see csms driver list")
     ctx.audit_details["driver_id"] = row["id"]
     return Driver(**row)
+
+
+async def _insert(ctx: Context, drivers: Sequence[DriverFields]) -> Refusals:
+    rows = await ctx.db.fetch(
+        """insert into drivers (name, email, reference) select * from unnest($1::text[], $2::text[], $3::text[])
+           on conflict do nothing returning name, id""",
+        [new.name for new in drivers],
+        [new.email or None for new in drivers],
+        [new.reference or None for new in drivers],
+    )
+    added = {row["name"]: row["id"] for row in rows}
+    await set_groups(ctx.db, {added[new.name]: new.group for new in drivers if new.group and new.name in added})
+    return {
+        index: Conflict(f"there is already a driver {new.name}", field="name")
+        for index, new in enumerate(drivers)
+        if new.name not in added
+    }

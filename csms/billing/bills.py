@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 from csms import logs
 from csms.accounts import ledger
 from csms.accounts.ledger import Account, Cause, Transfer
-from csms.sessions.readings import ENERGY_WH_SQL
 from csms.store.database import Connection, Db, Row
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing import price
@@ -32,11 +31,12 @@ class Issued(NamedTuple):
 async def bill_session(db: Connection, session_id: int, now: datetime) -> Issued | None:
     """Bill an ended charging session, unless it is billed already, flagged, free, or has nobody to bill."""
     session = await db.fetchrow(
-        f"""select s.*, c.ocpp_id, a.authid, v.ocpi, {ENERGY_WH_SQL} as energy_wh
+        """select s.*, c.ocpp_id, a.authid, v.ocpi
             from sessions s join chargers c on c.id = s.charger_id
             left join authorizations a on a.id = s.authorization_id
             left join tariff_versions v on v.id = s.tariff_version_id
-            where s.id = $1 and s.flags = '{{}}' and num_nonnulls(s.peer_id, s.driver_id) = 1
+            where s.id = $1 and s.ended_at is not null and s.flags = '{}' and not s.awaits_events
+              and num_nonnulls(s.peer_id, s.driver_id) = 1
               and not exists (select from bills where session_id = s.id)""",
         session_id,
     )

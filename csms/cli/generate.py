@@ -1,7 +1,7 @@
 """Writes `manifest.json`, from which the CLI builds its commands without importing the server."""
 
 import json
-from typing import Any
+from typing import Any, get_origin, get_type_hints
 
 from pydantic import BaseModel
 
@@ -24,6 +24,7 @@ def _command(operation: Operation) -> CommandSpec:
         "example": operation.example,
         "method": operation.method,
         "path": operation.path,
+        "lists": get_origin(get_type_hints(operation.function)["return"]) is list,
         "columns": [*operation.columns],
         "parameters": _parameters(operation.input, [*operation.path_fields, *operation.arguments]),
     }
@@ -46,14 +47,16 @@ def _parameter(name: str, field: dict[str, Any], *, positional: bool, required: 
     elif shape.get("format") == "path":
         kind = "path"
     else:
-        kind = {"object": "json", "array": "list", "integer": "number", "number": "number"}.get(shape["type"], "text")
+        kind = {"object": "json", "array": "list", "integer": "number", "number": "number"}.get(
+            shape.get("type"), "text"
+        )
     default = field.get("default")
     return {
         "name": name,
         "kind": kind,
         "positional": positional,
         "required": required,
-        "help": field["description"] + ("" if default is None or default is False else f"  [default: {default}]"),
+        "help": field["description"] + ("" if default in (None, False, []) else f"  [default: {default}]"),
         "choices": [str(choice) for choice in shape.get("enum", [])],
     }
 

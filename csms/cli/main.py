@@ -10,7 +10,7 @@ import click
 from csms.cli.local import completion_command, demo_command, serve_command
 from csms.cli.manifest import manifest
 from csms.cli.remote import example, remote_command
-from csms.errors import Failure, Invalid
+from csms.errors import BadFile, Failure, Invalid
 from csms.text import printable
 
 Builders = Mapping[str, Callable[[], click.Command]]
@@ -20,10 +20,15 @@ NOUNS = {
     "circuit": "Fuses below a site's supply.",
     "charger": "Chargers, and calls to them.",
     "driver": "The people who are billed.",
+    "group": "Groups of drivers.",
     "token": "Cards, and whatever else starts charging.",
     "priority": "Emergency vehicles.",
     "tariff": "Prices.",
     "session": "Charging sessions.",
+    "reservation": "Connectors that are kept for someone.",
+    "file": "Firmware, and chargers' logs.",
+    "job": "Firmware updates, log uploads and scheduled resets.",
+    "ca": "Our certificate authority.",
     "peer": "Other providers to roam with.",
     "invoice": "Invoices to and from peers.",
     "audit": "Who changed what.",
@@ -80,13 +85,16 @@ def main() -> None:
         sys.exit(2)
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "csms"
-        _fail(f"{' '.join(error.format_message().split())} See: {command} --help", 2)
+        _fail(f"{' '.join(error.format_message().split())} See: {command} --help", exit_code=2)
     except click.Abort:
-        _fail("interrupted", 130)
+        _fail("interrupted", exit_code=130)
+    except BadFile as faults:
+        _fail(*str(faults).split("\n"), exit_code=1)
     except Failure as failure:
-        _fail(str(failure), 2 if isinstance(failure, Invalid) else 1)
+        _fail(str(failure), exit_code=2 if isinstance(failure, Invalid) else 1)
 
 
-def _fail(message: str, exit_code: int) -> NoReturn:
-    click.echo(f"csms: {printable(message)}", err=True)
+def _fail(*lines: str, exit_code: int) -> NoReturn:
+    for line in lines:
+        click.echo(f"csms: {printable(line)}", err=True)
     sys.exit(exit_code)

@@ -22,6 +22,7 @@ class CommandSpec(TypedDict):
     example: str
     method: str
     path: str
+    lists: bool
     columns: list[str]
     parameters: list[ParameterSpec]
 

@@ -1,51 +1,46 @@
 """The commands that call the admin API."""
 
-import contextlib
-import itertools
 import json
-import os
-import sys
-import threading
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import click
 
+from csms.cli.calling import call
+from csms.cli.extras import EXTRAS
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import click_parameter, given_fields, json_option, spelling
-from csms.cli.tables import render
-from csms.cli.views import VIEWS, write_qr
-from csms.errors import Invalid
+from csms.cli.tables import as_csv, render
+from csms.cli.views import VIEWS, results
+from csms.errors import Failure, Invalid
 
 
 def remote_command(words: str, spec: CommandSpec) -> click.Command:
-    parameters = [click_parameter(parameter) for parameter in spec["parameters"]]
-    if words == "token card":
-        parameters.append(
-            click.Option(
-                ["--qr"],
-                type=click.Path(path_type=Path),
-                metavar="FILE",
-                help="Also save it as a QR code: .png, .svg or .pdf.",
-            )
-        )
+    extra, to_chargers = EXTRAS.get(words), spec["path"].startswith("/charger-commands/")
+    options = [*(extra.options() if extra else []), json_option()]
+    if spec["lists"] and not to_chargers:
+        options.append(click.Option(["--csv"], is_flag=True, help="Print CSV that is safe to open in a spreadsheet."))
 
-    def run(*, as_json: bool, qr: Path | None = None, **values: Any) -> None:
-        result = _call(spec, given_fields(spec["parameters"], values))
-        if qr:
-            write_qr(result, qr)
+    def run(*, as_json: bool, csv: bool = False, **values: Any) -> None:
+        if as_json and csv:
+            raise Invalid("give --json or --csv, not both")
+        fields = given_fields(spec["parameters"], values)
+        result = extra.run(spec, fields, {**values, "as_json": as_json or csv}) if extra else call(spec, fields)
         if as_json:
             click.echo(json.dumps(result))
+        elif csv:
+            click.echo(as_csv(result), nl=False)
         else:
-            click.echo(VIEWS[words](result) if words in VIEWS else render(result, spec["columns"]))
+            view = results if to_chargers else VIEWS.get(words)
+            click.echo(view(result) if view else render(result, spec["columns"]))
+        if to_chargers and (failed := [each for each in result if each["error"]]):
+            first = f"{failed[0]['charger']} {failed[0]['error']}"
+            raise Failure(first if len(result) == 1 else f"{len(failed)} of {len(result)} chargers failed; {first}")
 
     arguments = [f"{spelling(p)}: {p['help']}" for p in spec["parameters"] if p["positional"]]
     return click.Command(
         words.split()[-1],
         callback=run,
-        params=[*parameters, json_option()],
+        params=[*map(click_parameter, spec["parameters"]), *options],
         help="\n\n".join([spec["help"], *arguments]),
         epilog=example(f"csms {words} {spec['example']}".strip()),
     )
@@ -54,43 +49,3 @@ def remote_command(words: str, spec: CommandSpec) -> click.Command:
 def example(*lines: str) -> str:
     """The backspace tells click not to rewrap the paragraph."""
     return "\n  ".join(["\b\nExample:" if len(lines) == 1 else "\b\nExamples:", *lines])
-
-
-def _call(spec: CommandSpec, fields: dict[str, Any]) -> Any:
-    from csms.client import Client
-
-    path = spec["path"]
-    for parameter in spec["parameters"]:
-        if (placeholder := f"{{{parameter['name']}}}") in path:
-            if not (value := fields.pop(parameter["name"])):
-                raise Invalid(f"{spelling(parameter)} is empty")
-            path = path.replace(placeholder, quote(value, safe="", errors="replace"))
-    try:
-        with _showing_progress():
-            return Client.from_environment(os.environ).request(spec["method"], path, fields)
-    except Invalid as invalid:
-        names = [spelling(parameter) for parameter in spec["parameters"] if parameter["name"] == invalid.field]
-        raise Invalid(": ".join([*names, str(invalid)])) from None
-
-
-@contextlib.contextmanager
-def _showing_progress() -> Iterator[None]:
-    done = threading.Event()
-
-    def count() -> None:
-        for seconds in itertools.count(1):
-            if done.wait(1):
-                break
-            click.echo(f"\rWaiting for the server: {seconds} s", err=True, nl=False)
-        if seconds > 1:
-            click.echo("\r\x1b[K", err=True, nl=False)
-
-    counter = threading.Thread(target=count, daemon=True)
-    if sys.stderr.isatty():
-        counter.start()
-    try:
-        yield
-    finally:
-        done.set()
-        if counter.is_alive():
-            counter.join()

@@ -1,5 +1,7 @@
 """Output for people. Nothing is cut off or wrapped, so it can be copied and searched."""
 
+import csv
+import io
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -11,7 +13,7 @@ from csms.text import printable
 Record = dict[str, Any]
 
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
-_TIMES = ("at", "since", "until")
+_TIMES = ("at", "since", "until", "from")
 _AMOUNTS = ("cost", "amount", "net", "vat", "gross", "owes", "receivable", "payable", "per_kwh", "per_kwh_gross")
 
 
@@ -19,6 +21,24 @@ def render(value: list[Record] | Record, columns: Sequence[str] = ()) -> str:
     if isinstance(value, list):
         return "\n".join(table(value, columns)) if value else "None."
     return "\n".join(_details(value))
+
+
+def as_csv(records: list[Record]) -> str:
+    """With every field. The mark at the start makes Excel read it as UTF-8."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([[*record] for record in records[:1]] + [[*map(_csv_cell, record.values())] for record in records])
+    return ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue()
+
+
+def _csv_cell(value: object) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "", True: "yes", False: "no"}[value]
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        value = "|".join(value)
+    text = printable(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+    # A spreadsheet would run these as formulas, also after a semicolon where that is its separator.
+    return text if re.fullmatch(r"-\d+(\.\d+)?", text) else re.sub(r'(^|;)(?=[\s"]*[=+@-])', r"\1'", text)
 
 
 def table(records: list[Record], columns: Sequence[str] = ()) -> Iterator[str]:
@@ -46,6 +66,8 @@ def cell(name: str, value: object) -> str:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if name == "repairs" and isinstance(value, list):
+        return ", ".join(repair["kind"] for repair in value)
     if isinstance(value, str):
         if name.rpartition("_")[2] in _TIMES and _INSTANT.fullmatch(value):
             return f"{datetime.fromisoformat(value).astimezone():%Y-%m-%d %H:%M:%S}"

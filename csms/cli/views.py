@@ -47,12 +47,26 @@ def _credentials(charger: Record) -> str:
 
 
 def _imported(result: Record) -> str:
-    lines = [f"Added {result['added']}."]
+    lines = [
+        f"{result['added']} would be added; nothing was changed." if result["dry_run"] else f"Added {result['added']}."
+    ]
+    if result.get("without_password"):
+        lines.append(f"{result['without_password']} connect without a password. See: csms charger password --help")
     if result["ignored_columns"]:
         lines.append(printable(f"Ignored the columns: {', '.join(result['ignored_columns'])}"))
     if result.get("generated_passwords"):
         lines += ["These passwords were generated, and are shown only now:", *table(result["generated_passwords"])]
     return "\n".join(lines)
+
+
+def results(each: list[Record]) -> str:
+    """What chargers answered to a command."""
+    if len(each) == 1 and each[0]["reply"]:
+        return render(each[0]["reply"])
+    if any(isinstance(value, list) for result in each for value in (result["reply"] or {}).values()):
+        return "\n\n".join(f"{printable(r['charger'])}:\n{render(r['reply'] or {'error': r['error']})}" for r in each)
+    said = [r["error"] or ", ".join(f"{name} {value}" for name, value in r["reply"].items()) or "done" for r in each]
+    return render([{"charger": r["charger"], "result": text} for r, text in zip(each, said, strict=True)])
 
 
 def card_text(card: Record) -> str:
@@ -78,4 +92,8 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "charger call": lambda reply: json.dumps(reply, indent=2),
     "token import": _imported,
     "token card": card_text,
+    "charger adopt": _credentials,
+    "charger replace": _credentials,
+    "driver import": _imported,
+    "ca show": lambda root: root["certificate"].rstrip(),
 }

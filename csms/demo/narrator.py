@@ -65,7 +65,7 @@ class Narrator:
     async def watch_the_fuse(self) -> None:
         """Looks at the cars themselves, so that it does not depend on what the server believes."""
         while True:
-            self.peak_amps = max(self.peak_amps, sum(charger.hardware.drawn_amps for charger in self._bays.values()))
+            self.peak_amps = max(self.peak_amps, sum(charger.connector().drawn_amps for charger in self._bays.values()))
             await asyncio.sleep(0.02)
 
     def _show(self, amps: list[float | None]) -> None:

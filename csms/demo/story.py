@@ -8,6 +8,7 @@ from typing import Any
 
 from chargepoint_sim.car import Car
 from chargepoint_sim.charger import Charger
+from chargepoint_sim.identity import Identity
 from csms.demo.narrator import Narrator
 from csms.demo.providers import Provider
 from csms.errors import Failure
@@ -34,7 +35,7 @@ async def set_up(host: Provider, home: Provider) -> dict[str, Charger]:
     bays = {}
     for number, (name, version) in enumerate(_VERSIONS.items(), start=1):
         added = await host.ask("POST /chargers", id=f"CP{number}", site="yard")
-        bays[name] = Charger(added["url"], added["password"], version, meter_seconds=_METER_SECONDS)
+        bays[name] = Charger(added["url"], Identity(added["password"]), version, meter_seconds=_METER_SECONDS)
     return bays
 
 
@@ -87,7 +88,7 @@ async def tell(host: Provider, home: Provider, bays: Mapping[str, Charger], narr
     narrator.step(f"The guest leaves. {host.name} bills {home.name}, which fetches the bill and checks it.")
     await bays["guest"].unplug()
     await narrator.until_drawn("handing on the guest's share", lambda amps: _shared(amps, 2))
-    return await _settle(host, home, int(bays["guest"].hardware.register_wh), narrator)
+    return await _settle(host, home, int(bays["guest"].connector().register_wh), narrator)
 
 
 async def _settle(host: Provider, home: Provider, metered_wh: int, narrator: Narrator) -> dict[str, Any]:

@@ -20,6 +20,7 @@ _BATCH = 200
 class Kind(StrEnum):
     SESSION_STARTED = "session.started"
     SESSION_ENDED = "session.ended"
+    CHARGER_NOTICE = "charger.notice"
     INVOICE_ISSUED = "invoice.issued"
     INVOICE_ACCEPTED = "invoice.accepted"
     INVOICE_DISPUTED = "invoice.disputed"

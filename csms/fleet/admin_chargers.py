@@ -1,27 +1,21 @@
-"""`csms charger`: the register of chargers."""
+"""`csms charger`: adding chargers, and taking them out of use."""
 
 import asyncio
-from datetime import datetime
 
 from pydantic import Field
 
-from csms.errors import Conflict, Invalid
+from csms.errors import Conflict
+from csms.fleet.credentials import set_password
 from csms.fleet.lookup import Charger, find_charger, find_place
-from csms.fleet.registration import (
-    Credentials,
-    NewCharger,
-    Password,
-    Rating,
-    charger_url,
-    generated_password,
-    register,
-)
-from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, SITE_CHANGED
+from csms.fleet.registration import ChargerId, Credentials, ImportedCharger, NewCharger, Password, register
+from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
+from csms.fleet.views import ChargerView, charger_views
+from csms.operations import steve
 from csms.operations.context import Context
-from csms.operations.declare import Input, Output, Removed, operation
-from csms.operations.fields import Name, Number
+from csms.operations.declare import Input, Removed, operation
+from csms.operations.fields import Name
 from csms.operations.keys import Role
-from csms.operations.sheet import read_sheet, single_item
+from csms.operations.sheet import Imported, SheetInput, raise_first, read_sheet
 from csms.operations.upload import Upload
 from csms.store.database import unless_in_use
 
@@ -30,70 +24,70 @@ class OneCharger(Input):
     id: Name = Field(description="The charger's id.")
 
 
-class ChargerFile(Input):
-    file: Upload = Field(description="CSV with the column id, and any flags of `charger add` as further columns.")
+class ChargerFile(SheetInput):
+    file: Upload = Field(description="CSV with the column id and any flags of `charger add`; or SteVe's charge_box.")
+    site: Name | None = Field(None, description="The site for rows that name none.")
 
 
 class ChargerQuery(Input):
     site: Name | None = Field(None, description="Only this site's.")
 
 
-class ChargerChanges(OneCharger):
-    site: Name | None = Field(None, description="Move it to this site.")
-    circuit: Name | None = Field(None, description="Move it to this circuit.")
-    max_amps: Rating | None = Field(None, description="The most that one connector can deliver, per phase.")
-    switched_off: bool = Field(False, description="It has no power: count it as 0 A until it connects again.")
+class Replacement(OneCharger):
+    new: ChargerId = Field(description="The id of the one that takes its place.")
+    password: Password | None = Field(None, description="The new one's password; by default one is generated.")
 
 
-class NewPassword(OneCharger):
-    password: Password | None = Field(None, description="The new password; by default one is generated.")
-
-
-class Connector(Output):
-    number: int
-    max_amps: Number
-    status: str | None
-    error: str | None
-
-
-class ChargerView(Output):
-    id: str
-    site: str | None
-    circuit: str | None
-    state: str
-    online: bool
-    since: datetime | None = Field(description="When it last connected or left.")
-    url: str
-    has_password: bool
-    protocol: str | None
-    vendor: str | None
-    model: str | None
-    serial_number: str | None
-    firmware: str | None
-    connectors: list[Connector]
-
-
-class ChargersImported(Output):
-    added: int
-    ignored_columns: list[str]
+class ChargersImported(Imported):
+    without_password: int
     generated_passwords: list[Credentials]
 
 
 @operation("charger add", "POST /chargers", Role.OPERATOR, arguments=["id"], example="CP1 --site yard --max-amps 16")
 async def add_charger(ctx: Context, new: NewCharger) -> Credentials:
-    """Add a charger, and show the URL and password to type into it. Its user name is its id."""
-    with single_item():
-        return (await register(ctx, [new]))[0]
+    """Add a charger. It shows the URL and the password to type into it, and its user name is its id."""
+    return await _add(ctx, new)
 
 
-@operation("charger import", "POST /charger-imports", Role.OPERATOR, arguments=["file"], example="chargers.csv")
+@operation("charger adopt", "POST /charger-adoptions", Role.OPERATOR, arguments=["id"], example="CP1 --site yard")
+async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
+    """Add a charger from `csms charger attempts`. It keeps the password that it sent, if that has 16 characters."""
+    attempts = await ctx.db.fetch(
+        "select distinct had_password, password_hash from attempts where lower(claimed_id) = lower($1)", new.id
+    )
+    if not attempts:
+        raise Conflict(f"no charger {new.id} has tried to connect; see csms charger attempts")
+    added = await _add(ctx, new)
+    if added.password:
+        if len(attempts) > 1:
+            raise Conflict(
+                f"{new.id} has tried different passwords, so it may be more than one device; give --password"
+            )
+        if not attempts[0]["had_password"]:
+            raise Conflict(f"{new.id} sends no password; give --no-password, or set one on it and give --password")
+        if attempts[0]["password_hash"] is None:
+            raise Conflict(f"{new.id} sends a password that is too short to adopt unseen; give it with --password")
+        await set_password(ctx.db, (await find_charger(ctx.db, new.id)).id, attempts[0]["password_hash"])
+    await ctx.db.execute("delete from attempts where lower(claimed_id) = lower($1)", new.id)
+    return added.model_copy(update={"password": None})
+
+
+@operation(
+    "charger import", "POST /charger-imports", Role.OPERATOR, arguments=["file"], example="chargers.csv --dry-run"
+)
 async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
-    """Add chargers from a CSV file with the columns id, site and password: all of them, or none."""
-    sheet = await asyncio.to_thread(read_sheet, given.file, NewCharger)
-    with sheet.naming_rows():
-        added = await register(ctx, sheet.items)
-    generated = [credentials for credentials in added if credentials.password]
-    return ChargersImported(added=len(added), ignored_columns=sheet.ignored_columns, generated_passwords=generated)
+    """Add chargers from a CSV file. Its columns are id, site and password, and it is added whole or not at all."""
+    sheet = await asyncio.to_thread(read_sheet, given.file, ImportedCharger, dialect=steve.CHARGE_BOXES)
+    if given.site:
+        await find_place(ctx.db, given.site)
+    added, refusals = await register(
+        ctx, [new.model_copy(update={"site": new.site or given.site}) for new in sheet.items]
+    )
+    return ChargersImported(
+        **dict(sheet.conclude(ctx, given, refusals)),
+        without_password=sum(new.profile == 0 and not new.retired for new in sheet.items),
+        generated_passwords=[each for each in added if each.password and not given.dry_run],
+    )
 
 
 @operation(
@@ -101,85 +95,91 @@ async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
     "GET /chargers",
     Role.VIEWER,
     example="--site yard",
-    columns=["id", "site", "circuit", "state", "online", "protocol", "model"],
+    columns=["id", "site", "state", "online", "last_seen_at", "protocol", "model", "firmware", "error", "repairs"],
 )
 async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     """List the chargers."""
-    site_id = (await find_place(ctx.db, query.site)).site_id if query.site else None
-    return await _views(ctx, site_id=site_id)
+    return await charger_views(ctx, site_id=(await find_place(ctx.db, query.site)).site_id if query.site else None)
 
 
 @operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1")
 async def show_charger(ctx: Context, one: OneCharger) -> ChargerView:
-    """Show a charger and its connectors."""
-    return (await _views(ctx, charger_id=(await find_charger(ctx.db, one.id)).id))[0]
+    """Show a charger, its connectors and its repairs."""
+    return (await charger_views(ctx, charger_id=(await find_charger(ctx.db, one.id)).id))[0]
 
 
-@operation("charger set", "PATCH /chargers/{id}", Role.OPERATOR, example="CP1 --circuit garage")
-async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
-    """Change a charger."""
-    charger = await find_charger(ctx.db, changes.id)
-    if changes.site or changes.circuit:
-        await _move(ctx, charger, changes.site or charger.site, changes.circuit)
-    if changes.max_amps:
-        await ctx.db.execute("update evses set max_amps = $2 where charger_id = $1", charger.id, changes.max_amps)
-    if changes.switched_off:
-        _require_offline(charger)
-        await ctx.db.execute("update chargers set state = 'switched-off' where id = $1", charger.id)
-    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
-    return (await _views(ctx, charger_id=charger.id))[0]
+@operation("charger replace", "POST /chargers/{id}/replacement", Role.OPERATOR, arguments=["new"], example="CP1 CP9")
+async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
+    """Put a new unit in a charger's place. It takes over the settings and the history, and the old one is retired."""
+    old = await find_charger(ctx.db, replacement.id)
+    await _retire(ctx, old)
+    # A new unit has no certificate yet.
+    profile = min(old.security_profile, 2) or int(bool(replacement.password))
+    added = await _add(ctx, NewCharger(id=replacement.new, password=replacement.password, security_profile=profile))
+    new = await find_charger(ctx.db, replacement.new)
+    # What was set for the old firmware's faults is not taken over.
+    await ctx.db.execute(
+        """with old as (update chargers set replaced_by = $2 where id = $1 returning *)
+           update chargers c set (circuit_id, wired_phases, shared_cap_amps, control, note, free, keeps_local_list) =
+               (old.circuit_id, old.wired_phases, old.shared_cap_amps, old.control, old.note, old.free,
+                old.keeps_local_list)
+           from old where c.id = $2""",
+        old.id,
+        new.id,
+    )
+    await ctx.db.execute("delete from evses where charger_id = $1", new.id)
+    await ctx.db.execute(
+        """with scheduled as (update jobs set charger_id = $2 where charger_id = $1 and state = 'scheduled')
+           insert into evses (charger_id, number, kind, min_amps, max_amps, min_power_w, max_power_w, guaranteed_amps)
+           select $2, number, kind, min_amps, max_amps, min_power_w, max_power_w, guaranteed_amps
+           from evses where charger_id = $1""",
+        old.id,
+        new.id,
+    )
+    if old.site_id:
+        ctx.announce(SITE_CHANGED, old.site_id)
+    return added
 
 
-@operation("charger password", "POST /chargers/{id}/password", Role.OPERATOR, example="CP1")
-async def set_password(ctx: Context, new: NewPassword) -> Credentials:
-    """Replace a charger's password, and disconnect it until the new one is typed in."""
-    charger = await find_charger(ctx.db, new.id)
-    password = new.password.get_secret_value() if new.password else generated_password()
-    password_hash = await ctx.services.hasher.hash_password(password)
-    await ctx.db.execute("update chargers set password_hash = $2 where id = $1", charger.id, password_hash)
-    ctx.announce(CHARGER_SHUT_OUT, "its password was changed", key=charger.id)
-    shown = None if new.password else password
-    return Credentials(id=charger.ocpp_id, url=charger_url(ctx, charger.ocpp_id), password=shown)
+@operation("charger retire", "POST /chargers/{id}/retirement", Role.OPERATOR, example="CP1")
+async def retire_charger(ctx: Context, one: OneCharger) -> ChargerView:
+    """Take a charger out of use for good. It counts as 0 A and cannot connect, and its history stays."""
+    charger = await find_charger(ctx.db, one.id)
+    await _retire(ctx, charger)
+    await ctx.db.execute(
+        "update jobs set state = 'cancelled' where charger_id = $1 and state = 'scheduled'", charger.id
+    )
+    return (await charger_views(ctx, charger_id=charger.id))[0]
 
 
 @operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1")
 async def remove_charger(ctx: Context, one: OneCharger) -> Removed:
-    """Remove a charger that is offline and has never charged a car."""
+    """Remove a charger that has never charged a car."""
     charger = await find_charger(ctx.db, one.id)
-    _require_offline(charger)
-    with unless_in_use(f"{one.id} has charging sessions, so it stays on record; use csms charger set --switched-off"):
+    require_offline(charger)
+    with unless_in_use(f"{one.id} has a history, so it stays on record; use csms charger retire"):
         await ctx.db.execute("delete from chargers where id = $1", charger.id)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
     return Removed(removed=charger.ocpp_id)
 
 
-def _require_offline(charger: Charger) -> None:
+def require_offline(charger: Charger) -> None:
     if charger.online:
         raise Conflict(f"{charger.ocpp_id} is online, so it may be drawing current; switch it off first")
 
 
-async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str | None) -> None:
-    if site is None:
-        raise Invalid("is needed to find the circuit", field="site")
-    place = await find_place(ctx.db, site, circuit)
-    if charger.adopted and not place.managed:
-        raise Conflict(f"{site} has no limit, and {charger.ocpp_id} would stay at 0 A; run csms charger release first")
-    await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)
-    ctx.announce(SITE_CHANGED, place.site_id)
+async def _add(ctx: Context, new: NewCharger) -> Credentials:
+    (added,), refusals = await register(ctx, [ImportedCharger(**dict(new))])
+    raise_first(refusals)
+    return added
 
 
-async def _views(ctx: Context, *, charger_id: int | None = None, site_id: int | None = None) -> list[ChargerView]:
-    rows = await ctx.db.fetch(
-        """select c.ocpp_id as id, s.name as site, k.name as circuit, c.state, c.online, c.online_changed_at as since,
-                  c.password_hash is not null as has_password,
-                  c.protocol, c.vendor, c.model, c.serial_number, c.firmware,
-                  (select jsonb_agg(jsonb_build_object('number', e.number, 'max_amps', e.max_amps,
-                                                       'status', n.status, 'error', n.error)
-                                    order by e.number, n.number)
-                   from evses e left join connectors n on n.evse_id = e.id where e.charger_id = c.id) as connectors
-           from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
-           where ($1::bigint is null or c.id = $1) and ($2::bigint is null or s.id = $2) order by lower(c.ocpp_id)""",
-        charger_id,
-        site_id,
-    )
-    return [ChargerView(**row, url=charger_url(ctx, row["id"])) for row in rows]
+async def _retire(ctx: Context, charger: Charger) -> None:
+    if charger.state == "retired":
+        raise Conflict(f"{charger.ocpp_id} is already retired")
+    if await ctx.db.fetchval("select true from sessions where charger_id = $1 and occupies", charger.id):
+        require_offline(charger)
+    await ctx.db.execute("update chargers set state = 'retired', path = null where id = $1", charger.id)
+    ctx.announce(CHARGER_SHUT_OUT, "it was retired", key=charger.id)
+    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    ctx.announce(FLEET_CHANGED, None)

@@ -1,17 +1,16 @@
 """`csms site`."""
 
-import zoneinfo
 from typing import Annotated, Literal
 
 import tzlocal
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StringConstraints
 
 from csms.errors import Conflict
 from csms.fleet.lookup import find_place
-from csms.fleet.signals import SITE_CHANGED
+from csms.fleet.signals import SITE_CHANGED, SITE_CONFIGURED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text
+from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone, known_zone
 from csms.operations.keys import Role
 from csms.store.database import unless_in_use, unless_taken
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
@@ -19,16 +18,9 @@ from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
 PolicyName = Literal["fair", "equal"]
 
 
-def _known_zone(name: str) -> str:
-    zones = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
-    if name.lower() not in zones:
-        raise ValueError(f"{name} is not a time zone; give one such as Europe/Oslo")
-    return zones[name.lower()]
-
-
 def _server_zone() -> str:
     try:
-        return _known_zone(tzlocal.get_localzone_name() or "UTC")
+        return known_zone(tzlocal.get_localzone_name() or "UTC")
     except (LookupError, ValueError):
         return "UTC"
 
@@ -49,10 +41,14 @@ class SiteFields(Named):
     )
     policy: PolicyName | None = Field(None, description="How ordinary drivers share; fair for a new site.")
     tariff: Text | None = Field(None, description="The tariff from now on; '' for none.")
-    timezone: Annotated[Text, AfterValidator(_known_zone)] | None = Field(
-        None, description="Such as Europe/Oslo; the server's for a new site."
-    )
+    timezone: Zone | None = Field(None, description="Such as Europe/Oslo; the server's for a new site.")
     address: Text | None = Field(None, description="The street address.")
+    meter_seconds: int | None = Field(
+        None, ge=0, le=86_400, description="Have its chargers report this often while charging; 0 leaves them alone."
+    )
+    measurands: Annotated[str, StringConstraints(max_length=500, pattern=r"^[A-Za-z., ]*$")] | None = Field(
+        None, description="What they report, most important first, with commas; '' leaves them alone."
+    )
 
 
 class SiteChanges(SiteFields):
@@ -68,6 +64,8 @@ class Site(Output):
     tariff: str | None
     timezone: str
     address: str | None
+    meter_seconds: int | None
+    measurands: list[str] | None
     chargers: int
 
 
@@ -141,6 +139,16 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
             site_id,
             [fields.limit_amps] * 3,
         )
+    if fields.meter_seconds is not None or fields.measurands is not None:
+        await ctx.db.execute(
+            """update sites set meter_seconds = nullif(coalesce($2, meter_seconds), 0),
+                                measurands = nullif(coalesce($3, measurands), '{}')
+               where id = $1""",
+            site_id,
+            fields.meter_seconds,
+            None if fields.measurands is None else fields.measurands.replace(",", " ").split(),
+        )
+        ctx.announce(SITE_CONFIGURED, site_id)
     if fields.tariff is not None:
         tariff_id = await find_tariff(ctx.db, fields.tariff) if fields.tariff else None
         await assign_to_site(ctx.db, site_id, tariff_id, ctx.now)
@@ -151,6 +159,7 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
 async def _sites(ctx: Context, only: int | None) -> list[Site]:
     rows = await ctx.db.fetch(
         f"""select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
+                   s.meter_seconds, s.measurands,
                    (select name from tariffs where id = {assigned_sql("s.id", "'infinity'")}) as tariff,
                    (select count(*) from chargers c join circuits k on k.id = c.circuit_id
                     where k.site_id = s.id and c.state <> 'retired') as chargers

@@ -1,15 +1,10 @@
-"""Version-neutral commands to a charger. They travel over the bus to whichever gateway holds its connection."""
+"""Version-neutral commands to a charger."""
 
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
-from enum import StrEnum
-from typing import Any, NamedTuple
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple
 
-from csms.bus import NobodyServes, Service
-from csms.errors import Unavailable
-from csms.operations.context import Services
-
-_OPERATOR_WAITS = timedelta(seconds=30)
+Triggered = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
 
 
 class Period(NamedTuple):
@@ -25,8 +20,21 @@ Schedule = tuple[Period, ...]
 ALREADY = datetime(1970, 1, 1, tzinfo=UTC)
 
 
+class ListEntry(NamedTuple):
+    uid: str
+    listed: bool  # False takes it off the list
+    parent: str | None = None
+    valid_until: datetime | None = None
+
+
+class Command:
+    """An EVSE number of None means the whole charger."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True, slots=True)
-class SetLimit:
+class SetLimit(Command):
     evse_number: int
     transaction_id: str | None  # None sets the default, which a new car starts with
     schedule: Schedule
@@ -37,60 +45,170 @@ class SetLimit:
 
 
 @dataclass(frozen=True, slots=True)
-class ClearLimits:
+class ClearLimits(Command):
     """Remove all defaults and transactions' limits. A cap on the whole charger stays: an installer may have set it."""
 
 
 @dataclass(frozen=True, slots=True)
-class RemoteStart:
+class EndPriorityCharging(Command):
+    transaction_id: str
+
+
+@dataclass(frozen=True, slots=True)
+class ReadSchedule(Command):
+    """It answers with the limits that all its profiles add up to."""
+
+    evse_number: int
+    seconds: int
+
+
+@dataclass(frozen=True, slots=True)
+class ReadProfiles(Command):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class RemoteStart(Command):
     evse_number: int
     handle: str
 
 
 @dataclass(frozen=True, slots=True)
-class RemoteStop:
+class RemoteStop(Command):
     transaction_id: str
 
 
 @dataclass(frozen=True, slots=True)
-class RawCall:
-    action: str
-    payload: dict[str, Any]
-    may_change_limits: bool
+class AskQueue(Command):
+    """It answers whether events of the transaction are still `queued`."""
 
-
-Command = SetLimit | ClearLimits | RemoteStart | RemoteStop | RawCall
-
-
-class Outcome(StrEnum):
-    ACCEPTED = "accepted"
-    REFUSED = "refused"
-    NOT_SENT = "not-sent"  # the charger certainly never saw it
-    UNANSWERED = "unanswered"  # the charger may or may not have acted on it
+    transaction_id: str
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
-    outcome: Outcome
-    cause: str = ""  # completes "the charger ..."
-    payload: dict[str, Any] = field(default_factory=dict)
+class Reset(Command):
+    hard: bool
 
 
-class Order(NamedTuple):
-    command: Command
-    deadline: datetime  # it is neither sent nor waited for after this
+@dataclass(frozen=True, slots=True)
+class Unlock(Command):
+    evse_number: int
 
 
-COMMANDS = Service[Order, Answer]("charger.command")
+@dataclass(frozen=True, slots=True)
+class SetAvailability(Command):
+    evse_number: int | None
+    available: bool
 
 
-async def send(services: Services, charger_id: int, command: Command, within: timedelta = _OPERATOR_WAITS) -> Answer:
-    try:
-        return await services.bus.request(COMMANDS, Order(command, services.clock.now() + within), key=charger_id)
-    except NobodyServes:
-        return Answer(Outcome.NOT_SENT, "is offline")
+@dataclass(frozen=True, slots=True)
+class Trigger(Command):
+    what: Triggered
+    evse_number: int | None = None
 
 
-def require_accepted(answer: Answer, ocpp_id: str) -> None:
-    if answer.outcome is not Outcome.ACCEPTED:
-        raise Unavailable(f"{ocpp_id} {answer.cause}")
+@dataclass(frozen=True, slots=True)
+class ClearCache(Command):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class TransferData(Command):
+    vendor: str
+    message: str | None
+    data: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class ShowMessage(Command):
+    id: int
+    text: str | None  # None removes it
+    until: datetime | None
+
+
+@dataclass(frozen=True, slots=True)
+class ReadConfiguration(Command):
+    keys: tuple[str, ...]  # none for all
+
+
+@dataclass(frozen=True, slots=True)
+class WriteConfiguration(Command):
+    key: str
+    value: str
+
+
+@dataclass(frozen=True, slots=True)
+class WriteSetting(Command):
+    """A setting that every version has, under a key of its own."""
+
+    name: Literal["meter_seconds", "measurands", "password"]
+    value: str = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Reserve(Command):
+    id: int
+    evse_number: int
+    token: str
+    parent: str | None
+    until: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class CancelReservation(Command):
+    id: int
+
+
+@dataclass(frozen=True, slots=True)
+class ReadListState(Command):
+    """It answers with `version`, and its limits: `most_entries`, `most_at_a_time`, `most_bytes` and `longest_id`."""
+
+
+@dataclass(frozen=True, slots=True)
+class SendList(Command):
+    version: int
+    full: bool
+    entries: tuple[ListEntry, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class UpdateFirmware(Command):
+    job_id: int
+    location: str = field(repr=False)  # a URL, or a path on the address at which the charger reaches us
+    signing_certificate: str | None
+    signature: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class UploadLog(Command):
+    job_id: int
+    path: str = field(repr=False)
+    security: bool  # the security log, not diagnostics
+
+
+@dataclass(frozen=True, slots=True)
+class DeliverCertificate(Command):
+    chain: str
+    request_id: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class InstallRoot(Command):
+    certificate: str
+
+
+@dataclass(frozen=True, slots=True)
+class ListRoots(Command):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class DeleteRoot(Command):
+    hash_data: dict[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class RawCall(Command):
+    action: str
+    payload: dict[str, Any]
+    may_change_limits: bool

@@ -5,10 +5,6 @@ from typing import NamedTuple
 from csms.errors import NotFound
 from csms.store.database import Db
 
-# A charger `c` with its circuit `k` and its site's root circuit `root`, for one that has a site.
-CHARGERS_IN_PLACE = """chargers c left join circuits k on k.id = c.circuit_id
-                       left join circuits root on root.site_id = k.site_id and root.parent_id is null"""
-
 
 class Place(NamedTuple):
     site_id: int
@@ -20,7 +16,7 @@ class Charger(NamedTuple):
     id: int
     ocpp_id: str
     state: str
-    password_hash: bytes | None
+    security_profile: int
     online: bool
     adopted: bool
     site_id: int | None
@@ -45,14 +41,20 @@ async def find_place(db: Db, site: str, circuit: str | None = None) -> Place:
     return Place(*row)
 
 
-async def lookup_charger(db: Db, ocpp_id: str) -> Charger | None:
-    row = await db.fetchrow(
-        f"""select c.id, c.ocpp_id, c.state, c.password_hash, c.online, c.adopted, s.id, s.name,
+async def _chargers(db: Db, condition: str, value: object) -> list[Charger]:
+    rows = await db.fetch(
+        f"""select c.id, c.ocpp_id, c.state, c.security_profile, c.online, c.adopted, s.id, s.name,
                    root.limit_amps is not null
-            from {CHARGERS_IN_PLACE} left join sites s on s.id = k.site_id where lower(c.ocpp_id) = lower($1)""",
-        ocpp_id,
+            from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+            left join circuits root on root.site_id = s.id and root.parent_id is null
+            where {condition} order by lower(c.ocpp_id)""",
+        value,
     )
-    return Charger(*row) if row else None
+    return [Charger(*row) for row in rows]
+
+
+async def lookup_charger(db: Db, ocpp_id: str) -> Charger | None:
+    return next(iter(await _chargers(db, "lower(c.ocpp_id) = lower($1)", ocpp_id)), None)
 
 
 async def find_charger(db: Db, ocpp_id: str) -> Charger:
@@ -60,3 +62,16 @@ async def find_charger(db: Db, ocpp_id: str) -> Charger:
     if charger is None:
         raise NotFound(f"there is no charger {ocpp_id}; see csms charger list")
     return charger
+
+
+async def site_and_free(db: Db, charger_id: int) -> tuple[int | None, bool]:
+    """A charger's site, and whether it charges without a card."""
+    ((site_id, free),) = await db.fetch(
+        "select k.site_id, c.free from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1",
+        charger_id,
+    )
+    return site_id, free
+
+
+async def chargers_at(db: Db, site_id: int) -> list[Charger]:
+    return await _chargers(db, "s.id = $1 and c.state <> 'retired'", site_id)

@@ -1,7 +1,9 @@
 """What chargers say about themselves: that they are here, have booted, and what their connectors are doing."""
 
-from typing import NamedTuple
+from datetime import datetime
+from typing import Any, NamedTuple
 
+from csms.events.log import Event, Kind, append
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
 from csms.store.database import Db
@@ -31,7 +33,8 @@ async def mark_all_offline(db: Db) -> None:
 async def connected(services: Services, charger_id: int, protocol: str) -> int | None:
     """The number of this connection, or None for a charger that was retired or removed meanwhile."""
     number: int | None = await services.pool.fetchval(
-        """update chargers set online = true, online_changed_at = $3, connections = connections + 1,
+        """update chargers set online = true, online_changed_at = $3, last_seen_at = $3,
+                               connections = connections + 1,
                                state = 'active', protocol = $2
            where id = $1 and state <> 'retired' returning connections""",
         charger_id,
@@ -41,28 +44,62 @@ async def connected(services: Services, charger_id: int, protocol: str) -> int |
     return number
 
 
-async def disconnected(services: Services, charger_id: int, connection_number: int) -> None:
+async def seen(db: Db, last_heard: dict[int, datetime]) -> None:
+    await db.execute(
+        """update chargers set last_seen_at = greatest(last_seen_at, heard.at)
+           from unnest($1::bigint[], $2::timestamptz[]) heard (id, at) where chargers.id = heard.id""",
+        [*last_heard],
+        [*last_heard.values()],
+    )
+
+
+async def disconnected(services: Services, charger_id: int, connection_number: int, last_heard: datetime) -> None:
     """Does nothing if a newer connection has taken over."""
     await services.pool.execute(
-        "update chargers set online = false, online_changed_at = $3 where id = $1 and connections = $2",
+        """update chargers set online = false, online_changed_at = $3, last_seen_at = $4
+           where id = $1 and connections = $2""",
         charger_id,
         connection_number,
         services.clock.now(),
+        last_heard,
     )
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def booted(services: Services, charger_id: int, nameplate: Nameplate) -> None:
+async def booted(services: Services, charger_id: int, nameplate: Nameplate, protocol: str) -> None:
     await services.pool.execute(
-        """update chargers set boots = boots + 1, vendor = $2, model = $3, serial_number = $4, firmware = $5
+        """update chargers set boots = boots + 1, vendor = $2, model = $3, serial_number = $4, firmware = $5,
+                               protocol = $6, error = null
            where id = $1""",
         charger_id,
         *nameplate,
+        protocol,
     )
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def status_changed(services: Services, charger_id: int, news: ConnectorStatus) -> None:
+async def may_have_lost_limits(services: Services, charger_id: int) -> None:
+    """For the controller, that is the same as a boot."""
+    await services.pool.execute("update chargers set boots = boots + 1 where id = $1", charger_id)
+    services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+
+
+async def notice(services: Services, charger_id: int, what: str, details: dict[str, Any]) -> None:
+    """Keep something that a charger reported and that needs no action of ours."""
+    event = Event(
+        Kind.CHARGER_NOTICE, services.clock.now(), charger_id=charger_id, details={"what": what, "details": details}
+    )
+    await append(services.pool, event)
+
+
+async def status_changed(services: Services, charger_id: int, news: ConnectorStatus) -> bool:
+    """Say whether its EVSE is now without a car. EVSE 0 is the charger as a whole."""
+    if news.error:
+        await notice(services, charger_id, "fault", news._asdict())
+    if news.evse_number == 0:
+        error = news.error or (news.status if news.status in ("faulted", "unavailable") else None)
+        await services.pool.execute("update chargers set error = $2 where id = $1", charger_id, error)
+        return False
     evse_id, is_new = await ensure_evse(services.pool, charger_id, news.evse_number)
     await services.pool.execute(
         """insert into connectors (evse_id, number, status, error, changed_at) values ($1, $2, $3, $4, $5)
@@ -76,6 +113,9 @@ async def status_changed(services: Services, charger_id: int, news: ConnectorSta
     )
     if is_new:
         services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+    return news.status == "available" and not await services.pool.fetchval(
+        "select true from connectors where evse_id = $1 and status = 'occupied'", evse_id
+    )
 
 
 async def ensure_evse(db: Db, charger_id: int, number: int) -> tuple[int, bool]:
@@ -83,8 +123,8 @@ async def ensure_evse(db: Db, charger_id: int, number: int) -> tuple[int, bool]:
     if evse_id := await db.fetchval("select id from evses where charger_id = $1 and number = $2", charger_id, number):
         return evse_id, False
     evse_id = await db.fetchval(
-        """insert into evses (charger_id, number, max_amps)
-           select $1, $2, max(max_amps) from evses where charger_id = $1
+        """insert into evses (charger_id, number, kind, max_amps, max_power_w)
+           select $1, $2, max(kind), max(max_amps), max(max_power_w) from evses where charger_id = $1
            on conflict (charger_id, number) do update set number = $2 returning id""",
         charger_id,
         number,

@@ -1,22 +1,22 @@
 """Registering chargers, one or thousands at a time."""
 
 import asyncio
-import secrets
 from collections.abc import Sequence
 from typing import Annotated
 from urllib.parse import quote
 
-from pydantic import AfterValidator, Field, SecretStr
+from pydantic import AfterValidator, Field, SecretStr, StringConstraints
 
 from csms.errors import Conflict, Failure, Invalid
+from csms.fleet.credentials import generated_password
 from csms.fleet.lookup import Place, find_place
 from csms.fleet.presence import MOST_EVSES
 from csms.fleet.signals import SITE_CHANGED
 from csms.hashing import STRONG_LENGTH
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output
-from csms.operations.fields import DecimalComma, Name
-from csms.operations.sheet import ItemRefused
+from csms.operations.fields import DecimalComma, Name, Note
+from csms.operations.sheet import Refusals
 
 _MOST_SHORT_PASSWORDS = 1000  # each takes a slow hash
 
@@ -27,18 +27,37 @@ def _fits_basic_auth(ocpp_id: str) -> str:
     return ocpp_id
 
 
+ChargerId = Annotated[Name, AfterValidator(_fits_basic_auth)]
 Password = Annotated[SecretStr, Field(min_length=1, max_length=128)]
 Rating = Annotated[float, Field(ge=6, le=2000), DecimalComma]
+Power = Annotated[float, Field(ge=1, le=5000), DecimalComma]
+Profile = Annotated[int, Field(ge=0, le=3)]
+
+PROFILE_HELP = "The least that it must show. 0: its id. 1: a password. 2: a password over TLS. 3: a client certificate."
 
 
 class NewCharger(Input):
-    id: Annotated[Name, AfterValidator(_fits_basic_auth)] = Field(description="The id that the charger connects with.")
+    id: ChargerId = Field(description="The id that the charger connects with.")
     site: Name | None = Field(None, description="Its site. Without one it is neither managed nor priced.")
     circuit: Name | None = Field(None, description="Its circuit, if not the site's supply itself.")
     password: Password | None = Field(None, description="Its password; by default one is generated.")
     no_password: bool = Field(False, description="Let whoever knows the id connect. Only for a closed network.")
-    max_amps: Rating = Field(32, description="The most that one connector can deliver, per phase.")
+    security_profile: Profile = Field(1, description=PROFILE_HELP)
+    max_amps: Rating = Field(32, description="The most that one connector draws from the supply, per phase.")
+    dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
     connectors: int = Field(1, ge=1, le=MOST_EVSES, description="How many cars it charges at once.")
+    note: Note | None = Field(None, description="For people.")
+
+    @property
+    def profile(self) -> int:
+        return 0 if self.no_password else self.security_profile
+
+
+class ImportedCharger(NewCharger):
+    password_bcrypt: (
+        Annotated[str, StringConstraints(pattern=r"^\$2[aby]\$(0[4-9]|1[0-4])\$[./A-Za-z0-9]{53}$")] | None
+    ) = None
+    retired: bool = False
 
 
 class Credentials(Output):
@@ -49,69 +68,90 @@ class Credentials(Output):
     password: str | None = Field(description="Only where it was generated. It cannot be shown again.")
 
 
-def charger_url(ctx: Context, ocpp_id: str) -> str:
-    return ctx.services.addresses.ocpp_url + quote(ocpp_id, safe="")
+def credentials(ctx: Context, ocpp_id: str, security_profile: int, password: str | None = None) -> Credentials:
+    addresses = ctx.services.addresses
+    base = (addresses.ocpp_tls_url if security_profile >= 2 else None) or addresses.ocpp_url
+    return Credentials(id=ocpp_id, url=base + quote(ocpp_id, safe=""), password=password)
 
 
-def generated_password() -> str:
-    return secrets.token_hex(20)  # 40 hex characters fit every version
-
-
-async def register(ctx: Context, chargers: Sequence[NewCharger]) -> list[Credentials]:
-    """Raises `ItemRefused` for the first that cannot be added."""
-    places = await _places(ctx, chargers)
-    generated = [None if new.password or new.no_password else generated_password() for new in chargers]
+async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[list[Credentials], Refusals]:
+    """The caller undoes it all if any is refused."""
+    refusals: Refusals = {}
+    places = await _places(ctx, chargers, refusals)
+    generated = [
+        generated_password() if new.profile in (1, 2) and not (new.password or new.password_bcrypt) else None
+        for new in chargers
+    ]
     passwords = [
         new.password.get_secret_value() if new.password else made for new, made in zip(chargers, generated, strict=True)
     ]
-    hashes = await _hashes(ctx, passwords)
+    hashes = await _hashes(ctx, passwords, refusals)
     added = await ctx.db.fetch(
-        """with new as (select * from unnest($1::text[], $2::bigint[], $3::bytea[], $4::float8[], $5::int[])
-                        as new (ocpp_id, circuit_id, password_hash, max_amps, connectors)),
-           added as (insert into chargers (ocpp_id, circuit_id, password_hash)
-                     select ocpp_id, circuit_id, password_hash from new on conflict do nothing returning id, ocpp_id),
-           outlets as (insert into evses (charger_id, number, max_amps)
-                       select id, generate_series(1, connectors), max_amps from added join new using (ocpp_id))
+        """with new as (select * from unnest($1::text[], $2::bigint[], $3::bytea[], $4::smallint[], $5::text[],
+                                             $6::text[], $7::float8[], $8::float8[], $9::int[])
+                        as new (ocpp_id, circuit_id, password_hash, profile, state, note, max_amps, dc_kw, connectors)),
+           added as (insert into chargers (ocpp_id, circuit_id, password_hash, security_profile, state, note)
+                     select ocpp_id, circuit_id, password_hash, profile, state, note from new
+                     on conflict do nothing returning id, ocpp_id),
+           outlets as (insert into evses (charger_id, number, max_amps, kind, max_power_w)
+                       select id, generate_series(1, connectors), max_amps,
+                              case when dc_kw is null then 'ac' else 'dc' end, dc_kw * 1000
+                       from added join new using (ocpp_id))
            select ocpp_id from added""",
         [new.id for new in chargers],
         [place.circuit_id if place else None for place in places],
-        [hashes[password] if password else None for password in passwords],
+        [
+            hashes[password] if password else new.password_bcrypt and new.password_bcrypt.encode()
+            for new, password in zip(chargers, passwords, strict=True)
+        ],
+        [new.profile for new in chargers],
+        ["retired" if new.retired else "commissioning" for new in chargers],
+        [new.note for new in chargers],
         [new.max_amps for new in chargers],
+        [new.dc_kw for new in chargers],
         [new.connectors for new in chargers],
     )
     added_ids = {row["ocpp_id"] for row in added}
     for index, new in enumerate(chargers):
         if new.id not in added_ids:
-            raise ItemRefused(index, Conflict(f"there is already a charger {new.id}", field="id"))
+            refusals[index] = Conflict(f"there is already a charger {new.id}", field="id")
     for site_id in {place.site_id for place in places if place}:
         ctx.announce(SITE_CHANGED, site_id)
     return [
-        Credentials(id=new.id, url=charger_url(ctx, new.id), password=password)
-        for new, password in zip(chargers, generated, strict=True)
-    ]
+        credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)
+    ], refusals
 
 
-async def _places(ctx: Context, chargers: Sequence[NewCharger]) -> list[Place | None]:
-    known: dict[tuple[str | None, str | None], Place | None] = {(None, None): None}
-    for index, new in enumerate(chargers):
+async def _places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[Place | None]:
+    known: dict[tuple[str | None, str | None], Place | Failure | None] = {(None, None): None}
+    for site, circuit in {(new.site, new.circuit) for new in chargers} - known.keys():
         try:
-            if new.password and new.no_password:
-                raise Invalid("cannot go with a password", field="no_password")
-            if (new.site, new.circuit) not in known:
-                if new.site is None:
-                    raise Invalid("is needed to find the circuit", field="site")
-                known[new.site, new.circuit] = await find_place(ctx.db, new.site, new.circuit)
+            if site is None:
+                raise Invalid("is needed to find the circuit", field="site")
+            known[site, circuit] = await find_place(ctx.db, site, circuit)
         except Failure as failure:
-            raise ItemRefused(index, failure) from None
-    return [known[new.site, new.circuit] for new in chargers]
+            known[site, circuit] = failure
+    places = [known[new.site, new.circuit] for new in chargers]
+    for index, (new, place) in enumerate(zip(chargers, places, strict=True)):
+        if isinstance(place, Failure):
+            refusals[index] = place
+        elif new.password and new.profile == 0:
+            refusals[index] = Invalid(
+                "cannot go with a password", field="no_password" if new.no_password else "security_profile"
+            )
+        elif new.no_password and new.security_profile > 1:
+            refusals[index] = Invalid("cannot go with a security profile", field="no_password")
+    return [None if isinstance(place, Failure) else place for place in places]
 
 
-async def _hashes(ctx: Context, passwords: list[str | None]) -> dict[str, bytes]:
+async def _hashes(ctx: Context, passwords: list[str | None], refusals: Refusals) -> dict[str, bytes]:
     distinct = [password for password in dict.fromkeys(passwords) if password]
     short = [password for password in distinct if len(password) < STRONG_LENGTH]
     if len(short) > _MOST_SHORT_PASSWORDS:
         cause = f"one file may hold {_MOST_SHORT_PASSWORDS} different passwords of under {STRONG_LENGTH} characters"
-        raise ItemRefused(passwords.index(short[_MOST_SHORT_PASSWORDS]), Invalid(cause, field="password"))
+        refusals[passwords.index(short[_MOST_SHORT_PASSWORDS])] = Invalid(cause, field="password")
+    if refusals:
+        return dict.fromkeys(distinct, b"")  # it will all be undone, so the slow part is spared
     hasher = ctx.services.hasher
     hashes = dict(zip(short, await asyncio.gather(*map(hasher.hash_password, short)), strict=True))
     return {password: hashes.get(password) or await hasher.hash_password(password) for password in distinct}

@@ -1,5 +1,7 @@
 """News about the fleet."""
 
+from typing import NamedTuple
+
 from csms.bus import Topic
 
 # A site's wiring, policy or set of chargers has changed. The message is the site's key.
@@ -10,3 +12,21 @@ CHARGER_CHANGED = Topic[None]("charger.changed")
 
 # Keyed by charger: its present connection may not go on. The message is the reason.
 CHARGER_SHUT_OUT = Topic[str]("charger.shut-out")
+
+
+class Ready(NamedTuple):
+    charger_id: int
+    booted: bool
+
+
+# A charger has booted, or has come back without a boot, and now takes calls.
+CHARGER_READY = Topic[Ready]("charger.ready")
+
+# A charger has come back and said nothing of its connectors. The message is its key.
+STATUS_WANTED = Topic[int]("charger.status-wanted")
+
+# A site's configuration for its chargers has changed. The message is the site's key.
+SITE_CONFIGURED = Topic[int]("site.configured")
+
+# The operator has changed or retired a charger.
+FLEET_CHANGED = Topic[None]("fleet.changed")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from csms.clock import Clock
-from csms.fleet.commands import Answer, Outcome
+from csms.fleet.dispatch import Answer, Outcome
 from csms.gateway.frames import Call, Payload, write_call
 
 MOST_QUEUED = 200  # a default and a running limit for every EVSE, and room to spare
@@ -27,13 +27,14 @@ class _Pending:
 
 
 class Calls:
-    __slots__ = ("_clock", "_closed", "_in_flight", "_open", "_queue", "_send")
+    __slots__ = ("_clock", "_closed", "_in_flight", "_open", "_queue", "_send", "timeouts")
 
     def __init__(self, send: Callable[[bytes], bool], clock: Clock) -> None:
         self._send, self._clock = send, clock
         self._queue: list[_Pending] = []
         self._in_flight: _Pending | None = None
         self._open = self._closed = False
+        self.timeouts = 0  # in a row
 
     async def call(
         self, action: str, payload: Payload, deadline: datetime, *, urgent: bool = False, slot: Hashable | None = None
@@ -56,6 +57,7 @@ class Calls:
             await self._clock.wait(pending.done, seconds)
         finally:
             if pending is self._in_flight:
+                self.timeouts += 1
                 self.finish(Answer(Outcome.UNANSWERED, f"did not answer {action} in {seconds:.0f} s"))
             elif pending.answer is None:
                 self._queue.remove(pending)
@@ -63,6 +65,7 @@ class Calls:
 
     def awaited_action(self, frame_id: str) -> str | None:
         """The action that a reply belongs to, or None if it is late or stray."""
+        self.timeouts = 0
         return self._in_flight.call.action if self._in_flight and self._in_flight.call.id == frame_id else None
 
     def finish(self, answer: Answer) -> None:

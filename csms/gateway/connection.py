@@ -6,52 +6,48 @@ from collections.abc import Callable
 from websockets.frames import CloseCode
 
 from csms import logs
-from csms.fleet.commands import COMMANDS, Answer, Outcome
-from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT
+from csms.fleet.dispatch import COMMANDS, Answer, Order, Outcome
+from csms.fleet.signals import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
 from csms.gateway import frames
-from csms.gateway.adapter import Adapter, Station
 from csms.gateway.calls import Calls
 from csms.gateway.commands import Commands
+from csms.gateway.frame_log import Entry, FrameLog, shown
 from csms.gateway.frames import Call, Code, Error, Fault, GarbledReply, Objection, Result
+from csms.gateway.pulse import Pulse
+from csms.gateway.station import Station
+from csms.gateway.versions import ADAPTERS, version_of_boot
 from csms.gateway.websocket import WebSocket
 from csms.store.database import OUTAGE
-from csms.tasks import Tasks
-from csms.throttle import Allowance
 
-FRAMES_A_SECOND, FRAMES_IN_A_BURST = 50, 100
-
-_MOST_UNANSWERED = 16
 # A charger that only reconnects sends no boot, and perhaps nothing at all.
 _BOOT_GRACE_SECONDS = 2
+# Some firmware stops answering until it reconnects.
+_MOST_TIMEOUTS = 3
 
 
 class Connection:
     """Replies to our calls are taken as they come. The charger's calls are answered in order, in a task."""
 
     __slots__ = (
-        "_adapter", "_allowance", "_answering", "_calls", "_grace", "_inbox", "_leave", "_loop", "_on_closed",
-        "_paused", "_socket", "_tasks", "silent_rounds", "station",
+        "_answering", "_booted", "_calls", "_commands", "_grace", "_inbox", "_is_ready", "_leave", "_log", "_on_closed",
+        "_socket", "heard", "pulse", "station",
     )  # fmt: skip
 
     def __init__(
-        self,
-        socket: WebSocket,
-        station: Station,
-        adapter: Adapter,
-        tasks: Tasks,
-        on_closed: Callable[["Connection"], None],
+        self, socket: WebSocket, station: Station, log: FrameLog, on_closed: Callable[["Connection"], None]
     ) -> None:
-        self._socket, self.station, self._adapter = socket, station, adapter
-        self._tasks, self._on_closed, self._loop = tasks, on_closed, asyncio.get_running_loop()
-        self._inbox: list[Call] = []
+        self._socket, self.station, self._log, self._on_closed = socket, station, log, on_closed
+        self._inbox: list[tuple[Call, Entry]] = []
         self._answering: asyncio.Task[None] | None = None
-        self._allowance, self._paused = Allowance(FRAMES_A_SECOND, FRAMES_IN_A_BURST), False
-        self.silent_rounds = 0
-        bus, clock = station.services.bus, station.services.clock
-        self._calls = Calls(socket.send, clock)
-        self._grace: asyncio.TimerHandle | None = self._loop.call_later(_BOOT_GRACE_SECONDS, self._ready)
+        self._is_ready = self._booted = False
+        self.pulse = Pulse(socket, self._inbox, pings=station.quirks.pings)
+        self.heard = self.pulse.heard
+        self._calls = Calls(self._send, station.services.clock)
+        self._commands = Commands(station, self._calls)
+        self._grace = asyncio.get_running_loop().call_later(_BOOT_GRACE_SECONDS, self._grace_over)
+        bus = station.services.bus
         self._leave = [
-            bus.serve(COMMANDS, Commands(adapter, self._calls, clock).carry_out, key=station.id),
+            bus.serve(COMMANDS, self._carry_out, key=station.id),
             bus.subscribe(CHARGER_SHUT_OUT, self.close, key=station.id),
         ]
         socket.listen(self)
@@ -63,92 +59,129 @@ class Connection:
         self._calls.close()
         self._socket.close(code, reason)
 
-    def ping(self) -> None:
-        self._socket.ping()
-
-    def heard(self) -> None:
-        self.silent_rounds = 0
-        tick = self._loop.time()
-        self._allowance.spend(tick)
-        if not self._paused and (len(self._inbox) >= _MOST_UNANSWERED or self._allowance.seconds_until_free(tick)):
-            self._regulate()
-
     def received(self, message: bytes) -> None:
-        frame = frames.read_frame(message, self._adapter.version)
+        station = self.station
+        entry = self._log.add(station.id, message, ours=False)
+        frame = frames.read_frame(message, station.version, station.repaired)
         if isinstance(frame, Call):
-            self._inbox.append(frame)
+            self._inbox.append((frame, entry))
             if self._answering is None:
-                self._answering = self._tasks.spawn(self._answer_all())
+                self._answering = station.tasks.spawn(self._answer_all())
         elif isinstance(frame, Objection):
             self._object(frame)
-        elif frame and (action := self._calls.awaited_action(frame.id)):
+        elif frame is None:
+            if message.strip() and not (station.version == "2.1" and message.lstrip(b" [")[:1] in b"56"):
+                station.repaired("unreadable-frame", "it was ignored")
+        elif action := self._calls.awaited_action(frame.id):
             self._calls.finish(self._read_reply(frame, action))
+        else:
+            station.repaired("late-reply", "it matches no call that is waiting")
+        if station.frame_is_evidence:
+            self._keep(entry)
 
     def closed(self) -> None:
         self._inbox.clear()
         self._calls.close()
-        if self._grace:
-            self._grace.cancel()
+        self._grace.cancel()
         while self._leave:
             self._leave.pop()()
         self._on_closed(self)
 
-    def _regulate(self) -> None:
-        """Stop reading from a charger that floods, so that it slows nobody else. Nothing that it sent is dropped."""
-        wait = self._allowance.seconds_until_free(self._loop.time())
-        self._paused = wait > 0 or len(self._inbox) >= _MOST_UNANSWERED
-        self._socket.set_reading(reading=not self._paused)
-        if self._paused:
-            self._loop.call_later(max(wait, 1 / FRAMES_A_SECOND), self._regulate)
+    def _send(self, message: bytes) -> bool:
+        if sent := self._socket.send(message):
+            self._log.add(self.station.id, message, ours=True)
+        return sent
 
-    def _ready(self) -> None:
-        if self._grace:
-            self._grace.cancel()
-            self._grace = None
+    def _keep(self, entry: Entry) -> None:
+        self.station.frame_is_evidence = False
+        self.station.journal.faulty_frame(self.station.id, shown(entry))
+
+    async def _carry_out(self, order: Order) -> Answer:
+        answer = await self._commands.carry_out(order)
+        if self._calls.timeouts >= _MOST_TIMEOUTS:
+            self._calls.timeouts = 0
+            self.station.journal.repaired(
+                self.station.id, "stops-answering", "its connection was closed, for a fresh start"
+            )
+            self.close(f"it has not answered {_MOST_TIMEOUTS} calls in a row")
+        return answer
+
+    def _ready(self, *, booted: bool) -> None:
+        self._is_ready = True
         self._calls.set_open(is_open=True)
         self.station.services.bus.publish(CHARGER_CHANGED, None, key=self.station.id)
+        self.station.services.bus.publish(CHARGER_READY, Ready(self.station.id, booted))
+
+    def _grace_over(self) -> None:
+        if self._booted:
+            return
+        if not self._is_ready:
+            self._ready(booted=False)
+        if not self.station.has_sent_status:
+            self.station.services.bus.publish(STATUS_WANTED, self.station.id)
 
     async def _answer_all(self) -> None:
         try:
             while self._inbox:
-                call = self._inbox.pop(0)
-                is_boot = call.action == "BootNotification"
-                if is_boot:
-                    self._calls.set_open(is_open=False)
+                call, entry = self._inbox.pop(0)
+                if call.action not in ADAPTERS[self.station.version].handlers:
+                    call = self._respelt(call)
+                if is_boot := call.action == "BootNotification":
+                    self._begin_boot(call)
                 await self._answer(call)
-                if is_boot or self._grace:
-                    self._ready()
+                if self.station.frame_is_evidence:
+                    self._keep(entry)
+                if is_boot or not self._is_ready:
+                    self._ready(booted=is_boot)
         finally:
             self._answering = None
 
+    def _respelt(self, call: Call) -> Call:
+        for action in ADAPTERS[self.station.version].handlers:
+            if action.lower() == call.action.strip().lower():
+                self.station.repaired("misspelt-value", f"the action {call.action[:50]}")
+                return call._replace(action=action)
+        return call
+
+    def _begin_boot(self, boot: Call) -> None:
+        """Some firmware drops a call that comes before the reply, and then boots again."""
+        self._booted, station = True, self.station
+        self._calls.set_open(is_open=False)
+        if (spoken := version_of_boot(boot, station.version)) != station.version:
+            advice = f"csms charger set --ocpp-version {spoken}"
+            station.repaired(
+                "wrong-version", f"it agreed on {station.version} but speaks {spoken}; pin it with {advice}"
+            )
+            station.version = spoken
+
     async def _answer(self, call: Call) -> None:
+        station, adapter = self.station, ADAPTERS[self.station.version]
         try:
-            handler = self._adapter.handlers.get(call.action)
+            handler = adapter.handlers.get(call.action)
             if handler is None:
-                known = call.action in self._adapter.schemas.actions
+                known = call.action in adapter.schemas.actions
                 raise Fault(Code.UNSUPPORTED_ACTION if known else Code.UNKNOWN_ACTION, "this action is not served")
-            self._adapter.schemas.check(call.action, "Request", call.payload, ours=False)
-            self._socket.send(frames.write_result(call.id, await handler(self.station, call.payload)))
+            payload = adapter.schemas.conformed(call.action, "Request", call.payload, station.repaired)
+            station.fitted_schema = payload is call.payload
+            self._send(frames.write_result(call.id, await handler(station, payload)))
         except Fault as fault:
             self._object(Objection(call.id, fault.code, str(fault)), call.action)
         except OUTAGE:
             # A charger gives a message up after a few errors, but keeps it for as long as it is offline.
             self.close("the database is not available", CloseCode.TRY_AGAIN_LATER)
         except Exception:
-            logs.exception("a message could not be handled", charger=self.station.ocpp_id, action=call.action)
+            logs.exception("a message could not be handled", charger=station.ocpp_id, action=call.action)
             self._object(Objection(call.id, Code.INTERNAL, "see the server's log"), call.action)
 
-    def _object(self, objection: Objection, action: str | None = None) -> None:
-        logs.warning(
-            "frame refused",
-            charger=self.station.ocpp_id,
-            action=action and action[:50],
-            code=objection.code,
-            cause=objection.description,
-        )
-        self._socket.send(frames.write_error(objection, self._adapter.version))
+    def _object(self, objection: Objection, action: str = "a frame") -> None:
+        cause = f"{action[:50]}: {objection.code}: {objection.description}"
+        logs.warning("frame refused", charger=self.station.ocpp_id, cause=cause)
+        self.station.repaired("refused-frame", cause)
+        self.station.frame_is_evidence = True
+        self._send(frames.write_error(objection, self.station.version))
 
     def _read_reply(self, reply: Result | Error | GarbledReply, action: str) -> Answer:
+        station = self.station
         if isinstance(reply, Error):
             # After an internal error we cannot tell how far the charger got.
             outcome = Outcome.UNANSWERED if reply.code in ("InternalError", "GenericError") else Outcome.REFUSED
@@ -156,9 +189,10 @@ class Connection:
         try:
             if isinstance(reply, GarbledReply):
                 raise Fault(Code.FORMAT, "the frame cannot be read")
-            self._adapter.schemas.check(action, "Response", reply.payload, ours=False)
+            payload = ADAPTERS[station.version].schemas.conformed(action, "Response", reply.payload, station.repaired)
         except Fault as fault:
-            if self._adapter.version == "2.1" and (isinstance(reply, Result) or reply.is_result):
-                self._socket.send(frames.write_result_error(Objection(reply.id, fault.code, str(fault))))
+            station.repaired("unreadable-frame", f"the reply to {action}: {fault}")
+            if station.version == "2.1" and (isinstance(reply, Result) or reply.is_result):
+                self._send(frames.write_result_error(Objection(reply.id, fault.code, str(fault))))
             return Answer(Outcome.UNANSWERED, f"gave an invalid reply to {action}: {fault}")
-        return Answer(Outcome.ACCEPTED, payload=reply.payload)
+        return Answer(Outcome.ACCEPTED, payload=payload)

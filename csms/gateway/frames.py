@@ -1,14 +1,21 @@
 """OCPP-J frames: from bytes to what they mean, and back. No I/O."""
 
+import json
 import re
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Any, NamedTuple
 
 import orjson
 
 Payload = dict[str, Any]
+# Takes note that a charger differs from the specification: the kind, and an example.
+Repaired = Callable[[str, str], None]
+
+DEEPEST = 32
 
 _CALL, _RESULT, _ERROR, _RESULT_ERROR = 2, 3, 4, 5
+_LARGEST = 2**63
 _LONGEST_ID = 255  # the standard says 36, but a longer one can be answered all the same
 _BEGINNING = re.compile(rb'\s*\[\s*([234])\s*,\s*"([ !#-\[\]-~]{1,255})"')
 
@@ -75,15 +82,18 @@ class Objection(NamedTuple):
 Frame = Call | Result | Error | GarbledReply | Objection
 
 
-def read_frame(message: bytes, version: str) -> Frame | None:
+def read_frame(message: bytes, version: str, repaired: Repaired) -> Frame | None:
     """None for what this version ignores. It never raises."""
     try:
-        parts = orjson.loads(message)
-    except orjson.JSONDecodeError:
+        parts = _parse(message, repaired)
+    except ValueError as error:
+        if not message.strip():
+            repaired("empty-frame", "")
+            return None
         beginning = _BEGINNING.match(message)
         if beginning is None:
-            return _unreadable(version, "the frame is not JSON")
-        return _garbled(int(beginning[1]), beginning[2].decode(), Code.FORMAT, "the frame is not JSON")
+            return _unreadable(version, str(error))
+        return _garbled(int(beginning[1]), beginning[2].decode(), Code.FORMAT, str(error))
     if type(parts) is not list or not parts or type(parts[0]) is not int:
         return _unreadable(version, "the frame is not an array that begins with its type")
     kind = parts[0]
@@ -94,18 +104,61 @@ def read_frame(message: bytes, version: str) -> Frame | None:
         return Objection(frame_id or "-1", Code.MESSAGE_TYPE, f"there is no message type {kind}")
     if frame_id is None:
         return _unreadable(version, "the message id cannot be read") if kind == _CALL else None
-    # PostgreSQL cannot store a NUL, and the schemas let it through.
-    if b"\\u0000" in message and b"\\u0000" in message.replace(b"\\\\", b""):
-        return _garbled(kind, frame_id, Code.PROPERTY, "a string holds a NUL character")
-    if kind == _CALL and len(parts) == 4 and type(parts[2]) is str:
-        if type(parts[3]) is dict:
-            return Call(frame_id, parts[2], parts[3])
-        return Objection(frame_id, Code.FORMAT, "the payload is not an object")
-    if kind == _RESULT and len(parts) == 3 and type(parts[2]) is dict:
-        return Result(frame_id, parts[2])
+    if kind == _CALL and len(parts) in (3, 4) and type(parts[2]) is str:
+        payload = _payload(parts, 3, repaired)
+        if payload is None:
+            return Objection(frame_id, Code.FORMAT, "the payload is not an object")
+        return Call(frame_id, parts[2], payload)
+    if kind == _RESULT and len(parts) <= 3 and (payload := _payload(parts, 2, repaired)) is not None:
+        return Result(frame_id, payload)
     if kind == _ERROR and len(parts) >= 3 and type(parts[2]) is str:
         return Error(frame_id, parts[2][:50], parts[3][:255] if len(parts) > 3 and type(parts[3]) is str else "")
     return _garbled(kind, frame_id, Code.RPC, 'a call is [2, "id", "Action", {}]')
+
+
+def _parse(message: bytes, repaired: Repaired) -> Any:
+    """Broken text within strings is mended. Broken structure is not, since that would be a guess."""
+    try:
+        parts = orjson.loads(message)
+        # PostgreSQL cannot store a NUL.
+        clean = b"\\u0000" not in message
+    except orjson.JSONDecodeError:
+        clean = False
+        try:
+            parts = json.loads(
+                message.decode(errors="replace").rstrip("\0"), strict=False, parse_constant=lambda _: None
+            )
+        except (ValueError, RecursionError):
+            raise ValueError("the frame is not JSON") from None
+    if clean and message.count(b"{") + message.count(b"[") <= DEEPEST:
+        return parts
+    mended = _mended(parts, DEEPEST)
+    if not clean:
+        repaired("broken-text", "a NUL, a control character, a number that is none, or bytes that are not UTF-8")
+    return mended
+
+
+def _mended(value: Any, depth: int) -> Any:
+    if isinstance(value, str):
+        # A NUL within a number is not just dropped, which could make another number of it.
+        return value.rstrip("\0").replace("\0", "\N{REPLACEMENT CHARACTER}").encode(errors="replace").decode()
+    if not isinstance(value, list | dict):
+        return None if isinstance(value, int | float) and not -_LARGEST <= value < _LARGEST else value
+    if depth == 0:
+        raise ValueError(f"the frame is nested more than {DEEPEST} deep")
+    if isinstance(value, list):
+        return [_mended(item, depth - 1) for item in value]
+    return {_mended(key, 0): _mended(item, depth - 1) for key, item in value.items()}
+
+
+def _payload(parts: list[Any], place: int, repaired: Repaired) -> Payload | None:
+    payload = parts[place] if len(parts) > place else None
+    if type(payload) is dict:
+        return payload
+    if payload not in (None, [], ""):
+        return None
+    repaired("null-payload", "")
+    return {}
 
 
 def _unreadable(version: str, description: str) -> Objection | None:

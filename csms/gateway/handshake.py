@@ -1,61 +1,132 @@
 """Who may connect, and in which version."""
 
-import base64
+from datetime import UTC
 from http import HTTPStatus
-from urllib.parse import unquote
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
-from websockets.http11 import Request
-
-from csms.fleet.lookup import Charger, lookup_charger
+from csms.fleet import certificates, credentials
+from csms.gateway.caller import Caller, id_in
+from csms.gateway.station import Quirks
 from csms.gateway.versions import ADAPTERS
+from csms.hashing import STRONG_LENGTH, is_slow
 from csms.operations.context import Services
+from csms.store.database import Row
+from csms.throttle import Allowance
 
-PATH_PREFIX = "/ocpp/"
+FAILURES_AT_ONCE, SECONDS_A_FAILURE = 10, 2
+
+_LONGEST_QUEUE_SECONDS = 10
+_MOST_THROTTLED = 10_000
 
 
 class Refusal(Exception):
-    def __init__(self, status: HTTPStatus, cause: str) -> None:
+    def __init__(self, status: HTTPStatus, cause: str, *, password_hash: bytes | None = None) -> None:
         super().__init__(cause)
-        self.status = status
+        self.status, self.password_hash = status, password_hash
 
 
-def claimed_id(request: Request) -> str | None:
-    path = request.path.partition("?")[0].rstrip("/")
-    return unquote(path.removeprefix(PATH_PREFIX))[:100] if path.startswith(PATH_PREFIX) else None
+class Admitted(NamedTuple):
+    id: int
+    ocpp_id: str
+    version: str
+    quirks: Quirks
+    with_certificate: bool
+    has_usual_path: bool
 
 
-def offered_subprotocols(request: Request) -> list[str]:
-    return [name.strip() for header in request.headers.get_all("Sec-WebSocket-Protocol") for name in header.split(",")]
+class Doorkeeper:
+    def __init__(self, services: Services, prefix: str) -> None:
+        self._services, self.prefix = services, prefix
+        # By charger and address, so that failures from elsewhere never delay the real one.
+        self._failures: dict[tuple[int, str], Allowance] = {}
 
+    def claimed_id(self, caller: Caller) -> str:
+        return id_in(caller.path, self.prefix) or caller.user or ""
 
-def choose_subprotocol(offered: list[str]) -> str | None:
-    return next((name for name in ADAPTERS if name in offered), None)
+    async def admit(self, caller: Caller) -> Admitted:
+        charger = await self._find(caller)
+        if charger["state"] == "retired":
+            raise Refusal(HTTPStatus.NOT_FOUND, "retired: this charger is no longer in use")
+        with_certificate = await self._authenticate(caller, charger)
+        spoken = [charger["pinned_version"]] if charger["pinned_version"] else [*ADAPTERS]
+        if caller.versions is None:
+            version = charger["pinned_version"] or "1.6"
+        elif not (version := next((each for each in spoken if each in caller.versions), None)):
+            offered = ", ".join(caller.versions)[:80]
+            raise Refusal(
+                HTTPStatus.SWITCHING_PROTOCOLS,
+                f"no subprotocol in common: it offers {offered}, and we {', '.join(spoken)}",
+            )
+        zones = [charger["timezone"]] if charger["timezone"] else [charger["site_timezone"] or "UTC"]
+        quirks = Quirks(
+            (*map(ZoneInfo, zones), *([] if charger["timezone"] else [UTC])), charger["meter_scale"], charger["pings"]
+        )
+        usual = caller.path == charger["path"] or caller.path.rpartition("/")[0] + "/" == self.prefix
+        return Admitted(charger["id"], charger["ocpp_id"], version, quirks, with_certificate, usual)
 
+    async def _find(self, caller: Caller) -> Row:
+        """Firmware mangles URLs in many ways, so the prefix is never insisted on."""
+        claimed = self.claimed_id(caller)
+        charger = (claimed + caller.path).isprintable() and await self._services.pool.fetchrow(
+            """select c.*, s.timezone as site_timezone
+               from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+               where c.path = $2 or lower(c.ocpp_id) = lower($1) order by c.path = $2 desc nulls last limit 1""",
+            claimed,
+            caller.path,
+        )
+        if charger:
+            return charger
+        if not claimed or not caller.path.startswith(self.prefix):
+            cause = f"wrong path or unknown id: the path should be {self.prefix} and a charger's id"
+        else:
+            cause = "unknown id: there is no such charger"
+        is_strong = caller.password and len(caller.password) >= STRONG_LENGTH
+        password_hash = self._services.hasher.fingerprint(caller.password) if is_strong and caller.password else None
+        raise Refusal(HTTPStatus.NOT_FOUND, cause, password_hash=password_hash)
 
-async def authenticate(services: Services, request: Request) -> Charger:
-    ocpp_id = claimed_id(request)
-    if ocpp_id is None:
-        raise Refusal(HTTPStatus.NOT_FOUND, f"the path must be {PATH_PREFIX}CHARGER_ID")
-    charger = await lookup_charger(services.pool, ocpp_id) if ocpp_id.isprintable() else None
-    if charger is None or charger.state == "retired":
-        raise Refusal(HTTPStatus.NOT_FOUND, "there is no charger with this id")
-    if charger.password_hash is None:
-        return charger
-    user, password = _basic_credentials(request)
-    if user.decode(errors="replace").lower() != ocpp_id.lower():
-        raise Refusal(HTTPStatus.UNAUTHORIZED, "the user name must be the charger's id")
-    if not await services.hasher.matches(password, charger.password_hash):
-        raise Refusal(HTTPStatus.UNAUTHORIZED, "the password is wrong")
-    return charger
+    async def _authenticate(self, caller: Caller, charger: Row) -> bool:
+        """Say whether it was by a certificate, which is good on any profile."""
+        profile = charger["security_profile"]
+        if profile >= 2 and not caller.secure:
+            raise Refusal(HTTPStatus.FORBIDDEN, f"no TLS: its security profile is {profile}, so it must dial wss://")
+        if caller.certificate and await certificates.belongs_to(
+            self._services, caller.certificate, charger["id"], charger["serial_number"]
+        ):
+            return True
+        if profile == 3:
+            cause = (
+                "wrong certificate: it is revoked or another charger's"
+                if caller.certificate
+                else "no client certificate"
+            )
+            raise Refusal(HTTPStatus.FORBIDDEN, cause)
+        if profile:
+            if caller.password is None:
+                raise Refusal(HTTPStatus.UNAUTHORIZED, "no password: set HTTP Basic authentication on the charger")
+            if (caller.user or "").lower() != charger["ocpp_id"].lower():
+                raise Refusal(HTTPStatus.UNAUTHORIZED, "wrong user name: it must be the charger's id")
+            await self._check_password(caller.password, caller.address, charger)
+        return False
 
-
-def _basic_credentials(request: Request) -> tuple[bytes, bytes]:
-    for header in request.headers.get_all("Authorization"):
-        scheme, _, encoded = header.partition(" ")
-        if scheme.lower() == "basic":
-            try:
-                user, _, password = base64.b64decode(encoded).partition(b":")
-            except ValueError:
-                break
-            return user, password
-    raise Refusal(HTTPStatus.UNAUTHORIZED, "no password was sent; set HTTP Basic authentication on the charger")
+    async def _check_password(self, password: bytes, address: str, charger: Row) -> None:
+        """A long password cannot be guessed, so the right one is never held up. Tries at a short one wait in line."""
+        clock, key = self._services.clock, (charger["id"], address)
+        if key not in self._failures and len(self._failures) >= _MOST_THROTTLED:
+            del self._failures[next(iter(self._failures))]
+        allowance = self._failures.setdefault(key, Allowance(1 / SECONDS_A_FAILURE, FAILURES_AT_ONCE))
+        wait = allowance.seconds_until_free(clock.tick())
+        throttled = Refusal(
+            HTTPStatus.TOO_MANY_REQUESTS, "wrong password, too often: tries from this address are slowed"
+        )
+        if is_slow(charger["password_hash"]):
+            if wait > _LONGEST_QUEUE_SECONDS:
+                raise throttled
+            allowance.spend(clock.tick())
+            await clock.sleep(wait)
+        elif not wait:
+            allowance.spend(clock.tick())
+        hashes = charger["password_hash"], charger["offered_password_hashes"]
+        if not await credentials.log_in(self._services, charger["id"], password, *hashes):
+            raise throttled if wait else Refusal(HTTPStatus.UNAUTHORIZED, "wrong password")
+        self._failures.pop(key, None)

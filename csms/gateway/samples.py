@@ -7,14 +7,15 @@ from typing import Literal
 
 import orjson
 
-from csms.gateway.frames import Code, Fault, Payload
-from csms.gateway.values import LARGEST_VALUE, read_time
+from csms.gateway.frames import Payload
+from csms.gateway.station import Station
+from csms.gateway.values import LARGEST_VALUE
 from csms.sessions.readings import Reading
 
 # The value of a sample, and its unit if it names one. It may raise ValueError.
 Quantity = Callable[[Payload], tuple[float, str | None]]
 
-MOST_SAMPLES = 200
+_SAMPLES_A_READING = 200  # some of the work grows with the square of this
 
 _REGISTER, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
 _ENERGY_WH, _POWER_W, _AMPS, _SOC, _ENERGY_PHASES, _POWER_PHASES, _SLOTS = 0, 1, 2, 5, 6, 9, 12
@@ -42,19 +43,19 @@ def _table() -> dict[tuple[str, str | None, str | None], tuple[int, float]]:
 _TABLE = _table()
 
 
-def read_readings(meter_values: list[Payload], quantity: Quantity) -> list[Reading]:
+def read_readings(meter_values: list[Payload], quantity: Quantity, station: Station) -> list[Reading]:
     readings = []
     for meter_value in meter_values:
-        at, samples = read_time(meter_value["timestamp"]), meter_value["sampledValue"]
-        if len(samples) > MOST_SAMPLES:
-            raise Fault(Code.OCCURRENCE, f"one meter value may hold {MOST_SAMPLES} samples")
-        while samples:
-            reading, samples = _read(at, samples, quantity)
-            readings.append(reading)
+        at, samples = station.stamp(meter_value["timestamp"]).at, meter_value["sampledValue"]
+        for first in range(0, len(samples), _SAMPLES_A_READING):
+            left = samples[first : first + _SAMPLES_A_READING]
+            while left:
+                reading, left = _read(at, left, quantity, station.quirks.meter_scale)
+                readings.append(reading)
     return readings
 
 
-def _read(at: datetime, samples: list[Payload], quantity: Quantity) -> tuple[Reading, list[Payload]]:
+def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float) -> tuple[Reading, list[Payload]]:
     """One reading, and any registers that belong to another: a stop may list the first and the last at one time."""
     values: list[float | None] = [None] * _SLOTS
     edge, others, later = None, [], []
@@ -65,14 +66,16 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity) -> tuple[Rea
         except (KeyError, ValueError, OverflowError):
             others.append(sample)
             continue
-        value *= factor
         is_register = slot == _ENERGY_WH or _ENERGY_PHASES <= slot < _POWER_PHASES
+        value *= factor * scale if is_register else factor
         # Of two meters, the one at the outlet is the driver's. A comparison with NaN is false.
         elsewhere = "location" in sample and sample["location"] != "Outlet" and _has_rival(sample, samples)
         if elsewhere or not (0 if is_register else -LARGEST_VALUE) <= value < LARGEST_VALUE:
             others.append(sample)
         elif values[slot] is None:
             values[slot] = value
+            if "signedMeterValue" in sample:
+                others.append(sample)
             if is_register and "context" in sample:
                 edge = _EDGES.get(sample["context"])
         elif is_register and sample.get("context") in _EDGES and _EDGES[sample["context"]] != edge:

@@ -7,45 +7,43 @@ from typing import Any, Literal
 
 import jsonschema_rs
 
-from csms.gateway.frames import Code, Fault, Payload
+from csms.gateway.frames import Code, Fault, Payload, Repaired
+from csms.gateway.repair import Mender
 
 LONGEST_TOKEN = 1000
 
 Side = Literal["Request", "Response"]
-
-_CODES = {
-    "required": Code.OCCURRENCE,
-    "minItems": Code.OCCURRENCE,
-    "maxItems": Code.OCCURRENCE,
-    "type": Code.TYPE,
-    "additionalProperties": Code.FORMAT,
-}
+_Compiled = tuple[jsonschema_rs.Validator, Payload]
 
 
 class Schemas:
     def __init__(self, version: str) -> None:
         self._folder = importlib.resources.files("ocpp") / f"v{version.replace('.', '')}" / "schemas"
         self._request_suffix = "" if version == "1.6" else "Request"
-        self._compiled: dict[tuple[str, Side, bool], jsonschema_rs.Validator] = {}
+        self._compiled: dict[tuple[str, Side, bool], _Compiled] = {}
 
     @functools.cached_property
     def actions(self) -> frozenset[str]:
         names = (file.name for file in self._folder.iterdir())
         return frozenset(name.removesuffix("Response.json") for name in names if name.endswith("Response.json"))
 
-    def check(self, action: str, side: Side, payload: Payload, *, ours: bool) -> None:
-        """Raises `Fault`. What we send is held to the schema exactly; what chargers send may carry a Service token."""
-        validator = self._compiled.get((action, side, ours)) or self._compile(action, side, ours=ours)
+    def conformed(self, action: str, side: Side, payload: Payload, repaired: Repaired) -> Payload:
+        """What a charger has sent, as it is if it fits the schema, and otherwise repaired. Raises `Fault`."""
+        validator, schema = self._compiled.get((action, side, False)) or self._compile(action, side, ours=False)
         if validator.is_valid(payload):
-            return
-        error = next(validator.iter_errors(payload))
-        rule = str(error.schema_path[-1])
-        # Other messages quote the value, which may be a secret.
-        cause = error.message if rule in ("required", "additionalProperties") else f"breaks the schema's {rule}"
-        place = ".".join(map(str, error.instance_path))
-        raise Fault(_CODES.get(rule, Code.PROPERTY), f"{place} {cause}".strip()[:255])
+            return payload
+        return Mender(schema, action if side == "Request" else None, repaired).payload(payload)
 
-    def _compile(self, action: str, side: Side, *, ours: bool) -> jsonschema_rs.Validator:
+    def check_ours(self, action: str, payload: Payload) -> None:
+        """What we send is held to the schema exactly. Raises `Fault`."""
+        validator, _ = self._compiled.get((action, "Request", True)) or self._compile(action, "Request", ours=True)
+        for error in validator.iter_errors(payload):
+            rule = str(error.schema_path[-1])
+            # Other messages quote the value, which may be a secret.
+            cause = error.message if rule in ("required", "additionalProperties") else f"breaks the schema's {rule}"
+            raise Fault(Code.PROPERTY, f"{'.'.join(map(str, error.instance_path))} {cause}".strip()[:255])
+
+    def _compile(self, action: str, side: Side, *, ours: bool) -> _Compiled:
         if action not in self.actions:
             raise Fault(Code.UNKNOWN_ACTION, "this version has no such action")
         suffix = self._request_suffix if side == "Request" else side
@@ -53,8 +51,11 @@ class Schemas:
         if not ours:
             _allow_service_tokens(schema)
         # Incoming times are checked as they are parsed, which is both quicker and more forgiving.
-        self._compiled[action, side, ours] = validator = jsonschema_rs.validator_for(schema, validate_formats=ours)
-        return validator
+        compiled = self._compiled[action, side, ours] = (
+            jsonschema_rs.validator_for(schema, validate_formats=ours),
+            schema,
+        )
+        return compiled
 
 
 def _allow_service_tokens(schema: dict[str, Any]) -> None:

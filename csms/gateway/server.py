@@ -1,134 +1,204 @@
-"""The chargers' port."""
+"""The chargers' ports."""
 
 import asyncio
 import contextlib
 import functools
 import socket
-from collections.abc import AsyncIterator
+import ssl
+from collections.abc import AsyncIterator, Callable, Mapping
+from datetime import datetime, timedelta
 from http import HTTPStatus
+from typing import NamedTuple
 
+from websockets.exceptions import InvalidProtocol
 from websockets.frames import CloseCode
 from websockets.http11 import Request
 
 from csms import logs
 from csms.access.authorizer import Authorizer
 from csms.fleet import presence
-from csms.gateway import handshake
-from csms.gateway.adapter import HEARTBEAT_SECONDS, Station
+from csms.fleet.journal import RECENT_FRAMES, Attempt, Journal
+from csms.gateway.caller import Caller, id_in, path_of, read_caller
 from csms.gateway.connection import Connection
-from csms.gateway.handshake import Refusal
-from csms.gateway.versions import ADAPTERS
+from csms.gateway.doorway import Doorway, Rooms
+from csms.gateway.frame_log import FrameLog
+from csms.gateway.handshake import Admitted, Doorkeeper, Refusal
+from csms.gateway.pulse import ROUND_SECONDS
+from csms.gateway.station import Route, Station
 from csms.gateway.websocket import WebSocket
 from csms.operations.context import Services
 from csms.sessions.readings import STORE_READINGS
 from csms.sessions.recorder import Recorder
+from csms.settings import Settings
 from csms.store.batch import BatchWriter
 from csms.store.database import OUTAGE
 from csms.tasks import Routine, Tasks
 
 BACKLOG = 4096
 
-_ROUND_SECONDS = 60
-# Some firmware answers no ping, so only two missed heartbeats show that a charger is gone.
-_MOST_SILENT_ROUNDS = 2 * HEARTBEAT_SECONDS // _ROUND_SECONDS + 1
 _DRAIN_SECONDS = 3
+# So many connections in a row that each replaced a live one within a minute are more than a bad line.
+_TAKEOVERS_OF_A_SHARED_ID, _TAKEOVER_SECONDS = 3, 60
+
+
+class _Live(NamedTuple):
+    number: int
+    connection: Connection
+    since: float
+    takeovers: int
 
 
 class Gateway:
-    def __init__(self, services: Services, authorizer: Authorizer, *, compression: bool) -> None:
-        self._services, self._authorizer, self._compression = services, authorizer, compression
-        self._readings = BatchWriter(services.pool, STORE_READINGS)
-        self._connections: dict[int, tuple[int, Connection]] = {}
+    def __init__(self, services: Services, settings: Settings, authorizer: Authorizer, journal: Journal) -> None:
+        self._services, self._settings, self._authorizer, self._journal = services, settings, authorizer, journal
+        self._doorkeeper = Doorkeeper(services, settings.ocpp_path)
+        self._readings, self._log = BatchWriter(services.pool, STORE_READINGS), FrameLog()
+        self._live: dict[int, _Live] = {}
         self._answers = Tasks()
         self._closing = False
+        services.bus.serve(RECENT_FRAMES, self._log.recent, key=0)
 
     @contextlib.asynccontextmanager
-    async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
+    async def serving(
+        self, listeners: Mapping[socket.socket, ssl.SSLContext | None], files: Callable[[], asyncio.Protocol]
+    ) -> AsyncIterator[None]:
         await presence.mark_all_offline(self._services.pool)
         background = Tasks()
         background.spawn(self._readings.run())
-        background.spawn(Routine("pinging", self._ping, self._services.clock, every_seconds=_ROUND_SECONDS).run())
-        loop = asyncio.get_running_loop()
-        server = await loop.create_server(lambda: WebSocket(self._on_request), sock=listener, backlog=BACKLOG)
+        background.spawn(Routine("pinging", self._next_round, self._services.clock, every_seconds=ROUND_SECONDS).run())
+        rooms = Rooms(
+            lambda line: WebSocket(functools.partial(self._on_request, line)),
+            files,
+            lambda address, cause: self._journal.refused(Attempt("", address, cause)),
+        )
+        servers = [
+            await asyncio.get_running_loop().create_server(
+                functools.partial(Doorway, rooms, background, tls), sock=listener, backlog=BACKLOG
+            )
+            for listener, tls in listeners.items()
+        ]
         try:
             yield
         finally:
-            server.close()
+            for server in servers:
+                server.close()
             self._closing = True
-            for _, connection in list(self._connections.values()):
-                connection.close("the server is stopping", CloseCode.GOING_AWAY)
+            for live in list(self._live.values()):
+                live.connection.close("the server is stopping", CloseCode.GOING_AWAY)
             await self._answers.finish(_DRAIN_SECONDS)
             await self._answers.close()
             await background.close()
 
-    def _on_request(self, websocket: WebSocket, request: Request) -> None:
-        if not self._closing:
-            self._answers.spawn(self._admit(websocket, request))
+    def _on_request(self, first_line: str, websocket: WebSocket, request: Request | BaseException) -> None:
+        address = str((websocket.extra_info("peername") or ["unknown"])[0])
+        if isinstance(request, BaseException):
+            path = path_of(first_line.partition(" ")[2].rpartition(" HTTP/")[0])
+            self._journal.refused(
+                Attempt(id_in(path, self._doorkeeper.prefix), address, _unreadable(request, path), path)
+            )
+        elif not self._closing:
+            caller = read_caller(request, address, websocket.extra_info("ssl_object"), self._settings.trusted_proxy)
+            self._answers.spawn_logged("admitting a charger", self._admit(websocket, request, caller))
 
-    async def _admit(self, websocket: WebSocket, request: Request) -> None:
+    async def _admit(self, websocket: WebSocket, request: Request, caller: Caller) -> None:
         try:
-            try:
-                await self._connect(websocket, request)
-            except OUTAGE:
-                raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the database is not available") from None
+            if fault := websocket.fault_in(request):
+                cause = "it speaks HTTP/1.0" if isinstance(fault, InvalidProtocol) else str(fault)
+                raise Refusal(HTTPStatus.UPGRADE_REQUIRED, f"not a WebSocket, but this port is for chargers: {cause}")
+            await self._connect(websocket, request, caller, await self._doorkeeper.admit(caller))
+        except OUTAGE:
+            websocket.reject(HTTPStatus.SERVICE_UNAVAILABLE, "the database is not available")
         except Refusal as refusal:
-            logs.warning(
-                "connection refused", charger=handshake.claimed_id(request), address=websocket.address, cause=refusal
+            claimed, had_password = self._doorkeeper.claimed_id(caller), caller.password is not None
+            self._journal.refused(
+                Attempt(claimed, caller.address, str(refusal), caller.path, had_password, refusal.password_hash)
             )
-            websocket.reject(refusal.status, str(refusal))
-
-    async def _connect(self, websocket: WebSocket, request: Request) -> None:
-        if not websocket.is_upgrade(request):
-            raise Refusal(HTTPStatus.UPGRADE_REQUIRED, "this port is for chargers, which connect by WebSocket")
-        charger = await handshake.authenticate(self._services, request)
-        offered = handshake.offered_subprotocols(request)
-        subprotocol = handshake.choose_subprotocol(offered)
-        if offered and subprotocol is None:
-            # OCPP-J: complete the handshake without a subprotocol, then close.
-            if websocket.accept(request, None, compress=False):
+            if refusal.status is not HTTPStatus.SWITCHING_PROTOCOLS:
+                websocket.reject(refusal.status, str(refusal))
+            elif websocket.accept(request, None, compress=False):  # OCPP-J wants the handshake completed, then a close
                 websocket.close(CloseCode.PROTOCOL_ERROR, "no common OCPP version")
-            raise Refusal(HTTPStatus.BAD_REQUEST, f"it offers only {', '.join(offered)[:100]}")
-        adapter = ADAPTERS[subprotocol or "ocpp1.6"]  # old firmware offers none
 
+    async def _connect(self, websocket: WebSocket, request: Request, caller: Caller, charger: Admitted) -> None:
+        services = self._services
         # This write also shows that the database works, before the charger trusts us with its messages.
-        number = await presence.connected(self._services, charger.id, f"ocpp{adapter.version}")
-        if number is None:
-            raise Refusal(HTTPStatus.NOT_FOUND, "there is no charger with this id")
-        rival_number, rival = self._connections.get(charger.id, (0, None))
-        if rival_number > number or self._closing:
-            raise Refusal(
-                HTTPStatus.SERVICE_UNAVAILABLE, "a newer connection has taken over, or the server is stopping"
-            )
-        if rival:
-            rival.close("the charger has connected again")
-        if not websocket.accept(request, subprotocol, compress=self._compression and adapter.version != "1.6"):
-            await presence.disconnected(self._services, charger.id, number)
+        number = await presence.connected(services, charger.id, f"ocpp{charger.version}")
+        rival = self._live.get(charger.id)
+        if number is None or self._closing or (rival and rival.number > number):
+            websocket.reject(HTTPStatus.SERVICE_UNAVAILABLE, "this connection has been overtaken")
             return
-        recorder = Recorder(self._services, self._authorizer, self._readings, charger.id, charger.ocpp_id)
-        station = Station(charger.id, charger.ocpp_id, self._services, recorder)
-        on_closed = functools.partial(self._on_closed, number)
-        self._connections[charger.id] = number, Connection(websocket, station, adapter, self._answers, on_closed)
-        logs.info("charger connected", charger=charger.ocpp_id, version=adapter.version, address=websocket.address)
+        takeovers = 0
+        if rival:
+            rival.connection.close("the charger has connected again")
+            takeovers = rival.takeovers + 1 if services.clock.tick() < rival.since + _TAKEOVER_SECONDS else 1
+        compress = self._settings.ocpp_compression == "on" and charger.version != "1.6"
+        if not websocket.accept(request, f"ocpp{charger.version}" if caller.versions else None, compress=compress):
+            await presence.disconnected(services, charger.id, number, services.clock.now())
+            return
+        host = caller.host or services.addresses.ocpp_url.split("/")[2]
+        route = Route(f"{'https' if caller.secure else 'http'}://{host}", charger.with_certificate)
+        recorder = Recorder(services, self._authorizer, self._readings, charger.id, charger.ocpp_id)
+        station = Station(
+            charger.id,
+            charger.ocpp_id,
+            charger.version,
+            charger.quirks,
+            route,
+            services,
+            recorder,
+            self._journal,
+            self._answers,
+        )
+        connection = Connection(websocket, station, self._log, functools.partial(self._on_closed, number))
+        self._live[charger.id] = _Live(number, connection, services.clock.tick(), takeovers)
+        logs.info("charger connected", charger=charger.ocpp_id, version=charger.version, address=caller.address)
+        if caller.versions is None:
+            self._journal.repaired(charger.id, "no-subprotocol", f"it is taken to speak {charger.version}")
+        if not charger.has_usual_path:
+            self._journal.repaired(charger.id, "odd-path", caller.path)
+        if takeovers >= _TAKEOVERS_OF_A_SHARED_ID:
+            self._journal.repaired(
+                charger.id, "shared-id", f"two devices may be using this id; one is at {caller.address}"
+            )
+            logs.warning("two devices may be using one id", charger=charger.ocpp_id, address=caller.address)
 
     def _on_closed(self, number: int, connection: Connection) -> None:
         station = connection.station
-        if self._connections.get(station.id) == (number, connection):
-            del self._connections[station.id]
+        if (live := self._live.get(station.id)) and live.number == number:
+            del self._live[station.id]
         if not self._closing:
             logs.info("charger disconnected", charger=station.ocpp_id)
-            self._answers.spawn(self._record_departure(station.id, number))
+            self._answers.spawn(self._record_departure(station.id, number, self._last_heard(connection)))
 
-    async def _record_departure(self, charger_id: int, number: int) -> None:
+    async def _record_departure(self, charger_id: int, number: int, last_heard: datetime) -> None:
         while not self._closing:
             with contextlib.suppress(*OUTAGE):
-                await presence.disconnected(self._services, charger_id, number)
+                await presence.disconnected(self._services, charger_id, number, last_heard)
                 return
             await self._services.clock.sleep(5)
 
-    async def _ping(self) -> None:
-        for _, connection in list(self._connections.values()):
-            connection.silent_rounds += 1
-            if connection.silent_rounds > _MOST_SILENT_ROUNDS:
-                connection.close("nothing was heard from it for two heartbeats")
-            elif connection.silent_rounds > 1:
-                connection.ping()
+    def _last_heard(self, connection: Connection) -> datetime:
+        return self._services.clock.now() - timedelta(
+            seconds=asyncio.get_running_loop().time() - connection.pulse.heard_at
+        )
+
+    async def _next_round(self) -> None:
+        connections = [live.connection for live in self._live.values()]
+        heard = {each.station.id: self._last_heard(each) for each in connections if each.pulse.heard_this_round}
+        for connection in connections:
+            if not connection.pulse.next_round():
+                connection.close("nothing is heard from it")
+        with contextlib.suppress(*OUTAGE):  # or the retries would count as rounds
+            await presence.seen(self._services.pool, heard)
+
+
+def _unreadable(fault: BaseException, path: str) -> str:
+    """The library's own message may quote a header, which may hold the password."""
+    if " " in path or not path.isascii():
+        return "not valid HTTP: the path holds a raw space or a letter that is not ASCII; choose an id without them"
+    causes = {
+        "CRLF": "its lines end without a carriage return",
+        "body": "it has a body",
+        "too long": "a line is too long",
+    }
+    said = f"{str(fault)[:60]} {str(fault.__cause__)[:30]}"
+    return "not valid HTTP: " + next((cause for word, cause in causes.items() if word in said), "it cannot be read")

@@ -9,26 +9,18 @@ from csms.gateway.frames import Code, Fault
 LARGEST_VALUE = 1e12
 
 
-def read_time(text: str) -> datetime:
+def parse_time(text: str) -> datetime | None:
+    """Any form of ISO 8601, with or without a zone."""
     try:
-        at = datetime.fromisoformat(text)
+        return datetime.fromisoformat(text)
     except ValueError:
-        at = _read_unusual_time(text)
-    if not 1900 <= at.year <= 9000:
-        raise Fault(Code.PROPERTY, "a timestamp's year is out of range")
-    if at.tzinfo is UTC:
-        return at
-    return at.astimezone(UTC) if at.tzinfo else at.replace(tzinfo=UTC)
-
-
-def _read_unusual_time(text: str) -> datetime:
-    """RFC 3339 allows lower case and a leap second."""
-    if text[16:19] == ":60":
+        text = text.strip().upper()
+    if text[16:19] == ":60":  # a leap second
         text = f"{text[:17]}59{text[19:]}"
     try:
-        return datetime.fromisoformat(text.upper())
+        return datetime.fromisoformat(text)
     except ValueError:
-        raise Fault(Code.PROPERTY, "a timestamp is not in RFC 3339 form") from None
+        return None
 
 
 def write_time(at: datetime) -> str:
@@ -43,6 +35,12 @@ def read_number(number: int, *, least: int) -> int:
     return int(number)
 
 
-def read_register(watt_hours: int) -> float | None:
+def read_register(watt_hours: float, scale: float) -> float | None:
     """A value that no meter can show is no reading. The transaction is kept all the same, and flagged."""
-    return float(watt_hours) if 0 <= watt_hours < LARGEST_VALUE else None
+    return round(float(watt_hours * scale), 4) if 0 <= watt_hours * scale < LARGEST_VALUE else None
+
+
+def as_count(value: object) -> int | None:
+    """A limit in a charger's configuration, if it is a positive number."""
+    text = str(value).strip().removesuffix(".0")
+    return int(text) or None if text.isdecimal() and len(text) < 10 else None

@@ -1,21 +1,23 @@
-"""The versions that we speak, by WebSocket subprotocol, newest first."""
-
-import functools
+"""The versions that we speak, newest first."""
 
 from csms.gateway.adapter import Adapter
+from csms.gateway.frames import Call
 from csms.gateway.schemas import Schemas
 from csms.gateway.v2 import incoming as v2_incoming
 from csms.gateway.v2 import outgoing as v2_outgoing
 from csms.gateway.v16 import incoming as v16_incoming
 from csms.gateway.v16 import outgoing as v16_outgoing
 
-
-def _v2(version: str) -> Adapter:
-    return Adapter(version, Schemas(version), v2_incoming.HANDLERS, functools.partial(v2_outgoing.requests, version))
-
-
 ADAPTERS = {
-    "ocpp2.1": _v2("2.1"),
-    "ocpp2.0.1": _v2("2.0.1"),
-    "ocpp1.6": Adapter("1.6", Schemas("1.6"), v16_incoming.HANDLERS, v16_outgoing.requests),
+    "2.1": Adapter("2.1", Schemas("2.1"), v2_incoming.HANDLERS_21, v2_outgoing.perform),
+    "2.0.1": Adapter("2.0.1", Schemas("2.0.1"), v2_incoming.HANDLERS, v2_outgoing.perform),
+    "1.6": Adapter("1.6", Schemas("1.6"), v16_incoming.HANDLERS, v16_outgoing.perform),
 }
+
+
+def version_of_boot(boot: Call, negotiated: str) -> str:
+    """Some firmware offers several versions, and then speaks its own whichever is chosen."""
+    keys = {key.lower() for key in boot.payload}
+    if "chargingstation" in keys:
+        return "2.0.1" if negotiated == "1.6" else negotiated
+    return "1.6" if keys & {"chargepointvendor", "chargepointmodel"} else negotiated

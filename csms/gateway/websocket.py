@@ -6,7 +6,7 @@ Messages go straight to a listener, with no task or queue between, and an idle c
 import asyncio
 from collections.abc import Callable, Sequence
 from http import HTTPStatus
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 from websockets.exceptions import InvalidHandshake
 from websockets.extensions.permessage_deflate import enable_server_permessage_deflate
@@ -16,8 +16,6 @@ from websockets.protocol import State
 from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 
-from csms import logs
-
 MOST_MESSAGE_BYTES = 1024 * 1024
 
 _HANDSHAKE_SECONDS, _CLOSE_SECONDS = 30, 2
@@ -26,8 +24,9 @@ _DATA = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
 
 
 class Listener(Protocol):
-    def heard(self) -> None:
-        """Any frame has come, a ping or a pong included."""
+    @property
+    def heard(self) -> Callable[[bool], None]:
+        """Called for any frame, with whether it is a pong."""
 
     def received(self, message: bytes) -> None: ...
     def closed(self) -> None: ...
@@ -41,16 +40,13 @@ def _chosen_subprotocol(protocol: ServerProtocol, _offered: Sequence[Subprotocol
 class WebSocket(asyncio.Protocol):
     __slots__ = ("_fragments", "_listener", "_on_request", "_protocol", "_timer", "_transport")
 
-    def __init__(self, on_request: Callable[["WebSocket", Request], None]) -> None:
+    def __init__(self, on_request: Callable[["WebSocket", Request | BaseException], None]) -> None:
+        """`on_request` gets the request, or why it could not be read."""
         self._on_request = on_request
         self._protocol = ServerProtocol(max_size=MOST_MESSAGE_BYTES, select_subprotocol=_chosen_subprotocol)
         self._listener: Listener | None = None
         self._fragments = bytearray()
         self._timer: asyncio.TimerHandle | None = None
-
-    @property
-    def address(self) -> str:
-        return str((self._transport.get_extra_info("peername") or ["unknown"])[0])
 
     def accept(self, request: Request, subprotocol: str | None, *, compress: bool) -> bool:
         """Complete the handshake, and say whether the connection is open."""
@@ -64,12 +60,15 @@ class WebSocket(asyncio.Protocol):
         self._flush()
         return response.status_code == HTTPStatus.SWITCHING_PROTOCOLS
 
-    def is_upgrade(self, request: Request) -> bool:
+    def fault_in(self, request: Request) -> InvalidHandshake | None:
         try:
             self._protocol.process_request(request)
-        except InvalidHandshake:
-            return False
-        return True
+        except InvalidHandshake as fault:
+            return fault
+        return None
+
+    def extra_info(self, name: str) -> Any:
+        return self._transport.get_extra_info(name)
 
     def reject(self, status: HTTPStatus, text: str) -> None:
         if self._protocol.state is State.CONNECTING and not self._protocol.eof_sent:
@@ -100,9 +99,12 @@ class WebSocket(asyncio.Protocol):
             self._flush()
             self._abort_after(_CLOSE_SECONDS)
 
-    def set_reading(self, *, reading: bool) -> None:
-        if not self._transport.is_closing():
-            (self._transport.resume_reading if reading else self._transport.pause_reading)()
+    def set_reading(self, *, reading: bool) -> bool:
+        """Say whether the connection is still there."""
+        if self._transport.is_closing():
+            return False
+        (self._transport.resume_reading if reading else self._transport.pause_reading)()
+        return True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -111,12 +113,15 @@ class WebSocket(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         protocol = self._protocol
+        was_readable = protocol.handshake_exc is None
         protocol.receive_data(data)
+        if was_readable and protocol.handshake_exc:
+            self._on_request(self, protocol.handshake_exc.__cause__ or protocol.handshake_exc)
         for event in protocol.events_received():
             if isinstance(event, Request):
                 self._on_request(self, event)
             elif self._listener and isinstance(event, Frame):
-                self._listener.heard()
+                self._listener.heard(event.opcode is Opcode.PONG)
                 if event.opcode in _DATA:
                     self._fragments += event.data
                     if event.fin:
@@ -129,8 +134,6 @@ class WebSocket(asyncio.Protocol):
         self._transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._listener is None and (fault := self._protocol.handshake_exc):
-            logs.warning("connection refused", cause=f"not a WebSocket handshake: {type(fault).__name__}")
         self._protocol.receive_eof()
         self._abort_after(None)
         listener, self._listener = self._listener, None

@@ -1,6 +1,6 @@
 """What an operation is given to work with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TypeVar
@@ -32,6 +32,8 @@ class Context:
     db: Db
     now: datetime
     parts: Sequence[object]
+    body: AsyncIterator[bytes] | None = None  # for an operation that takes a stream
+    dry_run: bool = False  # an operation sets this to have all that it did undone
     audit_details: dict[str, object] = field(default_factory=dict)
     after_commit: list[Callable[[], None]] = field(default_factory=list)
 

@@ -2,11 +2,11 @@
 
 import inspect
 import re
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Any, get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 
@@ -28,6 +28,14 @@ class Nothing(Input):
 
 class Removed(Output):
     removed: str
+
+
+class Download(NamedTuple):
+    """A result that is sent as it is, not as JSON."""
+
+    name: str
+    size: int
+    read: Callable[[int, int], AsyncIterator[bytes]]  # from one byte up to another
 
 
 Function = Callable[[Context, Any], Awaitable[Any]]
@@ -52,6 +60,15 @@ class Operation:
     @property
     def has_body(self) -> bool:
         return self.method in ("POST", "PATCH")
+
+    @property
+    def takes_stream(self) -> bool:
+        """Its body is a file's bytes, and its fields are in the query."""
+        return self.method == "PUT"
+
+    @property
+    def gives_stream(self) -> bool:
+        return get_type_hints(self.function)["return"] is Download
 
     @property
     def description(self) -> str:

@@ -1,7 +1,9 @@
 """The kinds of value that operations take and give, with their limits."""
 
+import functools
 import re
 import unicodedata
+import zoneinfo
 from decimal import Decimal
 from typing import Annotated
 
@@ -39,11 +41,33 @@ def _decimal_point(value: object) -> object:
     return value.replace(",", ".")
 
 
+def _split_at_bars(value: object) -> object:
+    cells = [value] if isinstance(value, str) else value
+    if not isinstance(cells, list) or not all(isinstance(cell, str) for cell in cells):
+        return value
+    return [name for cell in cells for name in cell.split("|") if name.strip()]
+
+
+@functools.cache
+def _zones() -> dict[str, str]:
+    return {zone.lower(): zone for zone in zoneinfo.available_timezones()}
+
+
+def known_zone(name: str) -> str:
+    if name.lower() not in _zones():
+        raise ValueError(f"{name} is not a time zone; give one such as Europe/Oslo")
+    return _zones()[name.lower()]
+
+
 Printable = AfterValidator(_printable)
 DecimalComma = BeforeValidator(_decimal_point)
 
 Text = Annotated[str, StringConstraints(max_length=200), Printable]
 Name = Annotated[str, StringConstraints(min_length=1, max_length=100), Printable, AfterValidator(_addressable)]
+# In a spreadsheet's cell, or one flag, several are separated by bars. An empty one stands for none.
+Names = Annotated[list[Name], Field(max_length=100), BeforeValidator(_split_at_bars)]
+Zone = Annotated[Text, AfterValidator(known_zone)]
+Note = Annotated[str, StringConstraints(max_length=2000), Printable]
 Key = Annotated[int, Field(ge=1, le=2**53)]
 LimitAmps = Annotated[float, Field(ge=0, le=100_000), DecimalComma]
 Money = Annotated[Decimal, PlainSerializer(lambda amount: f"{amount:f}", return_type=str)]

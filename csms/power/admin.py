@@ -7,7 +7,8 @@ from pydantic import Field
 from csms.bus import NobodyServes
 from csms.errors import Unavailable
 from csms.fleet.admin_chargers import OneCharger
-from csms.fleet.commands import ClearLimits, require_accepted, send
+from csms.fleet.commands import ClearLimits
+from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger, find_place
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Context

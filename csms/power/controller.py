@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from csms import logs
 from csms.bus import Service, Unsubscribe
-from csms.fleet.commands import Answer, ClearLimits, Outcome, SetLimit, send
+from csms.fleet.commands import ClearLimits, SetLimit
+from csms.fleet.dispatch import Answer, Outcome, send
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
 from csms.power import storage
@@ -115,7 +116,7 @@ class Controller:
             answer = await self._send(order)
         finally:
             overtaken = order.limit.awaited is not order.sent
-            order.limit.answered(order.sent, answer.outcome, self._now())
+            order.answered(answer.outcome, self._now())
             self._steerer.wake()
         facts, amps = order.outlet.facts, peak(order.sent.schedule, self._services.clock.now())
         where = {"site": self._name, "charger": facts.charger, "connector": facts.number, "amps": f"{amps:g}"}

@@ -20,6 +20,7 @@ class SessionFacts:
     started_at: datetime
     energy_wh: float
     past_stays_hours: Sequence[float]
+    unrestrained: bool = False  # the charger's own priority charging outranks our limits
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, NamedTuple, Self
 
-from csms.fleet.commands import Outcome, Schedule
+from csms.fleet.commands import Schedule
+from csms.fleet.dispatch import Outcome
 from csms.power.schedules import amps_at, constant, envelope, peak
 from csms.tasks import back_off_seconds
 

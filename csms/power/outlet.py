@@ -80,6 +80,8 @@ class Outlet:
 
     def overdraw(self, now: Moment) -> int:
         """What the meter shows, where that is more than the charger said it would allow."""
+        if self.facts.session and self.facts.session.unrestrained:
+            return math.ceil(self.facts.max_amps)
         lapsed = self.transaction is None and now.tick > self._overdraw_tick + _IDLE_OVERDRAW_SECONDS
         return 0 if lapsed else self._overdraw
 

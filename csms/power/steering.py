@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from csms.fleet.dispatch import Outcome
 from csms.power.allocation import allocate
 from csms.power.facts import Purpose, SiteFacts, StoredLimit
 from csms.power.held import HeldLimit, Moment, Sent
@@ -30,6 +31,12 @@ class Order(NamedTuple):
     limit: HeldLimit
     sent: Sent
     lowers: bool  # otherwise it must be stored before it is sent
+
+    def answered(self, outcome: Outcome, now: Moment) -> None:
+        self.limit.answered(self.sent, outcome, now)
+        if outcome is Outcome.REFUSED and self.transaction_id is None:
+            # Some firmware deletes the old default before it checks the new one.
+            self.limit.doubts[0] = constant(self.outlet.facts.max_amps)
 
 
 class Steering:

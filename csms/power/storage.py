@@ -8,7 +8,7 @@ from csms.fleet.commands import Period, Schedule
 from csms.power.facts import EvseFacts, SessionFacts, SiteFacts, StoredLimit
 from csms.power.schedules import peak
 from csms.power.wiring import Circuit
-from csms.sessions.readings import ENERGY_WH_SQL
+from csms.sessions.readings import SO_FAR_SQL, so_far
 from csms.store.database import Connection, Db, Pool, Row
 
 
@@ -45,10 +45,10 @@ async def load_site(pool: Pool, site_id: int) -> SiteFacts | None:
         evses = await db.fetch(
             f"""select e.id, e.number, e.min_amps, e.max_amps, c.id as charger_id, c.ocpp_id, c.circuit_id,
                        c.wired_phases, c.state, c.online, c.adopted, c.connections, c.boots,
-                       s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.started_at,
-                       {ENERGY_WH_SQL}::float8 as energy_wh, {_stays_sql("past.driver_id = s.driver_id", 20)} as stays
+                       s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.unrestrained,
+                       {SO_FAR_SQL}, {_stays_sql("past.driver_id = s.driver_id", 20)} as stays
                 from circuits k join chargers c on c.circuit_id = k.id join evses e on e.charger_id = c.id
-                left join sessions s on s.evse_id = e.id and s.ended_at is null where k.site_id = $1 order by e.id""",
+                left join sessions s on s.evse_id = e.id and s.occupies where k.site_id = $1 order by e.id""",
             site_id,
         )
     if site is None:
@@ -85,8 +85,9 @@ def _evse(row: Row, site_phases: int) -> EvseFacts:
             allowed=row["allowed"],
             level=int(level) if level else None,
             started_at=row["started_at"],
-            energy_wh=row["energy_wh"],
+            energy_wh=float(so_far(row).energy_wh),
             past_stays_hours=row["stays"],
+            unrestrained=row["unrestrained"],
         ),
     )
 

@@ -3,7 +3,7 @@
 import uuid
 from collections import defaultdict
 from dataclasses import replace
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from csms.access import authorizations
 from csms.access.authorizations import VALIDITY, Leave
@@ -36,6 +36,12 @@ from ispcp.messages import Message, Request
 Reply = TypeVar("Reply", bound=Message)
 
 _PAGE = 50
+# A token that is kept to some of our sites is blocked everywhere else.
+_REFUSALS: dict[Status, Literal["expired", "no-credit", "unknown"]] = {
+    Status.EXPIRED: "expired",
+    Status.NO_CREDIT: "no-credit",
+    Status.UNKNOWN: "unknown",
+}
 
 
 class Answers:
@@ -70,9 +76,9 @@ class Answers:
 
     async def _vouch(self, db: Db, peer: Peer, request: AuthorizeRequest) -> AuthorizeReply:
         now = self._clock.now()
-        (decision,) = await decide_own(db, [request.userid], now)
+        (decision,) = await decide_own(db, [(request.userid, None)], now)
         if decision.status is not Status.ACCEPTED:
-            return AuthorizeReply(status=decision.status.value)
+            return AuthorizeReply(status=_REFUSALS.get(decision.status, "blocked"))
         if request.scope == "priority":
             return AuthorizeReply(status="accepted", priority=decision.priority)
         leave = Leave(str(uuid.uuid4()), now + VALIDITY)

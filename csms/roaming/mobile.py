@@ -4,7 +4,8 @@ from csms.access import authorizations
 from csms.access.authorizations import VALIDITY, Leave
 from csms.access.authorizer import guest_decision
 from csms.accounts.peers import Peer
-from csms.fleet.commands import Outcome, RemoteStop, send
+from csms.fleet.commands import RemoteStop
+from csms.fleet.dispatch import Outcome, send
 from csms.fleet.lookup import Charger, lookup_charger
 from csms.operations.context import Services
 from csms.sessions.remote import start_remotely

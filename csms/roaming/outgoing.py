@@ -13,6 +13,7 @@ from csms.billing.invoices import record_verdict
 from csms.billing.payments import record_objection
 from csms.errors import Unavailable
 from csms.events.log import Event, Follower, Kind
+from csms.fleet.lookup import site_and_free
 from csms.operations.context import Services
 from csms.store.database import Connection
 from csms.store.outbox import Courier, Letter, Outbox, Receipt, post
@@ -33,9 +34,7 @@ class Peers:
 
     async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
         pool = self._services.pool
-        site_id = await pool.fetchval(
-            "select k.site_id from chargers c join circuits k on k.id = c.circuit_id where c.id = $1", charger_id
-        )
+        site_id, _ = await site_and_free(pool, charger_id)
         tariff = await tariff_at_site(pool, site_id, self._services.clock.now())
         request = (
             AuthorizeRequest(userid=userid, tariff=tariff.as_json()) if tariff else AuthorizeRequest(userid=userid)

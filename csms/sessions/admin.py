@@ -1,13 +1,14 @@
 """`csms session`."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field, StringConstraints
 
 from csms.access.authorizer import Authorizer
 from csms.errors import Conflict, NotFound
-from csms.fleet.commands import RemoteStop, require_accepted, send
+from csms.fleet.commands import RemoteStop
+from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger, find_place
 from csms.fleet.presence import MOST_EVSES
 from csms.operations.context import Context
@@ -25,6 +26,7 @@ class OneSession(Input):
 class SessionQuery(Input):
     all: bool = Field(False, description="All of them, not only the latest 100.")
     site: Name | None = Field(None, description="Only this site's.")
+    charger: Name | None = Field(None, description="Only this charger's, and those of the ones that it replaced.")
     active: bool = Field(False, description="Only those that are running.")
     flagged: bool = Field(False, description="Only those that wait for review.")
 
@@ -45,6 +47,7 @@ class ReadingView(Output):
     amps_l2: Number | None
     amps_l3: Number | None
     soc_percent: Number | None
+    other_samples: list[dict[str, Any]] | None = Field(description="Those that have no field above, as they came.")
 
 
 class SessionDetail(SessionView):
@@ -79,10 +82,15 @@ async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
     """List charging sessions, newest first."""
     return await session_views(
         ctx.db,
-        "($1::bigint is null or s.site_id = $1) and (not $2 or s.ended_at is null) and (not $3 or s.flags <> '{}')",
+        """($1::bigint is null or s.site_id = $1) and (not $2 or s.ended_at is null) and (not $3 or s.flags <> '{}')
+           and ($4::bigint is null or s.charger_id in (
+               with recursive line as (select $4 as id
+                                       union select c.id from chargers c join line on c.replaced_by = line.id)
+               select id from line))""",
         (await find_place(ctx.db, query.site)).site_id if query.site else None,
         query.active,
         query.flagged,
+        (await find_charger(ctx.db, query.charger)).id if query.charger else None,
         limit=None if query.all else 100,
     )
 
@@ -94,7 +102,7 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     # Through numeric, so that 15.9 A does not come back as 15.899999618.
     readings = await ctx.db.fetch(
         """select at, energy_wh, power_w::numeric, amps_l1::numeric, amps_l2::numeric, amps_l3::numeric,
-                  soc_percent::numeric
+                  soc_percent::numeric, other_samples
            from readings where session_id = $1 order by at, energy_wh""",
         one.id,
     )

@@ -1,85 +1,81 @@
 """The changes in a charging session's life, each within the caller's transaction."""
 
-from dataclasses import dataclass
+import json
 from datetime import datetime
 from decimal import Decimal
 
 from csms.access.decision import Decision
+from csms.access.reservations import mark_used
 from csms.events.log import Event, Kind, append
 from csms.fleet.presence import ensure_evse
-from csms.sessions.readings import register_sql
-from csms.sessions.review import Boundary, Flag, doubts
-from csms.store.database import Connection
+from csms.sessions.flags import Flag
+from csms.sessions.messages import Start, Stop
+from csms.sessions.meter import Point, delivered
+from csms.sessions.readings import RATED_WATTS_SQL, as_float
+from csms.store.database import Connection, Row
 from csms.tariffs.versions import site_version_sql
 
-
-@dataclass(frozen=True, slots=True)
-class Start:
-    transaction_id: str | None  # None where the version leaves it to us
-    evse_number: int | None
-    at: datetime
-    meter_wh: float | None
-    token: str | None
+_CLOCK_STEP_SECONDS = 300
+# These are facts about its messages. All other flags are worked out afresh whenever it is settled.
+_LASTING = {Flag.START_MISSING, Flag.STOP_MISSING, Flag.TIME_ESTIMATED, Flag.CLOCK_STEP}
 
 
-@dataclass(frozen=True, slots=True)
-class Stop:
-    transaction_id: str
-    evse_number: int | None
-    at: datetime
-    meter_wh: float | None
-    reason: str | None
-
-
-def exact(meter_wh: float | None) -> Decimal | None:
-    return None if meter_wh is None else round(Decimal(repr(meter_wh)), 3)
-
-
-async def begin(db: Connection, charger_id: int, start: Start, opening: str, flags: list[Flag], now: datetime) -> int:
-    """With the flag for a missing stop it is history from the outset, and takes no EVSE from a running one."""
+async def create(db: Connection, charger_id: int, start: Start, opening: str, now: datetime, *, running: bool) -> int:
+    """It lacks its start until `record_start` is called."""
     (row,) = await db.fetch(
-        f"""insert into sessions (charger_id, site_id, transaction_id, opening, started_at, ended_at, meter_start_wh,
-                                  flags, received_at, tariff_version_id)
-            select c.id, k.site_id, coalesce($2, nextval('transaction_ids')::text), $3, $4, $5, $6, $7, $8,
-                   {site_version_sql("k.site_id", "$4")}
-            from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1 returning id, site_id""",
+        """insert into sessions (charger_id, site_id, transaction_id, opening, started_at, received_at, occupies, flags)
+           select c.id, k.site_id, coalesce($2, nextval('transaction_ids')::text), $3, $4, $5, $6, $7
+           from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1 returning id, site_id""",
         charger_id,
         start.transaction_id,
         opening,
-        start.at,
-        start.at if Flag.STOP_MISSING in flags else None,
-        exact(start.meter_wh),
-        flags,
+        start.stamp.at,
         now,
+        running,
+        [Flag.START_MISSING],
     )
     session_id: int = row["id"]
-    if start.evse_number:
-        await place(db, session_id, charger_id, start.evse_number)
-    await append(db, Event(Kind.SESSION_STARTED, start.at, row["site_id"], charger_id, session_id))
+    await append(db, Event(Kind.SESSION_STARTED, start.stamp.at, row["site_id"], charger_id, session_id))
     return session_id
 
 
-async def place(db: Connection, session_id: int, charger_id: int, evse_number: int) -> None:
-    """Put it on an EVSE. A charging session that is still open there has lost its stop, or it is yet to come."""
+async def record_start(db: Connection, session_id: int, start: Start) -> None:
+    await db.execute(
+        f"""update sessions s set opening = $2, started_at = $3, reported_start = $4, start_ahead_seconds = $5,
+                meter_start_wh = $6::float8, flags = array_remove(flags, $7) || $8::text[],
+                tariff_version_id = {site_version_sql("s.site_id", "$3")}
+            where id = $1""",
+        session_id,
+        start.digest(),
+        start.stamp.at,
+        start.stamp.text,
+        start.stamp.ahead_seconds,
+        start.meter_wh,
+        Flag.START_MISSING,
+        [Flag.TIME_ESTIMATED] if start.stamp.estimated else [],
+    )
+
+
+async def place(db: Connection, session_id: int, charger_id: int, evse_number: int, now: datetime) -> None:
+    """Put it on an EVSE. If it is running, one that was there before has lost its stop, or that is yet to come."""
     evse_id, _ = await ensure_evse(db, charger_id, evse_number)
-    former = await db.fetchrow(
-        """select s.id, greatest(s.started_at, (select max(at) from readings where session_id = s.id)) as last_heard
-           from sessions s join sessions newer on newer.id = $2 and newer.ended_at is null
-           where s.evse_id = $1 and s.ended_at is null and s.id <> $2""",
+    former_id = await db.fetchval(
+        """select s.id from sessions s join sessions newer on newer.id = $2 and newer.occupies
+           where s.evse_id = $1 and s.occupies and s.id <> $2""",
         evse_id,
         session_id,
     )
-    if former:
-        await end(db, former["id"], former["last_heard"], None, None, provisional=True)
+    if former_id:
+        await give_up(db, former_id, now, vacated=True)
     await db.execute("update sessions set evse_id = $2 where id = $1", session_id, evse_id)
 
 
 async def attach_token(db: Connection, session_id: int, presented: str, decision: Decision) -> None:
-    await db.execute(
-        """update sessions set presented_token = $2, token_status = $3, allowed = $4, userid = $5, token_id = $6,
-                               driver_id = $7, peer_id = $8, authorization_id = $9, priority = $10,
+    evse_id = await db.fetchval(
+        """update sessions set presented_token = $2, token_status = $3, allowed = $4, userid = nullif($5, ''),
+                               token_id = $6, driver_id = $7, peer_id = $8, authorization_id = $9, priority = $10,
                                current_priority = $10, flags = array_remove(flags, $11) || $12::text[]
-           where id = $1""",
+           where id = $1 returning evse_id""",
         session_id,
         presented,
         decision.status,
@@ -93,40 +89,110 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
         Flag.NOT_AUTHORIZED,
         [] if decision.accepted else [Flag.NOT_AUTHORIZED],
     )
+    if decision.accepted and decision.reservation_id and evse_id:
+        await mark_used(db, decision.reservation_id)
 
 
-async def end(
-    db: Connection,
-    session_id: int,
-    at: datetime,
-    meter_wh: float | None,
-    reason: str | None,
-    *,
-    provisional: bool = False,
-) -> None:
-    """A provisional end is flagged, and the real stop corrects it if it comes."""
+async def end(db: Connection, session_id: int, stop: Stop, now: datetime, *, awaits_events: bool) -> None:
+    await db.execute(
+        """update sessions set occupies = false, ended_at = $2, reported_stop = $3, meter_stop_wh = $4::float8,
+               stop_reason = $5, closing = $6, end_received_at = $7, awaits_events = $8,
+               flags = array_remove(flags, $9) || $10::text[]
+                       || case when abs(start_ahead_seconds - $11) > $12 then $13::text[] end
+           where id = $1""",
+        session_id,
+        stop.stamp.at,
+        stop.stamp.text,
+        stop.meter_wh,
+        stop.reason,
+        stop.digest(),
+        now,
+        awaits_events,
+        Flag.STOP_MISSING,
+        [Flag.TIME_ESTIMATED] if stop.stamp.estimated else [],
+        stop.stamp.ahead_seconds,
+        _CLOCK_STEP_SECONDS,
+        [Flag.CLOCK_STEP],
+    )
+    await settle(db, session_id)
+
+
+async def give_up(db: Connection, session_id: int, now: datetime, *, vacated: bool) -> None:
+    """End it at its last reading, and flag it. The real stop corrects that, if it comes."""
+    await db.execute(
+        """update sessions s set occupies = occupies and not $3, end_received_at = $2, flags = flags || $4::text[],
+               ended_at = greatest(s.started_at, (select max(at) from readings where session_id = s.id))
+           where id = $1 and closing is null""",
+        session_id,
+        now,
+        vacated,
+        [Flag.STOP_MISSING],
+    )
+    await settle(db, session_id)
+
+
+async def revive(db: Connection, session_id: int) -> None:
+    """It was given up, but is running after all. That cannot be once another has taken its EVSE."""
+    await db.execute(
+        """update sessions s set occupies = true, ended_at = null, end_received_at = null, energy_wh = null,
+                                 flags = array(select unnest(flags) intersect select unnest($2::text[]))
+           where id = $1 and closing is null
+             and not exists (select from sessions newer where newer.charger_id = s.charger_id
+                                                          and newer.evse_id = s.evse_id and newer.id > s.id)""",
+        session_id,
+        [*_LASTING - {Flag.STOP_MISSING}, Flag.NOT_AUTHORIZED],
+    )
+
+
+async def settle(db: Connection, session_id: int) -> None:
+    """Work out the energy and the flags of an ended charging session, and tell billing."""
     (s,) = await db.fetch(
-        f"""select s.started_at, s.site_id, s.charger_id, s.flags, s.token_status = 'accepted' as authorized,
-                   coalesce(s.meter_start_wh, {register_sql("first", "begin")}) as begin_wh,
-                   {register_sql("last", "end")} as end_wh,
-                   {register_sql("first")} as first_wh, {register_sql("last")} as last_wh
-            from sessions s where s.id = $1 for update""",
+        f"select s.*, {RATED_WATTS_SQL} as rated_watts from sessions s where id = $1 for update", session_id
+    )
+    if s["ended_at"] is None:
+        return
+    readings = await db.fetch(
+        "select at, energy_wh, power_w, edge, other_samples from readings where session_id = $1 order by at, energy_wh",
         session_id,
     )
-    start = Boundary(s["started_at"], s["begin_wh"], s["first_wh"])
-    stop = Boundary(at, s["end_wh"] if meter_wh is None else exact(meter_wh), s["last_wh"])
-    flags = set(s["flags"]) - {Flag.STOP_MISSING}
-    flags |= {Flag.STOP_MISSING} if provisional else doubts(start, stop, authorized=bool(s["authorized"]))
-    # A site's first tariff also covers the charging sessions that had begun without one.
+    started_at = s["started_at"]
+    if Flag.START_MISSING in s["flags"] and readings:
+        started_at = min(started_at, readings[0]["at"])
+    start = Point(started_at, _stated(s["meter_start_wh"], readings, "begin"))
+    stop = Point(s["ended_at"], _stated(s["meter_stop_wh"], readings, "end")) if s["closing"] else None
+    energy_wh, flags = delivered(start, [Point(*reading[:3]) for reading in readings], stop, s["rated_watts"])
+    if s["token_status"] != "accepted":
+        # Somebody who plugged in and left with nothing needs no review.
+        flags = (
+            flags | {Flag.NOT_AUTHORIZED}
+            if energy_wh
+            else flags - {Flag.START_READING_MISSING, Flag.STOP_READING_MISSING}
+        )
+    if s["ended_at"] < started_at:
+        flags.add(Flag.CLOCK_BACKWARDS)
+    # A site's first tariff also covers what had begun without one.
     await db.execute(
-        f"""update sessions s set ended_at = $2, meter_start_wh = $3, meter_stop_wh = $4, stop_reason = $5, flags = $6,
-                tariff_version_id = coalesce(s.tariff_version_id, {site_version_sql("s.site_id", "s.started_at")})
+        f"""update sessions s set started_at = $2, energy_wh = $3, flags = $4, signed_values = $5,
+                tariff_version_id = coalesce(s.tariff_version_id, {site_version_sql("s.site_id", "$2")})
             where s.id = $1""",
         session_id,
-        at,
-        start.stated_wh,
-        stop.stated_wh,
-        reason,
-        sorted(flags),
+        started_at,
+        energy_wh,
+        sorted(flags | (_LASTING & set(s["flags"]))),
+        _signed_values(readings),
     )
-    await append(db, Event(Kind.SESSION_ENDED, at, s["site_id"], s["charger_id"], session_id))
+    await append(db, Event(Kind.SESSION_ENDED, s["ended_at"], s["site_id"], s["charger_id"], session_id))
+
+
+def _stated(register_wh: Decimal | None, readings: list[Row], edge: str) -> float | None:
+    marked = (reading["energy_wh"] for reading in readings if reading["edge"] == edge)
+    return next(marked, None) if register_wh is None else as_float(register_wh)
+
+
+def _signed_values(readings: list[Row]) -> list[str]:
+    samples = [sample for reading in readings for sample in reading["other_samples"] or []]
+    return [
+        json.dumps(sample["signedMeterValue"]) if "signedMeterValue" in sample else sample["value"]
+        for sample in samples
+        if "signedMeterValue" in sample or sample.get("format") == "SignedData"
+    ]

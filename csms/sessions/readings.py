@@ -1,9 +1,13 @@
 """Meter readings, and the energy that they add up to."""
 
 from datetime import datetime
+from decimal import Decimal
 from typing import Literal, NamedTuple
 
 from csms.bus import Topic
+from csms.sessions.flags import Flag
+from csms.sessions.meter import Delivered, Point, delivered
+from csms.store.database import Row
 
 
 class Reading(NamedTuple):
@@ -35,15 +39,33 @@ STORE_READINGS = """
     on conflict do nothing"""
 
 
-def register_sql(which: Literal["first", "last"], edge: Literal["begin", "end"] | None = None) -> str:
-    """A subquery for a reading of the energy register in the charging session `s`."""
-    order = "asc" if which == "first" else "desc"
-    marked = f"and r.edge = '{edge}'" if edge else ""
-    return f"""(select round(r.energy_wh::numeric, 3) from readings r
-                where r.session_id = s.id and r.energy_wh is not null {marked}
-                order by r.at {order}, r.energy_wh {order} limit 1)"""
+# The most that the EVSE of the charging session `s` can deliver.
+RATED_WATTS_SQL = """(select max(coalesce(e.max_power_w, e.max_amps * 3 * coalesce(site.voltage, 230)))
+                      from evses e left join sites site on site.id = s.site_id
+                      where e.charger_id = s.charger_id and e.id = coalesce(s.evse_id, e.id))"""
 
 
-# What the charging session `s` has delivered so far.
-ENERGY_WH_SQL = f"""greatest(0, coalesce(s.meter_stop_wh, {register_sql("last")})
-                                - coalesce(s.meter_start_wh, {register_sql("first")}))"""
+def _outermost_sql(order: str) -> str:
+    return f"""(select at, energy_wh, power_w from readings where session_id = s.id and energy_wh is not null
+                order by at {order}, energy_wh {order} limit 3)"""
+
+
+# The columns that `so_far` needs of the charging session `s`. Its first and last few readings tell enough.
+SO_FAR_SQL = f"""s.started_at, s.meter_start_wh, s.energy_wh,
+                 case when s.ended_at is null then {RATED_WATTS_SQL} end as rated_watts,
+                 case when s.ended_at is null then array(
+                     select (at, energy_wh, power_w) from ({_outermost_sql("asc")} union {_outermost_sql("desc")}) r
+                     order by at, energy_wh) end as outermost"""
+
+
+def so_far(session: Row) -> Delivered:
+    """For an ended charging session, the energy as it was settled."""
+    if session["energy_wh"] is not None:
+        return Delivered(session["energy_wh"], set())
+    start = Point(session["started_at"], as_float(session["meter_start_wh"]))
+    energy_wh, flags = delivered(start, [Point(*r) for r in session["outermost"]], None, session["rated_watts"])
+    return Delivered(energy_wh, flags - {Flag.START_READING_MISSING})  # that may yet come
+
+
+def as_float(register_wh: Decimal | None) -> float | None:
+    return None if register_wh is None else float(register_wh)

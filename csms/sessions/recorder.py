@@ -1,39 +1,28 @@
 """Recording what one charger reports of its transactions. Each call returns once its effect is durable.
 
 A charger repeats a message until it is answered, so a repeat has no second effect and gets the first answer.
+Messages may also come out of order, so a late one fills in what an earlier one left open.
 """
 
-import hashlib
-from collections.abc import Sequence
-from dataclasses import astuple
+import contextlib
+from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
-from typing import NamedTuple
 
 from csms import logs
-from csms.access.authorizer import Authorizer, Use
-from csms.access.decision import Status
+from csms.access.authorizer import Authorizer
+from csms.access.decision import Status, TokenInfo, Use
 from csms.events.log import EVENTS_APPENDED
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
-from csms.sessions import lifecycle
-from csms.sessions.lifecycle import Start, Stop
+from csms.sessions import lifecycle, lookup
+from csms.sessions.lookup import Session
+from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.readings import MEASURED, Reading
-from csms.sessions.review import Flag
+from csms.sessions.supervisor import REVIEW_WANTED
 from csms.store.batch import BatchWriter
-from csms.store.database import Row, transaction
+from csms.store.database import Connection, transaction
 
 _MOST_REMEMBERED = 128
-_SELECT = """select s.id, s.transaction_id, e.number as evse_number, s.presented_token, s.token_status,
-                    s.ended_at, s.meter_stop_wh, s.flags
-             from sessions s left join evses e on e.id = s.evse_id where s.charger_id = $1"""
-
-
-class Session(NamedTuple):
-    id: int
-    transaction_id: str
-    evse_number: int | None
-    presented_token: str | None
-    token_status: Status | None
 
 
 class Recorder:
@@ -44,69 +33,88 @@ class Recorder:
     ) -> None:
         self._services, self._authorizer, self._readings = services, authorizer, readings
         self._charger_id, self._ocpp_id = charger_id, ocpp_id
-        self._known: dict[str, Session] = {}  # so that a reading costs no query
+        # By transaction id and by EVSE number, so that a reading costs no query.
+        self._known: dict[str | int, Session | None] = {}
 
-    async def authorize(self, token: str) -> Status:
+    async def authorize(self, token: str) -> TokenInfo:
         decision = await self._authorizer.decide(token, self._charger_id)
         if not decision.accepted:
             logs.info("token refused", charger=self._ocpp_id, status=decision.status)
-        return decision.status
+        return decision.info
 
-    async def start(self, start: Start, flags: Sequence[Flag] = (), content: Start | Stop | None = None) -> Session:
+    async def start(self, start: Start) -> Session:
         """A transaction is recorded whatever its token, because the charger may run it anyway."""
-        opening = hashlib.sha256(repr(astuple(content or start)).encode()).hexdigest()[:32]
-        if first_time := await self._select("s.opening = $2", opening):
-            return self._remember(first_time)
-        use = Use(start.at, start.evse_number)
-        decision = None if start.token is None else await self._authorizer.decide(start.token, self._charger_id, use)
-        async with transaction(self._services.pool) as db:
-            session_id = await lifecycle.begin(
-                db, self._charger_id, start, opening, [*flags], self._services.clock.now()
-            )
-            if start.token is not None and decision:
-                await lifecycle.attach_token(db, session_id, start.token, decision)
-        logs.info(
-            "charging session started",
-            session=session_id,
-            charger=self._ocpp_id,
-            token_status=decision and decision.status,
-        )
-        return await self._changed(session_id)
+        if repeated := await self._select("s.opening = $2", start.digest()):
+            return repeated
+        overtaken = await self.find(start.transaction_id) if start.transaction_id else None
+        early = overtaken if overtaken and not overtaken.has_start else None
+        use = Use(start.stamp.at, start.evse_number)
+        decision = await self._authorizer.decide(start.token or "", self._charger_id, use)
+        async with self._change() as db:
+            session_id = early.id if early else await self._create(db, start, start.digest(), running=True)
+            await lifecycle.record_start(db, session_id, start)
+            if start.evse_number:
+                await lifecycle.place(db, session_id, self._charger_id, start.evse_number, self._now())
+            if (start.token is not None or decision.accepted) and not (early and _is_owned(early)):
+                await lifecycle.attach_token(db, session_id, start.token or "", decision)
+            if early:
+                await lifecycle.settle(db, session_id)
+        logs.info("charging session started", session=session_id, charger=self._ocpp_id, token_status=decision.status)
+        return await self._fetch(session_id)
 
     async def find(self, transaction_id: str) -> Session | None:
-        if session := self._known.get(transaction_id):
-            return session
-        row = await self._select("s.transaction_id = $2", transaction_id)
-        return self._remember(row) if row else None
+        if transaction_id not in self._known:
+            self._remember(transaction_id, await self._select("s.transaction_id = $2", transaction_id))
+        return self._known[transaction_id]
 
-    async def resume(self, transaction_id: str, evse_number: int | None, at: datetime) -> Session:
+    async def fitting(self, evse_number: int, readings: Sequence[Reading]) -> Session | None:
+        """The charging session on an EVSE, if readings that name no transaction of ours can be its own."""
+        if evse_number not in self._known:
+            self._remember(evse_number, await self._select("s.occupies and e.number = $2", evse_number))
+        session = self._known[evse_number]
+        return session if session and all(session.could_read(r.energy_wh, r.at) for r in readings) else None
+
+    async def resume(self, transaction_id: str, evse_number: int | None, stamp: Stamp) -> Session:
         """The charging session that a message in mid-transaction is about, even if we never saw it start."""
         session = await self.find(transaction_id)
-        if session is None:
-            return await self.start(Start(transaction_id, evse_number, at, None, None), [Flag.START_MISSING])
-        if evse_number and not session.evse_number:
-            async with transaction(self._services.pool) as db:
-                await lifecycle.place(db, session.id, self._charger_id, evse_number)
-            return await self._changed(session.id)
-        return session
+        if session and (session.evse_number or not evse_number):
+            return await self.still_running(session, stamp)
+        start = Start(transaction_id, evse_number, stamp, None, None)
+        async with self._change() as db:
+            session_id = (
+                session.id if session else await self._create(db, start, f"late {start.digest()}", running=True)
+            )
+            if evse_number:
+                await lifecycle.place(db, session_id, self._charger_id, evse_number, self._now())
+        return await self._fetch(session_id)
+
+    async def still_running(self, session: Session, stamp: Stamp | Reading) -> Session:
+        if session.given_up_at is None or stamp.at <= session.given_up_at:
+            return session
+        async with self._change() as db:
+            await lifecycle.revive(db, session.id)
+        return await self._fetch(session.id)
 
     async def ended_by(self, stop: Stop) -> Session:
         """The charging session that a stop is about. A stop that fits none gets one of its own, for review."""
-        row = await self._select("s.transaction_id = $2", stop.transaction_id)
-        if row and (_awaits_stop(row) or _repeats(stop, row)):
-            return self._remember(row)
-        start = Start(stop.transaction_id, stop.evse_number, stop.at, None, None)
-        return await self.start(start, [Flag.START_MISSING, Flag.STOP_MISSING], content=stop)
+        if session := await lookup.stopped_by(self._services.pool, self._charger_id, stop):
+            return session
+        start = Start(stop.transaction_id, stop.evse_number, stop.stamp, None, None)
+        async with self._change() as db:
+            session_id = await self._create(db, start, stop.digest(), running=False)
+            if stop.evse_number:
+                await lifecycle.place(db, session_id, self._charger_id, stop.evse_number, self._now())
+        return await self._fetch(session_id)
 
-    async def show_token(self, session: Session, token: str, at: datetime) -> Status:
+    async def show_token(self, session: Session, token: str, stamp: Stamp) -> TokenInfo:
         """The first accepted token owns the charging session. Any later one is only judged."""
-        if session.token_status is Status.ACCEPTED:
-            return Status.ACCEPTED if token == session.presented_token else await self.authorize(token)
-        decision = await self._authorizer.decide(token, self._charger_id, Use(at, session.evse_number))
-        async with transaction(self._services.pool) as db:
+        if session.token and _is_owned(session):
+            return session.token if token == session.presented_token else await self.authorize(token)
+        decision = await self._authorizer.decide(token, self._charger_id, Use(stamp.at, session.evse_number))
+        async with self._change() as db:
             await lifecycle.attach_token(db, session.id, token, decision)
-        await self._changed(session.id)
-        return decision.status
+            await lifecycle.settle(db, session.id)
+        return decision.info
 
     async def measure(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> None:
         if not readings:
@@ -115,44 +123,65 @@ class Recorder:
         self._services.bus.publish(MEASURED, (evse_number, readings[-1]), key=self._charger_id)
         owner = self._charger_id, session.id if session else None, evse_number
         await self._readings.write([owner + reading for reading in readings])
-
-    async def stop(self, session: Session, stop: Stop, readings: Sequence[Reading]) -> None:
-        await self.measure(session, session.evse_number or 0, readings)
-        row = await self._select("s.id = $2", session.id)
-        if row and _awaits_stop(row):
+        if session and (session.has_stop or session.given_up_at) and not session.final:
             async with transaction(self._services.pool) as db:
-                await lifecycle.end(db, session.id, stop.at, stop.meter_wh, stop.reason)
-            logs.info("charging session ended", session=session.id, charger=self._ocpp_id, reason=stop.reason)
-            self._announce()
-        self._known.pop(session.transaction_id, None)
+                await lifecycle.settle(db, session.id)
 
-    async def _select(self, condition: str, value: object) -> Row | None:
-        query = f"{_SELECT} and {condition} order by s.id desc limit 1"
-        return await self._services.pool.fetchrow(query, self._charger_id, value)
+    async def stop(self, session: Session, stop: Stop, readings: Sequence[Reading], *, gaps: bool = False) -> None:
+        """With `gaps` in its events, billing waits until the charger says that it has no more."""
+        if session.has_stop:
+            return
+        await self.measure(session, session.evse_number or 0, readings)
+        async with self._change() as db:
+            await lifecycle.end(db, session.id, stop, self._now(), awaits_events=gaps)
+        logs.info("charging session ended", session=session.id, charger=self._ocpp_id, reason=stop.reason)
+        if gaps:
+            self._services.bus.publish(REVIEW_WANTED, None)
 
-    async def _changed(self, session_id: int) -> Session:
-        (row,) = await self._services.pool.fetch(f"{_SELECT} and s.id = $2", self._charger_id, session_id)
-        self._announce()
-        return self._remember(row)
+    async def vacated(self, evse_number: int, stamp: Stamp | None) -> None:
+        """The EVSE has no car, so a charging session on it has lost its stop. An older status proves nothing."""
+        session = await self._select("s.occupies and e.number = $2", evse_number)
+        if session and (stamp is None or stamp.at > session.started_at):
+            async with self._change() as db:
+                await lifecycle.give_up(db, session.id, self._now(), vacated=True)
 
-    def _announce(self) -> None:
+    async def set_unrestrained(self, transaction_id: str) -> None:
+        async with self._change() as db:
+            await db.execute(
+                "update sessions set unrestrained = true where charger_id = $1 and transaction_id = $2 and occupies",
+                self._charger_id,
+                transaction_id,
+            )
+        self._services.bus.publish(REVIEW_WANTED, None)
+
+    @contextlib.asynccontextmanager
+    async def _change(self) -> AsyncIterator[Connection]:
+        self._known.clear()
+        async with transaction(self._services.pool) as db:
+            yield db
         self._services.bus.publish(CHARGER_CHANGED, None, key=self._charger_id)
         self._services.bus.publish(EVENTS_APPENDED, None)
 
-    def _remember(self, row: Row) -> Session:
-        if len(self._known) >= _MOST_REMEMBERED:
-            self._known.clear()
-        status = Status(row["token_status"]) if row["token_status"] else None
-        session = Session(row["id"], row["transaction_id"], row["evse_number"], row["presented_token"], status)
-        self._known[session.transaction_id] = session
+    async def _create(self, db: Connection, start: Start, opening: str, *, running: bool) -> int:
+        return await lifecycle.create(db, self._charger_id, start, opening, self._now(), running=running)
+
+    async def _select(self, condition: str, *values: object) -> Session | None:
+        return next(iter(await lookup.select(self._services.pool, self._charger_id, condition, *values)), None)
+
+    async def _fetch(self, session_id: int) -> Session:
+        (session,) = await lookup.select(self._services.pool, self._charger_id, "s.id = $2", session_id)
+        self._remember(session.transaction_id, session)
         return session
 
+    def _remember(self, key: str | int, session: Session | None) -> None:
+        if len(self._known) >= _MOST_REMEMBERED:
+            self._known.clear()
+        self._known[key] = session
 
-def _awaits_stop(session: Row) -> bool:
-    return session["ended_at"] is None or Flag.STOP_MISSING in session["flags"]
+    def _now(self) -> datetime:
+        return self._services.clock.now()
 
 
-def _repeats(stop: Stop, ended: Row) -> bool:
-    """Some firmware stamps a repeat with a new time. But stops without a start often share a made-up id, such as -1."""
-    same_meter = stop.meter_wh is None or lifecycle.exact(stop.meter_wh) == ended["meter_stop_wh"]
-    return same_meter and (stop.at == ended["ended_at"] or Flag.START_MISSING not in ended["flags"])
+def _is_owned(session: Session) -> bool:
+    """Charging without a card gives way to a card that is shown later."""
+    return bool(session.presented_token and session.token and session.token.status is Status.ACCEPTED)

@@ -2,7 +2,8 @@
 
 from csms.access.authorizations import make_handle
 from csms.access.decision import Decision
-from csms.fleet.commands import Answer, Outcome, RemoteStart, send
+from csms.fleet.commands import RemoteStart
+from csms.fleet.dispatch import Answer, Outcome, send
 from csms.operations.context import Services
 
 

@@ -1,55 +1,123 @@
-"""Repeats the authorization decision for running charging sessions, so that a block or a grant takes effect in them."""
+"""Looks after charging sessions between their messages: after a change, and every minute."""
+
+from collections.abc import Awaitable, Callable
+from datetime import timedelta
 
 from csms import logs
 from csms.access.decision import ACCESS_CHANGED, Status
 from csms.access.tokens import decide_own
-from csms.fleet.commands import Outcome, RemoteStop, send
-from csms.fleet.signals import CHARGER_CHANGED
+from csms.bus import Topic
+from csms.events.log import EVENTS_APPENDED
+from csms.fleet.commands import AskQueue, EndPriorityCharging, RemoteStop
+from csms.fleet.dispatch import Outcome, send
+from csms.fleet.signals import CHARGER_CHANGED, FLEET_CHANGED
 from csms.operations.context import Services
+from csms.sessions import lifecycle
+from csms.store.database import Row, transaction
 from csms.tasks import Routine, Tasks
+
+REVIEW_WANTED = Topic[None]("sessions.review-wanted")
+
+_LONGEST_WAIT_FOR_EVENTS = timedelta(hours=1)
+_CAR_FOLLOWS_SECONDS, _QUEUE_SECONDS = 6, 2
+_LAST_HEARD = "greatest(s.received_at, (select max(at) from readings where session_id = s.id))"
+
+Errand = Callable[[Row], Awaitable[None]]
 
 
 class Supervisor:
-    def __init__(self, services: Services, tasks: Tasks) -> None:
-        self._services, self._tasks = services, tasks
-        self._being_stopped: set[int] = set()
+    def __init__(self, services: Services, tasks: Tasks, timeout: timedelta) -> None:
+        self._services, self._pool, self._tasks, self._timeout = services, services.pool, tasks, timeout
+        self._under_way: set[tuple[Errand, int]] = set()
         self.routine = Routine("supervisor", self._review, services.clock, every_seconds=60)
-        services.bus.subscribe(ACCESS_CHANGED, self.routine.wake)
+        for topic in (ACCESS_CHANGED, FLEET_CHANGED, REVIEW_WANTED):
+            services.bus.subscribe(topic, self.routine.wake)
 
     async def _review(self) -> None:
         await self._decide_again()
-        unwanted = await self._services.pool.fetch(
-            """select s.id, s.charger_id, s.transaction_id from sessions s join chargers c on c.id = s.charger_id
-               where s.ended_at is null and s.token_status is not null and not s.allowed and c.online"""
+        await self._run(self._stop, "s.occupies and s.token_status is not null and not s.allowed and c.online")
+        await self._run(self._restrain, "s.occupies and s.unrestrained and c.online")
+        await self._run(self._await_events, "s.awaits_events")
+        await self._run(self._revive, f"s.occupies and {_LAST_HEARD} > s.end_received_at")
+        await self._run(
+            self._give_up,
+            f"s.occupies and (c.state = 'retired' or s.ended_at is null and {_LAST_HEARD} < $1)",
+            self._services.clock.now() - self._timeout,
         )
-        for session_id, charger_id, transaction_id in unwanted:
-            if session_id not in self._being_stopped:
-                self._being_stopped.add(session_id)
-                self._tasks.spawn(self._stop(session_id, charger_id, transaction_id))
+
+    async def _run(self, errand: Errand, condition: str, *values: object) -> None:
+        """Each in a task of its own, since it may wait for a charger."""
+
+        async def run(session: Row) -> None:
+            try:
+                await errand(session)
+            finally:
+                self._under_way.discard((errand, session["id"]))
+
+        query = f"""select s.id, s.charger_id, s.transaction_id, s.end_received_at, c.state from sessions s
+                    join chargers c on c.id = s.charger_id where {condition}"""
+        for session in await self._pool.fetch(query, *values):
+            if (errand, session["id"]) not in self._under_way:
+                self._under_way.add((errand, session["id"]))
+                self._tasks.spawn_logged("looking after a charging session", run(session))
 
     async def _decide_again(self) -> None:
         """For our own tokens. What a guest's home said covers the whole charging session."""
-        pool = self._services.pool
-        running = await pool.fetch(
-            """select id, charger_id, userid, allowed, current_priority from sessions
-               where ended_at is null and token_id is not null and token_status = $1""",
+        running = await self._pool.fetch(
+            """select id, charger_id, site_id, userid, allowed, current_priority from sessions
+               where occupies and token_id is not null and token_status = $1""",
             Status.ACCEPTED,
         )
-        decisions = await decide_own(pool, [session["userid"] for session in running], self._services.clock.now())
-        for session, decision in zip(running, decisions, strict=True):
+        uses = [(session["userid"], session["site_id"]) for session in running]
+        for session, decision in zip(
+            running, await decide_own(self._pool, uses, self._services.clock.now()), strict=True
+        ):
             if (session["allowed"], session["current_priority"]) != (decision.accepted, decision.priority):
-                await pool.execute(
+                await self._pool.execute(
                     "update sessions set allowed = $2, current_priority = $3 where id = $1",
                     session["id"],
                     decision.accepted,
                     decision.priority,
                 )
-                self._services.bus.publish(CHARGER_CHANGED, None, key=session["charger_id"])
+                self._changed(session)
 
-    async def _stop(self, session_id: int, charger_id: int, transaction_id: str) -> None:
-        try:
-            answer = await send(self._services, charger_id, RemoteStop(transaction_id))
-        finally:
-            self._being_stopped.discard(session_id)
+    async def _stop(self, session: Row) -> None:
+        answer = await send(self._services, session["charger_id"], RemoteStop(session["transaction_id"]))
         if answer.outcome is not Outcome.ACCEPTED:
-            logs.warning("a charging session with a refused token goes on", session=session_id, charger=answer.cause)
+            logs.warning("a charging session with a refused token goes on", session=session["id"], charger=answer.cause)
+
+    async def _restrain(self, session: Row) -> None:
+        answer = await send(self._services, session["charger_id"], EndPriorityCharging(session["transaction_id"]))
+        if answer.outcome is Outcome.ACCEPTED:
+            await self._services.clock.sleep(_CAR_FOLLOWS_SECONDS)
+            await self._pool.execute("update sessions set unrestrained = false where id = $1", session["id"])
+            self._changed(session)
+
+    async def _await_events(self, session: Row) -> None:
+        """An offline charger may drop events, so a gap can be final."""
+        answer = await send(self._services, session["charger_id"], AskQueue(session["transaction_id"]))
+        if answer.payload.get("queued"):  # they are usually through in a moment
+            await self._services.clock.sleep(_QUEUE_SECONDS)
+            answer = await send(self._services, session["charger_id"], AskQueue(session["transaction_id"]))
+        no_more = answer.outcome is Outcome.REFUSED or answer.payload.get("queued") is False
+        if no_more or self._services.clock.now() > session["end_received_at"] + _LONGEST_WAIT_FOR_EVENTS:
+            async with transaction(self._pool) as db:
+                await db.execute("update sessions set awaits_events = false where id = $1", session["id"])
+                await lifecycle.settle(db, session["id"])
+            self._changed(session)
+
+    async def _give_up(self, session: Row) -> None:
+        async with transaction(self._pool) as db:
+            await lifecycle.give_up(
+                db, session["id"], self._services.clock.now(), vacated=session["state"] == "retired"
+            )
+        logs.warning("charging session closed at its last reading, since its stop never came", session=session["id"])
+        self._changed(session)
+
+    async def _revive(self, session: Row) -> None:
+        async with transaction(self._pool) as db:
+            await lifecycle.revive(db, session["id"])
+
+    def _changed(self, session: Row) -> None:
+        self._services.bus.publish(CHARGER_CHANGED, None, key=session["charger_id"])
+        self._services.bus.publish(EVENTS_APPENDED, None)

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
-from csms.sessions.readings import ENERGY_WH_SQL
+from csms.sessions.readings import SO_FAR_SQL, so_far
 from csms.store.database import Db, Row
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing import price
@@ -30,15 +30,17 @@ class SessionView(Output):
     cost: Money | None = Field(description="With VAT; null without a tariff.")
     currency: str | None
     flags: list[str] = Field(description="What a person should review. A flagged charging session is not billed.")
+    signed_values: list[str] = Field(description="The meter's signed readings, unchanged, once it has ended.")
 
 
 async def session_views(db: Db, condition: str, *values: object, limit: int | None = None) -> list[SessionView]:
     """The charging sessions `s` that meet an SQL condition, newest first."""
     rows = await db.fetch(
         f"""select s.id, site.name as site, c.ocpp_id as charger, e.number as connector, s.userid as token,
-                   d.name as driver, p.provider_id as provider, s.started_at, s.ended_at, s.flags, s.tariff_version_id,
+                   d.name as driver, p.provider_id as provider, s.ended_at, s.flags, s.signed_values,
+                   s.token_status = 'accepted' and num_nonnulls(s.token_id, s.peer_id) = 0 as free, s.tariff_version_id,
                    case when s.ended_at is null then s.current_priority else s.priority end as priority,
-                   case when s.ended_at is null then 'active' else 'ended' end as state, {ENERGY_WH_SQL} as energy_wh
+                   case when s.ended_at is null then 'active' else 'ended' end as state, {SO_FAR_SQL}
             from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
             left join evses e on e.id = s.evse_id left join drivers d on d.id = s.driver_id
             left join peers p on p.id = s.peer_id
@@ -51,6 +53,8 @@ async def session_views(db: Db, condition: str, *values: object, limit: int | No
 
 
 def _view(row: Row, tariff: Tariff | None) -> SessionView:
-    if tariff is None:
-        return SessionView(**row, cost=None, currency=None)
-    return SessionView(**row, cost=price(tariff, row["energy_wh"]).gross, currency=tariff.currency)
+    energy_wh, flags = so_far(row)
+    fields = {**row, "energy_wh": energy_wh, "flags": sorted({*row["flags"], *flags})}
+    if tariff is None or row["free"]:
+        return SessionView(**fields, cost=None, currency=None)
+    return SessionView(**fields, cost=price(tariff, energy_wh).gross, currency=tariff.currency)

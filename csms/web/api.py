@@ -9,10 +9,11 @@ from aiohttp.typedefs import Handler
 
 from csms.errors import Invalid, Unauthenticated
 from csms.operations.context import Services
-from csms.operations.declare import Operation
+from csms.operations.declare import Download, Operation
 from csms.operations.keys import Actor, identify
 from csms.operations.perform import perform
 from csms.text import MOST_FILE_BYTES
+from csms.web.files import send_file
 from csms.web.openapi import PREFIX, document
 
 _MOST_BODY_BYTES = MOST_FILE_BYTES * 3 // 2  # a file in base64
@@ -36,9 +37,12 @@ def add_api(app: web.Application, operations: Sequence[Operation], services: Ser
             request[_ACTOR] = actor
         return await handler(request)
 
-    async def handle(operation: Operation, request: web.Request) -> web.Response:
+    async def handle(operation: Operation, request: web.Request) -> web.StreamResponse:
         fields = await _body(request) if operation.has_body else dict(request.query)
-        result = await perform(operation, fields | request.match_info, request[_ACTOR], services, parts)
+        stream = request.content.iter_any() if operation.takes_stream else None
+        result = await perform(operation, fields | request.match_info, request[_ACTOR], services, parts, stream)
+        if isinstance(result, Download):
+            return await send_file(request, result)
         return web.Response(body=operation.output.dump_json(result), content_type="application/json")
 
     app.middlewares.append(require_key)

@@ -11,6 +11,7 @@ PREFIX = "/api/v1"
 Schema = dict[str, Any]
 
 _REFERENCE = "#/components/schemas/{model}"
+_BYTES: Schema = {"application/octet-stream": {}}
 _PROBLEM = {
     "type": "object",
     "required": ["title", "status", "detail"],
@@ -39,7 +40,9 @@ def document(operations: Sequence[Operation]) -> Schema:
 
 def _describe(operation: Operation, schemas: dict[str, Schema]) -> Schema:
     given = operation.input.model_json_schema(ref_template=_REFERENCE)
-    result = operation.output.json_schema(ref_template=_REFERENCE, mode="serialization")
+    result = (
+        {} if operation.gives_stream else operation.output.json_schema(ref_template=_REFERENCE, mode="serialization")
+    )
     schemas |= given.pop("$defs", {}) | result.pop("$defs", {})
     fields, required = given["properties"], given.get("required", [])
     in_path = operation.path_fields
@@ -53,13 +56,15 @@ def _describe(operation: Operation, schemas: dict[str, Schema]) -> Schema:
             if name in in_path or not operation.has_body
         ],
         "responses": {
-            "200": {"description": "Done.", "content": {"application/json": {"schema": result}}},
+            "200": {"description": "Done.", "content": {"application/json": {"schema": result}} if result else _BYTES},
             "default": {
                 "description": "Not done.",
                 "content": {"application/problem+json": {"schema": {"$ref": _REFERENCE.format(model="Problem")}}},
             },
         },
     }
+    if operation.takes_stream:
+        described["requestBody"] = {"required": True, "content": _BYTES}
     if operation.has_body:
         body = given | {
             "properties": {name: schema for name, schema in fields.items() if name not in in_path},

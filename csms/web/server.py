@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import ssl
 from collections.abc import AsyncIterator, Sequence
 
 from aiohttp import web
@@ -18,6 +19,7 @@ _READY_SECONDS = 2
 @contextlib.asynccontextmanager
 async def serving_http(
     listener: socket.socket,
+    tls: ssl.SSLContext | None,
     services: Services,
     operations: Sequence[Operation],
     parts: Sequence[object],
@@ -39,7 +41,7 @@ async def serving_http(
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
     try:
-        await web.SockSite(runner, listener).start()
+        await web.SockSite(runner, listener, ssl_context=tls).start()
         yield
     finally:
         await runner.cleanup()

@@ -1,4 +1,5 @@
 import asyncio
+import csv
 import json
 import shlex
 import socket
@@ -12,7 +13,7 @@ from csms.cli.generate import generate
 from csms.cli.main import NOUNS, root
 from csms.cli.manifest import manifest
 from csms.cli.tables import render
-from tests.support.processes import csms, one_line
+from tests.support.processes import BIN, csms, environment, one_line
 
 
 @pytest.fixture
@@ -103,3 +104,47 @@ def test_a_chargers_text_cannot_steer_the_terminal():
     assert (
         render([{"model": "\x1b[2J\nfake row", "count": 7}]) == "MODEL              COUNT\n\\x1b[2J\\nfake row      7"
     )
+
+
+async def test_lists_export_as_csv_that_no_spreadsheet_runs(alpha, cli):
+    for name in ("=1+1", "Åse; @SUM(A1)", "-1"):
+        await alpha.run("driver add", name=name)
+    rows = list(csv.DictReader((await cli("driver list --csv")).stdout.removeprefix("\ufeff").splitlines()))
+    assert [row["name"] for row in rows] == ["-1", "'=1+1", "Åse;' @SUM(A1)"]
+
+
+async def test_a_command_that_fails_exits_1_and_names_the_cause(alpha, cli, wire):
+    await alpha.yard(2)
+    await wire(answer=lambda *_: (4, "NotImplemented", "", {}))
+    assert "NotImplemented" in one_line(await cli("charger reset CP0"), 1)
+    assert "CP1 is offline" in one_line(await cli("charger unlock CP1 --json"), 1)
+    assert "either a charger or a site" in one_line(await cli("charger unlock"), 2)
+    done = await cli("charger clear-cache --site yard")
+    assert (done.returncode, len(done.stdout.splitlines()), "2 of 2 chargers failed" in done.stderr) == (1, 3, True)
+
+
+async def test_firmware_and_logs_from_the_command_line(alpha, cli, simulated, tmp_path):
+    await alpha.yard(2)
+    (tmp_path / "fw.bin").write_bytes(b"firmware")
+    async with simulated("CP0").connected(), simulated("CP1", "2.1").connected():
+        await cli(f"file add {tmp_path}/fw.bin")
+        done = await cli("charger update-firmware --site yard --file fw.bin")
+        assert (done.returncode, done.stdout.count("Installed"), "CP1: Installed" in done.stderr) == (0, 2, True)
+        (result,) = json.loads((await cli("charger get-log CP1 --json")).stdout)
+    await cli(f"file get {result['reply']['file']} --out {tmp_path}/saved.log")
+    assert (tmp_path / "saved.log").read_text().startswith("CP1 runs")
+    assert "there is no file" in one_line(await cli(f"file get nothing --out {tmp_path}/none"), 1)
+
+
+async def test_a_log_is_followed(alpha, wire):
+    await alpha.yard()
+    charger = await wire()
+    command, variables = (BIN / "csms", "charger", "log", "CP0", "--follow"), environment(CSMS_DATA_DIR=alpha.data_dir)
+    follower = await asyncio.create_subprocess_exec(*command, env=variables, stdout=subprocess.PIPE)
+    try:
+        assert [b"Boot" in await follower.stdout.readline() for _ in range(2)] == [True, False]
+        await charger.authorize("T0")
+        assert b"Authorize" in await follower.stdout.readline()
+    finally:
+        follower.terminate()
+        await follower.wait()

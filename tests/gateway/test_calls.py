@@ -4,7 +4,8 @@ from datetime import timedelta
 
 import pytest
 
-from csms.fleet.commands import Answer, Outcome, SetLimit, send
+from csms.fleet.commands import SetLimit
+from csms.fleet.dispatch import Answer, Outcome, send
 from csms.gateway.calls import MOST_QUEUED, Calls
 from csms.power.schedules import constant
 from tests.support.provider import Refused

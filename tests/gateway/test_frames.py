@@ -19,7 +19,7 @@ NEAR_FRAMES = st.tuples(st.integers(1, 7), ANY_JSON | st.text(), st.lists(ANY_JS
 
 @given(st.binary() | (ANY_JSON | NEAR_FRAMES).map(lambda value: json.dumps(value).encode()), st.sampled_from(VERSIONS))
 def test_any_bytes_are_read_and_any_objection_can_be_written(message, version):
-    frame = frames.read_frame(message, version)
+    frame = frames.read_frame(message, version, lambda *_: None)
     assert frame is None or isinstance(frame, frames.Frame)
     if isinstance(frame, frames.Objection):
         assert json.loads(frames.write_error(frame, version))[:2] == [4, frame.id]
@@ -35,15 +35,14 @@ CASES = [
     ('[2, 7, "Heartbeat", {}]', NO_ID),
     ("[" * 5000, NO_ID),
     ('[2, "a", "Heartbeat", {', FORMAT),
-    ('[2, "a", "Heartbeat", []]', FORMAT),
-    ('[2, "a", "Heartbeat", {"extra": 1}]', FORMAT),
-    ('[2, "a", "Heartbeat"]', [("a", "FormationViolation"), *[("a", "RpcFrameworkError")] * 2]),
+    ('[2, "a", "Heartbeat", [1]]', FORMAT),
+    ('[2, "a", "DataTransfer", {"data": ' + "[" * 40 + "]" * 40 + "}]", FORMAT),
+    ('[2, "a"]', [("a", "FormationViolation"), *[("a", "RpcFrameworkError")] * 2]),
     (
         '[2, "a", "Authorize", {}]',
         [("a", "OccurenceConstraintViolation"), *[("a", "OccurrenceConstraintViolation")] * 2],
     ),
-    ('[2, "a", "DataTransfer", {"vendorId": 1}]', [("a", "TypeConstraintViolation")] * 3),
-    ('[2, "a", "DataTransfer", {"vendorId": "\\u0000"}]', [("a", "PropertyConstraintViolation")] * 3),
+    ('[2, "a", "DataTransfer", {"vendorId": {}}]', [("a", "TypeConstraintViolation")] * 3),
     ('[2, "a", "../Teleport", {}]', [("a", "NotImplemented")] * 3),
     ('[2, "a", "Reset", {}]', [("a", "NotSupported")] * 3),
     ('[9, "a", "Heartbeat", {}]', [None, ("a", "MessageTypeNotSupported"), None]),
@@ -68,13 +67,11 @@ async def test_a_frame_that_is_not_understood_gets_what_its_version_prescribes(a
     "changes",
     [{"connectorId": -1}, {"connectorId": 2**63}, {"timestamp": "0000-01-01T00:00:00Z"}, {"timestamp": "soon"}],
 )
-async def test_values_that_the_schema_lets_through_are_checked(alpha, wire, clock, changes):
+async def test_a_start_is_kept_whatever_the_schema_lets_through(alpha, wire, clock, changes):
     await alpha.yard()
     start = {"connectorId": 1, "idTag": "T0", "meterStart": 0, "timestamp": clock.stamp()}
-    assert (await (await wire()).exchange([2, "a", "StartTransaction", start | changes]))[
-        2
-    ] == "PropertyConstraintViolation"
-    assert await alpha.run("session list") == []
+    assert (await (await wire()).call("StartTransaction", start | changes))["transactionId"] > 0
+    assert await alpha.column("session list", "token") == ["T0"]
 
 
 async def test_a_burst_of_fragmented_calls_is_answered_in_order(alpha, wire):

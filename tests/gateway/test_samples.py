@@ -1,18 +1,31 @@
 import json
 from datetime import UTC, datetime
+from types import SimpleNamespace
+from zoneinfo import ZoneInfo
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from csms.gateway.samples import read_readings, register_at
-from csms.gateway.v2.incoming import quantity as quantity_2
+from csms.gateway.station import Quirks, Station
+from csms.gateway.v2.transactions import quantity as quantity_2
 from csms.gateway.v16.incoming import quantity as quantity_16
-from csms.gateway.values import read_time, write_time
+from csms.gateway.values import write_time
+
+NOW = datetime(2026, 6, 30, 23, 59, 59, tzinfo=UTC)
+
+
+def station(*zones):
+    services, journal = (
+        SimpleNamespace(clock=SimpleNamespace(now=lambda: NOW)),
+        SimpleNamespace(repaired=lambda *_: None),
+    )
+    return Station(1, "CP0", "1.6", Quirks(zones or (UTC,), 1, True), None, services, None, journal, None)
 
 
 def read(*samples, quantity=quantity_16):
-    return read_readings([{"timestamp": "2026-03-01T12:00:00Z", "sampledValue": list(samples)}], quantity)
+    return read_readings([{"timestamp": "2026-03-01T12:00:00Z", "sampledValue": list(samples)}], quantity, station())
 
 
 @pytest.mark.parametrize(
@@ -71,5 +84,29 @@ def test_a_first_register_is_not_taken_for_the_last():
     ],
 )
 def test_times(text):
-    assert read_time(text) == datetime(2026, 6, 30, 23, 59, 59, tzinfo=UTC)
-    assert write_time(read_time(text)) == "2026-06-30T23:59:59Z"
+    assert station().stamp(text) == (NOW, text, False, 0)
+    assert write_time(station().stamp(text).at) == "2026-06-30T23:59:59Z"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "soon",
+        "1970-01-01T00:00:02Z",
+        "0001-01-01T00:00:00+02:00",
+        "0000-01-01T00:00:00Z",
+        "2000-01-01T00:00:00Z",
+        "9999-12-31T23:59:59-12:00",
+        "2026-08-01T00:00:00Z",
+    ],
+)
+def test_an_implausible_time_is_estimated_and_its_text_kept(text):
+    assert station().stamp(text) == (NOW, text, True, 0)
+
+
+@pytest.mark.parametrize(("live", "hours_ago"), [("2026-07-01T01:59:00", 3), ("2026-06-30T23:59:00", 1)])
+def test_the_zone_of_live_messages_is_taken_for_queued_ones(live, hours_ago):
+    charger = station(ZoneInfo("Europe/Oslo"), UTC)
+    assert (NOW - charger.stamp(live).at).total_seconds() == 59
+    assert (NOW - charger.stamp("2026-06-30T22:59:59").at).total_seconds() == hours_ago * 3600

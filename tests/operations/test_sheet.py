@@ -60,7 +60,7 @@ def test_files_as_people_save_them(content):
 )
 def test_a_bad_file_names_its_cause(content, message):
     with pytest.raises(BadFile, match=message):
-        read(content)
+        read(content).conclude(None, None, {})
 
 
 def test_too_many_rows():

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from csms.fleet.commands import Outcome
+from csms.fleet.dispatch import Outcome
 from csms.power import held
 from csms.power.facts import EvseFacts, SessionFacts, SiteFacts
 from csms.power.held import Moment
@@ -111,7 +111,7 @@ class Site:
             outcome = Outcome.REFUSED
         elif bay.fault != "deaf":
             setattr(bay, "default" if order.transaction_id is None else "limit", amps)
-        order.limit.answered(order.sent, outcome, self.now)
+        order.answered(outcome, self.now)
 
     def disturb(self, bay):
         match self.random.choice(["car"] * 5 + ["fault", "fault", "link", "reboot", "restart"]):

@@ -39,6 +39,7 @@ async def test_a_replayed_queue_counts_once(alpha, wire, clock, version):
     session = await alpha.session()
     assert (len(transactions), readings[0], session["flags"]) == (1, readings[1], [])
     assert (session["started_at"][:19], session["ended_at"][:19]) == (began[:19], ended[:19])
+    await until(lambda: alpha.db.fetchval("select count(*) from bills"))
     await until(alpha.billing_caught_up)
     assert (await alpha.run("driver show", name="Driver 0"))["balances"] == [{"currency": "EUR", "owes": "0.36"}]
 
@@ -70,8 +71,7 @@ async def test_a_lost_stop_is_flagged_until_the_real_one_corrects_it(alpha, wire
         ("active", 0, []),
         ("ended", 1000, []),
     ]
-    await until(alpha.billing_caught_up)
-    assert (await alpha.run("driver show", name="Driver 0"))["balances"] == [{"currency": "EUR", "owes": "0.36"}]
+    await until(lambda: alpha.db.fetchval("select sum(gross)::text from bills"), "0.36")
 
 
 async def test_a_stop_without_a_start_is_kept_for_review(alpha, wire, clock, version):
@@ -98,7 +98,8 @@ async def test_one_charger_cannot_stop_anothers_transaction(alpha, wire):
     [
         ({"token": "T0", "wh": 5000}, 100, ["meter-backwards"]),
         ({"token": "T0", "wh": 2**63}, 100, ["start-reading-missing"]),
-        ({"token": "T0", "at": "2999-01-01T00:00:00Z"}, 2000, ["clock-backwards"]),
+        ({"token": "T0", "at": "2999-01-01T00:00:00Z"}, 2000, ["time-estimated"]),
+        ({"token": "T0"}, 90_000, ["meter-jump"]),
         ({"token": "NOBODY"}, 2000, ["not-authorized"]),
     ],
 )
@@ -144,6 +145,6 @@ async def test_connectors_report_their_status(alpha, wire):
     status = {"connectorId": 2, "status": "Faulted", "errorCode": "GroundFailure"}
     await (await wire()).call("StatusNotification", status)
     assert (await alpha.run("charger show", id="CP0"))["connectors"] == [
-        {"number": 1, "max_amps": 32, "status": None, "error": None},
-        {"number": 2, "max_amps": 32, "status": "faulted", "error": "GroundFailure"},
+        {"number": 1, "max_amps": 32, "dc_kw": None, "status": None, "error": None},
+        {"number": 2, "max_amps": 32, "dc_kw": None, "status": "faulted", "error": "GroundFailure"},
     ]

@@ -1,13 +1,17 @@
 import asyncio
 import json
+import re
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from chargepoint_sim.car import Car
 from chargepoint_sim.profiles import Profile, Profiles
 from tests.support.processes import BIN, one_line
-from tests.support.provider import PASSWORD
+from tests.support.provider import PASSWORD, upload
+
+OUTAGE = (Path(__file__).parents[2] / "docs/outage.toml").read_text()
 
 
 def test_a_car_follows_late_keeps_to_its_own_limit_and_stops_when_full():
@@ -36,7 +40,7 @@ def test_profiles_combine_as_ocpp_says():
     profiles = Profiles()
 
     def limits():
-        return [profiles.limit(time, 0, 3, 32) for time in (0, 100, 200)]
+        return [profiles.limit(1, time, 0, 3, 32) for time in (0, 100, 200)]
 
     assert limits() == [32] * 3
     profiles.install(profile(1, "TxDefaultProfile", (0, 6)))
@@ -53,10 +57,41 @@ async def test_the_command(alpha):
     await alpha.yard()
 
     def run(*flags):
-        command = [BIN / "chargepoint-sim", "run", alpha.ocpp_url + "CP0", "--ocpp", "2.1", "--json", *flags]
-        return asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=60)
+        return simulate("run", alpha.ocpp_url + "CP0", "--ocpp", "2.1", "--json", *flags)
 
     done = await run("--password", PASSWORD, "--token", "T0", "--stay", "0.5", "--follow-seconds", "0")
     assert json.loads(done.stdout)["energy_wh"] == (await alpha.session())["energy_wh"] > 0
     assert "HTTP 401" in one_line(await run("--password", "wrong"), 1)
     assert "the token is refused: Invalid" in one_line(await run("--password", PASSWORD, "--token", "T9"), 1)
+
+
+async def test_a_fleet(alpha):
+    await alpha.yard(0)
+    await alpha.run("token add", id="T0")
+    flags = "fleet", alpha.ocpp_url, "--count", "30", "--password", PASSWORD, "--token", "T0"
+    await alpha.run("charger import", file=upload((await simulate(*flags, "--print-csv")).stdout))
+    done = await simulate(
+        *flags, "--connectors", "2", "--meter-seconds", "0.2", "--follow-seconds", "0", "--stay", "2", "--json"
+    )
+    energies = await alpha.column("session list", "energy_wh")
+    assert (len(energies), sum(energies)) == (60, json.loads(done.stdout)["energy_wh"])
+
+
+async def test_the_scenario_in_the_docs(alpha, tmp_path):
+    await alpha.run("token add", id="04A1B2C3")
+    await alpha.run(
+        "charger import", file=upload("id,password\nSIM1,only-for-the-simulator\nSIM2,only-for-the-simulator")
+    )
+    quicker = re.sub(r"(?m)^(at|seconds) = (\d+)", lambda m: f"{m[1]} = {int(m[2]) / 4}", OUTAGE)
+    (tmp_path / "outage.toml").write_text(quicker)
+    assert ", offline" in (await simulate("scenario", alpha.ocpp_url, tmp_path / "outage.toml")).stdout
+    assert [(s["state"], s["flags"]) for s in await alpha.run("session list")] == [("ended", [])] * 3
+    (tmp_path / "outage.toml").write_text(quicker.replace("connector = 2", "connector = 3"))
+    assert "step 4: there is no charger SIM1 with a connector 3" in one_line(
+        await simulate("scenario", alpha.ocpp_url, tmp_path / "outage.toml"), 1
+    )
+
+
+def simulate(*arguments):
+    command = [BIN / "chargepoint-sim", *arguments]
+    return asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=60)

@@ -28,22 +28,24 @@ def upload(content, name="file.csv"):
 class Provider:
     """The whole server, in this process, on real sockets and its own database."""
 
-    def __init__(self, name, database_url, data_dir, clock):
+    def __init__(self, name, database_url, data_dir, clock, **settings):
         self.name, self.database_url, self.data_dir, self.clock = name, database_url, data_dir, clock
-        self._ports = {"ocpp_port": 0, "http_port": 0}
+        self._settings = {"ocpp_port": 0, "http_port": 0, **settings}
         self._stack = contextlib.AsyncExitStack()
 
     async def start(self):
         self.data_dir.mkdir(exist_ok=True)
-        settings = Settings(provider_id=self.name, data_dir=self.data_dir, **self._ports)
+        settings = Settings(provider_id=self.name, data_dir=self.data_dir, **self._settings)
         ports = self._stack.enter_context(listening(settings))
-        self._ports = {"ocpp_port": ports.ocpp.getsockname()[1], "http_port": ports.http.getsockname()[1]}
+        self._settings |= {"ocpp_port": ports.ocpp.getsockname()[1], "http_port": ports.http.getsockname()[1]}
         self.services = await self._stack.enter_async_context(
             app.running(settings, ports, self.database_url, self.clock)
         )
-        self.api_url, self.ocpp_url, self.ispcp_url = ports.addresses
+        self.api_url, self.ocpp_url, self.ispcp_url, self.tls_url = ports.addresses
         self.key = (self.data_dir / "admin.key").read_text().strip()
-        self.http = await self._stack.enter_async_context(aiohttp.ClientSession(self.api_url))
+        self.http = await self._stack.enter_async_context(
+            aiohttp.ClientSession(self.api_url, connector=aiohttp.TCPConnector(ssl=False))
+        )
         self.db = self.services.pool
 
     async def stop(self):
@@ -53,12 +55,12 @@ class Provider:
         await self.stop()
         await self.start()
 
-    async def run(self, command, key=None, **fields):
+    async def run(self, command, api_key=None, **fields):
         """An operation by its command's words, through the admin API."""
         (operation,) = [operation for operation in app.OPERATIONS if operation.command == command]
         path = operation.path.format(**{name: quote(str(fields.pop(name)), safe="") for name in operation.path_fields})
         content = {"json": fields} if operation.has_body else {"params": {k: str(v) for k, v in fields.items()}}
-        headers = {"Authorization": f"Bearer {key or self.key}"}
+        headers = {"Authorization": f"Bearer {api_key or self.key}"}
         async with self.http.request(operation.method, f"/api/v1{path}", headers=headers, **content) as response:
             reply = await response.json(content_type=None)
         if response.status != 200:
@@ -85,6 +87,14 @@ class Provider:
 
     async def column(self, command, name, **fields):
         return [row[name] for row in await self.run(command, **fields)]
+
+    async def tell(self, verb, charger="CP0", **fields):
+        """A charger's reply to one of its commands."""
+        (result,) = await self.run(f"charger {verb}", id=charger, **fields)
+        return result["reply"]
+
+    async def repairs(self, charger="CP0"):
+        return {repair["kind"] for repair in (await self.run("charger show", id=charger))["repairs"]}
 
     async def session(self):
         """The only one."""

@@ -13,14 +13,21 @@ from tests.support.provider import PASSWORD
 VERSIONS = ["1.6", "2.0.1", "2.1"]
 
 
-def open_socket(provider, charger="CP0", password=PASSWORD, subprotocols=("ocpp1.6",), user=None):
+def open_socket(
+    provider, charger="CP0", password=PASSWORD, subprotocols=("ocpp1.6",), user=None, url=None, headers=(), **more
+):
     basic = base64.b64encode(f"{user or charger}:{password}".encode()).decode()
     return websockets.connect(
-        provider.ocpp_url + quote(charger, safe=""),
+        url or provider.ocpp_url + quote(charger, safe=""),
         subprotocols=subprotocols,
-        additional_headers={"Authorization": f"Basic {basic}"} if password else None,
+        additional_headers=dict(headers) | ({"Authorization": f"Basic {basic}"} if password else {}),
         proxy=None,
+        **more,
     )
+
+
+def agree(action, _payload):
+    return 3, {"messagesInQueue": False} if action == "GetTransactionStatus" else {"status": "Accepted"}
 
 
 class WireCharger:
@@ -29,7 +36,8 @@ class WireCharger:
     def __init__(self, provider, name, version):
         self.provider, self.name, self.version, self.clock = provider, name, version, provider.clock
         self.calls, self.complaints, self.frames = [], [], asyncio.Queue()
-        self.answer = lambda action, payload: (3, {"status": "Accepted"})  # or None, for silence
+        self.answer = agree  # or a function that returns None, for silence
+        self.seq_no = 0
         self._ids = map(str, itertools.count())
 
     async def connect(self, boot=True):
@@ -60,6 +68,9 @@ class WireCharger:
     def _check(self, kind, action, payload):
         self.complaints += [error.message for error in get_validator(kind, action, self.version).iter_errors(payload)]
 
+    def check_reply(self, action, payload):
+        self._check(MessageType.CallResult, action, payload)
+
     async def exchange(self, frame):
         await self.socket.send(frame if isinstance(frame, str | bytes) else json.dumps(frame))
         return await asyncio.wait_for(self.frames.get(), 10)
@@ -67,7 +78,7 @@ class WireCharger:
     async def call(self, action, payload):
         frame = await self.exchange([2, frame_id := next(self._ids), action, payload])
         assert frame[:2] == [3, frame_id], frame
-        self._check(MessageType.CallResult, action, frame[2])
+        self.check_reply(action, frame[2])
         return frame[2]
 
     def sent(self, action):
@@ -92,8 +103,12 @@ class WireCharger:
         return (await self.call("Authorize", {"idToken": self.id_token(token)}))["idTokenInfo"]["status"]
 
     async def event(self, kind, at=None, samples=(), **more):
-        at = at or self.clock.stamp()
-        info = {"transactionInfo": {"transactionId": self.transaction}, "triggerReason": "Trigger", "seqNo": 0}
+        at, self.seq_no = at or self.clock.stamp(), 0 if kind == "Started" else self.seq_no + 1
+        info = {
+            "transactionInfo": {"transactionId": self.transaction},
+            "triggerReason": "Trigger",
+            "seqNo": self.seq_no,
+        }
         values = {"meterValue": [{"timestamp": at, "sampledValue": samples}]} if samples else {}
         return await self.call("TransactionEvent", {"eventType": kind, "timestamp": at, **info, **values, **more})
 

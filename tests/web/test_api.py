@@ -35,11 +35,11 @@ async def test_roles(alpha, clock):
     viewer, finance = [
         await add_key(alpha.db, alpha.services.hasher, "k", role, clock.now()) for role in (Role.VIEWER, Role.FINANCE)
     ]
-    assert await alpha.run("site list", key=viewer) == []
-    await alpha.run("tariff add", key=finance, name="day", currency="eur", per_kwh="0.3")
+    assert await alpha.run("site list", api_key=viewer) == []
+    await alpha.run("tariff add", api_key=finance, name="day", currency="eur", per_kwh="0.3")
     for key in (viewer, finance):
         with pytest.raises(Refused, match="needs the role operator"):
-            await alpha.run("site add", key=key, name="yard")
+            await alpha.run("site add", api_key=key, name="yard")
     assert [o.command for o in OPERATIONS if o.changes_state and o.role is Role.VIEWER] == []
 
 
@@ -51,7 +51,7 @@ async def test_a_lost_admin_key_is_replaced_at_the_next_start(alpha):
     await alpha.restart()
     assert await alpha.run("site list") == []
     with pytest.raises(Refused, match="missing or unknown"):
-        await alpha.run("site list", key=old)
+        await alpha.run("site list", api_key=old)
 
 
 async def test_each_change_is_audited_without_secrets_or_personal_details(alpha, caplog):

@@ -1,21 +1,25 @@
 """What an OCPP 1.6 charger sends. Each of its connectors is an EVSE."""
 
-from csms.access.decision import Status
+from csms.access.decision import Status, TokenInfo
 from csms.fleet import presence
-from csms.gateway.adapter import Handler, Station, accept_boot, data_transfer, heartbeat
+from csms.gateway import handlers
+from csms.gateway.adapter import Handler
 from csms.gateway.frames import Payload
+from csms.gateway.handlers import accept_boot, expiry, job_progress, read_token, report_status
 from csms.gateway.samples import read_readings
-from csms.gateway.values import read_number, read_register, read_time
-from csms.sessions.lifecycle import Start, Stop
+from csms.gateway.station import Station
+from csms.gateway.values import read_number, read_register
+from csms.sessions.messages import Start, Stop
 
 _STATUSES = {
     Status.ACCEPTED: "Accepted",
     Status.BLOCKED: "Blocked",
     Status.EXPIRED: "Expired",
     Status.NO_CREDIT: "Blocked",
-    Status.UNKNOWN: "Invalid",
+    Status.IN_USE: "ConcurrentTx",
 }
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable", "Faulted")
+_LONGEST_ID = 20
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
@@ -25,51 +29,75 @@ async def _boot(station: Station, request: Payload) -> Payload:
 
 
 async def _status(station: Station, request: Payload) -> Payload:
-    # Connector 0 is the charger as a whole.
-    if evse_number := read_number(request["connectorId"], least=0):
-        status = request["status"].lower() if request["status"] in _WITHOUT_A_CAR else "occupied"
-        error = None if request["errorCode"] == "NoError" else request["errorCode"]
-        await presence.status_changed(
-            station.services, station.id, presence.ConnectorStatus(evse_number, 1, status, error)
-        )
+    status = request["status"].lower() if request["status"] in _WITHOUT_A_CAR else "occupied"
+    said = (request.get(name) for name in ("errorCode", "vendorErrorCode", "info"))
+    error = None if request["errorCode"] == "NoError" else " ".join(filter(None, said))[:1000]
+    news = presence.ConnectorStatus(read_number(request["connectorId"], least=0), 1, status, error)
+    await report_status(station, news, request.get("timestamp"))
     return {}
 
 
 async def _authorize(station: Station, request: Payload) -> Payload:
-    return {"idTagInfo": {"status": _STATUSES[await station.recorder.authorize(request["idTag"])]}}
+    return {"idTagInfo": _tag_info(await station.recorder.authorize(read_token(request["idTag"])))}
 
 
 async def _start(station: Station, request: Payload) -> Payload:
-    evse_number, at = read_number(request["connectorId"], least=1), read_time(request["timestamp"])
-    session = await station.recorder.start(
-        Start(None, evse_number, at, read_register(request["meterStart"]), request["idTag"])
+    stamp, meter_wh = (
+        station.stamp(request["timestamp"]),
+        read_register(request["meterStart"], station.quirks.meter_scale),
     )
-    status = _STATUSES[session.token_status or Status.UNKNOWN]
-    return {"transactionId": int(session.transaction_id), "idTagInfo": {"status": status}}
+    evse_number = _transaction_connector(station, request["connectorId"])
+    session = await station.recorder.start(Start(None, evse_number, stamp, meter_wh, read_token(request["idTag"])))
+    return {
+        "transactionId": int(session.transaction_id),
+        "idTagInfo": _tag_info(session.token or TokenInfo(Status.UNKNOWN)),
+    }
 
 
 async def _meter_values(station: Station, request: Payload) -> Payload:
-    evse_number, readings = (
-        read_number(request["connectorId"], least=0),
-        read_readings(request["meterValue"], quantity),
-    )
-    session = await station.recorder.find(str(request["transactionId"])) if "transactionId" in request else None
-    if session and session.evse_number != evse_number:
-        session = None  # another meter's register must not enter this driver's bill
-    await station.recorder.measure(session, evse_number, readings)
+    recorder, evse_number = station.recorder, read_number(request["connectorId"], least=0)
+    readings = read_readings(request["meterValue"], quantity, station)
+    session = await recorder.find(str(request["transactionId"])) if "transactionId" in request else None
+    # Connector 0 is the charger's own meter, whose register must not enter a driver's bill.
+    if session is None or (session.evse_number or evse_number or -1) != evse_number:
+        session = await recorder.fitting(evse_number, readings) if evse_number else None
+        if evse_number and "transactionId" in request:
+            station.repaired("unknown-transaction-id", f"{request['transactionId']} in MeterValues")
+    elif session.given_up_at and readings:
+        session = await recorder.still_running(session, readings[-1])
+    await recorder.measure(session, evse_number, readings)
     return {}
 
 
 async def _stop(station: Station, request: Payload) -> Payload:
-    at, readings = read_time(request["timestamp"]), read_readings(request.get("transactionData", []), quantity)
-    stop = Stop(
-        str(request["transactionId"]), None, at, read_register(request["meterStop"]), request.get("reason", "Local")
+    stamp, meter_wh = (
+        station.stamp(request["timestamp"]),
+        read_register(request["meterStop"], station.quirks.meter_scale),
     )
+    token, reason = read_token(request.get("idTag", "")) or None, request.get("reason", "Local")[:50]
+    stop = Stop(str(request["transactionId"]), None, stamp, meter_wh, reason, token, may_be_misnumbered=True)
     session = await station.recorder.ended_by(stop)
-    if session.token_status is None and "idTag" in request:  # we never saw its start
-        await station.recorder.show_token(session, request["idTag"], at)
-    await station.recorder.stop(session, stop, readings)
+    if not session.has_start or session.transaction_id != stop.transaction_id:
+        station.repaired("unknown-transaction-id", f"{stop.transaction_id} in StopTransaction")
+    # Otherwise the tag is only who stopped it, and some firmware garbles it.
+    if token and not session.has_start and session.token is None:
+        await station.recorder.show_token(session, token, stamp)
+    await station.recorder.stop(session, stop, read_readings(request.get("transactionData", []), quantity, station))
     return {}
+
+
+def _transaction_connector(station: Station, number: int) -> int | None:
+    """A transaction is kept even on a connector that cannot exist."""
+    if 1 <= number <= presence.MOST_EVSES:
+        return int(number)
+    station.repaired("unknown-value", f"connectorId is {number}")
+    return None
+
+
+def _tag_info(info: TokenInfo) -> Payload:
+    parent = info.parent if info.parent and len(info.parent) <= _LONGEST_ID else None
+    fields = {"status": _STATUSES.get(info.status, "Invalid"), "parentIdTag": parent, "expiryDate": expiry(info)}
+    return {name: value for name, value in fields.items() if value}
 
 
 def quantity(sample: Payload) -> tuple[float, str | None]:
@@ -79,11 +107,12 @@ def quantity(sample: Payload) -> tuple[float, str | None]:
 
 
 HANDLERS: dict[str, Handler] = {
+    **handlers.HANDLERS,
     "Authorize": _authorize,
     "BootNotification": _boot,
-    "DataTransfer": data_transfer,
-    "Heartbeat": heartbeat,
+    "DiagnosticsStatusNotification": job_progress("log"),
     "MeterValues": _meter_values,
+    "SignedFirmwareStatusNotification": job_progress("firmware"),
     "StartTransaction": _start,
     "StatusNotification": _status,
     "StopTransaction": _stop,

@@ -1,28 +1,172 @@
-"""Commands as OCPP 1.6 calls."""
+"""Commands as OCPP 1.6 calls, those of the security whitepaper included."""
 
-from datetime import datetime
+import contextlib
 
-from csms.fleet.commands import ClearLimits, RemoteStart, RemoteStop, SetLimit
-from csms.gateway.adapter import NeutralCommand, Request, profile_fields, profile_id, schedule_fields
+from csms.fleet import commands as c
+from csms.fleet.dispatch import Outcome
+from csms.gateway.frames import Payload
+from csms.gateway.jobs import firmware_request, log_request
+from csms.gateway.line import Declined, Line
+from csms.gateway.masking import MASK, is_secret
+from csms.gateway.profiles import profile_fields, profile_id, read_schedule, schedule_fields
+from csms.gateway.values import as_count, write_time
+
+_KEYS = {
+    "meter_seconds": "MeterValueSampleInterval",
+    "measurands": "MeterValuesSampledData",
+    "password": "AuthorizationKey",
+}
+_TRIGGERED = {
+    "boot": "BootNotification",
+    "heartbeat": "Heartbeat",
+    "status": "StatusNotification",
+    "meter": "MeterValues",
+    "firmware-status": "FirmwareStatusNotification",
+    "log-status": "DiagnosticsStatusNotification",
+}
+_ROOT = {"certificateType": "CentralSystemRootCertificate"}
 
 
-def requests(command: NeutralCommand, now: datetime) -> list[Request]:
+async def perform(command: c.Command, line: Line) -> Payload:
     match command:
-        case SetLimit():
+        case c.SetLimit():
             profile = {
                 "chargingProfileId": profile_id(command),
+                "transactionId": command.transaction_id and _number(command.transaction_id),
                 **profile_fields(command),
-                "chargingSchedule": schedule_fields(command, now),
+                "chargingSchedule": schedule_fields(command, line.now),
             }
-            if command.transaction_id is not None:
-                profile["transactionId"] = int(command.transaction_id)
-            return [Request("SetChargingProfile", {"connectorId": command.evse_number, "csChargingProfiles": profile})]
-        case ClearLimits():
-            return [
-                Request("ClearChargingProfile", {"chargingProfilePurpose": purpose}, ("Accepted", "Unknown"))
-                for purpose in ("TxProfile", "TxDefaultProfile")
-            ]
-        case RemoteStart():
-            return [Request("RemoteStartTransaction", {"connectorId": command.evse_number, "idTag": command.handle})]
-        case RemoteStop():
-            return [Request("RemoteStopTransaction", {"transactionId": int(command.transaction_id)})]
+            return await line.call(
+                "SetChargingProfile", {"connectorId": command.evse_number, "csChargingProfiles": profile}
+            )
+        case c.ClearLimits():
+            for purpose in ("TxProfile", "TxDefaultProfile"):
+                await line.call("ClearChargingProfile", {"chargingProfilePurpose": purpose}, "Unknown")
+            return {}
+        case c.ReadSchedule(evse_number, seconds):
+            reply = await line.call("GetCompositeSchedule", {"connectorId": evse_number, "duration": seconds})
+            return read_schedule(reply.get("scheduleStart"), reply.get("chargingSchedule", {}))
+        case c.RemoteStart(evse_number, handle):
+            return await line.call("RemoteStartTransaction", {"connectorId": evse_number, "idTag": handle})
+        case c.RemoteStop(transaction_id):
+            return await line.call("RemoteStopTransaction", {"transactionId": _number(transaction_id)})
+        case c.Reset(hard):
+            return await line.call("Reset", {"type": "Hard" if hard else "Soft"})
+        case c.Unlock(evse_number):
+            return await line.call("UnlockConnector", {"connectorId": evse_number}, "Unlocked")
+        case c.SetAvailability(evse_number, available):
+            change = {"connectorId": evse_number or 0, "type": "Operative" if available else "Inoperative"}
+            return await line.call("ChangeAvailability", change, "Scheduled")
+        case c.Trigger("certificate"):
+            return await line.call("ExtendedTriggerMessage", {"requestedMessage": "SignChargePointCertificate"})
+        case c.Trigger(what, evse_number):
+            return await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED[what], "connectorId": evse_number})
+        case c.ClearCache():
+            return await line.call("ClearCache", {})
+        case c.TransferData(vendor, message, data):
+            return await line.call("DataTransfer", {"vendorId": vendor, "messageId": message, "data": data})
+        case c.ReadConfiguration(keys):
+            return await _read_configuration(line, keys)
+        case c.WriteConfiguration(key, _) if key.lower() == _KEYS["password"].lower():
+            raise Declined(Outcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
+        case c.WriteConfiguration(key, value):
+            return await line.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
+        case c.WriteSetting(name, value):
+            return await line.call("ChangeConfiguration", {"key": _KEYS[name], "value": value}, "RebootRequired")
+        case c.Reserve(reservation_id, evse_number, token, parent, until):
+            fields = {
+                "connectorId": evse_number,
+                "idTag": token,
+                "parentIdTag": parent,
+                "expiryDate": write_time(until),
+            }
+            return await line.call("ReserveNow", {"reservationId": reservation_id, **fields})
+        case c.CancelReservation(reservation_id):
+            # Rejected means that it has no such reservation.
+            return await line.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
+        case c.ReadListState():
+            return await _read_list_state(line)
+        case c.SendList(version, full, entries):
+            update = {"listVersion": version, "updateType": "Full" if full else "Differential"}
+            return await line.call("SendLocalList", {**update, "localAuthorizationList": [*map(_list_entry, entries)]})
+        case c.UpdateFirmware(_, location, None):
+            return await line.call(
+                "UpdateFirmware", {"location": line.url(location), "retrieveDate": write_time(line.now)}
+            )
+        case c.UpdateFirmware():
+            return await line.call("SignedUpdateFirmware", firmware_request(command, line), "AcceptedCanceled")
+        case c.UploadLog(_, path, security=False):
+            if not (reply := await line.call("GetDiagnostics", {"location": line.url(path)})).get("fileName"):
+                raise Declined(Outcome.REFUSED, "has no diagnostics to upload")
+            return reply
+        case c.UploadLog():
+            return await line.call("GetLog", log_request(command, line), "AcceptedCanceled")
+        case c.DeliverCertificate(chain):
+            return await line.call("CertificateSigned", {"certificateChain": chain})
+        case c.InstallRoot(certificate):
+            return await line.call("InstallCertificate", {**_ROOT, "certificate": certificate})
+        case c.ListRoots():
+            return {
+                "certificates": (await line.call("GetInstalledCertificateIds", _ROOT, "NotFound")).get(
+                    "certificateHashData", []
+                )
+            }
+        case c.DeleteRoot(hash_data):
+            return await line.call("DeleteCertificate", {"certificateHashData": hash_data})
+        case c.ShowMessage():
+            raise line.unsupported("display messages")
+        case c.ReadProfiles():
+            raise line.unsupported("way to list profiles; use csms charger schedule")
+    raise line.unsupported(type(command).__name__)
+
+
+def _number(transaction_id: str) -> int:
+    if not transaction_id.isdecimal():
+        raise Declined(Outcome.NOT_SENT, "began that transaction under another OCPP version")
+    return int(transaction_id)
+
+
+async def _read_configuration(line: Line, keys: tuple[str, ...]) -> Payload:
+    """One key a call, because a charger may take no more."""
+    replies = [await line.call("GetConfiguration", {"key": [key]}) for key in keys] or [
+        await line.call("GetConfiguration", {})
+    ]
+    return {
+        "unknown": [key for reply in replies for key in reply.get("unknownKey", [])],
+        "settings": [
+            {
+                "key": item["key"],
+                "value": MASK if is_secret(item["key"]) else item.get("value"),
+                "readonly": item["readonly"],
+            }
+            for reply in replies
+            for item in reply.get("configurationKey", [])
+        ],
+    }
+
+
+async def _read_list_state(line: Line) -> Payload:
+    version = (await line.call("GetLocalListVersion", {}))["listVersion"]
+    if version < 0:
+        raise Declined(Outcome.REFUSED, "keeps no local list")
+    limits = {}
+    with contextlib.suppress(Declined):
+        settings = (await _read_configuration(line, ("LocalAuthListMaxLength", "SendLocalListMaxLength")))["settings"]
+        limits = {setting["key"].lower(): setting["value"] for setting in settings}
+    return {
+        "version": int(version),
+        "most_entries": as_count(limits.get("localauthlistmaxlength")),
+        "most_at_a_time": as_count(limits.get("sendlocallistmaxlength")),
+        "most_bytes": None,
+        "longest_id": 20,
+    }
+
+
+def _list_entry(entry: c.ListEntry) -> Payload:
+    parent = entry.parent if len(entry.parent or "") <= 20 else None
+    info = {
+        "status": "Accepted",
+        "parentIdTag": parent,
+        "expiryDate": entry.valid_until and write_time(entry.valid_until),
+    }
+    return {"idTag": entry.uid, "idTagInfo": info if entry.listed else None}

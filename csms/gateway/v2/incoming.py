@@ -1,20 +1,19 @@
 """What an OCPP 2.x charger sends."""
 
-from csms.access.decision import Status
+from csms.access import reservations
 from csms.fleet import presence
-from csms.gateway.adapter import Handler, Station, accept_boot, data_transfer, heartbeat
-from csms.gateway.frames import Payload
-from csms.gateway.samples import read_readings, register_at
-from csms.gateway.values import read_number, read_time
-from csms.sessions.lifecycle import Start, Stop
+from csms.gateway import handlers
+from csms.gateway.adapter import Handler
+from csms.gateway.frames import Code, Fault, Payload
+from csms.gateway.handlers import accept_boot, noting, report_status
+from csms.gateway.station import Station
+from csms.gateway.v2 import transactions
+from csms.gateway.values import read_number, write_time
 
-_STATUSES = {
-    Status.ACCEPTED: "Accepted",
-    Status.BLOCKED: "Blocked",
-    Status.EXPIRED: "Expired",
-    Status.NO_CREDIT: "NoCredit",
-    Status.UNKNOWN: "Invalid",
-}
+_MOST_REPORTED = 50_000
+_REJECTED = {"status": "Rejected"}
+_NOT_OFFERED = _REJECTED | {"statusInfo": {"reasonCode": "UnsupportedRequest"}}
+_STATUSES = ("available", "reserved", "unavailable", "faulted")
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
@@ -24,68 +23,117 @@ async def _boot(station: Station, request: Payload) -> Payload:
 
 
 async def _status(station: Station, request: Payload) -> Payload:
-    if evse_number := read_number(request["evseId"], least=0):
-        connector_number = read_number(request["connectorId"], least=0)
-        news = presence.ConnectorStatus(evse_number, connector_number, request["connectorStatus"].lower(), None)
-        await presence.status_changed(station.services, station.id, news)
+    await _report_status(
+        station, request["evseId"], request["connectorId"], request["connectorStatus"], request["timestamp"]
+    )
     return {}
 
 
-async def _authorize(station: Station, request: Payload) -> Payload:
-    return _token_info(await station.recorder.authorize(request["idToken"]["idToken"]))
+async def _report_status(station: Station, evse: int, connector: int, status: str, timestamp: str) -> None:
+    status = status.lower() if status.lower() in _STATUSES else "occupied"
+    error = "Faulted" if status == "faulted" else None
+    news = presence.ConnectorStatus(read_number(evse, least=0), read_number(connector, least=0), status, error)
+    await report_status(station, news, timestamp)
 
 
-async def _meter_values(station: Station, request: Payload) -> Payload:
-    readings = read_readings(request["meterValue"], quantity)
-    await station.recorder.measure(None, read_number(request["evseId"], least=0), readings)
+async def _events(station: Station, request: Payload) -> Payload:
+    """From 2.1 on, this is how a connector reports its status."""
+    others = []
+    for event in request["eventData"]:
+        component, evse = event["component"]["name"].lower(), event["component"].get("evse", {})
+        if (component, event["variable"]["name"].lower()) == ("connector", "availabilitystate") and evse:
+            await _report_status(
+                station, evse["id"], evse.get("connectorId", 1), event["actualValue"], event["timestamp"]
+            )
+        else:
+            others.append(event)
+    return await noting("monitoring event")(station, {"eventData": others}) if others else {}
+
+
+def _report_part(what: str, items: str) -> Handler:
+    async def handle(station: Station, request: Payload) -> Payload:
+        report = station.reports.get(request["requestId"])
+        if report is None or len(report.items) > _MOST_REPORTED:
+            return await noting(what)(station, request)
+        report.items += [{**item, "evseId": request.get("evseId")} for item in request.get(items, [])]
+        if not request.get("tbc"):
+            report.whole.set()
+        return {}
+
+    return handle
+
+
+async def _reservation_ended(station: Station, request: Payload) -> Payload:
+    expired = request["reservationUpdateStatus"] == "Expired"
+    await reservations.ended_by_charger(station.services.pool, station.id, request["reservationId"], expired=expired)
     return {}
 
 
-async def _transaction_event(station: Station, request: Payload) -> Payload:
-    recorder, info, at = station.recorder, request["transactionInfo"], read_time(request["timestamp"])
-    evse_number = read_number(request["evse"]["id"], least=0) or None if "evse" in request else None
-    token = request["idToken"]["idToken"] if "idToken" in request else None
-    readings = read_readings(request.get("meterValue", []), quantity)
-
-    if request["eventType"] == "Started":
-        session = await recorder.start(
-            Start(info["transactionId"], evse_number, at, register_at("begin", readings), token)
-        )
-        await recorder.measure(session, session.evse_number or 0, readings)
-        return _token_info(None if token is None else session.token_status)
-
-    stop = None
-    if request["eventType"] == "Ended":
-        stop = Stop(
-            info["transactionId"], evse_number, at, register_at("end", readings), info.get("stoppedReason", "Local")
-        )
-        session = await recorder.ended_by(stop)
-    else:
-        session = await recorder.resume(info["transactionId"], evse_number, at)
-    status = None if token is None else await recorder.show_token(session, token, at)
-    if stop:
-        await recorder.stop(session, stop, readings)
-    else:
-        await recorder.measure(session, session.evse_number or 0, readings)
-    return _token_info(status)
+async def _priority_charging(station: Station, request: Payload) -> Payload:
+    if request["activated"]:
+        await station.recorder.set_unrestrained(request["transactionId"])
+    return await noting("priority charging")(station, request)
 
 
-def _token_info(status: Status | None) -> Payload:
-    return {"idTokenInfo": {"status": _STATUSES[status]}} if status else {}
+async def _charging_needs(station: Station, request: Payload) -> Payload:
+    """The car charges under the profiles that are in place. 2.0.1 has no gentler way to say that none will follow."""
+    needs = request["chargingNeeds"]["requestedEnergyTransfer"]
+    one_way = "BPT" not in needs and "DER" not in needs
+    status = "NoChargingProfile" if station.version == "2.1" and one_way else "Rejected"
+    return await noting("charging needs", {"status": status})(station, request)
 
 
-def quantity(sample: Payload) -> tuple[float, str | None]:
-    if unit := sample.get("unitOfMeasure"):
-        return sample["value"] * 10.0 ** unit.get("multiplier", 0), unit.get("unit")
-    return float(sample["value"]), None
+async def _chain_status(station: Station, request: Payload) -> Payload:
+    failed = {"status": "Failed", "nextUpdate": write_time(station.services.clock.now())}
+    statuses = [
+        {"certificateHashData": each["certificateHashData"], "source": each["source"], **failed}
+        for each in request["certificateStatusRequests"]
+    ]
+    if not station.fitted_schema:  # the reply repeats the request, and must fit its own
+        raise Fault(Code.PROPERTY, "the request does not fit the schema")
+    return {"certificateStatus": statuses}
+
+
+async def _vat_number(_station: Station, request: Payload) -> Payload:
+    return {"vatNumber": request["vatNumber"][:20], **_NOT_OFFERED}
 
 
 HANDLERS: dict[str, Handler] = {
-    "Authorize": _authorize,
+    **handlers.HANDLERS,
+    "Authorize": transactions.authorize,
     "BootNotification": _boot,
-    "DataTransfer": data_transfer,
-    "Heartbeat": heartbeat,
-    "MeterValues": _meter_values,
+    "ClearedChargingLimit": noting("external limit cleared"),
+    "Get15118EVCertificate": noting("Plug & Charge request", {"status": "Failed", "exiResponse": ""}),
+    "GetCertificateStatus": noting("Plug & Charge request", {"status": "Failed"}),
+    "MeterValues": transactions.meter_values,
+    "NotifyChargingLimit": noting("external limit"),
+    "NotifyCustomerInformation": noting("customer information"),
+    "NotifyDisplayMessages": noting("display messages"),
+    "NotifyEVChargingNeeds": _charging_needs,
+    # This says only that the message was processed, not that the schedule is approved.
+    "NotifyEVChargingSchedule": noting("car's schedule", {"status": "Accepted"}),
+    "NotifyEvent": _events,
+    "NotifyMonitoringReport": noting("monitoring report"),
+    "NotifyReport": _report_part("report", "reportData"),
+    "PublishFirmwareStatusNotification": noting("published firmware status"),
+    "ReportChargingProfiles": _report_part("profiles", "chargingProfile"),
+    "ReservationStatusUpdate": _reservation_ended,
     "StatusNotification": _status,
-    "TransactionEvent": _transaction_event,
+    "TransactionEvent": transactions.transaction_event,
+}
+
+HANDLERS_21: dict[str, Handler] = {
+    **HANDLERS,
+    # Its reply has no field in which to refuse, and the swap has already happened.
+    "BatterySwap": noting("battery swap"),
+    "ClosePeriodicEventStream": noting("event stream closed"),
+    "GetCertificateChainStatus": _chain_status,
+    "NotifyDERAlarm": noting("grid-support alarm"),
+    "NotifyDERStartStop": noting("grid-support control"),
+    "NotifyPriorityCharging": _priority_charging,
+    "NotifySettlement": noting("payment at the charger"),
+    "OpenPeriodicEventStream": noting("event stream refused", _NOT_OFFERED),
+    "PullDynamicScheduleUpdate": noting("dynamic schedule refused", _NOT_OFFERED),
+    "ReportDERControl": noting("grid-support report"),
+    "VatNumberValidation": _vat_number,
 }

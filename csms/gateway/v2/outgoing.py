@@ -1,34 +1,155 @@
 """Commands as OCPP 2.x calls."""
 
 import zlib
-from datetime import datetime
 
-from csms.fleet.commands import ClearLimits, RemoteStart, RemoteStop, SetLimit
-from csms.gateway.adapter import NeutralCommand, Request, profile_fields, profile_id, schedule_fields
+from csms.fleet import commands as c
+from csms.fleet.dispatch import Outcome
+from csms.gateway.frames import Payload
+from csms.gateway.jobs import firmware_request, log_request
+from csms.gateway.line import Declined, Line
+from csms.gateway.profiles import profile_fields, profile_id, read_schedule, schedule_fields
+from csms.gateway.v2 import device_model
+from csms.gateway.v2.transactions import write_id_token, write_parent
+from csms.gateway.values import write_time
+
+_TRIGGERED = {
+    "boot": "BootNotification",
+    "heartbeat": "Heartbeat",
+    "status": "StatusNotification",
+    "meter": "MeterValues",
+    "firmware-status": "FirmwareStatusNotification",
+    "log-status": "LogStatusNotification",
+    "certificate": "SignChargingStationCertificate",
+}
+_ROOT = "CSMSRootCertificate"
 
 
-def requests(version: str, command: NeutralCommand, now: datetime) -> list[Request]:
+async def perform(command: c.Command, line: Line) -> Payload:
     match command:
-        case SetLimit():
+        case c.SetLimit():
             profile = {
                 "id": profile_id(command),
+                "transactionId": command.transaction_id,
                 **profile_fields(command),
-                "chargingSchedule": [{"id": profile_id(command), **schedule_fields(command, now)}],
+                "chargingSchedule": [{"id": profile_id(command), **schedule_fields(command, line.now)}],
             }
-            if command.transaction_id is not None:
-                profile["transactionId"] = command.transaction_id
-            return [Request("SetChargingProfile", {"evseId": command.evse_number, "chargingProfile": profile})]
-        case ClearLimits():
+            return await line.call("SetChargingProfile", {"evseId": command.evse_number, "chargingProfile": profile})
+        case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
-            purposes = ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if version == "2.1" else [])]
-            criteria = [{"chargingProfileCriteria": {"chargingProfilePurpose": purpose}} for purpose in purposes]
-            return [Request("ClearChargingProfile", payload, ("Accepted", "Unknown")) for payload in criteria]
-        case RemoteStart():
-            start = {
-                "evseId": command.evse_number,
-                "idToken": {"idToken": command.handle, "type": "Central"},
-                "remoteStartId": zlib.crc32(command.handle.encode()) >> 1,
+            for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if line.version == "2.1" else [])]:
+                criteria = {"chargingProfileCriteria": {"chargingProfilePurpose": purpose}}
+                await line.call("ClearChargingProfile", criteria, "Unknown")
+            return {}
+        case c.EndPriorityCharging(transaction_id):
+            return await line.call(
+                "UsePriorityCharging", {"transactionId": transaction_id, "activate": False}, "NoProfile"
+            )
+        case c.ReadSchedule(evse_number, seconds):
+            schedule = (await line.call("GetCompositeSchedule", {"evseId": evse_number, "duration": seconds})).get(
+                "schedule", {}
+            )
+            return read_schedule(schedule.get("scheduleStart"), schedule)
+        case c.ReadProfiles():
+            sources = {"chargingProfile": {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}}
+            return {"profiles": [*map(_profile, await line.report("GetChargingProfiles", sources, "NoProfiles"))]}
+        case c.RemoteStart(evse_number, handle):
+            start = {"evseId": evse_number, "idToken": {"idToken": handle, "type": "Central"}}
+            return await line.call(
+                "RequestStartTransaction", {**start, "remoteStartId": zlib.crc32(handle.encode()) >> 1}
+            )
+        case c.RemoteStop(transaction_id):
+            return await line.call("RequestStopTransaction", {"transactionId": transaction_id})
+        case c.AskQueue(transaction_id):
+            return {
+                "queued": (await line.call("GetTransactionStatus", {"transactionId": transaction_id}))[
+                    "messagesInQueue"
+                ]
             }
-            return [Request("RequestStartTransaction", start)]
-        case RemoteStop():
-            return [Request("RequestStopTransaction", {"transactionId": command.transaction_id})]
+        case c.Reset(hard):
+            return await line.call("Reset", {"type": "Immediate" if hard else "OnIdle"}, "Scheduled")
+        case c.Unlock(evse_number):
+            return await line.call("UnlockConnector", {"evseId": evse_number, "connectorId": 1}, "Unlocked")
+        case c.SetAvailability(evse_number, available):
+            change = {
+                "evse": evse_number and {"id": evse_number},
+                "operationalStatus": "Operative" if available else "Inoperative",
+            }
+            return await line.call("ChangeAvailability", change, "Scheduled")
+        case c.Trigger(what, evse_number):
+            evse = evse_number and {"id": evse_number, "connectorId": 1 if what == "status" else None}
+            return await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED[what], "evse": evse})
+        case c.ClearCache():
+            return await line.call("ClearCache", {})
+        case c.TransferData(vendor, message, data):
+            return await line.call("DataTransfer", {"vendorId": vendor, "messageId": message, "data": data})
+        case c.ShowMessage(slot, None):
+            return await line.call("ClearDisplayMessage", {"id": slot}, "Unknown")
+        case c.ShowMessage(slot, str(text), until):
+            content = {"format": "ASCII" if text.isascii() else "UTF8", "content": text}
+            shown = {
+                "id": slot,
+                "priority": "NormalCycle",
+                "endDateTime": until and write_time(until),
+                "message": content,
+            }
+            return await line.call("SetDisplayMessage", {"message": shown})
+        case c.ReadConfiguration(keys):
+            return await device_model.read(line, keys)
+        case c.WriteConfiguration(key, _) if key.lower() == device_model.SETTINGS["password"].lower():
+            raise Declined(Outcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
+        case c.WriteConfiguration(key, value):
+            return await device_model.write(line, key, value)
+        case c.WriteSetting(name, value):
+            return await device_model.write(line, device_model.SETTINGS[name], value)
+        case c.Reserve(reservation_id, evse_number, token, parent, until):
+            holder = {"idToken": write_id_token(token), "groupIdToken": write_parent(parent)}
+            place = {"id": reservation_id, "evseId": evse_number, "expiryDateTime": write_time(until)}
+            return await line.call("ReserveNow", place | holder)
+        case c.CancelReservation(reservation_id):
+            # Rejected means that it has no such reservation.
+            return await line.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
+        case c.ReadListState():
+            return await device_model.read_list_state(line)
+        case c.SendList(version, full, entries):
+            update = {"versionNumber": version, "updateType": "Full" if full else "Differential"}
+            return await line.call(
+                "SendLocalList", {**update, "localAuthorizationList": [*map(_list_entry, entries)] or None}
+            )
+        case c.UpdateFirmware():
+            return await line.call("UpdateFirmware", firmware_request(command, line), "AcceptedCanceled")
+        case c.UploadLog():
+            return await line.call("GetLog", log_request(command, line), "AcceptedCanceled")
+        case c.DeliverCertificate(chain, request_id):
+            signed = {
+                "certificateChain": chain,
+                "certificateType": "ChargingStationCertificate",
+                "requestId": request_id,
+            }
+            return await line.call("CertificateSigned", signed)
+        case c.InstallRoot(certificate):
+            return await line.call("InstallCertificate", {"certificateType": _ROOT, "certificate": certificate})
+        case c.ListRoots():
+            reply = await line.call("GetInstalledCertificateIds", {"certificateType": [_ROOT]}, "NotFound")
+            return {
+                "certificates": [chain["certificateHashData"] for chain in reply.get("certificateHashDataChain", [])]
+            }
+        case c.DeleteRoot(hash_data):
+            return await line.call("DeleteCertificate", {"certificateHashData": hash_data})
+    raise line.unsupported(type(command).__name__)
+
+
+def _profile(profile: Payload) -> Payload:
+    schedule: Payload = next(iter(profile["chargingSchedule"]), {})
+    return {
+        "id": profile["id"],
+        "connector": profile["evseId"],
+        "purpose": profile["chargingProfilePurpose"],
+        "stack_level": profile["stackLevel"],
+        **read_schedule(schedule.get("startSchedule"), schedule),
+    }
+
+
+def _list_entry(entry: c.ListEntry) -> Payload:
+    until = entry.valid_until and write_time(entry.valid_until)
+    info = {"status": "Accepted", "groupIdToken": write_parent(entry.parent), "cacheExpiryDateTime": until}
+    return {"idToken": write_id_token(entry.uid), "idTokenInfo": info if entry.listed else None}

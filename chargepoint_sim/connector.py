@@ -1,0 +1,102 @@
+"""One outlet: a meter, and perhaps a car."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from chargepoint_sim.car import LEAST_AMPS, Car
+from chargepoint_sim.profiles import Profiles
+
+
+@dataclass
+class Transaction:
+    id: int | str | None  # on 1.6, unknown until the start is answered
+    token: str
+    started: float
+    remote_start_id: int | None
+    events: int = 0
+
+
+class Reservation(NamedTuple):
+    id: int
+    token: str
+    until: float
+
+
+class Sample(NamedTuple):
+    measurand: str
+    phase: str | None
+    value: float
+    unit: str
+
+
+@dataclass
+class Connector:
+    number: int
+    max_amps: float
+    is_dc: bool
+    profiles: Profiles
+    clock: Callable[[], float]
+    register_wh: float = 0
+    in_service: bool = True
+    car: Car | None = None
+    transaction: Transaction | None = None
+    reservation: Reservation | None = None
+
+    @property
+    def offered_amps(self) -> float:
+        if self.transaction is None or self.car is None:
+            return 0
+        amps = self.profiles.limit(
+            self.number, self.clock(), self.transaction.started, self.car.phases_used, self.max_amps
+        )
+        return amps if amps >= LEAST_AMPS else 0
+
+    @property
+    def drawn_amps(self) -> float:
+        self.update()
+        return self.car.amps if self.car and self.transaction else 0
+
+    @property
+    def status(self) -> str:
+        """In the words of 1.6, which has the most."""
+        if self.transaction and self.car:
+            return "SuspendedEVSE" if not self.offered_amps else "SuspendedEV" if self.car.is_full else "Charging"
+        if not self.in_service:
+            return "Unavailable"
+        return "Preparing" if self.car else "Reserved" if self.reserved_for else "Available"
+
+    @property
+    def reserved_for(self) -> str | None:
+        return self.reservation.token if self.reservation and self.clock() < self.reservation.until else None
+
+    def update(self) -> None:
+        """Run the meter up to now, and pass the present limit on to the car."""
+        if self.car:
+            now = self.clock()
+            self.car.offer(self.offered_amps, now)
+            taken_wh = self.car.advance(now)
+            if self.transaction:
+                self.register_wh += taken_wh
+
+    def samples(self) -> list[Sample]:
+        amps, car = self.drawn_amps, self.car or Car()
+        currents = [Sample("Current.Import", f"L{phase + 1}", round(amps, 1), "A") for phase in range(car.phases_used)]
+        return [
+            Sample("Energy.Active.Import.Register", None, int(self.register_wh), "Wh"),
+            Sample("Power.Active.Import", None, round(car.watts) if amps else 0, "W"),
+            *([] if self.is_dc else currents),
+            Sample("SoC", None, int(car.soc_percent), "Percent"),
+        ]
+
+    def begin_transaction(self, token: str, remote_start_id: int | None) -> Transaction:
+        self.update()
+        self.transaction, self.reservation = Transaction(None, token, self.clock(), remote_start_id), None
+        self.update()
+        return self.transaction
+
+    def end_transaction(self) -> None:
+        self.update()
+        self.transaction = None
+        self.profiles.clear(evse=self.number, purpose="TxProfile")
+        self.update()

@@ -1,0 +1,80 @@
+"""The ways in which real firmware differs from the specification, each as a switch.
+
+Most rewrite frames. The others are looked up by name where they apply.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from chargepoint_sim import rewrites
+from chargepoint_sim.rewrites import Rewrite
+
+
+class Fault(NamedTuple):
+    what: str
+    version: str = ""  # how the versions that it is for begin
+    rewrite: Rewrite | None = None
+
+
+FAULTS = {
+    "no-subprotocol": Fault("It offers no subprotocol.", "1.6"),
+    "odd-path": Fault("Its path has an extra part before the id."),
+    "binary-password": Fault("It sends the bytes that its hex password stands for.", "1.6"),
+    "stale-connection": Fault("It leaves an earlier connection open."),
+    "wrong-version": Fault("It offers 2.0.1, and speaks 1.6.", "1.6"),
+    "no-pong": Fault("It answers no ping."),
+    "deaf-until-booted": Fault("It is slow to boot, and drops any call that comes before the reply."),
+    "silent-reconnect": Fault("It sends no status after reconnecting."),
+    "reboots-when-configured": Fault("It reboots whenever its measurands are set."),
+    "null-payload": Fault("It sends null for no fields, and empty frames.", "", rewrites.null_payload),
+    "broken-json": Fault("A cut-off copy goes before each reading.", "", rewrites.cut_off),
+    "miscased-fields": Fault("Its keys begin with capitals, and it adds one of its own.", "", rewrites.miscase),
+    "long-strings": Fault(
+        "Its model's name is too long.", "1.6", rewrites.setting("BootNotification", chargePointModel="Simulator " * 9)
+    ),
+    "garbled-stop-tag": Fault(
+        "The tag in a stop is garbled.", "1.6", rewrites.setting("StopTransaction", idTag="A" * 20 + "\x07\x01junk")
+    ),
+    "misspelt-values": Fault(
+        "Its measurands are in lower case.",
+        "",
+        rewrites.each_sample(lambda s: s.update(measurand=s["measurand"].lower())),
+    ),
+    "wrong-types": Fault(
+        "Its samples are numbers for strings, or the reverse.", "", rewrites.each_sample(rewrites.swap_type)
+    ),
+    "stops-answering": Fault("It answers no call on its first connection."),
+    "no-time-zone": Fault(
+        "Its times have no zone.", "", rewrites.restamp(lambda text: text.removesuffix("Z"), only_start=False)
+    ),
+    "starts-in-1970": Fault(
+        "Its clock is not set at the start.", "", rewrites.restamp(lambda _: "1970-01-01T00:00:02Z", only_start=True)
+    ),
+    "clock-steps-back": Fault(
+        "Its clock is two hours ahead at the start.", "", rewrites.restamp(rewrites.two_hours_on, only_start=True)
+    ),
+    "picky-about-time": Fault("It takes only whole seconds and Z."),
+    "repeats-start": Fault("It sends each start twice.", "", rewrites.repeat_start),
+    "bogus-transaction-id": Fault("It makes up transaction ids.", "1.6", rewrites.bogus_id),
+    "loses-start": Fault("It sends only the stop of a transaction."),
+    "loses-stop": Fault("It never sends the stop."),
+    "events-out-of-order": Fault("Its end overtakes an update.", "2", rewrites.out_of_order),
+    "token-after-start": Fault("It starts with neither token nor EVSE.", "2", rewrites.token_later),
+    "zero-start-reading": Fault("Its first reading is a placeholder of 0.", "", rewrites.zero_start),
+    "session-register": Fault(
+        "Its readings count from 0.", "1.6", rewrites.registers(lambda wh, start: wh - start, ends_too=False)
+    ),
+    "kwh-as-wh": Fault(
+        "It writes kWh, and calls them Wh.", "1.6", rewrites.registers(lambda wh, _: wh / 1000, ends_too=True)
+    ),
+    "readings-without-id": Fault("Its readings name no transaction.", "1.6", rewrites.drop_id),
+    "signed-readings": Fault("Its stop carries a signed reading.", "1.6", rewrites.signed),
+}
+
+
+def check_faults(names: Collection[str], version: str) -> None:
+    for name in names:
+        if name not in FAULTS:
+            raise ValueError(f"there is no fault {name}; see chargepoint-sim faults")
+        if not version.startswith(FAULTS[name].version):
+            raise ValueError(f"the fault {name} is for OCPP {FAULTS[name].version.replace('2', '2.x')}")

@@ -1,0 +1,65 @@
+"""The calls that are answered in the same way in every version."""
+
+from typing import Any
+
+from chargepoint_sim.link import Link, on, verdict
+
+LOG_NAME = "diagnostics.log"
+
+
+class Obedience(Link):
+    _call_result: Any
+
+    @on("ClearCache")
+    def _clear_cache(self, **_: object) -> object:
+        self._hardware.cache.clear()
+        return self._call_result.ClearCache(status="Accepted")
+
+    @on("DataTransfer")
+    def _echo(self, vendor_id: str, data: object = None, **_: object) -> object:
+        known = vendor_id == "fairamp"
+        return self._call_result.DataTransfer(
+            status="Accepted" if known else "UnknownVendorId", data=data if known else None
+        )
+
+    @on("CancelReservation")
+    def _cancel_reservation(self, reservation_id: int, **_: object) -> object:
+        self._controls.later(self._controls.errands.trigger("StatusNotification", None))
+        return self._call_result.CancelReservation(status=verdict(self._hardware.cancel_reservation(reservation_id)))
+
+    @on("GetLog")
+    def _get_log(self, log: dict[str, str], request_id: int, **_: object) -> object:
+        self._controls.later(self._controls.errands.upload_log(log["remote_location"], request_id))
+        return self._call_result.GetLog(status="Accepted", filename=LOG_NAME)
+
+    @on("CertificateSigned")
+    def _take_certificate(self, certificate_chain: str, **_: object) -> object:
+        return self._call_result.CertificateSigned(status=verdict(self._identity.take_certificate(certificate_chain)))
+
+    @on("InstallCertificate")
+    def _install_root(self, certificate: str, **_: object) -> object:
+        if certificate not in self._identity.roots:
+            self._identity.roots.append(certificate)
+        return self._call_result.InstallCertificate(status="Accepted")
+
+    @on("DeleteCertificate")
+    def _delete_root(self, certificate_hash_data: dict[str, str], **_: object) -> object:
+        found = self._identity.delete_root(certificate_hash_data)
+        return self._call_result.DeleteCertificate(status="Accepted" if found else "NotFound")
+
+    def _set_availability(self, number: int | None, *, operative: bool) -> str:
+        connectors = self._hardware.chosen(number)
+        for connector in connectors:
+            connector.in_service = operative
+        self._controls.later(self._controls.errands.trigger("StatusNotification", number))
+        return "Scheduled" if any(connector.transaction for connector in connectors) else verdict(bool(connectors))
+
+    def _trigger(self, message: str, number: int | None) -> str:
+        if self._hardware.chosen(number):
+            self._controls.later(self._controls.errands.trigger(message, number))
+        return verdict(bool(self._hardware.chosen(number)))
+
+    def _schedule_now(self, number: int) -> dict[str, Any]:
+        """Only the present limit: later periods are not worked out."""
+        period = {"start_period": 0, "limit": self._hardware.limit_now(number)}
+        return {"charging_rate_unit": "A", "charging_schedule_period": [period]}

@@ -1,0 +1,124 @@
+"""Playing a scenario."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from chargepoint_sim.charger import Charger
+from chargepoint_sim.scenario import Scenario, Step
+from chargepoint_sim.uplink import CONNECTION_FAULTS
+from chargepoint_sim.wire import NotWelcome
+
+_CONNECTING_AT_ONCE = 50
+_MOST_FOLLOWED_SINGLY = 10
+_LAST_MESSAGES_SECONDS = 30
+
+
+@dataclass
+class Summary:
+    chargers: int
+    energy_wh: int = 0
+    undelivered: int = 0
+    refused: list[str] = field(default_factory=list)
+
+
+class Play:
+    def __init__(self, scenario: Scenario, base_url: str, say: Callable[[str], None]) -> None:
+        self._scenario, self._say = scenario, say
+        self._chargers = {spec.id: spec.build(base_url) for spec in scenario.charger}
+        self._summary = Summary(len(self._chargers))
+        self._gate, self._booted = asyncio.Semaphore(_CONNECTING_AT_ONCE), asyncio.Barrier(len(self._chargers))
+        self.over = asyncio.Event()
+
+    async def run(self) -> Summary:
+        """Raises an exception group with `NotWelcome` if a charger cannot connect."""
+        async with asyncio.TaskGroup() as group:
+            narration = group.create_task(self._narrate())
+            steps: dict[str, list[Step]] = {charger_id: [] for charger_id in self._chargers}
+            for step in sorted(self._scenario.step, key=lambda step: step.at):
+                steps[step.charger].append(step)
+            await asyncio.wait(
+                [group.create_task(self._live(self._chargers[name], own)) for name, own in steps.items()]
+            )
+            narration.cancel()
+        return self._summary
+
+    async def _live(self, charger: Charger, steps: list[Step]) -> None:
+        connectors = charger.hardware.chosen(None)
+        first_wh = sum(int(connector.register_wh) for connector in connectors)
+        try:
+            async with contextlib.AsyncExitStack() as stack:
+                async with self._gate:
+                    await stack.enter_async_context(charger.connected())
+                if await self._booted.wait() == 0 and self._scenario.seconds:
+                    asyncio.get_running_loop().call_later(self._scenario.seconds, self.over.set)
+                await self._take_steps(charger, steps)
+                await self.over.wait()
+                await self._leave(charger)
+        except* CONNECTION_FAULTS as faults:
+            fault: BaseException = faults
+            while isinstance(fault, BaseExceptionGroup):
+                fault = fault.exceptions[0]
+            raise NotWelcome(f"{charger.id}: {str(fault) or type(fault).__name__}") from None
+        self._summary.energy_wh += sum(int(connector.register_wh) for connector in connectors) - first_wh
+        self._summary.undelivered += len(charger.uplink.queue)
+
+    async def _take_steps(self, charger: Charger, steps: list[Step]) -> None:
+        began = time.monotonic()
+        for step in steps:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.over.wait(), max(0.001, began + step.at - time.monotonic()))
+                return
+            match step.do:
+                case "plug-in":
+                    await self._plug_in(charger, step)
+                case "unplug":
+                    await charger.unplug(step.connector)
+                case "offline":
+                    charger.go_offline()
+                case "online":
+                    charger.uplink.allowed.set()
+                case "reboot":
+                    await charger.reboot()
+
+    async def _plug_in(self, charger: Charger, step: Step) -> None:
+        status = await charger.plug_in(step.car(), step.token, step.connector)
+        if status not in (None, "Accepted"):
+            self._summary.refused.append(f"{charger.id}: the token is refused: {status}")
+            if len(self._scenario.step) == 1:  # nothing else is to happen
+                self.over.set()
+
+    async def _leave(self, charger: Charger) -> None:
+        charger.uplink.allowed.set()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_MESSAGES_SECONDS):
+                for connector in charger.hardware.chosen(None):
+                    if connector.car:
+                        await charger.unplug(connector.number)
+                for event in [*charger.uplink.queue]:
+                    await event.settled.wait()
+
+    async def _narrate(self) -> None:
+        few, shown = len(self._chargers) <= _MOST_FOLLOWED_SINGLY, dict[str, str]()
+        while True:
+            await asyncio.sleep(0.2 if few else 2)
+            for subject, state in (self._each() if few else self._all()).items():
+                if shown.get(subject) != state:
+                    shown[subject] = state
+                    self._say(f"{subject}: {state}")
+
+    def _each(self) -> dict[str, str]:
+        return {
+            f"{charger.id}/{c.number}": f"{c.status}, offered {c.offered_amps:.0f} A, drawing {c.drawn_amps:.0f} A"
+            + ("" if charger.uplink.online.is_set() else ", offline")
+            for charger in self._chargers.values()
+            for c in charger.hardware.chosen(None)
+        }
+
+    def _all(self) -> dict[str, str]:
+        chargers = self._chargers.values()
+        online = sum(charger.uplink.online.is_set() for charger in chargers)
+        amps = [c.drawn_amps for charger in chargers for c in charger.hardware.chosen(None) if c.transaction]
+        return {"fleet": f"{online} of {len(chargers)} online, {len(amps)} cars drawing {sum(amps):.0f} A"}

@@ -1,0 +1,131 @@
+"""A charger's connection to its central system. It comes back by itself, and queues messages meanwhile."""
+
+import asyncio
+import contextlib
+import re
+from collections import deque
+from collections.abc import Callable, Collection, Coroutine
+from typing import Any, TypeVar
+
+from ocpp.exceptions import OCPPError, UnknownCallErrorCodeError
+from websockets.exceptions import WebSocketException
+
+from chargepoint_sim.link import Controls, Event, Link
+from chargepoint_sim.v2.commands import Link21, Link201
+from chargepoint_sim.v16.commands import Link16
+from chargepoint_sim.wire import NotWelcome, Wire, dial
+
+T = TypeVar("T")
+
+LINKS: dict[str, type[Link]] = {"1.6": Link16, "2.0.1": Link201, "2.1": Link21}
+CONNECTION_FAULTS = (OSError, ValueError, WebSocketException, OCPPError, UnknownCallErrorCodeError, NotWelcome)
+
+
+class Uplink:
+    def __init__(
+        self, url: str, version: str, controls: Controls, faults: Collection[str], retry_seconds: float
+    ) -> None:
+        self.url, self._version, self._controls, self._faults = url, version, controls, faults
+        self._retry_seconds = retry_seconds
+        self.queue: deque[Event] = deque()
+        self.online, self.allowed = asyncio.Event(), asyncio.Event()
+        self.allowed.set()
+        self.connections = self.boots = 0
+        self.must_boot, self.stopped = True, False
+        self._queued = asyncio.Event()
+        self._wire: Wire | None = None
+
+    async def run(self) -> None:
+        """A fault before the first boot is accepted is the caller's to hear of. After that it only tries again."""
+        # A flag, because a task group drops a cancellation that comes together with a fault.
+        while not self.stopped:
+            await self.allowed.wait()
+            try:
+                await self._stay_connected()
+            except* CONNECTION_FAULTS:
+                if not self.boots:
+                    raise
+            await asyncio.sleep(self._retry_seconds)
+
+    def cut(self) -> None:
+        self.online.clear()
+        if self._wire:
+            self._wire.connection.transport.abort()
+
+    def send(self, event: Event) -> None:
+        self.queue.append(event)
+        self._queued.set()
+
+    async def ask(self, question: Callable[[Link], Coroutine[Any, Any, T]]) -> T | None:
+        """None if it is offline, or becomes so."""
+        if not self.online.is_set():
+            return None
+        task = self._spawn(question(self._link))
+        await asyncio.wait([task])
+        return None if task.cancelled() or task.exception() else task.result()
+
+    async def until_settled(self, event: Event) -> None:
+        await self.ask(lambda _: event.settled.wait())
+
+    def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def _stay_connected(self) -> None:
+        controls = self._controls
+        self._tasks: set[asyncio.Task[Any]] = set()
+        async with dial(self.url, controls.id, controls.identity, self._version, self._faults) as wire:
+            self._wire, self._link = wire, LINKS[self._version](wire, controls)
+            self.connections += 1
+            try:
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(self._link.receive())
+                    await self._greet(wire)
+                    group.create_task(self._beat())
+                    self.online.set()
+                    await self._drain()
+            finally:
+                self.online.clear()
+                for task in self._tasks:
+                    task.cancel()
+
+    async def _greet(self, wire: Wire) -> None:
+        booting = self.must_boot
+        if booting:
+            if "deaf-until-booted" in self._faults:
+                wire.is_deaf = wire.hears_after_a_reply = True
+                await asyncio.sleep(0.3)
+            await self._boot()
+        wire.is_deaf = "stops-answering" in self._faults and self.connections == 1
+        if booting or "silent-reconnect" not in self._faults:
+            for connector in self._controls.hardware.connectors.values():
+                await self._link.report_status(connector)
+
+    async def _boot(self) -> None:
+        status, interval, time = await self._link.boot()
+        while status == "Pending":
+            await asyncio.sleep(interval or 10)
+            status, interval, time = await self._link.boot()
+        if status != "Accepted":
+            raise NotWelcome("the central system rejected the boot")
+        if "picky-about-time" in self._faults and not re.fullmatch(r"[\d-]{10}T[\d:]{8}Z", time):
+            raise NotWelcome(f"it cannot read the time {time}")
+        self._controls.hardware.settings["heartbeat_seconds"] = str(interval or 300)
+        self.must_boot, self.boots = False, self.boots + 1
+
+    async def _beat(self) -> None:
+        while True:
+            await self._link.heartbeat()
+            await asyncio.sleep(float(self._controls.hardware.settings["heartbeat_seconds"]))
+
+    async def _drain(self) -> None:
+        while True:
+            while self.queue:
+                event = self.queue[0]
+                with contextlib.suppress(OCPPError, UnknownCallErrorCodeError):  # as real ones do, it then gives it up
+                    event.verdict = await self._link.deliver(event)
+                self.queue.popleft().settled.set()
+            self._queued.clear()
+            await self._queued.wait()

@@ -1,0 +1,130 @@
+"""What a 1.6 charger does when it is told to."""
+
+import asyncio
+from typing import Any
+
+from chargepoint_sim.connector import Reservation
+from chargepoint_sim.hardware import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME
+from chargepoint_sim.link import on, verdict
+from chargepoint_sim.obedience import LOG_NAME, Obedience
+from chargepoint_sim.profiles import Profile, seconds_of
+from chargepoint_sim.v16.reports import Reports
+
+_KEYS = {
+    "HeartbeatInterval": "heartbeat_seconds",
+    "MeterValueSampleInterval": "meter_seconds",
+    "MeterValuesSampledData": "measurands",
+    "AuthorizationKey": "password",
+}
+
+
+class Link16(Reports, Obedience):
+    @on("SetChargingProfile")
+    async def _set_profile(self, connector_id: int, cs_charging_profiles: dict[str, Any]) -> object:
+        profile = Profile(cs_charging_profiles["charging_profile_id"], connector_id, cs_charging_profiles)
+        await asyncio.sleep(0.005)  # lets `deliver` take its transaction id from a reply that came just before
+        return self._call_result.SetChargingProfile(verdict(self._hardware.install(profile)))
+
+    @on("ClearChargingProfile")
+    def _clear_profile(self, **wanted: Any) -> object:
+        criteria = map(wanted.get, ("id", "connector_id", "charging_profile_purpose", "stack_level"))
+        return self._call_result.ClearChargingProfile(
+            "Accepted" if self._hardware.profiles.clear(*criteria) else "Unknown"
+        )
+
+    @on("GetCompositeSchedule")
+    def _schedule(self, connector_id: int, **_: object) -> object:
+        if connector_id not in self._hardware.connectors:
+            return self._call_result.GetCompositeSchedule("Rejected")
+        schedule = self._schedule_now(connector_id)
+        return self._call_result.GetCompositeSchedule("Accepted", connector_id, self._hardware.timestamp(), schedule)
+
+    @on("RemoteStartTransaction")
+    def _remote_start(self, id_tag: str, connector_id: int = 1, **_: object) -> object:
+        return self._call_result.RemoteStartTransaction(
+            verdict(self._controls.start_remotely(connector_id, id_tag, None))
+        )
+
+    @on("RemoteStopTransaction")
+    def _remote_stop(self, transaction_id: int) -> object:
+        return self._call_result.RemoteStopTransaction(verdict(self._controls.stop_remotely(transaction_id)))
+
+    @on("Reset")
+    def _reset(self, **_: object) -> object:
+        self._controls.later(self._controls.reboot())
+        return self._call_result.Reset("Accepted")
+
+    @on("UnlockConnector")
+    def _unlock(self, connector_id: int) -> object:
+        return self._call_result.UnlockConnector(
+            "Unlocked" if connector_id in self._hardware.connectors else "NotSupported"
+        )
+
+    @on("ChangeAvailability")
+    def _availability(self, connector_id: int, **change: str) -> object:
+        return self._call_result.ChangeAvailability(
+            self._set_availability(connector_id, operative=change["type"] == "Operative")
+        )
+
+    @on("TriggerMessage")
+    def _on_trigger(self, requested_message: str, connector_id: int | None = None) -> object:
+        return self._call_result.TriggerMessage(self._trigger(requested_message, connector_id))
+
+    @on("ExtendedTriggerMessage")
+    def _on_extended_trigger(self, requested_message: str, connector_id: int | None = None) -> object:
+        return self._call_result.ExtendedTriggerMessage(self._trigger(requested_message, connector_id))
+
+    @on("GetConfiguration")
+    def _get_configuration(self, key: list[str] | None = None) -> object:
+        settings = self._hardware.settings
+        known = {name: (settings[ours], False) for name, ours in _KEYS.items() if ours in settings}
+        fixed = {
+            "NumberOfConnectors": len(self._hardware.connectors),
+            "LocalAuthListMaxLength": LIST_ENTRIES,
+            "SendLocalListMaxLength": LIST_ENTRIES_AT_A_TIME,
+        }
+        known |= {name: (str(value), True) for name, value in fixed.items()}
+        found = [
+            {"key": name, "value": known[name][0], "readonly": known[name][1]} for name in key or known if name in known
+        ]
+        return self._call_result.GetConfiguration(found, [name for name in key or [] if name not in known])
+
+    @on("ChangeConfiguration")
+    def _change_configuration(self, key: str, value: str) -> object:
+        status = verdict(self._controls.configure(_KEYS[key], value)) if key in _KEYS else "NotSupported"
+        return self._call_result.ChangeConfiguration(status)
+
+    @on("ReserveNow")
+    def _reserve(self, connector_id: int, expiry_date: str, id_tag: str, reservation_id: int, **_: object) -> object:
+        self._controls.later(self._controls.errands.trigger("StatusNotification", connector_id))
+        reservation = Reservation(reservation_id, id_tag, seconds_of(expiry_date))
+        return self._call_result.ReserveNow(self._hardware.reserve(connector_id, reservation))
+
+    @on("GetLocalListVersion")
+    def _list_version(self) -> object:
+        return self._call_result.GetLocalListVersion(self._hardware.list_version if self._hardware.local_list else 0)
+
+    @on("SendLocalList")
+    def _take_list(self, list_version: int, update_type: str, **given: list[dict[str, Any]]) -> object:
+        entries = [(entry["id_tag"], "id_tag_info" in entry) for entry in given.get("local_authorization_list", [])]
+        return self._call_result.SendLocalList(self._hardware.update_list(list_version, update_type, entries))
+
+    @on("UpdateFirmware")
+    def _update_firmware(self, location: str, **_: object) -> object:
+        self._controls.later(self._controls.errands.update_firmware(location, None))
+        return self._call_result.UpdateFirmware()
+
+    @on("SignedUpdateFirmware")
+    def _update_signed_firmware(self, firmware: dict[str, str], request_id: int, **_: object) -> object:
+        self._controls.later(self._controls.errands.update_firmware(firmware["location"], request_id))
+        return self._call_result.SignedUpdateFirmware("Accepted")
+
+    @on("GetDiagnostics")
+    def _get_diagnostics(self, location: str, **_: object) -> object:
+        self._controls.later(self._controls.errands.upload_log(location, None))
+        return self._call_result.GetDiagnostics(LOG_NAME)
+
+    @on("GetInstalledCertificateIds")
+    def _list_roots(self, **_: object) -> object:
+        roots = self._identity.root_ids()
+        return self._call_result.GetInstalledCertificateIds("Accepted" if roots else "NotFound", roots or None)

@@ -1,0 +1,140 @@
+"""What a 2.x charger does when it is told to."""
+
+from typing import Any
+
+from ocpp import v21, v201
+
+from chargepoint_sim.connector import Reservation
+from chargepoint_sim.link import on, verdict
+from chargepoint_sim.obedience import Obedience
+from chargepoint_sim.profiles import Profile, seconds_of
+from chargepoint_sim.v2.device_model import DeviceModel
+from chargepoint_sim.v2.reports import Reports
+
+
+class _Commands(Reports, DeviceModel, Obedience):
+    @on("SetChargingProfile")
+    def _set_profile(self, evse_id: int, charging_profile: dict[str, Any], **_: object) -> object:
+        installed = self._hardware.install(Profile(charging_profile["id"], evse_id, charging_profile))
+        return self._call_result.SetChargingProfile(status=verdict(installed))
+
+    @on("ClearChargingProfile")
+    def _clear_profile(self, **wanted: Any) -> object:
+        criteria = map(
+            wanted.get("charging_profile_criteria", {}).get, ("evse_id", "charging_profile_purpose", "stack_level")
+        )
+        found = self._hardware.profiles.clear(wanted.get("charging_profile_id"), *criteria)
+        return self._call_result.ClearChargingProfile(status="Accepted" if found else "Unknown")
+
+    @on("GetCompositeSchedule")
+    def _schedule(self, evse_id: int, duration: int, **_: object) -> object:
+        if evse_id not in self._hardware.connectors:
+            return self._call_result.GetCompositeSchedule(status="Rejected")
+        span = {"evse_id": evse_id, "duration": duration, "schedule_start": self._hardware.timestamp()}
+        return self._call_result.GetCompositeSchedule(status="Accepted", schedule=span | self._schedule_now(evse_id))
+
+    @on("GetChargingProfiles")
+    def _list_profiles(self, request_id: int, **_: object) -> object:
+        held = [*self._hardware.profiles.held]
+
+        async def report() -> None:
+            for profile in held:
+                part = {"evse_id": profile.evse, "charging_profile": [profile.fields], "tbc": profile is not held[-1]}
+                await self._ask(
+                    self._call.ReportChargingProfiles(request_id=request_id, charging_limit_source="CSO", **part)
+                )
+
+        self._controls.later(report())
+        return self._call_result.GetChargingProfiles(status="Accepted" if held else "NoProfiles")
+
+    @on("RequestStartTransaction")
+    def _remote_start(self, id_token: dict[str, Any], remote_start_id: int, evse_id: int = 1, **_: object) -> object:
+        will = self._controls.start_remotely(evse_id, id_token["id_token"], remote_start_id)
+        return self._call_result.RequestStartTransaction(status=verdict(will))
+
+    @on("RequestStopTransaction")
+    def _remote_stop(self, transaction_id: str, **_: object) -> object:
+        return self._call_result.RequestStopTransaction(status=verdict(self._controls.stop_remotely(transaction_id)))
+
+    @on("GetTransactionStatus")
+    def _transaction_status(self, transaction_id: str = "", **_: object) -> object:
+        return self._call_result.GetTransactionStatus(messages_in_queue=self._controls.has_queued(transaction_id))
+
+    @on("Reset")
+    def _reset(self, **request: str) -> object:
+        waits = request["type"] == "OnIdle" and any(connector.transaction for connector in self._hardware.chosen(None))
+        self._controls.later(self._controls.reboot(when_idle=waits))
+        return self._call_result.Reset(status="Scheduled" if waits else "Accepted")
+
+    @on("UnlockConnector")
+    def _unlock(self, evse_id: int, **_: object) -> object:
+        connector = self._hardware.connectors.get(evse_id)
+        status = (
+            "UnknownConnector"
+            if connector is None
+            else "OngoingAuthorizedTransaction"
+            if connector.transaction
+            else "Unlocked"
+        )
+        return self._call_result.UnlockConnector(status=status)
+
+    @on("ChangeAvailability")
+    def _availability(self, operational_status: str, **place: dict[str, int]) -> object:
+        status = self._set_availability(place.get("evse", {}).get("id"), operative=operational_status == "Operative")
+        return self._call_result.ChangeAvailability(status=status)
+
+    @on("TriggerMessage")
+    def _on_trigger(self, requested_message: str, **place: dict[str, int]) -> object:
+        return self._call_result.TriggerMessage(
+            status=self._trigger(requested_message, place.get("evse", {}).get("id"))
+        )
+
+    @on("SetDisplayMessage")
+    def _show(self, message: dict[str, Any], **_: object) -> object:
+        self._hardware.display[message["id"]] = message["message"]["content"]
+        return self._call_result.SetDisplayMessage(status="Accepted")
+
+    @on("ClearDisplayMessage")
+    def _hide(self, **request: int) -> object:
+        shown = self._hardware.display.pop(request["id"], None)
+        return self._call_result.ClearDisplayMessage(status="Accepted" if shown else "Unknown")
+
+    @on("ReserveNow")
+    def _reserve(self, expiry_date_time: str, id_token: dict[str, str], evse_id: int = 1, **request: int) -> object:
+        self._controls.later(self._controls.errands.trigger("StatusNotification", evse_id))
+        reservation = Reservation(request["id"], id_token["id_token"], seconds_of(expiry_date_time))
+        return self._call_result.ReserveNow(status=self._hardware.reserve(evse_id, reservation))
+
+    @on("GetLocalListVersion")
+    def _list_version(self, **_: object) -> object:
+        return self._call_result.GetLocalListVersion(version_number=self._hardware.list_version)
+
+    @on("SendLocalList")
+    def _take_list(self, version_number: int, update_type: str, **given: list[dict[str, Any]]) -> object:
+        entries = [
+            (each["id_token"]["id_token"], "id_token_info" in each)
+            for each in given.get("local_authorization_list", [])
+        ]
+        return self._call_result.SendLocalList(status=self._hardware.update_list(version_number, update_type, entries))
+
+    @on("UpdateFirmware")
+    def _update_firmware(self, firmware: dict[str, str], request_id: int, **_: object) -> object:
+        self._controls.later(self._controls.errands.update_firmware(firmware["location"], request_id))
+        return self._call_result.UpdateFirmware(status="Accepted")
+
+    @on("GetInstalledCertificateIds")
+    def _list_roots(self, **_: object) -> object:
+        roots = [
+            {"certificate_hash_data": root, "certificate_type": "CSMSRootCertificate"}
+            for root in self._identity.root_ids()
+        ]
+        status = "Accepted" if roots else "NotFound"
+        return self._call_result.GetInstalledCertificateIds(status=status, certificate_hash_data_chain=roots or None)
+
+
+class Link201(_Commands, v201.ChargePoint):
+    pass
+
+
+class Link21(_Commands, v21.ChargePoint):
+    pass

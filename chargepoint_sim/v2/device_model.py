@@ -1,0 +1,90 @@
+"""A 2.x charger's variables, and the reports about them."""
+
+from typing import Any
+
+from chargepoint_sim.hardware import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME
+from chargepoint_sim.link import Link, on, verdict
+
+Address = tuple[str, str]
+
+_SETTINGS = {
+    ("OCPPCommCtrlr", "HeartbeatInterval"): "heartbeat_seconds",
+    ("SampledDataCtrlr", "TxUpdatedInterval"): "meter_seconds",
+    ("SampledDataCtrlr", "TxUpdatedMeasurands"): "measurands",
+    ("SecurityCtrlr", "BasicAuthPassword"): "password",
+}
+_ENTRIES = "LocalAuthListCtrlr", "Entries"
+_ITEMS_IN_A_PART = 2
+
+
+class DeviceModel(Link):
+    _call: Any
+    _call_result: Any
+
+    def _variables(self) -> dict[Address, str]:
+        settings = self._hardware.settings
+        return {address: settings[name] for address, name in _SETTINGS.items() if name in settings} | {
+            _ENTRIES: str(len(self._hardware.local_list)),
+            ("LocalAuthListCtrlr", "ItemsPerMessage"): str(LIST_ENTRIES_AT_A_TIME),
+        }
+
+    @on("GetVariables")
+    def _get(self, get_variable_data: list[dict[str, Any]], **_: object) -> object:
+        values = [(item, self._variables().get(_address(item))) for item in get_variable_data]
+        results = [
+            _result(item, "Accepted" if value else "UnknownVariable") | {"attribute_value": value}
+            for item, value in values
+        ]
+        return self._call_result.GetVariables(get_variable_result=results)
+
+    @on("SetVariables")
+    def _set(self, set_variable_data: list[dict[str, Any]], **_: object) -> object:
+        def status(item: dict[str, Any]) -> str:
+            name = _SETTINGS.get(_address(item))
+            return verdict(self._controls.configure(name, item["attribute_value"])) if name else "UnknownVariable"
+
+        return self._call_result.SetVariables(
+            set_variable_result=[_result(item, status(item)) for item in set_variable_data]
+        )
+
+    @on("GetBaseReport")
+    def _base_report(self, request_id: int, **_: object) -> object:
+        self._controls.later(self._report(request_id, [*self._variables()]))
+        return self._call_result.GetBaseReport(status="Accepted")
+
+    @on("GetReport")
+    def _custom_report(self, request_id: int, **wanted: Any) -> object:
+        found = [
+            address for address in map(_address, wanted.get("component_variable", [])) if address in self._variables()
+        ]
+        self._controls.later(self._report(request_id, found))
+        return self._call_result.GetReport(status="Accepted" if found else "EmptyResultSet")
+
+    async def _report(self, request_id: int, addresses: list[Address]) -> None:
+        for number, first in enumerate(range(0, len(addresses), _ITEMS_IN_A_PART)):
+            items = [self._described(address) for address in addresses[first : first + _ITEMS_IN_A_PART]]
+            more, at = first + _ITEMS_IN_A_PART < len(addresses), self._hardware.timestamp()
+            await self._ask(
+                self._call.NotifyReport(
+                    request_id=request_id, generated_at=at, seq_no=number, report_data=items, tbc=more
+                )
+            )
+
+    def _described(self, address: Address) -> dict[str, Any]:
+        most = LIST_ENTRIES if address == _ENTRIES else None
+        return {
+            "component": {"name": address[0]},
+            "variable": {"name": address[1]},
+            "variable_attribute": [
+                {"value": self._variables()[address], "mutability": "ReadWrite" if address in _SETTINGS else "ReadOnly"}
+            ],
+            "variable_characteristics": {"data_type": "string", "supports_monitoring": False, "max_limit": most},
+        }
+
+
+def _address(item: dict[str, Any]) -> Address:
+    return item["component"]["name"], item.get("variable", {}).get("name", "")
+
+
+def _result(item: dict[str, Any], status: str) -> dict[str, Any]:
+    return {"component": item["component"], "variable": item["variable"], "attribute_status": status}

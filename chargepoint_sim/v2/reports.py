@@ -1,0 +1,96 @@
+"""What a 2.x charger sends."""
+
+import uuid
+from typing import Any
+
+from chargepoint_sim.connector import Connector, Sample
+from chargepoint_sim.link import Event, Link, is_service_token
+
+_TRIGGERS = {
+    "EVDisconnected": "EVDeparted",
+    "Remote": "RemoteStop",
+    "DeAuthorized": "Deauthorized",
+    "Reboot": "ResetCommand",
+}
+_CONTEXTS = {"Started": "Transaction.Begin", "Ended": "Transaction.End"}
+_WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable")
+
+
+class Reports(Link):
+    _call: Any
+
+    async def boot(self) -> tuple[str, int, str]:
+        nameplate = {"vendor_name": "fairamp", "model": "Simulator", "serial_number": self.id[:25]}
+        nameplate["firmware_version"] = self._hardware.firmware
+        reply = await self._ask(self._call.BootNotification(charging_station=nameplate, reason="PowerUp"))
+        return reply.status, reply.interval, reply.current_time
+
+    async def heartbeat(self) -> None:
+        await self._ask(self._call.Heartbeat())
+
+    async def report_status(self, connector: Connector) -> None:
+        status = connector.status if connector.status in _WITHOUT_A_CAR else "Occupied"
+        place = {"evse_id": connector.number, "connector_id": 1}
+        await self._ask(
+            self._call.StatusNotification(timestamp=self._hardware.timestamp(), connector_status=status, **place)
+        )
+
+    async def report_meter(self, connector: Connector) -> None:
+        values = _values(self._hardware.timestamp(), connector.samples(), None)
+        await self._ask(self._call.MeterValues(evse_id=connector.number, meter_value=values))
+
+    async def authorize(self, token: str) -> str:
+        reply = await self._ask(self._call.Authorize(id_token=_id_token(token, remote=False)), token)
+        return str(reply.id_token_info["status"])
+
+    async def deliver(self, event: Event) -> str | None:
+        transaction, is_start = event.transaction, event.kind == "Started"
+        transaction.id = transaction.id or str(uuid.uuid4())
+        remote = transaction.remote_start_id is not None
+        trigger = (
+            ("RemoteStart" if remote else "Authorized")
+            if is_start
+            else _TRIGGERS.get(event.reason or "", "MeterValuePeriodic")
+        )
+        request = self._call.TransactionEvent(
+            event_type=event.kind,
+            timestamp=event.timestamp,
+            trigger_reason=trigger,
+            seq_no=event.number,
+            offline=event.offline or None,
+            transaction_info={
+                "transaction_id": transaction.id,
+                "charging_state": None if event.reason else event.status,
+                "stopped_reason": event.reason,
+                "remote_start_id": transaction.remote_start_id if is_start else None,
+            },
+            evse={"id": event.connector, "connector_id": 1},
+            id_token=_id_token(transaction.token, remote=remote) if is_start else None,
+            meter_value=_values(event.timestamp, event.samples, _CONTEXTS.get(event.kind)),
+        )
+        reply = await self._ask(request, transaction.token if is_start else "")
+        return str(reply.id_token_info["status"]) if reply.id_token_info else None
+
+    async def report_firmware(self, status: str, request_id: int | None) -> None:
+        await self._ask(self._call.FirmwareStatusNotification(status=status, request_id=request_id))
+
+    async def report_log(self, status: str, request_id: int | None) -> None:
+        await self._ask(self._call.LogStatusNotification(status=status, request_id=request_id))
+
+    async def request_certificate(self, csr: str) -> None:
+        await self._ask(self._call.SignCertificate(csr=csr, certificate_type="ChargingStationCertificate"))
+
+
+def _values(timestamp: str, samples: list[Sample], context: str | None) -> list[dict[str, Any]]:
+    sampled = [
+        {"measurand": measurand, "phase": phase, "value": value, "unit_of_measure": {"unit": unit}, "context": context}
+        for measurand, phase, value, unit in (samples[:1] if context else samples)
+    ]
+    return [{"timestamp": timestamp, "sampled_value": sampled}]
+
+
+def _id_token(token: str, *, remote: bool) -> dict[str, str]:
+    if token.startswith("VID:"):
+        return {"id_token": token.removeprefix("VID:"), "type": "MacAddress"}
+    kind = "Service" if is_service_token(token) else "Central" if remote else "ISO14443" if token else "NoAuthorization"
+    return {"id_token": token, "type": kind}

@@ -1,0 +1,136 @@
+"""Tokens as the operator writes and reads them."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, datetime, time, timedelta
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from csms.access.decision import ACCESS_CHANGED
+from csms.access.tokens import grant_in_force_sql, holder_sql, unguessable_id
+from csms.access.unknown import is_vehicle
+from csms.accounts.drivers import ensure_drivers
+from csms.errors import Conflict, Failure
+from csms.fleet.lookup import find_place
+from csms.operations.context import Context
+from csms.operations.declare import Input, Output
+from csms.operations.fields import Name, Names, Note, Text, Unaudited
+from csms.operations.sheet import Refusals
+from ispcp.values import Instant
+
+
+def _not_a_service_token(uid: str) -> str:
+    if uid.startswith("{"):
+        raise ValueError("give the id alone, not a whole Service token")
+    return uid
+
+
+def _day_at(offset: timedelta) -> BeforeValidator:
+    """A date alone is a day in the server's time zone. 01/02/2027 could be two different ones."""
+
+    def read(value: object) -> object:
+        if not isinstance(value, str) or not value:
+            return value
+        if not re.match(r"\d{4}-\d\d-\d\d", value):
+            raise ValueError("write it as 2027-01-31, or as 2027-01-31T18:00:00+01:00")
+        if len(value) > len("2027-01-31"):
+            return value
+        return datetime.combine(date.fromisoformat(value), time()).astimezone() + offset
+
+    return BeforeValidator(read)
+
+
+Never = Literal[""]
+
+
+class TokenTerms(Input):
+    valid_from: Annotated[Instant | Never | None, _day_at(timedelta())] = Field(
+        None, description="Its first day or moment."
+    )
+    valid_until: Annotated[Instant | Never | None, _day_at(timedelta(days=1))] = Field(
+        None, description="Its last day or moment."
+    )
+    parent: Text | None = Field(None, description="Tokens with one parent id may stop each other's charging.")
+    site: Names | None = Field(None, description="Accept it only at this site, and at no peer's. May be repeated.")
+    max_concurrent: int | None = Field(None, ge=0, le=10_000, description="How many cars at once; 0 for any number.")
+    note: Annotated[Note | None, Unaudited] = Field(None, description="For people.")
+
+
+class NewToken(TokenTerms):
+    id: Annotated[Name, AfterValidator(_not_a_service_token)] = Field(
+        default_factory=unguessable_id, description="The card's number; by default an unguessable id is generated."
+    )
+    driver: Annotated[Name | None, Unaudited] = Field(None, description="Who is billed. A new name adds a driver.")
+    blocked: bool = Field(False, description="Refuse it for now.")
+
+
+class Token(Output):
+    id: str
+    kind: str
+    driver: str | None
+    state: str
+    priority: str | None
+    valid_from: datetime | None
+    valid_until: datetime | None
+    parent: str | None
+    sites: list[str] | None = Field(description="Null for anywhere.")
+    max_concurrent: int | None
+    note: str | None
+
+
+async def site_ids(ctx: Context, names: Sequence[str] | None) -> list[int] | None:
+    return [(await find_place(ctx.db, name)).site_id for name in names] if names else None
+
+
+async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
+    """The caller undoes it all if any is refused."""
+    drivers = await ensure_drivers(ctx.db, [new.driver for new in tokens if new.driver])
+    refusals: Refusals = {}
+    sites: dict[tuple[str, ...], list[int] | None] = {}
+    rows = []
+    for index, new in enumerate(tokens):
+        if (names := tuple(new.site or ())) not in sites:
+            try:
+                sites[names] = await site_ids(ctx, names)
+            except Failure as failure:
+                refusals[index] = failure
+        rows.append(
+            {name: value or None for name, value in new}
+            | {"uid": new.id, "driver_id": drivers.get(new.driver or ""), "site_ids": sites.get(names)}
+            | {"kind": "vehicle" if is_vehicle(new.id) else "card", "state": "blocked" if new.blocked else "active"}
+        )
+    added = await ctx.db.fetch(
+        """with new as (select * from jsonb_to_recordset($1) as new (
+                            uid text, driver_id bigint, kind text, state text, valid_from timestamptz,
+                            valid_until timestamptz, site_ids bigint[], parent text, max_concurrent int, note text)),
+           added as (insert into tokens
+                         (uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note)
+                     select uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note from new
+                     on conflict do nothing returning id, uid),
+           known as (delete from unknown_tokens where uid in (select upper(uid) from added)),
+           holders as (insert into token_holders (token_id, held_from, driver_id)
+                       select id, '-infinity', driver_id from added join new using (uid) where driver_id is not null)
+           select uid from added""",
+        rows,
+    )
+    added_ids = {row["uid"] for row in added}
+    for index, new in enumerate(tokens):
+        if new.id not in added_ids:
+            refusals[index] = Conflict(f"there is already a token {new.id}", field="id")
+    ctx.announce(ACCESS_CHANGED, None)
+    return refusals
+
+
+async def token_views(ctx: Context, only: int | None) -> list[Token]:
+    rows = await ctx.db.fetch(
+        f"""select t.uid as id, t.kind, t.state, t.valid_from, t.valid_until, t.parent, t.max_concurrent, t.note,
+                   d.name as driver, g.level as priority, case when t.site_ids is not null then
+                       array(select name from sites where id = any(t.site_ids) order by name) end as sites
+            from tokens t left join drivers d on d.id = {holder_sql("t.id", "$2")}
+            left join grants g on {grant_in_force_sql("$2")}
+            where $1::bigint is null or t.id = $1 order by lower(t.uid)""",
+        only,
+        ctx.now,
+    )
+    return [Token(**row) for row in rows]

@@ -1,0 +1,88 @@
+"""Groups of drivers, and `csms group`."""
+
+from collections.abc import Mapping, Sequence
+
+from pydantic import Field
+
+from csms.errors import NotFound
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import Name
+from csms.operations.keys import Role
+from csms.store.database import Db, unless_taken
+
+
+class Named(Input):
+    name: Name = Field(description="The group's name.")
+
+
+class Renaming(Named):
+    rename: Name = Field(description="A new name.")
+
+
+class Group(Output):
+    name: str
+    drivers: list[str]
+
+
+async def set_groups(db: Db, groups_by_driver: Mapping[int, Sequence[str]]) -> None:
+    """Groups that are new are added."""
+    pairs = [(driver_id, name) for driver_id, names in groups_by_driver.items() for name in names]
+    driver_ids, names = [driver_id for driver_id, _ in pairs], [name for _, name in pairs]
+    await db.execute("delete from driver_group_members where driver_id = any($1)", [*groups_by_driver])
+    await db.execute(
+        "insert into driver_groups (name) select unnest($1::text[]) on conflict do nothing", [*dict.fromkeys(names)]
+    )
+    await db.execute(
+        """insert into driver_group_members select g.id, given.driver_id from unnest($1::bigint[], $2::text[])
+           given (driver_id, name) join driver_groups g on lower(g.name) = lower(given.name) on conflict do nothing""",
+        driver_ids,
+        names,
+    )
+
+
+@operation("group add", "POST /groups", Role.OPERATOR, arguments=["name"], example="staff")
+async def add_group(ctx: Context, new: Named) -> Group:
+    """Add a group. Put drivers in it with `csms driver set --group`."""
+    with unless_taken(f"there is already a group {new.name}"):
+        await ctx.db.execute("insert into driver_groups (name) values ($1)", new.name)
+    return Group(name=new.name, drivers=[])
+
+
+@operation("group list", "GET /groups", Role.VIEWER)
+async def list_groups(ctx: Context, _: Nothing) -> list[Group]:
+    """List the groups and their drivers."""
+    return await _groups(ctx, None)
+
+
+@operation("group set", "PATCH /groups/{name}", Role.OPERATOR, example="staff --rename nurses")
+async def rename_group(ctx: Context, renaming: Renaming) -> Group:
+    """Rename a group."""
+    group_id = await _find(ctx, renaming.name)
+    with unless_taken(f"there is already a group {renaming.rename}"):
+        await ctx.db.execute("update driver_groups set name = $2 where id = $1", group_id, renaming.rename)
+    return (await _groups(ctx, group_id))[0]
+
+
+@operation("group remove", "DELETE /groups/{name}", Role.OPERATOR, example="staff")
+async def remove_group(ctx: Context, named: Named) -> Removed:
+    """Remove a group. Its drivers stay."""
+    await ctx.db.execute("delete from driver_groups where id = $1", await _find(ctx, named.name))
+    return Removed(removed=named.name)
+
+
+async def _find(ctx: Context, name: str) -> int:
+    group_id: int | None = await ctx.db.fetchval("select id from driver_groups where lower(name) = lower($1)", name)
+    if group_id is None:
+        raise NotFound(f"there is no group {name}; see csms group list")
+    return group_id
+
+
+async def _groups(ctx: Context, only: int | None) -> list[Group]:
+    rows = await ctx.db.fetch(
+        """select g.name, array(select d.name from driver_group_members m join drivers d on d.id = m.driver_id
+                                where m.group_id = g.id order by lower(d.name)) as drivers
+           from driver_groups g where g.id = coalesce($1, g.id) order by lower(g.name)""",
+        only,
+    )
+    return [Group(**row) for row in rows]

@@ -1,0 +1,69 @@
+"""Calling an operation on the server."""
+
+import contextlib
+import itertools
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, BinaryIO
+from urllib.parse import quote
+
+import click
+
+from csms.cli.manifest import CommandSpec
+from csms.cli.parameters import spelling
+from csms.errors import Invalid
+
+if TYPE_CHECKING:
+    from csms.client import Client
+
+
+def client() -> "Client":
+    from csms.client import Client
+
+    return Client.from_environment(os.environ)
+
+
+def path_for(spec: CommandSpec, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The path, and the fields that are not in it."""
+    path, rest = spec["path"], dict(fields)
+    for parameter in spec["parameters"]:
+        if (placeholder := f"{{{parameter['name']}}}") in path:
+            if not (value := rest.pop(parameter["name"])):
+                raise Invalid(f"{spelling(parameter)} is empty")
+            path = path.replace(placeholder, quote(value, safe="", errors="replace"))
+    return path, rest
+
+
+def call(spec: CommandSpec, fields: dict[str, Any], file: BinaryIO | None = None) -> Any:
+    path, rest = path_for(spec, fields)
+    try:
+        with showing_progress():
+            return client().request(spec["method"], path, rest, file)
+    except Invalid as invalid:
+        names = [spelling(parameter) for parameter in spec["parameters"] if parameter["name"] == invalid.field]
+        raise Invalid(": ".join([*names, str(invalid)])) from None
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[None]:
+    done = threading.Event()
+
+    def count() -> None:
+        for seconds in itertools.count(1):
+            if done.wait(1):
+                break
+            click.echo(f"\rWaiting for the server: {seconds} s", err=True, nl=False)
+        if seconds > 1:
+            click.echo("\r\x1b[K", err=True, nl=False)
+
+    counter = threading.Thread(target=count, daemon=True)
+    if sys.stderr.isatty():
+        counter.start()
+    try:
+        yield
+    finally:
+        done.set()
+        if counter.is_alive():
+            counter.join()

@@ -1,0 +1,79 @@
+"""`csms charger`: finding out what is wrong."""
+
+from datetime import datetime
+from typing import Any
+
+from pydantic import Field
+
+from csms.events.log import Kind
+from csms.fleet.admin_chargers import OneCharger
+from csms.fleet.journal import RECENT_FRAMES, FrameQuery, LoggedFrame
+from csms.fleet.lookup import find_charger
+from csms.operations.context import Context
+from csms.operations.declare import Nothing, Output, operation
+from csms.operations.keys import Role
+
+
+class Latest(OneCharger):
+    limit: int = Field(50, ge=1, le=10_000, description="How many of the latest.")
+
+
+class LogQuery(Latest):
+    after: int = Field(0, ge=0, le=2**62, description="Only frames with a higher number.")
+
+
+class AttemptView(Output):
+    last_at: datetime
+    id: str | None
+    address: str
+    times: int
+    reason: str
+    path: str
+
+
+class FrameView(Output):
+    number: int
+    at: datetime
+    sender: str
+    frame: str
+
+
+class Notice(Output):
+    at: datetime
+    what: str
+    details: dict[str, Any]
+
+
+@operation("charger attempts", "GET /charger-attempts", Role.OPERATOR)
+async def list_attempts(ctx: Context, _: Nothing) -> list[AttemptView]:
+    """List refused connections and why, newest first."""
+    rows = await ctx.db.fetch("select *, nullif(claimed_id, '') as id from attempts order by last_at desc")
+    return [AttemptView(**row) for row in rows]
+
+
+@operation(
+    "charger log", "GET /chargers/{id}/frames", Role.OPERATOR, example="CP1 --follow", columns=["at", "sender", "frame"]
+)
+async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
+    """Show a charger's latest frames, with secrets masked. Only faulty ones outlast a restart."""
+    charger = await find_charger(ctx.db, query.id)
+    kept = await ctx.db.fetch(
+        "select number, at, 'charger', frame from faulty_frames where charger_id = $1 and number > $2",
+        charger.id,
+        query.after,
+    )
+    recent = await ctx.services.bus.request(RECENT_FRAMES, FrameQuery(charger.id, query.after, query.limit), key=0)
+    frames = {frame.number: frame for frame in [*(LoggedFrame(*row) for row in kept), *recent]}
+    return [FrameView(**frames[number]._asdict()) for number in sorted(frames)[-query.limit :]]
+
+
+@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1")
+async def list_notices(ctx: Context, query: Latest) -> list[Notice]:
+    """List the faults, security events and reports that a charger has sent, newest first."""
+    rows = await ctx.db.fetch(
+        "select at, details from events where charger_id = $1 and kind = $2 order by id desc limit $3",
+        (await find_charger(ctx.db, query.id)).id,
+        Kind.CHARGER_NOTICE,
+        query.limit,
+    )
+    return [Notice(at=row["at"], **row["details"]) for row in rows]

@@ -1,0 +1,97 @@
+"""`csms charger set`."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from csms.errors import Conflict, Invalid
+from csms.fleet.admin_chargers import OneCharger, require_offline
+from csms.fleet.lookup import Charger, find_charger, find_place
+from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating
+from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
+from csms.fleet.views import ChargerView, charger_views
+from csms.operations.context import Context
+from csms.operations.declare import operation
+from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
+from csms.operations.keys import Role
+from csms.store.database import unless_taken
+
+_COLUMNS = {"local_list": "keeps_local_list", "ocpp_version": "pinned_version"}
+_PLAIN = ("note", "free", "local_list")
+# These are read when a charger connects.
+_OF_THE_CONNECTION = ("security_profile", "path", "ocpp_version", "timezone", "pings", "meter_scale", "serial_number")
+
+
+class ChargerChanges(OneCharger):
+    site: Name | None = Field(None, description="Move it to this site.")
+    circuit: Name | None = Field(None, description="Move it to this circuit.")
+    max_amps: Rating | None = Field(None, description="The most that one connector draws from the supply, per phase.")
+    dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
+    switched_off: bool = Field(False, description="It has no power: count it as 0 A until it connects again.")
+    in_use: bool = Field(False, description="Let a retired charger connect again.")
+    note: Note | None = Field(None, description="For people.")
+    free: bool | None = Field(None, description="Let anyone charge without a card, for nothing.")
+    local_list: bool | None = Field(None, description="Keep a list of our tokens on it, for when it is offline.")
+    security_profile: Profile | None = Field(None, description=PROFILE_HELP)
+    serial_number: Text | None = Field(None, description="The common name in its certificate from another CA.")
+    path: Text | None = Field(None, description="A path that it dials, if that does not end in its id; '' for none.")
+    ocpp_version: Literal["1.6", "2.0.1", "2.1", "any"] | None = Field(None, description="Speak only this version.")
+    timezone: Zone | None = Field(None, description="The zone of its timestamps that name none.")
+    pings: bool | None = Field(None, description="Send it WebSocket pings.")
+    meter_scale: Annotated[float, Field(ge=0.001, le=1000), DecimalComma] | None = Field(
+        None, description="Multiply its energy from now on: 1000 if it writes kWh for Wh."
+    )
+
+
+@operation("charger set", "PATCH /chargers/{id}", Role.OPERATOR, example="CP1 --circuit garage --local-list")
+async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
+    """Change a charger. A change to how it connects makes it connect again."""
+    charger = await find_charger(ctx.db, changes.id)
+    if changes.site or changes.circuit:
+        await _move(ctx, charger, changes.site or charger.site, changes.circuit)
+    await ctx.db.execute(
+        """update evses set max_amps = coalesce($2, max_amps), max_power_w = coalesce($3::float8 * 1000, max_power_w),
+                            kind = case when $3 is null then kind else 'dc' end
+           where charger_id = $1""",
+        charger.id,
+        changes.max_amps,
+        changes.dc_kw,
+    )
+    if changes.switched_off and charger.state != "retired":
+        require_offline(charger)
+        await ctx.db.execute("update chargers set state = 'switched-off' where id = $1", charger.id)
+    if changes.in_use and charger.state == "retired":
+        await ctx.db.execute(
+            "update chargers set state = 'commissioning', replaced_by = null where id = $1", charger.id
+        )
+    has_password = await ctx.db.fetchval("select password_hash is not null from chargers where id = $1", charger.id)
+    if changes.security_profile in (1, 2) and not has_password:
+        raise Conflict(f"{charger.ocpp_id} has no password; give it one with csms charger password")
+    await _set_columns(ctx, charger, changes)
+    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    ctx.announce(FLEET_CHANGED, None)
+    return (await charger_views(ctx, charger_id=charger.id))[0]
+
+
+async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
+    given = changes.model_dump(include={*_PLAIN, *_OF_THE_CONNECTION}, exclude_none=True)
+    if changes.path:
+        given["path"] = "/" + changes.path.strip("/")
+    if changes.ocpp_version == "any":
+        given["ocpp_version"] = ""
+    with unless_taken(f"another charger has the path {changes.path}"):
+        for name, value in given.items():
+            query = f"update chargers set {_COLUMNS.get(name, name)} = $2 where id = $1"
+            await ctx.db.execute(query, charger.id, None if value == "" else value)
+    if given.keys() & _OF_THE_CONNECTION:
+        ctx.announce(CHARGER_SHUT_OUT, "its settings have changed", key=charger.id)
+
+
+async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str | None) -> None:
+    if site is None:
+        raise Invalid("is needed to find the circuit", field="site")
+    place = await find_place(ctx.db, site, circuit)
+    if charger.adopted and not place.managed:
+        raise Conflict(f"{site} has no limit, and {charger.ocpp_id} would stay at 0 A; run csms charger release first")
+    await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)
+    ctx.announce(SITE_CHANGED, place.site_id)

@@ -1,0 +1,61 @@
+"""Firmware and logs. They are kept in the database, in parts, so that none is ever in memory whole."""
+
+import hashlib
+from collections.abc import AsyncIterator
+from datetime import datetime
+
+from csms.errors import BadFile
+from csms.operations.declare import Download
+from csms.store.database import Db
+
+MOST_FIRMWARE_BYTES, MOST_LOG_BYTES = 1024 * 2**20, 100 * 2**20
+
+_PART_BYTES = 2**20
+
+
+async def store(db: Db, name: str, charger_id: int | None, stream: AsyncIterator[bytes], now: datetime) -> int:
+    """A charger's file is a log. `db` is the pool: no connection is held while a slow sender is waited for."""
+    most = MOST_LOG_BYTES if charger_id else MOST_FIRMWARE_BYTES
+    await db.execute("delete from files where bytes is null and added_at < $1::timestamptz - interval '1 day'", now)
+    file_id: int = await db.fetchval(
+        "insert into files (name, charger_id, added_at) values ($1, $2, $3) returning id", name, charger_id, now
+    )
+    size, digest = 0, hashlib.sha256()
+    try:
+        async for part in _in_parts(stream):
+            if size + len(part) > most:
+                raise BadFile(f"{name} is over {most >> 20} MiB")
+            await db.execute("insert into file_parts values ($1, $2, $3)", file_id, size // _PART_BYTES, part)
+            size += len(part)
+            digest.update(part)
+        if not size:
+            raise BadFile(f"{name} is empty")
+    except Exception:
+        await db.execute("delete from files where id = $1", file_id)
+        raise
+    await db.execute("update files set bytes = $2, sha256 = $3 where id = $1", file_id, size, digest.hexdigest())
+    return file_id
+
+
+async def open_file(db: Db, file_id: int) -> Download | None:
+    row = await db.fetchrow("select name, bytes from files where id = $1 and bytes is not null", file_id)
+
+    async def read(start: int, end: int) -> AsyncIterator[bytes]:
+        for number in range(start // _PART_BYTES, -(-end // _PART_BYTES)):
+            part = await db.fetchval(
+                "select content from file_parts where file_id = $1 and number = $2", file_id, number
+            )
+            yield part[max(0, start - number * _PART_BYTES) : end - number * _PART_BYTES]
+
+    return Download(row["name"], row["bytes"], read) if row else None
+
+
+async def _in_parts(stream: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    gathered = bytearray()
+    async for piece in stream:
+        gathered += piece
+        while len(gathered) >= _PART_BYTES:
+            yield bytes(gathered[:_PART_BYTES])
+            del gathered[:_PART_BYTES]
+    if gathered:
+        yield bytes(gathered)

@@ -1,0 +1,60 @@
+"""Giving one command to a charger, or to each of a site's."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from pydantic import Field
+
+from csms.errors import Conflict, Invalid
+from csms.fleet.commands import Command
+from csms.fleet.dispatch import Answer, Outcome, require_accepted, send
+from csms.fleet.lookup import Charger, chargers_at, find_charger, find_place
+from csms.operations.context import Context
+from csms.operations.declare import Function, Input, Operation, Output, operation
+from csms.operations.fields import Name
+from csms.operations.keys import Role
+
+_AT_A_TIME = 200
+
+
+class Target(Input):
+    id: Name | None = Field(None, description="The charger's id.")
+    site: Name | None = Field(None, description="Each of this site's chargers, instead of one.")
+
+
+class Result(Output):
+    charger: str
+    reply: dict[str, Any] | None
+    error: str | None = Field(description="Only for a site: a single charger's failure is the request's.")
+
+
+async def for_each(ctx: Context, target: Target, work: Callable[[Charger], Awaitable[Answer]]) -> list[Result]:
+    if target.id and not target.site:
+        charger = await find_charger(ctx.db, target.id)
+        require_accepted(answer := await work(charger), charger.ocpp_id)
+        return [Result(charger=charger.ocpp_id, reply=answer.payload, error=None)]
+    if target.id or not target.site:
+        raise Invalid("name either a charger or a site")
+    chargers = await chargers_at(ctx.db, (await find_place(ctx.db, target.site)).site_id)
+    if not chargers:
+        raise Conflict(f"the site {target.site} has no chargers")
+    turns = asyncio.Semaphore(_AT_A_TIME)
+
+    async def result(charger: Charger) -> Result:
+        async with turns:
+            answer = await work(charger)
+        accepted = answer.outcome is Outcome.ACCEPTED
+        return Result(charger=charger.ocpp_id, reply=answer.payload if accepted else None, error=answer.cause or None)
+
+    return await asyncio.gather(*map(result, chargers))
+
+
+async def command_each(ctx: Context, target: Target, command: Command) -> list[Result]:
+    return await for_each(ctx, target, lambda charger: send(ctx.services, charger.id, command))
+
+
+def charger_command(verb: str, example: str) -> Callable[[Function], Operation]:
+    """Declare `csms charger VERB`, whose input is a `Target` and whose output is a list of `Result`."""
+    route = f"POST /charger-commands/{verb}"
+    return operation(f"charger {verb}", route, Role.OPERATOR, arguments=["id"], example=example, reaches_out=True)

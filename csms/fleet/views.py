@@ -1,0 +1,87 @@
+"""Chargers as people and scripts see them."""
+
+from datetime import datetime
+
+from pydantic import Field
+
+from csms.fleet.registration import credentials
+from csms.operations.context import Context
+from csms.operations.declare import Output
+from csms.operations.fields import Number
+
+
+class Connector(Output):
+    number: int
+    max_amps: Number
+    dc_kw: Number | None
+    status: str | None
+    error: str | None
+
+
+class Repair(Output):
+    kind: str
+    times: int
+    last_at: datetime
+    example: str
+
+
+class ChargerView(Output):
+    id: str
+    site: str | None
+    circuit: str | None
+    state: str
+    replaced_by: str | None
+    online: bool
+    since: datetime | None = Field(description="When it last connected or left.")
+    last_seen_at: datetime | None = Field(description="Up to 30 s behind while it is online.")
+    error: str | None = Field(description="Of the charger as a whole, or else of one of its connectors.")
+    url: str
+    security_profile: int
+    protocol: str | None
+    vendor: str | None
+    model: str | None
+    serial_number: str | None
+    firmware: str | None
+    note: str | None
+    free: bool
+    local_list: bool
+    path: str | None
+    ocpp_version: str | None = Field(description="The version that it is pinned to.")
+    timezone: str | None
+    pings: bool
+    meter_scale: Number
+    connectors: list[Connector]
+    repairs: list[Repair] = Field(description="The ways in which it differs from the specification.")
+
+
+async def charger_views(
+    ctx: Context, *, charger_id: int | None = None, site_id: int | None = None
+) -> list[ChargerView]:
+    rows = await ctx.db.fetch(
+        """select c.*, s.name as site, k.name as circuit, successor.ocpp_id as successor,
+                  (select jsonb_agg(jsonb_build_object('number', e.number, 'max_amps', e.max_amps, 'status', n.status,
+                                                       'error', n.error, 'dc_kw', e.max_power_w / 1000)
+                                    order by e.number, n.number)
+                   from evses e left join connectors n on n.evse_id = e.id where e.charger_id = c.id) as connectors,
+                  array(select to_jsonb(r) from repairs r where r.charger_id = c.id order by r.kind) as repairs
+           from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+           left join chargers successor on successor.id = c.replaced_by
+           where ($1::bigint is null or c.id = $1) and ($2::bigint is null or s.id = $2) order by lower(c.ocpp_id)""",
+        charger_id,
+        site_id,
+    )
+    return [
+        ChargerView.model_validate(
+            {
+                **row,
+                "id": row["ocpp_id"],
+                "replaced_by": row["successor"],
+                "since": row["online_changed_at"],
+                "error": row["error"] or next((each["error"] for each in row["connectors"] if each["error"]), None),
+                "url": credentials(ctx, row["ocpp_id"], row["security_profile"]).url,
+                "local_list": row["keeps_local_list"],
+                "ocpp_version": row["pinned_version"],
+            }
+        )
+        for row in rows
+    ]

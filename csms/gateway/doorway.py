@@ -1,0 +1,77 @@
+"""The first moments of a connection to a chargers' port: TLS, and whether it wants a WebSocket or a file.
+
+Files are served here, and not on the HTTP port, because this is the one port that chargers are known to reach.
+"""
+
+import asyncio
+import ssl
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+from csms.fleet.jobs import FILES_PATH
+from csms.tasks import Tasks
+
+_FIRST_LINE_SECONDS, _LONGEST_FIRST_LINE = 30, 8192
+_TLS_RECORD = b"\x16\x03"
+_TLS_CAUSES = {
+    "HTTP_REQUEST": "no TLS: this port needs wss://, not ws://",
+    "UNKNOWN_CA": "TLS failed: the charger does not trust our certificate's root",
+    "CERTIFICATE_VERIFY_FAILED": "TLS failed: its client certificate has expired or is from an unknown CA",
+    "BAD_CERTIFICATE": "TLS failed: the charger refuses our certificate; check its name, and the charger's clock",
+    "UNSUPPORTED_PROTOCOL": "TLS failed: it offers a version below 1.2",
+    "NO_SHARED_CIPHER": "TLS failed: no cipher in common; it may need a certificate of the other kind, RSA or ECDSA",
+}
+
+
+class Rooms(NamedTuple):
+    websocket: Callable[[str], asyncio.Protocol]  # for a request's first line
+    files: Callable[[], asyncio.Protocol]
+    turned_away: Callable[[str, str], None]  # the address, and why
+
+
+class Doorway(asyncio.Protocol):
+    def __init__(self, rooms: Rooms, tasks: Tasks, tls: ssl.SSLContext | None) -> None:
+        self._rooms, self._tasks, self._tls = rooms, tasks, tls
+        self._received = b""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._address = str((transport.get_extra_info("peername") or ["unknown"])[0])
+        self._timer = asyncio.get_running_loop().call_later(_FIRST_LINE_SECONDS, self._transport.abort)
+        if self._tls:
+            self._transport.pause_reading()
+            self._tasks.spawn(self._start_tls(self._tls))
+
+    async def _start_tls(self, tls: ssl.SSLContext) -> None:
+        """By hand, because a listener with TLS would keep the reason for a failure to itself."""
+        try:
+            secured = await asyncio.get_running_loop().start_tls(self._transport, self, tls, server_side=True)
+        except (OSError, RuntimeError) as error:
+            if reason := getattr(error, "reason", None):
+                known = (cause for name, cause in _TLS_CAUSES.items() if name in reason)
+                self._rooms.turned_away(self._address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
+            self._timer.cancel()
+            self._transport.abort()
+            return
+        if secured:
+            self._transport, self._tls = secured, None
+            self.data_received(b"")
+
+    def data_received(self, data: bytes) -> None:
+        self._received += data
+        if self._tls or self._transport.is_closing():
+            return
+        if self._received.startswith(_TLS_RECORD):
+            self._rooms.turned_away(self._address, "TLS on the plain port: it must dial ws://, or the TLS port")
+            self._transport.abort()
+        elif b"\n" in self._received or len(self._received) > _LONGEST_FIRST_LINE:
+            self._timer.cancel()
+            line = self._received.partition(b"\n")[0][:_LONGEST_FIRST_LINE].decode(errors="replace").strip()
+            for_a_file = line.partition(" ")[2].startswith(FILES_PATH)
+            room = self._rooms.files() if for_a_file else self._rooms.websocket(line)
+            self._transport.set_protocol(room)
+            room.connection_made(self._transport)
+            room.data_received(self._received)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._timer.cancel()

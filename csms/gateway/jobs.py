@@ -1,0 +1,21 @@
+"""The requests for firmware and logs, which 1.6's security whitepaper has in common with 2.x."""
+
+from csms.fleet.commands import UpdateFirmware, UploadLog
+from csms.gateway.frames import Payload
+from csms.gateway.line import Line
+from csms.gateway.values import write_time
+
+
+def firmware_request(command: UpdateFirmware, line: Line) -> Payload:
+    firmware = {
+        "location": line.url(command.location),
+        "retrieveDateTime": write_time(line.now),
+        "signingCertificate": command.signing_certificate,
+        "signature": command.signature,
+    }
+    return {"requestId": command.job_id, "firmware": firmware}
+
+
+def log_request(command: UploadLog, line: Line) -> Payload:
+    kind = "SecurityLog" if command.security else "DiagnosticsLog"
+    return {"requestId": command.job_id, "logType": kind, "log": {"remoteLocation": line.url(command.path)}}

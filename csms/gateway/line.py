@@ -1,0 +1,87 @@
+"""What an adapter carries out one command with."""
+
+import secrets
+from collections.abc import Hashable
+from datetime import datetime
+
+from csms.fleet.commands import SetLimit
+from csms.fleet.dispatch import Answer, Order, Outcome
+from csms.gateway.calls import Calls
+from csms.gateway.frames import Fault, Payload
+from csms.gateway.schemas import Schemas
+from csms.gateway.station import Report, Station
+
+
+class Declined(Exception):
+    """The command ends here."""
+
+    def __init__(self, outcome: Outcome, cause: str) -> None:
+        self.answer = Answer(outcome, cause)
+
+
+class Line:
+    def __init__(self, station: Station, schemas: Schemas, calls: Calls, order: Order, slot: Hashable | None) -> None:
+        self._station, self._schemas, self._calls, self._order, self._slot = station, schemas, calls, order, slot
+        self.version = station.version
+
+    @property
+    def now(self) -> datetime:
+        return self._station.services.clock.now()
+
+    def url(self, location: str) -> str:
+        """A path is on the address at which this charger reaches us, since no other is known to work for it."""
+        return self._station.route.base_url + location if location.startswith("/") else location
+
+    def unsupported(self, what: str) -> Declined:
+        return Declined(Outcome.NOT_SENT, f"speaks OCPP {self.version}, which has no {what}")
+
+    async def ask(self, action: str, payload: Payload) -> Payload:
+        """The reply, whatever its status."""
+        try:
+            self._schemas.check_ours(action, payload)
+        except Fault as fault:
+            raise Declined(
+                Outcome.NOT_SENT, f"speaks OCPP {self.version}, where this {action} is not valid: {fault}"
+            ) from None
+        command, deadline = self._order
+        urgent = isinstance(command, SetLimit) and command.lowers
+        answer = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
+        if answer.outcome is not Outcome.ACCEPTED:
+            raise Declined(answer.outcome, answer.cause)
+        return answer.payload
+
+    async def call(self, action: str, payload: Payload, *also_good: str) -> Payload:
+        """Fields that are None are left out, and a status other than Accepted ends the command."""
+        reply = await self.ask(action, _without_nones(payload))
+        require_status(action, reply.get("status", "Accepted"), also_good, reply.get("statusInfo"))
+        return reply
+
+    async def report(self, action: str, payload: Payload, empty: str) -> list[Payload]:
+        """All the parts of a report. `empty` is the status that says there will be none."""
+        request_id = secrets.randbelow(2**31)
+        report = self._station.reports[request_id] = Report()
+        try:
+            if (await self.call(action, {"requestId": request_id, **payload}, empty))["status"] == empty:
+                return []
+            await self._station.services.clock.wait(report.whole, (self._order.deadline - self.now).total_seconds())
+        finally:
+            del self._station.reports[request_id]
+        if not report.whole.is_set():
+            raise Declined(Outcome.UNANSWERED, f"accepted {action}, but did not finish its report")
+        return report.items
+
+
+def require_status(action: str, status: str, also_good: tuple[str, ...], info: Payload | None) -> None:
+    if status != "Accepted" and status not in also_good:
+        raise Declined(
+            Outcome.REFUSED, f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else "")
+        )
+
+
+def _without_nones(payload: Payload) -> Payload:
+    def clean(value: object) -> object:
+        if isinstance(value, list):
+            return [*map(clean, value)]
+        return _without_nones(value) if isinstance(value, dict) else value
+
+    return {name: clean(value) for name, value in payload.items() if value is not None}

@@ -1,0 +1,126 @@
+"""Tokens, transactions and readings in OCPP 2.x."""
+
+from csms.access.decision import Status, TokenInfo
+from csms.access.unknown import VEHICLE_PREFIX, is_vehicle, vehicle_uid
+from csms.fleet import presence
+from csms.gateway.frames import Payload
+from csms.gateway.handlers import expiry, read_token
+from csms.gateway.samples import read_readings, register_at
+from csms.gateway.station import Station
+from csms.gateway.values import read_number
+from csms.sessions.messages import Start, Stop
+
+LONGEST_ID = 36
+
+_STATUSES = {
+    Status.ACCEPTED: "Accepted",
+    Status.BLOCKED: "Blocked",
+    Status.EXPIRED: "Expired",
+    Status.NO_CREDIT: "NoCredit",
+    Status.UNKNOWN: "Invalid",
+    Status.NOT_HERE: "NotAtThisLocation",
+    Status.IN_USE: "ConcurrentTx",
+    Status.RESERVED: "NotAtThisTime",
+}
+_UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
+_MOST_TRANSACTIONS = 2 * presence.MOST_EVSES
+
+
+async def authorize(station: Station, request: Payload) -> Payload:
+    if "certificate" in request or "iso15118CertificateHashData" in request:
+        # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
+        return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
+    return _token_info(await station.recorder.authorize(_read_id_token(request["idToken"])))
+
+
+async def meter_values(station: Station, request: Payload) -> Payload:
+    evse_number, readings = (
+        read_number(request["evseId"], least=0),
+        read_readings(request["meterValue"], quantity, station),
+    )
+    session = await station.recorder.fitting(evse_number, readings) if evse_number else None
+    await station.recorder.measure(session, evse_number, readings)
+    return {}
+
+
+async def transaction_event(station: Station, request: Payload) -> Payload:
+    recorder, info, stamp = station.recorder, request["transactionInfo"], station.stamp(request["timestamp"])
+    kind, transaction_id = request["eventType"], info["transactionId"][:255]
+    evse_number = request["evse"]["id"] if "evse" in request else 0
+    evse_number = int(evse_number) if 1 <= evse_number <= presence.MOST_EVSES else None
+    token = _read_id_token(request["idToken"]) if "idToken" in request else None
+    readings = read_readings(request.get("meterValue", []), quantity, station)
+    in_order = _count(station, transaction_id, kind, request["seqNo"])
+
+    if kind == "Started":
+        session = await recorder.start(Start(transaction_id, evse_number, stamp, register_at("begin", readings), token))
+        await recorder.measure(session, session.evse_number or 0, readings)
+        return _token_info(None if token is None else session.token)
+
+    stop = None
+    if kind == "Ended":
+        reason = info.get("stoppedReason", "Local")[:50]
+        stop = Stop(transaction_id, evse_number, stamp, register_at("end", readings), reason, token)
+        session = await recorder.ended_by(stop)
+    else:
+        session = await recorder.resume(transaction_id, evse_number, stamp)
+    verdict = None if token is None else await recorder.show_token(session, token, stamp)
+    if stop:
+        await recorder.stop(session, stop, readings, gaps=not in_order)
+    else:
+        await recorder.measure(session, session.evse_number or 0, readings)
+    if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
+        await presence.may_have_lost_limits(station.services, station.id)
+    return _token_info(verdict)
+
+
+def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> bool:
+    """Whether this connection has carried all of the transaction's events so far."""
+    expected = station.next_events
+    if kind == "Started":
+        if len(expected) >= _MOST_TRANSACTIONS:
+            expected.clear()
+        expected[transaction_id] = seq_no
+    in_order = expected.get(transaction_id) == seq_no
+    if in_order:
+        expected[transaction_id] += 1
+    elif seq_no > expected.get(transaction_id, seq_no):
+        station.repaired("events-out-of-order", f"seqNo {seq_no} came before {expected.pop(transaction_id)}")
+    if kind == "Ended":
+        expected.pop(transaction_id, None)
+    return in_order
+
+
+def _read_id_token(id_token: Payload) -> str:
+    if id_token["type"] == "NoAuthorization":
+        return ""
+    token = read_token(id_token["idToken"])
+    return vehicle_uid(token) if id_token["type"] in ("MacAddress", "EVCCID") else token
+
+
+def write_id_token(uid: str) -> Payload:
+    if is_vehicle(uid):
+        return {"idToken": uid[len(VEHICLE_PREFIX) :], "type": "MacAddress"}
+    return {"idToken": uid, "type": "ISO14443"}
+
+
+def write_parent(parent: str | None) -> Payload | None:
+    return {"idToken": parent, "type": "Central"} if parent and len(parent) <= LONGEST_ID else None
+
+
+def _token_info(info: TokenInfo | None) -> Payload:
+    if info is None:
+        return {}
+    fields = {
+        "status": _STATUSES[info.status],
+        "groupIdToken": write_parent(info.parent),
+        "cacheExpiryDateTime": expiry(info),
+    }
+    return {"idTokenInfo": {name: value for name, value in fields.items() if value}}
+
+
+def quantity(sample: Payload) -> tuple[float, str | None]:
+    if unit := sample.get("unitOfMeasure"):
+        name = unit.get("unit")  # free text in 2.x, so no schema has checked its spelling
+        return sample["value"] * 10.0 ** unit.get("multiplier", 0), name and _UNITS.get(name.lower(), name)
+    return float(sample["value"]), None

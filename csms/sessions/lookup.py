@@ -1,0 +1,91 @@
+"""Finding the charging session that a message is about. A transaction id means something only within its charger."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+from csms.access.decision import Status, TokenInfo
+from csms.sessions.flags import Flag
+from csms.sessions.messages import Stop
+from csms.sessions.meter import most_wh
+from csms.sessions.readings import RATED_WATTS_SQL, as_float
+from csms.store.database import Db, Row
+
+
+class Session(NamedTuple):
+    id: int
+    transaction_id: str
+    evse_number: int | None
+    presented_token: str | None
+    token: TokenInfo | None
+    started_at: datetime
+    meter_start_wh: float | None
+    rated_watts: float
+    has_start: bool
+    has_stop: bool
+    meter_stop_wh: float | None
+    given_up_at: datetime | None
+    final: bool  # it has ended without a doubt, and may have been billed
+
+    def could_read(self, register_wh: float | None, at: datetime) -> bool:
+        """Whether a reading belongs to its time and its series."""
+        if at < self.started_at or register_wh is None or self.meter_start_wh is None:
+            return at >= self.started_at and register_wh is None
+        return 0 <= register_wh - self.meter_start_wh <= most_wh(self.rated_watts, self.started_at, at)
+
+
+async def select(db: Db, charger_id: int, condition: str, *values: object, limit: int = 1) -> list[Session]:
+    """Newest first. The condition's values start at $2."""
+    rows = await db.fetch(
+        f"""select s.*, e.number as evse_number, t.parent, t.valid_until, {RATED_WATTS_SQL} as rated_watts
+            from sessions s left join evses e on e.id = s.evse_id left join tokens t on t.id = s.token_id
+            where s.charger_id = $1 and {condition} order by s.id desc limit {limit}""",
+        charger_id,
+        *values,
+    )
+    return [_session(row) for row in rows]
+
+
+async def stopped_by(db: Db, charger_id: int, stop: Stop) -> Session | None:
+    """The one that a stop ends, or has ended before."""
+    for session in await select(db, charger_id, "s.transaction_id = $2", stop.transaction_id):
+        # Some firmware stamps a repeat with a new time. But stops without a start often share an id, such as -1.
+        if not session.has_stop or (session.has_start and stop.meter_wh in (None, session.meter_stop_wh)):
+            return session
+    for session in await select(db, charger_id, "s.closing = $2", stop.digest()):
+        return session
+    if not stop.may_be_misnumbered or stop.meter_wh is None:
+        return None
+    waiting = await select(
+        db,
+        charger_id,
+        """s.closing is null and s.started_at <= $2
+           and lower(s.presented_token) = lower(coalesce($3, s.presented_token))
+           and not exists (select from readings r where r.session_id = s.id and r.energy_wh > $4::float8 + 1)
+           and not exists (select from sessions newer where newer.charger_id = $1 and newer.evse_id = s.evse_id
+                                                        and newer.id > s.id)""",
+        stop.stamp.at,
+        stop.token,
+        stop.meter_wh,
+        limit=100,
+    )
+    fitting = [session for session in waiting if session.could_read(stop.meter_wh, stop.stamp.at)]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _session(row: Row) -> Session:
+    has_stop = row["closing"] is not None
+    return Session(
+        id=row["id"],
+        transaction_id=row["transaction_id"],
+        evse_number=row["evse_number"],
+        presented_token=row["presented_token"],
+        token=row["token_status"] and TokenInfo(Status(row["token_status"]), row["parent"], row["valid_until"]),
+        started_at=row["started_at"],
+        meter_start_wh=as_float(row["meter_start_wh"]),
+        rated_watts=row["rated_watts"],
+        has_start=Flag.START_MISSING not in row["flags"],
+        has_stop=has_stop,
+        meter_stop_wh=as_float(row["meter_stop_wh"]),
+        given_up_at=None if has_stop else row["end_received_at"],
+        final=has_stop and not row["flags"] and not row["awaits_events"] and row["token_status"] is not None,
+    )

@@ -1,0 +1,43 @@
+"""What chargers report of a transaction, in no particular version."""
+
+import hashlib
+from datetime import datetime
+from typing import NamedTuple
+
+
+class Stamp(NamedTuple):
+    """A charger's timestamp, and what we make of it."""
+
+    at: datetime
+    text: str
+    estimated: bool = False  # it made no sense, so the time of receipt stands in
+    ahead_seconds: float = 0  # it lay in the future, so the time of receipt stands in
+
+
+class Start(NamedTuple):
+    transaction_id: str | None  # None where the version leaves it to us
+    evse_number: int | None
+    stamp: Stamp
+    meter_wh: float | None
+    token: str | None
+
+    def digest(self) -> str:
+        return _digest("start", self.transaction_id, self.evse_number, self.stamp.text, self.meter_wh, self.token)
+
+
+class Stop(NamedTuple):
+    transaction_id: str
+    evse_number: int | None
+    stamp: Stamp
+    meter_wh: float | None
+    reason: str | None
+    token: str | None
+    may_be_misnumbered: bool = False  # we gave out the id, and the charger may not have heard it
+
+    def digest(self) -> str:
+        return _digest("stop", self.transaction_id, self.stamp.text, self.meter_wh)
+
+
+def _digest(*content: object) -> str:
+    """A repeat may carry a new message id, so it is recognised by what the charger wrote."""
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
