@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from csms.access.decision import ACCESS_CHANGED
-from csms.access.token_records import NewToken, Token, TokenTerms, insert_tokens, site_ids, token_views
+from csms.access.token_records import ImportedToken, NewToken, Token, TokenTerms, insert_tokens, site_ids, token_views
 from csms.access.tokens import find_token
 from csms.accounts.drivers import ensure_drivers
 from csms.operations import steve
@@ -51,7 +51,7 @@ async def add_token(ctx: Context, new: NewToken) -> Token:
 @operation("token import", "POST /token-imports", Role.OPERATOR, arguments=["file"], example="cards.csv")
 async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
     """Add tokens from a CSV file. Its columns are id and driver, and it is added whole or not at all."""
-    sheet = await asyncio.to_thread(read_sheet, given.file, NewToken, dialect=steve.TAGS)
+    sheet = await asyncio.to_thread(read_sheet, given.file, ImportedToken, dialect=steve.TAGS)
     return sheet.conclude(ctx, given, await insert_tokens(ctx, sheet.items))
 
 

@@ -1,11 +1,10 @@
 """Tokens as the operator writes and reads them."""
 
-import re
 from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from csms.access.decision import ACCESS_CHANGED
 from csms.access.tokens import grant_in_force_sql, holder_sql, unguessable_id
@@ -14,6 +13,7 @@ from csms.accounts.drivers import ensure_drivers
 from csms.errors import Conflict, Failure
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
+from csms.operations.dates import with_iso_date
 from csms.operations.declare import Input, Output
 from csms.operations.fields import Name, Names, Note, Text, Unaudited
 from csms.operations.sheet import Refusals
@@ -27,13 +27,12 @@ def _not_a_service_token(uid: str) -> str:
 
 
 def _day_at(offset: timedelta) -> BeforeValidator:
-    """A date alone is a day in the server's time zone. 01/02/2027 could be two different ones."""
+    """A date alone is a day in the server's time zone."""
 
     def read(value: object) -> object:
         if not isinstance(value, str) or not value:
             return value
-        if not re.match(r"\d{4}-\d\d-\d\d", value):
-            raise ValueError("write it as 2027-01-31, or as 2027-01-31T18:00:00+01:00")
+        value = with_iso_date(value)
         if len(value) > len("2027-01-31"):
             return value
         return datetime.combine(date.fromisoformat(value), time()).astimezone() + offset
@@ -63,6 +62,16 @@ class NewToken(TokenTerms):
     )
     driver: Annotated[Name | None, Unaudited] = Field(None, description="Who is billed. A new name adds a driver.")
     blocked: bool = Field(False, description="Refuse it for now.")
+
+
+class ImportedToken(NewToken):
+    # As `token list --csv` writes it. Ignoring the column would unblock a card.
+    state: Annotated[Literal["active", "blocked"], BeforeValidator(str.lower)] = "active"
+
+    @model_validator(mode="after")
+    def _blocked_by_state(self) -> Self:
+        self.blocked = self.blocked or self.state == "blocked"
+        return self
 
 
 class Token(Output):

@@ -20,7 +20,7 @@ _AMOUNTS = ("cost", "amount", "net", "vat", "gross", "owes", "receivable", "paya
 def render(value: list[Record] | Record, columns: Sequence[str] = ()) -> str:
     if isinstance(value, list):
         return "\n".join(table(value, columns)) if value else "None."
-    return "\n".join(_details(value))
+    return "\n".join(_details(value)).lstrip("\n")
 
 
 def as_csv(records: list[Record]) -> str:

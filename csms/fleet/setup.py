@@ -15,7 +15,7 @@ from csms.tasks import Tasks
 
 # A call that is not answered holds up the limits behind it, so these are given up sooner than an operator's.
 _ANSWER_WITHIN = timedelta(seconds=8)
-_SURVIVED_SECONDS = 120
+_SURVIVED_SECONDS = 15
 # After so many configurations in a row that were followed by a boot, the measurands are left out; after twice, all.
 _STRIKES = 2
 
@@ -83,9 +83,12 @@ class Setup:
         elif wanted["measurands"]:
             await self._set_measurands(wanted)
         await self._services.clock.sleep(_SURVIVED_SECONDS)
+        # Asked, because a charger that reboots may leave its connection open.
+        if await self._send(charger_id, Trigger("heartbeat")) not in (Outcome.ACCEPTED, Outcome.REFUSED):
+            return
         await self._pool.execute(
             """update setups set strikes = case when strikes > $3 then $3 else 0 end
-               where charger_id = $1 and $2 = (select boots from chargers where id = $1 and online)""",
+               where charger_id = $1 and $2 = (select boots from chargers where id = $1)""",
             charger_id,
             wanted["boots"],
             _STRIKES,

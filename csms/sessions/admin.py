@@ -51,6 +51,12 @@ class ReadingView(Output):
 
 
 class SessionDetail(SessionView):
+    received_at: datetime = Field(description="When we first heard of it.")
+    reported_start: str | None = Field(description="The time of its start, exactly as the charger wrote it.")
+    reported_stop: str | None
+    meter_start_wh: Number | None
+    meter_stop_wh: Number | None
+    stop_reason: str | None
     readings: list[ReadingView]
 
 
@@ -106,7 +112,12 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
            from readings where session_id = $1 order by at, energy_wh""",
         one.id,
     )
-    return SessionDetail(**dict(session), readings=[ReadingView(**row) for row in readings])
+    (as_sent,) = await ctx.db.fetch(
+        """select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason
+           from sessions where id = $1""",
+        one.id,
+    )
+    return SessionDetail(**dict(session), **as_sent, readings=[ReadingView(**row) for row in readings])
 
 
 @operation(

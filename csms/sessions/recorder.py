@@ -143,7 +143,8 @@ class Recorder:
         session = await self._select("s.occupies and e.number = $2", evse_number)
         if session and (stamp is None or stamp.at > session.started_at):
             async with self._change() as db:
-                await lifecycle.give_up(db, session.id, self._now(), vacated=True)
+                # By the charger's clock, since its later readings are compared with this.
+                await lifecycle.give_up(db, session.id, stamp.at if stamp else self._now(), vacated=True)
 
     async def set_unrestrained(self, transaction_id: str) -> None:
         async with self._change() as db:

@@ -192,3 +192,29 @@ async def test_a_chargers_own_priority_charging_counts_at_its_rating_until_it_is
     async with clock.hurrying():
         await until(lambda: other.limit, 20)
     assert rogue.sent("UsePriorityCharging") == [{"transactionId": rogue.transaction, "activate": False}]
+
+
+async def test_a_profile_gets_an_id_above_those_that_the_charger_keeps_for_itself(alpha, wire):
+    def answer(action, payload):
+        if action == "GetVariables":
+            result = payload["getVariableData"][0] | {"attributeStatus": "Accepted", "attributeValue": "1000000"}
+            return 3, {"getVariableResult": [result]}
+        if action == "SetChargingProfile" and payload["chargingProfile"]["id"] <= 1_000_000:
+            return 3, {"status": "Rejected", "statusInfo": {"reasonCode": "InvalidProfileId"}}
+        return 3, ACCEPTED
+
+    await alpha.yard(limit_amps=32)
+    await wire(version="2.1", answer=answer)
+    await until(lambda: alpha.db.fetchval("select state from held_limits"), "confirmed")
+
+
+async def test_a_charger_that_outlives_its_configuration_is_configured_at_every_boot(alpha, fleet, clock):
+    charger = await fleet("1.6")
+    await alpha.db.execute("update sites set measurands = '{SoC}'")
+    async with charger.connected(), clock.hurrying(100):
+        for _ in range(3):
+            await until(lambda: charger.hardware.settings["measurands"], "SoC")
+            await until(lambda: alpha.db.fetchval("select strikes from setups"), 0)
+            charger.hardware.settings["measurands"] = ""
+            await charger.reboot()
+    assert await alpha.repairs() == set()

@@ -157,7 +157,7 @@ async def test_a_fleet_moves_over_from_steve(new_provider, clock):
         1\tOPEN\tAccepted\tBy the gate\t0\tNULL\n2\tKEYED\tAccepted\tNULL\t1\t{hashed}
         3\tGONE\tRejected\t\\N\t0\tNULL"""
     tags = """"ocpp_tag_pk","id_tag","parent_id_tag","expiry_date","max_active_transaction_count","note"
-        1,"A",NULL,NULL,1,"two\nlines"\n2,"B","A","2020-01-31 12:00:00.000000",-1,NULL\n3,"C",NULL,NULL,0,NULL"""
+        1,"A",NULL,NULL,1,"two\nlines"\n2,"B","A","2020-01-31 12:00:00.000000",-1,NULL\n3,"C",NULL,NULL,0.0,NULL"""
     assert (await server.run("charger import", file=upload(boxes), site="yard"))["without_password"] == 1
     await server.run("token import", file=upload(tags))
     assert [

@@ -69,6 +69,7 @@ async def test_a_charging_session_is_kept_once_and_is_right_or_flagged(alpha, bu
             await until(lambda: alpha.db.fetchval("select times from repairs where kind = $1", expected["repair"]))
         if not expected["flags"]:
             await until(lambda: alpha.db.fetchval("select sum(gross)::text from bills"), "3.96")
+        assert (session["reported_start"] or "").startswith("1970") == (fault == "starts-in-1970")
         assert len(session["signed_values"]) == (fault == "signed-readings")
         if fault != "loses-start":
             assert len([reading for reading in session["readings"] if reading["power_w"]]) >= 2

@@ -1,8 +1,9 @@
 import pytest
 
-from csms.access.admin_tokens import NewToken
+from csms.access.token_records import ImportedToken, NewToken
 from csms.errors import BadFile
 from csms.fleet.registration import NewCharger
+from csms.operations.dates import with_iso_date
 from csms.operations.sheet import MOST_ROWS, read_sheet
 from csms.operations.upload import Upload
 from tests.support.provider import Refused, upload
@@ -91,3 +92,12 @@ async def test_imports(alpha):
     assert [(c["site"], len(c["connectors"])) for c in await alpha.run("charger list")] == [("yard", 2), (None, 1)]
     await alpha.run("token import", file=upload("id,driver\nA,Flat 1\nB,flat 1\nC,\n"))
     assert await alpha.column("token list", "driver") == ["Flat 1", "Flat 1", None]
+
+
+@pytest.mark.parametrize("written", ["2027-01-31", "2027/1/31", "31.01.2027", "31/01/2027", "1/31/2027", "31-01-2027"])
+def test_dates(written):
+    assert with_iso_date(f"{written} 18:00") == "2027-01-31 18:00"
+
+
+def test_an_exported_token_that_is_blocked_stays_so():
+    assert [new.blocked for new in read("id,state\nA,Blocked\nB,active\n", ImportedToken).items] == [True, False]

@@ -10,7 +10,7 @@ from csms.gateway.line import Declined, Line
 from csms.gateway.profiles import profile_fields, profile_id, read_schedule, schedule_fields
 from csms.gateway.v2 import device_model
 from csms.gateway.v2.transactions import write_id_token, write_parent
-from csms.gateway.values import write_time
+from csms.gateway.values import as_count, write_time
 
 _TRIGGERED = {
     "boot": "BootNotification",
@@ -27,13 +27,7 @@ _ROOT = "CSMSRootCertificate"
 async def perform(command: c.Command, line: Line) -> Payload:
     match command:
         case c.SetLimit():
-            profile = {
-                "id": profile_id(command),
-                "transactionId": command.transaction_id,
-                **profile_fields(command),
-                "chargingSchedule": [{"id": profile_id(command), **schedule_fields(command, line.now)}],
-            }
-            return await line.call("SetChargingProfile", {"evseId": command.evse_number, "chargingProfile": profile})
+            return await _set_limit(command, line)
         case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
             for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if line.version == "2.1" else [])]:
@@ -136,6 +130,28 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.DeleteRoot(hash_data):
             return await line.call("DeleteCertificate", {"certificateHashData": hash_data})
     raise line.unsupported(type(command).__name__)
+
+
+async def _set_limit(command: c.SetLimit, line: Line) -> Payload:
+    async def send(own_id: int) -> Payload:
+        profile = {
+            "id": own_id,
+            "transactionId": command.transaction_id,
+            **profile_fields(command),
+            "chargingSchedule": [{"id": own_id, **schedule_fields(command, line.now)}],
+        }
+        return await line.call("SetChargingProfile", {"evseId": command.evse_number, "chargingProfile": profile})
+
+    try:
+        return await send(profile_id(command))
+    except Declined as declined:
+        if "InvalidProfileId" not in declined.answer.cause:
+            raise
+        # It keeps more ids for itself than most (K01.FR.81).
+        settings = (await device_model.read(line, ("SmartChargingCtrlr.MaxExternalConstraintsId",)))["settings"]
+        if not settings or not (reserved := as_count(settings[0]["value"])):
+            raise
+    return await send(reserved + profile_id(command))
 
 
 def _profile(profile: Payload) -> Payload:
