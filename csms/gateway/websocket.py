@@ -19,6 +19,7 @@ from websockets.typing import Subprotocol
 MOST_MESSAGE_BYTES = 1024 * 1024
 
 _HANDSHAKE_SECONDS, _CLOSE_SECONDS = 30, 2
+_SLICE_BYTES = 2048
 _COMPRESSION = enable_server_permessage_deflate(None)
 _DATA = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
 
@@ -38,14 +39,14 @@ def _chosen_subprotocol(protocol: ServerProtocol, _offered: Sequence[Subprotocol
 
 
 class WebSocket(asyncio.Protocol):
-    __slots__ = ("_fragments", "_listener", "_on_request", "_protocol", "_timer", "_transport")
+    __slots__ = ("_backlog", "_fragments", "_listener", "_on_request", "_protocol", "_reading", "_timer", "_transport")
 
     def __init__(self, on_request: Callable[["WebSocket", Request | BaseException], None]) -> None:
         """`on_request` gets the request, or why it could not be read."""
         self._on_request = on_request
         self._protocol = ServerProtocol(max_size=MOST_MESSAGE_BYTES, select_subprotocol=_chosen_subprotocol)
         self._listener: Listener | None = None
-        self._fragments = bytearray()
+        self._fragments, self._backlog, self._reading = bytearray(), bytearray(), True
         self._timer: asyncio.TimerHandle | None = None
 
     def accept(self, request: Request, subprotocol: str | None, *, compress: bool) -> bool:
@@ -103,7 +104,10 @@ class WebSocket(asyncio.Protocol):
         """Say whether the connection is still there."""
         if self._transport.is_closing():
             return False
+        self._reading = reading
         (self._transport.resume_reading if reading else self._transport.pause_reading)()
+        if reading and self._backlog:
+            asyncio.get_running_loop().call_soon(self._work_off_backlog)
         return True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -112,6 +116,20 @@ class WebSocket(asyncio.Protocol):
         self._abort_after(_HANDSHAKE_SECONDS)
 
     def data_received(self, data: bytes) -> None:
+        """One read can hold thousands of small frames. Taking it in slices lets a pause take effect within it."""
+        if self._reading and not self._backlog and len(data) <= _SLICE_BYTES:
+            self._parse(data)
+        else:
+            self._backlog += data
+            self._work_off_backlog()
+
+    def _work_off_backlog(self) -> None:
+        while self._backlog and self._reading and not self._transport.is_closing():
+            data = bytes(self._backlog[:_SLICE_BYTES])
+            del self._backlog[:_SLICE_BYTES]
+            self._parse(data)
+
+    def _parse(self, data: bytes) -> None:
         protocol = self._protocol
         was_readable = protocol.handshake_exc is None
         protocol.receive_data(data)

@@ -5,6 +5,7 @@ from urllib.parse import urlsplit
 import bcrypt
 import pytest
 import websockets
+from websockets.frames import Frame, Opcode
 
 from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.waiting import until
@@ -117,11 +118,10 @@ async def test_a_flood_is_slowed_and_a_charger_that_reads_nothing_holds_up_nobod
     await alpha.yard(2)
     flooder, other = await wire("CP0"), await wire("CP1")
     flooder.socket.transport.pause_reading()
-    for _ in range(3000):
-        await flooder.socket.send('[2,"a","Heartbeat",{}]')
-        await asyncio.sleep(0)
+    heartbeat = Frame(Opcode.TEXT, b'[2,"a","Heartbeat",{}]').serialize(mask=True)
+    flooder.socket.transport.write(heartbeat * 5000)
     assert await other.authorize("T1") == "Accepted"
-    assert len(await alpha.run("charger log", id="CP0", limit=10_000)) < 3000
+    assert (await alpha.column("charger log", "sender", id="CP0", limit=10_000)).count("charger") < 2000
 
 
 async def test_a_replacement_keeps_the_place_the_settings_and_the_history(alpha, wire):

@@ -77,9 +77,9 @@ async def test_a_start_is_kept_whatever_the_schema_lets_through(alpha, wire, clo
 async def test_a_burst_of_fragmented_calls_is_answered_in_order(alpha, wire):
     await alpha.yard()
     charger = await wire()
-    for n in range(60):
+    for n in range(150):
         await charger.socket.send([f'[2, "{n}", "Heart', 'beat", {}]'])
-    assert [(await charger.frames.get())[1] for _ in range(60)] == [str(n) for n in range(60)]
+    assert [(await charger.frames.get())[1] for _ in range(150)] == [str(n) for n in range(150)]
 
 
 async def test_an_oversized_frame_closes_the_connection(alpha, wire):

@@ -5,10 +5,10 @@ import contextlib
 from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
 from csms.gateway.frames import Payload
-from csms.gateway.jobs import firmware_request, log_request
 from csms.gateway.line import Declined, Line
 from csms.gateway.masking import MASK, is_secret
 from csms.gateway.profiles import profile_fields, profile_id, read_schedule, schedule_fields
+from csms.gateway.requests import TRIGGERED, firmware_request, log_request
 from csms.gateway.values import as_count, write_time
 
 _KEYS = {
@@ -17,11 +17,7 @@ _KEYS = {
     "password": "AuthorizationKey",
 }
 _TRIGGERED = {
-    "boot": "BootNotification",
-    "heartbeat": "Heartbeat",
-    "status": "StatusNotification",
-    "meter": "MeterValues",
-    "firmware-status": "FirmwareStatusNotification",
+    **TRIGGERED,
     "log-status": "DiagnosticsStatusNotification",
 }
 _ROOT = {"certificateType": "CentralSystemRootCertificate"}

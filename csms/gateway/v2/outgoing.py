@@ -5,19 +5,15 @@ import zlib
 from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
 from csms.gateway.frames import Payload
-from csms.gateway.jobs import firmware_request, log_request
 from csms.gateway.line import Declined, Line
 from csms.gateway.profiles import profile_fields, profile_id, read_schedule, schedule_fields
+from csms.gateway.requests import TRIGGERED, firmware_request, log_request
 from csms.gateway.v2 import device_model
 from csms.gateway.v2.transactions import write_id_token, write_parent
 from csms.gateway.values import as_count, write_time
 
 _TRIGGERED = {
-    "boot": "BootNotification",
-    "heartbeat": "Heartbeat",
-    "status": "StatusNotification",
-    "meter": "MeterValues",
-    "firmware-status": "FirmwareStatusNotification",
+    **TRIGGERED,
     "log-status": "LogStatusNotification",
     "certificate": "SignChargingStationCertificate",
 }

@@ -1,9 +1,17 @@
-"""The requests for firmware and logs, which 1.6's security whitepaper has in common with 2.x."""
+"""The parts of requests that 1.6, with its security whitepaper, has in common with 2.x."""
 
 from csms.fleet.commands import UpdateFirmware, UploadLog
 from csms.gateway.frames import Payload
 from csms.gateway.line import Line
 from csms.gateway.values import write_time
+
+TRIGGERED = {
+    "boot": "BootNotification",
+    "heartbeat": "Heartbeat",
+    "status": "StatusNotification",
+    "meter": "MeterValues",
+    "firmware-status": "FirmwareStatusNotification",
+}
 
 
 def firmware_request(command: UpdateFirmware, line: Line) -> Payload:
