@@ -5,6 +5,7 @@ import contextlib
 import gc
 import resource
 import signal
+import sys
 from collections.abc import AsyncIterator, Callable
 from datetime import timedelta
 
@@ -111,8 +112,11 @@ async def _run_until_signalled(
     settings: Settings, ports: Ports, database_url: str, on_ready: Callable[[Addresses], None]
 ) -> None:
     stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    loop = asyncio.get_running_loop()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+    # On a terminal it means that the terminal has gone. Otherwise it is `nohup`, or a hook that renewed a certificate.
+    loop.add_signal_handler(signal.SIGHUP, stop.set if sys.stderr.isatty() else lambda: None)
     async with running(settings, ports, database_url, Clock()) as services:
         # What is loaded by now lives for ever, and a message's objects die young without the collector's help.
         gc.freeze()

@@ -68,8 +68,9 @@ async def disconnected(services: Services, charger_id: int, connection_number: i
 
 async def booted(services: Services, charger_id: int, nameplate: Nameplate, protocol: str) -> None:
     await services.pool.execute(
-        """update chargers set boots = boots + 1, vendor = $2, model = $3, serial_number = $4, firmware = $5,
-                               protocol = $6, error = null
+        """update chargers set boots = boots + 1, vendor = $2, model = $3, firmware = $5, protocol = $6, error = null,
+               -- On profile 3 its certificate is checked against this, so a boot may not change it.
+               serial_number = coalesce(case when security_profile = 3 then serial_number end, $4, serial_number)
            where id = $1""",
         charger_id,
         *nameplate,

@@ -8,6 +8,7 @@ from cryptography import x509
 
 from chargepoint_sim.identity import Identity
 from csms.errors import Failure
+from csms.fleet import presence
 from csms.fleet.authority import Authority, _sign, as_pem, key_as_pem, new_curve_key
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
@@ -124,6 +125,7 @@ async def test_only_a_trusted_proxy_is_believed(alpha, root, clock):
     await until(lambda: alpha.column("charger attempts", "address"), ["192.0.2.7", "127.0.0.1"])
 
     await alpha.run("charger set", id="CP0", security_profile=3, serial_number="SN-1")
+    await presence.booted(alpha.services, 1, presence.Nameplate("Acme", "One", "SN-2", None), "ocpp1.6")
     makers = other_authority(clock)
     for serial_number, verified, status in [
         ("SN-1", "SUCCESS", 101),

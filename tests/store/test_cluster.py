@@ -19,6 +19,7 @@ def test_data_survives_kills_and_a_stop_leaves_nothing_running(folder):
         server.wait()
     assert "no server is running" in one_line(csms("status", CSMS_DATA_DIR=data_dir), 1)
     with serving(data_dir) as server:
+        server.send_signal(signal.SIGHUP)
         csms("token", "add", "T1", CSMS_DATA_DIR=data_dir)
         os.kill(int((data_dir / "postgres/postmaster.pid").read_text().split()[0]), signal.SIGKILL)
         server.kill()
