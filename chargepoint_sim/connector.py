@@ -44,6 +44,11 @@ class Connector:
     reservation: Reservation | None = None
 
     @property
+    def metered_wh(self) -> int:
+        """The whole watt-hours that the meter shows. A sum of floats may fall a hair short of one."""
+        return int(round(self.register_wh, 4))
+
+    @property
     def offered_amps(self) -> float:
         if self.transaction is None or self.car is None:
             return 0
@@ -83,7 +88,7 @@ class Connector:
         amps, car = self.drawn_amps, self.car or Car()
         currents = [Sample("Current.Import", f"L{phase + 1}", round(amps, 1), "A") for phase in range(car.phases_used)]
         return [
-            Sample("Energy.Active.Import.Register", None, int(self.register_wh), "Wh"),
+            Sample("Energy.Active.Import.Register", None, self.metered_wh, "Wh"),
             Sample("Power.Active.Import", None, round(car.watts) if amps else 0, "W"),
             *([] if self.is_dc else currents),
             Sample("SoC", None, int(car.soc_percent), "Percent"),

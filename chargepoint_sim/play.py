@@ -47,7 +47,7 @@ class Play:
 
     async def _live(self, charger: Charger, steps: list[Step]) -> None:
         connectors = charger.hardware.chosen(None)
-        first_wh = sum(int(connector.register_wh) for connector in connectors)
+        first_wh = sum(connector.metered_wh for connector in connectors)
         try:
             async with contextlib.AsyncExitStack() as stack:
                 async with self._gate:
@@ -62,7 +62,7 @@ class Play:
             while isinstance(fault, BaseExceptionGroup):
                 fault = fault.exceptions[0]
             raise NotWelcome(f"{charger.id}: {str(fault) or type(fault).__name__}") from None
-        self._summary.energy_wh += sum(int(connector.register_wh) for connector in connectors) - first_wh
+        self._summary.energy_wh += sum(connector.metered_wh for connector in connectors) - first_wh
         self._summary.undelivered += len(charger.uplink.queue)
 
     async def _take_steps(self, charger: Charger, steps: list[Step]) -> None:

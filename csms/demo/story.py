@@ -88,7 +88,7 @@ async def tell(host: Provider, home: Provider, bays: Mapping[str, Charger], narr
     narrator.step(f"The guest leaves. {host.name} bills {home.name}, which fetches the bill and checks it.")
     await bays["guest"].unplug()
     await narrator.until_drawn("handing on the guest's share", lambda amps: _shared(amps, 2))
-    return await _settle(host, home, int(bays["guest"].connector().register_wh), narrator)
+    return await _settle(host, home, bays["guest"].connector().metered_wh, narrator)
 
 
 async def _settle(host: Provider, home: Provider, metered_wh: int, narrator: Narrator) -> dict[str, Any]:
