@@ -65,6 +65,7 @@ class Routine:
         failing = False
         while True:
             self._woken.clear()
+            next_run = self._clock.tick() + self._every_seconds
             try:
                 due = await self._work()
             except Exception:
@@ -76,7 +77,8 @@ class Routine:
             if failing:
                 logs.info("background work succeeds again", work=self._name)
             failing = False
-            await self._clock.wait(self._woken, self._every_seconds if due is None else min(due, self._every_seconds))
+            left = max(0.0, next_run - self._clock.tick())
+            await self._clock.wait(self._woken, left if due is None else min(due, left))
 
 
 def back_off_seconds(failures: int, *, most: float) -> float:
