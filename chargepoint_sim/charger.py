@@ -155,6 +155,8 @@ class Charger:
         transaction, wanted = connector.transaction, self.hardware.settings["measurands"].split(",")
         if transaction is None:
             return None
+        if kind == "Ended":  # first, so that the meter has stopped when it is read
+            connector.end_transaction()
         register, *others = connector.samples()
         samples, offline = (
             [register, *(sample for sample in others if sample.measurand in wanted)],
@@ -172,8 +174,6 @@ class Charger:
             reason,
         )
         transaction.events += 1
-        if kind == "Ended":
-            connector.end_transaction()
         if ("loses-stop" if kind == "Ended" else "loses-start") in self._faults:
             return None
         self.uplink.send(event)
