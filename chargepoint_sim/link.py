@@ -75,7 +75,13 @@ class Link(ChargePoint, ABC):
     async def _ask(self, request: object, token: str = "") -> Any:
         # A Service token is an extension, which the schemas before 2.1 have no room for.
         unchecked = is_service_token(token)
-        return await self.call(request, suppress=False, skip_schema_validation=unchecked)  # type: ignore[no-untyped-call]
+        task = asyncio.current_task()
+        cancellations = task.cancelling() if task else 0
+        reply = await self.call(request, suppress=False, skip_schema_validation=unchecked)  # type: ignore[no-untyped-call]
+        # The library waits with `wait_for`, which before Python 3.12 drops a cancellation that comes with the reply.
+        if task and task.cancelling() > cancellations:
+            raise asyncio.CancelledError
+        return reply
 
     @abstractmethod
     async def boot(self) -> tuple[str, int, str]:
