@@ -10,7 +10,7 @@ serve: setup
 	@$(BIN)/csms serve
 
 test: setup .venv/dev
-	$(BIN)/pytest -q --numprocesses 2
+	$(BIN)/pytest -q --numprocesses 3
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -4,9 +4,11 @@ import functools
 import random
 import statistics
 import timeit
+from datetime import UTC, datetime
 
 from csms.power.allocation import allocate
 from csms.power.policies import POLICIES, Car, Policy
+from csms.power.prediction import Need, Outlook
 from csms.power.wiring import Circuit, Room, Wiring
 
 CARS, CIRCUITS = 1000, 20
@@ -26,8 +28,9 @@ def main() -> None:
             amps=16,
             seconds_since_switch=chance.uniform(0, 3600),
             stayed_hours=(stayed := chance.uniform(0, 6)),
-            predicted_hours=stayed + chance.uniform(1, 8),
-            charged_amp_hours=stayed * chance.uniform(0, 16),
+            outlook=Outlook(datetime.now(UTC), need=Need(stay_hours=stayed + chance.uniform(1, 8))),
+            energy_wh=stayed * chance.uniform(0, 16) * 690,
+            watts_per_amp=690,
         )
         for key in range(CARS)
     ]

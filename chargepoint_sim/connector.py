@@ -42,6 +42,7 @@ class Connector:
     car: Car | None = None
     transaction: Transaction | None = None
     reservation: Reservation | None = None
+    shown_cost: float | None = None
 
     @property
     def metered_wh(self) -> int:

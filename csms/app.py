@@ -13,41 +13,25 @@ import aiohttp
 import uvloop
 
 import ispcp
-from csms import logs
-from csms.access import admin_lists, admin_priority, admin_reservations, admin_tokens, admin_unknown
+from csms import access, accounts, billing, events, fleet, logs, operations, power, roaming, sessions, tariffs
 from csms.access.authorizer import Authorizer
 from csms.access.local_lists import LocalLists
-from csms.accounts import admin_peers, drivers, groups
-from csms.billing import admin as admin_invoices
 from csms.billing.invoices import biller
 from csms.bus import Bus
 from csms.clock import Clock
 from csms.data_dir import Addresses, DataDir
-from csms.fleet import (
-    admin_calls,
-    admin_chargers,
-    admin_circuits,
-    admin_jobs,
-    admin_journal,
-    admin_security,
-    admin_settings,
-    admin_sites,
-)
 from csms.fleet.jobs import Jobs
 from csms.fleet.journal import Journal
 from csms.fleet.setup import Setup
 from csms.gateway.server import Gateway
 from csms.hashing import Hasher
-from csms.operations import audit
 from csms.operations.context import Services
 from csms.operations.declare import declared_in
 from csms.operations.keys import ensure_admin_key
 from csms.ports import Ports, listening
-from csms.power import admin as admin_power
 from csms.power.sites import Controllers
 from csms.roaming.incoming import Answers
 from csms.roaming.outgoing import Peers, settler
-from csms.sessions import admin as admin_sessions
 from csms.sessions.supervisor import Supervisor
 from csms.settings import Settings
 from csms.store.cluster import private_cluster
@@ -55,37 +39,12 @@ from csms.store.database import connect, open_pool
 from csms.store.installation import claim_database, load_installation
 from csms.store.migrate import migrate, migrations_folder
 from csms.store.outbox import Outbox
-from csms.tariffs import admin as admin_tariffs
 from csms.tasks import Tasks
 from csms.tls import Certificates
 from csms.web.files import charger_files
 from csms.web.server import serving_http
 
-OPERATIONS = declared_in(
-    [
-        admin_sites,
-        admin_circuits,
-        admin_chargers,
-        admin_settings,
-        admin_journal,
-        admin_calls,
-        admin_lists,
-        admin_jobs,
-        admin_security,
-        admin_power,
-        drivers,
-        groups,
-        admin_tokens,
-        admin_unknown,
-        admin_reservations,
-        admin_priority,
-        admin_tariffs,
-        admin_sessions,
-        admin_peers,
-        admin_invoices,
-        audit,
-    ]
-)
+OPERATIONS = declared_in([fleet, power, accounts, access, tariffs, sessions, billing, roaming, events, operations])
 
 
 def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:

@@ -1,4 +1,4 @@
--- Charging sessions, their readings, and the limits that chargers hold.
+-- Charging sessions and their readings.
 
 -- Leave for one charging session. Both sides of a roaming bill point to one.
 create table authorizations (
@@ -100,20 +100,6 @@ create table readings (
 );
 create unique index on readings (session_id, at, digest) where session_id is not null;
 create unique index on readings (charger_id, evse_number, at, digest) where session_id is null;
-
-create table held_limits (
-    evse_id bigint references evses on delete cascade,
-    purpose text check (purpose in ('default', 'transaction')),
-    session_id bigint references sessions,
-    -- The most that the EVSE may be drawing: [{"start", "amps"}], each period lasting until the next.
-    periods jsonb not null,
-    state text not null check (state in ('sent', 'confirmed', 'refused')),
-    reason text,
-    boots bigint not null,  -- the charger's count; after another boot, the row says nothing
-    lease bigint not null,
-    revision bigint not null,
-    primary key (evse_id, purpose)
-);
 
 -- The times for which we held a car at 0 A. One that is still open ends with its charging session.
 create table pauses (

@@ -99,6 +99,12 @@ class _Commands(Reports, DeviceModel, Obedience):
         shown = self._hardware.display.pop(request["id"], None)
         return self._call_result.ClearDisplayMessage(status="Accepted" if shown else "Unknown")
 
+    @on("CostUpdated")
+    def _show_cost(self, total_cost: float, transaction_id: str, **_: object) -> object:
+        if connector := self._hardware.running(transaction_id):
+            connector.shown_cost = total_cost
+        return self._call_result.CostUpdated()
+
     @on("ReserveNow")
     def _reserve(self, expiry_date_time: str, id_token: dict[str, str], evse_id: int = 1, **request: int) -> object:
         self._controls.later(self._controls.errands.trigger("StatusNotification", evse_id))

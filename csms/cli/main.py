@@ -1,12 +1,15 @@
 """The `csms` command: its tree of commands, and its exit codes."""
 
 import functools
+import importlib
 import sys
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NoReturn
 
 import click
 
+from csms.cli import offline
 from csms.cli.local import completion_command, demo_command, serve_command
 from csms.cli.manifest import manifest
 from csms.cli.remote import example, remote_command
@@ -18,11 +21,15 @@ Builders = Mapping[str, Callable[[], click.Command]]
 NOUNS = {
     "site": "Supplies that chargers share.",
     "circuit": "Fuses below a site's supply.",
+    "meter": "Meters of a building's own load.",
+    "feeder": "Capacity that several sites share.",
+    "broadcast": "The rate at which cars on a feeder may start.",
     "charger": "Chargers, and calls to them.",
     "driver": "The people who are billed.",
     "group": "Groups of drivers.",
     "token": "Cards, and whatever else starts charging.",
     "priority": "Emergency vehicles.",
+    "bay": "Connectors that are kept for a group.",
     "tariff": "Prices.",
     "session": "Charging sessions.",
     "reservation": "Connectors that are kept for someone.",
@@ -31,8 +38,14 @@ NOUNS = {
     "ca": "Our certificate authority.",
     "peer": "Other providers to roam with.",
     "invoice": "Invoices to and from peers.",
+    "bill": "What each charging session cost.",
+    "month": "Closing the books.",
+    "ledger": "Every entry in the books.",
+    "provider": "Our own legal name and address.",
+    "alert": "What needs attention.",
     "audit": "Who changed what.",
 }
+_EVERYDAY_VERBS = ("add", "list", "show", "set")
 
 
 class _LazyGroup(click.Group):
@@ -49,21 +62,33 @@ class _LazyGroup(click.Group):
         return self._builders[cmd_name]() if cmd_name in self._builders else None
 
 
-def _noun(noun: str) -> click.Command:
-    verbs = {
-        words.split()[1]: functools.partial(remote_command, words, spec)
-        for words, spec in manifest()["commands"].items()
-        if words.startswith(f"{noun} ")
+def _offline_command(module: str) -> click.Command:
+    command: click.Command = importlib.import_module(f"{offline.__name__}.{module}").command()
+    return command
+
+
+def _commands() -> Builders:
+    """By their words. The everyday verbs come first."""
+    builders: dict[str, Callable[[], click.Command]] = {
+        words: functools.partial(remote_command, words, spec) for words, spec in manifest()["commands"].items()
     }
-    return _LazyGroup(noun, verbs, help=NOUNS[noun])
+    for file in sorted(Path(offline.__file__).parent.glob("[a-z]*.py")):
+        builders[file.stem.replace("_", " ")] = functools.partial(_offline_command, file.stem)
+    return dict(sorted(builders.items(), key=lambda item: item[0].partition(" ")[2] not in _EVERYDAY_VERBS))
 
 
 def root() -> click.Group:
+    commands = _commands()
+    verbs = {
+        noun: {words.split()[1]: build for words, build in commands.items() if words.startswith(f"{noun} ")}
+        for noun in NOUNS
+    }
     builders: Builders = {
         "demo": demo_command,
         "serve": serve_command,
-        "status": lambda: remote_command("status", manifest()["commands"]["status"]),
-        **{noun: functools.partial(_noun, noun) for noun in NOUNS},
+        "status": commands["status"],
+        **{noun: functools.partial(_LazyGroup, noun, verbs[noun], help=NOUNS[noun]) for noun in NOUNS if verbs[noun]},
+        **{words: build for words, build in commands.items() if " " not in words},
         "completion": completion_command,
     }
     group = _LazyGroup(

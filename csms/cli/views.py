@@ -9,34 +9,6 @@ from csms.cli.tables import Record, render, table
 from csms.errors import Failure, Invalid
 from csms.text import printable
 
-_CAR_COLUMNS = [
-    "session",
-    "charger",
-    "connector",
-    "token",
-    "provider",
-    "limit_amps",
-    "drawn_amps",
-    "energy_wh",
-    "reason",
-]
-
-
-def _status(sites: list[Record]) -> str:
-    if not sites:
-        return "There are no sites yet. Add one with: csms site add NAME --limit-amps A"
-    blocks = []
-    for site in sites:
-        load = (
-            "not managed"
-            if site["limit_amps"] is None
-            else f"{site['allotted_amps'] or 0} of {site['limit_amps']} A allotted"
-        )
-        lines = [f"{printable(site['site'])}: {load}, {site['online']} of {site['chargers']} chargers online"]
-        lines += table(site["cars"], _CAR_COLUMNS) if site["cars"] else ["No cars."]
-        blocks.append("\n  ".join([*lines, *map(printable, site["notes"])]))
-    return "\n\n".join(blocks)
-
 
 def _credentials(charger: Record) -> str:
     shown = {"URL": charger["url"], "user name": charger["id"]}
@@ -85,7 +57,6 @@ def write_qr(card: Record, path: Path) -> None:
 
 
 VIEWS: dict[str, Callable[[Any], str]] = {
-    "status": _status,
     "charger add": _credentials,
     "charger password": _credentials,
     "charger import": _imported,

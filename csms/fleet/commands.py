@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 Triggered = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
@@ -124,6 +125,12 @@ class ShowMessage(Command):
     id: int
     text: str | None  # None removes it
     until: datetime | None
+
+
+@dataclass(frozen=True, slots=True)
+class ShowCost(Command):
+    transaction_id: str
+    gross: Decimal
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,8 @@
 """An admin operation is declared once. The API route, its OpenAPI entry and the CLI command all come from that."""
 
+import importlib
 import inspect
+import pkgutil
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -111,5 +113,9 @@ def operation(
     )
 
 
-def declared_in(modules: Iterable[ModuleType]) -> list[Operation]:
-    return [value for module in modules for value in vars(module).values() if isinstance(value, Operation)]
+def declared_in(packages: Iterable[ModuleType]) -> list[Operation]:
+    names = [
+        f"{package.__name__}.{module.name}" for package in packages for module in pkgutil.iter_modules(package.__path__)
+    ]
+    values = [value for name in names for value in vars(importlib.import_module(name)).values()]
+    return [*dict.fromkeys(value for value in values if isinstance(value, Operation))]

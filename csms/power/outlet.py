@@ -7,7 +7,7 @@ from typing import Self
 from csms.power.facts import EvseFacts, Purpose, SiteFacts, StoredLimit
 from csms.power.held import HeldLimit, Moment
 from csms.power.policies import Car
-from csms.power.prediction import predict_stay
+from csms.power.prediction import Outlook, Stay
 from csms.power.schedules import constant
 from csms.power.wiring import Line
 
@@ -119,8 +119,13 @@ class Outlet:
             amps=self.share,
             seconds_since_switch=now.tick - self._switched_tick,
             stayed_hours=stayed_hours,
-            predicted_hours=predict_stay(stayed_hours, session.past_stays_hours, site.past_stays_hours),
-            charged_amp_hours=session.energy_wh / (site.voltage * len(facts.phases)),
+            outlook=Outlook(
+                session.started_at,
+                [Stay(session.started_at, hours, 0) for hours in session.past_stays_hours],
+                [Stay(session.started_at, hours, 0) for hours in site.past_stays_hours],
+            ),
+            energy_wh=session.energy_wh,
+            watts_per_amp=site.voltage * len(facts.phases),
         )
 
     def _unknown(self) -> HeldLimit:

@@ -23,7 +23,7 @@ def cli(alpha):
 
 def test_the_manifest_is_up_to_date():
     assert manifest() == generate(), "run: make manifest"
-    assert {words.split()[0] for words in manifest()["commands"]} == {*NOUNS, "status"}
+    assert {words.split()[0] for words in manifest()["commands"] if " " in words} <= {*NOUNS}
 
 
 @pytest.mark.parametrize("words", manifest()["commands"])

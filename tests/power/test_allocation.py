@@ -1,5 +1,5 @@
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import get_args
 
 import pytest
@@ -7,14 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csms.fleet.admin_sites import PolicyName
-from csms.fleet.commands import ALREADY, Period
 from csms.power.allocation import allocate
 from csms.power.policies import POLICIES, Car
-from csms.power.prediction import predict_stay
-from csms.power.schedules import amps_at, envelope, peak
+from csms.power.prediction import Need, Outlook, Stay
 from csms.power.wiring import Circuit, Room, Wiring
 
-NEWCOMER = Car(0, ((0, 1),), 6, 32, None, 0, 0, 0, 8, 0)
+NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
+NEWCOMER = Car(0, ((0, 1),), 6, 32, 1, Outlook(NOON))
 
 
 def shares(limit, policy, *cars):
@@ -40,8 +39,9 @@ def sites(draw):
         amps=st.sampled_from([0, 6, 16]),
         seconds_since_switch=st.floats(0, 2000),
         stayed_hours=st.floats(0, 5),
-        predicted_hours=st.floats(5.25, 20),
-        charged_amp_hours=st.floats(0, 100),
+        outlook=st.floats(5.25, 20).map(lambda hours: Outlook(NOON, need=Need(stay_hours=hours))),
+        watts_per_amp=st.just(1),
+        energy_wh=st.floats(0, 100),
     )
     return wiring, [replace(each, key=key) for key, each in enumerate(draw(st.lists(car, max_size=12)))]
 
@@ -80,13 +80,13 @@ def test_drivers_who_arrive_together_get_equal_shares(count, limit, policy):
 
 def test_fair_solves_the_papers_equation():
     # ρ = 0.5 gives (0.5 × 32 × 8 − 96) / 4 = 8 A, and 16 A to the newcomer: 24 A in all.
-    assert shares(24, "fair", {"stayed_hours": 4, "charged_amp_hours": 96}, {}) == [8, 16]
-    assert shares(24, "equal", {"stayed_hours": 4, "charged_amp_hours": 96}, {}) == [12, 12]
+    assert shares(24, "fair", {"stayed_hours": 4, "energy_wh": 96}, {}) == [8, 16]
+    assert shares(24, "equal", {"stayed_hours": 4, "energy_wh": 96}, {}) == [12, 12]
 
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_cars_take_turns_of_a_quarter_of_an_hour(policy):
-    running = {"amps": 10, "charged_amp_hours": 2, "stayed_hours": 0.2}
+    running = {"amps": 10, "energy_wh": 2, "stayed_hours": 0.2}
     assert shares(10, policy, running | {"seconds_since_switch": 899}, {}) == [10, 0]
     assert shares(10, policy, running | {"seconds_since_switch": 900}, {}) == [0, 10]
 
@@ -97,7 +97,7 @@ def test_under_equal_the_longest_wait_goes_first():
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_an_odd_amp_does_not_hop_between_cars(policy):
-    assert shares(33, policy, {"amps": 16}, {"amps": 17, "charged_amp_hours": 0.1}) == [16, 17]
+    assert shares(33, policy, {"amps": 16}, {"amps": 17, "energy_wh": 0.1}) == [16, 17]
 
 
 @pytest.mark.parametrize(
@@ -105,19 +105,5 @@ def test_an_odd_amp_does_not_hop_between_cars(policy):
     [(0, [], [], 8), (9, [], [], 9.25), (0, [1, 2, 9], [5] * 3, 2), (0, [1], [5] * 3, 5), (3, [1, 1, 4, 6, 7], [], 6)],
 )
 def test_predicted_stays(stayed, own, everyones, predicted):
-    assert predict_stay(stayed, own, everyones) == predicted
-
-
-HOURS = [datetime(2026, 3, 1, tzinfo=UTC) + timedelta(hours=n) for n in range(6)]
-SCHEDULES = st.builds(
-    lambda first, later: (Period(ALREADY, first), *(Period(*each) for each in sorted(later.items()))),
-    st.integers(0, 32),
-    st.dictionaries(st.sampled_from(HOURS), st.integers(0, 32)),
-)
-
-
-@given(st.lists(SCHEDULES, min_size=1, max_size=4), st.sampled_from(HOURS))
-def test_an_envelope_is_the_highest_at_every_instant(schedules, at):
-    highest = envelope(schedules)
-    assert amps_at(highest, at) == max(amps_at(schedule, at) for schedule in schedules)
-    assert peak(highest, at) == max(amps_at(highest, later) for later in HOURS if later >= at)
+    histories = ([Stay(NOON, hours, 0) for hours in history] for history in (own, everyones))
+    assert Outlook(NOON, *histories).stay_hours(stayed) == predicted

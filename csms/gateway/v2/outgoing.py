@@ -83,6 +83,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
                 "message": content,
             }
             return await line.call("SetDisplayMessage", {"message": shown})
+        case c.ShowCost(transaction_id, gross):
+            return await line.call("CostUpdated", {"transactionId": transaction_id, "totalCost": float(gross)})
         case c.ReadConfiguration(keys):
             return await device_model.read(line, keys)
         case c.WriteConfiguration(key, _) if key.lower() == device_model.SETTINGS["password"].lower():

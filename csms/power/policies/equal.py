@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.sharing import Car, share
+from csms.power.policies.car import Car
+from csms.power.policies.sharing import share
 from csms.power.wiring import Room
 
 

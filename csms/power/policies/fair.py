@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.sharing import Car, share
+from csms.power.policies.car import Car
+from csms.power.policies.sharing import share
 from csms.power.wiring import Room
 
 
@@ -13,4 +14,5 @@ def fair(cars: Sequence[Car], room: Room) -> dict[int, int]:
 
 def _mean_amps(car: Car, amps: float) -> float:
     """Over its whole stay, if it gets this current from now on. That is ρ times the limit, which all cars share."""
-    return (car.charged_amp_hours + amps * (car.predicted_hours - car.stayed_hours)) / car.predicted_hours
+    hours = car.outlook.stay_hours(car.stayed_hours)
+    return (car.energy_wh / car.watts_per_amp + amps * (hours - car.stayed_hours)) / hours

@@ -2,30 +2,12 @@
 
 import heapq
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
-from csms.power.wiring import Line, Room
+from csms.power.policies.car import Car
+from csms.power.wiring import Room
 
 # Cars that are paused too often fall asleep.
 TURN_SECONDS = 15 * 60
-
-
-@dataclass(frozen=True, slots=True)
-class Car:
-    key: int
-    lines: tuple[Line, ...]
-    min_amps: int
-    max_amps: int
-    level: int | None  # 1 to 5 for an emergency vehicle
-    amps: int  # its present share
-    seconds_since_switch: float  # since it was last paused or resumed, or arrived
-    stayed_hours: float
-    predicted_hours: float  # its whole stay
-    charged_amp_hours: float
-
-
-# The amps for each car, by key. A policy takes them from the room.
-Policy = Callable[[Sequence[Car], Room], dict[int, int]]
 
 
 def share(

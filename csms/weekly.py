@@ -1,0 +1,81 @@
+"""Times that come again each week, such as `mon-fri 07:00-17:00`. They are wall-clock times in some zone."""
+
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime, time, timedelta, tzinfo
+from typing import NamedTuple, Self
+
+_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_DAY_MINUTES = 24 * 60
+_FORM = re.compile(r"([a-z][a-z, -]*?)?\s*(?:(\d\d?)(?:[:.](\d\d))?\s*-\s*(\d\d?)(?:[:.](\d\d))?)?")
+
+
+class Window(NamedTuple):
+    days: tuple[int, ...]  # on which it begins; Monday is 0
+    start_minute: int
+    end_minute: int  # not after the start, if it is on the next day
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Days, times, or both. Raises ValueError."""
+        parts = _FORM.fullmatch(text.strip().lower())
+        if not parts or not parts[0]:
+            raise ValueError(f"cannot read the times {text!r}; write them as mon-fri 07:00-17:00, sat,sun or 22-06")
+        start, end = (_minute(*parts.group(2, 3)), _minute(*parts.group(4, 5))) if parts[2] else (0, _DAY_MINUTES)
+        if start in (end, _DAY_MINUTES):
+            raise ValueError(f"the times {text!r} cover nothing")
+        days = {day for span in (parts[1] or "mon-sun").split(",") for day in _span(span)}
+        return cls(tuple(sorted(days)), start, end)
+
+    def covers(self, local: datetime) -> bool:
+        day, minute = local.weekday(), local.hour * 60 + local.minute
+        if self.start_minute < self.end_minute:
+            return day in self.days and self.start_minute <= minute < self.end_minute
+        return (day in self.days and minute >= self.start_minute) or (
+            (day - 1) % 7 in self.days and minute < self.end_minute
+        )
+
+
+def split_window(text: str) -> tuple[Window, str]:
+    """Read `mon-fri 07:00-17:00=VALUE`. Raises ValueError."""
+    times, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"{text!r} needs = and a value after the times")
+    return Window.parse(times), value.strip()
+
+
+def edges(windows: Iterable[Window], zone: tzinfo, after: datetime, until: datetime) -> list[datetime]:
+    """In order, all the instants at which one of them may begin or end."""
+    minutes = {minute % _DAY_MINUTES for window in windows for minute in (window.start_minute, window.end_minute)}
+    first = after.astimezone(zone).date()
+    instants = set()
+    for day in (first + timedelta(days=n) for n in range((until - after).days + 2)):
+        for minute in minutes:
+            local = datetime.combine(day, time(*divmod(minute, 60)), zone)
+            early, late = sorted(local.replace(fold=fold).astimezone(UTC) for fold in (0, 1))
+            # Where the clocks change, the edge may be the change itself, which is on a quarter of an hour in between.
+            quarter = early.replace(minute=early.minute // 15 * 15)
+            instants |= {early, late}
+            while (quarter := quarter + timedelta(minutes=15)) < late:
+                instants.add(quarter)
+    return sorted(instant for instant in instants if after < instant <= until)
+
+
+def _minute(hours: str, minutes: str | None) -> int:
+    minute = int(hours) * 60 + int(minutes or 0)
+    if int(minutes or 0) > 59 or minute > _DAY_MINUTES:
+        raise ValueError(f"{hours}:{minutes or '00'} is not a time of day")
+    return minute
+
+
+def _span(text: str) -> list[int]:
+    first, _, last = text.partition("-")
+    start, end = _day(first), _day(last or first)
+    return [(start + n) % 7 for n in range((end - start) % 7 + 1)]
+
+
+def _day(text: str) -> int:
+    for number, name in enumerate(_DAYS):
+        if len(text.strip()) >= 2 and name.startswith(text.strip()):
+            return number
+    raise ValueError(f"{text.strip()!r} is not a day of the week")
