@@ -98,11 +98,24 @@ create table grants (
     authority text,
     valid_from timestamptz not null,
     valid_until timestamptz,
-    weekly_windows jsonb,
+    weekly_windows jsonb,  -- ["mon-fri 07:00-17:00=1"]; the first that covers a time outranks the level
     revoked_at timestamptz,
     check (num_nonnulls(token_id, vehicle_id) = 1)
 );
-create unique index on grants (token_id) where revoked_at is null;
+create index on grants (token_id);
+
+-- The highest level that a site honours on a peer's word.
+create table priority_caps (
+    site_id bigint primary key references sites on delete cascade,
+    level priority_level  -- null: none
+);
+
+create table bays (
+    evse_id bigint references evses on delete cascade,
+    group_id bigint references driver_groups,
+    since timestamptz not null,
+    primary key (evse_id, group_id)
+);
 
 create table tariffs (
     id bigint generated always as identity primary key,

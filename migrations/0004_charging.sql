@@ -51,6 +51,7 @@ create table sessions (
     presented_token text,  -- exactly as the charger sent it
     token_status text,  -- what the charger was told
     userid text,
+    vehicle_id text,
     token_id bigint references tokens,
     driver_id bigint references drivers,
     peer_id bigint references peers,

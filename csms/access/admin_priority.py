@@ -1,36 +1,73 @@
-"""`csms priority`: the registry of emergency vehicles (Vemulapalli 2012)."""
+"""`csms priority`: the registry of emergency vehicles and paid priority (Vemulapalli 2012)."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from csms.access.decision import ACCESS_CHANGED, EmergencyLevel
-from csms.access.tokens import find_token, grant_in_force_sql
+from csms.access.decision import ACCESS_CHANGED
+from csms.access.levels import NO_LEVEL, highest, read_level, read_window
+from csms.access.token_records import FirstMoment, LastMoment
+from csms.access.tokens import find_token
+from csms.access.unknown import vehicle_uid
 from csms.errors import Invalid, NotFound
+from csms.events.log import EVENTS_APPENDED, Event, Kind, append
+from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name, Text
 from csms.operations.keys import Role
-from ispcp.values import Instant
+from csms.store.database import Row
+
+_ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"
+_NOT_OVER = "g.revoked_at is null and $1 < coalesce(g.valid_until, 'infinity')"
+_COLUMNS = """coalesce((select uid from tokens where id = g.token_id), g.vehicle_id) as token, g.level, g.authority,
+              g.vehicle_id is not null as vehicle, g.valid_from as since, g.valid_until as until,
+              coalesce(g.weekly_windows, '[]') as windows"""
+
+
+def _readable_window(text: str) -> str:
+    read_window(text)
+    return text
 
 
 class ForToken(Input):
-    token: Name = Field(description="The token's id.")
+    token: Name = Field(description="The token's id, or a vehicle's.")
 
 
 class NewGrant(ForToken):
-    level: Annotated[EmergencyLevel, BeforeValidator(str)] = Field(description="1 is served first.")
+    level: Annotated[str, BeforeValidator(read_level)] | None = Field(
+        None, description="1 to 5 for an emergency vehicle, 1 first; 6.1 to 6.9 for paid priority."
+    )
+    vehicle: bool = Field(False, description="The id is a vehicle's, and counts whoever pays for its charging.")
     authority: Text | None = Field(None, description="Who vouches for the vehicle.")
-    until: Instant | None = Field(None, description="When the grant ends, such as 2027-01-31T00:00:00Z.")
+    since: FirstMoment = Field(None, alias="from", description="Its first day or moment; by default now.")
+    until: LastMoment = Field(None, description="Its last day or moment.")
+    window: list[Annotated[Text, AfterValidator(_readable_window)]] = Field(
+        [], max_length=50, description="Another level at some times, such as 'mon-fri 07-17=1'. May be repeated."
+    )
 
 
 class Grant(Output):
     token: str
     level: str
+    vehicle: bool
     authority: str | None
     since: datetime
     until: datetime | None
+    windows: list[str] = Field(description="In site time. The first that covers a time sets the level.")
+
+
+class NewCap(Input):
+    site: Name = Field(description="The site's name.")
+    level: Annotated[Literal["1", "2", "3", "4", "5", "none"], BeforeValidator(str)] = Field(
+        description="The highest level for a guest; 1 lifts the cap."
+    )
+
+
+class Cap(Output):
+    site: str
+    level: str | None = Field(description="Null where no peer's level counts.")
 
 
 @operation(
@@ -41,50 +78,90 @@ class Grant(Output):
     example='04A1B2C3 --level 1 --authority "County ambulance service"',
 )
 async def grant(ctx: Context, new: NewGrant) -> Grant:
-    """Serve a token's vehicle before ordinary drivers, from now on. This replaces an earlier grant."""
-    if new.until and new.until <= ctx.now:
-        raise Invalid("is in the past", field="until")
-    token_id = await find_token(ctx.db, new.token)
-    await _revoke(ctx, token_id)
+    """Serve a vehicle before ordinary drivers. From its first moment, this replaces an earlier grant."""
+    since = max(new.since or ctx.now, ctx.now)
+    if new.until and new.until <= since:
+        raise Invalid("is in the past" if new.until <= ctx.now else "is before its first moment", field="until")
+    level = new.level or highest(read_window(text)[1] for text in new.window)
+    if level is None:
+        raise Invalid("is required, unless a window gives one", field="level")
+    token_id, vehicle = (None, vehicle_uid(new.token)) if new.vehicle else (await find_token(ctx.db, new.token), None)
+    await ctx.db.execute("lock table grants in share row exclusive mode")  # so that no two overlap
     await ctx.db.execute(
-        "insert into grants (token_id, level, authority, valid_from, valid_until) values ($1, $2, $3, $4, $5)",
-        token_id,
-        new.level,
-        new.authority,
+        f"""update grants g set revoked_at = case when $4 = $1 or valid_from >= $4 then $1::timestamptz end,
+                valid_until = case when $4 > $1 and valid_from < $4 then least(valid_until, $4) else valid_until end
+            where {_NOT_OVER} and (token_id = $2 or vehicle_id = $3)""",
         ctx.now,
-        new.until,
+        token_id,
+        vehicle,
+        since,
     )
-    return (await _grants(ctx, token_id))[0]
+    (row,) = await ctx.db.fetch(
+        f"""insert into grants as g (token_id, vehicle_id, level, authority, valid_from, valid_until, weekly_windows)
+            values ($1, $2, $3, $4, $5, $6, $7) returning {_COLUMNS}""",
+        token_id,
+        vehicle,
+        level,
+        new.authority,
+        since,
+        new.until or None,
+        (new.window or None) if new.level else [*new.window, _ALL_OTHER_TIMES],
+    )
+    await _tell(ctx, Kind.PRIORITY_GRANTED, row)
+    return Grant(**row)
 
 
 @operation("priority revoke", "DELETE /grants/{token}", Role.ADMIN, example="04A1B2C3")
 async def revoke(ctx: Context, given: ForToken) -> Removed:
-    """End a token's priority, also if it is charging now."""
-    if not await _revoke(ctx, await find_token(ctx.db, given.token)):
-        raise NotFound(f"the token {given.token} has no priority")
+    """End a token's or a vehicle's priority, also if it is charging now, and any that is yet to begin."""
+    revoked = await ctx.db.fetch(
+        f"""update grants g set revoked_at = $1 where {_NOT_OVER}
+              and (vehicle_id = $3 or token_id = (select id from tokens where lower(uid) = lower($2)))
+            returning {_COLUMNS}""",
+        ctx.now,
+        given.token,
+        vehicle_uid(given.token),
+    )
+    if not revoked:
+        raise NotFound(f"{given.token} has no priority; see csms priority list")
+    for row in revoked:
+        await _tell(ctx, Kind.PRIORITY_REVOKED, row)
     return Removed(removed=given.token)
 
 
-@operation("priority list", "GET /grants", Role.OPERATOR)
+@operation(
+    "priority list", "GET /grants", Role.OPERATOR, columns=["token", "level", "authority", "since", "until", "windows"]
+)
 async def list_grants(ctx: Context, _: Nothing) -> list[Grant]:
-    """List the grants in force."""
-    return await _grants(ctx, None)
-
-
-async def _revoke(ctx: Context, token_id: int) -> bool:
-    ctx.announce(ACCESS_CHANGED, None)
-    revoked = await ctx.db.fetch(
-        "update grants set revoked_at = $2 where token_id = $1 and revoked_at is null returning id", token_id, ctx.now
-    )
-    return bool(revoked)
-
-
-async def _grants(ctx: Context, token_id: int | None) -> list[Grant]:
+    """List the grants that are in force or yet to begin."""
     rows = await ctx.db.fetch(
-        f"""select t.uid as token, g.level, g.authority, g.valid_from as since, g.valid_until as until
-            from tokens t join grants g on {grant_in_force_sql("$2")}
-            where $1::bigint is null or t.id = $1 order by g.level, lower(t.uid)""",
-        token_id,
-        ctx.now,
+        f"select {_COLUMNS} from grants g where {_NOT_OVER} order by level, token, since", ctx.now
     )
     return [Grant(**row) for row in rows]
+
+
+@operation("priority cap", "POST /priority-caps", Role.ADMIN, arguments=["site"], example="yard --level 3")
+async def set_cap(ctx: Context, new: NewCap) -> Cap:
+    """Limit the level that a site honours on a peer's word. Our own grants are not capped."""
+    site_id, level = (await find_place(ctx.db, new.site)).site_id, None if new.level == NO_LEVEL else new.level
+    await ctx.db.execute(
+        "insert into priority_caps values ($1, $2) on conflict (site_id) do update set level = $2", site_id, level
+    )
+    ctx.announce(ACCESS_CHANGED, None)
+    return Cap(site=new.site, level=level)
+
+
+@operation("priority caps", "GET /priority-caps", Role.VIEWER)
+async def list_caps(ctx: Context, _: Nothing) -> list[Cap]:
+    """List the sites that limit their guests' level."""
+    rows = await ctx.db.fetch(
+        """select s.name as site, c.level from priority_caps c join sites s on s.id = c.site_id
+           where c.level is distinct from '1' order by lower(s.name)"""
+    )
+    return [Cap(**row) for row in rows]
+
+
+async def _tell(ctx: Context, kind: Kind, grant: Row) -> None:
+    await append(ctx.db, Event(kind, ctx.now, details={name: grant[name] for name in ("token", "level", "authority")}))
+    ctx.announce(ACCESS_CHANGED, None)
+    ctx.announce(EVENTS_APPENDED, None)

@@ -6,14 +6,16 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from csms import logs
-from csms.access import authorizations, unknown
+from csms.access import authorizations, bays, registry, unknown
 from csms.access.authorizations import Leave
-from csms.access.decision import EMERGENCY_LEVELS, Decision, Status, Use
+from csms.access.decision import Decision, Status, Use
+from csms.access.levels import highest, is_emergency, split_claim
 from csms.access.reservations import in_force
 from csms.access.tokens import decide_own, in_use_elsewhere
 from csms.accounts.peers import Peer, peers_at, peers_for_card, peers_named
 from csms.fleet.lookup import site_and_free
 from csms.operations.context import Services
+from csms.text import printable
 from csms.throttle import Allowance
 from ispcp import ServiceToken, split_short_form
 
@@ -37,7 +39,7 @@ class _Occasion(NamedTuple):
 
 def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
     """For a guest whom their home has accepted. Its level counts only if that peer is trusted for it."""
-    honoured = level if home.trust_priority and level in EMERGENCY_LEVELS else None
+    honoured = level if home.trust_priority and is_emergency(level) else None
     return Decision(Status.ACCEPTED, userid, peer_id=home.id, priority=honoured)
 
 
@@ -47,17 +49,39 @@ class Authorizer:
         # So that a card reader cannot be used to guess at peers' tokens.
         self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=1 / 6, burst=20))
 
-    async def decide(self, presented: str, charger_id: int, use: Use | None = None) -> Decision:
-        """An empty token is a start without a card."""
+    async def decide(
+        self, presented: str, charger_id: int, use: Use | None = None, vehicle: str | None = None
+    ) -> Decision:
+        """An empty token is a start without a card. `vehicle` is a vehicle id that came before the token."""
         site_id, free = await site_and_free(self._pool, charger_id)
         occasion = _Occasion(charger_id, site_id, use)
+        claimed = None
+        if (claim := split_claim(presented)) and not (await self._own(presented, occasion)).token_id:
+            presented, claimed = claim
         decision = await self._identify(presented, occasion) if presented else Decision(Status.UNKNOWN, "")
         if decision.status is Status.UNKNOWN and decision.peer_id is None:
             if presented and await unknown.seen(self._pool, presented, charger_id, self._clock.now()):
                 decision = await self._own(presented, occasion)
             elif free:
                 decision = Decision(Status.ACCEPTED, decision.userid)
-        return await self._may_start(decision, charger_id, use) if use and decision.accepted else decision
+        decision = replace(
+            decision, vehicle=unknown.vehicle_uid(presented) if unknown.is_vehicle(presented) else vehicle
+        )
+        if decision.accepted:
+            decision = await self._with_level(decision, site_id)
+        if claimed:
+            made = registry.Claim(printable(decision.userid[:100]), claimed, decision.priority)
+            await registry.record_claim(self._pool, made, site_id, charger_id, self._clock.now())
+        return await self._may_start(decision, charger_id, use) if decision.accepted else decision
+
+    async def _with_level(self, accepted: Decision, site_id: int | None) -> Decision:
+        """The second step. Our own token has had it, unless a vehicle came with it."""
+        if not accepted.vehicle and not (accepted.peer_id and accepted.priority):
+            return accepted
+        vouched = accepted.priority if accepted.peer_id else None
+        applicant = registry.Applicant(site_id, accepted.token_id, accepted.vehicle, vouched)
+        (level,) = await registry.levels(self._pool, [applicant], self._clock.now())
+        return replace(accepted, priority=level if accepted.peer_id else highest([level, accepted.priority]))
 
     async def _identify(self, presented: str, occasion: _Occasion) -> Decision:
         if token := ServiceToken.parse(presented) if presented.lstrip().startswith("{") else None:
@@ -79,7 +103,11 @@ class Authorizer:
                 return await self._guest(peers, userid, occasion)
         return await self._guest(await peers_for_card(self._pool, presented), presented, occasion)
 
-    async def _may_start(self, decision: Decision, charger_id: int, use: Use) -> Decision:
+    async def _may_start(self, decision: Decision, charger_id: int, use: Use | None) -> Decision:
+        if await bays.turns_away(self._pool, decision, charger_id, use or Use(self._clock.now(), None)):
+            return replace(decision, status=Status.RESERVED, priority=None)
+        if use is None:
+            return decision
         if decision.token_id and decision.max_concurrent:
             others = await in_use_elsewhere(self._pool, decision.token_id, charger_id, use)
             if others >= decision.max_concurrent:
@@ -88,7 +116,9 @@ class Authorizer:
         if reservation and reservation.admits(decision):
             return replace(decision, reservation_id=reservation.id)
         # An emergency vehicle does not wait for a reservation.
-        return replace(decision, status=Status.RESERVED) if reservation and not decision.priority else decision
+        if reservation and not decision.emergency:
+            return replace(decision, status=Status.RESERVED, priority=None)
+        return decision
 
     async def _own(self, uid: str, occasion: _Occasion) -> Decision:
         used_at = occasion.use.at if occasion.use else None

@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
+from csms.access.levels import is_emergency
 from csms.bus import Topic
 
 # A token or a grant has changed, so running charging sessions should be looked at again.
 ACCESS_CHANGED = Topic[None]("access.changed")
-
-EmergencyLevel = Literal["1", "2", "3", "4", "5"]
-EMERGENCY_LEVELS: tuple[str, ...] = get_args(EmergencyLevel)
 
 
 class Status(StrEnum):
@@ -53,6 +51,7 @@ class Decision:
     valid_until: datetime | None = None
     max_concurrent: int | None = None
     reservation_id: int | None = None
+    vehicle: str | None = None
 
     @property
     def info(self) -> TokenInfo:
@@ -61,3 +60,7 @@ class Decision:
     @property
     def accepted(self) -> bool:
         return self.status is Status.ACCEPTED
+
+    @property
+    def emergency(self) -> bool:
+        return is_emergency(self.priority)

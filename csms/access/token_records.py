@@ -7,8 +7,9 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from csms.access.decision import ACCESS_CHANGED
-from csms.access.tokens import grant_in_force_sql, holder_sql, unguessable_id
-from csms.access.unknown import is_vehicle
+from csms.access.registry import Applicant, levels
+from csms.access.tokens import holder_sql, unguessable_id
+from csms.access.unknown import is_vehicle, vehicle_uid
 from csms.accounts.drivers import ensure_drivers
 from csms.errors import Conflict, Failure
 from csms.fleet.lookup import find_place
@@ -41,15 +42,13 @@ def _day_at(offset: timedelta) -> BeforeValidator:
 
 
 Never = Literal[""]
+FirstMoment = Annotated[Instant | Never | None, _day_at(timedelta())]
+LastMoment = Annotated[Instant | Never | None, _day_at(timedelta(days=1))]
 
 
 class TokenTerms(Input):
-    valid_from: Annotated[Instant | Never | None, _day_at(timedelta())] = Field(
-        None, description="Its first day or moment."
-    )
-    valid_until: Annotated[Instant | Never | None, _day_at(timedelta(days=1))] = Field(
-        None, description="Its last day or moment."
-    )
+    valid_from: FirstMoment = Field(None, description="Its first day or moment.")
+    valid_until: LastMoment = Field(None, description="Its last day or moment.")
     parent: Text | None = Field(None, description="Tokens with one parent id may stop each other's charging.")
     site: Names | None = Field(None, description="Accept it only at this site, and at no peer's. May be repeated.")
     max_concurrent: int | None = Field(None, ge=0, le=10_000, description="How many cars at once; 0 for any number.")
@@ -134,12 +133,12 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
 async def token_views(ctx: Context, only: int | None) -> list[Token]:
     rows = await ctx.db.fetch(
         f"""select t.uid as id, t.kind, t.state, t.valid_from, t.valid_until, t.parent, t.max_concurrent, t.note,
-                   d.name as driver, g.level as priority, case when t.site_ids is not null then
+                   d.name as driver, t.id as key, case when t.site_ids is not null then
                        array(select name from sites where id = any(t.site_ids) order by name) end as sites
             from tokens t left join drivers d on d.id = {holder_sql("t.id", "$2")}
-            left join grants g on {grant_in_force_sql("$2")}
             where $1::bigint is null or t.id = $1 order by lower(t.uid)""",
         only,
         ctx.now,
     )
-    return [Token(**row) for row in rows]
+    granted = await levels(ctx.db, [Applicant(None, row["key"], vehicle_uid(row["id"])) for row in rows], ctx.now)
+    return [Token(**row, priority=level) for row, level in zip(rows, granted, strict=True)]

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from csms.access.decision import Decision, Status, Use
+from csms.access.registry import Applicant, levels
+from csms.access.unknown import vehicle_uid
 from csms.errors import NotFound
 from csms.store.database import Db, Row
 
@@ -22,11 +24,6 @@ def holder_sql(token_id: str, at: str) -> str:
                 order by h.held_from desc limit 1)"""
 
 
-def grant_in_force_sql(at: str) -> str:
-    """The condition that the grant `g` applies to the token `t` at a time."""
-    return f"g.token_id = t.id and g.revoked_at is null and {at} < coalesce(g.valid_until, 'infinity')"
-
-
 async def find_token(db: Db, uid: str) -> int:
     token_id: int | None = await db.fetchval("select id from tokens where lower(uid) = lower($1)", uid)
     if token_id is None:
@@ -39,20 +36,19 @@ async def decide_own(
 ) -> list[Decision]:
     """One decision for each id and site, in order. The driver is whoever held the token when it was used."""
     rows = await db.fetch(
-        f"""select given.uid as given, given.site_id, t.*, g.level, {holder_sql("t.id", "$4")} as driver_id
+        f"""select given.uid as given, given.site_id, t.*, {holder_sql("t.id", "$3")} as driver_id
             from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
             left join tokens t on lower(t.uid) = lower(given.uid)
-            left join grants g on {grant_in_force_sql("$3")}
             order by given.place""",
         [uid for uid, _ in uses],
         [site_id for _, site_id in uses],
-        now,
         used_at or now,
     )
-    return [_decide(row, now) for row in rows]
+    applicants = [Applicant(row["site_id"], row["id"], vehicle_uid(row["given"])) for row in rows]
+    return [_decide(row, level, now) for row, level in zip(rows, await levels(db, applicants, now), strict=True)]
 
 
-def _decide(token: Row, now: datetime) -> Decision:
+def _decide(token: Row, level: str | None, now: datetime) -> Decision:
     if token["id"] is None:
         return Decision(Status.UNKNOWN, token["given"])
     if token["state"] == "blocked":
@@ -68,7 +64,7 @@ def _decide(token: Row, now: datetime) -> Decision:
         token["uid"],
         token_id=token["id"],
         driver_id=token["driver_id"],
-        priority=token["level"] if status is Status.ACCEPTED else None,
+        priority=level if status is Status.ACCEPTED else None,
         parent=token["parent"],
         valid_until=token["valid_until"],
         max_concurrent=token["max_concurrent"],

@@ -9,7 +9,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.keys import Role
-from csms.store.database import Db, unless_taken
+from csms.store.database import Db, unless_in_use, unless_taken
 
 
 class Named(Input):
@@ -58,7 +58,7 @@ async def list_groups(ctx: Context, _: Nothing) -> list[Group]:
 @operation("group set", "PATCH /groups/{name}", Role.OPERATOR, example="staff --rename nurses")
 async def rename_group(ctx: Context, renaming: Renaming) -> Group:
     """Rename a group."""
-    group_id = await _find(ctx, renaming.name)
+    group_id = await find_group(ctx.db, renaming.name)
     with unless_taken(f"there is already a group {renaming.rename}"):
         await ctx.db.execute("update driver_groups set name = $2 where id = $1", group_id, renaming.rename)
     return (await _groups(ctx, group_id))[0]
@@ -67,12 +67,13 @@ async def rename_group(ctx: Context, renaming: Renaming) -> Group:
 @operation("group remove", "DELETE /groups/{name}", Role.OPERATOR, example="staff")
 async def remove_group(ctx: Context, named: Named) -> Removed:
     """Remove a group. Its drivers stay."""
-    await ctx.db.execute("delete from driver_groups where id = $1", await _find(ctx, named.name))
+    with unless_in_use(f"a bay is kept for {named.name}; see csms bay list"):
+        await ctx.db.execute("delete from driver_groups where id = $1", await find_group(ctx.db, named.name))
     return Removed(removed=named.name)
 
 
-async def _find(ctx: Context, name: str) -> int:
-    group_id: int | None = await ctx.db.fetchval("select id from driver_groups where lower(name) = lower($1)", name)
+async def find_group(db: Db, name: str) -> int:
+    group_id: int | None = await db.fetchval("select id from driver_groups where lower(name) = lower($1)", name)
     if group_id is None:
         raise NotFound(f"there is no group {name}; see csms group list")
     return group_id

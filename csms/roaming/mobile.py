@@ -1,8 +1,11 @@
 """The host's side of the mobile flow: a guest has scanned one of our chargers, and their home asks for them."""
 
+from dataclasses import replace
+
 from csms.access import authorizations
 from csms.access.authorizations import VALIDITY, Leave
 from csms.access.authorizer import guest_decision
+from csms.access.registry import Applicant, levels
 from csms.accounts.peers import Peer
 from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import Outcome, send
@@ -33,6 +36,8 @@ async def _start(services: Services, peer: Peer, request: AuthorizeRequest, char
     decision = await authorizations.record(services.pool, "received", guest, leave, charger.id, now)
     if not decision.accepted:
         return False
+    (level,) = await levels(services.pool, [Applicant(charger.site_id, None, None, decision.priority)], now)
+    decision = replace(decision, priority=level)
     return (await start_remotely(services, charger.id, request.connector, decision)).outcome is Outcome.ACCEPTED
 
 

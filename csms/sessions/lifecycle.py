@@ -74,7 +74,8 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
     evse_id = await db.fetchval(
         """update sessions set presented_token = $2, token_status = $3, allowed = $4, userid = nullif($5, ''),
                                token_id = $6, driver_id = $7, peer_id = $8, authorization_id = $9, priority = $10,
-                               current_priority = $10, flags = array_remove(flags, $11) || $12::text[]
+                               current_priority = $10, flags = array_remove(flags, $11) || $12::text[],
+                               vehicle_id = coalesce($13, vehicle_id)
            where id = $1 returning evse_id""",
         session_id,
         presented,
@@ -88,6 +89,7 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
         decision.priority,
         Flag.NOT_AUTHORIZED,
         [] if decision.accepted else [Flag.NOT_AUTHORIZED],
+        decision.vehicle,
     )
     if decision.accepted and decision.reservation_id and evse_id:
         await mark_used(db, decision.reservation_id)

@@ -16,6 +16,7 @@ class Session(NamedTuple):
     transaction_id: str
     evse_number: int | None
     presented_token: str | None
+    vehicle: str | None
     token: TokenInfo | None
     started_at: datetime
     meter_start_wh: float | None
@@ -79,6 +80,7 @@ def _session(row: Row) -> Session:
         transaction_id=row["transaction_id"],
         evse_number=row["evse_number"],
         presented_token=row["presented_token"],
+        vehicle=row["vehicle_id"],
         token=row["token_status"] and TokenInfo(Status(row["token_status"]), row["parent"], row["valid_until"]),
         started_at=row["started_at"],
         meter_start_wh=as_float(row["meter_start_wh"]),

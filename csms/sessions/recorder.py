@@ -86,6 +86,8 @@ class Recorder:
             )
             if evse_number:
                 await lifecycle.place(db, session_id, self._charger_id, evse_number, self._now())
+        if session and session.token:  # the EVSE may be kept for others
+            self._services.bus.publish(REVIEW_WANTED, None)
         return await self._fetch(session_id)
 
     async def still_running(self, session: Session, stamp: Stamp | Reading) -> Session:
@@ -110,7 +112,8 @@ class Recorder:
         """The first accepted token owns the charging session. Any later one is only judged."""
         if session.token and _is_owned(session):
             return session.token if token == session.presented_token else await self.authorize(token)
-        decision = await self._authorizer.decide(token, self._charger_id, Use(stamp.at, session.evse_number))
+        use = Use(stamp.at, session.evse_number)
+        decision = await self._authorizer.decide(token, self._charger_id, use, session.vehicle)
         async with self._change() as db:
             await lifecycle.attach_token(db, session.id, token, decision)
             await lifecycle.settle(db, session.id)

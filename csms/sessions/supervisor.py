@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable
 from datetime import timedelta
 
 from csms import logs
-from csms.access.decision import ACCESS_CHANGED, Status
-from csms.access.tokens import decide_own
+from csms.access.decision import ACCESS_CHANGED
+from csms.access.registry import next_change
 from csms.bus import Topic
 from csms.events.log import EVENTS_APPENDED
 from csms.fleet.commands import AskQueue, EndPriorityCharging, RemoteStop
@@ -13,6 +13,7 @@ from csms.fleet.dispatch import Outcome, send
 from csms.fleet.signals import CHARGER_CHANGED, FLEET_CHANGED
 from csms.operations.context import Services
 from csms.sessions import lifecycle
+from csms.sessions.standing import decide_again
 from csms.store.database import Row, transaction
 from csms.tasks import Routine, Tasks
 
@@ -33,8 +34,10 @@ class Supervisor:
         for topic in (ACCESS_CHANGED, FLEET_CHANGED, REVIEW_WANTED):
             services.bus.subscribe(topic, self.routine.wake)
 
-    async def _review(self) -> None:
-        await self._decide_again()
+    async def _review(self) -> float | None:
+        now = self._services.clock.now()
+        for session in await decide_again(self._pool, now):
+            self._changed(session)
         await self._run(self._stop, "s.occupies and s.token_status is not null and not s.allowed and c.online")
         await self._run(self._restrain, "s.occupies and s.unrestrained and c.online")
         await self._run(self._await_events, "s.awaits_events")
@@ -42,8 +45,10 @@ class Supervisor:
         await self._run(
             self._give_up,
             f"s.occupies and (c.state = 'retired' or s.ended_at is null and {_LAST_HEARD} < $1)",
-            self._services.clock.now() - self._timeout,
+            now - self._timeout,
         )
+        change = await next_change(self._pool, now)
+        return max(0.0, (change - self._services.clock.now()).total_seconds()) if change else None
 
     async def _run(self, errand: Errand, condition: str, *values: object) -> None:
         """Each in a task of its own, since it may wait for a charger."""
@@ -60,26 +65,6 @@ class Supervisor:
             if (errand, session["id"]) not in self._under_way:
                 self._under_way.add((errand, session["id"]))
                 self._tasks.spawn_logged("looking after a charging session", run(session))
-
-    async def _decide_again(self) -> None:
-        """For our own tokens. What a guest's home said covers the whole charging session."""
-        running = await self._pool.fetch(
-            """select id, charger_id, site_id, userid, allowed, current_priority from sessions
-               where occupies and token_id is not null and token_status = $1""",
-            Status.ACCEPTED,
-        )
-        uses = [(session["userid"], session["site_id"]) for session in running]
-        for session, decision in zip(
-            running, await decide_own(self._pool, uses, self._services.clock.now()), strict=True
-        ):
-            if (session["allowed"], session["current_priority"]) != (decision.accepted, decision.priority):
-                await self._pool.execute(
-                    "update sessions set allowed = $2, current_priority = $3 where id = $1",
-                    session["id"],
-                    decision.accepted,
-                    decision.priority,
-                )
-                self._changed(session)
 
     async def _stop(self, session: Row) -> None:
         answer = await send(self._services, session["charger_id"], RemoteStop(session["transaction_id"]))

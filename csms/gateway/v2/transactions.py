@@ -95,7 +95,7 @@ def _read_id_token(id_token: Payload) -> str:
     if id_token["type"] == "NoAuthorization":
         return ""
     token = read_token(id_token["idToken"])
-    return vehicle_uid(token) if id_token["type"] in ("MacAddress", "EVCCID") else token
+    return vehicle_uid(token) if id_token["type"] in ("MacAddress", "EVCCID", "VIN") else token
 
 
 def write_id_token(uid: str) -> Payload:

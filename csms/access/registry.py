@@ -1,0 +1,85 @@
+"""The priority registry: the second step, asked only about an account that has been accepted."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from csms import logs
+from csms.access.levels import highest, honoured, level_at, rank
+from csms.events.log import Event, Kind, append
+from csms.store.database import Db
+
+# A charger shows the same id to Authorize and to the start, and a car may try again and again.
+_SAME_CLAIM = timedelta(minutes=1)
+
+
+class Applicant(NamedTuple):
+    site_id: int | None  # with none, windows are in the server's time zone
+    token_id: int | None
+    vehicle: str | None
+    vouched: str | None = None  # the level that a trusted peer has given
+
+
+async def levels(db: Db, applicants: Sequence[Applicant], now: datetime) -> list[str | None]:
+    """For each, the highest of its token's grant, its vehicle's grant, and a peer's word within the site's cap."""
+    if not applicants:
+        return []
+    site_ids, token_ids, vehicles, vouched = zip(*applicants, strict=True)
+    found: dict[int, list[str | None]] = defaultdict(list)
+    rows = await db.fetch(
+        """with given as (select * from unnest($1::bigint[], $2::bigint[], $3::text[])
+                          with ordinality given (site_id, token_id, vehicle_id, place)),
+                in_force as (select * from grants where revoked_at is null and valid_from <= $4
+                                                    and $4 < coalesce(valid_until, 'infinity'))
+           select place - 1, level, weekly_windows, (select timezone from sites where id = site_id) from (
+               select place, site_id, level, weekly_windows from given join in_force using (token_id) union all
+               select place, site_id, level, weekly_windows from given join in_force using (vehicle_id)) g""",
+        site_ids,
+        token_ids,
+        vehicles,
+        now,
+    )
+    for place, level, windows, zone in rows:
+        found[place].append(level_at(level, windows or [], now.astimezone(ZoneInfo(zone) if zone else None)))
+    caps = (
+        {row[0]: row[1] for row in await db.fetch("select site_id, level from priority_caps")} if any(vouched) else {}
+    )
+    return [
+        highest([*found.get(place, ()), honoured(each.vouched, caps.get(each.site_id, "1"))])
+        for place, each in enumerate(applicants)
+    ]
+
+
+async def next_change(db: Db, now: datetime) -> datetime | None:
+    """When a level may next change by itself. A window's edges are on whole minutes."""
+    soonest: datetime | None = await db.fetchval(
+        """select min(at) from grants, unnest(array[valid_from, valid_until, case when weekly_windows is not null
+                                                    then date_trunc('minute', $1::timestamptz) + '1 minute' end]) at
+           where revoked_at is null and at > $1 and $1 < coalesce(valid_until, 'infinity')""",
+        now,
+    )
+    return soonest
+
+
+class Claim(NamedTuple):
+    token: str
+    claimed: str
+    level: str | None  # what the registry gave
+
+
+async def record_claim(db: Db, claim: Claim, site_id: int | None, charger_id: int, now: datetime) -> None:
+    repeated = await db.fetchval(
+        """select true from (select * from events where charger_id = $1 order by id desc limit 20) latest
+           where kind = $2 and details = $3 and at > $4""",
+        charger_id,
+        Kind.PRIORITY_CLAIMED,
+        claim._asdict(),
+        now - _SAME_CLAIM,
+    )
+    if repeated:
+        return
+    await append(db, Event(Kind.PRIORITY_CLAIMED, now, site_id, charger_id, details=claim._asdict()))
+    if rank(claim.claimed) < rank(claim.level):
+        logs.warning("a false claim of priority", charger_key=charger_id, claimed=claim.claimed, granted=claim.level)
