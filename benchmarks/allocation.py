@@ -1,46 +1,65 @@
-"""The time to allocate current to 1,000 three-phase cars on 20 circuits, with 16 A each to share."""
+"""The time to allocate current to 1,000 cars with full histories, on 20 circuits. A fifth of them have one phase."""
 
 import functools
 import random
 import statistics
+import time
 import timeit
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from csms.power.allocation import allocate
 from csms.power.policies import POLICIES, Car, Policy
-from csms.power.prediction import Need, Outlook
+from csms.power.prediction import NO_NEED, OWN_STAYS, SITE_STAYS, Need, Outlook, Stay
 from csms.power.wiring import Circuit, Room, Wiring
 
 CARS, CIRCUITS = 1000, 20
+AMPS_A_CAR = (4, 16)  # cars take turns; all charge at once
+NOW = datetime(2026, 3, 2, 20, tzinfo=UTC)
+
+
+def history(chance: random.Random, count: int) -> list[Stay]:
+    return [
+        Stay(NOW - timedelta(days=day, hours=chance.gauss(3, 3)), chance.uniform(1, 20), chance.uniform(2000, 40_000))
+        for day in range(1, count + 1)
+    ]
+
+
+def cars_on(wiring: Wiring, chance: random.Random) -> list[Car]:
+    cars, everyones = [], history(chance, SITE_STAYS)
+    for key in range(CARS):
+        stayed, phases = chance.uniform(0, 6), (1, 2, 3) if chance.random() < 0.8 else (chance.randint(1, 3),)
+        need = Need(chance.uniform(20_000, 60_000), stayed + chance.uniform(1, 8)) if key % 2 else NO_NEED
+        cars.append(
+            Car(
+                key=key,
+                lines=wiring.lines(1 + key % CIRCUITS, phases),
+                min_amps=6,
+                max_amps=32,
+                watts_per_amp=230 * len(phases),
+                outlook=Outlook(NOW - timedelta(hours=stayed), history(chance, OWN_STAYS), everyones, need),
+                amps=chance.choice((0, 6, 16)),
+                seconds_since_switch=chance.uniform(0, 3600),
+                stayed_hours=stayed,
+                offered_hours=stayed * chance.random(),
+                energy_wh=stayed * chance.uniform(0, 4000),
+            )
+        )
+    return cars
+
+
+def milliseconds(policy: Policy, amps_a_car: int) -> float:
+    """CPU time: the median of 11 calls."""
+    below = [Circuit(n, 0, (1.25 * amps_a_car * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
+    wiring = Wiring([Circuit(0, None, (amps_a_car * CARS,) * 3), *below])
+    call = functools.partial(allocate, cars_on(wiring, random.Random(1)), policy=policy)
+    runs = timeit.repeat(lambda: call(Room(wiring.limits)), timer=time.process_time, number=1, repeat=11)
+    return 1000 * statistics.median(runs)
 
 
 def main() -> None:
-    chance = random.Random(1)
-    below = [Circuit(n, 0, (20 * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
-    wiring = Wiring([Circuit(0, None, (16 * CARS,) * 3), *below])
-    cars = [
-        Car(
-            key=key,
-            lines=wiring.lines(1 + key % CIRCUITS, (1, 2, 3)),
-            min_amps=6,
-            max_amps=32,
-            level=None,
-            amps=16,
-            seconds_since_switch=chance.uniform(0, 3600),
-            stayed_hours=(stayed := chance.uniform(0, 6)),
-            outlook=Outlook(datetime.now(UTC), need=Need(stay_hours=stayed + chance.uniform(1, 8))),
-            energy_wh=stayed * chance.uniform(0, 16) * 690,
-            watts_per_amp=690,
-        )
-        for key in range(CARS)
-    ]
-
-    def run(policy: Policy) -> None:
-        allocate(cars, Room(wiring.limits), policy)
-
     for name, policy in POLICIES.items():
-        seconds = statistics.median(timeit.repeat(functools.partial(run, policy), number=1, repeat=21))
-        print(f"allocation, {name}: {seconds * 1000:.0f} ms for {CARS} cars")
+        times = ", ".join(f"{milliseconds(policy, amps):.0f} ms at {amps} A each" for amps in AMPS_A_CAR)
+        print(f"allocation, {name}, {CARS} cars: {times}")
 
 
 if __name__ == "__main__":

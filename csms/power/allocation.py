@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies import POLICIES, Car, Policy
+from csms.power.policies import Car, Policy
+from csms.power.policies.equal import equal
+from csms.power.policies.sharing import TURN_SECONDS
 from csms.power.wiring import Room
 
 
-def allocate(cars: Sequence[Car], room: Room, policy: Policy) -> dict[int, int]:
+def allocate(cars: Sequence[Car], room: Room, policy: Policy, turn_seconds: float = TURN_SECONDS) -> dict[int, int]:
     """Levels are served strictly in order, each up to all it can draw. Within one the share is equal."""
     shares: dict[int, int] = {}
     for level in sorted({car.level for car in cars if car.level}):
-        shares |= POLICIES["equal"]([car for car in cars if car.level == level], room)
-    return shares | policy([car for car in cars if not car.level], room)
+        shares |= equal([car for car in cars if car.level == level], room, turn_seconds)
+    return shares | policy([car for car in cars if not car.level], room, turn_seconds)

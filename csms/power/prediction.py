@@ -1,13 +1,20 @@
 """How long a car will stay."""
 
-import statistics
+import bisect
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
+# How many past stays an outlook is given, newest first: the driver's own, and everyone's at the site.
+OWN_STAYS = 60
+SITE_STAYS = 200
+
 _USUAL_HOURS = 8.0
 _LEAST_TO_COME_HOURS = 0.25
 _ENOUGH_STAYS = 3
+_NEAR_HOURS = 2  # arrivals this close on the clock are alike
+_USUAL_BATTERY_WH = 60_000
+_USUAL_WATTS = 7_400
 
 
 class Stay(NamedTuple):
@@ -40,15 +47,32 @@ class Outlook:
         arrival_soc_percent: float | None = None,
     ) -> None:
         """`arrived_at` is in site time. The histories are newest first."""
-        self.need, self._histories = need, (own, everyones)
+        self.need, self._usual_hours = need, _USUAL_HOURS
+        histories = [_begun_near(own, arrived_at), own]
+        if arrival_soc_percent is not None:
+            room_wh = _USUAL_BATTERY_WH * (1 - min(max(arrival_soc_percent, 0), 100) / 100)
+            by_likeness = sorted(everyones, key=lambda stay: abs(stay.energy_wh - room_wh))
+            histories.append(by_likeness[: len(by_likeness) // 4])
+            self._usual_hours = room_wh / _USUAL_WATTS
+        histories += [_begun_near(everyones, arrived_at), everyones]
+        self._histories = [sorted(stay.hours for stay in history) for history in histories]
 
     def stay_hours(self, stayed_hours: float) -> float:
-        """The median of the past stays that were longer than this one is so far: the driver's, or else everyone's."""
+        """What was stated, or else the median of the most alike past stays that were longer than this one is so far."""
         least = stayed_hours + _LEAST_TO_COME_HOURS
         if self.need.stay_hours is not None:
             return max(self.need.stay_hours, least)
-        for history in self._histories:
-            longer = [stay.hours for stay in history if stay.hours >= least]
-            if len(longer) >= _ENOUGH_STAYS:
-                return statistics.median(longer)
-        return max(_USUAL_HOURS, least)
+        for hours in self._histories:
+            first = bisect.bisect_left(hours, least)
+            if len(hours) - first >= _ENOUGH_STAYS:
+                return (hours[(first + len(hours) - 1) // 2] + hours[(first + len(hours)) // 2]) / 2
+        return max(self._usual_hours, least)
+
+
+def _begun_near(stays: Sequence[Stay], moment: datetime) -> list[Stay]:
+    earliest = moment.hour + moment.minute / 60 - _NEAR_HOURS
+    return [
+        stay
+        for stay in stays
+        if (stay.arrived_at.hour + stay.arrived_at.minute / 60 - earliest) % 24 <= 2 * _NEAR_HOURS
+    ]

@@ -1,109 +1,230 @@
+import random
 from dataclasses import replace
-from datetime import UTC, datetime
-from typing import get_args
+from datetime import UTC, datetime, timedelta
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from csms.fleet.admin_sites import PolicyName
 from csms.power.allocation import allocate
-from csms.power.policies import POLICIES, Car
+from csms.power.policies import POLICIES, Car, pouring
 from csms.power.prediction import Need, Outlook, Stay
 from csms.power.wiring import Circuit, Room, Wiring
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
-NEWCOMER = Car(0, ((0, 1),), 6, 32, 1, Outlook(NOON))
+NEWCOMER = Car(0, ((0, 1),), 6, 32, 230, Outlook(NOON))
+SWITCHED = {"min_amps": 16, "max_amps": 16}
+every_policy = pytest.mark.parametrize("policy", POLICIES)
 
 
-def shares(limit, policy, *cars):
-    cars = [replace(NEWCOMER, key=key, **changes) for key, changes in enumerate(cars)]
-    given_out = allocate(cars, Room({(0, 1): limit}), POLICIES[policy])
-    return [given_out[car.key] for car in cars]
+def fleet(*cars):
+    return [replace(NEWCOMER, key=key, **changes) for key, changes in enumerate(cars)]
 
 
-@st.composite
-def sites(draw):
-    limits = st.tuples(*[st.floats(0, 120)] * 3)
-    circuits = [
-        Circuit(n, draw(st.integers(0, n - 1)) if n else None, draw(limits)) for n in range(draw(st.integers(1, 4)))
-    ]
-    wiring = Wiring(circuits)
-    car = st.builds(
-        Car,
-        key=st.just(0),
-        lines=st.builds(wiring.lines, st.integers(0, len(circuits) - 1), st.sets(st.integers(1, 3), min_size=1)),
-        min_amps=st.just(6),
-        max_amps=st.integers(6, 63),
-        level=st.none() | st.integers(1, 5),
-        amps=st.sampled_from([0, 6, 16]),
-        seconds_since_switch=st.floats(0, 2000),
-        stayed_hours=st.floats(0, 5),
-        outlook=st.floats(5.25, 20).map(lambda hours: Outlook(NOON, need=Need(stay_hours=hours))),
-        watts_per_amp=st.just(1),
-        energy_wh=st.floats(0, 100),
+def shares(limit, policy, *cars, **options):
+    given_out = allocate(fleet(*cars), Room({(0, 1): limit}), POLICIES[policy], **options)
+    return [given_out[key] for key in range(len(cars))]
+
+
+def stating(kwh=None, hours=None):
+    return {"outlook": Outlook(NOON, need=Need(kwh and kwh * 1000, hours))}
+
+
+def later(car, amps, seconds):
+    return replace(
+        car,
+        amps=amps,
+        seconds_since_switch=seconds + (car.seconds_since_switch if bool(amps) == bool(car.amps) else 0),
+        stayed_hours=car.stayed_hours + seconds / 3600,
+        offered_hours=car.offered_hours + bool(amps) * seconds / 3600,
+        energy_wh=car.energy_wh + amps * car.watts_per_amp * seconds / 3600,
     )
-    return wiring, [replace(each, key=key) for key, each in enumerate(draw(st.lists(car, max_size=12)))]
 
 
-def test_every_policy_that_a_site_can_name_exists():
-    assert set(get_args(PolicyName)) == set(POLICIES)
+def run(limit, policy, hours, *cars):
+    """Each car's amps, in steps of 5 minutes. A car leaves at its stated time."""
+    cars = fleet(*cars)
+    amps = [[] for _ in cars]
+    for step in range(hours * 12):
+        cars = [car for car in cars if step < 12 * (car.outlook.need.stay_hours or hours)]
+        given_out = allocate(cars, Room({(0, 1): limit}), POLICIES[policy])
+        cars = [later(car, given_out[car.key], 300) for car in cars]
+        for car in cars:
+            amps[car.key].append(car.amps)
+    return amps
 
 
-@given(sites(), st.sampled_from(sorted(POLICIES)))
-def test_no_line_is_overloaded_and_no_amp_is_wasted(site, policy):
-    wiring, cars = site
-    given_out = allocate(cars, Room(wiring.limits), POLICIES[policy])
-    left = {
-        line: limit - sum(given_out[car.key] for car in cars if line in car.lines)
-        for line, limit in wiring.limits.items()
-    }
-    assert min(left.values()) >= 0
-    for car in cars:
-        amps, free = given_out[car.key], min(left[line] for line in car.lines)
-        assert (amps == 0 and free < 6) or amps == car.max_amps or (6 <= amps < car.max_amps and free < 1)
+def random_site(seed):
+    chance = random.Random(seed)
+    circuits = [
+        Circuit(n, chance.randrange(n) if n else None, tuple(chance.uniform(-5, 120) for _ in range(3)))
+        for n in range(chance.randint(1, 4))
+    ]
+    wiring, cars = Wiring(circuits), []
+    for key in range(chance.randint(0, 14)):
+        stayed, least = chance.choice([0, chance.uniform(0, 9)]), chance.choice([6, 6, 6, 8, 16])
+        past = [Stay(NOON - timedelta(hours=chance.uniform(9, 99)), chance.uniform(1, 20), 9000) for _ in range(key)]
+        need = Need(chance.choice([None, chance.uniform(0, 40_000)]), chance.choice([None, chance.uniform(0, 20)]))
+        car = Car(
+            key=key,
+            lines=wiring.lines(chance.randrange(len(circuits)), chance.sample([1, 2, 3], chance.randint(1, 3))),
+            min_amps=least,
+            max_amps=chance.choice([0, least, 16, 32, 32, 63]),
+            watts_per_amp=chance.choice([230, 690]),
+            outlook=Outlook(NOON, past, past, need, chance.choice([None, 20, 100])),
+            amps=chance.choice([0, least, 16]),
+            seconds_since_switch=chance.uniform(0, stayed * 3600),
+            stayed_hours=stayed,
+            offered_hours=chance.uniform(0, stayed),
+            energy_wh=chance.uniform(0, 3000 * stayed),
+            soc_percent=chance.choice([None, 50, 100]),
+            level=chance.choice([None] * 12 + [1, 2, 5]),
+            never_pause=chance.random() < 0.1,
+        )
+        cars.append(car if car.level or seed % 3 else replace(car, paid_level=chance.choice([None, 1, 2])))
+    return wiring, cars
 
 
-@given(sites(), st.integers(1, 5))
-def test_a_level_gets_the_same_whoever_comes_after_it(site, level):
-    wiring, cars = site
-    first = [car for car in cars if car.level and car.level <= level]
-    alone, together = (allocate(group, Room(wiring.limits), POLICIES["fair"]) for group in (first, cars))
-    assert alone.items() <= together.items()
+@every_policy
+def test_no_line_is_overloaded_and_no_amp_is_wasted(policy):
+    for seed in range(200):
+        wiring, cars = random_site(seed)
+        room = Room(wiring.limits)
+        given_out = allocate(cars, room, POLICIES[policy])
+        left = {
+            line: limit - sum(given_out[car.key] for car in cars if line in car.lines)
+            for line, limit in wiring.limits.items()
+        }
+        assert all(amps >= min(0, wiring.limits[line]) for line, amps in left.items())
+        assert room.left == pytest.approx(left)
+        for car in cars:
+            amps, free = given_out[car.key], min(left[line] for line in car.lines)
+            assert amps == 0 or car.min_amps <= amps <= car.max_amps, seed
+            assert amps == car.max_amps or free < (1 if amps else car.min_amps), seed
 
 
-@given(st.integers(1, 10), st.integers(60, 400), st.sampled_from(sorted(POLICIES)))
-def test_drivers_who_arrive_together_get_equal_shares(count, limit, policy):
+@every_policy
+def test_an_allocation_stands_when_it_is_made_again(policy):
+    for seed in range(200):
+        wiring, cars = random_site(seed)
+        first = allocate(cars, Room(wiring.limits), POLICIES[policy])
+        cars = [later(car, first[car.key], 0.001) for car in cars]
+        second = allocate(cars, Room(wiring.limits), POLICIES[policy])
+        if policy == "deadline":  # fair shares settle once after a pause or a start
+            assert [*map(bool, first.values())] == [*map(bool, second.values())], seed
+            cars = [later(car, second[car.key], 0.001) for car in cars]
+            first = allocate(cars, Room(wiring.limits), POLICIES[policy])
+        assert first == second, seed
+
+
+@every_policy
+def test_the_short_cut_for_large_sites_changes_nothing(policy, monkeypatch):
+    sites = [random_site(seed) for seed in range(60)]
+    amp_by_amp = [allocate(cars, Room(wiring.limits), POLICIES[policy]) for wiring, cars in sites]
+    monkeypatch.setattr(pouring, "_MANY_REQUESTS", 0)
+    assert [allocate(cars, Room(wiring.limits), POLICIES[policy]) for wiring, cars in sites] == amp_by_amp
+
+
+@every_policy
+@pytest.mark.parametrize("limit", [13, 33, 50])
+def test_equal_rivals_do_not_hop_from_second_to_second(policy, limit):
+    running = {"amps": 6, "seconds_since_switch": 1000, "stayed_hours": 0.3, "offered_hours": 0.3, "energy_wh": 400}
+    cars, seen = fleet(running | stating(20, 8), running | stating(20, 8), stating(20, 4)), set()
+    for _ in range(20):
+        given_out = allocate(cars, Room({(0, 1): limit}), POLICIES[policy])
+        cars = [later(car, given_out[car.key], 1) for car in cars]
+        seen.add(tuple(car.amps for car in cars))
+    assert len(seen) == 1
+
+
+def test_a_level_gets_the_same_whoever_comes_after_it():
+    for seed in range(100):
+        wiring, cars = random_site(seed)
+        first = [car for car in cars if car.level and car.level <= 1 + seed % 5]
+        alone, together = (allocate(group, Room(wiring.limits), POLICIES["fair"]) for group in (first, cars))
+        assert alone.items() <= together.items()
+
+
+@pytest.mark.parametrize("policy", sorted(set(POLICIES) - {"fcfs", "round-robin"}))
+@pytest.mark.parametrize(("count", "limit"), [(2, 33), (3, 60), (10, 65), (7, 200)])
+def test_drivers_who_arrive_together_get_equal_shares(policy, count, limit):
     amps = shares(limit, policy, *[{}] * count)
     assert max(amps) - min(amps) <= 1
 
 
+def test_fcfs_serves_in_order_of_arrival():
+    assert shares(40, "fcfs", {"stayed_hours": 1}, {}, {"stayed_hours": 2}) == [8, 0, 32]
+
+
+def test_round_robin_gives_equal_turns():
+    assert run(16, "round-robin", 1, SWITCHED, SWITCHED) == [([16] * 3 + [0] * 3) * 2, ([0] * 3 + [16] * 3) * 2]
+    assert [sum(amps) / 72 for amps in run(44, "round-robin", 6, {}, {}, {})] == pytest.approx([44 / 3] * 3, abs=0.5)
+
+
 def test_fair_solves_the_papers_equation():
     # ρ = 0.5 gives (0.5 × 32 × 8 − 96) / 4 = 8 A, and 16 A to the newcomer: 24 A in all.
-    assert shares(24, "fair", {"stayed_hours": 4, "energy_wh": 96}, {}) == [8, 16]
-    assert shares(24, "equal", {"stayed_hours": 4, "energy_wh": 96}, {}) == [12, 12]
+    first = {"stayed_hours": 4, "energy_wh": 96 * 230}
+    assert shares(24, "fair", first, {}) == [8, 16]
+    assert shares(24, "equal", first, {}) == [12, 12]
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+def test_fair_time_evens_out_the_part_of_a_stay_with_fewer_switches_than_round_robin():
+    cars = SWITCHED | stating(hours=4), SWITCHED | stating(hours=12)
+    short, long = run(16, "fair-time", 12, *cars)
+    assert [sum(amps) / 16 / len(amps) for amps in (short, long)] == pytest.approx([0.75, 0.75], abs=0.05)
+    assert switches(short) <= switches(run(16, "round-robin", 12, *cars)[0]) / 3
+
+
+def switches(amps):
+    return sum(bool(amps[step]) != bool(amps[step - 1]) for step in range(1, len(amps)))
+
+
+def test_deadline_serves_the_least_slack_first():
+    assert shares(32, "deadline", stating(10, 12), stating(14, 2)) == [0, 32]
+
+
+def test_under_deadline_a_driver_who_states_nothing_gets_their_fair_share():
+    assert shares(36, "deadline", {}, stating(10, 12), stating(14, 2)) == [12, 0, 24]
+
+
+@pytest.mark.parametrize("over", [{"energy_wh": 14_000, "stayed_hours": 1}, {"stayed_hours": 3}])
+def test_a_need_that_is_met_or_past_counts_as_none(over):
+    cars = stating(14, 2) | over, {}
+    assert shares(32, "deadline", *cars) == shares(32, "fair", *cars)
+
+
+@pytest.mark.parametrize("policy", ["round-robin", "equal", "fair", "deadline"])
 def test_cars_take_turns_of_a_quarter_of_an_hour(policy):
-    running = {"amps": 10, "energy_wh": 2, "stayed_hours": 0.2}
+    running = {"amps": 10, "energy_wh": 500, "stayed_hours": 0.25}
     assert shares(10, policy, running | {"seconds_since_switch": 899}, {}) == [10, 0]
     assert shares(10, policy, running | {"seconds_since_switch": 900}, {}) == [0, 10]
+    assert shares(10, policy, running | {"seconds_since_switch": 60}, {}, turn_seconds=60) == [0, 10]
 
 
 def test_under_equal_the_longest_wait_goes_first():
     assert shares(10, "equal", {"seconds_since_switch": 5}, {"seconds_since_switch": 50}) == [0, 10]
 
 
-@pytest.mark.parametrize("policy", POLICIES)
-def test_an_odd_amp_does_not_hop_between_cars(policy):
-    assert shares(33, policy, {"amps": 16}, {"amps": 17, "energy_wh": 0.1}) == [16, 17]
+@every_policy
+def test_paid_levels_come_in_order_after_emergency_vehicles(policy):
+    assert shares(80, policy, {}, {"paid_level": 2}, {"paid_level": 1}, {"level": 5}) == [0, 16, 32, 32]
 
 
-@pytest.mark.parametrize(
-    ("stayed", "own", "everyones", "predicted"),
-    [(0, [], [], 8), (9, [], [], 9.25), (0, [1, 2, 9], [5] * 3, 2), (0, [1], [5] * 3, 5), (3, [1, 1, 4, 6, 7], [], 6)],
-)
-def test_predicted_stays(stayed, own, everyones, predicted):
-    histories = ([Stay(NOON, hours, 0) for hours in history] for history in (own, everyones))
-    assert Outlook(NOON, *histories).stay_hours(stayed) == predicted
+@every_policy
+def test_an_hours_wait_earns_a_turn_ahead_of_a_paid_level(policy):
+    ordinary, paid = run(32, policy, 2, {}, {"paid_level": 1})
+    assert ordinary == [0] * 12 + [6] * 3 + [0] * 9
+    assert paid == [32] * 12 + [26] * 3 + [32] * 9
+
+
+@every_policy
+def test_nobody_starves_below_paid_levels(policy):
+    assert all(any(amps) for amps in run(6, policy, 4, {"paid_level": 1}, {"paid_level": 2}, {}, {}))
+
+
+@every_policy
+def test_waiting_never_outranks_an_emergency_vehicle(policy):
+    assert shares(32, policy, {"seconds_since_switch": 1e6, "never_pause": True}, {"level": 5}) == [0, 32]
+
+
+@every_policy
+def test_a_car_that_must_not_be_paused_is_not(policy):
+    assert min(run(13, policy, 3, {"paid_level": 1}, stating(20, 3), {}, {"never_pause": True})[3]) >= 6

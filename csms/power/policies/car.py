@@ -25,6 +25,10 @@ class Car:
     paid_level: int | None = None  # 1 for 6.1, which comes before 6.2
     never_pause: bool = False  # it gets its least current before others of its level do
 
+    @property
+    def amp_hours(self) -> float:
+        return self.energy_wh / self.watts_per_amp
 
-# The amps for each car, by key. A policy takes them from the room.
-Policy = Callable[[Sequence[Car], Room], dict[int, int]]
+
+# From cars, the room and the seconds of a turn, to the amps for each car by key. It takes them from the room.
+Policy = Callable[[Sequence[Car], Room, float], dict[int, int]]

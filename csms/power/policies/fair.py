@@ -1,18 +1,35 @@
-"""Fair current sharing, as in WINSmartEV."""
+"""The two fair algorithms of WINSmartEV."""
 
 from collections.abc import Sequence
 
 from csms.power.policies.car import Car
+from csms.power.policies.pouring import Claim
 from csms.power.policies.sharing import share
 from csms.power.wiring import Room
 
+# Under `fair-time`, a running car may get ahead by this part of the time that it has left.
+_LEAD = 0.15
 
-def fair(cars: Sequence[Car], room: Room) -> dict[int, int]:
+
+def fair(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
     """Equalise ρ = charge delivered / (circuit limit × stay), as it will be when each car leaves."""
-    return share(cars, room, turn_order=lambda car: (_mean_amps(car, 0),), standing=_mean_amps)
+    return share(cars, room, turn_seconds, fair_claim)
 
 
-def _mean_amps(car: Car, amps: float) -> float:
-    """Over its whole stay, if it gets this current from now on. That is ρ times the limit, which all cars share."""
+def fair_claim(car: Car) -> Claim:
+    """A car stands at its mean current over its whole stay. That is ρ times the limit, which all cars share."""
     hours = car.outlook.stay_hours(car.stayed_hours)
-    return (car.energy_wh / car.watts_per_amp + amps * (hours - car.stayed_hours)) / hours
+    so_far, to_come = car.amp_hours / hours, 1 - car.stayed_hours / hours
+    return Claim(so_far, gain=to_come, turn=so_far)
+
+
+def fair_time(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+    """Equalise τ = charging time / stay, by serving whoever has lost the largest part of their stay to waiting."""
+    return share(cars, room, turn_seconds, _time_claim)
+
+
+def _time_claim(car: Car) -> Claim:
+    hours = car.outlook.stay_hours(car.stayed_hours)
+    # The lead shrinks as the stay runs out: few switches at first, and a close result at the end.
+    lead = _LEAD * (hours - car.stayed_hours) if car.amps else 0
+    return Claim(turn=(car.offered_hours - car.stayed_hours - lead) / hours)

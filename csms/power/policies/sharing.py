@@ -1,48 +1,52 @@
-"""What policies have in common: taking turns, and filling what is left amp by amp."""
+"""What policies have in common: turns, the paid levels, and aging."""
 
-import heapq
+import math
 from collections.abc import Callable, Sequence
 
 from csms.power.policies.car import Car
+from csms.power.policies.pouring import Claim, Pouring
 from csms.power.wiring import Room
 
 # Cars that are paused too often fall asleep.
 TURN_SECONDS = 15 * 60
+# A paused car moves up by one paid level in this time.
+AGING_SECONDS = 60 * 60
 
 
-def share(
-    cars: Sequence[Car],
-    room: Room,
-    *,
-    turn_order: Callable[[Car], tuple[float, ...]],
-    standing: Callable[[Car, float], float],
-) -> dict[int, int]:
-    """Give cars their least current in `turn_order` while it fits, then each further amp to whoever stands lowest.
+def share(cars: Sequence[Car], room: Room, turn_seconds: float, claim_of: Callable[[Car], Claim]) -> dict[int, int]:
+    """Serve the paid levels in order and then the rest, each by their claims. No level cuts a car's turn short."""
+    pouring = Pouring(cars, room)
+    claims = {car.key: claim_of(car) for car in pouring.rivals}
 
-    `standing(car, amps)` says how well off a car is with that current.
-    """
-    shares = dict.fromkeys((car.key for car in cars), 0)
-    queue: list[tuple[float, int, Car]] = []
+    def order(car: Car) -> tuple[float, bool, float, int]:
+        return claims[car.key].start, _just_paused(car, turn_seconds), claims[car.key].turn, car.key
 
-    def line_up(car: Car) -> None:
-        amps = shares[car.key]
-        if amps < car.max_amps:
-            # An amp stays with the car that has it until another's claim is clearly better, or it would hop about.
-            heapq.heappush(queue, (standing(car, amps - 0.5 if amps < car.amps else amps), car.key, car))
-
-    for car in sorted(cars, key=lambda car: (not _in_its_turn(car), turn_order(car), car.key)):
-        if car.min_amps <= car.max_amps and room.free(car.lines) >= car.min_amps:
-            room.take(car.lines, car.min_amps)
-            shares[car.key] = car.min_amps
-            line_up(car)
-    while queue:
-        _, key, car = heapq.heappop(queue)
-        if room.free(car.lines) >= 1:
-            room.take(car.lines, 1)
-            shares[key] += 1
-            line_up(car)
-    return shares
+    rivals = sorted(pouring.rivals, key=order)
+    levels = sorted({_level(car) for car in rivals})
+    held = [car for car in rivals if car.never_pause or (car.amps and car.seconds_since_switch < turn_seconds)]
+    for car in sorted(held, key=lambda car: (not car.never_pause, not car.amps, _level(car))):
+        pouring.start(car)
+    for step, level in enumerate(levels):
+        for car in _aged(rivals, levels[step + 1 :]):
+            pouring.start(car)
+        peers = [car for car in rivals if _level(car) == level]
+        pouring.pour(peers, [claims[car.key] for car in peers])
+    return pouring.finish()
 
 
-def _in_its_turn(car: Car) -> bool:
-    return car.amps > 0 and car.seconds_since_switch < TURN_SECONDS
+def _level(car: Car) -> float:
+    return car.paid_level or math.inf
+
+
+def _just_paused(car: Car, turn_seconds: float) -> bool:
+    """Such a car takes what is free, but pauses no other: the two would swap at every call."""
+    return not car.amps and car.offered_hours > 0 and car.seconds_since_switch < turn_seconds
+
+
+def _aged(cars: Sequence[Car], levels_below: Sequence[float]) -> list[Car]:
+    """The cars of lower levels that have waited long enough for a turn ahead of this level, longest wait first."""
+    if not levels_below:
+        return []
+    patience = {level: steps * AGING_SECONDS for steps, level in enumerate(levels_below, start=1)}
+    aged = [car for car in cars if not car.amps and car.seconds_since_switch >= patience.get(_level(car), math.inf)]
+    return sorted(aged, key=lambda car: -car.seconds_since_switch)

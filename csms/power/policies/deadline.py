@@ -1,0 +1,48 @@
+"""Meeting stated needs, least slack first."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from csms.power.policies.car import Car
+from csms.power.policies.fair import fair, fair_claim
+from csms.power.policies.pouring import FIRST, Claim
+from csms.power.policies.sharing import share
+from csms.power.wiring import Room
+
+_FAR = 1e6  # hours of slack that no car has
+_HORIZON_HOURS = 0.25
+_LEAD_HOURS = 2.0
+
+
+def deadline(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+    """Drivers who state nothing get their `fair` share, and the rest goes to the stated needs with the least slack."""
+    stated = {car.key for car in cars if _has_open_need(car)}
+    if not stated:
+        return fair(cars, room, turn_seconds)
+    fair_shares = {}
+    if len(stated) < len(cars):
+        # What this policy did to a car must not feed back into the others' shares.
+        unsteered = [replace(car, amps=0, offered_hours=0) if car.key in stated else car for car in cars]
+        fair_shares = fair(unsteered, Room(room.left), turn_seconds)
+    return share(
+        cars, room, turn_seconds, lambda car: _by_slack(car) if car.key in stated else _kept(car, fair_shares[car.key])
+    )
+
+
+def _has_open_need(car: Car) -> bool:
+    energy_wh, stay_hours = car.outlook.need
+    return energy_wh is not None and car.energy_wh < energy_wh and (stay_hours is None or car.stayed_hours < stay_hours)
+
+
+def _by_slack(car: Car) -> Claim:
+    to_come = car.outlook.stay_hours(car.stayed_hours) - car.stayed_hours
+    missing_amp_hours = (car.outlook.need.energy_wh or 0) / car.watts_per_amp - car.amp_hours
+    slack = to_come - missing_amp_hours / car.max_amps
+    gain = _HORIZON_HOURS / car.max_amps
+    return Claim(slack, gain, start=slack - (_LEAD_HOURS if car.amps else 0))
+
+
+def _kept(car: Car, fair_share: int) -> Claim:
+    """Its fair share comes before every stated need, and anything more after them all."""
+    claim = fair_claim(car)
+    return Claim(_FAR + claim.standing, claim.gain, claim.turn, FIRST if fair_share else _FAR, owed_amps=fair_share)

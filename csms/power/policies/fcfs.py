@@ -1,0 +1,18 @@
+"""First come, first served."""
+
+from collections.abc import Sequence
+
+from csms.power.policies.car import Car
+from csms.power.policies.pouring import Claim
+from csms.power.policies.sharing import share
+from csms.power.wiring import Room
+
+
+def fcfs(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+    """Each car gets all that it can draw, in order of arrival."""
+    places = places_by_arrival(cars)
+    return share(cars, room, turn_seconds, lambda car: Claim(places[car.key], gain=0, start=places[car.key]))
+
+
+def places_by_arrival(cars: Sequence[Car]) -> dict[int, int]:
+    return {car.key: place for place, car in enumerate(sorted(cars, key=lambda car: (-car.stayed_hours, car.key)))}

@@ -1,0 +1,20 @@
+"""Serving whoever is most at risk of leaving short."""
+
+import math
+from collections.abc import Sequence
+
+from csms.power.policies.car import Car
+from csms.power.policies.pouring import Claim
+from csms.power.policies.sharing import share
+from csms.power.wiring import Room
+
+
+def forecast(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+    """Current goes where it is most likely to be missed, with more weight on cars that have had little."""
+    return share(cars, room, turn_seconds, _claim)
+
+
+def _claim(car: Car) -> Claim:
+    hours = car.outlook.stay_hours(car.stayed_hours) - car.stayed_hours
+    standing = math.log(hours) + 0.6 * math.log(car.energy_wh + 1000)
+    return Claim(standing, gain=0.03, turn=standing)

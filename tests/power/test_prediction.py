@@ -1,0 +1,52 @@
+from datetime import UTC, datetime
+
+import pytest
+
+from csms.power.fairness import Served, alpha, beta
+from csms.power.prediction import Need, Outlook, Stay
+
+
+def at(hour):
+    return datetime(2026, 3, 2, hour, tzinfo=UTC)
+
+
+@pytest.mark.parametrize(
+    ("stayed", "own", "everyones", "predicted"),
+    [(0, [], [], 8), (9, [], [], 9.25), (0, [1, 2, 9], [5] * 3, 2), (0, [1], [5] * 3, 5), (3, [1, 1, 4, 6, 7], [], 6)],
+)
+def test_predicted_stays(stayed, own, everyones, predicted):
+    histories = ([Stay(at(12), hours, 0) for hours in history] for history in (own, everyones))
+    assert Outlook(at(12), *histories).stay_hours(stayed) == predicted
+
+
+def test_stays_that_began_at_the_same_time_of_day_count_first_even_across_midnight():
+    own = [Stay(at(23), 9, 0)] * 3 + [Stay(at(12), 2, 0)] * 5
+    assert [Outlook(at(hour), own).stay_hours(0) for hour in (0, 13, 6)] == [9, 2, 2]
+
+
+def test_a_stated_stay_outranks_history_and_has_a_quarter_of_an_hour_to_come():
+    outlook = Outlook(at(12), [Stay(at(12), 9, 0)] * 3, need=Need(stay_hours=2))
+    assert [outlook.stay_hours(stayed) for stayed in (0, 3)] == [2, 3.25]
+
+
+def test_the_state_of_charge_predicts_the_stay_of_a_driver_without_history():
+    everyones = [Stay(at(12), 1, 6000)] * 8 + [Stay(at(12), 11, 45_000)] * 8
+    assert [Outlook(at(12), (), everyones, arrival_soc_percent=soc).stay_hours(0) for soc in (90, 20)] == [1, 11]
+    assert Outlook(at(12), arrival_soc_percent=63).stay_hours(0) == pytest.approx(3)
+    assert Outlook(at(12), [Stay(at(12), 5, 0)] * 3, everyones, arrival_soc_percent=90).stay_hours(0) == 5
+
+
+def test_the_indexes_weigh_the_spread_between_drivers_and_within_each():
+    # τ is 0.2 and 0.6 for one driver and 1 for the other: (0.3 between + 0.1 within) / 2. ρ is half of τ.
+    served = [Served(10, 2, 32, "a"), Served(5, 3, 48, "a"), Served(1, 1, 16, "b")]
+    assert alpha(served) == pytest.approx(0.8)
+    assert beta(served, 32) == pytest.approx(0.9)
+
+
+def test_charging_sessions_without_a_driver_count_apart():
+    assert alpha([Served(10, 0, 0), Served(10, 10, 0), Served(10, 0, 0), Served(10, 10, 0)]) == pytest.approx(0.75)
+
+
+def test_there_is_no_index_without_a_stay():
+    assert alpha([]) is None
+    assert beta([Served(0, 0, 0)]) is None
