@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from csms.power.prediction import Outlook
 from csms.power.wiring import Line, Room
@@ -30,5 +31,10 @@ class Car:
         return self.energy_wh / self.watts_per_amp
 
 
-# From cars, the room and the seconds of a turn, to the amps for each car by key. It takes them from the room.
-Policy = Callable[[Sequence[Car], Room, float], dict[int, int]]
+class Terms(NamedTuple):
+    room: Room
+    turn_seconds: float
+
+
+# The amps for each car, by key. A policy takes them from the room.
+Policy = Callable[[Sequence[Car], Terms], dict[int, int]]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from csms.power.policies.car import Car
+from csms.power.policies.car import Car, Terms
 from csms.power.policies.fair import fair, fair_claim
 from csms.power.policies.pouring import FIRST, Claim
 from csms.power.policies.sharing import share
@@ -14,19 +14,17 @@ _HORIZON_HOURS = 0.25
 _LEAD_HOURS = 2.0
 
 
-def deadline(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+def deadline(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Drivers who state nothing get their `fair` share, and the rest goes to the stated needs with the least slack."""
     stated = {car.key for car in cars if _has_open_need(car)}
     if not stated:
-        return fair(cars, room, turn_seconds)
+        return fair(cars, terms)
     fair_shares = {}
     if len(stated) < len(cars):
         # What this policy did to a car must not feed back into the others' shares.
         unsteered = [replace(car, amps=0, offered_hours=0) if car.key in stated else car for car in cars]
-        fair_shares = fair(unsteered, Room(room.left), turn_seconds)
-    return share(
-        cars, room, turn_seconds, lambda car: _by_slack(car) if car.key in stated else _kept(car, fair_shares[car.key])
-    )
+        fair_shares = fair(unsteered, terms._replace(room=Room(terms.room.left)))
+    return share(cars, terms, lambda car: _by_slack(car) if car.key in stated else _kept(car, fair_shares[car.key]))
 
 
 def _has_open_need(car: Car) -> bool:

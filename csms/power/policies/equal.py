@@ -2,28 +2,27 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car
+from csms.power.policies.car import Car, Terms
 from csms.power.policies.fcfs import places_by_arrival
 from csms.power.policies.pouring import Claim
 from csms.power.policies.sharing import share
-from csms.power.wiring import Room
 
 
-def equal(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+def equal(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """The same current for all. Where that is too little, the longest wait goes first and the longest run gives way."""
-    return share(cars, room, turn_seconds, lambda car: Claim(turn=_place_in_queue(car)))
+    return share(cars, terms, lambda car: Claim(turn=_place_in_queue(car)))
 
 
-def round_robin(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+def round_robin(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Equal turns: at the least current as under `equal`, and at all the current that is left over."""
     places = places_by_arrival(cars)
-    turns_gone = round(max((car.stayed_hours for car in cars), default=0) * 3600) // max(turn_seconds, 1)
+    turns_gone = round(max((car.stayed_hours for car in cars), default=0) * 3600) // max(terms.turn_seconds, 1)
 
     def claim(car: Car) -> Claim:
         place = (places[car.key] - turns_gone) % len(cars)
         return Claim(place, gain=0, turn=_place_in_queue(car))
 
-    return share(cars, room, turn_seconds, claim)
+    return share(cars, terms, claim)
 
 
 def _place_in_queue(car: Car) -> float:

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car
+from csms.power.policies.car import Car, Terms
 from csms.power.policies.pouring import Claim
 from csms.power.policies.sharing import share
-from csms.power.wiring import Room
 
 # Under `fair-time`, a running car may get ahead by this part of the time that it has left.
 _LEAD = 0.15
 
 
-def fair(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+def fair(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Equalise ρ = charge delivered / (circuit limit × stay), as it will be when each car leaves."""
-    return share(cars, room, turn_seconds, fair_claim)
+    return share(cars, terms, fair_claim)
 
 
 def fair_claim(car: Car) -> Claim:
@@ -23,9 +22,9 @@ def fair_claim(car: Car) -> Claim:
     return Claim(so_far, gain=to_come, turn=so_far)
 
 
-def fair_time(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+def fair_time(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Equalise τ = charging time / stay, by serving whoever has lost the largest part of their stay to waiting."""
-    return share(cars, room, turn_seconds, _time_claim)
+    return share(cars, terms, _time_claim)
 
 
 def _time_claim(car: Car) -> Claim:

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car
+from csms.power.policies.car import Car, Terms
 from csms.power.policies.pouring import Claim
 from csms.power.policies.sharing import share
-from csms.power.wiring import Room
 
 
-def fcfs(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+def fcfs(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Each car gets all that it can draw, in order of arrival."""
     places = places_by_arrival(cars)
-    return share(cars, room, turn_seconds, lambda car: Claim(places[car.key], gain=0, start=places[car.key]))
+    return share(cars, terms, lambda car: Claim(places[car.key], gain=0, start=places[car.key]))
 
 
 def places_by_arrival(cars: Sequence[Car]) -> dict[int, int]:

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car
+from csms.power.policies.car import Car, Terms
 from csms.power.policies.pouring import Claim
 from csms.power.policies.sharing import share
-from csms.power.wiring import Room
 
 
-def forecast(cars: Sequence[Car], room: Room, turn_seconds: float) -> dict[int, int]:
+def forecast(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Current goes where it is most likely to be missed, with more weight on cars that have had little."""
-    return share(cars, room, turn_seconds, _claim)
+    return share(cars, terms, _claim)
 
 
 def _claim(car: Car) -> Claim:

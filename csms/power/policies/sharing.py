@@ -3,9 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
-from csms.power.policies.car import Car
+from csms.power.policies.car import Car, Terms
 from csms.power.policies.pouring import Claim, Pouring
-from csms.power.wiring import Room
 
 # Cars that are paused too often fall asleep.
 TURN_SECONDS = 15 * 60
@@ -13,9 +12,9 @@ TURN_SECONDS = 15 * 60
 AGING_SECONDS = 60 * 60
 
 
-def share(cars: Sequence[Car], room: Room, turn_seconds: float, claim_of: Callable[[Car], Claim]) -> dict[int, int]:
+def share(cars: Sequence[Car], terms: Terms, claim_of: Callable[[Car], Claim]) -> dict[int, int]:
     """Serve the paid levels in order and then the rest, each by their claims. No level cuts a car's turn short."""
-    pouring = Pouring(cars, room)
+    pouring, turn_seconds = Pouring(cars, terms.room), terms.turn_seconds
     claims = {car.key: claim_of(car) for car in pouring.rivals}
 
     def order(car: Car) -> tuple[float, bool, float, int]:
