@@ -1,0 +1,62 @@
+"""`csms broadcast table`."""
+
+import json
+from typing import TYPE_CHECKING
+
+import click
+
+from csms.cli.parameters import json_option
+from csms.cli.remote import example
+
+if TYPE_CHECKING:
+    from csms.power.broadcast.rates import Table
+
+_ROWS_SHOWN = 20
+
+
+def command() -> click.Command:
+    def required(flag: str, kind: type, metavar: str, text: str) -> click.Option:
+        return click.Option([flag], type=kind, metavar=metavar, required=True, help=text)
+
+    return click.Command(
+        "table",
+        callback=_run,
+        params=[
+            required("--capacity", int, "N", "The number of charging cars that overloads the feeder, up to 10,000."),
+            required("--overload", float, "P", "The chance of an overload to accept in each interval, as 1e-10."),
+            required(
+                "--mu-tau", float, "X", "The interval over the mean charging time: 0.01 for 3 minutes in 5 hours."
+            ),
+            click.Option(["--all", "every_row"], is_flag=True, help="Show every row, as --json does."),
+            json_option(),
+        ],
+        help="Work out how many cars may start in an interval.\n\n"
+        "It gives the rate for each number of cars that are charging, and how much of the feeder that uses. "
+        "It needs no server.",
+        epilog=example("csms broadcast table --capacity 100 --overload 1e-10 --mu-tau 0.01"),
+    )
+
+
+def _run(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_json: bool) -> None:
+    from csms.power.broadcast.feeder import Feeder
+
+    feeder = Feeder(capacity, overload, mu_tau)  # refuses bad input before the slow import
+
+    from csms.power.broadcast.rates import table
+
+    result = table(feeder)
+    click.echo(json.dumps(vars(result)) if as_json else _for_people(result, every_row=every_row))
+
+
+def _for_people(result: "Table", *, every_row: bool) -> str:
+    starts = result.starts_per_interval
+    stride = 1 if every_row else -(-len(starts) // _ROWS_SHOWN)
+    lines = [
+        f"With a broadcast rate, at least {result.variable_utilisation:.1%} of the capacity is in use while cars wait.",
+        f"With a constant rate of {result.constant_starts_per_interval:.5g} starts an interval, "
+        f"{result.constant_utilisation:.1%} is.",
+        "",
+        "CHARGING  STARTS PER INTERVAL",
+        *(f"{n:8}  {starts[n]:19.5g}" for n in sorted({*range(0, len(starts), stride), len(starts) - 1})),
+    ]
+    return "\n".join([*lines, "", "--all shows every row."] if stride > 1 else lines)

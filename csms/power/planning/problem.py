@@ -1,0 +1,85 @@
+"""The planners' view of the requests: whole watts, and energy in watt-slots, so that every sum is exact."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csms.errors import Invalid
+from csms.power.planning import model
+from csms.power.planning.model import Request
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+WATT_SLOTS_PER_KWH = 1000 * model.SLOTS_PER_HOUR
+
+
+class Job(NamedTuple):
+    start: int
+    end: int
+    need: int
+    levels: tuple[int, ...]  # rising
+    charging: bool
+
+    @property
+    def stay(self) -> slice:
+        return slice(self.start, self.end)
+
+    @property
+    def usual_level(self) -> int:
+        """The place in `levels` of the middle one, or of the first above it that is quick enough, or of the last."""
+        places = range(len(self.levels) // 2, len(self.levels))
+        return next((at for at in places if self.start + self.slots_at(at) <= self.end), places[-1])
+
+    def slots_at(self, level: int) -> int:
+        """Equation 1."""
+        return -(-self.need // self.levels[level])
+
+
+class Problem(NamedTuple):
+    jobs: list[Job]  # each needs something, and no more than it could take alone
+    cap: Ints  # for each slot
+    price: Floats | None
+    allowed_peak: int
+
+    def empty_schedule(self) -> Ints:
+        return np.zeros((len(self.jobs), len(self.cap)), np.int64)
+
+
+def watt_slots(kwh: float) -> int:
+    return math.ceil(round(kwh * WATT_SLOTS_PER_KWH, 3))
+
+
+def job(request: Request) -> Job:
+    levels = tuple(sorted({round(kw * 1000) for kw in request.levels_kw}))
+    most = levels[-1] * max(0, request.departure - request.arrival)
+    return Job(request.arrival, request.departure, min(watt_slots(request.energy_kwh), most), levels, request.charging)
+
+
+def horizon(requests: Sequence[Request]) -> int:
+    """The number of slots to plan. Raises `Invalid` if the requests are past a limit."""
+    if len(requests) > model.MOST_CARS:
+        raise Invalid(f"a plan takes at most {model.MOST_CARS:,} cars, not {len(requests):,}")
+    slots = max([0, *(request.departure for request in requests)])
+    if slots > model.MOST_SLOTS:
+        raise Invalid(f"a plan covers at most {model.MOST_DAYS} days")
+    if sum(max(0, r.departure - r.arrival) for r in requests) > model.MOST_STAY_HOURS * model.SLOTS_PER_HOUR:
+        raise Invalid(f"the stays in a plan may add up to at most {model.MOST_STAY_HOURS:,} hours")
+    return slots
+
+
+def per_slot(name: str, values: float | Sequence[float], slots: int) -> Floats:
+    array = np.asarray(values, np.float64)
+    if np.isnan(array).any():
+        raise Invalid(f"the {name} must be a number")
+    if array.ndim and len(array) < slots:
+        raise Invalid(f"the {name} covers {len(array)} slots, but the plan has {slots}")
+    return array[:slots] if array.ndim else np.full(slots, array)
+
+
+def whole_watts(kw: Floats) -> Ints:
+    """Rounded down, and no more than all cars together could draw."""
+    return np.array(np.round(kw.clip(0, model.MOST_CARS * model.MOST_KW) * 1000, 3), np.int64)

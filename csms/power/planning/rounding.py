@@ -1,0 +1,81 @@
+"""From the linear programme's answer to one that cars can follow: in each slot nothing, or at least the lowest level.
+
+It alternates two steps. Each car picks the slots that suit it best beside the others; then the programme is solved
+again within those slots.
+"""
+
+import math
+
+import numpy as np
+
+from csms.power.planning.levelling import pour
+from csms.power.planning.problem import Floats, Ints, Job, Problem
+from csms.power.planning.programme import in_the_same_slots
+
+_MOST_ROUNDS = 4
+
+
+def rounded(problem: Problem, ideal: Ints) -> Ints:
+    return settled(problem, in_the_same_slots(problem, _trimmed(problem, ideal)))
+
+
+def settled(problem: Problem, watts: Ints) -> Ints:
+    """Improve a schedule that cars can follow."""
+    for _ in range(_MOST_ROUNDS):
+        watts, load, moved = watts.copy(), watts.sum(axis=0), False
+        for car, job in enumerate(problem.jobs):
+            now, price = watts[car, job.stay], None if problem.price is None else problem.price[job.stay]
+            others = load[job.stay] - now
+            better = _better_slots(job, now, others, problem.cap[job.stay] - others, price)
+            if better is not None:
+                now[:], load[job.stay], moved = better, others + better, True
+        if not moved:
+            break
+        watts = in_the_same_slots(problem, watts)
+    return watts
+
+
+def _trimmed(problem: Problem, ideal: Ints) -> Ints:
+    """Without its faintest slots, so that the lowest levels pass neither a car's need nor the cap."""
+    watts = ideal.copy()
+    for row, job in zip(watts, problem.jobs, strict=True):
+        most = max(job.need // job.levels[0], job.slots_at(-1))
+        row[job.start + np.argsort(-row[job.stay], kind="stable")[most:]] = 0
+    lowest = np.array([job.levels[0] for job in problem.jobs])
+    met = ideal.sum(axis=1) >= [job.need for job in problem.jobs]
+    for slot in np.flatnonzero(lowest @ (watts > 0) > problem.cap):
+        cars = watts[:, slot].nonzero()[0]
+        cars = cars[np.lexsort((-watts[cars, slot], ~met[cars]))]
+        watts[cars[lowest[cars].cumsum() > problem.cap[slot]], slot] = 0
+    return watts
+
+
+def _better_slots(job: Job, now: Ints, others: Ints, room: Ints, price: Floats | None) -> Ints | None:
+    """The car's power through its stay, if other slots than its present ones would be better."""
+    lowest = job.levels[0]
+    room = np.minimum(room, job.levels[-1]) * (room >= lowest)
+    if price is None and now.sum() >= job.need and _is_level(now, others, room, lowest):
+        return None
+
+    def score(watts: Ints) -> tuple[int, float, float]:
+        cost = 0.0 if price is None else round(float(price @ watts), 6)
+        return max(0, job.need - int(watts.sum())), cost, float(np.square(others + watts, dtype=np.float64).sum())
+
+    ideal = pour(job.need, others, room, price)
+    choices = np.lexsort((others, -ideal, room == 0))[: np.count_nonzero(room)]
+    fewest = int(room[choices].cumsum().searchsorted(job.need)) + 1
+    about = float(np.minimum(ideal / lowest, 1).sum())
+    best = now
+    for count in sorted({max(fewest, math.floor(about)), max(fewest, math.ceil(about))}):
+        on, watts = choices[:count], np.zeros_like(now)
+        rest = max(0, job.need - lowest * len(on))
+        watts[on] = lowest + pour(rest, others[on] + lowest, room[on] - lowest, None if price is None else price[on])
+        best = min(best, watts, key=score)
+    return best if ((best > 0) != (now > 0)).any() else None
+
+
+def _is_level(now: Ints, others: Ints, room: Ints, lowest: int) -> bool:
+    """Whether the load is so even, where the car could draw, that moving it would gain too little for the pauses."""
+    load = others + now
+    highest = load[now > 0].max()
+    return bool(highest - load[now < room].min(initial=highest) <= min(lowest, highest // 200))
