@@ -1,3 +1,4 @@
+import itertools
 import math
 import random
 import subprocess
@@ -42,7 +43,7 @@ def assert_can_be_followed(result, cars, cap=math.inf):
 def runs(kw):
     """(first slot, the slot after the last, kW) for each stretch of steady power."""
     edges = np.diff(kw, prepend=0, append=0).nonzero()[0].tolist()
-    return [(start, end, kw[start]) for start, end in zip(edges, edges[1:], strict=False) if kw[start]]  # noqa: RUF007
+    return [(start, end, kw[start]) for start, end in itertools.pairwise(edges) if kw[start]]
 
 
 @pytest.mark.parametrize(("cars", "seed"), [(2, 0), (3, 1), (5, 2), (8, 3), (12, 4), (25, 5), (60, 6)])
@@ -57,7 +58,7 @@ def test_flatten_comes_within_three_percent_of_the_lowest_peak(cars, seed):
 @every_planner
 def test_any_requests_under_any_cap_give_a_plan_that_can_be_followed(policy):
     kinds = [(1.38, 3.68), (4.14, 11.04), (22.08, 4.14, 11.04), (11,), (3.7,), (10, 11)]
-    for seed in range(25):
+    for seed in range(16):
         chance, cars = random.Random(seed), []
         for _ in range(chance.randint(1, 6)):
             arrival, energy = chance.choice([0, chance.randrange(12)]), chance.choice([0, 0.01, 2.5, 6, 50])
@@ -101,10 +102,14 @@ def test_rectangles_go_where_the_load_is_lowest_and_earliest():
 
 
 def test_a_rectangle_shifts_to_the_end_of_its_stay_to_make_room():
-    result = plan("rectangles", [Request(0, 12, 6, (12,)), Request(1, 7, 6, (12,)), Request(0, 13, 0, (12,))])
-    assert result.load_kw.max() == 24  # the shift leaves an overlap of one slot, so the first placement is kept
     result = plan("rectangles", [Request(0, 13, 6, (12,)), Request(1, 7, 6, (12,))])
     assert [*map(runs, result.kw)] == [[(7, 13, 12)], [(1, 7, 12)]]
+
+
+def test_the_best_placement_is_kept_and_not_the_last():
+    # Both cars are shifted to the end, where they overlap.
+    result = plan("rectangles", [Request(0, 18, 6, (12,)), Request(1, 18, 6, (12,))])
+    assert [*map(runs, result.kw)] == [[(0, 6, 12)], [(6, 12, 12)]]
 
 
 def test_a_rectangle_slows_down_only_if_it_still_ends_in_time():

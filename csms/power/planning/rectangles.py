@@ -37,11 +37,8 @@ class _Profile:
         self.placed[car] = new
 
     def move(self, car: int, start: int, level: int) -> None:
-        """Unless it would end after the departure, or pass the cap."""
-        job = self.jobs[car]
-        if start + job.slots_at(level) > job.end:
-            return
-        old, new = self.placed[car], _rectangle(job, start, level)
+        """Unless it would pass the cap."""
+        old, new = self.placed[car], _rectangle(self.jobs[car], start, level)
         self.load[old.start : old.end] -= old.watts
         fits = (self.cap[new.start : new.end] - self.load[new.start : new.end]).min() >= new.watts
         self.put(car, new if fits else old)
@@ -57,13 +54,13 @@ class _Profile:
         return float(self.load.mean() / max(1, self.load.max()))
 
 
-def rectangles(problem: Problem) -> Ints:
+def rectangles(problem: Problem, reference_steps: int = _REFERENCE_STEPS) -> Ints:
     """Algorithm 1."""
     profile = _Profile(problem)
     for car in by_arrival(problem.jobs):
         _place(profile, car)
     best, best_factor = dict(profile.placed), profile.load_factor()
-    for reference in np.linspace(profile.load.min(), profile.load.max(), _REFERENCE_STEPS, endpoint=False).tolist():
+    for reference in np.linspace(profile.load.min(), profile.load.max(), reference_steps, endpoint=False).tolist():
         _select_levels(profile, reference)
         _shift(profile, reference)
         if (factor := profile.load_factor()) > best_factor:
@@ -92,7 +89,11 @@ def _select_levels(profile: _Profile, reference: float) -> None:
         job, higher, lower = profile.jobs[car], now.level + 1, now.level - 1
         if higher < len(job.levels) and profile.is_below(now, reference + now.watts - job.levels[higher]):
             profile.move(car, now.start, higher)
-        elif lower >= 0 and profile.is_above(now, reference + now.watts - job.levels[lower]):
+        elif (
+            lower >= 0
+            and now.start + job.slots_at(lower) <= job.end
+            and profile.is_above(now, reference + now.watts - job.levels[lower])
+        ):
             profile.move(car, now.start, lower)
 
 
