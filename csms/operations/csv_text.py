@@ -1,33 +1,59 @@
 """Finding the rows and columns in CSV as spreadsheets really save it."""
 
+import codecs
 import contextlib
 import csv
 import difflib
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from csms.errors import BadFile
-from csms.operations.upload import Upload
+
+if TYPE_CHECKING:  # the offline tools read files without the server's libraries
+    from csms.operations.upload import Upload
 
 _SEPARATORS = ",;\t|"
 _ROWS_ABOVE_HEADER = 20
+_MARKS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+# The header's row number and cells, and the numbered rows below it.
+Headed = tuple[int, list[str], Iterator[tuple[int, list[str]]]]
 
 
-def find_header(file: Upload, keys: list[str]) -> tuple[int, list[str], Iterator[tuple[int, list[str]]]]:
-    """The first row with a key column, which also settles the separator."""
-    text, found = file.text(), []
-    for separator in _SEPARATORS:
-        rows = _rows(file.name, text, separator)
-        with contextlib.suppress(BadFile):  # quotes make no sense under the wrong separator
-            for number, cells in itertools.islice(rows, _ROWS_ABOVE_HEADER + 1):
-                if any(column_name(cell) in keys for cell in cells):
-                    found.append((number, cells, rows))
-                    break
+def decoded(name: str, content: bytes, unmarked: Sequence[str] = ("utf-8", "cp1252")) -> str:
+    """UTF-8, or UTF-16 with its mark; failing those, what Windows saves in Western Europe."""
+    if content.startswith(_WORKBOOK_SIGNATURES):
+        raise BadFile(f"{name} is a workbook or an archive; save it as CSV")
+    for encoding in [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)] or unmarked:
+        with contextlib.suppress(UnicodeDecodeError):
+            if "\0" not in (text := content.decode(encoding)):
+                return text
+    raise BadFile(f"{name} is not text in a known encoding; save it as UTF-8")
+
+
+def find_header(file: "Upload", keys: list[str]) -> Headed:
+    """The first row with a key column."""
+    found = first_header(file.name, file.text(), lambda cells: any(column_name(cell) in keys for cell in cells))
     if not found:
         raise BadFile(f"{file.name} has no header row with a column named {keys[0]}")
-    return min(found, key=lambda header: (header[0], -len(header[1])))
+    return found
+
+
+def first_header(name: str, text: str, is_header: Callable[[list[str]], bool]) -> Headed | None:
+    """The header also settles the separator."""
+    found = []
+    for separator in _SEPARATORS:
+        rows = _rows(name, text, separator)
+        with contextlib.suppress(BadFile):  # quotes make no sense under the wrong separator
+            for number, cells in itertools.islice(rows, _ROWS_ABOVE_HEADER + 1):
+                if is_header(cells):
+                    found.append((number, cells, rows))
+                    break
+    return min(found, key=lambda header: (header[0], -len(header[1])), default=None)
 
 
 def _rows(name: str, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:

@@ -1,0 +1,1 @@
+"""What the offline tools share: reading records, and writing a page about them."""
