@@ -10,16 +10,7 @@ from csms.errors import Invalid
 from csms.power.planning.fcfs import fcfs
 from csms.power.planning.flatten import flatten
 from csms.power.planning.model import PLANNERS, Request
-from csms.power.planning.problem import (
-    WATT_SLOTS_PER_KWH,
-    Floats,
-    Problem,
-    horizon,
-    job,
-    per_slot,
-    watt_slots,
-    whole_watts,
-)
+from csms.power.planning.problem import WATT_SLOTS_PER_KWH, Floats, problem_of, watt_slots
 from csms.power.planning.rectangles import rectangles
 
 _PLANNERS = dict(zip(PLANNERS, (fcfs, rectangles, flatten), strict=True))
@@ -54,16 +45,11 @@ def plan(
     """
     if policy not in _PLANNERS:
         raise Invalid(f"the policy must be one of {', '.join(PLANNERS)}", field="policy")
-    slots = horizon(requests)
-    jobs = {car: one for car, one in enumerate(map(job, requests)) if one.need}
-    prices = None if price is None else per_slot("price", price, slots)
-    if prices is not None and not np.isfinite(prices).all():
-        raise Invalid("the price must be a number")
-    cap, allowed_peak = per_slot("cap", cap_kw, slots), per_slot("allowed peak", allowed_peak_kw, 1)
-    problem = Problem([*jobs.values()], whole_watts(cap), prices, int(whole_watts(allowed_peak)[0]))
-    watts = np.zeros((len(requests), slots))
-    if jobs:
-        watts[[*jobs]] = _PLANNERS[policy](problem)
+    problem = problem_of(requests, cap_kw, price, allowed_peak_kw)
+    wanting = {car: one for car, one in enumerate(problem.jobs) if one.need}
+    watts = np.zeros((len(requests), len(problem.cap)))
+    if wanting:
+        watts[[*wanting]] = _PLANNERS[policy](problem._replace(jobs=[*wanting.values()]))
     lacking = [watt_slots(r.energy_kwh) - int(got) for r, got in zip(requests, watts.sum(axis=1), strict=True)]
     watts /= 1000
     return Plan(watts, {car: lack / WATT_SLOTS_PER_KWH for car, lack in enumerate(lacking) if lack > 0})

@@ -40,7 +40,7 @@ class Job(NamedTuple):
 
 
 class Problem(NamedTuple):
-    jobs: list[Job]  # each needs something, and no more than it could take alone
+    jobs: list[Job]  # none needs more than it could take alone; planners get only those that need something
     cap: Ints  # for each slot
     price: Floats | None
     allowed_peak: int
@@ -53,7 +53,21 @@ def watt_slots(kwh: float) -> int:
     return math.ceil(round(kwh * WATT_SLOTS_PER_KWH, 3))
 
 
-def job(request: Request) -> Job:
+def problem_of(
+    requests: Sequence[Request],
+    cap_kw: float | Sequence[float] = math.inf,
+    price: Sequence[float] | None = None,
+    allowed_peak_kw: float = 0,
+) -> Problem:
+    slots = horizon(requests)
+    prices = None if price is None else _per_slot("price", price, slots)
+    if prices is not None and not np.isfinite(prices).all():
+        raise Invalid("the price must be a number")
+    cap, allowed_peak = _per_slot("cap", cap_kw, slots), _per_slot("allowed peak", allowed_peak_kw, 1)
+    return Problem([*map(_job, requests)], _whole_watts(cap), prices, int(_whole_watts(allowed_peak)[0]))
+
+
+def _job(request: Request) -> Job:
     levels = tuple(sorted({round(kw * 1000) for kw in request.levels_kw}))
     most = levels[-1] * max(0, request.departure - request.arrival)
     return Job(request.arrival, request.departure, min(watt_slots(request.energy_kwh), most), levels, request.charging)
@@ -71,7 +85,7 @@ def horizon(requests: Sequence[Request]) -> int:
     return slots
 
 
-def per_slot(name: str, values: float | Sequence[float], slots: int) -> Floats:
+def _per_slot(name: str, values: float | Sequence[float], slots: int) -> Floats:
     array = np.asarray(values, np.float64)
     if np.isnan(array).any():
         raise Invalid(f"the {name} must be a number")
@@ -80,6 +94,6 @@ def per_slot(name: str, values: float | Sequence[float], slots: int) -> Floats:
     return array[:slots] if array.ndim else np.full(slots, array)
 
 
-def whole_watts(kw: Floats) -> Ints:
+def _whole_watts(kw: Floats) -> Ints:
     """Rounded down, and no more than all cars together could draw."""
     return np.array(np.round(kw.clip(0, model.MOST_CARS * model.MOST_KW) * 1000, 3), np.int64)
