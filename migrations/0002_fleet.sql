@@ -20,6 +20,8 @@ create table sites (
     voltage double precision not null check (voltage > 0),
     policy text not null,
     mode text not null default 'manage' check (mode in ('manage', 'observe')),
+    turn_minutes integer not null default 15,
+    offline_sharing boolean not null default false,
     -- What its chargers are configured with at each boot; null leaves them as they are.
     meter_seconds integer,
     measurands text[],
@@ -36,14 +38,12 @@ create table circuits (
     parent_id bigint,
     name text,
     limit_amps double precision[] check (cardinality(limit_amps) = 3),  -- L1, L2, L3; null: not managed
-    weekly_limits jsonb,
-    meter jsonb,
-    reserve_amps double precision check (reserve_amps >= 0),
+    weekly_limits text[] not null default '{}',  -- lower ones, as 'mon-fri 07:00-17:00=32', in site time
+    reserve_amps double precision not null default 0 check (reserve_amps >= 0),  -- for the building
     unique (site_id, id),
     foreign key (site_id, parent_id) references circuits (site_id, id),
     check ((parent_id is null) = (name is null)),
-    check (parent_id is null or limit_amps is not null),
-    check (meter is null or reserve_amps is null)
+    check (parent_id is null or limit_amps is not null)
 );
 create unique index on circuits (site_id) where parent_id is null;
 create unique index on circuits (site_id, lower(name));
@@ -69,10 +69,12 @@ create table chargers (
     meter_scale double precision not null default 1,
     free boolean not null default false,
     keeps_local_list boolean not null default false,
-    -- The supply's phase on each of the charger's own, in order: {2,3,1} is rotated, {3} is one-phase.
-    wired_phases smallint[] not null default '{1,2,3}',
     shared_cap_amps double precision check (shared_cap_amps > 0),
     control text not null default 'current' check (control in ('current', 'on-off', 'none')),
+    -- How it takes limits: the operator's word, and what we have learnt since they last had us forget it.
+    told_habits jsonb not null default '{}',
+    learnt_habits jsonb not null default '{}',
+    forgettings bigint not null default 0,
     adopted boolean not null default false,  -- a former server's profiles were cleared, and ours took their place
     online boolean not null default false,
     -- Counted, so that a controller can tell that it missed one.
@@ -98,9 +100,12 @@ create table evses (
     kind text not null default 'ac' check (kind in ('ac', 'dc')),
     min_amps double precision not null default 6,
     max_amps double precision not null check (max_amps >= min_amps),
-    min_power_w double precision,
     max_power_w double precision,
     guaranteed_amps double precision not null default 0,
+    -- The supply's phase on each of its own, in order: {2,3,1} is rotated, {3} is one-phase. Null: not known.
+    wired_phases smallint[],
+    reports_supply_phases boolean not null default false,  -- its readings are already rotated
+    tripped boolean not null default false,  -- by a ground fault, until it is unplugged
     unique (charger_id, number)
 );
 
@@ -121,7 +126,8 @@ create table setups (
     accepted_measurands text[],
     list_version integer not null default 0,
     list_entries jsonb,  -- null: we cannot tell what it holds
-    list_wanted_digest text
+    list_wanted_digest text,
+    offline_problem text  -- why it may not authorize with no server, where it has to
 );
 
 -- One row for each way in which a charger differs from the specification.

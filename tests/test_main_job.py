@@ -1,4 +1,5 @@
 import contextlib
+import re
 
 from chargepoint_sim.car import Car
 from tests.support.waiting import until
@@ -53,9 +54,9 @@ async def test_current_is_shared_and_a_guest_ambulance_takes_it_all(alpha, beta,
         await chargers[2].plug_in(Car(follow_seconds=0), await beta.card("MEDIC"))
         await until(drawn, [0, 0, 32])
         (site,) = await alpha.run("status")
-        assert [car["reason"] for car in site["cars"]] == [
-            *["gives way to an emergency vehicle"] * 2,
-            "emergency level 1",
+        assert [re.sub(r"\d\d:\d\d", "TIME", car["reason"]) for car in site["cars"]] == [
+            *["paused at TIME for a level 1 vehicle on CP2"] * 2,
+            "the charger's rating",
         ]
         await chargers[2].unplug()
         await until(drawn, [16, 16, 0])

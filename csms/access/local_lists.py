@@ -10,17 +10,24 @@ from typing import NamedTuple
 
 from csms import logs
 from csms.access.decision import ACCESS_CHANGED
+from csms.access.levels import rank
 from csms.access.tokens import decide_own
-from csms.fleet.commands import ListEntry, ReadListState, SendList
+from csms.fleet.commands import AuthorizeOffline, ListEntry, ReadListState, SendList
 from csms.fleet.dispatch import Answer, Outcome, send
 from csms.fleet.lookup import site_and_free
-from csms.fleet.signals import CHARGER_READY, FLEET_CHANGED
+from csms.fleet.signals import CHARGER_CHANGED, CHARGER_READY, FLEET_CHANGED
 from csms.operations.context import Services
 from csms.tasks import Routine, Tasks
 
 # For a charger that does not state its limits.
 _USUAL_ENTRIES, _USUAL_AT_A_TIME = 1000, 20
 _ENVELOPE_BYTES, _ENTRY_BYTES = 150, 250  # generous for a SendLocalList and each entry, beside its ids
+
+# The charger `c` has to start cars with no server: for offline sharing, or in an emergency bay.
+_STANDS_ALONE = """(exists (select from circuits k join sites s on s.id = k.site_id
+                           where k.id = c.circuit_id and s.mode = 'manage'
+                             and (s.offline_sharing or exists (select from evses
+                                                               where charger_id = c.id and guaranteed_amps > 0))))"""
 
 # By id: the parent and the end of validity, as text.
 Entries = dict[str, list[str | None]]
@@ -39,6 +46,7 @@ class LocalLists:
         self._locks: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._returned: set[int] = set()
         self._under_way: set[int] = set()
+        self._switched_on: set[int] = set()  # offline authorization, since they last came back
         self.routine = Routine("local lists", self._keep_in_step, services.clock, every_seconds=300)
         for topic in (ACCESS_CHANGED, FLEET_CHANGED):
             services.bus.subscribe(topic, self.routine.wake)
@@ -52,28 +60,49 @@ class LocalLists:
     async def _keep_in_step(self) -> None:
         returned, self._returned = self._returned, set()
         chargers = await self._services.pool.fetch(
-            """select c.id, c.ocpp_id, c.keeps_local_list, k.site_id, u.list_wanted_digest
-               from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id
-               where c.online and (c.keeps_local_list or u.list_wanted_digest is not null)"""
+            f"""select c.id, c.ocpp_id, c.keeps_local_list or alone, k.site_id, u.list_wanted_digest, alone
+                from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id,
+                     lateral (select {_STANDS_ALONE} as alone) _
+                where c.online and (c.keeps_local_list or alone or u.list_wanted_digest is not null
+                                    or u.offline_problem is not null)"""
         )
         digests = {site_id: _digest(await self._wanted(site_id)) for site_id in {row["site_id"] for row in chargers}}
-        for charger_id, ocpp_id, keeps, site_id, digest in chargers:
+        for charger_id, ocpp_id, keeps, site_id, digest, alone in chargers:
+            if charger_id in returned or not alone:
+                self._switched_on.discard(charger_id)
+            switch_on = alone and charger_id not in self._switched_on
             if charger_id in self._under_way:
                 self._returned |= {charger_id} & returned
-            elif not keeps or charger_id in returned or digest != digests[site_id]:
+            elif not keeps or charger_id in returned or digest != digests[site_id] or switch_on:
                 self._under_way.add(charger_id)
-                self._tasks.spawn_logged("sending a local list", self._sync_quietly(charger_id, ocpp_id))
+                self._tasks.spawn_logged("sending a local list", self._sync_quietly(charger_id, ocpp_id, alone=alone))
         await asyncio.sleep(0.2)  # chargers return in crowds
 
-    async def _sync_quietly(self, charger_id: int, ocpp_id: str) -> None:
+    async def _sync_quietly(self, charger_id: int, ocpp_id: str, *, alone: bool) -> None:
         try:
-            answer = await self.sync(charger_id)
+            answers = [await self.sync(charger_id)]
+            if alone and charger_id not in self._switched_on:
+                answers.append(await send(self._services, charger_id, AuthorizeOffline()))
+                if answers[-1].outcome is Outcome.ACCEPTED:
+                    self._switched_on.add(charger_id)
+            failed = next((answer for answer in answers if answer.outcome is not Outcome.ACCEPTED), None)
+            if failed is None or failed.outcome is not Outcome.NOT_SENT:
+                await self._note_problem(charger_id, failed.cause if failed and alone else None)
         finally:
             self._under_way.discard(charger_id)
-        if answer.outcome is Outcome.ACCEPTED:
-            self.routine.wake()  # a token may have changed meanwhile
+        if failed:
+            logs.warning("local list not sent", charger=ocpp_id, cause=f"the charger {failed.cause}")
         else:
-            logs.warning("local list not sent", charger=ocpp_id, cause=f"the charger {answer.cause}")
+            self.routine.wake()  # a token may have changed meanwhile
+
+    async def _note_problem(self, charger_id: int, problem: str | None) -> None:
+        if await self._services.pool.fetchval(
+            """insert into setups as u (charger_id, offline_problem) values ($1, $2) on conflict (charger_id)
+               do update set offline_problem = $2 where u.offline_problem is distinct from $2 returning true""",
+            charger_id,
+            problem,
+        ):
+            self._services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
     async def sync(self, charger_id: int) -> Answer:
         """Send what has changed if the charger has the version that we think, and otherwise everything."""
@@ -83,9 +112,10 @@ class LocalLists:
                 return state
             pool, limits = self._services.pool, state.payload
             ((keeps, version, held),) = await pool.fetch(
-                """insert into setups as u (charger_id) values ($1)
-                   on conflict (charger_id) do update set charger_id = $1
-                   returning (select keeps_local_list from chargers where id = $1), list_version, list_entries""",
+                f"""insert into setups as u (charger_id) values ($1)
+                    on conflict (charger_id) do update set charger_id = $1
+                    returning (select keeps_local_list or {_STANDS_ALONE} from chargers c where id = $1),
+                              list_version, list_entries""",
                 charger_id,
             )
             room = _Room(
@@ -128,7 +158,7 @@ class LocalLists:
         accepted = [token for token in await decide_own(pool, uses, self._services.clock.now()) if token.accepted]
         return {
             token.userid: [token.parent, token.valid_until.isoformat() if token.valid_until else None]
-            for token in sorted(accepted, key=lambda token: token.priority or "6")
+            for token in sorted(accepted, key=lambda token: rank(token.priority))
         }
 
 

@@ -1,40 +1,101 @@
 """Sites and their load, for people."""
 
+import contextlib
+import sys
+import textwrap
+import time
 from collections.abc import Callable
 from typing import Any
 
+import click
+
+from csms.cli.calling import call
 from csms.cli.extras import Extra
-from csms.cli.tables import Record, table
+from csms.cli.manifest import CommandSpec
+from csms.cli.tables import Record, render, table
 from csms.text import printable
 
-_CAR_COLUMNS = [
-    "session",
-    "charger",
-    "connector",
-    "token",
-    "provider",
-    "limit_amps",
-    "drawn_amps",
-    "energy_wh",
-    "reason",
-]
+_CAR_COLUMNS = ["session", "charger", "connector", "token", "provider", "priority", "limit_amps", "drawn_amps"]
+_BAR_WIDTH, _WATCH_SECONDS = 30, 1
+
+
+def _headline(site: Record) -> str:
+    load = f"{site['allotted_amps'] or 0} of {site['limit_amps']} A allotted"
+    if site["limit_amps"] is None:
+        load = "not managed"
+    elif site["mode"] == "observe":
+        load = f"only observed, or it would have {load}"
+    alerts = f"; {site['alerts']} to see in: csms alert list" if site["alerts"] else ""
+    return f"{printable(site['site'])}: {load}, {site['online']} of {site['chargers']} chargers online{alerts}"
+
+
+def _cars_and_notes(site: Record, more: list[str]) -> list[str]:
+    cars = table(site["cars"], [*_CAR_COLUMNS, *more, "energy_wh", "reason"]) if site["cars"] else ["No cars."]
+    return [*cars, *map(printable, site["notes"])]
 
 
 def _status(sites: list[Record]) -> str:
     if not sites:
         return "There are no sites yet. Add one with: csms site add NAME --limit-amps A"
-    blocks = []
-    for site in sites:
-        load = (
-            "not managed"
-            if site["limit_amps"] is None
-            else f"{site['allotted_amps'] or 0} of {site['limit_amps']} A allotted"
+    return "\n\n".join("\n  ".join([_headline(site), *_cars_and_notes(site, [])]) for site in sites)
+
+
+def _bar(phase: Record) -> str:
+    def width(amps: float) -> int:
+        return round(_BAR_WIDTH * amps / max(phase["limit_amps"], 1))
+
+    building, allotted = phase["building_amps"], phase["allotted_amps"]
+    ends = {"=": building, "#": building + min(phase["drawn_amps"], allotted), "+": building + allotted}
+    bar = ""
+    for sign, amps in ends.items():
+        bar = bar.ljust(width(amps), sign)
+    return bar.ljust(_BAR_WIDTH, ".")[:_BAR_WIDTH] + ("!" if allotted and ends["+"] > phase["limit_amps"] else "")
+
+
+def _picture(site: Record) -> str:
+    lines = [_headline(site), ""]
+    if site["circuits"]:
+        columns = ["circuit", "phase", "load", "limit_amps", "building_amps", "allotted_amps", "drawn_amps", "meter"]
+        lines += table([{**phase, "load": _bar(phase)} for phase in site["circuits"]], columns)
+        lines += ["= the building   # drawn by cars   + allotted to them   . free   ! over the limit", ""]
+    return "\n".join([*lines, *_cars_and_notes(site, ["phases"])])
+
+
+def _watch(spec: CommandSpec, fields: Record, values: Record) -> Any:
+    site = call(spec, fields)
+    with contextlib.suppress(KeyboardInterrupt):
+        while sys.stdout.isatty() and not values["as_json"]:
+            click.echo(f"\x1b[H\x1b[2J{_picture(site)}\n\n{time.strftime('%H:%M:%S')}; Ctrl-C ends it")
+            time.sleep(_WATCH_SECONDS)
+            site = call(spec, fields)
+    return site
+
+
+def _check(check: Record) -> str:
+    lines = [f"{printable(check['site'])}: {printable(check['verdict'])}"]
+    if check["without_server"]:
+        lines += ["", *("  " + line for line in table(check["without_server"]))]
+    for finding in check["findings"]:
+        names = textwrap.fill(
+            printable(", ".join(finding["chargers"])), 116, initial_indent="  ", subsequent_indent="  "
         )
-        lines = [f"{printable(site['site'])}: {load}, {site['online']} of {site['chargers']} chargers online"]
-        lines += table(site["cars"], _CAR_COLUMNS) if site["cars"] else ["No cars."]
-        blocks.append("\n  ".join([*lines, *map(printable, site["notes"])]))
-    return "\n\n".join(blocks)
+        lines += ["", finding["advice"], names]
+    return "\n".join(lines if check["findings"] else [*lines, "", "Nothing is unverified."])
 
 
-VIEWS: dict[str, Callable[[Any], str]] = {"status": _status}
-EXTRAS: dict[str, Extra] = {}
+def _meter(meter: Record) -> str:
+    if meter["key"] is None:
+        return f"The meter shows {', '.join(map(str, meter['amps']))} A, and is polled every {meter['poll_seconds']} s."
+    shown = {"POST to": meter["push_url"], "Authorization": f"Bearer {meter['key']}", "fields": meter["fields"]}
+    advice = f"Have the meter send JSON more often than every {meter['stale_seconds']} s. The key is shown only now."
+    return f"{advice}\n{render(shown)}"
+
+
+VIEWS: dict[str, Callable[[Any], str]] = {
+    "status": _status,
+    "site watch": _picture,
+    "site check": _check,
+    "session explain": lambda said: printable(said["explanation"]),
+    "meter set": _meter,
+}
+EXTRAS = {"site watch": Extra(list, _watch)}

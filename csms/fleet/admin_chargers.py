@@ -120,9 +120,8 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
     # What was set for the old firmware's faults is not taken over.
     await ctx.db.execute(
         """with old as (update chargers set replaced_by = $2 where id = $1 returning *)
-           update chargers c set (circuit_id, wired_phases, shared_cap_amps, control, note, free, keeps_local_list) =
-               (old.circuit_id, old.wired_phases, old.shared_cap_amps, old.control, old.note, old.free,
-                old.keeps_local_list)
+           update chargers c set (circuit_id, shared_cap_amps, control, note, free, keeps_local_list) =
+               (old.circuit_id, old.shared_cap_amps, old.control, old.note, old.free, old.keeps_local_list)
            from old where c.id = $2""",
         old.id,
         new.id,
@@ -130,8 +129,8 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
     await ctx.db.execute("delete from evses where charger_id = $1", new.id)
     await ctx.db.execute(
         """with scheduled as (update jobs set charger_id = $2 where charger_id = $1 and state = 'scheduled')
-           insert into evses (charger_id, number, kind, min_amps, max_amps, min_power_w, max_power_w, guaranteed_amps)
-           select $2, number, kind, min_amps, max_amps, min_power_w, max_power_w, guaranteed_amps
+           insert into evses (charger_id, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases)
+           select $2, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases
            from evses where charger_id = $1""",
         old.id,
         new.id,

@@ -5,6 +5,7 @@ from pydantic import Field
 from csms.errors import Conflict
 from csms.fleet.lookup import find_place
 from csms.fleet.signals import SITE_CHANGED
+from csms.fleet.wiring_fields import CircuitLoads, set_circuit_limits
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import LimitAmps, Name, Number
@@ -17,11 +18,12 @@ class Named(Input):
     site: Name = Field(description="Its site.")
 
 
-class CircuitLimit(Named):
-    limit_amps: LimitAmps = Field(description="What cars on it may draw, per phase.")
+class CircuitChanges(CircuitLoads, Named):
+    limit_amps: LimitAmps | None = Field(None, description="Of its fuse, per phase.")
 
 
-class NewCircuit(CircuitLimit):
+class NewCircuit(CircuitLoads, Named):
+    limit_amps: LimitAmps = Field(description="Of its fuse, per phase.")
     parent: Name | None = Field(None, description="The circuit that feeds it, if not the site's supply.")
 
 
@@ -30,6 +32,8 @@ class Circuit(Output):
     site: str
     parent: str | None
     limit_amps: Number
+    reserve_amps: Number
+    weekly: list[str]
 
 
 @operation(
@@ -48,6 +52,8 @@ async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
             new.name,
             [new.limit_amps] * 3,
         )
+    await set_circuit_limits(ctx.db, circuit_id, None, new)
+    ctx.announce(SITE_CHANGED, parent.site_id)
     return (await _circuits(ctx, circuit_id))[0]
 
 
@@ -58,10 +64,10 @@ async def list_circuits(ctx: Context, _: Nothing) -> list[Circuit]:
 
 
 @operation("circuit set", "PATCH /circuits/{name}", Role.OPERATOR, example="garage --site yard --limit-amps 25")
-async def set_circuit(ctx: Context, change: CircuitLimit) -> Circuit:
-    """Change a circuit's limit."""
+async def set_circuit(ctx: Context, change: CircuitChanges) -> Circuit:
+    """Change a circuit's limits."""
     place = await find_place(ctx.db, change.site, change.name)
-    await ctx.db.execute("update circuits set limit_amps = $2 where id = $1", place.circuit_id, [change.limit_amps] * 3)
+    await set_circuit_limits(ctx.db, place.circuit_id, change.limit_amps, change)
     ctx.announce(SITE_CHANGED, place.site_id)
     return (await _circuits(ctx, place.circuit_id))[0]
 
@@ -72,12 +78,14 @@ async def remove_circuit(ctx: Context, named: Named) -> Removed:
     place = await find_place(ctx.db, named.site, named.name)
     with unless_in_use(f"the circuit {named.name} still feeds chargers or other circuits"):
         await ctx.db.execute("delete from circuits where id = $1", place.circuit_id)
+    ctx.announce(SITE_CHANGED, place.site_id)
     return Removed(removed=named.name)
 
 
 async def _circuits(ctx: Context, only: int | None) -> list[Circuit]:
     rows = await ctx.db.fetch(
-        """select k.name, s.name as site, parent.name as parent, k.limit_amps[1] as limit_amps
+        """select k.name, s.name as site, parent.name as parent, k.limit_amps[1] as limit_amps,
+                  k.reserve_amps, k.weekly_limits as weekly
            from circuits k join sites s on s.id = k.site_id join circuits parent on parent.id = k.parent_id
            where $1::bigint is null or k.id = $1 order by lower(s.name), k.id""",
         only,

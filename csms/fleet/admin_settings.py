@@ -7,9 +7,11 @@ from pydantic import Field
 from csms.errors import Conflict, Invalid
 from csms.fleet.admin_chargers import OneCharger, require_offline
 from csms.fleet.lookup import Charger, find_charger, find_place
+from csms.fleet.presence import MOST_EVSES, ensure_evse
 from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating
 from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
 from csms.fleet.views import ChargerView, charger_views
+from csms.fleet.wiring_fields import ChargerWiring, wired_phases
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
@@ -17,16 +19,19 @@ from csms.operations.keys import Role
 from csms.store.database import unless_taken
 
 _COLUMNS = {"local_list": "keeps_local_list", "ocpp_version": "pinned_version"}
-_PLAIN = ("note", "free", "local_list")
+_PLAIN = ("note", "free", "local_list", "control", "shared_cap_amps")
 # These are read when a charger connects.
 _OF_THE_CONNECTION = ("security_profile", "path", "ocpp_version", "timezone", "pings", "meter_scale", "serial_number")
 
 
-class ChargerChanges(OneCharger):
+class ChargerChanges(ChargerWiring, OneCharger):
     site: Name | None = Field(None, description="Move it to this site.")
     circuit: Name | None = Field(None, description="Move it to this circuit.")
     max_amps: Rating | None = Field(None, description="The most that one connector draws from the supply, per phase.")
     dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
+    min_amps: Rating | None = Field(None, description="The least on which its cars charge; 6 at first.")
+    reports_supply_phases: bool | None = Field(None, description="Its readings name the supply's phases, not its own.")
+    connector: int | None = Field(None, ge=1, le=MOST_EVSES, description="Set ratings and wiring for this one alone.")
     switched_off: bool = Field(False, description="It has no power: count it as 0 A until it connects again.")
     in_use: bool = Field(False, description="Let a retired charger connect again.")
     note: Note | None = Field(None, description="For people.")
@@ -49,14 +54,7 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     charger = await find_charger(ctx.db, changes.id)
     if changes.site or changes.circuit:
         await _move(ctx, charger, changes.site or charger.site, changes.circuit)
-    await ctx.db.execute(
-        """update evses set max_amps = coalesce($2, max_amps), max_power_w = coalesce($3::float8 * 1000, max_power_w),
-                            kind = case when $3 is null then kind else 'dc' end
-           where charger_id = $1""",
-        charger.id,
-        changes.max_amps,
-        changes.dc_kw,
-    )
+    await _set_evses(ctx, charger, changes)
     if changes.switched_off and charger.state != "retired":
         require_offline(charger)
         await ctx.db.execute("update chargers set state = 'switched-off' where id = $1", charger.id)
@@ -73,10 +71,40 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     return (await charger_views(ctx, charger_id=charger.id))[0]
 
 
+async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
+    if changes.connector:
+        await ensure_evse(ctx.db, charger.id, changes.connector)
+    evses = await ctx.db.fetch(
+        """update evses set max_amps = coalesce($3, max_amps), max_power_w = coalesce($4::float8 * 1000, max_power_w),
+                            kind = case when $4 is null then kind else 'dc' end,
+                            min_amps = least(coalesce($5, min_amps), coalesce($3, max_amps)),
+                            guaranteed_amps = coalesce($6, guaranteed_amps),
+                            wired_phases = case when $7 then $8 else wired_phases end,
+                            reports_supply_phases = coalesce($9, reports_supply_phases)
+           where charger_id = $1 and number = coalesce($2, number) returning max_amps, kind""",
+        charger.id,
+        changes.connector,
+        changes.max_amps,
+        changes.dc_kw,
+        changes.min_amps,
+        changes.guaranteed_amps,
+        changes.wiring is not None,
+        wired_phases(changes.wiring),
+        changes.reports_supply_phases,
+    )
+    for rating, kind in evses:
+        if (changes.min_amps or 0) > rating:
+            raise Invalid(f"is above its rating of {rating:g} A", field="min_amps")
+        if (changes.guaranteed_amps or 0) > rating and kind == "ac":
+            raise Invalid(f"is above its rating of {rating:g} A", field="guaranteed_amps")
+
+
 async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
     given = changes.model_dump(include={*_PLAIN, *_OF_THE_CONNECTION}, exclude_none=True)
     if changes.path:
         given["path"] = "/" + changes.path.strip("/")
+    if changes.shared_cap_amps == 0:
+        given["shared_cap_amps"] = ""
     if changes.ocpp_version == "any":
         given["ocpp_version"] = ""
     with unless_taken(f"another charger has the path {changes.path}"):

@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, StringConstraints
 
 from csms.errors import Conflict
 from csms.fleet.lookup import find_place
-from csms.fleet.signals import SITE_CHANGED, SITE_CONFIGURED
+from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
+from csms.fleet.wiring_fields import CircuitLoads, set_circuit_limits
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone, known_zone
@@ -15,7 +16,7 @@ from csms.operations.keys import Role
 from csms.store.database import unless_in_use, unless_taken
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
 
-PolicyName = Literal["fair", "equal"]
+PolicyName = Literal["fair", "equal", "fcfs", "round-robin", "fair-time", "forecast", "deadline"]
 
 
 def _server_zone() -> str:
@@ -29,9 +30,9 @@ class Named(Input):
     name: Name = Field(description="The site's name.")
 
 
-class SiteFields(Named):
+class SiteFields(CircuitLoads, Named):
     limit_amps: LimitAmps | None = Field(
-        None, description="What cars may draw, per phase. Without it, they are not managed."
+        None, description="Of its supply, per phase. Without it, cars are not managed."
     )
     phases: Annotated[Literal[1, 3], BeforeValidator(lambda n: int(n) if n in ("1", "3") else n)] | None = Field(
         None, description="The supply's phases; 3 for a new site."
@@ -40,6 +41,11 @@ class SiteFields(Named):
         None, description="Volts from phase to neutral; 230 for a new site."
     )
     policy: PolicyName | None = Field(None, description="How ordinary drivers share; fair for a new site.")
+    turn_minutes: int | None = Field(
+        None, ge=1, le=720, description="A turn, where 6 A each does not fit; 15 at first."
+    )
+    mode: Literal["manage", "observe"] | None = Field(None, description="With observe, no limit is sent.")
+    offline_sharing: bool | None = Field(None, description="With no server, give each connector a fixed share.")
     tariff: Text | None = Field(None, description="The tariff from now on; '' for none.")
     timezone: Zone | None = Field(None, description="Such as Europe/Oslo; the server's for a new site.")
     address: Text | None = Field(None, description="The street address.")
@@ -53,11 +59,17 @@ class SiteFields(Named):
 
 class SiteChanges(SiteFields):
     rename: Name | None = Field(None, description="A new name.")
+    confirm: bool = Field(False, description="Observe although the chargers' ratings exceed a limit.")
 
 
 class Site(Output):
     name: str
     limit_amps: Number | None
+    reserve_amps: Number
+    weekly: list[str]
+    mode: str
+    offline_sharing: bool
+    turn_minutes: int
     phases: int
     voltage: Number
     policy: str
@@ -86,7 +98,7 @@ async def add_site(ctx: Context, new: SiteFields) -> Site:
     "site list",
     "GET /sites",
     Role.VIEWER,
-    columns=["name", "limit_amps", "phases", "policy", "tariff", "timezone", "chargers"],
+    columns=["name", "limit_amps", "phases", "mode", "policy", "tariff", "timezone", "chargers"],
 )
 async def list_sites(ctx: Context, _: Nothing) -> list[Site]:
     """List the sites."""
@@ -105,7 +117,11 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     site_id = (await find_place(ctx.db, changes.name)).site_id
     with unless_taken(f"there is already a site {changes.rename}"):
         await ctx.db.execute("update sites set name = coalesce($2, name) where id = $1", site_id, changes.rename)
-    return await _apply(ctx, site_id, changes)
+    was_managed = await ctx.db.fetchval("select mode = 'manage' from sites where id = $1", site_id)
+    site = await _apply(ctx, site_id, changes)
+    if was_managed and site.mode == "observe" and not changes.confirm:
+        await _require_room_for_all(ctx, site_id)
+    return site
 
 
 @operation("site remove", "DELETE /sites/{name}", Role.OPERATOR, example="yard")
@@ -120,11 +136,33 @@ async def remove_site(ctx: Context, named: Named) -> Removed:
     return Removed(removed=named.name)
 
 
+async def _require_room_for_all(ctx: Context, site_id: int) -> None:
+    tight = await ctx.db.fetchrow(
+        """with recursive fed (top, id) as (
+               select id, id from circuits where site_id = $1
+               union all select top, k.id from fed join circuits k on k.parent_id = fed.id)
+           select coalesce(k.name, 'the supply'),
+                  sum(coalesce(e.max_power_w / (s.voltage * s.phases), e.max_amps)) as amps,
+                  k.limit_amps[1] - k.reserve_amps - coalesce(m.worst_amps, 0) as room
+           from fed join circuits k on k.id = top join sites s on s.id = k.site_id
+           left join meters m on m.circuit_id = k.id
+           join chargers c on c.circuit_id = fed.id and c.state <> 'retired' join evses e on e.charger_id = c.id
+           where k.limit_amps is not null group by k.id, m.circuit_id
+           order by sum(coalesce(e.max_power_w / (s.voltage * s.phases), e.max_amps)) - k.limit_amps[1] + k.reserve_amps
+                    + coalesce(m.worst_amps, 0) desc limit 1""",
+        site_id,
+    )
+    if tight and tight["amps"] > tight["room"]:
+        cause = f"with no limits, chargers on {tight[0]} can draw {tight['amps']:.0f} A, and it has {tight['room']:g} A"
+        raise Conflict(f"{cause}; if something else protects it, add --confirm")
+
+
 async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
     await ctx.db.execute(
         """update sites set phases = coalesce($2, phases), voltage = coalesce($3, voltage),
                             policy = coalesce($4, policy), timezone = coalesce($5, timezone),
-                            address = nullif(coalesce($6, address), '')
+                            address = nullif(coalesce($6, address), ''), mode = coalesce($7, mode),
+                            turn_minutes = coalesce($8, turn_minutes), offline_sharing = coalesce($9, offline_sharing)
            where id = $1""",
         site_id,
         fields.phases,
@@ -132,13 +170,12 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
         fields.policy,
         fields.timezone,
         fields.address,
+        fields.mode,
+        fields.turn_minutes,
+        fields.offline_sharing,
     )
-    if fields.limit_amps is not None:
-        await ctx.db.execute(
-            "update circuits set limit_amps = $2 where site_id = $1 and parent_id is null",
-            site_id,
-            [fields.limit_amps] * 3,
-        )
+    root_id = await ctx.db.fetchval("select id from circuits where site_id = $1 and parent_id is null", site_id)
+    await set_circuit_limits(ctx.db, root_id, fields.limit_amps, fields)
     if fields.meter_seconds is not None or fields.measurands is not None:
         await ctx.db.execute(
             """update sites set meter_seconds = nullif(coalesce($2, meter_seconds), 0),
@@ -153,13 +190,15 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
         tariff_id = await find_tariff(ctx.db, fields.tariff) if fields.tariff else None
         await assign_to_site(ctx.db, site_id, tariff_id, ctx.now)
     ctx.announce(SITE_CHANGED, site_id)
+    ctx.announce(FLEET_CHANGED, None)
     return (await _sites(ctx, site_id))[0]
 
 
 async def _sites(ctx: Context, only: int | None) -> list[Site]:
     rows = await ctx.db.fetch(
         f"""select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
-                   s.meter_seconds, s.measurands,
+                   s.meter_seconds, s.measurands, root.reserve_amps, root.weekly_limits as weekly, s.mode,
+                   s.offline_sharing, s.turn_minutes,
                    (select name from tariffs where id = {assigned_sql("s.id", "'infinity'")}) as tariff,
                    (select count(*) from chargers c join circuits k on k.id = c.circuit_id
                     where k.site_id = s.id and c.state <> 'retired') as chargers

@@ -43,6 +43,18 @@ class SetLimit(Command):
     # The controller's lease and its count of orders. A command that arrives after a newer one of its site is dropped.
     sequence: tuple[int, int]
     lowers: bool
+    watts: tuple[int, ...] | None = None  # for each period, in place of its amps
+    relative: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class ReadAbilities(Command):
+    """It answers whether its limits are `only_watts`, and with the `most_periods` of a profile."""
+
+
+@dataclass(frozen=True, slots=True)
+class AuthorizeOffline(Command):
+    """Have it accept the tokens on its local list while it has no server."""
 
 
 @dataclass(frozen=True, slots=True)

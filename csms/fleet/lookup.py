@@ -44,7 +44,7 @@ async def find_place(db: Db, site: str, circuit: str | None = None) -> Place:
 async def _chargers(db: Db, condition: str, value: object) -> list[Charger]:
     rows = await db.fetch(
         f"""select c.id, c.ocpp_id, c.state, c.security_profile, c.online, c.adopted, s.id, s.name,
-                   root.limit_amps is not null
+                   root.limit_amps is not null and s.mode = 'manage' and c.control <> 'none'
             from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
             left join circuits root on root.site_id = s.id and root.parent_id is null
             where {condition} order by lower(c.ocpp_id)""",

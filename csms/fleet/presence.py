@@ -112,11 +112,24 @@ async def status_changed(services: Services, charger_id: int, news: ConnectorSta
         news.error,
         services.clock.now(),
     )
-    if is_new:
-        services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
-    return news.status == "available" and not await services.pool.fetchval(
+    is_empty = news.status == "available" and not await services.pool.fetchval(
         "select true from connectors where evse_id = $1 and status = 'occupied'", evse_id
     )
+    reset = "update evses set tripped = false where id = $1 and tripped returning true"
+    if (is_empty and await services.pool.fetchval(reset, evse_id)) or is_new:
+        services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+    return is_empty
+
+
+async def ground_fault(services: Services, charger_id: int, evse_number: int) -> None:
+    """It takes an EVSE out until its car is unplugged. EVSE 0 stands for all that have a car."""
+    await services.pool.execute(
+        """update evses e set tripped = true where charger_id = $1
+           and (number = $2 or $2 = 0 and exists (select from sessions where evse_id = e.id and occupies))""",
+        charger_id,
+        evse_number,
+    )
+    services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
 async def ensure_evse(db: Db, charger_id: int, number: int) -> tuple[int, bool]:

@@ -12,6 +12,7 @@ from csms.fleet.credentials import generated_password
 from csms.fleet.lookup import Place, find_place
 from csms.fleet.presence import MOST_EVSES
 from csms.fleet.signals import SITE_CHANGED
+from csms.fleet.wiring_fields import ChargerWiring, wired_phases
 from csms.hashing import STRONG_LENGTH
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output
@@ -36,8 +37,11 @@ Profile = Annotated[int, Field(ge=0, le=3)]
 PROFILE_HELP = "The least that it must show. 0: its id. 1: a password. 2: a password over TLS. 3: a client certificate."
 
 
-class NewCharger(Input):
+class _Identified(Input):
     id: ChargerId = Field(description="The id that the charger connects with.")
+
+
+class NewCharger(ChargerWiring, _Identified):
     site: Name | None = Field(None, description="Its site. Without one it is neither managed nor priced.")
     circuit: Name | None = Field(None, description="Its circuit, if not the site's supply itself.")
     password: Password | None = Field(None, description="Its password; by default one is generated.")
@@ -88,14 +92,19 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
     hashes = await _hashes(ctx, passwords, refusals)
     added = await ctx.db.fetch(
         """with new as (select * from unnest($1::text[], $2::bigint[], $3::bytea[], $4::smallint[], $5::text[],
-                                             $6::text[], $7::float8[], $8::float8[], $9::int[])
-                        as new (ocpp_id, circuit_id, password_hash, profile, state, note, max_amps, dc_kw, connectors)),
-           added as (insert into chargers (ocpp_id, circuit_id, password_hash, security_profile, state, note)
-                     select ocpp_id, circuit_id, password_hash, profile, state, note from new
+                                             $6::text[], $7::float8[], $8::float8[], $9::int[], $10::float8[],
+                                             $11::text[], $12::float8[], $13::text[])
+                        as new (ocpp_id, circuit_id, password_hash, profile, state, note, max_amps, dc_kw, connectors,
+                                cap_amps, control, guaranteed_amps, wiring)),
+           added as (insert into chargers (ocpp_id, circuit_id, password_hash, security_profile, state, note,
+                                           shared_cap_amps, control)
+                     select ocpp_id, circuit_id, password_hash, profile, state, note, cap_amps, control from new
                      on conflict do nothing returning id, ocpp_id),
-           outlets as (insert into evses (charger_id, number, max_amps, kind, max_power_w)
+           outlets as (insert into evses
+                           (charger_id, number, max_amps, kind, max_power_w, guaranteed_amps, wired_phases)
                        select id, generate_series(1, connectors), max_amps,
-                              case when dc_kw is null then 'ac' else 'dc' end, dc_kw * 1000
+                              case when dc_kw is null then 'ac' else 'dc' end, dc_kw * 1000, guaranteed_amps,
+                              wiring::smallint[]
                        from added join new using (ocpp_id))
            select ocpp_id from added""",
         [new.id for new in chargers],
@@ -110,6 +119,10 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
         [new.max_amps for new in chargers],
         [new.dc_kw for new in chargers],
         [new.connectors for new in chargers],
+        [new.shared_cap_amps or None for new in chargers],
+        [new.control or "current" for new in chargers],
+        [new.guaranteed_amps or 0 for new in chargers],
+        [f"{{{','.join(map(str, phases))}}}" if (phases := wired_phases(new.wiring)) else None for new in chargers],
     )
     added_ids = {row["ocpp_id"] for row in added}
     for index, new in enumerate(chargers):
@@ -139,6 +152,8 @@ async def _places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusa
             refusals[index] = Invalid(
                 "cannot go with a password", field="no_password" if new.no_password else "security_profile"
             )
+        elif (new.guaranteed_amps or 0) > new.max_amps and not new.dc_kw:
+            refusals[index] = Invalid(f"is above its rating of {new.max_amps:g} A", field="guaranteed_amps")
         elif new.no_password and new.security_profile > 1:
             refusals[index] = Invalid("cannot go with a security profile", field="no_password")
     return [None if isinstance(place, Failure) else place for place in places]

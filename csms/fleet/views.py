@@ -14,6 +14,10 @@ class Connector(Output):
     number: int
     max_amps: Number
     dc_kw: Number | None
+    min_amps: Number
+    guaranteed_amps: Number
+    wiring: str | None = Field(description="The supply's phase on each of its terminals, if that is known.")
+    reports_supply_phases: bool
     status: str | None
     error: str | None
 
@@ -43,6 +47,8 @@ class ChargerView(Output):
     serial_number: str | None
     firmware: str | None
     note: str | None
+    control: str
+    shared_cap_amps: Number | None
     free: bool
     local_list: bool
     path: str | None
@@ -60,7 +66,10 @@ async def charger_views(
     rows = await ctx.db.fetch(
         """select c.*, s.name as site, k.name as circuit, successor.ocpp_id as successor,
                   (select jsonb_agg(jsonb_build_object('number', e.number, 'max_amps', e.max_amps, 'status', n.status,
-                                                       'error', n.error, 'dc_kw', e.max_power_w / 1000)
+                                                       'error', n.error, 'dc_kw', e.max_power_w / 1000,
+                                                       'min_amps', e.min_amps, 'guaranteed_amps', e.guaranteed_amps,
+                                                       'wiring', 'L' || array_to_string(e.wired_phases, ',L'),
+                                                       'reports_supply_phases', e.reports_supply_phases)
                                     order by e.number, n.number)
                    from evses e left join connectors n on n.evse_id = e.id where e.charger_id = c.id) as connectors,
                   array(select to_jsonb(r) from repairs r where r.charger_id = c.id order by r.kind) as repairs

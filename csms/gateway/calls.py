@@ -11,6 +11,7 @@ from csms.fleet.dispatch import Answer, Outcome
 from csms.gateway.frames import Call, Payload, write_call
 
 MOST_QUEUED = 200  # a default and a running limit for every EVSE, and room to spare
+_HOLD_UP_SECONDS = 2.5  # the longest that a call which is not a limit may keep an urgent one waiting
 
 
 @dataclass(slots=True, eq=False)
@@ -54,7 +55,13 @@ class Calls:
         self._queue.insert(sum(queued.urgent for queued in self._queue) if urgent else len(self._queue), pending)
         self._send_next()
         try:
-            await self._clock.wait(pending.done, seconds)
+            if urgent and (ahead := self._in_flight) and ahead.slot is None and seconds > _HOLD_UP_SECONDS:
+                await self._clock.wait(ahead.done, _HOLD_UP_SECONDS)
+                if self._in_flight is ahead:
+                    self.finish(
+                        Answer(Outcome.UNANSWERED, f"had not answered {ahead.call.action} when a limit was due")
+                    )
+            await self._clock.wait(pending.done, (deadline - self._clock.now()).total_seconds())
         finally:
             if pending is self._in_flight:
                 self.timeouts += 1

@@ -1,10 +1,11 @@
 """The parts of a charging profile that are the same in every version."""
 
+import re
 from datetime import datetime, timedelta
 
 from csms.fleet.commands import SetLimit
 from csms.gateway.frames import Payload
-from csms.gateway.values import write_time
+from csms.gateway.values import as_count, write_time
 
 # Enough for a charger that takes local time for UTC, anywhere on earth.
 _BACKDATING = timedelta(hours=25)
@@ -18,18 +19,29 @@ def profile_id(command: SetLimit) -> int:
 
 def profile_fields(command: SetLimit) -> Payload:
     purpose = "TxDefaultProfile" if command.transaction_id is None else "TxProfile"
-    return {"stackLevel": 0, "chargingProfilePurpose": purpose, "chargingProfileKind": "Absolute"}
+    kind = "Relative" if command.relative else "Absolute"
+    return {"stackLevel": 0, "chargingProfilePurpose": purpose, "chargingProfileKind": kind}
 
 
 def schedule_fields(command: SetLimit, now: datetime) -> Payload:
     """Backdated, so that it is in force on a charger whose clock is behind. It has no end, which would lift it."""
     start = now.replace(microsecond=0) - _BACKDATING
-    periods = {max(0, int((period.start - start).total_seconds())): int(period.amps) for period in command.schedule}
+    # Tenths by division, since 61 * 0.1 is not a multiple of 0.1 to any validator.
+    limits = command.watts or [round(amps * 10) / 10 if amps % 1 else int(amps) for _, amps in command.schedule]
+    offsets = [max(0, int((period.start - start).total_seconds())) for period in command.schedule]
+    periods = dict(zip(offsets, limits, strict=True))
     return {
-        "startSchedule": write_time(start),
-        "chargingRateUnit": "A",
-        "chargingSchedulePeriod": [{"startPeriod": offset, "limit": amps} for offset, amps in periods.items()],
+        "startSchedule": None if command.relative else write_time(start),
+        "chargingRateUnit": "W" if command.watts else "A",
+        "chargingSchedulePeriod": [{"startPeriod": offset, "limit": limit} for offset, limit in periods.items()],
     }
+
+
+def read_abilities(units: str | None, most_periods: str | None) -> Payload:
+    """Firmware spells its units in many ways: Power, power, W, "Current,Power" or "A;W"."""
+    initials = {word[0] for word in re.findall(r"[a-z]+", (units or "").lower())}
+    only_watts = bool(initials & {"p", "w", "k"}) and not initials & {"a", "c"}
+    return {"only_watts": only_watts, "most_periods": as_count(most_periods)}
 
 
 def read_schedule(start: str | None, schedule: Payload) -> Payload:

@@ -1,21 +1,17 @@
-"""`csms status`, and letting go of a charger."""
+"""`csms status`, `site watch` and `session explain`: what cars have now, and why."""
 
 from datetime import timedelta
 
 from pydantic import Field
 
-from csms.bus import NobodyServes
-from csms.errors import Unavailable
-from csms.fleet.admin_chargers import OneCharger
-from csms.fleet.commands import ClearLimits
-from csms.fleet.dispatch import require_accepted, send
-from csms.fleet.lookup import find_charger, find_place
-from csms.fleet.signals import CHARGER_CHANGED
+from csms.errors import NotFound
+from csms.fleet.admin_sites import Named
+from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import Name, Number
+from csms.operations.fields import Key, Name, Number
 from csms.operations.keys import Role
-from csms.power.controller import SITE_STATE, OutletState
+from csms.power.state import OutletState, SiteState, state_of
 from csms.sessions.views import session_views
 from csms.store.database import Row
 
@@ -27,6 +23,10 @@ class StatusQuery(Input):
     site: Name | None = Field(None, description="Only this site.")
 
 
+class OneSession(Input):
+    id: Key = Field(description="The charging session's id.")
+
+
 class CarStatus(Output):
     session: int
     charger: str
@@ -34,90 +34,127 @@ class CarStatus(Output):
     token: str | None
     provider: str | None
     priority: str | None
-    limit_amps: Number | None
+    limit_amps: Number | None = Field(description="On an observed site, the limit that it would have.")
     drawn_amps: Number | None = Field(description="The highest phase in its latest reading, if that is recent.")
+    phases: list[str] = Field(description="Those of the supply on which it counts.")
     energy_wh: Number
     reason: str | None = Field(description="Why it has that limit.")
 
 
+class PhaseStatus(Output):
+    circuit: str
+    phase: str
+    limit_amps: Number = Field(description="At this time of the week.")
+    building_amps: Number = Field(description="Kept for all but the cars, with the margin.")
+    allotted_amps: Number = Field(description="The most that its chargers may be drawing.")
+    drawn_amps: Number = Field(description="What their readings show that they draw, at the least.")
+    meter: str | None = Field(description="`live`, or what is wrong with the building's meter.")
+
+
 class SiteStatus(Output):
     site: str
+    mode: str
     limit_amps: Number | None = Field(description="Null for a site that is not managed.")
     allotted_amps: Number | None = Field(description="The most that its chargers may be drawing on any phase.")
     chargers: int
     online: int
+    alerts: int
+    circuits: list[PhaseStatus]
     cars: list[CarStatus]
     notes: list[str]
 
 
-class Released(Output):
-    released: str
+class Explanation(Output):
+    session: int
+    limit_amps: Number | None
+    explanation: str
 
 
 @operation("status", "GET /status", Role.VIEWER, example="--site yard")
 async def status(ctx: Context, query: StatusQuery) -> list[SiteStatus]:
     """Show each site at a glance. That is its load, its chargers, and each car's current."""
-    sites = await ctx.db.fetch(
-        """select s.id, s.name, root.limit_amps[1] as limit_amps, count(c.id) as chargers,
+    sites = await _sites(ctx, (await find_place(ctx.db, query.site)).site_id if query.site else None)
+    return [await _site_status(ctx, site, await state_of(ctx.services, site["id"])) for site in sites]
+
+
+@operation("site watch", "GET /sites/{name}/status", Role.VIEWER, example="yard")
+async def watch(ctx: Context, named: Named) -> SiteStatus:
+    """Watch each circuit, phase and car, live until Ctrl-C. With --json, or into a file, it is one picture."""
+    (site,) = await _sites(ctx, (await find_place(ctx.db, named.name)).site_id)
+    return await _site_status(ctx, site, await state_of(ctx.services, site["id"]))
+
+
+@operation("session explain", "GET /sessions/{id}/explanation", Role.VIEWER, example="17")
+async def explain(ctx: Context, one: OneSession) -> Explanation:
+    """Say in a sentence why a car has the current that it has."""
+    session = await ctx.db.fetchrow(
+        """select s.site_id, s.occupies, s.evse_id, extract(epoch from s.ended_at - s.started_at)::float8 as stayed,
+                  (select extract(epoch from sum(least(p.ended_at, s.ended_at) - p.started_at))::float8 from pauses p
+                   where session_id = s.id and p.started_at < s.ended_at) as paused,
+                  (select count(distinct for_session_id) from preemptions where session_id = s.id) as gave_way
+           from sessions s where id = $1""",
+        one.id,
+    )
+    if session is None:
+        raise NotFound(f"there is no charging session {one.id}; see csms session list")
+    if not session["occupies"]:
+        return Explanation(session=one.id, limit_amps=None, explanation=_looking_back(session))
+    state = await state_of(ctx.services, session["site_id"]) if session["site_id"] else None
+    outlet = next((o for o in state.outlets if o.facts.id == session["evse_id"]), None) if state else None
+    if state is None or outlet is None:
+        return Explanation(session=one.id, limit_amps=None, explanation="No limit of ours: its charger is not managed")
+    would = "The site is only observed. It would have " if state.observing else ""
+    text = f"{would}{outlet.limit_amps:g} A: {outlet.reason}"
+    return Explanation(session=one.id, limit_amps=outlet.limit_amps, explanation=text)
+
+
+def _looking_back(session: Row) -> str:
+    paused, stayed = (round(max(0, session[name] or 0) / 60) for name in ("paused", "stayed"))
+    text = f"It has ended. We held it at 0 A for {paused} of its {stayed} minutes"
+    vehicles = "an emergency vehicle" if session["gave_way"] == 1 else f"{session['gave_way']} emergency vehicles"
+    return f"{text}, and it gave way to {vehicles}" if session["gave_way"] else text
+
+
+async def _sites(ctx: Context, only: int | None) -> list[Row]:
+    return await ctx.db.fetch(
+        """select s.id, s.name, s.mode, root.limit_amps[1] as limit_amps, count(c.id) as chargers,
                   count(*) filter (where c.online) as online,
+                  (select count(*) from alerts where site_id = s.id and cleared_at is null) as alerts,
                   array_agg(c.ocpp_id order by c.id) filter (where c.state = 'commissioning') as never_connected,
                   array_agg(c.ocpp_id order by c.id) filter (where c.state = 'switched-off') as switched_off
            from sites s join circuits root on root.site_id = s.id and root.parent_id is null
            join circuits k on k.site_id = s.id left join chargers c on c.circuit_id = k.id and c.state <> 'retired'
            where $1::bigint is null or s.id = $1 group by s.id, root.id order by lower(s.name)""",
-        (await find_place(ctx.db, query.site)).site_id if query.site else None,
+        only,
     )
-    return [await _site_status(ctx, site) for site in sites]
 
 
-@operation("charger release", "POST /chargers/{id}/release", Role.OPERATOR, example="CP1", reaches_out=True)
-async def release_charger(ctx: Context, one: OneCharger) -> Released:
-    """Take a charger off its site and remove our limits from it. It then no longer counts towards the fuse."""
-    charger = await find_charger(ctx.db, one.id)
-    if not charger.online:
-        raise Unavailable(f"{charger.ocpp_id} is offline")
-    await ctx.db.execute(
-        """with forgotten as (delete from held_limits where evse_id in (select id from evses where charger_id = $1))
-           update chargers set circuit_id = null where id = $1""",
-        charger.id,
-    )
-    ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
-    require_accepted(await send(ctx.services, charger.id, ClearLimits()), charger.ocpp_id)
-    await ctx.db.execute("update chargers set adopted = false where id = $1", charger.id)
-    return Released(released=charger.ocpp_id)
-
-
-async def _site_status(ctx: Context, site: Row) -> SiteStatus:
-    allotted: float | None
-    try:
-        outlets, allotted = await ctx.services.bus.request(SITE_STATE, None, key=site["id"])
-    except NobodyServes:
-        outlets, allotted = [], None
+async def _site_status(ctx: Context, site: Row, state: SiteState | None) -> SiteStatus:
+    outlets, lines = (state.outlets, state.lines) if state else ([], [])
     notes = [
-        f"{what}: {_some(names)}"
+        f"{what}: {some_of(names)}"
         for what, names in [
             ("Never connected, so counted as 0 A", site["never_connected"]),
             ("Switched off, so counted as 0 A", site["switched_off"]),
         ]
-        if names and allotted is not None
+        if names and state
     ]
     notes += [
-        f"{outlet.charger} connector {outlet.connector} is counted at {outlet.may_draw_amps:g} A: {outlet.reason}"
+        f"{outlet.name} is counted at {outlet.counted_amps:g} A: it {outlet.trouble}"
         for outlet in outlets
-        if not outlet.steerable and outlet.may_draw_amps
+        if outlet.trouble and outlet.counted_amps
     ]
     return SiteStatus(
         site=site["name"],
-        limit_amps=site["limit_amps"],
-        allotted_amps=allotted,
-        chargers=site["chargers"],
-        online=site["online"],
-        cars=await _cars(ctx, site["id"], {outlet.session_id: outlet for outlet in outlets}),
+        **{name: site[name] for name in ("mode", "limit_amps", "chargers", "online", "alerts")},
+        allotted_amps=max((line.allotted_amps for line in lines if line.is_supply), default=None),
+        circuits=[PhaseStatus(**line._asdict() | {"phase": f"L{line.phase}"}) for line in lines],
+        cars=await _cars(ctx, site["id"], {o.facts.session.id: o for o in outlets if o.facts.session}),
         notes=notes,
     )
 
 
-async def _cars(ctx: Context, site_id: int, outlets: dict[int | None, OutletState]) -> list[CarStatus]:
+async def _cars(ctx: Context, site_id: int, outlets: dict[int, OutletState]) -> list[CarStatus]:
     sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id)
     rows = await ctx.db.fetch(
         """select id, (select greatest(amps_l1, amps_l2, amps_l3)::numeric from readings
@@ -127,19 +164,22 @@ async def _cars(ctx: Context, site_id: int, outlets: dict[int | None, OutletStat
         [session.id for session in sessions],
         ctx.now - _RECENT,
     )
-    drawn = {row["id"]: row["amps"] for row in rows}
-    return [
-        CarStatus(
-            **session.model_dump(include={"charger", "connector", "token", "provider", "priority", "energy_wh"}),
-            session=session.id,
-            drawn_amps=drawn[session.id],
-            limit_amps=outlets[session.id].limit_amps if session.id in outlets else None,
-            reason=outlets[session.id].reason if session.id in outlets else None,
+    drawn, cars = {row["id"]: row["amps"] for row in rows}, []
+    for session in reversed(sessions):
+        outlet = outlets.get(session.id)
+        cars.append(
+            CarStatus(
+                **session.model_dump(include={"charger", "connector", "token", "provider", "priority", "energy_wh"}),
+                session=session.id,
+                drawn_amps=outlet.drawn_amps if outlet and outlet.drawn_amps is not None else drawn[session.id],
+                limit_amps=outlet and outlet.limit_amps,
+                phases=[f"L{phase}" for phase in outlet.phases] if outlet else [],
+                reason=outlet and outlet.reason,
+            )
         )
-        for session in reversed(sessions)
-    ]
+    return cars
 
 
-def _some(names: list[str]) -> str:
+def some_of(names: list[str]) -> str:
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more

@@ -2,85 +2,92 @@
 
 import asyncio
 import functools
-from datetime import timedelta
+from collections.abc import Callable
 from typing import NamedTuple
 
 from csms import logs
-from csms.bus import Service, Unsubscribe
-from csms.fleet.commands import ClearLimits, SetLimit
+from csms.bus import Topic, Unsubscribe
+from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import Answer, Outcome, send
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
-from csms.power import storage
+from csms.power.courier import Courier
 from csms.power.held import Moment
-from csms.power.keeper import Keeper
+from csms.power.keeper import Keeper, Store
+from csms.power.orders import Order
 from csms.power.outlet import Outlet
-from csms.power.schedules import peak
-from csms.power.steering import Order, Steering
+from csms.power.schedules import amps_at
+from csms.power.steering import Steering
 from csms.sessions.readings import MEASURED, Reading
 from csms.tasks import Routine, Tasks
 
-_ANSWER_WITHIN = timedelta(seconds=10)
-_FRESH_READING = timedelta(seconds=60)  # an older one is history from a charger's queue
 _GATHER_SECONDS = 0.05  # news comes in bursts, and one pass serves a whole burst
+_CATCH_UP_SECONDS = 3
 
 
-class OutletState(NamedTuple):
-    charger: str
-    connector: int
-    session_id: int | None
-    limit_amps: float
-    may_draw_amps: float
-    steerable: bool
-    reason: str
+class BuildingReading(NamedTuple):
+    circuit_id: int
+    amps: tuple[float, ...]  # L1, L2, L3
 
 
-# Keyed by site: its powered EVSEs, and the most that any phase of its supply may be carrying.
-SITE_STATE = Service[None, tuple[list[OutletState], float]]("site.state")
+# Keyed by site.
+BUILDING_MEASURED = Topic[BuildingReading]("site.measured")
 
 
 class Controller:
-    def __init__(self, services: Services, site_id: int, name: str, lease: int) -> None:
-        self._services, self._site_id, self._name, self._lease = services, site_id, name, lease
-        self._steering, self._tasks = Steering(), Tasks()
-        self._by_place: dict[tuple[int, int], Outlet] = {}
+    def __init__(self, services: Services, store: Store, site_id: int, lease: int, *, observing: bool = False) -> None:
+        """While `observing` it sends and stores nothing, and takes each of its orders for accepted."""
+        self._services, self._store = services, store
+        self.steering, self._tasks = Steering(observing=observing), Tasks()
+        self.after_step: Callable[[], None] = lambda: None
+        self._evse_ids: dict[tuple[int, int], int] = {}  # by charger and number
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
-        self._adoptions: dict[int, asyncio.Task[Answer]] = {}
-        self._keeper = Keeper(services, site_id, lease, lambda: self._steering.to_store(self._now()))
-        self._steerer = Routine("steering", self._steer, services.clock, every_seconds=30)
+        self._awaiting_load: list[asyncio.Event] = []
+        self._awaiting_step: list[asyncio.Event] = []
+        self._keeper = Keeper(store, self.steering, services.clock, self.now)
+        self._courier = Courier(services, self._keeper, self._tasks, site_id, lease)
+        self.steerer = Routine("steering", self._steer, services.clock, every_seconds=15)
         self.loader = Routine("loading a site", self._load, services.clock, every_seconds=30)
-        self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
-        for routine in (self.loader, self._steerer, self._keeper.routine):
+        self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._building_measured, key=site_id)
+        for routine in (self.loader, self.steerer, *([] if observing else [self._keeper.routine])):
             self._tasks.spawn(routine.run())
 
     async def close(self) -> None:
+        self._unsubscribe()
         await self._tasks.close()
-        self._stop_serving()
         self._follow(set())
 
-    def _now(self) -> Moment:
+    def now(self) -> Moment:
         return Moment(self._services.clock.now(), self._services.clock.tick())
 
+    async def catch_up(self) -> None:
+        """Wait until what is in the database now has been acted on."""
+        stepped = asyncio.Event()
+        self._awaiting_load.append(stepped)
+        self.loader.wake()
+        await self._services.clock.wait(stepped, _CATCH_UP_SECONDS)
+
     async def _load(self) -> None:
-        pool = self._services.pool
-        site = await storage.load_site(pool, self._site_id)
+        awaiting, self._awaiting_load = self._awaiting_load, []
+        site = await self._store.load()
         if site is None:
             return
-        new = [evse.id for evse in site.evses if evse.id not in self._steering.outlets]
-        stored = await storage.load_limits(pool, new) if new else []
+        new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets]
+        stored = await self._store.load_limits(new) if new and not self.steering.observing else []
         self._keeper.forget(new)
-        self._steering.update(site, stored, self._now())
-        self._by_place = {(o.facts.charger_id, o.facts.number): o for o in self._steering.outlets.values()}
-        self._follow({evse.charger_id for evse in site.evses})
+        self.steering.update(site, stored, self.now())
+        self._evse_ids = {(evse.charger.id, evse.number): evse.id for evse in site.evses}
+        self._follow({evse.charger.id for evse in site.evses})
         if new:
             self.loader.wake()  # news of these may have come before we listened
-        self._steerer.wake()
+        self._awaiting_step += awaiting
+        self.steerer.wake()
         await asyncio.sleep(_GATHER_SECONDS)
 
     def _follow(self, charger_ids: set[int]) -> None:
         bus = self._services.bus
         for gone in self._subscriptions.keys() - charger_ids:
-            self._adoptions.pop(gone, None)
+            self._courier.forget(gone)
             for unsubscribe in self._subscriptions.pop(gone):
                 unsubscribe()
         for new in charger_ids - self._subscriptions.keys():
@@ -90,82 +97,53 @@ class Controller:
             ]
 
     def _measured(self, charger_id: int, news: tuple[int, Reading]) -> None:
-        evse_number, reading = news
-        outlet = self._by_place.get((charger_id, evse_number))
-        amps = reading.highest_amps()
-        if outlet is None or amps is None or outlet.expects(amps):
-            return
-        now = self._now()
-        if abs(now.at - reading.at) < _FRESH_READING and outlet.measured(amps, now):
-            if outlet.overdraw(now):
-                logs.warning("a charger draws more than its limit", charger=outlet.facts.charger, amps=amps)
-            self._steerer.wake()
+        evse_id = self._evse_ids.get((charger_id, news[0]))
+        if evse_id is not None and self.steering.measured(evse_id, news[1], self.now()):
+            self.steerer.wake()
 
-    async def _steer(self) -> float:
-        now = self._now()
-        for order in self._steering.step(now):
-            self._tasks.spawn(self._carry_out(order))
+    def _building_measured(self, reading: BuildingReading) -> None:
+        if self.steering.building_measured(reading.circuit_id, reading.amps, self.now()):
+            self.steerer.wake()
+
+    async def _steer(self) -> float | None:
+        if not self.steering.site.circuits:
+            return None
+        now = self.now()
+        for order in self.steering.step(now):
+            if self.steering.observing:
+                order.limit.answered(order.sent, Outcome.ACCEPTED, now)
+                self.steerer.wake()
+            else:
+                self._tasks.spawn_logged("sending a limit", self._carry_out(order))
+        for outlet in self.steering.to_stop(now):
+            self._tasks.spawn_logged("stopping a car", self._stop(outlet))
         self._keeper.routine.wake()
-        due = now.tick + self._steering.seconds_until_due(now)
+        self.after_step()
+        while self._awaiting_step:
+            self._awaiting_step.pop().set()
+        due = now.tick + self.steering.seconds_until_due(now)
         await asyncio.sleep(_GATHER_SECONDS)
         return max(0.0, due - self._services.clock.tick())
 
     async def _carry_out(self, order: Order) -> None:
         answer = Answer(Outcome.UNANSWERED)
         try:
-            answer = await self._send(order)
+            answer = await self._courier.deliver(order, self.steering.site.voltage)
         finally:
-            overtaken = order.limit.awaited is not order.sent
-            order.answered(answer.outcome, self._now())
-            self._steerer.wake()
-        facts, amps = order.outlet.facts, peak(order.sent.schedule, self._services.clock.now())
-        where = {"site": self._name, "charger": facts.charger, "connector": facts.number, "amps": f"{amps:g}"}
-        if answer.outcome is Outcome.ACCEPTED:
-            logs.info("limit set", **where, reason=order.outlet.reason if order.transaction_id else "the default")
-        elif not overtaken:
-            logs.warning("limit not set", **where, cause=f"the charger {answer.cause}")
+            overtaken, before = not order.is_current, order.limit.was_confirmed and order.limit.confirmed[0].amps
+            order.answered(answer, self.now())
+            self.steerer.wake()
+        amps = amps_at(order.sent.schedule, self._services.clock.now())
+        where = self._where(order.outlet) | {"profile": "transaction" if order.transaction_id else "default"}
+        if answer.outcome is not Outcome.ACCEPTED and not overtaken:
+            logs.warning("limit not set", **where, amps=f"{amps:g}", cause=f"the charger {answer.cause}")
+        elif answer.outcome is Outcome.ACCEPTED and (before is False or amps != before):  # not a mere renewal
+            logs.info("limit set", **where, amps=f"{amps:g}")
 
-    async def _send(self, order: Order) -> Answer:
-        facts = order.outlet.facts
-        if not facts.adopted and (failed := await self._adopt(facts.charger_id)):
-            return Answer(Outcome.NOT_SENT, failed.cause)
-        if not order.lowers and not await self._keeper.stored():
-            return Answer(Outcome.NOT_SENT, "was not asked, because the limit could not be stored")
-        if order.limit.awaited is not order.sent:
-            return Answer(Outcome.NOT_SENT, "has a newer order")
-        sequence = self._lease, order.sent.number
-        command = SetLimit(
-            facts.number, order.transaction_id, order.sent.schedule, self._site_id, sequence, order.lowers
-        )
-        return await send(self._services, facts.charger_id, command, _ANSWER_WITHIN)
+    async def _stop(self, outlet: Outlet) -> None:
+        if session := outlet.facts.session:
+            logs.warning("stopping a car that overloads its circuit and cannot be lowered", **self._where(outlet))
+            await send(self._services, outlet.facts.charger.id, RemoteStop(session.transaction_id))
 
-    async def _adopt(self, charger_id: int) -> Answer | None:
-        """Clear a former server's profiles, which could outrank ours. It is done once, before any of our own."""
-        if charger_id not in self._adoptions:
-            self._adoptions[charger_id] = self._tasks.spawn(
-                send(self._services, charger_id, ClearLimits(), _ANSWER_WITHIN)
-            )
-        adoption = self._adoptions[charger_id]
-        answer = await adoption
-        if answer.outcome in (Outcome.ACCEPTED, Outcome.REFUSED):  # asking again would not change a refusal
-            self._keeper.adopted(charger_id)
-            return None
-        if self._adoptions.get(charger_id) is adoption:
-            del self._adoptions[charger_id]
-        return answer
-
-    async def _state(self, _: None) -> tuple[list[OutletState], float]:
-        now = self._now()
-        outlets = [
-            OutletState(
-                outlet.facts.charger,
-                outlet.facts.number,
-                outlet.facts.session.id if outlet.facts.session else None,
-                (outlet.transaction or outlet.default).ceiling(now),
-                outlet.may_draw(now),
-                outlet.steerable(now),
-                outlet.reason,
-            )
-            for outlet in self._steering.powered()
-        ]
-        return outlets, self._steering.supply_amps(now)
+    def _where(self, outlet: Outlet) -> dict[str, object]:
+        return {"site": self.steering.site.name, "charger": outlet.facts.charger.name, "connector": outlet.facts.number}

@@ -1,53 +1,85 @@
 """What the database says about a site. The controller can rebuild everything from it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
-from typing import Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
+from typing import Any, Literal, NamedTuple
 
 from csms.fleet.commands import Schedule
+from csms.power.prediction import NO_NEED, Need, Stay
 from csms.power.wiring import Circuit
 
 Purpose = Literal["default", "transaction"]
+
+ORDINARY_LEVEL = 6
 
 
 @dataclass(frozen=True, slots=True)
 class SessionFacts:
     id: int
     transaction_id: str
-    allowed: bool
-    level: int | None
     started_at: datetime
-    energy_wh: float
-    past_stays_hours: Sequence[float]
+    allowed: bool = True
+    level: int | None = None  # 1 to 5
+    paid_level: int | None = None
+    energy_wh: float = 0
+    paused_hours: float = 0
+    history: Sequence[Stay] = ()  # its driver's
+    need: Need = NO_NEED
+    need_stated_at: str | None = None  # by the car
+    arrival_soc_percent: float | None = None
     unrestrained: bool = False  # the charger's own priority charging outranks our limits
+    gave_way_at: datetime | None = None
+    held_by_feeder: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class ChargerFacts:
+    id: int
+    name: str
+    powered: bool = True  # not one that never connected, is retired or is declared off
+    online: bool = True
+    adopted: bool = True
+    connections: int = 1
+    boots: int = 1
+    control: Literal["current", "on-off", "none"] = "current"
+    told: Mapping[str, Any] = field(default_factory=dict)  # the operator's word on its habits
+    learnt: Mapping[str, Any] = field(default_factory=dict)
+    forgettings: int = 0  # how often the operator has had us forget what we learnt
+    has_wrong_clock: bool = False  # by the gateway's repairs
+    offline_problem: str | None = None  # why it could not authorize with no server
 
 
 @dataclass(frozen=True, slots=True)
 class EvseFacts:
     id: int
     number: int
-    charger_id: int
-    charger: str
+    charger: ChargerFacts
     circuit_id: int
-    phases: tuple[int, ...]
-    min_amps: float
-    max_amps: float
-    powered: bool  # not one that never connected, is retired or is declared off
-    online: bool
-    adopted: bool
-    connections: int
-    boots: int
-    session: SessionFacts | None
+    session: SessionFacts | None = None
+    phases: tuple[int, ...] = (1, 2, 3)  # the supply's phase on each of its own
+    phases_known: bool = False
+    reports_supply_phases: bool = False
+    is_dc: bool = False
+    min_amps: float = 6
+    max_amps: float = 32
+    guaranteed_amps: float = 0
+    faulted: bool = False
+    tripped: bool = False  # by a ground fault
 
 
 @dataclass(frozen=True, slots=True)
 class SiteFacts:
-    policy: str
-    voltage: float
-    circuits: Sequence[Circuit]
-    evses: Sequence[EvseFacts]
-    past_stays_hours: Sequence[float]
+    name: str = ""
+    circuits: Sequence[Circuit] = ()
+    evses: Sequence[EvseFacts] = ()
+    policy: str = "equal"
+    voltage: float = 230
+    phases: int = 3
+    zone: tzinfo = UTC
+    turn_seconds: float = 15 * 60
+    offline_sharing: bool = False
+    history: Sequence[Stay] = ()
 
 
 class StoredLimit(NamedTuple):
@@ -57,4 +89,4 @@ class StoredLimit(NamedTuple):
     boots: int
     bound: Schedule
     state: str
-    reason: str | None
+    phases: tuple[int, ...] | None = None  # those of its EVSE's own that the car has been seen to use

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Self
 
 from csms.fleet.commands import Schedule
 from csms.fleet.dispatch import Outcome
-from csms.power.schedules import amps_at, constant, envelope, peak
+from csms.power.schedules import NOTHING, amps_at, constant, highest, lowest, peak, since
 from csms.tasks import back_off_seconds
 
 # The longest that a car took to follow a lower limit in the WINSmartEV measurements.
@@ -33,38 +33,37 @@ class Sent(NamedTuple):
 class HeldLimit:
     """The charger holds `confirmed` or one of the `doubts`, and we cannot tell which."""
 
-    confirmed: Schedule = field(default=constant(0))
-    doubts: dict[int, Schedule] = field(default_factory=dict)  # by the number of the order
+    confirmed: Schedule = NOTHING
+    doubts: dict[int, Schedule] = field(default_factory=dict)  # by the number of the order; 0 is "unknown"
     awaited: Sent | None = None
-    delivered: bool = False  # confirmed over the present connection
+    delivered: bool = False  # confirmed over the present connection, and not put in question since
+    was_confirmed: bool = False  # at any time
     state: Literal["sent", "confirmed", "refused"] = "sent"
     failing: bool = False
+    cause: str = ""  # of its latest failure; it completes "the charger ..."
+    refusals: int = 0  # in a row
     retry_tick: float = -math.inf
     falling_until: float = -math.inf
     _falling_from: float = 0.0
     _failures: int = 0
 
     @classmethod
-    def at_most(cls, schedule: Schedule) -> Self:
-        return cls(doubts={0: schedule})
+    def at_most(cls, schedule: Schedule, *, was_confirmed: bool = False) -> Self:
+        return cls(doubts={0: schedule}, was_confirmed=was_confirmed)
 
-    def ceiling(self, now: Moment) -> float:
+    def ceiling(self, now: Moment) -> Schedule:
         """The most that the charger may hold, from now on."""
-        return max(peak(schedule, now.at) for schedule in (self.confirmed, *self.doubts.values()))
+        return since(highest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed, now.at)
 
-    def floor(self, now: Moment) -> float:
-        """The least that it may hold. Any limit above this may turn out to be a raise."""
-        return min(amps_at(schedule, now.at) for schedule in (self.confirmed, *self.doubts.values()))
-
-    def may_draw(self, now: Moment) -> float:
-        """The ceiling, or more while a car may still be following it down."""
-        return max(self.ceiling(now), self._falling(now))
+    def floor(self, now: Moment) -> Schedule:
+        """The least that it may hold. Anything above this may turn out to be a raise."""
+        return since(lowest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed, now.at)
 
     def bound(self, now: Moment) -> Schedule:
-        """`may_draw` over time: what a new controller has to assume."""
-        if not self.doubts and not self._falling(now):
-            return self.confirmed
-        return envelope([self.confirmed, *self.doubts.values(), constant(self._falling(now))])
+        """The ceiling, or more while a car may still be following it down."""
+        if now.tick >= self.falling_until:
+            return self.ceiling(now)
+        return highest(self.ceiling(now), constant(self._falling_from))
 
     def responds(self, now: Moment) -> bool:
         return not self.failing and (self.awaited is None or now.tick < self.awaited.tick + PATIENCE_SECONDS)
@@ -82,12 +81,12 @@ class HeldLimit:
 
     def answered(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
         if outcome is Outcome.ACCEPTED and sent.number in self.doubts:
-            before = self.ceiling(now)
+            held, drawn = amps_at(self.ceiling(now), now.at), amps_at(self.bound(now), now.at)
             # A charger takes calls in order, so this one has replaced all before it.
             self.doubts = {number: doubt for number, doubt in self.doubts.items() if number > sent.number}
-            self.confirmed = sent.schedule
-            if self.ceiling(now) < before:
-                self._falling_from, self.falling_until = max(before, self._falling(now)), now.tick + FOLLOW_SECONDS
+            self.confirmed, self.was_confirmed = sent.schedule, True
+            if amps_at(self.ceiling(now), now.at) < held:
+                self._falling_from, self.falling_until = drawn, now.tick + FOLLOW_SECONDS
         elif outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
             self.doubts.pop(sent.number, None)
         elif sent.number in self.doubts:
@@ -104,6 +103,7 @@ class HeldLimit:
     def _settle(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
         self.awaited = None
         self.failing = outcome is not Outcome.ACCEPTED
+        self.refusals = self.refusals + 1 if outcome is Outcome.REFUSED else 0
         if self.failing:
             self._failures += 1
             self.retry_tick = now.tick + back_off_seconds(self._failures, most=_LONGEST_BACK_OFF_SECONDS)
@@ -112,8 +112,5 @@ class HeldLimit:
             return
         self.delivered, self.state = True, "confirmed"
         # A charger that takes 0 A but no raise would otherwise make the others give way every few seconds.
-        if peak(sent.schedule, now.at):
+        if peak(sent.schedule):
             self._failures = 0
-
-    def _falling(self, now: Moment) -> float:
-        return self._falling_from if now.tick < self.falling_until else 0

@@ -1,28 +1,42 @@
 """Keeps the stored limits at or above whatever the chargers may be drawing."""
 
 import asyncio
-import itertools
 from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
 
-from csms.operations.context import Services
-from csms.power import storage
-from csms.power.facts import Purpose, StoredLimit
-from csms.store.database import transaction
+from csms.clock import Clock
+from csms.power.facts import Purpose, SiteFacts, StoredLimit
+from csms.power.held import Moment
+from csms.power.steering import Steering
 from csms.tasks import Routine
+
+
+class Learnt(NamedTuple):
+    charger_id: int
+    forgettings: int
+    habits: dict[str, Any]
+
+
+class Store(Protocol):
+    """One site's part of the database, under one lease."""
+
+    async def load(self) -> SiteFacts | None: ...
+
+    async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]: ...
+
+    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[Learnt]) -> None:
+        """All or nothing. It fails if another controller has taken over."""
 
 
 class Keeper:
     """The only writer for its site, so writes land in order, and all the raises of one step share a commit."""
 
-    def __init__(
-        self, services: Services, site_id: int, lease: int, limits: Callable[[], Iterable[StoredLimit]]
-    ) -> None:
-        self._services, self._site_id, self._lease, self._limits = services, site_id, lease, limits
+    def __init__(self, store: Store, steering: Steering, clock: Clock, now: Callable[[], Moment]) -> None:
+        self._store, self._steering, self._now = store, steering, now
         self._stored: dict[tuple[int, Purpose], StoredLimit] = {}
         self._adopted: set[int] = set()
         self._waiting: list[asyncio.Future[bool]] = []
-        self._revisions = itertools.count(1)
-        self.routine = Routine("storing limits", self._write, services.clock, every_seconds=60)
+        self.routine = Routine("storing limits", self._write, clock, every_seconds=60)
 
     async def stored(self) -> bool:
         """Wait until the limits as they are now have committed, and say whether they did."""
@@ -42,26 +56,22 @@ class Keeper:
 
     async def _write(self) -> None:
         waiting, self._waiting = self._waiting, []
-        changed = [limit for limit in self._limits() if self._stored.get(limit[:2]) != limit]
+        changed = [limit for limit in self._steering.to_store(self._now()) if self._stored.get(limit[:2]) != limit]
+        students = [charger for charger in self._steering.chargers.values() if charger.learnt is not charger.stored]
+        learnt = [Learnt(charger.facts.id, charger.facts.forgettings, charger.learnt) for charger in students]
         adopted, committed = set(self._adopted), False
         try:
             # After a failure we cannot tell what the rows hold.
             for limit in changed:
                 self._stored.pop(limit[:2], None)
-            if changed or adopted or waiting:
-                await self._commit(changed, adopted)
+            if changed or adopted or learnt or waiting:
+                await self._store.commit(changed, sorted(adopted), learnt)
             self._stored |= {limit[:2]: limit for limit in changed}
             self._adopted -= adopted
+            for charger, lesson in zip(students, learnt, strict=True):
+                charger.stored = lesson.habits
             committed = True
         finally:
             for waiter in waiting:
                 if not waiter.done():
                     waiter.set_result(committed)
-
-    async def _commit(self, changed: list[StoredLimit], adopted: set[int]) -> None:
-        async with transaction(self._services.pool) as db:
-            await storage.hold_lease(db, self._site_id, self._lease)
-            if adopted:
-                await storage.mark_adopted(db, self._site_id, sorted(adopted))
-            await storage.store_limits(db, self._site_id, (self._lease, next(self._revisions)), changed)
-            await storage.record_pauses(db, changed, self._services.clock.now())

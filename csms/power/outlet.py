@@ -1,61 +1,89 @@
-"""One EVSE, as the controller sees it."""
+"""One EVSE, as the controller sees it: the limits that it holds, and the load that it may therefore be."""
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Self
+from typing import NamedTuple
 
-from csms.power.facts import EvseFacts, Purpose, SiteFacts, StoredLimit
+from csms.fleet.commands import Schedule
+from csms.power.appetite import Appetite
+from csms.power.facts import ORDINARY_LEVEL, EvseFacts, Purpose, StoredLimit
+from csms.power.habits import Charger
+from csms.power.headroom import Headroom
 from csms.power.held import HeldLimit, Moment
-from csms.power.policies import Car
-from csms.power.prediction import Outlook, Stay
-from csms.power.schedules import constant
-from csms.power.wiring import Line
+from csms.power.schedules import NOTHING, amps_at, constant, highest, peak
+from csms.power.wiring import Line, Wiring
 
-# A reading may have been taken some seconds before it arrives, while the car was still following.
-_READING_DELAY_SECONDS = 10
 # With no charging session to end, nothing else would clear what the meter once showed.
 _IDLE_OVERDRAW_SECONDS = 15 * 60
 
 
+class Load(NamedTuple):
+    """The most that an EVSE may draw, on the lines that its car uses and on its others."""
+
+    used_lines: tuple[Line, ...]
+    on_used: Schedule
+    other_lines: tuple[Line, ...]
+    on_others: Schedule
+
+    def take_from(self, headroom: Headroom) -> None:
+        headroom.take(self.used_lines, self.on_used)
+        headroom.take(self.other_lines, self.on_others)
+
+    def give_back(self, headroom: Headroom) -> None:
+        headroom.give(self.used_lines, self.on_used)
+        headroom.give(self.other_lines, self.on_others)
+
+
 class Outlet:
-    __slots__ = (
-        "_overdraw", "_overdraw_tick", "_switched_tick", "counted_amps", "default", "facts", "lines", "raised_tick",
-        "reason", "share", "transaction",
-    )  # fmt: skip
-
-    def __init__(self, facts: EvseFacts, now: Moment) -> None:
-        self.facts = facts
-        self.lines: tuple[Line, ...] = ()
-        self.default = self._unknown()
-        self.transaction = self._unknown() if facts.session else None
-        self.share, self.reason = 0, ""
-        self.counted_amps = 0.0  # `may_draw` at the latest step
-        self.raised_tick, self._switched_tick = -math.inf, now.tick
-        self._overdraw, self._overdraw_tick = 0, -math.inf
-
-    @classmethod
-    def restored(cls, facts: EvseFacts, stored: Mapping[Purpose, StoredLimit], now: Moment) -> Self:
+    def __init__(self, facts: EvseFacts, charger: Charger, stored: Mapping[Purpose, StoredLimit], now: Moment) -> None:
         """A decrease may have gone out without being stored, so a stored limit is only an upper bound."""
-        outlet = cls(facts, now)
-        if (default := stored.get("default")) and default.boots == facts.boots:
-            outlet.default = HeldLimit.at_most(default.bound)
-        running = stored.get("transaction")
-        if facts.session and running and (running.boots, running.session_id) == (facts.boots, facts.session.id):
-            outlet.transaction = HeldLimit.at_most(running.bound)
-            outlet.share = int(outlet.transaction.ceiling(now))
-        return outlet
+        self.facts, self.charger = facts, charger
+        self.lines: tuple[Line, ...] = ()
+        self.load = Load((), NOTHING, (), NOTHING)  # as of the latest `refresh`
+        self.fits_its_circuits = True  # at its rating
+        self._wiring = Wiring([])
+        self.default = HeldLimit(was_confirmed="default" in stored and stored["default"].state == "confirmed")
+        self.transaction: HeldLimit | None = None
+        self._begin(now)
+        self._doubt_all()
+        valid = {p: s for p, s in stored.items() if s.boots == facts.charger.boots and charger.habits.keeps_profiles}
+        if "default" in valid:
+            self.default.doubts[0] = valid["default"].bound
+        if facts.session and (running := valid.get("transaction")) and running.session_id == facts.session.id:
+            self.transaction = HeldLimit.at_most(running.bound)
+            self.share, self.appetite.phases = amps_at(running.bound, now.at), running.phases
 
-    def update(self, facts: EvseFacts, now: Moment) -> None:
-        before, self.facts = self.facts, facts
+    def _begin(self, now: Moment) -> None:
+        self.appetite = Appetite(now.tick)
+        self.share = self.safe_share = 0.0
+        self.raised_tick, self.switched_tick = -math.inf, now.tick
+        self.overdraw_amps, self.overdraw_tick = 0, -math.inf
+
+    def _doubt_all(self) -> None:
+        """Until an EVSE confirms a limit, it counts at its rating."""
+        rating = constant(self.facts.max_amps)
+        self.default = HeldLimit.at_most(rating, was_confirmed=self.default.was_confirmed)
+        self.transaction = HeldLimit.at_most(rating) if self._takes_transaction_profile() else None
+
+    def _takes_transaction_profile(self) -> bool:
+        return self.facts.session is not None and self.charger.habits.steer_by == "transaction"
+
+    def update(self, facts: EvseFacts, wiring: Wiring, now: Moment) -> None:
+        before, self.facts, self._wiring = self.facts, facts, wiring
+        self.lines = wiring.lines(facts.circuit_id, facts.phases if facts.phases_known else (1, 2, 3))
+        self.fits_its_circuits = all(wiring.limits[line] >= facts.max_amps for line in self.lines)
         if (facts.session and facts.session.id) != (before.session and before.session.id):
-            # A new car starts under the default, if that was in place.
-            inherited = self._unknown() if self.default.doubts and self.default.ceiling(now) else HeldLimit()
-            self.transaction = inherited if facts.session else None
-            self.share, self._overdraw, self.raised_tick, self._switched_tick = 0, 0, -math.inf, now.tick
-        if facts.boots != before.boots:
-            self.default = self._unknown()
-            self.transaction = self._unknown() if facts.session else None
-        elif facts.connections != before.connections:
+            self._begin(now)
+            # A new car starts under the default.
+            default = self.default.ceiling(now)
+            inherited = HeldLimit.at_most(default) if peak(default) else HeldLimit()
+            self.transaction = inherited if self._takes_transaction_profile() else None
+        elif facts.session and before.session and facts.session.need_stated_at != before.session.need_stated_at:
+            self.steered.delivered = False  # a car that states its needs expects a schedule in return
+        reconnected = facts.charger.connections != before.charger.connections
+        if facts.charger.boots != before.charger.boots or (reconnected and not self.charger.habits.keeps_profiles):
+            self._doubt_all()
+        elif reconnected:
             for _, limit in self.limits():
                 limit.reconnected()
         if facts.max_amps > before.max_amps:
@@ -68,66 +96,71 @@ class Outlet:
         if self.transaction:
             yield "transaction", self.transaction
 
-    def holds(self, now: Moment) -> float:
-        """The default counts even during a charging session: the next car could start under it before we can act."""
-        return max(self.overdraw(now), *(limit.ceiling(now) for _, limit in self.limits()))
+    @property
+    def steered(self) -> HeldLimit:
+        """The limit that its car follows."""
+        return self.transaction or self.default
 
-    def may_draw(self, now: Moment) -> float:
-        return max(self.overdraw(now), *(limit.may_draw(now) for _, limit in self.limits()))
+    @property
+    def level(self) -> int:
+        return (self.facts.session and self.facts.session.level) or ORDINARY_LEVEL
 
-    def steerable(self, now: Moment) -> bool:
-        return self.facts.online and not self.overdraw(now) and all(limit.responds(now) for _, limit in self.limits())
+    @property
+    def is_emergency(self) -> bool:
+        return self.level < ORDINARY_LEVEL
 
-    def overdraw(self, now: Moment) -> int:
-        """What the meter shows, where that is more than the charger said it would allow."""
-        if self.facts.session and self.facts.session.unrestrained:
-            return math.ceil(self.facts.max_amps)
-        lapsed = self.transaction is None and now.tick > self._overdraw_tick + _IDLE_OVERDRAW_SECONDS
-        return 0 if lapsed else self._overdraw
+    def offer(self, now: Moment) -> tuple[float, float]:
+        """The least and the most that its car is offered now."""
+        limit = self.steered
+        most = limit.bound(now) if limit.was_confirmed else highest(limit.bound(now), self.default.bound(now))
+        return amps_at(limit.floor(now), now.at), amps_at(most, now.at)
 
-    def expects(self, amps: float) -> bool:
-        """A quick test that spares `measured` nearly every reading."""
-        return amps <= self.counted_amps and not self._overdraw
-
-    def measured(self, amps: float, now: Moment) -> bool:
-        """Take note of a reading, and say whether it shows something new."""
-        before = self.overdraw(now)
-        allowed = max(limit.may_draw(now) for _, limit in self.limits())
-        if amps <= allowed * 1.1 + 0.5:  # meters and cars are not exact
-            self._overdraw = 0
-        elif before or all(now.tick > limit.falling_until + _READING_DELAY_SECONDS for _, limit in self.limits()):
-            self._overdraw, self._overdraw_tick = math.ceil(amps), now.tick
-        return self.overdraw(now) != before
-
-    def give(self, share: int, now: Moment) -> None:
-        if bool(share) != bool(self.share):
-            self._switched_tick = now.tick
-        self.share = share
-
-    def car(self, site: SiteFacts, now: Moment) -> Car | None:
-        """The car that wants current here, if there is one."""
-        facts, session = self.facts, self.facts.session
-        if session is None or not session.allowed:
-            return None
-        stayed_hours = max(0.0, (now.at - session.started_at).total_seconds() / 3600)
-        return Car(
-            key=facts.id,
-            lines=self.lines,
-            min_amps=math.ceil(facts.min_amps),
-            max_amps=math.floor(facts.max_amps),
-            level=session.level,
-            amps=self.share,
-            seconds_since_switch=now.tick - self._switched_tick,
-            stayed_hours=stayed_hours,
-            outlook=Outlook(
-                session.started_at,
-                [Stay(session.started_at, hours, 0) for hours in session.past_stays_hours],
-                [Stay(session.started_at, hours, 0) for hours in site.past_stays_hours],
-            ),
-            energy_wh=session.energy_wh,
-            watts_per_amp=site.voltage * len(facts.phases),
+    def is_unbridled(self, now: Moment) -> bool:
+        """Its limits say nothing about what it draws."""
+        facts, habits = self.facts, self.charger.habits
+        lapsed = facts.session is None and now.tick > self.overdraw_tick + _IDLE_OVERDRAW_SECONDS
+        return (
+            facts.charger.control == "none"
+            or bool(self.overdraw_amps and not lapsed)
+            or facts.number in habits.disobedient
+            or bool(facts.session and facts.session.unrestrained)
+            or not (facts.charger.online or habits.keeps_profiles)
         )
 
-    def _unknown(self) -> HeldLimit:
-        """Until an EVSE confirms a limit, it counts at its rating."""
-        return HeldLimit.at_most(constant(self.facts.max_amps))
+    def steerable(self, now: Moment) -> bool:
+        responds = all(limit.responds(now) for _, limit in self.limits())
+        return self.facts.charger.online and responds and not self.is_unbridled(now)
+
+    def refresh(self, now: Moment) -> None:
+        """The default counts even during a charging session: the next car could start under it before we can act."""
+        facts, running = self.facts, self.transaction
+        if running is None and self._takes_transaction_profile():
+            running = self.transaction = HeldLimit()
+        elif running and not (self._takes_transaction_profile() or running.was_confirmed or running.doubts):
+            running = self.transaction = None
+        if facts.session:
+            least, most = self.offer(now)
+            self.appetite.offered(least, now.tick, paused=not most)
+        on_all = self.default.bound(now)
+        if self.is_unbridled(now):
+            on_all = highest(on_all, constant(max(facts.max_amps, self.overdraw_amps)))
+        elif not self.charger.habits.pauses:
+            on_all = highest(on_all, constant(facts.min_amps))
+        on_used = highest(on_all, running.bound(now)) if running else on_all
+        if running and self.appetite.phases and facts.phases_known and len(facts.phases) > len(self.appetite.phases):
+            used = self._wiring.lines(facts.circuit_id, [facts.phases[place] for place in self.appetite.phases])
+            self.load = Load(used, on_used, tuple(line for line in self.lines if line not in used), on_all)
+        else:
+            self.load = Load(self.lines, on_used, (), NOTHING)
+
+    def give(self, share: float, safe_share: float, now: Moment) -> None:
+        if bool(share) != bool(self.share):
+            self.switched_tick = now.tick
+        self.share, self.safe_share = share, safe_share
+
+    def to_store(self, now: Moment) -> Iterator[StoredLimit]:
+        facts, boots = self.facts, self.facts.charger.boots
+        yield StoredLimit(facts.id, "default", None, boots, self.default.bound(now), self.default.state)
+        if facts.session and (running := self.transaction):
+            bound, phases = running.bound(now), self.appetite.phases
+            yield StoredLimit(facts.id, "transaction", facts.session.id, boots, bound, running.state, phases)

@@ -1,27 +1,129 @@
-"""Why a car has its present limit, in words for the operator."""
+"""Why each car has its present limit, in words for the operator."""
 
 import math
+from collections import defaultdict
+from datetime import datetime
+from typing import Literal, NamedTuple
 
 from csms.power.held import Moment
 from csms.power.outlet import Outlet
+from csms.power.ratings import held_amps, least_amps, most_amps
+from csms.power.schedules import amps_at
+from csms.power.shares import Shares
+from csms.power.steering import Steering
+from csms.power.wiring import Circuit, Line
+
+Standing = Literal["charging", "queued", "preempted", "finished"]
 
 
-def reason_for(outlet: Outlet, now: Moment, *, emergency_on_site: bool) -> str:
+class Reason(NamedTuple):
+    text: str
+    standing: Standing | None = None  # None where it is not ours to say
+    gives_way_to: Outlet | None = None
+
+
+def name_of(outlet: Outlet) -> str:
     facts = outlet.facts
-    if not facts.online:
-        return "the charger is offline"
-    if outlet.overdraw(now):
-        return "the charger draws more than its limit"
-    if not outlet.steerable(now):
-        return "the charger refuses limits or does not answer"
-    if facts.session is None:
-        return "no car"
-    if not facts.session.allowed:
-        return "no accepted token"
-    if facts.session.level:
-        return f"emergency level {facts.session.level}"
-    if outlet.share >= math.floor(facts.max_amps):
-        return "the charger's rating"
-    if emergency_on_site:
-        return "gives way to an emergency vehicle"
-    return "its share" if outlet.share else "waits for its turn"
+    return facts.charger.name if facts.number == 1 else f"{facts.charger.name} connector {facts.number}"
+
+
+def trouble_with(outlet: Outlet, now: Moment) -> str | None:
+    """Why it cannot be steered. It completes "the charger ..."."""
+    facts = outlet.facts
+    if facts.charger.control == "none":
+        return "cannot be controlled"
+    if not facts.charger.online:
+        return "is offline" if outlet.charger.habits.keeps_profiles else "is offline and forgets its limits"
+    if facts.session and facts.session.unrestrained:
+        return "has switched on its own priority charging"
+    if outlet.is_unbridled(now):
+        return "draws more than its limit" if outlet.overdraw_amps else "has ignored its limits"
+    return next((limit.cause or "does not answer" for _, limit in outlet.limits() if not limit.responds(now)), None)
+
+
+class Reasons:
+    def __init__(self, steering: Steering) -> None:
+        self._steering = steering
+        self.of: dict[int, Reason] = {}  # by EVSE, as of the latest step
+        self.usual_amps: dict[int, float] = {}  # by charging session: its share before it gave way
+        self._gave_way_at: dict[int, datetime] = {}
+        self._emergencies: dict[Line, list[Outlet]] = {}
+        self._stuck: dict[Line, list[Outlet]] = {}
+
+    def update(self, now: Moment) -> None:
+        shares = self._steering.shares
+        outlets = [outlet for outlet in self._steering.outlets.values() if outlet.facts.charger.powered]
+        assert shares
+        self._emergencies, self._stuck = defaultdict(list), defaultdict(list)
+        for outlet in outlets:
+            amps = amps_at(outlet.load.on_used, now.at)
+            serves = outlet.is_emergency and shares.amps.get(outlet.facts.id, amps)
+            if serves or (amps > held_amps(outlet) and not outlet.steerable(now)):
+                for line in outlet.load.used_lines:
+                    (self._emergencies if serves else self._stuck)[line].append(outlet)
+        self.of = {outlet.facts.id: self._reason(outlet, shares, now) for outlet in outlets}
+        sessions = {o.facts.session.id: o for o in outlets if o.facts.session}
+        giving_way = {key for key, outlet in sessions.items() if self.of[outlet.facts.id].gives_way_to}
+        self._gave_way_at = {key: at for key, at in self._gave_way_at.items() if key in giving_way}
+        self.usual_amps = {
+            key: self.usual_amps.get(key, math.inf) if key in giving_way or not outlet.steerable(now) else outlet.share
+            for key, outlet in sessions.items()
+        }
+
+    def _reason(self, outlet: Outlet, shares: Shares, now: Moment) -> Reason:
+        facts, session, appetite = outlet.facts, outlet.facts.session, outlet.appetite
+        if trouble := trouble_with(outlet, now):
+            return Reason(f"the charger {trouble}")
+        if session is None:
+            return Reason("held for an emergency vehicle" if facts.guaranteed_amps else "no car")
+        if facts.tripped:
+            return Reason("a ground fault; the outlet is off until the car is unplugged")
+        if not session.allowed:
+            return Reason("no accepted token")
+        if facts.id not in shares.cars:
+            return Reason("waits for its feeder to let it start", "queued")
+        if appetite.asleep:
+            return Reason("the car has not begun again since it was paused")
+        if appetite.idle:
+            return Reason("the car takes nothing, and seems to be full", "finished" if session.energy_wh else None)
+        if outlet.share >= most_amps(outlet):
+            return Reason("the charger's rating", "charging")
+        if outlet.share >= appetite.enough_amps:
+            return Reason(f"the car takes only {appetite.uses_amps:.0f} A", "charging")
+        return self._shortage(outlet, shares, now)
+
+    def _shortage(self, outlet: Outlet, shares: Shares, now: Moment) -> Reason:
+        session, left = outlet.facts.session, shares.left.left
+        assert session
+        standing: Standing = "charging" if outlet.share else "queued"
+        lacking = 1 if outlet.share else least_amps(outlet, now)
+        tight = sorted((line for line in outlet.load.used_lines if left[line] < lacking), key=shares.limits.__getitem__)
+        if not tight:
+            if outlet.facts.id in shares.timeless_caps:
+                return Reason(
+                    "the charger cannot lower itself on time, so it gets what is safe with no server", standing
+                )
+            return Reason("the site's plan spreads its charging", standing)
+        above = [other for line in tight for other in self._emergencies[line] if other.level < outlet.level]
+        if above and outlet.share < self.usual_amps.get(session.id, math.inf):
+            first = min(above, key=lambda other: (other.level, other.facts.id))
+            since = self._gave_way_at.setdefault(session.id, session.gave_way_at or now.at)
+            what = (
+                f"{'turned down' if outlet.share else 'paused'} at {since.astimezone(self._steering.site.zone):%H:%M}"
+            )
+            return Reason(f"{what} for a level {first.level} vehicle on {name_of(first)}", "preempted", first)
+        if stuck := [other for line in tight for other in self._stuck[line]]:
+            worst = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at))
+            holds = f"may still hold {amps_at(worst.load.on_used, now.at):g} A"
+            return Reason(f"{name_of(worst)} {trouble_with(worst, now)} and {holds}", standing)
+        what = "its share of" if outlet.share else "waits for its turn at"
+        return Reason(f"{what} {self._room_on(tight[0], now)}", standing)
+
+    def _room_on(self, line: Line, now: Moment) -> str:
+        circuit: Circuit = self._steering.circuits[line[0]]
+        supply = self._steering.supply
+        limit, building = supply.limit(circuit, line[1], now.at), supply.building(circuit, now.tick)[line[1] - 1]
+        text = f"the {limit:g} A of {circuit.name}"
+        if supply.is_stale(circuit, now.tick):
+            return f"{text}, of which {building:g} A are kept for the building while its meter is silent"
+        return f"{text}, of which {building:g} A are kept for the building" if building else text

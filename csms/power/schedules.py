@@ -1,32 +1,102 @@
 """Limits over time."""
 
-from collections.abc import Iterable
-from datetime import datetime
+from collections.abc import Callable, Iterable
+from datetime import datetime, timedelta
 
 from csms.fleet.commands import ALREADY, Period, Schedule
+
+# A charger whose clock is further out than this gets no limit that changes by itself.
+CLOCK_SKEW = timedelta(seconds=60)
+_CAR_FOLLOWS = timedelta(seconds=10)
 
 
 def constant(amps: float) -> Schedule:
     return (Period(ALREADY, amps),)
 
 
+NOTHING = constant(0)
+
+
+def joined(periods: Iterable[Period]) -> Schedule:
+    """Without the periods that change nothing, so that equal schedules compare equal."""
+    kept: list[Period] = []
+    for period in periods:
+        if not kept or period.amps != kept[-1].amps:
+            kept.append(period)
+    return tuple(kept)
+
+
 def amps_at(schedule: Schedule, at: datetime) -> float:
+    if len(schedule) == 1:
+        return schedule[0].amps
     return next(period.amps for period in reversed(schedule) if period.start <= at)
 
 
-def peak(schedule: Schedule, at: datetime) -> float:
-    """The most that it allows at any instant from then on."""
+def since(schedule: Schedule, at: datetime) -> Schedule:
+    """Without its past."""
+    if len(schedule) == 1 or schedule[1].start > at:
+        return schedule
+    return (Period(ALREADY, amps_at(schedule, at)), *(period for period in schedule if period.start > at))
+
+
+def then(first: Schedule, at: datetime | None, second: Schedule) -> Schedule:
+    """The first until an instant, and the second from it. With no instant, the first for ever."""
+    if at is None:
+        return first
+    before = (period for period in first if period.start < at)
+    return joined([*before, Period(at, amps_at(second, at)), *(period for period in second if period.start > at)])
+
+
+def peak(schedule: Schedule) -> float:
+    return max(period.amps for period in schedule)
+
+
+def trough(schedule: Schedule, start: datetime = ALREADY, end: datetime | None = None) -> float:
+    return min(period.amps for period in since(schedule, start) if end is None or period.start < end)
+
+
+def highest(*schedules: Schedule) -> Schedule:
+    return _combined(schedules, max)
+
+
+def lowest(*schedules: Schedule) -> Schedule:
+    return _combined(schedules, min)
+
+
+def exceeds(schedule: Schedule, other: Schedule) -> bool:
+    """At any instant."""
+    return schedule != other and highest(schedule, other) != other
+
+
+def mapped(schedule: Schedule, change: Callable[[float], float]) -> Schedule:
+    return joined(Period(start, change(amps)) for start, amps in schedule)
+
+
+def shortened(schedule: Schedule, most_periods: int) -> Schedule:
+    """The last period that fits stands for all the rest, at the least of them."""
+    if len(schedule) <= most_periods:
+        return schedule
+    rest = schedule[most_periods - 1 :]
+    return joined([*schedule[: most_periods - 1], Period(rest[0].start, trough(rest))])
+
+
+def for_a_wrong_clock(schedule: Schedule) -> Schedule:
+    """With earlier falls and later rises, so that a car keeps within the schedule if its charger's clock is out."""
     if len(schedule) == 1:
-        return schedule[0].amps
-    return max([amps_at(schedule, at), *(period.amps for period in schedule if period.start > at)])
+        return schedule
+    early, late = CLOCK_SKEW + _CAR_FOLLOWS, CLOCK_SKEW
+    starts = sorted({edge for period in schedule[1:] for edge in (period.start - early, period.start + late)})
+    moment = timedelta(microseconds=1)
+    periods = (Period(start, trough(schedule, start - late, start + early + moment)) for start in starts)
+    return joined([schedule[0], *periods])
 
 
-def envelope(schedules: Iterable[Schedule]) -> Schedule:
-    """At every instant, the highest of them."""
-    distinct = set(schedules)
-    periods: list[Period] = []
-    for start in sorted({period.start for schedule in distinct for period in schedule}):
-        amps = max(amps_at(schedule, start) for schedule in distinct)
-        if not periods or amps != periods[-1].amps:
-            periods.append(Period(start, amps))
-    return tuple(periods)
+def _combined(schedules: tuple[Schedule, ...], choose: Callable[[list[float]], float]) -> Schedule:
+    if all(len(schedule) == 1 for schedule in schedules):
+        return constant(choose([schedule[0].amps for schedule in schedules]))
+    changes = sorted((start, n, amps) for n, schedule in enumerate(schedules) for start, amps in schedule)
+    present, chosen = [0.0] * len(schedules), {}
+    for start, n, amps in changes:
+        present[n] = amps
+        chosen[start] = choose(present)
+    return joined(Period(*period) for period in chosen.items())

@@ -1,32 +1,74 @@
-"""A controller for each managed site."""
+"""A controller for each site that has a limit, with the parts that work beside it."""
+
+import aiohttp
 
 from csms.fleet.signals import SITE_CHANGED
 from csms.operations.context import Services
-from csms.power import storage
+from csms.power.chronicle import Chronicle
 from csms.power.controller import Controller
-from csms.tasks import Routine
+from csms.power.housekeeping import Housekeeping
+from csms.power.meters import Poller
+from csms.power.state import SITE_STATE, SiteState, site_state
+from csms.power.storage import SiteStore, take_lease
+from csms.tasks import Routine, Tasks
+
+
+class _Site:
+    def __init__(self, services: Services, http: aiohttp.ClientSession, site_id: int, lease: int, mode: str) -> None:
+        self.mode, self._tasks = mode, Tasks()
+        store = SiteStore(services.pool, services.clock, site_id, lease)
+        self._controller = Controller(services, store, site_id, lease, observing=mode == "observe")
+        self._chronicle = Chronicle(services, self._tasks, store, site_id, self._controller)
+        self._poller = Poller(services, http, site_id)
+        self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
+        for routine in (self._chronicle.routine, self._poller.loader, self._poller.routine):
+            self._tasks.spawn(routine.run())
+
+    def changed(self) -> None:
+        self._controller.loader.wake()
+        self._poller.loader.wake()
+
+    async def close(self) -> None:
+        self._stop_serving()
+        await self._tasks.close()
+        await self._controller.close()
+
+    async def _state(self, _: None) -> SiteState:
+        controller = self._controller
+        await controller.catch_up()
+        return site_state(controller.steering, self._chronicle.reasons, self._poller.faults, controller.now())
 
 
 class Controllers:
     def __init__(self, services: Services) -> None:
-        self._services = services
-        self._running: dict[int, Controller] = {}
+        self._services, self._tasks = services, Tasks()
+        self._http = aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar())
+        self._running: dict[int, _Site] = {}
+        self._housekeeping = Housekeeping(services, self._tasks)
+        self._tasks.spawn(self._housekeeping.routine.run())
         self.routine = Routine("starting controllers", self._reconcile, services.clock, every_seconds=30)
         services.bus.subscribe(SITE_CHANGED, self._site_changed)
 
     async def close(self) -> None:
+        await self._tasks.close()
         while self._running:
             await self._running.popitem()[1].close()
+        await self._http.close()
 
     def _site_changed(self, site_id: int) -> None:
-        if controller := self._running.get(site_id):
-            controller.loader.wake()
+        if site := self._running.get(site_id):
+            site.changed()
         self.routine.wake()
 
     async def _reconcile(self) -> None:
-        managed = await storage.managed_sites(self._services.pool)
-        for site_id in self._running.keys() - managed.keys():
+        rows = await self._services.pool.fetch(
+            """select s.id, s.mode from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+               where root.limit_amps is not null"""
+        )
+        modes = {row["id"]: row["mode"] for row in rows}
+        for site_id in [key for key, site in self._running.items() if site.mode != modes.get(key)]:
             await self._running.pop(site_id).close()
-        for site_id in managed.keys() - self._running.keys():
-            lease = await storage.take_lease(self._services.pool, site_id)
-            self._running[site_id] = Controller(self._services, site_id, managed[site_id], lease)
+            self._housekeeping.routine.wake()
+        for site_id in modes.keys() - self._running.keys():
+            lease = await take_lease(self._services.pool, site_id)
+            self._running[site_id] = _Site(self._services, self._http, site_id, lease, modes[site_id])

@@ -1,97 +1,140 @@
-"""The controller's decisions, with no I/O: from facts and answers to orders, under the fuse rule.
+"""The controller's decisions, with no I/O: from facts, readings and answers to orders."""
 
-Allocation says where the shares should end up. Whatever it says, a limit is raised only into current that no other
-EVSE may be drawing, so a faulty policy cannot break the rule.
-"""
-
-import itertools
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
-from csms.fleet.dispatch import Outcome
-from csms.power.allocation import allocate
+from csms.fleet.commands import Schedule
+from csms.power.cars import Cars
 from csms.power.facts import Purpose, SiteFacts, StoredLimit
-from csms.power.held import HeldLimit, Moment, Sent
+from csms.power.habits import Charger
+from csms.power.held import Moment
+from csms.power.orders import RAISE_INTERVAL_SECONDS, Guard, Order
 from csms.power.outlet import Outlet
-from csms.power.policies import POLICIES
-from csms.power.reasons import reason_for
-from csms.power.schedules import constant, peak
-from csms.power.wiring import Room, Wiring
+from csms.power.schedules import amps_at, constant, exceeds, highest, lowest
+from csms.power.shares import Shares
+from csms.power.supply import Supply
+from csms.power.watch import Watch
+from csms.power.wiring import Circuit, Line, Wiring
+from csms.sessions.readings import Reading
 
-# Profiles wear a charger's flash memory.
-RAISE_INTERVAL_SECONDS = 10
-
-_ORDINARY_LEVEL = 6
-
-
-class Order(NamedTuple):
-    outlet: Outlet
-    transaction_id: str | None  # None for the default
-    limit: HeldLimit
-    sent: Sent
-    lowers: bool  # otherwise it must be stored before it is sent
-
-    def answered(self, outcome: Outcome, now: Moment) -> None:
-        self.limit.answered(self.sent, outcome, now)
-        if outcome is Outcome.REFUSED and self.transaction_id is None:
-            # Some firmware deletes the old default before it checks the new one.
-            self.limit.doubts[0] = constant(self.outlet.facts.max_amps)
+# How long a measured overload may last before a charger that will not come down is stopped.
+_OVERLOAD_SECONDS = 30
 
 
 class Steering:
-    def __init__(self) -> None:
+    def __init__(self, *, observing: bool = False) -> None:
+        self.observing, self.site, self.supply = observing, SiteFacts(), Supply()
+        self.circuits: dict[int, Circuit] = {}
+        self.chargers: dict[int, Charger] = {}
         self.outlets: dict[int, Outlet] = {}
-        self._site = SiteFacts("equal", 0, [], [], [])
-        self._wiring = Wiring([])
-        self._numbers = itertools.count(1)
+        self.watches: dict[int, Watch] = {}
+        self.shares: Shares | None = None  # those of the latest step
+        self._guard, self._cars = Guard(), Cars()
+        self._overloaded_since: dict[Line, float] = {}
 
     def update(self, site: SiteFacts, stored: Iterable[StoredLimit], now: Moment) -> None:
         """`stored` matters only for EVSEs that are new to us."""
-        self._site, self._wiring = site, Wiring(site.circuits)
-        stored_by_evse: dict[int, dict[Purpose, StoredLimit]] = {}
+        self.site, wiring = site, Wiring(site.circuits)
+        self.circuits = {circuit.id: circuit for circuit in site.circuits}
+        self.supply.update(site)
+        stored_by_evse: dict[int, dict[Purpose, StoredLimit]] = defaultdict(dict)
         for limit in stored:
-            stored_by_evse.setdefault(limit.evse_id, {})[limit.purpose] = limit
-        known, self.outlets = self.outlets, {}
+            stored_by_evse[limit.evse_id][limit.purpose] = limit
+        chargers, outlets, watches = self.chargers, self.outlets, self.watches
+        self.chargers, self.outlets, self.watches = {}, {}, {}
         for facts in site.evses:
-            outlet = known.get(facts.id) or Outlet.restored(facts, stored_by_evse.get(facts.id, {}), now)
-            outlet.update(facts, now)
-            outlet.lines = self._wiring.lines(facts.circuit_id, facts.phases)
-            self.outlets[facts.id] = outlet
+            key, charger_id = facts.id, facts.charger.id
+            charger = self.chargers.get(charger_id) or chargers.get(charger_id) or Charger(facts.charger)
+            charger.update(facts.charger)
+            outlet = outlets.get(key) or Outlet(facts, charger, stored_by_evse[key], now)
+            watch, appetite = watches.get(key) or Watch(outlet, obeys_us=not self.observing), outlet.appetite
+            outlet.update(facts, wiring, now)
+            if outlet.appetite is not appetite:
+                watch.new_car()
+            self.chargers[charger_id], self.outlets[key], self.watches[key] = charger, outlet, watch
+
+    def measured(self, evse_id: int, reading: Reading, now: Moment) -> bool:
+        """Say whether it shows something new."""
+        return self.watches[evse_id].measured(reading, self.site.voltage, now)
+
+    def building_measured(self, circuit_id: int, amps: Sequence[float], now: Moment) -> bool:
+        """Say whether it shows something new."""
+        return self.supply.read(circuit_id, amps, self.drawing(now), now.tick)
+
+    def drawing(self, now: Moment) -> dict[Line, tuple[float, float]]:
+        """The least and the most that cars are likely to be drawing on each line."""
+        totals: dict[Line, tuple[float, float]] = defaultdict(lambda: (0, 0))
+        for outlet in self.powered(now):
+            ranges = self.watches[outlet.facts.id].drawing(now)
+            for line in outlet.lines:
+                (low, high), (more_low, more_high) = totals[line], ranges[line[1]]
+                totals[line] = low + more_low, high + more_high
+        return totals
+
+    def powered(self, now: Moment) -> list[Outlet]:
+        """With their loads brought up to date."""
+        outlets = [outlet for outlet in self.outlets.values() if outlet.facts.charger.powered]
+        for outlet in outlets:
+            outlet.refresh(now)
+        return outlets
 
     def step(self, now: Moment) -> list[Order]:
         """The orders that are due. They count as sent from here on, until each is answered."""
-        powered = self.powered()
-        wanted = self._wanted(powered, now)
-        room = self._room(now)
-        orders = []
-        for outlet in sorted(powered, key=_level):
-            if not outlet.facts.online:
-                continue
-            own = outlet.may_draw(now)
-            for purpose, limit in outlet.limits():
-                amps = wanted.get(outlet.facts.id, 0) if purpose == "transaction" else 0
-                if order := self._order(outlet, limit, amps, math.floor(room.free(outlet.lines) + own), now):
+        powered, capacity = self.powered(now), self.supply.capacity(now)
+        steerable = {outlet.facts.id: outlet for outlet in powered if outlet.steerable(now)}
+        cars = self._cars.at([(outlet, self.watches[outlet.facts.id]) for outlet in powered], self.site, now)
+        self.shares = shares = Shares(self.site, powered, steerable, cars, capacity, now)
+        wanted = {(key, p): shares.wanted(outlet, p) for key, outlet in steerable.items() for p, _ in outlet.limits()}
+        settling = any(
+            exceeds(limit.bound(now), wanted[key, purpose])
+            for key, outlet in steerable.items()
+            for purpose, limit in outlet.limits()
+        )
+        reachable = {o.facts.id: o for o in powered if o.facts.charger.online and o.facts.charger.control != "none"}
+        if len(reachable) > len(steerable):
+            ideal = Shares(self.site, powered, reachable, cars, capacity, now)
+            for key in reachable.keys() - steerable.keys():
+                outlet = reachable[key]
+                wanted |= {
+                    (key, p): _within_its_load(outlet, ideal.wanted(outlet, p), shares) for p, _ in outlet.limits()
+                }
+        for key, outlet in steerable.items():
+            outlet.give(shares.amps.get(key, 0), shares.safe_amps.get(key, 0), now)
+
+        headroom, orders = capacity.headroom(), []
+        for outlet in powered:
+            outlet.load.take_from(headroom)
+        for outlet in sorted(reachable.values(), key=lambda outlet: outlet.level):
+            for purpose, limit in [*outlet.limits()]:
+                schedule = wanted[outlet.facts.id, purpose]
+                if order := self._guard.order(outlet, limit, schedule, headroom, now, settling=settling):
                     orders.append(order)
-            outlet.counted_amps = outlet.may_draw(now)
-            room.take(outlet.lines, outlet.counted_amps - own)
         return orders
 
-    def supply_amps(self, now: Moment) -> float:
-        """The most that any phase of the site's supply may be carrying."""
-        left = self._room(now).left
-        return max((limit - left[line] for line, limit in self._wiring.limits.items()), default=0)
-
-    def _room(self, now: Moment) -> Room:
-        """What no EVSE may be drawing."""
-        room = Room(self._wiring.limits)
-        for outlet in self.powered():
-            room.take(outlet.lines, outlet.may_draw(now))
-        return room
+    def to_stop(self, now: Moment) -> list[Outlet]:
+        """The last resort, since a stopped car may not start again: meters show an overload that limits do not cure."""
+        outlets = [outlet for outlet in self.outlets.values() if outlet.facts.session and outlet.facts.charger.online]
+        defiant = [o for o in outlets if not o.steerable(now) or not o.charger.habits.pauses]
+        if self.observing or not defiant:
+            self._overloaded_since = {}
+            return []
+        present, drawing = self.supply.capacity(now).present, self.drawing(now)
+        drawn = {o: draw.least for o in defiant if (draw := self.watches[o.facts.id].draw(now)) and draw.least > 3}
+        # Where the wiring is unknown, a car's current cannot be placed, but one alone may be too much for any phase.
+        overloaded = {line for line, (low, _) in drawing.items() if low > present[line] + 1}
+        overloaded |= {line for o, amps in drawn.items() for line in o.load.used_lines if amps > present[line] + 1}
+        self._overloaded_since = {line: self._overloaded_since.get(line, now.tick) for line in overloaded}
+        lasting = {line for line, tick in self._overloaded_since.items() if now.tick >= tick + _OVERLOAD_SECONDS}
+        culprits = [outlet for outlet in drawn if not lasting.isdisjoint(outlet.load.used_lines)]
+        if not culprits:
+            return []
+        self._overloaded_since = dict.fromkeys(overloaded, now.tick)  # one at a time
+        return [max(culprits, key=lambda outlet: (outlet.level, drawn[outlet]))]
 
     def seconds_until_due(self, now: Moment) -> float:
-        """When `step` could decide otherwise although nothing has happened."""
-        ticks = [math.inf]
+        """When `step` could decide otherwise although nothing has happened. Slower changes wait for a routine step."""
+        ticks = [math.inf, *self.supply.timers()]
         for outlet in self.outlets.values():
             ticks.append(outlet.raised_tick + RAISE_INTERVAL_SECONDS)
             for _, limit in outlet.limits():
@@ -99,82 +142,26 @@ class Steering:
         return min(tick for tick in ticks if tick > now.tick) - now.tick
 
     def to_store(self, now: Moment) -> Iterator[StoredLimit]:
-        for outlet in self.powered():
-            facts = outlet.facts
-            for purpose, limit in outlet.limits():
-                session = facts.session if purpose == "transaction" else None
-                reason = outlet.reason if session else None
-                yield StoredLimit(
-                    facts.id,
-                    purpose,
-                    session.id if session else None,
-                    facts.boots,
-                    limit.bound(now),
-                    limit.state,
-                    reason,
-                )
+        for outlet in self.outlets.values():
+            if outlet.facts.charger.powered:
+                yield from outlet.to_store(now)
 
-    def powered(self) -> list[Outlet]:
-        return [outlet for outlet in self.outlets.values() if outlet.facts.powered]
-
-    def _wanted(self, powered: list[Outlet], now: Moment) -> dict[int, int]:
-        """An EVSE that cannot be steered keeps what it may hold, and the others share the rest."""
-        steerable = {outlet.facts.id for outlet in powered if outlet.steerable(now)}
-        wanted, room = self._allocate(powered, steerable, now)
-        emergency = any(_level(outlet) < _ORDINARY_LEVEL for outlet in powered)
-        for outlet in powered:
-            if outlet.facts.id in steerable:
-                outlet.give(wanted.get(outlet.facts.id, 0), now)
-            outlet.reason = reason_for(outlet, now, emergency_on_site=emergency)
-
-        # One that refuses or is silent is still asked for the share that it would have, but never for more than it
-        # may hold already: it could take that current and not give it back.
-        troubled = [o for o in powered if o.facts.online and o.transaction and o.facts.id not in steerable]
-        if troubled:
-            ideal, _ = self._allocate(powered, steerable | {outlet.facts.id for outlet in troubled}, now)
-            for outlet in troubled:
-                most = outlet.holds(now) + min(0, room.free(outlet.lines))
-                amps = min(ideal.get(outlet.facts.id, 0), math.floor(most))
-                wanted[outlet.facts.id] = amps if amps >= outlet.facts.min_amps else 0
-        return wanted
-
-    def _allocate(self, powered: list[Outlet], among: set[int], now: Moment) -> tuple[dict[int, int], Room]:
-        room, cars = Room(self._wiring.limits), []
-        for outlet in powered:
-            if outlet.facts.id not in among:
-                room.take(outlet.lines, outlet.holds(now))
-            elif car := outlet.car(self._site, now):
-                cars.append(car)
-        return allocate(cars, room, POLICIES[self._site.policy]), room
-
-    def _order(self, outlet: Outlet, limit: HeldLimit, wanted: int, room_amps: int, now: Moment) -> Order | None:
-        if limit.awaited:
-            if wanted >= peak(limit.awaited.schedule, now.at):
-                return None  # only a decrease overtakes an order that is under way
-        elif now.tick < limit.retry_tick:
-            return None
-        floor = limit.floor(now)
-        amps = wanted if wanted <= floor else _raised(outlet, floor, wanted, room_amps, now)
-        schedule = constant(amps)
-        if limit.delivered and not limit.failing and not limit.doubts and schedule == limit.confirmed:
-            return None
-        if amps > limit.ceiling(now):
-            outlet.raised_tick = now.tick
-        sent = Sent(next(self._numbers), schedule, now.tick)
-        limit.send(sent)
-        session = outlet.facts.session if limit is outlet.transaction else None
-        return Order(outlet, session.transaction_id if session else None, limit, sent, lowers=amps <= floor)
+    def allotted(self, now: Moment) -> dict[Line, float]:
+        """The most that cars may be drawing on each line."""
+        totals: dict[Line, float] = defaultdict(float)
+        for outlet in self.powered(now):
+            load = outlet.load
+            for lines, schedule in ((load.used_lines, load.on_used), (load.other_lines, load.on_others)):
+                for line in lines:
+                    totals[line] += amps_at(schedule, now.at)
+        return totals
 
 
-def _raised(outlet: Outlet, floor: float, wanted: int, room_amps: int, now: Moment) -> float:
-    """How far to go towards a higher limit now. A paused car and an emergency vehicle take whatever is free."""
-    urgent = floor == 0 or _level(outlet) < _ORDINARY_LEVEL
-    if not urgent and (room_amps < wanted or now.tick < outlet.raised_tick + RAISE_INTERVAL_SECONDS):
-        return floor
-    amps = min(wanted, room_amps, math.floor(outlet.facts.max_amps))
-    return amps if amps >= max(floor, outlet.facts.min_amps) else floor
-
-
-def _level(outlet: Outlet) -> int:
-    session = outlet.facts.session
-    return session.level if session and session.level else _ORDINARY_LEVEL
+def _within_its_load(outlet: Outlet, ideal: Schedule, shares: Shares) -> Schedule:
+    """One that refuses or is silent is still asked for the share that it would have, but never for more than it may
+    hold already: it could take that current and not give it back.
+    """
+    load, excess = outlet.load.on_used, -shares.left.free(outlet.load.used_lines)
+    if excess > 0:
+        load = lowest(load, constant(load[0].amps - excess))
+    return lowest(ideal, highest(load, constant(0)))

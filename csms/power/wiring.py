@@ -4,11 +4,26 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from csms.weekly import Window
+
+PHASES = (1, 2, 3)
+
+
+class Meter(NamedTuple):
+    worst_amps: float  # the building's load while there is no reading
+    margin_amps: float = 0
+    stale_seconds: float = 30
+    includes_cars: bool = True
+
 
 class Circuit(NamedTuple):
-    id: int
+    id: int  # negative for the cap that the EVSEs of one charger share
     parent_id: int | None
     limit_amps: tuple[float, ...]  # L1, L2, L3
+    name: str = "the supply"
+    weekly: tuple[tuple[Window, float], ...] = ()  # lower limits at some times
+    reserve_amps: float = 0  # for the building, where it has no meter
+    meter: Meter | None = None
 
 
 # One phase of one circuit: the circuit's key, and 1, 2 or 3.

@@ -12,6 +12,7 @@ from csms.operations.context import Services
 from csms.operations.declare import Download, Operation
 from csms.operations.keys import Actor, identify
 from csms.operations.perform import perform
+from csms.power import meters
 from csms.text import MOST_FILE_BYTES
 from csms.web.files import send_file
 from csms.web.openapi import PREFIX, document
@@ -30,8 +31,7 @@ def add_api(app: web.Application, operations: Sequence[Operation], services: Ser
     @web.middleware
     async def require_key(request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path.startswith(PREFIX) and request.match_info.handler is not describe:
-            scheme, _, key = request.headers.get("Authorization", "").partition(" ")
-            actor = await identify(services.pool, services.hasher, key) if scheme.lower() == "bearer" else None
+            actor = await identify(services.pool, services.hasher, _key(request))
             if actor is None:
                 raise Unauthenticated("the API key is missing or unknown")
             request[_ACTOR] = actor
@@ -45,12 +45,23 @@ def add_api(app: web.Application, operations: Sequence[Operation], services: Ser
             return await send_file(request, result)
         return web.Response(body=operation.output.dump_json(result), content_type="application/json")
 
+    async def take_reading(request: web.Request) -> web.Response:
+        """Outside the admin API, so that a meter's key opens nothing else."""
+        await meters.pushed(services, _key(request), await request.clone(client_max_size=meters.MOST_BODY_BYTES).read())
+        return web.Response(status=204)
+
     app.middlewares.append(require_key)
+    app.router.add_post(meters.PUSH_PATH, take_reading)
     app.router.add_get(f"{PREFIX}/openapi.json", describe)
     for operation in operations:
         # The default pattern would refuse a name with braces in it.
         path = PREFIX + operation.path.replace("}", ":[^/]+}")
         app.router.add_route(operation.method, path, functools.partial(handle, operation))
+
+
+def _key(request: web.Request) -> str:
+    scheme, _, key = request.headers.get("Authorization", "").partition(" ")
+    return key if scheme.lower() == "bearer" else ""
 
 
 async def _body(request: web.Request) -> dict[str, object]:

@@ -35,9 +35,8 @@ async def test_a_charger_is_adopted_once_and_gets_its_default_at_every_connectio
     await until(lambda: alpha.db.fetchval("select adopted from chargers"))
     await until(lambda: charger.limits("TxDefaultProfile"))
     clears = 3 if version == "2.1" else 2
-    assert [action for action, _ in charger.calls][: clears + 1] == ["ClearChargingProfile"] * clears + [
-        "SetChargingProfile"
-    ]
+    actions = [action for action, _ in charger.calls if action.endswith("ChargingProfile")]
+    assert actions[: clears + 1] == ["ClearChargingProfile"] * clears + ["SetChargingProfile"]
     await alpha.restart()
     charger.calls.clear()
     await charger.connect(boot=False)
@@ -78,7 +77,7 @@ async def test_current_that_cannot_be_taken_back_is_not_given_out(alpha, pair, c
     async with clock.hurrying(30):
         await until(lambda: clock.ahead > 40)
     assert max(second.limits()) == 8
-    assert "CP0 connector 1 is counted at 32 A" in (await alpha.run("status"))[0]["notes"][0]
+    assert "CP0 is counted at 32 A" in (await alpha.run("status"))[0]["notes"][0]
 
 
 async def test_limits_are_remembered_over_a_restart(alpha, pair, clock):

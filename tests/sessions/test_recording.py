@@ -144,7 +144,8 @@ async def test_a_card_that_changes_hands_leaves_earlier_charging_with_its_holder
 async def test_connectors_report_their_status(alpha, wire):
     status = {"connectorId": 2, "status": "Faulted", "errorCode": "GroundFailure"}
     await (await wire()).call("StatusNotification", status)
-    assert (await alpha.run("charger show", id="CP0"))["connectors"] == [
-        {"number": 1, "max_amps": 32, "dc_kw": None, "status": None, "error": None},
-        {"number": 2, "max_amps": 32, "dc_kw": None, "status": "faulted", "error": "GroundFailure"},
+    connectors = (await alpha.run("charger show", id="CP0"))["connectors"]
+    assert [(c["number"], c["max_amps"], c["status"], c["error"]) for c in connectors] == [
+        (1, 32, None, None),
+        (2, 32, "faulted", "GroundFailure"),
     ]

@@ -27,6 +27,8 @@ def open_socket(
 
 
 def agree(action, _payload):
+    if action in ("GetConfiguration", "GetVariables", "GetCompositeSchedule"):
+        return 4, "NotSupported", "", {}
     return 3, {"messagesInQueue": False} if action == "GetTransactionStatus" else {"status": "Accepted"}
 
 

@@ -34,6 +34,8 @@ async def _status(station: Station, request: Payload) -> Payload:
     error = None if request["errorCode"] == "NoError" else " ".join(filter(None, said))[:1000]
     news = presence.ConnectorStatus(read_number(request["connectorId"], least=0), 1, status, error)
     await report_status(station, news, request.get("timestamp"))
+    if request["errorCode"] == "GroundFailure":
+        await presence.ground_fault(station.services, station.id, news.evse_number)
     return {}
 
 

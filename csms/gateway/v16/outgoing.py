@@ -7,7 +7,7 @@ from csms.fleet.dispatch import Outcome
 from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line
 from csms.gateway.masking import MASK, is_secret
-from csms.gateway.profiles import profile_fields, profile_id, read_schedule, schedule_fields
+from csms.gateway.profiles import profile_fields, profile_id, read_abilities, read_schedule, schedule_fields
 from csms.gateway.requests import TRIGGERED, firmware_request, log_request
 from csms.gateway.values import as_count, write_time
 
@@ -35,6 +35,16 @@ async def perform(command: c.Command, line: Line) -> Payload:
             return await line.call(
                 "SetChargingProfile", {"connectorId": command.evse_number, "csChargingProfiles": profile}
             )
+        case c.ReadAbilities():
+            asked = "ChargingScheduleAllowedChargingRateUnit", "ChargingScheduleMaxPeriods"
+            values = {
+                each["key"].lower(): each["value"] for each in (await _read_configuration(line, asked))["settings"]
+            }
+            return read_abilities(*(values.get(key.lower()) for key in asked))
+        case c.AuthorizeOffline():
+            for key in ("LocalAuthListEnabled", "LocalAuthorizeOffline"):
+                await line.call("ChangeConfiguration", {"key": key, "value": "true"}, "RebootRequired")
+            return {}
         case c.ClearLimits():
             for purpose in ("TxProfile", "TxDefaultProfile"):
                 await line.call("ClearChargingProfile", {"chargingProfilePurpose": purpose}, "Unknown")

@@ -1,5 +1,7 @@
 """What an OCPP 2.x charger sends."""
 
+from datetime import datetime
+
 from csms.access import reservations
 from csms.fleet import presence
 from csms.gateway import handlers
@@ -8,7 +10,8 @@ from csms.gateway.frames import Code, Fault, Payload
 from csms.gateway.handlers import accept_boot, noting, report_status
 from csms.gateway.station import Station
 from csms.gateway.v2 import transactions
-from csms.gateway.values import read_number, write_time
+from csms.gateway.values import parse_time, read_number, write_time
+from csms.power.needs import LONGEST_STAY, MOST_NEEDED_WH, car_needs
 
 _MOST_REPORTED = 50_000
 _REJECTED = {"status": "Rejected"}
@@ -47,6 +50,9 @@ async def _events(station: Station, request: Payload) -> Payload:
             )
         else:
             others.append(event)
+            tripped = (component, event["variable"]["name"].lower()) == ("rcd", "tripped")
+            if (tripped or event.get("techCode") == "GroundFailure") and event["actualValue"].lower() != "false":
+                await presence.ground_fault(station.services, station.id, read_number(evse.get("id", 0), least=0))
     return await noting("monitoring event")(station, {"eventData": others}) if others else {}
 
 
@@ -76,11 +82,30 @@ async def _priority_charging(station: Station, request: Payload) -> Payload:
 
 
 async def _charging_needs(station: Station, request: Payload) -> Payload:
-    """The car charges under the profiles that are in place. 2.0.1 has no gentler way to say that none will follow."""
-    needs = request["chargingNeeds"]["requestedEnergyTransfer"]
-    one_way = "BPT" not in needs and "DER" not in needs
-    status = "NoChargingProfile" if station.version == "2.1" and one_way else "Rejected"
+    """Where no limit follows, the car charges under those in place. On 2.0.1, only Rejected can say so."""
+    needs = request["chargingNeeds"]
+    status, transfer = "Rejected", needs["requestedEnergyTransfer"]
+    if "BPT" not in transfer and "DER" not in transfer:
+        evse_number, leaves_at = read_number(request["evseId"], least=0), _departure(station, needs)
+        if await car_needs(station.services, station.id, evse_number, _wanted_wh(needs), leaves_at):
+            status = "Accepted"
+        elif station.version == "2.1":
+            status = "NoChargingProfile"
     return await noting("charging needs", {"status": status})(station, request)
+
+
+def _wanted_wh(needs: Payload) -> float | None:
+    ac, dc, v2x = (needs.get(f"{kind}ChargingParameters", {}) for kind in ("ac", "dc", "v2x"))
+    amounts = [ac.get("energyAmount"), dc.get("energyAmount"), v2x.get("evTargetEnergyRequest")]
+    if "evEnergyCapacity" in dc and "stateOfCharge" in dc:
+        amounts.append(dc["evEnergyCapacity"] * (dc.get("fullSoC", 100) - dc["stateOfCharge"]) / 100)
+    return next((float(wh) for wh in amounts if wh is not None and 0 < wh <= MOST_NEEDED_WH), None)
+
+
+def _departure(station: Station, needs: Payload) -> datetime | None:
+    now, at = station.services.clock.now(), parse_time(needs.get("departureTime", ""))
+    at = at and at.replace(tzinfo=at.tzinfo or station.quirks.zones[0])
+    return at if at and now < at < now + LONGEST_STAY else None
 
 
 async def _chain_status(station: Station, request: Payload) -> Payload:

@@ -6,7 +6,7 @@ from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
 from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line
-from csms.gateway.profiles import profile_fields, profile_id, read_schedule, schedule_fields
+from csms.gateway.profiles import profile_fields, profile_id, read_abilities, read_schedule, schedule_fields
 from csms.gateway.requests import TRIGGERED, firmware_request, log_request
 from csms.gateway.v2 import device_model
 from csms.gateway.v2.transactions import write_id_token, write_parent
@@ -24,6 +24,14 @@ async def perform(command: c.Command, line: Line) -> Payload:
     match command:
         case c.SetLimit():
             return await _set_limit(command, line)
+        case c.ReadAbilities():
+            asked = "SmartChargingCtrlr.RateUnit", "SmartChargingCtrlr.PeriodsPerSchedule"
+            values = {each["key"]: each["value"] for each in (await device_model.read(line, asked))["settings"]}
+            return read_abilities(*map(values.get, asked))
+        case c.AuthorizeOffline():
+            for key in ("LocalAuthListCtrlr.Enabled", "AuthCtrlr.LocalAuthorizeOffline"):
+                await device_model.write(line, key, "true")
+            return {}
         case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
             for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if line.version == "2.1" else [])]:

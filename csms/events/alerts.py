@@ -1,0 +1,114 @@
+"""Alerts. One fault is one alert, however long it lasts, and it clears by itself."""
+
+from collections.abc import Collection, Mapping
+from datetime import datetime
+from enum import StrEnum
+
+from pydantic import Field
+
+from csms import logs
+from csms.errors import NotFound
+from csms.events.log import Event, Kind, append
+from csms.operations.context import Context
+from csms.operations.declare import Input, Output, operation
+from csms.operations.fields import Key as RowKey
+from csms.operations.keys import Role
+from csms.store.database import Connection
+
+
+class Condition(StrEnum):
+    OVERLOAD = "overload"
+    DISOBEYS = "charger-disobeys"
+    REFUSES = "charger-refuses"
+    STRANDED = "current-stranded"
+    STALE_METER = "stale-meter"
+    GROUND_FAULT = "ground-fault"
+    CAR_ASLEEP = "car-asleep"
+    EMERGENCY_SHORT = "emergency-short"
+    EMERGENCY_NOT_CHARGING = "emergency-not-charging"
+    BAY_UNAVAILABLE = "bay-unavailable"
+    NO_OFFLINE_AUTHORIZATION = "no-offline-authorization"
+    GRANT_EXPIRES = "grant-expires"
+
+
+Key = tuple[Condition, str]  # and the subject
+
+
+async def keep(
+    db: Connection, site_id: int | None, present: Mapping[Key, str], now: datetime, *, undecided: Collection[Key] = ()
+) -> None:
+    """Make these the open alerts of a site, or those of no site. One that is `undecided` stays as it is."""
+    rows = await db.fetch(
+        """select a.id, a.condition, a.subject, a.details, a.site_id from alerts a left join sites s on s.id = a.site_id
+           where a.cleared_at is null and s.id is not distinct from $1 for update of a""",
+        site_id,
+    )
+    known = {(row["condition"], row["subject"]): row for row in rows}
+    for key, row in known.items():
+        if key not in present and key not in undecided:
+            await db.execute("update alerts set cleared_at = $2 where id = $1", row["id"], now)
+            await append(db, Event(Kind.ALERT_CLEARED, now, row["site_id"], details=_details(row["id"], key)))
+    for key, text in present.items():
+        if key not in known:
+            alert_id = await db.fetchval(
+                """insert into alerts (condition, subject, site_id, details, opened_at) values ($1, $2, $3, $4, $5)
+                   on conflict (condition, subject) where cleared_at is null do update set site_id = $3 returning id""",
+                *key,
+                site_id,
+                {"text": text},
+                now,
+            )
+            await append(db, Event(Kind.ALERT_OPENED, now, site_id, details=_details(alert_id, key) | {"text": text}))
+            logs.warning("alert", condition=key[0], subject=key[1], text=text)
+        elif known[key]["details"]["text"] != text:
+            await db.execute("update alerts set details = $2 where id = $1", known[key]["id"], {"text": text})
+
+
+def _details(alert_id: int, key: Key) -> dict[str, object]:
+    return {"alert": alert_id, "condition": key[0], "subject": key[1]}
+
+
+class AlertQuery(Input):
+    all: bool = Field(False, description="Also those that have cleared.")
+    limit: int = Field(1000, ge=1, le=100_000, description="How many.")
+
+
+class OneAlert(Input):
+    id: RowKey = Field(description="The alert's number.")
+
+
+class Alert(Output):
+    id: int
+    condition: Condition
+    site: str | None
+    subject: str
+    text: str
+    opened_at: datetime
+    acknowledged_at: datetime | None
+    cleared_at: datetime | None
+
+
+@operation("alert list", "GET /alerts", Role.VIEWER, example="--all")
+async def list_alerts(ctx: Context, query: AlertQuery) -> list[Alert]:
+    """List what needs attention, newest first."""
+    return await _alerts(ctx, "($1 or a.cleared_at is null) order by a.id desc limit $2", query.all, query.limit)
+
+
+@operation("alert acknowledge", "POST /alerts/{id}/acknowledgement", Role.OPERATOR, example="3")
+async def acknowledge(ctx: Context, one: OneAlert) -> Alert:
+    """Note that somebody is seeing to an alert. It stays open until its cause is gone."""
+    await ctx.db.execute(
+        "update alerts set acknowledged_at = coalesce(acknowledged_at, $2) where id = $1", one.id, ctx.now
+    )
+    if not (found := await _alerts(ctx, "a.id = $1", one.id)):
+        raise NotFound(f"there is no alert {one.id}; see csms alert list")
+    return found[0]
+
+
+async def _alerts(ctx: Context, condition: str, *values: object) -> list[Alert]:
+    rows = await ctx.db.fetch(
+        f"""select a.*, s.name as site, a.details->>'text' as text from alerts a left join sites s on s.id = a.site_id
+            where {condition}""",
+        *values,
+    )
+    return [Alert(**row) for row in rows]

@@ -1,0 +1,109 @@
+"""`csms priority log`: who was given priority, who claimed it, and who gave way."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from csms.access.levels import rank
+from csms.errors import Invalid
+from csms.events.log import Kind
+from csms.fleet.lookup import find_place
+from csms.operations.context import Context
+from csms.operations.declare import Output, operation
+from csms.operations.fields import Name, Number
+from csms.operations.keys import Role
+from csms.power.period import Period
+from csms.store.database import Row
+
+_MOST_ENTRIES = 100_000
+
+
+class LogQuery(Period):
+    site: Name | None = Field(None, description="Only this site's claims and pre-emptions.")
+
+
+class Entry(Output):
+    at: datetime
+    kind: Literal["grant", "revocation", "claim", "false-claim", "pre-emption"]
+    token: str | None = Field(description="The one with priority.")
+    level: str | None
+    site: str | None = None
+    charger: str | None = None
+    what: str
+    session: int | None = Field(None, description="The charging session that gave way.")
+    gave_way: str | None = Field(None, description="Its token.")
+    from_amps: Number | None = None
+    to_amps: Number | None = Field(None, description="The least that it had meanwhile.")
+    seconds: int | None = Field(None, description="For how long, or how long so far.")
+
+
+@operation(
+    "priority log",
+    "GET /priority-log",
+    Role.OPERATOR,
+    example="--from 2027-01-01 --to 2027-01-31",
+    columns=["at", "kind", "token", "level", "site", "charger", "what"],
+)
+async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
+    """List each grant, claim and pre-emption, oldest first. By default those of the last 30 days."""
+    since, until = query.bounds(ctx.now, usual_days=30, most_days=3660)
+    site_id = (await find_place(ctx.db, query.site)).site_id if query.site else None
+    events = await ctx.db.fetch(
+        """select e.kind, e.at, e.details, s.name as site, c.ocpp_id as charger
+           from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
+           where e.kind like 'priority.%' and e.at between $1 and $2 and ($3::bigint is null or coalesce(s.id, $3) = $3)
+           order by e.id limit $4""",
+        since,
+        until,
+        site_id,
+        _MOST_ENTRIES + 1,
+    )
+    preemptions = await ctx.db.fetch(
+        """select p.*, site.name as site, first.userid as token, first_charger.ocpp_id as charger,
+                  s.userid as gave_way, c.ocpp_id as gave_way_on,
+                  extract(epoch from coalesce(p.ended_at, $5) - p.started_at)::int as seconds
+           from preemptions p join sites site on site.id = p.site_id
+           join sessions s on s.id = p.session_id join chargers c on c.id = s.charger_id
+           join sessions first on first.id = p.for_session_id
+           join chargers first_charger on first_charger.id = first.charger_id
+           where p.started_at <= $2 and coalesce(p.ended_at, $5) >= $1 and p.site_id = coalesce($3, p.site_id)
+           order by p.id limit $4""",
+        since,
+        until,
+        site_id,
+        _MOST_ENTRIES + 1,
+        ctx.now,
+    )
+    if len(events) + len(preemptions) > _MOST_ENTRIES:
+        raise Invalid(f"that period has over {_MOST_ENTRIES} entries; ask for a shorter one", field="from")
+    return sorted([*map(_event, events), *map(_preemption, preemptions)], key=lambda entry: entry.at)
+
+
+def _event(row: Row) -> Entry:
+    details = row["details"]
+    common = {"at": row["at"], "token": details["token"], "level": details.get("level")}
+    if row["kind"] == Kind.PRIORITY_CLAIMED:
+        is_false = rank(details["claimed"]) < rank(details["level"])
+        what = f"claimed level {details['claimed']}, and the registry gives {details['level'] or 'none'}"
+        place = {"site": row["site"], "charger": row["charger"]}
+        return Entry(**common, **place, kind="false-claim" if is_false else "claim", what=what)
+    if row["kind"] == Kind.PRIORITY_REVOKED:
+        return Entry(**common, kind="revocation", what="revoked")
+    authority = f" on the authority of {details['authority']}" if details.get("authority") else ""
+    return Entry(**common, kind="grant", what=f"granted{authority}")
+
+
+def _preemption(row: Row) -> Entry:
+    minutes, seconds = divmod(row["seconds"], 60)
+    length = (f"{minutes} min {seconds} s" if minutes else f"{seconds} s") + ("" if row["ended_at"] else " so far")
+    who = f"{row['gave_way'] or 'a car'} on {row['gave_way_on']}"
+    return Entry(
+        at=row["started_at"],
+        kind="pre-emption",
+        level=str(row["level"]),
+        what=f"{who} gave way, from {row['from_amps']:g} to {row['least_amps']:g} A, for {length}",
+        session=row["session_id"],
+        to_amps=row["least_amps"],
+        **{name: row[name] for name in ("token", "site", "charger", "gave_way", "from_amps", "seconds")},
+    )

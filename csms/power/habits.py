@@ -1,0 +1,86 @@
+"""How a charger takes limits: what we have learnt of it, and what the operator says."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from csms.power.facts import ChargerFacts
+
+# With `watts`, the charger divides them by the phases that the car uses; with `watts-all-phases`, by all its own.
+Unit = Literal["amps", "watts", "watts-all-phases"]
+ProfileKind = Literal["absolute", "relative"]
+SteerBy = Literal["transaction", "default"]
+
+
+class Form(NamedTuple):
+    unit: Unit
+    profile_kind: ProfileKind
+
+
+@dataclass(frozen=True, slots=True)
+class Habits:
+    unit: Unit = "amps"
+    profile_kind: ProfileKind = "absolute"
+    steer_by: SteerBy = "transaction"
+    most_periods: int = 24
+    tenths: bool = False
+    pauses: bool = True  # 0 A stops the car
+    resumes_gently: bool = True  # the first limit after a pause is obeyed
+    keeps_profiles: bool = True
+    keeps_time: bool = True
+    shows_schedule: bool = True
+    never_pause: bool = False
+    # The rest is only ever learnt.
+    asked: bool = False  # for its units and periods
+    took_transaction_profile: bool = False
+    verified: tuple[int, ...] = ()  # the EVSEs that have shown our default in their composite schedule
+    disobedient: tuple[int, ...] = ()  # the EVSEs that drew more than their limit in every form that was tried
+
+    @classmethod
+    def of(cls, facts: ChargerFacts, learnt: dict[str, Any] | None = None) -> "Habits":
+        seen = {"keeps_time": False} if facts.has_wrong_clock else {}
+        values: dict[str, Any] = {**(facts.learnt if learnt is None else learnt), **seen, **facts.told}
+        values |= {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
+        return cls(**values)
+
+    @property
+    def periods(self) -> int:
+        """Firmware differs on what a relative profile counts from, so such a one holds a single limit."""
+        return self.most_periods if self.keeps_time and self.profile_kind == "absolute" else 1
+
+
+class Charger:
+    """What the EVSEs of one charger have in common."""
+
+    def __init__(self, facts: ChargerFacts) -> None:
+        self.facts, self.learnt, self.habits = facts, dict(facts.learnt), Habits.of(facts)
+        self.stored = self.learnt  # a lesson makes a new dictionary
+
+    def update(self, facts: ChargerFacts) -> None:
+        """What is learnt is stored a moment later, so the database's word counts only after a forgetting."""
+        if facts != self.facts:
+            if facts.forgettings != self.facts.forgettings:
+                self.learnt = self.stored = dict(facts.learnt)
+            self.facts, self.habits = facts, Habits.of(facts, self.learnt)
+
+    def learn(self, **habits: Any) -> bool:
+        """Say whether that changes how it is steered."""
+        before = self.habits
+        if news := {
+            n: value for n, value in habits.items() if n not in self.facts.told and getattr(before, n) != value
+        }:
+            self.learnt = self.learnt | news
+            self.habits = Habits.of(self.facts, self.learnt)
+        return self.habits != before
+
+    def forms(self, *, is_dc: bool) -> list[Form]:
+        """The forms that a profile may take, the present one first. On DC, amps would be those of the battery."""
+        habits, told = self.habits, self.facts.told
+        other_unit: Unit = "watts" if habits.unit == "amps" else "amps"
+        other_kind: ProfileKind = "relative" if habits.profile_kind == "absolute" else "absolute"
+        units: list[Unit] = [habits.unit] if "unit" in told else [habits.unit, other_unit]
+        kinds = [habits.profile_kind] if "profile_kind" in told else [habits.profile_kind, other_kind]
+        units = ["watts-all-phases"] if is_dc else units
+        return [Form(unit, kind) for unit in units for kind in kinds]
+
+    def use(self, form: Form, *, is_dc: bool) -> None:
+        self.learn(profile_kind=form.profile_kind, **({} if is_dc else {"unit": form.unit}))

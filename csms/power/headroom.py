@@ -1,0 +1,48 @@
+"""The current that is free on each line, at every instant from now on. The fuse rule is checked against it."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Self
+
+from csms.fleet.commands import ALREADY, Period, Schedule
+from csms.power.schedules import joined, lowest, trough
+from csms.power.wiring import Line
+
+
+class Headroom:
+    def __init__(self, capacity: Mapping[Line, Schedule]) -> None:
+        # Kept as the change at each instant, so that adding a load costs the same however many others there are.
+        self._changes: dict[Line, dict[datetime, float]] = {line: {} for line in capacity}
+        for line, schedule in capacity.items():
+            self.give([line], schedule)
+
+    def take(self, lines: Iterable[Line], load: Schedule) -> None:
+        self.give(lines, load, -1)
+
+    def give(self, lines: Iterable[Line], load: Schedule, sign: int = 1) -> None:
+        before = 0.0
+        for start, amps in load:
+            if change := sign * (amps - before):
+                for line in lines:
+                    changes = self._changes[line]
+                    changes[start] = changes.get(start, 0) + change
+            before = amps
+
+    def free(self, lines: Iterable[Line]) -> Schedule:
+        """What a load on all these lines could add. It is negative where one is overloaded."""
+        return lowest(*map(self._on, lines))
+
+    def least(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[Line, float]:
+        """What is free on each line throughout a time."""
+        return {line: trough(self._on(line), start, end) for line in self._changes}
+
+    def copy(self) -> Self:
+        twin = type(self)({})
+        twin._changes = {line: dict(changes) for line, changes in self._changes.items()}
+        return twin
+
+    def _on(self, line: Line) -> Schedule:
+        starts, changes = zip(*sorted(({ALREADY: 0.0} | self._changes[line]).items()), strict=True)
+        totals = (round(total, 6) for total in itertools.accumulate(changes))  # tenths do not add up exactly
+        return joined(map(Period, starts, totals))

@@ -1,0 +1,79 @@
+"""What belongs to no one controller: freeing chargers that we no longer steer, and alerts about grants."""
+
+from datetime import timedelta
+
+from csms import logs
+from csms.access.decision import ACCESS_CHANGED
+from csms.events import alerts
+from csms.events.alerts import Condition
+from csms.fleet import presence
+from csms.fleet.commands import ClearLimits
+from csms.fleet.dispatch import Answer, Outcome, send
+from csms.fleet.signals import CHARGER_READY, FLEET_CHANGED
+from csms.operations.context import Services
+from csms.store.database import transaction
+from csms.tasks import Routine, Tasks
+
+_NOTICE_OF_EXPIRY = timedelta(days=14)
+
+
+async def remove_our_limits(services: Services, charger_id: int) -> Answer:
+    await services.pool.execute(
+        "delete from held_limits where evse_id in (select id from evses where charger_id = $1)", charger_id
+    )
+    answer = await send(services, charger_id, ClearLimits())
+    if answer.outcome is Outcome.ACCEPTED:
+        await services.pool.execute("update chargers set adopted = false where id = $1", charger_id)
+    await presence.may_have_lost_limits(services, charger_id)  # a controller may have taken it on meanwhile
+    return answer
+
+
+class Housekeeping:
+    def __init__(self, services: Services, tasks: Tasks) -> None:
+        self._services, self._tasks = services, tasks
+        self._under_way: set[int] = set()
+        self.routine = Routine("housekeeping", self._run, services.clock, every_seconds=300)
+        for topic in (ACCESS_CHANGED, FLEET_CHANGED):
+            services.bus.subscribe(topic, self.routine.wake)
+        services.bus.subscribe(CHARGER_READY, self.routine.wake)
+
+    async def _run(self) -> None:
+        for key, name in await self._services.pool.fetch(
+            """select c.id, c.ocpp_id from chargers c join circuits k on k.id = c.circuit_id
+               join sites s on s.id = k.site_id
+               where c.adopted and c.online and (s.mode = 'observe' or c.control = 'none')"""
+        ):
+            if key not in self._under_way:
+                self._under_way.add(key)
+                self._tasks.spawn_logged("removing our limits", self._free(key, name))
+        await self._alert_about_grants()
+        await self._services.clock.sleep(1)  # chargers return in crowds
+
+    async def _free(self, charger_id: int, name: str) -> None:
+        """Otherwise it would stay at the 0 A of our default."""
+        try:
+            answer = await remove_our_limits(self._services, charger_id)
+        finally:
+            self._under_way.discard(charger_id)
+        if answer.outcome is not Outcome.ACCEPTED:
+            logs.warning("our limits are still on a charger that we do not steer", charger=name, cause=answer.cause)
+
+    async def _alert_about_grants(self) -> None:
+        now = self._services.clock.now()
+        async with transaction(self._services.pool) as db:
+            ending = await db.fetch(
+                """select coalesce(t.uid, g.vehicle_id), g.level, g.valid_until
+                   from grants g left join tokens t on t.id = g.token_id
+                   where g.revoked_at is null and g.level < '6' and g.valid_until between $1 and $2
+                     and not exists (select from grants next
+                                     where (next.token_id = g.token_id or next.vehicle_id = g.vehicle_id)
+                                       and next.revoked_at is null and next.valid_from <= g.valid_until
+                                       and coalesce(next.valid_until, 'infinity') > g.valid_until)""",
+                now,
+                now + _NOTICE_OF_EXPIRY,
+            )
+            present = {
+                (Condition.GRANT_EXPIRES, uid): f"its level {level} ends at {until:%Y-%m-%d %H:%M} UTC"
+                for uid, level, until in ending
+            }
+            await alerts.keep(db, None, present, now)

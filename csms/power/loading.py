@@ -1,0 +1,149 @@
+"""Reading a site's facts from the database."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from csms.access.levels import is_emergency
+from csms.clock import Clock
+from csms.power.draw import DC_EFFICIENCY
+from csms.power.facts import ChargerFacts, EvseFacts, SessionFacts, SiteFacts
+from csms.power.needs import NEED_SQL, need_of
+from csms.power.prediction import OWN_STAYS, SITE_STAYS, Stay
+from csms.power.wiring import Circuit, Meter
+from csms.sessions.readings import SO_FAR_SQL, so_far
+from csms.store.database import Connection, Pool, Row
+from csms.weekly import split_window
+
+_HISTORY_LASTS = timedelta(minutes=10)
+
+_EVSES = f"""
+    select e.*, c.ocpp_id, c.circuit_id, c.state, c.online, c.adopted, c.connections, c.boots, c.control,
+           c.shared_cap_amps, c.told_habits, c.learnt_habits, c.forgettings, u.offline_problem,
+           count(*) over (partition by c.id) as evses,
+           exists (select from repairs where charger_id = c.id and last_at > $2::timestamptz - interval '1 day'
+                     and kind in ('clock-ahead', 'implausible-time', 'time-without-zone')) as has_wrong_clock,
+           c.error is not null or exists (select from connectors
+                                          where evse_id = e.id and status in ('faulted', 'unavailable')) as faulted,
+           s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.unrestrained, s.driver_id,
+           (select extract(epoch from sum(coalesce(p.ended_at, $2) - p.started_at))::float8 / 3600
+            from pauses p where p.session_id = s.id) as paused_hours,
+           (select soc_percent from (select soc_percent, at from readings where session_id = s.id order by at limit 5) r
+            where soc_percent is not null order by at limit 1) as arrival_soc_percent,
+           (select min(started_at) from preemptions where session_id = s.id and ended_at is null) as gave_way_at,
+           {SO_FAR_SQL}, {NEED_SQL}
+    from circuits k join chargers c on c.circuit_id = k.id join evses e on e.charger_id = c.id
+    left join setups u on u.charger_id = c.id left join sessions s on s.evse_id = e.id and s.occupies
+    where k.site_id = $1 order by e.id"""
+
+
+class Loader:
+    """It remembers past stays, which are the slow part."""
+
+    def __init__(self, pool: Pool, clock: Clock, site_id: int) -> None:
+        self._pool, self._clock, self._site_id = pool, clock, site_id
+        self._site_history: tuple[datetime, Sequence[Stay]] | None = None
+        self._histories: dict[tuple[int, int], Sequence[Stay]] = {}  # by charging session and driver
+
+    async def load(self) -> SiteFacts | None:
+        now = self._clock.now()
+        async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
+            if (site := await db.fetchrow("select * from sites where id = $1", self._site_id)) is None:
+                return None
+            zone = ZoneInfo(site["timezone"])
+            circuits = await db.fetch(
+                "select * from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id",
+                self._site_id,
+            )
+            evses = await db.fetch(_EVSES, self._site_id, now)
+            if self._site_history is None or abs(now - self._site_history[0]) > _HISTORY_LASTS:
+                self._site_history = now, await _stays(db, "site_id", self._site_id, SITE_STAYS, zone)
+            known, self._histories = self._histories, {}
+            for key in ((row["session_id"], row["driver_id"]) for row in evses if row["driver_id"]):
+                self._histories[key] = (
+                    known[key] if key in known else await _stays(db, "driver_id", key[1], OWN_STAYS, zone)
+                )
+        caps = {-row["charger_id"]: row for row in evses if row["shared_cap_amps"]}
+        return SiteFacts(
+            name=site["name"],
+            circuits=[
+                *map(_circuit, circuits),
+                *(Circuit(key, r["circuit_id"], (r["shared_cap_amps"],) * 3, r["ocpp_id"]) for key, r in caps.items()),
+            ],
+            evses=[_evse(row, site, self._session(row, zone) if row["session_id"] else None) for row in evses],
+            policy=site["policy"],
+            voltage=site["voltage"],
+            phases=site["phases"],
+            zone=zone,
+            turn_seconds=site["turn_minutes"] * 60,
+            offline_sharing=site["offline_sharing"],
+            history=self._site_history[1],
+        )
+
+    def _session(self, row: Row, zone: ZoneInfo) -> SessionFacts:
+        level = row["current_priority"]
+        return SessionFacts(
+            id=row["session_id"],
+            transaction_id=row["transaction_id"],
+            started_at=row["started_at"],
+            allowed=row["allowed"],
+            level=int(level) if is_emergency(level) else None,
+            paid_level=int(level[2:]) if level and not is_emergency(level) else None,
+            energy_wh=float(so_far(row).energy_wh),
+            paused_hours=row["paused_hours"] or 0,
+            history=self._histories.get((row["session_id"], row["driver_id"]), ()),
+            need=need_of(row, zone),
+            need_stated_at=row["car_need"] and row["car_need"]["stated_at"],
+            arrival_soc_percent=row["arrival_soc_percent"],
+            unrestrained=row["unrestrained"],
+            gave_way_at=row["gave_way_at"],
+        )
+
+
+async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[Stay]:
+    rows = await db.fetch(
+        f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
+            where {column} = $1 and energy_wh is not null and flags = '{{}}' order by id desc limit $2""",
+        key,
+        count,
+    )
+    return [Stay(started_at.astimezone(zone), hours, energy_wh) for started_at, hours, energy_wh in rows]
+
+
+def _circuit(row: Row) -> Circuit:
+    meter = Meter(*(row[name] for name in Meter._fields)) if row["circuit_id"] else None
+    weekly = tuple((window, float(amps)) for window, amps in map(split_window, row["weekly_limits"]))
+    name = row["name"] or "the supply"
+    return Circuit(row["id"], row["parent_id"], tuple(row["limit_amps"]), name, weekly, row["reserve_amps"], meter)
+
+
+def _evse(row: Row, site: Row, session: SessionFacts | None) -> EvseFacts:
+    phases = (1,) if site["phases"] == 1 else tuple(row["wired_phases"] or (1, 2, 3))
+    max_amps = row["max_amps"]
+    if row["max_power_w"]:
+        max_amps = math.ceil(row["max_power_w"] / (site["voltage"] * len(phases) * DC_EFFICIENCY))
+    if row["control"] == "none" and row["shared_cap_amps"]:  # it keeps to its cap by itself
+        max_amps = min(max_amps, row["shared_cap_amps"] / row["evses"])
+    charger = ChargerFacts(
+        id=row["charger_id"],
+        name=row["ocpp_id"],
+        powered=row["state"] == "active",
+        told=row["told_habits"],
+        learnt=row["learnt_habits"],
+        **{name: row[name] for name in ("online", "adopted", "connections", "boots", "control", "forgettings")},
+        has_wrong_clock=row["has_wrong_clock"],
+        offline_problem=row["offline_problem"],
+    )
+    return EvseFacts(
+        id=row["id"],
+        number=row["number"],
+        charger=charger,
+        circuit_id=-row["charger_id"] if row["shared_cap_amps"] else row["circuit_id"],
+        session=session,
+        phases=phases,
+        phases_known=site["phases"] == 1 or row["wired_phases"] is not None,
+        is_dc=row["kind"] == "dc",
+        max_amps=max_amps,
+        **{name: row[name] for name in ("reports_supply_phases", "min_amps", "guaranteed_amps", "faulted", "tripped")},
+    )

@@ -1,0 +1,121 @@
+"""The fuse rule. Whatever the shares say, a limit is raised only into current that no other EVSE may be drawing."""
+
+import itertools
+from typing import NamedTuple
+
+from csms.fleet.commands import Schedule
+from csms.fleet.dispatch import Answer, Outcome
+from csms.power.headroom import Headroom
+from csms.power.held import HeldLimit, Moment, Sent
+from csms.power.outlet import Outlet
+from csms.power.ratings import least_amps, most_amps
+from csms.power.schedules import amps_at, constant, exceeds, highest, lowest, mapped, shortened, since
+from csms.power.shares import rounded_down
+
+# Profiles wear a charger's flash memory.
+RAISE_INTERVAL_SECONDS = 10
+# A charger that has never taken a transaction's profile is steered by its default after so many refusals.
+_REFUSALS_OF_A_PURPOSE = 4
+
+
+class Order(NamedTuple):
+    outlet: Outlet
+    transaction_id: str | None  # None for the default
+    limit: HeldLimit
+    sent: Sent
+    lowers: bool  # otherwise it must be stored before it is sent
+
+    @property
+    def is_current(self) -> bool:
+        return self.limit.awaited is self.sent and any(limit is self.limit for _, limit in self.outlet.limits())
+
+    def answered(self, answer: Answer, now: Moment) -> None:
+        outcome = answer.outcome
+        if self.limit.awaited is self.sent:
+            self.limit.cause = answer.cause
+        self.limit.answered(self.sent, outcome, now)
+        outlet, charger = self.outlet, self.outlet.charger
+        if self.transaction_id is None:
+            if outcome is Outcome.REFUSED:  # some firmware deletes the old default before it checks the new one
+                self.limit.doubts[0] = constant(outlet.facts.max_amps)
+        elif outcome is Outcome.ACCEPTED:
+            charger.learn(took_transaction_profile=True)
+        elif self._wants_only_defaults() and charger.learn(steer_by="default") and outlet.transaction is self.limit:
+            outlet.transaction = None
+
+    def _wants_only_defaults(self) -> bool:
+        default, limit = self.outlet.default, self.limit
+        if self.outlet.charger.habits.took_transaction_profile or limit.refusals < _REFUSALS_OF_A_PURPOSE:
+            return False
+        return default.delivered and not default.failing and limit.doubts.keys() <= {0}
+
+
+class Guard:
+    def __init__(self) -> None:
+        self._numbers = itertools.count(1)
+
+    def order(
+        self, outlet: Outlet, limit: HeldLimit, wanted: Schedule, headroom: Headroom, now: Moment, *, settling: bool
+    ) -> Order | None:
+        """The next step towards a limit, if one is due. From here on it counts as sent, and is taken from the headroom.
+
+        While other limits are `settling`, a raise that is not urgent waits until it can be made whole.
+        """
+        periods = outlet.charger.habits.periods
+        wanted = shortened(_allowed(wanted, outlet, outlet.facts.min_amps), periods)
+        if limit.awaited:
+            if amps_at(wanted, now.at) >= amps_at(limit.awaited.schedule, now.at):
+                return None  # only a decrease overtakes an order that is under way
+        elif now.tick < limit.retry_tick:
+            return None
+        floor = limit.floor(now)
+        schedule = lowest(wanted, floor)
+        # A decrease goes alone, so that it does not wait for the database.
+        if schedule != wanted and amps_at(wanted, now.at) >= amps_at(floor, now.at):
+            schedule = _raised(outlet, limit, schedule, wanted, headroom, now, settling=settling)
+        schedule = shortened(schedule, periods)
+        if limit.delivered and not limit.failing and not limit.doubts and schedule == since(limit.confirmed, now.at):
+            return None
+        if amps_at(schedule, now.at) > amps_at(limit.ceiling(now), now.at):
+            outlet.raised_tick = now.tick
+        sent = Sent(next(self._numbers), schedule, now.tick)
+        limit.send(sent)
+        outlet.load.give_back(headroom)
+        outlet.refresh(now)
+        outlet.load.take_from(headroom)
+        session = outlet.facts.session if limit is outlet.transaction else None
+        transaction_id = session.transaction_id if session else None
+        return Order(outlet, transaction_id, limit, sent, lowers=not exceeds(schedule, floor))
+
+
+def _raised(
+    outlet: Outlet,
+    limit: HeldLimit,
+    kept: Schedule,
+    wanted: Schedule,
+    headroom: Headroom,
+    now: Moment,
+    *,
+    settling: bool,
+) -> Schedule:
+    """A paused car and an emergency vehicle take whatever is free at once."""
+    outlet.load.give_back(headroom)
+    free = headroom.free(outlet.load.used_lines if limit is outlet.transaction else outlet.lines)
+    outlet.load.take_from(headroom)
+    least = least_amps(outlet, now if limit is outlet.steered else None)
+    raised = highest(kept, _allowed(lowest(wanted, free), outlet, least))
+    amps, kept_amps = amps_at(raised, now.at), amps_at(kept, now.at)
+    if amps > kept_amps and (not kept_amps or outlet.is_emergency):
+        return raised
+    too_soon = amps > kept_amps and now.tick < outlet.raised_tick + RAISE_INTERVAL_SECONDS
+    return kept if too_soon or (settling and raised != wanted) else raised
+
+
+def _allowed(schedule: Schedule, outlet: Outlet, least: float) -> Schedule:
+    """0, or from the least current up to the rating."""
+
+    def allowed(amps: float) -> float:
+        amps = rounded_down(min(amps, most_amps(outlet)), outlet)
+        return amps if amps >= least else 0
+
+    return mapped(schedule, allowed)

@@ -1,0 +1,83 @@
+"""The conditions on a site that need a person's attention."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from csms.events.alerts import Condition
+from csms.power.held import Moment
+from csms.power.outlet import Outlet
+from csms.power.ratings import held_amps, most_amps
+from csms.power.reasons import Reasons, name_of, trouble_with
+from csms.power.schedules import amps_at
+from csms.power.steering import Steering
+
+
+class Trouble(NamedTuple):
+    condition: Condition
+    subject: str
+    text: str
+    after_seconds: float  # it is an alert once it has lasted so long
+
+
+def troubles(steering: Steering, reasons: Reasons, now: Moment) -> Iterator[Trouble]:
+    site, present, allotted = steering.site, steering.supply.capacity(now).present, steering.allotted(now)
+    for circuit in site.circuits:
+        where = f"{site.name}: {circuit.name}"
+        if circuit.meter and steering.supply.is_stale(circuit, now.tick):
+            text = f"its meter is silent, so the building counts as at least {circuit.meter.worst_amps:g} A"
+            yield Trouble(Condition.STALE_METER, where, text, circuit.meter.stale_seconds)
+        amps, room = max(((allotted[line], present[line]) for line in present if line[0] == circuit.id), key=_excess)
+        if amps > room + 1e-6 and circuit.id > 0 and not steering.observing:
+            text = f"chargers that we cannot lower may draw {amps:g} A, and it has {room:g} A for cars"
+            yield Trouble(Condition.OVERLOAD, where, text, 20)
+    for outlet in steering.powered(now):
+        if outlet.facts.tripped:
+            yield Trouble(Condition.GROUND_FAULT, name_of(outlet), "it is off until the car is unplugged", 0)
+        if not steering.observing and outlet.facts.id in reasons.of:
+            for condition, text, seconds in _of_an_outlet(outlet, reasons, now):
+                yield Trouble(condition, name_of(outlet), text, seconds)
+
+
+def _excess(load_and_room: tuple[float, float]) -> float:
+    return load_and_room[0] - load_and_room[1]
+
+
+def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tuple[Condition, str, float]]:
+    facts, charger, appetite = outlet.facts, outlet.facts.charger, outlet.appetite
+    counted, trouble = amps_at(outlet.load.on_used, now.at), trouble_with(outlet, now)
+    if trouble and charger.control != "none":
+        text = f"it {trouble}, so it counts at {counted:g} A"
+        if not charger.online:
+            if counted > held_amps(outlet):
+                yield (
+                    Condition.STRANDED,
+                    f"{text}; if it has no power: csms charger set {charger.name} --switched-off",
+                    300,
+                )
+        elif outlet.is_unbridled(now):
+            yield Condition.DISOBEYS, text, 0
+        else:
+            yield Condition.REFUSES, text, 60
+    if appetite.asleep:
+        yield (
+            Condition.CAR_ASLEEP,
+            "the car has not begun again since it was paused; it may need plugging in again",
+            300,
+        )
+    if facts.guaranteed_amps:
+        if not charger.online or facts.faulted:
+            yield Condition.BAY_UNAVAILABLE, f"the emergency bay is {'faulted' if charger.online else 'offline'}", 60
+        elif (default := amps_at(outlet.default.floor(now), now.at)) < int(facts.guaranteed_amps) and not facts.session:
+            yield Condition.BAY_UNAVAILABLE, f"the emergency bay has {default:g} of its {facts.guaranteed_amps:g} A", 60
+    if charger.offline_problem:
+        yield (
+            Condition.NO_OFFLINE_AUTHORIZATION,
+            f"with no server it may accept no card: it {charger.offline_problem}",
+            0,
+        )
+    if outlet.is_emergency and facts.session:
+        vehicle, offer = f"a level {outlet.level} vehicle", outlet.offer(now)[0]
+        if offer < min(most_amps(outlet), appetite.enough_amps) and charger.control != "none":
+            yield Condition.EMERGENCY_SHORT, f"{vehicle} has only {offer:g} A: {reasons.of[facts.id].text}", 15
+        elif appetite.idle and (appetite.asleep or not facts.session.energy_wh):
+            yield Condition.EMERGENCY_NOT_CHARGING, f"{vehicle} is offered {offer:g} A, but takes nothing", 0
