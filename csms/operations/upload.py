@@ -1,16 +1,11 @@
 """A file that comes with an operation."""
 
-import codecs
-
 from pydantic import Base64Bytes, Field, field_serializer, field_validator
 
-from csms.errors import BadFile
+from csms.operations.csv_text import decoded
 from csms.operations.declare import Input
 from csms.operations.fields import Text
 from csms.text import MOST_FILE_BYTES
-
-_MARKS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 class Upload(Input):
@@ -30,15 +25,4 @@ class Upload(Input):
         return f"{len(content)} bytes"
 
     def text(self) -> str:
-        """UTF-8, or UTF-16 with its mark; failing those, what Windows saves in Western Europe."""
-        if self.content.startswith(_WORKBOOK_SIGNATURES):
-            raise BadFile(f"{self.name} is a workbook or an archive; save it as CSV")
-        marked = [encoding for mark, encoding in _MARKS.items() if self.content.startswith(mark)]
-        for encoding in marked or ["utf-8", "cp1252"]:
-            try:
-                text = self.content.decode(encoding)
-            except UnicodeDecodeError:
-                continue
-            if "\0" not in text:
-                return text
-        raise BadFile(f"{self.name} is not text in a known encoding; save it as UTF-8")
+        return decoded(self.name, self.content)
