@@ -22,6 +22,7 @@ bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.readings
 	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.cli_start
+	$(BIN)/python -m benchmarks.papers
 
 # Run after changing an admin operation or a setting.
 manifest: .venv/installed

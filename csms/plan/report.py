@@ -24,7 +24,8 @@ _POLICIES = (
 )
 _MEASURES = (
     "The load factor is the mean load over the peak; 1 is perfectly flat. The mean change is how far the load moves in "
-    "five minutes. The slope variation is the mean size of a step, where there is one."
+    "five minutes. The slope variation is the mean size of a step, where there is one, so a flat load that only "
+    "switches on and off has a high one."
 )
 
 

@@ -33,7 +33,7 @@ def answer(chosen: Outcome, baseline: Outcome) -> str:
     if chosen.cost is not None:
         text += f" It costs {chosen.cost:,}."
     if chosen is not baseline:
-        also = [f", leaves {len(baseline.unmet):,} short"] * bool(short or baseline.unmet)
+        also = [f", delivers {percent(baseline.demand_met)}"] * bool(short or baseline.unmet)
         also += [f", costs {baseline.cost:,}"] if baseline.cost is not None else []
         last = f"{''.join(also)[1:]} and" if also else ""
         text += f" Charging each car as it comes{last} peaks at {kw(baseline.measures.peak_kw)} kW."

@@ -86,6 +86,7 @@ def test_unmet_needs_and_rows_left_out_are_named(plan):
     assert (said["peak_kw"], sum(said["left_out"].values())) == (5, 2)
     shown = plan(cars, "--limit-kw", 5)
     assert "2 of 3 cars leave short" in shown
+    assert "Charging each car as it comes delivers 42.1% and peaks at 4.0 kW." in shown
     assert "departure is before arrival (row 5)" in shown
     assert "a lacks 3 of 12 kWh" in shown
 
