@@ -1,6 +1,5 @@
 import asyncio
 import contextlib
-import itertools
 import logging
 import tempfile
 from pathlib import Path
@@ -14,8 +13,7 @@ from chargepoint_sim.charger import Charger
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
 from csms.store.cluster import private_cluster
-from csms.store.database import connect
-from csms.store.migrate import migrate, migrations_folder
+from tests.support.databases import Databases
 from tests.support.provider import PASSWORD, Provider
 from tests.support.stranger import OUR_KEY, Stranger
 from tests.support.waiting import JumpingClock
@@ -23,8 +21,6 @@ from tests.support.wire import VERSIONS, WireCharger
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
-
-_database_names = (f"test_{n}" for n in itertools.count())
 
 
 @contextlib.contextmanager
@@ -43,32 +39,20 @@ def folder():
 
 @pytest.fixture(scope="session")
 def cluster_url():
-    async def make_template(url):
-        async with connect(url) as db:
-            # Each test copies a database. What must survive a crash is tested on clusters of its own.
-            await db.execute("alter system set fsync = off")
-            await db.execute("select pg_reload_conf()")
-            await db.execute("create database migrated")
-        async with connect(url.replace("/postgres?", "/migrated?")) as db:
-            await migrate(db, migrations_folder())
-
     with _open_folder() as path, private_cluster(path / "postgres") as url:
-        asyncio.run(make_template(url))
         yield url
 
 
+@pytest.fixture(scope="session")
+def databases(cluster_url):
+    databases = Databases(cluster_url)
+    asyncio.run(databases.prepare())
+    return databases
+
+
 @pytest.fixture
-def new_database(cluster_url, stack):
-    async def execute(statement):
-        async with connect(cluster_url) as db:
-            await db.execute(statement)
-
-    async def create(template="migrated"):
-        await execute(f"create database {(name := next(_database_names))} template {template}")
-        stack.push_async_callback(execute, f"drop database {name} with (force)")
-        return cluster_url.replace("/postgres?", f"/{name}?")
-
-    return create
+def new_database(databases, stack):
+    return lambda template="migrated": stack.enter_async_context(databases.lent(template))
 
 
 @pytest.fixture

@@ -1,0 +1,80 @@
+"""Migrated databases for tests. Emptying one costs a tenth of what copying and dropping one does."""
+
+import contextlib
+import itertools
+
+from csms.errors import Failure
+from csms.store.database import connect
+from csms.store.migrate import migrate, migrations_folder
+
+_NOTE_CHANGES = """
+    create schema testing;
+    create table testing.schema_changes ();
+    create function testing.note() returns event_trigger language plpgsql
+        as 'begin insert into testing.schema_changes default values; end';
+    create view testing.filled as select relname from pg_class
+        where relnamespace = 'public'::regnamespace and relkind = 'r' and relname <> 'migrations'
+          and pg_relation_size(oid) > 0;
+    create table testing.migrations as table migrations;
+    create event trigger note on ddl_command_end execute function testing.note()"""
+
+_IS_ALTERED = """select exists (select from testing.schema_changes)
+                        or array(select m::text from migrations m) <> array(select m::text from testing.migrations m)
+                        or exists (select from pg_db_role_setting join pg_database d on d.oid = setdatabase
+                                   where datname = current_database())"""
+
+_RESTART = "select setval(sequencename::text, start_value, false) from pg_sequences where last_value is not null"
+
+
+class Databases:
+    def __init__(self, cluster_url):
+        self._cluster_url, self._spare = cluster_url, []
+        self._names = (f"test_{n}" for n in itertools.count())
+
+    async def prepare(self):
+        # What must survive a crash is tested on clusters of its own.
+        for statement in ("alter system set fsync = off", "select pg_reload_conf()", "create database migrated"):
+            await self._execute(statement)
+        async with connect(self._url("migrated")) as db:
+            await migrate(db, migrations_folder())
+            await db.execute(_NOTE_CHANGES)
+            assert not await db.fetch("table testing.filled"), "emptying would lose the rows that migrations add"
+
+    @contextlib.asynccontextmanager
+    async def lent(self, template):
+        name = self._spare.pop() if self._spare and template == "migrated" else None
+        if name is None:
+            await self._execute(f"create database {(name := next(self._names))} template {template}")
+        try:
+            yield self._url(name)
+        finally:
+            if template == "migrated" and await self._emptied(name):
+                self._spare.append(name)
+            else:
+                await self._execute(f"drop database {name} with (force)")
+
+    async def _emptied(self, name):
+        others = "from pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()"
+        with contextlib.suppress(Failure):  # the test may have closed it to connections
+            async with connect(self._url(name)) as db:
+                while await db.fetchval(f"select count(pg_terminate_backend(pid)) {others}"):
+                    await db.execute("select pg_sleep(0.002)")
+                if not await db.fetchval(_IS_ALTERED):
+                    await _empty(db)
+                    return True
+        return False
+
+    def _url(self, name):
+        return self._cluster_url.replace("/postgres?", f"/{name}?")
+
+    async def _execute(self, statement):
+        async with connect(self._cluster_url) as db:
+            await db.execute(statement)
+
+
+async def _empty(db):
+    tables = [name for (name,) in await db.fetch("table testing.filled")]
+    deletes = "".join(f"delete from {name};" for name in tables)
+    await db.execute(f"set session_replication_role = replica; {deletes} {_RESTART}")
+    if tables:
+        await db.execute(f"vacuum {', '.join(tables)}")
