@@ -28,6 +28,8 @@ from csms.hashing import Hasher
 from csms.operations.context import Services
 from csms.operations.declare import declared_in
 from csms.operations.keys import ensure_admin_key
+from csms.operations.perform import Performer
+from csms.operations.user_links import first_password_link
 from csms.ports import Ports, listening
 from csms.power.sites import Controllers
 from csms.roaming.incoming import Answers
@@ -46,8 +48,10 @@ from csms.web.server import serving_http
 
 OPERATIONS = declared_in([fleet, power, accounts, access, tariffs, sessions, billing, roaming, events, operations])
 
+OnReady = Callable[[Addresses, str | None], None]  # and the link that sets the first password, while it is needed
 
-def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
+
+def serve(settings: Settings, on_ready: OnReady) -> None:
     """Run until SIGTERM or Ctrl-C."""
     logs.configure(settings.log_level, as_json=settings.log_format == "json")
     with contextlib.suppress(ValueError, OSError):  # each charger takes a file descriptor
@@ -67,9 +71,7 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
     logs.info("stopped")
 
 
-async def _run_until_signalled(
-    settings: Settings, ports: Ports, database_url: str, on_ready: Callable[[Addresses], None]
-) -> None:
+async def _run_until_signalled(settings: Settings, ports: Ports, database_url: str, on_ready: OnReady) -> None:
     stop = asyncio.Event()
     loop = asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -89,7 +91,7 @@ async def _run_until_signalled(
             api=api_url,
             peers=ispcp_url,
         )
-        on_ready(services.addresses)
+        on_ready(services.addresses, await first_password_link(services))
         await stop.wait()
 
 
@@ -128,8 +130,9 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
             tasks.spawn(part.routine.run())
 
         data_dir.announce(ports.addresses)
-        peer_routes, parts = ispcp.routes(Answers(services, peers)), [authorizer, lists]
+        peer_routes = ispcp.routes(Answers(services, peers))
+        performer = Performer(OPERATIONS, services, [authorizer, lists])
         await stack.enter_async_context(
-            serving_http(ports.http, certificates.for_http, services, OPERATIONS, parts, peer_routes)
+            serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)
         )
         yield services

@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import json
+import re
 import shutil
 import ssl
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,7 @@ from csms.data_dir import DataDir, default_path
 from csms.errors import BadFile, Failure, Invalid
 
 _TIMEOUT_SECONDS = 600
+_NEXT = re.compile(r'<\?([^>]*)>; rel="next"')
 _HOW_TO_START = "start one with: csms serve"
 
 
@@ -49,6 +51,15 @@ class Client:
         query = f"?{urlencode(fields, errors='replace')}" if fields and not isinstance(body, bytes) else ""
         with self._exchange(method, path + query, body) as response:
             return self._json(response)
+
+    def rows(self, path: str, fields: Mapping[str, object]) -> Iterator[Any]:
+        """A list, page after page."""
+        query: str | None = urlencode(fields, errors="replace")
+        while query is not None:
+            with self._exchange("GET", f"{path}?{query}", None) as response:
+                page, link = self._json(response), _NEXT.search(response.getheader("Link", ""))
+            yield from page
+            query = link[1] if link else None
 
     def download(self, path: str, file: BinaryIO) -> None:
         with self._exchange("GET", path, None) as response:

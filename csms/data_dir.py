@@ -19,6 +19,11 @@ class Addresses(NamedTuple):
     ispcp_url: str
     ocpp_tls_url: str | None
 
+    @property
+    def public_url(self) -> str:
+        """Where others reach the HTTP port. It ends in a slash."""
+        return self.ispcp_url.removesuffix("ispcp/")
+
 
 def default_path() -> Path:
     # Root's cluster runs under another account, which cannot enter root's home.

@@ -39,6 +39,14 @@ class BadFile(Failure):
     http_status = 422
 
 
+class TooMany(Failure):
+    http_status = 429
+
+    def __init__(self, message: str, *, retry_seconds: int) -> None:
+        super().__init__(message)
+        self.retry_seconds = retry_seconds
+
+
 class Unavailable(Failure):
     """Something that we depend on did not answer, or refused."""
 

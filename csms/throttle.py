@@ -16,6 +16,12 @@ class Allowance:
         self._spent = self._still_spent(tick) + 1
         self._tick = tick
 
+    def refund(self) -> None:
+        self._spent = max(0.0, self._spent - 1)
+
+    def is_full(self, tick: float) -> bool:
+        return not self._still_spent(tick)
+
     def seconds_until_free(self, tick: float) -> float:
         """How long until one more may be spent; 0 if it may now."""
         return max(0.0, (self._still_spent(tick) + 1 - self.burst) / self.per_second)

@@ -12,6 +12,7 @@ from hypothesis import settings
 from chargepoint_sim.charger import Charger
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
+from csms.operations import passwords
 from csms.store.cluster import private_cluster
 from tests.support.databases import Databases
 from tests.support.provider import PASSWORD, Provider
@@ -21,6 +22,7 @@ from tests.support.wire import VERSIONS, WireCharger
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+passwords.COST = 8, 8, 1  # the real cost is a third of a second for each
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ import click
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import spelling
 from csms.errors import Invalid
+from csms.text import MOST_ROWS
 
 if TYPE_CHECKING:
     from csms.client import Client
@@ -40,10 +42,24 @@ def call(spec: CommandSpec, fields: dict[str, Any], file: BinaryIO | None = None
     path, rest = path_for(spec, fields)
     try:
         with showing_progress():
+            if spec["paged"]:
+                return _listed(spec, path, rest)
             return client().request(spec["method"], path, rest, file)
     except Invalid as invalid:
         names = [spelling(parameter) for parameter in spec["parameters"] if parameter["name"] == invalid.field]
         raise Invalid(": ".join([*names, str(invalid)])) from None
+
+
+def _listed(spec: CommandSpec, path: str, fields: dict[str, Any]) -> list[Any]:
+    """To the end of the list, or up to a limit, which may span pages."""
+    most = None if fields.get("all") else spec["usual_limit"]
+    if re.fullmatch(r"[1-9][0-9]{0,8}", str(fields.get("limit"))):
+        most = int(fields["limit"])
+    elif "limit" in fields:
+        raise Invalid("must be a whole number above 0", field="limit")
+    if spec["usual_limit"] or most:
+        fields = fields | {"limit": min(most or MOST_ROWS, MOST_ROWS)}
+    return [*itertools.islice(client().rows(path, fields), most)]
 
 
 @contextlib.contextmanager

@@ -80,7 +80,7 @@ def _follow_jobs(spec: CommandSpec, fields: Record, values: Record) -> Any:
     results = call(spec, fields)
     waiting = {} if values["no_wait"] else {result["reply"]["job"]: result for result in results if result["reply"]}
     while waiting:
-        for job in client().request("GET", "/jobs", {"first": min(waiting)}):
+        for job in client().rows("/jobs", {"first": min(waiting)}):
             result = waiting.get(job["id"])
             if result is None:
                 continue

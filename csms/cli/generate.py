@@ -1,14 +1,16 @@
 """Writes `manifest.json`, from which the CLI builds its commands without importing the server."""
 
 import json
-from typing import Any, get_origin, get_type_hints
+from typing import Any
 
 from pydantic import BaseModel
 
 from csms.app import OPERATIONS
 from csms.cli.manifest import MANIFEST_FILE, CommandSpec, Manifest, ParameterSpec
 from csms.operations.declare import Operation
+from csms.operations.listing import HistoryQuery, ListQuery
 from csms.settings import Settings
+from csms.text import MOST_ROWS
 
 
 def generate() -> Manifest:
@@ -24,10 +26,16 @@ def _command(operation: Operation) -> CommandSpec:
         "example": operation.example,
         "method": operation.method,
         "path": operation.path,
-        "lists": get_origin(get_type_hints(operation.function)["return"]) is list,
+        "lists": operation.gives_list,
+        "paged": issubclass(operation.input, ListQuery),
+        "usual_limit": _usual_limit(operation),
         "columns": [*operation.columns],
         "parameters": _parameters(operation.input, [*operation.path_fields, *operation.arguments]),
     }
+
+
+def _usual_limit(operation: Operation) -> int | None:
+    return operation.input.model_fields["limit"].default if issubclass(operation.input, HistoryQuery) else None
 
 
 def _parameters(model: type[BaseModel], positional: list[str]) -> list[ParameterSpec]:
@@ -35,6 +43,7 @@ def _parameters(model: type[BaseModel], positional: list[str]) -> list[Parameter
     return [
         _parameter(name, field, positional=name in positional, required=name in schema.get("required", []))
         for name, field in schema["properties"].items()
+        if name != "cursor"  # the client follows it
     ]
 
 
@@ -51,6 +60,8 @@ def _parameter(name: str, field: dict[str, Any], *, positional: bool, required: 
             shape.get("type"), "text"
         )
     default = field.get("default")
+    if name == "limit" and default == MOST_ROWS:
+        default = None  # the client goes on to the last page
     return {
         "name": name,
         "kind": kind,

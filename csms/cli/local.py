@@ -2,13 +2,16 @@
 
 import json
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from csms.cli.manifest import manifest
 from csms.cli.parameters import click_parameter, given_fields, json_option
 from csms.cli.remote import example
+
+if TYPE_CHECKING:
+    from csms.data_dir import Addresses
 
 
 def serve_command() -> click.Command:
@@ -18,8 +21,13 @@ def serve_command() -> click.Command:
         from csms.app import serve
         from csms.settings import load_settings
 
-        settings = load_settings(given_fields(specs, values), os.environ)
-        serve(settings, on_ready=lambda addresses: click.echo(json.dumps(addresses._asdict())) if as_json else None)
+        def announce(addresses: "Addresses", first_link: str | None) -> None:
+            if as_json:
+                click.echo(json.dumps(addresses._asdict()))
+            elif first_link:
+                click.echo(f"To choose the password of the user admin, open this link. It works once.\n  {first_link}")
+
+        serve(load_settings(given_fields(specs, values), os.environ), announce)
 
     return click.Command(
         "serve",

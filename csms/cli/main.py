@@ -43,6 +43,8 @@ NOUNS = {
     "ledger": "Every entry in the books.",
     "provider": "Our own legal name and address.",
     "alert": "What needs attention.",
+    "user": "People who sign in to the dashboard.",
+    "key": "API keys, for programs.",
     "audit": "Who changed what.",
 }
 _EVERYDAY_VERBS = ("add", "list", "show", "set")

@@ -23,6 +23,8 @@ class CommandSpec(TypedDict):
     method: str
     path: str
     lists: bool
+    paged: bool
+    usual_limit: int | None  # how many a command shows of a list that only grows
     columns: list[str]
     parameters: list[ParameterSpec]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from csms.cli.tables import Record, render, table
+from csms.cli.tables import Record, cell, render, table
 from csms.errors import Failure, Invalid
 from csms.text import printable
 
@@ -29,6 +29,13 @@ def _imported(result: Record) -> str:
     if result.get("generated_passwords"):
         lines += ["These passwords were generated, and are shown only now:", *table(result["generated_passwords"])]
     return "\n".join(lines)
+
+
+def _user_link(purpose: str) -> Callable[[Record], str]:
+    return lambda user: (
+        f"With this link, {printable(user['name'])} {purpose}. "
+        f"It works once, until {cell('expires_at', user['expires_at'])}.\n  {user['link']}"
+    )
 
 
 def results(each: list[Record]) -> str:
@@ -66,5 +73,9 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "charger adopt": _credentials,
     "charger replace": _credentials,
     "driver import": _imported,
+    "user add": _user_link("chooses a password"),
+    "user reset": _user_link("chooses a new password"),
+    "user link": _user_link("signs in"),
+    "key add": lambda key: f"The key is shown only now.\n{render(key)}",
     "ca show": lambda root: root["certificate"].rstrip(),
 }

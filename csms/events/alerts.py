@@ -12,7 +12,12 @@ from csms.events.log import Event, Kind, append
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key as RowKey
+from csms.operations.fields import Name
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.rights import wanted_sites
+from csms.operations.scope import ALERT, SITE, Narrowed, Within
+from csms.operations.selection import Selection
 from csms.store.database import Connection
 
 
@@ -68,9 +73,9 @@ def _details(alert_id: int, key: Key) -> dict[str, object]:
     return {"alert": alert_id, "condition": key[0], "subject": key[1]}
 
 
-class AlertQuery(Input):
+class AlertQuery(ListQuery):
     all: bool = Field(False, description="Also those that have cleared.")
-    limit: int = Field(1000, ge=1, le=100_000, description="How many.")
+    site: Name | None = Field(None, description="Only this site's.")
 
 
 class OneAlert(Input):
@@ -88,13 +93,16 @@ class Alert(Output):
     cleared_at: datetime | None
 
 
-@operation("alert list", "GET /alerts", Role.VIEWER, example="--all")
+@operation("alert list", "GET /alerts", Role.VIEWER, example="--all", scope=Narrowed(site=SITE))
 async def list_alerts(ctx: Context, query: AlertQuery) -> list[Alert]:
     """List what needs attention, newest first."""
-    return await _alerts(ctx, "($1 or a.cleared_at is null) order by a.id desc limit $2", query.all, query.limit)
+    chosen = Selection.newest_first(query, "a.id").only("a.cleared_at is null", not query.all)
+    chosen.where("a.site_id = any({})", await wanted_sites(ctx, query.site))
+    chosen.searching("a.condition", "a.subject", "s.name", "a.details->>'text'")
+    return chosen.page(await _alerts(ctx, chosen.sql, *chosen.values), lambda alert: alert.id)
 
 
-@operation("alert acknowledge", "POST /alerts/{id}/acknowledgement", Role.OPERATOR, example="3")
+@operation("alert acknowledge", "POST /alerts/{id}/acknowledgement", Role.OPERATOR, example="3", scope=Within(id=ALERT))
 async def acknowledge(ctx: Context, one: OneAlert) -> Alert:
     """Note that somebody is seeing to an alert. It stays open until its cause is gone."""
     await ctx.db.execute(

@@ -16,6 +16,7 @@ from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import Name, Printable, Unaudited
 from csms.operations.keys import Role
+from csms.operations.scope import CHARGER, Within
 from ispcp.values import Instant
 
 _LONG_REPORT = timedelta(minutes=3)
@@ -166,6 +167,7 @@ async def profiles(ctx: Context, target: Target) -> list[Result]:
     arguments=["action", "payload"],
     example="""CP1 Reset '{"type": "Soft"}'""",
     reaches_out=True,
+    scope=Within(id=CHARGER),
 )
 async def call_charger(ctx: Context, call: AnyCall) -> dict[str, Any]:
     """Send any OCPP call, and show the charger's reply. Calls that change a managed charger's limits are refused."""

@@ -9,12 +9,16 @@ from csms.fleet.credentials import set_password
 from csms.fleet.lookup import Charger, find_charger, find_place
 from csms.fleet.registration import ChargerId, Credentials, ImportedCharger, NewCharger, Password, register
 from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
-from csms.fleet.views import ChargerView, charger_views
+from csms.fleet.views import ChargerView, charger_view, charger_views
 from csms.operations import steve
 from csms.operations.context import Context
 from csms.operations.declare import Input, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.rights import wanted_sites
+from csms.operations.scope import CHARGER, SITE, Narrowed, Within
+from csms.operations.selection import Selection
 from csms.operations.sheet import Imported, SheetInput, raise_first, read_sheet
 from csms.operations.upload import Upload
 from csms.store.database import unless_in_use
@@ -29,7 +33,7 @@ class ChargerFile(SheetInput):
     site: Name | None = Field(None, description="The site for rows that name none.")
 
 
-class ChargerQuery(Input):
+class ChargerQuery(ListQuery):
     site: Name | None = Field(None, description="Only this site's.")
 
 
@@ -43,7 +47,14 @@ class ChargersImported(Imported):
     generated_passwords: list[Credentials]
 
 
-@operation("charger add", "POST /chargers", Role.OPERATOR, arguments=["id"], example="CP1 --site yard --max-amps 16")
+@operation(
+    "charger add",
+    "POST /chargers",
+    Role.OPERATOR,
+    arguments=["id"],
+    example="CP1 --site yard --max-amps 16",
+    scope=Within(site=SITE),
+)
 async def add_charger(ctx: Context, new: NewCharger) -> Credentials:
     """Add a charger. It shows the URL and the password to type into it, and its user name is its id."""
     return await _add(ctx, new)
@@ -96,19 +107,31 @@ async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
     Role.VIEWER,
     example="--site yard",
     columns=["id", "site", "state", "online", "last_seen_at", "protocol", "model", "firmware", "error", "repairs"],
+    scope=Narrowed(site=SITE),
 )
 async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     """List the chargers."""
-    return await charger_views(ctx, site_id=(await find_place(ctx.db, query.site)).site_id if query.site else None)
+    chosen = Selection.by_name(query, "c.ocpp_id").where("k.site_id = any({})", await wanted_sites(ctx, query.site))
+    chosen.searching(
+        "c.ocpp_id", "s.name", "k.name", "c.state", "c.vendor", "c.model", "c.serial_number", "c.firmware", "c.note"
+    )
+    return chosen.page(await charger_views(ctx, chosen.sql, *chosen.values), lambda charger: charger.id)
 
 
-@operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1")
+@operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
 async def show_charger(ctx: Context, one: OneCharger) -> ChargerView:
     """Show a charger, its connectors and its repairs."""
-    return (await charger_views(ctx, charger_id=(await find_charger(ctx.db, one.id)).id))[0]
+    return await charger_view(ctx, (await find_charger(ctx.db, one.id)).id)
 
 
-@operation("charger replace", "POST /chargers/{id}/replacement", Role.OPERATOR, arguments=["new"], example="CP1 CP9")
+@operation(
+    "charger replace",
+    "POST /chargers/{id}/replacement",
+    Role.OPERATOR,
+    arguments=["new"],
+    example="CP1 CP9",
+    scope=Within(id=CHARGER),
+)
 async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
     """Put a new unit in a charger's place. It takes over the settings and the history, and the old one is retired."""
     old = await find_charger(ctx.db, replacement.id)
@@ -140,7 +163,7 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
     return added
 
 
-@operation("charger retire", "POST /chargers/{id}/retirement", Role.OPERATOR, example="CP1")
+@operation("charger retire", "POST /chargers/{id}/retirement", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
 async def retire_charger(ctx: Context, one: OneCharger) -> ChargerView:
     """Take a charger out of use for good. It counts as 0 A and cannot connect, and its history stays."""
     charger = await find_charger(ctx.db, one.id)
@@ -148,10 +171,10 @@ async def retire_charger(ctx: Context, one: OneCharger) -> ChargerView:
     await ctx.db.execute(
         "update jobs set state = 'cancelled' where charger_id = $1 and state = 'scheduled'", charger.id
     )
-    return (await charger_views(ctx, charger_id=charger.id))[0]
+    return await charger_view(ctx, charger.id)
 
 
-@operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1")
+@operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
 async def remove_charger(ctx: Context, one: OneCharger) -> Removed:
     """Remove a charger that has never charged a car."""
     charger = await find_charger(ctx.db, one.id)

@@ -10,6 +10,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import LimitAmps, Name, Number
 from csms.operations.keys import Role
+from csms.operations.scope import SITE, Narrowed, Within
 from csms.store.database import unless_in_use, unless_taken
 
 
@@ -37,7 +38,12 @@ class Circuit(Output):
 
 
 @operation(
-    "circuit add", "POST /circuits", Role.OPERATOR, arguments=["name"], example="garage --site yard --limit-amps 32"
+    "circuit add",
+    "POST /circuits",
+    Role.OPERATOR,
+    arguments=["name"],
+    example="garage --site yard --limit-amps 32",
+    scope=Within(site=SITE),
 )
 async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
     """Add a circuit with a fuse of its own, below a site's supply."""
@@ -57,13 +63,19 @@ async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
     return (await _circuits(ctx, circuit_id))[0]
 
 
-@operation("circuit list", "GET /circuits", Role.VIEWER)
+@operation("circuit list", "GET /circuits", Role.VIEWER, scope=Narrowed())
 async def list_circuits(ctx: Context, _: Nothing) -> list[Circuit]:
     """List the circuits."""
     return await _circuits(ctx, None)
 
 
-@operation("circuit set", "PATCH /circuits/{name}", Role.OPERATOR, example="garage --site yard --limit-amps 25")
+@operation(
+    "circuit set",
+    "PATCH /circuits/{name}",
+    Role.OPERATOR,
+    example="garage --site yard --limit-amps 25",
+    scope=Within(site=SITE),
+)
 async def set_circuit(ctx: Context, change: CircuitChanges) -> Circuit:
     """Change a circuit's limits."""
     place = await find_place(ctx.db, change.site, change.name)
@@ -72,7 +84,9 @@ async def set_circuit(ctx: Context, change: CircuitChanges) -> Circuit:
     return (await _circuits(ctx, place.circuit_id))[0]
 
 
-@operation("circuit remove", "DELETE /circuits/{name}", Role.OPERATOR, example="garage --site yard")
+@operation(
+    "circuit remove", "DELETE /circuits/{name}", Role.OPERATOR, example="garage --site yard", scope=Within(site=SITE)
+)
 async def remove_circuit(ctx: Context, named: Named) -> Removed:
     """Remove a circuit that feeds nothing."""
     place = await find_place(ctx.db, named.site, named.name)
@@ -87,7 +101,9 @@ async def _circuits(ctx: Context, only: int | None) -> list[Circuit]:
         """select k.name, s.name as site, parent.name as parent, k.limit_amps[1] as limit_amps,
                   k.reserve_amps, k.weekly_limits as weekly
            from circuits k join sites s on s.id = k.site_id join circuits parent on parent.id = k.parent_id
-           where $1::bigint is null or k.id = $1 order by lower(s.name), k.id""",
+           where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
+           order by lower(s.name), k.id""",
         only,
+        ctx.site_ids,
     )
     return [Circuit(**row) for row in rows]

@@ -17,6 +17,9 @@ from csms.operations.context import Context
 from csms.operations.declare import Download, Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Key, Name, Printable, Unaudited
 from csms.operations.keys import Role
+from csms.operations.listing import HistoryQuery
+from csms.operations.scope import CHARGER, JOB, Narrowed, Within
+from csms.operations.selection import Selection
 from csms.operations.upload import Upload
 
 
@@ -54,9 +57,9 @@ class LogRequest(Target):
     security: bool = Field(False, description="The security log, not the diagnostics.")
 
 
-class JobQuery(Input):
+class JobQuery(HistoryQuery):
     charger: Name | None = Field(None, description="Only this charger's.")
-    first: Key | None = Field(None, description="All from this id on, not only the latest 100.")
+    first: Key | None = Field(None, description="Only those from this id on.")
 
 
 class OneJob(Input):
@@ -81,13 +84,15 @@ async def add_file(ctx: Context, new: NewFile) -> File:
     return (await _files(ctx, await files.store(ctx.db, new.name, None, ctx.body, ctx.now)))[0]
 
 
-@operation("file list", "GET /files", Role.OPERATOR, columns=["id", "name", "charger", "added_at", "bytes"])
+@operation(
+    "file list", "GET /files", Role.OPERATOR, columns=["id", "name", "charger", "added_at", "bytes"], scope=Narrowed()
+)
 async def list_files(ctx: Context, _: Nothing) -> list[File]:
     """List the firmware and the chargers' logs."""
     return await _files(ctx, None)
 
 
-@operation("file get", "GET /files/{name}", Role.OPERATOR, example="7 --out diagnostics.zip")
+@operation("file get", "GET /files/{name}", Role.OPERATOR, example="7 --out diagnostics.zip", scope=Narrowed())
 async def get_file(ctx: Context, one: OneFile) -> Download:
     """Save a file."""
     download = await files.open_file(ctx.db, (await _find_file(ctx, one.name)).id)
@@ -136,21 +141,22 @@ async def get_log(ctx: Context, request: LogRequest) -> list[Result]:
     return await for_each(ctx, request, lambda charger: _begin(ctx, charger, "log", None, command))
 
 
-@operation("job list", "GET /jobs", Role.VIEWER, example="--charger CP1")
+@operation("job list", "GET /jobs", Role.VIEWER, example="--charger CP1", scope=Narrowed(charger=CHARGER))
 async def list_jobs(ctx: Context, query: JobQuery) -> list[Job]:
     """List firmware updates, log uploads and scheduled resets, newest first."""
+    chosen = Selection.newest_first(query, "j.id").where("j.id >= {}::bigint", query.first)
+    chosen.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
+    chosen.where("k.site_id = any({})", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", "j.progress")
     rows = await ctx.db.fetch(
-        """select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
-           from jobs j join chargers c on c.id = j.charger_id
-           where c.id = coalesce($1, c.id) and j.id >= coalesce($2::bigint, 0) order by j.id desc limit $3""",
-        (await find_charger(ctx.db, query.charger)).id if query.charger else None,
-        query.first,
-        None if query.first else 100,
+        f"""select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
+            from jobs j join chargers c on c.id = j.charger_id left join circuits k on k.id = c.circuit_id
+            where {chosen.sql}""",
+        *chosen.values,
     )
-    return [Job(**row) for row in rows]
+    return chosen.page([Job(**row) for row in rows], lambda job: job.id)
 
 
-@operation("job cancel", "POST /jobs/{id}/cancel", Role.OPERATOR, example="12")
+@operation("job cancel", "POST /jobs/{id}/cancel", Role.OPERATOR, example="12", scope=Within(id=JOB))
 async def cancel_job(ctx: Context, one: OneJob) -> Removed:
     """Cancel a scheduled reset, or withdraw a file's address. A charger that has its firmware still installs it."""
     state = await ctx.db.fetchval("select state from jobs where id = $1::bigint for update", one.id)
@@ -186,7 +192,10 @@ async def _find_file(ctx: Context, name: str) -> File:
 async def _files(ctx: Context, only: int | None) -> list[File]:
     rows = await ctx.db.fetch(
         """select f.*, c.ocpp_id as charger from files f left join chargers c on c.id = f.charger_id
-           where f.bytes is not null and f.id = coalesce($1, f.id) order by f.id desc""",
+           left join circuits k on k.id = c.circuit_id
+           where f.bytes is not null and f.id = coalesce($1, f.id)
+                 and ($2::bigint[] is null or c.id is null or k.site_id = any($2)) order by f.id desc""",
         only,
+        ctx.site_ids,
     )
     return [File(**row) for row in rows]

@@ -12,13 +12,17 @@ from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, operation
 from csms.operations.keys import Role
+from csms.operations.listing import HistoryQuery
+from csms.operations.scope import CHARGER, Within
+from csms.operations.selection import Selection
 
 
-class Latest(OneCharger):
+class NoticeQuery(HistoryQuery, OneCharger):
+    pass
+
+
+class LogQuery(OneCharger):
     limit: int = Field(50, ge=1, le=10_000, description="How many of the latest.")
-
-
-class LogQuery(Latest):
     after: int = Field(0, ge=0, le=2**62, description="Only frames with a higher number.")
 
 
@@ -39,6 +43,7 @@ class FrameView(Output):
 
 
 class Notice(Output):
+    id: int
     at: datetime
     what: str
     details: dict[str, Any]
@@ -52,7 +57,12 @@ async def list_attempts(ctx: Context, _: Nothing) -> list[AttemptView]:
 
 
 @operation(
-    "charger log", "GET /chargers/{id}/frames", Role.OPERATOR, example="CP1 --follow", columns=["at", "sender", "frame"]
+    "charger log",
+    "GET /chargers/{id}/frames",
+    Role.OPERATOR,
+    example="CP1 --follow",
+    columns=["at", "sender", "frame"],
+    scope=Within(id=CHARGER),
 )
 async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
     """Show a charger's latest frames, with secrets masked. Only faulty ones outlast a restart."""
@@ -67,13 +77,10 @@ async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
     return [FrameView(**frames[number]._asdict()) for number in sorted(frames)[-query.limit :]]
 
 
-@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1")
-async def list_notices(ctx: Context, query: Latest) -> list[Notice]:
+@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
+async def list_notices(ctx: Context, query: NoticeQuery) -> list[Notice]:
     """List the faults, security events and reports that a charger has sent, newest first."""
-    rows = await ctx.db.fetch(
-        "select at, details from events where charger_id = $1 and kind = $2 order by id desc limit $3",
-        (await find_charger(ctx.db, query.id)).id,
-        Kind.CHARGER_NOTICE,
-        query.limit,
-    )
-    return [Notice(at=row["at"], **row["details"]) for row in rows]
+    chosen = Selection.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
+    chosen.where("kind = {}", Kind.CHARGER_NOTICE).searching("details::text")
+    rows = await ctx.db.fetch(f"select id, at, details from events where {chosen.sql}", *chosen.values)
+    return chosen.page([Notice(id=row["id"], at=row["at"], **row["details"]) for row in rows], lambda notice: notice.id)

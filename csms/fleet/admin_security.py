@@ -22,6 +22,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.keys import Role
+from csms.operations.scope import CHARGER, SHARED, Within
 from csms.operations.upload import Upload
 
 _KEY_MAKING = timedelta(minutes=2)  # small hardware is slow at it
@@ -43,7 +44,7 @@ class Root(Output):
     certificate: str
 
 
-@operation("charger password", "POST /chargers/{id}/password", Role.OPERATOR, example="CP1")
+@operation("charger password", "POST /chargers/{id}/password", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
 async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
     """Replace a charger's password here. It is disconnected until the new one is typed into it."""
     charger = await find_charger(ctx.db, new.id)
@@ -104,7 +105,9 @@ async def certify(ctx: Context, target: Target) -> list[Result]:
     return await for_each(ctx, target, certify_one)
 
 
-@operation("charger revoke", "DELETE /chargers/{id}/certificates", Role.OPERATOR, example="CP1")
+@operation(
+    "charger revoke", "DELETE /chargers/{id}/certificates", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER)
+)
 async def revoke(ctx: Context, one: OneCharger) -> Removed:
     """Revoke the certificates that our CA gave a charger."""
     charger = await find_charger(ctx.db, one.id)
@@ -148,7 +151,7 @@ async def delete_root(ctx: Context, root: OneRoot) -> list[Result]:
     return await for_each(ctx, root, delete)
 
 
-@operation("ca show", "GET /ca", Role.VIEWER)
+@operation("ca show", "GET /ca", Role.VIEWER, scope=SHARED)
 async def show_root(ctx: Context, _: Nothing) -> Root:
     """Print our CA's certificate, as PEM."""
     return Root(certificate=await _our_root(ctx))

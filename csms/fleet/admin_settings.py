@@ -10,12 +10,13 @@ from csms.fleet.lookup import Charger, find_charger, find_place
 from csms.fleet.presence import MOST_EVSES, ensure_evse
 from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating
 from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
-from csms.fleet.views import ChargerView, charger_views
+from csms.fleet.views import ChargerView, charger_view
 from csms.fleet.wiring_fields import ChargerWiring, wired_phases
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
 from csms.operations.keys import Role
+from csms.operations.scope import CHARGER, SITE, Within
 from csms.store.database import unless_taken
 
 _COLUMNS = {"local_list": "keeps_local_list", "ocpp_version": "pinned_version"}
@@ -48,7 +49,13 @@ class ChargerChanges(ChargerWiring, OneCharger):
     )
 
 
-@operation("charger set", "PATCH /chargers/{id}", Role.OPERATOR, example="CP1 --circuit garage --local-list")
+@operation(
+    "charger set",
+    "PATCH /chargers/{id}",
+    Role.OPERATOR,
+    example="CP1 --circuit garage --local-list",
+    scope=Within(id=CHARGER, site=SITE),
+)
 async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     """Change a charger. A change to how it connects makes it connect again."""
     charger = await find_charger(ctx.db, changes.id)
@@ -68,7 +75,7 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     await _set_columns(ctx, charger, changes)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
     ctx.announce(FLEET_CHANGED, None)
-    return (await charger_views(ctx, charger_id=charger.id))[0]
+    return await charger_view(ctx, charger.id)
 
 
 async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:

@@ -13,6 +13,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone, known_zone
 from csms.operations.keys import Role
+from csms.operations.scope import SITE, Narrowed, Within
 from csms.store.database import unless_in_use, unless_taken
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
 
@@ -99,19 +100,26 @@ async def add_site(ctx: Context, new: SiteFields) -> Site:
     "GET /sites",
     Role.VIEWER,
     columns=["name", "limit_amps", "phases", "mode", "policy", "tariff", "timezone", "chargers"],
+    scope=Narrowed(),
 )
 async def list_sites(ctx: Context, _: Nothing) -> list[Site]:
     """List the sites."""
     return await _sites(ctx, None)
 
 
-@operation("site show", "GET /sites/{name}", Role.VIEWER, example="yard")
+@operation("site show", "GET /sites/{name}", Role.VIEWER, example="yard", scope=Within(name=SITE))
 async def show_site(ctx: Context, named: Named) -> Site:
     """Show a site."""
     return (await _sites(ctx, (await find_place(ctx.db, named.name)).site_id))[0]
 
 
-@operation("site set", "PATCH /sites/{name}", Role.OPERATOR, example="yard --limit-amps 50 --policy equal")
+@operation(
+    "site set",
+    "PATCH /sites/{name}",
+    Role.OPERATOR,
+    example="yard --limit-amps 50 --policy equal",
+    scope=Within(name=SITE),
+)
 async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     """Change a site. A lower limit is sent to its chargers at once."""
     site_id = (await find_place(ctx.db, changes.name)).site_id
@@ -203,7 +211,9 @@ async def _sites(ctx: Context, only: int | None) -> list[Site]:
                    (select count(*) from chargers c join circuits k on k.id = c.circuit_id
                     where k.site_id = s.id and c.state <> 'retired') as chargers
             from sites s join circuits root on root.site_id = s.id and root.parent_id is null
-            where $1::bigint is null or s.id = $1 order by lower(s.name)""",
+            where ($1::bigint is null or s.id = $1) and ($2::bigint[] is null or s.id = any($2))
+            order by lower(s.name)""",
         only,
+        ctx.site_ids,
     )
     return [Site(**row) for row in rows]

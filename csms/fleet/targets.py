@@ -14,6 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Function, Input, Operation, Output, operation
 from csms.operations.fields import Name
 from csms.operations.keys import Role
+from csms.operations.scope import CHARGER, SITE, Within
 
 _AT_A_TIME = 200
 
@@ -57,4 +58,12 @@ async def command_each(ctx: Context, target: Target, command: Command) -> list[R
 def charger_command(verb: str, example: str) -> Callable[[Function], Operation]:
     """Declare `csms charger VERB`, whose input is a `Target` and whose output is a list of `Result`."""
     route = f"POST /charger-commands/{verb}"
-    return operation(f"charger {verb}", route, Role.OPERATOR, arguments=["id"], example=example, reaches_out=True)
+    return operation(
+        f"charger {verb}",
+        route,
+        Role.OPERATOR,
+        arguments=["id"],
+        example=example,
+        reaches_out=True,
+        scope=Within(id=CHARGER, site=SITE),
+    )

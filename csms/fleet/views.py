@@ -60,11 +60,13 @@ class ChargerView(Output):
     repairs: list[Repair] = Field(description="The ways in which it differs from the specification.")
 
 
-async def charger_views(
-    ctx: Context, *, charger_id: int | None = None, site_id: int | None = None
-) -> list[ChargerView]:
+async def charger_view(ctx: Context, charger_id: int) -> ChargerView:
+    return (await charger_views(ctx, "c.id = $1", charger_id))[0]
+
+
+async def charger_views(ctx: Context, condition: str, *values: object) -> list[ChargerView]:
     rows = await ctx.db.fetch(
-        """select c.*, s.name as site, k.name as circuit, successor.ocpp_id as successor,
+        f"""select c.*, s.name as site, k.name as circuit, successor.ocpp_id as successor,
                   (select jsonb_agg(jsonb_build_object('number', e.number, 'max_amps', e.max_amps, 'status', n.status,
                                                        'error', n.error, 'dc_kw', e.max_power_w / 1000,
                                                        'min_amps', e.min_amps, 'guaranteed_amps', e.guaranteed_amps,
@@ -75,9 +77,8 @@ async def charger_views(
                   array(select to_jsonb(r) from repairs r where r.charger_id = c.id order by r.kind) as repairs
            from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
            left join chargers successor on successor.id = c.replaced_by
-           where ($1::bigint is null or c.id = $1) and ($2::bigint is null or s.id = $2) order by lower(c.ocpp_id)""",
-        charger_id,
-        site_id,
+           where {condition}""",
+        *values,
     )
     return [
         ChargerView.model_validate(

@@ -32,11 +32,7 @@ def read_caller(request: Request, address: str, tls: ssl.SSLObject | None, proxi
     der = tls.getpeercert(binary_form=True) if tls else None
     certificate, host = x509.load_der_x509_certificate(der) if der else None, _last(headers, "Host")
     if _is_among(address, proxies):
-        # A client can write the start of this list, so the first stranger from its end is the one to believe.
-        hops = _values(headers, "X-Forwarded-For")
-        address = next((hop for hop in reversed(hops) if not _is_among(hop, proxies)), hops[0] if hops else address)[
-            :50
-        ]
+        address = address_behind(address, headers.get_all("X-Forwarded-For"), proxies)
         secure = (_last(headers, "X-Forwarded-Proto") or "").lower() in ("https", "wss")
         certificate, host = (
             _forwarded_certificate(headers) if secure else None,
@@ -52,6 +48,12 @@ def read_caller(request: Request, address: str, tls: ssl.SSLObject | None, proxi
         *_basic_credentials(headers),
         versions=[name.lower().removeprefix("ocpp") for name in offered] or None,
     )
+
+
+def address_behind(address: str, forwarded_for: Sequence[str], proxies: Sequence[Network]) -> str:
+    """A client can write the start of X-Forwarded-For, so the first stranger from its end is the one to believe."""
+    hops = [*(hop.strip() for header in forwarded_for for hop in header.split(",") if hop.strip()), address]
+    return next((hop for hop in reversed(hops) if not _is_among(hop, proxies)), hops[0])[:50]
 
 
 def path_of(target: str) -> str:

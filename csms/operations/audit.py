@@ -1,48 +1,56 @@
 """Who changed what, and when."""
 
 from datetime import datetime
-from typing import Any
-
-from pydantic import Field
+from typing import Any, Literal
 
 from csms.operations.context import Context
 from csms.operations.declare import Input, Operation, Output, operation
 from csms.operations.fields import Unaudited
-from csms.operations.keys import Actor, Role
+from csms.operations.keys import Principal, Role
+from csms.operations.listing import HistoryQuery
+from csms.operations.selection import Selection
+from csms.store.database import Db
+
+_COLUMNS = {"key": "api_key_id", "user": "user_id", "driver": "driver_id"}
+_BY = "coalesce(k.name, u.name, d.name, 'a driver')"
 
 
-async def record(ctx: Context, actor: Actor, done: Operation, given: Input) -> None:
+async def record(ctx: Context, done: Operation, given: Input) -> None:
     details = given.model_dump(mode="json", exclude_unset=True)
     for name, field in type(given).model_fields.items():
         if name in details and Unaudited in field.metadata:
             details[name] = "(not recorded)"
-    await ctx.db.execute(
-        "insert into audit_entries (at, api_key_id, operation, details) values ($1, $2, $3, $4)",
-        ctx.now,
-        actor.api_key_id,
-        done.command,
-        details | ctx.audit_details,
+    await write(ctx.db, ctx.principal, done.command, details | ctx.audit_details, ctx.now)
+
+
+async def write(db: Db, principal: Principal, command: str, details: dict[str, object], now: datetime) -> None:
+    await db.execute(
+        f"insert into audit_entries (at, {_COLUMNS[principal.kind]}, operation, details) values ($1, $2, $3, $4)",
+        now,
+        principal.id,
+        command,
+        details,
     )
-
-
-class AuditQuery(Input):
-    limit: int = Field(100, ge=1, le=100_000, description="How many entries.")
 
 
 class AuditEntry(Output):
     id: int
     at: datetime
     by: str
+    kind: Literal["key", "user", "driver"]
     operation: str
     details: dict[str, Any]
 
 
 @operation("audit list", "GET /audit", Role.ADMIN, example="--limit 20")
-async def list_audit(ctx: Context, query: AuditQuery) -> list[AuditEntry]:
-    """List the changes made through the API, newest first."""
+async def list_audit(ctx: Context, query: HistoryQuery) -> list[AuditEntry]:
+    """List the changes made through the API and the pages, newest first."""
+    chosen = Selection.newest_first(query, "e.id").searching(_BY, "e.operation", "e.details::text")
     rows = await ctx.db.fetch(
-        """select e.id, e.at, k.name as by, e.operation, e.details
-           from audit_entries e join api_keys k on k.id = e.api_key_id order by e.id desc limit $1""",
-        query.limit,
+        f"""select e.id, e.at, {_BY} as by, e.operation, e.details,
+                   case when k.id is not null then 'key' when u.id is not null then 'user' else 'driver' end as kind
+            from audit_entries e left join api_keys k on k.id = e.api_key_id left join users u on u.id = e.user_id
+            left join drivers d on d.id = e.driver_id where {chosen.sql}""",
+        *chosen.values,
     )
-    return [AuditEntry(**row) for row in rows]
+    return chosen.page([AuditEntry(**row) for row in rows], lambda entry: entry.id)

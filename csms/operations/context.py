@@ -9,6 +9,7 @@ from csms.bus import Bus, Topic
 from csms.clock import Clock
 from csms.data_dir import Addresses
 from csms.hashing import Hasher
+from csms.operations.keys import Principal
 from csms.store.database import Db, Pool
 
 T = TypeVar("T")
@@ -32,10 +33,16 @@ class Context:
     db: Db
     now: datetime
     parts: Sequence[object]
+    principal: Principal
     body: AsyncIterator[bytes] | None = None  # for an operation that takes a stream
     dry_run: bool = False  # an operation sets this to have all that it did undone
     audit_details: dict[str, object] = field(default_factory=dict)
     after_commit: list[Callable[[], None]] = field(default_factory=list)
+
+    @property
+    def site_ids(self) -> list[int] | None:
+        """The only sites that the caller may see; None for all."""
+        return self.principal.site_ids
 
     def part(self, kind: type[T]) -> T:
         """A part that only the app can build."""

@@ -8,20 +8,16 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequen
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Any, NamedTuple, get_type_hints
+from typing import Any, NamedTuple, get_origin, get_type_hints
 
-from pydantic import BaseModel, ConfigDict, TypeAdapter
+from pydantic import TypeAdapter
 
 from csms.operations.context import Context
 from csms.operations.keys import Role
-
-
-class Input(BaseModel):
-    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True, allow_inf_nan=False, defer_build=True)
-
-
-class Output(BaseModel):
-    model_config = ConfigDict(json_schema_serialization_defaults_required=True, defer_build=True)
+from csms.operations.listing import ListQuery
+from csms.operations.models import Input as Input
+from csms.operations.models import Output as Output
+from csms.operations.scope import Scope
 
 
 class Nothing(Input):
@@ -53,6 +49,7 @@ class Operation:
     arguments: tuple[str, ...]
     columns: tuple[str, ...]
     reaches_out: bool
+    scope: Scope | None
     function: Function
 
     @property
@@ -73,6 +70,10 @@ class Operation:
         return get_type_hints(self.function)["return"] is Download
 
     @property
+    def gives_list(self) -> bool:
+        return get_origin(get_type_hints(self.function)["return"]) is list
+
+    @property
     def description(self) -> str:
         return inspect.getdoc(self.function) or ""
 
@@ -82,8 +83,11 @@ class Operation:
 
     @cached_property
     def input(self) -> type[Input]:
-        hints: list[type[Input]] = list(get_type_hints(self.function).values())
-        return hints[1]
+        """A list that has no `limit` of its own gains the fields of a `ListQuery`, and is paged in memory."""
+        declared: type[Input] = list(get_type_hints(self.function).values())[1]
+        if self.gives_list and not self.changes_state and "limit" not in declared.model_fields:
+            return type(declared.__name__, (ListQuery, declared), {"__module__": declared.__module__})
+        return declared
 
     @cached_property
     def output(self) -> TypeAdapter[Any]:
@@ -99,6 +103,7 @@ def operation(
     arguments: Sequence[str] = (),
     columns: Sequence[str] = (),
     reaches_out: bool = False,
+    scope: Scope | None = None,
 ) -> Callable[[Function], Operation]:
     """Declare `async def function(ctx: Context, input: SomeInput) -> SomeOutput`. Its docstring is the help.
 
@@ -106,10 +111,11 @@ def operation(
     command line, and the others are flags. `columns` are the fields that a list shows to people.
     The function runs in one transaction with its audit entry, unless it `reaches_out` to a charger or a peer:
     no connection is held during such a call, so the attempt is audited first.
+    Without a `scope`, it is closed to users and keys that are limited to some sites.
     """
     method, path = route.split()
     return lambda function: Operation(
-        command, method, path, role, example, tuple(arguments), tuple(columns), reaches_out, function
+        command, method, path, role, example, tuple(arguments), tuple(columns), reaches_out, scope, function
     )
 
 

@@ -32,6 +32,12 @@ def _addressable(name: str) -> str:
     return name
 
 
+def _email(text: str) -> str:
+    if text and not re.fullmatch(r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w-]+(\.[\w-]+)*", text):
+        raise ValueError("is not an email address")
+    return text
+
+
 def _decimal_point(value: object) -> object:
     """Read 16,5 as 16.5."""
     if not isinstance(value, str) or value.count(",") != 1 or "." in value:
@@ -66,6 +72,7 @@ Text = Annotated[str, StringConstraints(max_length=200), Printable]
 Name = Annotated[str, StringConstraints(min_length=1, max_length=100), Printable, AfterValidator(_addressable)]
 # In a spreadsheet's cell, or one flag, several are separated by bars. An empty one stands for none.
 Names = Annotated[list[Name], Field(max_length=100), BeforeValidator(_split_at_bars)]
+Email = Annotated[Text, AfterValidator(_email)]  # or empty, for none
 Zone = Annotated[Text, AfterValidator(known_zone)]
 Note = Annotated[str, StringConstraints(max_length=2000), Printable]
 Key = Annotated[int, Field(ge=1, le=2**53)]

@@ -1,15 +1,17 @@
-"""API keys and their roles."""
+"""Who is asking, in what role, and the API keys by which programs show it."""
 
 import secrets
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Self
 
 from csms import logs
 from csms.data_dir import write_private
 from csms.hashing import Hasher
-from csms.store.database import Db
+from csms.store.database import Db, Row
+
+ADMIN_KEY = "admin.key"
 
 
 class Role(StrEnum):
@@ -17,41 +19,61 @@ class Role(StrEnum):
     OPERATOR = "operator"
     FINANCE = "finance"
     VIEWER = "viewer"
+    DRIVER = "driver"  # for operations on the caller's own affairs, which nobody else has
 
 
-class Actor(NamedTuple):
-    api_key_id: int
+class Principal(NamedTuple):
+    kind: Literal["user", "key", "driver"]
+    id: int
+    name: str
     role: Role
+    site_ids: list[int] | None  # None: every site
 
-    def may_act_as(self, needed: Role) -> bool:
+    @classmethod
+    def of_row(cls, kind: Literal["user", "key"], row: Row) -> Self:
+        return cls(kind, row["id"], row["name"], Role(row["role"]), row["site_ids"])
+
+    @classmethod
+    def of_driver(cls, driver_id: int, name: str) -> Self:
+        return cls("driver", driver_id, name, Role.DRIVER, None)
+
+    def has_role(self, needed: Role) -> bool:
+        if Role.DRIVER in (self.role, needed):
+            return self.role is needed
         return self.role in (Role.ADMIN, needed) or needed is Role.VIEWER
 
+    def may(self, needed: Role, site_id: int | None) -> bool:
+        """The one rule of access. What is at no site concerns them all."""
+        return self.has_role(needed) and (self.site_ids is None or site_id in self.site_ids)
 
-async def identify(db: Db, hasher: Hasher, key: str) -> Actor | None:
+
+async def identify(db: Db, hasher: Hasher, key: str) -> Principal | None:
     row = await db.fetchrow(
-        "select id, role from api_keys where fingerprint = $1 and revoked_at is null",
+        "select * from api_keys where fingerprint = $1 and revoked_at is null",
         hasher.fingerprint(key.encode(errors="replace")),
     )
-    return Actor(row["id"], Role(row["role"])) if row else None
+    return Principal.of_row("key", row) if row else None
 
 
-async def add_key(db: Db, hasher: Hasher, name: str, role: Role, now: datetime) -> str:
+async def add_key(
+    db: Db, hasher: Hasher, name: str, role: Role, now: datetime, site_ids: list[int] | None = None
+) -> str:
     key = secrets.token_hex(24)
     await db.execute(
-        "insert into api_keys (name, fingerprint, role, created_at) values ($1, $2, $3, $4)",
+        "insert into api_keys (name, fingerprint, role, created_at, site_ids) values ($1, $2, $3, $4, $5)",
         name,
         hasher.fingerprint(key.encode()),
         role,
         now,
+        site_ids,
     )
     return key
 
 
 async def ensure_admin_key(db: Db, hasher: Hasher, file: Path, now: datetime) -> None:
     """See that the file holds a working admin key. Deleting it and restarting is how a lost key is replaced."""
-    name = "admin.key"
     if file.exists() and await identify(db, hasher, file.read_text().strip()):  # noqa: ASYNC240 (at start-up)
         return
-    await db.execute("update api_keys set revoked_at = $2 where name = $1 and revoked_at is null", name, now)
-    write_private(file, await add_key(db, hasher, name, Role.ADMIN, now))
+    await db.execute("update api_keys set revoked_at = $2 where name = $1 and revoked_at is null", ADMIN_KEY, now)
+    write_private(file, await add_key(db, hasher, ADMIN_KEY, Role.ADMIN, now))
     logs.info("admin key made", file=file)

@@ -2,15 +2,17 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Mapping, Sequence
+from typing import Any
 
 from pydantic import ValidationError
 
-from csms.errors import Forbidden
 from csms.operations import audit
+from csms.operations.access import require_leave_to_try, require_own_sites
 from csms.operations.context import Context, Services
 from csms.operations.declare import Operation
 from csms.operations.fields import as_invalid
-from csms.operations.keys import Actor
+from csms.operations.keys import Principal
+from csms.operations.listing import ListQuery, Page, page_in_memory
 from csms.store.database import transaction
 
 
@@ -18,31 +20,40 @@ class _Undo(Exception):
     pass
 
 
-async def perform(
-    operation: Operation,
-    fields: Mapping[str, object],
-    actor: Actor,
-    services: Services,
-    parts: Sequence[object],
-    body: AsyncIterator[bytes] | None,
-) -> object:
-    if not actor.may_act_as(operation.role):
-        raise Forbidden(f"{operation.command} needs the role {operation.role}, and this key has {actor.role}")
-    try:
-        given = operation.input.model_validate(fields)
-    except ValidationError as error:
-        raise as_invalid(error) from None
-    atomic = operation.changes_state and not operation.reaches_out
-    with contextlib.suppress(_Undo):
-        async with transaction(services.pool) if atomic else contextlib.nullcontext(services.pool) as db:
-            ctx = Context(services, db, services.clock.now(), parts, body)
-            if operation.reaches_out:
-                await audit.record(ctx, actor, operation, given)
-            result = await operation.function(ctx, given)
-            if ctx.dry_run:
-                raise _Undo
-            if atomic:
-                await audit.record(ctx, actor, operation, given)
-        for announce in ctx.after_commit:
-            announce()
-    return result
+class Performer:
+    def __init__(self, operations: Sequence[Operation], services: Services, parts: Sequence[object]) -> None:
+        self.operations = {operation.command: operation for operation in operations}
+        self.services, self._parts = services, parts
+
+    async def perform(
+        self,
+        principal: Principal,
+        operation: Operation | str,
+        fields: Mapping[str, object],
+        body: AsyncIterator[bytes] | None = None,
+    ) -> Any:
+        """The operation's output; for a list, a `Page`. Every refusal is a `Failure`."""
+        if isinstance(operation, str):
+            operation = self.operations[operation]
+        require_leave_to_try(principal, operation)
+        try:
+            given = operation.input.model_validate(fields)
+        except ValidationError as error:
+            raise as_invalid(error) from None
+        pool, atomic = self.services.pool, operation.changes_state and not operation.reaches_out
+        with contextlib.suppress(_Undo):
+            async with transaction(pool) if atomic else contextlib.nullcontext(pool) as db:
+                await require_own_sites(db, principal, operation, given)
+                ctx = Context(self.services, db, self.services.clock.now(), self._parts, principal, body)
+                if operation.reaches_out:
+                    await audit.record(ctx, operation, given)
+                result = await operation.function(ctx, given)
+                if ctx.dry_run:
+                    raise _Undo
+                if atomic:
+                    await audit.record(ctx, operation, given)
+            for announce in ctx.after_commit:
+                announce()
+        if isinstance(given, ListQuery) and not isinstance(result, Page):
+            return page_in_memory(result, given)
+        return result

@@ -11,6 +11,8 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name, Number
 from csms.operations.keys import Role
+from csms.operations.rights import wanted_sites
+from csms.operations.scope import SESSION, SITE, Narrowed, Within
 from csms.power.state import OutletState, SiteState, state_of
 from csms.sessions.views import session_views
 from csms.store.database import Row
@@ -70,21 +72,21 @@ class Explanation(Output):
     explanation: str
 
 
-@operation("status", "GET /status", Role.VIEWER, example="--site yard")
+@operation("status", "GET /status", Role.VIEWER, example="--site yard", scope=Narrowed(site=SITE))
 async def status(ctx: Context, query: StatusQuery) -> list[SiteStatus]:
     """Show each site at a glance. That is its load, its chargers, and each car's current."""
-    sites = await _sites(ctx, (await find_place(ctx.db, query.site)).site_id if query.site else None)
+    sites = await _sites(ctx, await wanted_sites(ctx, query.site))
     return [await _site_status(ctx, site, await state_of(ctx.services, site["id"])) for site in sites]
 
 
-@operation("site watch", "GET /sites/{name}/status", Role.VIEWER, example="yard")
+@operation("site watch", "GET /sites/{name}/status", Role.VIEWER, example="yard", scope=Within(name=SITE))
 async def watch(ctx: Context, named: Named) -> SiteStatus:
     """Watch each circuit, phase and car, live until Ctrl-C. With --json, or into a file, it is one picture."""
-    (site,) = await _sites(ctx, (await find_place(ctx.db, named.name)).site_id)
+    (site,) = await _sites(ctx, [(await find_place(ctx.db, named.name)).site_id])
     return await _site_status(ctx, site, await state_of(ctx.services, site["id"]))
 
 
-@operation("session explain", "GET /sessions/{id}/explanation", Role.VIEWER, example="17")
+@operation("session explain", "GET /sessions/{id}/explanation", Role.VIEWER, example="17", scope=Within(id=SESSION))
 async def explain(ctx: Context, one: OneSession) -> Explanation:
     """Say in a sentence why a car has the current that it has."""
     session = await ctx.db.fetchrow(
@@ -115,7 +117,7 @@ def _looking_back(session: Row) -> str:
     return f"{text}, and it gave way to {vehicles}" if session["gave_way"] else text
 
 
-async def _sites(ctx: Context, only: int | None) -> list[Row]:
+async def _sites(ctx: Context, only: list[int] | None) -> list[Row]:
     return await ctx.db.fetch(
         """select s.id, s.name, s.mode, root.limit_amps[1] as limit_amps, count(c.id) as chargers,
                   count(*) filter (where c.online) as online,
@@ -124,7 +126,7 @@ async def _sites(ctx: Context, only: int | None) -> list[Row]:
                   array_agg(c.ocpp_id order by c.id) filter (where c.state = 'switched-off') as switched_off
            from sites s join circuits root on root.site_id = s.id and root.parent_id is null
            join circuits k on k.site_id = s.id left join chargers c on c.circuit_id = k.id and c.state <> 'retired'
-           where $1::bigint is null or s.id = $1 group by s.id, root.id order by lower(s.name)""",
+           where $1::bigint[] is null or s.id = any($1) group by s.id, root.id order by lower(s.name)""",
         only,
     )
 

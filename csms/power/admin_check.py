@@ -11,6 +11,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Number
 from csms.operations.keys import Role
+from csms.operations.scope import SITE, Within
 from csms.power.state import OutletState, SiteState, state_of
 
 _ADVICE = {
@@ -51,7 +52,7 @@ class SiteCheck(Output):
     findings: list[Finding]
 
 
-@operation("site check", "GET /sites/{name}/check", Role.VIEWER, example="yard")
+@operation("site check", "GET /sites/{name}/check", Role.VIEWER, example="yard", scope=Within(name=SITE))
 async def check(ctx: Context, named: Named) -> SiteCheck:
     """List what is unverified on a site, and what it can draw at worst with no server."""
     site_id, found = (await find_place(ctx.db, named.name)).site_id, defaultdict(list)

@@ -12,6 +12,7 @@ from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.keys import Role
+from csms.operations.scope import CHARGER, Within
 from csms.power.facts import ChargerFacts
 from csms.power.habits import Habits, ProfileKind, SteerBy, Unit
 from csms.power.housekeeping import remove_our_limits
@@ -47,13 +48,19 @@ class Released(Output):
     released: str
 
 
-@operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1")
+@operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
 async def show_habits(ctx: Context, one: OneCharger) -> list[Habit]:
     """Show how a charger takes limits, and how we know."""
     return await _habits(ctx, (await find_charger(ctx.db, one.id)).id)
 
 
-@operation("charger set-steering", "PATCH /chargers/{id}/steering", Role.OPERATOR, example="CP1 --unit watts")
+@operation(
+    "charger set-steering",
+    "PATCH /chargers/{id}/steering",
+    Role.OPERATOR,
+    example="CP1 --unit watts",
+    scope=Within(id=CHARGER),
+)
 async def set_habits(ctx: Context, changes: HabitChanges) -> list[Habit]:
     """Say how a charger takes limits. That outranks whatever is learnt of it."""
     charger = await find_charger(ctx.db, changes.id)
@@ -68,7 +75,14 @@ async def set_habits(ctx: Context, changes: HabitChanges) -> list[Habit]:
     return await _habits(ctx, charger.id)
 
 
-@operation("charger release", "POST /chargers/{id}/release", Role.OPERATOR, example="CP1", reaches_out=True)
+@operation(
+    "charger release",
+    "POST /chargers/{id}/release",
+    Role.OPERATOR,
+    example="CP1",
+    reaches_out=True,
+    scope=Within(id=CHARGER),
+)
 async def release_charger(ctx: Context, one: OneCharger) -> Released:
     """Take a charger off its site and remove our limits from it. It then no longer counts towards the fuse."""
     charger = await find_charger(ctx.db, one.id)

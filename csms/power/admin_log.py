@@ -8,11 +8,12 @@ from pydantic import Field
 from csms.access.levels import rank
 from csms.errors import Invalid
 from csms.events.log import Kind
-from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Name, Number
 from csms.operations.keys import Role
+from csms.operations.rights import wanted_sites
+from csms.operations.scope import SITE, Narrowed
 from csms.power.period import Period
 from csms.store.database import Row
 
@@ -44,20 +45,23 @@ class Entry(Output):
     Role.OPERATOR,
     example="--from 2027-01-01 --to 2027-01-31",
     columns=["at", "kind", "token", "level", "site", "charger", "what"],
+    scope=Narrowed(site=SITE),
 )
 async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
     """List each grant, claim and pre-emption, oldest first. By default those of the last 30 days."""
     since, until = query.bounds(ctx.now, usual_days=30, most_days=3660)
-    site_id = (await find_place(ctx.db, query.site)).site_id if query.site else None
+    site_ids = await wanted_sites(ctx, query.site)
     events = await ctx.db.fetch(
         """select e.kind, e.at, e.details, s.name as site, c.ocpp_id as charger
            from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
-           where e.kind like 'priority.%' and e.at between $1 and $2 and ($3::bigint is null or coalesce(s.id, $3) = $3)
+           where e.kind like 'priority.%' and e.at between $1 and $2
+                 and ($3::bigint[] is null or s.id = any($3) or s.id is null and $5)
            order by e.id limit $4""",
         since,
         until,
-        site_id,
+        site_ids,
         _MOST_ENTRIES + 1,
+        ctx.site_ids is None,  # grants are at no site
     )
     preemptions = await ctx.db.fetch(
         """select p.*, site.name as site, first.userid as token, first_charger.ocpp_id as charger,
@@ -67,11 +71,11 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
            join sessions s on s.id = p.session_id join chargers c on c.id = s.charger_id
            join sessions first on first.id = p.for_session_id
            join chargers first_charger on first_charger.id = first.charger_id
-           where p.started_at <= $2 and coalesce(p.ended_at, $5) >= $1 and p.site_id = coalesce($3, p.site_id)
+           where p.started_at <= $2 and coalesce(p.ended_at, $5) >= $1 and ($3::bigint[] is null or site.id = any($3))
            order by p.id limit $4""",
         since,
         until,
-        site_id,
+        site_ids,
         _MOST_ENTRIES + 1,
         ctx.now,
     )

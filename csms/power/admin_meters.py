@@ -14,6 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Unaudited
 from csms.operations.keys import Role
+from csms.operations.scope import Narrowed
 from csms.power.meters import PUSH_PATH, fetch_amps
 
 
@@ -94,7 +95,7 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
     return MeterAdded(**dict((await _meters(ctx, place.circuit_id))[0]), amps=amps, push_url=push_url, key=key)
 
 
-@operation("meter list", "GET /meters", Role.VIEWER)
+@operation("meter list", "GET /meters", Role.VIEWER, scope=Narrowed())
 async def list_meters(ctx: Context, _: Nothing) -> list[MeterView]:
     """List the meters. For their readings, see `csms site watch`."""
     return await _meters(ctx, None)
@@ -132,8 +133,10 @@ async def _meters(ctx: Context, only: int | None) -> list[MeterView]:
     rows = await ctx.db.fetch(
         """select m.*, s.name as site, k.name as circuit
            from meters m join circuits k on k.id = m.circuit_id join sites s on s.id = k.site_id
-           where $1::bigint is null or k.id = $1 order by lower(s.name), k.id""",
+           where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
+           order by lower(s.name), k.id""",
         only,
+        ctx.site_ids,
     )
     return [
         MeterView.model_validate(

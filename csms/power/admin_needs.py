@@ -14,6 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import DecimalComma, Key, Name, Number, Unaudited
 from csms.operations.keys import Role
+from csms.operations.scope import SESSION, Within
 from csms.power.needs import LONGEST_STAY, MOST_NEEDED_WH, NEED_SQL, need_of, next_at, state_need
 from ispcp.values import Instant
 
@@ -75,7 +76,13 @@ async def usual_need(ctx: Context, given: UsualNeed) -> DriverNeed:
     return DriverNeed(driver=driver.name, kwh=energy_wh and energy_wh / 1000, by=by)
 
 
-@operation("session need", "PATCH /sessions/{id}/need", Role.OPERATOR, example="17 --kwh 20 --by 07:00")
+@operation(
+    "session need",
+    "PATCH /sessions/{id}/need",
+    Role.OPERATOR,
+    example="17 --kwh 20 --by 07:00",
+    scope=Within(id=SESSION),
+)
 async def stated_need(ctx: Context, given: StatedNeed) -> SessionNeed:
     """State or show what a car that is charging needs. That outranks the car's word and the driver's default."""
     query = f"""select s.charger_id, s.occupies, s.started_at, coalesce(site.timezone, 'UTC') as zone, {NEED_SQL}

@@ -11,6 +11,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Number
 from csms.operations.keys import Role
+from csms.operations.scope import SITE, Within
 from csms.power.fairness import Served, alpha, beta
 from csms.power.period import Period
 from csms.sessions.readings import RATED_WATTS_SQL
@@ -63,7 +64,13 @@ class Demand(Output):
     peak_at: datetime | None
 
 
-@operation("site fairness", "GET /sites/{name}/fairness", Role.VIEWER, example="yard --from 2027-01-01")
+@operation(
+    "site fairness",
+    "GET /sites/{name}/fairness",
+    Role.VIEWER,
+    example="yard --from 2027-01-01",
+    scope=Within(name=SITE),
+)
 async def fairness(ctx: Context, query: SitePeriod) -> Fairness:
     """Show the fairness indexes of WINSmartEV. By default for the last 30 days."""
     place = await find_place(ctx.db, query.name)
@@ -89,7 +96,13 @@ async def fairness(ctx: Context, query: SitePeriod) -> Fairness:
     return Fairness(site=name, since=since, until=until, sessions=len(served), alpha=a, beta=b)
 
 
-@operation("site demand", "GET /sites/{name}/demand", Role.VIEWER, example="yard --from 2027-01-01 --to 2027-01-31")
+@operation(
+    "site demand",
+    "GET /sites/{name}/demand",
+    Role.VIEWER,
+    example="yard --from 2027-01-01 --to 2027-01-31",
+    scope=Within(name=SITE),
+)
 async def demand(ctx: Context, query: SitePeriod) -> list[Demand]:
     """Show the cars' 15-minute average and peak power on each circuit. By default for the last day."""
     site_id = (await find_place(ctx.db, query.name)).site_id

@@ -1,27 +1,27 @@
 """The admin API: a route for each operation."""
 
 import functools
-from collections.abc import Sequence
 
 import orjson
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from csms.errors import Invalid, Unauthenticated
-from csms.operations.context import Services
 from csms.operations.declare import Download, Operation
-from csms.operations.keys import Actor, identify
-from csms.operations.perform import perform
+from csms.operations.keys import Principal, identify
+from csms.operations.listing import Page
+from csms.operations.perform import Performer
 from csms.power import meters
 from csms.text import MOST_FILE_BYTES
 from csms.web.files import send_file
 from csms.web.openapi import PREFIX, document
 
 _MOST_BODY_BYTES = MOST_FILE_BYTES * 3 // 2  # a file in base64
-_ACTOR = web.RequestKey("actor", Actor)
+_PRINCIPAL = web.RequestKey("key holder", Principal)
 
 
-def add_api(app: web.Application, operations: Sequence[Operation], services: Services, parts: Sequence[object]) -> None:
+def add_api(app: web.Application, performer: Performer) -> None:
+    services, operations = performer.services, [*performer.operations.values()]
     described = functools.cache(lambda: orjson.dumps(document(operations)))
 
     async def describe(_: web.Request) -> web.Response:
@@ -31,19 +31,25 @@ def add_api(app: web.Application, operations: Sequence[Operation], services: Ser
     @web.middleware
     async def require_key(request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path.startswith(PREFIX) and request.match_info.handler is not describe:
-            actor = await identify(services.pool, services.hasher, _key(request))
-            if actor is None:
+            principal = await identify(services.pool, services.hasher, _key(request))
+            if principal is None:
                 raise Unauthenticated("the API key is missing or unknown")
-            request[_ACTOR] = actor
+            request[_PRINCIPAL] = principal
         return await handler(request)
 
     async def handle(operation: Operation, request: web.Request) -> web.StreamResponse:
         fields = await _body(request) if operation.has_body else dict(request.query)
         stream = request.content.iter_any() if operation.takes_stream else None
-        result = await perform(operation, fields | request.match_info, request[_ACTOR], services, parts, stream)
+        result = await performer.perform(request[_PRINCIPAL], operation, fields | request.match_info, stream)
         if isinstance(result, Download):
             return await send_file(request, result)
-        return web.Response(body=operation.output.dump_json(result), content_type="application/json")
+        response = web.Response(body=operation.output.dump_json(result), content_type="application/json")
+        if isinstance(result, Page) and result.next:
+            # Only a query, so that it holds behind a proxy with a prefix of its own.
+            response.headers["Link"] = (
+                f'<?{request.rel_url.update_query(cursor=result.next).raw_query_string}>; rel="next"'
+            )
+        return response
 
     async def take_reading(request: web.Request) -> web.Response:
         """Outside the admin API, so that a meter's key opens nothing else."""

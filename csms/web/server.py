@@ -8,10 +8,11 @@ from collections.abc import AsyncIterator, Sequence
 
 from aiohttp import web
 
-from csms.operations.context import Services
-from csms.operations.declare import Operation
+from csms.operations.perform import Performer
+from csms.settings import Settings
 from csms.web.api import add_api
 from csms.web.problems import as_problems
+from csms.web.proxies import TRUSTED_PROXIES
 
 _READY_SECONDS = 2
 
@@ -20,12 +21,12 @@ _READY_SECONDS = 2
 async def serving_http(
     listener: socket.socket,
     tls: ssl.SSLContext | None,
-    services: Services,
-    operations: Sequence[Operation],
-    parts: Sequence[object],
+    settings: Settings,
+    performer: Performer,
     peer_routes: Sequence[web.RouteDef],
 ) -> AsyncIterator[None]:
     """This is started after the chargers' port and stopped before it, so an answer here vouches for both."""
+    services = performer.services
 
     async def alive(_: web.Request) -> web.Response:
         return web.json_response({"status": "alive"})
@@ -36,8 +37,9 @@ async def serving_http(
         return web.json_response({"status": "ready"})
 
     app = web.Application(middlewares=[as_problems])
+    app[TRUSTED_PROXIES] = settings.trusted_proxy
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
-    add_api(app, operations, services, parts)
+    add_api(app, performer)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
     try:

@@ -33,7 +33,7 @@ async def test_the_openapi_document_is_valid_and_has_every_operation(alpha):
 
 async def test_roles(alpha, clock):
     viewer, finance = [
-        await add_key(alpha.db, alpha.services.hasher, "k", role, clock.now()) for role in (Role.VIEWER, Role.FINANCE)
+        await add_key(alpha.db, alpha.services.hasher, role, role, clock.now()) for role in (Role.VIEWER, Role.FINANCE)
     ]
     assert await alpha.run("site list", api_key=viewer) == []
     await alpha.run("tariff add", api_key=finance, name="day", currency="eur", per_kwh="0.3")

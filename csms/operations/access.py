@@ -1,0 +1,39 @@
+"""The one rule of access, applied to an operation. Pages and the API both come through here."""
+
+from csms.errors import Forbidden
+from csms.operations.declare import Input, Operation
+from csms.operations.keys import Principal
+from csms.operations.scope import Within
+from csms.store.database import Db
+
+
+def may_try(principal: Principal, operation: Operation) -> bool:
+    """Whether some input would be allowed."""
+    return _objection(principal, operation) is None
+
+
+def require_leave_to_try(principal: Principal, operation: Operation) -> None:
+    if objection := _objection(principal, operation):
+        raise Forbidden(f"{operation.command} {objection}")
+
+
+async def require_own_sites(db: Db, principal: Principal, operation: Operation, given: Input) -> None:
+    """What does not exist is refused in the same words, so that nothing is learnt about other sites."""
+    if principal.site_ids is None:
+        return
+    assert operation.scope
+    subjects = operation.scope.subjects
+    named = {field: value for field in subjects if (value := getattr(given, field)) is not None}
+    if isinstance(operation.scope, Within) and not named:
+        raise Forbidden(f"this {principal.kind} is limited to some sites, so name one of them", field=[*subjects][-1])
+    for field, value in named.items():
+        if not principal.may(operation.role, await db.fetchval(subjects[field].site_sql, value)):
+            raise Forbidden(f"this {principal.kind}'s sites have no {subjects[field].noun} {value}", field=field)
+
+
+def _objection(principal: Principal, operation: Operation) -> str | None:
+    if not principal.has_role(operation.role):
+        return f"needs the role {operation.role}, and this {principal.kind} has {principal.role}"
+    if principal.site_ids is not None and operation.scope is None:
+        return f"concerns every site, and this {principal.kind} is limited to some"
+    return None

@@ -1,0 +1,45 @@
+"""How an operation belongs to sites. One that does not say is closed to whoever is limited to some."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Subject(NamedTuple):
+    """A kind of thing that is at one site."""
+
+    noun: str
+    site_sql: str  # from the value of an input field to the site's id
+
+
+_OF_CHARGER = "join circuits k on k.id = c.circuit_id"
+
+SITE = Subject("site", "select id from sites where lower(name) = lower($1)")
+CHARGER = Subject("charger", f"select k.site_id from chargers c {_OF_CHARGER} where lower(c.ocpp_id) = lower($1)")
+SESSION = Subject("charging session", "select site_id from sessions where id = $1")
+ALERT = Subject("alert", "select site_id from alerts where id = $1")
+JOB = Subject(
+    "job", f"select k.site_id from jobs j join chargers c on c.id = j.charger_id {_OF_CHARGER} where j.id = $1::bigint"
+)
+RESERVATION = Subject(
+    "reservation",
+    f"""select k.site_id from reservations r join evses e on e.id = r.evse_id join chargers c on c.id = e.charger_id
+        {_OF_CHARGER} where r.id = $1::bigint""",
+)
+
+
+class Scope:
+    """Each of these input fields, where it is given, must name something at one of the caller's sites."""
+
+    def __init__(self, **subjects: Subject) -> None:
+        self.subjects: Mapping[str, Subject] = subjects
+
+
+class Within(Scope):
+    """At least one of the fields must be given, and the operation touches nothing but what they name."""
+
+
+class Narrowed(Scope):
+    """The fields are optional, and the operation itself keeps to `ctx.site_ids`."""
+
+
+SHARED = Scope()  # it is the same for every site
