@@ -1,13 +1,17 @@
-"""How long a car will stay."""
+"""How long a car will stay, and how likely it is to leave short."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
+from functools import cached_property
+from statistics import fmean
 from typing import NamedTuple
+
+from csms.power.risk import Risks, chance_short
 
 # How many past stays an outlook is given, newest first: the driver's own, and everyone's at the site.
 OWN_STAYS = 60
-SITE_STAYS = 200
+SITE_STAYS = 100
 
 _USUAL_HOURS = 8.0
 _LEAST_TO_COME_HOURS = 0.25
@@ -15,6 +19,10 @@ _ENOUGH_STAYS = 3
 _NEAR_HOURS = 2  # arrivals this close on the clock are alike
 _USUAL_BATTERY_WH = 60_000
 _USUAL_WATTS = 7_400
+_USUAL_WH = 13_000
+_LEAST_WH = 1000
+_SITE_COUNTS_FOR = 20
+_LEAST_RISK = 0.002
 
 
 class Stay(NamedTuple):
@@ -47,26 +55,55 @@ class Outlook:
         arrival_soc_percent: float | None = None,
     ) -> None:
         """`arrived_at` is in site time. The histories are newest first."""
-        self.need, self._usual_hours = need, _USUAL_HOURS
-        histories = [_begun_near(own, arrived_at), own]
+        self.need = need
+        self._arrived_at, self._own, self._everyones = arrived_at, own, everyones
+        self._battery_room_wh = None
         if arrival_soc_percent is not None:
-            room_wh = _USUAL_BATTERY_WH * (1 - min(max(arrival_soc_percent, 0), 100) / 100)
-            by_likeness = sorted(everyones, key=lambda stay: abs(stay.energy_wh - room_wh))
-            histories.append(by_likeness[: len(by_likeness) // 4])
-            self._usual_hours = room_wh / _USUAL_WATTS
-        histories += [_begun_near(everyones, arrived_at), everyones]
-        self._histories = [sorted(stay.hours for stay in history) for history in histories]
+            self._battery_room_wh = _USUAL_BATTERY_WH * (1 - min(max(arrival_soc_percent, 0), 100) / 100)
+        self._unsorted, self._sorted = self._alike_stays(), list[list[float]]()
 
     def stay_hours(self, stayed_hours: float) -> float:
         """What was stated, or else the median of the most alike past stays that were longer than this one is so far."""
         least = stayed_hours + _LEAST_TO_COME_HOURS
         if self.need.stay_hours is not None:
             return max(self.need.stay_hours, least)
-        for hours in self._histories:
+        for hours in self._sorted:
             first = bisect.bisect_left(hours, least)
             if len(hours) - first >= _ENOUGH_STAYS:
                 return (hours[(first + len(hours) - 1) // 2] + hours[(first + len(hours)) // 2]) / 2
-        return max(self._usual_hours, least)
+        if (stays := next(self._unsorted, None)) is not None:
+            self._sorted.append(sorted([stay.hours for stay in stays]))
+            return self.stay_hours(stayed_hours)
+        return max(_USUAL_HOURS if self._battery_room_wh is None else self._battery_room_wh / _USUAL_WATTS, least)
+
+    def risk(self, stayed_hours: float) -> float:
+        """The chance that the car leaves before it is full, if it is not full yet and gets a modest share. Never 0."""
+        if self.need.stay_hours is not None and stayed_hours < self.need.stay_hours:
+            return _LEAST_RISK + float(chance_short(self.need.stay_hours - stayed_hours, self._usual_wh))
+        return _LEAST_RISK + self._risks.at(stayed_hours)
+
+    @cached_property
+    def _risks(self) -> Risks:
+        return Risks(self._arrived_at, self._own, self._everyones, self._usual_wh)
+
+    @cached_property
+    def _usual_wh(self) -> float:
+        """What it is likely to want. That is the driver's mean, drawn towards the site's."""
+        known = self._battery_room_wh if self.need.energy_wh is None else self.need.energy_wh
+        if known is not None:
+            return max(known, _LEAST_WH)
+        everyones = fmean([_USUAL_WH, *[stay.energy_wh for stay in self._everyones]])
+        own = sum([stay.energy_wh for stay in self._own])
+        return max((own + _SITE_COUNTS_FOR * everyones) / (len(self._own) + _SITE_COUNTS_FOR), _LEAST_WH)
+
+    def _alike_stays(self) -> Iterator[Sequence[Stay]]:
+        """The most alike first. Most cars never need the later ones."""
+        yield _begun_near(self._own, self._arrived_at)
+        yield self._own
+        if (room_wh := self._battery_room_wh) is not None:
+            yield sorted(self._everyones, key=lambda stay: abs(stay.energy_wh - room_wh))[: len(self._everyones) // 4]
+        yield _begun_near(self._everyones, self._arrived_at)
+        yield self._everyones
 
 
 def _begun_near(stays: Sequence[Stay], moment: datetime) -> list[Stay]:

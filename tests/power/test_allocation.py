@@ -119,7 +119,7 @@ def test_an_allocation_stands_when_it_is_made_again(policy):
 def test_the_short_cut_for_large_sites_changes_nothing(policy, monkeypatch):
     sites = [random_site(seed) for seed in range(60)]
     amp_by_amp = [allocate(cars, Room(wiring.limits), POLICIES[policy]) for wiring, cars in sites]
-    monkeypatch.setattr(pouring, "_MANY_REQUESTS", 0)
+    monkeypatch.setattr(pouring, "_MANY_CARS", 0)
     assert [allocate(cars, Room(wiring.limits), POLICIES[policy]) for wiring, cars in sites] == amp_by_amp
 
 

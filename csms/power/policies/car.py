@@ -8,7 +8,8 @@ from csms.power.prediction import Outlook
 from csms.power.wiring import Line, Room
 
 
-@dataclass(frozen=True, slots=True)
+# Not frozen, which would make it several times slower to build. No policy changes one.
+@dataclass(slots=True, unsafe_hash=True)
 class Car:
     key: int
     lines: tuple[Line, ...]

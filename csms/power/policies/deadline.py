@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from csms.power.policies.car import Car, Terms
+from csms.power.policies.claim import FIRST, Claim
 from csms.power.policies.fair import fair, fair_claim
-from csms.power.policies.pouring import FIRST, Claim
 from csms.power.policies.sharing import share
 from csms.power.wiring import Room
 

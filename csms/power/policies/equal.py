@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from csms.power.policies.car import Car, Terms
+from csms.power.policies.claim import Claim
 from csms.power.policies.fcfs import places_by_arrival
-from csms.power.policies.pouring import Claim
 from csms.power.policies.sharing import share
 
 

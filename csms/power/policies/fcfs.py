@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from csms.power.policies.car import Car, Terms
-from csms.power.policies.pouring import Claim
+from csms.power.policies.claim import Claim
 from csms.power.policies.sharing import share
 
 

@@ -4,8 +4,13 @@ import math
 from collections.abc import Sequence
 
 from csms.power.policies.car import Car, Terms
-from csms.power.policies.pouring import Claim
+from csms.power.policies.claim import Claim
 from csms.power.policies.sharing import share
+
+_WEIGHT_ON_HAVING_LITTLE = 0.2
+_LITTLE_WH = 1000
+_GAIN = 0.025  # each amp counts as 2.5% less risk, so that cars at similar risk share
+_LEAD = 0.5  # a running car is paused only for one at e^0.5 times its risk
 
 
 def forecast(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
@@ -14,6 +19,6 @@ def forecast(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
 
 
 def _claim(car: Car) -> Claim:
-    hours = car.outlook.stay_hours(car.stayed_hours) - car.stayed_hours
-    standing = math.log(hours) + 0.6 * math.log(car.energy_wh + 1000)
-    return Claim(standing, gain=0.03, turn=standing)
+    had = _WEIGHT_ON_HAVING_LITTLE * math.log(max(car.energy_wh, 0) + _LITTLE_WH)
+    standing = had - math.log(car.outlook.risk(car.stayed_hours))
+    return Claim(standing, _GAIN, start=standing - _LEAD if car.amps else standing)

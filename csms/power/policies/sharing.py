@@ -4,48 +4,51 @@ import math
 from collections.abc import Callable, Sequence
 
 from csms.power.policies.car import Car, Terms
-from csms.power.policies.pouring import Claim, Pouring
+from csms.power.policies.claim import Claim
+from csms.power.policies.pouring import Pouring
 
 # Cars that are paused too often fall asleep.
 TURN_SECONDS = 15 * 60
 # A paused car moves up by one paid level in this time.
 AGING_SECONDS = 60 * 60
 
+_UNPAID = math.inf
+
 
 def share(cars: Sequence[Car], terms: Terms, claim_of: Callable[[Car], Claim]) -> dict[int, int]:
     """Serve the paid levels in order and then the rest, each by their claims. No level cuts a car's turn short."""
     pouring, turn_seconds = Pouring(cars, terms.room), terms.turn_seconds
-    claims = {car.key: claim_of(car) for car in pouring.rivals}
+    ranked = []
+    for car in pouring.rivals:
+        claim = claim_of(car)
+        # A car that was just paused takes what is free, but pauses no other: the two would swap at every call.
+        just_paused = not car.amps and car.offered_hours > 0 and car.seconds_since_switch < turn_seconds
+        ranked.append((car.paid_level or _UNPAID, claim.start, just_paused, claim.turn, car.key, car, claim))
+    ranked.sort()
 
-    def order(car: Car) -> tuple[float, bool, float, int]:
-        return claims[car.key].start, _just_paused(car, turn_seconds), claims[car.key].turn, car.key
-
-    rivals = sorted(pouring.rivals, key=order)
-    levels = sorted({_level(car) for car in rivals})
-    held = [car for car in rivals if car.never_pause or (car.amps and car.seconds_since_switch < turn_seconds)]
-    for car in sorted(held, key=lambda car: (not car.never_pause, not car.amps, _level(car))):
+    levels: dict[float, list[tuple[Car, Claim]]] = {}
+    held = []
+    for level, _, _, _, _, car, claim in ranked:
+        levels.setdefault(level, []).append((car, claim))
+        if car.never_pause or (car.amps and car.seconds_since_switch < turn_seconds):
+            held.append(car)
+    for car in sorted(held, key=lambda car: (not car.never_pause, not car.amps)):
         pouring.start(car)
-    for step, level in enumerate(levels):
-        for car in _aged(rivals, levels[step + 1 :]):
+    waiting = [*levels.values()]
+    while waiting:
+        claims = waiting.pop(0)
+        for car in _aged(waiting) if waiting else ():
             pouring.start(car)
-        peers = [car for car in rivals if _level(car) == level]
-        pouring.pour(peers, [claims[car.key] for car in peers])
+        pouring.pour(claims)
     return pouring.finish()
 
 
-def _level(car: Car) -> float:
-    return car.paid_level or math.inf
-
-
-def _just_paused(car: Car, turn_seconds: float) -> bool:
-    """Such a car takes what is free, but pauses no other: the two would swap at every call."""
-    return not car.amps and car.offered_hours > 0 and car.seconds_since_switch < turn_seconds
-
-
-def _aged(cars: Sequence[Car], levels_below: Sequence[float]) -> list[Car]:
+def _aged(levels_below: Sequence[Sequence[tuple[Car, Claim]]]) -> list[Car]:
     """The cars of lower levels that have waited long enough for a turn ahead of this level, longest wait first."""
-    if not levels_below:
-        return []
-    patience = {level: steps * AGING_SECONDS for steps, level in enumerate(levels_below, start=1)}
-    aged = [car for car in cars if not car.amps and car.seconds_since_switch >= patience.get(_level(car), math.inf)]
-    return sorted(aged, key=lambda car: -car.seconds_since_switch)
+    aged = [
+        car
+        for steps, claims in enumerate(levels_below, start=1)
+        for car, _ in claims
+        if not car.amps and car.seconds_since_switch >= steps * AGING_SECONDS
+    ]
+    return sorted(aged, key=lambda car: (-car.seconds_since_switch, car.key))
