@@ -1,0 +1,162 @@
+"""`csms replay`."""
+
+import contextlib
+import functools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, TextIO
+
+import click
+
+from csms.cli.calling import client, path_for
+from csms.cli.manifest import manifest
+from csms.cli.offline._replay_options import LEAST_AMPS, options
+from csms.cli.remote import example
+from csms.cli.tables import Record, as_csv
+from csms.reports.progress import Progress
+from csms.reports.saving import saving
+from csms.text import printable
+
+if TYPE_CHECKING:
+    from csms.replay.demand import Demand
+    from csms.replay.findings import Findings
+    from csms.replay.model import Visit
+    from csms.replay.simulation import Trace
+    from csms.replay.wording import Rows
+
+
+def command() -> click.Command:
+    return click.Command(
+        "replay",
+        callback=_run,
+        params=options(),
+        help="Try a limit on past charging records.\n\n"
+        "It shows what each policy would have delivered, beside the most that any could. FILE is a CSV with "
+        "session_id, user_id, arrival, departure and energy_kwh, and optionally requested_kwh and requested_departure. "
+        "Only --site needs a server.",
+        epilog=example(
+            "csms replay --sample --limit-amps 32 --report replay.html",
+            "csms replay records.csv --timezone Europe/Oslo --sweep --target 98",
+            "csms replay --site yard --scale 2",
+        ),
+    )
+
+
+def _run(**values: Any) -> None:
+    given = SimpleNamespace(**values)
+    _check(given)
+    with Progress() as progress, contextlib.ExitStack() as stack:
+        trace, report = (path and stack.enter_context(saving(path)) for path in (given.trace, given.report))
+        findings = _replay(given, progress, trace, report)
+    if given.as_json:
+        click.echo(json.dumps(findings.as_json()))
+    else:
+        wrote = [f"Wrote {path}" for path in (given.trace, given.report) if path]
+        hint = ["--sweep finds the smallest limit that is enough, and --report FILE.html draws it."]
+        lines = [*_for_people(findings), "", *findings.demand.remarks, *(wrote or hint * (not findings.sweep))]
+        click.echo("\n".join(map(printable, lines)).rstrip())
+
+
+def _check(given: SimpleNamespace) -> None:
+    if (given.file is not None) + (given.site is not None) + given.sample != 1:
+        raise click.UsageError("Give one of a FILE, --site NAME and --sample.")
+    if given.limit_amps is None and given.sweep is None and given.site is None:
+        raise click.UsageError("Give --limit-amps, or --sweep to find a limit.")
+    if given.trace and len({*given.policies}) != 1:
+        raise click.UsageError("--trace needs exactly one --policy.")
+    if not given.file and any((given.column, given.timezone, given.date_order, given.energy_unit)):
+        raise click.UsageError("--column, --timezone, --date-order and --energy-unit are for a FILE.")
+    paths = [path.resolve() for path in (given.file, given.trace, given.report) if path]
+    if len({*paths}) < len(paths):
+        raise click.UsageError("FILE, --trace and --report must be different files.")
+
+
+def _replay(given: SimpleNamespace, progress: Progress, trace: TextIO | None, report: TextIO | None) -> "Findings":
+    site = {} if given.site is None else _ask("site show", name=given.site)
+    limit_amps = given.limit_amps or (site["limit_amps"] if (site.get("limit_amps") or 0) >= LEAST_AMPS else None)
+    if limit_amps is None and given.sweep is None:
+        raise click.UsageError(f"The site has no limit of {LEAST_AMPS} A or more; give --limit-amps or --sweep.")
+    progress.begin("Reading the records")
+    demand = _demand(given, site)
+
+    from csms.replay.findings import Question, find
+    from csms.replay.model import Limits, Supply
+    from csms.replay.trials import Trials
+
+    def known(**fields: Any) -> Record:
+        return {name: value for name, value in fields.items() if value}
+
+    supply = Supply(
+        0,
+        **known(phases=given.phases or site.get("phases"), voltage=given.voltage or site.get("voltage")),
+        **known(max_amps=int(given.max_amps or 0), turn_seconds=60 * site.get("turn_minutes", 0)),
+    )
+    limits = Limits(*given.sweep or ()) if given.sweep is not None or report or given.target else None
+    question = Question(
+        limit_amps, given.policies, limits, **known(target=given.target, usual_policy=site.get("policy"))
+    )
+    trials = Trials(demand, supply, progress)
+    findings = find(trials, question, _tracer(trace, demand) if trace else None)
+    if report:
+        run = trials.run(findings.best.policy, findings.supply.limit_amps)
+        progress.begin("Drawing the report")
+        from csms.replay.report import report as page
+
+        report.write(page(findings, run, trials.unlimited))
+    return findings
+
+
+def _demand(given: SimpleNamespace, site: Record) -> "Demand":
+    from csms.replay.demand import from_file, from_history
+    from csms.replay.sample import sample
+    from csms.replay.scaling import scaled
+    from csms.reports.records import Hints
+
+    if site:
+        demand = from_history(site, _ask("session list", site=site["name"], all=True))
+    elif given.sample:
+        demand = sample(given.seed)
+    else:
+        demand = from_file(Path(given.file), Hints(*(getattr(given, name) for name in Hints._fields)))
+    if given.scale not in (None, 1):
+        demand = scaled(demand, given.scale, given.seed)
+    return demand.with_true_needs() if given.state_needs else demand
+
+
+def _ask(words: str, **fields: object) -> Any:
+    spec = manifest()["commands"][words]
+    return client().request(spec["method"], *path_for(spec, fields))
+
+
+def _tracer(file: TextIO, demand: "Demand") -> "Trace":
+    @functools.lru_cache(maxsize=1)
+    def time(step: int) -> str:
+        return demand.time(step).isoformat()
+
+    @functools.cache
+    def cell(text: str) -> str:
+        return as_csv([{"id": text}]).split("\n")[1]
+
+    def write(step: int, visit: "Visit", amps: int) -> None:
+        file.write(f"{time(step)},{cell(visit.id)},{amps}\n")
+
+    file.write("time,session_id,amps\n")
+    return write
+
+
+def _for_people(findings: "Findings") -> Iterator[str]:
+    from csms.replay import wording
+
+    yield from (f"{wording.subject(findings)}.", wording.answer(findings), "", *_table(wording.comparison(findings)))
+    if findings.sweep:
+        yield from ("", *_table(wording.limits_tried(findings.sweep, findings.supply)))
+        yield from ("", wording.smallest_limits(findings.sweep))
+
+
+def _table(table: "Rows") -> Iterator[str]:
+    rows = [[*map(str.upper, table[0])], *table[1]]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        yield "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])

@@ -1,0 +1,1 @@
+"""Trying a limit on past charging records, with the policies that run live."""

@@ -1,0 +1,83 @@
+"""Findings in words, for the terminal and the report alike."""
+
+from csms.replay.findings import Findings
+from csms.replay.model import Supply
+from csms.replay.sweep import Sweep, reaches
+from csms.reports.wording import count, percent
+
+Rows = tuple[list[str], list[list[str]]]  # under a header
+
+OPTIMUM = "optimum"
+
+
+def amps(value: float) -> str:
+    return f"{value:,g} A"
+
+
+def kw(supply: Supply, value: float) -> str:
+    return f"{value * supply.watts_per_amp / 1000:,.1f} kW"
+
+
+def subject(findings: Findings) -> str:
+    demand, supply = findings.demand, findings.supply
+    first, last = (demand.visits[end].arrival for end in (0, -1))
+    return (
+        f"{count(len(demand.visits), 'charge')} from {demand.name}, {first:%Y-%m-%d} to {last:%Y-%m-%d}, "
+        f"on {count(supply.phases, 'phase')} at {supply.voltage:g} V with {supply.max_amps} A chargers"
+    )
+
+
+def answer(findings: Findings) -> str:
+    """Whether the supply is enough, where a sweep has shown it."""
+    usual, best, limit = findings.usual, findings.best, amps(findings.supply.limit_amps)
+    got = f"the cars get {percent(usual.demand_met)} of the energy they want under the policy {usual.policy}"
+    if best != usual:
+        got += f", and {percent(best.demand_met)} under {best.policy}"
+    if not findings.sweep or not findings.unlimited:
+        return f"At {limit}, {got}."
+    target, smallest = f"{100 * findings.sweep.target:g}% of demand", findings.sweep.smallest
+    if reaches(usual.demand_met, findings.sweep.target):
+        return f"{limit} is enough for {target}: {got}."
+    if reaches(best.demand_met, findings.sweep.target):
+        return f"{limit} is enough for {target} if the policy is {best.policy}: {got}."
+    if not reaches(findings.unlimited.demand_met, findings.sweep.target):
+        return (
+            f"No supply is enough for {target}, since the stays are too short for these chargers: even with no limit "
+            f"the cars get {percent(findings.unlimited.demand_met)}. At {limit}, {got}."
+        )
+    if found := [(value, policy) for policy, value in smallest.items() if value]:
+        least, policy = min(found)
+        return f"{limit} is too little for {target}, which takes {amps(least)} under {policy}. At {limit}, {got}."
+    return f"{limit} is too little for {target}, and so is every limit that was tried. At {limit}, {got}."
+
+
+def smallest_limits(sweep: Sweep) -> str:
+    def under(policy: str, value: float | None) -> str:
+        return f"{amps(value) if value else f'over {amps(sweep.points[-1].limit_amps)}'} under {policy}"
+
+    limits = [*(under(*pair) for pair in sweep.smallest.items()), under("the optimum", sweep.optimum_smallest)]
+    return f"The smallest limit found to meet {100 * sweep.target:g}% of demand: {', '.join(limits)}."
+
+
+def comparison(findings: Findings) -> Rows:
+    header = ["Policy", "Demand met", "Unluckiest tenth", "Pauses a charge", "Peak A", "Alpha", "Beta"]
+    rows = [
+        [
+            one.policy,
+            percent(one.demand_met),
+            percent(one.p10_met, 0),
+            f"{one.pauses_per_charge:.2f}",
+            f"{one.peak_amps:,}",
+            *("-" if index is None else f"{index:.3f}" for index in (one.alpha, one.beta)),
+        ]
+        for one in findings.scores
+    ]
+    return header, [*rows, [OPTIMUM, percent(findings.optimum_met), *["-"] * (len(header) - 2)]]
+
+
+def limits_tried(sweep: Sweep, supply: Supply) -> Rows:
+    rows = [
+        [amps(limit), kw(supply, limit), *(percent(one.demand_met) for one in scores), percent(optimum)]
+        for limit, optimum, scores in sweep.points
+    ]
+    return ["Limit", "Power", *sweep.smallest, OPTIMUM], rows
