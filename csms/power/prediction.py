@@ -11,7 +11,7 @@ from csms.power.risk import Risks, chance_short
 
 # How many past stays an outlook is given, newest first: the driver's own, and everyone's at the site.
 OWN_STAYS = 60
-SITE_STAYS = 100
+SITE_STAYS = 200
 
 _USUAL_HOURS = 8.0
 _LEAST_TO_COME_HOURS = 0.25

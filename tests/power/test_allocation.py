@@ -166,6 +166,12 @@ def test_fair_solves_the_papers_equation():
     assert shares(24, "equal", first, {}) == [12, 12]
 
 
+def test_under_fair_a_car_whose_share_is_below_the_least_current_shares_time():
+    # With 24 A for the two, the equation gives it 8 A after 96 Ah, and 2 A after 168 Ah.
+    ahead = {"stayed_hours": 4, "amps": 12, "seconds_since_switch": 900}
+    assert [shares(24, "fair", ahead | {"energy_wh": hours * 230}, {}) for hours in (96, 168)] == [[8, 16], [0, 24]]
+
+
 def test_fair_time_evens_out_the_part_of_a_stay_with_fewer_switches_than_round_robin():
     cars = SWITCHED | stating(hours=4), SWITCHED | stating(hours=12)
     short, long = run(16, "fair-time", 12, *cars)

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 from csms.power.policies.car import Car, Terms
-from csms.power.policies.claim import Claim
+from csms.power.policies.claim import FIRST, Claim
 from csms.power.policies.sharing import share
 
+# Under `fair`, a car whose share would not round to 6 A shares time instead. A running one holds on a little longer.
+_STARTS_AT_AMPS, _RUNS_DOWN_TO_AMPS = 5.4, 4.9
 # Under `fair-time`, a running car may get ahead by this part of the time that it has left.
 _LEAD = 0.15
 
@@ -19,7 +21,8 @@ def fair_claim(car: Car) -> Claim:
     """A car stands at its mean current over its whole stay. That is ρ times the limit, which all cars share."""
     hours = car.outlook.stay_hours(car.stayed_hours)
     so_far, to_come = car.amp_hours / hours, 1 - car.stayed_hours / hours
-    return Claim(so_far, gain=to_come, turn=so_far)
+    start = so_far + to_come * (_RUNS_DOWN_TO_AMPS if car.amps else _STARTS_AT_AMPS)
+    return Claim(so_far, gain=to_come, turn=so_far, start=start if car.energy_wh > 0 else FIRST)
 
 
 def fair_time(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
