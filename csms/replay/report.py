@@ -67,7 +67,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
         figures=[
             (percent(best.demand_met), f"of {demand.wanted_wh / 1000:,.0f} kWh is delivered under {best.policy}"),
             (f"{total.left_short:,}", f"of {count(total.charges, 'charge')} left short by the limit"),
-            (limit, f"the limit, which is {wording.kw(supply, supply.limit_amps)}"),
+            (limit, f"the limit; in power, that is {wording.kw(supply, supply.limit_amps)}"),
             (wording.amps(max(unlimited.load_amps.values())), "the peak if nothing controlled the cars"),
         ],
     )

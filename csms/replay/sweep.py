@@ -11,6 +11,7 @@ from csms.replay.trials import Trials
 
 _ABOUT_STEPS = 7
 _ALL_BUT = 0.005  # with no range given, a sweep ends about where this is all that a limit costs
+_GUESSES = 4
 _ROUNDING = 1e-9
 
 
@@ -25,6 +26,7 @@ class Sweep(NamedTuple):
     points: list[Point]
     smallest: dict[str, float | None]  # by policy; None where no limit in the range is enough
     optimum_smallest: float | None
+    curves: dict[str | None, dict[float, float]]  # demand met at every limit that was tried; None is the optimum
 
 
 def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float, own: float | None = None) -> Sweep:
@@ -44,7 +46,9 @@ def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float
 
     points = [Point(amps, trials.optimum(amps), [trials.score(name, amps) for name in policies]) for amps in tried]
     by_policy = {name: smallest(functools.partial(policy_met, name)) for name in policies}
-    return Sweep(target, points, by_policy, smallest(trials.optimum))
+    optimum_smallest = smallest(trials.optimum)
+    curves = {name: trials.curve(name) for name in (*policies, None)}
+    return Sweep(target, points, by_policy, optimum_smallest, curves)
 
 
 def _range(trials: Trials, policy: str, limits: Limits, target: float, own: float | None) -> list[float]:
@@ -71,13 +75,16 @@ def _round_step(span: float) -> int:
 
 def _narrowed(met: Callable[[float], float], target: float, too_small: float, enough: float) -> float:
     """Demand met grows with the limit, almost always. Either way the result is enough, and an amp less is not."""
-    low, high = math.floor(too_small), math.floor(enough)
+
+    def unmet(share: float) -> float:
+        return math.log(1.001 - share)
+
+    low, high, tries = math.floor(too_small), math.floor(enough), 0
     while high - low > 1:
-        middle = (low + high) // 2
-        if low >= LEAST_AMPS and high - low > 3:  # a straight line is a good guess, and each try is a whole replay
-            guess = low + (high - low) * (target - met(low)) / (met(high) - met(low))
-            margin = (high - low) // 8 + 1
-            middle = min(max(round(guess), low + margin), high - margin)
+        part, tries = 0.5, tries + 1
+        if low >= LEAST_AMPS and tries <= _GUESSES:  # each try is a whole replay, and what is unmet falls by a ratio
+            part = (unmet(met(low)) - unmet(target)) / (unmet(met(low)) - unmet(met(high)))
+        middle = min(max(math.ceil(low + part * (high - low)), low + 1), high - 1)
         low, high = (low, middle) if reaches(met(middle), target) else (middle, high)
     return high
 

@@ -39,6 +39,11 @@ class Trials:
             self._optima[limit_amps] = optimum_met(self.demand.visits, self.supply(limit_amps))
         return self._optima[limit_amps]
 
+    def curve(self, policy: str | None) -> dict[float, float]:
+        """Demand met at each limit that has been tried, in order. None stands for the optimum."""
+        scores = {amps: one.demand_met for (name, amps), one in self._scores.items() if name == policy}
+        return dict(sorted((scores if policy else self._optima).items()))
+
     @cached_property
     def unlimited(self) -> Run:
         """Every car charges as it comes."""

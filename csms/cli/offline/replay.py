@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
-from csms.cli.calling import client, path_for
+from csms.cli.calling import call
 from csms.cli.manifest import manifest
 from csms.cli.offline._replay_options import LEAST_AMPS, options
 from csms.cli.remote import example
@@ -126,8 +126,7 @@ def _demand(given: SimpleNamespace, site: Record) -> "Demand":
 
 
 def _ask(words: str, **fields: object) -> Any:
-    spec = manifest()["commands"][words]
-    return client().request(spec["method"], *path_for(spec, fields))
+    return call(manifest()["commands"][words], fields)
 
 
 def _tracer(file: TextIO, demand: "Demand") -> "Trace":

@@ -1,0 +1,134 @@
+import asyncio
+import csv
+import json
+import shlex
+import sys
+from datetime import timedelta
+
+import pytest
+
+from csms.cli.main import main
+
+# Two cars want 20 A for an hour each, at the same time.
+CLEAN = """session_id,user_id,arrival,departure,energy_kwh
+a,flat 1,2027-01-13T18:00:00+01:00,2027-01-13T19:00:00+01:00,4.6
+b,flat 2,2027-01-13T18:00:00+01:00,2027-01-13T19:00:00+01:00,4.6
+"""
+SAVED = """Ladeøkter januar
+
+ID;Bruker;Plugin;Plugout;Energi (Wh)
+b;flat 2;13.01.2027 18:00;13.01.2027 19:00;4600,0
+a;flat 1;13.01.2027 18:00;13.01.2027 19:00;4600,0
+c;flat 3;13.01.2027 18:00;NA;1,5
+d;flat 3;13.01.2027 18:01;13.01.2027 18:09;100
+e;flat 3;13.01.2027 18:00;13.01.2027 19:00;0
+f;flat 3;13.01.2027 18:00;13.01.2027 17:00;100
+g;flat 3;13.01.2027 18:00;13.01.2029 17:00;100
+"""
+
+
+@pytest.fixture
+def replay(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "clean.csv").write_text(CLEAN)
+
+    def run(line, exit_code=0):
+        monkeypatch.setattr(sys, "argv", ["csms", "replay", *shlex.split(line)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        out, err = capsys.readouterr()
+        assert (end.value.code or 0) == exit_code, err
+        if exit_code:
+            assert (out, err.count("\n")) == ("", 1)
+        return err if exit_code else json.loads(out) if "--json" in line else out
+
+    return run
+
+
+def test_every_policy_is_set_beside_the_optimum(replay):
+    said = replay("clean.csv --limit-amps 20 --phases 1 --json")
+    met = {one["policy"]: (one["demand_met"], one["p10_met"], one["peak_amps"]) for one in said["policies"]}
+    assert said["optimum_met"] == pytest.approx(0.5)
+    assert (met["fcfs"], met["forecast"]) == (pytest.approx((0.5, 0.1, 20)), pytest.approx((0.5, 0.5, 20)))
+    rows = [line.split()[:3] for line in replay("clean.csv --limit-amps 20 --phases 1").splitlines()]
+    assert (["fcfs", "50.0%", "10%"] in rows, ["optimum", "50.0%", "-"] in rows) == (True, True)
+
+
+def test_a_file_as_people_save_it_gives_the_same_and_says_what_is_left_out(replay, tmp_path):
+    (tmp_path / "saved.csv").write_text(SAVED, encoding="cp1252")
+    clean = replay("clean.csv --limit-amps 20,5 --phases 1 --json")
+    saved = replay("saved.csv --limit-amps 20.5 --phases 1 --timezone Europe/Oslo --json")
+    assert saved["policies"] == clean["policies"]
+    assert saved["left_out"] == {
+        "no departure": 1,
+        "not there for a whole 5-minute step": 1,
+        "no energy": 1,
+        "departure is before arrival": 1,
+        "stayed over 90 days": 1,
+    }
+    assert "give one with --timezone" in replay("saved.csv --limit-amps 20", 1)
+
+
+def test_a_trace_has_a_row_for_each_offer_and_no_formula(replay, tmp_path):
+    (tmp_path / "odd.csv").write_text(CLEAN.replace("\na,", '\n"@x,y",'))
+    replay("odd.csv --limit-amps 20 --phases 1 --policy equal --trace trace.csv")
+    header, *rows = csv.reader((tmp_path / "trace.csv").read_text().splitlines())
+    assert (header, len(rows)) == (["time", "session_id", "amps"], 24)
+    assert (rows[0], rows[-1]) == (
+        ["2027-01-13T18:00:00+01:00", "'@x,y", "10"],
+        ["2027-01-13T18:55:00+01:00", "b", "10"],
+    )
+
+
+def test_twice_the_cars_need_a_larger_supply(replay):
+    once, twice = (replay(f"clean.csv --phases 1 --sweep --target 50% --scale {n} --json") for n in (1, 2))
+    assert (once["limit_amps"], once["sweep"]["smallest_limit_amps"]) == (20, {"fair": 20, "forecast": 20})
+    assert (twice["records"], 20 < twice["limit_amps"] <= 40) == (4, True)
+
+
+def test_the_report_answers_and_keeps_names_as_text(replay, tmp_path):
+    later = "c,flat 2,2027-01-20T18:00:00+01:00,2027-01-20T19:00:00+01:00,1\n"
+    (tmp_path / "odd.csv").write_text(CLEAN.replace("flat 1", "<script>x</script>") + later)
+    replay("odd.csv --limit-amps 20 --phases 1 --policy equal --report report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "20 A is too little for 95% of demand, which takes 38 A under equal" in page
+    assert "The limit cost the cars 5 kWh. In 2 of 3 charges" in page
+    assert (page.count("<svg"), "<script" in page, "&lt;script&gt;x" in page) == (4, False, True)
+
+
+@pytest.mark.parametrize(
+    ("line", "exit_code", "cause"),
+    [
+        ("--limit-amps 20", 2, "Give one of a FILE"),
+        ("clean.csv", 2, "Give --limit-amps"),
+        ("clean.csv --limit-amps 5", 2, "5 is not a number from 6"),
+        ("clean.csv --limit-amps nan", 2, "nan is not a number"),
+        ("clean.csv --limit-amps 10,000", 2, "10,000 is not a number"),
+        ("clean.csv --limit-amps 20 --policy best", 2, "'best' is not one of"),
+        ("clean.csv --limit-amps 20 --trace t.csv", 2, "exactly one --policy"),
+        ("clean.csv --limit-amps 20 --report clean.csv", 2, "different files"),
+        ("clean.csv --sweep 50:20", 2, "must go upwards"),
+        ("clean.csv --sweep 10:5000:1", 2, "more than 100 limits"),
+        ("clean.csv --sweep --target 1", 2, "could be 1% or 100%"),
+        ("--sample --sweep --timezone UTC", 2, "are for a FILE"),
+        ("none.csv --limit-amps 20 --report r.html", 1, "none.csv: No such file"),
+        ("clean.csv --limit-amps 20 --report none/r.html", 1, "r.html: No such file"),
+    ],
+)
+def test_each_mistake_gets_one_line_and_leaves_no_file(replay, tmp_path, line, exit_code, cause):
+    assert cause in replay(line, exit_code)
+    assert [path.name for path in tmp_path.iterdir()] == ["clean.csv"]
+
+
+async def test_a_site_is_replayed_from_its_own_history(alpha, wire, clock, replay, monkeypatch):
+    await alpha.yard(limit_amps=10, phases=1, policy="equal", timezone="Europe/Oslo")
+    monkeypatch.setenv("CSMS_DATA_DIR", str(alpha.data_dir))
+    assert "has no session that can be replayed" in await asyncio.to_thread(replay, "--site yard", 1)
+    charger = await wire()
+    start = clock.now().replace(minute=0, second=0, microsecond=0) - timedelta(hours=3)
+    await charger.start("T0", wh=0, at=start.isoformat())
+    await charger.stop(4600, at=(start + timedelta(hours=1)).isoformat())
+    await charger.start("T0", wh=4600)
+    said = await asyncio.to_thread(replay, "--site yard --policy equal --json")
+    assert (said["limit_amps"], said["records"], said["left_out"]) == (10, 1, {"still running": 1})
+    assert said["policies"][0]["demand_met"] == pytest.approx(0.5)

@@ -1,0 +1,121 @@
+import random
+from collections import Counter
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from csms.errors import Failure
+from csms.power.policies import POLICIES
+from csms.replay import optimum
+from csms.replay.demand import by_arrival
+from csms.replay.model import Supply, Visit
+from csms.replay.optimum import optimum_met
+from csms.replay.sample import sample
+from csms.replay.scores import score
+from csms.replay.simulation import simulate
+
+NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
+AMP_STEP_WH = 230 / 12
+every_policy = pytest.mark.parametrize("policy", POLICIES)
+
+
+def visit(name, arrives, leaves, wh, driver=None):
+    return Visit(name, driver, NOON + timedelta(minutes=arrives), NOON + timedelta(minutes=leaves), wh)
+
+
+def random_visits(seed, count=12):
+    chance, visits = random.Random(seed), []
+    for n in range(count):
+        arrives = chance.uniform(0, 20 * count)
+        leaves = arrives + chance.uniform(10, 150)
+        visits.append(visit(f"v{n}", arrives, leaves, chance.uniform(200, 9000), chance.choice("abc")))
+    return by_arrival(visits)
+
+
+def offers(visits, limit, policy):
+    rows = []
+    run = simulate(
+        visits, Supply(limit, 1), POLICIES[policy], lambda step, one, amps: rows.append((step, one.id, amps))
+    )
+    return rows, run
+
+
+def test_a_car_is_there_for_whole_steps_and_takes_what_it_wants():
+    short, full = visit("short", 1, 19, 9000), visit("full", 60, 600, 40 * AMP_STEP_WH)
+    rows, run = offers([short, full], 100, "fair")
+    noon = round(NOON.timestamp() / 300)
+    assert [(step - noon, amps) for step, _, amps in rows] == [(1, 32), (2, 32), (12, 32), (13, 32)]
+    assert [charge.energy_wh / AMP_STEP_WH for charge in run.charges] == pytest.approx([64, 40])
+
+
+def test_the_scores_of_two_cars_that_take_turns():
+    _, run = offers([visit("a", 0, 60, 120 * AMP_STEP_WH), visit("b", 0, 60, 60 * AMP_STEP_WH)], 10, "equal")
+    result = score("equal", run)
+    assert (result.demand_met, result.p10_met) == pytest.approx((120 / 180, 0.55))
+    assert (result.peak_amps, result.pauses_per_charge, result.alpha, result.beta) == (10, 1.5, 1, pytest.approx(1))
+
+
+@every_policy
+def test_no_policy_breaks_the_limit_or_beats_the_optimum(policy):
+    for seed in range(8):
+        visits, load = random_visits(seed), Counter()
+        rows, run = offers(visits, 20.5, policy)
+        for step, _, amps in rows:
+            load[step] += amps
+        assert max(load.values()) == 20
+        assert min(amps for *_, amps in rows) >= 6
+        assert score(policy, run).demand_met <= optimum_met(visits, Supply(20.5, 1)) + 1e-6
+
+
+@every_policy
+def test_no_policy_sees_the_future(policy):
+    visits = random_visits(1, 60)
+    rows, _ = offers(visits, 25, policy)
+    for cut in (visits[30].first_step, visits[50].first_step):
+        offered = Counter()
+        for step, name, amps in rows:
+            offered[name] += amps * AMP_STEP_WH * (step < cut)
+        changed = [
+            replace(
+                one,
+                departure=one.departure + timedelta(hours=5 * (one.end_step >= cut)),
+                energy_wh=one.energy_wh * (1 if offered[one.id] >= one.energy_wh else 3),
+            )
+            for one in visits
+        ]
+        other, _ = offers(changed, 25, policy)
+        assert [row for row in other if row[0] < cut] == [row for row in rows if row[0] < cut]
+        assert other != rows
+
+
+def test_the_optimum_is_that_of_a_linear_programme():
+    for seed in range(10):
+        visits, supply = random_visits(seed), Supply(10 + 5 * seed, 1, max_amps=16)
+        cars, steps = np.array([(n, t) for n, v in enumerate(visits) for t in range(v.first_step, v.end_step)]).T
+        wanted = [one.energy_wh / AMP_STEP_WH for one in visits]
+        sums = np.vstack([np.unique(cars)[:, None] == cars, np.unique(steps)[:, None] == steps])
+        most = [*wanted, *[supply.limit_amps] * len(set(steps))]
+        best = -linprog(-np.ones(len(cars)), sums, most, bounds=(0, 16)).fun
+        assert optimum_met(visits, supply) == pytest.approx(best / sum(wanted), abs=1e-6)
+
+
+def test_an_optimum_that_is_too_large_is_refused(monkeypatch):
+    monkeypatch.setattr(optimum, "MOST_EDGES", 5)
+    with pytest.raises(Failure, match="too many cars"):
+        optimum_met(random_visits(0), Supply(6, 1))
+
+
+def test_knowing_habits_beats_sharing_and_knowing_needs_is_near_the_optimum():
+    demand, supply = sample(0), Supply(32)
+    visits, stated = demand.visits[:330], demand.with_true_needs().visits[:330]
+    fair, forecast, deadline = (
+        score(policy, simulate(these, supply, POLICIES[policy]))
+        for policy, these in (("fair", visits), ("forecast", visits), ("deadline", stated))
+    )
+    assert forecast.demand_met > fair.demand_met + 0.02
+    assert forecast.p10_met > fair.p10_met + 0.1
+    assert deadline.demand_met > optimum_met(visits, supply) - 0.01
+    assert max(forecast.pauses_per_charge, deadline.pauses_per_charge) < 2
