@@ -16,7 +16,7 @@ import ispcp
 from csms import access, accounts, billing, events, fleet, logs, operations, power, roaming, sessions, tariffs
 from csms.access.authorizer import Authorizer
 from csms.access.local_lists import LocalLists
-from csms.billing.invoices import biller
+from csms.billing.biller import biller, invoicer
 from csms.bus import Bus
 from csms.clock import Clock
 from csms.data_dir import Addresses, DataDir
@@ -32,13 +32,17 @@ from csms.operations.perform import Performer
 from csms.operations.user_links import first_password_link
 from csms.ports import Ports, listening
 from csms.power.sites import Controllers
+from csms.roaming.authorities import Authorities
+from csms.roaming.charger_page import charger_page
 from csms.roaming.incoming import Answers
-from csms.roaming.outgoing import Peers, settler
+from csms.roaming.outgoing import Peers
+from csms.roaming.settlement import couriers, settler
+from csms.sessions.displays import Displays
 from csms.sessions.supervisor import Supervisor
 from csms.settings import Settings
 from csms.store.cluster import private_cluster
 from csms.store.database import connect, open_pool
-from csms.store.installation import claim_database, load_installation
+from csms.store.installation import claim_database, load_installation, remember_url
 from csms.store.migrate import migrate, migrations_folder
 from csms.store.outbox import Outbox
 from csms.tasks import Tasks
@@ -103,6 +107,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         await claim_database(db)
         await migrate(db, migrations_folder())
         provider_id, hash_key = await load_installation(db, settings.provider_id)
+        await remember_url(db, ports.addresses.ispcp_url)
         pool = await stack.enter_async_context(open_pool(database_url))
         services = Services(pool, Bus(), clock, Hasher(hash_key), provider_id, ports.addresses)
         await ensure_admin_key(pool, services.hasher, data_dir.admin_key, clock.now())
@@ -123,15 +128,18 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
         Setup(services, tasks, journal)
-        outbox, lists = Outbox(pool, clock, tasks, peers.couriers), LocalLists(services, tasks)
+        outbox, lists = Outbox(pool, clock, tasks, couriers(services, peers)), LocalLists(services, tasks)
         supervisor = Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours))
         followers = biller(services), settler(services, outbox)
         for part in (controllers, supervisor, lists, Jobs(services, tasks), journal, certificates, outbox, *followers):
             tasks.spawn(part.routine.run())
+        answers, displays = Answers(services, peers, authorizer), Displays(services, tasks)
+        for routine in (answers.routine, Authorities(services, peers).routine, invoicer(services), *displays.routines):
+            tasks.spawn(routine.run())
 
         data_dir.announce(ports.addresses)
-        peer_routes = ispcp.routes(Answers(services, peers))
-        performer = Performer(OPERATIONS, services, [authorizer, lists])
+        peer_routes = [*ispcp.routes(answers), *charger_page(services, authorizer)]
+        performer = Performer(OPERATIONS, services, [authorizer, lists, peers])
         await stack.enter_async_context(
             serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)
         )

@@ -1,15 +1,26 @@
 """Rounding to a currency's smallest unit."""
 
-from decimal import ROUND_HALF_UP, Decimal
+import math
+from decimal import Decimal
+from fractions import Fraction
 
 # ISO 4217's exceptions to two decimals.
 _NO_DECIMALS = "BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX VND VUV XAF XOF XPF"
 _THREE_DECIMALS = "BHD IQD JOD KWD LYD OMR TND"
-_SMALLEST_UNIT = {
-    **dict.fromkeys(_NO_DECIMALS.split(), Decimal(1)),
-    **dict.fromkeys(_THREE_DECIMALS.split(), Decimal("0.001")),
-}
+_DECIMALS = dict.fromkeys(_NO_DECIMALS.split(), 0) | dict.fromkeys(_THREE_DECIMALS.split(), 3)
 
 
-def rounded(amount: Decimal, currency: str) -> Decimal:
-    return amount.quantize(_SMALLEST_UNIT.get(currency, Decimal("0.01")), ROUND_HALF_UP)
+def to_places(amount: Decimal | Fraction | int, places: int) -> Decimal:
+    """A half goes away from zero, so a credit mirrors its bill."""
+    units = math.floor(abs(Fraction(amount)) * 10**places + Fraction(1, 2))
+    return Decimal(f"{units if amount > 0 else -units}e-{places}")
+
+
+def rounded(amount: Decimal | Fraction | int, currency: str) -> Decimal:
+    return to_places(amount, _DECIMALS.get(currency, 2))
+
+
+def written(exact: Decimal, currency: str) -> Decimal:
+    """The same amount as people write it: 0.30, not 0.3; and 0.3125, not 0.31."""
+    short = rounded(exact, currency)
+    return short if short == exact else exact.normalize()

@@ -11,13 +11,17 @@ from ispcp.messages import (
     BillLine,
     BillReply,
     BillRequest,
+    LinkReply,
+    LinkRequest,
+    Party,
     PaymentNotice,
     PaymentRequest,
     Sender,
     Verdict,
 )
+from ispcp.schemas import json_schemas
 from ispcp.server import Answered, Call, Problem, Provider, routes
-from ispcp.token import ServiceToken, normalised_url, secure_url, split_short_form, valid_provider_id
+from ispcp.token import ChargerCode, ServiceToken, normalised_url, secure_url, split_short_form, valid_provider_id
 
 __all__ = [
     "Answered",
@@ -28,7 +32,11 @@ __all__ = [
     "BillReply",
     "BillRequest",
     "Call",
+    "ChargerCode",
     "Client",
+    "LinkReply",
+    "LinkRequest",
+    "Party",
     "PaymentNotice",
     "PaymentRequest",
     "PeerError",
@@ -37,6 +45,7 @@ __all__ = [
     "Sender",
     "ServiceToken",
     "Verdict",
+    "json_schemas",
     "normalised_url",
     "routes",
     "secure_url",

@@ -9,6 +9,8 @@ from ispcp.messages import (
     AuthorizeRequest,
     BillReply,
     BillRequest,
+    LinkReply,
+    LinkRequest,
     Message,
     PaymentNotice,
     PaymentRequest,
@@ -23,10 +25,15 @@ Reply = TypeVar("Reply", bound=Message)
 
 # A driver is waiting for the first. Home fetches bills before it answers an invoice, so that takes the longest.
 _AUTHORIZE_SECONDS, _FETCH_SECONDS, _SETTLE_SECONDS = 3, 10, 60
+_RELAY_SECONDS = 35  # the peer waits in turn, for a charger or for us
 
 
 class PeerError(Exception):
     """The peer gave no valid reply. The request may still have had its effect: repeat it with the same `reqid`."""
+
+    def __init__(self, cause: str, status: int | None = None) -> None:
+        super().__init__(cause)
+        self.status = status  # of HTTP, if it answered with an error
 
 
 class Client:
@@ -34,7 +41,7 @@ class Client:
         self._http, self._url, self._key, self._sender = http, secure_url(url), key, sender
 
     async def authorize(self, request: AuthorizeRequest) -> AuthorizeReply:
-        return await self._send(request, AuthorizeReply, _AUTHORIZE_SECONDS)
+        return await self._send(request, AuthorizeReply, _RELAY_SECONDS if request.cpid else _AUTHORIZE_SECONDS)
 
     async def bills(self, request: BillRequest) -> BillReply:
         return await self._send(request, BillReply, _FETCH_SECONDS)
@@ -44,6 +51,9 @@ class Client:
 
     async def report_payment(self, request: PaymentNotice) -> Verdict:
         return await self._send(request, Verdict, _SETTLE_SECONDS)
+
+    async def link(self, request: LinkRequest) -> LinkReply:
+        return await self._send(request, LinkReply, _RELAY_SECONDS if request.call_back else _FETCH_SECONDS)
 
     async def _send(self, request: Request, reply_type: type[Reply], seconds: float) -> Reply:
         url, reqid = self._url + request.name, str(request.reqid)
@@ -56,7 +66,7 @@ class Client:
                 timeout=aiohttp.ClientTimeout(total=seconds),
             ) as response:
                 if response.status != 200:
-                    raise PeerError(f"{url} answered HTTP {response.status}")
+                    raise PeerError(f"{url} answered HTTP {response.status}", response.status)
                 body = load_object(await _read(response))
             if str(body.get("reqid")).lower() != reqid:
                 raise ValueError("it does not repeat the reqid")

@@ -1,12 +1,13 @@
-"""The four requests and their replies. Unknown fields are ignored."""
+"""The requests and their replies. Unknown fields are ignored."""
 
+from datetime import date
 from decimal import Decimal
 from typing import Annotated, Any, ClassVar, Literal, Self
 from uuid import UUID, uuid4
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, model_validator
 
-from ispcp.values import Amount, Currency, Id, Instant, Level, Quantity, Text
+from ispcp.values import Amount, Currency, Id, Instant, Key, Level, Quantity, Text
 
 MOST_BILLS = 1000  # named in one `bill-req`
 MOST_BILLS_ON_INVOICE = 20_000
@@ -14,6 +15,19 @@ MOST_BILLS_ON_INVOICE = 20_000
 
 class Message(BaseModel):
     model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _null_is_absent(cls, fields: Any) -> Any:
+        """Where a field's default is not null."""
+        if not isinstance(fields, dict):
+            return fields
+        defaults = cls.model_fields
+        return {
+            name: value
+            for name, value in fields.items()
+            if value is not None or name not in defaults or not isinstance(defaults[name].default, int)
+        }
 
     def wire(self) -> dict[str, Any]:
         """As JSON, without the optional fields that were not given."""
@@ -88,6 +102,7 @@ class Bill(Message):
     tariff: dict[str, Any] | None = None
     credits: Id | None = None
     offline: bool = False
+    reverse_charge: bool = False
 
     @property
     def vat(self) -> Decimal:
@@ -116,6 +131,8 @@ class PaymentRequest(Request):
     billids: list[Id] = Field(min_length=1, max_length=MOST_BILLS_ON_INVOICE)
     amount: Amount
     currency: Currency
+    issued_at: Instant | None = None
+    due_on: date | None = None
 
 
 class PaymentNotice(Request):
@@ -138,3 +155,37 @@ class Verdict(Message):
     status: Literal["accepted", "disputed"]
     reason: Text | None = None
     billids: list[Id] | None = None
+
+
+class Party(Message):
+    """Who a provider is on an invoice."""
+
+    legal_name: Text | None = None
+    address: Text | None = None
+    vat_id: Text | None = None
+
+
+class LinkRequest(Request):
+    """Optional: checks a link, and may replace both its keys."""
+
+    name = "link-req"
+
+    my_key: Key | None = Field(default=None, repr=False)
+    your_key: Key | None = Field(default=None, repr=False)
+    call_back: bool = False
+    party: Party | None = None
+
+    @model_validator(mode="after")
+    def _has_two_keys_or_none(self) -> Self:
+        if (self.my_key is None) != (self.your_key is None) or (self.my_key and self.my_key == self.your_key):
+            raise ValueError("my_key and your_key go together, and differ")
+        return self
+
+
+class LinkReply(Message):
+    me: Sender
+    you: Sender
+    time: Instant
+    suspended: bool = False
+    party: Party | None = None
+    call_back_fault: Text | None = None

@@ -17,6 +17,7 @@ from ispcp.messages import (
     AuthorizeRequest,
     BillReply,
     BillRequest,
+    LinkRequest,
     Message,
     PaymentNotice,
     PaymentRequest,
@@ -63,7 +64,10 @@ class Call(Generic[Peer, Asked]):
 
 
 class Provider(Protocol[Peer]):
-    """Your side of the protocol. `Peer` is whatever you know a peer by."""
+    """Your side of the protocol. `Peer` is whatever you know a peer by.
+
+    It may also have `async def link(self, call: Call[Peer, LinkRequest]) -> LinkReply`.
+    """
 
     async def identify(self, key: str) -> Peer | None: ...
     async def recall(self, peer: Peer, reqid: UUID) -> Answered | None: ...
@@ -80,6 +84,8 @@ def routes(provider: Provider[Any], prefix: str = "/ispcp/") -> list[web.RouteDe
         _Endpoint(provider, PaymentRequest, provider.payment_requested),
         _Endpoint(provider, PaymentNotice, provider.payment_reported),
     ]
+    if link := getattr(provider, "link", None):
+        endpoints.append(_Endpoint(provider, LinkRequest, link))
     return [web.post(prefix + endpoint.request_type.name, endpoint.handle) for endpoint in endpoints]
 
 

@@ -2,8 +2,8 @@
 
 import ipaddress
 import re
-from typing import Annotated, Self
-from urllib.parse import urlsplit
+from typing import Annotated, NamedTuple, Self
+from urllib.parse import parse_qs, urlencode, urlsplit
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError
 
@@ -31,6 +31,28 @@ class ServiceToken(BaseModel):
             return token.model_copy(update={"svr": normalised_url(token.svr)})
         except (ValidationError, ValueError):
             return None
+
+
+class ChargerCode(NamedTuple):
+    """What a charger's QR code holds. A phone's camera opens only URLs, so the token is in the query of one."""
+
+    token: ServiceToken  # its `id` is the charger's
+    connector: int = 1
+
+    def query(self) -> str:
+        return urlencode({"token": self.token.model_dump_json(exclude_defaults=True), "connector": self.connector})
+
+    def url(self) -> str:
+        return f"{self.token.svr}charger?{self.query()}"
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        """From the URL, or from the bare token. None if the text is neither."""
+        if token := ServiceToken.parse(text):
+            return cls(token)
+        query = parse_qs(text.partition("?")[2].partition("#")[0])
+        token, connector = ServiceToken.parse(query.get("token", [""])[0]), query.get("connector", ["1"])[0]
+        return cls(token, int(connector)) if token and re.fullmatch("[1-9][0-9]{0,2}", connector) else None
 
 
 def split_short_form(text: str) -> tuple[str, str] | None:

@@ -39,6 +39,7 @@ def _json_number(value: Decimal) -> int | float:
 
 Id = Annotated[str, StringConstraints(min_length=1, max_length=255, pattern=r"^\P{Cc}*$")]
 Text = Annotated[str, StringConstraints(max_length=1000)]
+Key = Annotated[str, StringConstraints(pattern=r"^[!-~]{16,255}$")]
 Currency = Annotated[str, StringConstraints(pattern=r"^[A-Z]{3}$")]
 Level = Annotated[str, StringConstraints(max_length=8), BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]

@@ -4,9 +4,18 @@ create table installation (
     only_row boolean primary key default true check (only_row),
     provider_id text not null,
     hash_key bytea not null,
+    -- Who we are on an invoice.
+    legal_name text,
+    address text,
+    vat_id text,
+    payment_details text,
+    timezone text,  -- of the books, where no site gives one; null: the server's
     -- A counter, not a sequence: invoice numbers may have no gaps.
     last_invoice_number bigint not null default 0
 );
+
+-- Every address at which peers have reached us. Old cards keep old addresses.
+create table own_urls (url text primary key);
 
 create function refuse_change() returns trigger language plpgsql as $$
 begin

@@ -26,13 +26,21 @@ create table peers (
     id bigint generated always as identity primary key,
     provider_id text not null,
     protocol text not null default 'ispcp',
-    state text not null default 'active' check (state in ('active', 'suspended')),
-    send_key text not null,
-    trust_priority boolean not null,
-    card_prefixes text[] not null,
-    credit_limit numeric,
-    credit_currency text,
+    state text not null default 'active' check (state in ('invited', 'active', 'suspended')),
+    send_key text not null default '',
+    trust_priority boolean not null default false,
+    priority_authority boolean not null default false,
+    card_prefixes text[] not null default '{}',
+    driver_page text,
+    allow_offline boolean not null default false,  -- as its host, while it gives no answer
+    offline_cap numeric not null default 100,  -- as its home, on bills without an authid
+    invoicing text not null default 'at-once' check (invoicing in ('at-once', 'daily', 'monthly')),
+    payment_days integer not null default 30,
+    reverse_charge boolean not null default false,
+    resale_vat numeric,  -- null: our drivers pay its bills as they are
+    credit_limit numeric,  -- like the cap, for each currency by itself
     legal_name text,
+    address text,
     vat_id text
 );
 create unique index on peers (lower(provider_id));
@@ -45,9 +53,13 @@ create table peer_urls (
 );
 create unique index on peer_urls (peer_id) where current;
 
+-- A key lasts until a newer one is first used. An invitation has an end from the start.
 create table peer_keys (
-    fingerprint bytea primary key,
-    peer_id bigint not null references peers on delete cascade
+    id bigint generated always as identity primary key,
+    fingerprint bytea not null unique,
+    peer_id bigint not null references peers on delete cascade,
+    used boolean not null default false,
+    expires_at timestamptz
 );
 
 create table tokens (
@@ -93,7 +105,7 @@ create domain priority_level as text check (value ~ '^([1-5]|6\.[1-9])$');
 create table grants (
     id bigint generated always as identity primary key,
     token_id bigint references tokens on delete cascade,
-    vehicle_id text,
+    vehicle_id text,  -- or another provider's token, as BETA*A1B2C3
     level priority_level not null,
     authority text,
     valid_from timestamptz not null,
@@ -127,20 +139,33 @@ create table tariff_versions (
     id bigint generated always as identity primary key,
     tariff_id bigint not null references tariffs on delete cascade,
     valid_from timestamptz not null,
-    ocpi jsonb not null
+    valid_until timestamptz,
+    created_at timestamptz not null,
+    ocpi jsonb not null,
+    terms jsonb  -- the flags that it was made from
 );
 create index on tariff_versions (tariff_id, valid_from);
 create trigger immutable before update on tariff_versions execute function refuse_change();
+
+create table hourly_prices (
+    tariff_id bigint references tariffs on delete cascade,
+    starts_at timestamptz,
+    ends_at timestamptz not null,
+    per_kwh numeric not null,
+    primary key (tariff_id, starts_at)
+);
 
 -- An assignment lasts until the next one for the same subject.
 create table tariff_assignments (
     id bigint generated always as identity primary key,
     tariff_id bigint references tariffs,  -- null: no tariff from then on
     valid_from timestamptz not null,
+    created_at timestamptz not null,
     site_id bigint references sites on delete cascade,
     evse_id bigint references evses on delete cascade,
     group_id bigint references driver_groups on delete cascade,
     peer_id bigint references peers on delete cascade,
     check (num_nonnulls(site_id, evse_id, group_id, peer_id) = 1)
 );
-create index on tariff_assignments (site_id, valid_from);
+create index on tariff_assignments (site_id);
+create index on tariff_assignments (evse_id);

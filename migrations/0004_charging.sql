@@ -17,10 +17,12 @@ create table authorizations (
     evse_number integer,
     created_at timestamptz not null,
     expires_at timestamptz not null,
+    refused_since boolean not null default false,
     check ((kind = 'own') = (peer_id is null) and (kind = 'own') = (authid is null))
 );
 create unique index on authorizations (peer_id, kind, authid);
 create index on authorizations (charger_id, expires_at);
+create index on authorizations (peer_id, lower(userid), created_at) where kind = 'received';
 
 create table reservations (
     id integer generated always as identity primary key,
@@ -59,6 +61,10 @@ create table sessions (
     tariff_version_id bigint references tariff_versions,
     priority priority_level,  -- at the start
     current_priority priority_level,
+    vouched_priority priority_level,  -- a trusted peer's word, before the site's cap
+    certified_priority priority_level,  -- a priority authority's word, likewise
+    certified_at timestamptz,  -- when the authorities last answered
+    began_offline boolean not null default false,  -- a guest's, whose home gave no answer when we heard of it
     allowed boolean not null default false,  -- may it charge now?
     started_at timestamptz not null,
     ended_at timestamptz,
@@ -74,6 +80,13 @@ create table sessions (
     signed_values text[] not null default '{}',
     stop_reason text,
     flags text[] not null default '{}',
+    -- What a person has decided. It outranks whatever the charger reports later.
+    review text check (review in ('approved', 'corrected', 'void')),
+    review_note text,
+    approved_flags text[] not null default '{}',
+    corrected_wh numeric(18, 3),
+    corrected_start timestamptz,
+    corrected_end timestamptz,
     unique (charger_id, opening)
 );
 create index on sessions (charger_id, transaction_id);

@@ -18,11 +18,13 @@ from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name, Text
 from csms.operations.keys import Role
 from csms.store.database import Row
+from ispcp import split_short_form
 
 _ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"
 _NOT_OVER = "g.revoked_at is null and $1 < coalesce(g.valid_until, 'infinity')"
 _COLUMNS = """coalesce((select uid from tokens where id = g.token_id), g.vehicle_id) as token, g.level, g.authority,
-              g.vehicle_id is not null as vehicle, g.valid_from as since, g.valid_until as until,
+              coalesce(starts_with(g.vehicle_id, 'VID:'), false) as vehicle,
+              g.valid_from as since, g.valid_until as until,
               coalesce(g.weekly_windows, '[]') as windows"""
 
 
@@ -32,7 +34,7 @@ def _readable_window(text: str) -> str:
 
 
 class ForToken(Input):
-    token: Name = Field(description="The token's id, or a vehicle's.")
+    token: Name = Field(description="The token's id, a vehicle's, or another provider's token as BETA*A1B2C3.")
 
 
 class NewGrant(ForToken):
@@ -85,7 +87,7 @@ async def grant(ctx: Context, new: NewGrant) -> Grant:
     level = new.level or highest(read_window(text)[1] for text in new.window)
     if level is None:
         raise Invalid("is required, unless a window gives one", field="level")
-    token_id, vehicle = (None, vehicle_uid(new.token)) if new.vehicle else (await find_token(ctx.db, new.token), None)
+    token_id, vehicle = await _subject(ctx, new)
     await ctx.db.execute("lock table grants in share row exclusive mode")  # so that no two overlap
     await ctx.db.execute(
         f"""update grants g set revoked_at = case when $4 = $1 or valid_from >= $4 then $1::timestamptz end,
@@ -116,11 +118,12 @@ async def revoke(ctx: Context, given: ForToken) -> Removed:
     """End a token's or a vehicle's priority, also if it is charging now, and any that is yet to begin."""
     revoked = await ctx.db.fetch(
         f"""update grants g set revoked_at = $1 where {_NOT_OVER}
-              and (vehicle_id = $3 or token_id = (select id from tokens where lower(uid) = lower($2)))
+              and (vehicle_id in ($3, $4) or token_id = (select id from tokens where lower(uid) = lower($2)))
             returning {_COLUMNS}""",
         ctx.now,
         given.token,
         vehicle_uid(given.token),
+        given.token.upper(),
     )
     if not revoked:
         raise NotFound(f"{given.token} has no priority; see csms priority list")
@@ -159,6 +162,18 @@ async def list_caps(ctx: Context, _: Nothing) -> list[Cap]:
            where c.level is distinct from '1' order by lower(s.name)"""
     )
     return [Cap(**row) for row in rows]
+
+
+async def _subject(ctx: Context, new: NewGrant) -> tuple[int | None, str | None]:
+    """One of our tokens, or an id that we hold no account for."""
+    if new.vehicle:
+        return None, vehicle_uid(new.token)
+    try:
+        return await find_token(ctx.db, new.token), None
+    except NotFound:
+        if split_short_form(new.token):
+            return None, new.token.upper()
+        raise
 
 
 async def _tell(ctx: Context, kind: Kind, grant: Row) -> None:

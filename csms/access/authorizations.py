@@ -6,13 +6,13 @@ from typing import Literal, NamedTuple
 
 from csms.access.decision import Decision, Status
 from csms.access.tokens import unguessable_id
-from csms.store.database import Db
+from csms.store.database import Db, Row
 
 VALIDITY = timedelta(minutes=15)
 # How far a charger's or a peer's clock may be ahead of ours.
 CLOCK_ALLOWANCE = timedelta(hours=1)
 
-_HANDLE_VALIDITY = timedelta(minutes=5)
+_HANDLE_VALIDITY, _LATELY = timedelta(minutes=5), timedelta(days=7)
 _UNUSED = "not exists (select from sessions s where s.authorization_id = a.id)"
 _DECISION = "a.userid, a.token_id, a.driver_id, a.peer_id, a.id, a.priority"
 
@@ -45,7 +45,7 @@ async def record(
         decision.token_id,
         decision.driver_id,
         decision.peer_id,
-        decision.priority,
+        decision.vouched if kind == "received" else decision.priority,
         leave.authid if leave else None,
         leave.expires_at if leave else now + VALIDITY,
         charger_id,
@@ -81,7 +81,7 @@ async def by_handle(db: Db, handle: str, charger_id: int, evse_number: int | Non
         evse_number,
         at,
     )
-    return Decision(Status.ACCEPTED, *row) if row else None
+    return _accepted(row) if row else None
 
 
 async def unused_for_guest(db: Db, peer_ids: list[int], userid: str, charger_id: int, at: datetime) -> Decision | None:
@@ -96,11 +96,31 @@ async def unused_for_guest(db: Db, peer_ids: list[int], userid: str, charger_id:
         charger_id,
         at,
     )
-    return Decision(Status.ACCEPTED, *row) if row else None
+    return _accepted(row) if row else None
 
 
-async def withdraw_unused(db: Db, peer_ids: list[int], userid: str, charger_id: int, now: datetime) -> None:
+async def lately_accepted(db: Db, peer_id: int, userid: str, now: datetime) -> Decision | None:
+    """For a guest whose home gives no answer. It has no `authid`, so its bill says that it was offline."""
+    row = await db.fetchrow(
+        """select priority from authorizations
+           where kind = 'received' and peer_id = $1 and lower(userid) = lower($2) and created_at > $3
+             and not refused_since order by id desc limit 1""",
+        peer_id,
+        userid,
+        now - _LATELY,
+    )
+    return Decision(Status.ACCEPTED, userid, peer_id=peer_id, vouched=row["priority"]) if row else None
+
+
+async def withdraw(db: Db, peer_ids: list[int], userid: str, charger_id: int, now: datetime) -> None:
     """Home has now refused the guest, so an earlier yes must not start a charging session after all."""
+    await db.execute(
+        """update authorizations set refused_since = true
+           where kind = 'received' and peer_id = any($1) and lower(userid) = lower($2) and created_at > $3""",
+        peer_ids,
+        userid,
+        now - _LATELY,
+    )
     await db.execute(
         f"""update authorizations a set expires_at = '-infinity'
             where a.charger_id = $3 and a.expires_at > $4 and a.kind = 'received'
@@ -110,3 +130,8 @@ async def withdraw_unused(db: Db, peer_ids: list[int], userid: str, charger_id: 
         charger_id,
         now,
     )
+
+
+def _accepted(row: Row) -> Decision:
+    *fields, level = row
+    return replace(Decision(Status.ACCEPTED, *fields), vouched=level if row["peer_id"] else None)

@@ -1,34 +1,21 @@
 """The one authorization decision, for every OCPP version and every form of token."""
 
-import asyncio
-from collections import defaultdict
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from csms import logs
 from csms.access import authorizations, bays, registry, unknown
-from csms.access.authorizations import Leave
 from csms.access.decision import Decision, Status, Use
-from csms.access.levels import highest, is_emergency, split_claim
+from csms.access.guests import Guests, Homes
+from csms.access.levels import highest, split_claim
 from csms.access.reservations import in_force
 from csms.access.tokens import decide_own, in_use_elsewhere
-from csms.accounts.peers import Peer, peers_at, peers_for_card, peers_named
+from csms.accounts.ledger import over_credit_limit
+from csms.accounts.peers import Peer, peer_with_id, peers_at, peers_for_card, peers_named
 from csms.fleet.lookup import site_and_free
 from csms.operations.context import Services
+from csms.store.installation import was_our_url
 from csms.text import printable
-from csms.throttle import Allowance
 from ispcp import ServiceToken, split_short_form
-
-
-class HomeAnswer(NamedTuple):
-    status: Status
-    leave: Leave | None = None
-    priority: str | None = None
-
-
-class Homes(Protocol):
-    async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
-        """What a guest's home says, or None if it gives no answer while the driver waits."""
 
 
 class _Occasion(NamedTuple):
@@ -37,17 +24,10 @@ class _Occasion(NamedTuple):
     use: Use | None
 
 
-def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
-    """For a guest whom their home has accepted. Its level counts only if that peer is trusted for it."""
-    honoured = level if home.trust_priority and is_emergency(level) else None
-    return Decision(Status.ACCEPTED, userid, peer_id=home.id, priority=honoured)
-
-
 class Authorizer:
     def __init__(self, services: Services, homes: Homes) -> None:
         self._services, self._pool, self._clock, self._homes = services, services.pool, services.clock, homes
-        # So that a card reader cannot be used to guess at peers' tokens.
-        self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=1 / 6, burst=20))
+        self._guests = Guests(services, homes)
 
     async def decide(
         self, presented: str, charger_id: int, use: Use | None = None, vehicle: str | None = None
@@ -72,22 +52,45 @@ class Authorizer:
         if claimed:
             made = registry.Claim(printable(decision.userid[:100]), claimed, decision.priority)
             await registry.record_claim(self._pool, made, site_id, charger_id, self._clock.now())
-        return await self._may_start(decision, charger_id, use) if decision.accepted else decision
+        return await self._conclude(decision, occasion)
+
+    async def admit(self, guest: Decision, charger_id: int) -> Decision:
+        """For one whose home has accepted them without our asking."""
+        site_id, _ = await site_and_free(self._pool, charger_id)
+        return await self._conclude(await self._with_level(guest, site_id), _Occasion(charger_id, site_id, None))
+
+    async def _conclude(self, decision: Decision, occasion: _Occasion) -> Decision:
+        """Nobody waits for a priority authority, unless only its word would let them charge."""
+        verdict = await self._may_start(decision, occasion) if decision.accepted else decision
+        if verdict.status not in (Status.RESERVED, Status.NO_CREDIT) or not (decision.accepted or decision.token_id):
+            return verdict
+        home = await self._home_of(decision) or self._services.provider_id
+        level, _ = await self._homes.ask_authorities(registry.names(home, decision.userid, decision.vehicle))
+        if level:
+            raised = replace(decision, status=Status.ACCEPTED, certified=level)
+            if (raised := await self._with_level(raised, occasion.site_id)).emergency:
+                return await self._may_start(raised, occasion)
+        return verdict
 
     async def _with_level(self, accepted: Decision, site_id: int | None) -> Decision:
-        """The second step. Our own token has had it, unless a vehicle came with it."""
-        if not accepted.vehicle and not (accepted.peer_id and accepted.priority):
+        """The second step. Our own token has had it, unless more is known by now."""
+        if not (accepted.vehicle or accepted.peer_id or accepted.certified):
             return accepted
-        vouched = accepted.priority if accepted.peer_id else None
-        applicant = registry.Applicant(site_id, accepted.token_id, accepted.vehicle, vouched)
+        home, word = await self._home_of(accepted), highest([accepted.vouched, accepted.certified])
+        guest = registry.short_form(home, accepted.userid) if home else None
+        applicant = registry.Applicant(site_id, accepted.token_id, accepted.vehicle, word, guest)
         (level,) = await registry.levels(self._pool, [applicant], self._clock.now())
         return replace(accepted, priority=level if accepted.peer_id else highest([level, accepted.priority]))
 
+    async def _home_of(self, decision: Decision) -> str | None:
+        return (await peer_with_id(self._pool, decision.peer_id)).provider_id if decision.peer_id else None
+
     async def _identify(self, presented: str, occasion: _Occasion) -> Decision:
         if token := ServiceToken.parse(presented) if presented.lstrip().startswith("{") else None:
-            if token.svr == self._services.addresses.ispcp_url:
+            peers = [] if token.svr == self._services.addresses.ispcp_url else await peers_at(self._pool, token.svr)
+            if not peers and await was_our_url(self._pool, token.svr):
                 return await self._own(token.id, occasion)
-            return await self._guest(await peers_at(self._pool, token.svr), token.id, occasion)
+            return await self._guest(peers, token.id, occasion)
 
         # A token that we know is ours, blocked or not, whatever else its id looks like.
         own = await self._own(presented, occasion)
@@ -101,9 +104,13 @@ class Authorizer:
                 return await self._own(userid, occasion)
             if peers := await peers_named(self._pool, provider_id):
                 return await self._guest(peers, userid, occasion)
-        return await self._guest(await peers_for_card(self._pool, presented), presented, occasion)
+        guest = await self._guest(await peers_for_card(self._pool, presented), presented, occasion)
+        return replace(guest, began_offline=False)  # a prefix alone does not say whom to bill
 
-    async def _may_start(self, decision: Decision, charger_id: int, use: Use | None) -> Decision:
+    async def _may_start(self, decision: Decision, occasion: _Occasion) -> Decision:
+        charger_id, _, use = occasion
+        if decision.peer_id and not decision.emergency and await over_credit_limit(self._pool, decision.peer_id):
+            return replace(decision, status=Status.NO_CREDIT, priority=None)
         if await bays.turns_away(self._pool, decision, charger_id, use or Use(self._clock.now(), None)):
             return replace(decision, status=Status.RESERVED, priority=None)
         if use is None:
@@ -133,33 +140,4 @@ class Authorizer:
         return handed
 
     async def _guest(self, peers: list[Peer], userid: str, occasion: _Occasion) -> Decision:
-        charger_id, _, use = occasion
-        peer_ids = [peer.id for peer in peers]
-        refusal = Decision(Status.UNKNOWN, userid, peer_id=peer_ids[0] if len(peers) == 1 else None)
-        if not peers or not userid.isprintable() or len(userid) > 255:
-            return refusal
-        if use and (earlier := await authorizations.unused_for_guest(self._pool, peer_ids, userid, charger_id, use.at)):
-            return earlier
-        allowance = self._unknown_ids[charger_id]
-        if allowance.seconds_until_free(self._clock.tick()):
-            logs.warning("too many unknown tokens at one charger, so no peer is asked", charger_key=charger_id)
-            return refusal
-
-        replies = await asyncio.gather(*(self._homes.ask(peer, userid, charger_id) for peer in peers))
-        answers = [(peer, answer) for peer, answer in zip(peers, replies, strict=True) if answer]
-        accepted = [(peer, answer) for peer, answer in answers if answer.status is Status.ACCEPTED]
-        # A plain card number can be cloned. If two homes claim it, we cannot know whom to bill.
-        if len(accepted) == 1:
-            peer, answer = accepted[0]
-            guest = guest_decision(peer, userid, answer.priority)
-            return await authorizations.record(
-                self._pool, "received", guest, answer.leave, charger_id, self._clock.now()
-            )
-        if not answers:
-            return refusal
-        await authorizations.withdraw_unused(self._pool, peer_ids, userid, charger_id, self._clock.now())
-        for _, answer in answers:
-            if answer.status not in (Status.ACCEPTED, Status.UNKNOWN):
-                return replace(refusal, status=answer.status)
-        allowance.spend(self._clock.tick())
-        return refusal
+        return await self._guests.decide(peers, userid, occasion.charger_id, occasion.use)

@@ -36,6 +36,7 @@ class TokenInfo(NamedTuple):
     status: Status
     parent: str | None = None
     valid_until: datetime | None = None
+    prices: str | None = None  # for its display
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +53,9 @@ class Decision:
     max_concurrent: int | None = None
     reservation_id: int | None = None
     vehicle: str | None = None
+    vouched: str | None = None  # the level that a trusted peer gives, before the site's cap
+    certified: str | None = None  # the same from a priority authority
+    began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
 
     @property
     def info(self) -> TokenInfo:

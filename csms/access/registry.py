@@ -20,26 +20,40 @@ class Applicant(NamedTuple):
     token_id: int | None
     vehicle: str | None
     vouched: str | None = None  # the level that a trusted peer has given
+    guest: str | None = None
+
+
+def short_form(provider_id: str, userid: str) -> str:
+    """How the registry names another provider's token."""
+    return f"{provider_id}*{userid}".upper()
+
+
+def names(provider_id: str, userid: str | None, vehicle: str | None) -> list[str]:
+    """Those by which a priority authority may know somebody."""
+    token = [short_form(provider_id, userid)] if userid and userid != vehicle else []
+    return [name for name in [*token, vehicle] if name and name.isprintable() and len(name) <= 255]
 
 
 async def levels(db: Db, applicants: Sequence[Applicant], now: datetime) -> list[str | None]:
-    """For each, the highest of its token's grant, its vehicle's grant, and a peer's word within the site's cap."""
+    """For each, the highest of our grants for it, and of a peer's word within the site's cap."""
     if not applicants:
         return []
-    site_ids, token_ids, vehicles, vouched = zip(*applicants, strict=True)
+    site_ids, token_ids, vehicles, vouched, guests = zip(*applicants, strict=True)
     found: dict[int, list[str | None]] = defaultdict(list)
     rows = await db.fetch(
-        """with given as (select * from unnest($1::bigint[], $2::bigint[], $3::text[])
-                          with ordinality given (site_id, token_id, vehicle_id, place)),
+        """with given as (select * from unnest($1::bigint[], $2::bigint[], $3::text[], $5::text[])
+                          with ordinality given (site_id, token_id, vehicle_id, guest, place)),
                 in_force as (select * from grants where revoked_at is null and valid_from <= $4
                                                     and $4 < coalesce(valid_until, 'infinity'))
            select place - 1, level, weekly_windows, (select timezone from sites where id = site_id) from (
                select place, site_id, level, weekly_windows from given join in_force using (token_id) union all
-               select place, site_id, level, weekly_windows from given join in_force using (vehicle_id)) g""",
+               select place, site_id, level, weekly_windows from given join in_force using (vehicle_id) union all
+               select place, site_id, level, weekly_windows from given join in_force f on f.vehicle_id = guest) g""",
         site_ids,
         token_ids,
         vehicles,
         now,
+        guests,
     )
     for place, level, windows, zone in rows:
         found[place].append(level_at(level, windows or [], now.astimezone(ZoneInfo(zone) if zone else None)))

@@ -62,6 +62,11 @@ class NewToken(TokenTerms):
     driver: Annotated[Name | None, Unaudited] = Field(None, description="Who is billed. A new name adds a driver.")
     blocked: bool = Field(False, description="Refuse it for now.")
 
+    @property
+    def kind(self) -> str:
+        """Only an id of our own making is secret enough to start a charger from a phone."""
+        return "vehicle" if is_vehicle(self.id) else "card" if "id" in self.model_fields_set else "app"
+
 
 class ImportedToken(NewToken):
     # As `token list --csv` writes it. Ignoring the column would unblock a card.
@@ -106,7 +111,7 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
         rows.append(
             {name: value or None for name, value in new}
             | {"uid": new.id, "driver_id": drivers.get(new.driver or ""), "site_ids": sites.get(names)}
-            | {"kind": "vehicle" if is_vehicle(new.id) else "card", "state": "blocked" if new.blocked else "active"}
+            | {"kind": new.kind, "state": "blocked" if new.blocked else "active"}
         )
     added = await ctx.db.fetch(
         """with new as (select * from jsonb_to_recordset($1) as new (

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from csms.access.decision import Decision, Status, Use
+from csms.access.levels import is_emergency
 from csms.access.registry import Applicant, levels
 from csms.access.unknown import vehicle_uid
+from csms.accounts.ledger import has_credit_sql
 from csms.errors import NotFound
 from csms.store.database import Db, Row
 
@@ -36,9 +38,11 @@ async def decide_own(
 ) -> list[Decision]:
     """One decision for each id and site, in order. The driver is whoever held the token when it was used."""
     rows = await db.fetch(
-        f"""select given.uid as given, given.site_id, t.*, {holder_sql("t.id", "$3")} as driver_id
+        f"""select given.uid as given, given.site_id, t.*, d.id as driver_id,
+                   case when d.prepaid then not {has_credit_sql("d.id")} end as lacks_credit
             from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
             left join tokens t on lower(t.uid) = lower(given.uid)
+            left join drivers d on d.id = {holder_sql("t.id", "$3")}
             order by given.place""",
         [uid for uid, _ in uses],
         [site_id for _, site_id in uses],
@@ -57,6 +61,8 @@ def _decide(token: Row, level: str | None, now: datetime) -> Decision:
         status = Status.EXPIRED
     elif token["site_ids"] is not None and token["site_id"] not in token["site_ids"]:
         status = Status.NOT_HERE
+    elif token["lacks_credit"] and not is_emergency(level):
+        status = Status.NO_CREDIT
     else:
         status = Status.ACCEPTED
     return Decision(

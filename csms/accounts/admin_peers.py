@@ -1,61 +1,23 @@
 """`csms peer`."""
 
-from typing import Annotated
-
-from pydantic import AfterValidator, Field, SecretStr
-
 from csms.accounts.ledger import PeerBalance, peer_balances
-from csms.accounts.peers import Peer, all_peers, find_peer, peer_with_id
+from csms.accounts.peer_keys import accept_key
+from csms.accounts.peer_records import (
+    NewPeer,
+    OnePeer,
+    PeerChanges,
+    PeerTerms,
+    PeerView,
+    insert_peer,
+    move_peer,
+    peer_views,
+)
+from csms.accounts.peers import State, find_peer
 from csms.errors import Conflict, Invalid
-from csms.hashing import STRONG_LENGTH
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Name, Text
+from csms.operations.declare import Nothing, Removed, operation
 from csms.operations.keys import Role
-from csms.store.database import unless_in_use, unless_taken
-from ispcp import secure_url, valid_provider_id
-
-
-def _fits_a_header(key: SecretStr) -> SecretStr:
-    text = key.get_secret_value()
-    if not STRONG_LENGTH <= len(text) <= 255 or not all("!" <= character <= "~" for character in text):
-        raise ValueError(f"use {STRONG_LENGTH} to 255 ASCII characters without spaces, as from: openssl rand -hex 24")
-    return key
-
-
-PeerKey = Annotated[SecretStr, AfterValidator(_fits_a_header)]
-PeerUrl = Annotated[Text, AfterValidator(secure_url)]
-
-
-class OnePeer(Input):
-    id: Annotated[str, AfterValidator(valid_provider_id)] = Field(description="The peer's provider id.")
-
-
-class PeerOptions(OnePeer):
-    trust_priority: bool | None = Field(None, description="Honour the emergency levels that it gives its drivers.")
-    card_prefix: list[Name] | None = Field(
-        None, max_length=100, description="Ask it about unknown plain card numbers that begin so. May be repeated."
-    )
-
-
-class NewPeer(PeerOptions):
-    url: PeerUrl = Field(description="Its ISPCP address.")
-    send_key: PeerKey = Field(description="The key that we send to it.")
-    accept_key: PeerKey = Field(description="The key that it sends to us.")
-
-
-class PeerChanges(PeerOptions):
-    url: PeerUrl | None = Field(None, description="Its new ISPCP address. Cards with the old one keep working.")
-    send_key: PeerKey | None = Field(None, description="The key that we send to it.")
-    accept_key: PeerKey | None = Field(None, description="The key that it sends to us.")
-    no_card_prefix: bool = Field(False, description="Stop asking it about plain card numbers.")
-
-
-class PeerView(Output):
-    id: str
-    url: str
-    trust_priority: bool
-    card_prefixes: list[str]
+from csms.store.database import unless_in_use
 
 
 @operation(
@@ -66,40 +28,44 @@ class PeerView(Output):
     example='BETA --url https://beta.example/ispcp/ --send-key "$TO_BETA" --accept-key "$FROM_BETA"',
 )
 async def add_peer(ctx: Context, new: NewPeer) -> PeerView:
-    """Add a provider to roam with. It adds us likewise, with the two keys swapped."""
-    if new.id.lower() == ctx.services.provider_id.lower():
-        raise Conflict(f"{new.id} is our own provider id")
-    with unless_taken(f"there is already a peer {new.id}"):
-        peer_id = await ctx.db.fetchval(
-            """insert into peers (provider_id, send_key, trust_priority, card_prefixes) values ($1, '', false, '{}')
-               returning id""",
-            new.id,
-        )
-    return await _apply(ctx, peer_id, PeerChanges(**dict(new)))
+    """Add a provider to roam with. It adds us likewise, with the two keys swapped. Or see `csms peer invite`."""
+    return await _apply(ctx, await insert_peer(ctx, new.id, new.url, "active"), PeerChanges(**dict(new)))
 
 
-@operation("peer list", "GET /peers", Role.VIEWER)
+@operation("peer list", "GET /peers", Role.VIEWER, columns=["id", "state", "url", "legal_name", "invoicing"])
 async def list_peers(ctx: Context, _: Nothing) -> list[PeerView]:
     """List the peers."""
-    return [_view(peer) for peer in await all_peers(ctx.db)]
+    return await peer_views(ctx.db, None)
 
 
 @operation("peer show", "GET /peers/{id}", Role.VIEWER, example="BETA")
 async def show_peer(ctx: Context, one: OnePeer) -> PeerView:
     """Show a peer."""
-    return _view(await find_peer(ctx.db, one.id))
+    return (await peer_views(ctx.db, (await find_peer(ctx.db, one.id)).id))[0]
 
 
-@operation("peer set", "PATCH /peers/{id}", Role.ADMIN, example="BETA --trust-priority")
+@operation("peer set", "PATCH /peers/{id}", Role.ADMIN, example="BETA --invoicing monthly --credit-limit 500")
 async def set_peer(ctx: Context, changes: PeerChanges) -> PeerView:
-    """Change a peer."""
+    """Change a peer. An empty value removes one. Limits count for each currency by itself."""
     return await _apply(ctx, (await find_peer(ctx.db, changes.id)).id, changes)
+
+
+@operation("peer suspend", "POST /peers/{id}/suspend", Role.ADMIN, example="BETA")
+async def suspend_peer(ctx: Context, one: OnePeer) -> PeerView:
+    """Refuse a peer's drivers here, and ours there. Cars that are charging finish, and money is still settled."""
+    return await _set_state(ctx, one.id, "suspended")
+
+
+@operation("peer resume", "POST /peers/{id}/resume", Role.ADMIN, example="BETA")
+async def resume_peer(ctx: Context, one: OnePeer) -> PeerView:
+    """Roam with a suspended peer again."""
+    return await _set_state(ctx, one.id, "active")
 
 
 @operation("peer remove", "DELETE /peers/{id}", Role.ADMIN, example="BETA")
 async def remove_peer(ctx: Context, one: OnePeer) -> Removed:
     """Remove a peer that we have never roamed with."""
-    with unless_in_use(f"we have roamed with {one.id}, so it stays on record"):
+    with unless_in_use(f"we have roamed with {one.id}, so it stays on record; use csms peer suspend"):
         await ctx.db.execute("delete from peers where id = $1", (await find_peer(ctx.db, one.id)).id)
     return Removed(removed=one.id)
 
@@ -110,38 +76,35 @@ async def show_balance(ctx: Context, one: OnePeer) -> list[PeerBalance]:
     return await peer_balances(ctx.db, (await find_peer(ctx.db, one.id)).id)
 
 
+async def _set_state(ctx: Context, provider_id: str, state: State) -> PeerView:
+    peer = await find_peer(ctx.db, provider_id)
+    if peer.state == "invited":
+        raise Conflict(f"{provider_id} has not joined yet; csms peer remove withdraws its invitation")
+    await ctx.db.execute("update peers set state = $2 where id = $1", peer.id, state)
+    return (await peer_views(ctx.db, peer.id))[0]
+
+
 async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
-    await ctx.db.execute(
-        """update peers set send_key = coalesce($2, send_key), trust_priority = coalesce($3, trust_priority),
-                            card_prefixes = coalesce($4, card_prefixes)
-           where id = $1""",
-        peer_id,
-        changes.send_key.get_secret_value() if changes.send_key else None,
-        changes.trust_priority,
-        [] if changes.no_card_prefix else changes.card_prefix,
-    )
+    columns = {name: value for name in PeerTerms.model_fields if (value := getattr(changes, name)) is not None}
+    if changes.no_card_prefix or changes.card_prefix is not None:
+        columns["card_prefixes"] = [] if changes.no_card_prefix else changes.card_prefix
+    if changes.send_key:
+        columns["send_key"] = changes.send_key.get_secret_value()
+    for column, value in columns.items():
+        await ctx.db.execute(f"update peers set {column} = $2 where id = $1", peer_id, None if value == "" else value)
     if changes.url:
-        await _move_to(ctx, peer_id, changes.url)
+        await move_peer(ctx, peer_id, changes.url)
+    if changes.no_overlap:
+        if not changes.accept_key:
+            raise Invalid("goes with --accept-key", field="no_overlap")
+        await ctx.db.execute("delete from peer_keys where peer_id = $1", peer_id)
     if changes.accept_key:
         if changes.accept_key == changes.send_key:
             raise Invalid("must differ from the key that we send", field="accept_key")
-        fingerprint = ctx.services.hasher.fingerprint(changes.accept_key.get_secret_value().encode())
-        await ctx.db.execute("delete from peer_keys where peer_id = $1", peer_id)
-        with unless_taken("another peer sends that key, and the key alone tells peers apart"):
-            await ctx.db.execute("insert into peer_keys (fingerprint, peer_id) values ($1, $2)", fingerprint, peer_id)
-    return _view(await peer_with_id(ctx.db, peer_id))
-
-
-async def _move_to(ctx: Context, peer_id: int, url: str) -> None:
-    if url == ctx.services.addresses.ispcp_url:
-        raise Conflict(f"{url} is our own address")
-    await ctx.db.execute("delete from peer_urls where peer_id = $1 and url = $2", peer_id, url)
-    await ctx.db.execute("update peer_urls set current = false where peer_id = $1", peer_id)
-    with unless_taken(f"{url} belongs to another peer"):
-        await ctx.db.execute("insert into peer_urls (url, peer_id, current) values ($1, $2, true)", url, peer_id)
-
-
-def _view(peer: Peer) -> PeerView:
-    return PeerView(
-        id=peer.provider_id, url=peer.url, trust_priority=peer.trust_priority, card_prefixes=peer.card_prefixes
-    )
+        await accept_key(ctx.db, ctx.services.hasher, peer_id, changes.accept_key.get_secret_value())
+        if changes.send_key:
+            await ctx.db.execute("update peers set state = 'active' where id = $1 and state = 'invited'", peer_id)
+    (view,) = await peer_views(ctx.db, peer_id)
+    if view.reverse_charge and not (view.vat_id and await ctx.db.fetchval("select vat_id from installation")):
+        raise Conflict("reverse charge needs both VAT ids; give --vat-id here, and to csms provider set")
+    return view

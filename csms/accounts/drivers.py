@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.errors import Conflict, NotFound
+from csms.fleet.signals import FLEET_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name, Names, Text, Unaudited
@@ -37,11 +38,12 @@ class DriverFields(Named):
         None, description="An email address."
     )
     reference: Annotated[Text | None, Unaudited] = Field(None, description="Your own, such as a flat's number.")
+    prepaid: bool | None = Field(None, description="Let them charge only while they have credit from csms driver pay.")
     group: Names | None = Field(None, description="Their group, which is added if it is new. May be repeated.")
 
 
 class DriverFile(SheetInput):
-    file: Upload = Field(description="CSV with the columns name, email, reference and group.")
+    file: Upload = Field(description="CSV with the columns name, email, reference, group and prepaid.")
 
 
 class DriverChanges(DriverFields):
@@ -54,6 +56,7 @@ class Driver(Output):
     email: str | None
     reference: str | None
     groups: list[str]
+    prepaid: bool
 
 
 class DriverAccount(Driver):
@@ -106,15 +109,17 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
     with unless_taken(f"there is already a driver {changes.rename}"):
         await ctx.db.execute(
             """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
-                                  reference = nullif(coalesce($4, reference), '')
+                                  reference = nullif(coalesce($4, reference), ''), prepaid = coalesce($5, prepaid)
                where id = $1""",
             driver.id,
             changes.rename,
             changes.email,
             changes.reference,
+            changes.prepaid,
         )
     if changes.group is not None:
         await set_groups(ctx.db, {driver.id: changes.group})
+    ctx.announce(FLEET_CHANGED, None)  # who may charge where has changed
     return await find_driver(ctx, changes.rename or changes.name)
 
 
@@ -136,11 +141,13 @@ async def find_driver(ctx: Context, name: str) -> Driver:
 
 async def _insert(ctx: Context, drivers: Sequence[DriverFields]) -> Refusals:
     rows = await ctx.db.fetch(
-        """insert into drivers (name, email, reference) select * from unnest($1::text[], $2::text[], $3::text[])
+        """insert into drivers (name, email, reference, prepaid)
+           select * from unnest($1::text[], $2::text[], $3::text[], $4::bool[])
            on conflict do nothing returning name, id""",
         [new.name for new in drivers],
         [new.email or None for new in drivers],
         [new.reference or None for new in drivers],
+        [bool(new.prepaid) for new in drivers],
     )
     added = {row["name"]: row["id"] for row in rows}
     await set_groups(ctx.db, {added[new.name]: new.group for new in drivers if new.group and new.name in added})

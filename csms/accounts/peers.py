@@ -1,9 +1,12 @@
 """Finding the other providers that we roam with."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from csms.errors import NotFound
 from csms.store.database import Db
+
+State = Literal["invited", "active", "suspended"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,22 +14,23 @@ class Peer:
     id: int
     provider_id: str
     url: str
+    state: State
     trust_priority: bool
-    card_prefixes: list[str]
+    allow_offline: bool
     send_key: str = field(repr=False)
 
 
 async def _select(db: Db, condition: str, *values: object) -> list[Peer]:
     rows = await db.fetch(
-        f"""select p.id, p.provider_id, u.url, p.trust_priority, p.card_prefixes, p.send_key
+        f"""select p.id, p.provider_id, u.url, p.state, p.trust_priority, p.allow_offline, p.send_key
             from peers p join peer_urls u on u.peer_id = p.id and u.current where {condition} order by p.provider_id""",
         *values,
     )
     return [Peer(*row) for row in rows]
 
 
-async def all_peers(db: Db) -> list[Peer]:
-    return await _select(db, "true")
+async def priority_authorities(db: Db) -> list[Peer]:
+    return await _select(db, "p.priority_authority and p.state = 'active'")
 
 
 async def peer_with_id(db: Db, peer_id: int) -> Peer:
@@ -40,10 +44,6 @@ async def peers_named(db: Db, provider_id: str) -> list[Peer]:
 
 async def peers_at(db: Db, url: str) -> list[Peer]:
     return await _select(db, "p.id = (select peer_id from peer_urls where url = $1)", url)
-
-
-async def peers_with_key(db: Db, fingerprint: bytes) -> list[Peer]:
-    return await _select(db, "p.id = (select peer_id from peer_keys where fingerprint = $1)", fingerprint)
 
 
 async def peers_for_card(db: Db, number: str) -> list[Peer]:

@@ -1,1 +1,1 @@
-"""Bills, invoices and payments."""
+"""Bills, invoices, payments and statements."""

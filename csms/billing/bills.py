@@ -1,64 +1,67 @@
-"""Bills: ours for charging at our chargers, and peers' for our drivers' charging at theirs."""
+"""Bills: ours to drivers and peers, and peers' for our drivers' charging at their chargers."""
 
 import uuid
-from datetime import datetime
+from collections.abc import Iterator, Sequence
+from datetime import date
 from typing import Literal, NamedTuple
 
-from csms import logs
 from csms.accounts import ledger
 from csms.accounts.ledger import Account, Cause, Transfer
-from csms.store.database import Connection, Db, Row
-from csms.tariffs.ocpi import Tariff
-from csms.tariffs.pricing import price
-from ispcp import Bill, BillLine
+from csms.billing.books import Books
+from csms.store.database import Db, Row
+from ispcp import Bill
 
 Direction = Literal["sent", "received"]
 
-
-class Parties(NamedTuple):
-    peer_id: int | None
-    driver_id: int | None
-    session_id: int | None
-    authorization_id: int | None
+# Of the bill `b`.
+CREDITED_SQL = "exists (select from bills credit where credit.credits_id = b.id)"
 
 
-class Issued(NamedTuple):
-    id: int
-    peer_id: int | None
+class Entry(NamedTuple):
+    """A bill, and its place in the books."""
+
     bill: Bill
+    direction: Direction
+    month: date
+    peer_id: int | None = None
+    driver_id: int | None = None
+    session_id: int | None = None
+    authorization_id: int | None = None
+    credits_id: int | None = None
+    passes_on_id: int | None = None
 
 
-async def bill_session(db: Connection, session_id: int, now: datetime) -> Issued | None:
-    """Bill an ended charging session, unless it is billed already, flagged, free, or has nobody to bill."""
-    session = await db.fetchrow(
-        """select s.*, c.ocpp_id, a.authid, v.ocpi
-            from sessions s join chargers c on c.id = s.charger_id
-            left join authorizations a on a.id = s.authorization_id
-            left join tariff_versions v on v.id = s.tariff_version_id
-            where s.id = $1 and s.ended_at is not null and s.flags = '{}' and not s.awaits_events
-              and num_nonnulls(s.peer_id, s.driver_id) = 1
-              and not exists (select from bills where session_id = s.id)""",
-        session_id,
+def new_billid() -> str:
+    return str(uuid.uuid4())
+
+
+async def book(books: Books, entries: Sequence[Entry]) -> list[int]:
+    """Their keys, in order."""
+    if not entries:
+        return []
+    rows = await books.db.fetchmany(
+        """insert into bills (direction, month, peer_id, driver_id, session_id, authorization_id, credits_id,
+                              passes_on_id, issued_at, billid, energy_wh, currency, net, vat, gross, document)
+           values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16) returning id""",
+        [(*entry[1:], books.now, *_columns(entry.bill)) for entry in entries],
     )
-    if session is None:
-        return None
-    if session["ocpi"] is None:
-        if session["peer_id"]:
-            logs.warning("a guest charged for nothing, because the site has no tariff", session=session_id)
-        return None
-    bill = _bill_for(session, Tariff.model_validate(session["ocpi"]))
-    parties = Parties(session["peer_id"], session["driver_id"], session_id, session["authorization_id"])
-    debtor = Account.PEER_RECEIVABLE if parties.peer_id else Account.DRIVER_RECEIVABLE
-    transfers = [Transfer(debtor, Account.REVENUE, bill.amount_excl_vat), Transfer(debtor, Account.VAT, bill.vat)]
-    return Issued(await _book(db, "sent", bill, parties, transfers, now), parties.peer_id, bill)
+    keys = [row["id"] for row in rows]
+    transfers = (each for entry, key in zip(entries, keys, strict=True) for each in _transfers(entry, key))
+    await ledger.post(books.db, transfers, books.now)
+    return keys
 
 
-async def book_received(db: Connection, bill: Bill, parties: Parties, now: datetime) -> int:
-    """We owe the peer, and apart from that our driver owes us."""
-    transfers = [Transfer(Account.ROAMING, Account.PEER_PAYABLE, bill.amount)]
-    if parties.driver_id:
-        transfers.append(Transfer(Account.DRIVER_RECEIVABLE, Account.ROAMING, bill.amount))
-    return await _book(db, "received", bill, parties, transfers, now)
+def credit_for(books: Books, booked: Row) -> Entry:
+    """The mirror of a bill of ours, in the bill's month while that is open."""
+    bill = Bill.model_validate(booked["document"])
+    lines = [
+        line.model_copy(update={name: 0 - getattr(line, name) for name in ("quantity", "amount_excl_vat", "amount")})
+        for line in bill.lines or ()
+    ]
+    negated = {name: 0 - getattr(bill, name) for name in ("energy_wh", "amount_excl_vat", "amount")}
+    credit = bill.model_copy(update={"billid": new_billid(), "credits": bill.billid, "lines": lines, **negated})
+    parties = booked["peer_id"], booked["driver_id"], booked["session_id"]
+    return Entry(credit, "sent", max(booked["month"], books.first_open), *parties, credits_id=booked["id"])
 
 
 async def bills_named(db: Db, peer_id: int, billids: list[str]) -> list[Bill]:
@@ -83,49 +86,19 @@ async def bills_after(db: Db, peer_id: int, billid: str | None, limit: int) -> l
     return [Bill.model_validate(row["document"]) for row in rows]
 
 
-def _bill_for(session: Row, tariff: Tariff) -> Bill:
-    cost = price(tariff, session["energy_wh"])
-    line = BillLine(
-        type="ENERGY",
-        quantity=cost.billed_kwh,
-        unit="kWh",
-        unit_price=tariff.energy.price,
-        vat_percent=tariff.energy.vat,
-        amount_excl_vat=cost.net,
-        amount=cost.gross,
-    )
-    return Bill(
-        billid=str(uuid.uuid4()),
-        authid=session["authid"],
-        userid=session["userid"],
-        cpid=session["ocpp_id"],
-        start=session["started_at"],
-        end=session["ended_at"],
-        energy_wh=session["energy_wh"],
-        currency=tariff.currency,
-        amount_excl_vat=cost.net,
-        amount=cost.gross,
-        lines=[line],
-        tariff=tariff.as_json(),
-    )
+def _columns(bill: Bill) -> tuple[object, ...]:
+    energy_wh = -abs(bill.energy_wh) if bill.credits else bill.energy_wh  # a peer may negate only the amounts
+    return bill.billid, energy_wh, bill.currency, bill.amount_excl_vat, bill.vat, bill.amount, bill.wire()
 
 
-async def _book(
-    db: Connection, direction: Direction, bill: Bill, parties: Parties, transfers: list[Transfer], now: datetime
-) -> int:
-    bill_id: int = await db.fetchval(
-        """insert into bills (peer_id, driver_id, session_id, authorization_id, direction, billid, issued_at,
-                              currency, net, vat, gross, document)
-           values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) returning id""",
-        *parties,
-        direction,
-        bill.billid,
-        now,
-        bill.currency,
-        bill.amount_excl_vat,
-        bill.vat,
-        bill.amount,
-        bill.wire(),
-    )
-    await ledger.post(db, transfers, bill.currency, Cause(parties.peer_id, parties.driver_id, bill_id), now)
-    return bill_id
+def _transfers(entry: Entry, bill_id: int) -> Iterator[Transfer]:
+    bill = entry.bill
+    cause = Cause(entry.month, bill.currency, entry.peer_id, entry.driver_id, bill_id)
+    if entry.direction == "received":
+        yield Transfer(Account.ROAMING_COST, Account.PEER_PAYABLE, bill.amount_excl_vat, cause)
+        yield Transfer(Account.VAT_PAID, Account.PEER_PAYABLE, bill.vat, cause)
+    else:
+        debtor = Account.PEER_RECEIVABLE if entry.peer_id else Account.DRIVER_RECEIVABLE
+        revenue = Account.ROAMING_REVENUE if entry.passes_on_id else Account.REVENUE
+        yield Transfer(debtor, revenue, bill.amount_excl_vat, cause)
+        yield Transfer(debtor, Account.VAT_CHARGED, bill.vat, cause)

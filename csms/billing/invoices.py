@@ -1,69 +1,94 @@
-"""The invoices that we send, as the host."""
+"""The invoices and credit notes that we send, as the host."""
 
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import datetime, time, timedelta
 
-from csms import logs
-from csms.billing.bills import Issued, bill_session
-from csms.events.log import EVENTS_APPENDED, Event, Follower, Kind, append
-from csms.operations.context import Services
-from csms.store.database import Connection
-from ispcp import Verdict
+from csms.billing.books import Books
+from csms.billing.standing import put_on_invoice, restate
+from csms.events.log import Kind
+from csms.store.database import Row
 
-
-def biller(services: Services) -> Follower:
-    """Bills from the event log, so that a fault in pricing cannot fail a charger's stop."""
-
-    async def session_ended(db: Connection, event: Event) -> None:
-        now = services.clock.now()
-        issued = await bill_session(db, event.session_id, now) if event.session_id else None
-        if issued and issued.peer_id and issued.bill.amount:
-            await _invoice(db, issued, now)
-
-    return Follower(
-        services,
-        "billing",
-        {Kind.SESSION_ENDED: session_ended},
-        then=lambda: services.bus.publish(EVENTS_APPENDED, None),
-    )
+_MOST_BILLS = 2000  # home fetches them all while we wait for its answer
 
 
-async def _invoice(db: Connection, issued: Issued, now: datetime) -> None:
-    ((provider_id, number),) = await db.fetch(
-        """update installation set last_invoice_number = last_invoice_number + 1
-           returning provider_id, last_invoice_number"""
-    )
-    invoice_id = await db.fetchval(
-        """insert into invoices (direction, peer_id, invoiceid, billids, amount, currency, issued_at, state)
-           values ('sent', $1, $2, $3, $4, $5, $6, 'open') returning id""",
-        issued.peer_id,
-        f"{provider_id}-{number:06}",
-        [issued.bill.billid],
-        issued.bill.amount,
-        issued.bill.currency,
-        now,
-    )
-    await put_on_invoice(db, invoice_id, [issued.id])
-    await append(db, Event(Kind.INVOICE_ISSUED, now, details={"invoice_id": invoice_id}))
-
-
-async def put_on_invoice(db: Connection, invoice_id: int, bill_ids: list[int]) -> None:
-    await db.execute("insert into invoice_bills select unnest($1::bigint[]), $2", bill_ids, invoice_id)
-
-
-async def record_verdict(db: Connection, invoice_id: int, verdict: Verdict, now: datetime) -> None:
-    """For an invoice of either direction. One that is paid stays so: its payment can overtake the verdict."""
-    reason = verdict.reason if verdict.status == "disputed" else None
-    changed = await db.fetchval(
-        "update invoices set state = $2, reason = $3 where id = $1 and state in ('open', 'disputed') returning true",
-        invoice_id,
-        verdict.status,
-        reason,
-    )
-    if not changed:
+async def await_invoice(books: Books, bill_ids: Sequence[int]) -> None:
+    if not bill_ids:
         return
-    if verdict.status == "accepted":
-        logs.info("invoice accepted", invoice=invoice_id)
-        await append(db, Event(Kind.INVOICE_ACCEPTED, now, details={"invoice_id": invoice_id}))
-    else:
-        logs.warning("invoice disputed", invoice=invoice_id, reason=reason)
-        await append(db, Event(Kind.INVOICE_DISPUTED, now, details={"invoice_id": invoice_id, **verdict.wire()}))
+    await books.db.execute("insert into bills_to_invoice select id, peer_id from bills where id = any($1)", bill_ids)
+    at_once = await books.db.fetch(
+        """select b.id from bills b join peers p on p.id = b.peer_id
+           where b.id = any($1) and p.invoicing = 'at-once' order by b.id""",
+        bill_ids,
+    )
+    for (bill_id,) in at_once:
+        await _issue(books, [bill_id])
+
+
+async def issue_due(books: Books, peer_id: int | None = None) -> list[int]:
+    """For each day or month that is over. For one peer, all that waits."""
+    today = books.now.astimezone(books.zone).date()
+    groups = await books.db.fetch(
+        """select array_agg(b.id order by b.id) from bills_to_invoice w
+           join bills b on b.id = w.bill_id join peers p on p.id = w.peer_id
+           where case when $1::bigint is not null then p.id = $1 when p.invoicing = 'daily' then b.issued_at < $2
+                      when p.invoicing = 'monthly' then b.issued_at < $3 or b.month < $4 else true end
+           group by p.id, b.currency, b.document ? 'reverse_charge' order by min(b.id)""",
+        peer_id,
+        datetime.combine(today, time(), books.zone),
+        datetime.combine(today.replace(day=1), time(), books.zone),
+        books.first_open,
+    )
+    parts = [ids[first : first + _MOST_BILLS] for (ids,) in groups for first in range(0, len(ids), _MOST_BILLS)]
+    return [await _issue(books, bill_ids) for bill_ids in parts]
+
+
+async def issue_credit_notes(books: Books, credit_ids: Sequence[int]) -> None:
+    """One for each invoice that they correct. A bill that is credited before it is invoiced goes on none."""
+    if not credit_ids:
+        return
+    db = books.db
+    await db.execute(
+        "delete from bills_to_invoice where bill_id in (select credits_id from bills where id = any($1))", credit_ids
+    )
+    corrected = await db.fetch(
+        """select i.invoice_id, array_agg(b.id order by b.id), array_agg(b.document->>'credits')
+           from bills b join invoice_bills i on i.bill_id = b.credits_id where b.id = any($1) group by 1 order by 1""",
+        credit_ids,
+    )
+    for invoice_id, bill_ids, credited in corrected:
+        await _issue(books, bill_ids, credit_note=True)
+        await db.execute("delete from disputed_bills where invoice_id = $1 and billid = any($2)", invoice_id, credited)
+        await restate(books, invoice_id)
+
+
+async def resend(books: Books, invoice_id: int) -> None:
+    await books.db.execute("update invoices set resend_at = null where id = $1", invoice_id)
+    await books.tell(Kind.INVOICE_RESENT, invoice_id=invoice_id)
+
+
+async def _issue(books: Books, bill_ids: Sequence[int], *, credit_note: bool = False) -> int:
+    db = books.db
+    (us,) = await db.fetch("update installation set last_invoice_number = last_invoice_number + 1 returning *")
+    (peer,) = await db.fetch("select p.* from peers p join bills b on b.peer_id = p.id where b.id = $1", bill_ids[0])
+    invoice_id: int = await db.fetchval(
+        """insert into invoices (direction, peer_id, invoiceid, billids, amount, currency, issued_at, due_on, parties,
+                                 credit_note)
+           select 'sent', $2, $3, array_agg(billid order by id), sum(gross), min(currency), $4, $5, $6, $7
+           from bills where id = any($1) returning id""",
+        bill_ids,
+        peer["id"],
+        f"{us['provider_id']}-{us['last_invoice_number']:06}",
+        books.now,
+        None if credit_note else books.now.astimezone(books.zone).date() + timedelta(days=peer["payment_days"]),
+        {"seller": party(us) | {"payment_details": us["payment_details"]}, "buyer": party(peer)},
+        credit_note,
+    )
+    await db.execute("delete from bills_to_invoice where bill_id = any($1)", bill_ids)
+    await put_on_invoice(books, invoice_id, bill_ids)
+    await restate(books, invoice_id)
+    await books.tell(Kind.INVOICE_ISSUED, invoice_id=invoice_id)
+    return invoice_id
+
+
+def party(row: Row) -> dict[str, str | None]:
+    return {"legal_name": row["legal_name"] or row["provider_id"], "address": row["address"], "vat_id": row["vat_id"]}

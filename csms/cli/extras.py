@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import urlencode
 
 import click
 
@@ -22,7 +23,7 @@ class Extra(NamedTuple):
     run: Callable[[CommandSpec, Record, Record], Any]  # from the operation's fields and all the values, to the result
 
 
-def _file_option(flag: str, help_: str, *, required: bool = False) -> Callable[[], list[click.Option]]:
+def file_option(flag: str, help_: str, *, required: bool = False) -> Callable[[], list[click.Option]]:
     return lambda: [
         click.Option([flag], type=click.Path(path_type=Path), metavar="FILE", required=required, help=help_)
     ]
@@ -48,13 +49,13 @@ def _add_file(spec: CommandSpec, fields: Record, _values: Record) -> Any:
         raise Failure(f"{path}: {error.strerror}") from None
 
 
-def _get_file(spec: CommandSpec, fields: Record, values: Record) -> Any:
+def save(spec: CommandSpec, fields: Record, out: Path) -> Record:
     """The name is the user's to choose, never the charger's."""
-    out: Path = values["out"]
     draft = out.with_name(out.name + ".part")
     try:
         with draft.open("wb") as file, showing_progress():
-            client().download(path_for(spec, fields)[0], file)
+            path, query = path_for(spec, fields)
+            client().download(f"{path}?{urlencode(query, errors='replace')}", file)
         draft.replace(out)
     except OSError as error:
         raise Failure(f"{out}: {error.strerror}") from None
@@ -94,12 +95,15 @@ def _follow_jobs(spec: CommandSpec, fields: Record, values: Record) -> Any:
     return results
 
 
+SAVED = Extra(
+    file_option("--out", "Where to save it.", required=True), lambda spec, fields, v: save(spec, fields, v["out"])
+)
 _JOBS = Extra(_flag("--no-wait", "Return once the charger has agreed. See: csms job list"), _follow_jobs)
 
 EXTRAS = {
-    "token card": Extra(_file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf."), _card),
+    "token card": Extra(file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf."), _card),
     "file add": Extra(list, _add_file),
-    "file get": Extra(_file_option("--out", "Where to save it.", required=True), _get_file),
+    "file get": SAVED,
     "charger log": Extra(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
     "charger update-firmware": _JOBS,
     "charger get-log": _JOBS,

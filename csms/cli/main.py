@@ -37,6 +37,7 @@ NOUNS = {
     "job": "Firmware updates, log uploads and scheduled resets.",
     "ca": "Our certificate authority.",
     "peer": "Other providers to roam with.",
+    "roam": "Our drivers at a charger that they have scanned.",
     "invoice": "Invoices to and from peers.",
     "bill": "What each charging session cost.",
     "month": "Closing the books.",

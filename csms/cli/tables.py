@@ -14,7 +14,9 @@ Record = dict[str, Any]
 
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
 _TIMES = ("at", "since", "until", "from")
-_AMOUNTS = ("cost", "amount", "net", "vat", "gross", "owes", "receivable", "payable", "per_kwh", "per_kwh_gross")
+_AMOUNTS = re.compile(
+    r"(.*_)?(cost|amount|net|vat|gross|kwh|price)|owes|owed|paid|receivable|payable|debits|balance|ours|theirs"
+)
 
 
 def render(value: list[Record] | Record, columns: Sequence[str] = ()) -> str:
@@ -82,7 +84,7 @@ def _is_table(items: list[Any]) -> bool:
 
 
 def _is_number(name: str, value: object) -> bool:
-    return name in _AMOUNTS or type(value) in (int, float)
+    return bool(_AMOUNTS.fullmatch(name)) or type(value) in (int, float)
 
 
 def _label(name: str) -> str:

@@ -1,22 +1,28 @@
 """Answering peers. Every id is looked up within the peer that asks, and each reply commits with its effect."""
 
+import asyncio
+import contextlib
 import uuid
 from collections import defaultdict
-from dataclasses import replace
-from typing import Literal, TypeVar
+from collections.abc import AsyncIterator
+from datetime import timedelta
+from typing import TypeVar
 
-from csms.access import authorizations
-from csms.access.authorizations import VALIDITY, Leave
-from csms.access.decision import Status
-from csms.access.tokens import decide_own
-from csms.accounts.peers import Peer, peers_with_key
+from csms.access.authorizer import Authorizer
+from csms.accounts.peer_keys import sender_of
+from csms.accounts.peers import Peer
 from csms.billing.bills import bills_after, bills_named
+from csms.billing.books import Books, open_books
 from csms.billing.payments import receive_payment
 from csms.billing.received import receive_invoice, standing_verdict
+from csms.events.log import EVENTS_APPENDED
 from csms.operations.context import Services
+from csms.roaming.links import answer_link, call_back
 from csms.roaming.mobile import act_on_charger
 from csms.roaming.outgoing import Peers
+from csms.roaming.vouching import is_foreign, level_of, vouch
 from csms.store.database import Db, transaction
+from csms.tasks import Routine
 from csms.throttle import Allowance
 from ispcp import (
     Answered,
@@ -25,6 +31,8 @@ from ispcp import (
     BillReply,
     BillRequest,
     Call,
+    LinkReply,
+    LinkRequest,
     PaymentNotice,
     PaymentRequest,
     PeerError,
@@ -36,24 +44,24 @@ from ispcp.messages import Message, Request
 Reply = TypeVar("Reply", bound=Message)
 
 _PAGE = 50
-# A token that is kept to some of our sites is blocked everywhere else.
-_REFUSALS: dict[Status, Literal["expired", "no-credit", "unknown"]] = {
-    Status.EXPIRED: "expired",
-    Status.NO_CREDIT: "no-credit",
-    Status.UNKNOWN: "unknown",
-}
+_REPLIES_KEPT = timedelta(days=30)
 
 
 class Answers:
     """Our `ispcp.Provider`."""
 
-    def __init__(self, services: Services, peers: Peers) -> None:
-        self._services, self._pool, self._clock, self._peers = services, services.pool, services.clock, peers
+    def __init__(self, services: Services, peers: Peers, authorizer: Authorizer) -> None:
+        self._services, self._pool, self._clock = services, services.pool, services.clock
+        self._peers, self._authorizer = peers, authorizer
         # So that a peer cannot try card numbers until one fits.
         self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=2, burst=200))
+        # A priority authority is asked about everybody, and knows few of them.
+        self._unknown_vehicles: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=50, burst=2000))
+        self._next_for_books = asyncio.Lock()
+        self.routine = Routine("forgetting replies", self._forget, services.clock, every_seconds=3600)
 
     async def identify(self, key: str) -> Peer | None:
-        return next(iter(await peers_with_key(self._pool, self._services.hasher.fingerprint(key.encode()))), None)
+        return await sender_of(self._pool, self._services.hasher, key, self._clock.now())
 
     async def recall(self, peer: Peer, reqid: uuid.UUID) -> Answered | None:
         row = await self._pool.fetchrow(
@@ -62,56 +70,63 @@ class Answers:
         return Answered(*row) if row else None
 
     async def authorize(self, call: Call[Peer, AuthorizeRequest]) -> AuthorizeReply:
-        allowance = self._unknown_ids[call.peer.id]
+        peer, request = _joined(call), call.request
+        foreign = request.scope == "priority" and is_foreign(request.userid, self._services.provider_id)
+        allowance = (self._unknown_vehicles if foreign else self._unknown_ids)[peer.id]
         if allowance.seconds_until_free(self._clock.tick()):
             raise Problem(429, "too many unknown ids; try again in a moment")
-        if call.request.cpid:
-            reply = await self._keep(self._pool, call, await act_on_charger(self._services, call.peer, call.request))
+        if request.cpid:
+            reply = await act_on_charger(self._services, self._authorizer, peer, request)
+            await self._keep(self._pool, call, reply)
+        elif request.scope == "priority":
+            reply = await self._keep(self._pool, call, await level_of(self._services, peer, request.userid))
         else:
             async with transaction(self._pool) as db:
-                reply = await self._keep(db, call, await self._vouch(db, call.peer, call.request))
+                reply = await self._keep(db, call, await vouch(db, peer, request.userid, self._clock.now()))
         if reply.status == "unknown":
             allowance.spend(self._clock.tick())
         return reply
 
-    async def _vouch(self, db: Db, peer: Peer, request: AuthorizeRequest) -> AuthorizeReply:
-        now = self._clock.now()
-        (decision,) = await decide_own(db, [(request.userid, None)], now)
-        if decision.status is not Status.ACCEPTED:
-            return AuthorizeReply(status=_REFUSALS.get(decision.status, "blocked"))
-        if request.scope == "priority":
-            return AuthorizeReply(status="accepted", priority=decision.priority)
-        leave = Leave(str(uuid.uuid4()), now + VALIDITY)
-        await authorizations.record(db, "given", replace(decision, peer_id=peer.id), leave, None, now)
-        return AuthorizeReply(
-            status="accepted", authid=leave.authid, expires=leave.expires_at, priority=decision.priority
-        )
-
     async def bills(self, call: Call[Peer, BillRequest]) -> BillReply:
-        request = call.request
+        peer, request = _joined(call), call.request
         if request.billids is not None:
-            reply = BillReply(bills=await bills_named(self._pool, call.peer.id, request.billids), next=None)
+            reply = BillReply(bills=await bills_named(self._pool, peer.id, request.billids), next=None)
         else:
             limit = min(request.limit, _PAGE)
-            bills = await bills_after(self._pool, call.peer.id, request.after, limit + 1)
+            bills = await bills_after(self._pool, peer.id, request.after, limit + 1)
             reply = BillReply(bills=bills[:limit], next=bills[limit - 1].billid if bills[limit:] else None)
         return await self._keep(self._pool, call, reply)
 
     async def payment_requested(self, call: Call[Peer, PaymentRequest]) -> Verdict:
-        if verdict := await standing_verdict(self._pool, call.peer.id, call.request):
+        if verdict := await standing_verdict(self._pool, _joined(call).id, call.request):
             return await self._keep(self._pool, call, verdict)
         try:
             bills = await self._peers.fetch_bills(call.peer, call.request.billids)
         except PeerError as error:
             raise Problem(503, f"the bills could not be fetched: {error}") from None
-        async with transaction(self._pool) as db:
-            return await self._keep(
-                db, call, await receive_invoice(db, call.peer.id, call.request, bills, self._clock.now())
-            )
+        async with self._books() as books:
+            return await self._keep(books.db, call, await receive_invoice(books, call.peer.id, call.request, bills))
 
     async def payment_reported(self, call: Call[Peer, PaymentNotice]) -> Verdict:
+        async with self._books() as books:
+            return await self._keep(books.db, call, await receive_payment(books, _joined(call).id, call.request))
+
+    async def link(self, call: Call[Peer, LinkRequest]) -> LinkReply:
+        peer = call.peer if call.request.my_key else _joined(call)
+        fault = await call_back(self._peers, peer) if call.request.call_back and peer.state != "invited" else None
         async with transaction(self._pool) as db:
-            return await self._keep(db, call, await receive_payment(db, call.peer.id, call.request, self._clock.now()))
+            reply = await answer_link(db, self._services, peer, call.request, fault)
+            return await self._keep(db, call, reply)
+
+    @contextlib.asynccontextmanager
+    async def _books(self) -> AsyncIterator[Books]:
+        """While a month closes, those who wait for the books must not take the connections that chargers need."""
+        async with self._next_for_books, transaction(self._pool) as db:
+            yield await open_books(db, self._clock.now())
+        self._services.bus.publish(EVENTS_APPENDED, None)
+
+    async def _forget(self) -> None:
+        await self._pool.execute("delete from peer_replies where at < $1", self._clock.now() - _REPLIES_KEPT)
 
     async def _keep(self, db: Db, call: Call[Peer, Request], reply: Reply) -> Reply:
         kept = await db.fetchval(
@@ -125,3 +140,9 @@ class Answers:
         if not kept:  # raising also undoes this request's effect
             raise Problem(409, "this reqid was used for a different request")
         return reply
+
+
+def _joined(call: Call[Peer, Request]) -> Peer:
+    if call.peer.state == "invited":
+        raise Problem(401, "an invitation is good only for a link-req that gives two new keys")
+    return call.peer

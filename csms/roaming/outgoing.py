@@ -1,111 +1,87 @@
-"""What we ask of peers: a guest's authorization at once, and whatever concerns money through the outbox."""
+"""What we ask of peers, and wait for."""
 
-import uuid
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from http import HTTPStatus
 
 import aiohttp
 
 from csms import logs
 from csms.access.authorizations import Leave
-from csms.access.authorizer import HomeAnswer
 from csms.access.decision import Status
-from csms.accounts.peers import Peer, peer_with_id
-from csms.billing.invoices import record_verdict
-from csms.billing.payments import record_objection
-from csms.errors import Unavailable
-from csms.events.log import Event, Follower, Kind
-from csms.fleet.lookup import site_and_free
+from csms.access.guests import HomeAnswer
+from csms.access.levels import highest, is_emergency
+from csms.accounts.peers import Peer, priority_authorities
 from csms.operations.context import Services
-from csms.store.database import Connection
-from csms.store.outbox import Courier, Letter, Outbox, Receipt, post
-from csms.tariffs.versions import tariff_at_site
-from ispcp import AuthorizeRequest, Bill, BillRequest, Client, PaymentNotice, PaymentRequest, PeerError, Sender
+from csms.tariffs.versions import tariff_at_charger
+from ispcp import AuthorizeRequest, Bill, BillRequest, Client, PeerError, Sender
 
 _BILLS_AT_A_TIME = 50  # with their tariffs, these fit the 1 MiB of a reply
+_MOST_BILLS = 1_000_000
 
 
 class Peers:
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
         self._services, self._http = services, http
-        self._us = Sender(srv=services.addresses.ispcp_url, name=services.provider_id)
-        self.couriers: dict[str, Courier] = {
-            PaymentRequest.name: self._deliver_invoice,
-            PaymentNotice.name: self._deliver_payment,
-        }
+        self.us = Sender(srv=services.addresses.ispcp_url, name=services.provider_id)
+
+    def client(self, peer: Peer) -> Client:
+        return Client(self._http, url=peer.url, key=peer.send_key, sender=self.us)
 
     async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
-        pool = self._services.pool
-        site_id, _ = await site_and_free(pool, charger_id)
-        tariff = await tariff_at_site(pool, site_id, self._services.clock.now())
+        tariff = await tariff_at_charger(self._services.pool, charger_id, self._services.clock.now(), peer_id=peer.id)
         request = (
             AuthorizeRequest(userid=userid, tariff=tariff.as_json()) if tariff else AuthorizeRequest(userid=userid)
         )
         try:
-            reply = await self._client(peer).authorize(request)
+            reply = await self.client(peer).authorize(request)
             if reply.status != "accepted":
                 return HomeAnswer(Status.UNKNOWN if reply.status == "unavailable" else Status(reply.status))
             if reply.authid is None or reply.expires is None:
                 raise PeerError("it accepted without an authid and its expiry")
         except PeerError as error:
             logs.warning("a guest's home gave no answer", peer=peer.provider_id, cause=error)
-            return None
+            # One that refuses our key is not offline, and would not take a bill either.
+            return HomeAnswer(Status.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else None
         return HomeAnswer(Status.ACCEPTED, Leave(reply.authid, reply.expires), reply.priority)
 
+    async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
+        async def ask(peer: Peer, name: str) -> tuple[str | None, bool]:
+            try:
+                reply = await self.client(peer).authorize(AuthorizeRequest(userid=name, scope="priority"))
+            except PeerError as error:
+                logs.warning("a priority authority gave no answer", peer=peer.provider_id, cause=error)
+                return None, False
+            return reply.priority if reply.status == "accepted" and is_emergency(reply.priority) else None, True
+
+        authorities = await priority_authorities(self._services.pool)
+        answers = await asyncio.gather(*(ask(peer, name) for peer in authorities for name in names))
+        return highest(level for level, _ in answers), all(answered for _, answered in answers)
+
     async def fetch_bills(self, peer: Peer, billids: list[str]) -> dict[str, Bill]:
+        """With those that their credits name. Raises PeerError."""
+        bills = await self._named(peer, billids)
+        credited = {bill.credits for bill in bills.values() if bill.credits}
+        return bills | await self._named(peer, sorted(credited - bills.keys()))
+
+    async def all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
+        """Raises PeerError."""
+        request, cursors, count = BillRequest(limit=_BILLS_AT_A_TIME), set(), 0
+        while True:
+            reply = await self.client(peer).bills(request)
+            for bill in reply.bills:
+                yield bill
+            if reply.next is None or not reply.bills:
+                return
+            if reply.next in cursors or (count := count + len(reply.bills)) > _MOST_BILLS:
+                raise PeerError(f"its list of bills goes round in a circle, or has over {_MOST_BILLS:,}")
+            cursors.add(reply.next)
+            request = BillRequest(after=reply.next, limit=_BILLS_AT_A_TIME)
+
+    async def _named(self, peer: Peer, billids: list[str]) -> dict[str, Bill]:
         bills: dict[str, Bill] = {}
         for first in range(0, len(billids), _BILLS_AT_A_TIME):
-            reply = await self._client(peer).bills(BillRequest(billids=billids[first : first + _BILLS_AT_A_TIME]))
-            bills |= {bill.billid: bill for bill in reply.bills}
+            asked = billids[first : first + _BILLS_AT_A_TIME]
+            reply = await self.client(peer).bills(BillRequest(billids=asked))
+            bills |= {bill.billid: bill for bill in reply.bills if bill.billid in asked}
         return bills
-
-    async def _deliver_invoice(self, letter: Letter) -> Receipt:
-        client = await self._addressee(letter)
-        try:
-            verdict = await client.request_payment(PaymentRequest.model_validate(letter.body["request"]))
-        except PeerError as error:
-            raise Unavailable(str(error)) from None
-        return lambda db: record_verdict(db, letter.body["invoice_id"], verdict, self._services.clock.now())
-
-    async def _deliver_payment(self, letter: Letter) -> Receipt:
-        client = await self._addressee(letter)
-        try:
-            verdict = await client.report_payment(PaymentNotice.model_validate(letter.body["request"]))
-        except PeerError as error:
-            raise Unavailable(str(error)) from None
-
-        async def receipt(db: Connection) -> None:
-            if verdict.status == "disputed":
-                await record_objection(db, letter.body["invoice_id"], verdict.reason, self._services.clock.now())
-
-        return receipt
-
-    async def _addressee(self, letter: Letter) -> Client:
-        return self._client(await peer_with_id(self._services.pool, letter.body["peer_id"]))
-
-    def _client(self, peer: Peer) -> Client:
-        return Client(self._http, url=peer.url, key=peer.send_key, sender=self._us)
-
-
-def settler(services: Services, outbox: Outbox) -> Follower:
-    """Puts each invoice that we issue, and each payment that we make, into the outbox. Its `reqid` is fixed there."""
-
-    async def send(db: Connection, peer_id: int, event: Event, request: PaymentRequest | PaymentNotice) -> None:
-        body = {"peer_id": peer_id, "invoice_id": event.details["invoice_id"], "request": request.wire()}
-        await post(db, Letter(f"peer {peer_id}", request.name, body), services.clock.now())
-
-    async def invoice_issued(db: Connection, event: Event) -> None:
-        (row,) = await db.fetch(
-            "select peer_id, invoiceid, billids, amount, currency from invoices where id = $1",
-            event.details["invoice_id"],
-        )
-        await send(db, row["peer_id"], event, PaymentRequest(**row, reqid=uuid.uuid4()))
-
-    async def payment_made(db: Connection, event: Event) -> None:
-        (row,) = await db.fetch(
-            """select p.peer_id, i.invoiceid, p.paymentid, p.amount, p.currency, p.paid_at, p.reference
-               from payments p join invoices i on i.id = p.invoice_id where p.id = $1""",
-            event.details["payment_id"],
-        )
-        await send(db, row["peer_id"], event, PaymentNotice(**row, reqid=uuid.uuid4()))
-
-    handlers = {Kind.INVOICE_ISSUED: invoice_issued, Kind.PAYMENT_MADE: payment_made}
-    return Follower(services, "roaming", handlers, then=outbox.routine.wake)

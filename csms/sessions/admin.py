@@ -15,6 +15,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name, Number, Printable
 from csms.operations.keys import Role
+from csms.sessions.flags import HELD_SQL
 from csms.sessions.remote import start_remotely
 from csms.sessions.views import SessionView, session_views
 
@@ -57,6 +58,8 @@ class SessionDetail(SessionView):
     meter_start_wh: Number | None
     meter_stop_wh: Number | None
     stop_reason: str | None
+    approved_flags: list[str]
+    review_note: str | None
     readings: list[ReadingView]
 
 
@@ -88,7 +91,7 @@ async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
     """List charging sessions, newest first."""
     return await session_views(
         ctx.db,
-        """($1::bigint is null or s.site_id = $1) and (not $2 or s.ended_at is null) and (not $3 or s.flags <> '{}')
+        f"""($1::bigint is null or s.site_id = $1) and (not $2 or s.ended_at is null) and (not $3 or {HELD_SQL})
            and ($4::bigint is null or s.charger_id in (
                with recursive line as (select $4 as id
                                        union select c.id from chargers c join line on c.replaced_by = line.id)
@@ -104,7 +107,7 @@ async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
 @operation("session show", "GET /sessions/{id}", Role.VIEWER, example="17")
 async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     """Show a charging session with its meter readings."""
-    session = await _find(ctx, one.id)
+    session = await find_session(ctx, one.id)
     # Through numeric, so that 15.9 A does not come back as 15.899999618.
     readings = await ctx.db.fetch(
         """select at, energy_wh, power_w::numeric, amps_l1::numeric, amps_l2::numeric, amps_l3::numeric,
@@ -113,7 +116,8 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
         one.id,
     )
     (as_sent,) = await ctx.db.fetch(
-        """select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason
+        """select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason,
+                  approved_flags, review_note
            from sessions where id = $1""",
         one.id,
     )
@@ -141,7 +145,7 @@ async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
 @operation("session stop", "POST /sessions/{id}/stop", Role.OPERATOR, example="17", reaches_out=True)
 async def stop_session(ctx: Context, one: OneSession) -> ChargerAgreed:
     """Ask the charger to end a charging session."""
-    session = await _find(ctx, one.id)
+    session = await find_session(ctx, one.id)
     if session.ended_at:
         raise Conflict(f"the charging session {one.id} has already ended")
     ((charger_id, transaction_id),) = await ctx.db.fetch(
@@ -151,7 +155,7 @@ async def stop_session(ctx: Context, one: OneSession) -> ChargerAgreed:
     return ChargerAgreed(charger=session.charger)
 
 
-async def _find(ctx: Context, session_id: int) -> SessionView:
+async def find_session(ctx: Context, session_id: int) -> SessionView:
     for session in await session_views(ctx.db, "s.id = $1", session_id):
         return session
     raise NotFound(f"there is no charging session {session_id}; see csms session list")

@@ -16,3 +16,7 @@ class Flag(StrEnum):
     TIME_ESTIMATED = "time-estimated"
     CLOCK_STEP = "clock-step"
     CLOCK_BACKWARDS = "clock-backwards"
+
+
+# Of the charging session `s`: it has a flag that nobody has approved.
+HELD_SQL = "(not s.flags <@ s.approved_flags and s.review is distinct from 'void')"

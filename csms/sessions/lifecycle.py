@@ -13,9 +13,10 @@ from csms.sessions.messages import Start, Stop
 from csms.sessions.meter import Point, delivered
 from csms.sessions.readings import RATED_WATTS_SQL, as_float
 from csms.store.database import Connection, Row
-from csms.tariffs.versions import site_version_sql
+from csms.tariffs.versions import applying_sql
 
 _CLOCK_STEP_SECONDS = 300
+_VERSION = applying_sql("s", "s.started_at")
 # These are facts about its messages. All other flags are worked out afresh whenever it is settled.
 _LASTING = {Flag.START_MISSING, Flag.STOP_MISSING, Flag.TIME_ESTIMATED, Flag.CLOCK_STEP}
 
@@ -41,9 +42,8 @@ async def create(db: Connection, charger_id: int, start: Start, opening: str, no
 
 async def record_start(db: Connection, session_id: int, start: Start) -> None:
     await db.execute(
-        f"""update sessions s set opening = $2, started_at = $3, reported_start = $4, start_ahead_seconds = $5,
-                meter_start_wh = $6::float8, flags = array_remove(flags, $7) || $8::text[],
-                tariff_version_id = {site_version_sql("s.site_id", "$3")}
+        """update sessions s set opening = $2, started_at = $3, reported_start = $4, start_ahead_seconds = $5,
+                meter_start_wh = $6::float8, flags = array_remove(flags, $7) || $8::text[]
             where id = $1""",
         session_id,
         start.digest(),
@@ -53,6 +53,13 @@ async def record_start(db: Connection, session_id: int, start: Start) -> None:
         start.meter_wh,
         Flag.START_MISSING,
         [Flag.TIME_ESTIMATED] if start.stamp.estimated else [],
+    )
+
+
+async def fix_tariff(db: Connection, session_id: int) -> None:
+    """As it was at the start. Call it whenever the start, the EVSE or the token has become known."""
+    await db.execute(
+        f"update sessions s set tariff_version_id = {_VERSION} where id = $1 and review is null", session_id
     )
 
 
@@ -75,8 +82,9 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
         """update sessions set presented_token = $2, token_status = $3, allowed = $4, userid = nullif($5, ''),
                                token_id = $6, driver_id = $7, peer_id = $8, authorization_id = $9, priority = $10,
                                current_priority = $10, flags = array_remove(flags, $11) || $12::text[],
-                               vehicle_id = coalesce($13, vehicle_id)
-           where id = $1 returning evse_id""",
+                               vehicle_id = coalesce($13, vehicle_id), vouched_priority = $14,
+                               certified_priority = $15, certified_at = null, began_offline = $16
+           where id = $1 and review is null returning evse_id""",
         session_id,
         presented,
         decision.status,
@@ -88,8 +96,11 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
         decision.authorization_id,
         decision.priority,
         Flag.NOT_AUTHORIZED,
-        [] if decision.accepted else [Flag.NOT_AUTHORIZED],
+        [] if decision.accepted or decision.began_offline else [Flag.NOT_AUTHORIZED],
         decision.vehicle,
+        decision.vouched,
+        decision.certified,
+        decision.began_offline,
     )
     if decision.accepted and decision.reservation_id and evse_id:
         await mark_used(db, decision.reservation_id)
@@ -137,6 +148,7 @@ async def revive(db: Connection, session_id: int) -> None:
     """It was given up, but is running after all. That cannot be once another has taken its EVSE."""
     await db.execute(
         """update sessions s set occupies = true, ended_at = null, end_received_at = null, energy_wh = null,
+                                 review = null, approved_flags = '{}', corrected_wh = null, corrected_end = null,
                                  flags = array(select unnest(flags) intersect select unnest($2::text[]))
            where id = $1 and closing is null
              and not exists (select from sessions newer where newer.charger_id = s.charger_id
@@ -163,27 +175,30 @@ async def settle(db: Connection, session_id: int) -> None:
     start = Point(started_at, _stated(s["meter_start_wh"], readings, "begin"))
     stop = Point(s["ended_at"], _stated(s["meter_stop_wh"], readings, "end")) if s["closing"] else None
     energy_wh, flags = delivered(start, [Point(*reading[:3]) for reading in readings], stop, s["rated_watts"])
-    if s["token_status"] != "accepted":
+    if s["token_status"] != "accepted" and not s["began_offline"]:
         # Somebody who plugged in and left with nothing needs no review.
         flags = (
             flags | {Flag.NOT_AUTHORIZED}
             if energy_wh
             else flags - {Flag.START_READING_MISSING, Flag.STOP_READING_MISSING}
         )
-    if s["ended_at"] < started_at:
+    started_at, ended_at = s["corrected_start"] or started_at, s["corrected_end"] or s["ended_at"]
+    if ended_at < started_at:
         flags.add(Flag.CLOCK_BACKWARDS)
     # A site's first tariff also covers what had begun without one.
     await db.execute(
-        f"""update sessions s set started_at = $2, energy_wh = $3, flags = $4, signed_values = $5,
-                tariff_version_id = coalesce(s.tariff_version_id, {site_version_sql("s.site_id", "$2")})
+        f"""update sessions s set started_at = $2, energy_wh = coalesce(corrected_wh, $3), flags = $4,
+                signed_values = $5, ended_at = $6,
+                tariff_version_id = coalesce(s.tariff_version_id, {applying_sql("s", "$2")})
             where s.id = $1""",
         session_id,
         started_at,
         energy_wh,
         sorted(flags | (_LASTING & set(s["flags"]))),
         _signed_values(readings),
+        ended_at,
     )
-    await append(db, Event(Kind.SESSION_ENDED, s["ended_at"], s["site_id"], s["charger_id"], session_id))
+    await append(db, Event(Kind.SESSION_ENDED, ended_at, s["site_id"], s["charger_id"], session_id))
 
 
 def _stated(register_wh: Decimal | None, readings: list[Row], edge: str) -> float | None:

@@ -7,6 +7,7 @@ Messages may also come out of order, so a late one fills in what an earlier one 
 import contextlib
 from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
+from decimal import Decimal
 
 from csms import logs
 from csms.access.authorizer import Authorizer
@@ -15,6 +16,7 @@ from csms.events.log import EVENTS_APPENDED
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
 from csms.sessions import lifecycle, lookup
+from csms.sessions.displays import final_cost, prices_for
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.readings import MEASURED, Reading
@@ -36,11 +38,16 @@ class Recorder:
         # By transaction id and by EVSE number, so that a reading costs no query.
         self._known: dict[str | int, Session | None] = {}
 
-    async def authorize(self, token: str) -> TokenInfo:
+    async def authorize(self, token: str, *, with_prices: bool = False) -> TokenInfo:
         decision = await self._authorizer.decide(token, self._charger_id)
         if not decision.accepted:
             logs.info("token refused", charger=self._ocpp_id, status=decision.status)
+        elif with_prices:
+            return decision.info._replace(prices=await prices_for(self._services, self._charger_id, decision))
         return decision.info
+
+    async def final_cost(self, session: Session) -> Decimal | None:
+        return await final_cost(self._services.pool, session.id)
 
     async def start(self, start: Start) -> Session:
         """A transaction is recorded whatever its token, because the charger may run it anyway."""
@@ -57,6 +64,7 @@ class Recorder:
                 await lifecycle.place(db, session_id, self._charger_id, start.evse_number, self._now())
             if (start.token is not None or decision.accepted) and not (early and _is_owned(early)):
                 await lifecycle.attach_token(db, session_id, start.token or "", decision)
+            await lifecycle.fix_tariff(db, session_id)
             if early:
                 await lifecycle.settle(db, session_id)
         logs.info("charging session started", session=session_id, charger=self._ocpp_id, token_status=decision.status)
@@ -86,6 +94,7 @@ class Recorder:
             )
             if evse_number:
                 await lifecycle.place(db, session_id, self._charger_id, evse_number, self._now())
+            await lifecycle.fix_tariff(db, session_id)
         if session and session.token:  # the EVSE may be kept for others
             self._services.bus.publish(REVIEW_WANTED, None)
         return await self._fetch(session_id)
@@ -116,6 +125,7 @@ class Recorder:
         decision = await self._authorizer.decide(token, self._charger_id, use, session.vehicle)
         async with self._change() as db:
             await lifecycle.attach_token(db, session.id, token, decision)
+            await lifecycle.fix_tariff(db, session.id)
             await lifecycle.settle(db, session.id)
         return decision.info
 

@@ -7,11 +7,10 @@ from pydantic import Field
 
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
-from csms.sessions.readings import SO_FAR_SQL, so_far
+from csms.sessions.costs import COST_SQL, Priced, costs
+from csms.sessions.readings import so_far
 from csms.store.database import Db, Row
-from csms.tariffs.ocpi import Tariff
-from csms.tariffs.pricing import price
-from csms.tariffs.versions import load_versions
+from csms.tariffs.pricing import Unpriced
 
 
 class SessionView(Output):
@@ -30,31 +29,33 @@ class SessionView(Output):
     cost: Money | None = Field(description="With VAT; null without a tariff.")
     currency: str | None
     flags: list[str] = Field(description="What a person should review. A flagged charging session is not billed.")
+    review: Literal["approved", "corrected", "void"] | None
+    bill: int | None = Field(description="Its bill, once it has one.")
     signed_values: list[str] = Field(description="The meter's signed readings, unchanged, once it has ended.")
 
 
 async def session_views(db: Db, condition: str, *values: object, limit: int | None = None) -> list[SessionView]:
     """The charging sessions `s` that meet an SQL condition, newest first."""
     rows = await db.fetch(
-        f"""select s.id, site.name as site, c.ocpp_id as charger, e.number as connector, s.userid as token,
-                   d.name as driver, p.provider_id as provider, s.ended_at, s.flags, s.signed_values,
-                   s.token_status = 'accepted' and num_nonnulls(s.token_id, s.peer_id) = 0 as free, s.tariff_version_id,
+        f"""select {COST_SQL}, site.name as site, c.ocpp_id as charger, e.number as connector, s.userid as token,
+                   d.name as driver, p.provider_id as provider, s.signed_values, s.review, b.gross as cost, b.currency,
+                   s.bill_id as bill, array(select unnest(s.flags) except select unnest(s.approved_flags)) as flags,
                    case when s.ended_at is null then s.current_priority else s.priority end as priority,
-                   case when s.ended_at is null then 'active' else 'ended' end as state, {SO_FAR_SQL}
+                   case when s.ended_at is null then 'active' else 'ended' end as state
             from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
             left join evses e on e.id = s.evse_id left join drivers d on d.id = s.driver_id
-            left join peers p on p.id = s.peer_id
+            left join peers p on p.id = s.peer_id left join bills b on b.id = s.bill_id and s.ended_at is not null
             where {condition} order by s.id desc limit ${len(values) + 1}""",
         *values,
         limit,
     )
-    tariffs = await load_versions(db, (row["tariff_version_id"] for row in rows))
-    return [_view(row, tariffs.get(row["tariff_version_id"])) for row in rows]
+    unbilled = await costs(db, [row for row in rows if row["cost"] is None and row["review"] != "void"])
+    return [_view(row, unbilled.get(row["id"])) for row in rows]
 
 
-def _view(row: Row, tariff: Tariff | None) -> SessionView:
+def _view(row: Row, priced: Priced | Unpriced | None) -> SessionView:
     energy_wh, flags = so_far(row)
     fields = {**row, "energy_wh": energy_wh, "flags": sorted({*row["flags"], *flags})}
-    if tariff is None or row["free"]:
-        return SessionView(**fields, cost=None, currency=None)
-    return SessionView(**fields, cost=price(tariff, energy_wh).gross, currency=tariff.currency)
+    if isinstance(priced, Priced):
+        fields |= {"cost": priced.cost.gross, "currency": priced.cost.currency}
+    return SessionView(**fields)

@@ -36,6 +36,7 @@ class Outbox:
     def __init__(self, pool: Pool, clock: Clock, tasks: Tasks, couriers: Mapping[str, Courier]) -> None:
         self._pool, self._clock, self._tasks, self._couriers = pool, clock, tasks, couriers
         self._lanes: dict[str, asyncio.Task[None]] = {}
+        self._next_to_commit = asyncio.Lock()  # a receipt may wait long for a lock, and should hold one connection
         self.routine = Routine("outbox", self._open_lanes, clock, every_seconds=1)
 
     async def _open_lanes(self) -> None:
@@ -63,7 +64,7 @@ class Outbox:
             return False
         try:
             receipt = await self._couriers[row["kind"]](Letter(lane, row["kind"], row["body"]))
-            async with transaction(self._pool) as db:
+            async with self._next_to_commit, transaction(self._pool) as db:
                 if await db.fetchval("delete from outbox where id = $1 returning true", row["id"]):
                     await receipt(db)
         except Exception as error:

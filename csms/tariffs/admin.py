@@ -1,45 +1,54 @@
 """`csms tariff`."""
 
-import json
-from decimal import Decimal
-from typing import Annotated, Any
+from datetime import datetime
+from typing import Any
 
-from pydantic import BeforeValidator, Field, ValidationError
+from pydantic import Field
 
+from csms.bus import Topic
 from csms.errors import BadFile, Invalid
-from csms.money import rounded
+from csms.money import written
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import DecimalComma, Money, Name, as_invalid
+from csms.operations.fields import Money, Name
 from csms.operations.keys import Role
 from csms.operations.upload import Upload
-from csms.store.database import unless_in_use, unless_taken
-from csms.tariffs.ocpi import Element, PriceComponent, Tariff, UnitPrice, VatPercent
-from csms.tariffs.versions import add_version, find_tariff, version_sql
-from ispcp.values import Currency, load_object
+from csms.store.database import Row, unless_in_use, unless_taken
+from csms.store.installation import books_zone
+from csms.tariffs.files import read_tariff
+from csms.tariffs.moments import Moment, placed
+from csms.tariffs.ocpi import Tariff
+from csms.tariffs.terms import Terms, tariff_from
+from csms.tariffs.versions import add_version, find_tariff, latest_first_sql
+from csms.tariffs.wording import describe, with_vat
 
-_MOST_TARIFF_BYTES = 16 * 1024  # every bill carries its tariff
+# A tariff, or who has which, has changed.
+PRICES_CHANGED = Topic[None]("prices.changed")
+
+_VERSION = "t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
 
 
 class Named(Input):
     name: Name = Field(description="The tariff's name.")
 
 
-class TariffTerms(Named):
-    currency: Annotated[Currency, BeforeValidator(lambda code: str(code).upper())] | None = Field(
-        None, description="An ISO 4217 code, such as EUR."
-    )
-    per_kwh: Annotated[UnitPrice, DecimalComma] | None = Field(None, description="The price of a kWh, without VAT.")
-    vat: Annotated[VatPercent, DecimalComma] | None = Field(None, description="VAT in percent.")
+class NewVersion(Terms, Named):
     file: Upload | None = Field(None, description="An OCPI 2.2.1 tariff as JSON, instead of the other flags.")
+    since: Moment | None = Field(None, alias="from", description="Its first day or moment.")
+
+
+class TariffChanges(NewVersion):
+    no_night: bool = Field(False, description="Remove the night price.")
 
 
 class TariffView(Output):
     name: str
     currency: str
-    per_kwh: Money
+    per_kwh: Money | None = Field(description="Where no restriction gives another price.")
     vat: Money | None
-    per_kwh_gross: Money
+    per_kwh_gross: Money | None
+    prices: str = Field(description="All of them in words, with VAT.")
+    since: datetime | None
     ocpi: dict[str, Any]
 
 
@@ -50,101 +59,103 @@ class TariffView(Output):
     arguments=["name"],
     example="day --currency EUR --per-kwh 0.30 --vat 20",
 )
-async def add_tariff(ctx: Context, terms: TariffTerms) -> TariffView:
-    """Add a tariff. Give it to a site with `csms site set --tariff`."""
-    tariff = _tariff_from(terms, None, ctx)
-    with unless_taken(f"there is already a tariff {terms.name}"):
-        tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", terms.name)
-    await add_version(ctx.db, tariff_id, tariff, ctx.now)
-    return (await _views(ctx, tariff_id))[0]
+async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
+    """Add a tariff. Give it to a site with `csms site set --tariff`, or to others with `csms tariff assign`."""
+    with unless_taken(f"there is already a tariff {new.name}"):
+        tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", new.name)
+    return await _add_version(ctx, tariff_id, new, {})
 
 
-@operation("tariff list", "GET /tariffs", Role.VIEWER, columns=["name", "currency", "per_kwh", "vat", "per_kwh_gross"])
+@operation("tariff list", "GET /tariffs", Role.VIEWER, columns=["name", "currency", "per_kwh", "vat", "prices"])
 async def list_tariffs(ctx: Context, _: Nothing) -> list[TariffView]:
     """List the tariffs, at today's prices."""
-    return await _views(ctx, None)
+    return [*map(_view, await _versions_at(ctx, None, ctx.now))]
 
 
 @operation("tariff show", "GET /tariffs/{name}", Role.VIEWER, example="day")
 async def show_tariff(ctx: Context, named: Named) -> TariffView:
     """Show a tariff, also in OCPI's form."""
-    return (await _views(ctx, await find_tariff(ctx.db, named.name)))[0]
+    return _view((await _versions_at(ctx, await find_tariff(ctx.db, named.name), ctx.now))[0])
 
 
-@operation("tariff set", "PATCH /tariffs/{name}", Role.FINANCE, example="day --per-kwh 0.32")
-async def set_tariff(ctx: Context, terms: TariffTerms) -> TariffView:
-    """Change a tariff from now on. Charging sessions that have begun keep their price."""
-    tariff_id = await find_tariff(ctx.db, terms.name)
-    (current,) = await _views(ctx, tariff_id)
-    await add_version(ctx.db, tariff_id, _tariff_from(terms, Tariff.model_validate(current.ocpi), ctx), ctx.now)
-    return (await _views(ctx, tariff_id))[0]
+@operation("tariff versions", "GET /tariffs/{name}/versions", Role.VIEWER, example="day", columns=["since", "prices"])
+async def list_versions(ctx: Context, named: Named) -> list[TariffView]:
+    """List a tariff's versions. At any time, the first in the list that has begun applies."""
+    rows = await ctx.db.fetch(
+        f"""select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id
+            where t.id = $1 order by {latest_first_sql("v")}""",
+        await find_tariff(ctx.db, named.name),
+    )
+    return [*map(_view, rows)]
+
+
+@operation("tariff set", "PATCH /tariffs/{name}", Role.FINANCE, example="day --per-kwh 0.32 --from 2027-01-01")
+async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
+    """Change a tariff, by default from now on. A fee of 0 is removed.
+
+    Charging sessions that have begun keep their price, until `csms session reprice`.
+    """
+    tariff_id = await find_tariff(ctx.db, changes.name)
+    (current,) = await _versions_at(ctx, tariff_id, await _since(ctx, changes) or ctx.now)
+    if current["terms"] is None and not changes.file and changes.currency is None:
+        raise Invalid("this tariff came from a file; give a new file, or a currency and all its prices")
+    removed = {"night": None, "night_per_kwh": None} if changes.no_night else {}
+    return await _add_version(ctx, tariff_id, changes, (current["terms"] or {}) | removed)
 
 
 @operation("tariff remove", "DELETE /tariffs/{name}", Role.FINANCE, example="day")
 async def remove_tariff(ctx: Context, named: Named) -> Removed:
-    """Remove a tariff that no site has had."""
-    with unless_in_use(f"the tariff {named.name} has been given to a site, so it stays on record"):
+    """Remove a tariff that has never been assigned."""
+    with unless_in_use(f"the tariff {named.name} has been assigned, so it stays on record"):
         await ctx.db.execute("delete from tariffs where id = $1", await find_tariff(ctx.db, named.name))
     return Removed(removed=named.name)
 
 
-def _tariff_from(terms: TariffTerms, current: Tariff | None, ctx: Context) -> Tariff:
-    if terms.file:
-        if (terms.currency, terms.per_kwh, terms.vat) != (None, None, None):
-            raise Invalid("holds the whole tariff, so give no currency, price or VAT with it", field="file")
-        return _read_tariff(terms.file)
-    if current:
-        currency, energy = current.currency, current.energy
-    elif terms.currency is None or terms.per_kwh is None:
-        raise Invalid("is required, unless a file is given", field="per_kwh" if terms.currency else "currency")
+async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, kept: dict[str, Any]) -> TariffView:
+    given, terms = new.model_dump(mode="json", include=set(Terms.model_fields), exclude_none=True), None
+    if not new.file:
+        terms = kept | given
+        about = {"id": new.name[:36], "last_updated": f"{ctx.now:%Y-%m-%dT%H:%M:%SZ}"}
+        tariff = tariff_from(Terms.model_validate(terms), about)
+    elif given:
+        raise Invalid("holds the whole tariff, so give no currency, price or VAT with it", field="file")
     else:
-        currency, energy = terms.currency, PriceComponent(type="ENERGY", price=terms.per_kwh, step_size=1)
-    changes = {name: value for name, value in [("price", terms.per_kwh), ("vat", terms.vat)] if value is not None}
-    return Tariff.model_validate(
-        {
-            "id": terms.name[:36],
-            "currency": terms.currency or currency,
-            "elements": [Element(price_components=[energy.model_copy(update=changes)])],
-            "last_updated": f"{ctx.now:%Y-%m-%dT%H:%M:%SZ}",
-        }
+        tariff = read_tariff(new.file)
+        if any(rule.reservation for rule in tariff.restrictions):
+            raise BadFile(f"{new.file.name}: reservations are not billed, so remove the elements for them")
+    version_id = await add_version(ctx.db, tariff_id, tariff, terms, await _since(ctx, new), ctx.now)
+    ctx.announce(PRICES_CHANGED, None)
+    (row,) = await ctx.db.fetch(
+        f"select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id where v.id = $1", version_id
     )
+    return _view(row)
 
 
-def _read_tariff(file: Upload) -> Tariff:
-    if len(file.content) > _MOST_TARIFF_BYTES:
-        raise BadFile(f"{file.name} is over {_MOST_TARIFF_BYTES >> 10} KiB")
-    try:
-        return Tariff.model_validate_json(json.dumps(load_object(file.text().encode())))
-    except ValidationError as error:
-        fault = as_invalid(error)
-        raise BadFile(": ".join(filter(None, [file.name, fault.field, str(fault)]))) from None
-    except ValueError as error:
-        raise BadFile(f"{file.name} is not valid JSON: {error}") from None
+async def _since(ctx: Context, new: NewVersion) -> datetime | None:
+    return placed(new.since, await books_zone(ctx.db)) if new.since else None
 
 
-async def _views(ctx: Context, only: int | None) -> list[TariffView]:
-    rows = await ctx.db.fetch(
-        f"""select t.name, latest.ocpi from tariffs t
-            join tariff_versions latest on latest.id = {version_sql("t.id", "'infinity'")}
-            where $1::bigint is null or t.id = $1 order by lower(t.name)""",
+async def _versions_at(ctx: Context, only: int | None, at: datetime) -> list[Row]:
+    """Of a tariff that has not begun, its first."""
+    return await ctx.db.fetch(
+        f"""select distinct on (lower(t.name)) {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id
+            where t.id = coalesce($1, t.id)
+            order by lower(t.name), greatest(v.valid_from, $2), {latest_first_sql("v")}""",
         only,
+        at,
     )
-    return [_view(row["name"], Tariff.model_validate(row["ocpi"])) for row in rows]
 
 
-def _view(name: str, tariff: Tariff) -> TariffView:
-    energy = tariff.energy
-
-    def unit_price(exact: Decimal) -> Decimal:
-        """0.30, not 0.3; and 0.3125, not 0.31."""
-        short = rounded(exact, tariff.currency)
-        return short if short == exact else exact.normalize()
-
+def _view(row: Row) -> TariffView:
+    tariff = Tariff.model_validate(row["ocpi"])
+    energy, currency = tariff.energy, tariff.currency
     return TariffView(
-        name=name,
-        currency=tariff.currency,
-        per_kwh=unit_price(energy.price),
-        vat=None if energy.vat is None else energy.vat.normalize(),
-        per_kwh_gross=unit_price(energy.with_vat(energy.price)),
+        name=row["name"],
+        currency=currency,
+        per_kwh=written(energy.price, currency) if energy else None,
+        vat=energy.vat.normalize() if energy and energy.vat is not None else None,
+        per_kwh_gross=with_vat(energy.price, energy.vat, currency) if energy else None,
+        prices=describe(tariff),
+        since=row["since"],
         ocpi=tariff.as_json(),
     )

@@ -85,7 +85,7 @@ class Provider:
     async def card(self, token):
         return json.dumps(await self.run("token card", id=token))
 
-    async def column(self, command, name, **fields):
+    async def column(self, command, name, /, **fields):
         return [row[name] for row in await self.run(command, **fields)]
 
     async def tell(self, verb, charger="CP0", **fields):

@@ -30,7 +30,7 @@ async def authorize(station: Station, request: Payload) -> Payload:
     if "certificate" in request or "iso15118CertificateHashData" in request:
         # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
         return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
-    return _token_info(await station.recorder.authorize(_read_id_token(request["idToken"])))
+    return _token_info(await station.recorder.authorize(_read_id_token(request["idToken"]), with_prices=True))
 
 
 async def meter_values(station: Station, request: Payload) -> Payload:
@@ -71,6 +71,8 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         await recorder.measure(session, session.evse_number or 0, readings)
     if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
         await presence.may_have_lost_limits(station.services, station.id)
+    if stop and (cost := await recorder.final_cost(session)) is not None:
+        return _token_info(verdict) | {"totalCost": float(cost)}
     return _token_info(verdict)
 
 
@@ -115,6 +117,7 @@ def _token_info(info: TokenInfo | None) -> Payload:
         "status": _STATUSES[info.status],
         "groupIdToken": write_parent(info.parent),
         "cacheExpiryDateTime": expiry(info),
+        "personalMessage": info.prices and {"format": "ASCII", "content": info.prices},
     }
     return {"idTokenInfo": {name: value for name, value in fields.items() if value}}
 

@@ -1,0 +1,46 @@
+"""The keys that peers send to us. A new one overlaps with the old, so that no message is refused while they change."""
+
+import secrets
+from datetime import datetime, timedelta
+
+from csms.accounts.peers import Peer, peer_with_id
+from csms.hashing import Hasher
+from csms.store.database import Db, unless_taken
+
+_IN_FLIGHT = timedelta(minutes=1)
+
+
+def new_key() -> str:
+    return secrets.token_hex(24)
+
+
+async def accept_key(db: Db, hasher: Hasher, peer_id: int, key: str, until: datetime | None = None) -> None:
+    """`until` is for an invitation."""
+    fingerprint = hasher.fingerprint(key.encode())
+    await db.execute("delete from peer_keys where peer_id = $1 and fingerprint = $2", peer_id, fingerprint)
+    with unless_taken("another peer sends that key, and the key alone tells peers apart"):
+        await db.execute(
+            "insert into peer_keys (fingerprint, peer_id, expires_at) values ($1, $2, $3)", fingerprint, peer_id, until
+        )
+
+
+async def sender_of(db: Db, hasher: Hasher, key: str, now: datetime) -> Peer | None:
+    """A key's first use ends those before it: an invitation at once, and others once what was sent has arrived."""
+    row = await db.fetchrow(
+        """select id, peer_id, not used and expires_at is null as first_use from peer_keys
+           where fingerprint = $1 and $2 < coalesce(expires_at, 'infinity')""",
+        hasher.fingerprint(key.encode()),
+        now,
+    )
+    if row is None:
+        return None
+    if row["first_use"]:
+        await db.execute(
+            """with marked as (update peer_keys set used = true where id = $1),
+                    ended as (delete from peer_keys where peer_id = $2 and id < $1 and expires_at is not null)
+               update peer_keys set expires_at = $3 where peer_id = $2 and id < $1 and expires_at is null""",
+            row["id"],
+            row["peer_id"],
+            now + _IN_FLIGHT,
+        )
+    return await peer_with_id(db, row["peer_id"])

@@ -1,0 +1,162 @@
+"""`csms invoice`."""
+
+from pydantic import Field
+
+from csms.accounts.peers import find_peer
+from csms.billing.admin_review import record_review
+from csms.billing.bills import CREDITED_SQL
+from csms.billing.books import Books, books_for
+from csms.billing.invoice_views import Invoice, InvoiceDetail, find_invoice, invoice_detail, invoice_rows
+from csms.billing.invoices import issue_due, resend
+from csms.billing.payments import pay
+from csms.billing.received import receive_invoice
+from csms.billing.standing import restate
+from csms.billing.transfers import Payment, TypedAmount, book_payment
+from csms.errors import Conflict, NotFound
+from csms.operations.context import Context
+from csms.operations.declare import Input, operation
+from csms.operations.fields import Key, Name
+from csms.operations.keys import Role
+from csms.store.database import Row
+from ispcp import Bill, PaymentRequest
+from ispcp.values import Id
+
+_COLUMNS = ["id", "number", "peer", "direction", "issued_at", "due_on", "amount", "owed", "currency", "state", "reason"]
+
+
+class OneInvoice(Input):
+    id: Key = Field(description="The invoice's id, as `csms invoice list` shows it.")
+
+
+class InvoiceQuery(Input):
+    peer: Name | None = Field(None, description="Only this peer's.")
+    unsettled: bool = Field(False, description="Only those on which something is owed or disputed.")
+
+
+class ForPeer(Input):
+    peer: Name = Field(description="The peer's provider id.")
+
+
+class NewPayment(OneInvoice):
+    reference: Name = Field(description="What the peer will find on its bank statement.")
+    amount: TypedAmount | None = Field(None, description="For a part payment; by default all that is owed.")
+
+
+class SomeBills(OneInvoice):
+    bill: list[Id] = Field([], max_length=2000, description="A billid; by default all in dispute. May be repeated.")
+
+
+class WriteOff(OneInvoice):
+    reason: Name = Field(description="Why it will not be paid.")
+
+
+@operation("invoice list", "GET /invoices", Role.VIEWER, example="--peer BETA --unsettled", columns=_COLUMNS)
+async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[Invoice]:
+    """List the invoices and credit notes to and from peers, newest first."""
+    rows = await invoice_rows(
+        ctx.db,
+        "($1::bigint is null or p.id = $1) and (not $2 or i.owed <> 0 or i.state in ('open', 'disputed'))",
+        (await find_peer(ctx.db, query.peer)).id if query.peer else None,
+        query.unsettled,
+    )
+    return [Invoice(**row) for row in rows]
+
+
+@operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="3")
+async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail:
+    """Show an invoice with its totals, bills, disputes and payments."""
+    return await invoice_detail(ctx.db, one.id)
+
+
+@operation("invoice issue", "POST /invoices", Role.FINANCE, arguments=["peer"], example="BETA", columns=_COLUMNS)
+async def issue_now(ctx: Context, given: ForPeer) -> list[Invoice]:
+    """Invoice a peer now, for all that waits for its daily or monthly invoice."""
+    issued = await issue_due(await books_for(ctx), (await find_peer(ctx.db, given.peer)).id)
+    return [Invoice(**row) for row in await invoice_rows(ctx.db, "i.id = any($1)", issued)]
+
+
+@operation("invoice pay", "POST /invoices/{id}/payments", Role.FINANCE, example='3 --reference "transfer 2041"')
+async def pay_invoice(ctx: Context, payment: NewPayment) -> Invoice:
+    """Record that we have paid a received invoice, or had a refund that was due, and tell the peer.
+
+    This moves no money. Bills in dispute are left out.
+    """
+    books = await books_for(ctx)
+    await pay(books, await find_invoice(ctx.db, payment.id), payment.amount, payment.reference)
+    return Invoice(**await find_invoice(ctx.db, payment.id))
+
+
+@operation("invoice accept", "POST /invoices/{id}/accept", Role.FINANCE, example="3")
+async def accept_invoice(ctx: Context, given: SomeBills) -> Invoice:
+    """Accept bills on a received invoice that have no valid authid, and bill their drivers."""
+    books = await books_for(ctx)
+    invoice = await _find(books, given.id, "received")
+    held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", given.id)
+    reviewed = _chosen(given, [row["billid"] for row in held], "is in dispute")
+    (row,) = await ctx.db.fetch("select invoiceid, billids, amount, currency from invoices where id = $1", given.id)
+    bills = {billid: Bill.model_validate(document) for billid, document in held if document}
+    verdict = await receive_invoice(books, invoice["peer_id"], PaymentRequest(**row), bills, reviewed)
+    still = set(verdict.billids or ())
+    if reviewed <= still or (given.bill and reviewed & still):
+        raise Conflict(f"that is for the peer to mend; see csms invoice show {given.id}")
+    return Invoice(**await find_invoice(ctx.db, given.id))
+
+
+@operation("invoice credit", "POST /invoices/{id}/credit", Role.FINANCE, example="3")
+async def credit_invoice(ctx: Context, given: SomeBills) -> Invoice:
+    """Send a credit note for bills on an invoice of ours; for all of them, if none is disputed.
+
+    Their charging sessions become void. To bill one differently instead, see `csms session correct`.
+    """
+    books = await books_for(ctx)
+    await _find(books, given.id, "sent")
+    rows = await ctx.db.fetch(
+        f"""select b.billid, b.session_id, d.billid is not null as disputed
+            from invoice_bills i join bills b on b.id = i.bill_id
+            left join disputed_bills d on (d.invoice_id, d.billid) = (i.invoice_id, b.billid)
+            where i.invoice_id = $1 and b.credits_id is null and not {CREDITED_SQL}""",
+        given.id,
+    )
+    rows = rows if given.bill else [row for row in rows if row["disputed"]] or rows
+    chosen = _chosen(given, [row["billid"] for row in rows], "can be credited")
+    await record_review(books, [row["session_id"] for row in rows if row["billid"] in chosen], "void", None)
+    return Invoice(**await find_invoice(ctx.db, given.id))
+
+
+@operation("invoice resend", "POST /invoices/{id}/resend", Role.FINANCE, example="3")
+async def resend_invoice(ctx: Context, one: OneInvoice) -> Invoice:
+    """Ask the peer to judge a disputed invoice afresh. That is also done once a day."""
+    books = await books_for(ctx)
+    invoice = await _find(books, one.id, "sent")
+    if invoice["state"] != "disputed":
+        raise Conflict(f"the invoice {one.id} is {invoice['state']}, not disputed")
+    await resend(books, one.id)
+    return Invoice(**invoice)
+
+
+@operation("invoice write-off", "POST /invoices/{id}/write-off", Role.FINANCE, example="3 --reason insolvent")
+async def write_off(ctx: Context, given: WriteOff) -> Invoice:
+    """Give up what is owed on an invoice of ours. The peer is not told, and a later payment undoes it."""
+    books = await books_for(ctx)
+    invoice = await _find(books, given.id, "sent")
+    if invoice["owed"] <= 0:
+        raise Conflict(f"nothing is owed on the invoice {given.id}")
+    loss = Payment("received", invoice["owed"], invoice["currency"], ctx.now, given.reason, write_off=True)
+    await book_payment(books, loss, peer_id=invoice["peer_id"], invoice_id=given.id)
+    await restate(books, given.id)
+    return Invoice(**await find_invoice(ctx.db, given.id))
+
+
+async def _find(books: Books, invoice_id: int, direction: str) -> Row:
+    invoice = await find_invoice(books.db, invoice_id)
+    if invoice["direction"] != direction:
+        raise Conflict(f"we {invoice['direction']} the invoice {invoice_id}, and this is for one that we {direction}")
+    return invoice
+
+
+def _chosen(given: SomeBills, billids: list[str], what: str) -> set[str]:
+    for billid in set(given.bill) - set(billids):
+        raise NotFound(f"the invoice {given.id} has no bill {billid} that {what}", field="bill")
+    if not billids:
+        raise Conflict(f"no bill on the invoice {given.id} {what}")
+    return set(given.bill or billids)

@@ -1,0 +1,73 @@
+"""`csms ledger`."""
+
+import asyncio
+from datetime import datetime
+
+from pydantic import Field
+
+from csms.operations.context import Context
+from csms.operations.declare import Input, Output, operation
+from csms.operations.fields import Money
+from csms.operations.keys import Role
+from csms.tariffs.moments import Month, first_day
+
+
+class LedgerQuery(Input):
+    month: Month | None = Field(None, description="All of this month's, such as 2026-11; by default the latest 100.")
+
+
+class BalanceQuery(Input):
+    month: Month | None = Field(None, description="At the end of this month; by default now.")
+
+
+class LedgerEntry(Output):
+    id: int
+    at: datetime
+    month: str
+    debit: str
+    credit: str
+    amount: Money
+    currency: str
+    driver: str | None
+    peer: str | None
+    bill: int | None
+    invoice: str | None
+    reference: str | None = Field(description="Of a payment.")
+
+
+class AccountBalance(Output):
+    currency: str
+    account: str
+    debits: Money
+    credits: Money
+    balance: Money = Field(description="Debits less credits.")
+
+
+@operation("ledger list", "GET /ledger", Role.FINANCE, example="--month 2026-11 --csv")
+async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
+    """List the entries in the books, oldest first. Each debits one account and credits another."""
+    rows = await ctx.db.fetch(
+        """select l.id, l.at, to_char(l.month, 'YYYY-MM') as month, l.debit, l.credit, l.amount, l.currency,
+                  d.name as driver, p.provider_id as peer, l.bill_id as bill, i.invoiceid as invoice, y.reference
+           from (select * from ledger_entries where $1::date is null or month = $1
+                 order by id desc limit case when $1 is null then 100 end) l
+           left join drivers d on d.id = l.driver_id left join peers p on p.id = l.peer_id
+           left join payments y on y.id = l.payment_id left join invoice_bills its on its.bill_id = l.bill_id
+           left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id) order by l.id""",
+        first_day(query.month) if query.month else None,
+    )
+    return await asyncio.to_thread(lambda: [LedgerEntry(**row) for row in rows])
+
+
+@operation("ledger balances", "GET /ledger/balances", Role.FINANCE, example="--month 2026-11")
+async def list_balances(ctx: Context, query: BalanceQuery) -> list[AccountBalance]:
+    """Show the trial balance: each account's total, which add up to nothing."""
+    rows = await ctx.db.fetch(
+        """select currency, account, sum(debited) as debits, sum(credited) as credits,
+                  sum(debited - credited) as balance
+           from ledger_entries, lateral (values (debit, amount, amount * 0), (credit, amount * 0, amount))
+                                side (account, debited, credited)
+           where $1::date is null or month <= $1 group by 1, 2 order by 1, 2""",
+        first_day(query.month) if query.month else None,
+    )
+    return [AccountBalance(**row) for row in rows]

@@ -1,0 +1,68 @@
+"""Statements and invoices on paper."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from csms.billing.admin_bills import bill_rows
+from csms.billing.admin_invoices import OneInvoice
+from csms.billing.admin_provider import ourselves
+from csms.billing.books import first_open_month
+from csms.billing.invoice_views import bills_on, invoice_detail, vat_totals
+from csms.billing.pages import printable_page
+from csms.billing.statements import StatementQuery, as_line, chosen, kwh, statement_rows
+from csms.errors import Conflict, NotFound
+from csms.operations.context import Context
+from csms.operations.declare import Download, operation
+from csms.operations.keys import Role
+from csms.store.database import Row
+from csms.store.installation import books_zone
+
+
+@operation("month print", "GET /statement/page", Role.VIEWER, arguments=["month"], example="2026-11 --out month.html")
+async def print_statements(ctx: Context, query: StatementQuery) -> Download:
+    """Save the drivers' statements as a page to print, with each driver on a new sheet."""
+    month, driver_id = await chosen(ctx, query)
+    async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
+        rows = await statement_rows(db, month, driver_id)
+        condition = "b.month = $1 and b.driver_id = coalesce($2, b.driver_id) order by started_at, b.id"
+        bills = await bill_rows(db, condition, month, driver_id, lines=True)
+    if not rows:
+        raise NotFound(f"there is nothing to state for {month:%Y-%m}")
+    zone, in_month = await books_zone(ctx.db), {bill["id"] for bill in bills}
+    by_driver = defaultdict(list)
+    for bill in bills:
+        if bill["credits"] not in in_month and bill["credited_by"] not in in_month:  # the two cancel out
+            by_driver[bill["driver_id"], bill["currency"]].append(bill)
+
+    def statements() -> Iterator[dict[str, Any]]:
+        for row in rows:
+            own = by_driver[row["driver_id"], row["currency"]]
+            yield {"line": as_line(row), "bills": [_shown(bill, zone) for bill in own], "totals": vat_totals(own)}
+
+    us, closed = await ourselves(ctx.db, ""), month < await first_open_month(ctx.db)
+    return await printable_page(__package__, "statements", statements=statements(), month=month, closed=closed, us=us)
+
+
+@operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
+async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
+    """Save an invoice or a credit note of ours as a page to print."""
+    invoice, zone = await invoice_detail(ctx.db, one.id), await books_zone(ctx.db)
+    if invoice.direction == "received":
+        raise Conflict(f"it is for {invoice.peer} to print its own invoice; see csms invoice show {one.id}")
+    bills = [_shown(bill, zone) for bill in await bills_on(ctx.db, one.id)]
+    corrects = await ctx.db.fetchval(
+        "select i.invoiceid from invoice_bills join invoices i on i.id = invoice_id where bill_id = $1",
+        bills[0]["credits"],
+    )
+    issued = invoice.issued_at.astimezone(zone).date()
+    return await printable_page(__package__, "invoice", invoice=invoice, bills=bills, issued=issued, corrects=corrects)
+
+
+def _shown(bill: Row, zone: ZoneInfo) -> dict[str, Any]:
+    """In site time."""
+    zone = ZoneInfo(bill["timezone"]) if bill["timezone"] else zone
+    times: dict[str, datetime] = {name: bill[name].astimezone(zone) for name in ("started_at", "ended_at")}
+    return {**bill, **times, "kwh": kwh(bill["energy_wh"])}

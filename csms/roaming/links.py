@@ -1,0 +1,90 @@
+"""`link-req`, from both ends: pairing, new keys, and a test of the link."""
+
+from http import HTTPStatus
+
+from csms import logs
+from csms.accounts.peer_keys import accept_key, new_key
+from csms.accounts.peers import Peer
+from csms.errors import Conflict
+from csms.operations.context import Services
+from csms.roaming.outgoing import Peers
+from csms.store.database import Db
+from csms.text import printable
+from ispcp import BillRequest, LinkReply, LinkRequest, Party, PeerError, Problem, Sender
+
+_NOT_SERVED = (HTTPStatus.NOT_FOUND, HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED)
+
+
+async def answer_link(db: Db, services: Services, peer: Peer, request: LinkRequest, fault: str | None) -> LinkReply:
+    if request.my_key and request.your_key:
+        try:
+            await accept_key(db, services.hasher, peer.id, request.my_key)
+        except Conflict:
+            raise Problem(400, "my_key cannot be used; make another") from None
+        await _send_with(db, peer.id, request.your_key)
+        logs.info("a peer has given new keys", peer=peer.provider_id)
+    await _learn(db, peer.id, request.party)
+    return LinkReply(
+        me=Sender(srv=services.addresses.ispcp_url, name=services.provider_id),
+        you=Sender(srv=peer.url, name=peer.provider_id),
+        time=services.clock.now(),
+        suspended=peer.state == "suspended",
+        party=await _our_party(db),
+        call_back_fault=fault,
+    )
+
+
+async def call_back(peers: Peers, peer: Peer) -> str | None:
+    """Why we cannot reach it, if we cannot."""
+    try:
+        await peers.client(peer).bills(BillRequest(billids=[]))
+    except PeerError as error:
+        return str(error)[:1000]
+    return None
+
+
+async def try_link(services: Services, peers: Peers, peer: Peer) -> LinkReply | None:
+    """None from a peer that works but lacks `link-req`. Raises PeerError."""
+    try:
+        request = LinkRequest(call_back=True, party=await _our_party(services.pool))
+        reply = await peers.client(peer).link(request)
+    except PeerError as error:
+        if error.status not in _NOT_SERVED:
+            raise
+        await peers.client(peer).bills(BillRequest(billids=[]))
+        return None
+    await _learn(services.pool, peer.id, reply.party)
+    return reply
+
+
+async def exchange_keys(services: Services, peers: Peers, peer: Peer) -> None:
+    """Raises PeerError. Each side takes the new key beside the old, so the link also survives a lost reply."""
+    ours, theirs = new_key(), new_key()
+    await accept_key(services.pool, services.hasher, peer.id, theirs)
+    try:
+        await peers.client(peer).link(LinkRequest(my_key=ours, your_key=theirs))
+    except PeerError as error:
+        if error.status in _NOT_SERVED:
+            raise PeerError(f"{peer.url} takes no link-req; exchange keys by hand, with csms peer set") from None
+        raise
+    await _send_with(services.pool, peer.id, ours)
+
+
+async def _send_with(db: Db, peer_id: int, key: str) -> None:
+    await db.execute(
+        "update peers set send_key = $2, state = replace(state, 'invited', 'active') where id = $1", peer_id, key
+    )
+
+
+async def _our_party(db: Db) -> Party:
+    (row,) = await db.fetch("select legal_name, address, vat_id from installation")
+    return Party(**row)
+
+
+async def _learn(db: Db, peer_id: int, party: Party | None) -> None:
+    """Only what we lack. A peer cannot change whom our invoices name."""
+    for column, text in party or ():
+        if text:
+            await db.execute(
+                f"update peers set {column} = $2 where id = $1 and {column} is null", peer_id, printable(text)[:200]
+            )

@@ -1,0 +1,57 @@
+"""Days, months and moments as people type them. The books have a time zone, so they are placed in it late."""
+
+import re
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, StringConstraints
+
+from csms.operations.dates import with_iso_date
+
+_YEARS = range(1970, 2200)
+
+
+def read_time(text: str) -> datetime:
+    """Without a zone, unless the text has one. Raises ValueError."""
+    iso = with_iso_date(text.strip())
+    day, time = iso[:10], iso[10:].lstrip("Tt, ").upper().replace("UTC", "Z")
+    if twelve := re.fullmatch(r"(\d\d?)(\S*?) ?([AP])M", time):
+        time = f"{int(twelve[1]) % 12 + 12 * (twelve[3] == 'P')}{twelve[2]}"
+    time = re.sub(r"^(\d\d?)(?:[.:](?=\d\d)|$)", lambda hour: f"{hour[1]:0>2}:", time.replace(" ", "")).rstrip(":")
+    try:
+        at = datetime.fromisoformat(f"{day}T{time or '00'}")
+    except ValueError:
+        raise ValueError("is no date and time; write it as 2027-01-31 18:00, or 2027-01-31T18:00:00+01:00") from None
+    if at.year not in _YEARS:
+        raise ValueError("the year is out of range")
+    return at
+
+
+def placed(text: str, zone: tzinfo) -> datetime:
+    """A day alone is its first moment."""
+    at = read_time(text)
+    return (at if at.tzinfo else at.replace(tzinfo=zone)).astimezone(UTC)
+
+
+def first_day(month: str) -> date:
+    return date.fromisoformat(f"{month}-01")
+
+
+def month_after(month: date) -> date:
+    return (month.replace(day=1) + timedelta(days=31)).replace(day=1)
+
+
+def _readable(text: str) -> str:
+    read_time(text)
+    return text
+
+
+def _month(text: str) -> str:
+    if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text, re.ASCII) or int(text[:4]) not in _YEARS:
+        raise ValueError("write it as 2026-11")
+    return text
+
+
+Moment = Annotated[str, StringConstraints(max_length=50), AfterValidator(_readable)]
+Day = Annotated[date, BeforeValidator(lambda text: read_time(str(text)).date())]
+Month = Annotated[str, AfterValidator(_month)]

@@ -1,0 +1,47 @@
+"""What there is to price. Times are microseconds and energy is mWh, so that sums are exact and mostly whole numbers."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
+from decimal import Decimal
+from fractions import Fraction
+from typing import Literal, NamedTuple
+
+SECOND, WH = 1_000_000, 1000
+HOUR, KWH = 3600 * SECOND, 1000 * WH
+
+Exact = int | Fraction
+Activity = Literal["charging", "parking", "paused", "reservation", "reservation_expired"]
+
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+
+
+def micros(at: datetime) -> int:
+    return (at - _EPOCH) // _MICROSECOND
+
+
+def instant(at: Exact) -> datetime:
+    return _EPOCH + int(at) * _MICROSECOND
+
+
+class Period(NamedTuple):
+    """The draw is constant within it. `paused` is time for which we gave the car nothing."""
+
+    activity: Activity
+    length: int
+    energy: Exact = 0
+    kw: float = 0
+    amps: float = 0  # over all phases
+
+
+class HourlyPrice(NamedTuple):
+    start: int
+    end: int
+    per_kwh: Decimal
+
+
+class Usage(NamedTuple):
+    start: int
+    zone: tzinfo
+    periods: Sequence[Period]  # one after the other
+    priority: str | None = None
+    hourly: Sequence[HourlyPrice] = ()  # in order
