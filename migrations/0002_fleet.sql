@@ -22,6 +22,7 @@ create table sites (
     mode text not null default 'manage' check (mode in ('manage', 'observe')),
     turn_minutes integer not null default 15,
     offline_sharing boolean not null default false,
+    allowed_peak_amps double precision not null default 0,  -- flatten may go this high where that is cheaper
     -- What its chargers are configured with at each boot; null leaves them as they are.
     meter_seconds integer,
     measurands text[],

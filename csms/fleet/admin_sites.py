@@ -17,7 +17,9 @@ from csms.operations.scope import SITE, Narrowed, Within
 from csms.store.database import unless_in_use, unless_taken
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
 
-PolicyName = Literal["fair", "equal", "fcfs", "round-robin", "fair-time", "forecast", "deadline"]
+PolicyName = Literal[
+    "fair", "equal", "fcfs", "round-robin", "fair-time", "forecast", "deadline", "rectangles", "flatten"
+]
 
 
 def _server_zone() -> str:
@@ -42,6 +44,9 @@ class SiteFields(CircuitLoads, Named):
         None, description="Volts from phase to neutral; 230 for a new site."
     )
     policy: PolicyName | None = Field(None, description="How ordinary drivers share; fair for a new site.")
+    allowed_peak_amps: LimitAmps | None = Field(
+        None, description="Let flatten's peak rise this far, where that is cheaper; 0 at first."
+    )
     turn_minutes: int | None = Field(
         None, ge=1, le=720, description="A turn, where 6 A each does not fit; 15 at first."
     )
@@ -74,6 +79,7 @@ class Site(Output):
     phases: int
     voltage: Number
     policy: str
+    allowed_peak_amps: Number
     tariff: str | None
     timezone: str
     address: str | None
@@ -170,7 +176,8 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
         """update sites set phases = coalesce($2, phases), voltage = coalesce($3, voltage),
                             policy = coalesce($4, policy), timezone = coalesce($5, timezone),
                             address = nullif(coalesce($6, address), ''), mode = coalesce($7, mode),
-                            turn_minutes = coalesce($8, turn_minutes), offline_sharing = coalesce($9, offline_sharing)
+                            turn_minutes = coalesce($8, turn_minutes), offline_sharing = coalesce($9, offline_sharing),
+                            allowed_peak_amps = coalesce($10, allowed_peak_amps)
            where id = $1""",
         site_id,
         fields.phases,
@@ -181,6 +188,7 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
         fields.mode,
         fields.turn_minutes,
         fields.offline_sharing,
+        fields.allowed_peak_amps,
     )
     root_id = await ctx.db.fetchval("select id from circuits where site_id = $1 and parent_id is null", site_id)
     await set_circuit_limits(ctx.db, root_id, fields.limit_amps, fields)
@@ -206,7 +214,7 @@ async def _sites(ctx: Context, only: int | None) -> list[Site]:
     rows = await ctx.db.fetch(
         f"""select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
                    s.meter_seconds, s.measurands, root.reserve_amps, root.weekly_limits as weekly, s.mode,
-                   s.offline_sharing, s.turn_minutes,
+                   s.offline_sharing, s.turn_minutes, s.allowed_peak_amps,
                    (select name from tariffs where id = {assigned_sql("s.id", "'infinity'")}) as tariff,
                    (select count(*) from chargers c join circuits k on k.id = c.circuit_id
                     where k.site_id = s.id and c.state <> 'retired') as chargers

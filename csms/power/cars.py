@@ -1,9 +1,11 @@
 """From what the controller knows of a charging session to what a policy is told."""
 
+from csms.power.courses import Courses
 from csms.power.facts import SiteFacts
 from csms.power.held import Moment
 from csms.power.outlet import Outlet
 from csms.power.policies import Car
+from csms.power.policies.planned import PLANNED
 from csms.power.prediction import Need, Outlook
 from csms.power.ratings import least_amps, most_amps, watts_per_amp
 from csms.power.watch import Watch
@@ -12,7 +14,8 @@ from csms.power.watch import Watch
 class Cars:
     """It keeps each car's outlook, which is costly to make."""
 
-    def __init__(self) -> None:
+    def __init__(self, courses: Courses) -> None:
+        self._courses = courses
         self._outlooks: dict[tuple[int, Need, float | None], Outlook] = {}
 
     def at(self, watched: list[tuple[Outlet, Watch]], site: SiteFacts, now: Moment) -> dict[int, Car]:
@@ -49,4 +52,5 @@ class Cars:
                 paid_level=session.paid_level,
                 never_pause=outlet.charger.habits.never_pause,
             )
-        return cars
+        planned = [*cars.values()] if site.policy in PLANNED else []
+        return cars | {car.key: car for car in self._courses.given_to(planned)}

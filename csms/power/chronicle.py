@@ -46,7 +46,7 @@ class Chronicle:
         self._since: dict[alerts.Key, float] = {}
         self._written: _State | None = None
         self.routine = Routine("recording a site", self._write, services.clock, every_seconds=60)
-        controller.after_step = self._stepped
+        controller.after_step.append(self._stepped)
 
     def _stepped(self) -> None:
         self.reasons.update(self._controller.now())

@@ -39,7 +39,7 @@ class Controller:
         """While `observing` it sends and stores nothing, and takes each of its orders for accepted."""
         self._services, self._store = services, store
         self.steering, self._tasks = Steering(observing=observing), Tasks()
-        self.after_step: Callable[[], None] = lambda: None
+        self.after_step: list[Callable[[], None]] = []
         self._evse_ids: dict[tuple[int, int], int] = {}  # by charger and number
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
         self._awaiting_load: list[asyncio.Event] = []
@@ -118,7 +118,8 @@ class Controller:
         for outlet in self.steering.to_stop(now):
             self._tasks.spawn_logged("stopping a car", self._stop(outlet))
         self._keeper.routine.wake()
-        self.after_step()
+        for listener in self.after_step:
+            listener()
         while self._awaiting_step:
             self._awaiting_step.pop().set()
         due = now.tick + self.steering.seconds_until_due(now)

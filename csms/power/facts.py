@@ -79,6 +79,7 @@ class SiteFacts:
     zone: tzinfo = UTC
     turn_seconds: float = 15 * 60
     offline_sharing: bool = False
+    allowed_peak_amps: float = 0
     history: Sequence[Stay] = ()
 
 

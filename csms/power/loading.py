@@ -78,6 +78,7 @@ class Loader:
             zone=zone,
             turn_seconds=site["turn_minutes"] * 60,
             offline_sharing=site["offline_sharing"],
+            allowed_peak_amps=site["allowed_peak_amps"],
             history=self._site_history[1],
         )
 

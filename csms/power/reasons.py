@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple
 
 from csms.power.held import Moment
 from csms.power.outlet import Outlet
+from csms.power.plan_reasons import in_words
+from csms.power.policies.planned import is_held, planned_amps
 from csms.power.ratings import held_amps, least_amps, most_amps
 from csms.power.schedules import amps_at
 from csms.power.shares import Shares
@@ -86,6 +88,8 @@ class Reasons:
             return Reason("the car has not begun again since it was paused")
         if appetite.idle:
             return Reason("the car takes nothing, and seems to be full", "finished" if session.energy_wh else None)
+        if is_held(car := shares.cars[facts.id]) and outlet.share >= planned_amps(car):
+            return Reason(*in_words(car, now.at, self._steering.site.zone))
         if outlet.share >= most_amps(outlet):
             return Reason("the charger's rating", "charging")
         if outlet.share >= appetite.enough_amps:

@@ -11,6 +11,7 @@ from csms.power.held import Moment
 from csms.power.offline import Connector, offline_shares
 from csms.power.outlet import Outlet
 from csms.power.policies import POLICIES, Car
+from csms.power.policies.planned import PLANNED, is_held, planned
 from csms.power.ratings import held_amps, least_amps, most_amps
 from csms.power.schedules import NOTHING, constant, peak, then
 from csms.power.supply import Capacity
@@ -62,7 +63,8 @@ class Shares:
         self, cars: list[Car], limits: Mapping[Line, float], more_floors: Mapping[int, Floor] | None = None
     ) -> tuple[dict[int, float], Room]:
         floors, site = self.floors | dict(more_floors or {}), self._site
-        return allocate_above(floors, cars, limits, POLICIES[site.policy], site.turn_seconds)
+        policy = planned if site.policy in PLANNED else POLICIES[site.policy]
+        return allocate_above(floors, cars, limits, policy, site.turn_seconds)
 
     def is_resting(self, key: int) -> bool:
         """It takes nothing, and is owed no offer."""
@@ -93,7 +95,8 @@ class Shares:
         """What nobody needs stays on offer to cars that use less, and fractions go to chargers that take them."""
         for key, car in self.cars.items():
             outlet = self._among[key]
-            if self.amps[key] and (outlet.appetite.uses_amps is not None or outlet.charger.habits.tenths):
+            takes_more = outlet.appetite.uses_amps is not None or outlet.charger.habits.tenths
+            if self.amps[key] and takes_more and not is_held(car):
                 most = min(most_amps(outlet), self.timeless_caps.get(key, math.inf))
                 free = min(self.left.left[line] for line in car.lines)
                 more = rounded_down(max(0.0, min(most - self.amps[key], free)), outlet)

@@ -8,6 +8,7 @@ from csms.power.chronicle import Chronicle
 from csms.power.controller import Controller
 from csms.power.housekeeping import Housekeeping
 from csms.power.meters import Poller
+from csms.power.planner import Planner
 from csms.power.state import SITE_STATE, SiteState, site_state
 from csms.power.storage import SiteStore, take_lease
 from csms.tasks import Routine, Tasks
@@ -21,7 +22,8 @@ class _Site:
         self._chronicle = Chronicle(services, self._tasks, store, site_id, self._controller)
         self._poller = Poller(services, http, site_id)
         self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
-        for routine in (self._chronicle.routine, self._poller.loader, self._poller.routine):
+        planner = Planner(services, self._controller)
+        for routine in (self._chronicle.routine, planner.routine, self._poller.loader, self._poller.routine):
             self._tasks.spawn(routine.run())
 
     def changed(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from csms.fleet.commands import Schedule
 from csms.power.cars import Cars
+from csms.power.courses import Courses
 from csms.power.facts import Purpose, SiteFacts, StoredLimit
 from csms.power.habits import Charger
 from csms.power.held import Moment
@@ -30,7 +31,8 @@ class Steering:
         self.outlets: dict[int, Outlet] = {}
         self.watches: dict[int, Watch] = {}
         self.shares: Shares | None = None  # those of the latest step
-        self._guard, self._cars = Guard(), Cars()
+        self.courses = Courses()
+        self._guard, self._cars = Guard(), Cars(self.courses)
         self._overloaded_since: dict[Line, float] = {}
 
     def update(self, site: SiteFacts, stored: Iterable[StoredLimit], now: Moment) -> None:

@@ -23,7 +23,7 @@ def flatten(problem: Problem) -> Ints:
         job._replace(need=-(-job.need // unit), levels=tuple(watts // unit for watts in job.levels))
         for job in (jobs[car] for car in order)
     ]
-    unpriced = Problem(scaled, problem.cap // unit, None, problem.allowed_peak // unit)
+    unpriced = Problem(scaled, problem.cap // unit, None, problem.allowed_peak // unit, problem.tolerance // unit)
     schedule = _flattest_under_cap(unpriced)
     if problem.price is not None:
         schedule = _cheapest(unpriced._replace(price=problem.price), schedule)
@@ -60,7 +60,7 @@ def _lowered(problem: Problem, best: Ints, bound: int) -> Ints:
     """Where rounding has raised the peak, as it can with few cars, try again under lower and lower ceilings."""
     too_low, ceiling = bound, int(bound * _NEAR_ENOUGH)
     for _ in range(_MOST_CEILINGS):
-        if _peak(best) <= max(ceiling, too_low * _NEAR_ENOUGH):
+        if _peak(best) <= max(ceiling, too_low * _NEAR_ENOUGH, too_low + problem.tolerance):
             break
         tries = (way(_under(problem, ceiling)) for way in (_by_lanes, _packed))
         found = next((watts for watts in tries if _serves_as_well(problem, watts, best)), None)

@@ -44,6 +44,7 @@ class Problem(NamedTuple):
     cap: Ints  # for each slot
     price: Floats | None
     allowed_peak: int
+    tolerance: int = 0  # a peak this near the lowest is not worth another try
 
     def empty_schedule(self) -> Ints:
         return np.zeros((len(self.jobs), len(self.cap)), np.int64)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from csms.power.policies.course import Course
 from csms.power.prediction import Outlook
 from csms.power.wiring import Line, Room
 
@@ -26,6 +27,7 @@ class Car:
     level: int | None = None  # 1 to 5 for an emergency vehicle
     paid_level: int | None = None  # 1 for 6.1, which comes before 6.2
     never_pause: bool = False  # it gets its least current before others of its level do
+    course: Course | None = None  # under a site's plan
 
     @property
     def amp_hours(self) -> float:

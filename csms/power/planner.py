@@ -1,0 +1,75 @@
+"""Planning beside a site's controller. No limit ever waits for it."""
+
+import asyncio
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime, timedelta
+
+from csms.operations.context import Services
+from csms.power.controller import Controller
+from csms.power.facts import SiteFacts
+from csms.power.planning.model import SLOT_MINUTES
+from csms.power.planning.situation import HORIZON_SLOTS, SitePlan, Situation
+from csms.power.policies.planned import PLANNED
+from csms.power.supply import Supply
+from csms.power.wiring import Room
+from csms.tasks import Routine
+
+_SLOT, _SECOND = timedelta(minutes=SLOT_MINUTES), timedelta(seconds=1)
+# Plans compete with the event loop for the interpreter, so all sites share one thread, and each rests between plans.
+_THREAD = ThreadPoolExecutor(1, "planner")
+_REST_PER_SECOND = 3
+
+
+class Planner:
+    def __init__(self, services: Services, controller: Controller) -> None:
+        self._services, self._controller, self._steering = services, controller, controller.steering
+        self.routine = Routine("planning a site", self._plan, services.clock, every_seconds=300)
+        controller.after_step.append(self._stepped)
+
+    def _stepped(self) -> None:
+        if self._steering.site.policy in PLANNED:
+            self.routine.wake()
+
+    async def _plan(self) -> None:
+        site, shares, courses = self._steering.site, self._steering.shares, self._steering.courses
+        if site.policy not in PLANNED or shares is None:
+            return
+        room = Room(shares.limits)
+        cars = {key: car for key, car in shares.cars.items() if not shares.is_resting(key)}
+        for key in shares.floors.keys() - cars.keys():
+            room.take(*shares.floors[key])
+        situation = courses.due([*cars.values()], room.left, (site.policy, site.circuits, site.allowed_peak_amps))
+        if situation is None:
+            return
+        loop, clock = asyncio.get_running_loop(), self._services.clock
+        plan, seconds = await loop.run_in_executor(_THREAD, _timed_plan, site, situation, clock.now())
+        courses.adopt(situation, plan)
+        self._controller.steerer.wake()
+        await clock.sleep(_REST_PER_SECOND * seconds)
+
+
+def _timed_plan(site: SiteFacts, situation: Situation, now: datetime) -> tuple[SitePlan, float]:
+    from csms.power.planning.site import plan_site  # scipy is slow to import, and most servers never need it
+
+    began, into_slot = time.thread_time(), timedelta(seconds=now.timestamp() % _SLOT.total_seconds())
+    starts = [now - into_slot + slot * _SLOT for slot in range(HORIZON_SLOTS)]
+    situation = _with_weekly_limits(situation, site, now, starts)._replace(
+        into_slot_hours=into_slot.total_seconds() / 3600, allowed_peak_amps=site.allowed_peak_amps
+    )
+    return plan_site(site.policy, situation), time.thread_time() - began
+
+
+def _with_weekly_limits(situation: Situation, site: SiteFacts, now: datetime, starts: list[datetime]) -> Situation:
+    """The building's load is taken to stay as it is."""
+    supply, room = Supply(), dict(situation.room)
+    supply.update(site)
+    circuits = {circuit.id: circuit for circuit in site.circuits if circuit.weekly}
+    for (key, phase), amps in situation.room.items():
+        if (circuit := circuits.get(key)) and isinstance(amps, int | float):
+            taken = supply.limit(circuit, phase, now) - amps
+            room[key, phase] = [
+                min(supply.limit(circuit, phase, at) for at in (start, start + _SLOT - _SECOND)) - taken
+                for start in starts
+            ]
+    return situation._replace(room=room)

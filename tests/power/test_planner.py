@@ -1,0 +1,76 @@
+import threading
+from datetime import timedelta
+
+import pytest
+
+from csms.power.planning import site
+from tests.support.waiting import until
+
+
+async def explained(alpha, session=1):
+    return (await alpha.run("session explain", id=session))["explanation"]
+
+
+async def needs(alpha, session, amps, hours):
+    """As much as those amps give in all but the last 20 minutes."""
+    by = alpha.clock.now() + timedelta(hours=hours)
+    await alpha.run("session need", id=session, kwh=amps * 0.69 * (hours - 1 / 3), by=by.isoformat())
+
+
+async def test_a_site_is_planned_again_for_each_car_and_an_emergency_comes_first(alpha, wire, clock):
+    await alpha.yard(3, limit_amps=32, policy="rectangles")
+    await alpha.run("priority grant", token="T2", level="1")
+    first, second, ambulance = [await wire(f"CP{n}") for n in range(3)]
+    async with clock.hurrying(30):
+        await first.start("T0")
+        await until(lambda: first.limit, 32)
+        await needs(alpha, 1, 4, 8)
+        await until(lambda: first.limit, 6)
+        assert (await explained(alpha)).startswith("6 A: the site's plan spreads its charging, to have 21.2 kWh by ")
+
+        await alpha.run(
+            "driver need", name="Driver 1", kwh=5, by=f"{clock.now().astimezone() + timedelta(hours=9):%H:%M}"
+        )
+        await second.start("T1", at=clock.stamp())
+
+        async def waits():
+            return (await explained(alpha, 2)).startswith("0 A: the site's plan starts it at ")
+
+        await until(waits)
+        await ambulance.start("T2")
+        await until(lambda: (first.limit, second.limit, ambulance.limit), (0, 0, 32))
+
+
+@pytest.mark.logs_faults
+async def test_limits_wait_for_no_plan_and_outlive_a_faulty_one(alpha, wire, clock, monkeypatch, stack):
+    begun, go_on = threading.Event(), threading.Event()
+    stack.callback(go_on.set)
+
+    def stuck(*_):
+        begun.set()
+        go_on.wait(60)
+        raise ArithmeticError
+
+    monkeypatch.setattr(site, "plan_site", stuck)
+    await alpha.yard(limit_amps=32, policy="flatten")
+    charger = await wire()
+    await charger.start("T0")
+    await needs(alpha, 1, 12, 4)
+    await until(lambda: begun.is_set() and charger.limit, 12)
+    await alpha.run("site set", name="yard", limit_amps=8)
+    await until(lambda: charger.limit, 8)
+    go_on.set()
+    await alpha.run("site set", name="yard", limit_amps=32)
+    async with clock.hurrying(30):
+        await until(lambda: charger.limit, 12)
+
+
+async def test_flatten_plans_around_a_weekly_limit(alpha, wire, clock):
+    now = clock.now()
+    closed = f"{now + timedelta(hours=2):%H:%M}-{now + timedelta(hours=8):%H:%M}=0"
+    await alpha.yard(limit_amps=32, policy="flatten", weekly=[closed], timezone="UTC")
+    charger = await wire()
+    await charger.start("T0")
+    await needs(alpha, 1, 4, 6.5)
+    async with clock.hurrying(30):
+        await until(lambda: charger.limit in (12, 13))
