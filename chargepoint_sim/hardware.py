@@ -1,5 +1,6 @@
 """A charger without its protocol: its connectors, and what it remembers."""
 
+import random
 import time
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
@@ -22,7 +23,7 @@ class Hardware:
         register_wh: float = 0,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self.clock, self.profiles = clock, Profiles()
+        self.clock, self.profiles, self.chance = clock, Profiles(), random.Random()
         rating = dc_kw * 1000 / (3 * VOLTS) if dc_kw else max_amps
         self.connectors = {
             number: Connector(number, rating, dc_kw is not None, self.profiles, clock, register_wh)

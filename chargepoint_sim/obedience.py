@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from chargepoint_sim import broadcast
 from chargepoint_sim.link import Link, on, verdict
 
 LOG_NAME = "diagnostics.log"
@@ -16,8 +17,11 @@ class Obedience(Link):
         return self._call_result.ClearCache(status="Accepted")
 
     @on("DataTransfer")
-    def _echo(self, vendor_id: str, data: object = None, **_: object) -> object:
+    def _transfer(self, vendor_id: str, message_id: str | None = None, data: object = None, **_: object) -> object:
         known = vendor_id == "fairamp"
+        if known and message_id == broadcast.MESSAGE:
+            starts = broadcast.drawn_starts(data, self._hardware.clock(), self._hardware.chance)
+            return self._call_result.DataTransfer(status=verdict(starts is not None), data=starts)
         return self._call_result.DataTransfer(
             status="Accepted" if known else "UnknownVendorId", data=data if known else None
         )

@@ -1,12 +1,5 @@
 -- The wiring, and the chargers on it.
 
-create table feeders (
-    id bigint generated always as identity primary key,
-    name text not null,
-    capacity_w double precision not null check (capacity_w > 0)
-);
-create unique index on feeders (lower(name));
-
 create sequence leases;
 
 create table sites (
@@ -26,7 +19,6 @@ create table sites (
     -- What its chargers are configured with at each boot; null leaves them as they are.
     meter_seconds integer,
     measurands text[],
-    feeder_id bigint references feeders,
     -- Each new controller takes the next of the leases. Only the holder of the latest can store a limit, and so raise one.
     lease bigint not null default 0
 );

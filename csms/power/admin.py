@@ -13,6 +13,8 @@ from csms.operations.fields import Key, Name, Number
 from csms.operations.keys import Role
 from csms.operations.rights import wanted_sites
 from csms.operations.scope import SESSION, SITE, Narrowed, Within
+from csms.power.feeder_waits import feeder_wait
+from csms.power.reasons import WAITS_FOR_FEEDER
 from csms.power.state import OutletState, SiteState, state_of
 from csms.sessions.views import session_views
 from csms.store.database import Row
@@ -106,7 +108,8 @@ async def explain(ctx: Context, one: OneSession) -> Explanation:
     if state is None or outlet is None:
         return Explanation(session=one.id, limit_amps=None, explanation="No limit of ours: its charger is not managed")
     would = "The site is only observed. It would have " if state.observing else ""
-    text = f"{would}{outlet.limit_amps:g} A: {outlet.reason}"
+    wait = await feeder_wait(ctx.db, one.id, ctx.now) if outlet.reason == WAITS_FOR_FEEDER else None
+    text = f"{would}{outlet.limit_amps:g} A: {wait or outlet.reason}"
     return Explanation(session=one.id, limit_amps=outlet.limit_amps, explanation=text)
 
 

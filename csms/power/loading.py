@@ -32,6 +32,8 @@ _EVSES = f"""
            (select soc_percent from (select soc_percent, at from readings where session_id = s.id order by at limit 5) r
             where soc_percent is not null order by at limit 1) as arrival_soc_percent,
            (select min(started_at) from preemptions where session_id = s.id and ended_at is null) as gave_way_at,
+           (select feeder_id is not null from sites where id = $1)
+               and not exists (select from feeder_starts where session_id = s.id and started) as held_by_feeder,
            {SO_FAR_SQL}, {NEED_SQL}
     from circuits k join chargers c on c.circuit_id = k.id join evses e on e.charger_id = c.id
     left join setups u on u.charger_id = c.id left join sessions s on s.evse_id = e.id and s.occupies
@@ -99,6 +101,7 @@ class Loader:
             arrival_soc_percent=row["arrival_soc_percent"],
             unrestrained=row["unrestrained"],
             gave_way_at=row["gave_way_at"],
+            held_by_feeder=row["held_by_feeder"],
         )
 
 

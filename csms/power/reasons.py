@@ -17,6 +17,8 @@ from csms.power.wiring import Circuit, Line
 
 Standing = Literal["charging", "queued", "preempted", "finished"]
 
+WAITS_FOR_FEEDER = "waits for its feeder to let it start"
+
 
 class Reason(NamedTuple):
     text: str
@@ -83,7 +85,7 @@ class Reasons:
         if not session.allowed:
             return Reason("no accepted token")
         if facts.id not in shares.cars:
-            return Reason("waits for its feeder to let it start", "queued")
+            return Reason(WAITS_FOR_FEEDER, "queued")
         if appetite.asleep:
             return Reason("the car has not begun again since it was paused")
         if appetite.idle:

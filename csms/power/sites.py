@@ -6,6 +6,8 @@ from csms.fleet.signals import SITE_CHANGED
 from csms.operations.context import Services
 from csms.power.chronicle import Chronicle
 from csms.power.controller import Controller
+from csms.power.feeder_cars import CARS_SEEN, Seen, seen
+from csms.power.feeders import Feeders
 from csms.power.housekeeping import Housekeeping
 from csms.power.meters import Poller
 from csms.power.planner import Planner
@@ -22,18 +24,24 @@ class _Site:
         self._chronicle = Chronicle(services, self._tasks, store, site_id, self._controller)
         self._poller = Poller(services, http, site_id)
         self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
-        planner = Planner(services, self._controller)
-        for routine in (self._chronicle.routine, planner.routine, self._poller.loader, self._poller.routine):
+        self._stop_telling = services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id)
+        self._planner = Planner(services, site_id, self._controller)
+        for routine in (self._chronicle.routine, self._planner.routine, self._poller.loader, self._poller.routine):
             self._tasks.spawn(routine.run())
 
     def changed(self) -> None:
         self._controller.loader.wake()
         self._poller.loader.wake()
+        self._planner.site_changed()
 
     async def close(self) -> None:
         self._stop_serving()
+        self._stop_telling()
         await self._tasks.close()
         await self._controller.close()
+
+    async def _cars_seen(self, _: None) -> Seen:
+        return seen(self._controller.steering, self._chronicle.reasons, self._controller.now())
 
     async def _state(self, _: None) -> SiteState:
         controller = self._controller
@@ -48,6 +56,7 @@ class Controllers:
         self._running: dict[int, _Site] = {}
         self._housekeeping = Housekeeping(services, self._tasks)
         self._tasks.spawn(self._housekeeping.routine.run())
+        self._tasks.spawn(Feeders(services, self._tasks).routine.run())
         self.routine = Routine("starting controllers", self._reconcile, services.clock, every_seconds=30)
         services.bus.subscribe(SITE_CHANGED, self._site_changed)
 

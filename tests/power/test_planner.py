@@ -1,9 +1,11 @@
 import threading
-from datetime import timedelta
+from datetime import UTC, timedelta
 
 import pytest
 
 from csms.power.planning import site
+from csms.power.prices import price_list
+from tests.support.provider import upload
 from tests.support.waiting import until
 
 
@@ -74,3 +76,31 @@ async def test_flatten_plans_around_a_weekly_limit(alpha, wire, clock):
     await needs(alpha, 1, 4, 6.5)
     async with clock.hurrying(30):
         await until(lambda: charger.limit in (12, 13))
+
+
+async def test_flatten_waits_for_the_night_price(alpha, wire, clock):
+    night = (clock.now() + timedelta(hours=4)).replace(minute=0)
+    times = f"{night:%H}-{night + timedelta(hours=6):%H}"
+    await alpha.run("tariff add", name="two", currency="EUR", per_kwh="0.30", night_per_kwh="0.10", night=[times])
+    await alpha.yard(limit_amps=32, policy="flatten", timezone="UTC", tariff="two")
+    charger = await wire()
+    await charger.start("T0")
+    await needs(alpha, 1, 1, 9)
+
+    async def starts_at():
+        text = await explained(alpha)
+        return "starts it at" in text and text.split("starts it at ")[1][:5]
+
+    async with clock.hurrying(30):
+        assert await until(starts_at) == f"{night:%H:%M}"
+        clock.jump((night - clock.now()).total_seconds())
+        await until(lambda: charger.limit in (6, 7))
+
+
+async def test_hourly_prices_are_added_and_an_unknown_hour_costs_their_mean(alpha):
+    await alpha.run("tariff add", name="spot", currency="EUR", per_kwh="1", hourly=True)
+    await alpha.yard(0, tariff="spot")
+    hours = [alpha.clock.now().replace(minute=0, second=0, microsecond=0) + timedelta(hours=n) for n in range(3)]
+    await alpha.run("tariff import", name="spot", file=upload(f"start,price\n{hours[0]},0.5\n{hours[1]},-0.25\n"))
+    prices = await price_list(alpha.db, 1, hours[0] + timedelta(minutes=30), timedelta(days=2))
+    assert prices.at(hours, UTC) == [1.5, 0.75, 1.125]

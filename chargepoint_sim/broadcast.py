@@ -1,0 +1,23 @@
+"""Drawing a start from a feeder's broadcast rate. docs/planning.md describes the message."""
+
+import json
+import random
+from typing import Any
+
+from chargepoint_sim.profiles import seconds_of
+
+MESSAGE = "StartRate"
+
+
+def drawn_starts(data: Any, now: float, chance: random.Random) -> str | None:
+    """The reply's data. None if the rate is stale or cannot be read, and so no start is drawn."""
+    try:
+        message = json.loads(data) if isinstance(data, str) else data
+        rate, seconds = float(message["rate"]), float(message["seconds"])
+        is_stale, numbers = now >= seconds_of(message["until"]), [*map(int, message["evses"])]
+    except (ValueError, LookupError, TypeError, OverflowError):
+        return None
+    if is_stale:
+        return None
+    waits = {number: chance.expovariate(rate) if rate > 0 else seconds for number in numbers}
+    return json.dumps({"starts": {number: wait if wait < seconds else None for number, wait in waits.items()}})
