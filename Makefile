@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo serve test lint bench manifest setup
+.PHONY: demo serve test lint bench manifest setup browser
 
 demo: setup
 	@$(BIN)/csms demo
@@ -9,7 +9,7 @@ demo: setup
 serve: setup
 	@$(BIN)/csms serve
 
-test: setup .venv/dev
+test: setup browser .venv/dev
 	$(BIN)/pytest -q --numprocesses 3
 
 lint: .venv/dev
@@ -31,6 +31,11 @@ manifest: .venv/installed
 # Installs PostgreSQL's programs if they are missing.
 setup: .venv/installed
 	@$(BIN)/python -m csms.store.programs
+
+# The tests of the pages drive the machine's own Chromium.
+browser:
+	@command -v chromium >/dev/null || { \
+		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update && $$sudo apt-get install -y chromium; }
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fairamp needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -33,7 +33,6 @@ from csms.operations.user_links import first_password_link
 from csms.ports import Ports, listening
 from csms.power.sites import Controllers
 from csms.roaming.authorities import Authorities
-from csms.roaming.charger_page import charger_page
 from csms.roaming.incoming import Answers
 from csms.roaming.outgoing import Peers
 from csms.roaming.settlement import couriers, settler
@@ -138,7 +137,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
             tasks.spawn(routine.run())
 
         data_dir.announce(ports.addresses)
-        peer_routes = [*ispcp.routes(answers), *charger_page(services, authorizer)]
+        peer_routes = ispcp.routes(answers)
         performer = Performer(OPERATIONS, services, [authorizer, lists, peers])
         await stack.enter_async_context(
             serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)

@@ -48,7 +48,10 @@ def demo_command() -> click.Command:
     return click.Command(
         "demo",
         callback=run,
-        params=[click.Option(["--keep"], is_flag=True, help="Leave it running afterwards, to explore."), json_option()],
+        params=[
+            click.Option(["--keep"], is_flag=True, help="Leave it running, with links to its pages."),
+            json_option(),
+        ],
         help="Watch it all work, with simulated chargers.\n\n"
         "Two providers share current, serve an ambulance and settle a guest's bill. "
         "It runs on free ports, in a temporary directory, in under a minute.",

@@ -10,8 +10,9 @@ from csms.cli.calling import call
 from csms.cli.extras import EXTRAS
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import click_parameter, given_fields, json_option, spelling
-from csms.cli.tables import as_csv, render
+from csms.cli.tables import render
 from csms.cli.views import VIEWS, results
+from csms.csv_export import as_csv
 from csms.errors import Failure, Invalid
 
 

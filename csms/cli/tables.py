@@ -1,7 +1,5 @@
 """Output for people. Nothing is cut off or wrapped, so it can be copied and searched."""
 
-import csv
-import io
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -23,24 +21,6 @@ def render(value: list[Record] | Record, columns: Sequence[str] = ()) -> str:
     if isinstance(value, list):
         return "\n".join(table(value, columns)) if value else "None."
     return "\n".join(_details(value)).lstrip("\n")
-
-
-def as_csv(records: list[Record]) -> str:
-    """With every field. The mark at the start makes Excel read it as UTF-8."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([[*record] for record in records[:1]] + [[*map(_csv_cell, record.values())] for record in records])
-    return ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue()
-
-
-def _csv_cell(value: object) -> str:
-    if value is None or isinstance(value, bool):
-        return {None: "", True: "yes", False: "no"}[value]
-    if isinstance(value, list) and all(isinstance(item, str) for item in value):
-        value = "|".join(value)
-    text = printable(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
-    # A spreadsheet would run these as formulas, also after a semicolon where that is its separator.
-    return text if re.fullmatch(r"-\d+(\.\d+)?", text) else re.sub(r'(^|;)(?=[\s"]*[=+@-])', r"\1'", text)
 
 
 def table(records: list[Record], columns: Sequence[str] = ()) -> Iterator[str]:

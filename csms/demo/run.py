@@ -8,10 +8,11 @@ import shutil
 import signal
 import sys
 from pathlib import Path
+from urllib.parse import quote, urlencode
 
 from websockets.exceptions import WebSocketException
 
-from csms.demo import story
+from csms.demo import estate, story
 from csms.demo.narrator import Narrator
 from csms.demo.providers import Provider, running_providers
 from csms.errors import Failure
@@ -56,17 +57,38 @@ async def _show(finished: asyncio.Event, *, keep: bool, as_json: bool) -> None:
             raise Failure(f"the demo failed: the cars drew {narrator.peak_amps:g} A")
         narrator.say(f"\nEvery step happened. The cars never drew more than {narrator.peak_amps:g} A together.")
         finished.set()
+        links = None
+        if keep:
+            narrator.say(f"\nAdding the site {estate.SITE}, with a week of history.")
+            await (lively := estate.Estate(host)).open(stack)
+            await narrator.until("sharing at the estate", lively.is_shared)
+            links = await _links(host, home)
         if as_json:
             kept = {provider.name: str(provider.data_dir) for provider in (host, home)} if keep else None
             summary = {"steps": narrator.steps, "peak_amps": narrator.peak_amps, "invoice": invoice, "data_dirs": kept}
-            print(json.dumps(summary), flush=True)
-        if keep:
-            _invite(narrator, host, home)
-            await asyncio.Event().wait()
+            print(json.dumps(summary | {"links": links}), flush=True)
+        if links:
+            _invite(narrator, host, home, links)
+            await lively.keep_lively()
 
 
-def _invite(narrator: Narrator, host: Provider, home: Provider) -> None:
-    narrator.say("\nBoth providers are still running, and the residents are charging. In another terminal, try:")
+async def _links(host: Provider, home: Provider) -> dict[str, str]:
+    await host.ask(f"PATCH /peers/{home.name}", driver_page=f"{home.addresses.api_url}/me/charge")
+    site_page = urlencode({"next": f"/sites/{quote(estate.SITE)}"})
+    return {
+        "dashboard": f"{(await host.ask('POST /users/admin/link'))['link']}?{site_page}",
+        "driver": (await host.ask(f"POST /drivers/{quote(estate.RESIDENT)}/link"))["link"],
+        "guest": (await home.ask("POST /drivers/Guest/link"))["link"],
+    }
+
+
+def _invite(narrator: Narrator, host: Provider, home: Provider, links: dict[str, str]) -> None:
+    narrator.say("\nBoth providers are still running, and an ambulance calls every few minutes. These open signed in:")
+    narrator.say(f"  The dashboard of {host.name}, once:\n    {links['dashboard']}")
+    narrator.say(f"  The page of its driver {estate.RESIDENT}:\n    {links['driver']}")
+    charger = f"{host.name}*{estate.VISITORS_CHARGER}"
+    narrator.say(f"  A driver of {home.name}, whose car waits at the charger {charger}:\n    {links['guest']}")
+    narrator.say("In another terminal, try:")
     program = "csms" if shutil.which("csms") else shlex.quote(str(Path(sys.executable).with_name("csms")))
     for provider, words in [(host, "status"), (host, "session list"), (home, "invoice list")]:
         narrator.say(f"  CSMS_DATA_DIR={shlex.quote(str(provider.data_dir))} {program} {words}")

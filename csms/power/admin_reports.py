@@ -19,26 +19,31 @@ from csms.sessions.readings import RATED_WATTS_SQL
 _WINDOW_MINUTES = 15
 _MINUTE = timedelta(minutes=1)
 
-# The energy of each minute, by the circuit that the charger is on. Between two readings the power is taken as even.
-_MINUTES = f"""
+
+def minutes_sql(part: str) -> str:
+    """The energy of each minute, by an expression over the charging session `s` and its charger `c`.
+
+    Between two readings the power is taken as even.
+    """
+    return f"""
     with stays as materialized (
-        select s.id, c.circuit_id, s.started_at, s.meter_start_wh, s.ended_at, s.meter_stop_wh,
+        select s.id, {part} as part, s.started_at, s.meter_start_wh, s.ended_at, s.meter_stop_wh,
                {RATED_WATTS_SQL} as watts
         from sessions s join chargers c on c.id = s.charger_id
         where s.site_id = $1 and s.started_at < $3 and coalesce(s.ended_at, 'infinity') > $2),
     points as (
-        select id, circuit_id, watts, extract(epoch from p.at - $2)::float8 / 60 as minute, p.wh
+        select id, part, watts, extract(epoch from p.at - $2)::float8 / 60 as minute, p.wh
         from stays s, lateral (select s.started_at, s.meter_start_wh::float8
                                union all select s.ended_at, s.meter_stop_wh::float8
                                union all select at, energy_wh from readings where session_id = s.id) p (at, wh)
         where p.at is not null and p.wh is not null),
     spans as (
-        select circuit_id, watts, lag(minute) over w as start, minute as stop, wh - lag(wh) over w as wh
+        select part, watts, lag(minute) over w as start, minute as stop, wh - lag(wh) over w as wh
         from points window w as (partition by id order by minute, wh))
-    select circuit_id, m, sum(wh * (least(stop, m + 1) - greatest(start, m)) / (stop - start))
+    select part, m, sum(wh * (least(stop, m + 1) - greatest(start, m)) / (stop - start))
     from spans, generate_series(greatest(floor(start), 0)::int, least(ceil(stop), $4)::int - 1) m
     where stop > start and wh > 0 and wh <= 2 * watts * (stop - start) / 60 + 100  -- more is a fault of the meter
-    group by circuit_id, m"""
+    group by part, m"""
 
 
 class SitePeriod(Named, Period):
@@ -113,7 +118,7 @@ async def demand(ctx: Context, query: SitePeriod) -> list[Demand]:
     circuits = await ctx.db.fetch("select id, parent_id, name from circuits where site_id = $1 order by id", site_id)
     parents = {row["id"]: row["parent_id"] for row in circuits}
     energies: dict[int, list[float]] = defaultdict(lambda: [0.0] * minutes)
-    for circuit_id, minute, wh in await ctx.db.fetch(_MINUTES, site_id, since, until, minutes):
+    for circuit_id, minute, wh in await ctx.db.fetch(minutes_sql("c.circuit_id"), site_id, since, until, minutes):
         circuit_id = circuit_id if circuit_id in parents else circuits[0]["id"]  # the charger has moved away
         while circuit_id:
             energies[circuit_id][minute] += wh

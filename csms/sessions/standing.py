@@ -17,6 +17,7 @@ async def decide_again(db: Db, now: datetime) -> list[Row]:
     running = await db.fetch(
         f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
                    s.current_priority, s.vouched_priority, s.certified_priority, s.driver_id, d.prepaid,
+                   s.bought_priority,
                    p.provider_id, {kept_from_sql("s.evse_id", "s.driver_id", "s.started_at")} as in_kept_bay
             from sessions s left join drivers d on d.id = s.driver_id left join peers p on p.id = s.peer_id
             where s.occupies and s.token_status = $1""",
@@ -31,7 +32,7 @@ async def decide_again(db: Db, now: datetime) -> list[Row]:
     for s, level in zip(running, others, strict=True):
         allowed = True
         if decision := own.get(s["id"]):
-            level = highest([level, decision.priority])
+            level = highest([level, decision.priority, s["bought_priority"]])
             lacks_credit = decision.status is Status.NO_CREDIT or (decision.accepted and s["driver_id"] in run_out)
             allowed = is_emergency(level) if lacks_credit else decision.accepted
         # Whoever came as an emergency vehicle may finish.

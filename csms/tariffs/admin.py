@@ -49,6 +49,7 @@ class TariffView(Output):
     per_kwh_gross: Money | None
     prices: str = Field(description="All of them in words, with VAT.")
     since: datetime | None
+    terms: dict[str, Any] | None = Field(description="The flags that it was made from; null if it came from a file.")
     ocpi: dict[str, Any]
 
 
@@ -157,5 +158,6 @@ def _view(row: Row) -> TariffView:
         per_kwh_gross=with_vat(energy.price, energy.vat, currency) if energy else None,
         prices=describe(tariff),
         since=row["since"],
+        terms=row["terms"],
         ocpi=tariff.as_json(),
     )

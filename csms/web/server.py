@@ -9,8 +9,11 @@ from collections.abc import AsyncIterator, Sequence
 from aiohttp import web
 
 from csms.operations.perform import Performer
+from csms.operations.sign_in import SignIn
 from csms.settings import Settings
 from csms.web.api import add_api
+from csms.web.pages.routes import add_pages
+from csms.web.pages.visit import Backend
 from csms.web.problems import as_problems
 from csms.web.proxies import TRUSTED_PROXIES
 
@@ -40,6 +43,7 @@ async def serving_http(
     app[TRUSTED_PROXIES] = settings.trusted_proxy
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
     add_api(app, performer)
+    add_pages(app, Backend(services, performer, SignIn(services)))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
     try:

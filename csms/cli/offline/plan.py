@@ -12,7 +12,8 @@ import click
 from csms.cli.offline._records import hint_options
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
-from csms.cli.tables import as_csv, table
+from csms.cli.tables import table
+from csms.csv_export import as_csv
 from csms.power.planning.model import MOST_CARS, PLANNERS
 from csms.text import printable
 

@@ -14,7 +14,8 @@ from csms.cli.calling import call
 from csms.cli.manifest import manifest
 from csms.cli.offline._replay_options import LEAST_AMPS, options
 from csms.cli.remote import example
-from csms.cli.tables import Record, as_csv
+from csms.cli.tables import Record
+from csms.csv_export import as_csv
 from csms.reports.progress import Progress
 from csms.reports.saving import saving
 from csms.text import printable

@@ -1,0 +1,175 @@
+"""The page of any operation: its form, and then its result."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, get_args, get_type_hints
+
+from aiohttp import web
+
+from csms.errors import Failure, Forbidden, NotFound
+from csms.operations.declare import Download, Operation, Removed
+from csms.web.pages import addresses, forms, wording
+from csms.web.pages.catalog import RECORDS
+from csms.web.pages.cells import as_data
+from csms.web.pages.forms import Field
+from csms.web.pages.safety import HEADERS, local_path, policy_for_print
+from csms.web.pages.visit import Route, Visit
+
+_FEW_FIELDS, _MOST_SUGGESTIONS = 6, 200
+# A long form shows these, those that are required and those in its example. The rest are folded away.
+_EVERYDAY = {"site", "circuit", "driver", "tariff", "policy", "timezone", "max_amps", "connectors", "note", "email"}
+_EVERYDAY |= {"currency", "per_kwh", "vat", "until"}
+# For a field of each name: the list that suggests its values, and which of its columns.
+_SUGGESTED = {noun: (f"{noun} list", RECORDS[noun].key) for noun in ("site", "charger", "driver", "tariff", "peer")}
+_SUGGESTED |= {"token": ("token list", "id"), "circuit": ("circuit list", "name")}
+_GRAVE = ("remove", "retire", "revoke", "void", "write-off", "close", "unlink", "block")
+
+
+class Form(NamedTuple):
+    command: str
+    fixed: dict[str, str]
+    fields: list[Field]
+    folded: list[Field]
+    suggestions: dict[str, list[str]]
+    problem: Failure | None
+
+    @property
+    def faulty(self) -> str | None:
+        """The field that the problem is shown at."""
+        names = [field.name for field in self.fields + self.folded]
+        return self.problem.field if self.problem and self.problem.field in names else None
+
+
+async def build_form(
+    visit: Visit, operation: Operation, given: Mapping[str, str], problem: Failure | None = None
+) -> Form:
+    """A field that is given is filled in. If it says what is acted on, it is settled."""
+    command, fields = operation.command, forms.fields_of(operation)
+    keys = {*forms.key_fields(operation), *(["site"] if command.startswith("circuit") else [])}
+    fixed = {name: value for name, value in given.items() if name in keys}
+    if problem:
+        shown = [forms.as_sent(field, visit.form) for field in fields]
+    else:
+        record = await _present(visit, operation, fixed)
+        shown = [forms.prefilled(field, record, visit.zone) for field in fields]
+        shown = [replace(field, value=given[field.name]) if field.name in given else field for field in shown]
+    # A command for one charger has no use for the field that sends it to a whole site.
+    hidden = {*fixed, *(["site"] if operation.path.startswith("/charger-commands") and fixed else [])}
+    shown = sorted((field for field in shown if field.name not in hidden), key=lambda field: field.name not in keys)
+    everyday = _EVERYDAY | keys | {flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", operation.example)}
+    folded = [f for f in shown if len(shown) > _FEW_FIELDS and not f.required and f.name not in everyday]
+    suggestions = {f.name: await _suggest(visit, *_SUGGESTED[f.name]) for f in shown if f.name in _SUGGESTED}
+    return Form(command, fixed, [field for field in shown if field not in folded], folded, suggestions, problem)
+
+
+async def _present(visit: Visit, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
+    """The record that an operation edits."""
+    noun, _, verb = operation.command.partition(" ")
+    if verb != "set" or operation.method != "PATCH" or not fixed.keys() >= {*operation.path_fields}:
+        return {}
+    if visit.may(f"{noun} show"):
+        record: dict[str, Any] = as_data(await visit.run(f"{noun} show", **fixed))
+        return record | (record.get("terms") or {})
+    rows = as_data(await visit.run_if_allowed(f"{noun} list", search=fixed.get("name")) or [])
+    fitting = [row for row in rows if all(row.get(name) == value for name, value in fixed.items())]
+    return dict(fitting[0]) if fitting else {}
+
+
+async def _suggest(visit: Visit, command: str, column: str) -> list[str]:
+    found = await visit.run_if_allowed(command, limit=_MOST_SUGGESTIONS) or []
+    return [*dict.fromkeys(getattr(each, column) for each in found)]
+
+
+def _prints(operation: Operation) -> bool:
+    return operation.command.endswith(" print")
+
+
+def _chosen(visit: Visit) -> Operation:
+    operation = visit.operations.get(visit.request.match_info["command"].replace(".", " "))
+    if operation is None or operation.takes_stream or (operation.gives_stream and not _prints(operation)):
+        raise NotFound("there is no such page")
+    if not visit.may(operation.command):
+        raise Forbidden("your role, or the sites that you are limited to, do not allow this")
+    return operation
+
+
+async def _show(visit: Visit) -> web.StreamResponse:
+    operation = _chosen(visit)
+    if operation.changes_state:
+        return await _form_page(visit, operation)
+    given = forms.read_form(operation, visit.request.query, visit.zone)
+    return await _result_page(visit, operation, await visit.run(operation, **given))
+
+
+async def _submit(visit: Visit) -> web.StreamResponse:
+    operation = _chosen(visit)
+    try:
+        result = await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
+    except Failure as failure:
+        return await _form_page(visit, operation, failure)
+    record, back = RECORDS.get(operation.command.partition(" ")[0]), _back(visit)
+    if isinstance(result, Removed):
+        is_gone = record and operation.command.endswith(" remove")
+        return visit.redirect(f"/{record.path}" if record and is_gone else back, "done")
+    if operation.reaches_out or not _is_shown_elsewhere(visit, operation):
+        return await _result_page(visit, operation, result)
+    if record and hasattr(result, record.key) and operation.command.endswith((" add", " set")):
+        back = addresses.of_record(record.path, getattr(result, record.key))
+    return visit.redirect(back, "saved")
+
+
+def _is_shown_elsewhere(visit: Visit, operation: Operation) -> bool:
+    """Any other result, such as a password, can be seen only now."""
+
+    def model(of: Operation) -> object:
+        returned = get_type_hints(of.function)["return"]
+        return next(iter(get_args(returned)), returned)
+
+    return any(model(other) is model(operation) for other in visit.operations.values() if not other.changes_state)
+
+
+def _back(visit: Visit) -> str:
+    return local_path(visit.request.query.get("back"), "/")
+
+
+def _heading(visit: Visit, operation: Operation) -> dict[str, Any]:
+    about = [visit.request.query[name] for name in forms.key_fields(operation) if name in visit.request.query]
+    return {
+        "command": operation.command,
+        "about": f"{wording.noun(operation.command)} {about[0]}" if about and about[0].isdigit() else " ".join(about),
+        "help": operation.description,
+        "back": _back(visit),
+    }
+
+
+async def _form_page(visit: Visit, operation: Operation, problem: Failure | None = None) -> web.Response:
+    return visit.page(
+        "form",
+        status=problem.http_status if problem else 200,
+        form=await build_form(visit, operation, visit.request.query, problem),
+        grave=operation.command.endswith(_GRAVE),
+        **_heading(visit, operation),
+    )
+
+
+async def _result_page(visit: Visit, operation: Operation, result: object) -> web.StreamResponse:
+    if isinstance(result, Download):
+        return await send_printable(result)
+    return visit.page(
+        "result",
+        result=as_data(result),
+        columns=operation.columns,
+        more=getattr(result, "next", None),
+        **_heading(visit, operation),
+    )
+
+
+async def send_printable(file: Download) -> web.Response:
+    """Only for a page that we have made. A file from a charger must never be shown as one."""
+    page = b"".join([part async for part in file.read(0, file.size)])
+    headers = HEADERS | {"Content-Security-Policy": policy_for_print(page)}
+    return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
+
+
+ROUTES = [Route("GET", "/do/{command}", _show), Route("POST", "/do/{command}", _submit)]

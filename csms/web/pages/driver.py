@@ -1,0 +1,120 @@
+"""The driver's pages, for a phone."""
+
+import functools
+from datetime import timedelta
+from zoneinfo import ZoneInfo
+
+from aiohttp import web
+
+from csms.access.driver_links import driver_by_link
+from csms.driving import account, cars, scanning
+from csms.errors import Failure, NotFound
+from csms.operations.declare import Operation
+from csms.roaming.posted import posted_at
+from csms.web.pages import forms
+from csms.web.pages.actions import send_printable
+from csms.web.pages.visit import Audience, Route, Visit
+
+_REMEMBERED = timedelta(days=400)  # the most that browsers allow
+
+# What each button of the first page runs, and the word that follows.
+_BUTTONS = {
+    "need": (cars.my_need, "saved"),
+    "priority": (cars.buy_priority, "saved"),
+    "stop": (cars.stop, "stopping"),
+    "stop-away": (scanning.stop_away, "stopping"),
+}
+
+
+def ask_for_link(visit: Visit) -> web.Response:
+    return visit.page("driver/stranger", status=403)
+
+
+async def _follow_link(visit: Visit) -> web.Response:
+    secret = visit.request.match_info["secret"]
+    if await driver_by_link(visit.services, secret) is None:
+        raise NotFound("this link no longer works; ask your provider for a new one")
+    visit.cookies.set(Audience.DRIVER, secret, _REMEMBERED)
+    return visit.redirect("/me/")
+
+
+async def _sign_out(visit: Visit) -> web.Response:
+    visit.cookies.remove(Audience.DRIVER)
+    return visit.page("driver/stranger")
+
+
+async def _home(visit: Visit) -> web.Response:
+    charging = await visit.run(cars.my_cars)
+    return visit.page(
+        "driver/home",
+        cars=[(car, ZoneInfo(car.timezone)) for car in charging],
+        away=await visit.run(scanning.list_away),
+        account=await visit.run(account.my_account),
+    )
+
+
+async def _press(operation: Operation, done: str, visit: Visit) -> web.Response:
+    await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
+    return visit.redirect("/me/", done)
+
+
+async def _scanned(visit: Visit) -> web.Response:
+    """A charger's QR code leads here. Our own driver goes straight on, and a guest chooses their home."""
+    posted = await posted_at(visit.services, visit.request.raw_path)
+    if await driver_by_link(visit.services, visit.cookies.get(Audience.DRIVER)):
+        return visit.redirect(f"/me/charge?{posted.code.query()}")
+    return visit.page("driver/scanned", posted=posted)
+
+
+async def _charge(visit: Visit) -> web.Response:
+    """A scanned code only shows a price. Starting takes a tap."""
+    query, quote, problem = visit.request.query, None, None
+    scan = {"code": query.get("code") or query.get("token"), "connector": query.get("connector")}
+    try:
+        quote = await visit.run(scanning.quote, **scan)
+        if visit.form:
+            await visit.run(scanning.start, **scan, card=visit.text("card") or None)
+            return visit.redirect("/me/", "starting")
+    except Failure as failure:
+        problem = failure
+    status, cards = problem.http_status if problem else 200, (await visit.run(account.my_account)).cards
+    return visit.page("driver/charge", status=status, quote=quote, problem=problem, cards=cards)
+
+
+async def _history(visit: Visit) -> web.Response:
+    return visit.page(
+        "driver/history",
+        account=await visit.run(account.my_account),
+        charges=await visit.run(account.my_history),
+        statements=await visit.run(account.my_statements),
+    )
+
+
+async def _statement(visit: Visit) -> web.Response:
+    return await send_printable(await visit.run(account.print_mine, month=visit.request.match_info["month"]))
+
+
+async def _cards(visit: Visit) -> web.Response:
+    return visit.page("driver/cards", cards=await visit.run(account.my_cards))
+
+
+async def _add_slash(visit: Visit) -> web.Response:
+    return visit.redirect("/me/")
+
+
+ROUTES = [
+    Route("GET", "/ispcp/charger", _scanned, Audience.ANYBODY),
+    Route("GET", "/me", _add_slash, Audience.ANYBODY),
+    Route("GET", "/me/link/{secret}", _follow_link, Audience.ANYBODY),
+    Route("GET", "/me/", _home, Audience.DRIVER),
+    Route("GET", "/me/charge", _charge, Audience.DRIVER),
+    Route("POST", "/me/charge", _charge, Audience.DRIVER),
+    Route("GET", "/me/history", _history, Audience.DRIVER),
+    Route("GET", "/me/statements/{month}", _statement, Audience.DRIVER),
+    Route("GET", "/me/cards", _cards, Audience.DRIVER),
+    Route("POST", "/me/sign-out", _sign_out, Audience.DRIVER),
+    *(
+        Route("POST", f"/me/{path}", functools.partial(_press, *button), Audience.DRIVER)
+        for path, button in _BUTTONS.items()
+    ),
+]

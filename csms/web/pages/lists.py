@@ -1,0 +1,121 @@
+"""Any list: searched, filtered, paged and exported by its operation."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from aiohttp import web
+from pydantic import BaseModel
+
+from csms.csv_export import as_csv
+from csms.errors import Invalid, NotFound
+from csms.operations.declare import Operation
+from csms.web.pages import addresses, forms, wording
+from csms.web.pages.catalog import RECORDS
+from csms.web.pages.cells import as_data
+from csms.web.pages.menu import SECTIONS, Tab
+from csms.web.pages.safety import HEADERS
+from csms.web.pages.visit import Route, Visit
+
+_ROWS_SHOWN, _ROWS_FETCHED = 50, 1000
+_NOT_FILTERS = ("search", "limit", "cursor", "first")
+_MAIN_VERBS = ("add", "grant", "invite", "link", "assign", "pay", "approve")
+# An action is left out where a row shows that it has no use.
+_DONE_WHEN: dict[str, Callable[[dict[str, Any]], object]] = {
+    "alert acknowledge": lambda row: row["acknowledged_at"] or row["cleared_at"],
+    "charger adopt": lambda row: not row["id"],
+    "job cancel": lambda row: row["state"] not in ("scheduled", "running"),
+    "key revoke": lambda row: row.get("revoked_at"),
+    "month close": lambda row: row["state"] == "closed",
+    "reservation cancel": lambda row: row["state"] != "active",
+}
+
+
+class Link(NamedTuple):
+    text: str
+    url: str
+    is_main: bool = False
+
+
+def link_to(visit: Visit, command: str, /, **fields: object) -> Link:
+    url = addresses.of_operation(command, **fields, back=visit.request.rel_url)
+    return Link(wording.action(command), url, command.rpartition(" ")[2] in _MAIN_VERBS)
+
+
+async def _show(section: str, tab: Tab, visit: Visit) -> web.StreamResponse:
+    operation, query = visit.operations[tab.command], visit.request.query
+    filters = [replace(field, value=query.get(field.name, "")) for field in _filters(operation, tab)]
+    asked = {name: query[name] for name in ("search", *(field.name for field in filters)) if query.get(name)}
+    if "export" in query:
+        return await _export(visit, tab, {**asked, **tab.fixed})
+    found, problem = [], None
+    try:
+        found = await visit.run(operation, **asked, **tab.fixed, limit=_ROWS_SHOWN, cursor=query.get("cursor") or None)
+    except (Invalid, NotFound) as refusal:  # of a filter, which stays on the page to be mended
+        problem = refusal
+    return visit.page(
+        "list",
+        status=problem.http_status if problem else 200,
+        problem=problem,
+        section=section,
+        tab=tab,
+        rows=as_data(found),
+        columns=tab.columns or operation.columns,
+        record=RECORDS.get(tab.of or ""),
+        filters=filters,
+        asked=asked,
+        next=getattr(found, "next", None),
+        actions=[link_to(visit, each, **_taken(visit, each, asked)) for each in tab.actions if visit.may(each)],
+        row_links=functools.partial(_row_links, visit, tab) if any(map(visit.may, tab.row_actions)) else None,
+    )
+
+
+def _filters(operation: Operation, tab: Tab) -> list[forms.Field]:
+    pointless = {*_NOT_FILTERS, *tab.fixed, *(["all", "flagged"] if operation.command == "session list" else [])}
+    return [field for field in forms.fields_of(operation) if field.name not in pointless]
+
+
+def _taken(visit: Visit, command: str, asked: dict[str, str]) -> dict[str, str]:
+    """An action starts from the list's filters."""
+    return {f.name: asked[f.name] for f in forms.fields_of(visit.operations[command]) if f.name in asked}
+
+
+def _row_links(visit: Visit, tab: Tab, row: dict[str, Any]) -> list[Link]:
+    links = []
+    for command in filter(visit.may, tab.row_actions):
+        if command not in _DONE_WHEN or not _DONE_WHEN[command](row):
+            operation = visit.operations[command]
+            place = {"site", "circuit", "connector"} & {*operation.input.model_fields}
+            links.append(link_to(visit, command, **{n: row.get(n) for n in (*forms.key_fields(operation), *place)}))
+    return links
+
+
+async def _export(visit: Visit, tab: Tab, asked: dict[str, object]) -> web.StreamResponse:
+    """Page by page, so that a million rows need no more memory than a thousand."""
+    found = await visit.run(tab.command, **asked, limit=_ROWS_FETCHED)
+    response = web.StreamResponse(headers=HEADERS | {"Content-Disposition": f'attachment; filename="{tab.path}.csv"'})
+    response.content_type, response.charset = "text/csv", "utf-8"
+    await response.prepare(visit.request)
+    try:
+        await response.write(("\ufeff" + _as_text(found, header=True)).encode())  # the mark is for Excel
+        while found.next:
+            found = await visit.run(tab.command, **asked, limit=_ROWS_FETCHED, cursor=found.next)
+            await response.write(_as_text(found, header=False).encode())
+    except Exception as fault:
+        if visit.request.transport:  # so that half a file cannot pass for a whole one
+            visit.request.transport.abort()
+        if not isinstance(fault, ConnectionError):
+            raise
+    return response
+
+
+def _as_text(found: Iterable[BaseModel], *, header: bool) -> str:
+    return as_csv([each.model_dump(mode="json") for each in found], header=header).removeprefix("\ufeff")
+
+
+ROUTES = [
+    Route("GET", f"/{tab.path}", functools.partial(_show, section, tab))
+    for section, tabs in SECTIONS.items()
+    for tab in tabs
+]

@@ -1,0 +1,88 @@
+"""The page of any one thing: its fields, its lists, and what can be done to it."""
+
+import functools
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from aiohttp import web
+
+from csms.web.pages import addresses, forms
+from csms.web.pages.catalog import RECORDS, Record
+from csms.web.pages.cells import as_data
+from csms.web.pages.lists import Link, link_to
+from csms.web.pages.menu import SECTIONS
+from csms.web.pages.visit import Route, Visit
+
+_PANEL_ROWS = 10
+_WRITTEN_BY_HAND = ("site", "charger", "session")
+_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "watch", "explain")
+
+
+class Panel(NamedTuple):
+    title: str
+    rows: list[dict[str, Any]]
+    columns: tuple[str, ...]
+    record: Record | None
+    more: str | None
+
+
+def heading(visit: Visit, record: Record, shown: dict[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
+    """What the top of its page needs. `without` are the verbs that have no use now, or that the page shows itself."""
+    key, shown_here = shown[record.key], [command for command, _ in record.panels.values()]
+    links: dict[str, Link] = {}
+    for command, operation in sorted(visit.operations.items()):
+        noun, _, verb = command.partition(" ")
+        is_ours = noun == record.noun and record.key in forms.key_fields(operation)
+        if is_ours and verb not in (*_NEVER_OFFERED, *without) and command not in shown_here and visit.may(command):
+            links[verb] = link_to(visit, command, **{record.key: key})
+    others = [link_to(visit, command, **{name: key}) for command, name in record.others.items() if visit.may(command)]
+    section, tab = next((title, tab) for title, tabs in SECTIONS.items() for tab in tabs if tab.of == record.noun)
+    return {
+        "section": section,
+        "up": Link(tab.title, f"/{tab.path}"),
+        "title": record.title.format_map(shown | {"key": key}),
+        "actions": [links.pop(verb) for verb in record.first if verb in links],
+        "more_actions": [*others, *sorted(links.values())],
+    }
+
+
+async def panel(visit: Visit, title: str, command: str, /, **fields: object) -> Panel | None:
+    found = await visit.run_if_allowed(command, **fields, limit=_PANEL_ROWS)
+    if found is None:
+        return None
+    tab = next((tab for tabs in SECTIONS.values() for tab in tabs if tab.command == command), None)
+    columns = tuple(c for c in (tab and tab.columns) or visit.operations[command].columns if c not in fields)
+    whole = addresses.with_query(f"/{tab.path}", **fields) if tab else link_to(visit, command, **fields).url
+    noun = "token" if command == "driver tokens" else tab and tab.of
+    return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), whole if found.next else None)
+
+
+async def _show(record: Record, visit: Visit) -> web.Response:
+    key = visit.request.match_info["key"]
+    shown = as_data(await visit.run(f"{record.noun} show", **{record.key: key}))
+    panels = [await panel(visit, title, command, **{name: key}) for title, (command, name) in record.panels.items()]
+    card = await visit.run("token card", id=key) if record.noun == "token" else None
+    return visit.page(
+        "record",
+        shown={name: value for name, value in shown.items() if name not in (record.key, "id", "ocpi", "terms")},
+        panels=[*filter(None, panels)],
+        card=card and card.model_dump_json(),
+        **heading(visit, record, shown, _pointless(shown)),
+    )
+
+
+def _pointless(shown: dict[str, Any]) -> list[str]:
+    state, direction = shown.get("state"), shown.get("direction")
+    return [
+        "card",
+        "block" if state == "blocked" else "unblock",
+        *(["pay", "accept", "write-off", "resend"] if state in ("paid", "credited", "written-off") else []),
+        *(["print", "credit", "resend", "write-off"] if direction == "received" else ["accept"]),
+    ]
+
+
+ROUTES = [
+    Route("GET", f"/{record.path}/{{key}}", functools.partial(_show, record))
+    for record in RECORDS.values()
+    if record.noun not in _WRITTEN_BY_HAND
+]

@@ -1,0 +1,66 @@
+"""Every page's route, and the one handler that they all go through."""
+
+import functools
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from csms.errors import Failure, NotFound, TooMany, Unauthenticated
+from csms.store.database import OUTAGE
+from csms.web.pages import actions, assets, chargers, driver, entrance, first_run, lists, records, sessions, sites
+from csms.web.pages.safety import HEADERS
+from csms.web.pages.visit import Audience, Backend, Route, Visit
+
+# The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
+ROUTES = [
+    *entrance.ROUTES,
+    *driver.ROUTES,
+    *first_run.ROUTES,
+    *sites.ROUTES,
+    *chargers.ROUTES,
+    *sessions.ROUTES,
+    *actions.ROUTES,
+    *lists.ROUTES,
+    *records.ROUTES,
+]
+
+
+def add_pages(app: web.Application, backend: Backend) -> None:
+    @web.middleware
+    async def unknown_as_page(request: web.Request, handler: Handler) -> web.StreamResponse:
+        is_unknown = isinstance(request.match_info.http_exception, web.HTTPNotFound)
+        if is_unknown and "text/html" in request.headers.get("Accept", "") and request.method == "GET":
+            return await _serve(backend, Route("GET", request.path, _no_such_page, Audience.ANYBODY), request)
+        return await handler(request)
+
+    app.middlewares.append(unknown_as_page)
+    app.router.add_get("/static/{name}", assets.serve)
+    for route in ROUTES:
+        # The default pattern would refuse a name with braces in it.
+        app.router.add_route(
+            route.method, route.path.replace("}", ":[^/]+}"), functools.partial(_serve, backend, route)
+        )
+
+
+async def _no_such_page(_: Visit) -> web.Response:
+    raise NotFound("there is no such page")
+
+
+async def _serve(backend: Backend, route: Route, request: web.Request) -> web.StreamResponse:
+    visit = Visit(backend, request, route.audience)
+    try:
+        await visit.admit()
+        response = await route.handler(visit)
+    except Unauthenticated:
+        response = driver.ask_for_link(visit) if route.audience is Audience.DRIVER else entrance.ask_to_sign_in(visit)
+    except Failure as failure:
+        response = visit.page("problem", status=failure.http_status, problem=failure)
+        if isinstance(failure, TooMany):
+            response.headers["Retry-After"] = str(failure.retry_seconds)
+    except OUTAGE:
+        response = visit.page("problem", status=503, problem="the database is not available; try again in a moment")
+    if not response.prepared:
+        for name, value in HEADERS.items():
+            response.headers.setdefault(name, value)
+        visit.cookies.write(response)
+    return response

@@ -1,0 +1,73 @@
+"""One charging session: its power curve, its price, and its review."""
+
+import itertools
+import math
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+from aiohttp import web
+
+from csms.sessions.admin import SessionDetail
+from csms.sessions.flags import Flag
+from csms.web.pages.catalog import RECORDS
+from csms.web.pages.cells import as_data
+from csms.web.pages.charts import Span, power_chart
+from csms.web.pages.records import heading
+from csms.web.pages.visit import Route, Visit
+
+_MOST_SPANS = 300
+_REVIEWS = ("approve", "correct", "void")
+_FLAGS = {
+    Flag.NOT_AUTHORIZED: "Its card was refused or never shown.",
+    Flag.START_MISSING: "The charger never told us of its start.",
+    Flag.STOP_MISSING: "Its stop never came, so it was closed at its last reading.",
+    Flag.START_READING_MISSING: "The charger gave no reading at the start.",
+    Flag.STOP_READING_MISSING: "The charger gave no reading at the stop.",
+    Flag.METER_BACKWARDS: "The meter shows less at the stop than at the start.",
+    Flag.METER_JUMP: "The meter rose faster than the charger can deliver.",
+    Flag.METER_MISMATCH: "The readings show more energy than the start and the stop do.",
+    Flag.METER_SCALE: "The meter seems to count kWh where it says Wh.",
+    Flag.TIME_ESTIMATED: "A time made no sense, and was estimated.",
+    Flag.CLOCK_STEP: "The charger's clock was set while it charged.",
+    Flag.CLOCK_BACKWARDS: "The charger's clock ran backwards.",
+}
+
+
+async def _session(visit: Visit) -> web.Response:
+    session = await visit.run("session show", id=visit.request.match_info["key"])
+    site = await visit.run("site show", name=session.site) if session.site else None
+    zone, shown = ZoneInfo(site.timezone) if site else visit.zone, as_data(session.model_copy(update={"readings": []}))
+    bill = await visit.run_if_allowed("bill show", id=shown["bill"]) if shown.get("bill") else None
+    record = replace(RECORDS["session"], first=_REVIEWS) if session.ended_at and session.flags else RECORDS["session"]
+    pointless = _REVIEWS if not session.ended_at else ("stop", "need", *([] if session.flags else ["approve"]))
+    spans = _spans(session)
+    return visit.page(
+        "session",
+        session=session,
+        shown=shown,
+        zone=zone,
+        explanation=(await visit.run("session explain", id=session.id)).explanation,
+        flags={flag: _FLAGS.get(flag, "") for flag in session.flags},
+        chart=power_chart(spans, zone) if spans else None,
+        bill=as_data(bill),
+        **heading(visit, record, shown, pointless),
+    )
+
+
+def _spans(session: SessionDetail) -> list[Span]:
+    """The power that the charger reported, where it reports often; or else the mean between readings of its meter."""
+    powers = {reading.at: reading.power_w for reading in session.readings if reading.power_w is not None}
+    meter = {session.started_at: session.meter_start_wh, session.ended_at: session.meter_stop_wh}
+    meter |= {reading.at: reading.energy_wh for reading in session.readings if reading.energy_wh is not None}
+    points = sorted((at, wh) for at, wh in meter.items() if at and wh is not None)
+    points = [*points[:-1][:: math.ceil(len(points) / _MOST_SPANS) or 1], *points[-1:]]
+    spans = []
+    for (start, first_wh), (end, last_wh) in itertools.pairwise(points):
+        seconds = (end - start).total_seconds()
+        # Over a few seconds, a meter's whole watt-hours are too coarse.
+        watts = powers[end] if seconds < 60 and end in powers else (last_wh - first_wh) * 3600 / seconds
+        spans.append(Span(start, end, max(0.0, watts / 1000)))
+    return spans
+
+
+ROUTES = [Route("GET", "/sessions/{key}", _session)]

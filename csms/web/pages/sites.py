@@ -1,0 +1,51 @@
+"""All sites at a glance, and one of them, live."""
+
+from datetime import timedelta
+from zoneinfo import ZoneInfo
+
+from aiohttp import web
+
+from csms.web.pages import addresses
+from csms.web.pages.catalog import RECORDS
+from csms.web.pages.cells import as_data
+from csms.web.pages.charts import Span, power_chart
+from csms.web.pages.records import heading
+from csms.web.pages.visit import Route, Visit
+
+_MOST_SITES, _MOST_CARS, _MOST_CHARGERS, _MOST_ALERTS = 24, 100, 60, 5
+
+
+async def _home(visit: Visit) -> web.Response:
+    sites = await visit.run("site list", limit=_MOST_SITES)
+    if visit.may("site add") and len(sites) <= 1 and not await visit.run("charger list", limit=1):
+        return visit.redirect("/start")
+    if len(sites) == 1 and not visit.is_refresh:
+        return visit.redirect(addresses.of_record("sites", sites[0].name))
+    statuses = [await visit.run("site watch", name=site.name) for site in sites]
+    return visit.page("home", statuses=statuses, more=sites.next)
+
+
+async def _site(visit: Visit) -> web.Response:
+    site = await visit.run("site show", name=visit.request.match_info["key"])
+    zone, shown = ZoneInfo(site.timezone), as_data(site)
+    running = await visit.run_if_allowed("session list", site=site.name, active=True, limit=_MOST_CARS) or []
+    live = await visit.run("site watch", name=site.name)
+    values = {
+        "site": site,
+        "zone": zone,
+        "live": live,
+        "cars": sorted(live.cars, key=lambda car: car.priority or "7")[:_MOST_CARS],
+        "sessions": {session.id: session for session in running},
+        "alerts": await visit.run("alert list", site=site.name, limit=_MOST_ALERTS) if live.alerts else [],
+        "chargers": await visit.run("charger list", site=site.name, limit=_MOST_CHARGERS),
+        "history": None,
+    }
+    if visit.request.headers.get("X-Refresh") != "now":  # the day's chart costs more, and is asked for less often
+        history = await visit.run("site history", name=site.name)
+        step = timedelta(minutes=history.step_minutes)
+        spans = [Span(each.start, each.start + step, each.kw, each.emergency_kw) for each in history.steps]
+        values |= {"history": history, "chart": power_chart(spans, zone, history.limit_kw)}
+    return visit.page("site", **values, shown=shown, **heading(visit, RECORDS["site"], shown, ["history"]))
+
+
+ROUTES = [Route("GET", "/", _home), Route("GET", "/sites/{key}", _site)]

@@ -1,0 +1,107 @@
+"""The operations' words, as a person at a browser needs them."""
+
+import re
+
+_NOUNS = {"token": "card", "key": "API key", "priority": "grant", "session": "charging session"}
+_UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltage": "V"}
+_CAPITALS = {word.lower(): word for word in ("kWh", "URL", "VAT", "OCPP", "OCPI", "DC", "L1", "L2", "L3", "API", "QR")}
+_LABELS = {
+    "token": "Card",
+    "at": "Time",
+    "last_at": "Last time",
+    "per_kwh": "Price per kWh",
+    "per_kwh_gross": "With VAT",
+    "provider": "Guest of",
+    "rename": "New name",
+    "weekly": "Weekly limits",
+    "billid": "Number",
+    "cost_gross": "Billed by peers",
+    "drivers_gross": "Billed to drivers",
+    "peers_gross": "Billed to peers",
+    "max_amps": "Rating",
+    "min_amps": "Least current",
+    "vat_percent": "VAT rate",
+    "online": "Connection",
+    "timezone": "Time zone",
+}
+_ACTIONS = {
+    "alert acknowledge": "Acknowledge",
+    "charger call": "Send an OCPP call",
+    "charger certify": "Issue a certificate",
+    "charger delete-root": "Delete a root certificate",
+    "charger disable": "Take out of service",
+    "charger display": "Show a message",
+    "charger enable": "Put in service",
+    "charger get-config": "Read configuration",
+    "charger install-root": "Install a root certificate",
+    "charger password": "Set password",
+    "charger print": "Print QR labels",
+    "charger profiles": "Show charging profiles",
+    "charger reset": "Restart",
+    "charger revoke": "Revoke certificates",
+    "charger roots": "List root certificates",
+    "charger schedule": "Show its schedule",
+    "charger set-config": "Change configuration",
+    "charger sync-list": "Send the local list",
+    "charger transfer": "Send vendor data",
+    "charger trigger": "Ask for a message",
+    "charger unlock": "Unlock cable",
+    "driver link": "Make a personal link",
+    "driver need": "Usual need",
+    "driver notices": "Email notices",
+    "driver pay": "Record a payment",
+    "driver unlink": "Revoke the link",
+    "invoice issue": "Issue invoices now",
+    "invoice pay": "Record a payment",
+    "meter set": "Set a meter",
+    "month check": "Loose ends",
+    "month close": "Close",
+    "month print": "Print",
+    "priority cap": "Cap guests' priority",
+    "priority grant": "Grant priority",
+    "provider set": "Edit our details",
+    "provider show": "Our details",
+    "reservation add": "Reserve",
+    "session need": "State a need",
+    "session start": "Start charging",
+    "site check": "Safety check",
+    "tariff import": "Import hourly prices",
+    "token print": "Print cards",
+    "user link": "Make a sign-in link",
+    "user reset": "Reset password",
+}
+
+
+def label(name: str, *, unit: bool = False) -> str:
+    """A field's name. A value that is shown has its unit beside it, but one to be typed needs it here."""
+    *words, last = re.split(r"[_-]", name)
+    if not words or last not in (*_UNITS, "at"):
+        words.append(last)
+    text = _LABELS.get(name) or " ".join(_CAPITALS.get(word, word) for word in words)
+    text = text if text.startswith("kWh") else text[:1].upper() + text[1:]
+    return f"{text} ({_UNITS[last]})" if unit and last in _UNITS else text
+
+
+def unit_of(name: str) -> str | None:
+    return _UNITS.get(name.rpartition("_")[2]) or ("A" if name.startswith("amps_") else None)
+
+
+def noun(command: str) -> str:
+    word = command.partition(" ")[0]
+    return _NOUNS.get(word, word)
+
+
+def action(command: str) -> str:
+    """What a button that runs an operation says."""
+    verb = command.rpartition(" ")[2]
+    return _ACTIONS.get(command) or {"add": f"Add {noun(command)}", "set": "Edit"}.get(verb) or label(verb)
+
+
+def sentence(text: object) -> str:
+    """Help or a refusal, without what is meant for the command line."""
+    plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", str(text)).replace("May be repeated", "One on each line")
+    if "csms serve" not in plain:
+        plain = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", plain)
+        plain = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", plain)
+    plain = plain.replace("'' ", "empty ").replace("`", "")
+    return plain[:1].upper() + plain[1:] + ("" if not plain or plain.endswith((".", "?")) else ".")

@@ -1,0 +1,37 @@
+import pytest
+
+from tests.support.visitor import Visitor
+
+
+@pytest.fixture
+def new_visitor(alpha, stack):
+    def arrive():
+        visitor = Visitor(alpha)
+        stack.push_async_callback(visitor.http.close)
+        return visitor
+
+    return arrive
+
+
+@pytest.fixture
+def user(alpha, new_visitor):
+    async def sign_in(name="admin", **terms):
+        if name not in await alpha.column("user list", "name"):
+            await alpha.run("user add", name=name, **terms or {"role": "admin"})
+        visitor = new_visitor()
+        await visitor.get((await alpha.run("user link", name=name))["link"])
+        await visitor.get("/password")
+        return visitor
+
+    return sign_in
+
+
+@pytest.fixture
+def driver(alpha, new_visitor):
+    async def sign_in(name):
+        visitor = new_visitor()
+        await visitor.get((await alpha.run("driver link", name=name))["link"])
+        await visitor.get("/me/")
+        return visitor
+
+    return sign_in

@@ -1,0 +1,113 @@
+import csv
+from datetime import UTC, datetime, timedelta
+from urllib.parse import quote
+
+import aiohttp
+
+from chargepoint_sim.car import Car
+from csms.web.pages.charts import Span, power_chart
+from tests.support.provider import PASSWORD, upload
+from tests.support.waiting import until
+
+SCRIPT = "<script>go()</script>"[:20]  # as much as OCPP 1.6 has room for
+MARKUP = "\"'><img src=x>{y}/?#%"
+
+
+async def test_markup_from_chargers_and_people_is_text_on_every_page_that_links_lead_to(alpha, wire, user, driver):
+    await alpha.run("tariff add", name=MARKUP, currency="EUR", per_kwh="0.30")
+    await alpha.run("site add", name=MARKUP, tariff=MARKUP, address=SCRIPT)
+    await alpha.run("charger add", id="CP0", site=MARKUP, password=PASSWORD, note=SCRIPT)
+    await alpha.run("token add", id="T0", driver=MARKUP, note=SCRIPT)
+    charger = await wire(boot=False)
+    await charger.call("BootNotification", {"chargePointVendor": SCRIPT, "chargePointModel": MARKUP[:20]})
+    fault = {
+        "connectorId": 1,
+        "status": "Faulted",
+        "errorCode": "OtherError",
+        "info": SCRIPT,
+        "vendorErrorCode": SCRIPT,
+    }
+    await charger.call("StatusNotification", fault)
+    await charger.call("Authorize", {"idTag": SCRIPT})
+    start = {"connectorId": 1, "idTag": "T0", "meterStart": 0, "timestamp": alpha.clock.stamp()}
+    await charger.call("StartTransaction", start)
+
+    shown = set()
+    for visitor, first in [(await user(), "/"), (await driver(MARKUP), "/me/")]:
+        waiting, seen = [first], {first}
+        while waiting:
+            page = await visitor.get(path := waiting.pop())
+            assert page.status < 500, path
+            assert page.status in (200, 303) or path.startswith("/do/"), path
+            for tag, attributes in page.tags:
+                assert tag not in ("script", "img") or attributes["src"].startswith(("/static/", "data:")), path
+                assert not any(name == "style" or name.startswith("on") for name in attributes), path
+            shown |= {path} if SCRIPT in page.text.lower() else set()
+            for link in [*page.links, page.headers.get("Location", "")]:
+                if link.startswith("/") and "export=" not in link and link.partition("?")[0] not in seen:
+                    seen.add(link.partition("?")[0])
+                    waiting.append(link)
+    assert shown >= {"/chargers", "/chargers/CP0", "/unknown-cards", f"/sites/{quote(MARKUP, safe='')}"}
+
+
+async def test_a_list_is_searched_paged_and_exported_whole(alpha, user):
+    await alpha.run("driver import", file=upload("name\n=1+1\n" + "".join(f"Flat {n:04}\n" for n in range(1100))))
+    visitor = await user()
+    first = await visitor.get("/drivers?search=flat+00")
+    second = await visitor.get(next(link for link in first.links if "cursor=" in link))
+    names = [link for page in (first, second) for link in page.links if link.startswith("/drivers/")]
+    assert names == [f"/drivers/Flat%20{n:04}" for n in range(100)]
+    assert not any("cursor=" in link for link in second.links)
+
+    rows = [*csv.DictReader((await visitor.get("/drivers?export=csv")).html.removeprefix("\ufeff").splitlines())]
+    assert sorted(row["name"] for row in rows) == ["'=1+1", *(f"Flat {n:04}" for n in range(1100))]
+    assert "There is no site nowhere." in (await visitor.get("/chargers?site=nowhere")).text
+
+
+async def test_a_form_sends_only_what_was_changed_and_keeps_it_when_it_is_refused(alpha, user):
+    await alpha.run("site add", name="yard", limit_amps=63, address="Quay 1", weekly=["mon-fri 07-17=32"])
+    visitor, path = await user(), "/do/site.set?name=yard"
+    form = (await visitor.get(path)).form | {"address": "", "reserve_amps": "12,5", "voltage": "9"}
+    refused = await visitor.post(path, **form)
+    assert (refused.status, refused.form) == (400, form)
+    assert [attributes["name"] for _, attributes in refused.tags if "aria-invalid" in attributes] == ["voltage"]
+
+    saved = await visitor.post(path, **form | {"voltage": "230", "rename": "quay"})
+    assert saved.headers["Location"] == "/sites/quay"
+    latest = (await alpha.run("audit list"))[0]
+    assert latest["by"] == "admin"
+    assert latest["details"] == {"name": "yard", "address": "", "reserve_amps": 12.5, "rename": "quay"}
+
+
+async def test_a_file_is_imported_and_its_passwords_are_shown(alpha, user):
+    visitor, form = await user(), aiohttp.FormData()
+    form.add_field("csrf", visitor.csrf)
+    form.add_field("file", b"\xef\xbb\xbfId;Max amps\r\nCP1;16,5\r\n", filename="chargers.csv")
+    page = await visitor.request("POST", "/do/charger.import", data=form)
+    assert "Generated passwords" in page.text
+    assert (await alpha.run("charger show", id="CP1"))["connectors"][0]["max_amps"] == 16.5
+
+
+async def test_the_days_chart_and_a_sessions_curve_show_what_the_meter_did(alpha, simulated, stack, clock, user):
+    await alpha.yard(per_kwh="0.50")
+    await alpha.run("priority grant", token="T0", level="1")
+    await stack.enter_async_context((charger := simulated()).connected())
+    await charger.plug_in(Car(max_amps=16, follow_seconds=0), "T0")
+    clock.jump(1800)
+    await charger.unplug()
+    clock.jump(300)
+    history = await alpha.run("site history", name="yard")
+    assert round(history["energy_kwh"], 1) == 5.5
+    assert max((step["kw"], step["emergency_kw"]) for step in history["steps"]) == (11.04, 11.04)
+    await until(lambda: alpha.run("bill list"))
+    text = (await (await user()).get("/sessions/1")).text
+    assert "Time 30 min Peak 11 kW Price with VAT 3.31 EUR" in text
+
+
+def test_a_chart_is_to_scale():
+    noon, hour = datetime(2026, 6, 1, 12, tzinfo=UTC), timedelta(hours=1)
+    chart = power_chart([Span(noon, noon + hour, 10), Span(noon + hour, noon + 4 * hour, 20)], UTC, limit_kw=20)
+    heights = {mark.text: mark.percent for mark in chart.levels}
+    assert chart.outline == f"M0 100V{heights['10']}H25.0V{heights['20']}H100.0V100"
+    assert chart.limit.percent == heights["20"]
+    assert [(mark.text, mark.percent) for mark in chart.times] == [("13:00", 25), ("14:00", 50), ("15:00", 75)]

@@ -1,0 +1,57 @@
+from decimal import Decimal
+
+from chargepoint_sim.car import Car
+from tests.support.waiting import until
+
+
+async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simulated, stack, clock, driver):
+    await alpha.run("tariff add", name="day", currency="EUR", per_kwh="0.50", vat="20", priority_per_kwh=["0.10"])
+    await alpha.yard(tariff="day", limit_amps=16, timezone="UTC")
+    await stack.enter_async_context((charger := simulated()).connected())
+    await charger.plug_in(Car(follow_seconds=0), None)
+    phone, (code,) = await driver("Driver 0"), await alpha.run("charger code", charger="CP0")
+
+    start_page = (await phone.get(code["url"])).headers["Location"]
+    assert "0.60 EUR a kWh" in (await phone.get(start_page)).text
+    assert await alpha.run("session list") == []
+    await phone.post(start_page)
+    async with clock.hurrying():
+        await until(lambda: charger.connector().drawn_amps, 16)
+    await charger.report()
+
+    await phone.post("/me/need", kwh="22,08")
+    await phone.post("/me/need", by="07:00")
+    assert await alpha.run("driver need", name="Driver 0") == {"driver": "Driver 0", "kwh": 22.08, "by": "07:00:00"}
+    text = (await phone.get("/me/")).text
+    assert "11.0 kW" in text
+    assert any(f"{clock.stamp(-minutes)[11:16]} at this power" in text for minutes in (119, 120))
+    assert "Buy priority: +0.12 EUR a kWh" in text
+
+    assert (await phone.post("/me/priority", id="1", level="1")).status == 409
+    await phone.post("/me/priority", id="1", level="6.9")
+    await until(lambda: alpha.column("session list", "priority"), ["6.9"])
+    clock.jump(600)
+    await phone.post("/me/stop", id="1")
+    (bill,) = await until(lambda: alpha.run("bill list"))
+    assert abs(Decimal(bill["gross"]) - Decimal(bill["energy_wh"]) * Decimal("0.00072")) <= Decimal("0.02")
+    assert f"To pay {bill['gross']} EUR" in (await phone.get("/me/history")).text
+
+
+async def test_a_blocked_card_starts_nothing_and_a_new_link_does_not_replace_it(alpha, simulated, stack, driver):
+    await alpha.yard()
+    await alpha.run("token block", id="T0")
+    await stack.enter_async_context((charger := simulated()).connected())
+    await charger.plug_in(Car(), None)
+    phone = await driver("Driver 0")
+    assert "no card that is in force" in (await phone.post("/me/charge?code=CP0")).text
+    assert await alpha.column("token list", "id") == ["T0"]
+
+
+async def test_a_stranger_who_scans_a_charger_sees_its_price_and_where_to_go_on(alpha, gamma, new_visitor):
+    await alpha.yard(per_kwh="0.50")
+    await alpha.run("peer set", id="GAMMA", driver_page="https://gamma.example/me/charge")
+    (code,) = await alpha.run("charger code", charger="CP0")
+    page, query = await new_visitor().get(code["url"]), code["url"].partition("?")[2]
+    assert "0.60 EUR a kWh" in page.text
+    assert page.links == [f"/me/charge?{query}", f"https://gamma.example/me/charge?{query}"]
+    assert (await new_visitor().get(code["url"].replace("CP0", "CP9"))).status == 404
