@@ -1,0 +1,43 @@
+import collections
+import contextlib
+
+import aiohttp
+from aiohttp import web
+
+FAULTS = {"none": 70, "lost": 7, "reply lost": 8, "repeated": 7, "held": 8}
+
+
+class BadNetwork:
+    """Stands between providers. A message that it holds seems lost, and arrives after later ones."""
+
+    def __init__(self, providers, http, random):
+        self.providers, self._http, self._random = providers, http, random
+        self.faulty, self.met, self._held = True, collections.Counter(), []
+        self.app = web.Application()
+        self.app.router.add_post("/{to}/{message}", self._carry)
+
+    async def _carry(self, request):
+        to, name = request.match_info["to"], request.match_info["message"]
+        message = self.providers[to].ispcp_url + name, await request.read(), request.headers["Authorization"]
+        (fault,) = self._random.choices([*FAULTS], [*FAULTS.values()]) if self.faulty else ["none"]
+        self.met[name, fault] += 1
+        if fault == "held":
+            self._held.append(message)
+        reply = None if fault in ("lost", "held") else await self._deliver(*message)
+        if fault == "repeated":
+            reply = await self._deliver(*message)
+        if reply is None or fault == "reply lost":
+            request.transport and request.transport.abort()
+            return web.Response(status=502)
+        return reply
+
+    async def release(self, keeping=0):
+        self._random.shuffle(self._held)
+        while len(self._held) > keeping:
+            await self._deliver(*self._held.pop())
+
+    async def _deliver(self, url, body, key):
+        with contextlib.suppress(aiohttp.ClientError):
+            async with self._http.post(url, data=body, headers={"Authorization": key}) as response:
+                return web.Response(status=response.status, body=await response.read())
+        return None
