@@ -22,11 +22,13 @@ bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.readings
 	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.cli_start
+	$(BIN)/python -m benchmarks.month
 	$(BIN)/python -m benchmarks.papers
 
-# Run after changing an admin operation or a setting.
+# Run after changing an admin operation, a setting or an ISPCP message.
 manifest: .venv/installed
 	$(BIN)/python -m csms.cli.generate
+	$(BIN)/python -m ispcp ispcp/json-schemas
 
 # Installs PostgreSQL's programs if they are missing.
 setup: .venv/installed

@@ -1,6 +1,5 @@
 """Rounding to a currency's smallest unit."""
 
-import math
 from decimal import Decimal
 from fractions import Fraction
 
@@ -12,8 +11,9 @@ _DECIMALS = dict.fromkeys(_NO_DECIMALS.split(), 0) | dict.fromkeys(_THREE_DECIMA
 
 def to_places(amount: Decimal | Fraction | int, places: int) -> Decimal:
     """A half goes away from zero, so a credit mirrors its bill."""
-    units = math.floor(abs(Fraction(amount)) * 10**places + Fraction(1, 2))
-    return Decimal(f"{units if amount > 0 else -units}e-{places}")
+    numerator, denominator = amount.as_integer_ratio()
+    units = (2 * abs(numerator) * 10**places + denominator) // (2 * denominator)
+    return Decimal(f"{units if numerator > 0 else -units}e-{places}")
 
 
 def rounded(amount: Decimal | Fraction | int, currency: str) -> Decimal:

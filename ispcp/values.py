@@ -14,15 +14,18 @@ from pydantic import (
     PlainSerializer,
     StringConstraints,
     ValidationError,
+    WithJsonSchema,
 )
 from pydantic_core import from_json
 
 MOST_BYTES = 1024 * 1024
 
+_DECIMAL = r"-?[0-9]+(\.[0-9]+)?"
+
 
 def _decimal_string(value: object) -> object:
     """A JSON number would have passed through binary floating point."""
-    if isinstance(value, Decimal) or (isinstance(value, str) and re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", value)):
+    if isinstance(value, Decimal) or (isinstance(value, str) and re.fullmatch(_DECIMAL, value)):
         return value
     raise ValueError('must be a decimal string, such as "1.80"')
 
@@ -37,7 +40,7 @@ def _json_number(value: Decimal) -> int | float:
     return int(value) if value == value.to_integral_value() else float(value)
 
 
-Id = Annotated[str, StringConstraints(min_length=1, max_length=255, pattern=r"^\P{Cc}*$")]
+Id = Annotated[str, StringConstraints(min_length=1, max_length=255, pattern=r"^[^\u0000-\u001f\u007f-\u009f]*$")]
 Text = Annotated[str, StringConstraints(max_length=1000)]
 Key = Annotated[str, StringConstraints(pattern=r"^[!-~]{16,255}$")]
 Currency = Annotated[str, StringConstraints(pattern=r"^[A-Z]{3}$")]
@@ -48,8 +51,14 @@ Amount = Annotated[
     Field(max_digits=20, decimal_places=8),
     BeforeValidator(_decimal_string),
     PlainSerializer(lambda amount: f"{amount:f}", when_used="json"),
+    WithJsonSchema({"type": "string", "pattern": f"^{_DECIMAL}$"}),
 ]
-Quantity = Annotated[Decimal, Field(gt=-(10**15), lt=10**15), PlainSerializer(_json_number, when_used="json")]
+Quantity = Annotated[
+    Decimal,
+    Field(gt=-(10**15), lt=10**15),
+    PlainSerializer(_json_number, when_used="json"),
+    WithJsonSchema({"type": "number"}),
+]
 
 
 def load_object(body: bytes) -> dict[str, Any]:

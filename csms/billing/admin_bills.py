@@ -17,14 +17,16 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Money, Name, Number, Text, Unaudited
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.selection import Selection
 from csms.store.database import Db, Row
 from csms.tariffs.moments import Moment, Month, first_day, placed
 from csms.tariffs.terms import CurrencyCode
 from ispcp import BillLine
 
 
-class BillQuery(Input):
-    month: Month | None = Field(None, description="All of this month's, such as 2026-11; by default the latest 100.")
+class BillQuery(ListQuery):
+    month: Month | None = Field(None, description="Only this month's, such as 2026-11.")
     driver: Name | None = Field(None, description="Only this driver's.")
     peer: Name | None = Field(None, description="Only those to and from this peer.")
     session: Key | None = Field(None, description="Only this charging session's.")
@@ -76,17 +78,13 @@ class DriverPayment(Named):
 )
 async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
     """List bills and credits, newest first."""
-    rows = await bill_rows(
-        ctx.db,
-        """($1::date is null or b.month = $1) and ($2::bigint is null or b.driver_id = $2)
-           and ($3::bigint is null or b.peer_id = $3) and ($4::bigint is null or b.session_id = $4)
-           order by b.id desc limit case when $1 is null then 100 end""",
-        first_day(query.month) if query.month else None,
-        (await find_driver(ctx, query.driver)).id if query.driver else None,
-        (await find_peer(ctx.db, query.peer)).id if query.peer else None,
-        query.session,
-    )
-    return [BillView(**row) for row in rows]
+    chosen = Selection.newest_first(query, "b.id").where("b.session_id = {}", query.session)
+    chosen.where("b.month = {}", first_day(query.month) if query.month else None)
+    chosen.where("b.driver_id = {}", (await find_driver(ctx, query.driver)).id if query.driver else None)
+    chosen.where("b.peer_id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
+    chosen.searching("b.billid", "d.name", "p.provider_id", "b.document->>'userid'", "b.document->>'cpid'")
+    rows = await bill_rows(ctx.db, chosen.sql, *chosen.values)
+    return chosen.page([BillView(**row) for row in rows], lambda bill: bill.id)
 
 
 @operation("bill show", "GET /bills/{id}", Role.VIEWER, example="17")

@@ -17,6 +17,8 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, operation
 from csms.operations.fields import Key, Name
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.selection import Selection
 from csms.store.database import Row
 from ispcp import Bill, PaymentRequest
 from ispcp.values import Id
@@ -28,7 +30,7 @@ class OneInvoice(Input):
     id: Key = Field(description="The invoice's id, as `csms invoice list` shows it.")
 
 
-class InvoiceQuery(Input):
+class InvoiceQuery(ListQuery):
     peer: Name | None = Field(None, description="Only this peer's.")
     unsettled: bool = Field(False, description="Only those on which something is owed or disputed.")
 
@@ -53,13 +55,11 @@ class WriteOff(OneInvoice):
 @operation("invoice list", "GET /invoices", Role.VIEWER, example="--peer BETA --unsettled", columns=_COLUMNS)
 async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[Invoice]:
     """List the invoices and credit notes to and from peers, newest first."""
-    rows = await invoice_rows(
-        ctx.db,
-        "($1::bigint is null or p.id = $1) and (not $2 or i.owed <> 0 or i.state in ('open', 'disputed'))",
-        (await find_peer(ctx.db, query.peer)).id if query.peer else None,
-        query.unsettled,
-    )
-    return [Invoice(**row) for row in rows]
+    chosen = Selection.newest_first(query, "i.id").searching("i.invoiceid", "p.provider_id", "i.state", "i.reason")
+    chosen.where("p.id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
+    chosen.only("i.owed <> 0 or i.state in ('open', 'disputed')", query.unsettled)
+    rows = await invoice_rows(ctx.db, chosen.sql, *chosen.values)
+    return chosen.page([Invoice(**row) for row in rows], lambda invoice: invoice.id)
 
 
 @operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="3")
@@ -72,7 +72,7 @@ async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail:
 async def issue_now(ctx: Context, given: ForPeer) -> list[Invoice]:
     """Invoice a peer now, for all that waits for its daily or monthly invoice."""
     issued = await issue_due(await books_for(ctx), (await find_peer(ctx.db, given.peer)).id)
-    return [Invoice(**row) for row in await invoice_rows(ctx.db, "i.id = any($1)", issued)]
+    return [Invoice(**row) for row in await invoice_rows(ctx.db, "i.id = any($1) order by i.id", issued)]
 
 
 @operation("invoice pay", "POST /invoices/{id}/payments", Role.FINANCE, example='3 --reference "transfer 2041"')

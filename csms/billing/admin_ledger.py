@@ -1,6 +1,5 @@
 """`csms ledger`."""
 
-import asyncio
 from datetime import datetime
 
 from pydantic import Field
@@ -9,11 +8,13 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Money
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.selection import Selection
 from csms.tariffs.moments import Month, first_day
 
 
-class LedgerQuery(Input):
-    month: Month | None = Field(None, description="All of this month's, such as 2026-11; by default the latest 100.")
+class LedgerQuery(ListQuery):
+    month: Month | None = Field(None, description="Only this month's, such as 2026-11.")
 
 
 class BalanceQuery(Input):
@@ -46,17 +47,17 @@ class AccountBalance(Output):
 @operation("ledger list", "GET /ledger", Role.FINANCE, example="--month 2026-11 --csv")
 async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
     """List the entries in the books, oldest first. Each debits one account and credits another."""
+    chosen = Selection.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
+    chosen.searching("l.debit", "l.credit", "d.name", "p.provider_id", "i.invoiceid", "y.reference")
     rows = await ctx.db.fetch(
-        """select l.id, l.at, to_char(l.month, 'YYYY-MM') as month, l.debit, l.credit, l.amount, l.currency,
-                  d.name as driver, p.provider_id as peer, l.bill_id as bill, i.invoiceid as invoice, y.reference
-           from (select * from ledger_entries where $1::date is null or month = $1
-                 order by id desc limit case when $1 is null then 100 end) l
-           left join drivers d on d.id = l.driver_id left join peers p on p.id = l.peer_id
-           left join payments y on y.id = l.payment_id left join invoice_bills its on its.bill_id = l.bill_id
-           left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id) order by l.id""",
-        first_day(query.month) if query.month else None,
+        f"""select l.id, l.at, to_char(l.month, 'YYYY-MM') as month, l.debit, l.credit, l.amount, l.currency,
+                   d.name as driver, p.provider_id as peer, l.bill_id as bill, i.invoiceid as invoice, y.reference
+            from ledger_entries l left join drivers d on d.id = l.driver_id left join peers p on p.id = l.peer_id
+            left join payments y on y.id = l.payment_id left join invoice_bills its on its.bill_id = l.bill_id
+            left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id) where {chosen.sql}""",
+        *chosen.values,
     )
-    return await asyncio.to_thread(lambda: [LedgerEntry(**row) for row in rows])
+    return chosen.page([LedgerEntry(**row) for row in rows], lambda entry: entry.id)
 
 
 @operation("ledger balances", "GET /ledger/balances", Role.FINANCE, example="--month 2026-11")

@@ -70,7 +70,7 @@ async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
                    i.issued_at, i.due_on, i.amount, i.owed, i.currency, i.state,
                    coalesce(i.reason, i.payment_objection) as reason,
                    i.parties->'seller' as seller, i.parties->'buyer' as buyer
-            from invoices i join peers p on p.id = i.peer_id where {condition} order by i.id desc""",
+            from invoices i join peers p on p.id = i.peer_id where {condition}""",
         *values,
     )
 

@@ -17,10 +17,8 @@ from csms.errors import Failure, Invalid
 
 
 def remote_command(words: str, spec: CommandSpec) -> click.Command:
-    extra, to_chargers = (
-        (EXTRAS | sites.EXTRAS | money.EXTRAS).get(words),
-        spec["path"].startswith("/charger-commands/"),
-    )
+    extra = (EXTRAS | sites.EXTRAS | money.EXTRAS).get(words)
+    to_chargers = spec["path"].startswith("/charger-commands/")
     options = [*(extra.options() if extra else []), json_option()]
     if spec["lists"] and not to_chargers:
         options.append(click.Option(["--csv"], is_flag=True, help="Print CSV that is safe to open in a spreadsheet."))

@@ -1,8 +1,9 @@
 """What charging sessions cost, from what is stored about them."""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC
 from decimal import Decimal
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -25,6 +26,8 @@ FREE_SQL = "coalesce(s.token_status = 'accepted' and num_nonnulls(s.token_id, s.
 COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priority, s.corrected_wh, {SO_FAR_SQL},
                {FREE_SQL} as free, (select reverse_charge from peers where id = s.peer_id)"""
 
+_AT_A_TIME = 50
+
 
 class Priced(NamedTuple):
     tariff: Tariff
@@ -34,23 +37,18 @@ class Priced(NamedTuple):
 async def costs(db: Db, sessions: Sequence[Row]) -> dict[int, Priced | Unpriced]:
     """By id. One that is running is priced up to its latest reading. One that is free is left out."""
     versions = await load_versions(db, (session["tariff_version_id"] for session in sessions))
-    untaxed: dict[int, Tariff] = {}
+    untaxed = {s["tariff_version_id"] for s in sessions if s["reverse_charge"]} & versions.keys()
+    tariffs = {(key, False): tariff for key, tariff in versions.items()}
+    tariffs |= {(key, True): versions[key].without_vat() for key in untaxed}
+    timed = {key for key, tariff in versions.items() if not tariff.is_plain}
     found: dict[int, Priced | Unpriced] = {}
-    for session in sessions:
-        if session["free"]:
-            continue
-        if (tariff := versions.get(key := session["tariff_version_id"])) is None:
-            found[session["id"]] = Unpriced("it has no tariff")
-            continue
-        if session["reverse_charge"]:
-            tariff = untaxed[key] = untaxed.get(key) or tariff.without_vat()
-        try:
-            charges = price(tariff, await _usage(db, session, tariff))
-            found[session["id"]] = Priced(tariff, cost_of(charges, tariff.currency))
-        except Unpriced as unpriced:
-            found[session["id"]] = unpriced
-        except ValidationError:
-            found[session["id"]] = Unpriced("its amount is too large for a bill")
+    for first in range(0, len(sessions), _AT_A_TIME):
+        some = [session for session in sessions[first : first + _AT_A_TIME] if not session["free"]]
+        courses = await _courses(db, [session["id"] for session in some if session["tariff_version_id"] in timed])
+        for session in some:
+            tariff = tariffs.get((session["tariff_version_id"], bool(session["reverse_charge"])))
+            found[session["id"]] = _priced(session, tariff, courses.get(session["id"]))
+            await asyncio.sleep(0)  # chargers are served meanwhile
     return found
 
 
@@ -73,42 +71,55 @@ async def spent_by_driver(db: Db, driver_ids: Sequence[int]) -> dict[tuple[int, 
     return spent
 
 
-async def _usage(db: Db, session: Row, tariff: Tariff) -> Usage:
-    start, energy = micros(session["started_at"]), int(so_far(session).energy_wh * WH)
-    if tariff.is_plain:
-        return Usage(start, UTC, [Period("charging", 0, energy)], session["first_priority"])
-    ((zone, volts, last_at, pauses, readings),) = await db.fetch(
-        """select site.timezone, site.voltage, (select max(at) from readings where session_id = s.id),
-                  array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at),
+async def _courses(db: Db, session_ids: list[int]) -> dict[int, Row]:
+    """How each went, for a tariff that asks for more than its energy."""
+    if not session_ids:
+        return {}
+    rows = await db.fetch(
+        """select s.id, site.timezone, site.voltage, last.at as last_at,
+                  array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at) pauses,
                   array(select (at, energy_wh, power_w, amps_l1, amps_l2, amps_l3) from readings
                         where session_id = s.id and energy_wh is not null and s.corrected_wh is null
-                        order by at, energy_wh)
-           from sessions s left join sites site on site.id = s.site_id where s.id = $1""",
-        session["id"],
+                        order by at, energy_wh) as readings,
+                  array(select (starts_at, ends_at, per_kwh) from hourly_prices
+                        where tariff_id = v.tariff_id and v.ocpi ? 'hourly_prices'
+                          and starts_at between s.started_at - interval '1 hour' and greatest(last.at, s.started_at)
+                        order by starts_at) as hourly
+           from sessions s join tariff_versions v on v.id = s.tariff_version_id
+           left join sites site on site.id = s.site_id, lateral (
+               select coalesce(s.ended_at, (select max(at) from readings where session_id = s.id), s.started_at)
+           ) last (at) where s.id = any($1)""",
+        session_ids,
     )
-    ended_at: datetime = session["ended_at"] or last_at or session["started_at"]
+    return {row["id"]: row for row in rows}
+
+
+def _priced(session: Row, tariff: Tariff | None, course: Row | None) -> Priced | Unpriced:
+    if tariff is None:
+        return Unpriced("it has no tariff")
+    try:
+        return Priced(tariff, cost_of(price(tariff, _usage(session, course)), tariff.currency))
+    except Unpriced as unpriced:
+        return unpriced
+    except ValidationError:
+        return Unpriced("its amount is too large for a bill")
+
+
+def _usage(session: Row, course: Row | None) -> Usage:
+    start, energy = micros(session["started_at"]), int(so_far(session).energy_wh * WH)
+    if course is None:
+        return Usage(start, UTC, [Period("charging", 0, energy)], session["first_priority"])
+    end = micros(course["last_at"])
     samples = [
         Sample(micros(at), round(wh * WH), watts and watts / 1000, sum(filter(None, amps)))
-        for at, wh, watts, *amps in readings
+        for at, wh, watts, *amps in course["readings"]
     ]
     first = None if session["meter_start_wh"] is None else int(session["meter_start_wh"] * WH)
-    paused = [(micros(began), micros(ended or ended_at)) for began, ended in pauses]
+    paused = [(micros(began), micros(ended) if ended else end) for began, ended in course["pauses"]]
     return Usage(
         start,
-        ZoneInfo(zone) if zone else UTC,
-        periods((start, micros(ended_at)), energy, first, samples, paused, volts or 230),
+        ZoneInfo(course["timezone"]) if course["timezone"] else UTC,
+        periods((start, end), energy, first, samples, paused, course["voltage"] or 230),
         session["first_priority"],
-        await _hourly(db, session, ended_at) if tariff.hourly_prices else (),
+        [HourlyPrice(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
     )
-
-
-async def _hourly(db: Db, session: Row, ended_at: datetime) -> list[HourlyPrice]:
-    rows = await db.fetch(
-        """select starts_at, ends_at, per_kwh from hourly_prices
-           where tariff_id = (select tariff_id from tariff_versions where id = $1)
-             and starts_at between $2::timestamptz - interval '1 hour' and greatest($2, $3) order by starts_at""",
-        session["tariff_version_id"],
-        session["started_at"],
-        ended_at,
-    )
-    return [HourlyPrice(micros(start), micros(end), per_kwh) for start, end, per_kwh in rows]

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from csms.tariffs.usage import HOUR, KWH, WH, Period
+from csms.tariffs.usage import HOUR, KWH, SECOND, WH, Period
 
 # A full car still draws a little for its electronics. The least that one charges with is 6 A at 230 V.
 _IDLE_KW, _IDLE_AMPS, _SLOWEST_KW = 0.1, 1, 1.38
+# A car takes a moment to begin, and a charger's clock is not ours. A tariff's step would make much of such a moment.
+_SHORTEST_IDLING = 120 * SECOND
 
 
 class Sample(NamedTuple):
@@ -34,7 +36,17 @@ def periods(
     start, end = span[0], max(span)
     curve = _curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
     points = [*_without_coarse_steps([Sample(start, 0), *curve]), Sample(end, energy)]
-    return [period for pair in itertools.pairwise(points) for period in _between(*pair, pauses, volts)]
+    found = [period for pair in itertools.pairwise(points) for period in _between(*pair, pauses, volts)]
+    return [*_without_brief_idling(found)]
+
+
+def _without_brief_idling(found: list[Period]) -> Iterator[Period]:
+    runs = [[*run] for _, run in itertools.groupby(found, key=lambda period: period.activity)]
+    for place, run in enumerate(runs):
+        if run[0].activity == "parking" and sum(period.length for period in run) < _SHORTEST_IDLING:
+            beside = {other[0].activity for other in runs[max(0, place - 1) : place + 2]}
+            run = [period._replace(activity="paused" if "paused" in beside else "charging") for period in run]
+        yield from run
 
 
 def _curve(samples: Sequence[Sample], energy: int, first_register: int | None) -> list[Sample]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from csms.errors import BadFile
 from csms.money import to_places
 from csms.operations.csv_text import column_name, find_header
+from csms.operations.dates import has_day_first, with_iso_date
 from csms.operations.sheet import MOST_ROWS
 from csms.operations.upload import Upload
 from csms.tariffs.moments import read_time
@@ -42,6 +43,8 @@ def read_prices(file: Upload, zone: tzinfo, currency: str, *, per_mwh: bool) -> 
         raise BadFile(f"{file.name} has more than {MOST_ROWS:,} rows; split it")
     records = {number: dict(zip(columns, cells, strict=False)) for number, cells in cells_by_row.items()}
     comma_is_decimal = any(re.search(r",(\d\d?|\d{4,})\b|\b0,", r.get(price_column, "")) for r in records.values())
+    orders = {has_day_first(record.get(name, "")) for record in records.values() for name in starts} - {None}
+    day_first = orders.pop() if len(orders) == 1 else None
     found: dict[datetime, tuple[int, Decimal]] = {}
     previous = None
     for number, record in records.items():
@@ -51,7 +54,9 @@ def read_prices(file: Upload, zone: tzinfo, currency: str, *, per_mwh: bool) -> 
                 column = price_column
                 raise ValueError("a cell has no heading; put quotes round a price with a decimal comma")
             texts = [record.get(name, "") for name in starts]
-            previous = _start(texts[-1] if len(texts[-1]) > 11 else " ".join(texts), zone, previous, found)
+            if not (text := (texts[-1] if len(texts[-1]) > 11 else " ".join(texts)).strip()):
+                raise ValueError("is empty")
+            previous = _start(with_iso_date(text, day_first), zone, previous, found)
             column = price_column
             found[previous] = number, to_places(_price(record.get(column, ""), currency, comma_is_decimal) / divisor, 8)
         except ValueError as error:
@@ -68,8 +73,6 @@ def _is_data(cells: list[str], header: list[str]) -> bool:
 
 def _start(text: str, zone: tzinfo, previous: datetime | None, found: dict[datetime, tuple[int, Decimal]]) -> datetime:
     """Of the hour that comes twice in autumn, the rows' order tells which is meant."""
-    if not text.strip():
-        raise ValueError("is empty")
     local = read_time(text)
     if local.tzinfo:
         choices = [local.astimezone(UTC)]
@@ -85,11 +88,12 @@ def _start(text: str, zone: tzinfo, previous: datetime | None, found: dict[datet
 
 def _price(text: str, currency: str, comma_is_decimal: bool) -> Decimal:
     number = re.sub(rf"\s|{currency}|[€$£¥]", "", text).replace("−", "-")
-    if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", number) and not comma_is_decimal:
-        raise ValueError(f"{text} could be {number.replace(',', '')} or {number.replace(',', '.')}; write one of those")
+    if re.fullmatch(rf"-?[1-9]\d{{0,2}}[{'.' if comma_is_decimal else ','}]\d{{3}}", number):
+        whole, fraction = re.sub("[.,]", "", number), number.replace(",", ".") + "0"
+        raise ValueError(f"{text} could be {whole} or {fraction}; write one of those")
     if "," in number and "." in number:  # the first separates thousands
         number = number.replace(min(",", ".", key=number.index), "")
-    if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE]-\d\d?)?", number, re.ASCII):
+    if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?", number, re.ASCII):
         raise ValueError(f"{text[:50]} is not a price in {currency}" if text else "is empty")
     if abs(price := Decimal(number.replace(",", "."))) > _MOST_PER_KWH:
         raise ValueError(f"is over {_MOST_PER_KWH:,}")

@@ -126,12 +126,12 @@ async def test_all_books_agree_and_each_charging_session_is_billed_once(network,
 
     owed = collections.Counter()
     for name, host in providers.items():
-        standing = [b for b in await host.run("bill list", limit=1000) if b["session"] and not b["credits"]]
+        standing = [b for b in await host.run("bill list") if b["session"] and not b["credits"]]
         billed = [(b["session"], Decimal(b["gross"])) for b in standing if not b["credited_by"] and b["energy_wh"]]
         assert sorted(billed) == [(key, gross(name, wh)) for key, (_, _, wh) in truth[name].items() if wh]
         for home, token, wh in truth[name].values():
             owed[home, token, TERMS[name][0]] += gross(name, wh)
-        sent = [each["number"] for each in await host.run("invoice list", limit=1000) if each["direction"] == "sent"]
+        sent = [each["number"] for each in await host.run("invoice list") if each["direction"] == "sent"]
         assert sent[::-1] == [f"{name}-{n + 1:06}" for n in range(len(sent))]
     for (home, token, currency), amount in owed.items():
         account = await providers[home].run("driver show", name=token.replace("T", "Driver "))

@@ -25,7 +25,7 @@ class Stranger:
         if message == "authorize-req":
             reply |= {"authid": str(uuid.uuid4()), "expires": self.provider.clock.stamp(-15), "priority": "1"}
         if message == "bill-req":
-            reply |= {"bills": [bill for bill in self.bills if bill["billid"] in body["billids"]]}
+            reply |= {"bills": [bill for bill in self.bills if bill["billid"] in body.get("billids", [bill["billid"]])]}
         script = self.scripted[message].pop(0) if self.scripted.get(message) else {}
         return script if isinstance(script, web.Response) else web.json_response(reply | script)
 

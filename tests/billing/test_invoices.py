@@ -1,0 +1,117 @@
+import pytest
+
+from tests.support.money import CalendarClock, charge, page_text, picked
+from tests.support.provider import Refused
+from tests.support.waiting import until
+
+
+@pytest.fixture
+def clock():
+    return CalendarClock("2026-11-29T12:00")
+
+
+@pytest.fixture
+async def charger(alpha, beta, wire):
+    await alpha.run("provider set", timezone="UTC", legal_name="Alpha AS", address="Road 1, Town", vat_id="NO1")
+    await alpha.yard(per_kwh="0.25", timezone="UTC")
+    await beta.yard(2)
+    await alpha.pair(beta, legal_name="Beta GmbH", vat_id="DE2", payment_days=14)
+    return await wire()
+
+
+async def guest(charger, token, wh):
+    return await charge(charger, f"BETA*{token}", wh, charger.clock.stamp(60), charger.clock.stamp())
+
+
+async def standing(*providers):
+    """Each one's invoices, oldest first."""
+    return [picked((await each.run("invoice list"))[::-1], "amount", "owed", "state") for each in providers]
+
+
+async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charger, clock):
+    await alpha.run("peer set", id="BETA", invoicing="daily")
+    await guest(charger, "T0", 4000)
+    await guest(charger, "T1", 1000)
+    assert await alpha.run("invoice list") == []
+    clock.go_to("2026-11-30T00:06")
+    await until(lambda: standing(alpha, beta), [[("1.50", "1.50", "accepted")]] * 2)
+    page = await page_text(alpha, "/invoices/1/page")
+    for text in ("Invoice ALPHA-000001", "Alpha AS Road 1 Town VAT id NO1", "Beta GmbH VAT id DE2", "Due 2026-12-14"):
+        assert text in page
+    assert "20 % 1.25 0.25 1.50" in page
+
+    await alpha.run("peer set", id="BETA", invoicing="monthly", reverse_charge=True)
+    await beta.run("peer set", id="ALPHA", resale_vat="19")
+    clock.go_to("2026-11-30T12:00")
+    await guest(charger, "T0", 8000)
+    clock.go_to("2026-12-01T00:06")
+    await until(lambda: beta.column("invoice list", "amount"), ["2.00", "1.50"])
+    assert "Reverse charge" in await page_text(alpha, "/invoices/2/page")
+    lines = await beta.run("statement", month="2026-11")
+    assert picked(lines, "driver", "vat", "gross", "roaming") == [
+        ("Driver 0", "0.58", "3.58", "3.58"),
+        ("Driver 1", "0.05", "0.30", "0.30"),
+    ]
+    with pytest.raises(Refused, match="needs both VAT ids"):
+        await beta.run("peer set", id="ALPHA", reverse_charge=True)
+
+
+async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charger):
+    await alpha.run("peer set", id="BETA", invoicing="monthly")
+    await beta.run("token block", id="T1")
+    await guest(charger, "T0", 4000)
+    for session, wh in [(2, 2000), (3, 1000)]:
+        assert await guest(charger, "T1", wh) == "Blocked"
+        await alpha.run("session approve", id=session)
+    await alpha.run("invoice issue", peer="BETA")
+    await until(lambda: standing(alpha, beta), [[("2.10", "2.10", "disputed")], [("2.10", "1.20", "disputed")]])
+    await beta.run("invoice pay", id=1, reference="first", amount="1.00")
+    await beta.run("invoice pay", id=1, reference="second")
+    await until(lambda: standing(alpha), [[("2.10", "0.90", "disputed")]])
+    found = await beta.run("peer reconcile", id="ALPHA")
+    assert picked(found, "kind", "ours", "theirs") == [("disputed", None, "0.60"), ("disputed", None, "0.30")]
+
+    await beta.run("invoice accept", id=1, bill=[found[0]["billid"]])
+    await alpha.run("invoice credit", id=1, bill=[found[1]["billid"]])
+    await until(lambda: beta.column("invoice list", "state"), ["credited", "accepted"])
+    await alpha.run("invoice resend", id=1)
+    await until(lambda: standing(alpha, beta), [[("2.10", "0.60", "accepted"), ("-0.30", "0.00", "credited")]] * 2)
+    assert await beta.run("peer reconcile", id="ALPHA") == []
+    assert picked(await beta.run("statement"), "driver", "gross") == [("Driver 0", "1.20"), ("Driver 1", "0.60")]
+    assert "Corrects Invoice ALPHA-000001" in await page_text(alpha, "/invoices/2/page")
+
+
+async def test_a_write_off_a_late_payment_and_a_refund(alpha, beta, charger):
+    await guest(charger, "T0", 4000)
+    await until(lambda: standing(alpha), [[("1.20", "1.20", "accepted")]])
+    assert (await alpha.run("invoice write-off", id=1, reason="insolvent"))["state"] == "written-off"
+    assert await alpha.column("peer balance", "receivable", id="BETA") == ["0.00"]
+    await beta.run("invoice pay", id=1, reference="after all")
+    await until(lambda: standing(alpha, beta), [[("1.20", "0.00", "paid")]] * 2)
+    await alpha.run("session correct", id=1, kwh=1)
+    after = [("1.20", "-1.20", "credited"), ("-1.20", "0.00", "credited"), ("0.30", "0.30", "accepted")]
+    await until(lambda: standing(alpha, beta), [after] * 2)
+    for invoice in (1, 3):
+        await beta.run("invoice pay", id=invoice, reference="set off")
+    await until(lambda: alpha.run("invoice list", unsettled=True), [])
+    balances = {row["account"]: row["balance"] for row in await alpha.run("ledger balances")}
+    assert {name: each for name, each in balances.items() if each != "0.00"} == {
+        "bank": "0.30",
+        "revenue": "-0.25",
+        "vat-charged": "-0.05",
+    }
+    assert await beta.column("statement", "owes") == ["0.30"]
+
+
+async def test_reconciling_lists_each_kind_of_difference(alpha, gamma):
+    await alpha.yard()
+    changed, gone, _ = [await gamma.bill(billid) for billid in ("b1", "b2", "b3")]
+    await gamma.invoice("i1", ["b1", "b2"], "2.40")
+    await gamma.bill("free", amount="0.00", amount_excl_vat="0.00")
+    changed["amount"] = "1.21"
+    gamma.bills.remove(gone)
+    assert picked(await alpha.run("peer reconcile", id="GAMMA"), "billid", "kind", "ours", "theirs") == [
+        ("b1", "changed", "1.20", "1.21"),
+        ("b2", "unknown-to-peer", "1.20", None),
+        ("b3", "not-invoiced", None, "1.20"),
+    ]
