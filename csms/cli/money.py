@@ -41,7 +41,7 @@ def _close(spec: CommandSpec, fields: Record, values: Record) -> Any:
 
 
 def _invoice(invoice: Record) -> str:
-    parties = {side: ", ".join(filter(None, (invoice[side] or {}).values())) or None for side in ("seller", "buyer")}
+    parties = {side: (invoice[side] or {}).get("legal_name") for side in ("seller", "buyer")}
     return render(invoice | parties | {"bills": [{n: bill[n] for n in _BILL_COLUMNS} for bill in invoice["bills"]]})
 
 

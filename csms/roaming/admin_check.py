@@ -122,6 +122,8 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
                    (select count(*) from invoices where peer_id = p.id and owed > 0 and due_on < $3) as overdue,
                    array(select name from sites s where {assigned_sql("s.id", "$2")} is null
                             and {assigned_sql("p.id", "$2", "peer_id")} is null order by 1) as untariffed,
+                   p.resale_vat is null and exists (select from bills where peer_id = p.id and direction = 'received'
+                                                       and document->'reverse_charge' = 'true') as untaxed,
                    (select legal_name is null from installation) as we_lack_name, p.legal_name is null as it_lacks_name
             from peers p where p.id = $1""",
         peer.id,
@@ -133,6 +135,7 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
         "disputed": f"Invoices in dispute: {row['disputed']}. See: csms invoice list --unsettled",
         "overdue": f"Invoices overdue: {row['overdue']}. See: csms invoice list --unsettled",
         "untariffed": f"Its drivers are not billed at sites without a tariff: {', '.join(row['untariffed'][:10])}.",
+        "untaxed": "It bills under reverse charge, so our drivers pay no VAT. See: csms peer set --resale-vat",
         "we_lack_name": "Our invoices lack our legal name. See: csms provider set",
         "it_lacks_name": f"Our invoices lack its legal name. See: csms peer set {peer.provider_id} --legal-name",
     }

@@ -1,5 +1,6 @@
 """The price and the running cost, for chargers that can show them. OCPP 1.6 has no way to."""
 
+import time
 from decimal import Decimal
 
 from csms import logs
@@ -19,6 +20,8 @@ from csms.tasks import Routine, Tasks
 
 _MESSAGE_ID, _LONGEST_MESSAGE = 8000, 512
 _SESSIONS_AT_A_TIME = 200
+# Pricing by the time goes through every reading. A large fleet is told less often, so it takes a twentieth of our time.
+_REST_TO_WORK = 19
 
 
 async def prices_for(services: Services, charger_id: int, accepted: Decision) -> str | None:
@@ -94,10 +97,12 @@ class Displays:
         wanted = [session_id for session_id, charger_id in running if (charger_id, ShowCost) not in self._refused]
         self._costs = {key: self._costs[key] for key in wanted if key in self._costs}
         for first in range(0, len(wanted), _SESSIONS_AT_A_TIME):
+            began = time.monotonic()
             for s, cost in await costs_where(self._pool, "s.id = any($1)", wanted[first : first + _SESSIONS_AT_A_TIME]):
                 if cost.gross != self._costs.get(s["id"], 0):
                     self._costs[s["id"]] = cost.gross
                     self._send(s["charger_id"], ShowCost(s["transaction_id"], cost.gross))
+            await self._services.clock.sleep(_REST_TO_WORK * (time.monotonic() - began))
 
     def _send(self, charger_id: int, command: Command) -> None:
         async def tell() -> None:

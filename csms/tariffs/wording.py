@@ -22,11 +22,15 @@ def describe(tariff: Tariff) -> str:
         vat = max(component.vat or Decimal(0) for component in tariff.components)
         return amount(price.excl_vat, vat) if price.incl_vat is None else amount(price.incl_vat, None)
 
-    parts = []
+    parts, restricted = [], set()
     for element in tariff.elements:
         for component in element.price_components:
             hourly = ["plus the hour's price"] if component.type == "ENERGY" and tariff.hourly_prices else []
             conditions = _conditions(element.restrictions) if element.restrictions else []
+            if conditions:
+                restricted.add(component.type)
+            elif component.type in restricted:
+                conditions = ["otherwise"]
             parts.append(" ".join([amount(component.price, component.vat), _PER[component.type], *hourly, *conditions]))
     for each in tariff.priority_surcharges or ():
         parts.append(f"{amount(each.price, each.vat)} more a kWh with priority {each.level or ''}".rstrip())

@@ -151,7 +151,7 @@ def test_a_tariff_in_words():
     )
     assert describe(tariff).split("; ") == [
         "0.24 EUR a kWh 22:00-06:00",
-        "0.36 EUR a kWh",
+        "0.36 EUR a kWh otherwise",
         "1.20 EUR to start",
         "2.40 EUR an hour idle after 45 min",
     ]
