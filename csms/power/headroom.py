@@ -13,7 +13,7 @@ from csms.power.wiring import Line
 class Headroom:
     def __init__(self, capacity: Mapping[Line, Schedule]) -> None:
         # Kept as the change at each instant, so that adding a load costs the same however many others there are.
-        self._changes: dict[Line, dict[datetime, float]] = {line: {} for line in capacity}
+        self._changes: dict[Line, dict[datetime, float]] = {line: {ALREADY: 0} for line in capacity}
         for line, schedule in capacity.items():
             self.give([line], schedule)
 
@@ -31,18 +31,26 @@ class Headroom:
 
     def free(self, lines: Iterable[Line]) -> Schedule:
         """What a load on all these lines could add. It is negative where one is overloaded."""
-        return lowest(*map(self._on, lines))
+        return lowest(*(_added_up(self._changes[line]) for line in lines))
 
     def least(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[Line, float]:
         """What is free on each line throughout a time."""
-        return {line: trough(self._on(line), start, end) for line in self._changes}
+        return {line: _least(changes, start, end) for line, changes in self._changes.items()}
 
     def copy(self) -> Self:
         twin = type(self)({})
         twin._changes = {line: dict(changes) for line, changes in self._changes.items()}
         return twin
 
-    def _on(self, line: Line) -> Schedule:
-        starts, changes = zip(*sorted(({ALREADY: 0.0} | self._changes[line]).items()), strict=True)
-        totals = (round(total, 6) for total in itertools.accumulate(changes))  # tenths do not add up exactly
-        return joined(map(Period, starts, totals))
+
+def _added_up(changes: dict[datetime, float]) -> Schedule:
+    starts, steps = zip(*sorted(changes.items()), strict=True)
+    return joined(map(Period, starts, map(_exact, itertools.accumulate(steps))))
+
+
+def _least(changes: dict[datetime, float], start: datetime, end: datetime | None) -> float:
+    return _exact(changes[ALREADY]) if len(changes) == 1 else trough(_added_up(changes), start, end)
+
+
+def _exact(amps: float) -> float:
+    return round(amps, 6)  # tenths do not add up exactly

@@ -40,14 +40,18 @@ class Order(NamedTuple):
                 self.limit.doubts[0] = constant(outlet.facts.max_amps)
         elif outcome is Outcome.ACCEPTED:
             charger.learn(took_transaction_profile=True)
-        elif self._wants_only_defaults() and charger.learn(steer_by="default") and outlet.transaction is self.limit:
-            outlet.transaction = None
+        elif self.limit.refusals and not charger.habits.took_transaction_profile:
+            self._try_the_default_instead()
 
-    def _wants_only_defaults(self) -> bool:
-        default, limit = self.outlet.default, self.limit
-        if self.outlet.charger.habits.took_transaction_profile or limit.refusals < _REFUSALS_OF_A_PURPOSE:
-            return False
-        return default.delivered and not default.failing and limit.doubts.keys() <= {0}
+    def _try_the_default_instead(self) -> None:
+        """Only if it takes a default between two refusals. Otherwise it may just be refusing everything for a while."""
+        outlet, default, refusals = self.outlet, self.outlet.default, self.limit.refusals
+        if refusals == _REFUSALS_OF_A_PURPOSE - 1:
+            default.delivered = False
+        elif refusals >= _REFUSALS_OF_A_PURPOSE and default.delivered and not default.failing:
+            is_gone = self.limit.doubts.keys() <= {0} and outlet.transaction is self.limit
+            if is_gone and outlet.charger.learn(steer_by="default"):
+                outlet.transaction = None
 
 
 class Guard:

@@ -1,0 +1,81 @@
+"""What must never happen, judged from the cars alone."""
+
+from collections import defaultdict
+
+# A building's load may rise at any time, and a charger that we cannot reach falls to its safe share within this.
+_FALL_SECONDS = 7 * 60
+
+
+class Judge:
+    def __init__(self, site, stations, clock):
+        self._site, self._stations, self._clock = site, stations, clock
+        self._bays = [bay for station in stations for bay in station.bays]
+        self._circuits = {circuit.id: circuit for circuit in site.circuits}
+        self._earlier_loads = []  # until which tick, and the amps
+        self.building_amps, self.findings = 0, []
+
+    def building_draws(self, amps):
+        self._earlier_loads.append((self._clock.tick(), self.building_amps))
+        self.building_amps = amps
+
+    def drawn(self):
+        return self._totals((bay, bay.phases, bay.amps) for bay in self._bays if bay.amps)
+
+    def look_for_overloads(self):
+        recent = [amps for until, amps in self._earlier_loads if until > self._clock.tick() - _FALL_SECONDS]
+        for (key, phase), amps in self.drawn().items():
+            room = max(0, self._room(key, phase, min([self.building_amps, *recent])))
+            if amps > room + 1e-3 and not self.findings:
+                self._find(f"cars draw {amps:g} A on L{phase} of circuit {key}, which has {room:g} A for them")
+
+    def look_for_waiting_cars(self):
+        """A car counts with all that it is offered, since it may take that at any moment."""
+        held = self._totals(load for bay in self._bays for load in _held(bay))
+        for station in self._stations:
+            for bay in station.bays:
+                if bay.wanted_amps and not bay.offer() and not self._is_rationed(station):
+                    lines = [(key, phase) for key in bay.path for phase in _possible_phases(bay)]
+                    free = min(self._room(*line, self.building_amps + 1, ahead=True) - held[line] for line in lines)
+                    if free >= _least_amps(station, bay):
+                        self._find(f"the car on EVSE {bay.facts.id} waits while {free:g} A are free for it")
+
+    def _is_rationed(self, station):
+        """It cannot fall on time by itself, so it gets only what is safe for ever."""
+        changes = self._site.offline_sharing or any(c.meter or c.weekly for c in self._site.circuits)
+        return changes and abs(station.skew_seconds) > 59
+
+    def _room(self, key, phase, building_amps, *, ahead=False):
+        circuit, now = self._circuits[key], self._clock.now()
+        weekly = [amps for window, amps in circuit.weekly if ahead or window.covers(now)]
+        return min([circuit.limit_amps[phase - 1], *weekly]) - (
+            building_amps if circuit.meter else circuit.reserve_amps
+        )
+
+    def _totals(self, loads):
+        totals = defaultdict(float)
+        for bay, phases, amps in loads:
+            for key in bay.path:
+                for phase in phases:
+                    totals[key, phase] += amps
+        return totals
+
+    def _find(self, text):
+        self.findings.append(f"at {self._clock.tick():.2f} s, {text}")
+
+
+def _possible_phases(bay):
+    return bay.wired_phases if bay.facts.phases_known else (1, 2, 3)
+
+
+def _held(bay):
+    """The next car starts under the default, on any of the phases."""
+    default = bay.offer(bay.default) if bay.default else bay.facts.max_amps
+    for phase in _possible_phases(bay):
+        may_use = bay.car and (phase in bay.phases or not bay.amps or not bay.facts.phases_known)
+        yield bay, [phase], max(default, bay.offer() if may_use else 0)
+
+
+def _least_amps(station, bay):
+    if station.facts.control == "on-off":
+        return bay.facts.max_amps
+    return 6 * len(bay.facts.phases) if station.only_watts else 6  # a car may put all the watts on one phase

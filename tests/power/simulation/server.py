@@ -1,0 +1,58 @@
+"""The real controller, over a database in memory that can be slow, fail, or commit without saying so."""
+
+import asyncio
+from dataclasses import replace
+
+from csms.power.controller import Controller
+
+
+class DatabaseAway(Exception):
+    pass
+
+
+class Server:
+    def __init__(self, services, site, stations):
+        self._services, self._site, self._stations = services, site, stations
+        self.controller, self._lease, self._limits = None, 0, {}
+        self.fault = None  # slow, away, full or unsure
+
+    def start(self):
+        if self.controller is None:
+            self._lease += 1
+            self.controller = Controller(self._services, self, 1, self._lease)
+
+    async def die(self):
+        if controller := self.controller:
+            self.controller = None
+            await controller.close()
+            for station in self._stations:
+                station.disconnect()
+
+    async def load(self):
+        evses = [
+            replace(bay.facts, charger=station.facts, session=session)
+            for station in self._stations
+            for bay, session in zip(station.bays, station.sessions, strict=True)
+        ]
+        await self._travel()
+        return replace(self._site, evses=evses)
+
+    async def load_limits(self, evse_ids):
+        return [limit for limit in self._limits.values() if limit.evse_id in evse_ids]
+
+    async def commit(self, limits, adopted, learnt):
+        await self._travel()
+        if self.fault == "full":
+            raise DatabaseAway
+        self._limits |= {limit[:2]: limit for limit in limits}
+        for key in adopted:
+            self._stations[key].facts = replace(self._stations[key].facts, adopted=True)
+        for key, _, habits in learnt:
+            self._stations[key].facts = replace(self._stations[key].facts, learnt=habits)
+        if self.fault == "unsure":
+            raise DatabaseAway
+
+    async def _travel(self):
+        if self.fault == "away":
+            raise DatabaseAway
+        await asyncio.sleep(4 if self.fault == "slow" else 0.01)

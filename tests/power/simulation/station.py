@@ -1,0 +1,119 @@
+"""A charger, with the gateway's real queue of calls before it."""
+
+import itertools
+import json
+from dataclasses import replace
+from datetime import timedelta
+
+from csms.fleet.commands import ClearLimits, ReadAbilities, ReadSchedule, SetLimit
+from csms.fleet.dispatch import COMMANDS, Answer, Outcome
+from csms.fleet.signals import CHARGER_CHANGED
+from csms.gateway.calls import Calls
+from csms.sessions.readings import MEASURED
+from tests.power.simulation.bays import Profile
+from tests.power.simulation.virtual_time import START
+
+_ACCEPTED, _REFUSED = Answer(Outcome.ACCEPTED), Answer(Outcome.REFUSED, "answered with Rejected")
+
+
+class Station:
+    def __init__(self, facts, bays, services, random, *, skew_seconds, only_watts, shows_schedule, forgets):
+        self.facts, self.bays = facts, bays  # the facts are as the database has them
+        self.sessions = [None] * len(bays)  # and so are these
+        self._bus, self._clock, self._random = services.bus, services.clock, random
+        self.skew_seconds, self.only_watts = skew_seconds, only_watts
+        self._shows_schedule, self._forgets = shows_schedule, forgets
+        self.fault = None  # refuses, deaf (it drops calls), mute (it obeys in silence) or slow
+        self._must_boot = True
+        self._calls, self._stop_serving, self._newest = None, None, {}
+        self._commands, self._numbers = {}, itertools.count()
+
+    def connect(self):
+        if self._calls is None:
+            self._calls, self._newest = Calls(self._transmit, self._clock), {}
+            self._calls.set_open(is_open=True)
+            self._stop_serving = self._bus.serve(COMMANDS, self._carry_out, key=self.facts.id)
+            connections, boots = self.facts.connections + 1, self.facts.boots + self._must_boot
+            self.facts = replace(self.facts, powered=True, online=True, connections=connections, boots=boots)
+            self._must_boot = False
+            self.report()
+
+    def disconnect(self):
+        if calls := self._calls:
+            self._calls, self.facts = None, replace(self.facts, online=False)
+            calls.close()
+            self._stop_serving()
+            self._bus.publish(CHARGER_CHANGED, None, key=self.facts.id)
+
+    def reboot(self):
+        self.disconnect()
+        self._must_boot, self._commands = True, {}
+        for bay in self.bays:
+            bay.default = None if self._forgets else bay.default
+            bay.plug(None)
+
+    def report(self):
+        if self._calls:
+            self.sessions = [bay.car and bay.car.session for bay in self.bays]
+            self._bus.publish(CHARGER_CHANGED, None, key=self.facts.id)
+
+    def send_readings(self):
+        for bay in self.bays:
+            if self._calls and bay.car:
+                self._bus.publish(MEASURED, (bay.facts.number, bay.reading(self._own_time())), key=self.facts.id)
+
+    async def _carry_out(self, order):
+        command, slot, number = order.command, None, next(self._numbers)
+        if isinstance(command, SetLimit):
+            slot = command.evse_number, command.transaction_id is None
+            if command.sequence < self._newest.get(slot, command.sequence):
+                return Answer(Outcome.NOT_SENT, "has a newer order")
+            self._newest[slot] = command.sequence
+        self._commands[number], urgent = command, bool(slot and command.lowers)
+        return await self._calls.call("Command", {"number": number}, order.deadline, urgent=urgent, slot=slot)
+
+    def _transmit(self, frame):
+        _, frame_id, _, payload = json.loads(frame)
+        self._clock.loop.call_later(0.1, self._receive, self._calls, frame_id, payload["number"])
+        return True
+
+    def _receive(self, calls, frame_id, number):
+        if (command := self._commands.pop(number, None)) is None or self.fault == "deaf":
+            return
+        answer = _REFUSED if self.fault == "refuses" else self._obey(command)
+        if self.fault != "mute":
+            seconds = self._random.uniform(2, 14) if self.fault == "slow" else 0.1
+            self._clock.loop.call_later(seconds, lambda: calls.awaited_action(frame_id) and calls.finish(answer))
+
+    def _obey(self, command):
+        match command:
+            case SetLimit():
+                return self._install(command, self.bays[command.evse_number - 1])
+            case ClearLimits():
+                for bay in self.bays:
+                    bay.default = bay.limit = None
+                    bay.changed()
+                return _ACCEPTED
+            case ReadAbilities():
+                return Answer(Outcome.ACCEPTED, payload={"only_watts": self.only_watts, "most_periods": 24})
+            case ReadSchedule(number, _) if self._shows_schedule:
+                periods = [{"after_seconds": 0, "limit": self.bays[number - 1].offer()}]
+                schedule = {"start": self._own_time().isoformat(), "unit": "A", "periods": periods}
+                return Answer(Outcome.ACCEPTED, payload=schedule)
+        return _REFUSED
+
+    def _install(self, command, bay):
+        assert all(amps == 0 or 6 <= amps <= bay.facts.max_amps for _, amps in command.schedule), command
+        if command.transaction_id not in (None, bay.car and bay.car.session.transaction_id):
+            return _REFUSED
+        if (self.only_watts or bay.facts.is_dc) and not command.watts:
+            return _REFUSED
+        starts = [(period.start - START).total_seconds() - self.skew_seconds for period in command.schedule]
+        limits = command.watts or [period.amps for period in command.schedule]
+        profile = Profile([*zip(starts, limits, strict=True)], bool(command.watts))
+        setattr(bay, "limit" if command.transaction_id else "default", profile)
+        bay.changed()
+        return _ACCEPTED
+
+    def _own_time(self):
+        return self._clock.now() + timedelta(seconds=self.skew_seconds)
