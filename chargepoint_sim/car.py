@@ -14,7 +14,9 @@ class Car:
     phases: int = 3
     follow_seconds: float = 3
     dc_kw: float = 150
+    sleeps: bool = False  # once it is paused
     on_dc: bool = field(default=False, init=False)  # then `amps` is what the charger takes from a three-phase supply
+    _asleep: bool = field(default=False, init=False)
     _following: float = field(default=0, init=False)
     _coming: list[tuple[float, float]] = field(default_factory=list, init=False)  # from when, and the amps
     _offered: float = field(default=0, init=False)
@@ -25,9 +27,13 @@ class Car:
         return self.soc_percent >= 100
 
     @property
+    def is_idle(self) -> bool:
+        return self.is_full or self._asleep
+
+    @property
     def amps(self) -> float:
         most = self.dc_kw * 1000 / (3 * VOLTS) if self.on_dc else self.max_amps
-        return 0 if self.is_full or self._following < LEAST_AMPS else min(self._following, most)
+        return 0 if self.is_idle or self._following < LEAST_AMPS else min(self._following, most)
 
     @property
     def phases_used(self) -> int:
@@ -48,6 +54,7 @@ class Car:
         while self._coming and self._coming[0][0] <= time:
             due, amps = self._coming.pop(0)
             taken += self._charge_until(due)
+            self._asleep |= self.sleeps and self._following > 0 and not amps
             self._following = amps
         return taken + self._charge_until(time)
 

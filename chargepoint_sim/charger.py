@@ -35,6 +35,7 @@ class Charger:
         self.id = unquote(urlsplit(url).path.rstrip("/").rpartition("/")[2])
         self.hardware, self.identity, self._faults = hardware or Hardware(), identity, faults
         self.hardware.settings["meter_seconds"] = f"{meter_seconds:g}"
+        self.hardware.suffer(faults)
         self.uplink = Uplink(url, version, self, faults, retry_seconds)
         self.errands = Errands(self, self.uplink)
         self._tasks: set[asyncio.Task[object]] = set()
@@ -60,6 +61,7 @@ class Charger:
         """The word on the token. With none, the car waits for a remote start; an empty one starts without a card."""
         connector = self.connector(number)
         connector.car, car.on_dc = car, connector.is_dc
+        car.sleeps |= "car-sleeps" in self._faults
         await self._report_status(connector)
         if token is None:
             return None
@@ -67,7 +69,7 @@ class Charger:
             return "Unavailable"
         status = await self.uplink.ask(lambda link: link.authorize(token)) if token else "Accepted"
         if status is None:
-            status = "Accepted" if token.upper() in self.hardware.local_list | self.hardware.cache else "Invalid"
+            status = "Accepted" if self.hardware.knows_offline(token) else "Invalid"
         elif status == "Accepted":
             self.hardware.cache.add(token.upper())
         return await self._begin(connector, token, None) if status == "Accepted" else status
@@ -94,6 +96,8 @@ class Charger:
             await asyncio.sleep(0.1)
         for connector in self.hardware.chosen(None):
             await self._end(connector, "Reboot")
+        if "forgets-profiles" in self._faults:
+            self.hardware.profiles.clear()
         self.uplink.must_boot = True
         self.uplink.cut()
 

@@ -1,10 +1,11 @@
 """One outlet: a meter, and perhaps a car."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from chargepoint_sim.car import LEAST_AMPS, Car
+from chargepoint_sim.limit_faults import as_obeyed
 from chargepoint_sim.profiles import Profiles
 
 
@@ -43,6 +44,8 @@ class Connector:
     transaction: Transaction | None = None
     reservation: Reservation | None = None
     shown_cost: float | None = None
+    faults: Collection[str] = ()
+    surging: bool = False
 
     @property
     def metered_wh(self) -> int:
@@ -56,6 +59,7 @@ class Connector:
         amps = self.profiles.limit(
             self.number, self.clock(), self.transaction.started, self.car.phases_used, self.max_amps
         )
+        amps = self.max_amps if self.surging else as_obeyed(amps, self.max_amps, self.faults)
         return amps if amps >= LEAST_AMPS else 0
 
     @property
@@ -67,7 +71,7 @@ class Connector:
     def status(self) -> str:
         """In the words of 1.6, which has the most."""
         if self.transaction and self.car:
-            return "SuspendedEVSE" if not self.offered_amps else "SuspendedEV" if self.car.is_full else "Charging"
+            return "SuspendedEVSE" if not self.offered_amps else "SuspendedEV" if self.car.is_idle else "Charging"
         if not self.in_service:
             return "Unavailable"
         return "Preparing" if self.car else "Reserved" if self.reserved_for else "Available"
@@ -98,11 +102,15 @@ class Connector:
     def begin_transaction(self, token: str, remote_start_id: int | None) -> Transaction:
         self.update()
         self.transaction, self.reservation = Transaction(None, token, self.clock(), remote_start_id), None
+        if "default-skips-running" in self.faults:
+            for default in [p for p in self.profiles.held if (p.purpose, p.evse) == ("TxDefaultProfile", self.number)]:
+                fields = default.fields | {"charging_profile_purpose": "TxProfile"}
+                self.profiles.install(replace(default, id=-self.number, fields=fields))
         self.update()
         return self.transaction
 
     def end_transaction(self) -> None:
         self.update()
-        self.transaction = None
+        self.transaction, self.surging = None, False
         self.profiles.clear(evse=self.number, purpose="TxProfile")
         self.update()

@@ -2,15 +2,17 @@
 
 import random
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import UTC, datetime
 
 from chargepoint_sim.car import VOLTS
 from chargepoint_sim.connector import Connector, Reservation
+from chargepoint_sim.limit_faults import CLOCK_BEHIND_SECONDS, refuses
 from chargepoint_sim.profiles import Profile, Profiles
 
 LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME = 50, 8
 MEASURANDS = ("Energy.Active.Import.Register", "Power.Active.Import", "Current.Import", "SoC")
+_SWITCHES = ("list_enabled", "authorizes_offline")
 
 
 class Hardware:
@@ -31,10 +33,27 @@ class Hardware:
         }
         self.firmware = "1.0"
         self.settings = {"heartbeat_seconds": "300", "meter_seconds": "10", "measurands": ",".join(MEASURANDS)}
+        self.settings |= dict.fromkeys(_SWITCHES, "true")
+        self.faults: Collection[str] = ()
         self.local_list: set[str] = set()
         self.list_version = 0
         self.cache: set[str] = set()
         self.display: dict[int, str] = {}
+
+    def suffer(self, faults: Collection[str]) -> None:
+        self.faults, true_clock = faults, self.clock
+        if "clock-behind" in faults:
+            self.clock = lambda: true_clock() - CLOCK_BEHIND_SECONDS
+        for connector in self.connectors.values():
+            connector.faults, connector.clock = faults, self.clock
+
+    @property
+    def rate_units(self) -> str:
+        return "power" if "only-watts" in self.faults else "Current,Power"
+
+    def knows_offline(self, token: str) -> bool:
+        listed = self.local_list if self.settings["list_enabled"] == "true" else set()
+        return self.settings["authorizes_offline"] == "true" and token.upper() in listed | self.cache
 
     def timestamp(self) -> str:
         return datetime.fromtimestamp(self.clock(), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
@@ -47,14 +66,18 @@ class Hardware:
         return next((c for c in self.connectors.values() if c.transaction and c.transaction.id == transaction_id), None)
 
     def install(self, profile: Profile) -> bool:
-        if not self.chosen(profile.evse):
+        if not self.chosen(profile.evse) or refuses(profile, self.profiles.held, self.faults):
             return False
         if profile.purpose == "TxProfile":
             running = self.connectors[profile.evse].transaction if profile.evse else None
             if running is None or profile.fields.get("transaction_id", running.id) != running.id:
                 return False
+        paused = {c.number for c in self.connectors.values() if c.transaction and not c.offered_amps}
         self.profiles.install(profile)
         for connector in self.chosen(profile.evse):
+            connector.surging = (
+                "surges-on-resume" in self.faults and connector.number in paused and profile.limits[0] > 0
+            )
             connector.update()
         return True
 
@@ -64,9 +87,10 @@ class Hardware:
         return int(self.profiles.limit(number, self.clock(), started, 3, connector.max_amps))
 
     def configure(self, name: str, value: str) -> bool:
-        valid = (
-            set(value.split(",")) <= set(MEASURANDS) if name == "measurands" else value.isdecimal() and int(value) > 0
-        )
+        if name == "measurands":
+            valid = set(value.split(",")) <= set(MEASURANDS)
+        else:
+            valid = value in ("true", "false") if name in _SWITCHES else value.isdecimal() and int(value) > 0
         if valid:
             self.settings[name] = value
         return valid

@@ -29,10 +29,18 @@ class Profile:
     def stack_level(self) -> int:
         return int(self.fields["stack_level"])
 
+    @property
+    def schedule(self) -> dict[str, Any]:
+        given = self.fields["charging_schedule"]
+        return dict(given[0] if isinstance(given, list) else given)
+
+    @property
+    def limits(self) -> list[float]:
+        return [float(period.get("limit", 0)) for period in self.schedule["charging_schedule_period"]]
+
     def amps(self, time: float, transaction_start: float, phases: int) -> float | None:
         """None while it is not in force."""
-        fields, schedule = self.fields, self.fields["charging_schedule"]
-        schedule = schedule[0] if isinstance(schedule, list) else schedule
+        fields, schedule = self.fields, self.schedule
         if "valid_from" in fields and time < seconds_of(fields["valid_from"]):
             return None
         if "valid_to" in fields and time >= seconds_of(fields["valid_to"]):

@@ -15,6 +15,8 @@ _KEYS = {
     "MeterValueSampleInterval": "meter_seconds",
     "MeterValuesSampledData": "measurands",
     "AuthorizationKey": "password",
+    "LocalAuthListEnabled": "list_enabled",
+    "LocalAuthorizeOffline": "authorizes_offline",
 }
 
 
@@ -82,6 +84,7 @@ class Link16(Reports, Obedience):
             "NumberOfConnectors": len(self._hardware.connectors),
             "LocalAuthListMaxLength": LIST_ENTRIES,
             "SendLocalListMaxLength": LIST_ENTRIES_AT_A_TIME,
+            "ChargingScheduleAllowedChargingRateUnit": self._hardware.rate_units,
         }
         known |= {name: (str(value), True) for name, value in fixed.items()}
         found = [

@@ -12,6 +12,8 @@ _SETTINGS = {
     ("SampledDataCtrlr", "TxUpdatedInterval"): "meter_seconds",
     ("SampledDataCtrlr", "TxUpdatedMeasurands"): "measurands",
     ("SecurityCtrlr", "BasicAuthPassword"): "password",
+    ("LocalAuthListCtrlr", "Enabled"): "list_enabled",
+    ("AuthCtrlr", "LocalAuthorizeOffline"): "authorizes_offline",
 }
 _ENTRIES = "LocalAuthListCtrlr", "Entries"
 _ITEMS_IN_A_PART = 2
@@ -26,6 +28,7 @@ class DeviceModel(Link):
         return {address: settings[name] for address, name in _SETTINGS.items() if name in settings} | {
             _ENTRIES: str(len(self._hardware.local_list)),
             ("LocalAuthListCtrlr", "ItemsPerMessage"): str(LIST_ENTRIES_AT_A_TIME),
+            ("SmartChargingCtrlr", "RateUnit"): self._hardware.rate_units,
         }
 
     @on("GetVariables")

@@ -60,20 +60,21 @@ class LocalLists:
     async def _keep_in_step(self) -> None:
         returned, self._returned = self._returned, set()
         chargers = await self._services.pool.fetch(
-            f"""select c.id, c.ocpp_id, c.keeps_local_list or alone, k.site_id, u.list_wanted_digest, alone
+            f"""select c.id, c.ocpp_id, c.keeps_local_list or alone, k.site_id, u.list_wanted_digest, alone,
+                       u.offline_problem is not null and not alone
                 from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id,
                      lateral (select {_STANDS_ALONE} as alone) _
                 where c.online and (c.keeps_local_list or alone or u.list_wanted_digest is not null
                                     or u.offline_problem is not null)"""
         )
         digests = {site_id: _digest(await self._wanted(site_id)) for site_id in {row["site_id"] for row in chargers}}
-        for charger_id, ocpp_id, keeps, site_id, digest, alone in chargers:
+        for charger_id, ocpp_id, keeps, site_id, digest, alone, problem_is_moot in chargers:
             if charger_id in returned or not alone:
                 self._switched_on.discard(charger_id)
             switch_on = alone and charger_id not in self._switched_on
             if charger_id in self._under_way:
                 self._returned |= {charger_id} & returned
-            elif not keeps or charger_id in returned or digest != digests[site_id] or switch_on:
+            elif not keeps or charger_id in returned or digest != digests[site_id] or switch_on or problem_is_moot:
                 self._under_way.add(charger_id)
                 self._tasks.spawn_logged("sending a local list", self._sync_quietly(charger_id, ocpp_id, alone=alone))
         await asyncio.sleep(0.2)  # chargers return in crowds

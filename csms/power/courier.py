@@ -50,8 +50,14 @@ class Courier:
         outlet, schedule = order.outlet, order.sent.schedule
         usual, *others = outlet.charger.forms(is_dc=outlet.facts.is_dc)
         answer = await self._set(order, schedule, usual, voltage)
-        if answer.outcome is not Outcome.REFUSED or not order.limit.refusals:
+        if answer.outcome is not Outcome.REFUSED or not order.limit.failures:
             return answer
+        # Some validators test for tenths in binary, and so refuse one value but not the next.
+        lower = mapped(schedule, lambda amps: math.ceil(amps) - 1 if amps >= outlet.facts.min_amps + 1 else amps)
+        if "Violation" in answer.cause and lower != schedule:
+            other = await self._set(order, lower, usual, voltage)
+            if other.outcome is not Outcome.REFUSED:
+                return answer if other.outcome is Outcome.NOT_SENT else other
         for form in others:
             if (other := await self._set(order, schedule, form, voltage)).outcome is Outcome.ACCEPTED:
                 # Its refusals may have ended by themselves, and a form that is learnt stays.
@@ -63,11 +69,6 @@ class Courier:
                 return last if last.outcome is Outcome.ACCEPTED else Answer(Outcome.UNANSWERED, last.cause)
             if other.outcome is not Outcome.REFUSED:
                 return other if other.outcome is Outcome.UNANSWERED else answer
-        # Some validators test for tenths in binary, and so refuse one value but not the next.
-        lower = mapped(schedule, lambda amps: math.ceil(amps) - 1 if amps >= outlet.facts.min_amps + 1 else amps)
-        if "Violation" in answer.cause and lower != schedule:
-            other = await self._set(order, lower, usual, voltage)
-            return answer if other.outcome is Outcome.NOT_SENT else other
         return answer
 
     async def _set(self, order: Order, schedule: Schedule, form: Form, voltage: float) -> Answer:

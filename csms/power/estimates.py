@@ -14,13 +14,13 @@ def seconds_until_served(shares: Shares, waiting: set[int], turn_seconds: float)
     cars = [replace(car, amps=int(shares.amps[key])) for key, car in shares.cars.items() if not shares.is_resting(key)]
     leaves = {car.key: car.outlook.stay_hours(car.stayed_hours) for car in cars}
     first_change = min((turn_seconds - car.seconds_since_switch for car in cars if car.amps), default=0)
-    elapsed, seconds = 0.0, max(60.0, first_change)
+    elapsed, seconds = 0.0, max(60.0, first_change + 1)
     served: dict[int, float] = {}
     for _ in range(min(_MOST_TURNS, _MOST_CAR_TURNS // max(1, len(cars)))):
         cars = [_later(car, seconds) for car in cars]
         cars = [car for car in cars if car.key in waiting or _still_wants(car, leaves[car.key])]
         amps, _ = shares.allocate(cars, shares.limits)
-        elapsed, seconds = elapsed + seconds, turn_seconds
+        elapsed, seconds = elapsed + seconds, turn_seconds + 1
         served |= {key: elapsed for key in waiting - served.keys() if amps.get(key)}
         if len(served) == len(waiting):
             break

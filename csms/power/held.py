@@ -42,10 +42,10 @@ class HeldLimit:
     failing: bool = False
     cause: str = ""  # of its latest failure; it completes "the charger ..."
     refusals: int = 0  # in a row
+    failures: int = 0  # since it last took a limit above 0
     retry_tick: float = -math.inf
     falling_until: float = -math.inf
     _falling_from: float = 0.0
-    _failures: int = 0
 
     @classmethod
     def at_most(cls, schedule: Schedule, *, was_confirmed: bool = False) -> Self:
@@ -97,7 +97,7 @@ class HeldLimit:
 
     def reconnected(self) -> None:
         """Some firmware forgets its profiles, so they are sent again. They still count as they were."""
-        self.delivered, self.failing, self.retry_tick, self._failures = False, False, -math.inf, 0
+        self.delivered, self.failing, self.retry_tick, self.failures = False, False, -math.inf, 0
         self.awaited = None
 
     def _settle(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
@@ -105,12 +105,12 @@ class HeldLimit:
         self.failing = outcome is not Outcome.ACCEPTED
         self.refusals = self.refusals + 1 if outcome is Outcome.REFUSED else 0
         if self.failing:
-            self._failures += 1
-            self.retry_tick = now.tick + back_off_seconds(self._failures, most=_LONGEST_BACK_OFF_SECONDS)
+            self.failures += 1
+            self.retry_tick = now.tick + back_off_seconds(self.failures, most=_LONGEST_BACK_OFF_SECONDS)
             if outcome is Outcome.REFUSED:
                 self.state = "refused"
             return
         self.delivered, self.state = True, "confirmed"
         # A charger that takes 0 A but no raise would otherwise make the others give way every few seconds.
         if peak(sent.schedule):
-            self._failures = 0
+            self.failures = 0

@@ -58,7 +58,9 @@ async def car_needs(
 ) -> bool:
     """Say whether a limit will follow, which it does on a site that we manage."""
     session = await services.pool.fetchrow(
-        f"""select s.id, c.adopted and c.control <> 'none' as is_steered, {SO_FAR_SQL}
+        f"""select s.id, {SO_FAR_SQL}, c.control <> 'none' and exists (
+                       select from sites site join circuits root on root.site_id = site.id and root.parent_id is null
+                       where site.id = s.site_id and site.mode = 'manage' and root.limit_amps is not null) as is_steered
             from sessions s join evses e on e.id = s.evse_id join chargers c on c.id = s.charger_id
             where s.occupies and s.charger_id = $1 and e.number = $2""",
         charger_id,

@@ -5,6 +5,7 @@ import pytest
 from chargepoint_sim.car import Car
 from chargepoint_sim.faults import FAULTS
 from chargepoint_sim.identity import Identity
+from chargepoint_sim.limit_faults import LIMIT_FAULTS
 from tests.support.provider import Refused
 from tests.support.waiting import until
 from tests.support.wire import VERSIONS
@@ -31,7 +32,10 @@ EXPECTED = {
     "kwh-as-wh": {"flags": ["meter-scale"], "energy_wh": 11},
 }
 CASES = [
-    (name, version) for name, fault in FAULTS.items() for version in VERSIONS[:2] if version.startswith(fault.version)
+    (name, version)
+    for name, fault in FAULTS.items()
+    for version in VERSIONS[:2]
+    if version.startswith(fault.version) and name not in LIMIT_FAULTS
 ]
 
 

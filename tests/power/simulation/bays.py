@@ -42,13 +42,13 @@ class Bay:
     def wanted_amps(self):
         return min(self.car.max_amps, self.facts.max_amps) if self.car and not self.car.is_full else 0
 
-    def offer(self, profile=None):
+    def offer(self, profile=None, phases=None):
         profile, tick, rating = profile or self.limit or self.default, self._clock.tick(), self.facts.max_amps
         if profile is None:
             return rating
         amps = [limit for start, limit in profile.periods if start <= tick][-1]
         if profile.in_watts:
-            amps = round(amps / (VOLTS * len(self.phases) * (DC_EFFICIENCY if self.facts.is_dc else 1)), 3)
+            amps = round(amps / VOLTS / (3 * DC_EFFICIENCY if self.facts.is_dc else phases or len(self.phases)), 3)
         if self.facts.charger.control == "on-off":
             return rating if amps else 0
         return min(amps, rating) if amps >= 5.8 else 0

@@ -69,7 +69,7 @@ def _possible_phases(bay):
 
 def _held(bay):
     """The next car starts under the default, on any of the phases."""
-    default = bay.offer(bay.default) if bay.default else bay.facts.max_amps
+    default = bay.offer(bay.default, phases=1) if bay.default else bay.facts.max_amps
     for phase in _possible_phases(bay):
         may_use = bay.car and (phase in bay.phases or not bay.amps or not bay.facts.phases_known)
         yield bay, [phase], max(default, bay.offer() if may_use else 0)

@@ -1,0 +1,83 @@
+import inspect
+import re
+
+import pytest
+
+from chargepoint_sim.car import Car
+from csms.power.courier import Courier
+from tests.support.waiting import until
+
+
+class Yard:
+    """Simulated chargers on a managed site, in a time that passes only as fast as the server keeps up."""
+
+    def __init__(self, alpha, simulated, clock, stack):
+        self._alpha, self._simulated, self._clock, self._stack = alpha, simulated, clock, stack
+        self.chargers, self.most_amps, self.orders_under_way = [], 0, 0
+        self.pace, self.reporting, self._reported = 2, True, 0
+
+    async def connect(self, *faults, version="1.6", **parts):
+        charger = self._simulated(f"CP{len(self.chargers)}", version, faults=faults, **parts)
+        await self._stack.enter_async_context(charger.connected())
+        self.chargers.append(charger)
+        await self.until(lambda: len(charger.hardware.profiles.held), len(charger.hardware.connectors))
+        return charger
+
+    async def plug_in(self, number, connector=1, **car):
+        await self.chargers[number].plug_in(Car(**{"follow_seconds": 0} | car), f"T{number}", connector)
+
+    def drawn(self):
+        amps = [round(c.drawn_amps, 1) for each in self.chargers for c in each.hardware.connectors.values()]
+        self.most_amps = max(self.most_amps, sum(amps))
+        return amps
+
+    async def draws(self, *amps):
+        await self.until(self.drawn, [*amps])
+
+    async def until(self, probe, expected=...):
+        async def after_a_while():
+            self.drawn()
+            if not self.orders_under_way:  # or the server would take a charger for silent
+                self._clock.jump(self.pace)
+            if self.reporting and self._clock.tick() > self._reported + 7:
+                self._reported = self._clock.tick()
+                for charger in self.chargers:
+                    await charger.report()
+            found = probe()
+            return await found if inspect.isawaitable(found) else found
+
+        return await until(after_a_while, expected, seconds=20)
+
+    async def passes(self, seconds):
+        end = self._clock.tick() + seconds
+        await self.until(lambda: self._clock.tick() > end)
+
+    async def alerts(self):
+        return {alert["condition"]: alert["text"] for alert in await self._alpha.run("alert list")}
+
+    async def alerted(self, condition):
+        await self.until(lambda: self._alpha.db.fetchval("select true from alerts where condition = $1", condition))
+        return (await self.alerts())[condition]
+
+    async def learnt(self, charger="CP0"):
+        habits = await self._alpha.run("charger steering", id=charger)
+        return {habit["name"]: habit["value"] for habit in habits if habit["source"] == "learnt"}
+
+    async def explained(self, session):
+        said = await self._alpha.run("session explain", id=session)
+        return re.sub(r"\d\d:\d\d", "TIME", said["explanation"])
+
+
+@pytest.fixture
+def yard(alpha, simulated, clock, stack, monkeypatch):
+    yard, deliver = Yard(alpha, simulated, clock, stack), Courier.deliver
+
+    async def counted(*arguments):
+        yard.orders_under_way += 1
+        try:
+            return await deliver(*arguments)
+        finally:
+            yard.orders_under_way -= 1
+
+    monkeypatch.setattr(Courier, "deliver", counted)
+    return yard
