@@ -56,7 +56,11 @@ class Routine:
         self, name: str, work: Callable[[], Awaitable[float | None]], clock: Clock, *, every_seconds: float
     ) -> None:
         self._name, self._work, self._clock, self._every_seconds = name, work, clock, every_seconds
-        self._woken = asyncio.Event()
+        self._woken, self._resting = asyncio.Event(), False
+
+    @property
+    def is_idle(self) -> bool:
+        return self._resting and not self._woken.is_set()
 
     def wake(self, _cause: object = None) -> None:
         self._woken.set()
@@ -78,7 +82,9 @@ class Routine:
                 logs.info("background work succeeds again", work=self._name)
             failing = False
             left = max(0.0, next_run - self._clock.tick())
+            self._resting = True
             await self._clock.wait(self._woken, left if due is None else min(due, left))
+            self._resting = False
 
 
 def back_off_seconds(failures: int, *, most: float) -> float:

@@ -45,7 +45,8 @@ class Cars:
                 amps=int(outlet.share),
                 seconds_since_switch=now.tick - outlet.switched_tick,
                 stayed_hours=stayed_hours,
-                offered_hours=max(0.0, stayed_hours - session.paused_hours),
+                # A pause is recorded a moment after the arrival, which is no time on offer.
+                offered_hours=max(0.0, stayed_hours - session.paused_hours) if session.energy_wh or outlet.share else 0,
                 energy_wh=session.energy_wh,
                 soc_percent=watch.soc_percent,
                 level=session.level,

@@ -61,10 +61,12 @@ class Controller:
         return Moment(self._services.clock.now(), self._services.clock.tick())
 
     async def catch_up(self) -> None:
-        """Wait until what is in the database now has been acted on."""
+        """Wait until all the news so far has been acted on."""
+        if self.loader.is_idle and self.steerer.is_idle:
+            return
         stepped = asyncio.Event()
-        self._awaiting_load.append(stepped)
-        self.loader.wake()
+        (self._awaiting_step if self.loader.is_idle else self._awaiting_load).append(stepped)
+        (self.steerer if self.loader.is_idle else self.loader).wake()
         await self._services.clock.wait(stepped, _CATCH_UP_SECONDS)
 
     async def _load(self) -> None:

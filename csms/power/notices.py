@@ -34,6 +34,7 @@ _TEXTS = {
 class Notice(NamedTuple):
     session_id: int
     charger_id: int
+    connections: int  # the charger's count
     evse_number: int
     standing: Standing
     text: str
@@ -47,7 +48,7 @@ class Notices:
         self._steering, self._reasons = steering, reasons
         self._told: dict[int, str] | None = None  # by charging session
         self._shown: dict[int, Notice] = {}
-        self._without_display: set[int] = set()
+        self._without_display: dict[int, int] = {}  # by charger: the connection on which it showed nothing
 
     async def due(self, now: Moment) -> list[Notice]:
         """A car that gets current as it arrives needs no word."""
@@ -73,7 +74,9 @@ class Notices:
         for key, (facts, standing, reason_text) in changed.items():
             at = now.at + timedelta(seconds=waits[facts.id]) if facts.id in waits else None
             text = f"Waiting for power, until about {at.astimezone(site.zone):%H:%M}." if at else _TEXTS[standing]
-            notices.append(Notice(key, facts.charger.id, facts.number, standing, text, reason_text, at))
+            notices.append(
+                Notice(key, facts.charger.id, facts.charger.connections, facts.number, standing, text, reason_text, at)
+            )
         return notices
 
     async def record(self, db: Connection, notices: list[Notice], now: datetime) -> None:
@@ -101,7 +104,7 @@ class Notices:
             command = ShowMessage(_FIRST_MESSAGE_ID + notice.evse_number, shown, until)
             answer = await send(self._services, notice.charger_id, command, _ANSWER_WITHIN)
             if answer.outcome in (Outcome.REFUSED, Outcome.UNANSWERED):
-                self._without_display.add(notice.charger_id)
+                self._without_display[notice.charger_id] = notice.connections
 
-        if notice.charger_id not in self._without_display:
+        if self._without_display.get(notice.charger_id) != notice.connections:
             self._tasks.spawn_logged("telling a driver", show())

@@ -4,6 +4,7 @@ import re
 import pytest
 
 from chargepoint_sim.car import Car
+from csms.gateway.calls import Calls
 from csms.power.courier import Courier
 from tests.support.waiting import until
 
@@ -13,8 +14,8 @@ class Yard:
 
     def __init__(self, alpha, simulated, clock, stack):
         self._alpha, self._simulated, self._clock, self._stack = alpha, simulated, clock, stack
-        self.chargers, self.most_amps, self.orders_under_way = [], 0, 0
-        self.pace, self.reporting, self._reported = 2, True, 0
+        self.chargers, self.most_amps, self.calls_under_way = [], 0, 0
+        self.pace, self._reported = 2, 0
 
     async def connect(self, *faults, version="1.6", **parts):
         charger = self._simulated(f"CP{len(self.chargers)}", version, faults=faults, **parts)
@@ -37,9 +38,9 @@ class Yard:
     async def until(self, probe, expected=...):
         async def after_a_while():
             self.drawn()
-            if not self.orders_under_way:  # or the server would take a charger for silent
+            if not self.calls_under_way:  # or the server would take a charger for silent
                 self._clock.jump(self.pace)
-            if self.reporting and self._clock.tick() > self._reported + 7:
+            if self._clock.tick() > self._reported + 7:
                 self._reported = self._clock.tick()
                 for charger in self.chargers:
                     await charger.report()
@@ -70,14 +71,18 @@ class Yard:
 
 @pytest.fixture
 def yard(alpha, simulated, clock, stack, monkeypatch):
-    yard, deliver = Yard(alpha, simulated, clock, stack), Courier.deliver
+    yard = Yard(alpha, simulated, clock, stack)
 
-    async def counted(*arguments):
-        yard.orders_under_way += 1
-        try:
-            return await deliver(*arguments)
-        finally:
-            yard.orders_under_way -= 1
+    def counted(method):
+        async def call(*arguments, **named):
+            yard.calls_under_way += 1
+            try:
+                return await method(*arguments, **named)
+            finally:
+                yard.calls_under_way -= 1
 
-    monkeypatch.setattr(Courier, "deliver", counted)
+        return call
+
+    monkeypatch.setattr(Courier, "deliver", counted(Courier.deliver))
+    monkeypatch.setattr(Calls, "call", counted(Calls.call))
     return yard

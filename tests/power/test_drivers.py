@@ -69,6 +69,7 @@ async def test_a_need_comes_from_the_default_then_the_car_then_the_driver(alpha,
     await alpha.run("driver need", name="Driver 1", kwh="7,5", by="7")
     await yard.connect()
     await yard.plug_in(0)
+    await alpha.run("session need", id=1, kwh=30, by=clock.stamp(minutes_ago=-20 * 60))
     hurried = await wire("CP1", "2.0.1")
     await hurried.start("T1", at=clock.stamp())
     usual = await alpha.run("session need", id=2)
@@ -85,7 +86,7 @@ async def test_a_need_comes_from_the_default_then_the_car_then_the_driver(alpha,
     assert (await alpha.run("session need", id=2))["kwh"] == 60
     await yard.until(lambda: (hurried.limit or 0) >= 26)
 
-    assert (await alpha.run("session need", id=2, kwh=1))["kwh"] == 1
+    assert (await alpha.run("session need", id=2, kwh=1, by=clock.stamp(minutes_ago=-40 * 60)))["kwh"] == 1
     await yard.until(lambda: yard.drawn()[0] >= 16)
     with pytest.raises(Refused, match="within the next 31 days"):
         await alpha.run("session need", id=2, by=clock.stamp(minutes_ago=5))

@@ -58,6 +58,7 @@ class Bay:
         self.car, self.limit = car, None
         self.changed()
         self.follow()
+        self.register_wh = 0.0
 
     def changed(self):
         loop, tick, car = self._clock.loop, self._clock.tick(), self.car

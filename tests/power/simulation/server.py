@@ -30,7 +30,7 @@ class Server:
 
     async def load(self):
         evses = [
-            replace(bay.facts, charger=station.facts, session=session)
+            replace(bay.facts, charger=station.facts, session=session and replace(session, energy_wh=bay.register_wh))
             for station in self._stations
             for bay, session in zip(station.bays, station.sessions, strict=True)
         ]
