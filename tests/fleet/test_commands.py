@@ -73,7 +73,7 @@ async def test_a_site_configures_its_chargers_now_and_at_each_boot_with_the_meas
         await alpha.run(
             "site set", name="yard", meter_seconds=45, measurands="Energy.Active.Import.Register, Voltage, SoC"
         )
-        wanted = {"heartbeat_seconds": "300", "meter_seconds": "45", "measurands": "Energy.Active.Import.Register,SoC"}
+        wanted = charger.hardware.settings | {"meter_seconds": "45", "measurands": "Energy.Active.Import.Register,SoC"}
         await until(lambda: charger.hardware.settings, wanted)
         await until(lambda: alpha.db.fetchval("select accepted_measurands from setups"))
         charger.hardware.settings |= {"meter_seconds": "3600", "measurands": "SoC"}

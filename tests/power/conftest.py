@@ -22,6 +22,7 @@ class Yard:
         await self._stack.enter_async_context(charger.connected())
         self.chargers.append(charger)
         await self.until(lambda: len(charger.hardware.profiles.held), len(charger.hardware.connectors))
+        await self.passes(8)  # until then it counts at its rating
         return charger
 
     async def plug_in(self, number, connector=1, **car):
