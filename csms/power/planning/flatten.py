@@ -60,7 +60,7 @@ def _lowered(problem: Problem, best: Ints, bound: int) -> Ints:
     """Where rounding has raised the peak, as it can with few cars, try again under lower and lower ceilings."""
     too_low, ceiling = bound, int(bound * _NEAR_ENOUGH)
     for _ in range(_MOST_CEILINGS):
-        if _peak(best) <= max(ceiling, too_low * _NEAR_ENOUGH, too_low + problem.tolerance):
+        if _peak(best) <= max(ceiling, too_low * _NEAR_ENOUGH, too_low + problem.tolerance, problem.allowed_peak):
             break
         tries = (way(_under(problem, ceiling)) for way in (_by_lanes, _packed))
         found = next((watts for watts in tries if _serves_as_well(problem, watts, best)), None)

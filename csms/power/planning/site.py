@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from csms.power.planning.flatten import flatten
 from csms.power.planning.model import SLOTS_PER_HOUR
 from csms.power.planning.problem import Floats, Ints, Job, Problem
+from csms.power.planning.programme import relaxed
 from csms.power.planning.rectangles import rectangles
 from csms.power.planning.situation import HORIZON_SLOTS, SitePlan, Situation, Want
 from csms.power.policies.course import UNHELD, Course
@@ -21,17 +22,21 @@ _SURE_AMPS, _SURE_WATTS = 16, 3300
 _TRIAL_HOURS = 0.25
 _TOLERANCE_AMPS = 2
 # Each planner, and its units to an amp. `rectangles` counts in thousands, and takes only its levels anyway.
-_PLANNERS = {"flatten": (flatten, 1), "rectangles": (rectangles, 1000)}
+_PLANNERS: dict[str, tuple[Callable[[Problem], Ints], int]] = {
+    "flatten": (flatten, 1),
+    "rectangles": (rectangles, 1000),
+}
 
 
 def plan_site(policy: str, situation: Situation) -> SitePlan:
     """Where the needs do not fit a circuit, no car on it is held back."""
     wants = {want.car.key: want for want in situation.wants}
     site = _Site(policy, situation)
-    amps = site.schedule()
+    is_often_full = situation.usual_peak_amps == math.inf
+    amps = site.schedule(None, 0 if is_often_full else int(situation.usual_peak_amps))
     crowded = site.crowded(amps, short={key for key in wants if amps[key].sum() < site.jobs[key].need})
     peak = math.inf if crowded & wants.keys() else float(np.max(sum(amps.values())))
-    if situation.usual_peak_amps == math.inf:
+    if is_often_full:
         crowded = {*wants}
     elif policy == "flatten" and not crowded:
         amps = site.improved(amps, peak)
@@ -56,7 +61,7 @@ class _Site:
             for line in self._users
         }
 
-    def schedule(self, price: Floats | None = None, allowed_peak: int = 0) -> dict[int, Ints]:
+    def schedule(self, price: Floats | None, allowed_peak: int) -> dict[int, Ints]:
         """A planner knows one limit. So plan all together, and then again the cars of each line that this overloads."""
         amps, settled = self._solved([*self.jobs], {}, price, allowed_peak), dict[int, Ints]()
         for line, users in sorted(self._users.items(), key=lambda item: len(item[1])):
@@ -100,6 +105,8 @@ class _Site:
 
     def _solved(self, keys: list[int], settled: Mapping[int, Ints], price: Floats | None, peak: int) -> dict[int, Ints]:
         planner, unit = _PLANNERS[self._policy]
+        if planner is flatten and self._situation.usual_peak_amps == math.inf:
+            planner = relaxed  # nobody will follow it, so it need not be rounded
         jobs = [self.jobs[key] for key in keys]
         cap = np.full(self._slots, sum(job.levels[-1] for job in jobs))
         for line in set.intersection(*(set(self._lines[key]) for key in keys)):
