@@ -14,6 +14,7 @@ from csms.power.planning.problem import WATT_SLOTS_PER_KWH, Floats, problem_of
 from csms.power.planning.programme import relaxed
 from csms.reports.charts import GRID, INK, LIMIT, MUTED, SERIES, chart
 from csms.reports.page import Chart, Section, Table, page
+from csms.reports.wording import count, percent
 from csms.text import printable
 
 _MOST_CARS_DRAWN = 100
@@ -49,8 +50,8 @@ def report(chosen: Outcome, outcomes: Sequence[Outcome]) -> str:
         subtitle=f"{park.name}, from {park.start:%Y-%m-%d %H:%M %Z}, planned with {chosen.policy}",
         figures=[
             (f"{wording.kw(chosen.measures.peak_kw)} kW", "peak load"),
-            (f"{chosen.wanted_kwh:,.0f} kWh", f"wanted by {wording.count(len(park.cars), 'car')}"),
-            (wording.percent(chosen.demand_met), "of that is delivered"),
+            (f"{chosen.wanted_kwh:,.0f} kWh", f"wanted by {count(len(park.cars), 'car')}"),
+            (percent(chosen.demand_met), "of that is delivered"),
         ],
     )
 

@@ -4,20 +4,12 @@ import math
 from collections.abc import Sequence
 
 from csms.plan.outcome import Outcome
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+from csms.reports.wording import count, percent
 
 
 def kw(value: float) -> str:
     """Rounded up, so that a supply of that size is enough."""
     return f"{math.ceil(round(value * 10, 6)) / 10:,.1f}"
-
-
-def percent(share: float) -> str:
-    """Rounded down, so that 100% means all."""
-    return f"{math.floor(round(share * 1000, 6)) / 10:g}%"
 
 
 def answer(chosen: Outcome, baseline: Outcome) -> str:

@@ -1,6 +1,5 @@
 import csv
 import json
-import threading
 
 import click
 import pytest
@@ -8,7 +7,6 @@ from click.testing import CliRunner
 
 from csms.cli.offline.plan import command
 from csms.errors import BadFile, Failure, Invalid
-from csms.plan import progress
 
 HEADER = "session_id,arrival,departure,energy_kwh,levels_kw\n"
 CARS = (
@@ -105,7 +103,7 @@ def test_the_schedule_and_the_report_keep_an_id_as_text(plan, tmp_path):
 
 def test_a_report_with_nothing_to_charge(plan, tmp_path):
     plan(HEADER + "a,2027-03-01T21:01:00Z,2027-03-01T21:03:00Z,1,7\n", "--report", tmp_path / "r.html", *NIGHT)
-    assert "0% of the energy is delivered" in (tmp_path / "r.html").read_text()
+    assert "0.0% of the energy is delivered" in (tmp_path / "r.html").read_text()
 
 
 def test_the_sample():
@@ -136,11 +134,3 @@ def test_bad_input(plan, cars, words, error, message):
 def test_the_file_is_not_written_over(plan, tmp_path):
     with pytest.raises(click.UsageError, match="different files"):
         plan(CARS, "--schedule", tmp_path / "cars.csv")
-
-
-def test_a_long_step_is_named(monkeypatch):
-    lines, shown = [], threading.Event()
-    monkeypatch.setattr(progress, "print", lambda line, **_: (lines.append(line), shown.set()), raising=False)
-    with progress.working("Planning", every_seconds=0.001):
-        assert shown.wait(60)
-    assert lines[0].startswith("Planning: ")

@@ -107,11 +107,12 @@ def _run(
     from csms.plan import park as parks
     from csms.plan.outcome import Terms, outcome
     from csms.plan.prices import slot_prices
-    from csms.plan.progress import working
+    from csms.reports.progress import Progress
     from csms.reports.records import Hints
     from csms.reports.saving import saving
 
-    with working("Reading"):
+    with Progress() as progress:
+        progress.begin("Reading")
         given = Hints(**hints)
         park = parks.read_park(file, given, levels_kw) if file else parks.sample(sample or 0, seed, given)
     for line in (*park.notes, *park.left_out.lines()):
@@ -120,18 +121,18 @@ def _run(
     policies = [name for name in PLANNERS if report or name == policy or (name == "fcfs" and not as_json)]
     with contextlib.ExitStack() as stack:
         schedule_file, report_file = (path and stack.enter_context(saving(path)) for path in (schedule, report))
-        outcomes = {}
+        outcomes, progress = {}, stack.enter_context(Progress())
         for step, name in enumerate(policies, start=1):
-            with working(f"Planning with {name} ({step} of {len(policies)})"):
-                outcomes[name] = outcome(name, park, terms)
+            progress.begin(f"Planning with {name} ({step} of {len(policies)})")
+            outcomes[name] = outcome(name, park, terms)
         chosen = outcomes[policy]
         if schedule_file:
             schedule_file.write(as_csv(chosen.period_records()))
         if report_file:
-            with working("Drawing the report"):
-                from csms.plan.report import report as page
+            progress.begin("Drawing the report")
+            from csms.plan.report import report as page
 
-                report_file.write(page(chosen, [*outcomes.values()]))
+            report_file.write(page(chosen, [*outcomes.values()]))
     if as_json:
         click.echo(json.dumps(chosen.as_json()))
     else:
