@@ -18,6 +18,7 @@ _ROOM_CHANGE = 0.1  # a building's load moves all the time, and less than this i
 _LAG_AMP_HOURS = 1.0
 _MEASURED_AMP_HOURS = 1.0
 _LEAST_YIELD = 0.25
+_NEWCOMER_HOURS = 0.08  # the current that it gets while it waits for a plan does not bind that plan
 # The usual peak is one that so many of the latest arrivals needed.
 _OFTEN, _LATEST_ARRIVALS = 10, 100
 
@@ -48,7 +49,9 @@ class _Progress:
             measured = (self._read_wh - self._first_wh) / self._offered_when_read
             watts_per_amp = min(watts_per_amp, max(measured, _LEAST_YIELD * watts_per_amp))
         unread = self._offered - self._offered_when_read
-        return Want(car, max(0.0, (energy_wh - car.energy_wh) / watts_per_amp - unread), hours, is_measured)
+        amp_hours = max(0.0, (energy_wh - car.energy_wh) / watts_per_amp - unread)
+        is_newcomer = self.course is None and car.stayed_hours < _NEWCOMER_HOURS
+        return Want(car, amp_hours, hours, is_measured, bool(car.amps) and not is_newcomer)
 
 
 class Courses:
@@ -104,7 +107,7 @@ class Courses:
     def _is_outdated(self, wants: Sequence[Want], cars: Sequence[Car]) -> bool:
         """A plan that goes as it should is left alone, since a new one may pause other cars."""
         guessed = any(car.course is None for car in cars)
-        for car, amp_hours, _, is_measured in wants:
+        for car, amp_hours, _, is_measured, _ in wants:
             progress = self._progress[car.key]
             if progress.course is None or (progress.course.is_trial and is_measured):
                 return True

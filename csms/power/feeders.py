@@ -15,7 +15,7 @@ from csms.power.broadcast.draws import admitted
 from csms.power.broadcast.feeder import Feeder
 from csms.power.feeder_calls import Broadcaster, Rate
 from csms.power.feeder_cars import Count, count
-from csms.store.database import Row
+from csms.store.database import Db, Row
 from csms.tasks import Routine, Tasks
 
 FEEDERS_CHANGED = Topic[None]("feeders.changed")
@@ -33,6 +33,13 @@ def next_change(feeder: Row, after: datetime) -> datetime | None:
     windows, was_open = map(weekly.Window.parse, feeder["windows"]), is_open(feeder, after)
     edges = weekly.edges(windows, ZoneInfo(feeder["timezone"]), after, after + timedelta(days=8))
     return next((edge for edge in edges if is_open(feeder, edge) != was_open), None)
+
+
+async def window_ends(db: Db, site_id: int, now: datetime) -> datetime | None:
+    """When a site's feeder next pauses its cars."""
+    feeder = await db.fetchrow("select f.* from feeders f join sites t on t.feeder_id = f.id where t.id = $1", site_id)
+    change = next_change(feeder, now) if feeder else None
+    return next_change(feeder, change) if feeder and change and not is_open(feeder, now) else change
 
 
 class Feeders:

@@ -104,3 +104,17 @@ async def test_hourly_prices_are_added_and_an_unknown_hour_costs_their_mean(alph
     await alpha.run("tariff import", name="spot", file=upload(f"start,price\n{hours[0]},0.5\n{hours[1]},-0.25\n"))
     prices = await price_list(alpha.db, 1, hours[0] + timedelta(minutes=30), timedelta(days=2))
     assert prices.at(hours, UTC) == [1.5, 0.75, 1.125]
+
+
+async def test_a_plan_ends_within_the_window_of_the_feeder(alpha, wire, clock):
+    now = clock.now()
+    await alpha.yard(limit_amps=32, policy="flatten", timezone="UTC")
+    await alpha.run("charger set-steering", id="CP0", tenths=True)  # such a charger is handed what nobody needs
+    window = f"{now - timedelta(hours=1):%H:%M}-{now + timedelta(hours=2):%H:%M}"
+    await alpha.run("feeder add", name="north", capacity=100, site=["yard"], window=[window])
+    charger = await wire()
+    await charger.start("T0")
+    await needs(alpha, 1, 4, 6.5)
+    clock.jump(180)
+    async with clock.hurrying(30):
+        await until(lambda: charger.limit in (13, 14, 15))

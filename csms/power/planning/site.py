@@ -122,7 +122,7 @@ def _job(want: Want, into_slot_hours: float) -> Job:
     slots = min(HORIZON_SLOTS, max(1, math.floor((want.hours + into_slot_hours) * SLOTS_PER_HOUR + 1e-6)))
     need = max(1, math.ceil(want.amp_hours * SLOTS_PER_HOUR - 1e-6))
     most = min(car.max_amps, max(least, _SURE_AMPS, car.max_amps // 2, -(-need // slots)))
-    return Job(0, slots, min(need, most * slots), tuple(sorted({least, (least + most) // 2, most})), bool(car.amps))
+    return Job(0, slots, min(need, most * slots), tuple(sorted({least, (least + most) // 2, most})), want.is_charging)
 
 
 def _fixed_job(amps: int) -> Job:

@@ -19,6 +19,7 @@ class Want(NamedTuple):
     amp_hours: float
     hours: float  # until it should be met
     is_measured: bool  # the car has shown how much energy it makes of an amp
+    is_charging: bool = False  # so it would rather not be paused
 
 
 class Situation(NamedTuple):
