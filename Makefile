@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo serve test lint bench manifest setup browser
+.PHONY: demo serve test test-slow lint bench manifest setup browser
 
 demo: setup
 	@$(BIN)/csms demo
@@ -9,8 +9,12 @@ demo: setup
 serve: setup
 	@$(BIN)/csms serve
 
-test: setup browser .venv/dev
-	$(BIN)/pytest -q --numprocesses 3
+test: setup browser .venv/dev $(BIN)/nats-server
+	$(BIN)/pytest -q --numprocesses 3 -m "not slow"
+
+# Real servers that are killed, frozen and starved.
+test-slow: setup .venv/dev $(BIN)/nats-server
+	$(BIN)/pytest -q -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -39,6 +43,13 @@ setup: .venv/installed
 browser:
 	@command -v chromium >/dev/null || { \
 		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update && $$sudo apt-get install -y chromium; }
+
+# Debian's build is unpacked and not installed, since its package would start a service that is open to the network.
+$(BIN)/nats-server: | $(BIN)/pip
+	@if found=$$(PATH="$$PATH:/usr/sbin" command -v nats-server); then ln -s "$$found" $@; else \
+		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); folder=$$(mktemp -d); chmod 777 $$folder; $$sudo apt-get update && \
+		(cd $$folder && apt-get download nats-server && dpkg-deb --extract *.deb .) && mv $$folder/usr/sbin/nats-server $@; \
+		rm -rf $$folder; test -x $@ || { echo "The tests need nats-server on the PATH" >&2; exit 1; }; fi
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fairamp needs Python 3.11 or later: make PYTHON=python3.11")'

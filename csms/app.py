@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import gc
 import resource
+import secrets
 import signal
 import sys
 from collections.abc import AsyncIterator, Callable
 from datetime import timedelta
+from importlib.metadata import version
 
 import aiohttp
 import uvloop
@@ -18,6 +20,7 @@ from csms.access.authorizer import Authorizer
 from csms.access.local_lists import LocalLists
 from csms.billing.biller import biller, invoicer
 from csms.bus import Bus
+from csms.bus.nats import nats_bus
 from csms.clock import Clock
 from csms.data_dir import Addresses, DataDir
 from csms.fleet.jobs import Jobs
@@ -31,6 +34,8 @@ from csms.operations.keys import ensure_admin_key
 from csms.operations.perform import Performer
 from csms.operations.user_links import first_password_link
 from csms.ports import Ports, listening
+from csms.power.feeders import Feeders
+from csms.power.housekeeping import Housekeeping
 from csms.power.sites import Controllers
 from csms.roaming.authorities import Authorities
 from csms.roaming.incoming import Answers
@@ -43,8 +48,9 @@ from csms.store.cluster import private_cluster
 from csms.store.database import connect, open_pool
 from csms.store.installation import claim_database, load_installation, remember_url
 from csms.store.migrate import migrate, migrations_folder
+from csms.store.nodes import join_alone, joined
 from csms.store.outbox import Outbox
-from csms.tasks import Tasks
+from csms.tasks import Routine, Tasks
 from csms.tls import Certificates
 from csms.web.files import charger_files
 from csms.web.server import serving_http
@@ -62,19 +68,25 @@ def serve(settings: Settings, on_ready: OnReady) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     # Until the event loop runs, SIGTERM unwinds as Ctrl-C does, so that the database is not left running.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        while _serve_until_given_up(settings, on_ready):
+            logs.warning("this node was silent for so long that others took over its work, so it starts afresh")
+    logs.info("stopped")
+
+
+def _serve_until_given_up(settings: Settings, on_ready: OnReady) -> bool:
     data_dir = DataDir(settings.data_dir)
-    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         stack.enter_context(data_dir.claimed())
         ports = stack.enter_context(listening(settings))
         if settings.database_url:
             database_url = settings.database_url.get_secret_value()
         else:
             database_url = stack.enter_context(private_cluster(data_dir.cluster, settings.postgres_bin))
-        uvloop.run(_run_until_signalled(settings, ports, database_url, on_ready))
-    logs.info("stopped")
+        return uvloop.run(_run_until_signalled(settings, ports, database_url, on_ready))
 
 
-async def _run_until_signalled(settings: Settings, ports: Ports, database_url: str, on_ready: OnReady) -> None:
+async def _run_until_signalled(settings: Settings, ports: Ports, database_url: str, on_ready: OnReady) -> bool:
     stop = asyncio.Event()
     loop = asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -95,7 +107,9 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
             peers=ispcp_url,
         )
         on_ready(services.addresses, await first_password_link(services))
-        await stop.wait()
+        ends = [asyncio.create_task(event.wait()) for event in (stop, services.node.given_up)]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+    return not stop.is_set()
 
 
 @contextlib.asynccontextmanager
@@ -103,13 +117,21 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
     data_dir = DataDir(settings.data_dir)
     async with contextlib.AsyncExitStack() as stack:
         db = await stack.enter_async_context(connect(database_url))
-        await claim_database(db)
+        await claim_database(db, shared=settings.nats_url is not None)
         await migrate(db, migrations_folder())
         provider_id, hash_key = await load_installation(db, settings.provider_id)
         await remember_url(db, ports.addresses.ispcp_url)
-        pool = await stack.enter_async_context(open_pool(database_url))
-        services = Services(pool, Bus(), clock, Hasher(hash_key), provider_id, ports.addresses)
-        await ensure_admin_key(pool, services.hasher, data_dir.admin_key, clock.now())
+        name, hasher = f"fairamp {secrets.token_hex(8)}", Hasher(hash_key)
+        pool = await stack.enter_async_context(open_pool(database_url, name))
+        if settings.nats_url:
+            # Messages may change shape, so nodes of different releases do not hear each other.
+            key = hasher.fingerprint(f"bus {version('fairamp')}".encode())[-32:]
+            bus = await stack.enter_async_context(nats_bus(settings.nats_url.get_secret_value(), name, key))
+            node = await stack.enter_async_context(joined(database_url, name, bus, clock))
+        else:
+            bus, node = Bus(), await join_alone(pool, name)
+        services = Services(pool, bus, clock, hasher, provider_id, ports.addresses, node)
+        await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)
 
         # A limit for each peer and none for all, so that a slow one cannot use up the others' connections.
         http = aiohttp.ClientSession(
@@ -127,14 +149,11 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
         Setup(services, tasks, journal)
-        outbox, lists = Outbox(pool, clock, tasks, couriers(services, peers)), LocalLists(services, tasks)
-        supervisor = Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours))
-        followers = biller(services), settler(services, outbox)
-        for part in (controllers, supervisor, lists, Jobs(services, tasks), journal, certificates, outbox, *followers):
+        answers, lists = Answers(services, peers, authorizer), LocalLists(services, tasks)
+        for part in (controllers, journal, certificates):
             tasks.spawn(part.routine.run())
-        answers, displays = Answers(services, peers, authorizer), Displays(services, tasks)
-        for routine in (answers.routine, Authorities(services, peers).routine, invoicer(services), *displays.routines):
-            tasks.spawn(routine.run())
+        for routine in (answers.routine, lists.routine, *_work_of_one_node(services, settings, tasks, peers)):
+            tasks.spawn(routine.run(once=node.leads))
 
         data_dir.announce(ports.addresses)
         peer_routes = ispcp.routes(answers)
@@ -143,3 +162,19 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
             serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)
         )
         yield services
+
+
+def _work_of_one_node(services: Services, settings: Settings, tasks: Tasks, peers: Peers) -> list[Routine]:
+    outbox = Outbox(services.pool, services.clock, tasks, couriers(services, peers))
+    return [
+        outbox.routine,
+        biller(services).routine,
+        settler(services, outbox).routine,
+        invoicer(services),
+        Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
+        Jobs(services, tasks).routine,
+        Authorities(services, peers).routine,
+        Housekeeping(services, tasks).routine,
+        Feeders(services, tasks).routine,
+        *Displays(services, tasks).routines,
+    ]

@@ -67,6 +67,9 @@ class Settings(BaseModel):
     )
     data_dir: Path = Field(default_factory=default_path, description="Holds the private database and the admin key.")
     database_url: SecretStr | None = Field(None, description="Use this PostgreSQL database, not a private one.")
+    nats_url: SecretStr | None = Field(
+        None, description="Be one of several nodes on that database, joined by this NATS."
+    )
     postgres_bin: Path | None = Field(None, description="The folder of PostgreSQL's programs, if it is not found.")
     config: Path | None = Field(None, description="A TOML file of these settings; csms.toml in the data directory.")
     log_format: Literal["text", "json"] = Field("text", description="How events are written to standard error.")
@@ -95,6 +98,8 @@ def load_settings(flags: Mapping[str, str], environment: Mapping[str, str]) -> S
             raise Invalid(f"{flag}-cert and {flag}-key go together")
     if settings.tls_second_cert and not settings.tls_cert:
         raise Invalid("--tls-second-cert needs --tls-cert")
+    if settings.nats_url and not settings.database_url:
+        raise Invalid("--nats-url needs --database-url, since no other node can reach a private database")
     return settings
 
 

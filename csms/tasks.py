@@ -65,7 +65,9 @@ class Routine:
     def wake(self, _cause: object = None) -> None:
         self._woken.set()
 
-    async def run(self) -> None:
+    async def run(self, once: asyncio.Event | None = None) -> None:
+        if once:
+            await once.wait()
         failing = False
         while True:
             self._woken.clear()

@@ -15,6 +15,7 @@ from chargepoint_sim.identity import Identity
 from csms.operations import passwords
 from csms.store.cluster import private_cluster
 from tests.support.databases import Databases
+from tests.support.nats import Nats
 from tests.support.provider import PASSWORD, Provider
 from tests.support.stranger import OUR_KEY, Stranger
 from tests.support.waiting import JumpingClock
@@ -55,6 +56,14 @@ def databases(cluster_url):
 @pytest.fixture
 def new_database(databases, stack):
     return lambda template="migrated": stack.enter_async_context(databases.lent(template))
+
+
+@pytest.fixture
+def nats(tmp_path, stack):
+    server = Nats(tmp_path)
+    server.start()
+    stack.callback(server.stop)
+    return server
 
 
 @pytest.fixture

@@ -8,9 +8,12 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from csms.errors import Unavailable
+
 Message = TypeVar("Message")
 Reply = TypeVar("Reply")
 Unsubscribe = Callable[[], None]
+Subject = tuple[str, int]  # a name and a key
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +34,26 @@ class NobodyServes(Exception):
     pass
 
 
+class CutOff(Unavailable):
+    """The request was not sent."""
+
+
+class NoReply(Unavailable):
+    """The request may or may not have been carried out."""
+
+
 class Bus:
     """The bus within one process."""
 
     def __init__(self) -> None:
-        self._listeners: dict[tuple[str, int], list[Callable[[Any], None]]] = {}
-        self._servers: dict[tuple[str, int], Callable[[Any], Awaitable[Any]]] = {}
+        self._listeners: dict[Subject, list[Callable[[Any], None]]] = {}
+        self._servers: dict[Subject, Callable[[Any], Awaitable[Any]]] = {}
 
     def publish(self, topic: Topic[Message], message: Message, *, key: int = 0) -> None:
-        for listener in self._listeners.get((topic.name, key), ()):
+        self._deliver((topic.name, key), message)
+
+    def _deliver(self, subject: Subject, message: object) -> None:
+        for listener in self._listeners.get(subject, ()):
             listener(message)
 
     def subscribe(self, topic: Topic[Message], listener: Callable[[Message], None], *, key: int = 0) -> Unsubscribe:
@@ -54,7 +68,14 @@ class Bus:
 
         return unsubscribe
 
-    async def request(self, service: Service[Message, Reply], message: Message, *, key: int) -> Reply:
+    def serves(self, service: Service[Message, Reply], *, key: int) -> bool:
+        """Whether this very process does."""
+        return (service.name, key) in self._servers
+
+    async def request(
+        self, service: Service[Message, Reply], message: Message, *, key: int, seconds: float = 5
+    ) -> Reply:
+        """`seconds` is how long another node is waited for."""
         server = self._servers.get((service.name, key))
         if server is None:
             raise NobodyServes

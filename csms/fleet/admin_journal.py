@@ -1,10 +1,12 @@
 """`csms charger`: finding out what is wrong."""
 
+import contextlib
 from datetime import datetime
 from typing import Any
 
 from pydantic import Field
 
+from csms.bus import NobodyServes
 from csms.events.log import Kind
 from csms.fleet.admin_chargers import OneCharger
 from csms.fleet.journal import RECENT_FRAMES, FrameQuery, LoggedFrame
@@ -72,7 +74,10 @@ async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
         charger.id,
         query.after,
     )
-    recent = await ctx.services.bus.request(RECENT_FRAMES, FrameQuery(charger.id, query.after, query.limit), key=0)
+    node_id, recent = await ctx.db.fetchval("select coalesce(node_id, 0) from chargers where id = $1", charger.id), []
+    with contextlib.suppress(NobodyServes):
+        wanted = FrameQuery(charger.id, query.after, query.limit)
+        recent = await ctx.services.bus.request(RECENT_FRAMES, wanted, key=node_id)
     frames = {frame.number: frame for frame in [*(LoggedFrame(*row) for row in kept), *recent]}
     return [FrameView(**frames[number]._asdict()) for number in sorted(frames)[-query.limit :]]
 

@@ -61,6 +61,10 @@ class AuthorizeOffline(Command):
 class ClearLimits(Command):
     """Remove all defaults and transactions' limits. A cap on the whole charger stays: an installer may have set it."""
 
+    # From a controller, these are as in `SetLimit`.
+    site_id: int | None = None
+    sequence: tuple[int, int] = (0, 0)
+
 
 @dataclass(frozen=True, slots=True)
 class EndPriorityCharging(Command):

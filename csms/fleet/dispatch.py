@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from csms.bus import NobodyServes, Service
+from csms.bus import CutOff, NobodyServes, NoReply, Service
 from csms.errors import Unavailable
 from csms.fleet.commands import Command
 from csms.operations.context import Services
@@ -36,10 +36,15 @@ COMMANDS = Service[Order, Answer]("charger.command")
 
 
 async def send(services: Services, charger_id: int, command: Command, within: timedelta = _OPERATOR_WAITS) -> Answer:
+    order = Order(command, services.clock.now() + within)
     try:
-        return await services.bus.request(COMMANDS, Order(command, services.clock.now() + within), key=charger_id)
+        return await services.bus.request(COMMANDS, order, key=charger_id, seconds=within.total_seconds() + 1)
     except NobodyServes:
         return Answer(Outcome.NOT_SENT, "is offline")
+    except CutOff:
+        return Answer(Outcome.NOT_SENT, "is on another node, and NATS cannot be reached")
+    except NoReply:
+        return Answer(Outcome.UNANSWERED, "is on another node, which does not answer")
 
 
 def require_accepted(answer: Answer, ocpp_id: str) -> None:

@@ -33,7 +33,7 @@ class FrameQuery(NamedTuple):
     limit: int
 
 
-# The latest frames that a gateway has in memory, oldest first, with secrets masked.
+# Keyed by node: the latest frames that a gateway has in memory, oldest first, with secrets masked.
 RECENT_FRAMES = Service[FrameQuery, list[LoggedFrame]]("charger.recent-frames")
 
 

@@ -25,23 +25,36 @@ class ConnectorStatus(NamedTuple):
     error: str | None
 
 
-async def mark_all_offline(db: Db) -> None:
-    """A server that was killed leaves its chargers marked as online."""
-    await db.execute("update chargers set online = false where online")
+class Connected(NamedTuple):
+    number: int
+    site_id: int | None
+    lease: int | None  # of that site's controller
 
 
-async def connected(services: Services, charger_id: int, protocol: str) -> int | None:
-    """The number of this connection, or None for a charger that was retired or removed meanwhile."""
-    number: int | None = await services.pool.fetchval(
-        """update chargers set online = true, online_changed_at = $3, last_seen_at = $3,
-                               connections = connections + 1,
-                               state = 'active', protocol = $2
-           where id = $1 and state <> 'retired' returning connections""",
+async def mark_stranded_offline(services: Services) -> None:
+    """A server that has gone leaves its chargers marked as online."""
+    for (charger_id,) in await services.pool.fetch(
+        """update chargers set online = false, online_changed_at = $1
+           where online and not exists (select from nodes where id = node_id) returning id""",
+        services.clock.now(),
+    ):
+        services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+
+
+async def connected(services: Services, charger_id: int, protocol: str) -> Connected | None:
+    """None for a charger that was retired or removed meanwhile."""
+    row = await services.pool.fetchrow(
+        """with c as (update chargers set online = true, online_changed_at = $3, last_seen_at = $3, node_id = $4,
+                                          connections = connections + 1, state = 'active', protocol = $2
+                      where id = $1 and state <> 'retired' returning connections, circuit_id)
+           select connections, s.id, s.lease
+           from c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id""",
         charger_id,
         protocol,
         services.clock.now(),
+        services.node.id,
     )
-    return number
+    return Connected(*row) if row else None
 
 
 async def seen(db: Db, last_heard: dict[int, datetime]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from csms import logs
 from csms.fleet.commands import Command, Trigger, WriteSetting
-from csms.fleet.dispatch import Outcome, send
+from csms.fleet.dispatch import COMMANDS, Outcome, send
 from csms.fleet.journal import Journal
 from csms.fleet.signals import CHARGER_READY, SITE_CONFIGURED, STATUS_WANTED, Ready
 from csms.operations.context import Services
@@ -24,12 +24,20 @@ class Setup:
     def __init__(self, services: Services, tasks: Tasks, journal: Journal) -> None:
         self._services, self._pool, self._tasks, self._journal = services, services.pool, tasks, journal
         services.bus.subscribe(CHARGER_READY, self._on_ready)
-        services.bus.subscribe(STATUS_WANTED, lambda charger_id: self._spawn(self._ask_status(charger_id)))
+        services.bus.subscribe(STATUS_WANTED, self._on_status_wanted)
         services.bus.subscribe(SITE_CONFIGURED, lambda site_id: self._spawn(self._configure_site(site_id)))
 
     def _on_ready(self, ready: Ready) -> None:
-        if ready.booted:
+        if ready.booted and self._is_here(ready.charger_id):
             self._spawn(self._configure(ready.charger_id))
+
+    def _on_status_wanted(self, charger_id: int) -> None:
+        if self._is_here(charger_id):
+            self._spawn(self._ask_status(charger_id))
+
+    def _is_here(self, charger_id: int) -> bool:
+        """Every node hears the news, and each sets up its own chargers."""
+        return self._services.bus.serves(COMMANDS, key=charger_id)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.spawn_logged("setting up a charger", work)
@@ -48,13 +56,13 @@ class Setup:
 
     async def _configure_site(self, site_id: int) -> None:
         chargers = await self._pool.fetch(
-            "select c.id, c.online from chargers c join circuits k on k.id = c.circuit_id where k.site_id = $1", site_id
+            "select c.id from chargers c join circuits k on k.id = c.circuit_id where k.site_id = $1", site_id
         )
         await self._pool.execute(
             "update setups set strikes = 0 where charger_id = any($1)", [row["id"] for row in chargers]
         )
-        for charger_id, online in chargers:
-            if online:
+        for (charger_id,) in chargers:
+            if self._is_here(charger_id):
                 self._spawn(self._configure(charger_id))
 
     async def _configure(self, charger_id: int) -> None:

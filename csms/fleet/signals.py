@@ -10,6 +10,9 @@ SITE_CHANGED = Topic[int]("site.changed")
 # Keyed by charger: it has connected, left or booted, or a charging session on it has changed.
 CHARGER_CHANGED = Topic[None]("charger.changed")
 
+# A charger's key and the number of its new connection, which ends any earlier one on another node.
+CHARGER_CONNECTED = Topic[tuple[int, int]]("charger.connected")
+
 # Keyed by charger: its present connection may not go on. The message is the reason.
 CHARGER_SHUT_OUT = Topic[str]("charger.shut-out")
 

@@ -1,6 +1,6 @@
 """Carrying out the fleet's commands on one connection."""
 
-from csms.fleet.commands import RawCall, SetLimit
+from csms.fleet.commands import ClearLimits, RawCall, SetLimit
 from csms.fleet.dispatch import Answer, Order, Outcome
 from csms.gateway.calls import Calls
 from csms.gateway.line import Declined, Line
@@ -11,14 +11,16 @@ _CHANGE_LIMITS = {"SetChargingProfile", "ClearChargingProfile", "UsePriorityChar
 
 
 class Commands:
-    __slots__ = ("_calls", "_newest", "_station")
+    __slots__ = ("_calls", "_lease", "_newest", "_site_id", "_station")
 
-    def __init__(self, station: Station, calls: Calls) -> None:
-        self._station, self._calls = station, calls
+    def __init__(self, station: Station, calls: Calls, site_id: int | None, lease: int) -> None:
+        self._station, self._calls, self._site_id, self._lease = station, calls, site_id, lease
         self._newest: dict[tuple[int, int, bool], tuple[int, int]] = {}
 
     async def carry_out(self, order: Order) -> Answer:
         command, adapter, slot = order.command, ADAPTERS[self._station.version], None
+        if isinstance(command, SetLimit | ClearLimits) and self._is_from_a_former_controller(command):
+            return Answer(Outcome.NOT_SENT, "has a newer controller")
         if isinstance(command, SetLimit):
             slot = command.site_id, command.evse_number, command.transaction_id is None
             if command.sequence < self._newest.get(slot, command.sequence):
@@ -33,6 +35,16 @@ class Commands:
             return Answer(Outcome.ACCEPTED, payload=await line.ask(command.action, command.payload))
         except Declined as declined:
             return declined.answer
+
+    def _is_from_a_former_controller(self, command: SetLimit | ClearLimits) -> bool:
+        """One that was frozen may wake, and what it takes for a decrease may by then be a raise."""
+        if command.site_id is None:
+            return False
+        lease = command.sequence[0]
+        if command.site_id == self._site_id and lease < self._lease:
+            return True
+        self._site_id, self._lease = command.site_id, lease
+        return False
 
 
 def _changes_limits(call: RawCall) -> bool:

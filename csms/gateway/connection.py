@@ -7,6 +7,7 @@ from websockets.frames import CloseCode
 
 from csms import logs
 from csms.fleet.dispatch import COMMANDS, Answer, Order, Outcome
+from csms.fleet.presence import Connected
 from csms.fleet.signals import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
 from csms.gateway import frames
 from csms.gateway.calls import Calls
@@ -34,7 +35,12 @@ class Connection:
     )  # fmt: skip
 
     def __init__(
-        self, socket: WebSocket, station: Station, log: FrameLog, on_closed: Callable[["Connection"], None]
+        self,
+        socket: WebSocket,
+        station: Station,
+        log: FrameLog,
+        stored: Connected,
+        on_closed: Callable[["Connection"], None],
     ) -> None:
         self._socket, self.station, self._log, self._on_closed = socket, station, log, on_closed
         self._inbox: list[tuple[Call, Entry]] = []
@@ -43,7 +49,7 @@ class Connection:
         self.pulse = Pulse(socket, self._inbox, pings=station.quirks.pings)
         self.heard = self.pulse.heard
         self._calls = Calls(self._send, station.services.clock)
-        self._commands = Commands(station, self._calls)
+        self._commands = Commands(station, self._calls, stored.site_id, stored.lease or 0)
         self._grace = asyncio.get_running_loop().call_later(_BOOT_GRACE_SECONDS, self._grace_over)
         bus = station.services.bus
         self._leave = [

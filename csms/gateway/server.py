@@ -18,6 +18,7 @@ from csms import logs
 from csms.access.authorizer import Authorizer
 from csms.fleet import presence
 from csms.fleet.journal import RECENT_FRAMES, Attempt, Journal
+from csms.fleet.signals import CHARGER_CONNECTED
 from csms.gateway.caller import Caller, id_in, path_of, read_caller
 from csms.gateway.connection import Connection
 from csms.gateway.doorway import Doorway, Rooms
@@ -32,6 +33,7 @@ from csms.sessions.recorder import Recorder
 from csms.settings import Settings
 from csms.store.batch import BatchWriter
 from csms.store.database import OUTAGE
+from csms.store.nodes import NODES_CHANGED
 from csms.tasks import Routine, Tasks
 
 BACKLOG = 4096
@@ -56,14 +58,18 @@ class Gateway:
         self._live: dict[int, _Live] = {}
         self._answers = Tasks()
         self._closing = False
-        services.bus.serve(RECENT_FRAMES, self._log.recent, key=0)
+        services.bus.serve(RECENT_FRAMES, self._log.recent, key=services.node.id)
+        services.bus.subscribe(CHARGER_CONNECTED, self._connected_elsewhere)
 
     @contextlib.asynccontextmanager
     async def serving(
         self, listeners: Mapping[socket.socket, ssl.SSLContext | None], files: Callable[[], asyncio.Protocol]
     ) -> AsyncIterator[None]:
-        await presence.mark_all_offline(self._services.pool)
-        background = Tasks()
+        services, background = self._services, Tasks()
+        await (sweep := functools.partial(presence.mark_stranded_offline, services))()
+        sweeper = Routine("marking chargers offline", sweep, services.clock, every_seconds=3600)
+        services.bus.subscribe(NODES_CHANGED, sweeper.wake)
+        background.spawn(sweeper.run())
         background.spawn(self._readings.run())
         background.spawn(Routine("pinging", self._next_round, self._services.clock, every_seconds=ROUND_SECONDS).run())
         rooms = Rooms(
@@ -121,12 +127,12 @@ class Gateway:
     async def _connect(self, websocket: WebSocket, request: Request, caller: Caller, charger: Admitted) -> None:
         services = self._services
         # This write also shows that the database works, before the charger trusts us with its messages.
-        number = await presence.connected(services, charger.id, f"ocpp{charger.version}")
+        stored = await presence.connected(services, charger.id, f"ocpp{charger.version}")
         rival = self._live.get(charger.id)
-        if number is None or self._closing or (rival and rival.number > number):
+        if stored is None or self._closing or (rival and rival.number > stored.number):
             websocket.reject(HTTPStatus.SERVICE_UNAVAILABLE, "this connection has been overtaken")
             return
-        takeovers = 0
+        number, takeovers = stored.number, 0
         if rival:
             rival.connection.close("the charger has connected again")
             takeovers = rival.takeovers + 1 if services.clock.tick() < rival.since + _TAKEOVER_SECONDS else 1
@@ -148,8 +154,9 @@ class Gateway:
             self._journal,
             self._answers,
         )
-        connection = Connection(websocket, station, self._log, functools.partial(self._on_closed, number))
+        connection = Connection(websocket, station, self._log, stored, functools.partial(self._on_closed, number))
         self._live[charger.id] = _Live(number, connection, services.clock.tick(), takeovers)
+        services.bus.publish(CHARGER_CONNECTED, (charger.id, number))
         logs.info("charger connected", charger=charger.ocpp_id, version=charger.version, address=caller.address)
         if caller.versions is None:
             self._journal.repaired(charger.id, "no-subprotocol", f"it is taken to speak {charger.version}")
@@ -160,6 +167,10 @@ class Gateway:
                 charger.id, "shared-id", f"two devices may be using this id; one is at {caller.address}"
             )
             logs.warning("two devices may be using one id", charger=charger.ocpp_id, address=caller.address)
+
+    def _connected_elsewhere(self, news: tuple[int, int]) -> None:
+        if (live := self._live.get(news[0])) and live.number < news[1]:
+            live.connection.close("the charger has connected to another node")
 
     def _on_closed(self, number: int, connection: Connection) -> None:
         station = connection.station

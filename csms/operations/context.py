@@ -11,6 +11,7 @@ from csms.data_dir import Addresses
 from csms.hashing import Hasher
 from csms.operations.keys import Principal
 from csms.store.database import Db, Pool
+from csms.store.nodes import Node
 
 T = TypeVar("T")
 
@@ -25,6 +26,7 @@ class Services:
     hasher: Hasher
     provider_id: str
     addresses: Addresses
+    node: Node
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Who is asking, in what role, and the API keys by which programs show it."""
 
 import secrets
+import socket
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -70,10 +71,11 @@ async def add_key(
     return key
 
 
-async def ensure_admin_key(db: Db, hasher: Hasher, file: Path, now: datetime) -> None:
+async def ensure_admin_key(db: Db, hasher: Hasher, file: Path, now: datetime, *, of_a_node: bool) -> None:
     """See that the file holds a working admin key. Deleting it and restarting is how a lost key is replaced."""
     if file.exists() and await identify(db, hasher, file.read_text().strip()):  # noqa: ASYNC240 (at start-up)
         return
-    await db.execute("update api_keys set revoked_at = $2 where name = $1 and revoked_at is null", ADMIN_KEY, now)
-    write_private(file, await add_key(db, hasher, ADMIN_KEY, Role.ADMIN, now))
+    name = f"{ADMIN_KEY} on {socket.gethostname()} in {file.parent}" if of_a_node else ADMIN_KEY
+    await db.execute("update api_keys set revoked_at = $2 where name = $1 and revoked_at is null", name, now)
+    write_private(file, await add_key(db, hasher, name, Role.ADMIN, now))
     logs.info("admin key made", file=file)

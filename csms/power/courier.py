@@ -111,7 +111,7 @@ class Courier:
                 charger.learn(unit="watts")
             if periods := answer.payload.get("most_periods"):
                 charger.learn(most_periods=periods)
-        return await self._ask(charger, ClearLimits(), _ANSWER_WITHIN)
+        return await self._ask(charger, ClearLimits(self._site_id, (self._lease, 0)), _ANSWER_WITHIN)
 
     async def _verify(self, order: Order, voltage: float) -> Answer | None:
         """A profile that could not be cleared may outrank ours. Then the EVSE goes on counting at its rating."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from csms.access.levels import is_emergency
 from csms.bus import NobodyServes, Service
+from csms.errors import Unavailable
 from csms.operations.context import Services
 from csms.power.held import Moment
 from csms.power.reasons import Reasons
@@ -57,7 +58,7 @@ async def count(services: Services, feeder_id: int) -> Count:
     )
     finished, unstoppable = set[int](), set[int]()
     for site_id in {row["site_id"] for row in rows if row["id"]}:
-        with contextlib.suppress(NobodyServes):
+        with contextlib.suppress(NobodyServes, Unavailable):
             news = await services.bus.request(CARS_SEEN, None, key=site_id)
             finished |= news.finished
             unstoppable |= news.unstoppable

@@ -2,23 +2,22 @@
 
 import aiohttp
 
-from csms.fleet.signals import SITE_CHANGED
+from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Services
 from csms.power.chronicle import Chronicle
 from csms.power.controller import Controller
 from csms.power.feeder_cars import CARS_SEEN, Seen, seen
-from csms.power.feeders import Feeders
-from csms.power.housekeeping import Housekeeping
 from csms.power.meters import Poller
 from csms.power.planner import Planner
 from csms.power.state import SITE_STATE, SiteState, site_state
 from csms.power.storage import SiteStore, take_lease
+from csms.store.nodes import NODES_CHANGED
 from csms.tasks import Routine, Tasks
 
 
 class _Site:
     def __init__(self, services: Services, http: aiohttp.ClientSession, site_id: int, lease: int, mode: str) -> None:
-        self.mode, self._tasks = mode, Tasks()
+        self.mode, self.lease, self._tasks = mode, lease, Tasks()
         store = SiteStore(services.pool, services.clock, site_id, lease)
         self._controller = Controller(services, store, site_id, lease, observing=mode == "observe")
         self._chronicle = Chronicle(services, self._tasks, store, site_id, self._controller)
@@ -51,17 +50,14 @@ class _Site:
 
 class Controllers:
     def __init__(self, services: Services) -> None:
-        self._services, self._tasks = services, Tasks()
+        self._services = services
         self._http = aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar())
         self._running: dict[int, _Site] = {}
-        self._housekeeping = Housekeeping(services, self._tasks)
-        self._tasks.spawn(self._housekeeping.routine.run())
-        self._tasks.spawn(Feeders(services, self._tasks).routine.run())
         self.routine = Routine("starting controllers", self._reconcile, services.clock, every_seconds=30)
         services.bus.subscribe(SITE_CHANGED, self._site_changed)
+        services.bus.subscribe(NODES_CHANGED, self.routine.wake)
 
     async def close(self) -> None:
-        await self._tasks.close()
         while self._running:
             await self._running.popitem()[1].close()
         await self._http.close()
@@ -72,14 +68,18 @@ class Controllers:
         self.routine.wake()
 
     async def _reconcile(self) -> None:
+        """Each site falls to the node that scores highest for it, so few sites move when a node comes or goes."""
         rows = await self._services.pool.fetch(
-            """select s.id, s.mode from sites s join circuits root on root.site_id = s.id and root.parent_id is null
-               where root.limit_amps is not null"""
+            """select s.id, s.mode, s.lease
+               from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+               where root.limit_amps is not null
+                 and $1 = (select n.id from nodes n order by md5(n.id || ' ' || s.id) desc limit 1)""",
+            self._services.node.id,
         )
-        modes = {row["id"]: row["mode"] for row in rows}
-        for site_id in [key for key, site in self._running.items() if site.mode != modes.get(key)]:
+        ours = {site_id: (mode, lease) for site_id, mode, lease in rows}
+        for site_id in [key for key, site in self._running.items() if (site.mode, site.lease) != ours.get(key)]:
             await self._running.pop(site_id).close()
-            self._housekeeping.routine.wake()
-        for site_id in modes.keys() - self._running.keys():
+            self._services.bus.publish(FLEET_CHANGED, None)  # our limits may have to come off its chargers
+        for site_id in ours.keys() - self._running.keys():
             lease = await take_lease(self._services.pool, site_id)
-            self._running[site_id] = _Site(self._services, self._http, site_id, lease, modes[site_id])
+            self._running[site_id] = _Site(self._services, self._http, site_id, lease, ours[site_id][0])

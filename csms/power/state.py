@@ -1,6 +1,7 @@
 """A picture of a site as its controller sees it, for the admin operations."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from csms.bus import NobodyServes, Service
@@ -107,8 +108,9 @@ def _outlet_state(steering: Steering, outlet: Outlet, reasons: Reasons, now: Mom
     reason = reasons.of[outlet.facts.id].text if outlet.facts.id in reasons.of else "it has only just been seen"
     if limit_amps < outlet.share and outlet.steerable(now):
         reason = f"it rises to {outlet.share:g} A in a moment, once others have come down"
+    session = outlet.facts.session
     return OutletState(
-        outlet.facts,
+        replace(outlet.facts, session=session and replace(session, history=())),  # it may travel to another node
         outlet.charger.habits,
         name_of(outlet),
         outlet.facts.max_amps if outlet.facts.charger.control == "none" else limit_amps,

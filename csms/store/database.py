@@ -64,16 +64,16 @@ async def connect(url: str) -> AsyncIterator[Connection]:
 
 
 @contextlib.asynccontextmanager
-async def open_pool(url: str) -> AsyncIterator[Pool]:
+async def open_pool(url: str, name: str = "fairamp", *, most: int = 10) -> AsyncIterator[Pool]:
     pool = await asyncpg.create_pool(
         url,
         min_size=2,
-        max_size=10,
+        max_size=most,
         init=_use_json,
         reset=_keep_as_it_is,
         timeout=_CONNECT_SECONDS,
         command_timeout=_STATEMENT_SECONDS,
-        server_settings=_SERVER_SETTINGS,
+        server_settings=_SERVER_SETTINGS | {"application_name": name},
     )
     try:
         yield pool

@@ -16,13 +16,13 @@ class Installation(NamedTuple):
     hash_key: bytes
 
 
-async def claim_database(db: Connection) -> None:
-    """Keep other servers out for as long as this connection lasts. They could not reach each other's chargers."""
+async def claim_database(db: Connection, *, shared: bool = False) -> None:
+    """For as long as this connection lasts. Servers without NATS could not reach each other's chargers."""
     await db.execute("set lock_timeout = '3s'")  # the lock of a server that has just died lingers for a moment
     try:
-        await db.execute("select pg_advisory_lock(hashtext('fairamp server'))")
+        await db.execute(f"select pg_advisory_lock{'_shared' * shared}(hashtext('fairamp server'))")
     except asyncpg.LockNotAvailableError:
-        raise Failure("another csms serve is using this database; stop it first") from None
+        raise Failure("another csms serve is using this database; stop it first, or give each --nats-url") from None
     await db.execute("reset lock_timeout")
 
 

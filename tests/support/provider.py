@@ -35,18 +35,24 @@ class Provider:
 
     async def start(self):
         self.data_dir.mkdir(exist_ok=True)
-        settings = Settings(provider_id=self.name, data_dir=self.data_dir, **self._settings)
+        settings = Settings(
+            provider_id=self.name, data_dir=self.data_dir, database_url=self.database_url, **self._settings
+        )
         ports = self._stack.enter_context(listening(settings))
         self._settings |= {"ocpp_port": ports.ocpp.getsockname()[1], "http_port": ports.http.getsockname()[1]}
         self.services = await self._stack.enter_async_context(
             app.running(settings, ports, self.database_url, self.clock)
         )
-        self.api_url, self.ocpp_url, self.ispcp_url, self.tls_url = ports.addresses
+        self.db = self.services.pool
+        await self.attach(ports.addresses)
+
+    async def attach(self, addresses):
+        """Also to a server in another process."""
+        self.api_url, self.ocpp_url, self.ispcp_url, self.tls_url = addresses
         self.key = (self.data_dir / "admin.key").read_text().strip()
         self.http = await self._stack.enter_async_context(
             aiohttp.ClientSession(self.api_url, connector=aiohttp.TCPConnector(ssl=False))
         )
-        self.db = self.services.pool
 
     async def stop(self):
         await self._stack.aclose()

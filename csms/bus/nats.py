@@ -1,0 +1,193 @@
+"""The bus between several nodes, over NATS. Every node hears all news, in batches."""
+
+import asyncio
+import contextlib
+import hashlib
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any
+
+from nats import errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+
+from csms import logs
+from csms.bus import Bus, CutOff, Message, NobodyServes, NoReply, Reply, Service, Topic, Unsubscribe
+from csms.bus.directory import Directory
+from csms.bus.sealing import Seal
+from csms.errors import Failure
+
+_GATHER_SECONDS, _MOST_IN_A_BATCH = 0.005, 1000
+_REMIND_SECONDS, _CONNECT_SECONDS = 30, 5
+
+
+@contextlib.asynccontextmanager
+async def nats_bus(url: str, node: str, key: bytes) -> AsyncIterator[Bus]:
+    """Only nodes with the same key hear each other."""
+    bus = NatsBus(node, key)
+    try:
+        await bus.connect(url)
+        yield bus
+    finally:
+        await bus.close()
+
+
+class NatsBus(Bus):
+    def __init__(self, node: str, key: bytes) -> None:
+        super().__init__()
+        self._node, self._seal, self._directory = node.replace(" ", "-"), Seal(key), Directory()
+        self._prefix = f"fairamp.{hashlib.sha256(key).hexdigest()[:16]}"
+        self._client, self._fault = Client(), ""
+        self._outgoing: list[tuple[Any, ...]] = []
+        self._waiting = asyncio.Event()
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def connect(self, url: str) -> None:
+        """Its faults never repeat the URL, which may hold a password."""
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                await self._client.connect(
+                    url.split(","),
+                    name=self._node,
+                    no_echo=True,
+                    max_reconnect_attempts=-1,
+                    reconnect_time_wait=1,
+                    ping_interval=3,
+                    error_cb=self._failed,
+                    reconnected_cb=self._greet,
+                )
+        except (errors.Error, OSError, ValueError) as error:
+            raise Failure(f"cannot reach NATS: {self._fault or type(error).__name__}") from None
+        await self._client.subscribe(f"{self._prefix}.all", cb=self._hear)
+        await self._client.subscribe(f"{self._prefix}.{self._node}", cb=self._take_request)
+        self._spawn(self._keep_sending())
+        self._spawn(self._keep_reminding())
+        await self._greet()
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        if self._client.is_connected:
+            self._tell("serving", {})
+            await self._send()
+        with contextlib.suppress(errors.Error, OSError):
+            await self._client.close()
+
+    def publish(self, topic: Topic[Message], message: Message, *, key: int = 0) -> None:
+        super().publish(topic, message, key=key)
+        self._tell("news", (topic.name, key), message)
+
+    def serve(
+        self, service: Service[Message, Reply], server: Callable[[Message], Awaitable[Reply]], *, key: int
+    ) -> Unsubscribe:
+        subject, stop_serving = (service.name, key), super().serve(service, server, key=key)
+
+        def announce(since: int | None) -> None:
+            self._directory.note(self._node, subject, since)
+            self._tell("serves", subject, since)
+
+        def unsubscribe() -> None:
+            stop_serving()
+            if not self.serves(service, key=key):
+                announce(None)
+
+        announce(time.time_ns())
+        return unsubscribe
+
+    async def request(
+        self, service: Service[Message, Reply], message: Message, *, key: int, seconds: float = 5
+    ) -> Reply:
+        node = self._directory.newest((service.name, key))
+        if node in (None, self._node):
+            return await super().request(service, message, key=key)
+        assert node
+        if not self._client.is_connected:
+            raise CutOff("another node has to answer this, and NATS cannot be reached")
+        try:
+            question = self._seal.close((service.name, key, message))
+            answer = await self._client.request(f"{self._prefix}.{node}", question, seconds)
+            is_fault, reply = self._seal.open(answer.data)
+        except errors.NoRespondersError:
+            self._directory.replace(node, {})
+            raise NobodyServes from None
+        except (errors.Error, OSError, ValueError):
+            raise NoReply("another node has to answer this, and has not") from None
+        if is_fault:
+            raise reply
+        return reply  # type: ignore[no-any-return]
+
+    def _tell(self, *item: Any) -> None:
+        """News is dropped while NATS is away. It would be stale, and listeners also look for themselves."""
+        if self._client.is_connected:
+            self._outgoing.append(item)
+            self._waiting.set()
+
+    async def _keep_sending(self) -> None:
+        while await self._waiting.wait():
+            self._waiting.clear()
+            await self._send()
+            await asyncio.sleep(_GATHER_SECONDS)
+
+    async def _send(self) -> None:
+        items, self._outgoing = self._outgoing, []
+        batches = [items[first : first + _MOST_IN_A_BATCH] for first in range(0, len(items), _MOST_IN_A_BATCH)]
+        for batch in batches:
+            try:
+                await self._client.publish(f"{self._prefix}.all", self._seal.close((self._node, batch)))
+            except (errors.Error, OSError) as error:
+                await self._failed(error)
+
+    async def _hear(self, sealed: Msg) -> None:
+        node, items = self._seal.open(sealed.data)
+        for kind, *details in items:
+            match kind:
+                case "news":
+                    self._deliver(*details)
+                case "serves":
+                    self._directory.note(node, *details)
+                case "serving":
+                    self._directory.replace(node, *details)
+                case "hello":
+                    self._remind()
+
+    async def _take_request(self, request: Msg) -> None:
+        async def answer(name: str, key: int, message: object) -> None:
+            try:
+                reply = False, await Bus.request(self, Service[object, object](name), message, key=key)
+            except NobodyServes as nobody:
+                reply = True, nobody
+            except Exception:
+                logs.exception("a request from another node failed", service=name)
+                reply = True, NoReply("another node failed at this; see its log")
+            try:
+                await self._client.publish(request.reply, self._seal.close(reply))
+            except (errors.Error, OSError) as error:
+                await self._failed(error)
+
+        self._spawn(answer(*self._seal.open(request.data)))
+
+    async def _greet(self) -> None:
+        if self._fault:
+            logs.info("NATS is reached again")
+        self._fault = ""
+        self._tell("hello")
+        self._remind()
+
+    def _remind(self) -> None:
+        self._tell("serving", dict(self._directory.served_by(self._node)))
+
+    async def _keep_reminding(self) -> None:
+        while True:
+            await asyncio.sleep(_REMIND_SECONDS)
+            self._remind()
+
+    async def _failed(self, error: Exception) -> None:
+        fault = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if fault != self._fault and self._tasks:
+            logs.warning("trouble with NATS", cause=fault)
+        self._fault = fault
+
+    def _spawn(self, work: Awaitable[None]) -> None:
+        task = asyncio.ensure_future(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)

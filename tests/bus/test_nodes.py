@@ -1,0 +1,111 @@
+"""Two nodes in this process, on a real NATS."""
+
+import pickle
+
+import pytest
+from nats.aio.client import Client
+
+from csms.bus import Topic
+from csms.bus.nats import nats_bus
+from csms.errors import Failure
+from csms.fleet.commands import SetLimit
+from csms.fleet.dispatch import COMMANDS, Outcome, send
+from csms.power.schedules import constant
+from tests.support.provider import Provider, Refused
+from tests.support.waiting import until
+from tests.support.wire import WireCharger
+
+
+@pytest.fixture
+def settings_of_alpha(nats):
+    return {"nats_url": nats.url}
+
+
+@pytest.fixture
+async def twin(alpha, nats, tmp_path, clock, stack):
+    node = Provider("ALPHA", alpha.database_url, tmp_path / "twin", clock, nats_url=nats.url)
+    stack.push_async_callback(node.stop)
+    await node.start()
+    return node
+
+
+async def reaches(node):
+    try:
+        return await node.tell("clear-cache")
+    except Refused:
+        return None
+
+
+async def test_a_charger_on_one_node_is_served_by_all(alpha, twin, wire):
+    await twin.yard(limit_amps=20)
+    charger = await wire()
+    assert await until(lambda: reaches(twin)) == {"status": "Accepted"}
+    assert "BootNotification" in str(await twin.run("charger log", id="CP0"))
+    await charger.start("T0")
+    await until(lambda: charger.limit, 20)
+    for node in (alpha, twin):
+        await until(lambda node=node: node.column("status", "allotted_amps"), [20])
+    await twin.run("token block", id="T0")
+    assert await charger.authorize("T0") == "Blocked"
+    await until(lambda: charger.sent("RemoteStopTransaction"))
+    assert (alpha.services.node.leads.is_set(), twin.services.node.leads.is_set()) == (True, False)
+
+
+async def test_a_charger_that_moves_is_dropped_by_its_former_node(alpha, twin, wire, stack):
+    await alpha.yard()
+    await wire()
+    moved = await WireCharger(twin, "CP0", "1.6").connect()
+    stack.push_async_callback(moved.drop)
+    await until(lambda: alpha.services.bus.serves(COMMANDS, key=1), False)
+    await alpha.tell("clear-cache")
+    assert moved.sent("ClearCache") == [{}]
+    assert await alpha.column("charger list", "online") == [True]
+
+
+async def test_a_node_that_leaves_hands_over_its_sites_and_its_lead(alpha, twin, stack):
+    await alpha.yard(limit_amps=20)
+    charger = await WireCharger(twin, "CP0", "2.0.1").connect()
+    stack.push_async_callback(charger.drop)
+    await alpha.stop()
+    await charger.start("T0")
+    await until(lambda: charger.limit, 20)
+    await until(twin.services.node.leads.is_set)
+
+
+async def test_a_former_controller_cannot_even_lower_and_not_after_a_reconnection(alpha, wire):
+    await alpha.yard(limit_amps=20)
+    charger = await wire()
+    await until(lambda: charger.limits("TxDefaultProfile"), [0])
+    stale = SetLimit(1, "7", constant(16), 1, (await alpha.db.fetchval("select lease - 1 from sites"), 99), lowers=True)
+    assert (await send(alpha.services, 1, stale)).cause == "has a newer controller"
+    await charger.drop()
+    await charger.connect(boot=False)
+    assert (await send(alpha.services, 1, stale)).outcome is Outcome.NOT_SENT
+    assert charger.limits() == []
+
+
+async def test_a_server_without_nats_cannot_join(alpha, tmp_path, clock, stack):
+    alone = Provider("ALPHA", alpha.database_url, tmp_path / "alone", clock)
+    stack.push_async_callback(alone.stop)
+    with pytest.raises(Failure, match="give each --nats-url"):
+        await alone.start()
+
+
+async def test_others_on_the_same_nats_can_neither_read_nor_forge_news(nats, stack):
+    topic, heard, overheard = Topic[str]("news"), [], []
+
+    async def overhear(message):
+        overheard.append(message)
+
+    await (stranger := Client()).connect(nats.url)
+    stack.push_async_callback(stranger.close)
+    await stranger.subscribe(">", cb=overhear)
+    await stranger.flush()
+    one, other = [await stack.enter_async_context(nats_bus(nats.url, name, bytes(32))) for name in ("one", "other")]
+    other.subscribe(topic, heard.append)
+    await until(lambda: overheard)
+    await stranger.publish(overheard[0].subject, bytes(12) + pickle.dumps(("one", [("news", ("news", 0), "forged")])))
+    await stranger.flush()
+    await until(lambda: one.publish(topic, "a password") or heard)
+    assert set(heard) == {"a password"}
+    assert not any(b"a password" in message.data for message in overheard)
