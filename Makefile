@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo serve test test-slow lint bench manifest setup browser
+.PHONY: demo serve test test-slow lint fuzz bench manifest setup browser
 
 demo: setup
 	@$(BIN)/csms demo
@@ -22,12 +22,21 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Generated requests against the OpenAPI document. Schemathesis needs an older jsonschema-rs, so it is kept apart.
+fuzz: setup .venv/fuzz/bin/schemathesis
+	$(BIN)/python -m tests.fuzz_api .venv/fuzz/bin/schemathesis
+
+.venv/fuzz/bin/schemathesis: | $(BIN)/pip
+	$(BIN)/python -m venv .venv/fuzz
+	.venv/fuzz/bin/pip install --quiet schemathesis==4.32.5 jsonschema-rs==0.60.3 hypothesis==6.177.3
+
 bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.readings
 	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.cli_start
 	$(BIN)/python -m benchmarks.month
 	$(BIN)/python -m tests.power.simulation 10000
+	$(BIN)/python -m benchmarks.lists
 	$(BIN)/python -m benchmarks.papers
 
 # Run after changing an admin operation, a setting or an ISPCP message.

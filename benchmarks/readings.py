@@ -14,6 +14,7 @@ import psutil
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed
 
+from csms.client import Client
 from csms.demo.providers import Provider, running_providers
 
 SITES, CHARGERS_A_SITE, READINGS_EACH = 10, 200, 20
@@ -89,7 +90,8 @@ async def measure() -> None:
         cpu, began, count = cpu_seconds(server), time.monotonic(), CHARGERS * READINGS_EACH
         await asyncio.gather(*(charger.report() for charger in chargers))
         micros, rate = (cpu_seconds(server) - cpu) * 1e6 / count, count / (time.monotonic() - began)
-        if {session["energy_wh"] for session in await provider.ask("GET /sessions", all=True)} != {READINGS_EACH - 1}:
+        sessions = Client.from_data_dir(provider.data_dir).rows("/sessions", {"all": True})
+        if {session["energy_wh"] for session in sessions} != {READINGS_EACH - 1}:
             raise SystemExit("some readings were not stored")
         print(f"readings: {micros:.0f} µs of CPU each, {rate:.0f} a second; {kib:.0f} KiB a charger")
 

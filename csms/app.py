@@ -15,7 +15,7 @@ import aiohttp
 import uvloop
 
 import ispcp
-from csms import access, accounts, billing, events, fleet, logs, operations, power, roaming, sessions, tariffs
+from csms import access, accounts, billing, events, fleet, logs, notify, operations, power, roaming, sessions, tariffs
 from csms.access.authorizer import Authorizer
 from csms.access.local_lists import LocalLists
 from csms.billing.biller import biller, invoicer
@@ -28,6 +28,8 @@ from csms.fleet.journal import Journal
 from csms.fleet.setup import Setup
 from csms.gateway.server import Gateway
 from csms.hashing import Hasher
+from csms.notify.notifier import Notifier
+from csms.notify.webhook_calls import webhook_client
 from csms.operations.context import Services
 from csms.operations.declare import declared_in
 from csms.operations.keys import ensure_admin_key
@@ -55,7 +57,9 @@ from csms.tls import Certificates
 from csms.web.files import charger_files
 from csms.web.server import serving_http
 
-OPERATIONS = declared_in([fleet, power, accounts, access, tariffs, sessions, billing, roaming, events, operations])
+OPERATIONS = declared_in(
+    [fleet, power, accounts, access, tariffs, sessions, billing, roaming, notify, events, operations]
+)
 
 OnReady = Callable[[Addresses, str | None], None]  # and the link that sets the first password, while it is needed
 
@@ -145,6 +149,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         files = await stack.enter_async_context(charger_files(services))
         await stack.enter_async_context(Gateway(services, settings, authorizer, journal).serving(listeners, files))
 
+        notifier = Notifier(services, settings, await stack.enter_async_context(webhook_client()))
         controllers, tasks = Controllers(services), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
@@ -152,25 +157,29 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         answers, lists = Answers(services, peers, authorizer), LocalLists(services, tasks)
         for part in (controllers, journal, certificates):
             tasks.spawn(part.routine.run())
-        for routine in (answers.routine, lists.routine, *_work_of_one_node(services, settings, tasks, peers)):
+        for routine in (answers.routine, lists.routine, *_work_of_one_node(services, settings, tasks, peers, notifier)):
             tasks.spawn(routine.run(once=node.leads))
 
         data_dir.announce(ports.addresses)
         peer_routes = ispcp.routes(answers)
-        performer = Performer(OPERATIONS, services, [authorizer, lists, peers])
+        performer = Performer(OPERATIONS, services, [authorizer, lists, peers, *notifier.parts])
         await stack.enter_async_context(
             serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)
         )
         yield services
 
 
-def _work_of_one_node(services: Services, settings: Settings, tasks: Tasks, peers: Peers) -> list[Routine]:
-    outbox = Outbox(services.pool, services.clock, tasks, couriers(services, peers))
+def _work_of_one_node(
+    services: Services, settings: Settings, tasks: Tasks, peers: Peers, notifier: Notifier
+) -> list[Routine]:
+    outbox = Outbox(services.pool, services.clock, tasks, couriers(services, peers) | notifier.couriers)
     return [
         outbox.routine,
         biller(services).routine,
         settler(services, outbox).routine,
         invoicer(services),
+        notifier.routine,
+        notifier.follower(outbox.routine.wake).routine,
         Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
         Jobs(services, tasks).routine,
         Authorities(services, peers).routine,

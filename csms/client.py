@@ -54,12 +54,19 @@ class Client:
 
     def rows(self, path: str, fields: Mapping[str, object]) -> Iterator[Any]:
         """A list, page after page."""
-        query: str | None = urlencode(fields, errors="replace")
+        query: str | None = urlencode(fields, doseq=True, errors="replace")
         while query is not None:
             with self._exchange("GET", f"{path}?{query}", None) as response:
                 page, link = self._json(response), _NEXT.search(response.getheader("Link", ""))
             yield from page
             query = link[1] if link else None
+
+    def events(self, path: str, fields: Mapping[str, object]) -> Iterator[Any]:
+        """A stream of them, until the server ends it."""
+        with self._exchange("GET", f"{path}?{urlencode(fields, doseq=True, errors='replace')}", None) as response:
+            if response.status != 200:
+                self._json(response)
+            yield from (json.loads(line.removeprefix(b"data:")) for line in response if line.startswith(b"data:"))
 
     def download(self, path: str, file: BinaryIO) -> None:
         with self._exchange("GET", path, None) as response:

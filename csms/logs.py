@@ -45,9 +45,16 @@ def _quoted(value: str) -> str:
     return json.dumps(value, ensure_ascii=False) if not value or any(c in value for c in ' "=') else value
 
 
+def is_not_about_bad_http(record: logging.LogRecord) -> bool:
+    """It is the caller's fault and not ours, and the record would quote a header, which may hold a key."""
+    error = record.exc_info[1] if record.exc_info else None
+    return type(error).__module__ != "aiohttp.http_exceptions"
+
+
 def configure(level: str, *, as_json: bool) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(LineFormatter(as_json=as_json))
     # Libraries stay at warnings: their debug output would show passwords and keys.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("aiohttp.server").addFilter(is_not_about_bad_http)
     _logger.setLevel(level.upper())

@@ -1,9 +1,13 @@
 """The settings of `csms serve`. A flag outranks its variable, which outranks the TOML file."""
 
+import contextlib
+import re
 import tomllib
 from collections.abc import Mapping
+from email.utils import parseaddr
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -22,6 +26,8 @@ from ispcp import normalised_url, valid_provider_id
 
 Port = Annotated[int, Field(ge=0, le=65535)]
 
+SMTP_PORTS = {"smtp": 587, "smtps": 465, "smtp+plain": 25}
+
 
 def _between_slashes(path: str) -> str:
     return f"/{path.strip('/')}/".replace("//", "/")
@@ -29,6 +35,24 @@ def _between_slashes(path: str) -> str:
 
 def _listed(value: object) -> object:
     return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _mail_server(url: SecretStr) -> SecretStr:
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url.get_secret_value())
+        is_bare = not (parts.path.strip("/") or parts.query or parts.fragment)
+        login_fits = bool(parts.username) == bool(parts.password) and not (parts.password and "plain" in parts.scheme)
+        if parts.scheme in SMTP_PORTS and parts.hostname and parts.port != 0 and is_bare and login_fits:
+            return url
+    raise ValueError(
+        "write smtp://USER:PASSWORD@HOST:PORT (with / ? # as %2F %3F %23), smtps://... or smtp+plain://HOST"
+    )
+
+
+def _sender(text: str) -> str:
+    if not text.isprintable() or not re.fullmatch(r"[^@\s]+@[\w.-]+", parseaddr(text)[1]):
+        raise ValueError("is not an email address")
+    return text
 
 
 class Settings(BaseModel):
@@ -65,6 +89,11 @@ class Settings(BaseModel):
     public_url: Annotated[str, AfterValidator(normalised_url)] | None = Field(
         None, description="Where peers reach the HTTP port, if not at http://HOST:HTTP_PORT."
     )
+    smtp_url: Annotated[SecretStr, AfterValidator(_mail_server)] | None = Field(
+        None,
+        description="The mail server, as smtp://USER:PASSWORD@HOST:587 or smtps://... Without it, no email is sent.",
+    )
+    email_from: Annotated[str, AfterValidator(_sender)] | None = Field(None, description="The sender of our email.")
     data_dir: Path = Field(default_factory=default_path, description="Holds the private database and the admin key.")
     database_url: SecretStr | None = Field(None, description="Use this PostgreSQL database, not a private one.")
     nats_url: SecretStr | None = Field(
@@ -96,6 +125,8 @@ def load_settings(flags: Mapping[str, str], environment: Mapping[str, str]) -> S
         if (getattr(settings, f"{prefix}_cert") is None) != (getattr(settings, f"{prefix}_key") is None):
             flag = "--" + prefix.replace("_", "-")
             raise Invalid(f"{flag}-cert and {flag}-key go together")
+    if settings.smtp_url and not settings.email_from:
+        raise Invalid("--smtp-url needs --email-from")
     if settings.tls_second_cert and not settings.tls_cert:
         raise Invalid("--tls-second-cert needs --tls-cert")
     if settings.nats_url and not settings.database_url:

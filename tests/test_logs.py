@@ -1,9 +1,11 @@
 import json
 import logging
 
+from aiohttp.http_exceptions import BadHttpMessage
 from hypothesis import given
 from hypothesis import strategies as st
 
+from csms import logs
 from csms.logs import LineFormatter
 
 
@@ -23,3 +25,10 @@ def test_a_line_for_people():
 def test_any_text_stays_on_one_line(vendor):
     assert line(vendor=vendor).isprintable()
     assert json.loads(line(True, vendor=vendor))["vendor"] == vendor
+
+
+def test_a_malformed_header_is_not_quoted():
+    def is_logged(error):
+        return logs.is_not_about_bad_http(logging.makeLogRecord({"exc_info": (type(error), error, None)}))
+
+    assert (is_logged(BadHttpMessage("Authorization: Bearer KEY")), is_logged(KeyError())) == (False, True)

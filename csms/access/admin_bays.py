@@ -13,6 +13,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name, Names
 from csms.operations.keys import Role
+from csms.operations.scope import Narrowed
 
 
 class Place(Input):
@@ -46,7 +47,7 @@ async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
     return await _bays(ctx, evse_ids)
 
 
-@operation("bay list", "GET /bays", Role.VIEWER)
+@operation("bay list", "GET /bays", Role.VIEWER, scope=Narrowed())
 async def list_bays(ctx: Context, _: Nothing) -> list[Bay]:
     """List the connectors that are kept for groups."""
     return await _bays(ctx, None)
@@ -79,7 +80,9 @@ async def _bays(ctx: Context, evse_ids: list[int] | None) -> list[Bay]:
            from bays b join driver_groups g on g.id = b.group_id join evses e on e.id = b.evse_id
            join chargers c on c.id = e.charger_id left join circuits k on k.id = c.circuit_id
            left join sites s on s.id = k.site_id
-           where $1::bigint[] is null or e.id = any($1) group by 1, 2, 3 order by 1, lower(c.ocpp_id), 3""",
+           where ($1::bigint[] is null or e.id = any($1)) and ($2::bigint[] is null or s.id = any($2))
+           group by 1, 2, 3 order by 1, lower(c.ocpp_id), 3""",
         evse_ids,
+        ctx.site_ids,
     )
     return [Bay(**row) for row in rows]

@@ -17,6 +17,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name, Text
 from csms.operations.keys import Role
+from csms.operations.scope import Narrowed
 from csms.store.database import Row
 from ispcp import split_short_form
 
@@ -154,12 +155,13 @@ async def set_cap(ctx: Context, new: NewCap) -> Cap:
     return Cap(site=new.site, level=level)
 
 
-@operation("priority caps", "GET /priority-caps", Role.VIEWER)
+@operation("priority caps", "GET /priority-caps", Role.VIEWER, scope=Narrowed())
 async def list_caps(ctx: Context, _: Nothing) -> list[Cap]:
     """List the sites that limit their guests' level."""
     rows = await ctx.db.fetch(
         """select s.name as site, c.level from priority_caps c join sites s on s.id = c.site_id
-           where c.level is distinct from '1' order by lower(s.name)"""
+           where c.level is distinct from '1' and ($1::bigint[] is null or s.id = any($1)) order by lower(s.name)""",
+        ctx.site_ids,
     )
     return [Cap(**row) for row in rows]
 

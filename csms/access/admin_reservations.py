@@ -14,6 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name
 from csms.operations.keys import Role
+from csms.operations.scope import CHARGER, RESERVATION, Narrowed, Within
 from csms.store.database import unless_taken
 
 
@@ -48,6 +49,7 @@ class Reservation(Output):
     arguments=["charger"],
     example="CP1 --token 04A1B2C3 --minutes 45",
     reaches_out=True,
+    scope=Within(charger=CHARGER),
 )
 async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     """Keep a connector for a token, and for those with the same parent."""
@@ -81,13 +83,20 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     return (await _select(ctx, "r.id = $2", reservation_id))[0]
 
 
-@operation("reservation list", "GET /reservations", Role.OPERATOR, example="--all")
+@operation("reservation list", "GET /reservations", Role.OPERATOR, example="--all", scope=Narrowed())
 async def list_reservations(ctx: Context, query: ReservationQuery) -> list[Reservation]:
     """List the reservations in force."""
     return await _select(ctx, "$2 or r.state = 'active' and r.expires_at > $1", query.all)
 
 
-@operation("reservation cancel", "POST /reservations/{id}/cancel", Role.OPERATOR, example="4", reaches_out=True)
+@operation(
+    "reservation cancel",
+    "POST /reservations/{id}/cancel",
+    Role.OPERATOR,
+    example="4",
+    reaches_out=True,
+    scope=Within(id=RESERVATION),
+)
 async def cancel(ctx: Context, one: OneReservation) -> Reservation:
     """End a reservation early."""
     found = await _select(ctx, "r.id = $2::bigint", one.id)
@@ -106,8 +115,10 @@ async def _select(ctx: Context, condition: str, value: object) -> list[Reservati
         f"""select r.id, c.ocpp_id as charger, e.number as connector, t.uid as token, r.expires_at as until,
                    case when r.state = 'active' and r.expires_at <= $1 then 'expired' else r.state end as state
             from reservations r join evses e on e.id = r.evse_id join chargers c on c.id = e.charger_id
-            join tokens t on t.id = r.token_id where {condition} order by r.id desc""",
+            join tokens t on t.id = r.token_id left join circuits k on k.id = c.circuit_id
+            where ({condition}) and ($3::bigint[] is null or k.site_id = any($3)) order by r.id desc""",
         ctx.now,
         value,
+        ctx.site_ids,
     )
     return [Reservation(**row) for row in rows]

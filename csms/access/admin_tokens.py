@@ -6,14 +6,25 @@ from typing import Annotated
 from pydantic import Field
 
 from csms.access.decision import ACCESS_CHANGED
-from csms.access.token_records import ImportedToken, NewToken, Token, TokenTerms, insert_tokens, site_ids, token_views
+from csms.access.token_records import (
+    ImportedToken,
+    NewToken,
+    Token,
+    TokenTerms,
+    insert_tokens,
+    site_ids,
+    token_view,
+    token_views,
+)
 from csms.access.tokens import find_token
 from csms.accounts.drivers import ensure_drivers
 from csms.operations import steve
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, Output, Removed, operation
 from csms.operations.fields import Name, Text, Unaudited
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.selection import Selection
 from csms.operations.sheet import Imported, SheetInput, raise_first, read_sheet
 from csms.operations.upload import Upload
 from csms.store.database import unless_in_use
@@ -40,6 +51,10 @@ class Card(Output):
     inf: str
 
 
+class TokenQuery(ListQuery):
+    driver: Name | None = Field(None, description="Only those that this driver holds now.")
+
+
 @operation("token add", "POST /tokens", Role.OPERATOR, arguments=["id"], example='04A1B2C3 --driver "Flat 12"')
 async def add_token(ctx: Context, new: NewToken) -> Token:
     """Add a card, or another token that starts charging."""
@@ -61,9 +76,11 @@ async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
     Role.OPERATOR,
     columns=["id", "kind", "driver", "state", "priority", "valid_until", "sites"],
 )
-async def list_tokens(ctx: Context, _: Nothing) -> list[Token]:
+async def list_tokens(ctx: Context, query: TokenQuery) -> list[Token]:
     """List the tokens."""
-    return await token_views(ctx, None)
+    chosen = Selection.by_name(query, "t.uid").searching("t.uid", "d.name", "t.note", "t.state", "t.kind")
+    chosen.where("lower(d.name) = lower({})", query.driver)
+    return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
 
 
 @operation("token show", "GET /tokens/{id}", Role.OPERATOR, example="04A1B2C3")
@@ -132,4 +149,4 @@ async def _set_state(ctx: Context, uid: str, state: str) -> Token:
 
 
 async def _show(ctx: Context, token_id: int) -> Token:
-    return (await token_views(ctx, token_id))[0]
+    return await token_view(ctx, token_id)

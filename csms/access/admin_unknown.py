@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from csms.access.token_records import NewToken, Token, insert_tokens, token_views
+from csms.access.token_records import NewToken, Token, insert_tokens, token_view
 from csms.access.tokens import find_token
 from csms.access.unknown import vehicle_uid
 from csms.accounts.drivers import Named, find_driver
@@ -62,7 +62,7 @@ async def adopt_token(ctx: Context, adoption: Adoption) -> Token:
         if seen.id.lower() == (adoption.id or "").lower() or seen.charger.lower() == (adoption.charger or "").lower():
             raise_first(await insert_tokens(ctx, [NewToken(id=seen.id, driver=adoption.driver)]))
             ctx.audit_details["id"] = seen.id
-            return (await token_views(ctx, await find_token(ctx.db, seen.id)))[0]
+            return await token_view(ctx, await find_token(ctx.db, seen.id))
     raise NotFound("no such token has been shown lately; see csms token unknown")
 
 

@@ -135,14 +135,18 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
     return refusals
 
 
-async def token_views(ctx: Context, only: int | None) -> list[Token]:
+async def token_view(ctx: Context, token_id: int) -> Token:
+    return (await token_views(ctx, "t.id = $1", token_id))[0]
+
+
+async def token_views(ctx: Context, condition: str, *values: object) -> list[Token]:
     rows = await ctx.db.fetch(
         f"""select t.uid as id, t.kind, t.state, t.valid_from, t.valid_until, t.parent, t.max_concurrent, t.note,
                    d.name as driver, t.id as key, case when t.site_ids is not null then
                        array(select name from sites where id = any(t.site_ids) order by name) end as sites
-            from tokens t left join drivers d on d.id = {holder_sql("t.id", "$2")}
-            where $1::bigint is null or t.id = $1 order by lower(t.uid)""",
-        only,
+            from tokens t left join drivers d on d.id = {holder_sql("t.id", f"${len(values) + 1}")}
+            where {condition}""",
+        *values,
         ctx.now,
     )
     granted = await levels(ctx.db, [Applicant(None, row["key"], vehicle_uid(row["id"])) for row in rows], ctx.now)

@@ -4,16 +4,18 @@ import asyncio
 from collections.abc import Iterable, Sequence
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.errors import Conflict, NotFound
 from csms.fleet.signals import FLEET_CHANGED
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Name, Names, Text, Unaudited
+from csms.operations.declare import Input, Output, Removed, operation
+from csms.operations.fields import Email, Name, Names, Text, Unaudited
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.selection import Selection
 from csms.operations.sheet import Imported, Refusals, SheetInput, raise_first, read_sheet
 from csms.operations.upload import Upload
 from csms.store.database import Db, unless_in_use, unless_taken
@@ -22,21 +24,12 @@ _SELECT = """select d.*, array(select g.name from driver_group_members m join dr
                                where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""
 
 
-def _looks_like_email(text: str) -> str:
-    name, _, domain = text.partition("@")
-    if text and (not name or not domain or " " in text):
-        raise ValueError("is not an email address")
-    return text
-
-
 class Named(Input):
     name: Annotated[Name, Unaudited] = Field(description="The driver's name.")
 
 
 class DriverFields(Named):
-    email: Annotated[Annotated[Text, AfterValidator(_looks_like_email)] | None, Unaudited] = Field(
-        None, description="An email address."
-    )
+    email: Annotated[Email | None, Unaudited] = Field(None, description="An email address.")
     reference: Annotated[Text | None, Unaudited] = Field(None, description="Your own, such as a flat's number.")
     prepaid: bool | None = Field(None, description="Let them charge only while they have credit from csms driver pay.")
     group: Names | None = Field(None, description="Their group, which is added if it is new. May be repeated.")
@@ -90,9 +83,11 @@ async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
 
 
 @operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
-async def list_drivers(ctx: Context, _: Nothing) -> list[Driver]:
+async def list_drivers(ctx: Context, query: ListQuery) -> list[Driver]:
     """List the drivers."""
-    return [Driver(**row) for row in await ctx.db.fetch(f"{_SELECT} order by lower(name)")]
+    chosen = Selection.by_name(query, "name").searching("name", "email", "reference")
+    rows = await ctx.db.fetch(f"{_SELECT} where {chosen.sql}", *chosen.values)
+    return chosen.page([Driver(**row) for row in rows], lambda driver: driver.name)
 
 
 @operation("driver show", "GET /drivers/{name}", Role.VIEWER, example='"Flat 12"')

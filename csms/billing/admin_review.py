@@ -16,6 +16,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import DecimalComma, Money, Name, Note, Unaudited
 from csms.operations.keys import Role
+from csms.operations.scope import SESSION, Within
 from csms.sessions.admin import OneSession, find_session
 from csms.sessions.views import SessionView
 from csms.store.database import Row
@@ -60,7 +61,7 @@ class Repriced(Output):
     changes: list[PriceChange]
 
 
-@operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17")
+@operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=Within(id=SESSION))
 async def approve(ctx: Context, review: Review) -> SessionView:
     """Bill a flagged or a void charging session as it stands."""
     books = await books_for(ctx)
@@ -70,7 +71,13 @@ async def approve(ctx: Context, review: Review) -> SessionView:
     return await _decide(ctx, books, review, "corrected" if session["review"] == "corrected" else "approved")
 
 
-@operation("session void", "POST /sessions/{id}/void", Role.FINANCE, example='17 --note "faulty meter"')
+@operation(
+    "session void",
+    "POST /sessions/{id}/void",
+    Role.FINANCE,
+    example='17 --note "faulty meter"',
+    scope=Within(id=SESSION),
+)
 async def void(ctx: Context, review: Review) -> SessionView:
     """Bill nobody for a charging session. A bill that it has is credited."""
     books = await books_for(ctx)

@@ -15,10 +15,12 @@ import click
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import spelling
 from csms.errors import Invalid
-from csms.text import MOST_ROWS
+from csms.text import MOST_ROWS, USUAL_ROWS
 
 if TYPE_CHECKING:
     from csms.client import Client
+
+_ASK_FOR_ALL = "all", "month", "first", "after"  # each says by itself how much of a history is wanted
 
 
 def client() -> "Client":
@@ -52,12 +54,12 @@ def call(spec: CommandSpec, fields: dict[str, Any], file: BinaryIO | None = None
 
 def _listed(spec: CommandSpec, path: str, fields: dict[str, Any]) -> list[Any]:
     """To the end of the list, or up to a limit, which may span pages."""
-    most = None if fields.get("all") else spec["usual_limit"]
+    most = USUAL_ROWS if spec["only_grows"] and not any(map(fields.get, _ASK_FOR_ALL)) else None
     if re.fullmatch(r"[1-9][0-9]{0,8}", str(fields.get("limit"))):
         most = int(fields["limit"])
     elif "limit" in fields:
         raise Invalid("must be a whole number above 0", field="limit")
-    if spec["usual_limit"] or most:
+    if spec["only_grows"] or most:
         fields = fields | {"limit": min(most or MOST_ROWS, MOST_ROWS)}
     return [*itertools.islice(client().rows(path, fields), most)]
 

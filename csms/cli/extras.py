@@ -76,6 +76,15 @@ def _follow_log(spec: CommandSpec, fields: Record, values: Record) -> Any:
         time.sleep(_POLL_SECONDS)
 
 
+def _watch_events(spec: CommandSpec, fields: Record, values: Record) -> Any:
+    if values["as_json"]:
+        raise Invalid("it never ends, so it does not go with --json; see csms event list --after")
+    for event in client().events(spec["path"], fields):
+        data = {name: value for name, value in event["data"].items() if value is not None}
+        click.echo(f"{event['id']}  {cell('at', event['timestamp'])}  {event['type']}  {cell('data', data)}")
+    raise Failure("the server has ended the stream")
+
+
 def _follow_jobs(spec: CommandSpec, fields: Record, values: Record) -> Any:
     """Shows each step on standard error. Ctrl-C leaves the jobs running."""
     results = call(spec, fields)
@@ -105,6 +114,7 @@ EXTRAS = {
     "file add": Extra(list, _add_file),
     "file get": SAVED,
     "charger log": Extra(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
+    "event watch": Extra(list, _watch_events),
     "charger update-firmware": _JOBS,
     "charger get-log": _JOBS,
 }

@@ -8,9 +8,8 @@ from pydantic import BaseModel
 from csms.app import OPERATIONS
 from csms.cli.manifest import MANIFEST_FILE, CommandSpec, Manifest, ParameterSpec
 from csms.operations.declare import Operation
-from csms.operations.listing import HistoryQuery, ListQuery
+from csms.operations.listing import HistoryQuery, Paging
 from csms.settings import Settings
-from csms.text import MOST_ROWS
 
 
 def generate() -> Manifest:
@@ -27,15 +26,11 @@ def _command(operation: Operation) -> CommandSpec:
         "method": operation.method,
         "path": operation.path,
         "lists": operation.gives_list,
-        "paged": issubclass(operation.input, ListQuery),
-        "usual_limit": _usual_limit(operation),
+        "paged": issubclass(operation.input, Paging),
+        "only_grows": issubclass(operation.input, HistoryQuery),
         "columns": [*operation.columns],
         "parameters": _parameters(operation.input, [*operation.path_fields, *operation.arguments]),
     }
-
-
-def _usual_limit(operation: Operation) -> int | None:
-    return operation.input.model_fields["limit"].default if issubclass(operation.input, HistoryQuery) else None
 
 
 def _parameters(model: type[BaseModel], positional: list[str]) -> list[ParameterSpec]:
@@ -60,8 +55,6 @@ def _parameter(name: str, field: dict[str, Any], *, positional: bool, required: 
             shape.get("type"), "text"
         )
     default = field.get("default")
-    if name == "limit" and default == MOST_ROWS:
-        default = None  # the client goes on to the last page
     return {
         "name": name,
         "kind": kind,

@@ -24,7 +24,7 @@ class CommandSpec(TypedDict):
     path: str
     lists: bool
     paged: bool
-    usual_limit: int | None  # how many a command shows of a list that only grows
+    only_grows: bool
     columns: list[str]
     parameters: list[ParameterSpec]
 

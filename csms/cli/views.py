@@ -38,6 +38,10 @@ def _user_link(purpose: str) -> Callable[[Record], str]:
     )
 
 
+def _secret(webhook: Record) -> str:
+    return f"The receiver checks signatures with this secret. It is shown only now.\n  {webhook['secret']}"
+
+
 def results(each: list[Record]) -> str:
     """What chargers answered to a command."""
     if len(each) == 1 and each[0]["reply"]:
@@ -77,5 +81,7 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "user reset": _user_link("chooses a new password"),
     "user link": _user_link("signs in"),
     "key add": lambda key: f"The key is shown only now.\n{render(key)}",
+    "webhook add": _secret,
+    "webhook rotate": _secret,
     "ca show": lambda root: root["certificate"].rstrip(),
 }

@@ -34,19 +34,33 @@ class Condition(StrEnum):
     BAY_UNAVAILABLE = "bay-unavailable"
     NO_OFFLINE_AUTHORIZATION = "no-offline-authorization"
     GRANT_EXPIRES = "grant-expires"
+    OFFLINE = "charger-offline"
+    FAULTED = "charger-faulted"
+    WEBHOOK_FAILS = "webhook-fails"
+    EMAIL_FAILS = "email-fails"
 
 
 Key = tuple[Condition, str]  # and the subject
 
+OF_THE_LOOKOUT = Condition.OFFLINE, Condition.FAULTED, Condition.WEBHOOK_FAILS, Condition.EMAIL_FAILS
+_OF_POWER = tuple(condition for condition in Condition if condition not in OF_THE_LOOKOUT)
+
 
 async def keep(
-    db: Connection, site_id: int | None, present: Mapping[Key, str], now: datetime, *, undecided: Collection[Key] = ()
+    db: Connection,
+    site_id: int | None,
+    present: Mapping[Key, str],
+    now: datetime,
+    *,
+    undecided: Collection[Key] = (),
+    among: Collection[Condition] = _OF_POWER,
 ) -> None:
-    """Make these the open alerts of a site, or those of no site. One that is `undecided` stays as it is."""
+    """Make these the open alerts of a site, or of no site, `among` some conditions. The `undecided` are left alone."""
     rows = await db.fetch(
         """select a.id, a.condition, a.subject, a.details, a.site_id from alerts a left join sites s on s.id = a.site_id
-           where a.cleared_at is null and s.id is not distinct from $1 for update of a""",
+           where a.cleared_at is null and s.id is not distinct from $1 and a.condition = any($2) for update of a""",
         site_id,
+        among,
     )
     known = {(row["condition"], row["subject"]): row for row in rows}
     for key, row in known.items():
@@ -97,7 +111,7 @@ class Alert(Output):
 async def list_alerts(ctx: Context, query: AlertQuery) -> list[Alert]:
     """List what needs attention, newest first."""
     chosen = Selection.newest_first(query, "a.id").only("a.cleared_at is null", not query.all)
-    chosen.where("a.site_id = any({})", await wanted_sites(ctx, query.site))
+    chosen.at_sites("a.site_id", await wanted_sites(ctx, query.site))
     chosen.searching("a.condition", "a.subject", "s.name", "a.details->>'text'")
     return chosen.page(await _alerts(ctx, chosen.sql, *chosen.values), lambda alert: alert.id)
 

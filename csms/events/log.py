@@ -13,8 +13,10 @@ from csms.tasks import Routine
 
 # Only makes followers prompt. They also look by themselves.
 EVENTS_APPENDED = Topic[None]("events.appended")
+EVENTS_NUMBERED = Topic[None]("events.numbered")
 
 _BATCH = 200
+_STORED = "at", "site_id", "charger_id", "session_id", "details", "position"
 
 
 class Kind(StrEnum):
@@ -49,6 +51,7 @@ class Event:
     charger_id: int | None = None
     session_id: int | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    position: int | None = None  # once it is in the log
 
 
 async def append(db: Db, event: Event) -> None:
@@ -64,6 +67,11 @@ async def append(db: Db, event: Event) -> None:
     )
 
 
+async def latest_position(db: Db) -> int:
+    latest: int = await db.fetchval("select coalesce(max(position), 0) from events")
+    return latest
+
+
 Handler = Callable[[Connection, Event], Awaitable[None]]
 
 
@@ -75,6 +83,7 @@ class Follower:
     ) -> None:
         """`then` is called when handled events have committed."""
         self._pool, self._name, self._handlers, self._then = services.pool, name, handlers, then
+        self._bus = services.bus
         self.routine = Routine(name, self._catch_up, services.clock, every_seconds=1)
         services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
 
@@ -95,7 +104,7 @@ class Follower:
             ours = [row for row in rows if row["kind"] in self._handlers]
             for row in ours:
                 kind = Kind(row["kind"])
-                event = Event(kind, row["at"], row["site_id"], row["charger_id"], row["session_id"], row["details"])
+                event = Event(kind, *(row[name] for name in _STORED))
                 await self._handlers[kind](db, event)
             await db.execute(
                 "insert into event_cursors values ($1, $2) on conflict (follower) do update set position = $2",
@@ -110,8 +119,10 @@ class Follower:
         """Number events in the order that they became visible. One numberer at a time, so no number comes late."""
         async with transaction(self._pool) as db:
             await db.execute("select pg_advisory_xact_lock(hashtext('fairamp events'))")
-            await db.execute(
+            status = await db.execute(
                 """update events set position = (select coalesce(max(position), 0) from events) + new.rank
                    from (select id, row_number() over (order by id) as rank from events where position is null) new
                    where events.id = new.id"""
             )
+        if status != "UPDATE 0":
+            self._bus.publish(EVENTS_NUMBERED, None)

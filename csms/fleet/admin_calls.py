@@ -14,7 +14,7 @@ from csms.fleet.presence import MOST_EVSES
 from csms.fleet.targets import Result, Target, charger_command, command_each, for_each
 from csms.operations.context import Context
 from csms.operations.declare import operation
-from csms.operations.fields import Name, Printable, Unaudited
+from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
 from csms.operations.keys import Role
 from csms.operations.scope import CHARGER, Within
 from ispcp.values import Instant
@@ -27,7 +27,7 @@ Value = Annotated[str, StringConstraints(max_length=10_000), Printable]
 class ResetRequest(Target):
     hard: bool = Field(False, description="At once, even with cars charging.")
     at: Instant | None = Field(None, description="Later, when it is idle: at a time such as 2027-01-31T03:00:00Z.")
-    daily: time | None = Field(None, description="Every day, when it is idle: at a site time such as 03:00.")
+    daily: TimeOfDay | None = Field(None, description="Every day, when it is idle: at a site time such as 03:00.")
 
 
 class OneConnector(Target):

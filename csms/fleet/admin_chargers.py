@@ -111,7 +111,7 @@ async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
 )
 async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     """List the chargers."""
-    chosen = Selection.by_name(query, "c.ocpp_id").where("k.site_id = any({})", await wanted_sites(ctx, query.site))
+    chosen = Selection.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
     chosen.searching(
         "c.ocpp_id", "s.name", "k.name", "c.state", "c.vendor", "c.model", "c.serial_number", "c.firmware", "c.note"
     )

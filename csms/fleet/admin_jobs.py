@@ -146,7 +146,7 @@ async def list_jobs(ctx: Context, query: JobQuery) -> list[Job]:
     """List firmware updates, log uploads and scheduled resets, newest first."""
     chosen = Selection.newest_first(query, "j.id").where("j.id >= {}::bigint", query.first)
     chosen.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
-    chosen.where("k.site_id = any({})", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", "j.progress")
+    chosen.at_sites("k.site_id", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", "j.progress")
     rows = await ctx.db.fetch(
         f"""select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
             from jobs j join chargers c on c.id = j.charger_id left join circuits k on k.id = c.circuit_id

@@ -4,6 +4,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from csms.events.log import Event, Kind, append
+from csms.fleet.lookup import site_and_free
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
 from csms.store.database import Db
@@ -100,8 +101,9 @@ async def may_have_lost_limits(services: Services, charger_id: int) -> None:
 
 async def notice(services: Services, charger_id: int, what: str, details: dict[str, Any]) -> None:
     """Keep something that a charger reported and that needs no action of ours."""
+    site_id, _ = await site_and_free(services.pool, charger_id)
     event = Event(
-        Kind.CHARGER_NOTICE, services.clock.now(), charger_id=charger_id, details={"what": what, "details": details}
+        Kind.CHARGER_NOTICE, services.clock.now(), site_id, charger_id, details={"what": what, "details": details}
     )
     await append(services.pool, event)
 

@@ -28,7 +28,9 @@ def _fits_basic_auth(ocpp_id: str) -> str:
     return ocpp_id
 
 
-ChargerId = Annotated[Name, AfterValidator(_fits_basic_auth)]
+ChargerId = Annotated[
+    Name, AfterValidator(_fits_basic_auth), Field(json_schema_extra={"maxLength": 48, "pattern": "^[^:]+$"})
+]
 Password = Annotated[SecretStr, Field(min_length=1, max_length=128)]
 Rating = Annotated[float, Field(ge=6, le=2000), DecimalComma]
 Power = Annotated[float, Field(ge=1, le=5000), DecimalComma]

@@ -4,7 +4,7 @@ import importlib
 import inspect
 import pkgutil
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, get_origin, get_type_hints
 from pydantic import TypeAdapter
 
 from csms.operations.context import Context
-from csms.operations.keys import Role
-from csms.operations.listing import ListQuery
+from csms.operations.keys import Principal, Role
+from csms.operations.listing import Paging
 from csms.operations.models import Input as Input
 from csms.operations.models import Output as Output
 from csms.operations.scope import Scope
@@ -34,6 +34,20 @@ class Download(NamedTuple):
     name: str
     size: int
     read: Callable[[int, int], AsyncIterator[bytes]]  # from one byte up to another
+
+
+Identify = Callable[[], Awaitable[Principal | None]]
+
+
+class Batch(NamedTuple):
+    items: Sequence[tuple[int, Output]]  # each with its id
+    reached: int  # where to resume
+
+
+class Live(NamedTuple):
+    """A result that goes on for as long as its listener is known. An empty batch comes when there is no news."""
+
+    follow: Callable[[Identify], AsyncGenerator[Batch]]
 
 
 Function = Callable[[Context, Any], Awaitable[Any]]
@@ -70,6 +84,10 @@ class Operation:
         return get_type_hints(self.function)["return"] is Download
 
     @property
+    def is_live(self) -> bool:
+        return get_type_hints(self.function)["return"] is Live
+
+    @property
     def gives_list(self) -> bool:
         return get_origin(get_type_hints(self.function)["return"]) is list
 
@@ -83,10 +101,10 @@ class Operation:
 
     @cached_property
     def input(self) -> type[Input]:
-        """A list that has no `limit` of its own gains the fields of a `ListQuery`, and is paged in memory."""
+        """A list that has no `limit` of its own gains the fields of a `Paging`, and is paged in memory."""
         declared: type[Input] = list(get_type_hints(self.function).values())[1]
         if self.gives_list and not self.changes_state and "limit" not in declared.model_fields:
-            return type(declared.__name__, (ListQuery, declared), {"__module__": declared.__module__})
+            return type(declared.__name__, (Paging, declared), {"__module__": declared.__module__})
         return declared
 
     @cached_property

@@ -4,10 +4,19 @@ import functools
 import re
 import unicodedata
 import zoneinfo
+from datetime import time
 from decimal import Decimal
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, StringConstraints, ValidationError
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    StringConstraints,
+    ValidationError,
+    WithJsonSchema,
+)
 
 from csms.errors import Invalid
 
@@ -70,9 +79,14 @@ DecimalComma = BeforeValidator(_decimal_point)
 
 Text = Annotated[str, StringConstraints(max_length=200), Printable]
 Name = Annotated[str, StringConstraints(min_length=1, max_length=100), Printable, AfterValidator(_addressable)]
+_Several = Annotated[list[str], Field(max_length=100)]
 # In a spreadsheet's cell, or one flag, several are separated by bars. An empty one stands for none.
-Names = Annotated[list[Name], Field(max_length=100), BeforeValidator(_split_at_bars)]
+Names = Annotated[
+    list[Name], Field(max_length=100), BeforeValidator(_split_at_bars, json_schema_input_type=_Several | str)
+]
 Email = Annotated[Text, AfterValidator(_email)]  # or empty, for none
+# JSON Schema's own format for a time needs an offset.
+TimeOfDay = Annotated[time, WithJsonSchema({"type": "string", "format": "time-of-day", "examples": ["07:00"]})]
 Zone = Annotated[Text, AfterValidator(known_zone)]
 Note = Annotated[str, StringConstraints(max_length=2000), Printable]
 Key = Annotated[int, Field(ge=1, le=2**53)]

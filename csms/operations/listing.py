@@ -10,15 +10,15 @@ from pydantic import BaseModel, Field, StringConstraints
 from csms.errors import Invalid
 from csms.operations.fields import Text, Unaudited
 from csms.operations.models import Input
-from csms.text import MOST_ROWS
+from csms.text import MOST_ROWS, USUAL_ROWS
 
 T = TypeVar("T")
 Position = TypeVar("Position", int, str)
 
 
-class ListQuery(Input):
+class Paging(Input):
     search: Annotated[Text | None, Unaudited] = Field(None, description="Only those that hold this text.")
-    limit: int = Field(MOST_ROWS, ge=1, le=MOST_ROWS, description="At most this many.")
+    limit: int | None = Field(None, ge=1, le=MOST_ROWS, description="At most this many.")
     cursor: Annotated[str, StringConstraints(max_length=1000)] | None = Field(
         None, description="Where the page before ended, from its Link header."
     )
@@ -36,10 +36,22 @@ class ListQuery(Input):
         return position
 
 
+class ListQuery(Paging):
+    """For a list that may be long, so that the database chooses each page."""
+
+    @property
+    def page_size(self) -> int:
+        return self.limit or MOST_ROWS
+
+
 class HistoryQuery(ListQuery):
     """For a list that only grows."""
 
-    limit: int = Field(100, ge=1, le=MOST_ROWS, description="At most this many.")
+    all: bool = Field(False, description=f"Not only the latest {USUAL_ROWS}. The API still gives a page at a time.")
+
+    @property
+    def page_size(self) -> int:
+        return self.limit or (MOST_ROWS if self.all else USUAL_ROWS)
 
 
 class Page(list[T], Generic[T]):
@@ -49,12 +61,12 @@ class Page(list[T], Generic[T]):
         self.next = None if ends_at is None else base64.urlsafe_b64encode(orjson.dumps(ends_at)).decode().rstrip("=")
 
 
-def page_in_memory(items: list[BaseModel], query: ListQuery) -> Page[BaseModel]:
-    """For a list that is always short."""
+def page_in_memory(items: list[BaseModel], query: Paging) -> Page[BaseModel]:
+    """For a short list or a report. Without a limit it stays whole."""
     if wanted := (query.search or "").casefold():
         items = [item for item in items if any(wanted in text.casefold() for text in _texts(item.model_dump()))]
     start = query.position(int) or 0
-    end = start + query.limit
+    end = start + (query.limit or len(items))
     return Page(items[start:end], end if end < len(items) else None)
 
 

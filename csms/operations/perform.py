@@ -12,7 +12,7 @@ from csms.operations.context import Context, Services
 from csms.operations.declare import Operation
 from csms.operations.fields import as_invalid
 from csms.operations.keys import Principal
-from csms.operations.listing import ListQuery, Page, page_in_memory
+from csms.operations.listing import ListQuery, Page, Paging, page_in_memory
 from csms.store.database import transaction
 
 
@@ -41,8 +41,11 @@ class Performer:
         except ValidationError as error:
             raise as_invalid(error) from None
         pool, atomic = self.services.pool, operation.changes_state and not operation.reaches_out
+        is_long = isinstance(given, ListQuery)
         with contextlib.suppress(_Undo):
-            async with transaction(pool) if atomic else contextlib.nullcontext(pool) as db:
+            async with transaction(pool) if atomic or is_long else contextlib.nullcontext(pool) as db:
+                if is_long:  # the plan that suits a busy site or driver would read a whole table for a rare one
+                    await db.execute("set local plan_cache_mode = force_custom_plan")
                 await require_own_sites(db, principal, operation, given)
                 ctx = Context(self.services, db, self.services.clock.now(), self._parts, principal, body)
                 if operation.reaches_out:
@@ -54,6 +57,6 @@ class Performer:
                     await audit.record(ctx, operation, given)
             for announce in ctx.after_commit:
                 announce()
-        if isinstance(given, ListQuery) and not isinstance(result, Page):
+        if isinstance(given, Paging) and not isinstance(result, Page):
             return page_in_memory(result, given)
         return result

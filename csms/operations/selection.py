@@ -1,10 +1,11 @@
 """A page of a long list, chosen by the database. The cursor is a key, so rows that come or go shift nothing."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self, TypeVar
 
 from csms.operations.listing import ListQuery, Page
+from csms.store.database import Db
 
 T = TypeVar("T")
 
@@ -39,6 +40,11 @@ class Selection:
             self._conditions.append(condition.replace("{}", f"${len(self.values)}"))
         return self
 
+    def at_sites(self, column: str, site_ids: list[int] | None) -> Self:
+        if site_ids and len(site_ids) == 1:  # only then can an index give a site's rows in order
+            return self.where(f"{column} = {{}}", site_ids[0])
+        return self.where(f"{column} = any({{}})", site_ids)
+
     def only(self, condition: str, wanted: bool = True) -> Self:
         if wanted:
             self._conditions.append(condition)
@@ -46,6 +52,21 @@ class Selection:
 
     def searching(self, *texts: str) -> Self:
         return self.where(" or ".join(f"{text} ilike {{}}" for text in texts), self.pattern)
+
+    async def searching_names(self, db: Db, names: Mapping[str, str], *, beginning_of: str | None = None) -> Self:
+        """For a table too long to read through: from a column of keys to the `table.column` of their names."""
+        if not self.pattern:
+            return self
+        either = []
+        for column, name in names.items():
+            named = f"select array(select id from {name.partition('.')[0]} where {name} ilike $1)"
+            if keys := await db.fetchval(named, self.pattern):
+                self.values.append(keys)
+                either.append(f"{column} = any(${len(self.values)})")
+        if beginning_of:
+            self.values.append(self.pattern.removeprefix("%"))
+            either.append(f"lower({beginning_of}) like lower(${len(self.values)})")
+        return self.only(" or ".join(either) or "false")
 
     @property
     def pattern(self) -> str | None:
@@ -59,12 +80,12 @@ class Selection:
     @property
     def limit(self) -> int:
         """One more than a page, which shows whether another follows."""
-        return self._query.limit + 1
+        return self._query.page_size + 1
 
     @property
     def sql(self) -> str:
         return f"{self.condition} order by {self._order} limit {self.limit}"
 
     def page(self, items: Sequence[T], key: Callable[[T], int | str]) -> Page[T]:
-        shown = items[: self._query.limit]
+        shown = items[: self._query.page_size]
         return Page(shown, key(shown[-1]) if len(items) > len(shown) else None)

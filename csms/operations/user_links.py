@@ -34,7 +34,8 @@ async def issue(services: Services, db: Db, user_id: int, purpose: Purpose) -> L
 async def first_password_link(services: Services) -> str | None:
     """For the user admin, who is made at the first start, for as long as nobody has ever signed in."""
     async with transaction(services.pool) as db:
-        await db.execute("insert into users (name, role) select 'admin', 'admin' where not exists (select from users)")
+        await db.execute("""insert into users (name, role) select 'admin', 'admin' where not exists (select from users)
+               on conflict do nothing""")
         user_id = await db.fetchval(
             """select id from users where name = 'admin' and removed_at is null
                and not exists (select from users where signed_in_at is not null)"""

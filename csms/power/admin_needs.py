@@ -12,7 +12,7 @@ from csms.errors import Conflict, Invalid, NotFound
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import DecimalComma, Key, Name, Number, Unaudited
+from csms.operations.fields import DecimalComma, Key, Name, Number, TimeOfDay, Unaudited
 from csms.operations.keys import Role
 from csms.operations.scope import SESSION, Within
 from csms.power.needs import LONGEST_STAY, MOST_NEEDED_WH, NEED_SQL, need_of, next_at, state_need
@@ -30,14 +30,16 @@ Kwh = Annotated[float, Field(gt=0, le=MOST_NEEDED_WH / 1000), DecimalComma]
 class UsualNeed(Input):
     name: Annotated[Name, Unaudited] = Field(description="The driver's name.")
     kwh: Kwh | None = Field(None, description="What they need of each charge.")
-    by: Annotated[time, BeforeValidator(_time_of_day)] | None = Field(None, description="When they leave, as 07:00.")
+    by: Annotated[TimeOfDay, BeforeValidator(_time_of_day)] | None = Field(
+        None, description="When they leave, as 07:00."
+    )
     clear: bool = Field(False, description="First forget what they have said.")
 
 
 class StatedNeed(Input):
     id: Key = Field(description="The charging session's id.")
     kwh: Kwh | None = Field(None, description="What it needs in all, with what it has had.")
-    by: Annotated[time | Instant, BeforeValidator(_time_of_day)] | None = Field(
+    by: Annotated[TimeOfDay | Instant, BeforeValidator(_time_of_day)] | None = Field(
         None, description="When it leaves: the next 07:00 in site time, or an instant."
     )
     clear: bool = Field(False, description="First forget what was said for this charging session.")
@@ -46,7 +48,7 @@ class StatedNeed(Input):
 class DriverNeed(Output):
     driver: str
     kwh: Number | None
-    by: time | None = Field(description="In the time of the site where they charge.")
+    by: TimeOfDay | None = Field(description="In the time of the site where they charge.")
 
 
 class SessionNeed(Output):

@@ -16,6 +16,7 @@ from csms.operations.context import Context, Services
 from csms.operations.declare import Download, Input, Output, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.keys import Role
+from csms.operations.scope import CHARGER, SITE, Within
 from ispcp import ChargerCode, ServiceToken
 
 _MOST_CODES = 2000
@@ -40,7 +41,7 @@ def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCod
     return ChargerCode(ServiceToken(svr=services.addresses.ispcp_url, id=ocpp_id, sp=services.provider_id), connector)
 
 
-@operation("charger code", "GET /charger-codes/{charger}", Role.VIEWER, example="CP1")
+@operation("charger code", "GET /charger-codes/{charger}", Role.VIEWER, example="CP1", scope=Within(charger=CHARGER))
 async def show_codes(ctx: Context, place: Place) -> list[Code]:
     """Show what the QR code for each of a charger's connectors holds."""
     charger, evse_ids = await find_charger(ctx.db, place.charger), await evses_at(ctx, place)
@@ -48,7 +49,13 @@ async def show_codes(ctx: Context, place: Place) -> list[Code]:
     return [Code(connector=n, url=charger_code(ctx.services, charger.ocpp_id, n).url()) for (n,) in rows]
 
 
-@operation("charger print", "GET /charger-labels", Role.VIEWER, example="--site yard --out labels.html")
+@operation(
+    "charger print",
+    "GET /charger-labels",
+    Role.VIEWER,
+    example="--site yard --out labels.html",
+    scope=Within(id=CHARGER, site=SITE),
+)
 async def print_chargers(ctx: Context, which: WhichChargers) -> Download:
     """Save a page of labels, with a QR code for each connector that a phone can start it by."""
     rows = await ctx.db.fetch(

@@ -6,28 +6,40 @@ from typing import Annotated, Any
 from pydantic import Field, StringConstraints
 
 from csms.access.authorizer import Authorizer
+from csms.accounts.drivers import find_driver
 from csms.errors import Conflict, NotFound
 from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import require_accepted, send
-from csms.fleet.lookup import find_charger, find_place
+from csms.fleet.lookup import find_charger
 from csms.fleet.presence import MOST_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name, Number, Printable
 from csms.operations.keys import Role
+from csms.operations.listing import HistoryQuery
+from csms.operations.rights import wanted_sites
+from csms.operations.scope import CHARGER, SESSION, SITE, Narrowed, Within
+from csms.operations.selection import Selection
 from csms.sessions.flags import HELD_SQL
 from csms.sessions.remote import start_remotely
 from csms.sessions.views import SessionView, session_views
+
+_NAMES = {
+    "s.charger_id": "chargers.ocpp_id",
+    "s.site_id": "sites.name",
+    "s.driver_id": "drivers.name",
+    "s.peer_id": "peers.provider_id",
+}
 
 
 class OneSession(Input):
     id: Key = Field(description="The charging session's id.")
 
 
-class SessionQuery(Input):
-    all: bool = Field(False, description="All of them, not only the latest 100.")
+class SessionQuery(HistoryQuery):
     site: Name | None = Field(None, description="Only this site's.")
     charger: Name | None = Field(None, description="Only this charger's, and those of the ones that it replaced.")
+    driver: Name | None = Field(None, description="Only this driver's.")
     active: bool = Field(False, description="Only those that are running.")
     flagged: bool = Field(False, description="Only those that wait for review.")
 
@@ -86,25 +98,30 @@ class ChargerAgreed(Output):
         "currency",
         "flags",
     ],
+    scope=Narrowed(site=SITE, charger=CHARGER),
 )
 async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
-    """List charging sessions, newest first."""
-    return await session_views(
-        ctx.db,
-        f"""($1::bigint is null or s.site_id = $1) and (not $2 or s.ended_at is null) and (not $3 or {HELD_SQL})
-           and ($4::bigint is null or s.charger_id in (
-               with recursive line as (select $4 as id
+    """List charging sessions, newest first. A search is for a charger, site, driver or peer, or a token's beginning."""
+    chosen = Selection.newest_first(query, "s.id").at_sites("s.site_id", await wanted_sites(ctx, query.site))
+    chosen.only("s.ended_at is null", query.active).only(HELD_SQL, query.flagged)
+    if query.driver and ctx.site_ids is None:
+        chosen.where("s.driver_id = {}", (await find_driver(ctx, query.driver)).id)
+    else:  # an error would tell a site's user which drivers there are elsewhere
+        chosen.where("s.driver_id = (select id from drivers where lower(name) = lower({}))", query.driver)
+    if query.charger:
+        line = await ctx.db.fetchval(
+            """with recursive line as (select $1::bigint as id
                                        union select c.id from chargers c join line on c.replaced_by = line.id)
-               select id from line))""",
-        (await find_place(ctx.db, query.site)).site_id if query.site else None,
-        query.active,
-        query.flagged,
-        (await find_charger(ctx.db, query.charger)).id if query.charger else None,
-        limit=None if query.all else 100,
-    )
+               select array_agg(id) from line""",
+            (await find_charger(ctx.db, query.charger)).id,
+        )
+        chosen.where("s.charger_id = any({})", line)
+    await chosen.searching_names(ctx.db, _NAMES, beginning_of="s.userid")
+    sessions = await session_views(ctx.db, chosen.condition, *chosen.values, limit=chosen.limit)
+    return chosen.page(sessions, lambda session: session.id)
 
 
-@operation("session show", "GET /sessions/{id}", Role.VIEWER, example="17")
+@operation("session show", "GET /sessions/{id}", Role.VIEWER, example="17", scope=Within(id=SESSION))
 async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     """Show a charging session with its meter readings."""
     session = await find_session(ctx, one.id)
@@ -131,6 +148,7 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     arguments=["charger"],
     example="CP1 --token 04A1B2C3",
     reaches_out=True,
+    scope=Within(charger=CHARGER),
 )
 async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
     """Ask a charger to start charging for a token. The car must be plugged in within 5 minutes."""
@@ -142,7 +160,9 @@ async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
     return ChargerAgreed(charger=charger.ocpp_id)
 
 
-@operation("session stop", "POST /sessions/{id}/stop", Role.OPERATOR, example="17", reaches_out=True)
+@operation(
+    "session stop", "POST /sessions/{id}/stop", Role.OPERATOR, example="17", reaches_out=True, scope=Within(id=SESSION)
+)
 async def stop_session(ctx: Context, one: OneSession) -> ChargerAgreed:
     """Ask the charger to end a charging session."""
     session = await find_session(ctx, one.id)

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, StringConstraints
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
 from csms.operations.dates import with_iso_date
 
@@ -54,4 +54,4 @@ def _month(text: str) -> str:
 
 Moment = Annotated[str, StringConstraints(max_length=50), AfterValidator(_readable)]
 Day = Annotated[date, BeforeValidator(lambda text: read_time(str(text)).date())]
-Month = Annotated[str, AfterValidator(_month)]
+Month = Annotated[str, AfterValidator(_month), Field(json_schema_extra={"pattern": "^[0-9]{4}-(0[1-9]|1[0-2])$"})]

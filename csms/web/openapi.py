@@ -4,74 +4,116 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from pydantic import TypeAdapter
+
+from csms.events.views import EventView
 from csms.operations.declare import Operation
+from csms.operations.keys import Role
+from csms.operations.listing import Paging
+from csms.operations.scope import SHARED, Within
+from csms.web import openapi_parts as parts
+from csms.web.openapi_parts import Schema, problems
 
 PREFIX = "/api/v1"
 
-Schema = dict[str, Any]
-
 _REFERENCE = "#/components/schemas/{model}"
-_BYTES: Schema = {"application/octet-stream": {}}
-_PROBLEM = {
-    "type": "object",
-    "required": ["title", "status", "detail"],
-    "properties": {
-        "title": {"type": "string"},
-        "status": {"type": "integer"},
-        "detail": {"type": "string"},
-        "field": {"type": "string", "description": "The input field that is at fault."},
-    },
-}
+_BYTES: Schema = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 
 
 def document(operations: Sequence[Operation]) -> Schema:
-    schemas: dict[str, Schema] = {"Problem": _PROBLEM}
+    # All at once, so that two models of one name are told apart.
+    adapters = [(o.command, o.output) for o in operations if not (o.gives_stream or o.is_live)]
+    found, definitions = TypeAdapter.json_schemas(
+        [(key, "serialization", adapter) for key, adapter in [*adapters, ("", TypeAdapter(EventView))]],
+        ref_template=_REFERENCE,
+    )
+    results = {command: schema for (command, _), schema in found.items()}
+    schemas: dict[str, Schema] = {"Problem": parts.PROBLEM, **definitions["$defs"]}
     paths: dict[str, Schema] = {}
     for operation in operations:
-        paths.setdefault(PREFIX + operation.path, {})[operation.method.lower()] = _describe(operation, schemas)
+        described = _request(operation) | {"responses": _responses(operation, results)}
+        paths.setdefault(PREFIX + operation.path, {})[operation.method.lower()] = described
     return {
         "openapi": "3.1.0",
-        "info": {"title": "fairamp admin API", "version": version("fairamp")},
+        "info": {"title": "fairamp admin API", "version": version("fairamp"), "description": parts.INTRODUCTION},
         "security": [{"key": []}],
-        "paths": paths,
-        "components": {"schemas": schemas, "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}}},
+        "paths": paths | parts.other_paths(f"{PREFIX}/openapi.json"),
+        "webhooks": {"event": parts.webhook(results[""])},
+        "components": {"schemas": schemas, "responses": parts.FAILURES, "securitySchemes": parts.KEYS},
     }
 
 
-def _describe(operation: Operation, schemas: dict[str, Schema]) -> Schema:
-    given = operation.input.model_json_schema(ref_template=_REFERENCE)
-    result = (
-        {} if operation.gives_stream else operation.output.json_schema(ref_template=_REFERENCE, mode="serialization")
-    )
-    schemas |= given.pop("$defs", {}) | result.pop("$defs", {})
-    fields, required = given["properties"], given.get("required", [])
-    in_path = operation.path_fields
+def _request(operation: Operation) -> Schema:
+    given = operation.input.model_json_schema()
+    given = _inlined(given, given.pop("$defs", {}))
+    fields, required, in_path = given["properties"], given.get("required", []), operation.path_fields
     described: Schema = {
-        "operationId": operation.command.replace(" ", "_"),
+        "operationId": operation.command.replace(" ", "_").replace("-", "_"),
         "tags": operation.command.split()[:1],
-        "description": f"{operation.description} Needs the role {operation.role}.",
+        "summary": f"csms {operation.command}",
+        "description": f"{operation.description}\n\n{_who_may(operation)}",
         "parameters": [
-            {"name": name, "in": "path" if name in in_path else "query", "required": name in required, "schema": schema}
+            _parameter(name, schema, "path" if name in in_path else "query", name in required)
             for name, schema in fields.items()
             if name in in_path or not operation.has_body
         ],
-        "responses": {
-            "200": {"description": "Done.", "content": {"application/json": {"schema": result}} if result else _BYTES},
-            "default": {
-                "description": "Not done.",
-                "content": {"application/problem+json": {"schema": {"$ref": _REFERENCE.format(model="Problem")}}},
-            },
-        },
     }
+    if operation.is_live:
+        described["parameters"].append(_parameter("Last-Event-ID", fields["after"], "header", False))
     if operation.takes_stream:
         described["requestBody"] = {"required": True, "content": _BYTES}
     if operation.has_body:
-        body = given | {
+        body = {
+            "type": "object",
             "properties": {name: schema for name, schema in fields.items() if name not in in_path},
             "required": [name for name in required if name not in in_path],
+            "additionalProperties": False,
         }
-        described["requestBody"] = {
-            "required": bool(body["required"]),
-            "content": {"application/json": {"schema": body}},
-        }
+        described["requestBody"] = {"required": bool(body["required"]), "content": parts.as_json(body)}
     return described
+
+
+def _inlined(schema: Any, definitions: Schema) -> Any:
+    if isinstance(schema, list):
+        return [_inlined(each, definitions) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
+    whole = definitions[schema["$ref"].rpartition("/")[2]] | schema if "$ref" in schema else schema
+    return {key: _inlined(value, definitions) for key, value in whole.items() if key != "$ref"}
+
+
+def _parameter(name: str, field: Schema, place: str, required: bool) -> Schema:
+    """A URL has no null: such a field is left out."""
+    schema = {key: value for key, value in field.items() if key not in ("description", "title") and value is not None}
+    if choices := [choice for choice in schema.pop("anyOf", []) if choice != {"type": "null"}]:
+        schema |= choices[0] if len(choices) == 1 else {"anyOf": choices}
+    return {"name": name, "in": place, "required": required, "description": field["description"], "schema": schema}
+
+
+def _who_may(operation: Operation) -> str:
+    roles = {Role.VIEWER: "Any role may.", Role.ADMIN: "Needs the role admin."}
+    role = roles.get(operation.role, f"Needs the role {operation.role} or admin.")
+    if operation.scope is None:
+        return f"{role} It is closed to a key that is limited to some sites."
+    if operation.scope is SHARED:
+        return role
+    limit = "must name what is at one of them" if isinstance(operation.scope, Within) else "sees only theirs"
+    return f"{role} A key that is limited to some sites {limit}."
+
+
+def _responses(operation: Operation, results: dict[str, Schema]) -> Schema:
+    failures = problems(400, 401, 403, 404, 409, 500, 503)
+    if operation.has_body or operation.takes_stream:
+        failures |= problems(413, 422)
+    if operation.is_live:
+        text = (
+            "Server-sent events. Each has an `id`, and its `data` is an EventView; one without data only marks a place."
+        )
+        return {"200": {"description": text, "content": {"text/event-stream": {}}}} | failures | problems(429)
+    if operation.gives_stream:
+        files = {"200": "The file.", "206": "The part that a Range header asks for."}
+        return (
+            {code: {"description": text, "content": _BYTES} for code, text in files.items()} | failures | problems(416)
+        )
+    done = {"description": "Done.", "content": parts.as_json(results[operation.command])}
+    return {"200": done | ({"headers": parts.NEXT_PAGE} if issubclass(operation.input, Paging) else {})} | failures

@@ -6,7 +6,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from csms import logs
-from csms.errors import Failure
+from csms.errors import Failure, TooMany
 from csms.store.database import OUTAGE
 
 
@@ -25,7 +25,10 @@ async def as_problems(request: web.Request, handler: Handler) -> web.StreamRespo
     try:
         return await handler(request)
     except Failure as failure:
-        return problem(failure.http_status, str(failure), failure.field)
+        response = problem(failure.http_status, str(failure), failure.field)
+        if isinstance(failure, TooMany):
+            response.headers["Retry-After"] = str(failure.retry_seconds)
+        return response
     except web.HTTPError as error:
         response = problem(error.status, error.text or error.reason)
         if "Allow" in error.headers:

@@ -1,9 +1,11 @@
 import base64
 import contextlib
+import functools
 import json
 from urllib.parse import quote
 
 import aiohttp
+import jsonschema_rs
 
 from csms import app
 from csms.ports import listening
@@ -23,6 +25,16 @@ def upload(content, name="file.csv"):
         "name": name,
         "content": base64.b64encode(content.encode() if isinstance(content, str) else content).decode(),
     }
+
+
+def as_query(fields):
+    return {name: value if isinstance(value, list | tuple) else str(value) for name, value in fields.items()}
+
+
+@functools.cache
+def documented_result(operation):
+    """So that every test also holds the API to its OpenAPI document."""
+    return jsonschema_rs.validator_for(operation.output.json_schema(mode="serialization"), validate_formats=True)
 
 
 class Provider:
@@ -64,14 +76,20 @@ class Provider:
     async def run(self, command, api_key=None, **fields):
         """An operation by its command's words, through the admin API."""
         (operation,) = [operation for operation in app.OPERATIONS if operation.command == command]
-        path = operation.path.format(**{name: quote(str(fields.pop(name)), safe="") for name in operation.path_fields})
-        content = {"json": fields} if operation.has_body else {"params": {k: str(v) for k, v in fields.items()}}
-        headers = {"Authorization": f"Bearer {api_key or self.key}"}
-        async with self.http.request(operation.method, f"/api/v1{path}", headers=headers, **content) as response:
-            reply = await response.json(content_type=None)
-        if response.status != 200:
-            raise Refused(reply)
+        status, body = await self.exchange(operation, api_key or self.key, fields)
+        if status != 200:
+            raise Refused(json.loads(body))
+        documented_result(operation).validate(reply := json.loads(body))
         return reply
+
+    async def exchange(self, operation, api_key, fields):
+        """The status and the body."""
+        path = operation.path.format(**{name: quote(str(fields[name]), safe="") for name in operation.path_fields})
+        fields = {name: value for name, value in fields.items() if name not in operation.path_fields}
+        content = {"json": fields} if operation.has_body else {"params": as_query(fields)}
+        headers = {"Authorization": f"Bearer {api_key}"}
+        async with self.http.request(operation.method, f"/api/v1{path}", headers=headers, **content) as response:
+            return response.status, await response.read()
 
     async def yard(self, chargers=1, *, per_kwh=None, **site):
         """A site with the chargers CP0, CP1... and the tokens T0, T1..., which Driver 0, Driver 1... hold."""

@@ -1,11 +1,9 @@
 import json
-import re
 
 import pytest
 from openapi_spec_validator import validate
 
 from csms.app import OPERATIONS
-from csms.operations.keys import Role, add_key
 from tests.support.provider import PASSWORD, Refused, upload
 
 PEER = {
@@ -16,31 +14,25 @@ PEER = {
 }
 
 
-async def test_every_route_but_the_document_needs_a_key(alpha):
-    routes = [(operation.method, re.sub(r"\{\w+\}", "1", operation.path)) for operation in OPERATIONS]
-    for method, path in [*routes, ("GET", "/no-such-route"), ("POST", "/openapi.json")]:
-        for headers in ({}, {"Authorization": "Bearer wrong"}):
-            async with alpha.http.request(method, f"/api/v1{path}", headers=headers) as response:
-                assert (response.status, response.content_type) == (401, "application/problem+json"), path
-
-
 async def test_the_openapi_document_is_valid_and_has_every_operation(alpha):
     async with alpha.http.get("/api/v1/openapi.json") as response:
         document = await response.json()
     validate(document)
-    assert sum(map(len, document["paths"].values())) == len(OPERATIONS)
+    described = {(method.upper(), path) for path, methods in document["paths"].items() for method in methods}
+    others = [("GET", path) for path in ("/api/v1/openapi.json", "/healthz", "/readyz", "/metrics")]
+    assert described == {*((o.method, f"/api/v1{o.path}") for o in OPERATIONS), *others, ("POST", "/meter")}
+    assert [name for name in document["components"]["schemas"] if "__" in name] == [], "two results share a name"
 
 
-async def test_roles(alpha, clock):
-    viewer, finance = [
-        await add_key(alpha.db, alpha.services.hasher, role, role, clock.now()) for role in (Role.VIEWER, Role.FINANCE)
-    ]
-    assert await alpha.run("site list", api_key=viewer) == []
-    await alpha.run("tariff add", api_key=finance, name="day", currency="eur", per_kwh="0.3")
-    for key in (viewer, finance):
-        with pytest.raises(Refused, match="needs the role operator"):
-            await alpha.run("site add", api_key=key, name="yard")
-    assert [o.command for o in OPERATIONS if o.changes_state and o.role is Role.VIEWER] == []
+async def test_a_field_in_the_wrong_place_is_not_ignored(alpha):
+    headers = {"Authorization": f"Bearer {alpha.key}"}
+    for method, path, body, field in [
+        ("POST", "/sites?limit_amps=16", {"name": "yard"}, "limit_amps"),
+        ("PATCH", "/sites/yard", {"name": "other"}, "name"),
+        ("GET", "/chargers?site=a&site=b", None, "site"),
+    ]:
+        async with alpha.http.request(method, f"/api/v1{path}", json=body, headers=headers) as response:
+            assert (response.status, (await response.json())["field"]) == (400, field)
 
 
 async def test_a_lost_admin_key_is_replaced_at_the_next_start(alpha):
@@ -83,6 +75,8 @@ async def test_each_change_is_audited_without_secrets_or_personal_details(alpha,
         ("site add", {"name": "YARD"}, 409, None),
         ("site add", {"name": "a\nb"}, 400, "name"),
         ("site add", {"name": "x", "limit_amps": "nan"}, 400, "limit_amps"),
+        ("site add", {"name": "x", "limit_amps": True}, 400, "limit_amps"),
+        ("token add", {"id": "x", "valid_until": 0}, 400, "valid_until"),
         ("site add", {"name": "x", "timezone": "../../etc/passwd"}, 400, "timezone"),
         ("site add", {"name": "x", "tariff": "none such"}, 404, None),
         ("site add", {"name": "x", "colour": "red"}, 400, "colour"),

@@ -1,0 +1,78 @@
+"""Events as others see them. A list, the stream and a webhook all give this one form."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import AfterValidator, ConfigDict, Field
+
+from csms.events.log import Kind
+from csms.operations.declare import Output
+from csms.operations.fields import Names
+from csms.operations.keys import Principal, Role
+from csms.store.database import Db
+
+# The role that the same facts need in the API. A new family of events is for administrators until it is listed.
+_ROLES = {"priority": Role.OPERATOR, "charger": Role.OPERATOR} | dict.fromkeys(
+    ("session", "alert", "invoice", "payment", "prices", "month"), Role.VIEWER
+)
+
+TYPE_HELP = "Only this type, such as session.ended, or family, such as alert. May be repeated."
+
+
+class EventData(Output):
+    """Each type adds fields of its own."""
+
+    model_config = ConfigDict(extra="allow")
+
+    site: str | None
+    charger: str | None
+    session: int | None
+
+
+class EventView(Output):
+    id: int = Field(description="It rises in the order in which events were stored.")
+    type: str = Field(description="Later releases add more.", examples=[*Kind])
+    timestamp: datetime = Field(description="When it happened, which may be long before it was stored.")
+    data: EventData
+
+
+def _family(kind: str) -> str:
+    return kind.partition(".")[0]
+
+
+def _known(types: list[str]) -> list[str]:
+    for name in types:
+        if not kinds_among([name]):
+            raise ValueError(f"there is no event {name}; the families are {', '.join(sorted({*map(_family, Kind)}))}")
+    return types
+
+
+Types = Annotated[Names, AfterValidator(_known)]
+
+
+def kinds_among(types: Iterable[str] | None) -> list[Kind]:
+    return [kind for kind in Kind if not types or not {kind, _family(kind)}.isdisjoint(types)]
+
+
+def kinds_for(principal: Principal, types: Iterable[str] | None) -> list[Kind]:
+    return [kind for kind in kinds_among(types) if principal.has_role(_ROLES.get(_family(kind), Role.ADMIN))]
+
+
+async def event_views(db: Db, condition: str, *values: object) -> list[EventView]:
+    """The events `e` that meet an SQL condition."""
+    rows = await db.fetch(
+        f"""select e.position, e.kind, e.at, e.details, s.name as site, c.ocpp_id as charger, e.session_id as session
+            from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
+            where e.position is not null and {condition}""",
+        *values,
+    )
+    return [
+        EventView(
+            id=row["position"],
+            type=row["kind"],
+            timestamp=row["at"],
+            data=EventData(**row["details"] | {name: row[name] for name in EventData.model_fields}),
+        )
+        for row in rows
+    ]

@@ -1,0 +1,138 @@
+"""Prometheus metrics. All are worked out when they are asked for, so a meter reading pays nothing for them."""
+
+import asyncio
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from csms.operations.context import Context
+from csms.operations.declare import Nothing, operation
+from csms.operations.keys import Role
+from csms.operations.scope import Narrowed
+from csms.power.state import LineState, state_of
+
+
+class _Series(NamedTuple):
+    name: str
+    help: str
+    labels: tuple[str, ...]
+    sql: str  # it gives the labels, then the value
+
+
+_SITE = "coalesce(s.name, '')"
+_OF_CHARGER = "left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id"
+_SEEN = "($1::bigint[] is null or s.id = any($1))"
+_TALLIES = f"from site_tallies t left join sites s on s.id = t.site_id where {_SEEN} group by 1"
+
+_OF_SITES = [
+    _Series(
+        "chargers",
+        "Chargers by state: online, offline, commissioning or switched-off.",
+        ("site", "state"),
+        f"""select {_SITE}, wanted, count(*) filter (where wanted = case when c.online then 'online'
+                                                     when c.state = 'active' then 'offline' else c.state end)
+            from chargers c {_OF_CHARGER}, unnest('{{online,offline,commissioning,switched-off}}'::text[]) wanted
+            where {_SEEN} group by 1, 2""",
+    ),
+    _Series(
+        "connectors",
+        "Connectors of online chargers, by the status that they last reported.",
+        ("site", "status"),
+        f"""select {_SITE}, n.status, count(*) from connectors n join evses e on e.id = n.evse_id
+            join chargers c on c.id = e.charger_id {_OF_CHARGER} where c.online and {_SEEN} group by 1, 2""",
+    ),
+    _Series(
+        "sessions_active",
+        "Charging sessions that are running.",
+        ("site",),
+        f"""select {_SITE}, sum(n) from (select site_id, 1 as n from sessions where ended_at is null
+                                         union all select id, 0 from sites) x
+            left join sites s on s.id = x.site_id where {_SEEN} group by 1""",
+    ),
+    _Series(
+        "sessions_total", "Charging sessions that have ended.", ("site",), f"select {_SITE}, sum(sessions) {_TALLIES}"
+    ),
+    _Series(
+        "energy_wh_total",
+        "Their energy, as it stood at their end.",
+        ("site",),
+        f"select {_SITE}, sum(energy_wh) {_TALLIES}",
+    ),
+    _Series(
+        "alerts_open",
+        "Open alerts.",
+        ("site", "condition"),
+        f"""select {_SITE}, a.condition, count(*) from alerts a left join sites s on s.id = a.site_id
+            where a.cleared_at is null and {_SEEN} group by 1, 2""",
+    ),
+]
+_OF_THE_SERVER = [
+    _Series(
+        "readings_total",
+        "Meter readings stored, by the database's own statistics.",
+        (),
+        "select pg_stat_get_tuples_inserted('readings'::regclass)",
+    ),
+    _Series("outbox_waiting", "Messages not yet delivered.", ("kind",), "select kind, count(*) from outbox group by 1"),
+    _Series(
+        "events_behind",
+        "Events that a part of the server has yet to handle.",
+        ("follower",),
+        "select follower, (select max(position) from events) - position from event_cursors",
+    ),
+    _Series("database_bytes", "The size of the database.", (), "select pg_database_size(current_database())"),
+]
+_AMPS = {
+    "limit_amps": "A circuit's limit at this time of the week.",
+    "building_amps": "What is kept for all but the cars.",
+    "allotted_amps": "The most that a circuit's chargers may be drawing.",
+    "drawn_amps": "What their readings show that they draw, at the least.",
+}
+
+
+class _Gathered(Collector):
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> Iterable[Metric]:
+        return self._metrics
+
+
+@operation("metrics", "GET /metrics", Role.VIEWER, scope=Narrowed())
+async def scrape(ctx: Context, _: Nothing) -> bytes:
+    metrics = [*await _circuits(ctx), *[await _measure(ctx, series, ctx.site_ids) for series in _OF_SITES]]
+    if ctx.principal.may(Role.VIEWER, None):
+        metrics += [await _measure(ctx, series) for series in _OF_THE_SERVER]
+        metrics += ProcessCollector(registry=None).collect()
+    return generate_latest(_Gathered(metrics))
+
+
+async def _measure(ctx: Context, series: _Series, *values: object) -> Metric:
+    family = CounterMetricFamily if series.name.endswith("_total") else GaugeMetricFamily
+    metric = family(f"fairamp_{series.name}", series.help, labels=series.labels)
+    for *labels, value in await ctx.db.fetch(series.sql, *values):
+        metric.add_metric(labels, float(value))
+    return metric
+
+
+async def _circuits(ctx: Context) -> list[Metric]:
+    metrics = {
+        name: GaugeMetricFamily(f"fairamp_circuit_{name}", text, labels=("site", "circuit", "phase"))
+        for name, text in _AMPS.items()
+    }
+    for site_id, site, circuits in await ctx.db.fetch(
+        f"select id, name, array(select name from circuits where site_id = s.id) from sites s where {_SEEN}",
+        ctx.site_ids,
+    ):
+        state, lines = await state_of(ctx.services, site_id), dict[tuple[str, str, str], LineState]()
+        for line in state.lines if state else ():
+            if line.is_supply or line.circuit in circuits:  # the others are the caps of single chargers
+                lines.setdefault((site, "" if line.is_supply else line.circuit, f"L{line.phase}"), line)
+        for (labels, line), (name, metric) in itertools.product(lines.items(), metrics.items()):
+            metric.add_metric(labels, getattr(line, name))
+        await asyncio.sleep(0)  # chargers go first
+    return [*metrics.values()]

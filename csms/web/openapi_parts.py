@@ -1,0 +1,112 @@
+"""The parts of the OpenAPI document that no operation's declaration gives."""
+
+from typing import Any
+
+from csms.power.meters import PUSH_PATH
+from csms.web.metrics import scrape
+
+Schema = dict[str, Any]
+
+INTRODUCTION = """Every `csms` command that calls the server is one of these operations.
+
+A list may come a page at a time: follow its `Link` header. Amounts of money are decimal strings. A number or a boolean
+may also be sent as text, as a form or a command line has it. A request that fits its schema may still be refused with
+400, by a rule that its description gives; the answer names the field. Later releases add fields to results."""
+
+KEYS = {
+    "key": {"type": "http", "scheme": "bearer", "description": "From `csms key add`, or admin.key."},
+    "meterKey": {"type": "http", "scheme": "bearer", "description": "From `csms meter set`."},
+}
+PROBLEM = {
+    "type": "object",
+    "description": "As in RFC 9457.",
+    "required": ["title", "status", "detail"],
+    "properties": {
+        "title": {"type": "string"},
+        "status": {"type": "integer"},
+        "detail": {"type": "string", "description": "For people. Its wording may change."},
+        "field": {"type": "string", "description": "The input field that is at fault."},
+    },
+}
+FAILURES = {
+    str(status): {
+        "description": text,
+        "content": {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}},
+    }
+    for status, text in {
+        400: "The input is malformed.",
+        401: "The key is missing, unknown or revoked.",
+        403: "The key's role or sites do not allow it.",
+        404: "Something that the input names does not exist.",
+        409: "The state of things does not allow it, or a charger or a peer has refused.",
+        413: "The body is too large.",
+        416: "The range is outside the file.",
+        422: "The file is faulty. `detail` has a line for each fault.",
+        429: "Too many at once. `Retry-After` says for how many seconds to wait.",
+        500: "A fault of the server's own.",
+        503: "The database, a charger or a peer is not available.",
+    }.items()
+}
+NEXT_PAGE = {
+    "Link": {
+        "description": 'Unless this is the last page: `<?QUERY>; rel="next"`, the query that gets the next one.',
+        "schema": {"type": "string"},
+    }
+}
+
+
+def as_json(schema: Schema) -> Schema:
+    return {"application/json": {"schema": schema}}
+
+
+def problems(*statuses: int) -> Schema:
+    return {str(status): {"$ref": f"#/components/responses/{status}"} for status in statuses}
+
+
+def other_paths(own_path: str) -> Schema:
+    def route(name: str, summary: str, content: Schema, failures: Schema, **more: object) -> Schema:
+        done = {"200": {"description": "Done.", "content": content}} if content else {"204": {"description": "Done."}}
+        return {"operationId": name, "tags": ["server"], "summary": summary, "responses": done | failures, **more}
+
+    an_object, text = as_json({"type": "object"}), {"text/plain": {"schema": {"type": "string"}}}
+    reading = {"required": True, "content": as_json({"description": "With the fields that `csms meter set` names."})}
+    return {
+        own_path: {"get": route("openapi", "This document", an_object, {}, security=[])},
+        "/healthz": {"get": route("alive", "Whether the server is alive", an_object, {}, security=[])},
+        "/readyz": {"get": route("ready", "Whether it can serve chargers", an_object, problems(503), security=[])},
+        scrape.path: {"get": route("metrics", "Metrics for Prometheus", text, problems(401, 503))},
+        PUSH_PATH: {
+            "post": route(
+                "meter_push",
+                "A reading from a building's meter",
+                {},
+                problems(400, 401, 413, 503),
+                security=[{"meterKey": []}],
+                requestBody=reading,
+            )
+        },
+    }
+
+
+def webhook(event: Schema) -> Schema:
+    headers = {
+        "webhook-id": "The same in every attempt at one event.",
+        "webhook-timestamp": "Of this attempt, in seconds since 1970.",
+        "webhook-signature": "`v1,` and an HMAC-SHA-256 in base64; after a rotation, two of them.",
+    }
+    return {
+        "post": {
+            "summary": "An event, signed as in Standard Webhooks 1.0.0",
+            "security": [],
+            "parameters": [
+                {"name": name, "in": "header", "required": True, "description": text, "schema": {"type": "string"}}
+                for name, text in headers.items()
+            ],
+            "requestBody": {"required": True, "content": as_json(event)},
+            "responses": {
+                "2XX": {"description": "It is delivered."},
+                "410": {"description": "The webhook is given up."},
+                "default": {"description": "It is tried again."},
+            },
+        }
+    }

@@ -1,0 +1,62 @@
+"""From an HTTP request to an operation's fields."""
+
+import functools
+
+import orjson
+from aiohttp import web
+
+from csms.errors import Invalid
+from csms.operations.declare import Operation
+from csms.text import MOST_FILE_BYTES
+
+_MOST_BODY_BYTES = MOST_FILE_BYTES * 3 // 2  # a file in base64
+_FOR_NUMBERS = "integer", "number", "string"
+_FITTING: dict[type, tuple[str, ...]] = {bool: ("boolean",), int: _FOR_NUMBERS, float: _FOR_NUMBERS}
+
+
+def key_in(request: web.Request) -> str:
+    scheme, _, key = request.headers.get("Authorization", "").partition(" ")
+    return key if scheme.lower() == "bearer" else ""
+
+
+async def fields_for(operation: Operation, request: web.Request) -> dict[str, object]:
+    fields = await _body(operation, request) if operation.has_body else _query(request)
+    if operation.is_live and (resumed := request.headers.get("Last-Event-ID")):
+        fields["after"] = resumed
+    for name in fields.keys() & request.match_info.keys():
+        raise Invalid("is already in the path", field=name)
+    return fields | request.match_info
+
+
+def _query(request: web.Request) -> dict[str, object]:
+    """A field that is repeated is a list, which only some accept."""
+    given = {name: request.query.getall(name) for name in request.query}
+    return {name: values if len(values) > 1 else values[0] for name, values in given.items()}
+
+
+async def _body(operation: Operation, request: web.Request) -> dict[str, object]:
+    for name in request.query:  # ignoring ?dry_run=true would do the real thing
+        raise Invalid("belongs in the body, not in the query", field=name)
+    raw = await request.clone(client_max_size=_MOST_BODY_BYTES).read()
+    try:
+        body = orjson.loads(raw or b"{}")
+    except orjson.JSONDecodeError as error:
+        raise Invalid(f"the body is not JSON: {error}") from None
+    if not isinstance(body, dict):
+        raise Invalid("the body must be a JSON object")
+    # Validation is lenient for the sake of text from forms, and would take a limit of `true` for 1 A.
+    for name, value in body.items():
+        fitting = _FITTING.get(type(value))
+        if fitting and (types := _json_types(operation).get(name)) and types.isdisjoint(fitting):
+            raise Invalid(f"must be of the type {' or '.join(sorted(types))}", field=name)
+    return body
+
+
+@functools.cache
+def _json_types(operation: Operation) -> dict[str, set[str]]:
+    """A time is a type of its own, so that a number is not taken for seconds since 1970."""
+    types = {}
+    for name, field in operation.input.model_json_schema()["properties"].items():
+        choices = [each for each in field.get("anyOf", [field]) if "type" in each and each.get("const") != ""]
+        types[name] = {each.get("format", each["type"]) for each in choices} - {"null"}
+    return types
