@@ -51,10 +51,6 @@ class Card(Output):
     inf: str
 
 
-class TokenQuery(ListQuery):
-    driver: Name | None = Field(None, description="Only those that this driver holds now.")
-
-
 @operation("token add", "POST /tokens", Role.OPERATOR, arguments=["id"], example='04A1B2C3 --driver "Flat 12"')
 async def add_token(ctx: Context, new: NewToken) -> Token:
     """Add a card, or another token that starts charging."""
@@ -76,10 +72,9 @@ async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
     Role.OPERATOR,
     columns=["id", "kind", "driver", "state", "priority", "valid_until", "sites"],
 )
-async def list_tokens(ctx: Context, query: TokenQuery) -> list[Token]:
+async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
     """List the tokens."""
     chosen = Selection.by_name(query, "t.uid").searching("t.uid", "d.name", "t.note", "t.state", "t.kind")
-    chosen.where("lower(d.name) = lower({})", query.driver)
     return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
 
 

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from pydantic import Field
 
-from csms.access.token_records import NewToken, Token, insert_tokens, token_views
+from csms.access.token_records import NewToken, Token, insert_tokens, token_view
 from csms.access.tokens import holder_sql
 from csms.accounts.drivers import Named, find_driver
 from csms.errors import NotFound
@@ -57,7 +57,7 @@ async def unlink_driver(ctx: Context, named: Named) -> Removed:
 async def list_held(ctx: Context, named: Named) -> list[Token]:
     """List the tokens that a driver holds."""
     held = await held_by(ctx.db, (await find_driver(ctx, named.name)).id, ctx.now)
-    return [(await token_views(ctx, token["id"]))[0] for token in held]
+    return [await token_view(ctx, token["id"]) for token in held]
 
 
 async def held_by(db: Db, driver_id: int, now: datetime) -> list[Row]:

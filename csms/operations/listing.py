@@ -19,7 +19,7 @@ Position = TypeVar("Position", int, str)
 class Paging(Input):
     search: Annotated[Text | None, Unaudited] = Field(None, description="Only those that hold this text.")
     limit: int | None = Field(None, ge=1, le=MOST_ROWS, description="At most this many.")
-    cursor: Annotated[str, StringConstraints(max_length=1000)] | None = Field(
+    cursor: Annotated[str, StringConstraints(max_length=1000, pattern="^[A-Za-z0-9_-]*$")] | None = Field(
         None, description="Where the page before ended, from its Link header."
     )
 

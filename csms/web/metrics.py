@@ -1,6 +1,7 @@
 """Prometheus metrics. All are worked out when they are asked for, so a meter reading pays nothing for them."""
 
 import asyncio
+import contextlib
 import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from csms.errors import Unavailable
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, operation
 from csms.operations.keys import Role
@@ -128,7 +130,9 @@ async def _circuits(ctx: Context) -> list[Metric]:
         f"select id, name, array(select name from circuits where site_id = s.id) from sites s where {_SEEN}",
         ctx.site_ids,
     ):
-        state, lines = await state_of(ctx.services, site_id), dict[tuple[str, str, str], LineState]()
+        state, lines = None, dict[tuple[str, str, str], LineState]()
+        with contextlib.suppress(Unavailable):  # a node that is cut off must not hide all the other series
+            state = await state_of(ctx.services, site_id)
         for line in state.lines if state else ():
             if line.is_supply or line.circuit in circuits:  # the others are the caps of single chargers
                 lines.setdefault((site, "" if line.is_supply else line.circuit, f"L{line.phase}"), line)

@@ -28,7 +28,7 @@ PROBLEM = {
         "field": {"type": "string", "description": "The input field that is at fault."},
     },
 }
-FAILURES = {
+FAILURES: Schema = {
     str(status): {
         "description": text,
         "content": {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}},
@@ -47,6 +47,8 @@ FAILURES = {
         503: "The database, a charger or a peer is not available.",
     }.items()
 }
+FAILURES["400"]["description"] += " What is not valid HTTP, or has a URL over 8,190 bytes, is answered in plain text."
+FAILURES["400"]["content"]["text/plain"] = {}
 NEXT_PAGE = {
     "Link": {
         "description": 'Unless this is the last page: `<?QUERY>; rel="next"`, the query that gets the next one.',

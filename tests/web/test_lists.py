@@ -52,7 +52,7 @@ async def test_each_list_is_the_same_in_pages_and_takes_any_search_or_cursor(alp
     for position in (b"-1", b"9223372036854775808", b"true", b'"\\u0000"', b"[]", b"\xff"):
         for command in ("session list", "charger list", "site list"):
             with pytest.raises(Refused, match="is not a cursor"):
-                await alpha.run(command, cursor=base64.urlsafe_b64encode(position).decode())
+                await alpha.run(command, cursor=base64.urlsafe_b64encode(position).decode().rstrip("="))
 
 
 async def test_a_command_prints_a_whole_list_or_the_latest_of_a_history(alpha, monkeypatch):
