@@ -77,12 +77,14 @@ class DriverPayment(Named):
     columns=["id", "month", "ended_at", "driver", "peer", "charger", "energy_wh", "gross", "currency", "credits"],
 )
 async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
-    """List bills and credits, newest first."""
+    """List bills and credits, newest first. A search is for a driver, a peer, or the beginning of a billid."""
     chosen = Selection.newest_first(query, "b.id").where("b.session_id = {}", query.session)
     chosen.where("b.month = {}", first_day(query.month) if query.month else None)
     chosen.where("b.driver_id = {}", (await find_driver(ctx, query.driver)).id if query.driver else None)
     chosen.where("b.peer_id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
-    chosen.searching("b.billid", "d.name", "p.provider_id", "b.document->>'userid'", "b.document->>'cpid'")
+    await chosen.searching_names(
+        ctx.db, {"b.driver_id": "drivers.name", "b.peer_id": "peers.provider_id"}, beginning_of="b.billid"
+    )
     rows = await bill_rows(ctx.db, chosen.sql, *chosen.values)
     return chosen.page([BillView(**row) for row in rows], lambda bill: bill.id)
 

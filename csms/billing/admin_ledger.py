@@ -46,9 +46,14 @@ class AccountBalance(Output):
 
 @operation("ledger list", "GET /ledger", Role.FINANCE, example="--month 2026-11 --csv")
 async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
-    """List the entries in the books, oldest first. Each debits one account and credits another."""
+    """List the entries in the books, oldest first. Each debits one account and credits another.
+
+    A search is for a driver, a peer, or a payment's reference.
+    """
     chosen = Selection.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
-    chosen.searching("l.debit", "l.credit", "d.name", "p.provider_id", "i.invoiceid", "y.reference")
+    await chosen.searching_names(
+        ctx.db, {"l.driver_id": "drivers.name", "l.peer_id": "peers.provider_id", "l.payment_id": "payments.reference"}
+    )
     rows = await ctx.db.fetch(
         f"""select l.id, l.at, to_char(l.month, 'YYYY-MM') as month, l.debit, l.credit, l.amount, l.currency,
                    d.name as driver, p.provider_id as peer, l.bill_id as bill, i.invoiceid as invoice, y.reference
