@@ -134,7 +134,7 @@ async def test_current_on_a_dead_charger_raises_an_alert(alpha, yard, one_car):
     assert await yard.explained(2) == "8 A: CP0 is offline and may still hold 32 A"
     await one_car.go_online()
     await yard.until(yard.alerts, {})
-    kinds = "select array_agg(kind order by id) from events where kind like 'alert.%'"
+    kinds = "select array_agg(kind order by id) from events where details->>'condition' = 'current-stranded'"
     await until(lambda: alpha.db.fetchval(kinds), ["alert.opened", "alert.cleared"])
 
 
