@@ -5,6 +5,7 @@ import statistics
 import tempfile
 import time
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import aiohttp
 
@@ -64,6 +65,13 @@ _QUERIES = [
 ]
 
 
+_PAGES = [
+    *("/", "/sites/site-50", "/chargers", "/chargers?search=cp-9999-", "/chargers/CP-50-", "/sessions", "/flagged"),
+    *("/sessions?search=flat 77", "/sessions/500000", "/drivers", "/drivers/Flat 77.", "/cards", "/bills", "/months"),
+    *("/statements?month=2020-02", "/do/session.start"),
+]
+
+
 async def _milliseconds(http: aiohttp.ClientSession, path: str, key: str) -> float:
     times = []
     for _ in range(RUNS):
@@ -72,6 +80,15 @@ async def _milliseconds(http: aiohttp.ClientSession, path: str, key: str) -> flo
             await response.read()
         times.append(time.perf_counter() - began)
     return statistics.median(times) * 1000
+
+
+async def _time_pages(http: aiohttp.ClientSession, key: str) -> None:
+    headers = {"Authorization": f"Bearer {key}"}
+    await http.post("/api/v1/users", json={"name": "keeper", "role": "admin"}, headers=headers)
+    async with http.post("/api/v1/users/keeper/link", headers=headers, raise_for_status=True) as response:
+        await http.get(urlsplit((await response.json())["link"]).path, raise_for_status=True)
+    for path in _PAGES:
+        print(f"{await _milliseconds(http, path, ''):6.0f} ms  the page {path}", flush=True)
 
 
 async def measure(folder: Path, database_url: str) -> None:
@@ -84,7 +101,7 @@ async def measure(folder: Path, database_url: str) -> None:
     with listening(settings) as ports:
         async with (
             app.running(settings, ports, database_url, Clock()),
-            aiohttp.ClientSession(ports.addresses.api_url) as http,
+            aiohttp.ClientSession(ports.addresses.api_url, cookie_jar=aiohttp.CookieJar(unsafe=True)) as http,
         ):
             await asyncio.sleep(15)  # the sites' controllers are starting
             key = (folder / "admin.key").read_text().strip()
@@ -98,6 +115,7 @@ async def measure(folder: Path, database_url: str) -> None:
                 print(f"{taken:6.0f} ms  {name}, for a key with three sites")
             for path in ("/api/v1/sites", "/api/v1/status", "/metrics"):
                 print(f"{await _milliseconds(http, path, key):6.0f} ms  {path}, whole")
+            await _time_pages(http, key)
 
 
 if __name__ == "__main__":

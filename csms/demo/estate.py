@@ -45,7 +45,7 @@ class Estate:
         await ask("POST /tariffs", name="estate", currency="EUR", per_kwh="0.25", vat="20", priority_per_kwh=["0.05"])
         await ask("POST /sites", name=SITE, tariff="estate")
         for flat in _FLATS.values():
-            await ask("POST /drivers", name=f"Flat {flat}", reference=f"HC-{flat:02}", group=["Residents"])
+            await ask("POST /drivers", name=f"Flat {flat}", reference=f"HC-{flat:02}", email=f"flat{flat}@example.org")
             await ask("POST /tokens", id=_card(flat), driver=f"Flat {flat}")
         await ask(f"PATCH /drivers/{quote(RESIDENT)}/need", kwh=30, by="17:00")
         for name in (*_FLATS, _AMBULANCE_CHARGER, VISITORS_CHARGER):

@@ -10,6 +10,8 @@ from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.billing.admin_bills import bill_rows
 from csms.billing.admin_printing import print_statements
 from csms.billing.statements import StatementLine, StatementQuery, as_line, statement_rows
+from csms.notify.admin_mail import DriverNotices, Wish, driver_notices
+from csms.notify.drivers import wish_of
 from csms.operations.context import Context
 from csms.operations.declare import Download, Input, Nothing, Output, operation
 from csms.operations.fields import Money, Number
@@ -23,7 +25,8 @@ _MOST_CHARGES, _MOST_MONTHS = 100, 24
 class Account(Output):
     kwh: Number | None
     by: time | None
-    prepaid: bool
+    email: str | None
+    wants_notices: bool
     balances: list[DriverBalance]
     cards: list[str] = Field(description="Those that are in force.")
 
@@ -39,6 +42,10 @@ class Charge(Output):
     in_review: bool = False
 
 
+class MyWish(Input):
+    wanted: bool = Field(description="Whether I want them.")
+
+
 class OneMonth(Input):
     month: Month = Field(description="Such as 2026-11.")
 
@@ -47,11 +54,23 @@ class OneMonth(Input):
 async def my_account(ctx: Context, _: Nothing) -> Account:
     """Show what I usually need, what I owe, and my cards."""
     (row,) = await ctx.db.fetch(
-        """select d.prepaid, n.energy_wh / 1000 as kwh, n.by_time as by
+        """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
            from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1""",
         ctx.principal.id,
     )
-    return Account(**row, balances=await driver_balances(ctx.db, ctx.principal.id), cards=await usable_tokens(ctx))
+    return Account(
+        **row,
+        wants_notices=await wish_of(ctx.db, ctx.principal.id),
+        balances=await driver_balances(ctx.db, ctx.principal.id),
+        cards=await usable_tokens(ctx),
+    )
+
+
+@operation("my notices", "PATCH /me/notices", Role.DRIVER)
+async def my_notices(ctx: Context, wish: MyWish) -> DriverNotices:
+    """Ask for email when my car waits, charges again or is done; or stop it."""
+    saved: DriverNotices = await driver_notices.function(ctx, Wish(name=ctx.principal.name, wanted=wish.wanted))
+    return saved
 
 
 @operation("my cards", "GET /me/cards", Role.DRIVER)

@@ -83,7 +83,8 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
                                token_id = $6, driver_id = $7, peer_id = $8, authorization_id = $9, priority = $10,
                                current_priority = $10, flags = array_remove(flags, $11) || $12::text[],
                                vehicle_id = coalesce($13, vehicle_id), vouched_priority = $14,
-                               certified_priority = $15, certified_at = null, began_offline = $16
+                               certified_priority = $15, certified_at = null, began_offline = $16,
+                               bought_priority = null
            where id = $1 and review is null returning evse_id""",
         session_id,
         presented,

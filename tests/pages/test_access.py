@@ -17,6 +17,7 @@ TABS = [tab for tabs in SECTIONS.values() for tab in tabs]
 ROLES = {operation.command: operation.role for operation in OPERATIONS}
 KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T0", "tariffs": "day", "peers": "GAMMA"}
 KEYS |= {"users": "admin"}
+ABSENT = ("/invoices/", "/webhooks/", "/feeders/")
 OPEN_TO_ALL = {"/sign-in", "/sign-in/{secret}", "/password/{secret}", "/me", "/me/link/{secret}", "/ispcp/charger"}
 
 
@@ -72,7 +73,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
         allowed = {"admin", "operator", "finance", "viewer"} if role == "admin" else {role, "viewer"}
         for route in routes:
             page = await visitor.get(path_of(route))
-            fine = {"/": 303, "/invoices/{key}": 404}.get(route.path, 200)
+            fine = 404 if route.path.startswith(ABSENT) else 303 if route.path == "/" else 200
             assert page.status == (fine if needs[route.path] in allowed else 403), (role, route.path)
             offered = [found[1] for link in page.links if (found := re.match(r"/do/([\w.-]+)", link))]
             assert {ROLES[each.replace(".", " ")] for each in offered} <= allowed, (role, route.path)
@@ -106,7 +107,7 @@ async def test_another_sites_user_sees_and_changes_nothing_of_this_site(alpha, y
         assert (await visitor.post(f"/do/{command}", **fields)).status == 403
     assert (await visitor.get("/do/site.set?name=yard")).status == 403
     assert await alpha.run("audit list") == audited
-    for path in ("/sites/depot", "/chargers/D1"):
+    for path in ("/sites/depot", "/chargers/D1", "/sessions"):
         assert (await visitor.get(path)).status == 200
 
 

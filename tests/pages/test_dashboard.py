@@ -111,3 +111,25 @@ def test_a_chart_is_to_scale():
     assert chart.outline == f"M0 100V{heights['10']}H25.0V{heights['20']}H100.0V100"
     assert chart.limit.percent == heights["20"]
     assert [(mark.text, mark.percent) for mark in chart.times] == [("13:00", 25), ("14:00", 50), ("15:00", 75)]
+
+
+async def test_each_row_leads_to_forms_that_work_as_they_are_filled_in(alpha, gamma, user):
+    await alpha.yard(per_kwh="0.30", limit_amps=63)
+    await alpha.run("circuit add", name="garage", site="yard", limit_amps=32)
+    await alpha.run("meter set", site="yard", worst_amps=20)
+    await alpha.run("group add", name="staff")
+    await alpha.run("bay add", charger="CP0", group=["staff"])
+    await alpha.run("priority grant", token="T0", level="1")
+    visitor = await user()
+    records = "/sites/yard", "/chargers/CP0", "/drivers/Driver%200", "/cards/T0", "/tariffs/day", "/peers/GAMMA"
+    for path, verb in [
+        *((path, ".set") for path in (*records, "/users/admin", "/circuits", "/months")),
+        *((path, ".remove") for path in ("/circuits", "/meters", "/bays", "/groups")),
+        ("/grants", ".revoke"),
+    ]:
+        links = [link for link in (await visitor.get(path)).links if f"{verb}?" in link and "meter.set" not in link]
+        done = await visitor.post(links[0], **(await visitor.get(links[0])).form)
+        assert done.status == 303, (links[0], done.text)
+    for command in ("circuit list", "meter list", "bay list", "group list", "priority list"):
+        assert await alpha.run(command) == []
+    assert (await visitor.get("/do/tariff.set?name=day")).form["per_kwh"] == "0.3"

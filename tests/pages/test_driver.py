@@ -55,3 +55,12 @@ async def test_a_stranger_who_scans_a_charger_sees_its_price_and_where_to_go_on(
     assert "0.60 EUR a kWh" in page.text
     assert page.links == [f"/me/charge?{query}", f"https://gamma.example/me/charge?{query}"]
     assert (await new_visitor().get(code["url"].replace("CP0", "CP9"))).status == 404
+
+
+async def test_a_driver_switches_their_email_on_and_off(alpha, driver):
+    await alpha.run("driver add", name="Flat 1", email="flat1@example.org")
+    phone = await driver("Flat 1")
+    for word, wanted in [("yes", True), ("no", False)]:
+        await phone.post("/me/notices", wanted=word)
+        assert (await alpha.run("driver notices", name="Flat 1"))["wanted"] is wanted
+        assert ("Switch off" in (await phone.get("/me/")).text) is wanted

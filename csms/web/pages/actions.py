@@ -81,13 +81,15 @@ async def _suggest(visit: Visit, command: str, column: str) -> list[str]:
     return [*dict.fromkeys(getattr(each, column) for each in found)]
 
 
-def _prints(operation: Operation) -> bool:
-    return operation.command.endswith(" print")
+def _suits_a_page(operation: Operation) -> bool:
+    """Of files and streams, only the pages that we make for printing do."""
+    is_file = operation.takes_stream or operation.gives_stream
+    return operation.command.endswith(" print") or not (is_file or operation.is_live)
 
 
 def _chosen(visit: Visit) -> Operation:
     operation = visit.operations.get(visit.request.match_info["command"].replace(".", " "))
-    if operation is None or operation.takes_stream or (operation.gives_stream and not _prints(operation)):
+    if operation is None or not _suits_a_page(operation):
         raise NotFound("there is no such page")
     if not visit.may(operation.command):
         raise Forbidden("your role, or the sites that you are limited to, do not allow this")

@@ -39,7 +39,11 @@ RECORDS = {
             "name",
             ("link", "set"),
             others=dict.fromkeys(("token add", "token print"), "driver"),
-            panels={"Cards": ("driver tokens", "name"), "Bills": ("bill list", "driver")},
+            panels={
+                "Cards": ("driver tokens", "name"),
+                "Charging sessions": ("session list", "driver"),
+                "Bills": ("bill list", "driver"),
+            },
         ),
         Record("token", "cards", "id", ("block", "unblock", "set"), others={"priority grant": "token"}),
         Record("tariff", "tariffs", "name", ("assign", "set"), panels={"Versions": ("tariff versions", "name")}),
@@ -52,6 +56,8 @@ RECORDS = {
         ),
         Record("invoice", "invoices", "id", ("pay", "print"), title="Invoice {number}"),
         Record("bill", "bills", "id", title="Bill {key}"),
-        Record("user", "users", "name"),
+        Record("user", "users", "name", others={"email test": "name"}),
+        Record("webhook", "webhooks", "name", ("test", "set")),
+        Record("feeder", "feeders", "name"),
     )
 }

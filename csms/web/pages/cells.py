@@ -77,7 +77,7 @@ def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
         return Cell(when(value, zone, now, seconds=name == "at"), "time")
     if isinstance(value, int | float | Decimal) and name not in ("id", "number"):
         return Cell(_quantity(name, value, row), "number")
-    text = _plain([*filter(None, value.values())] if name in _PARTIES else value)
+    text = _plain([*filter(None, value.values())] if name in _PARTIES and isinstance(value, dict) else value)
     return Cell(text, "code" if name in _CODE else "text" if len(text) <= _SHORT else "prose")
 
 

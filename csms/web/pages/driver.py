@@ -20,6 +20,7 @@ _REMEMBERED = timedelta(days=400)  # the most that browsers allow
 # What each button of the first page runs, and the word that follows.
 _BUTTONS = {
     "need": (cars.my_need, "saved"),
+    "notices": (account.my_notices, "saved"),
     "priority": (cars.buy_priority, "saved"),
     "stop": (cars.stop, "stopping"),
     "stop-away": (scanning.stop_away, "stopping"),

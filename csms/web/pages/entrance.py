@@ -13,7 +13,7 @@ from csms.web.proxies import client_address
 
 def ask_to_sign_in(visit: Visit) -> web.Response:
     wanted = str(visit.request.rel_url)
-    return visit.redirect(addresses.with_query("/sign-in", next=None if wanted == "/" else wanted))
+    return visit.redirect(addresses.with_query("/sign-in", next=None if wanted in ("/", "/sign-out") else wanted))
 
 
 def _enter(visit: Visit, secret: str, done: str = "") -> web.Response:

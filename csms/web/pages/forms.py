@@ -103,8 +103,6 @@ def read_form(operation: Operation, form: Mapping[str, object], zone: tzinfo) ->
         value, was = (form.get(name) for name in _names(field))
         if isinstance(value, web.FileField) and field.kind == "file":
             given[field.name] = {"name": value.filename, "content": base64.b64encode(value.file.read()).decode()}
-        elif field.kind == "flag":
-            given |= {field.name: True} if value else {}
         elif isinstance(value, str) and _lines(value) != _lines(was if isinstance(was, str) else ""):
             given[field.name] = _read(field, value, zone)
     return given

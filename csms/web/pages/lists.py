@@ -19,7 +19,8 @@ from csms.web.pages.safety import HEADERS
 from csms.web.pages.visit import Route, Visit
 
 _ROWS_SHOWN, _ROWS_FETCHED = 50, 1000
-_NOT_FILTERS = ("search", "limit", "cursor", "first")
+_NOT_FILTERS = ("search", "limit", "cursor", "first", "flagged")
+_HIDE_THE_PAST = ("alert list", "reservation list")  # for any other, `all` only lifts the limit
 _MAIN_VERBS = ("add", "grant", "invite", "link", "assign", "pay", "approve")
 # An action is left out where a row shows that it has no use.
 _DONE_WHEN: dict[str, Callable[[dict[str, Any]], object]] = {
@@ -72,7 +73,7 @@ async def _show(section: str, tab: Tab, visit: Visit) -> web.StreamResponse:
 
 
 def _filters(operation: Operation, tab: Tab) -> list[forms.Field]:
-    pointless = {*_NOT_FILTERS, *tab.fixed, *(["all", "flagged"] if operation.command == "session list" else [])}
+    pointless = {*_NOT_FILTERS, *tab.fixed, *([] if operation.command in _HIDE_THE_PAST else ["all"])}
     return [field for field in forms.fields_of(operation) if field.name not in pointless]
 
 

@@ -61,6 +61,14 @@ SECTIONS: dict[str, Section] = {
             row_actions=("meter remove",),
             columns=("site", "circuit", "host", "worst_amps", "margin_amps"),
         ),
+        Tab(
+            "feeders",
+            "Feeders",
+            "feeder list",
+            "A feeder is a capacity above several sites.",
+            ("feeder add",),
+            of="feeder",
+        ),
     ),
     "Chargers": (
         Tab(
@@ -244,6 +252,14 @@ SECTIONS: dict[str, Section] = {
     "Access": (
         Tab("users", "Users", "user list", "Users sign in to this dashboard.", actions=("user add",), of="user"),
         Tab("keys", "API keys", "key list", "Programs use keys.", actions=("key add",), row_actions=("key revoke",)),
+        Tab(
+            "webhooks",
+            "Webhooks",
+            "webhook list",
+            "A webhook sends events to a program of yours.",
+            actions=("webhook add",),
+            of="webhook",
+        ),
         Tab(
             "audit",
             "Audit log",

@@ -46,11 +46,12 @@ _ACTIONS = {
     "charger transfer": "Send vendor data",
     "charger trigger": "Ask for a message",
     "charger unlock": "Unlock cable",
-    "driver link": "Make a personal link",
+    "driver link": "New link",
     "driver need": "Usual need",
     "driver notices": "Email notices",
     "driver pay": "Record a payment",
-    "driver unlink": "Revoke the link",
+    "driver unlink": "Revoke link",
+    "email test": "Send a test email",
     "invoice issue": "Issue invoices now",
     "invoice pay": "Record a payment",
     "meter set": "Set a meter",
@@ -100,6 +101,7 @@ def action(command: str) -> str:
 def sentence(text: object) -> str:
     """Help or a refusal, without what is meant for the command line."""
     plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", str(text)).replace("May be repeated", "One on each line")
+    plain = re.sub(r"^Input (should .*?)(, unable to parse .*)?$", r"This \1", plain)
     if "csms serve" not in plain:
         plain = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", plain)
         plain = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", plain)
