@@ -47,19 +47,20 @@ def cars_on(wiring: Wiring, chance: random.Random) -> list[Car]:
     return cars
 
 
-def milliseconds(policy: Policy, amps_a_car: int) -> float:
-    """CPU time: the median of 11 calls."""
+def milliseconds(policy: Policy, amps_a_car: int) -> tuple[float, float]:
+    """CPU time: the median of 11 calls, and the first, which also predicts every car's stay, as after a restart."""
     below = [Circuit(n, 0, (1.25 * amps_a_car * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
     wiring = Wiring([Circuit(0, None, (amps_a_car * CARS,) * 3), *below])
     call = functools.partial(allocate, cars_on(wiring, random.Random(1)), policy=policy)
     runs = timeit.repeat(lambda: call(Room(wiring.limits)), timer=time.process_time, number=1, repeat=11)
-    return 1000 * statistics.median(runs)
+    return 1000 * statistics.median(runs), 1000 * runs[0]
 
 
 def main() -> None:
     for name, policy in POLICIES.items():
-        times = ", ".join(f"{milliseconds(policy, amps):.0f} ms at {amps} A each" for amps in AMPS_A_CAR)
-        print(f"allocation, {name}, {CARS} cars: {times}")
+        usual, first = zip(*(milliseconds(policy, amps) for amps in AMPS_A_CAR), strict=True)
+        times = ", ".join(f"{ms:.0f} ms at {amps} A each" for ms, amps in zip(usual, AMPS_A_CAR, strict=True))
+        print(f"allocation, {name}, {CARS} cars: {times}; {max(first):.0f} ms when all are new")
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ class Loader:
 async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[Stay]:
     rows = await db.fetch(
         f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
-            where {column} = $1 and energy_wh is not null and flags = '{{}}' order by id desc limit $2""",
+            where {column} = $1 and energy_wh > 0 and flags = '{{}}' order by id desc limit $2""",
         key,
         count,
     )

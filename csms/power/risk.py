@@ -11,20 +11,20 @@ _SLOTS = 72 * _SLOTS_AN_HOUR
 _HOURS_TO_COME = (np.arange(_SLOTS) + 0.5) / _SLOTS_AN_HOUR
 
 # A past stay's weight is 1 if it is the driver's own and began at this time of day.
-_SOMEONE_ELSES = 0.008
+_SOMEONE_ELSES = 0.004
 _SAME_WEEKDAY = 2
 _NEAR_HOURS = 3  # one that began this far off on the clock has about a quarter
 _ANY_TIME_OF_DAY = 0.02
 _NEVER_SEEN = 1e-4  # of each slot
-_BLUR = np.array([0.04, 0.09, 0.2, 0.34, 0.2, 0.09, 0.04])
+_BLUR = np.array([0.03, 0.06, 0.1, 0.18, 0.26, 0.18, 0.1, 0.06, 0.03])  # over neighbouring slots
 _NIGHT_HOUR = 4  # a stay across it was overnight
 
 Past = Sequence[tuple[datetime, float, float]]  # arrival, hours, energy
 
 
 def chance_short(hours_to_come: float | NDArray[np.float64], usual_wh: float) -> NDArray[np.float64]:
-    """Wants are taken as exponential. A car gets 10 kWh in 4 hours, and more an hour later on, as others fill up."""
-    chance: NDArray[np.float64] = np.exp(-10_000 * (hours_to_come / 4) ** 1.3 / usual_wh)
+    """Wants are taken as exponential. A car gets 14 kWh in 4 hours, and more an hour later on, as others fill up."""
+    chance: NDArray[np.float64] = np.exp(-14_000 * (hours_to_come / 4) ** 1.3 / usual_wh)
     return chance
 
 

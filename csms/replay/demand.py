@@ -97,8 +97,9 @@ def from_history(site: Mapping[str, Any], sessions: list[Mapping[str, Any]]) -> 
         else:
             times = (datetime.fromisoformat(session[end]).astimezone(zone) for end in ("started_at", "ended_at"))
             arrival, departure = (at.replace(tzinfo=timezone(at.utcoffset() or timedelta())) for at in times)
-            driver = session["driver"] or session["token"]
-            visits[session["id"]] = Visit(str(session["id"]), driver, arrival, departure, session["energy_wh"])
+            visits[session["id"]] = Visit(
+                str(session["id"]), session["driver"], arrival, departure, session["energy_wh"]
+            )
     note = "History shows what cars got. Where the site's limit left them short, they wanted more than is replayed"
     notes = [] if site["limit_amps"] is None else [note]
     return Demand(name, _usable(name, visits, left_out, "session"), zone, left_out, notes, "session")

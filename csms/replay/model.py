@@ -18,6 +18,7 @@ class Supply(NamedTuple):
     phases: int = 3
     voltage: float = 230
     max_amps: int = 32  # of each charger
+    min_amps: int = LEAST_AMPS  # the same as `max_amps` on an outlet that only switches
     turn_seconds: float = TURN_SECONDS
 
     @property

@@ -9,7 +9,7 @@ from csms.power.allocation import allocate
 from csms.power.policies import Car, Policy
 from csms.power.prediction import OWN_STAYS, SITE_STAYS, Outlook, Stay
 from csms.power.wiring import Room
-from csms.replay.model import LEAST_AMPS, STEP_HOURS, STEP_SECONDS, Supply, Visit
+from csms.replay.model import STEP_HOURS, STEP_SECONDS, Supply, Visit
 
 _LINES = ((0, 1),)  # every car draws on every phase, so one stands for all
 _CRUMB_WH = 1e-6
@@ -84,7 +84,7 @@ def simulate(
             Car(
                 key,
                 _LINES,
-                LEAST_AMPS,
+                supply.min_amps,
                 supply.max_amps,
                 watts_per_amp,
                 outlook,

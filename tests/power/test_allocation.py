@@ -187,6 +187,27 @@ def test_deadline_serves_the_least_slack_first():
     assert shares(32, "deadline", stating(10, 12), stating(14, 2)) == [0, 32]
 
 
+def test_deadline_judges_slack_by_what_the_circuit_can_give():
+    # At 32 A the second would have less slack. At 10 A the first needs 8 of its 9 hours, and the second 1 of its 3.
+    assert shares(10, "deadline", stating(18.4, 9), stating(2.3, 3)) == [10, 0]
+
+
+def test_under_deadline_a_running_car_gives_way_before_another_is_late():
+    running = SWITCHED | {"amps": 16, "seconds_since_switch": 900}
+    assert shares(16, "deadline", running | stating(3.68, 3), SWITCHED | stating(3.68, 1.5)) == [0, 16]
+    assert shares(16, "deadline", running | stating(3.68, 9), SWITCHED | stating(3.68, 7.5)) == [16, 0]
+
+
+def test_forecast_serves_the_driver_who_usually_leaves_soon():
+    def staying(hours):
+        return {"outlook": Outlook(NOON, [Stay(NOON - timedelta(days=n), hours, 9000) for n in range(1, 9)])}
+
+    assert shares(32, "forecast", staying(19), staying(2)) == [0, 32]
+    assert shares(32, "forecast", staying(19) | {"stayed_hours": 18}, staying(19)) == [32, 0]
+    having_had_much, new = shares(32, "forecast", staying(2) | {"energy_wh": 5000}, staying(2))
+    assert having_had_much < new
+
+
 def test_under_deadline_a_driver_who_states_nothing_gets_their_fair_share():
     assert shares(36, "deadline", {}, stating(10, 12), stating(14, 2)) == [12, 0, 24]
 

@@ -36,6 +36,26 @@ def test_the_state_of_charge_predicts_the_stay_of_a_driver_without_history():
     assert Outlook(at(12), [Stay(at(12), 5, 0)] * 3, everyones, arrival_soc_percent=90).stay_hours(0) == 5
 
 
+def test_the_risk_rises_towards_the_usual_hour_of_leaving_whenever_the_car_came():
+    own = [Stay(at(18), 13, 9000)] * 10  # until 07:00
+    for hour in (17, 21):
+        risks = [Outlook(at(hour), own).risk(clock - hour) for clock in (22, 27, 30)]
+        assert risks == sorted(risks)
+        assert risks[0] < 0.05 < 0.4 < risks[2]
+
+
+@pytest.mark.parametrize("stayed", [0, 47.99, 48, 5000])
+def test_a_risk_is_a_chance_above_zero_with_any_history(stayed):
+    for own in ([], [Stay(at(3), 0, 0)], [Stay(at(23), 900, 2e6)]):
+        assert 0 < Outlook(at(12), own, own).risk(stayed) < 1.01
+
+
+def test_a_stated_stay_or_a_full_battery_sets_the_risk():
+    soon, late = (Outlook(at(12), need=Need(stay_hours=hours)).risk(0) for hours in (1, 12))
+    empty, full = (Outlook(at(12), arrival_soc_percent=soc).risk(0) for soc in (10, 90))
+    assert (soon > 20 * late, empty > 2 * full) == (True, True)
+
+
 def test_the_indexes_weigh_the_spread_between_drivers_and_within_each():
     # τ is 0.2 and 0.6 for one driver and 1 for the other: (0.3 between + 0.1 within) / 2. ρ is half of τ.
     served = [Served(10, 2, 32, "a"), Served(5, 3, 48, "a"), Served(1, 1, 16, "b")]

@@ -10,8 +10,9 @@ from csms.power.policies.sharing import share
 from csms.power.wiring import Room
 
 _FAR = 1e6  # hours of slack that no car has
-_HORIZON_HOURS = 0.25
-_LEAD_HOURS = 2.0
+_HORIZON_HOURS = 1.0  # cars whose slack differs by less than this share the current
+# A running car is paused only for one with much less slack. That lead shrinks as time runs out.
+_LEAD_HOURS, _LEAD_OF_SLACK = 0.25, 0.5
 
 
 def deadline(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
@@ -24,7 +25,12 @@ def deadline(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
         # What this policy did to a car must not feed back into the others' shares.
         unsteered = [replace(car, amps=0, offered_hours=0) if car.key in stated else car for car in cars]
         fair_shares = fair(unsteered, terms._replace(room=Room(terms.room.left)))
-    return share(cars, terms, lambda car: _by_slack(car) if car.key in stated else _kept(car, fair_shares[car.key]))
+    free = {lines: terms.room.free(lines) for lines in {car.lines for car in cars}}
+
+    def claim(car: Car) -> Claim:
+        return _by_slack(car, free[car.lines]) if car.key in stated else _kept(car, fair_shares[car.key])
+
+    return share(cars, terms, claim)
 
 
 def _has_open_need(car: Car) -> bool:
@@ -32,12 +38,14 @@ def _has_open_need(car: Car) -> bool:
     return energy_wh is not None and car.energy_wh < energy_wh and (stay_hours is None or car.stayed_hours < stay_hours)
 
 
-def _by_slack(car: Car) -> Claim:
+def _by_slack(car: Car, free_amps: int) -> Claim:
+    """Slack is how long it could wait, and still be done in time with all that its charger and circuit can give."""
+    most_amps = max(min(car.max_amps, free_amps), 1)
     to_come = car.outlook.stay_hours(car.stayed_hours) - car.stayed_hours
     missing_amp_hours = (car.outlook.need.energy_wh or 0) / car.watts_per_amp - car.amp_hours
-    slack = to_come - missing_amp_hours / car.max_amps
-    gain = _HORIZON_HOURS / car.max_amps
-    return Claim(slack, gain, start=slack - (_LEAD_HOURS if car.amps else 0))
+    slack = to_come - missing_amp_hours / most_amps
+    lead = _LEAD_HOURS + _LEAD_OF_SLACK * abs(slack) if car.amps else 0
+    return Claim(slack, _HORIZON_HOURS / most_amps, start=slack - lead)
 
 
 def _kept(car: Car, fair_share: int) -> Claim:
