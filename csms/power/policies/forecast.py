@@ -7,7 +7,7 @@ from csms.power.policies.car import Car, Terms
 from csms.power.policies.claim import Claim
 from csms.power.policies.sharing import share
 
-_WEIGHT_ON_HAVING_LITTLE = 0.15
+_WEIGHT_ON_HAVING_LITTLE = 0.2
 _LITTLE_WH = 1000
 _GAIN = 0.025  # each amp counts as 2.5% less risk, so that cars at similar risk share
 _LEAD = 0.5  # a running car is paused only for one at e^0.5 times its risk
