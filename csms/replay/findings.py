@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from csms.power.policies import POLICIES
+from csms.power.policies.planned import PLANNED
 from csms.replay.demand import Demand
 from csms.replay.model import Limits, Supply
 from csms.replay.scores import Score
 from csms.replay.simulation import Trace
 from csms.replay.sweep import Sweep, sweep
-from csms.replay.trials import Trials
+from csms.replay.trials import EVERY_POLICY, Trials
 
 DEFAULT_POLICY = "fair"
+MOST_PLANNED_UNASKED = 100  # records
 _NOTICEABLE = 0.001  # of demand met; a smaller gain is no reason to change the policy
 
 
@@ -33,6 +34,7 @@ class Findings:
     usual: Score  # of the site's policy, or else the first that was asked for
     sweep: Sweep | None
     unlimited: Score | None  # it comes with a sweep
+    skipped: list[str]  # policies that are too slow to replay unless they are named
 
     @property
     def best(self) -> Score:
@@ -46,6 +48,7 @@ class Findings:
             "records": len(self.demand.visits),
             "wanted_kwh": round(self.demand.wanted_wh / 1000, 3),
             "left_out": self.demand.left_out.counts(),
+            "skipped_policies": self.skipped,
             "notes": self.demand.notes,
         }
         if self.sweep and self.unlimited:
@@ -65,7 +68,7 @@ class Findings:
 
 def find(trials: Trials, question: Question, trace: Trace | None = None) -> Findings:
     """`trace` follows the first policy."""
-    policies, limit = [*dict.fromkeys(question.policies or POLICIES)], question.limit_amps
+    policies, limit = [*dict.fromkeys(question.policies or _affordable(trials.demand))], question.limit_amps
     usual = question.usual_policy if question.usual_policy in policies else policies[0]
     swept = None
     if limit is None:
@@ -80,7 +83,14 @@ def find(trials: Trials, question: Question, trace: Trace | None = None) -> Find
     if question.limit_amps is not None and question.limits:
         swept = _sweep(trials, question, [usual, *(question.policies or [_best(scores, usual_score).policy])])
     unlimited = swept and trials.unlimited_score
-    return Findings(trials.demand, trials.supply(limit), optimum, scores, usual_score, swept, unlimited)
+    skipped = [] if question.policies else [name for name in EVERY_POLICY if name not in policies]
+    return Findings(trials.demand, trials.supply(limit), optimum, scores, usual_score, swept, unlimited, skipped)
+
+
+def _affordable(demand: Demand) -> list[str]:
+    """The planned policies solve a programme at every arrival, which is a hundred times the work of the others."""
+    is_slow = demand.states_needs and len(demand.visits) > MOST_PLANNED_UNASKED
+    return [name for name in EVERY_POLICY if not (is_slow and name in PLANNED)]
 
 
 def _sweep(trials: Trials, question: Question, policies: list[str]) -> Sweep:

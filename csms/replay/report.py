@@ -54,6 +54,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
             [
                 "A policy is the rule by which cars share the supply. It is a setting, and needs no new wiring.",
                 Table(header, rows, _MEASURES, findings.scores.index(best)),
+                *wording.about_policies(findings),
                 [f"{row[0]}: {_POLICIES[row[0]]}." for row in rows if row[0] in _POLICIES],
             ],
         ),

@@ -2,13 +2,23 @@
 
 from functools import cached_property
 
-from csms.power.policies import POLICIES
+from csms.power.courses import Replanning
+from csms.power.policies import POLICIES, Policy
+from csms.power.policies.planned import PLANNED
 from csms.replay.demand import Demand
 from csms.replay.model import Supply
 from csms.replay.optimum import optimum_met
 from csms.replay.scores import Score, score
 from csms.replay.simulation import Run, Trace, simulate
 from csms.reports.progress import Progress
+
+EVERY_POLICY = (*POLICIES, *PLANNED)
+# Where no driver states a need, these are `fair`.
+FOR_STATED_NEEDS = ("deadline", *PLANNED)
+
+
+def fresh_policy(name: str) -> Policy:
+    return Replanning(name) if name in PLANNED else POLICIES[name]
 
 
 class Trials:
@@ -24,12 +34,14 @@ class Trials:
     def run(self, policy: str, limit_amps: float, trace: Trace | None = None) -> Run:
         """Only its score is kept, since a run is large."""
         self._progress.begin(f"Replaying {policy} at {limit_amps:g} A", len(self.demand.visits))
-        run = simulate(self.demand.visits, self.supply(limit_amps), POLICIES[policy], trace, self._progress.advance)
+        run = simulate(self.demand.visits, self.supply(limit_amps), fresh_policy(policy), trace, self._progress.advance)
         self._scores[policy, limit_amps] = score(policy, run)
         return run
 
     def score(self, policy: str, limit_amps: float) -> Score:
-        if (policy, limit_amps) not in self._scores:
+        if policy in FOR_STATED_NEEDS and not self.demand.states_needs:
+            self._scores[policy, limit_amps] = self.score("fair", limit_amps)._replace(policy=policy)
+        elif (policy, limit_amps) not in self._scores:
             self.run(policy, limit_amps)
         return self._scores[policy, limit_amps]
 

@@ -3,6 +3,7 @@
 from csms.replay.findings import Findings
 from csms.replay.model import Supply
 from csms.replay.sweep import Sweep, reaches
+from csms.replay.trials import FOR_STATED_NEEDS
 from csms.reports.wording import count, percent
 
 Rows = tuple[list[str], list[list[str]]]  # under a header
@@ -57,6 +58,16 @@ def smallest_limits(sweep: Sweep) -> str:
 
     limits = [*(under(*pair) for pair in sweep.smallest.items()), under("the optimum", sweep.optimum_smallest)]
     return f"The smallest limit found to meet {100 * sweep.target:g}% of demand: {', '.join(limits)}."
+
+
+def about_policies(findings: Findings) -> list[str]:
+    """Why some rows are missing, or repeat that of `fair`."""
+    if findings.skipped:
+        return [f"{' and '.join(findings.skipped)} take minutes to replay, so they run only when named with --policy."]
+    names = [one.policy for one in findings.scores if one.policy in FOR_STATED_NEEDS]
+    if findings.demand.states_needs or not names:
+        return []
+    return [f"No driver stated a need, so these are the same as fair: {', '.join(names)}. See --state-needs."]
 
 
 def comparison(findings: Findings) -> Rows:

@@ -49,6 +49,13 @@ def test_the_answer_says_whether_the_supply_is_enough():
     assert "even with no limit the cars get 50.0%" in wording.answer(found(80, Limits(), amps_wanted=64))
 
 
+def test_the_slow_policies_are_skipped_on_many_stated_needs_and_that_is_said():
+    demand = Demand("some days", sample(0).visits[:101]).with_true_needs()
+    findings = find(Trials(demand, Supply(0), Progress()), Question(500))
+    assert (len(findings.scores), findings.skipped) == (7, ["rectangles", "flatten"])
+    assert "only when named with --policy" in wording.about_policies(findings)[0]
+
+
 @pytest.mark.parametrize("factor", [0.5, 1.5, 2, 3])
 def test_scaling_adds_drivers_and_keeps_the_period(factor):
     demand = sample(0)

@@ -10,12 +10,14 @@ from scipy.optimize import linprog
 from csms.errors import Failure
 from csms.power.policies import POLICIES
 from csms.replay import optimum
-from csms.replay.demand import by_arrival
+from csms.replay.demand import Demand, by_arrival
 from csms.replay.model import Supply, Visit
 from csms.replay.optimum import optimum_met
 from csms.replay.sample import sample
 from csms.replay.scores import score
 from csms.replay.simulation import simulate
+from csms.replay.trials import FOR_STATED_NEEDS, Trials, fresh_policy
+from csms.reports.progress import Progress
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
 AMP_STEP_WH = 230 / 12
@@ -38,7 +40,7 @@ def random_visits(seed, count=12):
 def offers(visits, limit, policy):
     rows = []
     run = simulate(
-        visits, Supply(limit, 1), POLICIES[policy], lambda step, one, amps: rows.append((step, one.id, amps))
+        visits, Supply(limit, 1), fresh_policy(policy), lambda step, one, amps: rows.append((step, one.id, amps))
     )
     return rows, run
 
@@ -89,6 +91,19 @@ def test_no_policy_sees_the_future(policy):
         other, _ = offers(changed, 25, policy)
         assert [row for row in other if row[0] < cut] == [row for row in rows if row[0] < cut]
         assert other != rows
+
+
+@pytest.mark.parametrize("policy", FOR_STATED_NEEDS)
+def test_with_no_energy_stated_the_policies_for_needs_are_fair(policy):
+    visits = [replace(one, requested_departure=one.departure) if one.driver == "a" else one for one in random_visits(0)]
+    assert offers(visits, 20, policy)[0] == offers(visits, 20, "fair")[0]
+
+
+@pytest.mark.parametrize("policy", ["rectangles", "flatten"])
+def test_a_planned_policy_meets_stated_needs_with_a_lower_peak(policy):
+    demand = Demand("", [visit(name, 0, 600, 7000) for name in "abcd"]).with_true_needs()
+    result = Trials(demand, Supply(0, 1), Progress()).score(policy, 128)
+    assert (result.demand_met, result.peak_amps <= 64) == (1, True)
 
 
 def test_the_optimum_is_that_of_a_linear_programme():

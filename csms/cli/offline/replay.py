@@ -150,6 +150,7 @@ def _for_people(findings: "Findings") -> Iterator[str]:
     from csms.replay import wording
 
     yield from (f"{wording.subject(findings)}.", wording.answer(findings), "", *_table(wording.comparison(findings)))
+    yield from wording.about_policies(findings)
     if findings.sweep:
         yield from ("", *_table(wording.limits_tried(findings.sweep, findings.supply)))
         yield from ("", wording.smallest_limits(findings.sweep))

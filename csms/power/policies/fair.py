@@ -8,9 +8,7 @@ from csms.power.policies.sharing import share
 
 # Under `fair`, a car whose share would not round to 6 A shares time instead. A running one holds on a little longer.
 _STARTS_AT_AMPS, _RUNS_DOWN_TO_AMPS = 5.4, 4.9
-# Under `fair-time`, a car can expect to charge for this part of the time that it has left.
-_TO_EXPECT = 0.7
-# A running car may get ahead by a part of that time, which is smaller where its stay is only a guess.
+# Under `fair-time`, a running car may get ahead by a part of the time that it has left; by less if that is a guess.
 _LEAD, _LEAD_ON_A_GUESS = 0.15, 0.05
 
 
@@ -29,11 +27,13 @@ def fair_claim(car: Car) -> Claim:
 
 def fair_time(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Equalise τ = charging time / stay, by serving whoever is heading for the lowest."""
-    return share(cars, terms, _time_claim)
+    # Two cars end level if each counts on all of its remaining stay. In a crowd, more waiting is sure to come.
+    to_expect = 1 if len(cars) <= 2 else 0.5
+    return share(cars, terms, lambda car: _time_claim(car, to_expect))
 
 
-def _time_claim(car: Car) -> Claim:
+def _time_claim(car: Car, to_expect: float) -> Claim:
     hours = car.outlook.stay_hours(car.stayed_hours)
     # The lead shrinks as the stay runs out: few switches at first, and a close result at the end.
     lead = 0 if not car.amps else _LEAD_ON_A_GUESS if car.outlook.need.stay_hours is None else _LEAD
-    return Claim(turn=(car.offered_hours + (_TO_EXPECT - lead) * (hours - car.stayed_hours)) / hours)
+    return Claim(turn=(car.offered_hours + (to_expect - lead) * (hours - car.stayed_hours)) / hours)
