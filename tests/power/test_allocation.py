@@ -198,6 +198,12 @@ def test_under_deadline_a_running_car_gives_way_before_another_is_late():
     assert shares(16, "deadline", running | stating(3.68, 9), SWITCHED | stating(3.68, 7.5)) == [16, 0]
 
 
+def test_under_deadline_a_car_that_is_nearly_done_keeps_only_what_nobody_wants():
+    nearly = stating(10, 1) | {"energy_wh": 9810}  # 10 A for five minutes
+    assert [shares(limit, "deadline", nearly, stating(20, 12)) for limit in (32, 50)] == [[10, 22], [18, 32]]
+    assert shares(32, "deadline", nearly | {"stayed_hours": 0.9}, stating(20, 12)) == [32, 0]
+
+
 def test_forecast_serves_the_driver_who_usually_leaves_soon():
     def staying(hours):
         return {"outlook": Outlook(NOON, [Stay(NOON - timedelta(days=n), hours, 9000) for n in range(1, 9)])}

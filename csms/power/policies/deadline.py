@@ -1,5 +1,6 @@
 """Meeting stated needs, least slack first."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +14,8 @@ _FAR = 1e6  # hours of slack that no car has
 _HORIZON_HOURS = 1.0  # cars whose slack differs by less than this share the current
 # A running car is paused only for one with much less slack. That lead shrinks as time runs out.
 _LEAD_HOURS, _LEAD_OF_SLACK = 0.25, 0.5
+_TAPER_HOURS = 5 / 60
+_HURRY_HOURS = 0.3  # a car that leaves sooner is not tapered
 
 
 def deadline(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
@@ -26,11 +29,18 @@ def deadline(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
         unsteered = [replace(car, amps=0, offered_hours=0) if car.key in stated else car for car in cars]
         fair_shares = fair(unsteered, terms._replace(room=Room(terms.room.left)))
     free = {lines: terms.room.free(lines) for lines in {car.lines for car in cars}}
-
-    def claim(car: Car) -> Claim:
-        return _by_slack(car, free[car.lines]) if car.key in stated else _kept(car, fair_shares[car.key])
-
-    return share(cars, terms, claim)
+    claims = {
+        car.key: _by_slack(car, free[car.lines]) if car.key in stated else _kept(car, fair_shares[car.key])
+        for car in cars
+    }
+    tapered = [_tapered(car) if car.key in stated else car for car in cars]
+    shares = share(tapered, terms, lambda car: claims[car.key])
+    for car, less in zip(cars, tapered, strict=True):
+        if less is not car and shares[car.key]:  # it keeps what nobody else wants
+            more = max(0, min(car.max_amps - shares[car.key], terms.room.free(car.lines)))
+            terms.room.take(car.lines, more)
+            shares[car.key] += more
+    return shares
 
 
 def _has_open_need(car: Car) -> bool:
@@ -38,12 +48,23 @@ def _has_open_need(car: Car) -> bool:
     return energy_wh is not None and car.energy_wh < energy_wh and (stay_hours is None or car.stayed_hours < stay_hours)
 
 
+def _missing_amp_hours(car: Car) -> float:
+    return (car.outlook.need.energy_wh or 0) / car.watts_per_amp - car.amp_hours
+
+
+def _tapered(car: Car) -> Car:
+    """It takes minutes to see that a car is full, and its share is idle until then. So it ends on a small one."""
+    amps = max(car.min_amps, math.ceil(_missing_amp_hours(car) / _TAPER_HOURS))
+    if amps >= car.max_amps or car.outlook.stay_hours(car.stayed_hours) < car.stayed_hours + _HURRY_HOURS:
+        return car
+    return replace(car, max_amps=amps)
+
+
 def _by_slack(car: Car, free_amps: int) -> Claim:
     """Slack is how long it could wait, and still be done in time with all that its charger and circuit can give."""
     most_amps = max(min(car.max_amps, free_amps), 1)
     to_come = car.outlook.stay_hours(car.stayed_hours) - car.stayed_hours
-    missing_amp_hours = (car.outlook.need.energy_wh or 0) / car.watts_per_amp - car.amp_hours
-    slack = to_come - missing_amp_hours / most_amps
+    slack = to_come - _missing_amp_hours(car) / most_amps
     lead = _LEAD_HOURS + _LEAD_OF_SLACK * abs(slack) if car.amps else 0
     return Claim(slack, _HORIZON_HOURS / most_amps, start=slack - lead)
 
