@@ -8,7 +8,9 @@ import timeit
 from datetime import UTC, datetime, timedelta
 
 from csms.power.allocation import allocate
+from csms.power.courses import Courses
 from csms.power.policies import POLICIES, Car, Policy
+from csms.power.policies.planned import planned
 from csms.power.prediction import NO_NEED, OWN_STAYS, SITE_STAYS, Need, Outlook, Stay
 from csms.power.wiring import Circuit, Room, Wiring
 
@@ -51,13 +53,14 @@ def milliseconds(policy: Policy, amps_a_car: int) -> tuple[float, float]:
     """CPU time: the median of 11 calls, and the first, which also predicts every car's stay, as after a restart."""
     below = [Circuit(n, 0, (1.25 * amps_a_car * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
     wiring = Wiring([Circuit(0, None, (amps_a_car * CARS,) * 3), *below])
-    call = functools.partial(allocate, cars_on(wiring, random.Random(1)), policy=policy)
+    cars = cars_on(wiring, random.Random(1))
+    call = functools.partial(allocate, Courses().given_to(cars) if policy is planned else cars, policy=policy)
     runs = timeit.repeat(lambda: call(Room(wiring.limits)), timer=time.process_time, number=1, repeat=11)
     return 1000 * statistics.median(runs), 1000 * runs[0]
 
 
 def main() -> None:
-    for name, policy in POLICIES.items():
+    for name, policy in (POLICIES | {"following a plan": planned}).items():
         usual, first = zip(*(milliseconds(policy, amps) for amps in AMPS_A_CAR), strict=True)
         times = ", ".join(f"{ms:.0f} ms at {amps} A each" for ms, amps in zip(usual, AMPS_A_CAR, strict=True))
         print(f"allocation, {name}, {CARS} cars: {times}; {max(first):.0f} ms when all are new")

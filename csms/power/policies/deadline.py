@@ -29,12 +29,15 @@ def deadline(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
         unsteered = [replace(car, amps=0, offered_hours=0) if car.key in stated else car for car in cars]
         fair_shares = fair(unsteered, terms._replace(room=Room(terms.room.left)))
     free = {lines: terms.room.free(lines) for lines in {car.lines for car in cars}}
-    claims = {
-        car.key: _by_slack(car, free[car.lines]) if car.key in stated else _kept(car, fair_shares[car.key])
-        for car in cars
-    }
+    untapered = {car.key: car for car in cars}
+
+    def claim(car: Car) -> Claim:
+        if car.key in stated:
+            return _by_slack(untapered[car.key], free[car.lines])
+        return _kept(car, fair_shares[car.key])
+
     tapered = [_tapered(car) if car.key in stated else car for car in cars]
-    shares = share(tapered, terms, lambda car: claims[car.key])
+    shares = share(tapered, terms, claim)
     for car, less in zip(cars, tapered, strict=True):
         if less is not car and shares[car.key]:  # it keeps what nobody else wants
             more = max(0, min(car.max_amps - shares[car.key], terms.room.free(car.lines)))
