@@ -53,7 +53,7 @@ def busiest_days(demand: Demand, run: Run, unlimited: Run) -> Chart:
 def daily_peaks(demand: Demand, run: Run, unlimited: Run) -> list[Chart]:
     """None for records of a few days, which `busiest_days` shows whole."""
     free, limited = (_peaks(demand, one) for one in (unlimited, run))
-    first, days = min(limited), (max(limited) - min(limited)).days + 1
+    first, days = min(limited), (max(free) - min(limited)).days + 1
     if days <= _DAYS_SHOWN:
         return []
     edges = [datetime.combine(first + timedelta(days=n), time()) for n in range(days + 1)]

@@ -22,7 +22,7 @@ def scaled(demand: Demand, factor: float, seed: int) -> Demand:
     if wanted > MOST_RECORDS:
         raise Invalid(f"--scale {factor:g} makes {wanted:,} records, and the most is {MOST_RECORDS:,}")
     visits = by_arrival(itertools.islice(_endless(demand.visits, random.Random(seed)), wanted))
-    how = "Each new driver repeats a real one's habits in other weeks" if factor > 1 else "Drivers are left out by lot"
+    how = "Each new driver repeats a real one's charges at other times" if factor > 1 else "Drivers are left out by lot"
     note = f"{how}; --seed draws again"
     return replace(
         demand, name=f"{demand.name} with {factor:g} times the cars", visits=visits, notes=[*demand.notes, note]

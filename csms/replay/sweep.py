@@ -60,7 +60,7 @@ def _range(trials: Trials, policy: str, limits: Limits, target: float, own: floa
     # Half the uncontrolled peak is enough for nearly all on most sites. Where it is not, the range grows.
     step = _round_step(free.peak_amps / 2)
     tried: list[float] = [*range(step * math.ceil(LEAST_AMPS / step), step * _ABOUT_STEPS, step)] or [LEAST_AMPS]
-    enough = free.demand_met - _ALL_BUT
+    enough = free.demand_met * (1 - _ALL_BUT)
     if reaches(free.demand_met, target):
         enough = max(enough, target)
     while tried[-1] < free.peak_amps and not reaches(trials.score(policy, tried[-1]).demand_met, enough):

@@ -54,7 +54,7 @@ def answer(findings: Findings) -> str:
 
 def smallest_limits(sweep: Sweep) -> str:
     def under(policy: str, value: float | None) -> str:
-        return f"{amps(value) if value else f'over {amps(sweep.points[-1].limit_amps)}'} under {policy}"
+        return f"{amps(value) if value else f'none up to {amps(sweep.points[-1].limit_amps)}'} under {policy}"
 
     limits = [*(under(*pair) for pair in sweep.smallest.items()), under("the optimum", sweep.optimum_smallest)]
     return f"The smallest limit found to meet {100 * sweep.target:g}% of demand: {', '.join(limits)}."
@@ -67,7 +67,7 @@ def about_policies(findings: Findings) -> list[str]:
     names = [one.policy for one in findings.scores if one.policy in FOR_STATED_NEEDS]
     if findings.demand.states_needs or not names:
         return []
-    return [f"No driver stated a need, so these are the same as fair: {', '.join(names)}. See --state-needs."]
+    return [f"No driver stated a need, so these are the same as fair: {', '.join(names)}."]
 
 
 def comparison(findings: Findings) -> Rows:

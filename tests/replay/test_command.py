@@ -121,7 +121,7 @@ def test_each_mistake_gets_one_line_and_leaves_no_file(replay, tmp_path, line, e
 
 
 async def test_a_site_is_replayed_from_its_own_history(alpha, wire, clock, replay, monkeypatch):
-    await alpha.yard(limit_amps=10, phases=1, policy="equal", timezone="Europe/Oslo")
+    await alpha.yard(limit_amps=16, reserve_amps=6, phases=1, policy="equal", timezone="Europe/Oslo")
     monkeypatch.setenv("CSMS_DATA_DIR", str(alpha.data_dir))
     assert "has no session that can be replayed" in await asyncio.to_thread(replay, "--site yard", 1)
     charger = await wire()

@@ -43,6 +43,7 @@ def read(tmp_path):
         "TransactionId,StartCard,UTCTransactionStart,UTCTransactionStop,TotalEnergy\n"
         "s1,Åse,02/01/2027 17:05,13/01/2027 06:00,12 345",
         "id,token,driver,started_at,ended_at,energy_wh\ns1,04A1,Åse,1798909500,46400.2916667,12345.0",
+        CLEAN.replace("12.345", "\uff11\uff12\uff0e\uff13\uff14\uff15"),
         HEADER + '="s1",Åse,20270102T180500+0100,2027-01-13 07:00 CET,1.2345E+01',
     ],
 )

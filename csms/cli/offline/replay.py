@@ -76,9 +76,10 @@ def _check(given: SimpleNamespace) -> None:
 
 def _replay(given: SimpleNamespace, progress: Progress, trace: TextIO | None, report: TextIO | None) -> "Findings":
     site = {} if given.site is None else _ask("site show", name=given.site)
-    limit_amps = given.limit_amps or (site["limit_amps"] if (site.get("limit_amps") or 0) >= LEAST_AMPS else None)
+    for_cars = (site.get("limit_amps") or 0) - site.get("reserve_amps", 0)
+    limit_amps = given.limit_amps or (for_cars if for_cars >= LEAST_AMPS else None)
     if limit_amps is None and given.sweep is None:
-        raise click.UsageError(f"The site has no limit of {LEAST_AMPS} A or more; give --limit-amps or --sweep.")
+        raise click.UsageError(f"The site has no limit that leaves cars {LEAST_AMPS} A; give --limit-amps or --sweep.")
     progress.begin("Reading the records")
     demand = _demand(given, site)
 

@@ -11,6 +11,7 @@ MOST_KWH = 2000  # in one charging session
 
 _UNIT = re.compile(r"\s*(k?wh)$", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d\d?)?", re.IGNORECASE)
+_PLAIN_MARKS = str.maketrans("\u2212\uff0e\uff0c", "-.,")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 # With no unit given, the middle record tells: kWh up to the first, Wh from the second.
 _SURELY_KWH, _SURELY_WH = 200, 1000
@@ -18,7 +19,7 @@ _SURELY_KWH, _SURELY_WH = 200, 1000
 
 def number(text: str, decimal_mark: str | None = None) -> float:
     """Reads 1234.5, 1234,5, 1 234,5 and 1,234.5. A lone mark is a decimal one, unless it is known to group digits."""
-    text = re.sub(r"[\s'\u2019]", "", text).replace("\u2212", "-")
+    text = re.sub(r"[\s'\u2019]", "", text).translate(_PLAIN_MARKS)
     mark = _decimal_mark(text) or decimal_mark or ("," if "," in text else ".")
     whole, point, fraction = text.rpartition(mark) if mark in text else (text, "", "")
     if _GROUPED.fullmatch(whole) and mark not in whole:
