@@ -15,7 +15,21 @@ import aiohttp
 import uvloop
 
 import ispcp
-from csms import access, accounts, billing, events, fleet, logs, notify, operations, power, roaming, sessions, tariffs
+from csms import (
+    access,
+    accounts,
+    billing,
+    events,
+    fleet,
+    logs,
+    notify,
+    operations,
+    power,
+    roaming,
+    sessions,
+    tariffs,
+    upkeep,
+)
 from csms.access.authorizer import Authorizer
 from csms.access.local_lists import LocalLists
 from csms.billing.biller import biller, invoicer
@@ -54,11 +68,12 @@ from csms.store.nodes import join_alone, joined
 from csms.store.outbox import Outbox
 from csms.tasks import Routine, Tasks
 from csms.tls import Certificates
+from csms.upkeep.backup import back_up_before_migrating
 from csms.web.files import charger_files
 from csms.web.server import serving_http
 
 OPERATIONS = declared_in(
-    [fleet, power, accounts, access, tariffs, sessions, billing, roaming, notify, events, operations]
+    [fleet, power, accounts, access, tariffs, sessions, billing, roaming, notify, events, upkeep, operations]
 )
 
 OnReady = Callable[[Addresses, str | None], None]  # and the link that sets the first password, while it is needed
@@ -87,6 +102,7 @@ def _serve_until_given_up(settings: Settings, on_ready: OnReady) -> bool:
             database_url = settings.database_url.get_secret_value()
         else:
             database_url = stack.enter_context(private_cluster(data_dir.cluster, settings.postgres_bin))
+            uvloop.run(back_up_before_migrating(database_url, data_dir.backups))
         return uvloop.run(_run_until_signalled(settings, ports, database_url, on_ready))
 
 

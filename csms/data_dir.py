@@ -34,6 +34,7 @@ class DataDir:
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
         self.cluster = self.path / "postgres"
+        self.backups = self.path / "backups"
         self.config = self.path / "csms.toml"
         self.admin_key = self.path / "admin.key"
         self._addresses = self.path / "server.json"
@@ -73,3 +74,12 @@ def write_private(path: Path, text: str) -> None:
     with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(text + "\n")
     draft.replace(path)
+
+
+def sync_folder(path: Path) -> None:
+    """Make a rename in it outlast a power cut."""
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

@@ -113,6 +113,7 @@ EXTRAS = {
     "token card": Extra(file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf."), _card),
     "file add": Extra(list, _add_file),
     "file get": SAVED,
+    "peer export": SAVED,
     "charger log": Extra(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
     "event watch": Extra(list, _watch_events),
     "charger update-firmware": _JOBS,

@@ -14,7 +14,9 @@ from urllib.parse import quote
 
 from csms import logs
 from csms.errors import Failure
+from csms.store.orphans import disarm_lock_files, pid_lines, running_pid, stop_orphan
 from csms.store.programs import require_programs
+from csms.store.replacing import finish_replacing
 
 _USER = "fairamp"
 _LONGEST_SOCKET_FOLDER = 80  # socket paths end near 100 bytes
@@ -25,22 +27,31 @@ _SETTINGS = {"listen_addresses": "", "port": "5432", "max_connections": "40", "j
 @contextlib.contextmanager
 def private_cluster(folder: Path, programs: Path | None = None) -> Iterator[str]:
     """Run the cluster in `folder`, creating it if need be, and give its URL. The caller keeps other servers out."""
+    finish_replacing(folder)
     cluster = _Cluster(folder, programs)
     cluster.create_if_missing()
-    cluster.stop_orphan()
+    stop_orphan(folder)
     with cluster.socket_folder() as sockets:
         process = cluster.start(sockets)
         try:
-            yield f"postgresql://{_USER}@/postgres?port=5432&host={quote(str(sockets))}"
+            yield _url(sockets)
         finally:
             _stop(process)
+
+
+def running_url(folder: Path) -> str | None:
+    """For a second program beside the server."""
+    return _url(Path(lines[4])) if running_pid(folder) and len(lines := pid_lines(folder)) > 4 else None
+
+
+def _url(sockets: Path) -> str:
+    return f"postgresql://{_USER}@/postgres?port=5432&host={quote(str(sockets))}"
 
 
 class _Cluster:
     def __init__(self, folder: Path, programs: Path | None) -> None:
         self._folder = folder
         self._log = folder.with_suffix(".log")
-        self._pid_file = folder / "postmaster.pid"
         self._account = _unprivileged_account() if os.geteuid() == 0 else None
         self._programs = self._fitting_programs(require_programs(programs))
         if self._account:
@@ -80,33 +91,6 @@ class _Cluster:
             raise Failure(f"PostgreSQL could not create its cluster: {self._last_words()}")
         draft.rename(self._folder)
 
-    def stop_orphan(self) -> None:
-        """PostgreSQL outlives a server that was killed, and a power cut leaves its lock files behind."""
-        if not (lines := self._pid_lines()):
-            return
-        if lines[0].isdigit() and self._is_our_postgres(pid := int(lines[0])):
-            logs.info("stopping the database that an earlier server left running")
-            os.kill(pid, signal.SIGINT)
-            deadline = time.monotonic() + _STOP_SECONDS
-            while self._is_our_postgres(pid):
-                if time.monotonic() > deadline:
-                    raise Failure(f"PostgreSQL (process {pid}) still runs on {self._folder} and does not stop")
-                time.sleep(0.05)
-        # The process id may by now be a dead, unreaped process or a stranger. PostgreSQL would take either for a
-        # running server. Without the id it still checks the shared memory that the file names, for surviving children.
-        if lines := self._pid_lines():
-            self._pid_file.write_text("\n".join([str(os.getpid()), *lines[1:]]) + "\n")
-        (self._folder / ".s.PGSQL.5432.lock").unlink(missing_ok=True)
-
-    def _is_our_postgres(self, pid: int) -> bool:
-        try:
-            command = Path(f"/proc/{pid}/cmdline").read_bytes()
-        except OSError:
-            if Path("/proc/self").exists():
-                return False
-            command = subprocess.run(["ps", "-ww", "-o", "command=", "-p", str(pid)], capture_output=True).stdout
-        return b"postgres" in command and bytes(self._folder.resolve()) in command
-
     @contextlib.contextmanager
     def socket_folder(self) -> Iterator[Path]:
         # A comma would be read as a list of folders.
@@ -120,6 +104,7 @@ class _Cluster:
     def start(self, sockets: Path) -> subprocess.Popen[bytes]:
         settings = [f"--{name}={value}" for name, value in _SETTINGS.items()]
         arguments = "-D", str(self._folder.resolve()), "-k", str(sockets), *settings
+        disarm_lock_files(self._folder)
         # The children of a killed PostgreSQL take a moment to notice, and block a start until then.
         for _attempt in range(10):
             process = self._spawn(self._programs / "postgres", *arguments)
@@ -135,7 +120,7 @@ class _Cluster:
     def _becomes_ready(self, process: subprocess.Popen[bytes]) -> bool:
         deadline = time.monotonic() + _START_SECONDS
         while process.poll() is None:
-            lines = self._pid_lines()
+            lines = pid_lines(self._folder)
             if lines[:1] == [str(process.pid)] and lines[-1].strip() == "ready":
                 return True
             if time.monotonic() > deadline:
@@ -162,12 +147,6 @@ class _Cluster:
     def _hand_over(self, path: Path) -> None:
         if self._account:
             os.chown(path, self._account.pw_uid, self._account.pw_gid)
-
-    def _pid_lines(self) -> list[str]:
-        try:
-            return self._pid_file.read_text().splitlines()
-        except FileNotFoundError:
-            return []
 
     def _last_words(self) -> str:
         lines = self._log.read_text(errors="replace").splitlines()[-10:]

@@ -45,10 +45,11 @@ _SERVER_SETTINGS = {
 
 
 @contextlib.asynccontextmanager
-async def connect(url: str) -> AsyncIterator[Connection]:
+async def connect(url: str, *, purpose: str = "") -> AsyncIterator[Connection]:
     """One connection, or one line that says why there is none. The line never holds the password."""
+    settings = _SERVER_SETTINGS | {"application_name": f"fairamp-{purpose}" if purpose else "fairamp"}
     try:
-        connection = await asyncpg.connect(url, timeout=_CONNECT_SECONDS, server_settings=_SERVER_SETTINGS)
+        connection = await asyncpg.connect(url, timeout=_CONNECT_SECONDS, server_settings=settings)
     except ValueError:
         raise Failure("the database URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE") from None
     except (*OUTAGE, asyncpg.PostgresError) as error:
@@ -61,6 +62,14 @@ async def connect(url: str) -> AsyncIterator[Connection]:
         yield connection
     finally:
         connection.terminate()
+
+
+async def is_served(db: Connection) -> bool:
+    """Whether a server is connected. Other programs of ours state their purpose."""
+    served = (
+        "select true from pg_stat_activity where datname = current_database() and application_name ~ '^fairamp( |$)'"
+    )
+    return bool(await db.fetchval(served))
 
 
 @contextlib.asynccontextmanager

@@ -1,5 +1,6 @@
 """Bringing the schema up to date from numbered SQL files."""
 
+from collections.abc import Collection
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,9 +17,17 @@ def migrations_folder() -> Path:
     return package / "migrations" if (package / "migrations").is_dir() else package.parent / "migrations"
 
 
-async def migrate(db: Connection, folder: Path) -> None:
+async def applied_migrations(db: Connection) -> dict[str, str]:
+    """The release that applied each."""
+    if not await db.fetchval("select to_regclass('migrations') is not null"):
+        return {}
+    return {row["name"]: row["release"] for row in await db.fetch("select name, release from migrations")}
+
+
+async def migrate(db: Connection, folder: Path, only: Collection[str] | None = None) -> None:
     """Apply all that is missing, or nothing."""
     files = {file.stem: file for file in sorted(folder.glob("*.sql"))}  # noqa: ASYNC240 (nothing else runs yet)
+    files = {name: file for name, file in files.items() if only is None or name in only}
     release = version("fairamp")
     try:
         async with db.transaction():
@@ -27,11 +36,11 @@ async def migrate(db: Connection, folder: Path) -> None:
                 """create table if not exists migrations (
                        name text primary key, release text not null, applied_at timestamptz not null default now())"""
             )
-            for applied in await db.fetch("select name, release from migrations order by name desc"):
-                if files.pop(applied["name"], None) is None:
+            for name, applied_by in sorted((await applied_migrations(db)).items(), reverse=True):
+                if files.pop(name, None) is None:
                     raise Failure(
-                        f"the database is from a newer release, fairamp {applied['release']}: it has migration "
-                        f"{applied['name']}, which this one ({release}) lacks; upgrade fairamp"
+                        f"the database is from a newer release, fairamp {applied_by}: it has migration "
+                        f"{name}, which this one ({release}) lacks; upgrade fairamp"
                     )
             for name, file in files.items():
                 await db.execute(file.read_text())

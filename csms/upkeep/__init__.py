@@ -1,0 +1,1 @@
+"""Looking after an installation: backups, retention, personal data, and `csms doctor`."""
