@@ -69,6 +69,7 @@ from csms.store.outbox import Outbox
 from csms.tasks import Routine, Tasks
 from csms.tls import Certificates
 from csms.upkeep.backup import back_up_before_migrating
+from csms.upkeep.retention import retention
 from csms.web.files import charger_files
 from csms.web.server import serving_http
 
@@ -194,6 +195,7 @@ def _work_of_one_node(
         biller(services).routine,
         settler(services, outbox).routine,
         invoicer(services),
+        retention(services.pool, services.clock, settings),
         notifier.routine,
         notifier.follower(outbox.routine.wake).routine,
         Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,

@@ -25,6 +25,7 @@ from csms.errors import Invalid
 from ispcp import normalised_url, valid_provider_id
 
 Port = Annotated[int, Field(ge=0, le=65535)]
+Days = Annotated[int, Field(ge=30, le=36_600)]
 
 SMTP_PORTS = {"smtp": 587, "smtps": 465, "smtp+plain": 25}
 
@@ -100,6 +101,9 @@ class Settings(BaseModel):
         None, description="Be one of several nodes on that database, joined by this NATS."
     )
     postgres_bin: Path | None = Field(None, description="The folder of PostgreSQL's programs, if it is not found.")
+    keep_readings_days: Days = Field(90, description="Then meter readings are thinned, unless a bill rests on them.")
+    keep_history_days: Days = Field(400, description="How long events, cleared alerts, jobs and chargers' logs stay.")
+    keep_audit_days: Days = Field(3660, description="How long the audit log and the priority log stay.")
     config: Path | None = Field(None, description="A TOML file of these settings; csms.toml in the data directory.")
     log_format: Literal["text", "json"] = Field("text", description="How events are written to standard error.")
     log_level: Literal["info", "warning", "error"] = Field("info", description="The least that is logged.")

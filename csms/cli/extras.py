@@ -114,6 +114,7 @@ EXTRAS = {
     "file add": Extra(list, _add_file),
     "file get": SAVED,
     "peer export": SAVED,
+    "driver export": SAVED,
     "charger log": Extra(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
     "event watch": Extra(list, _watch_events),
     "charger update-firmware": _JOBS,

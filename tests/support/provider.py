@@ -82,6 +82,12 @@ class Provider:
         documented_result(operation).validate(reply := json.loads(body))
         return reply
 
+    async def download(self, command, **fields):
+        (operation,) = [operation for operation in app.OPERATIONS if operation.command == command]
+        status, body = await self.exchange(operation, self.key, fields)
+        assert status == 200, body
+        return body
+
     async def exchange(self, operation, api_key, fields):
         """The status and the body."""
         path = operation.path.format(**{name: quote(str(fields[name]), safe="") for name in operation.path_fields})

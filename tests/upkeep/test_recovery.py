@@ -10,11 +10,7 @@ async def books(provider):
 
 
 async def export(provider, peer):
-    async with provider.http.get(
-        f"/api/v1/peers/{peer}/books", headers={"Authorization": f"Bearer {provider.key}"}
-    ) as response:
-        assert response.status == 200, await response.text()
-        return upload(await response.read(), "books.json")
+    return upload(await provider.download("peer export", id=peer), "books.json")
 
 
 async def test_host_and_home_each_agree_with_the_other_again(alpha, beta, wire, backed_up, set_back, clock):

@@ -1,0 +1,57 @@
+"""How long the rows of each table are kept. A test fails for a table that is not named here."""
+
+from typing import Literal, NamedTuple
+
+
+class Trim(NamedTuple):
+    table: str
+    span: Literal["history", "audit"]
+    condition: str  # of the row `t`. $1 is the time before which it is old
+    key: str = "id"  # an indexed whole number, by which the table is walked
+    at_a_time: int = 2000
+
+
+# The highest position stays, because the next is counted from it.
+_FOLLOWED = (
+    """position <= (select min(position) from event_cursors) and position < (select max(position) from events)"""
+)
+_UNUSED = """not exists (select from sessions where authorization_id = t.id)
+             and not exists (select from bills where authorization_id = t.id)"""
+_SESSION_IS_OLD = "(select ended_at < $1 and not occupies from sessions where id = t.session_id)"
+
+TRIMS = [
+    Trim("events", "history", f"at < $1 and kind not like 'priority.%' and {_FOLLOWED}"),
+    Trim("events", "audit", f"at < $1 and kind like 'priority.%' and {_FOLLOWED}"),
+    Trim("audit_entries", "audit", "at < $1"),
+    Trim("preemptions", "audit", "ended_at < $1"),
+    Trim("alerts", "history", "cleared_at < $1"),
+    Trim("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
+    Trim("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),  # a bill may come very late
+    Trim("reservations", "history", "expires_at < $1"),
+    Trim("away_charges", "history", "started_at < $1"),
+    Trim("jobs", "history", "changed_at < $1 and state not in ('scheduled', 'running')"),
+    Trim("files", "history", "added_at < $1 and charger_id is not null", at_a_time=1),  # logs, of up to 100 MiB each
+    Trim("certificates", "history", "expires_at < $1", key="charger_id"),
+    Trim("sign_ins", "history", "used_at < $1", key="user_id"),
+    Trim("notices", "history", _SESSION_IS_OLD, key="session_id"),
+    Trim("sent_notices", "history", _SESSION_IS_OLD, key="session_id"),
+    Trim("session_needs", "history", _SESSION_IS_OLD, key="session_id"),
+]
+
+# By the reason why nothing above is needed.
+OTHERS = {
+    "thinned, in readings.py": "readings",
+    "the books, and what they rest on: kept for good": """
+        sessions pauses bills invoices invoice_bills payments ledger_entries month_closings
+        tariff_versions tariff_assignments hourly_prices token_holders""",
+    "grows only as people add to it, and they can remove from it or need its history": """
+        installation migrations own_urls users api_keys sites circuits chargers evses connectors feeders meters
+        drivers driver_groups driver_group_members peers peer_urls tokens grants bays tariffs certificate_authority
+        webhooks""",
+    "a fixed number of rows for each of those": """
+        setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
+        peers_to_recover drivers_to_notify site_tallies""",
+    "a row goes when its work is done": """
+        outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes""",
+    "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies",
+}
