@@ -109,6 +109,9 @@ async def test_all_books_agree_and_each_charging_session_is_billed_once(network,
         await Random(f"{SEED} {day}").choice([*providers.values()]).restart()
     network.faulty = False
     await quiet(network)
+    for host, home in itertools.permutations(providers.values(), 2):
+        await host.run("invoice issue", peer=home.name)  # for what was billed after the last day's invoices
+    await quiet(network)
     await network.release()
     names = ("authorize-req", "bill-req", "payment-req", "payment-res")
     assert {fault for _, fault in network.met} == set(FAULTS) and {name for name, _ in network.met} == set(names)
