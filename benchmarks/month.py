@@ -17,7 +17,7 @@ from csms.settings import Settings
 from csms.store.cluster import private_cluster
 from csms.store.database import Pool
 
-SESSIONS, DRIVERS, CHARGERS, DAYS = int(os.environ.get("SESSIONS", "100000")), 5000, 1000, 28
+SESSIONS, DRIVERS, CHARGERS, DAYS = 100_000, 5000, 1000, 28
 # Eight hours with a reading each hour, at any time of the day. The car is full after five. Every tenth is a guest.
 _FILL = """
     with made as (
