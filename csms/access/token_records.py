@@ -64,7 +64,7 @@ class NewToken(TokenTerms):
 
     @property
     def kind(self) -> str:
-        """Only an id of our own making is secret enough to start a charger from a phone."""
+        """An id of our own making is on no card."""
         return "vehicle" if is_vehicle(self.id) else "card" if "id" in self.model_fields_set else "app"
 
 

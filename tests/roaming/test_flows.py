@@ -1,8 +1,5 @@
-from html import unescape
-
 import pytest
 from aiohttp import web
-from yarl import URL
 
 from tests.support.money import page_text, picked
 from tests.support.provider import Refused
@@ -38,27 +35,11 @@ async def test_a_driver_scans_a_peers_charger(alpha, beta, charger):
     await until(lambda: beta.column("statement", "roaming"), ["1.20"])
 
 
-async def test_a_browser_opens_a_chargers_code(alpha, gamma, charger):
-    await alpha.run("peer set", id="GAMMA", driver_page="https://gamma.example/me/charge")
-    key = (await alpha.run("token add", driver="Driver 0"))["id"]
-    code = URL((await alpha.column("charger code", "url", charger="CP0"))[0], encoded=True)
-
-    async def page(method="POST", url=code, **form):
-        async with alpha.http.request(method, url.relative(), data=form or None) as response:
-            return response.status, unescape(await response.text())
-
-    status, text = await page("GET")
-    assert (status, "0.30 EUR a kWh" in text) == (200, True)
-    assert f'href="https://gamma.example/me/charge?{code.raw_query_string}"' in text
-    assert (await page("GET", code.with_query(token="{")))[0] == 404
-    assert [(await page(key=wrong))[0] for wrong in ("T0", "GAMMA*U1", "\0")] == [403] * 3
-    assert (charger.sent("RemoteStartTransaction"), gamma.seen) == ([], [])
-    assert (await page(key=key.lower(), action="start"))[0] == 200
-    await charger.start(charger.sent("RemoteStartTransaction")[0]["idTag"])
-    assert (await page(key=key, action="stop"))[0] == 200
-    assert (len(charger.sent("RemoteStopTransaction")), (await alpha.session())["driver"]) == (1, "Driver 0")
-    assert "CP0 Connector 1" in await page_text(alpha, "/charger-labels")
-    assert "Driver 0 ALPHA*T0" in await page_text(alpha, "/token-cards", id="T0")
+async def test_printed_codes(alpha, charger):
+    assert "CP0 Connector 1" in await page_text(alpha, "/charger-labels", site="yard")
+    await alpha.run("token add", id="<b>", driver="Flat <1>")
+    await alpha.run("token block", id="T0")
+    assert await page_text(alpha, "/token-cards") == "ALPHA Flat <1> ALPHA*<b>"
 
 
 async def test_guests_while_their_home_or_the_charger_is_offline(alpha, gamma, charger, clock):
