@@ -10,6 +10,9 @@ from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
 
+import psutil
+
+from benchmarks.readings import cpu_seconds
 from csms import app
 from csms.clock import Clock
 from csms.ports import listening
@@ -51,9 +54,10 @@ class Operator:
         return output
 
     async def times(self, line: str) -> bytes:
-        began = time.monotonic()
+        began, cpu = time.monotonic(), cpu_seconds(psutil.Process())
         output = await self.types(line)
-        print(f"{time.monotonic() - began:5.1f} s  csms {line}", flush=True)
+        took, cpu = time.monotonic() - began, cpu_seconds(psutil.Process()) - cpu
+        print(f"{took:5.1f} s, {cpu:4.1f} s of CPU: csms {line}", flush=True)
         return output
 
 
@@ -82,11 +86,13 @@ async def measure(folder: Path, database_url: str) -> None:
         async with app.running(settings, ports, database_url, Clock()) as services:
             print(f"Storing {SESSIONS:,} charging sessions, and billing all but the last day's", flush=True)
             await fill(operator, services.pool, ports.addresses.api_url, first)
-            began = time.monotonic()
+            cpu = cpu_seconds(psutil.Process())
             for day in range(1, DAYS, 3):
                 await operator.types(f"session reprice --from {month}-{day:02} --to {month}-{day + 2:02} --json")
-            each = (time.monotonic() - began) / await services.pool.fetchval("select count(*) from bills")
-            print(f"{each * 1000:5.2f} ms to price and bill each, which is otherwise done as it ends", flush=True)
+            each = (cpu_seconds(psutil.Process()) - cpu) / await services.pool.fetchval("select count(*) from bills")
+            print(
+                f"{each * 1000:5.2f} ms of CPU to price and bill each, which is otherwise done as it ends", flush=True
+            )
             await services.pool.execute("analyze")
 
             await operator.times(f"month close {month} --anyway")

@@ -126,7 +126,7 @@ create table ledger_entries (
 );
 create index on ledger_entries (month, id);
 create index on ledger_entries (peer_id) where peer_id is not null;
-create index on ledger_entries (driver_id) where driver_id is not null;
+create index on ledger_entries (driver_id, month) where driver_id is not null;
 create trigger append_only before update or delete on ledger_entries execute function refuse_change();
 
 -- The first reply to each of a peer's requests, which a repeat gets again.

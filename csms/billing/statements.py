@@ -13,16 +13,23 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Money, Name, Unaudited
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.selection import Selection
 from csms.store.database import Db, Row
 from csms.store.installation import books_zone
 from csms.tariffs.moments import Month, first_day
 
+_ORDER = "lower(d.name), currency"
 _AMOUNTS = ("net", "vat", "gross", "roaming", "brought_forward", "paid", "written_off", "owes")
 
 
 class StatementQuery(Input):
     month: Month | None = Field(None, description="Such as 2026-11; by default this month.")
     driver: Annotated[Name | None, Unaudited] = Field(None, description="Only this driver's.")
+
+
+class StatementPage(ListQuery, StatementQuery):
+    pass
 
 
 class StatementLine(Output):
@@ -49,10 +56,15 @@ class StatementLine(Output):
     example="--month 2026-11 --csv",
     columns=["driver", "reference", "sessions", "kwh", "net", "vat", "gross", "currency", "paid", "owes"],
 )
-async def statement(ctx: Context, query: StatementQuery) -> list[StatementLine]:
+async def statement(ctx: Context, query: StatementPage) -> list[StatementLine]:
     """Show what each driver is billed for a month, roaming included, and what they owe at its end."""
     month, driver_id = await chosen(ctx, query)
-    return [as_line(row) for row in await statement_rows(ctx.db, month, driver_id)]
+    currency, _, name = (query.position(str) or "").partition(" ")
+    page = Selection(query, _ORDER).searching("d.name", "d.reference", "currency")
+    page.where("lower(d.name) >= lower({})", name or None)
+    page.where(f"({_ORDER}) > (lower(({{}}::text[])[1]), ({{}}::text[])[2])", [name, currency] if name else None)
+    rows = await statement_rows(ctx.db, month, driver_id, page)
+    return page.page([*map(as_line, rows)], lambda line: f"{line.currency} {line.driver}")
 
 
 async def chosen(ctx: Context, query: StatementQuery) -> tuple[date, int | None]:
@@ -60,28 +72,29 @@ async def chosen(ctx: Context, query: StatementQuery) -> tuple[date, int | None]
     return first_day(month), (await find_driver(ctx, query.driver)).id if query.driver else None
 
 
-async def statement_rows(db: Db, month: date, driver_id: int | None) -> list[Row]:
-    """One for each driver and currency."""
+async def statement_rows(db: Db, month: date, driver_id: int | None, page: Selection | None = None) -> list[Row]:
+    """One for each driver and currency. Each is summed by itself, so a page costs no more than its own lines."""
+    values = [*(page.values if page else ()), month, driver_id]
+    its_month, only, balance = f"${len(values) - 1}::date", f"${len(values)}", balance_sql(Account.DRIVER_RECEIVABLE)
     return await db.fetch(
-        f"""with billed as (
-                select driver_id, currency, sum(case when credits_id is null then 1 else -1 end) as sessions,
-                       sum(energy_wh) as energy_wh, sum(net) as net, sum(vat) as vat, sum(gross) as gross,
-                       sum(gross) filter (where passes_on_id is not null) as roaming
-                from bills where month = $1 and driver_id = coalesce($2, driver_id) group by 1, 2),
-            settled as (
-                select driver_id, currency, sum(amount) filter (where not write_off) as paid,
-                       sum(amount) filter (where write_off) as written_off
-                from payments where month = $1 and driver_id = coalesce($2, driver_id) group by 1, 2),
-            balances as (
-                select driver_id, currency, {balance_sql(Account.DRIVER_RECEIVABLE)} as owes,
-                       {balance_sql(Account.DRIVER_RECEIVABLE)} filter (where month < $1) as brought_forward
-                from ledger_entries where month <= $1 and driver_id = coalesce($2, driver_id) group by 1, 2)
-            select to_char($1::date, 'YYYY-MM') as month, d.name as driver, d.reference, d.prepaid, sums.*
-            from (billed full join settled using (driver_id, currency) full join balances using (driver_id, currency))
-                 sums join drivers d on d.id = driver_id
-            where num_nonnulls(gross, paid, written_off) > 0 or owes <> 0 order by lower(d.name), currency""",
-        month,
-        driver_id,
+        f"""select to_char({its_month}, 'YYYY-MM') as month, d.name as driver, d.id as driver_id, d.reference, sums.*
+            from drivers d, lateral (
+                select * from (
+                    select currency, sum(case when credits_id is null then 1 else -1 end) as sessions,
+                           sum(energy_wh) as energy_wh, sum(net) as net, sum(vat) as vat, sum(gross) as gross,
+                           sum(gross) filter (where passes_on_id is not null) as roaming
+                    from bills where month = {its_month} and driver_id = d.id group by 1) billed
+                full join (
+                    select currency, sum(amount) filter (where not write_off) as paid,
+                           sum(amount) filter (where write_off) as written_off
+                    from payments where month = {its_month} and driver_id = d.id group by 1) settled using (currency)
+                full join (
+                    select currency, {balance} as owes, {balance} filter (where month < {its_month}) as brought_forward
+                    from ledger_entries where month <= {its_month} and driver_id = d.id group by 1) due using (currency)
+            ) sums
+            where (num_nonnulls(gross, paid, written_off) > 0 or owes <> 0) and d.id = coalesce({only}, d.id)
+              and {page.sql if page else f"true order by {_ORDER}"}""",
+        *values,
     )
 
 

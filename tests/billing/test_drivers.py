@@ -165,3 +165,18 @@ async def test_the_time_for_which_we_pause_a_car_is_free(alpha, wire, clock):
     await charger.report(1000, at=(began + timedelta(hours=2)).isoformat())
     await charger.stop(1000)
     await until(lambda: alpha.column("bill list", "gross"), ["0.00"])
+
+
+async def test_a_statement_is_paged_by_driver_and_currency(alpha):
+    lines = [("a", "EUR"), ("B b", "EUR"), ("B b", "JPY"), ("B b", "KWD"), ("c", "EUR")]
+    for name in ("c", "B b", "a", "b"):
+        await alpha.run("driver add", name=name)
+    for name, currency in lines:
+        await alpha.run("driver pay", name=name, amount=1, currency=currency)
+    url, found = "/api/v1/statement?limit=2", []
+    while url:
+        async with alpha.http.get(url, headers={"Authorization": f"Bearer {alpha.key}"}) as response:
+            found += await response.json()
+            url = response.links and response.links["next"]["url"].relative()
+    assert picked(found, "driver", "currency") == lines
+    assert await alpha.column("statement", "owes", search="b B") == ["-1.00", "-1", "-1.000"]
