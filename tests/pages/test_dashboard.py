@@ -133,3 +133,12 @@ async def test_each_row_leads_to_forms_that_work_as_they_are_filled_in(alpha, ga
     for command in ("circuit list", "meter list", "bay list", "group list", "priority list"):
         assert await alpha.run(command) == []
     assert (await visitor.get("/do/tariff.set?name=day")).form["per_kwh"] == "0.3"
+
+
+async def test_an_alert_names_its_subject_on_the_sites_page_and_in_the_list(alpha, wire, user):
+    await alpha.yard(limit_amps=32)
+    charger, visitor = await wire(), await user()
+    await charger.call("StatusNotification", {"connectorId": 1, "status": "Faulted", "errorCode": "GroundFailure"})
+    await until(lambda: alpha.run("alert list", search="ground-fault"))
+    assert "Ground fault at CP0" in (await visitor.get("/sites/yard")).text
+    assert "ground-fault CP0" in (await visitor.get("/alerts")).text

@@ -68,7 +68,7 @@ def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
     if name in ("priority", "level"):
         return Cell(f"level {value}", "badge", "info" if "." in str(value) else "urgent")
     if name in _BADGES:
-        return Cell(str(value), "badge", _TONES.get(str(value).lower(), ""))
+        return Cell(str(value), "badge", "warn" if name == "condition" else _TONES.get(str(value).lower(), ""))
     if name in ("flags", "error") and not is_table(value):
         return Cell(_plain(value), "badge", "warn" if name == "flags" else "bad")
     if record := _referred_to(name, row):

@@ -25,7 +25,7 @@ _MAIN_VERBS = ("add", "grant", "invite", "link", "assign", "pay", "approve")
 # An action is left out where a row shows that it has no use.
 _DONE_WHEN: dict[str, Callable[[dict[str, Any]], object]] = {
     "alert acknowledge": lambda row: row["acknowledged_at"] or row["cleared_at"],
-    "charger adopt": lambda row: not row["id"],
+    "charger adopt": lambda row: not (row["id"] and "unknown id" in row["reason"]),
     "job cancel": lambda row: row["state"] not in ("scheduled", "running"),
     "key revoke": lambda row: row.get("revoked_at"),
     "month close": lambda row: row["state"] == "closed",

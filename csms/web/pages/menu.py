@@ -77,7 +77,7 @@ SECTIONS: dict[str, Section] = {
             "charger list",
             "Add one, and you get the URL and password to type into it.",
             actions=("charger add", "charger import"),
-            columns=("id", "site", "online", "state", "error", "vendor", "model", "protocol", "last_seen_at"),
+            columns=("id", "site", "online", "state", "error", "vendor", "model", "last_seen_at"),
             of="charger",
         ),
         Tab(
@@ -246,7 +246,7 @@ SECTIONS: dict[str, Section] = {
             "alert list",
             "Nothing needs attention.",
             row_actions=("alert acknowledge",),
-            columns=("opened_at", "site", "condition", "text", "acknowledged_at", "cleared_at"),
+            columns=("opened_at", "condition", "subject", "text", "acknowledged_at", "cleared_at"),
         ),
     ),
     "Access": (
