@@ -54,7 +54,7 @@ class ChargerChanges(ChargerWiring, OneCharger):
     "PATCH /chargers/{id}",
     Role.OPERATOR,
     example="CP1 --circuit garage --local-list",
-    scope=Within(id=CHARGER, site=SITE),
+    scope=Within(id=CHARGER, site=SITE, closed=["path"]),  # a path could be that of another site's charger
 )
 async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     """Change a charger. A change to how it connects makes it connect again."""

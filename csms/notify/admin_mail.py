@@ -6,9 +6,9 @@ from pydantic import Field
 
 from csms.accounts.drivers import find_driver
 from csms.errors import Conflict, Unavailable
-from csms.notify.admin_webhooks import Delivered
 from csms.notify.drivers import set_wish, wish_of
 from csms.notify.mail import Mail, Mailer
+from csms.notify.webhook_fields import Delivered
 from csms.operations.admin_users import OneUser, show_user
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation

@@ -1,88 +1,36 @@
 """`csms webhook`."""
 
-import contextlib
 import secrets
-from datetime import datetime, timedelta
-from typing import Annotated, Literal
+from datetime import timedelta
 
 import orjson
-from pydantic import AfterValidator, Field, StringConstraints
 from yarl import URL
 
 from csms.errors import Conflict, Invalid, NotFound
-from csms.events.views import TYPE_HELP, Types, event_views, kinds_among
+from csms.events.views import event_views, kinds_among
 from csms.notify.hosts import is_loopback
 from csms.notify.webhook_calls import shown_secret
+from csms.notify.webhook_fields import (
+    Delivered,
+    NewWebhook,
+    OneWebhook,
+    Replay,
+    Replayed,
+    Webhook,
+    WebhookChanges,
+    WebhookFields,
+    WebhookSecret,
+)
 from csms.notify.webhooks import LANE, Webhooks, discard_waiting, post_event
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Name, Names, Printable, Unaudited
+from csms.operations.declare import Nothing, Removed, operation
 from csms.operations.keys import Role
 from csms.operations.listing import ListQuery
-from csms.operations.rights import SITE_NAMES_SQL, SITES_HELP, site_ids
+from csms.operations.rights import SITE_NAMES_SQL, site_ids
 from csms.operations.selection import Selection
 from csms.store.database import Row, unless_taken
 
 _SECRET_BYTES, _OVERLAP, _MOST_WEBHOOKS = 32, timedelta(hours=24), 100
-
-
-def _web_address(text: str) -> str:
-    with contextlib.suppress(ValueError):
-        if (url := URL(text)).scheme in ("http", "https") and url.host and url.port and " " not in text:
-            return text
-    raise ValueError("must look like https://HOST/PATH")
-
-
-Url = Annotated[str, StringConstraints(max_length=2000), Printable, AfterValidator(_web_address)]
-
-
-class OneWebhook(Input):
-    name: Name = Field(description="The webhook's name.")
-
-
-class WebhookFields(OneWebhook):
-    url: Annotated[Url | None, Unaudited] = Field(None, description="Where events are posted.")
-    allow_http: bool = Field(False, description="Accept a URL without TLS, on a network that you trust.")
-    type: Types | None = Field(None, description=f"{TYPE_HELP} '' for all.")
-    site: Names | None = Field(None, description="Only this site's. May be repeated; '' for all.")
-
-
-class NewWebhook(WebhookFields):
-    url: Annotated[Url, Unaudited] = Field(description="Where events are posted.")
-
-
-class WebhookChanges(WebhookFields):
-    enabled: bool | None = Field(None, description="While it is off, no events are kept for it.")
-
-
-class Replay(OneWebhook):
-    after: int = Field(ge=0, le=2**53, description="The id of the last event that it need not get again.")
-
-
-class Webhook(Output):
-    name: str
-    url: str = Field(description="Without its password and its query.")
-    types: list[str] | None = Field(description="Null for all.")
-    sites: list[str] | None = Field(description=SITES_HELP)
-    state: Literal["on", "off", "given-up"]
-    waiting: int
-    delivered_at: datetime | None = Field(description="The latest time.")
-    failing_since: datetime | None
-    last_error: str | None
-
-
-class WebhookSecret(Output):
-    name: str
-    secret: str = Field(description="For checking signatures. It cannot be shown again.")
-
-
-class Replayed(Output):
-    queued: int
-    more_after: int | None = Field(description="There are more: replay again after this id.")
-
-
-class Delivered(Output):
-    delivered_to: str
 
 
 @operation(

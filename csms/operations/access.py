@@ -22,6 +22,9 @@ async def require_own_sites(db: Db, principal: Principal, operation: Operation, 
     if principal.site_ids is None:
         return
     assert operation.scope
+    for field in operation.scope.closed:
+        if getattr(given, field):
+            raise Forbidden(f"{field} concerns every site, and this {principal.kind} is limited to some", field=field)
     subjects = operation.scope.subjects
     named = {field: value for field in subjects if (value := getattr(given, field)) is not None}
     if isinstance(operation.scope, Within) and not named:

@@ -1,6 +1,6 @@
 """How an operation belongs to sites. One that does not say is closed to whoever is limited to some."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 
@@ -30,8 +30,10 @@ RESERVATION = Subject(
 class Scope:
     """Each of these input fields, where it is given, must name something at one of the caller's sites."""
 
-    def __init__(self, **subjects: Subject) -> None:
+    def __init__(self, *, closed: Collection[str] = (), **subjects: Subject) -> None:
+        """The `closed` fields reach beyond a site, and so may not be given."""
         self.subjects: Mapping[str, Subject] = subjects
+        self.closed = closed
 
 
 class Within(Scope):

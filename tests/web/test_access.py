@@ -5,6 +5,7 @@ import re
 import shlex
 
 import click
+import pytest
 
 from csms.app import OPERATIONS
 from csms.cli.manifest import manifest
@@ -15,7 +16,7 @@ from csms.operations import scope
 from csms.operations.keys import Role
 from csms.operations.scope import Narrowed, Within
 from csms.store.database import transaction
-from tests.support.provider import PASSWORD
+from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 
 MAY_DO_THE_WORK_OF = {
@@ -129,3 +130,5 @@ async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, w
     (getting,) = [operation for operation in SCOPED if operation.command == "file get"]
     assert [(await alpha.exchange(getting, key, {"name": name}))[0] for name in (1, "theirs.log", 2)] == [404, 404, 200]
     assert (await alpha.run("charger set", api_key=key, id="ours-charger", note="mine"))["note"] == "mine"
+    with pytest.raises(Refused, match="path concerns every site"):
+        await alpha.run("charger set", api_key=key, id="ours-charger", path="/ocpp/theirs-charger")

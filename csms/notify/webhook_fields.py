@@ -1,0 +1,72 @@
+"""Webhooks as the operator writes and reads them."""
+
+import contextlib
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, StringConstraints
+from yarl import URL
+
+from csms.events.views import TYPE_HELP, Types
+from csms.operations.declare import Input, Output
+from csms.operations.fields import Name, Names, Printable, Unaudited
+from csms.operations.rights import SITES_HELP
+
+
+def _web_address(text: str) -> str:
+    with contextlib.suppress(ValueError):
+        if (url := URL(text)).scheme in ("http", "https") and url.host and url.port and " " not in text:
+            return text
+    raise ValueError("must look like https://HOST/PATH")
+
+
+Url = Annotated[str, StringConstraints(max_length=2000), Printable, AfterValidator(_web_address)]
+
+
+class OneWebhook(Input):
+    name: Name = Field(description="The webhook's name.")
+
+
+class WebhookFields(OneWebhook):
+    url: Annotated[Url | None, Unaudited] = Field(None, description="Where events are posted.")
+    allow_http: bool = Field(False, description="Accept a URL without TLS, on a network that you trust.")
+    type: Types | None = Field(None, description=f"{TYPE_HELP} '' for all.")
+    site: Names | None = Field(None, description="Only this site's. May be repeated; '' for all.")
+
+
+class NewWebhook(WebhookFields):
+    url: Annotated[Url, Unaudited] = Field(description="Where events are posted.")
+
+
+class WebhookChanges(WebhookFields):
+    enabled: bool | None = Field(None, description="While it is off, no events are kept for it.")
+
+
+class Replay(OneWebhook):
+    after: int = Field(ge=0, le=2**53, description="The id of the last event that it need not get again.")
+
+
+class Webhook(Output):
+    name: str
+    url: str = Field(description="Without its password and its query.")
+    types: list[str] | None = Field(description="Null for all.")
+    sites: list[str] | None = Field(description=SITES_HELP)
+    state: Literal["on", "off", "given-up"]
+    waiting: int
+    delivered_at: datetime | None = Field(description="The latest time.")
+    failing_since: datetime | None
+    last_error: str | None
+
+
+class WebhookSecret(Output):
+    name: str
+    secret: str = Field(description="For checking signatures. It cannot be shown again.")
+
+
+class Replayed(Output):
+    queued: int
+    more_after: int | None = Field(description="There are more: replay again after this id.")
+
+
+class Delivered(Output):
+    delivered_to: str
