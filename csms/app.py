@@ -62,6 +62,7 @@ from csms.sessions.supervisor import Supervisor
 from csms.settings import Settings
 from csms.store.cluster import private_cluster
 from csms.store.database import connect, open_pool
+from csms.store.deadline import exit_in_time
 from csms.store.installation import claim_database, load_installation, remember_url
 from csms.store.migrate import migrate, migrations_folder
 from csms.store.nodes import join_alone, joined
@@ -110,10 +111,15 @@ def _serve_until_given_up(settings: Settings, on_ready: OnReady) -> bool:
 async def _run_until_signalled(settings: Settings, ports: Ports, database_url: str, on_ready: OnReady) -> bool:
     stop = asyncio.Event()
     loop = asyncio.get_running_loop()
+
+    def begin_to_stop() -> None:
+        stop.set()
+        exit_in_time(None if settings.database_url else DataDir(settings.data_dir).cluster)
+
     for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
+        loop.add_signal_handler(number, begin_to_stop)
     # On a terminal it means that the terminal has gone. Otherwise it is `nohup`, or a hook that renewed a certificate.
-    loop.add_signal_handler(signal.SIGHUP, stop.set if sys.stderr.isatty() else lambda: None)
+    loop.add_signal_handler(signal.SIGHUP, begin_to_stop if sys.stderr.isatty() else lambda: None)
     async with running(settings, ports, database_url, Clock()) as services:
         # What is loaded by now lives for ever, and a message's objects die young without the collector's help.
         gc.freeze()
@@ -179,7 +185,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
 
         data_dir.announce(ports.addresses)
         peer_routes = ispcp.routes(answers)
-        performer = Performer(OPERATIONS, services, [authorizer, lists, peers, *notifier.parts])
+        performer = Performer(OPERATIONS, services, [settings, authorizer, lists, peers, *notifier.parts])
         await stack.enter_async_context(
             serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)
         )

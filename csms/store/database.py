@@ -1,5 +1,6 @@
 """Connections to PostgreSQL."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Iterator
 from typing import TYPE_CHECKING, TypeAlias
@@ -9,13 +10,14 @@ import orjson
 
 from csms.errors import Conflict, Failure
 from csms.store.programs import OLDEST_MAJOR
+from csms.store.watched_pool import WatchedPool
 
 Row: TypeAlias = asyncpg.Record
+Pool: TypeAlias = WatchedPool
 if TYPE_CHECKING:
-    Pool: TypeAlias = asyncpg.Pool[Row]
     Connection: TypeAlias = asyncpg.Connection[Row] | asyncpg.pool.PoolConnectionProxy[Row]
 else:
-    Pool, Connection = asyncpg.Pool, asyncpg.Connection
+    Connection = asyncpg.Connection
 Db: TypeAlias = Pool | Connection
 
 # The database is at fault, not the statement: the same statement may succeed later.
@@ -74,20 +76,26 @@ async def is_served(db: Connection) -> bool:
 
 @contextlib.asynccontextmanager
 async def open_pool(url: str, name: str = "fairamp", *, most: int = 10) -> AsyncIterator[Pool]:
-    pool = await asyncpg.create_pool(
+    settings = _SERVER_SETTINGS | {"application_name": name}
+    pool = WatchedPool(
         url,
-        min_size=2,
+        connecting={"timeout": _CONNECT_SECONDS, "command_timeout": _STATEMENT_SECONDS, "server_settings": settings},
+        init_size=2,
+        min_size=0,  # or it would log a traceback for each try to refill it during an outage
         max_size=most,
+        max_queries=50_000,
+        max_inactive_connection_lifetime=300,
         init=_use_json,
         reset=_keep_as_it_is,
-        timeout=_CONNECT_SECONDS,
-        command_timeout=_STATEMENT_SECONDS,
-        server_settings=_SERVER_SETTINGS | {"application_name": name},
     )
+    await pool
+    watching = asyncio.create_task(pool.watch())
     try:
         yield pool
     finally:
+        watching.cancel()
         pool.terminate()
+        await asyncio.wait([watching])
 
 
 async def _use_json(connection: Connection) -> None:

@@ -1,6 +1,5 @@
 """The HTTP port."""
 
-import asyncio
 import contextlib
 import socket
 import ssl
@@ -16,8 +15,6 @@ from csms.web.pages.routes import add_pages
 from csms.web.pages.visit import Backend
 from csms.web.problems import as_problems
 from csms.web.proxies import TRUSTED_PROXIES
-
-_READY_SECONDS = 2
 
 
 @contextlib.asynccontextmanager
@@ -35,8 +32,7 @@ async def serving_http(
         return web.json_response({"status": "alive"})
 
     async def ready(_: web.Request) -> web.Response:
-        async with asyncio.timeout(_READY_SECONDS):
-            await services.pool.execute("select")
+        await services.pool.require_ready()
         return web.json_response({"status": "ready"})
 
     app = web.Application(middlewares=[as_problems])
