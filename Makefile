@@ -31,7 +31,7 @@ fuzz: setup .venv/fuzz/bin/schemathesis
 	.venv/fuzz/bin/pip install --quiet schemathesis==4.32.5 jsonschema-rs==0.60.3 hypothesis==6.177.3
 
 bench: setup .venv/dev
-	$(BIN)/python -m benchmarks.readings
+	$(BIN)/python -u -m benchmarks.scale
 	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.cli_start
 	$(BIN)/python -m benchmarks.month

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.readings import cpu_seconds
+from benchmarks.server import cpu_seconds
 from csms import app
 from csms.clock import Clock
 from csms.ports import listening

@@ -1,7 +1,8 @@
 """Background work that neither dies silently nor outlives its owner."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 from csms import logs
@@ -9,7 +10,7 @@ from csms.clock import Clock
 
 T = TypeVar("T")
 
-_RETRY_SECONDS = 2
+_RETRY_SECONDS, _LONGEST_REST_SECONDS = 2, 0.1
 
 
 class Tasks:
@@ -65,6 +66,10 @@ class Routine:
     def wake(self, _cause: object = None) -> None:
         self._woken.set()
 
+    def unwake(self) -> None:
+        """For work that has waited, and only now begins. It will see the cause of every wake so far."""
+        self._woken.clear()
+
     async def run(self, once: asyncio.Event | None = None) -> None:
         if once:
             await once.wait()
@@ -87,6 +92,23 @@ class Routine:
             self._resting = True
             await self._clock.wait(self._woken, left if due is None else min(due, left))
             self._resting = False
+
+
+class Turns:
+    """Work that many want to do at once, and that must leave time for answering chargers."""
+
+    def __init__(self, clock: Clock, *, at_a_time: int, rest_per_second: float) -> None:
+        self._clock, self._lanes, self._rest = clock, asyncio.Semaphore(at_a_time), rest_per_second
+
+    @contextlib.asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        await self._lanes.acquire()
+        began = self._clock.tick()
+        try:
+            yield
+        finally:
+            rest = min(self._rest * (self._clock.tick() - began), _LONGEST_REST_SECONDS)
+            asyncio.get_running_loop().call_later(rest, self._lanes.release)
 
 
 def back_off_seconds(failures: int, *, most: float) -> float:

@@ -88,15 +88,9 @@ class Follower:
         services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
 
     async def _catch_up(self) -> float | None:
-        if not await self._pool.fetchval(
-            """select exists (select from events where position is null)
-                   or (select max(position) from events)
-                      > coalesce((select position from event_cursors where follower = $1), 0)""",
-            self._name,
-        ):
-            return None
         await self._number_new_events()
         async with transaction(self._pool) as db:
+            # Not a row lock, which would write to the disk every second on an idle server.
             await db.execute("select pg_advisory_xact_lock(hashtext('fairamp follower ' || $1))", self._name)
             rows = await db.fetch(
                 """select * from events

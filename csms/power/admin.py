@@ -115,7 +115,8 @@ async def explain(ctx: Context, one: OneSession) -> Explanation:
 
 def _looking_back(session: Row) -> str:
     paused, stayed = (round(max(0, session[name] or 0) / 60) for name in ("paused", "stayed"))
-    text = f"It has ended. We held it at 0 A for {paused} of its {stayed} minutes"
+    held = f"We held it at 0 A for {paused} of its {stayed} minutes" if paused else "We never held it for long"
+    text = f"It has ended. {held}"
     vehicles = "an emergency vehicle" if session["gave_way"] == 1 else f"{session['gave_way']} emergency vehicles"
     return f"{text}, and it gave way to {vehicles}" if session["gave_way"] else text
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from csms import logs
 from csms.bus import Topic, Unsubscribe
+from csms.clock import Clock
 from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import Answer, Outcome, send
 from csms.fleet.signals import CHARGER_CHANGED
@@ -19,7 +20,7 @@ from csms.power.outlet import Outlet
 from csms.power.schedules import amps_at
 from csms.power.steering import Steering
 from csms.sessions.readings import MEASURED, Reading
-from csms.tasks import Routine, Tasks
+from csms.tasks import Routine, Tasks, Turns
 
 _GATHER_SECONDS = 0.05  # news comes in bursts, and one pass serves a whole burst
 _CATCH_UP_SECONDS = 3
@@ -34,10 +35,20 @@ class BuildingReading(NamedTuple):
 BUILDING_MEASURED = Topic[BuildingReading]("site.measured")
 
 
+class Pace:
+    """Shared by a node's controllers, so that sites which all have news at once do not starve the gateway."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.loads = Turns(clock, at_a_time=2, rest_per_second=1)
+        self.steps = Turns(clock, at_a_time=1, rest_per_second=2)
+
+
 class Controller:
-    def __init__(self, services: Services, store: Store, site_id: int, lease: int, *, observing: bool = False) -> None:
+    def __init__(
+        self, services: Services, store: Store, pace: Pace, site_id: int, lease: int, *, observing: bool = False
+    ) -> None:
         """While `observing` it sends and stores nothing, and takes each of its orders for accepted."""
-        self._services, self._store = services, store
+        self._services, self._store, self._pace = services, store, pace
         self.steering, self._tasks = Steering(observing=observing), Tasks()
         self.after_step: list[Callable[[], None]] = []
         self._evse_ids: dict[tuple[int, int], int] = {}  # by charger and number
@@ -70,8 +81,10 @@ class Controller:
         await self._services.clock.wait(stepped, _CATCH_UP_SECONDS)
 
     async def _load(self) -> None:
-        awaiting, self._awaiting_load = self._awaiting_load, []
-        site = await self._store.load()
+        async with self._pace.loads.turn():
+            awaiting, self._awaiting_load = self._awaiting_load, []
+            self.loader.unwake()
+            site = await self._store.load()
         if site is None:
             return
         new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets]
@@ -110,7 +123,14 @@ class Controller:
     async def _steer(self) -> float | None:
         if not self.steering.site.circuits:
             return None
-        now = self.now()
+        async with self._pace.steps.turn():
+            self.steerer.unwake()
+            due = self._step(self.now())
+        await asyncio.sleep(_GATHER_SECONDS)
+        return max(0.0, due - self._services.clock.tick())
+
+    def _step(self, now: Moment) -> float:
+        """The tick at which the next is due."""
         for order in self.steering.step(now):
             if self.steering.observing:
                 order.limit.answered(order.sent, Outcome.ACCEPTED, now)
@@ -124,9 +144,7 @@ class Controller:
             listener()
         while self._awaiting_step:
             self._awaiting_step.pop().set()
-        due = now.tick + self.steering.seconds_until_due(now)
-        await asyncio.sleep(_GATHER_SECONDS)
-        return max(0.0, due - self._services.clock.tick())
+        return now.tick + self.steering.seconds_until_due(now)
 
     async def _carry_out(self, order: Order) -> None:
         answer = Answer(Outcome.UNANSWERED)

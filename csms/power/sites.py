@@ -5,7 +5,7 @@ import aiohttp
 from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Services
 from csms.power.chronicle import Chronicle
-from csms.power.controller import Controller
+from csms.power.controller import Controller, Pace
 from csms.power.feeder_cars import CARS_SEEN, Seen, seen
 from csms.power.meters import Poller
 from csms.power.planner import Planner
@@ -16,10 +16,12 @@ from csms.tasks import Routine, Tasks
 
 
 class _Site:
-    def __init__(self, services: Services, http: aiohttp.ClientSession, site_id: int, lease: int, mode: str) -> None:
+    def __init__(
+        self, services: Services, http: aiohttp.ClientSession, pace: Pace, site_id: int, lease: int, mode: str
+    ) -> None:
         self.mode, self.lease, self._tasks = mode, lease, Tasks()
         store = SiteStore(services.pool, services.clock, site_id, lease)
-        self._controller = Controller(services, store, site_id, lease, observing=mode == "observe")
+        self._controller = Controller(services, store, pace, site_id, lease, observing=mode == "observe")
         self._chronicle = Chronicle(services, self._tasks, store, site_id, self._controller)
         self._poller = Poller(services, http, site_id)
         self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
@@ -50,7 +52,7 @@ class _Site:
 
 class Controllers:
     def __init__(self, services: Services) -> None:
-        self._services = services
+        self._services, self._pace = services, Pace(services.clock)
         self._http = aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar())
         self._running: dict[int, _Site] = {}
         self.routine = Routine("starting controllers", self._reconcile, services.clock, every_seconds=30)
@@ -82,4 +84,4 @@ class Controllers:
             self._services.bus.publish(FLEET_CHANGED, None)  # our limits may have to come off its chargers
         for site_id in ours.keys() - self._running.keys():
             lease = await take_lease(self._services.pool, site_id)
-            self._running[site_id] = _Site(self._services, self._http, site_id, lease, ours[site_id][0])
+            self._running[site_id] = _Site(self._services, self._http, self._pace, site_id, lease, ours[site_id][0])

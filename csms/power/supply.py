@@ -60,10 +60,11 @@ class Supply:
         if circuit is None or circuit.meter is None:
             return False
         before, loads, building = self._metered(circuit, tick), self._loads[circuit_id], []
+        is_fresh = not self.is_stale(circuit, tick)
         for phase, total in zip(PHASES, amps, strict=True):
             least, most = cars.get((circuit_id, phase), (0, 0)) if circuit.meter.includes_cars else (0, 0)
             # Cars are read less often than the building, so a change that they can explain is put down to them.
-            former = loads[-1][1][phase - 1] if loads and not self.is_stale(circuit, tick) else math.inf
+            former = loads[-1][1][phase - 1] if is_fresh else circuit.meter.worst_amps
             building.append(max(0.0, total - most, min(former, total - least)))
         loads.append((tick, building))
         while loads[0][0] < tick - _CALM_SECONDS:

@@ -35,9 +35,15 @@ class Judge:
             for bay in station.bays:
                 if bay.wanted_amps and not bay.offer() and not self._is_rationed(station):
                     lines = [(key, phase) for key in bay.path for phase in _possible_phases(bay)]
-                    free = min(self._room(*line, self.building_amps + 1, ahead=True) - held[line] for line in lines)
+                    free = min(self._room(*line, self._building_at_most(), ahead=True) - held[line] for line in lines)
                     if free >= _least_amps(station, bay):
                         self._find(f"the car on EVSE {bay.facts.id} waits while {free:g} A are free for it")
+
+    def _building_at_most(self):
+        """Nobody can tell which phase of a meter shows a one-phase car whose wiring is unknown."""
+        meter = self._site.circuits[0].meter
+        unplaced = [bay for bay in self._bays if bay.car and not bay.facts.phases_known and len(bay.phases) < 3]
+        return (meter.worst_amps if meter and meter.includes_cars and unplaced else self.building_amps) + 1
 
     def _is_rationed(self, station):
         """It cannot fall on time by itself, so it gets only what is safe for ever."""
