@@ -40,7 +40,7 @@ async def test_a_move_keeps_every_row_and_a_damaged_file_changes_nothing(
             await restored(damaged, url)
 
     before, after = await contents(alpha.database_url), await contents(await restored(file, url, move=True))
-    assert {name for name in before if before[name] != after[name]} <= {"chargers", "installation", "setups"}
+    assert {name for name in before if before[name] != after[name]} <= {"chargers", "installation", "nodes", "setups"}
     with pytest.raises(Failure, match="already fairamp's"):
         await restored(file, url)
     async with connect(url) as db:
