@@ -13,7 +13,7 @@ from csms.store.orphans import stop_orphan
 @contextlib.contextmanager
 def replacement(folder: Path) -> Iterator[Path]:
     """Where to make the new cluster. Once the block has ended well, `finish_replacing` takes it into use."""
-    draft = folder.with_name(f"{folder.name}-draft")
+    draft = _draft(folder)
     _discard(draft)
     try:
         yield draft
@@ -26,6 +26,7 @@ def replacement(folder: Path) -> Iterator[Path]:
 
 def finish_replacing(folder: Path) -> Path | None:
     """Where the old cluster now is, if there was one to replace."""
+    _discard(_draft(folder))  # of a restore that was killed
     if not _finished(folder).exists():
         return None
     former = None
@@ -35,6 +36,10 @@ def finish_replacing(folder: Path) -> Path | None:
     _finished(folder).rename(folder)
     sync_folder(folder.parent)
     return former
+
+
+def _draft(folder: Path) -> Path:
+    return folder.with_name(f"{folder.name}-draft")
 
 
 def _finished(folder: Path) -> Path:

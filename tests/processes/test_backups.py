@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from csms.store.cluster import private_cluster
+from csms.store.cluster import private_cluster, running_url
 from csms.store.database import connect
 from csms.store.migrate import migrate, migrations_folder
 from tests.support.processes import BIN, csms, environment, one_line, processes_using
@@ -40,10 +40,11 @@ async def test_backups_from_an_upgrade_to_a_move(new_server, new_database, folde
 
     assert "give --replace" in one_line(run("restore", file), 1)
     with subprocess.Popen([BIN / "csms", "restore", file, "--replace"], env=environment(CSMS_DATA_DIR=data)) as cut_off:  # noqa: ASYNC220
-        await until((data / "postgres-draft/postmaster.pid").exists, seconds=60)
+        await until(lambda: running_url(data / "postgres-draft"), seconds=60)
         cut_off.kill()
     await server.restart()
     assert await server.column("token list", "id") == ["KEPT", "LATER"]
+    assert not (data / "postgres-draft").exists()
     await server.seconds_to_stop()
 
     former = json.loads(run("restore", file, "--replace", "--json").stdout)["former_database"]
