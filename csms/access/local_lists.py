@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import json
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime
@@ -58,7 +59,7 @@ class LocalLists:
         self.routine.wake()
 
     async def _keep_in_step(self) -> None:
-        returned, self._returned = self._returned, set()
+        returned, self._returned, began = self._returned, set(), time.monotonic()
         chargers = await self._services.pool.fetch(
             f"""select c.id, c.ocpp_id, c.keeps_local_list or alone, k.site_id, u.list_wanted_digest, alone,
                        u.offline_problem is not null and not alone
@@ -67,6 +68,7 @@ class LocalLists:
                 where c.online and (c.keeps_local_list or alone or u.list_wanted_digest is not null
                                     or u.offline_problem is not null)"""
         )
+        took = min(0.25, time.monotonic() - began)
         digests = {site_id: _digest(await self._wanted(site_id)) for site_id in {row["site_id"] for row in chargers}}
         for charger_id, ocpp_id, keeps, site_id, digest, alone, problem_is_moot in chargers:
             if charger_id in returned or not alone:
@@ -77,7 +79,7 @@ class LocalLists:
             elif not keeps or charger_id in returned or digest != digests[site_id] or switch_on or problem_is_moot:
                 self._under_way.add(charger_id)
                 self._tasks.spawn_logged("sending a local list", self._sync_quietly(charger_id, ocpp_id, alone=alone))
-        await asyncio.sleep(0.2)  # chargers return in crowds
+        await asyncio.sleep(max(0.2, 20 * took))  # chargers return in crowds
 
     async def _sync_quietly(self, charger_id: int, ocpp_id: str, *, alone: bool) -> None:
         try:

@@ -22,7 +22,8 @@ from csms.power.steering import Steering
 from csms.sessions.readings import MEASURED, Reading
 from csms.tasks import Routine, Tasks, Turns
 
-_GATHER_SECONDS = 0.05  # news comes in bursts, and one pass serves a whole burst
+# News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it gathers longer.
+_GATHER_SECONDS, _GATHER_SECONDS_AN_EVSE, _LONGEST_GATHER_SECONDS = 0.05, 0.002, 0.5
 _CATCH_UP_SECONDS = 3
 
 
@@ -71,6 +72,10 @@ class Controller:
     def now(self) -> Moment:
         return Moment(self._services.clock.now(), self._services.clock.tick())
 
+    async def gather(self) -> None:
+        seconds = _GATHER_SECONDS_AN_EVSE * len(self.steering.outlets)
+        await asyncio.sleep(min(max(_GATHER_SECONDS, seconds), _LONGEST_GATHER_SECONDS))
+
     async def catch_up(self) -> None:
         """Wait until all the news so far has been acted on."""
         if self.loader.is_idle and self.steerer.is_idle:
@@ -97,7 +102,7 @@ class Controller:
             self.loader.wake()  # news of these may have come before we listened
         self._awaiting_step += awaiting
         self.steerer.wake()
-        await asyncio.sleep(_GATHER_SECONDS)
+        await self.gather()
 
     def _follow(self, charger_ids: set[int]) -> None:
         bus = self._services.bus
@@ -126,7 +131,7 @@ class Controller:
         async with self._pace.steps.turn():
             self.steerer.unwake()
             due = self._step(self.now())
-        await asyncio.sleep(_GATHER_SECONDS)
+        await self.gather()
         return max(0.0, due - self._services.clock.tick())
 
     def _step(self, now: Moment) -> float:

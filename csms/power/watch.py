@@ -8,6 +8,7 @@ from csms.power.habits import Form
 from csms.power.held import Moment
 from csms.power.outlet import Outlet
 from csms.power.schedules import CLOCK_SKEW, amps_at
+from csms.power.steady import Steady
 from csms.power.wiring import PHASES
 from csms.sessions.readings import Reading
 
@@ -29,6 +30,7 @@ class Watch:
         self._strikes = 0
         self._untried: list[Form] = []  # the last is the form that it had
         self._just_resumed = True
+        self._steady: Steady | None = None
 
     def new_car(self) -> None:
         if self._untried:
@@ -39,22 +41,27 @@ class Watch:
 
     def measured(self, reading: Reading, voltage: float, now: Moment) -> bool:
         """Take note of a reading, and say whether it shows something new."""
-        outlet, appetite = self._outlet, self._outlet.appetite
-        before = appetite.phases, appetite.uses_amps, outlet.overdraw_amps, outlet.charger.habits, self._strikes
+        if (steady := self._steady) and steady.goes_on(self._outlet, reading, now):
+            self._draw_tick = self._heard_tick = now.tick
+            self.soc_percent = reading.soc_percent or self.soc_percent
+            return False
+        before, self._steady = self._findings(), None
         if self._is_live(reading, now):
             if reading.soc_percent is not None:
                 self.soc_percent = reading.soc_percent
-            if draw := draw_in(reading, outlet.facts, voltage):
+            if draw := draw_in(reading, self._outlet.facts, voltage):
                 self._observe(draw, now)
+                if not (self._strikes or self._just_resumed) and before == self._findings():
+                    self._steady = Steady.at(self._outlet, reading, draw, now)
             elif reading.energy_wh is not None:
-                appetite.observe_register(reading.energy_wh, now.tick)
-        return before != (
-            appetite.phases,
-            appetite.uses_amps,
-            outlet.overdraw_amps,
-            outlet.charger.habits,
-            self._strikes,
-        )
+                self._outlet.appetite.observe_register(reading.energy_wh, now.tick)
+        return before != self._findings()
+
+    def _findings(self) -> tuple[object, ...]:
+        """That a car uses all its phases was assumed already, except in working out watts."""
+        outlet, phases, habits = self._outlet, self._outlet.appetite.phases, self._outlet.charger.habits
+        as_assumed = phases and len(phases) == len(outlet.facts.phases) and habits.unit != "watts"
+        return None if as_assumed else phases, outlet.appetite.uses_amps, outlet.overdraw_amps, habits, self._strikes
 
     def draw(self, now: Moment) -> Draw | None:
         """The latest, if it is recent."""
