@@ -9,11 +9,11 @@ demo: setup
 serve: setup
 	@$(BIN)/csms serve
 
-test: setup browser .venv/dev $(BIN)/nats-server
+test: setup .venv/dev $(BIN)/nats-server
 	$(BIN)/pytest -q --numprocesses 3 -m "not slow"
 
-# Real servers that are killed, frozen and starved.
-test-slow: setup .venv/dev $(BIN)/nats-server
+# Whole processes, a browser, and servers that are killed, frozen and starved.
+test-slow: setup browser .venv/dev $(BIN)/nats-server
 	$(BIN)/pytest -q -m slow
 
 lint: .venv/dev
@@ -32,6 +32,7 @@ fuzz: setup .venv/fuzz/bin/schemathesis
 
 bench: setup .venv/dev
 	$(BIN)/python -u -m benchmarks.scale
+	-test ! -d ../shared/checks || PATH="$$PWD/$(BIN):$$PATH" python -B ../shared/checks/load.py
 	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.cli_start
 	$(BIN)/python -m benchmarks.month

@@ -174,6 +174,7 @@ class LinkRequest(Request):
     your_key: Key | None = Field(default=None, repr=False)
     call_back: bool = False
     party: Party | None = None
+    driver_page: Text | None = None
 
     @model_validator(mode="after")
     def _has_two_keys_or_none(self) -> Self:
@@ -188,4 +189,5 @@ class LinkReply(Message):
     time: Instant
     suspended: bool = False
     party: Party | None = None
+    driver_page: Text | None = None
     call_back_fault: Text | None = None

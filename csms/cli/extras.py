@@ -53,6 +53,7 @@ def save(spec: CommandSpec, fields: Record, out: Path) -> Record:
     """The name is the user's to choose, never the charger's."""
     draft = out.with_name(out.name + ".part")
     try:
+        draft.touch(mode=0o600)  # it may hold personal data
         with draft.open("wb") as file, showing_progress():
             path, query = path_for(spec, fields)
             client().download(f"{path}?{urlencode(query, errors='replace')}", file)

@@ -23,13 +23,14 @@ async def answer_link(db: Db, services: Services, peer: Peer, request: LinkReque
             raise Problem(400, "my_key cannot be used; make another") from None
         await _send_with(db, peer.id, request.your_key)
         logs.info("a peer has given new keys", peer=peer.provider_id)
-    await _learn(db, peer.id, request.party)
+    await _learn(db, peer, request)
     return LinkReply(
         me=Sender(srv=services.addresses.ispcp_url, name=services.provider_id),
         you=Sender(srv=peer.url, name=peer.provider_id),
         time=services.clock.now(),
         suspended=peer.state == "suspended",
         party=await _our_party(db),
+        driver_page=_our_driver_page(services),
         call_back_fault=fault,
     )
 
@@ -46,14 +47,15 @@ async def call_back(peers: Peers, peer: Peer) -> str | None:
 async def try_link(services: Services, peers: Peers, peer: Peer) -> LinkReply | None:
     """None from a peer that works but lacks `link-req`. Raises PeerError."""
     try:
-        request = LinkRequest(call_back=True, party=await _our_party(services.pool))
+        party, page = await _our_party(services.pool), _our_driver_page(services)
+        request = LinkRequest(call_back=True, party=party, driver_page=page)
         reply = await peers.client(peer).link(request)
     except PeerError as error:
         if error.status not in _NOT_SERVED:
             raise
         await peers.client(peer).bills(BillRequest(billids=[]))
         return None
-    await _learn(services.pool, peer.id, reply.party)
+    await _learn(services.pool, peer, reply)
     return reply
 
 
@@ -81,10 +83,16 @@ async def _our_party(db: Db) -> Party:
     return Party(**row)
 
 
-async def _learn(db: Db, peer_id: int, party: Party | None) -> None:
-    """Only what we lack. A peer cannot change whom our invoices name."""
-    for column, text in party or ():
+def _our_driver_page(services: Services) -> str:
+    return f"{services.addresses.public_url}me/charge"
+
+
+async def _learn(db: Db, peer: Peer, said: LinkRequest | LinkReply) -> None:
+    """Only what we lack. A peer cannot change whom our invoices name, or send its drivers beyond its own host."""
+    origin = "/".join(peer.url.split("/")[:3]) + "/"
+    page = said.driver_page if said.driver_page and said.driver_page.startswith(origin) else None
+    for column, text in [*(said.party or ()), ("driver_page", page)]:
         if text:
             await db.execute(
-                f"update peers set {column} = $2 where id = $1 and {column} is null", peer_id, printable(text)[:200]
+                f"update peers set {column} = $2 where id = $1 and {column} is null", peer.id, printable(text)[:200]
             )

@@ -3,9 +3,12 @@
 import signal
 import subprocess
 
+import pytest
+
 from tests.support.processes import BIN, csms, environment, one_line, processes_using
 
 
+@pytest.mark.slow
 def test_an_interrupted_demo_fails_and_leaves_nothing_behind(folder):
     variables = environment(TMPDIR=folder, CSMS_DATABASE_URL="the user's own, which the demo must not touch")
     with subprocess.Popen(
@@ -18,5 +21,6 @@ def test_an_interrupted_demo_fails_and_leaves_nothing_behind(folder):
     assert (processes_using(folder), [*folder.iterdir()]) == ([], [])
 
 
+@pytest.mark.slow
 def test_a_provider_that_cannot_start_says_why(folder):
     assert "does not hold initdb" in one_line(csms("demo", "--json", TMPDIR=folder, CSMS_POSTGRES_BIN=folder), 1)

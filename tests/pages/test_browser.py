@@ -38,6 +38,7 @@ async def press(page, name):
     await page.get_by_role("button", name=name).or_(page.get_by_role("link", name=name)).click()
 
 
+@pytest.mark.slow
 async def test_first_run_then_a_preemption_then_a_guest(alpha, beta, new_page, simulated, stack, clock):
     desk = await new_page(1200)
     charger = await first_run(alpha, desk, simulated, stack)

@@ -49,7 +49,8 @@ async def test_watts_are_for_the_phases_that_the_car_uses(alpha, yard):
 async def test_the_operator_outranks_what_is_learnt(alpha, yard):
     await alpha.run("site set", name="yard", limit_amps=20.75)
     await alpha.run("charger set-steering", id="CP0", tenths=True, unit="amps", profile_kind="relative")
-    charger = await yard.connect()
+    # On 1.6 the library's validator takes a fraction as a Decimal or a float, by who asked for its schema first.
+    charger = await yard.connect(version="2.0.1")
     await yard.plug_in(0)
     await yard.draws(20.7)
     assert {profile.fields["charging_profile_kind"] for profile in charger.hardware.profiles.held} == {"Relative"}

@@ -32,6 +32,8 @@ async def test_pairing_by_invitation_and_new_keys(alpha, beta, wire, clock):
     with pytest.raises(Refused, match="has been used"):
         await beta.run("peer join", invitation=invitation)
     assert picked(await alpha.run("peer list"), "state", "legal_name") == [("active", "Beta GmbH")]
+    for host, home in [(alpha, beta), (beta, alpha)]:
+        assert await host.column("peer list", "driver_page") == [f"{home.api_url}/me/charge"]
     assert invitation[20:] not in str([await each.run("audit list") for each in (alpha, beta)])
 
     async def sent_with(key):

@@ -95,6 +95,7 @@ async def balances(host, home):
 
 
 @pytest.mark.timeout(300)
+@pytest.mark.slow
 async def test_all_books_agree_and_each_charging_session_is_billed_once(network, clock, stack):
     async def hurry():
         while True:

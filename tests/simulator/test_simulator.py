@@ -53,6 +53,7 @@ def test_profiles_combine_as_ocpp_says():
     assert limits() == [16, 10, 16]
 
 
+@pytest.mark.slow
 async def test_the_command(alpha):
     await alpha.yard()
 
@@ -65,6 +66,7 @@ async def test_the_command(alpha):
     assert "the token is refused: Invalid" in one_line(await run("--password", PASSWORD, "--token", "T9"), 1)
 
 
+@pytest.mark.slow
 async def test_a_fleet(alpha):
     await alpha.yard(0)
     await alpha.run("token add", id="T0")
@@ -77,6 +79,7 @@ async def test_a_fleet(alpha):
     assert (len(energies), sum(energies)) == (60, json.loads(done.stdout)["energy_wh"])
 
 
+@pytest.mark.slow
 async def test_the_scenario_in_the_docs(alpha, tmp_path):
     await alpha.run("token add", id="04A1B2C3")
     await alpha.run(

@@ -10,6 +10,7 @@ from csms.store.cluster import private_cluster
 from tests.support.processes import csms, one_line, processes_using, serving
 
 
+@pytest.mark.slow
 def test_data_survives_kills_and_a_stop_leaves_nothing_running(folder):
     data_dir = folder / ("a long name " * 9).strip()
     with serving(data_dir, "--provider-id", "ALPHA") as server:
