@@ -120,15 +120,13 @@ async def soak(server: Server, chargers: Sequence[Charger]) -> None:
         await charger.stop()
         charger.drop()
 
-    sizes, tenth = [], len(chargers) // SOAK_ROUNDS
+    tenth = len(chargers) // SOAK_ROUNDS
     for first in range(0, len(chargers), tenth):
         await for_each(chargers[first : first + tenth], leave)
         await asyncio.sleep(1)
         await plug_in(server, chargers[first : first + tenth])
         await for_each(chargers, Charger.report)
-        sizes.append(f"{server.resident_mib():.0f}")
-        print(f"\rMiB, as each tenth leaves and comes back with a new car: {' '.join(sizes)}", end="", flush=True)
-    print()
+        print(f"{server.resident_mib():.0f} MiB after {first + tenth} have left and come back with a new car")
 
 
 async def main(count: int = 10_000) -> None:
