@@ -64,6 +64,7 @@ async def test_people_get_tables_and_scripts_get_json(alpha, cli, wire, tmp_path
     assert json.loads(remote.stdout)[0]["driver"] == "Driver 0"
 
 
+@pytest.mark.slow
 async def test_each_mistake_gets_one_line(cli, tmp_path):
     (tmp_path / "cards.csv").write_text("id,driver\nA,One\na,Two\n")
     for line, exit_code, cause in [
@@ -84,6 +85,7 @@ def test_with_no_server_it_says_how_to_start_one(tmp_path):
     assert "start one with: csms serve" in one_line(csms("site", "list", CSMS_DATA_DIR=tmp_path), 1)
 
 
+@pytest.mark.slow
 def test_a_port_in_use(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
@@ -91,6 +93,7 @@ def test_a_port_in_use(tmp_path):
     assert f"port {port} on 127.0.0.1 is in use; stop what uses it, or give --http-port" in one_line(done, 1)
 
 
+@pytest.mark.slow
 def test_an_unreachable_database_is_named_without_its_password(tmp_path):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
@@ -106,6 +109,7 @@ def test_a_chargers_text_cannot_steer_the_terminal():
     )
 
 
+@pytest.mark.slow
 async def test_lists_export_as_csv_that_no_spreadsheet_runs(alpha, cli):
     for name in ("=1+1", "Åse; @SUM(A1)", "-1"):
         await alpha.run("driver add", name=name)
@@ -113,6 +117,7 @@ async def test_lists_export_as_csv_that_no_spreadsheet_runs(alpha, cli):
     assert [row["name"] for row in rows] == ["-1", "'=1+1", "Åse;' @SUM(A1)"]
 
 
+@pytest.mark.slow
 async def test_a_command_that_fails_exits_1_and_names_the_cause(alpha, cli, wire):
     await alpha.yard(2)
     await wire(answer=lambda *_: (4, "NotImplemented", "", {}))
@@ -123,6 +128,7 @@ async def test_a_command_that_fails_exits_1_and_names_the_cause(alpha, cli, wire
     assert (done.returncode, len(done.stdout.splitlines()), "2 of 2 chargers failed" in done.stderr) == (1, 3, True)
 
 
+@pytest.mark.slow
 async def test_firmware_and_logs_from_the_command_line(alpha, cli, simulated, tmp_path):
     await alpha.yard(2)
     (tmp_path / "fw.bin").write_bytes(b"firmware")
@@ -136,6 +142,7 @@ async def test_firmware_and_logs_from_the_command_line(alpha, cli, simulated, tm
     assert "there is no file" in one_line(await cli(f"file get nothing --out {tmp_path}/none"), 1)
 
 
+@pytest.mark.slow
 async def test_a_log_is_followed(alpha, wire):
     await alpha.yard()
     charger = await wire()
