@@ -58,6 +58,7 @@ async def charge(charger, clock):
 
 
 @pytest.mark.parametrize(("fault", "version"), CASES)
+@pytest.mark.slow
 async def test_a_charging_session_is_kept_once_and_is_right_or_flagged(alpha, build, clock, fault, version):
     expected = {"repair": None, "flags": [], "energy_wh": 11000} | EXPECTED.get(fault, {})
     charger = build(fault, version)

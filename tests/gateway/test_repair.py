@@ -111,6 +111,7 @@ async def test_every_message_that_a_charger_may_send_gets_an_answer_that_fits_it
     assert {"security event", "data transfer"} <= set(await alpha.column("charger events", "what", id="CP0"))
 
 
+@pytest.mark.slow
 async def test_the_frame_loop_never_raises_whatever_a_message_holds(alpha, wire, version, monkeypatch):
     monkeypatch.setattr("csms.gateway.pulse.FRAMES_A_SECOND", 100_000)
     frames, schemas = [], {action: schema_of(version, action) for action in ADAPTERS[version].handlers}

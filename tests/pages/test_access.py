@@ -62,6 +62,7 @@ async def test_without_a_sign_in_or_with_the_other_kind_every_route_is_closed(al
     assert await alpha.run("audit list") == audited
 
 
+@pytest.mark.slow
 async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_others(alpha, yard, user):
     needs = {f"/{tab.path}": ROLES[tab.command] for tab in TABS}
     needs |= {f"/{record.path}/{{key}}": ROLES[f"{record.noun} show"] for record in RECORDS.values()}

@@ -119,7 +119,7 @@ async def test_a_start_that_an_outage_made_stale_is_dropped(alpha, north, wire, 
     await until(lambda: drawn(alpha), 0)
 
 
-async def test_chargers_that_cheat_cannot_overload_it_and_a_full_car_makes_room(alpha, north, wire, clock):
+async def test_chargers_that_cheat_cannot_overload_it_and_a_full_car_makes_room(alpha, north, wire, yard):
     await alpha.run("feeder set", name="north", capacity=2)
     first, second = await wire("CP0", answer=drawing(0)), await wire("CP2", answer=drawing(1))
     await first.start("T0")
@@ -127,16 +127,15 @@ async def test_chargers_that_cheat_cannot_overload_it_and_a_full_car_makes_room(
     await counted(alpha)
     await until(lambda: first.limit)
     assert (await counted(alpha), await drawn(alpha)) == ((1, 1), 1)
-    assert (
-        await explained(alpha, 2) == "0 A: waits for the feeder north, which is full: it has 1 charging, and room for 1"
-    )
+    full = "0 A: waits for the feeder north, which is full: it has 1 charging, and room for 1"
+    await until(lambda: explained(alpha, 2), full)
 
     async def reports_nothing_until_the_other_starts():
         await first.report(2000, amps=0.01)
-        clock.jump(30)
         return second.limit
 
-    await until(reports_nothing_until_the_other_starts, 32)
+    yard.pace = 10
+    await yard.until(reports_nothing_until_the_other_starts, 32)
 
 
 @pytest.mark.parametrize("data", ['{"starts": {"1": -5}}', '{"starts": {}}', "[]", "{"])

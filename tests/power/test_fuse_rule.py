@@ -22,6 +22,7 @@ def test_a_controller_that_skips_the_wait_is_caught(monkeypatch):
     assert overloads(range(200))
 
 
+@pytest.mark.slow
 def test_a_controller_that_trusts_clocks_is_caught(monkeypatch):
     monkeypatch.setattr(courier, "for_a_wrong_clock", lambda schedule: schedule)
     assert overloads(seed for seed in range(2000) if random_site(random.Random(seed)).circuits[0].weekly)
