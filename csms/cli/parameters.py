@@ -9,6 +9,7 @@ import click
 
 from csms.cli.manifest import ParameterSpec
 from csms.errors import Failure, Invalid
+from csms.reading import read_file
 from csms.text import MOST_FILE_BYTES, printable
 
 _METAVARS = {"file": "FILE", "path": "PATH", "number": "NUMBER"}
@@ -61,11 +62,6 @@ def _field(spec: ParameterSpec, value: Any) -> object:
 
 
 def _upload(path: Path) -> dict[str, str]:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MOST_FILE_BYTES + 1)
-    except OSError as error:
-        raise Failure(f"{path}: {error.strerror}") from None
-    if len(content) > MOST_FILE_BYTES:
-        raise Failure(f"{path} is over {MOST_FILE_BYTES >> 20} MiB; split it")
+    too_large = Failure(f"{path} is over {MOST_FILE_BYTES >> 20} MiB; split it")
+    content = read_file(path, MOST_FILE_BYTES, too_large=too_large)
     return {"name": printable(path.name)[:200], "content": base64.b64encode(content).decode()}

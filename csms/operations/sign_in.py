@@ -16,7 +16,7 @@ from csms.text import printable
 LONGEST, LONGEST_IDLE = timedelta(days=30), timedelta(days=7)
 
 _NOTE_USE_EVERY = timedelta(minutes=10)  # so that a live page does not write every second
-_DEAD_LINK = "this link has been used or has expired; ask an administrator for a new one"
+DEAD_LINK = "this link has been used or has expired; ask an administrator for a new one"
 
 
 class SignIn:
@@ -60,7 +60,7 @@ class SignIn:
 
     async def set_password(self, link: str, password: str) -> str:
         if (name := await self.link_user(link, "password")) is None:
-            raise NotFound(_DEAD_LINK)
+            raise NotFound(DEAD_LINK)
         passwords.require_fit(password, name)
         hashed = await passwords.hashed(password)
         async with transaction(self._pool) as db:
@@ -106,7 +106,7 @@ class SignIn:
             "delete from user_links where fingerprint = $1 returning true",
         )
         if user is None or not await db.fetchval(use, self._fingerprint(link)):
-            raise NotFound(_DEAD_LINK)
+            raise NotFound(DEAD_LINK)
         return user
 
     async def _begin_anew(self, db: Connection, user: Row, password_hash: bytes) -> str:

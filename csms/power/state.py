@@ -71,7 +71,7 @@ def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, 
         meter = circuit.meter and (meter_faults.get(circuit.id, "no reading") if stale else "live")
         for phase in range(1, steering.site.phases + 1):
             line, worst = (circuit.id, phase), supply.building(circuit, None)[phase - 1]
-            least_limit = min([circuit.limit_amps[phase - 1], *(amps for _, amps in circuit.weekly)])
+            least_limit = circuit.lowest_limit(phase)
             cars = capacity.lasting[line] - unattended[line]
             lines.append(
                 LineState(

@@ -100,7 +100,7 @@ class Supply:
                 instants += self._edges([circuit], now.at, min(until, now.at + _RENEWAL_LEAD))
             for phase in PHASES:
                 limit = min(self.limit(circuit, phase, at) for at in instants if until is None or at < until)
-                least_limit = min([circuit.limit_amps[phase - 1], *(amps for _, amps in circuit.weekly)])
+                least_limit = circuit.lowest_limit(phase)
                 present[circuit.id, phase] = max(0.0, limit - load[phase - 1])
                 lasting[circuit.id, phase] = max(0.0, least_limit - worst[phase - 1])
         return Capacity(present, until, lasting, offline_from)

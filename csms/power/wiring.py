@@ -25,6 +25,10 @@ class Circuit(NamedTuple):
     reserve_amps: float = 0  # for the building, where it has no meter
     meter: Meter | None = None
 
+    def lowest_limit(self, phase: int) -> float:
+        """At any time of the week."""
+        return min([self.limit_amps[phase - 1], *(amps for _, amps in self.weekly)])
+
 
 # One phase of one circuit: the circuit's key, and 1, 2 or 3.
 Line = tuple[int, int]

@@ -9,6 +9,7 @@ from csms.cli.parameters import json_option
 from csms.cli.remote import example
 from csms.cli.tables import render
 from csms.errors import Failure
+from csms.reading import read_file
 from csms.text import MOST_FILE_BYTES, printable
 
 
@@ -49,11 +50,4 @@ def _run(tariff: Path, session: Path, *, as_json: bool) -> None:
 
 
 def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MOST_FILE_BYTES + 1)
-    except OSError as error:
-        raise Failure(f"{path}: {error.strerror}") from None
-    if len(content) > MOST_FILE_BYTES:
-        raise Failure(f"{path} is over {MOST_FILE_BYTES >> 20} MiB")
-    return content
+    return read_file(path, MOST_FILE_BYTES, too_large=Failure(f"{path} is over {MOST_FILE_BYTES >> 20} MiB"))

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
-from csms.errors import BadFile, Failure, Invalid
+from csms.errors import BadFile, Invalid
 from csms.operations.csv_text import Headed, decoded, first_header
+from csms.reading import read_file
 from csms.reports.records.columns import SESSION_ID, Column, Hints, likeness, locate, words
 from csms.reports.records.numbers import Energies
 from csms.reports.records.times import NeedsHint, Times
@@ -122,13 +123,7 @@ def time_zone(name: str | None) -> ZoneInfo | None:
 def _table(
     path: Path, columns: Sequence[Column], given: dict[str, str]
 ) -> tuple[int, list[str], list[tuple[int, list[str]]]]:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise Failure(f"{path}: {error.strerror}") from None
-    if len(content) > MOST_BYTES:
-        raise BadFile(f"{path.name} is over {MOST_BYTES >> 20} MiB; split it")
+    content = read_file(path, MOST_BYTES, too_large=BadFile(f"{path.name} is over {MOST_BYTES >> 20} MiB; split it"))
     number, header, rows = _header(path.name, decoded(path.name, content, _ENCODINGS), columns, given)
     filled = ((number, cells) for number, cells in rows if any(cells) and cells != header)
     body = [*itertools.islice(filled, MOST_RECORDS + 1)]

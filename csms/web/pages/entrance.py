@@ -4,7 +4,7 @@ from aiohttp import web
 
 from csms.errors import Failure, Invalid, NotFound, TooMany, Unauthenticated
 from csms.operations.passwords import LEAST_LENGTH
-from csms.operations.sign_in import LONGEST
+from csms.operations.sign_in import DEAD_LINK, LONGEST
 from csms.web.pages import addresses
 from csms.web.pages.safety import local_path
 from csms.web.pages.visit import Audience, Route, Visit
@@ -44,7 +44,7 @@ async def _follow_link(visit: Visit) -> web.Response:
 async def _choose_password(visit: Visit) -> web.Response:
     link, problem = visit.request.match_info["secret"], None
     if (name := await visit.sign_in.link_user(link, "password")) is None:
-        raise NotFound("this link has been used or has expired; ask an administrator for a new one")
+        raise NotFound(DEAD_LINK)
     if visit.form:
         try:
             return _enter(visit, await visit.sign_in.set_password(link, _new_password(visit)))
