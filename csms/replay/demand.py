@@ -101,7 +101,7 @@ def from_history(site: Mapping[str, Any], sessions: list[Mapping[str, Any]]) -> 
                 str(session["id"]), session["driver"], arrival, departure, session["energy_wh"]
             )
     note = "History shows what cars got. Where the site's limit left them short, they wanted more than is replayed"
-    wiring = "One fixed limit is replayed, with no circuits, weekly limits, building's meter or priority"
+    wiring = "One fixed limit is replayed, with no circuits, weekly limits or priority"
     notes = [] if site["limit_amps"] is None else [note, wiring]
     return Demand(name, _usable(name, visits, left_out, "session"), zone, left_out, notes, "session")
 

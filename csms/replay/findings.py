@@ -43,6 +43,7 @@ class Findings:
     def as_json(self) -> dict[str, Any]:
         result = {
             "limit_amps": self.supply.limit_amps,
+            "building_amps": self.supply.building_amps,
             "optimum_met": self.optimum_met,
             "policies": [one._asdict() for one in self.scores],
             "records": len(self.demand.visits),

@@ -20,6 +20,11 @@ class Supply(NamedTuple):
     max_amps: int = 32  # of each charger
     min_amps: int = LEAST_AMPS  # the same as `max_amps` on an outlet that only switches
     turn_seconds: float = TURN_SECONDS
+    building_amps: float = 0  # what a building takes of the limit
+
+    @property
+    def amps_for_cars(self) -> float:
+        return max(0, self.limit_amps - self.building_amps)
 
     @property
     def watts_per_amp(self) -> float:

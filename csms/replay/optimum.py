@@ -20,7 +20,7 @@ def optimum_met(visits: Sequence[Visit], supply: Supply) -> float:
     bounds, places = np.unique([(visit.first_step, visit.end_step) for visit in visits], return_inverse=True)
     first, end = places.reshape(-1, 2).T
     present = (np.bincount(first, minlength=len(bounds)) - np.bincount(end, minlength=len(bounds))).cumsum()[:-1]
-    steps, limit = np.diff(bounds), math.floor(supply.limit_amps)
+    steps, limit = np.diff(bounds), math.floor(supply.amps_for_cars)
 
     # Where the supply is enough for all who are there, each takes what it can. Only the rest needs solving.
     tight = present * supply.max_amps > limit

@@ -62,7 +62,7 @@ def daily_peaks(demand: Demand, run: Run, unlimited: Run) -> list[Chart]:
         by_day = [[peaks[edge.date()] for edge in edges[:-1]] for peaks in (free, limited)]
         _draw_loads(axes, edges, by_day[0], by_day[1], run, "%-d %b" if days < 365 else "%b %Y")
 
-    over = sum(peak > run.supply.limit_amps for peak in free.values())
+    over = sum(peak > run.supply.amps_for_cars for peak in free.values())
     caption = f"Each day's peak. With no control, the cars would exceed the limit on {over:,} of {count(days, 'day')}."
     return [chart(caption, draw, height=2.8)]
 
@@ -111,10 +111,11 @@ def _peaks(demand: Demand, run: Run) -> Counter[date]:
 
 
 def _draw_loads(axes: Axes, edges: list[datetime], free: list[int], limited: list[int], run: Run, ticks: str) -> None:
-    places, limit = dates.date2num(edges), run.supply.limit_amps  # type: ignore[no-untyped-call]
+    places, limit = dates.date2num(edges), run.supply.amps_for_cars  # type: ignore[no-untyped-call]
     axes.stairs(free, places, color=MUTED, linewidth=0.9, baseline=None, label=_FREE)
     axes.stairs(limited, places, color=SERIES[0], fill=True, alpha=0.45, label=_LIMITED)
-    axes.axhline(limit, color=LIMIT, linestyle="--", linewidth=1.2, label=f"The limit, {amps(limit)}")
+    name = "What the building leaves" if run.supply.building_amps else "The limit"
+    axes.axhline(limit, color=LIMIT, linestyle="--", linewidth=1.2, label=f"{name}, {amps(limit)}")
     axes.xaxis.set_major_locator(dates.AutoDateLocator(minticks=4, maxticks=8))  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_formatter(dates.DateFormatter(ticks))  # type: ignore[no-untyped-call]
     axes.set(ylabel="Amps on each phase", xlim=(places[0], places[-1]), ylim=(0, 1.05 * max(limit, *free)))

@@ -35,6 +35,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
     limits = [point.limit_amps for point in sweep.points]
     own = limits.index(supply.limit_amps) if supply.limit_amps in limits else None
     header, rows = wording.comparison(findings)
+    peak_amps = supply.building_amps + max(unlimited.load_amps.values())
     sections = [
         Section(
             "How large a supply is needed",
@@ -69,7 +70,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
             (percent(best.demand_met), f"of {demand.wanted_wh / 1000:,.0f} kWh is delivered under {best.policy}"),
             (f"{total.left_short:,}", f"of {count(total.charges, 'charge')} left short by the limit"),
             (limit, f"the limit; in power, that is {wording.kw(supply, supply.limit_amps)}"),
-            (wording.amps(max(unlimited.load_amps.values())), "the peak if nothing controlled the cars"),
+            (wording.amps(peak_amps), "the peak if nothing controlled the cars"),
         ],
     )
 
@@ -109,5 +110,7 @@ def _assumptions(findings: Findings) -> list[str]:
         "Every car comes and goes as in the records, and wants the energy that it took then.",
         f"Every car can take all that its charger offers, up to {wording.kw(supply, supply.max_amps)}. Where cars are "
         "slower, or use fewer phases, they get less than is shown here.",
-        "The limit is for the cars alone. The building's own load comes on top of it.",
+        f"The building draws {wording.amps(supply.building_amps)} on each phase at all times, and the cars get the rest."
+        if supply.building_amps
+        else "The limit is for the cars alone. The building's own load comes on top of it.",
     ]

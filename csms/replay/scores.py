@@ -32,7 +32,7 @@ def score(policy: str, run: Run, part: slice = slice(None)) -> Score:
         demand_met=float(got.sum() / wanted.sum()),
         p10_met=float(np.quantile(got / wanted, 0.1)),
         alpha=alpha(served),
-        beta=beta(served, run.supply.limit_amps),
+        beta=beta(served, run.supply.amps_for_cars),
         peak_amps=max(run.load_amps.values()),
         pauses_per_charge=sum(charge.pauses for charge in charges) / len(charges),
     )

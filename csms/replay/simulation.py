@@ -96,7 +96,7 @@ def simulate(
             )
             for key, charge, outlook, _ in hungry
         ]
-        shares = allocate(cars, Room(dict.fromkeys(_LINES, supply.limit_amps)), policy, supply.turn_seconds)
+        shares = allocate(cars, Room(dict.fromkeys(_LINES, supply.amps_for_cars)), policy, supply.turn_seconds)
         run.load_amps[step] = sum(shares.values())
         for key, charge, _, _ in hungry:
             _offer(charge, shares[key], step, wh_per_amp)

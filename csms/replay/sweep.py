@@ -31,7 +31,8 @@ class Sweep(NamedTuple):
 
 def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float, own: float | None = None) -> Sweep:
     """With no step given, the answer is narrowed to the amp. With no range, `own` is among the limits tried."""
-    tried = _range(trials, policies[0], limits, target, own)
+    least = LEAST_AMPS + math.ceil(trials.building_amps)  # under it, no car charges
+    tried = _range(trials, policies[0], limits, target, own, least)
 
     def smallest(met: Callable[[float], float]) -> float | None:
         first = next((n for n, amps in enumerate(tried) if reaches(met(amps), target)), None)
@@ -39,7 +40,7 @@ def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float
             return None
         if limits.step or (first == 0 and limits.first):
             return tried[first]
-        return _narrowed(met, target, tried[first - 1] if first else LEAST_AMPS - 1, tried[first])
+        return _narrowed(met, target, tried[first - 1] if first else least - 1, tried[first], least)
 
     def policy_met(policy: str, amps: float) -> float:
         return trials.score(policy, amps).demand_met
@@ -51,7 +52,7 @@ def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float
     return Sweep(target, points, by_policy, optimum_smallest, curves)
 
 
-def _range(trials: Trials, policy: str, limits: Limits, target: float, own: float | None) -> list[float]:
+def _range(trials: Trials, policy: str, limits: Limits, target: float, own: float | None, least: int) -> list[float]:
     if limits.first and limits.last:
         step = limits.step or _round_step(limits.last - limits.first)
         start = limits.first if limits.step else limits.first + -limits.first % step
@@ -59,12 +60,14 @@ def _range(trials: Trials, policy: str, limits: Limits, target: float, own: floa
     free = trials.unlimited_score
     # Half the uncontrolled peak is enough for nearly all on most sites. Where it is not, the range grows.
     step = _round_step(free.peak_amps / 2)
-    tried: list[float] = [*range(step * math.ceil(LEAST_AMPS / step), step * _ABOUT_STEPS, step)] or [LEAST_AMPS]
+    building = least - LEAST_AMPS
+    tried: list[float] = [*range(step * math.ceil(least / step), building + step * _ABOUT_STEPS, step)] or [least]
+    most = building + free.peak_amps
     enough = free.demand_met * (1 - _ALL_BUT)
     if reaches(free.demand_met, target):
         enough = max(enough, target)
-    while tried[-1] < free.peak_amps and not reaches(trials.score(policy, tried[-1]).demand_met, enough):
-        tried.append(min(tried[-1] + step * (1 + len(tried) // _ABOUT_STEPS), free.peak_amps))
+    while tried[-1] < most and not reaches(trials.score(policy, tried[-1]).demand_met, enough):
+        tried.append(min(tried[-1] + step * (1 + len(tried) // _ABOUT_STEPS), most))
     return sorted({*tried, own or tried[0]})
 
 
@@ -73,7 +76,7 @@ def _round_step(span: float) -> int:
     return int(min(steps, key=lambda step: abs(math.log(step * _ABOUT_STEPS / max(span, 1)))))
 
 
-def _narrowed(met: Callable[[float], float], target: float, too_small: float, enough: float) -> float:
+def _narrowed(met: Callable[[float], float], target: float, too_small: float, enough: float, least: int) -> float:
     """Demand met grows with the limit, almost always. Either way the result is enough, and an amp less is not."""
 
     def unmet(share: float) -> float:
@@ -82,7 +85,7 @@ def _narrowed(met: Callable[[float], float], target: float, too_small: float, en
     low, high, tries = math.floor(too_small), math.floor(enough), 0
     while high - low > 1:
         part, tries = 0.5, tries + 1
-        if low >= LEAST_AMPS and tries <= _GUESSES:  # each try is a whole replay, and what is unmet falls by a ratio
+        if low >= least and tries <= _GUESSES:  # each try is a whole replay, and what is unmet falls by a ratio
             part = (unmet(met(low)) - unmet(target)) / (unmet(met(low)) - unmet(met(high)))
         middle = min(max(math.ceil(low + part * (high - low)), low + 1), high - 1)
         low, high = (low, middle) if reaches(met(middle), target) else (middle, high)

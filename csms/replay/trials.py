@@ -25,6 +25,7 @@ class Trials:
     def __init__(self, demand: Demand, supply: Supply, progress: Progress) -> None:
         """Each trial has its own limit, so the supply's does not count."""
         self.demand, self._supply, self._progress = demand, supply, progress
+        self.building_amps = supply.building_amps
         self._scores: dict[tuple[str, float], Score] = {}
         self._optima: dict[float, float] = {}
 
@@ -61,7 +62,7 @@ class Trials:
         """Every car charges as it comes."""
         visits = self.demand.visits
         self._progress.begin("Replaying with no limit", len(visits))
-        supply = self.supply(len(visits) * self._supply.max_amps)
+        supply = self.supply(self.building_amps + len(visits) * self._supply.max_amps)
         return simulate(visits, supply, POLICIES["fcfs"], on_arrival=self._progress.advance)
 
     @cached_property

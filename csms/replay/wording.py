@@ -25,6 +25,7 @@ def subject(findings: Findings) -> str:
     return (
         f"{count(len(demand.visits), 'charge')} from {demand.name}, {first:%Y-%m-%d} to {last:%Y-%m-%d}, "
         f"on {count(supply.phases, 'phase')} at {supply.voltage:g} V with {supply.max_amps} A chargers"
+        + (f", beside a building that takes {amps(supply.building_amps)} of each limit" if supply.building_amps else "")
     )
 
 

@@ -130,5 +130,13 @@ async def test_a_site_is_replayed_from_its_own_history(alpha, wire, clock, repla
     await charger.stop(4600, at=(start + timedelta(hours=1)).isoformat())
     await charger.start("T0", wh=4600)
     said = await asyncio.to_thread(replay, "--site yard --policy equal --json")
-    assert (said["limit_amps"], said["records"], said["left_out"]) == (10, 1, {"still running": 1})
+    assert (said["limit_amps"], said["building_amps"]) == (16, 6)
+    assert (said["records"], said["left_out"]) == (1, {"still running": 1})
     assert said["policies"][0]["demand_met"] == pytest.approx(0.5)
+    await alpha.run("meter set", site="yard", worst_amps=8)
+    for flags, met in {"": 0.4, "--limit-amps 20": 0.6, "--building-amps 0": 0.8}.items():
+        said = await asyncio.to_thread(replay, f"--site yard --policy equal --json {flags}")
+        assert said["policies"][0]["demand_met"] == pytest.approx(met)
+    said = await asyncio.to_thread(replay, "--site yard --policy equal --json --sweep")
+    assert said["sweep"]["smallest_limit_amps"] == {"equal": 8 + 19}
+    assert "under 14 A charges no car" in await asyncio.to_thread(replay, "--site yard --sweep 10:20", 2)

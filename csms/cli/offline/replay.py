@@ -41,6 +41,7 @@ def command() -> click.Command:
             "csms replay --sample --limit-amps 32 --report replay.html",
             "csms replay records.csv --timezone Europe/Oslo --sweep --target 98",
             "csms replay --site yard --scale 2",
+            "csms replay --site estate --building-amps 22 --sweep 63:80",
         ),
     )
 
@@ -76,12 +77,11 @@ def _check(given: SimpleNamespace) -> None:
 
 def _replay(given: SimpleNamespace, progress: Progress, trace: TextIO | None, report: TextIO | None) -> "Findings":
     site = {} if given.site is None else _ask("site show", name=given.site)
-    for_cars = (site.get("limit_amps") or 0) - site.get("reserve_amps", 0)
-    limit_amps = given.limit_amps or (for_cars if for_cars >= LEAST_AMPS else None)
-    if limit_amps is None and given.sweep is None:
-        raise click.UsageError(f"The site has no limit that leaves cars {LEAST_AMPS} A; give --limit-amps or --sweep.")
+    building_amps, notes = _building(given, site)
+    limit_amps = _limit(given, site, building_amps)
     progress.begin("Reading the records")
     demand = _demand(given, site)
+    demand.notes.extend(notes)
 
     from csms.replay.findings import Question, find
     from csms.replay.model import Limits, Supply
@@ -94,6 +94,7 @@ def _replay(given: SimpleNamespace, progress: Progress, trace: TextIO | None, re
         0,
         **known(phases=given.phases or site.get("phases"), voltage=given.voltage or site.get("voltage")),
         **known(max_amps=int(given.max_amps or 0), turn_seconds=60 * site.get("turn_minutes", 0)),
+        building_amps=building_amps,
     )
     limits = Limits(*given.sweep or ()) if given.sweep is not None or report or given.target else None
     question = Question(
@@ -108,6 +109,29 @@ def _replay(given: SimpleNamespace, progress: Progress, trace: TextIO | None, re
 
         report.write(page(findings, run, trials.unlimited))
     return findings
+
+
+def _building(given: SimpleNamespace, site: Record) -> tuple[float, list[str]]:
+    """Its amps, and what the reader should know of them. A meter's readings are not kept."""
+    if given.building_amps is not None or not site:
+        return given.building_amps or 0, []
+    for meter in _ask("meter list"):
+        if (meter["site"], meter["circuit"]) == (site["name"], None):
+            note = (
+                "The building counts at its meter's worst case; --building-amps gives its usual load while cars charge"
+            )
+            return meter["worst_amps"], [note]
+    return site["reserve_amps"], []
+
+
+def _limit(given: SimpleNamespace, site: Record, building_amps: float) -> float | None:
+    """None leaves it to the sweep."""
+    least, own = building_amps + LEAST_AMPS, site.get("limit_amps") or 0
+    if any(amps < least for amps in filter(None, [given.limit_amps, *(given.sweep or ())[:1]])):
+        raise click.UsageError(f"The building takes {building_amps:g} A, so a limit under {least:g} A charges no car.")
+    if given.limit_amps is None and given.sweep is None and own < least:
+        raise click.UsageError(f"The site has no limit that leaves cars {LEAST_AMPS} A; give --limit-amps or --sweep.")
+    return given.limit_amps or (own if own >= least else None)
 
 
 def _demand(given: SimpleNamespace, site: Record) -> "Demand":
