@@ -42,6 +42,18 @@ create trigger append_only before update or delete on bills execute function ref
 -- A charging session's bill that has not been credited.
 alter table sessions add bill_id bigint references bills;
 
+-- When its charger was out of reach. Limits that it held may have paused the car then, with nobody to record it.
+alter table sessions add out_of_reach tstzmultirange not null default '{}';
+create function record_out_of_reach() returns trigger language plpgsql as $$
+begin
+    update sessions set out_of_reach = out_of_reach + tstzmultirange(tstzrange(old.last_seen_at, new.last_seen_at))
+    where charger_id = new.id and occupies;
+    return null;
+end $$;
+-- A shorter standstill is never idling.
+create trigger reconnected after update of connections on chargers for each row
+    when (new.last_seen_at >= old.last_seen_at + interval '2 minutes') execute function record_out_of_reach();
+
 create table bills_to_invoice (
     bill_id bigint primary key references bills,
     peer_id bigint not null references peers

@@ -78,6 +78,9 @@ async def _courses(db: Db, session_ids: list[int]) -> dict[int, Row]:
     rows = await db.fetch(
         """select s.id, site.timezone, site.voltage, last.at as last_at,
                   array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at) pauses,
+                  array(select (lower(span), upper(span)) from unnest(s.out_of_reach + tstzmultirange(
+                            tstzrange(s.started_at, greatest(s.started_at, s.received_at)))) span
+                        where site.mode = 'manage' and supply.limit_amps is not null order by span) as unseen,
                   array(select (at, energy_wh, power_w, amps_l1, amps_l2, amps_l3) from readings
                         where session_id = s.id and energy_wh is not null and s.corrected_wh is null
                         order by at, energy_wh) as readings,
@@ -86,7 +89,8 @@ async def _courses(db: Db, session_ids: list[int]) -> dict[int, Row]:
                           and starts_at between s.started_at - interval '1 hour' and greatest(last.at, s.started_at)
                         order by starts_at) as hourly
            from sessions s join tariff_versions v on v.id = s.tariff_version_id
-           left join sites site on site.id = s.site_id, lateral (
+           left join sites site on site.id = s.site_id
+           left join circuits supply on supply.site_id = site.id and supply.parent_id is null, lateral (
                select coalesce(s.ended_at, (select max(at) from readings where session_id = s.id), s.started_at)
            ) last (at) where s.id = any($1)""",
         session_ids,
@@ -116,10 +120,11 @@ def _usage(session: Row, course: Row | None) -> Usage:
     ]
     first = None if session["meter_start_wh"] is None else int(session["meter_start_wh"] * WH)
     paused = [(micros(began), micros(ended) if ended else end) for began, ended in course["pauses"]]
+    unseen = [(micros(began), micros(ended)) for began, ended in course["unseen"]]
     return Usage(
         start,
         ZoneInfo(course["timezone"]) if course["timezone"] else UTC,
-        periods((start, end), energy, first, samples, paused, course["voltage"] or 230),
+        periods((start, end), energy, first, samples, paused, course["voltage"] or 230, unseen),
         session["first_priority"],
         [HourlyPrice(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
     )

@@ -30,14 +30,35 @@ Span = tuple[int, int]
 
 
 def periods(
-    span: Span, energy: int, first_register: int | None, samples: Sequence[Sample], pauses: Sequence[Span], volts: float
+    span: Span,
+    energy: int,
+    first_register: int | None,
+    samples: Sequence[Sample],
+    pauses: Sequence[Span],
+    volts: float,
+    unseen: Sequence[Span] = (),
 ) -> list[Period]:
-    """They fill the span, and their energy adds up to `energy`. Samples and pauses are in order of time."""
+    """They fill the span, and their energy adds up to `energy`. Samples and spans are in order of time.
+
+    While a car was `unseen`, a limit of ours may have paused it without a record.
+    """
     start, end = span[0], max(span)
     curve = _curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
     points = [*_without_coarse_steps([Sample(start, 0), *curve]), Sample(end, energy)]
     found = [period for pair in itertools.pairwise(points) for period in _between(*pair, pauses, volts)]
-    return [*_without_brief_idling(found)]
+    return [*_without_brief_idling([*_without_unseen_idling(start, found, unseen)])]
+
+
+def _without_unseen_idling(start: int, found: list[Period], unseen: Sequence[Span]) -> Iterator[Period]:
+    for period in found:
+        end = start + period.length
+        if period.activity != "parking" or not any(began < end and start < ended for began, ended in unseen):
+            yield period
+        else:
+            for length, is_unseen in _pieces(start, end, unseen):
+                part = period._replace(length=length, energy=Fraction(period.energy * length, period.length))
+                yield part._replace(activity="paused") if is_unseen else part
+        start = end
 
 
 def _without_brief_idling(found: list[Period]) -> Iterator[Period]:

@@ -8,10 +8,10 @@ from csms.tariffs.usage import SECOND, WH
 MINUTE = 60 * SECOND
 
 
-def minutes(length, wh, readings=(), pauses=(), first=0):
+def minutes(length, wh, readings=(), pauses=(), first=0, unseen=()):
     samples = [Sample(at * MINUTE, register * WH) for at, register in readings]
-    spans = [(began * MINUTE, ended * MINUTE) for began, ended in pauses]
-    found, spent = periods((0, length * MINUTE), wh * WH, first * WH, samples, spans, 230), {}
+    spans, unseen = ([(began * MINUTE, ended * MINUTE) for began, ended in each] for each in (pauses, unseen))
+    found, spent = periods((0, length * MINUTE), wh * WH, first * WH, samples, spans, 230, unseen), {}
     assert (sum(p.length for p in found), sum(p.energy for p in found)) == (length * MINUTE, wh * WH)
     assert all(p.length >= 0 and p.energy >= 0 for p in found)
     for period in found:
@@ -28,6 +28,7 @@ def minutes(length, wh, readings=(), pauses=(), first=0):
         ((180, 7001, [(60, 0), (120, 7001)], [(0, 60)]), {"paused": 60, "charging": 60, "parking": 60}),
         ((180, 7001, [(60, 7001)], [(90, 500)]), {"charging": 60, "parking": 30, "paused": 90}),
         ((180, 7001, [(60, 7001)], [], 500_000), {"charging": 60, "parking": 120}),  # readings count from 0
+        ((180, 7021, [(60, 7001)], [], 0, [(30, 90)]), {"charging": 60, "paused": 30, "parking": 90}),
         ((180, 0, [], [(1, 179)]), {"paused": 180}),
         ((180, 7001, [(179, 7001)]), {"charging": 180}),
         ((180, 7001, [(60, 0), (120, 0)]), {"charging": 180}),  # the register was stuck
