@@ -23,6 +23,8 @@ from csms.operations.sheet import Imported, SheetInput, raise_first, read_sheet
 from csms.operations.upload import Upload
 from csms.store.database import unless_in_use
 
+_HEADINGS = dict.fromkeys(("charger", "charger_id", "charge_point", "charge_point_id"), "id")
+
 
 class OneCharger(Input):
     id: Name = Field(description="The charger's id.")
@@ -88,7 +90,9 @@ async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
 )
 async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
     """Add chargers from a CSV file. Its columns are id, site and password, and it is added whole or not at all."""
-    sheet = await asyncio.to_thread(read_sheet, given.file, ImportedCharger, dialect=steve.CHARGE_BOXES)
+    sheet = await asyncio.to_thread(
+        read_sheet, given.file, ImportedCharger, dialect=steve.CHARGE_BOXES, headings=_HEADINGS
+    )
     if given.site:
         await find_place(ctx.db, given.site)
     added, refusals = await register(

@@ -39,7 +39,7 @@ def find_header(file: "Upload", keys: list[str]) -> Headed:
     """The first row with a key column."""
     found = first_header(file.name, file.text(), lambda cells: any(column_name(cell) in keys for cell in cells))
     if not found:
-        raise BadFile(f"{file.name} has no header row with a column named {keys[0]}")
+        raise BadFile(f"{file.name} has no header row with a column named {keys[0]}; give the right one that heading")
     return found
 
 

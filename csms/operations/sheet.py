@@ -76,11 +76,17 @@ class Sheet(Generic[Item]):
         return Imported(added=len(self.items), dry_run=given.dry_run, ignored_columns=self.ignored_columns)
 
 
-def read_sheet(file: Upload, model: type[Item], key: str = "id", dialect: Dialect | None = None) -> Sheet[Item]:
-    """One item a row, with the model's fields as columns. The `key` column is required, and its values are distinct."""
-    header_number, header, rows = find_header(file, [key, dialect.id_column] if dialect else [key])
-    columns, known = [column_name(cell) for cell in header], [*model.model_fields]
-    columns = [column[:-1] if column in (f"{name}s" for name in known) else column for column in columns]
+def read_sheet(
+    file: Upload, model: type[Item], key: str = "id", dialect: Dialect | None = None, headings: Fields | None = None
+) -> Sheet[Item]:
+    """One item a row, with the model's fields as columns. The `key` column is required, and its values are distinct.
+
+    `headings` has what else people call a column, with the field that it stands for.
+    """
+    known, headings = [*model.model_fields], headings or {}
+    keys = [key, *(other for other in headings if headings[other] == key), *([dialect.id_column] if dialect else [])]
+    header_number, header, rows = find_header(file, keys)
+    columns = _columns(header, known, headings)
     foreign = dialect if key not in columns else None
     sheet = Sheet[Item](file.name, [] if foreign else ignored_columns(file.name, header_number, columns, known))
     first_rows: dict[str, int] = {}
@@ -104,6 +110,13 @@ def read_sheet(file: Upload, model: type[Item], key: str = "id", dialect: Dialec
     if not sheet.items and not sheet.faults:
         raise BadFile(f"{file.name} has a header but no rows")
     return sheet
+
+
+def _columns(header: list[str], known: list[str], headings: Fields) -> list[str]:
+    """Another heading counts only where the field's own is absent."""
+    plurals = {f"{name}s": name for name in known}
+    columns = [plurals.get(column, column) for column in map(column_name, header)]
+    return [column if headings.get(column) in columns else headings.get(column, column) for column in columns]
 
 
 def _fields(columns: list[str], cells: list[str]) -> Fields:

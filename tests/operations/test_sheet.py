@@ -101,3 +101,10 @@ def test_dates(written):
 
 def test_an_exported_token_that_is_blocked_stays_so():
     assert [new.blocked for new in read("id,state\nA,Blocked\nB,active\n", ImportedToken).items] == [True, False]
+
+
+@pytest.mark.parametrize("content", ["Charger;Site\nCP1;yard", "Charge point ID\nCP1", "Charger,Id\nBy the gate,CP1"])
+async def test_a_chargers_id_may_have_another_heading(alpha, content):
+    await alpha.yard(0)
+    await alpha.run("charger import", file=upload(content))
+    assert await alpha.column("charger list", "id") == ["CP1"]
