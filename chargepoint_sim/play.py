@@ -120,5 +120,7 @@ class Play:
     def _all(self) -> dict[str, str]:
         chargers = self._chargers.values()
         online = sum(charger.uplink.online.is_set() for charger in chargers)
-        amps = [c.drawn_amps for charger in chargers for c in charger.hardware.chosen(None) if c.transaction]
-        return {"fleet": f"{online} of {len(chargers)} online, {len(amps)} cars drawing {sum(amps):.0f} A"}
+        # Not in amps, which do not add up over cars that use different phases.
+        connectors = [c for charger in chargers for c in charger.hardware.chosen(None) if c.transaction]
+        kw = [c.car.watts / 1000 if c.drawn_amps and c.car else 0 for c in connectors]
+        return {"fleet": f"{online} of {len(chargers)} online, {len(kw)} cars drawing {sum(kw):.0f} kW"}
