@@ -1,0 +1,74 @@
+"""An estate as its fuse sees it: simulated chargers on rotated phases, and a building."""
+
+import asyncio
+from datetime import datetime
+
+from csms.gateway.calls import Calls
+from csms.power.courier import Courier
+from tests.support.waiting import until
+
+STEP_SECONDS, _LOOK_SECONDS = 120, 5
+
+
+class Estate:
+    """Time passes in steps. Between two the server catches up, and within each the fuse is looked at every 5 s."""
+
+    def __init__(self, provider, clock, monkeypatch, fuse_amps):
+        self._provider, self._clock, self._fuse_amps = provider, clock, fuse_amps
+        self.chargers, self.wiring = {}, {}  # by id; the wiring has the supply's phase, from 0, on each terminal
+        self.building_amps, self.meter_key, self.has_server = [0, 0, 0], None, True
+        self.peak_amps, self._calls_under_way, self._have_current = [0, 0, 0], 0, set()
+        for owner, name in ((Courier, "deliver"), (Calls, "call")):
+            monkeypatch.setattr(owner, name, self._counted(getattr(owner, name)))
+
+    def _counted(self, method):
+        async def call(*arguments, **named):
+            self._calls_under_way += 1
+            try:
+                return await method(*arguments, **named)
+            finally:
+                self._calls_under_way -= 1
+
+        return call
+
+    def load(self):
+        """What really flows in each phase now."""
+        amps = [*self.building_amps]
+        for name, charger in self.chargers.items():
+            if drawn := charger.connector().drawn_amps:
+                for phase in self.wiring[name][: charger.connector().car.phases]:
+                    amps[phase] += drawn
+        return amps
+
+    def metered_wh(self):
+        return {name: charger.connector().metered_wh for name, charger in self.chargers.items()}
+
+    def online(self):
+        return sum(charger.uplink.online.is_set() for charger in self.chargers.values())
+
+    def is_before(self, moment):
+        return self._clock.now() < datetime.fromisoformat(f"{moment}Z")
+
+    async def step(self):
+        # A car that goes on waiting has nothing new to report, and the test is the shorter for it.
+        had_current = self._have_current
+        self._have_current = {each for each in self.chargers.values() if each.connector().offered_amps}
+        await asyncio.gather(*(charger.report() for charger in had_current | self._have_current))
+        if self.has_server:
+            headers = {"Authorization": f"Bearer {self.meter_key}"}
+            async with self._provider.http.post("/meter", json={"amps": self.load()}, headers=headers) as response:
+                assert response.status == 204
+            await self._provider.run("site watch", name="estate")  # it waits for the controller
+            await until(lambda: not self._calls_under_way)  # or the server would take a charger for silent
+        for _ in range(STEP_SECONDS // _LOOK_SECONDS):
+            load = self.load()
+            assert max(load) <= self._fuse_amps, f"{load} A at {self._clock.now()}"
+            self.peak_amps = [*map(max, self.peak_amps, load)]
+            self._clock.jump(_LOOK_SECONDS)
+
+    async def steps_until(self, probe):
+        async def after_a_step():
+            await self.step()
+            return probe()
+
+        return await until(after_a_step, seconds=60)
