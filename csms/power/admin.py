@@ -161,7 +161,7 @@ async def _site_status(ctx: Context, site: Row, state: SiteState | None) -> Site
 
 
 async def _cars(ctx: Context, site_id: int, outlets: dict[int, OutletState]) -> list[CarStatus]:
-    sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id)
+    sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id, priced=False)
     rows = await ctx.db.fetch(
         """select id, (select greatest(amps_l1, amps_l2, amps_l3)::numeric from readings
                        where session_id = id and at > $2 and coalesce(amps_l1, amps_l2, amps_l3) is not null

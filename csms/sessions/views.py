@@ -34,8 +34,10 @@ class SessionView(Output):
     signed_values: list[str] = Field(description="The meter's signed readings, unchanged, once it has ended.")
 
 
-async def session_views(db: Db, condition: str, *values: object, limit: int | None = None) -> list[SessionView]:
-    """The charging sessions `s` that meet an SQL condition, newest first."""
+async def session_views(
+    db: Db, condition: str, *values: object, limit: int | None = None, priced: bool = True
+) -> list[SessionView]:
+    """The charging sessions `s` that meet an SQL condition, newest first. Pricing unbilled ones is most of the work."""
     rows = await db.fetch(
         f"""select {COST_SQL}, site.name as site, c.ocpp_id as charger, e.number as connector, s.userid as token,
                    d.name as driver, p.provider_id as provider, s.signed_values, s.review, b.gross as cost, b.currency,
@@ -49,7 +51,7 @@ async def session_views(db: Db, condition: str, *values: object, limit: int | No
         *values,
         limit,
     )
-    unbilled = await costs(db, [row for row in rows if row["cost"] is None and row["review"] != "void"])
+    unbilled = await costs(db, [row for row in rows if priced and row["cost"] is None and row["review"] != "void"])
     return [_view(row, unbilled.get(row["id"])) for row in rows]
 
 
