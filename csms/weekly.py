@@ -79,3 +79,9 @@ def _day(text: str) -> int:
         if len(text.strip()) >= 2 and name.startswith(text.strip()):
             return number
     raise ValueError(f"{text.strip()!r} is not a day of the week")
+
+
+def next_at(time_of_day: time, after: datetime, zone: tzinfo) -> datetime:
+    day = after.astimezone(zone).date()
+    instants = (datetime.combine(day + timedelta(days=n), time_of_day, zone).astimezone(UTC) for n in (0, 1))
+    return next(instant for instant in instants if instant > after)

@@ -10,6 +10,7 @@ from csms.fleet.dispatch import Outcome, send
 from csms.operations.context import Services
 from csms.store.database import Db, Row
 from csms.tasks import Routine, Tasks
+from csms.weekly import next_at
 
 FILES_PATH = "/files/"
 LINK_VALIDITY = timedelta(hours=6)
@@ -115,8 +116,7 @@ async def next_daily(db: Db, charger_id: int, daily_at: time, now: datetime) -> 
            left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id where c.id = $1""",
         charger_id,
     )
-    today = datetime.combine(now.astimezone(ZoneInfo(zone)).date(), daily_at, ZoneInfo(zone))
-    return today if today > now else today + timedelta(days=1)
+    return next_at(daily_at, now, ZoneInfo(zone))
 
 
 class Jobs:

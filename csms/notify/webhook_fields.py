@@ -1,26 +1,14 @@
 """Webhooks as the operator writes and reads them."""
 
-import contextlib
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, StringConstraints
-from yarl import URL
+from pydantic import Field
 
 from csms.events.views import TYPE_HELP, Types
 from csms.operations.declare import Input, Output
-from csms.operations.fields import Name, Names, Printable, Unaudited
+from csms.operations.fields import Name, Names, Unaudited, Url
 from csms.operations.rights import SITES_HELP
-
-
-def _web_address(text: str) -> str:
-    with contextlib.suppress(ValueError):
-        if (url := URL(text)).scheme in ("http", "https") and url.host and url.port and " " not in text:
-            return text
-    raise ValueError("must look like https://HOST/PATH")
-
-
-Url = Annotated[str, StringConstraints(max_length=2000), Printable, AfterValidator(_web_address)]
 
 
 class OneWebhook(Input):

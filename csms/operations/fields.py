@@ -1,5 +1,6 @@
 """The kinds of value that operations take and give, with their limits."""
 
+import contextlib
 import functools
 import re
 import unicodedata
@@ -17,6 +18,7 @@ from pydantic import (
     ValidationError,
     WithJsonSchema,
 )
+from yarl import URL
 
 from csms.errors import Invalid
 
@@ -45,6 +47,13 @@ def _email(text: str) -> str:
     if text and not re.fullmatch(r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w-]+(\.[\w-]+)*", text):
         raise ValueError("is not an email address")
     return text
+
+
+def _web_address(text: str) -> str:
+    with contextlib.suppress(ValueError):
+        if (url := URL(text)).scheme in ("http", "https") and url.host and url.port and " " not in text:
+            return text
+    raise ValueError("must look like https://HOST/PATH or http://HOST/PATH")
 
 
 def _decimal_point(value: object) -> object:
@@ -89,6 +98,7 @@ Email = Annotated[Text, AfterValidator(_email)]  # or empty, for none
 TimeOfDay = Annotated[time, WithJsonSchema({"type": "string", "format": "time-of-day", "examples": ["07:00"]})]
 Zone = Annotated[Text, AfterValidator(known_zone)]
 Note = Annotated[str, StringConstraints(max_length=2000), Printable]
+Url = Annotated[str, StringConstraints(max_length=2000), Printable, AfterValidator(_web_address)]
 Key = Annotated[int, Field(ge=1, le=2**53)]
 LimitAmps = Annotated[float, Field(ge=0, le=100_000), DecimalComma]
 Money = Annotated[Decimal, PlainSerializer(lambda amount: f"{amount:f}", return_type=str)]

@@ -5,27 +5,18 @@ from typing import Annotated
 from urllib.parse import urlsplit
 
 import aiohttp
-from pydantic import AfterValidator, Field, StringConstraints
+from pydantic import Field
 
 from csms.errors import Conflict, Invalid, NotFound
 from csms.fleet.lookup import Place, find_place
 from csms.fleet.signals import SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Unaudited
+from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Unaudited, Url
 from csms.operations.keys import Role
 from csms.operations.scope import Narrowed
 from csms.power.meters import PUSH_PATH, fetch_amps
 
-
-def _web_address(url: str) -> str:
-    parts = urlsplit(url)
-    if parts.scheme not in ("http", "https") or not parts.hostname or not url.isprintable():
-        raise ValueError("must begin with http:// or https://")
-    return url
-
-
-Url = Annotated[str, StringConstraints(max_length=2000), AfterValidator(_web_address)]
 Seconds = Annotated[float, Field(ge=1, le=3600), DecimalComma]
 
 

@@ -15,7 +15,8 @@ from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import DecimalComma, Key, Name, Number, TimeOfDay, Unaudited
 from csms.operations.keys import Role
 from csms.operations.scope import SESSION, Within
-from csms.power.needs import LONGEST_STAY, MOST_NEEDED_WH, NEED_SQL, need_of, next_at, state_need
+from csms.power.needs import LONGEST_STAY, MOST_NEEDED_WH, NEED_SQL, need_of, state_need
+from csms.weekly import next_at
 from ispcp.values import Instant
 
 

@@ -1,6 +1,6 @@
 """What a driver or a car has said that it needs: so much energy, by such a time."""
 
-from datetime import UTC, datetime, time, timedelta, tzinfo
+from datetime import datetime, time, timedelta, tzinfo
 from typing import Literal
 
 from csms.fleet.signals import CHARGER_CHANGED
@@ -8,6 +8,7 @@ from csms.operations.context import Services
 from csms.power.prediction import Need
 from csms.sessions.readings import SO_FAR_SQL, so_far
 from csms.store.database import Db, Row
+from csms.weekly import next_at
 
 MOST_NEEDED_WH, LONGEST_STAY = 2_000_000, timedelta(days=31)
 
@@ -26,12 +27,6 @@ def need_of(session: Row, zone: tzinfo) -> Need:
     if leaves_at is None and usual.get("by_time"):
         leaves_at = next_at(time.fromisoformat(usual["by_time"]), started_at, zone)
     return Need(energy_wh, None if leaves_at is None else max(0.0, (leaves_at - started_at).total_seconds() / 3600))
-
-
-def next_at(time_of_day: time, after: datetime, zone: tzinfo) -> datetime:
-    day = after.astimezone(zone).date()
-    instants = (datetime.combine(day + timedelta(days=n), time_of_day, zone).astimezone(UTC) for n in (0, 1))
-    return next(instant for instant in instants if instant > after)
 
 
 async def state_need(
