@@ -79,6 +79,7 @@ def demand_met(sweep: Sweep, limit_amps: float) -> Chart:
         axes.axvline(limit_amps, color=LIMIT, linestyle="--", linewidth=1.2, label=f"The limit, {amps(limit_amps)}")
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         axes.locator_params(axis="y", steps=[1, 2, 5, 10])
+        axes.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
         lowest = min(sweep.target, *(min(met.values()) for met in sweep.curves.values()))
         axes.set(xlabel="Limit, amps on each phase", ylabel="Demand met", ylim=(max(0, min(lowest - 0.04, 0.9)), 1.01))
 

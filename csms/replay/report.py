@@ -110,7 +110,7 @@ def _assumptions(findings: Findings) -> list[str]:
         "Every car comes and goes as in the records, and wants the energy that it took then.",
         f"Every car can take all that its charger offers, up to {wording.kw(supply, supply.max_amps)}. Where cars are "
         "slower, or use fewer phases, they get less than is shown here.",
-        f"The building draws {wording.amps(supply.building_amps)} on each phase at all times, and the cars get the rest."
+        f"The building draws {wording.amps(supply.building_amps)} on each phase at all times; the cars get the rest."
         if supply.building_amps
         else "The limit is for the cars alone. The building's own load comes on top of it.",
     ]

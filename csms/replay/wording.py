@@ -1,7 +1,7 @@
 """Findings in words, for the terminal and the report alike."""
 
 from csms.replay.findings import Findings
-from csms.replay.model import Supply
+from csms.replay.model import LEAST_AMPS, Supply
 from csms.replay.sweep import Sweep, reaches
 from csms.replay.trials import FOR_STATED_NEEDS
 from csms.reports.wording import count, percent
@@ -54,10 +54,13 @@ def answer(findings: Findings) -> str:
 
 
 def smallest_limits(sweep: Sweep) -> str:
-    def under(policy: str, value: float | None) -> str:
-        return f"{amps(value) if value else f'none up to {amps(sweep.points[-1].limit_amps)}'} under {policy}"
+    def under(policy: str | None, value: float | None) -> str:
+        found = amps(value) if value else f"none up to {amps(sweep.points[-1].limit_amps)}"
+        first = sweep.points[0].limit_amps
+        may_be_less = value == first > LEAST_AMPS and first - 1 not in sweep.curves[policy]
+        return f"{found}{' or less' * may_be_less} under {policy or 'the optimum'}"
 
-    limits = [*(under(*pair) for pair in sweep.smallest.items()), under("the optimum", sweep.optimum_smallest)]
+    limits = [*(under(*pair) for pair in sweep.smallest.items()), under(None, sweep.optimum_smallest)]
     return f"The smallest limit found to meet {100 * sweep.target:g}% of demand: {', '.join(limits)}."
 
 

@@ -139,4 +139,5 @@ async def test_a_site_is_replayed_from_its_own_history(alpha, wire, clock, repla
         assert said["policies"][0]["demand_met"] == pytest.approx(met)
     said = await asyncio.to_thread(replay, "--site yard --policy equal --json --sweep")
     assert said["sweep"]["smallest_limit_amps"] == {"equal": 8 + 19}
+    assert "30 A or less under equal" in await asyncio.to_thread(replay, "--site yard --policy equal --sweep 30:40")
     assert "under 14 A charges no car" in await asyncio.to_thread(replay, "--site yard --sweep 10:20", 2)
