@@ -115,3 +115,36 @@ async def test_reconciling_lists_each_kind_of_difference(alpha, gamma):
         ("b2", "unknown-to-peer", "1.20", None),
         ("b3", "not-invoiced", None, "1.20"),
     ]
+
+
+async def test_a_payment_counts_once_and_only_for_what_is_owed(alpha, gamma, wire, clock):
+    await alpha.yard(per_kwh="0.25")
+    await charge(await wire(), "GAMMA*U1", 4000, clock.stamp(60), clock.stamp())
+    await until(lambda: standing(alpha), [[("1.20", "1.20", "accepted")]])
+    usual = {"invoiceid": "ALPHA-000001", "currency": "EUR", "paid_at": clock.stamp(), "reference": "r"}
+
+    async def objection(paymentid, amount, **fields):
+        return (await gamma.post("payment-res", paymentid=paymentid, amount=amount, **usual | fields)).get("reason")
+
+    assert await objection("p1", "1.20", currency="NOK") == "the invoice is in EUR"
+    assert await objection("p1", "1.20", invoiceid="ALPHA-000002") == "the invoice is unknown"
+    assert [await objection("p1", amount) for amount in ("1.21", "1.00", "-0.10")] == ["1.20 EUR is owed"] * 3
+    assert [await objection("p1", "1.00", partial=True) for _ in range(2)] == [None, None]
+    assert await objection("p1", "0.20") == "this paymentid was used for a different payment"
+    assert await standing(alpha) == [[("1.20", "0.20", "accepted")]]
+
+
+async def test_what_cannot_be_done_to_an_invoice_changes_nothing(alpha, beta, charger):
+    await guest(charger, "T0", 4000)
+    await until(lambda: standing(alpha, beta), [[("1.20", "1.20", "accepted")]] * 2)
+    for provider, command, fields, cause in [
+        (alpha, "invoice pay", {"reference": "r"}, "for the peer to report"),
+        (beta, "invoice pay", {"reference": "r", "amount": "1.21"}, "part of the 1.20 EUR"),
+        (beta, "invoice pay", {"reference": "r", "amount": "-1"}, "part of the 1.20 EUR"),
+        (beta, "invoice write-off", {"reason": "r"}, "this is for one that we sent"),
+        (alpha, "invoice resend", {}, "not disputed"),
+        (alpha, "invoice credit", {"bill": ["other"]}, "has no bill other"),
+    ]:
+        with pytest.raises(Refused, match=cause):
+            await provider.run(command, id=1, **fields)
+    assert await standing(alpha, beta) == [[("1.20", "1.20", "accepted")]] * 2
