@@ -49,9 +49,12 @@ async def recover(ctx: Context, given: Recovery) -> list[Entered]:
     peer, us, entered = await find_peer(ctx.db, given.id), ctx.services.provider_id, []
     shared = await asyncio.to_thread(_read, given.file, peer.provider_id, us) if given.file else []
     books, ctx.dry_run = await books_for(ctx), given.dry_run
+    credited = {
+        bill.credits for each in shared for bill in each.bills if bill.credits and bill.billid not in each.disputed
+    }
     for invoice in shared:
         direction: Direction = "sent" if invoice.host.lower() == us.lower() else "received"
-        entered += await _enter(books, peer.id, direction, invoice)
+        entered += await _enter(books, peer.id, direction, invoice, credited)
     await _release_held_bills(books, peer.id)
     return entered
 
@@ -66,7 +69,9 @@ def _read(file: Upload, peer: str, us: str) -> list[SharedInvoice]:
     return shared.invoices
 
 
-async def _enter(books: Books, peer_id: int, direction: Direction, shared: SharedInvoice) -> list[Entered]:
+async def _enter(
+    books: Books, peer_id: int, direction: Direction, shared: SharedInvoice, credited: set[str]
+) -> list[Entered]:
     request, number = shared.request, shared.request.invoiceid
 
     async def ours() -> Row | None:
@@ -80,7 +85,10 @@ async def _enter(books: Books, peer_id: int, direction: Direction, shared: Share
     if direction == "received":
         # We had accepted these, though the authorizations that we gave for them may be lost.
         accepted = set(request.billids) - shared.disputed.keys()
-        await receive_invoice(books, peer_id, request, {bill.billid: bill for bill in shared.bills}, accepted)
+        # One that was credited later is booked with its credit note, so that its driver is not billed for it meanwhile.
+        withheld = (credited & {*request.billids}) - {bill.credits for bill in shared.bills}
+        bills = {bill.billid: bill for bill in shared.bills if bill.billid not in withheld}
+        await receive_invoice(books, peer_id, request, bills, accepted)
     elif not known:
         await enter_lost_invoice(books, peer_id, shared)
     invoice = await ours()
