@@ -36,7 +36,11 @@ class Homes(Protocol):
 
 def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
     """For a guest whom their home has accepted. Its level counts only if that peer is trusted for it."""
-    vouched = level if home.trust_priority and is_emergency(level) else None
+    vouched = level if is_emergency(level) else None
+    if vouched and not home.trust_priority:
+        cure = f"csms peer set {home.provider_id} --trust-priority"
+        logs.warning("a guest's emergency level is ignored, since its home is not trusted", level=level, see=cure)
+        vouched = None
     return Decision(Status.ACCEPTED, userid, peer_id=home.id, vouched=vouched)
 
 

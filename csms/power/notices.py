@@ -25,7 +25,7 @@ _KINDS = {
 }
 _TEXTS = {
     "queued": "Waiting for power. Charging will start by itself.",
-    "preempted": "Giving way to an emergency vehicle. Charging will go on by itself.",
+    "preempted": "Giving way to an emergency vehicle. Your power comes back by itself.",
     "charging": "Charging has resumed.",
     "finished": "Charging has finished.",
 }

@@ -112,12 +112,13 @@ class Reasons:
             return Reason("the site's plan spreads its charging", standing)
         above = [other for line in tight for other in self._emergencies[line] if other.level < outlet.level]
         if above and outlet.share < self.usual_amps.get(session.id, math.inf):
-            first = min(above, key=lambda other: (other.level, other.facts.id))
+            # The latest to arrive, so that the log has each emergency vehicle that took something.
+            cause = max(above, key=lambda other: other.facts.session.id if other.facts.session else 0)
             since = self._gave_way_at.setdefault(session.id, session.gave_way_at or now.at)
             what = (
                 f"{'turned down' if outlet.share else 'paused'} at {since.astimezone(self._steering.site.zone):%H:%M}"
             )
-            return Reason(f"{what} for a level {first.level} vehicle on {name_of(first)}", "preempted", first)
+            return Reason(f"{what} for a level {cause.level} vehicle on {name_of(cause)}", "preempted", cause)
         if stuck := [other for line in tight for other in self._stuck[line]]:
             worst = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at))
             holds = f"may still hold {amps_at(worst.load.on_used, now.at):g} A"
