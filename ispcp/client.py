@@ -1,5 +1,6 @@
 """Sending requests to a peer."""
 
+import errno
 from typing import TypeVar
 
 import aiohttp
@@ -76,9 +77,18 @@ class Client:
         except aiohttp.ClientResponseError:  # its text would show our key
             raise PeerError(f"{url} does not speak HTTP") from None
         except aiohttp.ClientError as error:
-            raise PeerError(f"{url} cannot be reached: {error}") from None
+            raise PeerError(f"{url} cannot be reached: {_cause(error)}") from None
         except ValueError as error:
             raise PeerError(f"{url} gave an invalid reply: {first_fault(error)}") from None
+
+
+def _cause(error: aiohttp.ClientError) -> str:
+    """Without the host and the port, which aiohttp's own text has twice."""
+    if not isinstance(error, aiohttp.ClientConnectorError):
+        return str(error)
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        return str(error.certificate_error)
+    return "nothing listens there" if error.errno == errno.ECONNREFUSED else error.strerror or str(error)
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:

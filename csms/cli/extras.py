@@ -105,6 +105,23 @@ def _follow_jobs(spec: CommandSpec, fields: Record, values: Record) -> Any:
     return results
 
 
+def _check_link(spec: CommandSpec, fields: Record, _values: Record) -> Any:
+    def fail() -> None:
+        raise Failure(f"the link with {check['peer']} does not work")
+
+    check = call(spec, fields)
+    if not check["works"]:
+        click.get_current_context().call_on_close(fail)  # once the findings are printed
+    return check
+
+
+def _recover(spec: CommandSpec, fields: Record, values: Record) -> Any:
+    entered = call(spec, fields)
+    if entered and not values["as_json"]:
+        click.echo("These would be entered; nothing was changed." if fields.get("dry_run") else "These were entered.")
+    return entered
+
+
 SAVED = Extra(
     file_option("--out", "Where to save it.", required=True), lambda spec, fields, v: save(spec, fields, v["out"])
 )
@@ -114,7 +131,9 @@ EXTRAS = {
     "token card": Extra(file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf."), _card),
     "file add": Extra(list, _add_file),
     "file get": SAVED,
+    "peer check": Extra(list, _check_link),
     "peer export": SAVED,
+    "peer recover": Extra(list, _recover),
     "driver export": SAVED,
     "charger log": Extra(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
     "event watch": Extra(list, _watch_events),

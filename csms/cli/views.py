@@ -77,6 +77,7 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "charger adopt": _credentials,
     "charger replace": _credentials,
     "driver import": _imported,
+    "peer recover": lambda entered: render(entered) if entered else "Nothing was missing from our books.",
     "user add": _user_link("chooses a password"),
     "user reset": _user_link("chooses a new password"),
     "user link": _user_link("signs in"),

@@ -44,7 +44,7 @@ class Waiting(Output):
 
 @operation("peer check", "POST /peers/{id}/check", Role.OPERATOR, example="BETA", reaches_out=True)
 async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
-    """Try a link in both directions, and say what is wrong with it."""
+    """Try a link in both directions, and say what is wrong with it. The command exits 1 if it does not work."""
     return await check_link(ctx, await find_peer(ctx.db, one.id))
 
 
@@ -124,6 +124,9 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
                             and {assigned_sql("p.id", "$2", "peer_id")} is null order by 1) as untariffed,
                    p.resale_vat is null and exists (select from bills where peer_id = p.id and direction = 'received'
                                                        and document->'reverse_charge' = 'true') as untaxed,
+                   exists (select from peers_to_recover where peer_id = p.id) as unrecovered,
+                   not p.trust_priority and (exists (select from bays)
+                       or exists (select from evses where guaranteed_amps > 0)) as untrusted,
                    (select legal_name is null from installation) as we_lack_name, p.legal_name is null as it_lacks_name
             from peers p where p.id = $1""",
         peer.id,
@@ -131,6 +134,9 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
         ctx.now.date(),
     )
     texts = {
+        "unrecovered": "Since the restore, we may lack invoices and payments. See: csms peer recover --help",
+        "untrusted": "Its emergency vehicles count as ordinary cars here. "
+        f"See: csms peer set {peer.provider_id} --trust-priority",
         "waiting": f"Messages that wait for it: {row['waiting']}. See: csms outbox",
         "disputed": f"Invoices in dispute: {row['disputed']}. See: csms invoice list --unsettled",
         "overdue": f"Invoices overdue: {row['overdue']}. See: csms invoice list --unsettled",

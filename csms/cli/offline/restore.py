@@ -14,7 +14,10 @@ from csms.cli.tables import render
 _LOST = """
 Whatever happened after the backup is gone: block cards, revoke keys and erase drivers again where you had.
 Invoices go on in a new series of numbers."""
-_PEERS = "Once the server runs, bring the books into line with each peer's. See: csms peer recover --help"
+_PEERS = """
+Start the server, and before you pay or credit anything, bring the books into line with each peer's:
+  csms peer export {provider} --out books.json    # at the peer, which sends you the file
+  csms peer recover PEER --file books.json    # here; try it with --dry-run"""
 
 
 def command() -> click.Command:
@@ -46,5 +49,7 @@ def _run(file: Path, *, replace: bool, move: bool, as_json: bool, **values: Any)
     if as_json:
         click.echo(json.dumps(result))
         return
-    advice = [*([] if move else [_LOST]), *([_PEERS] if result["peers_to_recover"] else [])]
+    advice = [] if move else [_LOST]
+    if result["peers_to_recover"]:
+        advice.append(_PEERS.format(provider=result["provider"]))
     click.echo("\n".join([render({name: value for name, value in result.items() if value}), *advice]))
