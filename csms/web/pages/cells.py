@@ -15,7 +15,7 @@ Row = Mapping[str, Any]
 
 _BADGES = ("state", "status", "review", "role", "problem", "condition", "mode")
 _CODE = ("url", "frame", "example", "path", "password", "key", "link", "secret", "push_url", "invitation")
-_AMOUNTS = ("cost", "amount", "gross", "owes", "receivable", "payable")
+_AMOUNTS = ("cost", "amount", "gross", "owes", "owed", "receivable", "payable")
 _PARTIES = ("seller", "buyer")
 _SHORT = 24  # characters that are never wrapped
 _TONES = {

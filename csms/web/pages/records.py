@@ -76,8 +76,9 @@ def _pointless(shown: dict[str, Any]) -> list[str]:
     return [
         "card",
         "block" if state == "blocked" else "unblock",
-        *(["pay", "accept", "write-off", "resend"] if state in ("paid", "credited", "written-off") else []),
+        *(["accept", "write-off", "resend"] if state in ("paid", "credited", "written-off") else []),
         *(["print", "credit", "resend", "write-off"] if direction == "received" else ["accept"]),
+        *(["pay"] if direction == "sent" or shown.get("owed") == 0 else []),  # a negative one awaits its refund
     ]
 
 
