@@ -73,7 +73,6 @@ async def _show(finished: asyncio.Event, *, keep: bool, as_json: bool) -> None:
 
 
 async def _links(host: Provider, home: Provider) -> dict[str, str]:
-    await host.ask(f"PATCH /peers/{home.name}", driver_page=f"{home.addresses.api_url}/me/charge")
     site_page = urlencode({"next": f"/sites/{quote(estate.SITE)}"})
     return {
         "dashboard": f"{(await host.ask('POST /users/admin/link'))['link']}?{site_page}",

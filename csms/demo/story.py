@@ -1,7 +1,6 @@
 """The main job, step by step."""
 
 import json
-import secrets
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -23,9 +22,8 @@ _GUEST_WANTS_WH = 20  # ten seconds' worth, and just enough to cost a cent
 
 async def set_up(host: Provider, home: Provider) -> dict[str, Charger]:
     """What the two operators would type. It returns a charger for each car."""
-    there, back = secrets.token_hex(24), secrets.token_hex(24)
-    await host.ask("POST /peers", id=home.name, url=home.addresses.ispcp_url, send_key=there, accept_key=back)
-    await home.ask("POST /peers", id=host.name, url=host.addresses.ispcp_url, send_key=back, accept_key=there)
+    invited = await host.ask("POST /peer-invitations", id=home.name, url=home.addresses.ispcp_url)
+    await home.ask("POST /peer-joinings", invitation=invited["invitation"])
     await host.ask("POST /tariffs", name="day", currency="EUR", per_kwh="0.50", vat="20")
     await host.ask("POST /sites", name="yard", limit_amps=LIMIT_AMPS, tariff="day")
     for token, driver in [("FLAT1", "Flat 1"), ("FLAT2", "Flat 2"), ("AMBULANCE", "Ambulance service")]:
