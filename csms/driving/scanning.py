@@ -10,11 +10,10 @@ from csms.driving.account import usable_tokens
 from csms.errors import Conflict, NotFound
 from csms.fleet.lookup import lookup_charger
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Operation, Output, Removed, operation
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Key, Name, Printable, Unaudited
 from csms.operations.keys import Role
-from csms.roaming import admin_roam
-from csms.roaming.admin_roam import Roamed, Scan
+from csms.roaming.admin_roam import Roamed, Scan, act
 
 _LONGEST_AWAY = timedelta(days=3)
 
@@ -44,13 +43,13 @@ class Away(Output):
 @operation("my quote", "GET /me/quote", Role.DRIVER)
 async def quote(ctx: Context, scan: MyScan) -> Roamed:
     """Ask what a charger would cost me."""
-    return await _roam(ctx, admin_roam.quote, await _as_scan(ctx, scan))
+    return await act(ctx, await _as_scan(ctx, scan), "quote")
 
 
 @operation("my start", "POST /me/starts", Role.DRIVER, reaches_out=True)
 async def start(ctx: Context, given: MyScan) -> Roamed:
     """Start a charger."""
-    started = await _roam(ctx, admin_roam.start, scan := await _as_scan(ctx, given))
+    started = await act(ctx, scan := await _as_scan(ctx, given), "start")
     await ctx.db.execute(
         """insert into away_charges as a (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
            select $1, t.id, p.id, $4, $5, $6, $7 from tokens t, peers p
@@ -92,7 +91,7 @@ async def stop_away(ctx: Context, one: OneAway) -> Removed:
         raise NotFound("you have no such charge")
     scan = Scan(code=f"{away.provider}*{away.charger}", token=away.token, connector=away.connector)
     with contextlib.suppress(NotFound):  # it has ended already, or never began
-        await _roam(ctx, admin_roam.stop, scan)
+        await act(ctx, scan, "stop")
     await ctx.db.execute("delete from away_charges where id = $1", away.id)
     return Removed(removed=away.charger)
 
@@ -104,8 +103,3 @@ async def _as_scan(ctx: Context, given: MyScan) -> Scan:
     is_ours = await lookup_charger(ctx.db, given.code)
     code = f"{ctx.services.provider_id}*{given.code}" if is_ours else given.code
     return Scan(code=code, token=tokens[0], connector=given.connector)
-
-
-async def _roam(ctx: Context, action: Operation, scan: Scan) -> Roamed:
-    roamed: Roamed = await action.function(ctx, scan)
-    return roamed

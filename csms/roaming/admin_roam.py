@@ -45,22 +45,22 @@ _EXAMPLE = "'BETA*CP1' --token 04A1B2C3"
 @operation("roam quote", "POST /roam/quote", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, reaches_out=True)
 async def quote(ctx: Context, scan: Scan) -> Roamed:
     """Ask what a charger would cost one of our drivers, whether it is a peer's or ours."""
-    return await _act(ctx, scan, "quote")
+    return await act(ctx, scan, "quote")
 
 
 @operation("roam start", "POST /roam/start", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, reaches_out=True)
 async def start(ctx: Context, scan: Scan) -> Roamed:
     """Have a charger started for one of our drivers. The car must be plugged in within a few minutes."""
-    return await _act(ctx, scan, "start")
+    return await act(ctx, scan, "start")
 
 
 @operation("roam stop", "POST /roam/stop", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, reaches_out=True)
 async def stop(ctx: Context, scan: Scan) -> Roamed:
     """Have a charger stopped, if that driver's car is on it."""
-    return await _act(ctx, scan, "stop")
+    return await act(ctx, scan, "stop")
 
 
-async def _act(ctx: Context, scan: Scan, action: Action) -> Roamed:
+async def act(ctx: Context, scan: Scan, action: Action) -> Roamed:
     await find_token(ctx.db, scan.token)
     host, cpid, connector = await _read(ctx, scan.code)
     connector = scan.connector or connector
