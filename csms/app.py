@@ -60,10 +60,11 @@ from csms.roaming.settlement import couriers, settler
 from csms.sessions.displays import Displays
 from csms.sessions.supervisor import Supervisor
 from csms.settings import Settings
+from csms.store.claim import claim_database, keep_claim
 from csms.store.cluster import private_cluster
 from csms.store.database import connect, open_pool
 from csms.store.deadline import exit_in_time
-from csms.store.installation import claim_database, load_installation, remember_url
+from csms.store.installation import load_installation, remember_url
 from csms.store.migrate import migrate, migrations_folder
 from csms.store.nodes import join_alone, joined
 from csms.store.outbox import Outbox
@@ -176,6 +177,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         controllers, tasks = Controllers(services), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
+        tasks.spawn(keep_claim(database_url, db, node, clock, shared=settings.nats_url is not None))
         Setup(services, tasks, journal)
         answers, lists = Answers(services, peers, authorizer), LocalLists(services, tasks)
         for part in (controllers, journal, certificates):

@@ -18,9 +18,9 @@ def warning(event: str, **fields: object) -> None:
     _logger.warning(event, extra={"fields": fields})
 
 
-def exception(event: str, **fields: object) -> None:
-    """Report a fault of our own, with the traceback of the exception being handled."""
-    _logger.exception(event, extra={"fields": fields})
+def exception(event: str, error: Exception | None = None, /, **fields: object) -> None:
+    """Report a fault of our own, with the traceback of the error, or else of the one being handled."""
+    _logger.error(event, exc_info=error or True, extra={"fields": fields})
 
 
 class LineFormatter(logging.Formatter):
@@ -42,7 +42,8 @@ class LineFormatter(logging.Formatter):
 
 def _quoted(value: str) -> str:
     """Keep a value from passing for several fields."""
-    return json.dumps(value, ensure_ascii=False) if not value or any(c in value for c in ' "=') else value
+    is_plain = value and " " not in value and '"' not in value and "=" not in value
+    return value if is_plain else json.dumps(value, ensure_ascii=False)
 
 
 def is_not_about_bad_http(record: logging.LogRecord) -> bool:

@@ -12,9 +12,10 @@ class Allowance:
     _spent: float = field(default=0.0, init=False)
     _tick: float = field(default=0.0, init=False)
 
-    def spend(self, tick: float) -> None:
-        self._spent = self._still_spent(tick) + 1
-        self._tick = tick
+    def spend(self, tick: float) -> bool:
+        """Say whether one more may be spent at once."""
+        self._spent, self._tick = self._still_spent(tick) + 1, tick
+        return self._spent + 1 <= self.burst
 
     def refund(self) -> None:
         self._spent = max(0.0, self._spent - 1)
@@ -27,4 +28,5 @@ class Allowance:
         return max(0.0, (self._still_spent(tick) + 1 - self.burst) / self.per_second)
 
     def _still_spent(self, tick: float) -> float:
-        return max(0.0, self._spent - (tick - self._tick) * self.per_second)
+        spent = self._spent - (tick - self._tick) * self.per_second
+        return spent if spent > 0 else 0.0

@@ -1,5 +1,6 @@
 """Appending to the event log, and following it."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -16,6 +17,10 @@ EVENTS_APPENDED = Topic[None]("events.appended")
 EVENTS_NUMBERED = Topic[None]("events.numbered")
 
 _BATCH = 200
+_GATHER_SECONDS = 0.1  # events come in crowds, and a pass costs as much for one as for dozens
+_ANY_NEWS = """select exists (select from events where position is null),
+                      (select max(position) from events)
+                          > coalesce((select position from event_cursors where follower = $1), 0)"""
 _STORED = "at", "site_id", "charger_id", "session_id", "details", "position"
 
 
@@ -88,7 +93,17 @@ class Follower:
         services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
 
     async def _catch_up(self) -> float | None:
-        await self._number_new_events()
+        has_new, is_behind = await self._pool.fetchrow(_ANY_NEWS, self._name) or (True, True)
+        if not (has_new or is_behind):
+            return None
+        if has_new:
+            await self._number_new_events()
+        if await self._handle_a_batch() == _BATCH:
+            return 0
+        await asyncio.sleep(_GATHER_SECONDS)
+        return None
+
+    async def _handle_a_batch(self) -> int:
         async with transaction(self._pool) as db:
             # Not a row lock, which would write to the disk every second on an idle server.
             await db.execute("select pg_advisory_xact_lock(hashtext('fairamp follower ' || $1))", self._name)
@@ -100,7 +115,7 @@ class Follower:
                 _BATCH,
             )
             if not rows:
-                return None
+                return 0
             ours = [row for row in rows if row["kind"] in self._handlers]
             for row in ours:
                 kind = Kind(row["kind"])
@@ -113,7 +128,7 @@ class Follower:
             )
         if ours:
             self._then()
-        return 0 if len(rows) == _BATCH else None
+        return len(rows)
 
     async def _number_new_events(self) -> None:
         """Number events in the order that they became visible. One numberer at a time, so no number comes late."""

@@ -66,6 +66,19 @@ def id_in(path: str, prefix: str) -> str:
     return "" if path.rstrip("/") + "/" == prefix else unquote(path.rpartition("/")[2])
 
 
+def why_unreadable(fault: BaseException, path: str) -> str:
+    """The library's own message may quote a header, which may hold the password."""
+    if " " in path or not path.isascii():
+        return "not valid HTTP: the path holds a raw space or a letter that is not ASCII; choose an id without them"
+    causes = {
+        "CRLF": "its lines end without a carriage return",
+        "body": "it has a body",
+        "too long": "a line is too long",
+    }
+    said = f"{str(fault)[:60]} {str(fault.__cause__)[:30]}"
+    return "not valid HTTP: " + next((cause for word, cause in causes.items() if word in said), "it cannot be read")
+
+
 def _values(headers: Headers, name: str) -> list[str]:
     return [value.strip() for header in headers.get_all(name) for value in header.split(",") if value.strip()]
 

@@ -1,22 +1,24 @@
 """One charger's connection: the frame loop."""
 
 import asyncio
+import functools
 from collections.abc import Callable
 
 from websockets.frames import CloseCode
 
 from csms import logs
-from csms.fleet.dispatch import COMMANDS, Answer, Order, Outcome
+from csms.fleet.dispatch import COMMANDS, Answer, Order
 from csms.fleet.presence import Connected
 from csms.fleet.signals import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
 from csms.gateway import frames
 from csms.gateway.calls import Calls
 from csms.gateway.commands import Commands
 from csms.gateway.frame_log import Entry, FrameLog, shown
-from csms.gateway.frames import Call, Code, Error, Fault, GarbledReply, Objection, Result
+from csms.gateway.frames import Call, Code, Fault, Objection
 from csms.gateway.pulse import Pulse
+from csms.gateway.replies import read_reply
 from csms.gateway.station import Station
-from csms.gateway.versions import ADAPTERS, version_of_boot
+from csms.gateway.versions import ADAPTERS, respelt, version_of_boot
 from csms.gateway.websocket import WebSocket
 from csms.store.database import OUTAGE
 
@@ -27,11 +29,11 @@ _MOST_TIMEOUTS = 3
 
 
 class Connection:
-    """Replies to our calls are taken as they come. The charger's calls are answered in order, in a task."""
+    """Replies to our calls are taken as they come. The charger's calls are answered in order."""
 
     __slots__ = (
-        "_answering", "_booted", "_calls", "_commands", "_grace", "_inbox", "_is_ready", "_leave", "_log", "_on_closed",
-        "_socket", "heard", "pulse", "station",
+        "_booted", "_calls", "_commands", "_grace", "_inbox", "_is_answering", "_is_ready", "_leave", "_log",
+        "_on_closed", "_socket", "heard", "pulse", "station",
     )  # fmt: skip
 
     def __init__(
@@ -44,8 +46,7 @@ class Connection:
     ) -> None:
         self._socket, self.station, self._log, self._on_closed = socket, station, log, on_closed
         self._inbox: list[tuple[Call, Entry]] = []
-        self._answering: asyncio.Task[None] | None = None
-        self._is_ready = self._booted = False
+        self._is_answering = self._is_ready = self._booted = False
         self.pulse = Pulse(socket, self._inbox, pings=station.quirks.pings)
         self.heard = self.pulse.heard
         self._calls = Calls(self._send, station.services.clock)
@@ -70,16 +71,16 @@ class Connection:
         entry = self._log.add(station.id, message, ours=False)
         frame = frames.read_frame(message, station.version, station.repaired)
         if isinstance(frame, Call):
-            self._inbox.append((frame, entry))
-            if self._answering is None:
-                self._answering = station.tasks.spawn(self._answer_all())
+            if self._is_answering or not self._took_shortcut(frame):
+                self._inbox.append((frame, entry))
+                self._begin_answering()
         elif isinstance(frame, Objection):
             self._object(frame)
         elif frame is None:
             if message.strip() and not (station.version == "2.1" and message.lstrip(b" [")[:1] in b"56"):
                 station.repaired("unreadable-frame", "it was ignored")
         elif action := self._calls.awaited_action(frame.id):
-            self._calls.finish(self._read_reply(frame, action))
+            self._calls.finish(read_reply(station, frame, action, self._send))
         else:
             station.repaired("late-reply", "it matches no call that is waiting")
         if station.frame_is_evidence:
@@ -126,12 +127,42 @@ class Connection:
         if not self.station.has_sent_status:
             self.station.services.bus.publish(STATUS_WANTED, self.station.id)
 
+    def _took_shortcut(self, call: Call) -> bool:
+        """A task for each reading would add a fifth to its cost."""
+        station, adapter = self.station, ADAPTERS[self.station.version]
+        shortcut = adapter.shortcuts.get(call.action)
+        if not (shortcut and self._is_ready and adapter.schemas.fits(call.action, call.payload)):
+            return False
+        try:
+            if not ((found := shortcut(station, call.payload)) and found[1]):
+                return False
+            station.recorder.measure_running(*found, functools.partial(self._stored, call.id, call.action))
+        except Exception as error:
+            self._failed(call.id, call.action, error)
+        else:
+            self._is_answering = True
+        return True
+
+    def _stored(self, call_id: str, action: str, failure: Exception | None) -> None:
+        self._is_answering = False
+        if failure:
+            self._failed(call_id, action, failure)
+        else:
+            self._send(frames.write_result(call_id, {}))
+        if self._inbox:
+            self._begin_answering()
+
+    def _begin_answering(self) -> None:
+        if not self._is_answering:
+            self._is_answering = True
+            self.station.tasks.spawn(self._answer_all())
+
     async def _answer_all(self) -> None:
         try:
             while self._inbox:
                 call, entry = self._inbox.pop(0)
                 if call.action not in ADAPTERS[self.station.version].handlers:
-                    call = self._respelt(call)
+                    call = respelt(call, self.station)
                 if is_boot := call.action == "BootNotification":
                     self._begin_boot(call)
                 await self._answer(call)
@@ -140,14 +171,7 @@ class Connection:
                 if is_boot or not self._is_ready:
                     self._ready(booted=is_boot)
         finally:
-            self._answering = None
-
-    def _respelt(self, call: Call) -> Call:
-        for action in ADAPTERS[self.station.version].handlers:
-            if action.lower() == call.action.strip().lower():
-                self.station.repaired("misspelt-value", f"the action {call.action[:50]}")
-                return call._replace(action=action)
-        return call
+            self._is_answering = False
 
     def _begin_boot(self, boot: Call) -> None:
         """Some firmware drops a call that comes before the reply, and then boots again."""
@@ -170,14 +194,18 @@ class Connection:
             payload = adapter.schemas.conformed(call.action, "Request", call.payload, station.repaired)
             station.fitted_schema = payload is call.payload
             self._send(frames.write_result(call.id, await handler(station, payload)))
-        except Fault as fault:
-            self._object(Objection(call.id, fault.code, str(fault)), call.action)
-        except OUTAGE:
+        except Exception as error:
+            self._failed(call.id, call.action, error)
+
+    def _failed(self, call_id: str, action: str, error: Exception) -> None:
+        if isinstance(error, Fault):
+            self._object(Objection(call_id, error.code, str(error)), action)
+        elif isinstance(error, OUTAGE):
             # A charger gives a message up after a few errors, but keeps it for as long as it is offline.
             self.close("the database is not available", CloseCode.TRY_AGAIN_LATER)
-        except Exception:
-            logs.exception("a message could not be handled", charger=station.ocpp_id, action=call.action)
-            self._object(Objection(call.id, Code.INTERNAL, "see the server's log"), call.action)
+        else:
+            logs.exception("a message could not be handled", error, charger=self.station.ocpp_id, action=action)
+            self._object(Objection(call_id, Code.INTERNAL, "see the server's log"), action)
 
     def _object(self, objection: Objection, action: str = "a frame") -> None:
         cause = f"{action[:50]}: {objection.code}: {objection.description}"
@@ -185,20 +213,3 @@ class Connection:
         self.station.repaired("refused-frame", cause)
         self.station.frame_is_evidence = True
         self._send(frames.write_error(objection, self.station.version))
-
-    def _read_reply(self, reply: Result | Error | GarbledReply, action: str) -> Answer:
-        station = self.station
-        if isinstance(reply, Error):
-            # After an internal error we cannot tell how far the charger got.
-            outcome = Outcome.UNANSWERED if reply.code in ("InternalError", "GenericError") else Outcome.REFUSED
-            return Answer(outcome, f"answered {action} with the error {reply.code} {reply.description}".strip())
-        try:
-            if isinstance(reply, GarbledReply):
-                raise Fault(Code.FORMAT, "the frame cannot be read")
-            payload = ADAPTERS[station.version].schemas.conformed(action, "Response", reply.payload, station.repaired)
-        except Fault as fault:
-            station.repaired("unreadable-frame", f"the reply to {action}: {fault}")
-            if station.version == "2.1" and (isinstance(reply, Result) or reply.is_result):
-                self._send(frames.write_result_error(Objection(reply.id, fault.code, str(fault))))
-            return Answer(Outcome.UNANSWERED, f"gave an invalid reply to {action}: {fault}")
-        return Answer(Outcome.ACCEPTED, payload=payload)

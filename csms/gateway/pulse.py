@@ -38,8 +38,7 @@ class Pulse:
     def heard(self, is_pong: bool) -> None:
         self._silent_rounds, self._answers_pings = 0, self._answers_pings or is_pong
         self.heard_at = tick = self._loop.time()
-        self._allowance.spend(tick)
-        if not self._paused and (len(self._inbox) >= _MOST_UNANSWERED or self._allowance.seconds_until_free(tick)):
+        if (not self._allowance.spend(tick) or len(self._inbox) >= _MOST_UNANSWERED) and not self._paused:
             self._regulate()
 
     @property

@@ -15,6 +15,7 @@ from csms.sessions.readings import Reading
 # The value of a sample, and its unit if it names one. It may raise ValueError.
 Quantity = Callable[[Payload], tuple[float, str | None]]
 
+_SMALLEST_VALUE = 1e-9  # PostgreSQL refuses what a `real` cannot tell from 0
 _SAMPLES_A_READING = 200  # some of the work grows with the square of this
 
 _REGISTER, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
@@ -73,7 +74,7 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float
         if elsewhere or not (0 if is_register else -LARGEST_VALUE) <= value < LARGEST_VALUE:
             others.append(sample)
         elif values[slot] is None:
-            values[slot] = value
+            values[slot] = value if abs(value) > _SMALLEST_VALUE else 0.0
             if "signedMeterValue" in sample:
                 others.append(sample)
             if is_register and "context" in sample:

@@ -27,6 +27,10 @@ class Schemas:
         names = (file.name for file in self._folder.iterdir())
         return frozenset(name.removesuffix("Response.json") for name in names if name.endswith("Response.json"))
 
+    def fits(self, action: str, request: Payload) -> bool:
+        compiled = self._compiled.get((action, "Request", False)) or self._compile(action, "Request", ours=False)
+        return compiled[0].is_valid(request)
+
     def conformed(self, action: str, side: Side, payload: Payload, repaired: Repaired) -> Payload:
         """What a charger has sent, as it is if it fits the schema, and otherwise repaired. Raises `Fault`."""
         validator, schema = self._compiled.get((action, side, False)) or self._compile(action, side, ours=False)

@@ -19,7 +19,7 @@ from csms.access.authorizer import Authorizer
 from csms.fleet import presence
 from csms.fleet.journal import RECENT_FRAMES, Attempt, Journal
 from csms.fleet.signals import CHARGER_CONNECTED
-from csms.gateway.caller import Caller, id_in, path_of, read_caller
+from csms.gateway.caller import Caller, id_in, path_of, read_caller, why_unreadable
 from csms.gateway.connection import Connection
 from csms.gateway.doorway import Doorway, Rooms
 from csms.gateway.frame_log import FrameLog
@@ -39,6 +39,7 @@ from csms.tasks import Routine, Tasks
 BACKLOG = 4096
 
 _DRAIN_SECONDS = 3
+_AT_A_TIME = 500  # in a round of pings, so that chargers are answered in between
 # So many connections in a row that each replaced a live one within a minute are more than a bad line.
 _TAKEOVERS_OF_A_SHARED_ID, _TAKEOVER_SECONDS = 3, 60
 
@@ -100,7 +101,7 @@ class Gateway:
         if isinstance(request, BaseException):
             path = path_of(first_line.partition(" ")[2].rpartition(" HTTP/")[0])
             self._journal.refused(
-                Attempt(id_in(path, self._doorkeeper.prefix), address, _unreadable(request, path), path)
+                Attempt(id_in(path, self._doorkeeper.prefix), address, why_unreadable(request, path), path)
             )
         elif not self._closing:
             caller = read_caller(request, address, websocket.extra_info("ssl_object"), self._settings.trusted_proxy)
@@ -193,23 +194,14 @@ class Gateway:
         )
 
     async def _next_round(self) -> None:
-        connections = [live.connection for live in self._live.values()]
-        heard = {each.station.id: self._last_heard(each) for each in connections if each.pulse.heard_this_round}
-        for connection in connections:
-            if not connection.pulse.next_round():
-                connection.close("nothing is heard from it")
+        connections, heard = [live.connection for live in self._live.values()], []
+        for first in range(0, len(connections), _AT_A_TIME):
+            some = connections[first : first + _AT_A_TIME]
+            heard.append({each.station.id: self._last_heard(each) for each in some if each.pulse.heard_this_round})
+            for connection in some:
+                if not connection.pulse.next_round():
+                    connection.close("nothing is heard from it")
+            await asyncio.sleep(0)
         with contextlib.suppress(*OUTAGE):  # or the retries would count as rounds
-            await presence.seen(self._services.pool, heard)
-
-
-def _unreadable(fault: BaseException, path: str) -> str:
-    """The library's own message may quote a header, which may hold the password."""
-    if " " in path or not path.isascii():
-        return "not valid HTTP: the path holds a raw space or a letter that is not ASCII; choose an id without them"
-    causes = {
-        "CRLF": "its lines end without a carriage return",
-        "body": "it has a body",
-        "too long": "a line is too long",
-    }
-    said = f"{str(fault)[:60]} {str(fault.__cause__)[:30]}"
-    return "not valid HTTP: " + next((cause for word, cause in causes.items() if word in said), "it cannot be read")
+            for last_heard in heard:
+                await presence.seen(self._services.pool, last_heard)

@@ -16,10 +16,11 @@ from websockets.protocol import State
 from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 
+from csms.gateway.framing import LONGEST_HEAD, frame_bytes, read_plain, write_plain
+
 MOST_MESSAGE_BYTES = 1024 * 1024
 
 _HANDSHAKE_SECONDS, _CLOSE_SECONDS = 30, 2
-_SLICE_BYTES = 2048
 _COMPRESSION = enable_server_permessage_deflate(None)
 _DATA = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
 
@@ -39,7 +40,12 @@ def _chosen_subprotocol(protocol: ServerProtocol, _offered: Sequence[Subprotocol
 
 
 class WebSocket(asyncio.Protocol):
-    __slots__ = ("_backlog", "_fragments", "_listener", "_on_request", "_protocol", "_reading", "_timer", "_transport")
+    """After the request, the library is fed whole frames alone, so that a plain one can go past it."""
+
+    __slots__ = (
+        "_backlog", "_fragments", "_has_request", "_is_plain", "_listener", "_on_request", "_protocol", "_reading",
+        "_timer", "_transport",
+    )  # fmt: skip
 
     def __init__(self, on_request: Callable[["WebSocket", Request | BaseException], None]) -> None:
         """`on_request` gets the request, or why it could not be read."""
@@ -47,6 +53,8 @@ class WebSocket(asyncio.Protocol):
         self._protocol = ServerProtocol(max_size=MOST_MESSAGE_BYTES, select_subprotocol=_chosen_subprotocol)
         self._listener: Listener | None = None
         self._fragments, self._backlog, self._reading = bytearray(), bytearray(), True
+        self._has_request = False
+        self._is_plain = False  # open, without compression, and not within a fragmented message
         self._timer: asyncio.TimerHandle | None = None
 
     def accept(self, request: Request, subprotocol: str | None, *, compress: bool) -> bool:
@@ -83,6 +91,9 @@ class WebSocket(asyncio.Protocol):
         self._listener = listener
 
     def send(self, message: bytes) -> bool:
+        if self._is_plain and (frame := write_plain(message)) and not self._transport.is_closing():
+            self._transport.write(frame)
+            return True
         if self._protocol.state is not State.OPEN:
             return False
         self._protocol.send_text(message)
@@ -116,18 +127,30 @@ class WebSocket(asyncio.Protocol):
         self._abort_after(_HANDSHAKE_SECONDS)
 
     def data_received(self, data: bytes) -> None:
-        """One read can hold thousands of small frames. Taking it in slices lets a pause take effect within it."""
-        if self._reading and not self._backlog and len(data) <= _SLICE_BYTES:
+        if not self._has_request:
             self._parse(data)
-        else:
+        elif self._backlog or not self._reading or not self._took_plain(data):
             self._backlog += data
             self._work_off_backlog()
 
+    def _took_plain(self, data: bytes) -> bool:
+        if not (self._is_plain and self._listener) or (message := read_plain(data)) is None:
+            return False
+        self._listener.heard(False)
+        self._listener.received(message)
+        return True
+
     def _work_off_backlog(self) -> None:
-        while self._backlog and self._reading and not self._transport.is_closing():
-            data = bytes(self._backlog[:_SLICE_BYTES])
-            del self._backlog[:_SLICE_BYTES]
-            self._parse(data)
+        """One read can hold thousands of small frames, and a pause takes effect between any two."""
+        while self._reading and not self._transport.is_closing() and (length := frame_bytes(self._backlog)):
+            if length > MOST_MESSAGE_BYTES + LONGEST_HEAD:
+                length = len(self._backlog)  # its head is enough for the library to refuse it
+            elif length > len(self._backlog):
+                return
+            frame = bytes(self._backlog[:length])
+            del self._backlog[:length]
+            if not self._took_plain(frame):
+                self._parse(frame)
 
     def _parse(self, data: bytes) -> None:
         protocol = self._protocol
@@ -137,6 +160,7 @@ class WebSocket(asyncio.Protocol):
             self._on_request(self, protocol.handshake_exc.__cause__ or protocol.handshake_exc)
         for event in protocol.events_received():
             if isinstance(event, Request):
+                self._has_request = True
                 self._on_request(self, event)
             elif self._listener and isinstance(event, Frame):
                 self._listener.heard(event.opcode is Opcode.PONG)
@@ -153,13 +177,16 @@ class WebSocket(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._protocol.receive_eof()
+        self._is_plain = False
         self._abort_after(None)
         listener, self._listener = self._listener, None
         if listener:
             listener.closed()
 
     def _flush(self) -> None:
-        for data in self._protocol.data_to_send():
+        protocol = self._protocol
+        self._is_plain = protocol.state is State.OPEN and not protocol.extensions and protocol.current_size is None
+        for data in protocol.data_to_send():
             if self._transport.is_closing():
                 return
             if data:

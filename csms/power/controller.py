@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from csms.fleet.dispatch import Answer, Outcome, send
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
 from csms.power.courier import Courier
+from csms.power.facts import SiteFacts, StoredLimit
 from csms.power.held import Moment
 from csms.power.keeper import Keeper, Store
 from csms.power.orders import Order
@@ -24,7 +26,7 @@ from csms.tasks import Routine, Tasks, Turns
 
 # News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it gathers longer.
 _GATHER_SECONDS, _GATHER_SECONDS_AN_EVSE, _LONGEST_GATHER_SECONDS = 0.05, 0.002, 0.5
-_CATCH_UP_SECONDS = 3
+_CATCH_UP_SECONDS, _WHOLE_LOAD_SECONDS = 3, 30
 
 
 class BuildingReading(NamedTuple):
@@ -54,12 +56,14 @@ class Controller:
         self.after_step: list[Callable[[], None]] = []
         self._evse_ids: dict[tuple[int, int], int] = {}  # by charger and number
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
+        self._changed: set[int] = set()  # chargers, since the latest load
+        self._whole_load_tick = -math.inf  # when the next is due
         self._awaiting_load: list[asyncio.Event] = []
         self._awaiting_step: list[asyncio.Event] = []
         self._keeper = Keeper(store, self.steering, services.clock, self.now)
         self._courier = Courier(services, self._keeper, self._tasks, site_id, lease)
         self.steerer = Routine("steering", self._steer, services.clock, every_seconds=15)
-        self.loader = Routine("loading a site", self._load, services.clock, every_seconds=30)
+        self.loader = Routine("loading a site", self._load, services.clock, every_seconds=_WHOLE_LOAD_SECONDS)
         self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._building_measured, key=site_id)
         for routine in (self.loader, self.steerer, *([] if observing else [self._keeper.routine])):
             self._tasks.spawn(routine.run())
@@ -71,6 +75,14 @@ class Controller:
 
     def now(self) -> Moment:
         return Moment(self._services.clock.now(), self._services.clock.tick())
+
+    def site_changed(self) -> None:
+        self._whole_load_tick = -math.inf
+        self.loader.wake()
+
+    def _charger_changed(self, charger_id: int, _: None) -> None:
+        self._changed.add(charger_id)
+        self.loader.wake()
 
     async def gather(self) -> None:
         seconds = _GATHER_SECONDS_AN_EVSE * len(self.steering.outlets)
@@ -85,24 +97,37 @@ class Controller:
         (self.steerer if self.loader.is_idle else self.loader).wake()
         await self._services.clock.wait(stepped, _CATCH_UP_SECONDS)
 
-    async def _load(self) -> None:
+    async def _load(self) -> float | None:
         async with self._pace.loads.turn():
             awaiting, self._awaiting_load = self._awaiting_load, []
             self.loader.unwake()
-            site = await self._store.load()
+            site, stored = await self._read_news()
         if site is None:
-            return
+            return None
         new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets]
-        stored = await self._store.load_limits(new) if new and not self.steering.observing else []
         self._keeper.forget(new)
         self.steering.update(site, stored, self.now())
         self._evse_ids = {(evse.charger.id, evse.number): evse.id for evse in site.evses}
         self._follow({evse.charger.id for evse in site.evses})
         if new:
-            self.loader.wake()  # news of these may have come before we listened
+            self.site_changed()  # news of these may have come before we listened
         self._awaiting_step += awaiting
         self.steerer.wake()
         await self.gather()
+        return max(0.0, self._whole_load_tick - self._services.clock.tick())
+
+    async def _read_news(self) -> tuple[SiteFacts | None, list[StoredLimit]]:
+        """The site, and the limits of the EVSEs that are new to us."""
+        changed, self._changed, tick = self._changed, set(), self._services.clock.tick()
+        if is_whole := tick >= self._whole_load_tick:
+            self._whole_load_tick = tick + _WHOLE_LOAD_SECONDS
+        try:
+            site = await self._store.load(None if is_whole else changed)
+            new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets] if site else []
+            return site, await self._store.load_limits(new) if new and not self.steering.observing else []
+        except Exception:
+            self._whole_load_tick = -math.inf  # or this news would be lost
+            raise
 
     def _follow(self, charger_ids: set[int]) -> None:
         bus = self._services.bus
@@ -112,7 +137,7 @@ class Controller:
                 unsubscribe()
         for new in charger_ids - self._subscriptions.keys():
             self._subscriptions[new] = [
-                bus.subscribe(CHARGER_CHANGED, self.loader.wake, key=new),
+                bus.subscribe(CHARGER_CHANGED, functools.partial(self._charger_changed, new), key=new),
                 bus.subscribe(MEASURED, functools.partial(self._measured, new), key=new),
             ]
 

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Self
 
 from csms.fleet.commands import ALREADY, Period, Schedule
-from csms.power.schedules import joined, lowest, trough
+from csms.power.schedules import constant, joined, lowest, trough
 from csms.power.wiring import Line
 
 
@@ -44,12 +44,14 @@ class Headroom:
 
 
 def _added_up(changes: dict[datetime, float]) -> Schedule:
+    if len(changes) == 1:
+        return constant(_exact(changes[ALREADY]))
     starts, steps = zip(*sorted(changes.items()), strict=True)
     return joined(map(Period, starts, map(_exact, itertools.accumulate(steps))))
 
 
 def _least(changes: dict[datetime, float], start: datetime, end: datetime | None) -> float:
-    return _exact(changes[ALREADY]) if len(changes) == 1 else trough(_added_up(changes), start, end)
+    return trough(_added_up(changes), start, end)
 
 
 def _exact(amps: float) -> float:

@@ -53,11 +53,13 @@ class HeldLimit:
 
     def ceiling(self, now: Moment) -> Schedule:
         """The most that the charger may hold, from now on."""
-        return since(highest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed, now.at)
+        held = highest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed
+        return held if len(held) == 1 else since(held, now.at)
 
     def floor(self, now: Moment) -> Schedule:
         """The least that it may hold. Anything above this may turn out to be a raise."""
-        return since(lowest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed, now.at)
+        held = lowest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed
+        return held if len(held) == 1 else since(held, now.at)
 
     def bound(self, now: Moment) -> Schedule:
         """The ceiling, or more while a car may still be following it down."""

@@ -1,7 +1,7 @@
 """Keeps the stored limits at or above whatever the chargers may be drawing."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple, Protocol
 
 from csms.clock import Clock
@@ -20,7 +20,8 @@ class Learnt(NamedTuple):
 class Store(Protocol):
     """One site's part of the database, under one lease."""
 
-    async def load(self) -> SiteFacts | None: ...
+    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+        """With `only`, chargers other than these may be as they were at the latest load."""
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]: ...
 

@@ -1,7 +1,7 @@
 """Reading a site's facts from the database."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -37,18 +37,23 @@ _EVSES = f"""
            {SO_FAR_SQL}, {NEED_SQL}
     from circuits k join chargers c on c.circuit_id = k.id join evses e on e.charger_id = c.id
     left join setups u on u.charger_id = c.id left join sessions s on s.evse_id = e.id and s.occupies
-    where k.site_id = $1 order by e.id"""
+    where k.site_id = $1"""
+_EVSES_OF_SOME = f"{_EVSES} and c.id = any($3)"
 
 
 class Loader:
-    """It remembers past stays, which are the slow part."""
+    """It remembers what it has read, so that news of one charger costs the same on a site of any size."""
 
     def __init__(self, pool: Pool, clock: Clock, site_id: int) -> None:
         self._pool, self._clock, self._site_id = pool, clock, site_id
         self._site_history: tuple[datetime, Sequence[Stay]] | None = None
         self._histories: dict[tuple[int, int], Sequence[Stay]] = {}  # by charging session and driver
+        self._frame: tuple[Row, list[Row]] | None = None  # the site and circuits under which the EVSEs were read
+        self._evses: list[EvseFacts] = []
+        self._caps: dict[int, Circuit] = {}  # by charger
 
-    async def load(self) -> SiteFacts | None:
+    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+        """With `only`, the other chargers are taken to be as they were."""
         now = self._clock.now()
         async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
             if (site := await db.fetchrow("select * from sites where id = $1", self._site_id)) is None:
@@ -58,22 +63,27 @@ class Loader:
                 "select * from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id",
                 self._site_id,
             )
-            evses = await db.fetch(_EVSES, self._site_id, now)
+            if only is None or self._frame != (site, circuits):
+                only, rows = None, await db.fetch(_EVSES, self._site_id, now)
+            else:
+                rows = await db.fetch(_EVSES_OF_SOME, self._site_id, now, only)
             if self._site_history is None or abs(now - self._site_history[0]) > _HISTORY_LASTS:
                 self._site_history = now, await _stays(db, "site_id", self._site_id, SITE_STAYS, zone)
-            known, self._histories = self._histories, {}
-            for key in ((row["session_id"], row["driver_id"]) for row in evses if row["driver_id"]):
-                self._histories[key] = (
-                    known[key] if key in known else await _stays(db, "driver_id", key[1], OWN_STAYS, zone)
-                )
-        caps = {-row["charger_id"]: row for row in evses if row["shared_cap_amps"]}
+            for key in ((row["session_id"], row["driver_id"]) for row in rows if row["driver_id"]):
+                if key not in self._histories:
+                    self._histories[key] = await _stays(db, "driver_id", key[1], OWN_STAYS, zone)
+        evses = [_evse(row, site, self._session(row, zone) if row["session_id"] else None) for row in rows]
+        caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
+        if only is not None:
+            evses += [evse for evse in self._evses if evse.charger.id not in only]
+            caps |= {key: cap for key, cap in self._caps.items() if key not in only}
+        self._frame, self._evses, self._caps = (site, circuits), sorted(evses, key=lambda evse: evse.id), caps
+        running = {evse.session.id for evse in evses if evse.session}
+        self._histories = {key: stays for key, stays in self._histories.items() if key[0] in running}
         return SiteFacts(
             name=site["name"],
-            circuits=[
-                *map(_circuit, circuits),
-                *(Circuit(key, r["circuit_id"], (r["shared_cap_amps"],) * 3, r["ocpp_id"]) for key, r in caps.items()),
-            ],
-            evses=[_evse(row, site, self._session(row, zone) if row["session_id"] else None) for row in evses],
+            circuits=[*map(_circuit, circuits), *(caps[key] for key in sorted(caps))],
+            evses=self._evses,
             policy=site["policy"],
             voltage=site["voltage"],
             phases=site["phases"],
@@ -120,6 +130,11 @@ def _circuit(row: Row) -> Circuit:
     weekly = tuple((window, float(amps)) for window, amps in map(split_window, row["weekly_limits"]))
     name = row["name"] or "the supply"
     return Circuit(row["id"], row["parent_id"], tuple(row["limit_amps"]), name, weekly, row["reserve_amps"], meter)
+
+
+def _cap(row: Row) -> Circuit:
+    """What a charger's EVSEs share."""
+    return Circuit(-row["charger_id"], row["circuit_id"], (row["shared_cap_amps"],) * 3, row["ocpp_id"])
 
 
 def _evse(row: Row, site: Row, session: SessionFacts | None) -> EvseFacts:

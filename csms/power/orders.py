@@ -67,6 +67,9 @@ class Guard:
         """
         periods = outlet.charger.habits.periods
         wanted = shortened(_allowed(wanted, outlet, outlet.facts.min_amps), periods)
+        is_settled = limit.delivered and not limit.failing and not limit.doubts
+        if is_settled and wanted == limit.confirmed:
+            return None
         if limit.awaited:
             if amps_at(wanted, now.at) >= amps_at(limit.awaited.schedule, now.at):
                 return None  # only a decrease overtakes an order that is under way
@@ -78,7 +81,7 @@ class Guard:
         if schedule != wanted and amps_at(wanted, now.at) >= amps_at(floor, now.at):
             schedule = _raised(outlet, limit, schedule, wanted, headroom, now, settling=settling)
         schedule = shortened(schedule, periods)
-        if limit.delivered and not limit.failing and not limit.doubts and schedule == since(limit.confirmed, now.at):
+        if is_settled and schedule == since(limit.confirmed, now.at):
             return None
         if amps_at(schedule, now.at) > amps_at(limit.ceiling(now), now.at):
             outlet.raised_tick = now.tick

@@ -91,10 +91,10 @@ class Outlet:
                 if limit.doubts.get(0) == constant(before.max_amps):
                     limit.doubts[0] = constant(facts.max_amps)
 
-    def limits(self) -> Iterator[tuple[Purpose, HeldLimit]]:
-        yield "default", self.default
+    def limits(self) -> tuple[tuple[Purpose, HeldLimit], ...]:
         if self.transaction:
-            yield "transaction", self.transaction
+            return ("default", self.default), ("transaction", self.transaction)
+        return (("default", self.default),)
 
     @property
     def steered(self) -> HeldLimit:
@@ -128,7 +128,7 @@ class Outlet:
         )
 
     def steerable(self, now: Moment) -> bool:
-        responds = all(limit.responds(now) for _, limit in self.limits())
+        responds = self.default.responds(now) and (self.transaction is None or self.transaction.responds(now))
         return self.facts.charger.online and responds and not self.is_unbridled(now)
 
     def refresh(self, now: Moment) -> None:

@@ -42,7 +42,10 @@ def trouble_with(outlet: Outlet, now: Moment) -> str | None:
         return "has switched on its own priority charging"
     if outlet.is_unbridled(now):
         return "draws more than its limit" if outlet.overdraw_amps else "has ignored its limits"
-    return next((limit.cause or "does not answer" for _, limit in outlet.limits() if not limit.responds(now)), None)
+    for _, limit in outlet.limits():
+        if not limit.responds(now):
+            return limit.cause or "does not answer"
+    return None
 
 
 class Reasons:
@@ -53,12 +56,14 @@ class Reasons:
         self._gave_way_at: dict[int, datetime] = {}
         self._emergencies: dict[Line, list[Outlet]] = {}
         self._stuck: dict[Line, list[Outlet]] = {}
+        self._rooms: dict[Line, str] = {}
+        self._worst: dict[tuple[Line, ...], str] = {}
 
     def update(self, now: Moment) -> None:
         shares = self._steering.shares
         outlets = [outlet for outlet in self._steering.outlets.values() if outlet.facts.charger.powered]
         assert shares
-        self._emergencies, self._stuck = defaultdict(list), defaultdict(list)
+        self._emergencies, self._stuck, self._rooms, self._worst = defaultdict(list), defaultdict(list), {}, {}
         for outlet in outlets:
             amps = amps_at(outlet.load.on_used, now.at)
             serves = outlet.is_emergency and shares.amps.get(outlet.facts.id, amps)
@@ -119,12 +124,19 @@ class Reasons:
                 f"{'turned down' if outlet.share else 'paused'} at {since.astimezone(self._steering.site.zone):%H:%M}"
             )
             return Reason(f"{what} for a level {cause.level} vehicle on {name_of(cause)}", "preempted", cause)
-        if stuck := [other for line in tight for other in self._stuck[line]]:
-            worst = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at))
-            holds = f"may still hold {amps_at(worst.load.on_used, now.at):g} A"
-            return Reason(f"{name_of(worst)} {trouble_with(worst, now)} and {holds}", standing)
+        if (lines := tuple(tight)) not in self._worst:
+            self._worst[lines] = self._worst_stuck(lines, now)
         what = "its share of" if outlet.share else "waits for its turn at"
-        return Reason(f"{what} {self._room_on(tight[0], now)}", standing)
+        if tight[0] not in self._rooms:
+            self._rooms[tight[0]] = self._room_on(tight[0], now)
+        return Reason(self._worst[lines] or f"{what} {self._rooms[tight[0]]}", standing)
+
+    def _worst_stuck(self, lines: tuple[Line, ...], now: Moment) -> str:
+        if not (stuck := [other for line in lines for other in self._stuck[line]]):
+            return ""
+        worst = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at))
+        holds = f"may still hold {amps_at(worst.load.on_used, now.at):g} A"
+        return f"{name_of(worst)} {trouble_with(worst, now)} and {holds}"
 
     def _room_on(self, line: Line, now: Moment) -> str:
         circuit: Circuit = self._steering.circuits[line[0]]

@@ -1,5 +1,6 @@
-"""Limits over time."""
+"""Limits over time. Nearly all have one period, and a controller's pass spends its time here, so those go first."""
 
+import functools
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 
@@ -10,6 +11,7 @@ CLOCK_SKEW = timedelta(seconds=60)
 _CAR_FOLLOWS = timedelta(seconds=10)
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
 def constant(amps: float) -> Schedule:
     return (Period(ALREADY, amps),)
 
@@ -29,7 +31,10 @@ def joined(periods: Iterable[Period]) -> Schedule:
 def amps_at(schedule: Schedule, at: datetime) -> float:
     if len(schedule) == 1:
         return schedule[0].amps
-    return next(period.amps for period in reversed(schedule) if period.start <= at)
+    for start, amps in reversed(schedule):
+        if start <= at:
+            return amps
+    raise ValueError("a schedule begins before any instant")
 
 
 def since(schedule: Schedule, at: datetime) -> Schedule:
@@ -48,7 +53,7 @@ def then(first: Schedule, at: datetime | None, second: Schedule) -> Schedule:
 
 
 def peak(schedule: Schedule) -> float:
-    return max(period.amps for period in schedule)
+    return schedule[0].amps if len(schedule) == 1 else max(period.amps for period in schedule)
 
 
 def trough(schedule: Schedule, start: datetime = ALREADY, end: datetime | None = None) -> float:
@@ -56,19 +61,21 @@ def trough(schedule: Schedule, start: datetime = ALREADY, end: datetime | None =
 
 
 def highest(*schedules: Schedule) -> Schedule:
-    return _combined(schedules, max)
+    return functools.reduce(_higher, schedules)
 
 
 def lowest(*schedules: Schedule) -> Schedule:
-    return _combined(schedules, min)
+    return functools.reduce(_lower, schedules)
 
 
 def exceeds(schedule: Schedule, other: Schedule) -> bool:
     """At any instant."""
-    return schedule != other and highest(schedule, other) != other
+    return schedule != other and _higher(schedule, other) != other
 
 
 def mapped(schedule: Schedule, change: Callable[[float], float]) -> Schedule:
+    if len(schedule) == 1:
+        return constant(change(schedule[0].amps))
     return joined(Period(start, change(amps)) for start, amps in schedule)
 
 
@@ -91,11 +98,21 @@ def for_a_wrong_clock(schedule: Schedule) -> Schedule:
     return joined([schedule[0], *periods])
 
 
-def _combined(schedules: tuple[Schedule, ...], choose: Callable[[list[float]], float]) -> Schedule:
-    if all(len(schedule) == 1 for schedule in schedules):
-        return constant(choose([schedule[0].amps for schedule in schedules]))
-    changes = sorted((start, n, amps) for n, schedule in enumerate(schedules) for start, amps in schedule)
-    present, chosen = [0.0] * len(schedules), {}
+def _higher(one: Schedule, other: Schedule) -> Schedule:
+    if len(one) == 1 == len(other):
+        return other if other[0].amps > one[0].amps else one
+    return _combined(one, other, max)
+
+
+def _lower(one: Schedule, other: Schedule) -> Schedule:
+    if len(one) == 1 == len(other):
+        return other if other[0].amps < one[0].amps else one
+    return _combined(one, other, min)
+
+
+def _combined(one: Schedule, other: Schedule, choose: Callable[[list[float]], float]) -> Schedule:
+    changes = sorted((start, n, amps) for n, schedule in enumerate((one, other)) for start, amps in schedule)
+    present, chosen = [0.0, 0.0], {}
     for start, n, amps in changes:
         present[n] = amps
         chosen[start] = choose(present)

@@ -31,7 +31,7 @@ class _Site:
             self._tasks.spawn(routine.run())
 
     def changed(self) -> None:
-        self._controller.loader.wake()
+        self._controller.site_changed()
         self._poller.loader.wake()
         self._planner.site_changed()
 

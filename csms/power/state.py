@@ -13,7 +13,7 @@ from csms.power.outlet import Outlet
 from csms.power.ratings import least_amps
 from csms.power.reasons import Reasons, name_of, trouble_with
 from csms.power.schedules import amps_at, constant, highest
-from csms.power.steering import Steering
+from csms.power.steering import Steering, allotted
 from csms.power.wiring import Line
 
 
@@ -63,7 +63,7 @@ async def state_of(services: Services, site_id: int) -> SiteState | None:
 
 def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, str], now: Moment) -> SiteState:
     outlets, supply = steering.powered(now), steering.supply
-    capacity, allotted, drawing = supply.capacity(now), steering.allotted(now), steering.drawing(now)
+    capacity, loads, drawing = supply.capacity(now), allotted(outlets, now), steering.drawing(now)
     unattended = _unattended(steering, outlets, now)
     lines = []
     for circuit in steering.site.circuits:
@@ -80,7 +80,7 @@ def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, 
                     phase,
                     supply.limit(circuit, phase, now.at),
                     supply.building(circuit, now.tick)[phase - 1],
-                    round(allotted[line], 1),
+                    round(loads[line], 1),
                     round(drawing[line][0], 1),
                     round(cars + worst, 1),
                     round(max(0.0, cars + worst - least_limit), 1) if circuit.id > 0 else 0,

@@ -37,6 +37,7 @@ class Steering:
 
     def update(self, site: SiteFacts, stored: Iterable[StoredLimit], now: Moment) -> None:
         """`stored` matters only for EVSEs that are new to us."""
+        same_wiring = site.circuits == self.site.circuits
         self.site, wiring = site, Wiring(site.circuits)
         self.circuits = {circuit.id: circuit for circuit in site.circuits}
         self.supply.update(site)
@@ -48,6 +49,9 @@ class Steering:
         for facts in site.evses:
             key, charger_id = facts.id, facts.charger.id
             charger = self.chargers.get(charger_id) or chargers.get(charger_id) or Charger(facts.charger)
+            if same_wiring and (outlet := outlets.get(key)) and outlet.facts is facts:
+                self.chargers[charger_id], self.outlets[key], self.watches[key] = charger, outlet, watches[key]
+                continue
             charger.update(facts.charger)
             outlet = outlets.get(key) or Outlet(facts, charger, stored_by_evse[key], now)
             watch, appetite = watches.get(key) or Watch(outlet, obeys_us=not self.observing), outlet.appetite
@@ -108,7 +112,7 @@ class Steering:
         for outlet in powered:
             outlet.load.take_from(headroom)
         for outlet in sorted(reachable.values(), key=lambda outlet: outlet.level):
-            for purpose, limit in [*outlet.limits()]:
+            for purpose, limit in outlet.limits():
                 schedule = wanted[outlet.facts.id, purpose]
                 if order := self._guard.order(outlet, limit, schedule, headroom, now, settling=settling):
                     orders.append(order)
@@ -148,15 +152,17 @@ class Steering:
             if outlet.facts.charger.powered:
                 yield from outlet.to_store(now)
 
-    def allotted(self, now: Moment) -> dict[Line, float]:
-        """The most that cars may be drawing on each line."""
-        totals: dict[Line, float] = defaultdict(float)
-        for outlet in self.powered(now):
-            load = outlet.load
-            for lines, schedule in ((load.used_lines, load.on_used), (load.other_lines, load.on_others)):
-                for line in lines:
-                    totals[line] += amps_at(schedule, now.at)
-        return totals
+
+def allotted(outlets: Iterable[Outlet], now: Moment) -> dict[Line, float]:
+    """The most that their cars may be drawing on each line."""
+    totals: dict[Line, float] = defaultdict(float)
+    for outlet in outlets:
+        load = outlet.load
+        for lines, schedule in ((load.used_lines, load.on_used), (load.other_lines, load.on_others)):
+            amps = amps_at(schedule, now.at)
+            for line in lines:
+                totals[line] += amps
+    return totals
 
 
 def _within_its_load(outlet: Outlet, ideal: Schedule, shares: Shares) -> Schedule:

@@ -1,6 +1,7 @@
 """The controller's SQL for what it stores."""
 
 import itertools
+from collections.abc import Collection
 from datetime import datetime
 
 from csms.clock import Clock
@@ -27,8 +28,8 @@ class SiteStore:
         # A count of writes, so that one which timed out cannot land on a later one.
         self._revisions = itertools.count(1)
 
-    async def load(self) -> SiteFacts | None:
-        return await self._loader.load()
+    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+        return await self._loader.load(only)
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]:
         return [*map(_stored, await self._pool.fetch("select * from held_limits where evse_id = any($1)", evse_ids))]

@@ -9,7 +9,7 @@ from csms.power.outlet import Outlet
 from csms.power.ratings import held_amps, most_amps
 from csms.power.reasons import Reasons, name_of, trouble_with
 from csms.power.schedules import amps_at
-from csms.power.steering import Steering
+from csms.power.steering import Steering, allotted
 
 
 class Trouble(NamedTuple):
@@ -20,17 +20,18 @@ class Trouble(NamedTuple):
 
 
 def troubles(steering: Steering, reasons: Reasons, now: Moment) -> Iterator[Trouble]:
-    site, present, allotted = steering.site, steering.supply.capacity(now).present, steering.allotted(now)
+    site, present, outlets = steering.site, steering.supply.capacity(now).present, steering.powered(now)
+    loads = allotted(outlets, now)
     for circuit in site.circuits:
         where = f"{site.name}: {circuit.name}"
         if circuit.meter and steering.supply.is_stale(circuit, now.tick):
             text = f"its meter is silent, so the building counts as at least {circuit.meter.worst_amps:g} A"
             yield Trouble(Condition.STALE_METER, where, text, circuit.meter.stale_seconds)
-        amps, room = max(((allotted[line], present[line]) for line in present if line[0] == circuit.id), key=_excess)
+        amps, room = max(((loads[line], present[line]) for line in present if line[0] == circuit.id), key=_excess)
         if amps > room + 1e-6 and circuit.id > 0 and not steering.observing:
             text = f"chargers that we cannot lower may draw {amps:g} A, and it has {room:g} A for cars"
             yield Trouble(Condition.OVERLOAD, where, text, 20)
-    for outlet in steering.powered(now):
+    for outlet in outlets:
         if outlet.facts.tripped:
             yield Trouble(Condition.GROUND_FAULT, name_of(outlet), "it is off until the car is unplugged", 0)
         if not steering.observing and outlet.facts.id in reasons.of:

@@ -34,8 +34,9 @@ MEASURED = Topic[tuple[int, Reading]]("charger.measured")
 STORE_READINGS = """
     insert into readings (charger_id, session_id, evse_number, at, digest, energy_wh, power_w,
                           amps_l1, amps_l2, amps_l3, soc_percent, edge, other_samples)
-    select * from unnest($1::bigint[], $2::bigint[], $3::int[], $4::timestamptz[], $5::int[], $6::float8[], $7::real[],
-                         $8::real[], $9::real[], $10::real[], $11::real[], $12::text[], $13::text[]::jsonb[])
+    select * from unnest($1::text::bigint[], $2::text::bigint[], $3::text::int[], $4::text::timestamptz[],
+                         $5::text::int[], $6::text::float8[], $7::text::real[], $8::text::real[], $9::text::real[],
+                         $10::text::real[], $11::text::real[], $12::text::text[], $13::text::jsonb[])
     on conflict do nothing"""
 
 

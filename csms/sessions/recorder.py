@@ -21,7 +21,7 @@ from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.readings import MEASURED, Reading
 from csms.sessions.supervisor import REVIEW_WANTED
-from csms.store.batch import BatchWriter
+from csms.store.batch import BatchWriter, Then, Values
 from csms.store.database import Connection, transaction
 
 _MOST_REMEMBERED = 128
@@ -132,13 +132,25 @@ class Recorder:
     async def measure(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> None:
         if not readings:
             return
-        # First, so that a charger that draws too much is acted on even if the database is slow.
-        self._services.bus.publish(MEASURED, (evse_number, readings[-1]), key=self._charger_id)
-        owner = self._charger_id, session.id if session else None, evse_number
-        await self._readings.write([owner + reading for reading in readings])
+        await self._readings.write(self._announce(session, evse_number, readings))
         if session and (session.has_stop or session.given_up_at) and not session.final:
             async with transaction(self._services.pool) as db:
                 await lifecycle.settle(db, session.id)
+
+    def running(self, transaction_id: str) -> Session | None:
+        """The charging session, if it is known without a query to be one that a reading changes nothing else of."""
+        session = self._known.get(transaction_id)
+        return session if session and session.evse_number and not (session.has_stop or session.given_up_at) else None
+
+    def measure_running(self, session: Session, readings: Sequence[Reading], then: Then) -> None:
+        """As `measure`, without the cost of a task."""
+        self._readings.submit(self._announce(session, session.evse_number or 0, readings), then)
+
+    def _announce(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> list[Values]:
+        """The rows. It comes first, so that a charger that draws too much is acted on even if the database is slow."""
+        self._services.bus.publish(MEASURED, (evse_number, readings[-1]), key=self._charger_id)
+        owner = self._charger_id, session.id if session else None, evse_number
+        return [owner + reading for reading in readings]
 
     async def stop(self, session: Session, stop: Stop, readings: Sequence[Reading], *, gaps: bool = False) -> None:
         """With `gaps` in its events, billing waits until the charger says that it has no more."""

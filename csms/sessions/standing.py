@@ -11,6 +11,8 @@ from csms.accounts.ledger import driver_balances
 from csms.sessions.costs import spent_by_driver
 from csms.store.database import Db, Row
 
+_AT_A_TIME = 250  # so that chargers are answered in between
+
 
 async def decide_again(db: Db, now: datetime) -> list[Row]:
     """Returns those that changed. A home's yes covers its driver's whole charging session."""
@@ -23,6 +25,13 @@ async def decide_again(db: Db, now: datetime) -> list[Row]:
             where s.occupies and s.token_status = $1""",
         Status.ACCEPTED,
     )
+    changed = []
+    for first in range(0, len(running), _AT_A_TIME):
+        changed += await _decide(db, running[first : first + _AT_A_TIME], now)
+    return changed
+
+
+async def _decide(db: Db, running: list[Row], now: datetime) -> list[Row]:
     ours = [s for s in running if s["token_id"]]
     decisions = await decide_own(db, [(s["userid"], s["site_id"]) for s in ours], now)
     own = {s["id"]: decision for s, decision in zip(ours, decisions, strict=True)}

@@ -4,26 +4,14 @@ import secrets
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-import asyncpg
 import tzlocal
 
-from csms.errors import Failure
 from csms.store.database import Connection, Db
 
 
 class Installation(NamedTuple):
     provider_id: str
     hash_key: bytes
-
-
-async def claim_database(db: Connection, *, shared: bool = False) -> None:
-    """For as long as this connection lasts. Servers without NATS could not reach each other's chargers."""
-    await db.execute("set lock_timeout = '3s'")  # the lock of a server that has just died lingers for a moment
-    try:
-        await db.execute(f"select pg_advisory_lock{'_shared' * shared}(hashtext('fairamp server'))")
-    except asyncpg.LockNotAvailableError:
-        raise Failure("another csms serve is using this database; stop it first, or give each --nats-url") from None
-    await db.execute("reset lock_timeout")
 
 
 async def load_installation(db: Connection, provider_id: str | None) -> Installation:

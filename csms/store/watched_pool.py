@@ -97,7 +97,9 @@ class WatchedPool(_Pool):
         try:
             patient: dict[str, Any] = self._connecting | {"timeout": 60}  # or a time-out would pass for a refusal
             self._own = self._own or await asyncpg.connect(self._url, **patient)
-            await self._own.execute(_TAKE_ROOM if was_full else "select")
+            # A disk or a standby that hangs holds up only commits. An idle server spares its disk the writes.
+            is_needed = self._is_stalled or self.get_idle_size() < self.get_size()
+            await self._own.execute(_TAKE_ROOM if was_full else _WRITE if is_needed else "select")
         except Exception:  # whoever needs the database is told the same, at once
             self._drop_own()
         else:

@@ -11,6 +11,8 @@ import psutil
 import pytest
 import websockets
 
+from csms.store.cluster import running_url
+from csms.store.database import connect
 from tests.support.processes import processes_using
 from tests.support.waiting import until
 from tests.support.wire import WireCharger, open_socket
@@ -73,19 +75,6 @@ class Fleet:
         assert self.errors == []
 
 
-@contextlib.contextmanager
-def frozen(processes):
-    try:
-        for process in processes:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.suspend()
-        yield
-    finally:
-        for process in processes:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.resume()
-
-
 async def turned_away(server, times):
     async def knock():
         with pytest.raises(websockets.InvalidStatus, match="503"):
@@ -100,7 +89,7 @@ async def turned_away(server, times):
 async def test_a_frozen_and_a_killed_database_and_a_stop(new_server, folder):
     server = await new_server(folder / "data")
     async with Fleet(server).reporting() as fleet:
-        with frozen(server.postgres()):
+        with server.postgres_frozen():
             assert await asyncio.wait_for(server.readiness(), 6) != "ready"
             answered = len(fleet.answered)
             await until(server.readiness, "the database does not answer", seconds=30)
@@ -127,13 +116,24 @@ async def test_a_frozen_and_a_killed_database_and_a_stop(new_server, folder):
     await server.restart()
     await fleet.has_lost_nothing()
 
-    with frozen(server.postgres()):
+    with server.postgres_frozen():
         await asyncio.wait_for(server.readiness(), 6)
         seconds = await server.seconds_to_stop()
         print(f"stopped in {seconds:.1f} s with the database frozen")
         assert seconds < 10
     await server.restart()
     await fleet.has_lost_nothing()
+
+
+async def test_a_database_that_answers_but_does_not_commit(new_server, folder):
+    server = await new_server(folder / "data")
+    async with Fleet(server).reporting() as fleet, connect(running_url(server.cluster), purpose="test") as admin:
+        for standby in ("one_that_is_gone", ""):
+            await admin.execute(f"alter system set synchronous_standby_names = '{standby}'")
+            await admin.execute("select pg_reload_conf()")
+            await until(server.readiness, "the database does not answer" if standby else "ready", seconds=60)
+        await fleet.goes_on()
+        await fleet.has_lost_nothing()
 
 
 @pytest.fixture

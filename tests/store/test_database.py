@@ -43,9 +43,21 @@ async def test_a_second_server_on_one_database_is_refused(alpha, tmp_path, clock
         await second.start()
 
 
+async def test_the_claim_on_a_database_is_taken_again_after_it_was_lost(alpha):
+    holder = """select pid from pg_locks where locktype = 'advisory' and objid = hashtext('fairamp server')::oid
+                and database = (select oid from pg_database where datname = current_database())"""
+    former = await alpha.db.fetchval(holder)
+    await alpha.db.execute("select pg_terminate_backend($1, 5000)", former)
+    assert await until(lambda: alpha.db.fetchval(holder)) != former
+
+    await alpha.db.execute("delete from nodes")  # as a server does that came while the claim was lost
+    await alpha.db.execute(f"select pg_terminate_backend(({holder}), 5000)")
+    await until(alpha.services.node.given_up.is_set)
+
+
 async def test_writes_share_a_commit_and_one_bad_row_fails_alone(alpha, stack):
     await alpha.db.execute("create table numbers (n int check (n <> 13))")
-    writer = BatchWriter(alpha.db, "insert into numbers select unnest($1::int[])")
+    writer = BatchWriter(alpha.db, "insert into numbers select unnest($1::text::int[])")
     stack.callback(asyncio.create_task(writer.run()).cancel)
     await asyncio.gather(*(writer.write([(n,)]) for n in range(100, 200)))
     assert await alpha.db.fetchval("select count(distinct xmin::text) from numbers") == 1

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import json
 import signal
 import time
@@ -58,6 +59,23 @@ class Server(Provider):
         """Its first process, and then the others."""
         first = psutil.Process(running_pid(self.cluster))
         return [first, *first.children()]
+
+    @contextlib.contextmanager
+    def postgres_frozen(self):
+        """The first stops before the others are listed, or it could begin one that is missed."""
+        first, others = psutil.Process(running_pid(self.cluster)), []
+        first.suspend()
+        try:
+            while first.status() != psutil.STATUS_STOPPED:
+                time.sleep(0.01)
+            for other in (others := first.children()):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    other.suspend()
+            yield
+        finally:
+            for process in (*others, first):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.resume()
 
     async def fetch(self, query):
         async with connect(running_url(self.cluster), purpose="test") as db:

@@ -3,13 +3,15 @@
 from csms.access.decision import Status, TokenInfo
 from csms.fleet import presence
 from csms.gateway import handlers
-from csms.gateway.adapter import Handler
+from csms.gateway.adapter import Handler, Shortcut
 from csms.gateway.frames import Payload
 from csms.gateway.handlers import accept_boot, expiry, job_progress, read_token, report_status
 from csms.gateway.samples import read_readings
 from csms.gateway.station import Station
 from csms.gateway.values import read_number, read_register
+from csms.sessions.lookup import Session
 from csms.sessions.messages import Start, Stop
+from csms.sessions.readings import Reading
 
 _STATUSES = {
     Status.ACCEPTED: "Accepted",
@@ -71,6 +73,13 @@ async def _meter_values(station: Station, request: Payload) -> Payload:
     return {}
 
 
+def _only_readings(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+    session = station.recorder.running(str(request["transactionId"])) if "transactionId" in request else None
+    if session is None or session.evse_number != request["connectorId"]:
+        return None
+    return session, read_readings(request["meterValue"], quantity, station)
+
+
 async def _stop(station: Station, request: Payload) -> Payload:
     stamp, meter_wh = (
         station.stamp(request["timestamp"]),
@@ -119,3 +128,4 @@ HANDLERS: dict[str, Handler] = {
     "StatusNotification": _status,
     "StopTransaction": _stop,
 }
+SHORTCUTS: dict[str, Shortcut] = {"MeterValues": _only_readings}

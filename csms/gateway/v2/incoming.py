@@ -5,7 +5,7 @@ from datetime import datetime
 from csms.access import reservations
 from csms.fleet import presence
 from csms.gateway import handlers
-from csms.gateway.adapter import Handler
+from csms.gateway.adapter import Handler, Shortcut
 from csms.gateway.frames import Code, Fault, Payload
 from csms.gateway.handlers import accept_boot, noting, report_status
 from csms.gateway.station import Station
@@ -146,6 +146,7 @@ HANDLERS: dict[str, Handler] = {
     "StatusNotification": _status,
     "TransactionEvent": transactions.transaction_event,
 }
+SHORTCUTS: dict[str, Shortcut] = {"TransactionEvent": transactions.only_readings}
 
 HANDLERS_21: dict[str, Handler] = {
     **HANDLERS,

@@ -8,7 +8,9 @@ from csms.gateway.handlers import expiry, read_token
 from csms.gateway.samples import read_readings, register_at
 from csms.gateway.station import Station
 from csms.gateway.values import read_number
+from csms.sessions.lookup import Session
 from csms.sessions.messages import Start, Stop
+from csms.sessions.readings import Reading
 
 LONGEST_ID = 36
 
@@ -74,6 +76,17 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     if stop and (cost := await recorder.final_cost(session)) is not None:
         return _token_info(verdict) | {"totalCost": float(cost)}
     return _token_info(verdict)
+
+
+def only_readings(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+    if request["eventType"] != "Updated" or request["triggerReason"] == "TxResumed" or "idToken" in request:
+        return None
+    session = station.recorder.running(request["transactionInfo"]["transactionId"])
+    if session is None or "meterValue" not in request:
+        return None
+    station.stamp(request["timestamp"])  # it may show a wrong clock
+    _count(station, session.transaction_id, "Updated", request["seqNo"])
+    return session, read_readings(request["meterValue"], quantity, station)
 
 
 def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> bool:

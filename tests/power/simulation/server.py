@@ -28,13 +28,16 @@ class Server:
             for station in self._stations:
                 station.disconnect()
 
-    async def load(self):
+    async def load(self, only):
         evses = [
             replace(bay.facts, charger=station.facts, session=session and replace(session, energy_wh=bay.register_wh))
             for station in self._stations
             for bay, session in zip(station.bays, station.sessions, strict=True)
         ]
         await self._travel()
+        if only is not None:
+            evses = [new if new.charger.id in only else old for new, old in zip(evses, self._evses, strict=True)]
+        self._evses = evses
         return replace(self._site, evses=evses)
 
     async def load_limits(self, evse_ids):
