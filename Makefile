@@ -40,10 +40,11 @@ bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.lists
 	$(BIN)/python -m benchmarks.papers
 
-# Run after changing an admin operation, a setting or an ISPCP message.
+# Run after changing an admin operation, a setting or an ISPCP message. It refuses what breaks a release.
 manifest: .venv/installed
 	$(BIN)/python -m csms.cli.generate
 	$(BIN)/python -m ispcp ispcp/json-schemas
+	$(BIN)/python -m tests.release.surface
 
 # Installs PostgreSQL's programs if they are missing.
 setup: .venv/installed

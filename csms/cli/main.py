@@ -13,44 +13,12 @@ from csms.cli import offline
 from csms.cli.local import completion_command, demo_command, serve_command
 from csms.cli.manifest import manifest
 from csms.cli.remote import example, remote_command
+from csms.cli.tasks import SUMMARIES, TASKS
 from csms.errors import BadFile, Failure, Invalid
 from csms.text import printable
 
 Builders = Mapping[str, Callable[[], click.Command]]
 
-NOUNS = {
-    "site": "Supplies that chargers share.",
-    "circuit": "Fuses below a site's supply.",
-    "meter": "Meters of a building's own load.",
-    "feeder": "Capacity that several sites share.",
-    "broadcast": "The rate at which cars on a feeder may start.",
-    "charger": "Chargers, and calls to them.",
-    "driver": "The people who are billed.",
-    "group": "Groups of drivers.",
-    "token": "Cards, and whatever else starts charging.",
-    "priority": "Emergency vehicles.",
-    "bay": "Connectors that are kept for a group.",
-    "tariff": "Prices.",
-    "session": "Charging sessions.",
-    "reservation": "Connectors that are kept for someone.",
-    "file": "Firmware, and chargers' logs.",
-    "job": "Firmware updates, log uploads and scheduled resets.",
-    "ca": "Our certificate authority.",
-    "peer": "Other providers to roam with.",
-    "roam": "Our drivers at a charger that they have scanned.",
-    "invoice": "Invoices to and from peers.",
-    "bill": "What each charging session cost.",
-    "month": "Closing the books.",
-    "ledger": "Every entry in the books.",
-    "provider": "Our own legal name and address.",
-    "alert": "What needs attention.",
-    "event": "What has happened.",
-    "webhook": "Events, posted to other programs.",
-    "email": "Email to users and drivers.",
-    "user": "People who sign in to the dashboard.",
-    "key": "API keys, for programs.",
-    "audit": "Who changed what.",
-}
 _EVERYDAY_VERBS = ("add", "list", "show", "set")
 
 
@@ -64,8 +32,21 @@ class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [*self._builders]
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Each one's first sentence is wrapped, where click would cut it short."""
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, build().get_short_help_str(200)) for name, build in self._builders.items()])
+
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return self._builders[cmd_name]() if cmd_name in self._builders else None
+
+
+class _Root(_LazyGroup):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, SUMMARIES))
+        for task, summaries in TASKS.items():
+            with formatter.section(task):
+                formatter.write_dl([(word.ljust(width), summary) for word, summary in summaries.items()])
 
 
 def _offline_command(module: str) -> click.Command:
@@ -84,22 +65,17 @@ def _commands() -> Builders:
 
 
 def root() -> click.Group:
-    commands = _commands()
-    verbs = {
-        noun: {words.split()[1]: build for words, build in commands.items() if words.startswith(f"{noun} ")}
-        for noun in NOUNS
-    }
-    builders: Builders = {
-        "demo": demo_command,
-        "serve": serve_command,
-        "status": commands["status"],
-        **{noun: functools.partial(_LazyGroup, noun, verbs[noun], help=NOUNS[noun]) for noun in NOUNS if verbs[noun]},
-        **{words: build for words, build in commands.items() if " " not in words},
-        "completion": completion_command,
-    }
-    group = _LazyGroup(
+    commands = {**_commands(), "demo": demo_command, "serve": serve_command, "completion": completion_command}
+    verbs: dict[str, dict[str, Callable[[], click.Command]]] = {word: {} for word in SUMMARIES}
+    for words, build in commands.items():
+        noun, _, verb = words.partition(" ")
+        verbs[noun][verb] = build
+    group = _Root(
         "csms",
-        builders,
+        {
+            word: verbs[word].get("") or functools.partial(_LazyGroup, word, verbs[word], help=summary)
+            for word, summary in SUMMARIES.items()
+        },
         help="fairamp's central system for chargers.\n\n"
         "Commands find the server through CSMS_DATA_DIR, or through CSMS_URL and CSMS_API_KEY.",
         epilog=example("csms site add yard --limit-amps 63", "csms charger add CP1 --site yard", "csms status"),

@@ -1,6 +1,7 @@
 import asyncio
 import csv
 import json
+import re
 import shlex
 import socket
 import subprocess
@@ -10,7 +11,7 @@ import click
 import pytest
 
 from csms.cli.generate import generate
-from csms.cli.main import NOUNS, root
+from csms.cli.main import root
 from csms.cli.manifest import manifest
 from csms.cli.tables import render
 from tests.support.processes import BIN, csms, environment, one_line
@@ -23,7 +24,14 @@ def cli(alpha):
 
 def test_the_manifest_is_up_to_date():
     assert manifest() == generate(), "run: make manifest"
-    assert {words.split()[0] for words in manifest()["commands"] if " " in words} <= {*NOUNS}
+
+
+def test_help_lists_every_command_by_task_with_the_everyday_ones_first():
+    lines = root().get_help(click.Context(root())).splitlines()
+    listed = [line.split()[0] for line in lines[lines.index("Start here:") :] if re.match(r"  [a-z]", line)]
+    assert listed[:5] == ["demo", "serve", "status", "site", "charger"]
+    assert {words.split()[0] for words in manifest()["commands"]} < {*listed}
+    assert "..." not in (charger := root().get_command(None, "charger")).get_help(click.Context(charger))[50:]
 
 
 @pytest.mark.parametrize("words", manifest()["commands"])
