@@ -94,7 +94,7 @@ async def _money(both: Pair, card: str) -> Row:
     await seconds_until(lambda: invoices(both.home, "accepted"))
     (received,) = await invoices(both.home, "accepted")
     (bill,) = (await both.home.ask(f"GET /invoices/{received['id']}"))["bills"]
-    await both.home.ask(f"POST /invoices/{received['id']}/payments", reference="benchmark")
+    await both.home.ask(f"POST /invoices/{received['id']}/pay", reference="benchmark")
     is_paid = await seconds_until(lambda: invoices(both.host, "paid")) < math.inf
     metered_wh = charger.connector().metered_wh
     return (

@@ -20,6 +20,7 @@ from pydantic import (
     ValidationError,
 )
 
+from csms.causes import cause_of
 from csms.data_dir import DataDir, default_path
 from csms.errors import Invalid
 from ispcp import normalised_url, valid_provider_id
@@ -123,8 +124,8 @@ def load_settings(flags: Mapping[str, str], environment: Mapping[str, str]) -> S
             source = "--" + name.replace("_", "-")
         else:
             source = variables[name] if name in given else f"{file}, key {name}"
-        cause = "there is no such setting" if first["type"] == "extra_forbidden" else first["msg"]
-        raise Invalid(f"{source}: {cause.removeprefix('Value error, ')}") from None
+        cause = "there is no such setting" if first["type"] == "extra_forbidden" else cause_of(first)
+        raise Invalid(f"{source}: {cause}") from None
     for prefix in ("tls", "tls_second"):
         if (getattr(settings, f"{prefix}_cert") is None) != (getattr(settings, f"{prefix}_key") is None):
             flag = "--" + prefix.replace("_", "-")

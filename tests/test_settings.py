@@ -14,7 +14,7 @@ def test_a_flag_outranks_a_variable_which_outranks_the_file(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "variables", "toml", "message"),
     [
-        ({"http_port": "99999"}, {}, "", "--http-port: Input should be less than"),
+        ({"http_port": "99999"}, {}, "", "--http-port: must be at most 65535"),
         ({}, {"CSMS_PROVIDER_ID": "A*B"}, "", "CSMS_PROVIDER_ID: use 1 to 32 letters"),
         ({}, {}, "htp_port = 1", "csms.toml, key htp_port: there is no such setting"),
         ({}, {}, "http_port =", r"csms.toml: Invalid value"),

@@ -15,10 +15,14 @@ from csms.operations.fields import Name, Names
 from csms.operations.keys import Role
 from csms.operations.scope import Narrowed
 
+SomeConnector = Annotated[
+    int | None, Field(ge=1, le=MOST_EVSES, description="Which of its connectors; by default all.")
+]
+
 
 class Place(Input):
     charger: Name = Field(description="The charger's id.")
-    connector: int | None = Field(None, ge=1, le=MOST_EVSES, description="Which of its connectors; by default all.")
+    connector: SomeConnector = None
 
 
 class NewBay(Place):

@@ -25,8 +25,7 @@ _ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"
 _NOT_OVER = "g.revoked_at is null and $1 < coalesce(g.valid_until, 'infinity')"
 _COLUMNS = """coalesce((select uid from tokens where id = g.token_id), g.vehicle_id) as token, g.level, g.authority,
               coalesce(starts_with(g.vehicle_id, 'VID:'), false) as vehicle,
-              g.valid_from as since, g.valid_until as until,
-              coalesce(g.weekly_windows, '[]') as windows"""
+              g.valid_from, g.valid_until, coalesce(g.weekly_windows, '[]') as windows"""
 
 
 def _readable_window(text: str) -> str:
@@ -44,8 +43,8 @@ class NewGrant(ForToken):
     )
     vehicle: bool = Field(False, description="The id is a vehicle's, and counts whoever pays for its charging.")
     authority: Text | None = Field(None, description="Who vouches for the vehicle.")
-    since: FirstMoment = Field(None, alias="from", description="Its first day or moment; by default now.")
-    until: LastMoment = Field(None, description="Its last day or moment.")
+    valid_from: FirstMoment = Field(None, description="Its first day or moment; by default now.")
+    valid_until: LastMoment = Field(None, description="Its last day or moment.")
     window: list[Annotated[Text, AfterValidator(_readable_window)]] = Field(
         [], max_length=50, description="Another level at some times, such as 'mon-fri 07-17=1'. May be repeated."
     )
@@ -56,8 +55,8 @@ class Grant(Output):
     level: str
     vehicle: bool
     authority: str | None
-    since: datetime
-    until: datetime | None
+    valid_from: datetime
+    valid_until: datetime | None
     windows: list[str] = Field(description="In site time. The first that covers a time sets the level.")
 
 
@@ -82,9 +81,11 @@ class Cap(Output):
 )
 async def grant(ctx: Context, new: NewGrant) -> Grant:
     """Serve a vehicle before ordinary drivers. From its first moment, this replaces an earlier grant."""
-    since = max(new.since or ctx.now, ctx.now)
-    if new.until and new.until <= since:
-        raise Invalid("is in the past" if new.until <= ctx.now else "is before its first moment", field="until")
+    since = max(new.valid_from or ctx.now, ctx.now)
+    if new.valid_until and new.valid_until <= since:
+        raise Invalid(
+            "is in the past" if new.valid_until <= ctx.now else "is before its first moment", field="valid_until"
+        )
     level = new.level or highest(read_window(text)[1] for text in new.window)
     if level is None:
         raise Invalid("is required, unless a window gives one", field="level")
@@ -107,7 +108,7 @@ async def grant(ctx: Context, new: NewGrant) -> Grant:
         level,
         new.authority,
         since,
-        new.until or None,
+        new.valid_until or None,
         (new.window or None) if new.level else [*new.window, _ALL_OTHER_TIMES],
     )
     await _tell(ctx, Kind.PRIORITY_GRANTED, row)
@@ -134,12 +135,15 @@ async def revoke(ctx: Context, given: ForToken) -> Removed:
 
 
 @operation(
-    "priority list", "GET /grants", Role.OPERATOR, columns=["token", "level", "authority", "since", "until", "windows"]
+    "priority list",
+    "GET /grants",
+    Role.OPERATOR,
+    columns=["token", "level", "authority", "valid_from", "valid_until", "windows"],
 )
 async def list_grants(ctx: Context, _: Nothing) -> list[Grant]:
     """List the grants that are in force or yet to begin."""
     rows = await ctx.db.fetch(
-        f"select {_COLUMNS} from grants g where {_NOT_OVER} order by level, token, since", ctx.now
+        f"select {_COLUMNS} from grants g where {_NOT_OVER} order by level, token, valid_from", ctx.now
     )
     return [Grant(**row) for row in rows]
 

@@ -29,6 +29,8 @@ from csms.operations.sheet import Imported, SheetInput, raise_first, read_sheet
 from csms.operations.upload import Upload
 from csms.store.database import unless_in_use
 
+_HEADINGS = {"card": "id", "card_number": "id", "token": "id", "name": "driver", "resident": "driver"}
+
 
 class OneToken(Input):
     id: Name = Field(description="The token's id. Letter case does not matter.")
@@ -62,7 +64,9 @@ async def add_token(ctx: Context, new: NewToken) -> Token:
 @operation("token import", "POST /token-imports", Role.OPERATOR, arguments=["file"], example="cards.csv")
 async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
     """Add tokens from a CSV file. Its columns are id and driver, and it is added whole or not at all."""
-    sheet = await asyncio.to_thread(read_sheet, given.file, ImportedToken, dialect=steve.TAGS)
+    sheet = await asyncio.to_thread(
+        read_sheet, given.file, ImportedToken, dialect=steve.TAGS, headings=_HEADINGS, one_heading=True
+    )
     return sheet.conclude(ctx, given, await insert_tokens(ctx, sheet.items))
 
 

@@ -66,7 +66,7 @@ async def adopt_token(ctx: Context, adoption: Adoption) -> Token:
     raise NotFound("no such token has been shown lately; see csms token unknown")
 
 
-@operation("driver link-vehicle", "POST /drivers/{name}/vehicles", Role.OPERATOR, example='"Flat 12" --charger CP1')
+@operation("driver link-vehicle", "POST /drivers/{name}/link-vehicle", Role.OPERATOR, example='"Flat 12" --charger CP1')
 async def link_vehicle(ctx: Context, request: VehicleRequest) -> VehicleLink:
     """Let a driver's car start charging just by plugging in. The charger must send vehicle ids, which can be forged."""
     driver = await find_driver(ctx, request.name)

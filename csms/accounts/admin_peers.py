@@ -86,8 +86,8 @@ async def _set_state(ctx: Context, provider_id: str, state: State) -> PeerView:
 
 async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
     columns = {name: value for name in PeerTerms.model_fields if (value := getattr(changes, name)) is not None}
-    if changes.no_card_prefix or changes.card_prefix is not None:
-        columns["card_prefixes"] = [] if changes.no_card_prefix else changes.card_prefix
+    if changes.card_prefix is not None:
+        columns["card_prefixes"] = changes.card_prefix
     if changes.send_key:
         columns["send_key"] = changes.send_key.get_secret_value()
     for column, value in columns.items():

@@ -20,6 +20,7 @@ from csms.operations.sheet import Imported, Refusals, SheetInput, raise_first, r
 from csms.operations.upload import Upload
 from csms.store.database import Db, unless_in_use, unless_taken
 
+_HEADINGS = {"driver": "name", "resident": "name"}
 _SELECT = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
                                where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""
 
@@ -78,7 +79,9 @@ async def add_driver(ctx: Context, new: DriverFields) -> Driver:
 @operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv")
 async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
     """Add drivers from a CSV file, whole or not at all."""
-    sheet = await asyncio.to_thread(read_sheet, given.file, DriverFields, key="name")
+    sheet = await asyncio.to_thread(
+        read_sheet, given.file, DriverFields, key="name", headings=_HEADINGS, one_heading=True
+    )
     return sheet.conclude(ctx, given, await _insert(ctx, sheet.items))
 
 

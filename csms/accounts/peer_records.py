@@ -10,7 +10,7 @@ from csms.errors import Conflict
 from csms.hashing import STRONG_LENGTH
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output
-from csms.operations.fields import DecimalComma, Money, Name, Text
+from csms.operations.fields import DecimalComma, Money, Names, Text
 from csms.store.database import Db, unless_taken
 from csms.tariffs.terms import TypedVat
 from ispcp import secure_url, valid_provider_id
@@ -64,8 +64,8 @@ class PeerTerms(Input):
 
 
 class PeerOptions(PeerTerms, OnePeer):
-    card_prefix: list[Name] | None = Field(
-        None, max_length=100, description="Ask it about unknown plain card numbers that begin so. May be repeated."
+    card_prefix: Names | None = Field(
+        None, description="Ask it about unknown plain card numbers that begin so. May be repeated."
     )
 
 
@@ -80,7 +80,6 @@ class PeerChanges(PeerOptions):
     send_key: PeerKey | None = Field(None, description="The key that we send to it.")
     accept_key: PeerKey | None = Field(None, description="Its new key. The old one works until this is first used.")
     no_overlap: bool = Field(False, description="With --accept-key: refuse its old keys at once.")
-    no_card_prefix: bool = Field(False, description="Stop asking it about plain card numbers.")
 
 
 class PeerView(Output):

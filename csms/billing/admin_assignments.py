@@ -41,7 +41,7 @@ class Assignment(Output):
     since: datetime | None
 
 
-@operation("tariff assign", "POST /tariffs/{name}/assignments", Role.FINANCE, example="staff --group nurses")
+@operation("tariff assign", "POST /tariffs/{name}/assign", Role.FINANCE, example="staff --group nurses")
 async def assign_tariff(ctx: Context, new: NewAssignment) -> list[Assignment]:
     """Give a tariff to a site, a connector, a group or a peer. Without --from, its first also covers earlier times."""
     return await _assign(ctx, new, await find_tariff(ctx.db, new.name))

@@ -97,7 +97,7 @@ async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     raise NotFound(f"there is no bill {one.id}; see csms bill list")
 
 
-@operation("driver pay", "POST /drivers/{name}/payments", Role.FINANCE, example='"Flat 12" --amount 42.50')
+@operation("driver pay", "POST /drivers/{name}/pay", Role.FINANCE, example='"Flat 12" --amount 42.50')
 async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAccount:
     """Record a driver's payment or top-up. This moves no money."""
     books, driver = await books_for(ctx), await find_driver(ctx, given.name)

@@ -6,7 +6,15 @@ from csms.accounts.peers import find_peer
 from csms.billing.admin_review import record_review
 from csms.billing.bills import CREDITED_SQL
 from csms.billing.books import Books, books_for
-from csms.billing.invoice_views import Invoice, InvoiceDetail, find_invoice, invoice_detail, invoice_rows
+from csms.billing.invoice_views import (
+    CreditedInvoice,
+    Invoice,
+    InvoiceDetail,
+    find_invoice,
+    invoice_detail,
+    invoice_rows,
+    named_invoice,
+)
 from csms.billing.invoices import issue_due, resend
 from csms.billing.payments import pay
 from csms.billing.received import receive_invoice
@@ -27,7 +35,9 @@ _COLUMNS = ["id", "number", "peer", "direction", "issued_at", "due_on", "amount"
 
 
 class OneInvoice(Input):
-    id: Key = Field(description="The invoice's id, as `csms invoice list` shows it.")
+    id: Key | Name = Field(
+        union_mode="left_to_right", description="The invoice's number or its id. Digits alone are taken as an id."
+    )
 
 
 class InvoiceQuery(ListQuery):
@@ -62,7 +72,7 @@ async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[Invoice]:
     return chosen.page([Invoice(**row) for row in rows], lambda invoice: invoice.id)
 
 
-@operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="3")
+@operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="ALPHA-000003")
 async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail:
     """Show an invoice with its totals, bills, disputes and payments."""
     return await invoice_detail(ctx.db, one.id)
@@ -75,15 +85,16 @@ async def issue_now(ctx: Context, given: ForPeer) -> list[Invoice]:
     return [Invoice(**row) for row in await invoice_rows(ctx.db, "i.id = any($1) order by i.id", issued)]
 
 
-@operation("invoice pay", "POST /invoices/{id}/payments", Role.FINANCE, example='3 --reference "transfer 2041"')
+@operation("invoice pay", "POST /invoices/{id}/pay", Role.FINANCE, example='3 --reference "transfer 2041"')
 async def pay_invoice(ctx: Context, payment: NewPayment) -> Invoice:
     """Record that we have paid a received invoice, or had a refund that was due, and tell the peer.
 
     This moves no money. Bills in dispute are left out.
     """
     books = await books_for(ctx)
-    await pay(books, await find_invoice(ctx.db, payment.id), payment.amount, payment.reference)
-    return Invoice(**await find_invoice(ctx.db, payment.id))
+    invoice = await named_invoice(ctx.db, payment.id)
+    await pay(books, invoice, payment.amount, payment.reference)
+    return Invoice(**await find_invoice(ctx.db, invoice["id"]))
 
 
 @operation("invoice accept", "POST /invoices/{id}/accept", Role.FINANCE, example="3")
@@ -91,36 +102,43 @@ async def accept_invoice(ctx: Context, given: SomeBills) -> Invoice:
     """Accept bills on a received invoice that have no valid authid, and bill their drivers."""
     books = await books_for(ctx)
     invoice = await _find(books, given.id, "received")
-    held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", given.id)
+    held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", invoice["id"])
     reviewed = _chosen(given, [row["billid"] for row in held], "is in dispute")
-    (row,) = await ctx.db.fetch("select invoiceid, billids, amount, currency from invoices where id = $1", given.id)
+    (row,) = await ctx.db.fetch(
+        "select invoiceid, billids, amount, currency from invoices where id = $1", invoice["id"]
+    )
     bills = {billid: Bill.model_validate(document) for billid, document in held if document}
     verdict = await receive_invoice(books, invoice["peer_id"], PaymentRequest(**row), bills, reviewed)
     still = set(verdict.billids or ())
     if reviewed <= still or (given.bill and reviewed & still):
         raise Conflict(f"that is for the peer to mend; see csms invoice show {given.id}")
-    return Invoice(**await find_invoice(ctx.db, given.id))
+    return Invoice(**await find_invoice(ctx.db, invoice["id"]))
 
 
 @operation("invoice credit", "POST /invoices/{id}/credit", Role.FINANCE, example="3")
-async def credit_invoice(ctx: Context, given: SomeBills) -> Invoice:
+async def credit_invoice(ctx: Context, given: SomeBills) -> CreditedInvoice:
     """Send a credit note for bills on an invoice of ours; for all of them, if none is disputed.
 
     Their charging sessions become void. To bill one differently instead, see `csms session correct`.
     """
     books = await books_for(ctx)
-    await _find(books, given.id, "sent")
+    invoice = await _find(books, given.id, "sent")
     rows = await ctx.db.fetch(
-        f"""select b.billid, b.session_id, d.billid is not null as disputed
+        f"""select b.id, b.billid, b.session_id, d.billid is not null as disputed
             from invoice_bills i join bills b on b.id = i.bill_id
             left join disputed_bills d on (d.invoice_id, d.billid) = (i.invoice_id, b.billid)
             where i.invoice_id = $1 and b.credits_id is null and not {CREDITED_SQL}""",
-        given.id,
+        invoice["id"],
     )
     rows = rows if given.bill else [row for row in rows if row["disputed"]] or rows
     chosen = _chosen(given, [row["billid"] for row in rows], "can be credited")
     await record_review(books, [row["session_id"] for row in rows if row["billid"] in chosen], "void", None)
-    return Invoice(**await find_invoice(ctx.db, given.id))
+    notes = await ctx.db.fetchval(
+        """select array(select distinct note.invoiceid from bills c join invoice_bills its on its.bill_id = c.id
+                        join invoices note on note.id = its.invoice_id where c.credits_id = any($1) order by 1)""",
+        [row["id"] for row in rows if row["billid"] in chosen],
+    )
+    return CreditedInvoice(**await find_invoice(ctx.db, invoice["id"]), new_credit_notes=notes)
 
 
 @operation("invoice resend", "POST /invoices/{id}/resend", Role.FINANCE, example="3")
@@ -130,7 +148,7 @@ async def resend_invoice(ctx: Context, one: OneInvoice) -> Invoice:
     invoice = await _find(books, one.id, "sent")
     if invoice["state"] != "disputed":
         raise Conflict(f"the invoice {one.id} is {invoice['state']}, not disputed")
-    await resend(books, one.id)
+    await resend(books, invoice["id"])
     return Invoice(**invoice)
 
 
@@ -142,15 +160,15 @@ async def write_off(ctx: Context, given: WriteOff) -> Invoice:
     if invoice["owed"] <= 0:
         raise Conflict(f"nothing is owed on the invoice {given.id}")
     loss = Payment("received", invoice["owed"], invoice["currency"], ctx.now, given.reason, write_off=True)
-    await book_payment(books, loss, peer_id=invoice["peer_id"], invoice_id=given.id)
-    await restate(books, given.id)
-    return Invoice(**await find_invoice(ctx.db, given.id))
+    await book_payment(books, loss, peer_id=invoice["peer_id"], invoice_id=invoice["id"])
+    await restate(books, invoice["id"])
+    return Invoice(**await find_invoice(ctx.db, invoice["id"]))
 
 
-async def _find(books: Books, invoice_id: int, direction: str) -> Row:
-    invoice = await find_invoice(books.db, invoice_id)
+async def _find(books: Books, name: int | str, direction: str) -> Row:
+    invoice = await named_invoice(books.db, name)
     if invoice["direction"] != direction:
-        raise Conflict(f"we {invoice['direction']} the invoice {invoice_id}, and this is for one that we {direction}")
+        raise Conflict(f"we {invoice['direction']} the invoice {name}, and this is for one that we {direction}")
     return invoice
 
 

@@ -83,7 +83,8 @@ async def close_month(ctx: Context, given: Closing) -> Closed:
     loose_ends = await _loose_ends(ctx.db, [session for session in unbilled if session["id"] not in billed])
     if loose_ends and not given.anyway:
         raise Conflict(
-            f"{len(loose_ends)} of its charging sessions cannot be billed as they are; mend them, or give --anyway"
+            f"{len(loose_ends)} of its charging sessions cannot be billed as they are; mend them, or give --anyway",
+            field="anyway",
         )
     await ctx.db.execute("insert into month_closings values ($1, $2)", month, ctx.now)
     await books.tell(Kind.MONTH_CLOSED, month=given.month)

@@ -52,7 +52,7 @@ async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
     invoice, zone = await invoice_detail(ctx.db, one.id), await books_zone(ctx.db)
     if invoice.direction == "received":
         raise Conflict(f"it is for {invoice.peer} to print its own invoice; see csms invoice show {one.id}")
-    bills = [_shown(bill, zone) for bill in await bills_on(ctx.db, one.id)]
+    bills = [_shown(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
     corrects = await ctx.db.fetchval(
         "select i.invoiceid from invoice_bills join invoices i on i.id = invoice_id where bill_id = $1",
         bills[0]["credits"],

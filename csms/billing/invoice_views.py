@@ -9,7 +9,7 @@ from pydantic import Field
 from csms.billing.admin_bills import BillView, bill_rows
 from csms.billing.bills import Direction
 from csms.billing.standing import State
-from csms.errors import NotFound
+from csms.errors import Conflict, NotFound
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
 from csms.store.database import Db, Row
@@ -28,6 +28,10 @@ class Invoice(Output):
     currency: str
     state: State
     reason: str | None = Field(description="Why it, or our payment of it, is disputed.")
+
+
+class CreditedInvoice(Invoice):
+    new_credit_notes: list[str] = Field(description="Their numbers.")
 
 
 class VatTotal(Output):
@@ -81,13 +85,27 @@ async def find_invoice(db: Db, invoice_id: int) -> Row:
     raise NotFound(f"there is no invoice {invoice_id}; see csms invoice list")
 
 
+async def named_invoice(db: Db, name: int | str) -> Row:
+    """By its id, or by its number. Its sender chooses that, so two peers may have used the same."""
+    if isinstance(name, int):
+        return await find_invoice(db, name)
+    rows = await invoice_rows(db, "lower(i.invoiceid) = lower($1) order by i.id limit 10", name)
+    if not rows:
+        raise NotFound(f"there is no invoice {name}; see csms invoice list")
+    if len(rows) > 1:
+        each = " or ".join(f"{row['id']} ({row['direction']}, {row['peer']})" for row in rows)
+        raise Conflict(f"several invoices have the number {name}; give the id, {each}")
+    return rows[0]
+
+
 async def bills_on(db: Db, invoice_id: int) -> list[Row]:
     condition = "b.id in (select bill_id from invoice_bills where invoice_id = $1) order by b.id"
     return await bill_rows(db, condition, invoice_id, lines=True)
 
 
-async def invoice_detail(db: Db, invoice_id: int) -> InvoiceDetail:
-    invoice, bills = await find_invoice(db, invoice_id), await bills_on(db, invoice_id)
+async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
+    invoice = await named_invoice(db, name)
+    invoice_id, bills = invoice["id"], await bills_on(db, invoice["id"])
     disputed = await db.fetch(
         """select billid, reason, it->>'userid' as token, it->>'cpid' as charger, it->>'start' as started_at,
                   it->'energy_wh' as energy_wh, it->>'amount' as gross

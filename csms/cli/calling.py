@@ -20,7 +20,7 @@ from csms.text import MOST_ROWS, USUAL_ROWS
 if TYPE_CHECKING:
     from csms.client import Client
 
-_ASK_FOR_ALL = "all", "first", "after"  # each says by itself how much of a history is wanted
+_ASK_FOR_ALL = "all", "after"  # each says by itself how much of a history is wanted
 
 
 def client() -> "Client":

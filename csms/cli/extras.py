@@ -91,7 +91,7 @@ def _follow_jobs(spec: CommandSpec, fields: Record, values: Record) -> Any:
     results = call(spec, fields)
     waiting = {} if values["no_wait"] else {result["reply"]["job"]: result for result in results if result["reply"]}
     while waiting:
-        for job in client().rows("/jobs", {"first": min(waiting)}):
+        for job in client().rows("/jobs", {"after": min(waiting) - 1}):
             result = waiting.get(job["id"])
             if result is None:
                 continue

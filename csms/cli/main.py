@@ -19,7 +19,11 @@ from csms.text import printable
 
 Builders = Mapping[str, Callable[[], click.Command]]
 
-_EVERYDAY_VERBS = ("add", "list", "show", "set")
+_EVERYDAY_VERBS = (
+    *("add", "grant", "list", "show", "set", "import", "remove", "revoke", "block", "unblock", "start", "stop"),
+    *("invite", "join", "check", "watch", "explain", "pay", "close", "attempts", "adopt", "log", "reset", "unlock"),
+    *("disable", "enable", "replace", "retire"),
+)
 
 
 class _LazyGroup(click.Group):
@@ -55,13 +59,17 @@ def _offline_command(module: str) -> click.Command:
 
 
 def _commands() -> Builders:
-    """By their words. The everyday verbs come first."""
+    """By their words. The everyday verbs come first, and the others follow by the alphabet."""
     builders: dict[str, Callable[[], click.Command]] = {
         words: functools.partial(remote_command, words, spec) for words, spec in manifest()["commands"].items()
     }
     for file in sorted(Path(offline.__file__).parent.glob("[a-z]*.py")):
         builders[file.stem.replace("_", " ")] = functools.partial(_offline_command, file.stem)
-    return dict(sorted(builders.items(), key=lambda item: item[0].partition(" ")[2] not in _EVERYDAY_VERBS))
+    return dict(sorted(builders.items(), key=lambda item: _place(item[0].partition(" ")[2])))
+
+
+def _place(verb: str) -> tuple[int, str]:
+    return _EVERYDAY_VERBS.index(verb) if verb in _EVERYDAY_VERBS else len(_EVERYDAY_VERBS), verb
 
 
 def root() -> click.Group:

@@ -10,6 +10,7 @@ from csms.cli.calling import call
 from csms.cli.extras import SAVED, Extra, file_option, save
 from csms.cli.manifest import CommandSpec, manifest
 from csms.cli.tables import Record, cell, render, table
+from csms.errors import Failure
 from csms.text import printable
 
 _SUMMED = ("kwh", "net", "vat", "gross", "paid", "owes")
@@ -35,9 +36,16 @@ def _statement_table(lines: list[Record] | Record) -> str:
 
 
 def _close(spec: CommandSpec, fields: Record, values: Record) -> Any:
-    if not values["as_json"] and (loose := call(manifest()["commands"]["month check"], {"month": fields["month"]})):
-        click.echo(f"{render(loose)}\n")
-    return call(spec, fields)
+    """The loose ends are shown where they are the cause of a refusal, or have been passed over."""
+    loose = [] if values["as_json"] else call(manifest()["commands"]["month check"], {"month": fields["month"]})
+    try:
+        return call(spec, fields)
+    except Failure as refusal:
+        loose = loose if refusal.field == "anyway" else []
+        raise
+    finally:
+        if loose:
+            click.echo(f"{render(loose)}\n")
 
 
 def _invoice(invoice: Record) -> str:
@@ -46,7 +54,9 @@ def _invoice(invoice: Record) -> str:
 
 
 def _tariff(tariff: Record) -> str:
-    return render({name: value for name, value in tariff.items() if name != "ocpi"})
+    given = {name: value for name, value in (tariff["terms"] or {}).items() if value is not None}
+    terms = "; ".join(f"{name.replace('_', ' ')} {cell(name, value)}" for name, value in sorted(given.items()))
+    return render({name: value for name, value in tariff.items() if name != "ocpi"} | {"terms": terms})
 
 
 def _invitation(made: Record) -> str:
@@ -64,7 +74,8 @@ def _link(check: Record) -> str:
 
 def _differences(found: list[Record]) -> str:
     columns = manifest()["commands"]["peer reconcile"]["columns"]
-    return "\n".join(table(found, columns)) if found else "Our books agree with its bills."
+    lines = table(found, columns) if found else ["Its bills for our drivers agree with our books."]
+    return "\n".join([*lines, "Our bills for its drivers were not compared: for those, it runs csms peer reconcile."])
 
 
 VIEWS: dict[str, Callable[[Any], str]] = {

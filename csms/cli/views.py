@@ -23,7 +23,7 @@ def _imported(result: Record) -> str:
         f"{result['added']} would be added; nothing was changed." if result["dry_run"] else f"Added {result['added']}."
     ]
     if result.get("without_password"):
-        lines.append(f"{result['without_password']} connect without a password. See: csms charger password --help")
+        lines.append(f"{result['without_password']} connect without a password. See: csms charger set-password --help")
     if result["ignored_columns"]:
         lines.append(printable(f"Ignored the columns: {', '.join(result['ignored_columns'])}"))
     if result.get("generated_passwords"):
@@ -69,7 +69,7 @@ def write_qr(card: Record, path: Path) -> None:
 
 VIEWS: dict[str, Callable[[Any], str]] = {
     "charger add": _credentials,
-    "charger password": _credentials,
+    "charger set-password": _credentials,
     "charger import": _imported,
     "charger call": lambda reply: json.dumps(reply, indent=2),
     "token import": _imported,

@@ -113,7 +113,7 @@ async def _settle(host: Provider, home: Provider, metered_wh: int, narrator: Nar
     await compare_books(Decimal(received["amount"]))
 
     narrator.step(f"{home.name} pays, and tells {host.name}.")
-    await home.ask(f"POST /invoices/{received['id']}/payments", reference="demo transfer")
+    await home.ask(f"POST /invoices/{received['id']}/pay", reference="demo transfer")
     paid = await narrator.until("the payment reaching the host", lambda: invoice_at(host, "paid"))
     narrator.say(f"   Invoice {paid['number']}: {paid['state']}.")
     await compare_books(Decimal(0))

@@ -38,11 +38,18 @@ class Condition(StrEnum):
     FAULTED = "charger-faulted"
     WEBHOOK_FAILS = "webhook-fails"
     EMAIL_FAILS = "email-fails"
+    DISPUTED = "invoice-disputed"
 
 
 Key = tuple[Condition, str]  # and the subject
 
-OF_THE_LOOKOUT = Condition.OFFLINE, Condition.FAULTED, Condition.WEBHOOK_FAILS, Condition.EMAIL_FAILS
+OF_THE_LOOKOUT = (
+    Condition.OFFLINE,
+    Condition.FAULTED,
+    Condition.WEBHOOK_FAILS,
+    Condition.EMAIL_FAILS,
+    Condition.DISPUTED,
+)
 _OF_POWER = tuple(condition for condition in Condition if condition not in OF_THE_LOOKOUT)
 
 
@@ -116,7 +123,7 @@ async def list_alerts(ctx: Context, query: AlertQuery) -> list[Alert]:
     return chosen.page(await _alerts(ctx, chosen.sql, *chosen.values), lambda alert: alert.id)
 
 
-@operation("alert acknowledge", "POST /alerts/{id}/acknowledgement", Role.OPERATOR, example="3", scope=Within(id=ALERT))
+@operation("alert acknowledge", "POST /alerts/{id}/acknowledge", Role.OPERATOR, example="3", scope=Within(id=ALERT))
 async def acknowledge(ctx: Context, one: OneAlert) -> Alert:
     """Note that somebody is seeing to an alert. It stays open until its cause is gone."""
     await ctx.db.execute(

@@ -162,7 +162,7 @@ async def profiles(ctx: Context, target: Target) -> list[Result]:
 
 @operation(
     "charger call",
-    "POST /chargers/{id}/calls",
+    "POST /chargers/{id}/call",
     Role.OPERATOR,
     arguments=["action", "payload"],
     example="""CP1 Reset '{"type": "Soft"}'""",

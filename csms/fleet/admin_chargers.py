@@ -130,7 +130,7 @@ async def show_charger(ctx: Context, one: OneCharger) -> ChargerView:
 
 @operation(
     "charger replace",
-    "POST /chargers/{id}/replacement",
+    "POST /chargers/{id}/replace",
     Role.OPERATOR,
     arguments=["new"],
     example="CP1 CP9",
@@ -167,7 +167,7 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
     return added
 
 
-@operation("charger retire", "POST /chargers/{id}/retirement", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
+@operation("charger retire", "POST /chargers/{id}/retire", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
 async def retire_charger(ctx: Context, one: OneCharger) -> ChargerView:
     """Take a charger out of use for good. It counts as 0 A and cannot connect, and its history stays."""
     charger = await find_charger(ctx.db, one.id)

@@ -43,7 +43,7 @@ class LogRequest(Target):
 
 class JobQuery(HistoryQuery):
     charger: Name | None = Field(None, description="Only this charger's.")
-    first: Key | None = Field(None, description="Only those from this id on.")
+    after: int | None = Field(None, ge=0, le=2**53, description="Only those after the job with this id.")
 
 
 class OneJob(Input):
@@ -94,7 +94,7 @@ async def get_log(ctx: Context, request: LogRequest) -> list[Result]:
 @operation("job list", "GET /jobs", Role.VIEWER, example="--charger CP1", scope=Narrowed(charger=CHARGER))
 async def list_jobs(ctx: Context, query: JobQuery) -> list[Job]:
     """List firmware updates, log uploads and scheduled resets, newest first."""
-    chosen = Selection.newest_first(query, "j.id").where("j.id >= {}::bigint", query.first)
+    chosen = Selection.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
     chosen.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
     chosen.at_sites("k.site_id", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", "j.progress")
     rows = await ctx.db.fetch(

@@ -44,7 +44,9 @@ class Root(Output):
     certificate: str
 
 
-@operation("charger password", "POST /chargers/{id}/password", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
+@operation(
+    "charger set-password", "POST /chargers/{id}/set-password", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER)
+)
 async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
     """Replace a charger's password here. It is disconnected until the new one is typed into it."""
     charger = await find_charger(ctx.db, new.id)
@@ -106,7 +108,11 @@ async def certify(ctx: Context, target: Target) -> list[Result]:
 
 
 @operation(
-    "charger revoke", "DELETE /chargers/{id}/certificates", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER)
+    "charger revoke-certificates",
+    "DELETE /chargers/{id}/certificates",
+    Role.OPERATOR,
+    example="CP1",
+    scope=Within(id=CHARGER),
 )
 async def revoke(ctx: Context, one: OneCharger) -> Removed:
     """Revoke the certificates that our CA gave a charger."""

@@ -71,7 +71,7 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
         )
     has_password = await ctx.db.fetchval("select password_hash is not null from chargers where id = $1", charger.id)
     if changes.security_profile in (1, 2) and not has_password:
-        raise Conflict(f"{charger.ocpp_id} has no password; give it one with csms charger password")
+        raise Conflict(f"{charger.ocpp_id} has no password; give it one with csms charger set-password")
     await _set_columns(ctx, charger, changes)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
     ctx.announce(FLEET_CHANGED, None)

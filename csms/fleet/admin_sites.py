@@ -65,7 +65,7 @@ class SiteFields(CircuitLoads, Named):
 
 class SiteChanges(SiteFields):
     rename: Name | None = Field(None, description="A new name.")
-    confirm: bool = Field(False, description="Observe although the chargers' ratings exceed a limit.")
+    anyway: bool = Field(False, description="Observe although the chargers' ratings exceed a limit.")
 
 
 class Site(Output):
@@ -133,7 +133,7 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
         await ctx.db.execute("update sites set name = coalesce($2, name) where id = $1", site_id, changes.rename)
     was_managed = await ctx.db.fetchval("select mode = 'manage' from sites where id = $1", site_id)
     site = await _apply(ctx, site_id, changes)
-    if was_managed and site.mode == "observe" and not changes.confirm:
+    if was_managed and site.mode == "observe" and not changes.anyway:
         await _require_room_for_all(ctx, site_id)
     return site
 
@@ -168,7 +168,7 @@ async def _require_room_for_all(ctx: Context, site_id: int) -> None:
     )
     if tight and tight["amps"] > tight["room"]:
         cause = f"with no limits, chargers on {tight[0]} can draw {tight['amps']:.0f} A, and it has {tight['room']:g} A"
-        raise Conflict(f"{cause}; if something else protects it, add --confirm")
+        raise Conflict(f"{cause}; if something else protects it, give --anyway")
 
 
 async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:

@@ -78,7 +78,7 @@ async def set_webhook(ctx: Context, changes: WebhookChanges) -> Webhook:
     return (await _webhooks(ctx, webhook_id))[0]
 
 
-@operation("webhook rotate", "POST /webhooks/{name}/secret", Role.ADMIN, example="crm")
+@operation("webhook rotate", "POST /webhooks/{name}/rotate", Role.ADMIN, example="crm")
 async def rotate_secret(ctx: Context, one: OneWebhook) -> WebhookSecret:
     """Make a new secret. For 24 hours, each message is signed with the old one as well."""
     webhook, secret = await _find(ctx, one), secrets.token_bytes(_SECRET_BYTES)

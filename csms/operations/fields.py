@@ -20,7 +20,11 @@ from pydantic import (
 )
 from yarl import URL
 
+from csms.causes import cause_of
 from csms.errors import Invalid
+
+# pydantic counts these among the steps to a fault.
+_MEMBER_OF_UNION = re.compile(r"[\w-]+\[.*\]|(constrained-)?(str|int|float|decimal|bool|date|datetime)")
 
 
 class Unaudited:
@@ -109,9 +113,11 @@ Number = Annotated[float, PlainSerializer(lambda n: int(n) if n.is_integer() els
 def as_invalid(error: ValidationError) -> Invalid:
     """The first fault, by field. It never repeats the value, which may be a secret."""
     first = error.errors()[0]
-    causes = {"missing": "is required", "extra_forbidden": "is not a known field"}
-    cause = causes.get(first["type"], first["msg"].removeprefix("Value error, "))
-    field, *inner = [str(step) for step in first["loc"]] or [""]
-    if inner:
+    cause = cause_of(first)
+    field, *steps = [str(step) for step in first["loc"]] or [""]
+    inner = [step for step in steps if not _MEMBER_OF_UNION.fullmatch(step)]
+    if len(inner) == 1 and inner[0].isdecimal():
+        cause = f"value {int(inner[0]) + 1}: {cause}"
+    elif inner:
         cause = f"{'.'.join(inner)}: {cause}"
     return Invalid(cause, field=field or None)

@@ -77,15 +77,24 @@ class Sheet(Generic[Item]):
 
 
 def read_sheet(
-    file: Upload, model: type[Item], key: str = "id", dialect: Dialect | None = None, headings: Fields | None = None
+    file: Upload,
+    model: type[Item],
+    key: str = "id",
+    dialect: Dialect | None = None,
+    headings: Fields | None = None,
+    *,
+    one_heading: bool = False,
 ) -> Sheet[Item]:
     """One item a row, with the model's fields as columns. The `key` column is required, and its values are distinct.
 
-    `headings` has what else people call a column, with the field that it stands for.
+    `headings` has what else people call a column, with the field that it stands for. The field's own heading
+    outranks those, unless there must be only `one_heading`, because either column could be meant.
     """
     known, headings = [*model.model_fields], headings or {}
     keys = [key, *(other for other in headings if headings[other] == key), *([dialect.id_column] if dialect else [])]
     header_number, header, rows = find_header(file, keys)
+    if one_heading:
+        _refuse_rivals(f"{file.name}, row {header_number}", header, headings)
     columns = _columns(header, known, headings)
     foreign = dialect if key not in columns else None
     sheet = Sheet[Item](file.name, [] if foreign else ignored_columns(file.name, header_number, columns, known))
@@ -110,6 +119,13 @@ def read_sheet(
     if not sheet.items and not sheet.faults:
         raise BadFile(f"{file.name} has a header but no rows")
     return sheet
+
+
+def _refuse_rivals(place: str, header: list[str], headings: Fields) -> None:
+    columns = dict.fromkeys(map(column_name, header))
+    for name in headings.values():
+        if len(rivals := [column for column in columns if headings.get(column, column) == name]) > 1:
+            raise BadFile(f"{place}: the {name} could be in the column {' or '.join(rivals)}; rename all but one")
 
 
 def _columns(header: list[str], known: list[str], headings: Fields) -> list[str]:

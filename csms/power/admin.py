@@ -150,6 +150,8 @@ async def _site_status(ctx: Context, site: Row, state: SiteState | None) -> Site
         for outlet in outlets
         if outlet.trouble and outlet.counted_amps
     ]
+    if state and not state.observing and any(line.allotted_amps > line.limit_amps for line in lines):
+        notes.append("Over the limit, because a charger counts at its rating until it has confirmed a limit of ours")
     return SiteStatus(
         site=site["name"],
         **{name: site[name] for name in ("mode", "limit_amps", "chargers", "online", "alerts")},

@@ -48,7 +48,10 @@ class Entry(Output):
     scope=Narrowed(site=SITE),
 )
 async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
-    """List each grant, claim and pre-emption, oldest first. By default those of the last 30 days."""
+    """List each grant, claim and pre-emption, oldest first. By default those of the last 30 days.
+
+    A pre-emption that ended within a second is left out.
+    """
     since, until = query.bounds(ctx.now, usual_days=30, most_days=3660)
     site_ids = await wanted_sites(ctx, query.site)
     events = await ctx.db.fetch(
@@ -72,6 +75,7 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
            join sessions first on first.id = p.for_session_id
            join chargers first_charger on first_charger.id = first.charger_id
            where p.started_at <= $2 and coalesce(p.ended_at, $5) >= $1 and ($3::bigint[] is null or site.id = any($3))
+             and (p.ended_at is null or p.ended_at - p.started_at >= interval '1 second')
            order by p.id limit $4""",
         since,
         until,

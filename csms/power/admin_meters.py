@@ -46,7 +46,7 @@ class MeterView(Output):
     margin_amps: Number
     poll_seconds: Number | None
     stale_seconds: Number
-    includes_cars: bool
+    excludes_cars: bool
 
 
 class MeterAdded(MeterView):
@@ -122,7 +122,7 @@ async def _first_reading(ctx: Context, place: Place, new: NewMeter) -> list[floa
 
 async def _meters(ctx: Context, only: int | None) -> list[MeterView]:
     rows = await ctx.db.fetch(
-        """select m.*, s.name as site, k.name as circuit
+        """select m.*, not m.includes_cars as excludes_cars, s.name as site, k.name as circuit
            from meters m join circuits k on k.id = m.circuit_id join sites s on s.id = k.site_id
            where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
            order by lower(s.name), k.id""",

@@ -6,7 +6,7 @@ from typing import Annotated
 import segno
 from pydantic import Field
 
-from csms.access.admin_bays import Place, evses_at
+from csms.access.admin_bays import Place, SomeConnector, evses_at
 from csms.access.tokens import find_token, holder_sql
 from csms.accounts.drivers import find_driver
 from csms.billing.pages import printable_page
@@ -32,6 +32,11 @@ class WhichChargers(Input):
     site: Name | None = Field(None, description="Only this site's.")
 
 
+class WhichConnectors(Input):
+    id: Name = Field(description="The charger's id.")
+    connector: SomeConnector = None
+
+
 class Code(Output):
     connector: int
     url: str
@@ -41,10 +46,11 @@ def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCod
     return ChargerCode(ServiceToken(svr=services.addresses.ispcp_url, id=ocpp_id, sp=services.provider_id), connector)
 
 
-@operation("charger code", "GET /charger-codes/{charger}", Role.VIEWER, example="CP1", scope=Within(charger=CHARGER))
-async def show_codes(ctx: Context, place: Place) -> list[Code]:
+@operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
+async def show_codes(ctx: Context, which: WhichConnectors) -> list[Code]:
     """Show what the QR code for each of a charger's connectors holds."""
-    charger, evse_ids = await find_charger(ctx.db, place.charger), await evses_at(ctx, place)
+    charger = await find_charger(ctx.db, which.id)
+    evse_ids = await evses_at(ctx, Place(charger=which.id, connector=which.connector))
     rows = await ctx.db.fetch("select number from evses where id = any($1) order by 1", evse_ids)
     return [Code(connector=n, url=charger_code(ctx.services, charger.ocpp_id, n).url()) for (n,) in rows]
 

@@ -47,7 +47,7 @@ class HourlyPrice(Output):
     per_kwh: Money
 
 
-@operation("tariff import", "POST /tariffs/{name}/prices", Role.FINANCE, arguments=["file"], example="spot prices.csv")
+@operation("tariff import", "POST /tariffs/{name}/import", Role.FINANCE, arguments=["file"], example="spot prices.csv")
 async def import_prices(ctx: Context, given: PriceFile) -> PricesLoaded:
     """Load hourly or quarter-hourly prices, whole or not at all. What was waiting for them is then billed."""
     tariff_id = await find_tariff(ctx.db, given.name)

@@ -41,7 +41,7 @@ class Erased(Output):
     dry_run: bool
 
 
-@operation("driver erase", "POST /drivers/{name}/erasure", Role.ADMIN, example='"Flat 12" --dry-run')
+@operation("driver erase", "POST /drivers/{name}/erase", Role.ADMIN, example='"Flat 12" --dry-run')
 async def erase_driver(ctx: Context, given: Erasure) -> Erased:
     """Erase a driver's name, address and tokens for good. Their charging and bills stay, under a number."""
     await books_for(ctx)

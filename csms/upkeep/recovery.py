@@ -40,7 +40,7 @@ class Entered(Output):
     currency: str
 
 
-@operation("peer recover", "POST /peers/{id}/recovery", Role.FINANCE, example="BETA --file books.json --dry-run")
+@operation("peer recover", "POST /peers/{id}/recover", Role.FINANCE, example="BETA --file books.json --dry-run")
 async def recover(ctx: Context, given: Recovery) -> list[Entered]:
     """After a restore, enter the invoices and payments that a peer has and we have lost, and go on invoicing it.
 

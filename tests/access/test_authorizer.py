@@ -127,7 +127,7 @@ async def test_a_handle_is_good_once_on_one_evse_for_a_few_minutes(alpha, wire, 
 
 async def test_a_grant_ends_by_itself_or_by_revocation(alpha, wire, clock):
     await (await wire()).start("T0")
-    await alpha.run("priority grant", token="T0", level=3, until=clock.stamp(minutes_ago=-1))
+    await alpha.run("priority grant", token="T0", level=3, valid_until=clock.stamp(minutes_ago=-1))
     await until(lambda: alpha.column("session list", "priority"), ["3"])
     clock.jump(61)
     await until(lambda: alpha.column("session list", "priority"), [None])

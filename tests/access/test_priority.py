@@ -37,7 +37,7 @@ async def test_windows_and_validity_take_effect_while_charging(alpha, yard, wire
     await (await wire()).start("T0")
     windows = [f"{ahead(10)}-{ahead(20)}=1", f"{ahead(10)}-{ahead(30)}=none"]
     await alpha.run("priority grant", token="T0", level="6,2", window=windows, authority="County")
-    await alpha.run("priority grant", token="T0", level=4, until=clock.stamp(-50), **{"from": clock.stamp(-40)})
+    await alpha.run("priority grant", token="T0", level=4, valid_from=clock.stamp(-40), valid_until=clock.stamp(-50))
     assert await alpha.column("priority list", "level") == ["4", "6.2"]
     for level in ("6.2", "1", None, "6.2", "4", None):
         await until(levels_of(alpha), [level])
@@ -49,7 +49,8 @@ async def test_windows_and_validity_take_effect_while_charging(alpha, yard, wire
     await alpha.run("priority revoke", token="t0")
     assert (await logged(alpha, "priority.granted"))[0] == {"token": "T0", "level": "6.2", "authority": "County"}
     assert await logged(alpha, "priority.revoked") == [{"token": "T0", "level": "2", "authority": None}]
-    for bad in ({}, {"level": "6"}, {"window": ["mon"]}, {"window": ["mon=7"]}, {"level": 1, "until": "2020-01-01"}):
+    over = {"level": 1, "valid_until": "2020-01-01"}
+    for bad in ({}, {"level": "6"}, {"window": ["mon"]}, {"window": ["mon=7"]}, over):
         with pytest.raises(Refused) as refusal:
             await alpha.run("priority grant", token="T0", **bad)
         assert refusal.value.status == 400

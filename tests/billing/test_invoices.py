@@ -28,6 +28,10 @@ async def standing(*providers):
     return [picked((await each.run("invoice list"))[::-1], "amount", "owed", "state") for each in providers]
 
 
+async def disputes(*providers):
+    return [await each.column("alert list", "subject", search="invoice-disputed") for each in providers]
+
+
 async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charger, clock):
     await alpha.run("peer set", id="BETA", invoicing="daily")
     await guest(charger, "T0", 4000)
@@ -56,7 +60,7 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
         await beta.run("peer set", id="ALPHA", reverse_charge=True)
 
 
-async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charger):
+async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charger, clock):
     await alpha.run("peer set", id="BETA", invoicing="monthly")
     await beta.run("token block", id="T1")
     await guest(charger, "T0", 4000)
@@ -65,20 +69,38 @@ async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charg
         await alpha.run("session approve", id=session)
     await alpha.run("invoice issue", peer="BETA")
     await until(lambda: standing(alpha, beta), [[("2.10", "2.10", "disputed")], [("2.10", "1.20", "disputed")]])
-    await beta.run("invoice pay", id=1, reference="first", amount="1.00")
+    clock.go_to("2026-11-29T12:10")
+    await until(lambda: disputes(alpha, beta), [["ALPHA-000001 to BETA"], ["ALPHA-000001 from ALPHA"]])
+    await beta.run("invoice pay", id="alpha-000001", reference="first", amount="1.00")
     await beta.run("invoice pay", id=1, reference="second")
     await until(lambda: standing(alpha), [[("2.10", "0.90", "disputed")]])
     found = await beta.run("peer reconcile", id="ALPHA")
     assert picked(found, "kind", "ours", "theirs") == [("disputed", None, "0.60"), ("disputed", None, "0.30")]
 
     await beta.run("invoice accept", id=1, bill=[found[0]["billid"]])
-    await alpha.run("invoice credit", id=1, bill=[found[1]["billid"]])
+    credited = await alpha.run("invoice credit", id="ALPHA-000001", bill=[found[1]["billid"]])
+    assert credited["new_credit_notes"] == ["ALPHA-000002"]
     await until(lambda: beta.column("invoice list", "state"), ["credited", "accepted"])
     await alpha.run("invoice resend", id=1)
     await until(lambda: standing(alpha, beta), [[("2.10", "0.60", "accepted"), ("-0.30", "0.00", "credited")]] * 2)
     assert await beta.run("peer reconcile", id="ALPHA") == []
     assert picked(await beta.run("statement"), "driver", "gross") == [("Driver 0", "1.20"), ("Driver 1", "0.60")]
-    assert "Corrects Invoice ALPHA-000001" in await page_text(alpha, "/invoices/2/page")
+    assert "Corrects Invoice ALPHA-000001" in await page_text(alpha, "/invoices/ALPHA-000002/page")
+    clock.go_to("2026-11-29T12:20")
+    await until(lambda: disputes(alpha, beta), [[], []])
+
+
+async def test_a_number_that_is_unknown_or_not_unique_is_refused(alpha, beta, charger):
+    await guest(charger, "T0", 4000)
+    await until(lambda: standing(alpha), [[("1.20", "1.20", "accepted")]])
+    with pytest.raises(Refused, match="there is no invoice ALPHA-000002"):
+        await alpha.run("invoice show", id="ALPHA-000002")
+    await alpha.db.execute(
+        """insert into invoices (direction, peer_id, invoiceid, billids, amount, currency, issued_at)
+           select 'received', peer_id, invoiceid, billids, amount, currency, issued_at from invoices"""
+    )
+    with pytest.raises(Refused, match=r"give the id, 1 \(sent, BETA\) or 2 \(received, BETA\)"):
+        await alpha.run("invoice show", id="ALPHA-000001")
 
 
 async def test_a_write_off_a_late_payment_and_a_refund(alpha, beta, charger):

@@ -32,6 +32,13 @@ def test_help_lists_every_command_by_task_with_the_everyday_ones_first():
     assert listed[:5] == ["demo", "serve", "status", "site", "charger"]
     assert {words.split()[0] for words in manifest()["commands"]} < {*listed}
     assert "..." not in (charger := root().get_command(None, "charger")).get_help(click.Context(charger))[50:]
+    assert charger.list_commands(None)[:6] == ["add", "list", "show", "set", "import", "remove"]
+
+
+def test_a_route_that_acts_on_one_thing_ends_in_its_verb():
+    for words, spec in manifest()["commands"].items():
+        if spec["method"] == "POST" and "{" in spec["path"] and words != "email test":  # which is done to a user
+            assert spec["path"].endswith("}/" + words.split()[1])
 
 
 @pytest.mark.parametrize("words", manifest()["commands"])
@@ -72,6 +79,15 @@ async def test_people_get_tables_and_scripts_get_json(alpha, cli, wire, tmp_path
     assert json.loads(remote.stdout)[0]["driver"] == "Driver 0"
 
 
+async def test_a_tariffs_terms_are_words_and_an_open_month_is_only_refused(alpha, cli, wire, clock):
+    assert "currency EUR; per kwh 0.3" in (await cli("tariff add flat --currency EUR --per-kwh 0.30")).stdout
+    await alpha.yard()
+    await (await wire()).charge("T0", 5000)
+    assert await alpha.column("month check", "problem", month="2099-01") == ["unpriced"]
+    refused = await cli("month close 2099-01")
+    assert (refused.stdout, "is not over yet" in refused.stderr) == ("", True)
+
+
 @pytest.mark.slow
 async def test_each_mistake_gets_one_line(cli, tmp_path):
     (tmp_path / "cards.csv").write_text("id,driver\nA,One\na,Two\n")
@@ -79,7 +95,7 @@ async def test_each_mistake_gets_one_line(cli, tmp_path):
         ("site add yard --limit 3", 2, "No such option"),
         ("sight list", 2, "No such command"),
         ("site add", 2, "Missing argument"),
-        ("site add yard --limit-amps lots", 2, "--limit-amps: Input should be a valid number"),
+        ("site add yard --limit-amps lots", 2, "--limit-amps: must be a number"),
         ("site show ''", 2, "NAME is empty"),
         ("site show yard --json", 1, "there is no site yard"),
         ("charger call CP1 Reset {type", 2, "PAYLOAD is not JSON"),

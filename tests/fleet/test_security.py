@@ -71,7 +71,7 @@ async def test_a_charger_climbs_from_a_password_to_a_certificate_and_is_never_ac
         await alpha.tell("delete-root", serial=listed["serialNumber"])
         assert identity.roots == []
     identity.roots = [root]
-    await alpha.run("charger revoke", id="CP0")
+    await alpha.run("charger revoke-certificates", id="CP0")
     assert await admitted() == [403] * 3
 
 
@@ -203,7 +203,7 @@ async def test_failed_logins_are_throttled_and_the_real_charger_still_gets_in(al
 
 
 async def test_guesses_at_a_short_password_wait_in_line_and_hold_up_no_other_address(alpha, root, clock):
-    await alpha.run("charger password", id="CP0", password="short")
+    await alpha.run("charger set-password", id="CP0", password="short")
     guesses = [asyncio.create_task(status_of(open_socket(alpha, password=str(n)))) for n in range(30)]
     assert await status_of(through_proxy(alpha, password="short", forwarded_for="192.0.2.7")) == 101
     async with clock.hurrying(50):

@@ -41,7 +41,7 @@ def test_files_as_people_save_them(content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("id,max_amps\nA,16\n\nB,lots\n", "file.csv, row 4, column max_amps: Input should be a valid number"),
+        ("id,max_amps\nA,16\n\nB,lots\n", "file.csv, row 4, column max_amps: must be a number"),
         ("id;max_amps\nA;1,600\n", "row 2, column max_amps: 1,600 could be 1600 or 1.600"),
         ("id,max_amps\nA,16,5\n", "row 2: a cell has no heading"),
         ("id,site\nA,x\na,x\n", "row 3, column id: a is also in row 2"),
@@ -108,3 +108,17 @@ async def test_a_chargers_id_may_have_another_heading(alpha, content):
     await alpha.yard(0)
     await alpha.run("charger import", file=upload(content))
     assert await alpha.column("charger list", "id") == ["CP1"]
+
+
+async def test_one_sheet_serves_for_drivers_and_their_cards(alpha):
+    sheet = upload("Resident;E-mail;Reference;Card\nFlat 1;flat1@example.org;1001;04A1\n")
+    await alpha.run("driver import", file=sheet)
+    await alpha.run("token import", file=sheet)
+    assert await alpha.column("driver list", "email") == ["flat1@example.org"]
+    assert [(token["id"], token["driver"]) for token in await alpha.run("token list")] == [("04A1", "Flat 1")]
+    for command, header, rivals in [
+        ("token", "id,name,card", "id or card"),
+        ("driver", "name,driver,a", "name or driver"),
+    ]:
+        with pytest.raises(Refused, match=f"row 1: .* could be in the column {rivals}"):
+            await alpha.run(f"{command} import", file=upload(f"{header}\n1,2,3\n"))

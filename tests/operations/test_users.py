@@ -131,7 +131,7 @@ async def test_keys_and_slips(alpha, sign_in):
     assert await alpha.run("site list", api_key=key) == []
     for command, fields, cause in [
         ("key add", {"name": "Grafana", "role": "viewer"}, "already a key"),
-        ("key add", {"name": "x", "role": "driver"}, "Input should be"),
+        ("key add", {"name": "x", "role": "driver"}, "must be 'admin', 'operator'"),
         ("key add", {"name": "x", "role": "admin", "site": [""]}, "names no site"),
         ("key add", {"name": "x", "role": "admin", "site": ["nowhere"]}, "no site nowhere"),
         ("key revoke", {"name": "ADMIN.KEY"}, "delete that file"),

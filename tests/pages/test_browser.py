@@ -112,7 +112,7 @@ async def guest(alpha, beta, phone, charger, clock):
     await expect(phone.get_by_role("heading", name="I need 20 kWh by 07:00")).to_be_visible()
 
     await charger.plug_in(Car(), None)
-    (code,) = await alpha.run("charger code", charger="CP1")
+    (code,) = await alpha.run("charger code", id="CP1")
     await phone.goto(code["url"])
     await press(phone, "Continue with BETA")
     await expect(phone.get_by_text("0.60 EUR a kWh")).to_be_visible()

@@ -9,7 +9,7 @@ async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simu
     await alpha.yard(tariff="day", limit_amps=16, timezone="UTC")
     await stack.enter_async_context((charger := simulated()).connected())
     await charger.plug_in(Car(follow_seconds=0), None)
-    phone, (code,) = await driver("Driver 0"), await alpha.run("charger code", charger="CP0")
+    phone, (code,) = await driver("Driver 0"), await alpha.run("charger code", id="CP0")
 
     start_page = (await phone.get(code["url"])).headers["Location"]
     assert "0.60 EUR a kWh" in (await phone.get(start_page)).text
@@ -50,7 +50,7 @@ async def test_a_blocked_card_starts_nothing_and_a_new_link_does_not_replace_it(
 async def test_a_stranger_who_scans_a_charger_sees_its_price_and_where_to_go_on(alpha, gamma, new_visitor):
     await alpha.yard(per_kwh="0.50")
     await alpha.run("peer set", id="GAMMA", driver_page="https://gamma.example/me/charge")
-    (code,) = await alpha.run("charger code", charger="CP0")
+    (code,) = await alpha.run("charger code", id="CP0")
     page, query = await new_visitor().get(code["url"]), code["url"].partition("?")[2]
     assert "0.60 EUR a kWh" in page.text
     assert page.links == [f"/me/charge?{query}", f"https://gamma.example/me/charge?{query}"]

@@ -163,3 +163,11 @@ async def test_a_charger_is_not_left_at_nothing_on_an_unmanaged_site(alpha, pair
     await alpha.run("charger release", id="CP1")
     assert second.calls[-1][0] == "ClearChargingProfile"
     assert (await alpha.run("charger set", id="CP1", site="street"))["site"] == "street"
+
+
+async def test_the_status_says_why_more_is_allotted_than_the_limit(alpha, wire):
+    await alpha.yard()
+    (await wire()).answer = lambda *_: None
+    await alpha.run("site set", name="yard", limit_amps=20)
+    await until(lambda: allotted(alpha), 32)
+    assert "counts at its rating until it has confirmed" in (await alpha.run("status"))[0]["notes"][-1]

@@ -36,13 +36,15 @@ async def test_a_preemption_is_explained_shown_logged_and_ended_by_a_revocation(
     assert await alpha.run("priority log", **{"from": "2020-01-01", "to": "2020-01-31"}) == []
     await staff.unplug()
     assert (await yard.explained(1)).endswith("and it gave way to an emergency vehicle")
+    await alpha.db.execute("update preemptions set ended_at = started_at + interval '0.9 s'")
+    assert await alpha.column("priority log", "kind") == ["grant", "revocation"]
     await yard.until(lambda: staff.hardware.display, {})
     assert yard.most_amps == 32
 
 
 async def test_an_emergency_vehicle_that_gets_too_little_and_a_grant_that_ends_soon_raise_alerts(alpha, yard, clock):
     await alpha.yard(limit_amps=20)
-    await alpha.run("priority grant", token="T0", level="2", until=(clock.now() + timedelta(days=3)).isoformat())
+    await alpha.run("priority grant", token="T0", level="2", valid_until=(clock.now() + timedelta(days=3)).isoformat())
     await yard.connect()
     await yard.plug_in(0)
     assert (await yard.alerted("emergency-short")).startswith("a level 2 vehicle has only 20 A")

@@ -121,7 +121,7 @@ async def test_a_site_that_turns_to_observing_is_warned_and_loses_our_limits(alp
     charger = await yard.connect()
     with pytest.raises(Refused, match="can draw 32 A, and it has 20 A"):
         await alpha.run("site set", name="yard", mode="observe")
-    await alpha.run("site set", name="yard", mode="observe", confirm=True)
+    await alpha.run("site set", name="yard", mode="observe", anyway=True)
     await yard.until(lambda: charger.hardware.profiles.held, [])
 
 

@@ -15,7 +15,7 @@ async def charger(alpha, wire):
 async def test_a_driver_scans_a_peers_charger(alpha, beta, charger):
     await beta.yard(2)
     await alpha.pair(beta)
-    (code,) = await alpha.column("charger code", "url", charger="CP0")
+    (code,) = await alpha.column("charger code", "url", id="CP0")
     assert (await beta.run("roam quote", code="alpha*cp0", token="T0"))["prices"] == "0.30 EUR a kWh"
     await beta.run("roam start", code=code, token="T0")
     assert await charger.start(charger.sent("RemoteStartTransaction")[0]["idTag"]) == "Accepted"

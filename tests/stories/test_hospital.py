@@ -71,6 +71,7 @@ async def test_a_hospital(alpha, beta, yard, clock, stack, caplog):
     await yard.until(draw, ([6, 7, 7], 32, 0))
     await told("Giving way to an emergency vehicle")
     await until(lambda: gave_way(alpha), {("OURS", token) for token in STAFF})
+    await yard.passes(2)  # the log leaves out what ends within a second
     assert await arrive(other_bay, "BETA*THEIRS") == "Accepted"
     assert other_bay.connector().drawn_amps >= GUARANTEED_AMPS
     await yard.until(draw, ([0, 0, 0], 32, 32))

@@ -34,11 +34,9 @@ _ACTIONS = {
     "charger enable": "Put in service",
     "charger get-config": "Read configuration",
     "charger install-root": "Install a root certificate",
-    "charger password": "Set password",
     "charger print": "Print QR labels",
     "charger profiles": "Show charging profiles",
     "charger reset": "Restart",
-    "charger revoke": "Revoke certificates",
     "charger roots": "List root certificates",
     "charger schedule": "Show its schedule",
     "charger set-config": "Change configuration",
@@ -103,7 +101,6 @@ def action(command: str) -> str:
 def sentence(text: object) -> str:
     """Help or a refusal, without what is meant for the command line."""
     plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", str(text)).replace("May be repeated", "One on each line")
-    plain = re.sub(r"^Input (should .*?)(, unable to parse .*)?$", r"This \1", plain)
     if "csms serve" not in plain:
         plain = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", plain)
         plain = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", plain)
