@@ -124,7 +124,7 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
     async with running(settings, ports, database_url, Clock()) as services:
         # What is loaded by now lives for ever, and a message's objects die young without the collector's help.
         gc.freeze()
-        gc.set_threshold(20_000)
+        gc.set_threshold(20_000, 3, 50)
         api_url, ocpp_url, ispcp_url, tls_url = services.addresses
         logs.info(
             "ready",

@@ -1,5 +1,6 @@
 """What chargers say about themselves: that they are here, have booted, and what their connectors are doing."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -10,6 +11,9 @@ from csms.operations.context import Services
 from csms.store.database import Db
 
 MOST_EVSES = 64
+
+# In order, so that two statements over many chargers cannot each wait for the other.
+_LOCKED = "(select id from chargers where id = any($1) order by id for no key update) locked"
 
 
 class Nameplate(NamedTuple):
@@ -42,26 +46,30 @@ async def mark_stranded_offline(services: Services) -> None:
         services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def connected(services: Services, charger_id: int, protocol: str) -> Connected | None:
-    """None for a charger that was retired or removed meanwhile."""
-    row = await services.pool.fetchrow(
-        """with c as (update chargers set online = true, online_changed_at = $3, last_seen_at = $3, node_id = $4,
-                                          connections = connections + 1, state = 'active', protocol = $2
-                      where id = $1 and state <> 'retired' returning connections, circuit_id)
-           select connections, s.id, s.lease
-           from c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id""",
-        charger_id,
-        protocol,
+async def connected(services: Services, arrivals: Sequence[tuple[int, str]]) -> list[Connected | None]:
+    """For each charger and its protocol. None if it was retired or removed meanwhile, or has come again since."""
+    latest = {charger_id: place for place, (charger_id, _) in enumerate(arrivals)}
+    rows = await services.pool.fetch(
+        f"""with c as (update chargers c set online = true, online_changed_at = $3, last_seen_at = $3, node_id = $4,
+                                             connections = connections + 1, state = 'active', protocol = new.protocol
+                       from {_LOCKED} join unnest($1::bigint[], $2::text[]) new (id, protocol) using (id)
+                       where c.id = new.id and state <> 'retired' returning c.id, connections, circuit_id)
+            select c.id, connections, s.id, s.lease
+            from c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id""",
+        [*latest],
+        [arrivals[place][1] for place in latest.values()],
         services.clock.now(),
         services.node.id,
     )
-    return Connected(*row) if row else None
+    found = {latest[charger_id]: Connected(*rest) for charger_id, *rest in rows}
+    return [found.get(place) for place in range(len(arrivals))]
 
 
 async def seen(db: Db, last_heard: dict[int, datetime]) -> None:
     await db.execute(
-        """update chargers set last_seen_at = greatest(last_seen_at, heard.at)
-           from unnest($1::bigint[], $2::timestamptz[]) heard (id, at) where chargers.id = heard.id""",
+        f"""update chargers set last_seen_at = greatest(last_seen_at, heard.at)
+            from {_LOCKED} join unnest($1::bigint[], $2::timestamptz[]) heard (id, at) using (id)
+            where chargers.id = heard.id""",
         [*last_heard],
         [*last_heard.values()],
     )

@@ -12,6 +12,8 @@ from csms.gateway.versions import ADAPTERS
 from csms.hashing import STRONG_LENGTH, is_slow
 from csms.operations.context import Services
 from csms.store.database import Row
+from csms.store.gathering import Gathering
+from csms.tasks import Tasks
 from csms.throttle import Allowance
 
 FAILURES_AT_ONCE, SECONDS_A_FAILURE = 10, 2
@@ -36,7 +38,8 @@ class Admitted(NamedTuple):
 
 
 class Doorkeeper:
-    def __init__(self, services: Services, prefix: str) -> None:
+    def __init__(self, services: Services, tasks: Tasks, prefix: str) -> None:
+        self._chargers = Gathering(tasks, self._look_up)
         self._services, self.prefix = services, prefix
         # By charger and address, so that failures from elsewhere never delay the real one.
         self._failures: dict[tuple[int, str], Allowance] = {}
@@ -68,13 +71,7 @@ class Doorkeeper:
     async def _find(self, caller: Caller) -> Row:
         """Firmware mangles URLs in many ways, so the prefix is never insisted on."""
         claimed = self.claimed_id(caller)
-        charger = (claimed + caller.path).isprintable() and await self._services.pool.fetchrow(
-            """select c.*, s.timezone as site_timezone
-               from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
-               where c.path = $2 or lower(c.ocpp_id) = lower($1) order by c.path = $2 desc nulls last limit 1""",
-            claimed,
-            caller.path,
-        )
+        charger = (claimed + caller.path).isprintable() and await self._chargers.ask((claimed, caller.path))
         if charger:
             return charger
         if not claimed or not caller.path.startswith(self.prefix):
@@ -84,6 +81,18 @@ class Doorkeeper:
         is_strong = caller.password and len(caller.password) >= STRONG_LENGTH
         password_hash = self._services.hasher.fingerprint(caller.password) if is_strong and caller.password else None
         raise Refusal(HTTPStatus.NOT_FOUND, cause, password_hash=password_hash)
+
+    async def _look_up(self, ids_and_paths: list[tuple[str, str]]) -> list[Row | None]:
+        rows = await self._services.pool.fetch(
+            """select c.*, s.timezone as site_timezone
+               from unnest($1::text[], $2::text[]) with ordinality asked (ocpp_id, path, place)
+               left join lateral (select * from chargers c
+                                  where c.path = asked.path or lower(c.ocpp_id) = lower(asked.ocpp_id)
+                                  order by c.path = asked.path desc nulls last limit 1) c on true
+               left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id order by place""",
+            *zip(*ids_and_paths, strict=True),
+        )
+        return [row if row["id"] else None for row in rows]
 
     async def _authenticate(self, caller: Caller, charger: Row) -> bool:
         """Say whether it was by a certificate, which is good on any profile."""

@@ -24,20 +24,21 @@ _PHASES = {"L1": 0, "L2": 1, "L3": 2, "L1-N": 0, "L2-N": 1, "L3-N": 2}
 _EDGES: dict[str, Literal["begin", "end"]] = {"Transaction.Begin": "begin", "Transaction.End": "end"}
 
 
-def _table() -> dict[tuple[str, str | None, str | None], tuple[int, float]]:
-    """For a measurand, phase and unit: the slot that it fills, and the factor to that slot's unit."""
+def _table() -> dict[tuple[str, str | None, str | None], tuple[int, float, bool]]:
+    """For a measurand, phase and unit: the slot that it fills, the factor to that slot's unit, and if it counts up."""
     kinds: list[tuple[str, int, int | None, dict[str, float]]] = [
         (_REGISTER, _ENERGY_WH, _ENERGY_PHASES, {"Wh": 1, "kWh": 1000}),
         (_POWER, _POWER_W, _POWER_PHASES, {"W": 1, "kW": 1000}),
         ("Current.Import", _AMPS, _AMPS, {"A": 1}),
         ("SoC", _SOC, None, {"Percent": 1}),
     ]
-    table: dict[tuple[str, str | None, str | None], tuple[int, float]] = {}
+    table: dict[tuple[str, str | None, str | None], tuple[int, float, bool]] = {}
     for measurand, whole, first_phase, units in kinds:
         for unit, factor in [(None, 1.0), *units.items()]:
-            table[measurand, None, unit] = whole, factor
+            table[measurand, None, unit] = whole, factor, measurand == _REGISTER
             if first_phase is not None:
-                table |= {(measurand, phase, unit): (first_phase + n, factor) for phase, n in _PHASES.items()}
+                for phase, n in _PHASES.items():
+                    table[measurand, phase, unit] = first_phase + n, factor, measurand == _REGISTER
     return table
 
 
@@ -63,18 +64,17 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float
     for sample in samples:
         try:
             value, unit = quantity(sample)
-            slot, factor = _TABLE[sample.get("measurand", _REGISTER), sample.get("phase"), unit]
+            slot, factor, is_register = _TABLE[sample.get("measurand", _REGISTER), sample.get("phase"), unit]
         except (KeyError, ValueError, OverflowError):
             others.append(sample)
             continue
-        is_register = slot == _ENERGY_WH or _ENERGY_PHASES <= slot < _POWER_PHASES
         value *= factor * scale if is_register else factor
         # Of two meters, the one at the outlet is the driver's. A comparison with NaN is false.
         elsewhere = "location" in sample and sample["location"] != "Outlet" and _has_rival(sample, samples)
         if elsewhere or not (0 if is_register else -LARGEST_VALUE) <= value < LARGEST_VALUE:
             others.append(sample)
         elif values[slot] is None:
-            values[slot] = value if abs(value) > _SMALLEST_VALUE else 0.0
+            values[slot] = value if value > _SMALLEST_VALUE or value < -_SMALLEST_VALUE else 0.0
             if "signedMeterValue" in sample:
                 others.append(sample)
             if is_register and "context" in sample:

@@ -28,11 +28,11 @@ from csms.gateway.pulse import ROUND_SECONDS
 from csms.gateway.station import Route, Station
 from csms.gateway.websocket import WebSocket
 from csms.operations.context import Services
-from csms.sessions.readings import STORE_READINGS
+from csms.sessions.desk import Desk
 from csms.sessions.recorder import Recorder
 from csms.settings import Settings
-from csms.store.batch import BatchWriter
 from csms.store.database import OUTAGE
+from csms.store.gathering import Gathering
 from csms.store.nodes import NODES_CHANGED
 from csms.tasks import Routine, Tasks
 
@@ -53,11 +53,12 @@ class _Live(NamedTuple):
 
 class Gateway:
     def __init__(self, services: Services, settings: Settings, authorizer: Authorizer, journal: Journal) -> None:
-        self._services, self._settings, self._authorizer, self._journal = services, settings, authorizer, journal
-        self._doorkeeper = Doorkeeper(services, settings.ocpp_path)
-        self._readings, self._log = BatchWriter(services.pool, STORE_READINGS), FrameLog()
+        self._services, self._settings, self._journal = services, settings, journal
+        self._answers, self._log = Tasks(), FrameLog()
+        self._doorkeeper = Doorkeeper(services, self._answers, settings.ocpp_path)
+        self._arrivals = Gathering(self._answers, functools.partial(presence.connected, services))
+        self._desk = Desk(services, authorizer, self._answers)
         self._live: dict[int, _Live] = {}
-        self._answers = Tasks()
         self._closing = False
         services.bus.serve(RECENT_FRAMES, self._log.recent, key=services.node.id)
         services.bus.subscribe(CHARGER_CONNECTED, self._connected_elsewhere)
@@ -71,7 +72,7 @@ class Gateway:
         sweeper = Routine("marking chargers offline", sweep, services.clock, every_seconds=3600)
         services.bus.subscribe(NODES_CHANGED, sweeper.wake)
         background.spawn(sweeper.run())
-        background.spawn(self._readings.run())
+        background.spawn(self._desk.readings.run())
         background.spawn(Routine("pinging", self._next_round, self._services.clock, every_seconds=ROUND_SECONDS).run())
         rooms = Rooms(
             lambda line: WebSocket(functools.partial(self._on_request, line)),
@@ -128,7 +129,7 @@ class Gateway:
     async def _connect(self, websocket: WebSocket, request: Request, caller: Caller, charger: Admitted) -> None:
         services = self._services
         # This write also shows that the database works, before the charger trusts us with its messages.
-        stored = await presence.connected(services, charger.id, f"ocpp{charger.version}")
+        stored = await self._arrivals.ask((charger.id, f"ocpp{charger.version}"))
         rival = self._live.get(charger.id)
         if stored is None or self._closing or (rival and rival.number > stored.number):
             websocket.reject(HTTPStatus.SERVICE_UNAVAILABLE, "this connection has been overtaken")
@@ -143,7 +144,7 @@ class Gateway:
             return
         host = caller.host or services.addresses.ocpp_url.split("/")[2]
         route = Route(f"{'https' if caller.secure else 'http'}://{host}", charger.with_certificate)
-        recorder = Recorder(services, self._authorizer, self._readings, charger.id, charger.ocpp_id)
+        recorder = Recorder(self._desk, charger.id, charger.ocpp_id)
         station = Station(
             charger.id,
             charger.ocpp_id,

@@ -1,5 +1,6 @@
 """Reading a site's facts from the database."""
 
+import asyncio
 import math
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
@@ -17,6 +18,7 @@ from csms.store.database import Connection, Pool, Row
 from csms.weekly import split_window
 
 _HISTORY_LASTS = timedelta(minutes=10)
+_AT_A_TIME = 25  # EVSEs, so that chargers are answered in between
 
 _EVSES = f"""
     select e.*, c.ocpp_id, c.circuit_id, c.state, c.online, c.adopted, c.connections, c.boots, c.control,
@@ -72,7 +74,11 @@ class Loader:
             for key in ((row["session_id"], row["driver_id"]) for row in rows if row["driver_id"]):
                 if key not in self._histories:
                     self._histories[key] = await _stays(db, "driver_id", key[1], OWN_STAYS, zone)
-        evses = [_evse(row, site, self._session(row, zone) if row["session_id"] else None) for row in rows]
+        evses = []
+        for count, row in enumerate(rows, start=1):
+            evses.append(_evse(row, site, self._session(row, zone) if row["session_id"] else None))
+            if count % _AT_A_TIME == 0:
+                await asyncio.sleep(0)
         caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
         if only is not None:
             evses += [evse for evse in self._evses if evse.charger.id not in only]

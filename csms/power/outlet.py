@@ -41,6 +41,7 @@ class Outlet:
         self.lines: tuple[Line, ...] = ()
         self.load = Load((), NOTHING, (), NOTHING)  # as of the latest `refresh`
         self.fits_its_circuits = True  # at its rating
+        self.connected_tick = -math.inf  # when its charger last came back
         self._wiring = Wiring([])
         self.default = HeldLimit(was_confirmed="default" in stored and stored["default"].state == "confirmed")
         self.transaction: HeldLimit | None = None
@@ -81,6 +82,8 @@ class Outlet:
         elif facts.session and before.session and facts.session.need_stated_at != before.session.need_stated_at:
             self.steered.delivered = False  # a car that states its needs expects a schedule in return
         reconnected = facts.charger.connections != before.charger.connections
+        if reconnected:
+            self.connected_tick = now.tick
         if facts.charger.boots != before.charger.boots or (reconnected and not self.charger.habits.keeps_profiles):
             self._doubt_all()
         elif reconnected:

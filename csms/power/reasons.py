@@ -125,18 +125,22 @@ class Reasons:
             )
             return Reason(f"{what} for a level {cause.level} vehicle on {name_of(cause)}", "preempted", cause)
         if (lines := tuple(tight)) not in self._worst:
-            self._worst[lines] = self._worst_stuck(lines, now)
+            self._worst[lines] = self.hoarder_on(lines, now)
         what = "its share of" if outlet.share else "waits for its turn at"
         if tight[0] not in self._rooms:
             self._rooms[tight[0]] = self._room_on(tight[0], now)
         return Reason(self._worst[lines] or f"{what} {self._rooms[tight[0]]}", standing)
 
-    def _worst_stuck(self, lines: tuple[Line, ...], now: Moment) -> str:
+    def hoarder_on(self, lines: tuple[Line, ...], now: Moment) -> str:
+        """Which charger, if any, cannot be lowered and holds more than the cars beside it get."""
         if not (stuck := [other for line in lines for other in self._stuck[line]]):
             return ""
-        worst = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at))
-        holds = f"may still hold {amps_at(worst.load.on_used, now.at):g} A"
-        return f"{name_of(worst)} {trouble_with(worst, now)} and {holds}"
+        worst, shares = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at)), self._steering.shares
+        amps, on_them = amps_at(worst.load.on_used, now.at), set(lines)
+        beside = (car for car in shares.cars.values() if not car.level and on_them & {*car.lines}) if shares else ()
+        if shares and any(shares.amps.get(car.key, 0) >= amps for car in beside):
+            return ""
+        return f"{name_of(worst)} {trouble_with(worst, now) or 'has not come down'} and may still hold {amps:g} A"
 
     def _room_on(self, line: Line, now: Moment) -> str:
         circuit: Circuit = self._steering.circuits[line[0]]

@@ -69,7 +69,8 @@ def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tup
         if not charger.online or facts.faulted:
             yield Condition.BAY_UNAVAILABLE, f"the emergency bay is {'faulted' if charger.online else 'offline'}", 60
         elif (default := amps_at(outlet.default.floor(now), now.at)) < int(facts.guaranteed_amps) and not facts.session:
-            yield Condition.BAY_UNAVAILABLE, f"the emergency bay has {default:g} of its {facts.guaranteed_amps:g} A", 60
+            text = f"the emergency bay has {default:g} of its {facts.guaranteed_amps:g} A"
+            yield Condition.BAY_UNAVAILABLE, ": ".join(filter(None, [text, reasons.hoarder_on(outlet.lines, now)])), 60
     if charger.offline_problem:
         yield (
             Condition.NO_OFFLINE_AUTHORIZATION,

@@ -14,7 +14,7 @@ from csms.sessions.readings import Reading
 
 # A reading may have been taken some seconds before it arrives, while the car was still following.
 _READING_DELAY_SECONDS = 10
-_FRESH_SECONDS = 150
+_FRESH_SECONDS, _JITTER_SECONDS = 150, 2
 _SKEW_SECONDS = CLOCK_SKEW.total_seconds()
 _STRIKES_TO_LAST = 3  # fewer may be a glitch of the meter
 
@@ -89,11 +89,12 @@ class Watch:
     def _is_live(self, reading: Reading, now: Moment) -> bool:
         """Readings from a queue come faster than they were taken. Those of a wrong clock are all equally late."""
         lag, charger = (now.at - reading.at).total_seconds(), self._outlet.charger
-        in_step = abs(lag - self._lag_seconds) < 2 and now.tick > self._heard_tick + 5
+        in_step = abs(lag - self._lag_seconds) < _JITTER_SECONDS and now.tick > self._heard_tick + 5
         self._lag_seconds, self._heard_tick = lag, now.tick
         if in_step and abs(lag) > _SKEW_SECONDS if charger.habits.keeps_time else abs(lag) < _SKEW_SECONDS / 2:
             charger.learn(keeps_time=abs(lag) < _SKEW_SECONDS)
-        return in_step or abs(lag) <= _SKEW_SECONDS
+        is_queued = lag > _JITTER_SECONDS and now.tick - lag < self._outlet.connected_tick
+        return in_step or (abs(lag) <= _SKEW_SECONDS and not is_queued)
 
     def _observe(self, draw: Draw, now: Moment) -> None:
         outlet, appetite = self._outlet, self._outlet.appetite

@@ -1,5 +1,6 @@
 """Finding the charging session that a message is about. A transaction id means something only within its charger."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -36,14 +37,25 @@ class Session(NamedTuple):
 
 async def select(db: Db, charger_id: int, condition: str, *values: object, limit: int = 1) -> list[Session]:
     """Newest first. The condition's values start at $2."""
-    rows = await db.fetch(
-        f"""select s.*, e.number as evse_number, t.parent, t.valid_until, {RATED_WATTS_SQL} as rated_watts
-            from sessions s left join evses e on e.id = s.evse_id left join tokens t on t.id = s.token_id
-            where s.charger_id = $1 and {condition} order by s.id desc limit {limit}""",
-        charger_id,
-        *values,
-    )
+    rows = await db.fetch(_newest_sql(f"s.charger_id = $1 and {condition}", limit), charger_id, *values)
     return [_session(row) for row in rows]
+
+
+async def named(db: Db, names: Sequence[tuple[int, str]]) -> list[Session | None]:
+    """The newest for each charger and transaction id."""
+    newest = _newest_sql("(s.charger_id, s.transaction_id) = (asked.charger_id, asked.transaction_id)", 1)
+    rows = await db.fetch(
+        f"""select found.* from unnest($1::bigint[], $2::text[]) with ordinality asked (charger_id, transaction_id, n)
+            left join lateral ({newest}) found on true order by n""",
+        *zip(*names, strict=True),
+    )
+    return [_session(row) if row["id"] else None for row in rows]
+
+
+def _newest_sql(condition: str, limit: int) -> str:
+    return f"""select s.*, e.number as evse_number, t.parent, t.valid_until, {RATED_WATTS_SQL} as rated_watts
+               from sessions s left join evses e on e.id = s.evse_id left join tokens t on t.id = s.token_id
+               where {condition} order by s.id desc limit {limit}"""
 
 
 async def stopped_by(db: Db, charger_id: int, stop: Stop) -> Session | None:

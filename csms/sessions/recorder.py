@@ -10,30 +10,27 @@ from datetime import datetime
 from decimal import Decimal
 
 from csms import logs
-from csms.access.authorizer import Authorizer
 from csms.access.decision import Status, TokenInfo, Use
 from csms.events.log import EVENTS_APPENDED
 from csms.fleet.signals import CHARGER_CHANGED
-from csms.operations.context import Services
 from csms.sessions import lifecycle, lookup
+from csms.sessions.desk import Desk
 from csms.sessions.displays import final_cost, prices_for
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.readings import MEASURED, Reading
 from csms.sessions.supervisor import REVIEW_WANTED
-from csms.store.batch import BatchWriter, Then, Values
+from csms.store.batch import Then, Values
 from csms.store.database import Connection, transaction
 
 _MOST_REMEMBERED = 128
 
 
 class Recorder:
-    __slots__ = ("_authorizer", "_charger_id", "_known", "_ocpp_id", "_readings", "_services")
+    __slots__ = ("_authorizer", "_charger_id", "_desk", "_known", "_ocpp_id", "_services")
 
-    def __init__(
-        self, services: Services, authorizer: Authorizer, readings: BatchWriter, charger_id: int, ocpp_id: str
-    ) -> None:
-        self._services, self._authorizer, self._readings = services, authorizer, readings
+    def __init__(self, desk: Desk, charger_id: int, ocpp_id: str) -> None:
+        self._desk, self._services, self._authorizer = desk, desk.services, desk.authorizer
         self._charger_id, self._ocpp_id = charger_id, ocpp_id
         # By transaction id and by EVSE number, so that a reading costs no query.
         self._known: dict[str | int, Session | None] = {}
@@ -72,7 +69,7 @@ class Recorder:
 
     async def find(self, transaction_id: str) -> Session | None:
         if transaction_id not in self._known:
-            self._remember(transaction_id, await self._select("s.transaction_id = $2", transaction_id))
+            self._remember(transaction_id, await self._desk.sessions.ask((self._charger_id, transaction_id)))
         return self._known[transaction_id]
 
     async def fitting(self, evse_number: int, readings: Sequence[Reading]) -> Session | None:
@@ -132,7 +129,7 @@ class Recorder:
     async def measure(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> None:
         if not readings:
             return
-        await self._readings.write(self._announce(session, evse_number, readings))
+        await self._desk.readings.write(self._announce(session, evse_number, readings))
         if session and (session.has_stop or session.given_up_at) and not session.final:
             async with transaction(self._services.pool) as db:
                 await lifecycle.settle(db, session.id)
@@ -144,7 +141,7 @@ class Recorder:
 
     def measure_running(self, session: Session, readings: Sequence[Reading], then: Then) -> None:
         """As `measure`, without the cost of a task."""
-        self._readings.submit(self._announce(session, session.evse_number or 0, readings), then)
+        self._desk.readings.submit(self._announce(session, session.evse_number or 0, readings), then)
 
     def _announce(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> list[Values]:
         """The rows. It comes first, so that a charger that draws too much is acted on even if the database is slow."""

@@ -182,3 +182,29 @@ async def test_flash_memory_is_spared(alpha, wire, clock):
     clock.jump(3600)
     await alpha.run("status")
     assert (charger.limits()[-4:], charger.limits("TxDefaultProfile")) == ([32, 10, 11, 13], [0])
+
+
+async def test_readings_from_a_queue_are_not_held_against_the_limit_that_came_after_them(alpha, yard, wire, clock):
+    charger = await wire()
+    await charger.start("T0")
+    await yard.until(lambda: charger.limit, 32)
+    await charger.drop()
+    taken = clock.stamp()
+    await yard.passes(30)
+    await charger.connect(boot=False)
+    await charger.call("StatusNotification", {"connectorId": 1, "status": "Available", "errorCode": "NoError"})
+    await until(lambda: alpha.column("status", "cars"), [[]])
+    await charger.report(1100, amps=32, at=taken)
+    (site,) = await alpha.run("status")
+    assert site["allotted_amps"] == 0
+
+
+async def test_a_charger_that_is_offline_with_no_more_than_its_share_is_not_blamed(alpha, yard):
+    for number in (0, 1):
+        await yard.connect()
+        await yard.plug_in(number)
+    await yard.draws(20, 20)
+    await yard.passes(8)
+    yard.chargers[0].go_offline()
+    await yard.until(lambda: alpha.column("status", "online"), [1])
+    assert await yard.explained(2) == "20 A: its share of the 40 A of the supply"

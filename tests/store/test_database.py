@@ -5,9 +5,12 @@ import pytest
 import websockets
 
 from csms.errors import Failure
+from csms.fleet import presence
 from csms.store.batch import BatchWriter
 from csms.store.database import connect
+from csms.store.gathering import Gathering
 from csms.store.migrate import migrate, migrations_folder
+from csms.tasks import Tasks
 from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
 from tests.support.wire import open_socket
@@ -98,3 +101,24 @@ async def test_without_a_database_chargers_keep_their_messages_and_service_resum
         await admin.execute(f"alter database {name} allow_connections true")
     assert (await alpha.http.get("/readyz")).status == 200
     assert await (await charger.connect()).authorize("T0") == "Accepted"
+
+
+async def test_questions_that_come_together_share_a_query_and_each_gets_its_own_answer(alpha):
+    batches, tasks = [], Tasks()
+
+    async def divide(numbers):
+        batches.append(len(numbers))
+        return [share for (share,) in await alpha.db.fetch("select 600 / unnest($1::int[])", numbers)]
+
+    gathering = Gathering(tasks, divide)
+    assert await asyncio.gather(*map(gathering.ask, range(1, 301))) == [600 // n for n in range(1, 301)]
+    with pytest.raises(asyncpg.DivisionByZeroError):
+        await gathering.ask(0)
+    assert (await gathering.ask(2), batches) == (300, [200, 100, 1, 1])
+
+
+async def test_of_two_connections_of_a_charger_at_one_moment_the_later_counts(alpha):
+    await alpha.yard(2)
+    stored = await presence.connected(alpha.services, [(2, "ocpp1.6"), (1, "ocpp1.6"), (9, "ocpp1.6"), (2, "ocpp2.1")])
+    assert [each and each.number for each in stored] == [None, 1, None, 1]
+    assert await alpha.column("charger list", "protocol") == ["ocpp1.6", "ocpp2.1"]
