@@ -2,9 +2,28 @@
 
 create sequence leases;
 
+-- Broadcast control: a capacity above several sites.
+create table feeders (
+    id bigint generated always as identity primary key,
+    name text not null,
+    capacity integer not null,  -- so many cars charging at once overload it
+    overload double precision not null,  -- the chance of that which is accepted in each interval
+    interval_seconds integer not null,
+    charge_hours double precision not null,  -- the mean
+    windows text[] not null,  -- as 'mon-fri 22:00-06:00'; none: always
+    timezone text not null,
+    -- The latest count. The next is due an interval later, also after a restart.
+    counted_at timestamptz,
+    charging integer,
+    waiting integer,
+    starts double precision  -- λτ; null outside the windows
+);
+create unique index on feeders (lower(name));
+
 create table sites (
     id bigint generated always as identity primary key,
     name text not null,
+    feeder_id bigint references feeders,
     timezone text not null,
     address text,
     latitude double precision,
@@ -70,6 +89,7 @@ create table chargers (
     forgettings bigint not null default 0,
     adopted boolean not null default false,  -- a former server's profiles were cleared, and ours took their place
     online boolean not null default false,
+    node_id bigint,  -- the node that holds its connection, or last held it
     -- Counted, so that a controller can tell that it missed one.
     connections bigint not null default 0,
     boots bigint not null default 0,

@@ -10,6 +10,14 @@ create table drivers (
 );
 create unique index on drivers (lower(name));
 
+create table driver_links (
+    driver_id bigint primary key references drivers on delete cascade,
+    fingerprint bytea not null unique,
+    made_at timestamptz not null
+);
+
+create table drivers_to_notify (driver_id bigint primary key references drivers on delete cascade);
+
 create table driver_groups (
     id bigint generated always as identity primary key,
     name text not null

@@ -63,6 +63,7 @@ create table sessions (
     current_priority priority_level,
     vouched_priority priority_level,  -- a trusted peer's word, before the site's cap
     certified_priority priority_level,  -- a priority authority's word, likewise
+    bought_priority priority_level,
     certified_at timestamptz,  -- when the authorities last answered
     began_offline boolean not null default false,  -- a guest's, whose home gave no answer when we heard of it
     allowed boolean not null default false,  -- may it charge now?
@@ -80,6 +81,9 @@ create table sessions (
     signed_values text[] not null default '{}',
     stop_reason text,
     flags text[] not null default '{}',
+    -- When its charger was out of reach. Limits that it held may have paused the car then, with nobody to record it.
+    out_of_reach tstzmultirange not null default '{}',
+    readings_sifted boolean not null default false,  -- by retention
     -- What a person has decided. It outranks whatever the charger reports later.
     review text check (review in ('approved', 'corrected', 'void')),
     review_note text,
@@ -95,6 +99,22 @@ create index on sessions (token_id) where ended_at is null;
 create index on sessions (charger_id) where occupies or awaits_events;
 create index on sessions (driver_id, id);
 create index on sessions (site_id, id);
+-- So that a page of a long list reads little more than its own rows, whatever it is narrowed to.
+create index on sessions (charger_id, id);
+create index on sessions (lower(userid) text_pattern_ops);
+create index on sessions (peer_id, id) where peer_id is not null;
+create index on sessions (id) where not flags <@ approved_flags and review is distinct from 'void';
+create index on sessions (site_id, coalesce(ended_at, 'infinity'));  -- a site's last day, however long its history
+
+create function record_out_of_reach() returns trigger language plpgsql as $$
+begin
+    update sessions set out_of_reach = out_of_reach + tstzmultirange(tstzrange(old.last_seen_at, new.last_seen_at))
+    where charger_id = new.id and occupies;
+    return null;
+end $$;
+-- A shorter standstill is never idling.
+create trigger reconnected after update of connections on chargers for each row
+    when (new.last_seen_at >= old.last_seen_at + interval '2 minutes') execute function record_out_of_reach();
 
 -- The busiest table: it has no foreign keys, and each row enters one index.
 create table readings (
@@ -125,3 +145,30 @@ create table pauses (
 );
 create index on pauses (session_id);
 create unique index on pauses (session_id) where ended_at is null;
+
+-- So that a car which takes turns all night causes one message.
+create table sent_notices (
+    session_id bigint references sessions on delete cascade,
+    kind text,
+    primary key (session_id, kind)
+);
+
+-- Running sums, because adding up a million charging sessions at each scrape would be slow.
+create table site_tallies (
+    site_id bigint primary key,  -- 0: at no site
+    sessions bigint not null,
+    energy_wh numeric not null
+);
+
+-- What a driver has started from their phone at a peer's charger. The peer says no more of it until its bill.
+create table away_charges (
+    id bigint generated always as identity primary key,
+    driver_id bigint not null references drivers on delete cascade,
+    token_id bigint not null references tokens on delete cascade,
+    peer_id bigint not null references peers on delete cascade,
+    cpid text not null,
+    connector integer not null,
+    prices text,
+    started_at timestamptz not null,
+    unique (driver_id, peer_id, cpid, connector)
+);

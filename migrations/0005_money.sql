@@ -36,23 +36,18 @@ create unique index on bills (passes_on_id) where passes_on_id is not null;
 create index on bills (peer_id, id) where peer_id is not null;
 create index on bills (month, driver_id);
 create index on bills (session_id);
+create index on bills (month, id);
+create index on bills (driver_id, id);
+create index on bills (lower(billid) text_pattern_ops);
 create index on bills (authorization_id) where authorization_id is not null;
-create trigger append_only before update or delete on bills execute function refuse_change();
+create trigger append_only before update or delete on bills when (not in_upkeep()) execute function refuse_change();
+create trigger never_deleted before delete on bills execute function refuse_change();
+create trigger only_the_token before update on bills for each row
+    when (old.peer_id is not null or to_jsonb(old) #- '{document,userid}' <> to_jsonb(new) #- '{document,userid}')
+    execute function refuse_change();
 
 -- A charging session's bill that has not been credited.
 alter table sessions add bill_id bigint references bills;
-
--- When its charger was out of reach. Limits that it held may have paused the car then, with nobody to record it.
-alter table sessions add out_of_reach tstzmultirange not null default '{}';
-create function record_out_of_reach() returns trigger language plpgsql as $$
-begin
-    update sessions set out_of_reach = out_of_reach + tstzmultirange(tstzrange(old.last_seen_at, new.last_seen_at))
-    where charger_id = new.id and occupies;
-    return null;
-end $$;
--- A shorter standstill is never idling.
-create trigger reconnected after update of connections on chargers for each row
-    when (new.last_seen_at >= old.last_seen_at + interval '2 minutes') execute function record_out_of_reach();
 
 create table bills_to_invoice (
     bill_id bigint primary key references bills,
@@ -120,7 +115,11 @@ create table payments (
 );
 create index on payments (invoice_id);
 create index on payments (month, driver_id);
-create trigger append_only before update or delete on payments execute function refuse_change();
+create trigger append_only before update or delete on payments when (not in_upkeep()) execute function refuse_change();
+create trigger never_deleted before delete on payments execute function refuse_change();
+create trigger only_the_reference before update on payments for each row
+    when (old.peer_id is not null or to_jsonb(old) - 'reference' <> to_jsonb(new) - 'reference')
+    execute function refuse_change();
 
 -- One row debits one account and credits another, so the books cannot fail to balance.
 create table ledger_entries (
@@ -137,6 +136,7 @@ create table ledger_entries (
     payment_id bigint references payments
 );
 create index on ledger_entries (month, id);
+create index on ledger_entries (payment_id) where payment_id is not null;
 create index on ledger_entries (peer_id) where peer_id is not null;
 create index on ledger_entries (driver_id, month) where driver_id is not null;
 create trigger append_only before update or delete on ledger_entries execute function refuse_change();
@@ -151,3 +151,11 @@ create table peer_replies (
     primary key (peer_id, reqid)
 );
 create index on peer_replies (at);
+
+-- Peers whose books may hold what a restore has lost.
+create table peers_to_recover (
+    peer_id bigint primary key references peers on delete cascade,
+    since timestamptz not null,  -- when the backup was taken
+    -- They were waiting for an invoice, and may be on a lost one.
+    held_bill_ids bigint[] not null
+);

@@ -58,12 +58,17 @@ create unique index on preemptions (session_id, for_session_id) where ended_at i
 create index on preemptions (site_id) where ended_at is null;
 create index on preemptions (started_at);
 
--- The registry's part of the priority log.
-create index on events (at) where kind like 'priority.%';
-
 -- What a driver was last told, so that a restart does not tell them again.
 create table notices (
     session_id bigint primary key references sessions,
     standing text not null check (standing in ('charging', 'queued', 'preempted', 'finished')),
     expected_at timestamptz
+);
+
+-- An ordinary car under a feeder gets no current until it has a row here that has started.
+create table feeder_starts (
+    session_id bigint primary key references sessions on delete cascade,
+    feeder_id bigint not null references feeders on delete cascade,
+    starts_at timestamptz not null,
+    started boolean not null default false
 );
