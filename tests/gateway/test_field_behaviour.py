@@ -42,7 +42,7 @@ CASES = [
 @pytest.fixture
 async def build(alpha, simulated):
     await alpha.yard(per_kwh="0.30", timezone="Europe/Oslo")
-    password = (await alpha.run("charger password", id="CP0"))["password"]
+    password = (await alpha.run("charger set-password", id="CP0"))["password"]
     return lambda fault, version="1.6": simulated(
         version=version, identity=Identity(password), faults=[fault], register_wh=500_000
     )

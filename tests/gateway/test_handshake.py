@@ -76,7 +76,7 @@ async def test_a_new_password_shuts_out_the_old_one(alpha, wire):
     charger = await wire()
     with pytest.raises(Refused, match="is online"):
         await alpha.run("charger remove", id="CP0")
-    changed = await alpha.run("charger password", id="CP0")
+    changed = await alpha.run("charger set-password", id="CP0")
     await charger.socket.wait_closed()
     with pytest.raises(websockets.InvalidStatus):
         await open_socket(alpha, password=PASSWORD)
