@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import random
 import resource
 import statistics
@@ -152,4 +153,5 @@ async def main(count: int = 10_000) -> None:
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    gc.disable()  # a pause of the chargers' own would count as the server's
     uvloop.run(main(*map(int, sys.argv[1:])))

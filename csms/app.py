@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import resource
 import secrets
 import signal
@@ -40,6 +39,7 @@ from csms.data_dir import Addresses, DataDir
 from csms.fleet.jobs import Jobs
 from csms.fleet.journal import Journal
 from csms.fleet.setup import Setup
+from csms.garbage import collect_garbage
 from csms.gateway.server import Gateway
 from csms.hashing import Hasher
 from csms.notify.notifier import Notifier
@@ -122,9 +122,6 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
     # On a terminal it means that the terminal has gone. Otherwise it is `nohup`, or a hook that renewed a certificate.
     loop.add_signal_handler(signal.SIGHUP, begin_to_stop if sys.stderr.isatty() else lambda: None)
     async with running(settings, ports, database_url, Clock()) as services:
-        # What is loaded by now lives for ever, and a message's objects die young without the collector's help.
-        gc.freeze()
-        gc.set_threshold(20_000, 3, 50)
         api_url, ocpp_url, ispcp_url, tls_url = services.addresses
         logs.info(
             "ready",
@@ -136,7 +133,7 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
         )
         on_ready(services.addresses, await first_password_link(services))
         ends = [asyncio.create_task(event.wait()) for event in (stop, services.node.given_up)]
-        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([*ends, asyncio.create_task(collect_garbage())], return_when=asyncio.FIRST_COMPLETED)
     return not stop.is_set()
 
 

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 from csms.data_dir import Addresses
 from csms.errors import Failure
-from csms.gateway.server import BACKLOG
 from csms.settings import Settings
 from ispcp import normalised_url
 
-_UNACKNOWLEDGED_SECONDS = 90
+_BACKLOG, _UNACKNOWLEDGED_SECONDS = 4096, 90
 _EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -46,7 +45,7 @@ def listening(settings: Settings) -> Iterator[Ports]:
 def _listen(host: str, port: int, flag: str) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        listener = socket.create_server((host, port), family=family, backlog=BACKLOG, dualstack_ipv6=host == "::")
+        listener = socket.create_server((host, port), family=family, backlog=_BACKLOG, dualstack_ipv6=host == "::")
     except (OSError, ValueError, TypeError) as error:
         if getattr(error, "errno", None) == errno.EADDRINUSE:
             raise Failure(f"port {port} on {host} is in use; stop what uses it, or give {flag}") from None

@@ -87,7 +87,7 @@ class Calls:
         self._send_next()
 
     def close(self) -> None:
-        self._closed = True
+        self._closed, self._send = True, lambda _: False  # so that the connection is freed at once
         while self._queue:
             self._queue.pop().finish(Answer(Outcome.NOT_SENT, "is offline"))
         self.finish(Answer(Outcome.UNANSWERED, "lost its connection before it answered"))

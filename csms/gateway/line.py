@@ -79,9 +79,10 @@ def require_status(action: str, status: str, also_good: tuple[str, ...], info: P
 
 
 def _without_nones(payload: Payload) -> Payload:
-    def clean(value: object) -> object:
-        if isinstance(value, list):
-            return [*map(clean, value)]
-        return _without_nones(value) if isinstance(value, dict) else value
+    return {name: _cleaned(value) for name, value in payload.items() if value is not None}
 
-    return {name: clean(value) for name, value in payload.items() if value is not None}
+
+def _cleaned(value: object) -> object:
+    if isinstance(value, list):
+        return [*map(_cleaned, value)]
+    return _without_nones(value) if isinstance(value, dict) else value

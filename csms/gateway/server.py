@@ -19,6 +19,7 @@ from csms.access.authorizer import Authorizer
 from csms.fleet import presence
 from csms.fleet.journal import RECENT_FRAMES, Attempt, Journal
 from csms.fleet.signals import CHARGER_CONNECTED
+from csms.gateway.accepting import accept_all
 from csms.gateway.caller import Caller, id_in, path_of, read_caller, why_unreadable
 from csms.gateway.connection import Connection
 from csms.gateway.doorway import Doorway, Rooms
@@ -36,10 +37,8 @@ from csms.store.gathering import Gathering
 from csms.store.nodes import NODES_CHANGED
 from csms.tasks import Routine, Tasks
 
-BACKLOG = 4096
-
 _DRAIN_SECONDS = 3
-_AT_A_TIME = 500  # in a round of pings, so that chargers are answered in between
+_AT_A_TIME, _REST_SECONDS = 200, 0.1  # in a round of pings, so that chargers are answered in between
 # So many connections in a row that each replaced a live one within a minute are more than a bad line.
 _TAKEOVERS_OF_A_SHARED_ID, _TAKEOVER_SECONDS = 3, 60
 
@@ -79,18 +78,14 @@ class Gateway:
             files,
             lambda address, cause: self._journal.refused(Attempt("", address, cause)),
         )
-        servers = [
-            await asyncio.get_running_loop().create_server(
-                functools.partial(Doorway, rooms, background, tls), sock=listener, backlog=BACKLOG
-            )
-            for listener, tls in listeners.items()
-        ]
+        doors = Tasks()
+        for listener, tls in listeners.items():
+            doors.spawn(accept_all(listener, functools.partial(Doorway, rooms, background, tls), background))
         try:
             yield
         finally:
-            for server in servers:
-                server.close()
             self._closing = True
+            await doors.close()
             for live in list(self._live.values()):
                 live.connection.close("the server is stopping", CloseCode.GOING_AWAY)
             await self._answers.finish(_DRAIN_SECONDS)
@@ -195,14 +190,14 @@ class Gateway:
         )
 
     async def _next_round(self) -> None:
-        connections, heard = [live.connection for live in self._live.values()], []
+        connections = [live.connection for live in self._live.values()]
         for first in range(0, len(connections), _AT_A_TIME):
+            if first:
+                await asyncio.sleep(_REST_SECONDS)
             some = connections[first : first + _AT_A_TIME]
-            heard.append({each.station.id: self._last_heard(each) for each in some if each.pulse.heard_this_round})
+            heard = {each.station.id: self._last_heard(each) for each in some if each.pulse.heard_this_round}
             for connection in some:
                 if not connection.pulse.next_round():
                     connection.close("nothing is heard from it")
-            await asyncio.sleep(0)
-        with contextlib.suppress(*OUTAGE):  # or the retries would count as rounds
-            for last_heard in heard:
-                await presence.seen(self._services.pool, last_heard)
+            with contextlib.suppress(*OUTAGE):  # or the retries would count as rounds
+                await presence.seen(self._services.pool, heard)

@@ -34,9 +34,10 @@ class Listener(Protocol):
     def closed(self) -> None: ...
 
 
-def _chosen_subprotocol(protocol: ServerProtocol, _offered: Sequence[Subprotocol]) -> Subprotocol | None:
-    """The library would refuse where there is none, but OCPP wants the handshake completed without the header."""
-    return protocol.available_subprotocols[0] if protocol.available_subprotocols else None
+class _Protocol(ServerProtocol):
+    def select_subprotocol(self, subprotocols: Sequence[Subprotocol]) -> Subprotocol | None:
+        """The library would refuse where there is none, but OCPP wants the handshake completed without the header."""
+        return self.available_subprotocols[0] if self.available_subprotocols else None
 
 
 class WebSocket(asyncio.Protocol):
@@ -50,7 +51,7 @@ class WebSocket(asyncio.Protocol):
     def __init__(self, on_request: Callable[["WebSocket", Request | BaseException], None]) -> None:
         """`on_request` gets the request, or why it could not be read."""
         self._on_request = on_request
-        self._protocol = ServerProtocol(max_size=MOST_MESSAGE_BYTES, select_subprotocol=_chosen_subprotocol)
+        self._protocol = _Protocol(max_size=MOST_MESSAGE_BYTES)
         self._listener: Listener | None = None
         self._fragments, self._backlog, self._reading = bytearray(), bytearray(), True
         self._has_request = False
@@ -177,7 +178,8 @@ class WebSocket(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._protocol.receive_eof()
-        self._is_plain = False
+        self._protocol.parser.close()  # it and its exception refer back, which would keep all this in memory
+        self._protocol.parser_exc, self._is_plain = None, False
         self._abort_after(None)
         listener, self._listener = self._listener, None
         if listener:

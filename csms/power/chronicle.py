@@ -18,6 +18,7 @@ from csms.store.database import Connection, transaction
 from csms.tasks import Routine, Tasks
 
 _GATHER_SECONDS = 0.1
+_BREATH_SECONDS = 0.01  # so that chargers are answered between a step and this
 
 
 class _Yield(NamedTuple):
@@ -55,6 +56,7 @@ class Chronicle:
     async def _write(self) -> None:
         if self._steering.shares is None:
             return
+        await asyncio.sleep(_BREATH_SECONDS)
         now = self._controller.now()
         state = self._state(now)
         notices = [] if self._steering.observing else await self._notices.due(now)

@@ -58,6 +58,8 @@ class Controller:
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
         self._changed: set[int] = set()  # chargers, since the latest load
         self._whole_load_tick = -math.inf  # when the next is due
+        # Sites that began together would otherwise all be due together. The golden ratio spreads any number evenly.
+        self._offset = site_id * 0.618 * _WHOLE_LOAD_SECONDS
         self._awaiting_load: list[asyncio.Event] = []
         self._awaiting_step: list[asyncio.Event] = []
         self._keeper = Keeper(store, self.steering, services.clock, self.now)
@@ -120,7 +122,7 @@ class Controller:
         """The site, and the limits of the EVSEs that are new to us."""
         changed, self._changed, tick = self._changed, set(), self._services.clock.tick()
         if is_whole := tick >= self._whole_load_tick:
-            self._whole_load_tick = tick + _WHOLE_LOAD_SECONDS
+            self._whole_load_tick = tick + _WHOLE_LOAD_SECONDS - (tick + self._offset) % _WHOLE_LOAD_SECONDS
         try:
             site = await self._store.load(None if is_whole else changed)
             new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets] if site else []

@@ -1,5 +1,6 @@
 """The authorization decision, made again for the charging sessions that are running."""
 
+import asyncio
 from datetime import datetime
 
 from csms.access.bays import kept_from_sql
@@ -11,7 +12,7 @@ from csms.accounts.ledger import driver_balances
 from csms.sessions.costs import spent_by_driver
 from csms.store.database import Db, Row
 
-_AT_A_TIME = 250  # so that chargers are answered in between
+_AT_A_TIME, _REST_SECONDS = 100, 0.015  # so that chargers are answered in between
 
 
 async def decide_again(db: Db, now: datetime) -> list[Row]:
@@ -27,6 +28,7 @@ async def decide_again(db: Db, now: datetime) -> list[Row]:
     )
     changed = []
     for first in range(0, len(running), _AT_A_TIME):
+        await asyncio.sleep(_REST_SECONDS if first else 0)
         changed += await _decide(db, running[first : first + _AT_A_TIME], now)
     return changed
 

@@ -43,6 +43,7 @@ class BatchWriter:
             batch, self._waiting = self._waiting, []
             next_batch = loop.time() + _GATHER_SECONDS
             await self._commit(batch)
+            batch.clear()  # it refers to connections, which may close
             await asyncio.sleep(next_batch - loop.time())
 
     async def _commit(self, batch: list[_Write]) -> None:

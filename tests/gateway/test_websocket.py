@@ -1,6 +1,7 @@
 """Plain frames go past the WebSocket library, so they are checked against it, however the bytes are cut."""
 
 import asyncio
+import gc
 import json
 import random
 
@@ -8,9 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from websockets.frames import Frame, Opcode
+from websockets.server import ServerProtocol
 
+from csms.gateway.connection import Connection
 from csms.gateway.framing import frame_bytes, read_plain, write_plain
-from csms.gateway.websocket import MOST_MESSAGE_BYTES
+from csms.gateway.websocket import MOST_MESSAGE_BYTES, WebSocket
 from tests.support.waiting import until
 
 SIZES = st.integers(0, 300) | st.sampled_from([125, 126, 127, 65535, 65536])
@@ -95,3 +98,21 @@ async def test_odd_samples_are_stored_as_they_were_sent(alpha, wire):
     await charger.call("MeterValues", {"connectorId": 1, "transactionId": charger.transaction, "meterValue": [value]})
     stored = await alpha.db.fetchrow("select other_samples, power_w, energy_wh, amps_l1, at from readings")
     assert [*stored[:4], stored["at"].isoformat()] == [[signed], 0, 123456789.125, None, value["timestamp"]]
+
+
+async def test_a_closed_connection_is_freed_without_the_garbage_collector(alpha, wire):
+    def held():
+        return sum(isinstance(each, Connection | WebSocket | ServerProtocol) for each in gc.get_objects())
+
+    await alpha.yard(limit_amps=32)
+    gc.collect()
+    gc.disable()
+    try:
+        before, charger = held(), await wire()
+        await charger.start("T0")
+        await charger.report(1100)
+        assert held() == before + 3
+        await charger.drop()
+        await until(held, before)
+    finally:
+        gc.enable()
