@@ -14,16 +14,19 @@ from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
 from csms.operations import passwords
 from csms.store.cluster import private_cluster
-from tests.support.databases import Databases
+from tests.support.calls import CallCounter
+from tests.support.databases import Databases, cheapen_connections
 from tests.support.nats import Nats
 from tests.support.provider import PASSWORD, Provider
 from tests.support.stranger import OUR_KEY, Stranger
 from tests.support.waiting import JumpingClock
 from tests.support.wire import VERSIONS, WireCharger
+from tests.support.yard import Yard
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
 passwords.COST = 8, 8, 1  # the real cost is a third of a second for each
+cheapen_connections()
 
 
 @contextlib.contextmanager
@@ -142,6 +145,16 @@ def simulated(alpha, clock):
         return Charger((url or alpha.ocpp_url) + name, identity, version, hardware=hardware, faults=faults, **pace)
 
     return build
+
+
+@pytest.fixture
+def server_calls(monkeypatch):
+    return CallCounter(monkeypatch)
+
+
+@pytest.fixture
+def yard(alpha, simulated, clock, stack, server_calls):
+    return Yard(alpha, simulated, clock, stack, server_calls)
 
 
 @pytest.fixture

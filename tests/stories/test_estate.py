@@ -30,8 +30,8 @@ def clock():
 
 
 @pytest.fixture
-def estate(alpha, clock, monkeypatch):
-    return Estate(alpha, clock, monkeypatch, FUSE_AMPS)
+def estate(alpha, clock, server_calls):
+    return Estate(alpha, clock, server_calls, FUSE_AMPS)
 
 
 @pytest.fixture

@@ -5,14 +5,12 @@ import re
 import pytest
 
 from chargepoint_sim.car import Car
-from tests.power import conftest as power
 from tests.support.provider import PASSWORD
 from tests.support.terminal import Terminal
 from tests.support.visitor import Visitor
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow
-yard = power.yard
 
 LIMIT_AMPS, GUARANTEED_AMPS = 68, 16
 STAFF = ("STAFF0", "STAFF1", "STAFF2")  # on CP0 to CP2; CP3 and CP4 are the bays

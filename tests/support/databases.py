@@ -1,8 +1,12 @@
 """Migrated databases for tests. Emptying one costs a tenth of what copying and dropping one does."""
 
 import contextlib
+import functools
 import itertools
 
+import asyncpg
+
+from csms import app
 from csms.errors import Failure
 from csms.store.database import connect
 from csms.store.migrate import migrate, migrations_folder
@@ -23,7 +27,21 @@ _IS_ALTERED = """select exists (select from testing.schema_changes)
                         or exists (select from pg_db_role_setting join pg_database d on d.oid = setdatabase
                                    where datname = current_database())"""
 
+_FIRST_OWN_OID = 10_000  # those below are the same in every database
 _RESTART = "select setval(sequencename::text, start_value, false) from pg_sequences where last_value is not null"
+
+
+def cheapen_connections():
+    """Each test starts a server, and a quarter of its time went on opening connections and asking about types."""
+    ask, known = asyncpg.Connection._introspect_types, {}
+
+    async def ask_once(connection, oids, seconds):
+        if (key := frozenset(oids)) not in known or max(key) >= _FIRST_OWN_OID:
+            known[key] = await ask(connection, oids, seconds)
+        return known[key]
+
+    asyncpg.Connection._introspect_types = ask_once
+    app.open_pool = functools.partial(app.open_pool, most=5)
 
 
 class Databases:

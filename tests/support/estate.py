@@ -3,8 +3,6 @@
 import asyncio
 from datetime import datetime
 
-from csms.gateway.calls import Calls
-from csms.power.courier import Courier
 from tests.support.waiting import until
 
 STEP_SECONDS, _LOOK_SECONDS = 120, 5
@@ -13,23 +11,11 @@ STEP_SECONDS, _LOOK_SECONDS = 120, 5
 class Estate:
     """Time passes in steps. Between two the server catches up, and within each the fuse is looked at every 5 s."""
 
-    def __init__(self, provider, clock, monkeypatch, fuse_amps):
+    def __init__(self, provider, clock, calls, fuse_amps):
         self._provider, self._clock, self._fuse_amps = provider, clock, fuse_amps
         self.chargers, self.wiring = {}, {}  # by id; the wiring has the supply's phase, from 0, on each terminal
         self.building_amps, self.meter_key, self.has_server = [0, 0, 0], None, True
-        self.peak_amps, self._calls_under_way, self._have_current = [0, 0, 0], 0, set()
-        for owner, name in ((Courier, "deliver"), (Calls, "call")):
-            monkeypatch.setattr(owner, name, self._counted(getattr(owner, name)))
-
-    def _counted(self, method):
-        async def call(*arguments, **named):
-            self._calls_under_way += 1
-            try:
-                return await method(*arguments, **named)
-            finally:
-                self._calls_under_way -= 1
-
-        return call
+        self.peak_amps, self._calls, self._have_current = [0, 0, 0], calls, set()
 
     def load(self):
         """What really flows in each phase now."""
@@ -59,7 +45,7 @@ class Estate:
             async with self._provider.http.post("/meter", json={"amps": self.load()}, headers=headers) as response:
                 assert response.status == 204
             await self._provider.run("site watch", name="estate")  # it waits for the controller
-            await until(lambda: not self._calls_under_way)  # or the server would take a charger for silent
+            await until(lambda: not self._calls.under_way)  # or the server would take a charger for silent
         for _ in range(STEP_SECONDS // _LOOK_SECONDS):
             load = self.load()
             assert max(load) <= self._fuse_amps, f"{load} A at {self._clock.now()}"

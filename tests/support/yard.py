@@ -1,20 +1,16 @@
 import inspect
 import re
 
-import pytest
-
 from chargepoint_sim.car import Car
-from csms.gateway.calls import Calls
-from csms.power.courier import Courier
 from tests.support.waiting import until
 
 
 class Yard:
     """Simulated chargers on a managed site, in a time that passes only as fast as the server keeps up."""
 
-    def __init__(self, alpha, simulated, clock, stack):
+    def __init__(self, alpha, simulated, clock, stack, calls):
         self._alpha, self._simulated, self._clock, self._stack = alpha, simulated, clock, stack
-        self.chargers, self.most_amps, self.calls_under_way = [], 0, 0
+        self.chargers, self.most_amps, self._calls = [], 0, calls
         self.pace, self._reported = 2, 0
 
     async def connect(self, *faults, version="1.6", **parts):
@@ -39,7 +35,7 @@ class Yard:
     async def until(self, probe, expected=...):
         async def after_a_while():
             self.drawn()
-            if not self.calls_under_way:  # or the server would take a charger for silent
+            if not self._calls.under_way:
                 self._clock.jump(self.pace)
             if self._clock.tick() > self._reported + 7:
                 self._reported = self._clock.tick()
@@ -68,22 +64,3 @@ class Yard:
     async def explained(self, session):
         said = await self._alpha.run("session explain", id=session)
         return re.sub(r"\d\d:\d\d", "TIME", said["explanation"])
-
-
-@pytest.fixture
-def yard(alpha, simulated, clock, stack, monkeypatch):
-    yard = Yard(alpha, simulated, clock, stack)
-
-    def counted(method):
-        async def call(*arguments, **named):
-            yard.calls_under_way += 1
-            try:
-                return await method(*arguments, **named)
-            finally:
-                yard.calls_under_way -= 1
-
-        return call
-
-    monkeypatch.setattr(Courier, "deliver", counted(Courier.deliver))
-    monkeypatch.setattr(Calls, "call", counted(Calls.call))
-    return yard
