@@ -1,9 +1,11 @@
 """What must never happen, judged from the cars alone."""
 
+import asyncio
 from collections import defaultdict
 
 # A building's load may rise at any time, and a charger that we cannot reach falls to its safe share within this.
 _FALL_SECONDS = 7 * 60
+_HAND_OVER_SECONDS = 7
 
 
 class Judge:
@@ -28,7 +30,15 @@ class Judge:
             if amps > room + 1e-3 and not self.findings:
                 self._find(f"cars draw {amps:g} A on L{phase} of circuit {key}, which has {room:g} A for them")
 
-    def look_for_waiting_cars(self):
+    async def look_for_waiting_cars(self):
+        """As a turn ends, the next car rightly waits until the last has surely come down. So there are two looks."""
+        if first := dict(self._waiting_cars()):
+            await asyncio.sleep(_HAND_OVER_SECONDS)
+            for key, free in self._waiting_cars():
+                if key in first:
+                    self._find(f"the car on EVSE {key} waits while {free:g} A are free for it")
+
+    def _waiting_cars(self):
         """A car counts with all that it is offered, since it may take that at any moment."""
         held = self._totals(load for bay in self._bays for load in _held(bay))
         for station in self._stations:
@@ -37,7 +47,7 @@ class Judge:
                     lines = [(key, phase) for key in bay.path for phase in _possible_phases(bay)]
                     free = min(self._room(*line, self._building_at_most(), ahead=True) - held[line] for line in lines)
                     if free >= _least_amps(station, bay):
-                        self._find(f"the car on EVSE {bay.facts.id} waits while {free:g} A are free for it")
+                        yield bay.facts.id, free
 
     def _building_at_most(self):
         """Nobody can tell which phase of a meter shows a one-phase car whose wiring is unknown."""

@@ -74,7 +74,7 @@ class World:
                 self._come_or_go(random.choice(self.stations))
         self._mend()
         await asyncio.sleep(_CALM_SECONDS)
-        self.judge.look_for_waiting_cars()
+        await self.judge.look_for_waiting_cars()
         metering.cancel()
         await self.server.die()
         return self.judge.findings
