@@ -122,3 +122,25 @@ async def test_of_two_connections_of_a_charger_at_one_moment_the_later_counts(al
     stored = await presence.connected(alpha.services, [(2, "ocpp1.6"), (1, "ocpp1.6"), (9, "ocpp1.6"), (2, "ocpp2.1")])
     assert [each and each.number for each in stored] == [None, 1, None, 1]
     assert await alpha.column("charger list", "protocol") == ["ocpp1.6", "ocpp2.1"]
+
+
+@pytest.mark.logs_faults
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+async def test_a_reading_that_is_not_stored_is_never_acknowledged(alpha, wire, version):
+    async def refuse_readings(code):
+        await alpha.db.execute(
+            f"""create or replace function refuse() returns trigger language plpgsql
+                    as $$ begin raise exception using errcode = '{code}'; end $$;
+                create or replace trigger refuse before insert on readings execute function refuse()"""
+        )
+
+    await alpha.yard()
+    charger = await wire(version=version)
+    await charger.start("T0")
+    await refuse_readings("check_violation")
+    with pytest.raises(AssertionError, match="InternalError"):
+        await charger.report(1100)
+    await refuse_readings("io_error")
+    report = asyncio.create_task(charger.report(1200))
+    await charger.socket.wait_closed()
+    assert (charger.socket.close_code, charger.frames.empty(), report.cancel()) == (1013, True, True)
