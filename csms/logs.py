@@ -11,8 +11,7 @@ _logger = logging.getLogger("csms")
 
 
 def info(event: str, **fields: object) -> None:
-    if _logger.isEnabledFor(logging.INFO):  # by hand, since looking for the caller would double the cost
-        _logger.handle(_logger.makeRecord("csms", logging.INFO, "", 0, event, (), None, extra={"fields": fields}))
+    _logger.info(event, extra={"fields": fields})
 
 
 def warning(event: str, **fields: object) -> None:

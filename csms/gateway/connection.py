@@ -128,7 +128,7 @@ class Connection:
             self.station.services.bus.publish(STATUS_WANTED, self.station.id)
 
     def _took_shortcut(self, call: Call) -> bool:
-        """A task for each reading would add a fifth to its cost."""
+        """It spares nearly every reading the cost of a task."""
         station, adapter = self.station, ADAPTERS[self.station.version]
         shortcut = adapter.shortcuts.get(call.action)
         if not (shortcut and self._is_ready and adapter.schemas.fits(call.action, call.payload)):

@@ -22,11 +22,10 @@ class FrameLog:
 
     def add(self, charger_id: int, message: bytes, *, ours: bool) -> Entry:
         """Its number is the time in microseconds."""
-        number = time.time_ns() // 1000
-        self._number = number = number if number > self._number else self._number + 1
+        self._number = max(self._number + 1, time.time_ns() // 1000)
         if ours or len(message) > _LONGEST_SHOWN:  # what orjson returns holds on to a larger buffer
             message = bytes(memoryview(message)[:_LONGEST_SHOWN])
-        self._entries.append(entry := (number, charger_id, ours, message))
+        self._entries.append(entry := (self._number, charger_id, ours, message))
         self._bytes += len(message) + _OVERHEAD_BYTES
         while self._bytes > MOST_BYTES:
             self._bytes -= len(self._entries.popleft()[3]) + _OVERHEAD_BYTES

@@ -1,6 +1,6 @@
 """Where a WebSocket frame ends, and the plain text frames that nearly all messages are (RFC 6455, 5.2). No I/O.
 
-Every other frame is left to the `websockets` library, which takes five times as long over one.
+Every other frame is left to the `websockets` library, whose general parser costs more.
 """
 
 try:

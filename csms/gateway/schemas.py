@@ -28,26 +28,27 @@ class Schemas:
         return frozenset(name.removesuffix("Response.json") for name in names if name.endswith("Response.json"))
 
     def fits(self, action: str, request: Payload) -> bool:
-        compiled = self._compiled.get((action, "Request", False)) or self._compile(action, "Request", ours=False)
-        return compiled[0].is_valid(request)
+        return self._schema(action, "Request", ours=False)[0].is_valid(request)
 
     def conformed(self, action: str, side: Side, payload: Payload, repaired: Repaired) -> Payload:
         """What a charger has sent, as it is if it fits the schema, and otherwise repaired. Raises `Fault`."""
-        validator, schema = self._compiled.get((action, side, False)) or self._compile(action, side, ours=False)
+        validator, schema = self._schema(action, side, ours=False)
         if validator.is_valid(payload):
             return payload
         return Mender(schema, action if side == "Request" else None, repaired).payload(payload)
 
     def check_ours(self, action: str, payload: Payload) -> None:
         """What we send is held to the schema exactly. Raises `Fault`."""
-        validator, _ = self._compiled.get((action, "Request", True)) or self._compile(action, "Request", ours=True)
+        validator, _ = self._schema(action, "Request", ours=True)
         for error in validator.iter_errors(payload):
             rule = str(error.schema_path[-1])
             # Other messages quote the value, which may be a secret.
             cause = error.message if rule in ("required", "additionalProperties") else f"breaks the schema's {rule}"
             raise Fault(Code.PROPERTY, f"{'.'.join(map(str, error.instance_path))} {cause}".strip()[:255])
 
-    def _compile(self, action: str, side: Side, *, ours: bool) -> _Compiled:
+    def _schema(self, action: str, side: Side, *, ours: bool) -> _Compiled:
+        if known := self._compiled.get((action, side, ours)):
+            return known
         if action not in self.actions:
             raise Fault(Code.UNKNOWN_ACTION, "this version has no such action")
         suffix = self._request_suffix if side == "Request" else side

@@ -103,10 +103,9 @@ class Controller:
         async with self._pace.loads.turn():
             awaiting, self._awaiting_load = self._awaiting_load, []
             self.loader.unwake()
-            site, stored = await self._read_news()
+            site, new, stored = await self._read_news()
         if site is None:
             return None
-        new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets]
         self._keeper.forget(new)
         self.steering.update(site, stored, self.now())
         self._evse_ids = {(evse.charger.id, evse.number): evse.id for evse in site.evses}
@@ -118,15 +117,15 @@ class Controller:
         await self.gather()
         return max(0.0, self._whole_load_tick - self._services.clock.tick())
 
-    async def _read_news(self) -> tuple[SiteFacts | None, list[StoredLimit]]:
-        """The site, and the limits of the EVSEs that are new to us."""
+    async def _read_news(self) -> tuple[SiteFacts | None, list[int], list[StoredLimit]]:
+        """The site, the EVSEs that are new to us, and their limits."""
         changed, self._changed, tick = self._changed, set(), self._services.clock.tick()
         if is_whole := tick >= self._whole_load_tick:
             self._whole_load_tick = tick + _WHOLE_LOAD_SECONDS - (tick + self._offset) % _WHOLE_LOAD_SECONDS
         try:
             site = await self._store.load(None if is_whole else changed)
             new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets] if site else []
-            return site, await self._store.load_limits(new) if new and not self.steering.observing else []
+            return site, new, await self._store.load_limits(new) if new and not self.steering.observing else []
         except Exception:
             self._whole_load_tick = -math.inf  # or this news would be lost
             raise

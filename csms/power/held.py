@@ -53,13 +53,11 @@ class HeldLimit:
 
     def ceiling(self, now: Moment) -> Schedule:
         """The most that the charger may hold, from now on."""
-        held = highest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed
-        return held if len(held) == 1 else since(held, now.at)
+        return since(highest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed, now.at)
 
     def floor(self, now: Moment) -> Schedule:
         """The least that it may hold. Anything above this may turn out to be a raise."""
-        held = lowest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed
-        return held if len(held) == 1 else since(held, now.at)
+        return since(lowest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed, now.at)
 
     def bound(self, now: Moment) -> Schedule:
         """The ceiling, or more while a car may still be following it down."""

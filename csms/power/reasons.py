@@ -136,9 +136,10 @@ class Reasons:
         if not (stuck := [other for line in lines for other in self._stuck[line]]):
             return ""
         worst, shares = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at)), self._steering.shares
+        assert shares
         amps, on_them = amps_at(worst.load.on_used, now.at), set(lines)
-        beside = (car for car in shares.cars.values() if not car.level and on_them & {*car.lines}) if shares else ()
-        if shares and any(shares.amps.get(car.key, 0) >= amps for car in beside):
+        beside = (car for car in shares.cars.values() if not car.level and on_them & {*car.lines})
+        if any(shares.amps.get(car.key, 0) >= amps for car in beside):
             return ""
         return f"{name_of(worst)} {trouble_with(worst, now) or 'has not come down'} and may still hold {amps:g} A"
 

@@ -66,7 +66,7 @@ class BatchWriter:
 
 
 def _array(column: Values) -> str:
-    """PostgreSQL reads JSON's items as an array's, which costs a fifth of what the driver's own encoding does.
+    """PostgreSQL reads JSON's items as an array's, which spares us the driver's encoding of each one.
 
     That holds for numbers, instants, and text without control characters.
     """

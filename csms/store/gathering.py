@@ -1,4 +1,4 @@
-"""Shared queries. When thousands of chargers come back at once, a query for each would keep them out for a minute."""
+"""Shared queries. Thousands of chargers may come back at once, and a query for each would queue for the pool."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
