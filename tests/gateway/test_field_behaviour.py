@@ -55,6 +55,7 @@ async def charge(charger, clock):
         await charger.report()
     clock.jump(31 * 60)
     await charger.unplug()
+    await until(lambda: not charger.uplink.queue)  # a jump may have cost it its connection, and it then sends later
 
 
 @pytest.mark.parametrize(("fault", "version"), CASES)
