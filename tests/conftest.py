@@ -147,9 +147,10 @@ def simulated(alpha, clock):
     return build
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def server_calls(monkeypatch):
-    return CallCounter(monkeypatch)
+    monkeypatch.setattr(JumpingClock, "calls", CallCounter(monkeypatch))
+    return JumpingClock.calls
 
 
 @pytest.fixture

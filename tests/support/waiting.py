@@ -10,6 +10,8 @@ from csms.clock import Clock
 class JumpingClock(Clock):
     """Real time, which a test can move forward instead of sleeping."""
 
+    calls = None  # the `server_calls` fixture
+
     def __init__(self):
         self.ahead = 0.0
         self._jumped = asyncio.Event()
@@ -43,12 +45,13 @@ class JumpingClock(Clock):
 
     @contextlib.asynccontextmanager
     async def hurrying(self, times=10):
-        """Time runs faster, in steps small enough for a call and its answer to fit between deadlines."""
+        """Time runs faster, except between a call and its answer."""
 
         async def hurry():
             while True:
                 await asyncio.sleep(0.03)
-                self.jump(0.03 * times)
+                if not self.calls.awaits_an_answer():
+                    self.jump(0.03 * times)
 
         task = asyncio.create_task(hurry())
         try:
