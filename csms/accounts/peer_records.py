@@ -50,10 +50,10 @@ class PeerTerms(Input):
         None, description="Where its drivers are sent when they scan one of our chargers."
     )
     allow_offline: bool | None = Field(None, description="While it is silent, admit whom it accepted this week.")
-    offline_cap: _Limit | None = Field(None, description="What it may bill in 30 days with no authid; 100 unless set.")
+    offline_cap: _Limit | None = Field(None, description="What it may bill in 30 days with no authid; 100 at first.")
     credit_limit: _Limit | _Unset | None = Field(None, description="Refuse its drivers while it owes this much.")
-    invoicing: Invoicing | None = Field(None, description="When we invoice it; at-once unless set.")
-    payment_days: int | None = Field(None, ge=0, le=365, description="Until our invoices are due; 30 unless set.")
+    invoicing: Invoicing | None = Field(None, description="When we invoice it; at-once at first.")
+    payment_days: int | None = Field(None, ge=0, le=365, description="Until our invoices are due; 30 at first.")
     reverse_charge: bool | None = Field(None, description="Bill it without VAT, which it accounts for itself.")
     resale_vat: TypedVat | _Unset | None = Field(
         None, description="Bill our drivers its net amounts with this VAT, instead of its gross amounts."

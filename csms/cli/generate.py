@@ -55,12 +55,13 @@ def _parameter(name: str, field: dict[str, Any], *, positional: bool, required: 
             shape.get("type"), "text"
         )
     default = field.get("default")
+    default = ", ".join(default) if isinstance(default, list) else default
     return {
         "name": name,
         "kind": kind,
         "positional": positional,
         "required": required,
-        "help": field["description"] + ("" if default in (None, False, []) else f"  [default: {default}]"),
+        "help": field["description"] + ("" if default in (None, False, "") else f"  [default: {default}]"),
         "choices": [str(choice) for choice in shape.get("enum", [])],
     }
 

@@ -18,7 +18,7 @@ def serve_command() -> click.Command:
     specs = manifest()["settings"]
 
     def run(*, as_json: bool, **values: Any) -> None:
-        from csms.app import serve
+        from csms.process import serve
         from csms.settings import load_settings
 
         def announce(addresses: "Addresses", first_link: str | None) -> None:

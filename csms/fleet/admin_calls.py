@@ -136,7 +136,7 @@ async def clear_cache(ctx: Context, target: Target) -> list[Result]:
     return await command_each(ctx, target, commands.ClearCache())
 
 
-@charger_command("transfer", "CP1 --vendor com.example --message ping")
+@charger_command("send-data", "CP1 --vendor com.example --message ping")
 async def transfer(ctx: Context, request: Transfer) -> list[Result]:
     """Send data in a vendor's own format."""
     return await command_each(ctx, request, commands.TransferData(request.vendor, request.message, request.data))

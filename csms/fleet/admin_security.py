@@ -141,8 +141,8 @@ async def list_roots(ctx: Context, target: Target) -> list[Result]:
     return await command_each(ctx, target, commands.ListRoots())
 
 
-@charger_command("delete-root", "CP1 --serial 1f3a")
-async def delete_root(ctx: Context, root: OneRoot) -> list[Result]:
+@charger_command("remove-root", "CP1 --serial 1f3a")
+async def remove_root(ctx: Context, root: OneRoot) -> list[Result]:
     """Remove such a root certificate from a charger."""
 
     async def delete(charger: Charger) -> Answer:

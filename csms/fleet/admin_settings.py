@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from csms.errors import Conflict, Invalid
-from csms.fleet.admin_chargers import OneCharger, require_offline
+from csms.fleet.admin_chargers import OneCharger
+from csms.fleet.admin_retiring import require_offline
 from csms.fleet.lookup import Charger, find_charger, find_place
 from csms.fleet.presence import MOST_EVSES, ensure_evse
 from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating

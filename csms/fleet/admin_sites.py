@@ -1,25 +1,19 @@
 """`csms site`."""
 
-from typing import Annotated, Literal
-
 import tzlocal
-from pydantic import BeforeValidator, Field, StringConstraints
 
 from csms.errors import Conflict
 from csms.fleet.lookup import find_place
 from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
-from csms.fleet.wiring_fields import CircuitLoads, set_circuit_limits
+from csms.fleet.site_records import Named, Site, SiteChanges, SiteFields
+from csms.fleet.wiring_fields import set_circuit_limits
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone, known_zone
+from csms.operations.declare import Nothing, Removed, operation
+from csms.operations.fields import known_zone
 from csms.operations.keys import Role
 from csms.operations.scope import SITE, Narrowed, Within
 from csms.store.database import unless_in_use, unless_taken
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
-
-PolicyName = Literal[
-    "fair", "equal", "fcfs", "round-robin", "fair-time", "forecast", "deadline", "rectangles", "flatten"
-]
 
 
 def _server_zone() -> str:
@@ -27,65 +21,6 @@ def _server_zone() -> str:
         return known_zone(tzlocal.get_localzone_name() or "UTC")
     except (LookupError, ValueError):
         return "UTC"
-
-
-class Named(Input):
-    name: Name = Field(description="The site's name.")
-
-
-class SiteFields(CircuitLoads, Named):
-    limit_amps: LimitAmps | None = Field(
-        None, description="Of its supply, per phase. Without it, cars are not managed."
-    )
-    phases: Annotated[Literal[1, 3], BeforeValidator(lambda n: int(n) if n in ("1", "3") else n)] | None = Field(
-        None, description="The supply's phases; 3 for a new site."
-    )
-    voltage: Annotated[float, Field(ge=90, le=1000), DecimalComma] | None = Field(
-        None, description="Volts from phase to neutral; 230 for a new site."
-    )
-    policy: PolicyName | None = Field(None, description="How ordinary drivers share; fair for a new site.")
-    allowed_peak_amps: LimitAmps | None = Field(
-        None, description="Let flatten's peak rise this far, where that is cheaper; 0 at first."
-    )
-    turn_minutes: int | None = Field(
-        None, ge=1, le=720, description="A turn, where 6 A each does not fit; 15 at first."
-    )
-    mode: Literal["manage", "observe"] | None = Field(None, description="With observe, no limit is sent.")
-    offline_sharing: bool | None = Field(None, description="With no server, give each connector a fixed share.")
-    tariff: Text | None = Field(None, description="The tariff from now on; '' for none.")
-    timezone: Zone | None = Field(None, description="Such as Europe/Oslo; the server's for a new site.")
-    address: Text | None = Field(None, description="The street address.")
-    meter_seconds: int | None = Field(
-        None, ge=0, le=86_400, description="Have its chargers report this often while charging; 0 leaves them alone."
-    )
-    measurands: Annotated[str, StringConstraints(max_length=500, pattern=r"^[A-Za-z., ]*$")] | None = Field(
-        None, description="What they report, most important first, with commas; '' leaves them alone."
-    )
-
-
-class SiteChanges(SiteFields):
-    rename: Name | None = Field(None, description="A new name.")
-    anyway: bool = Field(False, description="Observe although the chargers' ratings exceed a limit.")
-
-
-class Site(Output):
-    name: str
-    limit_amps: Number | None
-    reserve_amps: Number
-    weekly: list[str]
-    mode: str
-    offline_sharing: bool
-    turn_minutes: int
-    phases: int
-    voltage: Number
-    policy: str
-    allowed_peak_amps: Number
-    tariff: str | None
-    timezone: str
-    address: str | None
-    meter_seconds: int | None
-    measurands: list[str] | None
-    chargers: int
 
 
 @operation("site add", "POST /sites", Role.OPERATOR, arguments=["name"], example="yard --limit-amps 63")
@@ -155,19 +90,20 @@ async def _require_room_for_all(ctx: Context, site_id: int) -> None:
         """with recursive fed (top, id) as (
                select id, id from circuits where site_id = $1
                union all select top, k.id from fed join circuits k on k.parent_id = fed.id)
-           select coalesce(k.name, 'the supply'),
-                  sum(coalesce(e.max_power_w / (s.voltage * s.phases), e.max_amps)) as amps,
-                  k.limit_amps[1] - k.reserve_amps - coalesce(m.worst_amps, 0) as room
-           from fed join circuits k on k.id = top join sites s on s.id = k.site_id
-           left join meters m on m.circuit_id = k.id
-           join chargers c on c.circuit_id = fed.id and c.state <> 'retired' join evses e on e.charger_id = c.id
-           where k.limit_amps is not null group by k.id, m.circuit_id
-           order by sum(coalesce(e.max_power_w / (s.voltage * s.phases), e.max_amps)) - k.limit_amps[1] + k.reserve_amps
-                    + coalesce(m.worst_amps, 0) desc limit 1""",
+           select * from (
+               select coalesce(k.name, 'the supply') as name,
+                      sum(coalesce(e.max_power_w / (s.voltage * s.phases), e.max_amps)) as amps,
+                      k.limit_amps[1] - k.reserve_amps - coalesce(m.worst_amps, 0) as room
+               from fed join circuits k on k.id = top join sites s on s.id = k.site_id
+               left join meters m on m.circuit_id = k.id
+               join chargers c on c.circuit_id = fed.id and c.state <> 'retired' join evses e on e.charger_id = c.id
+               where k.limit_amps is not null group by k.id, m.circuit_id) loads
+           where amps > room order by room - amps limit 1""",
         site_id,
     )
-    if tight and tight["amps"] > tight["room"]:
-        cause = f"with no limits, chargers on {tight[0]} can draw {tight['amps']:.0f} A, and it has {tight['room']:g} A"
+    if tight:
+        name, amps, room = tight
+        cause = f"with no limits, chargers on {name} can draw {amps:.0f} A, and it has {room:g} A"
         raise Conflict(f"{cause}; if something else protects it, give --anyway")
 
 

@@ -89,7 +89,7 @@ class Outcome:
     def period_records(self) -> list[dict[str, Any]]:
         names, time = [*self.park.cars], self.park.time
         return [
-            {"session_id": names[car], "from": time(start).isoformat(), "until": time(end).isoformat(), "kw": kw}
+            {"session_id": names[car], "since": time(start).isoformat(), "until": time(end).isoformat(), "kw": kw}
             for car, start, end, kw in self.periods()
         ]
 

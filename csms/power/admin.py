@@ -5,14 +5,15 @@ from datetime import timedelta
 from pydantic import Field
 
 from csms.errors import NotFound
-from csms.fleet.admin_sites import Named
 from csms.fleet.lookup import find_place
+from csms.fleet.site_records import Named
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name, Number
 from csms.operations.keys import Role
 from csms.operations.rights import wanted_sites
 from csms.operations.scope import SESSION, SITE, Narrowed, Within
+from csms.power.chronicle import NOTICEABLE_SQL
 from csms.power.feeder_waits import feeder_wait
 from csms.power.reasons import WAITS_FOR_FEEDER
 from csms.power.state import OutletState, SiteState, state_of
@@ -92,10 +93,11 @@ async def watch(ctx: Context, named: Named) -> SiteStatus:
 async def explain(ctx: Context, one: OneSession) -> Explanation:
     """Say in a sentence why a car has the current that it has."""
     session = await ctx.db.fetchrow(
-        """select s.site_id, s.occupies, s.evse_id, extract(epoch from s.ended_at - s.started_at)::float8 as stayed,
+        f"""select s.site_id, s.occupies, s.evse_id, extract(epoch from s.ended_at - s.started_at)::float8 as stayed,
                   (select extract(epoch from sum(least(p.ended_at, s.ended_at) - p.started_at))::float8 from pauses p
                    where session_id = s.id and p.started_at < s.ended_at) as paused,
-                  (select count(distinct for_session_id) from preemptions where session_id = s.id) as gave_way
+                  (select count(distinct for_session_id) from preemptions p
+                   where session_id = s.id and {NOTICEABLE_SQL}) as gave_way
            from sessions s where id = $1""",
         one.id,
     )
@@ -151,7 +153,7 @@ async def _site_status(ctx: Context, site: Row, state: SiteState | None) -> Site
         if outlet.trouble and outlet.counted_amps
     ]
     if state and not state.observing and any(line.allotted_amps > line.limit_amps for line in lines):
-        notes.append("Over the limit, because a charger counts at its rating until it has confirmed a limit of ours")
+        notes.append("Over the limit: a charger counts at its last limit, or its rating, until it confirms less")
     return SiteStatus(
         site=site["name"],
         **{name: site[name] for name in ("mode", "limit_amps", "chargers", "online", "alerts")},

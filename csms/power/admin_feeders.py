@@ -28,7 +28,7 @@ Capacity = Annotated[int, Field(ge=2, le=MOST_CAPACITY)]
 Sites = Annotated[list[Name], Field(min_length=1, max_length=10_000)]
 
 _CAPACITY = "The number of charging cars that overloads it."
-_SITE = "A site below it. Repeat it for each."
+_SITE = "A site below it. May be repeated."
 
 
 class Named(Input):
@@ -41,7 +41,7 @@ class FeederFields(Named):
     window: list[Annotated[Text, AfterValidator(_window)]] | None = Field(
         None, max_length=50, description="When cars may charge, as 22-06. May be repeated; '' for always, as at first."
     )
-    timezone: Zone | None = Field(None, description="Of the windows; its first site's for a new feeder.")
+    timezone: Zone | None = Field(None, description="Of the windows; its first site's at first.")
     overload: Annotated[float, Field(ge=LEAST_OVERLOAD, le=MOST_OVERLOAD), DecimalComma] | None = Field(
         None, description="The chance of an overload that the rate allows for in an interval; 1e-10 at first."
     )

@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 from pydantic import Field
 
 from csms.access.levels import PAID_LEVELS
-from csms.fleet.admin_sites import Named
 from csms.fleet.lookup import find_place
+from csms.fleet.site_records import Named
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Number

@@ -14,6 +14,7 @@ from csms.operations.fields import Name, Number
 from csms.operations.keys import Role
 from csms.operations.rights import wanted_sites
 from csms.operations.scope import SITE, Narrowed
+from csms.power.chronicle import NOTICEABLE_SQL
 from csms.power.period import Period
 from csms.store.database import Row
 
@@ -67,7 +68,7 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
         ctx.site_ids is None,  # grants are at no site
     )
     preemptions = await ctx.db.fetch(
-        """select p.*, site.name as site, first.userid as token, first_charger.ocpp_id as charger,
+        f"""select p.*, site.name as site, first.userid as token, first_charger.ocpp_id as charger,
                   s.userid as gave_way, c.ocpp_id as gave_way_on,
                   extract(epoch from coalesce(p.ended_at, $5) - p.started_at)::int as seconds
            from preemptions p join sites site on site.id = p.site_id
@@ -75,7 +76,7 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
            join sessions first on first.id = p.for_session_id
            join chargers first_charger on first_charger.id = first.charger_id
            where p.started_at <= $2 and coalesce(p.ended_at, $5) >= $1 and ($3::bigint[] is null or site.id = any($3))
-             and (p.ended_at is null or p.ended_at - p.started_at >= interval '1 second')
+             and {NOTICEABLE_SQL}
            order by p.id limit $4""",
         since,
         until,

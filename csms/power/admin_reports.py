@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 
 from pydantic import Field
 
-from csms.fleet.admin_sites import Named
 from csms.fleet.lookup import find_place
+from csms.fleet.site_records import Named
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Number

@@ -17,6 +17,9 @@ from csms.power.troubles import troubles
 from csms.store.database import Connection, transaction
 from csms.tasks import Routine, Tasks
 
+# Of a pre-emption `p`. No car follows a limit that lasts under a second.
+NOTICEABLE_SQL = "(p.ended_at is null or p.ended_at - p.started_at >= interval '1 second')"
+
 _GATHER_SECONDS = 0.1
 _BREATH_SECONDS = 0.01  # so that chargers are answered between a step and this
 

@@ -1,4 +1,4 @@
-"""`csms peer check` and `csms outbox`: what is wrong with a link, and what waits because of it."""
+"""`csms peer check` and `csms outbox list`: what is wrong with a link, and what waits because of it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -49,7 +49,7 @@ async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
 
 
 @operation(
-    "outbox", "GET /outbox", Role.VIEWER, columns=["to", "kind", "invoice", "since", "attempts", "next_at", "why"]
+    "outbox list", "GET /outbox", Role.VIEWER, columns=["to", "kind", "invoice", "since", "attempts", "next_at", "why"]
 )
 async def list_outbox(ctx: Context, _: Nothing) -> list[Waiting]:
     """List the messages that wait to be delivered, and why: the oldest 1,000. Each is tried until it is answered."""
@@ -137,7 +137,7 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
         "unrecovered": "Since the restore, we may lack invoices and payments. See: csms peer recover --help",
         "untrusted": "Its emergency vehicles count as ordinary cars here. "
         f"See: csms peer set {peer.provider_id} --trust-priority",
-        "waiting": f"Messages that wait for it: {row['waiting']}. See: csms outbox",
+        "waiting": f"Messages that wait for it: {row['waiting']}. See: csms outbox list",
         "disputed": f"Invoices in dispute: {row['disputed']}. See: csms invoice list --unsettled",
         "overdue": f"Invoices overdue: {row['overdue']}. See: csms invoice list --unsettled",
         "untariffed": f"Its drivers are not billed at sites without a tariff: {', '.join(row['untariffed'][:10])}.",

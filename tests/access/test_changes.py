@@ -9,7 +9,7 @@ from tests.support.wire import agree
 
 
 @pytest.fixture(autouse=True)
-async def yard(alpha):
+async def chargers_and_cards(alpha):
     await alpha.yard(2, per_kwh="0.25")
 
 

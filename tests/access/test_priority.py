@@ -11,7 +11,7 @@ ZONE = "Pacific/Chatham"  # three quarters of an hour off, so no other zone give
 
 
 @pytest.fixture
-async def yard(alpha):
+async def chargers_and_cards(alpha):
     await alpha.yard(2, timezone=ZONE)
 
 
@@ -30,7 +30,7 @@ def test_the_order_of_levels():
     assert [split_claim(text) for text in ("A+B+6.1", "+1", "A+12", "A")] == [("A+B", "6.1"), None, None, None]
 
 
-async def test_windows_and_validity_take_effect_while_charging(alpha, yard, wire, clock):
+async def test_windows_and_validity_take_effect_while_charging(alpha, chargers_and_cards, wire, clock):
     def ahead(minutes):
         return f"{(clock.now() + timedelta(minutes=minutes)).astimezone(ZoneInfo(ZONE)):%H:%M}"
 
@@ -56,7 +56,7 @@ async def test_windows_and_validity_take_effect_while_charging(alpha, yard, wire
         assert refusal.value.status == 400
 
 
-async def test_a_vehicle_needs_an_account_and_its_claim_is_only_a_request(alpha, yard, wire, caplog):
+async def test_a_vehicle_needs_an_account_and_its_claim_is_only_a_request(alpha, chargers_and_cards, wire, caplog):
     old, new = await wire("CP0"), await wire("CP1", "2.1")
     await alpha.run("priority grant", token="aa:bb:cc", vehicle=True, level=3)
     assert await old.authorize("VID:AABBCC+3") == "Invalid"
@@ -81,7 +81,7 @@ async def test_a_vehicle_needs_an_account_and_its_claim_is_only_a_request(alpha,
     await until(levels_of(alpha), [None, None])
 
 
-async def test_a_site_caps_what_it_honours_from_a_peer(alpha, yard, new_stranger, wire):
+async def test_a_site_caps_what_it_honours_from_a_peer(alpha, chargers_and_cards, new_stranger, wire):
     gamma = await new_stranger(trust_priority=True)
     await alpha.run("priority cap", site="yard", level=3)
     await alpha.run("priority grant", token="T1", level=1)
@@ -94,7 +94,7 @@ async def test_a_site_caps_what_it_honours_from_a_peer(alpha, yard, new_stranger
         await until(levels_of(alpha), ["1", level])
 
 
-async def test_a_bay_admits_its_group_and_emergency_vehicles(alpha, yard, wire, clock):
+async def test_a_bay_admits_its_group_and_emergency_vehicles(alpha, chargers_and_cards, wire, clock):
     await alpha.run("driver set", name="Driver 0", group=["nurses"])
     await alpha.run("bay add", charger="CP0", group=["nurses"])
     charger = await wire(version="2.0.1")

@@ -31,7 +31,7 @@ async def test_the_simple_ones(alpha, fleet, version):
         assert await alpha.tell("unlock", connector=2) == {"status": "Unlocked"}
         with pytest.raises(Refused, match="CP0 answered UnlockConnector with"):
             await alpha.tell("unlock", connector=3)
-        assert await alpha.tell("transfer", vendor="fairamp", data="hello") == ACCEPTED | {"data": "hello"}
+        assert await alpha.tell("send-data", vendor="fairamp", data="hello") == ACCEPTED | {"data": "hello"}
         await alpha.tell("disable", connector=2)
         await until(lambda: statuses(alpha), ["available", "unavailable"])
         await alpha.tell("enable")

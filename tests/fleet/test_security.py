@@ -68,7 +68,7 @@ async def test_a_charger_climbs_from_a_password_to_a_certificate_and_is_never_ac
         await secure.errands.trigger("SignChargingStationCertificate", None)  # it renews by itself
         await until(lambda: identity.certificate != first)
         (listed,) = (await alpha.tell("roots"))["certificates"]
-        await alpha.tell("delete-root", serial=listed["serialNumber"])
+        await alpha.tell("remove-root", serial=listed["serialNumber"])
         assert identity.roots == []
     identity.roots = [root]
     await alpha.run("charger revoke-certificates", id="CP0")

@@ -170,4 +170,4 @@ async def test_the_status_says_why_more_is_allotted_than_the_limit(alpha, wire):
     (await wire()).answer = lambda *_: None
     await alpha.run("site set", name="yard", limit_amps=20)
     await until(lambda: allotted(alpha), 32)
-    assert "counts at its rating until it has confirmed" in (await alpha.run("status"))[0]["notes"][-1]
+    assert "or its rating, until it confirms less" in (await alpha.run("status"))[0]["notes"][-1]

@@ -38,6 +38,7 @@ async def test_a_preemption_is_explained_shown_logged_and_ended_by_a_revocation(
     assert (await yard.explained(1)).endswith("and it gave way to an emergency vehicle")
     await alpha.db.execute("update preemptions set ended_at = started_at + interval '0.9 s'")
     assert await alpha.column("priority log", "kind") == ["grant", "revocation"]
+    assert "gave way" not in await yard.explained(1)
     await yard.until(lambda: staff.hardware.display, {})
     assert yard.most_amps == 32
 

@@ -10,7 +10,7 @@ from tests.support.waiting import until
 
 
 @pytest.fixture(autouse=True)
-async def yard(alpha):
+async def chargers_and_cards(alpha):
     await alpha.yard(2)
 
 

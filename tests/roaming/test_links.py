@@ -96,8 +96,8 @@ async def test_suspension_and_the_credit_limit(alpha, gamma, wire):
     await alpha.run("peer set", id="GAMMA", credit_limit="1.20")
     gamma.scripted["payment-req"] = [web.Response(status=503)] * 99
     await charger.charge(gamma.card(), 4000)
-    await until(lambda: alpha.column("outbox", "why"), [f"{gamma.url}payment-req answered HTTP 503"])
-    assert picked(await alpha.run("outbox"), "to", "invoice", "amount") == [("GAMMA", "ALPHA-000001", "1.20")]
+    await until(lambda: alpha.column("outbox list", "why"), [f"{gamma.url}payment-req answered HTTP 503"])
+    assert picked(await alpha.run("outbox list"), "to", "invoice", "amount") == [("GAMMA", "ALPHA-000001", "1.20")]
     mobile = {"userid": "U7", "authid": "a1", "cpid": "CP0", "action": "start"}
     assert await charger.authorize(gamma.card()) == "NoCredit"
     assert (await gamma.post("authorize-req", **mobile))["status"] == "unavailable"

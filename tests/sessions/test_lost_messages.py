@@ -6,7 +6,7 @@ from tests.support.wire import agree
 
 
 @pytest.fixture(autouse=True)
-async def yard(alpha):
+async def chargers_and_cards(alpha):
     await alpha.yard(per_kwh="0.30")
     await alpha.run("token add", id="T1")
 

@@ -4,7 +4,7 @@ from tests.support.waiting import until
 
 
 @pytest.fixture(autouse=True)
-async def yard(alpha):
+async def chargers_and_cards(alpha):
     await alpha.yard(2, per_kwh="0.30")
 
 

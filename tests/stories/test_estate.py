@@ -2,8 +2,6 @@
 
 import asyncio
 import csv
-import json
-import shlex
 from decimal import ROUND_HALF_UP, Decimal
 
 import pytest
@@ -11,8 +9,8 @@ import pytest
 from chargepoint_sim.car import Car
 from tests.support.estate import Estate
 from tests.support.money import CalendarClock
-from tests.support.processes import csms
 from tests.support.provider import PASSWORD
+from tests.support.terminal import Terminal
 from tests.support.waiting import until
 from tests.support.wire import VERSIONS
 
@@ -37,13 +35,7 @@ def estate(alpha, clock, server_calls):
 @pytest.fixture
 def typed(alpha, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-    async def run(line, exit_code=0):
-        done = await asyncio.to_thread(csms, *shlex.split(line), CSMS_DATA_DIR=alpha.data_dir)
-        assert done.returncode == exit_code, done.stderr
-        return json.loads(done.stdout) if "--json" in line else done.stdout + done.stderr * bool(exit_code)
-
-    return run
+    return Terminal(alpha)
 
 
 def wiring(flat):
@@ -81,7 +73,7 @@ async def commission(typed, estate, simulated, stack):
     prices = f"--per-kwh 0.30 --night-per-kwh {NIGHT_PRICE} --night 22-06 --start-fee {START_FEE}"
     await typed(f"tariff add standard --currency EUR --vat 25 {prices}")
     await typed(f"site add estate --limit-amps {FUSE_AMPS} --timezone Europe/Oslo --tariff standard --offline-sharing")
-    meter = await typed(f"meter set estate --worst-amps {WORST_AMPS} --stale-seconds 300 --json")
+    meter = await typed.json(f"meter set estate --worst-amps {WORST_AMPS} --stale-seconds 300")
     estate.meter_key, estate.building_amps = meter["key"], [*USUAL_AMPS]
     for line in ("charger import chargers.csv --site estate", "driver import residents.csv", "token import cards.csv"):
         assert await typed(line) == "Added 24.\n"
@@ -170,11 +162,11 @@ async def close_the_month(alpha, typed, dead, taken_wh):
     await until(lambda: alpha.column("session list", "state"), ["ended"] * 24)
     await until(lambda: alpha.column("month check", "problem", month="2026-11"), ["flagged"])
     assert "1 of its charging sessions cannot be billed" in await typed("month close 2026-11", exit_code=1)
-    (loose,) = await typed("month check 2026-11 --json")
+    (loose,) = await typed.json("month check 2026-11")
     assert (loose["charger"], loose["detail"]) == (dead, "stop-missing")
     assert loose["energy_wh"] < taken_wh[dead]
     await typed(f"session correct {loose['session']} --kwh {taken_wh[dead] / 1000} --note 'read from its meter'")
-    assert (await typed("month close 2026-11 --json"))["loose_ends"] == 0
+    assert (await typed.json("month close 2026-11"))["loose_ends"] == 0
 
     expected = sorted((owed(flat, taken_wh[name]) for name, flat in FLATS.items()), key=lambda line: line["driver"])
     assert rows(await typed("statement --month 2026-11 --csv")) == expected
@@ -199,7 +191,7 @@ async def test_an_estate(alpha, clock, estate, typed, simulated, stack, tmp_path
 
     # Would 80 A be worth buying, for twice the cars?
     asked = "replay --site estate --building-amps 22 --max-amps 16 --scale 2 --policy fair --sweep 63:80:17"
-    answer = await typed(f"{asked} --report board.html --json")
+    answer = await typed.json(f"{asked} --report board.html")
     at_63, at_80 = (limit["policies"][0] for limit in answer["sweep"]["limits"])
     assert (at_63["peak_amps"], at_80["peak_amps"]) == (63 - 22, 80 - 22)
     assert at_63["demand_met"] < at_80["demand_met"]

@@ -15,7 +15,7 @@ class Terminal:
         where = {"CSMS_DATA_DIR": self.provider.data_dir, "CSMS_DATABASE_URL": self.provider.database_url}
         done = await asyncio.to_thread(csms, *shlex.split(line), **where)
         assert done.returncode == exit_code, done.stdout + done.stderr
-        return done.stdout
+        return done.stdout + done.stderr * bool(exit_code)
 
     async def json(self, line):
         return json.loads(await self(f"{line} --json"))

@@ -38,7 +38,7 @@ def options() -> list[click.Parameter]:
             ["--policy", "policies"],
             type=click.Choice(_policies(), case_sensitive=False),
             multiple=True,
-            help="Only this one; it may be repeated.",
+            help="Only this one. May be repeated.",
         ),
         click.Option(
             ["--sweep"],

@@ -44,7 +44,7 @@ def command() -> click.Command:
                 ["--price"],
                 multiple=True,
                 metavar="[TIMES=]PRICE",
-                help="For a kWh, as 0.30 or 'mon-fri 22-06=0.12'. Repeat it; the first times that fit apply.",
+                help="For a kWh, as 0.30 or 'mon-fri 22-06=0.12'. May be repeated; the first times that fit apply.",
             ),
             kw_option("--allowed-peak-kw", "Let flatten's peak rise this far, where that saves money under --price."),
             click.Option(["--levels-kw"], metavar="LEVELS", help="For cars that have none in the file, as '4|11'."),

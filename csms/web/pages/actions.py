@@ -23,7 +23,10 @@ _EVERYDAY |= {"currency", "per_kwh", "vat", "until", "valid_until"}
 # For a field of each name: the list that suggests its values, and which of its columns.
 _SUGGESTED = {noun: (f"{noun} list", RECORDS[noun].key) for noun in ("site", "charger", "driver", "tariff", "peer")}
 _SUGGESTED |= {"token": ("token list", "id"), "circuit": ("circuit list", "name")}
-_GRAVE = ("remove", "retire", "revoke", "revoke-certificates", "void", "write-off", "close", "unlink", "block")
+_GRAVE = (
+    *("remove", "remove-root", "erase", "retire", "release", "revoke", "revoke-certificates", "unlink", "block"),
+    *("void", "credit", "write-off", "close"),
+)
 
 
 class Form(NamedTuple):

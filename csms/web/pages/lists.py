@@ -27,7 +27,6 @@ _DONE_WHEN: dict[str, Callable[[dict[str, Any]], object]] = {
     "alert acknowledge": lambda row: row["acknowledged_at"] or row["cleared_at"],
     "charger adopt": lambda row: not (row["id"] and "unknown id" in row["reason"]),
     "job cancel": lambda row: row["state"] not in ("scheduled", "running"),
-    "key revoke": lambda row: row.get("revoked_at"),
     "month close": lambda row: row["state"] == "closed",
     "reservation cancel": lambda row: row["state"] != "active",
 }

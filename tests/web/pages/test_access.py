@@ -27,7 +27,7 @@ def path_of(route):
 
 
 @pytest.fixture
-async def yard(alpha, gamma, simulated, stack, clock):
+async def in_use(alpha, gamma, simulated, stack, clock):
     """Driver 0 has charged there once, and is charging again."""
     await alpha.yard(2, per_kwh="0.30")
     await stack.enter_async_context((charger := simulated()).connected())
@@ -46,7 +46,7 @@ def test_the_menu_names_only_operations_that_exist():
     assert named - ROLES.keys() == set()
 
 
-async def test_without_a_sign_in_or_with_the_other_kind_every_route_is_closed(alpha, yard, new_visitor, user, driver):
+async def test_without_a_sign_in_or_with_the_other_kind_every_route_is_closed(alpha, in_use, new_visitor, user, driver):
     assert {route.path for route in ROUTES if route.audience is Audience.ANYBODY} == OPEN_TO_ALL
     outsiders = {Audience.OPERATOR: await driver("Driver 0"), Audience.DRIVER: await user()}
     stranger, audited = new_visitor(), await alpha.run("audit list")
@@ -63,7 +63,7 @@ async def test_without_a_sign_in_or_with_the_other_kind_every_route_is_closed(al
 
 
 @pytest.mark.slow
-async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_others(alpha, yard, user):
+async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_others(alpha, in_use, user):
     needs = {f"/{tab.path}": ROLES[tab.command] for tab in TABS}
     needs |= {f"/{record.path}/{{key}}": ROLES[f"{record.noun} show"] for record in RECORDS.values()}
     needs |= {"/": "viewer", "/password": "viewer", "/start": "operator", "/do/{command}": "operator"}
@@ -86,7 +86,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
                 assert (await visitor.get(path)).status == 200, path
 
 
-async def test_another_sites_user_sees_and_changes_nothing_of_this_site(alpha, yard, user):
+async def test_another_sites_user_sees_and_changes_nothing_of_this_site(alpha, in_use, user):
     await alpha.run("site add", name="depot")
     await alpha.run("charger add", id="D1", site="depot", password=PASSWORD)
     visitor = await user("keeper", role="operator", site=["depot"])
@@ -112,7 +112,7 @@ async def test_another_sites_user_sees_and_changes_nothing_of_this_site(alpha, y
         assert (await visitor.get(path)).status == 200
 
 
-async def test_another_driver_sees_and_changes_nothing_of_this_one(alpha, yard, driver):
+async def test_another_driver_sees_and_changes_nothing_of_this_one(alpha, in_use, driver):
     owner, other = await driver("Driver 0"), await driver("Driver 1")
     (month,) = await alpha.column("statement", "month")
     for path in ("/me/", "/me/history", "/me/cards", f"/me/statements/{month}"):
@@ -126,7 +126,7 @@ async def test_another_driver_sees_and_changes_nothing_of_this_one(alpha, yard, 
     assert await alpha.column("session list", "id", active=True) == [2]
 
 
-async def test_every_form_needs_its_own_token_and_our_own_origin(alpha, yard, user, driver, new_visitor):
+async def test_every_form_needs_its_own_token_and_our_own_origin(alpha, in_use, user, driver, new_visitor):
     visitors = {Audience.OPERATOR: await user(), Audience.DRIVER: await driver("Driver 0")}
     visitors[Audience.ANYBODY], somebody_else = new_visitor(), await user("other")
     await visitors[Audience.ANYBODY].get("/sign-in")
