@@ -16,6 +16,7 @@ from csms.operations.scope import CHARGER, Within
 from csms.power.facts import ChargerFacts
 from csms.power.habits import Habits, ProfileKind, SteerBy, Unit
 from csms.power.housekeeping import remove_our_limits
+from csms.power.state import state_of
 
 
 class HabitChanges(OneCharger):
@@ -90,6 +91,8 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
         raise Unavailable(f"{charger.ocpp_id} is offline")
     await ctx.db.execute("update chargers set circuit_id = null where id = $1", charger.id)
     ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
+    if charger.site_id:
+        await state_of(ctx.services, charger.site_id)  # so that its controller has let go, and puts no limit back
     require_accepted(await remove_our_limits(ctx.services, charger.id), charger.ocpp_id)
     return Released(released=charger.ocpp_id)
 

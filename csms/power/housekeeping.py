@@ -11,6 +11,7 @@ from csms.fleet.commands import ClearLimits
 from csms.fleet.dispatch import Answer, Outcome, send
 from csms.fleet.signals import CHARGER_READY, FLEET_CHANGED
 from csms.operations.context import Services
+from csms.power.state import state_of
 from csms.store.database import transaction
 from csms.tasks import Routine, Tasks
 
@@ -38,14 +39,20 @@ class Housekeeping:
         services.bus.subscribe(CHARGER_READY, self.routine.wake)
 
     async def _run(self) -> None:
-        for key, name in await self._services.pool.fetch(
-            """select c.id, c.ocpp_id from chargers c join circuits k on k.id = c.circuit_id
-               join sites s on s.id = k.site_id
-               where c.adopted and c.online and (s.mode = 'observe' or c.control = 'none')"""
+        for site_id, is_observed, chargers in await self._services.pool.fetch(
+            """select s.id, s.mode = 'observe', array_agg((c.id, c.ocpp_id))
+               from chargers c join circuits k on k.id = c.circuit_id join sites s on s.id = k.site_id
+               where c.adopted and c.online and (s.mode = 'observe' or c.control = 'none') group by s.id"""
         ):
-            if key not in self._under_way:
-                self._under_way.add(key)
-                self._tasks.spawn_logged("removing our limits", self._free(key, name))
+            # A controller that has not heard yet would put its limits back. Asking makes it catch up,
+            # and one that must give way to an observer wakes us when it has.
+            state = await state_of(self._services, site_id)
+            if is_observed and state and not state.observing:
+                continue
+            for key, name in chargers:
+                if key not in self._under_way:
+                    self._under_way.add(key)
+                    self._tasks.spawn_logged("removing our limits", self._free(key, name))
         await self._alert_about_grants()
         await self._services.clock.sleep(1)  # chargers return in crowds
 

@@ -1,7 +1,10 @@
 """Real wiring, through the whole server."""
 
+import asyncio
+
 import pytest
 
+from csms.power import sites
 from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.waiting import until
 
@@ -122,6 +125,25 @@ async def test_a_site_that_turns_to_observing_is_warned_and_loses_our_limits(alp
     with pytest.raises(Refused, match="can draw 32 A, and it has 20 A"):
         await alpha.run("site set", name="yard", mode="observe")
     await alpha.run("site set", name="yard", mode="observe", anyway=True)
+    await yard.until(lambda: charger.hardware.profiles.held, [])
+
+
+async def test_our_limits_come_off_only_once_no_controller_can_put_them_back(alpha, yard, monkeypatch):
+    await alpha.yard(limit_amps=40)
+    charger, close, may_close = await yard.connect(), sites._Site.close, asyncio.Event()
+
+    async def close_late(site):
+        await may_close.wait()
+        await close(site)
+
+    monkeypatch.setattr(sites._Site, "close", close_late)
+    (held,) = charger.hardware.profiles.held
+    try:
+        await alpha.run("site set", name="yard", mode="observe")
+        await yard.passes(30)
+        assert charger.hardware.profiles.held[0] is held
+    finally:
+        may_close.set()
     await yard.until(lambda: charger.hardware.profiles.held, [])
 
 
