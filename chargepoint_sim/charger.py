@@ -15,7 +15,7 @@ from chargepoint_sim.identity import Identity
 from chargepoint_sim.link import Event
 from chargepoint_sim.uplink import CONNECTION_FAULTS, Uplink
 
-_REPLY_SECONDS = 0.05  # for the library to send its reply, of which it gives no sign
+_REACTION_SECONDS = 0.05  # from answering a call to acting on it
 
 
 class Charger:
@@ -103,7 +103,8 @@ class Charger:
 
     def later(self, work: Coroutine[Any, Any, object]) -> None:
         async def after_the_reply() -> None:
-            await asyncio.sleep(_REPLY_SECONDS)
+            await self.uplink.until_replied()
+            await asyncio.sleep(_REACTION_SECONDS)
             with contextlib.suppress(*CONNECTION_FAULTS):
                 await work
 

@@ -67,6 +67,14 @@ class Link(ChargePoint, ABC):
     def __init__(self, socket: object, controls: Controls) -> None:
         super().__init__(controls.id, socket)  # type: ignore[no-untyped-call]
         self._controls, self._hardware, self._identity = controls, controls.hardware, controls.identity
+        self.has_replied = asyncio.Event()
+
+    async def route_message(self, raw_msg: str) -> None:
+        self.has_replied.clear()
+        try:
+            await super().route_message(raw_msg)  # type: ignore[no-untyped-call]
+        finally:
+            self.has_replied.set()
 
     async def receive(self) -> None:
         """Until the connection ends."""

@@ -64,6 +64,10 @@ class Uplink:
         await asyncio.wait([task])
         return None if task.cancelled() or task.exception() else task.result()
 
+    async def until_replied(self) -> None:
+        """To the call that is being handled."""
+        await self._link.has_replied.wait()
+
     async def until_settled(self, event: Event) -> None:
         await self.ask(lambda _: event.settled.wait())
 
