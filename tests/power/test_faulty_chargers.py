@@ -124,7 +124,7 @@ async def test_one_that_obeys_nothing_and_overloads_the_fuse_by_itself_is_stoppe
     charger = await yard.connect("ignores-profiles")
     await yard.plug_in(0)
     await yard.until(lambda: charger.connector().transaction, None)
-    assert await alpha.db.fetchval("select true from alerts where condition = 'overload'")
+    await until(lambda: alpha.db.fetchval("select true from alerts where condition = 'overload'"))
 
 
 async def test_a_car_that_fell_asleep_keeps_an_offer_and_raises_an_alert(alpha, yard):
@@ -166,19 +166,21 @@ async def test_one_that_forgets_gets_its_default_again_and_counts_at_its_rating_
     assert await yard.explained(1) == "8 A: CP0 is offline and forgets its limits and may still hold 32 A"
 
 
-async def test_flash_memory_is_spared(alpha, wire, clock):
+async def test_flash_memory_is_spared(alpha, wire, clock, server_calls):
     charger = await wire()
     await charger.start("T0")
     async with clock.hurrying():
         await until(lambda: charger.limit, 32)
     await alpha.run("site set", name="yard", limit_amps=10)
-    await until(lambda: charger.limit, 10)
+    await until(lambda: charger.limit == 10 and not server_calls.under_way)
     clock.jump(11)
-    for amps in (11, 12, 13):
+    await alpha.run("site set", name="yard", limit_amps=11)
+    await until(lambda: charger.limit == 11 and not server_calls.under_way)
+    for amps in (12, 13):
         await alpha.run("site set", name="yard", limit_amps=amps)
         await alpha.run("status")
     clock.jump(11)
-    await until(lambda: charger.limit, 13)
+    await until(lambda: charger.limit == 13 and not server_calls.under_way)
     clock.jump(3600)
     await alpha.run("status")
     assert (charger.limits()[-4:], charger.limits("TxDefaultProfile")) == ([32, 10, 11, 13], [0])

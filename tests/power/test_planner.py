@@ -13,6 +13,13 @@ async def explained(alpha, session=1):
     return (await alpha.run("session explain", id=session))["explanation"]
 
 
+async def is_told(alpha, beginning, session=1):
+    async def fits():
+        return (await explained(alpha, session))[: len(beginning)]
+
+    await until(fits, beginning)
+
+
 async def needs(alpha, session, amps, hours):
     """As much as those amps give in all but the last 20 minutes."""
     by = alpha.clock.now() + timedelta(hours=hours)
@@ -28,17 +35,13 @@ async def test_a_site_is_planned_again_for_each_car_and_an_emergency_comes_first
         await until(lambda: first.limit, 32)
         await needs(alpha, 1, 4, 8)
         await until(lambda: first.limit, 6)
-        assert (await explained(alpha)).startswith("6 A: the site's plan spreads its charging, to have 21.2 kWh by ")
+        await is_told(alpha, "6 A: the site's plan spreads its charging, to have 21.2 kWh by ")
 
         await alpha.run(
             "driver need", name="Driver 1", kwh=5, by=f"{clock.now().astimezone() + timedelta(hours=9):%H:%M}"
         )
         await second.start("T1", at=clock.stamp())
-
-        async def waits():
-            return (await explained(alpha, 2)).startswith("0 A: the site's plan starts it at ")
-
-        await until(waits)
+        await is_told(alpha, "0 A: the site's plan starts it at ", session=2)
         await ambulance.start("T2")
         await until(lambda: (first.limit, second.limit, ambulance.limit), (0, 0, 32))
 

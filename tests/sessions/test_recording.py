@@ -130,7 +130,7 @@ async def test_blocking_a_token_stops_its_charging(alpha, wire):
     charger = await wire()
     await charger.start("T0")
     await alpha.run("token block", id="T0")
-    await until(lambda: charger.sent("RemoteStopTransaction"), [{"transactionId": charger.transaction}])
+    await until(lambda: charger.sent("RemoteStopTransaction")[:1], [{"transactionId": charger.transaction}])
 
 
 async def test_a_card_that_changes_hands_leaves_earlier_charging_with_its_holder(alpha, wire, clock):
