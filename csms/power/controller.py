@@ -75,6 +75,11 @@ class Controller:
         await self._tasks.close()
         self._follow(set())
 
+    async def store_last(self) -> None:
+        """After `close`, so that whoever comes next knows which chargers hold limits of ours."""
+        if not self.steering.observing:
+            await self._keeper.write()
+
     def now(self) -> Moment:
         return Moment(self._services.clock.now(), self._services.clock.tick())
 

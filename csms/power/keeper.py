@@ -37,7 +37,7 @@ class Keeper:
         self._stored: dict[tuple[int, Purpose], StoredLimit] = {}
         self._adopted: set[int] = set()
         self._waiting: list[asyncio.Future[bool]] = []
-        self.routine = Routine("storing limits", self._write, clock, every_seconds=60)
+        self.routine = Routine("storing limits", self.write, clock, every_seconds=60)
 
     async def stored(self) -> bool:
         """Wait until the limits as they are now have committed, and say whether they did."""
@@ -55,7 +55,7 @@ class Keeper:
             self._stored.pop((evse_id, "default"), None)
             self._stored.pop((evse_id, "transaction"), None)
 
-    async def _write(self) -> None:
+    async def write(self) -> None:
         waiting, self._waiting = self._waiting, []
         changed = [limit for limit in self._steering.to_store(self._now()) if self._stored.get(limit[:2]) != limit]
         students = [charger for charger in self._steering.chargers.values() if charger.learnt is not charger.stored]

@@ -1,5 +1,7 @@
 """A controller for each site that has a limit, with the parts that work beside it."""
 
+import contextlib
+
 import aiohttp
 
 from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED
@@ -10,7 +12,8 @@ from csms.power.feeder_cars import CARS_SEEN, Seen, seen
 from csms.power.meters import Poller
 from csms.power.planner import Planner
 from csms.power.state import SITE_STATE, SiteState, site_state
-from csms.power.storage import SiteStore, take_lease
+from csms.power.storage import LeaseLost, SiteStore, take_lease
+from csms.store.database import OUTAGE
 from csms.store.nodes import NODES_CHANGED
 from csms.tasks import Routine, Tasks
 
@@ -40,6 +43,11 @@ class _Site:
         self._stop_telling()
         await self._tasks.close()
         await self._controller.close()
+
+    async def hand_over(self) -> None:
+        await self.close()
+        with contextlib.suppress(LeaseLost, *OUTAGE):
+            await self._controller.store_last()
 
     async def _cars_seen(self, _: None) -> Seen:
         return seen(self._controller.steering, self._chronicle.reasons, self._controller.now())
@@ -80,7 +88,7 @@ class Controllers:
         )
         ours = {site_id: (mode, lease) for site_id, mode, lease in rows}
         for site_id in [key for key, site in self._running.items() if (site.mode, site.lease) != ours.get(key)]:
-            await self._running.pop(site_id).close()
+            await self._running.pop(site_id).hand_over()
             self._services.bus.publish(FLEET_CHANGED, None)  # our limits may have to come off its chargers
         for site_id in ours.keys() - self._running.keys():
             lease = await take_lease(self._services.pool, site_id)

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from csms.power import sites
+from csms.power.storage import SiteStore
 from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.waiting import until
 
@@ -144,6 +145,20 @@ async def test_our_limits_come_off_only_once_no_controller_can_put_them_back(alp
         assert charger.hardware.profiles.held[0] is held
     finally:
         may_close.set()
+    await yard.until(lambda: charger.hardware.profiles.held, [])
+
+
+async def test_limits_that_were_sent_but_not_yet_stored_come_off_too(alpha, yard, monkeypatch):
+    commit = SiteStore.commit
+
+    async def hang(*_):
+        await asyncio.Event().wait()
+
+    await alpha.yard(limit_amps=40)
+    monkeypatch.setattr(SiteStore, "commit", hang)
+    charger = await yard.connect()
+    monkeypatch.setattr(SiteStore, "commit", commit)
+    await alpha.run("site set", name="yard", mode="observe")
     await yard.until(lambda: charger.hardware.profiles.held, [])
 
 
