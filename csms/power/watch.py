@@ -27,6 +27,7 @@ class Watch:
         self._draw: Draw | None = None
         self._draw_tick = self._heard_tick = self._remedy_tick = -math.inf
         self._offer_then = self._lag_seconds = 0.0
+        self._held_up_seconds = 0.0  # of the latest reading, by a backlog and not by a wrong clock
         self._strikes = 0
         self._untried: list[Form] = []  # the last is the form that it had
         self._just_resumed = True
@@ -89,8 +90,10 @@ class Watch:
     def _is_live(self, reading: Reading, now: Moment) -> bool:
         """Readings from a queue come faster than they were taken. Those of a wrong clock are all equally late."""
         lag, charger = (now.at - reading.at).total_seconds(), self._outlet.charger
-        in_step = abs(lag - self._lag_seconds) < _JITTER_SECONDS and now.tick > self._heard_tick + 5
+        as_late_as_before = abs(lag - self._lag_seconds) < _JITTER_SECONDS
+        in_step = as_late_as_before and now.tick > self._heard_tick + 5
         self._lag_seconds, self._heard_tick = lag, now.tick
+        self._held_up_seconds = 0 if as_late_as_before else lag
         if in_step and abs(lag) > _SKEW_SECONDS if charger.habits.keeps_time else abs(lag) < _SKEW_SECONDS / 2:
             charger.learn(keeps_time=abs(lag) < _SKEW_SECONDS)
         is_queued = lag > _JITTER_SECONDS and now.tick - lag < self._outlet.connected_tick
@@ -112,6 +115,7 @@ class Watch:
     def _judge(self, amps: float, now: Moment) -> None:
         outlet, charger = self._outlet, self._outlet.charger
         allowed = max(outlet.offer(now)[1], 0 if charger.habits.pauses else outlet.facts.min_amps)
+        taken_tick = now.tick - max(_READING_DELAY_SECONDS, self._held_up_seconds)
         if _is_within(amps, allowed):
             if self._strikes == 1 and self._just_resumed and amps >= IDLE_AMPS:
                 charger.learn(resumes_gently=False)
@@ -119,7 +123,7 @@ class Watch:
                 self._mark(disobedient=False)
             outlet.overdraw_amps, self._strikes, self._untried = 0, 0, []
             self._just_resumed = amps < IDLE_AMPS and (self._just_resumed or not allowed)
-        elif self._strikes or now.tick > outlet.steered.falling_until + _READING_DELAY_SECONDS:
+        elif self._strikes or taken_tick > outlet.steered.falling_until:
             outlet.overdraw_amps, outlet.overdraw_tick = math.ceil(amps), now.tick
             self._just_resumed &= allowed > 0
             if now.tick >= self._remedy_tick + START_UP_SECONDS:

@@ -126,6 +126,18 @@ async def test_a_meter_outranks_the_chargers_word(alpha, pair, clock):
         await until(lambda: second.limit, 20)
 
 
+async def test_a_reading_that_a_backlog_has_held_up_is_not_judged_by_a_later_limit(alpha, pair, clock):
+    first, second = pair
+    await second.start("T1")
+    taken = clock.stamp()
+    async with clock.hurrying():
+        await until(lambda: second.limit, 20)
+    clock.jump(15)
+    await first.report(2000, amps=32, at=taken)
+    assert await allotted(alpha) == 40
+    assert (await alpha.run("status"))[0]["notes"] == []
+
+
 async def test_a_circuit_below_the_supply_limits_its_chargers(alpha, pair):
     first, _ = pair
     await alpha.run("circuit add", name="garage", site="yard", limit_amps=16)

@@ -38,7 +38,9 @@ class Estate:
     async def step(self):
         # A car that goes on waiting has nothing new to report, and the test is the shorter for it.
         had_current = self._have_current
-        self._have_current = {each for each in self.chargers.values() if each.connector().offered_amps}
+        self._have_current = {
+            each for each in self.chargers.values() if each.connector().offered_amps or each.connector().drawn_amps
+        }
         await asyncio.gather(*(charger.report() for charger in had_current | self._have_current))
         if self.has_server:
             headers = {"Authorization": f"Bearer {self.meter_key}"}
