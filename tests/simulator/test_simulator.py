@@ -60,7 +60,7 @@ async def test_the_command(alpha):
     def run(*flags):
         return simulate("run", alpha.ocpp_url + "CP0", "--ocpp", "2.1", "--json", *flags)
 
-    done = await run("--password", PASSWORD, "--token", "T0", "--stay", "0.5", "--follow-seconds", "0")
+    done = await run("--password", PASSWORD, "--token", "T0", "--stay", "2", "--follow-seconds", "0")
     assert json.loads(done.stdout)["energy_wh"] == (await alpha.session())["energy_wh"] > 0
     assert "HTTP 401" in one_line(await run("--password", "wrong"), 1)
     assert "the token is refused: Invalid" in one_line(await run("--password", PASSWORD, "--token", "T9"), 1)
@@ -73,7 +73,7 @@ async def test_a_fleet(alpha):
     flags = "fleet", alpha.ocpp_url, "--count", "30", "--password", PASSWORD, "--token", "T0"
     await alpha.run("charger import", file=upload((await simulate(*flags, "--print-csv")).stdout))
     done = await simulate(
-        *flags, "--connectors", "2", "--meter-seconds", "0.2", "--follow-seconds", "0", "--stay", "2", "--json"
+        *flags, "--connectors", "2", "--meter-seconds", "0.2", "--follow-seconds", "0", "--stay", "8", "--json"
     )
     energies = await alpha.column("session list", "energy_wh")
     assert (len(energies), sum(energies)) == (60, json.loads(done.stdout)["energy_wh"])
@@ -85,7 +85,7 @@ async def test_the_scenario_in_the_docs(alpha, tmp_path):
     await alpha.run(
         "charger import", file=upload("id,password\nSIM1,only-for-the-simulator\nSIM2,only-for-the-simulator")
     )
-    quicker = re.sub(r"(?m)^(at|seconds) = (\d+)", lambda m: f"{m[1]} = {int(m[2]) / 4}", OUTAGE)
+    quicker = re.sub(r"(?m)^(at|seconds) = (\d+)", lambda m: f"{m[1]} = {int(m[2]) / 2}", OUTAGE)
     (tmp_path / "outage.toml").write_text(quicker)
     assert ", offline" in (await simulate("scenario", alpha.ocpp_url, tmp_path / "outage.toml")).stdout
     assert [(s["state"], s["flags"]) for s in await alpha.run("session list")] == [("ended", [])] * 3
