@@ -175,7 +175,8 @@ class Gateway:
             del self._live[station.id]
         if not self._closing:
             logs.info("charger disconnected", charger=station.ocpp_id)
-            self._answers.spawn(self._record_departure(station.id, number, self._last_heard(connection)))
+            departure = self._record_departure(station.id, number, self._last_heard(connection))
+            self._answers.spawn_logged("marking a charger offline", departure)
 
     async def _record_departure(self, charger_id: int, number: int, last_heard: datetime) -> None:
         while not self._closing:
