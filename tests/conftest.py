@@ -57,8 +57,8 @@ def databases(cluster_url):
 
 
 @pytest.fixture
-def new_database(databases, stack):
-    return lambda template="migrated": stack.enter_async_context(databases.lent(template))
+def new_database(databases, loans):
+    return lambda template="migrated": loans.enter_async_context(databases.lent(template))
 
 
 @pytest.fixture
@@ -75,7 +75,14 @@ def clock():
 
 
 @pytest.fixture
-async def stack():
+async def loans():
+    """It ends after `stack`, so that no server outlives its database."""
+    async with contextlib.AsyncExitStack() as exit_stack:
+        yield exit_stack
+
+
+@pytest.fixture
+async def stack(loans):
     async with contextlib.AsyncExitStack() as exit_stack:
         yield exit_stack
 

@@ -111,9 +111,9 @@ async def test_every_message_that_a_charger_may_send_gets_an_answer_that_fits_it
     assert {"security event", "data transfer"} <= set(await alpha.column("charger events", "what", id="CP0"))
 
 
-@pytest.mark.slow
-async def test_the_frame_loop_never_raises_whatever_a_message_holds(alpha, wire, version, monkeypatch):
-    monkeypatch.setattr("csms.gateway.pulse.FRAMES_A_SECOND", 100_000)
+@pytest.fixture
+def frames(version):
+    """Ask for them before a server, which would stand still while they are made."""
     frames, schemas = [], {action: schema_of(version, action) for action in ADAPTERS[version].handlers}
     busiest = [action for action in schemas if "Transaction" in action or "Meter" in action]
 
@@ -125,6 +125,12 @@ async def test_the_frame_loop_never_raises_whatever_a_message_holds(alpha, wire,
         frames.append(json.dumps([2, "a", *call]))
 
     collect()
+    return frames
+
+
+@pytest.mark.slow
+async def test_the_frame_loop_never_raises_whatever_a_message_holds(frames, alpha, wire, version, monkeypatch):
+    monkeypatch.setattr("csms.gateway.pulse.FRAMES_A_SECOND", 100_000)
     await alpha.yard()
     charger = await wire(version=version)
     for frame in frames:

@@ -58,6 +58,7 @@ class JumpingClock(Clock):
             yield
         finally:
             task.cancel()
+        await until(lambda: not self.calls.awaits_an_answer())  # so that the test may jump
 
 
 async def until(probe, expected=..., seconds=20):

@@ -1,3 +1,4 @@
+import asyncio
 import json
 
 import pytest
@@ -17,7 +18,7 @@ PEER = {
 async def test_the_openapi_document_is_valid_and_has_every_operation(alpha):
     async with alpha.http.get("/api/v1/openapi.json") as response:
         document = await response.json()
-    validate(document)
+    await asyncio.to_thread(validate, document)  # or the server would stand still for seconds
     described = {(method.upper(), path) for path, methods in document["paths"].items() for method in methods}
     others = [("GET", path) for path in ("/api/v1/openapi.json", "/healthz", "/readyz", "/metrics")]
     assert described == {*((o.method, f"/api/v1{o.path}") for o in OPERATIONS), *others, ("POST", "/meter")}
