@@ -30,7 +30,10 @@ class Estate:
         return {name: charger.connector().metered_wh for name, charger in self.chargers.items()}
 
     def online(self):
-        return sum(charger.uplink.online.is_set() for charger in self.chargers.values())
+        return len(self._online())
+
+    def _online(self):
+        return [charger.uplink for charger in self.chargers.values() if charger.uplink.online.is_set()]
 
     def is_before(self, moment):
         return self._clock.now() < datetime.fromisoformat(f"{moment}Z")
@@ -43,6 +46,8 @@ class Estate:
         }
         await asyncio.gather(*(charger.report() for charger in had_current | self._have_current))
         if self.has_server:
+            # A queue that emptied by one reading a step would pass for a charger whose clock is slow.
+            await until(lambda: not any(uplink.queue for uplink in self._online()), seconds=90)
             headers = {"Authorization": f"Bearer {self.meter_key}"}
             async with self._provider.http.post("/meter", json={"amps": self.load()}, headers=headers) as response:
                 assert response.status == 204
