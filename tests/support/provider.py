@@ -10,6 +10,7 @@ import jsonschema_rs
 from csms import app
 from csms.ports import listening
 from csms.settings import Settings
+from tests.support.ports import keep_for_a_restart
 
 PASSWORD = "a-password-of-some-length"
 
@@ -68,6 +69,8 @@ class Provider:
 
     async def stop(self):
         await self._stack.aclose()
+        for port in filter(None, (self._settings["ocpp_port"], self._settings["http_port"])):
+            keep_for_a_restart(port)
 
     async def restart(self):
         await self.stop()
