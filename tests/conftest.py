@@ -2,9 +2,11 @@ import asyncio
 import contextlib
 import logging
 import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+import uvloop
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 from hypothesis import settings
@@ -14,12 +16,11 @@ from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
 from csms.operations import passwords
 from csms.store.cluster import private_cluster
-from tests.support.calls import CallCounter
 from tests.support.databases import Databases, cheapen_connections
 from tests.support.nats import Nats
 from tests.support.provider import PASSWORD, Provider
 from tests.support.stranger import OUR_KEY, Stranger
-from tests.support.waiting import JumpingClock
+from tests.support.virtual_time import LoopClock, VirtualTimeLoop, count_queries
 from tests.support.wire import VERSIONS, WireCharger
 from tests.support.yard import Yard
 
@@ -27,6 +28,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 passwords.COST = 8, 8, 1  # the real cost is a third of a second for each
 cheapen_connections()
+count_queries()
+
+
+def pytest_asyncio_loop_factories(item):
+    return {"real": uvloop.new_event_loop} if item.get_closest_marker("real_time") else {"virtual": VirtualTimeLoop}
 
 
 @contextlib.contextmanager
@@ -70,8 +76,10 @@ def nats(tmp_path, stack):
 
 
 @pytest.fixture
-def clock():
-    return JumpingClock()
+def clock(request):
+    """A server in another process, and OpenSSL, go by the real date."""
+    is_today = any(map(request.node.get_closest_marker, ("real_time", "real_date")))
+    return LoopClock(f"{datetime.now(UTC):%FT%T.%f}") if is_today else LoopClock()
 
 
 @pytest.fixture
@@ -146,23 +154,17 @@ def wire(alpha, stack):
 
 @pytest.fixture
 def simulated(alpha, clock):
-    def build(name="CP0", version="1.6", *, url=None, identity=None, faults=(), **parts):
+    def build(name="CP0", version="1.6", *, url=None, identity=None, faults=(), meter_seconds=3600, **parts):
         hardware, identity = Hardware(clock=clock.timestamp, **parts), identity or Identity(PASSWORD)
-        pace = {"meter_seconds": 3600, "retry_seconds": 0.05}
+        pace = {"meter_seconds": meter_seconds, "retry_seconds": 0.5}
         return Charger((url or alpha.ocpp_url) + name, identity, version, hardware=hardware, faults=faults, **pace)
 
     return build
 
 
-@pytest.fixture(autouse=True)
-def server_calls(monkeypatch):
-    monkeypatch.setattr(JumpingClock, "calls", CallCounter(monkeypatch))
-    return JumpingClock.calls
-
-
 @pytest.fixture
-def yard(alpha, simulated, clock, stack, server_calls):
-    return Yard(alpha, simulated, clock, stack, server_calls)
+async def yard(alpha, simulated, stack):
+    return Yard(alpha, simulated, stack)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ async def test_a_guest_charges_and_is_billed_and_paid_for(alpha, beta, simulated
     charger = simulated(version=version)
     async with charger.connected():
         assert await charger.plug_in(Car(battery_kwh=10, soc_percent=50), await beta.card("GUEST")) == "Accepted"
-        clock.jump(3600)
+        await clock.jump(3600)
         await charger.unplug()
 
     await until(lambda: beta.column("invoice list", "state"), ["accepted"])
@@ -46,7 +46,6 @@ async def test_current_is_shared_and_a_guest_ambulance_takes_it_all(alpha, beta,
         for charger in chargers:
             await stack.enter_async_context(charger.connected())
         await until(lambda: all(charger.hardware.profiles.held for charger in chargers))
-        await stack.enter_async_context(clock.hurrying())
         await chargers[0].plug_in(Car(follow_seconds=5), "T0")
         await until(drawn, [32, 0, 0])
         await chargers[1].plug_in(Car(follow_seconds=0), "T1")

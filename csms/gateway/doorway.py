@@ -4,12 +4,12 @@ Files are served here, and not on the HTTP port, because this is the one port th
 """
 
 import asyncio
+import socket
 import ssl
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
 from csms.fleet.jobs import FILES_PATH
-from csms.tasks import Tasks
 
 _FIRST_LINE_SECONDS, _LONGEST_FIRST_LINE = 30, 8192
 _TLS_RECORD = b"\x16\x03"
@@ -29,37 +29,32 @@ class Rooms(NamedTuple):
     turned_away: Callable[[str, str], None]  # the address, and why
 
 
+async def open_connection(rooms: Rooms, tls: ssl.SSLContext | None, connection: socket.socket, address: str) -> None:
+    """TLS begins with the transport: one that is added later misses what the charger has sent by then."""
+    try:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        await asyncio.get_running_loop().connect_accepted_socket(
+            lambda: Doorway(rooms, address), connection, ssl=tls, ssl_handshake_timeout=tls and _FIRST_LINE_SECONDS
+        )
+    except OSError as error:
+        connection.close()
+        if reason := getattr(error, "reason", None):
+            known = (cause for name, cause in _TLS_CAUSES.items() if name in reason)
+            rooms.turned_away(address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
+
+
 class Doorway(asyncio.Protocol):
-    def __init__(self, rooms: Rooms, tasks: Tasks, tls: ssl.SSLContext | None) -> None:
-        self._rooms, self._tasks, self._tls = rooms, tasks, tls
+    def __init__(self, rooms: Rooms, address: str) -> None:
+        self._rooms, self._address = rooms, address
         self._received = b""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._address = str((transport.get_extra_info("peername") or ["unknown"])[0])
         self._timer = asyncio.get_running_loop().call_later(_FIRST_LINE_SECONDS, self._transport.abort)
-        if self._tls:
-            self._transport.pause_reading()
-            self._tasks.spawn(self._start_tls(self._tls))
-
-    async def _start_tls(self, tls: ssl.SSLContext) -> None:
-        """By hand, because a listener with TLS would keep the reason for a failure to itself."""
-        try:
-            secured = await asyncio.get_running_loop().start_tls(self._transport, self, tls, server_side=True)
-        except (OSError, RuntimeError) as error:
-            if reason := getattr(error, "reason", None):
-                known = (cause for name, cause in _TLS_CAUSES.items() if name in reason)
-                self._rooms.turned_away(self._address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
-            self._timer.cancel()
-            self._transport.abort()
-            return
-        if secured:
-            self._transport, self._tls = secured, None
-            self.data_received(b"")
 
     def data_received(self, data: bytes) -> None:
         self._received += data
-        if self._tls or self._transport.is_closing():
+        if self._transport.is_closing():
             return
         if self._received.startswith(_TLS_RECORD):
             self._rooms.turned_away(self._address, "TLS on the plain port: it must dial ws://, or the TLS port")

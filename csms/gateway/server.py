@@ -22,7 +22,7 @@ from csms.fleet.signals import CHARGER_CONNECTED
 from csms.gateway.accepting import accept_all
 from csms.gateway.caller import Caller, id_in, path_of, read_caller, why_unreadable
 from csms.gateway.connection import Connection
-from csms.gateway.doorway import Doorway, Rooms
+from csms.gateway.doorway import Rooms, open_connection
 from csms.gateway.frame_log import FrameLog
 from csms.gateway.handshake import Admitted, Doorkeeper, Refusal
 from csms.gateway.pulse import ROUND_SECONDS
@@ -80,7 +80,7 @@ class Gateway:
         )
         doors = Tasks()
         for listener, tls in listeners.items():
-            doors.spawn(accept_all(listener, functools.partial(Doorway, rooms, background, tls), background))
+            doors.spawn(accept_all(listener, functools.partial(open_connection, rooms, tls), background))
         try:
             yield
         finally:

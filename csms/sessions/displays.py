@@ -1,6 +1,5 @@
 """The price and the running cost, for chargers that can show them. OCPP 1.6 has no way to."""
 
-import time
 from decimal import Decimal
 
 from csms import logs
@@ -97,12 +96,12 @@ class Displays:
         wanted = [session_id for session_id, charger_id in running if (charger_id, ShowCost) not in self._refused]
         self._costs = {key: self._costs[key] for key in wanted if key in self._costs}
         for first in range(0, len(wanted), _SESSIONS_AT_A_TIME):
-            began = time.monotonic()
+            began = self._services.clock.tick()
             for s, cost in await costs_where(self._pool, "s.id = any($1)", wanted[first : first + _SESSIONS_AT_A_TIME]):
                 if cost.gross != self._costs.get(s["id"], 0):
                     self._costs[s["id"]] = cost.gross
                     self._send(s["charger_id"], ShowCost(s["transaction_id"], cost.gross))
-            await self._services.clock.sleep(_REST_TO_WORK * (time.monotonic() - began))
+            await self._services.clock.sleep(_REST_TO_WORK * (self._services.clock.tick() - began))
 
     def _send(self, charger_id: int, command: Command) -> None:
         async def tell() -> None:

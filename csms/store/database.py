@@ -86,7 +86,6 @@ async def open_pool(url: str, name: str = "fairamp", *, most: int = 10) -> Async
         max_queries=50_000,
         max_inactive_connection_lifetime=300,
         init=_use_json,
-        reset=_keep_as_it_is,
     )
     await pool
     watching = asyncio.create_task(pool.watch())
@@ -102,10 +101,6 @@ async def _use_json(connection: Connection) -> None:
     await connection.set_type_codec(
         "jsonb", schema="pg_catalog", encoder=lambda value: orjson.dumps(value).decode(), decoder=orjson.loads
     )
-
-
-async def _keep_as_it_is(_connection: Connection) -> None:
-    """Pooled connections hold no state beyond a transaction, so the usual reset would be a wasted round trip."""
 
 
 @contextlib.asynccontextmanager

@@ -39,12 +39,13 @@ class WatchedPool(_Pool):
             "connection_class": asyncpg.Connection,
             "record_class": asyncpg.Record,
         }
-        super().__init__(url, connect=self._open, **defaults, **options)
+        super().__init__(url, connect=self._open, reset=self._reset_if_interrupted, **defaults, **options)
         self._url, self._connecting = url, connecting
         self._opened: weakref.WeakSet[_Connection] = weakref.WeakSet()
         self._own: _Connection | None = None  # so that a busy pool does not look like a stalled database
         self._is_stalled = self._is_full = False
         self._writing: asyncio.Task[bool] | None = None
+        self._interrupted: weakref.WeakSet[_Connection] = weakref.WeakSet()
 
     @contextlib.asynccontextmanager
     async def acquire(self) -> "AsyncIterator[PoolConnectionProxy[asyncpg.Record]]":  # type: ignore[override]
@@ -52,15 +53,26 @@ class WatchedPool(_Pool):
         self._refuse_if_stalled()
         async with asyncio.timeout(_QUEUE_SECONDS):
             connection = await super().acquire()
+        process_id = connection.get_server_pid()
         try:
             yield connection
-        except asyncpg.DiskFullError:
-            if not self._is_full:
+        except BaseException as error:
+            self._interrupted.update(c for c in self._opened if c.get_server_pid() == process_id)
+            if isinstance(error, asyncpg.DiskFullError) and not self._is_full:
                 logs.warning(_FULL)
-            self._is_full = True
+                self._is_full = True
             raise
         finally:
             await self.release(connection)
+
+    async def _reset_if_interrupted(self, connection: _Connection) -> None:
+        """A statement that was prepared and never run leaves a transaction open, of which the driver knows nothing.
+
+        Connections hold no other state, so any other reset would be a wasted round trip.
+        """
+        if connection in self._interrupted:
+            self._interrupted.remove(connection)
+            await connection.execute("select")
 
     async def require_ready(self) -> None:
         """That it can commit. Callers share one write, however many they are."""

@@ -101,7 +101,7 @@ async def test_guessing_at_one_charger_is_slowed(gamma, wire, clock):
     assert {await charger.authorize(f"GAMMA*{n}") for n in range(25)} == {"Invalid"}
     assert len(gamma.seen) == 20
     assert await (await wire("CP1")).authorize("GAMMA*U1") == "Accepted"
-    clock.jump(7)
+    await clock.jump(7)
     assert await charger.authorize("GAMMA*U1") == "Accepted"
 
 
@@ -116,7 +116,7 @@ async def test_a_handle_is_good_once_on_one_evse_for_a_few_minutes(alpha, wire, 
     assert [await other.authorize(handle), await charger.authorize(handle.lower())] == ["Invalid", "Accepted"]
     assert [await charger.start(handle, evse=evse) for evse in (2, 1, 1)] == ["Invalid", "Accepted", "Invalid"]
     handle = await new_handle()
-    clock.jump(301)
+    await clock.jump(301)
     assert await charger.start(handle, at=clock.stamp()) == "Invalid"
     handle = await new_handle()
     await alpha.run("token block", id="T0")
@@ -129,7 +129,7 @@ async def test_a_grant_ends_by_itself_or_by_revocation(alpha, wire, clock):
     await (await wire()).start("T0")
     await alpha.run("priority grant", token="T0", level=3, valid_until=clock.stamp(minutes_ago=-1))
     await until(lambda: alpha.column("session list", "priority"), ["3"])
-    clock.jump(61)
+    await clock.jump(61)
     await until(lambda: alpha.column("session list", "priority"), [None])
     await alpha.run("priority grant", token="T0", level=2)
     assert await alpha.column("priority list", "level") == ["2"]

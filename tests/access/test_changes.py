@@ -16,7 +16,7 @@ async def chargers_and_cards(alpha):
 async def test_a_card_that_changes_hands_bills_whoever_held_it_at_the_start(alpha, wire, clock):
     charger = await wire()
     await alpha.run("token set", id="T0", driver="Driver 1")
-    clock.jump(3600)
+    await clock.jump(3600)
     await charge(charger, "T0", 1000, clock.stamp(180), clock.stamp(120))  # reported late
     await charge(charger, "T0", 2000, clock.stamp(30), clock.stamp())
     assert picked(await alpha.run("session list"), "driver", "cost") == [("Driver 1", "0.60"), ("Driver 0", "0.30")]
@@ -75,7 +75,7 @@ async def test_an_emergency_bay_that_refuses_the_local_list_raises_an_alert(alph
         return own.get(action) or agree(action, payload)
 
     async def alerted():
-        clock.jump(1)
+        await clock.jump(1)
         return "may accept no card" in str(await alpha.run("alert list"))
 
     await alpha.run("site set", name="yard", limit_amps=32)

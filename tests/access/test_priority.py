@@ -41,10 +41,10 @@ async def test_windows_and_validity_take_effect_while_charging(alpha, chargers_a
     assert await alpha.column("priority list", "level") == ["4", "6.2"]
     for level in ("6.2", "1", None, "6.2", "4", None):
         await until(levels_of(alpha), [level])
-        clock.jump(600)
+        await clock.jump(600)
     await alpha.run("priority grant", token="T0", window=[f"{ahead(-5)}-{ahead(10)}=2"])
     await until(levels_of(alpha), ["2"])
-    clock.jump(600)
+    await clock.jump(600)
     await until(levels_of(alpha), [None])
     await alpha.run("priority revoke", token="t0")
     assert (await logged(alpha, "priority.granted"))[0] == {"token": "T0", "level": "6.2", "authority": "County"}

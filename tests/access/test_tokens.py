@@ -16,11 +16,11 @@ async def test_validity_and_parent_reach_the_charger(alpha, wire, clock, version
         "token set", id="T0", valid_from=clock.stamp(-1), valid_until=(until_then := clock.stamp(-2)), parent="FAMILY"
     )
     assert await charger.authorize("T0") == "Expired"
-    clock.jump(61)
+    await clock.jump(61)
     request = {"idTag": "T0"} if version == "1.6" else {"idToken": charger.id_token("T0")}
     (info,) = (await charger.call("Authorize", request)).values()
     assert (info["status"], "FAMILY" in str(info), until_then[:19] + "Z" in info.values()) == ("Accepted", True, True)
-    clock.jump(60)
+    await clock.jump(60)
     assert await charger.authorize("T0") == "Expired"
     await alpha.run("token set", id="T0", valid_until="")
     assert await charger.authorize("T0") == "Accepted"

@@ -5,14 +5,15 @@ from decimal import Decimal
 
 import pytest
 
-from tests.support.money import CalendarClock, charge, page_text, picked
+from tests.support.money import charge, page_text, picked
 from tests.support.provider import Refused, upload
+from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-12-02T12:00")
+    return LoopClock("2026-12-02T12:00")
 
 
 @pytest.fixture
@@ -129,10 +130,10 @@ async def test_prepaid_credit(alpha, charger, clock):
     assert await charger.start("T0") == "Accepted"
     await charger.report(5900)
     await alpha.run("driver pay", name="Driver 1", amount="1")  # has all running ones looked at again
-    await asyncio.sleep(0.1)
+    await asyncio.sleep(5)
     assert charger.sent("RemoteStopTransaction") == []
     await charger.report(6100)
-    clock.jump(61)
+    await clock.jump(61)
     await until(lambda: charger.sent("RemoteStopTransaction"))
     await charger.stop(6200)
     await until(lambda: alpha.column("statement", "owes", driver="Driver 0"), ["0.06"])
@@ -147,8 +148,7 @@ async def test_a_display_gets_the_price_and_the_cost(alpha, charger, wire, clock
     assert reply["idTokenInfo"]["personalMessage"]["content"] == price
     await modern.start("T0")
     await modern.report(3000)
-    async with clock.hurrying(600):
-        await until(lambda: [each["totalCost"] for each in modern.sent("CostUpdated")][:1], [0.6])
+    await until(lambda: [each["totalCost"] for each in modern.sent("CostUpdated")][:1], [0.6])
     assert (await until(lambda: modern.sent("SetDisplayMessage")))[0]["message"]["message"]["content"] == price
     assert (await modern.stop(5000))["totalCost"] == 1.2
 
@@ -161,7 +161,7 @@ async def test_the_time_for_which_we_pause_a_car_is_free(alpha, wire, clock):
     charger, began = await wire(), clock.now()
     await charger.start("T0", at=began.isoformat())
     await until(lambda: alpha.db.fetchval("select count(*) from pauses"))
-    clock.jump(3 * 3600)
+    await clock.jump(3 * 3600)
     await charger.report(1000, at=(began + timedelta(hours=2)).isoformat())
     await charger.stop(1000)
     await until(lambda: alpha.column("bill list", "gross"), ["0.00"])

@@ -1,13 +1,14 @@
 import pytest
 
-from tests.support.money import CalendarClock, charge, page_text, picked
+from tests.support.money import charge, page_text, picked
 from tests.support.provider import Refused
+from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-11-29T12:00")
+    return LoopClock("2026-11-29T12:00")
 
 
 @pytest.fixture
@@ -37,7 +38,7 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
     await guest(charger, "T0", 4000)
     await guest(charger, "T1", 1000)
     assert await alpha.run("invoice list") == []
-    clock.go_to("2026-11-30T00:06")
+    await clock.go_to("2026-11-30T00:06")
     await until(lambda: standing(alpha, beta), [[("1.50", "1.50", "accepted")]] * 2)
     page = await page_text(alpha, "/invoices/1/page")
     for text in ("Invoice ALPHA-000001", "Alpha AS Road 1 Town VAT id NO1", "Beta GmbH VAT id DE2", "Due 2026-12-14"):
@@ -46,9 +47,9 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
 
     await alpha.run("peer set", id="BETA", invoicing="monthly", reverse_charge=True)
     await beta.run("peer set", id="ALPHA", resale_vat="19")
-    clock.go_to("2026-11-30T12:00")
+    await clock.go_to("2026-11-30T12:00")
     await guest(charger, "T0", 8000)
-    clock.go_to("2026-12-01T00:06")
+    await clock.go_to("2026-12-01T00:06")
     await until(lambda: beta.column("invoice list", "amount"), ["2.00", "1.50"])
     assert "Reverse charge" in await page_text(alpha, "/invoices/2/page")
     lines = await beta.run("statement", month="2026-11")
@@ -69,7 +70,7 @@ async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charg
         await alpha.run("session approve", id=session)
     await alpha.run("invoice issue", peer="BETA")
     await until(lambda: standing(alpha, beta), [[("2.10", "2.10", "disputed")], [("2.10", "1.20", "disputed")]])
-    clock.go_to("2026-11-29T12:10")
+    await clock.go_to("2026-11-29T12:10")
     await until(lambda: disputes(alpha, beta), [["ALPHA-000001 to BETA"], ["ALPHA-000001 from ALPHA"]])
     await beta.run("invoice pay", id="alpha-000001", reference="first", amount="1.00")
     await beta.run("invoice pay", id=1, reference="second")
@@ -86,7 +87,7 @@ async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charg
     assert await beta.run("peer reconcile", id="ALPHA") == []
     assert picked(await beta.run("statement"), "driver", "gross") == [("Driver 0", "1.20"), ("Driver 1", "0.60")]
     assert "Corrects Invoice ALPHA-000001" in await page_text(alpha, "/invoices/ALPHA-000002/page")
-    clock.go_to("2026-11-29T12:20")
+    await clock.go_to("2026-11-29T12:20")
     await until(lambda: disputes(alpha, beta), [[], []])
 
 

@@ -2,13 +2,13 @@
 
 import pytest
 
-from tests.support.money import CalendarClock
+from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-11-03T10:00")
+    return LoopClock("2026-11-03T10:00")
 
 
 @pytest.mark.parametrize("arrives_during_it", [False, True])
@@ -20,7 +20,7 @@ async def test_a_standstill_in_an_outage_is_idling_only_where_we_set_no_limits(
     await alpha.yard(tariff="idle", **limit)
     await alpha.run("charger set", id="CP0", control="none")  # so that no pause is recorded
     charger = await wire()
-    clock.go_to("2026-11-03T11:00")
+    await clock.go_to("2026-11-03T11:00")
     if not arrives_during_it:
         await charger.start("T0", wh=0, at="2026-11-03T10:00:00Z")
     await charger.call("Heartbeat", {})
@@ -28,13 +28,13 @@ async def test_a_standstill_in_an_outage_is_idling_only_where_we_set_no_limits(
     await until(lambda: alpha.column("charger list", "online"), [False])
     await alpha.stop()
 
-    clock.go_to("2026-11-03T14:00")
+    await clock.go_to("2026-11-03T14:00")
     await alpha.start()
     await charger.connect(boot=False)
     if arrives_during_it:
         await charger.start("T0", wh=0, at="2026-11-03T11:00:00Z")
     await charger.report(7001, at="2026-11-03T12:00:00Z")
-    clock.go_to("2026-11-03T15:00")
+    await clock.go_to("2026-11-03T15:00")
     await charger.stop(7001, at="2026-11-03T15:00:00Z")
     (net,) = await until(lambda: alpha.column("bill list", "net"))
     # The real seconds that a restart takes are part of the outage.

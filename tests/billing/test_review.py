@@ -3,15 +3,16 @@
 import pytest
 
 from csms.billing import biller
-from tests.support.money import CalendarClock, charge, picked
+from tests.support.money import charge, picked
 from tests.support.provider import Refused
+from tests.support.virtual_time import LoopClock
 
 NOVEMBER = "2026-11-03T10:00:00Z", "2026-11-03T12:00:00Z"
 
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-12-02T12:00")
+    return LoopClock("2026-12-02T12:00")
 
 
 @pytest.fixture

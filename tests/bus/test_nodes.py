@@ -15,6 +15,8 @@ from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
 from tests.support.wire import WireCharger
 
+pytestmark = pytest.mark.real_time
+
 
 @pytest.fixture
 def settings_of_alpha(nats):

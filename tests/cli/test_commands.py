@@ -15,11 +15,12 @@ from csms.cli.main import root
 from csms.cli.manifest import manifest
 from csms.cli.tables import render
 from tests.support.processes import BIN, csms, environment, one_line
+from tests.support.virtual_time import outside
 
 
 @pytest.fixture
 def cli(alpha):
-    return lambda line: asyncio.to_thread(csms, *shlex.split(line), CSMS_DATA_DIR=alpha.data_dir)
+    return lambda line: outside(csms, *shlex.split(line), CSMS_DATA_DIR=alpha.data_dir)
 
 
 def test_the_manifest_is_up_to_date():
@@ -75,7 +76,7 @@ async def test_people_get_tables_and_scripts_get_json(alpha, cli, wire, tmp_path
     card = await cli(f"token card t0 --qr {tmp_path}/card.png")
     assert json.loads(card.stdout) == {"svr": alpha.ispcp_url, "id": "T0", "sp": "ALPHA", "inf": ""}
     assert (tmp_path / "card.png").read_bytes().startswith(b"\x89PNG")
-    remote = await asyncio.to_thread(csms, "token", "list", "--json", CSMS_URL=alpha.api_url, CSMS_API_KEY=alpha.key)
+    remote = await outside(csms, "token", "list", "--json", CSMS_URL=alpha.api_url, CSMS_API_KEY=alpha.key)
     assert json.loads(remote.stdout)[0]["driver"] == "Driver 0"
 
 

@@ -26,8 +26,7 @@ async def test_an_event_that_commits_late_is_not_skipped(alpha, follow, clock):
         await append(alpha.db, Event(Kind.SESSION_STARTED, clock.now(), session_id=2))
         follow(handle)
         await until(lambda: seen, [2])
-    async with clock.hurrying():
-        await until(lambda: seen, [2, 1])
+    await until(lambda: seen, [2, 1])
 
 
 @pytest.mark.logs_faults
@@ -42,5 +41,4 @@ async def test_a_handler_that_fails_is_undone_and_tried_again(alpha, follow, clo
 
     await append(alpha.db, Event(Kind.SESSION_STARTED, clock.now()))
     follow(handle)
-    async with clock.hurrying():
-        await until(lambda: alpha.db.fetchval("select array_agg(n) from handled"), [1])
+    await until(lambda: alpha.db.fetchval("select array_agg(n) from handled"), [1])

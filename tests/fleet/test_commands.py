@@ -121,7 +121,7 @@ async def test_a_reservation_is_kept_used_cancelled_or_runs_out(alpha, fleet, cl
         await alpha.run("reservation cancel", id=second["id"])
         assert charger.connector(2).reservation is None
         await alpha.run("reservation add", charger="CP0", token="T1", connector=2, minutes=1)
-        clock.jump(61)
+        await clock.jump(61)
         assert await alpha.column("reservation list", "state", all=True) == ["expired", "cancelled", "used"]
         assert await charger.plug_in(Car(), "T0", 2) == "Accepted"
 
@@ -157,12 +157,10 @@ async def test_a_daily_reset_waits_for_the_car_to_leave_and_comes_again(alpha, f
         await charger.plug_in(Car(), "T0")
         await alpha.run("site set", name="yard", timezone="UTC")
         await alpha.tell("reset", daily=clock.stamp(minutes_ago=-1)[11:19])
-        async with clock.hurrying(300):
-            await until(lambda: clock.ahead > 90)
+        await clock.sleep(90)
         assert await alpha.column("job list", "state") == ["scheduled"]
         await charger.unplug()
-        async with clock.hurrying(30):
-            await until(lambda: alpha.column("job list", "state"), ["scheduled", "done"])
+        await until(lambda: alpha.column("job list", "state"), ["scheduled", "done"])
         await until(lambda: charger.uplink.boots, 2)
         await alpha.run("job cancel", id=2)
         assert await alpha.column("job list", "state") == ["cancelled", "done"]
@@ -185,12 +183,10 @@ async def test_a_chargers_own_priority_charging_counts_at_its_rating_until_it_is
     rogue, other = await wire("CP0", "2.1"), await wire("CP1")
     await rogue.start("T0")
     await other.start("T1")
-    async with clock.hurrying():
-        await until(lambda: (rogue.limit, other.limit), (20, 20))
+    await until(lambda: (rogue.limit, other.limit), (20, 20))
     await rogue.call("NotifyPriorityCharging", {"transactionId": rogue.transaction, "activated": True})
     await until(lambda: other.limit, 8)
-    async with clock.hurrying():
-        await until(lambda: other.limit, 20)
+    await until(lambda: other.limit, 20)
     assert rogue.sent("UsePriorityCharging") == [{"transactionId": rogue.transaction, "activate": False}]
 
 
@@ -211,7 +207,7 @@ async def test_a_profile_gets_an_id_above_those_that_the_charger_keeps_for_itsel
 async def test_a_charger_that_outlives_its_configuration_is_configured_at_every_boot(alpha, fleet, clock):
     charger = await fleet("1.6")
     await alpha.db.execute("update sites set measurands = '{SoC}'")
-    async with charger.connected(), clock.hurrying(100):
+    async with charger.connected():
         for _ in range(3):
             await until(lambda: charger.hardware.settings["measurands"], "SoC")
             await until(lambda: alpha.db.fetchval("select strikes from setups"), 0)

@@ -57,7 +57,7 @@ async def test_a_firmware_address_serves_ranges_is_masked_and_expires(alpha, wir
     ] == [404, 404]
     with pytest.raises(Refused, match="still using"):
         await alpha.run("file remove", name="1")
-    clock.jump(6 * 3600)
+    await clock.jump(6 * 3600)
     assert (await alpha.http.get(url)).status == 404
     await until(lambda: alpha.column("job list", "progress"), ["nothing more was heard after: asked"])
 

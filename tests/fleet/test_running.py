@@ -96,11 +96,10 @@ async def test_two_devices_with_one_id_are_pointed_out(alpha, wire):
 async def test_a_charger_that_stops_answering_pings_is_offline_within_minutes(alpha, wire, clock):
     await alpha.yard()
     charger = await wire()
-    async with clock.hurrying(300):
-        await until(lambda: clock.ahead > 200)
-        assert await alpha.column("charger list", "online") == [True]
-        charger.socket.transport.pause_reading()
-        await until(lambda: alpha.db.fetchval("select last_seen_at from chargers where not online"))
+    await clock.sleep(200)
+    assert await alpha.column("charger list", "online") == [True]
+    charger.socket.transport.pause_reading()
+    await until(lambda: alpha.db.fetchval("select last_seen_at from chargers where not online"), seconds=200)
     assert "ping" not in str(await alpha.run("charger log", id="CP0"))
 
 

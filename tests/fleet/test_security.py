@@ -14,6 +14,8 @@ from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 from tests.support.wire import open_socket
 
+pytestmark = pytest.mark.real_date
+
 
 @pytest.fixture
 def settings_of_alpha():
@@ -162,7 +164,7 @@ async def test_a_renewed_certificate_is_served_without_dropping_a_charger_and_a_
     await server.yard(2)
     old, new = (Identity(PASSWORD, [as_pem(authority.certificate)]) for authority in authorities)
     assert (await server.http.get("/readyz", ssl=old.tls())).url.scheme == "https"
-    async with over_tls(server, old) as socket, clock.hurrying(100):
+    async with over_tls(server, old) as socket:
         caplog.set_level("INFO", "csms")
         write(authorities[1])
         await until(lambda: "certificate loaded" in caplog.text)
@@ -204,8 +206,7 @@ async def test_failed_logins_are_throttled_and_the_real_charger_still_gets_in(al
 
 async def test_guesses_at_a_short_password_wait_in_line_and_hold_up_no_other_address(alpha, root, clock):
     await alpha.run("charger set-password", id="CP0", password="short")
-    guesses = [asyncio.create_task(status_of(open_socket(alpha, password=str(n)))) for n in range(30)]
+    guesses = [asyncio.create_task(status_of(open_socket(alpha, password=str(n), open_timeout=60))) for n in range(30)]
     assert await status_of(through_proxy(alpha, password="short", forwarded_for="192.0.2.7")) == 101
-    async with clock.hurrying(50):
-        statuses = await asyncio.gather(*guesses)
+    statuses = await asyncio.gather(*guesses)
     assert (statuses.count(401) in (10, 11), set(statuses)) == (True, {401, 429})

@@ -34,7 +34,7 @@ async def test_each_failure_names_its_cause(alpha, wire, clock):
     charger.answer = lambda *_: None
     unanswered = asyncio.create_task(reset(alpha))
     await until(lambda: len(charger.calls), 2)
-    clock.jump(30)
+    await clock.jump(30)
     with pytest.raises(Refused, match="did not answer Reset in 30 s"):
         await unanswered
 

@@ -51,9 +51,9 @@ async def build(alpha, simulated):
 async def charge(charger, clock):
     await charger.plug_in(Car(battery_kwh=11, soc_percent=0, max_amps=16, follow_seconds=0), "T0")
     for _ in range(2):
-        clock.jump(15 * 60)
+        await clock.jump(15 * 60)
         await charger.report()
-    clock.jump(31 * 60)
+    await clock.jump(31 * 60)
     await charger.unplug()
     await until(lambda: not charger.uplink.queue)  # a jump may have cost it its connection, and it then sends later
 
@@ -99,7 +99,7 @@ async def test_no_call_is_sent_before_the_boot_is_answered(alpha, build):
     await alpha.run("site set", name="yard", limit_amps=32)
     charger = build("deaf-until-booted")
     async with charger.connected():
-        await until(lambda: charger.hardware.profiles.held, seconds=5)
+        await until(lambda: charger.hardware.profiles.held, seconds=1)  # a dropped call is tried again only after 5 s
 
 
 async def test_a_charger_that_comes_back_in_silence_is_asked_for_its_status(alpha, build, version):
@@ -116,9 +116,7 @@ async def test_a_charger_that_answers_no_ping_lives_on_its_heartbeats(alpha, bui
     charger = build("no-pong")
     async with charger.connected():
         for _ in range(3):
-            until_then = clock.ahead + 290
-            async with clock.hurrying(1000):
-                await until(lambda until_then=until_then: clock.ahead > until_then)
+            await clock.sleep(290)
             await charger.errands.trigger("Heartbeat", None)
         assert charger.uplink.connections == 1
 
@@ -126,10 +124,9 @@ async def test_a_charger_that_answers_no_ping_lives_on_its_heartbeats(alpha, bui
 async def test_a_charger_that_stops_answering_gets_a_fresh_connection(alpha, build, clock):
     charger = build("stops-answering")
     async with charger.connected():
-        async with clock.hurrying(100):
-            for _ in range(3):
-                with pytest.raises(Refused, match="did not answer ClearCache"):
-                    await alpha.tell("clear-cache")
+        for _ in range(3):
+            with pytest.raises(Refused, match="did not answer ClearCache"):
+                await alpha.tell("clear-cache")
         await until(lambda: charger.uplink.connections == 2 and charger.uplink.online.is_set())
         assert await alpha.tell("clear-cache") == {"status": "Accepted"}
         await until(alpha.repairs, {"stops-answering"})

@@ -92,10 +92,5 @@ async def test_a_browser_is_told_what_the_port_is_for(alpha):
 async def test_a_charger_that_falls_silent_goes_offline(alpha, wire, clock):
     await alpha.yard()
     (await wire()).socket.transport.pause_reading()
-
-    async def online_a_minute_later():
-        clock.jump(60)
-        return await alpha.column("charger list", "online")
-
-    await until(online_a_minute_later, [False])
-    assert clock.ahead >= 600
+    await until(lambda: alpha.column("charger list", "online"), [False], seconds=800)
+    assert clock.tick() >= 600

@@ -63,14 +63,8 @@ async def settings_of_alpha(inbox, stack):
 
 
 async def after_minutes(alpha, minutes, probe, expected):
-    """The clock goes on in small steps, since a routine may have been running as it jumped."""
-
-    async def nudged():
-        alpha.clock.jump(2)
-        return await found if asyncio.iscoroutine(found := probe()) else found
-
-    alpha.clock.jump(minutes * 60)
-    await until(nudged, expected)
+    await alpha.clock.jump(minutes * 60)
+    await until(probe, expected, seconds=600)
 
 
 async def test_a_sites_outage_is_one_message_and_its_end_another(alpha, wire, inbox):

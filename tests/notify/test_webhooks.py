@@ -41,6 +41,7 @@ async def failures(alpha):
     return await alpha.db.fetchval("select least(failures, (select sum(attempts) from outbox)) from webhooks")
 
 
+@pytest.mark.real_date
 async def test_the_standards_own_library_accepts_what_is_posted(alpha, wire, receiver):
     await alpha.yard()
     await alpha.run("site add", name="other")
@@ -73,16 +74,16 @@ async def test_a_receiver_that_is_down_is_left_in_peace_and_misses_nothing(alpha
     receiver.answers = [web.Response(status=429, headers={"Retry-After": "1800"})]
     for n in range(3):
         await alpha.run("priority grant", token=f"T{n}", level=1)
-    clock.jump(1)
+    await clock.jump(1)
     await until(lambda: failures(alpha), 1)
     await alpha.restart()
-    clock.jump(1000)
+    await clock.jump(1000)
     await until(lambda: alpha.column("alert list", "text"), ["it answered HTTP 429"])
     assert (len(receiver.calls), await shown(alpha, "waiting")) == (1, 3)
-    clock.jump(801)
+    await clock.jump(801)
     await until(lambda: shown(alpha, "waiting"), 0)
     assert (len(ids(receiver)), len({*ids(receiver)})) == (4, 3)
-    clock.jump(15)
+    await clock.jump(15)
     await until(lambda: alpha.run("alert list"), [])
 
 
@@ -92,9 +93,9 @@ async def test_a_webhook_is_given_up_when_it_says_so_or_after_three_days(alpha, 
     await alpha.run("webhook add", name="crm", url=receiver.url, type=["priority"])
     receiver.usual = status
     await alpha.run("priority grant", token="T0", level=1)
-    clock.jump(1)
+    await clock.jump(1)
     await until(lambda: failures(alpha), 1)
-    clock.jump(hours * HOUR)
+    await clock.jump(hours * HOUR)
     await until(lambda: shown(alpha, "state"), "given-up")
     await until(lambda: shown(alpha, "waiting"), 0)
     with pytest.raises(Refused, match="is off"):

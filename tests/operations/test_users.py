@@ -62,10 +62,10 @@ async def test_a_sign_in_follows_its_user_and_ends_with_time(alpha, sign_in, clo
     await sign_in.sign_out(first)
     assert await sign_in.identify(first) is None
     for _ in range(4):
-        clock.jump(6.5 * DAY)
+        await clock.jump(6.5 * DAY)
         assert await sign_in.identify(busy)
     assert await sign_in.identify(idle) is None
-    clock.jump(5 * DAY)
+    await clock.jump(5 * DAY)
     assert await sign_in.identify(busy) is None
 
 
@@ -83,7 +83,7 @@ async def test_a_change_a_reset_and_a_removal_each_close_every_other_way_in(alph
     for name in ("caretaker", WORDS, "nul\0", "\ud800"):
         with pytest.raises(Unauthenticated, match="the name or the password is wrong"):
             await sign_in.with_password(name, OTHER_WORDS, HERE)
-    clock.jump(3 * DAY)
+    await clock.jump(3 * DAY)
     with pytest.raises(NotFound, match="expired"):
         await sign_in.set_password(reset, WORDS)
 
@@ -106,7 +106,7 @@ async def test_guesses_sent_at_once_are_throttled_and_the_owner_still_gets_in(al
         await sign_in.with_password("caretaker", WORDS, "2001:db8::ffff")
     for _ in range(25):
         assert await sign_in.with_password("caretaker", WORDS, HERE)
-    clock.jump(60)
+    await clock.jump(60)
     assert await sign_in.with_password("caretaker", WORDS, "2001:db8::ffff")
 
 

@@ -66,11 +66,10 @@ async def test_a_pushed_meter_has_a_key_for_nothing_else_and_cars_fall_if_the_se
     assert refusal.value.status == 401
     assert await push(alpha, key, {"amps": [3, 8, 3]}) == 204
     await yard.draws(30)
-    yard.pace = 10
     await yard.passes(15 * 60)  # it is renewed
     assert yard.drawn() == [30]
     await alpha.stop()
-    clock.jump(6 * 60)
+    await clock.jump(6 * 60)
     assert yard.drawn() == [10]
 
 
@@ -81,7 +80,7 @@ async def test_a_reserve_and_a_weekly_limit_that_holds_with_no_server(alpha, yar
     await yard.draws(29)
     await yard.until(lambda: one_car.hardware.profiles.held[-1].limits, [29, 9])
     await alpha.stop()
-    clock.jump(2 * 3600 - 60)
+    await clock.jump(2 * 3600 - 60)
     assert yard.drawn() == [9]
 
 
@@ -99,7 +98,7 @@ async def test_with_offline_sharing_new_cars_charge_with_no_server(alpha, yard, 
     await alpha.stop()
     seen = set()
     for _ in range(8 * 60):
-        clock.jump(60)
+        await clock.jump(60)
         seen.add(tuple(yard.drawn()))
     assert yard.most_amps == 12
     assert {(6, 6, 0), (0, 0, 12)} <= seen
@@ -129,7 +128,6 @@ async def test_current_on_a_dead_charger_raises_an_alert(alpha, yard, one_car):
     await yard.connect()
     one_car.go_offline()
     await yard.plug_in(1)
-    yard.pace = 10
     assert "csms charger set CP0 --switched-off" in await yard.alerted("current-stranded")
     assert await yard.explained(2) == "8 A: CP0 is offline and may still hold 32 A"
     await one_car.go_online()

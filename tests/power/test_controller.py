@@ -17,7 +17,7 @@ async def pair(alpha, wire, clock):
     await until(
         lambda: alpha.db.fetchval("select count(*) from held_limits where state = 'confirmed' and boots = 1"), 2
     )
-    clock.jump(6)
+    await clock.jump(6)
     await until(lambda: allotted(alpha), 0)
     await first.start("T0")
     await until(
@@ -60,8 +60,7 @@ async def test_lower_then_wait_then_raise(alpha, pair, clock):
     await second.start("T1")
     await until(lambda: (first.limit, second.limit), (20, 8))
     assert await allotted(alpha) == 40
-    async with clock.hurrying():
-        await until(lambda: second.limit, 20)
+    await until(lambda: second.limit, 20)
     assert clock.tick() - began > 5.06
     assert (first.limits(), second.limits()) == ([32, 20], [8, 20])
 
@@ -74,8 +73,7 @@ async def test_current_that_cannot_be_taken_back_is_not_given_out(alpha, pair, c
         await first.drop()
     await second.start("T1")
     await until(lambda: second.limit, 8)
-    async with clock.hurrying(30):
-        await until(lambda: clock.ahead > 40)
+    await clock.sleep(40)
     assert max(second.limits()) == 8
     assert "CP0 is counted at 32 A" in (await alpha.run("status"))[0]["notes"][0]
 
@@ -87,8 +85,7 @@ async def test_limits_are_remembered_over_a_restart(alpha, pair, clock):
     await second.start("T1")
     await until(lambda: second.limit, 8)
     await first.connect(boot=False)
-    async with clock.hurrying():
-        await until(lambda: (first.limit, second.limit), (20, 20))
+    await until(lambda: (first.limit, second.limit), (20, 20))
 
 
 async def test_a_raise_waits_for_the_database_and_a_decrease_does_not(alpha, pair):
@@ -114,25 +111,22 @@ async def test_a_controller_that_has_lost_its_lease_raises_nothing(alpha, pair, 
 async def test_a_meter_outranks_the_chargers_word(alpha, pair, clock):
     first, second = pair
     await second.start("T1")
-    async with clock.hurrying():
-        await until(lambda: second.limit, 20)
-    clock.jump(10)
+    await until(lambda: second.limit, 20)
+    await clock.jump(10)
     await first.report(2000, amps=32, at=clock.stamp(minutes_ago=10))  # history, from its queue
     assert await allotted(alpha) == 40
     await first.report(2000, amps=32)
     await until(lambda: second.limit, 8)
     await first.report(2100, amps=19.6)
-    async with clock.hurrying():
-        await until(lambda: second.limit, 20)
+    await until(lambda: second.limit, 20)
 
 
 async def test_a_reading_that_a_backlog_has_held_up_is_not_judged_by_a_later_limit(alpha, pair, clock):
     first, second = pair
     await second.start("T1")
     taken = clock.stamp()
-    async with clock.hurrying():
-        await until(lambda: second.limit, 20)
-    clock.jump(15)
+    await until(lambda: second.limit, 20)
+    await clock.jump(15)
     await first.report(2000, amps=32, at=taken)
     assert await allotted(alpha) == 40
     assert (await alpha.run("status"))[0]["notes"] == []
@@ -152,7 +146,7 @@ async def test_a_refused_transaction_is_held_at_nothing_and_stopped(alpha, pair,
     assert await second.start("NOBODY") == "Invalid"
     await until(lambda: second.limits(), [0])
     await until(lambda: alpha.db.fetchval("select reason from pauses where session_id = 2"), "no accepted token")
-    clock.jump(60)
+    await clock.jump(60)
     await until(lambda: second.sent("RequestStopTransaction"))
 
 
@@ -162,8 +156,7 @@ async def test_a_dead_charger_can_be_declared_off(alpha, pair, clock):
     await second.start("T1")
     await until(lambda: alpha.column("charger list", "online"), [False, True])
     await alpha.run("charger set", id="CP0", switched_off=True)
-    async with clock.hurrying():
-        await until(lambda: second.limit, 32)
+    await until(lambda: second.limit, 32)
     assert (await alpha.run("status"))[0]["notes"] == ["Switched off, so counted as 0 A: CP0"]
 
 

@@ -24,7 +24,6 @@ async def test_a_preemption_is_explained_shown_logged_and_ended_by_a_revocation(
     await yard.draws(0, 32)
     assert await yard.explained(1) == "0 A: paused at TIME for a level 1 vehicle on CP1"
     await until(lambda: "emergency vehicle" in str(staff.hardware.display))
-    yard.pace = 10
     await yard.passes(120)
     await alpha.run("priority revoke", token="T1")
     await yard.draws(16, 16)
@@ -61,7 +60,7 @@ async def test_a_queued_driver_is_told_when_and_then_has_that_turn(alpha, yard, 
     await yard.plug_in(1)
     await until(lambda: "Waiting for power, until about" in str(second.hardware.display))
     expected_at = await alpha.db.fetchval("select details->>'expected_at' from events where kind = 'session.queued'")
-    clock.jump(8 * 60)
+    await clock.jump(8 * 60)
     await yard.draws(0, 10)
     assert abs(clock.now() - datetime.fromisoformat(expected_at)) < timedelta(minutes=1)
     await until(lambda: told(alpha, 2), ["queued", "resumed"])

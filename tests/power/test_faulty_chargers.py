@@ -136,7 +136,6 @@ async def test_a_car_that_fell_asleep_keeps_an_offer_and_raises_an_alert(alpha, 
     await yard.draws(0)
     await yard.passes(20)
     await alpha.run("site set", name="yard", limit_amps=40)
-    yard.pace = 10
     assert "plugging in again" in await yard.alerted("car-asleep")
     assert charger.connector().offered_amps >= 6
     assert await alpha.db.fetchval("select count(*) from events where kind = 'session.finished'") == 0
@@ -149,7 +148,6 @@ async def test_a_car_that_must_not_be_paused_keeps_its_turn(alpha, yard):
     await yard.connect()
     await yard.plug_in(0)
     await yard.plug_in(1)
-    yard.pace = 30
     await yard.passes(12 * 60)
     assert yard.drawn() == [10, 0]
 
@@ -166,22 +164,21 @@ async def test_one_that_forgets_gets_its_default_again_and_counts_at_its_rating_
     assert await yard.explained(1) == "8 A: CP0 is offline and forgets its limits and may still hold 32 A"
 
 
-async def test_flash_memory_is_spared(alpha, wire, clock, server_calls):
+async def test_flash_memory_is_spared(alpha, wire, clock):
     charger = await wire()
     await charger.start("T0")
-    async with clock.hurrying():
-        await until(lambda: charger.limit, 32)
+    await until(lambda: charger.limit, 32)
     await alpha.run("site set", name="yard", limit_amps=10)
-    await until(lambda: charger.limit == 10 and not server_calls.under_way)
-    clock.jump(11)
+    await until(lambda: charger.limit == 10)
+    await clock.jump(11)
     await alpha.run("site set", name="yard", limit_amps=11)
-    await until(lambda: charger.limit == 11 and not server_calls.under_way)
+    await until(lambda: charger.limit == 11)
     for amps in (12, 13):
         await alpha.run("site set", name="yard", limit_amps=amps)
         await alpha.run("status")
-    clock.jump(11)
-    await until(lambda: charger.limit == 13 and not server_calls.under_way)
-    clock.jump(3600)
+    await clock.jump(11)
+    await until(lambda: charger.limit == 13)
+    await clock.jump(3600)
     await alpha.run("status")
     assert (charger.limits()[-4:], charger.limits("TxDefaultProfile")) == ([32, 10, 11, 13], [0])
 

@@ -65,21 +65,19 @@ async def test_cars_wait_for_the_window_and_an_ambulance_does_not(alpha, north, 
     chargers = first, second, ambulance = [await wire(f"CP{n}", v) for n, v in enumerate(["1.6", "2.0.1", "2.1"])]
     for n, charger in enumerate(chargers):
         await charger.start(f"T{n}")
-    async with clock.hurrying(30):
-        await until(lambda: ambulance.limit, 32)
+    await until(lambda: ambulance.limit, 32)
     assert (
         await explained(alpha, 1) == f"0 A: waits for the window of the feeder north, which opens at {opens:%a %H:%M}"
     )
     assert (await counted(alpha), rates(first), first.limit, second.limit) == ((1, 2), [], 0, 0)
 
-    clock.jump((opens - clock.now()).total_seconds())
+    await clock.jump((opens - clock.now()).total_seconds())
     await until(lambda: drawn(alpha), 2)  # by the server: these chargers accept the rate, but draw nothing
     assert rates(first)[0]["rate"] * 180 * 2 == pytest.approx(48.4447, abs=0.01)
-    clock.jump(170)
-    async with clock.hurrying(30):
-        await until(lambda: (first.limit, second.limit), (20, 20))
+    await clock.jump(170)
+    await until(lambda: (first.limit, second.limit), (20, 20))
 
-    clock.jump(3600)
+    await clock.jump(3600)
     await until(lambda: [charger.limit for charger in chargers], [0, 0, 32])
     assert len(rates(first)) == 1
 
@@ -100,10 +98,10 @@ async def test_the_rate_comes_each_interval_and_a_restart_keeps_the_count_and_th
         await charger.call("Heartbeat", {})
     await until(lambda: (bool(early.limit), late.limit), (True, 0))
     assert (await alpha.run("feeder show", name="north"), 0 in early.limits()) == (before, False)
-    clock.jump(100)
+    await clock.jump(100)
     await until(lambda: late.limit, 32)
     assert rates(late) == []
-    clock.jump(80)
+    await clock.jump(80)
     await until(lambda: [rate["evses"] for rate in rates(late)], [[]])
     assert (await alpha.run("feeder show", name="north"))["charging"] == 2
 
@@ -114,7 +112,7 @@ async def test_a_start_that_an_outage_made_stale_is_dropped(alpha, north, wire, 
     await counted(alpha)
     await until(lambda: drawn(alpha))
     await alpha.stop()
-    clock.jump(3600)
+    await clock.jump(3600)
     await alpha.start()
     await until(lambda: drawn(alpha), 0)
 
@@ -134,7 +132,6 @@ async def test_chargers_that_cheat_cannot_overload_it_and_a_full_car_makes_room(
         await first.report(2000, amps=0.01)
         return second.limit
 
-    yard.pace = 10
     await yard.until(reports_nothing_until_the_other_starts, 32)
 
 
@@ -160,7 +157,7 @@ async def test_a_simulated_charger_draws_its_own_start(alpha, north, simulated, 
         rate, seconds = await until(lambda: alpha.db.fetchrow(query))
         assert seconds == pytest.approx(random.Random(2).expovariate(rate), abs=1e-5)
         assert charger.connector().offered_amps == 0
-        clock.jump(seconds)
+        await clock.jump(seconds)
         await until(lambda: charger.connector().offered_amps, 32)
 
 

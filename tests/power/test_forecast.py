@@ -10,5 +10,4 @@ async def test_a_live_site_learns_who_leaves_soon(alpha, wire, clock):
             await charger.stop(9000 * (4 - days), at=clock.stamp(days * 1440 - hours * 60))
         await charger.start(token, wh=27_000, at=clock.stamp())
     await alpha.run("site set", name="yard", limit_amps=40, policy="forecast")
-    async with clock.hurrying():
-        await until(lambda: (overnight.limit, errand.limit), (8, 32))
+    await until(lambda: (overnight.limit, errand.limit), (8, 32))

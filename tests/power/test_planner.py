@@ -1,3 +1,4 @@
+import asyncio
 import threading
 from datetime import UTC, timedelta
 
@@ -6,6 +7,7 @@ import pytest
 from csms.power.planning import site
 from csms.power.prices import price_list
 from tests.support.provider import upload
+from tests.support.virtual_time import outside
 from tests.support.waiting import until
 
 
@@ -30,20 +32,17 @@ async def test_a_site_is_planned_again_for_each_car_and_an_emergency_comes_first
     await alpha.yard(3, limit_amps=32, policy="rectangles")
     await alpha.run("priority grant", token="T2", level="1")
     first, second, ambulance = [await wire(f"CP{n}") for n in range(3)]
-    async with clock.hurrying(30):
-        await first.start("T0")
-        await until(lambda: first.limit, 32)
-        await needs(alpha, 1, 4, 8)
-        await until(lambda: first.limit, 6)
-        await is_told(alpha, "6 A: the site's plan spreads its charging, to have 21.2 kWh by ")
+    await first.start("T0")
+    await until(lambda: first.limit, 32)
+    await needs(alpha, 1, 4, 8)
+    await until(lambda: first.limit, 6)
+    await is_told(alpha, "6 A: the site's plan spreads its charging, to have 21.2 kWh by ")
 
-        await alpha.run(
-            "driver need", name="Driver 1", kwh=5, by=f"{clock.now().astimezone() + timedelta(hours=9):%H:%M}"
-        )
-        await second.start("T1", at=clock.stamp())
-        await is_told(alpha, "0 A: the site's plan starts it at ", session=2)
-        await ambulance.start("T2")
-        await until(lambda: (first.limit, second.limit, ambulance.limit), (0, 0, 32))
+    await alpha.run("driver need", name="Driver 1", kwh=5, by=f"{clock.now().astimezone() + timedelta(hours=9):%H:%M}")
+    await second.start("T1", at=clock.stamp())
+    await is_told(alpha, "0 A: the site's plan starts it at ", session=2)
+    await ambulance.start("T2")
+    await until(lambda: (first.limit, second.limit, ambulance.limit), (0, 0, 32))
 
 
 @pytest.mark.logs_faults
@@ -57,17 +56,19 @@ async def test_limits_wait_for_no_plan_and_outlive_a_faulty_one(alpha, wire, clo
         raise ArithmeticError
 
     monkeypatch.setattr(site, "plan_site", stuck)
+    asyncio.get_running_loop().stuck_threads = 1
     await alpha.yard(limit_amps=32, policy="flatten")
     charger = await wire()
     await charger.start("T0")
     await needs(alpha, 1, 12, 4)
-    await until(lambda: begun.is_set() and charger.limit, 12)
+    await outside(begun.wait)
+    await until(lambda: charger.limit, 12)
     await alpha.run("site set", name="yard", limit_amps=8)
     await until(lambda: charger.limit, 8)
     go_on.set()
+    asyncio.get_running_loop().stuck_threads = 0
     await alpha.run("site set", name="yard", limit_amps=32)
-    async with clock.hurrying(30):
-        await until(lambda: charger.limit, 12)
+    await until(lambda: charger.limit, 12)
 
 
 async def test_flatten_plans_around_a_weekly_limit(alpha, wire, clock):
@@ -77,8 +78,7 @@ async def test_flatten_plans_around_a_weekly_limit(alpha, wire, clock):
     charger = await wire()
     await charger.start("T0")
     await needs(alpha, 1, 4, 6.5)
-    async with clock.hurrying(30):
-        await until(lambda: charger.limit in (12, 13))
+    await until(lambda: charger.limit in (12, 13))
 
 
 async def test_flatten_waits_for_the_night_price(alpha, wire, clock):
@@ -94,10 +94,9 @@ async def test_flatten_waits_for_the_night_price(alpha, wire, clock):
         text = await explained(alpha)
         return "starts it at" in text and text.split("starts it at ")[1][:5]
 
-    async with clock.hurrying(30):
-        assert await until(starts_at) == f"{night:%H:%M}"
-        clock.jump((night - clock.now()).total_seconds())
-        await until(lambda: charger.limit in (6, 7))
+    assert await until(starts_at) == f"{night:%H:%M}"
+    await clock.jump((night - clock.now()).total_seconds())
+    await until(lambda: charger.limit in (6, 7))
 
 
 async def test_hourly_prices_are_added_and_an_unknown_hour_costs_their_mean(alpha):
@@ -118,6 +117,5 @@ async def test_a_plan_ends_within_the_window_of_the_feeder(alpha, wire, clock):
     charger = await wire()
     await charger.start("T0")
     await needs(alpha, 1, 4, 6.5)
-    clock.jump(180)
-    async with clock.hurrying(30):
-        await until(lambda: charger.limit in (13, 14, 15))
+    await clock.jump(180)
+    await until(lambda: charger.limit in (13, 14, 15))

@@ -30,14 +30,13 @@ async def test_a_rotation_is_applied_once(alpha, wire, clock, reports_supply_pha
     await alpha.run("charger set", id="CP0", wiring="L2,L3,L1", reports_supply_phases=reports_supply_phases)
     charger = await wire(version="2.0.1")
     await charger.start("T0")
-    async with clock.hurrying():
-        await until(lambda: charger.limit, 32)
+    await until(lambda: charger.limit, 32)
     samples = [
         {"value": 32 * (name == "L2"), "measurand": "Current.Import", "phase": name} for name in ("L1", "L2", "L3")
     ]
 
     async def phases():
-        clock.jump(15)
+        await clock.jump(15)
         await charger.event("Updated", samples=samples)
         return (await alpha.run("site watch", name="yard"))["cars"][0]["phases"]
 
@@ -114,8 +113,7 @@ async def test_an_observed_site_is_sent_nothing_and_shows_what_it_would_get(alph
     async def explained():
         return (await alpha.run("session explain", id=1))["explanation"]
 
-    async with clock.hurrying():
-        await until(explained, "The site is only observed. It would have 20 A: its share of the 40 A of the supply")
+    await until(explained, "The site is only observed. It would have 20 A: its share of the 40 A of the supply")
     assert [charger.calls for charger in chargers] == [[], []]
     assert "can carry 64 A, which is 24 A over" in (await alpha.run("site check", name="yard"))["verdict"]
 

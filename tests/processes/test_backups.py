@@ -13,7 +13,7 @@ from csms.store.migrate import migrate, migrations_folder
 from tests.support.processes import BIN, csms, environment, one_line, processes_using
 from tests.support.waiting import until
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
+pytestmark = [pytest.mark.slow, pytest.mark.real_time, pytest.mark.timeout(400)]
 
 
 async def test_backups_from_an_upgrade_to_a_move(new_server, new_database, folder, tmp_path):

@@ -17,7 +17,7 @@ from tests.support.processes import processes_using
 from tests.support.waiting import until
 from tests.support.wire import WireCharger, open_socket
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
+pytestmark = [pytest.mark.slow, pytest.mark.real_time, pytest.mark.timeout(400)]
 
 CHARGERS = 5
 

@@ -22,7 +22,7 @@ from tests.support.processes import BIN
 from tests.support.waiting import until
 from tests.support.wire import open_socket
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.real_time]
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 

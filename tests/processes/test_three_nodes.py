@@ -17,7 +17,7 @@ from tests.support.provider import PASSWORD, Provider, Refused
 from tests.support.waiting import until
 from tests.support.wire import VERSIONS
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
+pytestmark = [pytest.mark.slow, pytest.mark.real_time, pytest.mark.timeout(400)]
 
 LIMIT_AMPS = 60
 

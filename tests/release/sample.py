@@ -79,7 +79,7 @@ async def _money(alpha, beta, old, new):
     await beta.run("invoice pay", id=1, reference="transfer 2")
     await until(lambda: alpha.column("invoice list", "state"), ["paid"])
 
-    alpha.clock.go_to("2026-11-02T12:00:00")
+    await alpha.clock.go_to("2026-11-02T12:00:00")
     await alpha.run("month close", month="2026-10")
     await old.start("T0")
     await alpha.run("tariff set", name="day", per_kwh="0.40")

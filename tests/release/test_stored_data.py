@@ -15,8 +15,8 @@ from csms.upkeep.archive import opened
 from csms.upkeep.backup import back_up
 from csms.upkeep.restore import restore
 from tests.release.sample import QUESTIONS, fill
-from tests.support.money import CalendarClock
 from tests.support.provider import Provider
+from tests.support.virtual_time import LoopClock
 from tests.support.wire import WireCharger
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -25,7 +25,7 @@ RELEASES = sorted(FIXTURES.glob("database-*.zip"))
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-10-20T12:00:00")
+    return LoopClock("2026-10-20T12:00:00")
 
 
 def checksums():
@@ -83,7 +83,7 @@ def test_no_released_migration_has_been_edited():
 @pytest.mark.parametrize("file", RELEASES, ids=lambda file: file.stem)
 async def test_a_released_database_opens_whole_and_goes_on(file, serve):
     kept = json.loads(file.with_suffix(".json").read_text())
-    provider = await serve(file, CalendarClock(kept["at"]))
+    provider = await serve(file, LoopClock(kept["at"]))
     assert as_far_as(kept["answers"], await answers(provider)) == kept["answers"]
 
     # Its charger's password still fits, and the car that was charging is billed by the tariff of its start.

@@ -1,4 +1,3 @@
-import asyncio
 import csv
 import json
 import shlex
@@ -8,6 +7,7 @@ from datetime import timedelta
 import pytest
 
 from csms.cli.main import main
+from tests.support.virtual_time import outside
 
 # Two cars want 20 A for an hour each, at the same time.
 CLEAN = """session_id,user_id,arrival,departure,energy_kwh
@@ -123,21 +123,21 @@ def test_each_mistake_gets_one_line_and_leaves_no_file(replay, tmp_path, line, e
 async def test_a_site_is_replayed_from_its_own_history(alpha, wire, clock, replay, monkeypatch):
     await alpha.yard(limit_amps=16, reserve_amps=6, phases=1, policy="equal", timezone="Europe/Oslo")
     monkeypatch.setenv("CSMS_DATA_DIR", str(alpha.data_dir))
-    assert "has no session that can be replayed" in await asyncio.to_thread(replay, "--site yard", 1)
+    assert "has no session that can be replayed" in await outside(replay, "--site yard", 1)
     charger = await wire()
     start = clock.now().replace(minute=0, second=0, microsecond=0) - timedelta(hours=3)
     await charger.start("T0", wh=0, at=start.isoformat())
     await charger.stop(4600, at=(start + timedelta(hours=1)).isoformat())
     await charger.start("T0", wh=4600)
-    said = await asyncio.to_thread(replay, "--site yard --policy equal --json")
+    said = await outside(replay, "--site yard --policy equal --json")
     assert (said["limit_amps"], said["building_amps"]) == (16, 6)
     assert (said["records"], said["left_out"]) == (1, {"still running": 1})
     assert said["policies"][0]["demand_met"] == pytest.approx(0.5)
     await alpha.run("meter set", site="yard", worst_amps=8)
     for flags, met in {"": 0.4, "--limit-amps 20": 0.6, "--building-amps 0": 0.8}.items():
-        said = await asyncio.to_thread(replay, f"--site yard --policy equal --json {flags}")
+        said = await outside(replay, f"--site yard --policy equal --json {flags}")
         assert said["policies"][0]["demand_met"] == pytest.approx(met)
-    said = await asyncio.to_thread(replay, "--site yard --policy equal --json --sweep")
+    said = await outside(replay, "--site yard --policy equal --json --sweep")
     assert said["sweep"]["smallest_limit_amps"] == {"equal": 8 + 19}
-    assert "30 A or less under equal" in await asyncio.to_thread(replay, "--site yard --policy equal --sweep 30:40")
-    assert "under 14 A charges no car" in await asyncio.to_thread(replay, "--site yard --sweep 10:20", 2)
+    assert "30 A or less under equal" in await outside(replay, "--site yard --policy equal --sweep 30:40")
+    assert "under 14 A charges no car" in await outside(replay, "--site yard --sweep 10:20", 2)

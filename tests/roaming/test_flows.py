@@ -69,7 +69,7 @@ async def test_a_priority_authority(alpha, beta, gamma, charger, wire, clock):
     await charger.start("T0")
     await until(lambda: alpha.column("session list", "priority"), ["2"])
     await beta.run("priority revoke", token="ALPHA*T0")
-    clock.jump(331)
+    await clock.jump(331)
     await until(lambda: alpha.column("session list", "priority"), [None])
     await charger.stop(2000)
 

@@ -30,8 +30,7 @@ async def test_an_invoice_is_retried_unchanged_also_over_a_restart(alpha, gamma,
     await charger.charge(gamma.card(), 4000)
     await until(lambda: alpha.db.fetchval("select attempts from outbox"))
     await alpha.restart()
-    async with clock.hurrying():
-        await until(lambda: alpha.column("invoice list", "state"), ["accepted"])
+    await until(lambda: alpha.column("invoice list", "state"), ["accepted"])
     assert gamma.asked("payment-req") == [gamma.asked("payment-req")[0]] * 3
     assert await alpha.db.fetchval("select count(*) from outbox") == 0
 

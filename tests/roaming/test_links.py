@@ -44,7 +44,7 @@ async def test_pairing_by_invitation_and_new_keys(alpha, beta, wire, clock):
     old = await beta.db.fetchval("select send_key from peers")
     assert (await alpha.run("peer rotate", id="BETA"))["works"]
     assert await sent_with(old) == 200
-    clock.jump(61)
+    await clock.jump(61)
     assert await sent_with(old) == 401
     assert await (await wire()).authorize("BETA*T0") == "Accepted"
     assert (await beta.run("peer check", id="ALPHA"))["works"]
@@ -57,7 +57,7 @@ async def test_an_invitation_opens_nothing_else_and_expires(alpha, beta, clock):
         body = {"reqid": str(uuid.uuid4()), "sp": {"srv": "", "name": ""}, "userid": "T0"}
         async with alpha.http.post(f"/ispcp/{message}", json=body, headers={"Authorization": f"Bearer {key}"}) as reply:
             assert reply.status == 401
-    clock.jump(7 * 86_400 + 1)
+    await clock.jump(7 * 86_400 + 1)
     with pytest.raises(Refused, match="expired"):
         await beta.run("peer join", invitation=invitation)
 
@@ -82,9 +82,9 @@ async def test_a_key_that_is_changed_by_hand_overlaps_unless_told(alpha, gamma, 
 
     second, third = "the-second-key-0123", "the-third-key-01234"
     await alpha.run("peer set", id="GAMMA", accept_key=second)
-    clock.jump(3600)
+    await clock.jump(3600)
     assert await accepted(gamma.key, second) == [True, True]
-    clock.jump(61)
+    await clock.jump(61)
     assert await accepted(gamma.key, second) == [False, True]
     await alpha.run("peer set", id="GAMMA", accept_key=third, no_overlap=True)
     assert await accepted(second, third) == [False, True]

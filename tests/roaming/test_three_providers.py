@@ -100,7 +100,7 @@ async def test_all_books_agree_and_each_charging_session_is_billed_once(network,
     async def hurry():
         while True:
             await asyncio.sleep(0.2)
-            clock.jump(5)
+            await clock.jump(5)
 
     stack.callback(asyncio.create_task(hurry()).cancel)
     providers, truth = network.providers, {name: {} for name in TERMS}

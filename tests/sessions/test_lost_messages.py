@@ -30,11 +30,11 @@ async def test_what_happens_offline_arrives_from_the_queue_and_is_billed_as_usua
             "Invalid",
             "Accepted",
         ]
-        clock.jump(1800)
+        await clock.jump(1800)
         await charger.report()
         for number in (1, 2):
             await charger.unplug(number)
-        clock.jump(600)
+        await clock.jump(600)
         await charger.go_online()
         await until(lambda: outline(alpha), [("ended", pytest.approx(wh, abs=1), []) for wh in (50_000, 60_000)])
         await until(lambda: bills(alpha), 1)
@@ -47,7 +47,7 @@ async def test_silence_closes_a_transaction_but_frees_no_current_and_its_stop_co
     await charger.report(1500)
     await until(lambda: alpha.db.fetchval("select true from held_limits where session_id = 1 and state = 'confirmed'"))
     await charger.drop()
-    clock.jump(48 * 3600 + 60)
+    await clock.jump(48 * 3600 + 60)
     await until(lambda: outline(alpha), [("ended", 500, ["stop-missing"])])
     assert (await alpha.run("status"))[0]["allotted_amps"] == 32
     await charger.connect(boot=False)
@@ -132,8 +132,7 @@ async def test_events_in_any_order_make_one_charging_session_which_is_billed_whe
     await until(alpha.billing_caught_up)
     assert (await outline(alpha), await bills(alpha)) == ([("ended", 2000, [])], 0)
     queued = False
-    async with clock.hurrying(200):
-        await until(lambda: bills(alpha), 1)
+    await until(lambda: bills(alpha), 1)
 
 
 async def test_a_signed_reading_is_kept_beside_its_number(alpha, wire):

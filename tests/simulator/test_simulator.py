@@ -1,4 +1,3 @@
-import asyncio
 import json
 import re
 import subprocess
@@ -10,6 +9,7 @@ from chargepoint_sim.car import Car
 from chargepoint_sim.profiles import Profile, Profiles
 from tests.support.processes import BIN, one_line
 from tests.support.provider import PASSWORD, upload
+from tests.support.virtual_time import outside
 
 OUTAGE = (Path(__file__).parents[2] / "docs/outage.toml").read_text()
 
@@ -97,4 +97,4 @@ async def test_the_scenario_in_the_docs(alpha, tmp_path):
 
 def simulate(*arguments):
     command = [BIN / "chargepoint-sim", *arguments]
-    return asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=60)
+    return outside(subprocess.run, command, capture_output=True, text=True, timeout=60)

@@ -7,7 +7,7 @@ import websockets
 from csms.errors import Failure
 from csms.fleet import presence
 from csms.store.batch import BatchWriter
-from csms.store.database import connect
+from csms.store.database import connect, open_pool
 from csms.store.gathering import Gathering
 from csms.store.migrate import migrate, migrations_folder
 from csms.tasks import Tasks
@@ -144,3 +144,23 @@ async def test_a_reading_that_is_not_stored_is_never_acknowledged(alpha, wire, v
     report = asyncio.create_task(charger.report(1200))
     await charger.socket.wait_closed()
     assert (charger.socket.close_code, charger.frames.empty(), report.cancel()) == (1013, True, True)
+
+
+async def test_a_query_that_is_cancelled_at_any_step_leaves_no_transaction_open(new_database):
+    async with open_pool(await new_database(), most=2) as pool, pool.acquire():
+        for number in range(200):
+            query = asyncio.create_task(pool.fetch(f"select {number} from sites where id = $1", 1))
+            for _ in range(number % 50):
+                await asyncio.sleep(0)
+            query.cancel()
+            await asyncio.wait([query])
+            async with pool.acquire() as db, db.transaction(isolation="repeatable_read"):
+                assert await db.fetchval("select 1") == 1
+
+
+async def test_a_query_whose_argument_cannot_be_sent_leaves_no_transaction_open(new_database):
+    async with open_pool(await new_database(), most=2) as pool, pool.acquire():
+        with pytest.raises(asyncpg.DataError):
+            await pool.fetch("select from sites where id = $1", "one")
+        async with pool.acquire() as db, db.transaction(isolation="repeatable_read"):
+            assert await db.fetchval("select 1") == 1

@@ -8,9 +8,9 @@ import pytest
 
 from chargepoint_sim.car import Car
 from tests.support.estate import Estate
-from tests.support.money import CalendarClock
 from tests.support.provider import PASSWORD
 from tests.support.terminal import Terminal
+from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 from tests.support.wire import VERSIONS
 
@@ -24,12 +24,12 @@ NIGHT_PRICE, START_FEE, WITH_VAT = Decimal("0.1837"), Decimal("0.50"), Decimal("
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-11-26T22:30")  # times are in UTC, an hour behind the estate's
+    return LoopClock("2026-11-26T22:30")  # times are in UTC, an hour behind the estate's
 
 
 @pytest.fixture
-def estate(alpha, clock, server_calls):
-    return Estate(alpha, clock, server_calls, FUSE_AMPS)
+def estate(alpha, clock):
+    return Estate(alpha, clock, FUSE_AMPS)
 
 
 @pytest.fixture
@@ -186,7 +186,7 @@ async def test_an_estate(alpha, clock, estate, typed, simulated, stack, tmp_path
     assert all(taken_wh.values())
     assert sum(taken_wh.values()) > 50_000
 
-    clock.go_to("2026-12-01T08:00")
+    await clock.go_to("2026-12-01T08:00")
     await close_the_month(alpha, typed, dead, taken_wh)
 
     # Would 80 A be worth buying, for twice the cars?

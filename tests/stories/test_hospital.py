@@ -91,11 +91,11 @@ async def test_a_hospital(alpha, beta, yard, clock, stack, caplog):
     await yard.until(lambda: bay.hardware.knows_offline("SPARE"))
     await alpha.stop()
     await until(lambda: not any(each.uplink.online.is_set() for each in yard.chargers))
-    clock.jump(3600)
+    await clock.jump(3600)
     meter_before = bay.connector().metered_wh
     assert await arrive(bay, "SPARE") == "Accepted"
     assert draw() == ([12, 12, 12], GUARANTEED_AMPS, 0)
-    clock.jump(1800)
+    await clock.jump(1800)
     assert draw() == ([12, 12, 12], GUARANTEED_AMPS, 0)
     assert bay.connector().metered_wh - meter_before >= GUARANTEED_AMPS * 3 * 230 / 2
 

@@ -6,9 +6,10 @@ from urllib.parse import urlencode
 import pytest
 
 from chargepoint_sim.car import Car
-from tests.support.money import CalendarClock, picked
+from tests.support.money import picked
 from tests.support.provider import PASSWORD
 from tests.support.terminal import Terminal
+from tests.support.virtual_time import LoopClock
 from tests.support.visitor import Visitor
 from tests.support.waiting import until
 
@@ -22,7 +23,7 @@ STATEMENT = [("Flat 12", 1, "15.000", "6.00"), ("Flat 7", 1, "6.000", "2.76")]
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2027-03-10T08:00")  # far from a month's end, which would issue the invoice by itself
+    return LoopClock("2027-03-10T08:00")  # far from a month's end, which would issue the invoice by itself
 
 
 class Story:
@@ -41,9 +42,9 @@ class Story:
         assert await self.host.invites(self.home) == "The link with ALPHA works.\n"
         await self.host("peer set BETA --invoicing monthly")
 
-    def fills_up(self, charger):
+    async def fills_up(self, charger):
         assert charger.connector().drawn_amps == 32
-        self.clock.jump(3600)
+        await self.clock.jump(3600)
         assert charger.connector().drawn_amps == 0
 
     async def guest_starts_from_a_phone(self, charger, phone):
@@ -55,7 +56,7 @@ class Story:
         assert "0.36 EUR a kWh 0.60 EUR to start" in (await phone.get(at_home)).text
         assert (await phone.post(at_home)).status == 303
         await until(lambda: self.alpha.column("session list", "token"), ["PHONE"])
-        self.fills_up(charger)
+        await self.fills_up(charger)
         page = await phone.get("/me/")
         assert "CP0 at ALPHA" in page.text
         assert "What do you need" not in page.text
@@ -66,7 +67,7 @@ class Story:
 
     async def guest_shows_a_card(self, charger, kwh):
         assert await charger.plug_in(car_that_takes(kwh=kwh), "BETA*CARD") == "Accepted"
-        self.fills_up(charger)
+        await self.fills_up(charger)
         await charger.unplug()
 
     async def blocked_card_charges_offline(self, charger):

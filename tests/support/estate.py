@@ -11,11 +11,11 @@ STEP_SECONDS, _LOOK_SECONDS = 120, 5
 class Estate:
     """Time passes in steps. Between two the server catches up, and within each the fuse is looked at every 5 s."""
 
-    def __init__(self, provider, clock, calls, fuse_amps):
+    def __init__(self, provider, clock, fuse_amps):
         self._provider, self._clock, self._fuse_amps = provider, clock, fuse_amps
         self.chargers, self.wiring = {}, {}  # by id; the wiring has the supply's phase, from 0, on each terminal
         self.building_amps, self.meter_key, self.has_server = [0, 0, 0], None, True
-        self.peak_amps, self._calls, self._have_current = [0, 0, 0], calls, set()
+        self.peak_amps, self._have_current = [0, 0, 0], set()
 
     def load(self):
         """What really flows in each phase now."""
@@ -52,12 +52,11 @@ class Estate:
             async with self._provider.http.post("/meter", json={"amps": self.load()}, headers=headers) as response:
                 assert response.status == 204
             await self._provider.run("site watch", name="estate")  # it waits for the controller
-            await until(lambda: not self._calls.under_way)  # or the server would take a charger for silent
         for _ in range(STEP_SECONDS // _LOOK_SECONDS):
             load = self.load()
             assert max(load) <= self._fuse_amps, f"{load} A at {self._clock.now()}"
             self.peak_amps = [*map(max, self.peak_amps, load)]
-            self._clock.jump(_LOOK_SECONDS)
+            await self._clock.jump(_LOOK_SECONDS)
 
     async def steps_until(self, probe):
         async def after_a_step():

@@ -1,22 +1,7 @@
 import re
-from datetime import UTC, datetime
 from html import unescape
 
-from tests.support.waiting import JumpingClock, until
-
-
-class CalendarClock(JumpingClock):
-    """Begins at a moment in UTC, whatever today is."""
-
-    def __init__(self, moment):
-        super().__init__()
-        self._offset = datetime.fromisoformat(f"{moment}Z") - datetime.now(UTC)
-
-    def now(self):
-        return super().now() + self._offset
-
-    def go_to(self, moment):
-        self.jump((datetime.fromisoformat(f"{moment}Z") - self.now()).total_seconds())
+from tests.support.waiting import until
 
 
 async def charge(charger, token, wh, start, end):

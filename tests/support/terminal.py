@@ -1,8 +1,8 @@
-import asyncio
 import json
 import shlex
 
 from tests.support.processes import csms
+from tests.support.virtual_time import outside
 
 
 class Terminal:
@@ -13,7 +13,7 @@ class Terminal:
 
     async def __call__(self, line, exit_code=0):
         where = {"CSMS_DATA_DIR": self.provider.data_dir, "CSMS_DATABASE_URL": self.provider.database_url}
-        done = await asyncio.to_thread(csms, *shlex.split(line), **where)
+        done = await outside(csms, *shlex.split(line), **where)
         assert done.returncode == exit_code, done.stdout + done.stderr
         return done.stdout + done.stderr * bool(exit_code)
 

@@ -22,6 +22,7 @@ def open_socket(
         subprotocols=subprotocols,
         additional_headers=dict(headers) | ({"Authorization": f"Basic {basic}"} if password else {}),
         proxy=None,
+        ping_interval=None,
         **more,
     )
 

@@ -1,4 +1,4 @@
-import inspect
+import asyncio
 import re
 
 from chargepoint_sim.car import Car
@@ -6,15 +6,20 @@ from tests.support.waiting import until
 
 
 class Yard:
-    """Simulated chargers on a managed site, in a time that passes only as fast as the server keeps up."""
+    """Simulated chargers on a managed site, and the most that their cars have drawn together."""
 
-    def __init__(self, alpha, simulated, clock, stack, calls):
-        self._alpha, self._simulated, self._clock, self._stack = alpha, simulated, clock, stack
-        self.chargers, self.most_amps, self._calls = [], 0, calls
-        self.pace, self._reported = 2, 0
+    def __init__(self, alpha, simulated, stack):
+        self._alpha, self._simulated, self._stack = alpha, simulated, stack
+        self.chargers, self.most_amps = [], 0
+        stack.callback(asyncio.create_task(self._keep_looking()).cancel)
+
+    async def _keep_looking(self):
+        while True:
+            await asyncio.sleep(1)
+            self.drawn()
 
     async def connect(self, *faults, version="1.6", **parts):
-        charger = self._simulated(f"CP{len(self.chargers)}", version, faults=faults, **parts)
+        charger = self._simulated(f"CP{len(self.chargers)}", version, faults=faults, meter_seconds=10, **parts)
         await self._stack.enter_async_context(charger.connected())
         self.chargers.append(charger)
         await self.until(lambda: len(charger.hardware.profiles.held), len(charger.hardware.connectors))
@@ -33,22 +38,10 @@ class Yard:
         await self.until(self.drawn, [*amps])
 
     async def until(self, probe, expected=...):
-        async def after_a_while():
-            self.drawn()
-            if not self._calls.under_way:
-                self._clock.jump(self.pace)
-            if self._clock.tick() > self._reported + 7:
-                self._reported = self._clock.tick()
-                for charger in self.chargers:
-                    await charger.report()
-            found = probe()
-            return await found if inspect.isawaitable(found) else found
-
-        return await until(after_a_while, expected, seconds=20)
+        return await until(probe, expected, seconds=600)
 
     async def passes(self, seconds):
-        end = self._clock.tick() + seconds
-        await self.until(lambda: self._clock.tick() > end)
+        await asyncio.sleep(seconds)
 
     async def alerts(self):
         return {alert["condition"]: alert["text"] for alert in await self._alpha.run("alert list")}

@@ -54,7 +54,7 @@ async def test_which_tariff_applies(alpha, wire, gamma, clock):
     for charger, token in [(plain, "T0"), (special, "T0"), (special, "T1"), (special, gamma.card())]:
         await charger.charge(token, 1000)
     await alpha.run("tariff unassign", group="staff")
-    clock.jump(3 * 3600)
+    await clock.jump(3 * 3600)
     await special.charge("T1", 1000)
     assert (await alpha.column("session list", "cost"))[::-1] == ["1.20", "2.00", "3.00", "4.00", "5.00"]
     assert await alpha.column("tariff versions", "per_kwh", name="t2") == ["5.00", "2.00"]

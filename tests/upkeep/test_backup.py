@@ -61,8 +61,7 @@ async def test_after_a_restore_limits_are_in_doubt_and_no_number_comes_again(alp
     await alpha.yard(2, limit_amps=40)
     first, second = await wire(), await wire("CP1")
     at_nothing = """select count(*) from held_limits where not periods @? '$[*] ? (@.amps > 0)'"""
-    async with alpha.clock.hurrying():
-        await until(lambda: alpha.db.fetchval(at_nothing), 2)
+    await until(lambda: alpha.db.fetchval(at_nothing), 2)
     file = await backed_up(alpha)
     await alpha.restart()
     await (await first.connect(boot=False)).start("T0")

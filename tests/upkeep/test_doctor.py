@@ -3,6 +3,8 @@ import shutil
 from datetime import timedelta
 from types import SimpleNamespace
 
+import pytest
+
 from csms.fleet.authority import as_pem, load_authority, new_curve_key
 from csms.settings import Settings
 from csms.upkeep.machine import examine_machine
@@ -22,6 +24,7 @@ def assert_says(found, *starts):
     assert len(said) == len(starts), said
 
 
+@pytest.mark.real_date
 async def test_the_doctor_names_each_trouble(alpha, wire, backed_up, clock, monkeypatch):
     no_fsync = "disk problem: The database runs with fsync off"
     assert_says(await alpha.run("doctor"), no_fsync, "backup warning: None is known")
@@ -37,7 +40,7 @@ async def test_the_doctor_names_each_trouble(alpha, wire, backed_up, clock, monk
     await until(lambda: alpha.db.fetchval("select true from held_limits"))
     await alpha.db.execute("insert into certificates values ('x', 1, $1)", clock.now() + timedelta(days=5))
     monkeypatch.setattr(resource, "getrlimit", lambda _: (100, 100))
-    clock.jump(5)
+    await clock.jump(5)
     assert_says(
         await alpha.run("doctor"),
         no_fsync,

@@ -7,14 +7,14 @@ import pytest
 from csms.store.database import transaction
 from csms.upkeep.backup import our_tables
 from csms.upkeep.retention import allow_upkeep
-from tests.support.money import CalendarClock
 from tests.support.provider import Refused
+from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-11-15T12:00")  # so that a statement of this month has the charging of an hour ago
+    return LoopClock("2026-11-15T12:00")  # so that a statement of this month has the charging of an hour ago
 
 
 async def tables_that_mention(provider, pattern):

@@ -7,13 +7,13 @@ from csms.store.database import connect
 from csms.upkeep.backup import our_tables
 from csms.upkeep.retention import remove_old
 from csms.upkeep.rules import OTHERS, TRIMS
-from tests.support.money import CalendarClock
+from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def clock():
-    return CalendarClock("2026-03-02T12:00")
+    return LoopClock("2026-03-02T12:00")
 
 
 async def test_every_table_has_a_rule(new_database):

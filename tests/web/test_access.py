@@ -101,7 +101,7 @@ def example_of(operation, things):
 async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, wire):
     theirs, ours = await furnish(alpha, wire, "theirs", 1), await furnish(alpha, wire, "ours", 2)
     key = (await alpha.run("key add", name="ours", role="admin", site=["ours"]))["key"]
-    alpha.clock.jump(1)
+    await alpha.clock.jump(1)
     await until(lambda: alpha.run("event list", site="ours"))
     audited = await alpha.run("audit list")
 

@@ -1,4 +1,3 @@
-import asyncio
 import base64
 
 import pytest
@@ -9,6 +8,7 @@ from csms.cli.calling import call
 from csms.cli.manifest import manifest
 from csms.operations.listing import Paging
 from tests.support.provider import Refused, upload
+from tests.support.virtual_time import outside
 from tests.support.waiting import until
 
 
@@ -57,7 +57,7 @@ async def test_each_list_is_the_same_in_pages_and_takes_any_search_or_cursor(alp
 
 async def test_a_command_prints_a_whole_list_or_the_latest_of_a_history(alpha, monkeypatch):
     async def count(words, **fields):
-        return len(await asyncio.to_thread(call, manifest()["commands"][words], fields))
+        return len(await outside(call, manifest()["commands"][words], fields))
 
     monkeypatch.setenv("CSMS_DATA_DIR", str(alpha.data_dir))
     await alpha.run("driver import", file=upload("name\n" + "\n".join(f"D{n}" for n in range(1005))))

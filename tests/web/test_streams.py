@@ -35,7 +35,7 @@ async def test_a_stream_resumes_across_a_restart_with_no_gap_and_no_repeat(alpha
     async def happen(numbers):
         for n in numbers:
             await append(alpha.db, Event(Kind.ALERT_OPENED, clock.now(), details={"n": n, "text": "a\n\ndata: b"}))
-        clock.jump(1)
+        await clock.jump(1)
 
     await happen([-1])
     await until(lambda: alpha.run("event list"))
@@ -65,7 +65,7 @@ async def test_a_stream_shows_only_what_its_key_may_see_and_ends_with_it(alpha, 
         (Kind.ALERT_CLEARED, 1),
     ]:
         await append(alpha.db, Event(kind, clock.now(), site_id))
-    clock.jump(1)
+    await clock.jump(1)
     (event,) = await events(stream, 1)
     assert (event["type"], await alpha.run("event list", api_key=key)) == ("alert.cleared", [event])
     both = await get("/api/v1/events?type=alert&type=month.closed")
@@ -73,7 +73,7 @@ async def test_a_stream_shows_only_what_its_key_may_see_and_ends_with_it(alpha, 
 
     await alpha.run("key revoke", name="screen")
     await append(alpha.db, Event(Kind.ALERT_OPENED, clock.now(), 1))
-    clock.jump(1)
+    await clock.jump(1)
     assert b"data" not in await stream.read()
 
 

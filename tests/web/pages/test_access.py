@@ -32,7 +32,7 @@ async def in_use(alpha, gamma, simulated, stack, clock):
     await alpha.yard(2, per_kwh="0.30")
     await stack.enter_async_context((charger := simulated()).connected())
     await charger.plug_in(Car(), "T0")
-    clock.jump(60)
+    await clock.jump(60)
     await charger.unplug()
     await charger.plug_in(Car(), "T0")
     await until(lambda: alpha.run("bill list"))

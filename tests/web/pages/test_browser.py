@@ -42,8 +42,7 @@ async def press(page, name):
 async def test_first_run_then_a_preemption_then_a_guest(alpha, beta, new_page, simulated, stack, clock):
     desk = await new_page(1200)
     charger = await first_run(alpha, desk, simulated, stack)
-    async with clock.hurrying(5):
-        await preemption(alpha, desk, charger, simulated, stack)
+    await preemption(alpha, desk, charger, simulated, stack)
     await guest(alpha, beta, await new_page(360), charger, clock)
 
 
@@ -121,7 +120,7 @@ async def guest(alpha, beta, phone, charger, clock):
     assert await phone.evaluate("document.documentElement.scrollWidth") == 360
 
     charger.connector().register_wh += 50
-    clock.jump(20)
+    await clock.jump(20)
     await press(phone, "Stop charging")
     await expect(phone.get_by_text("Nothing is charging.")).to_be_visible()
     (invoice,) = await until(lambda: beta.run("invoice list"))

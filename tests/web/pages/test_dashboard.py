@@ -93,9 +93,9 @@ async def test_the_days_chart_and_a_sessions_curve_show_what_the_meter_did(alpha
     await alpha.run("priority grant", token="T0", level="1")
     await stack.enter_async_context((charger := simulated()).connected())
     await charger.plug_in(Car(max_amps=16, follow_seconds=0), "T0")
-    clock.jump(1800)
+    await clock.jump(1800)
     await charger.unplug()
-    clock.jump(300)
+    await clock.jump(300)
     history = await alpha.run("site history", name="yard")
     assert round(history["energy_kwh"], 1) == 5.5
     assert max((step["kw"], step["emergency_kw"]) for step in history["steps"]) == (11.04, 11.04)

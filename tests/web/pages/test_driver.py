@@ -15,8 +15,7 @@ async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simu
     assert "0.60 EUR a kWh" in (await phone.get(start_page)).text
     assert await alpha.run("session list") == []
     await phone.post(start_page)
-    async with clock.hurrying():
-        await until(lambda: charger.connector().drawn_amps, 16)
+    await until(lambda: charger.connector().drawn_amps, 16)
     await charger.report()
 
     await phone.post("/me/need", kwh="22,08")
@@ -30,7 +29,7 @@ async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simu
     assert (await phone.post("/me/priority", id="1", level="1")).status == 409
     await phone.post("/me/priority", id="1", level="6.9")
     await until(lambda: alpha.column("session list", "priority"), ["6.9"])
-    clock.jump(600)
+    await clock.jump(600)
     await phone.post("/me/stop", id="1")
     (bill,) = await until(lambda: alpha.run("bill list"))
     assert abs(Decimal(bill["gross"]) - Decimal(bill["energy_wh"]) * Decimal("0.00072")) <= Decimal("0.02")
