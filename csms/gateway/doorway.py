@@ -34,7 +34,10 @@ async def open_connection(rooms: Rooms, tls: ssl.SSLContext | None, connection: 
     try:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await asyncio.get_running_loop().connect_accepted_socket(
-            lambda: Doorway(rooms, address), connection, ssl=tls, ssl_handshake_timeout=tls and _FIRST_LINE_SECONDS
+            lambda: Doorway(rooms, address),
+            connection,
+            ssl=tls,
+            ssl_handshake_timeout=_FIRST_LINE_SECONDS if tls else None,
         )
     except OSError as error:
         connection.close()
