@@ -16,6 +16,7 @@ from chargepoint_sim.link import Event
 from chargepoint_sim.uplink import CONNECTION_FAULTS, Uplink
 
 _REACTION_SECONDS = 0.05  # from answering a call to acting on it
+_GIVES_UP_SECONDS = 1
 
 
 class Charger:
@@ -47,6 +48,8 @@ class Charger:
             self._spawn(self.uplink.run())
             await self.uplink.online.wait()
             self._spawn(self._keep_metering())
+            if "ends-at-zero" in self._faults:
+                self._spawn(self._end_what_is_paused())
             try:
                 yield
             finally:
@@ -94,8 +97,11 @@ class Charger:
     async def reboot(self, *, when_idle: bool = False) -> None:
         while when_idle and any(connector.transaction for connector in self.hardware.chosen(None)):  # noqa: ASYNC110
             await asyncio.sleep(0.1)
-        for connector in self.hardware.chosen(None):
-            await self._end(connector, "Reboot")
+        if "no-clock-after-reboot" in self._faults:
+            self.hardware.set_clock(is_set=False)
+        elif "resumes-after-reboot" not in self._faults:
+            for connector in self.hardware.chosen(None):
+                await self._end(connector, "Reboot")
         if "forgets-profiles" in self._faults:
             self.hardware.profiles.clear()
         self.uplink.must_boot = True
@@ -184,6 +190,13 @@ class Charger:
         self.uplink.send(event)
         await self.uplink.until_settled(event)
         return event.verdict
+
+    async def _end_what_is_paused(self) -> None:
+        while True:
+            await asyncio.sleep(_GIVES_UP_SECONDS)
+            for connector in self.hardware.chosen(None):
+                if connector.transaction and not connector.offered_amps:
+                    await self._end(connector, "Other")
 
     async def _keep_metering(self) -> None:
         statuses = {number: connector.status for number, connector in self.hardware.connectors.items()}

@@ -46,6 +46,7 @@ class Connector:
     shown_cost: float | None = None
     faults: Collection[str] = ()
     surging: bool = False
+    lacks_a_clock: bool = False
 
     @property
     def metered_wh(self) -> int:
@@ -56,10 +57,9 @@ class Connector:
     def offered_amps(self) -> float:
         if self.transaction is None or self.car is None:
             return 0
-        amps = self.profiles.limit(
-            self.number, self.clock(), self.transaction.started, self.car.phases_used, self.max_amps
-        )
-        amps = self.max_amps if self.surging else as_obeyed(amps, self.max_amps, self.faults)
+        phases = self.car.phases_used if "ignores-number-of-phases" in self.faults else None
+        amps = self.profiles.limit(self.number, self.clock(), self.transaction.started, phases, self.max_amps)
+        amps = self.max_amps if self.surging or self.lacks_a_clock else as_obeyed(amps, self.max_amps, self.faults)
         return amps if amps >= LEAST_AMPS else 0
 
     @property

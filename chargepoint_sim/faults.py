@@ -27,6 +27,7 @@ FAULTS = {
     "deaf-until-booted": Fault("It is slow to boot, and drops any call that comes before the reply."),
     "silent-reconnect": Fault("It sends no status after reconnecting."),
     "reboots-when-configured": Fault("It reboots whenever its measurands are set."),
+    "resumes-after-reboot": Fault("It goes on with its transaction after a reboot, within its limits."),
     "null-payload": Fault("It sends null for no fields, and empty frames.", "", rewrites.null_payload),
     "broken-json": Fault("A cut-off copy goes before each reading.", "", rewrites.cut_off),
     "miscased-fields": Fault("Its keys begin with capitals, and it adds one of its own.", "", rewrites.miscase),

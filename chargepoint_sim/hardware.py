@@ -2,6 +2,7 @@
 
 import random
 import time
+import zlib
 from collections.abc import Callable, Collection, Iterable
 from datetime import UTC, datetime
 
@@ -33,6 +34,7 @@ class Hardware:
         }
         self.firmware = "1.0"
         self.settings = {"heartbeat_seconds": "300", "meter_seconds": "10", "measurands": ",".join(MEASURANDS)}
+        self.settings |= dict.fromkeys(("start_measurands", "end_measurands"), MEASURANDS[0])
         self.settings |= dict.fromkeys(_SWITCHES, "true")
         self.faults: Collection[str] = ()
         self.local_list: set[str] = set()
@@ -42,6 +44,8 @@ class Hardware:
 
     def suffer(self, faults: Collection[str]) -> None:
         self.faults, true_clock = faults, self.clock
+        if "only-register" in faults:
+            self.settings["measurands"] = MEASURANDS[0]
         if "clock-behind" in faults:
             self.clock = lambda: true_clock() - CLOCK_BEHIND_SECONDS
         for connector in self.connectors.values():
@@ -50,6 +54,17 @@ class Hardware:
     @property
     def rate_units(self) -> str:
         return "power" if "only-watts" in self.faults else "Current,Power"
+
+    @property
+    def model(self) -> str:
+        """Chargers with other faults are of another model."""
+        return f"Simulator {zlib.crc32(' '.join(sorted(self.faults)).encode()):08X}" if self.faults else "Simulator"
+
+    def set_clock(self, *, is_set: bool) -> None:
+        for connector in self.connectors.values():
+            connector.update()
+            connector.lacks_a_clock = not is_set
+            connector.update()
 
     def knows_offline(self, token: str) -> bool:
         listed = self.local_list if self.settings["list_enabled"] == "true" else set()
@@ -83,12 +98,14 @@ class Hardware:
 
     def limit_now(self, number: int) -> float:
         connector = self.connectors[number]
+        if "no-clock-after-reboot" in self.faults and not connector.transaction:
+            return -1  # as MicroOcpp does
         started = connector.transaction.started if connector.transaction else self.clock()
-        return int(self.profiles.limit(number, self.clock(), started, 3, connector.max_amps))
+        return int(self.profiles.limit(number, self.clock(), started, None, connector.max_amps))
 
     def configure(self, name: str, value: str) -> bool:
-        if name == "measurands":
-            valid = set(value.split(",")) <= set(MEASURANDS)
+        if name.endswith("measurands"):
+            valid = set(value.split(",")) <= set(MEASURANDS[:1] if "only-register" in self.faults else MEASURANDS)
         else:
             valid = value in ("true", "false") if name in _SWITCHES else value.isdecimal() and int(value) > 0
         if valid:

@@ -22,6 +22,11 @@ LIMIT_FAULTS = {
     "surges-on-resume": "It ignores the first limit after a pause.",
     "ignores-profiles": "It accepts every profile, and obeys none.",
     "forgets-profiles": "It loses its profiles when it reboots.",
+    "no-clock-after-reboot": "It resumes its transaction after a reboot, and obeys no profile until it has a server.",
+    "ends-at-zero": "It ends a transaction that is held at 0 A.",
+    "only-register": "It reports nothing but its energy register.",
+    "ignores-number-of-phases": "It divides watts by the phases that its car uses, and not by those in the profile.",
+    "no-recurring": "It refuses a recurring profile.",
     "car-sleeps": "A car that it has paused does not begin again.",
 }
 
@@ -32,6 +37,8 @@ def refuses(new: Profile, held: Collection[Profile], faults: Collection[str]) ->
         raise NotSupportedError("only relative profiles")  # type: ignore[no-untyped-call]
     if "no-multiple-of-a-tenth" in faults and 16 in new.limits:
         raise PropertyConstraintViolationError("16 is no multiple of 0.1")  # type: ignore[no-untyped-call]
+    if "no-recurring" in faults and new.fields["charging_profile_kind"] == "Recurring":
+        return True
     if new.purpose == "TxProfile":
         running = [old for old in held if (old.purpose, old.evse) == (new.purpose, new.evse) and any(old.limits)]
         if "only-defaults" in faults or ("profile-stuck" in faults and running):

@@ -38,8 +38,8 @@ class Profile:
     def limits(self) -> list[float]:
         return [float(period.get("limit", 0)) for period in self.schedule["charging_schedule_period"]]
 
-    def amps(self, time: float, transaction_start: float, phases: int) -> float | None:
-        """None while it is not in force."""
+    def amps(self, time: float, transaction_start: float, phases: int | None) -> float | None:
+        """None while it is not in force. Without `phases`, watts are divided by those that it names."""
         fields, schedule = self.fields, self.schedule
         if "valid_from" in fields and time < seconds_of(fields["valid_from"]):
             return None
@@ -52,6 +52,7 @@ class Profile:
         begun = [period for period in schedule["charging_schedule_period"] if period["start_period"] <= elapsed]
         if not begun or "limit" not in begun[-1] or elapsed >= schedule.get("duration", float("inf")):
             return None
+        phases = phases or begun[-1].get("number_phases", 3)
         return float(begun[-1]["limit"]) / (1 if schedule["charging_rate_unit"] == "A" else VOLTS * phases)
 
 
@@ -86,7 +87,7 @@ class Profiles:
         before, self.held = self.held, [held for held in self.held if not matches(held)]
         return len(before) > len(self.held)
 
-    def limit(self, evse: int, time: float, transaction_start: float, phases: int, rating: float) -> float:
+    def limit(self, evse: int, time: float, transaction_start: float, phases: int | None, rating: float) -> float:
         def of(purpose: str) -> float | None:
             stack = sorted(
                 (p for p in self.held if p.purpose == purpose and p.evse in (0, evse)),

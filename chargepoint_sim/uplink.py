@@ -117,6 +117,7 @@ class Uplink:
         if "picky-about-time" in self._faults and not re.fullmatch(r"[\d-]{10}T[\d:]{8}Z", time):
             raise NotWelcome(f"it cannot read the time {time}")
         self._controls.hardware.settings["heartbeat_seconds"] = str(interval or 300)
+        self._controls.hardware.set_clock(is_set=True)
         self.must_boot, self.boots = False, self.boots + 1
 
     async def _beat(self) -> None:

@@ -30,6 +30,7 @@ from csms.bus import Bus
 from csms.bus.nats import nats_bus
 from csms.clock import Clock
 from csms.data_dir import DataDir
+from csms.fleet.guarantees import Guarantees
 from csms.fleet.jobs import Jobs
 from csms.fleet.journal import Journal
 from csms.fleet.setup import Setup
@@ -43,6 +44,7 @@ from csms.operations.keys import ensure_admin_key
 from csms.operations.perform import Performer
 from csms.ports import Ports
 from csms.power.feeders import Feeders
+from csms.power.guarantees import require_room
 from csms.power.housekeeping import Housekeeping
 from csms.power.sites import Controllers
 from csms.roaming.authorities import Authorities
@@ -107,16 +109,17 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
         tasks.spawn(keep_claim(database_url, db, node, clock, shared=settings.nats_url is not None))
-        Setup(services, tasks, journal)
         answers, lists = Answers(services, peers, authorizer), LocalLists(services, tasks)
-        for part in (controllers, journal, certificates):
+        for part in (controllers, journal, certificates, Setup(services, tasks, journal)):
             tasks.spawn(part.routine.run())
         for routine in (answers.routine, lists.routine, *_work_of_one_node(services, settings, tasks, peers, notifier)):
             tasks.spawn(routine.run(once=node.leads))
 
         data_dir.announce(ports.addresses)
         peer_routes = ispcp.routes(answers)
-        performer = Performer(OPERATIONS, services, [settings, authorizer, lists, peers, *notifier.parts])
+        performer = Performer(
+            OPERATIONS, services, [settings, authorizer, lists, peers, Guarantees(require_room), *notifier.parts]
+        )
         await stack.enter_async_context(
             serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)
         )

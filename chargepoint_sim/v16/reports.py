@@ -14,7 +14,7 @@ class Reports(Link, v16.ChargePoint):
     _call_result: Any
 
     async def boot(self) -> tuple[str, int, str]:
-        request = self._call.BootNotification("Simulator", "fairamp", firmware_version=self._hardware.firmware)
+        request = self._call.BootNotification(self._hardware.model, "fairamp", firmware_version=self._hardware.firmware)
         request.charge_point_serial_number = self.id[:25]
         reply = await self._ask(request)
         return reply.status, reply.interval, reply.current_time

@@ -11,6 +11,8 @@ _SETTINGS = {
     ("OCPPCommCtrlr", "HeartbeatInterval"): "heartbeat_seconds",
     ("SampledDataCtrlr", "TxUpdatedInterval"): "meter_seconds",
     ("SampledDataCtrlr", "TxUpdatedMeasurands"): "measurands",
+    ("SampledDataCtrlr", "TxStartedMeasurands"): "start_measurands",
+    ("SampledDataCtrlr", "TxEndedMeasurands"): "end_measurands",
     ("SecurityCtrlr", "BasicAuthPassword"): "password",
     ("LocalAuthListCtrlr", "Enabled"): "list_enabled",
     ("AuthCtrlr", "LocalAuthorizeOffline"): "authorizes_offline",

@@ -20,7 +20,7 @@ class Reports(Link):
     _call: Any
 
     async def boot(self) -> tuple[str, int, str]:
-        nameplate = {"vendor_name": "fairamp", "model": "Simulator", "serial_number": self.id[:25]}
+        nameplate = {"vendor_name": "fairamp", "model": self._hardware.model, "serial_number": self.id[:25]}
         nameplate["firmware_version"] = self._hardware.firmware
         reply = await self._ask(self._call.BootNotification(charging_station=nameplate, reason="PowerUp"))
         return reply.status, reply.interval, reply.current_time

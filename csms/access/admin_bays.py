@@ -6,9 +6,11 @@ from pydantic import Field
 
 from csms.access.decision import ACCESS_CHANGED
 from csms.accounts.groups import find_group
-from csms.errors import NotFound
+from csms.errors import Conflict, NotFound
+from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import find_charger
 from csms.fleet.presence import MOST_EVSES
+from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name, Names
@@ -27,6 +29,7 @@ class Place(Input):
 
 class NewBay(Place):
     group: Annotated[Names, Field(min_length=1)] = Field(description="Who may charge there. May be repeated.")
+    ordinary: bool = Field(False, description="It is not meant for emergency vehicles, so hold no current for them.")
 
 
 class Bay(Output):
@@ -34,20 +37,29 @@ class Bay(Output):
     charger: str
     connector: int
     groups: list[str]
+    for_emergencies: bool = Field(description="Current is held for them, with a server or without.")
 
 
 @operation("bay add", "POST /bays", Role.OPERATOR, arguments=["charger"], example="CP1 --group ambulances")
 async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
-    """Keep a connector for groups of drivers, in place of any others. Emergency vehicles may always use it."""
+    """Keep a connector for groups of drivers. Emergency vehicles may always use it, and 6 A are held for them."""
     evse_ids = await evses_at(ctx, new)
     group_ids = {await find_group(ctx.db, name) for name in new.group}
     await ctx.db.execute("delete from bays where evse_id = any($1)", evse_ids)
     await ctx.db.execute(
-        "insert into bays select e, g, $3 from unnest($1::bigint[]) e, unnest($2::bigint[]) g",
+        "insert into bays select e, g, $3, $4 from unnest($1::bigint[]) e, unnest($2::bigint[]) g",
         evse_ids,
         group_ids,
         ctx.now,
+        not new.ordinary,
     )
+    charger = await find_charger(ctx.db, new.charger)
+    if charger.site_id and not new.ordinary:
+        try:
+            await ctx.part(Guarantees).require_room(ctx.db, charger.site_id, ctx.now)
+        except Conflict as conflict:
+            raise Conflict(f"{conflict}; if the bay is not for emergency vehicles, give --ordinary") from None
+    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
     return await _bays(ctx, evse_ids)
 
 
@@ -63,6 +75,7 @@ async def remove_bay(ctx: Context, place: Place) -> Removed:
     if not await ctx.db.fetch("delete from bays where evse_id = any($1) returning 1", await evses_at(ctx, place)):
         raise NotFound(f"{place.charger} has no such bay; see csms bay list")
     ctx.announce(ACCESS_CHANGED, None)
+    ctx.announce(CHARGER_CHANGED, None, key=(await find_charger(ctx.db, place.charger)).id)
     return Removed(removed=place.charger)
 
 
@@ -80,7 +93,7 @@ async def evses_at(ctx: Context, place: Place) -> list[int]:
 async def _bays(ctx: Context, evse_ids: list[int] | None) -> list[Bay]:
     rows = await ctx.db.fetch(
         """select s.name as site, c.ocpp_id as charger, e.number as connector,
-                  array_agg(g.name order by lower(g.name)) as groups
+                  array_agg(g.name order by lower(g.name)) as groups, bool_or(for_emergencies) as for_emergencies
            from bays b join driver_groups g on g.id = b.group_id join evses e on e.id = b.evse_id
            join chargers c on c.id = e.charger_id left join circuits k on k.id = c.circuit_id
            left join sites s on s.id = k.site_id

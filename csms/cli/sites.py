@@ -11,7 +11,7 @@ import click
 
 from csms.cli.calling import call
 from csms.cli.extras import Extra
-from csms.cli.manifest import CommandSpec
+from csms.cli.manifest import CommandSpec, manifest
 from csms.cli.tables import Record, render, table
 from csms.text import printable
 
@@ -71,16 +71,44 @@ def _watch(spec: CommandSpec, fields: Record, values: Record) -> Any:
     return site
 
 
+def _new_car(share: Record) -> str:
+    gets = f"{share['amps']} A" if share["amps"] else "nothing"
+    if share["longest_wait_hours"]:
+        gets += (
+            f" for {share['hours_a_day']} hours a day, and waits up to {share['longest_wait_hours']} hours for its turn"
+        )
+    return f"With no server, a new car gets {gets}, on:"
+
+
+def _test(test: Record) -> str:
+    state = {"ended": "", "running": f": {test['doing']}", "interrupted": ": it was interrupted; run it again"}
+    heading = f"The test of {printable(test['charger'])}{state[test['state']]}"
+    return "\n".join([heading, *(table(test["steps"]) if test["steps"] else [])])
+
+
+def _follow_test(spec: CommandSpec, fields: Record, _values: Record) -> Any:
+    test, shown = call(spec, fields), None
+    while test["state"] == "running":
+        if test["doing"] != shown:
+            click.echo(shown := test["doing"], err=True)
+        time.sleep(_WATCH_SECONDS)
+        test = call(manifest()["commands"]["charger test-result"], {"id": fields["id"]})
+    return test
+
+
 def _check(check: Record) -> str:
-    lines = [f"{printable(check['site'])}: {printable(check['verdict'])}"]
+    lines = [textwrap.fill(f"{printable(check['site'])}: {printable(check['verdict'])}", 116)]
     if check["without_server"]:
         lines += ["", *("  " + line for line in table(check["without_server"]))]
-    for finding in check["findings"]:
-        names = textwrap.fill(
-            printable(", ".join(finding["chargers"])), 116, initial_indent="  ", subsequent_indent="  "
-        )
-        lines += ["", finding["advice"], names]
-    return "\n".join(lines if check["findings"] else [*lines, "", "Nothing is unverified."])
+    said = [(_new_car(each), each) for each in check["new_cars"]] + [
+        (each["advice"], each) for each in check["findings"]
+    ]
+    for text, about in said:
+        names = textwrap.fill(printable(", ".join(about["chargers"])), 116, initial_indent="  ", subsequent_indent="  ")
+        lines += ["", textwrap.fill(text, 116), names]
+    return "\n".join(
+        lines if check["findings"] or not check["safe_without_server"] else [*lines, "", "Nothing is unverified."]
+    )
 
 
 def _meter(meter: Record) -> str:
@@ -95,7 +123,9 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "status": _status,
     "site watch": _picture,
     "site check": _check,
+    "charger test": _test,
+    "charger test-result": _test,
     "session explain": lambda said: printable(said["explanation"]),
     "meter set": _meter,
 }
-EXTRAS = {"site watch": Extra(list, _watch)}
+EXTRAS = {"site watch": Extra(list, _watch), "charger test": Extra(list, _follow_test)}

@@ -6,8 +6,8 @@ from pydantic import Field
 
 from csms.errors import Conflict, Invalid
 from csms.fleet.admin_chargers import OneCharger
-from csms.fleet.admin_retiring import require_offline
-from csms.fleet.lookup import Charger, find_charger, find_place
+from csms.fleet.guarantees import Guarantees
+from csms.fleet.lookup import Charger, find_charger, find_place, require_offline
 from csms.fleet.presence import MOST_EVSES, ensure_evse
 from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating
 from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
@@ -28,7 +28,7 @@ _OF_THE_CONNECTION = ("security_profile", "path", "ocpp_version", "timezone", "p
 
 class ChargerChanges(ChargerWiring, OneCharger):
     site: Name | None = Field(None, description="Move it to this site.")
-    circuit: Name | None = Field(None, description="Move it to this circuit.")
+    circuit: Text | None = Field(None, description="Move it to this circuit; '' for the site's supply itself.")
     max_amps: Rating | None = Field(None, description="The most that one connector draws from the supply, per phase.")
     dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
     min_amps: Rating | None = Field(None, description="The least on which its cars charge; 6 at first.")
@@ -60,23 +60,37 @@ class ChargerChanges(ChargerWiring, OneCharger):
 async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     """Change a charger. A change to how it connects makes it connect again."""
     charger = await find_charger(ctx.db, changes.id)
-    if changes.site or changes.circuit:
+    if changes.site or changes.circuit is not None:
         await _move(ctx, charger, changes.site or charger.site, changes.circuit)
     await _set_evses(ctx, charger, changes)
-    if changes.switched_off and charger.state != "retired":
+    if changes.switched_off:
         require_offline(charger)
-        await ctx.db.execute("update chargers set state = 'switched-off' where id = $1", charger.id)
+        state = "retired" if charger.state == "retired" else "switched-off"
+        await ctx.db.execute("update chargers set state = $2, retiring = false where id = $1", charger.id, state)
     if changes.in_use and charger.state == "retired":
         await ctx.db.execute(
-            "update chargers set state = 'commissioning', replaced_by = null where id = $1", charger.id
+            """update chargers set state = case when retiring then 'active' else 'commissioning' end, retiring = false,
+                                   replaced_by = null where id = $1""",
+            charger.id,
         )
     has_password = await ctx.db.fetchval("select password_hash is not null from chargers where id = $1", charger.id)
     if changes.security_profile in (1, 2) and not has_password:
         raise Conflict(f"{charger.ocpp_id} has no password; give it one with csms charger set-password")
     await _set_columns(ctx, charger, changes)
+    if changes.guaranteed_amps or changes.site or changes.circuit or changes.in_use:
+        await _require_room(ctx, charger)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
     ctx.announce(FLEET_CHANGED, None)
     return await charger_view(ctx, charger.id)
+
+
+async def _require_room(ctx: Context, charger: Charger) -> None:
+    if site_id := await ctx.db.fetchval(
+        """select k.site_id from chargers c join circuits k on k.id = c.circuit_id join evses e on e.charger_id = c.id
+           where c.id = $1 and (e.guaranteed_amps > 0 or e.id in (select evse_id from bays where for_emergencies))""",
+        charger.id,
+    ):
+        await ctx.part(Guarantees).require_room(ctx.db, site_id, ctx.now)
 
 
 async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
@@ -126,7 +140,18 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
 async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str | None) -> None:
     if site is None:
         raise Invalid("is needed to find the circuit", field="site")
-    place = await find_place(ctx.db, site, circuit)
+    place = await find_place(ctx.db, site, circuit or None)
+    if circuit is None:
+        if place.site_id == charger.site_id:
+            return
+        former = await ctx.db.fetchval(
+            "select k.name from chargers c join circuits k on k.id = c.circuit_id where c.id = $1", charger.id
+        )
+        if former:
+            raise Conflict(
+                f"{charger.ocpp_id} is behind the fuse of {former}, which would no longer limit it; "
+                f"give its --circuit at {site}, or --circuit '' if it is on the supply itself"
+            )
     if charger.adopted and not place.managed:
         raise Conflict(f"{site} has no limit, and {charger.ocpp_id} would stay at 0 A; run csms charger release first")
     await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)

@@ -5,7 +5,15 @@ import tzlocal
 from csms.errors import Conflict
 from csms.fleet.lookup import find_place
 from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
-from csms.fleet.site_records import Named, Site, SiteChanges, SiteFields
+from csms.fleet.site_records import (
+    MEASURANDS_SQL,
+    METER_SECONDS_SQL,
+    SHARES_OFFLINE_SQL,
+    Named,
+    Site,
+    SiteChanges,
+    SiteFields,
+)
 from csms.fleet.wiring_fields import set_circuit_limits
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Removed, operation
@@ -130,8 +138,7 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
     await set_circuit_limits(ctx.db, root_id, fields.limit_amps, fields)
     if fields.meter_seconds is not None or fields.measurands is not None:
         await ctx.db.execute(
-            """update sites set meter_seconds = nullif(coalesce($2, meter_seconds), 0),
-                                measurands = nullif(coalesce($3, measurands), '{}')
+            """update sites set meter_seconds = coalesce($2, meter_seconds), measurands = coalesce($3, measurands)
                where id = $1""",
             site_id,
             fields.meter_seconds,
@@ -149,8 +156,9 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
 async def _sites(ctx: Context, only: int | None) -> list[Site]:
     rows = await ctx.db.fetch(
         f"""select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
-                   s.meter_seconds, s.measurands, root.reserve_amps, root.weekly_limits as weekly, s.mode,
-                   s.offline_sharing, s.turn_minutes, s.allowed_peak_amps,
+                   {METER_SECONDS_SQL} as meter_seconds, {MEASURANDS_SQL} as measurands,
+                   root.reserve_amps, root.weekly_limits as weekly, s.mode,
+                   {SHARES_OFFLINE_SQL} as offline_sharing, s.turn_minutes, s.allowed_peak_amps,
                    (select name from tariffs where id = {assigned_sql("s.id", "'infinity'")}) as tariff,
                    (select count(*) from chargers c join circuits k on k.id = c.circuit_id
                     where k.site_id = s.id and c.state <> 'retired') as chargers

@@ -17,6 +17,12 @@ class Period(NamedTuple):
 
 Schedule = tuple[Period, ...]
 
+
+class Watts(NamedTuple):
+    watts: int
+    phases: int | None  # over which they are spread; None on DC
+
+
 # The start of every schedule's first period.
 ALREADY = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -43,8 +49,10 @@ class SetLimit(Command):
     # The controller's lease and its count of orders. A command that arrives after a newer one of its site is dropped.
     sequence: tuple[int, int]
     lowers: bool
-    watts: tuple[int, ...] | None = None  # for each period, in place of its amps
+    watts: tuple[Watts, ...] | None = None  # for each period, in place of its amps
     relative: bool = False
+    daily: bool = False  # the schedule is one day, from its first period's start, and recurs for ever
+    expires: datetime | None = None  # a transaction's limit then gives way to the default
 
 
 @dataclass(frozen=True, slots=True)
@@ -164,7 +172,7 @@ class WriteConfiguration(Command):
 class WriteSetting(Command):
     """A setting that every version has, under a key of its own."""
 
-    name: Literal["meter_seconds", "measurands", "password"]
+    name: Literal["meter_seconds", "measurands", "edge_measurands", "password"]
     value: str = field(repr=False)
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from csms.errors import NotFound
+from csms.errors import Conflict, NotFound
 from csms.store.database import Db
 
 
@@ -62,6 +62,11 @@ async def find_charger(db: Db, ocpp_id: str) -> Charger:
     if charger is None:
         raise NotFound(f"there is no charger {ocpp_id}; see csms charger list")
     return charger
+
+
+def require_offline(charger: Charger) -> None:
+    if charger.online:
+        raise Conflict(f"{charger.ocpp_id} is online, so it may be drawing current; switch it off first")
 
 
 async def site_and_free(db: Db, charger_id: int) -> tuple[int | None, bool]:

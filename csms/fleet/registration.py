@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, SecretStr, StringConstraints
 
 from csms.errors import Conflict, Failure, Invalid
 from csms.fleet.credentials import generated_password
+from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import Place, find_place
 from csms.fleet.presence import MOST_EVSES
 from csms.fleet.signals import SITE_CHANGED
@@ -132,6 +133,12 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
             refusals[index] = Conflict(f"there is already a charger {new.id}", field="id")
     for site_id in {place.site_id for place in places if place}:
         ctx.announce(SITE_CHANGED, site_id)
+    last_guarantees = {place.site_id: n for n, place in enumerate(places) if place and chargers[n].guaranteed_amps}
+    for site_id, index in last_guarantees.items():
+        try:
+            await ctx.part(Guarantees).require_room(ctx.db, site_id, ctx.now)
+        except Conflict as conflict:
+            refusals.setdefault(index, Conflict(str(conflict), field="guaranteed_amps"))
     return [
         credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)
     ], refusals

@@ -16,6 +16,9 @@ CHARGER_CONNECTED = Topic[tuple[int, int]]("charger.connected")
 # Keyed by charger: its present connection may not go on. The message is the reason.
 CHARGER_SHUT_OUT = Topic[str]("charger.shut-out")
 
+# Keyed by charger: it has tried to connect, and was refused because it is being tested.
+CHARGER_REFUSED = Topic[None]("charger.refused")
+
 
 class Ready(NamedTuple):
     charger_id: int

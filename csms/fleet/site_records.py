@@ -13,6 +13,16 @@ PolicyName = Literal[
 ]
 
 
+# Of the site `s`. Under a feeder, cars that all began by themselves would overload it.
+SHARES_OFFLINE_SQL = "coalesce(s.offline_sharing, s.feeder_id is null)"
+
+# What the chargers of the site `s`, whose supply is `root`, are asked to report. A site with a limit judges by it.
+_IS_MANAGED = "root.limit_amps is not null and s.mode = 'manage'"
+_NEEDED = "array['Energy.Active.Import.Register', 'Current.Import', 'Power.Active.Import']"
+METER_SECONDS_SQL = f"nullif(coalesce(s.meter_seconds, case when {_IS_MANAGED} then 10 end), 0)"
+MEASURANDS_SQL = f"nullif(coalesce(s.measurands, case when {_IS_MANAGED} then {_NEEDED} end), '{{}}')"
+
+
 class Named(Input):
     name: Name = Field(description="The site's name.")
 
@@ -35,12 +45,17 @@ class SiteFields(CircuitLoads, Named):
         None, ge=1, le=720, description="A turn, where 6 A each does not fit; 15 at first."
     )
     mode: Literal["manage", "observe"] | None = Field(None, description="With observe, no limit is sent.")
-    offline_sharing: bool | None = Field(None, description="With no server, give each connector a fixed share.")
+    offline_sharing: bool | None = Field(
+        None, description="With no server, give each connector a share; on unless you say so."
+    )
     tariff: Text | None = Field(None, description="The tariff from now on; '' for none.")
     timezone: Zone | None = Field(None, description="Such as Europe/Oslo; the server's at first.")
     address: Text | None = Field(None, description="The street address.")
     meter_seconds: int | None = Field(
-        None, ge=0, le=86_400, description="Have its chargers report this often while charging; 0 leaves them alone."
+        None,
+        ge=0,
+        le=86_400,
+        description="How often its chargers report; 10 on a site with a limit, and 0 leaves them alone.",
     )
     measurands: Annotated[str, StringConstraints(max_length=500, pattern=r"^[A-Za-z., ]*$")] | None = Field(
         None, description="What they report, most important first, with commas; '' leaves them alone."

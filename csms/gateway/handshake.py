@@ -6,6 +6,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from csms.fleet import certificates, credentials
+from csms.fleet.signals import CHARGER_REFUSED
 from csms.gateway.caller import Caller, id_in
 from csms.gateway.station import Quirks
 from csms.gateway.versions import ADAPTERS
@@ -52,6 +53,9 @@ class Doorkeeper:
         if charger["state"] == "retired":
             raise Refusal(HTTPStatus.NOT_FOUND, "retired: this charger is no longer in use")
         with_certificate = await self._authenticate(caller, charger)
+        if charger["refused_until"] and self._services.clock.now() < charger["refused_until"]:
+            self._services.bus.publish(CHARGER_REFUSED, None, key=charger["id"])
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "under test: it is being tried with no server")
         spoken = [charger["pinned_version"]] if charger["pinned_version"] else [*ADAPTERS]
         if caller.versions is None:
             version = charger["pinned_version"] or "1.6"

@@ -19,21 +19,33 @@ def profile_id(command: SetLimit) -> int:
 
 def profile_fields(command: SetLimit) -> Payload:
     purpose = "TxDefaultProfile" if command.transaction_id is None else "TxProfile"
-    kind = "Relative" if command.relative else "Absolute"
-    return {"stackLevel": 0, "chargingProfilePurpose": purpose, "chargingProfileKind": kind}
+    kind = "Relative" if command.relative else "Recurring" if command.daily else "Absolute"
+    return {
+        "stackLevel": 0,
+        "chargingProfilePurpose": purpose,
+        "chargingProfileKind": kind,
+        "recurrencyKind": "Daily" if command.daily else None,
+    }
 
 
 def schedule_fields(command: SetLimit, now: datetime) -> Payload:
-    """Backdated, so that it is in force on a charger whose clock is behind. It has no end, which would lift it."""
-    start = now.replace(microsecond=0) - _BACKDATING
+    """Backdated, so that it is in force on a charger whose clock is behind."""
+    start = command.schedule[0].start if command.daily else now.replace(microsecond=0) - _BACKDATING
+
+    def offset(at: datetime) -> int:
+        return max(0, int((at - start).total_seconds()))
+
     # Tenths by division, since 61 * 0.1 is not a multiple of 0.1 to any validator.
-    limits = command.watts or [round(amps * 10) / 10 if amps % 1 else int(amps) for _, amps in command.schedule]
-    offsets = [max(0, int((period.start - start).total_seconds())) for period in command.schedule]
-    periods = dict(zip(offsets, limits, strict=True))
+    limits = command.watts or [(round(a * 10) / 10 if a % 1 else int(a), None) for _, a in command.schedule]
+    periods = dict(zip((offset(period.start) for period in command.schedule), limits, strict=True))
     return {
         "startSchedule": None if command.relative else write_time(start),
+        "duration": command.expires and offset(command.expires),
         "chargingRateUnit": "W" if command.watts else "A",
-        "chargingSchedulePeriod": [{"startPeriod": offset, "limit": limit} for offset, limit in periods.items()],
+        "chargingSchedulePeriod": [
+            {"startPeriod": seconds, "limit": limit, "numberPhases": phases}
+            for seconds, (limit, phases) in periods.items()
+        ],
     }
 
 
@@ -49,5 +61,8 @@ def read_schedule(start: str | None, schedule: Payload) -> Payload:
     return {
         "start": start,
         "unit": schedule.get("chargingRateUnit"),
-        "periods": [{"after_seconds": period["startPeriod"], "limit": period.get("limit")} for period in periods],
+        "periods": [
+            {"after_seconds": period["startPeriod"], "limit": period.get("limit"), "phases": period.get("numberPhases")}
+            for period in periods
+        ],
     }

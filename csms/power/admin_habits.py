@@ -6,9 +6,9 @@ from pydantic import Field
 
 from csms.errors import Unavailable
 from csms.fleet.admin_chargers import OneCharger
-from csms.fleet.dispatch import require_accepted
+from csms.fleet.dispatch import Outcome
 from csms.fleet.lookup import find_charger
-from csms.fleet.signals import CHARGER_CHANGED
+from csms.fleet.signals import CHARGER_CHANGED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.keys import Role
@@ -16,6 +16,7 @@ from csms.operations.scope import CHARGER, Within
 from csms.power.facts import ChargerFacts
 from csms.power.habits import Habits, ProfileKind, SteerBy, Unit
 from csms.power.housekeeping import remove_our_limits
+from csms.power.models import load_findings
 from csms.power.state import state_of
 
 
@@ -33,6 +34,8 @@ class HabitChanges(OneCharger):
     keeps_time: bool | None = Field(None, description="Its clock is right to a minute.")
     shows_schedule: bool | None = Field(None, description="Its composite schedule can be believed.")
     never_pause: bool | None = Field(None, description="Its car falls asleep if paused, so others give way first.")
+    ends_at_zero: bool | None = Field(None, description="A limit of 0 A ends its transaction.")
+    takes_recurring: bool | None = Field(None, description="It can repeat a day's limits.")
     forget: bool = Field(False, description="First forget all that was learnt of it, and all that was set here.")
 
 
@@ -42,7 +45,7 @@ _SETTABLE = [name for name in HabitChanges.model_fields if name not in ("id", "f
 class Habit(Output):
     name: str
     value: bool | int | str | list[int]
-    source: Literal["set", "learnt", "usual"]
+    source: Literal["set", "learnt", "model", "usual"]
 
 
 class Released(Output):
@@ -67,9 +70,13 @@ async def set_habits(ctx: Context, changes: HabitChanges) -> list[Habit]:
     charger = await find_charger(ctx.db, changes.id)
     if changes.forget:
         await ctx.db.execute(
-            "update chargers set told_habits = '{}', learnt_habits = '{}', forgettings = forgettings + 1 where id = $1",
+            """with findings as (delete from model_habits where charger_id = $1)
+               update chargers set told_habits = '{}', learnt_habits = '{}', forgettings = forgettings + 1
+               where id = $1""",
             charger.id,
         )
+        if charger.site_id:
+            ctx.announce(SITE_CHANGED, charger.site_id)
     told = changes.model_dump(include={*_SETTABLE}, exclude_none=True)
     await ctx.db.execute("update chargers set told_habits = told_habits || $2 where id = $1", charger.id, told)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
@@ -93,18 +100,31 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
     ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
     if charger.site_id:
         await state_of(ctx.services, charger.site_id)  # so that its controller has let go, and puts no limit back
-    require_accepted(await remove_our_limits(ctx.services, charger.id), charger.ocpp_id)
+    answer = await remove_our_limits(ctx.services, charger.id)
+    ctx.services.bus.publish(FLEET_CHANGED, None)
+    if answer.outcome is not Outcome.ACCEPTED:
+        raise Unavailable(
+            f"{charger.ocpp_id} {answer.cause}; it is off its site, and we go on trying to remove our limits"
+        )
     return Released(released=charger.ocpp_id)
 
 
 async def _habits(ctx: Context, charger_id: int) -> list[Habit]:
-    ((told, learnt),) = await ctx.db.fetch("select told_habits, learnt_habits from chargers where id = $1", charger_id)
-    habits = Habits.of(ChargerFacts(charger_id, "", told=told, learnt=learnt))
+    (row,) = await ctx.db.fetch("select id as charger_id, * from chargers where id = $1", charger_id)
+    told, learnt, inherited = row["told_habits"], row["learnt_habits"], (await load_findings(ctx.db)).about(row)
+    habits = Habits.of(ChargerFacts(charger_id, "", told=told, learnt=learnt, of_its_model=inherited))
+    suspected = {"keeps_profiles"} - inherited.keys() if habits.shows_no_limit else set()
     return [
         Habit(
             name=name,
             value=getattr(habits, name),
-            source="set" if name in told else "learnt" if name in learnt else "usual",
+            source="set"
+            if name in told
+            else "learnt"
+            if name in {*learnt, *suspected}
+            else "model"
+            if name in inherited
+            else "usual",
         )
-        for name in [*_SETTABLE, "verified", "disobedient"]
+        for name in [*_SETTABLE, "obeys", "tested", "verified", "disobedient"]
     ]

@@ -69,8 +69,8 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
     await ctx.db.execute(
         """with no_reserve as (update circuits set reserve_amps = 0 where id = $1)
            insert into meters values ($1, $2, $3, $4, $5, $6, $7, $8, $9) on conflict (circuit_id) do update
-           set (url, key_fingerprint, fields, poll_seconds, worst_amps, margin_amps, stale_seconds, includes_cars) =
-               ($2, $3, $4, $5, $6, $7, $8, $9)""",
+           set (url, key_fingerprint, fields, poll_seconds, worst_amps, margin_amps, stale_seconds, includes_cars,
+                number) = ($2, $3, $4, $5, $6, $7, $8, $9, excluded.number)""",
         place.circuit_id,
         new.url,
         key and ctx.services.hasher.fingerprint(key.encode()),

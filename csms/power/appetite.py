@@ -19,6 +19,7 @@ class Appetite:
         self.phases: tuple[int, ...] | None = None  # places among the EVSE's own
         self.uses_amps: float | None = None  # where that is clearly less than its offer; 0 if it takes nothing
         self.asleep = False  # it was charging when we paused it, and has not begun again
+        self.has_drawn = False
         self.judged_tick = tick
         self._offers: deque[tuple[float, float]] = deque([(-math.inf, 0)])  # from when, and the amps
         self._offered_since = tick
@@ -96,7 +97,7 @@ class Appetite:
         self._seen_phases = phases if steady else None
 
     def _drawing(self) -> None:
-        self._charging, self._interrupted, self.asleep = True, False, False
+        self._charging, self._interrupted, self.asleep, self.has_drawn = True, False, False, True
         if self.idle:
             self.uses_amps = None
 

@@ -23,7 +23,7 @@ class Cars:
         known, self._outlooks, cars = self._outlooks, {}, {}
         for outlet, watch in watched:
             session = outlet.facts.session
-            if session is None or not session.allowed or outlet.facts.tripped:
+            if session is None or not session.allowed or outlet.facts.tripped or outlet.facts.charger.retiring:
                 continue
             if session.held_by_feeder and not outlet.is_emergency:
                 continue

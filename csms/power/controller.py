@@ -80,6 +80,9 @@ class Controller:
         if not self.steering.observing:
             await self._keeper.write()
 
+    async def store_now(self) -> None:
+        await self._keeper.stored()
+
     def now(self) -> Moment:
         return Moment(self._services.clock.now(), self._services.clock.tick())
 

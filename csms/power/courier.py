@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -12,8 +13,9 @@ from csms.operations.context import Services
 from csms.power.habits import Charger, Form
 from csms.power.keeper import Keeper
 from csms.power.orders import Order
+from csms.power.profile import Profile, as_profile
 from csms.power.ratings import in_watts
-from csms.power.schedules import CLOCK_SKEW, amps_at, for_a_wrong_clock, mapped, peak, shortened
+from csms.power.schedules import CLOCK_SKEW, amps_at, mapped
 from csms.tasks import Tasks
 
 _ANSWER_WITHIN, _QUESTION_WITHIN = timedelta(seconds=10), timedelta(seconds=5)
@@ -72,19 +74,34 @@ class Courier:
         return answer
 
     async def _set(self, order: Order, schedule: Schedule, form: Form, voltage: float) -> Answer:
+        charger, now = order.outlet.charger, self._services.clock.now()
+        profile = as_profile(
+            schedule, order.sent.horizon, charger.habits, form, now, is_default=order.transaction_id is None
+        )
+        answer = await self._send(order, profile, form, voltage)
+        if profile.daily and answer.outcome is Outcome.REFUSED:
+            habits = replace(charger.habits, takes_recurring=False)
+            once = as_profile(schedule, order.sent.horizon, habits, form, now, is_default=True)
+            if (other := await self._send(order, once, form, voltage)).outcome is not Outcome.NOT_SENT:
+                answer = other
+                charger.learn(takes_recurring=other.outcome is not Outcome.ACCEPTED)
+        return answer
+
+    async def _send(self, order: Order, profile: Profile, form: Form, voltage: float) -> Answer:
         if not order.is_current:
             return _OVERTAKEN
-        outlet, relative = order.outlet, form.profile_kind == "relative"
-        schedule = shortened(schedule, 1) if relative else for_a_wrong_clock(schedule)
+        outlet = order.outlet
         command = SetLimit(
             outlet.facts.number,
             order.transaction_id,
-            schedule,
+            profile.schedule,
             self._site_id,
             (self._lease, order.sent.number),
             order.lowers,
-            in_watts(outlet, schedule, form.unit, voltage, for_this_car=order.transaction_id is not None),
-            relative,
+            in_watts(outlet, profile.schedule, form.unit, voltage, for_this_car=order.transaction_id is not None),
+            form.profile_kind == "relative",
+            profile.daily,
+            profile.expires,
         )
         return await self._ask(outlet.charger, command, _ANSWER_WITHIN)
 
@@ -119,6 +136,9 @@ class Courier:
         # With a car, the answer depends on a second profile, which may be changing.
         if outlet.facts.session or (shown := await self._shown_amps(order, voltage)) is None:
             return None
+        if shown == math.inf:  # some firmware leaves defaults out while it has no car, so this proves nothing
+            charger.learn(shows_no_limit=True, shows_schedule=False)
+            return None
         at = self._services.clock.now()
         ours = max(amps_at(order.sent.schedule, at + n * CLOCK_SKEW) for n in (-1, 0, 1))
         if shown > ours + 1 and not outlet.facts.session:
@@ -128,8 +148,8 @@ class Courier:
 
     async def _see_if_it_forgot(self, order: Order, voltage: float) -> None:
         facts, charger = order.outlet.facts, order.outlet.charger
-        unlimited = facts.max_amps - 1
-        would_show = max(peak(order.sent.schedule), peak(order.limit.confirmed)) < unlimited
+        unlimited, held, soon = facts.max_amps - 1, order.outlet.last_default, self._services.clock.now() + CLOCK_SKEW
+        would_show = held and all(amps < unlimited for start, amps in held if start <= soon)
         if would_show and charger.habits.keeps_profiles and not facts.session and not order.limit.refusals:
             shown = await self._shown_amps(order, voltage)
             if shown is not None and shown >= unlimited and not order.outlet.facts.session:
@@ -150,5 +170,7 @@ class Courier:
             start = datetime.fromisoformat(schedule["start"])
             skew = start.replace(tzinfo=start.tzinfo or UTC) - self._services.clock.now()
             charger.learn(keeps_time=abs(skew) <= CLOCK_SKEW)
-        limit = float(schedule["periods"][0]["limit"])
-        return round(limit / (voltage * len(facts.phases)), 1) if schedule["unit"] == "W" else limit
+        limit, phases = float(schedule["periods"][0]["limit"]), max(0, schedule["periods"][0].get("phases") or 0)
+        if limit < 0:  # no limit
+            return math.inf
+        return round(limit / (voltage * (phases or len(facts.phases))), 1) if schedule["unit"] == "W" else limit

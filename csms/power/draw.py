@@ -17,6 +17,7 @@ class Draw(NamedTuple):
     least: float
     most: float
     by_phase: tuple[float, ...] | None = None  # on each of the EVSE's own phases, if the reading tells them all
+    total: float | None = None  # added up over the phases, if the reading tells it
 
     @property
     def phases(self) -> tuple[int, ...] | None:
@@ -32,17 +33,36 @@ def draw_in(reading: Reading, evse: EvseFacts, voltage: float) -> Draw | None:
         if watts is None:
             return None
         amps = max(0.0, watts) / (voltage * count * DC_EFFICIENCY)
-        return Draw(amps, amps, (amps,) * count)
+        return Draw(amps, amps, (amps,) * count, amps * count)
     if (highest := reading.highest_amps()) is None:
-        return None if watts is None else Draw(max(0.0, watts) / (voltage * count), max(0.0, watts) / voltage)
+        return None if watts is None else on_any_phases(max(0.0, watts) / voltage, count)
     if count == 1:
-        return Draw(highest, highest, (highest,))
+        return Draw(highest, highest, (highest,), highest)
     currents = reading.amps_l1, reading.amps_l2, reading.amps_l3
     if None in currents:
         # No reading is not a reading of 0, unless the power leaves room for nothing more.
         complete = watts is not None and watts <= 1.25 * voltage * sum(filter(None, currents))
         # A current that names no phase is filed under L1, which need not be the supply's.
         if not complete or (evse.reports_supply_phases and currents[1:] == (None, None)):
-            return Draw(highest, highest)
+            return Draw(highest, highest, None, None if watts is None else max(0.0, watts) / voltage)
     order = evse.phases if evse.reports_supply_phases else range(1, count + 1)
-    return Draw(highest, highest, tuple(currents[phase - 1] or 0 for phase in order))
+    by_phase = tuple(currents[phase - 1] or 0 for phase in order)
+    return Draw(highest, highest, by_phase, sum(by_phase))
+
+
+def on_any_phases(total: float, count: int) -> Draw:
+    return Draw(total / count, total, (total,) if count == 1 else None, total)
+
+
+def phases_in(reading: Reading, evse: EvseFacts) -> int:
+    """The most that its power and energy may be spread over."""
+    return max(len(evse.phases), sum(map(bool, (reading.amps_l1, reading.amps_l2, reading.amps_l3))))
+
+
+def supply_volts(evse: EvseFacts, voltage: float) -> float:
+    """The watts that it delivers for each amp that it takes on a phase."""
+    return voltage * (DC_EFFICIENCY if evse.is_dc else 1)
+
+
+def is_within(amps: float, limit: float) -> bool:
+    return amps <= limit * 1.1 + 1  # meters and cars are not exact

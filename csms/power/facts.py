@@ -48,6 +48,9 @@ class ChargerFacts:
     forgettings: int = 0  # how often the operator has had us forget what we learnt
     has_wrong_clock: bool = False  # by the gateway's repairs
     offline_problem: str | None = None  # why it could not authorize with no server
+    of_its_model: Mapping[str, bool] = field(default_factory=dict)  # the habits that others like it have shown
+    is_out_of_use: bool = False  # retired, or declared off
+    retiring: bool = False  # it is given nothing, and counts with what it may still hold
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +67,8 @@ class EvseFacts:
     min_amps: float = 6
     max_amps: float = 32
     guaranteed_amps: float = 0
+    is_bay: bool = False  # for emergency vehicles
+    empty_session_id: int | None = None  # its latest charging session, if that ended at once with nothing delivered
     faulted: bool = False
     tripped: bool = False  # by a ground fault
 
@@ -91,3 +96,7 @@ class StoredLimit(NamedTuple):
     bound: Schedule
     state: str
     phases: tuple[int, ...] | None = None  # those of its EVSE's own that the car has been seen to use
+    horizon: datetime | None = None  # if it recurs
+    # These two are only read.
+    stored_at: datetime | None = None
+    register: tuple[datetime, float] | None = None  # its charging session's latest

@@ -1,6 +1,7 @@
 """The current that is free on each line, at every instant from now on. The fuse rule is checked against it."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Self
@@ -20,10 +21,15 @@ class Headroom:
     def take(self, lines: Iterable[Line], load: Schedule) -> None:
         self.give(lines, load, -1)
 
-    def give(self, lines: Iterable[Line], load: Schedule, sign: int = 1) -> None:
+    def take_all(self, loads: Iterable[tuple[tuple[Line, ...], Schedule]]) -> None:
+        """Most EVSEs hold the same as many others."""
+        for (lines, load), count in Counter(loads).items():
+            self.give(lines, load, -count)
+
+    def give(self, lines: Iterable[Line], load: Schedule, times: int = 1) -> None:
         before = 0.0
         for start, amps in load:
-            if change := sign * (amps - before):
+            if change := times * (amps - before):
                 for line in lines:
                     changes = self._changes[line]
                     changes[start] = changes.get(start, 0) + change

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Self
 
 from csms.fleet.commands import Schedule
 from csms.fleet.dispatch import Outcome
+from csms.power.recurrence import extended
 from csms.power.schedules import NOTHING, amps_at, constant, highest, lowest, peak, since
 from csms.tasks import back_off_seconds
 
@@ -27,6 +28,7 @@ class Sent(NamedTuple):
     number: int
     schedule: Schedule
     tick: float
+    horizon: datetime
 
 
 @dataclass(slots=True)
@@ -45,11 +47,18 @@ class HeldLimit:
     failures: int = 0  # since it last took a limit above 0
     retry_tick: float = -math.inf
     falling_until: float = -math.inf
+    horizon: datetime | None = None  # that of its schedules
     _falling_from: float = 0.0
 
     @classmethod
     def at_most(cls, schedule: Schedule, *, was_confirmed: bool = False) -> Self:
         return cls(doubts={0: schedule}, was_confirmed=was_confirmed)
+
+    def extend(self, horizon: datetime) -> None:
+        if self.horizon and horizon > self.horizon:
+            self.confirmed = extended(self.confirmed, self.horizon, horizon)
+            self.doubts = {number: extended(doubt, self.horizon, horizon) for number, doubt in self.doubts.items()}
+            self.horizon = horizon
 
     def ceiling(self, now: Moment) -> Schedule:
         """The most that the charger may hold, from now on."""
@@ -77,14 +86,16 @@ class HeldLimit:
         ]
 
     def send(self, sent: Sent) -> None:
+        self.horizon = max(sent.horizon, self.horizon or sent.horizon)
         self.doubts[sent.number], self.awaited, self.state = sent.schedule, sent, "sent"
 
     def answered(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
         if outcome is Outcome.ACCEPTED and sent.number in self.doubts:
             held, drawn = amps_at(self.ceiling(now), now.at), amps_at(self.bound(now), now.at)
+            accepted = self.doubts[sent.number]
             # A charger takes calls in order, so this one has replaced all before it.
             self.doubts = {number: doubt for number, doubt in self.doubts.items() if number > sent.number}
-            self.confirmed, self.was_confirmed = sent.schedule, True
+            self.confirmed, self.was_confirmed = accepted, True
             if amps_at(self.ceiling(now), now.at) < held:
                 self._falling_from, self.falling_until = drawn, now.tick + FOLLOW_SECONDS
         elif outcome in (Outcome.REFUSED, Outcome.NOT_SENT):

@@ -33,7 +33,7 @@ class Housekeeping:
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks = services, tasks
         self._under_way: set[int] = set()
-        self.routine = Routine("housekeeping", self._run, services.clock, every_seconds=300)
+        self.routine = Routine("housekeeping", self._run, services.clock, every_seconds=60)
         for topic in (ACCESS_CHANGED, FLEET_CHANGED):
             services.bus.subscribe(topic, self.routine.wake)
         services.bus.subscribe(CHARGER_READY, self.routine.wake)
@@ -41,12 +41,13 @@ class Housekeeping:
     async def _run(self) -> None:
         for site_id, is_observed, chargers in await self._services.pool.fetch(
             """select s.id, s.mode = 'observe', array_agg((c.id, c.ocpp_id))
-               from chargers c join circuits k on k.id = c.circuit_id join sites s on s.id = k.site_id
-               where c.adopted and c.online and (s.mode = 'observe' or c.control = 'none') group by s.id"""
+               from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+               where c.adopted and c.online and (s.mode = 'observe' or c.control = 'none' or s.id is null)
+               group by s.id"""
         ):
             # A controller that has not heard yet would put its limits back. Asking makes it catch up,
             # and one that must give way to an observer wakes us when it has.
-            state = await state_of(self._services, site_id)
+            state = await state_of(self._services, site_id) if site_id else None
             if is_observed and state and not state.observing:
                 continue
             for key, name in chargers:

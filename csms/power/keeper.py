@@ -15,6 +15,7 @@ class Learnt(NamedTuple):
     charger_id: int
     forgettings: int
     habits: dict[str, Any]
+    for_its_model: dict[str, bool | None]
 
 
 class Store(Protocol):
@@ -59,7 +60,7 @@ class Keeper:
         waiting, self._waiting = self._waiting, []
         changed = [limit for limit in self._steering.to_store(self._now()) if self._stored.get(limit[:2]) != limit]
         students = [charger for charger in self._steering.chargers.values() if charger.learnt is not charger.stored]
-        learnt = [Learnt(charger.facts.id, charger.facts.forgettings, charger.learnt) for charger in students]
+        learnt = [Learnt(c.facts.id, c.facts.forgettings, c.learnt, dict(c.for_its_model)) for c in students]
         adopted, committed = set(self._adopted), False
         try:
             # After a failure we cannot tell what the rows hold.
@@ -71,6 +72,7 @@ class Keeper:
             self._adopted -= adopted
             for charger, lesson in zip(students, learnt, strict=True):
                 charger.stored = lesson.habits
+                charger.for_its_model = dict(charger.for_its_model.items() - lesson.for_its_model.items())
             committed = True
         finally:
             for waiter in waiting:

@@ -8,21 +8,35 @@ from zoneinfo import ZoneInfo
 
 from csms.access.levels import is_emergency
 from csms.clock import Clock
+from csms.fleet.site_records import SHARES_OFFLINE_SQL
 from csms.power.draw import DC_EFFICIENCY
 from csms.power.facts import ChargerFacts, EvseFacts, SessionFacts, SiteFacts
+from csms.power.models import Findings, load_findings
 from csms.power.needs import NEED_SQL, need_of
 from csms.power.prediction import OWN_STAYS, SITE_STAYS, Stay
 from csms.power.wiring import Circuit, Meter
+from csms.power.zero_stops import SOON_SECONDS
 from csms.sessions.readings import SO_FAR_SQL, so_far
-from csms.store.database import Connection, Pool, Row
+from csms.store.database import Connection, Db, Pool, Row
 from csms.weekly import split_window
 
 _HISTORY_LASTS = timedelta(minutes=10)
 _AT_A_TIME = 25  # EVSEs, so that chargers are answered in between
 
+_SITE = f"select s.*, {SHARES_OFFLINE_SQL} as shares_offline from sites s where id = $1"
+_CIRCUITS = "select * from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id"
 _EVSES = f"""
     select e.*, c.ocpp_id, c.circuit_id, c.state, c.online, c.adopted, c.connections, c.boots, c.control,
            c.shared_cap_amps, c.told_habits, c.learnt_habits, c.forgettings, u.offline_problem,
+           c.vendor, c.model, c.firmware, c.retiring,
+           c.state = 'active' or c.retiring and not exists (select from chargers new where new.id = c.replaced_by
+                                                            and new.connections > 0) as powered,
+           e.id in (select evse_id from bays where for_emergencies) as is_bay,
+           case when s.id is null and c.online then
+               (select case when allowed and energy_wh = 0 and ended_at < started_at + interval '{SOON_SECONDS} s'
+                       then id end
+                from sessions where charger_id = c.id and evse_id = e.id order by id desc limit 1)
+           end as empty_session_id,
            count(*) over (partition by c.id) as evses,
            exists (select from repairs where charger_id = c.id and last_at > $2::timestamptz - interval '1 day'
                      and kind in ('clock-ahead', 'implausible-time', 'time-without-zone')) as has_wrong_clock,
@@ -53,20 +67,19 @@ class Loader:
         self._frame: tuple[Row, list[Row]] | None = None  # the site and circuits under which the EVSEs were read
         self._evses: list[EvseFacts] = []
         self._caps: dict[int, Circuit] = {}  # by charger
+        self._findings = Findings([])
 
     async def load(self, only: Collection[int] | None) -> SiteFacts | None:
         """With `only`, the other chargers are taken to be as they were."""
         now = self._clock.now()
         async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
-            if (site := await db.fetchrow("select * from sites where id = $1", self._site_id)) is None:
+            if (site := await db.fetchrow(_SITE, self._site_id)) is None:
                 return None
             zone = ZoneInfo(site["timezone"])
-            circuits = await db.fetch(
-                "select * from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id",
-                self._site_id,
-            )
+            circuits = await db.fetch(_CIRCUITS, self._site_id)
             if only is None or self._frame != (site, circuits):
                 only, rows = None, await db.fetch(_EVSES, self._site_id, now)
+                self._findings = await load_findings(db)
             else:
                 rows = await db.fetch(_EVSES_OF_SOME, self._site_id, now, only)
             if self._site_history is None or abs(now - self._site_history[0]) > _HISTORY_LASTS:
@@ -76,7 +89,7 @@ class Loader:
                     self._histories[key] = await _stays(db, "driver_id", key[1], OWN_STAYS, zone)
         evses = []
         for count, row in enumerate(rows, start=1):
-            evses.append(_evse(row, site, self._session(row, zone) if row["session_id"] else None))
+            evses.append(_evse(row, site, self._session(row, zone) if row["session_id"] else None, self._findings))
             if count % _AT_A_TIME == 0:
                 await asyncio.sleep(0)
         caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
@@ -95,7 +108,7 @@ class Loader:
             phases=site["phases"],
             zone=zone,
             turn_seconds=site["turn_minutes"] * 60,
-            offline_sharing=site["offline_sharing"],
+            offline_sharing=site["shares_offline"],
             allowed_peak_amps=site["allowed_peak_amps"],
             history=self._site_history[1],
         )
@@ -121,6 +134,17 @@ class Loader:
         )
 
 
+async def read_wiring(db: Db, site_id: int, now: datetime) -> SiteFacts:
+    """A site's circuits and EVSEs without their cars, as a change that has not committed yet leaves them."""
+    ((site,), circuits) = await db.fetch(_SITE, site_id), await db.fetch(_CIRCUITS, site_id)
+    if any(circuit["limit_amps"] is None for circuit in circuits):
+        return SiteFacts(site["name"])
+    rows = await db.fetch(_EVSES, site_id, now)
+    caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
+    evses = [_evse(row, site, None, Findings([])) for row in rows if row["state"] != "retired"]
+    return SiteFacts(site["name"], [*map(_circuit, circuits), *caps.values()], evses)
+
+
 async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[Stay]:
     rows = await db.fetch(
         f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
@@ -143,7 +167,7 @@ def _cap(row: Row) -> Circuit:
     return Circuit(-row["charger_id"], row["circuit_id"], (row["shared_cap_amps"],) * 3, row["ocpp_id"])
 
 
-def _evse(row: Row, site: Row, session: SessionFacts | None) -> EvseFacts:
+def _evse(row: Row, site: Row, session: SessionFacts | None, findings: Findings) -> EvseFacts:
     phases = (1,) if site["phases"] == 1 else tuple(row["wired_phases"] or (1, 2, 3))
     max_amps = row["max_amps"]
     if row["max_power_w"]:
@@ -153,10 +177,14 @@ def _evse(row: Row, site: Row, session: SessionFacts | None) -> EvseFacts:
     charger = ChargerFacts(
         id=row["charger_id"],
         name=row["ocpp_id"],
-        powered=row["state"] == "active",
+        is_out_of_use=row["state"] in ("retired", "switched-off"),
+        of_its_model=findings.about(row),
         told=row["told_habits"],
         learnt=row["learnt_habits"],
-        **{name: row[name] for name in ("online", "adopted", "connections", "boots", "control", "forgettings")},
+        **{
+            name: row[name]
+            for name in ("online", "adopted", "connections", "boots", "control", "forgettings", "powered", "retiring")
+        },
         has_wrong_clock=row["has_wrong_clock"],
         offline_problem=row["offline_problem"],
     )
@@ -171,4 +199,6 @@ def _evse(row: Row, site: Row, session: SessionFacts | None) -> EvseFacts:
         is_dc=row["kind"] == "dc",
         max_amps=max_amps,
         **{name: row[name] for name in ("reports_supply_phases", "min_amps", "guaranteed_amps", "faulted", "tripped")},
+        is_bay=row["is_bay"],
+        empty_session_id=row["empty_session_id"],
     )

@@ -1,20 +1,24 @@
-"""Offline sharing: a fixed share for each connector, which its charger applies when it hears no more from us."""
+"""Offline sharing: a share for each connector, which its charger applies when it hears no more from us."""
 
 import functools
 import math
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from csms.fleet.commands import ALREADY, Period, Schedule
 from csms.power.floors import Floor, allocate_above
 from csms.power.policies import POLICIES, Car
 from csms.power.prediction import Outlook
+from csms.power.recurrence import DAY, midnight
 from csms.power.schedules import NOTHING, constant, joined, since
 from csms.power.wiring import Line
 
-# Each connector has a turn in this time, if there are no more groups than hours. A profile holds only so many periods.
-_CYCLE_HOURS = 6
+# Each connector has a turn in the first of these times that leaves a turn long enough. Each divides a day.
+_CYCLES = (timedelta(hours=6), timedelta(hours=12), DAY)
+_SHORTEST_TURN = timedelta(minutes=15)
+_MINUTE = timedelta(minutes=1)
+_MOST_GROUPS = DAY // timedelta(minutes=5)  # the margins for wrong clocks would use up a shorter turn
 
 
 class Connector(NamedTuple):
@@ -26,36 +30,45 @@ class Connector(NamedTuple):
     takes_turns: bool
 
 
-def offline_shares(connectors: list[Connector], limits: Mapping[Line, float], start: datetime) -> dict[int, Schedule]:
+@functools.lru_cache(maxsize=256)
+def offline_shares(
+    connectors: tuple[Connector, ...], limits: tuple[tuple[Line, float], ...], start: datetime, horizon: datetime
+) -> Mapping[int, Schedule]:
     """They hold from `start`. Turns go by the clock, so that a charger that missed a renewal still fits in."""
-    return _offline_shares(tuple(connectors), tuple(limits.items()), start)
+    always, groups = _groups(connectors, limits)
+    shares = {c.key: NOTHING for c in connectors} | {key: constant(amps) for key, amps in always.items()}
+    for place, group in enumerate(groups):
+        turns = {amps: _turns(amps, place, len(groups), start, horizon) for amps in set(group.values())}
+        shares |= {key: turns[amps] for key, amps in group.items()}
+    return shares
 
 
-@functools.lru_cache(maxsize=1024)
-def _offline_shares(
-    connectors: tuple[Connector, ...], limits: tuple[tuple[Line, float], ...], start: datetime
-) -> dict[int, Schedule]:
+@functools.lru_cache(maxsize=256)
+def _groups(
+    connectors: tuple[Connector, ...], limits: tuple[tuple[Line, float], ...]
+) -> tuple[dict[int, float], list[dict[int, float]]]:
+    """The amps of those that have them at all times, and of each group that takes its turn."""
+    outlook = Outlook(ALREADY)
+
     def share(among: list[Connector], floors: dict[int, Floor]) -> dict[int, float]:
-        cars = [
-            Car(c.key, c.lines, c.min_amps, c.max_amps, 1, Outlook(start), never_pause=not c.takes_turns) for c in among
-        ]
+        cars = [Car(c.key, c.lines, c.min_amps, c.max_amps, 1, outlook, never_pause=not c.takes_turns) for c in among]
         return allocate_above(floors, cars, dict(limits), POLICIES["equal"], math.inf)[0]
 
     first = share([*connectors], {c.key: Floor(c.lines, c.floor_amps) for c in connectors if c.floor_amps})
     always = {c.key: Floor(c.lines, first[c.key]) for c in connectors if c.floor_amps or not c.takes_turns}
     groups = [{key: amps for key, amps in first.items() if amps and key not in always}]
     waiting = [c for c in connectors if c.key not in always and not first[c.key]]
-    while group := {key: amps for key, amps in share(waiting, always).items() if amps}:
+    while len(groups) < _MOST_GROUPS and (group := {k: amps for k, amps in share(waiting, always).items() if amps}):
         groups.append(group)
         waiting = [c for c in waiting if c.key not in group]
-    turns = {key: _turns(amps, n, len(groups), start) for n, group in enumerate(groups) for key, amps in group.items()}
-    return {c.key: NOTHING for c in waiting} | {key: constant(floor.amps) for key, floor in always.items()} | turns
+    return {key: floor.amps for key, floor in always.items()}, groups
 
 
-def _turns(amps: float, place: int, groups: int, start: datetime) -> Schedule:
-    """They go on to the end of the next day. After that the first group keeps the current."""
-    seconds = math.ceil(_CYCLE_HOURS / groups) * 3600
-    end = start.replace(hour=0, minute=0, second=0, microsecond=0) + timedelta(days=2)
-    numbers = range(int(start.timestamp() // seconds), math.ceil(end.timestamp() / seconds))
-    periods = [Period(datetime.fromtimestamp(n * seconds, UTC), amps if n % groups == place else 0) for n in numbers]
-    return since(joined([Period(ALREADY, 0), *periods, Period(end, 0 if place else amps)]), start)
+def _turns(amps: float, place: int, groups: int, start: datetime, horizon: datetime) -> Schedule:
+    if groups == 1:
+        return constant(amps)
+    cycle = next((each for each in _CYCLES if each >= groups * _SHORTEST_TURN), DAY)
+    begins, ends = (cycle * n // (groups * _MINUTE) * _MINUTE for n in (place, place + 1))
+    cycles = (midnight(start) + n * cycle for n in range((horizon - midnight(start)) // cycle))
+    periods = (period for at in cycles for period in (Period(at + begins, amps), Period(at + ends, 0)))
+    return since(joined([Period(ALREADY, 0), *periods]), start)

@@ -1,6 +1,8 @@
 """The fuse rule. Whatever the shares say, a limit is raised only into current that no other EVSE may be drawing."""
 
+import functools
 import itertools
+from datetime import datetime
 from typing import NamedTuple
 
 from csms.fleet.commands import Schedule
@@ -8,9 +10,9 @@ from csms.fleet.dispatch import Answer, Outcome
 from csms.power.headroom import Headroom
 from csms.power.held import HeldLimit, Moment, Sent
 from csms.power.outlet import Outlet
-from csms.power.ratings import least_amps, most_amps
+from csms.power.ratings import least_amps, most_amps, rounded_down
+from csms.power.recurrence import horizon_at, recurs
 from csms.power.schedules import amps_at, constant, exceeds, highest, lowest, mapped, shortened, since
-from csms.power.shares import rounded_down
 
 # Profiles wear a charger's flash memory.
 RAISE_INTERVAL_SECONDS = 10
@@ -36,6 +38,8 @@ class Order(NamedTuple):
         self.limit.answered(self.sent, outcome, now)
         outlet, charger = self.outlet, self.outlet.charger
         if self.transaction_id is None:
+            if outcome in (Outcome.ACCEPTED, Outcome.UNANSWERED):
+                outlet.last_default = self.sent.schedule if outcome is Outcome.ACCEPTED else None
             if outcome is Outcome.REFUSED:  # some firmware deletes the old default before it checks the new one
                 self.limit.doubts[0] = constant(outlet.facts.max_amps)
         elif outcome is Outcome.ACCEPTED:
@@ -65,9 +69,11 @@ class Guard:
 
         While other limits are `settling`, a raise that is not urgent waits until it can be made whole.
         """
-        periods = outlet.charger.habits.periods
-        wanted = shortened(_allowed(wanted, outlet, outlet.facts.min_amps), periods)
         is_settled = limit.delivered and not limit.failing and not limit.doubts
+        if is_settled and wanted == limit.confirmed and wanted[0].amps <= outlet.facts.max_amps:
+            return None
+        periods, horizon = outlet.charger.habits.periods, horizon_at(now.at)
+        wanted = _in_periods(_allowed(wanted, outlet, outlet.facts.min_amps), periods, horizon)
         if is_settled and wanted == limit.confirmed:
             return None
         if limit.awaited:
@@ -80,12 +86,12 @@ class Guard:
         # A decrease goes alone, so that it does not wait for the database.
         if schedule != wanted and amps_at(wanted, now.at) >= amps_at(floor, now.at):
             schedule = _raised(outlet, limit, schedule, wanted, headroom, now, settling=settling)
-        schedule = shortened(schedule, periods)
+        schedule = _in_periods(schedule, periods, horizon)
         if is_settled and schedule == since(limit.confirmed, now.at):
             return None
         if amps_at(schedule, now.at) > amps_at(limit.ceiling(now), now.at):
             outlet.raised_tick = now.tick
-        sent = Sent(next(self._numbers), schedule, now.tick)
+        sent = Sent(next(self._numbers), schedule, now.tick, horizon)
         limit.send(sent)
         outlet.load.give_back(headroom)
         outlet.refresh(now)
@@ -93,6 +99,11 @@ class Guard:
         session = outlet.facts.session if limit is outlet.transaction else None
         transaction_id = session.transaction_id if session else None
         return Order(outlet, transaction_id, limit, sent, lowers=not exceeds(schedule, floor))
+
+
+def _in_periods(schedule: Schedule, most: int, horizon: datetime) -> Schedule:
+    """One that recurs is sent a day at a time."""
+    return schedule if len(schedule) <= most or (most > 1 and recurs(schedule, horizon)) else shortened(schedule, most)
 
 
 def _raised(
@@ -120,9 +131,13 @@ def _raised(
 
 def _allowed(schedule: Schedule, outlet: Outlet, least: float) -> Schedule:
     """0, or from the least current up to the rating."""
+    return _within(schedule, least, most_amps(outlet), outlet.charger.habits.tenths)
 
+
+@functools.lru_cache(maxsize=4096)
+def _within(schedule: Schedule, least: float, most: float, tenths: bool) -> Schedule:
     def allowed(amps: float) -> float:
-        amps = rounded_down(min(amps, most_amps(outlet)), outlet)
+        amps = rounded_down(min(amps, most), tenths=tenths)
         return amps if amps >= least else 0
 
     return mapped(schedule, allowed)

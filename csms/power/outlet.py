@@ -10,8 +10,10 @@ from csms.power.facts import ORDINARY_LEVEL, EvseFacts, Purpose, StoredLimit
 from csms.power.habits import Charger
 from csms.power.headroom import Headroom
 from csms.power.held import HeldLimit, Moment
+from csms.power.recurrence import horizon_at, recurs
 from csms.power.schedules import NOTHING, amps_at, constant, highest, peak
 from csms.power.wiring import Line, Wiring
+from csms.power.zero_stops import ZeroStops
 
 # With no charging session to end, nothing else would clear what the meter once showed.
 _IDLE_OVERDRAW_SECONDS = 15 * 60
@@ -24,6 +26,10 @@ class Load(NamedTuple):
     on_used: Schedule
     other_lines: tuple[Line, ...]
     on_others: Schedule
+
+    def parts(self) -> tuple[tuple[tuple[Line, ...], Schedule], ...]:
+        used = self.used_lines, self.on_used
+        return (used, (self.other_lines, self.on_others)) if self.other_lines else (used,)
 
     def take_from(self, headroom: Headroom) -> None:
         headroom.take(self.used_lines, self.on_used)
@@ -43,19 +49,28 @@ class Outlet:
         self.fits_its_circuits = True  # at its rating
         self.connected_tick = -math.inf  # when its charger last came back
         self._wiring = Wiring([])
+        self.test_amps: float | None = None  # while it is tested, it has this limit and counts at its rating
+        self.zero_stops = ZeroStops(charger)
+        self.allowed_amp_seconds, self._allowed_amps, self._refreshed = 0.0, 0.0, now
+        self._session_id = facts.session.id if facts.session else facts.empty_session_id  # the latest that we know of
         self.default = HeldLimit(was_confirmed="default" in stored and stored["default"].state == "confirmed")
+        self.last_default = (
+            stored["default"].bound if "default" in stored else None
+        )  # what it has if it forgets nothing
         self.transaction: HeldLimit | None = None
         self._begin(now)
         self._doubt_all()
         valid = {p: s for p, s in stored.items() if s.boots == facts.charger.boots and charger.habits.keeps_profiles}
         if "default" in valid:
-            self.default.doubts[0] = valid["default"].bound
+            self.default.doubts[0], self.default.horizon = valid["default"].bound, valid["default"].horizon
         if facts.session and (running := valid.get("transaction")) and running.session_id == facts.session.id:
-            self.transaction = HeldLimit.at_most(running.bound)
+            self.transaction = HeldLimit(doubts={0: running.bound}, horizon=running.horizon)
             self.share, self.appetite.phases = amps_at(running.bound, now.at), running.phases
+        self._extend(now)
 
     def _begin(self, now: Moment) -> None:
         self.appetite = Appetite(now.tick)
+        self.arrived_tick = self.changed_tick = now.tick  # the latter is when its car's limit last changed
         self.share = self.safe_share = 0.0
         self.raised_tick, self.switched_tick = -math.inf, now.tick
         self.overdraw_amps, self.overdraw_tick = 0, -math.inf
@@ -70,21 +85,25 @@ class Outlet:
         return self.facts.session is not None and self.charger.habits.steer_by == "transaction"
 
     def update(self, facts: EvseFacts, wiring: Wiring, now: Moment) -> None:
-        before, self.facts, self._wiring = self.facts, facts, wiring
+        before, self.facts, self._wiring, habits = self.facts, facts, wiring, self.charger.habits
         self.lines = wiring.lines(facts.circuit_id, facts.phases if facts.phases_known else (1, 2, 3))
         self.fits_its_circuits = all(wiring.limits[line] >= facts.max_amps for line in self.lines)
         if (facts.session and facts.session.id) != (before.session and before.session.id):
+            self.zero_stops.session_ended(now.tick)
             self._begin(now)
             # A new car starts under the default.
             default = self.default.ceiling(now)
-            inherited = HeldLimit.at_most(default) if peak(default) else HeldLimit()
+            inherited = HeldLimit(doubts={0: default} if peak(default) else {}, horizon=self.default.horizon)
+            if not facts.session and facts.number not in habits.verified and habits.shows_schedule:
+                self.default.delivered = False  # it could not be verified while a car was there
             self.transaction = inherited if self._takes_transaction_profile() else None
         elif facts.session and before.session and facts.session.need_stated_at != before.session.need_stated_at:
             self.steered.delivered = False  # a car that states its needs expects a schedule in return
+        self._note_session(now)
         reconnected = facts.charger.connections != before.charger.connections
         if reconnected:
             self.connected_tick = now.tick
-        if facts.charger.boots != before.charger.boots or (reconnected and not self.charger.habits.keeps_profiles):
+        if facts.charger.boots != before.charger.boots or (reconnected and not habits.keeps_profiles):
             self._doubt_all()
         elif reconnected:
             for _, limit in self.limits():
@@ -93,6 +112,17 @@ class Outlet:
             for _, limit in self.limits():
                 if limit.doubts.get(0) == constant(before.max_amps):
                     limit.doubts[0] = constant(facts.max_amps)
+
+    def _note_session(self, now: Moment) -> None:
+        """One that ends at once may never be seen running."""
+        facts = self.facts
+        if facts.empty_session_id not in (None, self._session_id) and not amps_at(self.default.bound(now), now.at):
+            self.zero_stops.count(now.tick)
+        self._session_id = facts.session.id if facts.session else facts.empty_session_id
+
+    def _extend(self, now: Moment) -> None:
+        for _, limit in self.limits():
+            limit.extend(horizon_at(now.at))
 
     def limits(self) -> tuple[tuple[Purpose, HeldLimit], ...]:
         if self.transaction:
@@ -124,6 +154,8 @@ class Outlet:
         lapsed = facts.session is None and now.tick > self.overdraw_tick + _IDLE_OVERDRAW_SECONDS
         return (
             facts.charger.control == "none"
+            or self.test_amps is not None
+            or not habits.obeys
             or bool(self.overdraw_amps and not lapsed)
             or facts.number in habits.disobedient
             or bool(facts.session and facts.session.unrestrained)
@@ -134,9 +166,17 @@ class Outlet:
         responds = self.default.responds(now) and (self.transaction is None or self.transaction.responds(now))
         return self.facts.charger.online and responds and not self.is_unbridled(now)
 
+    def allowed_until(self, now: Moment) -> float:
+        """The amp-seconds that its limits have allowed its cars so far."""
+        return self.allowed_amp_seconds + self._allowed_amps * (now.tick - self._refreshed.tick)
+
     def refresh(self, now: Moment) -> None:
         """The default counts even during a charging session: the next car could start under it before we can act."""
         facts, running = self.facts, self.transaction
+        if now.at.hour != self._refreshed.at.hour or now.tick > self._refreshed.tick + 60:
+            self._extend(now)
+        self.allowed_amp_seconds = self.allowed_until(now)
+        allowed_before, self._allowed_amps, self._refreshed = self._allowed_amps, 0, now
         if running is None and self._takes_transaction_profile():
             running = self.transaction = HeldLimit()
         elif running and not (self._takes_transaction_profile() or running.was_confirmed or running.doubts):
@@ -144,6 +184,13 @@ class Outlet:
         if facts.session:
             least, most = self.offer(now)
             self.appetite.offered(least, now.tick, paused=not most)
+            self._allowed_amps = most if self.charger.habits.pauses else max(most, facts.min_amps)
+            if not facts.charger.online:  # another car may have come
+                self._allowed_amps = max(self._allowed_amps, amps_at(self.default.bound(now), now.at))
+            if self._allowed_amps != allowed_before:
+                self.changed_tick = now.tick
+            if facts.session.allowed:
+                self.zero_stops.offered(most, now.tick)
         on_all = self.default.bound(now)
         if self.is_unbridled(now):
             on_all = highest(on_all, constant(max(facts.max_amps, self.overdraw_amps)))
@@ -163,7 +210,9 @@ class Outlet:
 
     def to_store(self, now: Moment) -> Iterator[StoredLimit]:
         facts, boots = self.facts, self.facts.charger.boots
-        yield StoredLimit(facts.id, "default", None, boots, self.default.bound(now), self.default.state)
-        if facts.session and (running := self.transaction):
-            bound, phases = running.bound(now), self.appetite.phases
-            yield StoredLimit(facts.id, "transaction", facts.session.id, boots, bound, running.state, phases)
+        for purpose, limit in self.limits():
+            session_id, phases, bound = None, None, limit.bound(now)
+            if purpose == "transaction" and facts.session:
+                session_id, phases = facts.session.id, self.appetite.phases
+            horizon = limit.horizon if limit.horizon and recurs(bound, limit.horizon) else None
+            yield StoredLimit(facts.id, purpose, session_id, boots, bound, limit.state, phases, horizon)

@@ -2,11 +2,12 @@
 
 import math
 
-from csms.fleet.commands import Schedule
-from csms.power.draw import DC_EFFICIENCY
+from csms.fleet.commands import Schedule, Watts
+from csms.power.draw import supply_volts
 from csms.power.habits import Unit
 from csms.power.held import Moment
 from csms.power.outlet import Outlet
+from csms.power.schedules import amps_at
 
 
 def most_amps(outlet: Outlet) -> int:
@@ -17,12 +18,16 @@ def most_amps(outlet: Outlet) -> int:
 def least_amps(outlet: Outlet, now: Moment | None = None) -> int:
     """The lowest limit on which its car charges. With no time, any car that comes."""
     facts, habits = outlet.facts, outlet.charger.habits
-    surges = not habits.resumes_gently and outlet.fits_its_circuits and not facts.guaranteed_amps
-    # It will take its rating for a moment whatever we send, so that is what it is given.
-    if facts.charger.control == "on-off" or (surges and not (now and outlet.appetite.steady_offer(now.tick))):
+    if facts.charger.control == "on-off":
         return most_amps(outlet)
-    if habits.unit == "watts" and not facts.is_dc and _car_phases(outlet, for_this_car=now is not None) is None:
-        return min(most_amps(outlet), math.ceil(facts.min_amps * len(facts.phases)))
+    if not habits.resumes_gently and outlet.test_amps is None:
+        surges = outlet.fits_its_circuits and not (facts.guaranteed_amps or facts.is_bay)
+        # It will take its rating for a moment whatever we send, so that is what it is given.
+        if surges and not (now and outlet.appetite.steady_offer(now.tick)):
+            return most_amps(outlet)
+    if habits.unit == "watts" and now and outlet.appetite.idle and not outlet.appetite.has_drawn:
+        # It may be dividing the watts by three whatever we say.
+        return min(most_amps(outlet), _on_all_phases(outlet))
     return math.ceil(facts.min_amps)
 
 
@@ -30,30 +35,50 @@ def held_amps(outlet: Outlet) -> int:
     """What it has at all times, with a car or without."""
     facts, habits = outlet.facts, outlet.charger.habits
     must_not_pause = not habits.pauses or not (habits.resumes_gently or outlet.fits_its_circuits)
-    if not facts.guaranteed_amps and not must_not_pause:
+    if not (facts.guaranteed_amps or facts.is_bay or must_not_pause) or facts.charger.retiring:
         return 0
     return min(most_amps(outlet), max(math.floor(facts.guaranteed_amps), least_amps(outlet)))
 
 
+def lacks_its_guarantee(outlet: Outlet, now: Moment) -> bool:
+    """A car that came to this bay now would start with less than it should."""
+    facts, default = outlet.facts, outlet.default
+    if not (facts.is_bay or facts.guaranteed_amps):
+        return False
+    return amps_at(default.floor(now), now.at) < held_amps(outlet)
+
+
+def rounded_down(amps: float, *, tenths: bool) -> float:
+    return math.floor(amps * 10 + 1e-6) / 10 if tenths else math.floor(amps + 1e-6)
+
+
 def watts_per_amp(outlet: Outlet, voltage: float) -> float:
     """What its car gets."""
-    facts = outlet.facts
-    return voltage * len(outlet.appetite.phases or facts.phases) * (DC_EFFICIENCY if facts.is_dc else 1)
+    return supply_volts(outlet.facts, voltage) * len(outlet.appetite.phases or outlet.facts.phases)
 
 
 def in_watts(
     outlet: Outlet, schedule: Schedule, unit: Unit, voltage: float, *, for_this_car: bool
-) -> tuple[int, ...] | None:
-    """Until a car has shown its phases, it may put all the watts on one."""
+) -> tuple[Watts, ...] | None:
+    """A charger divides the watts by the phases that we name, or by those that its car uses. Both must be safe."""
     facts = outlet.facts
     if unit == "amps":
         return None
-    count = len(facts.phases)
-    trusted = count if unit == "watts-all-phases" else _car_phases(outlet, for_this_car=for_this_car) or 1
-    volts = voltage * (DC_EFFICIENCY if facts.is_dc else 1)
-    return tuple(math.floor(amps * volts * (count if amps >= facts.max_amps else trusted)) for _, amps in schedule)
+    count, seen = len(facts.phases), outlet.appetite.phases if for_this_car and outlet.transaction else None
+
+    def limit(amps: float) -> Watts:
+        if unit == "watts-all-phases" or amps >= facts.max_amps:
+            trusted = named = count
+        elif seen:
+            trusted = named = len(seen)
+        else:
+            # A car may put it all on one. We name that only where it could not start on all of them.
+            trusted, named = 1, count if amps >= _on_all_phases(outlet) else 1
+        return Watts(math.floor(amps * supply_volts(facts, voltage) * trusted), None if facts.is_dc else named)
+
+    return tuple(limit(amps) for _, amps in schedule)
 
 
-def _car_phases(outlet: Outlet, *, for_this_car: bool) -> int | None:
-    seen = outlet.appetite.phases if for_this_car and outlet.transaction else None
-    return 1 if len(outlet.facts.phases) == 1 else len(seen) if seen else None
+def _on_all_phases(outlet: Outlet) -> int:
+    """The amps on one phase whose watts are enough to start a car on all."""
+    return math.ceil(outlet.facts.min_amps * len(outlet.facts.phases))

@@ -36,6 +36,10 @@ def trouble_with(outlet: Outlet, now: Moment) -> str | None:
     facts = outlet.facts
     if facts.charger.control == "none":
         return "cannot be controlled"
+    if outlet.test_amps is not None:
+        return "is being tested"
+    if facts.charger.retiring and not facts.charger.online:
+        return "is retired"
     if not facts.charger.online:
         return "is offline" if outlet.charger.habits.keeps_profiles else "is offline and forgets its limits"
     if facts.session and facts.session.unrestrained:
@@ -84,7 +88,7 @@ class Reasons:
         if trouble := trouble_with(outlet, now):
             return Reason(f"the charger {trouble}")
         if session is None:
-            return Reason("held for an emergency vehicle" if facts.guaranteed_amps else "no car")
+            return Reason("held for an emergency vehicle" if facts.guaranteed_amps or facts.is_bay else "no car")
         if facts.tripped:
             return Reason("a ground fault; the outlet is off until the car is unplugged")
         if not session.allowed:
@@ -93,8 +97,14 @@ class Reasons:
             return Reason(WAITS_FOR_FEEDER, "queued")
         if appetite.asleep:
             return Reason("the car has not begun again since it was paused")
+        if appetite.idle and not (appetite.has_drawn or session.energy_wh):
+            return Reason(
+                "the car has not begun to charge: it is full or waits for its timer, or the charger holds back"
+            )
         if appetite.idle:
             return Reason("the car takes nothing, and seems to be full", "finished" if session.energy_wh else None)
+        if facts.id in shares.probes:
+            return Reason("turned down for a moment, to find out whether the building's meter sees it", "charging")
         if is_held(car := shares.cars[facts.id]) and outlet.share >= planned_amps(car):
             return Reason(*in_words(car, now.at, self._steering.site.zone))
         if outlet.share >= most_amps(outlet):

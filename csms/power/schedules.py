@@ -1,4 +1,4 @@
-"""Limits over time. Nearly all have one period, and a controller's pass spends its time here, so those go first."""
+"""Limits over time. A controller spends its time here, and a site has few different ones, so results are kept."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -44,6 +44,7 @@ def since(schedule: Schedule, at: datetime) -> Schedule:
     return (Period(ALREADY, amps_at(schedule, at)), *(period for period in schedule if period.start > at))
 
 
+@functools.lru_cache(maxsize=4096)
 def then(first: Schedule, at: datetime | None, second: Schedule) -> Schedule:
     """The first until an instant, and the second from it. With no instant, the first for ever."""
     if at is None:
@@ -87,6 +88,7 @@ def shortened(schedule: Schedule, most_periods: int) -> Schedule:
     return joined([*schedule[: most_periods - 1], Period(rest[0].start, trough(rest))])
 
 
+@functools.lru_cache(maxsize=1024)
 def for_a_wrong_clock(schedule: Schedule) -> Schedule:
     """With earlier falls and later rises, so that a car keeps within the schedule if its charger's clock is out."""
     if len(schedule) == 1:
@@ -110,6 +112,7 @@ def _lower(one: Schedule, other: Schedule) -> Schedule:
     return _combined(one, other, min)
 
 
+@functools.lru_cache(maxsize=4096)
 def _combined(one: Schedule, other: Schedule, choose: Callable[[list[float]], float]) -> Schedule:
     changes = sorted((start, n, amps) for n, schedule in enumerate((one, other)) for start, amps in schedule)
     present, chosen = [0.0, 0.0], {}

@@ -1,20 +1,22 @@
-"""Where the limits should end up: now, once the server can no longer be counted on, and under offline sharing."""
+"""Where the limits should end up: now, and once the server can no longer be counted on."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 
 from csms.fleet.commands import Schedule
 from csms.power.facts import Purpose, SiteFacts
 from csms.power.floors import Floor, allocate_above
 from csms.power.held import Moment
-from csms.power.offline import Connector, offline_shares
 from csms.power.outlet import Outlet
 from csms.power.policies import POLICIES, Car
 from csms.power.policies.planned import PLANNED, is_held, planned
-from csms.power.ratings import held_amps, least_amps, most_amps
-from csms.power.schedules import NOTHING, constant, peak, then
+from csms.power.ratings import most_amps, rounded_down
+from csms.power.reserves import held_floors, start_floors
+from csms.power.schedules import NOTHING, constant, then
 from csms.power.supply import Capacity
+from csms.power.unattended import Unattended
 from csms.power.wiring import Line, Room
 
 # A car that takes nothing is offered its least current again: if that pauses nobody, and later even if it does.
@@ -35,29 +37,42 @@ class Shares:
     ) -> None:
         self._site, self._among, self._capacity = site, among, capacity
         self._headroom = capacity.headroom()
-        for outlet in outlets:
-            if outlet.facts.id not in among:
-                outlet.load.take_from(self._headroom)
-        self.floors = _floors([*among.values()], self._headroom.least())
-        self._offline = self._share_offline(outlets)
-        self.cars = {key: car for key, car in cars.items() if key in among}
-        self.timeless_caps = self._cap_the_timeless()
-        for key, cap in self.timeless_caps.items():
-            self.cars[key] = replace(self.cars[key], max_amps=min(cap, self.cars[key].max_amps))
+        self._headroom.take_all(part for o in outlets if o.facts.id not in among for part in o.load.parts())
+        self._unattended = Unattended(outlets, among, capacity, self._headroom)
+        self._offline = self._unattended.offline()
         self.limits = self._headroom.least(end=capacity.until)
+        self.cars = {key: car for key, car in cars.items() if key in among}
+        self.floors = self._floors(now)
+        self.timeless_caps = self._cap_the_timeless()
+        self.probes = {k: a for k, a in capacity.probes.items() if k in self.cars and not self.cars[k].level}
+        self._caps = self.timeless_caps | {k: min(a, self.timeless_caps.get(k, a)) for k, a in self.probes.items()}
+        for key, cap in self._caps.items():
+            self.cars[key] = replace(self.cars[key], max_amps=min(cap, self.cars[key].max_amps))
         self.amps, self.left = self._share_now(now)
         self._hand_back()
-        self.safe_amps = self._share_safely()
+        self._falls = capacity.until not in (None, capacity.offline_from)
+        self.safe_amps = (
+            self._unattended.safe_amps(self.cars, self.amps, {*self.timeless_caps}) if self._falls else self.amps
+        )
+        self._risen = self._bays_in_nobodys_way()
 
     def wanted(self, outlet: Outlet, purpose: Purpose) -> Schedule:
         key, capacity = outlet.facts.id, self._capacity
-        offline = self._offline.get(key, NOTHING)
-        if outlet.facts.session is None or (purpose == "default" and outlet.transaction):
-            return then(constant(self.floors[key].amps if key in self.floors else 0), capacity.offline_from, offline)
-        if key not in self.amps:
+        is_default = outlet.facts.session is None or (purpose == "default" and outlet.transaction)
+        if is_default:
+            amps = self._risen.get(key) or (self.floors[key].amps if key in self.floors else 0)
+        elif key in self.amps:
+            amps = self.amps[key]
+        else:
             return NOTHING
-        running = then(constant(self.amps[key]), capacity.until, constant(self.safe_amps.get(key, 0)))
-        return then(running, capacity.offline_from, offline)
+        schedule = constant(amps)
+        if outlet.charger.habits.periods == 1:
+            return schedule
+        if self._falls:
+            safe = self.safe_amps.get(key, 0)
+            at = self._freed_at(outlet) if safe > amps and not is_default else capacity.until
+            schedule = then(schedule, at, constant(min(safe, amps) if is_default and not outlet.facts.is_bay else safe))
+        return then(schedule, capacity.offline_from, self._offline.get(key, NOTHING))
 
     def allocate(
         self, cars: list[Car], limits: Mapping[Line, float], more_floors: Mapping[int, Floor] | None = None
@@ -97,87 +112,50 @@ class Shares:
             outlet = self._among[key]
             takes_more = outlet.appetite.uses_amps is not None or outlet.charger.habits.tenths
             if self.amps[key] and takes_more and not is_held(car):
-                most = min(most_amps(outlet), self.timeless_caps.get(key, math.inf))
+                most = min(most_amps(outlet), self._caps.get(key, math.inf))
                 free = min(self.left.left[line] for line in car.lines)
-                more = rounded_down(max(0.0, min(most - self.amps[key], free)), outlet)
+                more = rounded_down(max(0.0, min(most - self.amps[key], free)), tenths=outlet.charger.habits.tenths)
                 self.amps[key] = round(self.amps[key] + more, 1)
                 self.left.take(car.lines, more)
 
-    def _share_safely(self) -> dict[int, float]:
-        """What running cars fall to. It takes no turns, so that it seldom changes."""
-        capacity = self._capacity
-        if capacity.until in (None, capacity.offline_from):
-            return self.amps
-        assert capacity.until
-        fixed = {key: Floor(self._among[key].lines, self.amps[key]) for key in self.timeless_caps}
-        cars = [
-            replace(
-                car,
-                max_amps=math.floor(self.amps[key]),
-                amps=int(self._among[key].safe_share),
-                seconds_since_switch=0,
-                paid_level=None,
-            )
-            for key, car in self.cars.items()
-            if self.amps[key] and key not in fixed
-        ]
-        floors = self.floors | {key: floor for key, floor in fixed.items() if floor.amps}
-        limits = self._headroom.least(capacity.until, capacity.offline_from)
-        return allocate_above(floors, cars, limits, POLICIES["equal"], math.inf)[0] | {k: self.amps[k] for k in fixed}
+    def _floors(self, now: Moment) -> dict[int, Floor]:
+        """A bay that cannot rise by itself holds its whole part at all times."""
+        among, parts = self._among, self._unattended.parts
+        whole = {
+            k: parts[k] for k in parts if k in among and among[k].facts.is_bay and among[k].charger.habits.periods == 1
+        }
+        floors = held_floors(among.values(), self._headroom.least(), whole)
+        room = Room(self.limits)
+        for key, floor in floors.items():
+            room.take(floor.lines, 0 if key in self.cars and self.cars[key].level else floor.amps)
+        return floors | start_floors(among.values(), self.cars, room, now.tick)
 
     def _cap_the_timeless(self) -> dict[int, int]:
         """A charger that cannot fall by itself gets no more than is safe for ever."""
-        capacity = self._capacity
         timeless = [key for key in self.cars if self._among[key].charger.habits.periods == 1]
-        if not timeless or capacity.until is None:
+        if not timeless or (until := self._capacity.until) is None:
             return {}
-        if capacity.offline_from:
-            return {key: int(peak(self._offline[key])) for key in timeless}
-        lasting, _ = self.allocate([*self.cars.values()], self._headroom.least(capacity.until))
-        return {key: int(lasting[key]) for key in timeless}
-
-    def _share_offline(self, outlets: list[Outlet]) -> dict[int, Schedule]:
-        """Among all connectors if that fits, so that a charger that is away for a while changes nobody's default."""
-        start = self._capacity.offline_from
-        if start is None:
+        lasting, floors = self._headroom.least(until), self._unattended.floors()
+        if all(lasting[line] >= amps for line, amps in self.limits.items()) and floors.items() <= self.floors.items():
             return {}
-        room, usual = Room(self._capacity.lasting), []
-        for outlet in outlets:
-            if outlet.facts.charger.control == "none":
-                room.take(outlet.lines, outlet.facts.max_amps)
-            else:
-                usual.append(outlet)
-        shares, trial = offline_shares(_connectors(usual, room.left), room.left, start), self._headroom.copy()
-        for key, outlet in self._among.items():
-            trial.take(outlet.lines, shares[key])
-        if min(trial.least(start).values()) >= 0:
-            return shares
-        limits = self._headroom.least(start)
-        return offline_shares(_connectors([*self._among.values()], limits), limits, start)
+        amps, _ = self.allocate([*self.cars.values()], lasting, floors)
+        return {key: int(amps[key]) for key in timeless}
 
+    def _bays_in_nobodys_way(self) -> dict[int, float]:
+        """These hold their whole part already, which spares their chargers the renewals that put off its rise."""
+        risen, room = {}, Room(self.left.left)
+        for key in self._unattended.parts:
+            if (outlet := self._among.get(key)) and outlet.facts.is_bay and key in self.floors:
+                part, used = self.safe_amps.get(key, 0), self.cars[key].lines if key in self.cars else ()
+                more = {n: part - (self.amps[key] if n in used else self.floors[key].amps) for n in outlet.lines}
+                if part > self.floors[key].amps and all(amps <= max(0, room.left[n]) for n, amps in more.items()):
+                    risen[key] = part
+                    for line, amps in more.items():
+                        room.take([line], max(0, amps))
+        return risen
 
-def rounded_down(amps: float, outlet: Outlet) -> float:
-    return math.floor(amps * 10 + 1e-6) / 10 if outlet.charger.habits.tenths else math.floor(amps + 1e-6)
-
-
-def _floors(outlets: list[Outlet], limits: Mapping[Line, float]) -> dict[int, Floor]:
-    """The fuse outranks a guarantee. A charger that cannot pause takes its least current whatever we send."""
-    room, floors = Room(limits), {}
-    for outlet in sorted(filter(held_amps, outlets), key=lambda outlet: outlet.charger.habits.pauses):
-        amps = min(held_amps(outlet), room.free(outlet.lines))
-        if amps < least_amps(outlet):
-            amps = 0 if outlet.charger.habits.pauses else math.ceil(outlet.facts.min_amps)
-        if amps:
-            room.take(outlet.lines, amps)
-            floors[outlet.facts.id] = Floor(outlet.lines, amps)
-    return floors
-
-
-def _connectors(outlets: list[Outlet], limits: Mapping[Line, float]) -> list[Connector]:
-    floors = {key: floor.amps for key, floor in _floors(outlets, limits).items()}
-    return [
-        Connector(
-            o.facts.id, o.lines, least_amps(o), most_amps(o), floors.get(o.facts.id, 0), o.charger.habits.periods > 1
-        )
-        for o in outlets
-    ]
+    def _freed_at(self, outlet: Outlet) -> datetime | None:
+        """When the chargers that we cannot reach will have fallen. Each renewal would otherwise put its rise off."""
+        until, free = self._capacity.until, self._headroom.free(outlet.lines)
+        falls = [period.start for period in free[1:] if until and period.start < until]
+        return falls[-1] if falls and outlet.is_emergency else until

@@ -8,6 +8,7 @@ from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Services
 from csms.power.chronicle import Chronicle
 from csms.power.controller import Controller, Pace
+from csms.power.drills import START_DRILL, Drills
 from csms.power.feeder_cars import CARS_SEEN, Seen, seen
 from csms.power.meters import Poller
 from csms.power.planner import Planner
@@ -29,6 +30,8 @@ class _Site:
         self._poller = Poller(services, http, site_id)
         self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
         self._stop_telling = services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id)
+        self._drills = Drills(services, self._tasks, self._controller, site_id)
+        self._stop_testing = services.bus.serve(START_DRILL, self._drills.start, key=site_id)
         self._planner = Planner(services, site_id, self._controller)
         for routine in (self._chronicle.routine, self._planner.routine, self._poller.loader, self._poller.routine):
             self._tasks.spawn(routine.run())
@@ -41,6 +44,7 @@ class _Site:
     async def close(self) -> None:
         self._stop_serving()
         self._stop_telling()
+        self._stop_testing()
         await self._tasks.close()
         await self._controller.close()
 
@@ -55,7 +59,8 @@ class _Site:
     async def _state(self, _: None) -> SiteState:
         controller = self._controller
         await controller.catch_up()
-        return site_state(controller.steering, self._chronicle.reasons, self._poller.faults, controller.now())
+        state = site_state(controller.steering, self._chronicle.reasons, self._poller.faults, controller.now())
+        return state._replace(tested_charger_id=self._drills.charger_id)
 
 
 class Controllers:

@@ -9,12 +9,13 @@ from csms.operations.context import Services
 from csms.power.facts import EvseFacts
 from csms.power.habits import Habits
 from csms.power.held import Moment
+from csms.power.meter_check import Sight
 from csms.power.outlet import Outlet
-from csms.power.ratings import least_amps
+from csms.power.ratings import lacks_its_guarantee, least_amps
 from csms.power.reasons import Reasons, name_of, trouble_with
-from csms.power.schedules import amps_at, constant, highest
+from csms.power.safety import OfflineShare, offline_share, unattended_loads
+from csms.power.schedules import amps_at, peak
 from csms.power.steering import Steering, allotted
-from csms.power.wiring import Line
 
 
 class OutletState(NamedTuple):
@@ -28,6 +29,10 @@ class OutletState(NamedTuple):
     trouble: str | None
     reason: str
     can_start: bool  # its circuits have room for its least current
+    most_amps_ever: float  # that it may hold, now or later
+    offline_share: OfflineShare
+    lacks_its_guarantee: bool
+    meter_sights: tuple[Sight, ...]  # of the building's meters that should see it
 
 
 class LineState(NamedTuple):
@@ -40,6 +45,8 @@ class LineState(NamedTuple):
     drawn_amps: float  # at least
     unattended_amps: float  # the most that cars and building may draw if the server is gone for good
     unattended_excess_amps: float
+    unverified_amps: float  # the same, if the chargers that have not been tested draw their ratings
+    unverified_excess_amps: float
     meter: str | None
 
 
@@ -48,6 +55,12 @@ class SiteState(NamedTuple):
     changes_by_itself: bool  # its limits have to fall or rise with no server
     outlets: list[OutletState]
     lines: list[LineState]
+    tested_charger_id: int | None = None
+
+    @property
+    def is_verified_safe(self) -> bool:
+        """With no server."""
+        return bool(self.lines) and not any(line.unverified_excess_amps for line in self.lines)
 
 
 # Keyed by site.
@@ -64,7 +77,7 @@ async def state_of(services: Services, site_id: int) -> SiteState | None:
 def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, str], now: Moment) -> SiteState:
     outlets, supply = steering.powered(now), steering.supply
     capacity, loads, drawing = supply.capacity(now), allotted(outlets, now), steering.drawing(now)
-    unattended = _unattended(steering, outlets, now)
+    unattended = unattended_loads(steering, now)
     lines = []
     for circuit in steering.site.circuits:
         stale = supply.is_stale(circuit, now.tick)
@@ -72,7 +85,8 @@ def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, 
         for phase in range(1, steering.site.phases + 1):
             line, worst = (circuit.id, phase), supply.building(circuit, None)[phase - 1]
             least_limit = circuit.lowest_limit(phase)
-            cars = capacity.lasting[line] - unattended[line]
+            totals = (round(cars[line] + worst, 1) for cars in unattended)
+            known, unverified = ((amps, round(max(0.0, amps - least_limit), 1) * (circuit.id > 0)) for amps in totals)
             lines.append(
                 LineState(
                     circuit.name,
@@ -82,25 +96,13 @@ def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, 
                     supply.building(circuit, now.tick)[phase - 1],
                     round(loads[line], 1),
                     round(drawing[line][0], 1),
-                    round(cars + worst, 1),
-                    round(max(0.0, cars + worst - least_limit), 1) if circuit.id > 0 else 0,
+                    *known,
+                    *unverified,
                     meter,
                 )
             )
     states = [_outlet_state(steering, outlet, reasons, now) for outlet in outlets]
     return SiteState(steering.observing, capacity.until is not None, states, lines)
-
-
-def _unattended(steering: Steering, outlets: list[Outlet], now: Moment) -> dict[Line, float]:
-    """The least that is free from when all limits have fallen. A charger that forgets may do so at any time."""
-    capacity = steering.supply.capacity(now)
-    headroom = capacity.headroom()
-    for outlet in outlets:
-        if steering.observing or not outlet.charger.habits.keeps_profiles:
-            headroom.take(outlet.lines, highest(outlet.load.on_used, constant(outlet.facts.max_amps)))
-        else:
-            outlet.load.take_from(headroom)
-    return headroom.least(capacity.until or now.at)
 
 
 def _outlet_state(steering: Steering, outlet: Outlet, reasons: Reasons, now: Moment) -> OutletState:
@@ -120,4 +122,8 @@ def _outlet_state(steering: Steering, outlet: Outlet, reasons: Reasons, now: Mom
         trouble_with(outlet, now),
         reason,
         min(steering.circuits[key].limit_amps[phase - 1] for key, phase in outlet.lines) >= least_amps(outlet),
+        peak(outlet.load.on_used),
+        offline_share(outlet, now),
+        lacks_its_guarantee(outlet, now),
+        tuple(building.sight(outlet) for building in steering.supply.buildings.values() if building.is_above(outlet)),
     )

@@ -34,6 +34,7 @@ class Steering:
         self.courses = Courses()
         self._guard, self._cars = Guard(), Cars(self.courses)
         self._overloaded_since: dict[Line, float] = {}
+        self._renewal_tick = math.inf
 
     def update(self, site: SiteFacts, stored: Iterable[StoredLimit], now: Moment) -> None:
         """`stored` matters only for EVSEs that are new to us."""
@@ -55,6 +56,10 @@ class Steering:
             charger.update(facts.charger)
             outlet = outlets.get(key) or Outlet(facts, charger, stored_by_evse[key], now)
             watch, appetite = watches.get(key) or Watch(outlet, obeys_us=not self.observing), outlet.appetite
+            if key not in watches:
+                watch.took_over(stored_by_evse[key].values(), now)
+            elif outlet.facts.charger.online and not facts.charger.online:
+                watch.lost_touch(now)
             outlet.update(facts, wiring, now)
             if outlet.appetite is not appetite:
                 watch.new_car()
@@ -66,7 +71,14 @@ class Steering:
 
     def building_measured(self, circuit_id: int, amps: Sequence[float], now: Moment) -> bool:
         """Say whether it shows something new."""
-        return self.supply.read(circuit_id, amps, self.drawing(now), now.tick)
+        if (building := self.supply.buildings.get(circuit_id)) is None:
+            return False
+        before = building.amps(now.tick), building.probes(now.tick)
+        building.read(amps, self._watched(self.powered(now)), now)
+        return (building.amps(now.tick), building.probes(now.tick)) != before
+
+    def _watched(self, outlets: list[Outlet]) -> list[tuple[Outlet, Watch]]:
+        return [(outlet, self.watches[outlet.facts.id]) for outlet in outlets]
 
     def drawing(self, now: Moment) -> dict[Line, tuple[float, float]]:
         """The least and the most that cars are likely to be drawing on each line."""
@@ -89,7 +101,7 @@ class Steering:
         """The orders that are due. They count as sent from here on, until each is answered."""
         powered, capacity = self.powered(now), self.supply.capacity(now)
         steerable = {outlet.facts.id: outlet for outlet in powered if outlet.steerable(now)}
-        cars = self._cars.at([(outlet, self.watches[outlet.facts.id]) for outlet in powered], self.site, now)
+        cars = self._cars.at(self._watched(powered), self.site, now)
         self.shares = shares = Shares(self.site, powered, steerable, cars, capacity, now)
         wanted = {(key, p): shares.wanted(outlet, p) for key, outlet in steerable.items() for p, _ in outlet.limits()}
         settling = any(
@@ -102,15 +114,18 @@ class Steering:
             ideal = Shares(self.site, powered, reachable, cars, capacity, now)
             for key in reachable.keys() - steerable.keys():
                 outlet = reachable[key]
-                wanted |= {
-                    (key, p): _within_its_load(outlet, ideal.wanted(outlet, p), shares) for p, _ in outlet.limits()
-                }
+                for purpose, _ in outlet.limits():
+                    wanted[key, purpose] = _within_its_load(outlet, ideal.wanted(outlet, purpose), shares)
+                    if outlet.test_amps is not None:
+                        wanted[key, purpose] = constant(outlet.test_amps)
         for key, outlet in steerable.items():
             outlet.give(shares.amps.get(key, 0), shares.safe_amps.get(key, 0), now)
 
         headroom, orders = capacity.headroom(), []
-        for outlet in powered:
-            outlet.load.take_from(headroom)
+        headroom.take_all(part for outlet in powered for part in outlet.load.parts())
+        self._renewal_tick = (
+            now.tick + (capacity.renewed_at - now.at).total_seconds() if capacity.renewed_at else math.inf
+        )
         for outlet in sorted(reachable.values(), key=lambda outlet: outlet.level):
             for purpose, limit in outlet.limits():
                 schedule = wanted[outlet.facts.id, purpose]
@@ -140,7 +155,7 @@ class Steering:
 
     def seconds_until_due(self, now: Moment) -> float:
         """When `step` could decide otherwise although nothing has happened. Slower changes wait for a routine step."""
-        ticks = [math.inf, *self.supply.timers()]
+        ticks = [math.inf, self._renewal_tick + 0.001, *self.supply.timers()]
         for outlet in self.outlets.values():
             ticks.append(outlet.raised_tick + RAISE_INTERVAL_SECONDS)
             for _, limit in outlet.limits():

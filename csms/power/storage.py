@@ -9,6 +9,7 @@ from csms.fleet.commands import Period
 from csms.power.facts import SiteFacts, StoredLimit
 from csms.power.keeper import Learnt
 from csms.power.loading import Loader
+from csms.power.models import store_findings
 from csms.store.database import Connection, Db, Pool, Row, transaction
 
 
@@ -23,7 +24,7 @@ async def take_lease(db: Db, site_id: int) -> int:
 
 class SiteStore:
     def __init__(self, pool: Pool, clock: Clock, site_id: int, lease: int) -> None:
-        self._pool, self._site_id, self._lease = pool, site_id, lease
+        self._pool, self._clock, self._site_id, self._lease = pool, clock, site_id, lease
         self._loader = Loader(pool, clock, site_id)
         # A count of writes, so that one which timed out cannot land on a later one.
         self._revisions = itertools.count(1)
@@ -32,7 +33,13 @@ class SiteStore:
         return await self._loader.load(only)
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]:
-        return [*map(_stored, await self._pool.fetch("select * from held_limits where evse_id = any($1)", evse_ids))]
+        rows = await self._pool.fetch(
+            """select h.*, (select (at, energy_wh) from readings where session_id = h.session_id
+                            and energy_wh is not null order by at desc limit 1) as register
+               from held_limits h where evse_id = any($1)""",
+            evse_ids,
+        )
+        return [*map(_stored, rows)]
 
     async def hold_lease(self, db: Connection) -> None:
         """No other controller can take over until this transaction ends, so it will find whatever we store."""
@@ -52,28 +59,47 @@ class SiteStore:
                 )
             if learnt:
                 await db.executemany(
-                    "update chargers set learnt_habits = $3 where (id, forgettings) = ($1, $2)", learnt
+                    "update chargers set learnt_habits = $3 where (id, forgettings) = ($1, $2)",
+                    [each[:3] for each in learnt],
                 )
+            for each in learnt:
+                if each.for_its_model:
+                    await store_findings(db, each.charger_id, each.forgettings, each.for_its_model)
             await db.execute(
                 """insert into held_limits as held
-                       (evse_id, purpose, session_id, boots, periods, state, phases, lease, revision)
-                   select evse_id, purpose, session_id, new.boots, periods, new.state, phases, $2, $3
+                       (evse_id, purpose, session_id, boots, periods, state, phases, lease, revision, horizon, stored_at)
+                   select evse_id, purpose, session_id, new.boots, periods, new.state, phases,
+                          $2, $3, horizon, $5
                    from jsonb_to_recordset($4) as new (evse_id bigint, purpose text, session_id bigint, boots bigint,
-                                                       periods jsonb, state text, phases smallint[])
+                                                       periods jsonb, state text, phases smallint[],
+                                                       horizon timestamptz)
                    join evses e on e.id = evse_id join chargers c on c.id = e.charger_id
                    join circuits k on k.id = c.circuit_id and k.site_id = $1
                    on conflict (evse_id, purpose) do update
-                   set (session_id, boots, periods, state, phases, lease, revision) =
-                       (excluded.session_id, excluded.boots, excluded.periods, excluded.state, excluded.phases, $2, $3)
+                   set (session_id, boots, periods, state, phases, lease, revision, horizon, stored_at) =
+                       (excluded.session_id, excluded.boots, excluded.periods, excluded.state, excluded.phases, $2, $3,
+                        excluded.horizon, $5)
                    where held.lease <> $2 or held.revision < $3""",
                 self._site_id,
                 self._lease,
                 next(self._revisions),
                 [{**limit._asdict(), "bound": None, "periods": [p._asdict() for p in limit.bound]} for limit in limits],
+                self._clock.now(),
             )
 
 
 def _stored(row: Row) -> StoredLimit:
     bound = tuple(Period(datetime.fromisoformat(period["start"]), period["amps"]) for period in row["periods"])
     phases = tuple(row["phases"]) if row["phases"] else None
-    return StoredLimit(row["evse_id"], row["purpose"], row["session_id"], row["boots"], bound, row["state"], phases)
+    return StoredLimit(
+        row["evse_id"],
+        row["purpose"],
+        row["session_id"],
+        row["boots"],
+        bound,
+        row["state"],
+        phases,
+        row["horizon"],
+        row["stored_at"],
+        row["register"],
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from csms.events.alerts import Condition
 from csms.power.held import Moment
 from csms.power.outlet import Outlet
-from csms.power.ratings import held_amps, most_amps
+from csms.power.ratings import held_amps, lacks_its_guarantee, most_amps
 from csms.power.reasons import Reasons, name_of, trouble_with
 from csms.power.schedules import amps_at
 from csms.power.steering import Steering, allotted
@@ -46,7 +46,7 @@ def _excess(load_and_room: tuple[float, float]) -> float:
 def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tuple[Condition, str, float]]:
     facts, charger, appetite = outlet.facts, outlet.facts.charger, outlet.appetite
     counted, trouble = amps_at(outlet.load.on_used, now.at), trouble_with(outlet, now)
-    if trouble and charger.control != "none":
+    if trouble and charger.control != "none" and outlet.test_amps is None:
         text = f"it {trouble}, so it counts at {counted:g} A"
         if not charger.online:
             if counted > held_amps(outlet):
@@ -65,11 +65,11 @@ def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tup
             "the car has not begun again since it was paused; it may need plugging in again",
             300,
         )
-    if facts.guaranteed_amps:
+    if (facts.guaranteed_amps or facts.is_bay) and not charger.retiring:
         if not charger.online or facts.faulted:
             yield Condition.BAY_UNAVAILABLE, f"the emergency bay is {'faulted' if charger.online else 'offline'}", 60
-        elif (default := amps_at(outlet.default.floor(now), now.at)) < int(facts.guaranteed_amps) and not facts.session:
-            text = f"the emergency bay has {default:g} of its {facts.guaranteed_amps:g} A"
+        elif lacks_its_guarantee(outlet, now) and not facts.session:
+            text = f"the emergency bay has {amps_at(outlet.default.floor(now), now.at):g} of its {held_amps(outlet)} A"
             yield Condition.BAY_UNAVAILABLE, ": ".join(filter(None, [text, reasons.hoarder_on(outlet.lines, now)])), 60
     if charger.offline_problem:
         yield (

@@ -13,7 +13,8 @@ class Meter(NamedTuple):
     worst_amps: float  # the building's load while there is no reading
     margin_amps: float = 0
     stale_seconds: float = 30
-    includes_cars: bool = True
+    includes_cars: bool = True  # it is meant to; whether it does is checked
+    number: int = 0  # a new one each time that it is set
 
 
 class Circuit(NamedTuple):

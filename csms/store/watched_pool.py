@@ -41,7 +41,7 @@ class WatchedPool(_Pool):
         }
         super().__init__(url, connect=self._open, reset=self._reset_if_interrupted, **defaults, **options)
         self._url, self._connecting = url, connecting
-        self._opened: weakref.WeakSet[_Connection] = weakref.WeakSet()
+        self._opened: weakref.WeakValueDictionary[int, _Connection] = weakref.WeakValueDictionary()  # by process id
         self._own: _Connection | None = None  # so that a busy pool does not look like a stalled database
         self._is_stalled = self._is_full = False
         self._writing: asyncio.Task[bool] | None = None
@@ -53,11 +53,11 @@ class WatchedPool(_Pool):
         self._refuse_if_stalled()
         async with asyncio.timeout(_QUEUE_SECONDS):
             connection = await super().acquire()
-        process_id = connection.get_server_pid()
+        opened = self._opened[connection.get_server_pid()]
         try:
             yield connection
         except BaseException as error:
-            self._interrupted.update(c for c in self._opened if c.get_server_pid() == process_id)
+            self._interrupted.add(opened)
             if isinstance(error, asyncpg.DiskFullError) and not self._is_full:
                 logs.warning(_FULL)
                 self._is_full = True
@@ -122,7 +122,7 @@ class WatchedPool(_Pool):
     def _set_stalled(self, is_stalled: bool) -> None:
         if is_stalled and not self._is_stalled:
             logs.warning(f"{_STALLED}, so chargers are turned away until it does")
-            for connection in [*self._opened]:
+            for connection in [*self._opened.values()]:
                 connection.terminate()
         elif self._is_stalled and not is_stalled:
             logs.info("the database is no longer silent")
@@ -131,7 +131,7 @@ class WatchedPool(_Pool):
     async def _open(self, *_arguments: Any, **_options: Any) -> _Connection:
         self._refuse_if_stalled()  # for those who were already in the queue
         connection: _Connection = await asyncpg.connect(self._url, **self._connecting)
-        self._opened.add(connection)
+        self._opened[connection.get_server_pid()] = connection
         return connection
 
     async def _can_write(self) -> bool:

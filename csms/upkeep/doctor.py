@@ -115,22 +115,26 @@ async def _fuses(ctx: Context) -> AsyncIterator[Diagnosis]:
     groups = await ctx.db.fetch(
         """select s.id, s.name, array_agg(c.ocpp_id order by c.ocpp_id) from chargers c
            left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
-           where c.state not in ('retired', 'switched-off') group by s.id order by lower(s.name)"""
+           where c.state not in ('retired', 'switched-off') or c.retiring group by s.id order by lower(s.name)"""
     )
-    unlimited, unsafe = [], []
+    unlimited, unsafe, unverified = [], [], []
     for site_id, site, chargers in groups:
         state = await state_of(ctx.services, site_id) if site_id else None
         if not (state and state.lines):
             unlimited += chargers
         elif any(line.unattended_excess_amps for line in state.lines):
             unsafe.append(site)
+        elif not state.is_verified_safe:
+            unverified.append(site)
     if unlimited:
         yield warning("chargers", f"No limit is kept for: {_some(unlimited)}. See: csms site set --limit-amps")
     if unsafe:
         yield problem(
             "chargers", f"With no server, a circuit can be overloaded at: {_some(unsafe)}. See: csms site check"
         )
-    if groups and not (unlimited or unsafe):
+    if unverified:
+        yield warning("chargers", f"The fuses rely on untested chargers at: {_some(unverified)}. See: csms site check")
+    if groups and not (unlimited or unsafe or unverified):
         yield ok("chargers", "With the limits that they hold now, every circuit is safe with no server.")
 
 

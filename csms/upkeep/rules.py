@@ -50,7 +50,7 @@ OTHERS = {
         webhooks""",
     "a fixed number of rows for each of those": """
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
-        peers_to_recover drivers_to_notify site_tallies probes""",
+        peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests""",
     "a row goes when its work is done": """
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes""",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies",

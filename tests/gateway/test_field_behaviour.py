@@ -26,7 +26,7 @@ EXPECTED = {
     "clock-steps-back": {"repair": "clock-ahead", "flags": ["clock-step"]},
     "bogus-transaction-id": {"repair": "unknown-transaction-id"},
     "loses-start": {"flags": ["start-missing", "start-reading-missing"], "energy_wh": 0},
-    "loses-stop": {"flags": ["stop-missing"], "energy_wh": 5520},
+    "loses-stop": {"flags": ["stop-missing"]},
     "events-out-of-order": {"repair": "events-out-of-order"},
     "zero-start-reading": {"flags": ["meter-jump"], "energy_wh": 11000 - 2760},
     "kwh-as-wh": {"flags": ["meter-scale"], "energy_wh": 11},

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from csms.power import courier, held
+from csms.power import held, profile
 from csms.power.policies import POLICIES
 from tests.power.simulation.layout import random_site
 from tests.power.simulation.run import simulate
@@ -24,7 +24,7 @@ def test_a_controller_that_skips_the_wait_is_caught(monkeypatch):
 
 @pytest.mark.slow
 def test_a_controller_that_trusts_clocks_is_caught(monkeypatch):
-    monkeypatch.setattr(courier, "for_a_wrong_clock", lambda schedule: schedule)
+    monkeypatch.setattr(profile, "for_a_wrong_clock", lambda schedule: schedule)
     assert overloads(seed for seed in range(2000) if random_site(random.Random(seed)).circuits[0].weekly)
 
 

@@ -77,6 +77,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
             raise Declined(Outcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
         case c.WriteConfiguration(key, value):
             return await line.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
+        case c.WriteSetting("edge_measurands"):
+            return {}  # every start and stop has its reading
         case c.WriteSetting(name, value):
             return await line.call("ChangeConfiguration", {"key": _KEYS[name], "value": value}, "RebootRequired")
         case c.Reserve(reservation_id, evse_number, token, parent, until):

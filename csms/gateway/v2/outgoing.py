@@ -99,6 +99,9 @@ async def perform(command: c.Command, line: Line) -> Payload:
             raise Declined(Outcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
         case c.WriteConfiguration(key, value):
             return await device_model.write(line, key, value)
+        case c.WriteSetting("edge_measurands", value):
+            await device_model.write(line, "SampledDataCtrlr.TxStartedMeasurands", value)
+            return await device_model.write(line, "SampledDataCtrlr.TxEndedMeasurands", value)
         case c.WriteSetting(name, value):
             return await device_model.write(line, device_model.SETTINGS[name], value)
         case c.Reserve(reservation_id, evse_number, token, parent, until):

@@ -1,5 +1,6 @@
 """Outlets and cars. They share no code with the controller."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,11 +9,26 @@ from csms.sessions.readings import Reading
 
 VOLTS = 230
 DC_EFFICIENCY = 0.94
+DAY_SECONDS = 86_400
 
 
 class Profile(NamedTuple):
-    periods: list  # from which tick, and the limit
+    periods: list  # from which tick, the limit, and for watts the phases that it names
     in_watts: bool
+    daily: bool
+    expires: float
+
+    def period_at(self, tick):
+        return [period for period in self.periods if period[0] <= self._in_its_day(tick)][-1]
+
+    def next_change(self, tick):
+        within, first = self._in_its_day(tick), self.periods[0][0]
+        end = first + DAY_SECONDS if self.daily else self.expires
+        return tick - within + min(start for start in [*(period[0] for period in self.periods), end] if start > within)
+
+    def _in_its_day(self, tick):
+        first = self.periods[0][0]
+        return first + (tick - first) % DAY_SECONDS if self.daily else tick
 
 
 @dataclass(eq=False)
@@ -32,6 +48,9 @@ class Bay:
         self.car = self.default = self.limit = self._next_period = None
         self.amps, self._draw_changed = 0, draw_changed
         self.register_wh, self._metered_tick = 0.0, 0.0
+        self.heeds_named_phases = self.is_metered = self.obeys = True
+        self.register_step_wh = None  # if it reports nothing else
+        self.reported = None  # the time and the register of its latest reading
 
     @property
     def phases(self):
@@ -43,22 +62,26 @@ class Bay:
         return min(self.car.max_amps, self.facts.max_amps) if self.car and not self.car.is_full else 0
 
     def offer(self, profile=None, phases=None):
-        profile, tick, rating = profile or self.limit or self.default, self._clock.tick(), self.facts.max_amps
-        if profile is None:
+        profile, tick, rating = profile or self._in_force(), self._clock.tick(), self.facts.max_amps
+        if profile is None or not self.obeys:
             return rating
-        amps = [limit for start, limit in profile.periods if start <= tick][-1]
+        _, amps, named = profile.period_at(tick)
         if profile.in_watts:
-            amps = round(amps / VOLTS / (3 * DC_EFFICIENCY if self.facts.is_dc else phases or len(self.phases)), 3)
+            phases = named if self.heeds_named_phases else phases or len(self.phases)
+            amps = round(amps / VOLTS / (3 * DC_EFFICIENCY if self.facts.is_dc else phases), 3)
         if self.facts.charger.control == "on-off":
             return rating if amps else 0
         return min(amps, rating) if amps >= 5.8 else 0
+
+    def _in_force(self):
+        return self.limit if self.limit and self._clock.tick() < self.limit.expires else self.default
 
     def plug(self, car):
         """Or unplug, with None."""
         self.car, self.limit = car, None
         self.changed()
         self.follow()
-        self.register_wh = 0.0
+        self.register_wh, self.reported = 0.0, None
 
     def changed(self):
         loop, tick, car = self._clock.loop, self._clock.tick(), self.car
@@ -66,9 +89,8 @@ class Bay:
             self._next_period.cancel()
         if car is None:
             return
-        profile = self.limit or self.default
-        if later := [start for start, _ in profile.periods if start > tick] if profile else []:
-            self._next_period = loop.call_at(later[0] + 1e-6, self.changed)
+        if (profile := self._in_force()) and (later := profile.next_change(tick)) < math.inf:
+            self._next_period = loop.call_at(later + 1e-4, self.changed)
         if (amps := self.offer()) != car.offers[-1][1]:
             car.offers.append((tick, amps))
             for seconds in (car.follow_seconds, car.start_seconds):
@@ -86,6 +108,10 @@ class Bay:
 
     def reading(self, at):
         self._meter()
+        step = self.register_step_wh
+        self.reported = at, self.register_wh // step * step if step else self.register_wh
+        if step:
+            return Reading(at, 0, self.reported[1], *[None] * 7)
         watts, currents = self.amps * VOLTS * len(self.phases), [None] * 3
         if self.facts.is_dc:
             watts *= DC_EFFICIENCY

@@ -1,6 +1,7 @@
 """What must never happen, judged from the cars alone."""
 
 import asyncio
+import math
 from collections import defaultdict
 
 # A building's load may rise at any time, and a charger that we cannot reach falls to its safe share within this.
@@ -23,6 +24,18 @@ class Judge:
     def drawn(self):
         return self._totals((bay, bay.phases, bay.amps) for bay in self._bays if bay.amps)
 
+    def metered(self):
+        """What the building's meter sees of the cars. Some are fed from before it, whatever the operator said."""
+        return self._totals((bay, bay.phases, bay.amps) for bay in self._bays if bay.amps and bay.is_metered)
+
+    def look_for_false_blame(self):
+        for station in self._stations:
+            learnt = station.facts.learnt
+            if learnt.get("disobedient") or not all(learnt.get(name, True) for name in ("pauses", "resumes_gently")):
+                self._find(f"{station.facts.name}, which obeys, is blamed: {learnt}")
+            if not (learnt.get("keeps_profiles", True) or station.forgets):
+                self._find(f"{station.facts.name} is said to forget its limits")
+
     def look_for_overloads(self):
         recent = [amps for until, amps in self._earlier_loads if until > self._clock.tick() - _FALL_SECONDS]
         for (key, phase), amps in self.drawn().items():
@@ -41,6 +54,8 @@ class Judge:
     def _waiting_cars(self):
         """A car counts with all that it is offered, since it may take that at any moment."""
         held = self._totals(load for bay in self._bays for load in _held(bay))
+        if any(station.is_retired for station in self._stations):
+            return  # we may never learn that it holds less than it counts at
         for station in self._stations:
             for bay in station.bays:
                 if bay.wanted_amps and not bay.offer() and not self._is_rationed(station):
@@ -50,14 +65,14 @@ class Judge:
                         yield bay.facts.id, free
 
     def _building_at_most(self):
-        """Nobody can tell which phase of a meter shows a one-phase car whose wiring is unknown."""
+        """A car counts as a part of the building too, until the meter has been seen to move with it."""
         meter = self._site.circuits[0].meter
-        unplaced = [bay for bay in self._bays if bay.car and not bay.facts.phases_known and len(bay.phases) < 3]
-        return (meter.worst_amps if meter and meter.includes_cars and unplaced else self.building_amps) + 1
+        return math.inf if meter and meter.includes_cars else self.building_amps + 1
 
     def _is_rationed(self, station):
         """It cannot fall on time by itself, so it gets only what is safe for ever."""
         changes = self._site.offline_sharing or any(c.meter or c.weekly for c in self._site.circuits)
+        changes = changes or any(bay.facts.is_bay for bay in self._bays)
         return changes and abs(station.skew_seconds) > 59
 
     def _room(self, key, phase, building_amps, *, ahead=False):
@@ -87,11 +102,13 @@ def _held(bay):
     """The next car starts under the default, on any of the phases."""
     default = bay.offer(bay.default, phases=1) if bay.default else bay.facts.max_amps
     for phase in _possible_phases(bay):
-        may_use = bay.car and (phase in bay.phases or not bay.amps or not bay.facts.phases_known)
+        may_use = bay.car and (
+            phase in bay.phases or not bay.amps or not bay.facts.phases_known or bay.register_step_wh
+        )
         yield bay, [phase], max(default, bay.offer() if may_use else 0)
 
 
 def _least_amps(station, bay):
     if station.facts.control == "on-off":
         return bay.facts.max_amps
-    return 6 * len(bay.facts.phases) if station.only_watts else 6  # a car may put all the watts on one phase
+    return 6 * len(bay.facts.phases) if station.only_watts and not bay.heeds_named_phases else 6

@@ -27,7 +27,7 @@ def random_site(random):
         key, begins = random.randrange(len(circuits)), random.randint(4, 20)
         window = Window.parse(f"06:{begins:02}-06:{begins + random.randint(1, 20):02}")
         circuits[key] = circuits[key]._replace(weekly=((window, random.choice([0, 10, 16])),))
-    return SiteFacts("yard", circuits, policy=random.choice(_POLICIES), offline_sharing=random.random() < 0.25)
+    return SiteFacts("yard", circuits, policy=random.choice(_POLICIES), offline_sharing=random.random() < 0.75)
 
 
 def random_stations(random, site, services, draw_changed):
@@ -47,18 +47,34 @@ def random_stations(random, site, services, draw_changed):
             evse = replace(evse, circuit_id=-1 - key)
         elif random.random() < 0.1:
             evse = replace(evse, guaranteed_amps=random.choice([6, 10]))
-        bays = []
+        elif random.random() < 0.15:
+            evse = replace(evse, is_bay=True)
+        bays, is_metered = [], random.random() < 0.75
         for number in (1, 2) if kind == "twin" else (1,):
             wiring, known = (1, 2, 3) if kind == "dc" else random.choice(_WIRINGS), random.random() < 0.8
             facts = replace(evse, id=next(keys), number=number, is_dc=kind == "dc", phases_known=known)
             facts = replace(facts, phases=wiring if known else (1, 2, 3))
             bays.append(Bay(facts, wiring, _path(circuits, facts.circuit_id), services.clock, draw_changed))
+            bays[-1].heeds_named_phases, bays[-1].is_metered = random.random() < 0.5, is_metered
+            bays[-1].register_step_wh = random.choice([None] * 6 + [1, 1, 100]) if kind != "watts" else None
         # A clock that is far out has to show before the first limit that depends on it.
         skew = random.choice([0, random.uniform(-59, 59), random.uniform(-59, 59), random.uniform(-8000, 8000)])
         shows_schedule = abs(skew) > 59 or random.random() < 0.6
         quirks = {"only_watts": kind == "watts", "shows_schedule": shows_schedule, "forgets": random.random() < 0.3}
         stations.append(Station(evse.charger, bays, services, random, skew_seconds=skew, **quirks))
     return replace(site, circuits=circuits), stations
+
+
+def plain_stations(random, site, services, draw_changed, evses):
+    """Sound one-phase chargers on the supply, each with the EVSE's facts that are given."""
+    stations = []
+    for key, given in enumerate(evses):
+        charger = ChargerFacts(key, f"CP{key}", False, False, False, 0, 0)
+        evse = EvseFacts(key, 1, charger, 0, phases=(1,), phases_known=True, **given)
+        bay = Bay(evse, (1,), [0], services.clock, draw_changed)
+        quirks = {"skew_seconds": random.uniform(-5, 5), "only_watts": False, "shows_schedule": True, "forgets": False}
+        stations.append(Station(charger, [bay], services, random, **quirks))
+    return site, stations
 
 
 def _path(circuits, key):

@@ -11,22 +11,23 @@ from csms.power.controller import BUILDING_MEASURED, BuildingReading
 from csms.power.facts import SessionFacts
 from tests.power.simulation.bays import Car
 from tests.power.simulation.judge import Judge
-from tests.power.simulation.layout import random_site, random_stations
+from tests.power.simulation.layout import plain_stations, random_site, random_stations
 from tests.power.simulation.server import DatabaseAway, Server
 from tests.power.simulation.virtual_time import VirtualClock, VirtualLoop
 
 # Longer than the longest back-off, and the readings and raises that follow it.
 _CALM_SECONDS = 200
+_EVENTS = ["car"] * 9 + ["fault"] * 3 + ["full", "link", "reboot", "restart", "database", "meter", "retire"]
 
 
-def simulate(seed):
-    """All that went wrong, in words."""
+def simulate(seed, story=None):
+    """All that went wrong, in words. Without a story, faults come at random."""
     faults, logger = _Faults(), logging.getLogger("csms")
     handlers, logger.handlers, logger.propagate = logger.handlers, [faults], False
     try:
         with asyncio.Runner(loop_factory=VirtualLoop) as runner:
             runner.get_loop().set_exception_handler(lambda _, context: faults.found.append(repr(context)))
-            return runner.run(_run(seed)) + faults.found
+            return runner.run((story or _run)(seed)) + faults.found
     finally:
         logger.handlers, logger.propagate = handlers, True
 
@@ -46,10 +47,11 @@ class _Faults(logging.Handler):
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, site=None, evses=()):
         self.random, self.clock, self.bus = randomness.Random(seed), VirtualClock(), Bus()
         services = SimpleNamespace(bus=self.bus, clock=self.clock)
-        self.site, self.stations = random_stations(self.random, random_site(self.random), services, self._draw_changed)
+        parts = self.random, site or random_site(self.random), services, self._draw_changed
+        self.site, self.stations = plain_stations(*parts, evses) if site else random_stations(*parts)
         self.server, self.judge = (
             Server(services, self.site, self.stations),
             Judge(self.site, self.stations, self.clock),
@@ -57,8 +59,8 @@ class World:
         self._meter_works, self._session_ids = True, itertools.count(1)
 
     async def run(self):
-        random, metering = self.random, asyncio.create_task(self._keep_metering())
-        self._mend()
+        random, metering = self.random, asyncio.create_task(self.keep_metering())
+        self.mend()
         await asyncio.sleep(random.choice([1, 7]))
         for station in random.sample(self.stations, len(self.stations) - 1):
             self._come_or_go(station)
@@ -72,9 +74,10 @@ class World:
             for _ in range(8):
                 await asyncio.sleep(random.choice([30, 100, 900]))
                 self._come_or_go(random.choice(self.stations))
-        self._mend()
+        self.mend()
         await asyncio.sleep(_CALM_SECONDS)
         await self.judge.look_for_waiting_cars()
+        self.judge.look_for_false_blame()
         metering.cancel()
         await self.server.die()
         return self.judge.findings
@@ -82,7 +85,7 @@ class World:
     def _draw_changed(self):
         self.judge.look_for_overloads()
 
-    async def _keep_metering(self):
+    async def keep_metering(self):
         meter = self.site.circuits[0].meter
         for count in itertools.count():
             await asyncio.sleep(5)
@@ -92,13 +95,13 @@ class World:
                 for station in self.stations:
                     station.send_readings()
             if self.server.controller and meter and self._meter_works:
-                cars = self.judge.drawn()
+                cars = self.judge.metered()
                 amps = [self.judge.building_amps + cars[0, phase] * meter.includes_cars for phase in (1, 2, 3)]
                 self.bus.publish(BUILDING_MEASURED, BuildingReading(0, tuple(amps)), key=1)
 
     async def _disturb(self, station):
         random, later = self.random, self.clock.loop.call_later
-        match random.choice(["car"] * 9 + ["fault"] * 3 + ["full", "link", "reboot", "restart", "database", "meter"]):
+        match random.choice(_EVENTS):
             case "car":
                 self._come_or_go(station)
             case "full" if (bay := random.choice(station.bays)).car:
@@ -124,6 +127,8 @@ class World:
                 self.server.start()
                 for each in self.stations:
                     later(random.choice([0.1, 1, 3, 30]), self._connect, each)
+            case "retire" if not (station.is_retired or station.forgets) and random.random() < 0.4:
+                station.retire(random.choice([0, 15]))
             case "database":
                 self.server.fault = None if self.server.fault else random.choice(["slow", "away", "unsure"])
                 later(random.uniform(5, 40), setattr, self.server, "fault", None)
@@ -138,12 +143,15 @@ class World:
         bay.plug(None)
         # With no default, nothing could hold a car back.
         if not stays_empty and (bay.default or station.facts.control == "none"):
-            key, level = next(self._session_ids), random.choice([None] * 8 + [1, 3])
-            session = SessionFacts(key, str(key), self.clock.now(), level=level)
+            session = self.new_session(random.choice([None] * 8 + [1, 3]))
             phases, max_amps = 3 if bay.facts.is_dc else random.choice([1, 3, 3]), random.choice([10, 16, 32, 32, 32])
             follow_seconds = random.choice([0.2, 3, 5.06])
             bay.plug(Car(session, phases, max_amps, follow_seconds, random.choice([follow_seconds] * 2 + [14])))
         station.report()
+
+    def new_session(self, level=None):
+        key = next(self._session_ids)
+        return SessionFacts(key, str(key), self.clock.now(), level=level)
 
     def _change_building_load(self):
         if meter := self.site.circuits[0].meter:
@@ -153,7 +161,7 @@ class World:
         if self.server.controller:
             station.connect()
 
-    def _mend(self):
+    def mend(self):
         self.server.fault, self._meter_works = None, True
         self.server.start()
         for station in self.stations:

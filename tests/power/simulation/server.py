@@ -41,16 +41,18 @@ class Server:
         return replace(self._site, evses=evses)
 
     async def load_limits(self, evse_ids):
-        return [limit for limit in self._limits.values() if limit.evse_id in evse_ids]
+        registers = {bay.facts.id: bay.reported for station in self._stations for bay in station.bays}
+        limits = [limit for limit in self._limits.values() if limit.evse_id in evse_ids]
+        return [limit._replace(register=registers[limit.evse_id]) for limit in limits]
 
     async def commit(self, limits, adopted, learnt):
         await self._travel()
         if self.fault == "full":
             raise DatabaseAway
-        self._limits |= {limit[:2]: limit for limit in limits}
+        self._limits |= {limit[:2]: limit._replace(stored_at=self._services.clock.now()) for limit in limits}
         for key in adopted:
             self._stations[key].facts = replace(self._stations[key].facts, adopted=True)
-        for key, _, habits in learnt:
+        for key, _, habits, _ in learnt:
             self._stations[key].facts = replace(self._stations[key].facts, learnt=habits)
         if self.fault == "unsure":
             raise DatabaseAway

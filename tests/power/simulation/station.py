@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from dataclasses import replace
 from datetime import timedelta
 
@@ -22,20 +23,22 @@ class Station:
         self.sessions = [None] * len(bays)  # and so are these
         self._bus, self._clock, self._random = services.bus, services.clock, random
         self.skew_seconds, self.only_watts = skew_seconds, only_watts
-        self._shows_schedule, self._forgets = shows_schedule, forgets
+        self._shows_schedule, self.forgets = shows_schedule, forgets
         self.fault = None  # refuses, deaf (it drops calls), mute (it obeys in silence) or slow
+        self.needs_a_clock = self.is_retired = False  # the first as MicroOcpp does
         self._must_boot = True
         self._calls, self._stop_serving, self._newest = None, None, {}
         self._commands, self._numbers = {}, itertools.count()
 
     def connect(self):
-        if self._calls is None:
+        if self._calls is None and not self.is_retired:
             self._calls, self._newest = Calls(self._transmit, self._clock), {}
             self._calls.set_open(is_open=True)
             self._stop_serving = self._bus.serve(COMMANDS, self._carry_out, key=self.facts.id)
             connections, boots = self.facts.connections + 1, self.facts.boots + self._must_boot
             self.facts = replace(self.facts, powered=True, online=True, connections=connections, boots=boots)
             self._must_boot = False
+            self._set_clock(is_set=True)
             self.report()
 
     def disconnect(self):
@@ -48,9 +51,21 @@ class Station:
     def reboot(self):
         self.disconnect()
         self._must_boot, self._commands = True, {}
-        for bay in self.bays:
-            bay.default = None if self._forgets else bay.default
+        self._set_clock(is_set=False)
+        for bay in [] if self.needs_a_clock else self.bays:
+            bay.default = None if self.forgets else bay.default
             bay.plug(None)
+
+    def retire(self, after_seconds):
+        """It is shut out whether or not it has given up its current by then."""
+        self.facts, self.is_retired = replace(self.facts, retiring=True), True
+        self._bus.publish(CHARGER_CHANGED, None, key=self.facts.id)
+        self._clock.loop.call_later(after_seconds, self.disconnect)
+
+    def _set_clock(self, *, is_set):
+        for bay in self.bays if self.needs_a_clock else []:
+            bay.obeys = is_set
+            bay.changed()
 
     def report(self):
         if self._calls:
@@ -97,7 +112,8 @@ class Station:
             case ReadAbilities():
                 return Answer(Outcome.ACCEPTED, payload={"only_watts": self.only_watts, "most_periods": 24})
             case ReadSchedule(number, _) if self._shows_schedule:
-                periods = [{"after_seconds": 0, "limit": self.bays[number - 1].offer()}]
+                bay = self.bays[number - 1]
+                periods = [{"after_seconds": 0, "limit": -1 if self.needs_a_clock and not bay.car else bay.offer()}]
                 schedule = {"start": self._own_time().isoformat(), "unit": "A", "periods": periods}
                 return Answer(Outcome.ACCEPTED, payload=schedule)
         return _REFUSED
@@ -109,8 +125,11 @@ class Station:
         if (self.only_watts or bay.facts.is_dc) and not command.watts:
             return _REFUSED
         starts = [(period.start - START).total_seconds() - self.skew_seconds for period in command.schedule]
-        limits = command.watts or [period.amps for period in command.schedule]
-        profile = Profile([*zip(starts, limits, strict=True)], bool(command.watts))
+        limits = command.watts or [(period.amps, None) for period in command.schedule]
+        periods = [(start, *limit) for start, limit in zip(starts, limits, strict=True)]
+        expires = (command.expires - START).total_seconds() - self.skew_seconds if command.expires else math.inf
+        assert len(periods) <= 24 and not (command.expires and command.transaction_id is None), command
+        profile = Profile(periods, bool(command.watts), command.daily, expires)
         setattr(bay, "limit" if command.transaction_id else "default", profile)
         bay.changed()
         return _ACCEPTED

@@ -1,0 +1,40 @@
+"""Whether a site's bays and guaranteed currents fit its circuits."""
+
+from datetime import datetime
+
+from csms.errors import Conflict
+from csms.power.facts import SiteFacts
+from csms.power.habits import Charger
+from csms.power.held import Moment
+from csms.power.loading import read_wiring
+from csms.power.outlet import Outlet
+from csms.power.ratings import held_amps
+from csms.power.supply import Supply
+from csms.power.wiring import Line, Room, Wiring
+from csms.store.database import Db
+
+
+async def require_room(db: Db, site_id: int, now: datetime) -> None:
+    await db.execute("select from circuits where site_id = $1 and parent_id is null for no key update", site_id)
+    if shortage := _shortage(await read_wiring(db, site_id, now), Moment(now, 0)):
+        raise Conflict(shortage)
+
+
+def _shortage(site: SiteFacts, now: Moment) -> str | None:
+    supply, wiring = Supply(), Wiring(site.circuits)
+    supply.update(site)
+    room, promised = Room(lasting := supply.lasting()), set[Line]()
+    for evse in site.evses:
+        outlet = Outlet(evse, Charger(evse.charger), {}, now)
+        outlet.update(evse, wiring, now)
+        room.take(outlet.lines, evse.max_amps if evse.charger.control == "none" else held_amps(outlet))
+        if evse.is_bay or evse.guaranteed_amps:
+            promised.update(outlet.lines)
+    line = min(sorted(promised), key=room.left.__getitem__, default=None)
+    if line is None or room.left[line] >= 0:
+        return None
+    name = next(circuit.name for circuit in site.circuits if circuit.id == line[0])
+    return (
+        f"that does not fit: {lasting[line] - room.left[line]:g} A would be held at all times on {name}, "
+        f"and at worst it has {lasting[line]:g} A for cars"
+    )

@@ -1,0 +1,93 @@
+"""What each EVSE is to hold once the server can no longer be counted on."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from csms.fleet.commands import Schedule
+from csms.power.floors import Floor, allocate_above
+from csms.power.headroom import Headroom
+from csms.power.offline import Connector, offline_shares
+from csms.power.outlet import Outlet
+from csms.power.policies import POLICIES, Car
+from csms.power.ratings import least_amps, most_amps
+from csms.power.reserves import emergency_parts, held_floors
+from csms.power.supply import Capacity
+from csms.power.wiring import Line, Room
+
+
+class Unattended:
+    """First running cars fall to what is safe, and bays rise. Later every connector turns to its offline share."""
+
+    def __init__(
+        self, outlets: list[Outlet], among: Mapping[int, Outlet], capacity: Capacity, headroom: Headroom
+    ) -> None:
+        """The headroom is what the EVSEs in `among` have between them."""
+        self._among, self._capacity, self._headroom = among, capacity, headroom
+        self._room, self._usual = Room(capacity.lasting), []
+        for outlet in outlets:
+            if outlet.facts.charger.control == "none":
+                self._room.take(outlet.lines, outlet.facts.max_amps)
+            elif not outlet.facts.charger.retiring:
+                self._usual.append(outlet)
+        self.parts = emergency_parts(self._usual, self._room.left) if capacity.until else {}
+
+    def floors(self) -> dict[int, Floor]:
+        """From the first fall on."""
+        assert self._capacity.until
+        return held_floors(self._among.values(), self._headroom.least(self._capacity.until), self.parts)
+
+    def safe_amps(self, cars: Mapping[int, Car], amps: Mapping[int, float], fixed: set[int]) -> dict[int, float]:
+        """What cars and bays have between the two changes. It takes no turns, so that it seldom changes."""
+        capacity = self._capacity
+        assert capacity.until
+        limits = self._headroom.least(capacity.until, capacity.offline_from)
+        floors = held_floors(self._among.values(), limits, self.parts)
+        floors |= {key: Floor(self._among[key].lines, amps[key]) for key in fixed if amps[key]}
+        falling = [
+            replace(
+                car,
+                max_amps=math.floor(amps[key]),
+                amps=int(self._among[key].safe_share),
+                seconds_since_switch=0,
+                paid_level=None,
+                never_pause=car.never_pause or self._among[key].charger.habits.ends_at_zero,
+            )
+            for key, car in cars.items()
+            if amps[key] and key not in fixed
+        ]
+        safe, _ = allocate_above(floors, falling, limits, POLICIES["equal"], math.inf)
+        return {key: floor.amps for key, floor in floors.items()} | safe
+
+    def offline(self) -> Mapping[int, Schedule]:
+        """Among all connectors if that fits, so that a charger that is away for a while changes nobody's default."""
+        if (start := self._capacity.offline_from) is None:
+            return {}
+        shares = self._offline_shares(self._usual, self._room.left)
+        if all(self._room.left[line] <= amps for line, amps in self._headroom.least(start).items()):
+            return shares
+        trial = self._headroom.copy()
+        trial.take_all((outlet.lines, shares[key]) for key, outlet in self._among.items() if key in shares)
+        if min(trial.least(start).values()) >= 0:
+            return shares
+        return self._offline_shares([o for o in self._usual if o.facts.id in self._among], self._headroom.least(start))
+
+    def _offline_shares(self, outlets: list[Outlet], limits: Mapping[Line, float]) -> Mapping[int, Schedule]:
+        """A charger that cannot change its limit on time has no share. Its running car keeps what it has instead."""
+        assert self._capacity.offline_from
+        timeless = {outlet.facts.id: outlet for outlet in outlets if outlet.charger.habits.periods == 1}
+        running = {key: most_amps(o) for key, o in timeless.items() if o.facts.session and key not in self.parts}
+        floors = held_floors(outlets, limits, self.parts | running)
+        connectors = tuple(
+            Connector(
+                key,
+                outlet.lines,
+                least_amps(outlet),
+                most_amps(outlet),
+                floors[key].amps if key in floors else 0,
+                not outlet.charger.habits.ends_at_zero,
+            )
+            for outlet in outlets
+            if (key := outlet.facts.id) in floors or key not in timeless
+        )
+        return offline_shares(connectors, tuple(limits.items()), self._capacity.offline_from, self._capacity.horizon)
