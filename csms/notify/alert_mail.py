@@ -21,7 +21,9 @@ class AlertMail:
     async def send_due(self) -> None:
         now, by_site = self._services.clock.now(), dict[int | None, list[Change]]()
         for site_id, *fields in await self._services.pool.fetch(
-            """select site_id, id, condition, subject, details->>'text', opened_at, cleared_at, told is not null
+            """select site_id, id, condition, subject,
+                      concat_ws('; later: ', history->0->>'text', nullif(details->>'text', history->0->>'text')),
+                      opened_at, cleared_at, told is not null
                from alerts where told is null or told = 'opened' and cleared_at is not null order by id"""
         ):
             by_site.setdefault(site_id, []).append(Change(*fields))

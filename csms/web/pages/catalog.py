@@ -59,5 +59,6 @@ RECORDS = {
         Record("user", "users", "name", others={"email test": "name"}),
         Record("webhook", "webhooks", "name", ("test", "set")),
         Record("feeder", "feeders", "name"),
+        Record("alert", "alerts", "id", ("acknowledge",), title="Alert {key}"),
     )
 }

@@ -17,6 +17,7 @@ _BADGES = ("state", "status", "review", "role", "problem", "condition", "mode")
 _CODE = ("url", "frame", "example", "path", "password", "key", "link", "secret", "push_url", "invitation")
 _AMOUNTS = ("cost", "amount", "gross", "owes", "owed", "receivable", "payable")
 _PARTIES = ("seller", "buyer")
+_TO_THE_SECOND = ("at", "since", "until", "arrived_at")
 _SHORT = 24  # characters that are never wrapped
 _TONES = {
     **dict.fromkeys(("active", "accepted", "paid", "available", "done", "approved", "online", "charging"), "good"),
@@ -74,7 +75,7 @@ def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
     if record := _referred_to(name, row):
         return Cell(str(value), "text" if len(str(value)) <= _SHORT else "prose", record=record)
     if isinstance(value, datetime):
-        return Cell(when(value, zone, now, seconds=name == "at"), "time")
+        return Cell(when(value, zone, now, seconds=name in _TO_THE_SECOND), "time")
     if isinstance(value, int | float | Decimal) and name not in ("id", "number"):
         return Cell(_quantity(name, value, row), "number")
     text = _plain([*filter(None, value.values())] if name in _PARTIES and isinstance(value, dict) else value)

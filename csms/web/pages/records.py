@@ -75,6 +75,7 @@ def _pointless(shown: dict[str, Any]) -> list[str]:
     state, direction = shown.get("state"), shown.get("direction")
     return [
         "card",
+        *(["acknowledge"] if shown.get("acknowledged_at") or shown.get("cleared_at") else []),
         "block" if state == "blocked" else "unblock",
         *(["accept", "write-off", "resend"] if state in ("paid", "credited", "written-off") else []),
         *(["print", "credit", "resend", "write-off"] if direction == "received" else ["accept"]),

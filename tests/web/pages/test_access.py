@@ -17,7 +17,7 @@ TABS = [tab for tabs in SECTIONS.values() for tab in tabs]
 ROLES = {operation.command: operation.role for operation in OPERATIONS}
 KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T0", "tariffs": "day", "peers": "GAMMA"}
 KEYS |= {"users": "admin"}
-ABSENT = ("/invoices/", "/webhooks/", "/feeders/")
+ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/alerts/")
 OPEN_TO_ALL = {"/sign-in", "/sign-in/{secret}", "/password/{secret}", "/me", "/me/link/{secret}", "/ispcp/charger"}
 
 

@@ -1,0 +1,27 @@
+"""What an alert has said, and when. No I/O."""
+
+from datetime import datetime
+
+from pydantic import Field
+
+from csms.operations.declare import Output
+
+MOST_TEXTS = 20
+
+
+class AlertText(Output):
+    since: datetime | None = Field(description="Null for an alert from a release that kept only the last text.")
+    until: datetime | None = Field(description="Null while it still holds.")
+    text: str
+
+
+def with_text(history: list[AlertText], text: str, now: datetime) -> list[AlertText]:
+    """The first text and the latest always stay. Of too many between them, the one that held for the least time goes."""
+    history = [*ended(history, now), AlertText(since=now, until=None, text=text)]
+    if len(history) > MOST_TEXTS:
+        history.remove(min(history[1:-1], key=lambda each: (each.until or now) - (each.since or now)))
+    return history
+
+
+def ended(history: list[AlertText], at: datetime | None) -> list[AlertText]:
+    return [*history[:-1], *(last.model_copy(update={"until": at}) for last in history[-1:])]
