@@ -1,5 +1,7 @@
 """`csms priority`: the registry of emergency vehicles and paid priority (Vemulapalli 2012)."""
 
+import contextlib
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Annotated, Literal
 
@@ -15,7 +17,7 @@ from csms.events.log import EVENTS_APPENDED, Event, Kind, append
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Name, Text
+from csms.operations.fields import Key, Name, Text
 from csms.operations.keys import Role
 from csms.operations.scope import Narrowed
 from csms.store.database import Row
@@ -23,8 +25,9 @@ from ispcp import split_short_form
 
 _ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"
 _NOT_OVER = "g.revoked_at is null and $1 < coalesce(g.valid_until, 'infinity')"
-_COLUMNS = """coalesce((select uid from tokens where id = g.token_id), g.vehicle_id) as token, g.level, g.authority,
-              coalesce(starts_with(g.vehicle_id, 'VID:'), false) as vehicle,
+_LOCK = "lock table grants in share row exclusive mode"  # so that no two overlap
+_COLUMNS = """g.id, coalesce((select uid from tokens where id = g.token_id), g.vehicle_id) as token, g.level,
+              coalesce(starts_with(g.vehicle_id, 'VID:'), false) as vehicle, g.authority,
               g.valid_from, g.valid_until, coalesce(g.weekly_windows, '[]') as windows"""
 
 
@@ -50,14 +53,23 @@ class NewGrant(ForToken):
     )
 
 
+class Revocation(ForToken):
+    id: Key | None = Field(None, description="Only the grant with this id; by default all, also those yet to begin.")
+
+
 class Grant(Output):
+    id: int
     token: str
     level: str
     vehicle: bool
     authority: str | None
     valid_from: datetime
-    valid_until: datetime | None
+    valid_until: datetime | None = Field(description="Its own end, or when a later grant takes over.")
     windows: list[str] = Field(description="In site time. The first that covers a time sets the level.")
+
+
+class Revoked(Removed):
+    remaining: list[Grant] = Field(description="Its grants that are still in force or yet to begin.")
 
 
 class NewCap(Input):
@@ -90,19 +102,19 @@ async def grant(ctx: Context, new: NewGrant) -> Grant:
     if level is None:
         raise Invalid("is required, unless a window gives one", field="level")
     token_id, vehicle = await _subject(ctx, new)
-    await ctx.db.execute("lock table grants in share row exclusive mode")  # so that no two overlap
-    await ctx.db.execute(
-        f"""update grants g set revoked_at = case when $4 = $1 or valid_from >= $4 then $1::timestamptz end,
-                valid_until = case when $4 > $1 and valid_from < $4 then least(valid_until, $4) else valid_until end
-            where {_NOT_OVER} and (token_id = $2 or vehicle_id = $3)""",
+    await ctx.db.execute(_LOCK)
+    replaced = await ctx.db.fetch(
+        f"""update grants g set revoked_at = $1
+            where {_NOT_OVER} and (token_id = $2 or vehicle_id = $3) and ($4 = $1 or valid_from >= $4) returning id""",
         ctx.now,
         token_id,
         vehicle,
         since,
     )
     (row,) = await ctx.db.fetch(
-        f"""insert into grants as g (token_id, vehicle_id, level, authority, valid_from, valid_until, weekly_windows)
-            values ($1, $2, $3, $4, $5, $6, $7) returning {_COLUMNS}""",
+        f"""insert into grants as g
+                (token_id, vehicle_id, level, authority, valid_from, valid_until, granted_until, weekly_windows)
+            values ($1, $2, $3, $4, $5, $6, $6, $7) returning {_COLUMNS}""",
         token_id,
         vehicle,
         level,
@@ -111,34 +123,46 @@ async def grant(ctx: Context, new: NewGrant) -> Grant:
         new.valid_until or None,
         (new.window or None) if new.level else [*new.window, _ALL_OTHER_TIMES],
     )
-    await _tell(ctx, Kind.PRIORITY_GRANTED, row)
+    await _end_each_at_the_next(ctx, token_id, [vehicle])
+    await _tell(ctx, Kind.PRIORITY_GRANTED, row, replaces=sorted(key for (key,) in replaced))
     return Grant(**row)
 
 
 @operation("priority revoke", "DELETE /grants/{token}", Role.ADMIN, example="04A1B2C3")
-async def revoke(ctx: Context, given: ForToken) -> Removed:
-    """End a token's or a vehicle's priority, also if it is charging now, and any that is yet to begin."""
+async def revoke(ctx: Context, given: Revocation) -> Revoked:
+    """End one grant, or all of a token's or a vehicle's priority, also if it is charging now.
+
+    A grant that a revoked renewal would have cut short lasts as long as it was granted for.
+    """
+    token_id, vehicles = None, [vehicle_uid(given.token), given.token.upper()]
+    with contextlib.suppress(NotFound):
+        token_id = await find_token(ctx.db, given.token)
+    await ctx.db.execute(_LOCK)
+    its_grants = f"{_NOT_OVER} and (token_id = $2 or vehicle_id = any($3))"
     revoked = await ctx.db.fetch(
-        f"""update grants g set revoked_at = $1 where {_NOT_OVER}
-              and (vehicle_id in ($3, $4) or token_id = (select id from tokens where lower(uid) = lower($2)))
-            returning {_COLUMNS}""",
+        f"update grants g set revoked_at = $1 where {its_grants} and id = coalesce($4, id) returning {_COLUMNS}",
         ctx.now,
-        given.token,
-        vehicle_uid(given.token),
-        given.token.upper(),
+        token_id,
+        vehicles,
+        given.id,
     )
     if not revoked:
-        raise NotFound(f"{given.token} has no priority; see csms priority list")
-    for row in revoked:
+        lacks = f"grant {given.id} that is in force or yet to begin" if given.id else "priority"
+        raise NotFound(f"{given.token} has no {lacks}; see csms priority list", field="id" if given.id else None)
+    await _end_each_at_the_next(ctx, token_id, vehicles)
+    for row in sorted(revoked, key=lambda row: row["valid_from"]):
         await _tell(ctx, Kind.PRIORITY_REVOKED, row)
-    return Removed(removed=given.token)
+    remaining = await ctx.db.fetch(
+        f"select {_COLUMNS} from grants g where {its_grants} order by valid_from", ctx.now, token_id, vehicles
+    )
+    return Revoked(removed=given.token, remaining=[Grant(**row) for row in remaining])
 
 
 @operation(
     "priority list",
     "GET /grants",
     Role.OPERATOR,
-    columns=["token", "level", "authority", "valid_from", "valid_until", "windows"],
+    columns=["id", "token", "level", "authority", "valid_from", "valid_until", "windows"],
 )
 async def list_grants(ctx: Context, _: Nothing) -> list[Grant]:
     """List the grants that are in force or yet to begin."""
@@ -182,7 +206,20 @@ async def _subject(ctx: Context, new: NewGrant) -> tuple[int | None, str | None]
         raise
 
 
-async def _tell(ctx: Context, kind: Kind, grant: Row) -> None:
-    await append(ctx.db, Event(kind, ctx.now, details={name: grant[name] for name in ("token", "level", "authority")}))
+async def _end_each_at_the_next(ctx: Context, token_id: int | None, vehicles: Sequence[str | None]) -> None:
+    await ctx.db.execute(
+        f"""update grants g set valid_until = least(granted_until, (
+                select min(valid_from) from grants later where revoked_at is null and valid_from > g.valid_from
+                   and (later.token_id = g.token_id or later.vehicle_id = g.vehicle_id)))
+            where {_NOT_OVER} and (token_id = $2 or vehicle_id = any($3))""",
+        ctx.now,
+        token_id,
+        vehicles,
+    )
+
+
+async def _tell(ctx: Context, kind: Kind, grant: Row, **more: object) -> None:
+    details = {name: grant[name] for name in ("token", "level", "authority", "valid_from", "valid_until")}
+    await append(ctx.db, Event(kind, ctx.now, details={"grant": grant["id"], **details, **more}))
     ctx.announce(ACCESS_CHANGED, None)
     ctx.announce(EVENTS_APPENDED, None)

@@ -1,7 +1,7 @@
 """`csms priority log`: who was given priority, who claimed it, and who gave way."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -98,9 +98,21 @@ def _event(row: Row) -> Entry:
         place = {"site": row["site"], "charger": row["charger"]}
         return Entry(**common, **place, kind="false-claim" if is_false else "claim", what=what)
     if row["kind"] == Kind.PRIORITY_REVOKED:
-        return Entry(**common, kind="revocation", what="revoked")
+        return Entry(**common, kind="revocation", what=f"revoked{_terms(details)}")
     authority = f" on the authority of {details['authority']}" if details.get("authority") else ""
-    return Entry(**common, kind="grant", what=f"granted{authority}")
+    replaces = f", in place of no. {' and '.join(map(str, details['replaces']))}" if details.get("replaces") else ""
+    return Entry(**common, kind="grant", what=f"granted{authority}{_terms(details)}{replaces}")
+
+
+def _terms(details: dict[str, Any]) -> str:
+    """Events from before grants had ids do not say which is meant."""
+    if "grant" not in details:
+        return ""
+    since, until = (
+        details[name] and f"{datetime.fromisoformat(details[name]):%Y-%m-%d %H:%M} UTC"
+        for name in ("valid_from", "valid_until")
+    )
+    return f": no. {details['grant']}, from {since} {f'until {until}' if until else 'with no end'}"
 
 
 def _preemption(row: Row) -> Entry:

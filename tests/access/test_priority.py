@@ -47,8 +47,9 @@ async def test_windows_and_validity_take_effect_while_charging(alpha, chargers_a
     await clock.jump(600)
     await until(levels_of(alpha), [None])
     await alpha.run("priority revoke", token="t0")
-    assert (await logged(alpha, "priority.granted"))[0] == {"token": "T0", "level": "6.2", "authority": "County"}
-    assert await logged(alpha, "priority.revoked") == [{"token": "T0", "level": "2", "authority": None}]
+    granted, (revoked,) = await logged(alpha, "priority.granted"), await logged(alpha, "priority.revoked")
+    assert granted[0].items() >= {"token": "T0", "level": "6.2", "authority": "County"}.items()
+    assert revoked.items() >= {"token": "T0", "level": "2", "authority": None}.items()
     over = {"level": 1, "valid_until": "2020-01-01"}
     for bad in ({}, {"level": "6"}, {"window": ["mon"]}, {"window": ["mon=7"]}, over):
         with pytest.raises(Refused) as refusal:

@@ -86,7 +86,7 @@ def _row_links(visit: Visit, tab: Tab, row: dict[str, Any]) -> list[Link]:
     for command in filter(visit.may, tab.row_actions):
         if command not in _DONE_WHEN or not _DONE_WHEN[command](row):
             operation = visit.operations[command]
-            place = {"site", "circuit", "connector"} & {*operation.input.model_fields}
+            place = {"site", "circuit", "connector", "id"} & {*operation.input.model_fields}
             links.append(link_to(visit, command, **{n: row.get(n) for n in (*forms.key_fields(operation), *place)}))
     return links
 
