@@ -12,7 +12,7 @@ from csms.events.log import Event, Kind, append
 from csms.store.database import Db
 
 # A charger shows the same id to Authorize and to the start, and a car may try again and again.
-_SAME_CLAIM = timedelta(minutes=1)
+_SAME_ATTEMPT = timedelta(minutes=1)
 
 
 class Applicant(NamedTuple):
@@ -84,16 +84,21 @@ class Claim(NamedTuple):
 
 
 async def record_claim(db: Db, claim: Claim, site_id: int | None, charger_id: int, now: datetime) -> None:
+    is_new = await append_once(db, Event(Kind.PRIORITY_CLAIMED, now, site_id, charger_id, details=claim._asdict()))
+    if is_new and rank(claim.claimed) < rank(claim.level):
+        logs.warning("a false claim of priority", charger_key=charger_id, claimed=claim.claimed, granted=claim.level)
+
+
+async def append_once(db: Db, event: Event) -> bool:
+    """Say whether it is new, and not a repeat of one at that charger a moment ago."""
     repeated = await db.fetchval(
         """select true from (select * from events where charger_id = $1 order by id desc limit 20) latest
            where kind = $2 and details = $3 and at > $4""",
-        charger_id,
-        Kind.PRIORITY_CLAIMED,
-        claim._asdict(),
-        now - _SAME_CLAIM,
+        event.charger_id,
+        event.kind,
+        event.details,
+        event.at - _SAME_ATTEMPT,
     )
-    if repeated:
-        return
-    await append(db, Event(Kind.PRIORITY_CLAIMED, now, site_id, charger_id, details=claim._asdict()))
-    if rank(claim.claimed) < rank(claim.level):
-        logs.warning("a false claim of priority", charger_key=charger_id, claimed=claim.claimed, granted=claim.level)
+    if not repeated:
+        await append(db, event)
+    return not repeated

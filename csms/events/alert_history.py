@@ -16,7 +16,7 @@ class AlertText(Output):
 
 
 def with_text(history: list[AlertText], text: str, now: datetime) -> list[AlertText]:
-    """The first text and the latest always stay. Of too many between them, the one that held for the least time goes."""
+    """The first text and the latest always stay. Of too many between them, the briefest goes."""
     history = [*ended(history, now), AlertText(since=now, until=None, text=text)]
     if len(history) > MOST_TEXTS:
         history.remove(min(history[1:-1], key=lambda each: (each.until or now) - (each.since or now)))

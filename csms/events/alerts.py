@@ -74,7 +74,8 @@ async def _open(db: Connection, site_id: int | None, key: Key, text: str, now: d
     """One that is open at another site, from which its charger has moved, goes on at this one."""
     (row,) = await db.fetch(
         """insert into alerts (condition, subject, site_id, details, opened_at, history) values ($1, $2, $3, $4, $5, $6)
-           on conflict (condition, subject) where cleared_at is null do update set site_id = $3 returning id, details""",
+           on conflict (condition, subject) where cleared_at is null do update set site_id = $3
+           returning id, details""",
         *key,
         site_id,
         {"text": text},

@@ -34,6 +34,8 @@ class Kind(StrEnum):
     PRIORITY_GRANTED = "priority.granted"
     PRIORITY_REVOKED = "priority.revoked"
     PRIORITY_CLAIMED = "priority.claimed"
+    PRIORITY_REFUSED = "priority.refused"
+    PRIORITY_IGNORED = "priority.ignored"
     ALERT_OPENED = "alert.opened"
     ALERT_CLEARED = "alert.cleared"
     CHARGER_NOTICE = "charger.notice"
