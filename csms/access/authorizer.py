@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from csms.access import authorizations, bays, registry, unknown
+from csms.access import authorizations, bays, refusals, registry, unknown
 from csms.access.decision import Decision, Status, Use
 from csms.access.guests import Guests, Homes
 from csms.access.levels import highest, split_claim
@@ -52,12 +52,13 @@ class Authorizer:
         if claimed:
             made = registry.Claim(printable(decision.userid[:100]), claimed, decision.priority)
             await registry.record_claim(self._pool, made, site_id, charger_id, self._clock.now())
-        return await self._conclude(decision, occasion)
+        return await refusals.noted(self._services, await self._conclude(decision, occasion), charger_id, use)
 
     async def admit(self, guest: Decision, charger_id: int) -> Decision:
         """For one whose home has accepted them without our asking."""
         site_id, _ = await site_and_free(self._pool, charger_id)
-        return await self._conclude(await self._with_level(guest, site_id), _Occasion(charger_id, site_id, None))
+        verdict = await self._conclude(await self._with_level(guest, site_id), _Occasion(charger_id, site_id, None))
+        return await refusals.noted(self._services, verdict, charger_id)
 
     async def _conclude(self, decision: Decision, occasion: _Occasion) -> Decision:
         """Nobody waits for a priority authority, unless only its word would let them charge."""
