@@ -4,6 +4,7 @@ from csms.access import authorizations
 from csms.access.authorizations import VALIDITY, Leave
 from csms.access.authorizer import Authorizer
 from csms.access.guests import guest_decision
+from csms.access.refusals import note_if_ignored
 from csms.accounts.peers import Peer
 from csms.fleet.dispatch import Outcome
 from csms.fleet.lookup import Charger, lookup_charger
@@ -40,6 +41,7 @@ async def _start(
     services: Services, authorizer: Authorizer, peer: Peer, request: AuthorizeRequest, charger: Charger
 ) -> bool:
     now = services.clock.now()
+    await note_if_ignored(services, peer, request.userid, request.priority, charger.id)
     decision = await authorizer.admit(guest_decision(peer, request.userid, request.priority), charger.id)
     if decision.accepted:
         leave = Leave(request.authid or "", now + VALIDITY)

@@ -11,6 +11,7 @@ from csms.access.authorizations import Leave
 from csms.access.decision import Status
 from csms.access.guests import HomeAnswer
 from csms.access.levels import highest, is_emergency
+from csms.access.refusals import note_if_ignored
 from csms.accounts.peers import Peer, priority_authorities
 from csms.operations.context import Services
 from csms.tariffs.versions import tariff_at_charger
@@ -43,6 +44,7 @@ class Peers:
             logs.warning("a guest's home gave no answer", peer=peer.provider_id, cause=error)
             # One that refuses our key is not offline, and would not take a bill either.
             return HomeAnswer(Status.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else None
+        await note_if_ignored(self._services, peer, userid, reply.priority, charger_id)
         return HomeAnswer(Status.ACCEPTED, Leave(reply.authid, reply.expires), reply.priority)
 
     async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
