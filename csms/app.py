@@ -44,6 +44,7 @@ from csms.operations.perform import Performer
 from csms.ports import Ports
 from csms.power.feeders import Feeders
 from csms.power.housekeeping import Housekeeping
+from csms.power.priority_record.routines import record_routines
 from csms.power.sites import Controllers
 from csms.roaming.authorities import Authorities
 from csms.roaming.incoming import Answers
@@ -141,4 +142,5 @@ def _work_of_one_node(
         Housekeeping(services, tasks).routine,
         Feeders(services, tasks).routine,
         *Displays(services, tasks).routines,
+        *record_routines(services),
     ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from csms.cli import money, sites
+from csms.cli import money, priority, sites
 from csms.cli.calling import call
 from csms.cli.extras import EXTRAS
 from csms.cli.manifest import CommandSpec
@@ -17,7 +17,7 @@ from csms.errors import Failure, Invalid
 
 
 def remote_command(words: str, spec: CommandSpec) -> click.Command:
-    extra = (EXTRAS | sites.EXTRAS | money.EXTRAS).get(words)
+    extra = (EXTRAS | sites.EXTRAS | money.EXTRAS | priority.EXTRAS).get(words)
     to_chargers = spec["path"].startswith("/charger-commands/")
     options = [*(extra.options() if extra else []), json_option()]
     if spec["lists"] and not to_chargers:
@@ -33,7 +33,7 @@ def remote_command(words: str, spec: CommandSpec) -> click.Command:
         elif csv:
             click.echo(as_csv(result), nl=False)
         else:
-            view = results if to_chargers else (VIEWS | sites.VIEWS | money.VIEWS).get(words)
+            view = results if to_chargers else (VIEWS | sites.VIEWS | money.VIEWS | priority.VIEWS).get(words)
             click.echo(view(result) if view else render(result, spec["columns"]))
         if to_chargers and (failed := [each for each in result if each["error"]]):
             first = f"{failed[0]['charger']} {failed[0]['error']}"

@@ -11,7 +11,7 @@ from csms.text import printable
 Record = dict[str, Any]
 
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
-_TIMES = ("at", "since", "until", "timestamp")
+_TIMES = ("at", "from", "since", "until", "timestamp")
 _AMOUNTS = re.compile(
     r"(.*_)?(cost|amount|net|vat|gross|kwh|price)|owes|owed|paid|receivable|payable|debits|balance|ours|theirs"
 )

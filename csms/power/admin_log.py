@@ -1,5 +1,6 @@
-"""`csms priority log`: who was given priority, who claimed it, and who gave way."""
+"""`csms priority log`: who was given priority, how they fared, and who gave way."""
 
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Any, Literal
 
@@ -16,25 +17,44 @@ from csms.operations.rights import wanted_sites
 from csms.operations.scope import SITE, Narrowed
 from csms.power.chronicle import NOTICEABLE_SQL
 from csms.power.period import Period
+from csms.power.priority_record.outages import Outage, outages
+from csms.power.priority_record.refusals import Refusal, refusals
+from csms.power.priority_record.timing import duration
+from csms.power.priority_record.visits import Visit, visits
+from csms.power.priority_record.wording import in_words
 from csms.store.database import Row
 
 _MOST_ENTRIES = 100_000
 
 
 class LogQuery(Period):
-    site: Name | None = Field(None, description="Only this site's claims and pre-emptions.")
+    site: Name | None = Field(None, description="Only this site's, and the grants.")
 
 
 class Entry(Output):
     at: datetime
-    kind: Literal["grant", "revocation", "claim", "false-claim", "pre-emption"]
-    token: str | None = Field(description="The one with priority.")
-    level: str | None
+    kind: Literal[
+        "grant",
+        "revocation",
+        "claim",
+        "false-claim",
+        "pre-emption",
+        "visit",
+        "wait",
+        "shortfall",
+        "unknown",
+        "no-level",
+        "refusal",
+        "bay-outage",
+    ]
+    token: str | None = Field(None, description="The one with priority.")
+    provider: str | None = Field(None, description="Its home, for a guest's visit or refusal.")
+    level: str | None = None
     site: str | None = None
     charger: str | None = None
     what: str
-    session: int | None = Field(None, description="The charging session that gave way.")
-    gave_way: str | None = Field(None, description="Its token.")
+    session: int | None = Field(None, description="The charging session that gave way, or else the visit's.")
+    gave_way: str | None = Field(None, description="The token that gave way.")
     from_amps: Number | None = None
     to_amps: Number | None = Field(None, description="The least that it had meanwhile.")
     seconds: int | None = Field(None, description="For how long, or how long so far.")
@@ -49,16 +69,16 @@ class Entry(Output):
     scope=Narrowed(site=SITE),
 )
 async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
-    """List each grant, claim and pre-emption, oldest first. By default those of the last 30 days.
+    """List each grant, claim, emergency visit, wait, refusal, pre-emption and bay outage, oldest first.
 
-    A pre-emption that ended within a second is left out.
+    By default those of the last 30 days. What ended within a second is left out.
     """
     since, until = query.bounds(ctx.now, usual_days=30, most_days=3660)
     site_ids = await wanted_sites(ctx, query.site)
     events = await ctx.db.fetch(
         """select e.kind, e.at, e.details, s.name as site, c.ocpp_id as charger
            from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
-           where e.kind like 'priority.%' and e.at between $1 and $2
+           where e.kind like 'priority.%' and e.kind = any($6) and e.at between $1 and $2
                  and ($3::bigint[] is null or s.id = any($3) or s.id is null and $5)
            order by e.id limit $4""",
         since,
@@ -66,6 +86,7 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
         site_ids,
         _MOST_ENTRIES + 1,
         ctx.site_ids is None,  # grants are at no site
+        [Kind.PRIORITY_GRANTED, Kind.PRIORITY_REVOKED, Kind.PRIORITY_CLAIMED],
     )
     preemptions = await ctx.db.fetch(
         f"""select p.*, site.name as site, first.userid as token, first_charger.ocpp_id as charger,
@@ -84,9 +105,17 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
         _MOST_ENTRIES + 1,
         ctx.now,
     )
-    if len(events) + len(preemptions) > _MOST_ENTRIES:
+    period, most = (ctx.db, since, until, site_ids), _MOST_ENTRIES + 1
+    entries = [
+        *map(_event, events),
+        *map(_refusal, await refusals(*period, most=most)),
+        *(entry for visit in await visits(*period, most=most) for entry in _visit(visit)),
+        *map(_preemption, preemptions),
+        *map(_outage, await outages(*period, ctx.now, most=most)),
+    ]
+    if len(entries) > _MOST_ENTRIES:
         raise Invalid(f"that period has over {_MOST_ENTRIES} entries; ask for a shorter one", field="from")
-    return sorted([*map(_event, events), *map(_preemption, preemptions)], key=lambda entry: entry.at)
+    return sorted(entries, key=lambda entry: entry.at)
 
 
 def _event(row: Row) -> Entry:
@@ -113,6 +142,27 @@ def _terms(details: dict[str, Any]) -> str:
         for name in ("valid_from", "valid_until")
     )
     return f": no. {details['grant']}, from {since} {f'until {until}' if until else 'with no end'}"
+
+
+def _refusal(refusal: Refusal) -> Entry:
+    what = f"{'refused' if refusal.refused == 'charging' else 'its level was not honoured'}: {refusal.cause}"
+    return Entry(kind="refusal", what=what, **refusal.model_dump(exclude={"refused", "cause"}))
+
+
+def _visit(visit: Visit) -> Iterator[Entry]:
+    common = visit.model_dump(include={"token", "provider", "level", "site", "charger", "session"})
+    what = f"first current: {visit.first_current}; full current: {visit.full_current}"
+    yield Entry(**common, at=visit.arrived_at, kind="visit", what=what)
+    for delay in visit.delays:
+        amounts = {"to_amps": delay.least_amps, "seconds": round(delay.seconds)}
+        yield Entry(**common | amounts, at=delay.started_at, kind=delay.kind, what=in_words(delay))
+
+
+def _outage(outage: Outage) -> Entry:
+    length = duration(outage.seconds) + ("" if outage.ended_at else " so far")
+    what = f"connector {outage.connector}, for {length}: {outage.cause}"
+    common = outage.model_dump(include={"site", "charger", "seconds"})
+    return Entry(**common, at=outage.started_at, kind="bay-outage", what=what)
 
 
 def _preemption(row: Row) -> Entry:

@@ -1,6 +1,7 @@
 """Recording what a site's controller does to cars, and what needs attention. No limit ever waits for this."""
 
 import asyncio
+import contextlib
 from datetime import datetime
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from csms.operations.context import Services
 from csms.power.controller import Controller
 from csms.power.held import Moment
 from csms.power.notices import Notices
+from csms.power.priority_record.offers import Offers
 from csms.power.ratings import most_amps
 from csms.power.reasons import Reasons
-from csms.power.storage import SiteStore
+from csms.power.storage import LeaseLost, SiteStore
 from csms.power.troubles import troubles
 from csms.store.database import Connection, transaction
 from csms.tasks import Routine, Tasks
@@ -47,13 +49,15 @@ class Chronicle:
         self._services, self._store, self._site_id, self._controller = services, store, site_id, controller
         self._steering, self.reasons = controller.steering, Reasons(controller.steering)
         self._notices = Notices(services, tasks, site_id, self._steering, self.reasons)
+        self._offers = Offers(self._steering, self.reasons)
         self._since: dict[alerts.Key, float] = {}
         self._written: _State | None = None
         self.routine = Routine("recording a site", self._write, services.clock, every_seconds=60)
         controller.after_step.append(self._stepped)
 
     def _stepped(self) -> None:
-        self.reasons.update(self._controller.now())
+        self.reasons.update(now := self._controller.now())
+        self._offers.observe(now)
         self.routine.wake()
 
     async def _write(self) -> None:
@@ -75,6 +79,12 @@ class Chronicle:
             self._services.bus.publish(EVENTS_APPENDED, None)
         if notices:
             self._notices.recorded(notices, now.at)
+        if self._offers.is_due:
+            with contextlib.suppress(LeaseLost):  # the record is now the next controller's
+                async with transaction(self._services.pool) as db:
+                    await self._store.hold_lease(db)
+                    batch = await self._offers.save(db)
+                self._offers.saved(batch, now.at)
         await asyncio.sleep(_GATHER_SECONDS)
 
     def _state(self, now: Moment) -> _State:

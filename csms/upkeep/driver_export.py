@@ -1,5 +1,6 @@
 """`csms driver export`."""
 
+from csms.access.tokens import holder_sql
 from csms.accounts.drivers import Named, find_driver
 from csms.operations import audit
 from csms.operations.context import Context
@@ -22,6 +23,17 @@ _SECTIONS = {
         select t.uid as token, g.level, g.authority, g.valid_from, g.valid_until, g.revoked_at
         from grants g join tokens t on t.id = g.token_id
         where t.id in (select token_id from token_holders where driver_id = $1) order by g.id""",
+    "emergency_visits": """
+        select s.id as session, v.level, v.timing,
+               array(select to_json(o) from (select started_at, ended_at, least_amps, most_amps, state, cause
+                                             from emergency_offers where session_id = s.id order by 1) o) as offers
+        from emergency_visits v join sessions s on s.id = v.session_id where s.driver_id = $1 order by s.id""",
+    "refusals": f"""
+        select e.at, t.uid as token, c.ocpp_id as charger, e.details->>'level' as level, e.details->>'cause' as cause
+        from events e join tokens t on lower(t.uid) = lower(e.details->>'token')
+        left join chargers c on c.id = e.charger_id
+        where e.kind = 'priority.refused' and e.details->>'provider' is null and {holder_sql("t.id", "e.at")} = $1
+        order by e.id""",
     "usual_need": "select energy_wh, by_time from driver_needs where driver_id = $1",
     "personal_link": "select made_at from driver_links where driver_id = $1",
     "authorizations": """

@@ -24,6 +24,8 @@ TRIMS = [
     Trim("events", "audit", f"at < $1 and kind like 'priority.%' and {_FOLLOWED}"),
     Trim("audit_entries", "audit", "at < $1"),
     Trim("preemptions", "audit", "ended_at < $1"),
+    Trim("emergency_visits", "audit", _SESSION_IS_OLD, key="session_id"),
+    Trim("bay_outages", "audit", "ended_at < $1"),
     Trim("alerts", "history", "cleared_at < $1"),
     Trim("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
     Trim("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),  # a bill may come very late
@@ -53,5 +55,6 @@ OTHERS = {
         peers_to_recover drivers_to_notify site_tallies probes""",
     "a row goes when its work is done": """
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes""",
+    "a row goes with the row that it belongs to": "emergency_offers",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies",
 }

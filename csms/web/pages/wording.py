@@ -59,6 +59,7 @@ _ACTIONS = {
     "month print": "Print",
     "priority cap": "Cap guests' priority",
     "priority grant": "Grant priority",
+    "priority print": "Print the report",
     "provider set": "Edit our details",
     "provider show": "Our details",
     "reservation add": "Reserve",
