@@ -46,6 +46,7 @@ from csms.ports import Ports
 from csms.power.feeders import Feeders
 from csms.power.guarantees import require_room
 from csms.power.housekeeping import Housekeeping
+from csms.power.priority_record.routines import record_routines
 from csms.power.sites import Controllers
 from csms.roaming.authorities import Authorities
 from csms.roaming.incoming import Answers
@@ -144,4 +145,5 @@ def _work_of_one_node(
         Housekeeping(services, tasks).routine,
         Feeders(services, tasks).routine,
         *Displays(services, tasks).routines,
+        *record_routines(services),
     ]
