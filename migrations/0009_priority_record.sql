@@ -66,7 +66,8 @@ create table emergency_offers (
     primary key (session_id, started_at)
 );
 
-create view bay_evses as select evse_id from bays union select id from evses where guaranteed_amps > 0;
+create view bay_evses as
+    select evse_id from bays where for_emergencies union select id from evses where guaranteed_amps > 0;
 create index on evses (id) where guaranteed_amps > 0;
 
 -- The times at which a bay could not be used. The keys have no constraint, as in events.

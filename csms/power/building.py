@@ -68,7 +68,7 @@ class Building:
         earlier, self._probes = self._probes, {}
         for outlet, watch in watched if probed else ():
             key = outlet.facts.id
-            if self.sight(outlet) == "unknown" and (outlet.share or key in earlier):
+            if self.sight(outlet) == "unknown" and outlet.facts.session and (key in earlier or not earlier):
                 # The others stay as they are, or their rise would hide the fall.
                 lower = _probe_amps(outlet, watch.draw(now)) if outlet.facts.charger.id in probed else int(outlet.share)
                 self._probes[key] = earlier.get(key, lower)

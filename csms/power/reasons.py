@@ -83,6 +83,12 @@ class Reasons:
             for key, outlet in sessions.items()
         }
 
+    def for_its_limit(self, outlet: Outlet, now: Moment) -> str:
+        """A reason explains its share, which it may not have yet."""
+        if amps_at(outlet.steered.ceiling(now), now.at) < outlet.share and outlet.steerable(now):
+            return f"it rises to {outlet.share:g} A in a moment, once others have come down"
+        return self.of[outlet.facts.id].text if outlet.facts.id in self.of else "it has only just been seen"
+
     def _reason(self, outlet: Outlet, shares: Shares, now: Moment) -> Reason:
         facts, session, appetite = outlet.facts, outlet.facts.session, outlet.appetite
         if trouble := trouble_with(outlet, now):

@@ -107,9 +107,6 @@ def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, 
 
 def _outlet_state(steering: Steering, outlet: Outlet, reasons: Reasons, now: Moment) -> OutletState:
     draw, limit_amps = steering.watches[outlet.facts.id].draw(now), amps_at(outlet.steered.ceiling(now), now.at)
-    reason = reasons.of[outlet.facts.id].text if outlet.facts.id in reasons.of else "it has only just been seen"
-    if limit_amps < outlet.share and outlet.steerable(now):
-        reason = f"it rises to {outlet.share:g} A in a moment, once others have come down"
     session = outlet.facts.session
     return OutletState(
         replace(outlet.facts, session=session and replace(session, history=())),  # it may travel to another node
@@ -120,7 +117,7 @@ def _outlet_state(steering: Steering, outlet: Outlet, reasons: Reasons, now: Mom
         round(draw.least, 1) if draw else None,
         tuple(sorted({phase for _, phase in outlet.load.used_lines})),
         trouble_with(outlet, now),
-        reason,
+        reasons.for_its_limit(outlet, now),
         min(steering.circuits[key].limit_amps[phase - 1] for key, phase in outlet.lines) >= least_amps(outlet),
         peak(outlet.load.on_used),
         offline_share(outlet, now),

@@ -67,7 +67,8 @@ class SiteStore:
                     await store_findings(db, each.charger_id, each.forgettings, each.for_its_model)
             await db.execute(
                 """insert into held_limits as held
-                       (evse_id, purpose, session_id, boots, periods, state, phases, lease, revision, horizon, stored_at)
+                       (evse_id, purpose, session_id, boots, periods, state, phases,
+                        lease, revision, horizon, stored_at)
                    select evse_id, purpose, session_id, new.boots, periods, new.state, phases,
                           $2, $3, horizon, $5
                    from jsonb_to_recordset($4) as new (evse_id bigint, purpose text, session_id bigint, boots bigint,

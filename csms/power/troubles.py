@@ -80,6 +80,6 @@ def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tup
     if outlet.is_emergency and facts.session:
         vehicle, offer = f"a level {outlet.level} vehicle", outlet.offer(now)[0]
         if offer < min(most_amps(outlet), appetite.enough_amps) and charger.control != "none":
-            yield Condition.EMERGENCY_SHORT, f"{vehicle} has only {offer:g} A: {reasons.of[facts.id].text}", 15
+            yield Condition.EMERGENCY_SHORT, f"{vehicle} has only {offer:g} A: {reasons.for_its_limit(outlet, now)}", 15
         elif appetite.idle and (appetite.asleep or not facts.session.energy_wh):
             yield Condition.EMERGENCY_NOT_CHARGING, f"{vehicle} is offered {offer:g} A, but takes nothing", 0

@@ -6,11 +6,18 @@ from csms.power import held, profile
 from csms.power.policies import POLICIES
 from tests.power.simulation.layout import random_site
 from tests.power.simulation.run import simulate
+from tests.power.simulation.stories import STORIES
 
 
 @pytest.mark.parametrize("seeds", [range(n, n + 20) for n in range(0, 200, 20)], ids=str)
 def test_no_limit_is_exceeded_and_nobody_waits_once_the_faults_stop(seeds):
     assert {seed: findings for seed in seeds if (findings := simulate(seed))} == {}
+
+
+@pytest.mark.parametrize("story", STORIES, ids=lambda story: story.__name__)
+def test_what_is_promised_holds_through(story):
+    seeds = range(3 if "days" in story.__name__ else 12)
+    assert {seed: findings for seed in seeds if (findings := simulate(seed, story))} == {}
 
 
 def overloads(seeds):

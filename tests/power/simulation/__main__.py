@@ -1,18 +1,27 @@
-"""Many runs: python -m tests.power.simulation RUNS [FIRST_SEED]"""
+"""Many runs: python -m tests.power.simulation RUNS [FIRST_SEED]. Each story gets a fiftieth as many."""
 
+import functools
 import multiprocessing
 import sys
 
 from tests.power.simulation.run import simulate
+from tests.power.simulation.stories import STORIES
+
+
+def failures(pool, story, seeds):
+    name, failed = story.__name__.replace("_", " ") if story else "random faults", 0
+    results = pool.imap(functools.partial(simulate, story=story), seeds, 10)
+    for done, (seed, findings) in enumerate(zip(seeds, results, strict=True), start=1):
+        failed += bool(findings)
+        for finding in findings[:1]:
+            print(f"seed {seed}: {finding}", flush=True)
+        if done % 500 == 0 or done == len(seeds):
+            print(f"{name}: {done} of {len(seeds)} runs, {failed} failed", flush=True)
+    return failed
+
 
 if __name__ == "__main__":
     runs, first = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0
-    seeds, failed = range(first, first + runs), 0
     with multiprocessing.Pool() as pool:
-        for done, (seed, findings) in enumerate(zip(seeds, pool.imap(simulate, seeds, 10), strict=True), start=1):
-            failed += bool(findings)
-            for finding in findings[:1]:
-                print(f"seed {seed}: {finding}", flush=True)
-            if done % 500 == 0 or done == runs:
-                print(f"{done} of {runs} runs of the fuse rule: {failed} failed", flush=True)
-    sys.exit(failed > 0)
+        counts = [failures(pool, s, range(first, first + (runs // 50 if s else runs))) for s in [*STORIES, None]]
+    sys.exit(any(counts))

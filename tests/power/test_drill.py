@@ -1,0 +1,141 @@
+"""`csms charger test`, beside a car that must not be put at risk."""
+
+import asyncio
+
+import pytest
+
+from tests.support.provider import Refused
+from tests.support.waiting import until
+
+RESUMES = "resumes-after-reboot"
+
+
+@pytest.fixture(autouse=True)
+async def site(alpha):
+    await alpha.yard(3, limit_amps=40)
+
+
+async def results(alpha):
+    async def ended():
+        test = await alpha.run("charger test-result", id="CP0")
+        return test["state"] != "running" and test
+
+    return {step["step"]: step["result"] for step in (await until(ended, seconds=1800))["steps"]}
+
+
+async def habits(alpha, charger):
+    return {each["name"]: each["value"] for each in await alpha.run("charger steering", id=charger)}
+
+
+async def begin(alpha, yard, *faults, version="1.6", **options):
+    """CP0 and CP2 are alike."""
+    for own in (faults, (), faults):
+        await yard.connect(*own, version=version)
+    await yard.plug_in(0)
+    await yard.until(lambda: yard.drawn()[0])
+    assert (await alpha.run("charger test", id="CP0", **options))["state"] == "running"
+    await yard.plug_in(1)
+
+
+@pytest.mark.parametrize("more", [(), ("only-register",)])
+async def test_a_sound_one_passes_for_its_whole_model_and_only_then_is_the_site_safe(alpha, yard, version, more):
+    await alpha.run("charger set-steering", id="CP1", keeps_profiles=True)
+    await begin(alpha, yard, RESUMES, *more, version=version)
+    assert (await alpha.run("site check", name="yard"))["verdict"].startswith("Not ")
+    passed = dict.fromkeys(("obeys", "pauses", "resumes", "reboot"), "passed")
+    assert await results(alpha) == passed | {"phases": "not shown"}
+    await yard.draws(20, 20, 0)
+    check = await alpha.run("site check", name="yard")
+    assert {each["kind"]: each["chargers"] for each in check["findings"]}["untested"] == ["CP1"]
+    assert (check["safe_without_server"], yard.most_amps <= 40) == (False, True)
+    await yard.chargers[1].unplug()
+    await alpha.run("charger retire", id="CP1")
+    assert (await alpha.run("site check", name="yard"))["safe_without_server"]
+
+    yard.chargers[2].hardware.firmware = "2.0"
+    await yard.chargers[2].reboot()
+    await until(lambda: alpha.column("charger list", "firmware"), ["1.0", "1.0", "2.0"])
+    assert not (await alpha.run("site check", name="yard"))["safe_without_server"]
+
+
+@pytest.mark.parametrize(
+    ("faults", "step", "habit", "value"),
+    [
+        (["ignores-profiles"], "obeys", "obeys", False),
+        (["cannot-pause", RESUMES], "pauses", "pauses", False),
+        (["ends-at-zero"], "pauses", "ends_at_zero", True),
+        (["no-clock-after-reboot"], "reboot", "keeps_profiles", False),
+        (["forgets-profiles", RESUMES], "reboot", "keeps_profiles", False),
+    ],
+)
+async def test_a_fault_is_found_without_an_overload_and_holds_for_its_model(alpha, yard, faults, step, habit, value):
+    await alpha.run("charger set-steering", id="CP2", shows_schedule=False)
+    await begin(alpha, yard, *faults)
+    assert [name for name, result in (await results(alpha)).items() if result == "failed"] == [step]
+    assert [(await habits(alpha, name))[habit] for name in ("CP0", "CP1", "CP2")] == [value, not value, value]
+    assert yard.most_amps <= 40
+
+
+async def test_a_surge_on_resuming_is_found(alpha, yard):
+    await begin(alpha, yard, "surges-on-resume", RESUMES)
+    assert (await results(alpha))["resumes"] == "failed"
+    assert not (await habits(alpha, "CP2"))["resumes_gently"]
+
+
+async def test_a_reset_that_ends_the_charge_shows_nothing_and_a_power_cut_does(alpha, yard):
+    await begin(alpha, yard)
+    assert (await results(alpha))["reboot"] == "not shown"
+    assert not (await habits(alpha, "CP0"))["tested"]
+    await yard.plug_in(0)
+    await yard.until(lambda: yard.drawn()[0])
+    await alpha.run("charger test", id="CP0", power_cut=True)
+    await yard.until(lambda: alpha.db.fetchval("select doing like 'Now switch its power off%' from charger_tests"))
+    await yard.chargers[0].reboot()
+    assert (await results(alpha))["reboot"] == "passed"
+    assert (await habits(alpha, "CP0"))["tested"]
+
+
+@pytest.mark.parametrize(("wiring", "result"), [("L2,L3,L1", "passed"), ("L1,L2,L3", "failed")])
+async def test_the_buildings_meter_shows_the_wiring(alpha, yard, stack, wiring, result):
+    await alpha.run("charger set", id="CP0", wiring=wiring)
+    key = (await alpha.run("meter set", site="yard", worst_amps=5, margin_amps=0))["key"]
+
+    async def meter():
+        while True:
+            amps = [3, 3 + yard.drawn()[0], 3]
+            async with alpha.http.post("/meter", json={"amps": amps}, headers={"Authorization": f"Bearer {key}"}):
+                await asyncio.sleep(5)
+
+    await yard.connect()
+    stack.callback(asyncio.create_task(meter()).cancel)
+    await yard.plug_in(0, phases=1)
+    await yard.draws(32)
+    await alpha.run("charger test", id="CP0", anyway=True)
+    assert (await results(alpha))["phases"] == result
+
+
+async def test_it_gives_way_to_an_ambulance(alpha, yard):
+    await alpha.run("priority grant", token="T2", level="1")
+    await begin(alpha, yard)
+    await yard.passes(10)
+    await yard.plug_in(2)
+    await until(lambda: yard.drawn()[2], 32, seconds=15)
+    assert set((await results(alpha)).values()) == {"not shown"}
+    with pytest.raises(Refused, match="an emergency vehicle is charging"):
+        await alpha.run("charger test", id="CP0")
+
+
+async def test_it_needs_a_car_and_room_and_says_when_it_was_interrupted(alpha, yard):
+    await alpha.run("site set", name="yard", limit_amps=20)
+    await yard.connect()
+    with pytest.raises(Refused, match="plug a car into it"):
+        await alpha.run("charger test", id="CP0")
+    await yard.plug_in(0)
+    with pytest.raises(Refused, match=r"draws 32 A .* only 20 A can be freed"):
+        await alpha.run("charger test", id="CP0")
+    await alpha.run("charger test", id="CP0", anyway=True)
+    with pytest.raises(Refused, match="one test at a time"):
+        await alpha.run("charger test", id="CP0", anyway=True)
+    await alpha.restart()
+    assert (await alpha.run("charger test-result", id="CP0"))["state"] == "interrupted"
+    await yard.draws(20)

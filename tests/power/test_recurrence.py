@@ -1,0 +1,37 @@
+import random
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from csms.power.habits import Form, Habits
+from csms.power.offline import Connector, offline_shares
+from csms.power.profile import as_profile
+from csms.power.recurrence import DAY, extended, horizon_at
+from csms.power.schedules import NOTHING, amps_at, then
+
+
+def held(profile, at):
+    if profile.daily:
+        first = profile.schedule[0].start
+        return amps_at(profile.schedule, first + (at - first) % DAY)
+    return 0 if profile.expires and at >= profile.expires else amps_at(profile.schedule, at)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_charger_never_holds_more_than_we_count_on_any_later_day(seed):
+    chance = random.Random(seed)
+    now = datetime(2026, 3, 2, tzinfo=UTC) + chance.random() * DAY
+    start, horizon = now + timedelta(minutes=chance.uniform(10, 70)), horizon_at(now)
+    connectors = tuple(Connector(key, ((0, 1),), 6, 32, 0, True) for key in range(chance.choice([3, 24, 70, 200])))
+    shares = offline_shares(connectors, (((0, 1), 13),), start, horizon)
+    habits = Habits(most_periods=chance.choice([2, 5, 24]), takes_recurring=chance.random() < 0.8)
+    schedule, is_default = then(NOTHING, start, chance.choice([*shares.values()])), chance.random() < 0.7
+    profile = as_profile(schedule, horizon, habits, Form("amps", "absolute"), now, is_default=is_default)
+    assert len(profile.schedule) <= habits.most_periods
+    for _ in range(60):
+        at, skew = now + chance.random() ** 3 * 40 * DAY, timedelta(seconds=chance.uniform(-60, 60))
+        counted = {
+            key: amps_at(extended(share, horizon, horizon_at(at)), max(at, start)) for key, share in shares.items()
+        }
+        assert sum(counted.values()) <= 13
+        assert held(profile, at + skew) <= amps_at(extended(schedule, horizon, horizon_at(at)), at)
