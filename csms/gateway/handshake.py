@@ -57,9 +57,9 @@ class Doorkeeper:
             version = charger["pinned_version"] or "1.6"
         elif not (version := next((each for each in spoken if each in caller.versions), None)):
             offered = ", ".join(caller.versions)[:80]
+            # OCPP-J would complete the handshake and then close, which a charger can take for being connected.
             raise Refusal(
-                HTTPStatus.SWITCHING_PROTOCOLS,
-                f"no subprotocol in common: it offers {offered}, and we {', '.join(spoken)}",
+                HTTPStatus.BAD_REQUEST, f"no subprotocol in common: it offers {offered}, and we {', '.join(spoken)}"
             )
         zones = [charger["timezone"]] if charger["timezone"] else [charger["site_timezone"] or "UTC"]
         quirks = Quirks(

@@ -116,10 +116,7 @@ class Gateway:
             self._journal.refused(
                 Attempt(claimed, caller.address, str(refusal), caller.path, had_password, refusal.password_hash)
             )
-            if refusal.status is not HTTPStatus.SWITCHING_PROTOCOLS:
-                websocket.reject(refusal.status, str(refusal))
-            elif websocket.accept(request, None, compress=False):  # OCPP-J wants the handshake completed, then a close
-                websocket.close(CloseCode.PROTOCOL_ERROR, "no common OCPP version")
+            websocket.reject(refusal.status, str(refusal))
 
     async def _connect(self, websocket: WebSocket, request: Request, caller: Caller, charger: Admitted) -> None:
         services = self._services

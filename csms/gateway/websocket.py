@@ -36,7 +36,7 @@ class Listener(Protocol):
 
 class _Protocol(ServerProtocol):
     def select_subprotocol(self, subprotocols: Sequence[Subprotocol]) -> Subprotocol | None:
-        """The library would refuse where there is none, but OCPP wants the handshake completed without the header."""
+        """The version is already chosen, and firmware may have spelt it in a way that the library would refuse."""
         return self.available_subprotocols[0] if self.available_subprotocols else None
 
 

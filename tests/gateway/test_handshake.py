@@ -36,12 +36,15 @@ async def test_the_newest_common_version_is_chosen(alpha, offered, chosen):
         assert (await alpha.run("charger show", id="CP0"))["protocol"] == (chosen or "ocpp1.6")
 
 
-async def test_unknown_subprotocols_get_a_handshake_and_then_a_close(alpha):
+@pytest.mark.parametrize(("offered", "pinned"), [("ocpp1.2", None), ("ocpp2.0.1", "1.6")])
+async def test_unknown_subprotocols_are_refused_before_the_upgrade(alpha, offered, pinned):
     await alpha.yard()
-    async with open_socket(alpha, subprotocols=["ocpp1.2"]) as socket:
-        assert socket.subprotocol is None
-        with pytest.raises(websockets.ConnectionClosedError):
-            await socket.recv()
+    await alpha.run("charger set", id="CP0", ocpp_version=pinned)
+    with pytest.raises(websockets.InvalidStatus) as refusal:
+        await open_socket(alpha, subprotocols=[offered])
+    assert refusal.value.response.status_code == 400
+    assert b"no subprotocol in common" in refusal.value.response.body
+    assert await alpha.column("charger list", "online") == [False]
 
 
 @pytest.mark.parametrize(
