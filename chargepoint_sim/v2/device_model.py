@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from ocpp.exceptions import OccurrenceConstraintViolationError
+
 from chargepoint_sim.hardware import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME
 from chargepoint_sim.link import Link, on, verdict
 
-Address = tuple[str, str]
+Address = tuple[str, str]  # a component and a variable, with any instance after a colon
 
 _SETTINGS = {
     ("OCPPCommCtrlr", "HeartbeatInterval"): "heartbeat_seconds",
@@ -16,7 +18,7 @@ _SETTINGS = {
     ("AuthCtrlr", "LocalAuthorizeOffline"): "authorizes_offline",
 }
 _ENTRIES = "LocalAuthListCtrlr", "Entries"
-_ITEMS_IN_A_PART = 2
+_ITEMS_IN_A_PART, _VARIABLES_AT_A_TIME, _BYTES_AT_A_TIME = 2, 4, 2000
 
 
 class DeviceModel(Link):
@@ -28,11 +30,15 @@ class DeviceModel(Link):
         return {address: settings[name] for address, name in _SETTINGS.items() if name in settings} | {
             _ENTRIES: str(len(self._hardware.local_list)),
             ("LocalAuthListCtrlr", "ItemsPerMessage"): str(LIST_ENTRIES_AT_A_TIME),
+            ("DeviceDataCtrlr", "ItemsPerMessage:GetVariables"): str(_VARIABLES_AT_A_TIME),
+            ("DeviceDataCtrlr", "BytesPerMessage:GetVariables"): str(_BYTES_AT_A_TIME),
             ("SmartChargingCtrlr", "RateUnit"): self._hardware.rate_units,
         }
 
     @on("GetVariables")
     def _get(self, get_variable_data: list[dict[str, Any]], **_: object) -> object:
+        if len(get_variable_data) > _VARIABLES_AT_A_TIME:
+            raise OccurrenceConstraintViolationError  # B06.FR.16
         values = [(item, self._variables().get(_address(item))) for item in get_variable_data]
         results = [
             _result(item, "Accepted" if value else "UnknownVariable") | {"attribute_value": value}
@@ -75,9 +81,10 @@ class DeviceModel(Link):
 
     def _described(self, address: Address) -> dict[str, Any]:
         most = LIST_ENTRIES if address == _ENTRIES else None
+        name, _, instance = address[1].partition(":")
         return {
             "component": {"name": address[0]},
-            "variable": {"name": address[1]},
+            "variable": {"name": name, "instance": instance or None},
             "variable_attribute": [
                 {"value": self._variables()[address], "mutability": "ReadWrite" if address in _SETTINGS else "ReadOnly"}
             ],
@@ -86,7 +93,8 @@ class DeviceModel(Link):
 
 
 def _address(item: dict[str, Any]) -> Address:
-    return item["component"]["name"], item.get("variable", {}).get("name", "")
+    variable = item.get("variable", {})
+    return item["component"]["name"], ":".join(variable[part] for part in ("name", "instance") if part in variable)
 
 
 def _result(item: dict[str, Any], status: str) -> dict[str, Any]:

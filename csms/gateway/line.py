@@ -18,19 +18,23 @@ class Declined(Exception):
     def __init__(self, outcome: Outcome, cause: str) -> None:
         self.answer = Answer(outcome, cause)
 
+    @property
+    def is_refusal(self) -> bool:
+        return self.answer.outcome is Outcome.REFUSED
+
 
 class Line:
     def __init__(self, station: Station, schemas: Schemas, calls: Calls, order: Order, slot: Hashable | None) -> None:
-        self._station, self._schemas, self._calls, self._order, self._slot = station, schemas, calls, order, slot
+        self.station, self._schemas, self._calls, self._order, self._slot = station, schemas, calls, order, slot
         self.version = station.version
 
     @property
     def now(self) -> datetime:
-        return self._station.services.clock.now()
+        return self.station.services.clock.now()
 
     def url(self, location: str) -> str:
         """A path is on the address at which this charger reaches us, since no other is known to work for it."""
-        return self._station.route.base_url + location if location.startswith("/") else location
+        return self.station.route.base_url + location if location.startswith("/") else location
 
     def unsupported(self, what: str) -> Declined:
         return Declined(Outcome.NOT_SENT, f"speaks OCPP {self.version}, which has no {what}")
@@ -59,13 +63,13 @@ class Line:
     async def report(self, action: str, payload: Payload, empty: str) -> list[Payload]:
         """All the parts of a report. `empty` is the status that says there will be none."""
         request_id = secrets.randbelow(2**31)
-        report = self._station.reports[request_id] = Report()
+        report = self.station.reports[request_id] = Report()
         try:
             if (await self.call(action, {"requestId": request_id, **payload}, empty))["status"] == empty:
                 return []
-            await self._station.services.clock.wait(report.whole, (self._order.deadline - self.now).total_seconds())
+            await self.station.services.clock.wait(report.whole, (self._order.deadline - self.now).total_seconds())
         finally:
-            del self._station.reports[request_id]
+            del self.station.reports[request_id]
         if not report.whole.is_set():
             raise Declined(Outcome.UNANSWERED, f"accepted {action}, but did not finish its report")
         return report.items

@@ -33,6 +33,11 @@ class Route(NamedTuple):
     with_certificate: bool
 
 
+class MessageSize(NamedTuple):
+    items: int
+    bytes: int
+
+
 @dataclass(slots=True)
 class Report:
     """A reply that comes in parts, as calls of the charger's own."""
@@ -54,6 +59,7 @@ class Station:
     tasks: Tasks
     reports: dict[int, Report] = field(default_factory=dict)  # by request id
     next_events: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
+    variables_at_a_time: MessageSize | None = None  # None until it has been asked
     has_sent_status: bool = False
     fitted_schema: bool = True  # the call that is being answered
     frame_is_evidence: bool = False

@@ -2,11 +2,15 @@
 
 import contextlib
 import re
+from collections.abc import Iterator, Sequence
+
+import orjson
 
 from csms.fleet.dispatch import Outcome
 from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line, require_status
 from csms.gateway.masking import MASK, is_secret
+from csms.gateway.station import MessageSize
 from csms.gateway.v2.transactions import LONGEST_ID
 from csms.gateway.values import as_count
 
@@ -16,6 +20,8 @@ SETTINGS = {
     "password": "SecurityCtrlr.BasicAuthPassword",
 }
 
+_ENVELOPE_BYTES, _USUAL_BYTES = 100, 1000  # of a GetVariables; the second where a charger states no limit
+_ONE_AT_A_TIME = MessageSize(1, _USUAL_BYTES)
 _KEY = re.compile(r"([^.:@]+)(?::([^.@]+))?(?:@(\d{1,4})(?:/(\d{1,4}))?)?\.([^:]+)(?::(.+))?")
 
 
@@ -45,21 +51,71 @@ def _setting(key: str, value: str | None, readonly: bool | None) -> Payload:
 
 
 async def read(line: Line, keys: tuple[str, ...]) -> Payload:
-    settings, unknown = [], []
-    if not keys:
-        for item in await line.report("GetBaseReport", {"reportBase": "FullInventory"}, "EmptyResultSet"):
-            for attribute in item["variableAttribute"]:
-                if attribute.get("type", "Actual") == "Actual":
-                    settings.append(
-                        _setting(_key(item), attribute.get("value"), attribute.get("mutability") == "ReadOnly")
-                    )
-    for key in keys:  # one a call, because a charger may take no more
-        results = (await line.call("GetVariables", {"getVariableData": [_address(key)]}))["getVariableResult"]
-        if results and results[0]["attributeStatus"] == "Accepted":
-            settings.append(_setting(key, results[0].get("attributeValue"), None))
-        else:
-            unknown.append(key)
-    return {"unknown": unknown, "settings": settings}
+    if keys:
+        values = await values_of(line, keys)
+        settings = [_setting(key, values[key], None) for key in keys if key in values]
+        return {"unknown": [key for key in keys if key not in values], "settings": settings}
+    settings = [
+        _setting(_key(item), attribute.get("value"), attribute.get("mutability") == "ReadOnly")
+        for item in await line.report("GetBaseReport", {"reportBase": "FullInventory"}, "EmptyResultSet")
+        for attribute in item["variableAttribute"]
+        if attribute.get("type", "Actual") == "Actual"
+    ]
+    return {"unknown": [], "settings": settings}
+
+
+async def values_of(line: Line, keys: Sequence[str]) -> dict[str, str | None]:
+    """Those that it knows, in as few calls as it allows (B06.FR.05)."""
+    station, values = line.station, {}
+    addresses = {key: _address(key) for key in keys}
+    if len(addresses) > 1 and station.variables_at_a_time is None:
+        station.variables_at_a_time = await _stated_size(line)
+    for batch in _batches(addresses, station.variables_at_a_time or _ONE_AT_A_TIME):
+        try:
+            values |= await _get(line, batch)
+        except Declined as declined:
+            if len(batch) == 1 or not declined.is_refusal:
+                raise
+            station.variables_at_a_time = _ONE_AT_A_TIME  # it takes fewer than it says
+            values |= await values_of(line, batch)
+    return values
+
+
+async def _stated_size(line: Line) -> MessageSize:
+    async def stated(variable: str) -> int | None:
+        key = f"DeviceDataCtrlr.{variable}:GetVariables"
+        try:
+            return as_count((await _get(line, [key])).get(key))
+        except Declined as declined:
+            if not declined.is_refusal:
+                raise
+            return None
+
+    items = await stated("ItemsPerMessage") or 1
+    return MessageSize(items, await stated("BytesPerMessage") or _USUAL_BYTES) if items > 1 else _ONE_AT_A_TIME
+
+
+def _batches(addresses: dict[str, Payload], most: MessageSize) -> Iterator[list[str]]:
+    batch, size = list[str](), _ENVELOPE_BYTES
+    for key, address in addresses.items():
+        item_bytes = len(orjson.dumps(address))  # with its nulls, which leaves room for the comma
+        if batch and (len(batch) == most.items or size + item_bytes > most.bytes):
+            yield batch
+            batch, size = [], _ENVELOPE_BYTES
+        batch.append(key)
+        size += item_bytes
+    yield batch
+
+
+async def _get(line: Line, keys: list[str]) -> dict[str, str | None]:
+    """Results may come in any order and letter case. A lone one need not repeat its address exactly."""
+    results = (await line.call("GetVariables", {"getVariableData": [*map(_address, keys)]}))["getVariableResult"]
+    found = {
+        (keys[0] if len(keys) == 1 else _key(result)).lower(): result.get("attributeValue")
+        for result in results
+        if result["attributeStatus"] == "Accepted"
+    }
+    return {key: found[key.lower()] for key in keys if key.lower() in found}
 
 
 async def write(line: Line, key: str, value: str) -> Payload:

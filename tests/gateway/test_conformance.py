@@ -1,0 +1,51 @@
+"""Requirements of OCPP 2.x that chargers let a server get away with, and conformance tools do not."""
+
+import json
+
+import pytest
+
+from tests.support.wire import agree
+
+KEYS = [f"OCPPCommCtrlr.Variable{n}" for n in range(5)]
+
+
+def with_variables(takes, **stated):
+    """A charger whose variables have their own names as values. It answers backwards, and in lower case."""
+
+    def result(item):
+        name = item["variable"]["name"]
+        value = stated.get(name) if item["component"]["name"] == "DeviceDataCtrlr" else name
+        said = {"attributeStatus": "Accepted", "attributeValue": str(value)}
+        address = item | {"variable": item["variable"] | {"name": name.lower()}}
+        return address | (said if value else {"attributeStatus": "UnknownVariable"})
+
+    def answer(action, payload):
+        if action != "GetVariables":
+            return agree(action, payload)
+        if len(payload["getVariableData"]) > takes:
+            return 4, "OccurrenceConstraintViolation", "", {}
+        return 3, {"getVariableResult": [*map(result, reversed(payload["getVariableData"]))]}
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("takes", "stated", "first", "later"),
+    [
+        (4, {"ItemsPerMessage": 4, "BytesPerMessage": 4000}, [1, 1, 4, 1], [4, 1]),
+        (9, {"ItemsPerMessage": 9, "BytesPerMessage": 340}, [1, 1, 2, 2, 1], [2, 2, 1]),
+        (1, {}, [1] * 6, [1] * 5),
+        (1, {"ItemsPerMessage": 9}, [1, 1, 5, *[1] * 5], [1] * 5),
+    ],
+)
+async def test_variables_are_asked_for_together_within_the_chargers_limits(alpha, wire, takes, stated, first, later):
+    await alpha.yard()
+    charger = await wire(version="2.0.1", answer=with_variables(takes, **stated))
+    for sizes in (first, later):
+        charger.calls.clear()
+        settings = (await alpha.tell("get-config", key=KEYS))["settings"]
+        assert [(each["key"], each["value"]) for each in settings] == [(key, key.partition(".")[2]) for key in KEYS]
+        asked = charger.sent("GetVariables")
+        assert [len(each["getVariableData"]) for each in asked] == sizes
+        frames = [json.dumps([2, "x" * 36, "GetVariables", each], separators=",:") for each in asked]
+        assert max(map(len, frames)) <= stated.get("BytesPerMessage", 1000)
