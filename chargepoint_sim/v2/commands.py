@@ -85,9 +85,10 @@ class _Commands(Reports, DeviceModel, Obedience):
 
     @on("TriggerMessage")
     def _on_trigger(self, requested_message: str, **place: dict[str, int]) -> object:
-        return self._call_result.TriggerMessage(
-            status=self._trigger(requested_message, place.get("evse", {}).get("id"))
-        )
+        evse = place.get("evse", {})
+        if requested_message == "StatusNotification" and "connector_id" not in evse:
+            return self._call_result.TriggerMessage(status="Rejected")  # F06.FR.12
+        return self._call_result.TriggerMessage(status=self._trigger(requested_message, evse.get("id")))
 
     @on("SetDisplayMessage")
     def _show(self, message: dict[str, Any], **_: object) -> object:

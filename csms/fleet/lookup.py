@@ -75,3 +75,13 @@ async def site_and_free(db: Db, charger_id: int) -> tuple[int | None, bool]:
 
 async def chargers_at(db: Db, site_id: int) -> list[Charger]:
     return await _chargers(db, "s.id = $1 and c.state <> 'retired'", site_id)
+
+
+async def connectors_of(db: Db, charger_id: int) -> list[tuple[int, int]]:
+    """Each EVSE's number with each of its connectors'. One that has reported none is taken to have one."""
+    rows = await db.fetch(
+        """select e.number, coalesce(n.number, 1) from evses e
+           left join connectors n on n.evse_id = e.id and n.number > 0 where e.charger_id = $1 order by 1, 2""",
+        charger_id,
+    )
+    return [(evse, connector) for evse, connector in rows]

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.support.waiting import until
 from tests.support.wire import agree
 
 KEYS = [f"OCPPCommCtrlr.Variable{n}" for n in range(5)]
@@ -49,3 +50,23 @@ async def test_variables_are_asked_for_together_within_the_chargers_limits(alpha
         assert [len(each["getVariableData"]) for each in asked] == sizes
         frames = [json.dumps([2, "x" * 36, "GetVariables", each], separators=",:") for each in asked]
         assert max(map(len, frames)) <= stated.get("BytesPerMessage", 1000)
+
+
+async def test_a_status_is_triggered_for_each_connector_by_name(alpha, wire, clock):
+    def asked():
+        return [(each["evse"]["id"], each["evse"]["connectorId"]) for each in charger.sent("TriggerMessage")]
+
+    def answer(action, payload):
+        return (3, {"status": "Rejected"}) if payload.get("evse", {}).get("id") == 1 else agree(action, payload)
+
+    await alpha.yard()
+    charger = await wire(version="2.0.1")
+    for connector in (1, 2):
+        place = {"evseId": 2, "connectorId": connector}
+        await charger.call("StatusNotification", place | {"timestamp": clock.stamp(), "connectorStatus": "Available"})
+    await charger.drop()
+    charger = await wire(version="2.0.1", boot=False, answer=answer)
+    await until(asked, [(1, 1), (2, 1), (2, 2)])
+    charger.calls.clear()
+    assert await alpha.tell("trigger", message="status", connector=2) == {"status": "Accepted"}
+    assert asked() == [(2, 1), (2, 2)]

@@ -4,6 +4,7 @@ import zlib
 
 from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
+from csms.fleet.lookup import connectors_of
 from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line
 from csms.gateway.profiles import profile_fields, profile_id, read_abilities, read_schedule, schedule_fields
@@ -73,8 +74,10 @@ async def perform(command: c.Command, line: Line) -> Payload:
                 "operationalStatus": "Operative" if available else "Inoperative",
             }
             return await line.call("ChangeAvailability", change, "Scheduled")
+        case c.Trigger("status", evse_number):
+            return await _trigger_status(line, evse_number)
         case c.Trigger(what, evse_number):
-            evse = evse_number and {"id": evse_number, "connectorId": 1 if what == "status" else None}
+            evse = evse_number and {"id": evse_number}
             return await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED[what], "evse": evse})
         case c.ClearCache():
             return await line.call("ClearCache", {})
@@ -158,6 +161,22 @@ async def _set_limit(command: c.SetLimit, line: Line) -> Payload:
         if not settings or not (reserved := as_count(settings[0]["value"])):
             raise
     return await send(reserved + profile_id(command))
+
+
+async def _trigger_status(line: Line, evse_number: int | None) -> Payload:
+    """One connector a call (F06.FR.13). It may refuse some, since we may know of more than it has."""
+    known = await connectors_of(line.station.services.pool, line.station.id)
+    places = [place for place in known if evse_number in (None, place[0])] or [(evse_number or 1, 1)]
+    refusals = []
+    for evse, connector in places:
+        place = {"id": evse, "connectorId": connector}
+        try:
+            await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED["status"], "evse": place})
+        except Declined as declined:
+            refusals.append(declined)
+            if not declined.is_refusal or len(refusals) == len(places):
+                raise
+    return {"status": "Accepted"}
 
 
 def _profile(profile: Payload) -> Payload:
