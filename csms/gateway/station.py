@@ -12,6 +12,7 @@ from csms.operations.context import Services
 from csms.sessions.messages import Stamp
 from csms.sessions.recorder import Recorder
 from csms.tasks import Tasks
+from csms.throttle import Allowance
 
 _ABOUT_NOW, _FURTHEST_AHEAD = timedelta(minutes=5), timedelta(days=1)
 _OLDEST = timedelta(days=3 * 365)  # no queue holds a message so long
@@ -59,6 +60,7 @@ class Station:
     tasks: Tasks
     reports: dict[int, Report] = field(default_factory=dict)  # by request id
     next_events: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
+    renegotiations: dict[int, Allowance] = field(default_factory=dict)  # by EVSE number
     variables_at_a_time: MessageSize | None = None  # None until it has been asked
     has_sent_status: bool = False
     fitted_schema: bool = True  # the call that is being answered

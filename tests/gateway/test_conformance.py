@@ -70,3 +70,50 @@ async def test_a_status_is_triggered_for_each_connector_by_name(alpha, wire, clo
     charger.calls.clear()
     assert await alpha.tell("trigger", message="status", connector=2) == {"status": "Accepted"}
     assert asked() == [(2, 1), (2, 2)]
+
+
+@pytest.fixture
+async def planning(alpha, wire, clock):
+    """A car with 16 A on three phases, and how its schedules are answered."""
+    await alpha.yard(limit_amps=16)
+    charger = await wire(version="2.0.1")
+    await charger.start("T0", at=clock.stamp())
+    await until(lambda: charger.limit, 16)
+    await until(lambda: alpha.db.fetchval("select state from held_limits where purpose = 'transaction'"), "confirmed")
+
+    async def status_of(unit, limits, minutes_ago=0, **more):
+        periods = [{"startPeriod": start, "limit": limit, **more} for start, limit in limits.items()]
+        schedule = {"id": 1, "chargingRateUnit": unit, "duration": 300, "chargingSchedulePeriod": periods}
+        request = {"timeBase": clock.stamp(minutes_ago), "evseId": 1, "chargingSchedule": schedule}
+        return (await charger.call("NotifyEVChargingSchedule", request))["status"]
+
+    return charger, status_of
+
+
+async def test_a_cars_schedule_is_accepted_only_within_its_limit(planning):
+    _, status_of = planning
+    assert await status_of("A", {0: 16, 60: 6}) == "Accepted"
+    assert await status_of("W", {0: 11_100}) == "Accepted"
+    assert await status_of("A", {0: 32, 60: 16}, minutes_ago=2) == "Accepted"  # that part is over
+    assert await status_of("A", {0: 16, 300: 32}) == "Accepted"  # that part is after its end
+    assert await status_of("A", {0: 6, 60: 17}) == "Rejected"
+    assert await status_of("W", {0: 12_000}) == "Rejected"
+    assert await status_of("W", {0: 7400}, numberPhases=1) == "Rejected"
+
+
+async def test_a_rejected_schedule_is_negotiated_again_but_not_without_end(planning, clock):
+    charger, status_of = planning
+    before = len(charger.limits())
+    for times in (1, 2, 3):
+        assert await status_of("A", {0: 32}) == "Rejected"
+        await until(lambda: charger.limits()[before:], [16] * times)
+    assert await status_of("A", {0: 32}) == "Rejected"
+    await clock.sleep(5)
+    assert charger.limits()[before:] == [16] * 3
+
+
+async def test_any_schedule_is_accepted_where_we_set_no_limit(alpha, wire, clock):
+    await alpha.yard()
+    schedule = {"id": 1, "chargingRateUnit": "A", "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 500}]}
+    request = {"timeBase": clock.stamp(), "evseId": 1, "chargingSchedule": schedule}
+    assert await (await wire(version="2.1")).call("NotifyEVChargingSchedule", request) == {"status": "Accepted"}

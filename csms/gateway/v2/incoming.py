@@ -1,7 +1,5 @@
 """What an OCPP 2.x charger sends."""
 
-from datetime import datetime
-
 from csms.access import reservations
 from csms.fleet import presence
 from csms.gateway import handlers
@@ -9,9 +7,8 @@ from csms.gateway.adapter import Handler, Shortcut
 from csms.gateway.frames import Code, Fault, Payload
 from csms.gateway.handlers import accept_boot, noting, report_status
 from csms.gateway.station import Station
-from csms.gateway.v2 import transactions
-from csms.gateway.values import parse_time, read_number, write_time
-from csms.power.needs import LONGEST_STAY, MOST_NEEDED_WH, car_needs
+from csms.gateway.v2 import cars, transactions
+from csms.gateway.values import read_number, write_time
 
 _MOST_REPORTED = 50_000
 _REJECTED = {"status": "Rejected"}
@@ -81,33 +78,6 @@ async def _priority_charging(station: Station, request: Payload) -> Payload:
     return await noting("priority charging")(station, request)
 
 
-async def _charging_needs(station: Station, request: Payload) -> Payload:
-    """Where no limit follows, the car charges under those in place. On 2.0.1, only Rejected can say so."""
-    needs = request["chargingNeeds"]
-    status, transfer = "Rejected", needs["requestedEnergyTransfer"]
-    if "BPT" not in transfer and "DER" not in transfer:
-        evse_number, leaves_at = read_number(request["evseId"], least=0), _departure(station, needs)
-        if await car_needs(station.services, station.id, evse_number, _wanted_wh(needs), leaves_at):
-            status = "Accepted"
-        elif station.version == "2.1":
-            status = "NoChargingProfile"
-    return await noting("charging needs", {"status": status})(station, request)
-
-
-def _wanted_wh(needs: Payload) -> float | None:
-    ac, dc, v2x = (needs.get(f"{kind}ChargingParameters", {}) for kind in ("ac", "dc", "v2x"))
-    amounts = [ac.get("energyAmount"), dc.get("energyAmount"), v2x.get("evTargetEnergyRequest")]
-    if "evEnergyCapacity" in dc and "stateOfCharge" in dc:
-        amounts.append(dc["evEnergyCapacity"] * (dc.get("fullSoC", 100) - dc["stateOfCharge"]) / 100)
-    return next((float(wh) for wh in amounts if wh is not None and 0 < wh <= MOST_NEEDED_WH), None)
-
-
-def _departure(station: Station, needs: Payload) -> datetime | None:
-    now, at = station.services.clock.now(), parse_time(needs.get("departureTime", ""))
-    at = at and at.replace(tzinfo=at.tzinfo or station.quirks.zones[0])
-    return at if at and now < at < now + LONGEST_STAY else None
-
-
 async def _chain_status(station: Station, request: Payload) -> Payload:
     failed = {"status": "Failed", "nextUpdate": write_time(station.services.clock.now())}
     statuses = [
@@ -134,9 +104,8 @@ HANDLERS: dict[str, Handler] = {
     "NotifyChargingLimit": noting("external limit"),
     "NotifyCustomerInformation": noting("customer information"),
     "NotifyDisplayMessages": noting("display messages"),
-    "NotifyEVChargingNeeds": _charging_needs,
-    # This says only that the message was processed, not that the schedule is approved.
-    "NotifyEVChargingSchedule": noting("car's schedule", {"status": "Accepted"}),
+    "NotifyEVChargingNeeds": cars.charging_needs,
+    "NotifyEVChargingSchedule": cars.charging_schedule,
     "NotifyEvent": _events,
     "NotifyMonitoringReport": noting("monitoring report"),
     "NotifyReport": _report_part("report", "reportData"),
