@@ -41,7 +41,9 @@ async def open_connection(rooms: Rooms, tls: ssl.SSLContext | None, connection: 
         )
     except OSError as error:
         connection.close()
-        if reason := getattr(error, "reason", None):
+        if tls and isinstance(error, ConnectionAbortedError):
+            rooms.turned_away(address, f"TLS failed: the handshake was not finished in {_FIRST_LINE_SECONDS} s")
+        elif reason := getattr(error, "reason", None):
             known = (cause for name, cause in _TLS_CAUSES.items() if name in reason)
             rooms.turned_away(address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
 
