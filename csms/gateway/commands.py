@@ -1,6 +1,6 @@
 """Carrying out the fleet's commands on one connection."""
 
-from csms.fleet.commands import ClearLimits, RawCall, SetLimit
+from csms.fleet.commands import ClearLimits, Command, RawCall, SetLimit
 from csms.fleet.dispatch import Answer, Order, Outcome
 from csms.gateway.calls import Calls
 from csms.gateway.line import Declined, Line
@@ -29,12 +29,21 @@ class Commands:
         line = Line(self._station, adapter.schemas, self._calls, order, slot)
         try:
             if not isinstance(command, RawCall):
-                return Answer(Outcome.ACCEPTED, payload=await adapter.perform(command, line))
+                reply = await adapter.perform(command, line)
+                self._carried_out(command)
+                return Answer(Outcome.ACCEPTED, payload=reply)
             if not command.may_change_limits and _changes_limits(command):
                 return Answer(Outcome.NOT_SENT, "is on a managed site, where only the site's controller sets limits")
             return Answer(Outcome.ACCEPTED, payload=await line.ask(command.action, command.payload))
         except Declined as declined:
             return declined.answer
+
+    def _carried_out(self, command: Command) -> None:
+        station = self._station
+        if isinstance(command, SetLimit) and station.version != "1.6":
+            station.limits.setdefault(command.evse_number, {})[command.transaction_id is None] = command
+        elif isinstance(command, ClearLimits):
+            station.limits.clear()
 
     def _is_from_a_former_controller(self, command: SetLimit | ClearLimits) -> bool:
         """One that was frozen may wake, and what it takes for a decrease may by then be a raise."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
+from csms.fleet.commands import SetLimit
 from csms.fleet.journal import Journal
 from csms.gateway.frames import Payload
 from csms.gateway.values import parse_time
@@ -60,6 +61,8 @@ class Station:
     tasks: Tasks
     reports: dict[int, Report] = field(default_factory=dict)  # by request id
     next_events: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
+    # The last that it accepted, by EVSE number and by whether it is the default. Only 2.x has a use for them.
+    limits: dict[int, dict[bool, SetLimit]] = field(default_factory=dict)
     renegotiations: dict[int, Allowance] = field(default_factory=dict)  # by EVSE number
     variables_at_a_time: MessageSize | None = None  # None until it has been asked
     has_sent_status: bool = False

@@ -1,16 +1,16 @@
 """Checking the schedule that a car means to follow (ISO 15118) against the limit that its EVSE holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.fleet.commands import Period
+from csms.fleet.commands import Period, SetLimit
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.operations.context import Services
-from csms.power.schedules import trough
+from csms.power.schedules import constant, peak, trough
 
 # A charger turns amps into watts by its own idea of the voltage, and a car rounds them.
-_VOLTAGE_ALLOWANCE, _ROUNDING_AMPS = 1.05, 0.1
+_VOLTAGE_ALLOWANCE, _ROUNDING = 1.05, 1.005
 
 
 class Intent(NamedTuple):
@@ -23,26 +23,32 @@ class Intent(NamedTuple):
     phases: int | None
 
 
-async def keeps_within_limit(services: Services, charger_id: int, evse_number: int, intents: Sequence[Intent]) -> bool:
-    """Where we have set no limit, any schedule does."""
-    held = await services.pool.fetchrow(
-        """select h.periods, site.voltage, least(site.phases, cardinality(e.wired_phases)) as phases
+async def keeps_within_limit(
+    services: Services, charger_id: int, evse_number: int, taken: Mapping[bool, SetLimit], intents: Sequence[Intent]
+) -> bool:
+    """`taken` has the limits that the EVSE last accepted, by whether each is its default. With none, any schedule does.
+
+    The stored limits would not do: after a fall they stay high until the car has followed, and it plans just then.
+    """
+    evse = await services.pool.fetchrow(
+        """select site.voltage, least(site.phases, cardinality(e.wired_phases)) as phases, s.transaction_id
            from evses e join chargers c on c.id = e.charger_id join circuits k on k.id = c.circuit_id
-           join sites site on site.id = k.site_id and site.mode = 'manage'
-           join held_limits h on h.evse_id = e.id and h.boots = c.boots left join sessions s on s.id = h.session_id
-           where c.id = $1 and e.number = $2 and (h.purpose = 'default' or s.occupies)
-           order by h.purpose = 'default' limit 1""",
+           join sites site on site.id = k.site_id left join sessions s on s.evse_id = e.id and s.occupies
+           where c.id = $1 and e.number = $2""",
         charger_id,
         evse_number,
     )
-    if held is None:
+    own = taken.get(False)
+    limit = own if own and evse and own.transaction_id == evse["transaction_id"] else taken.get(True)
+    if evse is None or limit is None:
         return True
-    limit = tuple(Period(datetime.fromisoformat(period["start"]), period["amps"]) for period in held["periods"])
+    allowed = tuple(map(Period, [start for start, _ in limit.schedule], limit.watts or ())) or limit.schedule
+    allowed = constant(peak(allowed)) if limit.relative else allowed
     for start, end, amount, in_watts, phases in intents:
-        start = max(start, services.clock.now())
-        watts_per_amp = held["voltage"] * _VOLTAGE_ALLOWANCE * min(phases or 3, held["phases"])
-        amps = amount / watts_per_amp if in_watts else amount
-        if (end is None or start < end) and amps > trough(limit, start, end) + _ROUNDING_AMPS:
+        start, watts_per_amp = max(start, services.clock.now()), evse["voltage"] * min(phases or 3, evse["phases"])
+        if in_watts != bool(limit.watts):
+            amount = (amount / watts_per_amp if in_watts else amount * watts_per_amp) / _VOLTAGE_ALLOWANCE
+        if (end is None or start < end) and amount > trough(allowed, start, end) * _ROUNDING:
             return False
     return True
 

@@ -79,7 +79,6 @@ async def planning(alpha, wire, clock):
     charger = await wire(version="2.0.1")
     await charger.start("T0", at=clock.stamp())
     await until(lambda: charger.limit, 16)
-    await until(lambda: alpha.db.fetchval("select state from held_limits where purpose = 'transaction'"), "confirmed")
 
     async def status_of(unit, limits, minutes_ago=0, **more):
         periods = [{"startPeriod": start, "limit": limit, **more} for start, limit in limits.items()]

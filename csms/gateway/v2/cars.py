@@ -47,7 +47,7 @@ async def charging_schedule(station: Station, request: Payload) -> Payload:
     """
     services, evse_number = station.services, read_number(request["evseId"], least=0)
     intents = _intents(request["chargingSchedule"], station.stamp(request["timeBase"]).at)
-    if await keeps_within_limit(services, station.id, evse_number, intents):
+    if await keeps_within_limit(services, station.id, evse_number, station.limits.get(evse_number, {}), intents):
         return await noting("car's schedule", {"status": "Accepted"})(station, request)
     # A car may give the same answer every time. Its charger keeps it within the limit anyway.
     tries = station.renegotiations.setdefault(evse_number, Allowance(per_second=1 / 60, burst=3))
