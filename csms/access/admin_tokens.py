@@ -16,7 +16,7 @@ from csms.access.token_records import (
     token_view,
     token_views,
 )
-from csms.access.tokens import find_token
+from csms.access.tokens import find_token, searching_any_spelling
 from csms.accounts.drivers import ensure_drivers
 from csms.operations import steve
 from csms.operations.context import Context
@@ -33,7 +33,7 @@ _HEADINGS = {"card": "id", "card_number": "id", "token": "id", "name": "driver",
 
 
 class OneToken(Input):
-    id: Name = Field(description="The token's id. Letter case does not matter.")
+    id: Name = Field(description="The token's id. Letter case does not matter, nor colons in a card's number.")
 
 
 class TokenChanges(OneToken, TokenTerms):
@@ -78,7 +78,8 @@ async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
 )
 async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
     """List the tokens."""
-    chosen = Selection.by_name(query, "t.uid").searching("t.uid", "d.name", "t.note", "t.state", "t.kind")
+    texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
+    chosen = Selection.by_name(await searching_any_spelling(ctx.db, query), "t.uid").searching(*texts)
     return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
 
 
@@ -142,7 +143,13 @@ async def remove_token(ctx: Context, one: OneToken) -> Removed:
 
 async def _set_state(ctx: Context, uid: str, state: str) -> Token:
     token_id = await find_token(ctx.db, uid)
-    await ctx.db.execute("update tokens set state = $2 where id = $1", token_id, state)
+    # A lost card is lost in every spelling. But another spelling may have been blocked for a reason of its own.
+    await ctx.db.execute(
+        "update tokens set state = $2 where id = $1 or $2 = 'blocked' and token_key(uid) = token_key($3)",
+        token_id,
+        state,
+        uid,
+    )
     ctx.announce(ACCESS_CHANGED, None)
     return await _show(ctx, token_id)
 

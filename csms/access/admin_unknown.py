@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from csms.access.spelling import token_key
 from csms.access.token_records import NewToken, Token, insert_tokens, token_view
 from csms.access.tokens import find_token
 from csms.access.unknown import vehicle_uid
@@ -59,7 +60,8 @@ async def adopt_token(ctx: Context, adoption: Adoption) -> Token:
     if bool(adoption.id) == bool(adoption.charger):
         raise Invalid("name either a token or a charger")
     for seen in await _unknown(ctx):
-        if seen.id.lower() == (adoption.id or "").lower() or seen.charger.lower() == (adoption.charger or "").lower():
+        is_named = token_key(seen.id) == token_key(adoption.id or "")
+        if is_named or seen.charger.lower() == (adoption.charger or "").lower():
             raise_first(await insert_tokens(ctx, [NewToken(id=seen.id, driver=adoption.driver)]))
             ctx.audit_details["id"] = seen.id
             return await token_view(ctx, await find_token(ctx.db, seen.id))
@@ -90,7 +92,7 @@ async def _unknown(ctx: Context) -> list[UnknownToken]:
     rows = await ctx.db.fetch(
         """select u.uid as id, c.ocpp_id as charger, u.times, u.last_at
            from unknown_tokens u join chargers c on c.id = u.charger_id
-           where u.last_at > $1 and not exists (select from tokens where lower(uid) = lower(u.uid))
+           where u.last_at > $1 and not exists (select from tokens where token_key(uid) = token_key(u.uid))
            order by u.last_at desc""",
         ctx.now - _LATELY,
     )

@@ -8,6 +8,7 @@ from csms.access.decision import Decision, Status, Use
 from csms.access.guests import Guests, Homes
 from csms.access.levels import highest, split_claim
 from csms.access.reservations import in_force
+from csms.access.spelling import without_separators
 from csms.access.tokens import decide_own, in_use_elsewhere
 from csms.accounts.ledger import over_credit_limit
 from csms.accounts.peers import Peer, peer_with_id, peers_at, peers_for_card, peers_named
@@ -40,7 +41,9 @@ class Authorizer:
             presented, claimed = claim
         decision = await self._identify(presented, occasion) if presented else Decision(Status.UNKNOWN, "")
         if decision.status is Status.UNKNOWN and decision.peer_id is None:
-            if presented and await unknown.seen(self._pool, presented, charger_id, self._clock.now()):
+            if presented and await unknown.seen(
+                self._pool, without_separators(presented), charger_id, self._clock.now()
+            ):
                 decision = await self._own(presented, occasion)
             elif free:
                 decision = Decision(Status.ACCEPTED, decision.userid)
@@ -104,7 +107,7 @@ class Authorizer:
                 return await self._own(userid, occasion)
             if peers := await peers_named(self._pool, provider_id):
                 return await self._guest(peers, userid, occasion)
-        guest = await self._guest(await peers_for_card(self._pool, presented), presented, occasion)
+        guest = await self._guest(await peers_for_card(self._pool, presented), without_separators(presented), occasion)
         return replace(guest, began_offline=False)  # a prefix alone does not say whom to bill
 
     async def _may_start(self, decision: Decision, occasion: _Occasion) -> Decision:

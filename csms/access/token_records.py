@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from csms.access.decision import ACCESS_CHANGED
 from csms.access.registry import Applicant, levels
-from csms.access.tokens import holder_sql, unguessable_id
+from csms.access.tokens import holder_sql, token_named_sql, unguessable_id
 from csms.access.unknown import is_vehicle, vehicle_uid
 from csms.accounts.drivers import ensure_drivers
 from csms.errors import Conflict, Failure
@@ -121,18 +121,28 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
                          (uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note)
                      select uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note from new
                      on conflict do nothing returning id, uid),
-           known as (delete from unknown_tokens where uid in (select upper(uid) from added)),
+           known as (delete from unknown_tokens where token_key(uid) in (select token_key(uid) from added)),
            holders as (insert into token_holders (token_id, held_from, driver_id)
                        select id, '-infinity', driver_id from added join new using (uid) where driver_id is not null)
            select uid from added""",
         rows,
     )
     added_ids = {row["uid"] for row in added}
-    for index, new in enumerate(tokens):
-        if new.id not in added_ids:
-            refusals[index] = Conflict(f"there is already a token {new.id}", field="id")
+    taken = {index: new.id for index, new in enumerate(tokens) if new.id not in added_ids}
+    for index, uid in zip(taken, await _as_on_record(ctx, [*taken.values()]), strict=True):
+        same = "" if uid.lower() == taken[index].lower() else f", which is the same as {taken[index]}"
+        refusals[index] = Conflict(f"there is already a token {uid}{same}", field="id")
     ctx.announce(ACCESS_CHANGED, None)
     return refusals
+
+
+async def _as_on_record(ctx: Context, uids: list[str]) -> list[str]:
+    rows = await ctx.db.fetch(
+        f"""select coalesce(t.uid, given.uid) from unnest($1::text[]) with ordinality given (uid, place)
+            left join tokens t on t.id = {token_named_sql("given.uid")} order by place""",
+        uids,
+    )
+    return [uid for (uid,) in rows]
 
 
 async def token_view(ctx: Context, token_id: int) -> Token:

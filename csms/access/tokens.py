@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Sequence
 from datetime import datetime
+from typing import TypeVar
 
 from csms.access.decision import Decision, Status, Use
 from csms.access.levels import is_emergency
@@ -10,7 +11,10 @@ from csms.access.registry import Applicant, levels
 from csms.access.unknown import vehicle_uid
 from csms.accounts.ledger import has_credit_sql
 from csms.errors import NotFound
+from csms.operations.listing import ListQuery
 from csms.store.database import Db, Row
+
+Query = TypeVar("Query", bound=ListQuery)
 
 _UNMISTAKABLE = "ABCDEFGHJKLMNPQRSTUVWXYZ23456789"
 
@@ -26,11 +30,27 @@ def holder_sql(token_id: str, at: str) -> str:
                 order by h.held_from desc limit 1)"""
 
 
+def token_named_sql(uid: str) -> str:
+    """A subquery for the key of the token that an id stands for, in any spelling.
+
+    Where one card is on record in several, each keeps its own, and any other goes to a blocked one or the first.
+    """
+    return f"""(select n.id from tokens n where token_key(n.uid) = token_key({uid})
+                order by lower(n.uid) = lower({uid}) desc, n.state = 'blocked' desc, n.id limit 1)"""
+
+
 async def find_token(db: Db, uid: str) -> int:
-    token_id: int | None = await db.fetchval("select id from tokens where lower(uid) = lower($1)", uid)
+    token_id: int | None = await db.fetchval(f"select {token_named_sql('$1')}", uid)
     if token_id is None:
         raise NotFound(f"there is no token {uid}; see csms token list")
     return token_id
+
+
+async def searching_any_spelling(db: Db, query: Query) -> Query:
+    """A search for a whole id becomes one for that token as it is on record."""
+    named = f"select uid from tokens where id = {token_named_sql('$1')}"
+    uid = query.search and await db.fetchval(named, query.search)
+    return query.model_copy(update={"search": uid}) if uid else query
 
 
 async def decide_own(
@@ -41,7 +61,7 @@ async def decide_own(
         f"""select given.uid as given, given.site_id, t.*, d.id as driver_id,
                    case when d.prepaid then not {has_credit_sql("d.id")} end as lacks_credit
             from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
-            left join tokens t on lower(t.uid) = lower(given.uid)
+            left join tokens t on t.id = {token_named_sql("given.uid")}
             left join drivers d on d.id = {holder_sql("t.id", "$3")}
             order by given.place""",
         [uid for uid, _ in uses],

@@ -47,8 +47,14 @@ async def peers_at(db: Db, url: str) -> list[Peer]:
 
 
 async def peers_for_card(db: Db, number: str) -> list[Peer]:
+    """Either may have separators between its bytes."""
     return await _select(
-        db, "exists (select from unnest(p.card_prefixes) prefix where starts_with(lower($1), lower(prefix)))", number
+        db,
+        """exists (select from unnest(p.card_prefixes) prefix
+                   where starts_with(lower($1), lower(prefix))
+                      or prefix ~* '^[0-9a-f]+([: -][0-9a-f]+)*:?$'
+                         and starts_with(token_key($1), translate(lower(prefix), ': -', '')))""",
+        number,
     )
 
 

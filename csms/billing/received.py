@@ -3,7 +3,8 @@
 from collections.abc import Collection, Mapping
 from datetime import timedelta
 
-from csms.access.tokens import holder_sql
+from csms.access.spelling import token_key
+from csms.access.tokens import holder_sql, token_named_sql
 from csms.billing.bills import CREDITED_SQL, Entry, book
 from csms.billing.books import Books
 from csms.billing.passing_on import pass_on, pass_on_credits
@@ -95,7 +96,7 @@ async def _book(
 
     def leave(bill: Bill) -> Given | None:
         given = records.given.get(bill.authid or "")
-        return given if given and given.userid.lower() == bill.userid.lower() else None
+        return given if given and token_key(given.userid) == token_key(bill.userid) else None
 
     entries = [entry(bill, authorization_id=given.id if (given := leave(bill)) else None) for bill in charges]
     entries += map(entry, cancelled)
@@ -151,7 +152,7 @@ async def _records(
                    t.state = 'active' and t.site_ids is null and tstzrange(t.valid_from, null) @> at
                    and tstzrange(null, t.valid_until) @> at
             from unnest($1::text[], $2::text[], $3::timestamptz[]) named (billid, userid, at)
-            join tokens t on lower(t.uid) = lower(userid)""",
+            join tokens t on t.id = {token_named_sql("userid")}""",
         [bill.billid for bill in unvouched],
         [bill.userid for bill in unvouched],
         [min(bill.start, books.now) for bill in unvouched],

@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from csms.access.authorizations import CLOCK_ALLOWANCE
+from csms.access.spelling import token_key
 from ispcp import Bill, PaymentRequest, Verdict
 
 
@@ -101,7 +102,7 @@ def _against_charge(bill: Bill, records: Records, uses: int, offline_left: Decim
         if not holder.may_roam:
             return "held for review: it has no authid, and its token would have been refused"
         return "held for review: bills without an authid are over their cap" if bill.amount > offline_left else None
-    if leave is None or leave.userid.lower() != bill.userid.lower():
+    if leave is None or token_key(leave.userid) != token_key(bill.userid):
         return "its authid was never given for that user"
     if uses > 1:
         return "its authid covers another bill"

@@ -6,6 +6,8 @@ from typing import Annotated
 
 from pydantic import Field, StringConstraints
 
+from csms.access.spelling import token_key
+from csms.access.tokens import token_named_sql
 from csms.driving.account import usable_tokens
 from csms.errors import Conflict, NotFound
 from csms.fleet.lookup import lookup_charger
@@ -51,9 +53,9 @@ async def start(ctx: Context, given: MyScan) -> Roamed:
     """Start a charger."""
     started = await act(ctx, scan := await _as_scan(ctx, given), "start")
     await ctx.db.execute(
-        """insert into away_charges as a (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
+        f"""insert into away_charges as a (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
            select $1, t.id, p.id, $4, $5, $6, $7 from tokens t, peers p
-           where lower(t.uid) = lower($2) and lower(p.provider_id) = lower($3)
+           where t.id = {token_named_sql("$2")} and lower(p.provider_id) = lower($3)
            on conflict (driver_id, peer_id, cpid, connector)
            do update set token_id = excluded.token_id, prices = $6, started_at = $7""",
         ctx.principal.id,
@@ -97,7 +99,7 @@ async def stop_away(ctx: Context, one: OneAway) -> Removed:
 
 
 async def _as_scan(ctx: Context, given: MyScan) -> Scan:
-    tokens = [uid for uid in await usable_tokens(ctx) if given.card in (None, uid)]
+    tokens = [uid for uid in await usable_tokens(ctx) if token_key(given.card or uid) == token_key(uid)]
     if not tokens:
         raise Conflict("you have no card that is in force; ask your provider")
     is_ours = await lookup_charger(ctx.db, given.code)

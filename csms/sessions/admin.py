@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, StringConstraints
 
 from csms.access.authorizer import Authorizer
+from csms.access.tokens import searching_any_spelling
 from csms.accounts.drivers import find_driver
 from csms.errors import Conflict, NotFound
 from csms.fleet.commands import RemoteStop
@@ -102,6 +103,7 @@ class ChargerAgreed(Output):
 )
 async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
     """List charging sessions, newest first. A search is for a charger, site, driver or peer, or a token's beginning."""
+    query = await searching_any_spelling(ctx.db, query)
     chosen = Selection.newest_first(query, "s.id").at_sites("s.site_id", await wanted_sites(ctx, query.site))
     chosen.only("s.ended_at is null", query.active).only(HELD_SQL, query.flagged)
     if query.driver and ctx.site_ids is None:

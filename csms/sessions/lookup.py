@@ -72,7 +72,7 @@ async def stopped_by(db: Db, charger_id: int, stop: Stop) -> Session | None:
         db,
         charger_id,
         """s.closing is null and s.started_at <= $2
-           and lower(s.presented_token) = lower(coalesce($3, s.presented_token))
+           and token_key(s.presented_token) = token_key(coalesce($3, s.presented_token))
            and not exists (select from readings r where r.session_id = s.id and r.energy_wh > $4::float8 + 1)
            and not exists (select from sessions newer where newer.charger_id = $1 and newer.evse_id = s.evse_id
                                                         and newer.id > s.id)""",

@@ -11,6 +11,7 @@ from decimal import Decimal
 
 from csms import logs
 from csms.access.decision import Status, TokenInfo, Use
+from csms.access.spelling import token_key
 from csms.events.log import EVENTS_APPENDED
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.sessions import lifecycle, lookup
@@ -117,7 +118,8 @@ class Recorder:
     async def show_token(self, session: Session, token: str, stamp: Stamp) -> TokenInfo:
         """The first accepted token owns the charging session. Any later one is only judged."""
         if session.token and _is_owned(session):
-            return session.token if token == session.presented_token else await self.authorize(token)
+            is_owner = token_key(token) == token_key(session.presented_token or "")
+            return session.token if is_owner else await self.authorize(token)
         use = Use(stamp.at, session.evse_number)
         decision = await self._authorizer.decide(token, self._charger_id, use, session.vehicle)
         async with self._change() as db:

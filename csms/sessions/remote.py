@@ -27,7 +27,7 @@ async def stop_for(
     transaction_id = await services.pool.fetchval(
         """select s.transaction_id from sessions s join evses e on e.id = s.evse_id
            where e.charger_id = $1 and e.number = $2 and s.ended_at is null
-             and s.peer_id is not distinct from $3 and lower(s.userid) = lower($4)""",
+             and s.peer_id is not distinct from $3 and token_key(s.userid) = token_key($4)""",
         charger_id,
         evse_number,
         peer_id,

@@ -50,7 +50,7 @@ async def erase_driver(ctx: Context, given: Erasure) -> Erased:
     await allow_upkeep(db)
     held = [token["id"] for token in await held_by(db, driver.id, ctx.now)]
     own = await db.fetch(
-        """select id, lower(uid) as uid from tokens t
+        """select id, token_key(uid) as uid from tokens t
            where id in (select token_id from token_holders where driver_id = $1)
              and not exists (select from token_holders where token_id = t.id and driver_id <> $1)""",
         driver.id,
@@ -124,20 +124,22 @@ async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
 
 
 async def _erase_mentions(db: Db, uids: list[str]) -> None:
-    """The ids are in lower case."""
+    """The ids are as `token_key` gives them."""
     for table, holds_token in _DETAILS.items():
-        found = f"from jsonb_each_text(t.details) where ({holds_token}) and lower(value) = any($1)"
+        found = f"from jsonb_each_text(t.details) where ({holds_token}) and token_key(value) = any($1)"
         await db.execute(
             f"""update {table} t set details = details || (select jsonb_object_agg(key, 'erased'::text) {found})
                 where exists (select {found})""",
             uids,
         )
     await db.execute(
-        "update alerts set subject = 'erased ' || id where condition = 'grant-expires' and lower(subject) = any($1)",
+        """update alerts set subject = 'erased ' || id
+           where condition = 'grant-expires' and token_key(subject) = any($1)""",
         uids,
     )
     await db.execute("delete from grants where lower(vehicle_id) = any($1)", uids)
-    await db.execute("delete from unknown_tokens where lower(uid) = any($1)", uids)
-    quoted = "exists (select from unnest($1::text[]) uid where strpos(lower({}), uid) > 0)"
+    await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
+    quoted = """exists (select from unnest($1::text[]) uid
+                        where strpos(translate(lower({}), ': -', ''), nullif(translate(uid, ': -', ''), '')) > 0)"""
     await db.execute(f"delete from faulty_frames where {quoted.format('frame')}", uids)
     await db.execute(f"update repairs set example = 'erased' where {quoted.format('example')}", uids)
