@@ -61,6 +61,7 @@ FAULTS = {
     "loses-stop": Fault("It never sends the stop."),
     "events-out-of-order": Fault("Its end overtakes an update.", "2", rewrites.out_of_order),
     "token-after-start": Fault("It starts with neither token nor EVSE.", "2", rewrites.token_later),
+    "remote-start-without-token": Fault("It names a remote start by its id alone.", "2", rewrites.only_remote_start_id),
     "zero-start-reading": Fault("Its first reading is a placeholder of 0.", "", rewrites.zero_start),
     "session-register": Fault(
         "Its readings count from 0.", "1.6", rewrites.registers(lambda wh, start: wh - start, ends_too=False)

@@ -78,6 +78,11 @@ def bogus_id(action: str, payload: Payload, _: Payload) -> None:
         payload["transactionId"] = -1 if action == _STOP else 2**63 - 1
 
 
+def only_remote_start_id(_action: str, payload: Payload, _: Payload) -> None:
+    if "remoteStartId" in payload.get("transactionInfo", {}):
+        del payload["idToken"]
+
+
 def token_later(action: str, payload: Payload, _: Payload) -> list[str] | None:
     if payload.get("eventType") != "Started":
         return None

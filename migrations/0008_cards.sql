@@ -14,3 +14,6 @@ update tokens set spelling = n
 from (select id, row_number() over (partition by token_key(uid) order by id) - 1 as n from tokens) numbered
 where numbered.id = tokens.id and n > 0;
 create unique index on tokens (token_key(uid), spelling);
+
+-- A 2.x charger may name a remote start by this alone, and leave out its handle.
+alter table authorizations add remote_start_id integer;

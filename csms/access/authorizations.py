@@ -1,5 +1,6 @@
 """Authorizations: leave for one charging session, ours or a peer's."""
 
+import secrets
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
@@ -22,6 +23,13 @@ class Leave(NamedTuple):
 
     authid: str
     expires_at: datetime
+
+
+class Handle(NamedTuple):
+    """A stand-in for an accepted token that fits every version, for one remote start on one EVSE."""
+
+    token: str
+    remote_start_id: int
 
 
 async def record(
@@ -56,17 +64,27 @@ async def record(
     return replace(decision, authorization_id=authorization_id)
 
 
-async def make_handle(db: Db, decision: Decision, charger_id: int, evse_number: int, now: datetime) -> str:
-    """A stand-in for an accepted token that fits every version, for one remote start on one EVSE."""
+async def make_handle(db: Db, decision: Decision, charger_id: int, evse_number: int, now: datetime) -> Handle:
     if decision.authorization_id is None:
         decision = await record(db, "own", decision, None, charger_id, now)
-    handle = unguessable_id()
+    handle = Handle(unguessable_id(), 1 + secrets.randbelow(2**31 - 1))
     await db.execute(
-        "update authorizations set handle = $2, evse_number = $3, expires_at = least(expires_at, $4) where id = $1",
+        """update authorizations
+           set handle = $2, remote_start_id = $3, evse_number = $4, expires_at = least(expires_at, $5) where id = $1""",
         decision.authorization_id,
-        handle,
+        *handle,
         evse_number,
         now + _HANDLE_VALIDITY,
+    )
+    return handle
+
+
+async def handle_of_remote_start(db: Db, charger_id: int, remote_start_id: int) -> str | None:
+    """Whether it is still good or not, so that a repeated message reads as it did the first time."""
+    handle: str | None = await db.fetchval(
+        "select handle from authorizations where charger_id = $1 and remote_start_id = $2::numeric order by id desc",
+        charger_id,
+        remote_start_id,
     )
     return handle
 

@@ -88,6 +88,7 @@ class ReadProfiles(Command):
 class RemoteStart(Command):
     evse_number: int
     handle: str
+    remote_start_id: int
 
 
 @dataclass(frozen=True, slots=True)

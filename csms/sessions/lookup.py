@@ -28,6 +28,11 @@ class Session(NamedTuple):
     given_up_at: datetime | None
     final: bool  # it has ended without a doubt, and may have been billed
 
+    @property
+    def is_owned(self) -> bool:
+        """Charging without a card gives way to a card that is shown later."""
+        return bool(self.presented_token and self.token and self.token.status is Status.ACCEPTED)
+
     def could_read(self, register_wh: float | None, at: datetime) -> bool:
         """Whether a reading belongs to its time and its series."""
         if at < self.started_at or register_wh is None or self.meter_start_wh is None:

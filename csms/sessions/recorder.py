@@ -10,7 +10,7 @@ from datetime import datetime
 from decimal import Decimal
 
 from csms import logs
-from csms.access.decision import Status, TokenInfo, Use
+from csms.access.decision import TokenInfo, Use
 from csms.access.spelling import token_key
 from csms.events.log import EVENTS_APPENDED
 from csms.fleet.signals import CHARGER_CHANGED
@@ -60,7 +60,7 @@ class Recorder:
             await lifecycle.record_start(db, session_id, start)
             if start.evse_number:
                 await lifecycle.place(db, session_id, self._charger_id, start.evse_number, self._now())
-            if (start.token is not None or decision.accepted) and not (early and _is_owned(early)):
+            if (start.token is not None or decision.accepted) and not (early and early.is_owned):
                 await lifecycle.attach_token(db, session_id, start.token or "", decision)
             await lifecycle.fix_tariff(db, session_id)
             if early:
@@ -117,7 +117,7 @@ class Recorder:
 
     async def show_token(self, session: Session, token: str, stamp: Stamp) -> TokenInfo:
         """The first accepted token owns the charging session. Any later one is only judged."""
-        if session.token and _is_owned(session):
+        if session.token and session.is_owned:
             is_owner = token_key(token) == token_key(session.presented_token or "")
             return session.token if is_owner else await self.authorize(token)
         use = Use(stamp.at, session.evse_number)
@@ -205,8 +205,3 @@ class Recorder:
 
     def _now(self) -> datetime:
         return self._services.clock.now()
-
-
-def _is_owned(session: Session) -> bool:
-    """Charging without a card gives way to a card that is shown later."""
-    return bool(session.presented_token and session.token and session.token.status is Status.ACCEPTED)

@@ -17,7 +17,7 @@ async def start_remotely(services: Services, charger_id: int, evse_number: int, 
     if accepted.peer_id and not accepted.authorization_id:
         return Answer(Outcome.NOT_SENT, "is not started for a guest whose home gives no answer")
     handle = await make_handle(pool, accepted, charger_id, evse_number, services.clock.now())
-    return await send(services, charger_id, RemoteStart(evse_number, handle))
+    return await send(services, charger_id, RemoteStart(evse_number, *handle))
 
 
 async def stop_for(

@@ -1,7 +1,5 @@
 """Commands as OCPP 2.x calls."""
 
-import zlib
-
 from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
 from csms.fleet.lookup import connectors_of
@@ -51,11 +49,9 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.ReadProfiles():
             sources = {"chargingProfile": {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}}
             return {"profiles": [*map(_profile, await line.report("GetChargingProfiles", sources, "NoProfiles"))]}
-        case c.RemoteStart(evse_number, handle):
+        case c.RemoteStart(evse_number, handle, remote_start_id):
             start = {"evseId": evse_number, "idToken": {"idToken": handle, "type": "Central"}}
-            return await line.call(
-                "RequestStartTransaction", {**start, "remoteStartId": zlib.crc32(handle.encode()) >> 1}
-            )
+            return await line.call("RequestStartTransaction", {**start, "remoteStartId": remote_start_id})
         case c.RemoteStop(transaction_id):
             return await line.call("RequestStopTransaction", {"transactionId": transaction_id})
         case c.AskQueue(transaction_id):

@@ -1,5 +1,6 @@
 """Tokens, transactions and readings in OCPP 2.x."""
 
+from csms.access.authorizations import handle_of_remote_start
 from csms.access.decision import Status, TokenInfo
 from csms.access.unknown import VEHICLE_PREFIX, is_vehicle, vehicle_uid
 from csms.fleet import presence
@@ -11,6 +12,7 @@ from csms.gateway.values import read_number
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Start, Stop
 from csms.sessions.readings import Reading
+from csms.sessions.supervisor import REVIEW_WANTED
 
 LONGEST_ID = 36
 
@@ -51,13 +53,18 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     evse_number = request["evse"]["id"] if "evse" in request else 0
     evse_number = int(evse_number) if 1 <= evse_number <= presence.MOST_EVSES else None
     token = _read_id_token(request["idToken"]) if "idToken" in request else None
+    # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
+    handle = None
+    if not token and "remoteStartId" in info:
+        handle = await handle_of_remote_start(station.services.pool, station.id, info["remoteStartId"])
     readings = read_readings(request.get("meterValue", []), quantity, station)
     in_order = _count(station, transaction_id, kind, request["seqNo"])
 
     if kind == "Started":
-        session = await recorder.start(Start(transaction_id, evse_number, stamp, register_at("begin", readings), token))
+        meter_wh = register_at("begin", readings)
+        session = await recorder.start(Start(transaction_id, evse_number, stamp, meter_wh, handle or token))
         await recorder.measure(session, session.evse_number or 0, readings)
-        return _token_info(None if token is None else session.token)
+        return _reply(station, token, session.token)
 
     stop = None
     if kind == "Ended":
@@ -66,7 +73,11 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         session = await recorder.ended_by(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
-    verdict = None if token is None else await recorder.show_token(session, token, stamp)
+    if handle and not session.is_owned:
+        verdict = await recorder.show_token(session, handle, stamp)
+    else:
+        verdict = None if token is None else await recorder.show_token(session, token, stamp)
+    reply = _reply(station, token, verdict)
     if stop:
         await recorder.stop(session, stop, readings, gaps=not in_order)
     else:
@@ -74,8 +85,15 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
         await presence.may_have_lost_limits(station.services, station.id)
     if stop and (cost := await recorder.final_cost(session)) is not None:
-        return _token_info(verdict) | {"totalCost": float(cost)}
-    return _token_info(verdict)
+        return reply | {"totalCost": float(cost)}
+    return reply
+
+
+def _reply(station: Station, token: str | None, verdict: TokenInfo | None) -> Payload:
+    """A charger that has named no token hears no verdict, so after a refusal it must be told to stop."""
+    if token is None and verdict and verdict.status is not Status.ACCEPTED:
+        station.services.bus.publish(REVIEW_WANTED, None)
+    return _token_info(None if token is None else verdict)
 
 
 def only_readings(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
@@ -83,6 +101,8 @@ def only_readings(station: Station, request: Payload) -> tuple[Session, list[Rea
         return None
     session = station.recorder.running(request["transactionInfo"]["transactionId"])
     if session is None or "meterValue" not in request:
+        return None
+    if "remoteStartId" in request["transactionInfo"] and not session.is_owned:
         return None
     station.stamp(request["timestamp"])  # it may show a wrong clock
     _count(station, session.transaction_id, "Updated", request["seqNo"])
