@@ -65,13 +65,12 @@ class Charger:
         await self._report_status(connector)
         if token is None:
             return None
-        if not connector.in_service or (connector.reserved_for or token).upper() != token.upper():
+        token = self.hardware.cards.as_read(token)
+        if not connector.in_service or not self.hardware.cards.same(connector.reserved_for or token, token):
             return "Unavailable"
         status = await self.uplink.ask(lambda link: link.authorize(token)) if token else "Accepted"
         if status is None:
             status = "Accepted" if self.hardware.knows_offline(token) else "Invalid"
-        elif status == "Accepted":
-            self.hardware.cache.add(token.upper())
         return await self._begin(connector, token, None) if status == "Accepted" else status
 
     async def unplug(self, number: int = 1) -> None:
@@ -129,6 +128,13 @@ class Charger:
         if name == "measurands" and "reboots-when-configured" in self._faults:
             self.later(self.reboot())
         return self.hardware.configure(name, value)
+
+    def clear_cache(self) -> bool:
+        if "no-cache" in self._faults:
+            while len(self.uplink.queue) > 1:  # the first may be on its way
+                self.uplink.queue.pop().settled.set()
+            return True
+        return self.hardware.cards.clear_cache()
 
     def has_queued(self, transaction_id: str) -> bool:
         return any(event.transaction.id == transaction_id for event in self.uplink.queue)

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from chargepoint_sim import rewrites
+from chargepoint_sim.cards import CARD_FAULTS
 from chargepoint_sim.limit_faults import LIMIT_FAULTS
 from chargepoint_sim.rewrites import Rewrite
 
@@ -71,6 +72,7 @@ FAULTS = {
     ),
     "readings-without-id": Fault("Its readings name no transaction.", "1.6", rewrites.drop_id),
     "signed-readings": Fault("Its stop carries a signed reading.", "1.6", rewrites.signed),
+    **{name: Fault(what) for name, what in CARD_FAULTS.items()},
     **{name: Fault(what) for name, what in LIMIT_FAULTS.items()},
 }
 

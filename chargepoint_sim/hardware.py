@@ -2,17 +2,16 @@
 
 import random
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from datetime import UTC, datetime
 
 from chargepoint_sim.car import VOLTS
+from chargepoint_sim.cards import SWITCHES, Cards
 from chargepoint_sim.connector import Connector, Reservation
 from chargepoint_sim.limit_faults import CLOCK_BEHIND_SECONDS, refuses
 from chargepoint_sim.profiles import Profile, Profiles
 
-LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME = 50, 8
 MEASURANDS = ("Energy.Active.Import.Register", "Power.Active.Import", "Current.Import", "SoC")
-_SWITCHES = ("list_enabled", "authorizes_offline")
 
 
 class Hardware:
@@ -33,11 +32,8 @@ class Hardware:
         }
         self.firmware = "1.0"
         self.settings = {"heartbeat_seconds": "300", "meter_seconds": "10", "measurands": ",".join(MEASURANDS)}
-        self.settings |= dict.fromkeys(_SWITCHES, "true")
+        self.cards = Cards(self.settings, clock)
         self.faults: Collection[str] = ()
-        self.local_list: set[str] = set()
-        self.list_version = 0
-        self.cache: set[str] = set()
         self.display: dict[int, str] = {}
 
     def suffer(self, faults: Collection[str]) -> None:
@@ -46,14 +42,18 @@ class Hardware:
             self.clock = lambda: true_clock() - CLOCK_BEHIND_SECONDS
         for connector in self.connectors.values():
             connector.faults, connector.clock = faults, self.clock
+        self.cards.suffer(faults, self.clock)
 
     @property
     def rate_units(self) -> str:
         return "power" if "only-watts" in self.faults else "Current,Power"
 
+    @property
+    def local_list(self) -> set[str]:
+        return {*self.cards.listed}
+
     def knows_offline(self, token: str) -> bool:
-        listed = self.local_list if self.settings["list_enabled"] == "true" else set()
-        return self.settings["authorizes_offline"] == "true" and token.upper() in listed | self.cache
+        return self.cards.knows_offline(token)
 
     def timestamp(self) -> str:
         return datetime.fromtimestamp(self.clock(), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
@@ -90,7 +90,7 @@ class Hardware:
         if name == "measurands":
             valid = set(value.split(",")) <= set(MEASURANDS)
         else:
-            valid = value in ("true", "false") if name in _SWITCHES else value.isdecimal() and int(value) > 0
+            valid = self.cards.may_switch(name, value) if name in SWITCHES else value.isdecimal() and int(value) > 0
         if valid:
             self.settings[name] = value
         return valid
@@ -109,15 +109,3 @@ class Hardware:
         for connector in held:
             connector.reservation = None
         return bool(held)
-
-    def update_list(self, version: int, update_type: str, entries: Iterable[tuple[str, bool]]) -> str:
-        """Each entry is an id, and whether it is to be on the list."""
-        changes = {token.upper(): listed for token, listed in entries}
-        if update_type != "Full" and version <= self.list_version:
-            return "VersionMismatch"
-        kept = set() if update_type == "Full" else self.local_list - changes.keys()
-        updated = kept | {token for token, listed in changes.items() if listed}
-        if len(changes) > LIST_ENTRIES_AT_A_TIME or len(updated) > LIST_ENTRIES:
-            return "Failed"
-        self.local_list, self.list_version = updated, version
-        return "Accepted"

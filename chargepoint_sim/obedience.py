@@ -13,8 +13,7 @@ class Obedience(Link):
 
     @on("ClearCache")
     def _clear_cache(self, **_: object) -> object:
-        self._hardware.cache.clear()
-        return self._call_result.ClearCache(status="Accepted")
+        return self._call_result.ClearCache(status=verdict(self._controls.clear_cache()))
 
     @on("DataTransfer")
     def _transfer(self, vendor_id: str, message_id: str | None = None, data: object = None, **_: object) -> object:

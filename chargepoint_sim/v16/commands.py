@@ -3,8 +3,8 @@
 import asyncio
 from typing import Any
 
+from chargepoint_sim.cards import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME, Entry
 from chargepoint_sim.connector import Reservation
-from chargepoint_sim.hardware import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME
 from chargepoint_sim.link import on, verdict
 from chargepoint_sim.obedience import LOG_NAME, Obedience
 from chargepoint_sim.profiles import Profile, seconds_of
@@ -17,6 +17,8 @@ _KEYS = {
     "AuthorizationKey": "password",
     "LocalAuthListEnabled": "list_enabled",
     "LocalAuthorizeOffline": "authorizes_offline",
+    "AllowOfflineTxForUnknownId": "accepts_unknown",
+    "AuthorizationCacheEnabled": "cache_enabled",
 }
 
 
@@ -105,12 +107,19 @@ class Link16(Reports, Obedience):
 
     @on("GetLocalListVersion")
     def _list_version(self) -> object:
-        return self._call_result.GetLocalListVersion(self._hardware.list_version if self._hardware.local_list else 0)
+        cards = self._hardware.cards
+        version = -1 if not cards.is_on("list_enabled") else cards.version if cards.listed else 0
+        return self._call_result.GetLocalListVersion(version)
 
     @on("SendLocalList")
     def _take_list(self, list_version: int, update_type: str, **given: list[dict[str, Any]]) -> object:
-        entries = [(entry["id_tag"], "id_tag_info" in entry) for entry in given.get("local_authorization_list", [])]
-        return self._call_result.SendLocalList(self._hardware.update_list(list_version, update_type, entries))
+        if not self._hardware.cards.is_on("list_enabled"):
+            return self._call_result.SendLocalList("NotSupported")
+        entries = (
+            Entry(each["id_tag"], "id_tag_info" in each, each.get("id_tag_info", {}).get("expiry_date"))
+            for each in given.get("local_authorization_list", [])
+        )
+        return self._call_result.SendLocalList(self._hardware.cards.update_list(list_version, update_type, entries))
 
     @on("UpdateFirmware")
     def _update_firmware(self, location: str, **_: object) -> object:

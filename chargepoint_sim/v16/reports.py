@@ -33,7 +33,11 @@ class Reports(Link, v16.ChargePoint):
         )
 
     async def authorize(self, token: str) -> str:
-        return str((await self._ask(self._call.Authorize(token), token)).id_tag_info["status"])
+        return self._status_of(token, (await self._ask(self._call.Authorize(token), token)).id_tag_info)
+
+    def _status_of(self, token: str, info: dict[str, str]) -> str:
+        self._hardware.cards.heard(token, info["status"], info.get("expiry_date"))
+        return info["status"]
 
     async def deliver(self, event: Event) -> str | None:
         transaction, register_wh = event.transaction, event.samples[0].value
@@ -41,7 +45,7 @@ class Reports(Link, v16.ChargePoint):
             request = self._call.StartTransaction(event.connector, transaction.token, register_wh, event.timestamp)
             reply = await self._ask(request, transaction.token)
             transaction.id = reply.transaction_id
-            return str(reply.id_tag_info["status"])
+            return self._status_of(transaction.token, reply.id_tag_info)
         if event.kind == "Updated":
             await self._ask(
                 self._call.MeterValues(event.connector, _values(event.timestamp, event.samples), transaction.id or -1)

@@ -3,13 +3,15 @@
 from typing import Any
 
 from ocpp import v21, v201
+from ocpp.exceptions import NotSupportedError
 
+from chargepoint_sim.cards import Entry
 from chargepoint_sim.connector import Reservation
 from chargepoint_sim.link import on, verdict
 from chargepoint_sim.obedience import Obedience
 from chargepoint_sim.profiles import Profile, seconds_of
 from chargepoint_sim.v2.device_model import DeviceModel
-from chargepoint_sim.v2.reports import Reports
+from chargepoint_sim.v2.reports import Reports, token_of
 
 
 class _Commands(Reports, DeviceModel, Obedience):
@@ -109,20 +111,26 @@ class _Commands(Reports, DeviceModel, Obedience):
     @on("ReserveNow")
     def _reserve(self, expiry_date_time: str, id_token: dict[str, str], evse_id: int = 1, **request: int) -> object:
         self._controls.later(self._controls.errands.trigger("StatusNotification", evse_id))
-        reservation = Reservation(request["id"], id_token["id_token"], seconds_of(expiry_date_time))
+        reservation = Reservation(request["id"], token_of(id_token), seconds_of(expiry_date_time))
         return self._call_result.ReserveNow(status=self._hardware.reserve(evse_id, reservation))
 
     @on("GetLocalListVersion")
     def _list_version(self, **_: object) -> object:
-        return self._call_result.GetLocalListVersion(version_number=self._hardware.list_version)
+        if "no-local-list" in self._hardware.faults:
+            raise NotSupportedError
+        cards = self._hardware.cards
+        return self._call_result.GetLocalListVersion(version_number=cards.version if cards.is_on("list_enabled") else 0)
 
     @on("SendLocalList")
     def _take_list(self, version_number: int, update_type: str, **given: list[dict[str, Any]]) -> object:
-        entries = [
-            (each["id_token"]["id_token"], "id_token_info" in each)
-            for each in given.get("local_authorization_list", [])
-        ]
-        return self._call_result.SendLocalList(status=self._hardware.update_list(version_number, update_type, entries))
+        if "no-local-list" in self._hardware.faults:
+            raise NotSupportedError
+        infos = ((each["id_token"], each.get("id_token_info")) for each in given.get("local_authorization_list", []))
+        entries = (
+            Entry(token_of(token), bool(info), info and info.get("cache_expiry_date_time")) for token, info in infos
+        )
+        status = self._hardware.cards.update_list(version_number, update_type, entries)
+        return self._call_result.SendLocalList(status=status)
 
     @on("UpdateFirmware")
     def _update_firmware(self, firmware: dict[str, str], request_id: int, **_: object) -> object:

@@ -4,7 +4,7 @@ from typing import Any
 
 from ocpp.exceptions import OccurrenceConstraintViolationError
 
-from chargepoint_sim.hardware import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME
+from chargepoint_sim.cards import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME
 from chargepoint_sim.link import Link, on, verdict
 
 Address = tuple[str, str]  # a component and a variable, with any instance after a colon
@@ -16,6 +16,8 @@ _SETTINGS = {
     ("SecurityCtrlr", "BasicAuthPassword"): "password",
     ("LocalAuthListCtrlr", "Enabled"): "list_enabled",
     ("AuthCtrlr", "LocalAuthorizeOffline"): "authorizes_offline",
+    ("AuthCtrlr", "OfflineTxForUnknownIdEnabled"): "accepts_unknown",
+    ("AuthCacheCtrlr", "Enabled"): "cache_enabled",
 }
 _ENTRIES = "LocalAuthListCtrlr", "Entries"
 _ITEMS_IN_A_PART, _VARIABLES_AT_A_TIME, _BYTES_AT_A_TIME = 2, 4, 2000

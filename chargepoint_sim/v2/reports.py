@@ -1,5 +1,6 @@
 """What a 2.x charger sends."""
 
+import re
 import uuid
 from typing import Any
 
@@ -12,6 +13,7 @@ _TRIGGERS = {
     "DeAuthorized": "Deauthorized",
     "Reboot": "ResetCommand",
 }
+_PREFIXES = {"MacAddress": "VID:", "KeyCode": "PIN:"}
 _CONTEXTS = {"Started": "Transaction.Begin", "Ended": "Transaction.End"}
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable")
 
@@ -41,7 +43,11 @@ class Reports(Link):
 
     async def authorize(self, token: str) -> str:
         reply = await self._ask(self._call.Authorize(id_token=_id_token(token, remote=False)), token)
-        return str(reply.id_token_info["status"])
+        return self._status_of(token, reply.id_token_info)
+
+    def _status_of(self, token: str, info: dict[str, str]) -> str:
+        self._hardware.cards.heard(token, info["status"], info.get("cache_expiry_date_time"))
+        return info["status"]
 
     async def deliver(self, event: Event) -> str | None:
         transaction, is_start = event.transaction, event.kind == "Started"
@@ -69,7 +75,7 @@ class Reports(Link):
             meter_value=_values(event.timestamp, event.samples, _CONTEXTS.get(event.kind)),
         )
         reply = await self._ask(request, transaction.token if is_start else "")
-        return str(reply.id_token_info["status"]) if reply.id_token_info else None
+        return self._status_of(transaction.token, reply.id_token_info) if reply.id_token_info else None
 
     async def report_firmware(self, status: str, request_id: int | None) -> None:
         await self._ask(self._call.FirmwareStatusNotification(status=status, request_id=request_id))
@@ -90,7 +96,15 @@ def _values(timestamp: str, samples: list[Sample], context: str | None) -> list[
 
 
 def _id_token(token: str, *, remote: bool) -> dict[str, str]:
-    if token.startswith("VID:"):
-        return {"id_token": token.removeprefix("VID:"), "type": "MacAddress"}
-    kind = "Service" if is_service_token(token) else "Central" if remote else "ISO14443" if token else "NoAuthorization"
+    for kind, prefix in _PREFIXES.items():
+        if token.startswith(prefix):
+            return {"id_token": token.removeprefix(prefix), "type": kind}
+    of_a_card = "ISO15693" if re.fullmatch("[0-9A-Fa-f]{16}", token.replace(":", "")) else "ISO14443"
+    kind = "Service" if is_service_token(token) else "Central" if remote else of_a_card if token else "NoAuthorization"
     return {"id_token": token, "type": kind}
+
+
+def token_of(id_token: dict[str, str]) -> str:
+    """An id under another type than the one that this charger gives it is another token."""
+    token = _PREFIXES.get(id_token["type"], "") + id_token["id_token"]
+    return token if _id_token(token, remote=False)["type"] == id_token["type"] else f"{id_token['type']}:{token}"

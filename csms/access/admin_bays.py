@@ -48,6 +48,7 @@ async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
         group_ids,
         ctx.now,
     )
+    ctx.announce(ACCESS_CHANGED, None)
     return await _bays(ctx, evse_ids)
 
 

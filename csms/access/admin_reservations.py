@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 
 from pydantic import Field
 
+from csms.access.readers import as_shown_at
 from csms.access.tokens import decide_own
 from csms.errors import Conflict, NotFound
 from csms.fleet.commands import CancelReservation, Reserve
@@ -55,7 +56,7 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     """Keep a connector for a token, and for those with the same parent."""
     charger = await find_charger(ctx.db, new.charger)
     (token,) = await decide_own(ctx.db, [(new.token, charger.site_id)], ctx.now)
-    if not token.accepted:
+    if not (token.accepted and token.token_id):
         raise Conflict(f"the token {new.token} is refused: {token.status}")
     await ctx.db.execute(
         "update reservations set state = 'expired' where state = 'active' and expires_at <= $1", ctx.now
@@ -73,9 +74,8 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
         )
     if reservation_id is None:
         raise NotFound(f"{charger.ocpp_id} has no connector {new.connector}")
-    answer = await send(
-        ctx.services, charger.id, Reserve(reservation_id, new.connector, token.userid, token.parent, until)
-    )
+    shown = await as_shown_at(ctx.db, token.token_id, charger.id)
+    answer = await send(ctx.services, charger.id, Reserve(reservation_id, new.connector, shown, token.parent, until))
     # With no answer the charger may be holding it, so it stays, and can be cancelled.
     if answer.outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
         await ctx.db.execute("delete from reservations where id = $1", reservation_id)

@@ -130,14 +130,14 @@ async def lately_accepted(db: Db, peer_id: int, userid: str, now: datetime) -> D
     return Decision(Status.ACCEPTED, userid, peer_id=peer_id, vouched=row["priority"]) if row else None
 
 
-async def withdraw(db: Db, peer_ids: list[int], userid: str, charger_id: int, now: datetime) -> None:
-    """Home has now refused the guest, so an earlier yes must not start a charging session after all."""
-    await db.execute(
+async def withdraw(db: Db, peer_ids: list[int], userid: str, charger_id: int, now: datetime) -> bool:
+    """Home has now refused the guest, so an earlier yes must not start a car after all. Say whether there was one."""
+    earlier = await db.fetch(
         """update authorizations set refused_since = true
-           where kind = 'received' and peer_id = any($1) and lower(userid) = lower($2) and created_at > $3""",
+           where kind = 'received' and peer_id = any($1) and lower(userid) = lower($2) and not refused_since
+           returning true""",
         peer_ids,
         userid,
-        now - _LATELY,
     )
     await db.execute(
         f"""update authorizations a set expires_at = '-infinity'
@@ -148,6 +148,7 @@ async def withdraw(db: Db, peer_ids: list[int], userid: str, charger_id: int, no
         charger_id,
         now,
     )
+    return bool(earlier)
 
 
 def _accepted(row: Row) -> Decision:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from csms.access import authorizations, bays, registry, unknown
-from csms.access.decision import Decision, Status, Use
+from csms.access.decision import LISTS_CHANGED, Decision, Status, Use
 from csms.access.guests import Guests, Homes
 from csms.access.levels import highest, split_claim
 from csms.access.reservations import in_force
@@ -12,7 +12,6 @@ from csms.access.spelling import without_separators
 from csms.access.tokens import decide_own, in_use_elsewhere
 from csms.accounts.ledger import over_credit_limit
 from csms.accounts.peers import Peer, peer_with_id, peers_at, peers_for_card, peers_named
-from csms.fleet.lookup import site_and_free
 from csms.operations.context import Services
 from csms.store.installation import was_our_url
 from csms.text import printable
@@ -23,6 +22,9 @@ class _Occasion(NamedTuple):
     charger_id: int
     site_id: int | None
     use: Use | None
+    free: bool
+    has_bays: bool
+    has_reservations: bool
 
 
 class Authorizer:
@@ -34,9 +36,8 @@ class Authorizer:
         self, presented: str, charger_id: int, use: Use | None = None, vehicle: str | None = None
     ) -> Decision:
         """An empty token is a start without a card. `vehicle` is a vehicle id that came before the token."""
-        site_id, free = await site_and_free(self._pool, charger_id)
-        occasion = _Occasion(charger_id, site_id, use)
-        claimed = None
+        occasion = await self._occasion(charger_id, use)
+        site_id, claimed = occasion.site_id, None
         if (claim := split_claim(presented)) and not (await self._own(presented, occasion)).token_id:
             presented, claimed = claim
         decision = await self._identify(presented, occasion) if presented else Decision(Status.UNKNOWN, "")
@@ -44,8 +45,9 @@ class Authorizer:
             if presented and await unknown.seen(
                 self._pool, without_separators(presented), charger_id, self._clock.now()
             ):
+                self._services.bus.publish(LISTS_CHANGED, None)
                 decision = await self._own(presented, occasion)
-            elif free:
+            elif occasion.free:
                 decision = Decision(Status.ACCEPTED, decision.userid)
         decision = replace(
             decision, vehicle=unknown.vehicle_uid(presented) if unknown.is_vehicle(presented) else vehicle
@@ -59,8 +61,20 @@ class Authorizer:
 
     async def admit(self, guest: Decision, charger_id: int) -> Decision:
         """For one whose home has accepted them without our asking."""
-        site_id, _ = await site_and_free(self._pool, charger_id)
-        return await self._conclude(await self._with_level(guest, site_id), _Occasion(charger_id, site_id, None))
+        occasion = await self._occasion(charger_id, None)
+        return await self._conclude(await self._with_level(guest, occasion.site_id), occasion)
+
+    async def _occasion(self, charger_id: int, use: Use | None) -> _Occasion:
+        """Most chargers have neither a bay nor a reservation, and are spared the queries about them."""
+        ((site_id, *facts),) = await self._pool.fetch(
+            """select k.site_id, c.free,
+                      exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id),
+                      exists (select from evses e join reservations r on r.evse_id = e.id
+                              where e.charger_id = c.id and r.state = 'active')
+               from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1""",
+            charger_id,
+        )
+        return _Occasion(charger_id, site_id, use, *facts)
 
     async def _conclude(self, decision: Decision, occasion: _Occasion) -> Decision:
         """Nobody waits for a priority authority, unless only its word would let them charge."""
@@ -111,10 +125,11 @@ class Authorizer:
         return replace(guest, began_offline=False)  # a prefix alone does not say whom to bill
 
     async def _may_start(self, decision: Decision, occasion: _Occasion) -> Decision:
-        charger_id, _, use = occasion
+        charger_id, use = occasion.charger_id, occasion.use
         if decision.peer_id and not decision.emergency and await over_credit_limit(self._pool, decision.peer_id):
             return replace(decision, status=Status.NO_CREDIT, priority=None)
-        if await bays.turns_away(self._pool, decision, charger_id, use or Use(self._clock.now(), None)):
+        use_or_now = use or Use(self._clock.now(), None)
+        if occasion.has_bays and await bays.turns_away(self._pool, decision, charger_id, use_or_now):
             return replace(decision, status=Status.RESERVED, priority=None)
         if use is None:
             return decision
@@ -122,7 +137,7 @@ class Authorizer:
             others = await in_use_elsewhere(self._pool, decision.token_id, charger_id, use)
             if others >= decision.max_concurrent:
                 return replace(decision, status=Status.IN_USE, priority=None)
-        reservation = await in_force(self._pool, charger_id, use)
+        reservation = await in_force(self._pool, charger_id, use) if occasion.has_reservations else None
         if reservation and reservation.admits(decision):
             return replace(decision, reservation_id=reservation.id)
         # An emergency vehicle does not wait for a reservation.

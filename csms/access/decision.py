@@ -11,6 +11,9 @@ from csms.bus import Topic
 # A token or a grant has changed, so running charging sessions should be looked at again.
 ACCESS_CHANGED = Topic[None]("access.changed")
 
+# Only what chargers should know while offline has changed: for the one with this key, or with None for all.
+LISTS_CHANGED = Topic[int | None]("lists.changed")
+
 
 class Status(StrEnum):
     ACCEPTED = "accepted"
@@ -35,7 +38,7 @@ class TokenInfo(NamedTuple):
 
     status: Status
     parent: str | None = None
-    valid_until: datetime | None = None
+    cached_until: datetime | None = None
     prices: str | None = None  # for its display
 
 
@@ -56,10 +59,6 @@ class Decision:
     vouched: str | None = None  # the level that a trusted peer gives, before the site's cap
     certified: str | None = None  # the same from a priority authority
     began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
-
-    @property
-    def info(self) -> TokenInfo:
-        return TokenInfo(self.status, self.parent, self.valid_until)
 
     @property
     def accepted(self) -> bool:

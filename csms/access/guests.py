@@ -8,9 +8,9 @@ from datetime import timedelta
 from typing import NamedTuple, Protocol
 
 from csms import logs
-from csms.access import authorizations
+from csms.access import authorizations, caches
 from csms.access.authorizations import Leave
-from csms.access.decision import Decision, Status, Use
+from csms.access.decision import LISTS_CHANGED, Decision, Status, Use
 from csms.access.levels import is_emergency
 from csms.accounts.peers import Peer
 from csms.operations.context import Services
@@ -46,7 +46,7 @@ def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
 
 class Guests:
     def __init__(self, services: Services, homes: Homes) -> None:
-        self._pool, self._clock, self._homes = services.pool, services.clock, homes
+        self._pool, self._bus, self._clock, self._homes = services.pool, services.bus, services.clock, homes
         # So that a card reader cannot be used to guess at peers' tokens.
         self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=1 / 6, burst=20))
 
@@ -80,12 +80,18 @@ class Guests:
                 return known
         if not answers:
             return replace(refusal, began_offline=bool(refusal.peer_id and use and use.at < now - _QUEUED))
-        await authorizations.withdraw(self._pool, [peer.id for peer, _ in answers], userid, charger_id, now)
+        await self._withdraw([peer.id for peer, _ in answers], userid, charger_id)
         for _, answer in answers:
             if answer.status not in (Status.ACCEPTED, Status.UNKNOWN):
                 return replace(refusal, status=answer.status)
         allowance.spend(self._clock.tick())
         return refusal
+
+    async def _withdraw(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
+        """Chargers may still have an earlier yes, in their caches or as an emergency vehicle in their lists."""
+        was_accepted = await authorizations.withdraw(self._pool, peer_ids, userid, charger_id, self._clock.now())
+        if await caches.withdraw_guest(self._pool, peer_ids, userid) or was_accepted:
+            self._bus.publish(LISTS_CHANGED, None)
 
     async def _lately_accepted(self, silent: list[Peer], userid: str) -> Decision | None:
         now = self._clock.now()

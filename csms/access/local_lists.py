@@ -1,187 +1,209 @@
-"""The lists of tokens that chargers keep, so that they can authorize while offline."""
+"""Keeping what chargers know of tokens in step with ours, so that they decide rightly while they are offline."""
 
 import asyncio
-import hashlib
-import json
-import time
+import math
 from collections import defaultdict
-from collections.abc import Iterator
-from datetime import datetime
-from typing import NamedTuple
 
 from csms import logs
-from csms.access.decision import ACCESS_CHANGED
-from csms.access.levels import rank
-from csms.access.tokens import decide_own
-from csms.fleet.commands import AuthorizeOffline, ListEntry, ReadListState, SendList
-from csms.fleet.dispatch import Answer, Outcome, send
-from csms.fleet.lookup import site_and_free
-from csms.fleet.signals import CHARGER_CHANGED, CHARGER_READY, FLEET_CHANGED
+from csms.access import caches, offline_facts
+from csms.access.decision import ACCESS_CHANGED, LISTS_CHANGED
+from csms.access.offline_alerts import alert_without_controller
+from csms.access.offline_facts import OfflineFacts
+from csms.access.offline_means import Doubt, Means, Notes
+from csms.access.offline_sync import Sync
+from csms.access.offline_tokens import OfflineTokens, read_credit, read_offline_tokens
+from csms.bus import Topic
+from csms.fleet.dispatch import Answer, Outcome
+from csms.fleet.signals import CHARGER_CHANGED, CHARGER_READY, CHARGER_RECONFIGURED, FLEET_CHANGED, Ready
 from csms.operations.context import Services
+from csms.store.database import OUTAGE
 from csms.tasks import Routine, Tasks
 
-# For a charger that does not state its limits.
-_USUAL_ENTRIES, _USUAL_AT_A_TIME = 1000, 20
-_ENVELOPE_BYTES, _ENTRY_BYTES = 150, 250  # generous for a SendLocalList and each entry, beside its ids
+# The message is a charger's key.
+_WITHDRAWN = Topic[int]("lists.withdrawn")
 
-# The charger `c` has to start cars with no server: for offline sharing, or in an emergency bay.
-_STANDS_ALONE = """(exists (select from circuits k join sites s on s.id = k.site_id
-                           where k.id = c.circuit_id and s.mode = 'manage'
-                             and (s.offline_sharing or exists (select from evses
-                                                               where charger_id = c.id and guaranteed_amps > 0))))"""
-
-# By id: the parent and the end of validity, as text.
-Entries = dict[str, list[str | None]]
-
-
-class _Room(NamedTuple):
-    entries: int
-    at_a_time: int
-    message_bytes: float
-    longest_id: int
+_ROUND_SECONDS, _CREDIT_SECONDS, _CHECK_SECONDS = 300, 10, 3600
+_RETURN_SECONDS = 300  # the longest back-off of a charger that has come back
+_REST_SECONDS, _REST_TO_WORK = 0.5, 20
+_OUTAGE_SECONDS, _AT_A_TIME = 5, 200
 
 
 class LocalLists:
     def __init__(self, services: Services, tasks: Tasks) -> None:
-        self._services, self._tasks = services, tasks
+        self._services, self._tasks, self._clock, self._means = services, tasks, services.clock, Means(services, tasks)
+        self._notes: dict[int, Notes] = defaultdict(lambda: Notes(services.clock.tick()))
         self._locks: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
-        self._returned: set[int] = set()
+        self._due: dict[int, float] = {}  # by charger: the tick from which it is to be looked at
         self._under_way: set[int] = set()
-        self._switched_on: set[int] = set()  # offline authorization, since they last came back
-        self.routine = Routine("local lists", self._keep_in_step, services.clock, every_seconds=300)
+        self._tokens: OfflineTokens | None = None
+        self._reading, self._changes, self._tokens_tick = asyncio.Lock(), 0, -math.inf
+        self._round_tick = self._credit_tick = -math.inf  # when each is next due
+        self._last_booking: int | None = None
+        self._problems_changed = False
+        self.routine = Routine("local lists", self._keep_in_step, services.clock, every_seconds=_ROUND_SECONDS)
+        bus = services.bus
         for topic in (ACCESS_CHANGED, FLEET_CHANGED):
-            services.bus.subscribe(topic, self.routine.wake)
-        services.bus.subscribe(CHARGER_READY, lambda ready: self._on_ready(ready.charger_id))
-
-    def _on_ready(self, charger_id: int) -> None:
-        """It may have lost its list while it was away."""
-        self._returned.add(charger_id)
-        self.routine.wake()
-
-    async def _keep_in_step(self) -> None:
-        returned, self._returned, began = self._returned, set(), time.monotonic()
-        chargers = await self._services.pool.fetch(
-            f"""select c.id, c.ocpp_id, c.keeps_local_list or alone, k.site_id, u.list_wanted_digest, alone,
-                       u.offline_problem is not null and not alone
-                from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id,
-                     lateral (select {_STANDS_ALONE} as alone) _
-                where c.online and (c.keeps_local_list or alone or u.list_wanted_digest is not null
-                                    or u.offline_problem is not null)"""
-        )
-        took = min(0.25, time.monotonic() - began)
-        digests = {site_id: _digest(await self._wanted(site_id)) for site_id in {row["site_id"] for row in chargers}}
-        for charger_id, ocpp_id, keeps, site_id, digest, alone, problem_is_moot in chargers:
-            if charger_id in returned or not alone:
-                self._switched_on.discard(charger_id)
-            switch_on = alone and charger_id not in self._switched_on
-            if charger_id in self._under_way:
-                self._returned |= {charger_id} & returned
-            elif not keeps or charger_id in returned or digest != digests[site_id] or switch_on or problem_is_moot:
-                self._under_way.add(charger_id)
-                self._tasks.spawn_logged("sending a local list", self._sync_quietly(charger_id, ocpp_id, alone=alone))
-        await asyncio.sleep(max(0.2, 20 * took))  # chargers return in crowds
-
-    async def _sync_quietly(self, charger_id: int, ocpp_id: str, *, alone: bool) -> None:
-        try:
-            answers = [await self.sync(charger_id)]
-            if alone and charger_id not in self._switched_on:
-                answers.append(await send(self._services, charger_id, AuthorizeOffline()))
-                if answers[-1].outcome is Outcome.ACCEPTED:
-                    self._switched_on.add(charger_id)
-            failed = next((answer for answer in answers if answer.outcome is not Outcome.ACCEPTED), None)
-            if failed is None or failed.outcome is not Outcome.NOT_SENT:
-                await self._note_problem(charger_id, failed.cause if failed and alone else None)
-        finally:
-            self._under_way.discard(charger_id)
-        if failed:
-            logs.warning("local list not sent", charger=ocpp_id, cause=f"the charger {failed.cause}")
-        else:
-            self.routine.wake()  # a token may have changed meanwhile
-
-    async def _note_problem(self, charger_id: int, problem: str | None) -> None:
-        if await self._services.pool.fetchval(
-            """insert into setups as u (charger_id, offline_problem) values ($1, $2) on conflict (charger_id)
-               do update set offline_problem = $2 where u.offline_problem is distinct from $2 returning true""",
-            charger_id,
-            problem,
-        ):
-            self._services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+            bus.subscribe(topic, self._on_change)
+        bus.subscribe(LISTS_CHANGED, self._on_change)
+        bus.subscribe(CHARGER_READY, self._on_ready)
+        bus.subscribe(CHARGER_RECONFIGURED, lambda charger_id: self._doubt(charger_id, Doubt.ALL))
+        bus.subscribe(_WITHDRAWN, self._on_withdrawn)
 
     async def sync(self, charger_id: int) -> Answer:
-        """Send what has changed if the charger has the version that we think, and otherwise everything."""
-        async with self._locks[charger_id]:
-            state = await send(self._services, charger_id, ReadListState())
-            if state.outcome is not Outcome.ACCEPTED:
-                return state
-            pool, limits = self._services.pool, state.payload
-            ((keeps, version, held),) = await pool.fetch(
-                f"""insert into setups as u (charger_id) values ($1)
-                    on conflict (charger_id) do update set charger_id = $1
-                    returning (select keeps_local_list or {_STANDS_ALONE} from chargers c where id = $1),
-                              list_version, list_entries""",
-                charger_id,
-            )
-            room = _Room(
-                limits["most_entries"] or _USUAL_ENTRIES,
-                limits["most_at_a_time"] or _USUAL_AT_A_TIME,
-                limits["most_bytes"] or float("inf"),
-                limits["longest_id"],
-            )
-            wanted = await self._wanted((await site_and_free(pool, charger_id))[0]) if keeps else {}
-            fitting = dict([entry for entry in wanted.items() if len(entry[0]) <= room.longest_id][: room.entries])
-            in_step = held is not None and (version == limits["version"] or not (held or limits["version"]))
-            version = max(version, limits["version"]) % 2**30  # versions only go up, and fit 32 bits
-            # Until the last part is answered, we cannot tell what it holds.
-            await pool.execute(
-                "update setups set list_entries = null, list_wanted_digest = '' where charger_id = $1", charger_id
-            )
-            for full, entries in _updates(held if in_step else None, fitting, room):
-                version += 1
-                answer = await send(self._services, charger_id, SendList(version, full, entries))
-                if answer.outcome is not Outcome.ACCEPTED:
-                    return answer
-            await pool.execute(
-                "update setups set list_version = $2, list_entries = $3, list_wanted_digest = $4 where charger_id = $1",
-                charger_id,
-                version,
-                fitting,
-                _digest(wanted) if keeps else None,
-            )
-            return Answer(
-                Outcome.ACCEPTED,
-                payload={"version": version, "tokens": len(fitting), "left_out": len(wanted) - len(fitting)},
-            )
+        """Now, and also for one that has said before that it keeps no list."""
+        self._notes[charger_id].room = None
+        await self._services.pool.execute("update setups set list_lacking_in = null where charger_id = $1", charger_id)
+        sync = await self._sync(charger_id, now=True)
+        if sync is None or sync.charger.withdrawn:
+            return Answer(Outcome.NOT_SENT, "was taken out of use, so it gets no list until it is at a site again")
+        problems = sync.charger.held.problems
+        warning = problems.get("switches") or problems.get("cache")
+        payload = {**sync.list_sync.counts, **({"warning": f"it {warning}"} if warning else {})}
+        return sync.failures.get("list") or Answer(Outcome.ACCEPTED, payload=payload)
 
-    async def _wanted(self, site_id: int | None) -> Entries:
-        """Emergency vehicles come first, in case the list is cut short."""
+    async def withdraw(self, charger_id: int) -> Answer:
+        """Empty its list and its cache, and switch its offline authorization off. Call it outside a transaction.
+
+        That holds while it is retired or at no site, and for the first minute anyway. What cannot be done now is
+        done when the charger is next connected.
+        """
         pool = self._services.pool
-        uses = [
-            (uid, site_id) for (uid,) in await pool.fetch("select uid from tokens where state = 'active' order by id")
-        ]
-        accepted = [token for token in await decide_own(pool, uses, self._services.clock.now()) if token.accepted]
-        return {
-            token.userid: [token.parent, token.valid_until.isoformat() if token.valid_until else None]
-            for token in sorted(accepted, key=lambda token: rank(token.priority))
-        }
+        self._services.bus.publish(_WITHDRAWN, charger_id)
+        async with self._locks[charger_id]:
+            await offline_facts.mark_withdrawn(pool, charger_id, self._clock.now())
+            await caches.withdraw_all(pool, [charger_id])
+        sync = await self._sync(charger_id, now=True)
+        return next(iter(sync.failures.values() if sync else ()), Answer(Outcome.ACCEPTED))
 
+    def _on_change(self, charger_id: int | None) -> None:
+        if charger_id is not None:
+            self._doubt(charger_id, Doubt.NONE)
+            return
+        self._tokens, self._changes = None, self._changes + 1
+        self._tokens_tick = self._round_tick = -math.inf
+        self.routine.wake()
 
-def _updates(held: Entries | None, wanted: Entries, room: _Room) -> Iterator[tuple[bool, tuple[ListEntry, ...]]]:
-    """Each message, and whether it replaces the list. Removals go first, so that the list never overflows."""
-    changes = [ListEntry(uid, listed=False) for uid in held or {} if uid not in wanted]
-    for uid, (parent, until) in wanted.items():
-        if (held or {}).get(uid) != [parent, until]:
-            changes.append(ListEntry(uid, True, parent, datetime.fromisoformat(until) if until else None))
-    full, part, size = held is None, list[ListEntry](), _ENVELOPE_BYTES
-    for entry in changes:
-        entry_bytes = _ENTRY_BYTES + len(entry.uid) + len(entry.parent or "")
-        if part and (len(part) == room.at_a_time or size + entry_bytes > room.message_bytes):
-            yield full, tuple(part)
-            full, part, size = False, [], _ENVELOPE_BYTES
-        part.append(entry)
-        size += entry_bytes
-    if part or full:
-        yield full, tuple(part)
+    def _on_ready(self, ready: Ready) -> None:
+        notes, latest = self._notes[ready.charger_id], self._clock.tick() + _RETURN_SECONDS
+        notes.retries = {part: retry._replace(tick=min(retry.tick, latest)) for part, retry in notes.retries.items()}
+        if ready.booted and "list" not in notes.retries:
+            notes.room = None
+        self._doubt(ready.charger_id, Doubt.ALL if ready.booted else Doubt.LIST)
 
+    def _on_withdrawn(self, charger_id: int) -> None:
+        self._notes[charger_id].interrupted = True
+        self._look_at(charger_id, self._clock.tick() + offline_facts.LEAVES_WITHIN.total_seconds() + 1)
 
-def _digest(entries: Entries) -> str:
-    return hashlib.sha256(json.dumps(entries).encode()).hexdigest()
+    def _doubt(self, charger_id: int, doubt: Doubt) -> None:
+        notes = self._notes[charger_id]
+        notes.doubt = max(notes.doubt, doubt)
+        self._look_at(charger_id, -math.inf)
+
+    def _look_at(self, charger_id: int, tick: float) -> None:
+        self._due[charger_id] = min(tick, self._due.get(charger_id, tick))
+        self.routine.wake()
+
+    async def _keep_in_step(self) -> float:
+        began = self._clock.tick()
+        if began >= self._credit_tick:
+            await self._look_at_credit()
+        if began >= self._round_tick:
+            await self._look_at_all()
+        if self._problems_changed:
+            self._problems_changed = False
+            await alert_without_controller(self._services)
+        for charger_id in [key for key, tick in self._due.items() if tick <= began and key not in self._under_way]:
+            del self._due[charger_id]
+            self._under_way.add(charger_id)
+            self._tasks.spawn_logged("sending a local list", self._sync_quietly(charger_id))
+        await self._clock.sleep(max(_REST_SECONDS, _REST_TO_WORK * min(0.25, self._clock.tick() - began)))
+        waiting = (tick for key, tick in self._due.items() if key not in self._under_way)
+        return max(0.0, min(self._round_tick, self._credit_tick, *waiting) - self._clock.tick())
+
+    async def _look_at_credit(self) -> None:
+        """Credit runs out by bills of many kinds, and the ledger has them all."""
+        pool, tokens = self._services.pool, self._tokens
+        if tokens and tokens.credit.can_run_out:
+            last_booking = await pool.fetchval("select max(id) from ledger_entries")
+            if last_booking != self._last_booking and await read_credit(pool) != tokens.credit:
+                self._on_change(None)
+            self._last_booking = last_booking
+        self._credit_tick = self._clock.tick() + _CREDIT_SECONDS if tokens and tokens.credit.can_run_out else math.inf
+
+    async def _look_at_all(self) -> None:
+        pool, now, tick = self._services.pool, self._clock.now(), self._clock.tick()
+        await caches.forget_expired(pool, now)
+        await offline_facts.forget_unheld_lists(pool)
+        changes, self._problems_changed = self._changes, True
+        self._due |= dict.fromkeys(self._under_way, -math.inf)  # they go by the tokens as they were
+        for place, charger in enumerate(await offline_facts.load(pool, None, now), 1):
+            tokens, notes = await self._tokens_for(charger), self._notes[charger.id]
+            if tick >= notes.checked_tick + _CHECK_SECONDS:
+                notes.checked_tick, notes.doubt = tick, Doubt.ALL
+            if Sync(self._means, charger, tokens, notes, notes.doubt).has_work():
+                self._due[charger.id] = -math.inf
+            elif charger.id not in self._due:
+                notes.doubt = Doubt.NONE
+            if not place % _AT_A_TIME:
+                await asyncio.sleep(0)
+        if changes == self._changes:
+            self._round_tick = self._tokens_tick if self._tokens_tick > tick else tick + _ROUND_SECONDS
+
+    async def _tokens_for(self, charger: OfflineFacts) -> OfflineTokens:
+        """With its list worked out, in a thread, since there may be very many."""
+        async with self._reading:
+            tokens = self._tokens
+            if tokens is None or self._clock.tick() >= self._tokens_tick:
+                tokens = await self._read_tokens()
+            if charger.keeps_list and not charger.lacks_list and not tokens.has_list_for(charger):
+                await asyncio.to_thread(tokens.list_for, charger)
+            return tokens
+
+    async def _read_tokens(self) -> OfflineTokens:
+        now, tick, changes = self._clock.now(), self._clock.tick(), self._changes
+        tokens = await read_offline_tokens(self._services.pool, now)
+        if changes == self._changes:
+            lasts = (tokens.changes_at - now).total_seconds() if tokens.changes_at else math.inf
+            self._tokens, self._tokens_tick = tokens, tick + min(lasts, _ROUND_SECONDS)
+            self._round_tick = min(self._round_tick, self._tokens_tick)
+            if tokens.credit.can_run_out:
+                self._credit_tick = min(self._credit_tick, tick + _CREDIT_SECONDS)
+            self.routine.wake()
+        return tokens
+
+    async def _sync_quietly(self, charger_id: int) -> None:
+        try:
+            await self._sync(charger_id, now=False)
+        except OUTAGE:
+            self._notes[charger_id].doubt = Doubt.ALL
+            self._look_at(charger_id, self._clock.tick() + _OUTAGE_SECONDS)
+        finally:
+            self._under_way.discard(charger_id)
+            if charger_id in self._due:
+                self.routine.wake()
+
+    async def _sync(self, charger_id: int, *, now: bool) -> Sync | None:
+        """`now` is for a caller who waits: all is looked at, whatever has failed lately."""
+        notes = self._notes[charger_id]
+        async with self._locks[charger_id]:
+            if now:
+                notes.retries.clear()
+            doubt, notes.doubt, notes.interrupted = Doubt.ALL if now else notes.doubt, Doubt.NONE, False
+            if doubt is Doubt.ALL:
+                notes.checked_tick = self._clock.tick()
+            if (charger := await self._means.facts(charger_id)) is None or not (charger.online or now):
+                notes.doubt = max(notes.doubt, doubt)
+                return None
+            sync = Sync(self._means, charger, await self._tokens_for(charger), notes, doubt)
+            await sync.run(compare=now)
+        for retry in notes.retries.values():
+            self._look_at(charger_id, retry.tick)
+        if charger.leaves_by:
+            self._look_at(charger_id, self._clock.tick() + (charger.leaves_by - self._clock.now()).total_seconds())
+        if (problem := charger.held.problem) != charger.stored_problem:
+            self._services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+            self._problems_changed = True
+            self.routine.wake()
+            if problem:
+                logs.warning("a charger may decide wrongly offline", charger=charger.ocpp_id, cause=f"it {problem}")
+        return sync

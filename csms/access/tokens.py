@@ -72,19 +72,20 @@ async def decide_own(
     return [_decide(row, level, now) for row, level in zip(rows, await levels(db, applicants, now), strict=True)]
 
 
+def status_of(token: Row, site_id: int | None, now: datetime, *, lacks_credit: bool) -> Status:
+    if token["state"] == "blocked":
+        return Status.BLOCKED
+    if (token["valid_from"] or now) > now or (token["valid_until"] and token["valid_until"] <= now):
+        return Status.EXPIRED
+    if token["site_ids"] is not None and site_id not in token["site_ids"]:
+        return Status.NOT_HERE
+    return Status.NO_CREDIT if lacks_credit else Status.ACCEPTED
+
+
 def _decide(token: Row, level: str | None, now: datetime) -> Decision:
     if token["id"] is None:
         return Decision(Status.UNKNOWN, token["given"])
-    if token["state"] == "blocked":
-        status = Status.BLOCKED
-    elif (token["valid_from"] or now) > now or (token["valid_until"] and token["valid_until"] <= now):
-        status = Status.EXPIRED
-    elif token["site_ids"] is not None and token["site_id"] not in token["site_ids"]:
-        status = Status.NOT_HERE
-    elif token["lacks_credit"] and not is_emergency(level):
-        status = Status.NO_CREDIT
-    else:
-        status = Status.ACCEPTED
+    status = status_of(token, token["site_id"], now, lacks_credit=token["lacks_credit"] and not is_emergency(level))
     return Decision(
         status,
         token["uid"],

@@ -14,6 +14,7 @@ from csms.accounts.peer_records import (
 )
 from csms.accounts.peers import State, find_peer
 from csms.errors import Conflict, Invalid
+from csms.fleet.signals import FLEET_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Removed, operation
 from csms.operations.keys import Role
@@ -81,6 +82,7 @@ async def _set_state(ctx: Context, provider_id: str, state: State) -> PeerView:
     if peer.state == "invited":
         raise Conflict(f"{provider_id} has not joined yet; csms peer remove withdraws its invitation")
     await ctx.db.execute("update peers set state = $2 where id = $1", peer.id, state)
+    ctx.announce(FLEET_CHANGED, None)  # who may charge has changed
     return (await peer_views(ctx.db, peer.id))[0]
 
 
@@ -104,6 +106,7 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
         await accept_key(ctx.db, ctx.services.hasher, peer_id, changes.accept_key.get_secret_value())
         if changes.send_key:
             await ctx.db.execute("update peers set state = 'active' where id = $1 and state = 'invited'", peer_id)
+    ctx.announce(FLEET_CHANGED, None)
     (view,) = await peer_views(ctx.db, peer_id)
     if view.reverse_charge and not (view.vat_id and await ctx.db.fetchval("select vat_id from installation")):
         raise Conflict("reverse charge needs both VAT ids; give --vat-id here, and to csms provider set")

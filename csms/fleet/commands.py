@@ -21,9 +21,20 @@ Schedule = tuple[Period, ...]
 ALREADY = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-class ListEntry(NamedTuple):
+# A charger's use of its list, its deciding while offline, its accepting unknown cards then, and its cache.
+Switch = Literal["list", "offline", "unknown", "cache"]
+
+
+class IdToken(NamedTuple):
+    """A token as a charger writes it. A vehicle's id comes after `VID:`."""
+
     uid: str
-    listed: bool  # False takes it off the list
+    type: str | None  # in the words of 2.1; 1.6 gives none
+
+
+class ListEntry(NamedTuple):
+    token: IdToken
+    listed: bool = True  # False takes it off the list
     parent: str | None = None
     valid_until: datetime | None = None
 
@@ -53,8 +64,10 @@ class ReadAbilities(Command):
 
 
 @dataclass(frozen=True, slots=True)
-class AuthorizeOffline(Command):
-    """Have it accept the tokens on its local list while it has no server."""
+class SetSwitches(Command):
+    """It answers with the switches that it has `changed`, and those that are `absent`."""
+
+    switches: tuple[tuple[Switch, bool], ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,7 +140,7 @@ class Trigger(Command):
 
 @dataclass(frozen=True, slots=True)
 class ClearCache(Command):
-    pass
+    only_if_any: bool = False  # then it is no failure that the charger has no cache
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,7 +186,7 @@ class WriteSetting(Command):
 class Reserve(Command):
     id: int
     evse_number: int
-    token: str
+    token: IdToken
     parent: str | None
     until: datetime
 
@@ -184,12 +197,19 @@ class CancelReservation(Command):
 
 
 @dataclass(frozen=True, slots=True)
-class ReadListState(Command):
-    """It answers with `version`, and its limits: `most_entries`, `most_at_a_time`, `most_bytes` and `longest_id`."""
+class ReadListVersion(Command):
+    """It answers with `version`: None if it knows of no lists, and on 1.6 perhaps -1 if its list is switched off."""
+
+
+@dataclass(frozen=True, slots=True)
+class ReadListLimits(Command):
+    """It answers with `available`, `most_entries`, `most_at_a_time`, `most_bytes` and `longest_id`."""
 
 
 @dataclass(frozen=True, slots=True)
 class SendList(Command):
+    """It answers whether lists are `available` at all."""
+
     version: int
     full: bool
     entries: tuple[ListEntry, ...]

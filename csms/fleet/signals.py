@@ -28,6 +28,9 @@ CHARGER_READY = Topic[Ready]("charger.ready")
 # A charger has come back and said nothing of its connectors. The message is its key.
 STATUS_WANTED = Topic[int]("charger.status-wanted")
 
+# The operator has changed a key of a charger's configuration. The message is the charger's key.
+CHARGER_RECONFIGURED = Topic[int]("charger.reconfigured")
+
 # A site's configuration for its chargers has changed. The message is the site's key.
 SITE_CONFIGURED = Topic[int]("site.configured")
 

@@ -1,7 +1,8 @@
 """Carrying out the fleet's commands on one connection."""
 
-from csms.fleet.commands import ClearLimits, Command, RawCall, SetLimit
+from csms.fleet.commands import ClearLimits, Command, RawCall, SetLimit, WriteConfiguration
 from csms.fleet.dispatch import Answer, Order, Outcome
+from csms.fleet.signals import CHARGER_RECONFIGURED
 from csms.gateway.calls import Calls
 from csms.gateway.line import Declined, Line
 from csms.gateway.station import Station
@@ -44,6 +45,8 @@ class Commands:
             station.limits.setdefault(command.evse_number, {})[command.transaction_id is None] = command
         elif isinstance(command, ClearLimits):
             station.limits.clear()
+        elif isinstance(command, WriteConfiguration):
+            station.services.bus.publish(CHARGER_RECONFIGURED, station.id)
 
     def _is_from_a_former_controller(self, command: SetLimit | ClearLimits) -> bool:
         """One that was frozen may wake, and what it takes for a decrease may by then be a raise."""

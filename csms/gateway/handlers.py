@@ -3,7 +3,7 @@
 import orjson
 
 from csms import logs
-from csms.access.decision import Status, TokenInfo
+from csms.access.decision import TokenInfo
 from csms.fleet import certificates, jobs, presence
 from csms.gateway.adapter import Handler
 from csms.gateway.frames import Payload
@@ -38,7 +38,7 @@ def read_token(text: str) -> str:
 
 
 def expiry(info: TokenInfo) -> str | None:
-    return write_time(info.valid_until) if info.valid_until and info.status is Status.ACCEPTED else None
+    return write_time(info.cached_until) if info.cached_until else None
 
 
 def noting(what: str, reply: Payload | None = None) -> Handler:

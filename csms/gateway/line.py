@@ -1,5 +1,6 @@
 """What an adapter carries out one command with."""
 
+import re
 import secrets
 from collections.abc import Hashable
 from datetime import datetime
@@ -11,6 +12,8 @@ from csms.gateway.frames import Fault, Payload
 from csms.gateway.schemas import Schemas
 from csms.gateway.station import Report, Station
 
+_UNSUPPORTED = re.compile(r" with (the error )?(NotSupported|NotImplemented|UnknownComponent|UnknownVariable)\b")
+
 
 class Declined(Exception):
     """The command ends here."""
@@ -21,6 +24,11 @@ class Declined(Exception):
     @property
     def is_refusal(self) -> bool:
         return self.answer.outcome is Outcome.REFUSED
+
+    @property
+    def is_unsupported(self) -> bool:
+        """The charger has no such action or key, whether it says so in a status or in an error."""
+        return self.is_refusal and bool(_UNSUPPORTED.search(self.answer.cause))
 
 
 class Line:
@@ -59,6 +67,14 @@ class Line:
         reply = await self.ask(action, _without_nones(payload))
         require_status(action, reply.get("status", "Accepted"), also_good, reply.get("statusInfo"))
         return reply
+
+    async def call_if_supported(self, action: str, payload: Payload) -> Payload | None:
+        try:
+            return await self.call(action, payload)
+        except Declined as declined:
+            if not declined.is_unsupported:
+                raise
+            return None
 
     async def report(self, action: str, payload: Payload, empty: str) -> list[Payload]:
         """All the parts of a report. `empty` is the status that says there will be none."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.access.decision import Status, TokenInfo
+from csms.access.decision import Decision, Status, TokenInfo
 from csms.sessions.flags import Flag
 from csms.sessions.messages import Stop
 from csms.sessions.meter import most_wh
@@ -58,9 +58,21 @@ async def named(db: Db, names: Sequence[tuple[int, str]]) -> list[Session | None
 
 
 def _newest_sql(condition: str, limit: int) -> str:
-    return f"""select s.*, e.number as evse_number, t.parent, t.valid_until, {RATED_WATTS_SQL} as rated_watts
+    return f"""select s.*, e.number as evse_number, t.parent, {RATED_WATTS_SQL} as rated_watts
                from sessions s left join evses e on e.id = s.evse_id left join tokens t on t.id = s.token_id
                where {condition} order by s.id desc limit {limit}"""
+
+
+async def standing_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
+    """What was decided about its token, and whether that token may still charge."""
+    ((status, allowed, *fields),) = await db.fetch(
+        """select s.token_status, s.allowed and t.state is distinct from 'blocked', coalesce(s.userid, ''), s.token_id,
+                  s.peer_id, s.current_priority, t.parent, t.valid_until, s.vouched_priority, s.certified_priority
+           from sessions s left join tokens t on t.id = s.token_id where s.id = $1""",
+        session_id,
+    )
+    names = "userid", "token_id", "peer_id", "priority", "parent", "valid_until", "vouched", "certified"
+    return Decision(Status(status), **dict(zip(names, fields, strict=True))), allowed
 
 
 async def stopped_by(db: Db, charger_id: int, stop: Stop) -> Session | None:
@@ -98,7 +110,7 @@ def _session(row: Row) -> Session:
         evse_number=row["evse_number"],
         presented_token=row["presented_token"],
         vehicle=row["vehicle_id"],
-        token=row["token_status"] and TokenInfo(Status(row["token_status"]), row["parent"], row["valid_until"]),
+        token=row["token_status"] and TokenInfo(Status(row["token_status"]), row["parent"]),
         started_at=row["started_at"],
         meter_start_wh=as_float(row["meter_start_wh"]),
         rated_watts=row["rated_watts"],

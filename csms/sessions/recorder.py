@@ -10,9 +10,11 @@ from datetime import datetime
 from decimal import Decimal
 
 from csms import logs
+from csms.access import caches, readers
 from csms.access.decision import TokenInfo, Use
 from csms.access.spelling import token_key
 from csms.events.log import EVENTS_APPENDED
+from csms.fleet.commands import IdToken
 from csms.fleet.signals import CHARGER_CHANGED
 from csms.sessions import lifecycle, lookup
 from csms.sessions.desk import Desk
@@ -28,21 +30,28 @@ _MOST_REMEMBERED = 128
 
 
 class Recorder:
-    __slots__ = ("_authorizer", "_charger_id", "_desk", "_known", "_ocpp_id", "_services")
+    __slots__ = ("_authorizer", "_charger_id", "_desk", "_known", "_ocpp_id", "_services", "_shown")
 
     def __init__(self, desk: Desk, charger_id: int, ocpp_id: str) -> None:
         self._desk, self._services, self._authorizer = desk, desk.services, desk.authorizer
         self._charger_id, self._ocpp_id = charger_id, ocpp_id
         # By transaction id and by EVSE number, so that a reading costs no query.
         self._known: dict[str | int, Session | None] = {}
+        self._shown: IdToken | None = None
+
+    async def note_spelling(self, shown: IdToken) -> None:
+        if shown != self._shown:
+            await readers.learn(self._services, self._charger_id, shown)
+            self._shown = shown
 
     async def authorize(self, token: str, *, with_prices: bool = False) -> TokenInfo:
         decision = await self._authorizer.decide(token, self._charger_id)
+        info = await caches.tell(self._services.pool, self._charger_id, decision, self._now())
         if not decision.accepted:
             logs.info("token refused", charger=self._ocpp_id, status=decision.status)
         elif with_prices:
-            return decision.info._replace(prices=await prices_for(self._services, self._charger_id, decision))
-        return decision.info
+            return info._replace(prices=await prices_for(self._services, self._charger_id, decision))
+        return info
 
     async def final_cost(self, session: Session) -> Decimal | None:
         return await final_cost(self._services.pool, session.id)
@@ -50,7 +59,7 @@ class Recorder:
     async def start(self, start: Start) -> Session:
         """A transaction is recorded whatever its token, because the charger may run it anyway."""
         if repeated := await self._select("s.opening = $2", start.digest()):
-            return repeated
+            return repeated._replace(token=await self._verdict_again(repeated))
         overtaken = await self.find(start.transaction_id) if start.transaction_id else None
         early = overtaken if overtaken and not overtaken.has_start else None
         use = Use(start.stamp.at, start.evse_number)
@@ -60,13 +69,16 @@ class Recorder:
             await lifecycle.record_start(db, session_id, start)
             if start.evse_number:
                 await lifecycle.place(db, session_id, self._charger_id, start.evse_number, self._now())
+            verdict = None
             if (start.token is not None or decision.accepted) and not (early and early.is_owned):
                 await lifecycle.attach_token(db, session_id, start.token or "", decision)
+                verdict = await caches.tell(db, self._charger_id, decision, self._now())
             await lifecycle.fix_tariff(db, session_id)
             if early:
                 await lifecycle.settle(db, session_id)
         logs.info("charging session started", session=session_id, charger=self._ocpp_id, token_status=decision.status)
-        return await self._fetch(session_id)
+        session = await self._fetch(session_id)
+        return session._replace(token=verdict or await self._verdict_again(session))
 
     async def find(self, transaction_id: str) -> Session | None:
         if transaction_id not in self._known:
@@ -117,16 +129,25 @@ class Recorder:
 
     async def show_token(self, session: Session, token: str, stamp: Stamp) -> TokenInfo:
         """The first accepted token owns the charging session. Any later one is only judged."""
-        if session.token and session.is_owned:
+        if session.is_owned:
             is_owner = token_key(token) == token_key(session.presented_token or "")
-            return session.token if is_owner else await self.authorize(token)
+            return (is_owner and await self._verdict_again(session)) or await self.authorize(token)
         use = Use(stamp.at, session.evse_number)
         decision = await self._authorizer.decide(token, self._charger_id, use, session.vehicle)
         async with self._change() as db:
             await lifecycle.attach_token(db, session.id, token, decision)
             await lifecycle.fix_tariff(db, session.id)
             await lifecycle.settle(db, session.id)
-        return decision.info
+            return await caches.tell(db, self._charger_id, decision, self._now())
+
+    async def _verdict_again(self, session: Session) -> TokenInfo | None:
+        """The first answer, but a token that has been stopped since must not get back into the charger's cache."""
+        if session.token is None:
+            return None
+        decision, is_allowed = await lookup.standing_decision(self._services.pool, session.id)
+        if decision.accepted and not is_allowed:
+            return session.token._replace(cached_until=self._now())
+        return await caches.tell(self._services.pool, self._charger_id, decision, self._now())
 
     async def measure(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> None:
         if not readings:

@@ -60,7 +60,7 @@ async def erase_driver(ctx: Context, given: Erasure) -> Erased:
     await db.execute("update grants set revoked_at = $2 where token_id = any($1) and revoked_at is null", held, ctx.now)
     # Nobody can guess the new id, should the token ever be unblocked.
     await db.execute(
-        "update tokens set uid = 'ERASED-' || id || $2, parent = null where id = any($1)",
+        "update tokens set uid = 'ERASED-' || id || $2, parent = null, shown_id = null where id = any($1)",
         own_ids,
         "-" + secrets.token_hex(4).upper(),
     )
@@ -139,6 +139,11 @@ async def _erase_mentions(db: Db, uids: list[str]) -> None:
     )
     await db.execute("delete from grants where lower(vehicle_id) = any($1)", uids)
     await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
+    await db.execute(
+        """delete from local_lists
+           where exists (select from jsonb_array_elements(entries) entry where token_key(entry->>0) = any($1))""",
+        uids,
+    )
     quoted = """exists (select from unnest($1::text[]) uid
                         where strpos(translate(lower({}), ': -', ''), nullif(translate(uid, ': -', ''), '')) > 0)"""
     await db.execute(f"delete from faulty_frames where {quoted.format('frame')}", uids)

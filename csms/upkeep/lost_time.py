@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+from csms.access.caches import withdraw_all
 from csms.store.database import Connection
 
 # The numbers that chargers, nodes and webhooks' receivers have seen, and more of each than are ever issued in a second.
@@ -18,10 +19,11 @@ _BURST_SECONDS = 3600
 
 
 async def doubt_chargers(db: Connection) -> None:
-    """They may hold other limits and lists by now. A controller takes another boot to mean just that."""
+    """They may hold other limits, lists and caches by now. A controller takes another boot to mean just that."""
     await db.execute("update chargers set boots = boots + 1, online = false")
     await db.execute("delete from nodes")
-    await db.execute("update setups set list_entries = null, list_wanted_digest = '' where list_wanted_digest <> ''")
+    await db.execute("update setups set list_digest = null, list_wanted_digest = '' where list_wanted_digest <> ''")
+    await withdraw_all(db, [key for (key,) in await db.fetch("select id from chargers")])
 
 
 async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime) -> None:

@@ -52,6 +52,6 @@ OTHERS = {
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
         peers_to_recover drivers_to_notify site_tallies probes""",
     "a row goes when its work is done": """
-        outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes""",
+        outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists""",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies",
 }

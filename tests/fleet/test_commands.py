@@ -26,8 +26,8 @@ async def statuses(alpha):
 async def test_the_simple_ones(alpha, fleet, version):
     charger = await fleet(version)
     async with charger.connected():
-        charger.hardware.cache.add("T0")
-        assert (await alpha.tell("clear-cache"), charger.hardware.cache) == (ACCEPTED, set())
+        charger.hardware.cards.heard("T0", "Accepted", None)
+        assert (await alpha.tell("clear-cache"), charger.hardware.cards.cache) == (ACCEPTED, {})
         assert await alpha.tell("unlock", connector=2) == {"status": "Unlocked"}
         with pytest.raises(Refused, match="CP0 answered UnlockConnector with"):
             await alpha.tell("unlock", connector=3)
@@ -142,9 +142,9 @@ async def test_a_local_list_is_kept_in_step_within_the_chargers_limits(alpha, fl
         assert await alpha.tell("sync-list") == {"version": 7, "tokens": 50, "left_out": 12}
         assert {"C59", "T0"} <= charger.hardware.local_list
         await alpha.run("token block", id="T0")
-        await until(lambda: "T0" not in charger.hardware.local_list)
-        assert (len(charger.hardware.local_list), charger.hardware.list_version) == (50, 8)
-        charger.hardware.local_list, charger.hardware.list_version = set(), 0
+        await until(lambda: "T0" not in charger.hardware.local_list and len(charger.hardware.local_list) == 50)
+        assert (len(charger.hardware.local_list), charger.hardware.cards.version) == (50, 9)
+        charger.hardware.cards.listed, charger.hardware.cards.version = {}, 0
         await charger.reboot()
         await until(lambda: len(charger.hardware.local_list), 50)
         await alpha.run("charger set", id="CP0", local_list=False)

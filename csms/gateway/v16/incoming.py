@@ -2,12 +2,14 @@
 
 from csms.access.decision import Status, TokenInfo
 from csms.fleet import presence
+from csms.fleet.commands import IdToken
 from csms.gateway import handlers
 from csms.gateway.adapter import Handler, Shortcut
 from csms.gateway.frames import Payload
 from csms.gateway.handlers import accept_boot, expiry, job_progress, read_token, report_status
 from csms.gateway.samples import read_readings
 from csms.gateway.station import Station
+from csms.gateway.v16.offline import write_parent
 from csms.gateway.values import read_number, read_register
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Start, Stop
@@ -21,7 +23,6 @@ _STATUSES = {
     Status.IN_USE: "ConcurrentTx",
 }
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable", "Faulted")
-_LONGEST_ID = 20
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
@@ -42,7 +43,7 @@ async def _status(station: Station, request: Payload) -> Payload:
 
 
 async def _authorize(station: Station, request: Payload) -> Payload:
-    return {"idTagInfo": _tag_info(await station.recorder.authorize(read_token(request["idTag"])))}
+    return {"idTagInfo": _tag_info(await station.recorder.authorize(await _shown(station, request)))}
 
 
 async def _start(station: Station, request: Payload) -> Payload:
@@ -51,7 +52,7 @@ async def _start(station: Station, request: Payload) -> Payload:
         read_register(request["meterStart"], station.quirks.meter_scale),
     )
     evse_number = _transaction_connector(station, request["connectorId"])
-    session = await station.recorder.start(Start(None, evse_number, stamp, meter_wh, read_token(request["idTag"])))
+    session = await station.recorder.start(Start(None, evse_number, stamp, meter_wh, await _shown(station, request)))
     return {
         "transactionId": int(session.transaction_id),
         "idTagInfo": _tag_info(session.token or TokenInfo(Status.UNKNOWN)),
@@ -97,6 +98,11 @@ async def _stop(station: Station, request: Payload) -> Payload:
     return {}
 
 
+async def _shown(station: Station, request: Payload) -> str:
+    await station.recorder.note_spelling(IdToken(token := read_token(request["idTag"]), None))
+    return token
+
+
 def _transaction_connector(station: Station, number: int) -> int | None:
     """A transaction is kept even on a connector that cannot exist."""
     if 1 <= number <= presence.MOST_EVSES:
@@ -106,7 +112,7 @@ def _transaction_connector(station: Station, number: int) -> int | None:
 
 
 def _tag_info(info: TokenInfo) -> Payload:
-    parent = info.parent if info.parent and len(info.parent) <= _LONGEST_ID else None
+    parent = write_parent(info.parent)
     fields = {"status": _STATUSES.get(info.status, "Invalid"), "parentIdTag": parent, "expiryDate": expiry(info)}
     return {name: value for name, value in fields.items() if value}
 

@@ -1,15 +1,15 @@
 """Commands as OCPP 1.6 calls, those of the security whitepaper included."""
 
-import contextlib
-
 from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
 from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line
 from csms.gateway.masking import MASK, is_secret
+from csms.gateway.offline import clear_any_cache, set_switches
 from csms.gateway.profiles import profile_fields, profile_id, read_abilities, read_schedule, schedule_fields
 from csms.gateway.requests import TRIGGERED, firmware_request, log_request
-from csms.gateway.values import as_count, write_time
+from csms.gateway.v16 import offline
+from csms.gateway.values import write_time
 
 _KEYS = {
     "meter_seconds": "MeterValueSampleInterval",
@@ -41,10 +41,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
                 each["key"].lower(): each["value"] for each in (await _read_configuration(line, asked))["settings"]
             }
             return read_abilities(*(values.get(key.lower()) for key in asked))
-        case c.AuthorizeOffline():
-            for key in ("LocalAuthListEnabled", "LocalAuthorizeOffline"):
-                await line.call("ChangeConfiguration", {"key": key, "value": "true"}, "RebootRequired")
-            return {}
+        case c.SetSwitches():
+            return await set_switches(line, command, offline.CONFIGURATION)
         case c.ClearLimits():
             for purpose in ("TxProfile", "TxDefaultProfile"):
                 await line.call("ClearChargingProfile", {"chargingProfilePurpose": purpose}, "Unknown")
@@ -67,6 +65,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
             return await line.call("ExtendedTriggerMessage", {"requestedMessage": "SignChargePointCertificate"})
         case c.Trigger(what, evse_number):
             return await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED[what], "connectorId": evse_number})
+        case c.ClearCache(only_if_any=True):
+            return await clear_any_cache(line, offline.CONFIGURATION)
         case c.ClearCache():
             return await line.call("ClearCache", {})
         case c.TransferData(vendor, message, data):
@@ -82,19 +82,20 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.Reserve(reservation_id, evse_number, token, parent, until):
             fields = {
                 "connectorId": evse_number,
-                "idTag": token,
-                "parentIdTag": parent,
+                "idTag": token.uid,
+                "parentIdTag": offline.write_parent(parent),
                 "expiryDate": write_time(until),
             }
             return await line.call("ReserveNow", {"reservationId": reservation_id, **fields})
         case c.CancelReservation(reservation_id):
             # Rejected means that it has no such reservation.
             return await line.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
-        case c.ReadListState():
-            return await _read_list_state(line)
-        case c.SendList(version, full, entries):
-            update = {"listVersion": version, "updateType": "Full" if full else "Differential"}
-            return await line.call("SendLocalList", {**update, "localAuthorizationList": [*map(_list_entry, entries)]})
+        case c.ReadListVersion():
+            return await offline.read_list_version(line)
+        case c.ReadListLimits():
+            return await offline.read_list_limits(line)
+        case c.SendList():
+            return await offline.send_list(line, command)
         case c.UpdateFirmware(_, location, None):
             return await line.call(
                 "UpdateFirmware", {"location": line.url(location), "retrieveDate": write_time(line.now)}
@@ -149,30 +150,3 @@ async def _read_configuration(line: Line, keys: tuple[str, ...]) -> Payload:
             for item in reply.get("configurationKey", [])
         ],
     }
-
-
-async def _read_list_state(line: Line) -> Payload:
-    version = (await line.call("GetLocalListVersion", {}))["listVersion"]
-    if version < 0:
-        raise Declined(Outcome.REFUSED, "keeps no local list")
-    limits = {}
-    with contextlib.suppress(Declined):
-        settings = (await _read_configuration(line, ("LocalAuthListMaxLength", "SendLocalListMaxLength")))["settings"]
-        limits = {setting["key"].lower(): setting["value"] for setting in settings}
-    return {
-        "version": int(version),
-        "most_entries": as_count(limits.get("localauthlistmaxlength")),
-        "most_at_a_time": as_count(limits.get("sendlocallistmaxlength")),
-        "most_bytes": None,
-        "longest_id": 20,
-    }
-
-
-def _list_entry(entry: c.ListEntry) -> Payload:
-    parent = entry.parent if len(entry.parent or "") <= 20 else None
-    info = {
-        "status": "Accepted",
-        "parentIdTag": parent,
-        "expiryDate": entry.valid_until and write_time(entry.valid_until),
-    }
-    return {"idTag": entry.uid, "idTagInfo": info if entry.listed else None}

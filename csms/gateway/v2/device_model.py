@@ -11,7 +11,6 @@ from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line, require_status
 from csms.gateway.masking import MASK, is_secret
 from csms.gateway.station import MessageSize
-from csms.gateway.v2.transactions import LONGEST_ID
 from csms.gateway.values import as_count
 
 SETTINGS = {
@@ -66,7 +65,7 @@ async def read(line: Line, keys: tuple[str, ...]) -> Payload:
 
 async def values_of(line: Line, keys: Sequence[str]) -> dict[str, str | None]:
     """Those that it knows, in as few calls as it allows (B06.FR.05)."""
-    station, values = line.station, {}
+    station, values = line.station, dict[str, str | None]()
     addresses = {key: _address(key) for key in keys}
     if len(addresses) > 1 and station.variables_at_a_time is None:
         station.variables_at_a_time = await _stated_size(line)
@@ -128,22 +127,9 @@ async def write(line: Line, key: str, value: str) -> Payload:
     raise Declined(Outcome.UNANSWERED, "answered SetVariables with no result")
 
 
-async def read_list_state(line: Line) -> Payload:
-    version = (await line.call("GetLocalListVersion", {}))["versionNumber"]
-    limits, most_entries = {}, None
+async def upper_limit(line: Line, key: str) -> int | None:
+    """It is only in a report, which a charger need not give."""
     with contextlib.suppress(Declined):
-        keys = "LocalAuthListCtrlr.ItemsPerMessage", "LocalAuthListCtrlr.BytesPerMessage"
-        limits = {
-            setting["key"].partition(".")[2]: setting["value"] for setting in (await read(line, keys))["settings"]
-        }
-    with contextlib.suppress(Declined):  # a variable's upper limit is only in a report
-        wanted = {"componentVariable": [_address("LocalAuthListCtrlr.Entries")]}
-        for item in await line.report("GetReport", wanted, "EmptyResultSet"):
-            most_entries = item.get("variableCharacteristics", {}).get("maxLimit")
-    return {
-        "version": max(0, int(version)),
-        "most_entries": as_count(most_entries),
-        "most_at_a_time": as_count(limits.get("ItemsPerMessage")),
-        "most_bytes": as_count(limits.get("BytesPerMessage")),
-        "longest_id": LONGEST_ID,
-    }
+        for item in await line.report("GetReport", {"componentVariable": [_address(key)]}, "EmptyResultSet"):
+            return as_count(item.get("variableCharacteristics", {}).get("maxLimit"))
+    return None

@@ -5,9 +5,10 @@ from csms.fleet.dispatch import Outcome
 from csms.fleet.lookup import connectors_of
 from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line
+from csms.gateway.offline import clear_any_cache, set_switches
 from csms.gateway.profiles import profile_fields, profile_id, read_abilities, read_schedule, schedule_fields
 from csms.gateway.requests import TRIGGERED, firmware_request, log_request
-from csms.gateway.v2 import device_model
+from csms.gateway.v2 import device_model, offline
 from csms.gateway.v2.transactions import write_id_token, write_parent
 from csms.gateway.values import as_count, write_time
 
@@ -27,10 +28,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
             asked = "SmartChargingCtrlr.RateUnit", "SmartChargingCtrlr.PeriodsPerSchedule"
             values = {each["key"]: each["value"] for each in (await device_model.read(line, asked))["settings"]}
             return read_abilities(*map(values.get, asked))
-        case c.AuthorizeOffline():
-            for key in ("LocalAuthListCtrlr.Enabled", "AuthCtrlr.LocalAuthorizeOffline"):
-                await device_model.write(line, key, "true")
-            return {}
+        case c.SetSwitches():
+            return await set_switches(line, command, offline.CONFIGURATION)
         case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
             for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if line.version == "2.1" else [])]:
@@ -75,6 +74,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.Trigger(what, evse_number):
             evse = evse_number and {"id": evse_number}
             return await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED[what], "evse": evse})
+        case c.ClearCache(only_if_any=True):
+            return await clear_any_cache(line, offline.CONFIGURATION)
         case c.ClearCache():
             return await line.call("ClearCache", {})
         case c.TransferData(vendor, message, data):
@@ -101,19 +102,18 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.WriteSetting(name, value):
             return await device_model.write(line, device_model.SETTINGS[name], value)
         case c.Reserve(reservation_id, evse_number, token, parent, until):
-            holder = {"idToken": write_id_token(token), "groupIdToken": write_parent(parent)}
+            holder = {"idToken": write_id_token(token, line.version), "groupIdToken": write_parent(parent)}
             place = {"id": reservation_id, "evseId": evse_number, "expiryDateTime": write_time(until)}
             return await line.call("ReserveNow", place | holder)
         case c.CancelReservation(reservation_id):
             # Rejected means that it has no such reservation.
             return await line.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
-        case c.ReadListState():
-            return await device_model.read_list_state(line)
-        case c.SendList(version, full, entries):
-            update = {"versionNumber": version, "updateType": "Full" if full else "Differential"}
-            return await line.call(
-                "SendLocalList", {**update, "localAuthorizationList": [*map(_list_entry, entries)] or None}
-            )
+        case c.ReadListVersion():
+            return await offline.read_list_version(line)
+        case c.ReadListLimits():
+            return await offline.read_list_limits(line)
+        case c.SendList():
+            return await offline.send_list(line, command)
         case c.UpdateFirmware():
             return await line.call("UpdateFirmware", firmware_request(command, line), "AcceptedCanceled")
         case c.UploadLog():
@@ -184,9 +184,3 @@ def _profile(profile: Payload) -> Payload:
         "stack_level": profile["stackLevel"],
         **read_schedule(schedule.get("startSchedule"), schedule),
     }
-
-
-def _list_entry(entry: c.ListEntry) -> Payload:
-    until = entry.valid_until and write_time(entry.valid_until)
-    info = {"status": "Accepted", "groupIdToken": write_parent(entry.parent), "cacheExpiryDateTime": until}
-    return {"idToken": write_id_token(entry.uid), "idTokenInfo": info if entry.listed else None}

@@ -4,6 +4,7 @@ from csms.access.authorizations import handle_of_remote_start
 from csms.access.decision import Status, TokenInfo
 from csms.access.unknown import VEHICLE_PREFIX, is_vehicle, vehicle_uid
 from csms.fleet import presence
+from csms.fleet.commands import IdToken
 from csms.gateway.frames import Payload
 from csms.gateway.handlers import expiry, read_token
 from csms.gateway.samples import read_readings, register_at
@@ -26,6 +27,8 @@ _STATUSES = {
     Status.IN_USE: "ConcurrentTx",
     Status.RESERVED: "NotAtThisTime",
 }
+_OF_VEHICLES = ("MacAddress", "EVCCID", "VIN")
+_TYPES_OF_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
 _UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
 _MOST_TRANSACTIONS = 2 * presence.MOST_EVSES
 
@@ -34,7 +37,7 @@ async def authorize(station: Station, request: Payload) -> Payload:
     if "certificate" in request or "iso15118CertificateHashData" in request:
         # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
         return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
-    return _token_info(await station.recorder.authorize(_read_id_token(request["idToken"]), with_prices=True))
+    return _token_info(await station.recorder.authorize(await _shown(station, request["idToken"]), with_prices=True))
 
 
 async def meter_values(station: Station, request: Payload) -> Payload:
@@ -52,7 +55,7 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     kind, transaction_id = request["eventType"], info["transactionId"][:255]
     evse_number = request["evse"]["id"] if "evse" in request else 0
     evse_number = int(evse_number) if 1 <= evse_number <= presence.MOST_EVSES else None
-    token = _read_id_token(request["idToken"]) if "idToken" in request else None
+    token = await _shown(station, request["idToken"]) if "idToken" in request else None
     # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
     handle = None
     if not token and "remoteStartId" in info:
@@ -73,10 +76,8 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         session = await recorder.ended_by(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
-    if handle and not session.is_owned:
-        verdict = await recorder.show_token(session, handle, stamp)
-    else:
-        verdict = None if token is None else await recorder.show_token(session, token, stamp)
+    shown = handle if handle and not session.is_owned else token
+    verdict = None if shown is None else await recorder.show_token(session, shown, stamp)
     reply = _reply(station, token, verdict)
     if stop:
         await recorder.stop(session, stop, readings, gaps=not in_order)
@@ -126,17 +127,24 @@ def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> boo
     return in_order
 
 
-def _read_id_token(id_token: Payload) -> str:
-    if id_token["type"] == "NoAuthorization":
+async def _shown(station: Station, id_token: Payload) -> str:
+    token, id_type = read_token(id_token["idToken"]), id_token["type"]
+    if id_type == "NoAuthorization":
         return ""
-    token = read_token(id_token["idToken"])
-    return vehicle_uid(token) if id_token["type"] in ("MacAddress", "EVCCID", "VIN") else token
+    of_a_vehicle = id_type in _OF_VEHICLES and not is_vehicle(token)
+    await station.recorder.note_spelling(IdToken(VEHICLE_PREFIX + token if of_a_vehicle else token, id_type[:20]))
+    return vehicle_uid(token) if id_type in _OF_VEHICLES else token
 
 
-def write_id_token(uid: str) -> Payload:
-    if is_vehicle(uid):
-        return {"idToken": uid[len(VEHICLE_PREFIX) :], "type": "MacAddress"}
-    return {"idToken": uid, "type": "ISO14443"}
+def write_id_token(token: IdToken, version: str) -> Payload:
+    """A 2.0.1 charger has fewer types, so it shows such a token under another."""
+    uid, id_type = token
+    if version == "2.0.1" and id_type not in _TYPES_OF_201:
+        id_type = "MacAddress" if is_vehicle(uid) else "Local"
+    return {
+        "idToken": uid[len(VEHICLE_PREFIX) :] if id_type in _OF_VEHICLES and is_vehicle(uid) else uid,
+        "type": id_type,
+    }
 
 
 def write_parent(parent: str | None) -> Payload | None:

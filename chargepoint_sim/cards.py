@@ -1,0 +1,101 @@
+"""What a charger knows of tokens: how its reader shows them, its local list, and its cache.
+
+A token is text. `VID:…` is a vehicle's id, and `PIN:…` a code that is typed on a 2.x charger.
+"""
+
+import re
+from collections.abc import Callable, Collection, Iterable
+from typing import NamedTuple
+
+from chargepoint_sim.profiles import seconds_of
+
+LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME = 50, 8
+SWITCHES = {"list_enabled": "true", "authorizes_offline": "true", "accepts_unknown": "false", "cache_enabled": "true"}
+CARD_FAULTS = {
+    "lower-case-cards": "Its reader writes lower case, and it finds a card in its list only so.",
+    "cards-with-colons": "Its reader writes colons between the bytes.",
+    "no-local-list": "It keeps no local list.",
+    "list-switched-off": "Its local list is switched off, and stays so.",
+    "keeps-cache": "It refuses to clear its cache.",
+    "no-cache": "It has no cache, and ClearCache deletes the transactions that it has queued.",
+}
+
+_NUMBER = re.compile("(?:[0-9A-Fa-f]{2}){4,10}")
+
+
+class Entry(NamedTuple):
+    token: str
+    listed: bool  # False takes it off the list
+    expiry: str | None
+
+
+class Cards:
+    def __init__(self, settings: dict[str, str], clock: Callable[[], float]) -> None:
+        self._settings, self._clock = settings, clock
+        self._faults: Collection[str] = ()
+        # By token: when it expires.
+        self.listed: dict[str, float] = {}
+        self.cache: dict[str, float] = {}
+        self.version = 0
+        settings |= SWITCHES
+
+    def suffer(self, faults: Collection[str], clock: Callable[[], float]) -> None:
+        self._faults, self._clock = faults, clock
+        if "list-switched-off" in faults:
+            self._settings["list_enabled"] = "false"
+        for fault, setting in (("no-local-list", "list_enabled"), ("no-cache", "cache_enabled")):
+            if fault in faults:
+                del self._settings[setting]
+
+    def may_switch(self, name: str, value: str) -> bool:
+        is_stuck = name == "list_enabled" and "list-switched-off" in self._faults
+        return name in self._settings and value in ("true", "false") and not is_stuck
+
+    def is_on(self, name: str) -> bool:
+        return self._settings.get(name) == "true"
+
+    def as_read(self, token: str) -> str:
+        if not _NUMBER.fullmatch(token):
+            return token
+        token = ":".join(re.findall("..", token)) if "cards-with-colons" in self._faults else token
+        return token.lower() if "lower-case-cards" in self._faults else token
+
+    def same(self, one: str, other: str) -> bool:
+        return self._key(one) == self._key(other)
+
+    def knows_offline(self, token: str) -> bool:
+        """The list outranks the cache."""
+        key = self._key(self.as_read(token))
+        for switch, known in (("list_enabled", self.listed), ("cache_enabled", self.cache)):
+            if self.is_on(switch) and key in known:
+                return self.is_on("authorizes_offline") and self._clock() < known[key]
+        return self.is_on("accepts_unknown")
+
+    def heard(self, token: str, status: str, expiry: str | None) -> None:
+        if self.is_on("cache_enabled"):
+            self.cache[self._key(token)] = _seconds(expiry) if status == "Accepted" else 0
+
+    def clear_cache(self) -> bool:
+        will = "keeps-cache" not in self._faults and self.is_on("cache_enabled")
+        if will:
+            self.cache.clear()
+        return will
+
+    def update_list(self, version: int, update_type: str, entries: Iterable[Entry]) -> str:
+        given = [*entries]
+        changes = {self._key(entry.token): entry for entry in given}
+        if update_type != "Full" and version <= self.version:
+            return "VersionMismatch"
+        kept = {} if update_type == "Full" else {key: at for key, at in self.listed.items() if key not in changes}
+        updated = kept | {key: _seconds(entry.expiry) for key, entry in changes.items() if entry.listed}
+        if len(given) > min(len(changes), LIST_ENTRIES_AT_A_TIME) or len(updated) > LIST_ENTRIES:
+            return "Failed"
+        self.listed, self.version = updated, version
+        return "Accepted"
+
+    def _key(self, token: str) -> str:
+        return token if "lower-case-cards" in self._faults else token.upper()
+
+
+def _seconds(expiry: str | None) -> float:
+    return seconds_of(expiry) if expiry else float("inf")
