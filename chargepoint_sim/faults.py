@@ -7,6 +7,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from chargepoint_sim import rewrites
+from chargepoint_sim.cards import CARD_FAULTS
 from chargepoint_sim.limit_faults import LIMIT_FAULTS
 from chargepoint_sim.rewrites import Rewrite
 
@@ -62,6 +63,7 @@ FAULTS = {
     "loses-stop": Fault("It never sends the stop."),
     "events-out-of-order": Fault("Its end overtakes an update.", "2", rewrites.out_of_order),
     "token-after-start": Fault("It starts with neither token nor EVSE.", "2", rewrites.token_later),
+    "remote-start-without-token": Fault("It names a remote start by its id alone.", "2", rewrites.only_remote_start_id),
     "zero-start-reading": Fault("Its first reading is a placeholder of 0.", "", rewrites.zero_start),
     "session-register": Fault(
         "Its readings count from 0.", "1.6", rewrites.registers(lambda wh, start: wh - start, ends_too=False)
@@ -71,6 +73,7 @@ FAULTS = {
     ),
     "readings-without-id": Fault("Its readings name no transaction.", "1.6", rewrites.drop_id),
     "signed-readings": Fault("Its stop carries a signed reading.", "1.6", rewrites.signed),
+    **{name: Fault(what) for name, what in CARD_FAULTS.items()},
     **{name: Fault(what) for name, what in LIMIT_FAULTS.items()},
 }
 

@@ -60,6 +60,7 @@ async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
         except Conflict as conflict:
             raise Conflict(f"{conflict}; if the bay is not for emergency vehicles, give --ordinary") from None
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    ctx.announce(ACCESS_CHANGED, None)
     return await _bays(ctx, evse_ids)
 
 

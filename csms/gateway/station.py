@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
+from csms.fleet.commands import SetLimit
 from csms.fleet.journal import Journal
 from csms.gateway.frames import Payload
 from csms.gateway.values import parse_time
@@ -12,6 +13,7 @@ from csms.operations.context import Services
 from csms.sessions.messages import Stamp
 from csms.sessions.recorder import Recorder
 from csms.tasks import Tasks
+from csms.throttle import Allowance
 
 _ABOUT_NOW, _FURTHEST_AHEAD = timedelta(minutes=5), timedelta(days=1)
 _OLDEST = timedelta(days=3 * 365)  # no queue holds a message so long
@@ -31,6 +33,11 @@ class Route(NamedTuple):
 
     base_url: str  # by HTTP, for files
     with_certificate: bool
+
+
+class MessageSize(NamedTuple):
+    items: int
+    bytes: int
 
 
 @dataclass(slots=True)
@@ -54,6 +61,10 @@ class Station:
     tasks: Tasks
     reports: dict[int, Report] = field(default_factory=dict)  # by request id
     next_events: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
+    # The last that it accepted, by EVSE number and by whether it is the default. Only 2.x has a use for them.
+    limits: dict[int, dict[bool, SetLimit]] = field(default_factory=dict)
+    renegotiations: dict[int, Allowance] = field(default_factory=dict)  # by EVSE number
+    variables_at_a_time: MessageSize | None = None  # None until it has been asked
     has_sent_status: bool = False
     fitted_schema: bool = True  # the call that is being answered
     frame_is_evidence: bool = False

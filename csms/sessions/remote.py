@@ -17,7 +17,7 @@ async def start_remotely(services: Services, charger_id: int, evse_number: int, 
     if accepted.peer_id and not accepted.authorization_id:
         return Answer(Outcome.NOT_SENT, "is not started for a guest whose home gives no answer")
     handle = await make_handle(pool, accepted, charger_id, evse_number, services.clock.now())
-    return await send(services, charger_id, RemoteStart(evse_number, handle))
+    return await send(services, charger_id, RemoteStart(evse_number, *handle))
 
 
 async def stop_for(
@@ -27,7 +27,7 @@ async def stop_for(
     transaction_id = await services.pool.fetchval(
         """select s.transaction_id from sessions s join evses e on e.id = s.evse_id
            where e.charger_id = $1 and e.number = $2 and s.ended_at is null
-             and s.peer_id is not distinct from $3 and lower(s.userid) = lower($4)""",
+             and s.peer_id is not distinct from $3 and token_key(s.userid) = token_key($4)""",
         charger_id,
         evse_number,
         peer_id,

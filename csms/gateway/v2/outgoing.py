@@ -1,14 +1,14 @@
 """Commands as OCPP 2.x calls."""
 
-import zlib
-
 from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
+from csms.fleet.lookup import connectors_of
 from csms.gateway.frames import Payload
 from csms.gateway.line import Declined, Line
+from csms.gateway.offline import clear_any_cache, set_switches
 from csms.gateway.profiles import profile_fields, profile_id, read_abilities, read_schedule, schedule_fields
 from csms.gateway.requests import TRIGGERED, firmware_request, log_request
-from csms.gateway.v2 import device_model
+from csms.gateway.v2 import device_model, offline
 from csms.gateway.v2.transactions import write_id_token, write_parent
 from csms.gateway.values import as_count, write_time
 
@@ -28,10 +28,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
             asked = "SmartChargingCtrlr.RateUnit", "SmartChargingCtrlr.PeriodsPerSchedule"
             values = {each["key"]: each["value"] for each in (await device_model.read(line, asked))["settings"]}
             return read_abilities(*map(values.get, asked))
-        case c.AuthorizeOffline():
-            for key in ("LocalAuthListCtrlr.Enabled", "AuthCtrlr.LocalAuthorizeOffline"):
-                await device_model.write(line, key, "true")
-            return {}
+        case c.SetSwitches():
+            return await set_switches(line, command, offline.CONFIGURATION)
         case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
             for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if line.version == "2.1" else [])]:
@@ -50,11 +48,9 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.ReadProfiles():
             sources = {"chargingProfile": {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}}
             return {"profiles": [*map(_profile, await line.report("GetChargingProfiles", sources, "NoProfiles"))]}
-        case c.RemoteStart(evse_number, handle):
+        case c.RemoteStart(evse_number, handle, remote_start_id):
             start = {"evseId": evse_number, "idToken": {"idToken": handle, "type": "Central"}}
-            return await line.call(
-                "RequestStartTransaction", {**start, "remoteStartId": zlib.crc32(handle.encode()) >> 1}
-            )
+            return await line.call("RequestStartTransaction", {**start, "remoteStartId": remote_start_id})
         case c.RemoteStop(transaction_id):
             return await line.call("RequestStopTransaction", {"transactionId": transaction_id})
         case c.AskQueue(transaction_id):
@@ -73,9 +69,13 @@ async def perform(command: c.Command, line: Line) -> Payload:
                 "operationalStatus": "Operative" if available else "Inoperative",
             }
             return await line.call("ChangeAvailability", change, "Scheduled")
+        case c.Trigger("status", evse_number):
+            return await _trigger_status(line, evse_number)
         case c.Trigger(what, evse_number):
-            evse = evse_number and {"id": evse_number, "connectorId": 1 if what == "status" else None}
+            evse = evse_number and {"id": evse_number}
             return await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED[what], "evse": evse})
+        case c.ClearCache(only_if_any=True):
+            return await clear_any_cache(line, offline.CONFIGURATION)
         case c.ClearCache():
             return await line.call("ClearCache", {})
         case c.TransferData(vendor, message, data):
@@ -105,19 +105,18 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.WriteSetting(name, value):
             return await device_model.write(line, device_model.SETTINGS[name], value)
         case c.Reserve(reservation_id, evse_number, token, parent, until):
-            holder = {"idToken": write_id_token(token), "groupIdToken": write_parent(parent)}
+            holder = {"idToken": write_id_token(token, line.version), "groupIdToken": write_parent(parent)}
             place = {"id": reservation_id, "evseId": evse_number, "expiryDateTime": write_time(until)}
             return await line.call("ReserveNow", place | holder)
         case c.CancelReservation(reservation_id):
             # Rejected means that it has no such reservation.
             return await line.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
-        case c.ReadListState():
-            return await device_model.read_list_state(line)
-        case c.SendList(version, full, entries):
-            update = {"versionNumber": version, "updateType": "Full" if full else "Differential"}
-            return await line.call(
-                "SendLocalList", {**update, "localAuthorizationList": [*map(_list_entry, entries)] or None}
-            )
+        case c.ReadListVersion():
+            return await offline.read_list_version(line)
+        case c.ReadListLimits():
+            return await offline.read_list_limits(line)
+        case c.SendList():
+            return await offline.send_list(line, command)
         case c.UpdateFirmware():
             return await line.call("UpdateFirmware", firmware_request(command, line), "AcceptedCanceled")
         case c.UploadLog():
@@ -163,6 +162,22 @@ async def _set_limit(command: c.SetLimit, line: Line) -> Payload:
     return await send(reserved + profile_id(command))
 
 
+async def _trigger_status(line: Line, evse_number: int | None) -> Payload:
+    """One connector a call (F06.FR.13). It may refuse some, since we may know of more than it has."""
+    known = await connectors_of(line.station.services.pool, line.station.id)
+    places = [place for place in known if evse_number in (None, place[0])] or [(evse_number or 1, 1)]
+    refusals = []
+    for evse, connector in places:
+        place = {"id": evse, "connectorId": connector}
+        try:
+            await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED["status"], "evse": place})
+        except Declined as declined:
+            refusals.append(declined)
+            if not declined.is_refusal or len(refusals) == len(places):
+                raise
+    return {"status": "Accepted"}
+
+
 def _profile(profile: Payload) -> Payload:
     schedule: Payload = next(iter(profile["chargingSchedule"]), {})
     return {
@@ -172,9 +187,3 @@ def _profile(profile: Payload) -> Payload:
         "stack_level": profile["stackLevel"],
         **read_schedule(schedule.get("startSchedule"), schedule),
     }
-
-
-def _list_entry(entry: c.ListEntry) -> Payload:
-    until = entry.valid_until and write_time(entry.valid_until)
-    info = {"status": "Accepted", "groupIdToken": write_parent(entry.parent), "cacheExpiryDateTime": until}
-    return {"idToken": write_id_token(entry.uid), "idTokenInfo": info if entry.listed else None}

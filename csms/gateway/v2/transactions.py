@@ -1,8 +1,10 @@
 """Tokens, transactions and readings in OCPP 2.x."""
 
+from csms.access.authorizations import handle_of_remote_start
 from csms.access.decision import Status, TokenInfo
 from csms.access.unknown import VEHICLE_PREFIX, is_vehicle, vehicle_uid
 from csms.fleet import presence
+from csms.fleet.commands import IdToken
 from csms.gateway.frames import Payload
 from csms.gateway.handlers import expiry, read_token
 from csms.gateway.samples import read_readings, register_at
@@ -11,6 +13,7 @@ from csms.gateway.values import read_number
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Start, Stop
 from csms.sessions.readings import Reading
+from csms.sessions.supervisor import REVIEW_WANTED
 
 LONGEST_ID = 36
 
@@ -24,6 +27,8 @@ _STATUSES = {
     Status.IN_USE: "ConcurrentTx",
     Status.RESERVED: "NotAtThisTime",
 }
+_OF_VEHICLES = ("MacAddress", "EVCCID", "VIN")
+_TYPES_OF_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
 _UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
 _MOST_TRANSACTIONS = 2 * presence.MOST_EVSES
 
@@ -32,7 +37,7 @@ async def authorize(station: Station, request: Payload) -> Payload:
     if "certificate" in request or "iso15118CertificateHashData" in request:
         # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
         return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
-    return _token_info(await station.recorder.authorize(_read_id_token(request["idToken"]), with_prices=True))
+    return _token_info(await station.recorder.authorize(await _shown(station, request["idToken"]), with_prices=True))
 
 
 async def meter_values(station: Station, request: Payload) -> Payload:
@@ -50,14 +55,19 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     kind, transaction_id = request["eventType"], info["transactionId"][:255]
     evse_number = request["evse"]["id"] if "evse" in request else 0
     evse_number = int(evse_number) if 1 <= evse_number <= presence.MOST_EVSES else None
-    token = _read_id_token(request["idToken"]) if "idToken" in request else None
+    token = await _shown(station, request["idToken"]) if "idToken" in request else None
+    # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
+    handle = None
+    if not token and "remoteStartId" in info:
+        handle = await handle_of_remote_start(station.services.pool, station.id, info["remoteStartId"])
     readings = read_readings(request.get("meterValue", []), quantity, station)
     in_order = _count(station, transaction_id, kind, request["seqNo"])
 
     if kind == "Started":
-        session = await recorder.start(Start(transaction_id, evse_number, stamp, register_at("begin", readings), token))
+        meter_wh = register_at("begin", readings)
+        session = await recorder.start(Start(transaction_id, evse_number, stamp, meter_wh, handle or token))
         await recorder.measure(session, session.evse_number or 0, readings)
-        return _token_info(None if token is None else session.token)
+        return _reply(station, token, session.token)
 
     stop = None
     if kind == "Ended":
@@ -66,7 +76,9 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         session = await recorder.ended_by(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
-    verdict = None if token is None else await recorder.show_token(session, token, stamp)
+    shown = handle if handle and not session.is_owned else token
+    verdict = None if shown is None else await recorder.show_token(session, shown, stamp)
+    reply = _reply(station, token, verdict)
     if stop:
         await recorder.stop(session, stop, readings, gaps=not in_order)
     else:
@@ -74,8 +86,15 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
         await presence.may_have_lost_limits(station.services, station.id)
     if stop and (cost := await recorder.final_cost(session)) is not None:
-        return _token_info(verdict) | {"totalCost": float(cost)}
-    return _token_info(verdict)
+        return reply | {"totalCost": float(cost)}
+    return reply
+
+
+def _reply(station: Station, token: str | None, verdict: TokenInfo | None) -> Payload:
+    """A charger that has named no token hears no verdict, so after a refusal it must be told to stop."""
+    if token is None and verdict and verdict.status is not Status.ACCEPTED:
+        station.services.bus.publish(REVIEW_WANTED, None)
+    return _token_info(None if token is None else verdict)
 
 
 def only_readings(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
@@ -83,6 +102,8 @@ def only_readings(station: Station, request: Payload) -> tuple[Session, list[Rea
         return None
     session = station.recorder.running(request["transactionInfo"]["transactionId"])
     if session is None or "meterValue" not in request:
+        return None
+    if "remoteStartId" in request["transactionInfo"] and not session.is_owned:
         return None
     station.stamp(request["timestamp"])  # it may show a wrong clock
     _count(station, session.transaction_id, "Updated", request["seqNo"])
@@ -106,17 +127,24 @@ def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> boo
     return in_order
 
 
-def _read_id_token(id_token: Payload) -> str:
-    if id_token["type"] == "NoAuthorization":
+async def _shown(station: Station, id_token: Payload) -> str:
+    token, id_type = read_token(id_token["idToken"]), id_token["type"]
+    if id_type == "NoAuthorization":
         return ""
-    token = read_token(id_token["idToken"])
-    return vehicle_uid(token) if id_token["type"] in ("MacAddress", "EVCCID", "VIN") else token
+    of_a_vehicle = id_type in _OF_VEHICLES and not is_vehicle(token)
+    await station.recorder.note_spelling(IdToken(VEHICLE_PREFIX + token if of_a_vehicle else token, id_type[:20]))
+    return vehicle_uid(token) if id_type in _OF_VEHICLES else token
 
 
-def write_id_token(uid: str) -> Payload:
-    if is_vehicle(uid):
-        return {"idToken": uid[len(VEHICLE_PREFIX) :], "type": "MacAddress"}
-    return {"idToken": uid, "type": "ISO14443"}
+def write_id_token(token: IdToken, version: str) -> Payload:
+    """A 2.0.1 charger has fewer types, so it shows such a token under another."""
+    uid, id_type = token
+    if version == "2.0.1" and id_type not in _TYPES_OF_201:
+        id_type = "MacAddress" if is_vehicle(uid) else "Local"
+    return {
+        "idToken": uid[len(VEHICLE_PREFIX) :] if id_type in _OF_VEHICLES and is_vehicle(uid) else uid,
+        "type": id_type,
+    }
 
 
 def write_parent(parent: str | None) -> Payload | None:
