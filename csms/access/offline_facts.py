@@ -9,14 +9,19 @@ from csms.access.caches import ACCEPTANCES_SQL, Acceptance
 from csms.access.list_updates import LocalList
 from csms.access.readers import STYLE_JOIN_SQL, STYLE_SQL, Style
 from csms.fleet.commands import IdToken, ListEntry, Switch
+from csms.fleet.site_records import SHARES_OFFLINE_SQL
 from csms.store.database import Db, Row
 
 # The charger `c` has to start cars with no server: in a bay, for offline sharing, or on a guaranteed current.
-_STANDS_ALONE = """(
+# One that loses its limits in a reboot would start them at its rating, so it is left out of offline sharing.
+_STANDS_ALONE = f"""(
     exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id)
     or exists (select from circuits k join sites s on s.id = k.site_id
+               join circuits root on root.site_id = s.id and root.parent_id is null
                where k.id = c.circuit_id and s.mode = 'manage'
-                 and (s.offline_sharing or exists (select from evses where charger_id = c.id and guaranteed_amps > 0)))
+                 and (root.limit_amps is not null and {SHARES_OFFLINE_SQL}
+                      and (c.learnt_habits || c.told_habits)->'keeps_profiles' is distinct from 'false'
+                      or exists (select from evses where charger_id = c.id and guaranteed_amps > 0)))
 )"""
 
 # A charger is withdrawn while it is still connected, so it may be a moment before it leaves its site.

@@ -114,10 +114,10 @@ class Steering:
             ideal = Shares(self.site, powered, reachable, cars, capacity, now)
             for key in reachable.keys() - steerable.keys():
                 outlet = reachable[key]
-                for purpose, _ in outlet.limits():
+                for purpose, limit in outlet.limits():
                     wanted[key, purpose] = _within_its_load(outlet, ideal.wanted(outlet, purpose), shares)
                     if outlet.test_amps is not None:
-                        wanted[key, purpose] = constant(outlet.test_amps)
+                        wanted[key, purpose] = constant(outlet.test_amps if limit is outlet.steered else 0)
         for key, outlet in steerable.items():
             outlet.give(shares.amps.get(key, 0), shares.safe_amps.get(key, 0), now)
 

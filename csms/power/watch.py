@@ -108,7 +108,7 @@ class Watch:
         """By a reading from its queue, or by how far its register has moved when it is back."""
         assert self._away
         (since, allowed), outlet = self._away, self._outlet
-        if is_live and reading.energy_wh is not None:
+        if is_live and self._held_up_seconds <= _JITTER_SECONDS + 1 and outlet.facts.charger.online:
             self._away = None
         if not self._is_judged or self._strikes or not outlet.charger.habits.pauses:
             return False

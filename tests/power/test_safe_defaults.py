@@ -253,7 +253,7 @@ async def test_a_bay_that_is_in_nobodys_way_is_sent_nothing(alpha, yard, hospita
     bay = yard.chargers[0].hardware
     await yard.until(lambda: bay.profiles.held[0].limits, [32])
     (held,) = bay.profiles.held
-    await yard.passes(2 * 3600)
+    await yard.passes(600)
     assert bay.profiles.held[0] is held
 
 

@@ -1,5 +1,7 @@
 """Commands as OCPP 2.x calls."""
 
+import contextlib
+
 from csms.fleet import commands as c
 from csms.fleet.dispatch import Outcome
 from csms.fleet.lookup import connectors_of
@@ -100,7 +102,8 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.WriteConfiguration(key, value):
             return await device_model.write(line, key, value)
         case c.WriteSetting("edge_measurands", value):
-            await device_model.write(line, "SampledDataCtrlr.TxStartedMeasurands", value)
+            with contextlib.suppress(Declined):  # it may have the other all the same
+                await device_model.write(line, "SampledDataCtrlr.TxStartedMeasurands", value)
             return await device_model.write(line, "SampledDataCtrlr.TxEndedMeasurands", value)
         case c.WriteSetting(name, value):
             return await device_model.write(line, device_model.SETTINGS[name], value)
