@@ -82,9 +82,14 @@ class Guard:
         elif now.tick < limit.retry_tick:
             return None
         floor = limit.floor(now)
+        falls = amps_at(wanted, now.at) < amps_at(floor, now.at)
+        if limit is outlet.default and 0 in limit.doubts:
+            # It has its last default or none, so to send that again raises nothing.
+            floor = highest(floor, since(outlet.last_default or floor, now.at))
+            falls = amps_at(wanted, now.at) < amps_at(limit.ceiling(now), now.at)
         schedule = lowest(wanted, floor)
         # A decrease goes alone, so that it does not wait for the database.
-        if schedule != wanted and amps_at(wanted, now.at) >= amps_at(floor, now.at):
+        if schedule != wanted and not falls:
             schedule = _raised(outlet, limit, schedule, wanted, headroom, now, settling=settling)
         schedule = _in_periods(schedule, periods, horizon)
         if is_settled and schedule == since(limit.confirmed, now.at):

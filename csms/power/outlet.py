@@ -54,9 +54,8 @@ class Outlet:
         self.allowed_amp_seconds, self._allowed_amps, self._refreshed = 0.0, 0.0, now
         self._session_id = facts.session.id if facts.session else facts.empty_session_id  # the latest that we know of
         self.default = HeldLimit(was_confirmed="default" in stored and stored["default"].state == "confirmed")
-        self.last_default = (
-            stored["default"].bound if "default" in stored else None
-        )  # what it has if it forgets nothing
+        # What it holds if it forgets nothing.
+        self.last_default = stored["default"].bound if self.default.was_confirmed else None
         self.transaction: HeldLimit | None = None
         self._begin(now)
         self._doubt_all()

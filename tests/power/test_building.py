@@ -85,7 +85,7 @@ async def test_a_reserve_and_a_weekly_limit_that_holds_with_no_server(alpha, yar
 
 
 async def test_with_offline_sharing_new_cars_charge_with_no_server(alpha, yard, clock):
-    await alpha.yard(3, limit_amps=12, offline_sharing=True)
+    await alpha.yard(3, limit_amps=12)
     for version in ("1.6", "2.0.1", "2.1"):
         charger = await yard.connect(version=version)
         await yard.until(lambda charger=charger: charger.hardware.local_list, {"T0", "T1", "T2"})
@@ -105,7 +105,7 @@ async def test_with_offline_sharing_new_cars_charge_with_no_server(alpha, yard, 
 
 
 async def test_an_emergency_bay_charges_with_no_server_and_one_that_refuses_is_reported(alpha, yard, wire):
-    await alpha.yard(3, limit_amps=48)
+    await alpha.yard(3, limit_amps=48, offline_sharing=False)
     await alpha.run("charger set", id="CP0", guaranteed_amps=16)
     await alpha.run("charger set", id="CP2", guaranteed_amps=6)
     bay, _ = await yard.connect(), await yard.connect()

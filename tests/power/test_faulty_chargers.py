@@ -165,6 +165,7 @@ async def test_one_that_forgets_gets_its_default_again_and_counts_at_its_rating_
 
 
 async def test_flash_memory_is_spared(alpha, wire, clock):
+    await alpha.run("site set", name="yard", offline_sharing=False)  # or its default would follow the limit
     charger = await wire()
     await charger.start("T0")
     await until(lambda: charger.limit, 32)

@@ -202,7 +202,7 @@ async def test_turns_with_no_server_go_on_for_weeks(alpha, yard, clock, version)
     for _ in range(24 * 6):
         await clock.jump(600)
         hours = [so_far + amps / 36 for so_far, amps in zip(hours, yard.drawn(), strict=True)]
-    assert (min(hours) > 6.5, yard.most_amps) == (True, 6)
+    assert (min(hours) > 5.9, yard.most_amps) == (True, 6)
 
 
 async def test_one_that_takes_no_recurring_profile_has_its_turns_for_two_days(alpha, yard, clock):

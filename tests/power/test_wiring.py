@@ -87,7 +87,7 @@ async def test_unused_current_is_handed_on_and_comes_back(alpha, yard):
 
 
 async def test_a_ground_fault_takes_an_outlet_out_until_it_is_unplugged(alpha, yard, wire):
-    await alpha.yard(2, limit_amps=32, policy="equal")
+    await alpha.yard(2, limit_amps=32, policy="equal", offline_sharing=False)
     await yard.connect()
     faulty = await wire("CP1")
     await yard.plug_in(0)
@@ -174,7 +174,8 @@ async def test_site_check_lists_what_is_unverified(alpha, yard):
         "never-connected": ["CP2"],
         "no-site": ["STRAY"],
         "forgets-profiles": ["CP1"],
+        "untested": ["CP0", "CP1"],
         "unverified-phases": ["CP1"],
     }
-    assert [line["amps"] for line in check["without_server"]] == [32] * 3
-    assert check["verdict"].endswith("within its limit. That leaves out the 1 that never connected.")
+    assert [(line["amps"], line["if_untested_fail_amps"]) for line in check["without_server"]] == [(32, 96)] * 3
+    assert check["verdict"].startswith("Not verified.") and not check["safe_without_server"]

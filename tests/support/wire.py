@@ -27,7 +27,10 @@ def open_socket(
     )
 
 
-def agree(action, _payload):
+def agree(action, payload):
+    if action == "SetVariables":
+        named = ({"component": each["component"], "variable": each["variable"]} for each in payload["setVariableData"])
+        return 3, {"setVariableResult": [{"attributeStatus": "Accepted", **each} for each in named]}
     if action in ("GetConfiguration", "GetVariables", "GetCompositeSchedule"):
         return 4, "NotSupported", "", {}
     return 3, {"messagesInQueue": False} if action == "GetTransactionStatus" else {"status": "Accepted"}

@@ -58,7 +58,7 @@ async def test_after_a_restore_limits_are_in_doubt_and_no_number_comes_again(alp
                       (select max(position) from events), (select max(lease) from sites)"""
         )
 
-    await alpha.yard(2, limit_amps=40)
+    await alpha.yard(2, limit_amps=40, offline_sharing=False)
     first, second = await wire(), await wire("CP1")
     at_nothing = """select count(*) from held_limits where not periods @? '$[*] ? (@.amps > 0)'"""
     await until(lambda: alpha.db.fetchval(at_nothing), 2)

@@ -1,6 +1,6 @@
 import resource
 import shutil
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
@@ -24,7 +24,7 @@ def assert_says(found, *starts):
     assert len(said) == len(starts), said
 
 
-@pytest.mark.real_date
+@pytest.mark.real_time
 async def test_the_doctor_names_each_trouble(alpha, wire, backed_up, clock, monkeypatch):
     no_fsync = "disk problem: The database runs with fsync off"
     assert_says(await alpha.run("doctor"), no_fsync, "backup warning: None is known")
@@ -40,11 +40,11 @@ async def test_the_doctor_names_each_trouble(alpha, wire, backed_up, clock, monk
     await until(lambda: alpha.db.fetchval("select true from held_limits"))
     await alpha.db.execute("insert into certificates values ('x', 1, $1)", clock.now() + timedelta(days=5))
     monkeypatch.setattr(resource, "getrlimit", lambda _: (100, 100))
-    await clock.jump(5)
+    monkeypatch.setattr(clock, "now", lambda: datetime.now(UTC) + timedelta(seconds=60))
     assert_says(
         await alpha.run("doctor"),
         no_fsync,
-        "clock problem: Ours and the database's are 5 s apart",
+        "clock problem: Ours and the database's are",
         "files problem: The server may have 100 files open",
         "certificates warning: Chargers' certificates expire soon: CP0.",
         "peers problem: No ISPCP service seems to be there",

@@ -82,6 +82,7 @@ async def furnish(alpha, wire, site, number):
     async with transaction(alpha.db) as db:
         await db.execute("insert into files values (default, $1, $2, now(), 1, '')", f"{site}.log", number)
         await db.execute("insert into file_parts values ($1, 0, 'x')", number)
+        await db.execute("insert into charger_tests values ($1, 1, now(), now(), null, '[]')", number)
         await alerts.keep(db, number, {(Condition.OFFLINE, site): "text"}, alpha.clock.now(), among=[])
     alert = await alpha.db.fetchval("select id from alerts where subject = $1", site)
     ids = dict.fromkeys([scope.SESSION, scope.JOB, scope.RESERVATION], number)
