@@ -6,8 +6,10 @@ from dataclasses import replace
 
 from csms.power.policies.car import Car, Terms
 from csms.power.policies.claim import FIRST, Claim
+from csms.power.policies.crowd import Crowd
 from csms.power.policies.fair import fair, fair_claim
 from csms.power.policies.sharing import share
+from csms.power.policies.waiting import last_place_due, place_in_queue
 from csms.power.wiring import Room
 
 _FAR = 1e6  # hours of slack that no car has
@@ -27,14 +29,14 @@ def deadline(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     if len(stated) < len(cars):
         # What this policy did to a car must not feed back into the others' shares.
         unsteered = [replace(car, amps=0, offered_hours=0) if car.key in stated else car for car in cars]
-        fair_shares = fair(unsteered, terms._replace(room=Room(terms.room.left)))
+        fair_shares = share(unsteered, terms._replace(room=Room(terms.room.left)), fair_claim)
     free = {lines: terms.room.free(lines) for lines in {car.lines for car in cars}}
     untapered = {car.key: car for car in cars}
 
-    def claim(car: Car) -> Claim:
+    def claim(car: Car, crowd: Crowd) -> Claim:
         if car.key in stated:
             return _by_slack(untapered[car.key], free[car.lines])
-        return _kept(car, fair_shares[car.key])
+        return _kept(car, crowd, fair_shares[car.key], terms.turn_seconds)
 
     tapered = [_tapered(car) if car.key in stated else car for car in cars]
     shares = share(tapered, terms, claim)
@@ -72,7 +74,10 @@ def _by_slack(car: Car, free_amps: int) -> Claim:
     return Claim(slack, _HORIZON_HOURS / most_amps, start=slack - lead)
 
 
-def _kept(car: Car, fair_share: int) -> Claim:
+def _kept(car: Car, crowd: Crowd, fair_share: int, turn_seconds: float) -> Claim:
     """Its fair share comes before every stated need, and anything more after them all."""
-    claim = fair_claim(car)
-    return Claim(_FAR + claim.standing, claim.gain, claim.turn, FIRST if fair_share else _FAR, owed_amps=fair_share)
+    claim, place = fair_claim(car, crowd), place_in_queue(car)
+    # It falls due no sooner than under `equal`, or in a large crowd nothing would be left for stated needs.
+    is_due = place <= min(last_place_due(crowd, turn_seconds), -crowd.turns_to_wait * turn_seconds - 1)
+    start = FIRST if fair_share or is_due else _FAR
+    return Claim(_FAR + claim.standing, claim.gain, place if is_due else claim.turn, start, owed_amps=fair_share)

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 from csms.power.policies.car import Car, Terms
 from csms.power.policies.claim import Claim
+from csms.power.policies.crowd import Crowd
 from csms.power.policies.fcfs import places_by_arrival
 from csms.power.policies.sharing import share
+from csms.power.policies.waiting import place_in_queue
 
 
 def equal(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """The same current for all. Where that is too little, the longest wait goes first and the longest run gives way."""
-    return share(cars, terms, lambda car: Claim(turn=_place_in_queue(car)))
+    return share(cars, terms, lambda car, _: Claim(turn=place_in_queue(car)))
 
 
 def round_robin(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
@@ -18,12 +20,8 @@ def round_robin(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     places = places_by_arrival(cars)
     turns_gone = round(max((car.stayed_hours for car in cars), default=0) * 3600) // max(terms.turn_seconds, 1)
 
-    def claim(car: Car) -> Claim:
+    def claim(car: Car, _: Crowd) -> Claim:
         place = (places[car.key] - turns_gone) % len(cars)
-        return Claim(place, gain=0, turn=_place_in_queue(car))
+        return Claim(place, gain=0, turn=place_in_queue(car))
 
     return share(cars, terms, claim)
-
-
-def _place_in_queue(car: Car) -> float:
-    return car.seconds_since_switch if car.amps else -car.seconds_since_switch - 1

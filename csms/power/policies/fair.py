@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from csms.power.policies.car import Car, Terms
 from csms.power.policies.claim import FIRST, Claim
+from csms.power.policies.crowd import Crowd
 from csms.power.policies.sharing import share
 
 # Under `fair`, a car whose share would not round to 6 A shares time instead. A running one holds on a little longer.
@@ -14,10 +15,10 @@ _LEAD, _LEAD_ON_A_GUESS = 0.15, 0.05
 
 def fair(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Equalise ρ = charge delivered / (circuit limit × stay), as it will be when each car leaves."""
-    return share(cars, terms, fair_claim)
+    return share(cars, terms, fair_claim, bound_waits=True)
 
 
-def fair_claim(car: Car) -> Claim:
+def fair_claim(car: Car, _: Crowd) -> Claim:
     """A car stands at its mean current over its whole stay. That is ρ times the limit, which all cars share."""
     hours = car.outlook.stay_hours(car.stayed_hours)
     so_far, to_come = car.amp_hours / hours, 1 - car.stayed_hours / hours
@@ -29,7 +30,7 @@ def fair_time(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Equalise τ = charging time / stay, by serving whoever is heading for the lowest."""
     # Two cars end level if each counts on all of its remaining stay. In a crowd, more waiting is sure to come.
     to_expect = 1 if len(cars) <= 2 else 0.5
-    return share(cars, terms, lambda car: _time_claim(car, to_expect))
+    return share(cars, terms, lambda car, _: _time_claim(car, to_expect), bound_waits=True)
 
 
 def _time_claim(car: Car, to_expect: float) -> Claim:

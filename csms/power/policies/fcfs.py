@@ -10,7 +10,7 @@ from csms.power.policies.sharing import share
 def fcfs(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     """Each car gets all that it can draw, in order of arrival."""
     places = places_by_arrival(cars)
-    return share(cars, terms, lambda car: Claim(places[car.key], gain=0, start=places[car.key]))
+    return share(cars, terms, lambda car, _: Claim(places[car.key], gain=0, start=places[car.key]))
 
 
 def places_by_arrival(cars: Sequence[Car]) -> dict[int, int]:

@@ -22,11 +22,11 @@ def sure_amps(
     A line has a level up to which all that its cars ask for fits. A car is sure of what it asks below all its lines'.
     """
     rows = [(c.standing, c.gain, c.start, c.owed_amps, car.min_amps, car.max_amps) for car, c in claims]
-    table = np.vstack((np.array(rows, dtype=float).T, held))
+    table = np.vstack((np.fromiter(itertools.chain(*rows), float).reshape(len(rows), -1).T, held))
     table[1] = np.maximum(table[1], 1e-9)
     counts = np.array([*map(len, lines)])
     user, line = np.arange(len(claims)).repeat(counts), np.fromiter(itertools.chain(*lines), int)
-    uses, room = table[:, user], np.array(left)
+    uses, room = table.take(user, axis=1), np.array(left)
 
     standing, gain, start, _, least, most, _ = table
     marks = [start, *(standing + gain * amps for amps in (least, (least + most) / 2, most))]

@@ -1,11 +1,13 @@
 """Handing out current amp by amp, on a tree of circuits."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from heapq import heapify, heappop, heapreplace
 
 from csms.power.policies.car import Car
 from csms.power.policies.claim import FIRST, Claim
+from csms.power.policies.crowd import Path, crowds
 from csms.power.policies.head_start import sure_amps
 from csms.power.wiring import Line, Room
 
@@ -17,12 +19,12 @@ class Pouring:
 
     def __init__(self, cars: Sequence[Car], room: Room) -> None:
         self._room = room
-        self._by_path: dict[tuple[Line, ...], list[Car]] = {}
+        self._by_path: defaultdict[Path, list[Car]] = defaultdict(list)
         self._shares: dict[int, int] = {}
         for car in cars:
             self._shares[car.key] = 0
             if car.max_amps >= car.min_amps:
-                self._by_path.setdefault(car.lines, []).append(car)
+                self._by_path[car.lines].append(car)
         wanted: dict[Line, int] = {}
         for path, users in self._by_path.items():
             amps = sum([car.max_amps for car in users])
@@ -32,10 +34,9 @@ class Pouring:
         places = {line: place for place, line in enumerate(tight)}
         self._left = [math.floor(room.left[line]) for line in tight]
         self._lines: dict[int, list[int]] = {}  # by car, as places in `_left`
-        self.rivals: list[Car] = []
+        self.crowds = crowds(self._by_path, {line: room.left[line] for line in tight})
         for path, users in self._by_path.items():
             if lines := [places[line] for line in path if line in places]:
-                self.rivals += users
                 for car in users:
                     self._lines[car.key] = lines
             else:
@@ -54,25 +55,32 @@ class Pouring:
             self._shares[car.key] = amps
         return True
 
+    def short_lines(self, car: Car) -> set[int]:
+        """Where its least current does not fit."""
+        return {line for line in self._lines[car.key] if self._left[line] < car.min_amps}
+
+    def uses(self, car: Car, lines: set[int]) -> bool:
+        return not lines.isdisjoint(self._lines[car.key])
+
     def pour(self, claims: Sequence[tuple[Car, Claim]]) -> None:
         """Grant every request that fits, lowest standing first. Between equals, the order of the claims decides."""
-        claims = [(car, claim) for car, claim in claims if claim.start > FIRST or self.start(car)]
+        claims = [pair for pair in claims if pair[1].start > FIRST or self.start(pair[0])]
         if len(claims) > _MANY_CARS:
             self._give_head_start(claims)
         left, shares = self._left, self._shares
         # A request is where the car stands, its place, and the amps that it has. None asks for the least current.
         queue: list[tuple[float, int, int | None]] = [(claim.start, n, None) for n, (_, claim) in enumerate(claims)]
         heapify(queue)
-        known = [(car, claim, self._lines[car.key]) for car, claim in claims]
         while queue:
             _, place, amps = queue[0]
-            car, claim, lines = known[place]
+            car, claim = claims[place]
             if amps is None:
-                if not self.start(car):
+                if not (shares[car.key] or self.start(car)):
                     heappop(queue)
                     continue
                 amps = shares[car.key]
             else:
+                lines = self._lines[car.key]
                 for line in lines:
                     if left[line] < 1:
                         if not any(left):

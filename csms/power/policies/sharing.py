@@ -1,11 +1,14 @@
 """What policies have in common: turns, the paid levels, and aging."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from csms.power.policies.car import Car, Terms
-from csms.power.policies.claim import Claim
+from csms.power.policies.claim import FIRST, Claim
+from csms.power.policies.crowd import Crowd
 from csms.power.policies.pouring import Pouring
+from csms.power.policies.waiting import clear_the_way, last_place_due, place_in_queue
 
 # Cars that are paused too often fall asleep.
 TURN_SECONDS = 15 * 60
@@ -15,21 +18,27 @@ AGING_SECONDS = 60 * 60
 _UNPAID = math.inf
 
 
-def share(cars: Sequence[Car], terms: Terms, claim_of: Callable[[Car], Claim]) -> dict[int, int]:
+def share(
+    cars: Sequence[Car], terms: Terms, claim_of: Callable[[Car, Crowd], Claim], *, bound_waits: bool = False
+) -> dict[int, int]:
     """Serve the paid levels in order and then the rest, each by their claims. No level cuts a car's turn short."""
     pouring, turn_seconds = Pouring(cars, terms.room), terms.turn_seconds
     ranked = []
-    for car in pouring.rivals:
-        claim = claim_of(car)
-        # A car that was just paused takes what is free, but pauses no other: the two would swap at every call.
-        just_paused = not car.amps and car.offered_hours > 0 and car.seconds_since_switch < turn_seconds
-        ranked.append((car.paid_level or _UNPAID, claim.start, just_paused, claim.turn, car.key, car, claim))
+    for crowd in pouring.crowds:
+        last_due = last_place_due(crowd, turn_seconds) if bound_waits else None
+        for car in crowd.cars:
+            claim = claim_of(car, crowd)
+            if last_due is not None and (place := place_in_queue(car)) <= last_due:
+                claim.start, claim.turn = FIRST, place
+            # A car that was just paused takes what is free, but pauses no other: the two would swap at every call.
+            just_paused = not car.amps and car.offered_hours > 0 and car.seconds_since_switch < turn_seconds
+            ranked.append((car.paid_level or _UNPAID, claim.start, just_paused, claim.turn, car.key, car, claim))
     ranked.sort()
 
-    levels: dict[float, list[tuple[Car, Claim]]] = {}
+    levels: defaultdict[float, list[tuple[Car, Claim]]] = defaultdict(list)
     held = []
     for level, _, _, _, _, car, claim in ranked:
-        levels.setdefault(level, []).append((car, claim))
+        levels[level].append((car, claim))
         if car.never_pause or (car.amps and car.seconds_since_switch < turn_seconds):
             held.append(car)
     for car in sorted(held, key=lambda car: (not car.never_pause, not car.amps)):
@@ -39,6 +48,8 @@ def share(cars: Sequence[Car], terms: Terms, claim_of: Callable[[Car], Claim]) -
         claims = waiting.pop(0)
         for car in _aged(waiting) if waiting else ():
             pouring.start(car)
+        if bound_waits:
+            clear_the_way(pouring, claims, turn_seconds)
         pouring.pour(claims)
     return pouring.finish()
 
