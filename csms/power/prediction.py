@@ -4,6 +4,7 @@ import bisect
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
+from itertools import accumulate
 from statistics import fmean
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ _USUAL_BATTERY_WH = 60_000
 _USUAL_WATTS = 7_400
 _USUAL_WH = 13_000
 _LEAST_WH = 1000
-_SITE_COUNTS_FOR = 20
+_SITE_COUNTS_FOR = 2
 _LEAST_RISK = 0.002
 
 
@@ -60,6 +61,7 @@ class Outlook:
         self._battery_room_wh = None
         if arrival_soc_percent is not None:
             self._battery_room_wh = _USUAL_BATTERY_WH * (1 - min(max(arrival_soc_percent, 0), 100) / 100)
+        self._wanted_wh = self._battery_room_wh if need.energy_wh is None else need.energy_wh
         self._unsorted, self._sorted = self._alike_stays(), list[list[float]]()
 
     def stay_hours(self, stayed_hours: float) -> float:
@@ -76,25 +78,34 @@ class Outlook:
             return self.stay_hours(stayed_hours)
         return max(_USUAL_HOURS if self._battery_room_wh is None else self._battery_room_wh / _USUAL_WATTS, least)
 
-    def risk(self, stayed_hours: float) -> float:
-        """The chance that the car leaves before it is full, if it is not full yet and gets a modest share. Never 0."""
+    def risk(self, stayed_hours: float, had_wh: float, watts: float) -> float:
+        """The chance that the car leaves before it is full, where an equal share is `watts`. Never 0."""
+        hours_to_fill = self.lacking_wh(had_wh) / watts
         if self.need.stay_hours is not None and stayed_hours < self.need.stay_hours:
-            return _LEAST_RISK + float(chance_short(self.need.stay_hours - stayed_hours, self._usual_wh))
-        return _LEAST_RISK + self._risks.at(stayed_hours)
+            return _LEAST_RISK + chance_short(self.need.stay_hours - stayed_hours, hours_to_fill)
+        return _LEAST_RISK + self._risks.at(stayed_hours, hours_to_fill)
+
+    def lacking_wh(self, had_wh: float) -> float:
+        """What a car that is not full still wants. With nothing stated, the mean rest of the driver's larger charges.
+
+        The site's mean charge counts as a few of those, so it decides for a new driver, or a car that is past them all.
+        """
+        if self._wanted_wh is not None:
+            return max(self._wanted_wh - had_wh, _LEAST_WH)
+        energies, sums = self._own_energies
+        larger = len(energies) - bisect.bisect(energies, had_wh)
+        return (sums[larger] - larger * had_wh) / (larger + _SITE_COUNTS_FOR)
 
     @cached_property
     def _risks(self) -> Risks:
-        return Risks(self._arrived_at, self._own, self._everyones, self._usual_wh)
+        return Risks(self._arrived_at, self._own, self._everyones)
 
     @cached_property
-    def _usual_wh(self) -> float:
-        """What it is likely to want. That is the driver's mean, drawn towards the site's."""
-        known = self._battery_room_wh if self.need.energy_wh is None else self.need.energy_wh
-        if known is not None:
-            return max(known, _LEAST_WH)
-        everyones = fmean([_USUAL_WH, *[stay.energy_wh for stay in self._everyones]])
-        own = sum([stay.energy_wh for stay in self._own])
-        return max((own + _SITE_COUNTS_FOR * everyones) / (len(self._own) + _SITE_COUNTS_FOR), _LEAST_WH)
+    def _own_energies(self) -> tuple[list[float], list[float]]:
+        """In rising order; and the running sums from the largest down, which start with the site's part."""
+        energies = sorted([stay.energy_wh for stay in self._own])
+        site_wh = max(fmean([_USUAL_WH, *[stay.energy_wh for stay in self._everyones]]), _LEAST_WH)
+        return energies, [*accumulate(reversed(energies), initial=_SITE_COUNTS_FOR * site_wh)]
 
     def _alike_stays(self) -> Iterator[Sequence[Stay]]:
         """The most alike first. Most cars never need the later ones."""

@@ -1,5 +1,7 @@
 """The chance that a car leaves short, judged from past stays."""
 
+import functools
+import math
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -8,10 +10,12 @@ from numpy.typing import NDArray
 
 _SLOTS_AN_HOUR = 2
 _SLOTS = 72 * _SLOTS_AN_HOUR
-_HOURS_TO_COME = (np.arange(_SLOTS) + 0.5) / _SLOTS_AN_HOUR
+_SLOTS_AHEAD = 24 * _SLOTS_AN_HOUR
+_LEVELS_A_DOUBLING = 2  # of the time to fill
 
-# A past stay's weight is 1 if it is the driver's own and began at this time of day.
-_SOMEONE_ELSES = 0.004
+# A past stay's weight is 1 if it is the driver's latest, and began at this time of day.
+_SOMEONE_ELSES = 0.005
+_HALF_AFTER_STAYS = 10  # habits change
 _SAME_WEEKDAY = 2
 _NEAR_HOURS = 3  # one that began this far off on the clock has about a quarter
 _ANY_TIME_OF_DAY = 0.02
@@ -20,26 +24,54 @@ _BLUR = np.array([0.03, 0.06, 0.1, 0.18, 0.26, 0.18, 0.1, 0.06, 0.03])  # over n
 _NIGHT_HOUR = 4  # a stay across it was overnight
 
 Past = Sequence[tuple[datetime, float, float]]  # arrival, hours, energy
+_Cell = tuple[int, int, float, float, float, float]  # its slot and level, and the risks at its corners
 
 
-def chance_short(hours_to_come: float | NDArray[np.float64], usual_wh: float) -> NDArray[np.float64]:
-    """Wants are taken as exponential. A car gets 14 kWh in 4 hours, and more an hour later on, as others fill up."""
-    chance: NDArray[np.float64] = np.exp(-14_000 * (hours_to_come / 4) ** 1.3 / usual_wh)
-    return chance
+def chance_short(hours_to_come: float, hours_to_fill: float) -> float:
+    """`hours_to_fill` is the mean time at an equal share, and wants are taken as exponential.
+
+    A car with longer to stay gets more an hour: others fill up, and it can still be put first later.
+    """
+    return math.exp(-2 * hours_to_come**1.5 / hours_to_fill)
 
 
 class Risks:
-    """`chance_short` over the past stays that were longer than this one is so far, worked out for each half hour."""
+    """`chance_short` over the past stays that were longer than this one is so far.
 
-    def __init__(self, arrived_at: datetime, own: Past, everyones: Past, usual_wh: float) -> None:
-        leaving = _leaving(arrived_at, own, everyones)
-        short = np.convolve(leaving[::-1], chance_short(_HOURS_TO_COME, usual_wh))[:_SLOTS]
-        self._by_slot: list[float] = (short / leaving[::-1].cumsum())[::-1].tolist()
+    It is interpolated on a grid of the time so far and the time to fill. A car stays in one cell for many calls.
+    """
 
-    def at(self, stayed_hours: float) -> float:
+    def __init__(self, arrived_at: datetime, own: Past, everyones: Past) -> None:
+        self._leaving = _leaving(arrived_at, own, everyones)
+        self._staying = self._leaving[::-1].cumsum()[::-1]
+        self._cell = self._cell_at(0, 0)  # one value, since waits are estimated in another thread
+
+    def at(self, stayed_hours: float, hours_to_fill: float) -> float:
         hours = stayed_hours if stayed_hours < 48 else 24 + stayed_hours % 24  # later days are like the second
-        slot, part = divmod(max(hours, 0) * _SLOTS_AN_HOUR, 1)
-        return self._by_slot[int(slot)] * (1 - part) + self._by_slot[int(slot) + 1] * part
+        slots, levels = hours * _SLOTS_AN_HOUR, math.log2(hours_to_fill) * _LEVELS_A_DOUBLING
+        slot, level = math.floor(slots), math.floor(levels)
+        cell = self._cell
+        if cell[0] != slot or cell[1] != level:
+            self._cell = cell = self._cell_at(slot, level)
+        _, _, now, now_slower, later, later_slower = cell
+        now += (now_slower - now) * (levels - level)
+        later += (later_slower - later) * (levels - level)
+        return now + (later - now) * (slots - slot)
+
+    def _cell_at(self, slot: int, level: int) -> _Cell:
+        short = self._leaving[slot : slot + _SLOTS_AHEAD + 1].dot(_chances(level)).tolist()
+        now, later = self._staying[slot : slot + 2].tolist()
+        return slot, level, short[0] / now, short[1] / now, short[2] / later, short[3] / later
+
+
+@functools.cache
+def _chances(level: int) -> NDArray[np.float64]:
+    """`chance_short` of a car that leaves in each slot ahead, in a column for each corner of a cell."""
+    at, slower = (
+        [chance_short((slot + 0.5) / _SLOTS_AN_HOUR, 2 ** (one / _LEVELS_A_DOUBLING)) for slot in range(_SLOTS_AHEAD)]
+        for one in (level, level + 1)
+    )
+    return np.column_stack([[*at, 0], [*slower, 0], [0, *at], [0, *slower]])
 
 
 def _leaving(arrived_at: datetime, own: Past, everyones: Past) -> NDArray[np.float64]:
@@ -50,6 +82,7 @@ def _leaving(arrived_at: datetime, own: Past, everyones: Past) -> NDArray[np.flo
     weights = np.array([_SAME_WEEKDAY if at.weekday() == weekday else 1 for at, _, _ in stays], dtype=float)
     later = (began - (arrived_at.hour + arrived_at.minute / 60) + 12) % 24 - 12
     weights *= (1 + (later / _NEAR_HOURS) ** 2) ** -2 + _ANY_TIME_OF_DAY
+    weights[: len(own)] /= 1 + np.arange(len(own)) / _HALF_AFTER_STAYS
     weights[len(own) :] *= _SOMEONE_ELSES
     # Whoever stays overnight leaves by the clock, whenever they came.
     hours += later * (((began - _NIGHT_HOUR) % 24 + hours > 24) & (hours + later > 0.5))

@@ -1,4 +1,5 @@
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import pytest
 
@@ -39,21 +40,46 @@ def test_the_state_of_charge_predicts_the_stay_of_a_driver_without_history():
 def test_the_risk_rises_towards_the_usual_hour_of_leaving_whenever_the_car_came():
     own = [Stay(at(18), 13, 9000)] * 10  # until 07:00
     for hour in (17, 21):
-        risks = [Outlook(at(hour), own).risk(clock - hour) for clock in (22, 27, 30)]
+        risks = [Outlook(at(hour), own).risk(clock - hour, 0, 2000) for clock in (22, 27, 30)]
         assert risks == sorted(risks)
         assert risks[0] < 0.05 < 0.4 < risks[2]
 
 
 @pytest.mark.parametrize("stayed", [0, 47.99, 48, 5000])
-def test_a_risk_is_a_chance_above_zero_with_any_history(stayed):
+@pytest.mark.parametrize(("had_wh", "watts"), [(0, 0.1), (0, 2000), (1e7, 350_000)])
+def test_a_risk_is_a_chance_above_zero_with_any_history(stayed, had_wh, watts):
     for own in ([], [Stay(at(3), 0, 0)], [Stay(at(23), 900, 2e6)]):
-        assert 0 < Outlook(at(12), own, own).risk(stayed) < 1.01
+        assert 0 < Outlook(at(12), own, own).risk(stayed, had_wh, watts) < 1.01
 
 
 def test_a_stated_stay_or_a_full_battery_sets_the_risk():
-    soon, late = (Outlook(at(12), need=Need(stay_hours=hours)).risk(0) for hours in (1, 12))
-    empty, full = (Outlook(at(12), arrival_soc_percent=soc).risk(0) for soc in (10, 90))
+    soon, late = (Outlook(at(12), need=Need(stay_hours=hours)).risk(0, 0, 2000) for hours in (1, 12))
+    empty, full = (Outlook(at(12), arrival_soc_percent=soc).risk(0, 0, 2000) for soc in (10, 90))
     assert (soon > 20 * late, empty > 2 * full) == (True, True)
+
+
+def test_what_a_car_lacks_comes_from_its_drivers_larger_charges():
+    own, everyones = [Stay(at(12), 9, wh) for wh in [6000] * 6 + [30_000] * 2], [Stay(at(12), 9, 7000)]
+    # The site's mean is 10 kWh, with the 13 kWh that stands for any site. It counts as two charges.
+    lacking = [Outlook(at(12), own, everyones).lacking_wh(had) for had in (0, 5000, 10_000, 40_000)]
+    assert lacking == [116_000 / 10, 76_000 / 10, 60_000 / 4, 10_000]
+    stated = Outlook(at(12), own, everyones, Need(20_000))
+    assert [stated.lacking_wh(had) for had in (5000, 40_000)] == [15_000, 1000]
+
+
+def test_the_risk_falls_smoothly_as_the_share_grows_whatever_was_asked_before():
+    def outlook():
+        return Outlook(at(12), [Stay(at(12), 3, 9000)] * 5)
+
+    asked, shares = outlook(), range(1000, 9000, 20)
+    risks = [asked.risk(1.2, 0, watts) for watts in shares]
+    assert risks == [outlook().risk(1.2, 0, watts) for watts in shares]
+    assert all(0.97 < after / before < 1 for before, after in pairwise(risks))
+
+
+def test_a_new_habit_outweighs_an_old_one():
+    short, long = [Stay(at(12), 2, 9000)] * 15, [Stay(at(12), 10, 9000)] * 15
+    assert Outlook(at(12), short + long).risk(0, 0, 2000) > 1.5 * Outlook(at(12), long + short).risk(0, 0, 2000)
 
 
 def test_the_indexes_weigh_the_spread_between_drivers_and_within_each():

@@ -8,10 +8,12 @@ from csms.power.policies.claim import Claim
 from csms.power.policies.crowd import Crowd
 from csms.power.policies.sharing import share
 
-_WEIGHT_ON_HAVING_LITTLE = 0.2
-_LITTLE_WH = 1000
-_GAIN = 0.025  # each amp counts as 2.5% less risk, so that cars at similar risk share
-_LEAD = 0.5  # a running car is paused only for one at e^0.5 times its risk
+# This trades demand met for the unluckiest tenth. Risk alone would let some cars leave nearly empty.
+_WEIGHT_ON_HAVING_LITTLE = 0.4
+_LITTLE_WH = 500  # about a turn at the least current
+# An equal share of current counts as e^0.35 times less risk. So cars at similar risk share, in case we guess wrong.
+_GAIN = 0.35
+_LEAD = 0.3  # a running car is paused only for one at e^0.3 times its risk
 
 
 def forecast(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
@@ -19,7 +21,8 @@ def forecast(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
     return share(cars, terms, _claim, bound_waits=True)
 
 
-def _claim(car: Car, _: Crowd) -> Claim:
-    had = _WEIGHT_ON_HAVING_LITTLE * math.log(max(car.energy_wh, 0) + _LITTLE_WH)
-    standing = had - math.log(car.outlook.risk(car.stayed_hours))
-    return Claim(standing, _GAIN, start=standing - _LEAD if car.amps else standing)
+def _claim(car: Car, crowd: Crowd) -> Claim:
+    had_wh = car.energy_wh if car.energy_wh > 0 else 0
+    risk = car.outlook.risk(car.stayed_hours, had_wh, crowd.amps_each * car.watts_per_amp)
+    standing = math.log((had_wh + _LITTLE_WH) ** _WEIGHT_ON_HAVING_LITTLE / risk)
+    return Claim(standing, _GAIN / crowd.amps_each, 0, standing - _LEAD if car.amps else standing)
