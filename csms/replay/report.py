@@ -3,6 +3,7 @@
 from csms.replay import plots, wording
 from csms.replay.findings import Findings
 from csms.replay.losses import SHORT_WH, Loss, losses
+from csms.replay.scores import Score
 from csms.replay.simulation import Run
 from csms.reports.page import Chart, Section, Table, page
 from csms.reports.wording import count, percent
@@ -22,7 +23,8 @@ _POLICIES = {
     wording.OPTIMUM: "the most that any schedule could deliver if it knew the future; no real policy can",
 }
 _MEASURES = (
-    "Nine charges in ten get at least the share under “unluckiest tenth”. Alpha and beta are 1 where all drivers "
+    "Nine charges in ten get at least the share under “unluckiest tenth”. A wait is an unbroken time in which a car "
+    "wants energy and gets none; pauses are counted for each charge. Alpha and beta are 1 where all drivers "
     "spend the same part of their stay charging, and get the same mean current."
 )
 
@@ -50,6 +52,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
             [plots.busiest_days(demand, run, unlimited), *plots.daily_peaks(demand, run, unlimited)],
         ),
         Section(f"Who lost out at {limit}, under {best.policy}", _who_lost(run, unlimited, total)),
+        Section(f"How long cars waited at {limit}, under {best.policy}", [_waits(run, best)]),
         Section(
             f"The policies compared, at {limit}",
             [
@@ -102,6 +105,17 @@ def _who_lost(run: Run, unlimited: Run, total: Loss) -> list[str | Chart | Table
     caption = f"Those who lost most. {len(losers):,} of {count(len(drivers), 'driver')} left short at least once."
     table = Table(["Driver", "Charges", "Left short", "Lost, kWh", "Of what they wanted"], rows, caption)
     return [" ".join([text, *beyond]), plots.loss_by_stay(run, unlimited), *([table] if rows else [])]
+
+
+def _waits(run: Run, score: Score) -> str:
+    waited = sum(charge.longest_wait_steps > 0 for charge in run.charges)
+    if not waited:
+        return "No car waited. Each had current from its arrival until it was full or left."
+    return (
+        f"In {waited:,} of {count(len(run.charges), 'charge')}, the car had to wait for a turn. At least half of those "
+        f"never waited more than {score.median_wait_minutes:,} minutes at a time. The longest wait was "
+        f"{score.longest_wait_minutes:,} minutes."
+    )
 
 
 def _assumptions(findings: Findings) -> list[str]:

@@ -1,12 +1,13 @@
 """How well a policy did."""
 
 from collections.abc import Sequence
+from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
 
 from csms.power.fairness import Served, alpha, beta
-from csms.replay.model import STEP_HOURS, Supply
+from csms.replay.model import STEP_HOURS, STEP_SECONDS, Supply
 from csms.replay.simulation import Charge, Run
 
 
@@ -20,6 +21,8 @@ class Score(NamedTuple):
     beta: float | None
     peak_amps: int
     pauses_per_charge: float
+    longest_wait_minutes: int  # with no current, for a car that wants energy
+    median_wait_minutes: int  # over the charges that waited at all, of the longest wait of each
 
 
 def score(policy: str, run: Run, part: slice = slice(None)) -> Score:
@@ -27,6 +30,7 @@ def score(policy: str, run: Run, part: slice = slice(None)) -> Score:
     charges = run.charges[part]
     got, wanted = np.array([(charge.energy_wh, charge.visit.energy_wh) for charge in charges]).T
     served = _served(charges, run.supply)
+    waits = [charge.longest_wait_steps * STEP_SECONDS // 60 for charge in charges if charge.longest_wait_steps] or [0]
     return Score(
         policy,
         demand_met=float(got.sum() / wanted.sum()),
@@ -35,6 +39,8 @@ def score(policy: str, run: Run, part: slice = slice(None)) -> Score:
         beta=beta(served, run.supply.amps_for_cars),
         peak_amps=max(run.load_amps.values()),
         pauses_per_charge=sum(charge.pauses for charge in charges) / len(charges),
+        longest_wait_minutes=max(waits),
+        median_wait_minutes=median_high(waits),
     )
 
 

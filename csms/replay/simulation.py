@@ -26,6 +26,7 @@ class Charge:
     amps: int = 0
     charging_steps: int = 0
     pauses: int = 0
+    longest_wait_steps: int = 0  # with no current, from its arrival or a pause
 
 
 @dataclass
@@ -116,3 +117,5 @@ def _offer(charge: Charge, amps: int, step: int, wh_per_amp: float) -> None:
         charge.energy_wh += amps * wh_per_amp
         if charge.energy_wh > charge.visit.energy_wh - _CRUMB_WH:
             charge.energy_wh = charge.visit.energy_wh
+    else:
+        charge.longest_wait_steps = max(charge.longest_wait_steps, step + 1 - charge.switched_step)

@@ -75,12 +75,15 @@ def about_policies(findings: Findings) -> list[str]:
 
 
 def comparison(findings: Findings) -> Rows:
-    header = ["Policy", "Demand met", "Unluckiest tenth", "Pauses a charge", "Peak A", "Alpha", "Beta"]
+    waits = ["Usual wait", "Longest wait", "Pauses"]
+    header = ["Policy", "Demand met", "Unluckiest tenth", *waits, "Peak A", "Alpha", "Beta"]
     rows = [
         [
             one.policy,
             percent(one.demand_met),
             percent(one.p10_met, 0),
+            f"{one.median_wait_minutes:,} min",
+            f"{one.longest_wait_minutes:,} min",
             f"{one.pauses_per_charge:.2f}",
             f"{one.peak_amps:,}",
             *("-" if index is None else f"{index:.3f}" for index in (one.alpha, one.beta)),

@@ -54,6 +54,17 @@ def test_every_policy_is_set_beside_the_optimum(replay):
     assert (["fcfs", "50.0%", "10%"] in rows, ["optimum", "50.0%", "-"] in rows) == (True, True)
 
 
+def test_waits_are_shown_to_people_and_programs(replay, tmp_path):
+    line = "clean.csv --limit-amps 10 --phases 1 --policy equal --policy fcfs"
+    said = replay(f"{line} --json")["policies"]
+    assert [(one["median_wait_minutes"], one["longest_wait_minutes"]) for one in said] == [(15, 15), (60, 60)]
+    words = " ".join(replay(f"{line} --report report.html").split())
+    assert "USUAL WAIT LONGEST WAIT" in words
+    assert "fcfs 25.0% 5% 60 min 60 min" in words
+    page = (tmp_path / "report.html").read_text()
+    assert ("In 2 of 2 charges, the car had to wait" in page, "The longest wait was 15 minutes." in page) == (True, True)
+
+
 def test_a_file_as_people_save_it_gives_the_same_and_says_what_is_left_out(replay, tmp_path):
     (tmp_path / "saved.csv").write_text(SAVED, encoding="cp1252")
     clean = replay("clean.csv --limit-amps 20,5 --phases 1 --json")

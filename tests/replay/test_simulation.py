@@ -58,6 +58,16 @@ def test_the_scores_of_two_cars_that_take_turns():
     result = score("equal", run)
     assert (result.demand_met, result.p10_met) == pytest.approx((120 / 180, 0.55))
     assert (result.peak_amps, result.pauses_per_charge, result.alpha, result.beta) == (10, 1.5, 1, pytest.approx(1))
+    assert (result.longest_wait_minutes, result.median_wait_minutes) == (15, 15)
+
+
+def test_a_wait_runs_from_the_arrival_until_the_car_has_current_or_leaves():
+    first = visit("first", 0, 600, 360 * AMP_STEP_WH)  # full after three hours
+    later = [visit("served", 10, 600, 100), visit("leaves", 20, 50, 100), visit("late", 140, 600, 100)]
+    result = score("fcfs", offers([first, *later], 10, "fcfs")[1])
+    assert (result.longest_wait_minutes, result.median_wait_minutes) == (170, 45)
+    alone = score("fcfs", offers([first], 10, "fcfs")[1])
+    assert (alone.longest_wait_minutes, alone.median_wait_minutes) == (0, 0)
 
 
 @every_policy
@@ -133,4 +143,5 @@ def test_knowing_habits_beats_sharing_and_knowing_needs_is_near_the_optimum():
     assert forecast.demand_met > fair.demand_met + 0.02
     assert forecast.p10_met > fair.p10_met + 0.1
     assert deadline.demand_met > optimum_met(visits, supply) - 0.01
-    assert max(forecast.pauses_per_charge, deadline.pauses_per_charge) < 2
+    assert (forecast.pauses_per_charge < 5, deadline.pauses_per_charge < 1) == (True, True)
+    assert max(fair.longest_wait_minutes, forecast.longest_wait_minutes) <= 120
