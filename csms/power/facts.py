@@ -24,6 +24,8 @@ class SessionFacts:
     paid_level: int | None = None
     energy_wh: float = 0
     paused_hours: float = 0
+    paused_at: datetime | None = None  # if it is paused now
+    resumed_at: datetime | None = None  # after its latest pause
     history: Sequence[Stay] = ()  # its driver's
     need: Need = NO_NEED
     need_stated_at: str | None = None  # by the car

@@ -31,6 +31,8 @@ _EVSES = f"""
            s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.unrestrained, s.driver_id,
            (select extract(epoch from sum(coalesce(p.ended_at, $2) - p.started_at))::float8 / 3600
             from pauses p where p.session_id = s.id) as paused_hours,
+           (select started_at from pauses where session_id = s.id and ended_at is null) as paused_at,
+           (select max(ended_at) from pauses where session_id = s.id) as resumed_at,
            (select soc_percent from (select soc_percent, at from readings where session_id = s.id order by at limit 5) r
             where soc_percent is not null order by at limit 1) as arrival_soc_percent,
            (select min(started_at) from preemptions where session_id = s.id and ended_at is null) as gave_way_at,
@@ -111,6 +113,8 @@ class Loader:
             paid_level=int(level[2:]) if level and not is_emergency(level) else None,
             energy_wh=float(so_far(row).energy_wh),
             paused_hours=row["paused_hours"] or 0,
+            paused_at=row["paused_at"],
+            resumed_at=row["resumed_at"],
             history=self._histories.get((row["session_id"], row["driver_id"]), ()),
             need=need_of(row, zone),
             need_stated_at=row["car_need"] and row["car_need"]["stated_at"],

@@ -53,6 +53,9 @@ class Outlet:
         if facts.session and (running := valid.get("transaction")) and running.session_id == facts.session.id:
             self.transaction = HeldLimit.at_most(running.bound)
             self.share, self.appetite.phases = amps_at(running.bound, now.at), running.phases
+        if session := facts.session:  # a wait or a turn goes on over a restart
+            since = (session.resumed_at or session.started_at) if self.share else (session.paused_at or now.at)
+            self.switched_tick -= max(0.0, (now.at - since).total_seconds())
 
     def _begin(self, now: Moment) -> None:
         self.appetite = Appetite(now.tick)

@@ -8,6 +8,7 @@ from csms.power.policies import POLICIES
 from csms.power.prediction import Outlook, Stay
 from csms.power.wiring import Circuit, Room, Wiring
 from tests.power.test_allocation import NEWCOMER, NOON, SWITCHED, later, run, shares, stating
+from tests.support.waiting import until
 
 bounded = pytest.mark.parametrize("policy", ["fair", "fair-time", "forecast"])
 
@@ -88,3 +89,21 @@ def test_under_deadline_only_those_who_state_a_need_may_wait_longer():
 def test_under_deadline_a_crowd_that_states_nothing_leaves_turns_for_a_stated_need():
     stated, *_ = run(6, "deadline", 8, stating(10, 8), *[staying(2)] * 10)
     assert sum(map(bool, stated)) >= 3
+
+
+async def test_a_live_car_has_its_turn_within_two_hours_even_if_the_server_restarts(alpha, wire, clock):
+    await alpha.yard(2, limit_amps=10, turn_minutes=5)
+    ahead, late = await wire("CP0"), await wire("CP1")
+    await ahead.start("T0", wh=0, at=clock.stamp(120))
+    await ahead.report(40_000)
+    await until(lambda: ahead.limit, 10)
+    await late.start("T1", at=clock.stamp())
+    await until(lambda: (ahead.limit, late.limit), (0, 10), seconds=6 * 60)
+    paused_tick = clock.tick()
+    for minutes in (50, 109):
+        await clock.jump(paused_tick + 60 * minutes - clock.tick())
+        await alpha.restart()
+        for charger in (ahead, late):
+            await charger.connect(boot=False)
+    await until(lambda: ahead.limit, 10, seconds=120)
+    assert (clock.tick() - paused_tick) / 60 == pytest.approx(110, abs=1)
