@@ -65,6 +65,9 @@ class Outlet:
         if facts.session and (running := valid.get("transaction")) and running.session_id == facts.session.id:
             self.transaction = HeldLimit(doubts={0: running.bound}, horizon=running.horizon)
             self.share, self.appetite.phases = amps_at(running.bound, now.at), running.phases
+        if session := facts.session:  # a wait or a turn goes on over a restart
+            since = (session.resumed_at or session.started_at) if self.share else (session.paused_at or now.at)
+            self.switched_tick -= max(0.0, (now.at - since).total_seconds())
         self._extend(now)
 
     def _begin(self, now: Moment) -> None:

@@ -128,7 +128,7 @@ class Watch:
     def is_mute(self, now: Moment) -> bool:
         """Its car has been offered current for a good while, and no reading says what it takes."""
         outlet = self._outlet
-        since = max(self._draw_tick, outlet.switched_tick, outlet.connected_tick)
+        since = max(self._draw_tick, outlet.switched_tick, outlet.arrived_tick, outlet.connected_tick)
         return bool(outlet.facts.session and outlet.offer(now)[1]) and now.tick > since + _FRESH_SECONDS
 
     def use(self, now: Moment) -> Use:

@@ -89,7 +89,7 @@ async def test_schedules_profiles_and_display_messages(alpha, fleet, version):
         await charger.plug_in(Car(), "T0")
         await until(lambda: charger.connector().offered_amps, 32)
         assert [(await alpha.tell("schedule", connector=n))["periods"] for n in (1, 2)] == [
-            [{"after_seconds": 0, "limit": amps}] for amps in (32, 0)
+            [{"after_seconds": 0, "limit": amps, "phases": None}] for amps in (32, 0)
         ]
         if version == "1.6":
             for verb, fields in [("profiles", {}), ("display", {"text": "Hi"})]:
