@@ -15,7 +15,9 @@ from chargepoint_sim.charger import Charger
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
 from csms.operations import passwords
+from csms.store import watched_pool
 from csms.store.cluster import private_cluster
+from csms.tasks import Routine
 from tests.support.databases import Databases, cheapen_connections
 from tests.support.nats import Nats
 from tests.support.provider import PASSWORD, Provider
@@ -185,3 +187,15 @@ def new_stranger(alpha, stack):
 @pytest.fixture
 async def gamma(new_stranger):
     return await new_stranger()
+
+
+@pytest.fixture
+def slower_polls(monkeypatch):
+    """For tests in which many minutes pass: billing and the outbox would look for work in each second of them."""
+    begin = Routine.__init__
+
+    def seldom(*arguments, every_seconds):
+        begin(*arguments, every_seconds=15 if every_seconds == 1 else every_seconds)
+
+    monkeypatch.setattr(Routine, "__init__", seldom)
+    monkeypatch.setattr(watched_pool, "_LOOK_SECONDS", 15)
