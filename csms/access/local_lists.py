@@ -24,7 +24,7 @@ _WITHDRAWN = Topic[int]("lists.withdrawn")
 
 _ROUND_SECONDS, _CREDIT_SECONDS, _CHECK_SECONDS = 300, 10, 3600
 _RETURN_SECONDS = 300  # the longest back-off of a charger that has come back
-_REST_SECONDS, _REST_TO_WORK = 0.5, 20
+_REST_SECONDS, _REST_TO_WORK = 1, 20  # chargers return in crowds
 _OUTAGE_SECONDS, _AT_A_TIME = 5, 200
 
 

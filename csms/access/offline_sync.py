@@ -121,11 +121,17 @@ class Sync:
         return bool(self._held.switches and not self._switches())
 
     def _switches_are_due(self) -> bool:
-        """Somebody may have changed them at the charger. One with no list is left in peace, unless it is a bay."""
+        """Somebody may have changed them at the charger, so they are looked at again and again.
+
+        One with neither list nor bay has only its cache, which is empty at first. It is set once, at a later look.
+        """
         charger, wanted = self.charger, self._switches()
-        is_watched = bool(charger.bay_groups) or not charger.lacks_list
-        is_doubted = is_watched and self._doubt >= (Doubt.LIST if "switches" in self._held.problems else Doubt.ALL)
-        return bool(wanted) and self._is_due("switches", anyway=wanted != self._held.switches or is_doubted)
+        is_new = wanted != self._held.switches
+        if charger.lacks_list and charger.keeps_list and not charger.bay_groups:
+            is_due = is_new and self._doubt is Doubt.ALL and "list" not in self.failures
+        else:
+            is_due = is_new or self._doubt >= (Doubt.LIST if "switches" in self._held.problems else Doubt.ALL)
+        return bool(wanted) and self._is_due("switches", anyway=is_due)
 
     async def _set_switches(self) -> str | None:
         wanted = self._switches()

@@ -165,7 +165,11 @@ async def test_a_boot_a_return_and_a_change_cost_few_calls(alpha, connect, asked
 
 async def test_a_charger_without_lists_is_asked_once_for_each_firmware(alpha, connect, asked, problems, clock, either):
     charger = await connect("no-local-list", version=either)
+    charger.hardware.settings["authorizes_offline"] = "false"
     await until(problems, ["keeps no local list"])
+    await charger.reboot()
+    await until(lambda: charger.hardware.settings["authorizes_offline"], "true")  # for the cards in its cache
+    await clock.sleep(5)
     await asked()
     await charger.reboot()
     await add_tokens(alpha, CARD)
