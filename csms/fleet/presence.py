@@ -125,21 +125,23 @@ async def status_changed(services: Services, charger_id: int, news: ConnectorSta
         await services.pool.execute("update chargers set error = $2 where id = $1", charger_id, error)
         return False
     evse_id, is_new = await ensure_evse(services.pool, charger_id, news.evse_number)
-    await services.pool.execute(
-        """insert into connectors (evse_id, number, status, error, changed_at) values ($1, $2, $3, $4, $5)
-           on conflict (evse_id, number) do update set status = $3, error = $4, changed_at = $5
-           where (connectors.status, connectors.error) is distinct from ($3, $4)""",
+    (row,) = await services.pool.fetch(
+        """with status as (insert into connectors (evse_id, number, status, error, changed_at)
+                           values ($1, $2, $3, $4, $5)
+                           on conflict (evse_id, number) do update set status = $3, error = $4, changed_at = $5
+                           where (connectors.status, connectors.error) is distinct from ($3, $4)),
+                evse as (select $3 = 'available' and not exists (select from connectors where evse_id = $1
+                                                                 and number <> $2 and status = 'occupied') as empty),
+                reset as (update evses set tripped = false from evse where id = $1 and tripped and empty returning id)
+           select empty, exists (select from reset) from evse""",
         evse_id,
         news.connector_number,
         news.status,
         news.error,
         services.clock.now(),
     )
-    is_empty = news.status == "available" and not await services.pool.fetchval(
-        "select true from connectors where evse_id = $1 and status = 'occupied'", evse_id
-    )
-    reset = "update evses set tripped = false where id = $1 and tripped returning true"
-    if (is_empty and await services.pool.fetchval(reset, evse_id)) or is_new:
+    is_empty, was_tripped = map(bool, row)
+    if was_tripped or is_new:
         services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
     return is_empty
 
