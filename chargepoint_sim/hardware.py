@@ -87,6 +87,8 @@ class Hardware:
             running = self.connectors[profile.evse].transaction if profile.evse else None
             if running is None or profile.fields.get("transaction_id", running.id) != running.id:
                 return False
+        if "first-period-only" in self.faults:
+            del profile.schedule["charging_schedule_period"][1:]
         paused = {c.number for c in self.connectors.values() if c.transaction and not c.offered_amps}
         self.profiles.install(profile)
         for connector in self.chosen(profile.evse):

@@ -26,6 +26,8 @@ LIMIT_FAULTS = {
     "ends-at-zero": "It ends a transaction that is held at 0 A.",
     "only-register": "It reports nothing but its energy register.",
     "ignores-number-of-phases": "It divides watts by the phases that its car uses, and not by those in the profile.",
+    "one-period-only": "It refuses a profile whose limit changes.",
+    "first-period-only": "It accepts a profile whose limit changes, and keeps the first for ever.",
     "no-recurring": "It refuses a recurring profile.",
     "car-sleeps": "A car that it has paused does not begin again.",
 }
@@ -37,6 +39,8 @@ def refuses(new: Profile, held: Collection[Profile], faults: Collection[str]) ->
         raise NotSupportedError("only relative profiles")  # type: ignore[no-untyped-call]
     if "no-multiple-of-a-tenth" in faults and 16 in new.limits:
         raise PropertyConstraintViolationError("16 is no multiple of 0.1")  # type: ignore[no-untyped-call]
+    if "one-period-only" in faults and len(new.limits) > 1:
+        return True
     if "no-recurring" in faults and new.fields["charging_profile_kind"] == "Recurring":
         return True
     if new.purpose == "TxProfile":

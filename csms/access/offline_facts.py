@@ -14,7 +14,7 @@ from csms.store.database import Db, Row
 
 # The charger `c` has to start cars with no server: in a bay, for offline sharing, or on a guaranteed current.
 # One that loses its limits in a reboot would start them at its rating, so it is left out of offline sharing.
-_STANDS_ALONE = f"""(
+STANDS_ALONE_SQL = f"""(
     exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id)
     or exists (select from circuits k join sites s on s.id = k.site_id
                join circuits root on root.site_id = s.id and root.parent_id is null
@@ -77,7 +77,7 @@ async def load(db: Db, only: Collection[int] | None, now: datetime) -> list[Offl
     rows = await db.fetch(
         f"""select c.id, c.ocpp_id, c.state, c.online, k.site_id, c.free,
                    concat_ws(' ', c.vendor, c.model, c.firmware) as firmware,
-                   c.keeps_local_list or {_STANDS_ALONE} as keeps_list, {STYLE_SQL} as style,
+                   c.keeps_local_list or {STANDS_ALONE_SQL} as keeps_list, {STYLE_SQL} as style,
                    bay.groups, bay.everywhere, {ACCEPTANCES_SQL} as acceptances,
                    u.withdrawn_at, u.offline_problem, {", ".join(f"u.{name}" for name in _HELD)}
             from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
+from csms.access.offline_facts import STANDS_ALONE_SQL
 from csms.fleet.lookup import find_place
 from csms.fleet.site_records import Named
 from csms.operations.context import Context
@@ -12,6 +13,7 @@ from csms.operations.declare import Output, operation
 from csms.operations.fields import Number
 from csms.operations.keys import Role
 from csms.operations.scope import SITE, Within
+from csms.power.safety import NO_SHARE
 from csms.power.state import LineState, OutletState, SiteState, state_of
 
 _ADVICE = {
@@ -87,12 +89,18 @@ async def check(ctx: Context, named: Named) -> SiteCheck:
     ):
         found[kind].append(name)
     state, alike = await state_of(ctx.services, site_id), defaultdict(list)
+    with_lists = await ctx.db.fetchval(
+        f"""select array(select c.id from chargers c join circuits own on own.id = c.circuit_id
+                         where own.site_id = $1 and (c.keeps_local_list or c.free or {STANDS_ALONE_SQL}))""",
+        site_id,
+    )
     for outlet in state.outlets if state else []:
         assert state
         for kind in _doubts(outlet, state):
             found[kind].append(outlet.name)
         if not (state.observing or outlet.facts.charger.retiring or outlet.facts.charger.control == "none"):
-            alike[outlet.offline_share].append(outlet.name)
+            can_start = outlet.facts.charger.id in with_lists and not outlet.facts.charger.offline_problem
+            alike[outlet.offline_share if can_start else NO_SHARE].append(outlet.name)
     return SiteCheck(
         site=await ctx.db.fetchval("select name from sites where id = $1", site_id),
         safe_without_server=bool(state and state.is_verified_safe),

@@ -36,6 +36,7 @@ class HabitChanges(OneCharger):
     never_pause: bool | None = Field(None, description="Its car falls asleep if paused, so others give way first.")
     ends_at_zero: bool | None = Field(None, description="A limit of 0 A ends its transaction.")
     takes_recurring: bool | None = Field(None, description="It can repeat a day's limits.")
+    takes_periods: bool | None = Field(None, description="It changes its limit at the times in a profile.")
     forget: bool = Field(False, description="First forget all that was learnt of it, and all that was set here.")
 
 

@@ -44,10 +44,10 @@ class ChargerTest(Output):
     "charger test", "POST /chargers/{id}/test", Role.OPERATOR, example="CP1", reaches_out=True, scope=Within(id=CHARGER)
 )
 async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
-    """Test a charger with a car plugged in. It takes about five minutes, and restarts the charger.
+    """Test a charger with a car plugged in. It takes about seven minutes, and restarts the charger.
 
-    Does it obey, pause and resume gently, on which phases, and what does it draw after a restart with no server?
-    The result holds for the others of its model and firmware.
+    Does it obey, pause and resume gently, on which phases, and on time?
+    What does it draw after a restart with no server? The result holds for the others of its model and firmware.
     """
     charger = await find_charger(ctx.db, new.id)
     if not (charger.managed and charger.site_id):

@@ -42,7 +42,8 @@ async def keeps_within_limit(
     limit = own if own and evse and own.transaction_id == evse["transaction_id"] else taken.get(True)
     if evse is None or limit is None:
         return True
-    allowed = tuple(map(Period, [start for start, _ in limit.schedule], limit.watts or ())) or limit.schedule
+    allowed = tuple(map(Period, [start for start, _ in limit.schedule], [w for w, _ in limit.watts or ()]))
+    allowed = allowed or limit.schedule
     allowed = constant(peak(allowed)) if limit.relative else allowed
     for start, end, amount, in_watts, phases in intents:
         start, watts_per_amp = max(start, services.clock.now()), evse["voltage"] * min(phases or 3, evse["phases"])

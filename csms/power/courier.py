@@ -15,7 +15,7 @@ from csms.power.keeper import Keeper
 from csms.power.orders import Order
 from csms.power.profile import Profile, as_profile
 from csms.power.ratings import in_watts
-from csms.power.schedules import CLOCK_SKEW, amps_at, mapped
+from csms.power.schedules import CLOCK_SKEW, amps_at, mapped, shortened
 from csms.tasks import Tasks
 
 _ANSWER_WITHIN, _QUESTION_WITHIN = timedelta(seconds=10), timedelta(seconds=5)
@@ -60,6 +60,12 @@ class Courier:
             other = await self._set(order, lower, usual, voltage)
             if other.outcome is not Outcome.REFUSED:
                 return answer if other.outcome is Outcome.NOT_SENT else other
+        if len(schedule) > 1:
+            other = await self._set(order, shortened(schedule, 1), usual, voltage)
+            if other.outcome is Outcome.ACCEPTED:
+                return await self._without_periods(order, usual, voltage)
+            if other.outcome is not Outcome.REFUSED:
+                return other if other.outcome is Outcome.UNANSWERED else answer
         for form in others:
             if (other := await self._set(order, schedule, form, voltage)).outcome is Outcome.ACCEPTED:
                 # Its refusals may have ended by themselves, and a form that is learnt stays.
@@ -72,6 +78,13 @@ class Courier:
             if other.outcome is not Outcome.REFUSED:
                 return other if other.outcome is Outcome.UNANSWERED else answer
         return answer
+
+    async def _without_periods(self, order: Order, form: Form, voltage: float) -> Answer:
+        """It has taken a single limit. Its refusals may have ended by themselves, so the whole is tried once more."""
+        schedule = order.sent.schedule
+        if (again := await self._set(order, schedule, form, voltage)).outcome is Outcome.REFUSED:
+            order.outlet.charger.learn(takes_periods=False)
+        return again if again.outcome is Outcome.ACCEPTED else Answer(Outcome.UNANSWERED, again.cause)
 
     async def _set(self, order: Order, schedule: Schedule, form: Form, voltage: float) -> Answer:
         charger, now = order.outlet.charger, self._services.clock.now()

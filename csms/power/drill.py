@@ -9,7 +9,7 @@ from csms.power.ratings import least_amps, most_amps
 
 Result = Literal["passed", "failed", "not shown"]
 
-STEPS = ("obeys", "phases", "pauses", "resumes", "reboot")
+STEPS = ("obeys", "phases", "pauses", "resumes", "schedule", "reboot")
 
 _HIGH_AMPS = 16
 _ALONE_SECONDS = 90
@@ -54,6 +54,7 @@ class Drill:
         if self.found.get("ends_at_zero"):
             raise Stopped("the charge has ended; start it again, and repeat the test")
         await self._resumes(low)
+        await self._schedule(low, high)
         await self._reboot(0 if self._may_pause else low)
 
     @property
@@ -126,6 +127,17 @@ class Drill:
             raise Stopped("the car did not begin again after the pause; see: csms charger set-steering --never-pause")
         self.found["resumes_gently"] = is_within(most, low)
         self._note("resumes", is_within(most, low), f"it drew up to {most:.1f} A of {low} A")
+
+    async def _schedule(self, low: int, high: int) -> None:
+        """What it does with no server depends on this."""
+        low = low if low < high else 0
+        if self._rig.outlet.charger.habits.periods == 1 or not (low or self._may_pause):
+            self.steps.append(Step("schedule", "not shown", "it is given no limits that change by themselves"))
+            return
+        await self._tell(f"Giving it {high} A, and a time at which to fall to {low} A")
+        draw = await self._rig.measure(low, first=high)
+        self.found["takes_periods"] = is_within(draw.least, low)
+        self._note("schedule", is_within(draw.least, low), f"after that time it drew {draw.least:.1f} A of {low} A")
 
     async def _reboot(self, amps: int) -> None:
         rig = self._rig

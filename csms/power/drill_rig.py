@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import timedelta
 from typing import NamedTuple
 
-from csms.fleet.commands import Reset, Trigger
+from csms.fleet.commands import Reset, Schedule, Trigger
 from csms.fleet.dispatch import Outcome, send
 from csms.fleet.signals import CHARGER_REFUSED
 from csms.operations.context import Services
@@ -14,12 +14,13 @@ from csms.power.appetite import START_UP_SECONDS
 from csms.power.controller import BUILDING_MEASURED, BuildingReading, Controller
 from csms.power.draw import Draw, draw_in, on_any_phases, phases_in, supply_volts
 from csms.power.outlet import Outlet
-from csms.power.schedules import constant
+from csms.power.schedules import constant, then
 from csms.power.steering import allotted
 from csms.sessions.readings import MEASURED, Reading
 
 _ASK_EVERY_SECONDS = 5
 _READING_SECONDS, _REGISTER_SECONDS = 150, 60
+_FIRST_PERIOD_SECONDS = 85  # its fall is sent early, for a wrong clock
 _LONGEST_REFUSAL = timedelta(minutes=8)  # in case the server stops meanwhile
 
 
@@ -49,7 +50,7 @@ class Rig:
             bus.subscribe(MEASURED, self._measured, key=self.outlet.facts.charger.id),
             bus.subscribe(BUILDING_MEASURED, self._building_measured, key=self._site_id),
         ]
-        self._give(self.outlet.offer(self._controller.now())[0])
+        self._give(constant(self.outlet.offer(self._controller.now())[0]))
         try:
             yield
         finally:
@@ -79,17 +80,24 @@ class Rig:
 
         await self.wait_for(others_are_down, "other chargers hold current that they do not give up; see csms status")
 
-    async def measure(self, amps: int) -> Draw:
-        """Give it a limit, and see what its car then draws. It is nothing if 0 A has ended the charge."""
-        outlet, clock = self.outlet, self._services.clock
+    async def measure(self, amps: int, *, first: int | None = None) -> Draw:
+        """Give it a limit, and see what its car then draws. It is nothing if 0 A has ended the charge.
+
+        With `first`, it has that for a while, and must go on to `amps` by itself.
+        """
+        outlet, clock, wait = self.outlet, self._services.clock, 0 if first is None else _FIRST_PERIOD_SECONDS
+        schedule = (
+            then(constant(first), clock.now() + timedelta(seconds=wait), constant(amps)) if first else constant(amps)
+        )
+        changed = clock.tick() + wait
 
         def is_set() -> bool:
             limit = outlet.steered
-            return (limit.delivered and not limit.doubts and limit.confirmed == constant(amps)) or not self.has_its_car
+            return (limit.delivered and not limit.doubts and limit.confirmed == schedule) or not self.has_its_car
 
-        self._give(amps)
+        self._give(schedule)
         await self.wait_for(is_set, f"it could not be given {amps} A; see csms status")
-        self._readings, settled = [], clock.tick() + START_UP_SECONDS
+        self._readings, settled = [], max(changed, clock.tick()) + START_UP_SECONDS
         while self.has_its_car and not (draw := self._draw_since(settled)):
             if clock.tick() > settled + _READING_SECONDS:
                 raise Stopped("it sends too few readings; see csms site set --meter-seconds")
@@ -155,8 +163,8 @@ class Rig:
                 raise Stopped(otherwise)
             await self._services.clock.sleep(0.5)
 
-    def _give(self, amps: float | None) -> None:
-        self.outlet.test_amps = amps
+    def _give(self, limit: Schedule | None) -> None:
+        self.outlet.test_limit = limit
         self._controller.steerer.wake()
 
     async def _ask_for_a_reading(self) -> None:

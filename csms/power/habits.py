@@ -35,6 +35,7 @@ class Habits:
     never_pause: bool = False
     ends_at_zero: bool = False  # 0 A ends its transaction
     takes_recurring: bool = True
+    takes_periods: bool = True  # it changes its limit at the times in a profile
     # The rest is only ever learnt.
     asked: bool = False  # for its units and periods
     took_transaction_profile: bool = False
@@ -58,7 +59,8 @@ class Habits:
     @property
     def periods(self) -> int:
         """Firmware differs on what a relative profile counts from, so such a one holds a single limit."""
-        return self.most_periods if self.keeps_time and self.profile_kind == "absolute" else 1
+        is_timed = self.keeps_time and self.takes_periods and self.profile_kind == "absolute"
+        return self.most_periods if is_timed else 1
 
 
 class Charger:

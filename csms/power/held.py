@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Self
 from csms.fleet.commands import Schedule
 from csms.fleet.dispatch import Outcome
 from csms.power.recurrence import extended
-from csms.power.schedules import NOTHING, amps_at, constant, highest, lowest, peak, since
+from csms.power.schedules import NOTHING, amps_at, constant, highest, lowest, since
 from csms.tasks import back_off_seconds
 
 # The longest that a car took to follow a lower limit in the WINSmartEV measurements.
@@ -123,5 +123,5 @@ class HeldLimit:
             return
         self.delivered, self.state = True, "confirmed"
         # A charger that takes 0 A but no raise would otherwise make the others give way every few seconds.
-        if peak(sent.schedule):
+        if amps_at(sent.schedule, now.at):
             self.failures = 0

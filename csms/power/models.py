@@ -7,7 +7,7 @@ from typing import NamedTuple
 from csms.power.habits import FAULTS
 from csms.store.database import Db, Row
 
-_FAULTS = FAULTS | {"obeys": False}
+_FAULTS = FAULTS | {"obeys": False, "takes_periods": False}
 
 
 class Model(NamedTuple):

@@ -49,7 +49,7 @@ class Outlet:
         self.fits_its_circuits = True  # at its rating
         self.connected_tick = -math.inf  # when its charger last came back
         self._wiring = Wiring([])
-        self.test_amps: float | None = None  # while it is tested, it has this limit and counts at its rating
+        self.test_limit: Schedule | None = None  # while it is tested, it has this limit and counts at its rating
         self.zero_stops = ZeroStops(charger)
         self.allowed_amp_seconds, self._allowed_amps, self._refreshed = 0.0, 0.0, now
         self._session_id = facts.session.id if facts.session else facts.empty_session_id  # the latest that we know of
@@ -156,7 +156,7 @@ class Outlet:
         lapsed = facts.session is None and now.tick > self.overdraw_tick + _IDLE_OVERDRAW_SECONDS
         return (
             facts.charger.control == "none"
-            or self.test_amps is not None
+            or self.test_limit is not None
             or not habits.obeys
             or bool(self.overdraw_amps and not lapsed)
             or facts.number in habits.disobedient

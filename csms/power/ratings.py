@@ -20,7 +20,7 @@ def least_amps(outlet: Outlet, now: Moment | None = None) -> int:
     facts, habits = outlet.facts, outlet.charger.habits
     if facts.charger.control == "on-off":
         return most_amps(outlet)
-    if not habits.resumes_gently and outlet.test_amps is None:
+    if not habits.resumes_gently and outlet.test_limit is None:
         surges = outlet.fits_its_circuits and not (facts.guaranteed_amps or facts.is_bay)
         # It will take its rating for a moment whatever we send, so that is what it is given.
         if surges and not (now and outlet.appetite.steady_offer(now.tick)):

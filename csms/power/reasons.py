@@ -36,7 +36,7 @@ def trouble_with(outlet: Outlet, now: Moment) -> str | None:
     facts = outlet.facts
     if facts.charger.control == "none":
         return "cannot be controlled"
-    if outlet.test_amps is not None:
+    if outlet.test_limit is not None:
         return "is being tested"
     if facts.charger.retiring and not facts.charger.online:
         return "is retired"

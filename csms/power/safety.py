@@ -24,6 +24,9 @@ class OfflineShare(NamedTuple):
     longest_wait_hours: float | None
 
 
+NO_SHARE = OfflineShare(0, 0, None)
+
+
 def offline_share(outlet: Outlet, now: Moment) -> OfflineShare:
     """What its default gives a new car on a day with no server."""
     end, default = horizon_at(now.at), for_a_wrong_clock(outlet.default.confirmed)
@@ -32,7 +35,7 @@ def offline_share(outlet: Outlet, now: Moment) -> OfflineShare:
         (amps_at(default, a), (b - a) / timedelta(hours=1)) for a, b in zip(starts, [*starts[1:], end], strict=True)
     ]
     if not (amps := max(amps for amps, _ in spans)):
-        return OfflineShare(0, 0, None)
+        return NO_SHARE
     waits = [0 if amps else hours for amps, hours in spans]
     over_midnight = waits[0] + waits[-1]
     return OfflineShare(amps, round(24 - sum(waits), 1), round(max(*waits, over_midnight), 1))

@@ -12,7 +12,7 @@ from csms.power.habits import Charger
 from csms.power.held import Moment
 from csms.power.orders import RAISE_INTERVAL_SECONDS, Guard, Order
 from csms.power.outlet import Outlet
-from csms.power.schedules import amps_at, constant, exceeds, highest, lowest
+from csms.power.schedules import NOTHING, amps_at, constant, exceeds, highest, lowest, since
 from csms.power.shares import Shares
 from csms.power.supply import Supply
 from csms.power.watch import Watch
@@ -116,8 +116,8 @@ class Steering:
                 outlet = reachable[key]
                 for purpose, limit in outlet.limits():
                     wanted[key, purpose] = _within_its_load(outlet, ideal.wanted(outlet, purpose), shares)
-                    if outlet.test_amps is not None:
-                        wanted[key, purpose] = constant(outlet.test_amps if limit is outlet.steered else 0)
+                    if outlet.test_limit is not None:
+                        wanted[key, purpose] = since(outlet.test_limit, now.at) if limit is outlet.steered else NOTHING
         for key, outlet in steerable.items():
             outlet.give(shares.amps.get(key, 0), shares.safe_amps.get(key, 0), now)
 

@@ -46,7 +46,7 @@ def _excess(load_and_room: tuple[float, float]) -> float:
 def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tuple[Condition, str, float]]:
     facts, charger, appetite = outlet.facts, outlet.facts.charger, outlet.appetite
     counted, trouble = amps_at(outlet.load.on_used, now.at), trouble_with(outlet, now)
-    if trouble and charger.control != "none" and outlet.test_amps is None:
+    if trouble and charger.control != "none" and outlet.test_limit is None:
         text = f"it {trouble}, so it counts at {counted:g} A"
         if not charger.online:
             if counted > held_amps(outlet):

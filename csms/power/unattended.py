@@ -77,7 +77,11 @@ class Unattended:
         assert self._capacity.offline_from
         timeless = {outlet.facts.id: outlet for outlet in outlets if outlet.charger.habits.periods == 1}
         running = {key: most_amps(o) for key, o in timeless.items() if o.facts.session and key not in self.parts}
-        floors = held_floors(outlets, limits, self.parts | running)
+        # One that loses its limits in a reboot has its rating kept for it, if that can make the site safe.
+        forgetful = {o.facts.id: most_amps(o) for o in outlets if not o.charger.habits.keeps_profiles}
+        floors = held_floors(outlets, limits, self.parts | running | forgetful)
+        if any(key not in floors or floors[key].amps < amps for key, amps in forgetful.items()):
+            floors = held_floors(outlets, limits, self.parts | running)
         connectors = tuple(
             Connector(
                 key,

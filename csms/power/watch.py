@@ -90,7 +90,7 @@ class Watch:
 
     @property
     def _is_judged(self) -> bool:
-        return self._obeys_us and self._outlet.facts.charger.control != "none" and self._outlet.test_amps is None
+        return self._obeys_us and self._outlet.facts.charger.control != "none" and self._outlet.test_limit is None
 
     def _by_register(self, reading: Reading, voltage: float, now: Moment, *, is_live: bool) -> Verdict | None:
         facts = self._outlet.facts

@@ -116,6 +116,8 @@ async def test_a_bay_admits_its_group_and_emergency_vehicles(alpha, chargers_and
 
     with pytest.raises(Refused, match="a bay is kept for nurses"):
         await alpha.run("group remove", name="nurses")
-    assert await alpha.run("bay list") == [{"site": "yard", "charger": "CP0", "connector": 1, "groups": ["nurses"], "for_emergencies": True}]
+    assert await alpha.run("bay list") == [
+        {"site": "yard", "charger": "CP0", "connector": 1, "groups": ["nurses"], "for_emergencies": True}
+    ]
     await alpha.run("bay remove", charger="CP0")
     assert await charger.start("T1", at=clock.stamp()) == "Accepted"

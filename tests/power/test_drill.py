@@ -37,12 +37,11 @@ async def begin(alpha, yard, *faults, version="1.6", **options):
     await yard.plug_in(1)
 
 
-@pytest.mark.parametrize("more", [(), ("only-register",)])
+@pytest.mark.parametrize(("version", "more"), [("1.6", ()), ("2.0.1", ("only-register",)), ("2.1", ())])
 async def test_a_sound_one_passes_for_its_whole_model_and_only_then_is_the_site_safe(alpha, yard, version, more):
-    await alpha.run("charger set-steering", id="CP1", keeps_profiles=True)
     await begin(alpha, yard, RESUMES, *more, version=version)
     assert (await alpha.run("site check", name="yard"))["verdict"].startswith("Not ")
-    passed = dict.fromkeys(("obeys", "pauses", "resumes", "reboot"), "passed")
+    passed = dict.fromkeys(("obeys", "pauses", "resumes", "schedule", "reboot"), "passed")
     assert await results(alpha) == passed | {"phases": "not shown"}
     await yard.draws(20, 20, 0)
     check = await alpha.run("site check", name="yard")
@@ -63,6 +62,7 @@ async def test_a_sound_one_passes_for_its_whole_model_and_only_then_is_the_site_
     [
         (["ignores-profiles"], "obeys", "obeys", False),
         (["cannot-pause", RESUMES], "pauses", "pauses", False),
+        (["first-period-only", RESUMES], "schedule", "takes_periods", False),
         (["ends-at-zero"], "pauses", "ends_at_zero", True),
         (["no-clock-after-reboot"], "reboot", "keeps_profiles", False),
         (["forgets-profiles", RESUMES], "reboot", "keeps_profiles", False),

@@ -19,6 +19,7 @@ async def site(alpha):
         ("only-defaults", "1.6", {"steer_by": "default"}),
         ("default-skips-running", "1.6", {}),
         ("clock-behind", "2.0.1", {"keeps_time": False}),
+        ("one-period-only", "1.6", {"takes_periods": False}),
         ("whole-amps-only", "1.6", {}),
     ],
 )

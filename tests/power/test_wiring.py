@@ -177,5 +177,5 @@ async def test_site_check_lists_what_is_unverified(alpha, yard):
         "untested": ["CP0", "CP1"],
         "unverified-phases": ["CP1"],
     }
-    assert [(line["amps"], line["if_untested_fail_amps"]) for line in check["without_server"]] == [(32, 96)] * 3
+    assert [(line["amps"], line["if_untested_fail_amps"]) for line in check["without_server"]] == [(40, 96)] * 3
     assert check["verdict"].startswith("Not verified.") and not check["safe_without_server"]

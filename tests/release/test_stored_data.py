@@ -88,7 +88,7 @@ async def test_a_released_database_opens_whole_and_goes_on(file, serve):
     kept = json.loads(file.with_suffix(".json").read_text())
     provider = await serve(file, LoopClock(kept["at"]))
     for site in kept["answers"]["site"]:  # what was left unset follows today's defaults
-        site["offline_sharing"] = True
+        site["offline_sharing"] = site["name"] != "garage"  # which is under a feeder
         if site["limit_amps"] and site["mode"] == "manage":
             site["meter_seconds"], site["measurands"] = site["meter_seconds"] or 10, site["measurands"] or NEEDED
     assert as_far_as(kept["answers"], await answers(provider)) == kept["answers"]

@@ -80,7 +80,7 @@ async def test_a_fleet(alpha):
 
 
 @pytest.mark.slow
-@pytest.mark.real_time
+@pytest.mark.real_date
 async def test_the_scenario_in_the_docs(alpha, tmp_path):
     await alpha.run("token add", id="04A1B2C3")
     await alpha.run(

@@ -72,12 +72,12 @@ async def commission(typed, estate, simulated, stack):
     await typed("provider set --legal-name Høgda --timezone Europe/Oslo")
     prices = f"--per-kwh 0.30 --night-per-kwh {NIGHT_PRICE} --night 22-06 --start-fee {START_FEE}"
     await typed(f"tariff add standard --currency EUR --vat 25 {prices}")
-    await typed(f"site add estate --limit-amps {FUSE_AMPS} --timezone Europe/Oslo --tariff standard --offline-sharing")
+    await typed(f"site add estate --limit-amps {FUSE_AMPS} --timezone Europe/Oslo --tariff standard")
     meter = await typed.json(f"meter set estate --worst-amps {WORST_AMPS} --stale-seconds 300")
     estate.meter_key, estate.building_amps = meter["key"], [*USUAL_AMPS]
     for line in ("charger import chargers.csv --site estate", "driver import residents.csv", "token import cards.csv"):
         assert await typed(line) == "Added 24.\n"
-    assert "the 24 that never connected" in await typed("site check estate")
+    assert "Not verified" in await typed("site check estate")
 
     for name, flat in FLATS.items():
         charger = simulated(name, VERSIONS[flat // 3 % 3], max_amps=rating(flat), register_wh=1000 * flat)
@@ -87,7 +87,7 @@ async def commission(typed, estate, simulated, stack):
     await until(lambda: all(each.profiles.held and len(each.local_list) == 24 for each in hardware), seconds=60)
     await estate.step()
     await estate.step()
-    assert "every circuit stays within its limit" in await typed("site check estate")
+    assert "the supply carries at most" in " ".join((await typed("site check estate")).split())
 
 
 async def live_until(estate, moment):

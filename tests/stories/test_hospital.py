@@ -91,7 +91,7 @@ async def test_a_hospital(alpha, beta, yard, clock, stack, caplog):
     await yard.until(lambda: bay.hardware.knows_offline("SPARE"))
     await alpha.stop()
     await until(lambda: not any(each.uplink.online.is_set() for each in yard.chargers))
-    await clock.jump(3600)
+    await clock.jump(75 * 60)
     meter_before = bay.connector().metered_wh
     assert await arrive(bay, "SPARE") == "Accepted"
     assert draw() == ([12, 12, 12], GUARANTEED_AMPS, 0)

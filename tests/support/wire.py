@@ -31,7 +31,7 @@ def agree(action, payload):
     if action == "SetVariables":
         named = ({"component": each["component"], "variable": each["variable"]} for each in payload["setVariableData"])
         return 3, {"setVariableResult": [{"attributeStatus": "Accepted", **each} for each in named]}
-    if action in ("GetConfiguration", "GetVariables", "GetCompositeSchedule"):
+    if action in ("GetConfiguration", "GetVariables", "GetCompositeSchedule", "GetLocalListVersion"):
         return 4, "NotSupported", "", {}
     return 3, {"messagesInQueue": False} if action == "GetTransactionStatus" else {"status": "Accepted"}
 
