@@ -37,6 +37,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
     limits = [point.limit_amps for point in sweep.points]
     own = limits.index(supply.limit_amps) if supply.limit_amps in limits else None
     header, rows = wording.comparison(findings)
+    rows = [[cell.replace(" ", "\N{NO-BREAK SPACE}") for cell in row] for row in rows]
     peak_amps = supply.building_amps + max(unlimited.load_amps.values())
     sections = [
         Section(
