@@ -1,4 +1,4 @@
-"""WINSmartEV's fair algorithms, and every other sharing policy, on a housing estate's real records."""
+"""WINSmartEV's fair algorithms, and every other sharing policy, on two housing estates' real records."""
 
 import time
 from collections import Counter
@@ -18,6 +18,7 @@ from csms.replay.simulation import Charge, Run, simulate
 from csms.reports.records import Hints
 
 ESTATE = Supply(100, phases=1)
+SECOND_RECORDS, SECOND_LIMITS = RECORDS.with_name("norway_asker.csv"), (20, 25, 32, 40)
 SWITCHED = Supply(16, phases=1, max_amps=16, min_amps=16)  # the paper's level 1 station
 VARIABLE = Supply(30, phases=1, max_amps=30)  # and its level 2
 STATIONS, OUTLETS = 4, 4
@@ -35,7 +36,7 @@ class Stations(NamedTuple):
 
 def section() -> str:
     demand = from_file(RECORDS, Hints())
-    return "\n\n".join(["## Fair charging: WINSmartEV", *_estate(demand), *_claims(demand)])
+    return "\n\n".join(["## Fair charging: WINSmartEV", *_estate(demand), *_second_estate(), *_claims(demand)])
 
 
 def _timed(visits: list[Visit], policy: str) -> tuple[Run, float]:
@@ -53,20 +54,21 @@ def _estate(demand: Demand) -> list[str]:
         run, seconds[name] = _timed(these, name)
         scores = [score(name, run, part) for part in parts]
         whole[name] = one = scores[0]
-        met = [f"{each.demand_met:.2%}, {each.p10_met:.1%}" for each in scores]
+        met = map(_pair, scores)
         rest = f"{one.pauses_per_charge:.2f}", f"{one.alpha:.3f}", f"{one.beta:.3f}", f"{seconds[name]:.1f}"
-        rows.append([label, *met, *rest])
+        rows.append([label, *met, f"{one.longest_wait_minutes:,}", *rest])
     optima = [optimum_met(visits[part], ESTATE) for part in parts]
-    rows.append(["The optimum", *(f"{met:.2%}" for met in optima), *[""] * 4])
+    rows.append(["The optimum", *(f"{met:.2%}" for met in optima), *[""] * 5])
     _, tenfold = _timed([_later(visit, timedelta(weeks=20 * n)) for n in range(10) for visit in visits], "forecast")
     fair, equal = whole["fair"], whole["equal"]
+    columns = "All", "First half", "Second half", "Longest wait, min"
     return [
         paragraph(f"""The records are {len(visits):,} charges at a housing estate in Trondheim, October 2019 to January
         2020 (Sørensen 2024, doi:10.5281/zenodo.13896176), [replayed](replay.md) at 100 A on one phase with 32 A
-        chargers. Each pair is the demand met and the unluckiest tenth. The policies' constants are tuned on the first
-        half of the records, with other estates' records as a check. The second half,
-        from {visits[half].arrival:%Y-%m-%d}, is busier. Time is CPU time."""),
-        table(("Policy", "All", "First half", "Second half", "Pauses a charge", "α", "β", "Time, s"), rows),
+        chargers. Each pair is the demand met and the unluckiest tenth. The second half,
+        from {visits[half].arrival:%Y-%m-%d}, is busier. Time is CPU time. The policies were tuned on these records,
+        among others; [policies](policies.md#on-other-estates) has figures for estates that took no part in that."""),
+        table(("Policy", *columns, "Pauses a charge", "α", "β", "Time, s"), rows),
         paragraph(f"""**On these records the paper's policy gains little over equal sharing**:
         {100 * (fair.demand_met - equal.demand_met):+.2f} points of demand, and
         {100 * (fair.p10_met - equal.p10_met):+.1f} for the unluckiest tenth. Its indexes hardly tell good policies from
@@ -74,6 +76,24 @@ def _estate(demand: Demand) -> list[str]:
         {100 * (optima[0] - whole["deadline"].demand_met):.2f} points below the optimum. Ten times the records take
         `forecast` {tenfold / seconds["forecast"]:.1f} times as long."""),
     ]
+
+
+def _second_estate() -> list[str]:
+    visits, names, rows = from_file(SECOND_RECORDS, Hints()).visits, ("equal", "fair", "forecast"), []
+    for limit in SECOND_LIMITS:
+        supply = ESTATE._replace(limit_amps=limit)
+        scores = [score(name, simulate(visits, supply, POLICIES[name])) for name in names]
+        cells = [f"{_pair(one)}, {one.longest_wait_minutes}" for one in scores]
+        rows.append([str(limit), *cells, f"{optimum_met(visits, supply):.2%}"])
+    return [
+        paragraph(f"""These are {len(visits):,} charges at a smaller estate in Asker, from the same data set. Each cell
+        is the demand met, the unluckiest tenth and the longest wait in minutes."""),
+        table(("Limit, A", *(f"`{name}`" for name in names), "The optimum"), rows),
+    ]
+
+
+def _pair(one: Score) -> str:
+    return f"{one.demand_met:.2%}, {one.p10_met:.1%}"
 
 
 def _later(visit: Visit, by: timedelta) -> Visit:

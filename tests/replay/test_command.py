@@ -62,7 +62,10 @@ def test_waits_are_shown_to_people_and_programs(replay, tmp_path):
     assert "USUAL WAIT LONGEST WAIT" in words
     assert "fcfs 25.0% 5% 60 min 60 min" in words
     page = (tmp_path / "report.html").read_text()
-    assert ("In 2 of 2 charges, the car had to wait" in page, "The longest wait was 15 minutes." in page) == (True, True)
+    assert ("In 2 of 2 charges, the car had to wait" in page, "The longest wait was 15 minutes." in page) == (
+        True,
+        True,
+    )
 
 
 def test_a_file_as_people_save_it_gives_the_same_and_says_what_is_left_out(replay, tmp_path):
