@@ -20,7 +20,9 @@ STANDS_ALONE_SQL = f"""(
                join circuits root on root.site_id = s.id and root.parent_id is null
                where k.id = c.circuit_id and s.mode = 'manage'
                  and (root.limit_amps is not null and {SHARES_OFFLINE_SQL}
-                      and (c.learnt_habits || c.told_habits)->'keeps_profiles' is distinct from 'false'
+                      and coalesce(((c.learnt_habits || c.told_habits)->'keeps_profiles')::bool, not exists (
+                          select from model_habits m where habit = 'keeps_profiles' and not value and m.model = c.model
+                          and (m.vendor, m.firmware) is not distinct from (c.vendor, c.firmware)))
                       or exists (select from evses where charger_id = c.id and guaranteed_amps > 0)))
 )"""
 

@@ -44,7 +44,7 @@ class ChargerTest(Output):
     "charger test", "POST /chargers/{id}/test", Role.OPERATOR, example="CP1", reaches_out=True, scope=Within(id=CHARGER)
 )
 async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
-    """Test a charger with a car plugged in. It takes about seven minutes, and restarts the charger.
+    """Test a charger with a car plugged in. It takes about six minutes, and restarts the charger.
 
     Does it obey, pause and resume gently, on which phases, and on time?
     What does it draw after a restart with no server? The result holds for the others of its model and firmware.

@@ -104,8 +104,8 @@ class Drill:
         falls = [before - now for before, now in zip(meter_at_high or (), meter_now or (), strict=False)]
         seen = [phase for phase, amps in enumerate(falls, start=1) if amps > draw.least / 3]
         if len(seen) != len(places):
-            if len(facts.phases) == 1 and facts.phases_known and not falls:
-                self._note("phases", True, "the car draws on one phase")
+            if self._rig.site_phases == 1:
+                self._note("phases", True, "the supply has one phase")
             else:
                 self.steps.append(Step("phases", "not shown", f"{own}; only a building's meter can confirm the wiring"))
             return

@@ -59,6 +59,10 @@ class Rig:
                 unsubscribe()
 
     @property
+    def site_phases(self) -> int:
+        return self._steering.site.phases
+
+    @property
     def has_its_car(self) -> bool:
         return self.outlet.facts.session is not None and self.outlet.facts.session.id == self._session_id
 
