@@ -9,6 +9,8 @@ from csms.sessions.readings import Reading
 DC_EFFICIENCY = 0.92
 # Less than this is a car's electronics, or the meter's noise.
 IDLE_AMPS = 1.0
+# A reading may have been taken some seconds before it arrives, while the car was still following.
+READING_DELAY_SECONDS = 10
 
 
 class Draw(NamedTuple):

@@ -57,7 +57,7 @@ class Steering:
             outlet = outlets.get(key) or Outlet(facts, charger, stored_by_evse[key], now)
             watch, appetite = watches.get(key) or Watch(outlet, obeys_us=not self.observing), outlet.appetite
             if key not in watches:
-                watch.took_over(stored_by_evse[key].values(), now)
+                watch.took_over(stored_by_evse[key], now)
             elif outlet.facts.charger.online and not facts.charger.online:
                 watch.lost_touch(now)
             outlet.update(facts, wiring, now)

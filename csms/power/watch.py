@@ -1,28 +1,23 @@
 """Checking one EVSE by its meter. An accepted limit is only a claim."""
 
 import math
-from collections.abc import Iterable
-from datetime import datetime, timedelta
+from collections.abc import Mapping
 
-from csms.power.appetite import START_UP_SECONDS
-from csms.power.draw import IDLE_AMPS, Draw, draw_in, is_within, on_any_phases, phases_in, supply_volts
-from csms.power.facts import StoredLimit
-from csms.power.habits import Form
+from csms.power.absence import Absence
+from csms.power.compliance import Compliance
+from csms.power.draw import READING_DELAY_SECONDS, Draw, draw_in, on_any_phases, phases_in, supply_volts
+from csms.power.facts import Purpose, StoredLimit
 from csms.power.held import Moment
 from csms.power.meter_check import Use
 from csms.power.outlet import Outlet
 from csms.power.register import Mark, Register, Verdict
-from csms.power.schedules import CLOCK_SKEW, amps_at, peak
+from csms.power.schedules import CLOCK_SKEW, amps_at
 from csms.power.steady import Steady
 from csms.power.wiring import PHASES
 from csms.sessions.readings import Reading
 
-# A reading may have been taken some seconds before it arrives, while the car was still following.
-_READING_DELAY_SECONDS = 10
 _FRESH_SECONDS, _JITTER_SECONDS = 150, 2
 _SKEW_SECONDS = CLOCK_SKEW.total_seconds()
-_FOLLOWS_WITHIN = timedelta(seconds=_SKEW_SECONDS + _READING_DELAY_SECONDS)
-_STRIKES_TO_LAST = 3  # fewer may be a glitch of the meter
 
 
 class Watch:
@@ -31,39 +26,25 @@ class Watch:
         self._outlet, self._obeys_us = outlet, obeys_us
         self.soc_percent: float | None = None
         self._draw: Draw | None = None
-        self._draw_tick = self._draw_since_tick = self._heard_tick = self._remedy_tick = -math.inf
+        self._draw_tick = self._draw_since_tick = self._heard_tick = -math.inf
         self._offer_then = self._lag_seconds = 0.0
         self._held_up_seconds = 0.0  # of the latest reading, by a backlog and not by a wrong clock
-        self._strikes = 0
-        self._untried: list[Form] = []  # the last is the form that it had
-        self._just_resumed = True
+        self._compliance = Compliance(outlet)
         self._steady: Steady | None = None
         self._register, self._excess_amps = Register(), 0.0  # the latter for as long as the register shows one
-        self._away: tuple[datetime, float] | None = None  # since when, and the most that its limits have allowed
+        self._absence: Absence | None = None
 
     def lost_touch(self, now: Moment) -> None:
-        self._away = now.at, max(peak(limit.bound(now)) for _, limit in self._outlet.limits())
+        self._absence = Absence.from_now(self._outlet, now)
 
-    def took_over(self, stored: Iterable[StoredLimit], now: Moment) -> None:
-        """After a restart of the server, so that what was drawn in the meantime is judged too."""
-        facts, limits = self._outlet.facts, {limit.purpose: limit for limit in stored}
-        running = limits.get("transaction")
-        if facts.session and running and running.session_id == facts.session.id and running.stored_at:
-            amps, since = peak(running.bound), running.stored_at
-            self._away = since, max(peak(limit.bound) for limit in limits.values())
-            if running.register and self._outlet.charger.habits.keeps_time:
-                read_at, wh = running.register
-                seconds = max(0.0, (now.at - read_at).total_seconds()) + _SKEW_SECONDS
-                lead = facts.max_amps * (max(0.0, (since - read_at).total_seconds()) + _READING_DELAY_SECONDS)
-                self._register.begin_at(Mark(wh, now.tick - seconds, -amps * seconds, lead))
+    def took_over(self, stored: Mapping[Purpose, StoredLimit], now: Moment) -> None:
+        self._absence = Absence.over_a_restart(self._outlet, stored, now)
+        if self._absence and self._absence.register:
+            self._register.begin_at(self._absence.register)
 
     def new_car(self) -> None:
-        if self._untried:
-            self._outlet.charger.use(self._untried[-1], is_dc=self._outlet.facts.is_dc)
-        if self._strikes >= _STRIKES_TO_LAST:
-            self._mark(disobedient=True)
-        self._draw, self.soc_percent, self._strikes, self._untried, self._just_resumed = None, None, 0, [], True
-        self._register, self._excess_amps = Register(), 0.0
+        self._compliance.new_car()
+        self._draw, self.soc_percent, self._register, self._excess_amps = None, None, Register(), 0.0
 
     def measured(self, reading: Reading, voltage: float, now: Moment) -> bool:
         """Take note of a reading, and say whether it shows something new."""
@@ -73,18 +54,16 @@ class Watch:
             return False
         before, self._steady = self._findings(), None
         outlet, is_live = self._outlet, self._is_live(reading, now)
-        draw, verdict = (
-            draw_in(reading, outlet.facts, voltage),
-            self._by_register(reading, voltage, now, is_live=is_live),
-        )
-        if self._away and self._went_over_while_away(reading, draw, verdict, is_live=is_live):
+        draw = draw_in(reading, outlet.facts, voltage)
+        verdict = self._by_register(reading, voltage, now, is_live=is_live)
+        if self._absence and self._went_over_while_away(reading, draw, verdict, is_live=is_live):
             outlet.charger.learn(keeps_profiles=False)
             verdict = None
         if is_live:
             if reading.soc_percent is not None:
                 self.soc_percent = reading.soc_percent
             self._observe(reading, draw, verdict, voltage, now)
-            if draw and not (self._strikes or self._just_resumed) and before == self._findings():
+            if draw and not (self._compliance.strikes or self._compliance.just_resumed) and before == self._findings():
                 self._steady = Steady.at(outlet, reading, draw, now)
         return before != self._findings()
 
@@ -97,29 +76,37 @@ class Watch:
         if reading.energy_wh is None or facts.session is None:
             return None
         mark = Mark(
-            reading.energy_wh, now.tick, self._outlet.allowed_until(now), facts.max_amps * _READING_DELAY_SECONDS
+            reading.energy_wh, now.tick, self._outlet.allowed_until(now), facts.max_amps * READING_DELAY_SECONDS
         )
         scale = supply_volts(facts, voltage) / 3600, phases_in(reading, facts), facts.max_amps
-        return self._register.read(mark, *scale, is_live=is_live and self._held_up_seconds <= _READING_DELAY_SECONDS)
+        return self._register.read(mark, *scale, is_live=is_live and self._held_up_seconds <= READING_DELAY_SECONDS)
 
     def _went_over_while_away(
         self, reading: Reading, draw: Draw | None, verdict: Verdict | None, *, is_live: bool
     ) -> bool:
         """By a reading from its queue, or by how far its register has moved when it is back."""
-        assert self._away
-        (since, allowed), outlet = self._away, self._outlet
+        absence, outlet, habits = self._absence, self._outlet, self._outlet.charger.habits
+        assert absence
         if is_live and self._held_up_seconds <= _JITTER_SECONDS + 1 and outlet.facts.charger.online:
-            self._away = None
-        if not self._is_judged or self._strikes or not outlet.charger.habits.pauses:
+            self._absence = None
+        keeps_none = self._compliance.strikes or outlet.facts.number in habits.disobedient or not habits.obeys
+        if not self._is_judged or keeps_none or not habits.pauses:
             return False
-        is_of_then = outlet.charger.habits.keeps_time and reading.at > since + _FOLLOWS_WITHIN and not is_live
-        return bool(verdict and verdict.exceeds) or bool(is_of_then and draw and not is_within(draw.least, allowed))
+        if draw and not is_live and habits.keeps_time and absence.is_exceeded_by(draw, reading.at):
+            return True
+        return bool(verdict and verdict.exceeds)
 
     def _findings(self) -> tuple[object, ...]:
         """That a car uses all its phases was assumed already, except in working out watts."""
         outlet, phases, habits = self._outlet, self._outlet.appetite.phases, self._outlet.charger.habits
         as_assumed = phases and len(phases) == len(outlet.facts.phases) and habits.unit != "watts"
-        return None if as_assumed else phases, outlet.appetite.uses_amps, outlet.overdraw_amps, habits, self._strikes
+        return (
+            None if as_assumed else phases,
+            outlet.appetite.uses_amps,
+            outlet.overdraw_amps,
+            habits,
+            self._compliance.strikes,
+        )
 
     def draw(self, now: Moment) -> Draw | None:
         """The latest, if it is recent."""
@@ -188,13 +175,16 @@ class Watch:
             self._draw_since_tick = verdict.since_tick if verdict and not draw else now.tick
         if not self._is_judged:
             return
+        taken_tick = now.tick - max(READING_DELAY_SECONDS, self._held_up_seconds)
         if verdict and verdict.exceeds:
-            self._judge(self._excess_amps, now, is_excess=True)
+            self._compliance.judge(self._excess_amps, now, None)
         elif draw and not self._excess_amps:
             by_power = (reading.power_w or 0) / (supply_volts(outlet.facts, voltage) * count)
-            self._judge(max(draw.least, by_power if by_power < 2 * outlet.facts.max_amps else 0), now)
+            self._compliance.judge(
+                max(draw.least, by_power if by_power < 2 * outlet.facts.max_amps else 0), now, taken_tick
+            )
         elif verdict and verdict.exceeds is False:
-            self._judge(min(verdict.amp_sum / count, outlet.offer(now)[1]), now)
+            self._compliance.judge(min(verdict.amp_sum / count, outlet.offer(now)[1]), now, taken_tick)
 
     def _observe_use(self, draw: Draw, now: Moment) -> None:
         outlet, appetite = self._outlet, self._outlet.appetite
@@ -205,52 +195,3 @@ class Watch:
         if in_watts and appetite.phases != phases:  # the same amps are now other watts
             outlet.steered.delivered = False
             appetite.offered_anew(now.tick)
-
-    def _judge(self, amps: float, now: Moment, *, is_excess: bool = False) -> None:
-        """`is_excess` says that it has already been compared with the limits of its time."""
-        outlet, charger = self._outlet, self._outlet.charger
-        allowed = max(outlet.offer(now)[1], 0 if charger.habits.pauses else outlet.facts.min_amps)
-        taken_tick = now.tick - max(_READING_DELAY_SECONDS, self._held_up_seconds)
-        if is_within(amps, allowed) and not is_excess:
-            if self._strikes == 1 and self._just_resumed and amps >= IDLE_AMPS:
-                charger.learn(resumes_gently=False)
-            if allowed <= outlet.facts.max_amps - 3 and (amps >= 0.8 * allowed - 1 > 0 or self._strikes):
-                self._mark(disobedient=False)
-                charger.learn(obeys=True)
-            outlet.overdraw_amps, self._strikes, self._untried = 0, 0, []
-            self._just_resumed = amps < IDLE_AMPS and (self._just_resumed or not allowed)
-        elif is_excess or self._strikes or taken_tick > outlet.steered.falling_until:
-            outlet.overdraw_amps, outlet.overdraw_tick = math.ceil(amps), now.tick
-            self._just_resumed &= allowed > 0
-            if now.tick >= self._remedy_tick + START_UP_SECONDS:
-                self._strikes, self._remedy_tick = self._strikes + 1, now.tick
-                self._remedy(amps, allowed)
-
-    def _remedy(self, amps: float, allowed: float) -> None:
-        """First the same limit again, then each other form of profile."""
-        outlet, charger, is_dc = self._outlet, self._outlet.charger, self._outlet.facts.is_dc
-        if outlet.facts.number in charger.habits.disobedient:
-            return
-        outlet.steered.delivered = False
-        if self._strikes == 1:
-            return
-        if (
-            not allowed
-            and amps > 3 * IDLE_AMPS
-            and is_within(amps, outlet.facts.min_amps)
-            and charger.learn(pauses=False)
-        ):
-            outlet.overdraw_amps = self._strikes = 0
-            return
-        if self._strikes == 2:
-            present, *others = charger.forms(is_dc=is_dc)
-            self._untried = [*others, present]
-        if self._untried:
-            charger.use(self._untried.pop(0), is_dc=is_dc)
-        if not self._untried and self._strikes >= _STRIKES_TO_LAST:
-            self._mark(disobedient=True)
-
-    def _mark(self, *, disobedient: bool) -> None:
-        charger, number = self._outlet.charger, self._outlet.facts.number
-        if disobedient != (number in charger.habits.disobedient):
-            charger.learn(disobedient=tuple(sorted({*charger.habits.disobedient} ^ {number})))
