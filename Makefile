@@ -10,11 +10,11 @@ serve: setup
 	@$(BIN)/csms serve
 
 test: setup .venv/dev $(BIN)/nats-server
-	$(BIN)/pytest -q --numprocesses 3 -m "not slow"
+	$(BIN)/pytest -q --numprocesses 3 --dist worksteal -m "not slow"
 
 # Whole processes, a browser, and servers that are killed, frozen and starved.
 test-slow: setup browser .venv/dev $(BIN)/nats-server
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .
