@@ -19,11 +19,10 @@ _BURST_SECONDS = 3600
 
 
 async def doubt_chargers(db: Connection) -> None:
-    """They may hold other limits, lists and caches by now. A controller takes another boot to mean just that."""
+    """They may hold other limits and lists by now. A controller takes another boot to mean just that."""
     await db.execute("update chargers set boots = boots + 1, online = false")
     await db.execute("delete from nodes")
     await db.execute("update setups set list_digest = null, list_wanted_digest = '' where list_wanted_digest <> ''")
-    await withdraw_all(db, [key for (key,) in await db.fetch("select id from chargers")])
 
 
 async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime) -> None:
@@ -48,6 +47,8 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
         "update installation set last_invoice_number = greatest($1, last_invoice_number + 10000)",
         int(f"{now.astimezone(UTC):%y%m%d%H%M%S}0000"),
     )
+    # Chargers may have cached acceptances that we know nothing of.
+    await withdraw_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.
     await db.execute("delete from sign_ins; delete from user_links")
     await db.execute(

@@ -5,6 +5,9 @@ from datetime import datetime, timedelta
 import pytest
 
 from chargepoint_sim.car import Car
+from csms.store.database import connect as connect_to
+from csms.store.migrate import migrate, migrations_folder
+from tests.support.provider import Provider
 from tests.support.waiting import until
 from tests.support.wire import VERSIONS, agree
 
@@ -194,3 +197,28 @@ async def test_a_blocked_card_does_not_get_in_as_an_unknown_one(alpha, connect, 
     await alpha.run("token block", id="T0")
     await alpha.tell("sync-list")
     assert not charger.hardware.knows_offline("T0")
+
+
+async def test_after_an_upgrade_caches_are_cleared_and_lists_are_spelt_as_cards_were_shown(
+    new_database, simulated, tmp_path, clock, stack
+):
+    url, released = await new_database("template0"), [file.stem for file in migrations_folder().glob("000[1-6]_*")]
+    async with connect_to(url) as db:
+        await migrate(db, migrations_folder(), only=released)
+        await db.execute(
+            """insert into chargers (ocpp_id, security_profile, connections, keeps_local_list)
+               values ('CP0', 0, 1, true);
+               insert into evses (charger_id, number, max_amps) values (1, 1, 32);
+               insert into setups (charger_id, list_version, list_entries, list_wanted_digest)
+               values (1, 3, '{"5AC3E19B": [null, null]}', 'old');
+               insert into tokens (uid) values ('5AC3E19B');
+               insert into sessions (charger_id, transaction_id, opening, occupies, presented_token, started_at,
+                                     received_at) values (1, '1', '', false, 'de:ad:be:ef', now(), now())"""
+        )
+    provider = Provider("ALPHA", url, tmp_path / "upgraded", clock)
+    stack.push_async_callback(provider.stop)
+    await provider.start()
+    charger = simulated(url=provider.ocpp_url, faults=["lower-case-cards", "cards-with-colons"])
+    charger.hardware.cards.heard("FORMER", "Accepted", None)
+    async with charger.connected():
+        await until(lambda: (charger.hardware.local_list, charger.hardware.cards.cache), ({"5a:c3:e1:9b"}, {}))

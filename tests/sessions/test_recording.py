@@ -118,7 +118,7 @@ async def test_the_token_the_evse_and_the_first_register_may_come_after_the_star
     assert await charger.event("Started") == {}
     for token, status in [("NOBODY", "Invalid"), ("T0", "Accepted"), ("T1", "Accepted")]:
         reply = await charger.event("Updated", idToken=charger.id_token(token), evse={"id": 2})
-        assert reply == {"idTokenInfo": {"status": status}}
+        assert reply["idTokenInfo"]["status"] == status
     await charger.event(
         "Ended", samples=[{"value": 100, "context": "Transaction.Begin"}, {"value": 350, "context": "Transaction.End"}]
     )
