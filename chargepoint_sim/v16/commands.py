@@ -97,6 +97,8 @@ class Link16(Reports, Obedience):
     @on("ChangeConfiguration")
     def _change_configuration(self, key: str, value: str) -> object:
         status = verdict(self._controls.configure(_KEYS[key], value)) if key in _KEYS else "NotSupported"
+        if (key, status) == ("LocalAuthListEnabled", "Accepted"):
+            status = "RebootRequired"  # as MicroOcpp says, though the change holds at once
         return self._call_result.ChangeConfiguration(status)
 
     @on("ReserveNow")

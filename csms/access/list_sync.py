@@ -55,7 +55,8 @@ class ListSync:
         version = await self._reported_version()
         if self._charger.keeps_list and not self._is_in_step(version):
             switched = await self._means.ask(self._charger, SetSwitches((("list", True),)))
-            if switched.payload.get("changed"):
+            # MicroOcpp asks for a restart, but needs none.
+            if switched.payload.get("changed") or switched.outcome is Outcome.REFUSED:
                 version = await self._reported_version()
             if version < 0:
                 raise self._lacks_list() if switched.outcome is Outcome.ACCEPTED else Failed(switched)
