@@ -130,8 +130,9 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
     added_ids = {row["uid"] for row in added}
     taken = {index: new.id for index, new in enumerate(tokens) if new.id not in added_ids}
     for index, uid in zip(taken, await _as_on_record(ctx, [*taken.values()]), strict=True):
-        same = "" if uid.lower() == taken[index].lower() else f", which is the same as {taken[index]}"
-        refusals[index] = Conflict(f"there is already a token {uid}{same}", field="id")
+        given = taken[index]
+        named = given if uid.lower() == given.lower() else f"{uid}, which is the same as {given}"
+        refusals[index] = Conflict(f"there is already a token {named}", field="id")
     ctx.announce(ACCESS_CHANGED, None)
     return refusals
 
