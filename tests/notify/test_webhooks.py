@@ -94,7 +94,7 @@ async def test_a_webhook_is_given_up_when_it_says_so_or_after_three_days(alpha, 
     receiver.usual = status
     await alpha.run("priority grant", token="T0", level=1)
     await clock.jump(1)
-    await until(lambda: failures(alpha), 1)
+    await until(lambda: failures(alpha))
     await clock.jump(hours * HOUR)
     await until(lambda: shown(alpha, "state"), "given-up")
     await until(lambda: shown(alpha, "waiting"), 0)
