@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from datetime import timedelta
 from typing import NamedTuple
 
 from csms.fleet.commands import Schedule
@@ -10,13 +11,14 @@ from csms.power.facts import ORDINARY_LEVEL, EvseFacts, Purpose, StoredLimit
 from csms.power.habits import Charger
 from csms.power.headroom import Headroom
 from csms.power.held import HeldLimit, Moment
-from csms.power.recurrence import horizon_at, recurs
+from csms.power.recurrence import horizon_at, horizon_moves_at, recurs
 from csms.power.schedules import NOTHING, amps_at, constant, highest, peak
 from csms.power.wiring import Line, Wiring
 from csms.power.zero_stops import ZeroStops
 
 # With no charging session to end, nothing else would clear what the meter once showed.
 _IDLE_OVERDRAW_SECONDS = 15 * 60
+_LOAD_LASTS = timedelta(seconds=14)  # so that every routine step sees what time alone has changed
 
 
 class Load(NamedTuple):
@@ -52,6 +54,9 @@ class Outlet:
         self.test_limit: Schedule | None = None  # while it is tested, it has this limit and counts at its rating
         self.zero_stops = ZeroStops(charger)
         self.allowed_amp_seconds, self._allowed_amps, self._refreshed = 0.0, 0.0, now
+        self._refreshed_for: tuple[object, ...] | None = None
+        self._fresh_until = now.at
+        self._to_store: list[StoredLimit] | None = None
         self._session_id = facts.session.id if facts.session else facts.empty_session_id  # the latest that we know of
         self.default = HeldLimit(was_confirmed="default" in stored and stored["default"].state == "confirmed")
         # What it holds if it forgets nothing.
@@ -123,8 +128,9 @@ class Outlet:
         self._session_id = facts.session.id if facts.session else facts.empty_session_id
 
     def _extend(self, now: Moment) -> None:
+        horizon = horizon_at(now.at)
         for _, limit in self.limits():
-            limit.extend(horizon_at(now.at))
+            limit.extend(horizon)
 
     def limits(self) -> tuple[tuple[Purpose, HeldLimit], ...]:
         if self.transaction:
@@ -153,7 +159,7 @@ class Outlet:
     def is_unbridled(self, now: Moment) -> bool:
         """Its limits say nothing about what it draws."""
         facts, habits = self.facts, self.charger.habits
-        lapsed = facts.session is None and now.tick > self.overdraw_tick + _IDLE_OVERDRAW_SECONDS
+        lapsed = self.overdraw_amps and not facts.session and now.tick > self.overdraw_tick + _IDLE_OVERDRAW_SECONDS
         return (
             facts.charger.control == "none"
             or self.test_limit is not None
@@ -174,9 +180,24 @@ class Outlet:
 
     def refresh(self, now: Moment) -> None:
         """The default counts even during a charging session: the next car could start under it before we can act."""
+        if (basis := self._basis(now)) is None or basis != self._refreshed_for or not self._is_fresh(now):
+            self._work_out_load(now)
+            self._refreshed_for, self._to_store = self._basis(now), None
+
+    def _basis(self, now: Moment) -> tuple[object, ...] | None:
+        """All that its load depends on, or None while a limit is changing. Most EVSEs stay as they are in a step."""
+        default, steered = self.default, self.transaction or self.default
+        if default.doubts or steered.doubts or now.tick < max(default.falling_until, steered.falling_until):
+            return None
+        limits = default.confirmed, default.state, steered.confirmed, steered.state, self.test_limit, self.overdraw_amps
+        return self.facts, self.lines, self.charger.habits, self.appetite.phases, limits
+
+    def _is_fresh(self, now: Moment) -> bool:
+        return self._refreshed.at <= now.at < self._fresh_until
+
+    def _work_out_load(self, now: Moment) -> None:
         facts, running = self.facts, self.transaction
-        if now.at.hour != self._refreshed.at.hour or now.tick > self._refreshed.tick + 60:
-            self._extend(now)
+        self._extend(now)
         self.allowed_amp_seconds = self.allowed_until(now)
         allowed_before, self._allowed_amps, self._refreshed = self._allowed_amps, 0, now
         if running is None and self._takes_transaction_profile():
@@ -204,13 +225,21 @@ class Outlet:
             self.load = Load(used, on_used, tuple(line for line in self.lines if line not in used), on_all)
         else:
             self.load = Load(self.lines, on_used, (), NOTHING)
+        changes = (schedule[1].start for _, limit in self.limits() if len(schedule := limit.ceiling(now)) > 1)
+        self._fresh_until = min([now.at + _LOAD_LASTS, horizon_moves_at(now.at), *changes])
 
     def give(self, share: float, safe_share: float, now: Moment) -> None:
         if bool(share) != bool(self.share):
             self.switched_tick = now.tick
         self.share, self.safe_share = share, safe_share
 
-    def to_store(self, now: Moment) -> Iterator[StoredLimit]:
+    def to_store(self, now: Moment) -> list[StoredLimit]:
+        self.refresh(now)
+        if self._to_store is None:
+            self._to_store = [*self._stored_limits(now)]
+        return self._to_store
+
+    def _stored_limits(self, now: Moment) -> Iterator[StoredLimit]:
         facts, boots = self.facts, self.facts.charger.boots
         for purpose, limit in self.limits():
             session_id, phases, bound = None, None, limit.bound(now)

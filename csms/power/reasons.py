@@ -71,7 +71,7 @@ class Reasons:
         for outlet in outlets:
             amps = amps_at(outlet.load.on_used, now.at)
             serves = outlet.is_emergency and shares.amps.get(outlet.facts.id, amps)
-            if serves or (amps > held_amps(outlet) and not outlet.steerable(now)):
+            if serves or (amps > held_amps(outlet) and not shares.steers(outlet.facts.id)):
                 for line in outlet.load.used_lines:
                     (self._emergencies if serves else self._stuck)[line].append(outlet)
         self.of = {outlet.facts.id: self._reason(outlet, shares, now) for outlet in outlets}
@@ -79,7 +79,9 @@ class Reasons:
         giving_way = {key for key, outlet in sessions.items() if self.of[outlet.facts.id].gives_way_to}
         self._gave_way_at = {key: at for key, at in self._gave_way_at.items() if key in giving_way}
         self.usual_amps = {
-            key: self.usual_amps.get(key, math.inf) if key in giving_way or not outlet.steerable(now) else outlet.share
+            key: self.usual_amps.get(key, math.inf)
+            if key in giving_way or not shares.steers(outlet.facts.id)
+            else outlet.share
             for key, outlet in sessions.items()
         }
 
@@ -91,7 +93,7 @@ class Reasons:
 
     def _reason(self, outlet: Outlet, shares: Shares, now: Moment) -> Reason:
         facts, session, appetite = outlet.facts, outlet.facts.session, outlet.appetite
-        if trouble := trouble_with(outlet, now):
+        if not shares.steers(facts.id) and (trouble := trouble_with(outlet, now)):
             return Reason(f"the charger {trouble}")
         if session is None:
             return Reason("held for an emergency vehicle" if facts.guaranteed_amps or facts.is_bay else "no car")

@@ -22,8 +22,14 @@ def midnight(at: datetime) -> datetime:
     return at.replace(hour=0, minute=0, second=0, microsecond=0)
 
 
+@functools.lru_cache(maxsize=4)
 def horizon_at(now: datetime) -> datetime:
     return midnight(now + _LATEST_CHANGE) + 2 * DAY
+
+
+@functools.lru_cache(maxsize=4)
+def horizon_moves_at(now: datetime) -> datetime:
+    return horizon_at(now) - DAY - _LATEST_CHANGE
 
 
 def recurs(schedule: Schedule, horizon: datetime) -> bool:

@@ -81,6 +81,9 @@ class Shares:
         policy = planned if site.policy in PLANNED else POLICIES[site.policy]
         return allocate_above(floors, cars, limits, policy, site.turn_seconds)
 
+    def steers(self, key: int) -> bool:
+        return key in self._among
+
     def is_resting(self, key: int) -> bool:
         """It takes nothing, and is owed no offer."""
         appetite, car = self._among[key].appetite, self.cars[key]
