@@ -48,7 +48,8 @@ async def levels(db: Db, applicants: Sequence[Applicant], now: datetime) -> list
            select place - 1, level, weekly_windows, (select timezone from sites where id = site_id) from (
                select place, site_id, level, weekly_windows from given join in_force using (token_id) union all
                select place, site_id, level, weekly_windows from given join in_force using (vehicle_id) union all
-               select place, site_id, level, weekly_windows from given join in_force f on f.vehicle_id = guest) g""",
+               select place, site_id, level, weekly_windows from given
+               join in_force f on token_key(f.vehicle_id) = token_key(guest)) g""",
         site_ids,
         token_ids,
         vehicles,

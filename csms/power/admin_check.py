@@ -37,7 +37,7 @@ _ADVICE = {
     "ends-at-zero": "Ends the charge at 0 A, so its least current is kept for it where there is room.",
     "cannot-start": "Its circuits have no room for the least current that it can safely be given.",
     "bay-short": "Is an emergency bay, but does not hold the current for it now. See: csms alert list",
-    "no-offline-authorization": "Could not be set up to accept cards with no server. See: csms alert list",
+    "no-offline-authorization": "With no server it may refuse a good card, or take a bad one. See: csms alert list",
 }
 
 

@@ -11,6 +11,8 @@ from csms.power.reasons import Reasons, name_of, trouble_with
 from csms.power.schedules import amps_at
 from csms.power.steering import Steering, allotted
 
+_MOST_SINGLE_ALERTS = 5
+
 
 class Trouble(NamedTuple):
     condition: Condition
@@ -31,12 +33,28 @@ def troubles(steering: Steering, reasons: Reasons, now: Moment) -> Iterator[Trou
         if amps > room + 1e-6 and circuit.id > 0 and not steering.observing:
             text = f"chargers that we cannot lower may draw {amps:g} A, and it has {room:g} A for cars"
             yield Trouble(Condition.OVERLOAD, where, text, 20)
+    if not steering.observing:
+        yield from _offline_problems(site.name, outlets)
     for outlet in outlets:
         if outlet.facts.tripped:
             yield Trouble(Condition.GROUND_FAULT, name_of(outlet), "it is off until the car is unplugged", 0)
         if not steering.observing and outlet.facts.id in reasons.of:
             for condition, text, seconds in _of_an_outlet(outlet, reasons, now):
                 yield Trouble(condition, name_of(outlet), text, seconds)
+
+
+def _offline_problems(site: str, outlets: list[Outlet]) -> Iterator[Trouble]:
+    """A whole fleet that keeps no lists is one alert."""
+    problems = {c.name: c.offline_problem for outlet in outlets if (c := outlet.facts.charger).offline_problem}
+    if len(problems) > _MOST_SINGLE_ALERTS:
+        name = min(problems)
+        text = f"with no server many chargers may decide wrongly, such as {name}: it {problems[name]}"
+        yield Trouble(Condition.NO_OFFLINE_AUTHORIZATION, site, text, 0)
+        return
+    for name, problem in problems.items():
+        yield Trouble(
+            Condition.NO_OFFLINE_AUTHORIZATION, name, f"with no server it may decide wrongly: it {problem}", 0
+        )
 
 
 def _excess(load_and_room: tuple[float, float]) -> float:
@@ -71,12 +89,6 @@ def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tup
         elif lacks_its_guarantee(outlet, now) and not facts.session:
             text = f"the emergency bay has {amps_at(outlet.default.floor(now), now.at):g} of its {held_amps(outlet)} A"
             yield Condition.BAY_UNAVAILABLE, ": ".join(filter(None, [text, reasons.hoarder_on(outlet.lines, now)])), 60
-    if charger.offline_problem:
-        yield (
-            Condition.NO_OFFLINE_AUTHORIZATION,
-            f"with no server it may accept no card: it {charger.offline_problem}",
-            0,
-        )
     if outlet.is_emergency and facts.session:
         vehicle, offer = f"a level {outlet.level} vehicle", outlet.offer(now)[0]
         if offer < min(most_amps(outlet), appetite.enough_amps) and charger.control != "none":

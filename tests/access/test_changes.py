@@ -76,7 +76,7 @@ async def test_an_emergency_bay_that_refuses_the_local_list_raises_an_alert(alph
 
     async def alerted():
         await clock.jump(1)
-        return "may accept no card" in str(await alpha.run("alert list"))
+        return "may decide wrongly" in str(await alpha.run("alert list"))
 
     await alpha.run("site set", name="yard", limit_amps=32)
     await alpha.run("charger set", id="CP0", guaranteed_amps=16)

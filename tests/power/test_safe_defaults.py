@@ -281,3 +281,11 @@ async def test_guarantees_that_do_not_fit_are_refused_and_a_lower_limit_is_not(a
         await alpha.run("charger set", id="CP0", circuit="shed")
     assert await alpha.column("bay list", "charger") == ["CP1"]
     assert (await alpha.run("site set", name="yard", limit_amps=16))["limit_amps"] == 16
+
+
+async def test_a_fleet_that_keeps_no_lists_is_one_alert(alpha, wire):
+    await alpha.yard(7, limit_amps=63)
+    for number in range(7):
+        await wire(f"CP{number}")
+    await until(lambda: alpha.column("alert list", "subject"), ["yard"])
+    assert len((await findings(alpha))["no-offline-authorization"]) == 7
