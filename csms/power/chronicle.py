@@ -92,8 +92,8 @@ class Chronicle:
         self._since = {key: self._since.get(key, now.tick) for key in found}
         ripe = {key: each.text for key, each in found.items() if now.tick >= self._since[key] + each.after_seconds}
         state = _State({}, [], [], ripe, found.keys() - ripe.keys())
-        for key, outlet in self._steering.outlets.items():
-            session, reason = outlet.facts.session, self.reasons.of.get(key)
+        for outlet in self._steering.outlets.values():
+            session, reason = outlet.facts.session, self.reasons.of(outlet)
             if session is None or reason is None:
                 continue
             # A full car that has given its current back is not waiting for us.

@@ -37,7 +37,7 @@ def seen(steering: Steering, reasons: Reasons, now: Moment) -> Seen:
     for key, outlet in steering.outlets.items():
         if session := outlet.facts.session:
             is_unstoppable = outlet.is_unbridled(now) or not outlet.charger.habits.pauses
-            is_done = (reason := reasons.of.get(key)) and reason.standing == "finished" and not steering.observing
+            is_done = (reason := reasons.of(outlet)) and reason.standing == "finished" and not steering.observing
             if is_done or (outlet.appetite.idle and not outlet.appetite.asleep):
                 found.finished.add(session.id)
             if is_unstoppable:

@@ -63,7 +63,7 @@ class Notices:
         changed = {
             key: (facts, reason.standing, reason.text)
             for key, facts in running.items()
-            if (reason := self._reasons.of.get(facts.id)) and reason.standing
+            if (reason := self._reasons.of(self._steering.outlets[facts.id])) and reason.standing
             if reason.standing != self._told.get(key, "charging")
         }
         waiting = {facts.id for facts, standing, _ in changed.values() if standing == "queued"}

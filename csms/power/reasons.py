@@ -26,6 +26,13 @@ class Reason(NamedTuple):
     gives_way_to: Outlet | None = None
 
 
+_Stay = tuple[int, int | None]  # an EVSE, and its charging session
+
+
+def _stay(outlet: Outlet) -> _Stay:
+    return outlet.facts.id, session.id if (session := outlet.facts.session) else None
+
+
 def name_of(outlet: Outlet) -> str:
     facts = outlet.facts
     return facts.charger.name if facts.number == 1 else f"{facts.charger.name} connector {facts.number}"
@@ -55,7 +62,7 @@ def trouble_with(outlet: Outlet, now: Moment) -> str | None:
 class Reasons:
     def __init__(self, steering: Steering) -> None:
         self._steering = steering
-        self.of: dict[int, Reason] = {}  # by EVSE, as of the latest step
+        self._latest: dict[_Stay, Reason] = {}
         self.usual_amps: dict[int, float] = {}  # by charging session: its share before it gave way
         self._gave_way_at: dict[int, datetime] = {}
         self._emergencies: dict[Line, list[Outlet]] = {}
@@ -74,9 +81,9 @@ class Reasons:
             if serves or (amps > held_amps(outlet) and not shares.steers(outlet.facts.id)):
                 for line in outlet.load.used_lines:
                     (self._emergencies if serves else self._stuck)[line].append(outlet)
-        self.of = {outlet.facts.id: self._reason(outlet, shares, now) for outlet in outlets}
+        self._latest = {_stay(outlet): self._reason(outlet, shares, now) for outlet in outlets}
         sessions = {o.facts.session.id: o for o in outlets if o.facts.session}
-        giving_way = {key for key, outlet in sessions.items() if self.of[outlet.facts.id].gives_way_to}
+        giving_way = {key for key, outlet in sessions.items() if self._latest[_stay(outlet)].gives_way_to}
         self._gave_way_at = {key: at for key, at in self._gave_way_at.items() if key in giving_way}
         self.usual_amps = {
             key: self.usual_amps.get(key, math.inf)
@@ -85,11 +92,15 @@ class Reasons:
             for key, outlet in sessions.items()
         }
 
+    def of(self, outlet: Outlet) -> Reason | None:
+        """As of the latest step. None if it is switched off, or if its car has come or gone since."""
+        return self._latest.get(_stay(outlet))
+
     def for_its_limit(self, outlet: Outlet, now: Moment) -> str:
         """A reason explains its share, which it may not have yet."""
         if amps_at(outlet.steered.ceiling(now), now.at) < outlet.share and outlet.steerable(now):
             return f"it rises to {outlet.share:g} A in a moment, once others have come down"
-        return self.of[outlet.facts.id].text if outlet.facts.id in self.of else "it has only just been seen"
+        return reason.text if (reason := self.of(outlet)) else "it has only just been seen"
 
     def _reason(self, outlet: Outlet, shares: Shares, now: Moment) -> Reason:
         facts, session, appetite = outlet.facts, outlet.facts.session, outlet.appetite

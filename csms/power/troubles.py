@@ -38,7 +38,7 @@ def troubles(steering: Steering, reasons: Reasons, now: Moment) -> Iterator[Trou
     for outlet in outlets:
         if outlet.facts.tripped:
             yield Trouble(Condition.GROUND_FAULT, name_of(outlet), "it is off until the car is unplugged", 0)
-        if not steering.observing and outlet.facts.id in reasons.of:
+        if not steering.observing and outlet.facts.charger.powered:
             for condition, text, seconds in _of_an_outlet(outlet, reasons, now):
                 yield Trouble(condition, name_of(outlet), text, seconds)
 

@@ -14,7 +14,7 @@ CARD, OTHER_CARD, LONG_CARD = "5AC3E19B", "04A1B2C3D4E5F6", "E004015012345678"
 
 
 @pytest.fixture(autouse=True)
-async def chargers_and_cards(alpha):
+async def chargers_and_cards(slower_polls, alpha):
     await alpha.yard(2)
     for name in ("CP0", "CP1"):
         await alpha.run("charger set", id=name, local_list=True)

@@ -114,7 +114,7 @@ async def test_an_emergency_bay_charges_with_no_server_and_one_that_refuses_is_r
     await wire("CP2")
     await yard.plug_in(1)
     await yard.draws(0, 26)
-    assert "GetLocalListVersion" in await yard.alerted("no-offline-authorization")
+    assert "it keeps no local list" in await yard.alerted("no-offline-authorization")
     await alpha.run("charger set", id="CP2", guaranteed_amps=0)
     await yard.until(yard.alerts, {})
     await yard.until(lambda: bay.hardware.knows_offline("T0") and bay.hardware.limit_now(1), 16)

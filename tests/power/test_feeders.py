@@ -149,6 +149,7 @@ async def test_the_server_draws_for_a_charger_whose_draw_makes_no_sense(alpha, n
 async def test_a_simulated_charger_draws_its_own_start(alpha, north, simulated, clock, version):
     charger = simulated("CP2", version)
     async with charger.connected():
+        await until(lambda: charger.hardware.profiles.held)
         await charger.plug_in(Car(), "T2")
         charger.hardware.chance.seed(2)
         await counted(alpha)

@@ -57,7 +57,7 @@ class Offers:
         self._saved_at, self.is_due = now, bool(self._unsaved)
 
     def _offer(self, key: int, now: Moment) -> Offer:
-        outlet, reason = self._outlets[key], self._reasons.of.get(key)
+        reason = self._reasons.of(outlet := self._outlets[key])
         appetite, session, rating = outlet.appetite, outlet.facts.session, most_amps(outlet)
         if self._steering.observing:
             return Offer(now.at, now.at, 0, rating, rating, "offered", "the site is only observed")
