@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import gc
 import logging
 import tempfile
 from datetime import UTC, datetime
@@ -31,6 +32,11 @@ settings.load_profile("seeded")
 passwords.COST = 8, 8, 1  # the real cost is a third of a second for each
 cheapen_connections()
 count_queries()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would go through every test and library
+    gc.set_threshold(20_000)
 
 
 def pytest_asyncio_loop_factories(item):

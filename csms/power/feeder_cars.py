@@ -34,7 +34,7 @@ class Count(NamedTuple):
 
 def seen(steering: Steering, reasons: Reasons, now: Moment) -> Seen:
     found = Seen(set(), set())
-    for key, outlet in steering.outlets.items():
+    for outlet in steering.outlets.values():
         if session := outlet.facts.session:
             is_unstoppable = outlet.is_unbridled(now) or not outlet.charger.habits.pauses
             is_done = (reason := reasons.of(outlet)) and reason.standing == "finished" and not steering.observing

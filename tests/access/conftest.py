@@ -3,6 +3,11 @@ import json
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def long_waits(slower_polls):
+    pass
+
+
 @pytest.fixture
 def connect(simulated, stack):
     async def connect_charger(*faults, name="CP0", version="1.6", **parts):

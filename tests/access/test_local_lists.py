@@ -14,7 +14,7 @@ CARD, OTHER_CARD, LONG_CARD = "5AC3E19B", "04A1B2C3D4E5F6", "E004015012345678"
 
 
 @pytest.fixture(autouse=True)
-async def chargers_and_cards(slower_polls, alpha):
+async def chargers_and_cards(alpha):
     await alpha.yard(2)
     for name in ("CP0", "CP1"):
         await alpha.run("charger set", id=name, local_list=True)
@@ -175,7 +175,8 @@ async def test_a_charger_without_lists_is_asked_once_for_each_firmware(alpha, co
     await add_tokens(alpha, CARD)
     await clock.sleep(5)
     await alpha.restart()
-    await clock.sleep(4000)
+    await clock.jump(4000)
+    await clock.sleep(10)
     assert await asked() == []
     charger.hardware.firmware = "2.0"
     await charger.reboot()
@@ -229,7 +230,8 @@ async def test_a_withdrawn_charger_knows_nobody_until_it_is_at_a_site_again(alph
     await clock.sleep(10)
     await alpha.db.execute("update chargers set circuit_id = null where id = $1", charger_id)
     await charger.reboot()
-    await clock.sleep(4000)
+    await clock.jump(4000)
+    await clock.sleep(10)
     with pytest.raises(Refused, match="gets no list until it is at a site again"):
         await alpha.tell("sync-list")
     assert holds() == (set(), {}, "false")

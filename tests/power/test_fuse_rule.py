@@ -9,7 +9,11 @@ from tests.power.simulation.run import simulate
 from tests.power.simulation.stories import STORIES
 
 
-@pytest.mark.parametrize("seeds", [range(n, n + 20) for n in range(0, 200, 20)], ids=str)
+@pytest.mark.parametrize(
+    "seeds",
+    [pytest.param(range(n, n + 20), marks=[pytest.mark.slow] * (n >= 60)) for n in range(0, 200, 20)],
+    ids=str,
+)
 def test_no_limit_is_exceeded_and_nobody_waits_once_the_faults_stop(seeds):
     assert {seed: findings for seed in seeds if (findings := simulate(seed))} == {}
 

@@ -58,7 +58,7 @@ async def test_repeats_and_the_token_itself_change_nothing(alpha, charger, clock
     asked, at = await asked_to_start(alpha, charger), clock.stamp()
     for _ in range(2):
         await tell(charger, "Started", asked, at=at)
-    await clock.sleep(600)
+    await clock.jump(600)
     await tell(charger, "Updated", asked, 1100)
     reply = await tell(charger, "Ended", asked, 1200, idToken=asked["idToken"])
     assert reply["idTokenInfo"]["status"] == "Accepted"
