@@ -14,7 +14,7 @@ test: setup .venv/dev $(BIN)/nats-server
 
 # Whole processes, a browser, and servers that are killed, frozen and starved.
 test-slow: setup browser .venv/dev $(BIN)/nats-server
-	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m slow
+	$(BIN)/pytest -q --numprocesses 3 --dist worksteal -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .

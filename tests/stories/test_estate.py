@@ -189,8 +189,8 @@ async def test_an_estate(alpha, clock, estate, typed, simulated, stack, tmp_path
     await clock.go_to("2026-12-01T08:00")
     await close_the_month(alpha, typed, dead, taken_wh)
 
-    # Would 80 A be worth buying, for twice the cars?
-    asked = "replay --site estate --building-amps 22 --max-amps 16 --scale 2 --policy fair --sweep 63:80:17"
+    # Would 80 A be worth buying, for four times the cars?
+    asked = "replay --site estate --building-amps 22 --max-amps 16 --scale 4 --policy fair --sweep 63:80:17"
     answer = await typed.json(f"{asked} --report board.html")
     at_63, at_80 = (limit["policies"][0] for limit in answer["sweep"]["limits"])
     assert (at_63["peak_amps"], at_80["peak_amps"]) == (63 - 22, 80 - 22)

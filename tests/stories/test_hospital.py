@@ -87,17 +87,18 @@ async def test_a_hospital(alpha, beta, yard, clock, stack, caplog):
     await yard.until(draw, ([12, 12, 12], 0, 0))
     await told("Charging has resumed")
 
-    # With the server down, an ambulance that this charger has never seen charges on its guarantee.
+    # With the server down, an ambulance that this charger has never seen has its part, since the staff's
+    # limits have run out.
     await yard.until(lambda: bay.hardware.knows_offline("SPARE"))
     await alpha.stop()
     await until(lambda: not any(each.uplink.online.is_set() for each in yard.chargers))
     await clock.jump(75 * 60)
     meter_before = bay.connector().metered_wh
     assert await arrive(bay, "SPARE") == "Accepted"
-    assert draw() == ([12, 12, 12], GUARANTEED_AMPS, 0)
+    assert draw() == ([0, 0, 0], 32, 0)
     await clock.jump(1800)
-    assert draw() == ([12, 12, 12], GUARANTEED_AMPS, 0)
-    assert bay.connector().metered_wh - meter_before >= GUARANTEED_AMPS * 3 * 230 / 2
+    assert draw() == ([0, 0, 0], 32, 0)
+    assert bay.connector().metered_wh - meter_before >= 32 * 3 * 230 / 2
 
     await alpha.start()
     await until(lambda: all(each.uplink.online.is_set() for each in yard.chargers))
