@@ -113,11 +113,11 @@ class MeterCheck:
         """All at once, and if that shows nothing, one at a time. Each that shows nothing puts the next off longer."""
         if tick < self._probe_tick + _PROBE_SECONDS < math.inf:
             return
-        unknown = sorted(key for key, use in uses.items() if self.sight(key) == "unknown" and use.limit_amps)
+        unknown = sorted(key for key in uses if self.sight(key) == "unknown")
         self._probe_tick = math.inf
         if not unknown:
             self._fruitless_probes, self._singly = 0, False
-        elif drawing := [key for key in unknown if uses[key].amps]:
+        elif drawing := [key for key in unknown if uses[key].amps and uses[key].limit_amps]:
             self._singly |= self._fruitless_probes > 0
             self._probed = {drawing[self._fruitless_probes % len(drawing)]} if self._singly else {*drawing}
             self._probe_tick = tick + _PROBE_AFTER_SECONDS * 2 ** min(self._fruitless_probes, _MOST_DOUBLINGS)

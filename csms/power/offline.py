@@ -61,6 +61,12 @@ def _groups(
     while len(groups) < _MOST_GROUPS and (group := {k: amps for k, amps in share(waiting, always).items() if amps}):
         groups.append(group)
         waiting = [c for c in waiting if c.key not in group]
+    if len(groups) > 1:
+        # The last group is what was left over. Groups of like size use more of the supply, where the wiring allows.
+        grouped = [c for c in connectors if any(c.key in group for group in groups)]
+        even = [share(grouped[place :: len(groups)], always) for place in range(len(groups))]
+        if sum(bool(amps) for group in even for amps in group.values()) == len(grouped):
+            groups = even
     return {key: floor.amps for key, floor in always.items()}, groups
 
 

@@ -6,7 +6,7 @@ from csms.power import held, profile
 from csms.power.policies import POLICIES
 from tests.power.simulation.layout import random_site
 from tests.power.simulation.run import simulate
-from tests.power.simulation.stories import STORIES
+from tests.power.simulation.stories import STORIES, a_meter_that_may_not_see_the_cars
 
 
 @pytest.mark.parametrize(
@@ -22,6 +22,10 @@ def test_no_limit_is_exceeded_and_nobody_waits_once_the_faults_stop(seeds):
 def test_what_is_promised_holds_through(story):
     seeds = range(3 if "days" in story.__name__ else 12)
     assert {seed: findings for seed in seeds if (findings := simulate(seed, story))} == {}
+
+
+def test_a_car_is_not_turned_down_for_ever_to_check_the_meter():
+    assert simulate(75, a_meter_that_may_not_see_the_cars) == []
 
 
 def overloads(seeds):

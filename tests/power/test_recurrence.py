@@ -17,6 +17,14 @@ def held(profile, at):
     return 0 if profile.expires and at >= profile.expires else amps_at(profile.schedule, at)
 
 
+@pytest.mark.parametrize(("count", "limit", "amps"), [(4, 18, {9}), (11, 63, {10, 11, 12, 13})])
+def test_turns_are_taken_in_groups_of_like_size(count, limit, amps):
+    now = datetime(2026, 3, 2, tzinfo=UTC)
+    connectors = tuple(Connector(key, ((0, 1),), 6, 32, 0, True) for key in range(count))
+    shares = offline_shares(connectors, (((0, 1), limit),), now, horizon_at(now))
+    assert {max(period.amps for period in share) for share in shares.values()} == amps
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_a_charger_never_holds_more_than_we_count_on_any_later_day(seed):
     chance = random.Random(seed)

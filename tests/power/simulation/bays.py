@@ -67,7 +67,7 @@ class Bay:
             return rating
         _, amps, named = profile.period_at(tick)
         if profile.in_watts:
-            phases = named if self.heeds_named_phases else phases or len(self.phases)
+            phases = phases or (named if self.heeds_named_phases else len(self.phases))
             amps = round(amps / VOLTS / (3 * DC_EFFICIENCY if self.facts.is_dc else phases), 3)
         if self.facts.charger.control == "on-off":
             return rating if amps else 0

@@ -99,7 +99,7 @@ def _possible_phases(bay):
 
 
 def _held(bay):
-    """The next car starts under the default, on any of the phases."""
+    """The next car starts under the default, on any of the phases. For all we know, on one with all the watts."""
     default = bay.offer(bay.default, phases=1) if bay.default else bay.facts.max_amps
     for phase in _possible_phases(bay):
         may_use = bay.car and (
