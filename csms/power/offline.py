@@ -19,6 +19,9 @@ _CYCLES = (timedelta(hours=6), timedelta(hours=12), DAY)
 _SHORTEST_TURN = timedelta(minutes=15)
 _MINUTE = timedelta(minutes=1)
 _MOST_GROUPS = DAY // timedelta(minutes=5)  # the margins for wrong clocks would use up a shorter turn
+_REMEMBERED = 3
+
+_Limits = tuple[tuple[Line, float], ...]
 
 
 class Connector(NamedTuple):
@@ -30,23 +33,26 @@ class Connector(NamedTuple):
     takes_turns: bool
 
 
-@functools.lru_cache(maxsize=256)
-def offline_shares(
-    connectors: tuple[Connector, ...], limits: tuple[tuple[Line, float], ...], start: datetime, horizon: datetime
-) -> Mapping[int, Schedule]:
-    """They hold from `start`. Turns go by the clock, so that a charger that missed a renewal still fits in."""
-    always, groups = _groups(connectors, limits)
-    shares = {c.key: NOTHING for c in connectors} | {key: constant(amps) for key, amps in always.items()}
-    for place, group in enumerate(groups):
-        turns = {amps: _turns(amps, place, len(groups), start, horizon) for amps in set(group.values())}
-        shares |= {key: turns[amps] for key, amps in group.items()}
-    return shares
+class OfflineShares:
+    """One site's. They seldom change, so the few that a step asks for are remembered."""
+
+    def __init__(self) -> None:
+        self._groups = functools.lru_cache(maxsize=_REMEMBERED)(_groups)
+        self.of = functools.lru_cache(maxsize=_REMEMBERED)(self._of)
+
+    def _of(
+        self, connectors: tuple[Connector, ...], limits: _Limits, start: datetime, horizon: datetime
+    ) -> Mapping[int, Schedule]:
+        """They hold from `start`. Turns go by the clock, so that a charger that missed a renewal still fits in."""
+        always, groups = self._groups(connectors, limits)
+        shares = {c.key: NOTHING for c in connectors} | {key: constant(amps) for key, amps in always.items()}
+        for place, group in enumerate(groups):
+            turns = {amps: _turns(amps, place, len(groups), start, horizon) for amps in set(group.values())}
+            shares |= {key: turns[amps] for key, amps in group.items()}
+        return shares
 
 
-@functools.lru_cache(maxsize=256)
-def _groups(
-    connectors: tuple[Connector, ...], limits: tuple[tuple[Line, float], ...]
-) -> tuple[dict[int, float], list[dict[int, float]]]:
+def _groups(connectors: tuple[Connector, ...], limits: _Limits) -> tuple[dict[int, float], list[dict[int, float]]]:
     """The amps of those that have them at all times, and of each group that takes its turn."""
     outlook = Outlook(ALREADY)
 

@@ -4,7 +4,6 @@ The register is compared with the limits, added up over the same time. So it nee
 also shows what was drawn while the charger was away.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 from csms.power.draw import is_within
@@ -33,7 +32,7 @@ class Verdict(NamedTuple):
 
 class Register:
     def __init__(self) -> None:
-        self._marks: deque[Mark] = deque(maxlen=_MOST_MARKS)
+        self._marks: list[Mark] = []
         self._latest: Mark | None = None
 
     def begin_at(self, mark: Mark) -> None:
@@ -54,6 +53,7 @@ class Register:
             self.begin_at(mark)
         elif mark.wh > self._marks[-1].wh:
             self._marks.append(mark)
+            del self._marks[:-_MOST_MARKS]
         self._latest = mark
         return verdict
 

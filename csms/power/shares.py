@@ -9,6 +9,7 @@ from csms.fleet.commands import Schedule
 from csms.power.facts import Purpose, SiteFacts
 from csms.power.floors import Floor, allocate_above
 from csms.power.held import Moment
+from csms.power.offline import OfflineShares
 from csms.power.outlet import Outlet
 from csms.power.policies import POLICIES, Car
 from csms.power.policies.planned import PLANNED, is_held, planned
@@ -33,13 +34,14 @@ class Shares:
         among: Mapping[int, Outlet],
         cars: Mapping[int, Car],
         capacity: Capacity,
+        sharing: OfflineShares,
         now: Moment,
     ) -> None:
         self._site, self._among, self._capacity = site, among, capacity
         self._headroom = capacity.headroom()
         self._headroom.take_all(part for o in outlets if o.facts.id not in among for part in o.load.parts())
         self._unattended = Unattended(outlets, among, capacity, self._headroom)
-        self._offline = self._unattended.offline()
+        self._offline = self._unattended.offline(sharing)
         self.limits = self._headroom.least(end=capacity.until)
         self.cars = {key: car for key, car in cars.items() if key in among}
         self.floors = self._floors(now)

@@ -10,6 +10,7 @@ from csms.power.courses import Courses
 from csms.power.facts import Purpose, SiteFacts, StoredLimit
 from csms.power.habits import Charger
 from csms.power.held import Moment
+from csms.power.offline import OfflineShares
 from csms.power.orders import RAISE_INTERVAL_SECONDS, Guard, Order
 from csms.power.outlet import Outlet
 from csms.power.schedules import NOTHING, amps_at, constant, exceeds, highest, lowest, since
@@ -32,7 +33,7 @@ class Steering:
         self.watches: dict[int, Watch] = {}
         self.shares: Shares | None = None  # those of the latest step
         self.courses = Courses()
-        self._guard, self._cars = Guard(), Cars(self.courses)
+        self._guard, self._cars, self._sharing = Guard(), Cars(self.courses), OfflineShares()
         self._overloaded_since: dict[Line, float] = {}
         self._renewal_tick = math.inf
 
@@ -102,7 +103,7 @@ class Steering:
         powered, capacity = self.powered(now), self.supply.capacity(now)
         steerable = {outlet.facts.id: outlet for outlet in powered if outlet.steerable(now)}
         cars = self._cars.at(self._watched(powered), self.site, now)
-        self.shares = shares = Shares(self.site, powered, steerable, cars, capacity, now)
+        self.shares = shares = Shares(self.site, powered, steerable, cars, capacity, self._sharing, now)
         wanted = {(key, p): shares.wanted(outlet, p) for key, outlet in steerable.items() for p, _ in outlet.limits()}
         settling = any(
             exceeds(limit.bound(now), wanted[key, purpose])
@@ -111,7 +112,7 @@ class Steering:
         )
         reachable = {o.facts.id: o for o in powered if o.facts.charger.online and o.facts.charger.control != "none"}
         if len(reachable) > len(steerable):
-            ideal = Shares(self.site, powered, reachable, cars, capacity, now)
+            ideal = Shares(self.site, powered, reachable, cars, capacity, self._sharing, now)
             for key in reachable.keys() - steerable.keys():
                 outlet = reachable[key]
                 for purpose, limit in outlet.limits():

@@ -7,7 +7,7 @@ from dataclasses import replace
 from csms.fleet.commands import Schedule
 from csms.power.floors import Floor, allocate_above
 from csms.power.headroom import Headroom
-from csms.power.offline import Connector, offline_shares
+from csms.power.offline import Connector, OfflineShares
 from csms.power.outlet import Outlet
 from csms.power.policies import POLICIES, Car
 from csms.power.ratings import least_amps, most_amps
@@ -59,20 +59,23 @@ class Unattended:
         safe, _ = allocate_above(floors, falling, limits, POLICIES["equal"], math.inf)
         return {key: floor.amps for key, floor in floors.items()} | safe
 
-    def offline(self) -> Mapping[int, Schedule]:
+    def offline(self, sharing: OfflineShares) -> Mapping[int, Schedule]:
         """Among all connectors if that fits, so that a charger that is away for a while changes nobody's default."""
         if (start := self._capacity.offline_from) is None:
             return {}
-        shares = self._offline_shares(self._usual, self._room.left)
+        shares = self._offline_shares(sharing, self._usual, self._room.left)
         if all(self._room.left[line] <= amps for line, amps in self._headroom.least(start).items()):
             return shares
         trial = self._headroom.copy()
         trial.take_all((outlet.lines, shares[key]) for key, outlet in self._among.items() if key in shares)
         if min(trial.least(start).values()) >= 0:
             return shares
-        return self._offline_shares([o for o in self._usual if o.facts.id in self._among], self._headroom.least(start))
+        steered = [outlet for outlet in self._usual if outlet.facts.id in self._among]
+        return self._offline_shares(sharing, steered, self._headroom.least(start))
 
-    def _offline_shares(self, outlets: list[Outlet], limits: Mapping[Line, float]) -> Mapping[int, Schedule]:
+    def _offline_shares(
+        self, sharing: OfflineShares, outlets: list[Outlet], limits: Mapping[Line, float]
+    ) -> Mapping[int, Schedule]:
         """A charger that cannot change its limit on time has no share. Its running car keeps what it has instead."""
         assert self._capacity.offline_from
         timeless = {outlet.facts.id: outlet for outlet in outlets if outlet.charger.habits.periods == 1}
@@ -94,4 +97,4 @@ class Unattended:
             for outlet in outlets
             if (key := outlet.facts.id) in floors or key not in timeless
         )
-        return offline_shares(connectors, tuple(limits.items()), self._capacity.offline_from, self._capacity.horizon)
+        return sharing.of(connectors, tuple(limits.items()), self._capacity.offline_from, self._capacity.horizon)

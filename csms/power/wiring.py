@@ -43,13 +43,15 @@ class Wiring:
             for circuit in self._circuits.values()
             for phase, amps in enumerate(circuit.limit_amps, start=1)
         }
+        self._lines: dict[tuple[Line, ...], tuple[Line, ...]] = {}  # so that EVSEs share them
 
     def lines(self, circuit_id: int, phases: Iterable[int]) -> tuple[Line, ...]:
         """All that a load on these phases of a circuit draws through, up to the site's supply."""
         path = [circuit_id]
         while (parent_id := self._circuits[path[-1]].parent_id) is not None:
             path.append(parent_id)
-        return tuple((circuit, phase) for phase in phases for circuit in path)
+        lines = tuple((circuit, phase) for phase in phases for circuit in path)
+        return self._lines.setdefault(lines, lines)
 
 
 class Room:

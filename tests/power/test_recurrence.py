@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from csms.power.habits import Form, Habits
-from csms.power.offline import Connector, offline_shares
+from csms.power.offline import Connector, OfflineShares
 from csms.power.profile import as_profile
 from csms.power.recurrence import DAY, extended, horizon_at
 from csms.power.schedules import NOTHING, amps_at, then
@@ -21,7 +21,7 @@ def held(profile, at):
 def test_turns_are_taken_in_groups_of_like_size(count, limit, amps):
     now = datetime(2026, 3, 2, tzinfo=UTC)
     connectors = tuple(Connector(key, ((0, 1),), 6, 32, 0, True) for key in range(count))
-    shares = offline_shares(connectors, (((0, 1), limit),), now, horizon_at(now))
+    shares = OfflineShares().of(connectors, (((0, 1), limit),), now, horizon_at(now))
     assert {max(period.amps for period in share) for share in shares.values()} == amps
 
 
@@ -31,7 +31,7 @@ def test_a_charger_never_holds_more_than_we_count_on_any_later_day(seed):
     now = datetime(2026, 3, 2, tzinfo=UTC) + chance.random() * DAY
     start, horizon = now + timedelta(minutes=chance.uniform(10, 70)), horizon_at(now)
     connectors = tuple(Connector(key, ((0, 1),), 6, 32, 0, True) for key in range(chance.choice([3, 24, 70, 200])))
-    shares = offline_shares(connectors, (((0, 1), 13),), start, horizon)
+    shares = OfflineShares().of(connectors, (((0, 1), 13),), start, horizon)
     habits = Habits(most_periods=chance.choice([2, 5, 24]), takes_recurring=chance.random() < 0.8)
     schedule, is_default = then(NOTHING, start, chance.choice([*shares.values()])), chance.random() < 0.7
     profile = as_profile(schedule, horizon, habits, Form("amps", "absolute"), now, is_default=is_default)
