@@ -101,7 +101,7 @@ async def test_with_offline_sharing_new_cars_charge_with_no_server(alpha, yard, 
         await clock.jump(60)
         seen.add(tuple(yard.drawn()))
     assert yard.most_amps == 12
-    assert {(6, 6, 0), (0, 0, 12)} <= seen
+    assert {(6, 0, 6), (0, 12, 0)} <= seen
 
 
 async def test_an_emergency_bay_charges_with_no_server_and_one_that_refuses_is_reported(alpha, yard, wire):
