@@ -133,7 +133,8 @@ class Shares:
         room = Room(self.limits)
         for key, floor in floors.items():
             room.take(floor.lines, 0 if key in self.cars and self.cars[key].level else floor.amps)
-        return floors | start_floors(among.values(), self.cars, room, now.tick)
+        startable = filter(self._unattended.can_hold_a_start, among.values())
+        return floors | start_floors(startable, self.cars, room, now.tick)
 
     def _cap_the_timeless(self) -> dict[int, int]:
         """A charger that cannot fall by itself gets no more than is safe for ever."""

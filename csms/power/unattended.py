@@ -31,18 +31,24 @@ class Unattended:
             elif not outlet.facts.charger.retiring:
                 self._usual.append(outlet)
         self.parts = emergency_parts(self._usual, self._room.left) if capacity.until else {}
+        # With no timed changes, a charger that cannot start at 0 A needs its least current for ever.
+        starts = {o.facts.id: least_amps(o) for o in self._usual if _needs_a_lasting_start(o)}
+        self._kept = self.parts | {key: amps for key, amps in starts.items() if key not in self.parts}
 
     def floors(self) -> dict[int, Floor]:
         """From the first fall on."""
         assert self._capacity.until
-        return held_floors(self._among.values(), self._headroom.least(self._capacity.until), self.parts)
+        return held_floors(self._among.values(), self._headroom.least(self._capacity.until), self._kept)
+
+    def can_hold_a_start(self, outlet: Outlet) -> bool:
+        return not (self._capacity.until and _needs_a_lasting_start(outlet)) or outlet.facts.id in self.floors()
 
     def safe_amps(self, cars: Mapping[int, Car], amps: Mapping[int, float], fixed: set[int]) -> dict[int, float]:
         """What cars and bays have between the two changes. It takes no turns, so that it seldom changes."""
         capacity = self._capacity
         assert capacity.until
         limits = self._headroom.least(capacity.until, capacity.offline_from)
-        floors = held_floors(self._among.values(), limits, self.parts)
+        floors = held_floors(self._among.values(), limits, self._kept)
         floors |= {key: Floor(self._among[key].lines, amps[key]) for key in fixed if amps[key]}
         falling = [
             replace(
@@ -82,9 +88,9 @@ class Unattended:
         running = {key: most_amps(o) for key, o in timeless.items() if o.facts.session and key not in self.parts}
         # One that loses its limits in a reboot has its rating kept for it, if that can make the site safe.
         forgetful = {o.facts.id: most_amps(o) for o in outlets if not o.charger.habits.keeps_profiles}
-        floors = held_floors(outlets, limits, self.parts | running | forgetful)
+        floors = held_floors(outlets, limits, self._kept | running | forgetful)
         if any(key not in floors or floors[key].amps < amps for key, amps in forgetful.items()):
-            floors = held_floors(outlets, limits, self.parts | running)
+            floors = held_floors(outlets, limits, self._kept | running)
         connectors = tuple(
             Connector(
                 key,
@@ -98,3 +104,7 @@ class Unattended:
             if (key := outlet.facts.id) in floors or key not in timeless
         )
         return sharing.of(connectors, tuple(limits.items()), self._capacity.offline_from, self._capacity.horizon)
+
+
+def _needs_a_lasting_start(outlet: Outlet) -> bool:
+    return outlet.charger.habits.ends_at_zero and outlet.charger.habits.periods == 1

@@ -28,6 +28,10 @@ def test_a_car_is_not_turned_down_for_ever_to_check_the_meter():
     assert simulate(75, a_meter_that_may_not_see_the_cars) == []
 
 
+def test_no_current_is_kept_for_a_charger_that_could_not_be_given_it():
+    assert simulate(1390) == []
+
+
 def overloads(seeds):
     return any("cars draw" in finding for seed in seeds for finding in simulate(seed))
 

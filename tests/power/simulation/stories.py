@@ -192,7 +192,11 @@ async def a_meter_that_may_not_see_the_cars(seed):
 
 async def a_charger_ends_its_transaction_at_0_amps(seed):
     random = randomness.Random(seed)
-    async with yard(seed, random.choice([13, 32]), [{}] * 3) as world:
+
+    def prepare(world):
+        world.stations[1].skew_seconds = 7200 if seed % 2 else 0
+
+    async with yard(seed, random.choice([13, 32]), [{}] * 3, prepare=prepare) as world:
         arrives(world, 0)
         await asyncio.sleep(30)
         for _ in range(3):
