@@ -20,6 +20,8 @@ class Appetite:
         self.uses_amps: float | None = None  # where that is clearly less than its offer; 0 if it takes nothing
         self.asleep = False  # it was charging when we paused it, and has not begun again
         self.has_drawn = False
+        self.has_stalled = False  # it has left an offer unused while its phases were unknown
+        self.declined_amps = 0.0  # the highest offer that it has left unused since it last drew
         self.judged_tick = tick
         self._offers: deque[tuple[float, float]] = deque([(-math.inf, 0)])  # from when, and the amps
         self._offered_since = tick
@@ -98,6 +100,7 @@ class Appetite:
 
     def _drawing(self) -> None:
         self._charging, self._interrupted, self.asleep, self.has_drawn = True, False, False, True
+        self.declined_amps = 0
         if self.idle:
             self.uses_amps = None
 
@@ -107,4 +110,7 @@ class Appetite:
             self.uses_amps = amps
         self.judged_tick = tick
         if not amps:  # it may come back on other phases
+            # An offer on its known phases was one that it could use, however small.
+            self.declined_amps = max(self.declined_amps, math.inf if self.phases else self.steady_offer(tick))
+            self.has_stalled |= self.declined_amps < math.inf
             self.phases, self._charging, self.asleep = None, False, self._interrupted

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Self
 from csms.fleet.commands import Schedule
 from csms.fleet.dispatch import Outcome
 from csms.power.recurrence import extended
-from csms.power.schedules import NOTHING, amps_at, constant, highest, lowest, since
+from csms.power.schedules import CLOCK_SKEW, NOTHING, amps_at, constant, highest, lowest, since
 from csms.tasks import back_off_seconds
 
 # The longest that a car took to follow a lower limit in the WINSmartEV measurements.
@@ -67,6 +67,10 @@ class HeldLimit:
     def floor(self, now: Moment) -> Schedule:
         """The least that it may hold. Anything above this may turn out to be a raise."""
         return since(lowest(self.confirmed, *self.doubts.values()) if self.doubts else self.confirmed, now.at)
+
+    def risen_amps(self, now: Moment) -> float:
+        """What has surely come into force of the confirmed limit. A rise is sent late, and a clock may be slow."""
+        return min(amps_at(self.confirmed, at) for at in (now.at - 2 * CLOCK_SKEW, now.at))
 
     def bound(self, now: Moment) -> Schedule:
         """The ceiling, or more while a car may still be following it down."""

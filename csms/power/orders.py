@@ -92,7 +92,9 @@ class Guard:
         if schedule != wanted and not falls:
             schedule = _raised(outlet, limit, schedule, wanted, headroom, now, settling=settling)
         schedule = _in_periods(schedule, periods, horizon)
-        if is_settled and schedule == since(limit.confirmed, now.at):
+        # A timed rise comes up to two minutes late, so a car that we can reach is given it now.
+        is_late = outlet.facts.session and limit is outlet.steered and limit.risen_amps(now) < schedule[0].amps
+        if is_settled and not is_late and schedule == since(limit.confirmed, now.at):
             return None
         if amps_at(schedule, now.at) > amps_at(limit.ceiling(now), now.at):
             outlet.raised_tick = now.tick

@@ -48,7 +48,7 @@ class Outlet:
         self.facts, self.charger = facts, charger
         self.lines: tuple[Line, ...] = ()
         self.load = Load((), NOTHING, (), NOTHING)  # as of the latest `refresh`
-        self.fits_its_circuits = True  # at its rating
+        self.circuit_amps = math.inf  # the lowest limit on its lines
         self.connected_tick = -math.inf  # when its charger last came back
         self._wiring = Wiring([])
         self.test_limit: Schedule | None = None  # while it is tested, it has this limit and counts at its rating
@@ -94,7 +94,7 @@ class Outlet:
     def update(self, facts: EvseFacts, wiring: Wiring, now: Moment) -> None:
         before, self.facts, self._wiring, habits = self.facts, facts, wiring, self.charger.habits
         self.lines = wiring.lines(facts.circuit_id, facts.phases if facts.phases_known else (1, 2, 3))
-        self.fits_its_circuits = all(wiring.limits[line] >= facts.max_amps for line in self.lines)
+        self.circuit_amps = min((wiring.limits[line] for line in self.lines), default=math.inf)
         if (facts.session and facts.session.id) != (before.session and before.session.id):
             self.zero_stops.session_ended(now.tick)
             self._begin(now)
@@ -115,6 +115,9 @@ class Outlet:
         elif reconnected:
             for _, limit in self.limits():
                 limit.reconnected()
+        if facts.charger.told != before.charger.told:  # the same amps may now be sent in another form
+            for _, limit in self.limits():
+                limit.delivered = False
         if facts.max_amps > before.max_amps:
             for _, limit in self.limits():
                 if limit.doubts.get(0) == constant(before.max_amps):
@@ -143,6 +146,11 @@ class Outlet:
         return self.transaction or self.default
 
     @property
+    def fits_its_circuits(self) -> bool:
+        """At its rating."""
+        return self.circuit_amps >= self.facts.max_amps
+
+    @property
     def level(self) -> int:
         return (self.facts.session and self.facts.session.level) or ORDINARY_LEVEL
 
@@ -154,7 +162,7 @@ class Outlet:
         """The least and the most that its car is offered now."""
         limit = self.steered
         most = limit.bound(now) if limit.was_confirmed else highest(limit.bound(now), self.default.bound(now))
-        return amps_at(limit.floor(now), now.at), amps_at(most, now.at)
+        return min(amps_at(limit.floor(now), now.at), limit.risen_amps(now)), amps_at(most, now.at)
 
     def is_unbridled(self, now: Moment) -> bool:
         """Its limits say nothing about what it draws."""

@@ -25,9 +25,12 @@ def least_amps(outlet: Outlet, now: Moment | None = None) -> int:
         # It will take its rating for a moment whatever we send, so that is what it is given.
         if surges and not (now and outlet.appetite.steady_offer(now.tick)):
             return most_amps(outlet)
-    if habits.unit == "watts" and now and outlet.appetite.idle and not outlet.appetite.has_drawn:
-        # It may be dividing the watts by three whatever we say.
-        return min(most_amps(outlet), _on_all_phases(outlet))
+    if habits.unit == "watts" and now and (appetite := outlet.appetite).has_stalled and not appetite.phases:
+        # It may be dividing the watts by three whatever we say, at the start and after each pause.
+        enough = min(most_amps(outlet), _on_all_phases(outlet))
+        is_full = appetite.has_drawn and appetite.declined_amps >= enough
+        if enough <= outlet.circuit_amps and not is_full:
+            return enough
     return math.ceil(facts.min_amps)
 
 

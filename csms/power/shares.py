@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 
 from csms.fleet.commands import Schedule
 from csms.power.facts import Purpose, SiteFacts
@@ -163,5 +164,6 @@ class Shares:
     def _freed_at(self, outlet: Outlet) -> datetime | None:
         """When the chargers that we cannot reach will have fallen. Each renewal would otherwise put its rise off."""
         until, free = self._capacity.until, self._headroom.free(outlet.lines)
-        falls = [period.start for period in free[1:] if until and period.start < until]
+        # Less becomes free when an offline bay rises, which is no reason to wait.
+        falls = [new.start for old, new in pairwise(free) if new.amps > old.amps and until and new.start < until]
         return falls[-1] if falls and outlet.is_emergency else until

@@ -6,7 +6,11 @@ from csms.power import held, profile
 from csms.power.policies import POLICIES
 from tests.power.simulation.layout import random_site
 from tests.power.simulation.run import simulate
-from tests.power.simulation.stories import STORIES, a_meter_that_may_not_see_the_cars
+from tests.power.simulation.stories import (
+    STORIES,
+    a_meter_that_may_not_see_the_cars,
+    an_ambulance_while_links_and_servers_fail,
+)
 
 
 @pytest.mark.parametrize(
@@ -30,6 +34,19 @@ def test_a_car_is_not_turned_down_for_ever_to_check_the_meter():
 
 def test_no_current_is_kept_for_a_charger_that_could_not_be_given_it():
     assert simulate(1390) == []
+
+
+def test_a_car_resumes_on_a_charger_that_divides_its_watts_by_three():
+    assert simulate(2637) == []
+
+
+def test_an_ambulance_does_not_wait_for_an_offline_bay_to_rise():
+    assert simulate(2016, an_ambulance_while_links_and_servers_fail) == []
+
+
+@pytest.mark.parametrize("seed", [1771, 2434])
+def test_a_rise_that_is_sent_late_is_not_taken_for_a_car_that_wants_less(seed):
+    assert simulate(seed, an_ambulance_while_links_and_servers_fail) == []
 
 
 def overloads(seeds):

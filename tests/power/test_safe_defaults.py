@@ -152,6 +152,15 @@ async def test_a_car_starts_on_16_amps_in_watts(alpha, yard, faults, site_phases
     assert yard.most_amps == 16
 
 
+async def test_a_car_that_starts_late_on_16_amps_in_watts_still_has_an_offer(alpha, yard):
+    await alpha.yard(limit_amps=16)
+    charger = await yard.connect("only-watts")
+    await yard.plug_in(0, soc_percent=100)
+    await yard.passes(120)
+    assert "has not begun to charge" in await yard.explained(1)
+    assert charger.connector().offered_amps >= 6
+
+
 async def test_one_that_ends_the_charge_at_0_amps_gets_current_by_the_third_try_and_its_twin_at_once(alpha, yard):
     await alpha.yard(3, limit_amps=32)
     await yard.connect()
