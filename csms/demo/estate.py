@@ -43,7 +43,7 @@ class Estate:
         """The chargers live through the week on a clock of their own, and report it as a queue would."""
         ask = self._host.ask
         await ask("POST /tariffs", name="estate", currency="EUR", per_kwh="0.25", vat="20", priority_per_kwh=["0.05"])
-        await ask("POST /sites", name=SITE, tariff="estate")
+        await ask("POST /sites", name=SITE, tariff="estate", meter_seconds=0)
         for flat in _FLATS.values():
             await ask("POST /drivers", name=f"Flat {flat}", reference=f"HC-{flat:02}", email=f"flat{flat}@example.org")
             await ask("POST /tokens", id=_card(flat), driver=f"Flat {flat}")

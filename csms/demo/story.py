@@ -25,7 +25,7 @@ async def set_up(host: Provider, home: Provider) -> dict[str, Charger]:
     invited = await host.ask("POST /peer-invitations", id=home.name, url=home.addresses.ispcp_url)
     await home.ask("POST /peer-joinings", invitation=invited["invitation"])
     await host.ask("POST /tariffs", name="day", currency="EUR", per_kwh="0.50", vat="20")
-    await host.ask("POST /sites", name="yard", limit_amps=LIMIT_AMPS, tariff="day")
+    await host.ask("POST /sites", name="yard", limit_amps=LIMIT_AMPS, tariff="day", meter_seconds=0)
     for token, driver in [("FLAT1", "Flat 1"), ("FLAT2", "Flat 2"), ("AMBULANCE", "Ambulance service")]:
         await host.ask("POST /tokens", id=token, driver=driver)
     await host.ask("POST /grants", token="AMBULANCE", level="1")
