@@ -37,6 +37,7 @@ async def begin(alpha, yard, *faults, version="1.6", **options):
     await yard.plug_in(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "more"), [("1.6", ()), ("2.0.1", ("only-register",)), ("2.1", ())])
 async def test_a_sound_one_passes_for_its_whole_model_and_only_then_is_the_site_safe(alpha, yard, version, more):
     await begin(alpha, yard, RESUMES, *more, version=version)
@@ -57,6 +58,7 @@ async def test_a_sound_one_passes_for_its_whole_model_and_only_then_is_the_site_
     assert not (await alpha.run("site check", name="yard"))["safe_without_server"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faults", "step", "habit", "value"),
     [
@@ -76,12 +78,14 @@ async def test_a_fault_is_found_without_an_overload_and_holds_for_its_model(alph
     assert yard.most_amps <= 40
 
 
+@pytest.mark.slow
 async def test_a_surge_on_resuming_is_found(alpha, yard):
     await begin(alpha, yard, "surges-on-resume", RESUMES)
     assert (await results(alpha))["resumes"] == "failed"
     assert not (await habits(alpha, "CP2"))["resumes_gently"]
 
 
+@pytest.mark.slow
 async def test_a_reset_that_ends_the_charge_shows_nothing_and_a_power_cut_does(alpha, yard):
     await begin(alpha, yard)
     assert (await results(alpha))["reboot"] == "not shown"
@@ -95,6 +99,7 @@ async def test_a_reset_that_ends_the_charge_shows_nothing_and_a_power_cut_does(a
     assert (await habits(alpha, "CP0"))["tested"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("wiring", "result"), [("L2,L3,L1", "passed"), ("L1,L2,L3", "failed")])
 async def test_the_buildings_meter_shows_the_wiring(alpha, yard, stack, wiring, result):
     await alpha.run("charger set", id="CP0", wiring=wiring)

@@ -15,13 +15,14 @@ from tests.power.simulation.stories import (
 
 @pytest.mark.parametrize(
     "seeds",
-    [pytest.param(range(n, n + 20), marks=[pytest.mark.slow] * (n >= 60)) for n in range(0, 200, 20)],
+    [pytest.param(range(n, n + 20), marks=[pytest.mark.slow] * (n >= 20)) for n in range(0, 200, 20)],
     ids=str,
 )
 def test_no_limit_is_exceeded_and_nobody_waits_once_the_faults_stop(seeds):
     assert {seed: findings for seed in seeds if (findings := simulate(seed))} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("story", STORIES, ids=lambda story: story.__name__)
 def test_what_is_promised_holds_through(story):
     seeds = range(3 if "days" in story.__name__ else 12)
