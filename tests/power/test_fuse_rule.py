@@ -41,6 +41,10 @@ def test_a_car_resumes_on_a_charger_that_divides_its_watts_by_three():
     assert simulate(2637) == []
 
 
+def test_what_is_kept_in_watts_for_a_full_ambulance_is_not_free():
+    assert simulate(4394) == []
+
+
 def test_an_ambulance_does_not_wait_for_an_offline_bay_to_rise():
     assert simulate(2016, an_ambulance_while_links_and_servers_fail) == []
 

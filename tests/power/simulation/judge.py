@@ -101,11 +101,13 @@ def _possible_phases(bay):
 def _held(bay):
     """The next car starts under the default, on any of the phases. For all we know, on one with all the watts."""
     default = bay.offer(bay.default, phases=1) if bay.default else bay.facts.max_amps
+    # A full car may come back on one phase, where watts that are too few for three would start it.
+    offer = bay.offer() or (0 if bay.wanted_amps else bay.offer(phases=1))
     for phase in _possible_phases(bay):
         may_use = bay.car and (
             phase in bay.phases or not bay.amps or not bay.facts.phases_known or bay.register_step_wh
         )
-        yield bay, [phase], max(default, bay.offer() if may_use else 0)
+        yield bay, [phase], max(default, offer if may_use else 0)
 
 
 def _least_amps(station, bay):
