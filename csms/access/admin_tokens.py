@@ -1,13 +1,11 @@
 """`csms token`."""
 
-import asyncio
 from typing import Annotated
 
 from pydantic import Field
 
 from csms.access.decision import ACCESS_CHANGED
 from csms.access.token_records import (
-    ImportedToken,
     NewToken,
     Token,
     TokenTerms,
@@ -18,18 +16,14 @@ from csms.access.token_records import (
 )
 from csms.access.tokens import find_token, searching_any_spelling
 from csms.accounts.drivers import ensure_drivers
-from csms.operations import steve
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
 from csms.operations.fields import Name, Text, Unaudited
 from csms.operations.keys import Role
 from csms.operations.listing import ListQuery
 from csms.operations.selection import Selection
-from csms.operations.sheet import Imported, SheetInput, raise_first, read_sheet
-from csms.operations.upload import Upload
+from csms.operations.sheet import raise_first
 from csms.store.database import unless_in_use
-
-_HEADINGS = {"card": "id", "card_number": "id", "token": "id", "name": "driver", "resident": "driver"}
 
 
 class OneToken(Input):
@@ -38,10 +32,6 @@ class OneToken(Input):
 
 class TokenChanges(OneToken, TokenTerms):
     driver: Annotated[Text | None, Unaudited] = Field(None, description="Who is billed from now on; '' for nobody.")
-
-
-class TokenFile(SheetInput):
-    file: Upload = Field(description="CSV with the column id and any flags of `token add`; or SteVe's ocpp_tag.")
 
 
 class Card(Output):
@@ -59,15 +49,6 @@ async def add_token(ctx: Context, new: NewToken) -> Token:
     raise_first(await insert_tokens(ctx, [new]))
     ctx.audit_details["id"] = new.id
     return await _show(ctx, await find_token(ctx.db, new.id))
-
-
-@operation("token import", "POST /token-imports", Role.OPERATOR, arguments=["file"], example="cards.csv")
-async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
-    """Add tokens from a CSV file. Its columns are id and driver, and it is added whole or not at all."""
-    sheet = await asyncio.to_thread(
-        read_sheet, given.file, ImportedToken, dialect=steve.TAGS, headings=_HEADINGS, one_heading=True
-    )
-    return sheet.conclude(ctx, given, await insert_tokens(ctx, sheet.items))
 
 
 @operation(

@@ -16,6 +16,7 @@ class Flag(StrEnum):
     TIME_ESTIMATED = "time-estimated"
     CLOCK_STEP = "clock-step"
     CLOCK_BACKWARDS = "clock-backwards"
+    UNUSUAL_AMOUNT = "unusual-amount"
 
 
 # Of the charging session `s`: it has a flag that nobody has approved.
