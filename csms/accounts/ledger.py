@@ -9,6 +9,7 @@ from typing import NamedTuple
 from csms.operations.declare import Output
 from csms.operations.fields import Money
 from csms.store.database import Db
+from csms.tariffs.versions import applying_sql
 
 
 class Account(StrEnum):
@@ -70,10 +71,24 @@ def balance_sql(account: Account) -> str:
     return f"sum(amount * ((debit = '{account}')::int - (credit = '{account}')::int))"
 
 
-def has_credit_sql(driver_id: str) -> str:
-    """The condition that we owe a driver something, in any currency."""
-    return f"""exists (select from ledger_entries l where l.driver_id = {driver_id}
-                       group by l.currency having {balance_sql(Account.DRIVER_RECEIVABLE)} < 0)"""
+def has_credit_sql(driver_id: str, site_id: str = "null::bigint", at: str = "now()") -> str:
+    """The condition that a prepaid driver has credit in the currency that they would be billed in at a site.
+
+    Nothing is converted. Where the currency is not known, any credit will do, but only until they have a debt in
+    another. So they cannot charge again and again in a currency in which they have nothing.
+    """
+    version = applying_sql("place", at)
+    return f"""(with places as (
+                    select {site_id} as site_id, evse_id, {driver_id} as driver_id, null::bigint as peer_id
+                    from (select null::bigint union select a.evse_id from tariff_assignments a
+                          join evses e on e.id = a.evse_id join chargers c on c.id = e.charger_id
+                          join circuits k on k.id = c.circuit_id and k.site_id = {site_id}) priced (evse_id)),
+                billed_in as (select v.ocpi->>'currency' as currency
+                              from places place join tariff_versions v on v.id = {version}),
+                balances as (select l.currency, {balance_sql(Account.DRIVER_RECEIVABLE)} as owes
+                             from ledger_entries l where l.driver_id = {driver_id} group by 1)
+                select coalesce(bool_or(owes < 0) and not bool_or(owes > 0), false) from balances
+                where currency in (select currency from billed_in) or not exists (select from billed_in))"""
 
 
 async def over_credit_limit(db: Db, peer_id: int) -> bool:

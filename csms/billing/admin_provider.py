@@ -1,21 +1,29 @@
 """`csms provider`."""
 
+from typing import Literal
+
 from pydantic import Field
 
+from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, operation
-from csms.operations.fields import Text, Zone
+from csms.operations.fields import Money, Text, Zone
 from csms.operations.keys import Role
 from csms.store.database import Db
-from csms.store.installation import books_zone
+from csms.tariffs.terms import TypedVat
 
 
 class ProviderChanges(Input):
     legal_name: Text | None = Field(None, description="Our name on invoices and statements.")
     address: Text | None = Field(None, description="Our address, with commas between its lines.")
     vat_id: Text | None = Field(None, description="Our VAT id.")
+    vat: TypedVat | Literal[""] | None = Field(
+        None, description="Our usual VAT in percent: for new tariffs, and for peers' bills that come without VAT."
+    )
     payment_details: Text | None = Field(None, description="How to pay us, such as an IBAN.")
-    timezone: Zone | None = Field(None, description="Where days and months begin, for whatever has no site.")
+    timezone: Zone | None = Field(
+        None, description="Such as Europe/Oslo: for the books, and for sites with none of their own."
+    )
 
 
 class ProviderView(Output):
@@ -24,8 +32,10 @@ class ProviderView(Output):
     legal_name: str | None
     address: str | None
     vat_id: str | None
+    vat: Money | None
     payment_details: str | None
     timezone: str
+    sites_in_other_zones: list[str]
 
 
 @operation("provider show", "GET /provider", Role.VIEWER)
@@ -40,10 +50,21 @@ async def show_provider(ctx: Context, _: Nothing) -> ProviderView:
 async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
     """Change who we are on paper. An empty value removes one. Invoices that have been issued stay as they are."""
     for column, value in changes.model_dump(exclude_none=True).items():
-        await ctx.db.execute(f"update installation set {column} = $1", value or None)
+        await ctx.db.execute(f"update installation set {column} = $1", None if value == "" else value)
+    for (site_id,) in await ctx.db.fetch(
+        """update sites set timezone = provider_zone()
+           where not has_own_zone and timezone <> provider_zone() returning id"""
+    ):
+        ctx.announce(SITE_CHANGED, site_id)
+    ctx.announce(FLEET_CHANGED, None)
     return await ourselves(ctx.db, ctx.services.addresses.ispcp_url)
 
 
 async def ourselves(db: Db, url: str) -> ProviderView:
-    (row,) = await db.fetch("select provider_id as id, legal_name, address, vat_id, payment_details from installation")
-    return ProviderView(**row, url=url, timezone=(await books_zone(db)).key)
+    (row,) = await db.fetch(
+        """select provider_id as id, legal_name, address, vat_id, vat, payment_details, provider_zone() as timezone,
+                  array(select name from sites where timezone <> provider_zone() order by lower(name))
+                  as sites_in_other_zones
+           from installation"""
+    )
+    return ProviderView(**row, url=url)

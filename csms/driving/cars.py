@@ -100,7 +100,8 @@ async def stop(ctx: Context, one: OneSession) -> ChargerAgreed:
 async def _own(ctx: Context, session_id: int) -> Row:
     """Somebody else's is refused in the same words as one that does not exist."""
     row = await ctx.db.fetchrow(
-        f"""select s.*, c.online, coalesce(site.timezone, 'UTC') as timezone, n.standing, n.expected_at, {NEED_SQL},
+        f"""select s.*, c.online, coalesce(site.timezone, provider_zone()) as timezone,
+                   n.standing, n.expected_at, {NEED_SQL},
                    site.mode = 'manage' and root.limit_amps is not null and c.control <> 'none' as is_steered
             from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
             left join circuits root on root.site_id = site.id and root.parent_id is null

@@ -1,7 +1,5 @@
 """`csms site`."""
 
-import tzlocal
-
 from csms.errors import Conflict
 from csms.fleet.lookup import find_place
 from csms.fleet.signals import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
@@ -15,20 +13,15 @@ from csms.fleet.site_records import (
     SiteFields,
 )
 from csms.fleet.wiring_fields import set_circuit_limits
+from csms.operations.access import require_right_to_price
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Removed, operation
-from csms.operations.fields import known_zone
 from csms.operations.keys import Role
 from csms.operations.scope import SITE, Narrowed, Within
 from csms.store.database import unless_in_use, unless_taken
+from csms.store.installation import books_zone
+from csms.tariffs.admin import PRICES_CHANGED
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
-
-
-def _server_zone() -> str:
-    try:
-        return known_zone(tzlocal.get_localzone_name() or "UTC")
-    except (LookupError, ValueError):
-        return "UTC"
 
 
 @operation("site add", "POST /sites", Role.OPERATOR, arguments=["name"], example="yard --limit-amps 63")
@@ -36,9 +29,15 @@ async def add_site(ctx: Context, new: SiteFields) -> Site:
     """Add a site: a supply that its chargers share."""
     with unless_taken(f"there is already a site {new.name}"):
         site_id = await ctx.db.fetchval(
-            "insert into sites (name, timezone, phases, voltage, policy) values ($1, $2, 3, 230, 'fair') returning id",
+            """insert into sites (name, timezone, has_own_zone, phases, voltage, policy)
+               values ($1, coalesce($2, provider_zone()), $2 is not null, 3, 230, 'fair') returning id""",
             new.name,
-            _server_zone(),
+            new.timezone or None,
+        )
+    if new.timezone:  # the first site tells where we are
+        await ctx.db.execute(
+            "update installation set timezone = $1 where timezone is null and (select count(*) from sites) = 1",
+            new.timezone,
         )
     await ctx.db.execute("insert into circuits (site_id) values ($1)", site_id)
     return await _apply(ctx, site_id, new)
@@ -118,16 +117,15 @@ async def _require_room_for_all(ctx: Context, site_id: int) -> None:
 async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
     await ctx.db.execute(
         """update sites set phases = coalesce($2, phases), voltage = coalesce($3, voltage),
-                            policy = coalesce($4, policy), timezone = coalesce($5, timezone),
-                            address = nullif(coalesce($6, address), ''), mode = coalesce($7, mode),
-                            turn_minutes = coalesce($8, turn_minutes), offline_sharing = coalesce($9, offline_sharing),
-                            allowed_peak_amps = coalesce($10, allowed_peak_amps)
+                            policy = coalesce($4, policy), address = nullif(coalesce($5, address), ''),
+                            mode = coalesce($6, mode), turn_minutes = coalesce($7, turn_minutes),
+                            offline_sharing = coalesce($8, offline_sharing),
+                            allowed_peak_amps = coalesce($9, allowed_peak_amps)
            where id = $1""",
         site_id,
         fields.phases,
         fields.voltage,
         fields.policy,
-        fields.timezone,
         fields.address,
         fields.mode,
         fields.turn_minutes,
@@ -145,12 +143,32 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
             None if fields.measurands is None else fields.measurands.replace(",", " ").split(),
         )
         ctx.announce(SITE_CONFIGURED, site_id)
+    if fields.timezone is not None:
+        await _set_zone(ctx, site_id, fields.timezone)
     if fields.tariff is not None:
-        tariff_id = await find_tariff(ctx.db, fields.tariff) if fields.tariff else None
-        await assign_to_site(ctx.db, site_id, tariff_id, ctx.now)
+        await _set_tariff(ctx, site_id, fields.tariff)
     ctx.announce(SITE_CHANGED, site_id)
     ctx.announce(FLEET_CHANGED, None)
     return (await _sites(ctx, site_id))[0]
+
+
+async def _set_zone(ctx: Context, site_id: int, own_zone: str) -> None:
+    """With no zone of its own, the site keeps the provider's."""
+    zone = own_zone or (await books_zone(ctx.db)).key
+    moves_prices = "select timezone <> $2 and exists (select from tariff_assignments) from sites where id = $1"
+    if await ctx.db.fetchval(moves_prices, site_id, zone):
+        require_right_to_price(ctx.principal, "timezone")
+    await ctx.db.execute(
+        "update sites set timezone = $2, has_own_zone = $3 where id = $1", site_id, zone, bool(own_zone)
+    )
+
+
+async def _set_tariff(ctx: Context, site_id: int, name: str) -> None:
+    (site,) = await _sites(ctx, site_id)
+    if name.lower() != (site.tariff or "").lower():
+        require_right_to_price(ctx.principal, "tariff")
+        await assign_to_site(ctx.db, site_id, await find_tariff(ctx.db, name) if name else None, ctx.now)
+        ctx.announce(PRICES_CHANGED, None)
 
 
 async def _sites(ctx: Context, only: int | None) -> list[Site]:
@@ -159,13 +177,18 @@ async def _sites(ctx: Context, only: int | None) -> list[Site]:
                    {METER_SECONDS_SQL} as meter_seconds, {MEASURANDS_SQL} as measurands,
                    root.reserve_amps, root.weekly_limits as weekly, s.mode,
                    {SHARES_OFFLINE_SQL} as offline_sharing, s.turn_minutes, s.allowed_peak_amps,
-                   (select name from tariffs where id = {assigned_sql("s.id", "'infinity'")}) as tariff,
+                   (select name from tariffs where id = {assigned_sql("s.id", "$3")}) as tariff,
+                   coming.valid_from as next_tariff_from, (select name from tariffs
+                       where id = {assigned_sql("s.id", "coming.valid_from")}) as next_tariff,
                    (select count(*) from chargers c join circuits k on k.id = c.circuit_id
                     where k.site_id = s.id and c.state <> 'retired') as chargers
-            from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+            from sites s join circuits root on root.site_id = s.id and root.parent_id is null, lateral (
+                select min(valid_from) from tariff_assignments where site_id = s.id and valid_from > $3
+            ) coming (valid_from)
             where ($1::bigint is null or s.id = $1) and ($2::bigint[] is null or s.id = any($2))
             order by lower(s.name)""",
         only,
         ctx.site_ids,
+        ctx.now,
     )
     return [Site(**row) for row in rows]

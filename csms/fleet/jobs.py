@@ -112,7 +112,7 @@ async def schedule_reset(db: Db, charger_id: int, due_at: datetime, daily_at: ti
 async def next_daily(db: Db, charger_id: int, daily_at: time, now: datetime) -> datetime:
     """In site time."""
     zone = await db.fetchval(
-        """select coalesce(s.timezone, c.timezone, 'UTC') from chargers c
+        """select coalesce(s.timezone, c.timezone, provider_zone()) from chargers c
            left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id where c.id = $1""",
         charger_id,
     )

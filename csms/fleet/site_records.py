@@ -1,5 +1,6 @@
 """A site, as it is given and as it is shown."""
 
+from datetime import datetime
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, StringConstraints
@@ -49,7 +50,9 @@ class SiteFields(CircuitLoads, Named):
         None, description="With no server, give each connector a share; on unless you say so."
     )
     tariff: Text | None = Field(None, description="The tariff from now on; '' for none.")
-    timezone: Zone | None = Field(None, description="Such as Europe/Oslo; the server's at first.")
+    timezone: Zone | Literal[""] | None = Field(
+        None, description="Such as Europe/Oslo. Without one, or with '', the site keeps the zone of csms provider set."
+    )
     address: Text | None = Field(None, description="The street address.")
     meter_seconds: int | None = Field(
         None,
@@ -80,6 +83,8 @@ class Site(Output):
     policy: str
     allowed_peak_amps: Number
     tariff: str | None
+    next_tariff: str | None = Field(description="One that has been assigned from a later date.")
+    next_tariff_from: datetime | None
     timezone: str
     address: str | None
     meter_seconds: int | None

@@ -9,6 +9,7 @@ from csms.notify.mail import Mail, Mailer
 from csms.operations.context import Services
 from csms.operations.keys import Principal, Role
 from csms.store.database import Connection, transaction
+from csms.store.installation import books_zone
 
 _WORTH_SENDING_FOR = timedelta(days=3)
 
@@ -39,7 +40,7 @@ class AlertMail:
 
     async def _tell(self, db: Connection, site_id: int | None, news: list[Change]) -> None:
         site = await db.fetchrow("select name, timezone from sites where id = $1", site_id)
-        place, zone = site or (self._services.provider_id, "UTC")
+        place, zone = site or (self._services.provider_id, (await books_zone(db)).key)
         subject, text = digests.worded(place, news, ZoneInfo(zone), self._services.addresses.public_url)
         users = await db.fetch("select * from users where wants_alerts and removed_at is null")
         for address in {user["email"] for user in users if Principal.of_row("user", user).may(Role.VIEWER, site_id)}:

@@ -41,7 +41,7 @@ class DriverMail:
         if left <= timedelta(0):
             return
         driver = await db.fetchrow(
-            """select d.email, coalesce(site.timezone, 'UTC') as zone from sessions s
+            """select d.email, coalesce(site.timezone, provider_zone()) as zone from sessions s
                join drivers_to_notify using (driver_id) join drivers d on d.id = s.driver_id
                left join sites site on site.id = s.site_id where s.id = $1 and d.email is not null""",
             event.session_id,

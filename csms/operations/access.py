@@ -2,18 +2,18 @@
 
 from csms.errors import Forbidden
 from csms.operations.declare import Input, Operation
-from csms.operations.keys import Principal
-from csms.operations.scope import Within
+from csms.operations.keys import Principal, Role
+from csms.operations.scope import Scope, Within
 from csms.store.database import Db
 
 
 def may_try(principal: Principal, operation: Operation) -> bool:
     """Whether some input would be allowed."""
-    return _objection(principal, operation) is None
+    return _objection(principal, operation.role, operation.scope) is None
 
 
 def require_leave_to_try(principal: Principal, operation: Operation) -> None:
-    if objection := _objection(principal, operation):
+    if objection := _objection(principal, operation.role, operation.scope):
         raise Forbidden(f"{operation.command} {objection}")
 
 
@@ -34,9 +34,15 @@ async def require_own_sites(db: Db, principal: Principal, operation: Operation, 
             raise Forbidden(f"this {principal.kind}'s sites have no {subjects[field].noun} {value}", field=field)
 
 
-def _objection(principal: Principal, operation: Operation) -> str | None:
-    if not principal.has_role(operation.role):
-        return f"needs the role {operation.role}, and this {principal.kind} has {principal.role}"
-    if principal.site_ids is not None and operation.scope is None:
+def require_right_to_price(principal: Principal, field: str) -> None:
+    """Refuse a change to what drivers pay from whoever may not change tariffs, whichever command makes it."""
+    if objection := _objection(principal, Role.FINANCE, None):
+        raise Forbidden(f"changes what drivers pay, which {objection}", field=field)
+
+
+def _objection(principal: Principal, role: Role, scope: Scope | None) -> str | None:
+    if not principal.has_role(role):
+        return f"needs the role {role}, and this {principal.kind} has {principal.role}"
+    if principal.site_ids is not None and scope is None:
         return f"concerns every site, and this {principal.kind} is limited to some"
     return None

@@ -16,11 +16,13 @@ class Installation(NamedTuple):
 
 async def load_installation(db: Connection, provider_id: str | None) -> Installation:
     (row,) = await db.fetch(
-        """insert into installation (provider_id, hash_key) values (coalesce($1, 'FAIRAMP'), $2)
-           on conflict (only_row) do update set provider_id = coalesce($1, installation.provider_id)
+        """insert into installation (provider_id, hash_key, server_timezone) values (coalesce($1, 'FAIRAMP'), $2, $3)
+           on conflict (only_row) do update
+           set provider_id = coalesce($1, installation.provider_id), server_timezone = $3
            returning provider_id, hash_key""",
         provider_id,
         secrets.token_bytes(32),
+        _server_zone(),
     )
     return Installation(*row)
 
@@ -34,5 +36,12 @@ async def was_our_url(db: Db, url: str) -> bool:
 
 
 async def books_zone(db: Db) -> ZoneInfo:
-    """Where days and months begin, for whatever has no site."""
-    return ZoneInfo(await db.fetchval("select timezone from installation") or tzlocal.get_localzone_name() or "UTC")
+    """The provider's time zone, which is the one default. In SQL it is `provider_zone()`."""
+    return ZoneInfo(await db.fetchval("select provider_zone()"))
+
+
+def _server_zone() -> str:
+    try:
+        return tzlocal.get_localzone_name() or "UTC"
+    except (LookupError, ValueError):
+        return "UTC"
