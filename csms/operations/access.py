@@ -26,10 +26,13 @@ async def require_own_sites(db: Db, principal: Principal, operation: Operation, 
         if getattr(given, field):
             raise Forbidden(f"{field} concerns every site, and this {principal.kind} is limited to some", field=field)
     subjects = operation.scope.subjects
-    named = {field: value for field in subjects if (value := getattr(given, field)) is not None}
+    values = {field: value for field in subjects if (value := getattr(given, field)) is not None}
+    named = [
+        (field, each) for field, value in values.items() for each in (value if isinstance(value, list) else [value])
+    ]
     if isinstance(operation.scope, Within) and not named:
         raise Forbidden(f"this {principal.kind} is limited to some sites, so name one of them", field=[*subjects][-1])
-    for field, value in named.items():
+    for field, value in named:
         if not principal.may(operation.role, await db.fetchval(subjects[field].site_sql, value)):
             raise Forbidden(f"this {principal.kind}'s sites have no {subjects[field].noun} {value}", field=field)
 
