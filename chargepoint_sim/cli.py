@@ -59,9 +59,23 @@ def _example(line: str) -> str:
     return f"\b\nExample:\n  chargepoint-sim {line}"
 
 
+class _Command(click.Command):
+    """Refuses a flag that is given twice, where click would keep only the last value."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args([*args])[2]
+        for option in given:
+            if isinstance(option, click.Option) and not (option.multiple or option.is_flag) and given.count(option) > 1:
+                raise click.UsageError(f"{option.opts[0]} is given more than once, and takes one value.", ctx)
+        return super().parse_args(ctx, args)
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120, "show_default": True})
 def commands() -> None:
     """Simulated chargers, for any OCPP central system."""
+
+
+commands.command_class = _Command
 
 
 @commands.command(epilog=_example('run ws://127.0.0.1:9000/ocpp/CP1 --password "$PASSWORD" --token 04A1B2C3'))
