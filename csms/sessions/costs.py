@@ -2,15 +2,16 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import UTC
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
-from csms.sessions.flags import HELD_SQL
+from csms.sessions.flags import HELD_SQL, Flag
 from csms.sessions.periods import Sample, periods
 from csms.sessions.readings import SO_FAR_SQL, so_far
 from csms.store.database import Db, Row
@@ -29,9 +30,14 @@ COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priori
 _AT_A_TIME = 50
 
 
-class Priced(NamedTuple):
+@dataclass(frozen=True)
+class Priced:
     tariff: Tariff
     cost: Cost
+    doubts: frozenset[Flag] = frozenset()  # why the cost may be wrong; billing holds it for these
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.tariff, self.cost))
 
 
 async def costs(db: Db, sessions: Sequence[Row]) -> dict[int, Priced | Unpriced]:
@@ -76,7 +82,8 @@ async def _courses(db: Db, session_ids: list[int]) -> dict[int, Row]:
     if not session_ids:
         return {}
     rows = await db.fetch(
-        """select s.id, site.timezone, site.voltage, last.at as last_at,
+        """select s.id, coalesce(site.timezone, provider_zone()) as timezone,
+                  site.voltage, last.at as last_at,
                   array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at) pauses,
                   array(select (lower(span), upper(span)) from unnest(s.out_of_reach + tstzmultirange(
                             tstzrange(s.started_at, greatest(s.started_at, s.received_at)))) span
@@ -123,7 +130,7 @@ def _usage(session: Row, course: Row | None) -> Usage:
     unseen = [(micros(began), micros(ended)) for began, ended in course["unseen"]]
     return Usage(
         start,
-        ZoneInfo(course["timezone"]) if course["timezone"] else UTC,
+        ZoneInfo(course["timezone"]),
         periods((start, end), energy, first, samples, paused, course["voltage"] or 230, unseen),
         session["first_priority"],
         [HourlyPrice(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
