@@ -5,8 +5,10 @@ from typing import Annotated
 from pydantic import Field
 
 from csms.access.decision import ACCESS_CHANGED
+from csms.access.pins import change_pin, make_pins
 from csms.access.token_records import (
     NewToken,
+    Pin,
     Token,
     TokenTerms,
     insert_tokens,
@@ -27,11 +29,15 @@ from csms.store.database import unless_in_use
 
 
 class OneToken(Input):
-    id: Name = Field(description="The token's id. Letter case does not matter, nor colons in a card's number.")
+    id: Name = Field(
+        description="The token's id, or its PIN. Letter case does not matter, nor colons in a card's number."
+    )
 
 
 class TokenChanges(OneToken, TokenTerms):
     driver: Annotated[Text | None, Unaudited] = Field(None, description="Who is billed from now on; '' for nobody.")
+    pin: Annotated[Pin | None, Unaudited] = Field(None, description="A new PIN. The former one stops working.")
+    is_pin: bool = Field(False, description="Its id is a PIN, and must be hidden. It gets a generated id.")
 
 
 class Card(Output):
@@ -45,10 +51,11 @@ class Card(Output):
 
 @operation("token add", "POST /tokens", Role.OPERATOR, arguments=["id"], example='04A1B2C3 --driver "Flat 12"')
 async def add_token(ctx: Context, new: NewToken) -> Token:
-    """Add a card, or another token that starts charging."""
+    """Add a card, a PIN, or another token that starts charging."""
     raise_first(await insert_tokens(ctx, [new]))
-    ctx.audit_details["id"] = new.id
-    return await _show(ctx, await find_token(ctx.db, new.id))
+    token = await _show(ctx, await find_token(ctx.db, new.presented))
+    ctx.audit_details["id"] = token.id
+    return token
 
 
 @operation(
@@ -79,6 +86,10 @@ async def set_token(ctx: Context, changes: TokenChanges) -> Token:
         terms["site_ids"] = await site_ids(ctx, terms.pop("site"))
     for column, value in terms.items():
         await ctx.db.execute(f"update tokens set {column} = $2 where id = $1", token_id, value or None)
+    if changes.is_pin:
+        await make_pins(ctx.db, [token_id], ctx.now)
+    if changes.pin:
+        await change_pin(ctx.db, token_id, changes.pin, ctx.now)
     if changes.driver is not None:
         driver_id = (await ensure_drivers(ctx.db, [changes.driver]))[changes.driver] if changes.driver else None
         await ctx.db.execute(
@@ -126,10 +137,10 @@ async def _set_state(ctx: Context, uid: str, state: str) -> Token:
     token_id = await find_token(ctx.db, uid)
     # A lost card is lost in every spelling. But another spelling may have been blocked for a reason of its own.
     await ctx.db.execute(
-        "update tokens set state = $2 where id = $1 or $2 = 'blocked' and token_key(uid) = token_key($3)",
+        """update tokens t set state = $2 from tokens named where named.id = $1 and (t.id = $1 or $2 = 'blocked'
+               and (token_key(t.uid) = token_key(named.uid) or token_key(t.pin) = token_key(named.pin)))""",
         token_id,
         state,
-        uid,
     )
     ctx.announce(ACCESS_CHANGED, None)
     return await _show(ctx, token_id)

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from csms.access.spelling import token_key
 from csms.access.token_records import NewToken, Token, insert_tokens, token_view
-from csms.access.tokens import find_token
+from csms.access.tokens import find_token, token_named_sql
 from csms.access.unknown import vehicle_uid
 from csms.accounts.drivers import Named, find_driver
 from csms.errors import Invalid, NotFound
@@ -17,6 +17,7 @@ from csms.operations.declare import Input, Nothing, Output, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.keys import Role
 from csms.operations.sheet import raise_first
+from csms.store.database import Row
 
 _LATELY, _VEHICLE_WINDOW = timedelta(days=7), timedelta(minutes=5)
 
@@ -35,7 +36,7 @@ class VehicleRequest(Named):
 
 
 class UnknownToken(Output):
-    id: str
+    id: str = Field(description="For a PIN, a stand-in such as (PIN 7), by which it can be adopted.")
     charger: str
     times: int
     last_at: datetime
@@ -48,8 +49,8 @@ class VehicleLink(Output):
 
 @operation("token unknown", "GET /unknown-tokens", Role.OPERATOR)
 async def list_unknown(ctx: Context, _: Nothing) -> list[UnknownToken]:
-    """List the unknown cards and vehicles of the last week, newest first."""
-    return await _unknown(ctx)
+    """List the unknown cards, PINs and vehicles of the last week, newest first."""
+    return [UnknownToken(**row) for row in await _unknown(ctx)]
 
 
 @operation(
@@ -60,11 +61,12 @@ async def adopt_token(ctx: Context, adoption: Adoption) -> Token:
     if bool(adoption.id) == bool(adoption.charger):
         raise Invalid("name either a token or a charger")
     for seen in await _unknown(ctx):
-        is_named = token_key(seen.id) == token_key(adoption.id or "")
-        if is_named or seen.charger.lower() == (adoption.charger or "").lower():
-            raise_first(await insert_tokens(ctx, [NewToken(id=seen.id, driver=adoption.driver)]))
-            ctx.audit_details["id"] = seen.id
-            return await token_view(ctx, await find_token(ctx.db, seen.id))
+        is_named = token_key(seen["id"]) == token_key(adoption.id or "")
+        if is_named or seen["charger"].lower() == (adoption.charger or "").lower():
+            raise_first(await insert_tokens(ctx, [NewToken(id=seen["uid"], driver=adoption.driver)]))
+            token = await token_view(ctx, await find_token(ctx.db, seen["uid"]))
+            ctx.audit_details["id"] = token.id
+            return token
     raise NotFound("no such token has been shown lately; see csms token unknown")
 
 
@@ -88,12 +90,12 @@ async def link_vehicle(ctx: Context, request: VehicleRequest) -> VehicleLink:
     return VehicleLink(vehicle=None, expected_until=ctx.now + _VEHICLE_WINDOW)
 
 
-async def _unknown(ctx: Context) -> list[UnknownToken]:
-    rows = await ctx.db.fetch(
-        """select u.uid as id, c.ocpp_id as charger, u.times, u.last_at
+async def _unknown(ctx: Context) -> list[Row]:
+    return await ctx.db.fetch(
+        f"""select u.uid, coalesce('(PIN ' || p.id || ')', u.uid) as id, c.ocpp_id as charger, u.times, u.last_at
            from unknown_tokens u join chargers c on c.id = u.charger_id
-           where u.last_at > $1 and not exists (select from tokens where token_key(uid) = token_key(u.uid))
+           left join pins p on p.key = token_key(u.uid)
+           where u.last_at > $1 and {token_named_sql("u.uid")} is null
            order by u.last_at desc""",
         ctx.now - _LATELY,
     )
-    return [UnknownToken(**row) for row in rows]

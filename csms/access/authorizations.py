@@ -49,7 +49,7 @@ async def record(
             do update set priority = $6, expires_at = $8, charger_id = $9, handle = null
             where lower(a.userid) = lower($2) and {_UNUSED} returning id""",
         kind,
-        decision.userid,
+        (kind == "given" and decision.pin) or decision.userid,  # the host's bill will name what the host was shown
         decision.token_id,
         decision.driver_id,
         decision.peer_id,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from csms.access import authorizations, bays, refusals, registry, unknown
+from csms.access import authorizations, bays, pins, refusals, registry, unknown
 from csms.access.decision import LISTS_CHANGED, Decision, Status, Use
 from csms.access.guests import Guests, Homes
 from csms.access.levels import highest, split_claim
@@ -42,6 +42,7 @@ class Authorizer:
             presented, claimed = claim
         decision = await self._identify(presented, occasion) if presented else Decision(Status.UNKNOWN, "")
         if decision.status is Status.UNKNOWN and decision.peer_id is None:
+            await pins.note_if_mistyped(self._pool, presented, self._clock.now())
             if presented and await unknown.seen(
                 self._pool, without_separators(presented), charger_id, self._clock.now()
             ):

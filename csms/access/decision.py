@@ -1,6 +1,6 @@
 """What is decided about a token."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 from typing import NamedTuple
@@ -59,6 +59,7 @@ class Decision:
     vouched: str | None = None  # the level that a trusted peer gives, before the site's cap
     certified: str | None = None  # the same from a priority authority
     began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
+    pin: str | None = field(default=None, repr=False)  # if the token was named by that, and not by its id
 
     @property
     def accepted(self) -> bool:

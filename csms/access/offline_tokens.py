@@ -52,7 +52,8 @@ async def read_credit(db: Db) -> Credit:
 
 async def read_offline_tokens(db: Db, now: datetime) -> "OfflineTokens":
     tokens = await db.fetch(
-        f"""select t.*, h.driver_id, coalesce(g.groups, '{{}}') as groups
+        f"""select t.id, coalesce(t.pin, t.uid) as uid, t.kind, t.shown_id, t.shown_type, t.state, t.valid_from,
+                   t.valid_until, t.site_ids, t.parent, h.driver_id, coalesce(g.groups, '{{}}') as groups
             from tokens t cross join lateral (select {holder_sql("t.id", "$1")} as driver_id offset 0) h
             left join (select driver_id, array_agg(group_id) as groups from driver_group_members
                        where group_id in (select group_id from bays) group by 1) g using (driver_id) order by t.id""",

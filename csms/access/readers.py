@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from csms.access.decision import LISTS_CHANGED
+from csms.access.pins import KEY_CODE, note_typed
 from csms.access.spelling import without_separators
 from csms.access.tokens import token_named_sql
 from csms.access.unknown import VEHICLE_PREFIX, is_vehicle
@@ -32,7 +33,7 @@ _ISO15693_BYTES, _VIN_LENGTH = 8, 17
 class Known(NamedTuple):
     """A token, and how it has been shown so far."""
 
-    uid: str
+    uid: str  # for a PIN, the PIN
     kind: str = "card"
     shown_id: str | None = None
     shown_type: str | None = None
@@ -56,7 +57,7 @@ def as_shown(token: Known, style: Style) -> IdToken:
 
 async def as_shown_at(db: Db, token_id: int, charger_id: int) -> IdToken:
     ((*token, style),) = await db.fetch(
-        f"""select t.uid, t.kind, t.shown_id, t.shown_type, {STYLE_SQL}
+        f"""select coalesce(t.pin, t.uid), t.kind, t.shown_id, t.shown_type, {STYLE_SQL}
             from tokens t, chargers c left join setups u on u.charger_id = c.id {STYLE_JOIN_SQL}
             where t.id = $1 and c.id = $2""",
         token_id,
@@ -70,17 +71,21 @@ async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
     uid, id_type = shown
     if not (uid and uid.isprintable() and (id_type or "").isprintable()) or uid.startswith("{"):
         return
+    is_new_pin = id_type == KEY_CODE and await note_typed(
+        services.pool, uid, services.provider_id, services.clock.now()
+    )
     own_spelling = None if _pairs(uid) and _is_read(uid, id_type) else uid
     ((style_changed, token_changed),) = await services.pool.fetch(
         f"""with style as (insert into setups as u (charger_id, id_style) select $1, $2 where $2::jsonb <> '{{}}'
                                and not exists (select from setups where charger_id = $1 and id_style @> $2)
                            on conflict (charger_id) do update set id_style = u.id_style || $2 returning true),
-                 new as (select id, coalesce($4, shown_id, uid) as spelling,
+                 new as (select id, coalesce($4, shown_id, pin, uid) as spelling,
                                 case when shown_type = any($6) then shown_type else coalesce($5, shown_type) end as type
-                         from tokens where id = {token_named_sql("$3")}),
-                 token as (update tokens t set shown_id = nullif(spelling, uid), shown_type = type from new
-                           where t.id = new.id
-                             and (coalesce(shown_id, uid), shown_type) is distinct from (spelling, type)
+                         from tokens where id = {token_named_sql("$3")}
+                                       and token_key(coalesce(pin, uid)) = token_key($3)),
+                 token as (update tokens t set shown_id = nullif(spelling, coalesce(pin, uid)), shown_type = type
+                           from new where t.id = new.id
+                             and (coalesce(shown_id, pin, uid), shown_type) is distinct from (spelling, type)
                            returning shown_id is not null or shown_type <> $7 as is_unusual)
             select exists (select from style), exists (select from token where is_unusual)""",
         charger_id,
@@ -91,6 +96,7 @@ async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
         _OF_A_CARD_READER,
         _usual_type(Known(uid)),
     )
+    token_changed |= is_new_pin
     if style_changed or token_changed:
         services.bus.publish(LISTS_CHANGED, None if token_changed else charger_id)
 

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
 
 from csms.access.decision import ACCESS_CHANGED
+from csms.access.pins import make_pins
 from csms.access.registry import Applicant, levels
 from csms.access.tokens import holder_sql, token_named_sql, unguessable_id
 from csms.access.unknown import is_vehicle, vehicle_uid
@@ -16,14 +17,18 @@ from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.dates import with_iso_date
 from csms.operations.declare import Input, Output
-from csms.operations.fields import Name, Names, Note, Text, Unaudited
+from csms.operations.fields import Name, Names, Note, Printable, Text, Unaudited
 from csms.operations.sheet import Refusals
+from csms.operations.token_masks import is_hidden
+from csms.store.database import Row
 from ispcp.values import Instant
 
 
-def _not_a_service_token(uid: str) -> str:
+def _plain_id(uid: str) -> str:
     if uid.startswith("{"):
         raise ValueError("give the id alone, not a whole Service token")
+    if is_hidden(uid):
+        raise ValueError("only stands for a hidden id; give the id itself, or see csms token adopt")
     return uid
 
 
@@ -41,6 +46,10 @@ def _day_at(offset: timedelta) -> BeforeValidator:
     return BeforeValidator(read)
 
 
+# OCPP 1.6 carries no more than 20 characters.
+Pin = Annotated[
+    str, StringConstraints(min_length=4, max_length=20), Printable, Field(json_schema_extra={"format": "password"})
+]
 Never = Literal[""]
 FirstMoment = Annotated[Instant | Never | None, _day_at(timedelta())]
 LastMoment = Annotated[Instant | Never | None, _day_at(timedelta(days=1))]
@@ -56,11 +65,25 @@ class TokenTerms(Input):
 
 
 class NewToken(TokenTerms):
-    id: Annotated[Name, AfterValidator(_not_a_service_token)] = Field(
+    id: Annotated[Name, AfterValidator(_plain_id)] = Field(
         default_factory=unguessable_id, description="The card's number; by default an unguessable id is generated."
+    )
+    pin: Annotated[Pin | None, Unaudited] = Field(
+        None, description="Instead of an id: a code that is typed. It is never shown again."
     )
     driver: Annotated[Name | None, Unaudited] = Field(None, description="Who is billed. A new name adds a driver.")
     blocked: bool = Field(False, description="Refuse it for now.")
+
+    @model_validator(mode="after")
+    def _id_or_pin(self) -> Self:
+        if self.pin and "id" in self.model_fields_set:
+            raise ValueError("give an id or a PIN, not both; a PIN's token gets a generated id")
+        return self
+
+    @property
+    def presented(self) -> str:
+        """What a charger is shown. `find_token` finds the token by it."""
+        return self.pin or self.id
 
     @property
     def kind(self) -> str:
@@ -79,7 +102,7 @@ class ImportedToken(NewToken):
 
 
 class Token(Output):
-    id: str
+    id: str = Field(description="For a PIN it is generated, and is not the PIN.")
     kind: str
     driver: str | None
     state: str
@@ -110,40 +133,46 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
                 refusals[index] = failure
         rows.append(
             {name: value or None for name, value in new}
-            | {"uid": new.id, "driver_id": drivers.get(new.driver or ""), "site_ids": sites.get(names)}
+            | {"uid": new.presented, "driver_id": drivers.get(new.driver or ""), "site_ids": sites.get(names)}
             | {"kind": new.kind, "state": "blocked" if new.blocked else "active"}
         )
     added = await ctx.db.fetch(
         """with new as (select * from jsonb_to_recordset($1) as new (
-                            uid text, driver_id bigint, kind text, state text, valid_from timestamptz,
+                            uid text, pin text, driver_id bigint, kind text, state text, valid_from timestamptz,
                             valid_until timestamptz, site_ids bigint[], parent text, max_concurrent int, note text)),
            added as (insert into tokens
                          (uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note)
                      select uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note from new
+                     where not exists (select from tokens t
+                                       where token_key(t.pin) = token_key(new.uid) and t.pin is not null)
                      on conflict do nothing returning id, uid),
            known as (delete from unknown_tokens where token_key(uid) in (select token_key(uid) from added)),
            holders as (insert into token_holders (token_id, held_from, driver_id)
                        select id, '-infinity', driver_id from added join new using (uid) where driver_id is not null)
-           select uid from added""",
+           select id, uid, pin is not null or token_key(uid) in (select key from pins) as is_pin
+           from added join new using (uid)""",
         rows,
     )
+    if typed := [row["id"] for row in added if row["is_pin"]]:
+        await make_pins(ctx.db, typed, ctx.now)
     added_ids = {row["uid"] for row in added}
-    taken = {index: new.id for index, new in enumerate(tokens) if new.id not in added_ids}
-    for index, uid in zip(taken, await _as_on_record(ctx, [*taken.values()]), strict=True):
+    taken = {index: new.presented for index, new in enumerate(tokens) if new.presented not in added_ids}
+    for index, (uid, kind) in zip(taken, await _as_on_record(ctx, [*taken.values()]), strict=True):
         given = taken[index]
         named = given if uid.lower() == given.lower() else f"{uid}, which is the same as {given}"
         refusals[index] = Conflict(f"there is already a token {named}", field="id")
+        if tokens[index].pin or kind == "pin":
+            refusals[index] = Conflict("that PIN is in use; choose another", field="pin" if tokens[index].pin else "id")
     ctx.announce(ACCESS_CHANGED, None)
     return refusals
 
 
-async def _as_on_record(ctx: Context, uids: list[str]) -> list[str]:
-    rows = await ctx.db.fetch(
-        f"""select coalesce(t.uid, given.uid) from unnest($1::text[]) with ordinality given (uid, place)
+async def _as_on_record(ctx: Context, uids: list[str]) -> list[Row]:
+    return await ctx.db.fetch(
+        f"""select coalesce(t.uid, given.uid), t.kind from unnest($1::text[]) with ordinality given (uid, place)
             left join tokens t on t.id = {token_named_sql("given.uid")} order by place""",
         uids,
     )
-    return [uid for (uid,) in rows]
 
 
 async def token_view(ctx: Context, token_id: int) -> Token:

@@ -8,6 +8,7 @@ from typing import TypeVar
 from csms.access.decision import Decision, Status, Use
 from csms.access.levels import is_emergency
 from csms.access.registry import Applicant, levels
+from csms.access.spelling import token_key
 from csms.access.unknown import vehicle_uid
 from csms.accounts.ledger import has_credit_sql
 from csms.errors import NotFound
@@ -31,12 +32,14 @@ def holder_sql(token_id: str, at: str) -> str:
 
 
 def token_named_sql(uid: str) -> str:
-    """A subquery for the key of the token that an id stands for, in any spelling.
+    """A subquery for the key of the token that an id stands for, in any spelling; or that a PIN does.
 
     Where one card is on record in several, each keeps its own, and any other goes to a blocked one or the first.
     """
-    return f"""(select n.id from tokens n where token_key(n.uid) = token_key({uid})
-                order by lower(n.uid) = lower({uid}) desc, n.state = 'blocked' desc, n.id limit 1)"""
+    return f"""coalesce((select n.id from tokens n where token_key(n.uid) = token_key({uid})
+                         order by lower(n.uid) = lower({uid}) desc, n.state = 'blocked' desc, n.id limit 1),
+                        (select n.id from tokens n where token_key(n.pin) = token_key({uid}) and n.pin is not null
+                         order by lower(n.pin) = lower({uid}) desc, n.state = 'blocked' desc, n.id limit 1))"""
 
 
 async def find_token(db: Db, uid: str) -> int:
@@ -95,6 +98,7 @@ def _decide(token: Row, level: str | None, now: datetime) -> Decision:
         parent=token["parent"],
         valid_until=token["valid_until"],
         max_concurrent=token["max_concurrent"],
+        pin=token["given"] if token["pin"] and token_key(token["pin"]) == token_key(token["given"]) else None,
     )
 
 

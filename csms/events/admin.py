@@ -13,10 +13,12 @@ from csms.operations.context import Context, Services
 from csms.operations.declare import Batch, Identify, Input, Live, operation
 from csms.operations.fields import Name
 from csms.operations.keys import Principal, Role
-from csms.operations.listing import HistoryQuery, ListQuery
+from csms.operations.listing import HistoryQuery, ListQuery, Page
 from csms.operations.rights import site_ids
 from csms.operations.scope import SITE, Narrowed
 from csms.operations.selection import Selection
+from csms.operations.token_masks import may_see_cards
+from csms.store.database import Db
 
 _BATCH = ListQuery(limit=200)
 _QUIET_SECONDS = 15
@@ -39,7 +41,7 @@ async def list_events(ctx: Context, query: EventQuery) -> list[EventView]:
     chosen = order(query, "e.position").where("e.position > {}", query.after)
     _keep_to(chosen, ctx.principal, query, await _asked_sites(ctx, query))
     await chosen.searching_names(ctx.db, {"e.charger_id": "chargers.ocpp_id", "e.site_id": "sites.name"})
-    return chosen.page(await event_views(ctx.db, chosen.sql, *chosen.values), lambda event: event.id)
+    return await _page(ctx.db, chosen, ctx.principal)
 
 
 @operation("event watch", "GET /events/stream", Role.VIEWER, example="--type session", scope=Narrowed(site=SITE))
@@ -67,13 +69,18 @@ async def _follow(
                 return
             chosen = Selection.oldest_first(_BATCH, "e.position").where("e.position > {}", after)
             _keep_to(chosen, principal, wanted, sites).where("e.position <= {}", latest)
-            events = chosen.page(await event_views(services.pool, chosen.sql, *chosen.values), lambda event: event.id)
+            events = await _page(services.pool, chosen, principal)
             after = events[-1].id if events.next else latest
             yield Batch([(event.id, event) for event in events], after)
             if not events.next:
                 await services.clock.wait(news, _QUIET_SECONDS)
     finally:
         unsubscribe()
+
+
+async def _page(db: Db, chosen: Selection, principal: Principal) -> Page[EventView]:
+    events = await event_views(db, chosen.sql, *chosen.values, sees_cards=may_see_cards(principal))
+    return chosen.page(events, lambda event: event.id)
 
 
 async def _asked_sites(ctx: Context, wanted: EventFilter) -> list[int] | None:

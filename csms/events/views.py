@@ -10,6 +10,7 @@ from csms.events.log import Kind
 from csms.operations.declare import Output
 from csms.operations.fields import Names
 from csms.operations.keys import Principal, Role
+from csms.operations.token_masks import hide_tokens_in_notices
 from csms.store.database import Db
 
 # The role that the same facts need in the API. A new family of events is for administrators until it is listed.
@@ -59,14 +60,18 @@ def kinds_for(principal: Principal, types: Iterable[str] | None) -> list[Kind]:
     return [kind for kind in kinds_among(types) if principal.has_role(_ROLES.get(_family(kind), Role.ADMIN))]
 
 
-async def event_views(db: Db, condition: str, *values: object) -> list[EventView]:
-    """The events `e` that meet an SQL condition."""
+async def event_views(db: Db, condition: str, *values: object, sees_cards: bool = True) -> list[EventView]:
+    """The events `e` that meet an SQL condition, without PINs."""
     rows = await db.fetch(
-        f"""select e.position, e.kind, e.at, e.details, s.name as site, c.ocpp_id as charger, e.session_id as session
+        f"""select e.position, e.kind, e.at, s.name as site, c.ocpp_id as charger, e.session_id as session,
+                   case when e.details ? 'token' then e.details || jsonb_build_object(
+                       'token', without_pin(e.details->>'token')) else e.details end as details
             from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
             where e.position is not null and {condition}""",
         *values,
     )
+    notices = [row["details"] for row in rows if row["kind"] == Kind.CHARGER_NOTICE and "details" in row["details"]]
+    await hide_tokens_in_notices(db, notices, sees_cards=sees_cards)
     return [
         EventView(
             id=row["position"],

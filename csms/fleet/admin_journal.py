@@ -17,6 +17,10 @@ from csms.operations.keys import Role
 from csms.operations.listing import HistoryQuery
 from csms.operations.scope import CHARGER, Within
 from csms.operations.selection import Selection
+from csms.operations.token_masks import hide_tokens_in_notices, hide_tokens_in_texts, may_see_cards
+
+# A notice may quote a card or a PIN, which a search must not confirm. So it sees no long word that has a digit.
+_WITHOUT_IDS_SQL = r"regexp_replace(details::text, '\m(?=[\w:-]*\d)[\w:-]{6,}', '', 'g')"
 
 
 class NoticeQuery(HistoryQuery, OneCharger):
@@ -79,13 +83,19 @@ async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
         wanted = FrameQuery(charger.id, query.after, query.limit)
         recent = await ctx.services.bus.request(RECENT_FRAMES, wanted, key=node_id)
     frames = {frame.number: frame for frame in [*(LoggedFrame(*row) for row in kept), *recent]}
-    return [FrameView(**frames[number]._asdict()) for number in sorted(frames)[-query.limit :]]
+    latest = [frames[number] for number in sorted(frames)[-query.limit :]]
+    texts = await hide_tokens_in_texts(
+        ctx.db, [frame.frame for frame in latest], sees_cards=may_see_cards(ctx.principal)
+    )
+    return [FrameView(**frame._replace(frame=text)._asdict()) for frame, text in zip(latest, texts, strict=True)]
 
 
 @operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
 async def list_notices(ctx: Context, query: NoticeQuery) -> list[Notice]:
     """List the faults, security events and reports that a charger has sent, newest first."""
     chosen = Selection.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
-    chosen.where("kind = {}", Kind.CHARGER_NOTICE).searching("details::text")
+    chosen.where("kind = {}", Kind.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
     rows = await ctx.db.fetch(f"select id, at, details from events where {chosen.sql}", *chosen.values)
-    return chosen.page([Notice(id=row["id"], at=row["at"], **row["details"]) for row in rows], lambda notice: notice.id)
+    await hide_tokens_in_notices(ctx.db, [row["details"] for row in rows], sees_cards=may_see_cards(ctx.principal))
+    notices = [Notice(id=row["id"], at=row["at"], **row["details"]) for row in rows]
+    return chosen.page(notices, lambda notice: notice.id)

@@ -1,6 +1,7 @@
 """`csms key`."""
 
 from datetime import datetime
+from typing import Literal
 
 from pydantic import Field
 
@@ -12,19 +13,21 @@ from csms.operations.keys import ADMIN_KEY, Role, add_key
 from csms.operations.rights import ROLE_HELP, SITE_HELP, SITE_NAMES_SQL, SITES_HELP, StaffRole, site_ids
 from csms.store.database import unless_taken
 
+KeyRole = Literal[StaffRole, "metrics"]
+
 
 class OneKey(Input):
     name: Name = Field(description="What the key is for.")
 
 
 class NewKey(OneKey):
-    role: StaffRole = Field(description=ROLE_HELP)
+    role: KeyRole = Field(description=f"{ROLE_HELP} A key for metrics reads /metrics alone.")
     site: Names | None = Field(None, description=SITE_HELP)
 
 
 class ApiKey(Output):
     name: str
-    role: StaffRole
+    role: KeyRole
     sites: list[str] | None = Field(description=SITES_HELP)
     created_at: datetime
 
@@ -33,7 +36,7 @@ class KeyAdded(ApiKey):
     key: str = Field(description="It cannot be shown again.")
 
 
-@operation("key add", "POST /keys", Role.ADMIN, arguments=["name"], example="prometheus --role viewer")
+@operation("key add", "POST /keys", Role.ADMIN, arguments=["name"], example="prometheus --role metrics")
 async def add_api_key(ctx: Context, new: NewKey) -> KeyAdded:
     """Make an API key for a program. It is shown once."""
     sites = await site_ids(ctx.db, new.site)

@@ -9,6 +9,7 @@ from csms.operations.fields import Unaudited
 from csms.operations.keys import Principal, Role
 from csms.operations.listing import HistoryQuery
 from csms.operations.selection import Selection
+from csms.operations.token_masks import token_inputs, without_pins
 from csms.store.database import Db
 
 _COLUMNS = {"key": "api_key_id", "user": "user_id", "driver": "driver_id"}
@@ -20,7 +21,11 @@ async def record(ctx: Context, done: Operation, given: Input) -> None:
     for name, field in type(given).model_fields.items():
         if name in details and Unaudited in field.metadata:
             details[name] = "(not recorded)"
-    await write(ctx.db, ctx.principal, done.command, details | ctx.audit_details, ctx.now)
+    details |= ctx.audit_details
+    named = {name: details[name] for name in token_inputs(done) if details.get(name)}
+    pins = await without_pins(ctx.db, named.values())
+    details |= {name: pins.get(uid, uid) for name, uid in named.items()}
+    await write(ctx.db, ctx.principal, done.command, details, ctx.now)
 
 
 async def write(db: Db, principal: Principal, command: str, details: dict[str, object], now: datetime) -> None:

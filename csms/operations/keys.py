@@ -20,6 +20,7 @@ class Role(StrEnum):
     OPERATOR = "operator"
     FINANCE = "finance"
     VIEWER = "viewer"
+    METRICS = "metrics"  # for a key that reads /metrics and nothing else
     DRIVER = "driver"  # for operations on the caller's own affairs, which nobody else has
 
 
@@ -41,7 +42,11 @@ class Principal(NamedTuple):
     def has_role(self, needed: Role) -> bool:
         if Role.DRIVER in (self.role, needed):
             return self.role is needed
-        return self.role in (Role.ADMIN, needed) or needed is Role.VIEWER
+        return (
+            self.role in (Role.ADMIN, needed)
+            or needed is Role.METRICS
+            or (needed is Role.VIEWER and self.role is not Role.METRICS)
+        )
 
     def may(self, needed: Role, site_id: int | None) -> bool:
         """The one rule of access. What is at no site concerns them all."""

@@ -1,18 +1,21 @@
-"""The one path that every operation takes: access, validation, the work, audit, and announcements."""
+"""The one path that every operation takes: access, validation, the work, audit, announcements, and masking."""
 
 import contextlib
-from collections.abc import AsyncIterator, Mapping, Sequence
+import functools
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from typing import Any
 
 from pydantic import ValidationError
 
+from csms.errors import Failure
 from csms.operations import audit
 from csms.operations.access import require_leave_to_try, require_own_sites
 from csms.operations.context import Context, Services
-from csms.operations.declare import Operation
+from csms.operations.declare import Batch, Identify, Input, Live, Operation
 from csms.operations.fields import as_invalid
 from csms.operations.keys import Principal
 from csms.operations.listing import ListQuery, Page, Paging, page_in_memory
+from csms.operations.token_masks import hide_tokens, masked_card, may_see_cards, token_inputs
 from csms.store.database import transaction
 
 
@@ -40,6 +43,49 @@ class Performer:
             given = operation.input.model_validate(fields)
         except ValidationError as error:
             raise as_invalid(error) from None
+        ids_of_pins = await self._replace_pins(operation, given)
+        try:
+            result = await self._run(principal, operation, given, body)
+        except Failure as failure:
+            for uid in [] if may_see_cards(principal) else ids_of_pins:
+                failure.args = (str(failure).replace(uid, masked_card(uid)),)
+            raise
+        if isinstance(result, Live):
+            return Live(functools.partial(self._follow, result, principal))
+        await hide_tokens(self.services.pool, principal, result)  # first, so that a search finds only what is shown
+        if isinstance(given, Paging) and not isinstance(result, Page):
+            return page_in_memory(result, given)
+        return result
+
+    async def _replace_pins(self, operation: Operation, given: Input) -> list[str]:
+        """A token may be named by its PIN. Its id then takes the PIN's place, so that nothing can repeat the PIN."""
+        ids = []
+        for name in token_inputs(operation):
+            if isinstance(value := getattr(given, name), str) and (
+                uid := await self.services.pool.fetchval(
+                    "select uid from tokens where token_key(pin) = token_key($1) and pin is not null order by id", value
+                )
+            ):
+                setattr(given, name, uid)
+                ids.append(uid)
+        return ids
+
+    async def _follow(self, live: Live, listener: Principal, identify: Identify) -> AsyncGenerator[Batch]:
+        """Each batch is masked for the listener as they were last identified, since their role may change."""
+
+        async def identify_and_note() -> Principal | None:
+            nonlocal listener
+            listener = (found := await identify()) or listener
+            return found
+
+        async with contextlib.aclosing(live.follow(identify_and_note)) as batches:
+            async for batch in batches:
+                await hide_tokens(self.services.pool, listener, batch.items)
+                yield batch
+
+    async def _run(
+        self, principal: Principal, operation: Operation, given: Input, body: AsyncIterator[bytes] | None
+    ) -> Any:
         pool, atomic = self.services.pool, operation.changes_state and not operation.reaches_out
         is_long = isinstance(given, ListQuery)
         with contextlib.suppress(_Undo):
@@ -57,6 +103,4 @@ class Performer:
                     await audit.record(ctx, operation, given)
             for announce in ctx.after_commit:
                 announce()
-        if isinstance(given, Paging) and not isinstance(result, Page):
-            return page_in_memory(result, given)
         return result

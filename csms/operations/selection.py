@@ -53,8 +53,13 @@ class Selection:
     def searching(self, *texts: str) -> Self:
         return self.where(" or ".join(f"{text} ilike {{}}" for text in texts), self.pattern)
 
-    async def searching_names(self, db: Db, names: Mapping[str, str], *, beginning_of: str | None = None) -> Self:
-        """For a table too long to read through: from a column of keys to the `table.column` of their names."""
+    async def searching_names(
+        self, db: Db, names: Mapping[str, str], *, beginning_of: str | None = None, provided: str = "true"
+    ) -> Self:
+        """For a table too long to read through: from a column of keys to the `table.column` of their names.
+
+        It also finds the `beginning_of` one column, in the rows that meet the condition `provided`.
+        """
         if not self.pattern:
             return self
         either = []
@@ -65,7 +70,7 @@ class Selection:
                 either.append(f"{column} = any(${len(self.values)})")
         if beginning_of:
             self.values.append(self.pattern.removeprefix("%"))
-            either.append(f"lower({beginning_of}) like lower(${len(self.values)})")
+            either.append(f"lower({beginning_of}) like lower(${len(self.values)}) and {provided}")
         return self.only(" or ".join(either) or "false")
 
     @property

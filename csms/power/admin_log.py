@@ -15,6 +15,7 @@ from csms.operations.fields import Name, Number
 from csms.operations.keys import Role
 from csms.operations.rights import wanted_sites
 from csms.operations.scope import SITE, Narrowed
+from csms.operations.token_masks import as_shown, may_see_cards
 from csms.power.chronicle import NOTICEABLE_SQL
 from csms.power.period import Period
 from csms.power.priority_record.outages import Outage, outages
@@ -105,12 +106,14 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
         _MOST_ENTRIES + 1,
         ctx.now,
     )
+    gave_way = {row["gave_way"] for row in preemptions if row["gave_way"]}
+    shown = await as_shown(ctx.db, gave_way, sees_cards=may_see_cards(ctx.principal))
     period, most = (ctx.db, since, until, site_ids), _MOST_ENTRIES + 1
     entries = [
         *map(_event, events),
         *map(_refusal, await refusals(*period, most=most)),
         *(entry for visit in await visits(*period, most=most) for entry in _visit(visit)),
-        *map(_preemption, preemptions),
+        *(_preemption(row, shown.get(row["gave_way"], "a car")) for row in preemptions),
         *map(_outage, await outages(*period, ctx.now, most=most)),
     ]
     if len(entries) > _MOST_ENTRIES:
@@ -165,10 +168,10 @@ def _outage(outage: Outage) -> Entry:
     return Entry(**common, at=outage.started_at, kind="bay-outage", what=what)
 
 
-def _preemption(row: Row) -> Entry:
+def _preemption(row: Row, car: str) -> Entry:
     minutes, seconds = divmod(row["seconds"], 60)
     length = (f"{minutes} min {seconds} s" if minutes else f"{seconds} s") + ("" if row["ended_at"] else " so far")
-    who = f"{row['gave_way'] or 'a car'} on {row['gave_way_on']}"
+    who = f"{car} on {row['gave_way_on']}"
     return Entry(
         at=row["started_at"],
         kind="pre-emption",

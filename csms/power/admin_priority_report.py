@@ -13,6 +13,7 @@ from csms.operations.fields import Name, Number
 from csms.operations.keys import Role
 from csms.operations.rights import wanted_sites
 from csms.operations.scope import SITE, Narrowed
+from csms.operations.token_masks import hide_tokens
 from csms.power.period import Period
 from csms.power.priority_record import wording
 from csms.power.priority_record.outages import Outage, outages
@@ -84,6 +85,7 @@ async def show_report(ctx: Context, query: ReportQuery) -> Report:
 async def print_report(ctx: Context, query: ReportQuery) -> Download:
     """Save the report on emergency vehicles as a page to print. By default for the last 30 days."""
     report = await _report(ctx, query)
+    await hide_tokens(ctx.db, ctx.principal, report)
     zones = await ctx.db.fetch(
         "select distinct timezone from sites where $1::text[] is null or name = any($1)", report.sites
     )

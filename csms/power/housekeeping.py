@@ -70,8 +70,7 @@ class Housekeeping:
         now = self._services.clock.now()
         async with transaction(self._services.pool) as db:
             ending = await db.fetch(
-                """select coalesce(t.uid, g.vehicle_id), g.level, g.valid_until
-                   from grants g left join tokens t on t.id = g.token_id
+                """select g.id, g.level, g.valid_until from grants g
                    where g.revoked_at is null and g.level < '6' and g.valid_until between $1 and $2
                      and not exists (select from grants next
                                      where (next.token_id = g.token_id or next.vehicle_id = g.vehicle_id)
@@ -81,7 +80,9 @@ class Housekeeping:
                 now + _NOTICE_OF_EXPIRY,
             )
             present = {
-                (Condition.GRANT_EXPIRES, uid): f"its level {level} ends at {until:%Y-%m-%d %H:%M} UTC"
-                for uid, level, until in ending
+                (Condition.GRANT_EXPIRES, f"grant {grant_id}"): (  # not its card, since alerts are open to all
+                    f"its level {level} ends at {until:%Y-%m-%d %H:%M} UTC; see csms priority list"
+                )
+                for grant_id, level, until in ending
             }
             await alerts.keep(db, None, present, now)

@@ -1,12 +1,16 @@
 """Charging sessions as people and scripts see them."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Literal
 
 from pydantic import Field
 
+from csms.operations.context import Context
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
+from csms.operations.selection import Selection
+from csms.operations.token_masks import may_see_cards
 from csms.sessions.costs import COST_SQL, Priced, costs
 from csms.sessions.readings import so_far
 from csms.store.database import Db, Row
@@ -18,7 +22,7 @@ class SessionView(Output):
     site: str | None
     charger: str
     connector: int | None
-    token: str | None = Field(description="For a Service token, the id inside it.")
+    token: str | None = Field(description="For a Service token, the id inside it. Masked unless you may list cards.")
     driver: str | None
     provider: str | None = Field(description="A guest's home provider.")
     priority: str | None = Field(description="The level now; once it has ended, the level at its start.")
@@ -53,6 +57,12 @@ async def session_views(
     )
     unbilled = await costs(db, [row for row in rows if priced and row["cost"] is None and row["review"] != "void"])
     return [_view(row, unbilled.get(row["id"])) for row in rows]
+
+
+async def search_sessions(ctx: Context, chosen: Selection, names: Mapping[str, str]) -> None:
+    """Search by those names, and by a token's beginning. That must not confirm what is hidden, digit by digit."""
+    token = "s.userid" if may_see_cards(ctx.principal) else None
+    await chosen.searching_names(ctx.db, names, beginning_of=token, provided="without_pin(s.userid) = s.userid")
 
 
 def _view(row: Row, priced: Priced | Unpriced | None) -> SessionView:

@@ -1,11 +1,14 @@
 """`csms driver export`."""
 
+import orjson
+
 from csms.access.tokens import holder_sql
 from csms.accounts.drivers import Named, find_driver
 from csms.operations import audit
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
 from csms.operations.keys import Role
+from csms.operations.token_masks import hide_tokens
 from csms.store.database import transaction
 from csms.upkeep.peer_books import download
 
@@ -65,11 +68,12 @@ _SECTIONS = {
 @operation("driver export", "GET /drivers/{name}/export", Role.ADMIN, example='"Flat 12" --out flat-12.json')
 async def export_driver(ctx: Context, named: Named) -> Download:
     """Save what is stored about a driver, as JSON, for them to have."""
-    driver, parts = await find_driver(ctx, named.name), []
+    driver, sections = await find_driver(ctx, named.name), {}
     async with transaction(ctx.services.pool) as db:
         await db.execute("set transaction isolation level repeatable read; set local timezone = 'UTC'")
         for name, query in _SECTIONS.items():
             rows = "to_json(r)" if name == "driver" else "coalesce(json_agg(r), '[]')"
-            parts.append(f'"{name}": ' + await db.fetchval(f"select {rows}::text from ({query}) r", driver.id))
+            sections[name] = orjson.loads(await db.fetchval(f"select {rows}::text from ({query}) r", driver.id))
+        await hide_tokens(db, ctx.principal, sections)
         await audit.write(db, ctx.principal, "driver export", ctx.audit_details, ctx.now)
-    return download("driver.json", ("{\n" + ",\n".join(parts) + "\n}\n").encode())
+    return download("driver.json", orjson.dumps(sections, option=orjson.OPT_INDENT_2))

@@ -17,10 +17,11 @@ from csms.operations.keys import Role
 from csms.sessions.costs import spent_by_driver
 from csms.store.database import Db
 from csms.upkeep.retention import allow_upkeep
+from csms.upkeep.rules import PIN_IS_IN_NO_RECORD
 
 _DELETED_FROM = "driver_group_members driver_links driver_needs drivers_to_notify vehicle_requests away_charges"
 # The fields of `details` that may hold a token's id.
-_NAMES_TOKEN = "key in ('token', 'card', 'vehicle', 'parent', 'subject')"
+_NAMES_TOKEN = "key in ('token', 'card', 'vehicle', 'parent')"
 _DETAILS = {
     "events": _NAMES_TOKEN,
     "audit_entries": f"{_NAMES_TOKEN} or key = 'id' and t.operation like 'token %'",
@@ -56,17 +57,19 @@ async def erase_driver(ctx: Context, given: Erasure) -> Erased:
         driver.id,
     )
     own_ids = [token["id"] for token in own]
+    pins = await db.fetch("select key from pins where token_id = any($1)", own_ids)
     await db.execute("update tokens set state = 'blocked', note = null where id = any($1)", held + own_ids)
     await db.execute("update grants set revoked_at = $2 where token_id = any($1) and revoked_at is null", held, ctx.now)
     # Nobody can guess the new id, should the token ever be unblocked.
     await db.execute(
-        "update tokens set uid = 'ERASED-' || id || $2, parent = null, shown_id = null where id = any($1)",
+        "update tokens set uid = 'ERASED-' || id || $2, parent = null, shown_id = null, pin = null where id = any($1)",
         own_ids,
         "-" + secrets.token_hex(4).upper(),
     )
     vehicles = await db.fetch("select distinct lower(vehicle_id) from sessions where driver_id = $1", driver.id)
     sessions = await _erase_history(db, driver.id, own_ids)
-    await _erase_mentions(db, [token["uid"] for token in own] + [name for (name,) in vehicles if name])
+    await _erase_mentions(db, [token["uid"] for token in own] + [name for (name,) in [*vehicles, *pins] if name])
+    await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_IN_NO_RECORD}", own_ids)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)
     await db.execute("delete from outbox where kind = 'email' and body->'mail'->>0 = $1", driver.email)
@@ -132,11 +135,6 @@ async def _erase_mentions(db: Db, uids: list[str]) -> None:
                 where exists (select {found})""",
             uids,
         )
-    await db.execute(
-        """update alerts set subject = 'erased ' || id
-           where condition = 'grant-expires' and token_key(subject) = any($1)""",
-        uids,
-    )
     await db.execute("delete from grants where lower(vehicle_id) = any($1)", uids)
     await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
     await db.execute(

@@ -69,10 +69,13 @@ _BOOKS = """
 
 
 @operation(
-    "peer export", "GET /peers/{id}/books", Role.FINANCE, example="BETA --from 2027-01-31 --out books-for-beta.json"
+    "peer export", "GET /peers/{id}/books", Role.ADMIN, example="BETA --from 2027-01-31 --out books-for-beta.json"
 )
 async def export_books(ctx: Context, given: Extract) -> Download:
-    """Save our invoices, bills and payments with a peer, for its `csms peer recover` after a restore."""
+    """Save our invoices, bills and payments with a peer, for its `csms peer recover` after a restore.
+
+    It holds the bills as they were exchanged, with the tokens that they name. Pass it on as you would a backup.
+    """
     peer, first = await find_peer(ctx.db, given.id), given.first or date(1900, 1, 1)
     text = await ctx.db.fetchval(_BOOKS, peer.id, ctx.services.provider_id, peer.provider_id, first)
     if len(content := text.encode()) > MOST_FILE_BYTES:

@@ -17,6 +17,11 @@ _FOLLOWED = (
 )
 _UNUSED = """not exists (select from sessions where authorization_id = t.id)
              and not exists (select from bills where authorization_id = t.id)"""
+# Once its row has gone, a record that still held it would show it.
+PIN_IS_IN_NO_RECORD = """t.key not in (select token_key(userid) from sessions where userid is not null
+                                       union select token_key(userid) from authorizations
+                                       union select token_key(document->>'userid') from bills
+                                       union select token_key(uid) from unknown_tokens)"""
 _SESSION_IS_OLD = "(select ended_at < $1 and not occupies from sessions where id = t.session_id)"
 
 TRIMS = [
@@ -29,6 +34,7 @@ TRIMS = [
     Trim("alerts", "history", "cleared_at < $1"),
     Trim("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
     Trim("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),  # a bill may come very late
+    Trim("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_IN_NO_RECORD}"),
     Trim("reservations", "history", "expires_at < $1"),
     Trim("away_charges", "history", "started_at < $1"),
     Trim("jobs", "history", "changed_at < $1 and state not in ('scheduled', 'running')"),

@@ -104,10 +104,10 @@ class _Gathered(Collector):
         return self._metrics
 
 
-@operation("metrics", "GET /metrics", Role.VIEWER, scope=Narrowed())
+@operation("metrics", "GET /metrics", Role.METRICS, scope=Narrowed())
 async def scrape(ctx: Context, _: Nothing) -> bytes:
     metrics = [*await _circuits(ctx), *[await _measure(ctx, series, ctx.site_ids) for series in _OF_SITES]]
-    if ctx.principal.may(Role.VIEWER, None):
+    if ctx.principal.may(Role.METRICS, None):
         metrics += [await _measure(ctx, series) for series in _OF_THE_SERVER]
         metrics += ProcessCollector(registry=None).collect()
     return generate_latest(_Gathered(metrics))

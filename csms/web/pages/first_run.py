@@ -3,6 +3,7 @@
 from aiohttp import web
 
 from csms.errors import Failure, Forbidden, NotFound
+from csms.operations.token_masks import is_hidden
 from csms.web.pages import forms
 from csms.web.pages.actions import build_form
 from csms.web.pages.visit import Route, Visit
@@ -32,6 +33,7 @@ async def _show(visit: Visit, problem: Failure | None = None, credentials: objec
         form = await build_form(visit, visit.operations[command], given, problem)
         fields = {field.name: field for field in form.fields + form.folded}
         form = form._replace(fields=[fields[name] for name in names], folded=[])
+    unknown = await visit.run("token unknown", limit=3) if step == "card" else []
     return visit.page(
         "first_run",
         status=problem.http_status if problem else 200,
@@ -41,7 +43,7 @@ async def _show(visit: Visit, problem: Failure | None = None, credentials: objec
         charger=charger,
         credentials=credentials,
         attempts=await visit.run("charger attempts", limit=3) if step == "connect" else [],
-        unknown=await visit.run("token unknown", limit=3) if step == "card" else [],
+        unknown=[seen for seen in unknown if not is_hidden(seen.id)],
     )
 
 
