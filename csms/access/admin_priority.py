@@ -9,9 +9,9 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from csms.access.decision import ACCESS_CHANGED
 from csms.access.levels import NO_LEVEL, highest, read_level, read_window
-from csms.access.token_records import FirstMoment, LastMoment
 from csms.access.tokens import find_token
 from csms.access.unknown import vehicle_uid
+from csms.access.validity import FirstMoment, LastMoment, in_zone
 from csms.errors import Invalid, NotFound
 from csms.events.log import EVENTS_APPENDED, Event, Kind, append
 from csms.fleet.lookup import find_place
@@ -21,6 +21,7 @@ from csms.operations.fields import Key, Name, Text
 from csms.operations.keys import Role
 from csms.operations.scope import Narrowed
 from csms.store.database import Row
+from csms.store.installation import books_zone
 from ispcp import split_short_form
 
 _ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"
@@ -93,11 +94,10 @@ class Cap(Output):
 )
 async def grant(ctx: Context, new: NewGrant) -> Grant:
     """Serve a vehicle before ordinary drivers. From its first moment, this replaces an earlier grant."""
-    since = max(new.valid_from or ctx.now, ctx.now)
-    if new.valid_until and new.valid_until <= since:
-        raise Invalid(
-            "is in the past" if new.valid_until <= ctx.now else "is before its first moment", field="valid_until"
-        )
+    zone = await books_zone(ctx.db)
+    since, until = max(in_zone(new.valid_from, zone) or ctx.now, ctx.now), in_zone(new.valid_until, zone)
+    if until and until <= since:
+        raise Invalid("is in the past" if until <= ctx.now else "is before its first moment", field="valid_until")
     level = new.level or highest(read_window(text)[1] for text in new.window)
     if level is None:
         raise Invalid("is required, unless a window gives one", field="level")
@@ -120,7 +120,7 @@ async def grant(ctx: Context, new: NewGrant) -> Grant:
         level,
         new.authority,
         since,
-        new.valid_until or None,
+        until,
         (new.window or None) if new.level else [*new.window, _ALL_OTHER_TIMES],
     )
     await _end_each_at_the_next(ctx, token_id, [vehicle])

@@ -26,6 +26,7 @@ from csms.operations.listing import ListQuery
 from csms.operations.selection import Selection
 from csms.operations.sheet import raise_first
 from csms.store.database import unless_in_use
+from csms.store.installation import books_zone
 
 
 class OneToken(Input):
@@ -82,6 +83,7 @@ async def set_token(ctx: Context, changes: TokenChanges) -> Token:
     """Change a token. An empty value removes a term. Earlier charging sessions stay with its former holder."""
     token_id = await find_token(ctx.db, changes.id)
     terms = changes.model_dump(include=set(TokenTerms.model_fields), exclude_none=True)
+    terms |= changes.validity(await books_zone(ctx.db))
     if "site" in terms:
         terms["site_ids"] = await site_ids(ctx, terms.pop("site"))
     for column, value in terms.items():

@@ -16,7 +16,7 @@ _SAME_ATTEMPT = timedelta(minutes=1)
 
 
 class Applicant(NamedTuple):
-    site_id: int | None  # with none, windows are in the server's time zone
+    site_id: int | None  # with none, windows are in the provider's time zone
     token_id: int | None
     vehicle: str | None
     vouched: str | None = None  # the level that a trusted peer has given
@@ -45,7 +45,8 @@ async def levels(db: Db, applicants: Sequence[Applicant], now: datetime) -> list
                           with ordinality given (site_id, token_id, vehicle_id, guest, place)),
                 in_force as (select * from grants where revoked_at is null and valid_from <= $4
                                                     and $4 < coalesce(valid_until, 'infinity'))
-           select place - 1, level, weekly_windows, (select timezone from sites where id = site_id) from (
+           select place - 1, level, weekly_windows,
+                  coalesce((select timezone from sites where id = site_id), provider_zone()) from (
                select place, site_id, level, weekly_windows from given join in_force using (token_id) union all
                select place, site_id, level, weekly_windows from given join in_force using (vehicle_id) union all
                select place, site_id, level, weekly_windows from given
@@ -57,7 +58,7 @@ async def levels(db: Db, applicants: Sequence[Applicant], now: datetime) -> list
         guests,
     )
     for place, level, windows, zone in rows:
-        found[place].append(level_at(level, windows or [], now.astimezone(ZoneInfo(zone) if zone else None)))
+        found[place].append(level_at(level, windows or [], now.astimezone(ZoneInfo(zone))))
     caps = (
         {row[0]: row[1] for row in await db.fetch("select site_id, level from priority_caps")} if any(vouched) else {}
     )

@@ -1,7 +1,7 @@
 """Tokens as the operator writes and reads them."""
 
 from collections.abc import Sequence
-from datetime import date, datetime, time, timedelta
+from datetime import datetime, tzinfo
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
@@ -11,17 +11,17 @@ from csms.access.pins import make_pins
 from csms.access.registry import Applicant, levels
 from csms.access.tokens import holder_sql, token_named_sql, unguessable_id
 from csms.access.unknown import is_vehicle, vehicle_uid
+from csms.access.validity import FirstMoment, LastMoment, in_zone
 from csms.accounts.drivers import ensure_drivers
 from csms.errors import Conflict, Failure
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
-from csms.operations.dates import with_iso_date
 from csms.operations.declare import Input, Output
 from csms.operations.fields import Name, Names, Note, Printable, Text, Unaudited
 from csms.operations.sheet import Refusals
 from csms.operations.token_masks import is_hidden
 from csms.store.database import Row
-from ispcp.values import Instant
+from csms.store.installation import books_zone
 
 
 def _plain_id(uid: str) -> str:
@@ -32,27 +32,10 @@ def _plain_id(uid: str) -> str:
     return uid
 
 
-def _day_at(offset: timedelta) -> BeforeValidator:
-    """A date alone is a day in the server's time zone."""
-
-    def read(value: object) -> object:
-        if not isinstance(value, str) or not value:
-            return value
-        value = with_iso_date(value)
-        if len(value) > len("2027-01-31"):
-            return value
-        return datetime.combine(date.fromisoformat(value), time()).astimezone() + offset
-
-    return BeforeValidator(read)
-
-
 # OCPP 1.6 carries no more than 20 characters.
 Pin = Annotated[
     str, StringConstraints(min_length=4, max_length=20), Printable, Field(json_schema_extra={"format": "password"})
 ]
-Never = Literal[""]
-FirstMoment = Annotated[Instant | Never | None, _day_at(timedelta())]
-LastMoment = Annotated[Instant | Never | None, _day_at(timedelta(days=1))]
 
 
 class TokenTerms(Input):
@@ -62,6 +45,11 @@ class TokenTerms(Input):
     site: Names | None = Field(None, description="Accept it only at this site, and at no peer's. May be repeated.")
     max_concurrent: int | None = Field(None, ge=0, le=10_000, description="How many cars at once; 0 for any number.")
     note: Annotated[Note | None, Unaudited] = Field(None, description="For people.")
+
+    def validity(self, zone: tzinfo) -> dict[str, datetime | None]:
+        """Those of its two moments that were given. `zone` is the provider's."""
+        typed = {"valid_from": self.valid_from, "valid_until": self.valid_until}
+        return {name: in_zone(value, zone) for name, value in typed.items() if value is not None}
 
 
 class NewToken(TokenTerms):
@@ -124,7 +112,7 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
     drivers = await ensure_drivers(ctx.db, [new.driver for new in tokens if new.driver])
     refusals: Refusals = {}
     sites: dict[tuple[str, ...], list[int] | None] = {}
-    rows = []
+    rows, zone = [], await books_zone(ctx.db)
     for index, new in enumerate(tokens):
         if (names := tuple(new.site or ())) not in sites:
             try:
@@ -133,6 +121,7 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
                 refusals[index] = failure
         rows.append(
             {name: value or None for name, value in new}
+            | new.validity(zone)
             | {"uid": new.presented, "driver_id": drivers.get(new.driver or ""), "site_ids": sites.get(names)}
             | {"kind": new.kind, "state": "blocked" if new.blocked else "active"}
         )

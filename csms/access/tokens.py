@@ -62,7 +62,7 @@ async def decide_own(
     """One decision for each id and site, in order. The driver is whoever held the token when it was used."""
     rows = await db.fetch(
         f"""select given.uid as given, given.site_id, t.*, d.id as driver_id,
-                   case when d.prepaid then not {has_credit_sql("d.id")} end as lacks_credit
+                   case when d.prepaid then not {has_credit_sql("d.id", "given.site_id", "$3")} end as lacks_credit
             from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
             left join tokens t on t.id = {token_named_sql("given.uid")}
             left join drivers d on d.id = {holder_sql("t.id", "$3")}

@@ -28,6 +28,10 @@ class Condition(StrEnum):
     WEBHOOK_FAILS = "webhook-fails"
     EMAIL_FAILS = "email-fails"
     DISPUTED = "invoice-disputed"
+    ZONE_IN_DOUBT = "time-zone-in-doubt"
+    DETAILS_MISSING = "invoice-details-missing"
+    VAT_UNKNOWN = "vat-unknown"
+    REFUSED_AT_PEER = "refused-token-at-peer"
 
 
 Key = tuple[Condition, str]  # and the subject
@@ -38,6 +42,10 @@ OF_THE_LOOKOUT = (
     Condition.WEBHOOK_FAILS,
     Condition.EMAIL_FAILS,
     Condition.DISPUTED,
+    Condition.ZONE_IN_DOUBT,
+    Condition.DETAILS_MISSING,
+    Condition.VAT_UNKNOWN,
+    Condition.REFUSED_AT_PEER,
 )
 _OF_POWER = tuple(condition for condition in Condition if condition not in OF_THE_LOOKOUT)
 

@@ -65,7 +65,7 @@ class Doorkeeper:
             raise Refusal(
                 HTTPStatus.BAD_REQUEST, f"no subprotocol in common: it offers {offered}, and we {', '.join(spoken)}"
             )
-        zones = [charger["timezone"]] if charger["timezone"] else [charger["site_timezone"] or "UTC"]
+        zones = [charger["timezone"]] if charger["timezone"] else [charger["site_timezone"]]
         quirks = Quirks(
             (*map(ZoneInfo, zones), *([] if charger["timezone"] else [UTC])), charger["meter_scale"], charger["pings"]
         )
@@ -88,7 +88,7 @@ class Doorkeeper:
 
     async def _look_up(self, ids_and_paths: list[tuple[str, str]]) -> list[Row | None]:
         rows = await self._services.pool.fetch(
-            """select c.*, s.timezone as site_timezone
+            """select c.*, coalesce(s.timezone, provider_zone()) as site_timezone
                from unnest($1::text[], $2::text[]) with ordinality asked (ocpp_id, path, place)
                left join lateral (select * from chargers c
                                   where c.path = asked.path or lower(c.ocpp_id) = lower(asked.ocpp_id)

@@ -74,7 +74,7 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
 
     By default those of the last 30 days. What ended within a second is left out.
     """
-    since, until = query.bounds(ctx.now, usual_days=30, most_days=3660)
+    since, until = await query.bounds(ctx, usual_days=30, most_days=3660)
     site_ids = await wanted_sites(ctx, query.site)
     events = await ctx.db.fetch(
         """select e.kind, e.at, e.details, s.name as site, c.ocpp_id as charger

@@ -88,7 +88,8 @@ async def usual_need(ctx: Context, given: UsualNeed) -> DriverNeed:
 )
 async def stated_need(ctx: Context, given: StatedNeed) -> SessionNeed:
     """State or show what a car that is charging needs. That outranks the car's word and the driver's default."""
-    query = f"""select s.charger_id, s.occupies, s.started_at, coalesce(site.timezone, 'UTC') as zone, {NEED_SQL}
+    query = f"""select s.charger_id, s.occupies, s.started_at, coalesce(site.timezone, provider_zone()) as zone,
+                       {NEED_SQL}
                 from sessions s left join sites site on site.id = s.site_id where s.id = $1"""
     if (session := await ctx.db.fetchrow(query, given.id)) is None:
         raise NotFound(f"there is no charging session {given.id}; see csms session list")

@@ -64,7 +64,7 @@ class Report(Output):
 )
 async def list_visits(ctx: Context, query: ReportQuery) -> list[Visit]:
     """List each emergency vehicle's time to first and to full current. By default for the last 30 days."""
-    found = await visits(ctx.db, *_bounds(ctx, query), await wanted_sites(ctx, query.site), most=_MOST_ROWS + 1)
+    found = await visits(ctx.db, *await _bounds(ctx, query), await wanted_sites(ctx, query.site), most=_MOST_ROWS + 1)
     _require_whole(len(found))
     return found
 
@@ -103,7 +103,7 @@ async def print_report(ctx: Context, query: ReportQuery) -> Download:
 
 
 async def _report(ctx: Context, query: ReportQuery) -> Report:
-    (since, until), site_ids, most = _bounds(ctx, query), await wanted_sites(ctx, query.site), _MOST_ROWS + 1
+    (since, until), site_ids, most = await _bounds(ctx, query), await wanted_sites(ctx, query.site), _MOST_ROWS + 1
     came = await visits(ctx.db, since, until, site_ids, most=most)
     refused = await refusals(ctx.db, since, until, site_ids, most=most)
     out = await outages(ctx.db, since, until, site_ids, ctx.now, most=most)
@@ -137,8 +137,8 @@ async def _report(ctx: Context, query: ReportQuery) -> Report:
     )
 
 
-def _bounds(ctx: Context, query: ReportQuery) -> tuple[datetime, datetime]:
-    return query.bounds(ctx.now, usual_days=30, most_days=366)
+async def _bounds(ctx: Context, query: ReportQuery) -> tuple[datetime, datetime]:
+    return await query.bounds(ctx, usual_days=30, most_days=366)
 
 
 def _require_whole(rows: int) -> None:

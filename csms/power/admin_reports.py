@@ -79,7 +79,7 @@ class Demand(Output):
 async def fairness(ctx: Context, query: SitePeriod) -> Fairness:
     """Show the fairness indexes of WINSmartEV. By default for the last 30 days."""
     place = await find_place(ctx.db, query.name)
-    since, until = query.bounds(ctx.now, usual_days=30, most_days=366)
+    since, until = await query.bounds(ctx, usual_days=30, most_days=366)
     ((name, volts, limit_amps),) = await ctx.db.fetch(
         """select s.name, s.voltage * s.phases, k.limit_amps[1]
            from circuits k join sites s on s.id = site_id where k.id = $1""",
@@ -111,7 +111,7 @@ async def fairness(ctx: Context, query: SitePeriod) -> Fairness:
 async def demand(ctx: Context, query: SitePeriod) -> list[Demand]:
     """Show the cars' 15-minute average and peak power on each circuit. By default for the last day."""
     site_id = (await find_place(ctx.db, query.name)).site_id
-    since, until = query.bounds(ctx.now, usual_days=1, most_days=31)
+    since, until = await query.bounds(ctx, usual_days=1, most_days=31)
     until = min(until, ctx.now)
     minutes = max(1, round((until - since) / _MINUTE))
     since = until - minutes * _MINUTE

@@ -44,7 +44,7 @@ class Retired(ChargerView):
     scope=Within(id=CHARGER),
 )
 async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
-    """Put a new unit in a charger's place. It takes over the settings, bays and history, and the old one is retired."""
+    """Put a new unit in a charger's place. It takes over settings, tariffs, bays and history; the old one is retired."""
     old = await find_charger(ctx.db, replacement.id)
     if await lookup_charger(ctx.db, replacement.new):
         raise Conflict(f"there is already a charger {replacement.new}", field="new")
@@ -159,7 +159,11 @@ async def _hand_on(ctx: Context, old_id: int, new_id: int) -> None:
                 new as (insert into evses (charger_id, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps,
                                            wired_phases)
                         select $2, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases
-                        from evses where charger_id = $1 returning id, number)
+                        from evses where charger_id = $1 returning id, number),
+                priced as (insert into tariff_assignments (tariff_id, valid_from, created_at, evse_id)
+                           select a.tariff_id, a.valid_from, a.created_at, new.id
+                           from tariff_assignments a join evses old on old.id = a.evse_id join new using (number)
+                           where old.charger_id = $1 order by a.id)
            update bays set evse_id = new.id from evses old join new using (number)
            where old.charger_id = $1 and evse_id = old.id""",
         old_id,

@@ -4,18 +4,21 @@ from datetime import datetime, timedelta
 
 from pydantic import Field
 
-from csms.access.token_records import FirstMoment, LastMoment
+from csms.access.validity import FirstMoment, LastMoment, in_zone
 from csms.errors import Invalid
+from csms.operations.context import Context
 from csms.operations.declare import Input
+from csms.store.installation import books_zone
 
 
 class Period(Input):
     since: FirstMoment = Field(None, alias="from", description="Its first day or moment.")
     until: LastMoment = Field(None, alias="to", description="Its last day or moment; by default now.")
 
-    def bounds(self, now: datetime, *, usual_days: int, most_days: int) -> tuple[datetime, datetime]:
-        until = self.until or now
-        since = self.since or until - timedelta(days=usual_days)
+    async def bounds(self, ctx: Context, *, usual_days: int, most_days: int) -> tuple[datetime, datetime]:
+        now, zone = ctx.now, await books_zone(ctx.db)
+        until = in_zone(self.until, zone) or now
+        since = in_zone(self.since, zone) or until - timedelta(days=usual_days)
         if since >= until:
             raise Invalid("must be before --to", field="from")
         if min(until, now) - since > timedelta(days=most_days, hours=1):

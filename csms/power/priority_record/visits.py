@@ -95,7 +95,7 @@ async def settle(db: Db, now: datetime) -> bool:
 async def enter_late_ones(db: Db, after_id: int, now: datetime) -> None:
     """A start that is reported late gets the level of that moment, though it may have had one when it happened."""
     rows = await db.fetch(
-        """select s.id, s.started_at, g.level, g.weekly_windows, site.timezone
+        """select s.id, s.started_at, g.level, g.weekly_windows, coalesce(site.timezone, provider_zone())
            from grants g left join tokens t on t.id = g.token_id
            join sessions s on s.started_at >= g.valid_from
                           and s.started_at < least(g.valid_until, g.revoked_at, 'infinity')
@@ -108,7 +108,7 @@ async def enter_late_ones(db: Db, after_id: int, now: datetime) -> None:
         BRIEF,
     )
     for session_id, started_at, level, windows, zone in rows:
-        level = level_at(level, windows or [], started_at.astimezone(ZoneInfo(zone) if zone else None))
+        level = level_at(level, windows or [], started_at.astimezone(ZoneInfo(zone)))
         if level and is_emergency(level):
             await db.execute(
                 """insert into emergency_visits (session_id, level, steered)

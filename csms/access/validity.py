@@ -1,0 +1,41 @@
+"""The first and last moment of a token, a grant or a report, as people type them."""
+
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator
+
+from csms.operations.dates import with_iso_date
+
+_YEARS = range(1900, 9999)
+
+
+def _day_at(offset: timedelta) -> BeforeValidator:
+    """A date alone is a whole day."""
+
+    def read(value: object) -> object:
+        if not isinstance(value, str) or not value:
+            return value
+        value = with_iso_date(value)
+        if len(value) > len("2027-01-31"):
+            return value
+        return _in_range(datetime.combine(date.fromisoformat(value), time())) + offset
+
+    return BeforeValidator(read)
+
+
+def _in_range(at: datetime) -> datetime:
+    if at.year not in _YEARS:
+        raise ValueError("the year is out of range")
+    return at
+
+
+# It has no zone unless one was typed. An empty text stands for none at all.
+_Typed = Annotated[datetime, AfterValidator(_in_range)] | Literal[""] | None
+FirstMoment = Annotated[_Typed, _day_at(timedelta())]
+LastMoment = Annotated[_Typed, _day_at(timedelta(days=1))]
+
+
+def in_zone(typed: datetime | Literal[""] | None, zone: tzinfo) -> datetime | None:
+    """The instant, where `zone` is the provider's."""
+    return (typed if typed.tzinfo else typed.replace(tzinfo=zone)).astimezone(UTC) if typed else None
