@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator
 
 from csms.operations.dates import with_iso_date
 
-_YEARS = range(1900, 9999)
+_YEARS = range(1900, 9001)
 
 
 def _day_at(offset: timedelta) -> BeforeValidator:

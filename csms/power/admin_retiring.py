@@ -44,7 +44,7 @@ class Retired(ChargerView):
     scope=Within(id=CHARGER),
 )
 async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
-    """Put a new unit in a charger's place. It takes over settings, tariffs, bays and history; the old one is retired."""
+    """Put a new unit in a charger's place. It takes over settings, tariffs, bays and history; the old one retires."""
     old = await find_charger(ctx.db, replacement.id)
     if await lookup_charger(ctx.db, replacement.new):
         raise Conflict(f"there is already a charger {replacement.new}", field="new")
