@@ -67,7 +67,7 @@ async def fill(operator: Operator, pool: Pool, url: str, first: date) -> None:
     for line in [
         "tariff add t --currency EUR --per-kwh 0.31 --night-per-kwh 0.19 --idle-per-hour 1 --vat 19",
         "site add yard --tariff t --timezone UTC",
-        "provider set --timezone UTC",
+        "provider set --timezone UTC --legal-name Alpha --address Town --vat-id NO1",
         "charger import chargers.csv",
         "driver import drivers.csv",
         f"peer add BETA --url {url}/nobody/ --send-key {'a' * 16} --accept-key {'b' * 16} --invoicing monthly",

@@ -7,9 +7,9 @@ from decimal import Decimal
 _UNITS_TO_A_EURO = {
     "0.4": "BHD KWD OMR",
     "1": "BMD BSD CHF EUR FKP GBP GIP JOD KYD PAB SHP USD",
-    "2": "ANG AUD AWG AZN BAM BBD BGN BND BZD CAD FJD NZD SGD XCG",
+    "2": "AUD AWG AZN BAM BBD BND BZD CAD FJD NZD SGD XCG",
     "4": "AED BYN GEL ILS MYR PEN PGK PLN QAR SAR TMT TND TOP WST XCD",
-    "7": "BOB BRL CNY DKK GTQ HKD LYD MOP RON SBD SVC TTD",
+    "7": "BOB BRL CNY DKK GTQ HKD LYD MOP RON SBD TTD",
     "12": "GHS MAD NOK SEK TJS",
     "25": "BWP CZK ERN HNL LSL MDL MVR MXN NAD SCR STN SZL ZAR ZMW ZWG",
     "60": "DOP EGP MKD MRU MUR MZN NIO PHP SLE SRD THB TRY TWD UAH UYU",
@@ -31,9 +31,13 @@ def worth_of(euros: Decimal | int, currency: str) -> Decimal:
     return euros * _RATES.get(currency, _OTHER_RATE)
 
 
+def is_currency(code: str) -> bool:
+    return code in _RATES or code in _legal_tender()
+
+
 def current_currency(code: str) -> str:
     """A validator: the code in capitals, if some country pays in it."""
-    if code.upper() not in _legal_tender():
+    if not is_currency(code.upper()):
         raise ValueError(f"{code} is not a currency; give its ISO 4217 code, such as EUR or NOK")
     return code.upper()
 

@@ -5,6 +5,7 @@ The names below are the library's public surface.
 
 from ispcp.client import Client, PeerError
 from ispcp.messages import (
+    ANY_CHARGER,
     AuthorizeReply,
     AuthorizeRequest,
     Bill,
@@ -24,6 +25,7 @@ from ispcp.server import Answered, Call, Problem, Provider, routes
 from ispcp.token import ChargerCode, ServiceToken, normalised_url, secure_url, split_short_form, valid_provider_id
 
 __all__ = [
+    "ANY_CHARGER",
     "Answered",
     "AuthorizeReply",
     "AuthorizeRequest",

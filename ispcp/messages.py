@@ -11,6 +11,7 @@ from ispcp.values import Amount, Currency, Id, Instant, Key, Level, Quantity, Te
 
 MOST_BILLS = 1000  # named in one `bill-req`
 MOST_BILLS_ON_INVOICE = 20_000
+ANY_CHARGER = "*"  # as the `cpid` of a stop with an `authid`: wherever that is used
 
 
 class Message(BaseModel):

@@ -1,15 +1,17 @@
 """Groups of drivers, and `csms group`."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 
 from pydantic import Field
 
-from csms.errors import NotFound
+from csms.errors import Conflict, NotFound
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.keys import Role
 from csms.store.database import Db, unless_in_use, unless_taken
+from csms.tariffs.versions import assigned_sql
 
 
 class Named(Input):
@@ -66,9 +68,11 @@ async def rename_group(ctx: Context, renaming: Renaming) -> Group:
 
 @operation("group remove", "DELETE /groups/{name}", Role.OPERATOR, example="staff")
 async def remove_group(ctx: Context, named: Named) -> Removed:
-    """Remove a group. Its drivers stay."""
+    """Remove a group that has no tariff. Its drivers stay."""
+    group_id = await find_group(ctx.db, named.name)
+    await _require_no_prices(ctx, group_id, named.name)
     with unless_in_use(f"a bay is kept for {named.name}; see csms bay list"):
-        await ctx.db.execute("delete from driver_groups where id = $1", await find_group(ctx.db, named.name))
+        await ctx.db.execute("delete from driver_groups where id = $1", group_id)
     return Removed(removed=named.name)
 
 
@@ -77,6 +81,25 @@ async def find_group(db: Db, name: str) -> int:
     if group_id is None:
         raise NotFound(f"there is no group {name}; see csms group list")
     return group_id
+
+
+async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
+    """Its assignments go with a group, and with them what its drivers pay, and would pay if they were priced again."""
+    if tariff := await ctx.db.fetchval(
+        f"""select t.name from tariff_assignments a join tariffs t
+            on t.id = {assigned_sql("$1", "greatest(a.valid_from, $2)", "group_id")} where a.group_id = $1 limit 1""",
+        group_id,
+        ctx.now,
+    ):
+        raise Conflict(f"it has the tariff {tariff}; first run csms tariff unassign --group {shlex.quote(name)}")
+    if month := await ctx.db.fetchval(
+        """select to_char(max(b.month), 'YYYY-MM') from bills b join sessions s on s.bill_id = b.id
+           join tariff_versions v on v.id = s.tariff_version_id
+           where b.month > all (select month from month_closings) and $1 = any(s.group_ids)
+             and v.tariff_id in (select tariff_id from tariff_assignments where group_id = $1)""",
+        group_id,
+    ):
+        raise Conflict(f"bills of {month} have its tariff, so it stays until that month is closed")
 
 
 async def _groups(ctx: Context, only: int | None) -> list[Group]:

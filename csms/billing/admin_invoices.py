@@ -16,11 +16,12 @@ from csms.billing.invoice_views import (
     named_invoice,
 )
 from csms.billing.invoices import issue_due, resend
+from csms.billing.passing_on import resale_terms
 from csms.billing.payments import pay
 from csms.billing.received import receive_invoice
 from csms.billing.standing import restate
-from csms.billing.transfers import Payment, TypedAmount, book_payment
-from csms.errors import Conflict, NotFound
+from csms.billing.transfers import Payment, TypedAmount, book_payment, require_new_reference
+from csms.errors import Conflict, Invalid, NotFound
 from csms.operations.context import Context
 from csms.operations.declare import Input, operation
 from csms.operations.fields import Key, Name
@@ -52,10 +53,15 @@ class ForPeer(Input):
 class NewPayment(OneInvoice):
     reference: Name = Field(description="What the peer will find on its bank statement.")
     amount: TypedAmount | None = Field(None, description="For a part payment; by default all that is owed.")
+    anyway: bool = Field(False, description="Although a part has been paid under this reference already.")
 
 
 class SomeBills(OneInvoice):
     bill: list[Id] = Field([], max_length=2000, description="A billid; by default all in dispute. May be repeated.")
+
+
+class Crediting(SomeBills):
+    all: bool = Field(False, description="Every bill on it, also those that nobody disputes.")
 
 
 class WriteOff(OneInvoice):
@@ -93,13 +99,15 @@ async def pay_invoice(ctx: Context, payment: NewPayment) -> Invoice:
     """
     books = await books_for(ctx)
     invoice = await named_invoice(ctx.db, payment.id)
+    if payment.amount and not payment.anyway:
+        await require_new_reference(books, payment.reference, payment.amount, invoice_id=invoice["id"])
     await pay(books, invoice, payment.amount, payment.reference)
     return Invoice(**await find_invoice(ctx.db, invoice["id"]))
 
 
 @operation("invoice accept", "POST /invoices/{id}/accept", Role.FINANCE, example="3")
 async def accept_invoice(ctx: Context, given: SomeBills) -> Invoice:
-    """Accept bills on a received invoice that have no valid authid, and bill their drivers."""
+    """Accept held bills on a received invoice as they are, whatever their authid or price, and bill their drivers."""
     books = await books_for(ctx)
     invoice = await _find(books, given.id, "received")
     held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", invoice["id"])
@@ -108,6 +116,9 @@ async def accept_invoice(ctx: Context, given: SomeBills) -> Invoice:
         "select invoiceid, billids, amount, currency from invoices where id = $1", invoice["id"]
     )
     bills = {billid: Bill.model_validate(document) for billid, document in held if document}
+    resale = await resale_terms(ctx.db, invoice["peer_id"])
+    if any(resale.lacks_vat_for(bills[billid]) for billid in reviewed & bills.keys() if not bills[billid].credits):
+        raise Conflict("it comes without VAT; first give the VAT for our drivers with csms provider set --vat")
     verdict = await receive_invoice(books, invoice["peer_id"], PaymentRequest(**row), bills, reviewed)
     still = set(verdict.billids or ())
     if reviewed <= still or (given.bill and reviewed & still):
@@ -116,8 +127,8 @@ async def accept_invoice(ctx: Context, given: SomeBills) -> Invoice:
 
 
 @operation("invoice credit", "POST /invoices/{id}/credit", Role.FINANCE, example="3")
-async def credit_invoice(ctx: Context, given: SomeBills) -> CreditedInvoice:
-    """Send a credit note for bills on an invoice of ours; for all of them, if none is disputed.
+async def credit_invoice(ctx: Context, given: Crediting) -> CreditedInvoice:
+    """Send a credit note for the disputed bills on an invoice of ours.
 
     Their charging sessions become void. To bill one differently instead, see `csms session correct`.
     """
@@ -130,7 +141,10 @@ async def credit_invoice(ctx: Context, given: SomeBills) -> CreditedInvoice:
             where i.invoice_id = $1 and b.credits_id is null and not {CREDITED_SQL}""",
         invoice["id"],
     )
-    rows = rows if given.bill else [row for row in rows if row["disputed"]] or rows
+    if given.bill and given.all:
+        raise Invalid("does not go with --bill", field="all")
+    if rows and not (given.bill or given.all or (rows := [row for row in rows if row["disputed"]])):
+        raise Conflict(f"no bill on the invoice {given.id} is in dispute; name one with --bill, or give --all")
     chosen = _chosen(given, [row["billid"] for row in rows], "can be credited")
     await record_review(books, [row["session_id"] for row in rows if row["billid"] in chosen], "void", None)
     notes = await ctx.db.fetchval(

@@ -15,6 +15,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, operation
 from csms.operations.fields import Money, Number
 from csms.operations.keys import Role
+from csms.operations.scope import Narrowed
 from csms.sessions.costs import COST_SQL, FREE_SQL, costs
 from csms.sessions.flags import HELD_SQL
 from csms.store.database import Db, Row
@@ -39,6 +40,7 @@ class LooseEnd(Output):
     energy_wh: Number
     problem: Literal["flagged", "no-driver", "unpriced", "incomplete"]
     detail: str
+    passed_over: bool = Field(description="Its month was closed with --anyway. Once mended, it lands in an open one.")
 
 
 class MonthTotal(Output):
@@ -52,7 +54,7 @@ class MonthTotal(Output):
 
 class Closed(Output):
     month: str
-    loose_ends: int
+    loose_ends: int = Field(description="With those of months that were closed before.")
     invoices_issued: int
     totals: list[MonthTotal]
 
@@ -63,10 +65,10 @@ async def list_months(ctx: Context, _: Nothing) -> list[MonthTotal]:
     return await _totals(ctx.db, None)
 
 
-@operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11")
+@operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11", scope=Narrowed())
 async def check_month(ctx: Context, one: OneMonth) -> list[LooseEnd]:
-    """List the charging sessions of a month, and of open ones before it, that cannot be billed as they are."""
-    return await _loose_ends(ctx.db, await _unbilled(ctx.db, first_day(one.month)))
+    """List the charging sessions of a month, and of all before it, that cannot be billed as they are."""
+    return await _loose_ends(ctx.db, await _unbilled(ctx.db, first_day(one.month), ctx.site_ids))
 
 
 @operation("month close", "POST /months/{month}/close", Role.FINANCE, example="2026-11")
@@ -78,12 +80,11 @@ async def close_month(ctx: Context, given: Closing) -> Closed:
     for zone in [books.zone.key, *(row[0] for row in await ctx.db.fetch("select distinct timezone from sites"))]:
         if ctx.now.astimezone(ZoneInfo(zone)).date() < month_after(month):
             raise Conflict(f"{given.month} is not over yet in {zone}")
-    unbilled = await _unbilled(ctx.db, month)
-    billed = {change.session_id for change in await bill_sessions(books, [session["id"] for session in unbilled])}
-    loose_ends = await _loose_ends(ctx.db, [session for session in unbilled if session["id"] not in billed])
-    if loose_ends and not given.anyway:
+    await bill_sessions(books, [session["id"] for session in await _unbilled(ctx.db, month)])
+    loose_ends = await _loose_ends(ctx.db, await _unbilled(ctx.db, month))
+    if (new := sum(not each.passed_over for each in loose_ends)) and not given.anyway:
         raise Conflict(
-            f"{len(loose_ends)} of its charging sessions cannot be billed as they are; mend them, or give --anyway",
+            f"{new} of its charging sessions cannot be billed as they are; mend them, or give --anyway",
             field="anyway",
         )
     await ctx.db.execute("insert into month_closings values ($1, $2)", month, ctx.now)
@@ -92,21 +93,23 @@ async def close_month(ctx: Context, given: Closing) -> Closed:
     return Closed(month=given.month, loose_ends=len(loose_ends), invoices_issued=len(issued), totals=totals)
 
 
-async def _unbilled(db: Db, month: date) -> list[Row]:
-    """Also those of closed months that have arrived since."""
+async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> list[Row]:
+    """Up to the end of a month. One of a closed month is `passed_over`, unless it has arrived since."""
     return await db.fetch(
         f"""select {COST_SQL}, s.userid as token, c.ocpp_id as charger, s.awaits_events,
                    array(select unnest(s.flags) except select unnest(s.approved_flags) order by 1) as flags,
-                   num_nonnulls(s.peer_id, s.driver_id) > 0 as has_payer
+                   num_nonnulls(s.peer_id, s.driver_id) > 0 as has_payer,
+                   last_day < $1 and s.bill_id is null
+                   and (s.end_received_at <= (select max(closed_at) from month_closings)) is true as passed_over
             from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id,
                  cast(s.ended_at at time zone coalesce(site.timezone, $3) as date) last_day
             where (s.bill_id is null or {HELD_SQL}) and s.review is distinct from 'void' and not {FREE_SQL}
-              and last_day < $2
-              and (last_day >= $1 or s.end_received_at > (select max(closed_at) from month_closings))
+              and last_day < $2 and ($4::bigint[] is null or s.site_id = any($4))
             order by s.id""",
         await first_open_month(db),
         month_after(month),
         (await books_zone(db)).key,
+        site_ids,
     )
 
 

@@ -10,27 +10,41 @@ from csms.billing.admin_bills import bill_rows
 from csms.billing.admin_invoices import OneInvoice
 from csms.billing.admin_provider import ourselves
 from csms.billing.books import first_open_month
-from csms.billing.invoice_views import bills_on, invoice_detail, vat_totals
+from csms.billing.invoice_views import bills_on, invoice_detail, named_invoice, vat_totals
 from csms.billing.pages import printable_page
-from csms.billing.statements import StatementQuery, as_line, chosen, kwh, statement_rows
+from csms.billing.parties import complete_parties, require_our_details
+from csms.billing.statements import StatementQuery, chosen, kwh
 from csms.errors import Conflict, NotFound
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
 from csms.operations.keys import Role
+from csms.operations.listing import ListQuery
+from csms.operations.scope import SITE, Narrowed
+from csms.operations.selection import Selection
+from csms.operations.token_masks import hide_tokens
 from csms.store.database import Row
 from csms.store.installation import books_zone
 
 
-@operation("month print", "GET /statement/page", Role.VIEWER, arguments=["month"], example="2026-11 --out month.html")
+@operation(
+    "month print",
+    "GET /statement/page",
+    Role.VIEWER,
+    arguments=["month"],
+    example="2026-11 --out month.html",
+    scope=Narrowed(site=SITE),
+)
 async def print_statements(ctx: Context, query: StatementQuery) -> Download:
     """Save the drivers' statements as a page to print, with each driver on a new sheet."""
-    month, driver_id = await chosen(ctx, query)
+    choice = await chosen(ctx, query)
+    its = choice.narrow_bills(Selection(ListQuery(), "b.id"))
     async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
-        rows = await statement_rows(db, month, driver_id)
-        condition = "b.month = $1 and b.driver_id = coalesce($2, b.driver_id) order by started_at, b.id"
-        bills = await bill_rows(db, condition, month, driver_id, lines=True)
+        rows = await choice.rows(db)
+        bills = await bill_rows(db, f"{its.condition} order by started_at, b.id", *its.values, lines=True)
     if not rows:
-        raise NotFound(f"there is nothing to state for {month:%Y-%m}")
+        raise NotFound(f"there is nothing to state for {choice.period}")
+    if ctx.principal.kind != "driver":  # they may always see what they are billed
+        await require_our_details(ctx.db, "a statement", has_vat=any(row["vat"] for row in rows))
     zone, in_month = await books_zone(ctx.db), {bill["id"] for bill in bills}
     by_driver = defaultdict(list)
     for bill in bills:
@@ -40,19 +54,30 @@ async def print_statements(ctx: Context, query: StatementQuery) -> Download:
     def statements() -> Iterator[dict[str, Any]]:
         for row in rows:
             own = by_driver[row["driver_id"], row["currency"]]
-            yield {"line": as_line(row), "bills": [_shown(bill, zone) for bill in own], "totals": vat_totals(own)}
+            yield {"line": choice.line(row), "bills": [_shown(bill, zone) for bill in own], "totals": vat_totals(own)}
 
-    us, closed = await ourselves(ctx.db, ""), month < await first_open_month(ctx.db)
-    return await printable_page(__package__, "statements", statements=statements(), month=month, closed=closed, us=us)
+    month = choice.month
+    about = {
+        "period": f"in {month:%B %Y}" if month else "",
+        "days": choice.extent,
+        "sites": [] if choice.extent.site_ids is None else sorted({bill["site"] for bill in bills}),
+        "provisional": month and month >= await first_open_month(ctx.db),
+    }
+    return await printable_page(
+        __package__, "statements", statements=statements(), us=await ourselves(ctx.db, ""), **about
+    )
 
 
 @operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
 async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
     """Save an invoice or a credit note of ours as a page to print."""
-    invoice, zone = await invoice_detail(ctx.db, one.id), await books_zone(ctx.db)
-    if invoice.direction == "received":
-        raise Conflict(f"it is for {invoice.peer} to print its own invoice; see csms invoice show {one.id}")
+    named = await named_invoice(ctx.db, one.id)
+    if named["direction"] == "received":
+        raise Conflict(f"it is for {named['peer']} to print its own invoice; see csms invoice show {one.id}")
+    await complete_parties(ctx.db, named["id"])
+    invoice, zone = await invoice_detail(ctx.db, named["id"]), await books_zone(ctx.db)
     bills = [_shown(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
+    await hide_tokens(ctx.db, ctx.principal, [invoice, bills])
     corrects = await ctx.db.fetchval(
         "select i.invoiceid from invoice_bills join invoices i on i.id = invoice_id where bill_id = $1",
         bills[0]["credits"],

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from datetime import datetime, time, timedelta
 
 from csms.billing.books import Books
+from csms.billing.parties import party
 from csms.billing.standing import put_on_invoice, restate
 from csms.events.log import Kind
-from csms.store.database import Row
 
 _MOST_BILLS = 2000  # home fetches them all while we wait for its answer
 
@@ -88,7 +88,3 @@ async def _issue(books: Books, bill_ids: Sequence[int], *, credit_note: bool = F
     await restate(books, invoice_id)
     await books.tell(Kind.INVOICE_ISSUED, invoice_id=invoice_id)
     return invoice_id
-
-
-def party(row: Row) -> dict[str, str | None]:
-    return {"legal_name": row["legal_name"] or row["provider_id"], "address": row["address"], "vat_id": row["vat_id"]}

@@ -3,18 +3,44 @@
 from collections.abc import Sequence
 from decimal import Decimal
 from fractions import Fraction
+from typing import NamedTuple
 
 from csms.billing.bills import Entry, book, credit_for, new_billid
 from csms.billing.books import Books
 from csms.money import rounded
+from csms.store.database import Db
+from csms.tariffs.changes import LIABLE_FOR_VAT_SQL
 from ispcp import Bill, BillLine
+
+
+class Resale(NamedTuple):
+    """Which VAT our drivers are billed on a peer's bills."""
+
+    peer_vat: Decimal | None  # on all of this peer's
+    usual_vat: Decimal | None  # on those that come without any
+    liable: bool
+
+    def vat_on(self, bill: Bill) -> Decimal | None:
+        """None: the bill is passed on as it is."""
+        return self.usual_vat if self.peer_vat is None and not bill.vat else self.peer_vat
+
+    def lacks_vat_for(self, bill: Bill) -> bool:
+        untaxed = bool(bill.amount) and not bill.vat and self.vat_on(bill) is None
+        return untaxed and (self.liable or bill.reverse_charge)
+
+
+async def resale_terms(db: Db, peer_id: int) -> Resale:
+    (row,) = await db.fetch(
+        f"select (select resale_vat from peers where id = $1), vat, {LIABLE_FOR_VAT_SQL} from installation", peer_id
+    )
+    return Resale(*row)
 
 
 async def pass_on(books: Books, peer_id: int, received: Sequence[tuple[int, Bill, int]]) -> None:
     """Each is a peer's bill with its key, and the driver."""
-    vat = await books.db.fetchval("select resale_vat from peers where id = $1", peer_id)
+    resale = await resale_terms(books.db, peer_id)
     entries = [
-        Entry(_resold(bill, vat), "sent", books.month(bill.end), driver_id=driver_id, passes_on_id=key)
+        Entry(_resold(bill, resale.vat_on(bill)), "sent", books.month(bill.end), driver_id=driver_id, passes_on_id=key)
         for key, bill, driver_id in received
     ]
     await book(books, entries)

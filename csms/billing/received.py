@@ -7,7 +7,7 @@ from csms.access.spelling import token_key
 from csms.access.tokens import holder_sql, token_named_sql
 from csms.billing.bills import CREDITED_SQL, Entry, book
 from csms.billing.books import Books
-from csms.billing.passing_on import pass_on, pass_on_credits
+from csms.billing.passing_on import pass_on, pass_on_credits, resale_terms
 from csms.billing.scrutiny import Booked, Given, Holder, Records, objections, verdict_on
 from csms.billing.standing import conclude, put_on_invoice, restate
 from csms.store.database import Db
@@ -141,7 +141,8 @@ async def _records(
 ) -> Records:
     given = await books.db.fetch(
         f"""select a.authid, a.id, a.userid, a.driver_id, a.expires_at,
-                   (select min(b.billid) from bills b where b.authorization_id = a.id and not {CREDITED_SQL})
+                   (select min(b.billid) from bills b where b.authorization_id = a.id and not {CREDITED_SQL}),
+                   a.created_at, a.quoted_tariff
             from authorizations a where a.peer_id = $1 and a.kind = 'given' and a.authid = any($2)""",
         peer_id,
         [bill.authid for bill in bills.values() if bill.authid],
@@ -169,4 +170,5 @@ async def _records(
         bool(unvouched),
     )
     by_authid = {authid: Given(*rest) for authid, *rest in given}
-    return Records(by_authid, booked, {billid: Holder(*rest) for billid, *rest in holders}, reviewed, offline_left)
+    by_billid, resale = {billid: Holder(*rest) for billid, *rest in holders}, await resale_terms(books.db, peer_id)
+    return Records(by_authid, booked, by_billid, reviewed, offline_left, books.now, resale)

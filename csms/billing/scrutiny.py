@@ -4,11 +4,15 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from datetime import datetime
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from csms.access.authorizations import CLOCK_ALLOWANCE
 from csms.access.spelling import token_key
+from csms.billing.passing_on import Resale
+from csms.billing.price_check import doubt_about_price, doubt_about_times
 from ispcp import Bill, PaymentRequest, Verdict
+
+_HELD = "held for review: "
 
 
 class Given(NamedTuple):
@@ -19,6 +23,8 @@ class Given(NamedTuple):
     driver_id: int | None
     expires_at: datetime
     covers: str | None  # the bill in our books that has used it, unless that is credited
+    created_at: datetime
+    quoted_tariff: dict[str, Any] | None
 
 
 class Booked(NamedTuple):
@@ -42,6 +48,8 @@ class Records(NamedTuple):
     holders: Mapping[str, Holder]
     reviewed: Collection[str]  # a person has accepted them
     offline_left: Decimal
+    now: datetime
+    resale: Resale
 
 
 def objections(invoice: PaymentRequest, bills: Mapping[str, Bill], records: Records) -> dict[str, str]:
@@ -94,19 +102,26 @@ def _against_charge(bill: Bill, records: Records, uses: int, offline_left: Decim
     holder, leave = records.holders.get(bill.billid), records.given.get(bill.authid or "")
     if not 0 <= bill.amount_excl_vat <= bill.amount or bill.energy_wh < 0:
         return "its amount, its VAT or its energy is negative, and it credits no bill"
+    if records.resale.lacks_vat_for(bill):
+        return f"{_HELD}it has no VAT, and we have not said which VAT to bill our driver"
     if holder and bill.billid in records.reviewed:
         return None
     if bill.offline and not bill.authid:
         if holder is None:
             return "it has no authid, and its user is unknown"
         if not holder.may_roam:
-            return "held for review: it has no authid, and its token would have been refused"
-        return "held for review: bills without an authid are over their cap" if bill.amount > offline_left else None
-    if leave is None or token_key(leave.userid) != token_key(bill.userid):
+            return f"{_HELD}it has no authid, and its token would have been refused"
+        if bill.amount > offline_left:
+            return f"{_HELD}bills without an authid are over their cap"
+    elif leave is None or token_key(leave.userid) != token_key(bill.userid):
         return "its authid was never given for that user"
-    if uses > 1:
+    elif uses > 1:
         return "its authid covers another bill"
-    return "it starts after its authid expired" if bill.start > leave.expires_at + CLOCK_ALLOWANCE else None
+    elif bill.start > leave.expires_at + CLOCK_ALLOWANCE:
+        return "it starts after its authid expired"
+    authorized_at, quoted = (leave.created_at, leave.quoted_tariff) if leave else (None, None)
+    doubt = doubt_about_times(bill, authorized_at, records.now) or doubt_about_price(bill, quoted)
+    return doubt and _HELD + doubt
 
 
 def verdict_on(found: Mapping[str, str]) -> Verdict:

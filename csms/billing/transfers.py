@@ -1,7 +1,7 @@
 """Entering a payment, a refund or a write-off. No money moves here."""
 
 import uuid
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Annotated, NamedTuple
 
@@ -11,7 +11,7 @@ from csms.accounts import ledger
 from csms.accounts.ledger import Account, Cause, Transfer
 from csms.billing.bills import Direction
 from csms.billing.books import Books
-from csms.errors import Invalid
+from csms.errors import Conflict, Invalid
 from csms.money import rounded
 from csms.operations.fields import DecimalComma
 
@@ -32,6 +32,31 @@ def payable(amount: Decimal, currency: str) -> Decimal:
     if not amount or rounded(amount, currency) != amount:
         raise Invalid(f"has more decimals than {currency}" if amount else "must not be 0", field="amount")
     return rounded(amount, currency)
+
+
+async def require_new_reference(
+    books: Books,
+    reference: str,
+    amount: Decimal,
+    *,
+    day: date | None = None,
+    driver_id: int | None = None,
+    invoice_id: int | None = None,
+) -> None:
+    """Refuse a payment that is in the books already. With a `day`, a standing order's other payments do not count."""
+    latest = await books.db.fetchrow(
+        """select amount, currency, (paid_at at time zone $5)::date as day from payments
+           where (driver_id = $2 or invoice_id = $3) and lower(reference) = lower($1) and reference <> ''
+             and ($4::date is null or (paid_at at time zone $5)::date = $4) order by id desc limit 1""",
+        reference,
+        driver_id,
+        invoice_id,
+        day,
+        books.zone.key,
+    )
+    if latest and (latest["amount"] > 0) == (amount > 0):  # otherwise one of the two undoes the other
+        known = f"{latest['amount']} {latest['currency']} of {latest['day']}"
+        raise Conflict(f"is booked already, with {known}; for another payment give --anyway", field="reference")
 
 
 async def book_payment(

@@ -29,7 +29,7 @@ def _statement_table(lines: list[Record] | Record) -> str:
     totals = []
     for currency in sorted({line["currency"] for line in lines}):
         its = [line for line in lines if line["currency"] == currency]
-        total: Record = {name: f"{sum(Decimal(line[name]) for line in its):f}" for name in _SUMMED}
+        total: Record = {n: its[0][n] and f"{sum(Decimal(line[n]) for line in its):f}" for n in _SUMMED}
         about = {"driver": "Total", "reference": " ", "currency": currency}
         totals.append(total | about | {"sessions": sum(line["sessions"] for line in its)})
     return render(lines + totals, manifest()["commands"]["statement"]["columns"])
@@ -56,7 +56,8 @@ def _invoice(invoice: Record) -> str:
 def _tariff(tariff: Record) -> str:
     given = {name: value for name, value in (tariff["terms"] or {}).items() if value is not None}
     terms = "; ".join(f"{name.replace('_', ' ')} {cell(name, value)}" for name, value in sorted(given.items()))
-    return render({name: value for name, value in tariff.items() if name != "ocpi"} | {"terms": terms})
+    facts = {name: value for name, value in tariff.items() if name not in ("ocpi", "notes")} | {"terms": terms}
+    return "\n".join([render(facts), *(f"Note: {printable(text)}" for text in tariff["notes"])])
 
 
 def _invitation(made: Record) -> str:

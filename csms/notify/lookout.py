@@ -1,7 +1,8 @@
-"""Alerts about what has gone quiet or is broken: chargers, webhooks and the mail server; and about disputes."""
+"""Alerts about what has gone quiet or is broken: chargers, webhooks and the mail server; and about billing."""
 
 from datetime import datetime, timedelta
 
+from csms.billing.alerts import billing_alerts
 from csms.events import alerts
 from csms.events.alerts import Condition, Key
 from csms.notify import mail
@@ -26,7 +27,7 @@ class Lookout:
         if now < self._first_look + GRACE:  # after a start, or another node's end, chargers are still on their way back
             return
         found, known = await _troubled_chargers(pool, now), _Found()
-        found.setdefault(None, {}).update(await _failing_deliveries(pool, now) | await _disputes(pool))
+        found.setdefault(None, {}).update(await _failing_deliveries(pool, now) | await billing_alerts(pool, now))
         for site_id, condition, subject, text in await pool.fetch(
             """select s.id, condition, subject, details->>'text' from alerts a left join sites s on s.id = a.site_id
                where cleared_at is null and condition = any($1)""",
@@ -73,15 +74,4 @@ async def _failing_deliveries(db: Db, now: datetime) -> dict[Key, str]:
         "select last_error from outbox where lane = $1 and posted_at < $2 order by id limit 1", mail.KIND, since
     ):
         found[Condition.EMAIL_FAILS, "email"] = cause
-    return found
-
-
-async def _disputes(db: Db) -> dict[Key, str]:
-    found: dict[Key, str] = {}
-    for invoice_id, number, direction, peer in await db.fetch(
-        """select i.id, i.invoiceid, i.direction, p.provider_id from invoices i join peers p on p.id = i.peer_id
-           where i.state = 'disputed' and i.id in (select invoice_id from disputed_bills)"""
-    ):
-        side, who = ("to", f"{peer} disputes") if direction == "sent" else ("from", "we dispute")
-        found[Condition.DISPUTED, f"{number} {side} {peer}"] = f"{who} it; see csms invoice show {invoice_id}"
     return found

@@ -16,6 +16,7 @@ _OF_CHARGER = "join circuits k on k.id = c.circuit_id"
 SITE = Subject("site", "select id from sites where lower(name) = lower($1)")
 CHARGER = Subject("charger", f"select k.site_id from chargers c {_OF_CHARGER} where lower(c.ocpp_id) = lower($1)")
 SESSION = Subject("charging session", "select site_id from sessions where id = $1")
+BILL = Subject("bill", "select s.site_id from bills b join sessions s on s.id = b.session_id where b.id = $1")
 ALERT = Subject("alert", "select site_id from alerts where id = $1")
 JOB = Subject(
     "job", f"select k.site_id from jobs j join chargers c on c.id = j.charger_id {_OF_CHARGER} where j.id = $1::bigint"

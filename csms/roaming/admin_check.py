@@ -127,7 +127,8 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
                    exists (select from peers_to_recover where peer_id = p.id) as unrecovered,
                    not p.trust_priority and (exists (select from bays)
                        or exists (select from evses where guaranteed_amps > 0)) as untrusted,
-                   (select legal_name is null from installation) as we_lack_name, p.legal_name is null as it_lacks_name
+                   (select num_nulls(legal_name, address) > 0 from installation) as we_lack_name,
+                   num_nulls(p.legal_name, p.address) > 0 as it_lacks_name
             from peers p where p.id = $1""",
         peer.id,
         ctx.now,
@@ -142,7 +143,7 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
         "overdue": f"Invoices overdue: {row['overdue']}. See: csms invoice list --unsettled",
         "untariffed": f"Its drivers are not billed at sites without a tariff: {', '.join(row['untariffed'][:10])}.",
         "untaxed": "It bills under reverse charge, so our drivers pay no VAT. See: csms peer set --resale-vat",
-        "we_lack_name": "Our invoices lack our legal name. See: csms provider set",
-        "it_lacks_name": f"Our invoices lack its legal name. See: csms peer set {peer.provider_id} --legal-name",
+        "we_lack_name": "Our invoices lack our legal name or address. See: csms provider set",
+        "it_lacks_name": f"Our invoices lack its legal name or address. See: csms peer set {peer.provider_id}",
     }
     return [text for name, text in texts.items() if row[name]]

@@ -82,7 +82,8 @@ class Answers:
             reply = await self._keep(self._pool, call, await level_of(self._services, peer, request.userid))
         else:
             async with transaction(self._pool) as db:
-                reply = await self._keep(db, call, await vouch(db, peer, request.userid, self._clock.now()))
+                reply = await vouch(db, peer, request.userid, self._clock.now(), request.tariff)
+                await self._keep(db, call, reply)
         if reply.status == "unknown":
             allowance.spend(self._clock.tick())
         return reply

@@ -6,17 +6,20 @@ from csms.access.authorizer import Authorizer
 from csms.access.guests import guest_decision
 from csms.access.refusals import note_if_ignored
 from csms.accounts.peers import Peer
-from csms.fleet.dispatch import Outcome
+from csms.fleet.commands import RemoteStop
+from csms.fleet.dispatch import Outcome, send
 from csms.fleet.lookup import Charger, lookup_charger
 from csms.operations.context import Services
 from csms.sessions.remote import start_remotely, stop_for
 from csms.tariffs.versions import tariff_at_charger
-from ispcp import AuthorizeReply, AuthorizeRequest
+from ispcp import ANY_CHARGER, AuthorizeReply, AuthorizeRequest
 
 
 async def act_on_charger(
     services: Services, authorizer: Authorizer, peer: Peer, request: AuthorizeRequest
 ) -> AuthorizeReply:
+    if request.cpid == ANY_CHARGER and request.action == "stop" and request.authid:
+        return await _withdraw(services, peer, request.authid)
     charger = await lookup_charger(services.pool, request.cpid or "")
     if charger is None or charger.state == "retired":
         return AuthorizeReply(status="unknown")
@@ -35,6 +38,22 @@ async def act_on_charger(
     return AuthorizeReply(
         status="accepted" if available else "unavailable", tariff=tariff.as_json() if tariff else None
     )
+
+
+async def _withdraw(services: Services, peer: Peer, authid: str) -> AuthorizeReply:
+    """Home has taken back an authorization. It starts no car from now on, and one that it has started is stopped."""
+    withdrawn = await services.pool.fetchval(
+        """update authorizations set refused_since = true, expires_at = least(expires_at, $3)
+           where peer_id = $1 and kind = 'received' and authid = $2 returning id""",
+        peer.id,
+        authid,
+        services.clock.now(),
+    )
+    running = "select charger_id, transaction_id from sessions where authorization_id = $1 and ended_at is null"
+    for charger_id, transaction_id in await services.pool.fetch(running, withdrawn):
+        if (await send(services, charger_id, RemoteStop(transaction_id))).outcome is not Outcome.ACCEPTED:
+            return AuthorizeReply(status="unavailable")
+    return AuthorizeReply(status="accepted")
 
 
 async def _start(

@@ -10,7 +10,7 @@ from csms.fleet.dispatch import require_accepted
 from csms.fleet.lookup import Charger
 from csms.operations.context import Services
 from csms.roaming.outgoing import Peers
-from csms.roaming.vouching import vouch
+from csms.roaming.vouching import keep_quote, vouch
 from csms.sessions.remote import start_remotely, stop_for
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import tariff_at_charger
@@ -60,4 +60,6 @@ async def act_at_peer(
         raise NotFound(f"{name} knows no such charger" + (" with that driver's car on it" if action == "stop" else ""))
     if reply.status != "accepted":
         raise Unavailable(f"{name} says that the charger is {reply.status}")
+    if action == "start":
+        await keep_quote(services.pool, host, leave.authid, reply.tariff)
     return reply.tariff

@@ -1,9 +1,12 @@
 """What we say about a token: as its home, or as a priority authority."""
 
+import json
 import uuid
 from dataclasses import replace
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic import ValidationError
 
 from csms.access import authorizations
 from csms.access.authorizations import VALIDITY, Leave
@@ -11,9 +14,12 @@ from csms.access.decision import Decision, Status
 from csms.access.registry import Applicant, levels
 from csms.access.tokens import decide_own
 from csms.access.unknown import is_vehicle, vehicle_uid
+from csms.accounts.ledger import driver_balances
 from csms.accounts.peers import Peer
 from csms.operations.context import Services
 from csms.store.database import Db
+from csms.tariffs.files import MOST_TARIFF_BYTES
+from csms.tariffs.ocpi import Tariff
 from ispcp import AuthorizeReply, split_short_form
 
 # A token that is kept to some of our sites is blocked everywhere else.
@@ -24,15 +30,41 @@ _REFUSALS: dict[Status, Literal["expired", "no-credit", "unknown"]] = {
 }
 
 
-async def vouch(db: Db, host: Peer, userid: str, now: datetime) -> AuthorizeReply:
+async def vouch(db: Db, host: Peer, userid: str, now: datetime, tariff: dict[str, Any] | None = None) -> AuthorizeReply:
+    """Our answer for one of our drivers at a host, which may have quoted its `tariff`."""
     if host.state != "active":
         return AuthorizeReply(status="blocked")
     (decision,) = await decide_own(db, [(userid, None)], now)
     if not decision.accepted:
         return _refusal(decision)
+    if tariff and not decision.emergency and await _lacks_credit(db, decision.driver_id, str(tariff.get("currency"))):
+        return AuthorizeReply(status="no-credit")
     leave = Leave(str(uuid.uuid4()), now + VALIDITY)
     await authorizations.record(db, "given", replace(decision, peer_id=host.id), leave, None, now)
+    await keep_quote(db, host, leave.authid, tariff)
     return AuthorizeReply(status="accepted", authid=leave.authid, expires=leave.expires_at, priority=decision.priority)
+
+
+async def keep_quote(db: Db, host: Peer, authid: str | None, tariff: dict[str, Any] | None) -> None:
+    """The bill is checked against it. Only what we can price by is kept."""
+    try:
+        quote = Tariff.model_validate(tariff)
+    except ValidationError:
+        return
+    kept = quote.model_dump(mode="json", exclude_none=True, exclude=set(quote.model_extra or ()))
+    if len(json.dumps(kept)) <= MOST_TARIFF_BYTES:
+        await db.execute(
+            "update authorizations set quoted_tariff = $3 where (peer_id, kind, authid) = ($1, 'given', $2)",
+            host.id,
+            authid,
+            kept,
+        )
+
+
+async def _lacks_credit(db: Db, driver_id: int | None, currency: str) -> bool:
+    if not driver_id or not await db.fetchval("select prepaid from drivers where id = $1", driver_id):
+        return False
+    return not any(each.currency == currency and each.owes < 0 for each in await driver_balances(db, driver_id))
 
 
 def is_foreign(name: str, provider_id: str) -> bool:

@@ -7,7 +7,7 @@ from pydantic import Field, StringConstraints
 
 from csms.access.authorizer import Authorizer
 from csms.access.tokens import searching_any_spelling
-from csms.accounts.drivers import find_driver
+from csms.accounts.narrowing import driver_named
 from csms.errors import Conflict, NotFound
 from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import require_accepted, send
@@ -21,9 +21,11 @@ from csms.operations.listing import HistoryQuery
 from csms.operations.rights import wanted_sites
 from csms.operations.scope import CHARGER, SESSION, SITE, Narrowed, Within
 from csms.operations.selection import Selection
-from csms.sessions.flags import HELD_SQL
+from csms.operations.token_masks import may_see_cards
+from csms.sessions.flags import EXPLANATIONS, HELD_SQL, Flag
 from csms.sessions.remote import start_remotely
-from csms.sessions.views import SessionView, session_views
+from csms.sessions.views import SessionView, search_sessions, session_views
+from csms.tariffs.days import Days
 
 _NAMES = {
     "s.charger_id": "chargers.ocpp_id",
@@ -31,13 +33,15 @@ _NAMES = {
     "s.driver_id": "drivers.name",
     "s.peer_id": "peers.provider_id",
 }
+_DAY = """(coalesce(s.ended_at, s.started_at) at time zone coalesce(
+    (select timezone from sites where id = s.site_id), (select provider_zone())))::date"""
 
 
 class OneSession(Input):
     id: Key = Field(description="The charging session's id.")
 
 
-class SessionQuery(HistoryQuery):
+class SessionQuery(HistoryQuery, Days):
     site: Name | None = Field(None, description="Only this site's.")
     charger: Name | None = Field(None, description="Only this charger's, and those of the ones that it replaced.")
     driver: Name | None = Field(None, description="Only this driver's.")
@@ -71,6 +75,7 @@ class SessionDetail(SessionView):
     meter_start_wh: Number | None
     meter_stop_wh: Number | None
     stop_reason: str | None
+    held_because: list[str] = Field(description="For each flag, what happened and what to do.")
     approved_flags: list[str]
     review_note: str | None
     readings: list[ReadingView]
@@ -103,13 +108,11 @@ class ChargerAgreed(Output):
 )
 async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
     """List charging sessions, newest first. A search is for a charger, site, driver or peer, or a token's beginning."""
-    query = await searching_any_spelling(ctx.db, query)
+    query = await searching_any_spelling(ctx.db, query) if may_see_cards(ctx.principal) else query
     chosen = Selection.newest_first(query, "s.id").at_sites("s.site_id", await wanted_sites(ctx, query.site))
     chosen.only("s.ended_at is null", query.active).only(HELD_SQL, query.flagged)
-    if query.driver and ctx.site_ids is None:
-        chosen.where("s.driver_id = {}", (await find_driver(ctx, query.driver)).id)
-    else:  # an error would tell a site's user which drivers there are elsewhere
-        chosen.where("s.driver_id = (select id from drivers where lower(name) = lower({}))", query.driver)
+    chosen.where("s.driver_id = {}", await driver_named(ctx, query.driver))
+    chosen.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
     if query.charger:
         line = await ctx.db.fetchval(
             """with recursive line as (select $1::bigint as id
@@ -118,7 +121,7 @@ async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
             (await find_charger(ctx.db, query.charger)).id,
         )
         chosen.where("s.charger_id = any({})", line)
-    await chosen.searching_names(ctx.db, _NAMES, beginning_of="s.userid")
+    await search_sessions(ctx, chosen, _NAMES)
     sessions = await session_views(ctx.db, chosen.condition, *chosen.values, limit=chosen.limit)
     return chosen.page(sessions, lambda session: session.id)
 
@@ -140,7 +143,10 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
            from sessions where id = $1""",
         one.id,
     )
-    return SessionDetail(**dict(session), **as_sent, readings=[ReadingView(**row) for row in readings])
+    reasons = [EXPLANATIONS[Flag(flag)] for flag in session.flags]
+    return SessionDetail(
+        **dict(session), **as_sent, held_because=reasons, readings=[ReadingView(**row) for row in readings]
+    )
 
 
 @operation(

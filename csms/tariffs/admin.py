@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from csms.bus import Topic
-from csms.errors import BadFile, Invalid
+from csms.errors import Invalid
 from csms.money import written
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
@@ -15,17 +15,17 @@ from csms.operations.keys import Role
 from csms.operations.upload import Upload
 from csms.store.database import Row, unless_in_use, unless_taken
 from csms.store.installation import books_zone
-from csms.tariffs.files import read_tariff
+from csms.tariffs.changes import Flags, carry_forward, from_file, from_flags, later_versions
 from csms.tariffs.moments import Moment, placed
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.terms import Terms, tariff_from
+from csms.tariffs.terms import Terms
 from csms.tariffs.versions import add_version, find_tariff, latest_first_sql
 from csms.tariffs.wording import describe, with_vat
 
 # A tariff, or who has which, has changed.
 PRICES_CHANGED = Topic[None]("prices.changed")
 
-_VERSION = "t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
+_VERSION = "t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
 
 
 class Named(Input):
@@ -51,6 +51,7 @@ class TariffView(Output):
     since: datetime | None
     terms: dict[str, Any] | None = Field(description="The flags that it was made from; null if it came from a file.")
     ocpi: dict[str, Any]
+    notes: list[str] = Field(description="What is easy to miss: that it has no VAT, and the versions that follow it.")
 
 
 @operation(
@@ -64,7 +65,9 @@ async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
     """Add a tariff. Give it to a site with `csms site set --tariff`, or to others with `csms tariff assign`."""
     with unless_taken(f"there is already a tariff {new.name}"):
         tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", new.name)
-    return await _add_version(ctx, tariff_id, new, {})
+    usual_vat = await ctx.db.fetchval("select vat::float8 from installation")
+    flags = ({"vat": usual_vat} if usual_vat is not None else {}) | _given(new)
+    return await _show(ctx, await _add_version(ctx, tariff_id, new, flags))
 
 
 @operation("tariff list", "GET /tariffs", Role.VIEWER, columns=["name", "currency", "per_kwh", "vat", "prices"])
@@ -76,7 +79,7 @@ async def list_tariffs(ctx: Context, _: Nothing) -> list[TariffView]:
 @operation("tariff show", "GET /tariffs/{name}", Role.VIEWER, example="day")
 async def show_tariff(ctx: Context, named: Named) -> TariffView:
     """Show a tariff, also in OCPI's form."""
-    return _view((await _versions_at(ctx, await find_tariff(ctx.db, named.name), ctx.now))[0])
+    return await _show(ctx, (await _versions_at(ctx, await find_tariff(ctx.db, named.name), ctx.now))[0])
 
 
 @operation("tariff versions", "GET /tariffs/{name}/versions", Role.VIEWER, example="day", columns=["since", "prices"])
@@ -94,14 +97,19 @@ async def list_versions(ctx: Context, named: Named) -> list[TariffView]:
 async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
     """Change a tariff, by default from now on. A fee of 0 is removed.
 
-    Charging sessions that have begun keep their price, until `csms session reprice`.
+    The change also holds in later versions, unless they set that price themselves. Charging sessions that have begun
+    keep their price, until `csms session reprice`.
     """
-    tariff_id = await find_tariff(ctx.db, changes.name)
-    (current,) = await _versions_at(ctx, tariff_id, await _since(ctx, changes) or ctx.now)
+    tariff_id, since = await find_tariff(ctx.db, changes.name), await _since(ctx, changes) or ctx.now
+    (current,) = await _versions_at(ctx, tariff_id, since)
     if current["terms"] is None and not changes.file and changes.currency is None:
         raise Invalid("this tariff came from a file; give a new file, or a currency and all its prices")
-    removed = {"night": None, "night_per_kwh": None} if changes.no_night else {}
-    return await _add_version(ctx, tariff_id, changes, (current["terms"] or {}) | removed)
+    before, later = current["terms"] or {}, await later_versions(ctx.db, tariff_id, since)
+    changed = ({"night": None, "night_per_kwh": None} if changes.no_night else {}) | _given(changes)
+    version = await _add_version(ctx, tariff_id, changes, before | changed)
+    if not changes.file:
+        await carry_forward(ctx.db, tariff_id, before, changed, later, ctx.now)
+    return await _show(ctx, version)
 
 
 @operation("tariff remove", "DELETE /tariffs/{name}", Role.FINANCE, example="day")
@@ -112,24 +120,30 @@ async def remove_tariff(ctx: Context, named: Named) -> Removed:
     return Removed(removed=named.name)
 
 
-async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, kept: dict[str, Any]) -> TariffView:
-    given, terms = new.model_dump(mode="json", include=set(Terms.model_fields), exclude_none=True), None
-    if not new.file:
-        terms = kept | given
-        about = {"id": new.name[:36], "last_updated": f"{ctx.now:%Y-%m-%dT%H:%M:%SZ}"}
-        tariff = tariff_from(Terms.model_validate(terms), about)
-    elif given:
+def _given(new: NewVersion) -> Flags:
+    return new.model_dump(mode="json", include=set(Terms.model_fields), exclude_none=True)
+
+
+async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: Flags) -> Row:
+    if new.file and _given(new):
         raise Invalid("holds the whole tariff, so give no currency, price or VAT with it", field="file")
-    else:
-        tariff = read_tariff(new.file)
-        if any(rule.reservation for rule in tariff.restrictions):
-            raise BadFile(f"{new.file.name}: reservations are not billed, so remove the elements for them")
+    tariff = await (from_file(ctx.db, new.file) if new.file else from_flags(ctx.db, new.name, flags, ctx.now))
+    terms = None if new.file else flags
     version_id = await add_version(ctx.db, tariff_id, tariff, terms, await _since(ctx, new), ctx.now)
     ctx.announce(PRICES_CHANGED, None)
     (row,) = await ctx.db.fetch(
         f"select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id where v.id = $1", version_id
     )
-    return _view(row)
+    return row
+
+
+async def _show(ctx: Context, version: Row) -> TariffView:
+    """A version, with a note on each that follows it."""
+    view, zone = _view(version), await books_zone(ctx.db)
+    for later in map(_view, await later_versions(ctx.db, version["id"], version["since"] or ctx.now)):
+        assert later.since
+        view.notes.append(f"From {later.since.astimezone(zone):%Y-%m-%d %H:%M}: {later.prices}.")
+    return view
 
 
 async def _since(ctx: Context, new: NewVersion) -> datetime | None:
@@ -160,4 +174,5 @@ def _view(row: Row) -> TariffView:
         since=row["since"],
         terms=row["terms"],
         ocpi=tariff.as_json(),
+        notes=[] if tariff.states_vat else ["No VAT is charged. If you must charge it, give --vat."],
     )

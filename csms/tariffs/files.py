@@ -17,7 +17,7 @@ from ispcp.values import Instant, load_object
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_MOST_TARIFF_BYTES = 16 * 1024  # every bill to a peer carries its tariff
+MOST_TARIFF_BYTES = 16 * 1024  # every bill to a peer carries its tariff
 _LONGEST_SECONDS = 3 * 366 * 86_400
 _Size = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=20)]
 
@@ -55,8 +55,8 @@ class _Session(BaseModel):
 
 def read_tariff(file: Upload) -> Tariff:
     tariff = _read(file, Tariff)
-    if len(json.dumps(tariff.as_json())) > _MOST_TARIFF_BYTES:
-        raise BadFile(f"{file.name} holds over {_MOST_TARIFF_BYTES >> 10} KiB")
+    if len(json.dumps(tariff.as_json())) > MOST_TARIFF_BYTES:
+        raise BadFile(f"{file.name} holds over {MOST_TARIFF_BYTES >> 10} KiB")
     return tariff
 
 

@@ -124,6 +124,11 @@ class Tariff(_Object):
         return timeless and not self.restrictions and not self.hourly_prices
 
     @property
+    def states_vat(self) -> bool:
+        """Whether anybody has said what the VAT is, be it 0."""
+        return any(component.vat is not None for component in self.components)
+
+    @property
     def energy(self) -> PriceComponent | None:
         """The price of a kWh where no restriction gives another."""
         free = (c for element in self.elements if not element.restrictions for c in element.price_components)

@@ -5,19 +5,31 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError
 
+from csms.currencies import current_currency
 from csms.errors import Invalid
 from csms.operations.declare import Input
 from csms.operations.fields import DecimalComma, Text, as_invalid
 from csms.tariffs.ocpi import DAYS, Surcharge, Tariff, UnitPrice, VatPercent
+from csms.tariffs.plausibility import implausible_price, plausible_vat
 from csms.weekly import Window
 from ispcp.values import Currency
 
 CurrencyCode = Annotated[Currency, BeforeValidator(lambda code: str(code).upper())]
 TypedPrice = Annotated[UnitPrice, DecimalComma]
-TypedVat = Annotated[VatPercent, DecimalComma, BeforeValidator(lambda vat: str(vat).rstrip("% "))]
+TypedVat = Annotated[
+    VatPercent, DecimalComma, BeforeValidator(lambda vat: str(vat).rstrip("% ")), AfterValidator(plausible_vat)
+]
 
 _USUAL_NIGHT = ["22:00-06:00"]
 _DAY_MINUTES = 24 * 60
+_KINDS = {
+    "per_kwh": "ENERGY",
+    "night_per_kwh": "ENERGY",
+    "per_hour": "TIME",
+    "idle_per_hour": "PARKING_TIME",
+    "start_fee": "FLAT",
+    "min_price": "FLAT",
+}
 
 
 def _readable_window(text: str) -> str:
@@ -39,9 +51,11 @@ def _readable_surcharge(text: str) -> str:
 
 
 class Terms(Input):
-    currency: CurrencyCode | None = Field(None, description="An ISO 4217 code, such as EUR.")
+    currency: Annotated[CurrencyCode, AfterValidator(current_currency)] | None = Field(
+        None, description="An ISO 4217 code, such as EUR."
+    )
     per_kwh: TypedPrice | None = Field(None, description="The price of a kWh. Every price is without VAT.")
-    vat: TypedVat | None = Field(None, description="VAT in percent.")
+    vat: TypedVat | None = Field(None, description="VAT in percent; 0 for none. By default that of csms provider set.")
     night_per_kwh: TypedPrice | None = Field(None, description="The price of a kWh at night.")
     night: list[Annotated[Text, AfterValidator(_readable_window)]] | None = Field(
         None, max_length=20, description="When that applies: 22-06 by default, or such as sat,sun. May be repeated."
@@ -58,14 +72,19 @@ class Terms(Input):
     )
 
 
-def tariff_from(terms: Terms, about: dict[str, str]) -> Tariff:
-    """A fee of 0 is left out."""
+def tariff_from(flags: dict[str, Any], about: dict[str, str]) -> Tariff:
+    """The OCPI tariff for the fields of `Terms`. A fee of 0 is left out."""
+    try:
+        terms = Terms.model_validate(flags)
+    except ValidationError as error:  # in what an earlier version has kept
+        raise as_invalid(error) from None
     if terms.currency is None or (terms.per_kwh is None and not terms.hourly):
         raise Invalid("is required, unless a file is given", field="per_kwh" if terms.currency else "currency")
     if terms.night and terms.night_per_kwh is None:
         raise Invalid("is required with the times of the night", field="night_per_kwh")
     if terms.idle_after_minutes and terms.idle_per_hour is None:
         raise Invalid("is required with a grace time", field="idle_per_hour")
+    _require_plausible(terms, terms.currency)
 
     def element(prices: dict[str, Decimal], restrictions: dict[str, Any] | None = None) -> dict[str, Any]:
         parts = [{"type": kind, "price": price, "vat": terms.vat, "step_size": 1} for kind, price in prices.items()]
@@ -93,6 +112,14 @@ def tariff_from(terms: Terms, about: dict[str, str]) -> Tariff:
         return Tariff.model_validate(about | fields)
     except ValidationError as error:
         raise as_invalid(error) from None
+
+
+def _require_plausible(terms: Terms, currency: str) -> None:
+    prices = [(field, kind, getattr(terms, field)) for field, kind in _KINDS.items()]
+    prices += [("priority_per_kwh", "ENERGY", _surcharge(text).price) for text in terms.priority_per_kwh or ()]
+    for field, kind, price in prices:
+        if price and (cause := implausible_price(kind, price, currency)):
+            raise Invalid(cause, field=field)
 
 
 def _restrictions(window: Window) -> list[dict[str, Any]]:

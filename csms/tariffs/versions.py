@@ -72,16 +72,21 @@ def version_sql(tariff_id: str, at: str) -> str:
                 where tv.tariff_id = {tariff_id} and tv.valid_from <= {at} order by {latest_first_sql("tv")} limit 1)"""
 
 
-def applying_sql(row: str, at: str) -> str:
+def groups_sql(driver_id: str) -> str:
+    return f"array(select m.group_id from driver_group_members m where m.driver_id = {driver_id})"
+
+
+def applying_sql(row: str, at: str, group_ids: str = "null::bigint[]") -> str:
     """A subquery for the version that applies to a row with a site_id, an evse_id, a driver_id and a peer_id.
 
     A peer's or a group's tariff outranks an EVSE's, which outranks a site's. Of several groups, the oldest counts.
+    The groups are those that the driver is in now, unless `group_ids` gives others.
     """
-    of_group = assigned_sql("gm.group_id", at, "group_id")
+    of_group = assigned_sql("gm.id", at, "group_id")
     return version_sql(
         f"""coalesce({assigned_sql(f"{row}.peer_id", at, "peer_id")},
-                     (select {of_group} from driver_group_members gm
-                      where gm.driver_id = {row}.driver_id and {of_group} is not null order by gm.group_id limit 1),
+                     (select {of_group} from unnest(coalesce({group_ids}, {groups_sql(f"{row}.driver_id")})) gm (id)
+                      where {of_group} is not null order by gm.id limit 1),
                      {assigned_sql(f"{row}.evse_id", at, "evse_id")}, {assigned_sql(f"{row}.site_id", at)})""",
         at,
     )

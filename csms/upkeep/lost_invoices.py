@@ -3,7 +3,7 @@
 from csms.billing.admin_review import record_review
 from csms.billing.bills import Entry, book
 from csms.billing.books import Books
-from csms.billing.invoices import party
+from csms.billing.parties import party
 from csms.billing.standing import put_on_invoice, record_verdict, restate
 from csms.errors import Conflict
 from csms.upkeep.peer_books import SharedInvoice

@@ -58,7 +58,7 @@ async def test_a_month_is_checked_frozen_and_followed_by_the_next(alpha, charger
     await alpha.run("session correct", id=1, kwh=3)
     await alpha.run("session correct", id=3, kwh=9)
     await alpha.run("driver pay", name="Driver 1", amount="5", on="2026-11-29")
-    await alpha.run("tariff set", name="day", per_kwh="9", **{"from": "2026-11-01"})
+    await alpha.run("tariff set", name="day", per_kwh="2", **{"from": "2026-11-01"})
     repriced = await alpha.run("session reprice", **{"from": "2026-11-04", "to": "2026-11-04"})
     assert (repriced["in_closed_months"], repriced["changes"]) == (1, [])
     assert await stated(alpha, "2026-11") == november
@@ -70,6 +70,9 @@ async def test_a_month_is_checked_frozen_and_followed_by_the_next(alpha, charger
     balances = {row["account"]: row["balance"] for row in await alpha.run("ledger balances")}
     assert balances == {"bank": "5.20", "driver-receivable": "1.70", "revenue": "-5.75", "vat-charged": "-1.15"}
     assert sum(map(Decimal, await alpha.column("ledger list", "amount", month="2026-11"))) == Decimal("2.00")
+    with pytest.raises(Refused, match="a statement must say who we are"):
+        await alpha.run("month print", month="2026-12")
+    await alpha.run("provider set", address="Road 1", vat_id="NO1")
     page = await page_text(alpha, "/statement/page", month="2026-12", driver="Driver 1")
     for text in ("Alpha <Estate>", "still open", "2026-11-05 11:00", "20 % 2.25 0.45 2.70", "Your credit, EUR 1.70"):
         assert text in page

@@ -16,7 +16,7 @@ async def charger(alpha, beta, wire):
     await alpha.run("provider set", timezone="UTC", legal_name="Alpha AS", address="Road 1, Town", vat_id="NO1")
     await alpha.yard(per_kwh="0.25", timezone="UTC")
     await beta.yard(2)
-    await alpha.pair(beta, legal_name="Beta GmbH", vat_id="DE2", payment_days=14)
+    await alpha.pair(beta, legal_name="Beta GmbH", address="Weg 2", vat_id="DE2", payment_days=14)
     return await wire()
 
 
@@ -41,7 +41,12 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
     await clock.go_to("2026-11-30T00:06")
     await until(lambda: standing(alpha, beta), [[("1.50", "1.50", "accepted")]] * 2)
     page = await page_text(alpha, "/invoices/1/page")
-    for text in ("Invoice ALPHA-000001", "Alpha AS Road 1 Town VAT id NO1", "Beta GmbH VAT id DE2", "Due 2026-12-14"):
+    for text in (
+        "Invoice ALPHA-000001",
+        "Alpha AS Road 1 Town VAT id NO1",
+        "Beta GmbH Weg 2 VAT id DE2",
+        "Due 2026-12-14",
+    ):
         assert text in page
     assert "20 % 1.25 0.25 1.50" in page
 

@@ -24,14 +24,14 @@ async def charger(alpha, wire):
 async def test_a_refused_decision_leaves_the_books_as_they_were(alpha, charger):
     await charge(charger, "T0", 4000, *NOVEMBER)
     await charger.start("T0", wh=5000)
-    await alpha.run("tariff add", name="later", currency="EUR", per_kwh="9", **{"from": "2026-12-01"})
+    await alpha.run("tariff add", name="later", currency="EUR", per_kwh="2", vat="0", **{"from": "2026-12-01"})
     before = await alpha.run("ledger list"), await alpha.run("session show", id=1)
     for command, fields, cause in [
         ("session approve", {"id": 1}, "no flag to approve"),
         ("session correct", {"id": 1}, "give --kwh"),
         ("session correct", {"id": 1, "end": "2026-11-03 09:00"}, "must end after it began"),
         ("session correct", {"id": 1, "end": "2026-12-03 09:00"}, "not in the future"),
-        ("session correct", {"id": 1, "kwh": 1, "tariff": "later"}, "no version for the start"),
+        ("session correct", {"id": 1, "kwh": 1, "tariff": "later"}, "no version for its start"),
         ("session void", {"id": 2}, "still running"),
         ("driver pay", {"name": "Driver 0", "amount": "1.21", "write_off": True}, "owes less than 1.21 EUR"),
         ("driver pay", {"name": "Driver 0", "amount": "1", "on": "2026-12-03"}, "in the future"),
@@ -43,14 +43,14 @@ async def test_a_refused_decision_leaves_the_books_as_they_were(alpha, charger):
 
 async def test_a_groups_tariff_outranks_a_connectors_which_outranks_the_sites(alpha, charger):
     async def cost():
-        await alpha.run("session reprice", **{"from": "2026-11-01", "to": "2026-11-30"})
+        await alpha.run("session reprice", present_groups=True, **{"from": "2026-11-01", "to": "2026-11-30"})
         return (await alpha.session())["cost"]
 
     await charge(charger, "T0", 4000, *NOVEMBER)
     await alpha.run("group add", name="staff")
     await alpha.run("driver set", name="Driver 0", group=["staff"])
     for name, per_kwh in (("fast", "1"), ("staff", "2")):
-        await alpha.run("tariff add", name=name, currency="EUR", per_kwh=per_kwh)
+        await alpha.run("tariff add", name=name, currency="EUR", per_kwh=per_kwh, vat="0")
     await alpha.run("tariff assign", name="fast", charger="CP0", connector=1)
     assert await cost() == "4.00"
     await alpha.run("tariff assign", name="staff", group="staff")

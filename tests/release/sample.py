@@ -63,7 +63,7 @@ async def _people(alpha):
 
 
 async def _money(alpha, beta, old, new):
-    await alpha.run("tariff add", name="spot", currency="EUR", per_kwh="0.05", hourly=True)
+    await alpha.run("tariff add", name="spot", currency="EUR", per_kwh="0.05", hourly=True, vat="0")
     prices = "start,price\n2026-10-21T00:00:00Z,0.11\n2026-10-21T01:00:00Z,0.12\n"
     await alpha.run("tariff import", name="spot", file=upload(prices))
     await old.start("T0", at="2026-10-02T18:00:00Z")

@@ -80,7 +80,7 @@ def _library():
     found = {f"ispcp {name}": _takes(schema, schema) | _gives(schema, schema) for name, schema in _messages()}
     for name in ispcp.__all__:
         member = getattr(ispcp, name)
-        found[f"ispcp.{name}"] = _parameters(member)
+        found[f"ispcp.{name}"] = _parameters(member) if callable(member) else set()
         for attribute, value in vars(member).items() if inspect.isclass(member) else ():
             if not attribute.startswith(("_", "model_")):
                 is_method = inspect.isfunction(getattr(value, "__func__", value))

@@ -47,7 +47,7 @@ async def test_which_tariff_applies(alpha, wire, gamma, clock):
     await alpha.yard(2, per_kwh="1")
     await alpha.run("driver set", name="Driver 1", group=["staff"])
     for per_kwh, whose in [(2, {"charger": "CP1"}), (3, {"group": "staff"}), (4, {"peer": "GAMMA"})]:
-        await alpha.run("tariff add", name=f"t{per_kwh}", currency="EUR", per_kwh=per_kwh)
+        await alpha.run("tariff add", name=f"t{per_kwh}", currency="NOK", per_kwh=per_kwh, vat=0)
         await alpha.run("tariff assign", name=f"t{per_kwh}", **whose)
     await alpha.run("tariff set", name="t2", per_kwh=5, **{"from": clock.stamp(minutes_ago=-60)})
     plain, special = await wire("CP0"), await wire("CP1")

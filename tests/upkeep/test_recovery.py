@@ -38,7 +38,7 @@ async def test_host_and_home_each_agree_with_the_other_again(alpha, beta, wire, 
     await charger.stop(5000)
     await guest(8000)
     await alpha.run("invoice issue", peer="BETA")
-    await alpha.run("invoice credit", id=1)
+    await alpha.run("invoice credit", id=1, all=True)
     await until(lambda: beta.column("invoice list", "state"), ["credited", "accepted", "credited"])
     (second,) = [each["id"] for each in await beta.run("invoice list") if each["state"] == "accepted"]
     await beta.run("invoice pay", id=second, reference="transfer 1", amount="1.00")

@@ -32,7 +32,7 @@ async def test_old_rows_go_and_no_bill_changes(alpha, wire, clock):
         return await remove_old(alpha.db, Settings(), clock.now() + timedelta(days=days))
 
     await alpha.yard(per_kwh="0.25", timezone="UTC")
-    await alpha.run("tariff add", name="timed", currency="EUR", per_kwh="0.25", per_hour="1.00")
+    await alpha.run("tariff add", name="timed", currency="EUR", per_kwh="0.25", per_hour="1.00", vat="0")
     await alpha.run("driver set", name="Driver 0", group=["night"])
     await alpha.run("token add", id="T1", driver="Driver 1")
     await alpha.run("tariff assign", name="timed", group="night")

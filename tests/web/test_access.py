@@ -66,7 +66,8 @@ def test_what_the_declarations_may_not_say():
 async def furnish(alpha, wire, site, number):
     """One of everything that is at a site. Each has the site's name in it, and `number` as its id."""
     charger = f"{site}-charger"
-    await alpha.run("site add", name=site, limit_amps=32)
+    await alpha.run("tariff add", name=f"t{number}", currency="EUR", per_kwh=number)
+    await alpha.run("site add", name=site, limit_amps=32, tariff=f"t{number}")
     await alpha.run("circuit add", name="garage", site=site, limit_amps=16)
     await alpha.run("meter set", site=site, worst_amps=1)
     await alpha.run("charger add", id=charger, site=site, password=PASSWORD, connectors=3)
@@ -76,7 +77,9 @@ async def furnish(alpha, wire, site, number):
     await alpha.run("group add", name=site)
     await alpha.run("bay add", charger=charger, connector=3, group=site)
     line = await wire(charger)
-    await line.start(f"{site}-card")
+    await line.charge(f"{site}-card", 1000)
+    await until(alpha.billing_caught_up)
+    await line.start(f"{site}-card", wh=2000)
     await alpha.run("reservation add", charger=charger, token=f"{site}-card", connector=2)
     await alpha.run("charger reset", id=charger, daily="03:00")
     async with transaction(alpha.db) as db:
@@ -85,7 +88,7 @@ async def furnish(alpha, wire, site, number):
         await db.execute("insert into charger_tests values ($1, 1, now(), now(), null, '[]')", number)
         await alerts.keep(db, number, {(Condition.OFFLINE, site): "text"}, alpha.clock.now(), among=[])
     alert = await alpha.db.fetchval("select id from alerts where subject = $1", site)
-    ids = dict.fromkeys([scope.SESSION, scope.JOB, scope.RESERVATION], number)
+    ids = dict.fromkeys([scope.BILL, scope.JOB, scope.RESERVATION], number) | {scope.SESSION: 2 * number}
     return {scope.SITE: site, scope.CHARGER: charger, scope.ALERT: alert, **ids}
 
 
@@ -93,7 +96,7 @@ def example_of(operation, things):
     """The example in the command's help, about these things."""
     spec = manifest()["commands"][operation.command]
     command = click.Command("", params=[*map(click_parameter, spec["parameters"])])
-    words = re.sub(r" --(follow|out \S+)", "", spec["example"])
+    words = re.sub(r" --(follow|csv|out \S+)", "", spec["example"])
     values = command.make_context("", shlex.split(words)).params
     fields = given_fields([p for p in spec["parameters"] if p["kind"] != "file"], values)
     return fields | {name: things[kind] for name, kind in operation.scope.subjects.items() if name in fields}
@@ -118,6 +121,8 @@ async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, w
     assert await alpha.run("audit list") == audited
 
     for operation in SCOPED:
+        if operation.command in ("ledger balances", "month check"):  # they name no site; see below
+            continue
         if isinstance(operation.scope, Narrowed) and operation.gives_list:
             everything, seen = [json.dumps(await alpha.run(operation.command, api_key=k)) for k in (alpha.key, key)]
             assert "theirs" in everything and "theirs" not in seen, operation.command
@@ -128,6 +133,9 @@ async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, w
                 operation, key, {k: v for k, v in fields.items() if k not in ("from", "to")}
             )
             assert status == 200 and b"theirs" not in body, operation.command
+    assert await alpha.column("ledger balances", "debits", api_key=key) == ["2.00", "0.00"]
+    await alpha.db.execute("update sessions set flags = '{meter-jump}' where ended_at is not null")
+    assert await alpha.column("month check", "charger", api_key=key, month="2026-03") == ["ours-charger"]
     (getting,) = [operation for operation in SCOPED if operation.command == "file get"]
     assert [(await alpha.exchange(getting, key, {"name": name}))[0] for name in (1, "theirs.log", 2)] == [404, 404, 200]
     assert (await alpha.run("charger set", api_key=key, id="ours-charger", note="mine"))["note"] == "mine"

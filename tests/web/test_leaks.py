@@ -84,7 +84,7 @@ async def test_no_answer_holds_a_pin_and_only_some_hold_a_card(alpha, beta, wire
     pin_id, pins = (await alpha.run("token show", id=PIN))["id"], (PIN[:-1], MISTYPED, GUEST_PIN)
 
     answers = await everything(alpha, alpha.key, pin_id)
-    assert leaking(answers, *pins) - {"invoice print"} == set()
+    assert leaking(answers, *pins) == set()
     assert leaking(answers, CARD) >= {"session list", "bill list", "charger log", "priority print", "driver export"}
     assert leaking(await everything(beta, beta.key, (await beta.run("token list"))[0]["id"]), GUEST_PIN) == set()
     assert await alpha.column("bill list", "credits") == [None] * 4
@@ -98,7 +98,7 @@ async def test_no_answer_holds_a_pin_and_only_some_hold_a_card(alpha, beta, wire
     for name, terms in {"finance": {"role": "finance"}, "local": {"role": "admin", "site": ["yard"]}}.items():
         key = (await alpha.run("key add", name=name, **terms))["key"]
         answers = await everything(alpha, key, pin_id)
-        assert leaking(answers, CARD[:-2], pin_id, *pins) - {"invoice print"} == set(), name
+        assert leaking(answers, CARD[:-2], pin_id, *pins) == set(), name
         assert "***F6" in answers["session list", None]
     for command in ("priority log", "priority visits", "reservation list"):
         assert await alpha.run(command, api_key=key, search=CARD[:6]) == []

@@ -8,7 +8,6 @@ from zoneinfo import ZoneInfo
 from aiohttp import web
 
 from csms.sessions.admin import SessionDetail
-from csms.sessions.flags import Flag
 from csms.web.pages.catalog import RECORDS
 from csms.web.pages.cells import as_data
 from csms.web.pages.charts import Span, power_chart
@@ -17,20 +16,6 @@ from csms.web.pages.visit import Route, Visit
 
 _MOST_SPANS = 300
 _REVIEWS = ("approve", "correct", "void")
-_FLAGS = {
-    Flag.NOT_AUTHORIZED: "Its card was refused or never shown.",
-    Flag.START_MISSING: "The charger never told us of its start.",
-    Flag.STOP_MISSING: "Its stop never came, so it was closed at its last reading.",
-    Flag.START_READING_MISSING: "The charger gave no reading at the start.",
-    Flag.STOP_READING_MISSING: "The charger gave no reading at the stop.",
-    Flag.METER_BACKWARDS: "The meter shows less at the stop than at the start.",
-    Flag.METER_JUMP: "The meter rose faster than the charger can deliver.",
-    Flag.METER_MISMATCH: "The readings show more energy than the start and the stop do.",
-    Flag.METER_SCALE: "The meter seems to count kWh where it says Wh.",
-    Flag.TIME_ESTIMATED: "A time made no sense, and was estimated.",
-    Flag.CLOCK_STEP: "The charger's clock was set while it charged.",
-    Flag.CLOCK_BACKWARDS: "The charger's clock ran backwards.",
-}
 
 
 async def _session(visit: Visit) -> web.Response:
@@ -47,7 +32,7 @@ async def _session(visit: Visit) -> web.Response:
         shown=shown,
         zone=zone,
         explanation=(await visit.run("session explain", id=session.id)).explanation,
-        flags={flag: _FLAGS.get(flag, "") for flag in session.flags},
+        flags=dict(zip(session.flags, session.held_because, strict=True)),
         chart=power_chart(spans, zone) if spans else None,
         bill=as_data(bill),
         **heading(visit, record, shown, pointless),

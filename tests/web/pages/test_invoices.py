@@ -22,7 +22,7 @@ async def test_an_invoice_offers_to_pay_while_money_is_due_either_way_and_shows_
     assert offers_to_pay(await page_when("0.30"))
     await alpha.run("invoice pay", id=1, reference="transfer 1")
     assert not offers_to_pay(await page_when("0.00"))
-    await beta.run("invoice credit", id=1)
+    await beta.run("invoice credit", id=1, all=True)
     refund_due = await page_when("-0.30")
     assert offers_to_pay(refund_due)
     assert "Credited by" in refund_due.text
