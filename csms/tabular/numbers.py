@@ -1,0 +1,62 @@
+"""Reading a number as people write it. Files, flags and forms all come through here."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+
+_MOST_CHARACTERS = 100
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d\d?)?", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_SPACED = re.compile(r"[-+]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
+_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")  # as accountants write it
+
+
+class StoredNumber(str):
+    """A workbook's cell that holds a number. Its point is a decimal one, however the other cells are written."""
+
+
+class AmbiguousNumber(ValueError):
+    """Such as 1,234, which is a thousand times larger in London than in Berlin."""
+
+
+def read_number(text: str, decimal_mark: str | None = None) -> Decimal:
+    """Reads 1234.5, 1234,5, 1 234,5, 1.234,5 and 1,234.5. Raises ValueError.
+
+    `decimal_mark` settles 1,234 and 1.234. Without it the first is ambiguous, and the second has three decimals.
+    """
+    if len(text) > _MOST_CHARACTERS:
+        raise ValueError("is not a number")
+    known, text = "." if isinstance(text, StoredNumber) else decimal_mark, _tidy(text)
+    if not (mark := _own_mark(text) or known) and "," in text:
+        whole, fraction = text.replace(",", ""), text.replace(",", ".")
+        raise AmbiguousNumber(f"{text} could be {whole} or {fraction}; write one of those")
+    whole, point, fraction = text.partition(mark or ".")
+    if _GROUPED.fullmatch(whole):
+        whole = re.sub("[.,]", "", whole)
+    if not _PLAIN.fullmatch(plain := f"{whole}.{fraction}" if point else whole):
+        raise ValueError("is not a number")
+    return Decimal(plain)
+
+
+def decimal_mark_of(cells: Iterable[str]) -> str | None:
+    """The mark of a column, if some of its numbers show it and none shows the other."""
+    written = (_tidy(cell) for cell in set(cells) if not isinstance(cell, StoredNumber))
+    marks = {_own_mark(text) for text in written if re.fullmatch(r"[-+]?[\d.,]*\d", text)} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _tidy(text: str) -> str:
+    text = re.sub(r"^([-+]) ", r"\1", re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text).strip()))
+    if negative := _NEGATIVE.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}".strip()
+    return re.sub(r"[ '\u2019]", "", text) if _SPACED.fullmatch(text) else text
+
+
+def _own_mark(text: str) -> str | None:
+    """The decimal mark, where one number alone shows it."""
+    if not (marks := re.findall("[.,]", text)):
+        return None
+    if not _GROUPED.fullmatch(text):
+        return str(marks[-1])
+    return None if len(marks) == 1 else "." if marks[0] == "," else ","

@@ -1,0 +1,109 @@
+"""The units and currencies that a heading or a cell names."""
+
+import functools
+import re
+import unicodedata
+from typing import NamedTuple
+
+from csms.currencies import current_currency
+from csms.tabular.numbers import StoredNumber
+
+# How a heading or a cell may spell each unit.
+_SPELLINGS = {
+    "A": "a amp amps ampere amperes",
+    "V": "v volt volts",
+    "W": "w watt watts",
+    "kW": "kw",
+    "kVA": "kva",
+    "Wh": "wh",
+    "kWh": "kwh",
+    "MWh": "mwh",
+    "s": "s sec seconds",
+    "min": "min minutes",
+    "h": "h hours",
+}
+_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_SIZES = ({"W": 1, "kW": 1000}, {"Wh": 1, "kWh": 1000, "MWh": 1_000_000}, {"s": 1, "min": 60, "h": 3600})
+_QUANTITY = re.compile(r"([^\d(+\-\u2212.,]*)(.*[\d)]-?)(.*)", re.DOTALL)
+
+_KRONER = "DKK ISK NOK SEK"
+_SIGNS = {"€": "EUR", "euro": "EUR", "£": "GBP", "¥": "CNY JPY", "zł": "PLN", "kč": "CZK", "ft": "HUF", "kr": _KRONER}
+_SIGNS |= {"$": "ARS AUD BRL CAD CLP COP HKD MXN NZD SGD TWD USD"}
+# Hundredths, with the currencies that have them; none stands for any.
+_CENTS = dict.fromkeys(("c", "ct", "cts", "cent", "cents", "¢", "snt"), "") | {"eurocent": "EUR"}
+_CENTS |= {"øre": "DKK NOK", "öre": "SEK", "ore": _KRONER, "p": "GBP", "pence": "GBP", "rp": "CHF", "rappen": "CHF"}
+
+
+class PriceUnit(NamedTuple):
+    currencies: frozenset[str] = frozenset()  # those that it could be; none for any
+    in_cents: bool = False
+    per: str | None = None  # kWh or MWh
+
+    @property
+    def divisor(self) -> int | None:
+        """What makes it a price for a kWh, if it says. Cents alone are for a kWh."""
+        if not self.per and not self.in_cents:
+            return None
+        return (100 if self.in_cents else 1) * (1000 if self.per == "MWh" else 1)
+
+
+def unit_named(text: str) -> str | None:
+    return _UNITS.get(unicodedata.normalize("NFKC", text).strip(" ()[].").lower())
+
+
+def unit_in_heading(heading: str) -> str | None:
+    """One in brackets, as in `Limit (kW)`; or else the last word that is one."""
+    heading = unicodedata.normalize("NFKC", heading)
+    parts = [*re.findall(r"[(\[]([^()\[\]]*)", heading), *reversed(words(heading))]
+    return next(filter(None, map(unit_named, parts)), None)
+
+
+def factor(unit: str, wanted: str) -> float:
+    """What turns a number in one unit into the other. Raises ValueError if they measure different things."""
+    for sizes in ({wanted: 1}, *_SIZES):
+        if unit in sizes and wanted in sizes:
+            return sizes[unit] / sizes[wanted]
+    raise ValueError(f"is in {unit}, and must be in {wanted}")
+
+
+def split_quantity(cell: str) -> tuple[str, str]:
+    """A cell's number, and what stands before and after it, as in `€ 0,25 /kWh`."""
+    if isinstance(cell, StoredNumber) or not (found := _QUANTITY.fullmatch(cell[:200])):
+        return cell, ""
+    sign = re.fullmatch(r"([-+\u2212])([^\d.,]+)(.*)", found[2])  # as in -€0.02
+    before, number = (sign[2], sign[1] + sign[3]) if sign else (found[1], found[2])
+    return number, f"{before} {found[3]}".strip()
+
+
+@functools.lru_cache(maxsize=1000)
+def price_unit(text: str, *, nothing_else: bool = False) -> PriceUnit:
+    """What a heading or a cell says of a price. Raises ValueError if it should say `nothing_else`, and does."""
+    text = re.sub("(?i)[km]wh", lambda unit: f" {unit[0].lower()} ", unicodedata.normalize("NFKC", text))
+    currencies, in_cents, per = "", False, None
+    for word in re.findall(r"[^\W\d_]+|[€£¥$¢]", re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", text)):
+        if (lower := word.lower()) in ("kwh", "mwh"):
+            per = _UNITS[lower]
+        elif lower in _CENTS and (len(lower) > 1 and lower != "ore" or "kwh" in text or nothing_else):
+            currencies, in_cents = currencies or _CENTS[lower], True
+        elif lower in _SIGNS:
+            currencies = currencies or _SIGNS[lower]
+        elif _is_currency(word):
+            currencies = word.upper()
+        elif nothing_else and lower not in ("per", "pro"):
+            raise ValueError(f"{word} is no currency or unit")
+    return PriceUnit(frozenset(currencies.split()), in_cents, per)
+
+
+def words(heading: str) -> list[str]:
+    """In lower case, so that `maxAmps`, `Max. amps` and `max_amps` are alike."""
+    text = re.sub("(?i)[km]wh|kw|kva|wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", unicodedata.normalize("NFKC", heading))
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower().replace("e-mail", "email"))
+
+
+def _is_currency(word: str) -> bool:
+    if len(word) != 3 or word.lower() in ("all", "top", "try", "cup", "gel", "pen", "mad") and not word.isupper():
+        return False
+    try:
+        return bool(current_currency(word))
+    except ValueError:
+        return False
