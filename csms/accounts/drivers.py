@@ -1,6 +1,5 @@
 """Drivers, and `csms driver`."""
 
-import asyncio
 from collections.abc import Iterable, Sequence
 from typing import Annotated
 
@@ -16,11 +15,9 @@ from csms.operations.fields import Email, Name, Names, Text, Unaudited
 from csms.operations.keys import Role
 from csms.operations.listing import ListQuery
 from csms.operations.selection import Selection
-from csms.operations.sheet import Imported, Refusals, SheetInput, raise_first, read_sheet
-from csms.operations.upload import Upload
+from csms.operations.sheet import Refusals, raise_first
 from csms.store.database import Db, unless_in_use, unless_taken
 
-_HEADINGS = {"driver": "name", "resident": "name"}
 _SELECT = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
                                where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""
 
@@ -34,10 +31,6 @@ class DriverFields(Named):
     reference: Annotated[Text | None, Unaudited] = Field(None, description="Your own, such as a flat's number.")
     prepaid: bool | None = Field(None, description="Let them charge only while they have credit from csms driver pay.")
     group: Names | None = Field(None, description="Their group, which is added if it is new. May be repeated.")
-
-
-class DriverFile(SheetInput):
-    file: Upload = Field(description="CSV with the columns name, email, reference, group and prepaid.")
 
 
 class DriverChanges(DriverFields):
@@ -72,17 +65,8 @@ async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
 )
 async def add_driver(ctx: Context, new: DriverFields) -> Driver:
     """Add a driver. Bills go to drivers, not to cards."""
-    raise_first(await _insert(ctx, [new]))
+    raise_first(await insert_drivers(ctx, [new]))
     return await find_driver(ctx, new.name)
-
-
-@operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv")
-async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
-    """Add drivers from a CSV file, whole or not at all."""
-    sheet = await asyncio.to_thread(
-        read_sheet, given.file, DriverFields, key="name", headings=_HEADINGS, one_heading=True
-    )
-    return sheet.conclude(ctx, given, await _insert(ctx, sheet.items))
 
 
 @operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
@@ -137,7 +121,15 @@ async def find_driver(ctx: Context, name: str) -> Driver:
     return Driver(**row)
 
 
-async def _insert(ctx: Context, drivers: Sequence[DriverFields]) -> Refusals:
+async def drivers_named(db: Db, names: Sequence[str]) -> dict[str, Driver]:
+    """Those that exist, by the name as it was given."""
+    rows = await db.fetch(
+        f"select * from ({_SELECT}) d join unnest($1::text[]) given on lower(d.name) = lower(given)", names
+    )
+    return {row["given"]: Driver(**row) for row in rows}
+
+
+async def insert_drivers(ctx: Context, drivers: Sequence[DriverFields]) -> Refusals:
     rows = await ctx.db.fetch(
         """insert into drivers (name, email, reference, prepaid)
            select * from unnest($1::text[], $2::text[], $3::text[], $4::bool[])

@@ -41,6 +41,14 @@ class _LazyGroup(click.Group):
         with formatter.section("Commands"):
             formatter.write_dl([(name, build().get_short_help_str(200)) for name, build in self._builders.items()])
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _refuse_repeated_flags(click.Context(command, parent=ctx, info_name=name), rest)
+        return name, command, rest
+
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return self._builders[cmd_name]() if cmd_name in self._builders else None
 
@@ -51,6 +59,16 @@ class _Root(_LazyGroup):
         for task, summaries in TASKS.items():
             with formatter.section(task):
                 formatter.write_dl([(word.ljust(width), summary) for word, summary in summaries.items()])
+
+
+def _refuse_repeated_flags(ctx: click.Context, args: list[str]) -> None:
+    """Of a flag that takes one value, click would silently keep the last."""
+    _, _, given = ctx.command.make_parser(ctx).parse_args([*args])
+    for option in dict.fromkeys(given):
+        is_harmless = not isinstance(option, click.Option) or (option.is_flag and not option.secondary_opts)
+        if not is_harmless and not option.multiple and given.count(option) > 1:
+            flags = " or ".join([option.opts[0], *option.secondary_opts])
+            raise click.UsageError(f"{flags} is given more than once, and takes one value.", ctx)
 
 
 def _offline_command(module: str) -> click.Command:

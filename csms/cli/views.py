@@ -9,6 +9,8 @@ from csms.cli.tables import Record, cell, render, table
 from csms.errors import Failure, Invalid
 from csms.text import printable
 
+_NAMES_SHOWN = 20
+
 
 def _credentials(charger: Record) -> str:
     shown = {"URL": charger["url"], "user name": charger["id"]}
@@ -19,9 +21,20 @@ def _credentials(charger: Record) -> str:
 
 
 def _imported(result: Record) -> str:
-    lines = [
-        f"{result['added']} would be added; nothing was changed." if result["dry_run"] else f"Added {result['added']}."
-    ]
+    lines = _understood(result)
+    if result["additions"]:
+        more = ", ..." * (result["added"] > _NAMES_SHOWN)
+        lines += [printable(f"New: {', '.join(result['additions'][:_NAMES_SHOWN])}{more}"), ""]
+    if result["changes"]:
+        lines += ["Changes:", *table(result["changes"]), ""]
+    if result["dry_run"]:
+        lines.append("{added} would be added, {changed} changed and {unchanged} left as they are.".format(**result))
+        lines.append("This was a dry run, so nothing was changed.")
+    elif result["changed"] or result["unchanged"]:
+        lines.append("Added {added}, changed {changed}, and left {unchanged} as they were.".format(**result))
+    else:
+        lines.append(f"Added {result['added']}.")
+    lines += map(printable, result["notes"])
     if result.get("without_password"):
         lines.append(f"{result['without_password']} connect without a password. See: csms charger set-password --help")
     if result["ignored_columns"]:
@@ -29,6 +42,15 @@ def _imported(result: Record) -> str:
     if result.get("generated_passwords"):
         lines += ["These passwords were generated, and are shown only now:", *table(result["generated_passwords"])]
     return "\n".join(lines)
+
+
+def _prices_imported(result: Record) -> str:
+    summary = {name: value for name, value in result.items() if name not in ("notes", "first_rows")}
+    return "\n".join([*_understood(result), render(summary), *map(printable, result["notes"])])
+
+
+def _understood(result: Record) -> list[str]:
+    return ["The first rows are understood as:", *table(result["first_rows"]), ""] if result["first_rows"] else []
 
 
 def _user_link(purpose: str) -> Callable[[Record], str]:
@@ -72,6 +94,8 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "charger set-password": _credentials,
     "charger import": _imported,
     "charger call": lambda reply: json.dumps(reply, indent=2),
+    "site import": _imported,
+    "tariff import": _prices_imported,
     "token import": _imported,
     "token card": card_text,
     "charger adopt": _credentials,

@@ -1,15 +1,12 @@
 """`csms charger`: adding chargers, and showing them."""
 
-import asyncio
-
 from pydantic import Field
 
 from csms.errors import Conflict
 from csms.fleet.credentials import set_password
-from csms.fleet.lookup import find_charger, find_place
+from csms.fleet.lookup import find_charger
 from csms.fleet.registration import Credentials, ImportedCharger, NewCharger, register
 from csms.fleet.views import ChargerView, charger_view, charger_views
-from csms.operations import steve
 from csms.operations.context import Context
 from csms.operations.declare import Input, operation
 from csms.operations.fields import Name
@@ -18,28 +15,15 @@ from csms.operations.listing import ListQuery
 from csms.operations.rights import wanted_sites
 from csms.operations.scope import CHARGER, SITE, Narrowed, Within
 from csms.operations.selection import Selection
-from csms.operations.sheet import Imported, SheetInput, raise_first, read_sheet
-from csms.operations.upload import Upload
-
-_HEADINGS = dict.fromkeys(("charger", "charger_id", "charge_point", "charge_point_id"), "id")
+from csms.operations.sheet import raise_first
 
 
 class OneCharger(Input):
     id: Name = Field(description="The charger's id.")
 
 
-class ChargerFile(SheetInput):
-    file: Upload = Field(description="CSV with the column id and any flags of `charger add`; or SteVe's charge_box.")
-    site: Name | None = Field(None, description="The site for rows that name none.")
-
-
 class ChargerQuery(ListQuery):
     site: Name | None = Field(None, description="Only this site's.")
-
-
-class ChargersImported(Imported):
-    without_password: int
-    generated_passwords: list[Credentials]
 
 
 @operation(
@@ -76,26 +60,6 @@ async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
         await set_password(ctx.db, (await find_charger(ctx.db, new.id)).id, attempts[0]["password_hash"])
     await ctx.db.execute("delete from attempts where lower(claimed_id) = lower($1)", new.id)
     return added.model_copy(update={"password": None})
-
-
-@operation(
-    "charger import", "POST /charger-imports", Role.OPERATOR, arguments=["file"], example="chargers.csv --dry-run"
-)
-async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
-    """Add chargers from a CSV file. Its columns are id, site and password, and it is added whole or not at all."""
-    sheet = await asyncio.to_thread(
-        read_sheet, given.file, ImportedCharger, dialect=steve.CHARGE_BOXES, headings=_HEADINGS
-    )
-    if given.site:
-        await find_place(ctx.db, given.site)
-    added, refusals = await register(
-        ctx, [new.model_copy(update={"site": new.site or given.site}) for new in sheet.items]
-    )
-    return ChargersImported(
-        **dict(sheet.conclude(ctx, given, refusals)),
-        without_password=sum(new.profile == 0 and not new.retired for new in sheet.items),
-        generated_passwords=[each for each in added if each.password and not given.dry_run],
-    )
 
 
 @operation(

@@ -7,12 +7,13 @@ from pydantic import Field
 from csms.errors import Conflict, Invalid
 from csms.fleet.admin_chargers import OneCharger
 from csms.fleet.guarantees import Guarantees
-from csms.fleet.lookup import Charger, find_charger, find_place, require_offline
+from csms.fleet.lookup import Charger, find_charger, find_place, require_offline, site_and_free
 from csms.fleet.presence import MOST_EVSES, ensure_evse
 from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating
 from csms.fleet.signals import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
 from csms.fleet.views import ChargerView, charger_view
 from csms.fleet.wiring_fields import ChargerWiring, wired_phases
+from csms.operations.access import require_right_to_price
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
@@ -60,6 +61,8 @@ class ChargerChanges(ChargerWiring, OneCharger):
 async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     """Change a charger. A change to how it connects makes it connect again."""
     charger = await find_charger(ctx.db, changes.id)
+    if changes.free is not None and changes.free != (await site_and_free(ctx.db, charger.id))[1]:
+        require_right_to_price(ctx.principal, "free")
     if changes.site or changes.circuit is not None:
         await _move(ctx, charger, changes.site or charger.site, changes.circuit)
     await _set_evses(ctx, charger, changes)

@@ -144,6 +144,15 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
     ], refusals
 
 
+def contradiction_in(new: NewCharger) -> Invalid | None:
+    """Among its password and its security profile."""
+    if new.password and new.profile == 0:
+        return Invalid("cannot go with a password", field="no_password" if new.no_password else "security_profile")
+    if new.no_password and new.security_profile > 1:
+        return Invalid("cannot go with a security profile", field="no_password")
+    return None
+
+
 async def _places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[Place | None]:
     known: dict[tuple[str | None, str | None], Place | Failure | None] = {(None, None): None}
     for site, circuit in {(new.site, new.circuit) for new in chargers} - known.keys():
@@ -157,14 +166,10 @@ async def _places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusa
     for index, (new, place) in enumerate(zip(chargers, places, strict=True)):
         if isinstance(place, Failure):
             refusals[index] = place
-        elif new.password and new.profile == 0:
-            refusals[index] = Invalid(
-                "cannot go with a password", field="no_password" if new.no_password else "security_profile"
-            )
+        elif contradiction := contradiction_in(new):
+            refusals[index] = contradiction
         elif (new.guaranteed_amps or 0) > new.max_amps and not new.dc_kw:
             refusals[index] = Invalid(f"is above its rating of {new.max_amps:g} A", field="guaranteed_amps")
-        elif new.no_password and new.security_profile > 1:
-            refusals[index] = Invalid("cannot go with a security profile", field="no_password")
     return [None if isinstance(place, Failure) else place for place in places]
 
 

@@ -1,10 +1,10 @@
-"""Giving one command to a charger, or to each of a site's."""
+"""Giving one command to a charger, or to each of some sites'."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from csms.errors import Conflict, Invalid
 from csms.fleet.commands import Command
@@ -17,11 +17,16 @@ from csms.operations.keys import Role
 from csms.operations.scope import CHARGER, SITE, Within
 
 _AT_A_TIME = 200
+_Several = Annotated[list[Name], Field(max_length=1000)]
+_Sites = Annotated[
+    _Several,
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given, json_schema_input_type=_Several | Name),
+]
 
 
 class Target(Input):
     id: Name | None = Field(None, description="The charger's id.")
-    site: Name | None = Field(None, description="Each of this site's chargers, instead of one.")
+    site: _Sites | None = Field(None, description="Each of this site's chargers, instead of one. May be repeated.")
 
 
 class Result(Output):
@@ -37,9 +42,11 @@ async def for_each(ctx: Context, target: Target, work: Callable[[Charger], Await
         return [Result(charger=charger.ocpp_id, reply=answer.payload, error=None)]
     if target.id or not target.site:
         raise Invalid("name either a charger or a site")
-    chargers = await chargers_at(ctx.db, (await find_place(ctx.db, target.site)).site_id)
-    if not chargers:
-        raise Conflict(f"the site {target.site} has no chargers")
+    chargers: list[Charger] = []
+    for site_id, site in {(await find_place(ctx.db, site)).site_id: site for site in target.site}.items():
+        if not (found := await chargers_at(ctx.db, site_id)):
+            raise Conflict(f"the site {site} has no chargers")
+        chargers += found
     turns = asyncio.Semaphore(_AT_A_TIME)
 
     async def result(charger: Charger) -> Result:

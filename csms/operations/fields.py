@@ -1,10 +1,8 @@
 """The kinds of value that operations take and give, with their limits."""
 
 import contextlib
-import functools
 import re
 import unicodedata
-import zoneinfo
 from datetime import time
 from decimal import Decimal
 from typing import Annotated
@@ -22,6 +20,8 @@ from yarl import URL
 
 from csms.causes import cause_of
 from csms.errors import Invalid
+from csms.tabular.numbers import AmbiguousNumber, read_number
+from csms.tabular.times import zone_names
 
 # pydantic counts these among the steps to a fault.
 _MEMBER_OF_UNION = re.compile(r"[\w-]+\[.*\]|(constrained-)?(str|int|float|decimal|bool|date|datetime)")
@@ -61,12 +61,15 @@ def _web_address(text: str) -> str:
 
 
 def _decimal_point(value: object) -> object:
-    """Read 16,5 as 16.5."""
-    if not isinstance(value, str) or value.count(",") != 1 or "." in value:
+    """Read 16,5 as 16.5. What is no number is left for the field to refuse."""
+    if not isinstance(value, str):
         return value
-    if re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}\s*", value):
-        raise ValueError(f"{value} could be {value.replace(',', '')} or {value.replace(',', '.')}; write one of those")
-    return value.replace(",", ".")
+    try:
+        return f"{read_number(value):f}"
+    except AmbiguousNumber:
+        raise
+    except ValueError:
+        return value
 
 
 def _split_at_bars(value: object) -> object:
@@ -76,15 +79,10 @@ def _split_at_bars(value: object) -> object:
     return [name for cell in cells for name in cell.split("|") if name.strip()]
 
 
-@functools.cache
-def _zones() -> dict[str, str]:
-    return {zone.lower(): zone for zone in zoneinfo.available_timezones()}
-
-
 def known_zone(name: str) -> str:
-    if name.lower() not in _zones():
+    if name.lower() not in zone_names():
         raise ValueError(f"{name} is not a time zone; give one such as Europe/Oslo")
-    return _zones()[name.lower()]
+    return zone_names()[name.lower()]
 
 
 Printable = AfterValidator(_printable)

@@ -1,52 +1,105 @@
-"""Importing a table: each row becomes an operation's input, and every bad row is named."""
+"""Reading a list to import: each row of a table becomes an operation's input, and every bad row is named."""
 
-import itertools
-import re
-from collections.abc import Callable
+import difflib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from datetime import UTC, tzinfo
+from typing import Annotated, Generic, Literal, NamedTuple, TypeVar
+from zoneinfo import ZoneInfo
 
-from pydantic import Field, ValidationError
+from pydantic import Field, StringConstraints, ValidationError
 
 from csms.errors import BadFile, Failure
 from csms.operations.context import Context
-from csms.operations.csv_text import column_name, find_header, ignored_columns
-from csms.operations.declare import Input, Output
-from csms.operations.fields import as_invalid
+from csms.operations.declare import Input
+from csms.operations.fields import Printable, Text, Zone, as_invalid
+from csms.operations.sheet_cells import Cells, Fields, Shape, shapes_of
 from csms.operations.upload import Upload
+from csms.store.installation import books_zone
+from csms.tabular.columns import Column, Hints
+from csms.tabular.numbers import StoredNumber
+from csms.tabular.table import Table, is_totals, read_table
+from csms.tabular.units import words
 from csms.text import printable
 
 Item = TypeVar("Item", bound=Input)
 
 MOST_ROWS = 100_000
-
-_MOST_FAULTS = 100
-_TOTALS = ("total", "totals", "grand total", "sum")
-# What a spreadsheet makes of a long number. The digits that it dropped are gone.
-_ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
-
+SHOWN_ROWS = 5  # in a dry run
 
 # The items that cannot be added, by their place in the list. `add` and `import` share their code,
 # and each reports these in its own way.
 Refusals = dict[int, Failure]
-Fields = dict[str, str]
+
+
+class SheetInput(Input):
+    """What every import takes."""
+
+    file: Upload
+    dry_run: bool = Field(False, description="Show how the file is understood and what it would do; change nothing.")
+    column: list[Annotated[str, StringConstraints(max_length=300), Printable]] | None = Field(
+        None,
+        max_length=50,
+        description="NAME=HEADING says where a column is, and NAME= leaves it unread. May be repeated.",
+    )
+    sheet: Text | None = Field(None, description="The workbook's sheet, if several could be meant.")
+    encoding: Text | None = Field(None, description="Of a CSV file whose letters look wrong, such as cp1250.")
+
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.column or (), encoding=self.encoding, sheet=self.sheet)
+
+
+class DatedSheetInput(SheetInput):
+    """What an import of a file with dates takes."""
+
+    timezone: Zone | None = Field(None, description="Of times that name none; by default that of csms provider show.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="For dates such as 01/02/2027, where no other date in the file shows the order."
+    )
+
+    @property
+    def hints(self) -> Hints:
+        return super().hints._replace(date_order=self.date_order)
+
+    async def zone(self, ctx: Context) -> tzinfo:
+        return ZoneInfo(self.timezone) if self.timezone else await books_zone(ctx.db)
 
 
 class Dialect(NamedTuple):
     """Another program's table."""
 
-    id_column: str
+    shapes: Mapping[str, Shape]  # its columns, of which the first holds the id
     translate: Callable[[Fields], Fields]  # from its columns to ours
+    defaults: Fields  # its own, for what is added
+    zone: tzinfo = UTC
 
 
-class SheetInput(Input):
-    dry_run: bool = Field(False, description="Check the file, and change nothing.")
+class Layout(NamedTuple, Generic[Item]):
+    """The columns of one kind of list. They are the model's fields."""
+
+    model: type[Item]
+    keys: Sequence[str]  # each row needs one of these, and no two rows have the same
+    headings: Mapping[str, str]  # by field: a pattern for what else people call it
+    sole: Sequence[str] = ()  # for these fields two headings that fit are a doubt, even if one is the field's name
+    shapes: Mapping[str, Shape] = {}  # where the field's type does not say enough
+    dialect: Dialect | None = None
 
 
-class Imported(Output):
-    added: int = Field(description="Or, in a dry run, how many would be.")
-    dry_run: bool
+class Entry(NamedTuple, Generic[Item]):
+    row: int
+    item: Item
+    fields: Fields  # only those whose cells are filled
+
+
+@dataclass(frozen=True)
+class Sheet(Generic[Item]):
+    name: str
+    shapes: Mapping[str, Shape]
     ignored_columns: list[str]
+    notes: list[str]
+    entries: list[Entry[Item]] = field(default_factory=list)
+    faults: dict[int, Failure] = field(default_factory=dict)  # by row
 
 
 def raise_first(refusals: Refusals) -> None:
@@ -54,99 +107,65 @@ def raise_first(refusals: Refusals) -> None:
         raise failure
 
 
-@dataclass(frozen=True)
-class Sheet(Generic[Item]):
-    name: str
-    ignored_columns: list[str]
-    items: list[Item] = field(default_factory=list)
-    row_numbers: list[int] = field(default_factory=list)
-    faults: dict[int, Failure] = field(default_factory=dict)  # by row
-
-    def conclude(self, ctx: Context, given: SheetInput, refusals: Refusals) -> Imported:
-        """Name every bad row at once, if there is any."""
-        faults = sorted({**self.faults, **{self.row_numbers[index]: f for index, f in refusals.items()}}.items())
-        lines = [
-            f"{self.name}, row {row}{f', column {f.field}' if f.field else ''}: {f}" for row, f in faults[:_MOST_FAULTS]
-        ]
-        if len(faults) > _MOST_FAULTS:
-            lines.append(f"{self.name} has {len(faults) - _MOST_FAULTS} more bad rows")
-        if lines:
-            raise BadFile("\n".join(lines) + "; nothing was imported")
-        ctx.dry_run = given.dry_run
-        return Imported(added=len(self.items), dry_run=given.dry_run, ignored_columns=self.ignored_columns)
-
-
-def read_sheet(
-    file: Upload,
-    model: type[Item],
-    key: str = "id",
-    dialect: Dialect | None = None,
-    headings: Fields | None = None,
-    *,
-    one_heading: bool = False,
-) -> Sheet[Item]:
-    """One item a row, with the model's fields as columns. The `key` column is required, and its values are distinct.
-
-    `headings` has what else people call a column, with the field that it stands for. The field's own heading
-    outranks those, unless there must be only `one_heading`, because either column could be meant.
-    """
-    known, headings = [*model.model_fields], headings or {}
-    keys = [key, *(other for other in headings if headings[other] == key), *([dialect.id_column] if dialect else [])]
-    header_number, header, rows = find_header(file, keys)
-    if one_heading:
-        _refuse_rivals(f"{file.name}, row {header_number}", header, headings)
-    columns = _columns(header, known, headings)
-    foreign = dialect if key not in columns else None
-    sheet = Sheet[Item](file.name, [] if foreign else ignored_columns(file.name, header_number, columns, known))
+def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> Sheet[Item]:
+    """One item a row. `zone` is that of the times that name none."""
+    ours, theirs = shapes_of(layout.model) | dict(layout.shapes), dict(layout.dialect.shapes if layout.dialect else {})
+    columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
+    columns.sort(key=lambda column: column.name not in layout.keys)
+    table = read_table(given.file.name, given.file.content, columns, given.hints, MOST_ROWS)
+    dialect = layout.dialect if table.places.keys().isdisjoint(layout.keys) else None
+    if not dialect:
+        _refuse_misspellings(table, [name for name in ours if name not in given.hints.headings(columns)])
+    cells = Cells(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
+    unread = [*table.unread, *(table.heading(name) for name in table.places if name not in ours)]
+    sheet = Sheet[Item](table.name, ours, [] if dialect else ["_".join(words(h)) for h in unread], table.notes)
+    _note_guesses(table, layout, ours)
     first_rows: dict[str, int] = {}
-    for number, cells in rows:
-        if not any(cells) or cells == header or cells[0].startswith("```"):
-            continue
-        if len(sheet.items) + len(sheet.faults) == MOST_ROWS:
-            raise BadFile(f"{file.name} has more than {MOST_ROWS:,} rows; split it")
+    for row in table.rows:
         try:
-            fields = _fields(columns, cells)
-            fields = foreign.translate(fields) if foreign else {name: fields[name] for name in known if name in fields}
-            _check_key(fields, key, cells[0])
-            if (first := first_rows.setdefault(fields[key].lower(), number)) != number:
-                raise Failure(f"{printable(fields[key])} is also in row {first}", field=key)
-            sheet.items.append(model.model_validate(fields))
-            sheet.row_numbers.append(number)
+            if table.overflows(row):
+                raise Failure("a cell has no heading; put quotes round any value that holds the separator")
+            fields = dialect.translate(cells.read(row)) if dialect else cells.read(row)
+            if not (key := next((key for key in layout.keys if key in fields), None)):
+                raise Failure("is empty", field=layout.keys[0])
+            if is_totals(row.cells) or is_totals([str(fields[key]), *(c for c in row.cells if c != fields[key])]):
+                raise Failure("this looks like a row of totals; delete it")
+            if (first := first_rows.setdefault(str(fields[key]).lower(), row.number)) != row.number:
+                raise Failure(f"is the same as in row {first}", field=key)
+            item = layout.model.model_validate((dialect.defaults if dialect else {}) | fields)
+            sheet.entries.append(Entry(row.number, item, fields))
         except ValidationError as error:
-            sheet.faults[number] = as_invalid(error)
+            sheet.faults[row.number] = as_invalid(error)
         except Failure as failure:
-            sheet.faults[number] = failure
-    if not sheet.items and not sheet.faults:
-        raise BadFile(f"{file.name} has a header but no rows")
+            sheet.faults[row.number] = failure
     return sheet
 
 
-def _refuse_rivals(place: str, header: list[str], headings: Fields) -> None:
-    columns = dict.fromkeys(map(column_name, header))
-    for name in headings.values():
-        if len(rivals := [column for column in columns if headings.get(column, column) == name]) > 1:
-            raise BadFile(f"{place}: the {name} could be in the column {' or '.join(rivals)}; rename all but one")
+def _column(name: str, shape: Shape, layout: Layout[Item]) -> Column:
+    guesses = f"{name.replace('_', '')}s", *filter(None, [layout.headings.get(name)])
+    their_id = [*layout.dialect.shapes][:1] if layout.dialect else []
+    return Column(
+        name, shape.column_kind, name == layout.keys[0], guesses, name in layout.sole, (*layout.keys, *their_id)
+    )
 
 
-def _columns(header: list[str], known: list[str], headings: Fields) -> list[str]:
-    """Another heading counts only where the field's own is absent."""
-    plurals = {f"{name}s": name for name in known}
-    columns = [plurals.get(column, column) for column in map(column_name, header)]
-    return [column if headings.get(column) in columns else headings.get(column, column) for column in columns]
+def _refuse_misspellings(table: Table, fields: list[str]) -> None:
+    """Ignoring a misspelt column would silently give every row the default."""
+    absent = [name for name in fields if name not in table.places]
+    for heading in table.unread:
+        spelt = "_".join(words(heading[:100]))
+        if alike := difflib.get_close_matches(spelt, absent, cutoff=0.8) or [*filter(spelt.startswith, absent)]:
+            raise BadFile(
+                f"{table.where}: there is no column {printable(heading[:100])}; did you mean {alike[0]}? If so, give "
+                f"--column '{alike[0]}={printable(heading[:100])}'; if not, --column {alike[0]}="
+            )
 
 
-def _fields(columns: list[str], cells: list[str]) -> Fields:
-    fields = {column: cell for column, cell in itertools.zip_longest(columns, cells, fillvalue="") if cell}
-    if "" in fields:
-        raise Failure("a cell has no heading; put quotes round any value that holds the separator")
-    return fields
-
-
-def _check_key(fields: Fields, key: str, first_cell: str) -> None:
-    if key not in fields:
-        raise Failure("is empty", field=key)
-    if any(cell.lower().rstrip(":") in _TOTALS for cell in (fields[key], first_cell)):
-        raise Failure("this looks like a row of totals; delete it")
-    for column in (key, "password", "parent"):
-        if _ROUNDED_NUMBER.fullmatch(fields.get(column, "")):
-            raise Failure("a spreadsheet has rounded this number; format the column as text", field=column)
+def _note_guesses(table: Table, layout: Layout[Item], fields: Mapping[str, Shape]) -> None:
+    for name in table.places:
+        if name in fields and not "".join(words(table.heading(name))).startswith(name.replace("_", "")):
+            table.notes.append(f"{name} is read from {table.heading(name)}")
+    for name in (name for name, shape in fields.items() if shape.kind in ("id", "secret") and name in table.places):
+        place = table.places[name][0]
+        if any(isinstance(cell, StoredNumber) for row in table.rows for cell in row.cells[place : place + 1]):
+            table.notes.append(f"{table.heading(name)} is stored as numbers; check that no leading zero was lost")

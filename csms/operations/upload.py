@@ -2,9 +2,9 @@
 
 from pydantic import Base64Bytes, Field, field_serializer, field_validator
 
-from csms.operations.csv_text import decoded
 from csms.operations.declare import Input
 from csms.operations.fields import Text
+from csms.tabular.decoding import decode
 from csms.text import MOST_FILE_BYTES
 
 
@@ -25,4 +25,4 @@ class Upload(Input):
         return f"{len(content)} bytes"
 
     def text(self) -> str:
-        return decoded(self.name, self.content)
+        return decode(self.name, self.content).text

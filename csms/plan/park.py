@@ -10,8 +10,9 @@ from csms.errors import BadFile, Invalid
 from csms.power.planning import traffic
 from csms.power.planning.model import LEAST_KW, MOST_KW, SLOT_MINUTES, Request
 from csms.power.planning.problem import horizon
-from csms.reports.records import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, Column, Hints, LeftOut, Row, number
+from csms.reports.records import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, Column, Hints, LeftOut, Row
 from csms.reports.records.reading import read_records, time_zone
+from csms.tabular.numbers import read_number
 
 SLOT = timedelta(minutes=SLOT_MINUTES)
 
@@ -104,7 +105,7 @@ def _levels(text: str) -> tuple[float, ...]:
     """A lone comma is a decimal mark, so 3,7|11 has two levels. A level of 0 says only that a car can wait."""
     parts = [part for part in re.split(r"(?i)(?:kw|[|;/\s\[\]]|,\s)+", text) if part]
     try:
-        levels = tuple(kw for part in parts if (kw := number(part)))
+        levels = tuple(kw for part in parts if (kw := float(read_number(part, "," if "," in part else "."))))
     except ValueError:
         raise ValueError("is not a list of numbers such as 2|16|48") from None
     if not 1 <= len(levels) <= _MOST_LEVELS or not all(LEAST_KW <= kw <= MOST_KW for kw in levels):

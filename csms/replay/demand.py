@@ -22,7 +22,7 @@ _COLUMNS = [
     ARRIVAL,
     DEPARTURE,
     ENERGY_KWH,
-    Column("requested_kwh", "energy", False, (f"{_ASKED}(energy|k?wh)+|(energy|k?wh)+{_ASKED}(k?wh)?",)),
+    Column("requested_kwh", "number", False, (f"{_ASKED}(energy|k?wh)+|(energy|k?wh)+{_ASKED}(k?wh)?",)),
     Column("requested_departure", "time", False, ("(requested|planned|stated|expected)departure(time)?(utc)?",)),
 ]
 

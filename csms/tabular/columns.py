@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Literal, NamedTuple
 
 from csms.errors import BadFile, Invalid
@@ -21,8 +21,13 @@ class Column(NamedTuple):
     required: bool = False
     # Patterns for other headings, the likeliest first. They match without spaces, brackets or letter case.
     guesses: tuple[str, ...] = ()
-    # Any two headings that fit are a doubt. Otherwise the likelier one is taken.
-    sole: bool = False
+    sole: bool = False  # any two headings that fit are a doubt, and not only two that are equally likely
+    unless: tuple[str, ...] = ()  # it is not required where one of these columns is present
+    # For headings that no pattern can describe: above 0 if one fits, and more for a likelier one.
+    score: Callable[[str], int] | None = None
+
+    def is_missing(self, present: Collection[str]) -> bool:
+        return self.required and not any(name in present for name in (self.name, *self.unless))
 
 
 class Hints(NamedTuple):
@@ -53,16 +58,18 @@ def likeness(column: Column, heading: str) -> int | None:
     """0 for the column's own name, more for each less likely guess, and None for any other heading."""
     spellings = _spellings(heading[:100])
     patterns = (column.name.replace("_", ""), *column.guesses)
-    return next((n for n, pattern in enumerate(patterns) if any(re.fullmatch(pattern, s) for s in spellings)), None)
+    for rank, pattern in enumerate(patterns):
+        if any(re.fullmatch(pattern, spelling) for spelling in spellings):
+            return rank
+    return 100 - score if column.score and (score := column.score(heading[:200])) else None
 
 
 def named(header: list[str], heading: str) -> list[tuple[int, ...]]:
     """What the user may mean by a heading: that one, two that a plus joins, or those that begin so."""
     spelt, wanted = [words(cell[:200]) for cell in header], words(heading)
-    if exact := [(n,) for n, cell in enumerate(header) if cell == heading]:
-        return exact
-    if alike := [(n,) for n, cell in enumerate(spelt) if wanted and cell == wanted]:
-        return alike
+    exact = [n for n, cell in enumerate(header) if cell == heading]
+    if alike := exact or [n for n, cell in enumerate(spelt) if wanted and cell == wanted]:
+        return [(n,) for n in alike]
     if all((parts := words(part)) and parts in spelt for part in heading.split("+")):
         return [tuple(spelt.index(words(part)) for part in heading.split("+"))]
     return [(n,) for n, cell in enumerate(spelt) if wanted and cell[: len(wanted)] == wanted]
@@ -78,19 +85,16 @@ def locate(
         if column.name not in given and (found := _guessed(where, header, rows, column, taken)):
             places[column.name] = found
             taken.update(found)
-        if column.required and column.name not in places:
-            raise absent(where, header, column.name)
+    for column in columns:
+        if column.is_missing(places):
+            raise BadFile(
+                f"{where}: no column is plainly {column.name}; say which with --column {column.name}=HEADING. "
+                f"The headings are: {_listed(header)}"
+            )
     return places
 
 
-def absent(where: str, header: list[str], name: str) -> BadFile:
-    return BadFile(
-        f"{where}: no column is plainly {name}; say which with --column {name}=HEADING. "
-        f"The headings are: {_listed(header)}"
-    )
-
-
-def in_doubt(where: str, name: str, candidates: list[str]) -> BadFile:
+def _in_doubt(where: str, name: str, candidates: list[str]) -> BadFile:
     return BadFile(
         f"{where}: {name} could be {_listed(candidates, ' or ')}; "
         f"say which with --column {name}=HEADING, or its number from 1"
@@ -109,7 +113,7 @@ def _chosen(where: str, header: list[str], name: str, heading: str) -> tuple[int
     if not (found := named(header, heading)):
         raise BadFile(f"{where}: there is no column {heading}. The headings are: {_listed(header)}")
     if len(found) > 1:
-        raise in_doubt(where, name, [header[place] for place, *_ in found])
+        raise _in_doubt(where, name, [header[place] for place, *_ in found])
     return found[0]
 
 
@@ -117,10 +121,11 @@ def _guessed(where: str, header: list[str], rows: list[list[str]], column: Colum
     ranks = {
         n: rank for n, cell in enumerate(header) if n not in taken and (rank := likeness(column, cell)) is not None
     }
-    clocks = []
+    clocks, cells = [], {n: [row[n] for row in rows if n < len(row)] for n in ranks}
+    if column.kind == "number":  # exports keep the headings of columns that they leave empty
+        ranks = {n: rank for n, rank in ranks.items() if re.search(r"\d", "".join(cells[n]))} or ranks
     if column.kind == "time" and len(ranks) > 1:
         # A heading such as "connection time" may be a length of time, or only the time of day.
-        cells = {n: [row[n] for row in rows if n < len(row)] for n in ranks}
         clocks = [n for n in ranks if any(map(is_clock, cells[n]))]
         ranks = {n: rank for n, rank in ranks.items() if any(map(is_date, cells[n]))} or ranks
         if any(":" in cell for n in ranks for cell in cells[n]):
@@ -129,7 +134,7 @@ def _guessed(where: str, header: list[str], rows: list[list[str]], column: Colum
     if column.kind == "time":  # of one time in two columns, take the one whose zone is known
         best = [n for n in best if zone_in_heading(header[n])] or best
     if len(best) > 1:
-        raise in_doubt(where, column.name, [header[n] for n in best])
+        raise _in_doubt(where, column.name, [header[n] for n in best])
     return (*best, *clocks) if len(clocks) == 1 and clocks != best else (*best,)
 
 

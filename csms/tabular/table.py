@@ -14,6 +14,7 @@ from csms.tabular.decoding import decode
 from csms.tabular.sources import SEPARATORS, Rows, csv_rows, is_workbook, workbook_sheets
 from csms.tabular.times import zone_in_heading, zone_named
 from csms.tabular.units import PriceUnit, price_unit, unit_named
+from csms.text import printable
 
 MOST_COLUMNS = 1000
 # For a reader of times that lets each row name its zone.
@@ -40,6 +41,7 @@ class Table:
     rows: list[Row]  # never empty
     places: Places
     notes: list[str]  # what the user should know of how it was read
+    is_workbook: bool
 
     @property
     def where(self) -> str:
@@ -61,6 +63,9 @@ class Table:
         if cell.startswith(("=", "'")):
             cell = _GUARDED.sub(r"\1", cell)
         return "" if cell.lower() in _GAPS or (column.kind != "text" and cell.lower() in _MORE_GAPS) else cell
+
+    def bad_cell(self, row: Row, name: str, cause: Exception) -> BadFile:
+        return BadFile(printable(f"{self.name}, row {row.number}, column {self.heading(name)}: {cause}"))
 
     def overflows(self, row: Row) -> bool:
         """Whether a cell lies beyond the last heading, as when a decimal comma was taken for a separator."""
@@ -105,17 +110,19 @@ def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hint
     if rows and _holds_units(rows[0].cells, header, columns):
         units = rows.pop(0).cells + [""] * len(header)
         header = [f"{h} ({u.strip('()[]')})" if u not in _GAPS else h for h, u in zip(header, units, strict=False)]
-    if len(rows) > 1 and is_totals(rows[-1]):
+    if len(rows) > 1 and is_totals(rows[-1].cells):
         notes.append(f"Row {rows.pop().number} holds totals, and is left out")
     if not rows:
         raise BadFile(f"{name} has a header but no rows")
     sample = [row.cells for row in rows[:_ROWS_TO_JUDGE_BY]]
     places = locate(f"{name}, row {found.number}", header, sample, columns, given)
-    return Table(name, found.number, header, rows, places, notes)
+    return Table(name, found.number, header, rows, places, notes, is_workbook(content))
 
 
-def is_totals(row: Row) -> bool:
-    return bool(_TOTALS.fullmatch(next(filter(None, row.cells))))
+def is_totals(cells: list[str]) -> bool:
+    """Whether the first is a word such as Total, and the others hold no words."""
+    label, *sums = filter(None, cells)
+    return bool(_TOTALS.fullmatch(label)) and not any(re.search(r"[^\W\d_]{4}|@", cell) for cell in sums)
 
 
 def _in_workbook(
@@ -164,7 +171,7 @@ def _fit(cells: list[str], columns: Sequence[Column], given: dict[str, str]) -> 
     if any(re.fullmatch(r"[-+]?\d[\d.,: /T+Z-]{3,}", cell) for cell in cells[:1]):
         return False, 0  # it begins with a number or a date, as no header does
     present = [
-        column
+        column.name
         for column in columns
         if (
             named(cells, given[column.name])
@@ -172,7 +179,7 @@ def _fit(cells: list[str], columns: Sequence[Column], given: dict[str, str]) -> 
             else any(likeness(column, cell) is not None for cell in cells if cell)
         )
     ]
-    return all(column in present for column in columns if column.required), len(present)
+    return not any(column.is_missing(present) for column in columns), len(present)
 
 
 def _trimmed(header: list[str]) -> list[str]:

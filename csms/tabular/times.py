@@ -43,7 +43,9 @@ class Written(NamedTuple):
     has_clock: bool
 
 
-def read_time(text: str, day_first: bool | None = None, *, year_last: bool = False, zone: tzinfo | None = None) -> Written:
+def read_time(
+    text: str, day_first: bool | None = None, *, year_last: bool = False, zone: tzinfo | None = None
+) -> Written:
     """A day, with or without a time. Raises ValueError. `zone` explains an abbreviation such as EST."""
     day, rest = split_date(_tidy(text), day_first, year_last=year_last)
     if day.year not in YEARS:

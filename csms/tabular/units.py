@@ -83,7 +83,7 @@ def price_unit(text: str, *, nothing_else: bool = False) -> PriceUnit:
     for word in re.findall(r"[^\W\d_]+|[€£¥$¢]", re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", text)):
         if (lower := word.lower()) in ("kwh", "mwh"):
             per = _UNITS[lower]
-        elif lower in _CENTS and (len(lower) > 1 and lower != "ore" or "kwh" in text or nothing_else):
+        elif lower in _CENTS and ((len(lower) > 1 and lower != "ore") or "kwh" in text or nothing_else):
             currencies, in_cents = currencies or _CENTS[lower], True
         elif lower in _SIGNS:
             currencies = currencies or _SIGNS[lower]
@@ -96,12 +96,14 @@ def price_unit(text: str, *, nothing_else: bool = False) -> PriceUnit:
 
 def words(heading: str) -> list[str]:
     """In lower case, so that `maxAmps`, `Max. amps` and `max_amps` are alike."""
-    text = re.sub("(?i)[km]wh|kw|kva|wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", unicodedata.normalize("NFKC", heading))
+    text = re.sub(
+        "(?i)[km]wh|kw|kva|wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", unicodedata.normalize("NFKC", heading)
+    )
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower().replace("e-mail", "email"))
 
 
 def _is_currency(word: str) -> bool:
-    if len(word) != 3 or word.lower() in ("all", "top", "try", "cup", "gel", "pen", "mad") and not word.isupper():
+    if len(word) != 3 or (word.lower() in ("all", "top", "try", "cup", "gel", "pen", "mad") and not word.isupper()):
         return False
     try:
         return bool(current_currency(word))

@@ -1,7 +1,7 @@
 """A program that reads a workbook from standard input, and writes its sheets as JSON.
 
-A few bytes of a workbook can ask for gigabytes, and the library then aborts. As a process of its own, with a limit
-on its memory, it cannot take the server with it.
+A few bytes of a workbook can ask for gigabytes, and the library aborts if it cannot get them.
+As a process of its own, with a limit on its memory, it cannot take the server with it.
 """
 
 import contextlib
@@ -56,8 +56,8 @@ def main() -> int:
                 sheets[about.name] = [[*map(_cell, row)] for row in rows]
     except calamine.PasswordError:
         return LOCKED
-    except (calamine.CalamineError, OverflowError):
-        return UNREADABLE
+    except (calamine.CalamineError, OverflowError) as error:
+        return TOO_LARGE if "limit exceeded" in str(error) else UNREADABLE
     if len(text := json.dumps(sheets)) > MOST_CHARACTERS:
         return TOO_LARGE
     sys.stdout.write(text)

@@ -2,7 +2,6 @@
 
 import asyncio
 from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
@@ -10,22 +9,24 @@ from csms.errors import Conflict
 from csms.events.log import EVENTS_APPENDED, Event, Kind, append
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
-from csms.operations.fields import Money, Zone
+from csms.operations.fields import Money
 from csms.operations.keys import Role
-from csms.operations.sheet import SheetInput
-from csms.operations.upload import Upload
+from csms.operations.sheet import SHOWN_ROWS
 from csms.store.installation import books_zone
 from csms.tariffs.admin import Named
 from csms.tariffs.moments import Moment, placed
-from csms.tariffs.price_file import read_prices
+from csms.tariffs.price_file import PriceSheet, read_prices
 from csms.tariffs.versions import find_tariff
 
 
-class PriceFile(SheetInput, Named):
-    file: Upload = Field(description="CSV with the columns start and price: for a kWh, without VAT.")
-    per_mwh: bool = Field(False, description="The prices are for a MWh.")
-    timezone: Zone | None = Field(None, description="Of times that name none; by default that of csms provider show.")
+class PriceFile(PriceSheet, Named):
     replace: bool = Field(False, description="Also change prices that were loaded before.")
+
+
+class HourlyPrice(Output):
+    since: datetime
+    until: datetime
+    per_kwh: Money
 
 
 class PricesLoaded(Output):
@@ -35,16 +36,12 @@ class PricesLoaded(Output):
     lowest: Money
     highest: Money
     dry_run: bool
+    notes: list[str] = Field(description="What you should know of how the file was read.")
+    first_rows: list[HourlyPrice] = Field(description="In a dry run: the first prices, as they were understood.")
 
 
 class PriceQuery(Named):
     since: Moment | None = Field(None, alias="from", description="The first day or moment; by default a day ago.")
-
-
-class HourlyPrice(Output):
-    since: datetime
-    until: datetime
-    per_kwh: Money
 
 
 @operation("tariff import", "POST /tariffs/{name}/import", Role.FINANCE, arguments=["file"], example="spot prices.csv")
@@ -59,8 +56,8 @@ async def import_prices(ctx: Context, given: PriceFile) -> PricesLoaded:
     )
     if currency is None:
         raise Conflict(f"the tariff {given.name} takes no hourly prices; see csms tariff set --hourly")
-    zone = ZoneInfo(given.timezone) if given.timezone else await books_zone(ctx.db)
-    prices = await asyncio.to_thread(read_prices, given.file, zone, currency, per_mwh=given.per_mwh)
+    zone = await given.zone(ctx)
+    prices, notes = await asyncio.to_thread(read_prices, given, zone, currency)
     since, until, new = prices[0].start, prices[-1].end, set(prices)
     former = await ctx.db.fetch(
         """delete from hourly_prices where tariff_id = $1 and starts_at < $3 and ends_at > $2
@@ -80,8 +77,16 @@ async def import_prices(ctx: Context, given: PriceFile) -> PricesLoaded:
     await append(ctx.db, Event(Kind.PRICES_LOADED, ctx.now, details={"tariff_id": tariff_id, "since": since}))
     ctx.announce(EVENTS_APPENDED, None)
     ctx.dry_run, amounts = given.dry_run, [each.per_kwh.normalize() for each in prices]
+    shown = prices[:SHOWN_ROWS] if given.dry_run else []
     return PricesLoaded(
-        prices=len(prices), since=since, until=until, lowest=min(amounts), highest=max(amounts), dry_run=given.dry_run
+        prices=len(prices),
+        since=since,
+        until=until,
+        lowest=min(amounts),
+        highest=max(amounts),
+        dry_run=given.dry_run,
+        notes=notes,
+        first_rows=[HourlyPrice(since=start, until=end, per_kwh=price.normalize()) for start, end, price in shown],
     )
 
 

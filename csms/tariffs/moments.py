@@ -6,25 +6,12 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
-from csms.operations.dates import with_iso_date
-
-_YEARS = range(1970, 2200)
+from csms.tabular import times
 
 
 def read_time(text: str) -> datetime:
     """Without a zone, unless the text has one. Raises ValueError."""
-    iso = with_iso_date(text.strip())
-    day, time = iso[:10], iso[10:].lstrip("Tt, ").upper().replace("UTC", "Z")
-    if twelve := re.fullmatch(r"(\d\d?)(\S*?) ?([AP])M", time):
-        time = f"{int(twelve[1]) % 12 + 12 * (twelve[3] == 'P')}{twelve[2]}"
-    time = re.sub(r"^(\d\d?)(?:[.:](?=\d\d)|$)", lambda hour: f"{hour[1]:0>2}:", time.replace(" ", "")).rstrip(":")
-    try:
-        at = datetime.fromisoformat(f"{day}T{time or '00'}")
-    except ValueError:
-        raise ValueError("is no date and time; write it as 2027-01-31 18:00, or 2027-01-31T18:00:00+01:00") from None
-    if at.year not in _YEARS:
-        raise ValueError("the year is out of range")
-    return at
+    return times.read_time(text).at
 
 
 def placed(text: str, zone: tzinfo) -> datetime:
@@ -47,7 +34,7 @@ def _readable(text: str) -> str:
 
 
 def _month(text: str) -> str:
-    if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text, re.ASCII) or int(text[:4]) not in _YEARS:
+    if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text, re.ASCII) or int(text[:4]) not in times.YEARS:
         raise ValueError("write it as 2026-11")
     return text
 

@@ -1,24 +1,43 @@
-"""Hourly prices as CSV."""
+"""Reading a file of hourly prices, in the forms in which exchanges and grid operators export them."""
 
+import functools
 import itertools
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import datetime, tzinfo
 from decimal import Decimal
 from typing import NamedTuple
 
-from csms.errors import BadFile
+from pydantic import Field
+
+from csms.errors import BadFile, Invalid
 from csms.money import to_places
-from csms.operations.csv_text import column_name, find_header
-from csms.operations.dates import has_day_first, with_iso_date
-from csms.operations.sheet import MOST_ROWS
+from csms.operations.fields import Text
+from csms.operations.sheet import MOST_ROWS, DatedSheetInput
 from csms.operations.upload import Upload
-from csms.tariffs.moments import read_time
+from csms.tabular.columns import Column
+from csms.tabular.numbers import AmbiguousNumber, decimal_mark_of, read_number
+from csms.tabular.table import Row, Table, read_table
+from csms.tabular.units import PriceUnit, price_unit, split_quantity
+from csms.tariffs.price_scale import are_too_high, look_like_per_kwh
+from csms.tariffs.price_times import TIME_COLUMNS, read_timeline
 from csms.text import printable
 
-_PRICE_COLUMNS = ["price", "per_kwh", "price_per_kwh", "per_mwh", "price_per_mwh"]
-_START_COLUMNS = ("start", "from", "time", "hour", "timestamp", "datetime", "date_time", "date")
-_STEPS = [timedelta(minutes=minutes) for minutes in (5, 15, 30, 60)]
-_MOST_PER_KWH = 1_000_000
+_AREA = Column("area", guesses=("(price|bidding|market)(area|zone)|mapcode",))
+_CURRENCY = Column("currency", guesses=("währung|valuta",))
+_UNIT = Column("unit", guesses=("priceunit|einheit|enhet",))
+_PRICE_WORDS = re.compile("price|preis|pris|prijs|prix|precio|prezzo|cena|hinta", re.IGNORECASE)
+# Energinet's prices are for a MWh, and its headings do not say so.
+_ENERGINET = re.compile("(Spot|DayAhead)Price(DKK|EUR)")
+_MOST_PRICE = 100_000_000
+_UNIT_NAMES = {1: "for a kWh", 100: "in cents", 1000: "for a MWh", 100_000: "in cents for a MWh"}
+
+
+class PriceSheet(DatedSheetInput):
+    file: Upload = Field(description="CSV or a workbook with the columns start and price, without VAT.")
+    per_mwh: bool = Field(False, description="The prices are for a MWh, and the file does not say so.")
+    cents: bool = Field(False, description="The prices are in cents for a kWh, and the file does not say so.")
+    area: Text | None = Field(None, description="The price area, such as DK1, if the file has rows for several.")
+    anyway: bool = Field(False, description="Load them although their size is unusual for their unit.")
 
 
 class PricedTime(NamedTuple):
@@ -27,84 +46,120 @@ class PricedTime(NamedTuple):
     per_kwh: Decimal
 
 
-def read_prices(file: Upload, zone: tzinfo, currency: str, *, per_mwh: bool) -> list[PricedTime]:
-    """In order. Each lasts for the file's step, which is an hour unless its times are closer."""
-    header_row, header, rows = find_header(file, _PRICE_COLUMNS)
-    columns = [*map(column_name, header)]
-    price_column, *others = [name for name in columns if name in _PRICE_COLUMNS]
-    starts = [name for name in _START_COLUMNS if name in columns][:1]
-    if others or not starts or columns.count(starts[0]) > 1:
-        raise BadFile(f"{file.name}, row {header_row}: it needs one column start and one column price")
-    if starts[0] in ("start", "from", "time", "hour") and "date" in columns:
-        starts.insert(0, "date")
-    divisor = 1000 if per_mwh or price_column.endswith("mwh") else 1
-    cells_by_row = {number: cells for number, cells in itertools.islice(rows, 2 * MOST_ROWS) if _is_data(cells, header)}
-    if len(cells_by_row) > MOST_ROWS or next(rows, None):
-        raise BadFile(f"{file.name} has more than {MOST_ROWS:,} rows; split it")
-    records = {number: dict(zip(columns, cells, strict=False)) for number, cells in cells_by_row.items()}
-    comma_is_decimal = any(re.search(r",(\d\d?|\d{4,})\b|\b0,", r.get(price_column, "")) for r in records.values())
-    orders = {has_day_first(record.get(name, "")) for record in records.values() for name in starts} - {None}
-    day_first = orders.pop() if len(orders) == 1 else None
-    found: dict[datetime, tuple[int, Decimal]] = {}
-    previous = None
-    for number, record in records.items():
-        column = starts[-1]
+class Prices(NamedTuple):
+    prices: list[PricedTime]  # in order
+    notes: list[str]
+
+
+class _Price(NamedTuple):
+    written: Decimal
+    divisor: int | None  # if the file names the unit
+
+
+def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> Prices:
+    """Each lasts for the file's step, which is an hour unless its times are closer."""
+    if given.per_mwh and given.cents:
+        raise Invalid("cannot go with --per-mwh", field="cents")
+    column = Column("price", "number", required=True, score=functools.partial(_price_score, currency))
+    columns = [_AREA, _CURRENCY, _UNIT, *TIME_COLUMNS, column]
+    table = read_table(given.file.name, given.file.content, columns, given.hints, MOST_ROWS)
+    rows = _of_one_area(table, given.area)
+    written = _written_prices(table, rows, column, currency)
+    per_kwh = _per_kwh(table, written, given, currency)
+    starts, step = read_timeline(table, rows, per_kwh, zone, given.date_order)
+    prices = [PricedTime(at, at + step, per_kwh[number]) for at, number in sorted(starts.items()) if number in per_kwh]
+    for earlier, later in itertools.pairwise(prices):
+        if earlier.end != later.start:
+            raise BadFile(f"{table.name}, row {starts[earlier.end]}, column {table.heading('price')}: is empty")
+    if len(starts) > len(prices):
+        table.notes.append(f"{len(starts) - len(prices)} rows at the start or the end have no price, and are left out")
+    return Prices(prices, table.notes)
+
+
+def _price_score(currency: str, heading: str) -> int:
+    """A column in another currency is taken only if there is no other, and is then refused by name."""
+    unit = price_unit(heading)
+    is_price = _PRICE_WORDS.search(heading) or re.match("(?i)per.?[km]wh", heading)
+    if not is_price and not (unit.per and (unit.currencies or unit.in_cents)):
+        return 0
+    return 1 if unit.currencies and currency not in unit.currencies else 2
+
+
+def _of_one_area(table: Table, wanted: str | None) -> list[Row]:
+    areas = [*dict.fromkeys(table.cell(row, _AREA) for row in table.rows)]
+    if not any(areas) and wanted:
+        raise BadFile(f"{table.where}: no column names an area; choose a column with --column price=HEADING")
+    # ENTSO-E writes BZN|DK1.
+    chosen = [
+        area for area in areas if area and (not wanted or wanted.lower() in (area.lower(), *area.lower().split("|")))
+    ]
+    if any(areas) and len(chosen) != 1:
+        listed = printable(", ".join(area[:40] for area in areas[:60] if area))
+        raise BadFile(f"{table.name} has prices for {listed}; say which with --area")
+    return [row for row in table.rows if table.cell(row, _AREA) in ("", *chosen)]
+
+
+def _written_prices(table: Table, rows: list[Row], column: Column, currency: str) -> dict[int, _Price]:
+    """By the number of each row that has one."""
+    heading, found = table.heading(column.name), {}
+    headed = price_unit(heading)._replace(per="MWh") if _ENERGINET.fullmatch(heading) else price_unit(heading)
+    mark = decimal_mark_of(split_quantity(table.cell(row, column))[0] for row in rows)
+    for row in rows:
         try:
-            if any(cells_by_row[number][len(columns) :]):
-                column = price_column
+            if table.overflows(row):
                 raise ValueError("a cell has no heading; put quotes round a price with a decimal comma")
-            texts = [record.get(name, "") for name in starts]
-            if not (text := (texts[-1] if len(texts[-1]) > 11 else " ".join(texts)).strip()):
-                raise ValueError("is empty")
-            previous = _start(with_iso_date(text, day_first), zone, previous, found)
-            column = price_column
-            found[previous] = number, to_places(_price(record.get(column, ""), currency, comma_is_decimal) / divisor, 8)
+            if cell := table.cell(row, column):
+                beside = price_unit(f"{table.cell(row, _CURRENCY)} {table.cell(row, _UNIT)}"[:200])
+                found[row.number] = _price(cell, mark, [headed, beside], currency)
         except ValueError as error:
-            raise BadFile(f"{file.name}, row {number}, column {column}: {printable(str(error))}") from None
+            raise table.bad_cell(row, column.name, error) from None
     if not found:
-        raise BadFile(f"{file.name} has a header but no rows")
-    step = _step(file.name, {at: number for at, (number, _) in found.items()})
-    return [PricedTime(at, at + step, per_kwh) for at, (_, per_kwh) in sorted(found.items())]
+        raise BadFile(f"{table.name}: the column {heading} has no prices")
+    return found
 
 
-def _is_data(cells: list[str], header: list[str]) -> bool:
-    return any(cells) and cells != header and not cells[0].startswith("```")
+def _price(cell: str, mark: str | None, units: list[PriceUnit], currency: str) -> _Price:
+    number, beside = split_quantity(cell)
+    try:
+        price, units = read_number(number, mark), [*units, price_unit(beside, nothing_else=True)]
+    except AmbiguousNumber:
+        raise
+    except ValueError:
+        raise ValueError(f"{cell[:50]} is not a price") from None
+    if abs(price) > _MOST_PRICE:
+        raise ValueError(f"is over {_MOST_PRICE:,}")
+    for unit in units:
+        if unit.currencies and currency not in unit.currencies:
+            raise ValueError(f"is in {' or '.join(sorted(unit.currencies))}, and the tariff is in {currency}")
+    if len(pers := {unit.per for unit in units if unit.per}) > 1:
+        raise ValueError("is said to be both for a kWh and for a MWh")
+    return _Price(price, PriceUnit(in_cents=any(unit.in_cents for unit in units), per=next(iter(pers), None)).divisor)
 
 
-def _start(text: str, zone: tzinfo, previous: datetime | None, found: dict[datetime, tuple[int, Decimal]]) -> datetime:
-    """Of the hour that comes twice in autumn, the rows' order tells which is meant."""
-    local = read_time(text)
-    if local.tzinfo:
-        choices = [local.astimezone(UTC)]
-    else:
-        choices = [local.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1)]
-        if choices[0] > choices[1]:
-            raise ValueError(f"{text} does not exist in {zone}; give the file's zone with --timezone")
-    unused = [at for at in choices if at not in found]
-    if not unused:
-        raise ValueError(f"{text} is also in row {found[choices[0]][0]}")
-    return min(unused, key=lambda at: abs(at - (previous or at)))
-
-
-def _price(text: str, currency: str, comma_is_decimal: bool) -> Decimal:
-    number = re.sub(rf"\s|{currency}|[€$£¥]", "", text).replace("−", "-")
-    if re.fullmatch(rf"-?[1-9]\d{{0,2}}[{'.' if comma_is_decimal else ','}]\d{{3}}", number):
-        whole, fraction = re.sub("[.,]", "", number), number.replace(",", ".") + "0"
-        raise ValueError(f"{text} could be {whole} or {fraction}; write one of those")
-    if "," in number and "." in number:  # the first separates thousands
-        number = number.replace(min(",", ".", key=number.index), "")
-    if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?", number, re.ASCII):
-        raise ValueError(f"{text[:50]} is not a price in {currency}" if text else "is empty")
-    if abs(price := Decimal(number.replace(",", "."))) > _MOST_PER_KWH:
-        raise ValueError(f"is over {_MOST_PER_KWH:,}")
-    return price
-
-
-def _step(name: str, rows: dict[datetime, int]) -> timedelta:
-    gaps = [(later - earlier, later) for earlier, later in itertools.pairwise(sorted(rows))]
-    step = min((gap for gap, _ in gaps), default=_STEPS[-1])
-    for gap, at in sorted(gaps, reverse=step in _STEPS):
-        if gap != step or step not in _STEPS:
-            cause = "a price is missing before it" if step in _STEPS else "rows must be 5, 15, 30 or 60 minutes apart"
-            raise BadFile(f"{name}, row {rows[at]}: {cause}")
-    return step
+def _per_kwh(table: Table, written: dict[int, _Price], given: PriceSheet, currency: str) -> dict[int, Decimal]:
+    where, stated = f"{table.name}, column {table.heading('price')}", {p.divisor for p in written.values() if p.divisor}
+    flag, told = ("--per-mwh", 1000) if given.per_mwh else ("--cents", 100) if given.cents else ("", None)
+    if len(stated) > 1:
+        raise BadFile(f"{where}: some prices are {' and some '.join(_UNIT_NAMES[each] for each in sorted(stated))}")
+    if told and stated - {told}:
+        raise BadFile(
+            f"{where}: the file says that they are {_UNIT_NAMES[stated.pop()]}; correct it, or leave out {flag}"
+        )
+    divisor = told or next(iter(stated), 1)
+    per_kwh = {number: to_places(price.written / divisor, 8) for number, price in written.items()}
+    numbers = [price.written for price in written.values()]
+    size = f"the prices run from {min(numbers):f} to {max(numbers):f}"
+    if not given.anyway and are_too_high([*per_kwh.values()], currency, unit_is_stated=bool(told or stated)):
+        advice = "check the file" if told or stated else "give --per-mwh if they are for a MWh, or --cents"
+        raise BadFile(
+            f"{where}: {size}, which is too much in {currency} {_UNIT_NAMES[divisor]}; {advice}. "
+            "If they are right, give --anyway"
+        )
+    if not given.anyway and told and not stated and look_like_per_kwh(numbers, currency):
+        raise BadFile(
+            f"{where}: {size}, like prices in {currency} for a kWh; leave out {flag}. "
+            f"If they really are {_UNIT_NAMES[divisor]}, give --anyway"
+        )
+    if divisor != 1 or table.heading("price").lower() != "price":
+        table.notes.append(f"The prices are read from the column {table.heading('price')}, {_UNIT_NAMES[divisor]}")
+    return per_kwh

@@ -20,7 +20,7 @@ def key_in(request: web.Request) -> str:
 
 
 async def fields_for(operation: Operation, request: web.Request) -> dict[str, object]:
-    fields = await _body(operation, request) if operation.has_body else _query(request)
+    fields = await _body(operation, request) if operation.has_body else _query(operation, request)
     if operation.is_live and (resumed := request.headers.get("Last-Event-ID")):
         fields["after"] = resumed
     for name in fields.keys() & request.match_info.keys():
@@ -28,10 +28,15 @@ async def fields_for(operation: Operation, request: web.Request) -> dict[str, ob
     return fields | request.match_info
 
 
-def _query(request: web.Request) -> dict[str, object]:
-    """A field that is repeated is a list, which only some accept."""
-    given = {name: request.query.getall(name) for name in request.query}
-    return {name: values if len(values) > 1 else values[0] for name, values in given.items()}
+def _query(operation: Operation, request: web.Request) -> dict[str, object]:
+    """A field that takes a list may be repeated, and no other."""
+    fields: dict[str, object] = {}
+    for name in request.query:
+        values, types = request.query.getall(name), _json_types(operation).get(name, set())
+        if len(values) > 1 and "array" not in types:
+            raise Invalid("is given more than once, and takes one value", field=name)
+        fields[name] = values if len(values) > 1 or types == {"array"} else values[0]
+    return fields
 
 
 async def _body(operation: Operation, request: web.Request) -> dict[str, object]:

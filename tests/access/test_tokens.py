@@ -117,7 +117,7 @@ async def test_an_import_names_every_bad_row_and_a_dry_run_changes_nothing(alpha
             "token import", file=upload("id,site,valid_until\nT0,,\nA,moon,\nB,,01/02/2027\nC,,2027-02-01\n")
         )
     assert [line.partition(":")[0] for line in str(refusal.value).splitlines()] == [
-        f"file.csv, row {row}, column {column}" for row, column in [(2, "id"), (3, "site"), (4, "valid_until")]
+        f"file.csv, row {row}, column {column}" for row, column in [(3, "site"), (4, "valid_until")]
     ]
     assert (await alpha.run("token import", file=upload("id,driver\nC,New\n"), dry_run=True))["added"] == 1
     assert (await alpha.run("token list"), await alpha.run("audit list")) == before

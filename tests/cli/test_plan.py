@@ -54,6 +54,7 @@ def test_levels_can_be_given_for_every_car(plan):
 
 def test_prices(plan):
     assert plan(CARS, *NIGHT, "--policy", "fcfs", "--json")["cost"] == "4.20"
+    assert plan(CARS, "--price", "30 ct", "--price", "22-06=100/MWh", "--policy", "fcfs", "--json")["cost"] == "4.20"
     cheapest = plan(CARS, *NIGHT, "--allowed-peak-kw", 12, "--json")
     assert (cheapest["cost"], cheapest["peak_kw"]) == ("1.80", 12)
 
@@ -64,7 +65,7 @@ def test_a_car_pays_for_what_it_takes_and_not_for_its_whole_last_slot(plan):
 
 def test_prices_follow_the_clocks_as_they_change(plan):
     night = HEADER + "a,2027-03-28T01:00:00+01:00,2027-03-28T04:00:00+02:00,2,1\n"
-    words = ("--price", "03-04=1", "--price", "10", "--json")
+    words = ("--price", "03-04=1", "--price", "10 NOK", "--json")
     assert plan(night, *words, "--timezone", "Europe/Oslo")["cost"] == "11.00"
     with pytest.raises(Invalid, match="needs --timezone"):
         plan(night, *words)
@@ -115,6 +116,8 @@ def test_the_sample():
     ("cars", "words", "error", "message"),
     [
         (CARS, ["--price", "22-06=0.1"], Invalid, "no --price covers Monday 21:00"),
+        (CARS, ["--price", "81.4"], Invalid, "too much for a kWh"),
+        (CARS, ["--price", "1 NOK", "--price", "22-06=0.1 EUR"], Invalid, "the same currency"),
         (CARS, ["--price", "nan"], Invalid, "write the price"),
         (CARS, ["--price", "25-26=1"], Invalid, "not a time of day"),
         (CARS, ["--price", "1", "--price", "2"], Invalid, "only one"),

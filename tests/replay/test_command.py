@@ -124,7 +124,7 @@ def test_the_report_answers_and_keeps_names_as_text(replay, tmp_path):
         ("clean.csv --sweep 50:20", 2, "must go upwards"),
         ("clean.csv --sweep 10:5000:1", 2, "more than 100 limits"),
         ("clean.csv --sweep --target 1", 2, "could be 1% or 100%"),
-        ("--sample --sweep --timezone UTC", 2, "are for a FILE"),
+        ("--sample --sweep --timezone UTC", 2, "is for a FILE"),
         ("none.csv --limit-amps 20 --report r.html", 1, "none.csv: No such file"),
         ("clean.csv --limit-amps 20 --report none/r.html", 1, "r.html: No such file"),
     ],

@@ -64,6 +64,20 @@ def test_guesses_are_told(read):
     ]
 
 
+def test_energy_is_the_difference_of_two_meter_readings(read):
+    text = "start,end,start_value,stop_value\n2027-01-02 18:05Z,2027-01-03 07:00Z,100000,112345\n"
+    for hints in ([], ["energy_kwh=stop_value"]):
+        records = read(text, column=hints)
+        assert records.rows[0].values["energy_kwh"] == 12.345
+        assert "energy_kwh is read from stop_value less start_value, in Wh" in records.notes
+    with pytest.raises(BadFile, match="--column meter_start=HEADING"):
+        read(text.replace("start_value", "before"))
+
+
+def test_an_encoding_other_than_utf_8_is_told(read):
+    assert "is read as Windows-1252" in read(CLEAN, "cp1252").notes[0]
+
+
 def test_hints_settle_what_the_file_does_not(read):
     text = "Title\nNr;Hvem;Dag;Kl;Ut;Mengde\ns1;Åse;02/01/27;18:05;13/01/27 07:00;12345"
     named = ["session_id=1", "User ID=hvem", "arrival=Dag+Kl", "departure=Ut", "energy_kwh=Mengde"]
@@ -106,7 +120,7 @@ def test_a_stay_across_a_change_of_the_clocks_has_its_true_length(read):
     [
         (
             HEADER + "a,b,01/02/2027 18:00Z,02/02/2027 07:00Z,1",
-            "row 2, column arrival: 01/02/2027 18:00Z could have the",
+            "row 2, column arrival: 01/02/2027 could have the",
         ),
         (HEADER + "a,b,27/01/13 18:00Z,27/01/14 07:00Z,1", "--date-order"),
         (HEADER + "a,b,13/01/2027 18:00Z,01/14/2027 07:00Z,1", "use one order"),

@@ -22,4 +22,6 @@ def hint_options() -> list[click.Option]:
             type=click.Choice(["kWh", "Wh"], case_sensitive=False),
             help="For energies whose heading does not say.",
         ),
+        click.Option(["--encoding"], metavar="NAME", help="Of a CSV file whose letters look wrong, such as cp1250."),
+        click.Option(["--sheet"], metavar="NAME", help="The workbook's sheet, if several could be meant."),
     ]

@@ -10,6 +10,7 @@ import click
 from csms.cli.manifest import manifest
 from csms.cli.offline._records import hint_options
 from csms.cli.parameters import json_option
+from csms.tabular.numbers import read_number
 
 LEAST_AMPS, MOST_AMPS = 6, 100_000
 _MOST_LIMITS = 100
@@ -68,11 +69,8 @@ def _policies() -> list[str]:
 def _number(least: float, most: float, unit: str) -> Callable[[str], float]:
     def read(text: str) -> float:
         with contextlib.suppress(ValueError):
-            # 1,000 may be one or a thousand.
-            if not re.search(r",\d{3}", text):
-                value = float(text.lower().removesuffix(unit).replace(",", "."))
-                if least <= value <= most:
-                    return int(value) if value.is_integer() else value
+            if least <= (value := float(read_number(text.lower().removesuffix(unit)))) <= most:
+                return int(value) if value.is_integer() else value
         raise ValueError(f"{text} is not a number from {least} to {most}.")
 
     return read

@@ -61,8 +61,8 @@ def command() -> click.Command:
             json_option(),
         ],
         help="Plan when each car charges, to keep the load flat.\n\n"
-        "FILE is a CSV with session_id, arrival, departure, energy_kwh and levels_kw, which are the powers that a car "
-        "can charge at, as 2|16|48. It needs no server.",
+        "FILE is a CSV file or a workbook with session_id, arrival, departure, energy_kwh and levels_kw, which are the "
+        "powers that a car can charge at, as 2|16|48. It needs no server.",
         epilog=example(
             "csms plan --sample 100 --report plan.html",
             "csms plan cars.csv --limit-kw 40 --price 0.30 --price 22-06=0.12",
@@ -71,10 +71,10 @@ def command() -> click.Command:
 
 
 def _kw(text: str) -> float:
-    from csms.reports.records import number
+    from csms.tabular.numbers import read_number
 
     with contextlib.suppress(ValueError):
-        if 0 < (kw := number(text)) < math.inf:
+        if 0 < (kw := float(read_number(text))) < math.inf:
             return kw
     raise ValueError(f"{text} is not a number of kW above 0.")
 

@@ -18,6 +18,7 @@ from csms.cli.tables import Record
 from csms.csv_export import as_csv
 from csms.reports.progress import Progress
 from csms.reports.saving import saving
+from csms.tabular.columns import Hints
 from csms.text import printable
 
 if TYPE_CHECKING:
@@ -34,7 +35,8 @@ def command() -> click.Command:
         callback=_run,
         params=options(),
         help="Try a limit on past charging records.\n\n"
-        "It shows what each policy would have delivered, beside the most that any could. FILE is a CSV with "
+        "It shows what each policy would have delivered, beside the most that any could. FILE is a CSV file or "
+        "a workbook with "
         "session_id, user_id, arrival, departure and energy_kwh, and optionally requested_kwh and requested_departure. "
         "Only --site needs a server.",
         epilog=example(
@@ -68,8 +70,8 @@ def _check(given: SimpleNamespace) -> None:
         raise click.UsageError("Give --limit-amps, or --sweep to find a limit.")
     if given.trace and len({*given.policies}) != 1:
         raise click.UsageError("--trace needs exactly one --policy.")
-    if not given.file and any((given.column, given.timezone, given.date_order, given.energy_unit)):
-        raise click.UsageError("--column, --timezone, --date-order and --energy-unit are for a FILE.")
+    if not given.file and (hints := [name for name in Hints._fields if getattr(given, name)]):
+        raise click.UsageError(f"--{hints[0].replace('_', '-')} is for a FILE.")
     paths = [path.resolve() for path in (given.file, given.trace, given.report) if path]
     if len({*paths}) < len(paths):
         raise click.UsageError("FILE, --trace and --report must be different files.")
@@ -138,7 +140,6 @@ def _demand(given: SimpleNamespace, site: Record) -> "Demand":
     from csms.replay.demand import from_file, from_history
     from csms.replay.sample import sample
     from csms.replay.scaling import scaled
-    from csms.reports.records import Hints
 
     if site:
         demand = from_history(site, _ask("session list", site=site["name"], all=True))

@@ -1,8 +1,8 @@
 """Files of charging records, as people save them."""
 
-from csms.reports.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID, Column, Hints
-from csms.reports.records.numbers import number
+from csms.reports.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID
 from csms.reports.records.reading import LeftOut, Records, Row, read_records
+from csms.tabular.columns import Column, Hints
 
 __all__ = [
     "ARRIVAL",
@@ -15,6 +15,5 @@ __all__ = [
     "LeftOut",
     "Records",
     "Row",
-    "number",
     "read_records",
 ]

@@ -1,30 +1,36 @@
 """From a file to rows of typed values. A row that cannot be used is left out, and counted with its reason."""
 
 import functools
-import itertools
-import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from csms.errors import BadFile, Invalid
-from csms.operations.csv_text import Headed, decoded, first_header
 from csms.reading import read_file
-from csms.reports.records.columns import SESSION_ID, Column, Hints, likeness, locate, words
-from csms.reports.records.numbers import Energies
-from csms.reports.records.times import NeedsHint, Times
+from csms.reports.records.columns import ENERGY_KWH, METER_START, METER_STOP, SESSION_ID
+from csms.reports.records.energies import UNIT_COLUMN, Energies
+from csms.tabular.columns import Column, Hints, likeness
+from csms.tabular.table import ZONE_COLUMN, Table, read_table
+from csms.tabular.table import Row as TableRow
+from csms.tabular.times import NeedsHint, Times, with_fixed_offset, zone_names
 
 MOST_BYTES = 64 << 20
 MOST_RECORDS = 500_000
 
 _MOST_CELL_CHARACTERS = 200
-_ROWS_TO_JUDGE_BY = 200
-_GAPS = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "\u2013", "\u2014", "\\n"}
-# Only ids can hold other letters, so the last one serves for every other code page.
-_ENCODINGS = ("utf-8", "cp1252", "latin-1", "utf-16-le")
+_YEARS = range(1990, 2100)
+_STEVE_HEADINGS = {"transaction_pk", "start_timestamp"}
+_NO_VALUE = {"", "na", "#n/a", "nan", "none"}  # as programs write a missing id
 _NO_HINTS = Hints()
+
+
+class _Reader(NamedTuple):
+    heading: str
+    read: Callable[[TableRow], object]  # None for a gap; raises ValueError
 
 
 class Row(NamedTuple):
@@ -57,108 +63,127 @@ class Records(NamedTuple):
 
 
 def read_records(path: Path, columns: Sequence[Column], hints: Hints = _NO_HINTS) -> Records:
-    """Where `session_id` is among the columns, every row gets a distinct one."""
-    given, zone = hints.headings(columns), time_zone(hints.timezone)
-    header_number, header, body = _table(path, columns, given)
-    places = locate(
-        f"{path.name}, row {header_number}", header, [cells for _, cells in body[:_ROWS_TO_JUDGE_BY]], columns, given
-    )
-    headings = {name: " + ".join(header[place] for place in found) for name, found in places.items()}
-    cells = {name: [_cell(row, found) for _, row in body] for name, found in places.items()}
-    present = [column for column in columns if column.name in places]
-    all_times = (cell for column in present if column.kind == "time" for cell in cells[column.name])
+    """Where `session_id` is among the columns, every row gets a distinct one. Columns of numbers hold energy."""
+    zone = time_zone(hints.timezone)
+    content = read_file(path, MOST_BYTES, too_large=BadFile(f"{path.name} is over {MOST_BYTES >> 20} MiB; split it"))
+    wanted = [*columns, METER_START, METER_STOP, UNIT_COLUMN, ZONE_COLUMN]
+    table = read_table(path.name, content, wanted, hints, MOST_RECORDS)
+    all_times = (table.cell(row, column) for column in columns if column.kind == "time" for row in table.rows)
     times = Times(path.name, all_times, zone, hints.date_order)
-    readers: dict[str, Callable[[str], object]] = {column.name: str for column in present}
-    notes = []
-    for column in present:
-        name, heading, unit = column.name, headings[column.name], ""
-        if column.kind == "time":
-            readers[name] = functools.partial(times.instant, in_utc="utc" in heading.lower())
-        elif column.kind == "energy":
-            energies = Energies(f"{path.name}, column {heading}", words(heading), cells[name], hints.energy_unit)
-            readers[name], unit = energies.kwh, ", in Wh" if energies.unit == "wh" else ""
-        if name not in given and likeness(column, heading) != 0:
-            notes.append(f"{name} is read from {heading}{unit}")
+    readers = _readers(table, columns, times, hints, zone)
 
-    records, faults = Records([], LeftOut(), notes), []
-    for index, (number, row) in enumerate(body):
-        values = dict.fromkeys(column.name for column in columns)
-        if any(row[len(header) :]):
-            records.left_out.add("more cells than headings", number)
-            faults.append(f"row {number}: more cells than headings; put quotes round values that hold the separator")
+    records, faults = Records([], LeftOut(), table.notes), []
+    for row in table.rows:
+        values: dict[str, Any] = dict.fromkeys(column.name for column in columns)
+        if table.overflows(row):
+            records.left_out.add("more cells than headings", row.number)
+            faults.append(
+                f"row {row.number}: more cells than headings; put quotes round values that hold the separator"
+            )
             continue
-        for column in present:
-            cell, heading = cells[column.name][index], headings[column.name]
-            where = f"row {number}, column {heading}"
-            if not cell and column.required:
-                records.left_out.add(f"no {column.name}", number)
-                break
+        for column, (heading, read) in readers.items():
             try:
-                values[column.name] = readers[column.name](cell) if cell else None
+                values[column.name] = read(row)
             except NeedsHint as doubt:
-                raise BadFile(f"{path.name}, {where}: {doubt}") from None
+                raise BadFile(f"{path.name}, row {row.number}, column {heading}: {doubt}") from None
             except ValueError as fault:
-                records.left_out.add(f"{column.name} {fault}", number)
-                faults.append(f"{where}: {cell} {fault}")
+                records.left_out.add(f"{column.name} {fault}", row.number)
+                cell = table.cell(row, column)[:_MOST_CELL_CHARACTERS] or "it"
+                faults.append(f"row {row.number}, column {heading}: {cell} {fault}")
+                break
+            if values[column.name] is None and column.required:
+                records.left_out.add(f"no {column.name}", row.number)
                 break
         else:
-            records.rows.append(Row(number, values))
+            records.rows.append(Row(row.number, values))
     if len(faults) > len(records.rows):
-        raise BadFile(f"{path.name}, {faults[0]}; {len(faults):,} of {len(body):,} rows cannot be read")
+        raise BadFile(f"{path.name}, {faults[0]}; {len(faults):,} of {len(table.rows):,} rows cannot be read")
     if not records.rows:
         raise BadFile(f"{path.name} has no row that can be used; {'; '.join(records.left_out.lines())}")
     if times.repeated:
-        notes.append(f"{times.repeated} local times came twice as the clocks went back, and are read as the first")
+        records.notes.append(
+            f"{times.repeated} local times came twice as the clocks went back, and are read as the first"
+        )
     return _with_distinct_ids(records) if SESSION_ID.name in records.rows[0].values else records
 
 
 def time_zone(name: str | None) -> ZoneInfo | None:
     if name is None:
         return None
-    if known := [zone for zone in available_timezones() if zone.lower() == name.lower()]:
-        return ZoneInfo(known[0])
+    if known := zone_names().get(name.lower()):
+        return ZoneInfo(known)
     raise Invalid(f"--timezone: {name} is not a time zone; give one such as Europe/Oslo")
 
 
-def _table(
-    path: Path, columns: Sequence[Column], given: dict[str, str]
-) -> tuple[int, list[str], list[tuple[int, list[str]]]]:
-    content = read_file(path, MOST_BYTES, too_large=BadFile(f"{path.name} is over {MOST_BYTES >> 20} MiB; split it"))
-    number, header, rows = _header(path.name, decoded(path.name, content, _ENCODINGS), columns, given)
-    filled = ((number, cells) for number, cells in rows if any(cells) and cells != header)
-    body = [*itertools.islice(filled, MOST_RECORDS + 1)]
-    if len(body) > MOST_RECORDS:
-        raise BadFile(f"{path.name} has more than {MOST_RECORDS:,} rows; split it")
-    if not body:
-        raise BadFile(f"{path.name} has a header but no rows")
-    return number, header, body
+def _readers(
+    table: Table, columns: Sequence[Column], times: Times, hints: Hints, zone: tzinfo | None
+) -> dict[Column, _Reader]:
+    """One for each column that the table has. What had to be guessed is added to the table's notes."""
+    readers = {}
+    if from_steve := _STEVE_HEADINGS.issubset(table.header):
+        table.notes.append("Times without a zone are read as UTC, as SteVe stores them")
+    for column in columns:
+        if not (
+            sources := _energy_columns(table) if column is ENERGY_KWH else [column] * (column.name in table.places)
+        ):
+            continue
+        heading, unit = table.heading(sources[0].name), ""
+        if column.kind == "number":
+            energies = Energies(table, sources, hints.energy_unit)
+            heading, unit = energies.heading, "" if energies.unit == "kWh" else f", in {energies.unit}"
+            readers[column] = _Reader(heading, energies.kwh)
+        elif column.kind == "time":
+            read = functools.partial(_instant, table, column, times, UTC if from_steve else None, zone)
+            readers[column] = _Reader(heading, read)
+        else:
+            readers[column] = _Reader(heading, functools.partial(_text, table, column))
+        if likeness(column, heading) != 0 or unit:
+            table.notes.append(f"{column.name} is read from {heading}{unit}")
+    return readers
 
 
-def _header(name: str, text: str, columns: Sequence[Column], given: dict[str, str]) -> Headed:
-    """The first row that names most of the columns; failing that, one whose headings the user can choose from."""
-    needed = [column for column in columns if column.required]
-
-    def names(cells: list[str], count: int) -> bool:
-        spelt = [words(cell) for cell in cells]
-        known = sum(
-            words(given[column.name]) in spelt
-            if column.name in given
-            else any(likeness(column, cell) is not None for cell in cells)
-            for column in needed
+def _energy_columns(table: Table) -> list[Column]:
+    """A meter's reading at the stop is no energy, even if the user says so, while that at the start is there too."""
+    has_start = METER_START.name in table.places
+    if ENERGY_KWH.name in table.places:
+        is_reading = has_start and likeness(METER_STOP, table.heading(ENERGY_KWH.name)) is not None
+        return [ENERGY_KWH, METER_START] if is_reading else [ENERGY_KWH]
+    if not has_start:
+        raise BadFile(
+            f"{table.where}: {table.heading(METER_STOP.name)} looks like a meter's reading; name the one at the start "
+            "with --column meter_start=HEADING, or the energy with --column energy_kwh=HEADING"
         )
-        return known >= count and sum(map(bool, cells)) >= len(needed) - (count > 1)
-
-    for count in range(len(needed), -1, -1):
-        if found := first_header(name, text, functools.partial(names, count=count)):
-            return found
-    raise BadFile(f"{name} has no header row; it needs the columns {', '.join(column.name for column in needed)}")
+    return [METER_STOP, METER_START]
 
 
-def _cell(row: list[str], places: tuple[int, ...]) -> str:
-    cell = " ".join(row[place] for place in places if place < len(row)).strip()
-    if cell.startswith(("=", "'")):  # ways to keep a spreadsheet from changing a value
-        cell = re.sub(r"""^'|^="(.*)"$""", r"\1", cell)
-    return "" if cell.lower() in _GAPS else cell[:_MOST_CELL_CHARACTERS]
+def _text(table: Table, column: Column, row: TableRow) -> str | None:
+    cell = unicodedata.normalize("NFC", " ".join(table.cell(row, column)[:_MOST_CELL_CHARACTERS].split()))
+    return None if cell.lower() in _NO_VALUE else cell
+
+
+def _instant(
+    table: Table, column: Column, times: Times, written_in: tzinfo | None, shown_in: tzinfo | None, row: TableRow
+) -> datetime | None:
+    if not (cell := table.cell(row, column)):
+        return None
+    try:
+        at, has_clock = times.written(cell)
+    except NeedsHint:
+        raise
+    except ValueError:
+        raise ValueError("is not a date and time") from None
+    if not has_clock and not _omits_midnight(table, column, cell):
+        raise ValueError("has no time of day")
+    if at.year not in _YEARS:
+        raise ValueError(f"is not between {_YEARS[0]} and {_YEARS[-1]}")
+    at = times.placed(at, table.zone(column.name, row) or written_in)
+    return with_fixed_offset(at.astimezone(UTC).astimezone(shown_in or at.tzinfo))
+
+
+def _omits_midnight(table: Table, column: Column, cell: str) -> bool:
+    """A spreadsheet stores midnight as it does a day alone, so the column's first cells must tell."""
+    first = (table.cell(row, column) for row in table.rows[:20])
+    return any(":" in each if table.is_workbook else len(cell) == 5 < len(each) for each in first)
 
 
 def _with_distinct_ids(records: Records) -> Records:

@@ -19,7 +19,7 @@ from csms.web.pages.visit import Route, Visit
 _FEW_FIELDS, _MOST_SUGGESTIONS = 6, 200
 # A long form shows these, those that are required and those in its example. The rest are folded away.
 _EVERYDAY = {"site", "circuit", "driver", "tariff", "policy", "timezone", "max_amps", "connectors", "note", "email"}
-_EVERYDAY |= {"currency", "per_kwh", "vat", "until", "valid_until"}
+_EVERYDAY |= {"currency", "per_kwh", "vat", "until", "valid_until", "dry_run", "per_mwh"}
 # For a field of each name: the list that suggests its values, and which of its columns.
 _SUGGESTED = {noun: (f"{noun} list", RECORDS[noun].key) for noun in ("site", "charger", "driver", "tariff", "peer")}
 _SUGGESTED |= {"token": ("token list", "id"), "circuit": ("circuit list", "name")}
