@@ -8,6 +8,7 @@ from pydantic import Field
 from csms.access.admin_tokens import OneToken, TokenChanges, block_token, set_token, unblock_token
 from csms.access.token_records import ImportedToken, insert_tokens, token_views
 from csms.access.tokens import token_named_sql
+from csms.accounts.drivers import driver_names
 from csms.operations import steve
 from csms.operations.context import Context
 from csms.operations.declare import operation
@@ -84,4 +85,5 @@ class _Tokens(Importer[ImportedToken]):
 async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
     """Add and update tokens from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
     sheet = await asyncio.to_thread(read_sheet, given, TOKENS, await given.zone(ctx))
+    sheet.respell("driver", await driver_names(ctx.db))
     return await _Tokens(ctx, anyway=given.anyway).run(given, sheet)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pydantic import Field
 
-from csms.accounts.drivers import DriverChanges, DriverFields, drivers_named, insert_drivers, set_driver
+from csms.accounts.drivers import DriverChanges, DriverFields, driver_names, drivers_named, insert_drivers, set_driver
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.importing import Imported, Importer, Record
@@ -45,4 +45,6 @@ class _Drivers(Importer[DriverFields]):
 @operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv --dry-run")
 async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
     """Add and update drivers from a list, whole or not at all. Nobody is removed, and an empty cell changes nothing."""
-    return await _Drivers(ctx).run(given, await asyncio.to_thread(read_sheet, given, DRIVERS))
+    sheet = await asyncio.to_thread(read_sheet, given, DRIVERS)
+    sheet.respell("name", await driver_names(ctx.db))
+    return await _Drivers(ctx).run(given, sheet)

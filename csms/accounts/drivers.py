@@ -121,6 +121,10 @@ async def find_driver(ctx: Context, name: str) -> Driver:
     return Driver(**row)
 
 
+async def driver_names(db: Db) -> list[str]:
+    return [name for (name,) in await db.fetch("select name from drivers")]
+
+
 async def drivers_named(db: Db, names: Sequence[str]) -> dict[str, Driver]:
     """Those that exist, by the name as it was given."""
     rows = await db.fetch(

@@ -68,4 +68,6 @@ class _Sites(Importer[ImportedSite]):
 @operation("site import", "POST /site-imports", Role.OPERATOR, arguments=["file"], example="sites.csv --dry-run")
 async def import_sites(ctx: Context, given: SiteFile) -> Imported:
     """Add and update sites from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
-    return await _Sites(ctx, anyway=given.anyway).run(given, await asyncio.to_thread(read_sheet, given, SITES))
+    sheet = await asyncio.to_thread(read_sheet, given, SITES)
+    sheet.respell("name", [name for (name,) in await ctx.db.fetch("select name from sites")])
+    return await _Sites(ctx, anyway=given.anyway).run(given, sheet)

@@ -12,7 +12,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Output
 from csms.operations.fields import as_invalid
 from csms.operations.sheet import SHOWN_ROWS, Entry, Item, Refusals, Sheet, SheetInput
-from csms.operations.sheet_cells import Fields, Shape
+from csms.operations.sheet_cells import Fields, Shape, plain_punctuation
 
 MOST_CHANGED = 10_000  # each takes its own queries
 
@@ -144,6 +144,8 @@ class Importer(ABC, Generic[Item]):
     def _same(self, name: str, new: object, old: object) -> bool:
         if name in self.names:
             new, old = ({str(each).lower() for each in (v if isinstance(v, list) else [v]) if each} for v in (new, old))
+        if isinstance(new, str) and isinstance(old, str):
+            return plain_punctuation(new) == plain_punctuation(old)
         return new == old
 
     def _understood(self, sheet: Sheet[Item], entry: Entry[Item], shown: list[Entry[Item]]) -> dict[str, str]:

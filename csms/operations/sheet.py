@@ -1,7 +1,7 @@
 """Reading a list to import: each row of a table becomes an operation's input, and every bad row is named."""
 
 import difflib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from typing import Annotated, Generic, Literal, NamedTuple, TypeVar
@@ -13,7 +13,7 @@ from csms.errors import BadFile, Failure
 from csms.operations.context import Context
 from csms.operations.declare import Input
 from csms.operations.fields import Printable, Text, Zone, as_invalid
-from csms.operations.sheet_cells import Cells, Fields, Shape, shapes_of
+from csms.operations.sheet_cells import Cells, Fields, Shape, plain_punctuation, shapes_of
 from csms.operations.upload import Upload
 from csms.store.installation import books_zone
 from csms.tabular.columns import Column, Hints
@@ -101,6 +101,16 @@ class Sheet(Generic[Item]):
     entries: list[Entry[Item]] = field(default_factory=list)
     faults: dict[int, Failure] = field(default_factory=dict)  # by row
 
+    def respell(self, name: str, on_record: Iterable[str]) -> None:
+        """Where a value differs from one on record only in the form of an apostrophe or a dash, take that one."""
+        exact = {text.lower(): text for text in on_record}
+        alike = {plain_punctuation(lower): text for lower, text in exact.items()}
+        for entry in self.entries:
+            lower = str(entry.fields.get(name, "")).lower()
+            if lower not in exact and (text := alike.get(plain_punctuation(lower))):
+                entry.fields[name] = text
+                setattr(entry.item, name, text)
+
 
 def raise_first(refusals: Refusals) -> None:
     for failure in refusals.values():
@@ -138,6 +148,8 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> S
             sheet.faults[row.number] = as_invalid(error)
         except Failure as failure:
             sheet.faults[row.number] = failure
+    if cells.gaps:
+        sheet.notes.append(f"Cells such as n/a are read as empty: {len(cells.gaps)}, the first in row {cells.gaps[0]}")
     return sheet
 
 

@@ -20,6 +20,7 @@ Fields = dict[str, str | list[str]]
 _YES = {"yes", "y", "true", "t", "on", "1", "x", "ja", "j", "wahr", "waar", "sann", "sand", "sant", "oui", "vrai"}
 _NO = {"no", "n", "false", "f", "off", "0", "nein", "nee", "nei", "nej", "falsch", "onwaar", "usann", "falsk", "falskt"}
 _NO |= {"non", "faux"}
+_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2011\u2013\u2014", "''\"\"----")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|(DIV/0|REF|BEZUG|VALUE|WERT|NUM|NULL|SPILL|CALC)!|NAME\?|##+)")
 # What a spreadsheet makes of a long number. The digits that it dropped are gone.
 _ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
@@ -58,6 +59,7 @@ class Cells:
 
     def __init__(self, table: Table, shapes: Mapping[str, Shape], zone: tzinfo, date_order: str | None) -> None:
         self._table = table
+        self.gaps: list[int] = []  # the rows in which a word such as n/a stands for a number or a time
         self._shapes = {
             Column(name, shape.column_kind): shape for name, shape in shapes.items() if name in table.places
         }
@@ -72,6 +74,8 @@ class Cells:
             try:
                 if cell := self._table.cell(row, column):
                     fields[column.name] = self._value(row, column, shape, cell)
+                elif column.kind != "text" and self._table.is_filled(row, column):
+                    self.gaps.append(row.number)
             except ValueError as fault:
                 raise Failure(str(fault), field=column.name) from None
         return fields
@@ -103,7 +107,7 @@ class Cells:
     def _number(self, cell: str, headed: str | None, wanted: str | None) -> str:
         text, beside = split_quantity(cell)
         try:
-            number = read_number(text, self._mark)
+            number = read_number(text, self._mark, doubt_point=True)  # nobody gives amps to three decimals
         except AmbiguousNumber:
             raise
         except ValueError:
@@ -120,5 +124,10 @@ class Cells:
         return with_fixed_offset(self._times.placed(at, self._table.zone(column.name, row)))
 
 
+def plain_punctuation(text: str) -> str:
+    """Undoes what a word processor makes of apostrophes, quotes and dashes."""
+    return text.translate(_PUNCTUATION)
+
+
 def _word(cell: str) -> str:
-    return re.sub("[\u2010-\u2014]", "-", unicodedata.normalize("NFKC", cell).lower().rstrip("."))
+    return plain_punctuation(unicodedata.normalize("NFKC", cell).lower().rstrip("."))

@@ -20,16 +20,17 @@ class AmbiguousNumber(ValueError):
     """Such as 1,234, which is a thousand times larger in London than in Berlin."""
 
 
-def read_number(text: str, decimal_mark: str | None = None) -> Decimal:
+def read_number(text: str, decimal_mark: str | None = None, *, doubt_point: bool = False) -> Decimal:
     """Reads 1234.5, 1234,5, 1 234,5, 1.234,5 and 1,234.5. Raises ValueError.
 
-    `decimal_mark` settles 1,234 and 1.234. Without it the first is ambiguous, and the second has three decimals.
+    `decimal_mark` settles 1,234 and 1.234. Without it the first is ambiguous, and the second has three decimals;
+    with `doubt_point` that is ambiguous too.
     """
     if len(text) > _MOST_CHARACTERS:
         raise ValueError("is not a number")
     known, text = "." if isinstance(text, StoredNumber) else decimal_mark, _tidy(text)
-    if not (mark := _own_mark(text) or known) and "," in text:
-        whole, fraction = text.replace(",", ""), text.replace(",", ".")
+    if not (mark := _own_mark(text) or known) and ("," in text or (doubt_point and "." in text)):
+        whole, fraction = re.sub("[.,]", "", text), text.replace(",", ".") + "0"
         raise AmbiguousNumber(f"{text} could be {whole} or {fraction}; write one of those")
     whole, point, fraction = text.partition(mark or ".")
     if _GROUPED.fullmatch(whole):

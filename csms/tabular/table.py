@@ -64,6 +64,9 @@ class Table:
             cell = _GUARDED.sub(r"\1", cell)
         return "" if cell.lower() in _GAPS or (column.kind != "text" and cell.lower() in _MORE_GAPS) else cell
 
+    def is_filled(self, row: Row, column: Column) -> bool:
+        return any(row.cells[place] for place in self.places[column.name] if place < len(row.cells))
+
     def bad_cell(self, row: Row, name: str, cause: Exception) -> BadFile:
         return BadFile(printable(f"{self.name}, row {row.number}, column {self.heading(name)}: {cause}"))
 

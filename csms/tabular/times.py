@@ -100,7 +100,7 @@ def zone_named(name: str) -> tzinfo | None:
 @functools.lru_cache(maxsize=100)
 def zone_in_heading(heading: str) -> tzinfo | None:
     """As in `MTU (CET/CEST)`, `Start [Europe/Oslo]` or `HourUTC`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z]{3})|(?<=UTC)(?=[A-Z])|_", " ", _tidy(heading))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z]{3})|(?<=UTC)(?=[A-Z])|(?i:(?=utc\b))|_", " ", _tidy(heading))
     abbreviations = re.findall(rf"(?i)\b(?:(?:utc|gmt)(?: ?[-+][\d:]+)?|{'|'.join(_REGIONS)})\b", spaced)
     names = [*re.findall(r"[A-Za-z]+(?:/[\w-]+)+", heading), *abbreviations]
     return next(filter(None, map(zone_named, names)), None)

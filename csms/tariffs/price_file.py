@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+from collections.abc import Callable
 from datetime import datetime, tzinfo
 from decimal import Decimal
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from csms.operations.upload import Upload
 from csms.tabular.columns import Column
 from csms.tabular.numbers import AmbiguousNumber, decimal_mark_of, read_number
 from csms.tabular.table import Row, Table, read_table
-from csms.tabular.units import PriceUnit, price_unit, split_quantity
+from csms.tabular.units import PriceUnit, price_unit, split_quantity, words
 from csms.tariffs.price_scale import are_too_high, look_like_per_kwh
 from csms.tariffs.price_times import TIME_COLUMNS, read_timeline
 from csms.text import printable
@@ -27,7 +28,7 @@ _CURRENCY = Column("currency", guesses=("währung|valuta",))
 _UNIT = Column("unit", guesses=("priceunit|einheit|enhet",))
 _PRICE_WORDS = re.compile("price|preis|pris|prijs|prix|precio|prezzo|cena|hinta", re.IGNORECASE)
 # Energinet's prices are for a MWh, and its headings do not say so.
-_ENERGINET = re.compile("(Spot|DayAhead)Price(DKK|EUR)")
+_ENERGINET = re.compile("(spot|dayahead)price(dkk|eur)")
 _MOST_PRICE = 100_000_000
 _UNIT_NAMES = {1: "for a kWh", 100: "in cents", 1000: "for a MWh", 100_000: "in cents for a MWh"}
 
@@ -76,9 +77,16 @@ def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> Prices:
     return Prices(prices, table.notes)
 
 
+@functools.lru_cache(maxsize=100)
+def _unit_of(heading: str) -> PriceUnit:
+    if found := _ENERGINET.fullmatch("".join(words(heading))):
+        return PriceUnit(frozenset([found[2].upper()]), per="MWh")
+    return price_unit(heading)
+
+
 def _price_score(currency: str, heading: str) -> int:
     """A column in another currency is taken only if there is no other, and is then refused by name."""
-    unit = price_unit(heading)
+    unit = _unit_of(heading)
     is_price = _PRICE_WORDS.search(heading) or re.match("(?i)per.?[km]wh", heading)
     if not is_price and not (unit.per and (unit.currencies or unit.in_cents)):
         return 0
@@ -102,15 +110,20 @@ def _of_one_area(table: Table, wanted: str | None) -> list[Row]:
 def _written_prices(table: Table, rows: list[Row], column: Column, currency: str) -> dict[int, _Price]:
     """By the number of each row that has one."""
     heading, found = table.heading(column.name), {}
-    headed = price_unit(heading)._replace(per="MWh") if _ENERGINET.fullmatch(heading) else price_unit(heading)
-    mark = decimal_mark_of(split_quantity(table.cell(row, column))[0] for row in rows)
+    numbers = [split_quantity(table.cell(row, column))[0] for row in rows]
+    # Among whole numbers such as 950, the point of 1.205 may well mark the thousands.
+    read = functools.partial(
+        read_number,
+        decimal_mark=decimal_mark_of(numbers),
+        doubt_point=any(number.isdecimal() and len(number) > 1 for number in numbers),
+    )
     for row in rows:
         try:
             if table.overflows(row):
                 raise ValueError("a cell has no heading; put quotes round a price with a decimal comma")
             if cell := table.cell(row, column):
                 beside = price_unit(f"{table.cell(row, _CURRENCY)} {table.cell(row, _UNIT)}"[:200])
-                found[row.number] = _price(cell, mark, [headed, beside], currency)
+                found[row.number] = _price(cell, read, [_unit_of(heading), beside], currency)
         except ValueError as error:
             raise table.bad_cell(row, column.name, error) from None
     if not found:
@@ -118,10 +131,10 @@ def _written_prices(table: Table, rows: list[Row], column: Column, currency: str
     return found
 
 
-def _price(cell: str, mark: str | None, units: list[PriceUnit], currency: str) -> _Price:
+def _price(cell: str, read: Callable[[str], Decimal], units: list[PriceUnit], currency: str) -> _Price:
     number, beside = split_quantity(cell)
     try:
-        price, units = read_number(number, mark), [*units, price_unit(beside, nothing_else=True)]
+        price, units = read(number), [*units, price_unit(beside, nothing_else=True)]
     except AmbiguousNumber:
         raise
     except ValueError:
@@ -130,7 +143,8 @@ def _price(cell: str, mark: str | None, units: list[PriceUnit], currency: str) -
         raise ValueError(f"is over {_MOST_PRICE:,}")
     for unit in units:
         if unit.currencies and currency not in unit.currencies:
-            raise ValueError(f"is in {' or '.join(sorted(unit.currencies))}, and the tariff is in {currency}")
+            named = next(iter(unit.currencies)) if len(unit.currencies) == 1 else "another currency"
+            raise ValueError(f"is in {named}, and the tariff is in {currency}")
     if len(pers := {unit.per for unit in units if unit.per}) > 1:
         raise ValueError("is said to be both for a kWh and for a MWh")
     return _Price(price, PriceUnit(in_cents=any(unit.in_cents for unit in units), per=next(iter(pers), None)).divisor)

@@ -44,6 +44,11 @@ async def test_drivers_and_cards_are_updated_and_nothing_is_lost(alpha):
     await alpha.run("token import", file=upload("id,blocked\nB,no\n"), anyway=True)
     assert await alpha.column("token list", "state") == ["blocked", "active"]
 
+    await alpha.run("token import", file=upload("id,driver\nC,Per O'Neil\n"))
+    for noun, heading in (("token", "id,driver"), ("driver", "card,name")):
+        curly = upload(f"{heading}\nC,Per O\u2019Neil\n")
+        assert counts(await alpha.run(f"{noun} import", file=curly)) == (0, 0, 1)
+
     pins = upload("pin,driver\n73519046,Ada\n")
     results = [await alpha.run("token import", file=pins, dry_run=dry_run) for dry_run in (True, False, True)]
     results.append(await alpha.run("token import", file=upload("id,note\n73519046,gate\n"), dry_run=True))

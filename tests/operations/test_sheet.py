@@ -49,6 +49,7 @@ def test_files_as_people_save_them(content):
     [
         ("id,max_amps\nA,16\n\nB,lots\n", "row 4, column max_amps: must be a number"),
         ("id;max_amps\nA;1,600\n", "row 2, column max_amps: 1,600 could be 1600 or 1.600"),
+        ("id;dc_kw\nA;1.200\n", "1.200 could be 1200 or 1.2000"),
         ("id,max_amps\nA,16,5\n", "row 2: a cell has no heading"),
         ("id,site\nA,x\na,x\n", "row 3, column id: is the same as in row 2"),
         ("id,site\n,x\n", "row 2, column id: is empty"),

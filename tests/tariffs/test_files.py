@@ -71,6 +71,7 @@ def hours(heading, *prices):
         (hours("price", 81.4, 77), {}, "give --per-mwh"),
         (hours("price", 0.9, 1.4, 2.1), {}, "give --per-mwh"),  # a wet day in the north of Norway
         (hours("price", 0, 0.01, -5, 0.3), {}, "give --per-mwh"),
+        (hours("price [€/MWh]", 950, "1.205"), {}, "could be 1205"),
         (hours("price", 8.1, 7.7), {}, "or --cents"),
         (hours("price (EUR/kWh)", 81.4, 77), {}, "too much in EUR for a kWh; check the file"),
         (hours("price", 0.08, 0.3, 0.93), {"per_mwh": True}, "leave out --per-mwh"),

@@ -1,6 +1,7 @@
 """From a file to rows of typed values. A row that cannot be used is left out, and counted with its reason."""
 
 import functools
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -183,7 +184,7 @@ def _instant(
 def _omits_midnight(table: Table, column: Column, cell: str) -> bool:
     """A spreadsheet stores midnight as it does a day alone, so the column's first cells must tell."""
     first = (table.cell(row, column) for row in table.rows[:20])
-    return any(":" in each if table.is_workbook else len(cell) == 5 < len(each) for each in first)
+    return (table.is_workbook or cell.isdecimal()) and any(re.search(r":|^\d{5}[.,]\d", each) for each in first)
 
 
 def _with_distinct_ids(records: Records) -> Records:
