@@ -7,6 +7,7 @@ import re
 import sys
 import threading
 from collections.abc import Iterator
+from datetime import tzinfo
 from typing import TYPE_CHECKING, Any, BinaryIO
 from urllib.parse import quote
 
@@ -14,7 +15,7 @@ import click
 
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import spelling
-from csms.errors import Invalid
+from csms.errors import Failure, Invalid
 from csms.text import MOST_ROWS, USUAL_ROWS
 
 if TYPE_CHECKING:
@@ -27,6 +28,15 @@ def client() -> "Client":
     from csms.client import Client
 
     return Client.from_environment(os.environ)
+
+
+def provider_zone() -> tzinfo | None:
+    """None for a key that is limited to some sites."""
+    from zoneinfo import ZoneInfo
+
+    with contextlib.suppress(Failure, LookupError):
+        return ZoneInfo(client().request("GET", "/provider", {})["timezone"])
+    return None
 
 
 def path_for(spec: CommandSpec, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -1,16 +1,17 @@
 """The commands that call the admin API."""
 
+import functools
 import json
 from typing import Any
 
 import click
 
 from csms.cli import money, priority, sites
-from csms.cli.calling import call
+from csms.cli.calling import call, provider_zone
 from csms.cli.extras import EXTRAS
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import click_parameter, given_fields, json_option, spelling
-from csms.cli.tables import render
+from csms.cli.tables import ASK_FOR_ZONE, render
 from csms.cli.views import VIEWS, results
 from csms.csv_export import as_csv
 from csms.errors import Failure, Invalid
@@ -26,6 +27,7 @@ def remote_command(words: str, spec: CommandSpec) -> click.Command:
     def run(*, as_json: bool, csv: bool = False, **values: Any) -> None:
         if as_json and csv:
             raise Invalid("give --json or --csv, not both")
+        click.get_current_context().meta[ASK_FOR_ZONE] = functools.cache(provider_zone)
         fields = given_fields(spec["parameters"], values)
         result = extra.run(spec, fields, {**values, "as_json": as_json or csv}) if extra else call(spec, fields)
         if as_json:

@@ -6,9 +6,14 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
+import click
+
 from csms.text import printable
 
 Record = dict[str, Any]
+
+# In a command's context: a function that gives the provider's time zone, or None if it may not be known.
+ASK_FOR_ZONE = "csms.zone"
 
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
 _TIMES = ("at", "from", "since", "until", "timestamp")
@@ -52,11 +57,21 @@ def cell(name: str, value: object) -> str:
         return ", ".join(repair["kind"] for repair in value)
     if isinstance(value, str):
         if name.rpartition("_")[2] in _TIMES and _INSTANT.fullmatch(value):
-            return f"{datetime.fromisoformat(value).astimezone():%Y-%m-%d %H:%M:%S}"
+            return _time(datetime.fromisoformat(value))
         return printable(value)
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
         return printable(", ".join(value))
     return printable(json.dumps(value, ensure_ascii=False))
+
+
+def _time(at: datetime) -> str:
+    """In the provider's zone, in which times are also typed. The zone is named unless this terminal's agrees."""
+    context = click.get_current_context(silent=True)
+    ask = context.meta.get(ASK_FOR_ZONE) if context else None
+    zone = ask() if ask else None
+    shown = at.astimezone(zone)
+    is_plain = not ask or (zone and shown.utcoffset() == at.astimezone().utcoffset())
+    return f"{shown:%Y-%m-%d %H:%M:%S}" + ("" if is_plain else f" {shown:%Z}")
 
 
 def _is_table(items: list[Any]) -> bool:

@@ -12,8 +12,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from csms.errors import BadFile
 from csms.tabular.dates import AmbiguousDate, has_day_first, split_date
 
-YEARS = range(1970, 2200)
-
+_YEARS = range(1900, 9001)  # a card that never ends may be given the year 2999
 _MOST_CHARACTERS = 200
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
@@ -48,7 +47,7 @@ def read_time(
 ) -> Written:
     """A day, with or without a time. Raises ValueError. `zone` explains an abbreviation such as EST."""
     day, rest = split_date(_tidy(text), day_first, year_last=year_last)
-    if day.year not in YEARS:
+    if day.year not in _YEARS:
         raise ValueError("the year is out of range")
     midnight = datetime.combine(day, time())
     if not rest:

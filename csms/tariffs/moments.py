@@ -8,10 +8,14 @@ from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
 from csms.tabular import times
 
+_YEARS = range(1970, 2200)
+
 
 def read_time(text: str) -> datetime:
     """Without a zone, unless the text has one. Raises ValueError."""
-    return times.read_time(text).at
+    if (at := times.read_time(text).at).year not in _YEARS:
+        raise ValueError("the year is out of range")
+    return at
 
 
 def placed(text: str, zone: tzinfo) -> datetime:
@@ -34,7 +38,7 @@ def _readable(text: str) -> str:
 
 
 def _month(text: str) -> str:
-    if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text, re.ASCII) or int(text[:4]) not in times.YEARS:
+    if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text, re.ASCII) or int(text[:4]) not in _YEARS:
         raise ValueError("write it as 2026-11")
     return text
 

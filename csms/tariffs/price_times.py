@@ -72,6 +72,8 @@ def _timeline(table: Table, rows: list[Row], priced: Container[int], zone: tzinf
             if re.search(r"[ T]24([:.]00)*$", text):
                 raise ValueError("no hour starts at 24; number the hours by their start, from 0 to 23")
             local, own_zone = times.written(text).at, table.zone(name, row) or zone
+            if not 1970 <= local.year < 2200:
+                raise ValueError("the year is out of range")
             if not (choices := _instants(local, own_zone)):
                 if row.number not in priced:  # ENTSO-E keeps an empty row for the hour that the clocks skip
                     continue

@@ -76,6 +76,7 @@ def test_energy_is_the_difference_of_two_meter_readings(read):
 
 def test_an_encoding_other_than_utf_8_is_told(read):
     assert "is read as Windows-1252" in read(CLEAN, "cp1252").notes[0]
+    assert read(CLEAN).notes == read(CLEAN.replace("Å", "A")).notes == []
 
 
 def test_hints_settle_what_the_file_does_not(read):
