@@ -6,8 +6,6 @@ from collections.abc import AsyncIterator
 from datetime import timedelta
 from importlib.metadata import version
 
-import aiohttp
-
 import ispcp
 from csms import (
     access,
@@ -15,6 +13,7 @@ from csms import (
     billing,
     events,
     fleet,
+    logs,
     notify,
     operations,
     power,
@@ -30,6 +29,7 @@ from csms.bus import Bus
 from csms.bus.nats import nats_bus
 from csms.clock import Clock
 from csms.data_dir import DataDir
+from csms.fleet.credentials import strengthener
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.jobs import Jobs
 from csms.fleet.journal import Journal
@@ -37,9 +37,10 @@ from csms.fleet.setup import Setup
 from csms.gateway.server import Gateway
 from csms.hashing import Hasher
 from csms.notify.notifier import Notifier
-from csms.notify.webhook_calls import webhook_client
+from csms.operations import passwords
 from csms.operations.context import Services
 from csms.operations.declare import declared_in
+from csms.operations.http_client import http_client
 from csms.operations.keys import ensure_admin_key
 from csms.operations.perform import Performer
 from csms.ports import Ports
@@ -58,9 +59,11 @@ from csms.settings import Settings
 from csms.store.claim import claim_database, keep_claim
 from csms.store.database import connect, open_pool
 from csms.store.installation import load_installation, remember_url
+from csms.store.key_sharing import agreed_vault, key_giver
 from csms.store.migrate import migrate, migrations_folder
 from csms.store.nodes import join_alone, joined
 from csms.store.outbox import Outbox
+from csms.store.vault import advice_on_loss, encrypt_stored, open_vault, unreadable
 from csms.tasks import Routine, Tasks
 from csms.tls import Certificates
 from csms.upkeep.retention import retention
@@ -81,23 +84,25 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         await migrate(db, migrations_folder())
         provider_id, hash_key = await load_installation(db, settings.provider_id)
         await remember_url(db, ports.addresses.ispcp_url)
-        name, hasher = f"fairamp {secrets.token_hex(8)}", Hasher(hash_key)
+        name = f"fairamp {secrets.token_hex(8)}"
         pool = await stack.enter_async_context(open_pool(database_url, name))
         if settings.nats_url:
-            # Messages may change shape, so nodes of different releases do not hear each other.
-            key = hasher.fingerprint(f"bus {version('fairamp')}".encode())[-32:]
-            bus = await stack.enter_async_context(nats_bus(settings.nats_url.get_secret_value(), name, key))
-            node = await stack.enter_async_context(joined(database_url, name, bus, clock))
+            async with agreed_vault(db, data_dir.secret_key, clock) as vault:
+                # Messages may change shape, so nodes of different releases do not hear each other.
+                key = vault.derived_key(f"bus {version('fairamp')} {hash_key.hex()}")
+                bus = await stack.enter_async_context(nats_bus(settings.nats_url.get_secret_value(), name, key))
+                node = await stack.enter_async_context(joined(database_url, name, bus, clock))
         else:
-            bus, node = Bus(), await join_alone(pool, name)
-        services = Services(pool, bus, clock, hasher, provider_id, ports.addresses, node)
+            vault, bus, node = open_vault(data_dir.secret_key), Bus(), await join_alone(pool, name)
+        await encrypt_stored(pool, vault)
+        if lost := await unreadable(pool, vault.keys):
+            logs.warning(advice_on_loss(lost, data_dir.secret_key))
+        hasher = Hasher(hash_key, vault.keys, passwords.COST[:2])
+        services = Services(pool, bus, clock, hasher, vault, provider_id, ports.addresses, node)
         await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)
 
-        # A limit for each peer and none for all, so that a slow one cannot use up the others' connections.
-        http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, limit_per_host=100), cookie_jar=aiohttp.DummyCookieJar()
-        )
-        peers = Peers(services, await stack.enter_async_context(http))
+        http = await stack.enter_async_context(http_client())
+        peers = Peers(services, http)
         authorizer = Authorizer(services, peers)
         journal, certificates = Journal(services), Certificates(services, settings)
         await certificates.load()
@@ -105,11 +110,13 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         files = await stack.enter_async_context(charger_files(services))
         await stack.enter_async_context(Gateway(services, settings, authorizer, journal).serving(listeners, files))
 
-        notifier = Notifier(services, settings, await stack.enter_async_context(webhook_client()))
-        controllers, tasks = Controllers(services), Tasks()
+        notifier = Notifier(services, settings, http)
+        controllers, tasks = Controllers(services, http), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
         tasks.spawn(keep_claim(database_url, db, node, clock, shared=settings.nats_url is not None))
+        if settings.nats_url:
+            tasks.spawn(key_giver(pool, vault, node, clock).run())
         answers, lists = Answers(services, peers, authorizer), LocalLists(services, tasks)
         for part in (controllers, journal, certificates, Setup(services, tasks, journal)):
             tasks.spawn(part.routine.run())
@@ -136,6 +143,7 @@ def _work_of_one_node(
         biller(services).routine,
         settler(services, outbox).routine,
         invoicer(services),
+        strengthener(services),
         retention(services.pool, services.clock, settings),
         notifier.routine,
         notifier.follower(outbox.routine.wake).routine,

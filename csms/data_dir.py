@@ -1,4 +1,4 @@
-"""The data directory: the private cluster, the first admin key, and where the running server listens."""
+"""The data directory: the private cluster, the admin key, the secret key, and where the server listens."""
 
 import contextlib
 import fcntl
@@ -37,6 +37,7 @@ class DataDir:
         self.backups = self.path / "backups"
         self.config = self.path / "csms.toml"
         self.admin_key = self.path / "admin.key"
+        self.secret_key = self.path / "secret.key"
         self._addresses = self.path / "server.json"
 
     @contextlib.contextmanager
@@ -68,12 +69,17 @@ class DataDir:
             return None
 
 
-def write_private(path: Path, text: str) -> None:
-    """Replace a file at one stroke, readable by its owner alone."""
+def write_private(path: Path, text: str, *, durable: bool = False) -> None:
+    """Replace a file at one stroke, readable by its owner alone. If `durable`, it outlasts a power cut."""
     draft = path.with_suffix(".new")
     with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(text + "\n")
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())
     draft.replace(path)
+    if durable:
+        sync_folder(path.parent)
 
 
 def sync_folder(path: Path) -> None:

@@ -49,7 +49,7 @@ def _serve_until_given_up(settings: Settings, on_ready: OnReady) -> bool:
             database_url = settings.database_url.get_secret_value()
         else:
             database_url = stack.enter_context(private_cluster(data_dir.cluster, settings.postgres_bin))
-            uvloop.run(back_up_before_migrating(database_url, data_dir.backups))
+            uvloop.run(back_up_before_migrating(database_url, data_dir))
         return uvloop.run(_run_until_signalled(settings, ports, database_url, on_ready))
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -73,25 +74,30 @@ class Routine:
     async def run(self, once: asyncio.Event | None = None) -> None:
         if once:
             await once.wait()
-        failing = False
+        logged: set[tuple[object, ...]] = set()  # the errors since it last succeeded
         while True:
             self._woken.clear()
             next_run = self._clock.tick() + self._every_seconds
             try:
                 due = await self._work()
-            except Exception:
-                if not failing:
+            except Exception as error:
+                if (kind := _kind_of(error)) not in logged:
                     logs.exception("background work failed, and is retried until it succeeds", work=self._name)
-                failing = True
+                logged.add(kind)
                 await self._clock.sleep(_RETRY_SECONDS)
                 continue
-            if failing:
+            if logged:
                 logs.info("background work succeeds again", work=self._name)
-            failing = False
+            logged.clear()
             left = max(0.0, next_run - self._clock.tick())
             self._resting = True
             await self._clock.wait(self._woken, left if due is None else min(due, left))
             self._resting = False
+
+
+def _kind_of(error: Exception) -> tuple[object, ...]:
+    """What makes it another error. Numbers in its text do not, or a time or a row's key would fill the log."""
+    return type(error), re.sub(r"\w*\d\w*", "", str(error))[:200]
 
 
 class Turns:

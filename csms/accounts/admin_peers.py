@@ -91,7 +91,7 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
     if changes.card_prefix is not None:
         columns["card_prefixes"] = changes.card_prefix
     if changes.send_key:
-        columns["send_key"] = changes.send_key.get_secret_value()
+        columns["send_key"] = ctx.services.vault.encrypt(changes.send_key.get_secret_value())
     for column, value in columns.items():
         await ctx.db.execute(f"update peers set {column} = $2 where id = $1", peer_id, None if value == "" else value)
     if changes.url:

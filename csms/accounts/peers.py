@@ -17,7 +17,7 @@ class Peer:
     state: State
     trust_priority: bool
     allow_offline: bool
-    send_key: str = field(repr=False)
+    send_key: str = field(repr=False)  # encrypted
 
 
 async def _select(db: Db, condition: str, *values: object) -> list[Peer]:

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from csms import logs
 from csms.errors import Unavailable
 
 Message = TypeVar("Message")
@@ -16,14 +17,15 @@ Unsubscribe = Callable[[], None]
 Subject = tuple[str, int]  # a name and a key
 
 
-@dataclass(frozen=True, eq=False)
+# These two are not frozen, so that Python can note their type arguments in them, which `codec` reads.
+@dataclass(eq=False)
 class Topic(Generic[Message]):
     """News for any number of listeners."""
 
     name: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Service(Generic[Message, Reply]):
     """Requests for one server."""
 
@@ -46,25 +48,30 @@ class Bus:
     """The bus within one process."""
 
     def __init__(self) -> None:
-        self._listeners: dict[Subject, list[Callable[[Any], None]]] = {}
+        self._listeners: dict[Subject, tuple[Callable[[Any], None], ...]] = {}  # replaced, never changed
         self._servers: dict[Subject, Callable[[Any], Awaitable[Any]]] = {}
 
     def publish(self, topic: Topic[Message], message: Message, *, key: int = 0) -> None:
         self._deliver((topic.name, key), message)
 
     def _deliver(self, subject: Subject, message: object) -> None:
+        """A listener that fails, or unsubscribes, disturbs neither the publisher nor the other listeners."""
         for listener in self._listeners.get(subject, ()):
-            listener(message)
+            try:
+                listener(message)
+            except Exception:
+                logs.exception("a listener failed", topic=subject[0])
 
     def subscribe(self, topic: Topic[Message], listener: Callable[[Message], None], *, key: int = 0) -> Unsubscribe:
         """The listener runs inside `publish`, so it only takes note and leaves the work to a task."""
         subject = topic.name, key
-        self._listeners.setdefault(subject, []).append(listener)
+        self._listeners[subject] = (*self._listeners.get(subject, ()), listener)
 
         def unsubscribe() -> None:
-            self._listeners[subject].remove(listener)
-            if not self._listeners[subject]:
-                del self._listeners[subject]
+            others = [*self._listeners.pop(subject)]
+            others.remove(listener)
+            if others:
+                self._listeners[subject] = tuple(others)
 
         return unsubscribe
 

@@ -7,18 +7,21 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
+import orjson
 from nats import errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from csms import logs
 from csms.bus import Bus, CutOff, Message, NobodyServes, NoReply, Reply, Service, Topic, Unsubscribe
+from csms.bus.codec import codecs_of
 from csms.bus.directory import Directory
-from csms.bus.sealing import Seal
+from csms.bus.sealing import Seal, nonce_of
 from csms.errors import Failure
 
 _GATHER_SECONDS, _MOST_IN_A_BATCH = 0.005, 1000
 _REMIND_SECONDS, _CONNECT_SECONDS = 30, 5
+_TO_ALL = b"all"
 
 
 @contextlib.asynccontextmanager
@@ -39,6 +42,9 @@ class NatsBus(Bus):
         self._prefix = f"fairamp.{hashlib.sha256(key).hexdigest()[:16]}"
         self._client, self._fault = Client(), ""
         self._outgoing: list[tuple[Any, ...]] = []
+        # By name: those that this node listens to or serves, and so knows the types of.
+        self._topics: dict[str, Topic[Any]] = {}
+        self._services: dict[str, Service[Any, Any]] = {}
         self._waiting = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -68,23 +74,28 @@ class NatsBus(Bus):
         for task in self._tasks:
             task.cancel()
         if self._client.is_connected:
-            self._tell("serving", {})
+            self._tell("serving", [])
             await self._send()
         with contextlib.suppress(errors.Error, OSError):
             await self._client.close()
 
     def publish(self, topic: Topic[Message], message: Message, *, key: int = 0) -> None:
         super().publish(topic, message, key=key)
-        self._tell("news", (topic.name, key), message)
+        self._tell("news", topic.name, key, codecs_of(topic)[0].encode(message))
+
+    def subscribe(self, topic: Topic[Message], listener: Callable[[Message], None], *, key: int = 0) -> Unsubscribe:
+        self._topics[topic.name] = topic
+        return super().subscribe(topic, listener, key=key)
 
     def serve(
         self, service: Service[Message, Reply], server: Callable[[Message], Awaitable[Reply]], *, key: int
     ) -> Unsubscribe:
         subject, stop_serving = (service.name, key), super().serve(service, server, key=key)
+        self._services[service.name] = service
 
         def announce(since: int | None) -> None:
             self._directory.note(self._node, subject, since)
-            self._tell("serves", subject, since)
+            self._tell("serves", *subject, since)
 
         def unsubscribe() -> None:
             stop_serving()
@@ -103,18 +114,20 @@ class NatsBus(Bus):
         assert node
         if not self._client.is_connected:
             raise CutOff("another node has to answer this, and NATS cannot be reached")
+        message_codec, reply_codec = codecs_of(service)
+        question = self._seal.close(orjson.dumps((service.name, key, message_codec.encode(message))), node.encode())
         try:
-            question = self._seal.close((service.name, key, message))
             answer = await self._client.request(f"{self._prefix}.{node}", question, seconds)
-            is_fault, reply = self._seal.open(answer.data)
+            outcome, text = orjson.loads(self._seal.open(answer.data, nonce_of(question)))
+            if outcome == "done":
+                reply: Reply = reply_codec.decode(text)
+                return reply
         except errors.NoRespondersError:
             self._directory.replace(node, {})
             raise NobodyServes from None
         except (errors.Error, OSError, ValueError):
             raise NoReply("another node has to answer this, and has not") from None
-        if is_fault:
-            raise reply
-        return reply  # type: ignore[no-any-return]
+        raise NobodyServes if outcome == "nobody" else NoReply("another node failed at this; see its log")
 
     def _tell(self, *item: Any) -> None:
         """News is dropped while NATS is away. It would be stale, and listeners also look for themselves."""
@@ -133,38 +146,51 @@ class NatsBus(Bus):
         batches = [items[first : first + _MOST_IN_A_BATCH] for first in range(0, len(items), _MOST_IN_A_BATCH)]
         for batch in batches:
             try:
-                await self._client.publish(f"{self._prefix}.all", self._seal.close((self._node, batch)))
+                await self._client.publish(
+                    f"{self._prefix}.all", self._seal.close(orjson.dumps((self._node, batch)), _TO_ALL)
+                )
             except (errors.Error, OSError) as error:
                 await self._failed(error)
 
     async def _hear(self, sealed: Msg) -> None:
-        node, items = self._seal.open(sealed.data)
-        for kind, *details in items:
-            match kind:
-                case "news":
-                    self._deliver(*details)
-                case "serves":
-                    self._directory.note(node, *details)
-                case "serving":
-                    self._directory.replace(node, *details)
-                case "hello":
+        node, items = orjson.loads(self._seal.open(sealed.data, _TO_ALL))
+        if node == self._node:  # NATS echoes nothing, so somebody has repeated it
+            return
+        for item in items:
+            match item:
+                case ["news", name, key, text] if (name, key) in self._listeners:
+                    try:
+                        self._deliver((name, key), codecs_of(self._topics[name])[0].decode(text))
+                    except ValueError:  # its text could quote a secret
+                        logs.warning("another node's news could not be read", topic=name)
+                case ["serves", name, key, since]:
+                    self._directory.note(node, (name, key), since)
+                case ["serving", served]:
+                    self._directory.replace(node, {(name, key): since for name, key, since in served})
+                case ["hello"]:
                     self._remind()
 
     async def _take_request(self, request: Msg) -> None:
-        async def answer(name: str, key: int, message: object) -> None:
+        async def answer(name: str, key: int, text: str) -> None:
             try:
-                reply = False, await Bus.request(self, Service[object, object](name), message, key=key)
-            except NobodyServes as nobody:
-                reply = True, nobody
+                reply = "done", await self._carry_out(name, key, text)
+            except NobodyServes:
+                reply = "nobody", ""
             except Exception:
                 logs.exception("a request from another node failed", service=name)
-                reply = True, NoReply("another node failed at this; see its log")
+                reply = "failed", ""
             try:
-                await self._client.publish(request.reply, self._seal.close(reply))
+                await self._client.publish(request.reply, self._seal.close(orjson.dumps(reply), nonce_of(request.data)))
             except (errors.Error, OSError) as error:
                 await self._failed(error)
 
-        self._spawn(answer(*self._seal.open(request.data)))
+        self._spawn(answer(*orjson.loads(self._seal.open(request.data, self._node.encode()))))
+
+    async def _carry_out(self, name: str, key: int, text: str) -> str:
+        if (service := self._services.get(name)) is None:
+            raise NobodyServes
+        message_codec, reply_codec = codecs_of(service)
+        return reply_codec.encode(await super().request(service, message_codec.decode(text), key=key))
 
     async def _greet(self) -> None:
         if self._fault:
@@ -174,7 +200,7 @@ class NatsBus(Bus):
         self._remind()
 
     def _remind(self) -> None:
-        self._tell("serving", dict(self._directory.served_by(self._node)))
+        self._tell("serving", [(*subject, since) for subject, since in self._directory.served_by(self._node).items()])
 
     async def _keep_reminding(self) -> None:
         while True:

@@ -67,7 +67,7 @@ async def rotate_password(ctx: Context, target: Target) -> list[Result]:
         offered = await ctx.services.hasher.hash_password(password)
         change = "update chargers set offered_password_hashes = {}(offered_password_hashes, $2) where id = $1"
         await ctx.db.execute(change.format("array_append"), charger.id, offered)
-        answer = await send(ctx.services, charger.id, commands.WriteSetting("password", password))
+        answer = await send(ctx.services, charger.id, commands.WriteSetting("password", str(password)))
         # One that needs a reboot first may still log in with the old one.
         if answer.payload.get("status") == "Accepted":
             await set_password(ctx.db, charger.id, offered)

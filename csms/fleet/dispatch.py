@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from csms.bus import CutOff, NobodyServes, NoReply, Service
+from csms.bus.codec import AnySubclass
 from csms.errors import Unavailable
 from csms.fleet.commands import Command
 from csms.operations.context import Services
@@ -28,7 +29,7 @@ class Answer:
 
 
 class Order(NamedTuple):
-    command: Command
+    command: Annotated[Command, AnySubclass]
     deadline: datetime  # it is neither sent nor waited for after this
 
 

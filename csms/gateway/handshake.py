@@ -8,19 +8,14 @@ from zoneinfo import ZoneInfo
 from csms.fleet import certificates, credentials
 from csms.fleet.signals import CHARGER_REFUSED
 from csms.gateway.caller import Caller, id_in
+from csms.gateway.guessing import ChargerGuesses
 from csms.gateway.station import Quirks
 from csms.gateway.versions import ADAPTERS
-from csms.hashing import STRONG_LENGTH, is_slow
+from csms.hashing import GENERATED, STRONG_LENGTH
 from csms.operations.context import Services
 from csms.store.database import Row
 from csms.store.gathering import Gathering
 from csms.tasks import Tasks
-from csms.throttle import Allowance
-
-FAILURES_AT_ONCE, SECONDS_A_FAILURE = 10, 2
-
-_LONGEST_QUEUE_SECONDS = 10
-_MOST_THROTTLED = 10_000
 
 
 class Refusal(Exception):
@@ -42,8 +37,7 @@ class Doorkeeper:
     def __init__(self, services: Services, tasks: Tasks, prefix: str) -> None:
         self._chargers = Gathering(tasks, self._look_up)
         self._services, self.prefix = services, prefix
-        # By charger and address, so that failures from elsewhere never delay the real one.
-        self._failures: dict[tuple[int, str], Allowance] = {}
+        self._guesses = ChargerGuesses()
 
     def claimed_id(self, caller: Caller) -> str:
         return id_in(caller.path, self.prefix) or caller.user or ""
@@ -82,8 +76,8 @@ class Doorkeeper:
             cause = f"wrong path or unknown id: the path should be {self.prefix} and a charger's id"
         else:
             cause = "unknown id: there is no such charger"
-        is_strong = caller.password and len(caller.password) >= STRONG_LENGTH
-        password_hash = self._services.hasher.fingerprint(caller.password) if is_strong and caller.password else None
+        hasher, password = self._services.hasher, caller.password or b""
+        password_hash = hasher.quick_hash(hasher.fingerprint(password)) if len(password) >= STRONG_LENGTH else None
         raise Refusal(HTTPStatus.NOT_FOUND, cause, password_hash=password_hash)
 
     async def _look_up(self, ids_and_paths: list[tuple[str, str]]) -> list[Row | None]:
@@ -123,23 +117,18 @@ class Doorkeeper:
         return False
 
     async def _check_password(self, password: bytes, address: str, charger: Row) -> None:
-        """A long password cannot be guessed, so the right one is never held up. Tries at a short one wait in line."""
-        clock, key = self._services.clock, (charger["id"], address)
-        if key not in self._failures and len(self._failures) >= _MOST_THROTTLED:
-            del self._failures[next(iter(self._failures))]
-        allowance = self._failures.setdefault(key, Allowance(1 / SECONDS_A_FAILURE, FAILURES_AT_ONCE))
-        wait = allowance.seconds_until_free(clock.tick())
-        throttled = Refusal(
-            HTTPStatus.TOO_MANY_REQUESTS, "wrong password, too often: tries from this address are slowed"
-        )
-        if is_slow(charger["password_hash"]):
-            if wait > _LONGEST_QUEUE_SECONDS:
-                raise throttled
-            allowance.spend(clock.tick())
+        """A generated password cannot be guessed, so it is never held up. Tries at a chosen one are limited."""
+        clock, charger_id, current = self._services.clock, charger["id"], charger["password_hash"]
+        wait = self._guesses.take_turn(charger_id, address, clock.tick())
+        hashes = [current, *charger["offered_password_hashes"]]
+        if wait is None:
+            hashes = [each for each in hashes if each.startswith(GENERATED)]
+        elif wait and not current.startswith(GENERATED):
             await clock.sleep(wait)
-        elif not wait:
-            allowance.spend(clock.tick())
-        hashes = charger["password_hash"], charger["offered_password_hashes"]
-        if not await credentials.log_in(self._services, charger["id"], password, *hashes):
-            raise throttled if wait else Refusal(HTTPStatus.UNAUTHORIZED, "wrong password")
-        self._failures.pop(key, None)
+        if await credentials.log_in(self._services, charger_id, password, current, hashes):
+            if wait is not None:
+                self._guesses.was_right(charger_id, address, clock.tick())
+        elif wait == 0:
+            raise Refusal(HTTPStatus.UNAUTHORIZED, "wrong password")
+        else:
+            raise Refusal(HTTPStatus.TOO_MANY_REQUESTS, "wrong password, too often: tries from this address are slowed")

@@ -7,12 +7,16 @@ import orjson
 
 MASK = "***"
 
-_SECRET_NAME = re.compile(r"authorizationkey|password|passphrase|secret|psk|simpin", re.IGNORECASE)
-# A password in a URL, and the secret in the address of a file.
-_IN_URL = re.compile(r"(?<=://)[^/@\s\"]+(?=@)|(?<=/files/)[0-9a-f]{32}")
-_STRING_VALUE = re.compile(
-    r'(?i)("(?:value|attributeValue|idToken|[^"]{0,40}password[^"]{0,40})"\s*:\s*")(?:[^"\\]|\\.)*'
+_SECRET_NAME = re.compile(
+    r"authorizationkey|passw(?:or)?d|passphrase|secret|psk|simpin|pincode|(?:api|private|shared|wifi|wlan|wpa)\W?_?key",
+    re.IGNORECASE,
 )
+# In a URL: all up to its last @, since a password may hold any character; its query; and a file's secret address.
+_URL = re.compile(r"""(?<=:)(\\?/\\?/)(?:[^"]{0,600}@)?([^\s"?#]*)([?#][^\s"]+)?""")
+_FILE_SECRET = re.compile(r"(?<=/files/)[0-9a-f]{32}|(?<=/files\\/)[0-9a-f]{32}")
+_VALUE_NAMES = ("value", "attributevalue", "actualvalue")
+# In a frame that is no JSON: a name, and its value, whether that is quoted, bare or cut short.
+_NAMED_VALUE = re.compile(r"""(["'](\s*[\w.-]{1,80}\s*)["']\s*:\s*)("(?:[^"\\]|\\.)*"?|'[^']*'?|[^\s,{}\[\]]+)""")
 
 
 def is_secret(name: str) -> bool:
@@ -23,26 +27,46 @@ def masked(value: Any, *, secret: bool = False) -> Any:
     if isinstance(value, list):
         return [masked(item, secret=secret) for item in value]
     if not isinstance(value, dict):
-        return _IN_URL.sub(MASK, value) if isinstance(value, str) else value
+        return _masked_text(value) if isinstance(value, str) else value
     # Faulty frames come here too, so keys may be in any case.
-    fields = {key.lower(): item for key, item in value.items()}
+    fields = {key.strip().lower(): item for key, item in value.items()}
     secret = secret or is_secret(f"{fields.get('key')} {fields.get('variable')}")
-    is_pin = str(fields.get("type")).lower() == "keycode"
+    is_pin = str(fields.get("type")).strip().lower() == "keycode"
 
     def hides(key: str) -> bool:
         return (
-            (secret and key in ("value", "attributevalue", "actualvalue"))
-            or (is_pin and key == "idtoken")
+            (secret and key in _VALUE_NAMES)
+            or (is_pin and key in ("idtoken", "additionalidtoken"))
+            or (key == "key" and "server" in fields)  # a VPN's shared secret
             or is_secret(key)
         )
 
-    return {key: MASK if hides(key.lower()) else masked(item, secret=secret) for key, item in value.items()}
+    return {key: MASK if hides(key.strip().lower()) else masked(item, secret=secret) for key, item in value.items()}
 
 
 def masked_frame(message: bytes) -> str:
     try:
         return orjson.dumps(masked(orjson.loads(message))).decode()
     except (ValueError, TypeError, RecursionError):
-        text = _IN_URL.sub(MASK, message.decode(errors="backslashreplace").replace("\0", "\\x00"))
-    # We cannot tell which value belongs to which key.
-    return _STRING_VALUE.sub(rf"\1{MASK}", text) if is_secret(text) or "keycode" in text.lower() else text
+        return _masked_text(message.decode(errors="backslashreplace").replace("\0", "\\x00"))
+
+
+def _masked_text(text: str) -> str:
+    """For a value, which may be a URL or hold JSON of the maker's own, and for a frame that cannot be parsed."""
+    text = _FILE_SECRET.sub(MASK, _URL.sub(_masked_url, text))
+    if not (is_secret(text) or any(word in text.lower() for word in ("keycode", "vpn", "idtoken"))):
+        return text
+
+    def masked_value(found: re.Match[str]) -> str:
+        """We cannot tell which value belongs to which name, and the part that tells may have been cut off."""
+        name = found[2].strip().lower()
+        is_hidden = name in (*_VALUE_NAMES, "idtoken") or is_secret(name) or (name == "key" and "vpn" in text.lower())
+        return f'{found[1]}"{MASK}"' if is_hidden else found[0]
+
+    return _NAMED_VALUE.sub(masked_value, text)
+
+
+def _masked_url(found: re.Match[str]) -> str:
+    slashes, place, query = found.groups()
+    has_login = len(found[0]) > len(slashes + place + (query or ""))
+    return slashes + (f"{MASK}@" if has_login else "") + place + (query[0] + MASK if query else "")

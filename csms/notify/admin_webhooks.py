@@ -29,6 +29,7 @@ from csms.operations.listing import ListQuery
 from csms.operations.rights import SITE_NAMES_SQL, site_ids
 from csms.operations.selection import Selection
 from csms.store.database import Row, unless_taken
+from csms.store.vault import LOST, KeyLost
 
 _SECRET_BYTES, _OVERLAP, _MOST_WEBHOOKS = 32, timedelta(hours=24), 100
 
@@ -43,7 +44,10 @@ async def add_webhook(ctx: Context, new: NewWebhook) -> WebhookSecret:
     secret = secrets.token_bytes(_SECRET_BYTES)
     with unless_taken(f"there is already a webhook {new.name}"):
         webhook_id = await ctx.db.fetchval(
-            "insert into webhooks (name, url, secret) values ($1, $2, $3) returning id", new.name, new.url, secret
+            "insert into webhooks (name, url, secret) values ($1, $2, $3) returning id",
+            new.name,
+            "",
+            ctx.services.vault.encrypt_bytes(secret),
         )
     await _apply(ctx, webhook_id, new)
     return WebhookSecret(name=new.name, secret=shown_secret(secret))
@@ -85,7 +89,7 @@ async def rotate_secret(ctx: Context, one: OneWebhook) -> WebhookSecret:
     await ctx.db.execute(
         "update webhooks set former_secret = secret, former_until = $3, secret = $2 where id = $1",
         webhook["id"],
-        secret,
+        ctx.services.vault.encrypt_bytes(secret),
         ctx.now + _OVERLAP,
     )
     return WebhookSecret(name=webhook["name"], secret=shown_secret(secret))
@@ -138,7 +142,7 @@ async def _apply(ctx: Context, webhook_id: int, fields: WebhookFields) -> None:
         """update webhooks set url = coalesce($2, url), kinds = nullif(coalesce($3, kinds), '{}'),
                                site_ids = nullif(coalesce($4, site_ids), '{}') where id = $1""",
         webhook_id,
-        fields.url,
+        fields.url and ctx.services.vault.encrypt(fields.url),
         fields.type,
         fields.site and await site_ids(ctx.db, fields.site),
     )
@@ -152,4 +156,11 @@ async def _webhooks(ctx: Context, only: int | None) -> list[Webhook]:
         only,
         LANE,
     )
-    return [Webhook(**{**row, "url": str(URL(row["url"]).with_user(None).with_query(None))}) for row in rows]
+    return [Webhook(**{**row, "url": _shown_url(ctx, row["url"])}) for row in rows]
+
+
+def _shown_url(ctx: Context, stored: str) -> str:
+    try:
+        return str(URL(ctx.services.vault.decrypt(stored)).with_user(None).with_query(None))
+    except KeyLost:
+        return LOST

@@ -2,27 +2,22 @@
 
 import base64
 import hmac
-import ipaddress
-import socket
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 import aiohttp
-from aiohappyeyeballs import AddrInfoType
+
+from csms.operations.http_client import BARRED, was_barred
 
 _ANSWER_SECONDS, _LONGEST_RETRY_AFTER_SECONDS = 20, 3600
-_IPV6_METADATA = ipaddress.ip_network("fd00:ec2::/32")
+_TIMEOUT = aiohttp.ClientTimeout(_ANSWER_SECONDS)
 
 
 class Outcome(NamedTuple):
     error: str | None  # it never repeats the URL, which may hold a secret
     is_gone: bool = False
     retry_seconds: int = 0
-
-
-class _BarredAddress(OSError):
-    pass
 
 
 def shown_secret(secret: bytes) -> str:
@@ -36,34 +31,11 @@ def signed_headers(secrets: Sequence[bytes], message_id: str, now: datetime, pay
     return {"webhook-id": message_id, "webhook-timestamp": timestamp, "webhook-signature": " ".join(signatures)}
 
 
-def is_barred(address: str) -> bool:
-    """Where a cloud's machine finds its own credentials. A home's or an estate's own network is allowed."""
-    parsed = ipaddress.ip_address(address)
-    parsed = getattr(parsed, "ipv4_mapped", None) or parsed
-    return parsed.is_link_local or parsed in _IPV6_METADATA
-
-
-def _checked_socket(target: AddrInfoType) -> socket.socket:
-    """Here the address is the one that is dialled, whatever name led to it."""
-    family, kind, protocol, _, (address, *_) = target
-    if is_barred(str(address)):
-        raise _BarredAddress
-    return socket.socket(family, kind, protocol)
-
-
-def webhook_client() -> aiohttp.ClientSession:
-    return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, socket_factory=_checked_socket),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        timeout=aiohttp.ClientTimeout(_ANSWER_SECONDS),
-        headers={"Content-Type": "application/json", "User-Agent": "fairamp"},
-    )
-
-
 async def call(http: aiohttp.ClientSession, url: str, headers: dict[str, str], payload: bytes) -> Outcome:
     """The answer's body is never read."""
+    headers = {"Content-Type": "application/json", **headers}
     try:
-        async with http.post(url, data=payload, headers=headers, allow_redirects=False) as response:
+        async with http.post(url, data=payload, headers=headers, timeout=_TIMEOUT, allow_redirects=False) as response:
             status, wait = response.status, response.headers.get("Retry-After", "")
     except TimeoutError:
         return Outcome(f"it did not answer in {_ANSWER_SECONDS} s")
@@ -77,8 +49,8 @@ async def call(http: aiohttp.ClientSession, url: str, headers: dict[str, str], p
 
 
 def _cause(error: Exception) -> str:
-    if isinstance(error.__cause__, _BarredAddress):
-        return "its address is link-local, and is never called"
+    if was_barred(error):
+        return BARRED
     if isinstance(error, aiohttp.ClientSSLError):
         return "TLS failed; check its certificate"
     if isinstance(error, aiohttp.ClientConnectorDNSError):

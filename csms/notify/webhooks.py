@@ -1,5 +1,6 @@
 """From the event log to the outbox, and from there to each webhook."""
 
+import contextlib
 import random
 from datetime import datetime, timedelta
 
@@ -14,6 +15,7 @@ from csms.notify.webhook_calls import Outcome
 from csms.operations.context import Services
 from csms.store.database import Connection, Db, Row
 from csms.store.outbox import Letter, Receipt, post
+from csms.store.vault import KeyLost
 from csms.tasks import back_off_seconds
 
 KIND, LANE = "webhook", "webhook "  # and its key
@@ -76,8 +78,16 @@ class Webhooks:
         """The message's id is the same for the same event, also in a replay, and differs between installations."""
         now, message_id = self._clock.now(), "msg_" + self._services.hasher.fingerprint(about.encode()).hex()[-32:]
         former = [webhook["former_secret"]] if webhook["former_secret"] and now < webhook["former_until"] else []
-        headers = webhook_calls.signed_headers([webhook["secret"], *former], message_id, now, payload)
-        return await webhook_calls.call(self._http, webhook["url"], headers, payload)
+        vault = self._services.vault
+        try:
+            url, secrets = vault.decrypt(webhook["url"]), [vault.decrypt_bytes(webhook["secret"])]
+        except KeyLost as loss:
+            return Outcome(f"{loss}; put that back, or see csms webhook set --url and csms webhook rotate")
+        with contextlib.suppress(KeyLost):  # it has just been replaced for that very reason
+            secrets += map(vault.decrypt_bytes, former)
+        return await webhook_calls.call(
+            self._http, url, webhook_calls.signed_headers(secrets, message_id, now, payload), payload
+        )
 
     async def _once_rested(self, webhook_id: int) -> Row | None:
         """The whole lane waits, so that a receiver which is down is not called for each event that it has missed."""

@@ -12,6 +12,7 @@ from csms.hashing import Hasher
 from csms.operations.keys import Principal
 from csms.store.database import Db, Pool
 from csms.store.nodes import Node
+from csms.store.vault import Vault
 
 T = TypeVar("T")
 
@@ -24,6 +25,7 @@ class Services:
     bus: Bus
     clock: Clock
     hasher: Hasher
+    vault: Vault
     provider_id: str
     addresses: Addresses
     node: Node

@@ -36,7 +36,7 @@ class Guesses:
             allowance.refund()
 
     def _of(self, name: str, address: str) -> dict[_Source, Allowance]:
-        network = _network(address)
+        network = network_of(address)
         fresh: dict[_Source, Allowance] = {
             (name, network): Allowance(per_second=1 / 60, burst=5),
             (None, network): Allowance(per_second=1 / 10, burst=20),
@@ -45,8 +45,10 @@ class Guesses:
         return {source: self._allowances.get(source, allowance) for source, allowance in fresh.items()}
 
 
-def _network(address: str) -> str:
+def network_of(address: str) -> str:
     """Whoever has one IPv6 address has the whole /64."""
+    if ":" not in address:
+        return address
     with contextlib.suppress(ValueError):
         parsed = ipaddress.IPv6Address(address)
         return str(parsed.ipv4_mapped or ipaddress.IPv6Network((int(parsed), 64), strict=False))

@@ -4,7 +4,6 @@ import secrets
 from typing import Annotated
 from urllib.parse import urlsplit
 
-import aiohttp
 from pydantic import Field
 
 from csms.errors import Conflict, Invalid, NotFound
@@ -13,9 +12,11 @@ from csms.fleet.signals import SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Unaudited, Url
+from csms.operations.http_client import http_client
 from csms.operations.keys import Role
 from csms.operations.scope import Narrowed
 from csms.power.meters import PUSH_PATH, fetch_amps
+from csms.store.vault import LOST, KeyLost, may_hold_a_secret
 
 Seconds = Annotated[float, Field(ge=1, le=3600), DecimalComma]
 
@@ -72,7 +73,7 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
            set (url, key_fingerprint, fields, poll_seconds, worst_amps, margin_amps, stale_seconds, includes_cars,
                 number) = ($2, $3, $4, $5, $6, $7, $8, $9, excluded.number)""",
         place.circuit_id,
-        new.url,
+        ctx.services.vault.encrypt(new.url) if new.url and may_hold_a_secret(new.url) else new.url,
         key and ctx.services.hasher.fingerprint(key.encode()),
         new.field,
         new.poll_seconds,
@@ -113,11 +114,18 @@ async def _first_reading(ctx: Context, place: Place, new: NewMeter) -> list[floa
         raise Invalid(f"give one for each of the site's {phases} phases, or one that holds a list", field="field")
     if new.url is None:
         return None
-    async with aiohttp.ClientSession() as http:
+    async with http_client() as http:
         try:
             return [*await fetch_amps(http, new.url, new.field, phases)][:phases]
         except Invalid as fault:
             raise Conflict(str(fault)) from None
+
+
+def _host(ctx: Context, stored_url: str) -> str | None:
+    try:
+        return urlsplit(ctx.services.vault.decrypt(stored_url)).hostname
+    except KeyLost:
+        return LOST
 
 
 async def _meters(ctx: Context, only: int | None) -> list[MeterView]:
@@ -133,7 +141,7 @@ async def _meters(ctx: Context, only: int | None) -> list[MeterView]:
         MeterView.model_validate(
             {
                 **row,
-                "host": row["url"] and urlsplit(row["url"]).hostname,
+                "host": row["url"] and _host(ctx, row["url"]),
                 "poll_seconds": row["url"] and row["poll_seconds"],
             }
         )

@@ -4,6 +4,7 @@ import asyncio
 import functools
 import math
 from collections.abc import Callable
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from csms import logs
@@ -27,11 +28,13 @@ from csms.tasks import Routine, Tasks, Turns
 # News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it gathers longer.
 _GATHER_SECONDS, _GATHER_SECONDS_AN_EVSE, _LONGEST_GATHER_SECONDS = 0.05, 0.002, 0.5
 _CATCH_UP_SECONDS, _WHOLE_LOAD_SECONDS = 3, 30
+_OLDEST_READING = timedelta(seconds=5)  # of a building, when it arrives from another node
 
 
 class BuildingReading(NamedTuple):
     circuit_id: int
     amps: tuple[float, ...]  # L1, L2, L3
+    at: datetime  # when we got it
 
 
 # Keyed by site.
@@ -156,7 +159,9 @@ class Controller:
             self.steerer.wake()
 
     def _building_measured(self, reading: BuildingReading) -> None:
-        if self.steering.building_measured(reading.circuit_id, reading.amps, self.now()):
+        if abs(self._services.clock.now() - reading.at) > _OLDEST_READING:
+            logs.warning("a building's reading came too late to count; check NATS and the nodes' clocks")
+        elif self.steering.building_measured(reading.circuit_id, reading.amps, self.now()):
             self.steerer.wake()
 
     async def _steer(self) -> float | None:

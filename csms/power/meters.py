@@ -10,8 +10,10 @@ import orjson
 from csms import logs
 from csms.errors import Invalid, Unauthenticated
 from csms.operations.context import Services
+from csms.operations.http_client import BARRED, was_barred
 from csms.power.controller import BUILDING_MEASURED, BuildingReading
 from csms.store.database import Row
+from csms.store.vault import KeyLost
 from csms.tasks import Routine
 
 PUSH_PATH = "/meter"
@@ -72,7 +74,8 @@ async def fetch_amps(http: aiohttp.ClientSession, url: str, fields: list[str], p
     except TimeoutError:
         raise Invalid(f"the meter did not answer in {_ANSWER_SECONDS} s") from None
     except (aiohttp.ClientError, OSError, ValueError) as error:
-        raise Invalid(f"the meter cannot be reached ({type(error).__name__})") from None
+        cause = BARRED if was_barred(error) else type(error).__name__
+        raise Invalid(f"the meter cannot be reached ({cause})") from None
     return read_amps(body, fields, phases)
 
 
@@ -85,7 +88,9 @@ async def pushed(services: Services, key: str, body: bytes) -> None:
 
 
 def _publish(services: Services, meter: Row, amps: tuple[float, ...]) -> None:
-    services.bus.publish(BUILDING_MEASURED, BuildingReading(meter["circuit_id"], amps), key=meter["site_id"])
+    services.bus.publish(
+        BUILDING_MEASURED, BuildingReading(meter["circuit_id"], amps, services.clock.now()), key=meter["site_id"]
+    )
 
 
 class Poller:
@@ -109,10 +114,18 @@ class Poller:
         seconds = min((meter["poll_seconds"] for meter in meters), default=None)
         return None if seconds is None else max(0.0, began + seconds - self._services.clock.tick())
 
+    def _url_of(self, meter: Row) -> str:
+        try:
+            return self._services.vault.decrypt(meter["url"])
+        except KeyLost as loss:
+            raise Invalid(f"its URL cannot be read: {loss}; put that back, or see csms meter set") from None
+
     async def _poll(self, meter: Row) -> None:
         try:
             _publish(
-                self._services, meter, await fetch_amps(self._http, meter["url"], meter["fields"], meter["phases"])
+                self._services,
+                meter,
+                await fetch_amps(self._http, self._url_of(meter), meter["fields"], meter["phases"]),
             )
             self.faults.pop(meter["circuit_id"], None)
         except Invalid as fault:

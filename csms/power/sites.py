@@ -64,9 +64,9 @@ class _Site:
 
 
 class Controllers:
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
         self._services, self._pace = services, Pace(services.clock)
-        self._http = aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar())
+        self._http = http
         self._running: dict[int, _Site] = {}
         self.routine = Routine("starting controllers", self._reconcile, services.clock, every_seconds=30)
         services.bus.subscribe(SITE_CHANGED, self._site_changed)
@@ -75,7 +75,6 @@ class Controllers:
     async def close(self) -> None:
         while self._running:
             await self._running.popitem()[1].close()
-        await self._http.close()
 
     def _site_changed(self, site_id: int) -> None:
         if site := self._running.get(site_id):

@@ -90,7 +90,9 @@ async def join(ctx: Context, given: Joining) -> LinkCheck:
     async with transaction(pool) as db:
         peer_id = known[0].id if known else await insert_peer(replace(ctx, db=db), content.sp, content.srv, "invited")
     try:
-        return await _renew(ctx, replace(await peer_with_id(pool, peer_id), send_key=content.key))
+        return await _renew(
+            ctx, replace(await peer_with_id(pool, peer_id), send_key=ctx.services.vault.encrypt(content.key))
+        )
     except PeerError as error:
         if not known:
             with contextlib.suppress(Conflict), unless_in_use(""):

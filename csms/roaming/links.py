@@ -21,7 +21,7 @@ async def answer_link(db: Db, services: Services, peer: Peer, request: LinkReque
             await accept_key(db, services.hasher, peer.id, request.my_key)
         except Conflict:
             raise Problem(400, "my_key cannot be used; make another") from None
-        await _send_with(db, peer.id, request.your_key)
+        await _send_with(db, peer.id, services.vault.encrypt(request.your_key))
         logs.info("a peer has given new keys", peer=peer.provider_id)
     await _learn(db, peer, request)
     return LinkReply(
@@ -69,12 +69,14 @@ async def exchange_keys(services: Services, peers: Peers, peer: Peer) -> None:
         if error.status in _NOT_SERVED:
             raise PeerError(f"{peer.url} takes no link-req; exchange keys by hand, with csms peer set") from None
         raise
-    await _send_with(services.pool, peer.id, ours)
+    await _send_with(services.pool, peer.id, services.vault.encrypt(ours))
 
 
-async def _send_with(db: Db, peer_id: int, key: str) -> None:
+async def _send_with(db: Db, peer_id: int, encrypted_key: str) -> None:
     await db.execute(
-        "update peers set send_key = $2, state = replace(state, 'invited', 'active') where id = $1", peer_id, key
+        "update peers set send_key = $2, state = replace(state, 'invited', 'active') where id = $1",
+        peer_id,
+        encrypted_key,
     )
 
 

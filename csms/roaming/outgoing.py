@@ -13,12 +13,18 @@ from csms.access.guests import HomeAnswer
 from csms.access.levels import highest, is_emergency
 from csms.access.refusals import note_if_ignored
 from csms.accounts.peers import Peer, priority_authorities
+from csms.errors import Unavailable
 from csms.operations.context import Services
+from csms.store.vault import KeyLost
 from csms.tariffs.versions import tariff_at_charger
 from ispcp import AuthorizeRequest, Bill, BillRequest, Client, PeerError, Sender
 
 _BILLS_AT_A_TIME = 50  # with their tariffs, these fit the 1 MiB of a reply
 _MOST_BILLS = 1_000_000
+
+
+class _NoKey(PeerError, Unavailable):
+    """To callers, it is one more way in which a peer cannot be reached."""
 
 
 class Peers:
@@ -27,7 +33,13 @@ class Peers:
         self.us = Sender(srv=services.addresses.ispcp_url, name=services.provider_id)
 
     def client(self, peer: Peer) -> Client:
-        return Client(self._http, url=peer.url, key=peer.send_key, sender=self.us)
+        """Raises PeerError."""
+        try:
+            key = self._services.vault.decrypt(peer.send_key)
+        except KeyLost as loss:
+            advice = "put that back, or see csms peer invite"
+            raise _NoKey(f"our key for {peer.provider_id} cannot be read: {loss}; {advice}") from None
+        return Client(self._http, url=peer.url, key=key, sender=self.us)
 
     async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
         tariff = await tariff_at_charger(self._services.pool, charger_id, self._services.clock.now(), peer_id=peer.id)

@@ -14,7 +14,7 @@ from csms.tasks import Routine, Tasks
 NODES_CHANGED = Topic[None]("nodes.changed")
 
 _BEAT_SECONDS, _SILENT_SECONDS = 1, 6
-_SILENT = f"seen_at < now() - interval '{_SILENT_SECONDS} s'"
+SILENT_SQL = f"seen_at < now() - interval '{_SILENT_SECONDS} s'"
 
 
 class Node:
@@ -66,7 +66,7 @@ class _Pulse:
         if self._clock.tick() > self._beat_tick + _SILENT_SECONDS / 2:
             self._steady_since = self._clock.tick()
         self._beat_tick = began
-        nodes = await self._pool.fetch(f"select id, name, {_SILENT} as silent from nodes order by id")
+        nodes = await self._pool.fetch(f"select id, name, {SILENT_SQL} as silent from nodes order by id")
         # When the database comes back, all have been silent. They get as long as usual to show that they live.
         if began > self._steady_since + _SILENT_SECONDS:
             nodes = [each for each in nodes if not (each["silent"] and await self._give_up(each["id"], each["name"]))]
@@ -79,7 +79,7 @@ class _Pulse:
         self._views = self._views[1], view
 
     async def _give_up(self, node_id: int, name: str) -> bool:
-        if not await self._pool.fetchval(f"delete from nodes where id = $1 and {_SILENT} returning true", node_id):
+        if not await self._pool.fetchval(f"delete from nodes where id = $1 and {SILENT_SQL} returning true", node_id):
             return False
         logs.warning("a node is silent, so others take over its work", node=node_id)
         # One that is frozen may hold locks.

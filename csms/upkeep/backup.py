@@ -2,15 +2,18 @@
 
 import contextlib
 import zipfile
+from collections.abc import AsyncIterator
 from importlib.metadata import version
 from pathlib import Path
 
 import asyncpg
 
 from csms import logs
+from csms.data_dir import DataDir
 from csms.errors import Failure
 from csms.store.database import OUTAGE, Connection, connect, is_served
 from csms.store.migrate import applied_migrations, migrations_folder
+from csms.store.vault import Vault, encrypt_stored, open_vault
 from csms.upkeep.archive import PORTABLE_SESSION, Manifest, Progress, Table, creating, member, seal
 
 _KEPT_BEFORE_MIGRATIONS = 3
@@ -26,8 +29,9 @@ async def back_up(url: str, file: Path, progress: Progress) -> Manifest:
         return manifest
 
 
-async def back_up_before_migrating(url: str, folder: Path) -> None:
+async def back_up_before_migrating(url: str, data_dir: DataDir) -> None:
     """The way back to the former release. Without it nothing is migrated."""
+    folder = data_dir.backups
     async with connect(url, purpose="backup") as db:
         applied = await applied_migrations(db)
         known = {file.stem for file in migrations_folder().glob("*.sql")}
@@ -36,8 +40,8 @@ async def back_up_before_migrating(url: str, folder: Path) -> None:
         file = folder / f"before-migration-{min(known - applied.keys())}.zip"
         logs.info("backing up before the migration", file=file)
         try:
-            folder.mkdir(mode=0o700, exist_ok=True)  # noqa: ASYNC240 (nothing else runs yet)
-            await _write(db, file, lambda _table, _bytes: None)
+            folder.mkdir(mode=0o700, exist_ok=True)
+            await _write(db, file, lambda _table, _bytes: None, open_vault(data_dir.secret_key))
         except (Failure, OSError) as failure:
             raise Failure(f"the database is not migrated, because the backup before that failed: {failure}") from None
     _keep_latest(folder)
@@ -60,11 +64,11 @@ async def our_tables(db: Connection) -> dict[str, list[str]]:
     return {row[0]: row[1] for row in rows}
 
 
-async def _write(db: Connection, file: Path, progress: Progress) -> Manifest:
+async def _write(db: Connection, file: Path, progress: Progress, vault: Vault | None = None) -> Manifest:
+    """With a vault, what is plain in the database is encrypted in the file. The database stays as it is."""
     try:
         with creating(file) as archive:
-            async with db.transaction(isolation="repeatable_read", readonly=True):
-                await db.execute(PORTABLE_SESSION)
+            async with _snapshot(db, vault):
                 manifest = await _describe(db)
                 for name, columns in (await our_tables(db)).items():
                     rows = await _copy(db, archive, name, columns, progress)
@@ -74,6 +78,20 @@ async def _write(db: Connection, file: Path, progress: Progress) -> Manifest:
     except (*OUTAGE, asyncpg.PostgresError) as error:
         raise Failure(f"the database failed during the backup, so there is none: {error}") from None
     return manifest
+
+
+@contextlib.asynccontextmanager
+async def _snapshot(db: Connection, vault: Vault | None) -> AsyncIterator[None]:
+    transaction = db.transaction(isolation="repeatable_read", readonly=vault is None)
+    await transaction.start()
+    try:
+        await db.execute(PORTABLE_SESSION)
+        if vault:
+            await encrypt_stored(db, vault)
+        yield
+    finally:
+        with contextlib.suppress(*OUTAGE):
+            await transaction.rollback()
 
 
 async def _describe(db: Connection) -> Manifest:

@@ -11,7 +11,9 @@ from csms.data_dir import DataDir
 from csms.errors import Failure
 from csms.settings import Settings
 from csms.store.cluster import private_cluster, running_url
+from csms.store.database import connect
 from csms.store.replacing import finish_replacing, replacement
+from csms.store.vault import advice_on_loss, read_keys, unreadable
 from csms.upkeep.archive import Manifest, Progress, opened, stamp
 from csms.upkeep.backup import back_up
 from csms.upkeep.restore import check_restorable, restore
@@ -28,16 +30,24 @@ def back_up_to(settings: Settings, target: Path | None, progress: Progress) -> d
                 raise Failure(f"cannot write {data_dir.backups}: {error.strerror}; name another file") from None
         file = target / f"fairamp-{stamp(Clock().now())}.zip" if target.is_dir() else target
         manifest = asyncio.run(back_up(url, file, progress))
-    return {"file": str(file), "bytes": file.stat().st_size, **_described(manifest, settings)}
+    where = f"{data_dir.secret_key}" if data_dir.secret_key.exists() else "the server's secret.key"
+    return {
+        "file": str(file),
+        "bytes": file.stat().st_size,
+        **_described(manifest, settings),
+        "also_keep": f"a copy of {where}, in another place",
+    }
 
 
 def restore_from(settings: Settings, file: Path, progress: Progress, *, replace: bool, move: bool) -> dict[str, object]:
     data_dir, now, former = DataDir(settings.data_dir), Clock().now(), None
+    keys = read_keys(data_dir.secret_key)
     with opened(file) as (archive, manifest):
         check_restorable(manifest, now, move=move)
         if settings.database_url:
             url = settings.database_url.get_secret_value()
             restored = asyncio.run(restore(url, archive, manifest, now, progress, move=move))
+            lost = asyncio.run(_unreadable(url, keys))
         else:
             _require_owner(data_dir)
             with data_dir.claimed():
@@ -46,8 +56,19 @@ def restore_from(settings: Settings, file: Path, progress: Progress, *, replace:
                     raise Failure(f"{data_dir.path} already holds a database; give --replace, which sets it aside")
                 with replacement(data_dir.cluster) as draft, private_cluster(draft, settings.postgres_bin) as url:
                     restored = asyncio.run(restore(url, archive, manifest, now, progress, move=move))
+                    lost = asyncio.run(_unreadable(url, keys))
                 former = finish_replacing(data_dir.cluster)
-    return {**_described(manifest, settings), "former_database": former and str(former), **restored._asdict()}
+    return {
+        **_described(manifest, settings),
+        "former_database": former and str(former),
+        **restored._asdict(),
+        "secret_key_missing": advice_on_loss(lost, data_dir.secret_key) if lost else None,
+    }
+
+
+async def _unreadable(url: str, keys: list[bytes]) -> list[str]:
+    async with connect(url, purpose="restore") as db:
+        return await unreadable(db, keys)
 
 
 @contextlib.contextmanager

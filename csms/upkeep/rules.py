@@ -60,7 +60,8 @@ OTHERS = {
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
         peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests""",
     "a row goes when its work is done": """
-        outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists""",
+        outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
+        key_requests""",
     "a row goes with the row that it belongs to": "emergency_offers",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies",
 }

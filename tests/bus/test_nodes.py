@@ -1,7 +1,5 @@
 """Two nodes in this process, on a real NATS."""
 
-import pickle
-
 import pytest
 from nats.aio.client import Client
 
@@ -39,6 +37,7 @@ async def reaches(node):
 
 
 async def test_a_charger_on_one_node_is_served_by_all(alpha, twin, wire):
+    assert (twin.data_dir / "secret.key").read_text() == (alpha.data_dir / "secret.key").read_text()
     await twin.yard(limit_amps=20)
     charger = await wire()
     assert await until(lambda: reaches(twin)) == {"status": "Accepted"}
@@ -86,6 +85,18 @@ async def test_a_former_controller_cannot_even_lower_and_not_after_a_reconnectio
     assert charger.limits() == []
 
 
+async def test_a_new_node_that_starts_first_loses_no_secret(alpha, nats, tmp_path, clock, stack):
+    await alpha.run("webhook add", name="crm", url="https://crm.example/hook", type=["month"])
+    await alpha.stop()
+    new = Provider("ALPHA", alpha.database_url, tmp_path / "new", clock, nats_url=nats.url)
+    stack.push_async_callback(new.stop)
+    await new.start()
+    assert await new.column("webhook list", "url") == ["(its secret.key is missing)"]
+    await alpha.start()
+    for node in (alpha, new):
+        assert await node.column("webhook list", "url") == ["https://crm.example/hook"]
+
+
 async def test_a_server_without_nats_cannot_join(alpha, tmp_path, clock, stack):
     alone = Provider("ALPHA", alpha.database_url, tmp_path / "alone", clock)
     stack.push_async_callback(alone.stop)
@@ -93,7 +104,7 @@ async def test_a_server_without_nats_cannot_join(alpha, tmp_path, clock, stack):
         await alone.start()
 
 
-async def test_others_on_the_same_nats_can_neither_read_nor_forge_news(nats, stack):
+async def test_others_on_the_same_nats_can_neither_read_nor_forge_nor_repeat_news(nats, stack):
     topic, heard, overheard = Topic[str]("news"), [], []
 
     async def overhear(message):
@@ -106,8 +117,17 @@ async def test_others_on_the_same_nats_can_neither_read_nor_forge_news(nats, sta
     one, other = [await stack.enter_async_context(nats_bus(nats.url, name, bytes(32))) for name in ("one", "other")]
     other.subscribe(topic, heard.append)
     await until(lambda: overheard)
-    await stranger.publish(overheard[0].subject, bytes(12) + pickle.dumps(("one", [("news", ("news", 0), "forged")])))
+    await stranger.publish(overheard[0].subject, bytes(12) + b'["one", [["news", "news", 0, "[\\"forged\\"]"]]]')
     await stranger.flush()
     await until(lambda: one.publish(topic, "a password") or heard)
     assert set(heard) == {"a password"}
     assert not any(b"a password" in message.data for message in overheard)
+
+    one.publish(topic, "once")
+    await until(lambda: "once" in heard)
+    await stranger.flush()
+    for message in [*overheard]:
+        await stranger.publish(message.subject, message.data)
+    await stranger.flush()
+    await until(lambda: one.publish(topic, "afterwards") or "afterwards" in heard)
+    assert heard.count("once") == 1

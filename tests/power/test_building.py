@@ -10,6 +10,7 @@ from aiohttp.test_utils import TestServer
 
 from chargepoint_sim.car import Car
 from csms.errors import Invalid
+from csms.power.controller import BUILDING_MEASURED, BuildingReading
 from csms.power.meters import read_amps
 from tests.support.provider import Refused
 from tests.support.waiting import until
@@ -154,3 +155,17 @@ def test_a_bad_reading_is_no_reading(body, cause):
 
 def test_export_loads_a_fuse_too():
     assert read_amps(b'{"amps": [-12.5, "3", 0]}', ["amps"], 3) == (12.5, 3, 0)
+
+
+async def test_a_reading_that_was_held_up_on_its_way_does_not_count(alpha, clock):
+    await alpha.yard(0, limit_amps=40)
+    await alpha.run("meter set", site="yard", worst_amps=30)
+
+    async def meter_after(age):
+        reading = BuildingReading(1, (1, 1, 1), clock.now() - timedelta(seconds=age))
+        alpha.services.bus.publish(BUILDING_MEASURED, reading, key=1)
+        return [line["meter"] for line in (await alpha.run("site watch", name="yard"))["circuits"][:1]]
+
+    await until(lambda: meter_after(6), ["no reading"])
+    assert await meter_after(6) == ["no reading"]
+    assert await meter_after(1) == ["live"]

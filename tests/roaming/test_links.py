@@ -41,7 +41,7 @@ async def test_pairing_by_invitation_and_new_keys(alpha, beta, wire, clock):
         async with alpha.http.post("/ispcp/bill-req", json=body, headers={"Authorization": f"Bearer {key}"}) as reply:
             return reply.status
 
-    old = await beta.db.fetchval("select send_key from peers")
+    old = beta.services.vault.decrypt(await beta.db.fetchval("select send_key from peers"))
     assert (await alpha.run("peer rotate", id="BETA"))["works"]
     assert await sent_with(old) == 200
     await clock.jump(61)

@@ -3,6 +3,7 @@ import zipfile
 
 import pytest
 
+from csms.data_dir import DataDir
 from csms.errors import Failure
 from csms.store.database import connect
 from csms.store.migrate import applied_migrations, migrate, migrations_folder
@@ -79,13 +80,13 @@ async def test_after_a_restore_limits_are_in_doubt_and_no_number_comes_again(alp
 async def test_the_backup_before_a_migration_is_of_the_old_schema_and_restores(new_database, restored, tmp_path):
     url, old = await new_database("template0"), shutil.copytree(migrations_folder(), tmp_path / "old")
     (newest := max(old.iterdir())).unlink()
-    await back_up_before_migrating(url, tmp_path / "none")
+    await back_up_before_migrating(url, DataDir(tmp_path / "none"))
     async with connect(url) as db:
         await migrate(db, old)
         await db.execute("insert into drivers (name) values ('Flat 1')")
     with pytest.raises(Failure, match="not migrated, because the backup before that failed"):
-        await back_up_before_migrating(url, tmp_path / "no" / "such")
-    await back_up_before_migrating(url, tmp_path / "backups")
+        await back_up_before_migrating(url, DataDir(tmp_path / "no" / "such"))
+    await back_up_before_migrating(url, DataDir(tmp_path))
     async with connect(await restored(tmp_path / f"backups/before-migration-{newest.stem}.zip")) as db:
         assert newest.stem in await applied_migrations(db)
         assert await db.fetchval("select name from drivers") == "Flat 1"

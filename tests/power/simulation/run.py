@@ -97,7 +97,7 @@ class World:
             if self.server.controller and meter and self._meter_works:
                 cars = self.judge.metered()
                 amps = [self.judge.building_amps + cars[0, phase] * meter.includes_cars for phase in (1, 2, 3)]
-                self.bus.publish(BUILDING_MEASURED, BuildingReading(0, tuple(amps)), key=1)
+                self.bus.publish(BUILDING_MEASURED, BuildingReading(0, tuple(amps), self.clock.now()), key=1)
 
     async def _disturb(self, station):
         random, later = self.random, self.clock.loop.call_later
