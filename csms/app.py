@@ -52,6 +52,7 @@ from csms.power.sites import Controllers
 from csms.roaming.authorities import Authorities
 from csms.roaming.incoming import Answers
 from csms.roaming.outgoing import Peers
+from csms.roaming.recalls import Recalls
 from csms.roaming.settlement import couriers, settler
 from csms.sessions.displays import Displays
 from csms.sessions.supervisor import Supervisor
@@ -150,6 +151,7 @@ def _work_of_one_node(
         Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
         Jobs(services, tasks).routine,
         Authorities(services, peers).routine,
+        Recalls(services, peers).routine,
         Housekeeping(services, tasks).routine,
         Feeders(services, tasks).routine,
         *Displays(services, tasks).routines,

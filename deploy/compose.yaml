@@ -12,7 +12,7 @@ services:
     ulimits:
       nofile: 65536
     environment:
-      # Passed on if they are set. TZ is the zone of new sites and of the books.
+      # Passed on if they are set. TZ is the provider's zone until `csms provider set --timezone` gives one.
       - CSMS_PROVIDER_ID
       - CSMS_PUBLIC_URL
       - CSMS_TRUSTED_PROXY
@@ -22,6 +22,7 @@ services:
       # CHARGERS_ADDRESS=0.0.0.0 opens it to the network.
       - ${CHARGERS_ADDRESS:-127.0.0.1}:9000:9000
     volumes:
+      # It also holds secret.key, which is in no backup. Keep a copy of that.
       - data:/var/lib/fairamp
 
 volumes:

@@ -1,13 +1,11 @@
 """The first and last moment of a token, a grant or a report, as people type them."""
 
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
-from csms.operations.dates import with_iso_date
-
-_YEARS = range(1900, 9001)
+from csms.tabular.times import YEARS, read_time
 
 
 def _day_at(offset: timedelta) -> BeforeValidator:
@@ -16,16 +14,14 @@ def _day_at(offset: timedelta) -> BeforeValidator:
     def read(value: object) -> object:
         if not isinstance(value, str) or not value:
             return value
-        value = with_iso_date(value)
-        if len(value) > len("2027-01-31"):
-            return value
-        return _in_range(datetime.combine(date.fromisoformat(value), time())) + offset
+        at, has_clock = read_time(value)
+        return at if has_clock else at + offset
 
     return BeforeValidator(read)
 
 
 def _in_range(at: datetime) -> datetime:
-    if at.year not in _YEARS:
+    if at.year not in YEARS:
         raise ValueError("the year is out of range")
     return at
 

@@ -11,6 +11,7 @@ from typing import Any, get_args
 import orjson
 from pydantic import BaseModel
 
+from csms.operations import signed_readings
 from csms.operations.declare import Operation
 from csms.operations.keys import Principal, Role
 from csms.store.database import Db
@@ -18,7 +19,7 @@ from csms.store.database import Db
 TOKEN_FIELDS = frozenset({"token", "userid", "gave_way", "vehicle_id"})
 HIDDEN_PIN = "(PIN)"  # as the database's `without_pin` writes one that is no token of ours
 
-_STARS = "***"
+_STARS, _ID_OF_A_PIN = "***", "PIN-"
 _SHORTEST_WITH_A_HINT = 8
 # In a frame, even one that is not valid JSON: the value of a field for a token, or any other long word.
 _IN_TEXT = re.compile(
@@ -51,7 +52,7 @@ def masked_card(uid: str) -> str:
     """At most its last two characters, which help to tell cards apart. Digits alone may be a PIN, and show none."""
     if uid in ("", "-", "erased") or is_hidden(uid):
         return uid
-    if uid.endswith(HIDDEN_PIN) or uid.startswith("PIN-"):
+    if uid.endswith(HIDDEN_PIN) or uid.startswith(_ID_OF_A_PIN):
         return HIDDEN_PIN
     plain = re.sub(r"\W", "", uid.rpartition("*")[2])
     return _STARS + (plain[-2:] if len(plain) >= _SHORTEST_WITH_A_HINT and not plain.isdecimal() else "")
@@ -85,6 +86,12 @@ async def hide_tokens(db: Db, principal: Principal, result: object) -> None:
     places = [*_places(result)]
     shown = await as_shown(db, {fields[name] for fields, name in places}, sees_cards=may_see_cards(principal))
     for fields, name in places:
+        if fields.get("signed_values") or (fields.get("readings") and "signed_values" in fields):
+            if not may_see_cards(principal):
+                signed_readings.withhold(fields, lambda _: True)
+            elif shown[fields[name]] != fields[name] or fields[name].startswith(_ID_OF_A_PIN):
+                pins = await _pins_of(db, fields[name])
+                signed_readings.withhold(fields, functools.partial(signed_readings.quotes_any, pins))
         fields[name] = shown.get(fields[name], fields[name])
 
 
@@ -119,6 +126,15 @@ async def hide_tokens_in_notices(db: Db, notices: list[dict[str, Any]], *, sees_
             notice["details"] = orjson.loads(text)
         except ValueError:  # a token stood where JSON takes no text
             notice["details"] = {"as_text": text}
+
+
+async def _pins_of(db: Db, uid: str) -> list[str]:
+    rows = await db.fetch(
+        """select key from pins
+           where key = token_key($1) or token_id = (select id from tokens where lower(uid) = lower($1))""",
+        uid,
+    )
+    return [key for (key,) in rows]
 
 
 def _places(value: object) -> Iterator[_Place]:

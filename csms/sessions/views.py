@@ -35,7 +35,9 @@ class SessionView(Output):
     flags: list[str] = Field(description="What a person should review. A flagged charging session is not billed.")
     review: Literal["approved", "corrected", "void"] | None
     bill: int | None = Field(description="Its bill, once it has one.")
-    signed_values: list[str] = Field(description="The meter's signed readings, unchanged, once it has ended.")
+    signed_values: list[str] = Field(
+        description="The meter's signed readings, unchanged, once it has ended. *** if it may name a hidden token."
+    )
 
 
 async def session_views(

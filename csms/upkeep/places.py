@@ -16,6 +16,7 @@ from csms.store.replacing import finish_replacing, replacement
 from csms.store.vault import advice_on_loss, read_keys, unreadable
 from csms.upkeep.archive import Manifest, Progress, opened, stamp
 from csms.upkeep.backup import back_up
+from csms.upkeep.plain_copy import write_plain_copy
 from csms.upkeep.restore import check_restorable, restore
 
 
@@ -37,6 +38,11 @@ def back_up_to(settings: Settings, target: Path | None, progress: Progress) -> d
         **_described(manifest, settings),
         "also_keep": f"a copy of {where}, in another place",
     }
+
+
+def decrypt_backup(settings: Settings, backup: Path, target: Path) -> dict[str, object]:
+    write_plain_copy(backup, target, DataDir(settings.data_dir).secret_key)
+    return {"file": str(target), "bytes": target.stat().st_size}
 
 
 def restore_from(settings: Settings, file: Path, progress: Progress, *, replace: bool, move: bool) -> dict[str, object]:

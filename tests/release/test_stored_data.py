@@ -58,6 +58,9 @@ def serve(new_database, tmp_path, stack):
             for name, table in manifest.tables.items():
                 assert name == "nodes" or await db.fetchval(f"select count(*) from {name}") >= table.rows, name
         provider = Provider("ALPHA", url, tmp_path / "restored", clock)
+        if file.with_suffix(".key").exists():  # the first release had none
+            provider.data_dir.mkdir()
+            shutil.copy(file.with_suffix(".key"), provider.data_dir / "secret.key")
         stack.push_async_callback(provider.stop)
         await provider.start()
         return provider
@@ -70,9 +73,11 @@ async def test_a_database_of_this_commit_opens_with_the_same_answers(alpha, beta
     said = await answers(alpha)
     await alpha.stop()
     await back_up(alpha.database_url, file := tmp_path / "database.zip", lambda *_: None)
+    key = shutil.copy(alpha.data_dir / "secret.key", file.with_suffix(".key"))
     assert await answers(await serve(file, clock)) == said
     if os.environ.get("KEEP"):
         kept = Path(shutil.copy(file, FIXTURES / f"database-{version_of('fairamp')}.zip"))
+        shutil.copy(key, kept.with_suffix(".key"))
         facts = {"at": f"{clock.now():%FT%T.%f}", "migrations": checksums(), "answers": said}
         kept.with_suffix(".json").write_text(json.dumps(facts, indent=1, sort_keys=True) + "\n")
 

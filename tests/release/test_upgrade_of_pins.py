@@ -1,5 +1,11 @@
+import json
+
 from csms.store.database import connect
 from csms.store.migrate import migrate, migrations_folder
+
+
+async def details_in(db, table):
+    return [json.loads(text) for (text,) in await db.fetch(f"select details::text from {table} order by id")]
 
 
 async def test_pins_and_cards_that_are_stored_already_are_hidden(new_database):
@@ -24,11 +30,11 @@ async def test_pins_and_cards_that_are_stored_already_are_hidden(new_database):
         await migrate(db, migrations_folder())
         pin, card = await db.fetch("select * from tokens order by id")
         assert (pin["kind"], pin["pin"], card["uid"], card["parent"]) == ("pin", "73519046", "04A1B2C3", pin["uid"])
-        assert await db.fetchval("select array(select details from events order by id)") == [
+        assert await details_in(db, "events") == [
             {"token": pin["uid"]},
             {"alert": 1, "condition": "grant-expires", "subject": "grant 1"},
         ]
-        audited = await db.fetchval("select array(select details from audit_entries order by id)")
+        audited = await details_in(db, "audit_entries")
         assert audited == [{"id": pin["uid"]}, {"token": "ALPHA*(PIN)"}]
         shown = await db.fetchval("select array(select without_pin(uid) from unknown_tokens order by uid)")
         assert shown == ["(PIN)", "DEADBEEF"]

@@ -1,5 +1,6 @@
 """A PIN is shown to nobody, and a card only to whoever may list cards."""
 
+import base64
 import json
 import logging
 import re
@@ -8,6 +9,7 @@ from datetime import timedelta
 import pytest
 
 from csms.app import OPERATIONS
+from csms.operations.signed_readings import quotes_any
 from csms.operations.token_masks import masked_card
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
@@ -28,6 +30,13 @@ def test_a_masked_card_keeps_at_most_two_characters(uid, shown):
     assert masked_card(uid) == masked_card(shown) == shown
 
 
+@pytest.mark.parametrize("before", ["", "a", "ab"])
+def test_a_pin_is_found_in_an_encoded_reading(before):
+    reading = f'{before}OCMF|{{"ID":"{PIN}"}}'.encode()
+    for text in (reading.hex().upper(), base64.b64encode(reading).decode()):
+        assert (quotes_any([PIN], text), quotes_any([GUEST_PIN], text)) == (True, False)
+
+
 async def furnish(alpha, beta, wire):
     """The PIN is first taken for a card, and is billed and granted a level, before a charger says what it is."""
     await alpha.yard(0, per_kwh="0.30", limit_amps=32)
@@ -41,8 +50,13 @@ async def furnish(alpha, beta, wire):
             "priority grant", token=uid, level=2, valid_until=(alpha.clock.now() + timedelta(2)).isoformat()
         )
     old, new = await wire("CP0"), await wire("CP1", "2.0.1")
-    await old.charge(PIN, 1000)
-    await until(lambda: alpha.run("bill list"))
+    for uid in (CARD, PIN):
+        await old.start(uid, at=alpha.clock.stamp(minutes_ago=60 + 10 * (uid == CARD)), wh=1000 * (uid == PIN))
+        signed = [{"value": f'OCMF|{{"ID":"{uid}"}}', "format": "SignedData"}]
+        values = [{"timestamp": alpha.clock.stamp(minutes_ago=59 + 10 * (uid == CARD)), "sampledValue": signed}]
+        await old.call("MeterValues", {"connectorId": 1, "transactionId": old.transaction, "meterValue": values})
+        await old.stop(1000 + 1000 * (uid == PIN), at=alpha.clock.stamp(minutes_ago=51 + 10 * (uid == CARD)))
+    await until(lambda: alpha.column("bill list", "token"), [PIN, CARD])
     new.id_token = typed
     for minutes, uid in enumerate((PIN, CARD, f"BETA*{GUEST_PIN}", MISTYPED)):
         status = await new.start(uid, wh=1000 * minutes, at=alpha.clock.stamp(minutes_ago=50 - 10 * minutes))
@@ -67,7 +81,7 @@ async def everything(provider, key, token_id):
             continue
         noun = operation.command.split()[0]
         required = [name for name, field in operation.input.model_fields.items() if field.is_required()]
-        for each in ids.get(noun, range(1, 7)) if "id" in required else [None]:
+        for each in ids.get(noun, range(1, 8)) if "id" in required else [None]:
             known = {"id": each, "site": "yard", "name": "Flat 1" if noun == "driver" else "yard", "month": month}
             fields = {name: known.get(name, "CP0") for name in required}
             answers[operation.command, each] = (await provider.exchange(operation, key, fields))[1].decode("latin-1")
@@ -87,7 +101,7 @@ async def test_no_answer_holds_a_pin_and_only_some_hold_a_card(alpha, beta, wire
     assert leaking(answers, *pins) == set()
     assert leaking(answers, CARD) >= {"session list", "bill list", "charger log", "priority print", "driver export"}
     assert leaking(await everything(beta, beta.key, (await beta.run("token list"))[0]["id"]), GUEST_PIN) == set()
-    assert await alpha.column("bill list", "credits") == [None] * 4
+    assert await alpha.column("bill list", "credits") == [None] * 5
     assert await beta.column("invoice list", "state") != ["disputed"]
     for search in ("7351", "6021"):
         assert not [
