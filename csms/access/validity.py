@@ -5,7 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
-from csms.tabular.times import YEARS, read_time
+from csms.tabular.times import read_time
+
+_YEARS = range(1900, 9001)  # for a moment that is given as a number
 
 
 def _day_at(offset: timedelta) -> BeforeValidator:
@@ -21,7 +23,7 @@ def _day_at(offset: timedelta) -> BeforeValidator:
 
 
 def _in_range(at: datetime) -> datetime:
-    if at.year not in YEARS:
+    if at.year not in _YEARS:
         raise ValueError("the year is out of range")
     return at
 
