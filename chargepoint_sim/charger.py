@@ -40,6 +40,7 @@ class Charger:
         self.uplink = Uplink(url, version, self, faults, retry_seconds)
         self.errands = Errands(self, self.uplink)
         self._tasks: set[asyncio.Task[object]] = set()
+        self._aligning: asyncio.Task[object] | None = None
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
@@ -133,7 +134,12 @@ class Charger:
             return True
         if name == "measurands" and "reboots-when-configured" in self._faults:
             self.later(self.reboot())
-        return self.hardware.configure(name, value)
+        is_accepted = self.hardware.configure(name, value)
+        if is_accepted and name == "aligned_seconds":
+            if self._aligning:
+                self._aligning.cancel()
+            self._aligning = self._spawn(self._report_by_the_clock(float(value)))
+        return is_accepted
 
     def clear_cache(self) -> bool:
         if "no-cache" in self._faults:
@@ -203,6 +209,11 @@ class Charger:
             for connector in self.hardware.chosen(None):
                 if connector.transaction and not connector.offered_amps:
                     await self._end(connector, "Other")
+
+    async def _report_by_the_clock(self, seconds: float) -> None:
+        while seconds:
+            await asyncio.sleep(-self.hardware.clock() % seconds or seconds)
+            await self.report()
 
     async def _keep_metering(self) -> None:
         statuses = {number: connector.status for number, connector in self.hardware.connectors.items()}

@@ -33,7 +33,8 @@ class Hardware:
         }
         self.firmware = "1.0"
         self.settings = {"heartbeat_seconds": "300", "meter_seconds": "10", "measurands": ",".join(MEASURANDS)}
-        self.settings |= dict.fromkeys(("start_measurands", "end_measurands"), MEASURANDS[0])
+        self.settings |= dict.fromkeys(("start_measurands", "end_measurands", "aligned_measurands"), MEASURANDS[0])
+        self.settings["aligned_seconds"] = "0"
         self.cards = Cards(self.settings, clock)
         self.faults: Collection[str] = ()
         self.display: dict[int, str] = {}
@@ -108,6 +109,8 @@ class Hardware:
     def configure(self, name: str, value: str) -> bool:
         if name.endswith("measurands"):
             valid = set(value.split(",")) <= set(MEASURANDS[:1] if "only-register" in self.faults else MEASURANDS)
+        elif name == "aligned_seconds":
+            valid = value.isdecimal()  # 0 switches them off
         else:
             valid = self.cards.may_switch(name, value) if name in SWITCHES else value.isdecimal() and int(value) > 0
         if valid:

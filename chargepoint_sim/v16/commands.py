@@ -14,6 +14,8 @@ _KEYS = {
     "HeartbeatInterval": "heartbeat_seconds",
     "MeterValueSampleInterval": "meter_seconds",
     "MeterValuesSampledData": "measurands",
+    "ClockAlignedDataInterval": "aligned_seconds",
+    "MeterValuesAlignedData": "aligned_measurands",
     "AuthorizationKey": "password",
     "LocalAuthListEnabled": "list_enabled",
     "LocalAuthorizeOffline": "authorizes_offline",

@@ -15,6 +15,8 @@ _SETTINGS = {
     ("SampledDataCtrlr", "TxUpdatedMeasurands"): "measurands",
     ("SampledDataCtrlr", "TxStartedMeasurands"): "start_measurands",
     ("SampledDataCtrlr", "TxEndedMeasurands"): "end_measurands",
+    ("AlignedDataCtrlr", "Interval"): "aligned_seconds",
+    ("AlignedDataCtrlr", "Measurands"): "aligned_measurands",
     ("SecurityCtrlr", "BasicAuthPassword"): "password",
     ("LocalAuthListCtrlr", "Enabled"): "list_enabled",
     ("AuthCtrlr", "LocalAuthorizeOffline"): "authorizes_offline",

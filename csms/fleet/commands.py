@@ -186,7 +186,7 @@ class WriteConfiguration(Command):
 class WriteSetting(Command):
     """A setting that every version has, under a key of its own."""
 
-    name: Literal["meter_seconds", "measurands", "edge_measurands", "password"]
+    name: Literal["meter_seconds", "measurands", "edge_measurands", "aligned_seconds", "aligned_measurands", "password"]
     value: str = field(repr=False)
 
 

@@ -14,6 +14,18 @@ MOST_EVSES = 64
 
 # In order, so that two statements over many chargers cannot each wait for the other.
 _LOCKED = "(select id from chargers where id = any($1) order by id for no key update) locked"
+# It gives no row for an EVSE that we do not know yet.
+_STORE_STATUS = """
+    with evse as (select id, tripped, state_is_open, exists (
+                      select from connectors where evse_id = e.id and number <> $3 and status = 'occupied') as beside
+                  from evses e where charger_id = $1 and number = $2),
+         status as (insert into connectors (evse_id, number, status, error, changed_at)
+                    select id, $3, $4, $5, $6 from evse
+                    on conflict (evse_id, number) do update set status = $4, error = $5, changed_at = $6
+                    where (connectors.status, connectors.error) is distinct from ($4, $5)),
+         reset as (update evses e set tripped = false from evse
+                   where e.id = evse.id and evse.tripped and $4 = 'available' and not beside returning e.id)
+    select $4 = 'available' and not beside, beside, state_is_open, exists (select from reset) from evse"""
 
 
 class Nameplate(NamedTuple):
@@ -28,6 +40,12 @@ class ConnectorStatus(NamedTuple):
     connector_number: int
     status: str  # available, occupied, reserved, unavailable or faulted
     error: str | None
+
+
+class StatusChange(NamedTuple):
+    is_empty: bool = False  # its EVSE is now without a car
+    is_beside_a_car: bool = False  # another connector of its EVSE has one, so this one says nothing of that car
+    ends_a_state: bool = False  # the status before it was kept for pricing
 
 
 class Connected(NamedTuple):
@@ -88,23 +106,30 @@ async def disconnected(services: Services, charger_id: int, connection_number: i
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def booted(services: Services, charger_id: int, nameplate: Nameplate, protocol: str) -> None:
-    await services.pool.execute(
+async def booted(services: Services, charger_id: int, nameplate: Nameplate, protocol: str) -> bool:
+    """Say whether it did so during a charging session."""
+    is_in_use: bool = await services.pool.fetchval(
         """update chargers set boots = boots + 1, vendor = $2, model = $3, firmware = $5, protocol = $6, error = null,
                -- On profile 3 its certificate is checked against this, so a boot may not change it.
                serial_number = coalesce(case when security_profile = 3 then serial_number end, $4, serial_number)
-           where id = $1""",
+           where id = $1 returning exists (select from sessions where charger_id = $1 and occupies)""",
         charger_id,
         *nameplate,
         protocol,
     )
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+    return is_in_use
 
 
 async def may_have_lost_limits(services: Services, charger_id: int) -> None:
     """For the controller, that is the same as a boot."""
     await services.pool.execute("update chargers set boots = boots + 1 where id = $1", charger_id)
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
+
+
+async def clock_is_wrong(db: Db, charger_id: int, behind_seconds: float) -> None:
+    """Remember it for the times at which all of the charger's messages come from its queue."""
+    await db.execute("update chargers set clock_behind_seconds = $2 where id = $1", charger_id, int(behind_seconds))
 
 
 async def notice(services: Services, charger_id: int, what: str, details: dict[str, Any]) -> None:
@@ -116,34 +141,27 @@ async def notice(services: Services, charger_id: int, what: str, details: dict[s
     await append(services.pool, event)
 
 
-async def status_changed(services: Services, charger_id: int, news: ConnectorStatus) -> bool:
-    """Say whether its EVSE is now without a car. EVSE 0 is the charger as a whole."""
+async def status_changed(services: Services, charger_id: int, news: ConnectorStatus) -> StatusChange:
+    """Store a status. EVSE 0 is the charger as a whole."""
     if news.error:
         await notice(services, charger_id, "fault", news._asdict())
     if news.evse_number == 0:
         error = news.error or (news.status if news.status in ("faulted", "unavailable") else None)
-        await services.pool.execute("update chargers set error = $2 where id = $1", charger_id, error)
-        return False
-    evse_id, is_new = await ensure_evse(services.pool, charger_id, news.evse_number)
-    (row,) = await services.pool.fetch(
-        """with status as (insert into connectors (evse_id, number, status, error, changed_at)
-                           values ($1, $2, $3, $4, $5)
-                           on conflict (evse_id, number) do update set status = $3, error = $4, changed_at = $5
-                           where (connectors.status, connectors.error) is distinct from ($3, $4)),
-                evse as (select $3 = 'available' and not exists (select from connectors where evse_id = $1
-                                                                 and number <> $2 and status = 'occupied') as empty),
-                reset as (update evses set tripped = false from evse where id = $1 and tripped and empty returning id)
-           select empty, exists (select from reset) from evse""",
-        evse_id,
-        news.connector_number,
-        news.status,
-        news.error,
-        services.clock.now(),
-    )
-    is_empty, was_tripped = map(bool, row)
+        error_before = await services.pool.fetchval(
+            "update chargers set error = $2 where id = $1 returning (select error from chargers where id = $1)",
+            charger_id,
+            error,
+        )
+        return StatusChange(ends_a_state=error_before is not None)
+    values = charger_id, *news, services.clock.now()
+    is_new = not (rows := await services.pool.fetch(_STORE_STATUS, *values))
+    if is_new:
+        await ensure_evse(services.pool, charger_id, news.evse_number)
+        rows = await services.pool.fetch(_STORE_STATUS, *values)
+    *change, was_tripped = rows[0]
     if was_tripped or is_new:
         services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
-    return is_empty
+    return StatusChange(*change)
 
 
 async def ground_fault(services: Services, charger_id: int, evse_number: int) -> None:

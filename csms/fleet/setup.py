@@ -13,6 +13,8 @@ from csms.fleet.site_records import MEASURANDS_SQL, METER_SECONDS_SQL
 from csms.operations.context import Services
 from csms.store.database import Row
 from csms.store.gathering import Gathering
+from csms.tariffs.admin import PRICES_CHANGED
+from csms.tariffs.readings_needed import readings_needed
 from csms.tasks import Routine, Tasks
 
 # A call that is not answered holds up the limits behind it, so these are given up sooner than an operator's.
@@ -25,17 +27,37 @@ _REGISTER = "Energy.Active.Import.Register"
 
 _FORGIVE = """update setups set strikes = 0, configured = null where charger_id in
               (select c.id from chargers c join circuits k on k.id = c.circuit_id where k.site_id = any($1))"""
+# What is asked for a tariff, where the site asks for nothing. Prices change at the quarter hours.
+_TARIFF_SECONDS, _ALIGNED_SECONDS = 300, 900
+_TARIFF_MEASURANDS = f"array['{_REGISTER}', 'Power.Active.Import', 'Current.Import']"
+_OFTEN_ENOUGH_SECONDS = 60  # readings so close together need no aligning
+
+
+def _among_sql(first: int) -> str:
+    """Whether the charger `c` at the site `s` is among the `Places` that are given from this parameter on."""
+    return f"""(${first + 2} or s.id = any(${first}) or cardinality(${first + 1}::bigint[]) > 0
+                and exists (select from evses where charger_id = c.id and id = any(${first + 1})))"""
+
+
 # Each configuration is a strike until the charger has outlived it.
 _DUE = f"""
-    with asked as (select c.id, c.ocpp_id, c.boots, {METER_SECONDS_SQL} as meter_seconds,
-                          {MEASURANDS_SQL} || case when s.measurands is null and exists (
-                              select from evses where charger_id = c.id and kind = 'dc') then '{{SoC}}'::text[] end
-                              as measurands
-                   from chargers c join circuits k on k.id = c.circuit_id join sites s on s.id = k.site_id
-                   join circuits root on root.site_id = s.id and root.parent_id is null
+    with needs as (select c.id, c.ocpp_id, c.boots, s.measurands is null as may_add, {_among_sql(7)} as by_the_clock,
+                          coalesce({METER_SECONDS_SQL}, case when s.meter_seconds is null and {_among_sql(4)}
+                                                             then {_TARIFF_SECONDS} end) as meter_seconds,
+                          coalesce({MEASURANDS_SQL}, case when s.measurands is null and {_among_sql(4)}
+                                                          then {_TARIFF_MEASURANDS} end) as measurands
+                   from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+                   left join circuits root on root.site_id = s.id and root.parent_id is null
                    where c.online and c.node_id = $1 and c.id = any($2)),
+         asked as (select id, ocpp_id, boots, meter_seconds,
+                          case when by_the_clock and meter_seconds > {_OFTEN_ENOUGH_SECONDS}
+                               then {_ALIGNED_SECONDS} end as aligned_seconds,
+                          measurands || case when may_add and measurands is not null and exists (
+                              select from evses where charger_id = n.id and kind = 'dc') then '{{SoC}}'::text[] end
+                              as measurands
+                   from needs n),
          wanted as (select a.*, wish from asked a left join setups u on u.charger_id = a.id,
-                                          concat(meter_seconds, measurands) wish
+                                          concat(meter_seconds, measurands, aligned_seconds) wish
                     where wish <> '' and (a.id = any($3) or u.configured is distinct from wish)),
          setup as (insert into setups as u (charger_id, strikes) select id, 1 from wanted order by id
                    on conflict (charger_id) do update set strikes = u.strikes + 1
@@ -51,12 +73,14 @@ class Setup:
         self._sites: set[int] = set()  # whose configuration has been set
         self._ready: set[int] = set()  # those that have been here at all
         self._under_way: set[int] = set()
+        self._again: set[int] = set()  # what they need may have changed while they were under way
         self._survivors = Gathering(tasks, self._note_survivors)
         self.routine = Routine("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
         services.bus.subscribe(CHARGER_READY, self._on_ready)
         services.bus.subscribe(STATUS_WANTED, self._on_status_wanted)
         services.bus.subscribe(SITE_CONFIGURED, self._on_site_configured)
         services.bus.subscribe(FLEET_CHANGED, self._look_at_all)
+        services.bus.subscribe(PRICES_CHANGED, self._look_at_all)
 
     def _on_ready(self, ready: Ready) -> None:
         if self._is_here(ready.charger_id):
@@ -97,7 +121,7 @@ class Setup:
                     return
 
     async def _configure_due(self) -> None:
-        """Each that has booted, and each that has not been asked for what its site now needs."""
+        """Each that has booted, and each that has not been asked for what its site or a tariff now needs."""
         booted, returned, sites = self._booted, self._returned, self._sites
         self._booted, self._returned, self._sites = set(), set(), set()
         if not (booted or returned):
@@ -105,7 +129,10 @@ class Setup:
         try:
             if sites:
                 await self._pool.execute(_FORGIVE, sites)
-            due = await self._pool.fetch(_DUE, self._services.node.id, booted | returned - self._under_way, booted)
+            periodic, by_the_clock = await readings_needed(self._pool, self._services.clock.now())
+            asked = booted | returned - self._under_way
+            self._again |= returned & self._under_way
+            due = await self._pool.fetch(_DUE, self._services.node.id, asked, booted, *periodic, *by_the_clock)
         except Exception:
             self._booted |= booted
             self._returned |= returned
@@ -135,12 +162,21 @@ class Setup:
             elif wanted["measurands"]:
                 await self._set_measurands(wanted)
                 await self._send(charger_id, WriteSetting("edge_measurands", _REGISTER))
+            if wanted["aligned_seconds"] and wanted["strikes"] <= _STRIKES:
+                await self._send(charger_id, WriteSetting("aligned_measurands", _REGISTER))
+                outcomes.append(
+                    await self._send(charger_id, WriteSetting("aligned_seconds", str(wanted["aligned_seconds"])))
+                )
             await self._services.clock.sleep(_SURVIVED_SECONDS)
             # Asked, because a charger that reboots may leave its connection open.
             if await self._send(charger_id, Trigger("heartbeat")) in (Outcome.ACCEPTED, Outcome.REFUSED):
                 await self._survivors.ask((wanted, not {Outcome.NOT_SENT, Outcome.UNANSWERED} & {*outcomes}))
         finally:
             self._under_way.discard(charger_id)
+            if charger_id in self._again:
+                self._again.discard(charger_id)
+                self._returned.add(charger_id)
+                self.routine.wake()
 
     async def _note_survivors(self, survivors: list[tuple[Row, bool]]) -> list[None]:
         await self._pool.execute(

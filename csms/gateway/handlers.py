@@ -11,6 +11,7 @@ from csms.gateway.masking import masked
 from csms.gateway.schemas import LONGEST_TOKEN
 from csms.gateway.station import Station
 from csms.gateway.values import write_time
+from csms.sessions.states import Source, State
 
 HEARTBEAT_SECONDS = 300
 
@@ -20,16 +21,21 @@ _FAILED = ("InvalidSignature", "BadMessage", "NotSupportedOperation", "Permissio
 
 
 async def accept_boot(station: Station, nameplate: presence.Nameplate) -> Payload:
-    await presence.booted(station.services, station.id, nameplate, f"ocpp{station.version}")
+    if await presence.booted(station.services, station.id, nameplate, f"ocpp{station.version}"):
+        await station.recorder.note_status(0, "boot", State.OTHER, None, ends_one=True)
     logs.info("charger booted", charger=station.ocpp_id, vendor=nameplate.vendor[:50], model=nameplate.model[:50])
     return {"status": "Accepted", "interval": HEARTBEAT_SECONDS, **await _heartbeat(station, {})}
 
 
-async def report_status(station: Station, news: presence.ConnectorStatus, timestamp: str | None) -> None:
-    """Statuses count in the order of their arrival, whatever their timestamps."""
+async def report_status(station: Station, news: presence.ConnectorStatus, state: State, timestamp: str | None) -> None:
+    """A connector shows the status that came last. For pricing, statuses count in the order of their timestamps."""
     station.has_sent_status = True
     stamp = None if timestamp is None else station.stamp(timestamp)
-    if await presence.status_changed(station.services, station.id, news):
+    change = await presence.status_changed(station.services, station.id, news)
+    if not change.is_beside_a_car:
+        source: Source = "connector" if news.evse_number else "charger"
+        await station.recorder.note_status(news.evse_number, source, state, stamp, ends_one=change.ends_a_state)
+    if change.is_empty:
         await station.recorder.vacated(news.evse_number, stamp)
 
 

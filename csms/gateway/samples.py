@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 import orjson
@@ -10,6 +10,7 @@ import orjson
 from csms.gateway.frames import Payload
 from csms.gateway.station import Station
 from csms.gateway.values import LARGEST_VALUE
+from csms.sessions.intervals import INTERVAL_KEY
 from csms.sessions.readings import Reading
 
 # The value of a sample, and its unit if it names one. It may raise ValueError.
@@ -19,6 +20,7 @@ _SMALLEST_VALUE = 1e-9  # PostgreSQL refuses what a `real` cannot tell from 0
 _SAMPLES_A_READING = 200  # some of the work grows with the square of this
 
 _REGISTER, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
+_INTERVAL = "Energy.Active.Import.Interval"
 _ENERGY_WH, _POWER_W, _AMPS, _SOC, _ENERGY_PHASES, _POWER_PHASES, _SLOTS = 0, 1, 2, 5, 6, 9, 12
 _PHASES = {"L1": 0, "L2": 1, "L3": 2, "L1-N": 0, "L2-N": 1, "L3-N": 2}
 _EDGES: dict[str, Literal["begin", "end"]] = {"Transaction.Begin": "begin", "Transaction.End": "end"}
@@ -45,10 +47,17 @@ def _table() -> dict[tuple[str, str | None, str | None], tuple[int, float, bool]
 _TABLE = _table()
 
 
-def read_readings(meter_values: list[Payload], quantity: Quantity, station: Station) -> list[Reading]:
+def read_readings(
+    meter_values: list[Payload], quantity: Quantity, station: Station, ahead_seconds: float = 0
+) -> list[Reading]:
+    """`ahead_seconds` is that of their message's own timestamp, which also holds for the older readings in it."""
     readings = []
     for meter_value in meter_values:
-        at, samples = station.stamp(meter_value["timestamp"]).at, meter_value["sampledValue"]
+        samples = meter_value["sampledValue"]
+        stamp = station.stamp(meter_value["timestamp"], samples)
+        at = stamp.at
+        if ahead_seconds and not stamp.estimated:
+            at -= timedelta(seconds=max(0.0, ahead_seconds - stamp.ahead_seconds))
         for first in range(0, len(samples), _SAMPLES_A_READING):
             left = samples[first : first + _SAMPLES_A_READING]
             while left:
@@ -60,13 +69,14 @@ def read_readings(meter_values: list[Payload], quantity: Quantity, station: Stat
 def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float) -> tuple[Reading, list[Payload]]:
     """One reading, and any registers that belong to another: a stop may list the first and the last at one time."""
     values: list[float | None] = [None] * _SLOTS
-    edge, others, later = None, [], []
+    edge, others, later, has_interval = None, [], [], False
     for sample in samples:
         try:
             value, unit = quantity(sample)
             slot, factor, is_register = _TABLE[sample.get("measurand", _REGISTER), sample.get("phase"), unit]
         except (KeyError, ValueError, OverflowError):
             others.append(sample)
+            has_interval = has_interval or sample.get("measurand") == _INTERVAL
             continue
         value *= factor * scale if is_register else factor
         # Of two meters, the one at the outlet is the driver's. A comparison with NaN is false.
@@ -83,6 +93,8 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float
             later.append(sample)
         else:
             others.append(sample)
+    if has_interval:
+        others += _interval_energy(at, samples, quantity, scale)
     energy_wh = _sum(values[_ENERGY_PHASES:_POWER_PHASES]) if values[_ENERGY_WH] is None else values[_ENERGY_WH]
     reading = Reading(
         at,
@@ -97,6 +109,16 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float
         orjson.dumps(others).decode() if others else None,
     )
     return reading, later
+
+
+def _interval_energy(at: datetime, samples: list[Payload], quantity: Quantity, scale: float) -> list[Payload]:
+    """For each context, the energy of the interval in Wh over all phases. It is read just as a register is."""
+    by_context: dict[str | None, list[Payload]] = {}
+    for sample in samples:
+        if sample.get("measurand") == _INTERVAL:
+            by_context.setdefault(sample.get("context"), []).append(sample | {"measurand": _REGISTER})
+    found = {context: _read(at, own, quantity, scale)[0].energy_wh for context, own in by_context.items()}
+    return [{INTERVAL_KEY: wh, "context": context} for context, wh in found.items() if wh is not None]
 
 
 def _has_rival(sample: Payload, samples: list[Payload]) -> bool:

@@ -22,7 +22,7 @@ from csms.operations.rights import wanted_sites
 from csms.operations.scope import CHARGER, SESSION, SITE, Narrowed, Within
 from csms.operations.selection import Selection
 from csms.operations.token_masks import may_see_cards
-from csms.sessions.flags import EXPLANATIONS, HELD_SQL, Flag
+from csms.sessions.flags import FINDINGS_SQL, HELD_SQL, explanation
 from csms.sessions.remote import start_remotely
 from csms.sessions.views import SessionView, search_sessions, session_views
 from csms.tariffs.days import Days
@@ -65,7 +65,9 @@ class ReadingView(Output):
     amps_l2: Number | None
     amps_l3: Number | None
     soc_percent: Number | None
-    other_samples: list[dict[str, Any]] | None = Field(description="Those that have no field above, as they came.")
+    other_samples: list[dict[str, Any]] | None = Field(
+        description="Those that have no field above, as they came, and the sum of any intervals."
+    )
 
 
 class SessionDetail(SessionView):
@@ -74,6 +76,8 @@ class SessionDetail(SessionView):
     reported_stop: str | None
     meter_start_wh: Number | None
     meter_stop_wh: Number | None
+    gap_wh: Number | None = Field(description="By how much the meter rose between its stop and the next start.")
+    clock_shift_seconds: int = Field(description="Added to all its times, because the charger's clock was behind.")
     stop_reason: str | None
     held_because: list[str] = Field(description="For each flag, what happened and what to do.")
     approved_flags: list[str]
@@ -132,18 +136,18 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     session = await find_session(ctx, one.id)
     # Through numeric, so that 15.9 A does not come back as 15.899999618.
     readings = await ctx.db.fetch(
-        """select at, energy_wh, power_w::numeric, amps_l1::numeric, amps_l2::numeric, amps_l3::numeric,
-                  soc_percent::numeric, other_samples
-           from readings where session_id = $1 order by at, energy_wh""",
+        """select r.at + make_interval(secs => s.clock_shift_seconds) as at, r.energy_wh, power_w::numeric,
+                  amps_l1::numeric, amps_l2::numeric, amps_l3::numeric, soc_percent::numeric, other_samples
+           from readings r join sessions s on s.id = r.session_id where s.id = $1 order by 1, 2""",
         one.id,
     )
     (as_sent,) = await ctx.db.fetch(
-        """select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason,
-                  approved_flags, review_note
-           from sessions where id = $1""",
+        f"""select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason,
+                  approved_flags, review_note, {FINDINGS_SQL}
+           from sessions s where id = $1""",
         one.id,
     )
-    reasons = [EXPLANATIONS[Flag(flag)] for flag in session.flags]
+    reasons = [explanation(flag, dict(as_sent)) for flag in session.flags]
     return SessionDetail(
         **dict(session), **as_sent, held_because=reasons, readings=[ReadingView(**row) for row in readings]
     )

@@ -1,6 +1,8 @@
 """What a person should look at before a charging session is billed."""
 
+from collections.abc import Mapping
 from enum import StrEnum
+from typing import Any
 
 
 class Flag(StrEnum):
@@ -139,3 +141,24 @@ EXPLANATIONS: dict[Flag, str] = {
 
 # Of the charging session `s`: it has a flag that nobody has approved.
 HELD_SQL = "(not s.flags <@ s.approved_flags and s.review is distinct from 'void')"
+# The columns that `explanation` needs of it.
+FINDINGS_SQL = """s.gap_wh, s.overlap_wh, s.meter_stop_wh - s.lower_stop_wh as between_stops_wh, s.clock_shift_seconds,
+                  s.clock_doubt_seconds"""
+
+_AMOUNTS = {
+    Flag.STOP_MISSING: ("gap_wh", "The meter rose by {} kWh more before the next start."),
+    Flag.METER_GAP: ("gap_wh", "{} kWh are not billed."),
+    Flag.METER_OVERLAP: ("overlap_wh", "{} kWh are counted twice."),
+    Flag.SECOND_STOP: ("between_stops_wh", "The stops differ by {} kWh."),
+}
+
+
+def explanation(flag: Flag | str, findings: Mapping[str, Any]) -> str:
+    """What happened and what to do, after the amount in question where there is one."""
+    flag, amount = Flag(flag), ""
+    if flag in _AMOUNTS and (wh := findings[_AMOUNTS[flag][0]]) is not None:
+        amount = _AMOUNTS[flag][1].format(f"{wh / 1000:.3f}")
+    elif flag is Flag.CLOCK_WRONG and (seconds := findings["clock_doubt_seconds"]):
+        hours, minutes = divmod(round(abs(seconds) / 60), 60)
+        amount = f"It may have been {hours} h {minutes} min {'later' if seconds > 0 else 'earlier'} than shown."
+    return f"{amount} {EXPLANATIONS[flag]}".lstrip()

@@ -1,24 +1,36 @@
 """The changes in a charging session's life, each within the caller's transaction."""
 
+import itertools
 import json
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from csms.access.decision import Decision
 from csms.access.reservations import mark_used
 from csms.events.log import Event, Kind, append
 from csms.fleet.presence import ensure_evse
+from csms.sessions import clocks, neighbours
 from csms.sessions.flags import Flag
+from csms.sessions.intervals import intervals_in, intervals_sql
 from csms.sessions.messages import Start, Stop
-from csms.sessions.meter import Point, delivered
+from csms.sessions.meter import delivered
+from csms.sessions.points import ROUNDING_WH, Point
 from csms.sessions.readings import RATED_WATTS_SQL, as_float
+from csms.sessions.states import WITH_EARLY_REPORTS_SQL
 from csms.store.database import Connection, Row
 from csms.tariffs.versions import applying_sql
 
-_CLOCK_STEP_SECONDS = 300
 _VERSION = applying_sql("s", "s.started_at")
 # These are facts about its messages. All other flags are worked out afresh whenever it is settled.
-_LASTING = {Flag.START_MISSING, Flag.STOP_MISSING, Flag.TIME_ESTIMATED, Flag.CLOCK_STEP}
+_LASTING = {
+    Flag.START_MISSING,
+    Flag.STOP_MISSING,
+    Flag.TIME_ESTIMATED,
+    Flag.CLOCK_STEP,
+    Flag.SECOND_STOP,
+    Flag.METER_GAP,
+    Flag.METER_OVERLAP,
+}
 
 
 async def create(db: Connection, charger_id: int, start: Start, opening: str, now: datetime, *, running: bool) -> int:
@@ -74,7 +86,13 @@ async def place(db: Connection, session_id: int, charger_id: int, evse_number: i
     )
     if former_id:
         await give_up(db, former_id, now, vacated=True)
-    await db.execute("update sessions set evse_id = $2 where id = $1", session_id, evse_id)
+    earlier = await db.fetchval(
+        f"""update sessions own set evse_id = $2, states = {WITH_EARLY_REPORTS_SQL}
+            where id = $1 returning {neighbours.EARLIER_SQL}""",
+        session_id,
+        evse_id,
+    )
+    await neighbours.flag(db, [*itertools.starmap(neighbours.Neighbour, earlier)])
 
 
 async def attach_token(db: Connection, session_id: int, presented: str, decision: Decision) -> None:
@@ -108,12 +126,13 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
 
 
 async def end(db: Connection, session_id: int, stop: Stop, now: datetime, *, awaits_events: bool) -> None:
-    await db.execute(
-        """update sessions set occupies = false, ended_at = $2, reported_stop = $3, meter_stop_wh = $4::float8,
+    (s,) = await db.fetch(
+        """update sessions s set occupies = false, ended_at = $2, reported_stop = $3, meter_stop_wh = $4::float8,
                stop_reason = $5, closing = $6, end_received_at = $7, awaits_events = $8,
                flags = array_remove(flags, $9) || $10::text[]
                        || case when abs(start_ahead_seconds - $11) > $12 then $13::text[] end
-           where id = $1""",
+           where id = $1 returning id, charger_id, started_at, received_at, start_ahead_seconds, flags,
+                                   (select clock_behind_seconds from chargers where id = s.charger_id)""",
         session_id,
         stop.stamp.at,
         stop.stamp.text,
@@ -125,10 +144,73 @@ async def end(db: Connection, session_id: int, stop: Stop, now: datetime, *, awa
         Flag.STOP_MISSING,
         [Flag.TIME_ESTIMATED] if stop.stamp.estimated else [],
         stop.stamp.ahead_seconds,
-        _CLOCK_STEP_SECONDS,
+        clocks.ABOUT_NOW_SECONDS,
         [Flag.CLOCK_STEP],
     )
+    if not {Flag.START_MISSING, Flag.TIME_ESTIMATED, Flag.CLOCK_STEP} & {*s["flags"]}:
+        await _check_clock(db, s, stop, now)
     await settle(db, session_id)
+
+
+async def _check_clock(db: Connection, s: Row, stop: Stop, now: datetime) -> None:
+    """Move a charging session that has just ended to its true time, or note that its time is in doubt."""
+    times = s["received_at"] - s["started_at"], now - stop.stamp.at, now - s["received_at"]
+    arrival = clocks.Arrival(*(time.total_seconds() for time in times))
+    was_right = max(arrival[:2]) <= clocks.ABOUT_NOW_SECONDS and not s["start_ahead_seconds"]
+    if was_right and s["clock_behind_seconds"]:
+        await db.execute("update chargers set clock_behind_seconds = null where id = $1", s["charger_id"])
+    verdict = clocks.judge(arrival, stop.lateness, s["clock_behind_seconds"])
+    if any(verdict):
+        await db.execute(
+            """update sessions set clock_shift_seconds = $2, clock_doubt_seconds = $3, flags = flags || $4::text[],
+                                   started_at = started_at + $5, ended_at = ended_at + $5,
+                                   other_likely_start = started_at + $5 + make_interval(secs => $3::integer)
+               where id = $1""",
+            s["id"],
+            verdict.shift_seconds,
+            verdict.doubt_seconds,
+            [Flag.CLOCK_STEP] if verdict.stepped else [],
+            timedelta(seconds=verdict.shift_seconds),
+        )
+        await fix_tariff(db, s["id"])
+
+
+async def end_again(db: Connection, session_id: int, stop: Stop) -> None:
+    """A second stop with another reading. The higher one counts, once a person has approved it."""
+    (s,) = await db.fetch(
+        """select s.*, following.meter_start_wh as next_start_wh, following.started_at as next_started_at
+           from sessions s left join lateral (
+               select meter_start_wh, started_at from sessions where charger_id = s.charger_id and id > s.id
+                  and evse_id = s.evse_id order by id limit 1) following on true
+           where s.id = $1 for update of s""",
+        session_id,
+    )
+    start_wh, first_wh, next_wh = (as_float(s[name]) for name in ("meter_start_wh", "meter_stop_wh", "next_start_wh"))
+    if (second_wh := stop.meter_wh) is None:
+        return
+    # Some firmware reads the meter anew for each try, by when the next car may have charged.
+    if next_wh is not None and next_wh > (start_wh or 0):
+        second_wh = min(second_wh, next_wh)
+    if first_wh is not None and abs(second_wh - first_wh) <= ROUNDING_WH:
+        return
+    is_higher = first_wh is None or second_wh > first_wh
+    if not is_higher and (s["lower_stop_wh"] is not None or second_wh <= (start_wh or 0)):
+        return  # the first stop again, or a placeholder
+    stopped_at = stop.stamp.at + timedelta(seconds=s["clock_shift_seconds"])
+    await db.execute(
+        """update sessions set meter_stop_wh = greatest(meter_stop_wh, $2::float8::numeric),
+               lower_stop_wh = case when meter_stop_wh is not null
+                                    then least(lower_stop_wh, meter_stop_wh, $2::float8::numeric) end,
+               ended_at = greatest(ended_at, $3), approved_flags = array_remove(approved_flags, $4),
+               flags = flags || case when meter_stop_wh is not null or review is not null then array[$4] end
+           where id = $1""",
+        session_id,
+        second_wh,
+        min(stopped_at, s["next_started_at"] or stopped_at) if is_higher else None,
+        Flag.SECOND_STOP,
+    )
+    await settle(db, session_id)
+    await neighbours.compare(db, session_id)
 
 
 async def give_up(db: Connection, session_id: int, now: datetime, *, vacated: bool) -> None:
@@ -162,20 +244,27 @@ async def revive(db: Connection, session_id: int) -> None:
 async def settle(db: Connection, session_id: int) -> None:
     """Work out the energy and the flags of an ended charging session, and tell billing."""
     (s,) = await db.fetch(
-        f"select s.*, {RATED_WATTS_SQL} as rated_watts from sessions s where id = $1 for update", session_id
+        f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select voltage from sites where id = s.site_id),
+                   {intervals_sql()} as by_interval
+            from sessions s where id = $1 for update""",
+        session_id,
     )
     if s["ended_at"] is None:
         return
     readings = await db.fetch(
-        "select at, energy_wh, power_w, edge, other_samples from readings where session_id = $1 order by at, energy_wh",
+        """select at + $2 as at, energy_wh, power_w, greatest(amps_l1, amps_l2, amps_l3), edge, other_samples
+           from readings where session_id = $1 order by 1, 2""",
         session_id,
+        timedelta(seconds=s["clock_shift_seconds"]),
     )
     started_at = s["started_at"]
     if Flag.START_MISSING in s["flags"] and readings:
         started_at = min(started_at, readings[0]["at"])
     start = Point(started_at, _stated(s["meter_start_wh"], readings, "begin"))
     stop = Point(s["ended_at"], _stated(s["meter_stop_wh"], readings, "end")) if s["closing"] else None
-    energy_wh, flags = delivered(start, [Point(*reading[:3]) for reading in readings], stop, s["rated_watts"])
+    points = [Point(*reading[:4]) for reading in readings]
+    by_interval = intervals_in(s["by_interval"])
+    energy_wh, flags = delivered(start, points, stop, s["rated_watts"], by_interval, s["voltage"] or 230)
     if s["token_status"] != "accepted" and not s["began_offline"]:
         # Somebody who plugged in and left with nothing needs no review.
         flags = (
@@ -200,6 +289,17 @@ async def settle(db: Connection, session_id: int) -> None:
         ended_at,
     )
     await append(db, Event(Kind.SESSION_ENDED, ended_at, s["site_id"], s["charger_id"], session_id))
+
+
+async def settle_if_open(db: Connection, session_id: int) -> None:
+    """After a late reading. One that has ended without a doubt may have been billed, and is left as it is."""
+    is_open = await db.fetchval(
+        """select closing is null or flags <> '{}' or awaits_events or token_status is null
+           from sessions where id = $1 for no key update""",
+        session_id,
+    )
+    if is_open:
+        await settle(db, session_id)
 
 
 def _stated(register_wh: Decimal | None, readings: list[Row], edge: str) -> float | None:

@@ -7,9 +7,13 @@ from typing import NamedTuple
 from csms.access.decision import Decision, Status, TokenInfo
 from csms.sessions.flags import Flag
 from csms.sessions.messages import Stop
-from csms.sessions.meter import most_wh
+from csms.sessions.points import most_wh
 from csms.sessions.readings import RATED_WATTS_SQL, as_float
+from csms.sessions.states import State, transaction_state
 from csms.store.database import Db, Row
+
+_JUST_NOW_SECONDS = 900
+_LARGEST_ID = 2**31 - 1
 
 
 class Session(NamedTuple):
@@ -26,7 +30,7 @@ class Session(NamedTuple):
     has_stop: bool
     meter_stop_wh: float | None
     given_up_at: datetime | None
-    final: bool  # it has ended without a doubt, and may have been billed
+    state: State  # as its own messages last gave it
 
     @property
     def is_owned(self) -> bool:
@@ -83,6 +87,44 @@ async def stopped_by(db: Db, charger_id: int, stop: Stop) -> Session | None:
             return session
     for session in await select(db, charger_id, "s.closing = $2", stop.digest()):
         return session
+    stopped, was_just_now = await _stopped_before(db, charger_id, stop)
+    return stopped if was_just_now else await _misnumbered(db, charger_id, stop) or stopped
+
+
+async def _stopped_before(db: Db, charger_id: int, stop: Stop) -> tuple[Session | None, bool]:
+    """The one of which this may be a second stop, and whether its first was a moment before.
+
+    A charger that starts offline may use an old id again, or one that it has made up. So a stop is another
+    transaction's if it comes much later with another token, or if its id says nothing.
+    """
+    (row,) = await db.fetch(
+        f"""select found.*, abs(extract(epoch from found.ended_at - $3) - found.clock_shift_seconds) < $4 as just_now,
+                   coalesce(token_key(found.presented_token) = token_key($5), true) as same_token
+            from (select) one
+            left join ({_newest_sql("s.charger_id = $1 and s.transaction_id = $2", 1)}) found on true""",
+        charger_id,
+        stop.transaction_id,
+        stop.stamp.at,
+        _JUST_NOW_SECONDS,
+        stop.token,
+    )
+    if row["id"] is None:
+        return None, False
+    session = _session(row)
+    if not session.has_start:
+        is_second = row["just_now"] and row["same_token"] and not _is_placeholder(stop.transaction_id)
+        return session if is_second else None, is_second
+    was_just_now = row["just_now"] and row["same_token"] and session.could_read(stop.meter_wh, stop.stamp.at)
+    return session if row["just_now"] or row["same_token"] else None, was_just_now
+
+
+def _is_placeholder(transaction_id: str) -> bool:
+    """As a charger uses for every transaction that it began with no server."""
+    return transaction_id.removeprefix("-").isdecimal() and not 0 < int(transaction_id) < _LARGEST_ID
+
+
+async def _misnumbered(db: Db, charger_id: int, stop: Stop) -> Session | None:
+    """The only one without a stop that this stop fits, whatever its id."""
     if not stop.may_be_misnumbered or stop.meter_wh is None:
         return None
     waiting = await select(
@@ -118,5 +160,5 @@ def _session(row: Row) -> Session:
         has_stop=has_stop,
         meter_stop_wh=as_float(row["meter_stop_wh"]),
         given_up_at=None if has_stop else row["end_received_at"],
-        final=has_stop and not row["flags"] and not row["awaits_events"] and row["token_status"] is not None,
+        state=transaction_state(row["states"]),
     )

@@ -4,6 +4,8 @@ import hashlib
 from datetime import datetime
 from typing import NamedTuple
 
+from csms.sessions.clocks import Lateness
+
 
 class Stamp(NamedTuple):
     """A charger's timestamp, and what we make of it."""
@@ -33,6 +35,7 @@ class Stop(NamedTuple):
     reason: str | None
     token: str | None
     may_be_misnumbered: bool = False  # we gave out the id, and the charger may not have heard it
+    lateness: Lateness | None = None  # of its connection's timestamps
 
     def digest(self) -> str:
         return _digest("stop", self.transaction_id, self.stamp.text, self.meter_wh)

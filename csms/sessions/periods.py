@@ -1,16 +1,20 @@
-"""When a car charged, stood idle or was paused by us, judged from its readings. What is in doubt is never idling."""
+"""When a car charged, stood idle or got no current, by its readings and statuses. What is in doubt is never idling."""
 
 import itertools
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from csms.tariffs.usage import HOUR, KWH, SECOND, WH, Period
+from csms.sessions.states import Span
+from csms.tariffs.usage import HOUR, KWH, SECOND, WH, Activity, Period
 
 # A full car still draws a little for its electronics. The least that one charges with is 6 A at 230 V.
 _IDLE_KW, _IDLE_AMPS, _SLOWEST_KW = 0.1, 1, 1.38
 # A car takes a moment to begin, and a charger's clock is not ours. A tariff's step would make much of such a moment.
 _SHORTEST_IDLING = 120 * SECOND
+# A car follows a change late, and a reading may be older than its timestamp.
+_SETTLING = 60 * SECOND
 
 
 class Sample(NamedTuple):
@@ -26,27 +30,71 @@ class Sample(NamedTuple):
         return (self.kw or 0) >= _IDLE_KW or (self.amps or 0) >= _IDLE_AMPS
 
 
-Span = tuple[int, int]
+class Stretch(NamedTuple):
+    """The time from one reading to the next."""
+
+    periods: list[Period]
+    reported_kw: float  # the higher power at its two ends
+
+    @property
+    def length(self) -> int:
+        return sum(period.length for period in self.periods)
+
+    @property
+    def mean_kw(self) -> float:
+        """Over the time in which the car could draw."""
+        length = sum(period.length for period in self.periods if period.energy)
+        return float(sum(period.energy for period in self.periods) / KWH / (length / HOUR)) if length else 0
 
 
-def periods(
-    span: Span,
-    energy: int,
-    first_register: int | None,
-    samples: Sequence[Sample],
-    pauses: Sequence[Span],
-    volts: float,
-    unseen: Sequence[Span] = (),
-) -> list[Period]:
-    """They fill the span, and their energy adds up to `energy`. Samples and spans are in order of time.
+class Circumstances(NamedTuple):
+    """What is known of a charging session beside its readings. Spans are in order of time."""
 
-    While a car was `unseen`, a limit of ours may have paused it without a record.
-    """
+    pauses: Sequence[Span] = ()  # we gave the car nothing
+    withheld: Sequence[Span] = ()  # the charger said that it gave nothing
+    idle: Sequence[Span] = ()  # the charger said that the car asked for nothing
+    unseen: Sequence[Span] = ()  # the charger may have been off, or paused by a limit of ours without a record
+    volts: float = 230
+    rated_kw: float = 22.08
+
+
+def stretches(
+    span: Span, energy: int, first_register: int | None, samples: Sequence[Sample], known: Circumstances
+) -> list[Stretch]:
+    """They fill the span, and their energy adds up to `energy`. Samples are in order of time."""
     start, end = span[0], max(span)
     curve = _curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
     points = [*_without_coarse_steps([Sample(start, 0), *curve]), Sample(end, energy)]
-    found = [period for pair in itertools.pairwise(points) for period in _between(*pair, pauses, volts)]
-    return [*_without_brief_idling([*_without_unseen_idling(start, found, unseen)])]
+    charging_from = [before.at for before, after in itertools.pairwise(points) if _is_charging(before, after)]
+    known = known._replace(
+        withheld=sorted([*known.pauses, *_until_it_charges(known.withheld, charging_from)]),
+        idle=_until_it_charges(known.idle, charging_from),
+    )
+    return [
+        Stretch(
+            [*_without_unseen_idling(before.at, _between(before, after, known), known.unseen)],
+            max(before.kw or 0, after.kw or 0),
+        )
+        for before, after in itertools.pairwise(points)
+    ]
+
+
+def periods(found: Sequence[Stretch]) -> list[Period]:
+    """What is billed."""
+    return [*_without_brief_idling([period for stretch in found for period in stretch.periods])]
+
+
+def _is_charging(before: Sample, after: Sample) -> bool:
+    return after.at > before.at and (after.energy - before.energy) / KWH / ((after.at - before.at) / HOUR) >= 1
+
+
+def _until_it_charges(spans: Sequence[Span], charging_from: list[int]) -> list[Span]:
+    """The status that ends a state may be lost, so the state also ends once the meter shows the car charging."""
+    found = []
+    for began, ended in spans:
+        place = bisect_left(charging_from, began + _SETTLING)
+        found.append((began, min([ended, *charging_from[place : place + 1]])))
+    return found
 
 
 def _without_unseen_idling(start: int, found: list[Period], unseen: Sequence[Span]) -> Iterator[Period]:
@@ -100,22 +148,41 @@ def _without_coarse_steps(curve: list[Sample]) -> list[Sample]:
     return kept
 
 
-def _between(before: Sample, after: Sample, pauses: Sequence[Span], volts: float) -> Iterator[Period]:
-    """The energy is spread evenly over the time for which we did not pause the car."""
-    pieces, energy = [*_pieces(before.at, after.at, pauses)], after.energy - before.energy
-    free = sum(length for length, paused in pieces if not paused)
+def _between(before: Sample, after: Sample, known: Circumstances) -> list[Period]:
+    """The energy is spread evenly over the time in which the car could draw it."""
+    energy = after.energy - before.energy
+    for paused, idle in [(known.withheld, known.idle), (known.withheld, ()), (known.pauses, ())]:
+        pieces = [*_activities(before.at, after.at, paused, idle)]
+        free = sum(length for length, activity in pieces if activity == "charging")
+        if energy <= known.rated_kw * KWH * (free + _SETTLING) / HOUR:  # or else the meter proves a status wrong
+            break
     if not free:
-        yield Period("paused" if pieces else "charging", after.at - before.at, energy)
-        return
+        whole = after.at - before.at
+        if not whole:
+            return [Period("charging", 0, energy)]
+        return [Period(activity, length, Fraction(energy * length, whole)) for length, activity in pieces]
     kw = energy / KWH / (free / HOUR)
     charging = kw >= _IDLE_KW or (before.draws and after.draws)
-    amps = max(before.amps or 0, after.amps or 0) or kw * 1000 / volts
-    for length, paused in pieces:
-        if paused:
-            yield Period("paused", length)
-        else:
+    amps = max(before.amps or 0, after.amps or 0) or kw * 1000 / known.volts
+    found = []
+    for length, activity in pieces:
+        if activity == "charging":
             share = energy if length == free else Fraction(energy * length, free)
-            yield Period("charging" if charging else "parking", length, share, kw, amps if charging else 0)
+            found.append(Period("charging" if charging else "parking", length, share, kw, amps if charging else 0))
+        else:
+            found.append(Period(activity, length))
+    return found
+
+
+def _activities(start: int, end: int, paused: Sequence[Span], idle: Sequence[Span]) -> Iterator[tuple[int, Activity]]:
+    """The lengths of time that were paused, idle, or left for charging."""
+    for length, is_paused in _pieces(start, end, paused):
+        if is_paused:
+            yield length, "paused"
+        else:
+            for part, is_idle in _pieces(start, start + length, idle):
+                yield part, "parking" if is_idle else "charging"
+        start += length
 
 
 def _pieces(start: int, end: int, pauses: Sequence[Span]) -> Iterator[tuple[int, bool]]:

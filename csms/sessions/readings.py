@@ -6,7 +6,9 @@ from typing import Literal, NamedTuple
 
 from csms.bus import Topic
 from csms.sessions.flags import Flag
-from csms.sessions.meter import Delivered, Point, delivered
+from csms.sessions.intervals import intervals_in, intervals_sql
+from csms.sessions.meter import Delivered, delivered
+from csms.sessions.points import Point
 from csms.store.database import Row
 
 
@@ -51,12 +53,15 @@ def _outermost_sql(order: str) -> str:
                 order by at {order}, energy_wh {order} limit 3)"""
 
 
+_HAS_NO_REGISTER = "not exists (select from readings where session_id = s.id and energy_wh > 0)"
 # The columns that `so_far` needs of the charging session `s`. Its first and last few readings tell enough.
 SO_FAR_SQL = f"""s.started_at, s.meter_start_wh, s.energy_wh,
                  case when s.ended_at is null then {RATED_WATTS_SQL} end as rated_watts,
                  case when s.ended_at is null then array(
                      select (at, energy_wh, power_w) from ({_outermost_sql("asc")} union {_outermost_sql("desc")}) r
-                     order by at, energy_wh) end as outermost"""
+                     order by at, energy_wh) end as outermost,
+                 case when s.ended_at is null and coalesce(s.meter_start_wh, 0) = 0
+                      then {intervals_sql(_HAS_NO_REGISTER)} end as by_interval"""
 
 
 def so_far(session: Row) -> Delivered:
@@ -64,8 +69,10 @@ def so_far(session: Row) -> Delivered:
     if session["energy_wh"] is not None:
         return Delivered(session["energy_wh"], set())
     start = Point(session["started_at"], as_float(session["meter_start_wh"]))
-    energy_wh, flags = delivered(start, [Point(*r) for r in session["outermost"]], None, session["rated_watts"])
-    return Delivered(energy_wh, flags - {Flag.START_READING_MISSING})  # that may yet come
+    points = [Point(*reading) for reading in session["outermost"]]
+    energy_wh, flags = delivered(start, points, None, session["rated_watts"], intervals_in(session["by_interval"]))
+    # A start's reading may yet come, and so few readings tell little about the power.
+    return Delivered(energy_wh, flags - {Flag.START_READING_MISSING, Flag.METER_LOW, Flag.METER_HIGH})
 
 
 def as_float(register_wh: Decimal | None) -> float | None:

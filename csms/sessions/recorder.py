@@ -16,12 +16,14 @@ from csms.access.spelling import token_key
 from csms.events.log import EVENTS_APPENDED
 from csms.fleet.commands import IdToken
 from csms.fleet.signals import CHARGER_CHANGED
-from csms.sessions import lifecycle, lookup
+from csms.sessions import lifecycle, lookup, neighbours, states
+from csms.sessions.clocks import ABOUT_NOW_SECONDS
 from csms.sessions.desk import Desk
 from csms.sessions.displays import final_cost, prices_for
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.readings import MEASURED, Reading
+from csms.sessions.states import Source, State
 from csms.sessions.supervisor import REVIEW_WANTED
 from csms.store.batch import Then, Values
 from csms.store.database import Connection, transaction
@@ -76,6 +78,7 @@ class Recorder:
             await lifecycle.fix_tariff(db, session_id)
             if early:
                 await lifecycle.settle(db, session_id)
+                await neighbours.compare(db, session_id)
         logs.info("charging session started", session=session_id, charger=self._ocpp_id, token_status=decision.status)
         session = await self._fetch(session_id)
         return session._replace(token=verdict or await self._verdict_again(session))
@@ -153,9 +156,9 @@ class Recorder:
         if not readings:
             return
         await self._desk.readings.write(self._announce(session, evse_number, readings))
-        if session and (session.has_stop or session.given_up_at) and not session.final:
+        if session and (session.has_stop or session.given_up_at):
             async with transaction(self._services.pool) as db:
-                await lifecycle.settle(db, session.id)
+                await lifecycle.settle_if_open(db, session.id)
 
     def running(self, transaction_id: str) -> Session | None:
         """The charging session, if it is known without a query to be one that a reading changes nothing else of."""
@@ -175,10 +178,16 @@ class Recorder:
     async def stop(self, session: Session, stop: Stop, readings: Sequence[Reading], *, gaps: bool = False) -> None:
         """With `gaps` in its events, billing waits until the charger says that it has no more."""
         if session.has_stop:
+            if stop.meter_wh not in (None, session.meter_stop_wh):
+                await self.measure(session, session.evse_number or 0, readings)
+                async with self._change() as db:
+                    await lifecycle.end_again(db, session.id, stop)
             return
         await self.measure(session, session.evse_number or 0, readings)
         async with self._change() as db:
             await lifecycle.end(db, session.id, stop, self._now(), awaits_events=gaps)
+            if session.given_up_at or not session.has_start:  # the next one may have begun
+                await neighbours.compare(db, session.id)
         logs.info("charging session ended", session=session.id, charger=self._ocpp_id, reason=stop.reason)
         if gaps:
             self._services.bus.publish(REVIEW_WANTED, None)
@@ -190,6 +199,24 @@ class Recorder:
             async with self._change() as db:
                 # By the charger's clock, since its later readings are compared with this.
                 await lifecycle.give_up(db, session.id, stamp.at if stamp else self._now(), vacated=True)
+
+    async def note_status(
+        self, evse_number: int, source: Source, state: State, stamp: Stamp | None, *, ends_one: bool = False
+    ) -> None:
+        """Keep a status for the idle fee, unless it is an ordinary one that neither ends another state nor is late."""
+        now = self._now()
+        is_live = stamp is None or (now - stamp.at).total_seconds() <= ABOUT_NOW_SECONDS
+        if state is not State.OTHER or ends_one or not is_live:
+            report = states.report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
+            if await states.record(self._services.pool, self._charger_id, evse_number, report, is_live=is_live):
+                self._services.bus.publish(EVENTS_APPENDED, None)
+
+    async def note_transaction_state(self, session: Session, state: State, stamp: Stamp) -> None:
+        report = states.report(stamp.at, "transaction", state)
+        if await states.record_of_transaction(self._services.pool, session.id, report):
+            self._services.bus.publish(EVENTS_APPENDED, None)
+        if known := self._known.get(session.transaction_id):
+            self._known[session.transaction_id] = known._replace(state=state)
 
     async def set_unrestrained(self, transaction_id: str) -> None:
         async with self._change() as db:

@@ -89,14 +89,14 @@ def _tally(tariff: Tariff, usage: Usage) -> dict[str, _Tally]:
         if not flat.used:
             flat.add(components.get("FLAT"), 1)
         if energy:
-            hourly = _hourly_price(usage, start) if tariff.hourly_prices else _NOTHING
+            hourly = hourly_price(usage, start) if tariff.hourly_prices else _NOTHING
             tallies["ENERGY"].add(components.get("ENERGY"), energy, hourly)
         if line := _TIME_LINES.get(activity):
             tallies[line].add(components.get("PARKING_TIME" if activity == "parking" else "TIME"), length)
     return tallies
 
 
-def _hourly_price(usage: Usage, at: Exact) -> Decimal:
+def hourly_price(usage: Usage, at: Exact) -> Decimal:
     place = bisect_right(usage.hourly, at, key=lambda each: each.start)
     if not place or at >= usage.hourly[place - 1].end:
         raise Unpriced(f"there is no hourly price for {instant(at).astimezone(usage.zone):%Y-%m-%d %H:%M}")

@@ -38,6 +38,15 @@ class _Gauges(NamedTuple):
     amps: float
 
 
+def depends_on_the_clock(tariff: Tariff) -> bool:
+    """Whether a price changes with the hour or the day."""
+    return bool(tariff.hourly_prices) or _has_windows(tariff)
+
+
+def _has_windows(tariff: Tariff) -> bool:
+    return any(r.start_time or r.end_time or r.start_date or r.end_date or r.day_of_week for r in tariff.restrictions)
+
+
 def slices(tariff: Tariff, usage: Usage) -> Iterator[Slice]:
     marks = _marks(tariff, usage)
     known: dict[tuple[object, ...], Mapping[Dimension, PriceComponent]] = {}
@@ -75,7 +84,7 @@ def _cuts(marks: Sequence[Sequence[Exact | float]], began: Sequence[Exact], rise
 def _marks(tariff: Tariff, usage: Usage) -> list[Sequence[Exact | float]]:
     """For each gauge, the values at which something may change."""
     rules, times = tariff.restrictions, {edge for price in usage.hourly for edge in price[:2]}
-    if any(r.start_time or r.end_time or r.start_date or r.end_date or r.day_of_week for r in rules):
+    if _has_windows(tariff):
         windows = [Window((), *minutes) for minutes in [(0, 0), *(r.minutes for r in rules)]]
         end = usage.start + sum(period.length for period in usage.periods)
         times |= {*map(micros, edges(windows, usage.zone, instant(usage.start), instant(end)))}

@@ -24,7 +24,7 @@ def instant(at: Exact) -> datetime:
 
 
 class Period(NamedTuple):
-    """The draw is constant within it. `paused` is time for which we gave the car nothing."""
+    """The draw is constant within it. `paused` is time for which we or the charger gave the car nothing."""
 
     activity: Activity
     length: int

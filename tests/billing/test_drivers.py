@@ -114,7 +114,10 @@ async def test_repricing_mends_a_wrong_or_missing_tariff(alpha, charger):
 
 async def test_a_charging_session_waits_for_its_hourly_prices(alpha, charger):
     await alpha.run("tariff set", name="day", hourly=True, per_kwh="0.05", **{"from": "2026-10-01"})
-    await charge(charger, "T0", 9000, "2026-10-24T23:00:00Z", "2026-10-25T02:00:00Z")
+    await charger.start("T0", at="2026-10-24T23:00:00Z")
+    for hour, wh in enumerate((4000, 7000)):
+        await charger.report(wh, at=f"2026-10-25T0{hour}:00:00Z")
+    await charger.stop(10_000, at="2026-10-25T02:00:00Z")
     assert "no hourly price for 2026-10-25 01:00" in (await alpha.run("month check", month="2026-10"))[0]["detail"]
     rows = "start;price\n25.10.2026 01:00;0,10\n25.10.2026 02:00;0,20\n25.10.2026 02:00;-0,05\n"
     await alpha.run("tariff import", name="day", file=upload(rows))

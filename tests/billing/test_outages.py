@@ -22,7 +22,7 @@ async def test_a_standstill_in_an_outage_is_idling_only_where_we_set_no_limits(
     charger = await wire()
     await clock.go_to("2026-11-03T11:00")
     if not arrives_during_it:
-        await charger.start("T0", wh=0, at="2026-11-03T10:00:00Z")
+        await charger.start("T0", wh=0, at="2026-11-03T11:00:00Z")
     await charger.call("Heartbeat", {})
     await charger.drop()
     await until(lambda: alpha.column("charger list", "online"), [False])

@@ -110,3 +110,16 @@ def test_the_zone_of_live_messages_is_taken_for_queued_ones(live, hours_ago):
     charger = station(ZoneInfo("Europe/Oslo"), UTC)
     assert (NOW - charger.stamp(live).at).total_seconds() == 59
     assert (NOW - charger.stamp("2026-06-30T22:59:59").at).total_seconds() == hours_ago * 3600
+
+
+@pytest.mark.parametrize(("context", "is_evidence"), [("Sample.Periodic", True), ("Sample.Clock", False)])
+def test_a_late_reading_is_evidence_about_the_clock_unless_it_is_aligned(context, is_evidence):
+    charger, samples = station(), [{"value": "1", "context": context}]
+    read_readings([{"timestamp": "2026-06-30T23:45:00Z", "sampledValue": samples}], quantity_16, charger)
+    assert (charger.lateness is not None) == is_evidence
+
+
+def test_older_readings_in_a_message_from_a_clock_that_is_ahead_keep_their_distance():
+    values = [{"timestamp": "2026-06-30T22:59:59Z", "sampledValue": [{"value": "1"}]}]
+    (reading,) = read_readings(values, quantity_16, station(), ahead_seconds=7200)
+    assert (NOW - reading.at).total_seconds() == 3 * 3600

@@ -2,16 +2,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.periods import Sample, periods
+from csms.sessions.periods import Circumstances, Sample, periods, stretches
 from csms.tariffs.usage import SECOND, WH
 
 MINUTE = 60 * SECOND
 
 
-def minutes(length, wh, readings=(), pauses=(), first=0, unseen=()):
+def minutes(length, wh, readings=(), pauses=(), first=0, unseen=(), withheld=(), idle=()):
     samples = [Sample(at * MINUTE, register * WH) for at, register in readings]
-    spans, unseen = ([(began * MINUTE, ended * MINUTE) for began, ended in each] for each in (pauses, unseen))
-    found, spent = periods((0, length * MINUTE), wh * WH, first * WH, samples, spans, 230, unseen), {}
+    spans = ([(began * MINUTE, ended * MINUTE) for began, ended in each] for each in (pauses, withheld, idle, unseen))
+    found, spent = periods(stretches((0, length * MINUTE), wh * WH, first * WH, samples, Circumstances(*spans))), {}
     assert (sum(p.length for p in found), sum(p.energy for p in found)) == (length * MINUTE, wh * WH)
     assert all(p.length >= 0 and p.energy >= 0 for p in found)
     for period in found:
@@ -39,14 +39,33 @@ def test_what_a_car_did(facts, spent):
     assert minutes(*facts) == spent
 
 
+@pytest.mark.parametrize(
+    ("readings", "statuses", "spent"),
+    [
+        ([(60, 7001)], {"withheld": [(60, 120)]}, {"charging": 60, "paused": 60, "parking": 60}),
+        ([], {"withheld": [(60, 180)]}, {"charging": 60, "paused": 120}),
+        ([], {"idle": [(60, 180)]}, {"charging": 60, "parking": 120}),
+        ([], {"idle": [(60, 180)], "withheld": [(90, 180)]}, {"charging": 60, "parking": 30, "paused": 90}),
+        # The status that ended it was lost.
+        ([(60, 0), (120, 7001)], {"withheld": [(0, 180)]}, {"paused": 60, "charging": 60, "parking": 60}),
+        ([(60, 0), (120, 7001)], {"idle": [(0, 180)]}, {"charging": 60, "parking": 120}),
+        ([], {"idle": [(1, 180)]}, {"charging": 180}),
+    ],
+)
+def test_statuses_count_unless_the_meter_proves_them_wrong(readings, statuses, spent):
+    assert minutes(180, 7001, readings, **statuses) == spent
+
+
 @given(
     st.integers(0, 200),
     st.integers(0, 5000),
     st.lists(st.tuples(st.integers(-5, 210), st.integers(0, 6000)), max_size=6),
     st.lists(st.integers(-5, 210), max_size=4),
+    st.lists(st.tuples(st.integers(-5, 210), st.integers(-5, 210)), max_size=3),
 )
-def test_no_readings_make_a_pause_billable(length, wh, readings, edges):
+def test_no_readings_or_statuses_make_a_pause_billable(length, wh, readings, edges, statuses):
     edges.sort()
     pauses = [*zip(edges[::2], edges[1::2], strict=False)]
     paused = sum(max(0, min(ended, length) - max(began, 0)) for began, ended in pauses)
-    assert minutes(length, wh, sorted(readings), pauses).get("paused", 0) >= paused
+    statuses = {"withheld": sorted(statuses[:1]), "idle": sorted(statuses[1:])}
+    assert minutes(length, wh, sorted(readings), pauses, **statuses).get("paused", 0) >= paused

@@ -76,7 +76,7 @@ async def test_a_lost_stop_is_flagged_until_the_real_one_corrects_it(alpha, wire
 
 async def test_a_stop_without_a_start_is_kept_for_review(alpha, wire, clock, version):
     charger, at = await wire(version=version), clock.stamp()
-    charger.transaction = -1 if version == "1.6" else "unheard-of"
+    charger.transaction = -1 if version == "1.6" else "-1"
     for wh in (5000, 7000, 5000):
         await charger.stop(wh, at=at)
     sessions = await alpha.run("session list", flagged=True)
@@ -149,3 +149,11 @@ async def test_connectors_report_their_status(alpha, wire):
         (1, 32, None, None),
         (2, 32, "faulted", "GroundFailure"),
     ]
+
+
+async def test_a_second_stop_of_a_transaction_that_we_never_saw_start_makes_no_second_one(alpha, wire):
+    charger = await wire()
+    charger.transaction = 41
+    for wh in (5000, 7000):
+        await charger.stop(wh)
+    assert {"start-missing", "second-stop"} <= {*(await alpha.session())["flags"]}

@@ -14,6 +14,7 @@ from csms.gateway.values import read_number, read_register
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Start, Stop
 from csms.sessions.readings import Reading
+from csms.sessions.states import State
 
 _STATUSES = {
     Status.ACCEPTED: "Accepted",
@@ -23,6 +24,7 @@ _STATUSES = {
     Status.IN_USE: "ConcurrentTx",
 }
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable", "Faulted")
+_STATES = {"SuspendedEV": State.IDLE} | dict.fromkeys(("SuspendedEVSE", "Faulted", "Unavailable"), State.WITHHELD)
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
@@ -36,7 +38,7 @@ async def _status(station: Station, request: Payload) -> Payload:
     said = (request.get(name) for name in ("errorCode", "vendorErrorCode", "info"))
     error = None if request["errorCode"] == "NoError" else " ".join(filter(None, said))[:1000]
     news = presence.ConnectorStatus(read_number(request["connectorId"], least=0), 1, status, error)
-    await report_status(station, news, request.get("timestamp"))
+    await report_status(station, news, _STATES.get(request["status"], State.OTHER), request.get("timestamp"))
     if request["errorCode"] == "GroundFailure":
         await presence.ground_fault(station.services, station.id, news.evse_number)
     return {}
@@ -87,14 +89,24 @@ async def _stop(station: Station, request: Payload) -> Payload:
         read_register(request["meterStop"], station.quirks.meter_scale),
     )
     token, reason = read_token(request.get("idTag", "")) or None, request.get("reason", "Local")[:50]
-    stop = Stop(str(request["transactionId"]), None, stamp, meter_wh, reason, token, may_be_misnumbered=True)
+    stop = Stop(
+        str(request["transactionId"]),
+        None,
+        stamp,
+        meter_wh,
+        reason,
+        token,
+        may_be_misnumbered=True,
+        lateness=station.lateness,
+    )
     session = await station.recorder.ended_by(stop)
     if not session.has_start or session.transaction_id != stop.transaction_id:
         station.repaired("unknown-transaction-id", f"{stop.transaction_id} in StopTransaction")
     # Otherwise the tag is only who stopped it, and some firmware garbles it.
     if token and not session.has_start and session.token is None:
         await station.recorder.show_token(session, token, stamp)
-    await station.recorder.stop(session, stop, read_readings(request.get("transactionData", []), quantity, station))
+    readings = read_readings(request.get("transactionData", []), quantity, station, stamp.ahead_seconds)
+    await station.recorder.stop(session, stop, readings)
     return {}
 
 

@@ -14,6 +14,8 @@ from csms.gateway.values import write_time
 _KEYS = {
     "meter_seconds": "MeterValueSampleInterval",
     "measurands": "MeterValuesSampledData",
+    "aligned_seconds": "ClockAlignedDataInterval",
+    "aligned_measurands": "MeterValuesAlignedData",
     "password": "AuthorizationKey",
 }
 _TRIGGERED = {

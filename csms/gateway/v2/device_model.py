@@ -16,6 +16,8 @@ from csms.gateway.values import as_count
 SETTINGS = {
     "meter_seconds": "SampledDataCtrlr.TxUpdatedInterval",
     "measurands": "SampledDataCtrlr.TxUpdatedMeasurands",
+    "aligned_seconds": "AlignedDataCtrlr.Interval",
+    "aligned_measurands": "AlignedDataCtrlr.Measurands",
     "password": "SecurityCtrlr.BasicAuthPassword",
 }
 

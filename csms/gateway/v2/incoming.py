@@ -9,11 +9,13 @@ from csms.gateway.handlers import accept_boot, noting, report_status
 from csms.gateway.station import Station
 from csms.gateway.v2 import cars, transactions
 from csms.gateway.values import read_number, write_time
+from csms.sessions.states import Source, State
 
 _MOST_REPORTED = 50_000
 _REJECTED = {"status": "Rejected"}
 _NOT_OFFERED = _REJECTED | {"statusInfo": {"reasonCode": "UnsupportedRequest"}}
 _STATUSES = ("available", "reserved", "unavailable", "faulted")
+_SOURCES: dict[str, Source] = {"chargingstation": "charger", "evse": "evse"}
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
@@ -33,7 +35,11 @@ async def _report_status(station: Station, evse: int, connector: int, status: st
     status = status.lower() if status.lower() in _STATUSES else "occupied"
     error = "Faulted" if status == "faulted" else None
     news = presence.ConnectorStatus(read_number(evse, least=0), read_number(connector, least=0), status, error)
-    await report_status(station, news, timestamp)
+    await report_status(station, news, _state(status), timestamp)
+
+
+def _state(status: str) -> State:
+    return State.WITHHELD if status.lower() in ("faulted", "unavailable") else State.OTHER
 
 
 async def _events(station: Station, request: Payload) -> Payload:
@@ -47,6 +53,10 @@ async def _events(station: Station, request: Payload) -> Payload:
             )
         else:
             others.append(event)
+            if component in _SOURCES and event["variable"]["name"].lower() == "availabilitystate":
+                number, stamp = read_number(evse.get("id", 0), least=0), station.stamp(event["timestamp"])
+                state = _state(event["actualValue"])
+                await station.recorder.note_status(number, _SOURCES[component], state, stamp, ends_one=True)
             tripped = (component, event["variable"]["name"].lower()) == ("rcd", "tripped")
             if (tripped or event.get("techCode") == "GroundFailure") and event["actualValue"].lower() != "false":
                 await presence.ground_fault(station.services, station.id, read_number(evse.get("id", 0), least=0))

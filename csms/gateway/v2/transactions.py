@@ -11,8 +11,9 @@ from csms.gateway.samples import read_readings, register_at
 from csms.gateway.station import Station
 from csms.gateway.values import read_number
 from csms.sessions.lookup import Session
-from csms.sessions.messages import Start, Stop
+from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.readings import Reading
+from csms.sessions.states import State
 from csms.sessions.supervisor import REVIEW_WANTED
 
 LONGEST_ID = 36
@@ -27,6 +28,8 @@ _STATUSES = {
     Status.IN_USE: "ConcurrentTx",
     Status.RESERVED: "NotAtThisTime",
 }
+# `Idle` is OCPP's word for no car.
+_STATES = {"SuspendedEV": State.IDLE, "SuspendedEVSE": State.WITHHELD, "Idle": State.WITHHELD}
 _OF_VEHICLES = ("MacAddress", "EVCCID", "VIN")
 _TYPES_OF_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
 _UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
@@ -60,19 +63,22 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     handle = None
     if not token and "remoteStartId" in info:
         handle = await handle_of_remote_start(station.services.pool, station.id, info["remoteStartId"])
-    readings = read_readings(request.get("meterValue", []), quantity, station)
+    readings = read_readings(request.get("meterValue", []), quantity, station, stamp.ahead_seconds)
     in_order = _count(station, transaction_id, kind, request["seqNo"])
 
     if kind == "Started":
         meter_wh = register_at("begin", readings)
         session = await recorder.start(Start(transaction_id, evse_number, stamp, meter_wh, handle or token))
+        await _note_state(station, session, request, stamp)
         await recorder.measure(session, session.evse_number or 0, readings)
         return _reply(station, token, session.token)
 
     stop = None
     if kind == "Ended":
         reason = info.get("stoppedReason", "Local")[:50]
-        stop = Stop(transaction_id, evse_number, stamp, register_at("end", readings), reason, token)
+        stop = Stop(
+            transaction_id, evse_number, stamp, register_at("end", readings), reason, token, lateness=station.lateness
+        )
         session = await recorder.ended_by(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
@@ -82,12 +88,26 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     if stop:
         await recorder.stop(session, stop, readings, gaps=not in_order)
     else:
+        await _note_state(station, session, request, stamp)
         await recorder.measure(session, session.evse_number or 0, readings)
     if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
         await presence.may_have_lost_limits(station.services, station.id)
     if stop and (cost := await recorder.final_cost(session)) is not None:
         return reply | {"totalCost": float(cost)}
     return reply
+
+
+def _new_state(session: Session, request: Payload) -> State | None:
+    """An event's charging state, if it is a change. A late event may be one, though it names the present state."""
+    if (charging_state := request["transactionInfo"].get("chargingState")) is None:
+        return None
+    state = _STATES.get(charging_state, State.OTHER)
+    return state if state is not session.state or request["triggerReason"] == "ChargingStateChanged" else None
+
+
+async def _note_state(station: Station, session: Session, request: Payload, stamp: Stamp) -> None:
+    if state := _new_state(session, request):
+        await station.recorder.note_transaction_state(session, state, stamp)
 
 
 def _reply(station: Station, token: str | None, verdict: TokenInfo | None) -> Payload:
@@ -101,7 +121,7 @@ def only_readings(station: Station, request: Payload) -> tuple[Session, list[Rea
     if request["eventType"] != "Updated" or request["triggerReason"] == "TxResumed" or "idToken" in request:
         return None
     session = station.recorder.running(request["transactionInfo"]["transactionId"])
-    if session is None or "meterValue" not in request:
+    if session is None or "meterValue" not in request or _new_state(session, request):
         return None
     if "remoteStartId" in request["transactionInfo"] and not session.is_owned:
         return None
