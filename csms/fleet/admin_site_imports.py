@@ -30,7 +30,7 @@ class ImportedSite(SiteFields):
 SITES = Layout(
     ImportedSite,
     keys=["name"],
-    headings={"name": "site(name)?", "limit_amps": "(limit|(main)?fuse)(a|amps)?", "reserve_amps": "reservea?"},
+    headings={"name": "site(name)?", "limit_amps": "(limit|(main)?fuse)(a|amps|kw|kva)?", "reserve_amps": "reservea?"},
     shapes={"voltage": Shape("number", "V")},
 )
 

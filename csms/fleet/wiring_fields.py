@@ -1,5 +1,6 @@
 """What an electrician says of circuits and chargers. Sites, circuits, chargers and their imports share these."""
 
+import contextlib
 import re
 from typing import Annotated, Literal
 
@@ -9,6 +10,7 @@ from csms.errors import Conflict, Invalid
 from csms.operations.declare import Input
 from csms.operations.fields import DecimalComma, LimitAmps, Text
 from csms.store.database import Db
+from csms.tabular.numbers import read_number
 from csms.weekly import split_window
 
 UNKNOWN_WIRING = "unknown"
@@ -38,10 +40,11 @@ def _none_or_a_limit(amps: float) -> float:
 def _weekly_limit(text: str) -> str:
     if not text:
         return text
-    amps = split_window(text)[1].lower().removesuffix("a").strip().replace(",", ".")
-    if not re.fullmatch(r"\d{1,6}(\.\d+)?", amps):
-        raise ValueError(f"{text!r} must end in amps, as in 'mon-fri 07:00-17:00=32'")
-    return f"{text.partition('=')[0].strip()}={amps}"
+    amps = split_window(text)[1].lower().removesuffix("a")
+    with contextlib.suppress(ValueError):
+        if 0 <= (number := read_number(amps)) < 1_000_000:
+            return f"{text.partition('=')[0].strip()}={number:f}"
+    raise ValueError(f"{text!r} must end in amps, as in 'mon-fri 07:00-17:00=32'")
 
 
 Wiring = Annotated[Text, BeforeValidator(_wiring)]

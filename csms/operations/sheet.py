@@ -18,7 +18,7 @@ from csms.operations.upload import Upload
 from csms.store.installation import books_zone
 from csms.tabular.columns import Column, Hints
 from csms.tabular.numbers import StoredNumber
-from csms.tabular.table import Table, is_totals, read_table
+from csms.tabular.table import ZONE_COLUMN, Table, is_totals, read_table
 from csms.tabular.units import words
 from csms.text import printable
 
@@ -121,13 +121,14 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> S
     """One item a row. `zone` is that of the times that name none."""
     ours, theirs = shapes_of(layout.model) | dict(layout.shapes), dict(layout.dialect.shapes if layout.dialect else {})
     columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
+    columns += [ZONE_COLUMN] * any(column.kind == "time" for column in columns)
     columns.sort(key=lambda column: column.name not in layout.keys)
     table = read_table(given.file.name, given.file.content, columns, given.hints, MOST_ROWS)
     dialect = layout.dialect if table.places.keys().isdisjoint(layout.keys) else None
     if not dialect:
         _refuse_misspellings(table, [name for name in ours if name not in given.hints.headings(columns)])
     cells = Cells(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
-    unread = [*table.unread, *(table.heading(name) for name in table.places if name not in ours)]
+    unread = [*table.unread, *(table.heading(name) for name in table.places if name in theirs.keys() - ours)]
     sheet = Sheet[Item](table.name, ours, [] if dialect else ["_".join(words(h)) for h in unread], table.notes)
     _note_guesses(table, layout, ours)
     first_rows: dict[str, int] = {}

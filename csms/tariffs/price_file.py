@@ -29,6 +29,7 @@ _UNIT = Column("unit", guesses=("priceunit|einheit|enhet",))
 _PRICE_WORDS = re.compile("price|preis|pris|prijs|prix|precio|prezzo|cena|hinta", re.IGNORECASE)
 # Energinet's prices are for a MWh, and its headings do not say so.
 _ENERGINET = re.compile("(spot|dayahead)price(dkk|eur)")
+_WITH_VAT = re.compile(r"\b(gross|brutto|ttc|(in[ck]l?\w*|with) (vat|tax|mwst|ust|mva|moms|btw))\b")
 _MOST_PRICE = 100_000_000
 _UNIT_NAMES = {1: "for a kWh", 100: "in cents", 1000: "for a MWh", 100_000: "in cents for a MWh"}
 
@@ -38,7 +39,7 @@ class PriceSheet(DatedSheetInput):
     per_mwh: bool = Field(False, description="The prices are for a MWh, and the file does not say so.")
     cents: bool = Field(False, description="The prices are in cents for a kWh, and the file does not say so.")
     area: Text | None = Field(None, description="The price area, such as DK1, if the file has rows for several.")
-    anyway: bool = Field(False, description="Load them although their size is unusual for their unit.")
+    anyway: bool = Field(False, description="Load them although their size is unusual, or they have VAT in them.")
 
 
 class PricedTime(NamedTuple):
@@ -64,6 +65,11 @@ def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> Prices:
     column = Column("price", "number", required=True, score=functools.partial(_price_score, currency))
     columns = [_AREA, _CURRENCY, _UNIT, *TIME_COLUMNS, column]
     table = read_table(given.file.name, given.file.content, columns, given.hints, MOST_ROWS)
+    if _has_vat(heading := table.heading(column.name)) and not given.anyway:
+        raise BadFile(
+            f"{table.where}: {heading} has VAT in it, and the tariff would add its own; give prices without VAT, "
+            "or --anyway if the tariff's VAT is 0"
+        )
     rows = _of_one_area(table, given.area)
     written = _written_prices(table, rows, column, currency)
     per_kwh = _per_kwh(table, written, given, currency)
@@ -85,12 +91,16 @@ def _unit_of(heading: str) -> PriceUnit:
 
 
 def _price_score(currency: str, heading: str) -> int:
-    """A column in another currency is taken only if there is no other, and is then refused by name."""
+    """A column in another currency, or with VAT, is taken only if there is no other, and is then refused by name."""
     unit = _unit_of(heading)
     is_price = _PRICE_WORDS.search(heading) or re.match("(?i)per.?[km]wh", heading)
     if not is_price and not (unit.per and (unit.currencies or unit.in_cents)):
         return 0
-    return 1 if unit.currencies and currency not in unit.currencies else 2
+    return 1 if _has_vat(heading) or (unit.currencies and currency not in unit.currencies) else 2
+
+
+def _has_vat(heading: str) -> bool:
+    return bool(_WITH_VAT.search(" ".join(words(heading))))
 
 
 def _of_one_area(table: Table, wanted: str | None) -> list[Row]:

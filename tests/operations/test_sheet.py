@@ -119,6 +119,7 @@ def test_hints_settle_what_a_list_does_not():
         ("valid_until", "13 Jun 2030", "2030-06-13T22:00Z"),
         ("valid_until", "47647", "2030-06-13T22:00Z"),
         ("valid_until", "13.06.2030 18:00", "2030-06-13T16:00Z"),
+        ("valid_until,time zone", "13.06.2030,Europe/London", "2030-06-13T23:00Z"),
         ("Valid until (UTC)", "13.06.2030 18:00", "2030-06-13T18:00Z"),
     ],
 )

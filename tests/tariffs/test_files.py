@@ -72,6 +72,7 @@ def hours(heading, *prices):
         (hours("price", 0.9, 1.4, 2.1), {}, "give --per-mwh"),  # a wet day in the north of Norway
         (hours("price", 0, 0.01, -5, 0.3), {}, "give --per-mwh"),
         (hours("price [€/MWh]", 950, "1.205"), {}, "could be 1205"),
+        (hours("Preis inkl. MwSt.", 0.3), {}, "has VAT in it"),
         (hours("price", 8.1, 7.7), {}, "or --cents"),
         (hours("price (EUR/kWh)", 81.4, 77), {}, "too much in EUR for a kWh; check the file"),
         (hours("price", 0.08, 0.3, 0.93), {"per_mwh": True}, "leave out --per-mwh"),
@@ -101,6 +102,7 @@ def test_prices_of_the_wrong_size_or_currency_are_refused(text, flags, cause):
         (hours("price", 0.02), {"per_mwh": True, "anyway": True}, ["0.00002"]),
         (hours("price (EUR/kWh)", 0.8, 0.9), {}, ["0.8", "0.9"]),
         (hours("price", 8.1), {"cents": True}, ["0.081"]),
+        (hours("price incl. VAT;price excl. VAT", "0.25;0.2"), {}, ["0.2"]),
         (hours("price", 45), {"currency": "HUF"}, ["45"]),
         (hours("pris (øre/kWh)", 45), {"currency": "NOK"}, ["0.45"]),
         (hours("price;area", "0.1;DK1", "0.2;DK2"), {"area": "dk2"}, ["0.2"]),

@@ -43,6 +43,14 @@ class Form(NamedTuple):
         names = [field.name for field in self.fields + self.folded]
         return self.problem.field if self.problem and self.problem.field in names else None
 
+    @property
+    def is_unfolded(self) -> bool:
+        """Whether the problem lies in a folded field, or advises one."""
+        return any(
+            field.name == self.faulty or f"--{field.name.replace('_', '-')}" in str(self.problem)
+            for field in self.folded
+        )
+
 
 async def build_form(
     visit: Visit, operation: Operation, given: Mapping[str, str], problem: Failure | None = None

@@ -11,6 +11,7 @@ _LABELS = {
     "last_at": "Last time",
     "per_kwh": "Price per kWh",
     "per_kwh_gross": "With VAT",
+    "per_mwh": "Per MWh",
     "provider": "Guest of",
     "rename": "New name",
     "weekly": "Weekly limits",
