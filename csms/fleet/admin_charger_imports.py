@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pydantic import Field
 
-from csms.errors import Conflict, Invalid
+from csms.errors import BadFile, Conflict, Invalid
 from csms.fleet.admin_security import NewPassword, replace_password
 from csms.fleet.admin_settings import ChargerChanges, set_charger
 from csms.fleet.lookup import find_place
@@ -33,6 +33,7 @@ CHARGERS = Layout(
     shapes={"id": Shape("id"), "password_bcrypt": Shape("secret")},
     dialect=steve.CHARGE_BOXES,
 )
+_MOST_REPLACED = 1000  # passwords, each of which takes a slow hash
 _OF_A_CONNECTOR = ("max_amps", "dc_kw", "guaranteed_amps", "wiring")
 
 
@@ -77,7 +78,11 @@ class _Chargers(Importer[ImportedCharger]):
             is_same = typed and stored and await self.ctx.services.hasher.matches(typed, stored)
             return _as_in_a_file(views[row["ocpp_id"]]) | {"password": item.password if is_same else bool(stored)}
 
-        return await asyncio.gather(*map(record, items))
+        records = await asyncio.gather(*map(record, items))
+        pairs = zip(items, records, strict=True)
+        if sum(bool(old and new.password and new.password != old["password"]) for new, old in pairs) > _MOST_REPLACED:
+            raise BadFile(f"one file may replace {_MOST_REPLACED:,} passwords; split it, or give --column password=")
+        return records
 
     async def add(self, items: Sequence[ImportedCharger]) -> Refusals:
         self.credentials, refusals = await register(self.ctx, items)

@@ -1,6 +1,5 @@
 """Registering chargers, one or thousands at a time."""
 
-import asyncio
 from collections.abc import Sequence
 from typing import Annotated
 from urllib.parse import quote
@@ -181,6 +180,4 @@ async def _hashes(ctx: Context, passwords: list[str | None], refusals: Refusals)
         refusals[passwords.index(short[_MOST_SHORT_PASSWORDS])] = Invalid(cause, field="password")
     if refusals:
         return dict.fromkeys(distinct, b"")  # it will all be undone, so the slow part is spared
-    hasher = ctx.services.hasher
-    hashes = dict(zip(short, await asyncio.gather(*map(hasher.hash_password, short)), strict=True))
-    return {password: hashes.get(password) or await hasher.hash_password(password) for password in distinct}
+    return await ctx.services.hasher.hash_passwords(distinct)
