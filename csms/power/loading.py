@@ -39,7 +39,8 @@ _EVSES = f"""
            end as empty_session_id,
            count(*) over (partition by c.id) as evses,
            exists (select from repairs where charger_id = c.id and last_at > $2::timestamptz - interval '1 day'
-                     and kind in ('clock-ahead', 'implausible-time', 'time-without-zone')) as has_wrong_clock,
+                     and kind in ('clock-ahead', 'clock-behind', 'implausible-time', 'time-without-zone')
+           ) as has_wrong_clock,
            c.error is not null or exists (select from connectors
                                           where evse_id = e.id and status in ('faulted', 'unavailable')) as faulted,
            s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.unrestrained, s.driver_id,

@@ -47,6 +47,7 @@ async def session_views(
     rows = await db.fetch(
         f"""select {COST_SQL}, site.name as site, c.ocpp_id as charger, e.number as connector, s.userid as token,
                    d.name as driver, p.provider_id as provider, s.signed_values, s.review, b.gross as cost, b.currency,
+                   s.approved_flags as approved,
                    s.bill_id as bill, array(select unnest(s.flags) except select unnest(s.approved_flags)) as flags,
                    case when s.ended_at is null then s.current_priority else s.priority end as priority,
                    case when s.ended_at is null then 'active' else 'ended' end as state
@@ -72,4 +73,6 @@ def _view(row: Row, priced: Priced | Unpriced | None) -> SessionView:
     fields = {**row, "energy_wh": energy_wh, "flags": sorted({*row["flags"], *flags})}
     if isinstance(priced, Priced):
         fields |= {"cost": priced.cost.gross, "currency": priced.cost.currency}
+        if row["driver"] or row["provider"]:  # billing stores these in a moment
+            fields["flags"] = sorted({*fields["flags"], *priced.doubts - {*row["approved"]}})
     return SessionView(**fields)

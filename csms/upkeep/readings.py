@@ -25,7 +25,7 @@ _THIN = """
         from readings where session_id = any($1)) ranked
     where r.session_id = any($1) and (r.session_id, r.at, r.digest) = (ranked.session_id, ranked.at, ranked.digest)
       and 1 not in (from_start, from_peak, from_quarter) and r.edge is null
-      and coalesce(r.other_samples::text, '') !~ 'signedMeterValue|SignedData'"""
+      and coalesce(r.other_samples::text, '') !~ 'signedMeterValue|SignedData|interval_wh'"""
 
 # The index begins with the charger and the EVSE, so this steps from one pair to the next.
 _NEXT_EVSE = """select charger_id, evse_number from readings
