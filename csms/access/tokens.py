@@ -61,8 +61,7 @@ async def decide_own(
 ) -> list[Decision]:
     """One decision for each id and site, in order. The driver is whoever held the token when it was used."""
     rows = await db.fetch(
-        f"""select given.uid as given, given.site_id, t.*, d.id as driver_id,
-                   case when d.prepaid then not {has_credit_sql("d.id", "given.site_id", "$3")} end as lacks_credit
+        f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, d.prepaid
             from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
             left join tokens t on t.id = {token_named_sql("given.uid")}
             left join drivers d on d.id = {holder_sql("t.id", "$3")}
@@ -72,7 +71,24 @@ async def decide_own(
         used_at or now,
     )
     applicants = [Applicant(row["site_id"], row["id"], vehicle_uid(row["given"])) for row in rows]
-    return [_decide(row, level, now) for row, level in zip(rows, await levels(db, applicants, now), strict=True)]
+    found, out_of_credit = await levels(db, applicants, now), await _out_of_credit(db, rows, used_at or now)
+    return [
+        _decide(row, level, now, lacks_credit=(row["driver_id"], row["site_id"]) in out_of_credit)
+        for row, level in zip(rows, found, strict=True)
+    ]
+
+
+async def _out_of_credit(db: Db, uses: list[Row], at: datetime) -> set[tuple[int, int | None]]:
+    """The prepaid drivers who have no credit, each with the site. It is a large query, so others are spared it."""
+    if not (prepaid := {(use["driver_id"], use["site_id"]) for use in uses if use["prepaid"]}):
+        return set()
+    rows = await db.fetch(
+        f"""select * from unnest($1::bigint[], $2::bigint[]) given (driver_id, site_id)
+            where not {has_credit_sql("given.driver_id", "given.site_id", "$3::timestamptz")}""",
+        *zip(*prepaid, strict=True),
+        at,
+    )
+    return {(row["driver_id"], row["site_id"]) for row in rows}
 
 
 def status_of(token: Row, site_id: int | None, now: datetime, *, lacks_credit: bool) -> Status:
@@ -85,10 +101,10 @@ def status_of(token: Row, site_id: int | None, now: datetime, *, lacks_credit: b
     return Status.NO_CREDIT if lacks_credit else Status.ACCEPTED
 
 
-def _decide(token: Row, level: str | None, now: datetime) -> Decision:
+def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool) -> Decision:
     if token["id"] is None:
         return Decision(Status.UNKNOWN, token["given"])
-    status = status_of(token, token["site_id"], now, lacks_credit=token["lacks_credit"] and not is_emergency(level))
+    status = status_of(token, token["site_id"], now, lacks_credit=lacks_credit and not is_emergency(level))
     return Decision(
         status,
         token["uid"],

@@ -17,7 +17,7 @@ from csms.operations.keys import Role
 from csms.operations.scope import SESSION, Within
 from csms.sessions.admin import OneSession, find_session
 from csms.sessions.flags import SETTLED_BY_BOTH_TIMES, SETTLED_BY_END, SETTLED_BY_ENERGY, SETTLED_BY_START, Flag
-from csms.sessions.meter import most_wh
+from csms.sessions.points import most_wh
 from csms.sessions.readings import RATED_WATTS_SQL
 from csms.sessions.views import SessionView
 from csms.store.database import Row

@@ -58,7 +58,7 @@ class SiteFields(CircuitLoads, Named):
         None,
         ge=0,
         le=86_400,
-        description="How often its chargers report; 10 on a site with a limit, and 0 leaves them alone.",
+        description="How often its chargers report: 10 under a limit, 300 if a tariff needs it; 0 leaves them alone.",
     )
     measurands: Annotated[str, StringConstraints(max_length=500, pattern=r"^[A-Za-z., ]*$")] | None = Field(
         None, description="What they report, most important first, with commas; '' leaves them alone."

@@ -12,8 +12,7 @@ from typing import NamedTuple
 from csms.sessions import intervals, power_check
 from csms.sessions.flags import Flag
 from csms.sessions.intervals import Interval
-from csms.sessions.points import COARSEST_STEP_WH, ROUNDING_WH, Point
-from csms.sessions.points import most_wh as most_wh
+from csms.sessions.points import COARSEST_STEP_WH, ROUNDING_WH, Point, most_wh
 
 # A register that has been stale for a while may leap, as long as the whole is possible.
 _CATCHING_UP_WH = 10_000

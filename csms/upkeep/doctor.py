@@ -9,6 +9,7 @@ from typing import get_args
 from cryptography import x509
 
 from csms.accounts.peers import peer_with_id
+from csms.data_dir import DataDir
 from csms.errors import Unavailable
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, operation
@@ -16,6 +17,7 @@ from csms.operations.keys import Role
 from csms.power.state import state_of
 from csms.roaming.admin_check import check_link
 from csms.settings import Settings
+from csms.store.vault import advice_on_loss, unreadable
 from csms.upkeep.machine import NOTICE_OF_EXPIRY, Check, Diagnosis, examine_machine, expiry, ok, problem, warning
 
 _CLOCKS_APART, _OLD_BACKUP = timedelta(seconds=2), timedelta(days=7)
@@ -90,6 +92,9 @@ async def _backup(ctx: Context) -> AsyncIterator[Diagnosis]:
         yield (warning if at < ctx.now - _OLD_BACKUP else ok)("backup", f"The latest is of {at:%Y-%m-%d %H:%M} UTC.")
     else:
         yield warning("backup", "None is known. See: csms backup --help")
+    if lost := await unreadable(ctx.db, ctx.services.vault.keys):
+        advice = advice_on_loss(lost, DataDir(ctx.part(Settings).data_dir).secret_key)
+        yield problem("backup", f"Since a restore, {advice}")
 
 
 async def _peers(ctx: Context) -> AsyncIterator[Diagnosis]:

@@ -72,6 +72,7 @@ async def test_a_sites_prices_are_closed_to_whoever_may_not_change_tariffs(alpha
             ("site set", {"name": "yard", "tariff": "cheap"}),
             ("site set", {"name": "yard", "tariff": ""}),
             ("site set", {"name": "yard", "timezone": "Asia/Tokyo"}),
+            ("charger set", {"id": "CP0", "free": True}),
         ]:
             with pytest.raises(Refused, match="changes what drivers pay"):
                 await alpha.run(command, api_key=key, **fields)
