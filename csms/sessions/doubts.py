@@ -81,7 +81,12 @@ def _net(tariff: Tariff, usage: Usage) -> Fraction:
 
 def _is_open(stretch: Stretch, longer_than: int) -> bool:
     """Whether energy was drawn in it, at a time that we do not know closely."""
-    return sum(period.length for period in stretch.periods if period.energy) > longer_than
+    return sum(period.length for period in stretch.periods if _may_move(period)) > longer_than
+
+
+def _may_move(part: Period | Slice) -> bool:
+    """What little was drawn while the car was paused stays where it is."""
+    return bool(part.energy and part.length) and part.activity != "paused"
 
 
 def _slices_of_each(tariff: Tariff, usage: Usage, stretches: Sequence[Stretch]) -> list[list[Slice]]:
@@ -91,7 +96,8 @@ def _slices_of_each(tariff: Tariff, usage: Usage, stretches: Sequence[Stretch]) 
     for part in slices(tariff, usage):
         while place + 1 < len(ends) and part.start - usage.start >= ends[place]:
             place += 1
-        parts[place].append(part)
+        if part.length:
+            parts[place].append(part)
     return parts
 
 
@@ -110,17 +116,17 @@ def _top_powers(stretches: Sequence[Stretch], rated_kw: float) -> list[float]:
 
 def _redrawn(stretch: Stretch, parts: list[Slice], top_kw: float, order: Order, *, idles: bool) -> Iterator[Period]:
     """Its periods, had the car drawn its top power in the slices that come first in the order, and nothing after."""
-    left: Exact = sum(part.energy for part in parts)
+    left: Exact = sum(part.energy for part in parts if _may_move(part))
     rate, drawn = Fraction(top_kw).limit_denominator(1000) * KWH / HOUR, {}
-    for part in sorted((part for part in parts if part.energy), key=order):
+    for part in sorted(filter(_may_move, parts), key=order):
         drawn[part.start] = min(left, max(part.energy, rate * part.length))
         left -= drawn[part.start]
     mean = max(stretch.periods, key=lambda period: period.kw)
     amps = mean.amps * top_kw / mean.kw if mean.kw else 0
     for part in parts:
         length = round(part.start + part.length) - round(part.start)
-        if not part.energy:
-            yield Period(part.activity, length)
+        if not _may_move(part):
+            yield Period(part.activity, length, part.energy)
         elif not idles:
             yield Period(part.activity, length, drawn[part.start], mean.kw, mean.amps)
         else:

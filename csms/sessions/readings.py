@@ -59,9 +59,10 @@ SO_FAR_SQL = f"""s.started_at, s.meter_start_wh, s.energy_wh,
                  case when s.ended_at is null then {RATED_WATTS_SQL} end as rated_watts,
                  case when s.ended_at is null then array(
                      select (at, energy_wh, power_w) from ({_outermost_sql("asc")} union {_outermost_sql("desc")}) r
-                     order by at, energy_wh) end as outermost,
-                 case when s.ended_at is null and coalesce(s.meter_start_wh, 0) = 0
-                      then {intervals_sql(_HAS_NO_REGISTER)} end as by_interval"""
+                     order by at, energy_wh) end as outermost"""
+# And one more, without which a charger that has no register shows 0 until its stop.
+INTERVALS_SO_FAR_SQL = f"""case when s.ended_at is null and coalesce(s.meter_start_wh, 0) = 0
+                           then {intervals_sql(_HAS_NO_REGISTER)} end as by_interval"""
 
 
 def so_far(session: Row) -> Delivered:
@@ -70,7 +71,7 @@ def so_far(session: Row) -> Delivered:
         return Delivered(session["energy_wh"], set())
     start = Point(session["started_at"], as_float(session["meter_start_wh"]))
     points = [Point(*reading) for reading in session["outermost"]]
-    energy_wh, flags = delivered(start, points, None, session["rated_watts"], intervals_in(session["by_interval"]))
+    energy_wh, flags = delivered(start, points, None, session["rated_watts"], intervals_in(session.get("by_interval")))
     # A start's reading may yet come, and so few readings tell little about the power.
     return Delivered(energy_wh, flags - {Flag.START_READING_MISSING, Flag.METER_LOW, Flag.METER_HIGH})
 

@@ -23,6 +23,7 @@ from csms.sessions.displays import final_cost, prices_for
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.readings import MEASURED, Reading
+from csms.sessions.second_stop import end_again
 from csms.sessions.states import Source, State
 from csms.sessions.supervisor import REVIEW_WANTED
 from csms.store.batch import Then, Values
@@ -181,7 +182,7 @@ class Recorder:
             if stop.meter_wh not in (None, session.meter_stop_wh):
                 await self.measure(session, session.evse_number or 0, readings)
                 async with self._change() as db:
-                    await lifecycle.end_again(db, session.id, stop)
+                    await end_again(db, session.id, stop)
             return
         await self.measure(session, session.evse_number or 0, readings)
         async with self._change() as db:

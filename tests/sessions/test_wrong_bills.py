@@ -10,7 +10,7 @@ from tests.support.waiting import until
 
 NIGHT = {"per_kwh": "1", "night_per_kwh": "0.10"}
 IDLE = {"per_kwh": "1", "idle_per_hour": "2"}
-BOTH_DIALECTS = pytest.mark.parametrize("version", ["1.6", "2.1"])
+BOTH_DIALECTS = pytest.mark.parametrize("version", ["1.6", pytest.param("2.1", marks=pytest.mark.slow)])
 
 
 @pytest.fixture
@@ -69,6 +69,7 @@ async def why(alpha, session_id, flag):
     )
 
 
+@pytest.mark.parametrize("version", ["1.6", "2.0.1", pytest.param("2.1", marks=pytest.mark.slow)])
 async def test_the_idle_fee_is_only_for_a_car_that_asks_for_nothing(alpha, wire, version):
     await priced(alpha, **IDLE)
     past, full = Past(alpha, await wire(version=version)), (1, 7000)
@@ -86,6 +87,7 @@ async def test_the_idle_fee_is_only_for_a_car_that_asks_for_nothing(alpha, wire,
     assert await past.charge(0, 5, 7000, full) == 7 + 4
 
 
+@pytest.mark.slow
 async def test_no_time_is_billed_while_a_charger_is_faulted_or_off(alpha, wire, clock):
     await priced(alpha, **IDLE, per_hour="1")
     charger = await wire()
@@ -126,6 +128,7 @@ async def test_energy_between_charging_sessions_is_shown_to_a_person(alpha, wire
     assert await past.charge(0, 1, 2000) == ["meter-overlap"]
 
 
+@pytest.mark.slow
 async def test_a_charging_session_that_comes_late_fills_its_gap(alpha, wire, clock):
     await priced(alpha, per_kwh="1")
     charger = await wire(version="2.0.1")
@@ -153,7 +156,7 @@ async def test_interval_energy_is_billed_at_its_hour_where_there_is_no_register(
 
 
 @BOTH_DIALECTS
-@pytest.mark.parametrize("hours_behind", [5, -9])
+@pytest.mark.parametrize("hours_behind", [5, pytest.param(-9, marks=pytest.mark.slow)])
 async def test_a_wrong_clock_is_corrected_and_its_queue_is_held(alpha, wire, clock, version, hours_behind):
     await priced(alpha, **NIGHT)
     charger, behind = await wire(version=version), 60 * hours_behind
@@ -223,6 +226,7 @@ async def test_chargers_are_asked_for_the_readings_that_a_tariff_needs(alpha, si
         await until(asked, ["300", "900"])
 
 
+@pytest.mark.slow
 async def test_readings_go_along_when_a_person_corrects_a_wrong_clock(alpha, wire, clock):
     await priced(alpha, **NIGHT)
     past = Past(alpha, await wire())
@@ -232,6 +236,7 @@ async def test_readings_go_along_when_a_person_corrects_a_wrong_clock(alpha, wir
     assert await outcome(alpha) == 7.10
 
 
+@pytest.mark.slow
 async def test_an_evse_that_reports_its_fault_as_an_event_has_no_idle_fee(alpha, wire, clock):
     await priced(alpha, **IDLE)
     charger = await wire(version="2.1")
