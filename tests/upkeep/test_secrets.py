@@ -49,6 +49,7 @@ async def test_a_restore_without_the_key_loses_only_those_secrets(alpha, beta, u
     assert "the secrets of the peer BETA, the webhook crm, the meter of yard were encrypted" in caplog.text
     assert await (await wire()).authorize("T0") == "Accepted"
     assert "secret.key that this server lacks" in str(await alpha.run("peer check", id="BETA"))
+    assert any("Since a restore, the secrets of the peer BETA" in each["text"] for each in await alpha.run("doctor"))
     with pytest.raises(Refused, match="key that this server lacks"):
         await alpha.run("webhook test", name="crm")
 
