@@ -43,11 +43,10 @@ async def act_on_charger(
 async def _withdraw(services: Services, peer: Peer, authid: str) -> AuthorizeReply:
     """Home has taken back an authorization. It starts no car from now on, and one that it has started is stopped."""
     withdrawn = await services.pool.fetchval(
-        """update authorizations set refused_since = true, expires_at = least(expires_at, $3)
+        """update authorizations set refused_since = true, expires_at = '-infinity'
            where peer_id = $1 and kind = 'received' and authid = $2 returning id""",
         peer.id,
         authid,
-        services.clock.now(),
     )
     running = "select charger_id, transaction_id from sessions where authorization_id = $1 and ended_at is null"
     for charger_id, transaction_id in await services.pool.fetch(running, withdrawn):
