@@ -32,8 +32,8 @@ class Story:
         self.host, self.home = Terminal(alpha), Terminal(beta)
 
     async def pair(self):
-        await self.host("provider set --legal-name 'Alpha Charging'")
-        await self.home("provider set --legal-name 'Beta Housing'")
+        await self.host("provider set --legal-name 'Alpha Charging' --address 'Road 1' --vat-id NO1")
+        await self.home("provider set --legal-name 'Beta Housing' --address 'Road 2'")
         await self.host("tariff add day --currency EUR --per-kwh 0.30 --start-fee 0.50 --vat 20")
         await self.host("site add yard --tariff day")
         await self.host(f"charger add CP0 --site yard --password {PASSWORD}")
