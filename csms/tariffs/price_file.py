@@ -29,7 +29,7 @@ _UNIT = Column("unit", guesses=("priceunit|einheit|enhet",))
 _PRICE_WORDS = re.compile("price|preis|pris|prijs|prix|precio|prezzo|cena|hinta", re.IGNORECASE)
 # Energinet's prices are for a MWh, and its headings do not say so.
 _ENERGINET = re.compile("(spot|dayahead)price(dkk|eur)")
-_WITH_VAT = re.compile(r"\b(gross|brutto|ttc|(in[ck]l?\w*|with) (vat|tax|mwst|ust|mva|moms|btw))\b")
+_WITH_VAT = re.compile(r"\b(gross|brutto|ttc|(in[ck]l?\w*|with) (vat|tax|mw ?st|u ?st|mva|moms|btw))\b")
 _MOST_PRICE = 100_000_000
 _UNIT_NAMES = {1: "for a kWh", 100: "in cents", 1000: "for a MWh", 100_000: "in cents for a MWh"}
 
