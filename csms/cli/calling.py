@@ -31,7 +31,7 @@ def client() -> "Client":
 
 
 def provider_zone() -> tzinfo | None:
-    """None for a key that is limited to some sites."""
+    """None with no server, or for a key that is limited to some sites."""
     from zoneinfo import ZoneInfo
 
     with contextlib.suppress(Failure, LookupError):

@@ -37,6 +37,10 @@ class NeedsHint(ValueError):
     """The file cannot be read without a word from the user. The message repeats the value."""
 
 
+class NeedsZone(NeedsHint):
+    """A time names no zone, and none was given."""
+
+
 class Written(NamedTuple):
     at: datetime  # without a zone, unless the text has one
     has_clock: bool
@@ -146,7 +150,7 @@ class Times:
         if at.tzinfo:
             return at
         if not (zone := zone or self._zone):
-            raise NeedsHint(f"{at:%Y-%m-%d %H:%M} has no time zone; give one with --timezone, such as Europe/Oslo")
+            raise NeedsZone(f"{at:%Y-%m-%d %H:%M} has no time zone; give one with --timezone, such as Europe/Oslo")
         at = at.replace(tzinfo=zone)
         self.repeated += at.timestamp() < at.replace(fold=1).timestamp()
         return at

@@ -30,6 +30,7 @@ g;flat 3;13.01.2027 18:00;13.01.2029 17:00;100
 @pytest.fixture
 def replay(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CSMS_DATA_DIR", str(tmp_path))
     (tmp_path / "clean.csv").write_text(CLEAN)
 
     def run(line, exit_code=0):
@@ -132,6 +133,17 @@ def test_the_report_answers_and_keeps_names_as_text(replay, tmp_path):
 def test_each_mistake_gets_one_line_and_leaves_no_file(replay, tmp_path, line, exit_code, cause):
     assert cause in replay(line, exit_code)
     assert [path.name for path in tmp_path.iterdir()] == ["clean.csv"]
+
+
+async def test_times_with_no_zone_are_in_the_providers_if_a_server_runs(alpha, replay, tmp_path, monkeypatch):
+    await alpha.run("provider set", timezone="Asia/Tokyo")
+    monkeypatch.setenv("CSMS_DATA_DIR", str(alpha.data_dir))
+    (tmp_path / "local.csv").write_text(CLEAN.replace("+01:00", ""))
+    line = "local.csv --limit-amps 20 --policy equal --trace trace.csv"
+    assert "in the provider's zone, Asia/Tokyo" in await outside(replay, line)
+    assert "2027-01-13T18:00:00+09:00,a" in (tmp_path / "trace.csv").read_text()
+    assert "provider's zone" not in await outside(replay, f"{line} --timezone Europe/Oslo")
+    assert "2027-01-13T18:00:00+01:00,a" in (tmp_path / "trace.csv").read_text()
 
 
 async def test_a_site_is_replayed_from_its_own_history(alpha, wire, clock, replay, monkeypatch):

@@ -69,14 +69,14 @@ def save_spreadsheets(folder):
 
 
 async def commission(typed, estate, simulated, stack):
-    await typed("provider set --legal-name Høgda --timezone Europe/Oslo")
+    await typed("provider set --legal-name Høgda --address Trondheim --vat-id NO999999999MVA --timezone Europe/Oslo")
     prices = f"--per-kwh 0.30 --night-per-kwh {NIGHT_PRICE} --night 22-06 --start-fee {START_FEE}"
     await typed(f"tariff add standard --currency EUR --vat 25 {prices}")
-    await typed(f"site add estate --limit-amps {FUSE_AMPS} --timezone Europe/Oslo --tariff standard")
+    await typed(f"site add estate --limit-amps {FUSE_AMPS} --tariff standard")
     meter = await typed.json(f"meter set estate --worst-amps {WORST_AMPS} --stale-seconds 300")
     estate.meter_key, estate.building_amps = meter["key"], [*USUAL_AMPS]
     for line in ("charger import chargers.csv --site estate", "driver import residents.csv", "token import cards.csv"):
-        assert await typed(line) == "Added 24.\n"
+        assert "Added 24." in (await typed(line)).splitlines()
     assert "Not verified" in await typed("site check estate")
 
     for name, flat in FLATS.items():

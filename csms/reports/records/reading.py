@@ -17,7 +17,7 @@ from csms.reports.records.energies import UNIT_COLUMN, Energies
 from csms.tabular.columns import Column, Hints, likeness
 from csms.tabular.table import ZONE_COLUMN, Table, read_table
 from csms.tabular.table import Row as TableRow
-from csms.tabular.times import NeedsHint, Times, with_fixed_offset, zone_names
+from csms.tabular.times import NeedsHint, NeedsZone, Times, with_fixed_offset, zone_names
 
 MOST_BYTES = 64 << 20
 MOST_RECORDS = 500_000
@@ -27,6 +27,10 @@ _YEARS = range(1990, 2100)
 _STEVE_HEADINGS = {"transaction_pk", "start_timestamp"}
 _NO_VALUE = {"", "na", "#n/a", "nan", "none"}  # as programs write a missing id
 _NO_HINTS = Hints()
+
+
+class ZoneMissing(BadFile):
+    """The file's times name no zone, and the hints give none."""
 
 
 class _Reader(NamedTuple):
@@ -86,7 +90,8 @@ def read_records(path: Path, columns: Sequence[Column], hints: Hints = _NO_HINTS
             try:
                 values[column.name] = read(row)
             except NeedsHint as doubt:
-                raise BadFile(f"{path.name}, row {row.number}, column {heading}: {doubt}") from None
+                refusal = ZoneMissing if isinstance(doubt, NeedsZone) else BadFile
+                raise refusal(f"{path.name}, row {row.number}, column {heading}: {doubt}") from None
             except ValueError as fault:
                 records.left_out.add(f"{column.name} {fault}", row.number)
                 cell = table.cell(row, column)[:_MOST_CELL_CHARACTERS] or "it"
