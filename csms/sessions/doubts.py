@@ -41,14 +41,22 @@ def about_gaps(
     if not any(_is_open(stretch, _LONG_FOR_PRICES) for stretch in stretches):
         return set()
     parts = _slices_of_each(tariff, usage, stretches)
+    open_for_prices = [
+        _is_open(stretch, _LONG_FOR_PRICES) and _has_price_change(tariff, usage, own)
+        for stretch, own in zip(stretches, parts, strict=True)
+    ]
+    open_for_idling = [_is_open(stretch, _LONG_FOR_IDLING) for stretch in stretches]
+    if not any(open_for_prices + open_for_idling):
+        return set()
     top_kws = _top_powers(stretches, rated_kw)
     billed = _net(tariff, usage)
 
-    def differs(orders: Sequence[Order], longer_than: int, *, idles: bool) -> bool:
+    def differs(orders: Sequence[Order], are_open: list[bool], *, idles: bool) -> bool:
+        if not any(are_open):
+            return False
         for order in orders:
             periods: list[Period] = []
-            for stretch, own, top_kw in zip(stretches, parts, top_kws, strict=True):
-                is_open = _is_open(stretch, longer_than)
+            for stretch, own, top_kw, is_open in zip(stretches, parts, top_kws, are_open, strict=True):
                 periods += _redrawn(stretch, own, top_kw, order, idles=idles) if is_open else stretch.periods
             if abs(_net(tariff, usage._replace(periods=periods)) - billed) > worth:
                 return True
@@ -64,11 +72,11 @@ def about_gaps(
     worth = max(_SHARE_OF_THE_COST * billed, _PRICE_OF_KWH * dearest_kwh)
     found = set()
     try:
-        if differs([per_kwh, lambda part: -per_kwh(part)], _LONG_FOR_PRICES, idles=False):
+        if differs([per_kwh, lambda part: -per_kwh(part)], open_for_prices, idles=False):
             found.add(Flag.READINGS_MISSING)
         worth = max(worth, _PRICE_OF_HOURS * max(timed, default=0))
         early_and_late: list[Order] = [lambda part: part.start, lambda part: -part.start]
-        if not found and differs(early_and_late, _LONG_FOR_IDLING, idles=not reports_idling):
+        if not found and differs(early_and_late, open_for_idling, idles=not reports_idling):
             found.add(Flag.IDLE_UNKNOWN if timed else Flag.READINGS_MISSING)
     except Unpriced:
         found.add(Flag.READINGS_MISSING)
@@ -82,6 +90,14 @@ def _net(tariff: Tariff, usage: Usage) -> Fraction:
 def _is_open(stretch: Stretch, longer_than: int) -> bool:
     """Whether energy was drawn in it, at a time that we do not know closely."""
     return sum(period.length for period in stretch.periods if _may_move(period)) > longer_than
+
+
+def _has_price_change(tariff: Tariff, usage: Usage, parts: list[Slice]) -> bool:
+    if any(rule.min_kwh or rule.max_kwh for rule in tariff.restrictions):
+        return True  # when such a rule begins depends on how the energy is drawn
+    moving = [*filter(_may_move, parts)]
+    hourly = {hourly_price(usage, part.start) for part in moving} if tariff.hourly_prices else ()
+    return len(hourly) > 1 or any(part.components != moving[0].components for part in moving)
 
 
 def _may_move(part: Period | Slice) -> bool:
