@@ -75,8 +75,13 @@ async def commission(typed, estate, simulated, stack):
     await typed(f"site add estate --limit-amps {FUSE_AMPS} --tariff standard")
     meter = await typed.json(f"meter set estate --worst-amps {WORST_AMPS} --stale-seconds 300")
     estate.meter_key, estate.building_amps = meter["key"], [*USUAL_AMPS]
-    for line in ("charger import chargers.csv --site estate", "driver import residents.csv", "token import cards.csv"):
-        assert "Added 24." in (await typed(line)).splitlines()
+    encoding = "residents.csv is not UTF-8, and is read as Windows-1252; if letters look wrong, give --encoding\n"
+    for line, names, note in [
+        ("charger import chargers.csv --site estate", [*FLATS], "id is read from Charger\n"),
+        ("driver import residents.csv", [f"Flat {flat}" for flat in FLATS.values()], encoding),
+        ("token import cards.csv", [*map(card, FLATS.values())], ""),
+    ]:
+        assert await typed(line) == f"New: {', '.join(names[:20])}, ...\n\nAdded 24.\n{note}"
     assert "Not verified" in await typed("site check estate")
 
     for name, flat in FLATS.items():
