@@ -10,7 +10,7 @@ from csms.errors import BadFile, Invalid
 from csms.power.planning import traffic
 from csms.power.planning.model import LEAST_KW, MOST_KW, SLOT_MINUTES, Request
 from csms.power.planning.problem import horizon
-from csms.reports.records import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, Column, Hints, LeftOut, Row
+from csms.reports.records import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, AskForZone, Column, Hints, LeftOut, Row
 from csms.reports.records.reading import read_records, time_zone
 from csms.tabular.numbers import read_number
 
@@ -48,14 +48,14 @@ def sample(cars: int, seed: int, hints: Hints) -> Park:
     return Park("A generated car park", named, _SAMPLE_OPENS.replace(tzinfo=time_zone(hints.timezone) or UTC))
 
 
-def read_park(path: Path, hints: Hints, levels_kw: str | None) -> Park:
+def read_park(path: Path, hints: Hints, levels_kw: str | None, provider_zone: AskForZone) -> Park:
     """`levels_kw` is for the cars that have none in the file."""
     try:
         usual = None if levels_kw is None else _levels(levels_kw)
     except ValueError as fault:
         raise Invalid(f"--levels-kw {fault}") from None
     columns = [SESSION_ID, ARRIVAL, DEPARTURE, ENERGY_KWH, _LEVELS]
-    records, usable = read_records(path, columns, hints), list[tuple[Row, tuple[float, ...]]]()
+    records, usable = read_records(path, columns, hints, provider_zone), list[tuple[Row, tuple[float, ...]]]()
     if not usual and not any(row.values["levels_kw"] for row in records.rows):
         raise BadFile(f"{path.name} gives no levels_kw; add that column, or give every car's with --levels-kw '4|11'")
     for row in records.rows:
@@ -74,7 +74,7 @@ def read_park(path: Path, hints: Hints, levels_kw: str | None) -> Park:
     except Invalid as limit:
         last = max(row.values["departure"] for row, _ in usable)
         raise BadFile(f"{path.name} runs from {first:%Y-%m-%d} to {last:%Y-%m-%d}: {limit}; split it") from None
-    zone = time_zone(hints.timezone)
+    zone = records.zone
     offsets = {row.values[name].utcoffset() for row, _ in usable for name in ("arrival", "departure")}
     start = datetime.fromtimestamp(zero * SLOT.total_seconds(), zone or first.tzinfo)
     return Park(path.name, cars, start, not zone and len(offsets) > 1, records.left_out, records.notes)

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from csms.errors import BadFile
 from csms.replay.model import STEP_SECONDS, Visit
-from csms.reports.records import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID, Column, Hints, LeftOut
+from csms.reports.records import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID, AskForZone, Column, Hints, LeftOut
 from csms.reports.records.reading import MOST_RECORDS, read_records, time_zone
 
 LONGEST_STAY_DAYS = 90
@@ -63,8 +63,8 @@ class Demand:
         return [visit.first_step for visit in self.visits]
 
 
-def from_file(path: Path, hints: Hints) -> Demand:
-    records, visits = read_records(path, _COLUMNS, hints), {}
+def from_file(path: Path, hints: Hints, provider_zone: AskForZone = lambda: None) -> Demand:
+    records, visits = read_records(path, _COLUMNS, hints, provider_zone), {}
     for number, values in records.rows:
         requested_kwh = values["requested_kwh"]
         visits[number] = Visit(
@@ -79,9 +79,9 @@ def from_file(path: Path, hints: Hints) -> Demand:
     usable, notes = _usable(path.name, visits, records.left_out), records.notes
     if not any(visit.driver for visit in usable):
         notes.append("No record names a driver, so nobody's habits are known; --column user_id=HEADING names a column")
-    if not hints.timezone and not any(visit.arrival.utcoffset() for visit in usable):
+    if not records.zone and not any(visit.arrival.utcoffset() for visit in usable):
         notes.append("Times of day are in UTC; if the site's clock differs, give --timezone")
-    return Demand(path.name, usable, time_zone(hints.timezone), records.left_out, notes)
+    return Demand(path.name, usable, records.zone, records.left_out, notes)
 
 
 def from_history(site: Mapping[str, Any], sessions: list[Mapping[str, Any]]) -> Demand:

@@ -1,42 +1,16 @@
-"""What the tools that read a file of charging records share."""
-
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+"""The flags of every tool that reads a file of charging records. They are the fields of `Hints`."""
 
 import click
 
-from csms.cli.calling import provider_zone
-
-if TYPE_CHECKING:
-    from csms.plan.park import Park
-    from csms.replay.demand import Demand
-    from csms.tabular.columns import Hints
-
-Read = TypeVar("Read", "Demand", "Park")
-
-
-def read_in_default_zone(read: Callable[["Hints"], Read], hints: "Hints") -> Read:
-    """Times that name no zone are in the provider's, if a server is there to ask."""
-    from csms.reports.records import ZoneMissing
-
-    try:
-        return read(hints)
-    except ZoneMissing:
-        if not (zone := provider_zone()):
-            raise
-    result = read(hints._replace(timezone=str(zone)))
-    result.notes.append(f"Times are read in the provider's zone, {zone}; --timezone gives another")
-    return result
-
 
 def hint_options() -> list[click.Option]:
-    """They are the fields of `Hints`."""
     return [
         click.Option(
             ["--column"],
             multiple=True,
             metavar="NAME=HEADING",
-            help="Where a column is, if its heading is not plain. For a date and a time: arrival=Date+Time.",
+            help="Where a column is, if its heading is not plain. For a date and a time: arrival=Date+Time. "
+            "May be repeated.",
         ),
         click.Option(["--timezone"], metavar="ZONE", help="The site's zone, such as Europe/Oslo, for local times."),
         click.Option(

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from csms.cli.offline._records import hint_options, read_in_default_zone
+from csms.cli.calling import provider_zone
+from csms.cli.offline._records import hint_options
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
 from csms.cli.tables import table
@@ -113,10 +114,10 @@ def _run(
 
     with Progress() as progress:
         progress.begin("Reading")
-        if file:
-            park = read_in_default_zone(lambda given: parks.read_park(file, given, levels_kw), Hints(**hints))
-        else:
-            park = parks.sample(sample or 0, seed, Hints(**hints))
+        given = Hints(**hints)
+        park = (
+            parks.read_park(file, given, levels_kw, provider_zone) if file else parks.sample(sample or 0, seed, given)
+        )
     for line in (*park.notes, *park.left_out.lines()):
         click.echo(printable(line), err=True)
     terms = Terms(limit_kw, slot_prices(price, park) if price else None, allowed_peak_kw or 0)

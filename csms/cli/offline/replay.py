@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
-from csms.cli.calling import call
+from csms.cli.calling import call, provider_zone
 from csms.cli.manifest import manifest
-from csms.cli.offline._records import read_in_default_zone
 from csms.cli.offline._replay_options import LEAST_AMPS, options
 from csms.cli.remote import example
 from csms.cli.tables import Record
@@ -147,8 +146,7 @@ def _demand(given: SimpleNamespace, site: Record) -> "Demand":
     elif given.sample:
         demand = sample(given.seed)
     else:
-        hints = Hints(*(getattr(given, name) for name in Hints._fields))
-        demand = read_in_default_zone(functools.partial(from_file, Path(given.file)), hints)
+        demand = from_file(Path(given.file), Hints(*(getattr(given, name) for name in Hints._fields)), provider_zone)
     if given.scale not in (None, 1):
         demand = scaled(demand, given.scale, given.seed)
     return demand.with_true_needs() if given.state_needs else demand

@@ -1,7 +1,7 @@
 """Files of charging records, as people save them."""
 
 from csms.reports.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID
-from csms.reports.records.reading import LeftOut, Records, Row, ZoneMissing, read_records
+from csms.reports.records.reading import AskForZone, LeftOut, Records, Row, read_records
 from csms.tabular.columns import Column, Hints
 
 __all__ = [
@@ -10,11 +10,11 @@ __all__ = [
     "ENERGY_KWH",
     "SESSION_ID",
     "USER_ID",
+    "AskForZone",
     "Column",
     "Hints",
     "LeftOut",
     "Records",
     "Row",
-    "ZoneMissing",
     "read_records",
 ]

@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,8 +28,10 @@ _STEVE_HEADINGS = {"transaction_pk", "start_timestamp"}
 _NO_VALUE = {"", "na", "#n/a", "nan", "none"}  # as programs write a missing id
 _NO_HINTS = Hints()
 
+AskForZone = Callable[[], tzinfo | None]
 
-class ZoneMissing(BadFile):
+
+class _ZoneMissing(BadFile):
     """The file's times name no zone, and the hints give none."""
 
 
@@ -65,19 +67,36 @@ class Records(NamedTuple):
     rows: list[Row]
     left_out: LeftOut
     notes: list[str]  # what was guessed, for the user to check
+    zone: tzinfo | None  # if the user gave one, or the provider's was needed
 
 
-def read_records(path: Path, columns: Sequence[Column], hints: Hints = _NO_HINTS) -> Records:
-    """Where `session_id` is among the columns, every row gets a distinct one. Columns of numbers hold energy."""
+def read_records(
+    path: Path, columns: Sequence[Column], hints: Hints = _NO_HINTS, provider_zone: AskForZone = lambda: None
+) -> Records:
+    """Where `session_id` is among the columns, every row gets a distinct one. Columns of numbers hold energy.
+
+    `provider_zone` is called only if a time names no zone, so that other files need no server.
+    """
     zone = time_zone(hints.timezone)
     content = read_file(path, MOST_BYTES, too_large=BadFile(f"{path.name} is over {MOST_BYTES >> 20} MiB; split it"))
     wanted = [*columns, METER_START, METER_STOP, UNIT_COLUMN, ZONE_COLUMN]
     table = read_table(path.name, content, wanted, hints, MOST_RECORDS)
+    try:
+        return _records(replace(table, notes=[*table.notes]), columns, hints, zone)
+    except _ZoneMissing:
+        if not (default := provider_zone()):
+            raise
+    records = _records(table, columns, hints, default)
+    records.notes.append(f"Times are read in the provider's zone, {default}; --timezone gives another")
+    return records
+
+
+def _records(table: Table, columns: Sequence[Column], hints: Hints, zone: tzinfo | None) -> Records:
     all_times = (table.cell(row, column) for column in columns if column.kind == "time" for row in table.rows)
-    times = Times(path.name, all_times, zone, hints.date_order)
+    times = Times(table.name, all_times, zone, hints.date_order)
     readers = _readers(table, columns, times, hints, zone)
 
-    records, faults = Records([], LeftOut(), table.notes), []
+    records, faults = Records([], LeftOut(), table.notes, zone), []
     for row in table.rows:
         values: dict[str, Any] = dict.fromkeys(column.name for column in columns)
         if table.overflows(row):
@@ -90,8 +109,8 @@ def read_records(path: Path, columns: Sequence[Column], hints: Hints = _NO_HINTS
             try:
                 values[column.name] = read(row)
             except NeedsHint as doubt:
-                refusal = ZoneMissing if isinstance(doubt, NeedsZone) else BadFile
-                raise refusal(f"{path.name}, row {row.number}, column {heading}: {doubt}") from None
+                refusal = _ZoneMissing if isinstance(doubt, NeedsZone) else BadFile
+                raise refusal(f"{table.name}, row {row.number}, column {heading}: {doubt}") from None
             except ValueError as fault:
                 records.left_out.add(f"{column.name} {fault}", row.number)
                 cell = table.cell(row, column)[:_MOST_CELL_CHARACTERS] or "it"
@@ -103,9 +122,9 @@ def read_records(path: Path, columns: Sequence[Column], hints: Hints = _NO_HINTS
         else:
             records.rows.append(Row(row.number, values))
     if len(faults) > len(records.rows):
-        raise BadFile(f"{path.name}, {faults[0]}; {len(faults):,} of {len(table.rows):,} rows cannot be read")
+        raise BadFile(f"{table.name}, {faults[0]}; {len(faults):,} of {len(table.rows):,} rows cannot be read")
     if not records.rows:
-        raise BadFile(f"{path.name} has no row that can be used; {'; '.join(records.left_out.lines())}")
+        raise BadFile(f"{table.name} has no row that can be used; {'; '.join(records.left_out.lines())}")
     if times.repeated:
         records.notes.append(
             f"{times.repeated} local times came twice as the clocks went back, and are read as the first"
