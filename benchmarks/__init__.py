@@ -1,1 +1,1 @@
-"""What `make bench` measures. The method and the current figures are in docs/performance.md."""
+"""What `make bench` measures. The method and the current figures are in docs/explanation/performance.md."""

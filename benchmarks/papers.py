@@ -1,11 +1,11 @@
-"""Writes docs/papers.md from the `section()` of every `*_claims.py` here."""
+"""Writes docs/explanation/papers.md from the `section()` of every `*_claims.py` here."""
 
 import importlib
 import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGE = ROOT / "docs" / "papers.md"
+PAGE = ROOT / "docs" / "explanation" / "papers.md"
 RECORDS = ROOT.parent / "shared" / "data" / "norway_trondheim.csv"
 
 _INTRODUCTION = """# The papers, measured

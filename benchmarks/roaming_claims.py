@@ -22,7 +22,8 @@ def section() -> str:
         [
             "## Roaming: Salah and Kama (2017)",
             paragraph(f"""The paper proposes a protocol, and has no implementation or measurement. It names four
-            messages and shows one; [ISPCP](ispcp.md) has what we filled in. Its flows are tried here between two real
+            messages and shows one; [ISPCP](../reference/ispcp.md) has what we filled in.
+            Its flows are tried here between two real
             servers on loopback, with simulated chargers. The time to authorize is the median of {TRIES}, at the
             charger. Whether roaming eases range anxiety, as the paper expects, is not something that we can
             measure."""),

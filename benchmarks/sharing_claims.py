@@ -64,7 +64,8 @@ def _estate(demand: Demand) -> list[str]:
     columns = "All", "First half", "Second half", "Longest wait, min"
     return [
         paragraph(f"""The records are {len(visits):,} charges at a housing estate in Trondheim, October 2019 to January
-        2020 (Sørensen 2024, doi:10.5281/zenodo.13896176), [replayed](replay.md) at 100 A on one phase with 32 A
+        2020 (Sørensen 2024, doi:10.5281/zenodo.13896176), [replayed](../howto/replay.md) at 100 A on one phase with
+        32 A
         chargers. Each pair is the demand met and the unluckiest tenth. The second half,
         from {visits[half].arrival:%Y-%m-%d}, is busier. Time is CPU time. The policies were tuned on these records,
         among others; [policies](policies.md#on-other-estates) has figures for estates that took no part in that."""),

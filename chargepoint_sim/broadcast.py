@@ -1,4 +1,4 @@
-"""Drawing a start from a feeder's broadcast rate. docs/planning.md describes the message."""
+"""Drawing a start from a feeder's broadcast rate. docs/explanation/planning.md describes the message."""
 
 import json
 import random

@@ -1,4 +1,4 @@
-"""The Inter-Service Provider Charging Protocol (Salah and Kama 2017), as specified in docs/ispcp.md.
+"""The Inter-Service Provider Charging Protocol (Salah and Kama 2017), as specified in docs/reference/ispcp.md.
 
 The names below are the library's public surface.
 """

@@ -1,4 +1,7 @@
-"""Rectangle placement: Algorithms 1 to 4 of Shukla, Sengupta and Patra. docs/planning.md lists the corrections."""
+"""Rectangle placement: Algorithms 1 to 4 of Shukla, Sengupta and Patra.
+
+docs/explanation/planning.md lists the corrections.
+"""
 
 from typing import NamedTuple
 
