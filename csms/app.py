@@ -8,22 +8,11 @@ from importlib.metadata import version
 
 import ispcp
 from csms import (
-    access,
-    accounts,
-    billing,
-    events,
-    fleet,
     logs,
-    notify,
-    operations,
-    power,
-    roaming,
-    sessions,
-    tariffs,
-    upkeep,
 )
 from csms.access.authorizer import Authorizer
 from csms.access.local_lists import LocalLists
+from csms.admin_modules import OPERATIONS
 from csms.billing.biller import biller, invoicer
 from csms.bus import Bus
 from csms.bus.nats import nats_bus
@@ -39,7 +28,6 @@ from csms.hashing import Hasher
 from csms.notify.notifier import Notifier
 from csms.operations import passwords
 from csms.operations.context import Services
-from csms.operations.declare import declared_in
 from csms.operations.http_client import http_client
 from csms.operations.keys import ensure_admin_key
 from csms.operations.perform import Performer
@@ -70,10 +58,6 @@ from csms.tls import Certificates
 from csms.upkeep.retention import retention
 from csms.web.files import charger_files
 from csms.web.server import serving_http
-
-OPERATIONS = declared_in(
-    [fleet, power, accounts, access, tariffs, sessions, billing, roaming, notify, events, upkeep, operations]
-)
 
 
 @contextlib.asynccontextmanager

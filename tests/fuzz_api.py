@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from chargepoint_sim.car import Car
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.demo import story
 from csms.demo.providers import running_providers
 

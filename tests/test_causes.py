@@ -1,7 +1,7 @@
 import pytest
 from pydantic import ValidationError
 
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.causes import cause_of
 from csms.operations.fields import as_invalid
 

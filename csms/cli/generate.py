@@ -1,11 +1,12 @@
 """Writes `manifest.json`, from which the CLI builds its commands without importing the server."""
 
 import json
+from operator import attrgetter
 from typing import Any
 
 from pydantic import BaseModel
 
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.cli.manifest import MANIFEST_FILE, CommandSpec, Manifest, ParameterSpec
 from csms.operations.declare import Operation
 from csms.operations.listing import HistoryQuery, Paging
@@ -15,7 +16,9 @@ from csms.settings import Settings
 def generate() -> Manifest:
     return {
         "settings": _parameters(Settings, []),
-        "commands": {operation.command: _command(operation) for operation in OPERATIONS},
+        "commands": {
+            operation.command: _command(operation) for operation in sorted(OPERATIONS, key=attrgetter("command"))
+        },
     }
 
 

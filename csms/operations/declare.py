@@ -2,12 +2,10 @@
 
 import importlib
 import inspect
-import pkgutil
 import re
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 from typing import Any, NamedTuple, get_origin, get_type_hints
 
 from pydantic import TypeAdapter
@@ -137,9 +135,7 @@ def operation(
     )
 
 
-def declared_in(packages: Iterable[ModuleType]) -> list[Operation]:
-    names = [
-        f"{package.__name__}.{module.name}" for package in packages for module in pkgutil.iter_modules(package.__path__)
-    ]
-    values = [value for name in names for value in vars(importlib.import_module(name)).values()]
+def declared_in(modules: Iterable[str]) -> list[Operation]:
+    """Import the named modules, and return the operations in them."""
+    values = [value for name in modules for value in vars(importlib.import_module(name)).values()]
     return [*dict.fromkeys(value for value in values if isinstance(value, Operation))]

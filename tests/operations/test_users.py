@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.errors import Conflict, Forbidden, Invalid, NotFound, TooMany, Unauthenticated
 from csms.operations import passwords
 from csms.operations.context import Context

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 import ispcp
 from chargepoint_sim.cli import commands as simulator
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.cli.main import root
 from csms.web.openapi import document
 

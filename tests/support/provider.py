@@ -8,6 +8,7 @@ import aiohttp
 import jsonschema_rs
 
 from csms import app
+from csms.admin_modules import OPERATIONS
 from csms.ports import listening
 from csms.settings import Settings
 from tests.support.ports import keep_for_a_restart
@@ -78,7 +79,7 @@ class Provider:
 
     async def run(self, command, api_key=None, **fields):
         """An operation by its command's words, through the admin API."""
-        (operation,) = [operation for operation in app.OPERATIONS if operation.command == command]
+        (operation,) = [operation for operation in OPERATIONS if operation.command == command]
         status, body = await self.exchange(operation, api_key or self.key, fields)
         if status != 200:
             raise Refused(json.loads(body))
@@ -86,7 +87,7 @@ class Provider:
         return reply
 
     async def download(self, command, **fields):
-        (operation,) = [operation for operation in app.OPERATIONS if operation.command == command]
+        (operation,) = [operation for operation in OPERATIONS if operation.command == command]
         status, body = await self.exchange(operation, self.key, fields)
         assert status == 200, body
         return body

@@ -7,7 +7,7 @@ import shlex
 import click
 import pytest
 
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.cli.manifest import manifest
 from csms.cli.parameters import click_parameter, given_fields
 from csms.events import alerts

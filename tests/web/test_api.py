@@ -4,7 +4,7 @@ import json
 import pytest
 from openapi_spec_validator import validate
 
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from tests.support.provider import PASSWORD, Refused, upload
 
 PEER = {

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import pytest
 
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.operations.signed_readings import quotes_any
 from csms.operations.token_masks import masked_card
 from tests.support.provider import PASSWORD, Refused

@@ -3,7 +3,7 @@ import base64
 import pytest
 from yarl import URL
 
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.cli.calling import call
 from csms.cli.manifest import manifest
 from csms.operations.listing import Paging

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from chargepoint_sim.car import Car
-from csms.app import OPERATIONS
+from csms.admin_modules import OPERATIONS
 from csms.web.pages.catalog import RECORDS
 from csms.web.pages.menu import SECTIONS
 from csms.web.pages.routes import ROUTES
