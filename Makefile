@@ -48,7 +48,7 @@ manifest: .venv/installed
 
 # Installs PostgreSQL's programs if they are missing.
 setup: .venv/installed
-	@$(BIN)/python -m csms.store.programs
+	@$(BIN)/python -m csms.db.embedded.programs
 
 # The tests of the pages drive the machine's own Chromium.
 browser:

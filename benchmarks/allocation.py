@@ -7,12 +7,12 @@ import time
 import timeit
 from datetime import UTC, datetime, timedelta
 
-from csms.power.allocation import allocate
-from csms.power.courses import Courses
+from csms.power.model.circuits import Circuit, Room, Wiring
+from csms.power.planning.tracker import Courses
 from csms.power.policies import POLICIES, Car, Policy
+from csms.power.policies.allocate import allocate
 from csms.power.policies.planned import planned
-from csms.power.prediction import NO_NEED, OWN_STAYS, SITE_STAYS, Need, Outlook, Stay
-from csms.power.wiring import Circuit, Room, Wiring
+from csms.power.prediction.departure import NO_NEED, OWN_STAYS, SITE_STAYS, Need, Outlook, Stay
 
 CARS, CIRCUITS = 1000, 20
 AMPS_A_CAR = (4, 16)  # cars take turns; all charge at once

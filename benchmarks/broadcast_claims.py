@@ -5,10 +5,10 @@ import math
 import time
 from collections.abc import Sequence
 
+from benchmarks.broadcast_simulation import simulate
 from benchmarks.markdown import paragraph, table, verdict
-from csms.power.broadcast import rates
-from csms.power.broadcast.feeder import MOST_CAPACITY, Feeder
-from csms.power.broadcast.simulation import simulate
+from csms.power.feeders import rates
+from csms.power.feeders.model import MOST_CAPACITY, Feeder
 
 OVERLOAD = 1e-10
 # The utilisation that the paper's text gives, by N and μτ; None is the constant rate.

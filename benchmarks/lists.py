@@ -10,12 +10,12 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from csms import app
-from csms.clock import Clock
-from csms.ports import listening
+from csms.common.clock import Clock
+from csms.db.embedded.cluster import private_cluster
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.pool import connect
+from csms.listeners.ports import listening
 from csms.settings import Settings
-from csms.store.cluster import private_cluster
-from csms.store.database import connect
-from csms.store.migrate import migrate, migrations_folder
 
 SESSIONS, RUNS = 1_000_000, 9
 

@@ -14,11 +14,11 @@ import psutil
 
 from benchmarks.server import cpu_seconds
 from csms import app
-from csms.clock import Clock
-from csms.ports import listening
+from csms.common.clock import Clock
+from csms.db.embedded.cluster import private_cluster
+from csms.db.pool import Pool
+from csms.listeners.ports import listening
 from csms.settings import Settings
-from csms.store.cluster import private_cluster
-from csms.store.database import Pool
 
 SESSIONS, DRIVERS, CHARGERS, DAYS = 100_000, 5000, 1000, 28
 # Eight hours with a reading each hour, at any time of the day. The car is full after five. Every tenth is a guest.

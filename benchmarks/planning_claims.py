@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.markdown import paragraph, table, verdict
-from csms.power.planning.measures import Measures, measure
-from csms.power.planning.model import Request
-from csms.power.planning.planners import plan
+from csms.analysis.plan.sample import car_park
+from csms.power.planning.api import plan
+from csms.power.planning.metrics import Measures, measure
 from csms.power.planning.problem import problem_of
-from csms.power.planning.programme import relaxed
 from csms.power.planning.rectangles import rectangles
-from csms.power.planning.traffic import car_park
+from csms.power.planning.relaxation import relaxed
+from csms.power.planning.request import Request
 
 SIZES, SEEDS = (20, 100, 500, 1000), range(10)
 BASELINE = "`fcfs` at level 2"

@@ -5,14 +5,14 @@ from statistics import fmean
 
 from benchmarks.markdown import paragraph, table
 from benchmarks.papers import RECORDS
-from csms.power.courses import Replanning
+from csms.analysis.replay.demand import from_file
+from csms.analysis.replay.model import Supply
+from csms.analysis.replay.scores import score
+from csms.analysis.replay.simulation import simulate
+from csms.analysis.reporting.records import Hints
+from csms.power.planning.tracker import Replanning
 from csms.power.policies import POLICIES
 from csms.power.policies.planned import PLANNED
-from csms.replay.demand import from_file
-from csms.replay.model import Supply
-from csms.replay.scores import score
-from csms.replay.simulation import simulate
-from csms.reports.records import Hints
 
 RECORD_COUNT, LIMITS = 300, (100, 160, 400)
 

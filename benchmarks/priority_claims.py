@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 from benchmarks.markdown import paragraph, table, verdict
 from benchmarks.pair import LIMIT_AMPS, Pair, pair, seconds_until
 from chargepoint_sim.car import Car as SimulatedCar
-from csms.power.allocation import allocate
+from csms.power.model.circuits import Room
 from csms.power.policies import POLICIES, Car
-from csms.power.prediction import Outlook
-from csms.power.wiring import Room
+from csms.power.policies.allocate import allocate
+from csms.power.prediction.departure import Outlook
 
 FOLLOW_SECONDS = 3
 DAY_MINUTES = 24 * 60

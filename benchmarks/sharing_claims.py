@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from benchmarks.markdown import paragraph, table, verdict
 from benchmarks.papers import RECORDS
+from csms.analysis.replay.demand import Demand, from_file
+from csms.analysis.replay.model import Supply, Visit
+from csms.analysis.replay.optimum import optimum_met
+from csms.analysis.replay.scores import Score, score
+from csms.analysis.replay.simulation import Charge, Run, simulate
+from csms.analysis.reporting.records import Hints
 from csms.power.policies import POLICIES
-from csms.replay.demand import Demand, from_file
-from csms.replay.model import Supply, Visit
-from csms.replay.optimum import optimum_met
-from csms.replay.scores import Score, score
-from csms.replay.simulation import Charge, Run, simulate
-from csms.reports.records import Hints
 
 ESTATE = Supply(100, phases=1)
 SECOND_RECORDS, SECOND_LIMITS = RECORDS.with_name("norway_asker.csv"), (20, 25, 32, 40)

@@ -7,55 +7,53 @@ from datetime import timedelta
 from importlib.metadata import version
 
 import ispcp
-from csms import (
-    logs,
-)
-from csms.access.authorizer import Authorizer
-from csms.access.local_lists import LocalLists
 from csms.admin_modules import OPERATIONS
-from csms.billing.biller import biller, invoicer
+from csms.auth import passwords
+from csms.auth.api_keys import ensure_admin_key
+from csms.authorization.authorizer import Authorizer
+from csms.authorization.offline.service import LocalLists
+from csms.billing.service import biller, invoicer
 from csms.bus import Bus
 from csms.bus.nats import nats_bus
-from csms.clock import Clock
-from csms.data_dir import DataDir
-from csms.fleet.credentials import strengthener
+from csms.common import logs
+from csms.common.clock import Clock
+from csms.common.data_dir import DataDir
+from csms.common.http_client import http_client
+from csms.common.tasks import Routine, Tasks
+from csms.db.installation import load_installation, remember_url
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.nodes import join_alone, joined
+from csms.db.outbox import Outbox
+from csms.db.pool import connect, open_pool
+from csms.db.secrets.hashing import Hasher
+from csms.db.secrets.key_sharing import agreed_vault, key_giver
+from csms.db.secrets.vault import advice_on_loss, encrypt_stored, open_vault, unreadable
+from csms.db.server_lock import claim_database, keep_claim
+from csms.fleet.boot_setup import Setup
+from csms.fleet.fault_log import Journal
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.jobs import Jobs
-from csms.fleet.journal import Journal
-from csms.fleet.setup import Setup
+from csms.fleet.security.credentials import strengthener
 from csms.gateway.server import Gateway
-from csms.hashing import Hasher
-from csms.notify.notifier import Notifier
-from csms.operations import passwords
-from csms.operations.context import Services
-from csms.operations.http_client import http_client
-from csms.operations.keys import ensure_admin_key
-from csms.operations.perform import Performer
-from csms.ports import Ports
-from csms.power.feeders import Feeders
+from csms.listeners.ports import Ports
+from csms.listeners.tls import Certificates
+from csms.maintenance.retention.service import retention
+from csms.notifications.notifier import Notifier
+from csms.operations.executor import Performer
+from csms.power.feeders.service import Feeders
 from csms.power.guarantees import require_room
-from csms.power.housekeeping import Housekeeping
 from csms.power.priority_record.routines import record_routines
-from csms.power.sites import Controllers
-from csms.roaming.authorities import Authorities
-from csms.roaming.incoming import Answers
-from csms.roaming.outgoing import Peers
-from csms.roaming.recalls import Recalls
-from csms.roaming.settlement import couriers, settler
-from csms.sessions.displays import Displays
+from csms.power.runtime.release import Housekeeping
+from csms.power.supervisor import Controllers
+from csms.roaming.blocked_tokens import Recalls
+from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.handlers import Answers
+from csms.roaming.ispcp.settlement import couriers, settler
+from csms.roaming.priority_lookup import Authorities
+from csms.services import Services
+from csms.sessions.cost.displays import Displays
 from csms.sessions.supervisor import Supervisor
 from csms.settings import Settings
-from csms.store.claim import claim_database, keep_claim
-from csms.store.database import connect, open_pool
-from csms.store.installation import load_installation, remember_url
-from csms.store.key_sharing import agreed_vault, key_giver
-from csms.store.migrate import migrate, migrations_folder
-from csms.store.nodes import join_alone, joined
-from csms.store.outbox import Outbox
-from csms.store.vault import advice_on_loss, encrypt_stored, open_vault, unreadable
-from csms.tasks import Routine, Tasks
-from csms.tls import Certificates
-from csms.upkeep.retention import retention
 from csms.web.files import charger_files
 from csms.web.server import serving_http
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, Self
 from urllib.parse import urlencode, urlsplit
 
-from csms.data_dir import DataDir, default_path
-from csms.errors import BadFile, Failure, Invalid
+from csms.common.data_dir import DataDir, default_path
+from csms.common.errors import BadFile, Failure, Invalid
 
 _TIMEOUT_SECONDS = 600
 _NEXT = re.compile(r'<\?([^>]*)>; rel="next"')

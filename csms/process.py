@@ -9,19 +9,17 @@ from collections.abc import Callable
 
 import uvloop
 
-from csms import (
-    logs,
-)
 from csms.app import running
-from csms.clock import Clock
-from csms.data_dir import Addresses, DataDir
-from csms.garbage import collect_garbage
-from csms.operations.user_links import first_password_link
-from csms.ports import Ports, listening
+from csms.auth.one_time_links import first_password_link
+from csms.common import logs
+from csms.common.clock import Clock
+from csms.common.data_dir import Addresses, DataDir
+from csms.common.gc_tuning import collect_garbage
+from csms.db.embedded.cluster import private_cluster
+from csms.db.embedded.shutdown import exit_in_time
+from csms.listeners.ports import Ports, listening
+from csms.maintenance.backup.create import back_up_before_migrating
 from csms.settings import Settings
-from csms.store.cluster import private_cluster
-from csms.store.deadline import exit_in_time
-from csms.upkeep.backup import back_up_before_migrating
 
 OnReady = Callable[[Addresses, str | None], None]  # and the link that sets the first password, while it is needed
 

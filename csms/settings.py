@@ -20,9 +20,9 @@ from pydantic import (
     ValidationError,
 )
 
-from csms.causes import cause_of
-from csms.data_dir import DataDir, default_path
-from csms.errors import Invalid
+from csms.common.data_dir import DataDir, default_path
+from csms.common.errors import Invalid
+from csms.common.validation_messages import cause_of
 from ispcp import normalised_url, valid_provider_id
 
 Port = Annotated[int, Field(ge=0, le=65535)]

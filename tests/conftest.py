@@ -15,10 +15,10 @@ from hypothesis import settings
 from chargepoint_sim.charger import Charger
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
-from csms.operations import passwords
-from csms.store import watched_pool
-from csms.store.cluster import private_cluster
-from csms.tasks import Routine
+from csms.auth import passwords
+from csms.common.tasks import Routine
+from csms.db import watched_pool
+from csms.db.embedded.cluster import private_cluster
 from tests.support.databases import Databases, cheapen_connections
 from tests.support.nats import Nats
 from tests.support.provider import PASSWORD, Provider

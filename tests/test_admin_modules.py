@@ -3,7 +3,7 @@ import pkgutil
 import csms
 from csms.admin_modules import OPERATIONS
 from csms.operations.declare import declared_in
-from csms.operations.keys import Role
+from csms.operations.principal import Role
 
 
 def test_no_admin_operation_is_left_out():

@@ -1,6 +1,6 @@
 import pytest
 
-from csms.errors import Invalid
+from csms.common.errors import Invalid
 from csms.settings import load_settings
 
 

@@ -5,18 +5,18 @@ from typing import Annotated
 
 from pydantic import Field
 
-from csms.accounts.groups import set_groups
+from csms.accounts.admin.groups import set_groups
 from csms.accounts.ledger import DriverBalance, driver_balances
-from csms.errors import Conflict, NotFound
-from csms.fleet.signals import FLEET_CHANGED
+from csms.common.errors import Conflict, NotFound
+from csms.db.pool import Db, unless_in_use, unless_taken
+from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
 from csms.operations.fields import Email, Name, Names, Text, Unaudited
-from csms.operations.keys import Role
-from csms.operations.listing import ListQuery
-from csms.operations.selection import Selection
-from csms.operations.sheet import Refusals, raise_first
-from csms.store.database import Db, unless_in_use, unless_taken
+from csms.operations.imports.rows import Refusals, raise_first
+from csms.operations.keyset import Selection
+from csms.operations.pagination import ListQuery
+from csms.operations.principal import Role
 
 _SELECT = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
                                where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""

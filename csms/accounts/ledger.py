@@ -6,9 +6,9 @@ from decimal import Decimal
 from enum import StrEnum
 from typing import NamedTuple
 
+from csms.db.pool import Db
 from csms.operations.declare import Output
 from csms.operations.fields import Money
-from csms.store.database import Db
 from csms.tariffs.versions import applying_sql
 
 

@@ -4,8 +4,8 @@ import secrets
 from datetime import datetime, timedelta
 
 from csms.accounts.peers import Peer, peer_with_id
-from csms.hashing import Hasher
-from csms.store.database import Db, unless_taken
+from csms.db.pool import Db, unless_taken
+from csms.db.secrets.hashing import Hasher
 
 _IN_FLIGHT = timedelta(minutes=1)
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from csms.errors import NotFound
-from csms.store.database import Db
+from csms.common.errors import NotFound
+from csms.db.pool import Db
 
 State = Literal["invited", "active", "suspended"]
 

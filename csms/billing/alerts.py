@@ -2,11 +2,11 @@
 
 from datetime import datetime
 
-from csms.billing.away import away_charges
 from csms.billing.parties import missing_flags
-from csms.events.alerts import Condition, Key
-from csms.store.database import Db
-from csms.tariffs.changes import LIABLE_FOR_VAT_SQL
+from csms.billing.roaming_sessions import away_charges
+from csms.db.pool import Db
+from csms.events.conditions import Condition, Key
+from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import version_sql
 

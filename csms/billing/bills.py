@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 from csms.accounts import ledger
 from csms.accounts.ledger import Account, Cause, Transfer
-from csms.billing.books import Books
-from csms.store.database import Db, Row
+from csms.billing.transaction import Books
+from csms.db.pool import Db, Row
 from ispcp import Bill
 
 Direction = Literal["sent", "received"]

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from csms.errors import Conflict
-from csms.store.database import Db, Row
+from csms.common.errors import Conflict
+from csms.db.pool import Db, Row
 
 Party = dict[str, str | None]
 

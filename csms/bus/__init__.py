@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from csms import logs
-from csms.errors import Unavailable
+from csms.common import logs
+from csms.common.errors import Unavailable
 
 Message = TypeVar("Message")
 Reply = TypeVar("Reply")

@@ -12,12 +12,12 @@ from nats import errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from csms import logs
 from csms.bus import Bus, CutOff, Message, NobodyServes, NoReply, Reply, Service, Topic, Unsubscribe
 from csms.bus.codec import codecs_of
 from csms.bus.directory import Directory
 from csms.bus.sealing import Seal, nonce_of
-from csms.errors import Failure
+from csms.common import logs
+from csms.common.errors import Failure
 
 _GATHER_SECONDS, _MOST_IN_A_BATCH = 0.005, 1000
 _REMIND_SECONDS, _CONNECT_SECONDS = 30, 5

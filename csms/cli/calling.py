@@ -15,8 +15,8 @@ import click
 
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import spelling
-from csms.errors import Failure, Invalid
-from csms.text import MOST_ROWS, USUAL_ROWS
+from csms.common.errors import Failure, Invalid
+from csms.common.text import MOST_ROWS, USUAL_ROWS
 
 if TYPE_CHECKING:
     from csms.client import Client

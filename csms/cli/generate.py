@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from csms.admin_modules import OPERATIONS
 from csms.cli.manifest import MANIFEST_FILE, CommandSpec, Manifest, ParameterSpec
 from csms.operations.declare import Operation
-from csms.operations.listing import HistoryQuery, Paging
+from csms.operations.pagination import HistoryQuery, Paging
 from csms.settings import Settings
 
 

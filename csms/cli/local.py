@@ -11,7 +11,7 @@ from csms.cli.parameters import click_parameter, given_fields, json_option
 from csms.cli.remote import example
 
 if TYPE_CHECKING:
-    from csms.data_dir import Addresses
+    from csms.common.data_dir import Addresses
 
 
 def serve_command() -> click.Command:

@@ -10,12 +10,12 @@ from typing import Any, NoReturn
 import click
 
 from csms.cli import offline
+from csms.cli.help_groups import SUMMARIES, TASKS
 from csms.cli.local import completion_command, demo_command, serve_command
 from csms.cli.manifest import manifest
 from csms.cli.remote import example, remote_command
-from csms.cli.tasks import SUMMARIES, TASKS
-from csms.errors import BadFile, Failure, Invalid
-from csms.text import printable
+from csms.common.errors import BadFile, Failure, Invalid
+from csms.common.text import printable
 
 Builders = Mapping[str, Callable[[], click.Command]]
 

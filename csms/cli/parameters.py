@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 from csms.cli.manifest import ParameterSpec
-from csms.errors import Failure, Invalid
-from csms.reading import read_file
-from csms.text import MOST_FILE_BYTES, printable
+from csms.common.errors import Failure, Invalid
+from csms.common.files import read_file
+from csms.common.text import MOST_FILE_BYTES, printable
 
 _METAVARS = {"file": "FILE", "path": "PATH", "number": "NUMBER"}
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import click
 
-from csms.cli import money, priority, sites
 from csms.cli.calling import call, provider_zone
-from csms.cli.extras import EXTRAS
+from csms.cli.custom_commands import EXTRAS
 from csms.cli.manifest import CommandSpec
+from csms.cli.output import money, priority, sites
+from csms.cli.output.results import VIEWS, results
+from csms.cli.output.tables import ASK_FOR_ZONE, render
 from csms.cli.parameters import click_parameter, given_fields, json_option, spelling
-from csms.cli.tables import ASK_FOR_ZONE, render
-from csms.cli.views import VIEWS, results
-from csms.csv_export import as_csv
-from csms.errors import Failure, Invalid
+from csms.common.errors import Failure, Invalid
+from csms.tabular.export import as_csv
 
 
 def remote_command(words: str, spec: CommandSpec) -> click.Command:

@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
 from chargepoint_sim.charger import Charger
+from csms.common.errors import Failure
 from csms.demo.providers import Provider
-from csms.errors import Failure
 
 T = TypeVar("T")
 

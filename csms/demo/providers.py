@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from csms.client import Client
-from csms.data_dir import Addresses
-from csms.errors import Failure
+from csms.common.data_dir import Addresses
+from csms.common.errors import Failure
 
 _STOP_SECONDS = 30
 

@@ -12,10 +12,10 @@ from urllib.parse import quote, urlencode
 
 from websockets.exceptions import WebSocketException
 
+from csms.common.errors import Failure
 from csms.demo import estate, story
 from csms.demo.narrator import Narrator
 from csms.demo.providers import Provider, running_providers
-from csms.errors import Failure
 
 
 def run_demo(*, keep: bool, as_json: bool) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 from chargepoint_sim.car import Car
 from chargepoint_sim.charger import Charger
 from chargepoint_sim.identity import Identity
+from csms.common.errors import Failure
 from csms.demo.narrator import Narrator
 from csms.demo.providers import Provider
-from csms.errors import Failure
 
 LIMIT_AMPS = 32
 

@@ -2,39 +2,12 @@
 
 from collections.abc import Collection, Mapping
 from datetime import datetime
-from enum import StrEnum
 
-from csms import logs
+from csms.common import logs
+from csms.db.pool import Connection, Row
 from csms.events.alert_history import AlertText, with_text
+from csms.events.conditions import Condition, Key
 from csms.events.log import Event, Kind, append
-from csms.store.database import Connection, Row
-
-
-class Condition(StrEnum):
-    OVERLOAD = "overload"
-    DISOBEYS = "charger-disobeys"
-    REFUSES = "charger-refuses"
-    STRANDED = "current-stranded"
-    STALE_METER = "stale-meter"
-    GROUND_FAULT = "ground-fault"
-    CAR_ASLEEP = "car-asleep"
-    EMERGENCY_SHORT = "emergency-short"
-    EMERGENCY_NOT_CHARGING = "emergency-not-charging"
-    BAY_UNAVAILABLE = "bay-unavailable"
-    NO_OFFLINE_AUTHORIZATION = "no-offline-authorization"
-    GRANT_EXPIRES = "grant-expires"
-    OFFLINE = "charger-offline"
-    FAULTED = "charger-faulted"
-    WEBHOOK_FAILS = "webhook-fails"
-    EMAIL_FAILS = "email-fails"
-    DISPUTED = "invoice-disputed"
-    ZONE_IN_DOUBT = "time-zone-in-doubt"
-    DETAILS_MISSING = "invoice-details-missing"
-    VAT_UNKNOWN = "vat-unknown"
-    REFUSED_AT_PEER = "refused-token-at-peer"
-
-
-Key = tuple[Condition, str]  # and the subject
 
 OF_THE_LOOKOUT = (
     Condition.OFFLINE,

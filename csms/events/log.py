@@ -8,9 +8,9 @@ from enum import StrEnum
 from typing import Any
 
 from csms.bus import Topic
-from csms.operations.context import Services
-from csms.store.database import Connection, Db, transaction
-from csms.tasks import Routine
+from csms.common.tasks import Routine
+from csms.db.pool import Connection, Db, transaction
+from csms.services import Services
 
 # Only makes followers prompt. They also look by themselves.
 EVENTS_APPENDED = Topic[None]("events.appended")

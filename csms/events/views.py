@@ -6,12 +6,12 @@ from typing import Annotated
 
 from pydantic import AfterValidator, ConfigDict, Field
 
+from csms.db.pool import Db
 from csms.events.log import Kind
 from csms.operations.declare import Output
 from csms.operations.fields import Names
-from csms.operations.keys import Principal, Role
+from csms.operations.principal import Principal, Role
 from csms.operations.token_masks import hide_tokens_in_notices
-from csms.store.database import Db
 
 # The role that the same facts need in the API. A new family of events is for administrators until it is listed.
 _ROLES = {"priority": Role.OPERATOR, "charger": Role.OPERATOR} | dict.fromkeys(

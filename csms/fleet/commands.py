@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
+from enum import StrEnum
 from typing import Any, Literal, NamedTuple
 
 Triggered = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
@@ -264,3 +265,17 @@ class RawCall(Command):
     action: str
     payload: dict[str, Any]
     may_change_limits: bool
+
+
+class Outcome(StrEnum):
+    ACCEPTED = "accepted"
+    REFUSED = "refused"
+    NOT_SENT = "not-sent"  # the charger certainly never saw it
+    UNANSWERED = "unanswered"  # the charger may or may not have acted on it
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    outcome: Outcome
+    cause: str = ""  # completes "the charger ..."
+    payload: dict[str, Any] = field(default_factory=dict)

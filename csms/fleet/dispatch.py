@@ -1,31 +1,15 @@
 """Sending a command. It travels over the bus to whichever gateway holds the charger's connection."""
 
-from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from enum import StrEnum
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 from csms.bus import CutOff, NobodyServes, NoReply, Service
 from csms.bus.codec import AnySubclass
-from csms.errors import Unavailable
-from csms.fleet.commands import Command
-from csms.operations.context import Services
+from csms.common.errors import Unavailable
+from csms.fleet.commands import Answer, Command, Outcome
+from csms.services import Services
 
 _OPERATOR_WAITS = timedelta(seconds=30)
-
-
-class Outcome(StrEnum):
-    ACCEPTED = "accepted"
-    REFUSED = "refused"
-    NOT_SENT = "not-sent"  # the charger certainly never saw it
-    UNANSWERED = "unanswered"  # the charger may or may not have acted on it
-
-
-@dataclass(frozen=True, slots=True)
-class Answer:
-    outcome: Outcome
-    cause: str = ""  # completes "the charger ..."
-    payload: dict[str, Any] = field(default_factory=dict)
 
 
 class Order(NamedTuple):

@@ -4,9 +4,9 @@ import hashlib
 from collections.abc import AsyncIterator
 from datetime import datetime
 
-from csms.errors import BadFile
+from csms.common.errors import BadFile
+from csms.db.pool import Db
 from csms.operations.declare import Download
-from csms.store.database import Db
 
 MOST_FIRMWARE_BYTES, MOST_LOG_BYTES = 1024 * 2**20, 100 * 2**20
 

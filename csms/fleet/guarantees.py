@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.store.database import Db
+from csms.db.pool import Db
 
 
 class Guarantees(NamedTuple):

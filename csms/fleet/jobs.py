@@ -5,12 +5,12 @@ from datetime import datetime, time, timedelta
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
-from csms.fleet.commands import Reset
-from csms.fleet.dispatch import Outcome, send
-from csms.operations.context import Services
-from csms.store.database import Db, Row
-from csms.tasks import Routine, Tasks
-from csms.weekly import next_at
+from csms.common.tasks import Routine, Tasks
+from csms.common.weekly import next_at
+from csms.db.pool import Db, Row
+from csms.fleet.commands import Outcome, Reset
+from csms.fleet.dispatch import send
+from csms.services import Services
 
 FILES_PATH = "/files/"
 LINK_VALIDITY = timedelta(hours=6)

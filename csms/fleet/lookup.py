@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from csms.errors import Conflict, NotFound
-from csms.store.database import Db
+from csms.common.errors import Conflict, NotFound
+from csms.db.pool import Db
 
 
 class Place(NamedTuple):

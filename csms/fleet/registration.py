@@ -6,18 +6,18 @@ from urllib.parse import quote
 
 from pydantic import AfterValidator, Field, SecretStr, StringConstraints
 
-from csms.errors import Conflict, Failure, Invalid
-from csms.fleet.credentials import generated_password
+from csms.common.errors import Conflict, Failure, Invalid
+from csms.db.secrets.hashing import STRONG_LENGTH
+from csms.fleet.fields.wiring import ChargerWiring, wired_phases
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import Place, find_place
-from csms.fleet.presence import MOST_EVSES
-from csms.fleet.signals import SITE_CHANGED
-from csms.fleet.wiring_fields import ChargerWiring, wired_phases
-from csms.hashing import STRONG_LENGTH
+from csms.fleet.security.credentials import generated_password
+from csms.fleet.status import MOST_EVSES
+from csms.fleet.topics import SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, Name, Note
-from csms.operations.sheet import Refusals
+from csms.operations.imports.rows import Refusals
 
 _MOST_SHORT_PASSWORDS = 1000  # each takes a slow hash
 

@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from csms.errors import Conflict, Invalid
-from csms.fleet.commands import Command
-from csms.fleet.dispatch import Answer, Outcome, require_accepted, send
+from csms.common.errors import Conflict, Invalid
+from csms.fleet.commands import Answer, Command, Outcome
+from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import Charger, chargers_at, find_charger, find_place
 from csms.operations.context import Context
 from csms.operations.declare import Function, Input, Operation, Output, operation
 from csms.operations.fields import Name
-from csms.operations.keys import Role
+from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, Within
 
 _AT_A_TIME = 200

@@ -6,21 +6,22 @@ from collections.abc import Callable
 
 from websockets.frames import CloseCode
 
-from csms import logs
-from csms.fleet.dispatch import COMMANDS, Answer, Order
-from csms.fleet.presence import Connected
-from csms.fleet.signals import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
-from csms.gateway import frames
-from csms.gateway.calls import Calls
-from csms.gateway.commands import Commands
-from csms.gateway.frame_log import Entry, FrameLog, shown
-from csms.gateway.frames import Call, Code, Fault, Objection
-from csms.gateway.pulse import Pulse
+from csms.common import logs
+from csms.db.pool import OUTAGE
+from csms.fleet.commands import Answer
+from csms.fleet.dispatch import COMMANDS, Order
+from csms.fleet.status import Connected
+from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
+from csms.gateway.adapters.registry import ADAPTERS, respelt, version_of_boot
+from csms.gateway.adapters.station import Station
+from csms.gateway.command_executor import Commands
 from csms.gateway.replies import read_reply
-from csms.gateway.station import Station
-from csms.gateway.versions import ADAPTERS, respelt, version_of_boot
-from csms.gateway.websocket import WebSocket
-from csms.store.database import OUTAGE
+from csms.gateway.rpc import messages
+from csms.gateway.rpc.call_queue import Calls
+from csms.gateway.rpc.message_log import Entry, FrameLog, shown
+from csms.gateway.rpc.messages import Call, Code, Fault, Objection
+from csms.gateway.transport.keepalive import Pulse
+from csms.gateway.transport.websocket import WebSocket
 
 # A charger that only reconnects sends no boot, and perhaps nothing at all.
 _BOOT_GRACE_SECONDS = 2
@@ -69,7 +70,7 @@ class Connection:
     def received(self, message: bytes) -> None:
         station = self.station
         entry = self._log.add(station.id, message, ours=False)
-        frame = frames.read_frame(message, station.version, station.repaired)
+        frame = messages.read_frame(message, station.version, station.repaired)
         if isinstance(frame, Call):
             if self._is_answering or not self._took_shortcut(frame):
                 self._inbox.append((frame, entry))
@@ -148,7 +149,7 @@ class Connection:
         if failure:
             self._failed(call_id, action, failure)
         else:
-            self._send(frames.write_result(call_id, {}))
+            self._send(messages.write_result(call_id, {}))
         if self._inbox:
             self._begin_answering()
 
@@ -193,7 +194,7 @@ class Connection:
                 raise Fault(Code.UNSUPPORTED_ACTION if known else Code.UNKNOWN_ACTION, "this action is not served")
             payload = adapter.schemas.conformed(call.action, "Request", call.payload, station.repaired)
             station.fitted_schema = payload is call.payload
-            self._send(frames.write_result(call.id, await handler(station, payload)))
+            self._send(messages.write_result(call.id, await handler(station, payload)))
         except Exception as error:
             self._failed(call.id, call.action, error)
 
@@ -212,4 +213,4 @@ class Connection:
         logs.warning("frame refused", charger=self.station.ocpp_id, cause=cause)
         self.station.repaired("refused-frame", cause)
         self.station.frame_is_evidence = True
-        self._send(frames.write_error(objection, self.station.version))
+        self._send(messages.write_error(objection, self.station.version))

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from csms.fleet.dispatch import Answer, Outcome
-from csms.gateway.frames import Code, Error, Fault, GarbledReply, Objection, Result, write_result_error
-from csms.gateway.station import Station
-from csms.gateway.versions import ADAPTERS
+from csms.fleet.commands import Answer, Outcome
+from csms.gateway.adapters.registry import ADAPTERS
+from csms.gateway.adapters.station import Station
+from csms.gateway.rpc.messages import Code, Error, Fault, GarbledReply, Objection, Result, write_result_error
 
 
 def read_reply(

@@ -14,28 +14,28 @@ from websockets.exceptions import InvalidProtocol
 from websockets.frames import CloseCode
 from websockets.http11 import Request
 
-from csms import logs
-from csms.access.authorizer import Authorizer
-from csms.fleet import presence
-from csms.fleet.journal import RECENT_FRAMES, Attempt, Journal
-from csms.fleet.signals import CHARGER_CONNECTED
-from csms.gateway.accepting import accept_all
-from csms.gateway.caller import Caller, id_in, path_of, read_caller, why_unreadable
+from csms.authorization.authorizer import Authorizer
+from csms.common import logs
+from csms.common.tasks import Routine, Tasks
+from csms.db.nodes import NODES_CHANGED
+from csms.db.pool import OUTAGE
+from csms.db.query_batcher import Gathering
+from csms.fleet import status
+from csms.fleet.fault_log import RECENT_FRAMES, Attempt, Journal
+from csms.fleet.topics import CHARGER_CONNECTED
+from csms.gateway.adapters.station import Route, Station
 from csms.gateway.connection import Connection
-from csms.gateway.doorway import Rooms, open_connection
-from csms.gateway.frame_log import FrameLog
-from csms.gateway.handshake import Admitted, Doorkeeper, Refusal
-from csms.gateway.pulse import ROUND_SECONDS
-from csms.gateway.station import Route, Station
-from csms.gateway.websocket import WebSocket
-from csms.operations.context import Services
-from csms.sessions.desk import Desk
+from csms.gateway.handshake.authentication import Admitted, Doorkeeper, Refusal
+from csms.gateway.handshake.request import Caller, id_in, path_of, read_caller, why_unreadable
+from csms.gateway.rpc.message_log import FrameLog
+from csms.gateway.transport.dispatch import Rooms, open_connection
+from csms.gateway.transport.keepalive import ROUND_SECONDS
+from csms.gateway.transport.listener import accept_all
+from csms.gateway.transport.websocket import WebSocket
+from csms.services import Services
 from csms.sessions.recorder import Recorder
+from csms.sessions.resources import Desk
 from csms.settings import Settings
-from csms.store.database import OUTAGE
-from csms.store.gathering import Gathering
-from csms.store.nodes import NODES_CHANGED
-from csms.tasks import Routine, Tasks
 
 _DRAIN_SECONDS = 3
 _AT_A_TIME, _REST_SECONDS = 200, 0.1  # in a round of pings, so that chargers are answered in between
@@ -55,7 +55,7 @@ class Gateway:
         self._services, self._settings, self._journal = services, settings, journal
         self._answers, self._log = Tasks(), FrameLog()
         self._doorkeeper = Doorkeeper(services, self._answers, settings.ocpp_path)
-        self._arrivals = Gathering(self._answers, functools.partial(presence.connected, services))
+        self._arrivals = Gathering(self._answers, functools.partial(status.connected, services))
         self._desk = Desk(services, authorizer, self._answers)
         self._live: dict[int, _Live] = {}
         self._closing = False
@@ -67,7 +67,7 @@ class Gateway:
         self, listeners: Mapping[socket.socket, ssl.SSLContext | None], files: Callable[[], asyncio.Protocol]
     ) -> AsyncIterator[None]:
         services, background = self._services, Tasks()
-        await (sweep := functools.partial(presence.mark_stranded_offline, services))()
+        await (sweep := functools.partial(status.mark_stranded_offline, services))()
         sweeper = Routine("marking chargers offline", sweep, services.clock, every_seconds=3600)
         services.bus.subscribe(NODES_CHANGED, sweeper.wake)
         background.spawn(sweeper.run())
@@ -132,7 +132,7 @@ class Gateway:
             takeovers = rival.takeovers + 1 if services.clock.tick() < rival.since + _TAKEOVER_SECONDS else 1
         compress = self._settings.ocpp_compression == "on" and charger.version != "1.6"
         if not websocket.accept(request, f"ocpp{charger.version}" if caller.versions else None, compress=compress):
-            await presence.disconnected(services, charger.id, number, services.clock.now())
+            await status.disconnected(services, charger.id, number, services.clock.now())
             return
         host = caller.host or services.addresses.ocpp_url.split("/")[2]
         route = Route(f"{'https' if caller.secure else 'http'}://{host}", charger.with_certificate)
@@ -178,7 +178,7 @@ class Gateway:
     async def _record_departure(self, charger_id: int, number: int, last_heard: datetime) -> None:
         while not self._closing:
             with contextlib.suppress(*OUTAGE):
-                await presence.disconnected(self._services, charger_id, number, last_heard)
+                await status.disconnected(self._services, charger_id, number, last_heard)
                 return
             await self._services.clock.sleep(5)
 
@@ -198,4 +198,4 @@ class Gateway:
                 if not connection.pulse.next_round():
                     connection.close("nothing is heard from it")
             with contextlib.suppress(*OUTAGE):  # or the retries would count as rounds
-                await presence.seen(self._services.pool, heard)
+                await status.seen(self._services.pool, heard)

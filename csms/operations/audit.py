@@ -3,14 +3,14 @@
 from datetime import datetime
 from typing import Any, Literal
 
+from csms.db.pool import Db
 from csms.operations.context import Context
 from csms.operations.declare import Input, Operation, Output, operation
 from csms.operations.fields import Unaudited
-from csms.operations.keys import Principal, Role
-from csms.operations.listing import HistoryQuery
-from csms.operations.selection import Selection
+from csms.operations.keyset import Selection
+from csms.operations.pagination import HistoryQuery
+from csms.operations.principal import Principal, Role
 from csms.operations.token_masks import token_inputs, without_pins
-from csms.store.database import Db
 
 _COLUMNS = {"key": "api_key_id", "user": "user_id", "driver": "driver_id"}
 _BY = "coalesce(k.name, u.name, d.name, 'a driver')"

@@ -5,30 +5,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TypeVar
 
-from csms.bus import Bus, Topic
-from csms.clock import Clock
-from csms.data_dir import Addresses
-from csms.hashing import Hasher
-from csms.operations.keys import Principal
-from csms.store.database import Db, Pool
-from csms.store.nodes import Node
-from csms.store.vault import Vault
+from csms.bus import Topic
+from csms.db.pool import Db
+from csms.operations.principal import Principal
+from csms.services import Services
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Services:
-    """What every part of a running server shares."""
-
-    pool: Pool
-    bus: Bus
-    clock: Clock
-    hasher: Hasher
-    vault: Vault
-    provider_id: str
-    addresses: Addresses
-    node: Node
 
 
 @dataclass

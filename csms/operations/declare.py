@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, get_origin, get_type_hints
 from pydantic import TypeAdapter
 
 from csms.operations.context import Context
-from csms.operations.keys import Principal, Role
-from csms.operations.listing import Paging
 from csms.operations.models import Input as Input
 from csms.operations.models import Output as Output
+from csms.operations.pagination import Paging
+from csms.operations.principal import Principal, Role
 from csms.operations.scope import Scope
 
 

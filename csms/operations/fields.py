@@ -18,8 +18,8 @@ from pydantic import (
 )
 from yarl import URL
 
-from csms.causes import cause_of
-from csms.errors import Invalid
+from csms.common.errors import Invalid
+from csms.common.validation_messages import cause_of
 from csms.tabular.numbers import AmbiguousNumber, read_number
 from csms.tabular.times import zone_names
 

@@ -11,10 +11,10 @@ from typing import Any, get_args
 import orjson
 from pydantic import BaseModel
 
+from csms.db.pool import Db
 from csms.operations import signed_readings
 from csms.operations.declare import Operation
-from csms.operations.keys import Principal, Role
-from csms.store.database import Db
+from csms.operations.principal import Principal, Role
 
 TOKEN_FIELDS = frozenset({"token", "userid", "gave_way", "vehicle_id"})
 HIDDEN_PIN = "(PIN)"  # as the database's `without_pin` writes one that is no token of ours

@@ -2,10 +2,10 @@
 
 from pydantic import Base64Bytes, Field, field_serializer, field_validator
 
+from csms.common.text import MOST_FILE_BYTES
 from csms.operations.declare import Input
 from csms.operations.fields import Text
 from csms.tabular.decoding import decode
-from csms.text import MOST_FILE_BYTES
 
 
 class Upload(Input):

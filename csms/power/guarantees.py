@@ -2,16 +2,16 @@
 
 from datetime import datetime
 
-from csms.errors import Conflict
-from csms.power.facts import SiteFacts
-from csms.power.habits import Charger
-from csms.power.held import Moment
-from csms.power.loading import read_wiring
-from csms.power.outlet import Outlet
-from csms.power.ratings import held_amps
-from csms.power.supply import Supply
-from csms.power.wiring import Line, Room, Wiring
-from csms.store.database import Db
+from csms.common.errors import Conflict
+from csms.db.pool import Db
+from csms.power.control.capacity import Supply
+from csms.power.evse.limit_range import held_amps
+from csms.power.evse.state import Outlet
+from csms.power.model.capabilities import Charger
+from csms.power.model.circuits import Line, Room, Wiring
+from csms.power.model.site_config import SiteFacts
+from csms.power.model.time import Moment
+from csms.power.runtime.site_loader import read_wiring
 
 
 async def require_room(db: Db, site_id: int, now: datetime) -> None:

@@ -2,15 +2,15 @@
 
 from typing import Any, Literal
 
-from csms.access.authorizer import Authorizer
-from csms.access.tokens import decide_own
 from csms.accounts.peers import Peer
-from csms.errors import Conflict, NotFound, Unavailable
+from csms.authorization.authorizer import Authorizer
+from csms.authorization.tokens.local import decide_own
+from csms.common.errors import Conflict, NotFound, Unavailable
 from csms.fleet.dispatch import require_accepted
 from csms.fleet.lookup import Charger
-from csms.operations.context import Services
-from csms.roaming.outgoing import Peers
-from csms.roaming.vouching import keep_quote, vouch
+from csms.roaming.emsp_authorization import keep_quote, vouch
+from csms.roaming.ispcp.client import Peers
+from csms.services import Services
 from csms.sessions.remote import start_remotely, stop_for
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import tariff_at_charger

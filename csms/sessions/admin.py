@@ -5,22 +5,22 @@ from typing import Annotated, Any
 
 from pydantic import Field, StringConstraints
 
-from csms.access.authorizer import Authorizer
-from csms.access.tokens import searching_any_spelling
-from csms.accounts.narrowing import driver_named
-from csms.errors import Conflict, NotFound
+from csms.accounts.list_filters import driver_named
+from csms.auth.site_limits import wanted_sites
+from csms.authorization.authorizer import Authorizer
+from csms.authorization.tokens.local import searching_any_spelling
+from csms.common.errors import Conflict, NotFound
 from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger
-from csms.fleet.presence import MOST_EVSES
+from csms.fleet.status import MOST_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name, Number, Printable
-from csms.operations.keys import Role
-from csms.operations.listing import HistoryQuery
-from csms.operations.rights import wanted_sites
+from csms.operations.keyset import Selection
+from csms.operations.pagination import HistoryQuery
+from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SESSION, SITE, Narrowed, Within
-from csms.operations.selection import Selection
 from csms.operations.token_masks import may_see_cards
 from csms.sessions.flags import FINDINGS_SQL, HELD_SQL, explanation
 from csms.sessions.remote import start_remotely

@@ -5,19 +5,20 @@ import json
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from csms.access.decision import Decision
-from csms.access.reservations import mark_used
+from csms.authorization.decision import Decision
+from csms.authorization.reservations import mark_used
+from csms.db.pool import Connection, Row
 from csms.events.log import Event, Kind, append
-from csms.fleet.presence import ensure_evse
-from csms.sessions import clocks, neighbours
+from csms.fleet.status import ensure_evse
+from csms.sessions import clocks
+from csms.sessions.charging_states import WITH_EARLY_REPORTS_SQL
+from csms.sessions.energy import register_gaps
+from csms.sessions.energy.intervals import intervals_in, intervals_sql
+from csms.sessions.energy.points import Point
+from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
+from csms.sessions.energy.validation import delivered
 from csms.sessions.flags import Flag
-from csms.sessions.intervals import intervals_in, intervals_sql
 from csms.sessions.messages import Start, Stop
-from csms.sessions.meter import delivered
-from csms.sessions.points import Point
-from csms.sessions.readings import RATED_WATTS_SQL, as_float
-from csms.sessions.states import WITH_EARLY_REPORTS_SQL
-from csms.store.database import Connection, Row
 from csms.tariffs.versions import applying_sql
 
 _VERSION = applying_sql("s", "s.started_at")
@@ -88,11 +89,11 @@ async def place(db: Connection, session_id: int, charger_id: int, evse_number: i
         await give_up(db, former_id, now, vacated=True)
     earlier = await db.fetchval(
         f"""update sessions own set evse_id = $2, states = {WITH_EARLY_REPORTS_SQL}
-            where id = $1 returning {neighbours.EARLIER_SQL}""",
+            where id = $1 returning {register_gaps.EARLIER_SQL}""",
         session_id,
         evse_id,
     )
-    await neighbours.flag(db, [*itertools.starmap(neighbours.Neighbour, earlier)])
+    await register_gaps.flag(db, [*itertools.starmap(register_gaps.Neighbour, earlier)])
 
 
 async def attach_token(db: Connection, session_id: int, presented: str, decision: Decision) -> None:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.access.decision import Decision, Status, TokenInfo
+from csms.authorization.decision import Decision, Status, TokenInfo
+from csms.db.pool import Db, Row
+from csms.sessions.charging_states import State, transaction_state
+from csms.sessions.energy.points import most_wh
+from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
 from csms.sessions.flags import Flag
 from csms.sessions.messages import Stop
-from csms.sessions.points import most_wh
-from csms.sessions.readings import RATED_WATTS_SQL, as_float
-from csms.sessions.states import State, transaction_state
-from csms.store.database import Db, Row
 
 _JUST_NOW_SECONDS = 900
 _LARGEST_ID = 2**31 - 1

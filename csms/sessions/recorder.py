@@ -9,25 +9,28 @@ from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
 from decimal import Decimal
 
-from csms import logs
-from csms.access import caches, readers
-from csms.access.decision import TokenInfo, Use
-from csms.access.spelling import token_key
+from csms.authorization import charger_caches
+from csms.authorization.decision import TokenInfo, Use
+from csms.authorization.tokens import formats
+from csms.authorization.tokens.spelling import token_key
+from csms.common import logs
+from csms.db.batch import Then, Values
+from csms.db.pool import Connection, transaction
 from csms.events.log import EVENTS_APPENDED
 from csms.fleet.commands import IdToken
-from csms.fleet.signals import CHARGER_CHANGED
-from csms.sessions import lifecycle, lookup, neighbours, states
+from csms.fleet.topics import CHARGER_CHANGED
+from csms.sessions import charging_states, lifecycle, lookup
+from csms.sessions.charging_states import Source, State
 from csms.sessions.clocks import ABOUT_NOW_SECONDS
-from csms.sessions.desk import Desk
-from csms.sessions.displays import final_cost, prices_for
+from csms.sessions.cost.displays import final_cost, prices_for
+from csms.sessions.energy import register_gaps
+from csms.sessions.energy.points import Reading
+from csms.sessions.energy.readings import MEASURED
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
-from csms.sessions.readings import MEASURED, Reading
+from csms.sessions.resources import Desk
 from csms.sessions.second_stop import end_again
-from csms.sessions.states import Source, State
 from csms.sessions.supervisor import REVIEW_WANTED
-from csms.store.batch import Then, Values
-from csms.store.database import Connection, transaction
 
 _MOST_REMEMBERED = 128
 
@@ -44,12 +47,12 @@ class Recorder:
 
     async def note_spelling(self, shown: IdToken) -> None:
         if shown != self._shown:
-            await readers.learn(self._services, self._charger_id, shown)
+            await formats.learn(self._services, self._charger_id, shown)
             self._shown = shown
 
     async def authorize(self, token: str, *, with_prices: bool = False) -> TokenInfo:
         decision = await self._authorizer.decide(token, self._charger_id)
-        info = await caches.tell(self._services.pool, self._charger_id, decision, self._now())
+        info = await charger_caches.tell(self._services.pool, self._charger_id, decision, self._now())
         if not decision.accepted:
             logs.info("token refused", charger=self._ocpp_id, status=decision.status)
         elif with_prices:
@@ -75,11 +78,11 @@ class Recorder:
             verdict = None
             if (start.token is not None or decision.accepted) and not (early and early.is_owned):
                 await lifecycle.attach_token(db, session_id, start.token or "", decision)
-                verdict = await caches.tell(db, self._charger_id, decision, self._now())
+                verdict = await charger_caches.tell(db, self._charger_id, decision, self._now())
             await lifecycle.fix_tariff(db, session_id)
             if early:
                 await lifecycle.settle(db, session_id)
-                await neighbours.compare(db, session_id)
+                await register_gaps.compare(db, session_id)
         logs.info("charging session started", session=session_id, charger=self._ocpp_id, token_status=decision.status)
         session = await self._fetch(session_id)
         return session._replace(token=verdict or await self._verdict_again(session))
@@ -142,7 +145,7 @@ class Recorder:
             await lifecycle.attach_token(db, session.id, token, decision)
             await lifecycle.fix_tariff(db, session.id)
             await lifecycle.settle(db, session.id)
-            return await caches.tell(db, self._charger_id, decision, self._now())
+            return await charger_caches.tell(db, self._charger_id, decision, self._now())
 
     async def _verdict_again(self, session: Session) -> TokenInfo | None:
         """The first answer, but a token that has been stopped since must not get back into the charger's cache."""
@@ -151,7 +154,7 @@ class Recorder:
         decision, is_allowed = await lookup.standing_decision(self._services.pool, session.id)
         if decision.accepted and not is_allowed:
             return session.token._replace(cached_until=self._now())
-        return await caches.tell(self._services.pool, self._charger_id, decision, self._now())
+        return await charger_caches.tell(self._services.pool, self._charger_id, decision, self._now())
 
     async def measure(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> None:
         if not readings:
@@ -188,7 +191,7 @@ class Recorder:
         async with self._change() as db:
             await lifecycle.end(db, session.id, stop, self._now(), awaits_events=gaps)
             if session.given_up_at or not session.has_start:  # the next one may have begun
-                await neighbours.compare(db, session.id)
+                await register_gaps.compare(db, session.id)
         logs.info("charging session ended", session=session.id, charger=self._ocpp_id, reason=stop.reason)
         if gaps:
             self._services.bus.publish(REVIEW_WANTED, None)
@@ -208,13 +211,15 @@ class Recorder:
         now = self._now()
         is_live = stamp is None or (now - stamp.at).total_seconds() <= ABOUT_NOW_SECONDS
         if state is not State.OTHER or ends_one or not is_live:
-            report = states.report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
-            if await states.record(self._services.pool, self._charger_id, evse_number, report, is_live=is_live):
+            report = charging_states.report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
+            if await charging_states.record(
+                self._services.pool, self._charger_id, evse_number, report, is_live=is_live
+            ):
                 self._services.bus.publish(EVENTS_APPENDED, None)
 
     async def note_transaction_state(self, session: Session, state: State, stamp: Stamp) -> None:
-        report = states.report(stamp.at, "transaction", state)
-        if await states.record_of_transaction(self._services.pool, session.id, report):
+        report = charging_states.report(stamp.at, "transaction", state)
+        if await charging_states.record_of_transaction(self._services.pool, session.id, report):
             self._services.bus.publish(EVENTS_APPENDED, None)
         if known := self._known.get(session.transaction_id):
             self._known[session.transaction_id] = known._replace(state=state)

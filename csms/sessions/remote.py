@@ -1,11 +1,11 @@
 """Starting and stopping from afar, for the operator and for a guest's home alike."""
 
-from csms.access.authorizations import make_handle
-from csms.access.bays import turns_away
-from csms.access.decision import Decision, Use
-from csms.fleet.commands import RemoteStart, RemoteStop
-from csms.fleet.dispatch import Answer, Outcome, send
-from csms.operations.context import Services
+from csms.authorization.authorizations import make_handle
+from csms.authorization.bays import turns_away
+from csms.authorization.decision import Decision, Use
+from csms.fleet.commands import Answer, Outcome, RemoteStart, RemoteStop
+from csms.fleet.dispatch import send
+from csms.services import Services
 
 
 async def start_remotely(services: Services, charger_id: int, evse_number: int, accepted: Decision) -> Answer:

@@ -2,13 +2,13 @@
 
 from datetime import timedelta
 
-from csms.sessions import neighbours
+from csms.db.pool import Connection
+from csms.sessions.energy import register_gaps
+from csms.sessions.energy.points import ROUNDING_WH
+from csms.sessions.energy.readings import as_float
 from csms.sessions.flags import Flag
 from csms.sessions.lifecycle import settle
 from csms.sessions.messages import Stop
-from csms.sessions.points import ROUNDING_WH
-from csms.sessions.readings import as_float
-from csms.store.database import Connection
 
 
 async def end_again(db: Connection, session_id: int, stop: Stop) -> None:
@@ -46,4 +46,4 @@ async def end_again(db: Connection, session_id: int, stop: Stop) -> None:
         Flag.SECOND_STOP,
     )
     await settle(db, session_id)
-    await neighbours.compare(db, session_id)
+    await register_gaps.compare(db, session_id)

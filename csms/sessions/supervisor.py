@@ -3,19 +3,19 @@
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
 
-from csms import logs
-from csms.access.decision import ACCESS_CHANGED
-from csms.access.registry import next_change
+from csms.authorization.decision import ACCESS_CHANGED
+from csms.authorization.priority_registry import next_change
 from csms.bus import Topic
+from csms.common import logs
+from csms.common.tasks import Routine, Tasks
+from csms.db.pool import Row, transaction
 from csms.events.log import EVENTS_APPENDED
-from csms.fleet.commands import AskQueue, EndPriorityCharging, RemoteStop
-from csms.fleet.dispatch import Outcome, send
-from csms.fleet.signals import CHARGER_CHANGED, FLEET_CHANGED
-from csms.operations.context import Services
+from csms.fleet.commands import AskQueue, EndPriorityCharging, Outcome, RemoteStop
+from csms.fleet.dispatch import send
+from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED
+from csms.services import Services
 from csms.sessions import lifecycle
-from csms.sessions.standing import decide_again
-from csms.store.database import Row, transaction
-from csms.tasks import Routine, Tasks
+from csms.sessions.reauthorization import decide_again
 
 REVIEW_WANTED = Topic[None]("sessions.review-wanted")
 

@@ -6,15 +6,15 @@ from typing import Literal
 
 from pydantic import Field
 
+from csms.db.pool import Db, Row
 from csms.operations.context import Context
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
-from csms.operations.selection import Selection
+from csms.operations.keyset import Selection
 from csms.operations.token_masks import may_see_cards
-from csms.sessions.costs import COST_SQL, Priced, costs
-from csms.sessions.readings import so_far
-from csms.store.database import Db, Row
-from csms.tariffs.pricing import Unpriced
+from csms.sessions.cost.pricing import COST_SQL, Priced, costs
+from csms.sessions.energy.readings import so_far
+from csms.tariffs.pricing.calculation import Unpriced
 
 
 class SessionView(Output):

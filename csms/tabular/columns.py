@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from typing import Literal, NamedTuple
 
-from csms.errors import BadFile, Invalid
+from csms.common.errors import BadFile, Invalid
 from csms.tabular.times import is_clock, is_date, zone_in_heading
 from csms.tabular.units import words
 

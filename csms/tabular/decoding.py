@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from csms.errors import BadFile, Invalid
+from csms.common.errors import BadFile, Invalid
 
 # Left to choose among all code pages, a detector misreads short files.
 _DETECTED = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")

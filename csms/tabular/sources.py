@@ -8,7 +8,7 @@ import sys
 import zipfile
 from collections.abc import Iterator
 
-from csms.errors import BadFile
+from csms.common.errors import BadFile
 from csms.tabular import workbook_process
 from csms.tabular.numbers import StoredNumber
 

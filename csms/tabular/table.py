@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from typing import NamedTuple
 
-from csms.errors import BadFile
+from csms.common.errors import BadFile
+from csms.common.text import printable
 from csms.tabular.columns import Column, Hints, Places, likeness, locate, named
 from csms.tabular.decoding import decode
 from csms.tabular.sources import SEPARATORS, Rows, csv_rows, is_workbook, workbook_sheets
 from csms.tabular.times import zone_in_heading, zone_named
 from csms.tabular.units import PriceUnit, price_unit, unit_named
-from csms.text import printable
 
 MOST_COLUMNS = 1000
 # For a reader of times that lets each row name its zone.

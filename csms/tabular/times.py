@@ -9,7 +9,7 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
-from csms.errors import BadFile
+from csms.common.errors import BadFile
 from csms.tabular.dates import AmbiguousDate, has_day_first, split_date
 
 _YEARS = range(1900, 9001)  # a card that never ends may be given the year 2999

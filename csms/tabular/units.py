@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from csms.currencies import current_currency
+from csms.common.money import current_currency
 from csms.tabular.numbers import StoredNumber
 
 # How a heading or a cell may spell each unit.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
-from csms.currencies import MOST_PER_HOUR, MOST_PER_KWH, MOST_PER_SESSION, is_currency, worth_of
+from csms.common.money import MOST_PER_HOUR, MOST_PER_KWH, MOST_PER_SESSION, is_currency, worth_of
 from csms.tariffs.ocpi import Tariff
 from ispcp import BillLine
 

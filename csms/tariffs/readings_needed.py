@@ -3,8 +3,8 @@
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.store.database import Db
-from csms.tariffs.slices import depends_on_the_clock
+from csms.db.pool import Db
+from csms.tariffs.pricing.slices import depends_on_the_clock
 from csms.tariffs.versions import assigned_sql, load_versions, version_sql
 
 

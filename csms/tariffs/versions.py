@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, Literal
 
-from csms.errors import NotFound
-from csms.store.database import Db
+from csms.common.errors import NotFound
+from csms.db.pool import Db
 from csms.tariffs.ocpi import Tariff
 
 Subject = Literal["site_id", "evse_id", "group_id", "peer_id"]

@@ -2,7 +2,7 @@
 
 from decimal import Decimal
 
-from csms.money import to_places, written
+from csms.common.money import to_places, written
 from csms.tariffs.ocpi import Price, Restrictions, Tariff
 
 _PER = {"ENERGY": "a kWh", "FLAT": "to start", "TIME": "an hour charging", "PARKING_TIME": "an hour idle"}

@@ -7,12 +7,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from csms.errors import Unauthenticated
+from csms.auth.api_keys import identify
+from csms.common.errors import Unauthenticated
+from csms.metering import polling
 from csms.operations.declare import Download, Live, Operation
-from csms.operations.keys import Principal, identify
-from csms.operations.listing import Page
-from csms.operations.perform import Performer
-from csms.power import meters
+from csms.operations.executor import Performer
+from csms.operations.pagination import Page
+from csms.operations.principal import Principal
 from csms.web import metrics
 from csms.web.files import send_file
 from csms.web.openapi import PREFIX, document
@@ -63,14 +64,14 @@ def add_api(app: web.Application, performer: Performer) -> None:
 
     async def take_reading(request: web.Request) -> web.Response:
         """Outside the admin API, so that a meter's key opens nothing else."""
-        await meters.pushed(
-            services, key_in(request), await request.clone(client_max_size=meters.MOST_BODY_BYTES).read()
+        await polling.pushed(
+            services, key_in(request), await request.clone(client_max_size=polling.MOST_BODY_BYTES).read()
         )
         return web.Response(status=204)
 
     app.middlewares.append(require_key)
     app.on_shutdown.append(streams.close)
-    app.router.add_post(meters.PUSH_PATH, take_reading)
+    app.router.add_post(polling.PUSH_PATH, take_reading)
     app.router.add_get(metrics.scrape.path, measure)
     app.router.add_get(f"{PREFIX}/openapi.json", describe)
     for operation in operations:

@@ -8,10 +8,10 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 from aiohttp import BodyPartReader, web
 
-from csms.errors import BadFile, NotFound
+from csms.common.errors import BadFile, NotFound
 from csms.fleet import files, jobs
-from csms.operations.context import Services
 from csms.operations.declare import Download
+from csms.services import Services
 from csms.web.problems import as_problems
 
 _STALLED_SECONDS = 120

@@ -10,12 +10,13 @@ from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from csms.errors import Unavailable
+from csms.common.errors import Unavailable
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, operation
-from csms.operations.keys import Role
+from csms.operations.principal import Role
 from csms.operations.scope import Narrowed
-from csms.power.state import LineState, state_of
+from csms.power.runtime.site_state import state_of
+from csms.power.status.snapshot import LineState
 
 
 class _Series(NamedTuple):

@@ -8,8 +8,8 @@ from pydantic import TypeAdapter
 
 from csms.events.views import EventView
 from csms.operations.declare import Operation
-from csms.operations.keys import Role
-from csms.operations.listing import Paging
+from csms.operations.pagination import Paging
+from csms.operations.principal import Role
 from csms.operations.scope import SHARED, Within
 from csms.web import openapi_parts as parts
 from csms.web.openapi_parts import Schema, problems

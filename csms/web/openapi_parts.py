@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from csms.power.meters import PUSH_PATH
+from csms.metering.polling import PUSH_PATH
 from csms.web.metrics import scrape
 
 Schema = dict[str, Any]

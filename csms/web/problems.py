@@ -5,9 +5,9 @@ from http import HTTPStatus
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from csms import logs
-from csms.errors import Failure, TooMany
-from csms.store.database import OUTAGE
+from csms.common import logs
+from csms.common.errors import Failure, TooMany
+from csms.db.pool import OUTAGE
 
 
 def problem(status: int, detail: str, field: str | None = None) -> web.Response:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from aiohttp import web
 
-from csms.gateway.caller import Network, address_behind
+from csms.gateway.handshake.request import Network, address_behind
 
 TRUSTED_PROXIES = web.AppKey[Sequence[Network]]("trusted proxies")
 

@@ -5,9 +5,9 @@ import functools
 import orjson
 from aiohttp import web
 
-from csms.errors import Invalid
+from csms.common.errors import Invalid
+from csms.common.text import MOST_FILE_BYTES
 from csms.operations.declare import Operation
-from csms.text import MOST_FILE_BYTES
 
 _MOST_BODY_BYTES = MOST_FILE_BYTES * 3 // 2  # a file in base64
 _FOR_NUMBERS = "integer", "number", "string"

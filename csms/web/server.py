@@ -7,12 +7,12 @@ from collections.abc import AsyncIterator, Sequence
 
 from aiohttp import web
 
-from csms.operations.perform import Performer
-from csms.operations.sign_in import SignIn
+from csms.auth.login import SignIn
+from csms.operations.executor import Performer
 from csms.settings import Settings
 from csms.web.api import add_api
+from csms.web.pages.framework.request import Backend
 from csms.web.pages.routes import add_pages
-from csms.web.pages.visit import Backend
 from csms.web.problems import as_problems
 from csms.web.proxies import TRUSTED_PROXIES
 

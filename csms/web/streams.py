@@ -5,11 +5,11 @@ import contextlib
 
 from aiohttp import web
 
-from csms import logs
-from csms.errors import TooMany
+from csms.common import logs
+from csms.common.errors import TooMany
+from csms.db.pool import OUTAGE
 from csms.operations.declare import Batch, Identify, Live
-from csms.operations.keys import Principal
-from csms.store.database import OUTAGE
+from csms.operations.principal import Principal
 
 MOST_STREAMS = 20  # for one key
 

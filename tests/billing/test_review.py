@@ -2,7 +2,7 @@
 
 import pytest
 
-from csms.billing import biller
+from csms.billing import service
 from tests.support.money import charge, picked
 from tests.support.provider import Refused
 from tests.support.virtual_time import LoopClock
@@ -63,7 +63,7 @@ async def test_a_groups_tariff_outranks_a_connectors_which_outranks_the_sites(al
 @pytest.mark.logs_faults
 async def test_a_fault_in_one_bill_holds_up_no_other_and_closing_the_month_makes_it_good(alpha, charger, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(biller, "bill_sessions", lambda *_: 1 / 0)
+        patch.setattr(service, "bill_sessions", lambda *_: 1 / 0)
         await charge(charger, "T0", 4000, *NOVEMBER)
     await charge(charger, "T0", 2000, "2026-11-04T10:00:00Z", "2026-11-04T12:00:00Z")
     assert await alpha.column("bill list", "gross") == ["0.60"]

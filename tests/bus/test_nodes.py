@@ -5,10 +5,10 @@ from nats.aio.client import Client
 
 from csms.bus import Topic
 from csms.bus.nats import nats_bus
-from csms.errors import Failure
-from csms.fleet.commands import SetLimit
-from csms.fleet.dispatch import COMMANDS, Outcome, send
-from csms.power.schedules import constant
+from csms.common.errors import Failure
+from csms.fleet.commands import Outcome, SetLimit
+from csms.fleet.dispatch import COMMANDS, send
+from csms.power.model.schedule import constant
 from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
 from tests.support.wire import WireCharger

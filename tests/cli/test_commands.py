@@ -13,7 +13,7 @@ import pytest
 from csms.cli.generate import generate
 from csms.cli.main import root
 from csms.cli.manifest import manifest
-from csms.cli.tables import render
+from csms.cli.output.tables import render
 from tests.support.processes import BIN, csms, environment, one_line
 from tests.support.virtual_time import outside
 

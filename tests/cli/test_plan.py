@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from csms.cli.offline.plan import command
-from csms.errors import BadFile, Failure, Invalid
+from csms.common.errors import BadFile, Failure, Invalid
 
 HEADER = "session_id,arrival,departure,energy_kwh,levels_kw\n"
 CARS = (

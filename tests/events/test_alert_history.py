@@ -3,10 +3,10 @@ from datetime import UTC, datetime, timedelta
 from hypothesis import given
 from hypothesis import strategies as st
 
+from csms.db.pool import transaction
 from csms.events import alerts
 from csms.events.alert_history import MOST_TEXTS, with_text
-from csms.events.alerts import Condition
-from csms.store.database import transaction
+from csms.events.conditions import Condition
 from tests.support.visitor import Visitor
 
 NOON = datetime(2026, 6, 1, 12, tzinfo=UTC)

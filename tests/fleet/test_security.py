@@ -7,9 +7,9 @@ import websockets
 from cryptography import x509
 
 from chargepoint_sim.identity import Identity
-from csms.errors import Failure
-from csms.fleet import presence
-from csms.fleet.authority import Authority, _sign, as_pem, key_as_pem, new_curve_key
+from csms.common.errors import Failure
+from csms.fleet import status as presence
+from csms.fleet.security.ca import Authority, _sign, as_pem, key_as_pem, new_curve_key
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 from tests.support.wire import open_socket

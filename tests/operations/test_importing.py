@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from csms.csv_export import as_csv
-from csms.replay.demand import from_file
+from csms.analysis.replay.demand import from_file
 from csms.tabular.columns import Hints
+from csms.tabular.export import as_csv
 from tests.support.provider import PASSWORD, Refused, upload
 
 

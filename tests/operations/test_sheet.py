@@ -3,10 +3,10 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from csms.access.admin_token_imports import TOKENS
-from csms.errors import BadFile
-from csms.fleet.admin_charger_imports import CHARGERS
-from csms.operations.sheet import MOST_ROWS, DatedSheetInput, read_sheet
+from csms.authorization.admin.token_imports import TOKENS
+from csms.common.errors import BadFile
+from csms.fleet.admin.charger_imports import CHARGERS
+from csms.operations.imports.rows import MOST_ROWS, DatedSheetInput, read_sheet
 from tests.support.provider import Refused, upload
 
 CLEAN = "id,site,max_amps\nCP1,Gården,16.5\n007,,32\n"

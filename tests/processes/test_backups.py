@@ -7,9 +7,9 @@ import subprocess
 
 import pytest
 
-from csms.store.cluster import private_cluster, running_url
-from csms.store.database import connect
-from csms.store.migrate import migrate, migrations_folder
+from csms.db.embedded.cluster import private_cluster, running_url
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.pool import connect
 from tests.support.processes import BIN, csms, environment, one_line, processes_using
 from tests.support.waiting import until
 

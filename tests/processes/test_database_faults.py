@@ -11,8 +11,8 @@ import psutil
 import pytest
 import websockets
 
-from csms.store.cluster import running_url
-from csms.store.database import connect
+from csms.db.embedded.cluster import running_url
+from csms.db.pool import connect
 from tests.support.processes import processes_using
 from tests.support.waiting import until
 from tests.support.wire import WireCharger, open_socket

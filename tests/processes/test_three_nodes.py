@@ -10,8 +10,8 @@ import pytest
 from chargepoint_sim.car import Car
 from chargepoint_sim.charger import Charger
 from chargepoint_sim.identity import Identity
-from csms.data_dir import Addresses
-from csms.store.database import connect
+from csms.common.data_dir import Addresses
+from csms.db.pool import connect
 from tests.support.processes import BIN, environment
 from tests.support.provider import PASSWORD, Provider, Refused
 from tests.support.waiting import until

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from csms.store.database import connect
-from csms.store.migrate import migrations_folder
-from csms.upkeep.archive import opened
-from csms.upkeep.backup import back_up
-from csms.upkeep.restore import restore
+from csms.db.migrate import migrations_folder
+from csms.db.pool import connect
+from csms.maintenance.backup.archive import opened
+from csms.maintenance.backup.create import back_up
+from csms.maintenance.backup.restore import restore
 from tests.release.sample import QUESTIONS, fill
 from tests.support.provider import Provider
 from tests.support.virtual_time import LoopClock

@@ -2,8 +2,8 @@
 
 import pytest
 
-from csms.store.database import connect
-from csms.store.migrate import migrate, migrations_folder
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.pool import connect
 
 BEFORE = [file.stem for file in migrations_folder().glob("000[1-6]_*.sql")]
 

@@ -1,7 +1,7 @@
 import json
 
-from csms.store.database import connect
-from csms.store.migrate import migrate, migrations_folder
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.pool import connect
 
 
 async def details_in(db, table):

@@ -7,9 +7,9 @@ import itertools
 import asyncpg
 
 from csms import app
-from csms.errors import Failure
-from csms.store.database import connect
-from csms.store.migrate import migrate, migrations_folder
+from csms.common.errors import Failure
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.pool import connect
 
 _NOTE_CHANGES = """
     create schema testing;

@@ -9,7 +9,7 @@ import jsonschema_rs
 
 from csms import app
 from csms.admin_modules import OPERATIONS
-from csms.ports import listening
+from csms.listeners.ports import listening
 from csms.settings import Settings
 from tests.support.ports import keep_for_a_restart
 

@@ -6,10 +6,10 @@ import time
 
 import psutil
 
-from csms.data_dir import Addresses
-from csms.store.cluster import running_url
-from csms.store.database import connect
-from csms.store.orphans import running_pid, stop_orphan
+from csms.common.data_dir import Addresses
+from csms.db.embedded.cluster import running_url
+from csms.db.embedded.orphans import running_pid, stop_orphan
+from csms.db.pool import connect
 from tests.support.processes import BIN, environment
 from tests.support.provider import Provider
 

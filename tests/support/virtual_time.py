@@ -16,7 +16,7 @@ import asyncpg
 import psutil
 import uvloop
 
-from csms.clock import Clock
+from csms.common.clock import Clock
 
 _QUIET_TURNS = 4  # of the loop, in which it flushes a write, closes a socket, and hears of either
 _LOOK_SECONDS = 0.02

@@ -3,8 +3,8 @@ import zipfile
 
 import pytest
 
-from csms.errors import BadFile
-from csms.reports.records import ARRIVAL, DEPARTURE, ENERGY_KWH, read_records
+from csms.analysis.reporting.records import ARRIVAL, DEPARTURE, ENERGY_KWH, read_records
+from csms.common.errors import BadFile
 from csms.tabular import sources
 from csms.tabular.columns import Column, Hints
 from csms.tabular.table import read_table

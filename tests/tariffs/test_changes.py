@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from csms.errors import Invalid
-from csms.tariffs.terms import tariff_from
+from csms.common.errors import Invalid
+from csms.tariffs.simple_tariffs import tariff_from
 from tests.support.provider import Refused, upload
 
 

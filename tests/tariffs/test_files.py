@@ -3,8 +3,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from csms.errors import BadFile
-from csms.tariffs.price_file import PriceSheet, read_prices
+from csms.common.errors import BadFile
+from csms.tariffs.price_files.reader import PriceSheet, read_prices
 from tests.support.processes import csms, one_line
 from tests.support.provider import upload
 from tests.support.tariffs import ocpi

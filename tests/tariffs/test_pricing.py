@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.errors import Invalid
+from csms.common.errors import Invalid
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.pricing import Unpriced, price, totals
-from csms.tariffs.rounding import cost_of
-from csms.tariffs.terms import Terms, tariff_from
-from csms.tariffs.usage import HOUR, KWH, HourlyPrice, Period, Usage, micros
+from csms.tariffs.pricing.calculation import Unpriced, price, totals
+from csms.tariffs.pricing.rounding import cost_of
+from csms.tariffs.pricing.usage import HOUR, KWH, HourlyPrice, Period, Usage, micros
+from csms.tariffs.simple_tariffs import Terms, tariff_from
 from csms.tariffs.wording import describe
 from tests.support.tariffs import ocpi
 

@@ -10,12 +10,12 @@ import pytest
 from csms.admin_modules import OPERATIONS
 from csms.cli.manifest import manifest
 from csms.cli.parameters import click_parameter, given_fields
+from csms.db.pool import transaction
 from csms.events import alerts
-from csms.events.alerts import Condition
+from csms.events.conditions import Condition
 from csms.operations import scope
-from csms.operations.keys import Role
+from csms.operations.principal import Role
 from csms.operations.scope import Narrowed, Within
-from csms.store.database import transaction
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 

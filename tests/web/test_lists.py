@@ -6,7 +6,7 @@ from yarl import URL
 from csms.admin_modules import OPERATIONS
 from csms.cli.calling import call
 from csms.cli.manifest import manifest
-from csms.operations.listing import Paging
+from csms.operations.pagination import Paging
 from tests.support.provider import Refused, upload
 from tests.support.virtual_time import outside
 from tests.support.waiting import until

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
+from csms.cli.output.tables import render
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
 from csms.cli.storage import copying, storage_options, storage_settings
-from csms.cli.tables import render
 
 
 def command() -> click.Command:
@@ -33,7 +33,7 @@ def command() -> click.Command:
 
 
 def _run(file: Path | None, *, decrypt: Path | None, as_json: bool, **values: Any) -> None:
-    from csms.upkeep.places import back_up_to, decrypt_backup
+    from csms.maintenance.backup.commands import back_up_to, decrypt_backup
 
     if decrypt and not file:
         raise click.UsageError("--decrypt needs a FILE to write.")

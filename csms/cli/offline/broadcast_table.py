@@ -9,7 +9,7 @@ from csms.cli.parameters import json_option
 from csms.cli.remote import example
 
 if TYPE_CHECKING:
-    from csms.power.broadcast.rates import Table
+    from csms.power.feeders.rates import Table
 
 _ROWS_SHOWN = 20
 
@@ -38,11 +38,11 @@ def command() -> click.Command:
 
 
 def _run(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_json: bool) -> None:
-    from csms.power.broadcast.feeder import Feeder
+    from csms.power.feeders.model import Feeder
 
     feeder = Feeder(capacity, overload, mu_tau)  # refuses bad input before the slow import
 
-    from csms.power.broadcast.rates import table
+    from csms.power.feeders.rates import table
 
     result = table(feeder)
     click.echo(json.dumps(vars(result)) if as_json else _for_people(result, every_row=every_row))

@@ -8,10 +8,10 @@ import click
 
 from csms.cli.calling import call
 from csms.cli.manifest import manifest
+from csms.cli.output.tables import Record, render
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
-from csms.cli.tables import Record, render
-from csms.errors import Failure
+from csms.common.errors import Failure
 
 
 def command() -> click.Command:
@@ -39,9 +39,9 @@ def _run(*, as_json: bool) -> None:
 
 
 def _this_machine() -> list[Record]:
-    from csms.clock import Clock
+    from csms.common.clock import Clock
+    from csms.maintenance.doctor.host_checks import examine_machine
     from csms.settings import load_settings
-    from csms.upkeep.machine import examine_machine
 
     if os.environ.get("CSMS_URL"):  # the server is on another
         return []

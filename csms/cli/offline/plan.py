@@ -11,15 +11,15 @@ import click
 
 from csms.cli.calling import provider_zone
 from csms.cli.offline._records import hint_options
+from csms.cli.output.tables import table
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
-from csms.cli.tables import table
-from csms.csv_export import as_csv
-from csms.power.planning.model import MOST_CARS, PLANNERS
-from csms.text import printable
+from csms.common.text import printable
+from csms.power.planning.request import MOST_CARS, PLANNERS
+from csms.tabular.export import as_csv
 
 if TYPE_CHECKING:
-    from csms.plan.outcome import Outcome
+    from csms.analysis.plan.result import Outcome
 
 
 def command() -> click.Command:
@@ -105,12 +105,12 @@ def _run(
     if len({*paths}) < len(paths):
         raise click.UsageError("FILE, --schedule and --report must be different files.")
 
-    from csms.plan import park as parks
-    from csms.plan.outcome import Terms, outcome
-    from csms.plan.prices import slot_prices
-    from csms.reports.progress import Progress
-    from csms.reports.records import Hints
-    from csms.reports.saving import saving
+    from csms.analysis.plan import scenario as parks
+    from csms.analysis.plan.prices import slot_prices
+    from csms.analysis.plan.result import Terms, outcome
+    from csms.analysis.reporting.progress import Progress
+    from csms.analysis.reporting.records import Hints
+    from csms.analysis.reporting.saving import saving
 
     with Progress() as progress:
         progress.begin("Reading")
@@ -133,7 +133,7 @@ def _run(
             schedule_file.write(as_csv(chosen.period_records()))
         if report_file:
             progress.begin("Drawing the report")
-            from csms.plan.report import report as page
+            from csms.analysis.plan.report import report as page
 
             report_file.write(page(chosen, [*outcomes.values()]))
     if as_json:
@@ -145,7 +145,7 @@ def _run(
 
 
 def _for_people(chosen: "Outcome", outcomes: list["Outcome"]) -> Iterator[str]:
-    from csms.plan import wording
+    from csms.analysis.plan import wording
 
     yield from (wording.answer(chosen, outcomes[0]), "")
     header, rows = wording.comparison(outcomes)

@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
+from csms.analysis.reporting.progress import Progress
+from csms.analysis.reporting.saving import saving
 from csms.cli.calling import call, provider_zone
 from csms.cli.manifest import manifest
 from csms.cli.offline._replay_options import LEAST_AMPS, options
+from csms.cli.output.tables import Record
 from csms.cli.remote import example
-from csms.cli.tables import Record
-from csms.csv_export import as_csv
-from csms.reports.progress import Progress
-from csms.reports.saving import saving
+from csms.common.text import printable
 from csms.tabular.columns import Hints
-from csms.text import printable
+from csms.tabular.export import as_csv
 
 if TYPE_CHECKING:
-    from csms.replay.demand import Demand
-    from csms.replay.findings import Findings
-    from csms.replay.model import Visit
-    from csms.replay.simulation import Trace
-    from csms.replay.wording import Rows
+    from csms.analysis.replay.demand import Demand
+    from csms.analysis.replay.findings import Findings
+    from csms.analysis.replay.model import Visit
+    from csms.analysis.replay.simulation import Trace
+    from csms.analysis.replay.wording import Rows
 
 
 def command() -> click.Command:
@@ -85,9 +85,9 @@ def _replay(given: SimpleNamespace, progress: Progress, trace: TextIO | None, re
     demand = _demand(given, site)
     demand.notes.extend(notes)
 
-    from csms.replay.findings import Question, find
-    from csms.replay.model import Limits, Supply
-    from csms.replay.trials import Trials
+    from csms.analysis.replay.findings import Question, find
+    from csms.analysis.replay.model import Limits, Supply
+    from csms.analysis.replay.trials import Trials
 
     def known(**fields: Any) -> Record:
         return {name: value for name, value in fields.items() if value}
@@ -107,7 +107,7 @@ def _replay(given: SimpleNamespace, progress: Progress, trace: TextIO | None, re
     if report:
         run = trials.run(findings.best.policy, findings.supply.limit_amps)
         progress.begin("Drawing the report")
-        from csms.replay.report import report as page
+        from csms.analysis.replay.report import report as page
 
         report.write(page(findings, run, trials.unlimited))
     return findings
@@ -137,9 +137,9 @@ def _limit(given: SimpleNamespace, site: Record, building_amps: float) -> float 
 
 
 def _demand(given: SimpleNamespace, site: Record) -> "Demand":
-    from csms.replay.demand import from_file, from_history
-    from csms.replay.sample import sample
-    from csms.replay.scaling import scaled
+    from csms.analysis.replay.demand import from_file, from_history
+    from csms.analysis.replay.sample import sample
+    from csms.analysis.replay.scaling import scaled
 
     if site:
         demand = from_history(site, _ask("session list", site=site["name"], all=True))
@@ -173,7 +173,7 @@ def _tracer(file: TextIO, demand: "Demand") -> "Trace":
 
 
 def _for_people(findings: "Findings") -> Iterator[str]:
-    from csms.replay import wording
+    from csms.analysis.replay import wording
 
     yield from (f"{wording.subject(findings)}.", wording.answer(findings), "", *_table(wording.comparison(findings)))
     yield from wording.about_policies(findings)

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
+from csms.cli.output.tables import render
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
 from csms.cli.storage import copying, storage_options, storage_settings
-from csms.cli.tables import render
 
 _LOST = """
 Whatever happened after the backup is gone: block cards, revoke keys and erase drivers again where you had.
@@ -42,7 +42,7 @@ def command() -> click.Command:
 
 
 def _run(file: Path, *, replace: bool, move: bool, as_json: bool, **values: Any) -> None:
-    from csms.upkeep.places import restore_from
+    from csms.maintenance.backup.commands import restore_from
 
     with copying() as progress:
         result = restore_from(storage_settings(values), file, progress, replace=replace, move=move)

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import click
 
+from csms.cli.output.tables import render
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
-from csms.cli.tables import render
-from csms.errors import Failure
-from csms.reading import read_file
-from csms.text import MOST_FILE_BYTES, printable
+from csms.common.errors import Failure
+from csms.common.files import read_file
+from csms.common.text import MOST_FILE_BYTES, printable
 
 
 def command() -> click.Command:
@@ -28,10 +28,10 @@ def command() -> click.Command:
 
 
 def _run(tariff: Path, session: Path, *, as_json: bool) -> None:
-    from csms.money import to_places
+    from csms.common.money import to_places
     from csms.operations.upload import Upload
-    from csms.tariffs.files import read_tariff, read_usage
-    from csms.tariffs.pricing import Unpriced, price, totals
+    from csms.tariffs.json_files import read_tariff, read_usage
+    from csms.tariffs.pricing.calculation import Unpriced, price, totals
 
     files = [Upload.model_construct(name=printable(path.name), content=_read(path)) for path in (tariff, session)]
     terms = read_tariff(files[0])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from csms.power.planning.problem import Ints, Problem
-from csms.power.planning.programme import relaxed
+from csms.power.planning.relaxation import relaxed
 from csms.power.planning.rounding import rounded, settled
 
 _NEAR_ENOUGH = 1.01

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from csms.errors import Invalid
-from csms.power.planning import model
-from csms.power.planning.model import Request
+from csms.common.errors import Invalid
+from csms.power.model.time import SLOTS_PER_HOUR
+from csms.power.planning import request as model
+from csms.power.planning.request import Request
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
-WATT_SLOTS_PER_KWH = 1000 * model.SLOTS_PER_HOUR
+WATT_SLOTS_PER_KWH = 1000 * SLOTS_PER_HOUR
 
 
 class Job(NamedTuple):
@@ -81,7 +82,7 @@ def horizon(requests: Sequence[Request]) -> int:
     slots = max([0, *(request.departure for request in requests)])
     if slots > model.MOST_SLOTS:
         raise Invalid(f"a plan covers at most {model.MOST_DAYS} days")
-    if sum(max(0, r.departure - r.arrival) for r in requests) > model.MOST_STAY_HOURS * model.SLOTS_PER_HOUR:
+    if sum(max(0, r.departure - r.arrival) for r in requests) > model.MOST_STAY_HOURS * SLOTS_PER_HOUR:
         raise Invalid(f"the stays in a plan may add up to at most {model.MOST_STAY_HOURS:,} hours")
     return slots
 

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from csms.power.planning.levelling import pour
+from csms.power.planning.max_flow import pour
 from csms.power.planning.problem import Floats, Ints, Job, Problem
-from csms.power.planning.programme import in_the_same_slots
+from csms.power.planning.relaxation import in_the_same_slots
 
 _MOST_ROUNDS = 4
 

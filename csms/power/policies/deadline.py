@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from csms.power.policies.car import Car, Terms
-from csms.power.policies.claim import FIRST, Claim
-from csms.power.policies.crowd import Crowd
+from csms.power.model.circuits import Room
+from csms.power.policies.equal_shares import Crowd
 from csms.power.policies.fair import fair, fair_claim
-from csms.power.policies.sharing import share
-from csms.power.policies.waiting import last_place_due, place_in_queue
-from csms.power.wiring import Room
+from csms.power.policies.queue import last_place_due, place_in_queue
+from csms.power.policies.rotation import share
+from csms.power.policies.types import FIRST, Car, Claim, Terms
 
 _FAR = 1e6  # hours of slack that no car has
 _HORIZON_HOURS = 1.0  # cars whose slack differs by less than this share the current

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car, Terms
-from csms.power.policies.claim import Claim
-from csms.power.policies.crowd import Crowd
+from csms.power.policies.equal_shares import Crowd
 from csms.power.policies.fcfs import places_by_arrival
-from csms.power.policies.sharing import share
-from csms.power.policies.waiting import place_in_queue
+from csms.power.policies.queue import place_in_queue
+from csms.power.policies.rotation import share
+from csms.power.policies.types import Car, Claim, Terms
 
 
 def equal(cars: Sequence[Car], terms: Terms) -> dict[int, int]:

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car, Terms
-from csms.power.policies.claim import FIRST, Claim
-from csms.power.policies.crowd import Crowd
-from csms.power.policies.sharing import share
+from csms.power.policies.equal_shares import Crowd
+from csms.power.policies.rotation import share
+from csms.power.policies.types import FIRST, Car, Claim, Terms
 
 # Under `fair`, a car whose share would not round to 6 A shares time instead. A running one holds on a little longer.
 _STARTS_AT_AMPS, _RUNS_DOWN_TO_AMPS = 5.4, 4.9

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car, Terms
-from csms.power.policies.claim import Claim
-from csms.power.policies.sharing import share
+from csms.power.policies.rotation import share
+from csms.power.policies.types import Car, Claim, Terms
 
 
 def fcfs(cars: Sequence[Car], terms: Terms) -> dict[int, int]:

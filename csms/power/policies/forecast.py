@@ -3,10 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from csms.power.policies.car import Car, Terms
-from csms.power.policies.claim import Claim
-from csms.power.policies.crowd import Crowd
-from csms.power.policies.sharing import share
+from csms.power.policies.equal_shares import Crowd
+from csms.power.policies.rotation import share
+from csms.power.policies.types import Car, Claim, Terms
 
 # This trades demand met for the unluckiest tenth. Risk alone would let some cars leave nearly empty.
 _WEIGHT_ON_HAVING_LITTLE = 0.4

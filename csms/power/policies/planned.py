@@ -1,11 +1,10 @@
-"""Following a plan. `csms.power.courses` keeps the plan, and gives each car its course."""
+"""Following a plan. `csms.power.planning.tracker` keeps the plan, and gives each car its course."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from csms.power.policies.car import Car, Terms
-from csms.power.policies.course import finish_hours
 from csms.power.policies.deadline import deadline
+from csms.power.policies.types import Car, Terms, finish_hours
 
 PLANNED = ("rectangles", "flatten")
 

@@ -3,13 +3,13 @@
 from collections import Counter
 from datetime import datetime, timedelta
 
-from csms.power.held import Moment
-from csms.power.outlet import Outlet
+from csms.db.pool import Db
+from csms.power.control.engine import Steering
+from csms.power.evse.limit_range import most_amps
+from csms.power.evse.state import Outlet
+from csms.power.model.time import Moment
 from csms.power.priority_record.timing import Offer
-from csms.power.ratings import most_amps
-from csms.power.reasons import Reasons
-from csms.power.steering import Steering
-from csms.store.database import Db
+from csms.power.status.reasons import Reasons
 
 _SAVE_EVERY = timedelta(seconds=10)  # so that little is lost with the server
 _LONGEST_BETWEEN_STEPS = timedelta(seconds=60)  # after that, the server has stood still

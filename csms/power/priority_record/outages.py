@@ -4,8 +4,8 @@ from datetime import datetime
 
 from pydantic import Field
 
+from csms.db.pool import Db
 from csms.operations.declare import Output
-from csms.store.database import Db
 
 # A charger is offline from when it was last heard. The trigger `bay_returned` ends that at the very moment.
 _KEEP = """

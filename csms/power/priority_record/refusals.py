@@ -4,9 +4,9 @@ from datetime import datetime
 
 from pydantic import Field
 
+from csms.db.pool import Db
 from csms.events.log import Kind
 from csms.operations.declare import Output
-from csms.store.database import Db
 
 
 class Refusal(Output):

@@ -1,9 +1,9 @@
 """The part of the record that no site's controller keeps, since a site may have none."""
 
-from csms.operations.context import Services
+from csms.common.tasks import Routine
 from csms.power.priority_record.outages import keep_outages
 from csms.power.priority_record.visits import enter_late_ones, settle
-from csms.tasks import Routine
+from csms.services import Services
 
 _LOOKED_AT_AGAIN = 1000  # of the latest charging sessions, since a token may follow its start
 

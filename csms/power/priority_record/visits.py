@@ -6,13 +6,13 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
-from csms.access.levels import is_emergency, level_at
+from csms.authorization.levels import is_emergency, level_at
+from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Number
 from csms.power.priority_record.metering import Point, Rating, samples
 from csms.power.priority_record.timing import BRIEF, Offer, Stay, Timing, timing
-from csms.sessions.readings import SO_FAR_SQL, as_float, so_far
-from csms.store.database import Db, Row
+from csms.sessions.energy.readings import SO_FAR_SQL, as_float, so_far
 
 _TIMES = "array[s.started_at, s.ended_at, s.end_received_at]"
 _SETTLES_AFTER = timedelta(hours=1)  # readings may follow the stop

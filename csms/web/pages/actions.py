@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, get_args, get_type_hints
 
 from aiohttp import web
 
-from csms.errors import Failure, Forbidden, NotFound
+from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.declare import Download, Operation, Removed
-from csms.web.pages import addresses, forms, wording
-from csms.web.pages.catalog import RECORDS
-from csms.web.pages.cells import as_data
-from csms.web.pages.forms import Field
-from csms.web.pages.safety import HEADERS, local_path, policy_for_print
-from csms.web.pages.visit import Route, Visit
+from csms.web.pages.framework import addresses, forms, wording
+from csms.web.pages.framework.catalog import RECORDS
+from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.forms import Field
+from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.security import HEADERS, local_path, policy_for_print
 
 _FEW_FIELDS, _MOST_SUGGESTIONS = 6, 200
 # A long form shows these, those that are required and those in its example. The rest are folded away.

@@ -2,10 +2,10 @@
 
 from aiohttp import web
 
-from csms.web.pages.catalog import RECORDS
-from csms.web.pages.cells import as_data
+from csms.web.pages.framework.catalog import RECORDS
+from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.request import Route, Visit
 from csms.web.pages.records import heading, panel
-from csms.web.pages.visit import Route, Visit
 
 _FRAMES, _ATTEMPTS = 30, 10
 

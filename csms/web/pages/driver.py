@@ -6,14 +6,14 @@ from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
-from csms.access.driver_links import driver_by_link
-from csms.driving import account, cars, scanning
-from csms.errors import Failure, NotFound
+from csms.authorization.driver_links import driver_by_link
+from csms.common.errors import Failure, NotFound
+from csms.driver_portal import account, cars, qr_start
 from csms.operations.declare import Operation
-from csms.roaming.posted import posted_at
-from csms.web.pages import forms
+from csms.roaming.public_charger_info import posted_at
 from csms.web.pages.actions import send_printable
-from csms.web.pages.visit import Audience, Route, Visit
+from csms.web.pages.framework import forms
+from csms.web.pages.framework.request import Audience, Route, Visit
 
 _REMEMBERED = timedelta(days=400)  # the most that browsers allow
 
@@ -23,7 +23,7 @@ _BUTTONS = {
     "notices": (account.my_notices, "saved"),
     "priority": (cars.buy_priority, "saved"),
     "stop": (cars.stop, "stopping"),
-    "stop-away": (scanning.stop_away, "stopping"),
+    "stop-away": (qr_start.stop_away, "stopping"),
 }
 
 
@@ -49,7 +49,7 @@ async def _home(visit: Visit) -> web.Response:
     return visit.page(
         "driver/home",
         cars=[(car, ZoneInfo(car.timezone)) for car in charging],
-        away=await visit.run(scanning.list_away),
+        away=await visit.run(qr_start.list_away),
         account=await visit.run(account.my_account),
     )
 
@@ -72,9 +72,9 @@ async def _charge(visit: Visit) -> web.Response:
     query, quote, problem = visit.request.query, None, None
     scan = {"code": query.get("code") or query.get("token"), "connector": query.get("connector")}
     try:
-        quote = await visit.run(scanning.quote, **scan)
+        quote = await visit.run(qr_start.quote, **scan)
         if visit.form:
-            await visit.run(scanning.start, **scan, card=visit.text("card") or None)
+            await visit.run(qr_start.start, **scan, card=visit.text("card") or None)
             return visit.redirect("/me/", "starting")
     except Failure as failure:
         problem = failure

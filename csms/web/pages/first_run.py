@@ -2,11 +2,11 @@
 
 from aiohttp import web
 
-from csms.errors import Failure, Forbidden, NotFound
+from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.token_masks import is_hidden
-from csms.web.pages import forms
 from csms.web.pages.actions import build_form
-from csms.web.pages.visit import Route, Visit
+from csms.web.pages.framework import forms
+from csms.web.pages.framework.request import Route, Visit
 
 # For each step with a form: its operation, and the fields that a beginner needs.
 _FORMS = {

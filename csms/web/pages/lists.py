@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 from aiohttp import web
 from pydantic import BaseModel
 
-from csms.csv_export import as_csv
-from csms.errors import Invalid, NotFound
+from csms.common.errors import Invalid, NotFound
 from csms.operations.declare import Operation
-from csms.web.pages import addresses, forms, wording
-from csms.web.pages.catalog import RECORDS
-from csms.web.pages.cells import as_data
-from csms.web.pages.menu import SECTIONS, Tab
-from csms.web.pages.safety import HEADERS
-from csms.web.pages.visit import Route, Visit
+from csms.tabular.export import as_csv
+from csms.web.pages.framework import addresses, forms, wording
+from csms.web.pages.framework.catalog import RECORDS
+from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.menu import SECTIONS, Tab
+from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.security import HEADERS
 
 _ROWS_SHOWN, _ROWS_FETCHED = 50, 1000
 _NOT_FILTERS = ("search", "limit", "cursor", "first", "flagged")

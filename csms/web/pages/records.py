@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 
-from csms.web.pages import addresses, forms
-from csms.web.pages.catalog import RECORDS, Record
-from csms.web.pages.cells import as_data
+from csms.web.pages.framework import addresses, forms
+from csms.web.pages.framework.catalog import RECORDS, Record
+from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.menu import SECTIONS
+from csms.web.pages.framework.request import Route, Visit
 from csms.web.pages.lists import Link, link_to
-from csms.web.pages.menu import SECTIONS
-from csms.web.pages.visit import Route, Visit
 
 _PANEL_ROWS = 10
 _WRITTEN_BY_HAND = ("site", "charger", "session")

@@ -5,15 +5,16 @@ import functools
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from csms.errors import Failure, NotFound, TooMany, Unauthenticated
-from csms.store.database import OUTAGE
-from csms.web.pages import actions, assets, chargers, driver, entrance, first_run, lists, records, sessions, sites
-from csms.web.pages.safety import HEADERS
-from csms.web.pages.visit import Audience, Backend, Route, Visit
+from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
+from csms.db.pool import OUTAGE
+from csms.web.pages import actions, chargers, driver, first_run, lists, login, records, sessions, sites
+from csms.web.pages.framework import assets
+from csms.web.pages.framework.request import Audience, Backend, Route, Visit
+from csms.web.pages.framework.security import HEADERS
 
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
 ROUTES = [
-    *entrance.ROUTES,
+    *login.ROUTES,
     *driver.ROUTES,
     *first_run.ROUTES,
     *sites.ROUTES,
@@ -52,7 +53,7 @@ async def _serve(backend: Backend, route: Route, request: web.Request) -> web.St
         await visit.admit()
         response = await route.handler(visit)
     except Unauthenticated:
-        response = driver.ask_for_link(visit) if route.audience is Audience.DRIVER else entrance.ask_to_sign_in(visit)
+        response = driver.ask_for_link(visit) if route.audience is Audience.DRIVER else login.ask_to_sign_in(visit)
     except Failure as failure:
         response = visit.page("problem", status=failure.http_status, problem=failure)
         if isinstance(failure, TooMany):

@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 from aiohttp import web
 
 from csms.sessions.admin import SessionDetail
-from csms.web.pages.catalog import RECORDS
-from csms.web.pages.cells import as_data
-from csms.web.pages.charts import Span, power_chart
+from csms.web.pages.framework.catalog import RECORDS
+from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.charts import Span, power_chart
+from csms.web.pages.framework.request import Route, Visit
 from csms.web.pages.records import heading
-from csms.web.pages.visit import Route, Visit
 
 _MOST_SPANS = 300
 _REVIEWS = ("approve", "correct", "void")

@@ -5,12 +5,12 @@ from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
-from csms.web.pages import addresses
-from csms.web.pages.catalog import RECORDS
-from csms.web.pages.cells import as_data
-from csms.web.pages.charts import Span, power_chart
+from csms.web.pages.framework import addresses
+from csms.web.pages.framework.catalog import RECORDS
+from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.charts import Span, power_chart
+from csms.web.pages.framework.request import Route, Visit
 from csms.web.pages.records import heading
-from csms.web.pages.visit import Route, Visit
 
 _MOST_SITES, _MOST_CARS, _MOST_CHARGERS, _MOST_ALERTS = 24, 100, 60, 5
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from csms.power.facts import EvseFacts, SessionFacts
-from csms.sessions.readings import Reading
+from csms.power.model.site_config import EvseFacts, SessionFacts
+from csms.sessions.energy.points import Reading
 
 VOLTS = 230
 DC_EFFICIENCY = 0.94

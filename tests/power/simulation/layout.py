@@ -3,9 +3,9 @@
 import itertools
 from dataclasses import replace
 
-from csms.power.facts import ChargerFacts, EvseFacts, SiteFacts
-from csms.power.wiring import Circuit, Meter
-from csms.weekly import Window
+from csms.common.weekly import Window
+from csms.power.model.circuits import Circuit, Meter
+from csms.power.model.site_config import ChargerFacts, EvseFacts, SiteFacts
 from tests.power.simulation.bays import Bay
 from tests.power.simulation.station import Station
 

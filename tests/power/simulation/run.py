@@ -7,8 +7,8 @@ import random as randomness
 from types import SimpleNamespace
 
 from csms.bus import Bus
-from csms.power.controller import BUILDING_MEASURED, BuildingReading
-from csms.power.facts import SessionFacts
+from csms.metering.model import BUILDING_MEASURED, BuildingReading
+from csms.power.model.site_config import SessionFacts
 from tests.power.simulation.bays import Car
 from tests.power.simulation.judge import Judge
 from tests.power.simulation.layout import plain_stations, random_site, random_stations

@@ -3,7 +3,7 @@
 import asyncio
 from dataclasses import replace
 
-from csms.power.controller import Controller, Pace
+from csms.power.runtime.controller import Controller, Pace
 
 
 class DatabaseAway(Exception):

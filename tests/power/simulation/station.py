@@ -6,11 +6,11 @@ import math
 from dataclasses import replace
 from datetime import timedelta
 
-from csms.fleet.commands import ClearLimits, ReadAbilities, ReadSchedule, SetLimit
-from csms.fleet.dispatch import COMMANDS, Answer, Outcome
-from csms.fleet.signals import CHARGER_CHANGED
-from csms.gateway.calls import Calls
-from csms.sessions.readings import MEASURED
+from csms.fleet.commands import Answer, ClearLimits, Outcome, ReadAbilities, ReadSchedule, SetLimit
+from csms.fleet.dispatch import COMMANDS
+from csms.fleet.topics import CHARGER_CHANGED
+from csms.gateway.rpc.call_queue import Calls
+from csms.sessions.energy.readings import MEASURED
 from tests.power.simulation.bays import Profile
 from tests.power.simulation.virtual_time import START
 

@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 import random as randomness
 
-from csms.power.facts import SiteFacts
-from csms.power.wiring import Circuit, Meter
+from csms.power.model.circuits import Circuit, Meter
+from csms.power.model.site_config import SiteFacts
 from tests.power.simulation.bays import DAY_SECONDS, Car
 from tests.power.simulation.run import World
 

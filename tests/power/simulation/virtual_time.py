@@ -2,7 +2,7 @@ import asyncio
 import selectors
 from datetime import UTC, datetime, timedelta
 
-from csms.clock import Clock
+from csms.common.clock import Clock
 
 # Shortly before the hour, at which offline shares are renewed and take turns.
 START = datetime(2026, 3, 2, 5, 57, tzinfo=UTC)

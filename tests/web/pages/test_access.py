@@ -6,10 +6,10 @@ import pytest
 
 from chargepoint_sim.car import Car
 from csms.admin_modules import OPERATIONS
-from csms.web.pages.catalog import RECORDS
-from csms.web.pages.menu import SECTIONS
+from csms.web.pages.framework.catalog import RECORDS
+from csms.web.pages.framework.menu import SECTIONS
+from csms.web.pages.framework.request import Audience
 from csms.web.pages.routes import ROUTES
-from csms.web.pages.visit import Audience
 from tests.support.provider import PASSWORD
 from tests.support.waiting import until
 

@@ -8,7 +8,7 @@ from playwright.async_api import async_playwright, expect
 
 from chargepoint_sim.car import Car
 from chargepoint_sim.identity import Identity
-from csms.operations.user_links import first_password_link
+from csms.auth.one_time_links import first_password_link
 from tests.support.waiting import until
 
 expect.set_options(timeout=30_000)

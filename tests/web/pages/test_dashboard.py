@@ -5,7 +5,7 @@ from urllib.parse import quote
 import aiohttp
 
 from chargepoint_sim.car import Car
-from csms.web.pages.charts import Span, power_chart
+from csms.web.pages.framework.charts import Span, power_chart
 from tests.support.provider import PASSWORD, upload
 from tests.support.waiting import until
 

@@ -1,6 +1,6 @@
 import pytest
 
-from csms.web.pages.safety import local_path
+from csms.web.pages.framework.security import local_path
 
 PASSWORD = "five horses on a roof"
 

@@ -1,0 +1,50 @@
+"""`csms driver import`."""
+
+import asyncio
+from collections.abc import Sequence
+
+from pydantic import Field
+
+from csms.accounts.drivers import DriverChanges, DriverFields, driver_names, drivers_named, insert_drivers, set_driver
+from csms.operations.context import Context
+from csms.operations.declare import operation
+from csms.operations.imports.cells import Fields
+from csms.operations.imports.importer import Imported, Importer, Record
+from csms.operations.imports.rows import Entry, Layout, Refusals, SheetInput, read_sheet
+from csms.operations.principal import Role
+from csms.operations.upload import Upload
+
+DRIVERS = Layout(
+    DriverFields,
+    keys=["name"],
+    headings={"name": "(driver|resident)(name)?|fullname|navn|naam", "email": "e?mail(address|adresse)?|epost"},
+    sole=["name"],
+)
+
+
+class DriverFile(SheetInput):
+    file: Upload = Field(
+        description="CSV or a workbook with the column name, and any of email, reference, group and prepaid."
+    )
+
+
+class _Drivers(Importer[DriverFields]):
+    names = ("group",)
+
+    async def on_record(self, items: Sequence[DriverFields]) -> Sequence[Record | None]:
+        found = await drivers_named(self.ctx.db, [item.name for item in items])
+        return [dict(driver, group=driver.groups) if (driver := found.get(item.name)) else None for item in items]
+
+    async def add(self, items: Sequence[DriverFields]) -> Refusals:
+        return await insert_drivers(self.ctx, items)
+
+    async def change(self, entry: Entry[DriverFields], record: Record, fields: Fields) -> None:
+        await set_driver.function(self.ctx, DriverChanges.model_validate(fields | {"name": entry.item.name}))
+
+
+@operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv --dry-run")
+async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
+    """Add and update drivers from a list, whole or not at all. Nobody is removed, and an empty cell changes nothing."""
+    sheet = await asyncio.to_thread(read_sheet, given, DRIVERS)
+    sheet.respell("name", await driver_names(ctx.db))
+    return await _Drivers(ctx).run(given, sheet)

@@ -1,0 +1,112 @@
+"""Groups of drivers, and `csms group`."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+
+from pydantic import Field
+
+from csms.common.errors import Conflict, NotFound
+from csms.db.pool import Db, unless_in_use, unless_taken
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import Name
+from csms.operations.principal import Role
+from csms.tariffs.versions import assigned_sql
+
+
+class Named(Input):
+    name: Name = Field(description="The group's name.")
+
+
+class Renaming(Named):
+    rename: Name = Field(description="A new name.")
+
+
+class Group(Output):
+    name: str
+    drivers: list[str]
+
+
+async def set_groups(db: Db, groups_by_driver: Mapping[int, Sequence[str]]) -> None:
+    """Groups that are new are added."""
+    pairs = [(driver_id, name) for driver_id, names in groups_by_driver.items() for name in names]
+    driver_ids, names = [driver_id for driver_id, _ in pairs], [name for _, name in pairs]
+    await db.execute("delete from driver_group_members where driver_id = any($1)", [*groups_by_driver])
+    await db.execute(
+        "insert into driver_groups (name) select unnest($1::text[]) on conflict do nothing", [*dict.fromkeys(names)]
+    )
+    await db.execute(
+        """insert into driver_group_members select g.id, given.driver_id from unnest($1::bigint[], $2::text[])
+           given (driver_id, name) join driver_groups g on lower(g.name) = lower(given.name) on conflict do nothing""",
+        driver_ids,
+        names,
+    )
+
+
+@operation("group add", "POST /groups", Role.OPERATOR, arguments=["name"], example="staff")
+async def add_group(ctx: Context, new: Named) -> Group:
+    """Add a group. Put drivers in it with `csms driver set --group`."""
+    with unless_taken(f"there is already a group {new.name}"):
+        await ctx.db.execute("insert into driver_groups (name) values ($1)", new.name)
+    return Group(name=new.name, drivers=[])
+
+
+@operation("group list", "GET /groups", Role.VIEWER)
+async def list_groups(ctx: Context, _: Nothing) -> list[Group]:
+    """List the groups and their drivers."""
+    return await _groups(ctx, None)
+
+
+@operation("group set", "PATCH /groups/{name}", Role.OPERATOR, example="staff --rename nurses")
+async def rename_group(ctx: Context, renaming: Renaming) -> Group:
+    """Rename a group."""
+    group_id = await find_group(ctx.db, renaming.name)
+    with unless_taken(f"there is already a group {renaming.rename}"):
+        await ctx.db.execute("update driver_groups set name = $2 where id = $1", group_id, renaming.rename)
+    return (await _groups(ctx, group_id))[0]
+
+
+@operation("group remove", "DELETE /groups/{name}", Role.OPERATOR, example="staff")
+async def remove_group(ctx: Context, named: Named) -> Removed:
+    """Remove a group that has no tariff. Its drivers stay."""
+    group_id = await find_group(ctx.db, named.name)
+    await _require_no_prices(ctx, group_id, named.name)
+    with unless_in_use(f"a bay is kept for {named.name}; see csms bay list"):
+        await ctx.db.execute("delete from driver_groups where id = $1", group_id)
+    return Removed(removed=named.name)
+
+
+async def find_group(db: Db, name: str) -> int:
+    group_id: int | None = await db.fetchval("select id from driver_groups where lower(name) = lower($1)", name)
+    if group_id is None:
+        raise NotFound(f"there is no group {name}; see csms group list")
+    return group_id
+
+
+async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
+    """Its assignments go with a group, and with them what its drivers pay, and would pay if they were priced again."""
+    if tariff := await ctx.db.fetchval(
+        f"""select t.name from tariff_assignments a join tariffs t
+            on t.id = {assigned_sql("$1", "greatest(a.valid_from, $2)", "group_id")} where a.group_id = $1 limit 1""",
+        group_id,
+        ctx.now,
+    ):
+        raise Conflict(f"it has the tariff {tariff}; first run csms tariff unassign --group {shlex.quote(name)}")
+    if month := await ctx.db.fetchval(
+        """select to_char(max(b.month), 'YYYY-MM') from bills b join sessions s on s.bill_id = b.id
+           join tariff_versions v on v.id = s.tariff_version_id
+           where b.month > all (select month from month_closings) and $1 = any(s.group_ids)
+             and v.tariff_id in (select tariff_id from tariff_assignments where group_id = $1)""",
+        group_id,
+    ):
+        raise Conflict(f"bills of {month} have its tariff, so it stays until that month is closed")
+
+
+async def _groups(ctx: Context, only: int | None) -> list[Group]:
+    rows = await ctx.db.fetch(
+        """select g.name, array(select d.name from driver_group_members m join drivers d on d.id = m.driver_id
+                                where m.group_id = g.id order by lower(d.name)) as drivers
+           from driver_groups g where g.id = coalesce($1, g.id) order by lower(g.name)""",
+        only,
+    )
+    return [Group(**row) for row in rows]

@@ -1,0 +1,113 @@
+"""`csms peer`."""
+
+from csms.accounts.ledger import PeerBalance, peer_balances
+from csms.accounts.peer_fields import (
+    NewPeer,
+    OnePeer,
+    PeerChanges,
+    PeerTerms,
+    PeerView,
+    insert_peer,
+    move_peer,
+    peer_views,
+)
+from csms.accounts.peer_keys import accept_key
+from csms.accounts.peers import State, find_peer
+from csms.common.errors import Conflict, Invalid
+from csms.db.pool import unless_in_use
+from csms.fleet.topics import FLEET_CHANGED
+from csms.operations.context import Context
+from csms.operations.declare import Nothing, Removed, operation
+from csms.operations.principal import Role
+
+
+@operation(
+    "peer add",
+    "POST /peers",
+    Role.ADMIN,
+    arguments=["id"],
+    example='BETA --url https://beta.example/ispcp/ --send-key "$TO_BETA" --accept-key "$FROM_BETA"',
+)
+async def add_peer(ctx: Context, new: NewPeer) -> PeerView:
+    """Add a provider to roam with. It adds us likewise, with the two keys swapped. Or see `csms peer invite`."""
+    return await _apply(ctx, await insert_peer(ctx, new.id, new.url, "active"), PeerChanges(**dict(new)))
+
+
+@operation("peer list", "GET /peers", Role.VIEWER, columns=["id", "state", "url", "legal_name", "invoicing"])
+async def list_peers(ctx: Context, _: Nothing) -> list[PeerView]:
+    """List the peers."""
+    return await peer_views(ctx.db, None)
+
+
+@operation("peer show", "GET /peers/{id}", Role.VIEWER, example="BETA")
+async def show_peer(ctx: Context, one: OnePeer) -> PeerView:
+    """Show a peer."""
+    return (await peer_views(ctx.db, (await find_peer(ctx.db, one.id)).id))[0]
+
+
+@operation("peer set", "PATCH /peers/{id}", Role.ADMIN, example="BETA --invoicing monthly --credit-limit 500")
+async def set_peer(ctx: Context, changes: PeerChanges) -> PeerView:
+    """Change a peer. An empty value removes one. Limits count for each currency by itself."""
+    return await _apply(ctx, (await find_peer(ctx.db, changes.id)).id, changes)
+
+
+@operation("peer suspend", "POST /peers/{id}/suspend", Role.ADMIN, example="BETA")
+async def suspend_peer(ctx: Context, one: OnePeer) -> PeerView:
+    """Refuse a peer's drivers here, and ours there. Cars that are charging finish, and money is still settled."""
+    return await _set_state(ctx, one.id, "suspended")
+
+
+@operation("peer resume", "POST /peers/{id}/resume", Role.ADMIN, example="BETA")
+async def resume_peer(ctx: Context, one: OnePeer) -> PeerView:
+    """Roam with a suspended peer again."""
+    return await _set_state(ctx, one.id, "active")
+
+
+@operation("peer remove", "DELETE /peers/{id}", Role.ADMIN, example="BETA")
+async def remove_peer(ctx: Context, one: OnePeer) -> Removed:
+    """Remove a peer that we have never roamed with."""
+    with unless_in_use(f"we have roamed with {one.id}, so it stays on record; use csms peer suspend"):
+        await ctx.db.execute("delete from peers where id = $1", (await find_peer(ctx.db, one.id)).id)
+    return Removed(removed=one.id)
+
+
+@operation("peer balance", "GET /peers/{id}/balance", Role.VIEWER, example="BETA")
+async def show_balance(ctx: Context, one: OnePeer) -> list[PeerBalance]:
+    """Show what a peer owes us and what we owe it, for each currency."""
+    return await peer_balances(ctx.db, (await find_peer(ctx.db, one.id)).id)
+
+
+async def _set_state(ctx: Context, provider_id: str, state: State) -> PeerView:
+    peer = await find_peer(ctx.db, provider_id)
+    if peer.state == "invited":
+        raise Conflict(f"{provider_id} has not joined yet; csms peer remove withdraws its invitation")
+    await ctx.db.execute("update peers set state = $2 where id = $1", peer.id, state)
+    ctx.announce(FLEET_CHANGED, None)  # who may charge has changed
+    return (await peer_views(ctx.db, peer.id))[0]
+
+
+async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
+    columns = {name: value for name in PeerTerms.model_fields if (value := getattr(changes, name)) is not None}
+    if changes.card_prefix is not None:
+        columns["card_prefixes"] = changes.card_prefix
+    if changes.send_key:
+        columns["send_key"] = ctx.services.vault.encrypt(changes.send_key.get_secret_value())
+    for column, value in columns.items():
+        await ctx.db.execute(f"update peers set {column} = $2 where id = $1", peer_id, None if value == "" else value)
+    if changes.url:
+        await move_peer(ctx, peer_id, changes.url)
+    if changes.no_overlap:
+        if not changes.accept_key:
+            raise Invalid("goes with --accept-key", field="no_overlap")
+        await ctx.db.execute("delete from peer_keys where peer_id = $1", peer_id)
+    if changes.accept_key:
+        if changes.accept_key == changes.send_key:
+            raise Invalid("must differ from the key that we send", field="accept_key")
+        await accept_key(ctx.db, ctx.services.hasher, peer_id, changes.accept_key.get_secret_value())
+        if changes.send_key:
+            await ctx.db.execute("update peers set state = 'active' where id = $1 and state = 'invited'", peer_id)
+    ctx.announce(FLEET_CHANGED, None)
+    (view,) = await peer_views(ctx.db, peer_id)
+    if view.reverse_charge and not (view.vat_id and await ctx.db.fetchval("select vat_id from installation")):
+        raise Conflict("reverse charge needs both VAT ids; give --vat-id here, and to csms provider set")
+    return view

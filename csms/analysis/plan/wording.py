@@ -1,0 +1,56 @@
+"""A plan in words, for the terminal and the report alike."""
+
+import math
+from collections.abc import Sequence
+
+from csms.analysis.plan.result import Outcome
+from csms.analysis.reporting.wording import count, percent
+
+
+def kw(value: float) -> str:
+    """Rounded up, so that a supply of that size is enough."""
+    return f"{math.ceil(round(value * 10, 6)) / 10:,.1f}"
+
+
+def answer(chosen: Outcome, baseline: Outcome) -> str:
+    cars, short, peak = len(chosen.park.cars), len(chosen.unmet), kw(chosen.measures.peak_kw)
+    if short:
+        text = (
+            f"With a peak of {peak} kW, {short:,} of {count(cars, 'car')} {'leave' if short > 1 else 'leaves'} short, "
+            f"and {percent(chosen.demand_met)} of the energy is delivered."
+        )
+    else:
+        who = f"All {cars:,} cars get their" if cars > 1 else "The car gets its"
+        text = f"{who} energy with a peak of {peak} kW."
+    if chosen.cost is not None:
+        text += f" It costs {chosen.cost:,}."
+    if chosen is not baseline:
+        also = [f", delivers {percent(baseline.demand_met)}"] * bool(short or baseline.unmet)
+        also += [f", costs {baseline.cost:,}"] if baseline.cost is not None else []
+        last = f"{''.join(also)[1:]} and" if also else ""
+        text += f" Charging each car as it comes{last} peaks at {kw(baseline.measures.peak_kw)} kW."
+    if left_out := sum(chosen.park.left_out.counts().values()):
+        text += f" That leaves out {count(left_out, 'row')} of the file."
+    return text
+
+
+def comparison(outcomes: Sequence[Outcome]) -> tuple[list[str], list[list[str]]]:
+    """A header and rows."""
+    header = ["Policy", "Peak kW", "Load factor", "Slope variation kW", "Mean change kW", "Demand met", "Cost"]
+    rows = [
+        [
+            one.policy,
+            kw(one.measures.peak_kw),
+            f"{one.measures.load_factor:.2f}",
+            f"{one.measures.slope_variation_kw:,.1f}",
+            f"{one.measures.mean_change_kw:,.1f}",
+            percent(one.demand_met),
+            *([] if one.cost is None else [f"{one.cost:,}"]),
+        ]
+        for one in outcomes
+    ]
+    return header[: len(rows[0])], rows
+
+
+def shortfalls(chosen: Outcome) -> list[str]:
+    return [f"{u.session_id} lacks {u.short_kwh:g} of {u.energy_kwh:g} kWh: {u.reason}" for u in chosen.unmet]

@@ -1,0 +1,122 @@
+"""The report's charts."""
+
+import bisect
+from collections import Counter
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from csms.analysis.replay.demand import Demand
+from csms.analysis.replay.losses import losses
+from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS
+from csms.analysis.replay.simulation import Run
+from csms.analysis.replay.sweep import Sweep
+from csms.analysis.replay.wording import OPTIMUM, amps
+from csms.analysis.reporting.charts import INK, LIMIT, MUTED, SERIES, chart
+from csms.analysis.reporting.page import Chart
+from csms.analysis.reporting.wording import count
+
+_DAY_STEPS = 86_400 // STEP_SECONDS
+_DAYS_SHOWN = 3
+_STAYS = {"under 2 h": 2, "2 to 4 h": 4, "4 to 8 h": 8, "8 to 16 h": 16, "16 h or more": np.inf}
+_UNDER_THE_LINE: dict[str, Any] = {
+    "xycoords": ("axes fraction", "data"),
+    "xytext": (0, -13),
+    "textcoords": "offset points",
+    "ha": "right",
+    "color": MUTED,
+}
+_FREE, _LIMITED = "With no limit", "With the limit"
+
+
+def busiest_days(demand: Demand, run: Run, unlimited: Run) -> Chart:
+    steps = np.array(sorted(unlimited.load_amps))
+    before = np.cumsum([0, *(unlimited.load_amps[step] for step in steps)])
+    span = _DAYS_SHOWN * _DAY_STEPS
+    first = int(steps[(before[np.searchsorted(steps, steps + span)] - before[:-1]).argmax()])
+    shown = range(first, min(first + span, max(run.load_amps) + 1))
+    began = demand.time(first)
+    edges = [began.replace(tzinfo=None) + timedelta(hours=n * STEP_HOURS) for n in range(len(shown) + 1)]
+
+    def draw(axes: Axes) -> None:
+        free, limited = ([one.load_amps.get(step, 0) for step in shown] for one in (unlimited, run))
+        _draw_loads(axes, edges, free, limited, run, "%a %H:%M")
+
+    caption = f"What all the cars draw together in the busiest days, from {began:%A %Y-%m-%d}."
+    return chart(f"{caption} Charging that does not fit under the limit moves to later hours.", draw)
+
+
+def daily_peaks(demand: Demand, run: Run, unlimited: Run) -> list[Chart]:
+    """None for records of a few days, which `busiest_days` shows whole."""
+    free, limited = (_peaks(demand, one) for one in (unlimited, run))
+    first, days = min(limited), (max(free) - min(limited)).days + 1
+    if days <= _DAYS_SHOWN:
+        return []
+    edges = [datetime.combine(first + timedelta(days=n), time()) for n in range(days + 1)]
+
+    def draw(axes: Axes) -> None:
+        by_day = [[peaks[edge.date()] for edge in edges[:-1]] for peaks in (free, limited)]
+        _draw_loads(axes, edges, by_day[0], by_day[1], run, "%-d %b" if days < 365 else "%b %Y")
+
+    over = sum(peak > run.supply.amps_for_cars for peak in free.values())
+    caption = f"Each day's peak. With no control, the cars would exceed the limit on {over:,} of {count(days, 'day')}."
+    return [chart(caption, draw, height=2.8)]
+
+
+def demand_met(sweep: Sweep, limit_amps: float) -> Chart:
+    def draw(axes: Axes) -> None:
+        for n, (policy, met) in enumerate(sweep.curves.items()):
+            colour, line = (SERIES[n % len(SERIES)], "-") if policy else (INK, ":")
+            axes.plot([*met], [*met.values()], line, color=colour, label=policy or OPTIMUM)
+            if smallest := sweep.smallest[policy] if policy else sweep.optimum_smallest:
+                axes.plot(smallest, met[smallest], "o", color=colour)
+        axes.axhline(sweep.target, color=MUTED, linewidth=1)
+        axes.annotate(f"The target, {100 * sweep.target:g}%", (1, sweep.target), **_UNDER_THE_LINE)
+        axes.axvline(limit_amps, color=LIMIT, linestyle="--", linewidth=1.2, label=f"The limit, {amps(limit_amps)}")
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.locator_params(axis="y", steps=[1, 2, 5, 10])
+        axes.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
+        lowest = min(sweep.target, *(min(met.values()) for met in sweep.curves.values()))
+        axes.set(xlabel="Limit, amps on each phase", ylabel="Demand met", ylim=(max(0, min(lowest - 0.04, 0.9)), 1.01))
+
+    caption = "The share of the wanted energy that the cars get. A dot marks the smallest limit that meets the target."
+    return chart(caption, draw, height=3.6)
+
+
+def loss_by_stay(run: Run, unlimited: Run) -> Chart:
+    names, bounds = [*_STAYS], [*_STAYS.values()]
+    by_stay = losses(run, unlimited, lambda v: bisect.bisect(bounds, (v.departure - v.arrival) / timedelta(hours=1)))
+    kinds = sorted(by_stay)
+
+    def draw(axes: Axes) -> None:
+        shares = [by_stay[kind].left_short / by_stay[kind].charges for kind in kinds]
+        bars = axes.bar([names[kind] for kind in kinds], shares, width=0.6, color=SERIES[0])
+        axes.bar_label(bars, [f"{by_stay[k].left_short:,} of {by_stay[k].charges:,}" for k in kinds], padding=3)
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10])
+        axes.set(xlabel="Time plugged in", ylabel="Left short", ylim=(0, min(1.1, max(0.05, 1.2 * max(shares)))))
+
+    return chart("The charges that the limit left short, by how long the car stayed.", draw, height=2.6)
+
+
+def _peaks(demand: Demand, run: Run) -> Counter[date]:
+    peaks: Counter[date] = Counter()
+    for step, load in run.load_amps.items():
+        day = demand.time(step).date()
+        peaks[day] = max(peaks[day], load)
+    return peaks
+
+
+def _draw_loads(axes: Axes, edges: list[datetime], free: list[int], limited: list[int], run: Run, ticks: str) -> None:
+    places, limit = dates.date2num(edges), run.supply.amps_for_cars  # type: ignore[no-untyped-call]
+    axes.stairs(free, places, color=MUTED, linewidth=0.9, baseline=None, label=_FREE)
+    axes.stairs(limited, places, color=SERIES[0], fill=True, alpha=0.45, label=_LIMITED)
+    name = "What the building leaves" if run.supply.building_amps else "The limit"
+    axes.axhline(limit, color=LIMIT, linestyle="--", linewidth=1.2, label=f"{name}, {amps(limit)}")
+    axes.xaxis.set_major_locator(dates.AutoDateLocator(minticks=4, maxticks=8))  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates.DateFormatter(ticks))  # type: ignore[no-untyped-call]
+    axes.set(ylabel="Amps on each phase", xlim=(places[0], places[-1]), ylim=(0, 1.05 * max(limit, *free)))

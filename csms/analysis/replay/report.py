@@ -1,0 +1,131 @@
+"""The page that `csms replay --report` writes."""
+
+from csms.analysis.replay import plots, wording
+from csms.analysis.replay.findings import Findings
+from csms.analysis.replay.losses import SHORT_WH, Loss, losses
+from csms.analysis.replay.scores import Score
+from csms.analysis.replay.simulation import Run
+from csms.analysis.reporting.page import Chart, Section, Table, page
+from csms.analysis.reporting.wording import count, percent
+from csms.common.text import printable
+
+_MOST_DRIVERS_NAMED = 10
+_POLICIES = {
+    "fcfs": "first come, first served",
+    "round-robin": "cars take equal turns",
+    "equal": "every car gets the same current",
+    "fair-time": "every car charges for the same part of its stay",
+    "fair": "every car gets the same energy for each hour of its stay",
+    "forecast": "cars that are likely to leave soon go first, judged from each driver's habits",
+    "deadline": "drivers say what they need and by when, and the most pressed go first; the rest is as under fair",
+    "rectangles": "each stated need is planned as one unbroken charge",
+    "flatten": "stated needs are planned for the lowest peak",
+    wording.OPTIMUM: "the most that any schedule could deliver if it knew the future; no real policy can",
+}
+_MEASURES = (
+    "Nine charges in ten get at least the share under “unluckiest tenth”. A wait is an unbroken time in which a car "
+    "wants energy and gets none; pauses are counted for each charge. Alpha and beta are 1 where all drivers "
+    "spend the same part of their stay charging, and get the same mean current."
+)
+
+
+def report(findings: Findings, run: Run, unlimited: Run) -> str:
+    """`run` is the best policy's. The findings must have a sweep."""
+    demand, supply, best, sweep = findings.demand, findings.supply, findings.best, findings.sweep
+    assert sweep
+    limit, total = wording.amps(supply.limit_amps), losses(run, unlimited, lambda _: None)[None]
+    limits = [point.limit_amps for point in sweep.points]
+    own = limits.index(supply.limit_amps) if supply.limit_amps in limits else None
+    header, rows = wording.comparison(findings)
+    rows = [[cell.replace(" ", "\N{NO-BREAK SPACE}") for cell in row] for row in rows]
+    peak_amps = supply.building_amps + max(unlimited.load_amps.values())
+    sections = [
+        Section(
+            "How large a supply is needed",
+            [
+                wording.smallest_limits(sweep),
+                plots.demand_met(sweep, supply.limit_amps),
+                Table(*wording.limits_tried(sweep, supply), "Demand met at each limit, under each policy.", own),
+            ],
+        ),
+        Section(
+            f"The load at {limit}, under {best.policy}",
+            [plots.busiest_days(demand, run, unlimited), *plots.daily_peaks(demand, run, unlimited)],
+        ),
+        Section(f"Who lost out at {limit}, under {best.policy}", _who_lost(run, unlimited, total)),
+        Section(f"How long cars waited at {limit}, under {best.policy}", [_waits(run, best)]),
+        Section(
+            f"The policies compared, at {limit}",
+            [
+                "A policy is the rule by which cars share the supply. It is a setting, and needs no new wiring.",
+                Table(header, rows, _MEASURES, findings.scores.index(best)),
+                *wording.about_policies(findings),
+                [f"{row[0]}: {_POLICIES[row[0]]}." for row in rows if row[0] in _POLICIES],
+            ],
+        ),
+        Section("What this rests on", [[*_assumptions(findings), *(f"{printable(line)}." for line in demand.remarks)]]),
+    ]
+    return page(
+        "Is the supply large enough?",
+        wording.answer(findings),
+        sections,
+        subtitle=printable(wording.subject(findings)),
+        figures=[
+            (percent(best.demand_met), f"of {demand.wanted_wh / 1000:,.0f} kWh is delivered under {best.policy}"),
+            (f"{total.left_short:,}", f"of {count(total.charges, 'charge')} left short by the limit"),
+            (limit, f"the limit; in power, that is {wording.kw(supply, supply.limit_amps)}"),
+            (wording.amps(peak_amps), "the peak if nothing controlled the cars"),
+        ],
+    )
+
+
+def _who_lost(run: Run, unlimited: Run, total: Loss) -> list[str | Chart | Table]:
+    beyond_wh = sum(charge.visit.energy_wh - charge.energy_wh for charge in unlimited.charges)
+    beyond = [
+        f"Whatever the supply, {beyond_wh / 1000:,.0f} kWh cannot be delivered, because some stays are too short for "
+        f"a {run.supply.max_amps} A charger. That is not blamed on the limit here."
+    ] * (beyond_wh >= 1000)
+    if not total.left_short:
+        return [f"Nobody. The limit cost no car as much as {SHORT_WH / 1000:g} kWh.", *beyond]
+    text = (
+        f"The limit cost the cars {total.lost_wh / 1000:,.0f} kWh. In {total.left_short:,} of "
+        f"{count(total.charges, 'charge')}, the car left with at least {SHORT_WH / 1000:g} kWh less than with no limit."
+    )
+    drivers = [(name, loss) for name, loss in losses(run, unlimited, lambda visit: visit.driver).items() if name]
+    losers = sorted((pair for pair in drivers if pair[1].left_short), key=lambda pair: -pair[1].lost_wh)
+    rows = [
+        [
+            printable(name),
+            f"{loss.charges:,}",
+            f"{loss.left_short:,}",
+            f"{loss.lost_wh / 1000:,.1f}",
+            percent(loss.lost_wh / loss.wanted_wh),
+        ]
+        for name, loss in losers[:_MOST_DRIVERS_NAMED]
+    ]
+    caption = f"Those who lost most. {len(losers):,} of {count(len(drivers), 'driver')} left short at least once."
+    table = Table(["Driver", "Charges", "Left short", "Lost, kWh", "Of what they wanted"], rows, caption)
+    return [" ".join([text, *beyond]), plots.loss_by_stay(run, unlimited), *([table] if rows else [])]
+
+
+def _waits(run: Run, score: Score) -> str:
+    waited = sum(charge.longest_wait_steps > 0 for charge in run.charges)
+    if not waited:
+        return "No car waited. Each had current from its arrival until it was full or left."
+    return (
+        f"In {waited:,} of {count(len(run.charges), 'charge')}, the car had to wait for a turn. At least half of those "
+        f"never waited more than {score.median_wait_minutes:,} minutes at a time. The longest wait was "
+        f"{score.longest_wait_minutes:,} minutes."
+    )
+
+
+def _assumptions(findings: Findings) -> list[str]:
+    supply = findings.supply
+    return [
+        "Every car comes and goes as in the records, and wants the energy that it took then.",
+        f"Every car can take all that its charger offers, up to {wording.kw(supply, supply.max_amps)}. Where cars are "
+        "slower, or use fewer phases, they get less than is shown here.",
+        f"The building draws {wording.amps(supply.building_amps)} on each phase at all times; the cars get the rest."
+        if supply.building_amps
+        else "The limit is for the cars alone. The building's own load comes on top of it.",
+    ]

@@ -1,0 +1,101 @@
+"""Findings in words, for the terminal and the report alike."""
+
+from csms.analysis.replay.findings import Findings
+from csms.analysis.replay.model import LEAST_AMPS, Supply
+from csms.analysis.replay.sweep import Sweep, reaches
+from csms.analysis.replay.trials import FOR_STATED_NEEDS
+from csms.analysis.reporting.wording import count, percent
+
+Rows = tuple[list[str], list[list[str]]]  # under a header
+
+OPTIMUM = "optimum"
+
+
+def amps(value: float) -> str:
+    return f"{value:,g} A"
+
+
+def kw(supply: Supply, value: float) -> str:
+    return f"{value * supply.watts_per_amp / 1000:,.1f} kW"
+
+
+def subject(findings: Findings) -> str:
+    demand, supply = findings.demand, findings.supply
+    first, last = (demand.visits[end].arrival for end in (0, -1))
+    return (
+        f"{count(len(demand.visits), 'charge')} from {demand.name}, {first:%Y-%m-%d} to {last:%Y-%m-%d}, "
+        f"on {count(supply.phases, 'phase')} at {supply.voltage:g} V with {supply.max_amps} A chargers"
+        + (f", beside a building that takes {amps(supply.building_amps)} of each limit" if supply.building_amps else "")
+    )
+
+
+def answer(findings: Findings) -> str:
+    """Whether the supply is enough, where a sweep has shown it."""
+    usual, best, limit = findings.usual, findings.best, amps(findings.supply.limit_amps)
+    got = f"the cars get {percent(usual.demand_met)} of the energy they want under the policy {usual.policy}"
+    if best != usual:
+        got += f", and {percent(best.demand_met)} under {best.policy}"
+    if not findings.sweep or not findings.unlimited:
+        return f"At {limit}, {got}."
+    target, smallest = f"{100 * findings.sweep.target:g}% of demand", findings.sweep.smallest
+    if reaches(usual.demand_met, findings.sweep.target):
+        return f"{limit} is enough for {target}: {got}."
+    if reaches(best.demand_met, findings.sweep.target):
+        return f"{limit} is enough for {target} if the policy is {best.policy}: {got}."
+    if not reaches(findings.unlimited.demand_met, findings.sweep.target):
+        return (
+            f"No supply is enough for {target}, since the stays are too short for these chargers: even with no limit "
+            f"the cars get {percent(findings.unlimited.demand_met)}. At {limit}, {got}."
+        )
+    if found := [(value, policy) for policy, value in smallest.items() if value]:
+        least, policy = min(found)
+        return f"{limit} is too little for {target}, which takes {amps(least)} under {policy}. At {limit}, {got}."
+    return f"{limit} is too little for {target}, and so is every limit that was tried. At {limit}, {got}."
+
+
+def smallest_limits(sweep: Sweep) -> str:
+    def under(policy: str | None, value: float | None) -> str:
+        found = amps(value) if value else f"none up to {amps(sweep.points[-1].limit_amps)}"
+        first = sweep.points[0].limit_amps
+        may_be_less = value == first > LEAST_AMPS and first - 1 not in sweep.curves[policy]
+        return f"{found}{' or less' * may_be_less} under {policy or 'the optimum'}"
+
+    limits = [*(under(*pair) for pair in sweep.smallest.items()), under(None, sweep.optimum_smallest)]
+    return f"The smallest limit found to meet {100 * sweep.target:g}% of demand: {', '.join(limits)}."
+
+
+def about_policies(findings: Findings) -> list[str]:
+    """Why some rows are missing, or repeat that of `fair`."""
+    if findings.skipped:
+        return [f"{' and '.join(findings.skipped)} take minutes to replay, so they run only when named with --policy."]
+    names = [one.policy for one in findings.scores if one.policy in FOR_STATED_NEEDS]
+    if findings.demand.states_needs or not names:
+        return []
+    return [f"No driver stated a need, so these are the same as fair: {', '.join(names)}."]
+
+
+def comparison(findings: Findings) -> Rows:
+    waits = ["Usual wait", "Longest wait", "Pauses"]
+    header = ["Policy", "Demand met", "Unluckiest tenth", *waits, "Peak A", "Alpha", "Beta"]
+    rows = [
+        [
+            one.policy,
+            percent(one.demand_met),
+            percent(one.p10_met, 0),
+            f"{one.median_wait_minutes:,} min",
+            f"{one.longest_wait_minutes:,} min",
+            f"{one.pauses_per_charge:.2f}",
+            f"{one.peak_amps:,}",
+            *("-" if index is None else f"{index:.3f}" for index in (one.alpha, one.beta)),
+        ]
+        for one in findings.scores
+    ]
+    return header, [*rows, [OPTIMUM, percent(findings.optimum_met), *["-"] * (len(header) - 2)]]
+
+
+def limits_tried(sweep: Sweep, supply: Supply) -> Rows:
+    rows = [
+        [amps(limit), kw(supply, limit), *(percent(one.demand_met) for one in scores), percent(optimum)]
+        for limit, optimum, scores in sweep.points
+    ]
+    return ["Limit", "Power", *sweep.smallest, OPTIMUM], rows

@@ -1,0 +1,161 @@
+"""`csms user`."""
+
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import Field
+
+from csms.auth import one_time_links
+from csms.auth.login import shut_out
+from csms.auth.site_limits import ROLE_HELP, SITE_HELP, SITE_NAMES_SQL, SITES_HELP, StaffRole, site_ids
+from csms.common.errors import Conflict, Invalid, NotFound
+from csms.db.pool import unless_taken
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import Email, Name, Names, Unaudited
+from csms.operations.principal import Role
+
+
+class OneUser(Input):
+    name: Name = Field(description="The name that they sign in with.")
+
+
+class UserFields(OneUser):
+    role: StaffRole | None = Field(None, description=ROLE_HELP)
+    site: Names | None = Field(None, description=SITE_HELP)
+    email: Annotated[Email | None, Unaudited] = Field(None, description="Their address; '' for none.")
+    alerts: bool | None = Field(None, description="Send them their sites' alerts by email.")
+
+
+class NewUser(UserFields):
+    role: StaffRole = Field(description=ROLE_HELP)
+
+
+class UserChanges(UserFields):
+    every_site: bool = Field(False, description="Lift the limit to some sites.")
+
+
+class User(Output):
+    name: str
+    role: StaffRole
+    sites: list[str] | None = Field(description=SITES_HELP)
+    email: str | None
+    alerts: bool
+    has_password: bool
+    signed_in_at: datetime | None = Field(description="The latest time.")
+
+
+class UserLink(Output):
+    name: str
+    link: str = Field(description="It works once, and cannot be shown again.")
+    expires_at: datetime
+
+
+@operation("user add", "POST /users", Role.ADMIN, arguments=["name"], example="caretaker --role operator --site yard")
+async def add_user(ctx: Context, new: NewUser) -> UserLink:
+    """Add a user of the dashboard. It shows a link, at which they choose their password."""
+    with unless_taken(f"there is already a user {new.name}"):
+        user_id = await ctx.db.fetchval(
+            "insert into users (name, role) values ($1, $2) returning id", new.name, new.role
+        )
+    await _apply(ctx, user_id, new)
+    return await _link(ctx, user_id, "password")
+
+
+@operation("user list", "GET /users", Role.ADMIN)
+async def list_users(ctx: Context, _: Nothing) -> list[User]:
+    """List the users."""
+    return await _users(ctx, None)
+
+
+@operation("user show", "GET /users/{name}", Role.ADMIN, example="caretaker")
+async def show_user(ctx: Context, one: OneUser) -> User:
+    """Show a user."""
+    return (await _users(ctx, await _find(ctx, one.name)))[0]
+
+
+@operation("user set", "PATCH /users/{name}", Role.ADMIN, example="caretaker --email care@example.org --alerts")
+async def set_user(ctx: Context, changes: UserChanges) -> User:
+    """Change a user. It holds at once, also where they are signed in."""
+    if changes.every_site and changes.site is not None:
+        raise Invalid("give either some sites or every site", field="every_site")
+    user_id = await _find(ctx, changes.name)
+    if changes.role not in (None, "admin") or changes.site is not None:
+        _require_another(ctx, user_id)
+    if changes.every_site:
+        await ctx.db.execute("update users set site_ids = null where id = $1", user_id)
+    return await _apply(ctx, user_id, changes)
+
+
+@operation("user reset", "POST /users/{name}/reset", Role.ADMIN, example="caretaker")
+async def reset_user(ctx: Context, one: OneUser) -> UserLink:
+    """Withdraw a user's password and sign them out. It shows a link, at which they choose a new one."""
+    user_id = await _find(ctx, one.name)
+    await shut_out(ctx.db, user_id)
+    return await _link(ctx, user_id, "password")
+
+
+@operation("user link", "POST /users/{name}/link", Role.ADMIN, example="admin")
+async def link_user(ctx: Context, one: OneUser) -> UserLink:
+    """Show a link that opens the dashboard as a user, with no password."""
+    return await _link(ctx, await _find(ctx, one.name), "sign-in")
+
+
+@operation("user remove", "DELETE /users/{name}", Role.ADMIN, example="caretaker")
+async def remove_user(ctx: Context, one: OneUser) -> Removed:
+    """Remove a user and sign them out. The audit log keeps their name."""
+    user_id = await _find(ctx, one.name)
+    _require_another(ctx, user_id)
+    await shut_out(ctx.db, user_id)
+    await ctx.db.execute(
+        "update users set removed_at = $2, email = null, wants_alerts = false where id = $1", user_id, ctx.now
+    )
+    return Removed(removed=one.name)
+
+
+def _require_another(ctx: Context, user_id: int) -> None:
+    """So that the dashboard's last administrator cannot be lost by a slip."""
+    if (ctx.principal.kind, ctx.principal.id) == ("user", user_id):
+        raise Conflict("you cannot take away your own rights; another administrator can")
+
+
+async def _find(ctx: Context, name: str) -> int:
+    user_id: int | None = await ctx.db.fetchval(
+        "select id from users where lower(name) = lower($1) and removed_at is null", name
+    )
+    if user_id is None:
+        raise NotFound(f"there is no user {name}; see csms user list")
+    return user_id
+
+
+async def _apply(ctx: Context, user_id: int, fields: UserFields) -> User:
+    await ctx.db.execute(
+        """update users set role = coalesce($2, role), site_ids = coalesce($3, site_ids),
+                            email = nullif(coalesce($4, email), ''),
+                            wants_alerts = coalesce($5, wants_alerts and $4 is distinct from '')
+           where id = $1""",
+        user_id,
+        fields.role,
+        await site_ids(ctx.db, fields.site),
+        fields.email,
+        fields.alerts,
+    )
+    (user,) = await _users(ctx, user_id)
+    if user.alerts and not user.email:
+        raise Invalid("is needed for alerts", field="email")
+    return user
+
+
+async def _link(ctx: Context, user_id: int, purpose: one_time_links.Purpose) -> UserLink:
+    link = await one_time_links.issue(ctx.services, ctx.db, user_id, purpose)
+    return UserLink(name=(await _users(ctx, user_id))[0].name, link=link.url, expires_at=link.expires_at)
+
+
+async def _users(ctx: Context, only: int | None) -> list[User]:
+    rows = await ctx.db.fetch(
+        f"""select name, role, {SITE_NAMES_SQL} as sites, email, wants_alerts as alerts, signed_in_at,
+                   password_hash is not null as has_password
+            from users where removed_at is null and id = coalesce($1, id) order by lower(name)""",
+        only,
+    )
+    return [User(**row) for row in rows]

@@ -1,0 +1,45 @@
+import secrets
+import socket
+from datetime import datetime
+from pathlib import Path
+
+from csms.common import logs
+from csms.common.data_dir import write_private
+from csms.db.pool import Db
+from csms.db.secrets.hashing import Hasher
+from csms.operations.principal import Principal, Role
+
+ADMIN_KEY = "admin.key"
+
+
+async def identify(db: Db, hasher: Hasher, key: str) -> Principal | None:
+    row = await db.fetchrow(
+        "select * from api_keys where fingerprint = $1 and revoked_at is null",
+        hasher.fingerprint(key.encode(errors="replace")),
+    )
+    return Principal.of_row("key", row) if row else None
+
+
+async def add_key(
+    db: Db, hasher: Hasher, name: str, role: Role, now: datetime, site_ids: list[int] | None = None
+) -> str:
+    key = secrets.token_hex(24)
+    await db.execute(
+        "insert into api_keys (name, fingerprint, role, created_at, site_ids) values ($1, $2, $3, $4, $5)",
+        name,
+        hasher.fingerprint(key.encode()),
+        role,
+        now,
+        site_ids,
+    )
+    return key
+
+
+async def ensure_admin_key(db: Db, hasher: Hasher, file: Path, now: datetime, *, of_a_node: bool) -> None:
+    """See that the file holds a working admin key. Deleting it and restarting is how a lost key is replaced."""
+    if file.exists() and await identify(db, hasher, file.read_text().strip()):  # noqa: ASYNC240 (at start-up)
+        return
+    name = f"{ADMIN_KEY} on {socket.gethostname()} in {file.parent}" if of_a_node else ADMIN_KEY
+    await db.execute("update api_keys set revoked_at = $2 where name = $1 and revoked_at is null", name, now)
+    write_private(file, await add_key(db, hasher, name, Role.ADMIN, now))
+    logs.info("admin key made", file=file)

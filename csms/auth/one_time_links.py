@@ -1,0 +1,43 @@
+"""One-time links, by which a user chooses a password or signs in."""
+
+import secrets
+from datetime import datetime, timedelta
+from typing import Literal, NamedTuple
+
+from csms.db.pool import Db, transaction
+from csms.services import Services
+
+Purpose = Literal["password", "sign-in"]
+
+_LIFETIMES: dict[Purpose, timedelta] = {"password": timedelta(days=3), "sign-in": timedelta(hours=1)}
+
+
+class Link(NamedTuple):
+    url: str
+    expires_at: datetime
+
+
+async def issue(services: Services, db: Db, user_id: int, purpose: Purpose) -> Link:
+    """It replaces the user's earlier one."""
+    secret, expires_at = secrets.token_urlsafe(24), services.clock.now() + _LIFETIMES[purpose]
+    await db.execute(
+        """insert into user_links values ($1, $2, $3, $4)
+           on conflict (user_id, purpose) do update set fingerprint = $3, expires_at = $4""",
+        user_id,
+        purpose,
+        services.hasher.fingerprint(secret.encode()),
+        expires_at,
+    )
+    return Link(f"{services.addresses.public_url}{purpose}/{secret}", expires_at)
+
+
+async def first_password_link(services: Services) -> str | None:
+    """For the user admin, who is made at the first start, for as long as nobody has ever signed in."""
+    async with transaction(services.pool) as db:
+        await db.execute("""insert into users (name, role) select 'admin', 'admin' where not exists (select from users)
+               on conflict do nothing""")
+        user_id = await db.fetchval(
+            """select id from users where name = 'admin' and removed_at is null
+               and not exists (select from users where signed_in_at is not null)"""
+        )
+        return (await issue(services, db, user_id, "password")).url if user_id else None

@@ -1,0 +1,33 @@
+"""What users and API keys share: a role, and perhaps a limit to some sites."""
+
+from typing import Literal
+
+from csms.common.errors import Invalid, NotFound
+from csms.db.pool import Db
+from csms.operations.context import Context
+from csms.operations.scope import SITE
+
+StaffRole = Literal["admin", "operator", "finance", "viewer"]
+
+ROLE_HELP = "A viewer looks. An operator runs chargers and cards, finance keeps prices and books, and admin does all."
+SITE_HELP = "Only this site, and nothing that sites share. May be repeated."
+SITES_HELP = "Those that it is limited to; null for every site."
+SITE_NAMES_SQL = """case when site_ids is not null
+                    then array(select s.name from sites s where s.id = any(site_ids) order by lower(s.name)) end"""
+
+
+async def site_ids(db: Db, names: list[str] | None) -> list[int] | None:
+    if names is None:
+        return None
+    if not names:  # a script's empty variable must not open every site
+        raise Invalid("names no site; leave it out for every site", field="site")
+    found = {name: await db.fetchval(SITE.site_sql, name) for name in names}
+    for name, site_id in found.items():
+        if site_id is None:
+            raise NotFound(f"there is no site {name}; see csms site list", field="site")
+    return sorted(set(found.values()))
+
+
+async def wanted_sites(ctx: Context, site: str | None) -> list[int] | None:
+    """The sites that a `Narrowed` list keeps to: the one asked for, or else the caller's. None stands for all."""
+    return await site_ids(ctx.db, [site]) if site else ctx.site_ids

@@ -1,0 +1,106 @@
+"""`csms bay`."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from csms.accounts.admin.groups import find_group
+from csms.authorization.decision import ACCESS_CHANGED
+from csms.common.errors import Conflict, NotFound
+from csms.fleet.guarantees import Guarantees
+from csms.fleet.lookup import find_charger
+from csms.fleet.status import MOST_EVSES
+from csms.fleet.topics import CHARGER_CHANGED
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import Name, Names
+from csms.operations.principal import Role
+from csms.operations.scope import Narrowed
+
+SomeConnector = Annotated[
+    int | None, Field(ge=1, le=MOST_EVSES, description="Which of its connectors; by default all.")
+]
+
+
+class Place(Input):
+    charger: Name = Field(description="The charger's id.")
+    connector: SomeConnector = None
+
+
+class NewBay(Place):
+    group: Annotated[Names, Field(min_length=1)] = Field(description="Who may charge there. May be repeated.")
+    ordinary: bool = Field(False, description="It is not meant for emergency vehicles, so hold no current for them.")
+
+
+class Bay(Output):
+    site: str | None
+    charger: str
+    connector: int
+    groups: list[str]
+    for_emergencies: bool = Field(description="Current is held for them, with a server or without.")
+
+
+@operation("bay add", "POST /bays", Role.OPERATOR, arguments=["charger"], example="CP1 --group ambulances")
+async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
+    """Keep a connector for groups of drivers. Emergency vehicles may always use it, and 6 A are held for them."""
+    evse_ids = await evses_at(ctx, new)
+    group_ids = {await find_group(ctx.db, name) for name in new.group}
+    await ctx.db.execute("delete from bays where evse_id = any($1)", evse_ids)
+    await ctx.db.execute(
+        "insert into bays select e, g, $3, $4 from unnest($1::bigint[]) e, unnest($2::bigint[]) g",
+        evse_ids,
+        group_ids,
+        ctx.now,
+        not new.ordinary,
+    )
+    charger = await find_charger(ctx.db, new.charger)
+    if charger.site_id and not new.ordinary:
+        try:
+            await ctx.part(Guarantees).require_room(ctx.db, charger.site_id, ctx.now)
+        except Conflict as conflict:
+            raise Conflict(f"{conflict}; if the bay is not for emergency vehicles, give --ordinary") from None
+    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    ctx.announce(ACCESS_CHANGED, None)
+    return await _bays(ctx, evse_ids)
+
+
+@operation("bay list", "GET /bays", Role.VIEWER, scope=Narrowed())
+async def list_bays(ctx: Context, _: Nothing) -> list[Bay]:
+    """List the connectors that are kept for groups."""
+    return await _bays(ctx, None)
+
+
+@operation("bay remove", "DELETE /bays/{charger}", Role.OPERATOR, example="CP1")
+async def remove_bay(ctx: Context, place: Place) -> Removed:
+    """Open a connector to everybody again."""
+    if not await ctx.db.fetch("delete from bays where evse_id = any($1) returning 1", await evses_at(ctx, place)):
+        raise NotFound(f"{place.charger} has no such bay; see csms bay list")
+    ctx.announce(ACCESS_CHANGED, None)
+    ctx.announce(CHARGER_CHANGED, None, key=(await find_charger(ctx.db, place.charger)).id)
+    return Removed(removed=place.charger)
+
+
+async def evses_at(ctx: Context, place: Place) -> list[int]:
+    rows = await ctx.db.fetch(
+        "select id from evses where charger_id = $1 and number = coalesce($2, number)",
+        (await find_charger(ctx.db, place.charger)).id,
+        place.connector,
+    )
+    if not rows:
+        raise NotFound(f"{place.charger} has no connector {place.connector}", field="connector")
+    return [row["id"] for row in rows]
+
+
+async def _bays(ctx: Context, evse_ids: list[int] | None) -> list[Bay]:
+    rows = await ctx.db.fetch(
+        """select s.name as site, c.ocpp_id as charger, e.number as connector,
+                  array_agg(g.name order by lower(g.name)) as groups, bool_or(for_emergencies) as for_emergencies
+           from bays b join driver_groups g on g.id = b.group_id join evses e on e.id = b.evse_id
+           join chargers c on c.id = e.charger_id left join circuits k on k.id = c.circuit_id
+           left join sites s on s.id = k.site_id
+           where ($1::bigint[] is null or e.id = any($1)) and ($2::bigint[] is null or s.id = any($2))
+           group by 1, 2, 3 order by 1, lower(c.ocpp_id), 3""",
+        evse_ids,
+        ctx.site_ids,
+    )
+    return [Bay(**row) for row in rows]

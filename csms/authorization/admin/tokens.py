@@ -1,0 +1,152 @@
+"""`csms token`."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from csms.accounts.drivers import ensure_drivers
+from csms.authorization.decision import ACCESS_CHANGED
+from csms.authorization.tokens.fields import (
+    NewToken,
+    Pin,
+    Token,
+    TokenTerms,
+    insert_tokens,
+    site_ids,
+    token_view,
+    token_views,
+)
+from csms.authorization.tokens.local import find_token, searching_any_spelling
+from csms.authorization.tokens.pins import change_pin, make_pins
+from csms.db.installation import books_zone
+from csms.db.pool import unless_in_use
+from csms.operations.context import Context
+from csms.operations.declare import Input, Output, Removed, operation
+from csms.operations.fields import Name, Text, Unaudited
+from csms.operations.imports.rows import raise_first
+from csms.operations.keyset import Selection
+from csms.operations.pagination import ListQuery
+from csms.operations.principal import Role
+
+
+class OneToken(Input):
+    id: Name = Field(
+        description="The token's id, or its PIN. Letter case does not matter, nor colons in a card's number."
+    )
+
+
+class TokenChanges(OneToken, TokenTerms):
+    driver: Annotated[Text | None, Unaudited] = Field(None, description="Who is billed from now on; '' for nobody.")
+    pin: Annotated[Pin | None, Unaudited] = Field(None, description="A new PIN. The former one stops working.")
+    is_pin: bool = Field(False, description="Its id is a PIN, and must be hidden. It gets a generated id.")
+
+
+class Card(Output):
+    """The Service token."""
+
+    svr: str
+    id: str
+    sp: str
+    inf: str
+
+
+@operation("token add", "POST /tokens", Role.OPERATOR, arguments=["id"], example='04A1B2C3 --driver "Flat 12"')
+async def add_token(ctx: Context, new: NewToken) -> Token:
+    """Add a card, a PIN, or another token that starts charging."""
+    raise_first(await insert_tokens(ctx, [new]))
+    token = await _show(ctx, await find_token(ctx.db, new.presented))
+    ctx.audit_details["id"] = token.id
+    return token
+
+
+@operation(
+    "token list",
+    "GET /tokens",
+    Role.OPERATOR,
+    columns=["id", "kind", "driver", "state", "priority", "valid_until", "sites"],
+)
+async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
+    """List the tokens."""
+    texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
+    chosen = Selection.by_name(await searching_any_spelling(ctx.db, query), "t.uid").searching(*texts)
+    return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
+
+
+@operation("token show", "GET /tokens/{id}", Role.OPERATOR, example="04A1B2C3")
+async def show_token(ctx: Context, one: OneToken) -> Token:
+    """Show a token."""
+    return await _show(ctx, await find_token(ctx.db, one.id))
+
+
+@operation("token set", "PATCH /tokens/{id}", Role.OPERATOR, example='04A1B2C3 --driver "Flat 14"')
+async def set_token(ctx: Context, changes: TokenChanges) -> Token:
+    """Change a token. An empty value removes a term. Earlier charging sessions stay with its former holder."""
+    token_id = await find_token(ctx.db, changes.id)
+    terms = changes.model_dump(include=set(TokenTerms.model_fields), exclude_none=True)
+    terms |= changes.validity(await books_zone(ctx.db))
+    if "site" in terms:
+        terms["site_ids"] = await site_ids(ctx, terms.pop("site"))
+    for column, value in terms.items():
+        await ctx.db.execute(f"update tokens set {column} = $2 where id = $1", token_id, value or None)
+    if changes.is_pin:
+        await make_pins(ctx.db, [token_id], ctx.now)
+    if changes.pin:
+        await change_pin(ctx.db, token_id, changes.pin, ctx.now)
+    if changes.driver is not None:
+        driver_id = (await ensure_drivers(ctx.db, [changes.driver]))[changes.driver] if changes.driver else None
+        await ctx.db.execute(
+            """insert into token_holders (token_id, held_from, driver_id)
+               select $1, case when count(*) = 0 then '-infinity' else $2::timestamptz end, $3
+               from token_holders where token_id = $1""",
+            token_id,
+            ctx.now,
+            driver_id,
+        )
+        ctx.audit_details["driver_id"] = driver_id
+    ctx.announce(ACCESS_CHANGED, None)
+    return await _show(ctx, token_id)
+
+
+@operation("token block", "POST /tokens/{id}/block", Role.OPERATOR, example="04A1B2C3")
+async def block_token(ctx: Context, one: OneToken) -> Token:
+    """Refuse a token from now on, and stop any charging that it has started at our chargers."""
+    return await _set_state(ctx, one.id, "blocked")
+
+
+@operation("token unblock", "POST /tokens/{id}/unblock", Role.OPERATOR, example="04A1B2C3")
+async def unblock_token(ctx: Context, one: OneToken) -> Token:
+    """Accept a blocked token again."""
+    return await _set_state(ctx, one.id, "active")
+
+
+@operation("token card", "GET /tokens/{id}/card", Role.OPERATOR, example="04A1B2C3 --qr card.png")
+async def show_card(ctx: Context, one: OneToken) -> Card:
+    """Show the Service token, with which its driver charges at other providers."""
+    token = await _show(ctx, await find_token(ctx.db, one.id))
+    return Card(svr=ctx.services.addresses.ispcp_url, id=token.id, sp=ctx.services.provider_id, inf="")
+
+
+@operation("token remove", "DELETE /tokens/{id}", Role.OPERATOR, example="04A1B2C3")
+async def remove_token(ctx: Context, one: OneToken) -> Removed:
+    """Remove a token that has never been used."""
+    with unless_in_use(f"the token {one.id} has been used, so it stays on record; use csms token block"):
+        await ctx.db.execute("delete from tokens where id = $1", await find_token(ctx.db, one.id))
+    ctx.announce(ACCESS_CHANGED, None)
+    return Removed(removed=one.id)
+
+
+async def _set_state(ctx: Context, uid: str, state: str) -> Token:
+    token_id = await find_token(ctx.db, uid)
+    # A lost card is lost in every spelling. But another spelling may have been blocked for a reason of its own.
+    await ctx.db.execute(
+        """update tokens t set state = $2 from tokens named where named.id = $1 and (t.id = $1 or $2 = 'blocked'
+               and (token_key(t.uid) = token_key(named.uid) or token_key(t.pin) = token_key(named.pin)))""",
+        token_id,
+        state,
+    )
+    ctx.announce(ACCESS_CHANGED, None)
+    return await _show(ctx, token_id)
+
+
+async def _show(ctx: Context, token_id: int) -> Token:
+    return await token_view(ctx, token_id)

@@ -1,0 +1,100 @@
+"""Asking a guest's home, and what holds when it gives no answer."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from typing import NamedTuple, Protocol
+
+from csms.accounts.peers import Peer
+from csms.authorization import authorizations, charger_caches
+from csms.authorization.authorizations import Leave
+from csms.authorization.decision import LISTS_CHANGED, Decision, Status, Use
+from csms.authorization.levels import is_emergency
+from csms.common import logs
+from csms.common.rate_limit import Allowance
+from csms.services import Services
+
+# A start that is older than this when it arrives has waited in the queue of a charger that was offline.
+_QUEUED = timedelta(minutes=2)
+
+
+class HomeAnswer(NamedTuple):
+    status: Status
+    leave: Leave | None = None
+    priority: str | None = None
+
+
+class Homes(Protocol):
+    async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
+        """What a guest's home says, or None if it gives no answer while the driver waits."""
+
+    async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
+        """The highest level that a priority authority gives to any of them, and whether all have answered."""
+
+
+def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
+    """For a guest whom their home has accepted. Its level counts only if that peer is trusted for it."""
+    vouched = level if is_emergency(level) else None
+    if vouched and not home.trust_priority:
+        cure = f"csms peer set {home.provider_id} --trust-priority"
+        logs.warning("a guest's emergency level is ignored, since its home is not trusted", level=level, see=cure)
+        vouched = None
+    return Decision(Status.ACCEPTED, userid, peer_id=home.id, vouched=vouched)
+
+
+class Guests:
+    def __init__(self, services: Services, homes: Homes) -> None:
+        self._pool, self._bus, self._clock, self._homes = services.pool, services.bus, services.clock, homes
+        # So that a card reader cannot be used to guess at peers' tokens.
+        self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=1 / 6, burst=20))
+
+    async def decide(self, peers: list[Peer], userid: str, charger_id: int, use: Use | None) -> Decision:
+        """`peers` are those that the token may belong to."""
+        refusal = Decision(Status.UNKNOWN, userid, peer_id=peers[0].id if len(peers) == 1 else None)
+        if not peers or not userid.isprintable() or len(userid) > 255:
+            return refusal
+        if not (peers := [peer for peer in peers if peer.state == "active"]):
+            return replace(refusal, status=Status.NOT_HERE)
+        peer_ids = [peer.id for peer in peers]
+        if use and (earlier := await authorizations.unused_for_guest(self._pool, peer_ids, userid, charger_id, use.at)):
+            return earlier
+        allowance = self._unknown_ids[charger_id]
+        if allowance.seconds_until_free(self._clock.tick()):
+            logs.warning("too many unknown tokens at one charger, so no peer is asked", charger_key=charger_id)
+            return refusal
+
+        replies = await asyncio.gather(*(self._homes.ask(peer, userid, charger_id) for peer in peers))
+        answers = [(peer, answer) for peer, answer in zip(peers, replies, strict=True) if answer]
+        accepted = [(peer, answer) for peer, answer in answers if answer.status is Status.ACCEPTED]
+        now = self._clock.now()
+        # A plain card number can be cloned. If two homes claim it, we cannot know whom to bill.
+        if len(accepted) == 1:
+            peer, answer = accepted[0]
+            guest = guest_decision(peer, userid, answer.priority)
+            return await authorizations.record(self._pool, "received", guest, answer.leave, charger_id, now)
+        if len(answers) < len(peers) and all(answer.status is Status.UNKNOWN for _, answer in answers):
+            silent = [peer for peer, answer in zip(peers, replies, strict=True) if not answer]
+            if known := await self._lately_accepted(silent, userid):
+                return known
+        if not answers:
+            return replace(refusal, began_offline=bool(refusal.peer_id and use and use.at < now - _QUEUED))
+        await self._withdraw([peer.id for peer, _ in answers], userid, charger_id)
+        for _, answer in answers:
+            if answer.status not in (Status.ACCEPTED, Status.UNKNOWN):
+                return replace(refusal, status=answer.status)
+        allowance.spend(self._clock.tick())
+        return refusal
+
+    async def _withdraw(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
+        """Chargers may still have an earlier yes, in their caches or as an emergency vehicle in their lists."""
+        was_accepted = await authorizations.withdraw(self._pool, peer_ids, userid, charger_id, self._clock.now())
+        if await charger_caches.withdraw_guest(self._pool, peer_ids, userid) or was_accepted:
+            self._bus.publish(LISTS_CHANGED, None)
+
+    async def _lately_accepted(self, silent: list[Peer], userid: str) -> Decision | None:
+        now = self._clock.now()
+        found = [await authorizations.lately_accepted(self._pool, p.id, userid, now) for p in silent if p.allow_offline]
+        known = [*filter(None, found)]
+        return known[0] if len(known) == 1 else None

@@ -1,0 +1,138 @@
+"""How a charger writes a token. In its list and its reservations it finds only that very spelling and type.
+
+Letter case and separators go with the charger's reader, so one card teaches us how it writes all others.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from csms.authorization.decision import LISTS_CHANGED
+from csms.authorization.tokens.local import token_named_sql
+from csms.authorization.tokens.pins import KEY_CODE, note_typed
+from csms.authorization.tokens.spelling import without_separators
+from csms.authorization.tokens.unknown import VEHICLE_PREFIX, is_vehicle
+from csms.db.pool import Db
+from csms.fleet.commands import IdToken
+from csms.services import Services
+
+# Such as {"card case": "lower", "card separator": ":", "card type 7": "Local"}, where 7 is a length in bytes.
+Style = Mapping[str, str]
+
+# The join and the column for the style of the charger `c` with the setup `u`. Its model's fills the gaps.
+STYLE_JOIN_SQL = """left join (select distinct on (vendor, model) vendor, model, id_style
+                               from setups join chargers on id = charger_id where id_style <> '{}'
+                               order by vendor, model, id) alike on (alike.vendor, alike.model) = (c.vendor, c.model)"""
+STYLE_SQL = "coalesce(alike.id_style, '{}') || coalesce(u.id_style, '{}')"
+
+_OF_A_CARD_READER = ("ISO14443", "ISO15693", "Local")
+_BYTES = re.compile("(?:[0-9A-F]{2}){4,10}")
+_ISO15693_BYTES, _VIN_LENGTH = 8, 17
+
+
+class Known(NamedTuple):
+    """A token, and how it has been shown so far."""
+
+    uid: str  # for a PIN, the PIN
+    kind: str = "card"
+    shown_id: str | None = None
+    shown_type: str | None = None
+
+
+def as_shown(token: Known, style: Style) -> IdToken:
+    sort, pairs = _sort(token.uid), _pairs(token.uid)
+    if token.shown_type and not _is_read(token.uid, token.shown_type):
+        return IdToken(token.shown_id or token.uid, token.shown_type)
+    # Some firmware calls every card Local. That says nothing about the card.
+    is_all_local = sort == "card" and "Local" in style.values()
+    own_type = "Local" if is_all_local else None if token.shown_type == "Local" else token.shown_type
+    id_type = style.get(f"{sort} type {len(pairs)}") if token.kind != "app" or own_type else None
+    id_type = id_type or own_type or _usual_type(token)
+    if not pairs:
+        return IdToken(token.shown_id or token.uid, id_type)
+    number = style.get(f"{sort} separator", "").join(pairs)
+    number = number.lower() if style.get(f"{sort} case") == "lower" else number
+    return IdToken(VEHICLE_PREFIX + number if sort == "vehicle" else number, id_type)
+
+
+async def as_shown_at(db: Db, token_id: int, charger_id: int) -> IdToken:
+    ((*token, style),) = await db.fetch(
+        f"""select coalesce(t.pin, t.uid), t.kind, t.shown_id, t.shown_type, {STYLE_SQL}
+            from tokens t, chargers c left join setups u on u.charger_id = c.id {STYLE_JOIN_SQL}
+            where t.id = $1 and c.id = $2""",
+        token_id,
+        charger_id,
+    )
+    return as_shown(Known(*token), style)
+
+
+async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
+    """A card stays a card, even if somebody types its number on a keypad."""
+    uid, id_type = shown
+    if not (uid and uid.isprintable() and (id_type or "").isprintable()) or uid.startswith("{"):
+        return
+    is_new_pin = id_type == KEY_CODE and await note_typed(
+        services.pool, uid, services.provider_id, services.clock.now()
+    )
+    own_spelling = None if _pairs(uid) and _is_read(uid, id_type) else uid
+    ((style_changed, token_changed),) = await services.pool.fetch(
+        f"""with style as (insert into setups as u (charger_id, id_style) select $1, $2 where $2::jsonb <> '{{}}'
+                               and not exists (select from setups where charger_id = $1 and id_style @> $2)
+                           on conflict (charger_id) do update set id_style = u.id_style || $2 returning true),
+                 new as (select id, coalesce($4, shown_id, pin, uid) as spelling,
+                                case when shown_type = any($6) then shown_type else coalesce($5, shown_type) end as type
+                         from tokens where id = {token_named_sql("$3")}
+                                       and token_key(coalesce(pin, uid)) = token_key($3)),
+                 token as (update tokens t set shown_id = nullif(spelling, coalesce(pin, uid)), shown_type = type
+                           from new where t.id = new.id
+                             and (coalesce(shown_id, pin, uid), shown_type) is distinct from (spelling, type)
+                           returning shown_id is not null or shown_type <> $7 as is_unusual)
+            select exists (select from style), exists (select from token where is_unusual)""",
+        charger_id,
+        _style_of(shown),
+        uid,
+        own_spelling,
+        id_type,
+        _OF_A_CARD_READER,
+        _usual_type(Known(uid)),
+    )
+    token_changed |= is_new_pin
+    if style_changed or token_changed:
+        services.bus.publish(LISTS_CHANGED, None if token_changed else charger_id)
+
+
+def _style_of(shown: IdToken) -> Style:
+    """Digits alone say nothing of letters, and may be a PIN."""
+    if not _is_read(*shown):
+        return {}
+    sort, pairs, style = _sort(shown.uid), _pairs(shown.uid), {}
+    number = shown.uid[len(VEHICLE_PREFIX) :] if sort == "vehicle" else shown.uid
+    if shown.type:
+        style[f"{sort} type {len(pairs)}"] = shown.type
+    if pairs and not number.isdecimal():
+        style[f"{sort} separator"] = number[2] if number[2] in ": -" else ""
+    if pairs and number.lower() != number.upper():
+        style[f"{sort} case"] = "lower" if number.islower() else "upper"
+    return style
+
+
+def _usual_type(token: Known) -> str:
+    pairs = _pairs(token.uid)
+    if is_vehicle(token.uid):
+        return "MacAddress" if pairs else "VIN" if len(token.uid) == len(VEHICLE_PREFIX) + _VIN_LENGTH else "EVCCID"
+    return "Central" if token.kind == "app" else "ISO15693" if len(pairs) == _ISO15693_BYTES else "ISO14443"
+
+
+def _is_read(uid: str, id_type: str | None) -> bool:
+    """From a card or a car, as far as we can tell. 1.6 has no types."""
+    return id_type is None or id_type in _OF_A_CARD_READER or is_vehicle(uid)
+
+
+def _sort(uid: str) -> str:
+    return "vehicle" if is_vehicle(uid) else "card"
+
+
+def _pairs(uid: str) -> list[str]:
+    """The bytes of an id that is a number; otherwise none."""
+    number = without_separators(uid).upper().removeprefix(VEHICLE_PREFIX)
+    return re.findall("..", number) if _BYTES.fullmatch(number) else []

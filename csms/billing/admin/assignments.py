@@ -1,0 +1,96 @@
+"""`csms tariff assign`: who has which tariff."""
+
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import Field
+
+from csms.accounts.admin.groups import find_group
+from csms.accounts.peers import find_peer
+from csms.authorization.admin.bays import Place, evses_at
+from csms.common.errors import Invalid
+from csms.db.installation import books_zone
+from csms.fleet.lookup import find_place
+from csms.fleet.status import MOST_EVSES
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, operation
+from csms.operations.fields import Name
+from csms.operations.principal import Role
+from csms.tariffs.admin.tariffs import PRICES_CHANGED, Named
+from csms.tariffs.moments import Moment, placed
+from csms.tariffs.versions import Subject, assign, find_tariff, latest_first_sql
+
+
+class Whose(Input):
+    site: Name | None = Field(None, description="A site.")
+    charger: Name | None = Field(None, description="Or a charger's connectors, which outrank their site.")
+    connector: Annotated[int, Field(ge=1, le=MOST_EVSES)] | None = Field(None, description="Only this one of them.")
+    group: Name | None = Field(None, description="Or a group of drivers, at every charger.")
+    peer: Name | None = Field(None, description="Or a peer's drivers, at every charger.")
+    since: Moment | None = Field(None, alias="from", description="The first day or moment.")
+
+
+class NewAssignment(Whose, Named):
+    pass
+
+
+class Assignment(Output):
+    to: str
+    name: str
+    tariff: str | None
+    since: datetime | None
+
+
+@operation("tariff assign", "POST /tariffs/{name}/assign", Role.FINANCE, example="staff --group nurses")
+async def assign_tariff(ctx: Context, new: NewAssignment) -> list[Assignment]:
+    """Give a tariff to a site, a connector, a group or a peer. Without --from, its first also covers earlier times."""
+    return await _assign(ctx, new, await find_tariff(ctx.db, new.name))
+
+
+@operation("tariff unassign", "POST /tariff-unassignments", Role.FINANCE, example="--group nurses")
+async def unassign_tariff(ctx: Context, whose: Whose) -> list[Assignment]:
+    """Take a tariff away, so that the next in rank applies."""
+    return await _assign(ctx, whose, None)
+
+
+@operation("tariff assignments", "GET /tariff-assignments", Role.VIEWER)
+async def list_assignments(ctx: Context, _: Nothing) -> list[Assignment]:
+    """List who has had which tariff. For each of them, the first in the list that has begun applies."""
+    return await _assignments(ctx, "true")
+
+
+async def _assign(ctx: Context, whose: Whose, tariff_id: int | None) -> list[Assignment]:
+    subject, keys = await _subject(ctx, whose)
+    since = placed(whose.since, await books_zone(ctx.db)) if whose.since else None
+    for key in keys:
+        await assign(ctx.db, subject, key, tariff_id, ctx.now, since)
+    ctx.announce(PRICES_CHANGED, None)
+    return await _assignments(ctx, f"a.{subject} = any($1)", keys)
+
+
+async def _subject(ctx: Context, whose: Whose) -> tuple[Subject, list[int]]:
+    named = [*filter(None, (whose.site, whose.charger, whose.group, whose.peer))]
+    if len(named) != 1 or (whose.connector and not whose.charger):
+        raise Invalid("give one of --site, --charger, --group and --peer")
+    if whose.site:
+        return "site_id", [(await find_place(ctx.db, whose.site)).site_id]
+    if whose.charger:
+        return "evse_id", await evses_at(ctx, Place(charger=whose.charger, connector=whose.connector))
+    if whose.group:
+        return "group_id", [await find_group(ctx.db, whose.group)]
+    return "peer_id", [(await find_peer(ctx.db, named[0])).id]
+
+
+async def _assignments(ctx: Context, condition: str, *values: object) -> list[Assignment]:
+    rows = await ctx.db.fetch(
+        f"""select case when s.id is not null then 'site' when e.id is not null then 'connector'
+                        when g.id is not null then 'group' else 'peer' end as to,
+                   coalesce(s.name, c.ocpp_id || '/' || e.number, g.name, p.provider_id) as name,
+                   t.name as tariff, nullif(a.valid_from, '-infinity') as since
+            from tariff_assignments a left join tariffs t on t.id = a.tariff_id left join sites s on s.id = a.site_id
+            left join evses e on e.id = a.evse_id left join chargers c on c.id = e.charger_id
+            left join driver_groups g on g.id = a.group_id left join peers p on p.id = a.peer_id
+            where {condition} order by 1 desc, 2, {latest_first_sql("a")}""",
+        *values,
+    )
+    return [Assignment(**row) for row in rows]

@@ -1,0 +1,101 @@
+"""`csms ledger`."""
+
+from datetime import date, datetime
+
+from pydantic import Field
+
+from csms.auth.site_limits import wanted_sites
+from csms.billing.list_filters import DAY_SQL, SITE_SQL
+from csms.operations.context import Context
+from csms.operations.declare import Input, Output, operation
+from csms.operations.fields import Money, Name
+from csms.operations.keyset import Selection
+from csms.operations.pagination import ListQuery
+from csms.operations.principal import Role
+from csms.operations.scope import SITE, Narrowed
+from csms.tariffs.days import Days
+from csms.tariffs.moments import Month, first_day
+
+# Of the entry `l`, which is for the bill `b` or the payment `y`.
+_DAY = f"coalesce((y.paid_at at time zone (select provider_zone()))::date, {DAY_SQL})"
+_AT_SITES = "l.bill_id in (select b.id from bills b join sessions s on s.id = b.session_id where s.site_id = any({}))"
+
+
+class OfSite(Input):
+    site: Name | None = Field(None, description="Only the bills for charging at this site. Payments belong to no site.")
+
+
+class LedgerQuery(ListQuery, Days, OfSite):
+    month: Month | None = Field(None, description="Only this month's, such as 2026-11.")
+
+
+class BalanceQuery(OfSite):
+    month: Month | None = Field(None, description="At the end of this month; by default now.")
+
+
+class LedgerEntry(Output):
+    id: int
+    at: datetime = Field(description="When it was entered.")
+    day: date = Field(description="On which the payment was made, or the charging session ended.")
+    month: str
+    debit: str
+    credit: str
+    amount: Money
+    currency: str
+    site: str | None
+    driver: str | None
+    peer: str | None
+    bill: int | None
+    invoice: str | None
+    reference: str | None = Field(description="Of a payment.")
+
+
+class AccountBalance(Output):
+    currency: str
+    account: str
+    debits: Money
+    credits: Money
+    balance: Money = Field(description="Debits less credits.")
+
+
+@operation("ledger list", "GET /ledger", Role.FINANCE, example="--month 2026-11 --csv", scope=Narrowed(site=SITE))
+async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
+    """List the entries in the books, oldest first. Each debits one account and credits another.
+
+    A search is for a driver, a peer, or a payment's reference.
+    """
+    chosen = Selection.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
+    chosen.where(_AT_SITES, await wanted_sites(ctx, query.site))
+    chosen.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
+    await chosen.searching_names(
+        ctx.db, {"l.driver_id": "drivers.name", "l.peer_id": "peers.provider_id", "l.payment_id": "payments.reference"}
+    )
+    rows = await ctx.db.fetch(
+        f"""select l.id, l.at, to_char(l.month, 'YYYY-MM') as month, l.debit, l.credit, l.amount, l.currency,
+                   d.name as driver, p.provider_id as peer, l.bill_id as bill, i.invoiceid as invoice, y.reference,
+                   {_DAY} as day, (select name from sites where id = {SITE_SQL}) as site
+            from ledger_entries l left join drivers d on d.id = l.driver_id left join peers p on p.id = l.peer_id
+            left join payments y on y.id = l.payment_id left join invoice_bills its on its.bill_id = l.bill_id
+            left join bills b on b.id = l.bill_id
+            left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id) where {chosen.sql}""",
+        *chosen.values,
+    )
+    return chosen.page([LedgerEntry(**row) for row in rows], lambda entry: entry.id)
+
+
+@operation(
+    "ledger balances", "GET /ledger/balances", Role.FINANCE, example="--month 2026-11", scope=Narrowed(site=SITE)
+)
+async def list_balances(ctx: Context, query: BalanceQuery) -> list[AccountBalance]:
+    """Show the trial balance: each account's total, which add up to nothing."""
+    rows = await ctx.db.fetch(
+        f"""select currency, account, sum(debited) as debits, sum(credited) as credits,
+                  sum(debited - credited) as balance
+           from ledger_entries l, lateral (values (debit, amount, amount * 0), (credit, amount * 0, amount))
+                                side (account, debited, credited)
+           where ($1::date is null or month <= $1) and ($2::bigint[] is null or {_AT_SITES.format("$2")})
+           group by 1, 2 order by 1, 2""",
+        first_day(query.month) if query.month else None,
+        await wanted_sites(ctx, query.site),
+    )
+    return [AccountBalance(**row) for row in rows]

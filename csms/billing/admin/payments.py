@@ -1,0 +1,67 @@
+"""`csms driver pay`."""
+
+from decimal import Decimal
+from typing import Annotated
+
+from pydantic import Field
+
+from csms.accounts.drivers import DriverAccount, Named, find_driver
+from csms.accounts.ledger import driver_balances
+from csms.authorization.decision import ACCESS_CHANGED
+from csms.billing.payments.entries import Payment, TypedAmount, book_payment, payable, require_new_reference
+from csms.billing.transaction import books_for
+from csms.common.errors import Conflict, Invalid
+from csms.common.money import is_currency, worth_of
+from csms.operations.context import Context
+from csms.operations.declare import operation
+from csms.operations.fields import Text, Unaudited
+from csms.operations.principal import Role
+from csms.tariffs.moments import Moment, placed
+from csms.tariffs.simple_tariffs import CurrencyCode
+
+_MOST_BEYOND_BALANCE = 500  # in euros; more is usually a lost decimal point
+
+
+class DriverPayment(Named):
+    amount: TypedAmount = Field(description="Negative for a refund, or to undo a mistake.")
+    currency: CurrencyCode | None = Field(None, description="By default the only one that is in use.")
+    reference: Annotated[Text, Unaudited] = Field("", description="Such as the bank's. Each is booked once.")
+    on: Moment | None = Field(None, description="The day of the payment; by default today.")
+    write_off: bool = Field(False, description="No money came: we give up this much of what they owe.")
+    anyway: bool = Field(False, description="Although the reference is known, or the amount or currency is unusual.")
+
+
+@operation("driver pay", "POST /drivers/{name}/pay", Role.FINANCE, example='"Flat 12" --amount 42.50')
+async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAccount:
+    """Record a driver's payment or top-up. This moves no money."""
+    books, driver = await books_for(ctx), await find_driver(ctx, given.name)
+    owes = {each.currency: each.owes for each in await driver_balances(ctx.db, driver.id)}
+    offered = [row[0] for row in await ctx.db.fetch("select distinct ocpi->>'currency' from tariff_versions")]
+    currency, *others = [given.currency] if given.currency else [*owes] or offered or [""]
+    if others or not currency:
+        raise Invalid("is required, since there is not just one in use", field="currency")
+    if currency not in owes and not is_currency(currency):
+        raise Invalid(f"{currency} is not a currency; give its ISO 4217 code, such as EUR", field="currency")
+    amount, paid_at = payable(given.amount, currency), placed(given.on, books.zone) if given.on else ctx.now
+    if paid_at > ctx.now:
+        raise Invalid("is in the future", field="on")
+    if given.write_off and amount > max(owes.get(currency, 0), 0):
+        raise Conflict(f"{given.name} owes less than {amount} {currency}")
+    if not given.anyway:
+        day = paid_at.astimezone(books.zone).date() if given.on else None
+        await require_new_reference(books, given.reference, amount, day=day, driver_id=driver.id)
+        _require_usual(amount, currency, owes, offered)
+    payment = Payment("received", amount, currency, paid_at, given.reference, write_off=given.write_off)
+    await book_payment(books, payment, driver_id=driver.id)
+    ctx.announce(ACCESS_CHANGED, None)
+    return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
+
+
+def _require_usual(amount: Decimal, currency: str, owes: dict[str, Decimal], offered: list[str]) -> None:
+    if offered and currency not in (*owes, *offered):
+        cause = f"no tariff and no bill of theirs is in {currency}, and nothing is converted"
+        raise Conflict(f"{cause}; if it is right, give --anyway", field="currency")
+    before = owes.get(currency, Decimal(0))
+    if (after := before - amount) * amount < 0 and abs(after) > worth_of(_MOST_BEYOND_BALANCE, currency):
+        left = f"{abs(after)} {currency} in {'credit' if after < 0 else 'debt'}"
+        raise Conflict(f"would leave them {left}; if it is right, give --anyway", field="amount")

@@ -1,0 +1,95 @@
+"""Statements and invoices on paper."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from csms.billing.admin.bills import bill_rows
+from csms.billing.admin.invoices import OneInvoice
+from csms.billing.admin.provider import ourselves
+from csms.billing.admin.statements import StatementQuery, chosen, kwh
+from csms.billing.documents.rendering import printable_page
+from csms.billing.invoices.views import bills_on, invoice_detail, named_invoice, vat_totals
+from csms.billing.parties import complete_parties, require_our_details
+from csms.billing.transaction import first_open_month
+from csms.common.errors import Conflict, NotFound
+from csms.db.installation import books_zone
+from csms.db.pool import Row
+from csms.operations.context import Context
+from csms.operations.declare import Download, operation
+from csms.operations.keyset import Selection
+from csms.operations.pagination import ListQuery
+from csms.operations.principal import Role
+from csms.operations.scope import SITE, Narrowed
+from csms.operations.token_masks import hide_tokens
+
+
+@operation(
+    "month print",
+    "GET /statement/page",
+    Role.VIEWER,
+    arguments=["month"],
+    example="2026-11 --out month.html",
+    scope=Narrowed(site=SITE),
+)
+async def print_statements(ctx: Context, query: StatementQuery) -> Download:
+    """Save the drivers' statements as a page to print, with each driver on a new sheet."""
+    choice = await chosen(ctx, query)
+    its = choice.narrow_bills(Selection(ListQuery(), "b.id"))
+    async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
+        rows = await choice.rows(db)
+        bills = await bill_rows(db, f"{its.condition} order by started_at, b.id", *its.values, lines=True)
+    if not rows:
+        raise NotFound(f"there is nothing to state for {choice.period}")
+    if ctx.principal.kind != "driver":  # they may always see what they are billed
+        await require_our_details(ctx.db, "a statement", has_vat=any(row["vat"] for row in rows))
+    zone, in_month = await books_zone(ctx.db), {bill["id"] for bill in bills}
+    by_driver = defaultdict(list)
+    for bill in bills:
+        if bill["credits"] not in in_month and bill["credited_by"] not in in_month:  # the two cancel out
+            by_driver[bill["driver_id"], bill["currency"]].append(bill)
+
+    def statements() -> Iterator[dict[str, Any]]:
+        for row in rows:
+            own = by_driver[row["driver_id"], row["currency"]]
+            yield {"line": choice.line(row), "bills": [_shown(bill, zone) for bill in own], "totals": vat_totals(own)}
+
+    month = choice.month
+    about = {
+        "period": f"in {month:%B %Y}" if month else "",
+        "days": choice.extent,
+        "sites": [] if choice.extent.site_ids is None else sorted({bill["site"] for bill in bills}),
+        "provisional": month and month >= await first_open_month(ctx.db),
+    }
+    return await printable_page(
+        "csms.billing.documents", "statements", statements=statements(), us=await ourselves(ctx.db, ""), **about
+    )
+
+
+@operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
+async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
+    """Save an invoice or a credit note of ours as a page to print."""
+    named = await named_invoice(ctx.db, one.id)
+    if named["direction"] == "received":
+        raise Conflict(f"it is for {named['peer']} to print its own invoice; see csms invoice show {one.id}")
+    await complete_parties(ctx.db, named["id"])
+    invoice, zone = await invoice_detail(ctx.db, named["id"]), await books_zone(ctx.db)
+    bills = [_shown(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
+    await hide_tokens(ctx.db, ctx.principal, [invoice, bills])
+    corrects = await ctx.db.fetchval(
+        "select i.invoiceid from invoice_bills join invoices i on i.id = invoice_id where bill_id = $1",
+        bills[0]["credits"],
+    )
+    issued = invoice.issued_at.astimezone(zone).date()
+    return await printable_page(
+        "csms.billing.documents", "invoice", invoice=invoice, bills=bills, issued=issued, corrects=corrects
+    )
+
+
+def _shown(bill: Row, zone: ZoneInfo) -> dict[str, Any]:
+    """In site time."""
+    zone = ZoneInfo(bill["timezone"]) if bill["timezone"] else zone
+    times: dict[str, datetime] = {name: bill[name].astimezone(zone) for name in ("started_at", "ended_at")}
+    return {**bill, **times, "kwh": kwh(bill["energy_wh"])}

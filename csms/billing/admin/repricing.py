@@ -1,0 +1,89 @@
+"""`csms session reprice`."""
+
+from pydantic import Field
+
+from csms.authorization.tokens.local import holder_sql
+from csms.billing.session_billing import bill_sessions, choose_tariffs_again
+from csms.billing.transaction import books_for
+from csms.common.errors import Conflict, Invalid
+from csms.fleet.lookup import find_place
+from csms.operations.context import Context
+from csms.operations.declare import Input, Output, operation
+from csms.operations.fields import Money, Name
+from csms.operations.principal import Role
+from csms.sessions.flags import HELD_SQL
+from csms.tariffs.moments import Day
+from csms.tariffs.versions import groups_sql
+
+_MOST_REPRICED = 20_000
+
+
+class Repricing(Input):
+    first: Day = Field(alias="from", description="The first day, in site time, on which they ended.")
+    last: Day = Field(alias="to", description="The last such day.")
+    site: Name | None = Field(None, description="Only this site's.")
+    present_groups: bool = Field(False, description="Go by the groups that drivers are in now, not when they charged.")
+    dry_run: bool = Field(False, description="Show what would change, and change nothing.")
+
+
+class PriceChange(Output):
+    session: int
+    cost_before: Money | None
+    cost: Money | None
+    currency: str
+
+
+class Repriced(Output):
+    sessions: int
+    in_closed_months: int = Field(description="They were left as they are.")
+    held: int = Field(description="They wait for review, and keep the bills that they have.")
+    dry_run: bool
+    changes: list[PriceChange]
+
+
+@operation("session reprice", "POST /repricings", Role.FINANCE, example="--from 2026-11-01 --to 2026-11-30 --dry-run")
+async def reprice(ctx: Context, given: Repricing) -> Repriced:
+    """Price charging sessions again, after a wrong or missing tariff. A token's first driver is filled in too.
+
+    Mend the tariff first, with the --from of `tariff set` or `tariff assign`. Bills in closed months are left,
+    and a tariff that `session correct` gave stays.
+    """
+    if given.last < given.first:
+        raise Invalid("is before --from", field="to")
+    books = await books_for(ctx)
+    rows = await ctx.db.fetch(
+        """select s.id, coalesce(b.month < $5, false) as closed
+           from sessions s left join sites site on site.id = s.site_id left join bills b on b.id = s.bill_id
+           where (coalesce(s.ended_at, s.started_at) at time zone coalesce(site.timezone, $4))::date between $1 and $2
+             and ($3::bigint is null or s.site_id = $3) order by s.id""",
+        given.first,
+        given.last,
+        (await find_place(ctx.db, given.site)).site_id if given.site else None,
+        books.zone.key,
+        books.first_open,
+    )
+    ids = [row["id"] for row in rows if not row["closed"]]
+    if len(ids) > _MOST_REPRICED:
+        raise Conflict(f"that is {len(ids):,} charging sessions; take fewer days, for {_MOST_REPRICED:,} at most")
+    await ctx.db.execute(
+        f"""update sessions s set driver_id = {holder_sql("s.token_id", "s.started_at")}
+            where id = any($1) and driver_id is null and token_id is not null""",
+        ids,
+    )
+    if given.present_groups:
+        await ctx.db.execute(f"update sessions s set group_ids = {groups_sql('s.driver_id')} where id = any($1)", ids)
+    await choose_tariffs_again(ctx.db, ids)
+    changes = [
+        PriceChange(
+            session=session_id,
+            cost_before=old.amount if old else None,
+            cost=new.amount if new else None,
+            currency=next(bill.currency for bill in (new, old) if bill),
+        )
+        for session_id, old, new in await bill_sessions(books, ids)
+    ]
+    held = await ctx.db.fetchval(f"select count(*) from sessions s where id = any($1) and {HELD_SQL}", ids)
+    ctx.dry_run = given.dry_run
+    return Repriced(
+        sessions=len(ids), in_closed_months=len(rows) - len(ids), held=held, dry_run=given.dry_run, changes=changes
+    )

@@ -1,0 +1,175 @@
+"""`csms session approve`, `correct` and `void`: what a person decides about a bill."""
+
+from decimal import Decimal
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+from pydantic import Field
+
+from csms.accounts.drivers import find_driver
+from csms.billing.session_billing import bill_sessions, choose_tariffs_again
+from csms.billing.transaction import Books, books_for
+from csms.common.errors import Conflict, Invalid, NotFound
+from csms.db.pool import Row
+from csms.operations.context import Context
+from csms.operations.declare import operation
+from csms.operations.fields import DecimalComma, Name, Note, Text, Unaudited
+from csms.operations.principal import Role
+from csms.operations.scope import SESSION, Within
+from csms.sessions.admin import OneSession, find_session
+from csms.sessions.energy.points import most_wh
+from csms.sessions.energy.readings import RATED_WATTS_SQL
+from csms.sessions.flags import SETTLED_BY_BOTH_TIMES, SETTLED_BY_END, SETTLED_BY_ENERGY, SETTLED_BY_START, Flag
+from csms.sessions.views import SessionView
+from csms.tariffs.moments import Moment, placed
+from csms.tariffs.versions import find_tariff
+
+_FILLS_ANY_CAR_KWH = 200
+
+
+class Review(OneSession):
+    note: Annotated[Note | None, Unaudited] = Field(None, description="Why, for whoever looks later.")
+
+
+class Correction(Review):
+    kwh: Annotated[Decimal, Field(ge=0, le=100_000, decimal_places=6), DecimalComma] | None = Field(
+        None, description="The energy. It counts as drawn evenly, with no idling."
+    )
+    start: Moment | None = Field(None, description="When it began, in site time.")
+    end: Moment | None = Field(None, description="When it ended, in site time.")
+    driver: Annotated[Name | None, Unaudited] = Field(None, description="Who is billed.")
+    tariff: Text | None = Field(None, description="The tariff, in its version at the start; '' for the assigned one.")
+    anyway: bool = Field(False, description="Although the charger cannot have delivered that energy in that time.")
+
+    @property
+    def settled_flags(self) -> set[Flag]:
+        """Those that it answers. The others still wait for review."""
+        answers = [
+            (self.kwh is not None, SETTLED_BY_ENERGY),
+            (self.start, SETTLED_BY_START),
+            (self.end, SETTLED_BY_END),
+            (self.start and self.end, SETTLED_BY_BOTH_TIMES),
+            (self.driver, {Flag.NOT_AUTHORIZED}),
+        ]
+        return {flag for is_given, flags in answers if is_given for flag in flags}
+
+
+@operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=Within(id=SESSION))
+async def approve(ctx: Context, review: Review) -> SessionView:
+    """Bill a flagged or a void charging session as it stands."""
+    books = await books_for(ctx)
+    session = await _ended(books, review.id)
+    if not (session["flags"] or session["review"] == "void"):
+        raise Conflict(f"the charging session {review.id} has no flag to approve")
+    await record_review(
+        books, [review.id], "corrected" if session["review"] == "corrected" else "approved", review.note
+    )
+    return await _reviewed(ctx, review.id)
+
+
+@operation(
+    "session void",
+    "POST /sessions/{id}/void",
+    Role.FINANCE,
+    example='17 --note "faulty meter"',
+    scope=Within(id=SESSION),
+)
+async def void(ctx: Context, review: Review) -> SessionView:
+    """Bill nobody for a charging session. A bill that it has is credited."""
+    books = await books_for(ctx)
+    await _ended(books, review.id)
+    await record_review(books, [review.id], "void", review.note)
+    return await find_session(ctx, review.id)
+
+
+@operation(
+    "session correct",
+    "POST /sessions/{id}/correct",
+    Role.FINANCE,
+    example="17 --kwh 12.4",
+    scope=Within(id=SESSION, closed=["driver", "tariff"]),
+)
+async def correct(ctx: Context, given: Correction) -> SessionView:
+    """Correct a charging session, and bill it unless a flag that this does not answer still holds it.
+
+    A bill that it has is credited. Its readings stay as they came.
+    """
+    if not given.model_dump(exclude={"id", "note", "anyway"}, exclude_none=True):
+        raise Invalid("give --kwh, --start, --end, --driver or --tariff; or see csms session approve")
+    books = await books_for(ctx)
+    session = await _ended(books, given.id)
+    zone = ZoneInfo(session["timezone"]) if session["timezone"] else books.zone
+    start, end = (placed(text, zone) if text else None for text in (given.start, given.end))
+    if (start or end) and not (start or session["started_at"]) <= (end or session["ended_at"]) <= ctx.now:
+        raise Invalid("it must end after it began, and not in the future", field="end" if end else "start")
+    if given.kwh and not given.anyway:
+        possible_wh = most_wh(session["rated_watts"], start or session["started_at"], end or session["ended_at"])
+        if given.kwh > max(_FILLS_ANY_CAR_KWH, possible_wh / 1000):
+            raise Conflict("is more than the charger can deliver in that time; give kWh, or --anyway", field="kwh")
+    await ctx.db.execute(
+        """update sessions set corrected_wh = coalesce($2, corrected_wh), energy_wh = coalesce($2, energy_wh),
+               corrected_start = coalesce($3, corrected_start), started_at = coalesce($3, started_at),
+               corrected_end = coalesce($4, corrected_end), ended_at = coalesce($4, ended_at),
+               driver_id = coalesce($5, driver_id), peer_id = case when $5 is null then peer_id end,
+               group_ids = case when $5 is null or $5 = driver_id then group_ids end
+           where id = $1""",
+        given.id,
+        None if given.kwh is None else given.kwh * 1000,
+        start,
+        end,
+        (await find_driver(ctx, given.driver)).id if given.driver else None,
+    )
+    if given.tariff is not None:
+        tariff_id = await find_tariff(ctx.db, given.tariff) if given.tariff else None
+        await ctx.db.execute("update sessions set corrected_tariff_id = $2 where id = $1", given.id, tariff_id)
+    if given.tariff is not None or given.driver or start:
+        await choose_tariffs_again(ctx.db, [given.id])
+        lacks_version = (
+            "select corrected_tariff_id is not null and tariff_version_id is null from sessions where id = $1"
+        )
+        if await ctx.db.fetchval(lacks_version, given.id):
+            raise Conflict("the tariff that it was given has no version for its start")
+    # Voiding approved every flag without anybody having judged them.
+    kept = [] if session["review"] == "void" else session["approved_flags"]
+    await ctx.db.execute(
+        """update sessions set review = 'corrected', approved_flags = $2, review_note = coalesce($3, review_note),
+                               awaits_events = awaits_events and not $4 where id = $1""",
+        given.id,
+        sorted({*kept, *given.settled_flags.intersection(session["flags"])}),
+        given.note,
+        given.kwh is not None,
+    )
+    await bill_sessions(books, [given.id])
+    return await _reviewed(ctx, given.id, awaits_events=session["awaits_events"])
+
+
+async def record_review(books: Books, session_ids: list[int], review: str, note: str | None) -> None:
+    """Approve all of their flags, and bring the books into line."""
+    await books.db.execute(
+        """update sessions set review = $2, approved_flags = flags, review_note = coalesce($3, review_note),
+                               awaits_events = false where id = any($1)""",
+        session_ids,
+        review,
+        note,
+    )
+    await bill_sessions(books, session_ids, approving=True)
+
+
+async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = False) -> SessionView:
+    session = await find_session(ctx, session_id)
+    if session.cost is not None and session.bill is None and not (session.flags or awaits_events):
+        raise Conflict(f"there is nobody to bill; see csms session correct {session_id} --driver, or csms session void")
+    return session
+
+
+async def _ended(books: Books, session_id: int) -> Row:
+    session = await books.db.fetchrow(
+        f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select timezone from sites where id = s.site_id)
+            from sessions s where id = $1 for update""",
+        session_id,
+    )
+    if session is None:
+        raise NotFound(f"there is no charging session {session_id}; see csms session list")
+    if session["ended_at"] is None:
+        raise Conflict(f"the charging session {session_id} is still running")
+    return session

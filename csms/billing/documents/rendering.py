@@ -1,0 +1,35 @@
+"""Pages that stand alone: no script, and nothing to fetch. A browser prints them, or saves them as PDF."""
+
+import asyncio
+import functools
+from collections.abc import AsyncIterator
+from decimal import Decimal
+
+import jinja2
+
+from csms.operations.declare import Download
+
+
+@functools.cache
+def _templates(package: str) -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(package), jinja2.PackageLoader(__package__)]),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: f"{value:f}" if isinstance(value, Decimal) else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def render(package: str, template: str, /, **values: object) -> str:
+    return _templates(package).get_template(f"{template}.html").render(values)
+
+
+async def printable_page(package: str, template: str, /, **values: object) -> Download:
+    page = (await asyncio.to_thread(render, package, template, **values)).encode()
+
+    async def read(start: int, end: int) -> AsyncIterator[bytes]:
+        yield page[start:end]
+
+    return Download(f"{template}.html", len(page), read)

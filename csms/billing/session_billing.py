@@ -1,0 +1,134 @@
+"""Bringing the books into line with charging sessions. It is the only way to bill, and twice is as good as once."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csms.billing.bills import Entry, book, credit_for, new_billid
+from csms.billing.invoices.sent import await_invoice, issue_credit_notes
+from csms.billing.transaction import Books
+from csms.common import logs
+from csms.common.text import printable
+from csms.db.pool import Db, Row
+from csms.sessions.cost.pricing import COST_SQL, Priced, costs
+from csms.sessions.flags import OF_PRICING, Flag
+from csms.tariffs.pricing.calculation import Unpriced
+from csms.tariffs.versions import applying_sql, groups_sql, version_sql
+from ispcp import Bill
+
+_AT_A_TIME = 200
+_SUBSTANCE = ("userid", "start", "end", "energy_wh", "currency", "amount_excl_vat", "amount", "reverse_charge")
+
+
+class Change(NamedTuple):
+    session_id: int
+    credited: Bill | None
+    issued: Bill | None
+
+
+async def bill_sessions(books: Books, session_ids: Sequence[int], *, approving: bool = False) -> list[Change]:
+    """A bill that is no longer right is credited and replaced. One that is running or waits for review is left.
+
+    What pricing finds doubtful becomes a flag. With `approving`, a person has just seen the amounts.
+    """
+    changes = []
+    for first in range(0, len(session_ids), _AT_A_TIME):
+        changes += await _bill(books, session_ids[first : first + _AT_A_TIME], approving)
+    return changes
+
+
+async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
+    """Each gets the version at its start: of the tariff that a person gave it, or else of the one that was assigned."""
+    await db.execute(
+        f"""update sessions s set tariff_version_id = case when s.corrected_tariff_id is null
+                then {applying_sql("s", "s.started_at", "s.group_ids")}
+                else {version_sql("s.corrected_tariff_id", "s.started_at")} end
+            where id = any($1)""",
+        session_ids,
+    )
+
+
+async def _bill(books: Books, session_ids: Sequence[int], approving: bool) -> list[Change]:
+    ended = await books.db.fetch(
+        f"""select {COST_SQL}, s.userid, s.peer_id, s.driver_id, s.authorization_id, s.bill_id, s.review,
+                   s.flags as known_flags, s.approved_flags as known_approvals,
+                   (select gross from bills where id = s.bill_id) as billed,
+                   (select ocpp_id from chargers where id = s.charger_id),
+                   (select authid from authorizations where id = s.authorization_id),
+                   (select timezone from sites where id = s.site_id)
+            from sessions s where s.id = any($1) and s.ended_at is not null
+             and (s.review is not distinct from 'void' or not s.awaits_events)
+            order by s.id for no key update""",
+        session_ids,
+    )
+    priced = await costs(books.db, [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])])
+    sessions = [s for s in ended if s["review"] == "void" or await _is_clear(books, s, priced.get(s["id"]), approving)]
+    booked = await books.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
+    standing = {row["session_id"]: row for row in booked}
+    changes, credits, entries = [], [], []
+    for session in sessions:
+        new, old = _entry(books, session, priced.get(session["id"])), standing.get(session["id"])
+        old_bill = Bill.model_validate(old["document"]) if old else None
+        if old and old_bill and new and _same(new, old, old_bill):
+            continue
+        if old or new:
+            changes.append(Change(session["id"], old_bill, new.bill if new else None))
+        credits += [credit_for(books, old)] if old else []
+        entries += [new] if new else []
+    if not changes:
+        return []
+    credit_ids, bill_ids = await book(books, credits), await book(books, entries)
+    by_session = dict(zip((entry.session_id for entry in entries), bill_ids, strict=True))
+    await books.db.executemany(
+        f"""update sessions s set bill_id = $2, group_ids = coalesce(group_ids, {groups_sql("s.driver_id")})
+            where id = $1""",
+        [(change.session_id, by_session.get(change.session_id)) for change in changes],
+    )
+    await issue_credit_notes(books, [key for key, entry in zip(credit_ids, credits, strict=True) if entry.peer_id])
+    await await_invoice(books, [key for key, e in zip(bill_ids, entries, strict=True) if e.peer_id and e.bill.amount])
+    return changes
+
+
+async def _is_clear(books: Books, session: Row, priced: Priced | Unpriced | None, approving: bool) -> bool:
+    """Bring a charging session's flags of pricing up to date, and say whether no flag holds it."""
+    known, known_approvals = set(session["known_flags"]), set(session["known_approvals"])
+    flags, approved = known - OF_PRICING, known_approvals
+    if isinstance(priced, Priced):
+        flags |= priced.doubts
+        if not approving and priced.cost.gross > (session["billed"] or 0):  # a smaller amount was approved
+            approved = approved - {Flag.UNUSUAL_AMOUNT}
+    if (flags, approved) != (known, known_approvals):
+        update = "update sessions set flags = $2, approved_flags = $3 where id = $1"
+        await books.db.execute(update, session["id"], sorted(flags), sorted(approved))
+    return flags <= approved
+
+
+def _same(new: Entry, old: Row, old_bill: Bill) -> bool:
+    same_payer = (new.peer_id, new.driver_id) == (old["peer_id"], old["driver_id"])
+    return same_payer and all(getattr(new.bill, name) == getattr(old_bill, name) for name in _SUBSTANCE)
+
+
+def _entry(books: Books, session: Row, priced: Priced | Unpriced | None) -> Entry | None:
+    if not isinstance(priced, Priced):
+        if priced and session["peer_id"]:
+            logs.warning("a guest's charging is not billed yet", session=session["id"], cause=priced)
+        return None
+    tariff, cost = priced.tariff, priced.cost
+    fields = {
+        "billid": new_billid(),
+        "userid": printable(session["userid"] or "-")[:255],
+        "cpid": session["ocpp_id"],
+        "start": session["started_at"],
+        "end": session["ended_at"],
+        "energy_wh": session["energy_wh"],
+        "currency": cost.currency,
+        "amount_excl_vat": cost.net,
+        "amount": cost.gross,
+        "lines": cost.lines,
+    }
+    if session["peer_id"]:
+        fields["tariff"] = tariff.as_json()
+        fields |= {"authid": session["authid"]} if session["authid"] else {"offline": True}
+        fields |= {"reverse_charge": True} if session["reverse_charge"] else {}
+    month = books.month(session["ended_at"], session["timezone"])
+    links = session["peer_id"], session["driver_id"], session["id"], session["authorization_id"]
+    return Entry(Bill(**fields), "sent", month, *links)

@@ -1,0 +1,43 @@
+"""The books have one writer at a time, so nothing slips into a month as it closes, and no invoice number is lost."""
+
+from dataclasses import dataclass
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
+
+from csms.db.installation import books_zone
+from csms.db.pool import Db
+from csms.events.log import EVENTS_APPENDED, Event, Kind, append
+from csms.operations.context import Context
+from csms.tariffs.moments import month_after
+
+
+@dataclass(frozen=True)
+class Books:
+    db: Db  # within a transaction
+    now: datetime
+    zone: ZoneInfo
+    first_open: date
+
+    def month(self, at: datetime, zone: str | None = None) -> date:
+        """Where something that happened then is booked. What comes after its month has closed lands in the next."""
+        day = min(at, self.now).astimezone(ZoneInfo(zone) if zone else self.zone).date()
+        return max(day.replace(day=1), self.first_open)
+
+    async def tell(self, kind: Kind, **details: object) -> None:
+        await append(self.db, Event(kind, self.now, details=details))
+
+
+async def first_open_month(db: Db) -> date:
+    closed = await db.fetchval("select max(month) from month_closings")
+    return month_after(closed) if closed else date(1900, 1, 1)
+
+
+async def open_books(db: Db, now: datetime) -> Books:
+    """Until the transaction ends. Take them before any row lock."""
+    await db.execute("select pg_advisory_xact_lock(hashtext('fairamp books'))")
+    return Books(db, now, await books_zone(db), await first_open_month(db))
+
+
+async def books_for(ctx: Context) -> Books:
+    ctx.announce(EVENTS_APPENDED, None)
+    return await open_books(ctx.db, ctx.now)

@@ -1,0 +1,74 @@
+"""Rounding to a currency's smallest unit."""
+
+import functools
+from decimal import Decimal
+from fractions import Fraction
+
+# ISO 4217's exceptions to two decimals.
+_NO_DECIMALS = "BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX VND VUV XAF XOF XPF"
+_THREE_DECIMALS = "BHD IQD JOD KWD LYD OMR TND"
+_DECIMALS = dict.fromkeys(_NO_DECIMALS.split(), 0) | dict.fromkeys(_THREE_DECIMALS.split(), 3)
+
+
+def to_places(amount: Decimal | Fraction | int, places: int) -> Decimal:
+    """A half goes away from zero, so a credit mirrors its bill."""
+    numerator, denominator = amount.as_integer_ratio()
+    units = (2 * abs(numerator) * 10**places + denominator) // (2 * denominator)
+    return Decimal(f"{units if numerator > 0 else -units}e-{places}")
+
+
+def rounded(amount: Decimal | Fraction | int, currency: str) -> Decimal:
+    return to_places(amount, _DECIMALS.get(currency, 2))
+
+
+def written(exact: Decimal, currency: str) -> Decimal:
+    """The same amount as people write it: 0.30, not 0.3; and 0.3125, not 0.31."""
+    short = rounded(exact, currency)
+    return short if short == exact else exact.normalize()
+
+
+# About how many units make a euro. Only limits come from these, never a price, so the size is all that matters.
+_UNITS_TO_A_EURO = {
+    "0.4": "BHD KWD OMR",
+    "1": "BMD BSD CHF EUR FKP GBP GIP JOD KYD PAB SHP USD",
+    "2": "AUD AWG AZN BAM BBD BND BZD CAD FJD NZD SGD XCG",
+    "4": "AED BYN GEL ILS MYR PEN PGK PLN QAR SAR TMT TND TOP WST XCD",
+    "7": "BOB BRL CNY DKK GTQ HKD LYD MOP RON SBD TTD",
+    "12": "GHS MAD NOK SEK TJS",
+    "25": "BWP CZK ERN HNL LSL MDL MVR MXN NAD SCR STN SZL ZAR ZMW ZWG",
+    "60": "DOP EGP MKD MRU MUR MZN NIO PHP SLE SRD THB TRY TWD UAH UYU",
+    "150": "AFN ALL BDT BTN CUP CVE DJF DZD ETB GMD HTG INR ISK JMD JPY KES KGS LRD NPR RSD RUB VUV XPF",
+    "500": "AMD CRC GYD HUF KMF KZT LKR PKR XAF XOF YER",
+    "2000": "AOA ARS BIF CDF CLP IQD KRW MMK MWK NGN RWF SDG SOS TZS",
+    "5000": "COP KHR MGA MNT PYG SSP UGX",
+    "30000": "GNF IDR LAK SYP UZS VND",
+}
+_RATES = {code: Decimal(units) for units, codes in _UNITS_TO_A_EURO.items() for code in codes.split()}
+_OTHER_RATE = Decimal(2_000_000)  # those that inflation moves too quickly
+
+# In euros. Each is several times the dearest that is charged anywhere.
+MOST_PER_KWH, MOST_PER_HOUR, MOST_PER_SESSION = Decimal(3), Decimal(100), Decimal(100)
+
+
+def worth_of(euros: Decimal | int, currency: str) -> Decimal:
+    """Roughly as much in the currency."""
+    return euros * _RATES.get(currency, _OTHER_RATE)
+
+
+def is_currency(code: str) -> bool:
+    return code in _RATES or code in _legal_tender()
+
+
+def current_currency(code: str) -> str:
+    """A validator: the code in capitals, if some country pays in it."""
+    if not is_currency(code.upper()):
+        raise ValueError(f"{code} is not a currency; give its ISO 4217 code, such as EUR or NOK")
+    return code.upper()
+
+
+@functools.cache
+def _legal_tender() -> frozenset[str]:
+    from babel.core import get_global  # its tables are large, and seldom needed
+    from babel.numbers import get_territory_currencies
+
+    return frozenset(code for land in get_global("territory_currencies") for code in get_territory_currencies(land))

@@ -1,0 +1,157 @@
+"""Running PostgreSQL's programs on a cluster's folder, under an account that they accept."""
+
+import contextlib
+import os
+import pwd
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from csms.common import logs
+from csms.common.errors import Failure
+from csms.db.embedded.orphans import disarm_lock_files, pid_lines
+from csms.db.embedded.programs import require_programs
+
+USER = "fairamp"
+_LONGEST_SOCKET_FOLDER = 80  # socket paths end near 100 bytes
+_START_SECONDS, _STOP_SECONDS = 300, 15  # recovery after a crash can be long
+_MOST_LOG_BYTES = 16 * 2**20
+_SETTINGS = {"listen_addresses": "", "port": "5432", "max_connections": "40", "jit": "off", "timezone": "UTC"}
+
+
+class Cluster:
+    def __init__(self, folder: Path, programs: Path | None) -> None:
+        self._folder = folder
+        self._log = folder.with_suffix(".log")
+        self._account = _unprivileged_account() if os.geteuid() == 0 else None
+        self._programs = fitting_programs(folder, require_programs(programs))
+        if self._account:
+            self._let_account_in()
+
+    def _let_account_in(self) -> None:
+        parent = self._folder.parent
+        parent.chmod(parent.stat().st_mode | 0o011)
+        if self._spawn("/bin/sh", "-c", 'test -x "$0"', parent).wait():
+            raise Failure(f"PostgreSQL does not run as root, and other accounts cannot enter {parent}; give --data-dir")
+
+    def create_if_missing(self) -> None:
+        if self._folder.exists():
+            return
+        logs.info("creating the database", folder=self._folder)
+        # Made aside and then renamed, so that an interrupted first start leaves no half cluster.
+        draft = self._folder.with_suffix(".new")
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir(mode=0o700)
+        self._hand_over(draft)
+        flags = "--username", USER, "--auth", "trust", "--encoding", "UTF8", "--locale", "C"
+        if self._spawn(self._programs / "initdb", *flags, "--pgdata", draft).wait():
+            raise Failure(f"PostgreSQL could not create its cluster: {self._last_words()}")
+        draft.rename(self._folder)
+
+    @contextlib.contextmanager
+    def socket_folder(self) -> Iterator[Path]:
+        # A comma would be read as a list of folders.
+        if len(bytes(self._folder)) <= _LONGEST_SOCKET_FOLDER and "," not in str(self._folder):
+            yield self._folder
+            return
+        with tempfile.TemporaryDirectory(prefix="fairamp-", dir="/tmp") as short:
+            self._hand_over(Path(short))
+            yield Path(short)
+
+    def start(self, sockets: Path, stopping: threading.Event) -> subprocess.Popen[bytes]:
+        settings = [f"--{name}={value}" for name, value in _SETTINGS.items()]
+        arguments = "-D", str(self._folder.resolve()), "-k", str(sockets), *settings
+        disarm_lock_files(self._folder)
+        # The children of a killed PostgreSQL take a moment to notice, and block a start until then.
+        for _attempt in range(10):
+            process = self._spawn(self._programs / "postgres", *arguments)
+            try:
+                if self._becomes_ready(process, stopping):
+                    return process
+            except BaseException:
+                stop(process)
+                raise
+            if stopping.wait(0.3):
+                break
+        raise Failure(f"PostgreSQL did not start: {self._last_words()}")
+
+    def _becomes_ready(self, process: subprocess.Popen[bytes], stopping: threading.Event) -> bool:
+        deadline = time.monotonic() + _START_SECONDS
+        while process.poll() is None:
+            lines = pid_lines(self._folder)
+            if stopping.is_set() or (lines[:1] == [str(process.pid)] and lines[-1].strip() == "ready"):
+                return True
+            if time.monotonic() > deadline:
+                raise Failure(f"PostgreSQL is not ready after {_START_SECONDS} s: {self._last_words()}")
+            time.sleep(0.02)
+        return False
+
+    def _spawn(self, *command: str | Path) -> subprocess.Popen[bytes]:
+        account = self._account
+        with open(self._log, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as log:
+            return subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                cwd="/",
+                env={"PATH": os.defpath, "LC_ALL": "C"},
+                start_new_session=True,  # or Ctrl-C would stop the database before we have finished writing
+                user=account.pw_uid if account else None,
+                group=account.pw_gid if account else None,
+                extra_groups=[] if account else None,
+            )
+
+    def _hand_over(self, path: Path) -> None:
+        if self._account:
+            os.chown(path, self._account.pw_uid, self._account.pw_gid)
+
+    def cap_log(self) -> None:
+        if self._log.exists() and self._log.stat().st_size > _MOST_LOG_BYTES:
+            with self._log.open("r+b") as log:  # in place, since PostgreSQL keeps it open
+                log.seek(-_MOST_LOG_BYTES // 8, os.SEEK_END)
+                latest = log.read().partition(b"\n")[2]
+                log.seek(0)
+                log.write(latest)
+                log.truncate()
+
+    def _last_words(self) -> str:
+        lines = self._log.read_text(errors="replace").splitlines()[-10:]
+        causes = [line for line in lines if "FATAL" in line or "error" in line] or lines or ["no reason given"]
+        return f"{causes[-1]} (more in {self._log})"
+
+
+def fitting_programs(folder: Path, installed: dict[int, Path]) -> Path:
+    if not folder.exists():
+        return installed[max(installed)]
+    try:
+        major = int((folder / "PG_VERSION").read_text())
+    except (OSError, ValueError):
+        raise Failure(f"{folder} is not a PostgreSQL cluster that this account can read") from None
+    if major not in installed:
+        raise Failure(
+            f"{folder} was made by PostgreSQL {major}, but {max(installed)} is installed; "
+            f"install {major} beside it, or name its programs with --postgres-bin; to leave it, see csms restore --help"
+        )
+    return installed[major]
+
+
+def _unprivileged_account() -> pwd.struct_passwd:
+    try:
+        return pwd.getpwnam("postgres")
+    except KeyError:
+        return pwd.getpwnam("nobody")
+
+
+def stop(process: subprocess.Popen[bytes]) -> None:
+    process.send_signal(signal.SIGINT)  # SIGTERM would wait for clients
+    try:
+        process.wait(_STOP_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.send_signal(signal.SIGQUIT)
+        process.wait()

@@ -1,0 +1,79 @@
+"""Giving every node the same secret key, without that key ever being in the database.
+
+A node that lacks it leaves a public key there, and a running node answers with the secret key, encrypted to that.
+So it takes the right to write to the live database to get it. A backup is not enough.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_public_key
+
+from csms.common import logs
+from csms.common.clock import Clock
+from csms.common.errors import Failure
+from csms.common.tasks import Routine
+from csms.db.nodes import SILENT_SQL, Node
+from csms.db.pool import Connection, Pool
+from csms.db.secrets.vault import Vault, open_vault, read_keys
+
+_PADDING = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
+_ANY_LIVES = f"select exists (select from nodes where not {SILENT_SQL})"
+_LOCK = "hashtext('fairamp secret key')"
+_LOOK_SECONDS, _PATIENCE_SECONDS = 0.1, 20
+
+
+@contextlib.asynccontextmanager
+async def agreed_vault(db: Connection, file: Path, clock: Clock) -> AsyncIterator[Vault]:
+    """With the running nodes' key, or else with our own. Others wait to start until the block ends, so join in it."""
+    await db.execute(f"select pg_advisory_lock({_LOCK})")
+    in_use = await db.fetchval("select secret_key_id from installation")
+    current = next((key for key in read_keys(file) if _id_of(Vault([key])) == in_use), None)
+    if not await db.fetchval(_ANY_LIVES):
+        current = None
+    elif current is None:
+        current = await _ask(db, clock)
+    vault = open_vault(file, current)
+    await db.execute("update installation set secret_key_id = $1", _id_of(vault))
+    yield vault
+    await db.execute(f"select pg_advisory_unlock({_LOCK})")
+
+
+def key_giver(pool: Pool, vault: Vault, node: Node, clock: Clock) -> Routine:
+    async def answer() -> None:
+        ((in_use, asker),) = await pool.fetch(
+            "select secret_key_id, (select public_key from key_requests where answer is null) from installation"
+        )
+        if in_use != _id_of(vault):  # another node took this one for dead, and has begun with a key of its own
+            node.given_up.set()
+        elif asker and isinstance(public_key := load_der_public_key(asker), rsa.RSAPublicKey):
+            encrypted = public_key.encrypt(vault.keys[0], _PADDING)
+            await pool.execute("update key_requests set answer = $2 where public_key = $1", asker, encrypted)
+
+    return Routine("sharing the secret key", answer, clock, every_seconds=0.5)
+
+
+async def _ask(db: Connection, clock: Clock) -> bytes | None:
+    """None if the nodes turn out to have died."""
+    private_key = await asyncio.to_thread(rsa.generate_private_key, 65537, 2048)
+    public_key = private_key.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
+    await db.execute("delete from key_requests")
+    await db.execute("insert into key_requests (public_key) values ($1)", public_key)
+    deadline = clock.tick() + _PATIENCE_SECONDS
+    while await db.fetchval(_ANY_LIVES):
+        if answer := await db.fetchval("delete from key_requests where answer is not null returning answer"):
+            logs.info("the secret key was fetched from another node")
+            return private_key.decrypt(answer, _PADDING)
+        if clock.tick() > deadline:
+            raise Failure("no running node has handed over the secret key; stop all nodes, then start them again")
+        await clock.sleep(_LOOK_SECONDS)
+    await db.execute("delete from key_requests")
+    return None
+
+
+def _id_of(vault: Vault) -> bytes:
+    return vault.derived_key("its id")

@@ -1,0 +1,41 @@
+"""Keeping other servers off a database. Servers without NATS could not reach each other's chargers."""
+
+import contextlib
+
+import asyncpg
+
+from csms.common.clock import Clock
+from csms.common.errors import Failure
+from csms.db.nodes import Node
+from csms.db.pool import OUTAGE, Connection, connect
+
+_LOOK_SECONDS = 1
+
+
+async def claim_database(db: Connection, *, shared: bool = False) -> None:
+    """For as long as this connection lasts."""
+    await db.execute("set lock_timeout = '3s'")  # the lock of a server that has just died lingers for a moment
+    try:
+        await db.execute(f"select pg_advisory_lock{'_shared' * shared}(hashtext('fairamp server'))")
+    except asyncpg.LockNotAvailableError:
+        raise Failure("another csms serve is using this database; stop it first, or give each --nats-url") from None
+    await db.execute("reset lock_timeout")
+
+
+async def keep_claim(url: str, db: Connection, node: Node, clock: Clock, *, shared: bool) -> None:
+    """A restart of the database ends the claim. If another server has come meanwhile, this one gives way."""
+    await _until_closed(db, clock)
+    while True:
+        with contextlib.suppress(Failure, *OUTAGE):
+            async with connect(url) as db:
+                if not await db.fetchval("select true from nodes where id = $1", node.id):
+                    node.given_up.set()
+                    return
+                await claim_database(db, shared=shared)
+                await _until_closed(db, clock)
+        await clock.sleep(_LOOK_SECONDS)
+
+
+async def _until_closed(db: Connection, clock: Clock) -> None:
+    while not db.is_closed():
+        await clock.sleep(_LOOK_SECONDS)

@@ -1,0 +1,107 @@
+"""The mobile flow (Salah and Kama 2017): a driver scans a charger, ours or a peer's, sees its price and starts it."""
+
+import contextlib
+from datetime import datetime, timedelta
+from typing import Annotated
+
+from pydantic import Field, StringConstraints
+
+from csms.authorization.tokens.local import token_named_sql
+from csms.authorization.tokens.spelling import token_key
+from csms.common.errors import Conflict, NotFound
+from csms.driver_portal.account import usable_tokens
+from csms.fleet.lookup import lookup_charger
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import Key, Name, Printable, Unaudited
+from csms.operations.principal import Role
+from csms.roaming.admin.roam import Roamed, Scan, act
+
+_LONGEST_AWAY = timedelta(days=3)
+
+
+class MyScan(Input):
+    code: Annotated[str, StringConstraints(min_length=1, max_length=2000), Printable] = Field(
+        description="What the QR code holds; or a charger's id, as CP1 for ours and BETA*CP1 for a peer's."
+    )
+    card: Annotated[Name | None, Unaudited] = Field(None, description="Which of my cards; by default the first.")
+    connector: int | None = Field(None, ge=1, le=1000, description="By default the one in the code, or 1.")
+
+
+class OneAway(Input):
+    id: Key = Field(description="As `my away` lists it.")
+
+
+class Away(Output):
+    id: int
+    provider: str
+    charger: str
+    connector: int
+    token: str
+    prices: str | None
+    started_at: datetime
+
+
+@operation("my quote", "GET /me/quote", Role.DRIVER)
+async def quote(ctx: Context, scan: MyScan) -> Roamed:
+    """Ask what a charger would cost me."""
+    return await act(ctx, await _as_scan(ctx, scan), "quote")
+
+
+@operation("my start", "POST /me/starts", Role.DRIVER, reaches_out=True)
+async def start(ctx: Context, given: MyScan) -> Roamed:
+    """Start a charger."""
+    started = await act(ctx, scan := await _as_scan(ctx, given), "start")
+    await ctx.db.execute(
+        f"""insert into away_charges as a (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
+           select $1, t.id, p.id, $4, $5, $6, $7 from tokens t, peers p
+           where t.id = {token_named_sql("$2")} and lower(p.provider_id) = lower($3)
+           on conflict (driver_id, peer_id, cpid, connector)
+           do update set token_id = excluded.token_id, prices = $6, started_at = $7""",
+        ctx.principal.id,
+        scan.token,
+        started.provider,
+        started.charger,
+        started.connector,
+        started.prices,
+        ctx.now,
+    )
+    return started
+
+
+@operation("my away", "GET /me/away", Role.DRIVER)
+async def list_away(ctx: Context, _: Nothing) -> list[Away]:
+    """List what I have started at peers' chargers, until I stop it or its bill comes."""
+    rows = await ctx.db.fetch(
+        """select a.*, p.provider_id as provider, a.cpid as charger, t.uid as token
+           from away_charges a join peers p on p.id = a.peer_id join tokens t on t.id = a.token_id
+           where a.driver_id = $1 and a.started_at > $2 and not exists (
+               select from bills b where b.driver_id = $1 and b.passes_on_id is not null and b.issued_at >= a.started_at
+                 and lower(b.document->>'cpid') = lower(a.cpid) and (b.document->>'end')::timestamptz > a.started_at)
+           order by a.started_at desc""",
+        ctx.principal.id,
+        ctx.now - _LONGEST_AWAY,
+    )
+    return [Away(**row) for row in rows]
+
+
+@operation("my stop-away", "POST /me/away/{id}/stop", Role.DRIVER, reaches_out=True)
+async def stop_away(ctx: Context, one: OneAway) -> Removed:
+    """Stop my car's charging at a peer's charger."""
+    away = next((each for each in await list_away.function(ctx, Nothing()) if each.id == one.id), None)
+    if away is None:
+        raise NotFound("you have no such charge")
+    scan = Scan(code=f"{away.provider}*{away.charger}", token=away.token, connector=away.connector)
+    with contextlib.suppress(NotFound):  # it has ended already, or never began
+        await act(ctx, scan, "stop")
+    await ctx.db.execute("delete from away_charges where id = $1", away.id)
+    return Removed(removed=away.charger)
+
+
+async def _as_scan(ctx: Context, given: MyScan) -> Scan:
+    tokens = [uid for uid in await usable_tokens(ctx) if token_key(given.card or uid) == token_key(uid)]
+    if not tokens:
+        raise Conflict("you have no card that is in force; ask your provider")
+    is_ours = await lookup_charger(ctx.db, given.code)
+    code = f"{ctx.services.provider_id}*{given.code}" if is_ours else given.code
+    return Scan(code=code, token=tokens[0], connector=given.connector)

@@ -1,0 +1,93 @@
+"""`csms event`: the log as a list, and as a stream that can resume."""
+
+import asyncio
+import functools
+from collections.abc import AsyncGenerator
+
+from pydantic import Field
+
+from csms.auth.site_limits import site_ids
+from csms.common.errors import Conflict
+from csms.db.pool import Db
+from csms.events.log import EVENTS_NUMBERED, latest_position
+from csms.events.views import TYPE_HELP, EventView, Types, event_views, kinds_for
+from csms.operations.context import Context
+from csms.operations.declare import Batch, Identify, Input, Live, operation
+from csms.operations.fields import Name
+from csms.operations.keyset import Selection
+from csms.operations.pagination import HistoryQuery, ListQuery, Page
+from csms.operations.principal import Principal, Role
+from csms.operations.scope import SITE, Narrowed
+from csms.operations.token_masks import may_see_cards
+from csms.services import Services
+
+_BATCH = ListQuery(limit=200)
+_QUIET_SECONDS = 15
+
+
+class EventFilter(Input):
+    type: Types | None = Field(None, description=TYPE_HELP)
+    site: Name | None = Field(None, description="Only this site's.")
+    after: int | None = Field(None, ge=0, le=2**53, description="Begin after the event with this id.")
+
+
+class EventQuery(HistoryQuery, EventFilter):
+    pass
+
+
+@operation("event list", "GET /events", Role.VIEWER, example="--type alert --site yard", scope=Narrowed(site=SITE))
+async def list_events(ctx: Context, query: EventQuery) -> list[EventView]:
+    """List what has happened, newest first. With --after, it is oldest first. A search is for a charger or a site."""
+    order = Selection.newest_first if query.after is None else Selection.oldest_first
+    chosen = order(query, "e.position").where("e.position > {}", query.after)
+    _keep_to(chosen, ctx.principal, query, await _asked_sites(ctx, query))
+    await chosen.searching_names(ctx.db, {"e.charger_id": "chargers.ocpp_id", "e.site_id": "sites.name"})
+    return await _page(ctx.db, chosen, ctx.principal)
+
+
+@operation("event watch", "GET /events/stream", Role.VIEWER, example="--type session", scope=Narrowed(site=SITE))
+async def watch_events(ctx: Context, wanted: EventFilter) -> Live:
+    """Show events as they happen, until Ctrl-C."""
+    latest = await latest_position(ctx.db)
+    if (wanted.after or 0) > latest:
+        raise Conflict(f"there is no event {wanted.after} yet; the latest is {latest}", field="after")
+    after = latest if wanted.after is None else wanted.after
+    return Live(functools.partial(_follow, ctx.services, wanted, await _asked_sites(ctx, wanted), after))
+
+
+async def _follow(
+    services: Services, wanted: EventFilter, sites: list[int] | None, after: int, identify: Identify
+) -> AsyncGenerator[Batch]:
+    """Who is listening is asked anew for each batch, so that nothing follows a revocation."""
+    news = asyncio.Event()
+    unsubscribe = services.bus.subscribe(EVENTS_NUMBERED, lambda _: news.set())
+    try:
+        yield Batch([], after)
+        while True:
+            news.clear()
+            latest = await latest_position(services.pool)
+            if (principal := await identify()) is None:
+                return
+            chosen = Selection.oldest_first(_BATCH, "e.position").where("e.position > {}", after)
+            _keep_to(chosen, principal, wanted, sites).where("e.position <= {}", latest)
+            events = await _page(services.pool, chosen, principal)
+            after = events[-1].id if events.next else latest
+            yield Batch([(event.id, event) for event in events], after)
+            if not events.next:
+                await services.clock.wait(news, _QUIET_SECONDS)
+    finally:
+        unsubscribe()
+
+
+async def _page(db: Db, chosen: Selection, principal: Principal) -> Page[EventView]:
+    events = await event_views(db, chosen.sql, *chosen.values, sees_cards=may_see_cards(principal))
+    return chosen.page(events, lambda event: event.id)
+
+
+async def _asked_sites(ctx: Context, wanted: EventFilter) -> list[int] | None:
+    return await site_ids(ctx.db, [wanted.site] if wanted.site else None)
+
+
+def _keep_to(chosen: Selection, principal: Principal, wanted: EventFilter, sites: list[int] | None) -> Selection:
+    chosen.where("e.kind = any({})", kinds_for(principal, wanted.type))
+    return chosen.at_sites("e.site_id", principal.site_ids).at_sites("e.site_id", sites)

@@ -1,0 +1,28 @@
+from enum import StrEnum
+
+
+class Condition(StrEnum):
+    OVERLOAD = "overload"
+    DISOBEYS = "charger-disobeys"
+    REFUSES = "charger-refuses"
+    STRANDED = "current-stranded"
+    STALE_METER = "stale-meter"
+    GROUND_FAULT = "ground-fault"
+    CAR_ASLEEP = "car-asleep"
+    EMERGENCY_SHORT = "emergency-short"
+    EMERGENCY_NOT_CHARGING = "emergency-not-charging"
+    BAY_UNAVAILABLE = "bay-unavailable"
+    NO_OFFLINE_AUTHORIZATION = "no-offline-authorization"
+    GRANT_EXPIRES = "grant-expires"
+    OFFLINE = "charger-offline"
+    FAULTED = "charger-faulted"
+    WEBHOOK_FAILS = "webhook-fails"
+    EMAIL_FAILS = "email-fails"
+    DISPUTED = "invoice-disputed"
+    ZONE_IN_DOUBT = "time-zone-in-doubt"
+    DETAILS_MISSING = "invoice-details-missing"
+    VAT_UNKNOWN = "vat-unknown"
+    REFUSED_AT_PEER = "refused-token-at-peer"
+
+
+Key = tuple[Condition, str]  # and the subject

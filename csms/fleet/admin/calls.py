@@ -1,0 +1,178 @@
+"""`csms charger`: the everyday commands that reach the charger itself."""
+
+from datetime import time, timedelta
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StringConstraints
+
+from csms.common.errors import Invalid
+from csms.fleet import commands, jobs
+from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.commands import Answer, Outcome
+from csms.fleet.dispatch import require_accepted, send
+from csms.fleet.lookup import Charger, find_charger
+from csms.fleet.status import MOST_EVSES
+from csms.fleet.targets import Result, Target, charger_command, command_each, for_each
+from csms.operations.context import Context
+from csms.operations.declare import operation
+from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
+from csms.operations.principal import Role
+from csms.operations.scope import CHARGER, Within
+from ispcp.values import Instant
+
+_LONG_REPORT = timedelta(minutes=3)
+
+Value = Annotated[str, StringConstraints(max_length=10_000), Printable]
+
+
+class ResetRequest(Target):
+    hard: bool = Field(False, description="At once, even with cars charging.")
+    at: Instant | None = Field(None, description="Later, when it is idle: at a time such as 2027-01-31T03:00:00Z.")
+    daily: TimeOfDay | None = Field(None, description="Every day, when it is idle: at a site time such as 03:00.")
+
+
+class OneConnector(Target):
+    connector: int = Field(1, ge=1, le=MOST_EVSES, description="Which of its connectors.")
+
+
+class AnyConnector(Target):
+    connector: int | None = Field(None, ge=1, le=MOST_EVSES, description="Only this connector.")
+
+
+class TriggerRequest(AnyConnector):
+    message: Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status"] = Field(
+        description="What it should send."
+    )
+
+
+class ConfigurationQuery(Target):
+    key: list[Name] = Field([], max_length=100, description="Only this key. May be repeated.")
+
+
+class ConfigurationChange(Target):
+    key: Name = Field(description="On 1.6 a key; on 2.x Component.Variable, with :instance after either, or @EVSE.")
+    value: Annotated[Value, Unaudited] = Field(description="Its new value.")
+
+
+class Transfer(Target):
+    vendor: Name = Field(description="The vendor's id.")
+    message: Name | None = Field(None, description="The vendor's id for this kind of message.")
+    data: Annotated[Value | None, Unaudited] = Field(None, description="The data, as text.")
+
+
+class Display(Target):
+    text: Value = Field(description="What to show; '' removes the message.")
+    until: Instant | None = Field(None, description="When to remove it.")
+    slot: int = Field(1, ge=1, le=1000, description="A message replaces the one in its slot.")
+
+
+class ScheduleQuery(OneConnector):
+    hours: int = Field(24, ge=1, le=24 * 14, description="How far ahead.")
+
+
+class AnyCall(OneCharger):
+    action: Name = Field(description="The OCPP action, as the charger's version spells it.")
+    payload: Annotated[dict[str, Any], Unaudited] = Field(description="The request, as JSON.")
+
+
+@charger_command("reset", "CP1 --daily 03:00")
+async def reset(ctx: Context, request: ResetRequest) -> list[Result]:
+    """Restart a charger. Without --hard, 2.x waits for charging to end, but 1.6 ends it."""
+    if sum(map(bool, (request.hard, request.at, request.daily is not None))) > 1:
+        raise Invalid("give only one of hard, at and daily")
+    if request.at and request.at <= ctx.now:
+        raise Invalid("is in the past", field="at")
+    daily = request.daily and request.daily.replace(tzinfo=None)
+
+    async def schedule(charger: Charger) -> Answer:
+        due_at = request.at or await jobs.next_daily(ctx.db, charger.id, daily or time(), ctx.now)
+        job_id = await jobs.schedule_reset(ctx.db, charger.id, due_at, daily, ctx.now)
+        return Answer(Outcome.ACCEPTED, payload={"job": job_id, "due_at": due_at})
+
+    if request.at or daily is not None:
+        return await for_each(ctx, request, schedule)
+    return await command_each(ctx, request, commands.Reset(request.hard))
+
+
+@charger_command("unlock", "CP1 --connector 2")
+async def unlock(ctx: Context, request: OneConnector) -> list[Result]:
+    """Release a cable that is stuck."""
+    return await command_each(ctx, request, commands.Unlock(request.connector))
+
+
+@charger_command("disable", "CP1 --connector 2")
+async def disable(ctx: Context, request: AnyConnector) -> list[Result]:
+    """Take a charger out of service. Charging that has begun goes on to its end."""
+    return await command_each(ctx, request, commands.SetAvailability(request.connector, available=False))
+
+
+@charger_command("enable", "CP1")
+async def enable(ctx: Context, request: AnyConnector) -> list[Result]:
+    """Put a charger back in service."""
+    return await command_each(ctx, request, commands.SetAvailability(request.connector, available=True))
+
+
+@charger_command("get-config", "CP1 --key HeartbeatInterval")
+async def get_configuration(ctx: Context, query: ConfigurationQuery) -> list[Result]:
+    """Read a charger's configuration. On 2.x that is its device model."""
+    command = commands.ReadConfiguration(tuple(query.key))
+    return await for_each(ctx, query, lambda charger: send(ctx.services, charger.id, command, _LONG_REPORT))
+
+
+@charger_command("set-config", "CP1 --key OCPPCommCtrlr.HeartbeatInterval --value 120")
+async def set_configuration(ctx: Context, change: ConfigurationChange) -> list[Result]:
+    """Change a key of a charger's configuration."""
+    return await command_each(ctx, change, commands.WriteConfiguration(change.key, change.value))
+
+
+@charger_command("trigger", "CP1 --message meter")
+async def trigger(ctx: Context, request: TriggerRequest) -> list[Result]:
+    """Ask a charger to send a message now."""
+    return await command_each(ctx, request, commands.Trigger(request.message, request.connector))
+
+
+@charger_command("clear-cache", "--site yard")
+async def clear_cache(ctx: Context, target: Target) -> list[Result]:
+    """Make a charger forget the tokens that it has seen."""
+    return await command_each(ctx, target, commands.ClearCache())
+
+
+@charger_command("send-data", "CP1 --vendor com.example --message ping")
+async def transfer(ctx: Context, request: Transfer) -> list[Result]:
+    """Send data in a vendor's own format."""
+    return await command_each(ctx, request, commands.TransferData(request.vendor, request.message, request.data))
+
+
+@charger_command("display", '--site yard --text "Closed on Friday"')
+async def display(ctx: Context, request: Display) -> list[Result]:
+    """Show a message on a charger's display. It needs OCPP 2.x."""
+    return await command_each(ctx, request, commands.ShowMessage(request.slot, request.text or None, request.until))
+
+
+@charger_command("schedule", "CP1 --hours 12")
+async def schedule(ctx: Context, query: ScheduleQuery) -> list[Result]:
+    """Show the limits that a charger says it will follow."""
+    return await command_each(ctx, query, commands.ReadSchedule(query.connector, query.hours * 3600))
+
+
+@charger_command("profiles", "CP1")
+async def profiles(ctx: Context, target: Target) -> list[Result]:
+    """List the charging profiles that a charger holds. It needs OCPP 2.x."""
+    return await command_each(ctx, target, commands.ReadProfiles())
+
+
+@operation(
+    "charger call",
+    "POST /chargers/{id}/call",
+    Role.OPERATOR,
+    arguments=["action", "payload"],
+    example="""CP1 Reset '{"type": "Soft"}'""",
+    reaches_out=True,
+    scope=Within(id=CHARGER),
+)
+async def call_charger(ctx: Context, call: AnyCall) -> dict[str, Any]:
+    """Send any OCPP call, and show the charger's reply. Calls that change a managed charger's limits are refused."""
+    charger = await find_charger(ctx.db, call.id)
+    answer = await send(ctx.services, charger.id, commands.RawCall(call.action, call.payload, not charger.managed))
+    require_accepted(answer, charger.ocpp_id)
+    return answer.payload

@@ -1,0 +1,91 @@
+"""`csms charger`: adding chargers, and showing them."""
+
+from pydantic import Field
+
+from csms.auth.site_limits import wanted_sites
+from csms.common.errors import Conflict
+from csms.fleet.fields.chargers import ChargerView, charger_view, charger_views
+from csms.fleet.lookup import find_charger
+from csms.fleet.registration import Credentials, ImportedCharger, NewCharger, register
+from csms.fleet.security.credentials import set_password
+from csms.operations.context import Context
+from csms.operations.declare import Input, operation
+from csms.operations.fields import Name
+from csms.operations.imports.rows import raise_first
+from csms.operations.keyset import Selection
+from csms.operations.pagination import ListQuery
+from csms.operations.principal import Role
+from csms.operations.scope import CHARGER, SITE, Narrowed, Within
+
+
+class OneCharger(Input):
+    id: Name = Field(description="The charger's id.")
+
+
+class ChargerQuery(ListQuery):
+    site: Name | None = Field(None, description="Only this site's.")
+
+
+@operation(
+    "charger add",
+    "POST /chargers",
+    Role.OPERATOR,
+    arguments=["id"],
+    example="CP1 --site yard --max-amps 16",
+    scope=Within(site=SITE),
+)
+async def add_charger(ctx: Context, new: NewCharger) -> Credentials:
+    """Add a charger. It shows the URL and the password to type into it, and its user name is its id."""
+    return await register_one(ctx, new)
+
+
+@operation("charger adopt", "POST /charger-adoptions", Role.OPERATOR, arguments=["id"], example="CP1 --site yard")
+async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
+    """Add a charger from `csms charger attempts`. It keeps the password that it sent, if that has 16 characters."""
+    attempts = await ctx.db.fetch(
+        "select distinct had_password, password_hash from attempts where lower(claimed_id) = lower($1)", new.id
+    )
+    if not attempts:
+        raise Conflict(f"no charger {new.id} has tried to connect; see csms charger attempts")
+    added = await register_one(ctx, new)
+    if added.password:
+        if len(attempts) > 1:
+            raise Conflict(
+                f"{new.id} has tried different passwords, so it may be more than one device; give --password"
+            )
+        if not attempts[0]["had_password"]:
+            raise Conflict(f"{new.id} sends no password; give --no-password, or set one on it and give --password")
+        if attempts[0]["password_hash"] is None:
+            raise Conflict(f"{new.id} sends a password that is too short to adopt unseen; give it with --password")
+        await set_password(ctx.db, (await find_charger(ctx.db, new.id)).id, attempts[0]["password_hash"])
+    await ctx.db.execute("delete from attempts where lower(claimed_id) = lower($1)", new.id)
+    return added.model_copy(update={"password": None})
+
+
+@operation(
+    "charger list",
+    "GET /chargers",
+    Role.VIEWER,
+    example="--site yard",
+    columns=["id", "site", "state", "online", "last_seen_at", "protocol", "model", "firmware", "error", "repairs"],
+    scope=Narrowed(site=SITE),
+)
+async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
+    """List the chargers."""
+    chosen = Selection.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
+    chosen.searching(
+        "c.ocpp_id", "s.name", "k.name", "c.state", "c.vendor", "c.model", "c.serial_number", "c.firmware", "c.note"
+    )
+    return chosen.page(await charger_views(ctx, chosen.sql, *chosen.values), lambda charger: charger.id)
+
+
+@operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
+async def show_charger(ctx: Context, one: OneCharger) -> ChargerView:
+    """Show a charger, its connectors and its repairs."""
+    return await charger_view(ctx, (await find_charger(ctx.db, one.id)).id)
+
+
+async def register_one(ctx: Context, new: NewCharger) -> Credentials:
+    (added,), refusals = await register(ctx, [ImportedCharger(**dict(new))])
+    raise_first(refusals)
+    return added

@@ -1,0 +1,101 @@
+"""`csms charger`: finding out what is wrong."""
+
+import contextlib
+from datetime import datetime
+from typing import Any
+
+from pydantic import Field
+
+from csms.bus import NobodyServes
+from csms.events.log import Kind
+from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.fault_log import RECENT_FRAMES, FrameQuery, LoggedFrame
+from csms.fleet.lookup import find_charger
+from csms.operations.context import Context
+from csms.operations.declare import Nothing, Output, operation
+from csms.operations.keyset import Selection
+from csms.operations.pagination import HistoryQuery
+from csms.operations.principal import Role
+from csms.operations.scope import CHARGER, Within
+from csms.operations.token_masks import hide_tokens_in_notices, hide_tokens_in_texts, may_see_cards
+
+# A notice may quote a card or a PIN, which a search must not confirm. So it sees no long word that has a digit.
+_WITHOUT_IDS_SQL = r"regexp_replace(details::text, '\m(?=[\w:-]*\d)[\w:-]{6,}', '', 'g')"
+
+
+class NoticeQuery(HistoryQuery, OneCharger):
+    pass
+
+
+class LogQuery(OneCharger):
+    limit: int = Field(50, ge=1, le=10_000, description="How many of the latest.")
+    after: int = Field(0, ge=0, le=2**62, description="Only frames with a higher number.")
+
+
+class AttemptView(Output):
+    last_at: datetime
+    id: str | None
+    address: str
+    times: int
+    reason: str
+    path: str
+
+
+class FrameView(Output):
+    number: int
+    at: datetime
+    sender: str
+    frame: str
+
+
+class Notice(Output):
+    id: int
+    at: datetime
+    what: str
+    details: dict[str, Any]
+
+
+@operation("charger attempts", "GET /charger-attempts", Role.OPERATOR)
+async def list_attempts(ctx: Context, _: Nothing) -> list[AttemptView]:
+    """List refused connections and why, newest first."""
+    rows = await ctx.db.fetch("select *, nullif(claimed_id, '') as id from attempts order by last_at desc")
+    return [AttemptView(**row) for row in rows]
+
+
+@operation(
+    "charger log",
+    "GET /chargers/{id}/frames",
+    Role.OPERATOR,
+    example="CP1 --follow",
+    columns=["at", "sender", "frame"],
+    scope=Within(id=CHARGER),
+)
+async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
+    """Show a charger's latest frames, with secrets masked. Only faulty ones outlast a restart."""
+    charger = await find_charger(ctx.db, query.id)
+    kept = await ctx.db.fetch(
+        "select number, at, 'charger', frame from faulty_frames where charger_id = $1 and number > $2",
+        charger.id,
+        query.after,
+    )
+    node_id, recent = await ctx.db.fetchval("select coalesce(node_id, 0) from chargers where id = $1", charger.id), []
+    with contextlib.suppress(NobodyServes):
+        wanted = FrameQuery(charger.id, query.after, query.limit)
+        recent = await ctx.services.bus.request(RECENT_FRAMES, wanted, key=node_id)
+    frames = {frame.number: frame for frame in [*(LoggedFrame(*row) for row in kept), *recent]}
+    latest = [frames[number] for number in sorted(frames)[-query.limit :]]
+    texts = await hide_tokens_in_texts(
+        ctx.db, [frame.frame for frame in latest], sees_cards=may_see_cards(ctx.principal)
+    )
+    return [FrameView(**frame._replace(frame=text)._asdict()) for frame, text in zip(latest, texts, strict=True)]
+
+
+@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
+async def list_notices(ctx: Context, query: NoticeQuery) -> list[Notice]:
+    """List the faults, security events and reports that a charger has sent, newest first."""
+    chosen = Selection.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
+    chosen.where("kind = {}", Kind.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
+    rows = await ctx.db.fetch(f"select id, at, details from events where {chosen.sql}", *chosen.values)
+    await hide_tokens_in_notices(ctx.db, [row["details"] for row in rows], sees_cards=may_see_cards(ctx.principal))
+    notices = [Notice(id=row["id"], at=row["at"], **row["details"]) for row in rows]
+    return chosen.page(notices, lambda notice: notice.id)

@@ -1,0 +1,84 @@
+"""`csms file`: firmware, and the logs that chargers have uploaded."""
+
+from datetime import datetime
+
+from pydantic import Field
+
+from csms.common.errors import Conflict, NotFound
+from csms.fleet import files
+from csms.operations.context import Context
+from csms.operations.declare import Download, Input, Nothing, Output, Removed, operation
+from csms.operations.fields import Name
+from csms.operations.principal import Role
+from csms.operations.scope import Narrowed
+
+
+class NewFile(Input):
+    name: Name = Field(description="The file.")
+
+
+class OneFile(Input):
+    name: Name = Field(description="The file's name or id, as `csms file list` shows them.")
+
+
+class File(Output):
+    id: int
+    name: str
+    charger: str | None = Field(description="Who uploaded it, if it is a log.")
+    added_at: datetime
+    bytes: int
+    sha256: str
+
+
+@operation("file add", "PUT /files", Role.OPERATOR, arguments=["name"], example="firmware-2.4.bin", reaches_out=True)
+async def add_file(ctx: Context, new: NewFile) -> File:
+    """Store firmware, for `csms charger update-firmware`."""
+    assert ctx.body
+    return (await _files(ctx, await files.store(ctx.db, new.name, None, ctx.body, ctx.now)))[0]
+
+
+@operation(
+    "file list", "GET /files", Role.OPERATOR, columns=["id", "name", "charger", "added_at", "bytes"], scope=Narrowed()
+)
+async def list_files(ctx: Context, _: Nothing) -> list[File]:
+    """List the firmware and the chargers' logs."""
+    return await _files(ctx, None)
+
+
+@operation("file get", "GET /files/{name}", Role.OPERATOR, example="7 --out diagnostics.zip", scope=Narrowed())
+async def get_file(ctx: Context, one: OneFile) -> Download:
+    """Save a file."""
+    download = await files.open_file(ctx.db, (await find_file(ctx, one.name)).id)
+    assert download
+    return download
+
+
+@operation("file remove", "DELETE /files/{name}", Role.OPERATOR, example="firmware-2.4.bin")
+async def remove_file(ctx: Context, one: OneFile) -> Removed:
+    """Remove a file."""
+    file = await find_file(ctx, one.name)
+    if job_id := await ctx.db.fetchval("select id from jobs where file_id = $1 and state = 'running'", file.id):
+        raise Conflict(f"the job {job_id} is still using {file.name}")
+    await ctx.db.execute("update jobs set link_fingerprint = null where file_id = $1", file.id)
+    await ctx.db.execute("delete from files where id = $1", file.id)
+    return Removed(removed=file.name)
+
+
+async def find_file(ctx: Context, name: str) -> File:
+    """Of several with one name, the newest."""
+    for file in await _files(ctx, None):
+        if name in (file.name, str(file.id)):
+            return file
+    raise NotFound(f"there is no file {name}; see csms file list, and store firmware with csms file add")
+
+
+async def _files(ctx: Context, only: int | None) -> list[File]:
+    rows = await ctx.db.fetch(
+        """select f.*, c.ocpp_id as charger from files f left join chargers c on c.id = f.charger_id
+           left join circuits k on k.id = c.circuit_id
+           where f.bytes is not null and f.id = coalesce($1, f.id)
+                 and ($2::bigint[] is null or c.id is null or k.site_id = any($2)) order by f.id desc""",
+        only,
+        ctx.site_ids,
+    )
+    return [File(**row) for row in rows]

@@ -1,0 +1,168 @@
+"""`csms charger`: passwords and certificates."""
+
+import asyncio
+from dataclasses import replace
+from datetime import timedelta
+
+from cryptography import x509
+from pydantic import Field
+
+from csms.common.errors import BadFile
+from csms.fleet import commands
+from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.commands import Answer, Outcome
+from csms.fleet.dispatch import send
+from csms.fleet.lookup import Charger, find_charger
+from csms.fleet.registration import Credentials, Password, credentials
+from csms.fleet.security.ca import as_pem, load_authority
+from csms.fleet.security.certificates import CERTIFICATE_SETTLED
+from csms.fleet.security.credentials import generated_password, set_password
+from csms.fleet.targets import Result, Target, charger_command, command_each, for_each
+from csms.fleet.topics import CHARGER_SHUT_OUT
+from csms.operations.context import Context
+from csms.operations.declare import Nothing, Output, Removed, operation
+from csms.operations.fields import Name
+from csms.operations.principal import Role
+from csms.operations.scope import CHARGER, SHARED, Within
+from csms.operations.upload import Upload
+
+_KEY_MAKING = timedelta(minutes=2)  # small hardware is slow at it
+
+
+class NewPassword(OneCharger):
+    password: Password | None = Field(None, description="The new password; by default one is generated.")
+
+
+class RootRequest(Target):
+    file: Upload | None = Field(None, description="The root of the server's certificate, as PEM; by default our CA's.")
+
+
+class OneRoot(Target):
+    serial: Name = Field(description="Its serial number, as `csms charger roots` shows it.")
+
+
+class Root(Output):
+    certificate: str
+
+
+@operation(
+    "charger set-password", "POST /chargers/{id}/set-password", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER)
+)
+async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
+    """Replace a charger's password here. It is disconnected until the new one is typed into it."""
+    charger = await find_charger(ctx.db, new.id)
+    password = new.password.get_secret_value() if new.password else generated_password()
+    await set_password(ctx.db, charger.id, await ctx.services.hasher.hash_password(password))
+    ctx.announce(CHARGER_SHUT_OUT, "its password was changed", key=charger.id)
+    return credentials(ctx, charger.ocpp_id, charger.security_profile, None if new.password else password)
+
+
+@charger_command("rotate-password", "--site yard")
+async def rotate_password(ctx: Context, target: Target) -> list[Result]:
+    """Send a charger a new password. If its answer is lost, both work until it uses the new one."""
+
+    async def rotate(charger: Charger) -> Answer:
+        if charger.security_profile not in (1, 2):
+            return Answer(Outcome.NOT_SENT, f"is on security profile {charger.security_profile}, which has no password")
+        password = generated_password()
+        offered = await ctx.services.hasher.hash_password(password)
+        change = "update chargers set offered_password_hashes = {}(offered_password_hashes, $2) where id = $1"
+        await ctx.db.execute(change.format("array_append"), charger.id, offered)
+        answer = await send(ctx.services, charger.id, commands.WriteSetting("password", str(password)))
+        # One that needs a reboot first may still log in with the old one.
+        if answer.payload.get("status") == "Accepted":
+            await set_password(ctx.db, charger.id, offered)
+        elif answer.outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
+            await ctx.db.execute(change.format("array_remove"), charger.id, offered)
+        elif answer.outcome is Outcome.UNANSWERED:
+            return replace(answer, cause=f"{answer.cause}; it may log in with the old or the new password")
+        return answer
+
+    return await for_each(ctx, target, rotate)
+
+
+@charger_command("certify", "CP1")
+async def certify(ctx: Context, target: Target) -> list[Result]:
+    """Give a charger a client certificate from our CA. The charger makes the key, which never leaves it."""
+
+    async def certify_one(charger: Charger) -> Answer:
+        answers, settled = list[Answer](), asyncio.Event()
+
+        def on_settled(answer: Answer) -> None:
+            answers.append(answer)
+            settled.set()
+
+        unsubscribe = ctx.services.bus.subscribe(CERTIFICATE_SETTLED, on_settled, key=charger.id)
+        try:
+            until = ctx.services.clock.now() + _KEY_MAKING
+            await ctx.db.execute("update chargers set certificate_wanted_until = $2 where id = $1", charger.id, until)
+            asked = await send(ctx.services, charger.id, commands.Trigger("certificate"))
+            if asked.outcome is not Outcome.ACCEPTED:
+                return asked
+            await ctx.services.clock.wait(settled, _KEY_MAKING.total_seconds())
+            return answers[0] if answers else Answer(Outcome.UNANSWERED, "sent no signing request")
+        finally:
+            unsubscribe()
+            await ctx.db.execute("update chargers set certificate_wanted_until = null where id = $1", charger.id)
+
+    return await for_each(ctx, target, certify_one)
+
+
+@operation(
+    "charger revoke-certificates",
+    "DELETE /chargers/{id}/certificates",
+    Role.OPERATOR,
+    example="CP1",
+    scope=Within(id=CHARGER),
+)
+async def revoke(ctx: Context, one: OneCharger) -> Removed:
+    """Revoke the certificates that our CA gave a charger."""
+    charger = await find_charger(ctx.db, one.id)
+    revoked = await ctx.db.fetch("delete from certificates where charger_id = $1 returning true", charger.id)
+    ctx.announce(CHARGER_SHUT_OUT, "its certificates were revoked", key=charger.id)
+    return Removed(removed=f"{len(revoked)} of {charger.ocpp_id}'s certificates")
+
+
+@charger_command("install-root", "CP1")
+async def install_root(ctx: Context, request: RootRequest) -> list[Result]:
+    """Give a charger the root certificate by which it checks this server."""
+    if request.file is None:
+        return await command_each(ctx, request, commands.InstallRoot(await _our_root(ctx)))
+    try:
+        # Read and written again, so that a private key in the same file is not sent along.
+        (certificate,) = x509.load_pem_x509_certificates(request.file.text().encode())
+    except ValueError:
+        raise BadFile(f"{request.file.name} must hold one certificate, in PEM form") from None
+    return await command_each(ctx, request, commands.InstallRoot(as_pem(certificate)))
+
+
+@charger_command("roots", "CP1")
+async def list_roots(ctx: Context, target: Target) -> list[Result]:
+    """List the root certificates by which a charger checks its server."""
+    return await command_each(ctx, target, commands.ListRoots())
+
+
+@charger_command("remove-root", "CP1 --serial 1f3a")
+async def remove_root(ctx: Context, root: OneRoot) -> list[Result]:
+    """Remove such a root certificate from a charger."""
+
+    async def delete(charger: Charger) -> Answer:
+        listed = await send(ctx.services, charger.id, commands.ListRoots())
+        if listed.outcome is not Outcome.ACCEPTED:
+            return listed
+        for hash_data in listed.payload["certificates"]:
+            if hash_data["serialNumber"].lower() == root.serial.lower():
+                return await send(ctx.services, charger.id, commands.DeleteRoot(hash_data))
+        return Answer(Outcome.REFUSED, f"has no root certificate {root.serial}")
+
+    return await for_each(ctx, root, delete)
+
+
+@operation("ca show", "GET /ca", Role.VIEWER, scope=SHARED)
+async def show_root(ctx: Context, _: Nothing) -> Root:
+    """Print our CA's certificate, as PEM."""
+    return Root(certificate=await _our_root(ctx))
+
+
+async def _our_root(ctx: Context) -> str:
+    return as_pem((await load_authority(ctx.db, ctx.services.provider_id, ctx.now)).certificate)

@@ -1,0 +1,73 @@
+"""`csms site import`."""
+
+import asyncio
+from collections.abc import Sequence
+
+from pydantic import Field, field_validator
+
+from csms.common.errors import Failure
+from csms.fleet.admin.sites import add_site, list_sites, set_site
+from csms.fleet.fields.sites import SiteChanges, SiteFields
+from csms.operations.context import Context
+from csms.operations.declare import Nothing, operation
+from csms.operations.imports.cells import Fields, Shape
+from csms.operations.imports.importer import Imported, Importer, Record
+from csms.operations.imports.rows import Entry, Layout, Refusals, SheetInput, read_sheet
+from csms.operations.principal import Role
+from csms.operations.upload import Upload
+
+_MOST_NEW_SITES = 5000  # each takes its own queries
+
+
+class ImportedSite(SiteFields):
+    @field_validator("measurands", mode="before")
+    @classmethod
+    def _with_commas(cls, text: str) -> str:
+        """`site list --csv` puts bars between them."""
+        return ",".join(text.replace("|", " ").replace(",", " ").split())
+
+
+SITES = Layout(
+    ImportedSite,
+    keys=["name"],
+    headings={"name": "site(name)?", "limit_amps": "(limit|(main)?fuse)(a|amps|kw|kva)?", "reserve_amps": "reservea?"},
+    shapes={"voltage": Shape("number", "V")},
+)
+
+
+class SiteFile(SheetInput):
+    file: Upload = Field(description="CSV or a workbook with the column name and any flags of `site add`.")
+    anyway: bool = Field(False, description="Also raise limits, and observe although ratings exceed a limit.")
+
+
+class _Sites(Importer[ImportedSite]):
+    names = ("tariff",)
+
+    async def on_record(self, items: Sequence[ImportedSite]) -> Sequence[Record | None]:
+        records = {
+            site.name.lower(): dict(
+                site, measurands=",".join(site.measurands or ()), meter_seconds=site.meter_seconds or 0
+            )
+            for site in await list_sites.function(self.ctx, Nothing())
+        }
+        return [records.get(item.name.lower()) for item in items]
+
+    async def add(self, items: Sequence[ImportedSite]) -> Refusals:
+        if len(items) > _MOST_NEW_SITES:
+            return {_MOST_NEW_SITES: Failure(f"one file may add {_MOST_NEW_SITES:,} sites")}
+        attempts = [await self.attempt(add_site.function(self.ctx, item)) for item in items]
+        return {index: failure for index, failure in enumerate(attempts) if failure}
+
+    async def change(self, entry: Entry[ImportedSite], record: Record, fields: Fields) -> None:
+        if isinstance(limit := record["limit_amps"], float) and (entry.item.limit_amps or 0) > limit:
+            self.require_anyway("limit_amps", f"would raise the limit from {limit:g} A")
+        changes = SiteChanges(name=entry.item.name, anyway=self.anyway, **{n: getattr(entry.item, n) for n in fields})
+        await set_site.function(self.ctx, changes)
+
+
+@operation("site import", "POST /site-imports", Role.OPERATOR, arguments=["file"], example="sites.csv --dry-run")
+async def import_sites(ctx: Context, given: SiteFile) -> Imported:
+    """Add and update sites from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
+    sheet = await asyncio.to_thread(read_sheet, given, SITES)
+    sheet.respell("name", [name for (name,) in await ctx.db.fetch("select name from sites")])
+    return await _Sites(ctx, anyway=given.anyway).run(given, sheet)

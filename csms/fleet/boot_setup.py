@@ -1,0 +1,216 @@
+"""What is done for a charger when it boots or comes back."""
+
+from collections.abc import Coroutine
+from datetime import timedelta
+from typing import Any
+
+from csms.common import logs
+from csms.common.tasks import Routine, Tasks
+from csms.db.pool import Row
+from csms.db.query_batcher import Gathering
+from csms.fleet.commands import Command, Outcome, Trigger, WriteSetting
+from csms.fleet.dispatch import COMMANDS, send
+from csms.fleet.fault_log import Journal
+from csms.fleet.fields.sites import MEASURANDS_SQL, METER_SECONDS_SQL
+from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CONFIGURED, STATUS_WANTED, Ready
+from csms.services import Services
+from csms.tariffs.admin.tariffs import PRICES_CHANGED
+from csms.tariffs.readings_needed import readings_needed
+
+# A call that is not answered holds up the limits behind it, so these are given up sooner than an operator's.
+_ANSWER_WITHIN = timedelta(seconds=8)
+_SURVIVED_SECONDS = 15
+# After so many configurations in a row that were followed by a boot, the measurands are left out; after twice, all.
+_STRIKES = 2
+_GATHER_SECONDS = 0.5  # chargers return in crowds
+_REGISTER = "Energy.Active.Import.Register"
+
+_FORGIVE = """update setups set strikes = 0, configured = null where charger_id in
+              (select c.id from chargers c join circuits k on k.id = c.circuit_id where k.site_id = any($1))"""
+# What is asked for a tariff, where the site asks for nothing. Prices change at the quarter hours.
+_TARIFF_SECONDS, _ALIGNED_SECONDS = 300, 900
+_TARIFF_MEASURANDS = f"array['{_REGISTER}', 'Power.Active.Import', 'Current.Import']"
+_OFTEN_ENOUGH_SECONDS = 60  # readings so close together need no aligning
+
+
+def _among_sql(first: int) -> str:
+    """Whether the charger `c` at the site `s` is among the `Places` that are given from this parameter on."""
+    return f"""(${first + 2} or s.id = any(${first}) or cardinality(${first + 1}::bigint[]) > 0
+                and exists (select from evses where charger_id = c.id and id = any(${first + 1})))"""
+
+
+# Each configuration is a strike until the charger has outlived it.
+_DUE = f"""
+    with needs as (select c.id, c.ocpp_id, c.boots, s.measurands is null as may_add, {_among_sql(7)} as by_the_clock,
+                          coalesce({METER_SECONDS_SQL}, case when s.meter_seconds is null and {_among_sql(4)}
+                                                             then {_TARIFF_SECONDS} end) as meter_seconds,
+                          coalesce({MEASURANDS_SQL}, case when s.measurands is null and {_among_sql(4)}
+                                                          then {_TARIFF_MEASURANDS} end) as measurands
+                   from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+                   left join circuits root on root.site_id = s.id and root.parent_id is null
+                   where c.online and c.node_id = $1 and c.id = any($2)),
+         asked as (select id, ocpp_id, boots, meter_seconds,
+                          case when by_the_clock and meter_seconds > {_OFTEN_ENOUGH_SECONDS}
+                               then {_ALIGNED_SECONDS} end as aligned_seconds,
+                          measurands || case when may_add and measurands is not null and exists (
+                              select from evses where charger_id = n.id and kind = 'dc') then '{{SoC}}'::text[] end
+                              as measurands
+                   from needs n),
+         wanted as (select a.*, wish from asked a left join setups u on u.charger_id = a.id,
+                                          concat(meter_seconds, measurands, aligned_seconds) wish
+                    where wish <> '' and (a.id = any($3) or u.configured is distinct from wish)),
+         setup as (insert into setups as u (charger_id, strikes) select id, 1 from wanted order by id
+                   on conflict (charger_id) do update set strikes = u.strikes + 1
+                   returning charger_id as id, strikes, asked_measurands, accepted_measurands)
+    select * from wanted join setup using (id)"""
+
+
+class Setup:
+    def __init__(self, services: Services, tasks: Tasks, journal: Journal) -> None:
+        self._services, self._pool, self._tasks, self._journal = services, services.pool, tasks, journal
+        self._booted: set[int] = set()  # since the latest run, as are the next two
+        self._returned: set[int] = set()
+        self._sites: set[int] = set()  # whose configuration has been set
+        self._ready: set[int] = set()  # those that have been here at all
+        self._under_way: set[int] = set()
+        self._again: set[int] = set()  # what they need may have changed while they were under way
+        self._survivors = Gathering(tasks, self._note_survivors)
+        self.routine = Routine("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
+        services.bus.subscribe(CHARGER_READY, self._on_ready)
+        services.bus.subscribe(STATUS_WANTED, self._on_status_wanted)
+        services.bus.subscribe(SITE_CONFIGURED, self._on_site_configured)
+        services.bus.subscribe(FLEET_CHANGED, self._look_at_all)
+        services.bus.subscribe(PRICES_CHANGED, self._look_at_all)
+
+    def _on_ready(self, ready: Ready) -> None:
+        if self._is_here(ready.charger_id):
+            self._ready.add(ready.charger_id)
+            (self._booted if ready.booted else self._returned).add(ready.charger_id)
+            self.routine.wake()
+
+    def _on_site_configured(self, site_id: int) -> None:
+        self._sites.add(site_id)
+        self._under_way.clear()
+        self._look_at_all(None)
+
+    def _look_at_all(self, _: None) -> None:
+        self._returned |= self._ready
+        self.routine.wake()
+
+    def _on_status_wanted(self, charger_id: int) -> None:
+        if self._is_here(charger_id):
+            self._spawn(self._ask_status(charger_id))
+
+    def _is_here(self, charger_id: int) -> bool:
+        """Every node hears the news, and each sets up its own chargers."""
+        return self._services.bus.serves(COMMANDS, key=charger_id)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.spawn_logged("setting up a charger", work)
+
+    async def _send(self, charger_id: int, command: Command) -> Outcome:
+        return (await send(self._services, charger_id, command, _ANSWER_WITHIN)).outcome
+
+    async def _ask_status(self, charger_id: int) -> None:
+        """Some firmware takes the question only for one connector at a time, and some not at all."""
+        if await self._send(charger_id, Trigger("status")) is Outcome.REFUSED:
+            for (number,) in await self._pool.fetch(
+                "select number from evses where charger_id = $1 order by 1", charger_id
+            ):
+                if await self._send(charger_id, Trigger("status", number)) is not Outcome.ACCEPTED:
+                    return
+
+    async def _configure_due(self) -> None:
+        """Each that has booted, and each that has not been asked for what its site or a tariff now needs."""
+        booted, returned, sites = self._booted, self._returned, self._sites
+        self._booted, self._returned, self._sites = set(), set(), set()
+        if not (booted or returned):
+            return
+        try:
+            if sites:
+                await self._pool.execute(_FORGIVE, sites)
+            periodic, by_the_clock = await readings_needed(self._pool, self._services.clock.now())
+            asked = booted | returned - self._under_way
+            self._again |= returned & self._under_way
+            due = await self._pool.fetch(_DUE, self._services.node.id, asked, booted, *periodic, *by_the_clock)
+        except Exception:
+            self._booted |= booted
+            self._returned |= returned
+            self._sites |= sites
+            raise
+        for wanted in due:
+            self._under_way.add(wanted["id"])
+            self._spawn(self._configure(wanted))
+        await self._services.clock.sleep(_GATHER_SECONDS)
+
+    async def _configure(self, wanted: Row) -> None:
+        """Nothing is read back, because that makes some firmware reboot."""
+        charger_id, outcomes = wanted["id"], []
+        try:
+            if wanted["meter_seconds"] and wanted["strikes"] <= 2 * _STRIKES:
+                outcomes.append(
+                    await self._send(charger_id, WriteSetting("meter_seconds", str(wanted["meter_seconds"])))
+                )
+                if outcomes[-1] is Outcome.REFUSED:
+                    self._journal.repaired(charger_id, "refuses-configuration", "the metering interval")
+            if wanted["strikes"] > _STRIKES:
+                # The count stays, or it would be back in its loop at the next power cut.
+                self._journal.repaired(
+                    charger_id, "reboots-when-configured", "its site's configuration is no longer sent in full"
+                )
+                logs.warning("a charger reboots when it is configured", charger=wanted["ocpp_id"])
+            elif wanted["measurands"]:
+                await self._set_measurands(wanted)
+                await self._send(charger_id, WriteSetting("edge_measurands", _REGISTER))
+            if wanted["aligned_seconds"] and wanted["strikes"] <= _STRIKES:
+                await self._send(charger_id, WriteSetting("aligned_measurands", _REGISTER))
+                outcomes.append(
+                    await self._send(charger_id, WriteSetting("aligned_seconds", str(wanted["aligned_seconds"])))
+                )
+            await self._services.clock.sleep(_SURVIVED_SECONDS)
+            # Asked, because a charger that reboots may leave its connection open.
+            if await self._send(charger_id, Trigger("heartbeat")) in (Outcome.ACCEPTED, Outcome.REFUSED):
+                await self._survivors.ask((wanted, not {Outcome.NOT_SENT, Outcome.UNANSWERED} & {*outcomes}))
+        finally:
+            self._under_way.discard(charger_id)
+            if charger_id in self._again:
+                self._again.discard(charger_id)
+                self._returned.add(charger_id)
+                self.routine.wake()
+
+    async def _note_survivors(self, survivors: list[tuple[Row, bool]]) -> list[None]:
+        await self._pool.execute(
+            """update setups u set strikes = case when strikes > $4 then $4 else 0 end, configured = given.configured
+               from unnest($1::bigint[], $2::bigint[], $3::text[]) given (id, boots, configured)
+               join chargers c using (id, boots) where u.charger_id = c.id""",
+            [wanted["id"] for wanted, _ in survivors],
+            [wanted["boots"] for wanted, _ in survivors],
+            [wanted["wish"] if heard else None for wanted, heard in survivors],
+            _STRIKES,
+        )
+        return [None] * len(survivors)
+
+    async def _set_measurands(self, wanted: Row) -> None:
+        """A charger refuses the whole list for one that it lacks, so they are added one at a time, and remembered."""
+        charger_id, asked = wanted["id"], wanted["measurands"]
+
+        async def offer(measurands: list[str]) -> Outcome:
+            return await self._send(charger_id, WriteSetting("measurands", ",".join(measurands)))
+
+        accepted = wanted["accepted_measurands"] if wanted["asked_measurands"] == asked else asked
+        if not accepted or await offer(accepted) is not Outcome.REFUSED:
+            return
+        accepted = []
+        for measurand in asked:
+            outcome = await offer([*accepted, measurand])
+            if outcome is Outcome.ACCEPTED:
+                accepted.append(measurand)
+            elif outcome is not Outcome.REFUSED:
+                return
+        self._journal.repaired(charger_id, "refuses-configuration", ", ".join(m for m in asked if m not in accepted))
+        await self._pool.execute(
+            "update setups set asked_measurands = $2, accepted_measurands = $3 where charger_id = $1",
+            charger_id,
+            asked,
+            accepted,
+        )

@@ -1,0 +1,122 @@
+"""The record of what went wrong with chargers: repairs, faulty frames, and refused connections.
+
+It is written a moment later and in bulk, so that a charger that errs in every message costs little.
+"""
+
+import asyncio
+from collections import deque
+from datetime import datetime
+from typing import NamedTuple
+
+from csms.bus import Service
+from csms.common import logs
+from csms.common.tasks import Routine
+from csms.common.text import printable
+from csms.db.pool import Connection, transaction
+from csms.services import Services
+
+MOST_ATTEMPTS, MOST_FAULTY_FRAMES = 1000, 100
+
+_GATHER_SECONDS = 0.05
+
+
+class LoggedFrame(NamedTuple):
+    number: int  # rises, also over restarts
+    at: datetime
+    sender: str  # charger or server
+    frame: str
+
+
+class FrameQuery(NamedTuple):
+    charger_id: int
+    after: int
+    limit: int
+
+
+# Keyed by node: the latest frames that a gateway has in memory, oldest first, with secrets masked.
+RECENT_FRAMES = Service[FrameQuery, list[LoggedFrame]]("charger.recent-frames")
+
+
+class Attempt(NamedTuple):
+    claimed_id: str
+    address: str
+    reason: str
+    path: str = ""
+    had_password: bool = False
+    password_hash: bytes | None = None
+
+
+class Journal:
+    def __init__(self, services: Services) -> None:
+        self._services = services
+        self._repairs: dict[tuple[int, str], tuple[int, str]] = {}
+        self._attempts: dict[tuple[str, str, str], tuple[int, Attempt]] = {}
+        self._frames: deque[tuple[int, LoggedFrame]] = deque(maxlen=10 * MOST_FAULTY_FRAMES)
+        self.routine = Routine("journal", self._write, services.clock, every_seconds=3600)
+
+    def repaired(self, charger_id: int, kind: str, example: str) -> None:
+        self._repairs[charger_id, kind] = self._repairs.get((charger_id, kind), (0, ""))[0] + 1, example
+        self.routine.wake()
+
+    def faulty_frame(self, charger_id: int, frame: LoggedFrame) -> None:
+        self._frames.append((charger_id, frame))
+        self.routine.wake()
+
+    def refused(self, attempt: Attempt) -> None:
+        claimed_id, reason, path = (
+            printable(text)[:200] for text in (attempt.claimed_id, attempt.reason, attempt.path)
+        )
+        attempt = attempt._replace(claimed_id=claimed_id, reason=reason, path=path)
+        if attempt[:3] in self._attempts or len(self._attempts) < MOST_ATTEMPTS:
+            self._attempts[attempt[:3]] = self._attempts.get(attempt[:3], (0, attempt))[0] + 1, attempt
+            self.routine.wake()
+
+    async def _write(self) -> None:
+        if not (self._repairs or self._attempts or self._frames):
+            return
+        async with transaction(self._services.pool) as db:
+            for write in (self._write_repairs, self._write_attempts, self._write_frames):
+                await write(db)
+        await asyncio.sleep(_GATHER_SECONDS)
+
+    async def _write_repairs(self, db: Connection) -> None:
+        repairs, self._repairs = self._repairs, {}
+        now = self._services.clock.now()
+        await db.executemany(
+            """insert into repairs as known select id, $2, $3, $4, $5 from chargers where id = $1
+               on conflict (charger_id, kind) do update set times = known.times + $3, last_at = $4, example = $5""",
+            [(*key, times, now, printable(example)[:300]) for key, (times, example) in repairs.items()],
+        )
+
+    async def _write_attempts(self, db: Connection) -> None:
+        attempts, self._attempts = self._attempts, {}
+        if not attempts:
+            return
+        for _, attempt in attempts.values():
+            logs.warning(
+                "connection refused", charger=attempt.claimed_id, address=attempt.address, cause=attempt.reason
+            )
+        await db.executemany(
+            """insert into attempts as known values ($1, $2, $3, $4, $5, $6, $7, $8)
+               on conflict (claimed_id, address, reason) do update
+               set path = $4, had_password = $5, password_hash = $6, times = known.times + $7, last_at = $8""",
+            [(*attempt, times, self._services.clock.now()) for times, attempt in attempts.values()],
+        )
+        await db.execute(
+            """delete from attempts
+               where last_at < (select last_at from attempts order by last_at desc offset $1 limit 1)""",
+            MOST_ATTEMPTS,
+        )
+
+    async def _write_frames(self, db: Connection) -> None:
+        frames = [*self._frames]
+        self._frames.clear()
+        await db.executemany(
+            "insert into faulty_frames select id, $2, $3, $4 from chargers where id = $1 on conflict do nothing",
+            [(charger_id, frame.number, frame.at, frame.frame) for charger_id, frame in frames],
+        )
+        await db.executemany(
+            """delete from faulty_frames where charger_id = $1 and number <= (
+                   select number from faulty_frames where charger_id = $1 order by number desc offset $2 limit 1)""",
+            [(charger_id, MOST_FAULTY_FRAMES) for charger_id in {charger_id for charger_id, _ in frames}],
+        )

@@ -1,0 +1,57 @@
+"""Chargers' client certificates: who gets one, and whose it is."""
+
+from cryptography import x509
+
+from csms.bus import Topic
+from csms.common import logs
+from csms.fleet.commands import Answer, DeliverCertificate, Outcome
+from csms.fleet.dispatch import send
+from csms.fleet.security.ca import as_pem, common_name, fingerprint, load_authority
+from csms.services import Services
+
+# Keyed by charger: what became of its request for a certificate.
+CERTIFICATE_SETTLED = Topic[Answer]("charger.certificate-settled")
+
+
+async def sign(services: Services, charger_id: int, csr: str, *, is_renewal: bool) -> str | None:
+    """The certificate, if the operator has just asked for one or the charger is renewing the one it logged in with."""
+    now = services.clock.now()
+    ((ocpp_id, serial_number, wanted),) = await services.pool.fetch(
+        "select ocpp_id, serial_number, certificate_wanted_until > $2 from chargers where id = $1", charger_id, now
+    )
+    authority = await load_authority(services.pool, services.provider_id, now)
+    try:
+        if not (wanted or is_renewal):
+            raise ValueError("nobody has run csms charger certify")
+        certificate = authority.certify_charger(csr, serial_number, now)
+    except ValueError as error:
+        logs.warning("signing request refused", charger=ocpp_id, cause=error)
+        answer = Answer(Outcome.REFUSED, f"sent a signing request that was refused: {error}")
+        services.bus.publish(CERTIFICATE_SETTLED, answer, key=charger_id)
+        return None
+    await services.pool.execute(
+        "insert into certificates values ($1, $2, $3)",
+        fingerprint(certificate),
+        charger_id,
+        certificate.not_valid_after_utc,
+    )
+    logs.info("certificate issued", charger=ocpp_id)
+    return as_pem(certificate)
+
+
+async def deliver(services: Services, charger_id: int, certificate: str, request_id: int | None) -> None:
+    answer = await send(services, charger_id, DeliverCertificate(certificate, request_id))
+    services.bus.publish(CERTIFICATE_SETTLED, answer, key=charger_id)
+
+
+async def belongs_to(
+    services: Services, certificate: x509.Certificate, charger_id: int, serial_number: str | None
+) -> bool:
+    """For a certificate whose chain TLS has verified. Its common name is a serial number, which a charger can claim
+    as it likes, so one of ours counts only for the charger that it was issued to.
+    """
+    now = services.clock.now()
+    if certificate.issuer != (await load_authority(services.pool, services.provider_id, now)).certificate.subject:
+        return serial_number is not None and common_name(certificate.subject) == serial_number
+    query = "select true from certificates where fingerprint = $1 and charger_id = $2 and expires_at > $3"
+    return bool(await services.pool.fetchval(query, fingerprint(certificate), charger_id, now))

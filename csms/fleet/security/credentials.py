@@ -1,0 +1,73 @@
+"""Chargers' passwords."""
+
+import secrets
+from collections.abc import Sequence
+
+from csms.common.tasks import Routine
+from csms.db.pool import Db
+from csms.db.secrets.hashing import FINGERPRINT, Generated
+from csms.services import Services
+
+_LOOK_SECONDS, _AT_A_TIME = 60, 100
+
+
+def generated_password() -> str:
+    return Generated(secrets.token_hex(20))  # 40 hex characters fit every version
+
+
+async def set_password(db: Db, charger_id: int, password_hash: bytes) -> None:
+    """From now on it is the only one."""
+    await db.execute(
+        """update chargers set password_hash = $2, offered_password_hashes = '{}',
+                               security_profile = greatest(security_profile, 1)
+           where id = $1""",
+        charger_id,
+        password_hash,
+    )
+
+
+async def log_in(services: Services, charger_id: int, sent: bytes, current: bytes, hashes: Sequence[bytes]) -> bool:
+    """Whether a password fits any of the hashes: the current one, and those that were offered to the charger."""
+    # A key is configured as hex, and 1.6 firmware may send either that text or the bytes that it stands for.
+    spellings = [sent, *((sent.hex().encode(), sent.hex().upper().encode()) if 8 <= len(sent) <= 20 else ())]
+    for stored in hashes:
+        for password in spellings:
+            if await services.hasher.matches(password, stored):
+                if stored != current:  # logging in with an offered password is the answer that we never got
+                    await set_password(services.pool, charger_id, stored)
+                elif services.hasher.is_outdated(stored):
+                    renewed = await services.hasher.hash_password(password)
+                    await _replace_hash(services.pool, charger_id, stored, renewed)
+                return True
+    return False
+
+
+def strengthener(services: Services) -> Routine:
+    """Gives a slow hash to the chosen passwords that lack one: those of a large file, and of an older release."""
+    pool, hasher, clock = services.pool, services.hasher, services.clock
+    is_fast = f"substring(password_hash for {len(FINGERPRINT)}) = $1"
+
+    async def work() -> float | None:
+        for (fast,) in await pool.fetch(f"select distinct password_hash from attempts where {is_fast}", FINGERPRINT):
+            await pool.execute(
+                "update attempts set password_hash = $2 where password_hash = $1", fast, hasher.quick_hash(fast)
+            )
+        due = await pool.fetch(
+            f"select password_hash, array_agg(id) from chargers where {is_fast} group by 1 limit {_AT_A_TIME}",
+            FINGERPRINT,
+        )
+        for fast, charger_ids in due:
+            began, slow = clock.tick(), await hasher.strengthened(fast)
+            for charger_id in charger_ids:
+                await _replace_hash(pool, charger_id, fast, slow)
+            await clock.sleep(clock.tick() - began)  # half of one core at most
+        return 0 if due else None
+
+    return Routine("hashing passwords", work, clock, every_seconds=_LOOK_SECONDS)
+
+
+async def _replace_hash(db: Db, charger_id: int, old: bytes, new: bytes) -> None:
+    """Unless the password has been changed meanwhile."""
+    await db.execute(
+        "update chargers set password_hash = $3 where id = $1 and password_hash = $2", charger_id, old, new
+    )

@@ -1,0 +1,108 @@
+"""What an adapter carries out one command with."""
+
+import re
+import secrets
+from collections.abc import Hashable
+from datetime import datetime
+
+from csms.fleet.commands import Answer, Outcome, SetLimit
+from csms.fleet.dispatch import Order
+from csms.gateway.adapters.station import Report, Station
+from csms.gateway.rpc.call_queue import Calls
+from csms.gateway.rpc.messages import Fault, Payload
+from csms.gateway.rpc.schemas import Schemas
+
+_UNSUPPORTED = re.compile(r" with (the error )?(NotSupported|NotImplemented|UnknownComponent|UnknownVariable)\b")
+
+
+class Declined(Exception):
+    """The command ends here."""
+
+    def __init__(self, outcome: Outcome, cause: str) -> None:
+        self.answer = Answer(outcome, cause)
+
+    @property
+    def is_refusal(self) -> bool:
+        return self.answer.outcome is Outcome.REFUSED
+
+    @property
+    def is_unsupported(self) -> bool:
+        """The charger has no such action or key, whether it says so in a status or in an error."""
+        return self.is_refusal and bool(_UNSUPPORTED.search(self.answer.cause))
+
+
+class Line:
+    def __init__(self, station: Station, schemas: Schemas, calls: Calls, order: Order, slot: Hashable | None) -> None:
+        self.station, self._schemas, self._calls, self._order, self._slot = station, schemas, calls, order, slot
+        self.version = station.version
+
+    @property
+    def now(self) -> datetime:
+        return self.station.services.clock.now()
+
+    def url(self, location: str) -> str:
+        """A path is on the address at which this charger reaches us, since no other is known to work for it."""
+        return self.station.route.base_url + location if location.startswith("/") else location
+
+    def unsupported(self, what: str) -> Declined:
+        return Declined(Outcome.NOT_SENT, f"speaks OCPP {self.version}, which has no {what}")
+
+    async def ask(self, action: str, payload: Payload) -> Payload:
+        """The reply, whatever its status."""
+        try:
+            self._schemas.check_ours(action, payload)
+        except Fault as fault:
+            raise Declined(
+                Outcome.NOT_SENT, f"speaks OCPP {self.version}, where this {action} is not valid: {fault}"
+            ) from None
+        command, deadline = self._order
+        urgent = isinstance(command, SetLimit) and command.lowers
+        answer = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
+        if answer.outcome is not Outcome.ACCEPTED:
+            raise Declined(answer.outcome, answer.cause)
+        return answer.payload
+
+    async def call(self, action: str, payload: Payload, *also_good: str) -> Payload:
+        """Fields that are None are left out, and a status other than Accepted ends the command."""
+        reply = await self.ask(action, _without_nones(payload))
+        require_status(action, reply.get("status", "Accepted"), also_good, reply.get("statusInfo"))
+        return reply
+
+    async def call_if_supported(self, action: str, payload: Payload) -> Payload | None:
+        try:
+            return await self.call(action, payload)
+        except Declined as declined:
+            if not declined.is_unsupported:
+                raise
+            return None
+
+    async def report(self, action: str, payload: Payload, empty: str) -> list[Payload]:
+        """All the parts of a report. `empty` is the status that says there will be none."""
+        request_id = secrets.randbelow(2**31)
+        report = self.station.reports[request_id] = Report()
+        try:
+            if (await self.call(action, {"requestId": request_id, **payload}, empty))["status"] == empty:
+                return []
+            await self.station.services.clock.wait(report.whole, (self._order.deadline - self.now).total_seconds())
+        finally:
+            del self.station.reports[request_id]
+        if not report.whole.is_set():
+            raise Declined(Outcome.UNANSWERED, f"accepted {action}, but did not finish its report")
+        return report.items
+
+
+def require_status(action: str, status: str, also_good: tuple[str, ...], info: Payload | None) -> None:
+    if status != "Accepted" and status not in also_good:
+        raise Declined(
+            Outcome.REFUSED, f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else "")
+        )
+
+
+def _without_nones(payload: Payload) -> Payload:
+    return {name: _cleaned(value) for name, value in payload.items() if value is not None}
+
+
+def _cleaned(value: object) -> object:
+    if isinstance(value, list):
+        return [*map(_cleaned, value)]
+    return _without_nones(value) if isinstance(value, dict) else value

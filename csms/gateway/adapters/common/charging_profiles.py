@@ -1,0 +1,68 @@
+"""The parts of a charging profile that are the same in every version."""
+
+import re
+from datetime import datetime, timedelta
+
+from csms.fleet.commands import SetLimit
+from csms.gateway.adapters.values import as_count, write_time
+from csms.gateway.rpc.messages import Payload
+
+# Enough for a charger that takes local time for UTC, anywhere on earth.
+_BACKDATING = timedelta(hours=25)
+# An id is charger-wide, and on 2.1 must be above those that the charger keeps for itself. Some firmware has 16 bits.
+_FIRST_PROFILE_ID = 30_000
+
+
+def profile_id(command: SetLimit) -> int:
+    return _FIRST_PROFILE_ID + 2 * command.evse_number + (command.transaction_id is not None)
+
+
+def profile_fields(command: SetLimit) -> Payload:
+    purpose = "TxDefaultProfile" if command.transaction_id is None else "TxProfile"
+    kind = "Relative" if command.relative else "Recurring" if command.daily else "Absolute"
+    return {
+        "stackLevel": 0,
+        "chargingProfilePurpose": purpose,
+        "chargingProfileKind": kind,
+        "recurrencyKind": "Daily" if command.daily else None,
+    }
+
+
+def schedule_fields(command: SetLimit, now: datetime) -> Payload:
+    """Backdated, so that it is in force on a charger whose clock is behind."""
+    start = command.schedule[0].start if command.daily else now.replace(microsecond=0) - _BACKDATING
+
+    def offset(at: datetime) -> int:
+        return max(0, int((at - start).total_seconds()))
+
+    # Tenths by division, since 61 * 0.1 is not a multiple of 0.1 to any validator.
+    limits = command.watts or [(round(a * 10) / 10 if a % 1 else int(a), None) for _, a in command.schedule]
+    periods = dict(zip((offset(period.start) for period in command.schedule), limits, strict=True))
+    return {
+        "startSchedule": None if command.relative else write_time(start),
+        "duration": command.expires and offset(command.expires),
+        "chargingRateUnit": "W" if command.watts else "A",
+        "chargingSchedulePeriod": [
+            {"startPeriod": seconds, "limit": limit, "numberPhases": phases}
+            for seconds, (limit, phases) in periods.items()
+        ],
+    }
+
+
+def read_abilities(units: str | None, most_periods: str | None) -> Payload:
+    """Firmware spells its units in many ways: Power, power, W, "Current,Power" or "A;W"."""
+    initials = {word[0] for word in re.findall(r"[a-z]+", (units or "").lower())}
+    only_watts = bool(initials & {"p", "w", "k"}) and not initials & {"a", "c"}
+    return {"only_watts": only_watts, "most_periods": as_count(most_periods)}
+
+
+def read_schedule(start: str | None, schedule: Payload) -> Payload:
+    periods = schedule.get("chargingSchedulePeriod", [])
+    return {
+        "start": start,
+        "unit": schedule.get("chargingRateUnit"),
+        "periods": [
+            {"after_seconds": period["startPeriod"], "limit": period.get("limit"), "phases": period.get("numberPhases")}
+            for period in periods
+        ],
+    }

@@ -1,0 +1,105 @@
+"""Answers that are the same in every version."""
+
+import orjson
+
+from csms.authorization.decision import TokenInfo
+from csms.common import logs
+from csms.fleet import jobs
+from csms.fleet import status as presence
+from csms.fleet.security import certificates
+from csms.gateway.adapters.base import Handler
+from csms.gateway.adapters.station import Station
+from csms.gateway.adapters.values import write_time
+from csms.gateway.rpc.messages import Payload
+from csms.gateway.rpc.redaction import masked
+from csms.gateway.rpc.schemas import LONGEST_TOKEN
+from csms.gateway.transport.keepalive import HEARTBEAT_SECONDS
+from csms.sessions.charging_states import Source, State
+
+_LARGEST_NOTICE = 8192
+_DONE = ("Installed", "Uploaded")
+_FAILED = ("InvalidSignature", "BadMessage", "NotSupportedOperation", "PermissionDenied", "AcceptedCanceled")
+
+
+async def accept_boot(station: Station, nameplate: presence.Nameplate) -> Payload:
+    if await presence.booted(station.services, station.id, nameplate, f"ocpp{station.version}"):
+        await station.recorder.note_status(0, "boot", State.OTHER, None, ends_one=True)
+    logs.info("charger booted", charger=station.ocpp_id, vendor=nameplate.vendor[:50], model=nameplate.model[:50])
+    return {"status": "Accepted", "interval": HEARTBEAT_SECONDS, **await _heartbeat(station, {})}
+
+
+async def report_status(station: Station, news: presence.ConnectorStatus, state: State, timestamp: str | None) -> None:
+    """A connector shows the status that came last. For pricing, statuses count in the order of their timestamps."""
+    station.has_sent_status = True
+    stamp = None if timestamp is None else station.stamp(timestamp)
+    change = await presence.status_changed(station.services, station.id, news)
+    if not change.is_beside_a_car:
+        source: Source = "connector" if news.evse_number else "charger"
+        await station.recorder.note_status(news.evse_number, source, state, stamp, ends_one=change.ends_a_state)
+    if change.is_empty:
+        await station.recorder.vacated(news.evse_number, stamp)
+
+
+def read_token(text: str) -> str:
+    return text.strip()[:LONGEST_TOKEN]
+
+
+def expiry(info: TokenInfo) -> str | None:
+    return write_time(info.cached_until) if info.cached_until else None
+
+
+def noting(what: str, reply: Payload | None = None) -> Handler:
+    """For a message that needs no action: it is kept for `csms charger events`."""
+
+    async def handle(station: Station, request: Payload) -> Payload:
+        details = masked(request)
+        if len(text := orjson.dumps(details)) > _LARGEST_NOTICE:
+            details = {"cut_short": text[:_LARGEST_NOTICE].decode(errors="ignore")}
+        await presence.notice(station.services, station.id, what, details)
+        return reply or {}
+
+    return handle
+
+
+def job_progress(kind: jobs.JobKind) -> Handler:
+    async def handle(station: Station, request: Payload) -> Payload:
+        status = request["status"][:50]
+        if status != "Idle":  # only the answer to a trigger
+            failed = "Fail" in status or status in _FAILED
+            state: jobs.JobState = "done" if status in _DONE else "failed" if failed else "running"
+            await jobs.reported(station.services, station.id, kind, request.get("requestId"), state, status)
+        return await noting(f"{kind} status")(station, request)
+
+    return handle
+
+
+async def _heartbeat(station: Station, _: Payload) -> Payload:
+    return {"currentTime": write_time(station.services.clock.now())}
+
+
+async def _security_event(station: Station, request: Payload) -> Payload:
+    logs.warning("security event", charger=station.ocpp_id, type=request["type"][:50])
+    return await noting("security event")(station, request)
+
+
+async def _sign_certificate(station: Station, request: Payload) -> Payload:
+    """The other types are for Plug & Charge."""
+    if request.get("certificateType", "ChargingStationCertificate") != "ChargingStationCertificate":
+        return {"status": "Rejected"}
+    services, is_renewal = station.services, station.route.with_certificate
+    certificate = await certificates.sign(services, station.id, request["csr"], is_renewal=is_renewal)
+    if certificate is None:
+        return {"status": "Rejected"}
+    delivery = certificates.deliver(services, station.id, certificate, request.get("requestId"))
+    station.tasks.spawn_logged("delivering a certificate", delivery)  # which begins after this reply has gone
+    return {"status": "Accepted"}
+
+
+HANDLERS: dict[str, Handler] = {
+    "DataTransfer": noting("data transfer", {"status": "UnknownVendorId"}),
+    "FirmwareStatusNotification": job_progress("firmware"),
+    "Heartbeat": _heartbeat,
+    "LogStatusNotification": job_progress("log"),
+    "SecurityEventNotification": _security_event,
+    "SignCertificate": _sign_certificate,
+}

@@ -1,0 +1,32 @@
+"""The versions that we speak, newest first."""
+
+from csms.gateway.adapters.base import Adapter
+from csms.gateway.adapters.station import Station
+from csms.gateway.adapters.v2 import incoming as v2_incoming
+from csms.gateway.adapters.v2 import outgoing as v2_outgoing
+from csms.gateway.adapters.v16 import incoming as v16_incoming
+from csms.gateway.adapters.v16 import outgoing as v16_outgoing
+from csms.gateway.rpc.messages import Call
+from csms.gateway.rpc.schemas import Schemas
+
+ADAPTERS = {
+    "2.1": Adapter("2.1", Schemas("2.1"), v2_incoming.HANDLERS_21, v2_incoming.SHORTCUTS, v2_outgoing.perform),
+    "2.0.1": Adapter("2.0.1", Schemas("2.0.1"), v2_incoming.HANDLERS, v2_incoming.SHORTCUTS, v2_outgoing.perform),
+    "1.6": Adapter("1.6", Schemas("1.6"), v16_incoming.HANDLERS, v16_incoming.SHORTCUTS, v16_outgoing.perform),
+}
+
+
+def version_of_boot(boot: Call, negotiated: str) -> str:
+    """Some firmware offers several versions, and then speaks its own whichever is chosen."""
+    keys = {key.lower() for key in boot.payload}
+    if "chargingstation" in keys:
+        return "2.0.1" if negotiated == "1.6" else negotiated
+    return "1.6" if keys & {"chargepointvendor", "chargepointmodel"} else negotiated
+
+
+def respelt(call: Call, station: Station) -> Call:
+    for action in ADAPTERS[station.version].handlers:
+        if action.lower() == call.action.strip().lower():
+            station.repaired("misspelt-value", f"the action {call.action[:50]}")
+            return call._replace(action=action)
+    return call

@@ -1,0 +1,133 @@
+"""The charger that a message came from, for as long as it is connected."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import NamedTuple
+
+from csms.common.rate_limit import Allowance
+from csms.common.tasks import Tasks
+from csms.fleet import status
+from csms.fleet.commands import SetLimit
+from csms.fleet.fault_log import Journal
+from csms.gateway.adapters.values import parse_time
+from csms.gateway.rpc.messages import Payload
+from csms.services import Services
+from csms.sessions.clocks import ABOUT_NOW_SECONDS, Lateness
+from csms.sessions.messages import Stamp
+from csms.sessions.recorder import Recorder
+
+_ABOUT_NOW, _FURTHEST_AHEAD = timedelta(seconds=ABOUT_NOW_SECONDS), timedelta(days=1)
+_JUST_NOW = -_ABOUT_NOW
+_OLDEST = timedelta(days=3 * 365)  # no queue holds a message so long
+_FRAMES_KEPT_FOR_A_KIND = 3
+
+
+class Quirks(NamedTuple):
+    """What the operator has said of its firmware."""
+
+    zones: tuple[tzinfo, ...]  # those that a time without one may be in, the likeliest first
+    meter_scale: float
+    pings: bool
+
+
+class Route(NamedTuple):
+    """How it has reached us."""
+
+    base_url: str  # by HTTP, for files
+    with_certificate: bool
+
+
+class MessageSize(NamedTuple):
+    items: int
+    bytes: int
+
+
+@dataclass(slots=True)
+class Report:
+    """A reply that comes in parts, as calls of the charger's own."""
+
+    items: list[Payload] = field(default_factory=list)
+    whole: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+@dataclass(slots=True, eq=False)
+class Station:
+    id: int
+    ocpp_id: str
+    version: str
+    quirks: Quirks
+    route: Route
+    services: Services
+    recorder: Recorder
+    journal: Journal
+    tasks: Tasks
+    reports: dict[int, Report] = field(default_factory=dict)  # by request id
+    next_events: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
+    # The last that it accepted, by EVSE number and by whether it is the default. Only 2.x has a use for them.
+    limits: dict[int, dict[bool, SetLimit]] = field(default_factory=dict)
+    renegotiations: dict[int, Allowance] = field(default_factory=dict)  # by EVSE number
+    variables_at_a_time: MessageSize | None = None  # None until it has been asked
+    lateness: Lateness | None = None  # None while its timestamps are about now
+    has_sent_status: bool = False
+    fitted_schema: bool = True  # the call that is being answered
+    frame_is_evidence: bool = False
+    _repairs: dict[str, int] = field(default_factory=dict)
+
+    def repaired(self, kind: str, example: str) -> None:
+        self.journal.repaired(self.id, kind, example)
+        self._repairs[kind] = times = self._repairs.get(kind, 0) + 1
+        self.frame_is_evidence |= times <= _FRAMES_KEPT_FOR_A_KIND
+
+    def stamp(self, text: str, samples: Sequence[Payload] = ()) -> Stamp:
+        """A time in the past may be right, since it may come from a queue. One in the future cannot."""
+        now, at = self.services.clock.now(), parse_time(text)
+        if at is None or abs(at.year - now.year) > 10:  # also keeps the sums below within the calendar
+            return self._estimate(text, now)
+        if at.tzinfo is not UTC:
+            at = at.astimezone(UTC) if at.tzinfo else self._in_its_zone(at, now)
+        ahead = at - now
+        if _JUST_NOW <= ahead <= _ABOUT_NOW:
+            self.lateness = None
+            return Stamp(at, text)
+        if not -_OLDEST < ahead < _FURTHEST_AHEAD:
+            return self._estimate(text, now)
+        if ahead > _ABOUT_NOW:
+            self.lateness = None
+            self.repaired("clock-ahead", f"by {ahead.total_seconds():.0f} s")
+            if self._repairs["clock-ahead"] == 1:
+                self._remember_clock(-ahead.total_seconds())
+            return Stamp(now, text, ahead_seconds=ahead.total_seconds())
+        # A clock-aligned reading may bear the beginning of its interval, and so always be equally late.
+        if not any(sample.get("context") == "Sample.Clock" for sample in samples):
+            self._note_late(-ahead.total_seconds(), now)
+        return Stamp(at, text)
+
+    def _note_late(self, seconds: float, now: datetime) -> None:
+        lateness = self.lateness = self.lateness or Lateness(seconds, now)
+        was_sure = lateness.is_sure
+        lateness.observe(seconds, now)
+        if lateness.is_sure and not was_sure:
+            self.repaired("clock-behind", f"by {lateness.seconds:.0f} s")
+            self._remember_clock(lateness.seconds)
+
+    def _remember_clock(self, behind_seconds: float) -> None:
+        storing = status.clock_is_wrong(self.services.pool, self.id, behind_seconds)
+        self.tasks.spawn_logged("noting a wrong clock", storing)
+
+    def _estimate(self, text: str, now: datetime) -> Stamp:
+        self.repaired("implausible-time", text[:50])
+        return Stamp(now, text[:50], estimated=True)
+
+    def _in_its_zone(self, local: datetime, now: datetime) -> datetime:
+        """A zone that makes it about now is also taken for later times, which may come from the queue."""
+        zones = self.quirks.zones
+        for zone in zones:
+            for fold in (0, 1):  # the hour that comes twice in autumn
+                if abs((at := local.replace(tzinfo=zone, fold=fold).astimezone(UTC)) - now) < _ABOUT_NOW:
+                    self.quirks = self.quirks._replace(zones=(zone, *(other for other in zones if other != zone)))
+                    self.repaired("time-without-zone", f"read as {zone}")
+                    return at
+        self.repaired("time-without-zone", f"read as {zones[0]}")
+        return local.replace(tzinfo=zones[0]).astimezone(UTC)

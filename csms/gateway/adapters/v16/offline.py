@@ -1,0 +1,80 @@
+"""The local list in OCPP 1.6, and the keys for offline authorization."""
+
+from collections.abc import Sequence
+
+from csms.fleet.commands import ListEntry, SendList
+from csms.gateway.adapters.call_context import Declined, Line
+from csms.gateway.adapters.common.offline import Configuration, Values
+from csms.gateway.adapters.values import as_count, write_time
+from csms.gateway.rpc.messages import Payload
+
+LONGEST_ID = 20
+
+_LIMITS = "LocalAuthListMaxLength", "SendLocalListMaxLength"
+
+
+async def _read(line: Line, keys: Sequence[str]) -> Values:
+    """Together, and one by one those that this leaves open, since a charger may take only one key."""
+    try:
+        reply = await line.call("GetConfiguration", {"key": [*keys]})
+    except Declined as declined:
+        if len(keys) == 1 or not declined.is_refusal or declined.is_unsupported:
+            raise
+        reply = {}
+    said = dict.fromkeys(key.lower() for key in reply.get("unknownKey", []))
+    said |= {item["key"].lower(): item.get("value", "") for item in reply.get("configurationKey", [])}
+    values = {key: said[key.lower()] for key in keys if key.lower() in said}
+    for key in [key for key in keys if key not in values and len(keys) > 1]:
+        values |= await _read(line, [key])
+    return values
+
+
+async def _write(line: Line, key: str, value: str) -> Payload:
+    return await line.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
+
+
+CONFIGURATION = Configuration(
+    {
+        "list": "LocalAuthListEnabled",
+        "offline": "LocalAuthorizeOffline",
+        "unknown": "AllowOfflineTxForUnknownId",
+        "cache": "AuthorizationCacheEnabled",
+    },
+    _read,
+    _write,
+)
+
+
+async def read_list_version(line: Line) -> Payload:
+    reply = await line.call_if_supported("GetLocalListVersion", {})
+    return {"version": None if reply is None else int(reply["listVersion"])}
+
+
+async def read_list_limits(line: Line) -> Payload:
+    most_entries, most_at_a_time = map(as_count, map((await CONFIGURATION.values(line, _LIMITS)).get, _LIMITS))
+    return {
+        "available": True,
+        "most_entries": most_entries,
+        "most_at_a_time": most_at_a_time,
+        "most_bytes": None,
+        "longest_id": LONGEST_ID,
+    }
+
+
+async def send_list(line: Line, command: SendList) -> Payload:
+    update = {
+        "listVersion": command.version,
+        "updateType": "Full" if command.full else "Differential",
+        "localAuthorizationList": [*map(_entry, command.entries)],
+    }
+    return {"available": await line.call_if_supported("SendLocalList", update) is not None}
+
+
+def write_parent(parent: str | None) -> str | None:
+    return parent if parent and len(parent) <= LONGEST_ID else None
+
+
+def _entry(entry: ListEntry) -> Payload:
+    until = entry.valid_until and write_time(entry.valid_until)
+    info = {"status": "Accepted", "parentIdTag": write_parent(entry.parent), "expiryDate": until}
+    return {"idTag": entry.token.uid, "idTagInfo": info if entry.listed else None}

@@ -1,0 +1,79 @@
+"""What a car says through a 2.x charger (ISO 15118): what it needs, and the schedule that it means to follow."""
+
+from datetime import datetime, timedelta
+
+from csms.common.rate_limit import Allowance
+from csms.gateway.adapters.common.handlers import noting
+from csms.gateway.adapters.station import Station
+from csms.gateway.adapters.values import parse_time, read_number
+from csms.gateway.rpc.messages import Payload
+from csms.power.charging_needs import LONGEST_STAY, MOST_NEEDED_WH, car_needs
+from csms.power.runtime.ev_schedules import Intent, keeps_within_limit, renegotiate
+
+_AMOUNTS = ("limit", "limit_L2", "limit_L3")
+
+
+async def charging_needs(station: Station, request: Payload) -> Payload:
+    """Where no limit follows, the car charges under those in place. On 2.0.1, only Rejected can say so."""
+    needs = request["chargingNeeds"]
+    status, transfer = "Rejected", needs["requestedEnergyTransfer"]
+    if "BPT" not in transfer and "DER" not in transfer:
+        evse_number, leaves_at = read_number(request["evseId"], least=0), _departure(station, needs)
+        if await car_needs(station.services, station.id, evse_number, _wanted_wh(needs), leaves_at):
+            status = "Accepted"
+        elif station.version == "2.1":
+            status = "NoChargingProfile"
+    return await noting("charging needs", {"status": status})(station, request)
+
+
+def _wanted_wh(needs: Payload) -> float | None:
+    ac, dc, v2x = (needs.get(f"{kind}ChargingParameters", {}) for kind in ("ac", "dc", "v2x"))
+    amounts = [ac.get("energyAmount"), dc.get("energyAmount"), v2x.get("evTargetEnergyRequest")]
+    if "evEnergyCapacity" in dc and "stateOfCharge" in dc:
+        amounts.append(dc["evEnergyCapacity"] * (dc.get("fullSoC", 100) - dc["stateOfCharge"]) / 100)
+    return next((float(wh) for wh in amounts if wh is not None and 0 < wh <= MOST_NEEDED_WH), None)
+
+
+def _departure(station: Station, needs: Payload) -> datetime | None:
+    now, at = station.services.clock.now(), parse_time(needs.get("departureTime", ""))
+    at = at and at.replace(tzinfo=at.tzinfo or station.quirks.zones[0])
+    return at if at and now < at < now + LONGEST_STAY else None
+
+
+async def charging_schedule(station: Station, request: Payload) -> Payload:
+    """One that exceeds our limit is rejected, and the limit is sent again, which makes the car plan anew.
+
+    That is K15.FR.12 and 13. The schema's description of the status says otherwise, but the test cases agree with them.
+    """
+    services, evse_number = station.services, read_number(request["evseId"], least=0)
+    intents = _intents(request["chargingSchedule"], station.stamp(request["timeBase"]).at)
+    if await keeps_within_limit(services, station.id, evse_number, station.limits.get(evse_number, {}), intents):
+        return await noting("car's schedule", {"status": "Accepted"})(station, request)
+    # A car may give the same answer every time. Its charger keeps it within the limit anyway.
+    tries = station.renegotiations.setdefault(evse_number, Allowance(per_second=1 / 60, burst=3))
+    if not tries.seconds_until_free(services.clock.tick()):
+        tries.spend(services.clock.tick())
+        await renegotiate(services, station.id, evse_number)
+    return await noting("car's schedule rejected", {"status": "Rejected"})(station, request)
+
+
+def _intents(schedule: Payload, base: datetime) -> list[Intent]:
+    def at(seconds: float) -> datetime:
+        return base + timedelta(seconds=min(max(seconds, 0), LONGEST_STAY.total_seconds()))
+
+    periods = sorted(schedule["chargingSchedulePeriod"], key=lambda period: period["startPeriod"])
+    starts = [at(period["startPeriod"]) for period in periods]
+    last = at(schedule["duration"]) if "duration" in schedule else None
+    ends = [min(end, last or end) for end in starts[1:]]
+    in_watts = schedule["chargingRateUnit"] == "W"
+    # In watts, 2.1's values for L2 and L3 make the first one that of L1.
+    return [
+        Intent(
+            start,
+            end,
+            max(period.get(name, 0) for name in _AMOUNTS),
+            in_watts,
+            1 if "limit_L2" in period else max(0, period.get("numberPhases", 0)) or None,
+        )
+        for period, start, end in zip(periods, starts, [*ends, last], strict=False)
+    ]

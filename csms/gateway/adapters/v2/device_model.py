@@ -1,0 +1,137 @@
+"""The device model as keys: `Component.Variable`, with `:instance` after either, and `@EVSE` or `@EVSE/CONNECTOR`."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+
+import orjson
+
+from csms.fleet.commands import Outcome
+from csms.gateway.adapters.call_context import Declined, Line, require_status
+from csms.gateway.adapters.station import MessageSize
+from csms.gateway.adapters.values import as_count
+from csms.gateway.rpc.messages import Payload
+from csms.gateway.rpc.redaction import MASK, is_secret
+
+SETTINGS = {
+    "meter_seconds": "SampledDataCtrlr.TxUpdatedInterval",
+    "measurands": "SampledDataCtrlr.TxUpdatedMeasurands",
+    "aligned_seconds": "AlignedDataCtrlr.Interval",
+    "aligned_measurands": "AlignedDataCtrlr.Measurands",
+    "password": "SecurityCtrlr.BasicAuthPassword",
+}
+
+_ENVELOPE_BYTES, _USUAL_BYTES = 100, 1000  # of a GetVariables; the second where a charger states no limit
+_ONE_AT_A_TIME = MessageSize(1, _USUAL_BYTES)
+_KEY = re.compile(r"([^.:@]+)(?::([^.@]+))?(?:@(\d{1,4})(?:/(\d{1,4}))?)?\.([^:]+)(?::(.+))?")
+
+
+def _address(key: str) -> Payload:
+    parts = _KEY.fullmatch(key)
+    if parts is None:
+        raise Declined(Outcome.NOT_SENT, "speaks OCPP 2.x, where a key looks like OCPPCommCtrlr.HeartbeatInterval")
+    component, instance, evse, connector, variable, variable_instance = parts.groups()
+    place = evse and {"id": int(evse), "connectorId": connector and int(connector)}
+    return {
+        "component": {"name": component, "instance": instance, "evse": place},
+        "variable": {"name": variable, "instance": variable_instance},
+    }
+
+
+def _key(item: Payload) -> str:
+    def named(part: Payload) -> str:
+        return str(part["name"]) + (f":{part['instance']}" if "instance" in part else "")
+
+    evse = item["component"].get("evse")
+    place = f"@{evse['id']}" + (f"/{evse['connectorId']}" if "connectorId" in evse else "") if evse else ""
+    return f"{named(item['component'])}{place}.{named(item['variable'])}"
+
+
+def _setting(key: str, value: str | None, readonly: bool | None) -> Payload:
+    return {"key": key, "value": MASK if is_secret(key) else value, "readonly": readonly}
+
+
+async def read(line: Line, keys: tuple[str, ...]) -> Payload:
+    if keys:
+        values = await values_of(line, keys)
+        settings = [_setting(key, values[key], None) for key in keys if key in values]
+        return {"unknown": [key for key in keys if key not in values], "settings": settings}
+    settings = [
+        _setting(_key(item), attribute.get("value"), attribute.get("mutability") == "ReadOnly")
+        for item in await line.report("GetBaseReport", {"reportBase": "FullInventory"}, "EmptyResultSet")
+        for attribute in item["variableAttribute"]
+        if attribute.get("type", "Actual") == "Actual"
+    ]
+    return {"unknown": [], "settings": settings}
+
+
+async def values_of(line: Line, keys: Sequence[str]) -> dict[str, str | None]:
+    """Those that it knows, in as few calls as it allows (B06.FR.05)."""
+    station, values = line.station, dict[str, str | None]()
+    addresses = {key: _address(key) for key in keys}
+    if len(addresses) > 1 and station.variables_at_a_time is None:
+        station.variables_at_a_time = await _stated_size(line)
+    for batch in _batches(addresses, station.variables_at_a_time or _ONE_AT_A_TIME):
+        try:
+            values |= await _get(line, batch)
+        except Declined as declined:
+            if len(batch) == 1 or not declined.is_refusal:
+                raise
+            station.variables_at_a_time = _ONE_AT_A_TIME  # it takes fewer than it says
+            values |= await values_of(line, batch)
+    return values
+
+
+async def _stated_size(line: Line) -> MessageSize:
+    async def stated(variable: str) -> int | None:
+        key = f"DeviceDataCtrlr.{variable}:GetVariables"
+        try:
+            return as_count((await _get(line, [key])).get(key))
+        except Declined as declined:
+            if not declined.is_refusal:
+                raise
+            return None
+
+    items = await stated("ItemsPerMessage") or 1
+    return MessageSize(items, await stated("BytesPerMessage") or _USUAL_BYTES) if items > 1 else _ONE_AT_A_TIME
+
+
+def _batches(addresses: dict[str, Payload], most: MessageSize) -> Iterator[list[str]]:
+    batch, size = list[str](), _ENVELOPE_BYTES
+    for key, address in addresses.items():
+        item_bytes = len(orjson.dumps(address))  # with its nulls, which leaves room for the comma
+        if batch and (len(batch) == most.items or size + item_bytes > most.bytes):
+            yield batch
+            batch, size = [], _ENVELOPE_BYTES
+        batch.append(key)
+        size += item_bytes
+    yield batch
+
+
+async def _get(line: Line, keys: list[str]) -> dict[str, str | None]:
+    """Results may come in any order and letter case. A lone one need not repeat its address exactly."""
+    results = (await line.call("GetVariables", {"getVariableData": [*map(_address, keys)]}))["getVariableResult"]
+    found = {
+        (keys[0] if len(keys) == 1 else _key(result)).lower(): result.get("attributeValue")
+        for result in results
+        if result["attributeStatus"] == "Accepted"
+    }
+    return {key: found[key.lower()] for key in keys if key.lower() in found}
+
+
+async def write(line: Line, key: str, value: str) -> Payload:
+    reply = await line.call("SetVariables", {"setVariableData": [{**_address(key), "attributeValue": value}]})
+    for result in reply["setVariableResult"]:
+        require_status(
+            "SetVariables", result["attributeStatus"], ("RebootRequired",), result.get("attributeStatusInfo")
+        )
+        return {"status": result["attributeStatus"]}
+    raise Declined(Outcome.UNANSWERED, "answered SetVariables with no result")
+
+
+async def upper_limit(line: Line, key: str) -> int | None:
+    """It is only in a report, which a charger need not give."""
+    with contextlib.suppress(Declined):
+        for item in await line.report("GetReport", {"componentVariable": [_address(key)]}, "EmptyResultSet"):
+            return as_count(item.get("variableCharacteristics", {}).get("maxLimit"))
+    return None

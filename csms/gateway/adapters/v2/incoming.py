@@ -1,0 +1,144 @@
+"""What an OCPP 2.x charger sends."""
+
+from csms.authorization import reservations
+from csms.fleet import status as presence
+from csms.gateway.adapters.base import Handler, Shortcut
+from csms.gateway.adapters.common import handlers
+from csms.gateway.adapters.common.handlers import accept_boot, noting, report_status
+from csms.gateway.adapters.station import Station
+from csms.gateway.adapters.v2 import charging_needs, transactions
+from csms.gateway.adapters.values import read_number, write_time
+from csms.gateway.rpc.messages import Code, Fault, Payload
+from csms.sessions.charging_states import Source, State
+
+_MOST_REPORTED = 50_000
+_REJECTED = {"status": "Rejected"}
+_NOT_OFFERED = _REJECTED | {"statusInfo": {"reasonCode": "UnsupportedRequest"}}
+_STATUSES = ("available", "reserved", "unavailable", "faulted")
+_SOURCES: dict[str, Source] = {"chargingstation": "charger", "evse": "evse"}
+
+
+async def _boot(station: Station, request: Payload) -> Payload:
+    own = request["chargingStation"]
+    nameplate = presence.Nameplate(own["vendorName"], own["model"], own.get("serialNumber"), own.get("firmwareVersion"))
+    return await accept_boot(station, nameplate)
+
+
+async def _status(station: Station, request: Payload) -> Payload:
+    await _report_status(
+        station, request["evseId"], request["connectorId"], request["connectorStatus"], request["timestamp"]
+    )
+    return {}
+
+
+async def _report_status(station: Station, evse: int, connector: int, status: str, timestamp: str) -> None:
+    status = status.lower() if status.lower() in _STATUSES else "occupied"
+    error = "Faulted" if status == "faulted" else None
+    news = presence.ConnectorStatus(read_number(evse, least=0), read_number(connector, least=0), status, error)
+    await report_status(station, news, _state(status), timestamp)
+
+
+def _state(status: str) -> State:
+    return State.WITHHELD if status.lower() in ("faulted", "unavailable") else State.OTHER
+
+
+async def _events(station: Station, request: Payload) -> Payload:
+    """From 2.1 on, this is how a connector reports its status."""
+    others = []
+    for event in request["eventData"]:
+        component, evse = event["component"]["name"].lower(), event["component"].get("evse", {})
+        if (component, event["variable"]["name"].lower()) == ("connector", "availabilitystate") and evse:
+            await _report_status(
+                station, evse["id"], evse.get("connectorId", 1), event["actualValue"], event["timestamp"]
+            )
+        else:
+            others.append(event)
+            if component in _SOURCES and event["variable"]["name"].lower() == "availabilitystate":
+                number, stamp = read_number(evse.get("id", 0), least=0), station.stamp(event["timestamp"])
+                state = _state(event["actualValue"])
+                await station.recorder.note_status(number, _SOURCES[component], state, stamp, ends_one=True)
+            tripped = (component, event["variable"]["name"].lower()) == ("rcd", "tripped")
+            if (tripped or event.get("techCode") == "GroundFailure") and event["actualValue"].lower() != "false":
+                await presence.ground_fault(station.services, station.id, read_number(evse.get("id", 0), least=0))
+    return await noting("monitoring event")(station, {"eventData": others}) if others else {}
+
+
+def _report_part(what: str, items: str) -> Handler:
+    async def handle(station: Station, request: Payload) -> Payload:
+        report = station.reports.get(request["requestId"])
+        if report is None or len(report.items) > _MOST_REPORTED:
+            return await noting(what)(station, request)
+        report.items += [{**item, "evseId": request.get("evseId")} for item in request.get(items, [])]
+        if not request.get("tbc"):
+            report.whole.set()
+        return {}
+
+    return handle
+
+
+async def _reservation_ended(station: Station, request: Payload) -> Payload:
+    expired = request["reservationUpdateStatus"] == "Expired"
+    await reservations.ended_by_charger(station.services.pool, station.id, request["reservationId"], expired=expired)
+    return {}
+
+
+async def _priority_charging(station: Station, request: Payload) -> Payload:
+    if request["activated"]:
+        await station.recorder.set_unrestrained(request["transactionId"])
+    return await noting("priority charging")(station, request)
+
+
+async def _chain_status(station: Station, request: Payload) -> Payload:
+    failed = {"status": "Failed", "nextUpdate": write_time(station.services.clock.now())}
+    statuses = [
+        {"certificateHashData": each["certificateHashData"], "source": each["source"], **failed}
+        for each in request["certificateStatusRequests"]
+    ]
+    if not station.fitted_schema:  # the reply repeats the request, and must fit its own
+        raise Fault(Code.PROPERTY, "the request does not fit the schema")
+    return {"certificateStatus": statuses}
+
+
+async def _vat_number(_station: Station, request: Payload) -> Payload:
+    return {"vatNumber": request["vatNumber"][:20], **_NOT_OFFERED}
+
+
+HANDLERS: dict[str, Handler] = {
+    **handlers.HANDLERS,
+    "Authorize": transactions.authorize,
+    "BootNotification": _boot,
+    "ClearedChargingLimit": noting("external limit cleared"),
+    "Get15118EVCertificate": noting("Plug & Charge request", {"status": "Failed", "exiResponse": ""}),
+    "GetCertificateStatus": noting("Plug & Charge request", {"status": "Failed"}),
+    "MeterValues": transactions.meter_values,
+    "NotifyChargingLimit": noting("external limit"),
+    "NotifyCustomerInformation": noting("customer information"),
+    "NotifyDisplayMessages": noting("display messages"),
+    "NotifyEVChargingNeeds": charging_needs.charging_needs,
+    "NotifyEVChargingSchedule": charging_needs.charging_schedule,
+    "NotifyEvent": _events,
+    "NotifyMonitoringReport": noting("monitoring report"),
+    "NotifyReport": _report_part("report", "reportData"),
+    "PublishFirmwareStatusNotification": noting("published firmware status"),
+    "ReportChargingProfiles": _report_part("profiles", "chargingProfile"),
+    "ReservationStatusUpdate": _reservation_ended,
+    "StatusNotification": _status,
+    "TransactionEvent": transactions.transaction_event,
+}
+SHORTCUTS: dict[str, Shortcut] = {"TransactionEvent": transactions.only_readings}
+
+HANDLERS_21: dict[str, Handler] = {
+    **HANDLERS,
+    # Its reply has no field in which to refuse, and the swap has already happened.
+    "BatterySwap": noting("battery swap"),
+    "ClosePeriodicEventStream": noting("event stream closed"),
+    "GetCertificateChainStatus": _chain_status,
+    "NotifyDERAlarm": noting("grid-support alarm"),
+    "NotifyDERStartStop": noting("grid-support control"),
+    "NotifyPriorityCharging": _priority_charging,
+    "NotifySettlement": noting("payment at the charger"),
+    "OpenPeriodicEventStream": noting("event stream refused", _NOT_OFFERED),
+    "PullDynamicScheduleUpdate": noting("dynamic schedule refused", _NOT_OFFERED),
+    "ReportDERControl": noting("grid-support report"),
+    "VatNumberValidation": _vat_number,
+}

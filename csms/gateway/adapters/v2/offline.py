@@ -1,0 +1,63 @@
+"""The local list in OCPP 2.x, and the variables for offline authorization."""
+
+from collections.abc import Sequence
+
+from csms.fleet.commands import ListEntry, SendList
+from csms.gateway.adapters.call_context import Line
+from csms.gateway.adapters.common.offline import Configuration, Values
+from csms.gateway.adapters.v2 import device_model
+from csms.gateway.adapters.v2.transactions import LONGEST_ID, write_id_token, write_parent
+from csms.gateway.adapters.values import as_count, write_time
+from csms.gateway.rpc.messages import Payload
+
+_LIMITS = [f"LocalAuthListCtrlr.{name}" for name in ("Available", "ItemsPerMessage", "BytesPerMessage")]
+_LONGEST_ID_FROM_21 = 255
+
+
+async def _read(line: Line, keys: Sequence[str]) -> Values:
+    found = await device_model.values_of(line, keys)
+    return {key: found[key] or "" if key in found else None for key in keys}
+
+
+CONFIGURATION = Configuration(
+    {
+        "list": "LocalAuthListCtrlr.Enabled",
+        "offline": "AuthCtrlr.LocalAuthorizeOffline",
+        "unknown": "AuthCtrlr.OfflineTxForUnknownIdEnabled",
+        "cache": "AuthCacheCtrlr.Enabled",
+    },
+    _read,
+    device_model.write,
+)
+
+
+async def read_list_version(line: Line) -> Payload:
+    reply = await line.call_if_supported("GetLocalListVersion", {})
+    return {"version": None if reply is None else max(0, int(reply["versionNumber"]))}
+
+
+async def read_list_limits(line: Line) -> Payload:
+    available, most_at_a_time, most_bytes = map((await CONFIGURATION.values(line, _LIMITS)).get, _LIMITS)
+    most_entries = available != "false" and await device_model.upper_limit(line, "LocalAuthListCtrlr.Entries")
+    return {
+        "available": available != "false",
+        "most_entries": most_entries or None,
+        "most_at_a_time": as_count(most_at_a_time),
+        "most_bytes": as_count(most_bytes),
+        "longest_id": LONGEST_ID if line.version == "2.0.1" else _LONGEST_ID_FROM_21,
+    }
+
+
+async def send_list(line: Line, command: SendList) -> Payload:
+    update = {
+        "versionNumber": command.version,
+        "updateType": "Full" if command.full else "Differential",
+        "localAuthorizationList": [_entry(entry, line.version) for entry in command.entries] or None,
+    }
+    return {"available": await line.call_if_supported("SendLocalList", update) is not None}
+
+
+def _entry(entry: ListEntry, version: str) -> Payload:
+    until = entry.valid_until and write_time(entry.valid_until)
+    info = {"status": "Accepted", "groupIdToken": write_parent(entry.parent), "cacheExpiryDateTime": until}
+    return {"idToken": write_id_token(entry.token, version), "idTokenInfo": info if entry.listed else None}

@@ -1,0 +1,190 @@
+"""Tokens, transactions and readings in OCPP 2.x."""
+
+from csms.authorization.authorizations import handle_of_remote_start
+from csms.authorization.decision import Status, TokenInfo
+from csms.authorization.tokens.unknown import VEHICLE_PREFIX, is_vehicle, vehicle_uid
+from csms.fleet import status
+from csms.fleet.commands import IdToken
+from csms.gateway.adapters.common.handlers import expiry, read_token
+from csms.gateway.adapters.common.meter_values import read_readings, register_at
+from csms.gateway.adapters.station import Station
+from csms.gateway.adapters.values import read_number
+from csms.gateway.rpc.messages import Payload
+from csms.sessions.charging_states import State
+from csms.sessions.energy.points import Reading
+from csms.sessions.lookup import Session
+from csms.sessions.messages import Stamp, Start, Stop
+from csms.sessions.supervisor import REVIEW_WANTED
+
+LONGEST_ID = 36
+
+_STATUSES = {
+    Status.ACCEPTED: "Accepted",
+    Status.BLOCKED: "Blocked",
+    Status.EXPIRED: "Expired",
+    Status.NO_CREDIT: "NoCredit",
+    Status.UNKNOWN: "Invalid",
+    Status.NOT_HERE: "NotAtThisLocation",
+    Status.IN_USE: "ConcurrentTx",
+    Status.RESERVED: "NotAtThisTime",
+}
+# `Idle` is OCPP's word for no car.
+_STATES = {"SuspendedEV": State.IDLE, "SuspendedEVSE": State.WITHHELD, "Idle": State.WITHHELD}
+_OF_VEHICLES = ("MacAddress", "EVCCID", "VIN")
+_TYPES_OF_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
+_UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
+_MOST_TRANSACTIONS = 2 * status.MOST_EVSES
+
+
+async def authorize(station: Station, request: Payload) -> Payload:
+    if "certificate" in request or "iso15118CertificateHashData" in request:
+        # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
+        return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
+    return _token_info(await station.recorder.authorize(await _shown(station, request["idToken"]), with_prices=True))
+
+
+async def meter_values(station: Station, request: Payload) -> Payload:
+    evse_number, readings = (
+        read_number(request["evseId"], least=0),
+        read_readings(request["meterValue"], quantity, station),
+    )
+    session = await station.recorder.fitting(evse_number, readings) if evse_number else None
+    await station.recorder.measure(session, evse_number, readings)
+    return {}
+
+
+async def transaction_event(station: Station, request: Payload) -> Payload:
+    recorder, info, stamp = station.recorder, request["transactionInfo"], station.stamp(request["timestamp"])
+    kind, transaction_id = request["eventType"], info["transactionId"][:255]
+    evse_number = request["evse"]["id"] if "evse" in request else 0
+    evse_number = int(evse_number) if 1 <= evse_number <= status.MOST_EVSES else None
+    token = await _shown(station, request["idToken"]) if "idToken" in request else None
+    # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
+    handle = None
+    if not token and "remoteStartId" in info:
+        handle = await handle_of_remote_start(station.services.pool, station.id, info["remoteStartId"])
+    readings = read_readings(request.get("meterValue", []), quantity, station, stamp.ahead_seconds)
+    in_order = _count(station, transaction_id, kind, request["seqNo"])
+
+    if kind == "Started":
+        meter_wh = register_at("begin", readings)
+        session = await recorder.start(Start(transaction_id, evse_number, stamp, meter_wh, handle or token))
+        await _note_state(station, session, request, stamp)
+        await recorder.measure(session, session.evse_number or 0, readings)
+        return _reply(station, token, session.token)
+
+    stop = None
+    if kind == "Ended":
+        reason = info.get("stoppedReason", "Local")[:50]
+        stop = Stop(
+            transaction_id, evse_number, stamp, register_at("end", readings), reason, token, lateness=station.lateness
+        )
+        session = await recorder.ended_by(stop)
+    else:
+        session = await recorder.resume(transaction_id, evse_number, stamp)
+    shown = handle if handle and not session.is_owned else token
+    verdict = None if shown is None else await recorder.show_token(session, shown, stamp)
+    reply = _reply(station, token, verdict)
+    if stop:
+        await recorder.stop(session, stop, readings, gaps=not in_order)
+    else:
+        await _note_state(station, session, request, stamp)
+        await recorder.measure(session, session.evse_number or 0, readings)
+    if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
+        await status.may_have_lost_limits(station.services, station.id)
+    if stop and (cost := await recorder.final_cost(session)) is not None:
+        return reply | {"totalCost": float(cost)}
+    return reply
+
+
+def _new_state(session: Session, request: Payload) -> State | None:
+    """An event's charging state, if it is a change. A late event may be one, though it names the present state."""
+    if (charging_state := request["transactionInfo"].get("chargingState")) is None:
+        return None
+    state = _STATES.get(charging_state, State.OTHER)
+    return state if state is not session.state or request["triggerReason"] == "ChargingStateChanged" else None
+
+
+async def _note_state(station: Station, session: Session, request: Payload, stamp: Stamp) -> None:
+    if state := _new_state(session, request):
+        await station.recorder.note_transaction_state(session, state, stamp)
+
+
+def _reply(station: Station, token: str | None, verdict: TokenInfo | None) -> Payload:
+    """A charger that has named no token hears no verdict, so after a refusal it must be told to stop."""
+    if token is None and verdict and verdict.status is not Status.ACCEPTED:
+        station.services.bus.publish(REVIEW_WANTED, None)
+    return _token_info(None if token is None else verdict)
+
+
+def only_readings(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+    if request["eventType"] != "Updated" or request["triggerReason"] == "TxResumed" or "idToken" in request:
+        return None
+    session = station.recorder.running(request["transactionInfo"]["transactionId"])
+    if session is None or "meterValue" not in request or _new_state(session, request):
+        return None
+    if "remoteStartId" in request["transactionInfo"] and not session.is_owned:
+        return None
+    station.stamp(request["timestamp"])  # it may show a wrong clock
+    _count(station, session.transaction_id, "Updated", request["seqNo"])
+    return session, read_readings(request["meterValue"], quantity, station)
+
+
+def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> bool:
+    """Whether this connection has carried all of the transaction's events so far."""
+    expected = station.next_events
+    if kind == "Started":
+        if len(expected) >= _MOST_TRANSACTIONS:
+            expected.clear()
+        expected[transaction_id] = seq_no
+    in_order = expected.get(transaction_id) == seq_no
+    if in_order:
+        expected[transaction_id] += 1
+    elif seq_no > expected.get(transaction_id, seq_no):
+        station.repaired("events-out-of-order", f"seqNo {seq_no} came before {expected.pop(transaction_id)}")
+    if kind == "Ended":
+        expected.pop(transaction_id, None)
+    return in_order
+
+
+async def _shown(station: Station, id_token: Payload) -> str:
+    token, id_type = read_token(id_token["idToken"]), id_token["type"]
+    if id_type == "NoAuthorization":
+        return ""
+    of_a_vehicle = id_type in _OF_VEHICLES and not is_vehicle(token)
+    await station.recorder.note_spelling(IdToken(VEHICLE_PREFIX + token if of_a_vehicle else token, id_type[:20]))
+    return vehicle_uid(token) if id_type in _OF_VEHICLES else token
+
+
+def write_id_token(token: IdToken, version: str) -> Payload:
+    """A 2.0.1 charger has fewer types, so it shows such a token under another."""
+    uid, id_type = token
+    if version == "2.0.1" and id_type not in _TYPES_OF_201:
+        id_type = "MacAddress" if is_vehicle(uid) else "Local"
+    return {
+        "idToken": uid[len(VEHICLE_PREFIX) :] if id_type in _OF_VEHICLES and is_vehicle(uid) else uid,
+        "type": id_type,
+    }
+
+
+def write_parent(parent: str | None) -> Payload | None:
+    return {"idToken": parent, "type": "Central"} if parent and len(parent) <= LONGEST_ID else None
+
+
+def _token_info(info: TokenInfo | None) -> Payload:
+    if info is None:
+        return {}
+    fields = {
+        "status": _STATUSES[info.status],
+        "groupIdToken": write_parent(info.parent),
+        "cacheExpiryDateTime": expiry(info),
+        "personalMessage": info.prices and {"format": "ASCII", "content": info.prices},
+    }
+    return {"idTokenInfo": {name: value for name, value in fields.items() if value}}
+
+
+def quantity(sample: Payload) -> tuple[float, str | None]:
+    if unit := sample.get("unitOfMeasure"):
+        name = unit.get("unit")  # free text in 2.x, so no schema has checked its spelling
+        return sample["value"] * 10.0 ** unit.get("multiplier", 0), name and _UNITS.get(name.lower(), name)
+    return float(sample["value"]), None

@@ -1,0 +1,63 @@
+"""Carrying out the fleet's commands on one connection."""
+
+from csms.fleet.commands import Answer, ClearLimits, Command, Outcome, RawCall, SetLimit, WriteConfiguration
+from csms.fleet.dispatch import Order
+from csms.fleet.topics import CHARGER_RECONFIGURED
+from csms.gateway.adapters.call_context import Declined, Line
+from csms.gateway.adapters.registry import ADAPTERS
+from csms.gateway.adapters.station import Station
+from csms.gateway.rpc.call_queue import Calls
+
+_CHANGE_LIMITS = {"SetChargingProfile", "ClearChargingProfile", "UsePriorityCharging", "UpdateDynamicSchedule"}
+
+
+class Commands:
+    __slots__ = ("_calls", "_lease", "_newest", "_site_id", "_station")
+
+    def __init__(self, station: Station, calls: Calls, site_id: int | None, lease: int) -> None:
+        self._station, self._calls, self._site_id, self._lease = station, calls, site_id, lease
+        self._newest: dict[tuple[int, int, bool], tuple[int, int]] = {}
+
+    async def carry_out(self, order: Order) -> Answer:
+        command, adapter, slot = order.command, ADAPTERS[self._station.version], None
+        if isinstance(command, SetLimit | ClearLimits) and self._is_from_a_former_controller(command):
+            return Answer(Outcome.NOT_SENT, "has a newer controller")
+        if isinstance(command, SetLimit):
+            slot = command.site_id, command.evse_number, command.transaction_id is None
+            if command.sequence < self._newest.get(slot, command.sequence):
+                return Answer(Outcome.NOT_SENT, "has a newer order")
+            self._newest[slot] = command.sequence
+        line = Line(self._station, adapter.schemas, self._calls, order, slot)
+        try:
+            if not isinstance(command, RawCall):
+                reply = await adapter.perform(command, line)
+                self._carried_out(command)
+                return Answer(Outcome.ACCEPTED, payload=reply)
+            if not command.may_change_limits and _changes_limits(command):
+                return Answer(Outcome.NOT_SENT, "is on a managed site, where only the site's controller sets limits")
+            return Answer(Outcome.ACCEPTED, payload=await line.ask(command.action, command.payload))
+        except Declined as declined:
+            return declined.answer
+
+    def _carried_out(self, command: Command) -> None:
+        station = self._station
+        if isinstance(command, SetLimit) and station.version != "1.6":
+            station.limits.setdefault(command.evse_number, {})[command.transaction_id is None] = command
+        elif isinstance(command, ClearLimits):
+            station.limits.clear()
+        elif isinstance(command, WriteConfiguration):
+            station.services.bus.publish(CHARGER_RECONFIGURED, station.id)
+
+    def _is_from_a_former_controller(self, command: SetLimit | ClearLimits) -> bool:
+        """One that was frozen may wake, and what it takes for a decrease may by then be a raise."""
+        if command.site_id is None:
+            return False
+        lease = command.sequence[0]
+        if command.site_id == self._site_id and lease < self._lease:
+            return True
+        self._site_id, self._lease = command.site_id, lease
+        return False
+
+
+def _changes_limits(call: RawCall) -> bool:
+    return call.action in _CHANGE_LIMITS or ("Start" in call.action and "chargingProfile" in call.payload)

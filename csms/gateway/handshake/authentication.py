@@ -1,0 +1,134 @@
+"""Who may connect, and in which version."""
+
+from datetime import UTC
+from http import HTTPStatus
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from csms.common.tasks import Tasks
+from csms.db.pool import Row
+from csms.db.query_batcher import Gathering
+from csms.db.secrets.hashing import GENERATED, STRONG_LENGTH
+from csms.fleet.security import certificates, credentials
+from csms.fleet.topics import CHARGER_REFUSED
+from csms.gateway.adapters.registry import ADAPTERS
+from csms.gateway.adapters.station import Quirks
+from csms.gateway.handshake.request import Caller, id_in
+from csms.gateway.handshake.throttle import ChargerGuesses
+from csms.services import Services
+
+
+class Refusal(Exception):
+    def __init__(self, status: HTTPStatus, cause: str, *, password_hash: bytes | None = None) -> None:
+        super().__init__(cause)
+        self.status, self.password_hash = status, password_hash
+
+
+class Admitted(NamedTuple):
+    id: int
+    ocpp_id: str
+    version: str
+    quirks: Quirks
+    with_certificate: bool
+    has_usual_path: bool
+
+
+class Doorkeeper:
+    def __init__(self, services: Services, tasks: Tasks, prefix: str) -> None:
+        self._chargers = Gathering(tasks, self._look_up)
+        self._services, self.prefix = services, prefix
+        self._guesses = ChargerGuesses()
+
+    def claimed_id(self, caller: Caller) -> str:
+        return id_in(caller.path, self.prefix) or caller.user or ""
+
+    async def admit(self, caller: Caller) -> Admitted:
+        charger = await self._find(caller)
+        if charger["state"] == "retired":
+            raise Refusal(HTTPStatus.NOT_FOUND, "retired: this charger is no longer in use")
+        with_certificate = await self._authenticate(caller, charger)
+        if charger["refused_until"] and self._services.clock.now() < charger["refused_until"]:
+            self._services.bus.publish(CHARGER_REFUSED, None, key=charger["id"])
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "under test: it is being tried with no server")
+        spoken = [charger["pinned_version"]] if charger["pinned_version"] else [*ADAPTERS]
+        if caller.versions is None:
+            version = charger["pinned_version"] or "1.6"
+        elif not (version := next((each for each in spoken if each in caller.versions), None)):
+            offered = ", ".join(caller.versions)[:80]
+            # OCPP-J would complete the handshake and then close, which a charger can take for being connected.
+            raise Refusal(
+                HTTPStatus.BAD_REQUEST, f"no subprotocol in common: it offers {offered}, and we {', '.join(spoken)}"
+            )
+        zones = [charger["timezone"]] if charger["timezone"] else [charger["site_timezone"]]
+        quirks = Quirks(
+            (*map(ZoneInfo, zones), *([] if charger["timezone"] else [UTC])), charger["meter_scale"], charger["pings"]
+        )
+        usual = caller.path == charger["path"] or caller.path.rpartition("/")[0] + "/" == self.prefix
+        return Admitted(charger["id"], charger["ocpp_id"], version, quirks, with_certificate, usual)
+
+    async def _find(self, caller: Caller) -> Row:
+        """Firmware mangles URLs in many ways, so the prefix is never insisted on."""
+        claimed = self.claimed_id(caller)
+        charger = (claimed + caller.path).isprintable() and await self._chargers.ask((claimed, caller.path))
+        if charger:
+            return charger
+        if not claimed or not caller.path.startswith(self.prefix):
+            cause = f"wrong path or unknown id: the path should be {self.prefix} and a charger's id"
+        else:
+            cause = "unknown id: there is no such charger"
+        hasher, password = self._services.hasher, caller.password or b""
+        password_hash = hasher.quick_hash(hasher.fingerprint(password)) if len(password) >= STRONG_LENGTH else None
+        raise Refusal(HTTPStatus.NOT_FOUND, cause, password_hash=password_hash)
+
+    async def _look_up(self, ids_and_paths: list[tuple[str, str]]) -> list[Row | None]:
+        rows = await self._services.pool.fetch(
+            """select c.*, coalesce(s.timezone, provider_zone()) as site_timezone
+               from unnest($1::text[], $2::text[]) with ordinality asked (ocpp_id, path, place)
+               left join lateral (select * from chargers c
+                                  where c.path = asked.path or lower(c.ocpp_id) = lower(asked.ocpp_id)
+                                  order by c.path = asked.path desc nulls last limit 1) c on true
+               left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id order by place""",
+            *zip(*ids_and_paths, strict=True),
+        )
+        return [row if row["id"] else None for row in rows]
+
+    async def _authenticate(self, caller: Caller, charger: Row) -> bool:
+        """Say whether it was by a certificate, which is good on any profile."""
+        profile = charger["security_profile"]
+        if profile >= 2 and not caller.secure:
+            raise Refusal(HTTPStatus.FORBIDDEN, f"no TLS: its security profile is {profile}, so it must dial wss://")
+        if caller.certificate and await certificates.belongs_to(
+            self._services, caller.certificate, charger["id"], charger["serial_number"]
+        ):
+            return True
+        if profile == 3:
+            cause = (
+                "wrong certificate: it is revoked or another charger's"
+                if caller.certificate
+                else "no client certificate"
+            )
+            raise Refusal(HTTPStatus.FORBIDDEN, cause)
+        if profile:
+            if caller.password is None:
+                raise Refusal(HTTPStatus.UNAUTHORIZED, "no password: set HTTP Basic authentication on the charger")
+            if (caller.user or "").lower() != charger["ocpp_id"].lower():
+                raise Refusal(HTTPStatus.UNAUTHORIZED, "wrong user name: it must be the charger's id")
+            await self._check_password(caller.password, caller.address, charger)
+        return False
+
+    async def _check_password(self, password: bytes, address: str, charger: Row) -> None:
+        """A generated password cannot be guessed, so it is never held up. Tries at a chosen one are limited."""
+        clock, charger_id, current = self._services.clock, charger["id"], charger["password_hash"]
+        wait = self._guesses.take_turn(charger_id, address, clock.tick())
+        hashes = [current, *charger["offered_password_hashes"]]
+        if wait is None:
+            hashes = [each for each in hashes if each.startswith(GENERATED)]
+        elif wait and not current.startswith(GENERATED):
+            await clock.sleep(wait)
+        if await credentials.log_in(self._services, charger_id, password, current, hashes):
+            if wait is not None:
+                self._guesses.was_right(charger_id, address, clock.tick())
+        elif wait == 0:
+            raise Refusal(HTTPStatus.UNAUTHORIZED, "wrong password")
+        else:
+            raise Refusal(HTTPStatus.TOO_MANY_REQUESTS, "wrong password, too often: tries from this address are slowed")

@@ -1,0 +1,42 @@
+"""The latest frames of all chargers, in memory. Storing each one would double the cost of a reading."""
+
+import time
+from collections import deque
+from datetime import UTC, datetime
+
+from csms.fleet.fault_log import FrameQuery, LoggedFrame
+from csms.gateway.rpc.redaction import masked_frame
+
+MOST_BYTES = 16 * 2**20
+
+_OVERHEAD_BYTES, _LONGEST_SHOWN = 150, 20_000
+
+# The number, the charger's key, whether we sent it, and the frame.
+Entry = tuple[int, int, bool, bytes]
+
+
+class FrameLog:
+    def __init__(self) -> None:
+        self._entries: deque[Entry] = deque()
+        self._bytes = self._number = 0
+
+    def add(self, charger_id: int, message: bytes, *, ours: bool) -> Entry:
+        """Its number is the time in microseconds."""
+        self._number = max(self._number + 1, time.time_ns() // 1000)
+        if ours or len(message) > _LONGEST_SHOWN:  # what orjson returns holds on to a larger buffer
+            message = bytes(memoryview(message)[:_LONGEST_SHOWN])
+        self._entries.append(entry := (self._number, charger_id, ours, message))
+        self._bytes += len(message) + _OVERHEAD_BYTES
+        while self._bytes > MOST_BYTES:
+            self._bytes -= len(self._entries.popleft()[3]) + _OVERHEAD_BYTES
+        return entry
+
+    async def recent(self, query: FrameQuery) -> list[LoggedFrame]:
+        entries = [entry for entry in self._entries if entry[1] == query.charger_id and entry[0] > query.after]
+        return [shown(entry) for entry in entries[-query.limit :]]
+
+
+def shown(entry: Entry) -> LoggedFrame:
+    number, _, ours, message = entry
+    at = datetime.fromtimestamp(number / 1e6, UTC)
+    return LoggedFrame(number, at, "server" if ours else "charger", masked_frame(message))

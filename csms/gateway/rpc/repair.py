@@ -1,0 +1,140 @@
+"""Bringing a payload into its schema's shape, wherever its meaning is plain. Only faulty input comes this way.
+
+Afterwards every field has its type, but a string may be too long and an enum may have a value of the maker's own.
+"""
+
+import math
+from typing import Any
+
+from csms.gateway.rpc.messages import Code, Fault, Payload, Repaired
+
+LONGEST_STRING = 65_536
+
+_ALIASES = {"celcius": "celsius", "%": "percent", "suspendev": "suspendedev", "suspendevse": "suspendedevse"}
+# A transaction or a boot is not lost for the lack of one of these. No meter can show -1, so it reads as no reading.
+_STAND_INS: dict[str, object] = {
+    "timestamp": "",
+    "meterStart": -1,
+    "meterStop": -1,
+    "seqNo": -1,
+    "triggerReason": "Trigger",
+    "errorCode": "NoError",
+    "reason": "Unknown",
+    "chargePointVendor": "",
+    "chargePointModel": "",
+    "vendorName": "",
+    "model": "",
+    "readonly": False,
+    "StartTransaction.idTag": "",
+    "StopTransaction.transactionId": -1,
+    "TransactionEvent.type": "Local",
+    "Authorize.type": "Local",
+}
+
+
+class Mender:
+    def __init__(self, schema: Payload, action: str | None, repaired: Repaired) -> None:
+        """`action` is None for a reply."""
+        self._root, self._action, self._repaired = schema, action, repaired
+
+    def payload(self, payload: Payload) -> Payload:
+        return self._object(payload, self._root)
+
+    def _value(self, value: Any, schema: Payload, name: str) -> Any:
+        if "$ref" in schema:
+            schema = self._root["definitions"][schema["$ref"].rpartition("/")[2]]
+        match schema.get("type"):
+            case "object" if isinstance(value, dict):
+                return self._object(value, schema)
+            case "array":
+                return self._array(value, schema, name)
+            case "string" if not isinstance(value, dict | list):
+                return self._string(value, schema, name)
+            case "integer" | "number" if isinstance(value, str | int | float) and not isinstance(value, bool):
+                return self._number(value, schema, name)
+            case "boolean" if (word := str(value).strip().lower()) in ("true", "false", "1", "0"):
+                if not isinstance(value, bool):
+                    self._repaired("wrong-type", f"{name} is not a boolean")
+                return word in ("true", "1")
+            case None:
+                return value
+        raise Fault(Code.TYPE, f"{name} is not of the type {schema['type']}")
+
+    def _object(self, given: Payload, schema: Payload) -> Payload:
+        fields = schema.get("properties", {})
+        spellings = {name.lower(): name for name in fields}
+        mended: Payload = {}
+        for key, value in given.items():
+            name = key if key in fields else spellings.get(key.strip().lower())
+            if name is None or (name != key and name in given):
+                if schema.get("additionalProperties", True):
+                    mended[key] = value
+                else:
+                    self._repaired("unknown-field", key)
+                continue
+            if name != key:
+                self._repaired("miscased-field", f"{key} for {name}")
+            if value is None:
+                self._repaired("null-field", name)
+                continue
+            try:
+                mended[name] = self._value(value, fields[name], name)
+            except Fault as fault:
+                if name in schema.get("required", ()) and self._stand_in(name) is None:
+                    raise
+                self._repaired("unreadable-field", str(fault))
+        for name in schema.get("required", ()):
+            if name not in mended:
+                if (stand_in := self._stand_in(name)) is None:
+                    raise Fault(Code.OCCURRENCE, f"{name} is missing")
+                self._repaired("missing-field", name)
+                mended[name] = stand_in
+        return mended
+
+    def _stand_in(self, name: str) -> object:
+        return _STAND_INS.get(f"{self._action}.{name}", _STAND_INS.get(name))
+
+    def _array(self, items: Any, schema: Payload, name: str) -> list[Any]:
+        """A bad item is skipped, never the message."""
+        if not isinstance(items, list):
+            self._repaired("wrong-type", f"{name} is not a list")
+            items = [items]
+        elif len(items) < schema.get("minItems", 0):
+            self._repaired("empty-list", name)
+        mended = []
+        for item in items:
+            try:
+                mended.append(self._value(item, schema["items"], name))
+            except Fault as fault:
+                self._repaired("unreadable-field", str(fault))
+        return mended
+
+    def _string(self, value: Any, schema: Payload, name: str) -> str:
+        if not isinstance(value, str):
+            self._repaired("wrong-type", f"{name} is not a string")
+            value = "" if value is None else str(value).lower()
+        if len(value) > schema.get("maxLength", LONGEST_STRING):
+            self._repaired("long-string", f"{name} has {len(value)} characters")
+        text: str = value[:LONGEST_STRING]
+        if "enum" not in schema or text in schema["enum"]:
+            return text
+        word = text.strip().lower()
+        for allowed in schema["enum"]:
+            if allowed.lower() in (word, _ALIASES.get(word)):
+                self._repaired("misspelt-value", f"{name} is {text[:50]} for {allowed}")
+                return str(allowed)
+        if self._action is None and name == "status":
+            raise Fault(Code.PROPERTY, f"the status {text[:50]} is unknown")  # we cannot tell what the charger did
+        self._repaired("unknown-value", f"{name} is {text[:50]}")
+        return text
+
+    def _number(self, value: str | float, schema: Payload, name: str) -> float:
+        try:
+            number = int(value) if isinstance(value, int) or str(value).strip().lstrip("-").isdigit() else float(value)
+        except ValueError:
+            number = math.nan
+        if not -(2**63) <= number < 2**64:
+            raise Fault(Code.TYPE, f"{name} is not a number")
+        if isinstance(value, str) or (isinstance(value, float) and schema["type"] == "integer"):
+            self._repaired("wrong-type", f"{name} is not of the type {schema['type']}")
+        return int(number) if schema["type"] == "integer" and number == int(number) else number

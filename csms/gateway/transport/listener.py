@@ -1,0 +1,37 @@
+"""Taking connections from a listening socket.
+
+The event loop's own listener takes one in each turn. When the loop is busy, thousands of returning chargers then
+overflow the system's queue, and each waits for its TCP retries: half a minute for the unluckiest.
+"""
+
+import asyncio
+import socket
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from csms.common import logs
+from csms.common.tasks import Tasks
+
+_AT_A_TIME, _REST_SECONDS = 100, 1
+
+OpenConnection = Callable[[socket.socket, str], Coroutine[Any, Any, None]]  # given the address that it comes from
+
+
+async def accept_all(listener: socket.socket, open_connection: OpenConnection, tasks: Tasks) -> None:
+    """Until it is cancelled, which closes the socket."""
+    loop = asyncio.get_running_loop()
+    listener.setblocking(False)
+    with listener:
+        while True:
+            try:
+                connection, address = await loop.sock_accept(listener)
+                tasks.spawn(open_connection(connection, address[0]))
+                for _ in range(_AT_A_TIME):
+                    connection, address = listener.accept()
+                    tasks.spawn(open_connection(connection, address[0]))
+            except (BlockingIOError, ConnectionAbortedError):
+                pass
+            except OSError as error:  # usually the limit on open files
+                logs.warning("no more chargers can connect just now", cause=error.strerror)
+                await asyncio.sleep(_REST_SECONDS)
+            await asyncio.sleep(0)

@@ -1,0 +1,60 @@
+"""What a restored database must assume about the time after its backup, of which it knows nothing."""
+
+from datetime import UTC, datetime
+
+from csms.authorization.charger_caches import withdraw_all
+from csms.db.pool import Connection
+
+# The numbers that chargers, nodes and webhooks' receivers have seen, and more of each than are ever issued in a second.
+# Since the leap grows with time, a second restore of the same backup also passes all that followed the first.
+_MOST_A_SECOND = {
+    "transaction_ids": 10,
+    "sessions_id_seq": 10,
+    "reservations_id_seq": 1,
+    "jobs_id_seq": 1,
+    "leases": 1000,
+}
+_EVENTS_A_SECOND = 100
+_BURST_SECONDS = 3600
+
+
+async def doubt_chargers(db: Connection) -> None:
+    """They may hold other limits and lists by now. A controller takes another boot to mean just that."""
+    await db.execute("update chargers set boots = boots + 1, online = false")
+    await db.execute("delete from nodes")
+    await db.execute("update setups set list_digest = null, list_wanted_digest = '' where list_wanted_digest <> ''")
+
+
+async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime) -> None:
+    seconds = max(0, int((now - taken_at).total_seconds())) + _BURST_SECONDS
+    await db.execute(
+        """select setval(name::regclass, (coalesce(last_value, 0) + rate * $3) % max_value + 1)
+           from unnest($1::text[], $2::bigint[]) leap (name, rate)
+           join pg_sequences on sequencename = name and schemaname = current_schema()""",
+        [*_MOST_A_SECOND],
+        [*_MOST_A_SECOND.values()],
+        seconds,
+    )
+    # The next event gets the position after the highest.
+    await db.execute(
+        """insert into events (position, kind, at, details)
+           select coalesce(max(position), 0) + $1, 'database.restored', $2, '{}' from events""",
+        _EVENTS_A_SECOND * seconds,
+        now,
+    )
+    # Invoice numbers may have no gaps, so a new series begins, named for this moment.
+    await db.execute(
+        "update installation set last_invoice_number = greatest($1, last_invoice_number + 10000)",
+        int(f"{now.astimezone(UTC):%y%m%d%H%M%S}0000"),
+    )
+    # Chargers may have cached acceptances that we know nothing of.
+    await withdraw_all(db, [key for (key,) in await db.fetch("select id from chargers")])
+    # Since then people may have signed out, and links that work once may have been used.
+    await db.execute("delete from sign_ins; delete from user_links")
+    await db.execute(
+        """with held as (delete from bills_to_invoice returning *)
+           insert into peers_to_recover as earlier
+           select id, $1, array(select bill_id from held where peer_id = p.id) from peers p where state <> 'invited'
+           on conflict (peer_id) do update set held_bill_ids = earlier.held_bill_ids || excluded.held_bill_ids""",
+        taken_at,
+    )

@@ -1,0 +1,91 @@
+"""Filling an empty database from a backup, in one transaction."""
+
+import zipfile
+from collections.abc import AsyncIterator
+from datetime import datetime
+from typing import NamedTuple
+
+import asyncpg
+
+from csms.common.errors import Failure
+from csms.db.migrate import applied_migrations, migrate, migrations_folder
+from csms.db.pool import OUTAGE, Connection, connect
+from csms.maintenance.backup.archive import PORTABLE_SESSION, Manifest, Progress, member
+from csms.maintenance.backup.create import our_tables
+from csms.maintenance.backup.post_restore import allow_for_lost_time, doubt_chargers
+
+_CHUNK_BYTES = 2**19
+
+
+class Restored(NamedTuple):
+    peers_to_recover: list[str]
+    left_out: list[str]  # tables that are not ours, but shared our schema
+
+
+def check_restorable(manifest: Manifest, now: datetime, *, move: bool) -> None:
+    if not set(manifest.migrations) <= {file.stem for file in migrations_folder().glob("*.sql")}:
+        raise Failure(f"the backup is from a newer release, fairamp {manifest.release}; upgrade fairamp")
+    if move and manifest.while_serving:
+        raise Failure("a server was running when this backup was taken; stop it and back up again, or leave out --move")
+    if (manifest.taken_at - now).total_seconds() > 60:
+        raise Failure(f"the backup is from {manifest.taken_at:%Y-%m-%d %H:%M} UTC, which is yet to come; set the clock")
+
+
+async def restore(
+    url: str, archive: zipfile.ZipFile, manifest: Manifest, now: datetime, progress: Progress, *, move: bool = False
+) -> Restored:
+    """With `move`, nothing has happened since the backup."""
+    async with connect(url, purpose="restore") as db:
+        if await applied_migrations(db):
+            raise Failure("that database is already fairamp's; create an empty one, and restore into that")
+        try:
+            async with db.transaction():
+                await db.execute(PORTABLE_SESSION)
+                await migrate(db, migrations_folder(), only=manifest.migrations)
+                left_out = await _load(db, archive, manifest, progress)
+                await migrate(db, migrations_folder())
+                await doubt_chargers(db)
+                if not move:
+                    await allow_for_lost_time(db, manifest.taken_at, now)
+                peers = await db.fetch("select provider_id from peers_to_recover join peers on id = peer_id order by 1")
+                return Restored([name for (name,) in peers], left_out)
+        except (*OUTAGE, asyncpg.PostgresError) as error:
+            cause = str(error).partition("\n")[0]
+            raise Failure(f"the backup could not be restored, and nothing was changed: {cause}") from None
+
+
+async def _load(db: Connection, archive: zipfile.ZipFile, manifest: Manifest, progress: Progress) -> list[str]:
+    tables = await our_tables(db)
+    if missing := tables.keys() - manifest.tables.keys():
+        raise Failure(f"the backup lacks the table {min(missing)}, and nothing was changed")
+    # Tables refer to each other in circles, so the references are checked once all rows are in.
+    references = await db.fetch(
+        """select format('alter table %s drop constraint %I', conrelid::regclass, conname) as dropping,
+                  format('alter table %s add constraint %I %s', conrelid::regclass, conname, pg_get_constraintdef(oid))
+           from pg_constraint where contype = 'f' and conrelid = any($1::text[]::regclass[])""",
+        [*tables],
+    )
+    await db.execute(";".join(dropping for dropping, _ in references))
+    for name in tables:
+        await db.execute(f"truncate {name}; alter table {name} disable trigger user")
+        table = manifest.tables[name]
+        status = await db.copy_to_table(name, columns=table.columns, source=_chunks(archive, name, progress))
+        if status != f"COPY {table.rows}":
+            raise Failure(f"the backup lacks rows of the table {name}, and nothing was changed")
+        await db.execute(f"alter table {name} enable trigger user; analyze {name}")
+    await db.execute(";".join(adding for _, adding in references))
+    await db.execute(
+        """select setval(to_regclass(quote_ident(name)), value) from unnest($1::text[], $2::bigint[]) s (name, value)
+           where name in (select sequencename from pg_sequences
+                          where schemaname = current_schema() and sequenceowner = current_user)""",
+        [*manifest.sequences],
+        [*manifest.sequences.values()],
+    )
+    return sorted(manifest.tables.keys() - tables.keys())
+
+
+async def _chunks(archive: zipfile.ZipFile, table: str, progress: Progress) -> AsyncIterator[bytes]:
+    with archive.open(member(table)) as rows:
+        while chunk := rows.read(_CHUNK_BYTES):
+            progress(table, rows.tell())
+            yield chunk

@@ -1,0 +1,79 @@
+"""`csms driver export`."""
+
+import orjson
+
+from csms.accounts.drivers import Named, find_driver
+from csms.authorization.tokens.local import holder_sql
+from csms.db.pool import transaction
+from csms.maintenance.peer_recovery.export import download
+from csms.operations import audit
+from csms.operations.context import Context
+from csms.operations.declare import Download, operation
+from csms.operations.principal import Role
+from csms.operations.token_masks import hide_tokens
+
+# Each is about the driver $1. Amounts are text, as everywhere in the API.
+_SECTIONS = {
+    "driver": """select name, email, reference, prepaid,
+                        exists (select from drivers_to_notify where driver_id = $1) as wants_email
+                 from drivers where id = $1""",
+    "groups": "select name from driver_groups join driver_group_members on group_id = id where driver_id = $1",
+    "tokens": """
+        select t.uid as id, t.kind, t.state, t.note, nullif(h.held_from, '-infinity') as held_from,
+               (select min(held_from) from token_holders where token_id = t.id and held_from > h.held_from) held_until
+        from token_holders h join tokens t on t.id = h.token_id where h.driver_id = $1 order by t.id, h.held_from""",
+    "priority_grants": """
+        select t.uid as token, g.level, g.authority, g.valid_from, g.valid_until, g.revoked_at
+        from grants g join tokens t on t.id = g.token_id
+        where t.id in (select token_id from token_holders where driver_id = $1) order by g.id""",
+    "emergency_visits": """
+        select s.id as session, v.level, v.timing,
+               array(select to_json(o) from (select started_at, ended_at, least_amps, most_amps, state, cause
+                                             from emergency_offers where session_id = s.id order by 1) o) as offers
+        from emergency_visits v join sessions s on s.id = v.session_id where s.driver_id = $1 order by s.id""",
+    "refusals": f"""
+        select e.at, t.uid as token, c.ocpp_id as charger, e.details->>'level' as level, e.details->>'cause' as cause
+        from events e join tokens t on lower(t.uid) = lower(e.details->>'token')
+        left join chargers c on c.id = e.charger_id
+        where e.kind = 'priority.refused' and e.details->>'provider' is null and {holder_sql("t.id", "e.at")} = $1
+        order by e.id""",
+    "usual_need": "select energy_wh, by_time from driver_needs where driver_id = $1",
+    "personal_link": "select made_at from driver_links where driver_id = $1",
+    "authorizations": """
+        select a.created_at as at, a.userid as token, c.ocpp_id as charger, p.provider_id as provider
+        from authorizations a left join chargers c on c.id = a.charger_id left join peers p on p.id = a.peer_id
+        where a.driver_id = $1 order by a.id""",
+    "sessions": """
+        select s.id, site.name as site, c.ocpp_id as charger, s.userid as token, s.vehicle_id, s.priority, s.started_at,
+               s.ended_at, s.energy_wh, s.stop_reason, s.flags, s.review, s.review_note, s.signed_values,
+               array(select to_json(n) from (select source, energy_wh, leaves_at from session_needs
+                                             where session_id = s.id) n) as needs,
+               array(select json_strip_nulls(to_json(r)) from (
+                   select at, energy_wh, power_w, soc_percent from readings where session_id = s.id order by at) r
+               ) as readings
+        from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
+        where s.driver_id = $1 order by s.id""",
+    "started_at_other_providers": """
+        select p.provider_id as provider, cpid as charger, started_at
+        from away_charges a join peers p on p.id = a.peer_id where driver_id = $1 order by a.id""",
+    "bills": """select issued_at, to_char(month, 'YYYY-MM') as month, document as bill from bills
+                where driver_id = $1 order by id""",
+    "payments": "select paid_at, amount::text, currency, reference from payments where driver_id = $1 order by id",
+    "changes": """
+        select at, operation, details, driver_id is not null as by_the_driver from audit_entries
+        where driver_id = $1 or details->>'driver_id' = $1::text order by id""",
+}
+
+
+@operation("driver export", "GET /drivers/{name}/export", Role.ADMIN, example='"Flat 12" --out flat-12.json')
+async def export_driver(ctx: Context, named: Named) -> Download:
+    """Save what is stored about a driver, as JSON, for them to have."""
+    driver, sections = await find_driver(ctx, named.name), {}
+    async with transaction(ctx.services.pool) as db:
+        await db.execute("set transaction isolation level repeatable read; set local timezone = 'UTC'")
+        for name, query in _SECTIONS.items():
+            rows = "to_json(r)" if name == "driver" else "coalesce(json_agg(r), '[]')"
+            sections[name] = orjson.loads(await db.fetchval(f"select {rows}::text from ({query}) r", driver.id))
+        await hide_tokens(db, ctx.principal, sections)
+        await audit.write(db, ctx.principal, "driver export", ctx.audit_details, ctx.now)
+    return download("driver.json", orjson.dumps(sections, option=orjson.OPT_INDENT_2))

@@ -1,0 +1,148 @@
+"""`csms driver erase`: whatever names a driver goes, and every amount stays."""
+
+import secrets
+
+from pydantic import Field
+
+from csms.accounts.drivers import Driver, Named, find_driver
+from csms.accounts.ledger import driver_balances
+from csms.authorization.decision import ACCESS_CHANGED
+from csms.authorization.driver_links import held_by
+from csms.billing.transaction import books_for
+from csms.common.errors import Conflict
+from csms.db.pool import Db
+from csms.fleet.topics import FLEET_CHANGED
+from csms.maintenance.retention.rules import PIN_IS_IN_NO_RECORD
+from csms.maintenance.retention.service import allow_upkeep
+from csms.operations.context import Context
+from csms.operations.declare import Output, operation
+from csms.operations.principal import Role
+from csms.sessions.cost.pricing import spent_by_driver
+
+_DELETED_FROM = "driver_group_members driver_links driver_needs drivers_to_notify vehicle_requests away_charges"
+# The fields of `details` that may hold a token's id.
+_NAMES_TOKEN = "key in ('token', 'card', 'vehicle', 'parent')"
+_DETAILS = {
+    "events": _NAMES_TOKEN,
+    "audit_entries": f"{_NAMES_TOKEN} or key = 'id' and t.operation like 'token %'",
+}
+
+
+class Erasure(Named):
+    anyway: bool = Field(False, description="Even if they owe or are owed money. It stays in the books, unnamed.")
+    dry_run: bool = Field(False, description="Show what would be erased, and change nothing.")
+
+
+class Erased(Output):
+    now_called: str
+    sessions: int
+    tokens_erased: int
+    tokens_blocked: int = Field(description="Others have held these, so they keep their ids.")
+    peers_bills_kept: int = Field(description="They still name a token, as the peer's copies do.")
+    dry_run: bool
+
+
+@operation("driver erase", "POST /drivers/{name}/erase", Role.ADMIN, example='"Flat 12" --dry-run')
+async def erase_driver(ctx: Context, given: Erasure) -> Erased:
+    """Erase a driver's name, address and tokens for good. Their charging and bills stay, under a number."""
+    await books_for(ctx)
+    db, driver, ctx.dry_run = ctx.db, await find_driver(ctx, given.name), given.dry_run
+    await _require_settled(db, driver, anyway=given.anyway)
+    await allow_upkeep(db)
+    held = [token["id"] for token in await held_by(db, driver.id, ctx.now)]
+    own = await db.fetch(
+        """select id, token_key(uid) as uid from tokens t
+           where id in (select token_id from token_holders where driver_id = $1)
+             and not exists (select from token_holders where token_id = t.id and driver_id <> $1)""",
+        driver.id,
+    )
+    own_ids = [token["id"] for token in own]
+    pins = await db.fetch("select key from pins where token_id = any($1)", own_ids)
+    await db.execute("update tokens set state = 'blocked', note = null where id = any($1)", held + own_ids)
+    await db.execute("update grants set revoked_at = $2 where token_id = any($1) and revoked_at is null", held, ctx.now)
+    # Nobody can guess the new id, should the token ever be unblocked.
+    await db.execute(
+        "update tokens set uid = 'ERASED-' || id || $2, parent = null, shown_id = null, pin = null where id = any($1)",
+        own_ids,
+        "-" + secrets.token_hex(4).upper(),
+    )
+    vehicles = await db.fetch("select distinct lower(vehicle_id) from sessions where driver_id = $1", driver.id)
+    sessions = await _erase_history(db, driver.id, own_ids)
+    await _erase_mentions(db, [token["uid"] for token in own] + [name for (name,) in [*vehicles, *pins] if name])
+    await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_IN_NO_RECORD}", own_ids)
+    for table in _DELETED_FROM.split():
+        await db.execute(f"delete from {table} where driver_id = $1", driver.id)
+    await db.execute("delete from outbox where kind = 'email' and body->'mail'->>0 = $1", driver.email)
+    name = f"Erased driver {driver.id}"
+    if await db.fetchval("select true from drivers where lower(name) = lower($1) and id <> $2", name, driver.id):
+        name += f" {secrets.token_hex(4)}"
+    await db.execute("update drivers set name = $2, email = null, reference = null where id = $1", driver.id, name)
+    ctx.announce(ACCESS_CHANGED, None)
+    ctx.announce(FLEET_CHANGED, None)
+    return Erased(
+        now_called=name,
+        sessions=sessions,
+        tokens_erased=len(own),
+        tokens_blocked=len({*held} - {*own_ids}),
+        peers_bills_kept=await db.fetchval("select count(passes_on_id) from bills where driver_id = $1", driver.id),
+        dry_run=given.dry_run,
+    )
+
+
+async def _require_settled(db: Db, driver: Driver, *, anyway: bool) -> None:
+    if await db.fetchval("select true from sessions where driver_id = $1 and ended_at is null", driver.id):
+        raise Conflict(f"{driver.name} is charging; erase them once that has ended")
+    amounts = [(each.owes, each.currency) for each in await driver_balances(db, driver.id)]
+    amounts += [(amount, currency) for (_, currency), amount in (await spent_by_driver(db, [driver.id])).items()]
+    for amount, currency in amounts:
+        if amount and not anyway:
+            state = f"{'owes' if amount > 0 else 'is owed'} {abs(amount)} {currency}"
+            raise Conflict(f"{driver.name} {state}; settle that with csms driver pay, or give --anyway")
+
+
+async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
+    """A charging session and its bill get the same word, so that billing finds nothing to correct."""
+    sessions = await db.fetch(
+        """update sessions set userid = 'erased', presented_token = 'erased', vehicle_id = null, review_note = null
+           where driver_id = $1 or driver_id is null and token_id = any($2) returning id""",
+        driver_id,
+        token_ids,
+    )
+    await db.execute(
+        """update bills set document = document || '{"userid": "erased"}'
+           where peer_id is null and (driver_id = $1 or session_id = any($2))""",
+        driver_id,
+        [row["id"] for row in sessions],
+    )
+    await db.execute("update payments set reference = '' where driver_id = $1", driver_id)
+    # One that we gave to a peer stays, because the peer's bill is checked against it, and may be yet to come.
+    await db.execute(
+        """update authorizations set userid = 'erased', handle = null, refused_since = true
+           where kind = 'own' and (driver_id = $1 or token_id = any($2))""",
+        driver_id,
+        token_ids,
+    )
+    await db.execute("update audit_entries set details = '{}' where driver_id = $1", driver_id)
+    return len(sessions)
+
+
+async def _erase_mentions(db: Db, uids: list[str]) -> None:
+    """The ids are as `token_key` gives them."""
+    for table, holds_token in _DETAILS.items():
+        found = f"from jsonb_each_text(t.details) where ({holds_token}) and token_key(value) = any($1)"
+        await db.execute(
+            f"""update {table} t set details = details || (select jsonb_object_agg(key, 'erased'::text) {found})
+                where exists (select {found})""",
+            uids,
+        )
+    await db.execute("delete from grants where lower(vehicle_id) = any($1)", uids)
+    await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
+    await db.execute(
+        """delete from local_lists
+           where exists (select from jsonb_array_elements(entries) entry where token_key(entry->>0) = any($1))""",
+        uids,
+    )
+    quoted = """exists (select from unnest($1::text[]) uid
+                        where strpos(translate(lower({}), ': -', ''), nullif(translate(uid, ': -', ''), '')) > 0)"""
+    await db.execute(f"delete from faulty_frames where {quoted.format('frame')}", uids)
+    await db.execute(f"update repairs set example = 'erased' where {quoted.format('example')}", uids)

@@ -1,0 +1,79 @@
+"""Thinning old readings. A charging session keeps them all if its energy or its price was worked out from them."""
+
+from collections.abc import AsyncIterator
+from datetime import datetime
+
+from csms.db.pool import Pool, transaction
+from csms.sessions.cost.pricing import FREE_SQL
+from csms.tariffs.versions import load_versions
+
+_SESSIONS_READ, _SESSIONS_THINNED, _LOOSE_READINGS = 2000, 10, 5000
+
+# With no flag, its energy is its stop less its start. A credited bill may have had another tariff.
+_SETTLED = f"""s.flags = '{{}}' and s.closing is not null and not s.awaits_events
+               and (s.bill_id is not null or {FREE_SQL} or s.tariff_version_id is null)
+               and not exists (select from bills where session_id = s.id and credits_id is not null)"""
+
+# What stays: the first register, the last of each quarter of an hour, the peak, the edges, and all that is signed.
+_THIN = """
+    delete from readings r using (
+        select session_id, at, digest, edge, other_samples,
+               row_number() over (partition by session_id order by energy_wh is null, at, digest) as from_start,
+               row_number() over (partition by session_id order by power_w desc nulls last, at) as from_peak,
+               row_number() over (partition by session_id, date_bin('15 minutes', at, 'epoch')
+                                  order by energy_wh is null, at desc, digest) as from_quarter
+        from readings where session_id = any($1)) ranked
+    where r.session_id = any($1) and (r.session_id, r.at, r.digest) = (ranked.session_id, ranked.at, ranked.digest)
+      and 1 not in (from_start, from_peak, from_quarter) and r.edge is null
+      and coalesce(r.other_samples::text, '') !~ 'signedMeterValue|SignedData|interval_wh'"""
+
+# The index begins with the charger and the EVSE, so this steps from one pair to the next.
+_NEXT_EVSE = """select charger_id, evse_number from readings
+                where session_id is null and (charger_id, evse_number) > ($1, $2) order by 1, 2 limit 1"""
+_DELETE_LOOSE = f"""
+    delete from readings where ctid = any(array(
+        select ctid from readings where session_id is null and (charger_id, evse_number) = ($1, $2) and at < $3
+        limit {_LOOSE_READINGS}))"""
+
+
+async def thin_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
+    """Each step is one short transaction, and gives the rows that it removed."""
+    last = 0
+    while page := await pool.fetch(
+        """select id, not readings_sifted and not occupies and greatest(ended_at, end_received_at) < $2 as is_due
+           from sessions where id > $1 order by id limit $3""",
+        last,
+        before,
+        _SESSIONS_READ,
+    ):
+        last, due = page[-1]["id"], [row["id"] for row in page if row["is_due"]]
+        for first in range(0, len(due), _SESSIONS_THINNED):
+            yield await _sift(pool, due[first : first + _SESSIONS_THINNED])
+        yield 0
+
+
+async def _sift(pool: Pool, session_ids: list[int]) -> int:
+    async with transaction(pool) as db:
+        sessions = await db.fetch(
+            f"""update sessions s set readings_sifted = true
+                where id in (select id from sessions where id = any($1) for no key update skip locked)
+                returning id, tariff_version_id, {_SETTLED} as settled""",
+            session_ids,
+        )
+        tariffs = await load_versions(db, (session["tariff_version_id"] for session in sessions))
+        timed = {key for key, tariff in tariffs.items() if not tariff.is_plain}
+        spare = [s["id"] for s in sessions if s["settled"] and s["tariff_version_id"] not in timed]
+        return rows_in(await db.execute(_THIN, spare))
+
+
+async def delete_loose_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
+    """Those of no charging session, on which no bill can rest."""
+    evse = await pool.fetchrow(_NEXT_EVSE, -1, -1)
+    while evse:
+        yield (removed := rows_in(await pool.execute(_DELETE_LOOSE, *evse, before)))
+        if removed < _LOOSE_READINGS:
+            evse = await pool.fetchrow(_NEXT_EVSE, *evse)
+
+
+def rows_in(status: str) -> int:
+    return int(status.rpartition(" ")[2])

@@ -1,0 +1,57 @@
+"""Joins the parts of this package to the event log and the outbox."""
+
+from collections.abc import Callable
+
+import aiohttp
+
+from csms.common.tasks import Routine
+from csms.db.outbox import Courier
+from csms.db.pool import Connection
+from csms.events.log import Event, Follower, Kind
+from csms.notifications import driver_mail, mail, webhooks
+from csms.notifications.alert_mail import AlertMail
+from csms.notifications.driver_mail import DriverMail
+from csms.notifications.health_monitor import Lookout
+from csms.notifications.mail import Mailer
+from csms.notifications.webhooks import Webhooks
+from csms.services import Services
+from csms.settings import Settings
+
+
+class Notifier:
+    def __init__(self, services: Services, settings: Settings, http: aiohttp.ClientSession) -> None:
+        self._services, self._lookout = services, Lookout(services)
+        self._webhooks, self._mailer = Webhooks(services, http), Mailer(settings, services.clock)
+        self._drivers, self._alerts = DriverMail(services, self._mailer), AlertMail(services, self._mailer)
+        self.parts = self._webhooks, self._mailer
+        self.couriers: dict[str, Courier] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
+        self.routine = Routine("alerts", self._look_and_tell, services.clock, every_seconds=15)
+
+    def follower(self, wake_outbox: Callable[[], None]) -> Follower:
+        """One for all of it, since each follower looks at the log every second."""
+        return Follower(self._services, "notify", dict.fromkeys(Kind, self._on_event), wake_outbox)
+
+    async def _on_event(self, db: Connection, event: Event) -> None:
+        await self._webhooks.on_event(db, event)
+        if self._mailer.is_set_up and event.kind in driver_mail.SUBJECTS:
+            await self._drivers.on_event(db, event)
+        if event.kind is Kind.SESSION_ENDED:
+            await _tally(db, event)
+
+    async def _look_and_tell(self) -> None:
+        await self._lookout.look()
+        if self._mailer.is_set_up:
+            await self._alerts.send_due()
+
+
+async def _tally(db: Connection, ended: Event) -> None:
+    """An end is logged again when late messages change it."""
+    await db.execute(
+        """insert into site_tallies as t
+           select coalesce(site_id, 0), 1, greatest(energy_wh, 0) from sessions s where id = $1
+           and not exists (select from events where session_id = s.id and kind = 'session.ended' and position < $2)
+           on conflict (site_id)
+           do update set sessions = t.sessions + 1, energy_wh = t.energy_wh + excluded.energy_wh""",
+        ended.session_id,
+        ended.position,
+    )

@@ -1,0 +1,184 @@
+"""Reading a list to import: each row of a table becomes an operation's input, and every bad row is named."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
+from typing import Annotated, Generic, Literal, NamedTuple, TypeVar
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, StringConstraints, ValidationError
+
+from csms.common.errors import BadFile, Failure
+from csms.common.text import printable
+from csms.db.installation import books_zone
+from csms.operations.context import Context
+from csms.operations.declare import Input
+from csms.operations.fields import Printable, Text, Zone, as_invalid
+from csms.operations.imports.cells import Cells, Fields, Shape, plain_punctuation, shapes_of
+from csms.operations.upload import Upload
+from csms.tabular.columns import Column, Hints
+from csms.tabular.numbers import StoredNumber
+from csms.tabular.table import ZONE_COLUMN, Table, is_totals, read_table
+from csms.tabular.units import words
+
+Item = TypeVar("Item", bound=Input)
+
+MOST_ROWS = 100_000
+SHOWN_ROWS = 5  # in a dry run
+
+# The items that cannot be added, by their place in the list. `add` and `import` share their code,
+# and each reports these in its own way.
+Refusals = dict[int, Failure]
+
+
+class SheetInput(Input):
+    """What every import takes."""
+
+    file: Upload
+    dry_run: bool = Field(False, description="Show how the file is understood and what it would do; change nothing.")
+    column: list[Annotated[str, StringConstraints(max_length=300), Printable]] | None = Field(
+        None,
+        max_length=50,
+        description="NAME=HEADING says where a column is, and NAME= leaves it unread. May be repeated.",
+    )
+    sheet: Text | None = Field(None, description="The workbook's sheet, if several could be meant.")
+    encoding: Text | None = Field(None, description="Of a CSV file whose letters look wrong, such as cp1250.")
+
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.column or (), encoding=self.encoding, sheet=self.sheet)
+
+
+class DatedSheetInput(SheetInput):
+    """What an import of a file with dates takes."""
+
+    timezone: Zone | None = Field(None, description="Of times that name none; by default that of csms provider show.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="For dates such as 01/02/2027, where no other date in the file shows the order."
+    )
+
+    @property
+    def hints(self) -> Hints:
+        return super().hints._replace(date_order=self.date_order)
+
+    async def zone(self, ctx: Context) -> tzinfo:
+        return ZoneInfo(self.timezone) if self.timezone else await books_zone(ctx.db)
+
+
+class Dialect(NamedTuple):
+    """Another program's table."""
+
+    shapes: Mapping[str, Shape]  # its columns, of which the first holds the id
+    translate: Callable[[Fields], Fields]  # from its columns to ours
+    defaults: Fields  # its own, for what is added
+    zone: tzinfo = UTC
+
+
+class Layout(NamedTuple, Generic[Item]):
+    """The columns of one kind of list. They are the model's fields."""
+
+    model: type[Item]
+    keys: Sequence[str]  # each row needs one of these, and no two rows have the same
+    headings: Mapping[str, str]  # by field: a pattern for what else people call it
+    sole: Sequence[str] = ()  # for these fields two headings that fit are a doubt, even if one is the field's name
+    shapes: Mapping[str, Shape] = {}  # where the field's type does not say enough
+    dialect: Dialect | None = None
+
+
+class Entry(NamedTuple, Generic[Item]):
+    row: int
+    item: Item
+    fields: Fields  # only those whose cells are filled
+
+
+@dataclass(frozen=True)
+class Sheet(Generic[Item]):
+    name: str
+    shapes: Mapping[str, Shape]
+    ignored_columns: list[str]
+    notes: list[str]
+    entries: list[Entry[Item]] = field(default_factory=list)
+    faults: dict[int, Failure] = field(default_factory=dict)  # by row
+
+    def respell(self, name: str, on_record: Iterable[str]) -> None:
+        """Where a value differs from one on record only in the form of an apostrophe or a dash, take that one."""
+        exact = {text.lower(): text for text in on_record}
+        alike = {plain_punctuation(lower): text for lower, text in exact.items()}
+        for entry in self.entries:
+            lower = str(entry.fields.get(name, "")).lower()
+            if lower not in exact and (text := alike.get(plain_punctuation(lower))):
+                entry.fields[name] = text
+                setattr(entry.item, name, text)
+
+
+def raise_first(refusals: Refusals) -> None:
+    for failure in refusals.values():
+        raise failure
+
+
+def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> Sheet[Item]:
+    """One item a row. `zone` is that of the times that name none."""
+    ours, theirs = shapes_of(layout.model) | dict(layout.shapes), dict(layout.dialect.shapes if layout.dialect else {})
+    columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
+    columns += [ZONE_COLUMN] * any(column.kind == "time" for column in columns)
+    columns.sort(key=lambda column: column.name not in layout.keys)
+    table = read_table(given.file.name, given.file.content, columns, given.hints, MOST_ROWS)
+    dialect = layout.dialect if table.places.keys().isdisjoint(layout.keys) else None
+    if not dialect:
+        _refuse_misspellings(table, [name for name in ours if name not in given.hints.headings(columns)])
+    cells = Cells(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
+    unread = [*table.unread, *(table.heading(name) for name in table.places if name in theirs.keys() - ours)]
+    sheet = Sheet[Item](table.name, ours, [] if dialect else ["_".join(words(h)) for h in unread], table.notes)
+    _note_guesses(table, layout, ours)
+    first_rows: dict[str, int] = {}
+    for row in table.rows:
+        try:
+            if table.overflows(row):
+                raise Failure("a cell has no heading; put quotes round any value that holds the separator")
+            fields = dialect.translate(cells.read(row)) if dialect else cells.read(row)
+            if not (key := next((key for key in layout.keys if key in fields), None)):
+                raise Failure("is empty", field=layout.keys[0])
+            if is_totals(row.cells) or is_totals([str(fields[key]), *(c for c in row.cells if c != fields[key])]):
+                raise Failure("this looks like a row of totals; delete it")
+            if (first := first_rows.setdefault(str(fields[key]).lower(), row.number)) != row.number:
+                raise Failure(f"is the same as in row {first}", field=key)
+            item = layout.model.model_validate((dialect.defaults if dialect else {}) | fields)
+            sheet.entries.append(Entry(row.number, item, fields))
+        except ValidationError as error:
+            sheet.faults[row.number] = as_invalid(error)
+        except Failure as failure:
+            sheet.faults[row.number] = failure
+    if cells.gaps:
+        sheet.notes.append(f"Cells such as n/a are read as empty: {len(cells.gaps)}, the first in row {cells.gaps[0]}")
+    return sheet
+
+
+def _column(name: str, shape: Shape, layout: Layout[Item]) -> Column:
+    guesses = f"{name.replace('_', '')}s", *filter(None, [layout.headings.get(name)])
+    their_id = [*layout.dialect.shapes][:1] if layout.dialect else []
+    return Column(
+        name, shape.column_kind, name == layout.keys[0], guesses, name in layout.sole, (*layout.keys, *their_id)
+    )
+
+
+def _refuse_misspellings(table: Table, fields: list[str]) -> None:
+    """Ignoring a misspelt column would silently give every row the default."""
+    absent = [name for name in fields if name not in table.places]
+    for heading in table.unread:
+        spelt = "_".join(words(heading[:100]))
+        if alike := difflib.get_close_matches(spelt, absent, cutoff=0.8) or [*filter(spelt.startswith, absent)]:
+            raise BadFile(
+                f"{table.where}: there is no column {printable(heading[:100])}; did you mean {alike[0]}? If so, give "
+                f"--column '{alike[0]}={printable(heading[:100])}'; if not, --column {alike[0]}="
+            )
+
+
+def _note_guesses(table: Table, layout: Layout[Item], fields: Mapping[str, Shape]) -> None:
+    for name in table.places:
+        if name in fields and not "".join(words(table.heading(name))).startswith(name.replace("_", "")):
+            table.notes.append(f"{name} is read from {table.heading(name)}")
+    for name in (name for name, shape in fields.items() if shape.kind in ("id", "secret") and name in table.places):
+        place = table.places[name][0]
+        if any(isinstance(cell, StoredNumber) for row in table.rows for cell in row.cells[place : place + 1]):
+            table.notes.append(f"{table.heading(name)} is stored as numbers; check that no leading zero was lost")

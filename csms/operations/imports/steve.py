@@ -1,0 +1,53 @@
+"""SteVe's `charge_box` and `ocpp_tag` tables, saved as CSV."""
+
+import re
+
+from csms.common.errors import Failure
+from csms.operations.imports.cells import Fields, Shape
+from csms.operations.imports.rows import Dialect
+
+
+def _renamed(row: Fields, **ours: str) -> Fields:
+    return {name: row[theirs] for name, theirs in ours.items() if theirs in row}
+
+
+def _note(row: Fields) -> Fields:
+    text = f"{row.get('description', '')} {row.get('note', '')}".strip()
+    return {"note": text} if text else {}
+
+
+def _charger(row: Fields) -> Fields:
+    fields = _renamed(row, id="charge_box_id", security_profile="security_profile") | _note(row)
+    if fields.get("security_profile") in ("1", "2"):
+        if "auth_password" not in row:
+            raise Failure("is empty, although the security profile needs it", field="auth_password")
+        fields["password_bcrypt"] = row["auth_password"]
+    if str(row.get("registration_status", "Accepted")).lower() != "accepted":
+        fields["retired"] = "yes"
+    return fields
+
+
+def _token(row: Fields) -> Fields:
+    fields = _renamed(row, id="id_tag", parent="parent_id_tag", valid_until="expiry_date") | _note(row)
+    if (count := str(row.get("max_active_transaction_count", ""))) and not re.fullmatch(r"-?\d+", count):
+        raise Failure("is not a whole number", field="max_active_transaction_count")
+    # 0 blocks a tag, and a negative count lifts the limit.
+    if count == "0":
+        fields |= {"blocked": "yes", "max_concurrent": "0"}
+    elif count:
+        fields["max_concurrent"] = str(max(int(count), 0))
+    return fields
+
+
+CHARGE_BOXES = Dialect(
+    {"charge_box_id": Shape("id"), "security_profile": Shape("number"), "auth_password": Shape("secret")}
+    | dict.fromkeys(("registration_status", "description", "note"), Shape()),
+    _charger,
+    {"security_profile": "0"},  # before security profiles, SteVe asked for no password
+)
+TAGS = Dialect(
+    {"id_tag": Shape("id"), "parent_id_tag": Shape("id"), "expiry_date": Shape("end")}
+    | {"max_active_transaction_count": Shape("number"), "description": Shape(), "note": Shape()},
+    _token,
+    {"max_concurrent": "1"},
+)

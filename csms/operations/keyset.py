@@ -1,0 +1,96 @@
+"""A page of a long list, chosen by the database. The cursor is a key, so rows that come or go shift nothing."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self, TypeVar
+
+from csms.db.pool import Db
+from csms.operations.pagination import ListQuery, Page
+
+T = TypeVar("T")
+
+
+class Selection:
+    """What follows `where` in a query, and its values.
+
+    Only the conditions in use are written, so that each combination gets a plan of its own.
+    """
+
+    def __init__(self, query: ListQuery, order: str) -> None:
+        self._query, self._order = query, order
+        self._conditions: list[str] = []
+        self.values: list[object] = []
+
+    @classmethod
+    def newest_first(cls, query: ListQuery, key: str) -> Self:
+        return cls(query, f"{key} desc").where(f"{key} < {{}}::bigint", query.position(int))
+
+    @classmethod
+    def oldest_first(cls, query: ListQuery, key: str) -> Self:
+        return cls(query, key).where(f"{key} > {{}}::bigint", query.position(int))
+
+    @classmethod
+    def by_name(cls, query: ListQuery, name: str) -> Self:
+        return cls(query, f"lower({name})").where(f"lower({name}) > lower({{}})", query.position(str))
+
+    def where(self, condition: str, value: object) -> Self:
+        """Each {} stands for the value. Without a value, the condition is left out."""
+        if value is not None:
+            self.values.append(value)
+            self._conditions.append(condition.replace("{}", f"${len(self.values)}"))
+        return self
+
+    def at_sites(self, column: str, site_ids: list[int] | None) -> Self:
+        if site_ids and len(site_ids) == 1:  # only then can an index give a site's rows in order
+            return self.where(f"{column} = {{}}", site_ids[0])
+        return self.where(f"{column} = any({{}})", site_ids)
+
+    def only(self, condition: str, wanted: bool = True) -> Self:
+        if wanted:
+            self._conditions.append(condition)
+        return self
+
+    def searching(self, *texts: str) -> Self:
+        return self.where(" or ".join(f"{text} ilike {{}}" for text in texts), self.pattern)
+
+    async def searching_names(
+        self, db: Db, names: Mapping[str, str], *, beginning_of: str | None = None, provided: str = "true"
+    ) -> Self:
+        """For a table too long to read through: from a column of keys to the `table.column` of their names.
+
+        It also finds the `beginning_of` one column, in the rows that meet the condition `provided`.
+        """
+        if not self.pattern:
+            return self
+        either = []
+        for column, name in names.items():
+            named = f"select array(select id from {name.partition('.')[0]} where {name} ilike $1)"
+            if keys := await db.fetchval(named, self.pattern):
+                self.values.append(keys)
+                either.append(f"{column} = any(${len(self.values)})")
+        if beginning_of:
+            self.values.append(self.pattern.removeprefix("%"))
+            either.append(f"lower({beginning_of}) like lower(${len(self.values)}) and {provided}")
+        return self.only(" or ".join(either) or "false")
+
+    @property
+    def pattern(self) -> str | None:
+        """The search, for `ilike`."""
+        return "%" + re.sub(r"([\\%_])", r"\\\1", self._query.search) + "%" if self._query.search else None
+
+    @property
+    def condition(self) -> str:
+        return " and ".join(f"({condition})" for condition in self._conditions) or "true"
+
+    @property
+    def limit(self) -> int:
+        """One more than a page, which shows whether another follows."""
+        return self._query.page_size + 1
+
+    @property
+    def sql(self) -> str:
+        return f"{self.condition} order by {self._order} limit {self.limit}"
+
+    def page(self, items: Sequence[T], key: Callable[[T], int | str]) -> Page[T]:
+        shown = items[: self._query.page_size]
+        return Page(shown, key(shown[-1]) if len(items) > len(shown) else None)

@@ -1,0 +1,131 @@
+"""`csms charger steering`, and letting go of a charger."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from csms.common.errors import Unavailable
+from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.commands import Outcome
+from csms.fleet.lookup import find_charger
+from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED, SITE_CHANGED
+from csms.operations.context import Context
+from csms.operations.declare import Output, operation
+from csms.operations.principal import Role
+from csms.operations.scope import CHARGER, Within
+from csms.power.model.capabilities import Habits, ProfileKind, SteerBy, Unit
+from csms.power.model.site_config import ChargerFacts
+from csms.power.runtime.model_capabilities import load_findings
+from csms.power.runtime.release import remove_our_limits
+from csms.power.runtime.site_state import state_of
+
+
+class HabitChanges(OneCharger):
+    unit: Unit | None = Field(
+        None, description="Of its limits. With watts-all-phases it spreads watts over all its phases, whatever the car."
+    )
+    profile_kind: ProfileKind | None = Field(None, description="The kind of profile that it takes.")
+    steer_by: SteerBy | None = Field(None, description="The profile that a running car follows; from its next car on.")
+    most_periods: int | None = Field(None, ge=1, le=1024, description="How many periods fit in a profile.")
+    tenths: bool | None = Field(None, description="It takes tenths of an amp.")
+    pauses: bool | None = Field(None, description="A limit of 0 A stops its car.")
+    resumes_gently: bool | None = Field(None, description="It obeys the first limit after a pause.")
+    keeps_profiles: bool | None = Field(None, description="Its limits outlast a reboot and a lost connection.")
+    keeps_time: bool | None = Field(None, description="Its clock is right to a minute.")
+    shows_schedule: bool | None = Field(None, description="Its composite schedule can be believed.")
+    never_pause: bool | None = Field(None, description="Its car falls asleep if paused, so others give way first.")
+    ends_at_zero: bool | None = Field(None, description="A limit of 0 A ends its transaction.")
+    takes_recurring: bool | None = Field(None, description="It can repeat a day's limits.")
+    takes_periods: bool | None = Field(None, description="It changes its limit at the times in a profile.")
+    forget: bool = Field(False, description="First forget all that was learnt of it, and all that was set here.")
+
+
+_SETTABLE = [name for name in HabitChanges.model_fields if name not in ("id", "forget")]
+
+
+class Habit(Output):
+    name: str
+    value: bool | int | str | list[int]
+    source: Literal["set", "learnt", "model", "usual"]
+
+
+class Released(Output):
+    released: str
+
+
+@operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
+async def show_habits(ctx: Context, one: OneCharger) -> list[Habit]:
+    """Show how a charger takes limits, and how we know."""
+    return await _habits(ctx, (await find_charger(ctx.db, one.id)).id)
+
+
+@operation(
+    "charger set-steering",
+    "PATCH /chargers/{id}/steering",
+    Role.OPERATOR,
+    example="CP1 --unit watts",
+    scope=Within(id=CHARGER),
+)
+async def set_habits(ctx: Context, changes: HabitChanges) -> list[Habit]:
+    """Say how a charger takes limits. That outranks whatever is learnt of it."""
+    charger = await find_charger(ctx.db, changes.id)
+    if changes.forget:
+        await ctx.db.execute(
+            """with findings as (delete from model_habits where charger_id = $1)
+               update chargers set told_habits = '{}', learnt_habits = '{}', forgettings = forgettings + 1
+               where id = $1""",
+            charger.id,
+        )
+        if charger.site_id:
+            ctx.announce(SITE_CHANGED, charger.site_id)
+    told = changes.model_dump(include={*_SETTABLE}, exclude_none=True)
+    await ctx.db.execute("update chargers set told_habits = told_habits || $2 where id = $1", charger.id, told)
+    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    return await _habits(ctx, charger.id)
+
+
+@operation(
+    "charger release",
+    "POST /chargers/{id}/release",
+    Role.OPERATOR,
+    example="CP1",
+    reaches_out=True,
+    scope=Within(id=CHARGER),
+)
+async def release_charger(ctx: Context, one: OneCharger) -> Released:
+    """Take a charger off its site and remove our limits from it. It then no longer counts towards the fuse."""
+    charger = await find_charger(ctx.db, one.id)
+    if not charger.online:
+        raise Unavailable(f"{charger.ocpp_id} is offline")
+    await ctx.db.execute("update chargers set circuit_id = null where id = $1", charger.id)
+    ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
+    if charger.site_id:
+        await state_of(ctx.services, charger.site_id)  # so that its controller has let go, and puts no limit back
+    answer = await remove_our_limits(ctx.services, charger.id)
+    ctx.services.bus.publish(FLEET_CHANGED, None)
+    if answer.outcome is not Outcome.ACCEPTED:
+        raise Unavailable(
+            f"{charger.ocpp_id} {answer.cause}; it is off its site, and we go on trying to remove our limits"
+        )
+    return Released(released=charger.ocpp_id)
+
+
+async def _habits(ctx: Context, charger_id: int) -> list[Habit]:
+    (row,) = await ctx.db.fetch("select id as charger_id, * from chargers where id = $1", charger_id)
+    told, learnt, inherited = row["told_habits"], row["learnt_habits"], (await load_findings(ctx.db)).about(row)
+    habits = Habits.of(ChargerFacts(charger_id, "", told=told, learnt=learnt, of_its_model=inherited))
+    suspected = {"keeps_profiles"} - inherited.keys() if habits.shows_no_limit else set()
+    return [
+        Habit(
+            name=name,
+            value=getattr(habits, name),
+            source="set"
+            if name in told
+            else "learnt"
+            if name in {*learnt, *suspected}
+            else "model"
+            if name in inherited
+            else "usual",
+        )
+        for name in [*_SETTABLE, "obeys", "tested", "verified", "disobedient"]
+    ]

@@ -1,0 +1,171 @@
+"""`csms charger`: replacing, retiring and removing. Its current goes to others only once it has given it up."""
+
+from pydantic import Field
+
+from csms.authorization.decision import ACCESS_CHANGED
+from csms.authorization.offline.service import LocalLists
+from csms.common.errors import Conflict
+from csms.db.pool import transaction, unless_in_use
+from csms.fleet.admin.chargers import OneCharger, register_one
+from csms.fleet.commands import Outcome
+from csms.fleet.fields.chargers import ChargerView, charger_view
+from csms.fleet.lookup import Charger, find_charger, lookup_charger, require_offline
+from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
+from csms.fleet.topics import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
+from csms.operations.context import Context
+from csms.operations.declare import Removed, operation
+from csms.operations.principal import Role
+from csms.operations.scope import CHARGER, Within
+from csms.power.runtime.site_state import state_of
+
+_GIVES_UP_SECONDS, _LOOK_SECONDS = 15, 0.5
+
+
+class Retirement(OneCharger):
+    switched_off: bool = Field(False, description="It has no power, so it can hold no current.")
+
+
+class Replacement(Retirement):
+    new: ChargerId = Field(description="The id of the one that takes its place.")
+    password: Password | None = Field(None, description="The new one's password; by default one is generated.")
+
+
+class Retired(ChargerView):
+    warning: str | None = Field(description="If it could not be made to give up its current or its cards.")
+
+
+@operation(
+    "charger replace",
+    "POST /chargers/{id}/replace",
+    Role.OPERATOR,
+    arguments=["new"],
+    example="CP1 CP9",
+    reaches_out=True,
+    scope=Within(id=CHARGER),
+)
+async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
+    """Put a new unit in a charger's place. It takes over settings, tariffs, bays and history; the old one retires."""
+    old = await find_charger(ctx.db, replacement.id)
+    if await lookup_charger(ctx.db, replacement.new):
+        raise Conflict(f"there is already a charger {replacement.new}", field="new")
+    may_charge = await _take_back(ctx, old, switched_off=replacement.switched_off)
+    async with transaction(ctx.services.pool) as ctx.db:
+        await _retire(ctx, old, may_charge=may_charge)
+        # A new unit has no certificate yet.
+        profile = min(old.security_profile, 2) or int(bool(replacement.password))
+        added = await register_one(
+            ctx, NewCharger(id=replacement.new, password=replacement.password, security_profile=profile)
+        )
+        await _hand_on(ctx, old.id, (await find_charger(ctx.db, replacement.new)).id)
+    if old.site_id:
+        ctx.announce(SITE_CHANGED, old.site_id)
+    ctx.announce(ACCESS_CHANGED, None)
+    return added
+
+
+@operation(
+    "charger retire",
+    "POST /chargers/{id}/retire",
+    Role.OPERATOR,
+    example="CP1",
+    reaches_out=True,
+    scope=Within(id=CHARGER),
+)
+async def retire_charger(ctx: Context, one: Retirement) -> Retired:
+    """Take a charger out of use. It is set to 0 A, loses its cards and cannot connect. Its history stays.
+
+    `csms charger set --in-use` undoes this.
+    """
+    charger = await find_charger(ctx.db, one.id)
+    may_charge = await _take_back(ctx, charger, switched_off=one.switched_off)
+    async with transaction(ctx.services.pool) as ctx.db:
+        await _retire(ctx, charger, may_charge=may_charge)
+        await ctx.db.execute(
+            "update jobs set state = 'cancelled' where charger_id = $1 and state = 'scheduled'", charger.id
+        )
+        view = await charger_view(ctx, charger.id)
+    warning = (
+        "It may still charge a car by itself, so the current that it holds is kept for it. "
+        f"Cut its power, and then run: csms charger set {charger.ocpp_id} --switched-off"
+    )
+    return Retired(**dict(view), warning=warning if may_charge else None)
+
+
+@operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
+async def remove_charger(ctx: Context, one: OneCharger) -> Removed:
+    """Remove a charger that has never charged a car."""
+    charger = await find_charger(ctx.db, one.id)
+    require_offline(charger)
+    holds = """select true from held_limits h join evses e on e.id = h.evse_id join chargers c on c.id = e.charger_id
+               where c.id = $1 and (c.state = 'active' or c.retiring) and h.periods @? '$[*] ? (@.amps > 0)'"""
+    if await ctx.db.fetchval(holds, charger.id):
+        raise Conflict(
+            f"{one.id} may still hold current; cut its power, then: csms charger set {one.id} --switched-off"
+        )
+    with unless_in_use(f"{one.id} has a history, so it stays on record; use csms charger retire"):
+        await ctx.db.execute("delete from chargers where id = $1", charger.id)
+    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    return Removed(removed=charger.ocpp_id)
+
+
+async def _take_back(ctx: Context, charger: Charger, *, switched_off: bool) -> bool:
+    """Take its current and its cards away, if it can be reached. Say whether it may still charge a car."""
+    if charger.state == "retired":
+        raise Conflict(f"{charger.ocpp_id} is already retired")
+    if switched_off or await ctx.db.fetchval(
+        "select true from sessions where charger_id = $1 and occupies", charger.id
+    ):
+        require_offline(charger)
+    if switched_off or charger.state != "active":
+        return False
+    await ctx.db.execute("update chargers set state = 'retired', retiring = true where id = $1", charger.id)
+    ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
+    has_no_cards = charger.online and (await ctx.part(LocalLists).withdraw(charger.id)).outcome is Outcome.ACCEPTED
+    deadline = ctx.services.clock.tick() + _GIVES_UP_SECONDS * charger.online
+    while charger.site_id and (state := await state_of(ctx.services, charger.site_id)):
+        outlets = [outlet for outlet in state.outlets if outlet.facts.charger.id == charger.id]
+        if state.observing or not charger.managed:
+            return not has_no_cards
+        if not any(outlet.most_amps_ever for outlet in outlets):
+            return not has_no_cards and not all(outlet.habits.keeps_profiles for outlet in outlets)
+        if ctx.services.clock.tick() >= deadline:
+            return True
+        await ctx.services.clock.sleep(_LOOK_SECONDS)
+    return charger.managed  # no controller has answered
+
+
+async def _retire(ctx: Context, charger: Charger, *, may_charge: bool) -> None:
+    await ctx.db.execute(
+        "update chargers set state = 'retired', retiring = $2, path = null where id = $1", charger.id, may_charge
+    )
+    ctx.announce(CHARGER_SHUT_OUT, "it was retired", key=charger.id)
+    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    ctx.announce(FLEET_CHANGED, None)
+
+
+async def _hand_on(ctx: Context, old_id: int, new_id: int) -> None:
+    """All that belongs to the place. What was set for the old firmware's faults stays behind."""
+    await ctx.db.execute(
+        """with old as (update chargers set replaced_by = $2 where id = $1 returning *)
+           update chargers c set (circuit_id, shared_cap_amps, control, note, free, keeps_local_list) =
+               (old.circuit_id, old.shared_cap_amps, old.control, old.note, old.free, old.keeps_local_list)
+           from old where c.id = $2""",
+        old_id,
+        new_id,
+    )
+    await ctx.db.execute("delete from evses where charger_id = $1", new_id)
+    await ctx.db.execute(
+        """with scheduled as (update jobs set charger_id = $2 where charger_id = $1 and state = 'scheduled'),
+                new as (insert into evses (charger_id, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps,
+                                           wired_phases)
+                        select $2, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases
+                        from evses where charger_id = $1 returning id, number),
+                priced as (insert into tariff_assignments (tariff_id, valid_from, created_at, evse_id)
+                           select a.tariff_id, a.valid_from, a.created_at, new.id
+                           from tariff_assignments a join evses old on old.id = a.evse_id join new using (number)
+                           where old.charger_id = $1 order by a.id)
+           update bays set evse_id = new.id from evses old join new using (number)
+           where old.charger_id = $1 and evse_id = old.id""",
+        old_id,
+        new_id,
+    )

@@ -1,0 +1,204 @@
+"""Checking one EVSE by its meter. An accepted limit is only a claim."""
+
+import math
+from collections.abc import Mapping
+
+from csms.power.compliance.energy_register import Mark, Register, Verdict
+from csms.power.compliance.enforcement import Compliance
+from csms.power.compliance.last_checked import Steady
+from csms.power.compliance.unreachable_period import Absence
+from csms.power.evse.measured_current import (
+    READING_DELAY_SECONDS,
+    Draw,
+    Use,
+    draw_in,
+    on_any_phases,
+    phases_in,
+    supply_volts,
+)
+from csms.power.evse.state import Outlet
+from csms.power.model.circuits import PHASES
+from csms.power.model.schedule import CLOCK_SKEW, amps_at
+from csms.power.model.site_config import Purpose, StoredLimit
+from csms.power.model.time import Moment
+from csms.sessions.energy.points import Reading
+
+_FRESH_SECONDS, _JITTER_SECONDS = 150, 2
+_SKEW_SECONDS = CLOCK_SKEW.total_seconds()
+
+
+class Watch:
+    def __init__(self, outlet: Outlet, *, obeys_us: bool) -> None:
+        """A charger that we only observe is not expected to obey."""
+        self._outlet, self._obeys_us = outlet, obeys_us
+        self.soc_percent: float | None = None
+        self._draw: Draw | None = None
+        self._draw_tick = self._draw_since_tick = self._heard_tick = -math.inf
+        self._offer_then = self._lag_seconds = 0.0
+        self._held_up_seconds = 0.0  # of the latest reading, by a backlog and not by a wrong clock
+        self._compliance = Compliance(outlet)
+        self._steady: Steady | None = None
+        self._register, self._excess_amps = Register(), 0.0  # the latter for as long as the register shows one
+        self._absence: Absence | None = None
+
+    def lost_touch(self, now: Moment) -> None:
+        self._absence = Absence.from_now(self._outlet, now)
+
+    def took_over(self, stored: Mapping[Purpose, StoredLimit], now: Moment) -> None:
+        self._absence = Absence.over_a_restart(self._outlet, stored, now)
+        if self._absence and self._absence.register:
+            self._register.begin_at(self._absence.register)
+
+    def new_car(self) -> None:
+        self._compliance.new_car()
+        self._draw, self.soc_percent, self._register, self._excess_amps = None, None, Register(), 0.0
+
+    def measured(self, reading: Reading, voltage: float, now: Moment) -> bool:
+        """Take note of a reading, and say whether it shows something new."""
+        if (steady := self._steady) and steady.goes_on(self._outlet, reading, now):
+            self._draw_tick = self._draw_since_tick = self._heard_tick = now.tick
+            self.soc_percent = reading.soc_percent or self.soc_percent
+            return False
+        before, self._steady = self._findings(), None
+        outlet, is_live = self._outlet, self._is_live(reading, now)
+        draw = draw_in(reading, outlet.facts, voltage)
+        verdict = self._by_register(reading, voltage, now, is_live=is_live)
+        if self._absence and self._went_over_while_away(reading, draw, verdict, is_live=is_live):
+            outlet.charger.learn(keeps_profiles=False)
+            verdict = None
+        if is_live:
+            if reading.soc_percent is not None:
+                self.soc_percent = reading.soc_percent
+            self._observe(reading, draw, verdict, voltage, now)
+            if draw and not (self._compliance.strikes or self._compliance.just_resumed) and before == self._findings():
+                self._steady = Steady.at(outlet, reading, draw, now)
+        return before != self._findings()
+
+    @property
+    def _is_judged(self) -> bool:
+        return self._obeys_us and self._outlet.facts.charger.control != "none" and self._outlet.test_limit is None
+
+    def _by_register(self, reading: Reading, voltage: float, now: Moment, *, is_live: bool) -> Verdict | None:
+        facts = self._outlet.facts
+        if reading.energy_wh is None or facts.session is None:
+            return None
+        mark = Mark(
+            reading.energy_wh, now.tick, self._outlet.allowed_until(now), facts.max_amps * READING_DELAY_SECONDS
+        )
+        scale = supply_volts(facts, voltage) / 3600, phases_in(reading, facts), facts.max_amps
+        return self._register.read(mark, *scale, is_live=is_live and self._held_up_seconds <= READING_DELAY_SECONDS)
+
+    def _went_over_while_away(
+        self, reading: Reading, draw: Draw | None, verdict: Verdict | None, *, is_live: bool
+    ) -> bool:
+        """By a reading from its queue, or by how far its register has moved when it is back."""
+        absence, outlet, habits = self._absence, self._outlet, self._outlet.charger.habits
+        assert absence
+        if is_live and self._held_up_seconds <= _JITTER_SECONDS + 1 and outlet.facts.charger.online:
+            self._absence = None
+        keeps_none = self._compliance.strikes or outlet.facts.number in habits.disobedient or not habits.obeys
+        if not self._is_judged or keeps_none or not habits.pauses:
+            return False
+        if draw and not is_live and habits.keeps_time and absence.is_exceeded_by(draw, reading.at):
+            return True
+        return bool(verdict and verdict.exceeds)
+
+    def _findings(self) -> tuple[object, ...]:
+        """That a car uses all its phases was assumed already, except in working out watts."""
+        outlet, phases, habits = self._outlet, self._outlet.appetite.phases, self._outlet.charger.habits
+        as_assumed = phases and len(phases) == len(outlet.facts.phases) and habits.unit != "watts"
+        return (
+            None if as_assumed else phases,
+            outlet.appetite.uses_amps,
+            outlet.overdraw_amps,
+            habits,
+            self._compliance.strikes,
+        )
+
+    def draw(self, now: Moment) -> Draw | None:
+        """The latest, if it is recent."""
+        return self._draw if now.tick < self._draw_tick + _FRESH_SECONDS else None
+
+    def is_mute(self, now: Moment) -> bool:
+        """Its car has been offered current for a good while, and no reading says what it takes."""
+        outlet = self._outlet
+        since = max(self._draw_tick, outlet.switched_tick, outlet.arrived_tick, outlet.connected_tick)
+        return bool(outlet.facts.session and outlet.offer(now)[1]) and now.tick > since + _FRESH_SECONDS
+
+    def use(self, now: Moment) -> Use:
+        outlet, draw = self._outlet, self.draw(now)
+        limit = outlet.offer(now)[1] if outlet.facts.session else 0
+        if not limit and not (outlet.facts.session and outlet.is_unbridled(now)):
+            return Use(0, 0, math.inf)
+        if draw is None or self._draw_since_tick < outlet.changed_tick:
+            return Use(None, limit, self._draw_tick)
+        assumed = draw.least * len(outlet.appetite.phases or outlet.facts.phases)
+        return Use(assumed if draw.total is None else draw.total, limit, self._draw_tick)
+
+    def drawing(self, now: Moment) -> dict[int, tuple[float, float]]:
+        """The least and the most that it is likely to be drawing, by the supply's phase."""
+        outlet, facts, draw = self._outlet, self._outlet.facts, self.draw(now)
+        if facts.session is None and facts.charger.online and not outlet.overdraw_amps:
+            return dict.fromkeys(PHASES, (0, 0))
+        bridled = self._obeys_us and not outlet.is_unbridled(now)
+        bound = amps_at(outlet.load.on_used, now.at) if bridled else max(facts.max_amps, outlet.overdraw_amps)
+        if draw is None:
+            return dict.fromkeys(PHASES, (0, bound))
+        ranges = dict.fromkeys(
+            PHASES, (min(draw.by_phase) if len(draw.by_phase or ()) == 3 and draw.by_phase else 0.0, draw.most)
+        )
+        if draw.by_phase and facts.phases_known:
+            ranges |= {phase: (amps, amps) for phase, amps in zip(facts.phases, draw.by_phase, strict=True)}
+        if not bridled:
+            return ranges
+        offer, was_raised = outlet.appetite.steady_offer(now.tick), bound > self._offer_then
+        return {p: (min(low, offer), bound if was_raised else min(high, bound)) for p, (low, high) in ranges.items()}
+
+    def _is_live(self, reading: Reading, now: Moment) -> bool:
+        """Readings from a queue come faster than they were taken. Those of a wrong clock are all equally late."""
+        lag, charger = (now.at - reading.at).total_seconds(), self._outlet.charger
+        as_late_as_before = abs(lag - self._lag_seconds) < _JITTER_SECONDS
+        in_step = as_late_as_before and now.tick > self._heard_tick + 5
+        self._lag_seconds, self._heard_tick = lag, now.tick
+        self._held_up_seconds = 0 if as_late_as_before else lag
+        if in_step and abs(lag) > _SKEW_SECONDS if charger.habits.keeps_time else abs(lag) < _SKEW_SECONDS / 2:
+            charger.learn(keeps_time=abs(lag) < _SKEW_SECONDS)
+        is_queued = lag > _JITTER_SECONDS and now.tick - lag < self._outlet.connected_tick
+        return in_step or (abs(lag) <= _SKEW_SECONDS and not is_queued)
+
+    def _observe(
+        self, reading: Reading, draw: Draw | None, verdict: Verdict | None, voltage: float, now: Moment
+    ) -> None:
+        """Of current, power and register, the one that shows the most counts."""
+        outlet, count = self._outlet, phases_in(reading, self._outlet.facts)
+        if verdict and verdict.exceeds is not None:
+            self._excess_amps = verdict.amp_sum / count if verdict.exceeds else 0
+        if draw:
+            self._observe_use(draw, now)
+        elif reading.energy_wh is not None:
+            outlet.appetite.observe_register(reading.energy_wh, now.tick)
+        if seen := draw or (verdict and on_any_phases(verdict.amp_sum, count)):
+            self._draw, self._draw_tick, self._offer_then = seen, now.tick, outlet.appetite.steady_offer(now.tick)
+            self._draw_since_tick = verdict.since_tick if verdict and not draw else now.tick
+        if not self._is_judged:
+            return
+        taken_tick = now.tick - max(READING_DELAY_SECONDS, self._held_up_seconds)
+        if verdict and verdict.exceeds:
+            self._compliance.judge(self._excess_amps, now, None)
+        elif draw and not self._excess_amps:
+            by_power = (reading.power_w or 0) / (supply_volts(outlet.facts, voltage) * count)
+            self._compliance.judge(
+                max(draw.least, by_power if by_power < 2 * outlet.facts.max_amps else 0), now, taken_tick
+            )
+        elif verdict and verdict.exceeds is False:
+            self._compliance.judge(min(verdict.amp_sum / count, outlet.offer(now)[1]), now, taken_tick)
+
+    def _observe_use(self, draw: Draw, now: Moment) -> None:
+        outlet, appetite = self._outlet, self._outlet.appetite
+        phases, in_watts = appetite.phases, outlet.charger.habits.unit == "watts"
+        if outlet.facts.session:
+            is_exact = not in_watts or phases is not None or len(outlet.facts.phases) == 1
+            appetite.observe(draw, now.tick, offer_is_exact=is_exact)
+        if in_watts and appetite.phases != phases:  # the same amps are now other watts
+            outlet.steered.delivered = False
+            appetite.offered_anew(now.tick)

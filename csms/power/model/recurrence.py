@@ -1,0 +1,73 @@
+"""Limits that recur each day, such as the turns of offline sharing.
+
+A schedule is finite. So all are worked out up to one common instant, the horizon, and where one rises on the last day
+before it, that day stands for every later one. Whatever fits on that day fits for ever.
+"""
+
+import functools
+import itertools
+from datetime import datetime, timedelta
+
+from csms.fleet.commands import ALREADY, Period, Schedule
+from csms.power.model.schedule import amps_at, constant, exceeds, for_a_wrong_clock, joined, then, trough
+
+DAY = timedelta(days=1)
+
+_LATEST_CHANGE = timedelta(hours=2)  # a change that does not recur comes within this
+_MOST_DAYS = 3  # between now and the horizon
+_PAST = timedelta(minutes=10)  # for a clock that is behind
+
+
+def midnight(at: datetime) -> datetime:
+    return at.replace(hour=0, minute=0, second=0, microsecond=0)
+
+
+@functools.lru_cache(maxsize=4)
+def horizon_at(now: datetime) -> datetime:
+    return midnight(now + _LATEST_CHANGE) + 2 * DAY
+
+
+@functools.lru_cache(maxsize=4)
+def horizon_moves_at(now: datetime) -> datetime:
+    return horizon_at(now) - DAY - _LATEST_CHANGE
+
+
+def recurs(schedule: Schedule, horizon: datetime) -> bool:
+    first = horizon - DAY
+    return schedule[-1].start >= first and any(
+        after.amps > before.amps and first <= after.start <= horizon for before, after in itertools.pairwise(schedule)
+    )
+
+
+def extended(schedule: Schedule, horizon: datetime, later: datetime) -> Schedule:
+    """The same schedule, up to a later horizon."""
+    if not recurs(schedule, horizon):
+        return schedule
+    return then(then(schedule, horizon, _each_day(schedule, horizon, later)), later, constant(schedule[-1].amps))
+
+
+def without_recurrence(schedule: Schedule, horizon: datetime) -> Schedule:
+    """For a charger that cannot repeat it. From the horizon on it holds the least of a day."""
+    return then(schedule, horizon, constant(trough(schedule, horizon - DAY, horizon)))
+
+
+@functools.lru_cache(maxsize=1024)
+def as_one_day(schedule: Schedule, horizon: datetime, now: datetime) -> Schedule | None:
+    """Its next 24 hours, laid on a past day from midnight, with room for a wrong clock.
+
+    None if it now allows more than its later days do, since that would come back every day.
+    """
+    if exceeds(then(schedule, horizon, constant(0)), _each_day(schedule, horizon, horizon)):
+        return None
+    careful, first, day = for_a_wrong_clock(schedule), now - _PAST, midnight(now) - 2 * DAY
+    instants = [first, midnight(first + DAY), *(start for start, _ in careful if first < start < first + DAY)]
+    return joined(sorted({Period(day + (at - day) % DAY, amps_at(careful, at)) for at in instants}))
+
+
+def _each_day(schedule: Schedule, horizon: datetime, end: datetime) -> Schedule:
+    """Its last day, on each of the days before `end` that may be still to come."""
+    first = horizon - DAY
+    day = [Period(first, amps_at(schedule, first)), *(p for p in schedule if first < p.start < horizon)]
+    shifts = (end - horizon - back * DAY for back in reversed(range(_MOST_DAYS + 1)))
+    periods = (Period(start + shift, amps) for shift in shifts for start, amps in day)
+    return joined([Period(ALREADY, 0), *periods, Period(end, 0)])

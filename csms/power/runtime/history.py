@@ -1,0 +1,138 @@
+"""Recording what a site's controller does to cars, and what needs attention. No limit ever waits for this."""
+
+import asyncio
+import contextlib
+from datetime import datetime
+from typing import NamedTuple
+
+from csms.common.tasks import Routine, Tasks
+from csms.db.pool import Connection, transaction
+from csms.events import alerts
+from csms.events.conditions import Key
+from csms.events.log import EVENTS_APPENDED
+from csms.power.evse.limit_range import most_amps
+from csms.power.model.time import Moment
+from csms.power.priority_record.offers import Offers
+from csms.power.runtime.controller import Controller
+from csms.power.runtime.driver_notices import Notices
+from csms.power.runtime.site_store import LeaseLost, SiteStore
+from csms.power.status.alerts import troubles
+from csms.power.status.reasons import Reasons
+from csms.services import Services
+
+# Of a pre-emption `p`. No car follows a limit that lasts under a second.
+NOTICEABLE_SQL = "(p.ended_at is null or p.ended_at - p.started_at >= interval '1 second')"
+
+_GATHER_SECONDS = 0.1
+_BREATH_SECONDS = 0.01  # so that chargers are answered between a step and this
+
+
+class _Yield(NamedTuple):
+    session_id: int
+    for_session_id: int
+    level: int
+    from_amps: float
+    amps: float
+
+
+class _State(NamedTuple):
+    pauses: dict[int, str | None]  # by charging session: the reason, or None if it is not paused
+    yields: list[_Yield]
+    unsure: list[int]  # the charging sessions whose chargers we cannot steer
+    alerts: dict[Key, str]
+    brewing: set[Key]
+
+
+class Chronicle:
+    def __init__(
+        self, services: Services, tasks: Tasks, store: SiteStore, site_id: int, controller: Controller
+    ) -> None:
+        self._services, self._store, self._site_id, self._controller = services, store, site_id, controller
+        self._steering, self.reasons = controller.steering, Reasons(controller.steering)
+        self._notices = Notices(services, tasks, site_id, self._steering, self.reasons)
+        self._offers = Offers(self._steering, self.reasons)
+        self._since: dict[Key, float] = {}
+        self._written: _State | None = None
+        self.routine = Routine("recording a site", self._write, services.clock, every_seconds=60)
+        controller.after_step.append(self._stepped)
+
+    def _stepped(self) -> None:
+        self.reasons.update(now := self._controller.now())
+        self._offers.observe(now)
+        self.routine.wake()
+
+    async def _write(self) -> None:
+        if self._steering.shares is None:
+            return
+        await asyncio.sleep(_BREATH_SECONDS)
+        now = self._controller.now()
+        state = self._state(now)
+        notices = [] if self._steering.observing else await self._notices.due(now)
+        if notices or state != self._written:
+            self._written = None
+            async with transaction(self._services.pool) as db:
+                await self._store.hold_lease(db)
+                await _record_pauses(db, state.pauses, now.at)
+                await self._record_yields(db, state, now.at)
+                await self._notices.record(db, notices, now.at)
+                await alerts.keep(db, self._site_id, state.alerts, now.at, undecided=state.brewing)
+            self._written = state
+            self._services.bus.publish(EVENTS_APPENDED, None)
+        if notices:
+            self._notices.recorded(notices, now.at)
+        if self._offers.is_due:
+            with contextlib.suppress(LeaseLost):  # the record is now the next controller's
+                async with transaction(self._services.pool) as db:
+                    await self._store.hold_lease(db)
+                    batch = await self._offers.save(db)
+                self._offers.saved(batch, now.at)
+        await asyncio.sleep(_GATHER_SECONDS)
+
+    def _state(self, now: Moment) -> _State:
+        found = {(each.condition, each.subject): each for each in troubles(self._steering, self.reasons, now)}
+        self._since = {key: self._since.get(key, now.tick) for key in found}
+        ripe = {key: each.text for key, each in found.items() if now.tick >= self._since[key] + each.after_seconds}
+        state = _State({}, [], [], ripe, found.keys() - ripe.keys())
+        for outlet in self._steering.outlets.values():
+            session, reason = outlet.facts.session, self.reasons.of(outlet)
+            if session is None or reason is None:
+                continue
+            # A full car that has given its current back is not waiting for us.
+            held = not (outlet.offer(now)[1] or outlet.is_unbridled(now) or reason.standing == "finished")
+            state.pauses[session.id] = reason.text if held and not self._steering.observing else None
+            if not outlet.steerable(now):
+                state.unsure.append(session.id)
+            elif (other := reason.gives_way_to) and other.facts.session and not self._steering.observing:
+                usual = min(self.reasons.usual_amps.get(session.id, 0), most_amps(outlet))
+                state.yields.append(_Yield(session.id, other.facts.session.id, other.level, usual, outlet.share))
+        return state
+
+    async def _record_yields(self, db: Connection, state: _State, now: datetime) -> None:
+        await db.execute(
+            """with new as (select * from jsonb_to_recordset($3) as new
+                                (session_id bigint, for_session_id bigint, level int, from_amps float8, amps float8)),
+                    ended as (update preemptions p set ended_at = $2
+                              where site_id = $1 and ended_at is null and session_id <> all($4)
+                                and (session_id, for_session_id) not in (select session_id, for_session_id from new))
+               insert into preemptions as p
+                   (site_id, started_at, session_id, for_session_id, level, from_amps, least_amps)
+               select $1, $2, * from new on conflict (session_id, for_session_id) where ended_at is null
+               do update set least_amps = least(p.least_amps, excluded.least_amps)""",
+            self._site_id,
+            now,
+            [each._asdict() for each in state.yields],
+            state.unsure,
+        )
+
+
+async def _record_pauses(db: Connection, pauses: dict[int, str | None], now: datetime) -> None:
+    paused = {key: reason for key, reason in pauses.items() if reason}
+    await db.execute(
+        """with resumed as (update pauses set ended_at = $1 where session_id = any($2) and ended_at is null)
+           insert into pauses (started_at, session_id, reason) select $1, * from unnest($3::bigint[], $4::text[])
+           on conflict do nothing""",
+        now,
+        [*pauses.keys() - paused.keys()],
+        [*paused],
+        [*paused.values()],
+    )

@@ -1,0 +1,80 @@
+"""Keeps the stored limits at or above whatever the chargers may be drawing."""
+
+import asyncio
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, NamedTuple, Protocol
+
+from csms.common.clock import Clock
+from csms.common.tasks import Routine
+from csms.power.control.engine import Steering
+from csms.power.model.site_config import Purpose, SiteFacts, StoredLimit
+from csms.power.model.time import Moment
+
+
+class Learnt(NamedTuple):
+    charger_id: int
+    forgettings: int
+    habits: dict[str, Any]
+    for_its_model: dict[str, bool | None]
+
+
+class Store(Protocol):
+    """One site's part of the database, under one lease."""
+
+    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+        """With `only`, chargers other than these may be as they were at the latest load."""
+
+    async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]: ...
+
+    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[Learnt]) -> None:
+        """All or nothing. It fails if another controller has taken over."""
+
+
+class Keeper:
+    """The only writer for its site, so writes land in order, and all the raises of one step share a commit."""
+
+    def __init__(self, store: Store, steering: Steering, clock: Clock, now: Callable[[], Moment]) -> None:
+        self._store, self._steering, self._now = store, steering, now
+        self._stored: dict[tuple[int, Purpose], StoredLimit] = {}
+        self._adopted: set[int] = set()
+        self._waiting: list[asyncio.Future[bool]] = []
+        self.routine = Routine("storing limits", self.write, clock, every_seconds=60)
+
+    async def stored(self) -> bool:
+        """Wait until the limits as they are now have committed, and say whether they did."""
+        committed: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._waiting.append(committed)
+        self.routine.wake()
+        return await committed
+
+    def adopted(self, charger_id: int) -> None:
+        self._adopted.add(charger_id)
+
+    def forget(self, evse_ids: Iterable[int]) -> None:
+        """These have been elsewhere, so their rows may have changed."""
+        for evse_id in evse_ids:
+            self._stored.pop((evse_id, "default"), None)
+            self._stored.pop((evse_id, "transaction"), None)
+
+    async def write(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        changed = [limit for limit in self._steering.to_store(self._now()) if self._stored.get(limit[:2]) != limit]
+        students = [charger for charger in self._steering.chargers.values() if charger.learnt is not charger.stored]
+        learnt = [Learnt(c.facts.id, c.facts.forgettings, c.learnt, dict(c.for_its_model)) for c in students]
+        adopted, committed = set(self._adopted), False
+        try:
+            # After a failure we cannot tell what the rows hold.
+            for limit in changed:
+                self._stored.pop(limit[:2], None)
+            if changed or adopted or learnt or waiting:
+                await self._store.commit(changed, sorted(adopted), learnt)
+            self._stored |= {limit[:2]: limit for limit in changed}
+            self._adopted -= adopted
+            for charger, lesson in zip(students, learnt, strict=True):
+                charger.stored = lesson.habits
+                charger.for_its_model = dict(charger.for_its_model.items() - lesson.for_its_model.items())
+            committed = True
+        finally:
+            for waiter in waiting:
+                if not waiter.done():
+                    waiter.set_result(committed)

@@ -1,0 +1,56 @@
+"""What one charger has shown, for the others with the same vendor, model and firmware."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from csms.db.pool import Db, Row
+from csms.power.model.capabilities import FAULTS
+
+_FAULTS = FAULTS | {"obeys": False, "takes_periods": False}
+
+
+class Model(NamedTuple):
+    vendor: str | None
+    model: str | None
+    firmware: str | None
+
+
+class Findings:
+    def __init__(self, rows: list[Row]) -> None:
+        self._by_model: dict[Model, list[Row]] = defaultdict(list)
+        for row in rows:
+            self._by_model[Model(row["vendor"], row["model"], row["firmware"])].append(row)
+
+    def about(self, charger: Row) -> dict[str, bool]:
+        """A fault outweighs a pass. Firmware with no name may differ, so there a pass is for one charger alone."""
+        found: dict[str, bool] = {}
+        for row in self._by_model.get(Model(charger["vendor"], charger["model"], charger["firmware"]), ()):
+            if row["value"] == _FAULTS.get(row["habit"]):
+                found[row["habit"]] = row["value"]
+            elif charger["firmware"] or charger["charger_id"] in row["shown_by"]:
+                found.setdefault(row["habit"], row["value"])
+        return found
+
+
+async def load_findings(db: Db) -> Findings:
+    return Findings(
+        await db.fetch(
+            """select vendor, model, firmware, habit, value, array_agg(charger_id) as shown_by from model_habits
+               where model is not null group by 1, 2, 3, 4, 5"""
+        )
+    )
+
+
+async def store_findings(db: Db, charger_id: int, forgettings: int, found: Mapping[str, bool | None]) -> None:
+    await db.execute("delete from model_habits where charger_id = $1 and habit = any($2)", charger_id, [*found])
+    await db.execute(
+        """insert into model_habits (charger_id, habit, value, vendor, model, firmware)
+           select id, habit, value, vendor, model, firmware
+           from chargers, unnest($3::text[], $4::bool[]) f (habit, value)
+           where (id, forgettings) = ($1, $2) and value is not null""",
+        charger_id,
+        forgettings,
+        [*found],
+        [*found.values()],
+    )

@@ -1,0 +1,209 @@
+"""Reading a site's facts from the database."""
+
+import asyncio
+import math
+from collections.abc import Collection, Sequence
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from csms.authorization.levels import is_emergency
+from csms.common.clock import Clock
+from csms.common.weekly import split_window
+from csms.db.pool import Connection, Db, Pool, Row
+from csms.fleet.fields.sites import SHARES_OFFLINE_SQL
+from csms.power.charging_needs import NEED_SQL, need_of
+from csms.power.evse.measured_current import DC_EFFICIENCY
+from csms.power.evse.zero_stops import SOON_SECONDS
+from csms.power.model.circuits import Circuit, Meter
+from csms.power.model.site_config import ChargerFacts, EvseFacts, SessionFacts, SiteFacts
+from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, Stay
+from csms.power.runtime.model_capabilities import Findings, load_findings
+from csms.sessions.energy.readings import SO_FAR_SQL, so_far
+
+_HISTORY_LASTS = timedelta(minutes=10)
+_AT_A_TIME = 25  # EVSEs, so that chargers are answered in between
+
+_SITE = f"select s.*, {SHARES_OFFLINE_SQL} as shares_offline from sites s where id = $1"
+_CIRCUITS = "select * from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id"
+_EVSES = f"""
+    select e.*, c.ocpp_id, c.circuit_id, c.state, c.online, c.adopted, c.connections, c.boots, c.control,
+           c.shared_cap_amps, c.told_habits, c.learnt_habits, c.forgettings, u.offline_problem,
+           c.vendor, c.model, c.firmware, c.retiring,
+           c.state = 'active' or c.retiring and not exists (select from chargers new where new.id = c.replaced_by
+                                                            and new.connections > 0) as powered,
+           e.id in (select evse_id from bays where for_emergencies) as is_bay,
+           case when s.id is null and c.online then
+               (select case when allowed and energy_wh = 0 and ended_at < started_at + interval '{SOON_SECONDS} s'
+                       then id end
+                from sessions where charger_id = c.id and evse_id = e.id order by id desc limit 1)
+           end as empty_session_id,
+           count(*) over (partition by c.id) as evses,
+           exists (select from repairs where charger_id = c.id and last_at > $2::timestamptz - interval '1 day'
+                     and kind in ('clock-ahead', 'clock-behind', 'implausible-time', 'time-without-zone')
+           ) as has_wrong_clock,
+           c.error is not null or exists (select from connectors
+                                          where evse_id = e.id and status in ('faulted', 'unavailable')) as faulted,
+           s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.unrestrained, s.driver_id,
+           (select extract(epoch from sum(coalesce(p.ended_at, $2) - p.started_at))::float8 / 3600
+            from pauses p where p.session_id = s.id) as paused_hours,
+           (select started_at from pauses where session_id = s.id and ended_at is null) as paused_at,
+           (select max(ended_at) from pauses where session_id = s.id) as resumed_at,
+           (select soc_percent from (select soc_percent, at from readings where session_id = s.id order by at limit 5) r
+            where soc_percent is not null order by at limit 1) as arrival_soc_percent,
+           (select min(started_at) from preemptions where session_id = s.id and ended_at is null) as gave_way_at,
+           (select feeder_id is not null from sites where id = $1)
+               and not exists (select from feeder_starts where session_id = s.id and started) as held_by_feeder,
+           {SO_FAR_SQL}, {NEED_SQL}
+    from circuits k join chargers c on c.circuit_id = k.id join evses e on e.charger_id = c.id
+    left join setups u on u.charger_id = c.id left join sessions s on s.evse_id = e.id and s.occupies
+    where k.site_id = $1"""
+_EVSES_OF_SOME = f"{_EVSES} and c.id = any($3)"
+
+
+class Loader:
+    """It remembers what it has read, so that news of one charger costs the same on a site of any size."""
+
+    def __init__(self, pool: Pool, clock: Clock, site_id: int) -> None:
+        self._pool, self._clock, self._site_id = pool, clock, site_id
+        self._site_history: tuple[datetime, Sequence[Stay]] | None = None
+        self._histories: dict[tuple[int, int], Sequence[Stay]] = {}  # by charging session and driver
+        self._frame: tuple[Row, list[Row]] | None = None  # the site and circuits under which the EVSEs were read
+        self._evses: list[EvseFacts] = []
+        self._caps: dict[int, Circuit] = {}  # by charger
+        self._findings = Findings([])
+
+    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+        """With `only`, the other chargers are taken to be as they were."""
+        now = self._clock.now()
+        async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
+            if (site := await db.fetchrow(_SITE, self._site_id)) is None:
+                return None
+            zone = ZoneInfo(site["timezone"])
+            circuits = await db.fetch(_CIRCUITS, self._site_id)
+            if only is None or self._frame != (site, circuits):
+                only, rows = None, await db.fetch(_EVSES, self._site_id, now)
+                self._findings = await load_findings(db)
+            else:
+                rows = await db.fetch(_EVSES_OF_SOME, self._site_id, now, only)
+            if self._site_history is None or abs(now - self._site_history[0]) > _HISTORY_LASTS:
+                self._site_history = now, await _stays(db, "site_id", self._site_id, SITE_STAYS, zone)
+            for key in ((row["session_id"], row["driver_id"]) for row in rows if row["driver_id"]):
+                if key not in self._histories:
+                    self._histories[key] = await _stays(db, "driver_id", key[1], OWN_STAYS, zone)
+        evses = []
+        for count, row in enumerate(rows, start=1):
+            evses.append(_evse(row, site, self._session(row, zone) if row["session_id"] else None, self._findings))
+            if count % _AT_A_TIME == 0:
+                await asyncio.sleep(0)
+        caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
+        if only is not None:
+            evses += [evse for evse in self._evses if evse.charger.id not in only]
+            caps |= {key: cap for key, cap in self._caps.items() if key not in only}
+        self._frame, self._evses, self._caps = (site, circuits), sorted(evses, key=lambda evse: evse.id), caps
+        running = {evse.session.id for evse in evses if evse.session}
+        self._histories = {key: stays for key, stays in self._histories.items() if key[0] in running}
+        return SiteFacts(
+            name=site["name"],
+            circuits=[*map(_circuit, circuits), *(caps[key] for key in sorted(caps))],
+            evses=self._evses,
+            policy=site["policy"],
+            voltage=site["voltage"],
+            phases=site["phases"],
+            zone=zone,
+            turn_seconds=site["turn_minutes"] * 60,
+            offline_sharing=site["shares_offline"],
+            allowed_peak_amps=site["allowed_peak_amps"],
+            history=self._site_history[1],
+        )
+
+    def _session(self, row: Row, zone: ZoneInfo) -> SessionFacts:
+        level = row["current_priority"]
+        return SessionFacts(
+            id=row["session_id"],
+            transaction_id=row["transaction_id"],
+            started_at=row["started_at"],
+            allowed=row["allowed"],
+            level=int(level) if is_emergency(level) else None,
+            paid_level=int(level[2:]) if level and not is_emergency(level) else None,
+            energy_wh=float(so_far(row).energy_wh),
+            paused_hours=row["paused_hours"] or 0,
+            paused_at=row["paused_at"],
+            resumed_at=row["resumed_at"],
+            history=self._histories.get((row["session_id"], row["driver_id"]), ()),
+            need=need_of(row, zone),
+            need_stated_at=row["car_need"] and row["car_need"]["stated_at"],
+            arrival_soc_percent=row["arrival_soc_percent"],
+            unrestrained=row["unrestrained"],
+            gave_way_at=row["gave_way_at"],
+            held_by_feeder=row["held_by_feeder"],
+        )
+
+
+async def read_wiring(db: Db, site_id: int, now: datetime) -> SiteFacts:
+    """A site's circuits and EVSEs without their cars, as a change that has not committed yet leaves them."""
+    ((site,), circuits) = await db.fetch(_SITE, site_id), await db.fetch(_CIRCUITS, site_id)
+    if any(circuit["limit_amps"] is None for circuit in circuits):
+        return SiteFacts(site["name"])
+    rows = await db.fetch(_EVSES, site_id, now)
+    caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
+    evses = [_evse(row, site, None, Findings([])) for row in rows if row["state"] != "retired"]
+    return SiteFacts(site["name"], [*map(_circuit, circuits), *caps.values()], evses)
+
+
+async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[Stay]:
+    rows = await db.fetch(
+        f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
+            where {column} = $1 and energy_wh > 0 and flags = '{{}}' order by id desc limit $2""",
+        key,
+        count,
+    )
+    return [Stay(started_at.astimezone(zone), hours, energy_wh) for started_at, hours, energy_wh in rows]
+
+
+def _circuit(row: Row) -> Circuit:
+    meter = Meter(*(row[name] for name in Meter._fields)) if row["circuit_id"] else None
+    weekly = tuple((window, float(amps)) for window, amps in map(split_window, row["weekly_limits"]))
+    name = row["name"] or "the supply"
+    return Circuit(row["id"], row["parent_id"], tuple(row["limit_amps"]), name, weekly, row["reserve_amps"], meter)
+
+
+def _cap(row: Row) -> Circuit:
+    """What a charger's EVSEs share."""
+    return Circuit(-row["charger_id"], row["circuit_id"], (row["shared_cap_amps"],) * 3, row["ocpp_id"])
+
+
+def _evse(row: Row, site: Row, session: SessionFacts | None, findings: Findings) -> EvseFacts:
+    phases = (1,) if site["phases"] == 1 else tuple(row["wired_phases"] or (1, 2, 3))
+    max_amps = row["max_amps"]
+    if row["max_power_w"]:
+        max_amps = math.ceil(row["max_power_w"] / (site["voltage"] * len(phases) * DC_EFFICIENCY))
+    if row["control"] == "none" and row["shared_cap_amps"]:  # it keeps to its cap by itself
+        max_amps = min(max_amps, row["shared_cap_amps"] / row["evses"])
+    charger = ChargerFacts(
+        id=row["charger_id"],
+        name=row["ocpp_id"],
+        is_out_of_use=row["state"] in ("retired", "switched-off"),
+        of_its_model=findings.about(row),
+        told=row["told_habits"],
+        learnt=row["learnt_habits"],
+        **{
+            name: row[name]
+            for name in ("online", "adopted", "connections", "boots", "control", "forgettings", "powered", "retiring")
+        },
+        has_wrong_clock=row["has_wrong_clock"],
+        offline_problem=row["offline_problem"],
+    )
+    return EvseFacts(
+        id=row["id"],
+        number=row["number"],
+        charger=charger,
+        circuit_id=-row["charger_id"] if row["shared_cap_amps"] else row["circuit_id"],
+        session=session,
+        phases=phases,
+        phases_known=site["phases"] == 1 or row["wired_phases"] is not None,
+        is_dc=row["kind"] == "dc",
+        max_amps=max_amps,
+        **{name: row[name] for name in ("reports_supply_phases", "min_amps", "guaranteed_amps", "faulted", "tripped")},
+        is_bay=row["is_bay"],
+        empty_session_id=row["empty_session_id"],
+    )

@@ -1,0 +1,106 @@
+"""The controller's SQL for what it stores."""
+
+import itertools
+from collections.abc import Collection
+from datetime import datetime
+
+from csms.common.clock import Clock
+from csms.db.pool import Connection, Db, Pool, Row, transaction
+from csms.fleet.commands import Period
+from csms.power.model.site_config import SiteFacts, StoredLimit
+from csms.power.runtime.limit_writer import Learnt
+from csms.power.runtime.model_capabilities import store_findings
+from csms.power.runtime.site_loader import Loader
+
+
+class LeaseLost(Exception):
+    """Another controller has taken over the site."""
+
+
+async def take_lease(db: Db, site_id: int) -> int:
+    lease: int = await db.fetchval("update sites set lease = nextval('leases') where id = $1 returning lease", site_id)
+    return lease
+
+
+class SiteStore:
+    def __init__(self, pool: Pool, clock: Clock, site_id: int, lease: int) -> None:
+        self._pool, self._clock, self._site_id, self._lease = pool, clock, site_id, lease
+        self._loader = Loader(pool, clock, site_id)
+        # A count of writes, so that one which timed out cannot land on a later one.
+        self._revisions = itertools.count(1)
+
+    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+        return await self._loader.load(only)
+
+    async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]:
+        rows = await self._pool.fetch(
+            """select h.*, (select (at, energy_wh) from readings where session_id = h.session_id
+                            and energy_wh is not null order by at desc limit 1) as register
+               from held_limits h where evse_id = any($1)""",
+            evse_ids,
+        )
+        return [*map(_stored, rows)]
+
+    async def hold_lease(self, db: Connection) -> None:
+        """No other controller can take over until this transaction ends, so it will find whatever we store."""
+        query = "select true from sites where id = $1 and lease = $2 for share"
+        if not await db.fetchval(query, self._site_id, self._lease):
+            raise LeaseLost
+
+    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[Learnt]) -> None:
+        async with transaction(self._pool) as db:
+            await self.hold_lease(db)
+            if adopted:
+                await db.execute(
+                    """update chargers set adopted = true
+                       where id = any($2) and circuit_id in (select id from circuits where site_id = $1)""",
+                    self._site_id,
+                    adopted,
+                )
+            if learnt:
+                await db.executemany(
+                    "update chargers set learnt_habits = $3 where (id, forgettings) = ($1, $2)",
+                    [each[:3] for each in learnt],
+                )
+            for each in learnt:
+                if each.for_its_model:
+                    await store_findings(db, each.charger_id, each.forgettings, each.for_its_model)
+            await db.execute(
+                """insert into held_limits as held
+                       (evse_id, purpose, session_id, boots, periods, state, phases,
+                        lease, revision, horizon, stored_at)
+                   select evse_id, purpose, session_id, new.boots, periods, new.state, phases,
+                          $2, $3, horizon, $5
+                   from jsonb_to_recordset($4) as new (evse_id bigint, purpose text, session_id bigint, boots bigint,
+                                                       periods jsonb, state text, phases smallint[],
+                                                       horizon timestamptz)
+                   join evses e on e.id = evse_id join chargers c on c.id = e.charger_id
+                   join circuits k on k.id = c.circuit_id and k.site_id = $1
+                   on conflict (evse_id, purpose) do update
+                   set (session_id, boots, periods, state, phases, lease, revision, horizon, stored_at) =
+                       (excluded.session_id, excluded.boots, excluded.periods, excluded.state, excluded.phases, $2, $3,
+                        excluded.horizon, $5)
+                   where held.lease <> $2 or held.revision < $3""",
+                self._site_id,
+                self._lease,
+                next(self._revisions),
+                [{**limit._asdict(), "bound": None, "periods": [p._asdict() for p in limit.bound]} for limit in limits],
+                self._clock.now(),
+            )
+
+
+def _stored(row: Row) -> StoredLimit:
+    bound = tuple(Period(datetime.fromisoformat(period["start"]), period["amps"]) for period in row["periods"])
+    phases = tuple(row["phases"]) if row["phases"] else None
+    return StoredLimit(
+        row["evse_id"],
+        row["purpose"],
+        row["session_id"],
+        row["boots"],
+        bound,
+        row["state"],
+        phases,
+        row["horizon"],
+        row["stored_at"],
+        row["register"],
+    )

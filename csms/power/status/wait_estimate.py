@@ -1,0 +1,48 @@
+"""When waiting cars will get their turn, found by running the site's policy ahead."""
+
+from dataclasses import replace
+
+from csms.power.control.targets import Shares
+from csms.power.policies import Car
+
+_MOST_TURNS = 48
+_MOST_CAR_TURNS = 20_000  # bounds the work on a large site
+
+
+def seconds_until_served(shares: Shares, waiting: set[int], turn_seconds: float) -> dict[int, float]:
+    """It assumes that nobody else arrives. A car that is not served within some hours is left out."""
+    cars = [replace(car, amps=int(shares.amps[key])) for key, car in shares.cars.items() if not shares.is_resting(key)]
+    leaves = {car.key: car.outlook.stay_hours(car.stayed_hours) for car in cars}
+    first_change = min((turn_seconds - car.seconds_since_switch for car in cars if car.amps), default=0)
+    elapsed, seconds = 0.0, max(60.0, first_change + 1)
+    served: dict[int, float] = {}
+    for _ in range(min(_MOST_TURNS, _MOST_CAR_TURNS // max(1, len(cars)))):
+        cars = [_later(car, seconds) for car in cars]
+        cars = [car for car in cars if car.key in waiting or _still_wants(car, leaves[car.key])]
+        amps, _ = shares.allocate(cars, shares.limits)
+        elapsed, seconds = elapsed + seconds, turn_seconds + 1
+        served |= {key: elapsed for key in waiting - served.keys() if amps.get(key)}
+        if len(served) == len(waiting):
+            break
+        cars = [_given(car, int(amps[car.key])) for car in cars]
+    return served
+
+
+def _later(car: Car, seconds: float) -> Car:
+    hours = seconds / 3600
+    return replace(
+        car,
+        seconds_since_switch=car.seconds_since_switch + seconds,
+        stayed_hours=car.stayed_hours + hours,
+        offered_hours=car.offered_hours + hours * bool(car.amps),
+        energy_wh=car.energy_wh + hours * car.amps * car.watts_per_amp,
+    )
+
+
+def _given(car: Car, amps: int) -> Car:
+    return replace(car, amps=amps, seconds_since_switch=car.seconds_since_switch * (bool(amps) == bool(car.amps)))
+
+
+def _still_wants(car: Car, stay_hours: float) -> bool:
+    needed_wh = car.outlook.need.energy_wh
+    return car.stayed_hours < stay_hours and (needed_wh is None or car.energy_wh < needed_wh)

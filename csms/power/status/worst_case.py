@@ -1,0 +1,64 @@
+"""What a site draws with no server: by its chargers' word, and if those that have not been tested break it."""
+
+from datetime import timedelta
+from typing import NamedTuple
+
+from csms.power.control.engine import Steering
+from csms.power.evse.state import Outlet
+from csms.power.model.circuits import Line
+from csms.power.model.recurrence import DAY, horizon_at
+from csms.power.model.schedule import amps_at, constant, for_a_wrong_clock, highest
+from csms.power.model.time import Moment
+
+
+class UnattendedLoads(NamedTuple):
+    """The most that cars draw on each line, once all limits have fallen."""
+
+    known: dict[Line, float]  # with the faults that are known
+    unverified: dict[Line, float]  # with every charger that has not been tested at its rating
+
+
+class OfflineShare(NamedTuple):
+    amps: float
+    hours_a_day: float
+    longest_wait_hours: float | None
+
+
+NO_SHARE = OfflineShare(0, 0, None)
+
+
+def offline_share(outlet: Outlet, now: Moment) -> OfflineShare:
+    """What its default gives a new car on a day with no server."""
+    end, default = horizon_at(now.at), for_a_wrong_clock(outlet.default.confirmed)
+    starts = [end - DAY, *(period.start for period in default if end - DAY < period.start < end)]
+    spans = [
+        (amps_at(default, a), (b - a) / timedelta(hours=1)) for a, b in zip(starts, [*starts[1:], end], strict=True)
+    ]
+    if not (amps := max(amps for amps, _ in spans)):
+        return NO_SHARE
+    waits = [0 if amps else hours for amps, hours in spans]
+    over_midnight = waits[0] + waits[-1]
+    return OfflineShare(amps, round(24 - sum(waits), 1), round(max(*waits, over_midnight), 1))
+
+
+def unattended_loads(steering: Steering, now: Moment) -> UnattendedLoads:
+    """A charger that forgets its limits may do so at any time. One that has never connected holds none."""
+    capacity = steering.supply.capacity(now)
+    known, unverified = capacity.headroom(), capacity.headroom()
+    for outlet in steering.outlets.values():
+        charger, habits = outlet.facts.charger, outlet.charger.habits
+        at_its_rating = highest(outlet.load.on_used, constant(outlet.facts.max_amps))
+        if not charger.powered:
+            if not charger.connections and not charger.is_out_of_use:
+                unverified.take(outlet.lines, at_its_rating)
+            continue
+        fails = steering.observing or not habits.keeps_profiles
+        for headroom, counts_whole in ((known, fails), (unverified, fails or not is_verified(outlet))):
+            headroom.take_all([(outlet.lines, at_its_rating)] if counts_whole else outlet.load.parts())
+    least = (headroom.least(capacity.until or now.at) for headroom in (known, unverified))
+    return UnattendedLoads(*({line: capacity.lasting[line] - amps for line, amps in free.items()} for free in least))
+
+
+def is_verified(outlet: Outlet) -> bool:
+    """One that takes no limits counts at its rating anyway."""
+    return outlet.charger.habits.tested or outlet.facts.charger.control == "none"

@@ -1,0 +1,113 @@
+"""QR codes for cards and chargers."""
+
+from collections.abc import Iterable, Iterator
+from typing import Annotated
+
+import segno
+from pydantic import Field
+
+from csms.accounts.drivers import find_driver
+from csms.authorization.admin.bays import Place, SomeConnector, evses_at
+from csms.authorization.tokens.local import find_token, holder_sql
+from csms.billing.documents.rendering import printable_page
+from csms.common.errors import Conflict, NotFound
+from csms.fleet.lookup import find_charger, find_place
+from csms.operations.context import Context
+from csms.operations.declare import Download, Input, Output, operation
+from csms.operations.fields import Name, Unaudited
+from csms.operations.principal import Role
+from csms.operations.scope import CHARGER, SITE, Within
+from csms.services import Services
+from ispcp import ChargerCode, ServiceToken
+
+_MOST_CODES = 2000
+
+
+class WhichTokens(Input):
+    id: Name | None = Field(None, description="Only this token; by default all that are not blocked.")
+    driver: Annotated[Name | None, Unaudited] = Field(None, description="Only this driver's.")
+
+
+class WhichChargers(Input):
+    id: Name | None = Field(None, description="Only this charger; by default all.")
+    site: Name | None = Field(None, description="Only this site's.")
+
+
+class WhichConnectors(Input):
+    id: Name = Field(description="The charger's id.")
+    connector: SomeConnector = None
+
+
+class Code(Output):
+    connector: int
+    url: str
+
+
+def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCode:
+    return ChargerCode(ServiceToken(svr=services.addresses.ispcp_url, id=ocpp_id, sp=services.provider_id), connector)
+
+
+@operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
+async def show_codes(ctx: Context, which: WhichConnectors) -> list[Code]:
+    """Show what the QR code for each of a charger's connectors holds."""
+    charger = await find_charger(ctx.db, which.id)
+    evse_ids = await evses_at(ctx, Place(charger=which.id, connector=which.connector))
+    rows = await ctx.db.fetch("select number from evses where id = any($1) order by 1", evse_ids)
+    return [Code(connector=n, url=charger_code(ctx.services, charger.ocpp_id, n).url()) for (n,) in rows]
+
+
+@operation(
+    "charger print",
+    "GET /charger-labels",
+    Role.VIEWER,
+    example="--site yard --out labels.html",
+    scope=Within(id=CHARGER, site=SITE),
+)
+async def print_chargers(ctx: Context, which: WhichChargers) -> Download:
+    """Save a page of labels, with a QR code for each connector that a phone can start it by."""
+    rows = await ctx.db.fetch(
+        """select c.ocpp_id, e.number from chargers c join evses e on e.charger_id = c.id
+           left join circuits k on k.id = c.circuit_id
+           where c.state <> 'retired' and c.id = coalesce($1, c.id)
+             and ($2::bigint is null or k.site_id = $2) order by lower(c.ocpp_id), e.number""",
+        (await find_charger(ctx.db, which.id)).id if which.id else None,
+        (await find_place(ctx.db, which.site)).site_id if which.site else None,
+    )
+    codes = [
+        (charger_code(ctx.services, name, n).url(), name, f"Connector {n}. Scan to see the price and to charge.")
+        for name, n in rows
+    ]
+    return await _sheet(ctx, "Chargers", codes, "--site")
+
+
+@operation("token print", "GET /token-cards", Role.OPERATOR, example='--driver "Flat 12" --out cards.html')
+async def print_tokens(ctx: Context, which: WhichTokens) -> Download:
+    """Save a page of cards, each with its Service token as a QR code. Whoever has one can charge on it."""
+    rows = await ctx.db.fetch(
+        f"""select t.uid, d.name from tokens t left join drivers d on d.id = {holder_sql("t.id", "$3")}
+            where t.state = 'active' and t.kind <> 'vehicle' and t.id = coalesce($1, t.id)
+              and ($2::bigint is null or d.id = $2) order by lower(d.name), lower(t.uid)""",
+        await find_token(ctx.db, which.id) if which.id else None,
+        (await find_driver(ctx, which.driver)).id if which.driver else None,
+        ctx.now,
+    )
+    us = {"svr": ctx.services.addresses.ispcp_url, "sp": ctx.services.provider_id}
+    codes = [(ServiceToken(id=uid, **us).model_dump_json(), name or "", f"{us['sp']}*{uid}") for uid, name in rows]
+    return await _sheet(ctx, "Cards", codes, "--driver")
+
+
+async def _sheet(ctx: Context, title: str, codes: list[tuple[str, str, str]], narrower: str) -> Download:
+    if not codes:
+        raise NotFound("there is nothing to print")
+    if len(codes) > _MOST_CODES:
+        raise Conflict(f"that is {len(codes):,} codes, and a page holds {_MOST_CODES:,}; give {narrower} or --id")
+    return await printable_page(
+        __package__, "codes", title=title, provider=ctx.services.provider_id, codes=_drawn(codes)
+    )
+
+
+def _drawn(codes: Iterable[tuple[str, str, str]]) -> Iterator[dict[str, str]]:
+    """Lazily, so that it is done in the thread that writes the page."""
+    for content, heading, caption in codes:
+        image = segno.make(content, error="m", micro=False).svg_data_uri(light="white", omitsize=True)
+        yield {"image": image, "heading": heading, "caption": caption}

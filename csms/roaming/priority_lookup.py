@@ -1,0 +1,64 @@
+"""Asking the priority authorities about those who are charging. It comes after the start, so nobody waits for it."""
+
+import asyncio
+from datetime import timedelta
+
+from csms.authorization.levels import highest
+from csms.authorization.priority_registry import Applicant, levels, names
+from csms.common.tasks import Routine
+from csms.db.pool import Row
+from csms.events.log import EVENTS_APPENDED
+from csms.roaming.ispcp.client import Peers
+from csms.services import Services
+from csms.sessions.supervisor import REVIEW_WANTED
+
+_AT_A_TIME, _RETRY_SECONDS = 20, 30
+_LEVEL_LASTS = timedelta(minutes=5)  # so that a revocation takes effect
+
+
+class Authorities:
+    def __init__(self, services: Services, peers: Peers) -> None:
+        self._services, self._pool, self._peers = services, services.pool, peers
+        self._unanswered: dict[int, float] = {}  # by charging session: the tick at which to ask again
+        self.routine = Routine("priority authorities", self._ask_all, services.clock, every_seconds=_RETRY_SECONDS)
+        services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
+
+    async def _ask_all(self) -> float | None:
+        clock = self._services.clock
+        self._unanswered = {key: tick for key, tick in self._unanswered.items() if tick > clock.tick()}
+        sessions = await self._pool.fetch(
+            """select s.id, s.site_id, s.userid, s.vehicle_id, s.priority, s.certified_priority, s.certified_at,
+                      coalesce((select provider_id from peers where id = s.peer_id), $1) as home
+               from sessions s where exists (select from peers where priority_authority and state = 'active')
+                and s.occupies and s.token_status = 'accepted' and s.id <> all($2)
+                and (s.certified_at is null or s.certified_priority is not null and s.certified_at < $3)
+               order by s.id desc limit $4""",
+            self._services.provider_id,
+            [*self._unanswered],
+            clock.now() - _LEVEL_LASTS,
+            _AT_A_TIME,
+        )
+        if any(await asyncio.gather(*map(self._ask, sessions))):
+            self._services.bus.publish(REVIEW_WANTED, None)
+        return 0 if len(sessions) == _AT_A_TIME else None
+
+    async def _ask(self, s: Row) -> bool:
+        """Whether its level has changed. Silence takes none away."""
+        level, all_answered = await self._peers.ask_authorities(names(s["home"], s["userid"], s["vehicle_id"]))
+        now = self._services.clock.now()
+        if not all_answered:
+            self._unanswered[s["id"]] = self._services.clock.tick() + _RETRY_SECONDS
+            level = highest([level, s["certified_priority"]])
+        at_start = s["priority"]
+        if level and s["certified_at"] is None:
+            at_start = highest([at_start, *await levels(self._pool, [Applicant(s["site_id"], None, None, level)], now)])
+        await self._pool.execute(
+            """update sessions set certified_priority = $2, certified_at = coalesce($3, certified_at), priority = $4
+               where id = $1 and userid is not distinct from $5 and occupies""",  # a card may just have taken it over
+            s["id"],
+            level,
+            now if all_answered else None,
+            at_start,
+            s["userid"],
+        )
+        return bool(level != s["certified_priority"])

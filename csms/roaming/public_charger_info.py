@@ -1,0 +1,35 @@
+"""What anybody who scans a charger's QR code may know of it."""
+
+from typing import NamedTuple
+
+from csms.common.errors import NotFound
+from csms.fleet.lookup import lookup_charger
+from csms.roaming.admin.qr_codes import charger_code
+from csms.services import Services
+from csms.tariffs.versions import tariff_at_charger
+from csms.tariffs.wording import describe
+from ispcp import ChargerCode
+
+
+class Posted(NamedTuple):
+    code: ChargerCode  # as we write it, whatever else was in the scanned one
+    online: bool
+    prices: str | None
+    driver_pages: dict[str, str]  # by peer
+
+
+async def posted_at(services: Services, scanned: str) -> Posted:
+    pool, code = services.pool, ChargerCode.parse(scanned)
+    charger = await lookup_charger(pool, code.token.id) if code else None
+    if not (code and charger) or charger.state == "retired":
+        raise NotFound("this is not the code of one of our chargers")
+    tariff = await tariff_at_charger(pool, charger.id, services.clock.now(), evse_number=code.connector)
+    homes = await pool.fetch(
+        "select provider_id, driver_page from peers where driver_page is not null and state = 'active' order by 1"
+    )
+    return Posted(
+        charger_code(services, charger.ocpp_id, code.connector),
+        charger.online,
+        describe(tariff) if tariff else None,
+        {home["provider_id"]: home["driver_page"] for home in homes},
+    )

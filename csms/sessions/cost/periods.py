@@ -1,0 +1,197 @@
+"""When a car charged, stood idle or got no current, by its readings and statuses. What is in doubt is never idling."""
+
+import itertools
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from csms.sessions.charging_states import Span
+from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, Activity, Period
+
+# A full car still draws a little for its electronics. The least that one charges with is 6 A at 230 V.
+_IDLE_KW, _IDLE_AMPS, _SLOWEST_KW = 0.1, 1, 1.38
+# A car takes a moment to begin, and a charger's clock is not ours. A tariff's step would make much of such a moment.
+_SHORTEST_IDLING = 120 * SECOND
+# A car follows a change late, and a reading may be older than its timestamp.
+_SETTLING = 60 * SECOND
+
+
+class Sample(NamedTuple):
+    """In the units of `tariffs.usage`."""
+
+    at: int
+    energy: int
+    kw: float | None = None
+    amps: float | None = None
+
+    @property
+    def draws(self) -> bool:
+        return (self.kw or 0) >= _IDLE_KW or (self.amps or 0) >= _IDLE_AMPS
+
+
+class Stretch(NamedTuple):
+    """The time from one reading to the next."""
+
+    periods: list[Period]
+    reported_kw: float  # the higher power at its two ends
+
+    @property
+    def length(self) -> int:
+        return sum(period.length for period in self.periods)
+
+    @property
+    def mean_kw(self) -> float:
+        """Over the time in which the car could draw."""
+        length = sum(period.length for period in self.periods if period.energy)
+        return float(sum(period.energy for period in self.periods) / KWH / (length / HOUR)) if length else 0
+
+
+class Circumstances(NamedTuple):
+    """What is known of a charging session beside its readings. Spans are in order of time."""
+
+    pauses: Sequence[Span] = ()  # we gave the car nothing
+    withheld: Sequence[Span] = ()  # the charger said that it gave nothing
+    idle: Sequence[Span] = ()  # the charger said that the car asked for nothing
+    unseen: Sequence[Span] = ()  # the charger may have been off, or paused by a limit of ours without a record
+    volts: float = 230
+    rated_kw: float = 22.08
+
+
+def stretches(
+    span: Span, energy: int, first_register: int | None, samples: Sequence[Sample], known: Circumstances
+) -> list[Stretch]:
+    """They fill the span, and their energy adds up to `energy`. Samples are in order of time."""
+    start, end = span[0], max(span)
+    curve = _curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
+    points = [*_without_coarse_steps([Sample(start, 0), *curve]), Sample(end, energy)]
+    charging_from = [before.at for before, after in itertools.pairwise(points) if _is_charging(before, after)]
+    known = known._replace(
+        withheld=sorted([*known.pauses, *_until_it_charges(known.withheld, charging_from)]),
+        idle=_until_it_charges(known.idle, charging_from),
+    )
+    return [
+        Stretch(
+            [*_without_unseen_idling(before.at, _between(before, after, known), known.unseen)],
+            max(before.kw or 0, after.kw or 0),
+        )
+        for before, after in itertools.pairwise(points)
+    ]
+
+
+def periods(found: Sequence[Stretch]) -> list[Period]:
+    """What is billed."""
+    return [*_without_brief_idling([period for stretch in found for period in stretch.periods])]
+
+
+def _is_charging(before: Sample, after: Sample) -> bool:
+    return after.at > before.at and (after.energy - before.energy) / KWH / ((after.at - before.at) / HOUR) >= 1
+
+
+def _until_it_charges(spans: Sequence[Span], charging_from: list[int]) -> list[Span]:
+    """The status that ends a state may be lost, so the state also ends once the meter shows the car charging."""
+    found = []
+    for began, ended in spans:
+        place = bisect_left(charging_from, began + _SETTLING)
+        found.append((began, min([ended, *charging_from[place : place + 1]])))
+    return found
+
+
+def _without_unseen_idling(start: int, found: list[Period], unseen: Sequence[Span]) -> Iterator[Period]:
+    for period in found:
+        end = start + period.length
+        if period.activity != "parking" or not any(began < end and start < ended for began, ended in unseen):
+            yield period
+        else:
+            for length, is_unseen in _pieces(start, end, unseen):
+                part = period._replace(length=length, energy=Fraction(period.energy * length, period.length))
+                yield part._replace(activity="paused") if is_unseen else part
+        start = end
+
+
+def _without_brief_idling(found: list[Period]) -> Iterator[Period]:
+    runs = [[*run] for _, run in itertools.groupby(found, key=lambda period: period.activity)]
+    for place, run in enumerate(runs):
+        if run[0].activity == "parking" and sum(period.length for period in run) < _SHORTEST_IDLING:
+            beside = {other[0].activity for other in runs[max(0, place - 1) : place + 2]}
+            run = [period._replace(activity="paused" if "paused" in beside else "charging") for period in run]
+        yield from run
+
+
+def _curve(samples: Sequence[Sample], energy: int, first_register: int | None) -> list[Sample]:
+    """The energy so far at each reading that fits. Some firmware counts its readings from 0, or in another series."""
+
+    def counted_from(base: int) -> list[Sample]:
+        kept, reached = [], 0
+        for at, register, kw, amps in samples:
+            if reached <= register - base <= energy + WH:  # the ends are whole watt-hours
+                reached = min(register - base, energy)
+                kept.append(Sample(at, reached, kw, amps))
+        return kept
+
+    bases = [base for base in (first_register, 0) if base is not None]
+    curve = max(map(counted_from, bases), key=len)
+    if not curve and samples:
+        curve = counted_from(samples[0].energy)[1:]
+    # A register that never moved, though energy was delivered, says nothing of when.
+    return [] if energy and not any(sample.energy for sample in curve) else curve
+
+
+def _without_coarse_steps(curve: list[Sample]) -> list[Sample]:
+    """A meter that counts in whole kWh, or tenths, stands still for a while as the car charges."""
+    step = next((step for step in (KWH, KWH // 10) if all(sample.energy % step == 0 for sample in curve)), WH)
+    longest = step / KWH / _SLOWEST_KW * HOUR
+    kept = []
+    for _, alike in itertools.groupby(curve, key=lambda sample: sample.energy):
+        run = [*alike]
+        kept += run if run[-1].at - run[0].at > longest or run[-1] is curve[-1] else run[:1]
+    return kept
+
+
+def _between(before: Sample, after: Sample, known: Circumstances) -> list[Period]:
+    """The energy is spread evenly over the time in which the car could draw it."""
+    energy = after.energy - before.energy
+    for paused, idle in [(known.withheld, known.idle), (known.withheld, ()), (known.pauses, ())]:
+        pieces = [*_activities(before.at, after.at, paused, idle)]
+        free = sum(length for length, activity in pieces if activity == "charging")
+        if energy <= known.rated_kw * KWH * (free + _SETTLING) / HOUR:  # or else the meter proves a status wrong
+            break
+    if not free:
+        whole = after.at - before.at
+        if not whole:
+            return [Period("charging", 0, energy)]
+        return [Period(activity, length, Fraction(energy * length, whole)) for length, activity in pieces]
+    kw = energy / KWH / (free / HOUR)
+    charging = kw >= _IDLE_KW or (before.draws and after.draws)
+    amps = max(before.amps or 0, after.amps or 0) or kw * 1000 / known.volts
+    found = []
+    for length, activity in pieces:
+        if activity == "charging":
+            share = energy if length == free else Fraction(energy * length, free)
+            found.append(Period("charging" if charging else "parking", length, share, kw, amps if charging else 0))
+        else:
+            found.append(Period(activity, length))
+    return found
+
+
+def _activities(start: int, end: int, paused: Sequence[Span], idle: Sequence[Span]) -> Iterator[tuple[int, Activity]]:
+    """The lengths of time that were paused, idle, or left for charging."""
+    for length, is_paused in _pieces(start, end, paused):
+        if is_paused:
+            yield length, "paused"
+        else:
+            for part, is_idle in _pieces(start, start + length, idle):
+                yield part, "parking" if is_idle else "charging"
+        start += length
+
+
+def _pieces(start: int, end: int, pauses: Sequence[Span]) -> Iterator[tuple[int, bool]]:
+    at = start
+    for began, ended in pauses:
+        if max(began, at) < min(ended, end):
+            if began > at:
+                yield began - at, False
+            yield min(ended, end) - max(began, at), True
+            at = min(ended, end)
+    if at < end:
+        yield end - at, False

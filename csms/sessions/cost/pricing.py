@@ -1,0 +1,125 @@
+"""What charging sessions cost, from what is stored about them."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import UTC
+from decimal import Decimal
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from pydantic import ValidationError
+
+from csms.db.pool import Db, Row
+from csms.sessions.cost import uncertainty as doubts
+from csms.sessions.cost.periods import periods
+from csms.sessions.cost.usage import load_courses, read_course
+from csms.sessions.energy.readings import INTERVALS_SO_FAR_SQL, SO_FAR_SQL, so_far
+from csms.sessions.flags import HELD_SQL, Flag
+from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
+from csms.tariffs.ocpi import Tariff
+from csms.tariffs.plausibility import is_unusual
+from csms.tariffs.pricing.calculation import Unpriced, price
+from csms.tariffs.pricing.rounding import Cost, cost_of
+from csms.tariffs.pricing.usage import WH, HourlyPrice, Period, Usage, micros
+from csms.tariffs.versions import load_versions
+
+# Of the charging session `s`: it was started without a card, on a charger that allows that.
+FREE_SQL = "coalesce(s.token_status = 'accepted' and num_nonnulls(s.token_id, s.peer_id, s.driver_id) = 0, false)"
+# The columns that `costs` needs of it.
+COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priority, s.corrected_wh, {SO_FAR_SQL},
+               {INTERVALS_SO_FAR_SQL},
+               {FREE_SQL} as free, (select reverse_charge from peers where id = s.peer_id),
+               (select {LIABLE_FOR_VAT_SQL} from installation) as liable_for_vat"""
+
+_AT_A_TIME = 50
+
+
+class Priced(NamedTuple):
+    tariff: Tariff
+    cost: Cost
+    doubts: frozenset[Flag] = frozenset()  # why the cost may be wrong; billing holds it for these
+
+
+async def costs(db: Db, sessions: Sequence[Row]) -> dict[int, Priced | Unpriced]:
+    """By id. One that is running is priced up to its latest reading. One that is free is left out."""
+    versions = await load_versions(db, (session["tariff_version_id"] for session in sessions))
+    untaxed = {s["tariff_version_id"] for s in sessions if s["reverse_charge"]} & versions.keys()
+    tariffs = {(key, False): tariff for key, tariff in versions.items()}
+    tariffs |= {(key, True): versions[key].without_vat() for key in untaxed}
+    timed = {key for key, tariff in versions.items() if not tariff.is_plain}
+    found: dict[int, Priced | Unpriced] = {}
+    for first in range(0, len(sessions), _AT_A_TIME):
+        some = [session for session in sessions[first : first + _AT_A_TIME] if not session["free"]]
+        courses = await load_courses(db, [session["id"] for session in some if session["tariff_version_id"] in timed])
+        for session in some:
+            tariff = tariffs.get((session["tariff_version_id"], bool(session["reverse_charge"])))
+            found[session["id"]] = _priced(session, tariff, courses.get(session["id"]))
+            await asyncio.sleep(0)  # chargers are served meanwhile
+    return found
+
+
+async def costs_where(db: Db, condition: str, *values: object) -> list[tuple[Row, Cost]]:
+    """Those of the charging sessions `s` that have a price."""
+    sessions = await db.fetch(
+        f"select {COST_SQL}, s.charger_id, s.transaction_id, s.driver_id from sessions s where {condition}", *values
+    )
+    found = await costs(db, sessions)
+    return [(s, priced.cost) for s in sessions if isinstance(priced := found.get(s["id"]), Priced)]
+
+
+async def spent_by_driver(db: Db, driver_ids: Sequence[int]) -> dict[tuple[int, str], Decimal]:
+    """By driver and currency: the cost of what is running, or has ended and is about to be billed."""
+    spent: dict[tuple[int, str], Decimal] = defaultdict(Decimal)
+    unbilled = f"""s.driver_id = any($1) and s.bill_id is null and s.review is distinct from 'void'
+                   and (s.ended_at is null or not {HELD_SQL})"""
+    for session, cost in await costs_where(db, unbilled, driver_ids):
+        spent[session["driver_id"], cost.currency] += cost.gross
+    return spent
+
+
+def _priced(session: Row, tariff: Tariff | None, course: Row | None) -> Priced | Unpriced:
+    if tariff is None:
+        return Unpriced("it has no tariff")
+    try:
+        priced = _priced_over_time(session, tariff, course) if course else _priced_by_energy(session, tariff)
+    except Unpriced as unpriced:
+        return unpriced
+    except ValidationError:
+        return Unpriced("its amount is too large for a bill")
+    return (
+        priced._replace(doubts=priced.doubts | _doubts_about_amount(session, priced)) if session["ended_at"] else priced
+    )
+
+
+def _doubts_about_amount(session: Row, priced: Priced) -> set[Flag]:
+    cost, found = priced.cost, set()
+    if is_unusual(cost.net, cost.gross, cost.currency, so_far(session).energy_wh, cost.lines):
+        found.add(Flag.UNUSUAL_AMOUNT)
+    if session["liable_for_vat"] and cost.gross and not (priced.tariff.states_vat or session["reverse_charge"]):
+        found.add(Flag.VAT_UNKNOWN)
+    return found
+
+
+def _priced_by_energy(session: Row, tariff: Tariff) -> Priced:
+    start, energy = micros(session["started_at"]), int(so_far(session).energy_wh * WH)
+    usage = Usage(start, UTC, [Period("charging", 0, energy)], session["first_priority"])
+    return Priced(tariff, cost_of(price(tariff, usage), tariff.currency))
+
+
+def _priced_over_time(session: Row, tariff: Tariff, course: Row) -> Priced:
+    found, known = read_course(session, course)
+    usage = Usage(
+        micros(session["started_at"]),
+        ZoneInfo(course["timezone"]),
+        periods(found),
+        session["first_priority"],
+        [HourlyPrice(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
+    )
+    cost, in_doubt = cost_of(price(tariff, usage), tariff.currency), set()
+    # What a person has corrected is not doubted again.
+    if session["ended_at"] and not course["has_corrected_times"]:
+        in_doubt |= doubts.about_the_clock(tariff, usage, course["clock_doubt_seconds"])
+        if session["corrected_wh"] is None:
+            in_doubt |= doubts.about_gaps(tariff, usage, found, known.rated_kw, reports_idling=bool(known.idle))
+    return Priced(tariff, cost, frozenset(in_doubt))

@@ -1,0 +1,86 @@
+"""How a charging session went over time, from what is stored, for a tariff that asks for more than its energy."""
+
+import itertools
+
+from csms.db.pool import Db, Row
+from csms.sessions import charging_states
+from csms.sessions.cost.periods import Circumstances, Sample, Stretch, stretches
+from csms.sessions.energy import intervals
+from csms.sessions.energy.readings import RATED_WATTS_SQL, so_far
+from csms.tariffs.pricing.usage import WH, micros
+
+# For the charger's times in `s`. Where a person has moved it to the other likely time, its readings go along.
+_SHIFT = """s.clock_shift_seconds + case when abs(extract(epoch from s.corrected_start - s.other_likely_start))
+                                              < abs(s.clock_doubt_seconds) / 2 then s.clock_doubt_seconds else 0 end"""
+# Of the reading `r`. A clock that is ahead is replaced by the time of receipt, which is wrong for what was queued.
+_USABLE = """s.corrected_wh is null and (s.start_ahead_seconds = 0 or not exists (
+                 select from unnest(s.out_of_reach) span
+                 where r.at between lower(span) and upper(span) + interval '2 minutes'))"""
+
+
+async def load_courses(db: Db, session_ids: list[int]) -> dict[int, Row]:
+    """By id: the readings, statuses, pauses and hourly prices of each."""
+    if not session_ids:
+        return {}
+    rows = await db.fetch(
+        f"""select s.id, coalesce(site.timezone, provider_zone()) as timezone, site.voltage, last.at as last_at,
+                  s.states, s.stop_reason, shift_seconds, s.clock_doubt_seconds,
+                  {RATED_WATTS_SQL} as rated_watts,
+                  s.corrected_start is not null and s.corrected_end is not null as has_corrected_times,
+                  array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at) pauses,
+                  array(select (lower(span), upper(span)) from unnest(s.out_of_reach + tstzmultirange(
+                            tstzrange(s.started_at, greatest(s.started_at, s.received_at)))) span
+                        where site.mode = 'manage' and supply.limit_amps is not null order by span) as unseen,
+                  array(select (at + shift, energy_wh, power_w, amps_l1, amps_l2, amps_l3) from readings r
+                        where session_id = s.id and energy_wh is not null and {_USABLE}
+                        order by at, energy_wh) as readings,
+                  {intervals.intervals_sql(_USABLE, "shift_seconds")} as intervals,
+                  array(select (starts_at, ends_at, per_kwh) from hourly_prices
+                        where tariff_id = v.tariff_id and v.ocpi ? 'hourly_prices'
+                          and starts_at between s.started_at - interval '1 hour' and greatest(last.at, s.started_at)
+                        order by starts_at) as hourly
+           from sessions s join tariff_versions v on v.id = s.tariff_version_id
+           left join sites site on site.id = s.site_id
+           left join circuits supply on supply.site_id = site.id and supply.parent_id is null, lateral (
+               select coalesce(s.ended_at, (select max(at) from readings where session_id = s.id), s.started_at)
+           ) last (at), lateral (select {_SHIFT}) clock (shift_seconds), make_interval(secs => shift_seconds) shift
+           where s.id = any($1)""",
+        session_ids,
+    )
+    return {row["id"]: row for row in rows}
+
+
+def read_course(session: Row, course: Row) -> tuple[list[Stretch], Circumstances]:
+    """What the car did from each reading to the next, and what else was known."""
+    samples = _samples(session, course)
+    known = _circumstances(session, course, samples)
+    span = micros(session["started_at"]), micros(course["last_at"])
+    first = None if session["meter_start_wh"] is None else int(session["meter_start_wh"] * WH)
+    return stretches(span, int(so_far(session).energy_wh * WH), first, samples, known), known
+
+
+def _samples(session: Row, course: Row) -> list[Sample]:
+    """From the register, or where there is none from the sums of the intervals."""
+    samples = [
+        Sample(micros(at), round(wh * WH), watts and watts / 1000, sum(filter(None, amps)))
+        for at, wh, watts, *amps in course["readings"]
+    ]
+    if any(sample.energy for sample in samples):
+        return samples
+    series = intervals.series(session["started_at"], intervals.intervals_in(course["intervals"]))
+    sums = itertools.accumulate(each.wh for each in series)
+    return [Sample(micros(each.at), round(wh * WH)) for each, wh in zip(series, sums, strict=True)] or samples
+
+
+def _circumstances(session: Row, course: Row, samples: list[Sample]) -> Circumstances:
+    span = micros(session["started_at"]), micros(course["last_at"])
+    read_at = [sample.at for sample in samples]
+    reported = charging_states.spans(course["states"], span, read_at, course["stop_reason"], course["shift_seconds"])
+    return Circumstances(
+        pauses=[(micros(began), micros(ended) if ended else span[1]) for began, ended in course["pauses"]],
+        withheld=reported.withheld,
+        idle=reported.idle if session["corrected_wh"] is None else (),
+        unseen=sorted([*((micros(began), micros(ended)) for began, ended in course["unseen"]), *reported.off]),
+        volts=course["voltage"] or 230,
+        rated_kw=course["rated_watts"] / 1000,
+    )

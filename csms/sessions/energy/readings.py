@@ -1,0 +1,59 @@
+"""Meter readings, and the energy that they add up to."""
+
+from decimal import Decimal
+
+from csms.bus import Topic
+from csms.db.pool import Row
+from csms.sessions.energy.intervals import intervals_in, intervals_sql
+from csms.sessions.energy.points import Point, Reading
+from csms.sessions.energy.validation import Delivered, delivered
+from csms.sessions.flags import Flag
+
+# Keyed by charger: an EVSE's number and its latest reading.
+MEASURED = Topic[tuple[int, Reading]]("charger.measured")
+
+STORE_READINGS = """
+    insert into readings (charger_id, session_id, evse_number, at, digest, energy_wh, power_w,
+                          amps_l1, amps_l2, amps_l3, soc_percent, edge, other_samples)
+    select * from unnest($1::text::bigint[], $2::text::bigint[], $3::text::int[], $4::text::timestamptz[],
+                         $5::text::int[], $6::text::float8[], $7::text::real[], $8::text::real[], $9::text::real[],
+                         $10::text::real[], $11::text::real[], $12::text::text[], $13::text::jsonb[])
+    on conflict do nothing"""
+
+
+# The most that the EVSE of the charging session `s` can deliver.
+RATED_WATTS_SQL = """(select max(coalesce(e.max_power_w, e.max_amps * 3 * coalesce(site.voltage, 230)))
+                      from evses e left join sites site on site.id = s.site_id
+                      where e.charger_id = s.charger_id and e.id = coalesce(s.evse_id, e.id))"""
+
+
+def _outermost_sql(order: str) -> str:
+    return f"""(select at, energy_wh, power_w from readings where session_id = s.id and energy_wh is not null
+                order by at {order}, energy_wh {order} limit 3)"""
+
+
+_HAS_NO_REGISTER = "not exists (select from readings where session_id = s.id and energy_wh > 0)"
+# The columns that `so_far` needs of the charging session `s`. Its first and last few readings tell enough.
+SO_FAR_SQL = f"""s.started_at, s.meter_start_wh, s.energy_wh,
+                 case when s.ended_at is null then {RATED_WATTS_SQL} end as rated_watts,
+                 case when s.ended_at is null then array(
+                     select (at, energy_wh, power_w) from ({_outermost_sql("asc")} union {_outermost_sql("desc")}) r
+                     order by at, energy_wh) end as outermost"""
+# And one more, without which a charger that has no register shows 0 until its stop.
+INTERVALS_SO_FAR_SQL = f"""case when s.ended_at is null and coalesce(s.meter_start_wh, 0) = 0
+                           then {intervals_sql(_HAS_NO_REGISTER)} end as by_interval"""
+
+
+def so_far(session: Row) -> Delivered:
+    """For an ended charging session, the energy as it was settled."""
+    if session["energy_wh"] is not None:
+        return Delivered(session["energy_wh"], set())
+    start = Point(session["started_at"], as_float(session["meter_start_wh"]))
+    points = [Point(*reading) for reading in session["outermost"]]
+    energy_wh, flags = delivered(start, points, None, session["rated_watts"], intervals_in(session.get("by_interval")))
+    # A start's reading may yet come, and so few readings tell little about the power.
+    return Delivered(energy_wh, flags - {Flag.START_READING_MISSING, Flag.METER_LOW, Flag.METER_HIGH})
+
+
+def as_float(register_wh: Decimal | None) -> float | None:
+    return None if register_wh is None else float(register_wh)

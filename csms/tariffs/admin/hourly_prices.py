@@ -1,0 +1,102 @@
+"""Hourly prices. They are kept apart from versions, since tomorrow's come while tonight's cars are charging."""
+
+import asyncio
+from datetime import datetime, timedelta
+
+from pydantic import Field
+
+from csms.common.errors import Conflict
+from csms.db.installation import books_zone
+from csms.events.log import EVENTS_APPENDED, Event, Kind, append
+from csms.operations.context import Context
+from csms.operations.declare import Output, operation
+from csms.operations.fields import Money
+from csms.operations.imports.rows import SHOWN_ROWS
+from csms.operations.principal import Role
+from csms.tariffs.admin.tariffs import Named
+from csms.tariffs.moments import Moment, placed
+from csms.tariffs.price_files.reader import PriceSheet, read_prices
+from csms.tariffs.versions import find_tariff
+
+
+class PriceFile(PriceSheet, Named):
+    replace: bool = Field(False, description="Also change prices that were loaded before.")
+
+
+class HourlyPrice(Output):
+    since: datetime
+    until: datetime
+    per_kwh: Money
+
+
+class PricesLoaded(Output):
+    prices: int
+    since: datetime
+    until: datetime
+    lowest: Money
+    highest: Money
+    dry_run: bool
+    notes: list[str] = Field(description="What you should know of how the file was read.")
+    first_rows: list[HourlyPrice] = Field(description="In a dry run: the first prices, as they were understood.")
+
+
+class PriceQuery(Named):
+    since: Moment | None = Field(None, alias="from", description="The first day or moment; by default a day ago.")
+
+
+@operation("tariff import", "POST /tariffs/{name}/import", Role.FINANCE, arguments=["file"], example="spot prices.csv")
+async def import_prices(ctx: Context, given: PriceFile) -> PricesLoaded:
+    """Load hourly or quarter-hourly prices, whole or not at all. What was waiting for them is then billed."""
+    tariff_id = await find_tariff(ctx.db, given.name)
+    await ctx.db.execute("select from tariffs where id = $1 for no key update", tariff_id)
+    currency = await ctx.db.fetchval(
+        """select ocpi->>'currency' from tariff_versions where tariff_id = $1 and ocpi ? 'hourly_prices'
+           order by id desc limit 1""",
+        tariff_id,
+    )
+    if currency is None:
+        raise Conflict(f"the tariff {given.name} takes no hourly prices; see csms tariff set --hourly")
+    zone = await given.zone(ctx)
+    prices, notes = await asyncio.to_thread(read_prices, given, zone, currency)
+    since, until, new = prices[0].start, prices[-1].end, set(prices)
+    former = await ctx.db.fetch(
+        """delete from hourly_prices where tariff_id = $1 and starts_at < $3 and ends_at > $2
+           returning starts_at, ends_at, per_kwh""",
+        tariff_id,
+        since,
+        until,
+    )
+    if not given.replace and (changed := [row["starts_at"] for row in former if tuple(row) not in new]):
+        first = f"{min(changed).astimezone(zone):%Y-%m-%d %H:%M}"
+        raise Conflict(f"{given.file.name} changes {len(changed)} loaded prices, from {first}; give --replace")
+    await ctx.db.execute(
+        "insert into hourly_prices select $1, * from unnest($2::timestamptz[], $3::timestamptz[], $4::numeric[])",
+        tariff_id,
+        *zip(*prices, strict=True),
+    )
+    await append(ctx.db, Event(Kind.PRICES_LOADED, ctx.now, details={"tariff_id": tariff_id, "since": since}))
+    ctx.announce(EVENTS_APPENDED, None)
+    ctx.dry_run, amounts = given.dry_run, [each.per_kwh.normalize() for each in prices]
+    shown = prices[:SHOWN_ROWS] if given.dry_run else []
+    return PricesLoaded(
+        prices=len(prices),
+        since=since,
+        until=until,
+        lowest=min(amounts),
+        highest=max(amounts),
+        dry_run=given.dry_run,
+        notes=notes,
+        first_rows=[HourlyPrice(since=start, until=end, per_kwh=price.normalize()) for start, end, price in shown],
+    )
+
+
+@operation("tariff prices", "GET /tariffs/{name}/prices", Role.VIEWER, example="spot --from 2026-11-01")
+async def list_prices(ctx: Context, query: PriceQuery) -> list[HourlyPrice]:
+    """List a tariff's hourly prices, without VAT; up to 10,000."""
+    rows = await ctx.db.fetch(
+        """select starts_at as since, ends_at as until, trim_scale(per_kwh) as per_kwh from hourly_prices
+           where tariff_id = $1 and ends_at > $2 order by starts_at limit 10000""",
+        await find_tariff(ctx.db, query.name),
+        placed(query.since, await books_zone(ctx.db)) if query.since else ctx.now - timedelta(days=1),
+    )
+    return [HourlyPrice(**row) for row in rows]

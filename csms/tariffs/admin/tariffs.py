@@ -1,0 +1,178 @@
+"""`csms tariff`."""
+
+from datetime import datetime
+from typing import Any
+
+from pydantic import Field
+
+from csms.bus import Topic
+from csms.common.errors import Invalid
+from csms.common.money import written
+from csms.db.installation import books_zone
+from csms.db.pool import Row, unless_in_use, unless_taken
+from csms.operations.context import Context
+from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.fields import Money, Name
+from csms.operations.principal import Role
+from csms.operations.upload import Upload
+from csms.tariffs.admin.changes import Flags, carry_forward, from_file, from_flags, later_versions
+from csms.tariffs.moments import Moment, placed
+from csms.tariffs.ocpi import Tariff
+from csms.tariffs.simple_tariffs import Terms
+from csms.tariffs.versions import add_version, find_tariff, latest_first_sql
+from csms.tariffs.wording import describe, with_vat
+
+# A tariff, or who has which, has changed.
+PRICES_CHANGED = Topic[None]("prices.changed")
+
+_VERSION = "t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
+
+
+class Named(Input):
+    name: Name = Field(description="The tariff's name.")
+
+
+class NewVersion(Terms, Named):
+    file: Upload | None = Field(None, description="An OCPI 2.2.1 tariff as JSON, instead of the other flags.")
+    since: Moment | None = Field(None, alias="from", description="Its first day or moment.")
+
+
+class TariffChanges(NewVersion):
+    no_night: bool = Field(False, description="Remove the night price.")
+
+
+class TariffView(Output):
+    name: str
+    currency: str
+    per_kwh: Money | None = Field(description="Where no restriction gives another price.")
+    vat: Money | None
+    per_kwh_gross: Money | None
+    prices: str = Field(description="All of them in words, with VAT.")
+    since: datetime | None
+    terms: dict[str, Any] | None = Field(description="The flags that it was made from; null if it came from a file.")
+    ocpi: dict[str, Any]
+    notes: list[str] = Field(description="What is easy to miss: that it has no VAT, and the versions that follow it.")
+
+
+@operation(
+    "tariff add",
+    "POST /tariffs",
+    Role.FINANCE,
+    arguments=["name"],
+    example="day --currency EUR --per-kwh 0.30 --vat 20",
+)
+async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
+    """Add a tariff. Give it to a site with `csms site set --tariff`, or to others with `csms tariff assign`."""
+    with unless_taken(f"there is already a tariff {new.name}"):
+        tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", new.name)
+    usual_vat = await ctx.db.fetchval("select vat::float8 from installation")
+    flags = ({"vat": usual_vat} if usual_vat is not None else {}) | _given(new)
+    return await _show(ctx, await _add_version(ctx, tariff_id, new, flags))
+
+
+@operation("tariff list", "GET /tariffs", Role.VIEWER, columns=["name", "currency", "per_kwh", "vat", "prices"])
+async def list_tariffs(ctx: Context, _: Nothing) -> list[TariffView]:
+    """List the tariffs, at today's prices."""
+    return [*map(_view, await _versions_at(ctx, None, ctx.now))]
+
+
+@operation("tariff show", "GET /tariffs/{name}", Role.VIEWER, example="day")
+async def show_tariff(ctx: Context, named: Named) -> TariffView:
+    """Show a tariff, also in OCPI's form."""
+    return await _show(ctx, (await _versions_at(ctx, await find_tariff(ctx.db, named.name), ctx.now))[0])
+
+
+@operation("tariff versions", "GET /tariffs/{name}/versions", Role.VIEWER, example="day", columns=["since", "prices"])
+async def list_versions(ctx: Context, named: Named) -> list[TariffView]:
+    """List a tariff's versions. At any time, the first in the list that has begun applies."""
+    rows = await ctx.db.fetch(
+        f"""select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id
+            where t.id = $1 order by {latest_first_sql("v")}""",
+        await find_tariff(ctx.db, named.name),
+    )
+    return [*map(_view, rows)]
+
+
+@operation("tariff set", "PATCH /tariffs/{name}", Role.FINANCE, example="day --per-kwh 0.32 --from 2027-01-01")
+async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
+    """Change a tariff, by default from now on. A fee of 0 is removed.
+
+    The change also holds in later versions, unless they set that price themselves. Charging sessions that have begun
+    keep their price, until `csms session reprice`.
+    """
+    tariff_id, since = await find_tariff(ctx.db, changes.name), await _since(ctx, changes) or ctx.now
+    (current,) = await _versions_at(ctx, tariff_id, since)
+    if current["terms"] is None and not changes.file and changes.currency is None:
+        raise Invalid("this tariff came from a file; give a new file, or a currency and all its prices")
+    before, later = current["terms"] or {}, await later_versions(ctx.db, tariff_id, since)
+    changed = ({"night": None, "night_per_kwh": None} if changes.no_night else {}) | _given(changes)
+    version = await _add_version(ctx, tariff_id, changes, before | changed)
+    if not changes.file:
+        await carry_forward(ctx.db, tariff_id, before, changed, later, ctx.now)
+    return await _show(ctx, version)
+
+
+@operation("tariff remove", "DELETE /tariffs/{name}", Role.FINANCE, example="day")
+async def remove_tariff(ctx: Context, named: Named) -> Removed:
+    """Remove a tariff that has never been assigned."""
+    with unless_in_use(f"the tariff {named.name} has been assigned, so it stays on record"):
+        await ctx.db.execute("delete from tariffs where id = $1", await find_tariff(ctx.db, named.name))
+    return Removed(removed=named.name)
+
+
+def _given(new: NewVersion) -> Flags:
+    return new.model_dump(mode="json", include=set(Terms.model_fields), exclude_none=True)
+
+
+async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: Flags) -> Row:
+    if new.file and _given(new):
+        raise Invalid("holds the whole tariff, so give no currency, price or VAT with it", field="file")
+    tariff = await (from_file(ctx.db, new.file) if new.file else from_flags(ctx.db, new.name, flags, ctx.now))
+    terms = None if new.file else flags
+    version_id = await add_version(ctx.db, tariff_id, tariff, terms, await _since(ctx, new), ctx.now)
+    ctx.announce(PRICES_CHANGED, None)
+    (row,) = await ctx.db.fetch(
+        f"select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id where v.id = $1", version_id
+    )
+    return row
+
+
+async def _show(ctx: Context, version: Row) -> TariffView:
+    """A version, with a note on each that follows it."""
+    view, zone = _view(version), await books_zone(ctx.db)
+    for later in map(_view, await later_versions(ctx.db, version["id"], version["since"] or ctx.now)):
+        assert later.since
+        view.notes.append(f"From {later.since.astimezone(zone):%Y-%m-%d %H:%M}: {later.prices}.")
+    return view
+
+
+async def _since(ctx: Context, new: NewVersion) -> datetime | None:
+    return placed(new.since, await books_zone(ctx.db)) if new.since else None
+
+
+async def _versions_at(ctx: Context, only: int | None, at: datetime) -> list[Row]:
+    """Of a tariff that has not begun, its first."""
+    return await ctx.db.fetch(
+        f"""select distinct on (lower(t.name)) {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id
+            where t.id = coalesce($1, t.id)
+            order by lower(t.name), greatest(v.valid_from, $2), {latest_first_sql("v")}""",
+        only,
+        at,
+    )
+
+
+def _view(row: Row) -> TariffView:
+    tariff = Tariff.model_validate(row["ocpi"])
+    energy, currency = tariff.energy, tariff.currency
+    return TariffView(
+        name=row["name"],
+        currency=currency,
+        per_kwh=written(energy.price, currency) if energy else None,
+        vat=energy.vat.normalize() if energy and energy.vat is not None else None,
+        per_kwh_gross=with_vat(energy.price, energy.vat, currency) if energy else None,
+        prices=describe(tariff),
+        since=row["since"],
+        terms=row["terms"],
+        ocpi=tariff.as_json(),
+        notes=[] if tariff.states_vat else ["No VAT is charged. If you must charge it, give --vat."],
+    )

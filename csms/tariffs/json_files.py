@@ -1,0 +1,76 @@
+"""A tariff and a charging session as JSON files."""
+
+import json
+from decimal import Decimal
+from fractions import Fraction
+from typing import Annotated, Self, TypeVar
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from csms.common.errors import BadFile
+from csms.operations.fields import Zone, as_invalid
+from csms.operations.upload import Upload
+from csms.tariffs.ocpi import Tariff
+from csms.tariffs.pricing.usage import KWH, SECOND, Activity, Period, Usage, micros
+from ispcp.values import Instant, load_object
+
+Model = TypeVar("Model", bound=BaseModel)
+
+MOST_TARIFF_BYTES = 16 * 1024  # every bill to a peer carries its tariff
+_LONGEST_SECONDS = 3 * 366 * 86_400
+_Size = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=20)]
+
+
+class _Period(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    type: Activity
+    duration_s: _Size
+    kwh: _Size = Decimal(0)
+    power_kw: _Size | None = None
+    current_a: _Size | None = None
+
+    def as_period(self) -> Period:
+        average_kw = self.kwh * 3600 / self.duration_s if self.duration_s else 0
+        kw = float(average_kw if self.power_kw is None else self.power_kw)
+        amps = kw * 1000 / 230 if self.current_a is None else float(self.current_a)
+        return Period(self.type, int(self.duration_s * SECOND), Fraction(self.kwh) * KWH, kw, amps)
+
+
+class _Session(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    time_zone: Zone
+    start: Instant
+    periods: list[_Period] = Field(min_length=1, max_length=100_000)
+    priority: str | None = None
+
+    @model_validator(mode="after")
+    def _ends_in_time(self) -> Self:
+        if sum(period.duration_s for period in self.periods) > _LONGEST_SECONDS:
+            raise ValueError("it lasts more than three years")
+        return self
+
+
+def read_tariff(file: Upload) -> Tariff:
+    tariff = _read(file, Tariff)
+    if len(json.dumps(tariff.as_json())) > MOST_TARIFF_BYTES:
+        raise BadFile(f"{file.name} holds over {MOST_TARIFF_BYTES >> 10} KiB")
+    return tariff
+
+
+def read_usage(file: Upload) -> Usage:
+    session = _read(file, _Session)
+    periods = [period.as_period() for period in session.periods]
+    return Usage(micros(session.start), ZoneInfo(session.time_zone), periods, session.priority)
+
+
+def _read(file: Upload, model: type[Model]) -> Model:
+    try:
+        return model.model_validate_json(json.dumps(load_object(file.text().encode())))
+    except ValidationError as error:
+        fault = as_invalid(error)
+        raise BadFile(": ".join(filter(None, [file.name, fault.field, str(fault)]))) from None
+    except ValueError as error:
+        raise BadFile(f"{file.name} is not valid JSON: {error}") from None

@@ -1,0 +1,41 @@
+"""The one rounding rule."""
+
+from decimal import Decimal
+from fractions import Fraction
+from typing import NamedTuple
+
+from csms.common.money import rounded, to_places, written
+from csms.tariffs.pricing.calculation import Charge
+from ispcp import BillLine
+
+
+class Cost(NamedTuple):
+    currency: str
+    net: Decimal
+    gross: Decimal
+    lines: list[BillLine]
+
+
+def cost_of(charges: list[Charge], currency: str) -> Cost:
+    """Net and gross are each rounded once, half up, from the exact amounts. VAT is their difference.
+
+    So the gross amount is what a driver gets from the kWh and the gross price. A line has what it adds to the rounded
+    running total, so the lines add up; and those without VAT come first, so they get none.
+    """
+    exact_net = exact_gross = Fraction()
+    net = gross = rounded(0, currency)
+    lines = []
+    for charge in sorted(charges, key=lambda charge: charge.vat_percent or 0):
+        exact_net, exact_gross = exact_net + charge.net, exact_gross + charge.gross
+        before, (net, gross) = (net, gross), (rounded(exact_net, currency), rounded(exact_gross, currency))
+        line = BillLine(
+            type=charge.type,
+            quantity=to_places(charge.quantity, 6).normalize(),
+            unit=charge.unit,
+            unit_price=written(to_places(charge.net / (charge.quantity or 1), 6), currency),
+            vat_percent=charge.vat_percent and charge.vat_percent.normalize(),
+            amount_excl_vat=net - before[0],
+            amount=gross - before[1],
+        )
+        lines.append(line)
+    return Cost(currency, net, gross, lines)

@@ -1,0 +1,30 @@
+"""The style sheets, the script and the icons."""
+
+import functools
+import hashlib
+from importlib import resources
+
+from aiohttp import web
+
+_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+
+
+@functools.cache
+def _files() -> dict[str, bytes]:
+    return {file.name: file.read_bytes() for file in (resources.files("csms.web.pages") / "static").iterdir()}
+
+
+@functools.cache
+def address(name: str) -> str:
+    """It changes with the content, so a browser may keep the file for good."""
+    return f"/static/{name}?v={hashlib.sha256(_files()[name]).hexdigest()[:10]}"
+
+
+async def serve(request: web.Request) -> web.Response:
+    name = request.match_info["name"]
+    if name not in _files():
+        raise web.HTTPNotFound
+    headers = {"Cache-Control": "max-age=31536000, immutable", "X-Content-Type-Options": "nosniff"}
+    return web.Response(
+        body=_files()[name], content_type=_TYPES[name.rpartition(".")[2]], charset="utf-8", headers=headers
+    )

@@ -1,0 +1,144 @@
+"""A field of a result, as it is shown. Its name and its type decide how."""
+
+import json
+from collections.abc import Mapping, Sequence
+from datetime import datetime, time, timedelta, tzinfo
+from decimal import Decimal
+from typing import Any, Literal, NamedTuple
+
+from pydantic import BaseModel
+
+from csms.operations.token_masks import is_hidden
+from csms.web.pages.framework.catalog import RECORDS, Record
+from csms.web.pages.framework.wording import unit_of
+
+Row = Mapping[str, Any]
+
+_BADGES = ("state", "status", "review", "role", "problem", "condition", "mode")
+_CODE = ("url", "frame", "example", "path", "password", "key", "link", "secret", "push_url", "invitation")
+_AMOUNTS = ("cost", "amount", "gross", "owes", "owed", "receivable", "payable")
+_PARTIES = ("seller", "buyer")
+_TO_THE_SECOND = ("at", "since", "until", "arrived_at")
+_SHORT = 24  # characters that are never wrapped
+_TONES = {
+    **dict.fromkeys(("active", "accepted", "paid", "available", "done", "approved", "online", "charging"), "good"),
+    **dict.fromkeys(("commissioning", "open", "reserved", "scheduled", "running", "suspended", "observe"), "warn"),
+    **dict.fromkeys(("blocked", "disputed", "faulted", "failed", "offline", "flagged"), "bad"),
+    "occupied": "info",
+}
+
+
+class Cell(NamedTuple):
+    text: str
+    kind: Literal["text", "prose", "empty", "number", "time", "code", "badge"] = "text"
+    tone: str = ""
+    record: Record | None = None  # the text is the key of one of these
+
+
+class Table(NamedTuple):
+    columns: list[str]
+    cells: list[list[Cell]]
+    numeric: set[str]
+
+
+def as_data(value: object) -> Any:
+    """A result as plain dicts and lists. Unlike a dump, it keeps amounts as numbers."""
+    if isinstance(value, BaseModel):
+        return {name: as_data(inner) for name, inner in value}
+    return [*map(as_data, value)] if isinstance(value, list) else value
+
+
+def table_of(rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: datetime) -> Table:
+    """A column that is empty throughout is left out."""
+    names = columns or [*dict.fromkeys(name for row in rows for name in row)]
+    found = {name: [cell(name, row, zone, now) for row in rows] for name in names}
+    kept = {name: cells for name, cells in found.items() if any(each.kind != "empty" for each in cells)}
+    if any(name in kept for name in _AMOUNTS):  # they carry it
+        kept.pop("currency", None)
+    numeric = {name for name, cells in kept.items() if any(each.kind == "number" for each in cells)}
+    return Table([*kept], [[cells[n] for cells in kept.values()] for n in range(len(rows))], numeric)
+
+
+def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
+    value = row.get(name)
+    if value is None or value in ("", [], {}):
+        return Cell("", "empty")
+    if name == "online" and isinstance(value, bool):
+        return Cell("online" if value else "offline", "badge", "good" if value else "bad")
+    if isinstance(value, bool):
+        return Cell("yes" if value else "no")
+    if name in ("priority", "level"):
+        return Cell(f"level {value}", "badge", "info" if "." in str(value) else "urgent")
+    if name in _BADGES:
+        return Cell(str(value), "badge", "warn" if name == "condition" else _TONES.get(str(value).lower(), ""))
+    if name in ("flags", "error") and not is_table(value):
+        return Cell(_plain(value), "badge", "warn" if name == "flags" else "bad")
+    if record := _referred_to(name, row):
+        return Cell(str(value), "text" if len(str(value)) <= _SHORT else "prose", record=record)
+    if isinstance(value, datetime):
+        return Cell(when(value, zone, now, seconds=name in _TO_THE_SECOND), "time")
+    if isinstance(value, int | float | Decimal) and name not in ("id", "number"):
+        return Cell(_quantity(name, value, row), "number")
+    text = _plain([*filter(None, value.values())] if name in _PARTIES and isinstance(value, dict) else value)
+    return Cell(text, "code" if name in _CODE else "text" if len(text) <= _SHORT else "prose")
+
+
+def _referred_to(name: str, row: Row) -> Record | None:
+    if not isinstance(row[name], str | int) or (name == "token" and (row.get("provider") or row.get("vehicle"))):
+        return None
+    if name == "token" and is_hidden(str(row[name])):
+        return None
+    if name == "charger" and row.get("peer") and not row.get("session"):  # it is the peer's
+        return None
+    if name == "invoice" and isinstance(row[name], str):  # its number, which is not its key
+        return None
+    return RECORDS.get("peer" if name == "provider" else name)
+
+
+def _quantity(name: str, value: float | Decimal, row: Row) -> str:
+    if name == "energy_wh":
+        return f"{kwh(value, 3)} kWh"
+    if name == "vat_percent" or (name == "vat" and "net" not in row):
+        return f"{number(value, 4)} %"
+    if isinstance(value, Decimal):
+        return f"{value:f} {row['currency']}" if name in _AMOUNTS and row.get("currency") else f"{value:f}"
+    return f"{number(value, 4)} {unit_of(name) or ''}".rstrip()
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, time):
+        return f"{value:%H:%M}"
+    if isinstance(value, list) and not is_table(value):
+        return ", ".join(map(_plain, value))
+    if isinstance(value, dict):
+        return ", ".join(f"{name}: {_plain(inner)}" for name, inner in value.items() if inner not in (None, []))
+    return json.dumps(value, ensure_ascii=False, default=str) if isinstance(value, list) else str(value)
+
+
+def is_table(value: object) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
+
+
+def number(value: float | Decimal, most_places: int = 1) -> str:
+    text = f"{value:.{most_places}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def kwh(energy_wh: float | Decimal, places: int = 2) -> str:
+    return f"{energy_wh / 1000:.{places}f}"
+
+
+def when(at: datetime, zone: tzinfo, now: datetime, *, seconds: bool = False) -> str:
+    try:
+        local, today = at.astimezone(zone), now.astimezone(zone).date()
+    except OverflowError:
+        return f"{at:%Y-%m-%d}"
+    days = {0: "today", -1: "yesterday", 1: "tomorrow"}
+    day = days.get((local.date() - today).days) or f"{local.day} {local:%b}"
+    year = "" if local.year == today.year or day in days.values() else f" {local.year}"
+    return f"{day}{year} {local:{'%H:%M:%S' if seconds else '%H:%M'}}"
+
+
+def span(length: timedelta) -> str:
+    hours, minutes = divmod(max(0, int(length.total_seconds())) // 60, 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"

@@ -1,0 +1,133 @@
+"""A form from an operation's input model, and that input from the form."""
+
+import base64
+import contextlib
+import functools
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
+from decimal import Decimal
+from typing import Any, Literal, get_args
+
+from aiohttp import web
+
+from csms.common.errors import Invalid
+from csms.operations.declare import Operation
+from csms.tariffs.moments import Moment
+from csms.web.pages.framework.wording import label
+
+Kind = Literal[
+    "text", "number", "password", "moment", "date", "time", "choice", "flag", "switch", "lines", "json", "file"
+]
+
+_FORMATS: dict[str | None, Kind] = {"password": "password", "date-time": "moment", "date": "date", "time": "time"}
+_TYPES: dict[str | None, Kind] = {"object": "json", "array": "lines", "integer": "number", "number": "number"}
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    label: str
+    help: str
+    kind: Kind
+    required: bool
+    choices: tuple[str, ...]
+    default: str
+    value: str = ""
+    was: str | None = None  # in a form that edits: only what differs from this is sent
+
+
+@functools.cache
+def fields_of(operation: Operation) -> tuple[Field, ...]:
+    schema = operation.input.model_json_schema()
+    fields = [_field(name, each, schema) for name, each in schema["properties"].items()]
+    typed = [f.alias or name for name, f in operation.input.model_fields.items() if Moment in get_args(f.annotation)]
+    return tuple(replace(field, default="as 2027-01-31 18:00") if field.name in typed else field for field in fields)
+
+
+def key_fields(operation: Operation) -> list[str]:
+    """Those that say what it acts on."""
+    return [*operation.path_fields, *operation.arguments]
+
+
+def _field(name: str, described: dict[str, Any], schema: dict[str, Any]) -> Field:
+    shape = described.get("anyOf", [described])[0]
+    shape = schema["$defs"][shape["$ref"].rpartition("/")[2]] if "$ref" in shape else shape
+    kind: Kind
+    if shape.get("title") == "Upload":
+        kind = "file"
+    elif shape.get("type") == "boolean":
+        kind = "switch" if "anyOf" in described else "flag"  # a switch can also be left as it is
+    elif "enum" in shape:
+        kind = "choice"
+    else:
+        kind = _FORMATS.get(shape.get("format")) or _TYPES.get(shape.get("type"), "text")
+    choices = ("yes", "no") if kind == "switch" else tuple(map(str, shape.get("enum", ())))
+    default = "" if described.get("default") in (None, False, []) else as_typed(described["default"], None)
+    required = name in schema.get("required", ())
+    return Field(name, label(name, unit=True), described.get("description", ""), kind, required, choices, default)
+
+
+def as_typed(value: object, zone: tzinfo | None) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list):
+        return "\n".join(map(str, value))
+    if isinstance(value, datetime):
+        return f"{value.astimezone(zone):%Y-%m-%dT%H:%M}"
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return "" if value is None else f"{value:f}" if isinstance(value, Decimal) else str(value)
+
+
+def prefilled(field: Field, record: Mapping[str, object], zone: tzinfo) -> Field:
+    """With what a record has now. A field that takes several is named for one of them."""
+    name = next((name for name in (field.name, f"{field.name}s", f"{field.name}es") if name in record), None)
+    if name is None or field.kind in ("password", "file", "json") or (field.kind != "lines" and name != field.name):
+        return field
+    value = record[name]
+    text = ",".join(map(str, value)) if isinstance(value, list) and field.kind == "text" else as_typed(value, zone)
+    return replace(field, value=text, was=text)
+
+
+def as_sent(field: Field, form: Mapping[str, object]) -> Field:
+    """For showing a form again. A password is never sent back."""
+    value, was = (each if isinstance(each := form.get(name), str) else None for name in _names(field))
+    return replace(field, value="" if field.kind == "password" else value or "", was=was)
+
+
+def read_form(operation: Operation, form: Mapping[str, object], zone: tzinfo) -> dict[str, object]:
+    given: dict[str, object] = {}
+    for field in fields_of(operation):
+        value, was = (form.get(name) for name in _names(field))
+        if isinstance(value, web.FileField) and field.kind == "file":
+            given[field.name] = {"name": value.filename, "content": base64.b64encode(value.file.read()).decode()}
+        elif isinstance(value, str) and _lines(value) != _lines(was if isinstance(was, str) else ""):
+            given[field.name] = _read(field, value, zone)
+    return given
+
+
+def _names(field: Field) -> tuple[str, str]:
+    return field.name, f"was.{field.name}"
+
+
+def _lines(text: str) -> list[str]:
+    return [line for line in text.splitlines() if line.strip()]
+
+
+def _read(field: Field, text: str, zone: tzinfo) -> object:
+    if field.kind == "lines":
+        return _lines(text)
+    if field.kind == "json":
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise Invalid(f"is not JSON: {error}", field=field.name) from None
+    if field.kind == "moment" and "T" in text:
+        with contextlib.suppress(ValueError):  # the operation says what is wrong with it
+            moment = datetime.fromisoformat(text)
+            return moment.replace(tzinfo=moment.tzinfo or zone).isoformat()
+    if field.kind == "number" and not text.strip():
+        raise Invalid("cannot be emptied; give a number", field=field.name)
+    return text

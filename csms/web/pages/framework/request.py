@@ -1,0 +1,140 @@
+"""One request from a browser: who it is from, the operations that it runs, and the page that it gets."""
+
+import contextlib
+import functools
+from collections.abc import Awaitable, Callable, Mapping
+from datetime import timedelta, tzinfo
+from enum import StrEnum
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+from zoneinfo import ZoneInfo
+
+import tzlocal
+from aiohttp import web
+
+from csms.auth.login import SignIn
+from csms.authorization.driver_links import driver_by_link
+from csms.common.errors import Invalid, Unauthenticated
+from csms.common.text import MOST_FILE_BYTES
+from csms.operations.declare import Operation
+from csms.operations.executor import Performer
+from csms.operations.fields import known_zone
+from csms.operations.permissions import may_try
+from csms.operations.principal import Principal
+from csms.services import Services
+from csms.web.pages.framework.security import Cookies
+from csms.web.pages.framework.templating import render
+
+
+class Audience(StrEnum):
+    """Each has a cookie of that name, so that one browser can be both an operator and a driver."""
+
+    ANYBODY = "visitor"
+    OPERATOR = "user"
+    DRIVER = "driver"
+
+
+_MOST_FORM_BYTES, _MOST_UPLOAD_BYTES = 2**16, MOST_FILE_BYTES + 2**20
+
+
+class Backend(NamedTuple):
+    services: Services
+    performer: Performer
+    sign_in: SignIn
+
+
+class Visit:
+    def __init__(self, backend: Backend, request: web.Request, audience: Audience) -> None:
+        self.services, self._performer, self.sign_in = backend
+        self.request, self.audience, self.operations = request, audience, backend.performer.operations
+        self.cookies = Cookies(request, self.services)
+        self.now = self.services.clock.now()
+        self.principal: Principal | None = None
+        self.form: Mapping[str, object] = {}
+        self.open_alerts = 0  # for the menu, which counts no further than ten
+
+    async def admit(self) -> None:
+        if self.audience is not Audience.ANYBODY:
+            self.principal = await self._identify(self.cookies.get(self.audience))
+            if self.principal is None:
+                raise Unauthenticated("sign in first")
+        if self.audience is Audience.OPERATOR and not self.is_refresh:
+            self.open_alerts = len(await self.run("alert list", limit=10))
+        if self.request.method == "POST":
+            self.form = await self._read_form()
+            self.cookies.check_form(self.audience, self.form.get("csrf"))
+
+    async def run(self, operation: str | Operation, /, **fields: object) -> Any:
+        assert self.principal
+        return await self._performer.perform(self.principal, operation, fields)
+
+    async def run_if_allowed(self, command: str, /, **fields: object) -> Any:
+        return await self.run(command, **fields) if self.may(command) else None
+
+    def may(self, command: str) -> bool:
+        """For leaving out what would be refused. The refusal itself is the operation's."""
+        operation = self.operations.get(command)
+        return bool(self.principal and operation and may_try(self.principal, operation))
+
+    def page(self, template: str, /, status: int = 200, **values: object) -> web.Response:
+        text = render(template, {"visit": self, "zone": self.zone, "status": status} | values)
+        return web.Response(
+            status=status, body=text.encode(errors="replace"), content_type="text/html", charset="utf-8"
+        )
+
+    def redirect(self, path: str, done: str = "") -> web.Response:
+        """`done` is a word for the next page to show."""
+        if done:
+            self.cookies.set("done", done, timedelta(seconds=30))
+        return web.Response(status=303, headers={"Location": path})
+
+    def done(self) -> str:
+        return "" if self.is_refresh else self.cookies.remove("done")
+
+    def text(self, name: str) -> str:
+        value = self.form.get(name, "")
+        return value if isinstance(value, str) else ""
+
+    @property
+    def csrf(self) -> str:
+        return self.cookies.form_token(self.audience)
+
+    @property
+    def is_refresh(self) -> bool:
+        """The script is asking for the live parts of a page that is already open."""
+        return "X-Refresh" in self.request.headers
+
+    @functools.cached_property
+    def zone(self) -> tzinfo:
+        """The browser's, once the script has told it."""
+        with contextlib.suppress(ValueError):
+            return ZoneInfo(known_zone(unquote(self.request.cookies.get("fairamp-zone", ""))))
+        with contextlib.suppress(LookupError, ValueError):
+            return tzlocal.get_localzone()
+        return ZoneInfo("UTC")
+
+    async def _identify(self, secret: str) -> Principal | None:
+        if not secret:
+            return None
+        if self.audience is Audience.DRIVER:
+            return await driver_by_link(self.services, secret)
+        return await self.sign_in.identify(secret)
+
+    async def _read_form(self) -> Mapping[str, object]:
+        most = _MOST_UPLOAD_BYTES if self.audience is Audience.OPERATOR else _MOST_FORM_BYTES
+        try:
+            return await self.request.clone(client_max_size=most).post()
+        except web.HTTPRequestEntityTooLarge:
+            raise Invalid(f"the form is too large; a file may have up to {MOST_FILE_BYTES >> 20} MiB") from None
+        except (ValueError, LookupError, AssertionError):
+            raise Invalid("the form could not be read") from None
+
+
+Handler = Callable[[Visit], Awaitable[web.StreamResponse]]
+
+
+class Route(NamedTuple):
+    method: str
+    path: str
+    handler: Handler
+    audience: Audience = Audience.OPERATOR

@@ -1,0 +1,90 @@
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from csms.billing.invoices.validation import Booked, Given, Holder, Records, objections, verdict_on
+from csms.billing.resale import Resale
+from ispcp import Bill, PaymentRequest
+
+NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)
+NOW = NOON + timedelta(days=1)
+GIVEN = {
+    authid: Given(1, "T0", 1, NOON, "b0" if authid == "used" else None, NOON, None) for authid in ("a1", "a2", "used")
+}
+OFFLINE = {"authid": None, "offline": True}
+CREDIT = {"credits": "b0", "amount_excl_vat": "-1.00", "amount": "-1.20"}
+OURS, BARRED = Holder(1, may_roam=True), Holder(1, may_roam=False)
+
+
+def verdict(total="2.40", billids=("b1", "b2"), booked=None, holder=None, reviewed=(), left=2, first="a1", **second):
+    fields = {
+        "userid": "t0",
+        "cpid": "G1",
+        "start": NOON,
+        "end": NOON + timedelta(hours=2),
+        "energy_wh": 1,
+        "currency": "EUR",
+    }
+    fields |= {"amount_excl_vat": "1.00", "amount": "1.20"}
+    bills = {
+        "b0": Bill(billid="b0", authid="used", **fields),
+        "b1": Bill(billid="b1", authid=first, offline=not first, **fields),
+        "b2": Bill(billid="b2", **{"authid": "a2"} | fields | second),
+    }
+    records = Records(
+        GIVEN,
+        booked or {},
+        dict.fromkeys(bills, holder) if holder else {},
+        reviewed,
+        left,
+        NOW,
+        Resale(None, None, False),
+    )
+    invoice = PaymentRequest(invoiceid="i", billids=billids, amount=total, currency="EUR")
+    return verdict_on(objections(invoice, bills, records))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"total": "2.4"},
+        {"start": NOON - timedelta(days=9)},
+        {"start": NOON + timedelta(minutes=59)},
+        {**OFFLINE, "holder": OURS},
+        {**OFFLINE, "holder": BARRED, "left": 0, "reviewed": ["b2"]},
+        {**CREDIT, "total": "0.00", "first": "used"},
+    ],
+)
+def test_right_invoices(changes):
+    assert verdict(**changes).status == "accepted"
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason", "billids"),
+    [
+        ({"total": "2.41"}, "add up to 2.40", ["b1", "b2"]),
+        ({"billids": ["b1", "b3"]}, "does not return it", ["b3"]),
+        ({"billids": ["b1", "b1"]}, "named twice", ["b1"]),
+        ({"booked": {"b2": Booked(1, True, False)}}, "another invoice", ["b2"]),
+        ({"currency": "NOK"}, "in NOK", ["b2"]),
+        ({"authid": "made-up"}, "never given", ["b2"]),
+        ({"userid": "T1"}, "never given", ["b2"]),
+        ({"authid": "used"}, "covers another bill", ["b2"]),
+        ({"authid": "a1"}, "covers another bill", ["b1", "b2"]),
+        ({"start": NOON + timedelta(minutes=61)}, "expired", ["b2"]),
+        ({"start": NOON - timedelta(days=400)}, "400 days before", ["b2"]),
+        ({"amount_excl_vat": "1000000", "amount": "1000000", "total": "1000001.20"}, "far outside", ["b2"]),
+        ({"authid": None, "holder": OURS}, "never given", ["b2"]),
+        (OFFLINE, "user is unknown", ["b2"]),
+        ({**OFFLINE, "holder": BARRED}, "would have been refused", ["b2"]),
+        ({**OFFLINE, "holder": OURS, "first": None}, "over their cap", ["b2"]),
+        ({"amount": "0.90", "total": "2.10"}, "negative", ["b2"]),
+        ({"credits": "b0"}, "not the opposite", ["b2"]),
+        ({**CREDIT, "total": "0.00", "credits": "b9"}, "credits no bill", ["b2"]),
+        ({**CREDIT, "total": "0.00", "booked": {"b0": Booked(1, True, True)}}, "credited already", ["b2"]),
+    ],
+)
+def test_wrong_invoices(changes, reason, billids):
+    found = verdict(**changes)
+    assert (found.status, reason in found.reason, found.billids) == ("disputed", True, billids)

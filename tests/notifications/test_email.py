@@ -1,0 +1,211 @@
+import asyncio
+import email
+import email.policy
+import ipaddress
+import ssl
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from aiosmtpd.smtp import SMTP, AuthResult
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+from csms.common.errors import Invalid, Unavailable
+from csms.events.log import Event, Kind, append
+from csms.notifications import digests, mail
+from csms.notifications.digests import Change
+from csms.notifications.mail import Mail, Mailer
+from csms.settings import Settings, load_settings
+from tests.support.provider import Refused
+from tests.support.waiting import until
+
+SENDER = "Estate charging <csms@example.org>"
+
+
+class Inbox:
+    """What a real SMTP server takes in."""
+
+    def __init__(self):
+        self.messages, self.refusals = [], []
+
+    async def serve(self, stack, tls=None, **options):
+        server = await asyncio.get_running_loop().create_server(
+            lambda: SMTP(self, hostname="localhost", **options), "127.0.0.1", 0, ssl=tls
+        )
+        stack.callback(server.close)
+        return server.sockets[0].getsockname()[1]
+
+    async def handle_RCPT(self, _server, _session, envelope, address, _options):  # noqa: N802
+        if self.refusals:
+            return self.refusals.pop(0)
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
+
+    async def handle_DATA(self, _server, _session, envelope):  # noqa: N802
+        self.messages.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
+        assert envelope.rcpt_tos == [self.messages[-1]["To"]]
+        return "250 OK"
+
+    def headings(self):
+        return sorted((message["To"], message["Subject"]) for message in self.messages)
+
+
+@pytest.fixture
+def inbox():
+    return Inbox()
+
+
+@pytest.fixture
+async def settings_of_alpha(inbox, stack):
+    return {"smtp_url": f"smtp://127.0.0.1:{await inbox.serve(stack)}", "email_from": SENDER}
+
+
+async def after_minutes(alpha, minutes, probe, expected):
+    await alpha.clock.jump(minutes * 60)
+    await until(probe, expected, seconds=600)
+
+
+async def test_a_sites_outage_is_one_message_and_its_end_another(alpha, wire, inbox):
+    await alpha.yard(3)
+    await alpha.run("site add", name="other")
+    for name, fields in [("boss", {}), ("here", {"site": ["yard"]}), ("there", {"site": ["other"]})]:
+        await alpha.run("user add", name=name, role="viewer", email=f"{name}@example.org", alerts=True, **fields)
+    await alpha.run("user add", name="quiet", role="admin", email="quiet@example.org")
+    chargers = [await wire(f"CP{n}") for n in range(3)]
+
+    async def open_alerts():
+        return len(await alpha.run("alert list"))
+
+    for charger in chargers:
+        await charger.drop()
+    await until(lambda: alpha.column("charger list", "online"), [False] * 3)
+    await alpha.db.execute("update chargers set online_changed_at = online_changed_at + (id - 1) * interval '90 s'")
+    await after_minutes(alpha, 3, open_alerts, 1)
+    await after_minutes(alpha, 3, open_alerts, 3)
+    assert inbox.messages == []
+    outage = [(f"{name}@example.org", "yard: charger offline (3)") for name in ("boss", "here")]
+    await after_minutes(alpha, 5, inbox.headings, outage)
+    assert all(f"CP{n}: it is not connected" in inbox.messages[0].get_content() for n in range(3))
+
+    inbox.messages.clear()
+    await alpha.db.execute("update chargers set online = true")
+    await after_minutes(alpha, 0, open_alerts, 0)
+    await after_minutes(alpha, 5, inbox.headings, [(to, "yard: cleared: charger offline (3)") for to, _ in outage])
+    assert await alpha.db.fetchval("select count(*) from alerts where told = 'cleared'") == 3
+
+
+def test_when_alerts_are_due_and_how_they_read():
+    start = datetime(2027, 1, 1, tzinfo=UTC)
+
+    def change(condition, minute, subject="CP1", cleared_at=None):
+        return Change(1, condition, subject, "text", start + timedelta(minutes=minute), cleared_at, was_told=False)
+
+    def first_due(changes, urgently_told_at=None):
+        moments = [start + timedelta(minutes=minute) for minute in range(30)]
+        due = (now for now in moments if digests.is_due([c for c in changes if c.at <= now], now, urgently_told_at))
+        return next(due).minute
+
+    trickle = [change("charger-offline", minute, f"CP\n{minute}") for minute in range(25)]
+    assert (first_due(trickle[:3]), first_due(trickle)) == (7, 15)
+    overload = [*trickle, change("overload", 0)]
+    assert (first_due(overload), first_due(overload, start)) == (1, 5)
+    assert [change(name, 0, cleared_at=start).is_news(start) for name in ("overload", "stale-meter")] == [True, False]
+    subject, text = digests.worded("yard", overload, digests.ZoneInfo("Europe/Oslo"), "http://x/")
+    assert subject == "yard: overload (CP1), charger offline (25)"
+    assert "- 2027-01-01 01:09, charger offline, CP\\n9: text\n- and 15 more" in text
+
+
+async def test_a_driver_who_asks_hears_of_each_kind_of_news_once(alpha, wire, inbox, clock):
+    await alpha.yard(2, per_kwh="0.25")
+    with pytest.raises(Refused, match="has no email address"):
+        await alpha.run("driver notices", name="Driver 0", wanted=True)
+    for n in range(2):
+        await alpha.run("driver set", name=f"Driver {n}", email=f"flat{n}@example.org")
+    await alpha.run("driver notices", name="Driver 0", wanted=True)
+    await (await wire("CP1")).charge("T1", 1000)
+    await (await wire("CP0")).charge("T0", 5000)
+    for kind, hours_ago in [(Kind.SESSION_QUEUED, 0), (Kind.SESSION_QUEUED, 0), (Kind.SESSION_PREEMPTED, 2)]:
+        await append(alpha.db, Event(kind, clock.now() - timedelta(hours=hours_ago), 1, 1, 2, {"text": "Wait."}))
+    subjects = ["Your car is waiting for power", "Your charging session has ended"]
+    await after_minutes(alpha, 0, inbox.headings, [("flat0@example.org", subject) for subject in subjects])
+    assert "Energy: 5.00 kWh\r\nCost: 1.50 EUR, with VAT" in inbox.messages[0].get_content()
+    assert await alpha.db.fetchval("select count(*) from sent_notices") == 2
+
+
+async def test_a_passing_refusal_is_retried_and_a_final_one_is_not(alpha, inbox, clock, caplog):
+    inbox.refusals = ["550 no such user gone@example.org", "451 try later"]
+    mailer = Mailer(Settings(), clock)
+    for to, hours in [("gone@example.org", 1), ("busy@example.org", 1), ("late@example.org", -1)]:
+        await mailer.post(alpha.db, Mail(to, "Blåbær\r\nBcc: x@example.org", "æ\n.\nø\n"), timedelta(hours=hours))
+    await after_minutes(alpha, 0, lambda: alpha.db.fetchval("select count(*) from outbox"), 0)
+    assert inbox.headings() == [("busy@example.org", "Blåbær\\r\\nBcc: x@example.org")]
+    assert inbox.messages[0].get_content().split() == ["æ", ".", "ø"]
+    assert "example.org" not in str([record.__dict__ for record in caplog.records if record.name == "csms"])
+
+    await alpha.run("user add", name="boss", role="admin", email="boss@example.org")
+    inbox.refusals = ["451 try later"]
+    with pytest.raises(Refused, match="with code 451"):
+        await alpha.run("email test", name="boss")
+    assert await alpha.run("email test", name="boss") == {"delivered_to": "boss@example.org"}
+
+
+@pytest.mark.filterwarnings("ignore:Session.login_data")
+async def test_a_password_travels_only_over_verified_tls(inbox, stack, clock, monkeypatch, tmp_path):
+    certificate = self_signed(tmp_path / "server.pem")
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    tls.load_cert_chain(certificate)
+    logins = []
+
+    def check(_server, _session, _envelope, _mechanism, given):
+        logins.append(given.password)
+        return AuthResult(success=given.password == b"p/ss", handled=False)
+
+    async def send(scheme, port, password="p%2Fss"):
+        settings = Settings(smtp_url=f"{scheme}://me:{password}@127.0.0.1:{port}", email_from=SENDER)
+        await Mailer(settings, clock).send(Mail("a@example.org", scheme, "text"), "1", clock.now())
+
+    monkeypatch.setattr(mail, "is_loopback", lambda _: False)
+    plain = await inbox.serve(stack, authenticator=check, auth_require_tls=False)
+    upgrading = await inbox.serve(stack, authenticator=check, tls_context=tls)
+    wrapped = await inbox.serve(stack, tls, authenticator=check, auth_require_tls=False)
+    for scheme, port, cause in [("smtp", plain, "STARTTLS"), ("smtps", wrapped, "certificate verify failed")]:
+        with pytest.raises(Unavailable, match=cause):
+            await send(scheme, port)
+    assert logins == []
+    monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+    await send("smtp", upgrading)
+    await send("smtps", wrapped)
+    assert [message["Subject"] for message in inbox.messages] == ["smtp", "smtps"]
+    with pytest.raises(Unavailable, match="refuses the name or the password"):
+        await send("smtp", upgrading, "wrong")
+
+
+def self_signed(path):
+    key, name, now = (
+        ec.generate_private_key(ec.SECP256R1()),
+        x509.Name.from_rfc4514_string("CN=mail"),
+        datetime.now(UTC),
+    )
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
+    names = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    certificate = builder.add_extension(names, critical=False).sign(key, hashes.SHA256())
+    private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    path.write_bytes(private + certificate.public_bytes(Encoding.PEM))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ({"smtp_url": "smtp://mail.example"}, "needs --email-from"),
+        ({"smtp_url": "smtp+plain://me:hidden@mail.example"}, "--smtp-url: write"),
+        ({"smtp_url": "smtp://me:hidden/x@mail.example"}, "--smtp-url: write"),
+        ({"email_from": "nobody"}, "--email-from: is not an email address"),
+    ],
+)
+def test_a_wrong_setting_is_named_without_its_password(flags, cause, tmp_path):
+    with pytest.raises(Invalid, match=cause) as refusal:
+        load_settings({"data_dir": str(tmp_path), **flags}, {})
+    assert "hidden" not in str(refusal.value)

@@ -1,0 +1,25 @@
+from csms.power.runtime.site_loader import Loader
+
+
+async def test_loading_the_chargers_that_changed_gives_what_loading_all_does(alpha, wire, clock):
+    async def agrees(*changed):
+        site = await loader.load(changed)
+        assert site == await Loader(alpha.db, clock, 1).load(None)
+        return site
+
+    await alpha.yard(3, limit_amps=40, mode="observe")
+    await alpha.run("charger set", id="CP2", shared_cap_amps=20)
+    loader = Loader(alpha.db, clock, 1)
+    assert len((await agrees()).evses) == 3
+
+    await (await wire()).start("T0", evse=2)
+    site = await agrees(1)
+    assert [(evse.charger.name, evse.number) for evse in site.evses if evse.session] == [("CP0", 2)]
+    await alpha.run("charger set", id="CP1", shared_cap_amps=16)
+    assert [circuit.limit_amps[0] for circuit in (await agrees(2)).circuits] == [40, 16, 20]
+    await alpha.run("charger remove", id="CP2")
+    assert [circuit.limit_amps[0] for circuit in (await agrees(3)).circuits] == [40, 16]
+
+    # A change to the site itself concerns every charger, whichever are named.
+    await alpha.run("site set", name="yard", phases=1)
+    assert {evse.phases for evse in (await agrees()).evses} == {(1,)}
