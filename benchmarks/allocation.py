@@ -7,26 +7,28 @@ import time
 import timeit
 from datetime import UTC, datetime, timedelta
 
-from csms.power.model.circuits import Circuit, Room, Wiring
-from csms.power.planning.tracker import Courses
+from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
+from csms.power.planning.tracker import PlanTracker
 from csms.power.policies import POLICIES, Car, Policy
 from csms.power.policies.allocate import allocate
 from csms.power.policies.planned import planned
-from csms.power.prediction.departure import NO_NEED, OWN_STAYS, SITE_STAYS, Need, Outlook, Stay
+from csms.power.prediction.departure import NO_NEED, OWN_STAYS, SITE_STAYS, Need, PastStay, StayForecast
 
 CARS, CIRCUITS = 1000, 20
 AMPS_A_CAR = (4, 16)  # cars take turns; all charge at once
 NOW = datetime(2026, 3, 2, 20, tzinfo=UTC)
 
 
-def history(chance: random.Random, count: int) -> list[Stay]:
+def history(chance: random.Random, count: int) -> list[PastStay]:
     return [
-        Stay(NOW - timedelta(days=day, hours=chance.gauss(3, 3)), chance.uniform(1, 20), chance.uniform(2000, 40_000))
+        PastStay(
+            NOW - timedelta(days=day, hours=chance.gauss(3, 3)), chance.uniform(1, 20), chance.uniform(2000, 40_000)
+        )
         for day in range(1, count + 1)
     ]
 
 
-def cars_on(wiring: Wiring, chance: random.Random) -> list[Car]:
+def cars_on(wiring: CircuitTree, chance: random.Random) -> list[Car]:
     cars, everyones = [], history(chance, SITE_STAYS)
     for key in range(CARS):
         stayed, phases = chance.uniform(0, 6), (1, 2, 3) if chance.random() < 0.8 else (chance.randint(1, 3),)
@@ -38,7 +40,7 @@ def cars_on(wiring: Wiring, chance: random.Random) -> list[Car]:
                 min_amps=6,
                 max_amps=32,
                 watts_per_amp=230 * len(phases),
-                outlook=Outlook(NOW - timedelta(hours=stayed), history(chance, OWN_STAYS), everyones, need),
+                outlook=StayForecast(NOW - timedelta(hours=stayed), history(chance, OWN_STAYS), everyones, need),
                 amps=chance.choice((0, 6, 16)),
                 seconds_since_switch=chance.uniform(0, 3600),
                 stayed_hours=stayed,
@@ -51,11 +53,11 @@ def cars_on(wiring: Wiring, chance: random.Random) -> list[Car]:
 
 def milliseconds(policy: Policy, amps_a_car: int) -> tuple[float, float]:
     """CPU time: the median of 11 calls, and the first, which also predicts every car's stay, as after a restart."""
-    below = [Circuit(n, 0, (1.25 * amps_a_car * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
-    wiring = Wiring([Circuit(0, None, (amps_a_car * CARS,) * 3), *below])
+    below = [CircuitConfig(n, 0, (1.25 * amps_a_car * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
+    wiring = CircuitTree([CircuitConfig(0, None, (amps_a_car * CARS,) * 3), *below])
     cars = cars_on(wiring, random.Random(1))
-    call = functools.partial(allocate, Courses().given_to(cars) if policy is planned else cars, policy=policy)
-    runs = timeit.repeat(lambda: call(Room(wiring.limits)), timer=time.process_time, number=1, repeat=11)
+    call = functools.partial(allocate, PlanTracker().given_to(cars) if policy is planned else cars, policy=policy)
+    runs = timeit.repeat(lambda: call(AvailableCurrent(wiring.limits)), timer=time.process_time, number=1, repeat=11)
     return 1000 * statistics.median(runs), 1000 * runs[0]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from csms.power.feeders.model import start_probability
 
 
-class Outcome(NamedTuple):
+class SimulationResult(NamedTuple):
     intervals: int  # that began below the capacity
     overloads: int  # those of them that ended at it or above
     utilisation: float
@@ -23,7 +23,7 @@ def simulate(
     seed: int,
     warm_up: int = 0,
     waiting: int | None = None,
-) -> Outcome:
+) -> SimulationResult:
     """Run many feeders side by side, from empty. With `waiting`, that many chargers each draw their own start."""
     chance, capacity = np.random.default_rng(seed), len(starts_per_interval)
     rates = np.array([*starts_per_interval, 0.0])
@@ -45,4 +45,4 @@ def simulate(
             counted += int(np.count_nonzero(row < capacity))
             overloads += int(np.count_nonzero((row < capacity) & (charging >= capacity)))
             busy += len(feeder)
-    return Outcome(counted, overloads, busy / (intervals * feeders * capacity))
+    return SimulationResult(counted, overloads, busy / (intervals * feeders * capacity))

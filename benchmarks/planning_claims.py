@@ -10,11 +10,11 @@ import numpy as np
 from benchmarks.markdown import paragraph, table, verdict
 from csms.analysis.plan.sample import car_park
 from csms.power.planning.api import plan
-from csms.power.planning.metrics import Measures, measure
+from csms.power.planning.metrics import LoadMetrics, measure
 from csms.power.planning.problem import problem_of
 from csms.power.planning.rectangles import rectangles
 from csms.power.planning.relaxation import relaxed
-from csms.power.planning.request import Request
+from csms.power.planning.request import PlanRequest
 
 SIZES, SEEDS = (20, 100, 500, 1000), range(10)
 BASELINE = "`fcfs` at level 2"
@@ -22,7 +22,7 @@ NAMES = ("`fcfs`", BASELINE, "`rectangles`", "`flatten`")
 
 
 class Run(NamedTuple):
-    measures: Measures
+    measures: LoadMetrics
     over_bound: float
     seconds: float
 
@@ -61,7 +61,7 @@ def section() -> str:
     )
 
 
-def _run(name: str, park: list[Request], bound_kw: float) -> Run:
+def _run(name: str, park: list[PlanRequest], bound_kw: float) -> Run:
     if name == BASELINE:
         park = [dataclasses.replace(car, levels_kw=car.levels_kw[:2]) for car in park]
     began = time.process_time()
@@ -73,8 +73,8 @@ def _run(name: str, park: list[Request], bound_kw: float) -> Run:
     return Run(measures, measures.peak_kw / bound_kw, seconds)
 
 
-def _mean(runs: list[Run]) -> Measures:
-    return Measures(*np.mean([run.measures for run in runs], axis=0).tolist())
+def _mean(runs: list[Run]) -> LoadMetrics:
+    return LoadMetrics(*np.mean([run.measures for run in runs], axis=0).tolist())
 
 
 def _measures(runs: Runs) -> str:

@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 from benchmarks.markdown import paragraph, table, verdict
 from benchmarks.pair import LIMIT_AMPS, Pair, pair, seconds_until
 from chargepoint_sim.car import Car as SimulatedCar
-from csms.power.model.circuits import Room
+from csms.power.model.circuits import AvailableCurrent
 from csms.power.policies import POLICIES, Car
 from csms.power.policies.allocate import allocate
-from csms.power.prediction.departure import Outlook
+from csms.power.prediction.departure import StayForecast
 
 FOLLOW_SECONDS = 3
 DAY_MINUTES = 24 * 60
@@ -149,13 +149,13 @@ def _queues() -> list[Row]:
 
 
 def _car(key: int, level: int | None = None, paid_level: int | None = None) -> Car:
-    return Car(key, ((0, 1),), 6, 32, 230, Outlook(datetime.now(UTC)), level=level, paid_level=paid_level)
+    return Car(key, ((0, 1),), 6, 32, 230, StayForecast(datetime.now(UTC)), level=level, paid_level=paid_level)
 
 
 def _minutes_served(*first: Car) -> list[int]:
     cars = [*first]
     for _ in range(DAY_MINUTES):
-        shares = allocate(cars, Room({(0, 1): 6}), POLICIES["equal"])
+        shares = allocate(cars, AvailableCurrent({(0, 1): 6}), POLICIES["equal"])
         cars = [
             replace(
                 car,

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from benchmarks.markdown import paragraph, table, verdict
 from benchmarks.papers import RECORDS
-from csms.analysis.replay.demand import Demand, from_file
-from csms.analysis.replay.model import Supply, Visit
+from csms.analysis.replay.demand import ReplayDemand, from_file
+from csms.analysis.replay.model import ReplayVisit, Supply
 from csms.analysis.replay.optimum import optimum_met
 from csms.analysis.replay.scores import Score, score
-from csms.analysis.replay.simulation import Charge, Run, simulate
+from csms.analysis.replay.simulation import Run, SimulatedCharge, simulate
 from csms.analysis.reporting.records import Hints
 from csms.power.policies import POLICIES
 
@@ -39,12 +39,12 @@ def section() -> str:
     return "\n\n".join(["## Fair charging: WINSmartEV", *_estate(demand), *_second_estate(), *_claims(demand)])
 
 
-def _timed(visits: list[Visit], policy: str) -> tuple[Run, float]:
+def _timed(visits: list[ReplayVisit], policy: str) -> tuple[Run, float]:
     began = time.process_time()
     return simulate(visits, ESTATE, POLICIES[policy]), time.process_time() - began
 
 
-def _estate(demand: Demand) -> list[str]:
+def _estate(demand: ReplayDemand) -> list[str]:
     visits, half = demand.visits, len(demand.visits) // 2
     parts = slice(None), slice(half), slice(half, None)
     trials = {f"`{name}`": (visits, name) for name in POLICIES if name != "deadline"}
@@ -97,11 +97,11 @@ def _pair(one: Score) -> str:
     return f"{one.demand_met:.2%}, {one.p10_met:.1%}"
 
 
-def _later(visit: Visit, by: timedelta) -> Visit:
+def _later(visit: ReplayVisit, by: timedelta) -> ReplayVisit:
     return replace(visit, arrival=visit.arrival + by, departure=visit.departure + by)
 
 
-def _claims(demand: Demand) -> list[str]:
+def _claims(demand: ReplayDemand) -> list[str]:
     robin, timed, told = (
         _stations(demand, SWITCHED, *trial) for trial in (("round-robin",), ("fair-time",), ("fair-time", True))
     )
@@ -146,7 +146,7 @@ def _claims(demand: Demand) -> list[str]:
     ]
 
 
-def _stations(demand: Demand, supply: Supply, policy: str, told_stays: bool = False) -> Stations:
+def _stations(demand: ReplayDemand, supply: Supply, policy: str, told_stays: bool = False) -> Stations:
     drivers = [driver for driver, _ in Counter(v.driver for v in demand.visits).most_common(STATIONS * OUTLETS)]
     results = []
     for station in range(STATIONS):
@@ -160,11 +160,11 @@ def _stations(demand: Demand, supply: Supply, policy: str, told_stays: bool = Fa
     return Stations(*map(fmean, zip(*results, strict=True)))
 
 
-def _two_cars(policy: str) -> list[Charge]:
+def _two_cars(policy: str) -> list[SimulatedCharge]:
     first, second, end = (datetime(2027, 3, 1, hour, tzinfo=UTC) for hour in (8, 10, 17))
-    visits = [Visit(str(start), None, start, end, ENDLESS_WH, None, end) for start in (first, second)]
+    visits = [ReplayVisit(str(start), None, start, end, ENDLESS_WH, None, end) for start in (first, second)]
     return simulate(visits, SWITCHED, POLICIES[policy]).charges
 
 
-def _tau(charge: Charge) -> float:
+def _tau(charge: SimulatedCharge) -> float:
     return charge.charging_steps / (charge.visit.end_step - charge.first_step)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 VOLTS = 230
-LEAST_AMPS = 6
+MIN_AMPS = 6
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Car:
     @property
     def amps(self) -> float:
         most = self.dc_kw * 1000 / (3 * VOLTS) if self.on_dc else self.max_amps
-        return 0 if self.is_idle or self._following < LEAST_AMPS else min(self._following, most)
+        return 0 if self.is_idle or self._following < MIN_AMPS else min(self._following, most)
 
     @property
     def phases_used(self) -> int:

@@ -20,7 +20,7 @@ import ocpp.messages
 
 from chargepoint_sim.faults import FAULTS
 from chargepoint_sim.play import Play, Summary
-from chargepoint_sim.scenario import MOST_CHARGERS, ChargerSpec, Scenario, Step, first_fault, read_scenario
+from chargepoint_sim.scenario import MAX_CHARGERS, ChargerSpec, Scenario, Step, first_fault, read_scenario
 from chargepoint_sim.uplink import LINKS
 from chargepoint_sim.wire import NotWelcome
 
@@ -91,7 +91,7 @@ def run(url: str, *, as_json: bool, **flags: Any) -> None:
     epilog=_example('fleet ws://127.0.0.1:9000/ocpp/ --count 1000 --password "$PASSWORD" --token 04A1B2C3')
 )
 @click.argument("base_url")
-@click.option("--count", type=click.IntRange(1, MOST_CHARGERS), default=100, help="How many chargers.")
+@click.option("--count", type=click.IntRange(1, MAX_CHARGERS), default=100, help="How many chargers.")
 @click.option("--prefix", default="SIM", help="Their ids are this and a number, from 1.")
 @click.option("--print-csv", is_flag=True, help="Only print their ids and password, for the central system to import.")
 @_charger_and_car

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from chargepoint_sim.car import LEAST_AMPS, Car
+from chargepoint_sim.car import MIN_AMPS, Car
 from chargepoint_sim.limit_faults import as_obeyed
 from chargepoint_sim.profiles import Profiles
 
@@ -60,7 +60,7 @@ class Connector:
         phases = self.car.phases_used if "ignores-number-of-phases" in self.faults else None
         amps = self.profiles.limit(self.number, self.clock(), self.transaction.started, phases, self.max_amps)
         amps = self.max_amps if self.surging or self.lacks_a_clock else as_obeyed(amps, self.max_amps, self.faults)
-        return amps if amps >= LEAST_AMPS else 0
+        return amps if amps >= MIN_AMPS else 0
 
     @property
     def drawn_amps(self) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from ocpp.exceptions import NotSupportedError, PropertyConstraintViolationError
 
-from chargepoint_sim.car import LEAST_AMPS
+from chargepoint_sim.car import MIN_AMPS
 from chargepoint_sim.profiles import Profile
 
 CLOCK_BEHIND_SECONDS = 600
@@ -55,4 +55,4 @@ def as_obeyed(amps: float, rating: float, faults: Collection[str]) -> float:
         return rating
     if "whole-amps-only" in faults and amps % 1:
         return 16
-    return max(amps, LEAST_AMPS) if "cannot-pause" in faults else amps
+    return max(amps, MIN_AMPS) if "cannot-pause" in faults else amps

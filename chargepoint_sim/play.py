@@ -12,7 +12,7 @@ from chargepoint_sim.uplink import CONNECTION_FAULTS
 from chargepoint_sim.wire import NotWelcome
 
 _CONNECTING_AT_ONCE = 50
-_MOST_FOLLOWED_SINGLY = 10
+_MAX_FOLLOWED_SINGLY = 10
 _LAST_MESSAGES_SECONDS = 30
 
 
@@ -101,7 +101,7 @@ class Play:
                     await event.settled.wait()
 
     async def _narrate(self) -> None:
-        few, shown = len(self._chargers) <= _MOST_FOLLOWED_SINGLY, dict[str, str]()
+        few, shown = len(self._chargers) <= _MAX_FOLLOWED_SINGLY, dict[str, str]()
         while True:
             await asyncio.sleep(0.2 if few else 2)
             for subject, state in (self._each() if few else self._all()).items():

@@ -13,9 +13,9 @@ from chargepoint_sim.faults import check_faults
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
 
-MOST_CHARGERS = 20_000
+MAX_CHARGERS = 20_000
 
-_MOST_BYTES = 4 * 2**20
+_MAX_BYTES = 4 * 2**20
 
 Amps = Annotated[float, Field(ge=6, le=2000)]
 
@@ -69,7 +69,7 @@ class Step(_Table):
 
 
 class Scenario(_Table):
-    charger: list[ChargerSpec] = Field(min_length=1, max_length=MOST_CHARGERS)
+    charger: list[ChargerSpec] = Field(min_length=1, max_length=MAX_CHARGERS)
     step: list[Step] = []
     seconds: float | None = None  # until the cars leave; by default, until Ctrl-C
 
@@ -84,8 +84,8 @@ class Scenario(_Table):
 
 def read_scenario(path: Path) -> Scenario:
     """Raises ValueError or OSError."""
-    if path.stat().st_size > _MOST_BYTES:
-        raise ValueError(f"{path} is over {_MOST_BYTES >> 20} MiB")
+    if path.stat().st_size > _MAX_BYTES:
+        raise ValueError(f"{path} is over {_MAX_BYTES >> 20} MiB")
     try:
         return Scenario.model_validate(tomllib.loads(path.read_text("utf-8-sig")))
     except ValueError as error:

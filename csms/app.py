@@ -19,7 +19,7 @@ from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.data_dir import DataDir
 from csms.common.http_client import http_client
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.installation import load_installation, remember_url
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.nodes import join_alone, joined
@@ -29,8 +29,8 @@ from csms.db.secrets.hashing import Hasher
 from csms.db.secrets.key_sharing import agreed_vault, key_giver
 from csms.db.secrets.vault import advice_on_loss, encrypt_stored, open_vault, unreadable
 from csms.db.server_lock import claim_database, keep_claim
-from csms.fleet.boot_setup import Setup
-from csms.fleet.fault_log import Journal
+from csms.fleet.boot_setup import BootSetup
+from csms.fleet.fault_log import FaultLog
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.jobs import Jobs
 from csms.fleet.security.credentials import strengthener
@@ -39,17 +39,17 @@ from csms.listeners.ports import Ports
 from csms.listeners.tls import Certificates
 from csms.maintenance.retention.service import retention
 from csms.notifications.notifier import Notifier
-from csms.operations.executor import Performer
-from csms.power.feeders.service import Feeders
+from csms.operations.executor import OperationExecutor
+from csms.power.feeders.service import FeederService
 from csms.power.guarantees import require_room
 from csms.power.priority_record.routines import record_routines
-from csms.power.runtime.release import Housekeeping
-from csms.power.supervisor import Controllers
-from csms.roaming.blocked_tokens import Recalls
-from csms.roaming.ispcp.client import Peers
-from csms.roaming.ispcp.handlers import Answers
-from csms.roaming.ispcp.settlement import couriers, settler
-from csms.roaming.priority_lookup import Authorities
+from csms.power.runtime.release import ProfileRelease
+from csms.power.supervisor import ControllerSupervisor
+from csms.roaming.blocked_tokens import BlockedTokenStops
+from csms.roaming.ispcp.client import IspcpClient
+from csms.roaming.ispcp.handlers import IspcpHandlers
+from csms.roaming.ispcp.settlement import senders, settler
+from csms.roaming.priority_lookup import PriorityLookup
 from csms.services import Services
 from csms.sessions.cost.displays import Displays
 from csms.sessions.supervisor import Supervisor
@@ -85,42 +85,42 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)
 
         http = await stack.enter_async_context(http_client())
-        peers = Peers(services, http)
+        peers = IspcpClient(services, http)
         authorizer = Authorizer(services, peers)
-        journal, certificates = Journal(services), Certificates(services, settings)
+        journal, certificates = FaultLog(services), Certificates(services, settings)
         await certificates.load()
         listeners = {ports.ocpp: None} | ({ports.ocpp_tls: certificates.for_chargers} if ports.ocpp_tls else {})
         files = await stack.enter_async_context(charger_files(services))
         await stack.enter_async_context(Gateway(services, settings, authorizer, journal).serving(listeners, files))
 
         notifier = Notifier(services, settings, http)
-        controllers, tasks = Controllers(services, http), Tasks()
+        controllers, tasks = ControllerSupervisor(services, http), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
         tasks.spawn(keep_claim(database_url, db, node, clock, shared=settings.nats_url is not None))
         if settings.nats_url:
             tasks.spawn(key_giver(pool, vault, node, clock).run())
-        answers, lists = Answers(services, peers, authorizer), LocalLists(services, tasks)
-        for part in (controllers, journal, certificates, Setup(services, tasks, journal)):
+        answers, lists = IspcpHandlers(services, peers, authorizer), LocalLists(services, tasks)
+        for part in (controllers, journal, certificates, BootSetup(services, tasks, journal)):
             tasks.spawn(part.routine.run())
         for routine in (answers.routine, lists.routine, *_work_of_one_node(services, settings, tasks, peers, notifier)):
             tasks.spawn(routine.run(once=node.leads))
 
         data_dir.announce(ports.addresses)
         peer_routes = ispcp.routes(answers)
-        performer = Performer(
+        executor = OperationExecutor(
             OPERATIONS, services, [settings, authorizer, lists, peers, Guarantees(require_room), *notifier.parts]
         )
         await stack.enter_async_context(
-            serving_http(ports.http, certificates.for_http, settings, performer, peer_routes)
+            serving_http(ports.http, certificates.for_http, settings, executor, peer_routes)
         )
         yield services
 
 
 def _work_of_one_node(
-    services: Services, settings: Settings, tasks: Tasks, peers: Peers, notifier: Notifier
-) -> list[Routine]:
-    outbox = Outbox(services.pool, services.clock, tasks, couriers(services, peers) | notifier.couriers)
+    services: Services, settings: Settings, tasks: Tasks, peers: IspcpClient, notifier: Notifier
+) -> list[PeriodicTask]:
+    outbox = Outbox(services.pool, services.clock, tasks, senders(services, peers) | notifier.senders)
     return [
         outbox.routine,
         biller(services).routine,
@@ -132,10 +132,10 @@ def _work_of_one_node(
         notifier.follower(outbox.routine.wake).routine,
         Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
         Jobs(services, tasks).routine,
-        Authorities(services, peers).routine,
-        Recalls(services, peers).routine,
-        Housekeeping(services, tasks).routine,
-        Feeders(services, tasks).routine,
+        PriorityLookup(services, peers).routine,
+        BlockedTokenStops(services, peers).routine,
+        ProfileRelease(services, tasks).routine,
+        FeederService(services, tasks).routine,
         *Displays(services, tasks).routines,
         *record_routines(services),
     ]

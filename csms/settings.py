@@ -22,7 +22,7 @@ from pydantic import (
 
 from csms.common.data_dir import DataDir, default_path
 from csms.common.errors import Invalid
-from csms.common.validation_messages import cause_of
+from csms.common.validation_messages import validation_message
 from ispcp import normalised_url, valid_provider_id
 
 Port = Annotated[int, Field(ge=0, le=65535)]
@@ -124,7 +124,7 @@ def load_settings(flags: Mapping[str, str], environment: Mapping[str, str]) -> S
             source = "--" + name.replace("_", "-")
         else:
             source = variables[name] if name in given else f"{file}, key {name}"
-        cause = "there is no such setting" if first["type"] == "extra_forbidden" else cause_of(first)
+        cause = "there is no such setting" if first["type"] == "extra_forbidden" else validation_message(first)
         raise Invalid(f"{source}: {cause}") from None
     for prefix in ("tls", "tls_second"):
         if (getattr(settings, f"{prefix}_cert") is None) != (getattr(settings, f"{prefix}_key") is None):

@@ -20,7 +20,7 @@ from ispcp.messages import (
     Verdict,
 )
 from ispcp.token import secure_url
-from ispcp.values import MOST_BYTES, first_fault, load_object
+from ispcp.values import MAX_BYTES, first_fault, load_object
 
 Reply = TypeVar("Reply", bound=Message)
 
@@ -95,6 +95,6 @@ async def _read(response: aiohttp.ClientResponse) -> bytes:
     body = bytearray()
     async for chunk in response.content.iter_any():
         body += chunk
-        if len(body) > MOST_BYTES:
+        if len(body) > MAX_BYTES:
             raise ValueError("it is over 1 MiB")
     return bytes(body)

@@ -9,8 +9,8 @@ from pydantic import AliasChoices, BaseModel, ConfigDict, Field, model_validator
 
 from ispcp.values import Amount, Currency, Id, Instant, Key, Level, Quantity, Text
 
-MOST_BILLS = 1000  # named in one `bill-req`
-MOST_BILLS_ON_INVOICE = 20_000
+MAX_BILLS = 1000  # named in one `bill-req`
+MAX_BILLS_ON_INVOICE = 20_000
 ANY_CHARGER = "*"  # as the `cpid` of a stop with an `authid`: wherever that is used
 
 
@@ -113,7 +113,7 @@ class Bill(Message):
 class BillRequest(Request):
     name = "bill-req"
 
-    billids: list[Id] | None = Field(default=None, max_length=MOST_BILLS)
+    billids: list[Id] | None = Field(default=None, max_length=MAX_BILLS)
     after: Id | None = None
     limit: int = Field(default=100, ge=1)
 
@@ -129,7 +129,7 @@ class PaymentRequest(Request):
     name = "payment-req"
 
     invoiceid: Id
-    billids: list[Id] = Field(min_length=1, max_length=MOST_BILLS_ON_INVOICE)
+    billids: list[Id] = Field(min_length=1, max_length=MAX_BILLS_ON_INVOICE)
     amount: Amount
     currency: Currency
     issued_at: Instant | None = None

@@ -25,7 +25,7 @@ from ispcp.messages import (
     Sender,
     Verdict,
 )
-from ispcp.values import MOST_BYTES, first_fault, load_object
+from ispcp.values import MAX_BYTES, first_fault, load_object
 
 Peer = TypeVar("Peer")
 Asked = TypeVar("Asked", bound=Request, covariant=True)
@@ -115,7 +115,7 @@ class _Endpoint:
 
     async def _read(self, http: web.Request, peer: object) -> Call[Any, Request]:
         try:
-            body = load_object(await http.clone(client_max_size=MOST_BYTES).read())
+            body = load_object(await http.clone(client_max_size=MAX_BYTES).read())
             for name in ("reqid", "sp"):
                 if name not in body:
                     raise ValueError(f"{name}: Field required")

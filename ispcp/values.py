@@ -18,7 +18,7 @@ from pydantic import (
 )
 from pydantic_core import from_json
 
-MOST_BYTES = 1024 * 1024
+MAX_BYTES = 1024 * 1024
 
 _DECIMAL = r"-?[0-9]+(\.[0-9]+)?"
 

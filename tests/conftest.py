@@ -16,7 +16,7 @@ from chargepoint_sim.charger import Charger
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
 from csms.auth import passwords
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db import watched_pool
 from csms.db.embedded.cluster import private_cluster
 from tests.support.databases import Databases, cheapen_connections
@@ -198,10 +198,10 @@ async def gamma(new_stranger):
 @pytest.fixture
 def slower_polls(monkeypatch):
     """For tests in which many minutes pass: billing and the outbox would look for work in each second of them."""
-    begin = Routine.__init__
+    begin = PeriodicTask.__init__
 
     def seldom(*arguments, every_seconds):
         begin(*arguments, every_seconds=15 if every_seconds == 1 else every_seconds)
 
-    monkeypatch.setattr(Routine, "__init__", seldom)
+    monkeypatch.setattr(PeriodicTask, "__init__", seldom)
     monkeypatch.setattr(watched_pool, "_LOOK_SECONDS", 15)

@@ -14,7 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
 from csms.operations.fields import Email, Name, Names, Text, Unaudited
 from csms.operations.imports.rows import Refusals, raise_first
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 
@@ -22,11 +22,11 @@ _SELECT = """select d.*, array(select g.name from driver_group_members m join dr
                                where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""
 
 
-class Named(Input):
+class OneDriver(Input):
     name: Annotated[Name, Unaudited] = Field(description="The driver's name.")
 
 
-class DriverFields(Named):
+class DriverFields(OneDriver):
     email: Annotated[Email | None, Unaudited] = Field(None, description="An email address.")
     reference: Annotated[Text | None, Unaudited] = Field(None, description="Your own, such as a flat's number.")
     prepaid: bool | None = Field(None, description="Let them charge only while they have credit from csms driver pay.")
@@ -72,13 +72,13 @@ async def add_driver(ctx: Context, new: DriverFields) -> Driver:
 @operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
 async def list_drivers(ctx: Context, query: ListQuery) -> list[Driver]:
     """List the drivers."""
-    chosen = Selection.by_name(query, "name").searching("name", "email", "reference")
+    chosen = KeysetQuery.by_name(query, "name").searching("name", "email", "reference")
     rows = await ctx.db.fetch(f"{_SELECT} where {chosen.sql}", *chosen.values)
     return chosen.page([Driver(**row) for row in rows], lambda driver: driver.name)
 
 
 @operation("driver show", "GET /drivers/{name}", Role.VIEWER, example='"Flat 12"')
-async def show_driver(ctx: Context, named: Named) -> DriverAccount:
+async def show_driver(ctx: Context, named: OneDriver) -> DriverAccount:
     """Show a driver and what they owe, roaming included."""
     driver = await find_driver(ctx, named.name)
     return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
@@ -106,7 +106,7 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
 
 
 @operation("driver remove", "DELETE /drivers/{name}", Role.OPERATOR, example='"Flat 12"')
-async def remove_driver(ctx: Context, named: Named) -> Removed:
+async def remove_driver(ctx: Context, named: OneDriver) -> Removed:
     """Remove a driver who has no tokens and no history."""
     with unless_in_use(f"{named.name} has held a token or has a history, so they stay on record"):
         await ctx.db.execute("delete from drivers where id = $1", (await find_driver(ctx, named.name)).id)

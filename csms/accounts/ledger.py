@@ -12,7 +12,7 @@ from csms.operations.fields import Money
 from csms.tariffs.versions import applying_sql
 
 
-class Account(StrEnum):
+class LedgerAccount(StrEnum):
     PEER_RECEIVABLE = "peer-receivable"
     PEER_PAYABLE = "peer-payable"
     DRIVER_RECEIVABLE = "driver-receivable"
@@ -26,7 +26,7 @@ class Account(StrEnum):
     WRITTEN_OFF = "written-off"
 
 
-class Cause(NamedTuple):
+class LedgerReference(NamedTuple):
     month: date
     currency: str
     peer_id: int | None
@@ -35,11 +35,11 @@ class Cause(NamedTuple):
     payment_id: int | None = None
 
 
-class Transfer(NamedTuple):
-    debit: Account
-    credit: Account
+class LedgerTransfer(NamedTuple):
+    debit: LedgerAccount
+    credit: LedgerAccount
     amount: Decimal
-    cause: Cause
+    cause: LedgerReference
 
 
 class PeerBalance(Output):
@@ -53,7 +53,7 @@ class DriverBalance(Output):
     owes: Money
 
 
-async def post(db: Db, transfers: Iterable[Transfer], at: datetime) -> None:
+async def post(db: Db, transfers: Iterable[LedgerTransfer], at: datetime) -> None:
     """A negative amount is entered with its sides swapped."""
     await db.executemany(
         """insert into ledger_entries (debit, credit, amount, month, currency, peer_id, driver_id, bill_id, payment_id,
@@ -66,7 +66,7 @@ async def post(db: Db, transfers: Iterable[Transfer], at: datetime) -> None:
     )
 
 
-def balance_sql(account: Account) -> str:
+def balance_sql(account: LedgerAccount) -> str:
     """Debits less credits."""
     return f"sum(amount * ((debit = '{account}')::int - (credit = '{account}')::int))"
 
@@ -85,7 +85,7 @@ def has_credit_sql(driver_id: str, site_id: str = "null::bigint", at: str = "now
                           join circuits k on k.id = c.circuit_id and k.site_id = {site_id}) priced (evse_id)),
                 billed_in as (select v.ocpi->>'currency' as currency
                               from places place join tariff_versions v on v.id = {version}),
-                balances as (select l.currency, {balance_sql(Account.DRIVER_RECEIVABLE)} as owes
+                balances as (select l.currency, {balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} as owes
                              from ledger_entries l where l.driver_id = {driver_id} group by 1)
                 select coalesce(bool_or(owes < 0) and not bool_or(owes > 0), false) from balances
                 where currency in (select currency from billed_in) or not exists (select from billed_in))"""
@@ -97,7 +97,7 @@ async def over_credit_limit(db: Db, peer_id: int) -> bool:
         await db.fetchval(
             f"""select case when credit_limit is not null then credit_limit = 0 or exists (
                     select from ledger_entries l where l.peer_id = p.id
-                    group by l.currency having {balance_sql(Account.PEER_RECEIVABLE)} >= credit_limit) end
+                    group by l.currency having {balance_sql(LedgerAccount.PEER_RECEIVABLE)} >= credit_limit) end
                 from peers p where p.id = $1""",
             peer_id,
         )
@@ -106,8 +106,8 @@ async def over_credit_limit(db: Db, peer_id: int) -> bool:
 
 async def peer_balances(db: Db, peer_id: int) -> list[PeerBalance]:
     rows = await db.fetch(
-        f"""select currency, {balance_sql(Account.PEER_RECEIVABLE)} as receivable,
-                   -{balance_sql(Account.PEER_PAYABLE)} as payable
+        f"""select currency, {balance_sql(LedgerAccount.PEER_RECEIVABLE)} as receivable,
+                   -{balance_sql(LedgerAccount.PEER_PAYABLE)} as payable
             from ledger_entries where peer_id = $1 group by currency order by currency""",
         peer_id,
     )
@@ -116,7 +116,7 @@ async def peer_balances(db: Db, peer_id: int) -> list[PeerBalance]:
 
 async def driver_balances(db: Db, driver_id: int) -> list[DriverBalance]:
     rows = await db.fetch(
-        f"""select currency, {balance_sql(Account.DRIVER_RECEIVABLE)} as owes
+        f"""select currency, {balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} as owes
             from ledger_entries where driver_id = $1 group by currency order by currency""",
         driver_id,
     )

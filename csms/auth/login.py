@@ -4,7 +4,7 @@ import secrets
 from datetime import timedelta
 
 from csms.auth import passwords
-from csms.auth.login_throttle import Guesses
+from csms.auth.login_throttle import LoginThrottle
 from csms.auth.one_time_links import Purpose
 from csms.common import logs
 from csms.common.errors import Invalid, NotFound, Unauthenticated
@@ -14,7 +14,7 @@ from csms.operations import audit
 from csms.operations.principal import Principal
 from csms.services import Services
 
-LONGEST, LONGEST_IDLE = timedelta(days=30), timedelta(days=7)
+MAX_AGE, MAX_IDLE = timedelta(days=30), timedelta(days=7)
 
 _NOTE_USE_EVERY = timedelta(minutes=10)  # so that a live page does not write every second
 DEAD_LINK = "this link has been used or has expired; ask an administrator for a new one"
@@ -23,7 +23,7 @@ DEAD_LINK = "this link has been used or has expired; ask an administrator for a 
 class SignIn:
     def __init__(self, services: Services) -> None:
         self._services, self._pool, self._clock = services, services.pool, services.clock
-        self._guesses = Guesses()
+        self._guesses = LoginThrottle()
 
     async def identify(self, secret: str) -> Principal | None:
         now, fingerprint = self._clock.now(), self._fingerprint(secret)
@@ -31,8 +31,8 @@ class SignIn:
             """select u.*, s.used_at from sign_ins s join users u on u.id = s.user_id
                where s.fingerprint = $1 and s.began_at > $2 and s.used_at > $3 and u.removed_at is null""",
             fingerprint,
-            now - LONGEST,
-            now - LONGEST_IDLE,
+            now - MAX_AGE,
+            now - MAX_IDLE,
         )
         if row and now - row["used_at"] > _NOTE_USE_EVERY:
             await self._pool.execute("update sign_ins set used_at = $2 where fingerprint = $1", fingerprint, now)
@@ -84,7 +84,7 @@ class SignIn:
         name = await self._pool.fetchval("select lower(normalize($1))", printable(name.strip()[:200]))
         self._guesses.count(name, address, self._clock.tick())
         user = await self._pool.fetchrow("select * from users where lower(name) = $1 and removed_at is null", name)
-        if not await passwords.matches(password[: passwords.MOST_LENGTH + 1], user["password_hash"] if user else None):
+        if not await passwords.matches(password[: passwords.MAX_LENGTH + 1], user["password_hash"] if user else None):
             # An unknown name may be a password in the wrong box.
             logs.warning("sign-in refused", user=user["name"] if user else None, address=address)
             return None
@@ -118,7 +118,7 @@ class SignIn:
     async def _begin(self, db: Connection, user_id: int) -> str:
         secret, now = secrets.token_urlsafe(32), self._clock.now()
         await db.execute("update users set signed_in_at = $2 where id = $1", user_id, now)
-        await db.execute("delete from sign_ins where user_id = $1 and used_at <= $2", user_id, now - LONGEST_IDLE)
+        await db.execute("delete from sign_ins where user_id = $1 and used_at <= $2", user_id, now - MAX_IDLE)
         await db.execute("insert into sign_ins values ($1, $2, $3, $3)", self._fingerprint(secret), user_id, now)
         return secret
 

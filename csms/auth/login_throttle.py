@@ -5,18 +5,18 @@ import ipaddress
 import math
 
 from csms.common.errors import TooMany
-from csms.common.rate_limit import Allowance
+from csms.common.rate_limit import TokenBucket
 
 _TIDY_SECONDS = 60
 
 _Source = tuple[str | None, str | None]  # a name and a network; None stands for any
 
 
-class Guesses:
+class LoginThrottle:
     """The tightest limit is on one name from one network, so that a single stranger cannot lock its owner out."""
 
     def __init__(self) -> None:
-        self._allowances: dict[_Source, Allowance] = {}
+        self._allowances: dict[_Source, TokenBucket] = {}
         self._tidied_at = -math.inf
 
     def count(self, name: str, address: str, tick: float) -> None:
@@ -35,12 +35,12 @@ class Guesses:
         for allowance in self._of(name, address).values():
             allowance.refund()
 
-    def _of(self, name: str, address: str) -> dict[_Source, Allowance]:
+    def _of(self, name: str, address: str) -> dict[_Source, TokenBucket]:
         network = network_of(address)
-        fresh: dict[_Source, Allowance] = {
-            (name, network): Allowance(per_second=1 / 60, burst=5),
-            (None, network): Allowance(per_second=1 / 10, burst=20),
-            (name, None): Allowance(per_second=1 / 20, burst=30),
+        fresh: dict[_Source, TokenBucket] = {
+            (name, network): TokenBucket(per_second=1 / 60, burst=5),
+            (None, network): TokenBucket(per_second=1 / 10, burst=20),
+            (name, None): TokenBucket(per_second=1 / 20, burst=30),
         }
         return {source: self._allowances.get(source, allowance) for source, allowance in fresh.items()}
 

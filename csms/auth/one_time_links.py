@@ -12,12 +12,12 @@ Purpose = Literal["password", "sign-in"]
 _LIFETIMES: dict[Purpose, timedelta] = {"password": timedelta(days=3), "sign-in": timedelta(hours=1)}
 
 
-class Link(NamedTuple):
+class OneTimeLink(NamedTuple):
     url: str
     expires_at: datetime
 
 
-async def issue(services: Services, db: Db, user_id: int, purpose: Purpose) -> Link:
+async def issue(services: Services, db: Db, user_id: int, purpose: Purpose) -> OneTimeLink:
     """It replaces the user's earlier one."""
     secret, expires_at = secrets.token_urlsafe(24), services.clock.now() + _LIFETIMES[purpose]
     await db.execute(
@@ -28,7 +28,7 @@ async def issue(services: Services, db: Db, user_id: int, purpose: Purpose) -> L
         services.hasher.fingerprint(secret.encode()),
         expires_at,
     )
-    return Link(f"{services.addresses.public_url}{purpose}/{secret}", expires_at)
+    return OneTimeLink(f"{services.addresses.public_url}{purpose}/{secret}", expires_at)
 
 
 async def first_password_link(services: Services) -> str | None:

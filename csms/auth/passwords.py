@@ -9,20 +9,20 @@ from concurrent.futures import ThreadPoolExecutor
 
 from csms.common.errors import Invalid
 
-LEAST_LENGTH, MOST_LENGTH = 12, 200
+MIN_LENGTH, MAX_LENGTH = 12, 200
 
 # scrypt's log2(N), r and p, as OWASP advises for 16 MiB. They are stored with each hash, so they can be raised.
 COST = 14, 8, 5
 
-_PREFIX, _SALT_BYTES, _LEAST_DISTINCT = b"scrypt", 16, 5
+_PREFIX, _SALT_BYTES, _MIN_DISTINCT = b"scrypt", 16, 5
 # A thread of their own, so that a flood of guesses takes one core at most and delays no charger's handshake.
 _hashing = ThreadPoolExecutor(1, thread_name_prefix="passwords")
 
 
 def require_fit(password: str, name: str) -> None:
-    if not LEAST_LENGTH <= len(password) <= MOST_LENGTH:
-        raise Invalid(f"a password has {LEAST_LENGTH} to {MOST_LENGTH} characters", field="password")
-    if len(set(password.casefold().replace(name.casefold(), ""))) < _LEAST_DISTINCT:
+    if not MIN_LENGTH <= len(password) <= MAX_LENGTH:
+        raise Invalid(f"a password has {MIN_LENGTH} to {MAX_LENGTH} characters", field="password")
+    if len(set(password.casefold().replace(name.casefold(), ""))) < _MIN_DISTINCT:
         raise Invalid("that password is too easy to guess; try a few unrelated words", field="password")
 
 

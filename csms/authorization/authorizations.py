@@ -18,7 +18,7 @@ _UNUSED = "not exists (select from sessions s where s.authorization_id = a.id)"
 _DECISION = "a.userid, a.token_id, a.driver_id, a.peer_id, a.id, a.priority"
 
 
-class Leave(NamedTuple):
+class AuthorizationGrant(NamedTuple):
     """A home provider's word that its driver may charge."""
 
     authid: str
@@ -36,7 +36,7 @@ async def record(
     db: Db,
     kind: Literal["own", "given", "received"],
     decision: Decision,
-    leave: Leave | None,
+    leave: AuthorizationGrant | None,
     charger_id: int | None,
     now: datetime,
 ) -> Decision:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from csms.accounts.ledger import over_credit_limit
 from csms.accounts.peers import Peer, peer_with_id, peers_at, peers_for_card, peers_named
 from csms.authorization import authorizations, bays, priority_registry, refusals
-from csms.authorization.decision import LISTS_CHANGED, Decision, Status, Use
-from csms.authorization.guests import Guests, Homes
+from csms.authorization.decision import LISTS_CHANGED, Decision, Status, TransactionStart
+from csms.authorization.guests import EmspClient, Guests
 from csms.authorization.levels import highest, split_claim
 from csms.authorization.reservations import in_force
 from csms.authorization.tokens import pins, unknown
@@ -22,19 +22,19 @@ from ispcp import ServiceToken, split_short_form
 class _Occasion(NamedTuple):
     charger_id: int
     site_id: int | None
-    use: Use | None
+    use: TransactionStart | None
     free: bool
     has_bays: bool
     has_reservations: bool
 
 
 class Authorizer:
-    def __init__(self, services: Services, homes: Homes) -> None:
+    def __init__(self, services: Services, homes: EmspClient) -> None:
         self._services, self._pool, self._clock, self._homes = services, services.pool, services.clock, homes
         self._guests = Guests(services, homes)
 
     async def decide(
-        self, presented: str, charger_id: int, use: Use | None = None, vehicle: str | None = None
+        self, presented: str, charger_id: int, use: TransactionStart | None = None, vehicle: str | None = None
     ) -> Decision:
         """An empty token is a start without a card. `vehicle` is a vehicle id that came before the token."""
         occasion = await self._occasion(charger_id, use)
@@ -57,7 +57,7 @@ class Authorizer:
         if decision.accepted:
             decision = await self._with_level(decision, site_id)
         if claimed:
-            made = priority_registry.Claim(printable(decision.userid[:100]), claimed, decision.priority)
+            made = priority_registry.PriorityClaim(printable(decision.userid[:100]), claimed, decision.priority)
             await priority_registry.record_claim(self._pool, made, site_id, charger_id, self._clock.now())
         return await refusals.noted(self._services, await self._conclude(decision, occasion), charger_id, use)
 
@@ -67,7 +67,7 @@ class Authorizer:
         verdict = await self._conclude(await self._with_level(guest, occasion.site_id), occasion)
         return await refusals.noted(self._services, verdict, charger_id)
 
-    async def _occasion(self, charger_id: int, use: Use | None) -> _Occasion:
+    async def _occasion(self, charger_id: int, use: TransactionStart | None) -> _Occasion:
         """Most chargers have neither a bay nor a reservation, and are spared the queries about them."""
         ((site_id, *facts),) = await self._pool.fetch(
             """select k.site_id, c.free,
@@ -131,7 +131,7 @@ class Authorizer:
         charger_id, use = occasion.charger_id, occasion.use
         if decision.peer_id and not decision.emergency and await over_credit_limit(self._pool, decision.peer_id):
             return replace(decision, status=Status.NO_CREDIT, priority=None)
-        use_or_now = use or Use(self._clock.now(), None)
+        use_or_now = use or TransactionStart(self._clock.now(), None)
         if occasion.has_bays and await bays.turns_away(self._pool, decision, charger_id, use_or_now):
             return replace(decision, status=Status.RESERVED, priority=None)
         if use is None:
@@ -154,7 +154,7 @@ class Authorizer:
         return decision
 
     async def _by_handle(self, handle: str, occasion: _Occasion) -> Decision | None:
-        at, evse_number = occasion.use or Use(self._clock.now(), None)
+        at, evse_number = occasion.use or TransactionStart(self._clock.now(), None)
         handed = await authorizations.by_handle(self._pool, handle, occasion.charger_id, evse_number, at)
         if handed and handed.token_id:  # it may have been blocked since
             return replace(await self._own(handed.userid, occasion), authorization_id=handed.authorization_id)

@@ -1,6 +1,6 @@
 """An EVSE that is kept for groups of drivers. An emergency vehicle is never turned away from one."""
 
-from csms.authorization.decision import Decision, Use
+from csms.authorization.decision import Decision, TransactionStart
 from csms.db.pool import Db
 
 
@@ -11,7 +11,7 @@ def kept_from_sql(evse_id: str, driver_id: str, at: str) -> str:
                                 where b.evse_id = {evse_id} and m.driver_id = {driver_id}))"""
 
 
-async def turns_away(db: Db, decision: Decision, charger_id: int, use: Use) -> bool:
+async def turns_away(db: Db, decision: Decision, charger_id: int, use: TransactionStart) -> bool:
     """While no EVSE is named, one that is open to the driver is enough."""
     return not decision.emergency and bool(
         await db.fetchval(

@@ -26,7 +26,7 @@ class Status(StrEnum):
     RESERVED = "reserved-for-another"
 
 
-class Use(NamedTuple):
+class TransactionStart(NamedTuple):
     """The transaction for which a token is shown, if it is more than a question."""
 
     at: datetime

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from pydantic import Field
 
-from csms.accounts.drivers import Named, find_driver
+from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.fields import NewToken, Token, insert_tokens, token_view
 from csms.authorization.tokens.local import holder_sql
 from csms.common.errors import NotFound
@@ -23,7 +23,7 @@ class DriverLink(Output):
 
 
 @operation("driver link", "POST /drivers/{name}/link", Role.OPERATOR, example='"Flat 12"')
-async def link_driver(ctx: Context, named: Named) -> DriverLink:
+async def link_driver(ctx: Context, named: OneDriver) -> DriverLink:
     """Make the personal link to a driver's page. Any earlier link stops working."""
     driver, secret = await find_driver(ctx, named.name), secrets.token_urlsafe(24)
     await ctx.db.execute(
@@ -40,7 +40,7 @@ async def link_driver(ctx: Context, named: Named) -> DriverLink:
 
 
 @operation("driver unlink", "DELETE /drivers/{name}/link", Role.OPERATOR, example='"Flat 12"')
-async def unlink_driver(ctx: Context, named: Named) -> Removed:
+async def unlink_driver(ctx: Context, named: OneDriver) -> Removed:
     """Revoke a driver's personal link, which signs them out everywhere. Their cards go on working."""
     driver = await find_driver(ctx, named.name)
     if not await ctx.db.fetchval("delete from driver_links where driver_id = $1 returning true", driver.id):
@@ -55,7 +55,7 @@ async def unlink_driver(ctx: Context, named: Named) -> Removed:
     example='"Flat 12"',
     columns=["id", "kind", "state", "priority", "valid_until", "sites"],
 )
-async def list_held(ctx: Context, named: Named) -> list[Token]:
+async def list_held(ctx: Context, named: OneDriver) -> list[Token]:
     """List the tokens that a driver holds."""
     held = await held_by(ctx.db, (await find_driver(ctx, named.name)).id, ctx.now)
     return [await token_view(ctx, token["id"]) for token in held]

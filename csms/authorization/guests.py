@@ -9,11 +9,11 @@ from typing import NamedTuple, Protocol
 
 from csms.accounts.peers import Peer
 from csms.authorization import authorizations, charger_caches
-from csms.authorization.authorizations import Leave
-from csms.authorization.decision import LISTS_CHANGED, Decision, Status, Use
+from csms.authorization.authorizations import AuthorizationGrant
+from csms.authorization.decision import LISTS_CHANGED, Decision, Status, TransactionStart
 from csms.authorization.levels import is_emergency
 from csms.common import logs
-from csms.common.rate_limit import Allowance
+from csms.common.rate_limit import TokenBucket
 from csms.services import Services
 
 # A start that is older than this when it arrives has waited in the queue of a charger that was offline.
@@ -22,11 +22,11 @@ _QUEUED = timedelta(minutes=2)
 
 class HomeAnswer(NamedTuple):
     status: Status
-    leave: Leave | None = None
+    leave: AuthorizationGrant | None = None
     priority: str | None = None
 
 
-class Homes(Protocol):
+class EmspClient(Protocol):
     async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
         """What a guest's home says, or None if it gives no answer while the driver waits."""
 
@@ -45,12 +45,12 @@ def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
 
 
 class Guests:
-    def __init__(self, services: Services, homes: Homes) -> None:
+    def __init__(self, services: Services, homes: EmspClient) -> None:
         self._pool, self._bus, self._clock, self._homes = services.pool, services.bus, services.clock, homes
         # So that a card reader cannot be used to guess at peers' tokens.
-        self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=1 / 6, burst=20))
+        self._unknown_ids: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=1 / 6, burst=20))
 
-    async def decide(self, peers: list[Peer], userid: str, charger_id: int, use: Use | None) -> Decision:
+    async def decide(self, peers: list[Peer], userid: str, charger_id: int, use: TransactionStart | None) -> Decision:
         """`peers` are those that the token may belong to."""
         refusal = Decision(Status.UNKNOWN, userid, peer_id=peers[0].id if len(peers) == 1 else None)
         if not peers or not userid.isprintable() or len(userid) > 255:

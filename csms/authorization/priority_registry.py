@@ -79,13 +79,13 @@ async def next_change(db: Db, now: datetime) -> datetime | None:
     return soonest
 
 
-class Claim(NamedTuple):
+class PriorityClaim(NamedTuple):
     token: str
     claimed: str
     level: str | None  # what the registry gave
 
 
-async def record_claim(db: Db, claim: Claim, site_id: int | None, charger_id: int, now: datetime) -> None:
+async def record_claim(db: Db, claim: PriorityClaim, site_id: int | None, charger_id: int, now: datetime) -> None:
     is_new = await append_once(db, Event(Kind.PRIORITY_CLAIMED, now, site_id, charger_id, details=claim._asdict()))
     if is_new and rank(claim.claimed) < rank(claim.level):
         logs.warning("a false claim of priority", charger_key=charger_id, claimed=claim.claimed, granted=claim.level)

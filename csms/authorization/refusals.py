@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 from csms.accounts.peers import Peer, peer_with_id
 from csms.authorization import bays, priority_registry
-from csms.authorization.decision import Decision, Status, Use
+from csms.authorization.decision import Decision, Status, TransactionStart
 from csms.authorization.levels import highest, is_emergency, read_window
 from csms.db.pool import Db, Row
 from csms.events.log import EVENTS_APPENDED, Event, Kind
@@ -31,7 +31,9 @@ _CAUSES_FOR_GUESTS = _CAUSES | {
 }
 
 
-async def noted(services: Services, verdict: Decision, charger_id: int, use: Use | None = None) -> Decision:
+async def noted(
+    services: Services, verdict: Decision, charger_id: int, use: TransactionStart | None = None
+) -> Decision:
     """Gives the verdict back. An acceptance, and a card that nobody knows, cost no query."""
     if verdict.accepted or not (verdict.token_id or verdict.peer_id or verdict.vehicle):
         return verdict
@@ -41,7 +43,9 @@ async def noted(services: Services, verdict: Decision, charger_id: int, use: Use
         return verdict
     level, lapse = standing
     cause = (_CAUSES_FOR_GUESTS if home else _CAUSES).get(verdict.status, verdict.status.replace("-", " "))
-    if verdict.status is Status.RESERVED and await bays.turns_away(db, verdict, charger_id, use or Use(now, None)):
+    if verdict.status is Status.RESERVED and await bays.turns_away(
+        db, verdict, charger_id, use or TransactionStart(now, None)
+    ):
         cause = "the connector is a bay"
     cause += f", and {lapse}" if lapse else ""
     if use and use.at < now - _LATE_START:

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from csms.authorization.decision import Decision, Use
+from csms.authorization.decision import Decision, TransactionStart
 from csms.db.pool import Db
 
 
-class Reservation(NamedTuple):
+class ActiveReservation(NamedTuple):
     id: int
     token_id: int
     parent: str | None
@@ -16,7 +16,7 @@ class Reservation(NamedTuple):
         return decision.token_id == self.token_id or bool(same_parent)
 
 
-async def in_force(db: Db, charger_id: int, use: Use) -> Reservation | None:
+async def in_force(db: Db, charger_id: int, use: TransactionStart) -> ActiveReservation | None:
     """A start from before it was made does not fall under it. A charger's clock may be a little behind."""
     row = await db.fetchrow(
         """select r.id, r.token_id, t.parent from reservations r
@@ -27,7 +27,7 @@ async def in_force(db: Db, charger_id: int, use: Use) -> Reservation | None:
         use.evse_number,
         use.at,
     )
-    return Reservation(*row) if row else None
+    return ActiveReservation(*row) if row else None
 
 
 async def mark_used(db: Db, reservation_id: int) -> None:

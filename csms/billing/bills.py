@@ -6,8 +6,8 @@ from datetime import date
 from typing import Literal, NamedTuple
 
 from csms.accounts import ledger
-from csms.accounts.ledger import Account, Cause, Transfer
-from csms.billing.transaction import Books
+from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer
+from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db, Row
 from ispcp import Bill
 
@@ -17,7 +17,7 @@ Direction = Literal["sent", "received"]
 CREDITED_SQL = "exists (select from bills credit where credit.credits_id = b.id)"
 
 
-class Entry(NamedTuple):
+class BillEntry(NamedTuple):
     """A bill, and its place in the books."""
 
     bill: Bill
@@ -35,7 +35,7 @@ def new_billid() -> str:
     return str(uuid.uuid4())
 
 
-async def book(books: Books, entries: Sequence[Entry]) -> list[int]:
+async def book(books: AccountingTransaction, entries: Sequence[BillEntry]) -> list[int]:
     """Their keys, in order."""
     if not entries:
         return []
@@ -51,7 +51,7 @@ async def book(books: Books, entries: Sequence[Entry]) -> list[int]:
     return keys
 
 
-def credit_for(books: Books, booked: Row) -> Entry:
+def credit_for(books: AccountingTransaction, booked: Row) -> BillEntry:
     """The mirror of a bill of ours, in the bill's month while that is open."""
     bill = Bill.model_validate(booked["document"])
     lines = [
@@ -61,7 +61,7 @@ def credit_for(books: Books, booked: Row) -> Entry:
     negated = {name: 0 - getattr(bill, name) for name in ("energy_wh", "amount_excl_vat", "amount")}
     credit = bill.model_copy(update={"billid": new_billid(), "credits": bill.billid, "lines": lines, **negated})
     parties = booked["peer_id"], booked["driver_id"], booked["session_id"]
-    return Entry(credit, "sent", max(booked["month"], books.first_open), *parties, credits_id=booked["id"])
+    return BillEntry(credit, "sent", max(booked["month"], books.first_open), *parties, credits_id=booked["id"])
 
 
 async def bills_named(db: Db, peer_id: int, billids: list[str]) -> list[Bill]:
@@ -91,14 +91,14 @@ def _columns(bill: Bill) -> tuple[object, ...]:
     return bill.billid, energy_wh, bill.currency, bill.amount_excl_vat, bill.vat, bill.amount, bill.wire()
 
 
-def _transfers(entry: Entry, bill_id: int) -> Iterator[Transfer]:
+def _transfers(entry: BillEntry, bill_id: int) -> Iterator[LedgerTransfer]:
     bill = entry.bill
-    cause = Cause(entry.month, bill.currency, entry.peer_id, entry.driver_id, bill_id)
+    cause = LedgerReference(entry.month, bill.currency, entry.peer_id, entry.driver_id, bill_id)
     if entry.direction == "received":
-        yield Transfer(Account.ROAMING_COST, Account.PEER_PAYABLE, bill.amount_excl_vat, cause)
-        yield Transfer(Account.VAT_PAID, Account.PEER_PAYABLE, bill.vat, cause)
+        yield LedgerTransfer(LedgerAccount.ROAMING_COST, LedgerAccount.PEER_PAYABLE, bill.amount_excl_vat, cause)
+        yield LedgerTransfer(LedgerAccount.VAT_PAID, LedgerAccount.PEER_PAYABLE, bill.vat, cause)
     else:
-        debtor = Account.PEER_RECEIVABLE if entry.peer_id else Account.DRIVER_RECEIVABLE
-        revenue = Account.ROAMING_REVENUE if entry.passes_on_id else Account.REVENUE
-        yield Transfer(debtor, revenue, bill.amount_excl_vat, cause)
-        yield Transfer(debtor, Account.VAT_CHARGED, bill.vat, cause)
+        debtor = LedgerAccount.PEER_RECEIVABLE if entry.peer_id else LedgerAccount.DRIVER_RECEIVABLE
+        revenue = LedgerAccount.ROAMING_REVENUE if entry.passes_on_id else LedgerAccount.REVENUE
+        yield LedgerTransfer(debtor, revenue, bill.amount_excl_vat, cause)
+        yield LedgerTransfer(debtor, LedgerAccount.VAT_CHARGED, bill.vat, cause)

@@ -3,7 +3,7 @@
 from datetime import date
 from typing import NamedTuple
 
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 
 # Of the bill `b`. One from a peer's charger is at no site.
 SITE_SQL = "(select site_id from sessions where id = b.session_id)"
@@ -19,7 +19,7 @@ class Extent(NamedTuple):
     first: date | None
     last: date | None
 
-    def narrow_bills(self, chosen: Selection) -> Selection:
+    def narrow_bills(self, chosen: KeysetQuery) -> KeysetQuery:
         """To the bills `b` of charging sessions that ended there and then."""
         chosen.where("b.session_id in (select id from sessions where site_id = any({}))", self.site_ids)
         # No bill is booked before its month, and that has an index.

@@ -5,8 +5,8 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from csms.billing.bills import Entry, book, credit_for, new_billid
-from csms.billing.transaction import Books
+from csms.billing.bills import BillEntry, book, credit_for, new_billid
+from csms.billing.transaction import AccountingTransaction
 from csms.common.money import rounded
 from csms.db.pool import Db
 from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
@@ -36,17 +36,19 @@ async def resale_terms(db: Db, peer_id: int) -> Resale:
     return Resale(*row)
 
 
-async def pass_on(books: Books, peer_id: int, received: Sequence[tuple[int, Bill, int]]) -> None:
+async def pass_on(books: AccountingTransaction, peer_id: int, received: Sequence[tuple[int, Bill, int]]) -> None:
     """Each is a peer's bill with its key, and the driver."""
     resale = await resale_terms(books.db, peer_id)
     entries = [
-        Entry(_resold(bill, resale.vat_on(bill)), "sent", books.month(bill.end), driver_id=driver_id, passes_on_id=key)
+        BillEntry(
+            _resold(bill, resale.vat_on(bill)), "sent", books.month(bill.end), driver_id=driver_id, passes_on_id=key
+        )
         for key, bill, driver_id in received
     ]
     await book(books, entries)
 
 
-async def pass_on_credits(books: Books, credit_ids: Sequence[int]) -> None:
+async def pass_on_credits(books: AccountingTransaction, credit_ids: Sequence[int]) -> None:
     rows = await books.db.fetch(
         """select b.*, c.id as peers_credit_id from bills c join bills b on b.passes_on_id = c.credits_id
            where c.id = any($1) order by c.id""",

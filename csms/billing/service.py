@@ -6,7 +6,7 @@ from csms.billing.invoices.sent import issue_due, resend
 from csms.billing.session_billing import bill_sessions
 from csms.billing.transaction import open_books
 from csms.common import logs
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import OUTAGE, Connection, transaction
 from csms.events.log import EVENTS_APPENDED, Event, Follower, Kind
 from csms.services import Services
@@ -39,7 +39,7 @@ def biller(services: Services) -> Follower:
     return Follower(services, "billing", handlers, then=lambda: services.bus.publish(EVENTS_APPENDED, None))
 
 
-def invoicer(services: Services) -> Routine:
+def invoicer(services: Services) -> PeriodicTask:
     """Issues the daily and monthly invoices, and asks again about those in dispute."""
 
     async def work() -> None:
@@ -50,4 +50,4 @@ def invoicer(services: Services) -> Routine:
                 await resend(books, invoice_id)
         services.bus.publish(EVENTS_APPENDED, None)
 
-    return Routine("invoicing", work, services.clock, every_seconds=300)
+    return PeriodicTask("invoicing", work, services.clock, every_seconds=300)

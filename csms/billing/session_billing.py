@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from csms.billing.bills import Entry, book, credit_for, new_billid
+from csms.billing.bills import BillEntry, book, credit_for, new_billid
 from csms.billing.invoices.sent import await_invoice, issue_credit_notes
-from csms.billing.transaction import Books
+from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.text import printable
 from csms.db.pool import Db, Row
@@ -19,13 +19,15 @@ _AT_A_TIME = 200
 _SUBSTANCE = ("userid", "start", "end", "energy_wh", "currency", "amount_excl_vat", "amount", "reverse_charge")
 
 
-class Change(NamedTuple):
+class BillingChange(NamedTuple):
     session_id: int
     credited: Bill | None
     issued: Bill | None
 
 
-async def bill_sessions(books: Books, session_ids: Sequence[int], *, approving: bool = False) -> list[Change]:
+async def bill_sessions(
+    books: AccountingTransaction, session_ids: Sequence[int], *, approving: bool = False
+) -> list[BillingChange]:
     """A bill that is no longer right is credited and replaced. One that is running or waits for review is left.
 
     What pricing finds doubtful becomes a flag. With `approving`, a person has just seen the amounts.
@@ -47,7 +49,7 @@ async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
     )
 
 
-async def _bill(books: Books, session_ids: Sequence[int], approving: bool) -> list[Change]:
+async def _bill(books: AccountingTransaction, session_ids: Sequence[int], approving: bool) -> list[BillingChange]:
     ended = await books.db.fetch(
         f"""select {COST_SQL}, s.userid, s.peer_id, s.driver_id, s.authorization_id, s.bill_id, s.review,
                    s.flags as known_flags, s.approved_flags as known_approvals,
@@ -71,7 +73,7 @@ async def _bill(books: Books, session_ids: Sequence[int], approving: bool) -> li
         if old and old_bill and new and _same(new, old, old_bill):
             continue
         if old or new:
-            changes.append(Change(session["id"], old_bill, new.bill if new else None))
+            changes.append(BillingChange(session["id"], old_bill, new.bill if new else None))
         credits += [credit_for(books, old)] if old else []
         entries += [new] if new else []
     if not changes:
@@ -88,7 +90,9 @@ async def _bill(books: Books, session_ids: Sequence[int], approving: bool) -> li
     return changes
 
 
-async def _is_clear(books: Books, session: Row, priced: Priced | Unpriced | None, approving: bool) -> bool:
+async def _is_clear(
+    books: AccountingTransaction, session: Row, priced: Priced | Unpriced | None, approving: bool
+) -> bool:
     """Bring a charging session's flags of pricing up to date, and say whether no flag holds it."""
     known, known_approvals = set(session["known_flags"]), set(session["known_approvals"])
     flags, approved = known - OF_PRICING, known_approvals
@@ -102,12 +106,12 @@ async def _is_clear(books: Books, session: Row, priced: Priced | Unpriced | None
     return flags <= approved
 
 
-def _same(new: Entry, old: Row, old_bill: Bill) -> bool:
+def _same(new: BillEntry, old: Row, old_bill: Bill) -> bool:
     same_payer = (new.peer_id, new.driver_id) == (old["peer_id"], old["driver_id"])
     return same_payer and all(getattr(new.bill, name) == getattr(old_bill, name) for name in _SUBSTANCE)
 
 
-def _entry(books: Books, session: Row, priced: Priced | Unpriced | None) -> Entry | None:
+def _entry(books: AccountingTransaction, session: Row, priced: Priced | Unpriced | None) -> BillEntry | None:
     if not isinstance(priced, Priced):
         if priced and session["peer_id"]:
             logs.warning("a guest's charging is not billed yet", session=session["id"], cause=priced)
@@ -131,4 +135,4 @@ def _entry(books: Books, session: Row, priced: Priced | Unpriced | None) -> Entr
         fields |= {"reverse_charge": True} if session["reverse_charge"] else {}
     month = books.month(session["ended_at"], session["timezone"])
     links = session["peer_id"], session["driver_id"], session["id"], session["authorization_id"]
-    return Entry(Bill(**fields), "sent", month, *links)
+    return BillEntry(Bill(**fields), "sent", month, *links)

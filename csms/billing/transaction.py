@@ -12,7 +12,7 @@ from csms.tariffs.moments import month_after
 
 
 @dataclass(frozen=True)
-class Books:
+class AccountingTransaction:
     db: Db  # within a transaction
     now: datetime
     zone: ZoneInfo
@@ -32,12 +32,12 @@ async def first_open_month(db: Db) -> date:
     return month_after(closed) if closed else date(1900, 1, 1)
 
 
-async def open_books(db: Db, now: datetime) -> Books:
+async def open_books(db: Db, now: datetime) -> AccountingTransaction:
     """Until the transaction ends. Take them before any row lock."""
     await db.execute("select pg_advisory_xact_lock(hashtext('fairamp books'))")
-    return Books(db, now, await books_zone(db), await first_open_month(db))
+    return AccountingTransaction(db, now, await books_zone(db), await first_open_month(db))
 
 
-async def books_for(ctx: Context) -> Books:
+async def books_for(ctx: Context) -> AccountingTransaction:
     ctx.announce(EVENTS_APPENDED, None)
     return await open_books(ctx.db, ctx.now)

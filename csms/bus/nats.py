@@ -15,11 +15,11 @@ from nats.aio.msg import Msg
 from csms.bus import Bus, CutOff, Message, NobodyServes, NoReply, Reply, Service, Topic, Unsubscribe
 from csms.bus.codec import codecs_of
 from csms.bus.directory import Directory
-from csms.bus.sealing import Seal, nonce_of
+from csms.bus.encryption import MessageCipher, nonce_of
 from csms.common import logs
 from csms.common.errors import Failure
 
-_GATHER_SECONDS, _MOST_IN_A_BATCH = 0.005, 1000
+_GATHER_SECONDS, _MAX_IN_A_BATCH = 0.005, 1000
 _REMIND_SECONDS, _CONNECT_SECONDS = 30, 5
 _TO_ALL = b"all"
 
@@ -38,7 +38,7 @@ async def nats_bus(url: str, node: str, key: bytes) -> AsyncIterator[Bus]:
 class NatsBus(Bus):
     def __init__(self, node: str, key: bytes) -> None:
         super().__init__()
-        self._node, self._seal, self._directory = node.replace(" ", "-"), Seal(key), Directory()
+        self._node, self._seal, self._directory = node.replace(" ", "-"), MessageCipher(key), Directory()
         self._prefix = f"fairamp.{hashlib.sha256(key).hexdigest()[:16]}"
         self._client, self._fault = Client(), ""
         self._outgoing: list[tuple[Any, ...]] = []
@@ -143,7 +143,7 @@ class NatsBus(Bus):
 
     async def _send(self) -> None:
         items, self._outgoing = self._outgoing, []
-        batches = [items[first : first + _MOST_IN_A_BATCH] for first in range(0, len(items), _MOST_IN_A_BATCH)]
+        batches = [items[first : first + _MAX_IN_A_BATCH] for first in range(0, len(items), _MAX_IN_A_BATCH)]
         for batch in batches:
             try:
                 await self._client.publish(

@@ -16,7 +16,7 @@ import click
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import spelling
 from csms.common.errors import Failure, Invalid
-from csms.common.text import MOST_ROWS, USUAL_ROWS
+from csms.common.text import MAX_ROWS, USUAL_ROWS
 
 if TYPE_CHECKING:
     from csms.client import Client
@@ -70,7 +70,7 @@ def _listed(spec: CommandSpec, path: str, fields: dict[str, Any]) -> list[Any]:
     elif "limit" in fields:
         raise Invalid("must be a whole number above 0", field="limit")
     if spec["only_grows"] or most:
-        fields = fields | {"limit": min(most or MOST_ROWS, MOST_ROWS)}
+        fields = fields | {"limit": min(most or MAX_ROWS, MAX_ROWS)}
     return [*itertools.islice(client().rows(path, fields), most)]
 
 

@@ -18,7 +18,7 @@ from csms.common.text import printable
 _POLL_SECONDS = 0.5
 
 
-class Extra(NamedTuple):
+class CustomCommand(NamedTuple):
     options: Callable[[], list[click.Option]]
     run: Callable[[CommandSpec, Record, Record], Any]  # from the operation's fields and all the values, to the result
 
@@ -122,21 +122,21 @@ def _recover(spec: CommandSpec, fields: Record, values: Record) -> Any:
     return entered
 
 
-SAVED = Extra(
+SAVED = CustomCommand(
     file_option("--out", "Where to save it.", required=True), lambda spec, fields, v: save(spec, fields, v["out"])
 )
-_JOBS = Extra(_flag("--no-wait", "Return once the charger has agreed. See: csms job list"), _follow_jobs)
+_JOBS = CustomCommand(_flag("--no-wait", "Return once the charger has agreed. See: csms job list"), _follow_jobs)
 
 EXTRAS = {
-    "token card": Extra(file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf."), _card),
-    "file add": Extra(list, _add_file),
+    "token card": CustomCommand(file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf."), _card),
+    "file add": CustomCommand(list, _add_file),
     "file get": SAVED,
-    "peer check": Extra(list, _check_link),
+    "peer check": CustomCommand(list, _check_link),
     "peer export": SAVED,
-    "peer recover": Extra(list, _recover),
+    "peer recover": CustomCommand(list, _recover),
     "driver export": SAVED,
-    "charger log": Extra(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
-    "event watch": Extra(list, _watch_events),
+    "charger log": CustomCommand(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
+    "event watch": CustomCommand(list, _watch_events),
     "charger update-firmware": _JOBS,
     "charger get-log": _JOBS,
 }

@@ -10,7 +10,7 @@ import click
 from csms.cli.manifest import ParameterSpec
 from csms.common.errors import Failure, Invalid
 from csms.common.files import read_file
-from csms.common.text import MOST_FILE_BYTES, printable
+from csms.common.text import MAX_FILE_BYTES, printable
 
 _METAVARS = {"file": "FILE", "path": "PATH", "number": "NUMBER"}
 
@@ -62,6 +62,6 @@ def _field(spec: ParameterSpec, value: Any) -> object:
 
 
 def _upload(path: Path) -> dict[str, str]:
-    too_large = Failure(f"{path} is over {MOST_FILE_BYTES >> 20} MiB; split it")
-    content = read_file(path, MOST_FILE_BYTES, too_large=too_large)
+    too_large = Failure(f"{path} is over {MAX_FILE_BYTES >> 20} MiB; split it")
+    content = read_file(path, MAX_FILE_BYTES, too_large=too_large)
     return {"name": printable(path.name)[:200], "content": base64.b64encode(content).decode()}

@@ -47,7 +47,7 @@ _RATES = {code: Decimal(units) for units, codes in _UNITS_TO_A_EURO.items() for 
 _OTHER_RATE = Decimal(2_000_000)  # those that inflation moves too quickly
 
 # In euros. Each is several times the dearest that is charged anywhere.
-MOST_PER_KWH, MOST_PER_HOUR, MOST_PER_SESSION = Decimal(3), Decimal(100), Decimal(100)
+MAX_PER_KWH, MAX_PER_HOUR, MAX_PER_SESSION = Decimal(3), Decimal(100), Decimal(100)
 
 
 def worth_of(euros: Decimal | int, currency: str) -> Decimal:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(slots=True)
-class Allowance:
+class TokenBucket:
     """A token bucket that starts full."""
 
     per_second: float

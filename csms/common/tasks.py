@@ -11,7 +11,7 @@ from csms.common.clock import Clock
 
 T = TypeVar("T")
 
-_RETRY_SECONDS, _LONGEST_REST_SECONDS = 2, 0.1
+_RETRY_SECONDS, _MAX_REST_SECONDS = 2, 0.1
 
 
 class Tasks:
@@ -48,7 +48,7 @@ class Tasks:
             await asyncio.wait(self._running, timeout=1)
 
 
-class Routine:
+class PeriodicTask:
     """Runs `work` at the start, whenever it is woken, and at least every so often.
 
     Wakes that come during a run cause one more run. `work` may return the seconds after which it is due again.
@@ -100,7 +100,7 @@ def _kind_of(error: Exception) -> tuple[object, ...]:
     return type(error), re.sub(r"\w*\d\w*", "", str(error))[:200]
 
 
-class Turns:
+class WorkLimiter:
     """Work that many want to do at once, and that must leave time for answering chargers."""
 
     def __init__(self, clock: Clock, *, at_a_time: int, rest_per_second: float) -> None:
@@ -113,5 +113,5 @@ class Turns:
         try:
             yield
         finally:
-            rest = min(self._rest * (self._clock.tick() - began), _LONGEST_REST_SECONDS)
+            rest = min(self._rest * (self._clock.tick() - began), _MAX_REST_SECONDS)
             asyncio.get_running_loop().call_later(rest, self._lanes.release)

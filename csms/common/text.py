@@ -1,7 +1,7 @@
 """Text that came from outside."""
 
-MOST_FILE_BYTES = 16 * 1024 * 1024
-MOST_ROWS, USUAL_ROWS = 1000, 100  # on one page of a list
+MAX_FILE_BYTES = 16 * 1024 * 1024
+MAX_ROWS, USUAL_ROWS = 1000, 100  # on one page of a list
 
 
 def printable(text: str) -> str:

@@ -33,7 +33,7 @@ _CAUSES = {
 }
 
 
-def cause_of(fault: ErrorDetails) -> str:
+def validation_message(fault: ErrorDetails) -> str:
     kind, limits = fault["type"], fault.get("ctx", {})
     if limits.get("min_length") == 1:
         return "must not be empty"

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from csms.bus import Bus, Topic
 from csms.common import logs
 from csms.common.clock import Clock
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import OUTAGE, Pool, open_pool
 
 NODES_CHANGED = Topic[None]("nodes.changed")
@@ -40,7 +40,9 @@ async def joined(url: str, name: str, bus: Bus, clock: Clock) -> AsyncIterator[N
     async with open_pool(url, name, most=2) as pool:
         node, tasks = Node(await pool.fetchval("insert into nodes (name) values ($1) returning id", name)), Tasks()
         tasks.spawn(
-            Routine("showing life", _Pulse(pool, bus, clock, node).beat, clock, every_seconds=_BEAT_SECONDS).run()
+            PeriodicTask(
+                "showing life", _Heartbeat(pool, bus, clock, node).beat, clock, every_seconds=_BEAT_SECONDS
+            ).run()
         )
         try:
             yield node
@@ -50,7 +52,7 @@ async def joined(url: str, name: str, bus: Bus, clock: Clock) -> AsyncIterator[N
                 await pool.execute("delete from nodes where id = $1", node.id, timeout=1)
 
 
-class _Pulse:
+class _Heartbeat:
     def __init__(self, pool: Pool, bus: Bus, clock: Clock, node: Node) -> None:
         self._pool, self._bus, self._clock, self._node = pool, bus, clock, node
         self._beat_tick = self._steady_since = -math.inf

@@ -9,13 +9,13 @@ from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.errors import Unavailable
 from csms.common.rate_limit import back_off_seconds
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Connection, Db, Pool, transaction
 
-_LONGEST_BACK_OFF_SECONDS = 300
+_MAX_BACK_OFF_SECONDS = 300
 
 
-class Letter(NamedTuple):
+class OutboxMessage(NamedTuple):
     lane: str  # one for each receiver, so that a slow one delays no other
     kind: str
     body: dict[str, Any]
@@ -24,21 +24,21 @@ class Letter(NamedTuple):
 # A courier delivers a letter or raises `Unavailable`. It returns what to store about the answer,
 # and that commits together with the letter's removal.
 Receipt = Callable[[Connection], Awaitable[None]]
-Courier = Callable[[Letter], Awaitable[Receipt]]
+Sender = Callable[[OutboxMessage], Awaitable[Receipt]]
 
 
-async def post(db: Db, letter: Letter, now: datetime) -> None:
+async def post(db: Db, letter: OutboxMessage, now: datetime) -> None:
     await db.execute(
         "insert into outbox (lane, kind, body, posted_at, due_at) values ($1, $2, $3, $4, $4)", *letter, now
     )
 
 
 class Outbox:
-    def __init__(self, pool: Pool, clock: Clock, tasks: Tasks, couriers: Mapping[str, Courier]) -> None:
-        self._pool, self._clock, self._tasks, self._couriers = pool, clock, tasks, couriers
+    def __init__(self, pool: Pool, clock: Clock, tasks: Tasks, senders: Mapping[str, Sender]) -> None:
+        self._pool, self._clock, self._tasks, self._senders = pool, clock, tasks, senders
         self._lanes: dict[str, asyncio.Task[None]] = {}
         self._next_to_commit = asyncio.Lock()  # a receipt may wait long for a lock, and should hold one connection
-        self.routine = Routine("outbox", self._open_lanes, clock, every_seconds=1)
+        self.routine = PeriodicTask("outbox", self._open_lanes, clock, every_seconds=1)
 
     async def _open_lanes(self) -> None:
         self._lanes = {lane: task for lane, task in self._lanes.items() if not task.done()}
@@ -64,7 +64,7 @@ class Outbox:
         if row is None:
             return False
         try:
-            receipt = await self._couriers[row["kind"]](Letter(lane, row["kind"], row["body"]))
+            receipt = await self._senders[row["kind"]](OutboxMessage(lane, row["kind"], row["body"]))
             async with self._next_to_commit, transaction(self._pool) as db:
                 if await db.fetchval("delete from outbox where id = $1 returning true", row["id"]):
                     await receipt(db)
@@ -77,7 +77,7 @@ class Outbox:
         return True
 
     async def _postpone(self, letter_id: int, attempts: int, cause: str) -> None:
-        wait = timedelta(seconds=back_off_seconds(attempts, most=_LONGEST_BACK_OFF_SECONDS))
+        wait = timedelta(seconds=back_off_seconds(attempts, most=_MAX_BACK_OFF_SECONDS))
         await self._pool.execute(
             "update outbox set attempts = $2, due_at = $3, last_error = $4 where id = $1",
             letter_id,

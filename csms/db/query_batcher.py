@@ -9,10 +9,10 @@ from csms.common.tasks import Tasks
 Question = TypeVar("Question")
 Answer = TypeVar("Answer")
 
-_MOST_AT_ONCE = 200
+_MAX_AT_ONCE = 200
 
 
-class Gathering(Generic[Question, Answer]):
+class QueryBatcher(Generic[Question, Answer]):
     """A lone question is asked at once. Those that come meanwhile share the next query, and any failure of it."""
 
     def __init__(self, tasks: Tasks, query: Callable[[list[Question]], Awaitable[Sequence[Answer]]]) -> None:
@@ -32,7 +32,7 @@ class Gathering(Generic[Question, Answer]):
     async def _ask_all(self) -> None:
         try:
             while self._waiting:
-                batch, self._waiting = self._waiting[:_MOST_AT_ONCE], self._waiting[_MOST_AT_ONCE:]
+                batch, self._waiting = self._waiting[:_MAX_AT_ONCE], self._waiting[_MAX_AT_ONCE:]
                 try:
                     found = await self._query([question for question, _ in batch])
                     for (_, answer), each in zip(batch, found, strict=True):

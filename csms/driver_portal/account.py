@@ -19,10 +19,10 @@ from csms.operations.principal import Role
 from csms.sessions.views import session_views
 from csms.tariffs.moments import Month
 
-_MOST_CHARGES, _MOST_MONTHS = 100, 24
+_MAX_CHARGES, _MAX_MONTHS = 100, 24
 
 
-class Account(Output):
+class MyAccount(Output):
     kwh: Number | None
     by: time | None
     email: str | None
@@ -31,7 +31,7 @@ class Account(Output):
     cards: list[str] = Field(description="Those that are in force.")
 
 
-class Charge(Output):
+class MyCharge(Output):
     provider: str | None = Field(description="The peer at whose charger it was.")
     charger: str
     started_at: datetime
@@ -46,19 +46,19 @@ class MyWish(Input):
     wanted: bool = Field(description="Whether I want them.")
 
 
-class OneMonth(Input):
+class MyMonth(Input):
     month: Month = Field(description="Such as 2026-11.")
 
 
 @operation("my account", "GET /me", Role.DRIVER)
-async def my_account(ctx: Context, _: Nothing) -> Account:
+async def my_account(ctx: Context, _: Nothing) -> MyAccount:
     """Show what I usually need, what I owe, and my cards."""
     (row,) = await ctx.db.fetch(
         """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
            from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1""",
         ctx.principal.id,
     )
-    return Account(
+    return MyAccount(
         **row,
         wants_notices=await wish_of(ctx.db, ctx.principal.id),
         balances=await driver_balances(ctx.db, ctx.principal.id),
@@ -80,24 +80,24 @@ async def my_cards(ctx: Context, _: Nothing) -> list[Card]:
 
 
 @operation("my history", "GET /me/history", Role.DRIVER)
-async def my_history(ctx: Context, _: Nothing) -> list[Charge]:
+async def my_history(ctx: Context, _: Nothing) -> list[MyCharge]:
     """List my latest charges, with us and with peers."""
     here = await session_views(
         ctx.db,
         "s.driver_id = $1 and s.ended_at is not null and s.review is distinct from 'void'",
         ctx.principal.id,
-        limit=_MOST_CHARGES,
+        limit=_MAX_CHARGES,
     )
     away = await bill_rows(
         ctx.db,
         """b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null
            order by b.id desc limit $2""",
         ctx.principal.id,
-        _MOST_CHARGES,
+        _MAX_CHARGES,
     )
-    charges = [Charge(**dict(session), in_review=bool(session.flags)) for session in here]
-    charges += [Charge(**bill, provider=bill["peer"], cost=bill["gross"]) for bill in away]
-    return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[:_MOST_CHARGES]
+    charges = [MyCharge(**dict(session), in_review=bool(session.flags)) for session in here]
+    charges += [MyCharge(**bill, provider=bill["peer"], cost=bill["gross"]) for bill in away]
+    return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[:_MAX_CHARGES]
 
 
 @operation("my statements", "GET /me/statements", Role.DRIVER)
@@ -106,13 +106,13 @@ async def my_statements(ctx: Context, _: Nothing) -> list[StatementLine]:
     months = await ctx.db.fetch(
         "select distinct month from ledger_entries where driver_id = $1 order by 1 desc limit $2",
         ctx.principal.id,
-        _MOST_MONTHS,
+        _MAX_MONTHS,
     )
     return [as_line(row) for (month,) in months for row in await statement_rows(ctx.db, month, ctx.principal.id)]
 
 
 @operation("my print", "GET /me/statements/{month}", Role.DRIVER)
-async def print_mine(ctx: Context, one: OneMonth) -> Download:
+async def print_mine(ctx: Context, one: MyMonth) -> Download:
     """Show one of my statements as a page to print."""
     page: Download = await print_statements.function(ctx, StatementQuery(month=one.month, driver=ctx.principal.name))
     return page

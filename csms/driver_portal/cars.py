@@ -16,7 +16,7 @@ from csms.operations.fields import Money, Number
 from csms.operations.principal import Role
 from csms.power.admin import needs
 from csms.power.admin.needs import DriverNeed, Kwh, StatedNeed, UsualNeed
-from csms.power.charging_needs import LONGEST_STAY, NEED_SQL, need_of
+from csms.power.charging_needs import MAX_STAY, NEED_SQL, need_of
 from csms.power.runtime.site_state import state_of
 from csms.power.status.reasons import Standing
 from csms.sessions.admin import ChargerAgreed, OneSession, stop_session
@@ -28,13 +28,13 @@ _RECENT = timedelta(minutes=20)
 _ANY_PAID_LEVEL = PAID_LEVELS[-1]  # behind those that the operator has granted
 
 
-class Offer(Output):
+class PriorityOffer(Output):
     level: str
     per_kwh: Money = Field(description="With VAT, on each kWh of the whole charging session.")
     currency: str
 
 
-class Car(SessionView):
+class MyCar(SessionView):
     timezone: str
     online: bool
     standing: Standing
@@ -45,7 +45,7 @@ class Car(SessionView):
     leaves_at: datetime | None
     expected_at: datetime | None = Field(description="When its turn should come, if it is waiting.")
     done_at: datetime | None = Field(description="When it has what it needs, at its present power.")
-    offers: list[Offer]
+    offers: list[PriorityOffer]
 
 
 class MyNeed(Input):
@@ -59,7 +59,7 @@ class Purchase(OneSession):
 
 
 @operation("my cars", "GET /me/cars", Role.DRIVER)
-async def my_cars(ctx: Context, _: Nothing) -> list[Car]:
+async def my_cars(ctx: Context, _: Nothing) -> list[MyCar]:
     """List my cars that are charging."""
     sessions = await session_views(ctx.db, "s.driver_id = $1 and s.ended_at is null", ctx.principal.id)
     return [await _car(ctx, session) for session in sessions]
@@ -76,7 +76,7 @@ async def my_need(ctx: Context, need: MyNeed) -> DriverNeed:
 
 
 @operation("my priority", "POST /me/cars/{id}/priority", Role.DRIVER)
-async def buy_priority(ctx: Context, purchase: Purchase) -> Offer:
+async def buy_priority(ctx: Context, purchase: Purchase) -> PriorityOffer:
     """Buy priority for one charging session, where its tariff has a price for that."""
     await ctx.db.execute("select from sessions where id = $1 for no key update", purchase.id)
     for offer in await _offers(ctx, await _own(ctx, purchase.id)):
@@ -89,7 +89,7 @@ async def buy_priority(ctx: Context, purchase: Purchase) -> Offer:
     raise Conflict("that priority is not on offer for this charge")
 
 
-@operation("my stop", "POST /me/cars/{id}/stop", Role.DRIVER, reaches_out=True)
+@operation("my stop", "POST /me/cars/{id}/stop", Role.DRIVER, calls_external=True)
 async def stop(ctx: Context, one: OneSession) -> ChargerAgreed:
     """Stop my car's charging."""
     await _own(ctx, one.id)
@@ -114,15 +114,15 @@ async def _own(ctx: Context, session_id: int) -> Row:
     return row
 
 
-async def _car(ctx: Context, session: SessionView) -> Car:
+async def _car(ctx: Context, session: SessionView) -> MyCar:
     row = await _own(ctx, session.id)
     state = await state_of(ctx.services, row["site_id"]) if row["is_steered"] else None
     reason = next((each.reason for each in state.outlets if each.facts.id == row["evse_id"]), None) if state else None
     needs_wh, hours = need_of(row, ZoneInfo(row["timezone"]))
     power_w, soc_percent = await _latest(ctx, session.id)
     lacks_hours = (needs_wh - session.energy_wh) / power_w if needs_wh and power_w else None
-    is_in_sight = lacks_hours and 0 < lacks_hours < LONGEST_STAY / timedelta(hours=1)
-    return Car(
+    is_in_sight = lacks_hours and 0 < lacks_hours < MAX_STAY / timedelta(hours=1)
+    return MyCar(
         **dict(session),
         timezone=row["timezone"],
         online=row["online"],
@@ -154,14 +154,14 @@ async def _latest(ctx: Context, session_id: int) -> tuple[float | None, float | 
     return power_w, soc_percent
 
 
-async def _offers(ctx: Context, session: Row) -> list[Offer]:
+async def _offers(ctx: Context, session: Row) -> list[PriorityOffer]:
     has_use = session["is_steered"] and session["allowed"] and not session["ended_at"]
     if not has_use or session["priority"] or session["current_priority"]:
         return []
-    offers: dict[str, Offer] = {}
+    offers: dict[str, PriorityOffer] = {}
     for tariff in (await load_versions(ctx.db, [session["tariff_version_id"]])).values():
         # A price for one level outranks the price for any.
         for each in sorted(tariff.priority_surcharges or [], key=lambda each: each.level is None):
             level, price = each.level or _ANY_PAID_LEVEL, with_vat(each.price, each.vat, tariff.currency)
-            offers.setdefault(level, Offer(level=level, per_kwh=price, currency=tariff.currency))
+            offers.setdefault(level, PriorityOffer(level=level, per_kwh=price, currency=tariff.currency))
     return [offers[level] for level in sorted(offers)]

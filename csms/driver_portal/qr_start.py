@@ -17,7 +17,7 @@ from csms.operations.fields import Key, Name, Printable, Unaudited
 from csms.operations.principal import Role
 from csms.roaming.admin.roam import Roamed, Scan, act
 
-_LONGEST_AWAY = timedelta(days=3)
+_MAX_AWAY = timedelta(days=3)
 
 
 class MyScan(Input):
@@ -28,11 +28,11 @@ class MyScan(Input):
     connector: int | None = Field(None, ge=1, le=1000, description="By default the one in the code, or 1.")
 
 
-class OneAway(Input):
+class OneRoamingSession(Input):
     id: Key = Field(description="As `my away` lists it.")
 
 
-class Away(Output):
+class RoamingSession(Output):
     id: int
     provider: str
     charger: str
@@ -48,7 +48,7 @@ async def quote(ctx: Context, scan: MyScan) -> Roamed:
     return await act(ctx, await _as_scan(ctx, scan), "quote")
 
 
-@operation("my start", "POST /me/starts", Role.DRIVER, reaches_out=True)
+@operation("my start", "POST /me/starts", Role.DRIVER, calls_external=True)
 async def start(ctx: Context, given: MyScan) -> Roamed:
     """Start a charger."""
     started = await act(ctx, scan := await _as_scan(ctx, given), "start")
@@ -70,7 +70,7 @@ async def start(ctx: Context, given: MyScan) -> Roamed:
 
 
 @operation("my away", "GET /me/away", Role.DRIVER)
-async def list_away(ctx: Context, _: Nothing) -> list[Away]:
+async def list_away(ctx: Context, _: Nothing) -> list[RoamingSession]:
     """List what I have started at peers' chargers, until I stop it or its bill comes."""
     rows = await ctx.db.fetch(
         """select a.*, p.provider_id as provider, a.cpid as charger, t.uid as token
@@ -80,13 +80,13 @@ async def list_away(ctx: Context, _: Nothing) -> list[Away]:
                  and lower(b.document->>'cpid') = lower(a.cpid) and (b.document->>'end')::timestamptz > a.started_at)
            order by a.started_at desc""",
         ctx.principal.id,
-        ctx.now - _LONGEST_AWAY,
+        ctx.now - _MAX_AWAY,
     )
-    return [Away(**row) for row in rows]
+    return [RoamingSession(**row) for row in rows]
 
 
-@operation("my stop-away", "POST /me/away/{id}/stop", Role.DRIVER, reaches_out=True)
-async def stop_away(ctx: Context, one: OneAway) -> Removed:
+@operation("my stop-away", "POST /me/away/{id}/stop", Role.DRIVER, calls_external=True)
+async def stop_away(ctx: Context, one: OneRoamingSession) -> Removed:
     """Stop my car's charging at a peer's charger."""
     away = next((each for each in await list_away.function(ctx, Nothing()) if each.id == one.id), None)
     if away is None:

@@ -9,18 +9,18 @@ from typing import NamedTuple
 from csms.db.pool import Db
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.slices import slices
-from csms.tariffs.pricing.usage import HourlyPrice, Period, Usage, micros
+from csms.tariffs.pricing.usage import ChargingPeriod, PriceInterval, Usage, micros
 from csms.tariffs.versions import assigned_sql, version_sql
 
 
 class PriceList(NamedTuple):
     tariff: Tariff
-    hourly: list[HourlyPrice]
+    hourly: list[PriceInterval]
 
     def at(self, instants: Sequence[datetime], zone: tzinfo) -> list[float]:
         """Without VAT, for a car that has just begun. An hour that has no price yet costs the mean of the others."""
         times = [*map(micros, instants)]
-        pieces = [*slices(self.tariff, Usage(times[0], zone, [Period("paused", times[-1] - times[0] + 1)]))]
+        pieces = [*slices(self.tariff, Usage(times[0], zone, [ChargingPeriod("paused", times[-1] - times[0] + 1)]))]
         usual = fmean([price.per_kwh for price in self.hourly] or [0])
 
         def price(at: int) -> float:
@@ -45,4 +45,4 @@ async def price_list(db: Db, site_id: int, now: datetime, ahead: timedelta) -> P
                where tariff_id = $1 and starts_at between $2::timestamptz - interval '1 hour' and $3
                order by starts_at"""
     rows = await db.fetch(query, version["tariff_id"], now, now + ahead) if tariff.hourly_prices else []
-    return PriceList(tariff, [HourlyPrice(micros(start), micros(end), per_kwh) for start, end, per_kwh in rows])
+    return PriceList(tariff, [PriceInterval(micros(start), micros(end), per_kwh) for start, end, per_kwh in rows])

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from csms.operations.declare import Output
 
-MOST_TEXTS = 20
+MAX_TEXTS = 20
 
 
 class AlertText(Output):
@@ -18,7 +18,7 @@ class AlertText(Output):
 def with_text(history: list[AlertText], text: str, now: datetime) -> list[AlertText]:
     """The first text and the latest always stay. Of too many between them, the briefest goes."""
     history = [*ended(history, now), AlertText(since=now, until=None, text=text)]
-    if len(history) > MOST_TEXTS:
+    if len(history) > MAX_TEXTS:
         history.remove(min(history[1:-1], key=lambda each: (each.until or now) - (each.since or now)))
     return history
 

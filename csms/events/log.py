@@ -8,7 +8,7 @@ from enum import StrEnum
 from typing import Any
 
 from csms.bus import Topic
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import Connection, Db, transaction
 from csms.services import Services
 
@@ -91,7 +91,7 @@ class Follower:
         """`then` is called when handled events have committed."""
         self._pool, self._name, self._handlers, self._then = services.pool, name, handlers, then
         self._bus = services.bus
-        self.routine = Routine(name, self._catch_up, services.clock, every_seconds=1)
+        self.routine = PeriodicTask(name, self._catch_up, services.clock, every_seconds=1)
         services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
 
     async def _catch_up(self) -> float | None:

@@ -5,12 +5,12 @@ from datetime import timedelta
 from typing import Any
 
 from csms.common import logs
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Row
-from csms.db.query_batcher import Gathering
-from csms.fleet.commands import Command, Outcome, Trigger, WriteSetting
+from csms.db.query_batcher import QueryBatcher
+from csms.fleet.commands import Command, CommandOutcome, Trigger, WriteSetting
 from csms.fleet.dispatch import COMMANDS, send
-from csms.fleet.fault_log import Journal
+from csms.fleet.fault_log import FaultLog
 from csms.fleet.fields.sites import MEASURANDS_SQL, METER_SECONDS_SQL
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CONFIGURED, STATUS_WANTED, Ready
 from csms.services import Services
@@ -65,8 +65,8 @@ _DUE = f"""
     select * from wanted join setup using (id)"""
 
 
-class Setup:
-    def __init__(self, services: Services, tasks: Tasks, journal: Journal) -> None:
+class BootSetup:
+    def __init__(self, services: Services, tasks: Tasks, journal: FaultLog) -> None:
         self._services, self._pool, self._tasks, self._journal = services, services.pool, tasks, journal
         self._booted: set[int] = set()  # since the latest run, as are the next two
         self._returned: set[int] = set()
@@ -74,8 +74,8 @@ class Setup:
         self._ready: set[int] = set()  # those that have been here at all
         self._under_way: set[int] = set()
         self._again: set[int] = set()  # what they need may have changed while they were under way
-        self._survivors = Gathering(tasks, self._note_survivors)
-        self.routine = Routine("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
+        self._survivors = QueryBatcher(tasks, self._note_survivors)
+        self.routine = PeriodicTask("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
         services.bus.subscribe(CHARGER_READY, self._on_ready)
         services.bus.subscribe(STATUS_WANTED, self._on_status_wanted)
         services.bus.subscribe(SITE_CONFIGURED, self._on_site_configured)
@@ -108,16 +108,16 @@ class Setup:
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.spawn_logged("setting up a charger", work)
 
-    async def _send(self, charger_id: int, command: Command) -> Outcome:
+    async def _send(self, charger_id: int, command: Command) -> CommandOutcome:
         return (await send(self._services, charger_id, command, _ANSWER_WITHIN)).outcome
 
     async def _ask_status(self, charger_id: int) -> None:
         """Some firmware takes the question only for one connector at a time, and some not at all."""
-        if await self._send(charger_id, Trigger("status")) is Outcome.REFUSED:
+        if await self._send(charger_id, Trigger("status")) is CommandOutcome.REFUSED:
             for (number,) in await self._pool.fetch(
                 "select number from evses where charger_id = $1 order by 1", charger_id
             ):
-                if await self._send(charger_id, Trigger("status", number)) is not Outcome.ACCEPTED:
+                if await self._send(charger_id, Trigger("status", number)) is not CommandOutcome.ACCEPTED:
                     return
 
     async def _configure_due(self) -> None:
@@ -151,7 +151,7 @@ class Setup:
                 outcomes.append(
                     await self._send(charger_id, WriteSetting("meter_seconds", str(wanted["meter_seconds"])))
                 )
-                if outcomes[-1] is Outcome.REFUSED:
+                if outcomes[-1] is CommandOutcome.REFUSED:
                     self._journal.repaired(charger_id, "refuses-configuration", "the metering interval")
             if wanted["strikes"] > _STRIKES:
                 # The count stays, or it would be back in its loop at the next power cut.
@@ -169,8 +169,10 @@ class Setup:
                 )
             await self._services.clock.sleep(_SURVIVED_SECONDS)
             # Asked, because a charger that reboots may leave its connection open.
-            if await self._send(charger_id, Trigger("heartbeat")) in (Outcome.ACCEPTED, Outcome.REFUSED):
-                await self._survivors.ask((wanted, not {Outcome.NOT_SENT, Outcome.UNANSWERED} & {*outcomes}))
+            if await self._send(charger_id, Trigger("heartbeat")) in (CommandOutcome.ACCEPTED, CommandOutcome.REFUSED):
+                await self._survivors.ask(
+                    (wanted, not {CommandOutcome.NOT_SENT, CommandOutcome.UNANSWERED} & {*outcomes})
+                )
         finally:
             self._under_way.discard(charger_id)
             if charger_id in self._again:
@@ -194,18 +196,18 @@ class Setup:
         """A charger refuses the whole list for one that it lacks, so they are added one at a time, and remembered."""
         charger_id, asked = wanted["id"], wanted["measurands"]
 
-        async def offer(measurands: list[str]) -> Outcome:
+        async def offer(measurands: list[str]) -> CommandOutcome:
             return await self._send(charger_id, WriteSetting("measurands", ",".join(measurands)))
 
         accepted = wanted["accepted_measurands"] if wanted["asked_measurands"] == asked else asked
-        if not accepted or await offer(accepted) is not Outcome.REFUSED:
+        if not accepted or await offer(accepted) is not CommandOutcome.REFUSED:
             return
         accepted = []
         for measurand in asked:
             outcome = await offer([*accepted, measurand])
-            if outcome is Outcome.ACCEPTED:
+            if outcome is CommandOutcome.ACCEPTED:
                 accepted.append(measurand)
-            elif outcome is not Outcome.REFUSED:
+            elif outcome is not CommandOutcome.REFUSED:
                 return
         self._journal.repaired(charger_id, "refuses-configuration", ", ".join(m for m in asked if m not in accepted))
         await self._pool.execute(

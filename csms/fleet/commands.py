@@ -9,14 +9,14 @@ from typing import Any, Literal, NamedTuple
 Triggered = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
 
 
-class Period(NamedTuple):
+class SchedulePeriod(NamedTuple):
     """A limit per phase that lasts until the next period, or for ever."""
 
     start: datetime
     amps: float
 
 
-Schedule = tuple[Period, ...]
+Schedule = tuple[SchedulePeriod, ...]
 
 
 class Watts(NamedTuple):
@@ -68,7 +68,7 @@ class SetLimit(Command):
 
 
 @dataclass(frozen=True, slots=True)
-class ReadAbilities(Command):
+class ReadCapabilities(Command):
     """It answers whether its limits are `only_watts`, and with the `most_periods` of a profile."""
 
 
@@ -267,7 +267,7 @@ class RawCall(Command):
     may_change_limits: bool
 
 
-class Outcome(StrEnum):
+class CommandOutcome(StrEnum):
     ACCEPTED = "accepted"
     REFUSED = "refused"
     NOT_SENT = "not-sent"  # the charger certainly never saw it
@@ -275,7 +275,7 @@ class Outcome(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
-    outcome: Outcome
+class CommandResult:
+    outcome: CommandOutcome
     cause: str = ""  # completes "the charger ..."
     payload: dict[str, Any] = field(default_factory=dict)

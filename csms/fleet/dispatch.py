@@ -6,32 +6,34 @@ from typing import Annotated, NamedTuple
 from csms.bus import CutOff, NobodyServes, NoReply, Service
 from csms.bus.codec import AnySubclass
 from csms.common.errors import Unavailable
-from csms.fleet.commands import Answer, Command, Outcome
+from csms.fleet.commands import Command, CommandOutcome, CommandResult
 from csms.services import Services
 
 _OPERATOR_WAITS = timedelta(seconds=30)
 
 
-class Order(NamedTuple):
+class CommandRequest(NamedTuple):
     command: Annotated[Command, AnySubclass]
     deadline: datetime  # it is neither sent nor waited for after this
 
 
-COMMANDS = Service[Order, Answer]("charger.command")
+COMMANDS = Service[CommandRequest, CommandResult]("charger.command")
 
 
-async def send(services: Services, charger_id: int, command: Command, within: timedelta = _OPERATOR_WAITS) -> Answer:
-    order = Order(command, services.clock.now() + within)
+async def send(
+    services: Services, charger_id: int, command: Command, within: timedelta = _OPERATOR_WAITS
+) -> CommandResult:
+    order = CommandRequest(command, services.clock.now() + within)
     try:
         return await services.bus.request(COMMANDS, order, key=charger_id, seconds=within.total_seconds() + 1)
     except NobodyServes:
-        return Answer(Outcome.NOT_SENT, "is offline")
+        return CommandResult(CommandOutcome.NOT_SENT, "is offline")
     except CutOff:
-        return Answer(Outcome.NOT_SENT, "is on another node, and NATS cannot be reached")
+        return CommandResult(CommandOutcome.NOT_SENT, "is on another node, and NATS cannot be reached")
     except NoReply:
-        return Answer(Outcome.UNANSWERED, "is on another node, which does not answer")
+        return CommandResult(CommandOutcome.UNANSWERED, "is on another node, which does not answer")
 
 
-def require_accepted(answer: Answer, ocpp_id: str) -> None:
-    if answer.outcome is not Outcome.ACCEPTED:
+def require_accepted(answer: CommandResult, ocpp_id: str) -> None:
+    if answer.outcome is not CommandOutcome.ACCEPTED:
         raise Unavailable(f"{ocpp_id} {answer.cause}")

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from csms.bus import Service
 from csms.common import logs
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.common.text import printable
 from csms.db.pool import Connection, transaction
 from csms.services import Services
 
-MOST_ATTEMPTS, MOST_FAULTY_FRAMES = 1000, 100
+MAX_ATTEMPTS, MAX_FAULTY_FRAMES = 1000, 100
 
 _GATHER_SECONDS = 0.05
 
@@ -46,13 +46,13 @@ class Attempt(NamedTuple):
     password_hash: bytes | None = None
 
 
-class Journal:
+class FaultLog:
     def __init__(self, services: Services) -> None:
         self._services = services
         self._repairs: dict[tuple[int, str], tuple[int, str]] = {}
         self._attempts: dict[tuple[str, str, str], tuple[int, Attempt]] = {}
-        self._frames: deque[tuple[int, LoggedFrame]] = deque(maxlen=10 * MOST_FAULTY_FRAMES)
-        self.routine = Routine("journal", self._write, services.clock, every_seconds=3600)
+        self._frames: deque[tuple[int, LoggedFrame]] = deque(maxlen=10 * MAX_FAULTY_FRAMES)
+        self.routine = PeriodicTask("journal", self._write, services.clock, every_seconds=3600)
 
     def repaired(self, charger_id: int, kind: str, example: str) -> None:
         self._repairs[charger_id, kind] = self._repairs.get((charger_id, kind), (0, ""))[0] + 1, example
@@ -67,7 +67,7 @@ class Journal:
             printable(text)[:200] for text in (attempt.claimed_id, attempt.reason, attempt.path)
         )
         attempt = attempt._replace(claimed_id=claimed_id, reason=reason, path=path)
-        if attempt[:3] in self._attempts or len(self._attempts) < MOST_ATTEMPTS:
+        if attempt[:3] in self._attempts or len(self._attempts) < MAX_ATTEMPTS:
             self._attempts[attempt[:3]] = self._attempts.get(attempt[:3], (0, attempt))[0] + 1, attempt
             self.routine.wake()
 
@@ -105,7 +105,7 @@ class Journal:
         await db.execute(
             """delete from attempts
                where last_at < (select last_at from attempts order by last_at desc offset $1 limit 1)""",
-            MOST_ATTEMPTS,
+            MAX_ATTEMPTS,
         )
 
     async def _write_frames(self, db: Connection) -> None:
@@ -118,5 +118,5 @@ class Journal:
         await db.executemany(
             """delete from faulty_frames where charger_id = $1 and number <= (
                    select number from faulty_frames where charger_id = $1 order by number desc offset $2 limit 1)""",
-            [(charger_id, MOST_FAULTY_FRAMES) for charger_id in {charger_id for charger_id, _ in frames}],
+            [(charger_id, MAX_FAULTY_FRAMES) for charger_id in {charger_id for charger_id, _ in frames}],
         )

@@ -8,14 +8,14 @@ from csms.common.errors import BadFile
 from csms.db.pool import Db
 from csms.operations.declare import Download
 
-MOST_FIRMWARE_BYTES, MOST_LOG_BYTES = 1024 * 2**20, 100 * 2**20
+MAX_FIRMWARE_BYTES, MAX_LOG_BYTES = 1024 * 2**20, 100 * 2**20
 
 _PART_BYTES = 2**20
 
 
 async def store(db: Db, name: str, charger_id: int | None, stream: AsyncIterator[bytes], now: datetime) -> int:
     """A charger's file is a log. `db` is the pool: no connection is held while a slow sender is waited for."""
-    most = MOST_LOG_BYTES if charger_id else MOST_FIRMWARE_BYTES
+    most = MAX_LOG_BYTES if charger_id else MAX_FIRMWARE_BYTES
     await db.execute("delete from files where bytes is null and added_at < $1::timestamptz - interval '1 day'", now)
     file_id: int = await db.fetchval(
         "insert into files (name, charger_id, added_at) values ($1, $2, $3) returning id", name, charger_id, now

@@ -5,10 +5,10 @@ from datetime import datetime, time, timedelta
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.common.weekly import next_at
 from csms.db.pool import Db, Row
-from csms.fleet.commands import Outcome, Reset
+from csms.fleet.commands import CommandOutcome, Reset
 from csms.fleet.dispatch import send
 from csms.services import Services
 
@@ -21,7 +21,7 @@ JobState = Literal["scheduled", "running", "done", "failed", "cancelled"]
 _RESET_WINDOW = timedelta(hours=3)
 
 
-class Link(NamedTuple):
+class FileLink(NamedTuple):
     job_id: int
     charger_id: int
     kind: JobKind
@@ -45,7 +45,7 @@ async def begin(services: Services, charger_id: int, kind: JobKind, file_id: int
     return job_id, f"{FILES_PATH}{secret}/"
 
 
-async def follow_link(services: Services, secret: str) -> Link | None:
+async def follow_link(services: Services, secret: str) -> FileLink | None:
     """A log's link takes one file. Its charger may report the upload done a moment before we have stored it."""
     row = await services.pool.fetchrow(
         """select id, charger_id, kind, file_id from jobs
@@ -54,7 +54,7 @@ async def follow_link(services: Services, secret: str) -> Link | None:
         services.hasher.fingerprint(secret.encode(errors="replace")),
         services.clock.now(),
     )
-    return Link(*row) if row else None
+    return FileLink(*row) if row else None
 
 
 async def update(db: Db, job_id: int, state: JobState, progress: str, now: datetime) -> None:
@@ -124,7 +124,7 @@ class Jobs:
 
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._pool, self._tasks = services, services.pool, tasks
-        self.routine = Routine("jobs", self._run_due, services.clock, every_seconds=10)
+        self.routine = PeriodicTask("jobs", self._run_due, services.clock, every_seconds=10)
 
     async def _run_due(self) -> None:
         now = self._services.clock.now()
@@ -157,6 +157,6 @@ class Jobs:
 
     async def _reset(self, job: Row) -> None:
         answer = await send(self._services, job["charger_id"], Reset(hard=False))
-        done = answer.outcome is Outcome.ACCEPTED
+        done = answer.outcome is CommandOutcome.ACCEPTED
         progress = "reset" if done else f"the charger {answer.cause}"
         await update(self._pool, job["id"], "done" if done else "failed", progress, self._services.clock.now())

@@ -12,14 +12,14 @@ from csms.fleet.fields.wiring import ChargerWiring, wired_phases
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import Place, find_place
 from csms.fleet.security.credentials import generated_password
-from csms.fleet.status import MOST_EVSES
+from csms.fleet.status import MAX_EVSES
 from csms.fleet.topics import SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, Name, Note
 from csms.operations.imports.rows import Refusals
 
-_MOST_SHORT_PASSWORDS = 1000  # each takes a slow hash
+_MAX_SHORT_PASSWORDS = 1000  # each takes a slow hash
 
 
 def _fits_basic_auth(ocpp_id: str) -> str:
@@ -51,7 +51,7 @@ class NewCharger(ChargerWiring, _Identified):
     security_profile: Profile = Field(1, description=PROFILE_HELP)
     max_amps: Rating = Field(32, description="The most that one connector draws from the supply, per phase.")
     dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
-    connectors: int = Field(1, ge=1, le=MOST_EVSES, description="How many cars it charges at once.")
+    connectors: int = Field(1, ge=1, le=MAX_EVSES, description="How many cars it charges at once.")
     note: Note | None = Field(None, description="For people.")
 
     @property
@@ -175,9 +175,9 @@ async def _places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusa
 async def _hashes(ctx: Context, passwords: list[str | None], refusals: Refusals) -> dict[str, bytes]:
     distinct = [password for password in dict.fromkeys(passwords) if password]
     short = [password for password in distinct if len(password) < STRONG_LENGTH]
-    if len(short) > _MOST_SHORT_PASSWORDS:
-        cause = f"one file may hold {_MOST_SHORT_PASSWORDS} different passwords of under {STRONG_LENGTH} characters"
-        refusals[passwords.index(short[_MOST_SHORT_PASSWORDS])] = Invalid(cause, field="password")
+    if len(short) > _MAX_SHORT_PASSWORDS:
+        cause = f"one file may hold {_MAX_SHORT_PASSWORDS} different passwords of under {STRONG_LENGTH} characters"
+        refusals[passwords.index(short[_MAX_SHORT_PASSWORDS])] = Invalid(cause, field="password")
     if refusals:
         return dict.fromkeys(distinct, b"")  # it will all be undone, so the slow part is spared
     return await ctx.services.hasher.hash_passwords(distinct)

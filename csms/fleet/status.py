@@ -10,7 +10,7 @@ from csms.fleet.lookup import site_and_free
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.services import Services
 
-MOST_EVSES = 64
+MAX_EVSES = 64
 
 # In order, so that two statements over many chargers cannot each wait for the other.
 _LOCKED = "(select id from chargers where id = any($1) order by id for no key update) locked"
@@ -28,7 +28,7 @@ _STORE_STATUS = """
     select $4 = 'available' and not beside, beside, state_is_open, exists (select from reset) from evse"""
 
 
-class Nameplate(NamedTuple):
+class BootInfo(NamedTuple):
     vendor: str
     model: str
     serial_number: str | None
@@ -106,7 +106,7 @@ async def disconnected(services: Services, charger_id: int, connection_number: i
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def booted(services: Services, charger_id: int, nameplate: Nameplate, protocol: str) -> bool:
+async def booted(services: Services, charger_id: int, nameplate: BootInfo, protocol: str) -> bool:
     """Say whether it did so during a charging session."""
     is_in_use: bool = await services.pool.fetchval(
         """update chargers set boots = boots + 1, vendor = $2, model = $3, firmware = $5, protocol = $6, error = null,

@@ -7,14 +7,14 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from csms.common.errors import Conflict, Invalid
-from csms.fleet.commands import Answer, Command, Outcome
+from csms.fleet.commands import Command, CommandOutcome, CommandResult
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import Charger, chargers_at, find_charger, find_place
 from csms.operations.context import Context
 from csms.operations.declare import Function, Input, Operation, Output, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SITE, Within
+from csms.operations.scope import CHARGER, SITE, SiteScoped
 
 _AT_A_TIME = 200
 _Several = Annotated[list[Name], Field(max_length=1000)]
@@ -29,17 +29,19 @@ class Target(Input):
     site: _Sites | None = Field(None, description="Each of this site's chargers, instead of one. May be repeated.")
 
 
-class Result(Output):
+class ChargerReply(Output):
     charger: str
     reply: dict[str, Any] | None
     error: str | None = Field(description="Only for a site: a single charger's failure is the request's.")
 
 
-async def for_each(ctx: Context, target: Target, work: Callable[[Charger], Awaitable[Answer]]) -> list[Result]:
+async def for_each(
+    ctx: Context, target: Target, work: Callable[[Charger], Awaitable[CommandResult]]
+) -> list[ChargerReply]:
     if target.id and not target.site:
         charger = await find_charger(ctx.db, target.id)
         require_accepted(answer := await work(charger), charger.ocpp_id)
-        return [Result(charger=charger.ocpp_id, reply=answer.payload, error=None)]
+        return [ChargerReply(charger=charger.ocpp_id, reply=answer.payload, error=None)]
     if target.id or not target.site:
         raise Invalid("name either a charger or a site")
     chargers: list[Charger] = []
@@ -49,21 +51,23 @@ async def for_each(ctx: Context, target: Target, work: Callable[[Charger], Await
         chargers += found
     turns = asyncio.Semaphore(_AT_A_TIME)
 
-    async def result(charger: Charger) -> Result:
+    async def result(charger: Charger) -> ChargerReply:
         async with turns:
             answer = await work(charger)
-        accepted = answer.outcome is Outcome.ACCEPTED
-        return Result(charger=charger.ocpp_id, reply=answer.payload if accepted else None, error=answer.cause or None)
+        accepted = answer.outcome is CommandOutcome.ACCEPTED
+        return ChargerReply(
+            charger=charger.ocpp_id, reply=answer.payload if accepted else None, error=answer.cause or None
+        )
 
     return await asyncio.gather(*map(result, chargers))
 
 
-async def command_each(ctx: Context, target: Target, command: Command) -> list[Result]:
+async def command_each(ctx: Context, target: Target, command: Command) -> list[ChargerReply]:
     return await for_each(ctx, target, lambda charger: send(ctx.services, charger.id, command))
 
 
 def charger_command(verb: str, example: str) -> Callable[[Function], Operation]:
-    """Declare `csms charger VERB`, whose input is a `Target` and whose output is a list of `Result`."""
+    """Declare `csms charger VERB`, whose input is a `Target` and whose output is a list of `ChargerReply`."""
     route = f"POST /charger-commands/{verb}"
     return operation(
         f"charger {verb}",
@@ -71,6 +75,6 @@ def charger_command(verb: str, example: str) -> Callable[[Function], Operation]:
         Role.OPERATOR,
         arguments=["id"],
         example=example,
-        reaches_out=True,
-        scope=Within(id=CHARGER, site=SITE),
+        calls_external=True,
+        scope=SiteScoped(id=CHARGER, site=SITE),
     )

@@ -1,42 +1,52 @@
 """Carrying out the fleet's commands on one connection."""
 
-from csms.fleet.commands import Answer, ClearLimits, Command, Outcome, RawCall, SetLimit, WriteConfiguration
-from csms.fleet.dispatch import Order
+from csms.fleet.commands import (
+    ClearLimits,
+    Command,
+    CommandOutcome,
+    CommandResult,
+    RawCall,
+    SetLimit,
+    WriteConfiguration,
+)
+from csms.fleet.dispatch import CommandRequest
 from csms.fleet.topics import CHARGER_RECONFIGURED
-from csms.gateway.adapters.call_context import Declined, Line
+from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.registry import ADAPTERS
 from csms.gateway.adapters.station import Station
-from csms.gateway.rpc.call_queue import Calls
+from csms.gateway.rpc.call_queue import CallQueue
 
 _CHANGE_LIMITS = {"SetChargingProfile", "ClearChargingProfile", "UsePriorityCharging", "UpdateDynamicSchedule"}
 
 
-class Commands:
+class CommandExecutor:
     __slots__ = ("_calls", "_lease", "_newest", "_site_id", "_station")
 
-    def __init__(self, station: Station, calls: Calls, site_id: int | None, lease: int) -> None:
+    def __init__(self, station: Station, calls: CallQueue, site_id: int | None, lease: int) -> None:
         self._station, self._calls, self._site_id, self._lease = station, calls, site_id, lease
         self._newest: dict[tuple[int, int, bool], tuple[int, int]] = {}
 
-    async def carry_out(self, order: Order) -> Answer:
+    async def carry_out(self, order: CommandRequest) -> CommandResult:
         command, adapter, slot = order.command, ADAPTERS[self._station.version], None
         if isinstance(command, SetLimit | ClearLimits) and self._is_from_a_former_controller(command):
-            return Answer(Outcome.NOT_SENT, "has a newer controller")
+            return CommandResult(CommandOutcome.NOT_SENT, "has a newer controller")
         if isinstance(command, SetLimit):
             slot = command.site_id, command.evse_number, command.transaction_id is None
             if command.sequence < self._newest.get(slot, command.sequence):
-                return Answer(Outcome.NOT_SENT, "has a newer order")
+                return CommandResult(CommandOutcome.NOT_SENT, "has a newer order")
             self._newest[slot] = command.sequence
-        line = Line(self._station, adapter.schemas, self._calls, order, slot)
+        line = CallContext(self._station, adapter.schemas, self._calls, order, slot)
         try:
             if not isinstance(command, RawCall):
                 reply = await adapter.perform(command, line)
                 self._carried_out(command)
-                return Answer(Outcome.ACCEPTED, payload=reply)
+                return CommandResult(CommandOutcome.ACCEPTED, payload=reply)
             if not command.may_change_limits and _changes_limits(command):
-                return Answer(Outcome.NOT_SENT, "is on a managed site, where only the site's controller sets limits")
-            return Answer(Outcome.ACCEPTED, payload=await line.ask(command.action, command.payload))
-        except Declined as declined:
+                return CommandResult(
+                    CommandOutcome.NOT_SENT, "is on a managed site, where only the site's controller sets limits"
+                )
+            return CommandResult(CommandOutcome.ACCEPTED, payload=await line.ask(command.action, command.payload))
+        except CommandFailed as declined:
             return declined.answer
 
     def _carried_out(self, command: Command) -> None:

@@ -8,25 +8,25 @@ from websockets.frames import CloseCode
 
 from csms.common import logs
 from csms.db.pool import OUTAGE
-from csms.fleet.commands import Answer
-from csms.fleet.dispatch import COMMANDS, Order
+from csms.fleet.commands import CommandResult
+from csms.fleet.dispatch import COMMANDS, CommandRequest
 from csms.fleet.status import Connected
 from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
 from csms.gateway.adapters.registry import ADAPTERS, respelt, version_of_boot
 from csms.gateway.adapters.station import Station
-from csms.gateway.command_executor import Commands
+from csms.gateway.command_executor import CommandExecutor
 from csms.gateway.replies import read_reply
 from csms.gateway.rpc import messages
-from csms.gateway.rpc.call_queue import Calls
-from csms.gateway.rpc.message_log import Entry, FrameLog, shown
-from csms.gateway.rpc.messages import Call, Code, Fault, Objection
-from csms.gateway.transport.keepalive import Pulse
+from csms.gateway.rpc.call_queue import CallQueue
+from csms.gateway.rpc.message_log import Entry, MessageLog, shown
+from csms.gateway.rpc.messages import Call, ErrorCode, OcppError, OutgoingCallError
+from csms.gateway.transport.keepalive import Keepalive
 from csms.gateway.transport.websocket import WebSocket
 
 # A charger that only reconnects sends no boot, and perhaps nothing at all.
 _BOOT_GRACE_SECONDS = 2
 # Some firmware stops answering until it reconnects.
-_MOST_TIMEOUTS = 3
+_MAX_TIMEOUTS = 3
 
 
 class Connection:
@@ -41,17 +41,17 @@ class Connection:
         self,
         socket: WebSocket,
         station: Station,
-        log: FrameLog,
+        log: MessageLog,
         stored: Connected,
         on_closed: Callable[["Connection"], None],
     ) -> None:
         self._socket, self.station, self._log, self._on_closed = socket, station, log, on_closed
         self._inbox: list[tuple[Call, Entry]] = []
         self._is_answering = self._is_ready = self._booted = False
-        self.pulse = Pulse(socket, self._inbox, pings=station.quirks.pings)
+        self.pulse = Keepalive(socket, self._inbox, pings=station.quirks.pings)
         self.heard = self.pulse.heard
-        self._calls = Calls(self._send, station.services.clock)
-        self._commands = Commands(station, self._calls, stored.site_id, stored.lease or 0)
+        self._calls = CallQueue(self._send, station.services.clock)
+        self._commands = CommandExecutor(station, self._calls, stored.site_id, stored.lease or 0)
         self._grace = asyncio.get_running_loop().call_later(_BOOT_GRACE_SECONDS, self._grace_over)
         bus = station.services.bus
         self._leave = [
@@ -75,7 +75,7 @@ class Connection:
             if self._is_answering or not self._took_shortcut(frame):
                 self._inbox.append((frame, entry))
                 self._begin_answering()
-        elif isinstance(frame, Objection):
+        elif isinstance(frame, OutgoingCallError):
             self._object(frame)
         elif frame is None:
             if message.strip() and not (station.version == "2.1" and message.lstrip(b" [")[:1] in b"56"):
@@ -104,14 +104,14 @@ class Connection:
         self.station.frame_is_evidence = False
         self.station.journal.faulty_frame(self.station.id, shown(entry))
 
-    async def _carry_out(self, order: Order) -> Answer:
+    async def _carry_out(self, order: CommandRequest) -> CommandResult:
         answer = await self._commands.carry_out(order)
-        if self._calls.timeouts >= _MOST_TIMEOUTS:
+        if self._calls.timeouts >= _MAX_TIMEOUTS:
             self._calls.timeouts = 0
             self.station.journal.repaired(
                 self.station.id, "stops-answering", "its connection was closed, for a fresh start"
             )
-            self.close(f"it has not answered {_MOST_TIMEOUTS} calls in a row")
+            self.close(f"it has not answered {_MAX_TIMEOUTS} calls in a row")
         return answer
 
     def _ready(self, *, booted: bool) -> None:
@@ -191,7 +191,9 @@ class Connection:
             handler = adapter.handlers.get(call.action)
             if handler is None:
                 known = call.action in adapter.schemas.actions
-                raise Fault(Code.UNSUPPORTED_ACTION if known else Code.UNKNOWN_ACTION, "this action is not served")
+                raise OcppError(
+                    ErrorCode.UNSUPPORTED_ACTION if known else ErrorCode.UNKNOWN_ACTION, "this action is not served"
+                )
             payload = adapter.schemas.conformed(call.action, "Request", call.payload, station.repaired)
             station.fitted_schema = payload is call.payload
             self._send(messages.write_result(call.id, await handler(station, payload)))
@@ -199,16 +201,16 @@ class Connection:
             self._failed(call.id, call.action, error)
 
     def _failed(self, call_id: str, action: str, error: Exception) -> None:
-        if isinstance(error, Fault):
-            self._object(Objection(call_id, error.code, str(error)), action)
+        if isinstance(error, OcppError):
+            self._object(OutgoingCallError(call_id, error.code, str(error)), action)
         elif isinstance(error, OUTAGE):
             # A charger gives a message up after a few errors, but keeps it for as long as it is offline.
             self.close("the database is not available", CloseCode.TRY_AGAIN_LATER)
         else:
             logs.exception("a message could not be handled", error, charger=self.station.ocpp_id, action=action)
-            self._object(Objection(call_id, Code.INTERNAL, "see the server's log"), action)
+            self._object(OutgoingCallError(call_id, ErrorCode.INTERNAL, "see the server's log"), action)
 
-    def _object(self, objection: Objection, action: str = "a frame") -> None:
+    def _object(self, objection: OutgoingCallError, action: str = "a frame") -> None:
         cause = f"{action[:50]}: {objection.code}: {objection.description}"
         logs.warning("frame refused", charger=self.station.ocpp_id, cause=cause)
         self.station.repaired("refused-frame", cause)

@@ -16,25 +16,25 @@ from websockets.http11 import Request
 
 from csms.authorization.authorizer import Authorizer
 from csms.common import logs
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.nodes import NODES_CHANGED
 from csms.db.pool import OUTAGE
-from csms.db.query_batcher import Gathering
+from csms.db.query_batcher import QueryBatcher
 from csms.fleet import status
-from csms.fleet.fault_log import RECENT_FRAMES, Attempt, Journal
+from csms.fleet.fault_log import RECENT_FRAMES, Attempt, FaultLog
 from csms.fleet.topics import CHARGER_CONNECTED
-from csms.gateway.adapters.station import Route, Station
+from csms.gateway.adapters.station import ConnectionRoute, Station
 from csms.gateway.connection import Connection
-from csms.gateway.handshake.authentication import Admitted, Doorkeeper, Refusal
-from csms.gateway.handshake.request import Caller, id_in, path_of, read_caller, why_unreadable
-from csms.gateway.rpc.message_log import FrameLog
-from csms.gateway.transport.dispatch import Rooms, open_connection
+from csms.gateway.handshake.authentication import AuthenticatedCharger, Authenticator, HandshakeRefused
+from csms.gateway.handshake.request import HandshakeRequest, id_in, path_of, read_caller, why_unreadable
+from csms.gateway.rpc.message_log import MessageLog
+from csms.gateway.transport.dispatch import ProtocolHandlers, open_connection
 from csms.gateway.transport.keepalive import ROUND_SECONDS
 from csms.gateway.transport.listener import accept_all
 from csms.gateway.transport.websocket import WebSocket
 from csms.services import Services
 from csms.sessions.recorder import Recorder
-from csms.sessions.resources import Desk
+from csms.sessions.resources import RecorderResources
 from csms.settings import Settings
 
 _DRAIN_SECONDS = 3
@@ -51,12 +51,12 @@ class _Live(NamedTuple):
 
 
 class Gateway:
-    def __init__(self, services: Services, settings: Settings, authorizer: Authorizer, journal: Journal) -> None:
+    def __init__(self, services: Services, settings: Settings, authorizer: Authorizer, journal: FaultLog) -> None:
         self._services, self._settings, self._journal = services, settings, journal
-        self._answers, self._log = Tasks(), FrameLog()
-        self._doorkeeper = Doorkeeper(services, self._answers, settings.ocpp_path)
-        self._arrivals = Gathering(self._answers, functools.partial(status.connected, services))
-        self._desk = Desk(services, authorizer, self._answers)
+        self._answers, self._log = Tasks(), MessageLog()
+        self._doorkeeper = Authenticator(services, self._answers, settings.ocpp_path)
+        self._arrivals = QueryBatcher(self._answers, functools.partial(status.connected, services))
+        self._desk = RecorderResources(services, authorizer, self._answers)
         self._live: dict[int, _Live] = {}
         self._closing = False
         services.bus.serve(RECENT_FRAMES, self._log.recent, key=services.node.id)
@@ -68,12 +68,14 @@ class Gateway:
     ) -> AsyncIterator[None]:
         services, background = self._services, Tasks()
         await (sweep := functools.partial(status.mark_stranded_offline, services))()
-        sweeper = Routine("marking chargers offline", sweep, services.clock, every_seconds=3600)
+        sweeper = PeriodicTask("marking chargers offline", sweep, services.clock, every_seconds=3600)
         services.bus.subscribe(NODES_CHANGED, sweeper.wake)
         background.spawn(sweeper.run())
         background.spawn(self._desk.readings.run())
-        background.spawn(Routine("pinging", self._next_round, self._services.clock, every_seconds=ROUND_SECONDS).run())
-        rooms = Rooms(
+        background.spawn(
+            PeriodicTask("pinging", self._next_round, self._services.clock, every_seconds=ROUND_SECONDS).run()
+        )
+        rooms = ProtocolHandlers(
             lambda line: WebSocket(functools.partial(self._on_request, line)),
             files,
             lambda address, cause: self._journal.refused(Attempt("", address, cause)),
@@ -103,22 +105,26 @@ class Gateway:
             caller = read_caller(request, address, websocket.extra_info("ssl_object"), self._settings.trusted_proxy)
             self._answers.spawn_logged("admitting a charger", self._admit(websocket, request, caller))
 
-    async def _admit(self, websocket: WebSocket, request: Request, caller: Caller) -> None:
+    async def _admit(self, websocket: WebSocket, request: Request, caller: HandshakeRequest) -> None:
         try:
             if fault := websocket.fault_in(request):
                 cause = "it speaks HTTP/1.0" if isinstance(fault, InvalidProtocol) else str(fault)
-                raise Refusal(HTTPStatus.UPGRADE_REQUIRED, f"not a WebSocket, but this port is for chargers: {cause}")
+                raise HandshakeRefused(
+                    HTTPStatus.UPGRADE_REQUIRED, f"not a WebSocket, but this port is for chargers: {cause}"
+                )
             await self._connect(websocket, request, caller, await self._doorkeeper.admit(caller))
         except OUTAGE:
             websocket.reject(HTTPStatus.SERVICE_UNAVAILABLE, "the database is not available")
-        except Refusal as refusal:
+        except HandshakeRefused as refusal:
             claimed, had_password = self._doorkeeper.claimed_id(caller), caller.password is not None
             self._journal.refused(
                 Attempt(claimed, caller.address, str(refusal), caller.path, had_password, refusal.password_hash)
             )
             websocket.reject(refusal.status, str(refusal))
 
-    async def _connect(self, websocket: WebSocket, request: Request, caller: Caller, charger: Admitted) -> None:
+    async def _connect(
+        self, websocket: WebSocket, request: Request, caller: HandshakeRequest, charger: AuthenticatedCharger
+    ) -> None:
         services = self._services
         # This write also shows that the database works, before the charger trusts us with its messages.
         stored = await self._arrivals.ask((charger.id, f"ocpp{charger.version}"))
@@ -135,7 +141,7 @@ class Gateway:
             await status.disconnected(services, charger.id, number, services.clock.now())
             return
         host = caller.host or services.addresses.ocpp_url.split("/")[2]
-        route = Route(f"{'https' if caller.secure else 'http'}://{host}", charger.with_certificate)
+        route = ConnectionRoute(f"{'https' if caller.secure else 'http'}://{host}", charger.with_certificate)
         recorder = Recorder(self._desk, charger.id, charger.ocpp_id)
         station = Station(
             charger.id,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from csms.common import logs
 from csms.common.errors import Failure
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.fleet.security.ca import as_pem, key_as_pem, load_authority, new_curve_key, new_rsa_key
 from csms.services import Services
 from csms.settings import Settings
@@ -28,7 +28,7 @@ class Certificates:
         self.for_chargers = _server_context() if settings.ocpp_tls_port is not None else None
         self.for_http = _server_context() if self._files else None
         self._loaded: object = None
-        self.routine = Routine("certificates", self._reload, services.clock, every_seconds=5)
+        self.routine = PeriodicTask("certificates", self._reload, services.clock, every_seconds=5)
 
     async def load(self) -> None:
         if context := self.for_chargers:

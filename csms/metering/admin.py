@@ -16,7 +16,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Unaudited, Url
 from csms.operations.principal import Role
-from csms.operations.scope import Narrowed
+from csms.operations.scope import SiteFiltered
 
 Seconds = Annotated[float, Field(ge=1, le=3600), DecimalComma]
 
@@ -57,7 +57,7 @@ class MeterAdded(MeterView):
 
 
 @operation(
-    "meter set", "POST /meters", Role.ADMIN, arguments=["site"], example="yard --worst-amps 40", reaches_out=True
+    "meter set", "POST /meters", Role.ADMIN, arguments=["site"], example="yard --worst-amps 40", calls_external=True
 )
 async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
     """Give cars what a building leaves of its fuse. This replaces the circuit's meter or reserve."""
@@ -87,7 +87,7 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
     return MeterAdded(**dict((await _meters(ctx, place.circuit_id))[0]), amps=amps, push_url=push_url, key=key)
 
 
-@operation("meter list", "GET /meters", Role.VIEWER, scope=Narrowed())
+@operation("meter list", "GET /meters", Role.VIEWER, scope=SiteFiltered())
 async def list_meters(ctx: Context, _: Nothing) -> list[MeterView]:
     """List the meters. For their readings, see `csms site watch`."""
     return await _meters(ctx, None)

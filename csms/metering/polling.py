@@ -10,15 +10,15 @@ import orjson
 from csms.common import logs
 from csms.common.errors import Invalid, Unauthenticated
 from csms.common.http_client import BARRED, was_barred
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import Row
 from csms.db.secrets.vault import KeyLost
 from csms.metering.model import BUILDING_MEASURED, BuildingReading
 from csms.services import Services
 
 PUSH_PATH = "/meter"
-MOST_BODY_BYTES = 64 * 1024
-_MOST_AMPS = 100_000
+MAX_BODY_BYTES = 64 * 1024
+_MAX_AMPS = 100_000
 _ANSWER_SECONDS = 4
 
 _METERS = """select m.*, k.site_id, s.phases, s.name as site
@@ -56,7 +56,7 @@ def _amps(value: object, field: str) -> float:
         amps = abs(float(value)) if isinstance(value, str | int | float) and not isinstance(value, bool) else math.nan
     except ValueError:
         amps = math.nan
-    if not amps <= _MOST_AMPS:
+    if not amps <= _MAX_AMPS:
         raise Invalid(f"{field} in the reading is not a number of amps")
     return amps
 
@@ -69,8 +69,8 @@ async def fetch_amps(http: aiohttp.ClientSession, url: str, fields: list[str], p
                 raise Invalid(f"the meter answers with HTTP {response.status}")
             body = b""
             async for part in response.content.iter_any():
-                if len(body := body + part) > MOST_BODY_BYTES:
-                    raise Invalid(f"the meter's answer is over {MOST_BODY_BYTES >> 10} KiB")
+                if len(body := body + part) > MAX_BODY_BYTES:
+                    raise Invalid(f"the meter's answer is over {MAX_BODY_BYTES >> 10} KiB")
     except TimeoutError:
         raise Invalid(f"the meter did not answer in {_ANSWER_SECONDS} s") from None
     except (aiohttp.ClientError, OSError, ValueError) as error:
@@ -100,8 +100,8 @@ class Poller:
         self._services, self._http, self._site_id = services, http, site_id
         self._meters: list[Row] = []
         self.faults: dict[int, str] = {}  # by circuit
-        self.loader = Routine("loading meters", self._load, services.clock, every_seconds=300)
-        self.routine = Routine("polling meters", self._poll_all, services.clock, every_seconds=300)
+        self.loader = PeriodicTask("loading meters", self._load, services.clock, every_seconds=300)
+        self.routine = PeriodicTask("polling meters", self._poll_all, services.clock, every_seconds=300)
 
     async def _load(self) -> None:
         query = f"{_METERS} where k.site_id = $1 and m.url is not null"

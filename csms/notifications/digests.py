@@ -9,13 +9,13 @@ from csms.common.text import printable
 from csms.events.conditions import Condition
 
 # An outage shows itself over minutes, as one charger after another is missed.
-QUIET, LONGEST_WAIT, URGENT_WAIT = timedelta(minutes=5), timedelta(minutes=15), timedelta(seconds=30)
+QUIET, MAX_WAIT, URGENT_WAIT = timedelta(minutes=5), timedelta(minutes=15), timedelta(seconds=30)
 
 _URGENT = Condition.OVERLOAD, Condition.GROUND_FAULT, Condition.EMERGENCY_SHORT, Condition.EMERGENCY_NOT_CHARGING
-_MOST_LINES = 10  # of one condition
+_MAX_LINES = 10  # of one condition
 
 
-class Change(NamedTuple):
+class AlertChange(NamedTuple):
     """An alert that has opened or cleared since the last email."""
 
     id: int
@@ -41,16 +41,16 @@ class Change(NamedTuple):
         return (self.was_told or self.is_urgent) and now - self.cleared_at < timedelta(days=1)
 
 
-def is_due(changes: Sequence[Change], now: datetime, urgently_told_at: datetime | None) -> bool:
+def is_due(changes: Sequence[AlertChange], now: datetime, urgently_told_at: datetime | None) -> bool:
     """A fault that keeps coming and going is urgent once in each quiet time."""
     may_hurry = urgently_told_at is None or now - urgently_told_at >= QUIET
     if may_hurry and any(change.is_urgent and now - change.opened_at >= URGENT_WAIT for change in changes):
         return True
     times = [change.at for change in changes]
-    return now - max(times) >= QUIET or now - min(times) >= LONGEST_WAIT
+    return now - max(times) >= QUIET or now - min(times) >= MAX_WAIT
 
 
-def worded(place: str, changes: Sequence[Change], zone: ZoneInfo, dashboard_url: str) -> tuple[str, str]:
+def worded(place: str, changes: Sequence[AlertChange], zone: ZoneInfo, dashboard_url: str) -> tuple[str, str]:
     """The subject and the text."""
     opened, cleared = [c for c in changes if not c.was_told], [c for c in changes if c.was_told]
     parts = [f"{title}\n{_listed(some, zone)}" for title, some in (("New:", opened), ("Cleared:", cleared)) if some]
@@ -61,25 +61,25 @@ def worded(place: str, changes: Sequence[Change], zone: ZoneInfo, dashboard_url:
     return f"{place}: {subject}", "\n\n".join([*parts, footer]) + "\n"
 
 
-def _by_condition(changes: Sequence[Change]) -> dict[str, list[Change]]:
-    groups: dict[str, list[Change]] = {}
+def _by_condition(changes: Sequence[AlertChange]) -> dict[str, list[AlertChange]]:
+    groups: dict[str, list[AlertChange]] = {}
     for change in sorted(changes, key=lambda change: not change.is_urgent):
         groups.setdefault(change.condition.replace("-", " "), []).append(change)
     return groups
 
 
-def _counted(changes: Sequence[Change]) -> str:
+def _counted(changes: Sequence[AlertChange]) -> str:
     groups = _by_condition(changes).items()
     return ", ".join(f"{name} ({len(some) if len(some) > 1 else some[0].subject})" for name, some in groups)
 
 
-def _listed(changes: Sequence[Change], zone: ZoneInfo) -> str:
+def _listed(changes: Sequence[AlertChange], zone: ZoneInfo) -> str:
     lines = []
     for name, some in _by_condition(changes).items():
-        for change in some[:_MOST_LINES]:
+        for change in some[:_MAX_LINES]:
             at = change.at if change.was_told else change.opened_at
             what = "" if change.was_told else f": {change.text}" + (" (it has cleared)" if change.cleared_at else "")
             lines.append(printable(f"- {at.astimezone(zone):%Y-%m-%d %H:%M}, {name}, {change.subject}{what}"))
-        if len(some) > _MOST_LINES:
-            lines.append(f"- and {len(some) - _MOST_LINES} more: {name}")
+        if len(some) > _MAX_LINES:
+            lines.append(f"- and {len(some) - _MAX_LINES} more: {name}")
     return "\n".join(lines)

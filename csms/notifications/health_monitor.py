@@ -16,7 +16,7 @@ _GRACE_OF_DELIVERIES = timedelta(minutes=15)
 _Found = dict[int | None, dict[Key, str]]  # by site
 
 
-class Lookout:
+class HealthMonitor:
     def __init__(self, services: Services) -> None:
         self._services = services
         self._first_look: datetime | None = None

@@ -13,7 +13,7 @@ from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.errors import Conflict, Unavailable
 from csms.common.text import printable
-from csms.db.outbox import Letter, Receipt, post
+from csms.db.outbox import OutboxMessage, Receipt, post
 from csms.db.pool import Db
 from csms.notifications.hosts import is_loopback
 from csms.notifications.webhooks import nothing_to_store
@@ -39,9 +39,9 @@ class Mailer:
     async def post(self, db: Db, mail: Mail, worth_sending_for: timedelta) -> None:
         now = self._clock.now()
         body = {"mail": [*mail], "id": secrets.token_hex(16), "posted": now.timestamp()}
-        await post(db, Letter(KIND, KIND, body | {"until": (now + worth_sending_for).timestamp()}), now)
+        await post(db, OutboxMessage(KIND, KIND, body | {"until": (now + worth_sending_for).timestamp()}), now)
 
-    async def deliver(self, letter: Letter) -> Receipt:
+    async def deliver(self, letter: OutboxMessage) -> Receipt:
         body = letter.body
         try:
             if self._clock.now().timestamp() > body["until"]:

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import aiohttp
 
-from csms.common.tasks import Routine
-from csms.db.outbox import Courier
+from csms.common.tasks import PeriodicTask
+from csms.db.outbox import Sender
 from csms.db.pool import Connection
 from csms.events.log import Event, Follower, Kind
 from csms.notifications import driver_mail, mail, webhooks
 from csms.notifications.alert_mail import AlertMail
 from csms.notifications.driver_mail import DriverMail
-from csms.notifications.health_monitor import Lookout
+from csms.notifications.health_monitor import HealthMonitor
 from csms.notifications.mail import Mailer
 from csms.notifications.webhooks import Webhooks
 from csms.services import Services
@@ -20,12 +20,12 @@ from csms.settings import Settings
 
 class Notifier:
     def __init__(self, services: Services, settings: Settings, http: aiohttp.ClientSession) -> None:
-        self._services, self._lookout = services, Lookout(services)
+        self._services, self._lookout = services, HealthMonitor(services)
         self._webhooks, self._mailer = Webhooks(services, http), Mailer(settings, services.clock)
         self._drivers, self._alerts = DriverMail(services, self._mailer), AlertMail(services, self._mailer)
         self.parts = self._webhooks, self._mailer
-        self.couriers: dict[str, Courier] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
-        self.routine = Routine("alerts", self._look_and_tell, services.clock, every_seconds=15)
+        self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
+        self.routine = PeriodicTask("alerts", self._look_and_tell, services.clock, every_seconds=15)
 
     def follower(self, wake_outbox: Callable[[], None]) -> Follower:
         """One for all of it, since each follower looks at the log every second."""

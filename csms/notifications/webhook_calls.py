@@ -10,11 +10,11 @@ import aiohttp
 
 from csms.common.http_client import BARRED, was_barred
 
-_ANSWER_SECONDS, _LONGEST_RETRY_AFTER_SECONDS = 20, 3600
+_ANSWER_SECONDS, _MAX_RETRY_AFTER_SECONDS = 20, 3600
 _TIMEOUT = aiohttp.ClientTimeout(_ANSWER_SECONDS)
 
 
-class Outcome(NamedTuple):
+class DeliveryResult(NamedTuple):
     error: str | None  # it never repeats the URL, which may hold a secret
     is_gone: bool = False
     retry_seconds: int = 0
@@ -31,21 +31,21 @@ def signed_headers(secrets: Sequence[bytes], message_id: str, now: datetime, pay
     return {"webhook-id": message_id, "webhook-timestamp": timestamp, "webhook-signature": " ".join(signatures)}
 
 
-async def call(http: aiohttp.ClientSession, url: str, headers: dict[str, str], payload: bytes) -> Outcome:
+async def call(http: aiohttp.ClientSession, url: str, headers: dict[str, str], payload: bytes) -> DeliveryResult:
     """The answer's body is never read."""
     headers = {"Content-Type": "application/json", **headers}
     try:
         async with http.post(url, data=payload, headers=headers, timeout=_TIMEOUT, allow_redirects=False) as response:
             status, wait = response.status, response.headers.get("Retry-After", "")
     except TimeoutError:
-        return Outcome(f"it did not answer in {_ANSWER_SECONDS} s")
+        return DeliveryResult(f"it did not answer in {_ANSWER_SECONDS} s")
     except (aiohttp.ClientError, OSError, ValueError) as error:
-        return Outcome(_cause(error))
+        return DeliveryResult(_cause(error))
     if 200 <= status < 300:
-        return Outcome(None)
-    seconds = min(int(wait[:9]), _LONGEST_RETRY_AFTER_SECONDS) if wait.isdecimal() else 0
+        return DeliveryResult(None)
+    seconds = min(int(wait[:9]), _MAX_RETRY_AFTER_SECONDS) if wait.isdecimal() else 0
     advice = ", a redirect, which is not followed" if 300 <= status < 400 else ""
-    return Outcome(f"it answered HTTP {status}{advice}", status == 410, seconds)
+    return DeliveryResult(f"it answered HTTP {status}{advice}", status == 410, seconds)
 
 
 def _cause(error: Exception) -> str:

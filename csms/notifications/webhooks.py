@@ -9,25 +9,25 @@ import aiohttp
 from csms.common import logs
 from csms.common.errors import Unavailable
 from csms.common.rate_limit import back_off_seconds
-from csms.db.outbox import Letter, Receipt, post
+from csms.db.outbox import OutboxMessage, Receipt, post
 from csms.db.pool import Connection, Db, Row
 from csms.db.secrets.vault import KeyLost
 from csms.events.log import Event
 from csms.events.views import EventView, event_views, kinds_among
 from csms.notifications import webhook_calls
-from csms.notifications.webhook_calls import Outcome
+from csms.notifications.webhook_calls import DeliveryResult
 from csms.services import Services
 
 KIND, LANE = "webhook", "webhook "  # and its key
 PATIENCE = timedelta(days=3)
 
-_LONGEST_BACK_OFF_SECONDS, _LOOK_AGAIN_SECONDS = 300, 5
+_MAX_BACK_OFF_SECONDS, _LOOK_AGAIN_SECONDS = 300, 5
 
 
 async def post_event(db: Db, webhook_id: int, event: EventView, now: datetime) -> None:
     # As text, so that every attempt signs the same bytes.
     body = {"webhook": webhook_id, "event": event.id, "payload": event.model_dump_json(), "posted": now.timestamp()}
-    await post(db, Letter(f"{LANE}{webhook_id}", KIND, body), now)
+    await post(db, OutboxMessage(f"{LANE}{webhook_id}", KIND, body), now)
 
 
 async def discard_waiting(db: Db, webhook_id: int) -> None:
@@ -52,7 +52,7 @@ class Webhooks:
             for webhook_id in wanting:
                 await post_event(db, webhook_id, view, self._clock.now())
 
-    async def deliver(self, letter: Letter) -> Receipt:
+    async def deliver(self, letter: OutboxMessage) -> Receipt:
         body, webhook = letter.body, await self._once_rested(letter.body["webhook"])
         if webhook is None:
             return nothing_to_store
@@ -74,7 +74,7 @@ class Webhooks:
 
         return delivered
 
-    async def call(self, webhook: Row, about: str, payload: bytes) -> Outcome:
+    async def call(self, webhook: Row, about: str, payload: bytes) -> DeliveryResult:
         """The message's id is the same for the same event, also in a replay, and differs between installations."""
         now, message_id = self._clock.now(), "msg_" + self._services.hasher.fingerprint(about.encode()).hex()[-32:]
         former = [webhook["former_secret"]] if webhook["former_secret"] and now < webhook["former_until"] else []
@@ -82,7 +82,7 @@ class Webhooks:
         try:
             url, secrets = vault.decrypt(webhook["url"]), [vault.decrypt_bytes(webhook["secret"])]
         except KeyLost as loss:
-            return Outcome(f"{loss}; put that back, or see csms webhook set --url and csms webhook rotate")
+            return DeliveryResult(f"{loss}; put that back, or see csms webhook set --url and csms webhook rotate")
         with contextlib.suppress(KeyLost):  # it has just been replaced for that very reason
             secrets += map(vault.decrypt_bytes, former)
         return await webhook_calls.call(
@@ -98,10 +98,10 @@ class Webhooks:
             await self._clock.sleep(min(left, _LOOK_AGAIN_SECONDS))
         return webhook
 
-    async def _failed(self, webhook: Row, outcome: Outcome) -> None:
+    async def _failed(self, webhook: Row, outcome: DeliveryResult) -> None:
         now = self._clock.now()
         since = webhook["failing_since"] or now
-        seconds = back_off_seconds(webhook["failures"] + 1, most=_LONGEST_BACK_OFF_SECONDS) * random.uniform(0.8, 1)
+        seconds = back_off_seconds(webhook["failures"] + 1, most=_MAX_BACK_OFF_SECONDS) * random.uniform(0.8, 1)
         state = await self._pool.fetchval(
             """update webhooks set failures = failures + 1, failing_since = $3, retry_at = $4,
                last_error = $5, state = $6 where id = $1 and url = $2 and state = 'on' returning state""",

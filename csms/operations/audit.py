@@ -7,7 +7,7 @@ from csms.db.pool import Db
 from csms.operations.context import Context
 from csms.operations.declare import Input, Operation, Output, operation
 from csms.operations.fields import Unaudited
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Principal, Role
 from csms.operations.token_masks import token_inputs, without_pins
@@ -50,7 +50,7 @@ class AuditEntry(Output):
 @operation("audit list", "GET /audit", Role.ADMIN, example="--limit 20")
 async def list_audit(ctx: Context, query: HistoryQuery) -> list[AuditEntry]:
     """List the changes made through the API and the pages, newest first."""
-    chosen = Selection.newest_first(query, "e.id").searching(_BY, "e.operation", "e.details::text")
+    chosen = KeysetQuery.newest_first(query, "e.id").searching(_BY, "e.operation", "e.details::text")
     rows = await ctx.db.fetch(
         f"""select e.id, e.at, {_BY} as by, e.operation, e.details,
                    case when k.id is not null then 'key' when u.id is not null then 'user' else 'driver' end as kind

@@ -60,7 +60,7 @@ class Operation:
     example: str
     arguments: tuple[str, ...]
     columns: tuple[str, ...]
-    reaches_out: bool
+    calls_external: bool
     scope: Scope | None
     function: Function
 
@@ -118,20 +118,20 @@ def operation(
     example: str = "",
     arguments: Sequence[str] = (),
     columns: Sequence[str] = (),
-    reaches_out: bool = False,
+    calls_external: bool = False,
     scope: Scope | None = None,
 ) -> Callable[[Function], Operation]:
     """Declare `async def function(ctx: Context, input: SomeInput) -> SomeOutput`. Its docstring is the help.
 
     `example` is what follows the command's words. The fields in the route and in `arguments` are positional on the
     command line, and the others are flags. `columns` are the fields that a list shows to people.
-    The function runs in one transaction with its audit entry, unless it `reaches_out` to a charger or a peer:
+    The function runs in one transaction with its audit entry, unless it `calls_external` to a charger or a peer:
     no connection is held during such a call, so the attempt is audited first.
     Without a `scope`, it is closed to users and keys that are limited to some sites.
     """
     method, path = route.split()
     return lambda function: Operation(
-        command, method, path, role, example, tuple(arguments), tuple(columns), reaches_out, scope, function
+        command, method, path, role, example, tuple(arguments), tuple(columns), calls_external, scope, function
     )
 
 

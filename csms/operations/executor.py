@@ -14,7 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Batch, Identify, Input, Live, Operation
 from csms.operations.fields import as_invalid
 from csms.operations.pagination import ListQuery, Page, Paging, page_in_memory
-from csms.operations.permissions import require_leave_to_try, require_own_sites
+from csms.operations.permissions import require_own_sites, require_permission
 from csms.operations.principal import Principal
 from csms.operations.token_masks import hide_tokens, masked_card, may_see_cards, token_inputs
 from csms.services import Services
@@ -24,7 +24,7 @@ class _Undo(Exception):
     pass
 
 
-class Performer:
+class OperationExecutor:
     def __init__(self, operations: Sequence[Operation], services: Services, parts: Sequence[object]) -> None:
         self.operations = {operation.command: operation for operation in operations}
         self.services, self._parts = services, parts
@@ -39,7 +39,7 @@ class Performer:
         """The operation's output; for a list, a `Page`. Every refusal is a `Failure`."""
         if isinstance(operation, str):
             operation = self.operations[operation]
-        require_leave_to_try(principal, operation)
+        require_permission(principal, operation)
         try:
             given = operation.input.model_validate(fields)
         except ValidationError as error:
@@ -87,7 +87,7 @@ class Performer:
     async def _run(
         self, principal: Principal, operation: Operation, given: Input, body: AsyncIterator[bytes] | None
     ) -> Any:
-        pool, atomic = self.services.pool, operation.changes_state and not operation.reaches_out
+        pool, atomic = self.services.pool, operation.changes_state and not operation.calls_external
         is_long = isinstance(given, ListQuery)
         with contextlib.suppress(_Undo):
             async with transaction(pool) if atomic or is_long else contextlib.nullcontext(pool) as db:
@@ -95,7 +95,7 @@ class Performer:
                     await db.execute("set local plan_cache_mode = force_custom_plan")
                 await require_own_sites(db, principal, operation, given)
                 ctx = Context(self.services, db, self.services.clock.now(), self._parts, principal, body)
-                if operation.reaches_out:
+                if operation.calls_external:
                     await audit.record(ctx, operation, given)
                 result = await operation.function(ctx, given)
                 if ctx.dry_run:

@@ -19,7 +19,7 @@ from pydantic import (
 from yarl import URL
 
 from csms.common.errors import Invalid
-from csms.common.validation_messages import cause_of
+from csms.common.validation_messages import validation_message
 from csms.tabular.numbers import AmbiguousNumber, read_number
 from csms.tabular.times import zone_names
 
@@ -111,7 +111,7 @@ Number = Annotated[float, PlainSerializer(lambda n: int(n) if n.is_integer() els
 def as_invalid(error: ValidationError) -> Invalid:
     """The first fault, by field. It never repeats the value, which may be a secret."""
     first = error.errors()[0]
-    cause = cause_of(first)
+    cause = validation_message(first)
     field, *steps = [str(step) for step in first["loc"]] or [""]
     inner = [step for step in steps if not _MEMBER_OF_UNION.fullmatch(step)]
     if len(inner) == 1 and inner[0].isdecimal():

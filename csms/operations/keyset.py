@@ -10,7 +10,7 @@ from csms.operations.pagination import ListQuery, Page
 T = TypeVar("T")
 
 
-class Selection:
+class KeysetQuery:
     """What follows `where` in a query, and its values.
 
     Only the conditions in use are written, so that each combination gets a plan of its own.

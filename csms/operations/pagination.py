@@ -8,7 +8,7 @@ import orjson
 from pydantic import BaseModel, Field, StringConstraints
 
 from csms.common.errors import Invalid
-from csms.common.text import MOST_ROWS, USUAL_ROWS
+from csms.common.text import MAX_ROWS, USUAL_ROWS
 from csms.operations.fields import Text, Unaudited
 from csms.operations.models import Input
 
@@ -18,7 +18,7 @@ Position = TypeVar("Position", int, str)
 
 class Paging(Input):
     search: Annotated[Text | None, Unaudited] = Field(None, description="Only those that hold this text.")
-    limit: int | None = Field(None, ge=1, le=MOST_ROWS, description="At most this many.")
+    limit: int | None = Field(None, ge=1, le=MAX_ROWS, description="At most this many.")
     cursor: Annotated[str, StringConstraints(max_length=1000, pattern="^[A-Za-z0-9_-]*$")] | None = Field(
         None, description="Where the page before ended, from its Link header."
     )
@@ -41,7 +41,7 @@ class ListQuery(Paging):
 
     @property
     def page_size(self) -> int:
-        return self.limit or MOST_ROWS
+        return self.limit or MAX_ROWS
 
 
 class HistoryQuery(ListQuery):
@@ -51,7 +51,7 @@ class HistoryQuery(ListQuery):
 
     @property
     def page_size(self) -> int:
-        return self.limit or (MOST_ROWS if self.all else USUAL_ROWS)
+        return self.limit or (MAX_ROWS if self.all else USUAL_ROWS)
 
 
 class Page(list[T], Generic[T]):

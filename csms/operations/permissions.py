@@ -4,7 +4,7 @@ from csms.common.errors import Forbidden
 from csms.db.pool import Db
 from csms.operations.declare import Input, Operation
 from csms.operations.principal import Principal, Role
-from csms.operations.scope import Scope, Within
+from csms.operations.scope import Scope, SiteScoped
 
 
 def may_try(principal: Principal, operation: Operation) -> bool:
@@ -12,7 +12,7 @@ def may_try(principal: Principal, operation: Operation) -> bool:
     return _objection(principal, operation.role, operation.scope) is None
 
 
-def require_leave_to_try(principal: Principal, operation: Operation) -> None:
+def require_permission(principal: Principal, operation: Operation) -> None:
     if objection := _objection(principal, operation.role, operation.scope):
         raise Forbidden(f"{operation.command} {objection}")
 
@@ -30,7 +30,7 @@ async def require_own_sites(db: Db, principal: Principal, operation: Operation, 
     named = [
         (field, each) for field, value in values.items() for each in (value if isinstance(value, list) else [value])
     ]
-    if isinstance(operation.scope, Within) and not named:
+    if isinstance(operation.scope, SiteScoped) and not named:
         raise Forbidden(f"this {principal.kind} is limited to some sites, so name one of them", field=[*subjects][-1])
     for field, value in named:
         if not principal.may(operation.role, await db.fetchval(subjects[field].site_sql, value)):

@@ -20,7 +20,7 @@ TOKEN_FIELDS = frozenset({"token", "userid", "gave_way", "vehicle_id"})
 HIDDEN_PIN = "(PIN)"  # as the database's `without_pin` writes one that is no token of ours
 
 _STARS, _ID_OF_A_PIN = "***", "PIN-"
-_SHORTEST_WITH_A_HINT = 8
+_MIN_WITH_A_HINT = 8
 # In a frame, even one that is not valid JSON: the value of a field for a token, or any other long word.
 _IN_TEXT = re.compile(
     r'(?i)"\s*(?:idTag|parentIdTag|idToken|additionalIdToken)\s*"\s*:\s*(?:"(?P<text>(?:[^"\\]|\\.)+)|(?P<number>\d+))'
@@ -55,7 +55,7 @@ def masked_card(uid: str) -> str:
     if uid.endswith(HIDDEN_PIN) or uid.startswith(_ID_OF_A_PIN):
         return HIDDEN_PIN
     plain = re.sub(r"\W", "", uid.rpartition("*")[2])
-    return _STARS + (plain[-2:] if len(plain) >= _SHORTEST_WITH_A_HINT and not plain.isdecimal() else "")
+    return _STARS + (plain[-2:] if len(plain) >= _MIN_WITH_A_HINT and not plain.isdecimal() else "")
 
 
 async def without_pins(db: Db, ids: Iterable[str]) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 from pydantic import Base64Bytes, Field, field_serializer, field_validator
 
-from csms.common.text import MOST_FILE_BYTES
+from csms.common.text import MAX_FILE_BYTES
 from csms.operations.declare import Input
 from csms.operations.fields import Text
 from csms.tabular.decoding import decode
@@ -15,8 +15,8 @@ class Upload(Input):
     @field_validator("content")
     @classmethod
     def _within_limit(cls, content: bytes) -> bytes:
-        if len(content) > MOST_FILE_BYTES:
-            raise ValueError(f"is over {MOST_FILE_BYTES >> 20} MiB")
+        if len(content) > MAX_FILE_BYTES:
+            raise ValueError(f"is over {MAX_FILE_BYTES >> 20} MiB")
         return content
 
     @field_serializer("content")

@@ -10,7 +10,7 @@ from csms.power.prediction.departure import Need
 from csms.services import Services
 from csms.sessions.energy.readings import SO_FAR_SQL, so_far
 
-MOST_NEEDED_WH, LONGEST_STAY = 2_000_000, timedelta(days=31)
+MAX_NEEDED_WH, MAX_STAY = 2_000_000, timedelta(days=31)
 
 # The columns that `need_of` reads, of the charging session `s`.
 NEED_SQL = """(select to_jsonb(n) from session_needs n where session_id = s.id and source = 'driver') as stated_need,

@@ -4,12 +4,12 @@ from datetime import datetime
 
 from csms.common.errors import Conflict
 from csms.db.pool import Db
-from csms.power.control.capacity import Supply
+from csms.power.control.capacity import CapacityTracker
 from csms.power.evse.limit_range import held_amps
-from csms.power.evse.state import Outlet
-from csms.power.model.capabilities import Charger
-from csms.power.model.circuits import Line, Room, Wiring
-from csms.power.model.site_config import SiteFacts
+from csms.power.evse.state import EvseState
+from csms.power.model.capabilities import ChargerState
+from csms.power.model.circuits import AvailableCurrent, CircuitPhase, CircuitTree
+from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
 from csms.power.runtime.site_loader import read_wiring
 
@@ -20,12 +20,12 @@ async def require_room(db: Db, site_id: int, now: datetime) -> None:
         raise Conflict(shortage)
 
 
-def _shortage(site: SiteFacts, now: Moment) -> str | None:
-    supply, wiring = Supply(), Wiring(site.circuits)
+def _shortage(site: SiteConfig, now: Moment) -> str | None:
+    supply, wiring = CapacityTracker(), CircuitTree(site.circuits)
     supply.update(site)
-    room, promised = Room(lasting := supply.lasting()), set[Line]()
+    room, promised = AvailableCurrent(lasting := supply.lasting()), set[CircuitPhase]()
     for evse in site.evses:
-        outlet = Outlet(evse, Charger(evse.charger), {}, now)
+        outlet = EvseState(evse, ChargerState(evse.charger), {}, now)
         outlet.update(evse, wiring, now)
         room.take(outlet.lines, evse.max_amps if evse.charger.control == "none" else held_amps(outlet))
         if evse.is_bay or evse.guaranteed_amps:

@@ -4,36 +4,36 @@ import contextlib
 
 import aiohttp
 
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.nodes import NODES_CHANGED
 from csms.db.pool import OUTAGE
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.metering.polling import Poller
-from csms.power.charger_test.runner import START_DRILL, Drills
+from csms.power.charger_test.runner import START_DRILL, ChargerTestRunner
 from csms.power.feeders.counting import CARS_SEEN, Seen, seen
-from csms.power.runtime.controller import Controller, Pace
-from csms.power.runtime.history import Chronicle
-from csms.power.runtime.plan_runner import Planner
+from csms.power.runtime.controller import Controller, WorkLimits
+from csms.power.runtime.history import HistoryRecorder
+from csms.power.runtime.plan_runner import PlanRunner
 from csms.power.runtime.site_state import SITE_STATE
 from csms.power.runtime.site_store import LeaseLost, SiteStore, take_lease
-from csms.power.status.snapshot import SiteState, site_state
+from csms.power.status.snapshot import SiteSnapshot, site_state
 from csms.services import Services
 
 
-class _Site:
+class _RunningSite:
     def __init__(
-        self, services: Services, http: aiohttp.ClientSession, pace: Pace, site_id: int, lease: int, mode: str
+        self, services: Services, http: aiohttp.ClientSession, pace: WorkLimits, site_id: int, lease: int, mode: str
     ) -> None:
         self.mode, self.lease, self._tasks = mode, lease, Tasks()
         store = SiteStore(services.pool, services.clock, site_id, lease)
         self._controller = Controller(services, store, pace, site_id, lease, observing=mode == "observe")
-        self._chronicle = Chronicle(services, self._tasks, store, site_id, self._controller)
+        self._chronicle = HistoryRecorder(services, self._tasks, store, site_id, self._controller)
         self._poller = Poller(services, http, site_id)
         self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
         self._stop_telling = services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id)
-        self._drills = Drills(services, self._tasks, self._controller, site_id)
+        self._drills = ChargerTestRunner(services, self._tasks, self._controller, site_id)
         self._stop_testing = services.bus.serve(START_DRILL, self._drills.start, key=site_id)
-        self._planner = Planner(services, site_id, self._controller)
+        self._planner = PlanRunner(services, site_id, self._controller)
         for routine in (self._chronicle.routine, self._planner.routine, self._poller.loader, self._poller.routine):
             self._tasks.spawn(routine.run())
 
@@ -57,19 +57,19 @@ class _Site:
     async def _cars_seen(self, _: None) -> Seen:
         return seen(self._controller.steering, self._chronicle.reasons, self._controller.now())
 
-    async def _state(self, _: None) -> SiteState:
+    async def _state(self, _: None) -> SiteSnapshot:
         controller = self._controller
         await controller.catch_up()
         state = site_state(controller.steering, self._chronicle.reasons, self._poller.faults, controller.now())
         return state._replace(tested_charger_id=self._drills.charger_id)
 
 
-class Controllers:
+class ControllerSupervisor:
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
-        self._services, self._pace = services, Pace(services.clock)
+        self._services, self._pace = services, WorkLimits(services.clock)
         self._http = http
-        self._running: dict[int, _Site] = {}
-        self.routine = Routine("starting controllers", self._reconcile, services.clock, every_seconds=30)
+        self._running: dict[int, _RunningSite] = {}
+        self.routine = PeriodicTask("starting controllers", self._reconcile, services.clock, every_seconds=30)
         services.bus.subscribe(SITE_CHANGED, self._site_changed)
         services.bus.subscribe(NODES_CHANGED, self.routine.wake)
 
@@ -97,4 +97,6 @@ class Controllers:
             self._services.bus.publish(FLEET_CHANGED, None)  # our limits may have to come off its chargers
         for site_id in ours.keys() - self._running.keys():
             lease = await take_lease(self._services.pool, site_id)
-            self._running[site_id] = _Site(self._services, self._http, self._pace, site_id, lease, ours[site_id][0])
+            self._running[site_id] = _RunningSite(
+                self._services, self._http, self._pace, site_id, lease, ours[site_id][0]
+            )

@@ -6,19 +6,19 @@ from csms.accounts.peers import peer_with_id
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.roaming_sessions import REFUSED_SQL, unbilled_sql
 from csms.common import logs
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import Row
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.services import Services
 from ispcp import ANY_CHARGER, AuthorizeRequest, PeerError
 
 
-class Recalls:
+class BlockedTokenStops:
     """Asks the host each minute until it has answered for good. Anything but a yes is an alert."""
 
-    def __init__(self, services: Services, peers: Peers) -> None:
+    def __init__(self, services: Services, peers: IspcpClient) -> None:
         self._services, self._peers = services, peers
-        self.routine = Routine("stopping refused tokens at peers", self._recall, services.clock, every_seconds=60)
+        self.routine = PeriodicTask("stopping refused tokens at peers", self._recall, services.clock, every_seconds=60)
         services.bus.subscribe(ACCESS_CHANGED, self.routine.wake)
 
     async def _recall(self) -> None:

@@ -11,14 +11,14 @@ from pydantic import ValidationError
 from csms.accounts.ledger import driver_balances
 from csms.accounts.peers import Peer
 from csms.authorization import authorizations
-from csms.authorization.authorizations import VALIDITY, Leave
+from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
 from csms.authorization.decision import Decision, Status
 from csms.authorization.priority_registry import Applicant, levels
 from csms.authorization.tokens.local import decide_own
 from csms.authorization.tokens.unknown import is_vehicle, vehicle_uid
 from csms.db.pool import Db
 from csms.services import Services
-from csms.tariffs.json_files import MOST_TARIFF_BYTES
+from csms.tariffs.json_files import MAX_TARIFF_BYTES
 from csms.tariffs.ocpi import Tariff
 from ispcp import AuthorizeReply, split_short_form
 
@@ -39,7 +39,7 @@ async def vouch(db: Db, host: Peer, userid: str, now: datetime, tariff: dict[str
         return _refusal(decision)
     if tariff and not decision.emergency and await _lacks_credit(db, decision.driver_id, str(tariff.get("currency"))):
         return AuthorizeReply(status="no-credit")
-    leave = Leave(str(uuid.uuid4()), now + VALIDITY)
+    leave = AuthorizationGrant(str(uuid.uuid4()), now + VALIDITY)
     await authorizations.record(db, "given", replace(decision, peer_id=host.id), leave, None, now)
     await keep_quote(db, host, leave.authid, tariff)
     return AuthorizeReply(status="accepted", authid=leave.authid, expires=leave.expires_at, priority=decision.priority)
@@ -52,7 +52,7 @@ async def keep_quote(db: Db, host: Peer, authid: str | None, tariff: dict[str, A
     except ValidationError:
         return
     kept = quote.model_dump(mode="json", exclude_none=True, exclude=set(quote.model_extra or ()))
-    if len(json.dumps(kept)) <= MOST_TARIFF_BYTES:
+    if len(json.dumps(kept)) <= MAX_TARIFF_BYTES:
         await db.execute(
             "update authorizations set quoted_tariff = $3 where (peer_id, kind, authid) = ($1, 'given', $2)",
             host.id,

@@ -9,7 +9,7 @@ from csms.common.errors import Conflict, NotFound, Unavailable
 from csms.fleet.dispatch import require_accepted
 from csms.fleet.lookup import Charger
 from csms.roaming.emsp_authorization import keep_quote, vouch
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.services import Services
 from csms.sessions.remote import start_remotely, stop_for
 from csms.tariffs.ocpi import Tariff
@@ -41,7 +41,7 @@ async def act_for_own(
 
 
 async def act_at_peer(
-    services: Services, peers: Peers, host: Peer, cpid: str, connector: int, uid: str, action: Action
+    services: Services, peers: IspcpClient, host: Peer, cpid: str, connector: int, uid: str, action: Action
 ) -> dict[str, Any] | None:
     """Gives the host's tariff, as it came."""
     name, fields = host.provider_id, {"userid": uid, "cpid": cpid, "connector": connector, "action": action}

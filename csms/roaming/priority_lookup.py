@@ -5,10 +5,10 @@ from datetime import timedelta
 
 from csms.authorization.levels import highest
 from csms.authorization.priority_registry import Applicant, levels, names
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import Row
 from csms.events.log import EVENTS_APPENDED
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.services import Services
 from csms.sessions.supervisor import REVIEW_WANTED
 
@@ -16,11 +16,11 @@ _AT_A_TIME, _RETRY_SECONDS = 20, 30
 _LEVEL_LASTS = timedelta(minutes=5)  # so that a revocation takes effect
 
 
-class Authorities:
-    def __init__(self, services: Services, peers: Peers) -> None:
+class PriorityLookup:
+    def __init__(self, services: Services, peers: IspcpClient) -> None:
         self._services, self._pool, self._peers = services, services.pool, peers
         self._unanswered: dict[int, float] = {}  # by charging session: the tick at which to ask again
-        self.routine = Routine("priority authorities", self._ask_all, services.clock, every_seconds=_RETRY_SECONDS)
+        self.routine = PeriodicTask("priority authorities", self._ask_all, services.clock, every_seconds=_RETRY_SECONDS)
         services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
 
     async def _ask_all(self) -> float | None:

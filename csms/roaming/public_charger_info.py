@@ -11,14 +11,14 @@ from csms.tariffs.wording import describe
 from ispcp import ChargerCode
 
 
-class Posted(NamedTuple):
+class PublicChargerInfo(NamedTuple):
     code: ChargerCode  # as we write it, whatever else was in the scanned one
     online: bool
     prices: str | None
     driver_pages: dict[str, str]  # by peer
 
 
-async def posted_at(services: Services, scanned: str) -> Posted:
+async def posted_at(services: Services, scanned: str) -> PublicChargerInfo:
     pool, code = services.pool, ChargerCode.parse(scanned)
     charger = await lookup_charger(pool, code.token.id) if code else None
     if not (code and charger) or charger.state == "retired":
@@ -27,7 +27,7 @@ async def posted_at(services: Services, scanned: str) -> Posted:
     homes = await pool.fetch(
         "select provider_id, driver_page from peers where driver_page is not null and state = 'active' order by 1"
     )
-    return Posted(
+    return PublicChargerInfo(
         charger_code(services, charger.ocpp_id, code.connector),
         charger.online,
         describe(tariff) if tariff else None,

@@ -13,14 +13,14 @@ from csms.common.errors import Conflict, NotFound
 from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger
-from csms.fleet.status import MOST_EVSES
+from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name, Number, Printable
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SESSION, SITE, Narrowed, Within
+from csms.operations.scope import CHARGER, SESSION, SITE, SiteFiltered, SiteScoped
 from csms.operations.token_masks import may_see_cards
 from csms.sessions.flags import FINDINGS_SQL, HELD_SQL, explanation
 from csms.sessions.remote import start_remotely
@@ -54,7 +54,7 @@ class StartRequest(Input):
     token: Annotated[str, StringConstraints(max_length=1000), Printable] = Field(
         description="Who is billed: one of our tokens, or a guest's in any form."
     )
-    connector: int = Field(1, ge=1, le=MOST_EVSES, description="Which of its connectors.")
+    connector: int = Field(1, ge=1, le=MAX_EVSES, description="Which of its connectors.")
 
 
 class ReadingView(Output):
@@ -108,12 +108,12 @@ class ChargerAgreed(Output):
         "currency",
         "flags",
     ],
-    scope=Narrowed(site=SITE, charger=CHARGER),
+    scope=SiteFiltered(site=SITE, charger=CHARGER),
 )
 async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
     """List charging sessions, newest first. A search is for a charger, site, driver or peer, or a token's beginning."""
     query = await searching_any_spelling(ctx.db, query) if may_see_cards(ctx.principal) else query
-    chosen = Selection.newest_first(query, "s.id").at_sites("s.site_id", await wanted_sites(ctx, query.site))
+    chosen = KeysetQuery.newest_first(query, "s.id").at_sites("s.site_id", await wanted_sites(ctx, query.site))
     chosen.only("s.ended_at is null", query.active).only(HELD_SQL, query.flagged)
     chosen.where("s.driver_id = {}", await driver_named(ctx, query.driver))
     chosen.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
@@ -130,7 +130,7 @@ async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
     return chosen.page(sessions, lambda session: session.id)
 
 
-@operation("session show", "GET /sessions/{id}", Role.VIEWER, example="17", scope=Within(id=SESSION))
+@operation("session show", "GET /sessions/{id}", Role.VIEWER, example="17", scope=SiteScoped(id=SESSION))
 async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     """Show a charging session with its meter readings."""
     session = await find_session(ctx, one.id)
@@ -159,8 +159,8 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     Role.OPERATOR,
     arguments=["charger"],
     example="CP1 --token 04A1B2C3",
-    reaches_out=True,
-    scope=Within(charger=CHARGER),
+    calls_external=True,
+    scope=SiteScoped(charger=CHARGER),
 )
 async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
     """Ask a charger to start charging for a token. The car must be plugged in within 5 minutes."""
@@ -173,7 +173,12 @@ async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
 
 
 @operation(
-    "session stop", "POST /sessions/{id}/stop", Role.OPERATOR, example="17", reaches_out=True, scope=Within(id=SESSION)
+    "session stop",
+    "POST /sessions/{id}/stop",
+    Role.OPERATOR,
+    example="17",
+    calls_external=True,
+    scope=SiteScoped(id=SESSION),
 )
 async def stop_session(ctx: Context, one: OneSession) -> ChargerAgreed:
     """Ask the charger to end a charging session."""

@@ -16,7 +16,7 @@ from csms.tariffs.pricing.usage import SECOND
 
 Span = tuple[int, int]  # in the units of `tariffs.usage`
 
-_MOST_REPORTS, _KEPT_ON_EVSE = 1000, 20
+_MAX_REPORTS, _KEPT_ON_EVSE = 1000, 20
 _MOMENT_SECONDS = 120  # a status may come so long before the start or the boot that it belongs to
 _BOOT_AFTER_STOP = 600 * SECOND  # a charger may write the stop as it comes back on, and connect later
 _STOPPED_BY_POWER_CUT = ("PowerLoss", "Reboot")
@@ -32,7 +32,7 @@ class State(StrEnum):
 Source = Literal["charger", "evse", "connector", "transaction", "boot"]
 
 
-class Report(TypedDict):
+class StateReport(TypedDict):
     at: float  # seconds since 1970
     source: Source
     state: str
@@ -45,8 +45,8 @@ class Spans(NamedTuple):
     off: list[Span]  # the charger may have been switched off
 
 
-def report(at: datetime, source: Source, state: State, *, by_our_clock: bool = False) -> Report:
-    return Report(at=at.timestamp(), source=source, state=state, by_our_clock=by_our_clock)
+def report(at: datetime, source: Source, state: State, *, by_our_clock: bool = False) -> StateReport:
+    return StateReport(at=at.timestamp(), source=source, state=state, by_our_clock=by_our_clock)
 
 
 # For the charging session `own` as it is put on the EVSE $2: its reports, with those that came before its start did.
@@ -58,7 +58,7 @@ WITH_EARLY_REPORTS_SQL = f"""own.states || coalesce((
 # The report $2 goes to the charging sessions that were running at its time. A live repeat ($3) says nothing new.
 _ADD = f"""
     update sessions s set states = states || jsonb_build_array($2::jsonb)
-    where {{chosen}} and jsonb_array_length(states) < {_MOST_REPORTS}
+    where {{chosen}} and jsonb_array_length(states) < {_MAX_REPORTS}
       and not ($3 and $2::jsonb ->> 'source' <> 'boot' and coalesce(states -> -1 @> ($2::jsonb - 'at'), false))
       and ($2::jsonb ->> 'at')::float8 + clock_shift_seconds
           between extract(epoch from started_at) - {_MOMENT_SECONDS}
@@ -81,12 +81,12 @@ _ADD_TO_EVSES = f"""
 )
 
 
-async def record(db: Db, charger_id: int, evse_number: int, new: Report, *, is_live: bool) -> bool:
+async def record(db: Db, charger_id: int, evse_number: int, new: StateReport, *, is_live: bool) -> bool:
     """EVSE 0 is the whole charger. Say whether a charging session that has ended must be priced again."""
     return await _add(db, _ADD_TO_EVSES, charger_id, new, is_live, evse_number)
 
 
-async def record_of_transaction(db: Db, session_id: int, new: Report) -> bool:
+async def record_of_transaction(db: Db, session_id: int, new: StateReport) -> bool:
     """As `record`."""
     return await _add(db, _ADD_TO_SESSION, session_id, new, False)
 
@@ -98,14 +98,14 @@ async def _add(db: Db, statement: str, *values: object) -> bool:
     return bool(ended)
 
 
-def transaction_state(reports: Sequence[Report]) -> State:
+def transaction_state(reports: Sequence[StateReport]) -> State:
     """The latest that came with the transaction's own messages."""
     own = [each for each in reports if each["source"] == "transaction"]
     return State(max(reversed(own), key=lambda each: each["at"])["state"]) if own else State.OTHER
 
 
 def spans(
-    reports: Sequence[Report], span: Span, read_at: Sequence[int], stop_reason: str | None, shift_seconds: int
+    reports: Sequence[StateReport], span: Span, read_at: Sequence[int], stop_reason: str | None, shift_seconds: int
 ) -> Spans:
     """When each state held, by our clock. `read_at` are the times of the readings."""
     start, end = span
@@ -119,7 +119,7 @@ def spans(
         booted = [when for when, later in boots if later > place and when >= at and source != "transaction"]
         found[reports[place]["state"]].append((at, min([next_at.get(source, max(at, end)), *booted])))
         next_at[source] = at
-    if len(reports) >= _MOST_REPORTS:  # the rest was not kept, and what is in doubt is never idling
+    if len(reports) >= _MAX_REPORTS:  # the rest was not kept, and what is in doubt is never idling
         found[State.WITHHELD].append((max(times), end))
 
     back_on = [at for at, _ in boots if at <= end + _BOOT_AFTER_STOP]

@@ -47,34 +47,34 @@ class Arrival(NamedTuple):
     apart: float  # by our clock
 
 
-class Verdict(NamedTuple):
+class ClockEstimate(NamedTuple):
     shift_seconds: int = 0  # to add to the charger's times
     doubt_seconds: int = 0  # after that, it may really have been so much later
     stepped: bool = False  # the clock was set between the start and the stop
 
 
-def judge(arrival: Arrival, lateness: Lateness | None, known_behind: float | None) -> Verdict:
+def judge(arrival: Arrival, lateness: Lateness | None, known_behind: float | None) -> ClockEstimate:
     """From this connection's messages up to the stop, and from what earlier live messages showed of the clock."""
     least_late, most_late = sorted(arrival[:2])
     if most_late <= ABOUT_NOW_SECONDS:
-        return Verdict()
+        return ClockEstimate()
     is_sure = bool(lateness and lateness.is_sure)
     behind = int(lateness.seconds if lateness and is_sure else known_behind or 0)
     if behind > 0:
         live = [abs(late - behind) <= ABOUT_NOW_SECONDS for late in arrival[:2]]
         if least_late < behind - ABOUT_NOW_SECONDS:  # it was not so far behind at one end
             if any(live):
-                return Verdict(stepped=True)
+                return ClockEstimate(stepped=True)
         elif all(live):
-            return Verdict(shift_seconds=min(behind, int(arrival.stop_late)))
+            return ClockEstimate(shift_seconds=min(behind, int(arrival.stop_late)))
         else:  # some of it waited in a queue as well, and the clock may have been right at that time
-            return Verdict(behind, -behind) if is_sure else Verdict(doubt_seconds=behind)
+            return ClockEstimate(behind, -behind) if is_sure else ClockEstimate(doubt_seconds=behind)
     if lateness and lateness.is_suspect:
-        return Verdict(doubt_seconds=int(lateness.seconds))
+        return ClockEstimate(doubt_seconds=int(lateness.seconds))
     if least_late > ABOUT_NOW_SECONDS and _is_steady(*arrival):
-        return Verdict(doubt_seconds=int(least_late))
+        return ClockEstimate(doubt_seconds=int(least_late))
     # A clock that is ahead looks right in a message that has waited for long enough.
-    return Verdict(doubt_seconds=min(0, behind))
+    return ClockEstimate(doubt_seconds=min(0, behind))
 
 
 def _is_steady(late_before: float, late_after: float, elapsed: float) -> bool:

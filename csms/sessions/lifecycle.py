@@ -14,7 +14,7 @@ from csms.sessions import clocks
 from csms.sessions.charging_states import WITH_EARLY_REPORTS_SQL
 from csms.sessions.energy import register_gaps
 from csms.sessions.energy.intervals import intervals_in, intervals_sql
-from csms.sessions.energy.points import Point
+from csms.sessions.energy.points import MeterPoint
 from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
 from csms.sessions.energy.validation import delivered
 from csms.sessions.flags import Flag
@@ -223,9 +223,9 @@ async def settle(db: Connection, session_id: int) -> None:
     started_at = s["started_at"]
     if Flag.START_MISSING in s["flags"] and readings:
         started_at = min(started_at, readings[0]["at"])
-    start = Point(started_at, _stated(s["meter_start_wh"], readings, "begin"))
-    stop = Point(s["ended_at"], _stated(s["meter_stop_wh"], readings, "end")) if s["closing"] else None
-    points = [Point(*reading[:4]) for reading in readings]
+    start = MeterPoint(started_at, _stated(s["meter_start_wh"], readings, "begin"))
+    stop = MeterPoint(s["ended_at"], _stated(s["meter_stop_wh"], readings, "end")) if s["closing"] else None
+    points = [MeterPoint(*reading[:4]) for reading in readings]
     by_interval = intervals_in(s["by_interval"])
     energy_wh, flags = delivered(start, points, stop, s["rated_watts"], by_interval, s["voltage"] or 230)
     if s["token_status"] != "accepted" and not s["began_offline"]:

@@ -13,7 +13,7 @@ from csms.sessions.flags import Flag
 from csms.sessions.messages import Stop
 
 _JUST_NOW_SECONDS = 900
-_LARGEST_ID = 2**31 - 1
+_MAX_ID = 2**31 - 1
 
 
 class Session(NamedTuple):
@@ -120,7 +120,7 @@ async def _stopped_before(db: Db, charger_id: int, stop: Stop) -> tuple[Session 
 
 def _is_placeholder(transaction_id: str) -> bool:
     """As a charger uses for every transaction that it began with no server."""
-    return transaction_id.removeprefix("-").isdecimal() and not 0 < int(transaction_id) < _LARGEST_ID
+    return transaction_id.removeprefix("-").isdecimal() and not 0 < int(transaction_id) < _MAX_ID
 
 
 async def _misnumbered(db: Db, charger_id: int, stop: Stop) -> Session | None:

@@ -10,7 +10,7 @@ from datetime import datetime
 from decimal import Decimal
 
 from csms.authorization import charger_caches
-from csms.authorization.decision import TokenInfo, Use
+from csms.authorization.decision import TokenInfo, TransactionStart
 from csms.authorization.tokens import formats
 from csms.authorization.tokens.spelling import token_key
 from csms.common import logs
@@ -28,17 +28,17 @@ from csms.sessions.energy.points import Reading
 from csms.sessions.energy.readings import MEASURED
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
-from csms.sessions.resources import Desk
+from csms.sessions.resources import RecorderResources
 from csms.sessions.second_stop import end_again
 from csms.sessions.supervisor import REVIEW_WANTED
 
-_MOST_REMEMBERED = 128
+_MAX_REMEMBERED = 128
 
 
 class Recorder:
     __slots__ = ("_authorizer", "_charger_id", "_desk", "_known", "_ocpp_id", "_services", "_shown")
 
-    def __init__(self, desk: Desk, charger_id: int, ocpp_id: str) -> None:
+    def __init__(self, desk: RecorderResources, charger_id: int, ocpp_id: str) -> None:
         self._desk, self._services, self._authorizer = desk, desk.services, desk.authorizer
         self._charger_id, self._ocpp_id = charger_id, ocpp_id
         # By transaction id and by EVSE number, so that a reading costs no query.
@@ -68,7 +68,7 @@ class Recorder:
             return repeated._replace(token=await self._verdict_again(repeated))
         overtaken = await self.find(start.transaction_id) if start.transaction_id else None
         early = overtaken if overtaken and not overtaken.has_start else None
-        use = Use(start.stamp.at, start.evse_number)
+        use = TransactionStart(start.stamp.at, start.evse_number)
         decision = await self._authorizer.decide(start.token or "", self._charger_id, use)
         async with self._change() as db:
             session_id = early.id if early else await self._create(db, start, start.digest(), running=True)
@@ -139,7 +139,7 @@ class Recorder:
         if session.is_owned:
             is_owner = token_key(token) == token_key(session.presented_token or "")
             return (is_owner and await self._verdict_again(session)) or await self.authorize(token)
-        use = Use(stamp.at, session.evse_number)
+        use = TransactionStart(stamp.at, session.evse_number)
         decision = await self._authorizer.decide(token, self._charger_id, use, session.vehicle)
         async with self._change() as db:
             await lifecycle.attach_token(db, session.id, token, decision)
@@ -253,7 +253,7 @@ class Recorder:
         return session
 
     def _remember(self, key: str | int, session: Session | None) -> None:
-        if len(self._known) >= _MOST_REMEMBERED:
+        if len(self._known) >= _MAX_REMEMBERED:
             self._known.clear()
         self._known[key] = session
 

@@ -7,10 +7,10 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.priority_registry import next_change
 from csms.bus import Topic
 from csms.common import logs
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Row, transaction
 from csms.events.log import EVENTS_APPENDED
-from csms.fleet.commands import AskQueue, EndPriorityCharging, Outcome, RemoteStop
+from csms.fleet.commands import AskQueue, CommandOutcome, EndPriorityCharging, RemoteStop
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED
 from csms.services import Services
@@ -19,7 +19,7 @@ from csms.sessions.reauthorization import decide_again
 
 REVIEW_WANTED = Topic[None]("sessions.review-wanted")
 
-_LONGEST_WAIT_FOR_EVENTS = timedelta(hours=1)
+_MAX_WAIT_FOR_EVENTS = timedelta(hours=1)
 _CAR_FOLLOWS_SECONDS, _QUEUE_SECONDS = 6, 2
 _LAST_HEARD = "greatest(s.received_at, (select max(at) from readings where session_id = s.id))"
 
@@ -30,7 +30,7 @@ class Supervisor:
     def __init__(self, services: Services, tasks: Tasks, timeout: timedelta) -> None:
         self._services, self._pool, self._tasks, self._timeout = services, services.pool, tasks, timeout
         self._under_way: set[tuple[Errand, int]] = set()
-        self.routine = Routine("supervisor", self._review, services.clock, every_seconds=60)
+        self.routine = PeriodicTask("supervisor", self._review, services.clock, every_seconds=60)
         for topic in (ACCESS_CHANGED, FLEET_CHANGED, REVIEW_WANTED):
             services.bus.subscribe(topic, self.routine.wake)
 
@@ -68,12 +68,12 @@ class Supervisor:
 
     async def _stop(self, session: Row) -> None:
         answer = await send(self._services, session["charger_id"], RemoteStop(session["transaction_id"]))
-        if answer.outcome is not Outcome.ACCEPTED:
+        if answer.outcome is not CommandOutcome.ACCEPTED:
             logs.warning("a charging session with a refused token goes on", session=session["id"], charger=answer.cause)
 
     async def _restrain(self, session: Row) -> None:
         answer = await send(self._services, session["charger_id"], EndPriorityCharging(session["transaction_id"]))
-        if answer.outcome is Outcome.ACCEPTED:
+        if answer.outcome is CommandOutcome.ACCEPTED:
             await self._services.clock.sleep(_CAR_FOLLOWS_SECONDS)
             await self._pool.execute("update sessions set unrestrained = false where id = $1", session["id"])
             self._changed(session)
@@ -84,8 +84,8 @@ class Supervisor:
         if answer.payload.get("queued"):  # they are usually through in a moment
             await self._services.clock.sleep(_QUEUE_SECONDS)
             answer = await send(self._services, session["charger_id"], AskQueue(session["transaction_id"]))
-        no_more = answer.outcome is Outcome.REFUSED or answer.payload.get("queued") is False
-        if no_more or self._services.clock.now() > session["end_received_at"] + _LONGEST_WAIT_FOR_EVENTS:
+        no_more = answer.outcome is CommandOutcome.REFUSED or answer.payload.get("queued") is False
+        if no_more or self._services.clock.now() > session["end_received_at"] + _MAX_WAIT_FOR_EVENTS:
             async with transaction(self._pool) as db:
                 await db.execute("update sessions set awaits_events = false where id = $1", session["id"])
                 await lifecycle.settle(db, session["id"])

@@ -10,7 +10,7 @@ from csms.db.pool import Db, Row
 from csms.operations.context import Context
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.token_masks import may_see_cards
 from csms.sessions.cost.pricing import COST_SQL, Priced, costs
 from csms.sessions.energy.readings import so_far
@@ -62,7 +62,7 @@ async def session_views(
     return [_view(row, unbilled.get(row["id"])) for row in rows]
 
 
-async def search_sessions(ctx: Context, chosen: Selection, names: Mapping[str, str]) -> None:
+async def search_sessions(ctx: Context, chosen: KeysetQuery, names: Mapping[str, str]) -> None:
     """Search by those names, and by a token's beginning. That must not confirm what is hidden, digit by digit."""
     token = "s.userid" if may_see_cards(ctx.principal) else None
     await chosen.searching_names(ctx.db, names, beginning_of=token, provided="without_pin(s.userid) = s.userid")

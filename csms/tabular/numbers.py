@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
-_MOST_CHARACTERS = 100
+_MAX_CHARACTERS = 100
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d\d?)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _SPACED = re.compile(r"[-+]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
@@ -26,7 +26,7 @@ def read_number(text: str, decimal_mark: str | None = None, *, doubt_point: bool
     `decimal_mark` settles 1,234 and 1.234. Without it the first is ambiguous, and the second has three decimals;
     with `doubt_point` that is ambiguous too.
     """
-    if len(text) > _MOST_CHARACTERS:
+    if len(text) > _MAX_CHARACTERS:
         raise ValueError("is not a number")
     known, text = "." if isinstance(text, StoredNumber) else decimal_mark, _tidy(text)
     if not (mark := _own_mark(text) or known) and ("," in text or (doubt_point and "." in text)):

@@ -15,7 +15,7 @@ from csms.tabular.numbers import StoredNumber
 Rows = Iterator[tuple[int, list[str]]]  # each with its number, from 1
 
 SEPARATORS = ",;\t|"
-MOST_UNPACKED_BYTES, MOST_SECONDS = 256 << 20, 60
+MAX_UNPACKED_BYTES, MAX_SECONDS = 256 << 20, 60
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -36,20 +36,20 @@ def csv_rows(name: str, text: str, separator: str) -> Rows:
 
 def workbook_sheets(name: str, content: bytes) -> dict[str, Rows]:
     """The sheets that are not hidden, by their names."""
-    if content.startswith(_ZIP) and _unpacked_bytes(name, content) > MOST_UNPACKED_BYTES:
-        raise BadFile(f"{name} unpacks to over {MOST_UNPACKED_BYTES >> 20} MiB; copy the table to a new workbook")
+    if content.startswith(_ZIP) and _unpacked_bytes(name, content) > MAX_UNPACKED_BYTES:
+        raise BadFile(f"{name} unpacks to over {MAX_UNPACKED_BYTES >> 20} MiB; copy the table to a new workbook")
     command = [sys.executable, "-P", workbook_process.__file__]
     try:
-        done = subprocess.run(command, input=content, capture_output=True, timeout=MOST_SECONDS)
+        done = subprocess.run(command, input=content, capture_output=True, timeout=MAX_SECONDS)
     except subprocess.TimeoutExpired:
-        raise BadFile(f"{name} takes over {MOST_SECONDS} s to read; save the table as CSV") from None
+        raise BadFile(f"{name} takes over {MAX_SECONDS} s to read; save the table as CSV") from None
     if done.returncode == workbook_process.LOCKED:
         raise BadFile(f"{name} is protected by a password; save it without one")
     if done.returncode == workbook_process.UNREADABLE:
         raise _unreadable(name)
     if done.returncode:
         raise BadFile(
-            f"{name} is damaged or too large: a workbook may span {workbook_process.MOST_CELLS:,} cells, "
+            f"{name} is damaged or too large: a workbook may span {workbook_process.MAX_CELLS:,} cells, "
             "empty ones included; copy the table to a new one"
         )
     return {title: _sheet_rows(rows) for title, rows in json.loads(done.stdout).items()}

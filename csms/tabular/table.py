@@ -16,7 +16,7 @@ from csms.tabular.sources import SEPARATORS, Rows, csv_rows, is_workbook, workbo
 from csms.tabular.times import zone_in_heading, zone_named
 from csms.tabular.units import PriceUnit, price_unit, unit_named
 
-MOST_COLUMNS = 1000
+MAX_COLUMNS = 1000
 # For a reader of times that lets each row name its zone.
 ZONE_COLUMN = Column("timezone", guesses=("tz|utcoffset|zeitzone|tidssone",))
 
@@ -108,8 +108,8 @@ def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hint
     rows, header = [*itertools.islice(filled, most_rows + 1)], _trimmed(found.header)
     if len(rows) > most_rows:
         raise BadFile(f"{name} has more than {most_rows:,} rows; split it")
-    if len(header) > MOST_COLUMNS:
-        raise BadFile(f"{name} has more than {MOST_COLUMNS:,} columns")
+    if len(header) > MAX_COLUMNS:
+        raise BadFile(f"{name} has more than {MAX_COLUMNS:,} columns")
     if rows and _holds_units(rows[0].cells, header, columns):
         units = rows.pop(0).cells + [""] * len(header)
         header = [f"{h} ({u.strip('()[]')})" if u not in _GAPS else h for h, u in zip(header, units, strict=False)]
@@ -163,7 +163,7 @@ def _headed(rows: Rows, columns: Sequence[Column], given: dict[str, str]) -> _He
             raise unreadable
         yield from rows
 
-    fits = {number: _fit(cells[:MOST_COLUMNS], columns, given) for number, cells in top if any(cells)}
+    fits = {number: _fit(cells[:MAX_COLUMNS], columns, given) for number, cells in top if any(cells)}
     widths = {number: 0 if fits.get(number, (0, 0))[1] else sum(map(bool, cells)) for number, cells in top}
     if not (number := max(fits, key=lambda n: (fits[n], widths[n], -n), default=None)):
         return None

@@ -13,7 +13,7 @@ from csms.common.errors import BadFile
 from csms.tabular.dates import AmbiguousDate, has_day_first, split_date
 
 _YEARS = range(1900, 9001)  # a card that never ends may be given the year 2999
-_MOST_CHARACTERS = 200
+_MAX_CHARACTERS = 200
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
     r" ?(?:(?P<half>[ap])\.?m\b\.?|uhr|h\b)? ?\(?(?P<zone>[-+a-z][^()]*)?\)?",
@@ -157,7 +157,7 @@ class Times:
 
 
 def _tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text[:_MOST_CHARACTERS]).replace("\u2212", "-").split())
+    return " ".join(unicodedata.normalize("NFKC", text[:_MAX_CHARACTERS]).replace("\u2212", "-").split())
 
 
 def _minutes(clock: str) -> int:

@@ -11,7 +11,7 @@ import resource
 import sys
 from datetime import date, datetime, time, timedelta
 
-MOST_MEMORY_BYTES, MOST_CELLS, MOST_CHARACTERS = 1 << 30, 10_000_000, 128 << 20
+MAX_MEMORY_BYTES, MAX_CELLS, MAX_CHARACTERS = 1 << 30, 10_000_000, 128 << 20
 TOO_LARGE, UNREADABLE, LOCKED = 10, 11, 12  # exit codes
 
 
@@ -38,7 +38,7 @@ def _cell(value: object) -> str | float:
 
 
 def main() -> int:
-    for limit, most in (resource.RLIMIT_AS, MOST_MEMORY_BYTES), (resource.RLIMIT_CORE, 0):
+    for limit, most in (resource.RLIMIT_AS, MAX_MEMORY_BYTES), (resource.RLIMIT_CORE, 0):
         with contextlib.suppress(ValueError, OSError):  # a lower one is in force
             resource.setrlimit(limit, (most, most))
     import python_calamine as calamine
@@ -50,7 +50,7 @@ def main() -> int:
             if about.typ == calamine.SheetTypeEnum.WorkSheet and about.visible == calamine.SheetVisibleEnum.Visible:
                 sheet = book.get_sheet_by_name(about.name, load_merged_cells=False)
                 last_row, last_column = sheet.end or (0, 0)
-                if (cells := cells + (last_row + 1) * (last_column + 1)) > MOST_CELLS:
+                if (cells := cells + (last_row + 1) * (last_column + 1)) > MAX_CELLS:
                     return TOO_LARGE
                 rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
                 sheets[about.name] = [[*map(_cell, row)] for row in rows]
@@ -58,7 +58,7 @@ def main() -> int:
         return LOCKED
     except (calamine.CalamineError, OverflowError) as error:
         return TOO_LARGE if "limit exceeded" in str(error) else UNREADABLE
-    if len(text := json.dumps(sheets)) > MOST_CHARACTERS:
+    if len(text := json.dumps(sheets)) > MAX_CHARACTERS:
         return TOO_LARGE
     sys.stdout.write(text)
     return 0

@@ -12,13 +12,13 @@ from csms.common.errors import BadFile
 from csms.operations.fields import Zone, as_invalid
 from csms.operations.upload import Upload
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.pricing.usage import KWH, SECOND, Activity, Period, Usage, micros
+from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Usage, micros
 from ispcp.values import Instant, load_object
 
 Model = TypeVar("Model", bound=BaseModel)
 
-MOST_TARIFF_BYTES = 16 * 1024  # every bill to a peer carries its tariff
-_LONGEST_SECONDS = 3 * 366 * 86_400
+MAX_TARIFF_BYTES = 16 * 1024  # every bill to a peer carries its tariff
+_MAX_SECONDS = 3 * 366 * 86_400
 _Size = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=20)]
 
 
@@ -31,11 +31,11 @@ class _Period(BaseModel):
     power_kw: _Size | None = None
     current_a: _Size | None = None
 
-    def as_period(self) -> Period:
+    def as_period(self) -> ChargingPeriod:
         average_kw = self.kwh * 3600 / self.duration_s if self.duration_s else 0
         kw = float(average_kw if self.power_kw is None else self.power_kw)
         amps = kw * 1000 / 230 if self.current_a is None else float(self.current_a)
-        return Period(self.type, int(self.duration_s * SECOND), Fraction(self.kwh) * KWH, kw, amps)
+        return ChargingPeriod(self.type, int(self.duration_s * SECOND), Fraction(self.kwh) * KWH, kw, amps)
 
 
 class _Session(BaseModel):
@@ -48,15 +48,15 @@ class _Session(BaseModel):
 
     @model_validator(mode="after")
     def _ends_in_time(self) -> Self:
-        if sum(period.duration_s for period in self.periods) > _LONGEST_SECONDS:
+        if sum(period.duration_s for period in self.periods) > _MAX_SECONDS:
             raise ValueError("it lasts more than three years")
         return self
 
 
 def read_tariff(file: Upload) -> Tariff:
     tariff = _read(file, Tariff)
-    if len(json.dumps(tariff.as_json())) > MOST_TARIFF_BYTES:
-        raise BadFile(f"{file.name} holds over {MOST_TARIFF_BYTES >> 10} KiB")
+    if len(json.dumps(tariff.as_json())) > MAX_TARIFF_BYTES:
+        raise BadFile(f"{file.name} holds over {MAX_TARIFF_BYTES >> 10} KiB")
     return tariff
 
 

@@ -3,39 +3,39 @@
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
-from csms.common.money import MOST_PER_HOUR, MOST_PER_KWH, MOST_PER_SESSION, is_currency, worth_of
+from csms.common.money import MAX_PER_HOUR, MAX_PER_KWH, MAX_PER_SESSION, is_currency, worth_of
 from csms.tariffs.ocpi import Tariff
 from ispcp import BillLine
 
 # In euros.
-_LEAST_PER_KWH, _MOST_FOR_ONE_CHARGE = Decimal("0.001"), Decimal(1000)
+_MIN_PER_KWH, _MAX_FOR_ONE_CHARGE = Decimal("0.001"), Decimal(1000)
 _MARGIN = Decimal(3)  # so that a step of energy, or half a cent, holds nothing
 
-_MOST = {
-    "ENERGY": (MOST_PER_KWH, "a kWh"),
-    "TIME": (MOST_PER_HOUR, "an hour"),
-    "PARKING_TIME": (MOST_PER_HOUR, "an hour"),
-    "FLAT": (MOST_PER_SESSION, "a charging session"),
+_MAX_PRICES = {
+    "ENERGY": (MAX_PER_KWH, "a kWh"),
+    "TIME": (MAX_PER_HOUR, "an hour"),
+    "PARKING_TIME": (MAX_PER_HOUR, "an hour"),
+    "FLAT": (MAX_PER_SESSION, "a charging session"),
 }
-_MOST_VAT = 35
+_MAX_VAT = 35
 
 
 def implausible_price(kind: str, price: Decimal, currency: str) -> str | None:
     """Why a price for one of OCPI's dimensions cannot be meant, if it cannot."""
-    euros, unit = _MOST[kind]
+    euros, unit = _MAX_PRICES[kind]
     said, most = f"{price.normalize():f} {currency} for {unit}", worth_of(euros, currency)
     if price > most:
         slip = "not in cents or for a MWh" if kind == "ENERGY" else "not in cents"
         return f"{said} is over the limit of {most.normalize():f}; give the price in {currency}, {slip}"
-    if kind == "ENERGY" and 0 < price < worth_of(_LEAST_PER_KWH, currency):
+    if kind == "ENERGY" and 0 < price < worth_of(_MIN_PER_KWH, currency):
         return f"{said} is next to nothing; give the price of a kWh, not of a Wh, or 0"
     return None
 
 
 def plausible_vat(percent: Decimal) -> Decimal:
     """A validator."""
-    if 0 < percent < 1 or percent > _MOST_VAT:
-        raise ValueError(f"give VAT in percent, such as 20: 0, or from 1 to {_MOST_VAT}")
+    if 0 < percent < 1 or percent > _MAX_VAT:
+        raise ValueError(f"give VAT in percent, such as 20: 0, or from 1 to {_MAX_VAT}")
     return percent
 
 
@@ -58,10 +58,10 @@ def faults_in(tariff: Tariff) -> Iterator[str]:
 def is_unusual(net: Decimal, gross: Decimal, currency: str, energy_wh: Decimal, lines: Iterable[BillLine]) -> bool:
     """Whether a bill is so far outside the usual that a person must see it."""
     for_energy = sum(line.amount_excl_vat for line in lines if line.type == "ENERGY")
-    at_most = MOST_PER_KWH * abs(energy_wh) / 1000
+    at_most = MAX_PER_KWH * abs(energy_wh) / 1000
     return (
         not is_currency(currency)
-        or net > worth_of(min(at_most + MOST_PER_SESSION, _MOST_FOR_ONE_CHARGE), currency)
-        or gross - net > net * _MOST_VAT / 100 + worth_of(_MARGIN, currency)
+        or net > worth_of(min(at_most + MAX_PER_SESSION, _MAX_FOR_ONE_CHARGE), currency)
+        or gross - net > net * _MAX_VAT / 100 + worth_of(_MARGIN, currency)
         or for_energy > worth_of(at_most + _MARGIN, currency)
     )

@@ -50,7 +50,7 @@ def _readable_surcharge(text: str) -> str:
     return text
 
 
-class Terms(Input):
+class SimpleTariff(Input):
     currency: Annotated[CurrencyCode, AfterValidator(current_currency)] | None = Field(
         None, description="An ISO 4217 code, such as EUR."
     )
@@ -73,9 +73,9 @@ class Terms(Input):
 
 
 def tariff_from(flags: dict[str, Any], about: dict[str, str]) -> Tariff:
-    """The OCPI tariff for the fields of `Terms`. A fee of 0 is left out."""
+    """The OCPI tariff for the fields of `SimpleTariff`. A fee of 0 is left out."""
     try:
-        terms = Terms.model_validate(flags)
+        terms = SimpleTariff.model_validate(flags)
     except ValidationError as error:  # in what an earlier version has kept
         raise as_invalid(error) from None
     if terms.currency is None or (terms.per_kwh is None and not terms.hourly):
@@ -114,7 +114,7 @@ def tariff_from(flags: dict[str, Any], about: dict[str, str]) -> Tariff:
         raise as_invalid(error) from None
 
 
-def _require_plausible(terms: Terms, currency: str) -> None:
+def _require_plausible(terms: SimpleTariff, currency: str) -> None:
     prices = [(field, kind, getattr(terms, field)) for field, kind in _KINDS.items()]
     prices += [("priority_per_kwh", "ENERGY", _surcharge(text).price) for text in terms.priority_per_kwh or ()]
     for field, kind, price in prices:

@@ -11,7 +11,7 @@ from csms.auth.api_keys import identify
 from csms.common.errors import Unauthenticated
 from csms.metering import polling
 from csms.operations.declare import Download, Live, Operation
-from csms.operations.executor import Performer
+from csms.operations.executor import OperationExecutor
 from csms.operations.pagination import Page
 from csms.operations.principal import Principal
 from csms.web import metrics
@@ -23,8 +23,8 @@ from csms.web.streams import Streams
 _PRINCIPAL = web.RequestKey("key holder", Principal)
 
 
-def add_api(app: web.Application, performer: Performer) -> None:
-    services, operations, streams = performer.services, [*performer.operations.values()], Streams()
+def add_api(app: web.Application, executor: OperationExecutor) -> None:
+    services, operations, streams = executor.services, [*executor.operations.values()], Streams()
     described = functools.cache(lambda: orjson.dumps(document(operations)))
 
     async def describe(_: web.Request) -> web.Response:
@@ -46,7 +46,7 @@ def add_api(app: web.Application, performer: Performer) -> None:
     async def handle(operation: Operation, request: web.Request) -> web.StreamResponse:
         principal, fields = request[_PRINCIPAL], await fields_for(operation, request)
         stream = request.content.iter_any() if operation.takes_stream else None
-        result = await performer.perform(principal, operation, fields, stream)
+        result = await executor.perform(principal, operation, fields, stream)
         if isinstance(result, Download):
             return await send_file(request, result)
         if isinstance(result, Live):
@@ -59,13 +59,13 @@ def add_api(app: web.Application, performer: Performer) -> None:
         return web.Response(body=body, content_type="application/json", headers=headers)
 
     async def measure(request: web.Request) -> web.Response:
-        text = await performer.perform(request[_PRINCIPAL], metrics.scrape, {})
+        text = await executor.perform(request[_PRINCIPAL], metrics.scrape, {})
         return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def take_reading(request: web.Request) -> web.Response:
         """Outside the admin API, so that a meter's key opens nothing else."""
         await polling.pushed(
-            services, key_in(request), await request.clone(client_max_size=polling.MOST_BODY_BYTES).read()
+            services, key_in(request), await request.clone(client_max_size=polling.MAX_BODY_BYTES).read()
         )
         return web.Response(status=204)
 

@@ -43,7 +43,7 @@ async def send_file(request: web.Request, file: Download) -> web.StreamResponse:
 async def charger_files(services: Services) -> AsyncIterator[Callable[[], asyncio.Protocol]]:
     """What the chargers' ports hand a connection to when it asks for a file."""
 
-    async def link_of(request: web.Request, kind: jobs.JobKind) -> jobs.Link:
+    async def link_of(request: web.Request, kind: jobs.JobKind) -> jobs.FileLink:
         link = await jobs.follow_link(services, request.match_info["secret"])
         if link is None or link.kind != kind:
             raise NotFound("this address is unknown or has expired")
@@ -56,8 +56,8 @@ async def charger_files(services: Services) -> AsyncIterator[Callable[[], asynci
 
     async def upload(request: web.Request) -> web.Response:
         link = await link_of(request, "log")
-        if (request.content_length or 0) > files.MOST_LOG_BYTES + 2**16:
-            raise web.HTTPRequestEntityTooLarge(files.MOST_LOG_BYTES, request.content_length or 0)
+        if (request.content_length or 0) > files.MAX_LOG_BYTES + 2**16:
+            raise web.HTTPRequestEntityTooLarge(files.MAX_LOG_BYTES, request.content_length or 0)
         name, read = request.match_info["name"], request.content.readany
         if request.content_type.startswith("multipart/"):
             part = await _file_part(request)

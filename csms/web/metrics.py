@@ -14,9 +14,9 @@ from csms.common.errors import Unavailable
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, operation
 from csms.operations.principal import Role
-from csms.operations.scope import Narrowed
+from csms.operations.scope import SiteFiltered
 from csms.power.runtime.site_state import state_of
-from csms.power.status.snapshot import LineState
+from csms.power.status.snapshot import PhaseSnapshot
 
 
 class _Series(NamedTuple):
@@ -105,7 +105,7 @@ class _Gathered(Collector):
         return self._metrics
 
 
-@operation("metrics", "GET /metrics", Role.METRICS, scope=Narrowed())
+@operation("metrics", "GET /metrics", Role.METRICS, scope=SiteFiltered())
 async def scrape(ctx: Context, _: Nothing) -> bytes:
     metrics = [*await _circuits(ctx), *[await _measure(ctx, series, ctx.site_ids) for series in _OF_SITES]]
     if ctx.principal.may(Role.METRICS, None):
@@ -131,7 +131,7 @@ async def _circuits(ctx: Context) -> list[Metric]:
         f"select id, name, array(select name from circuits where site_id = s.id) from sites s where {_SEEN}",
         ctx.site_ids,
     ):
-        state, lines = None, dict[tuple[str, str, str], LineState]()
+        state, lines = None, dict[tuple[str, str, str], PhaseSnapshot]()
         with contextlib.suppress(Unavailable):  # a node that is cut off must not hide all the other series
             state = await state_of(ctx.services, site_id)
         for line in state.lines if state else ():

@@ -10,7 +10,7 @@ from csms.events.views import EventView
 from csms.operations.declare import Operation
 from csms.operations.pagination import Paging
 from csms.operations.principal import Role
-from csms.operations.scope import SHARED, Within
+from csms.operations.scope import SHARED, SiteScoped
 from csms.web import openapi_parts as parts
 from csms.web.openapi_parts import Schema, problems
 
@@ -97,7 +97,7 @@ def _who_may(operation: Operation) -> str:
         return f"{role} It is closed to a key that is limited to some sites."
     if operation.scope is SHARED:
         return role
-    limit = "must name what is at one of them" if isinstance(operation.scope, Within) else "sees only theirs"
+    limit = "must name what is at one of them" if isinstance(operation.scope, SiteScoped) else "sees only theirs"
     return f"{role} A key that is limited to some sites {limit}."
 
 

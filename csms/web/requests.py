@@ -6,10 +6,10 @@ import orjson
 from aiohttp import web
 
 from csms.common.errors import Invalid
-from csms.common.text import MOST_FILE_BYTES
+from csms.common.text import MAX_FILE_BYTES
 from csms.operations.declare import Operation
 
-_MOST_BODY_BYTES = MOST_FILE_BYTES * 3 // 2  # a file in base64
+_MAX_BODY_BYTES = MAX_FILE_BYTES * 3 // 2  # a file in base64
 _FOR_NUMBERS = "integer", "number", "string"
 _FITTING: dict[type, tuple[str, ...]] = {bool: ("boolean",), int: _FOR_NUMBERS, float: _FOR_NUMBERS}
 
@@ -42,7 +42,7 @@ def _query(operation: Operation, request: web.Request) -> dict[str, object]:
 async def _body(operation: Operation, request: web.Request) -> dict[str, object]:
     for name in request.query:  # ignoring ?dry_run=true would do the real thing
         raise Invalid("belongs in the body, not in the query", field=name)
-    raw = await request.clone(client_max_size=_MOST_BODY_BYTES).read()
+    raw = await request.clone(client_max_size=_MAX_BODY_BYTES).read()
     try:
         body = orjson.loads(raw or b"{}")
     except orjson.JSONDecodeError as error:

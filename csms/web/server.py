@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Sequence
 from aiohttp import web
 
 from csms.auth.login import SignIn
-from csms.operations.executor import Performer
+from csms.operations.executor import OperationExecutor
 from csms.settings import Settings
 from csms.web.api import add_api
 from csms.web.pages.framework.request import Backend
@@ -22,11 +22,11 @@ async def serving_http(
     listener: socket.socket,
     tls: ssl.SSLContext | None,
     settings: Settings,
-    performer: Performer,
+    executor: OperationExecutor,
     peer_routes: Sequence[web.RouteDef],
 ) -> AsyncIterator[None]:
     """This is started after the chargers' port and stopped before it, so an answer here vouches for both."""
-    services = performer.services
+    services = executor.services
 
     async def alive(_: web.Request) -> web.Response:
         return web.json_response({"status": "alive"})
@@ -38,8 +38,8 @@ async def serving_http(
     app = web.Application(middlewares=[as_problems])
     app[TRUSTED_PROXIES] = settings.trusted_proxy
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
-    add_api(app, performer)
-    add_pages(app, Backend(services, performer, SignIn(services)))
+    add_api(app, executor)
+    add_pages(app, Backend(services, executor, SignIn(services)))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
     try:

@@ -11,7 +11,7 @@ from csms.db.pool import OUTAGE
 from csms.operations.declare import Batch, Identify, Live
 from csms.operations.principal import Principal
 
-MOST_STREAMS = 20  # for one key
+MAX_STREAMS = 20  # for one key
 
 _STALLED_SECONDS = 60
 # The last tells nginx not to hold events back.
@@ -26,8 +26,8 @@ class Streams:
         self, request: web.Request, live: Live, listener: Principal, identify: Identify
     ) -> web.StreamResponse:
         listeners = [(other.kind, other.id) for each, other in self._open.values() if each.transport]
-        if listeners.count((listener.kind, listener.id)) >= MOST_STREAMS:
-            raise TooMany(f"this {listener.kind} already has {MOST_STREAMS} streams open", retry_seconds=15)
+        if listeners.count((listener.kind, listener.id)) >= MAX_STREAMS:
+            raise TooMany(f"this {listener.kind} already has {MAX_STREAMS} streams open", retry_seconds=15)
         response = web.StreamResponse(headers=_HEADERS)
         self._open[id(request)] = request, listener
         try:

@@ -6,12 +6,12 @@ import pytest
 from csms.admin_modules import OPERATIONS
 from csms.auth import passwords
 from csms.auth.login import SignIn
-from csms.auth.login_throttle import Guesses
+from csms.auth.login_throttle import LoginThrottle
 from csms.auth.one_time_links import first_password_link
 from csms.common.errors import Conflict, Forbidden, Invalid, NotFound, TooMany, Unauthenticated
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Removed, operation
-from csms.operations.executor import Performer
+from csms.operations.executor import OperationExecutor
 from csms.operations.principal import Principal, Role
 from tests.support.provider import Refused
 
@@ -112,7 +112,7 @@ async def test_guesses_sent_at_once_are_throttled_and_the_owner_still_gets_in(al
 
 @pytest.mark.parametrize(("name", "address", "allowed"), [("n{}", HERE, 20), ("admin", "192.0.2.{}", 30)])
 def test_changing_the_name_or_the_address_does_not_escape_the_throttle(name, address, allowed):
-    guesses = Guesses()
+    guesses = LoginThrottle()
     for n in range(allowed):
         guesses.count(name.format(n), address.format(n), 0)
     with pytest.raises(TooMany):
@@ -148,7 +148,9 @@ async def test_keys_and_slips(alpha, sign_in):
     me = await sign_in.identify(await caretaker(alpha, sign_in, role="admin"))
     for command, fields in [("user remove", {}), ("user set", {"role": "viewer"})]:
         with pytest.raises(Conflict, match="your own rights"):
-            await Performer(OPERATIONS, alpha.services, []).perform(me, command, {"name": "caretaker", **fields})
+            await OperationExecutor(OPERATIONS, alpha.services, []).perform(
+                me, command, {"name": "caretaker", **fields}
+            )
 
 
 async def test_drivers_and_staff_have_no_operation_in_common(alpha):
@@ -156,9 +158,9 @@ async def test_drivers_and_staff_have_no_operation_in_common(alpha):
     async def mine(ctx: Context, _: Nothing) -> Removed:
         return Removed(removed=ctx.principal.name)
 
-    performer, driver = Performer(OPERATIONS, alpha.services, []), Principal.of_driver(7, "Flat 7")
-    assert (await performer.perform(driver, mine, {})).removed == "Flat 7"
+    executor, driver = OperationExecutor(OPERATIONS, alpha.services, []), Principal.of_driver(7, "Flat 7")
+    assert (await executor.perform(driver, mine, {})).removed == "Flat 7"
     assert await alpha.column("audit list", "kind") == ["driver"]
     for principal, refused in [(Principal("key", 1, "k", Role.ADMIN, None), mine), *((driver, o) for o in OPERATIONS)]:
         with pytest.raises(Forbidden):
-            await performer.perform(principal, refused, {})
+            await executor.perform(principal, refused, {})

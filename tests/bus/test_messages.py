@@ -8,9 +8,9 @@ import pytest
 import csms.app  # noqa: F401 (it imports every topic and service)
 from csms.bus import Bus, Service, Topic
 from csms.bus.codec import codecs_of
-from csms.bus.sealing import FRESH_SECONDS, Seal
+from csms.bus.encryption import FRESH_SECONDS, MessageCipher
 from csms.fleet import commands
-from csms.fleet.dispatch import COMMANDS, Order
+from csms.fleet.dispatch import COMMANDS, CommandRequest
 
 NOW = datetime(2027, 1, 31, tzinfo=UTC)
 
@@ -25,17 +25,17 @@ def test_every_topic_and_service_has_a_codec():
 
 def test_a_command_arrives_as_it_was_sent_and_nothing_else_can_pass_for_one():
     codec, _ = codecs_of(COMMANDS)
-    schedule = (commands.Period(commands.ALREADY, 6.1), commands.Period(NOW, math.inf))
+    schedule = (commands.SchedulePeriod(commands.ALREADY, 6.1), commands.SchedulePeriod(NOW, math.inf))
     limit = commands.SetLimit(1, None, schedule, 2, (3, 4), lowers=True, watts=(commands.Watts(1400, None),))
     for command in (limit, commands.ShowCost("7", Decimal("1.10")), commands.ListRoots(), commands.ReadProfiles()):
-        assert codec.decode(codec.encode(Order(command, NOW))) == Order(command, NOW)
+        assert codec.decode(codec.encode(CommandRequest(command, NOW))) == CommandRequest(command, NOW)
     with pytest.raises(ValueError, match="datetime is no Command"):
-        codec.decode(codec.encode(Order(commands.ListRoots(), NOW)).replace("ListRoots", "datetime"))
+        codec.decode(codec.encode(CommandRequest(commands.ListRoots(), NOW)).replace("ListRoots", "datetime"))
 
 
 def test_a_message_opens_once_for_its_purpose_while_it_is_fresh():
     now = [1000.0]
-    sender, receiver = (Seal(bytes(32), lambda: now[0]) for _ in range(2))
+    sender, receiver = (MessageCipher(bytes(32), lambda: now[0]) for _ in range(2))
     first, late = sender.close(b"x" * 100_000, b"all"), sender.close(b"late", b"all")
     with pytest.raises(ValueError, match="not for this node"):
         receiver.open(first, b"another")

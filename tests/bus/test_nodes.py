@@ -6,7 +6,7 @@ from nats.aio.client import Client
 from csms.bus import Topic
 from csms.bus.nats import nats_bus
 from csms.common.errors import Failure
-from csms.fleet.commands import Outcome, SetLimit
+from csms.fleet.commands import CommandOutcome, SetLimit
 from csms.fleet.dispatch import COMMANDS, send
 from csms.power.model.schedule import constant
 from tests.support.provider import Provider, Refused
@@ -81,7 +81,7 @@ async def test_a_former_controller_cannot_even_lower_and_not_after_a_reconnectio
     assert (await send(alpha.services, 1, stale)).cause == "has a newer controller"
     await charger.drop()
     await charger.connect(boot=False)
-    assert (await send(alpha.services, 1, stale)).outcome is Outcome.NOT_SENT
+    assert (await send(alpha.services, 1, stale)).outcome is CommandOutcome.NOT_SENT
     assert charger.limits() == []
 
 

@@ -1,6 +1,6 @@
 import asyncio
 
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from tests.support.waiting import until
 
 
@@ -11,7 +11,7 @@ async def test_a_routine_logs_each_new_error_once(clock, caplog):
         if errors:
             raise errors.pop(0)
 
-    task = asyncio.create_task((routine := Routine("trying", work, clock, every_seconds=60)).run())
+    task = asyncio.create_task((routine := PeriodicTask("trying", work, clock, every_seconds=60)).run())
     await until(lambda: routine.is_idle)
     task.cancel()
     logged = [str(record.exc_info[1]) for record in caplog.records if record.exc_info]

@@ -2,7 +2,7 @@ import pytest
 from pydantic import ValidationError
 
 from csms.admin_modules import OPERATIONS
-from csms.common.validation_messages import cause_of
+from csms.common.validation_messages import validation_message
 from csms.operations.fields import as_invalid
 
 INPUTS = {operation.command: operation.input for operation in OPERATIONS}
@@ -31,6 +31,6 @@ def test_no_field_of_any_operation_is_refused_in_the_librarys_words(value):
         try:
             model.model_validate({field.alias or name: value for name, field in model.model_fields.items()})
         except ValidationError as error:
-            causes |= {*map(cause_of, error.errors())}
+            causes |= {*map(validation_message, error.errors())}
     assert causes
     assert not [cause for cause in causes if any(word in cause for word in ("should", "unable to", "a valid", "()"))]

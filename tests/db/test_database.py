@@ -9,7 +9,7 @@ from csms.common.tasks import Tasks
 from csms.db.batch import BatchWriter
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect, open_pool
-from csms.db.query_batcher import Gathering
+from csms.db.query_batcher import QueryBatcher
 from csms.fleet import status
 from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
@@ -110,7 +110,7 @@ async def test_questions_that_come_together_share_a_query_and_each_gets_its_own_
         batches.append(len(numbers))
         return [share for (share,) in await alpha.db.fetch("select 600 / unnest($1::int[])", numbers)]
 
-    gathering = Gathering(tasks, divide)
+    gathering = QueryBatcher(tasks, divide)
     assert await asyncio.gather(*map(gathering.ask, range(1, 301))) == [600 // n for n in range(1, 301)]
     with pytest.raises(asyncpg.DivisionByZeroError):
         await gathering.ask(0)

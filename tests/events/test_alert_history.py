@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from csms.db.pool import transaction
 from csms.events import alerts
-from csms.events.alert_history import MOST_TEXTS, with_text
+from csms.events.alert_history import MAX_TEXTS, with_text
 from csms.events.conditions import Condition
 from tests.support.visitor import Visitor
 
@@ -30,7 +30,7 @@ def test_a_history_keeps_its_first_text_its_last_and_those_that_held_longest(len
     first, *between, last = history
     assert (first.text, first.since, last.text, last.until) == ("0", NOON, str(len(lengths) - 1), None)
     assert [(each.until - each.since).seconds for each in between] == [lengths[int(each.text)] for each in between]
-    assert sorted(lengths[int(each.text)] for each in between) == sorted(lengths[1:-1])[2 - MOST_TEXTS :]
+    assert sorted(lengths[int(each.text)] for each in between) == sorted(lengths[1:-1])[2 - MAX_TEXTS :]
 
 
 async def test_a_cleared_alert_says_how_it_began_and_how_it_changed(alpha, stack):

@@ -63,7 +63,7 @@ async def test_a_firmware_address_serves_ranges_is_masked_and_expires(alpha, wir
 
 
 async def test_a_log_address_takes_one_file_of_limited_size_under_a_harmless_name(alpha, wire, monkeypatch):
-    monkeypatch.setattr("csms.fleet.files.MOST_LOG_BYTES", 1000)
+    monkeypatch.setattr("csms.fleet.files.MAX_LOG_BYTES", 1000)
     charger = await wire(answer=lambda *_: (3, {"fileName": "log"}))
     await alpha.tell("get-log")
     url = charger.sent("GetDiagnostics")[0]["location"]

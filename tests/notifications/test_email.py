@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from csms.common.errors import Invalid, Unavailable
 from csms.events.log import Event, Kind, append
 from csms.notifications import digests, mail
-from csms.notifications.digests import Change
+from csms.notifications.digests import AlertChange
 from csms.notifications.mail import Mail, Mailer
 from csms.settings import Settings, load_settings
 from tests.support.provider import Refused
@@ -100,7 +100,7 @@ def test_when_alerts_are_due_and_how_they_read():
     start = datetime(2027, 1, 1, tzinfo=UTC)
 
     def change(condition, minute, subject="CP1", cleared_at=None):
-        return Change(1, condition, subject, "text", start + timedelta(minutes=minute), cleared_at, was_told=False)
+        return AlertChange(1, condition, subject, "text", start + timedelta(minutes=minute), cleared_at, was_told=False)
 
     def first_due(changes, urgently_told_at=None):
         moments = [start + timedelta(minutes=minute) for minute in range(30)]

@@ -6,7 +6,7 @@ import pytest
 from csms.authorization.admin.token_imports import TOKENS
 from csms.common.errors import BadFile
 from csms.fleet.admin.charger_imports import CHARGERS
-from csms.operations.imports.rows import MOST_ROWS, DatedSheetInput, read_sheet
+from csms.operations.imports.rows import MAX_ROWS, DatedSheetInput, read_sheet
 from tests.support.provider import Refused, upload
 
 CLEAN = "id,site,max_amps\nCP1,Gården,16.5\n007,,32\n"
@@ -75,7 +75,7 @@ def test_a_bad_file_names_its_cause(content, message):
 
 def test_too_many_rows():
     with pytest.raises(BadFile, match="more than 100,000 rows"):
-        read("id\n" + "\n".join(map(str, range(MOST_ROWS + 1))), TOKENS)
+        read("id\n" + "\n".join(map(str, range(MAX_ROWS + 1))), TOKENS)
 
 
 async def test_a_failed_import_changes_nothing(alpha):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.clocks import Arrival, Lateness, Verdict, judge
+from csms.sessions.clocks import Arrival, ClockEstimate, Lateness, judge
 
 NOON, HOUR = datetime(2026, 3, 1, 12, tzinfo=UTC), 3600
 
@@ -24,20 +24,20 @@ QUEUE = heard((0, 6 * HOUR), (1, 5 * HOUR))
 @pytest.mark.parametrize(
     ("arrival", "lateness", "known", "verdict"),
     [
-        ((1, 1, HOUR), None, 5 * HOUR, Verdict()),
-        ((HOUR, 0, 1), None, None, Verdict()),
-        ((0, 5 * HOUR, 6 * HOUR), QUEUE, None, Verdict()),
-        ((6 * HOUR, 5 * HOUR, 1), QUEUE, None, Verdict()),
-        ((5 * HOUR, 5 * HOUR, HOUR), LIVE, None, Verdict(5 * HOUR)),
-        ((5 * HOUR, 5 * HOUR, HOUR), None, 5 * HOUR, Verdict(5 * HOUR)),
-        ((5 * HOUR, 5 * HOUR, HOUR), None, None, Verdict(0, 5 * HOUR)),
-        ((6 * HOUR, 5 * HOUR, 600), LIVE, None, Verdict(5 * HOUR, -5 * HOUR)),
-        ((6 * HOUR, 5 * HOUR, 0), heard((0, 5 * HOUR), (3, 5 * HOUR)), None, Verdict(0, 5 * HOUR)),
-        ((8 * HOUR, 7 * HOUR, 1), QUEUE, 5 * HOUR, Verdict(0, 5 * HOUR)),
-        ((3 * HOUR, 2 * HOUR, 1), QUEUE, 5 * HOUR, Verdict()),  # it has been set since
-        ((3 * HOUR, 2 * HOUR, 1), QUEUE, -HOUR, Verdict(0, -HOUR)),
-        ((5 * HOUR, 0, HOUR), None, 5 * HOUR, Verdict(stepped=True)),
-        ((0, 5 * HOUR, HOUR), LIVE, None, Verdict(stepped=True)),
+        ((1, 1, HOUR), None, 5 * HOUR, ClockEstimate()),
+        ((HOUR, 0, 1), None, None, ClockEstimate()),
+        ((0, 5 * HOUR, 6 * HOUR), QUEUE, None, ClockEstimate()),
+        ((6 * HOUR, 5 * HOUR, 1), QUEUE, None, ClockEstimate()),
+        ((5 * HOUR, 5 * HOUR, HOUR), LIVE, None, ClockEstimate(5 * HOUR)),
+        ((5 * HOUR, 5 * HOUR, HOUR), None, 5 * HOUR, ClockEstimate(5 * HOUR)),
+        ((5 * HOUR, 5 * HOUR, HOUR), None, None, ClockEstimate(0, 5 * HOUR)),
+        ((6 * HOUR, 5 * HOUR, 600), LIVE, None, ClockEstimate(5 * HOUR, -5 * HOUR)),
+        ((6 * HOUR, 5 * HOUR, 0), heard((0, 5 * HOUR), (3, 5 * HOUR)), None, ClockEstimate(0, 5 * HOUR)),
+        ((8 * HOUR, 7 * HOUR, 1), QUEUE, 5 * HOUR, ClockEstimate(0, 5 * HOUR)),
+        ((3 * HOUR, 2 * HOUR, 1), QUEUE, 5 * HOUR, ClockEstimate()),  # it has been set since
+        ((3 * HOUR, 2 * HOUR, 1), QUEUE, -HOUR, ClockEstimate(0, -HOUR)),
+        ((5 * HOUR, 0, HOUR), None, 5 * HOUR, ClockEstimate(stepped=True)),
+        ((0, 5 * HOUR, HOUR), LIVE, None, ClockEstimate(stepped=True)),
     ],
 )
 def test_verdicts(arrival, lateness, known, verdict):
@@ -48,4 +48,4 @@ def test_verdicts(arrival, lateness, known, verdict):
 def test_a_queue_is_never_taken_for_a_wrong_clock(apart, seconds_each, waited):
     late = [waited + sum(apart[n:]) + n * seconds_each for n in range(len(apart) + 1)]
     lateness = heard(*((n * seconds_each, each) for n, each in enumerate(late)))
-    assert judge(Arrival(late[0], late[-1], len(apart) * seconds_each), lateness, None) == Verdict()
+    assert judge(Arrival(late[0], late[-1], len(apart) * seconds_each), lateness, None) == ClockEstimate()

@@ -2,7 +2,7 @@ import collections
 import contextlib
 import socket
 
-_MOST_KEPT = 16
+_MAX_KEPT = 16
 _kept = collections.deque()
 
 
@@ -12,5 +12,5 @@ def keep_for_a_restart(port):
     keeper.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     with contextlib.suppress(OSError):
         keeper.bind(("127.0.0.1", port))
-    if len(_kept) > _MOST_KEPT:
+    if len(_kept) > _MAX_KEPT:
         _kept.popleft().close()

@@ -77,6 +77,6 @@ def test_workbooks_past_the_limits_are_refused(monkeypatch):
     for far in ({1_000_000: {"K": 1}}, {1_048_576: {"XFD": 1}}):
         with pytest.raises(BadFile, match="may span 10,000,000 cells"):
             ids(workbook(Cards={1: ["id"], **far}))
-    monkeypatch.setattr(sources, "MOST_UNPACKED_BYTES", 1 << 20)
+    monkeypatch.setattr(sources, "MAX_UNPACKED_BYTES", 1 << 20)
     with pytest.raises(BadFile, match="unpacks to over 1 MiB"):
         ids(workbook(Cards={1: ["id"], 2: [" " * (1 << 20)]}))

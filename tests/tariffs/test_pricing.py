@@ -12,8 +12,8 @@ from csms.common.errors import Invalid
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.calculation import Unpriced, price, totals
 from csms.tariffs.pricing.rounding import cost_of
-from csms.tariffs.pricing.usage import HOUR, KWH, HourlyPrice, Period, Usage, micros
-from csms.tariffs.simple_tariffs import Terms, tariff_from
+from csms.tariffs.pricing.usage import HOUR, KWH, ChargingPeriod, PriceInterval, Usage, micros
+from csms.tariffs.simple_tariffs import SimpleTariff, tariff_from
 from csms.tariffs.wording import describe
 from tests.support.tariffs import ocpi
 
@@ -21,12 +21,14 @@ OSLO = ZoneInfo("Europe/Oslo")
 
 
 def flags(**terms):
-    return tariff_from(Terms(**{"currency": "EUR", "per_kwh": "0"} | terms), {})
+    return tariff_from(SimpleTariff(**{"currency": "EUR", "per_kwh": "0"} | terms), {})
 
 
 def usage(start, *periods, zone=OSLO, **more):
     """Each period is an activity, its hours and maybe its kWh."""
-    made = [Period(kind, int(Fraction(str(h)) * HOUR), Fraction(str(sum(kwh))) * KWH) for kind, h, *kwh in periods]
+    made = [
+        ChargingPeriod(kind, int(Fraction(str(h)) * HOUR), Fraction(str(sum(kwh))) * KWH) for kind, h, *kwh in periods
+    ]
     return Usage(micros(datetime.fromisoformat(start).replace(tzinfo=zone)), zone, made, **more)
 
 
@@ -96,7 +98,9 @@ def test_only_paid_priority_has_a_surcharge(level, cost):
 
 def test_hourly_prices_may_be_negative_but_a_bill_is_not():
     start, tariff = usage("2026-06-01").start, flags(hourly=True, per_kwh="0.10", vat="25")
-    hourly = [HourlyPrice(start + n * HOUR, start + (n + 1) * HOUR, Decimal(p)) for n, p in enumerate(["0.5", "-0.3"])]
+    hourly = [
+        PriceInterval(start + n * HOUR, start + (n + 1) * HOUR, Decimal(p)) for n, p in enumerate(["0.5", "-0.3"])
+    ]
     assert net(tariff, usage("2026-06-01T00:30", ("charging", 1, 10), ("parking", 9), hourly=hourly)) == "2.00"
     assert totals(price(tariff, usage("2026-06-01T01:00", ("charging", 1, 10), hourly=hourly))) == (0, 0)
     with pytest.raises(Unpriced, match="2026-06-01 02:00"):

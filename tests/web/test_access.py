@@ -15,7 +15,7 @@ from csms.events import alerts
 from csms.events.conditions import Condition
 from csms.operations import scope
 from csms.operations.principal import Role
-from csms.operations.scope import Narrowed, Within
+from csms.operations.scope import SiteFiltered, SiteScoped
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 
@@ -55,7 +55,7 @@ async def test_each_role_gets_into_its_own_routes_alone(alpha):
 def test_what_the_declarations_may_not_say():
     for o in OPERATIONS:
         assert o.role is not Role.DRIVER
-        assert not (o.changes_state and (o.role is Role.VIEWER or (o.scope and not isinstance(o.scope, Within))))
+        assert not (o.changes_state and (o.role is Role.VIEWER or (o.scope and not isinstance(o.scope, SiteScoped))))
         if o.command.split()[0] in ("user", "key", "webhook", "email", "audit"):
             assert (o.role, o.scope) == (Role.ADMIN, None), o.command
         if o.scope:
@@ -112,7 +112,7 @@ async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, w
     for operation in SCOPED:
         own, subjects = example_of(operation, ours), operation.scope.subjects
         attempts = [own | {name: theirs[kind]} for name, kind in subjects.items()]
-        if isinstance(operation.scope, Within) and not any(
+        if isinstance(operation.scope, SiteScoped) and not any(
             operation.input.model_fields[n].is_required() for n in subjects
         ):
             attempts.append({name: value for name, value in own.items() if name not in subjects})
@@ -123,11 +123,11 @@ async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, w
     for operation in SCOPED:
         if operation.command in ("ledger balances", "month check"):  # they name no site; see below
             continue
-        if isinstance(operation.scope, Narrowed) and operation.gives_list:
+        if isinstance(operation.scope, SiteFiltered) and operation.gives_list:
             everything, seen = [json.dumps(await alpha.run(operation.command, api_key=k)) for k in (alpha.key, key)]
             assert "theirs" in everything and "theirs" not in seen, operation.command
             assert "ours" in seen or operation.command == "priority log", operation.command
-        elif isinstance(operation.scope, Within) and not operation.changes_state:
+        elif isinstance(operation.scope, SiteScoped) and not operation.changes_state:
             fields = example_of(operation, ours)
             status, body = await alpha.exchange(
                 operation, key, {k: v for k, v in fields.items() if k not in ("from", "to")}

@@ -51,7 +51,7 @@ async def test_a_stream_resumes_across_a_restart_with_no_gap_and_no_repeat(alpha
 
 
 async def test_a_stream_shows_only_what_its_key_may_see_and_ends_with_it(alpha, get, clock, monkeypatch):
-    monkeypatch.setattr(streams, "MOST_STREAMS", 1)
+    monkeypatch.setattr(streams, "MAX_STREAMS", 1)
     for name in ("yard", "other"):
         await alpha.run("site add", name=name)
     key = (await alpha.run("key add", name="screen", role="viewer", site=["yard"]))["key"]

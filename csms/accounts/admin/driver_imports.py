@@ -10,7 +10,7 @@ from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.imports.cells import Fields
 from csms.operations.imports.importer import Imported, Importer, Record
-from csms.operations.imports.rows import Entry, Layout, Refusals, SheetInput, read_sheet
+from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
@@ -38,7 +38,7 @@ class _Drivers(Importer[DriverFields]):
     async def add(self, items: Sequence[DriverFields]) -> Refusals:
         return await insert_drivers(self.ctx, items)
 
-    async def change(self, entry: Entry[DriverFields], record: Record, fields: Fields) -> None:
+    async def change(self, entry: ImportRow[DriverFields], record: Record, fields: Fields) -> None:
         await set_driver.function(self.ctx, DriverChanges.model_validate(fields | {"name": entry.item.name}))
 
 

@@ -14,11 +14,11 @@ from csms.operations.principal import Role
 from csms.tariffs.versions import assigned_sql
 
 
-class Named(Input):
+class OneGroup(Input):
     name: Name = Field(description="The group's name.")
 
 
-class Renaming(Named):
+class Renaming(OneGroup):
     rename: Name = Field(description="A new name.")
 
 
@@ -44,7 +44,7 @@ async def set_groups(db: Db, groups_by_driver: Mapping[int, Sequence[str]]) -> N
 
 
 @operation("group add", "POST /groups", Role.OPERATOR, arguments=["name"], example="staff")
-async def add_group(ctx: Context, new: Named) -> Group:
+async def add_group(ctx: Context, new: OneGroup) -> Group:
     """Add a group. Put drivers in it with `csms driver set --group`."""
     with unless_taken(f"there is already a group {new.name}"):
         await ctx.db.execute("insert into driver_groups (name) values ($1)", new.name)
@@ -67,7 +67,7 @@ async def rename_group(ctx: Context, renaming: Renaming) -> Group:
 
 
 @operation("group remove", "DELETE /groups/{name}", Role.OPERATOR, example="staff")
-async def remove_group(ctx: Context, named: Named) -> Removed:
+async def remove_group(ctx: Context, named: OneGroup) -> Removed:
     """Remove a group that has no tariff. Its drivers stay."""
     group_id = await find_group(ctx.db, named.name)
     await _require_no_prices(ctx, group_id, named.name)

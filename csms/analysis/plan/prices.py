@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from decimal import Decimal
 
-from csms.analysis.plan.scenario import Park
+from csms.analysis.plan.scenario import Scenario
 from csms.common.errors import Invalid
-from csms.common.money import MOST_PER_KWH, worth_of
+from csms.common.money import MAX_PER_KWH, worth_of
 from csms.common.weekly import Window, split_window
 from csms.tabular.numbers import read_number
 from csms.tabular.units import price_unit, split_quantity
@@ -13,7 +13,7 @@ from csms.tabular.units import price_unit, split_quantity
 _ALWAYS = Window.parse("mon-sun")
 
 
-def slot_prices(texts: Sequence[str], park: Park) -> list[Decimal]:
+def slot_prices(texts: Sequence[str], park: Scenario) -> list[Decimal]:
     """The first window that covers a slot sets its price. A price without times is for all the other slots."""
     timed = [_parsed(text) for text in texts if "=" in text]
     other = [_parsed(text) for text in texts if "=" not in text]
@@ -44,7 +44,7 @@ def _parsed(text: str) -> tuple[Window, Decimal, frozenset[str]]:
     except ValueError:
         raise Invalid(f"--price {text}: write the price of a kWh as 0.30, or with its times as 22-06=0.12") from None
     per_kwh = price / (unit.divisor or 1)
-    if abs(per_kwh) > max(worth_of(MOST_PER_KWH, currency) for currency in unit.currencies or ["EUR"]):
+    if abs(per_kwh) > max(worth_of(MAX_PER_KWH, currency) for currency in unit.currencies or ["EUR"]):
         raise Invalid(
             f"--price {text} is too much for a kWh; give its unit or its currency, "
             f"as '{number} EUR/MWh', '{number} ct' or '{number} HUF'"

@@ -8,17 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from csms.analysis.plan import wording
-from csms.analysis.plan.result import Outcome
-from csms.analysis.plan.scenario import Park
+from csms.analysis.plan.result import PlanResult
+from csms.analysis.plan.scenario import Scenario
 from csms.analysis.reporting.charts import GRID, INK, LIMIT, MUTED, SERIES, chart
-from csms.analysis.reporting.page import Chart, Section, Table, page
+from csms.analysis.reporting.page import ReportChart, ReportTable, Section, page
 from csms.analysis.reporting.wording import count, percent
 from csms.common.text import printable
 from csms.power.planning.problem import WATT_SLOTS_PER_KWH, Floats, problem_of
 from csms.power.planning.relaxation import relaxed
 
-_MOST_CARS_DRAWN = 100
-_MOST_CARS_NAMED = 30
+_MAX_CARS_DRAWN = 100
+_MAX_CARS_NAMED = 30
 _POLICIES = (
     "fcfs charges each car as it comes, as fast as it can. rectangles gives each car one unbroken charge at one power. "
     "flatten varies each car's power, and may pause it, to keep the peak as low as it can."
@@ -30,7 +30,7 @@ _MEASURES = (
 )
 
 
-def report(chosen: Outcome, outcomes: Sequence[Outcome]) -> str:
+def report(chosen: PlanResult, outcomes: Sequence[PlanResult]) -> str:
     """`outcomes` has every policy's, with the baseline first."""
     park, (header, rows) = chosen.park, wording.comparison(outcomes)
     stressed = [one.policy for one in outcomes].index(chosen.policy)
@@ -40,7 +40,7 @@ def report(chosen: Outcome, outcomes: Sequence[Outcome]) -> str:
         Section("How large a supply is needed", [_supply(chosen)] if chosen.measures.peak_kw else []),
         Section("Who loses out", [wording.shortfalls(chosen) or "Nobody. Every car leaves with what it asked for."]),
         Section("When each car charges", [_cars(chosen)]),
-        Section("The policies compared", [_POLICIES, Table(header, rows, _MEASURES, stressed)]),
+        Section("The policies compared", [_POLICIES, ReportTable(header, rows, _MEASURES, stressed)]),
         Section("About the file", [notes] if (notes := [*park.left_out.lines(), *park.notes]) else []),
     ]
     return page(
@@ -56,7 +56,7 @@ def report(chosen: Outcome, outcomes: Sequence[Outcome]) -> str:
     )
 
 
-def _time_axis(axes: Axes, park: Park) -> Floats:
+def _time_axis(axes: Axes, park: Scenario) -> Floats:
     """Returns the position of each slot's start, and of the last one's end."""
     edges = np.array([park.time(slot).timestamp() / 86400 for slot in range(max(1, park.slots) + 1)])
     locator = dates.AutoDateLocator(tz=park.start.tzinfo, minticks=4, maxticks=10)  # type: ignore[no-untyped-call]
@@ -67,7 +67,7 @@ def _time_axis(axes: Axes, park: Park) -> Floats:
     return edges
 
 
-def _load(chosen: Outcome, baseline: Outcome) -> Chart:
+def _load(chosen: PlanResult, baseline: PlanResult) -> ReportChart:
     def draw(axes: Axes) -> None:
         edges = _time_axis(axes, chosen.park)[: chosen.park.slots + 1]
         if chosen is not baseline:
@@ -81,7 +81,7 @@ def _load(chosen: Outcome, baseline: Outcome) -> Chart:
     return chart("What all the cars draw together.", draw)
 
 
-def _price(park: Park, prices: Floats) -> Chart:
+def _price(park: Scenario, prices: Floats) -> ReportChart:
     def draw(axes: Axes) -> None:
         axes.stairs(prices, _time_axis(axes, park), color=SERIES[1], linewidth=2, baseline=None)
         axes.axhline(0, color=GRID, linewidth=0.8)
@@ -91,7 +91,7 @@ def _price(park: Park, prices: Floats) -> Chart:
     return chart("The price of a kWh.", draw, height=1.5)
 
 
-def _supply(chosen: Outcome) -> Chart:
+def _supply(chosen: PlanResult) -> ReportChart:
     # Under any limit, the most that can be delivered is the flattest load with its top cut off.
     flattest = relaxed(problem_of(chosen.park.requests)).sum(axis=0)
     limit_kw = chosen.terms.limit_kw
@@ -110,10 +110,10 @@ def _supply(chosen: Outcome) -> Chart:
     return chart(f"A supply below {least} kW costs the cars energy, whatever the plan.", draw, height=2.8)
 
 
-def _cars(chosen: Outcome) -> Chart:
+def _cars(chosen: PlanResult) -> ReportChart:
     requests, names = chosen.park.requests, [*chosen.park.cars]
     by_arrival = sorted(range(len(requests)), key=lambda car: requests[car].arrival)
-    stride = -(-len(requests) // _MOST_CARS_DRAWN)
+    stride = -(-len(requests) // _MAX_CARS_DRAWN)
     rows = {car: row for row, car in enumerate(by_arrival[::stride])}
     height = 1.4 + min(4.0, 0.2 * len(rows))
 
@@ -130,7 +130,7 @@ def _cars(chosen: Outcome) -> Chart:
                 cars, starts, ends = map(list, zip(*spans, strict=True))
                 width = min(8, 200 / len(rows))
                 axes.hlines([rows[car] for car in cars], edges[starts], edges[ends], colour, lw=width, label=label)
-        named = [*rows] if len(rows) <= _MOST_CARS_NAMED else []
+        named = [*rows] if len(rows) <= _MAX_CARS_NAMED else []
         axes.set_yticks([rows[car] for car in named], [printable(names[car])[:24] for car in named])
         axes.set_ylim(len(rows), -1)
         axes.grid(visible=False)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csms.analysis.plan.scenario import Park
+from csms.analysis.plan.scenario import Scenario
 from csms.power.model.time import SLOT_MINUTES, SLOTS_PER_HOUR
 from csms.power.planning.api import Plan, plan
-from csms.power.planning.metrics import Measures, measure
+from csms.power.planning.metrics import LoadMetrics, measure
 from csms.power.planning.problem import WATT_SLOTS_PER_KWH, watt_slots
 
 
-class Terms(NamedTuple):
+class PlanOptions(NamedTuple):
     limit_kw: float | None = None
     prices: list[Decimal] | None = None  # for each slot
     allowed_peak_kw: float = 0
@@ -29,7 +29,7 @@ class Unmet(NamedTuple):
     reason: str
 
 
-class Period(NamedTuple):
+class PowerPeriod(NamedTuple):
     """A stretch of steady power."""
 
     car: int
@@ -39,14 +39,14 @@ class Period(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PlanResult:
     policy: str
-    park: Park
-    terms: Terms
+    park: Scenario
+    terms: PlanOptions
     plan: Plan
 
     @cached_property
-    def measures(self) -> Measures:
+    def measures(self) -> LoadMetrics:
         return measure(self.plan.load_kw)
 
     @cached_property
@@ -79,12 +79,12 @@ class Outcome:
         total = sum((price * int(amount) for price, amount in zip(self.terms.prices, taken, strict=True)), Decimal())
         return (total / WATT_SLOTS_PER_KWH).quantize(Decimal("0.01"), ROUND_HALF_UP)
 
-    def periods(self) -> Iterator[Period]:
+    def periods(self) -> Iterator[PowerPeriod]:
         for car, kw in enumerate(self.plan.kw):
             edges = np.flatnonzero(np.diff(kw, prepend=0, append=0)).tolist()
             for start, end in itertools.pairwise(edges):
                 if kw[start]:
-                    yield Period(car, start, end, float(kw[start]))
+                    yield PowerPeriod(car, start, end, float(kw[start]))
 
     def period_records(self) -> list[dict[str, Any]]:
         names, time = [*self.park.cars], self.park.time
@@ -109,7 +109,7 @@ class Outcome:
         }
 
 
-def outcome(policy: str, park: Park, terms: Terms) -> Outcome:
+def outcome(policy: str, park: Scenario, terms: PlanOptions) -> PlanResult:
     result = plan(
         policy,
         park.requests,
@@ -117,4 +117,4 @@ def outcome(policy: str, park: Park, terms: Terms) -> Outcome:
         price=None if terms.prices is None else [*map(float, terms.prices)],
         allowed_peak_kw=terms.allowed_peak_kw,
     )
-    return Outcome(policy, park, terms, result)
+    return PlanResult(policy, park, terms, result)

@@ -4,7 +4,7 @@ import math
 import random
 
 from csms.power.model.time import SLOTS_PER_HOUR
-from csms.power.planning.request import Request
+from csms.power.planning.request import PlanRequest
 
 OPENING_HOUR = 7
 
@@ -14,12 +14,14 @@ _KWH = (15, 49)
 _LEVELS_KW = ((2, 4), (16, 20, 24), (48, 54, 60))
 
 
-def car_park(cars: int, seed: int) -> list[Request]:
+def car_park(cars: int, seed: int) -> list[PlanRequest]:
     """A car that could not fill at level 2, where the paper starts every car, is drawn again."""
-    chance, drawn = random.Random(seed), list[Request]()
+    chance, drawn = random.Random(seed), list[PlanRequest]()
     while len(drawn) < cars:
         levels = tuple(float(chance.choice(options)) for options in _LEVELS_KW)
-        car = Request(chance.randint(*_ARRIVALS), chance.randint(*_DEPARTURES), round(chance.uniform(*_KWH), 1), levels)
+        car = PlanRequest(
+            chance.randint(*_ARRIVALS), chance.randint(*_DEPARTURES), round(chance.uniform(*_KWH), 1), levels
+        )
         if car.arrival + math.ceil(car.energy_kwh * SLOTS_PER_HOUR / levels[1]) <= car.departure:
             drawn.append(car)
     return sorted(drawn, key=lambda car: car.arrival)

@@ -16,33 +16,33 @@ from csms.analysis.reporting.records import (
     Column,
     Hints,
     LeftOut,
-    Row,
+    RecordRow,
 )
 from csms.analysis.reporting.records.reading import read_records, time_zone
 from csms.common.errors import BadFile, Invalid
 from csms.power.model.time import SLOT_MINUTES
 from csms.power.planning.problem import horizon
-from csms.power.planning.request import LEAST_KW, MOST_KW, Request
+from csms.power.planning.request import MAX_KW, MIN_KW, PlanRequest
 from csms.tabular.numbers import read_number
 
 SLOT = timedelta(minutes=SLOT_MINUTES)
 
 _LEVELS = Column("levels_kw", "text", False, ("(charging|power)*levels?(in)?(kw)?", "(max|charging)*(power(kw)?|kw)"))
-_MOST_LEVELS = 20
+_MAX_LEVELS = 20
 _SAMPLE_OPENS = datetime(2027, 3, 1, traffic.OPENING_HOUR, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
-class Park:
+class Scenario:
     name: str
-    cars: dict[str, Request]  # by session id
+    cars: dict[str, PlanRequest]  # by session id
     start: datetime  # of slot 0, in the zone in which times are shown
     changes_offset: bool = False  # so the file does not tell the local time of every slot
     left_out: LeftOut = field(default_factory=LeftOut)
     notes: list[str] = field(default_factory=list)
 
     @property
-    def requests(self) -> list[Request]:
+    def requests(self) -> list[PlanRequest]:
         return [*self.cars.values()]
 
     @property
@@ -53,20 +53,20 @@ class Park:
         return (self.start.astimezone(UTC) + slot * SLOT).astimezone(self.start.tzinfo)
 
 
-def sample(cars: int, seed: int, hints: Hints) -> Park:
+def sample(cars: int, seed: int, hints: Hints) -> Scenario:
     requests = traffic.car_park(cars, seed)
     named = {f"car-{n:0{len(str(cars))}}": request for n, request in enumerate(requests, start=1)}
-    return Park("A generated car park", named, _SAMPLE_OPENS.replace(tzinfo=time_zone(hints.timezone) or UTC))
+    return Scenario("A generated car park", named, _SAMPLE_OPENS.replace(tzinfo=time_zone(hints.timezone) or UTC))
 
 
-def read_park(path: Path, hints: Hints, levels_kw: str | None, provider_zone: AskForZone) -> Park:
+def read_park(path: Path, hints: Hints, levels_kw: str | None, provider_zone: AskForZone) -> Scenario:
     """`levels_kw` is for the cars that have none in the file."""
     try:
         usual = None if levels_kw is None else _levels(levels_kw)
     except ValueError as fault:
         raise Invalid(f"--levels-kw {fault}") from None
     columns = [SESSION_ID, ARRIVAL, DEPARTURE, ENERGY_KWH, _LEVELS]
-    records, usable = read_records(path, columns, hints, provider_zone), list[tuple[Row, tuple[float, ...]]]()
+    records, usable = read_records(path, columns, hints, provider_zone), list[tuple[RecordRow, tuple[float, ...]]]()
     if not usual and not any(row.values["levels_kw"] for row in records.rows):
         raise BadFile(f"{path.name} gives no levels_kw; add that column, or give every car's with --levels-kw '4|11'")
     for row in records.rows:
@@ -88,20 +88,20 @@ def read_park(path: Path, hints: Hints, levels_kw: str | None, provider_zone: As
     zone = records.zone
     offsets = {row.values[name].utcoffset() for row, _ in usable for name in ("arrival", "departure")}
     start = datetime.fromtimestamp(zero * SLOT.total_seconds(), zone or first.tzinfo)
-    return Park(path.name, cars, start, not zone and len(offsets) > 1, records.left_out, records.notes)
+    return Scenario(path.name, cars, start, not zone and len(offsets) > 1, records.left_out, records.notes)
 
 
 def _slot(moment: datetime) -> float:
     return moment.timestamp() / SLOT.total_seconds()
 
 
-def _request(row: Row, levels: tuple[float, ...], zero: int) -> Request:
+def _request(row: RecordRow, levels: tuple[float, ...], zero: int) -> PlanRequest:
     """Equations 2 and 3 of the paper: a car is there for whole slots only."""
     arrival, departure = math.ceil(_slot(row.values["arrival"])), math.floor(_slot(row.values["departure"]))
-    return Request(arrival - zero, departure - zero, row.values["energy_kwh"], levels)
+    return PlanRequest(arrival - zero, departure - zero, row.values["energy_kwh"], levels)
 
 
-def _levels_of(row: Row, usual: tuple[float, ...] | None) -> tuple[float, ...]:
+def _levels_of(row: RecordRow, usual: tuple[float, ...] | None) -> tuple[float, ...]:
     if row.values["departure"] < row.values["arrival"]:
         raise ValueError("departure is before arrival")
     try:
@@ -119,6 +119,6 @@ def _levels(text: str) -> tuple[float, ...]:
         levels = tuple(kw for part in parts if (kw := float(read_number(part, "," if "," in part else "."))))
     except ValueError:
         raise ValueError("is not a list of numbers such as 2|16|48") from None
-    if not 1 <= len(levels) <= _MOST_LEVELS or not all(LEAST_KW <= kw <= MOST_KW for kw in levels):
-        raise ValueError(f"is not 1 to {_MOST_LEVELS} levels, each from {LEAST_KW} to {MOST_KW:,} kW")
+    if not 1 <= len(levels) <= _MAX_LEVELS or not all(MIN_KW <= kw <= MAX_KW for kw in levels):
+        raise ValueError(f"is not 1 to {_MAX_LEVELS} levels, each from {MIN_KW} to {MAX_KW:,} kW")
     return levels

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from csms.analysis.plan.result import Outcome
+from csms.analysis.plan.result import PlanResult
 from csms.analysis.reporting.wording import count, percent
 
 
@@ -12,7 +12,7 @@ def kw(value: float) -> str:
     return f"{math.ceil(round(value * 10, 6)) / 10:,.1f}"
 
 
-def answer(chosen: Outcome, baseline: Outcome) -> str:
+def answer(chosen: PlanResult, baseline: PlanResult) -> str:
     cars, short, peak = len(chosen.park.cars), len(chosen.unmet), kw(chosen.measures.peak_kw)
     if short:
         text = (
@@ -34,7 +34,7 @@ def answer(chosen: Outcome, baseline: Outcome) -> str:
     return text
 
 
-def comparison(outcomes: Sequence[Outcome]) -> tuple[list[str], list[list[str]]]:
+def comparison(outcomes: Sequence[PlanResult]) -> tuple[list[str], list[list[str]]]:
     """A header and rows."""
     header = ["Policy", "Peak kW", "Load factor", "Slope variation kW", "Mean change kW", "Demand met", "Cost"]
     rows = [
@@ -52,5 +52,5 @@ def comparison(outcomes: Sequence[Outcome]) -> tuple[list[str], list[list[str]]]
     return header[: len(rows[0])], rows
 
 
-def shortfalls(chosen: Outcome) -> list[str]:
+def shortfalls(chosen: PlanResult) -> list[str]:
     return [f"{u.session_id} lacks {u.short_kwh:g} of {u.energy_kwh:g} kWh: {u.reason}" for u in chosen.unmet]

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from csms.analysis.replay.model import STEP_SECONDS, Visit
+from csms.analysis.replay.model import STEP_SECONDS, ReplayVisit
 from csms.analysis.reporting.records import (
     ARRIVAL,
     DEPARTURE,
@@ -20,10 +20,10 @@ from csms.analysis.reporting.records import (
     Hints,
     LeftOut,
 )
-from csms.analysis.reporting.records.reading import MOST_RECORDS, read_records, time_zone
+from csms.analysis.reporting.records.reading import MAX_RECORDS, read_records, time_zone
 from csms.common.errors import BadFile
 
-LONGEST_STAY_DAYS = 90
+MAX_STAY_DAYS = 90
 
 _ASKED = "(requested|needed|wanted|desired)"
 _COLUMNS = [
@@ -38,9 +38,9 @@ _COLUMNS = [
 
 
 @dataclass(frozen=True)
-class Demand:
+class ReplayDemand:
     name: str
-    visits: list[Visit]  # in order of arrival, and never empty
+    visits: list[ReplayVisit]  # in order of arrival, and never empty
     zone: tzinfo | None = None
     left_out: LeftOut = field(default_factory=LeftOut)
     notes: list[str] = field(default_factory=list)
@@ -73,11 +73,11 @@ class Demand:
         return [visit.first_step for visit in self.visits]
 
 
-def from_file(path: Path, hints: Hints, provider_zone: AskForZone = lambda: None) -> Demand:
+def from_file(path: Path, hints: Hints, provider_zone: AskForZone = lambda: None) -> ReplayDemand:
     records, visits = read_records(path, _COLUMNS, hints, provider_zone), {}
     for number, values in records.rows:
         requested_kwh = values["requested_kwh"]
-        visits[number] = Visit(
+        visits[number] = ReplayVisit(
             id=values["session_id"],
             driver=values["user_id"],
             arrival=values["arrival"],
@@ -91,14 +91,14 @@ def from_file(path: Path, hints: Hints, provider_zone: AskForZone = lambda: None
         notes.append("No record names a driver, so nobody's habits are known; --column user_id=HEADING names a column")
     if not records.zone and not any(visit.arrival.utcoffset() for visit in usable):
         notes.append("Times of day are in UTC; if the site's clock differs, give --timezone")
-    return Demand(path.name, usable, records.zone, records.left_out, notes)
+    return ReplayDemand(path.name, usable, records.zone, records.left_out, notes)
 
 
-def from_history(site: Mapping[str, Any], sessions: list[Mapping[str, Any]]) -> Demand:
+def from_history(site: Mapping[str, Any], sessions: list[Mapping[str, Any]]) -> ReplayDemand:
     """Both are as the admin API gives them."""
     name, zone, left_out, visits = f"the site {site['name']}", time_zone(site["timezone"]), LeftOut(), {}
-    if len(sessions) > MOST_RECORDS:
-        raise BadFile(f"{name} has more than {MOST_RECORDS:,} charging sessions; export a part with csms session list")
+    if len(sessions) > MAX_RECORDS:
+        raise BadFile(f"{name} has more than {MAX_RECORDS:,} charging sessions; export a part with csms session list")
     for session in reversed(sessions):
         if not session["ended_at"]:
             left_out.add("still running", session["id"])
@@ -107,21 +107,23 @@ def from_history(site: Mapping[str, Any], sessions: list[Mapping[str, Any]]) -> 
         else:
             times = (datetime.fromisoformat(session[end]).astimezone(zone) for end in ("started_at", "ended_at"))
             arrival, departure = (at.replace(tzinfo=timezone(at.utcoffset() or timedelta())) for at in times)
-            visits[session["id"]] = Visit(
+            visits[session["id"]] = ReplayVisit(
                 str(session["id"]), session["driver"], arrival, departure, session["energy_wh"]
             )
     note = "History shows what cars got. Where the site's limit left them short, they wanted more than is replayed"
     wiring = "One fixed limit is replayed, with no circuits, weekly limits or priority"
     notes = [] if site["limit_amps"] is None else [note, wiring]
-    return Demand(name, _usable(name, visits, left_out, "session"), zone, left_out, notes, "session")
+    return ReplayDemand(name, _usable(name, visits, left_out, "session"), zone, left_out, notes, "session")
 
 
-def by_arrival(visits: Iterable[Visit]) -> list[Visit]:
+def by_arrival(visits: Iterable[ReplayVisit]) -> list[ReplayVisit]:
     """Ties go by id, which tells nothing of the future, and not by the order of the rows."""
     return sorted(visits, key=lambda visit: (visit.arrival.timestamp(), visit.id))
 
 
-def _usable(name: str, visits: Mapping[int, Visit], left_out: LeftOut, numbered: str = "row") -> list[Visit]:
+def _usable(
+    name: str, visits: Mapping[int, ReplayVisit], left_out: LeftOut, numbered: str = "row"
+) -> list[ReplayVisit]:
     usable = []
     for number, visit in visits.items():
         if fault := _fault(visit):
@@ -133,11 +135,11 @@ def _usable(name: str, visits: Mapping[int, Visit], left_out: LeftOut, numbered:
     return by_arrival(usable)
 
 
-def _fault(visit: Visit) -> str | None:
+def _fault(visit: ReplayVisit) -> str | None:
     if visit.departure < visit.arrival:
         return "departure is before arrival"
-    if visit.departure - visit.arrival > timedelta(days=LONGEST_STAY_DAYS):
-        return f"stayed over {LONGEST_STAY_DAYS} days"
+    if visit.departure - visit.arrival > timedelta(days=MAX_STAY_DAYS):
+        return f"stayed over {MAX_STAY_DAYS} days"
     if visit.energy_wh <= 0:
         return "no energy"
     return "not there for a whole 5-minute step" if visit.end_step <= visit.first_step else None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from csms.analysis.replay.demand import Demand
+from csms.analysis.replay.demand import ReplayDemand
 from csms.analysis.replay.model import Limits, Supply
 from csms.analysis.replay.scores import Score
 from csms.analysis.replay.simulation import Trace
@@ -13,7 +13,7 @@ from csms.analysis.replay.trials import EVERY_POLICY, Trials
 from csms.power.policies.planned import PLANNED
 
 DEFAULT_POLICY = "fair"
-MOST_PLANNED_UNASKED = 100  # records
+MAX_PLANNED_UNASKED = 100  # records
 _NOTICEABLE = 0.001  # of demand met; a smaller gain is no reason to change the policy
 
 
@@ -27,7 +27,7 @@ class Question(NamedTuple):
 
 @dataclass(frozen=True)
 class Findings:
-    demand: Demand
+    demand: ReplayDemand
     supply: Supply
     optimum_met: float
     scores: list[Score]
@@ -88,9 +88,9 @@ def find(trials: Trials, question: Question, trace: Trace | None = None) -> Find
     return Findings(trials.demand, trials.supply(limit), optimum, scores, usual_score, swept, unlimited, skipped)
 
 
-def _affordable(demand: Demand) -> list[str]:
+def _affordable(demand: ReplayDemand) -> list[str]:
     """The planned policies solve a programme at every arrival, which is a hundred times the work of the others."""
-    is_slow = demand.states_needs and len(demand.visits) > MOST_PLANNED_UNASKED
+    is_slow = demand.states_needs and len(demand.visits) > MAX_PLANNED_UNASKED
     return [name for name in EVERY_POLICY if not (is_slow and name in PLANNED)]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from csms.analysis.replay.model import Visit
+from csms.analysis.replay.model import ReplayVisit
 from csms.analysis.replay.simulation import Run
 
 SHORT_WH = 500  # a smaller loss is a few kilometres, and does not count as leaving short
@@ -21,7 +21,7 @@ class Loss:
     lost_wh: float = 0
 
 
-def losses(run: Run, unlimited: Run, group_of: Callable[[Visit], Group]) -> dict[Group, Loss]:
+def losses(run: Run, unlimited: Run, group_of: Callable[[ReplayVisit], Group]) -> dict[Group, Loss]:
     by_group: defaultdict[Group, Loss] = defaultdict(Loss)
     for charge, free in zip(run.charges, unlimited.charges, strict=True):
         loss, lost_wh = by_group[group_of(charge.visit)], max(0, free.energy_wh - charge.energy_wh)

@@ -10,7 +10,7 @@ from csms.power.prediction.departure import NO_NEED, Need
 
 STEP_SECONDS = 300
 STEP_HOURS = STEP_SECONDS / 3600
-LEAST_AMPS = 6
+MIN_AMPS = 6
 
 
 class Supply(NamedTuple):
@@ -18,7 +18,7 @@ class Supply(NamedTuple):
     phases: int = 3
     voltage: float = 230
     max_amps: int = 32  # of each charger
-    min_amps: int = LEAST_AMPS  # the same as `max_amps` on an outlet that only switches
+    min_amps: int = MIN_AMPS  # the same as `max_amps` on an outlet that only switches
     turn_seconds: float = TURN_SECONDS
     building_amps: float = 0  # what a building takes of the limit
 
@@ -44,7 +44,7 @@ class Limits(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Visit:
+class ReplayVisit:
     """One record. Its car is present for whole steps only, and steps count from 1970."""
 
     id: str

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
-from csms.analysis.replay.model import Supply, Visit
+from csms.analysis.replay.model import ReplayVisit, Supply
 from csms.common.errors import Failure
 
-MOST_EDGES = 30_000_000
-_MOST_UNITS = 2**30  # the solver counts in 32 bits
+MAX_EDGES = 30_000_000
+_MAX_UNITS = 2**30  # the solver counts in 32 bits
 
 
-def optimum_met(visits: Sequence[Visit], supply: Supply) -> float:
+def optimum_met(visits: Sequence[ReplayVisit], supply: Supply) -> float:
     """It may use any current up to the charger's, also below 6 A, and may switch at will. So it is an upper bound."""
     wanted = np.array([visit.energy_wh for visit in visits]) / supply.wh_per_amp_step
     bounds, places = np.unique([(visit.first_step, visit.end_step) for visit in visits], return_inverse=True)
@@ -28,7 +28,7 @@ def optimum_met(visits: Sequence[Visit], supply: Supply) -> float:
     free = np.minimum(wanted, (free_before[end] - free_before[first]) * supply.max_amps)
     tight_before = np.concatenate(([0], tight.cumsum()))
     first, spans = tight_before[first], np.where(free < wanted, tight_before[end] - tight_before[first], 0)
-    if spans.sum() > MOST_EDGES:
+    if spans.sum() > MAX_EDGES:
         raise Failure(
             "too many cars are plugged in at once for one replay; take a shorter period, or a smaller --scale"
         )
@@ -45,7 +45,7 @@ def optimum_met(visits: Sequence[Visit], supply: Supply) -> float:
     tails = np.concatenate((np.full(cars, source), car, cars + np.arange(len(steps))))
     heads = np.concatenate((np.arange(cars), cars + span, np.full(len(steps), sink)))
     capacities = np.concatenate((to_car, to_span, to_sink))
-    units = _MOST_UNITS / capacities.max()
+    units = _MAX_UNITS / capacities.max()
     graph = csr_array(
         ((capacities * units).round().astype(np.int32), (tails.astype(np.int32), heads.astype(np.int32))),
         shape=(sink + 1, sink + 1),

@@ -10,14 +10,14 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from csms.analysis.replay.demand import Demand
+from csms.analysis.replay.demand import ReplayDemand
 from csms.analysis.replay.losses import losses
 from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS
 from csms.analysis.replay.simulation import Run
 from csms.analysis.replay.sweep import Sweep
 from csms.analysis.replay.wording import OPTIMUM, amps
 from csms.analysis.reporting.charts import INK, LIMIT, MUTED, SERIES, chart
-from csms.analysis.reporting.page import Chart
+from csms.analysis.reporting.page import ReportChart
 from csms.analysis.reporting.wording import count
 
 _DAY_STEPS = 86_400 // STEP_SECONDS
@@ -33,7 +33,7 @@ _UNDER_THE_LINE: dict[str, Any] = {
 _FREE, _LIMITED = "With no limit", "With the limit"
 
 
-def busiest_days(demand: Demand, run: Run, unlimited: Run) -> Chart:
+def busiest_days(demand: ReplayDemand, run: Run, unlimited: Run) -> ReportChart:
     steps = np.array(sorted(unlimited.load_amps))
     before = np.cumsum([0, *(unlimited.load_amps[step] for step in steps)])
     span = _DAYS_SHOWN * _DAY_STEPS
@@ -50,7 +50,7 @@ def busiest_days(demand: Demand, run: Run, unlimited: Run) -> Chart:
     return chart(f"{caption} Charging that does not fit under the limit moves to later hours.", draw)
 
 
-def daily_peaks(demand: Demand, run: Run, unlimited: Run) -> list[Chart]:
+def daily_peaks(demand: ReplayDemand, run: Run, unlimited: Run) -> list[ReportChart]:
     """None for records of a few days, which `busiest_days` shows whole."""
     free, limited = (_peaks(demand, one) for one in (unlimited, run))
     first, days = min(limited), (max(free) - min(limited)).days + 1
@@ -67,7 +67,7 @@ def daily_peaks(demand: Demand, run: Run, unlimited: Run) -> list[Chart]:
     return [chart(caption, draw, height=2.8)]
 
 
-def demand_met(sweep: Sweep, limit_amps: float) -> Chart:
+def demand_met(sweep: Sweep, limit_amps: float) -> ReportChart:
     def draw(axes: Axes) -> None:
         for n, (policy, met) in enumerate(sweep.curves.items()):
             colour, line = (SERIES[n % len(SERIES)], "-") if policy else (INK, ":")
@@ -87,7 +87,7 @@ def demand_met(sweep: Sweep, limit_amps: float) -> Chart:
     return chart(caption, draw, height=3.6)
 
 
-def loss_by_stay(run: Run, unlimited: Run) -> Chart:
+def loss_by_stay(run: Run, unlimited: Run) -> ReportChart:
     names, bounds = [*_STAYS], [*_STAYS.values()]
     by_stay = losses(run, unlimited, lambda v: bisect.bisect(bounds, (v.departure - v.arrival) / timedelta(hours=1)))
     kinds = sorted(by_stay)
@@ -103,7 +103,7 @@ def loss_by_stay(run: Run, unlimited: Run) -> Chart:
     return chart("The charges that the limit left short, by how long the car stayed.", draw, height=2.6)
 
 
-def _peaks(demand: Demand, run: Run) -> Counter[date]:
+def _peaks(demand: ReplayDemand, run: Run) -> Counter[date]:
     peaks: Counter[date] = Counter()
     for step, load in run.load_amps.items():
         day = demand.time(step).date()

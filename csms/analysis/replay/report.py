@@ -5,11 +5,11 @@ from csms.analysis.replay.findings import Findings
 from csms.analysis.replay.losses import SHORT_WH, Loss, losses
 from csms.analysis.replay.scores import Score
 from csms.analysis.replay.simulation import Run
-from csms.analysis.reporting.page import Chart, Section, Table, page
+from csms.analysis.reporting.page import ReportChart, ReportTable, Section, page
 from csms.analysis.reporting.wording import count, percent
 from csms.common.text import printable
 
-_MOST_DRIVERS_NAMED = 10
+_MAX_DRIVERS_NAMED = 10
 _POLICIES = {
     "fcfs": "first come, first served",
     "round-robin": "cars take equal turns",
@@ -45,7 +45,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
             [
                 wording.smallest_limits(sweep),
                 plots.demand_met(sweep, supply.limit_amps),
-                Table(*wording.limits_tried(sweep, supply), "Demand met at each limit, under each policy.", own),
+                ReportTable(*wording.limits_tried(sweep, supply), "Demand met at each limit, under each policy.", own),
             ],
         ),
         Section(
@@ -58,7 +58,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
             f"The policies compared, at {limit}",
             [
                 "A policy is the rule by which cars share the supply. It is a setting, and needs no new wiring.",
-                Table(header, rows, _MEASURES, findings.scores.index(best)),
+                ReportTable(header, rows, _MEASURES, findings.scores.index(best)),
                 *wording.about_policies(findings),
                 [f"{row[0]}: {_POLICIES[row[0]]}." for row in rows if row[0] in _POLICIES],
             ],
@@ -79,7 +79,7 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
     )
 
 
-def _who_lost(run: Run, unlimited: Run, total: Loss) -> list[str | Chart | Table]:
+def _who_lost(run: Run, unlimited: Run, total: Loss) -> list[str | ReportChart | ReportTable]:
     beyond_wh = sum(charge.visit.energy_wh - charge.energy_wh for charge in unlimited.charges)
     beyond = [
         f"Whatever the supply, {beyond_wh / 1000:,.0f} kWh cannot be delivered, because some stays are too short for "
@@ -101,10 +101,10 @@ def _who_lost(run: Run, unlimited: Run, total: Loss) -> list[str | Chart | Table
             f"{loss.lost_wh / 1000:,.1f}",
             percent(loss.lost_wh / loss.wanted_wh),
         ]
-        for name, loss in losers[:_MOST_DRIVERS_NAMED]
+        for name, loss in losers[:_MAX_DRIVERS_NAMED]
     ]
     caption = f"Those who lost most. {len(losers):,} of {count(len(drivers), 'driver')} left short at least once."
-    table = Table(["Driver", "Charges", "Left short", "Lost, kWh", "Of what they wanted"], rows, caption)
+    table = ReportTable(["Driver", "Charges", "Left short", "Lost, kWh", "Of what they wanted"], rows, caption)
     return [" ".join([text, *beyond]), plots.loss_by_stay(run, unlimited), *([table] if rows else [])]
 
 

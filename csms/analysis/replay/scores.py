@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS, Supply
-from csms.analysis.replay.simulation import Charge, Run
+from csms.analysis.replay.simulation import Run, SimulatedCharge
 from csms.power.policies.fairness_index import Served, alpha, beta
 
 
@@ -44,7 +44,7 @@ def score(policy: str, run: Run, part: slice = slice(None)) -> Score:
     )
 
 
-def _served(charges: Sequence[Charge], supply: Supply) -> list[Served]:
+def _served(charges: Sequence[SimulatedCharge], supply: Supply) -> list[Served]:
     return [
         Served(
             (charge.visit.end_step - charge.first_step) * STEP_HOURS,

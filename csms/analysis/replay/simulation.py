@@ -5,21 +5,21 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS, Supply, Visit
-from csms.power.model.circuits import Room
+from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS, ReplayVisit, Supply
+from csms.power.model.circuits import AvailableCurrent
 from csms.power.policies import Car, Policy
 from csms.power.policies.allocate import allocate
-from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, Outlook, Stay
+from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, PastStay, StayForecast
 
 _LINES = ((0, 1),)  # every car draws on every phase, so one stands for all
 _CRUMB_WH = 1e-6
 
 
 @dataclass(slots=True)
-class Charge:
+class SimulatedCharge:
     """What one record has got."""
 
-    visit: Visit
+    visit: ReplayVisit
     first_step: int
     switched_step: int
     energy_wh: float = 0
@@ -32,47 +32,47 @@ class Charge:
 @dataclass
 class Run:
     supply: Supply
-    charges: list[Charge]
+    charges: list[SimulatedCharge]
     load_amps: dict[int, int] = field(default_factory=dict)  # offered, by step, where a car wants any
 
 
-Trace = Callable[[int, Visit, int], None]  # a step, a car and its amps
+Trace = Callable[[int, ReplayVisit, int], None]  # a step, a car and its amps
 
 
 class _Past:
     """The stays that have ended, as a live controller would know them: with what was delivered, not what was wanted."""
 
     def __init__(self) -> None:
-        self._staying: list[tuple[float, int, Charge]] = []
-        self._everyones: deque[Stay] = deque(maxlen=SITE_STAYS)
-        self._own: defaultdict[str | None, deque[Stay]] = defaultdict(lambda: deque(maxlen=OWN_STAYS))
+        self._staying: list[tuple[float, int, SimulatedCharge]] = []
+        self._everyones: deque[PastStay] = deque(maxlen=SITE_STAYS)
+        self._own: defaultdict[str | None, deque[PastStay]] = defaultdict(lambda: deque(maxlen=OWN_STAYS))
 
-    def outlook_on_arrival(self, key: int, charge: Charge) -> Outlook:
+    def outlook_on_arrival(self, key: int, charge: SimulatedCharge) -> StayForecast:
         while self._staying and self._staying[0][0] <= charge.first_step * STEP_SECONDS:
             self._remember(heapq.heappop(self._staying)[2])
         visit = charge.visit
         heapq.heappush(self._staying, (visit.departure.timestamp(), key, charge))
-        return Outlook(visit.arrival, [*self._own[visit.driver]], [*self._everyones], visit.need)
+        return StayForecast(visit.arrival, [*self._own[visit.driver]], [*self._everyones], visit.need)
 
-    def _remember(self, charge: Charge) -> None:
+    def _remember(self, charge: SimulatedCharge) -> None:
         visit = charge.visit
-        stay = Stay(visit.arrival, (visit.departure - visit.arrival).total_seconds() / 3600, charge.energy_wh)
+        stay = PastStay(visit.arrival, (visit.departure - visit.arrival).total_seconds() / 3600, charge.energy_wh)
         self._everyones.appendleft(stay)
         if visit.driver is not None:
             self._own[visit.driver].appendleft(stay)
 
 
 def simulate(
-    visits: Sequence[Visit],
+    visits: Sequence[ReplayVisit],
     supply: Supply,
     policy: Policy,
     trace: Trace | None = None,
     on_arrival: Callable[[], None] = lambda: None,
 ) -> Run:
     """`visits` are in order of arrival. The policy is shown only the cars that are there and not yet full."""
-    run = Run(supply, [Charge(visit, step := visit.first_step, step) for visit in visits])
+    run = Run(supply, [SimulatedCharge(visit, step := visit.first_step, step) for visit in visits])
     coming, past = deque(enumerate(run.charges)), _Past()
-    hungry: list[tuple[int, Charge, Outlook, int]] = []
+    hungry: list[tuple[int, SimulatedCharge, StayForecast, int]] = []
     watts_per_amp, wh_per_amp = supply.watts_per_amp, supply.wh_per_amp_step
     step = 0
     while hungry or coming:
@@ -97,7 +97,9 @@ def simulate(
             )
             for key, charge, outlook, _ in hungry
         ]
-        shares = allocate(cars, Room(dict.fromkeys(_LINES, supply.amps_for_cars)), policy, supply.turn_seconds)
+        shares = allocate(
+            cars, AvailableCurrent(dict.fromkeys(_LINES, supply.amps_for_cars)), policy, supply.turn_seconds
+        )
         run.load_amps[step] = sum(shares.values())
         for key, charge, _, _ in hungry:
             _offer(charge, shares[key], step, wh_per_amp)
@@ -107,7 +109,7 @@ def simulate(
     return run
 
 
-def _offer(charge: Charge, amps: int, step: int, wh_per_amp: float) -> None:
+def _offer(charge: SimulatedCharge, amps: int, step: int, wh_per_amp: float) -> None:
     if bool(amps) != bool(charge.amps):
         charge.switched_step = step
         charge.pauses += not amps

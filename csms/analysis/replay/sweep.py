@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from csms.analysis.replay.model import LEAST_AMPS, Limits
+from csms.analysis.replay.model import MIN_AMPS, Limits
 from csms.analysis.replay.scores import Score
 from csms.analysis.replay.trials import Trials
 
@@ -15,7 +15,7 @@ _GUESSES = 4
 _ROUNDING = 1e-9
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     limit_amps: float
     optimum_met: float
     scores: list[Score]
@@ -23,7 +23,7 @@ class Point(NamedTuple):
 
 class Sweep(NamedTuple):
     target: float
-    points: list[Point]
+    points: list[SweepPoint]
     smallest: dict[str, float | None]  # by policy; None where no limit in the range is enough
     optimum_smallest: float | None
     curves: dict[str | None, dict[float, float]]  # demand met at every limit that was tried; None is the optimum
@@ -31,7 +31,7 @@ class Sweep(NamedTuple):
 
 def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float, own: float | None = None) -> Sweep:
     """With no step given, the answer is narrowed to the amp. With no range, `own` is among the limits tried."""
-    least = LEAST_AMPS + math.ceil(trials.building_amps)  # under it, no car charges
+    least = MIN_AMPS + math.ceil(trials.building_amps)  # under it, no car charges
     tried = _range(trials, policies[0], limits, target, own, least)
 
     def smallest(met: Callable[[float], float]) -> float | None:
@@ -45,7 +45,7 @@ def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float
     def policy_met(policy: str, amps: float) -> float:
         return trials.score(policy, amps).demand_met
 
-    points = [Point(amps, trials.optimum(amps), [trials.score(name, amps) for name in policies]) for amps in tried]
+    points = [SweepPoint(amps, trials.optimum(amps), [trials.score(name, amps) for name in policies]) for amps in tried]
     by_policy = {name: smallest(functools.partial(policy_met, name)) for name in policies}
     optimum_smallest = smallest(trials.optimum)
     curves = {name: trials.curve(name) for name in (*policies, None)}
@@ -60,7 +60,7 @@ def _range(trials: Trials, policy: str, limits: Limits, target: float, own: floa
     free = trials.unlimited_score
     # Half the uncontrolled peak is enough for nearly all on most sites. Where it is not, the range grows.
     step = _round_step(free.peak_amps / 2)
-    building = least - LEAST_AMPS
+    building = least - MIN_AMPS
     tried: list[float] = [*range(step * math.ceil(least / step), building + step * _ABOUT_STEPS, step)] or [least]
     most = building + free.peak_amps
     enough = free.demand_met * (1 - _ALL_BUT)

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from csms.analysis.replay.demand import Demand
+from csms.analysis.replay.demand import ReplayDemand
 from csms.analysis.replay.model import Supply
 from csms.analysis.replay.optimum import optimum_met
 from csms.analysis.replay.scores import Score, score
@@ -22,7 +22,7 @@ def fresh_policy(name: str) -> Policy:
 
 
 class Trials:
-    def __init__(self, demand: Demand, supply: Supply, progress: Progress) -> None:
+    def __init__(self, demand: ReplayDemand, supply: Supply, progress: Progress) -> None:
         """Each trial has its own limit, so the supply's does not count."""
         self.demand, self._supply, self._progress = demand, supply, progress
         self.building_amps = supply.building_amps

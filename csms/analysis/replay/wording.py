@@ -1,7 +1,7 @@
 """Findings in words, for the terminal and the report alike."""
 
 from csms.analysis.replay.findings import Findings
-from csms.analysis.replay.model import LEAST_AMPS, Supply
+from csms.analysis.replay.model import MIN_AMPS, Supply
 from csms.analysis.replay.sweep import Sweep, reaches
 from csms.analysis.replay.trials import FOR_STATED_NEEDS
 from csms.analysis.reporting.wording import count, percent
@@ -57,7 +57,7 @@ def smallest_limits(sweep: Sweep) -> str:
     def under(policy: str | None, value: float | None) -> str:
         found = amps(value) if value else f"none up to {amps(sweep.points[-1].limit_amps)}"
         first = sweep.points[0].limit_amps
-        may_be_less = value == first > LEAST_AMPS and first - 1 not in sweep.curves[policy]
+        may_be_less = value == first > MIN_AMPS and first - 1 not in sweep.curves[policy]
         return f"{found}{' or less' * may_be_less} under {policy or 'the optimum'}"
 
     limits = [*(under(*pair) for pair in sweep.smallest.items()), under(None, sweep.optimum_smallest)]

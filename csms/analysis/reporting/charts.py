@@ -11,7 +11,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from csms.analysis.reporting.page import Chart
+from csms.analysis.reporting.page import ReportChart
 
 # Draw with these, and they change with light and dark. Readers who are colour-blind can tell the series apart.
 INK, MUTED, GRID, LIMIT = "#1d2733", "#5b6775", "#dfe3e8", "#b3261e"
@@ -19,7 +19,7 @@ SERIES = ("#0b6aa8", "#c77700", "#00866b", "#a8508a", "#4aa3d8", "#7a6a2f", "#65
 _VARIABLES = {INK: "ink", MUTED: "muted", GRID: "grid", LIMIT: "limit"} | {c: f"s{n}" for n, c in enumerate(SERIES)}
 
 
-def chart(caption: str, draw: Callable[[Axes], object], *, height: float = 3.2) -> Chart:
+def chart(caption: str, draw: Callable[[Axes], object], *, height: float = 3.2) -> ReportChart:
     """Whatever is drawn with a label gets into a legend above the chart. The caption says what to see in it."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text
@@ -38,7 +38,7 @@ def chart(caption: str, draw: Callable[[Axes], object], *, height: float = 3.2) 
     svg = re.sub(r' xmlns(:xlink)?="[^"]*"|<style.*?</style>', "", svg, flags=re.DOTALL)
     for colour, name in _VARIABLES.items():
         svg = re.sub(f"(fill|stroke): {colour}", rf"\1: var(--{name})", svg)
-    return Chart(Markup(svg), caption)
+    return ReportChart(Markup(svg), caption)
 
 
 def _set_style(salt: str) -> None:

@@ -8,14 +8,14 @@ import jinja2
 from markupsafe import Markup
 
 
-class Chart(NamedTuple):
+class ReportChart(NamedTuple):
     """See `charts.chart`."""
 
     svg: Markup
     caption: str
 
 
-class Table(NamedTuple):
+class ReportTable(NamedTuple):
     """The first column names the row, and the others are numbers."""
 
     header: Sequence[str]
@@ -26,7 +26,7 @@ class Table(NamedTuple):
 
 class Section(NamedTuple):
     heading: str
-    blocks: Sequence[str | list[str] | Chart | Table]  # a string is a paragraph, and a list is a list
+    blocks: Sequence[str | list[str] | ReportChart | ReportTable]  # a string is a paragraph, and a list is a list
 
 
 def page(

@@ -9,25 +9,23 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import find_charger
-from csms.fleet.status import MOST_EVSES
+from csms.fleet.status import MAX_EVSES
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name, Names
 from csms.operations.principal import Role
-from csms.operations.scope import Narrowed
+from csms.operations.scope import SiteFiltered
 
-SomeConnector = Annotated[
-    int | None, Field(ge=1, le=MOST_EVSES, description="Which of its connectors; by default all.")
-]
+SomeConnector = Annotated[int | None, Field(ge=1, le=MAX_EVSES, description="Which of its connectors; by default all.")]
 
 
-class Place(Input):
+class BayPlace(Input):
     charger: Name = Field(description="The charger's id.")
     connector: SomeConnector = None
 
 
-class NewBay(Place):
+class NewBay(BayPlace):
     group: Annotated[Names, Field(min_length=1)] = Field(description="Who may charge there. May be repeated.")
     ordinary: bool = Field(False, description="It is not meant for emergency vehicles, so hold no current for them.")
 
@@ -64,14 +62,14 @@ async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
     return await _bays(ctx, evse_ids)
 
 
-@operation("bay list", "GET /bays", Role.VIEWER, scope=Narrowed())
+@operation("bay list", "GET /bays", Role.VIEWER, scope=SiteFiltered())
 async def list_bays(ctx: Context, _: Nothing) -> list[Bay]:
     """List the connectors that are kept for groups."""
     return await _bays(ctx, None)
 
 
 @operation("bay remove", "DELETE /bays/{charger}", Role.OPERATOR, example="CP1")
-async def remove_bay(ctx: Context, place: Place) -> Removed:
+async def remove_bay(ctx: Context, place: BayPlace) -> Removed:
     """Open a connector to everybody again."""
     if not await ctx.db.fetch("delete from bays where evse_id = any($1) returning 1", await evses_at(ctx, place)):
         raise NotFound(f"{place.charger} has no such bay; see csms bay list")
@@ -80,7 +78,7 @@ async def remove_bay(ctx: Context, place: Place) -> Removed:
     return Removed(removed=place.charger)
 
 
-async def evses_at(ctx: Context, place: Place) -> list[int]:
+async def evses_at(ctx: Context, place: BayPlace) -> list[int]:
     rows = await ctx.db.fetch(
         "select id from evses where charger_id = $1 and number = coalesce($2, number)",
         (await find_charger(ctx.db, place.charger)).id,

@@ -1,17 +1,17 @@
 """`csms charger sync-list`."""
 
 from csms.authorization.offline.service import LocalLists
-from csms.fleet.commands import Answer
+from csms.fleet.commands import CommandResult
 from csms.fleet.lookup import Charger
-from csms.fleet.targets import Result, Target, charger_command, for_each
+from csms.fleet.targets import ChargerReply, Target, charger_command, for_each
 from csms.operations.context import Context
 
 
 @charger_command("sync-list", "--site yard")
-async def sync_list(ctx: Context, target: Target) -> list[Result]:
+async def sync_list(ctx: Context, target: Target) -> list[ChargerReply]:
     """Send a charger our tokens, for when it is offline. They are kept in step until `set --no-local-list`."""
 
-    async def sync(charger: Charger) -> Answer:
+    async def sync(charger: Charger) -> CommandResult:
         await ctx.db.execute("update chargers set keeps_local_list = true where id = $1", charger.id)
         return await ctx.part(LocalLists).sync(charger.id)
 

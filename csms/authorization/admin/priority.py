@@ -21,7 +21,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Key, Name, Text
 from csms.operations.principal import Role
-from csms.operations.scope import Narrowed
+from csms.operations.scope import SiteFiltered
 from ispcp import split_short_form
 
 _ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"
@@ -183,7 +183,7 @@ async def set_cap(ctx: Context, new: NewCap) -> Cap:
     return Cap(site=new.site, level=level)
 
 
-@operation("priority caps", "GET /priority-caps", Role.VIEWER, scope=Narrowed())
+@operation("priority caps", "GET /priority-caps", Role.VIEWER, scope=SiteFiltered())
 async def list_caps(ctx: Context, _: Nothing) -> list[Cap]:
     """List the sites that limit their guests' level."""
     rows = await ctx.db.fetch(

@@ -8,21 +8,21 @@ from csms.authorization.tokens.formats import as_shown_at
 from csms.authorization.tokens.local import decide_own
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import unless_taken
-from csms.fleet.commands import CancelReservation, Outcome, Reserve
+from csms.fleet.commands import CancelReservation, CommandOutcome, Reserve
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger
-from csms.fleet.status import MOST_EVSES
+from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, RESERVATION, Narrowed, Within
+from csms.operations.scope import CHARGER, RESERVATION, SiteFiltered, SiteScoped
 
 
 class NewReservation(Input):
     charger: Name = Field(description="The charger's id.")
     token: Name = Field(description="The token that it is kept for.")
-    connector: int = Field(1, ge=1, le=MOST_EVSES, description="Which of its connectors.")
+    connector: int = Field(1, ge=1, le=MAX_EVSES, description="Which of its connectors.")
     minutes: int = Field(30, ge=1, le=7 * 24 * 60, description="For how long, from now.")
 
 
@@ -49,8 +49,8 @@ class Reservation(Output):
     Role.OPERATOR,
     arguments=["charger"],
     example="CP1 --token 04A1B2C3 --minutes 45",
-    reaches_out=True,
-    scope=Within(charger=CHARGER),
+    calls_external=True,
+    scope=SiteScoped(charger=CHARGER),
 )
 async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     """Keep a connector for a token, and for those with the same parent."""
@@ -77,13 +77,13 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     shown = await as_shown_at(ctx.db, token.token_id, charger.id)
     answer = await send(ctx.services, charger.id, Reserve(reservation_id, new.connector, shown, token.parent, until))
     # With no answer the charger may be holding it, so it stays, and can be cancelled.
-    if answer.outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
+    if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
         await ctx.db.execute("delete from reservations where id = $1", reservation_id)
     require_accepted(answer, charger.ocpp_id)
     return (await _select(ctx, "r.id = $2", reservation_id))[0]
 
 
-@operation("reservation list", "GET /reservations", Role.OPERATOR, example="--all", scope=Narrowed())
+@operation("reservation list", "GET /reservations", Role.OPERATOR, example="--all", scope=SiteFiltered())
 async def list_reservations(ctx: Context, query: ReservationQuery) -> list[Reservation]:
     """List the reservations in force."""
     return await _select(ctx, "$2 or r.state = 'active' and r.expires_at > $1", query.all)
@@ -94,8 +94,8 @@ async def list_reservations(ctx: Context, query: ReservationQuery) -> list[Reser
     "POST /reservations/{id}/cancel",
     Role.OPERATOR,
     example="4",
-    reaches_out=True,
-    scope=Within(id=RESERVATION),
+    calls_external=True,
+    scope=SiteScoped(id=RESERVATION),
 )
 async def cancel(ctx: Context, one: OneReservation) -> Reservation:
     """End a reservation early."""

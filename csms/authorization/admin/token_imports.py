@@ -14,7 +14,7 @@ from csms.operations.declare import operation
 from csms.operations.imports import steve
 from csms.operations.imports.cells import Fields, Shape
 from csms.operations.imports.importer import Imported, Importer, Record
-from csms.operations.imports.rows import DatedSheetInput, Entry, Layout, Refusals, read_sheet
+from csms.operations.imports.rows import DatedSheetInput, ImportRow, Layout, Refusals, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
@@ -56,7 +56,7 @@ class _Tokens(Importer[ImportedToken]):
     async def add(self, items: Sequence[ImportedToken]) -> Refusals:
         return await insert_tokens(self.ctx, items)
 
-    async def change(self, entry: Entry[ImportedToken], record: Record, fields: Fields) -> None:
+    async def change(self, entry: ImportRow[ImportedToken], record: Record, fields: Fields) -> None:
         one, column = OneToken.model_validate({"id": record["id"]}), "blocked" if "blocked" in fields else "state"
         if column in fields and entry.item.blocked:
             await block_token.function(self.ctx, one)

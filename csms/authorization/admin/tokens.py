@@ -24,7 +24,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
 from csms.operations.fields import Name, Text, Unaudited
 from csms.operations.imports.rows import raise_first
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 
@@ -68,7 +68,7 @@ async def add_token(ctx: Context, new: NewToken) -> Token:
 async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
     """List the tokens."""
     texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
-    chosen = Selection.by_name(await searching_any_spelling(ctx.db, query), "t.uid").searching(*texts)
+    chosen = KeysetQuery.by_name(await searching_any_spelling(ctx.db, query), "t.uid").searching(*texts)
     return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
 
 

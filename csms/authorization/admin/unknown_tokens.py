@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from csms.accounts.drivers import Named, find_driver
+from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.fields import NewToken, Token, insert_tokens, token_view
 from csms.authorization.tokens.local import find_token, token_named_sql
 from csms.authorization.tokens.spelling import token_key
@@ -28,7 +28,7 @@ class Adoption(Input):
     driver: Annotated[Name, Unaudited] = Field(description="Who is billed. A new name adds a driver.")
 
 
-class VehicleRequest(Named):
+class VehicleRequest(OneDriver):
     charger: Name | None = Field(
         None, description="Link the next unknown vehicle that plugs in here, within 5 minutes."
     )

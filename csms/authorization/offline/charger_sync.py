@@ -10,7 +10,7 @@ from csms.authorization.offline.list_sync import NO_LIST, ListSync
 from csms.authorization.offline.list_updates import EMPTY, LocalList
 from csms.authorization.offline.sync_io import Doubt, Failed, Means, Notes, Retry
 from csms.common.rate_limit import back_off_seconds
-from csms.fleet.commands import Answer, ClearCache, Outcome, SetSwitches, Switch
+from csms.fleet.commands import ClearCache, CommandOutcome, CommandResult, SetSwitches, Switch
 
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 5, 3600
 
@@ -21,7 +21,7 @@ class Sync:
         self._means, self._tokens, self._notes = means, tokens, notes
         self._stale = tokens.no_longer_good(charger)
         self.list_sync = ListSync(means, charger, notes)
-        self.failures: dict[Part, Answer] = {}
+        self.failures: dict[Part, CommandResult] = {}
 
     def has_work(self) -> bool:
         is_due = self._list_is_due() or self._cache_is_due() or self._switches_are_due()
@@ -49,11 +49,11 @@ class Sync:
             problem = await work
         except Failed as failed:
             self.failures[part], problem = failed.answer, failed.answer.cause
-            if failed.answer.outcome is not Outcome.REFUSED:
+            if failed.answer.outcome is not CommandOutcome.REFUSED:
                 failures = retry.failures + 1 if retry else 1
                 seconds = min(_FIRST_RETRY_SECONDS * back_off_seconds(failures, most=2**30), _LAST_RETRY_SECONDS)
                 self._notes.retries[part] = Retry(failures, self._means.tick() + seconds)
-                if failures == 1 or failed.answer.outcome is Outcome.NOT_SENT:
+                if failures == 1 or failed.answer.outcome is CommandOutcome.NOT_SENT:
                     return
         others = {each: text for each, text in self._held.problems.items() if each != part}
         self._held.problems = others | ({part: problem} if problem else {})
@@ -96,11 +96,15 @@ class Sync:
         """One that will not clear its cache does without it, if its list can take that place."""
         charger = self.charger
         answer = await self._means.ask(charger, ClearCache(only_if_any=True))
-        if answer.outcome is Outcome.REFUSED and (charger.only_bays or (charger.keeps_list and self._held.list_digest)):
+        if answer.outcome is CommandOutcome.REFUSED and (
+            charger.only_bays or (charger.keeps_list and self._held.list_digest)
+        ):
             switched = await self._means.ask(charger, SetSwitches((("cache", False),)))
-            answer = switched if switched.outcome is Outcome.ACCEPTED and not switched.payload["absent"] else answer
-        if answer.outcome is not Outcome.ACCEPTED:
-            raise Failed(Answer(answer.outcome, f"may have a blocked card in its cache: it {answer.cause}"))
+            answer = (
+                switched if switched.outcome is CommandOutcome.ACCEPTED and not switched.payload["absent"] else answer
+            )
+        if answer.outcome is not CommandOutcome.ACCEPTED:
+            raise Failed(CommandResult(answer.outcome, f"may have a blocked card in its cache: it {answer.cause}"))
         await charger_caches.forget(self._means.services.pool, charger.id, self._stale)
         self._held.cache_cleared, self._stale = True, []
 
@@ -135,9 +139,9 @@ class Sync:
     async def _set_switches(self) -> str | None:
         wanted = self._switches()
         answer = await self._means.ask(self.charger, SetSwitches(tuple(wanted.items())))
-        if answer.outcome in (Outcome.ACCEPTED, Outcome.REFUSED):
+        if answer.outcome in (CommandOutcome.ACCEPTED, CommandOutcome.REFUSED):
             self._held.switches = wanted
-        if answer.outcome is not Outcome.ACCEPTED:
+        if answer.outcome is not CommandOutcome.ACCEPTED:
             raise Failed(answer)
         is_missed = wanted["offline"] and "offline" in answer.payload["absent"]
         return "has no setting for offline authorization" if is_missed else None

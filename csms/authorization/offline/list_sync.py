@@ -3,16 +3,16 @@
 import math
 
 from csms.authorization.offline.charger_state import OfflineFacts
-from csms.authorization.offline.list_updates import EMPTY, LocalList, Room, fitting, updates
+from csms.authorization.offline.list_updates import EMPTY, ListLimits, LocalList, fitting, updates
 from csms.authorization.offline.sync_io import Failed, Means, Notes
-from csms.fleet.commands import Answer, Outcome, ReadListLimits, ReadListVersion, SendList, SetSwitches
+from csms.fleet.commands import CommandOutcome, CommandResult, ReadListLimits, ReadListVersion, SendList, SetSwitches
 
-NO_LIST = Answer(Outcome.REFUSED, "keeps no local list")
+NO_LIST = CommandResult(CommandOutcome.REFUSED, "keeps no local list")
 
 # For a charger that does not state its limits.
 _USUAL_ENTRIES, _USUAL_AT_A_TIME = 1000, 20
-_MOST_AT_A_TIME = 100  # a limit may be waiting behind the message
-_NO_ROOM = Room(0, 1, math.inf, 0)
+_MAX_AT_A_TIME = 100  # a limit may be waiting behind the message
+_NO_ROOM = ListLimits(0, 1, math.inf, 0)
 
 
 class ListSync:
@@ -32,7 +32,7 @@ class ListSync:
                 problem = await self._update(version, wanted)
         except Failed as failed:
             if failed.answer is not NO_LIST or keeps_list:
-                if failed.answer.outcome is Outcome.REFUSED:  # asking again would change nothing
+                if failed.answer.outcome is CommandOutcome.REFUSED:  # asking again would change nothing
                     held.list_wanted_digest = wanted.digest
                 raise
         held.list_wanted_digest = wanted.digest if keeps_list else None
@@ -55,10 +55,10 @@ class ListSync:
         if self._charger.keeps_list and not self._is_in_step(version):
             switched = await self._means.ask(self._charger, SetSwitches((("list", True),)))
             # MicroOcpp asks for a restart, but needs none.
-            if switched.payload.get("changed") or switched.outcome is Outcome.REFUSED:
+            if switched.payload.get("changed") or switched.outcome is CommandOutcome.REFUSED:
                 version = await self._reported_version()
             if version < 0:
-                raise self._lacks_list() if switched.outcome is Outcome.ACCEPTED else Failed(switched)
+                raise self._lacks_list() if switched.outcome is CommandOutcome.ACCEPTED else Failed(switched)
         if version < 0:
             raise Failed(NO_LIST)
         return version
@@ -79,25 +79,25 @@ class ListSync:
         holds, lacking = await self._send(before, wanted, room)
         # A 2.x charger may take a list that is switched off, and then calls its version 0 (D02.FR.03).
         if holds and before is None and await self._reported_version() != held.list_version:
-            raise Failed(Answer(Outcome.REFUSED, "accepts a local list, but then has none"))
+            raise Failed(CommandResult(CommandOutcome.REFUSED, "accepts a local list, but then has none"))
         held.list_digest, self.given = holds.digest, None if holds == before else holds
         self.counts = {"version": held.list_version, "tokens": len(holds), "left_out": len(wanted) - len(holds)}
         return f"has room for only {len(holds)} of {len(holds) + lacking} cards in its local list" if lacking else None
 
-    async def _room(self) -> Room:
+    async def _room(self) -> ListLimits:
         if self._notes.room is None:
             limits = await self._means.require(self._charger, ReadListLimits())
             if not limits["available"]:
                 raise self._lacks_list()
-            self._notes.room = Room(
+            self._notes.room = ListLimits(
                 limits["most_entries"] or _USUAL_ENTRIES,
-                min(limits["most_at_a_time"] or _USUAL_AT_A_TIME, _MOST_AT_A_TIME),
+                min(limits["most_at_a_time"] or _USUAL_AT_A_TIME, _MAX_AT_A_TIME),
                 limits["most_bytes"] or math.inf,
                 limits["longest_id"],
             )
         return self._notes.room
 
-    async def _send(self, before: LocalList | None, wanted: LocalList, room: Room) -> tuple[LocalList, int]:
+    async def _send(self, before: LocalList | None, wanted: LocalList, room: ListLimits) -> tuple[LocalList, int]:
         """What it holds in the end, and for how many more it lacks room.
 
         It may take less than it says. So after a refusal it gets the whole list (D01.FR.03), then smaller parts,
@@ -108,14 +108,14 @@ class ListSync:
             target, lacking = fitting(wanted, room.entries, room.longest_id)
             for full, entries in updates(before, target, room):
                 answer = await self._send_part(SendList(self._held.list_version + 1, full, entries))
-                if answer.outcome is not Outcome.ACCEPTED:
+                if answer.outcome is not CommandOutcome.ACCEPTED:
                     break
                 taken, largest = len(entries) + (0 if full else taken), max(largest, len(entries))
             else:
                 return target, lacking
             halved = room._replace(at_a_time=len(entries) // 2)
-            if answer.outcome is not Outcome.REFUSED:
-                if answer.outcome is Outcome.UNANSWERED and halved.at_a_time:  # it may have run out of memory
+            if answer.outcome is not CommandOutcome.REFUSED:
+                if answer.outcome is CommandOutcome.UNANSWERED and halved.at_a_time:  # it may have run out of memory
                     self._notes.room = halved
                 raise Failed(answer)
             if not is_afresh:
@@ -129,12 +129,12 @@ class ListSync:
                 raise Failed(answer)
             before = LocalList(target.entries[:taken]) if taken else None
 
-    async def _send_part(self, part: SendList) -> Answer:
+    async def _send_part(self, part: SendList) -> CommandResult:
         if self._notes.interrupted:
-            return Answer(Outcome.NOT_SENT, "is being withdrawn")
+            return CommandResult(CommandOutcome.NOT_SENT, "is being withdrawn")
         answer = await self._means.ask(self._charger, part)
-        if answer.outcome is not Outcome.REFUSED:
+        if answer.outcome is not CommandOutcome.REFUSED:
             self._held.list_version = part.version
-        if answer.outcome is Outcome.ACCEPTED and not answer.payload["available"]:
+        if answer.outcome is CommandOutcome.ACCEPTED and not answer.payload["available"]:
             raise self._lacks_list()
         return answer

@@ -40,7 +40,7 @@ class LocalList:
 EMPTY = LocalList()
 
 
-class Room(NamedTuple):
+class ListLimits(NamedTuple):
     entries: int
     at_a_time: int
     message_bytes: float
@@ -60,7 +60,7 @@ def fitting(wanted: LocalList, most_entries: int, longest_id: int) -> tuple[Loca
 
 
 @functools.lru_cache(maxsize=32)
-def updates(held: LocalList | None, wanted: LocalList, room: Room) -> tuple[Update, ...]:
+def updates(held: LocalList | None, wanted: LocalList, room: ListLimits) -> tuple[Update, ...]:
     """Removals go first, so that the list never overflows, and apart, so that no message names a card twice."""
     if held is not None:
         kept, known = {entry.token for entry in wanted.entries}, {*held.entries}
@@ -72,7 +72,7 @@ def updates(held: LocalList | None, wanted: LocalList, room: Room) -> tuple[Upda
     return Update(True, first), *(Update(False, part) for part in others)
 
 
-def _parts(entries: Iterable[ListEntry], room: Room) -> Iterator[tuple[ListEntry, ...]]:
+def _parts(entries: Iterable[ListEntry], room: ListLimits) -> Iterator[tuple[ListEntry, ...]]:
     part, size = list[ListEntry](), _ENVELOPE_BYTES
     for entry in entries:
         entry_bytes = _ENTRY_BYTES + len(entry.token.uid) + len(entry.parent or "")

@@ -14,9 +14,9 @@ from csms.authorization.offline.charger_sync import Sync
 from csms.authorization.offline.sync_io import Doubt, Means, Notes
 from csms.bus import Topic
 from csms.common import logs
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import OUTAGE
-from csms.fleet.commands import Answer, Outcome
+from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, CHARGER_RECONFIGURED, FLEET_CHANGED, Ready
 from csms.services import Services
 
@@ -41,7 +41,7 @@ class LocalLists:
         self._round_tick = self._credit_tick = -math.inf  # when each is next due
         self._last_booking: int | None = None
         self._problems_changed = False
-        self.routine = Routine("local lists", self._keep_in_step, services.clock, every_seconds=_ROUND_SECONDS)
+        self.routine = PeriodicTask("local lists", self._keep_in_step, services.clock, every_seconds=_ROUND_SECONDS)
         bus = services.bus
         for topic in (ACCESS_CHANGED, FLEET_CHANGED):
             bus.subscribe(topic, self._on_change)
@@ -50,19 +50,21 @@ class LocalLists:
         bus.subscribe(CHARGER_RECONFIGURED, lambda charger_id: self._doubt(charger_id, Doubt.ALL))
         bus.subscribe(_WITHDRAWN, self._on_withdrawn)
 
-    async def sync(self, charger_id: int) -> Answer:
+    async def sync(self, charger_id: int) -> CommandResult:
         """Now, and also for one that has said before that it keeps no list."""
         self._notes[charger_id].room = None
         await self._services.pool.execute("update setups set list_lacking_in = null where charger_id = $1", charger_id)
         sync = await self._sync(charger_id, now=True)
         if sync is None or sync.charger.withdrawn:
-            return Answer(Outcome.NOT_SENT, "was taken out of use, so it gets no list until it is at a site again")
+            return CommandResult(
+                CommandOutcome.NOT_SENT, "was taken out of use, so it gets no list until it is at a site again"
+            )
         problems = sync.charger.held.problems
         warning = problems.get("switches") or problems.get("cache")
         payload = {**sync.list_sync.counts, **({"warning": f"it {warning}"} if warning else {})}
-        return sync.failures.get("list") or Answer(Outcome.ACCEPTED, payload=payload)
+        return sync.failures.get("list") or CommandResult(CommandOutcome.ACCEPTED, payload=payload)
 
-    async def withdraw(self, charger_id: int) -> Answer:
+    async def withdraw(self, charger_id: int) -> CommandResult:
         """Empty its list and its cache, and switch its offline authorization off. Call it outside a transaction.
 
         That holds while it is retired or at no site, and for the first minute anyway. What cannot be done now is
@@ -74,7 +76,7 @@ class LocalLists:
             await charger_state.mark_withdrawn(pool, charger_id, self._clock.now())
             await charger_caches.withdraw_all(pool, [charger_id])
         sync = await self._sync(charger_id, now=True)
-        return next(iter(sync.failures.values() if sync else ()), Answer(Outcome.ACCEPTED))
+        return next(iter(sync.failures.values() if sync else ()), CommandResult(CommandOutcome.ACCEPTED))
 
     def _on_change(self, charger_id: int | None) -> None:
         if charger_id is not None:

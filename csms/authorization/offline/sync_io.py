@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from csms.authorization.offline import charger_state
 from csms.authorization.offline.charger_state import OfflineFacts, Part
-from csms.authorization.offline.list_updates import LocalList, Room
+from csms.authorization.offline.list_updates import ListLimits, LocalList
 from csms.common.tasks import Tasks
-from csms.db.query_batcher import Gathering
-from csms.fleet.commands import Answer, Command, Outcome, SendList
+from csms.db.query_batcher import QueryBatcher
+from csms.fleet.commands import Command, CommandOutcome, CommandResult, SendList
 from csms.fleet.dispatch import send
 from csms.services import Services
 
@@ -20,7 +20,7 @@ from csms.services import Services
 _ANSWER_WITHIN, _LIST_TAKEN_WITHIN = timedelta(seconds=10), timedelta(seconds=30)
 # So that filling thousands of lists leaves time for answering chargers.
 _SECONDS_A_CALL, _SECONDS_AN_ENTRY, _BURST_SECONDS = 0.001, 0.00005, 0.05
-_MOST_LISTS_REMEMBERED = 32
+_MAX_LISTS_REMEMBERED = 32
 
 
 class Doubt(IntEnum):
@@ -42,29 +42,29 @@ class Notes:
 
     checked_tick: float
     doubt: Doubt = Doubt.NONE
-    room: Room | None = None
+    room: ListLimits | None = None
     retries: dict[Part, Retry] = field(default_factory=dict)  # of what it has not answered
     interrupted: bool = False  # the list that it is being sent is no longer wanted
 
 
 class Failed(Exception):
-    def __init__(self, answer: Answer) -> None:
+    def __init__(self, answer: CommandResult) -> None:
         self.answer = answer
 
 
 class Means:
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self.services, self.tick = services, services.clock.tick
-        self._facts = Gathering(tasks, self._load)
-        self._writes = Gathering(tasks, functools.partial(charger_state.store, services.pool))
-        self._reads = Gathering(tasks, functools.partial(charger_state.load_lists, services.pool))
+        self._facts = QueryBatcher(tasks, self._load)
+        self._writes = QueryBatcher(tasks, functools.partial(charger_state.store, services.pool))
+        self._reads = QueryBatcher(tasks, functools.partial(charger_state.load_lists, services.pool))
         self._lists: dict[str, LocalList] = {}
         self._free_tick = -math.inf
 
     async def facts(self, charger_id: int) -> OfflineFacts | None:
         return await self._facts.ask(charger_id)
 
-    async def ask(self, charger: OfflineFacts, command: Command) -> Answer:
+    async def ask(self, charger: OfflineFacts, command: Command) -> CommandResult:
         """A bay waits for nobody."""
         entries, now = len(command.entries) if isinstance(command, SendList) else 0, self.tick()
         self._free_tick = max(now, self._free_tick) + _SECONDS_A_CALL + entries * _SECONDS_AN_ENTRY
@@ -75,7 +75,7 @@ class Means:
 
     async def require(self, charger: OfflineFacts, command: Command) -> dict[str, Any]:
         answer = await self.ask(charger, command)
-        if answer.outcome is not Outcome.ACCEPTED:
+        if answer.outcome is not CommandOutcome.ACCEPTED:
             raise Failed(answer)
         return answer.payload
 
@@ -95,5 +95,5 @@ class Means:
 
     def _remember(self, held: LocalList) -> None:
         self._lists[held.digest] = held
-        if len(self._lists) > _MOST_LISTS_REMEMBERED:
+        if len(self._lists) > _MAX_LISTS_REMEMBERED:
             del self._lists[next(iter(self._lists))]

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import TypeVar
 
 from csms.accounts.ledger import has_credit_sql
-from csms.authorization.decision import Decision, Status, Use
+from csms.authorization.decision import Decision, Status, TransactionStart
 from csms.authorization.levels import is_emergency
 from csms.authorization.priority_registry import Applicant, levels
 from csms.authorization.tokens.spelling import token_key
@@ -118,7 +118,7 @@ def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool)
     )
 
 
-async def in_use_elsewhere(db: Db, token_id: int, charger_id: int, use: Use) -> int:
+async def in_use_elsewhere(db: Db, token_id: int, charger_id: int, use: TransactionStart) -> int:
     """How many cars were charging on a token when it was used. One on the same EVSE has only lost its stop."""
     count: int = await db.fetchval(
         """select count(*) from sessions s left join evses e on e.id = s.evse_id

@@ -8,7 +8,7 @@ from csms.db.pool import Db
 # How most 1.6 firmware writes a vehicle's id. The 2.x adapter writes it so too.
 VEHICLE_PREFIX = "VID:"
 
-_MOST_REMEMBERED = 1000
+_MAX_REMEMBERED = 1000
 
 
 def vehicle_uid(vehicle_id: str) -> str:
@@ -33,7 +33,7 @@ async def seen(db: Db, uid: str, charger_id: int, now: datetime) -> bool:
         uid,
         charger_id,
         now,
-        _MOST_REMEMBERED - 1,
+        _MAX_REMEMBERED - 1,
     )
     return False
 

@@ -7,16 +7,16 @@ from pydantic import Field
 
 from csms.accounts.admin.groups import find_group
 from csms.accounts.peers import find_peer
-from csms.authorization.admin.bays import Place, evses_at
+from csms.authorization.admin.bays import BayPlace, evses_at
 from csms.common.errors import Invalid
 from csms.db.installation import books_zone
 from csms.fleet.lookup import find_place
-from csms.fleet.status import MOST_EVSES
+from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
-from csms.tariffs.admin.tariffs import PRICES_CHANGED, Named
+from csms.tariffs.admin.tariffs import PRICES_CHANGED, OneTariff
 from csms.tariffs.moments import Moment, placed
 from csms.tariffs.versions import Subject, assign, find_tariff, latest_first_sql
 
@@ -24,13 +24,13 @@ from csms.tariffs.versions import Subject, assign, find_tariff, latest_first_sql
 class Whose(Input):
     site: Name | None = Field(None, description="A site.")
     charger: Name | None = Field(None, description="Or a charger's connectors, which outrank their site.")
-    connector: Annotated[int, Field(ge=1, le=MOST_EVSES)] | None = Field(None, description="Only this one of them.")
+    connector: Annotated[int, Field(ge=1, le=MAX_EVSES)] | None = Field(None, description="Only this one of them.")
     group: Name | None = Field(None, description="Or a group of drivers, at every charger.")
     peer: Name | None = Field(None, description="Or a peer's drivers, at every charger.")
     since: Moment | None = Field(None, alias="from", description="The first day or moment.")
 
 
-class NewAssignment(Whose, Named):
+class NewAssignment(Whose, OneTariff):
     pass
 
 
@@ -75,7 +75,7 @@ async def _subject(ctx: Context, whose: Whose) -> tuple[Subject, list[int]]:
     if whose.site:
         return "site_id", [(await find_place(ctx.db, whose.site)).site_id]
     if whose.charger:
-        return "evse_id", await evses_at(ctx, Place(charger=whose.charger, connector=whose.connector))
+        return "evse_id", await evses_at(ctx, BayPlace(charger=whose.charger, connector=whose.connector))
     if whose.group:
         return "group_id", [await find_group(ctx.db, whose.group)]
     return "peer_id", [(await find_peer(ctx.db, named[0])).id]

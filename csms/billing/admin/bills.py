@@ -13,10 +13,10 @@ from csms.db.pool import Db, Row
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Money, Name, Number
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
-from csms.operations.scope import BILL, SESSION, SITE, Narrowed, Within
+from csms.operations.scope import BILL, SESSION, SITE, SiteFiltered, SiteScoped
 from csms.tariffs.days import Days
 from csms.tariffs.moments import Month, first_day
 from ispcp import BillLine
@@ -66,11 +66,11 @@ class BillDetail(BillView):
     Role.VIEWER,
     example='--month 2026-11 --driver "Flat 12"',
     columns=["id", "month", "ended_at", "driver", "peer", "charger", "energy_wh", "gross", "currency", "credits"],
-    scope=Narrowed(site=SITE, session=SESSION),
+    scope=SiteFiltered(site=SITE, session=SESSION),
 )
 async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
     """List bills and credits, newest first. A search is for a driver, a peer, or the beginning of a billid."""
-    chosen = Selection.newest_first(query, "b.id").where("b.session_id = {}", query.session)
+    chosen = KeysetQuery.newest_first(query, "b.id").where("b.session_id = {}", query.session)
     chosen.where("b.month = {}", first_day(query.month) if query.month else None)
     chosen.where("b.driver_id = {}", await driver_named(ctx, query.driver))
     chosen.where("b.peer_id = {}", await peer_named(ctx, query.peer))
@@ -82,7 +82,7 @@ async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
     return chosen.page([BillView(**row) for row in rows], lambda bill: bill.id)
 
 
-@operation("bill show", "GET /bills/{id}", Role.VIEWER, example="17", scope=Within(id=BILL))
+@operation("bill show", "GET /bills/{id}", Role.VIEWER, example="17", scope=SiteScoped(id=BILL))
 async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     """Show a bill with its lines."""
     for row in await bill_rows(ctx.db, "b.id = $1", one.id, lines=True):

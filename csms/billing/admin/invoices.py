@@ -20,13 +20,13 @@ from csms.billing.invoices.views import (
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference
 from csms.billing.payments.peers import pay
 from csms.billing.resale import resale_terms
-from csms.billing.transaction import Books, books_for
+from csms.billing.transaction import AccountingTransaction, books_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.db.pool import Row
 from csms.operations.context import Context
 from csms.operations.declare import Input, operation
 from csms.operations.fields import Key, Name
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 from ispcp import Bill, PaymentRequest
@@ -71,7 +71,7 @@ class WriteOff(OneInvoice):
 @operation("invoice list", "GET /invoices", Role.VIEWER, example="--peer BETA --unsettled", columns=_COLUMNS)
 async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[Invoice]:
     """List the invoices and credit notes to and from peers, newest first."""
-    chosen = Selection.newest_first(query, "i.id").searching("i.invoiceid", "p.provider_id", "i.state", "i.reason")
+    chosen = KeysetQuery.newest_first(query, "i.id").searching("i.invoiceid", "p.provider_id", "i.state", "i.reason")
     chosen.where("p.id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
     chosen.only("i.owed <> 0 or i.state in ('open', 'disputed')", query.unsettled)
     rows = await invoice_rows(ctx.db, chosen.sql, *chosen.values)
@@ -179,7 +179,7 @@ async def write_off(ctx: Context, given: WriteOff) -> Invoice:
     return Invoice(**await find_invoice(ctx.db, invoice["id"]))
 
 
-async def _find(books: Books, name: int | str, direction: str) -> Row:
+async def _find(books: AccountingTransaction, name: int | str, direction: str) -> Row:
     invoice = await named_invoice(books.db, name)
     if invoice["direction"] != direction:
         raise Conflict(f"we {invoice['direction']} the invoice {name}, and this is for one that we {direction}")

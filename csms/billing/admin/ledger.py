@@ -9,10 +9,10 @@ from csms.billing.list_filters import DAY_SQL, SITE_SQL
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Money, Name
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Narrowed
+from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.days import Days
 from csms.tariffs.moments import Month, first_day
 
@@ -58,13 +58,13 @@ class AccountBalance(Output):
     balance: Money = Field(description="Debits less credits.")
 
 
-@operation("ledger list", "GET /ledger", Role.FINANCE, example="--month 2026-11 --csv", scope=Narrowed(site=SITE))
+@operation("ledger list", "GET /ledger", Role.FINANCE, example="--month 2026-11 --csv", scope=SiteFiltered(site=SITE))
 async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
     """List the entries in the books, oldest first. Each debits one account and credits another.
 
     A search is for a driver, a peer, or a payment's reference.
     """
-    chosen = Selection.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
+    chosen = KeysetQuery.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
     chosen.where(_AT_SITES, await wanted_sites(ctx, query.site))
     chosen.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
     await chosen.searching_names(
@@ -84,7 +84,7 @@ async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
 
 
 @operation(
-    "ledger balances", "GET /ledger/balances", Role.FINANCE, example="--month 2026-11", scope=Narrowed(site=SITE)
+    "ledger balances", "GET /ledger/balances", Role.FINANCE, example="--month 2026-11", scope=SiteFiltered(site=SITE)
 )
 async def list_balances(ctx: Context, query: BalanceQuery) -> list[AccountBalance]:
     """Show the trial balance: each account's total, which add up to nothing."""

@@ -17,7 +17,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, operation
 from csms.operations.fields import Money, Number
 from csms.operations.principal import Role
-from csms.operations.scope import Narrowed
+from csms.operations.scope import SiteFiltered
 from csms.sessions.cost.pricing import COST_SQL, FREE_SQL, costs
 from csms.sessions.flags import HELD_SQL
 from csms.tariffs.moments import Month, first_day, month_after
@@ -65,7 +65,7 @@ async def list_months(ctx: Context, _: Nothing) -> list[MonthTotal]:
     return await _totals(ctx.db, None)
 
 
-@operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11", scope=Narrowed())
+@operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11", scope=SiteFiltered())
 async def check_month(ctx: Context, one: OneMonth) -> list[LooseEnd]:
     """List the charging sessions of a month, and of all before it, that cannot be billed as they are."""
     return await _loose_ends(ctx.db, await _unbilled(ctx.db, first_day(one.month), ctx.site_ids))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from csms.accounts.drivers import DriverAccount, Named, find_driver
+from csms.accounts.drivers import DriverAccount, OneDriver, find_driver
 from csms.accounts.ledger import driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, payable, require_new_reference
@@ -19,10 +19,10 @@ from csms.operations.principal import Role
 from csms.tariffs.moments import Moment, placed
 from csms.tariffs.simple_tariffs import CurrencyCode
 
-_MOST_BEYOND_BALANCE = 500  # in euros; more is usually a lost decimal point
+_MAX_BEYOND_BALANCE = 500  # in euros; more is usually a lost decimal point
 
 
-class DriverPayment(Named):
+class DriverPayment(OneDriver):
     amount: TypedAmount = Field(description="Negative for a refund, or to undo a mistake.")
     currency: CurrencyCode | None = Field(None, description="By default the only one that is in use.")
     reference: Annotated[Text, Unaudited] = Field("", description="Such as the bank's. Each is booked once.")
@@ -62,6 +62,6 @@ def _require_usual(amount: Decimal, currency: str, owes: dict[str, Decimal], off
         cause = f"no tariff and no bill of theirs is in {currency}, and nothing is converted"
         raise Conflict(f"{cause}; if it is right, give --anyway", field="currency")
     before = owes.get(currency, Decimal(0))
-    if (after := before - amount) * amount < 0 and abs(after) > worth_of(_MOST_BEYOND_BALANCE, currency):
+    if (after := before - amount) * amount < 0 and abs(after) > worth_of(_MAX_BEYOND_BALANCE, currency):
         left = f"{abs(after)} {currency} in {'credit' if after < 0 else 'debt'}"
         raise Conflict(f"would leave them {left}; if it is right, give --anyway", field="amount")

@@ -19,10 +19,10 @@ from csms.db.installation import books_zone
 from csms.db.pool import Row
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Narrowed
+from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
 
 
@@ -32,12 +32,12 @@ from csms.operations.token_masks import hide_tokens
     Role.VIEWER,
     arguments=["month"],
     example="2026-11 --out month.html",
-    scope=Narrowed(site=SITE),
+    scope=SiteFiltered(site=SITE),
 )
 async def print_statements(ctx: Context, query: StatementQuery) -> Download:
     """Save the drivers' statements as a page to print, with each driver on a new sheet."""
     choice = await chosen(ctx, query)
-    its = choice.narrow_bills(Selection(ListQuery(), "b.id"))
+    its = choice.narrow_bills(KeysetQuery(ListQuery(), "b.id"))
     async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
         rows = await choice.rows(db)
         bills = await bill_rows(db, f"{its.condition} order by started_at, b.id", *its.values, lines=True)

@@ -15,7 +15,7 @@ from csms.sessions.flags import HELD_SQL
 from csms.tariffs.moments import Day
 from csms.tariffs.versions import groups_sql
 
-_MOST_REPRICED = 20_000
+_MAX_REPRICED = 20_000
 
 
 class Repricing(Input):
@@ -63,8 +63,8 @@ async def reprice(ctx: Context, given: Repricing) -> Repriced:
         books.first_open,
     )
     ids = [row["id"] for row in rows if not row["closed"]]
-    if len(ids) > _MOST_REPRICED:
-        raise Conflict(f"that is {len(ids):,} charging sessions; take fewer days, for {_MOST_REPRICED:,} at most")
+    if len(ids) > _MAX_REPRICED:
+        raise Conflict(f"that is {len(ids):,} charging sessions; take fewer days, for {_MAX_REPRICED:,} at most")
     await ctx.db.execute(
         f"""update sessions s set driver_id = {holder_sql("s.token_id", "s.started_at")}
             where id = any($1) and driver_id is null and token_id is not null""",

@@ -8,14 +8,14 @@ from pydantic import Field
 
 from csms.accounts.drivers import find_driver
 from csms.billing.session_billing import bill_sessions, choose_tariffs_again
-from csms.billing.transaction import Books, books_for
+from csms.billing.transaction import AccountingTransaction, books_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.db.pool import Row
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Unaudited
 from csms.operations.principal import Role
-from csms.operations.scope import SESSION, Within
+from csms.operations.scope import SESSION, SiteScoped
 from csms.sessions.admin import OneSession, find_session
 from csms.sessions.energy.points import most_wh
 from csms.sessions.energy.readings import RATED_WATTS_SQL
@@ -54,7 +54,7 @@ class Correction(Review):
         return {flag for is_given, flags in answers if is_given for flag in flags}
 
 
-@operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=Within(id=SESSION))
+@operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=SiteScoped(id=SESSION))
 async def approve(ctx: Context, review: Review) -> SessionView:
     """Bill a flagged or a void charging session as it stands."""
     books = await books_for(ctx)
@@ -72,7 +72,7 @@ async def approve(ctx: Context, review: Review) -> SessionView:
     "POST /sessions/{id}/void",
     Role.FINANCE,
     example='17 --note "faulty meter"',
-    scope=Within(id=SESSION),
+    scope=SiteScoped(id=SESSION),
 )
 async def void(ctx: Context, review: Review) -> SessionView:
     """Bill nobody for a charging session. A bill that it has is credited."""
@@ -87,7 +87,7 @@ async def void(ctx: Context, review: Review) -> SessionView:
     "POST /sessions/{id}/correct",
     Role.FINANCE,
     example="17 --kwh 12.4",
-    scope=Within(id=SESSION, closed=["driver", "tariff"]),
+    scope=SiteScoped(id=SESSION, closed=["driver", "tariff"]),
 )
 async def correct(ctx: Context, given: Correction) -> SessionView:
     """Correct a charging session, and bill it unless a flag that this does not answer still holds it.
@@ -143,7 +143,7 @@ async def correct(ctx: Context, given: Correction) -> SessionView:
     return await _reviewed(ctx, given.id, awaits_events=session["awaits_events"])
 
 
-async def record_review(books: Books, session_ids: list[int], review: str, note: str | None) -> None:
+async def record_review(books: AccountingTransaction, session_ids: list[int], review: str, note: str | None) -> None:
     """Approve all of their flags, and bring the books into line."""
     await books.db.execute(
         """update sessions set review = $2, approved_flags = flags, review_note = coalesce($3, review_note),
@@ -162,7 +162,7 @@ async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = Fals
     return session
 
 
-async def _ended(books: Books, session_id: int) -> Row:
+async def _ended(books: AccountingTransaction, session_id: int) -> Row:
     session = await books.db.fetchrow(
         f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select timezone from sites where id = s.site_id)
             from sessions s where id = $1 for update""",

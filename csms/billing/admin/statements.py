@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from csms.accounts.ledger import Account, balance_sql
+from csms.accounts.ledger import LedgerAccount, balance_sql
 from csms.accounts.list_filters import driver_named
 from csms.auth.site_limits import wanted_sites
 from csms.billing.list_filters import Extent
@@ -16,10 +16,10 @@ from csms.db.pool import Db, Row
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Money, Name, Unaudited
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Narrowed
+from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.days import Days
 from csms.tariffs.moments import Month, first_day
 
@@ -86,16 +86,16 @@ class Choice(NamedTuple):
         _, first, last = self.extent
         return f"{self.month:%Y-%m}" if self.month else f"{first or ''}..{last or ''}"
 
-    def narrow_bills(self, bills: Selection) -> Selection:
+    def narrow_bills(self, bills: KeysetQuery) -> KeysetQuery:
         """To its bills `b`."""
         bills.where("b.month = {}", self.month).where("b.driver_id = {}", self.driver_id)
         return self.extent.narrow_bills(bills.only("b.driver_id is not null"))
 
-    async def rows(self, db: Db, page: Selection | None = None) -> list[Row]:
+    async def rows(self, db: Db, page: KeysetQuery | None = None) -> list[Row]:
         """One for each driver and currency."""
         if self.whole_month:
             return await statement_rows(db, self.whole_month, self.driver_id, page)
-        bills = self.narrow_bills(page or Selection(ListQuery(), _ORDER))
+        bills = self.narrow_bills(page or KeysetQuery(ListQuery(), _ORDER))
         return await db.fetch(
             f"""select d.name as driver, d.id as driver_id, d.reference, {_SUMS}
                 from bills b join drivers d on d.id = b.driver_id where {bills.condition}
@@ -114,7 +114,7 @@ class Choice(NamedTuple):
     Role.VIEWER,
     example="--month 2026-11 --csv",
     columns=["driver", "reference", "sessions", "kwh", "net", "vat", "gross", "currency", "paid", "owes"],
-    scope=Narrowed(site=SITE),
+    scope=SiteFiltered(site=SITE),
 )
 async def statement(ctx: Context, query: StatementPage) -> list[ChosenLine]:
     """Show what each driver is billed for a month, roaming included, and what they owe at its end.
@@ -123,7 +123,7 @@ async def statement(ctx: Context, query: StatementPage) -> list[ChosenLine]:
     """
     choice = await chosen(ctx, query)
     currency, _, name = (query.position(str) or "").partition(" ")
-    page = Selection(query, _ORDER).searching("d.name", "d.reference", "currency")
+    page = KeysetQuery(query, _ORDER).searching("d.name", "d.reference", "currency")
     page.where("lower(d.name) >= lower({})", name or None)
     page.where(f"({_ORDER}) > (lower(({{}}::text[])[1]), ({{}}::text[])[2])", [name, currency] if name else None)
     rows = await choice.rows(ctx.db, page)
@@ -139,10 +139,14 @@ async def chosen(ctx: Context, query: StatementQuery) -> Choice:
     return Choice(month, await driver_named(ctx, query.driver), extent)
 
 
-async def statement_rows(db: Db, month: date, driver_id: int | None, page: Selection | None = None) -> list[Row]:
+async def statement_rows(db: Db, month: date, driver_id: int | None, page: KeysetQuery | None = None) -> list[Row]:
     """One for each driver and currency. Each is summed by itself, so a page costs no more than its own lines."""
     values = [*(page.values if page else ()), month, driver_id]
-    its_month, only, balance = f"${len(values) - 1}::date", f"${len(values)}", balance_sql(Account.DRIVER_RECEIVABLE)
+    its_month, only, balance = (
+        f"${len(values) - 1}::date",
+        f"${len(values)}",
+        balance_sql(LedgerAccount.DRIVER_RECEIVABLE),
+    )
     return await db.fetch(
         f"""select to_char({its_month}, 'YYYY-MM') as month, d.name as driver, d.id as driver_id, d.reference, sums.*
             from drivers d, lateral (

@@ -15,7 +15,7 @@ from csms.tariffs.pricing.bounds import most_gross, net_range
 from ispcp import Bill
 
 # A charger that was offline asks for its authorizations when it is back.
-_LONGEST_OFFLINE, _OLDEST_WITHOUT_AUTHID = timedelta(days=30), timedelta(days=120)
+_MAX_OFFLINE, _OLDEST_WITHOUT_AUTHID = timedelta(days=30), timedelta(days=120)
 _ROUNDING = Decimal("0.02")  # in euros; a peer may round each line
 
 
@@ -28,7 +28,7 @@ def doubt_about_times(bill: Bill, authorized_at: datetime | None, now: datetime)
         too_old = bill.start < now - _OLDEST_WITHOUT_AUTHID
         return f"it has no authid, and is {(now - bill.start).days} days old" if too_old else None
     early = authorized_at - bill.start
-    return f"it starts {early.days} days before its authid was given" if early > _LONGEST_OFFLINE else None
+    return f"it starts {early.days} days before its authid was given" if early > _MAX_OFFLINE else None
 
 
 def doubt_about_price(bill: Bill, quoted: dict[str, Any] | None) -> str | None:

@@ -5,11 +5,11 @@ from datetime import timedelta
 
 from csms.authorization.tokens.local import holder_sql, token_named_sql
 from csms.authorization.tokens.spelling import token_key
-from csms.billing.bills import CREDITED_SQL, Entry, book
+from csms.billing.bills import CREDITED_SQL, BillEntry, book
 from csms.billing.invoices.state import conclude, put_on_invoice, restate
-from csms.billing.invoices.validation import Booked, Given, Holder, Records, objections, verdict_on
+from csms.billing.invoices.validation import Booked, Given, Holder, OurRecords, objections, verdict_on
 from csms.billing.resale import pass_on, pass_on_credits, resale_terms
-from csms.billing.transaction import Books
+from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db
 from ispcp import Bill, PaymentRequest, Verdict
 
@@ -33,7 +33,11 @@ async def standing_verdict(db: Db, peer_id: int, invoice: PaymentRequest) -> Ver
 
 
 async def receive_invoice(
-    books: Books, peer_id: int, invoice: PaymentRequest, fetched: Mapping[str, Bill], reviewed: Collection[str] = ()
+    books: AccountingTransaction,
+    peer_id: int,
+    invoice: PaymentRequest,
+    fetched: Mapping[str, Bill],
+    reviewed: Collection[str] = (),
 ) -> Verdict:
     """`fetched` also has the bills that its credits name."""
     db = books.db
@@ -82,7 +86,12 @@ async def receive_invoice(
 
 
 async def _book(
-    books: Books, peer_id: int, invoice_id: int, accepted: list[str], bills: Mapping[str, Bill], records: Records
+    books: AccountingTransaction,
+    peer_id: int,
+    invoice_id: int,
+    accepted: list[str],
+    bills: Mapping[str, Bill],
+    records: OurRecords,
 ) -> None:
     """A credit for a bill that we never booked books both: our books match the peer's, and no driver sees either."""
     keys = {billid: each.id for billid, each in records.booked.items()}
@@ -91,8 +100,8 @@ async def _book(
     charges = [bill for bill in new if not bill.credits and bill.billid not in credits]
     cancelled = [bills[billid] for billid in credits if billid not in keys]
 
-    def entry(bill: Bill, **links: int | None) -> Entry:
-        return Entry(bill, "received", books.month(bill.end), peer_id, **links)
+    def entry(bill: Bill, **links: int | None) -> BillEntry:
+        return BillEntry(bill, "received", books.month(bill.end), peer_id, **links)
 
     def leave(bill: Bill) -> Given | None:
         given = records.given.get(bill.authid or "")
@@ -114,7 +123,7 @@ async def _book(
         await _correct_invoices(books, peer_id, [keys[billid] for billid in credits])
 
 
-async def _correct_invoices(books: Books, peer_id: int, credited_ids: list[int]) -> None:
+async def _correct_invoices(books: AccountingTransaction, peer_id: int, credited_ids: list[int]) -> None:
     """A credit ends every dispute about its bill."""
     rows = await books.db.fetch(
         """with ended as (delete from disputed_bills d using invoices i, bills b
@@ -132,13 +141,13 @@ async def _correct_invoices(books: Books, peer_id: int, credited_ids: list[int])
 
 
 async def _records(
-    books: Books,
+    books: AccountingTransaction,
     peer_id: int,
     invoice: PaymentRequest,
     bills: Mapping[str, Bill],
     booked: Mapping[str, Booked],
     reviewed: Collection[str],
-) -> Records:
+) -> OurRecords:
     given = await books.db.fetch(
         f"""select a.authid, a.id, a.userid, a.driver_id, a.expires_at,
                    (select min(b.billid) from bills b where b.authorization_id = a.id and not {CREDITED_SQL}),
@@ -171,4 +180,4 @@ async def _records(
     )
     by_authid = {authid: Given(*rest) for authid, *rest in given}
     by_billid, resale = {billid: Holder(*rest) for billid, *rest in holders}, await resale_terms(books.db, peer_id)
-    return Records(by_authid, booked, by_billid, reviewed, offline_left, books.now, resale)
+    return OurRecords(by_authid, booked, by_billid, reviewed, offline_left, books.now, resale)

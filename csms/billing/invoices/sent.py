@@ -5,13 +5,13 @@ from datetime import datetime, time, timedelta
 
 from csms.billing.invoices.state import put_on_invoice, restate
 from csms.billing.parties import party
-from csms.billing.transaction import Books
+from csms.billing.transaction import AccountingTransaction
 from csms.events.log import Kind
 
-_MOST_BILLS = 2000  # home fetches them all while we wait for its answer
+_MAX_BILLS = 2000  # home fetches them all while we wait for its answer
 
 
-async def await_invoice(books: Books, bill_ids: Sequence[int]) -> None:
+async def await_invoice(books: AccountingTransaction, bill_ids: Sequence[int]) -> None:
     if not bill_ids:
         return
     await books.db.execute("insert into bills_to_invoice select id, peer_id from bills where id = any($1)", bill_ids)
@@ -24,7 +24,7 @@ async def await_invoice(books: Books, bill_ids: Sequence[int]) -> None:
         await _issue(books, [bill_id])
 
 
-async def issue_due(books: Books, peer_id: int | None = None) -> list[int]:
+async def issue_due(books: AccountingTransaction, peer_id: int | None = None) -> list[int]:
     """For each day or month that is over. For one peer, all that waits."""
     today = books.now.astimezone(books.zone).date()
     groups = await books.db.fetch(
@@ -38,11 +38,11 @@ async def issue_due(books: Books, peer_id: int | None = None) -> list[int]:
         datetime.combine(today.replace(day=1), time(), books.zone),
         books.first_open,
     )
-    parts = [ids[first : first + _MOST_BILLS] for (ids,) in groups for first in range(0, len(ids), _MOST_BILLS)]
+    parts = [ids[first : first + _MAX_BILLS] for (ids,) in groups for first in range(0, len(ids), _MAX_BILLS)]
     return [await _issue(books, bill_ids) for bill_ids in parts]
 
 
-async def issue_credit_notes(books: Books, credit_ids: Sequence[int]) -> None:
+async def issue_credit_notes(books: AccountingTransaction, credit_ids: Sequence[int]) -> None:
     """One for each invoice that they correct. A bill that is credited before it is invoiced goes on none."""
     if not credit_ids:
         return
@@ -61,12 +61,12 @@ async def issue_credit_notes(books: Books, credit_ids: Sequence[int]) -> None:
         await restate(books, invoice_id)
 
 
-async def resend(books: Books, invoice_id: int) -> None:
+async def resend(books: AccountingTransaction, invoice_id: int) -> None:
     await books.db.execute("update invoices set resend_at = null where id = $1", invoice_id)
     await books.tell(Kind.INVOICE_RESENT, invoice_id=invoice_id)
 
 
-async def _issue(books: Books, bill_ids: Sequence[int], *, credit_note: bool = False) -> int:
+async def _issue(books: AccountingTransaction, bill_ids: Sequence[int], *, credit_note: bool = False) -> int:
     db = books.db
     (us,) = await db.fetch("update installation set last_invoice_number = last_invoice_number + 1 returning *")
     (peer,) = await db.fetch("select p.* from peers p join bills b on b.peer_id = p.id where b.id = $1", bill_ids[0])

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from csms.billing.bills import CREDITED_SQL
 from csms.billing.payments.entries import Payment, book_payment
-from csms.billing.transaction import Books
+from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.money import written
 from csms.db.pool import Db, Row
@@ -49,13 +49,13 @@ async def sums(db: Db, invoice_id: int) -> Sums:
     return Sums(*row)
 
 
-async def put_on_invoice(books: Books, invoice_id: int, bill_ids: Sequence[int]) -> None:
+async def put_on_invoice(books: AccountingTransaction, invoice_id: int, bill_ids: Sequence[int]) -> None:
     await books.db.execute(
         "insert into invoice_bills select unnest($1::bigint[]), $2 on conflict do nothing", bill_ids, invoice_id
     )
 
 
-async def restate(books: Books, invoice_id: int) -> None:
+async def restate(books: AccountingTransaction, invoice_id: int) -> None:
     """Call it after whatever concerns the invoice."""
     (invoice,) = await books.db.fetch(
         "select direction, peer_id, currency, credit_note, answered from invoices where id = $1", invoice_id
@@ -88,7 +88,7 @@ def _state(invoice: Row, found: Sums) -> State:
     return "credited" if invoice["credit_note"] else "accepted"
 
 
-async def record_verdict(books: Books, invoice_id: int, verdict: Verdict) -> None:
+async def record_verdict(books: AccountingTransaction, invoice_id: int, verdict: Verdict) -> None:
     """On one that we sent. Only its own bills can be disputed, and naming none of them disputes them all."""
     await books.db.execute("delete from disputed_bills where invoice_id = $1", invoice_id)
     if verdict.status == "disputed":
@@ -107,7 +107,7 @@ async def record_verdict(books: Books, invoice_id: int, verdict: Verdict) -> Non
     await conclude(books, invoice_id, verdict)
 
 
-async def conclude(books: Books, invoice_id: int, verdict: Verdict) -> None:
+async def conclude(books: AccountingTransaction, invoice_id: int, verdict: Verdict) -> None:
     await books.db.execute("update invoices set answered = true, reason = $2 where id = $1", invoice_id, verdict.reason)
     await restate(books, invoice_id)
     if verdict.status == "accepted":

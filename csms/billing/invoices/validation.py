@@ -42,7 +42,7 @@ class Holder(NamedTuple):
     may_roam: bool
 
 
-class Records(NamedTuple):
+class OurRecords(NamedTuple):
     given: Mapping[str, Given]  # by authid
     booked: Mapping[str, Booked]  # by billid, as are the next two
     holders: Mapping[str, Holder]
@@ -52,7 +52,7 @@ class Records(NamedTuple):
     resale: Resale
 
 
-def objections(invoice: PaymentRequest, bills: Mapping[str, Bill], records: Records) -> dict[str, str]:
+def objections(invoice: PaymentRequest, bills: Mapping[str, Bill], records: OurRecords) -> dict[str, str]:
     """By billid. `bills` also has those that its credits name."""
     times_named = Counter(invoice.billids)
     found = {}
@@ -88,7 +88,7 @@ def objections(invoice: PaymentRequest, bills: Mapping[str, Bill], records: Reco
     return found
 
 
-def _against_credit(credit: Bill, bill: Bill | None, records: Records, credited: Collection[str]) -> str | None:
+def _against_credit(credit: Bill, bill: Bill | None, records: OurRecords, credited: Collection[str]) -> str | None:
     if bill is None or bill.credits or bill.amount < 0:
         return "it credits no bill that bill-req returns"
     if bill.billid in credited or (bill.billid in records.booked and records.booked[bill.billid].credited):
@@ -98,7 +98,7 @@ def _against_credit(credit: Bill, bill: Bill | None, records: Records, credited:
     return None
 
 
-def _against_charge(bill: Bill, records: Records, uses: int, offline_left: Decimal) -> str | None:
+def _against_charge(bill: Bill, records: OurRecords, uses: int, offline_left: Decimal) -> str | None:
     holder, leave = records.holders.get(bill.billid), records.given.get(bill.authid or "")
     if not 0 <= bill.amount_excl_vat <= bill.amount or bill.energy_wh < 0:
         return "its amount, its VAT or its energy is negative, and it credits no bill"

@@ -8,9 +8,9 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from csms.accounts import ledger
-from csms.accounts.ledger import Account, Cause, Transfer
+from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer
 from csms.billing.bills import Direction
-from csms.billing.transaction import Books
+from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict, Invalid
 from csms.common.money import rounded
 from csms.operations.fields import DecimalComma
@@ -35,7 +35,7 @@ def payable(amount: Decimal, currency: str) -> Decimal:
 
 
 async def require_new_reference(
-    books: Books,
+    books: AccountingTransaction,
     reference: str,
     amount: Decimal,
     *,
@@ -60,7 +60,7 @@ async def require_new_reference(
 
 
 async def book_payment(
-    books: Books,
+    books: AccountingTransaction,
     payment: Payment,
     *,
     peer_id: int | None = None,
@@ -79,10 +79,10 @@ async def book_payment(
         month,
     )
     if payment.direction == "sent":
-        sides = Account.PEER_PAYABLE, Account.BANK
+        sides = LedgerAccount.PEER_PAYABLE, LedgerAccount.BANK
     else:
-        debtor = Account.PEER_RECEIVABLE if peer_id else Account.DRIVER_RECEIVABLE
-        sides = Account.WRITTEN_OFF if payment.write_off else Account.BANK, debtor
-    cause = Cause(month, payment.currency, peer_id, driver_id, payment_id=payment_id)
-    await ledger.post(books.db, [Transfer(*sides, payment.amount, cause)], books.now)
+        debtor = LedgerAccount.PEER_RECEIVABLE if peer_id else LedgerAccount.DRIVER_RECEIVABLE
+        sides = LedgerAccount.WRITTEN_OFF if payment.write_off else LedgerAccount.BANK, debtor
+    cause = LedgerReference(month, payment.currency, peer_id, driver_id, payment_id=payment_id)
+    await ledger.post(books.db, [LedgerTransfer(*sides, payment.amount, cause)], books.now)
     return payment_id

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 from csms.billing.invoices.state import restate, sums
 from csms.billing.payments.entries import Payment, book_payment, payable
-from csms.billing.transaction import Books
+from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.errors import Conflict, Invalid
 from csms.db.pool import Row
@@ -12,7 +12,7 @@ from csms.events.log import Kind
 from ispcp import PaymentNotice, Verdict
 
 
-async def pay(books: Books, invoice: Row, amount: Decimal | None, reference: str) -> None:
+async def pay(books: AccountingTransaction, invoice: Row, amount: Decimal | None, reference: str) -> None:
     """By default all that is owed, which is negative where a credit has come after our payment."""
     owed, currency = invoice["owed"], invoice["currency"]
     if invoice["direction"] == "sent":
@@ -27,7 +27,7 @@ async def pay(books: Books, invoice: Row, amount: Decimal | None, reference: str
     await _book(books, invoice, Payment("sent", amount, currency, books.now, reference), Kind.PAYMENT_MADE)
 
 
-async def receive_payment(books: Books, peer_id: int, notice: PaymentNotice) -> Verdict:
+async def receive_payment(books: AccountingTransaction, peer_id: int, notice: PaymentNotice) -> Verdict:
     """One for a credit note counts towards the invoice that it corrects."""
     invoice = await books.db.fetchrow(
         """select i.* from invoices named join invoices i on i.id = case when not named.credit_note then named.id else (
@@ -61,7 +61,7 @@ async def receive_payment(books: Books, peer_id: int, notice: PaymentNotice) -> 
     return Verdict(status="accepted")
 
 
-async def record_objection(books: Books, invoice_id: int, reason: str | None) -> None:
+async def record_objection(books: AccountingTransaction, invoice_id: int, reason: str | None) -> None:
     """The host disputes a payment of ours. It stays in our books, and people must sort it out."""
     await books.db.execute(
         "update invoices set payment_objection = $2 where id = $1", invoice_id, f"our payment is disputed: {reason}"
@@ -74,7 +74,7 @@ def _disputed(reason: str) -> Verdict:
     return Verdict(status="disputed", reason=reason)
 
 
-async def _book(books: Books, invoice: Row, payment: Payment, kind: Kind) -> None:
+async def _book(books: AccountingTransaction, invoice: Row, payment: Payment, kind: Kind) -> None:
     payment_id = await book_payment(books, payment, peer_id=invoice["peer_id"], invoice_id=invoice["id"])
     await restate(books, invoice["id"])
     await books.tell(kind, invoice_id=invoice["id"], payment_id=payment_id)

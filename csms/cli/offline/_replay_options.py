@@ -12,8 +12,8 @@ from csms.cli.offline._records import hint_options
 from csms.cli.parameters import json_option
 from csms.tabular.numbers import read_number
 
-LEAST_AMPS, MOST_AMPS = 6, 100_000
-_MOST_LIMITS = 100
+MIN_AMPS, MAX_AMPS = 6, 100_000
+_MAX_LIMITS = 100
 
 
 def options() -> list[click.Parameter]:
@@ -25,16 +25,16 @@ def options() -> list[click.Parameter]:
         click.Argument(["file"], type=click.Path(path_type=Path), required=False),
         click.Option(["--site"], metavar="NAME", help="Replay a site's own history, on its supply, instead of a file."),
         click.Option(["--sample"], is_flag=True, help="Replay a generated housing estate instead of a file."),
-        option("--limit-amps", _number(LEAST_AMPS, MOST_AMPS, "a"), "A", "The fuse, on each phase."),
+        option("--limit-amps", _number(MIN_AMPS, MAX_AMPS, "a"), "A", "The fuse, on each phase."),
         option(
             "--building-amps",
-            _number(0, MOST_AMPS, "a"),
+            _number(0, MAX_AMPS, "a"),
             "A",
             "What a building takes of each limit; a site's reserve or its meter's worst case, or else 0.",
         ),
         option("--phases", click.Choice([1, 3]), "1|3", "The phases that every car draws on; 3 unless given."),
         option("--voltage", _number(90, 1000, "v"), "V", "From phase to neutral; 230 unless given."),
-        option("--max-amps", _number(LEAST_AMPS, 1000, "a"), "A", "What one car can draw; 32 unless given."),
+        option("--max-amps", _number(MIN_AMPS, 1000, "a"), "A", "What one car can draw; 32 unless given."),
         click.Option(
             ["--policy", "policies"],
             type=click.Choice(_policies(), case_sensitive=False),
@@ -90,8 +90,8 @@ def _limits(text: str) -> tuple[int, ...]:
     if not (found := re.fullmatch(r"(\d{1,9})(?:[-:]|\.\.)(\d{1,9})(?::(\d{1,9}))?", text)):
         raise ValueError(f"{text} is not a range of whole amps, such as 40:200 or 40:200:20.")
     first, last, *step = (int(part) for part in found.groups() if part)
-    if not LEAST_AMPS <= first <= last <= MOST_AMPS or step == [0]:
-        raise ValueError(f"{text} must go upwards, between {LEAST_AMPS} and {MOST_AMPS} A.")
-    if step and (last - first) / step[0] >= _MOST_LIMITS:
-        raise ValueError(f"{text} is more than {_MOST_LIMITS} limits; take a larger step, or none.")
+    if not MIN_AMPS <= first <= last <= MAX_AMPS or step == [0]:
+        raise ValueError(f"{text} must go upwards, between {MIN_AMPS} and {MAX_AMPS} A.")
+    if step and (last - first) / step[0] >= _MAX_LIMITS:
+        raise ValueError(f"{text} is more than {_MAX_LIMITS} limits; take a larger step, or none.")
     return first, last, *step

@@ -9,7 +9,7 @@ from csms.cli.parameters import json_option
 from csms.cli.remote import example
 
 if TYPE_CHECKING:
-    from csms.power.feeders.rates import Table
+    from csms.power.feeders.rates import RateTable
 
 _ROWS_SHOWN = 20
 
@@ -38,9 +38,9 @@ def command() -> click.Command:
 
 
 def _run(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_json: bool) -> None:
-    from csms.power.feeders.model import Feeder
+    from csms.power.feeders.model import FeederModel
 
-    feeder = Feeder(capacity, overload, mu_tau)  # refuses bad input before the slow import
+    feeder = FeederModel(capacity, overload, mu_tau)  # refuses bad input before the slow import
 
     from csms.power.feeders.rates import table
 
@@ -48,7 +48,7 @@ def _run(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_j
     click.echo(json.dumps(vars(result)) if as_json else _for_people(result, every_row=every_row))
 
 
-def _for_people(result: "Table", *, every_row: bool) -> str:
+def _for_people(result: "RateTable", *, every_row: bool) -> str:
     starts = result.starts_per_interval
     stride = 1 if every_row else -(-len(starts) // _ROWS_SHOWN)
     lines = [

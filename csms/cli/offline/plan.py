@@ -15,11 +15,11 @@ from csms.cli.output.tables import table
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
 from csms.common.text import printable
-from csms.power.planning.request import MOST_CARS, PLANNERS
+from csms.power.planning.request import MAX_CARS, PLANNERS
 from csms.tabular.export import as_csv
 
 if TYPE_CHECKING:
-    from csms.analysis.plan.result import Outcome
+    from csms.analysis.plan.result import PlanResult
 
 
 def command() -> click.Command:
@@ -53,7 +53,7 @@ def command() -> click.Command:
             click.Option(["--report"], type=path, metavar="FILE.html", help="Write a page with charts."),
             click.Option(
                 ["--sample"],
-                type=click.IntRange(1, MOST_CARS),
+                type=click.IntRange(1, MAX_CARS),
                 metavar="CARS",
                 help="Plan a generated car park instead of a file.",
             ),
@@ -107,7 +107,7 @@ def _run(
 
     from csms.analysis.plan import scenario as parks
     from csms.analysis.plan.prices import slot_prices
-    from csms.analysis.plan.result import Terms, outcome
+    from csms.analysis.plan.result import PlanOptions, outcome
     from csms.analysis.reporting.progress import Progress
     from csms.analysis.reporting.records import Hints
     from csms.analysis.reporting.saving import saving
@@ -120,7 +120,7 @@ def _run(
         )
     for line in (*park.notes, *park.left_out.lines()):
         click.echo(printable(line), err=True)
-    terms = Terms(limit_kw, slot_prices(price, park) if price else None, allowed_peak_kw or 0)
+    terms = PlanOptions(limit_kw, slot_prices(price, park) if price else None, allowed_peak_kw or 0)
     policies = [name for name in PLANNERS if report or name == policy or (name == "fcfs" and not as_json)]
     with contextlib.ExitStack() as stack:
         schedule_file, report_file = (path and stack.enter_context(saving(path)) for path in (schedule, report))
@@ -144,7 +144,7 @@ def _run(
         click.echo("\n".join(map(printable, [*_for_people(chosen, [*outcomes.values()]), "", *(wrote or [hint])])))
 
 
-def _for_people(chosen: "Outcome", outcomes: list["Outcome"]) -> Iterator[str]:
+def _for_people(chosen: "PlanResult", outcomes: list["PlanResult"]) -> Iterator[str]:
     from csms.analysis.plan import wording
 
     yield from (wording.answer(chosen, outcomes[0]), "")

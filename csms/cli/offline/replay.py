@@ -14,7 +14,7 @@ from csms.analysis.reporting.progress import Progress
 from csms.analysis.reporting.saving import saving
 from csms.cli.calling import call, provider_zone
 from csms.cli.manifest import manifest
-from csms.cli.offline._replay_options import LEAST_AMPS, options
+from csms.cli.offline._replay_options import MIN_AMPS, options
 from csms.cli.output.tables import Record
 from csms.cli.remote import example
 from csms.common.text import printable
@@ -22,9 +22,9 @@ from csms.tabular.columns import Hints
 from csms.tabular.export import as_csv
 
 if TYPE_CHECKING:
-    from csms.analysis.replay.demand import Demand
+    from csms.analysis.replay.demand import ReplayDemand
     from csms.analysis.replay.findings import Findings
-    from csms.analysis.replay.model import Visit
+    from csms.analysis.replay.model import ReplayVisit
     from csms.analysis.replay.simulation import Trace
     from csms.analysis.replay.wording import Rows
 
@@ -128,15 +128,15 @@ def _building(given: SimpleNamespace, site: Record) -> tuple[float, list[str]]:
 
 def _limit(given: SimpleNamespace, site: Record, building_amps: float) -> float | None:
     """None leaves it to the sweep."""
-    least, own = building_amps + LEAST_AMPS, site.get("limit_amps") or 0
+    least, own = building_amps + MIN_AMPS, site.get("limit_amps") or 0
     if any(amps < least for amps in filter(None, [given.limit_amps, *(given.sweep or ())[:1]])):
         raise click.UsageError(f"The building takes {building_amps:g} A, so a limit under {least:g} A charges no car.")
     if given.limit_amps is None and given.sweep is None and own < least:
-        raise click.UsageError(f"The site has no limit that leaves cars {LEAST_AMPS} A; give --limit-amps or --sweep.")
+        raise click.UsageError(f"The site has no limit that leaves cars {MIN_AMPS} A; give --limit-amps or --sweep.")
     return given.limit_amps or (own if own >= least else None)
 
 
-def _demand(given: SimpleNamespace, site: Record) -> "Demand":
+def _demand(given: SimpleNamespace, site: Record) -> "ReplayDemand":
     from csms.analysis.replay.demand import from_file, from_history
     from csms.analysis.replay.sample import sample
     from csms.analysis.replay.scaling import scaled
@@ -156,7 +156,7 @@ def _ask(words: str, **fields: object) -> Any:
     return call(manifest()["commands"][words], fields)
 
 
-def _tracer(file: TextIO, demand: "Demand") -> "Trace":
+def _tracer(file: TextIO, demand: "ReplayDemand") -> "Trace":
     @functools.lru_cache(maxsize=1)
     def time(step: int) -> str:
         return demand.time(step).isoformat()
@@ -165,7 +165,7 @@ def _tracer(file: TextIO, demand: "Demand") -> "Trace":
     def cell(text: str) -> str:
         return as_csv([{"id": text}]).split("\n")[1]
 
-    def write(step: int, visit: "Visit", amps: int) -> None:
+    def write(step: int, visit: "ReplayVisit", amps: int) -> None:
         file.write(f"{time(step)},{cell(visit.id)},{amps}\n")
 
     file.write("time,session_id,amps\n")

@@ -10,7 +10,7 @@ from csms.cli.parameters import json_option
 from csms.cli.remote import example
 from csms.common.errors import Failure
 from csms.common.files import read_file
-from csms.common.text import MOST_FILE_BYTES, printable
+from csms.common.text import MAX_FILE_BYTES, printable
 
 
 def command() -> click.Command:
@@ -50,4 +50,4 @@ def _run(tariff: Path, session: Path, *, as_json: bool) -> None:
 
 
 def _read(path: Path) -> bytes:
-    return read_file(path, MOST_FILE_BYTES, too_large=Failure(f"{path} is over {MOST_FILE_BYTES >> 20} MiB"))
+    return read_file(path, MAX_FILE_BYTES, too_large=Failure(f"{path} is over {MAX_FILE_BYTES >> 20} MiB"))

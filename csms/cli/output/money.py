@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from csms.cli.calling import call
-from csms.cli.custom_commands import SAVED, Extra, file_option, save
+from csms.cli.custom_commands import SAVED, CustomCommand, file_option, save
 from csms.cli.manifest import CommandSpec, manifest
 from csms.cli.output.tables import Record, cell, render, table
 from csms.common.errors import Failure
@@ -88,7 +88,9 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     **dict.fromkeys(("peer check", "peer join", "peer rotate"), _link),
 }
 EXTRAS = {
-    "statement": Extra(file_option("--page", "Save it as a page to print, with a sheet for each driver."), _statement),
-    "month close": Extra(list, _close),
+    "statement": CustomCommand(
+        file_option("--page", "Save it as a page to print, with a sheet for each driver."), _statement
+    ),
+    "month close": CustomCommand(list, _close),
     **dict.fromkeys(("month print", "invoice print", "token print", "charger print"), SAVED),
 }

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from csms.cli.calling import call
-from csms.cli.custom_commands import Extra
+from csms.cli.custom_commands import CustomCommand
 from csms.cli.manifest import CommandSpec, manifest
 from csms.cli.output.tables import Record, render, table
 from csms.common.text import printable
@@ -128,4 +128,4 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "session explain": lambda said: printable(said["explanation"]),
     "meter set": _meter,
 }
-EXTRAS = {"site watch": Extra(list, _watch), "charger test": Extra(list, _follow_test)}
+EXTRAS = {"site watch": CustomCommand(list, _watch), "charger test": CustomCommand(list, _follow_test)}

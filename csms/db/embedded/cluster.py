@@ -21,7 +21,7 @@ def private_cluster(folder: Path, programs: Path | None = None) -> Iterator[str]
     cluster.create_if_missing()
     stop_orphan(folder)
     with cluster.socket_folder() as sockets:
-        keeper = _Keeper(cluster, sockets)
+        keeper = _ClusterMonitor(cluster, sockets)
         try:
             yield _url(sockets)
         finally:
@@ -37,7 +37,7 @@ def _url(sockets: Path) -> str:
     return f"postgresql://{USER}@/postgres?port=5432&host={quote(str(sockets))}"
 
 
-class _Keeper:
+class _ClusterMonitor:
     """Starts the cluster, and starts it again whenever it dies."""
 
     def __init__(self, cluster: Cluster, sockets: Path) -> None:

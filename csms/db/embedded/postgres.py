@@ -18,9 +18,9 @@ from csms.db.embedded.orphans import disarm_lock_files, pid_lines
 from csms.db.embedded.programs import require_programs
 
 USER = "fairamp"
-_LONGEST_SOCKET_FOLDER = 80  # socket paths end near 100 bytes
+_MAX_SOCKET_FOLDER_LENGTH = 80  # socket paths end near 100 bytes
 _START_SECONDS, _STOP_SECONDS = 300, 15  # recovery after a crash can be long
-_MOST_LOG_BYTES = 16 * 2**20
+_MAX_LOG_BYTES = 16 * 2**20
 _SETTINGS = {"listen_addresses": "", "port": "5432", "max_connections": "40", "jit": "off", "timezone": "UTC"}
 
 
@@ -56,7 +56,7 @@ class Cluster:
     @contextlib.contextmanager
     def socket_folder(self) -> Iterator[Path]:
         # A comma would be read as a list of folders.
-        if len(bytes(self._folder)) <= _LONGEST_SOCKET_FOLDER and "," not in str(self._folder):
+        if len(bytes(self._folder)) <= _MAX_SOCKET_FOLDER_LENGTH and "," not in str(self._folder):
             yield self._folder
             return
         with tempfile.TemporaryDirectory(prefix="fairamp-", dir="/tmp") as short:
@@ -112,9 +112,9 @@ class Cluster:
             os.chown(path, self._account.pw_uid, self._account.pw_gid)
 
     def cap_log(self) -> None:
-        if self._log.exists() and self._log.stat().st_size > _MOST_LOG_BYTES:
+        if self._log.exists() and self._log.stat().st_size > _MAX_LOG_BYTES:
             with self._log.open("r+b") as log:  # in place, since PostgreSQL keeps it open
-                log.seek(-_MOST_LOG_BYTES // 8, os.SEEK_END)
+                log.seek(-_MAX_LOG_BYTES // 8, os.SEEK_END)
                 latest = log.read().partition(b"\n")[2]
                 log.seek(0)
                 log.write(latest)

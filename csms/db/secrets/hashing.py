@@ -23,7 +23,7 @@ _QUICK = b"quick:"  # only the quick check: what an unknown charger has sent, un
 _FORMER_SLOW, _BCRYPT = b"scrypt:", b"$2"  # replaced at the next login
 
 _SALT_BYTES, _KEY_ID_BYTES, _CHECK_BYTES = 16, 4, 36
-_MOST_LONG_AT_ONCE = 20
+_MAX_LONG_AT_ONCE = 20
 
 
 class Generated(str):
@@ -53,7 +53,7 @@ class Hasher:
         """For a file. If it has many long chosen ones, their slow hashes are left to the background."""
         distinct = [*dict.fromkeys(passwords)]
         long = [each for each in distinct if len(each) >= STRONG_LENGTH and not isinstance(each, Generated)]
-        hashes = {each: self.fingerprint(each.encode()) for each in long if len(long) > _MOST_LONG_AT_ONCE}
+        hashes = {each: self.fingerprint(each.encode()) for each in long if len(long) > _MAX_LONG_AT_ONCE}
         rest = [each for each in distinct if each not in hashes]
         return hashes | dict(zip(rest, await asyncio.gather(*map(self.hash_password, rest)), strict=True))
 

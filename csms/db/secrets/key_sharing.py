@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat,
 from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.errors import Failure
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.nodes import SILENT_SQL, Node
 from csms.db.pool import Connection, Pool
 from csms.db.secrets.vault import Vault, open_vault, read_keys
@@ -43,7 +43,7 @@ async def agreed_vault(db: Connection, file: Path, clock: Clock) -> AsyncIterato
     await db.execute(f"select pg_advisory_unlock({_LOCK})")
 
 
-def key_giver(pool: Pool, vault: Vault, node: Node, clock: Clock) -> Routine:
+def key_giver(pool: Pool, vault: Vault, node: Node, clock: Clock) -> PeriodicTask:
     async def answer() -> None:
         ((in_use, asker),) = await pool.fetch(
             "select secret_key_id, (select public_key from key_requests where answer is null) from installation"
@@ -54,7 +54,7 @@ def key_giver(pool: Pool, vault: Vault, node: Node, clock: Clock) -> Routine:
             encrypted = public_key.encrypt(vault.keys[0], _PADDING)
             await pool.execute("update key_requests set answer = $2 where public_key = $1", asker, encrypted)
 
-    return Routine("sharing the secret key", answer, clock, every_seconds=0.5)
+    return PeriodicTask("sharing the secret key", answer, clock, every_seconds=0.5)
 
 
 async def _ask(db: Connection, clock: Clock) -> bytes | None:

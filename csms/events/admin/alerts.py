@@ -7,15 +7,15 @@ from pydantic import Field
 from csms.auth.site_limits import wanted_sites
 from csms.common.errors import NotFound
 from csms.db.pool import Row
-from csms.events.alert_history import MOST_TEXTS, AlertText, ended
+from csms.events.alert_history import MAX_TEXTS, AlertText, ended
 from csms.events.conditions import Condition
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
-from csms.operations.scope import ALERT, SITE, Narrowed, Within
+from csms.operations.scope import ALERT, SITE, SiteFiltered, SiteScoped
 
 
 class AlertQuery(ListQuery):
@@ -38,7 +38,7 @@ class Alert(Output):
     cleared_at: datetime | None
     changes: int = Field(description="How often its text has changed.")
     history: list[AlertText] = Field(
-        description=f"Oldest first. Of more than {MOST_TEXTS} texts: the first, the last, and those that held longest."
+        description=f"Oldest first. Of more than {MAX_TEXTS} texts: the first, the last, and those that held longest."
     )
 
 
@@ -48,23 +48,23 @@ class Alert(Output):
     Role.VIEWER,
     example="--all",
     columns=["id", "condition", "site", "subject", "text", "opened_at", "acknowledged_at", "cleared_at", "changes"],
-    scope=Narrowed(site=SITE),
+    scope=SiteFiltered(site=SITE),
 )
 async def list_alerts(ctx: Context, query: AlertQuery) -> list[Alert]:
     """List what needs attention, newest first."""
-    chosen = Selection.newest_first(query, "a.id").only("a.cleared_at is null", not query.all)
+    chosen = KeysetQuery.newest_first(query, "a.id").only("a.cleared_at is null", not query.all)
     chosen.at_sites("a.site_id", await wanted_sites(ctx, query.site))
     chosen.searching("a.condition", "a.subject", "s.name", "jsonb_path_query_array(a.history, '$.text')::text")
     return chosen.page(await _alerts(ctx, chosen.sql, *chosen.values), lambda alert: alert.id)
 
 
-@operation("alert show", "GET /alerts/{id}", Role.VIEWER, example="3", scope=Within(id=ALERT))
+@operation("alert show", "GET /alerts/{id}", Role.VIEWER, example="3", scope=SiteScoped(id=ALERT))
 async def show_alert(ctx: Context, one: OneAlert) -> Alert:
     """Show how an alert began, and how it has changed."""
     return await _alert(ctx, one.id)
 
 
-@operation("alert acknowledge", "POST /alerts/{id}/acknowledge", Role.OPERATOR, example="3", scope=Within(id=ALERT))
+@operation("alert acknowledge", "POST /alerts/{id}/acknowledge", Role.OPERATOR, example="3", scope=SiteScoped(id=ALERT))
 async def acknowledge(ctx: Context, one: OneAlert) -> Alert:
     """Note that somebody is seeing to an alert. It stays open until its cause is gone."""
     await ctx.db.execute(

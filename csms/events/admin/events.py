@@ -14,10 +14,10 @@ from csms.events.views import TYPE_HELP, EventView, Types, event_views, kinds_fo
 from csms.operations.context import Context
 from csms.operations.declare import Batch, Identify, Input, Live, operation
 from csms.operations.fields import Name
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery, ListQuery, Page
 from csms.operations.principal import Principal, Role
-from csms.operations.scope import SITE, Narrowed
+from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import may_see_cards
 from csms.services import Services
 
@@ -35,17 +35,17 @@ class EventQuery(HistoryQuery, EventFilter):
     pass
 
 
-@operation("event list", "GET /events", Role.VIEWER, example="--type alert --site yard", scope=Narrowed(site=SITE))
+@operation("event list", "GET /events", Role.VIEWER, example="--type alert --site yard", scope=SiteFiltered(site=SITE))
 async def list_events(ctx: Context, query: EventQuery) -> list[EventView]:
     """List what has happened, newest first. With --after, it is oldest first. A search is for a charger or a site."""
-    order = Selection.newest_first if query.after is None else Selection.oldest_first
+    order = KeysetQuery.newest_first if query.after is None else KeysetQuery.oldest_first
     chosen = order(query, "e.position").where("e.position > {}", query.after)
     _keep_to(chosen, ctx.principal, query, await _asked_sites(ctx, query))
     await chosen.searching_names(ctx.db, {"e.charger_id": "chargers.ocpp_id", "e.site_id": "sites.name"})
     return await _page(ctx.db, chosen, ctx.principal)
 
 
-@operation("event watch", "GET /events/stream", Role.VIEWER, example="--type session", scope=Narrowed(site=SITE))
+@operation("event watch", "GET /events/stream", Role.VIEWER, example="--type session", scope=SiteFiltered(site=SITE))
 async def watch_events(ctx: Context, wanted: EventFilter) -> Live:
     """Show events as they happen, until Ctrl-C."""
     latest = await latest_position(ctx.db)
@@ -68,7 +68,7 @@ async def _follow(
             latest = await latest_position(services.pool)
             if (principal := await identify()) is None:
                 return
-            chosen = Selection.oldest_first(_BATCH, "e.position").where("e.position > {}", after)
+            chosen = KeysetQuery.oldest_first(_BATCH, "e.position").where("e.position > {}", after)
             _keep_to(chosen, principal, wanted, sites).where("e.position <= {}", latest)
             events = await _page(services.pool, chosen, principal)
             after = events[-1].id if events.next else latest
@@ -79,7 +79,7 @@ async def _follow(
         unsubscribe()
 
 
-async def _page(db: Db, chosen: Selection, principal: Principal) -> Page[EventView]:
+async def _page(db: Db, chosen: KeysetQuery, principal: Principal) -> Page[EventView]:
     events = await event_views(db, chosen.sql, *chosen.values, sees_cards=may_see_cards(principal))
     return chosen.page(events, lambda event: event.id)
 
@@ -88,6 +88,6 @@ async def _asked_sites(ctx: Context, wanted: EventFilter) -> list[int] | None:
     return await site_ids(ctx.db, [wanted.site] if wanted.site else None)
 
 
-def _keep_to(chosen: Selection, principal: Principal, wanted: EventFilter, sites: list[int] | None) -> Selection:
+def _keep_to(chosen: KeysetQuery, principal: Principal, wanted: EventFilter, sites: list[int] | None) -> KeysetQuery:
     chosen.where("e.kind = any({})", kinds_for(principal, wanted.type))
     return chosen.at_sites("e.site_id", principal.site_ids).at_sites("e.site_id", sites)

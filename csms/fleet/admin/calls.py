@@ -8,16 +8,16 @@ from pydantic import Field, StringConstraints
 from csms.common.errors import Invalid
 from csms.fleet import commands, jobs
 from csms.fleet.admin.chargers import OneCharger
-from csms.fleet.commands import Answer, Outcome
+from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import Charger, find_charger
-from csms.fleet.status import MOST_EVSES
-from csms.fleet.targets import Result, Target, charger_command, command_each, for_each
+from csms.fleet.status import MAX_EVSES
+from csms.fleet.targets import ChargerReply, Target, charger_command, command_each, for_each
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, Within
+from csms.operations.scope import CHARGER, SiteScoped
 from ispcp.values import Instant
 
 _LONG_REPORT = timedelta(minutes=3)
@@ -32,11 +32,11 @@ class ResetRequest(Target):
 
 
 class OneConnector(Target):
-    connector: int = Field(1, ge=1, le=MOST_EVSES, description="Which of its connectors.")
+    connector: int = Field(1, ge=1, le=MAX_EVSES, description="Which of its connectors.")
 
 
 class AnyConnector(Target):
-    connector: int | None = Field(None, ge=1, le=MOST_EVSES, description="Only this connector.")
+    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Only this connector.")
 
 
 class TriggerRequest(AnyConnector):
@@ -54,7 +54,7 @@ class ConfigurationChange(Target):
     value: Annotated[Value, Unaudited] = Field(description="Its new value.")
 
 
-class Transfer(Target):
+class DataTransferRequest(Target):
     vendor: Name = Field(description="The vendor's id.")
     message: Name | None = Field(None, description="The vendor's id for this kind of message.")
     data: Annotated[Value | None, Unaudited] = Field(None, description="The data, as text.")
@@ -76,7 +76,7 @@ class AnyCall(OneCharger):
 
 
 @charger_command("reset", "CP1 --daily 03:00")
-async def reset(ctx: Context, request: ResetRequest) -> list[Result]:
+async def reset(ctx: Context, request: ResetRequest) -> list[ChargerReply]:
     """Restart a charger. Without --hard, 2.x waits for charging to end, but 1.6 ends it."""
     if sum(map(bool, (request.hard, request.at, request.daily is not None))) > 1:
         raise Invalid("give only one of hard, at and daily")
@@ -84,10 +84,10 @@ async def reset(ctx: Context, request: ResetRequest) -> list[Result]:
         raise Invalid("is in the past", field="at")
     daily = request.daily and request.daily.replace(tzinfo=None)
 
-    async def schedule(charger: Charger) -> Answer:
+    async def schedule(charger: Charger) -> CommandResult:
         due_at = request.at or await jobs.next_daily(ctx.db, charger.id, daily or time(), ctx.now)
         job_id = await jobs.schedule_reset(ctx.db, charger.id, due_at, daily, ctx.now)
-        return Answer(Outcome.ACCEPTED, payload={"job": job_id, "due_at": due_at})
+        return CommandResult(CommandOutcome.ACCEPTED, payload={"job": job_id, "due_at": due_at})
 
     if request.at or daily is not None:
         return await for_each(ctx, request, schedule)
@@ -95,68 +95,68 @@ async def reset(ctx: Context, request: ResetRequest) -> list[Result]:
 
 
 @charger_command("unlock", "CP1 --connector 2")
-async def unlock(ctx: Context, request: OneConnector) -> list[Result]:
+async def unlock(ctx: Context, request: OneConnector) -> list[ChargerReply]:
     """Release a cable that is stuck."""
     return await command_each(ctx, request, commands.Unlock(request.connector))
 
 
 @charger_command("disable", "CP1 --connector 2")
-async def disable(ctx: Context, request: AnyConnector) -> list[Result]:
+async def disable(ctx: Context, request: AnyConnector) -> list[ChargerReply]:
     """Take a charger out of service. Charging that has begun goes on to its end."""
     return await command_each(ctx, request, commands.SetAvailability(request.connector, available=False))
 
 
 @charger_command("enable", "CP1")
-async def enable(ctx: Context, request: AnyConnector) -> list[Result]:
+async def enable(ctx: Context, request: AnyConnector) -> list[ChargerReply]:
     """Put a charger back in service."""
     return await command_each(ctx, request, commands.SetAvailability(request.connector, available=True))
 
 
 @charger_command("get-config", "CP1 --key HeartbeatInterval")
-async def get_configuration(ctx: Context, query: ConfigurationQuery) -> list[Result]:
+async def get_configuration(ctx: Context, query: ConfigurationQuery) -> list[ChargerReply]:
     """Read a charger's configuration. On 2.x that is its device model."""
     command = commands.ReadConfiguration(tuple(query.key))
     return await for_each(ctx, query, lambda charger: send(ctx.services, charger.id, command, _LONG_REPORT))
 
 
 @charger_command("set-config", "CP1 --key OCPPCommCtrlr.HeartbeatInterval --value 120")
-async def set_configuration(ctx: Context, change: ConfigurationChange) -> list[Result]:
+async def set_configuration(ctx: Context, change: ConfigurationChange) -> list[ChargerReply]:
     """Change a key of a charger's configuration."""
     return await command_each(ctx, change, commands.WriteConfiguration(change.key, change.value))
 
 
 @charger_command("trigger", "CP1 --message meter")
-async def trigger(ctx: Context, request: TriggerRequest) -> list[Result]:
+async def trigger(ctx: Context, request: TriggerRequest) -> list[ChargerReply]:
     """Ask a charger to send a message now."""
     return await command_each(ctx, request, commands.Trigger(request.message, request.connector))
 
 
 @charger_command("clear-cache", "--site yard")
-async def clear_cache(ctx: Context, target: Target) -> list[Result]:
+async def clear_cache(ctx: Context, target: Target) -> list[ChargerReply]:
     """Make a charger forget the tokens that it has seen."""
     return await command_each(ctx, target, commands.ClearCache())
 
 
 @charger_command("send-data", "CP1 --vendor com.example --message ping")
-async def transfer(ctx: Context, request: Transfer) -> list[Result]:
+async def transfer(ctx: Context, request: DataTransferRequest) -> list[ChargerReply]:
     """Send data in a vendor's own format."""
     return await command_each(ctx, request, commands.TransferData(request.vendor, request.message, request.data))
 
 
 @charger_command("display", '--site yard --text "Closed on Friday"')
-async def display(ctx: Context, request: Display) -> list[Result]:
+async def display(ctx: Context, request: Display) -> list[ChargerReply]:
     """Show a message on a charger's display. It needs OCPP 2.x."""
     return await command_each(ctx, request, commands.ShowMessage(request.slot, request.text or None, request.until))
 
 
 @charger_command("schedule", "CP1 --hours 12")
-async def schedule(ctx: Context, query: ScheduleQuery) -> list[Result]:
+async def schedule(ctx: Context, query: ScheduleQuery) -> list[ChargerReply]:
     """Show the limits that a charger says it will follow."""
     return await command_each(ctx, query, commands.ReadSchedule(query.connector, query.hours * 3600))
 
 
 @charger_command("profiles", "CP1")
-async def profiles(ctx: Context, target: Target) -> list[Result]:
+async def profiles(ctx: Context, target: Target) -> list[ChargerReply]:
     """List the charging profiles that a charger holds. It needs OCPP 2.x."""
     return await command_each(ctx, target, commands.ReadProfiles())
 
@@ -167,8 +167,8 @@ async def profiles(ctx: Context, target: Target) -> list[Result]:
     Role.OPERATOR,
     arguments=["action", "payload"],
     example="""CP1 Reset '{"type": "Soft"}'""",
-    reaches_out=True,
-    scope=Within(id=CHARGER),
+    calls_external=True,
+    scope=SiteScoped(id=CHARGER),
 )
 async def call_charger(ctx: Context, call: AnyCall) -> dict[str, Any]:
     """Send any OCPP call, and show the charger's reply. Calls that change a managed charger's limits are refused."""

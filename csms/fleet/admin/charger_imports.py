@@ -18,7 +18,7 @@ from csms.operations.fields import Name
 from csms.operations.imports import steve
 from csms.operations.imports.cells import Fields, Shape
 from csms.operations.imports.importer import Imported, Importer, Record
-from csms.operations.imports.rows import Entry, Layout, Refusals, SheetInput, read_sheet
+from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
@@ -33,7 +33,7 @@ CHARGERS = Layout(
     shapes={"id": Shape("id"), "password_bcrypt": Shape("secret")},
     dialect=steve.CHARGE_BOXES,
 )
-_MOST_REPLACED = 1000  # passwords, each of which takes a slow hash
+_MAX_REPLACED = 1000  # passwords, each of which takes a slow hash
 _OF_A_CONNECTOR = ("max_amps", "dc_kw", "guaranteed_amps", "wiring")
 
 
@@ -80,8 +80,8 @@ class _Chargers(Importer[ImportedCharger]):
 
         records = await asyncio.gather(*map(record, items))
         pairs = zip(items, records, strict=True)
-        if sum(bool(old and new.password and new.password != old["password"]) for new, old in pairs) > _MOST_REPLACED:
-            raise BadFile(f"one file may replace {_MOST_REPLACED:,} passwords; split it, or give --column password=")
+        if sum(bool(old and new.password and new.password != old["password"]) for new, old in pairs) > _MAX_REPLACED:
+            raise BadFile(f"one file may replace {_MAX_REPLACED:,} passwords; split it, or give --column password=")
         return records
 
     async def add(self, items: Sequence[ImportedCharger]) -> Refusals:
@@ -89,7 +89,7 @@ class _Chargers(Importer[ImportedCharger]):
         self.without_password = sum(new.profile == 0 and not new.retired for new in items)
         return refusals
 
-    async def change(self, entry: Entry[ImportedCharger], record: Record, fields: Fields) -> None:
+    async def change(self, entry: ImportRow[ImportedCharger], record: Record, fields: Fields) -> None:
         item = entry.item
         self._require_allowed(item, record, fields)
         if "password" in fields:

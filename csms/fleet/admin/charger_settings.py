@@ -12,14 +12,14 @@ from csms.fleet.fields.wiring import ChargerWiring, wired_phases
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import Charger, find_charger, find_place, require_offline, site_and_free
 from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating
-from csms.fleet.status import MOST_EVSES, ensure_evse
+from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
 from csms.operations.permissions import require_right_to_price
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SITE, Within
+from csms.operations.scope import CHARGER, SITE, SiteScoped
 
 _COLUMNS = {"local_list": "keeps_local_list", "ocpp_version": "pinned_version"}
 _PLAIN = ("note", "free", "local_list", "control", "shared_cap_amps")
@@ -34,7 +34,7 @@ class ChargerChanges(ChargerWiring, OneCharger):
     dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
     min_amps: Rating | None = Field(None, description="The least on which its cars charge; 6 at first.")
     reports_supply_phases: bool | None = Field(None, description="Its readings name the supply's phases, not its own.")
-    connector: int | None = Field(None, ge=1, le=MOST_EVSES, description="Set ratings and wiring for this one alone.")
+    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Set ratings and wiring for this one alone.")
     switched_off: bool = Field(False, description="It has no power: count it as 0 A until it connects again.")
     in_use: bool = Field(False, description="Let a retired charger connect again.")
     note: Note | None = Field(None, description="For people.")
@@ -56,7 +56,7 @@ class ChargerChanges(ChargerWiring, OneCharger):
     "PATCH /chargers/{id}",
     Role.OPERATOR,
     example="CP1 --circuit garage --local-list",
-    scope=Within(id=CHARGER, site=SITE, closed=["path"]),  # a path could be that of another site's charger
+    scope=SiteScoped(id=CHARGER, site=SITE, closed=["path"]),  # a path could be that of another site's charger
 )
 async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     """Change a charger. A change to how it connects makes it connect again."""

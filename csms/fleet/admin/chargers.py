@@ -12,10 +12,10 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, operation
 from csms.operations.fields import Name
 from csms.operations.imports.rows import raise_first
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SITE, Narrowed, Within
+from csms.operations.scope import CHARGER, SITE, SiteFiltered, SiteScoped
 
 
 class OneCharger(Input):
@@ -32,7 +32,7 @@ class ChargerQuery(ListQuery):
     Role.OPERATOR,
     arguments=["id"],
     example="CP1 --site yard --max-amps 16",
-    scope=Within(site=SITE),
+    scope=SiteScoped(site=SITE),
 )
 async def add_charger(ctx: Context, new: NewCharger) -> Credentials:
     """Add a charger. It shows the URL and the password to type into it, and its user name is its id."""
@@ -68,18 +68,18 @@ async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
     Role.VIEWER,
     example="--site yard",
     columns=["id", "site", "state", "online", "last_seen_at", "protocol", "model", "firmware", "error", "repairs"],
-    scope=Narrowed(site=SITE),
+    scope=SiteFiltered(site=SITE),
 )
 async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     """List the chargers."""
-    chosen = Selection.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
+    chosen = KeysetQuery.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
     chosen.searching(
         "c.ocpp_id", "s.name", "k.name", "c.state", "c.vendor", "c.model", "c.serial_number", "c.firmware", "c.note"
     )
     return chosen.page(await charger_views(ctx, chosen.sql, *chosen.values), lambda charger: charger.id)
 
 
-@operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
+@operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
 async def show_charger(ctx: Context, one: OneCharger) -> ChargerView:
     """Show a charger, its connectors and its repairs."""
     return await charger_view(ctx, (await find_charger(ctx.db, one.id)).id)

@@ -11,19 +11,19 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import LimitAmps, Name, Number
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Narrowed, Within
+from csms.operations.scope import SITE, SiteFiltered, SiteScoped
 
 
-class Named(Input):
+class OneCircuit(Input):
     name: Name = Field(description="The circuit's name.")
     site: Name = Field(description="Its site.")
 
 
-class CircuitChanges(CircuitLoads, Named):
+class CircuitChanges(CircuitLoads, OneCircuit):
     limit_amps: LimitAmps | None = Field(None, description="Of its fuse, per phase.")
 
 
-class NewCircuit(CircuitLoads, Named):
+class NewCircuit(CircuitLoads, OneCircuit):
     limit_amps: LimitAmps = Field(description="Of its fuse, per phase.")
     parent: Name | None = Field(None, description="The circuit that feeds it, if not the site's supply.")
 
@@ -43,7 +43,7 @@ class Circuit(Output):
     Role.OPERATOR,
     arguments=["name"],
     example="garage --site yard --limit-amps 32",
-    scope=Within(site=SITE),
+    scope=SiteScoped(site=SITE),
 )
 async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
     """Add a circuit with a fuse of its own, below a site's supply."""
@@ -63,7 +63,7 @@ async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
     return (await _circuits(ctx, circuit_id))[0]
 
 
-@operation("circuit list", "GET /circuits", Role.VIEWER, scope=Narrowed())
+@operation("circuit list", "GET /circuits", Role.VIEWER, scope=SiteFiltered())
 async def list_circuits(ctx: Context, _: Nothing) -> list[Circuit]:
     """List the circuits."""
     return await _circuits(ctx, None)
@@ -74,7 +74,7 @@ async def list_circuits(ctx: Context, _: Nothing) -> list[Circuit]:
     "PATCH /circuits/{name}",
     Role.OPERATOR,
     example="garage --site yard --limit-amps 25",
-    scope=Within(site=SITE),
+    scope=SiteScoped(site=SITE),
 )
 async def set_circuit(ctx: Context, change: CircuitChanges) -> Circuit:
     """Change a circuit's limits."""
@@ -85,9 +85,13 @@ async def set_circuit(ctx: Context, change: CircuitChanges) -> Circuit:
 
 
 @operation(
-    "circuit remove", "DELETE /circuits/{name}", Role.OPERATOR, example="garage --site yard", scope=Within(site=SITE)
+    "circuit remove",
+    "DELETE /circuits/{name}",
+    Role.OPERATOR,
+    example="garage --site yard",
+    scope=SiteScoped(site=SITE),
 )
-async def remove_circuit(ctx: Context, named: Named) -> Removed:
+async def remove_circuit(ctx: Context, named: OneCircuit) -> Removed:
     """Remove a circuit that feeds nothing."""
     place = await find_place(ctx.db, named.site, named.name)
     with unless_in_use(f"the circuit {named.name} still feeds chargers or other circuits"):

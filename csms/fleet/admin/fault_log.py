@@ -13,10 +13,10 @@ from csms.fleet.fault_log import RECENT_FRAMES, FrameQuery, LoggedFrame
 from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, operation
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, Within
+from csms.operations.scope import CHARGER, SiteScoped
 from csms.operations.token_masks import hide_tokens_in_notices, hide_tokens_in_texts, may_see_cards
 
 # A notice may quote a card or a PIN, which a search must not confirm. So it sees no long word that has a digit.
@@ -27,7 +27,7 @@ class NoticeQuery(HistoryQuery, OneCharger):
     pass
 
 
-class LogQuery(OneCharger):
+class MessageLogQuery(OneCharger):
     limit: int = Field(50, ge=1, le=10_000, description="How many of the latest.")
     after: int = Field(0, ge=0, le=2**62, description="Only frames with a higher number.")
 
@@ -68,9 +68,9 @@ async def list_attempts(ctx: Context, _: Nothing) -> list[AttemptView]:
     Role.OPERATOR,
     example="CP1 --follow",
     columns=["at", "sender", "frame"],
-    scope=Within(id=CHARGER),
+    scope=SiteScoped(id=CHARGER),
 )
-async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
+async def show_log(ctx: Context, query: MessageLogQuery) -> list[FrameView]:
     """Show a charger's latest frames, with secrets masked. Only faulty ones outlast a restart."""
     charger = await find_charger(ctx.db, query.id)
     kept = await ctx.db.fetch(
@@ -90,10 +90,10 @@ async def show_log(ctx: Context, query: LogQuery) -> list[FrameView]:
     return [FrameView(**frame._replace(frame=text)._asdict()) for frame, text in zip(latest, texts, strict=True)]
 
 
-@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
+@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=SiteScoped(id=CHARGER))
 async def list_notices(ctx: Context, query: NoticeQuery) -> list[Notice]:
     """List the faults, security events and reports that a charger has sent, newest first."""
-    chosen = Selection.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
+    chosen = KeysetQuery.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
     chosen.where("kind = {}", Kind.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
     rows = await ctx.db.fetch(f"select id, at, details from events where {chosen.sql}", *chosen.values)
     await hide_tokens_in_notices(ctx.db, [row["details"] for row in rows], sees_cards=may_see_cards(ctx.principal))

@@ -10,7 +10,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Download, Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
-from csms.operations.scope import Narrowed
+from csms.operations.scope import SiteFiltered
 
 
 class NewFile(Input):
@@ -30,7 +30,7 @@ class File(Output):
     sha256: str
 
 
-@operation("file add", "PUT /files", Role.OPERATOR, arguments=["name"], example="firmware-2.4.bin", reaches_out=True)
+@operation("file add", "PUT /files", Role.OPERATOR, arguments=["name"], example="firmware-2.4.bin", calls_external=True)
 async def add_file(ctx: Context, new: NewFile) -> File:
     """Store firmware, for `csms charger update-firmware`."""
     assert ctx.body
@@ -38,14 +38,18 @@ async def add_file(ctx: Context, new: NewFile) -> File:
 
 
 @operation(
-    "file list", "GET /files", Role.OPERATOR, columns=["id", "name", "charger", "added_at", "bytes"], scope=Narrowed()
+    "file list",
+    "GET /files",
+    Role.OPERATOR,
+    columns=["id", "name", "charger", "added_at", "bytes"],
+    scope=SiteFiltered(),
 )
 async def list_files(ctx: Context, _: Nothing) -> list[File]:
     """List the firmware and the chargers' logs."""
     return await _files(ctx, None)
 
 
-@operation("file get", "GET /files/{name}", Role.OPERATOR, example="7 --out diagnostics.zip", scope=Narrowed())
+@operation("file get", "GET /files/{name}", Role.OPERATOR, example="7 --out diagnostics.zip", scope=SiteFiltered())
 async def get_file(ctx: Context, one: OneFile) -> Download:
     """Save a file."""
     download = await files.open_file(ctx.db, (await find_file(ctx, one.name)).id)

@@ -10,17 +10,17 @@ from pydantic import Field, StringConstraints
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.fleet import jobs
 from csms.fleet.admin.files import find_file
-from csms.fleet.commands import Answer, Command, Outcome, UpdateFirmware, UploadLog
+from csms.fleet.commands import Command, CommandOutcome, CommandResult, UpdateFirmware, UploadLog
 from csms.fleet.dispatch import send
 from csms.fleet.lookup import Charger, find_charger
-from csms.fleet.targets import Result, Target, charger_command, for_each
+from csms.fleet.targets import ChargerReply, Target, charger_command, for_each
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
 from csms.operations.fields import Key, Name, Printable, Unaudited
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, JOB, Narrowed, Within
+from csms.operations.scope import CHARGER, JOB, SiteFiltered, SiteScoped
 from csms.operations.upload import Upload
 
 
@@ -62,7 +62,7 @@ class Job(Output):
 
 
 @charger_command("update-firmware", "--site yard --file firmware-2.4.bin")
-async def update_firmware(ctx: Context, request: FirmwareRequest) -> list[Result]:
+async def update_firmware(ctx: Context, request: FirmwareRequest) -> list[ChargerReply]:
     """Have a charger fetch and install firmware."""
     if bool(request.file) == bool(request.url):
         raise Invalid("give either a file or a URL")
@@ -82,7 +82,7 @@ async def update_firmware(ctx: Context, request: FirmwareRequest) -> list[Result
 
 
 @charger_command("get-log", "CP1")
-async def get_log(ctx: Context, request: LogRequest) -> list[Result]:
+async def get_log(ctx: Context, request: LogRequest) -> list[ChargerReply]:
     """Have a charger upload its diagnostics. Save them with `csms file get`."""
 
     def command(job_id: int, path: str) -> Command:
@@ -91,10 +91,10 @@ async def get_log(ctx: Context, request: LogRequest) -> list[Result]:
     return await for_each(ctx, request, lambda charger: _begin(ctx, charger, "log", None, command))
 
 
-@operation("job list", "GET /jobs", Role.VIEWER, example="--charger CP1", scope=Narrowed(charger=CHARGER))
+@operation("job list", "GET /jobs", Role.VIEWER, example="--charger CP1", scope=SiteFiltered(charger=CHARGER))
 async def list_jobs(ctx: Context, query: JobQuery) -> list[Job]:
     """List firmware updates, log uploads and scheduled resets, newest first."""
-    chosen = Selection.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
+    chosen = KeysetQuery.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
     chosen.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
     chosen.at_sites("k.site_id", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", "j.progress")
     rows = await ctx.db.fetch(
@@ -106,7 +106,7 @@ async def list_jobs(ctx: Context, query: JobQuery) -> list[Job]:
     return chosen.page([Job(**row) for row in rows], lambda job: job.id)
 
 
-@operation("job cancel", "POST /jobs/{id}/cancel", Role.OPERATOR, example="12", scope=Within(id=JOB))
+@operation("job cancel", "POST /jobs/{id}/cancel", Role.OPERATOR, example="12", scope=SiteScoped(id=JOB))
 async def cancel_job(ctx: Context, one: OneJob) -> Removed:
     """Cancel a scheduled reset, or withdraw a file's address. A charger that has its firmware still installs it."""
     state = await ctx.db.fetchval("select state from jobs where id = $1::bigint for update", one.id)
@@ -120,12 +120,12 @@ async def cancel_job(ctx: Context, one: OneJob) -> Removed:
 
 async def _begin(
     ctx: Context, charger: Charger, kind: jobs.JobKind, file_id: int | None, command: Callable[[int, str], Command]
-) -> Answer:
+) -> CommandResult:
     job_id, path = await jobs.begin(ctx.services, charger.id, kind, file_id)
     answer = await send(ctx.services, charger.id, command(job_id, path))
-    if answer.outcome is Outcome.ACCEPTED:
+    if answer.outcome is CommandOutcome.ACCEPTED:
         await jobs.replace_earlier(ctx.db, job_id, ctx.now)
-        return Answer(Outcome.ACCEPTED, payload={"job": job_id})
-    if answer.outcome is not Outcome.UNANSWERED:  # else it may be under way
+        return CommandResult(CommandOutcome.ACCEPTED, payload={"job": job_id})
+    if answer.outcome is not CommandOutcome.UNANSWERED:  # else it may be under way
         await jobs.update(ctx.db, job_id, "cancelled", f"the charger {answer.cause}", ctx.now)
     return answer

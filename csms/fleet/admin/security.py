@@ -10,20 +10,20 @@ from pydantic import Field
 from csms.common.errors import BadFile
 from csms.fleet import commands
 from csms.fleet.admin.chargers import OneCharger
-from csms.fleet.commands import Answer, Outcome
+from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
 from csms.fleet.lookup import Charger, find_charger
 from csms.fleet.registration import Credentials, Password, credentials
 from csms.fleet.security.ca import as_pem, load_authority
 from csms.fleet.security.certificates import CERTIFICATE_SETTLED
 from csms.fleet.security.credentials import generated_password, set_password
-from csms.fleet.targets import Result, Target, charger_command, command_each, for_each
+from csms.fleet.targets import ChargerReply, Target, charger_command, command_each, for_each
 from csms.fleet.topics import CHARGER_SHUT_OUT
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SHARED, Within
+from csms.operations.scope import CHARGER, SHARED, SiteScoped
 from csms.operations.upload import Upload
 
 _KEY_MAKING = timedelta(minutes=2)  # small hardware is slow at it
@@ -46,7 +46,11 @@ class Root(Output):
 
 
 @operation(
-    "charger set-password", "POST /chargers/{id}/set-password", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER)
+    "charger set-password",
+    "POST /chargers/{id}/set-password",
+    Role.OPERATOR,
+    example="CP1",
+    scope=SiteScoped(id=CHARGER),
 )
 async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
     """Replace a charger's password here. It is disconnected until the new one is typed into it."""
@@ -58,12 +62,14 @@ async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
 
 
 @charger_command("rotate-password", "--site yard")
-async def rotate_password(ctx: Context, target: Target) -> list[Result]:
+async def rotate_password(ctx: Context, target: Target) -> list[ChargerReply]:
     """Send a charger a new password. If its answer is lost, both work until it uses the new one."""
 
-    async def rotate(charger: Charger) -> Answer:
+    async def rotate(charger: Charger) -> CommandResult:
         if charger.security_profile not in (1, 2):
-            return Answer(Outcome.NOT_SENT, f"is on security profile {charger.security_profile}, which has no password")
+            return CommandResult(
+                CommandOutcome.NOT_SENT, f"is on security profile {charger.security_profile}, which has no password"
+            )
         password = generated_password()
         offered = await ctx.services.hasher.hash_password(password)
         change = "update chargers set offered_password_hashes = {}(offered_password_hashes, $2) where id = $1"
@@ -72,9 +78,9 @@ async def rotate_password(ctx: Context, target: Target) -> list[Result]:
         # One that needs a reboot first may still log in with the old one.
         if answer.payload.get("status") == "Accepted":
             await set_password(ctx.db, charger.id, offered)
-        elif answer.outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
+        elif answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
             await ctx.db.execute(change.format("array_remove"), charger.id, offered)
-        elif answer.outcome is Outcome.UNANSWERED:
+        elif answer.outcome is CommandOutcome.UNANSWERED:
             return replace(answer, cause=f"{answer.cause}; it may log in with the old or the new password")
         return answer
 
@@ -82,13 +88,13 @@ async def rotate_password(ctx: Context, target: Target) -> list[Result]:
 
 
 @charger_command("certify", "CP1")
-async def certify(ctx: Context, target: Target) -> list[Result]:
+async def certify(ctx: Context, target: Target) -> list[ChargerReply]:
     """Give a charger a client certificate from our CA. The charger makes the key, which never leaves it."""
 
-    async def certify_one(charger: Charger) -> Answer:
-        answers, settled = list[Answer](), asyncio.Event()
+    async def certify_one(charger: Charger) -> CommandResult:
+        answers, settled = list[CommandResult](), asyncio.Event()
 
-        def on_settled(answer: Answer) -> None:
+        def on_settled(answer: CommandResult) -> None:
             answers.append(answer)
             settled.set()
 
@@ -97,10 +103,10 @@ async def certify(ctx: Context, target: Target) -> list[Result]:
             until = ctx.services.clock.now() + _KEY_MAKING
             await ctx.db.execute("update chargers set certificate_wanted_until = $2 where id = $1", charger.id, until)
             asked = await send(ctx.services, charger.id, commands.Trigger("certificate"))
-            if asked.outcome is not Outcome.ACCEPTED:
+            if asked.outcome is not CommandOutcome.ACCEPTED:
                 return asked
             await ctx.services.clock.wait(settled, _KEY_MAKING.total_seconds())
-            return answers[0] if answers else Answer(Outcome.UNANSWERED, "sent no signing request")
+            return answers[0] if answers else CommandResult(CommandOutcome.UNANSWERED, "sent no signing request")
         finally:
             unsubscribe()
             await ctx.db.execute("update chargers set certificate_wanted_until = null where id = $1", charger.id)
@@ -113,7 +119,7 @@ async def certify(ctx: Context, target: Target) -> list[Result]:
     "DELETE /chargers/{id}/certificates",
     Role.OPERATOR,
     example="CP1",
-    scope=Within(id=CHARGER),
+    scope=SiteScoped(id=CHARGER),
 )
 async def revoke(ctx: Context, one: OneCharger) -> Removed:
     """Revoke the certificates that our CA gave a charger."""
@@ -124,7 +130,7 @@ async def revoke(ctx: Context, one: OneCharger) -> Removed:
 
 
 @charger_command("install-root", "CP1")
-async def install_root(ctx: Context, request: RootRequest) -> list[Result]:
+async def install_root(ctx: Context, request: RootRequest) -> list[ChargerReply]:
     """Give a charger the root certificate by which it checks this server."""
     if request.file is None:
         return await command_each(ctx, request, commands.InstallRoot(await _our_root(ctx)))
@@ -137,23 +143,23 @@ async def install_root(ctx: Context, request: RootRequest) -> list[Result]:
 
 
 @charger_command("roots", "CP1")
-async def list_roots(ctx: Context, target: Target) -> list[Result]:
+async def list_roots(ctx: Context, target: Target) -> list[ChargerReply]:
     """List the root certificates by which a charger checks its server."""
     return await command_each(ctx, target, commands.ListRoots())
 
 
 @charger_command("remove-root", "CP1 --serial 1f3a")
-async def remove_root(ctx: Context, root: OneRoot) -> list[Result]:
+async def remove_root(ctx: Context, root: OneRoot) -> list[ChargerReply]:
     """Remove such a root certificate from a charger."""
 
-    async def delete(charger: Charger) -> Answer:
+    async def delete(charger: Charger) -> CommandResult:
         listed = await send(ctx.services, charger.id, commands.ListRoots())
-        if listed.outcome is not Outcome.ACCEPTED:
+        if listed.outcome is not CommandOutcome.ACCEPTED:
             return listed
         for hash_data in listed.payload["certificates"]:
             if hash_data["serialNumber"].lower() == root.serial.lower():
                 return await send(ctx.services, charger.id, commands.DeleteRoot(hash_data))
-        return Answer(Outcome.REFUSED, f"has no root certificate {root.serial}")
+        return CommandResult(CommandOutcome.REFUSED, f"has no root certificate {root.serial}")
 
     return await for_each(ctx, root, delete)
 

@@ -12,11 +12,11 @@ from csms.operations.context import Context
 from csms.operations.declare import Nothing, operation
 from csms.operations.imports.cells import Fields, Shape
 from csms.operations.imports.importer import Imported, Importer, Record
-from csms.operations.imports.rows import Entry, Layout, Refusals, SheetInput, read_sheet
+from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
-_MOST_NEW_SITES = 5000  # each takes its own queries
+_MAX_NEW_SITES = 5000  # each takes its own queries
 
 
 class ImportedSite(SiteFields):
@@ -53,12 +53,12 @@ class _Sites(Importer[ImportedSite]):
         return [records.get(item.name.lower()) for item in items]
 
     async def add(self, items: Sequence[ImportedSite]) -> Refusals:
-        if len(items) > _MOST_NEW_SITES:
-            return {_MOST_NEW_SITES: Failure(f"one file may add {_MOST_NEW_SITES:,} sites")}
+        if len(items) > _MAX_NEW_SITES:
+            return {_MAX_NEW_SITES: Failure(f"one file may add {_MAX_NEW_SITES:,} sites")}
         attempts = [await self.attempt(add_site.function(self.ctx, item)) for item in items]
         return {index: failure for index, failure in enumerate(attempts) if failure}
 
-    async def change(self, entry: Entry[ImportedSite], record: Record, fields: Fields) -> None:
+    async def change(self, entry: ImportRow[ImportedSite], record: Record, fields: Fields) -> None:
         if isinstance(limit := record["limit_amps"], float) and (entry.item.limit_amps or 0) > limit:
             self.require_anyway("limit_amps", f"would raise the limit from {limit:g} A")
         changes = SiteChanges(name=entry.item.name, anyway=self.anyway, **{n: getattr(entry.item, n) for n in fields})

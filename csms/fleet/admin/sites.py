@@ -7,7 +7,7 @@ from csms.fleet.fields.sites import (
     MEASURANDS_SQL,
     METER_SECONDS_SQL,
     SHARES_OFFLINE_SQL,
-    Named,
+    OneSite,
     Site,
     SiteChanges,
     SiteFields,
@@ -19,7 +19,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Nothing, Removed, operation
 from csms.operations.permissions import require_right_to_price
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Narrowed, Within
+from csms.operations.scope import SITE, SiteFiltered, SiteScoped
 from csms.tariffs.admin.tariffs import PRICES_CHANGED
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
 
@@ -48,15 +48,15 @@ async def add_site(ctx: Context, new: SiteFields) -> Site:
     "GET /sites",
     Role.VIEWER,
     columns=["name", "limit_amps", "phases", "mode", "policy", "tariff", "timezone", "chargers"],
-    scope=Narrowed(),
+    scope=SiteFiltered(),
 )
 async def list_sites(ctx: Context, _: Nothing) -> list[Site]:
     """List the sites."""
     return await _sites(ctx, None)
 
 
-@operation("site show", "GET /sites/{name}", Role.VIEWER, example="yard", scope=Within(name=SITE))
-async def show_site(ctx: Context, named: Named) -> Site:
+@operation("site show", "GET /sites/{name}", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
+async def show_site(ctx: Context, named: OneSite) -> Site:
     """Show a site."""
     return (await _sites(ctx, (await find_place(ctx.db, named.name)).site_id))[0]
 
@@ -66,7 +66,7 @@ async def show_site(ctx: Context, named: Named) -> Site:
     "PATCH /sites/{name}",
     Role.OPERATOR,
     example="yard --limit-amps 50 --policy equal",
-    scope=Within(name=SITE),
+    scope=SiteScoped(name=SITE),
 )
 async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     """Change a site. A lower limit is sent to its chargers at once."""
@@ -81,7 +81,7 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
 
 
 @operation("site remove", "DELETE /sites/{name}", Role.OPERATOR, example="yard")
-async def remove_site(ctx: Context, named: Named) -> Removed:
+async def remove_site(ctx: Context, named: OneSite) -> Removed:
     """Remove a site that has no chargers and no history."""
     site_id = (await find_place(ctx.db, named.name)).site_id
     if (await _sites(ctx, site_id))[0].chargers:

@@ -24,11 +24,11 @@ METER_SECONDS_SQL = f"nullif(coalesce(s.meter_seconds, case when {_IS_MANAGED} t
 MEASURANDS_SQL = f"nullif(coalesce(s.measurands, case when {_IS_MANAGED} then {_NEEDED} end), '{{}}')"
 
 
-class Named(Input):
+class OneSite(Input):
     name: Name = Field(description="The site's name.")
 
 
-class SiteFields(CircuitLoads, Named):
+class SiteFields(CircuitLoads, OneSite):
     limit_amps: LimitAmps | None = Field(
         None, description="Of its supply, per phase. Without it, cars are not managed."
     )

@@ -18,10 +18,10 @@ PublicKey = ec.EllipticCurvePublicKey | rsa.RSAPublicKey
 PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
 _ROOT_DAYS, _LEAF_DAYS = 25 * 365, 2 * 365
-_LEAST_RSA_BITS, _LEAST_CURVE_BITS = 2048, 224
+_MIN_RSA_BITS, _MIN_CURVE_BITS = 2048, 224
 
 
-class Authority(NamedTuple):
+class CertificateAuthority(NamedTuple):
     certificate: x509.Certificate
     key: PrivateKey
 
@@ -34,7 +34,7 @@ class Authority(NamedTuple):
             raise ValueError("it is not a signing request in PEM form") from None
         if not isinstance(key, PublicKey) or not csr.is_signature_valid:
             raise ValueError("it is not signed with its own RSA or elliptic-curve key")
-        if key.key_size < (_LEAST_RSA_BITS if isinstance(key, rsa.RSAPublicKey) else _LEAST_CURVE_BITS):
+        if key.key_size < (_MIN_RSA_BITS if isinstance(key, rsa.RSAPublicKey) else _MIN_CURVE_BITS):
             raise ValueError("its key is too short")
         if name is None or (serial_number and name != serial_number):
             raise ValueError("its common name is not the charger's serial number")
@@ -53,7 +53,7 @@ class Authority(NamedTuple):
 _CLIENT_ONLY = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
 
 
-async def load_authority(db: Db, provider_id: str, now: datetime) -> Authority:
+async def load_authority(db: Db, provider_id: str, now: datetime) -> CertificateAuthority:
     """It is made when it is first needed."""
     while (row := await db.fetchrow("select certificate, private_key from certificate_authority")) is None:
         key = new_curve_key()
@@ -66,7 +66,7 @@ async def load_authority(db: Db, provider_id: str, now: datetime) -> Authority:
         )
     stored_key = load_pem_private_key(row["private_key"].encode(), None)
     assert isinstance(stored_key, PrivateKey)
-    return Authority(x509.load_pem_x509_certificate(row["certificate"].encode()), stored_key)
+    return CertificateAuthority(x509.load_pem_x509_certificate(row["certificate"].encode()), stored_key)
 
 
 def new_curve_key() -> PrivateKey:
@@ -74,7 +74,7 @@ def new_curve_key() -> PrivateKey:
 
 
 def new_rsa_key() -> PrivateKey:
-    return rsa.generate_private_key(65537, _LEAST_RSA_BITS)
+    return rsa.generate_private_key(65537, _MIN_RSA_BITS)
 
 
 def as_pem(certificate: x509.Certificate) -> str:

@@ -4,13 +4,13 @@ from cryptography import x509
 
 from csms.bus import Topic
 from csms.common import logs
-from csms.fleet.commands import Answer, DeliverCertificate, Outcome
+from csms.fleet.commands import CommandOutcome, CommandResult, DeliverCertificate
 from csms.fleet.dispatch import send
 from csms.fleet.security.ca import as_pem, common_name, fingerprint, load_authority
 from csms.services import Services
 
 # Keyed by charger: what became of its request for a certificate.
-CERTIFICATE_SETTLED = Topic[Answer]("charger.certificate-settled")
+CERTIFICATE_SETTLED = Topic[CommandResult]("charger.certificate-settled")
 
 
 async def sign(services: Services, charger_id: int, csr: str, *, is_renewal: bool) -> str | None:
@@ -26,7 +26,7 @@ async def sign(services: Services, charger_id: int, csr: str, *, is_renewal: boo
         certificate = authority.certify_charger(csr, serial_number, now)
     except ValueError as error:
         logs.warning("signing request refused", charger=ocpp_id, cause=error)
-        answer = Answer(Outcome.REFUSED, f"sent a signing request that was refused: {error}")
+        answer = CommandResult(CommandOutcome.REFUSED, f"sent a signing request that was refused: {error}")
         services.bus.publish(CERTIFICATE_SETTLED, answer, key=charger_id)
         return None
     await services.pool.execute(

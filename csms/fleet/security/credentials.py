@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Sequence
 
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db
 from csms.db.secrets.hashing import FINGERPRINT, Generated
 from csms.services import Services
@@ -42,7 +42,7 @@ async def log_in(services: Services, charger_id: int, sent: bytes, current: byte
     return False
 
 
-def strengthener(services: Services) -> Routine:
+def strengthener(services: Services) -> PeriodicTask:
     """Gives a slow hash to the chosen passwords that lack one: those of a large file, and of an older release."""
     pool, hasher, clock = services.pool, services.hasher, services.clock
     is_fast = f"substring(password_hash for {len(FINGERPRINT)}) = $1"
@@ -63,7 +63,7 @@ def strengthener(services: Services) -> Routine:
             await clock.sleep(clock.tick() - began)  # half of one core at most
         return 0 if due else None
 
-    return Routine("hashing passwords", work, clock, every_seconds=_LOOK_SECONDS)
+    return PeriodicTask("hashing passwords", work, clock, every_seconds=_LOOK_SECONDS)
 
 
 async def _replace_hash(db: Db, charger_id: int, old: bytes, new: bytes) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
 from csms.fleet.commands import Command
-from csms.gateway.adapters.call_context import Line
+from csms.gateway.adapters.call_context import CallContext
 from csms.gateway.adapters.station import Station
 from csms.gateway.rpc.messages import Payload
 from csms.gateway.rpc.schemas import Schemas
@@ -23,4 +23,4 @@ class Adapter:
     schemas: Schemas
     handlers: Mapping[str, Handler]
     shortcuts: Mapping[str, Shortcut]
-    perform: Callable[[Command, Line], Awaitable[Payload]]
+    perform: Callable[[Command, CallContext], Awaitable[Payload]]

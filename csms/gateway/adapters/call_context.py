@@ -5,25 +5,25 @@ import secrets
 from collections.abc import Hashable
 from datetime import datetime
 
-from csms.fleet.commands import Answer, Outcome, SetLimit
-from csms.fleet.dispatch import Order
-from csms.gateway.adapters.station import Report, Station
-from csms.gateway.rpc.call_queue import Calls
-from csms.gateway.rpc.messages import Fault, Payload
+from csms.fleet.commands import CommandOutcome, CommandResult, SetLimit
+from csms.fleet.dispatch import CommandRequest
+from csms.gateway.adapters.station import MultipartReport, Station
+from csms.gateway.rpc.call_queue import CallQueue
+from csms.gateway.rpc.messages import OcppError, Payload
 from csms.gateway.rpc.schemas import Schemas
 
 _UNSUPPORTED = re.compile(r" with (the error )?(NotSupported|NotImplemented|UnknownComponent|UnknownVariable)\b")
 
 
-class Declined(Exception):
+class CommandFailed(Exception):
     """The command ends here."""
 
-    def __init__(self, outcome: Outcome, cause: str) -> None:
-        self.answer = Answer(outcome, cause)
+    def __init__(self, outcome: CommandOutcome, cause: str) -> None:
+        self.answer = CommandResult(outcome, cause)
 
     @property
     def is_refusal(self) -> bool:
-        return self.answer.outcome is Outcome.REFUSED
+        return self.answer.outcome is CommandOutcome.REFUSED
 
     @property
     def is_unsupported(self) -> bool:
@@ -31,8 +31,10 @@ class Declined(Exception):
         return self.is_refusal and bool(_UNSUPPORTED.search(self.answer.cause))
 
 
-class Line:
-    def __init__(self, station: Station, schemas: Schemas, calls: Calls, order: Order, slot: Hashable | None) -> None:
+class CallContext:
+    def __init__(
+        self, station: Station, schemas: Schemas, calls: CallQueue, order: CommandRequest, slot: Hashable | None
+    ) -> None:
         self.station, self._schemas, self._calls, self._order, self._slot = station, schemas, calls, order, slot
         self.version = station.version
 
@@ -44,22 +46,22 @@ class Line:
         """A path is on the address at which this charger reaches us, since no other is known to work for it."""
         return self.station.route.base_url + location if location.startswith("/") else location
 
-    def unsupported(self, what: str) -> Declined:
-        return Declined(Outcome.NOT_SENT, f"speaks OCPP {self.version}, which has no {what}")
+    def unsupported(self, what: str) -> CommandFailed:
+        return CommandFailed(CommandOutcome.NOT_SENT, f"speaks OCPP {self.version}, which has no {what}")
 
     async def ask(self, action: str, payload: Payload) -> Payload:
         """The reply, whatever its status."""
         try:
             self._schemas.check_ours(action, payload)
-        except Fault as fault:
-            raise Declined(
-                Outcome.NOT_SENT, f"speaks OCPP {self.version}, where this {action} is not valid: {fault}"
+        except OcppError as fault:
+            raise CommandFailed(
+                CommandOutcome.NOT_SENT, f"speaks OCPP {self.version}, where this {action} is not valid: {fault}"
             ) from None
         command, deadline = self._order
         urgent = isinstance(command, SetLimit) and command.lowers
         answer = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
-        if answer.outcome is not Outcome.ACCEPTED:
-            raise Declined(answer.outcome, answer.cause)
+        if answer.outcome is not CommandOutcome.ACCEPTED:
+            raise CommandFailed(answer.outcome, answer.cause)
         return answer.payload
 
     async def call(self, action: str, payload: Payload, *also_good: str) -> Payload:
@@ -71,7 +73,7 @@ class Line:
     async def call_if_supported(self, action: str, payload: Payload) -> Payload | None:
         try:
             return await self.call(action, payload)
-        except Declined as declined:
+        except CommandFailed as declined:
             if not declined.is_unsupported:
                 raise
             return None
@@ -79,7 +81,7 @@ class Line:
     async def report(self, action: str, payload: Payload, empty: str) -> list[Payload]:
         """All the parts of a report. `empty` is the status that says there will be none."""
         request_id = secrets.randbelow(2**31)
-        report = self.station.reports[request_id] = Report()
+        report = self.station.reports[request_id] = MultipartReport()
         try:
             if (await self.call(action, {"requestId": request_id, **payload}, empty))["status"] == empty:
                 return []
@@ -87,14 +89,14 @@ class Line:
         finally:
             del self.station.reports[request_id]
         if not report.whole.is_set():
-            raise Declined(Outcome.UNANSWERED, f"accepted {action}, but did not finish its report")
+            raise CommandFailed(CommandOutcome.UNANSWERED, f"accepted {action}, but did not finish its report")
         return report.items
 
 
 def require_status(action: str, status: str, also_good: tuple[str, ...], info: Payload | None) -> None:
     if status != "Accepted" and status not in also_good:
-        raise Declined(
-            Outcome.REFUSED, f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else "")
+        raise CommandFailed(
+            CommandOutcome.REFUSED, f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else "")
         )
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
-from csms.common.rate_limit import Allowance
+from csms.common.rate_limit import TokenBucket
 from csms.common.tasks import Tasks
 from csms.fleet import status
 from csms.fleet.commands import SetLimit
-from csms.fleet.fault_log import Journal
+from csms.fleet.fault_log import FaultLog
 from csms.gateway.adapters.values import parse_time
 from csms.gateway.rpc.messages import Payload
 from csms.services import Services
@@ -32,7 +32,7 @@ class Quirks(NamedTuple):
     pings: bool
 
 
-class Route(NamedTuple):
+class ConnectionRoute(NamedTuple):
     """How it has reached us."""
 
     base_url: str  # by HTTP, for files
@@ -45,7 +45,7 @@ class MessageSize(NamedTuple):
 
 
 @dataclass(slots=True)
-class Report:
+class MultipartReport:
     """A reply that comes in parts, as calls of the charger's own."""
 
     items: list[Payload] = field(default_factory=list)
@@ -58,16 +58,16 @@ class Station:
     ocpp_id: str
     version: str
     quirks: Quirks
-    route: Route
+    route: ConnectionRoute
     services: Services
     recorder: Recorder
-    journal: Journal
+    journal: FaultLog
     tasks: Tasks
-    reports: dict[int, Report] = field(default_factory=dict)  # by request id
+    reports: dict[int, MultipartReport] = field(default_factory=dict)  # by request id
     next_events: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
     # The last that it accepted, by EVSE number and by whether it is the default. Only 2.x has a use for them.
     limits: dict[int, dict[bool, SetLimit]] = field(default_factory=dict)
-    renegotiations: dict[int, Allowance] = field(default_factory=dict)  # by EVSE number
+    renegotiations: dict[int, TokenBucket] = field(default_factory=dict)  # by EVSE number
     variables_at_a_time: MessageSize | None = None  # None until it has been asked
     lateness: Lateness | None = None  # None while its timestamps are about now
     has_sent_status: bool = False

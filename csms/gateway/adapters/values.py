@@ -2,11 +2,11 @@
 
 from datetime import UTC, datetime
 
-from csms.fleet.status import MOST_EVSES
-from csms.gateway.rpc.messages import Code, Fault
+from csms.fleet.status import MAX_EVSES
+from csms.gateway.rpc.messages import ErrorCode, OcppError
 
 # A terawatt-hour. No real meter reaches it, and sums of such values still fit the database.
-LARGEST_VALUE = 1e12
+MAX_VALUE = 1e12
 
 
 def parse_time(text: str) -> datetime | None:
@@ -30,14 +30,14 @@ def write_time(at: datetime) -> str:
 
 def read_number(number: int, *, least: int) -> int:
     """Of an EVSE or a connector."""
-    if not least <= number <= MOST_EVSES:
-        raise Fault(Code.PROPERTY, f"EVSEs and connectors are numbered from {least} to {MOST_EVSES}")
+    if not least <= number <= MAX_EVSES:
+        raise OcppError(ErrorCode.PROPERTY, f"EVSEs and connectors are numbered from {least} to {MAX_EVSES}")
     return int(number)
 
 
 def read_register(watt_hours: float, scale: float) -> float | None:
     """A value that no meter can show is no reading. The transaction is kept all the same, and flagged."""
-    return round(float(watt_hours * scale), 4) if 0 <= watt_hours * scale < LARGEST_VALUE else None
+    return round(float(watt_hours * scale), 4) if 0 <= watt_hours * scale < MAX_VALUE else None
 
 
 def as_count(value: object) -> int | None:

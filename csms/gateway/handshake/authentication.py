@@ -7,24 +7,24 @@ from zoneinfo import ZoneInfo
 
 from csms.common.tasks import Tasks
 from csms.db.pool import Row
-from csms.db.query_batcher import Gathering
+from csms.db.query_batcher import QueryBatcher
 from csms.db.secrets.hashing import GENERATED, STRONG_LENGTH
 from csms.fleet.security import certificates, credentials
 from csms.fleet.topics import CHARGER_REFUSED
 from csms.gateway.adapters.registry import ADAPTERS
 from csms.gateway.adapters.station import Quirks
-from csms.gateway.handshake.request import Caller, id_in
-from csms.gateway.handshake.throttle import ChargerGuesses
+from csms.gateway.handshake.request import HandshakeRequest, id_in
+from csms.gateway.handshake.throttle import PasswordThrottle
 from csms.services import Services
 
 
-class Refusal(Exception):
+class HandshakeRefused(Exception):
     def __init__(self, status: HTTPStatus, cause: str, *, password_hash: bytes | None = None) -> None:
         super().__init__(cause)
         self.status, self.password_hash = status, password_hash
 
 
-class Admitted(NamedTuple):
+class AuthenticatedCharger(NamedTuple):
     id: int
     ocpp_id: str
     version: str
@@ -33,30 +33,30 @@ class Admitted(NamedTuple):
     has_usual_path: bool
 
 
-class Doorkeeper:
+class Authenticator:
     def __init__(self, services: Services, tasks: Tasks, prefix: str) -> None:
-        self._chargers = Gathering(tasks, self._look_up)
+        self._chargers = QueryBatcher(tasks, self._look_up)
         self._services, self.prefix = services, prefix
-        self._guesses = ChargerGuesses()
+        self._guesses = PasswordThrottle()
 
-    def claimed_id(self, caller: Caller) -> str:
+    def claimed_id(self, caller: HandshakeRequest) -> str:
         return id_in(caller.path, self.prefix) or caller.user or ""
 
-    async def admit(self, caller: Caller) -> Admitted:
+    async def admit(self, caller: HandshakeRequest) -> AuthenticatedCharger:
         charger = await self._find(caller)
         if charger["state"] == "retired":
-            raise Refusal(HTTPStatus.NOT_FOUND, "retired: this charger is no longer in use")
+            raise HandshakeRefused(HTTPStatus.NOT_FOUND, "retired: this charger is no longer in use")
         with_certificate = await self._authenticate(caller, charger)
         if charger["refused_until"] and self._services.clock.now() < charger["refused_until"]:
             self._services.bus.publish(CHARGER_REFUSED, None, key=charger["id"])
-            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "under test: it is being tried with no server")
+            raise HandshakeRefused(HTTPStatus.SERVICE_UNAVAILABLE, "under test: it is being tried with no server")
         spoken = [charger["pinned_version"]] if charger["pinned_version"] else [*ADAPTERS]
         if caller.versions is None:
             version = charger["pinned_version"] or "1.6"
         elif not (version := next((each for each in spoken if each in caller.versions), None)):
             offered = ", ".join(caller.versions)[:80]
             # OCPP-J would complete the handshake and then close, which a charger can take for being connected.
-            raise Refusal(
+            raise HandshakeRefused(
                 HTTPStatus.BAD_REQUEST, f"no subprotocol in common: it offers {offered}, and we {', '.join(spoken)}"
             )
         zones = [charger["timezone"]] if charger["timezone"] else [charger["site_timezone"]]
@@ -64,9 +64,9 @@ class Doorkeeper:
             (*map(ZoneInfo, zones), *([] if charger["timezone"] else [UTC])), charger["meter_scale"], charger["pings"]
         )
         usual = caller.path == charger["path"] or caller.path.rpartition("/")[0] + "/" == self.prefix
-        return Admitted(charger["id"], charger["ocpp_id"], version, quirks, with_certificate, usual)
+        return AuthenticatedCharger(charger["id"], charger["ocpp_id"], version, quirks, with_certificate, usual)
 
-    async def _find(self, caller: Caller) -> Row:
+    async def _find(self, caller: HandshakeRequest) -> Row:
         """Firmware mangles URLs in many ways, so the prefix is never insisted on."""
         claimed = self.claimed_id(caller)
         charger = (claimed + caller.path).isprintable() and await self._chargers.ask((claimed, caller.path))
@@ -78,7 +78,7 @@ class Doorkeeper:
             cause = "unknown id: there is no such charger"
         hasher, password = self._services.hasher, caller.password or b""
         password_hash = hasher.quick_hash(hasher.fingerprint(password)) if len(password) >= STRONG_LENGTH else None
-        raise Refusal(HTTPStatus.NOT_FOUND, cause, password_hash=password_hash)
+        raise HandshakeRefused(HTTPStatus.NOT_FOUND, cause, password_hash=password_hash)
 
     async def _look_up(self, ids_and_paths: list[tuple[str, str]]) -> list[Row | None]:
         rows = await self._services.pool.fetch(
@@ -92,11 +92,13 @@ class Doorkeeper:
         )
         return [row if row["id"] else None for row in rows]
 
-    async def _authenticate(self, caller: Caller, charger: Row) -> bool:
+    async def _authenticate(self, caller: HandshakeRequest, charger: Row) -> bool:
         """Say whether it was by a certificate, which is good on any profile."""
         profile = charger["security_profile"]
         if profile >= 2 and not caller.secure:
-            raise Refusal(HTTPStatus.FORBIDDEN, f"no TLS: its security profile is {profile}, so it must dial wss://")
+            raise HandshakeRefused(
+                HTTPStatus.FORBIDDEN, f"no TLS: its security profile is {profile}, so it must dial wss://"
+            )
         if caller.certificate and await certificates.belongs_to(
             self._services, caller.certificate, charger["id"], charger["serial_number"]
         ):
@@ -107,12 +109,14 @@ class Doorkeeper:
                 if caller.certificate
                 else "no client certificate"
             )
-            raise Refusal(HTTPStatus.FORBIDDEN, cause)
+            raise HandshakeRefused(HTTPStatus.FORBIDDEN, cause)
         if profile:
             if caller.password is None:
-                raise Refusal(HTTPStatus.UNAUTHORIZED, "no password: set HTTP Basic authentication on the charger")
+                raise HandshakeRefused(
+                    HTTPStatus.UNAUTHORIZED, "no password: set HTTP Basic authentication on the charger"
+                )
             if (caller.user or "").lower() != charger["ocpp_id"].lower():
-                raise Refusal(HTTPStatus.UNAUTHORIZED, "wrong user name: it must be the charger's id")
+                raise HandshakeRefused(HTTPStatus.UNAUTHORIZED, "wrong user name: it must be the charger's id")
             await self._check_password(caller.password, caller.address, charger)
         return False
 
@@ -129,6 +133,8 @@ class Doorkeeper:
             if wait is not None:
                 self._guesses.was_right(charger_id, address, clock.tick())
         elif wait == 0:
-            raise Refusal(HTTPStatus.UNAUTHORIZED, "wrong password")
+            raise HandshakeRefused(HTTPStatus.UNAUTHORIZED, "wrong password")
         else:
-            raise Refusal(HTTPStatus.TOO_MANY_REQUESTS, "wrong password, too often: tries from this address are slowed")
+            raise HandshakeRefused(
+                HTTPStatus.TOO_MANY_REQUESTS, "wrong password, too often: tries from this address are slowed"
+            )

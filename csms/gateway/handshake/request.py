@@ -16,7 +16,7 @@ from websockets.http11 import Request
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
-class Caller(NamedTuple):
+class HandshakeRequest(NamedTuple):
     address: str
     secure: bool
     certificate: x509.Certificate | None  # verified, by us or by a trusted proxy
@@ -27,7 +27,9 @@ class Caller(NamedTuple):
     versions: list[str] | None  # None if it offers no subprotocol at all
 
 
-def read_caller(request: Request, address: str, tls: ssl.SSLObject | None, proxies: Sequence[Network]) -> Caller:
+def read_caller(
+    request: Request, address: str, tls: ssl.SSLObject | None, proxies: Sequence[Network]
+) -> HandshakeRequest:
     headers, secure = request.headers, tls is not None
     der = tls.getpeercert(binary_form=True) if tls else None
     certificate, host = x509.load_der_x509_certificate(der) if der else None, _last(headers, "Host")
@@ -39,7 +41,7 @@ def read_caller(request: Request, address: str, tls: ssl.SSLObject | None, proxi
             _last(headers, "X-Forwarded-Host") or host,
         )
     offered = _values(headers, "Sec-WebSocket-Protocol")
-    return Caller(
+    return HandshakeRequest(
         address,
         secure,
         certificate,

@@ -3,21 +3,21 @@
 import sys
 
 from csms.auth.login_throttle import network_of
-from csms.common.rate_limit import Allowance
+from csms.common.rate_limit import TokenBucket
 
 # One network gets a fifth of what all get together, so a stranger needs more than five to keep a charger out.
 _AT_ONCE_A_NETWORK, _SECONDS_A_NETWORK = 10, 5
 _AT_ONCE_A_CHARGER, _SECONDS_A_CHARGER = 100, 1
-_LONGEST_WAIT_SECONDS, _TIDY_SECONDS = 10, 60
+_MAX_WAIT_SECONDS, _TIDY_SECONDS = 10, 60
 
 _Source = tuple[int, str | None]  # a charger and a network; None stands for any
 
 
-class ChargerGuesses:
+class PasswordThrottle:
     """The network from which a charger last logged in is not held up by failures from any other."""
 
     def __init__(self) -> None:
-        self._allowances: dict[_Source, Allowance] = {}
+        self._allowances: dict[_Source, TokenBucket] = {}
         self._usual_networks: dict[int, str] = {}
         self._tidied_at = 0.0
 
@@ -31,7 +31,7 @@ class ChargerGuesses:
             self._tidied_at = tick
         allowances = self._of(charger_id, network_of(address))
         wait = max(allowance.seconds_until_free(tick) for allowance in allowances.values())
-        if wait > _LONGEST_WAIT_SECONDS:
+        if wait > _MAX_WAIT_SECONDS:
             return None
         for allowance in allowances.values():
             allowance.spend(tick)
@@ -46,8 +46,10 @@ class ChargerGuesses:
                 self._allowances.pop(source, None)
         self._usual_networks[charger_id] = sys.intern(network)
 
-    def _of(self, charger_id: int, network: str) -> dict[_Source, Allowance]:
-        fresh: dict[_Source, Allowance] = {(charger_id, network): Allowance(1 / _SECONDS_A_NETWORK, _AT_ONCE_A_NETWORK)}
+    def _of(self, charger_id: int, network: str) -> dict[_Source, TokenBucket]:
+        fresh: dict[_Source, TokenBucket] = {
+            (charger_id, network): TokenBucket(1 / _SECONDS_A_NETWORK, _AT_ONCE_A_NETWORK)
+        }
         if self._usual_networks.get(charger_id) != network:
-            fresh[charger_id, None] = Allowance(1 / _SECONDS_A_CHARGER, _AT_ONCE_A_CHARGER)
+            fresh[charger_id, None] = TokenBucket(1 / _SECONDS_A_CHARGER, _AT_ONCE_A_CHARGER)
         return {source: self._allowances.get(source, allowance) for source, allowance in fresh.items()}

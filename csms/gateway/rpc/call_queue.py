@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from csms.common.clock import Clock
-from csms.fleet.commands import Answer, Outcome
+from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.gateway.rpc.messages import Call, Payload, write_call
 
-MOST_QUEUED = 200  # a default and a running limit for every EVSE, and room to spare
+MAX_QUEUED = 200  # a default and a running limit for every EVSE, and room to spare
 _HOLD_UP_SECONDS = 2.5  # the longest that a call which is not a limit may keep an urgent one waiting
 
 
@@ -19,15 +19,15 @@ class _Pending:
     call: Call
     urgent: bool
     slot: Hashable | None
-    answer: Answer | None = None
+    answer: CommandResult | None = None
     done: asyncio.Event = field(default_factory=asyncio.Event)
 
-    def finish(self, answer: Answer) -> None:
+    def finish(self, answer: CommandResult) -> None:
         self.answer = answer
         self.done.set()
 
 
-class Calls:
+class CallQueue:
     __slots__ = ("_clock", "_closed", "_in_flight", "_open", "_queue", "_send", "timeouts")
 
     def __init__(self, send: Callable[[bytes], bool], clock: Clock) -> None:
@@ -39,18 +39,18 @@ class Calls:
 
     async def call(
         self, action: str, payload: Payload, deadline: datetime, *, urgent: bool = False, slot: Hashable | None = None
-    ) -> Answer:
+    ) -> CommandResult:
         """An urgent call jumps the queue. A call replaces a queued one for the same slot."""
         seconds = (deadline - self._clock.now()).total_seconds()
         for replaced in [queued for queued in self._queue if slot is not None and queued.slot == slot]:
             self._queue.remove(replaced)
-            replaced.finish(Answer(Outcome.NOT_SENT, "has a newer order"))
+            replaced.finish(CommandResult(CommandOutcome.NOT_SENT, "has a newer order"))
         if self._closed:
-            return Answer(Outcome.NOT_SENT, "is offline")
+            return CommandResult(CommandOutcome.NOT_SENT, "is offline")
         if seconds <= 0:
-            return Answer(Outcome.NOT_SENT, "was not asked in time")
-        if len(self._queue) >= MOST_QUEUED and not urgent:
-            return Answer(Outcome.NOT_SENT, f"already has {MOST_QUEUED} calls waiting")
+            return CommandResult(CommandOutcome.NOT_SENT, "was not asked in time")
+        if len(self._queue) >= MAX_QUEUED and not urgent:
+            return CommandResult(CommandOutcome.NOT_SENT, f"already has {MAX_QUEUED} calls waiting")
         pending = _Pending(Call(str(uuid.uuid4()), action, payload), urgent, slot)
         self._queue.insert(sum(queued.urgent for queued in self._queue) if urgent else len(self._queue), pending)
         self._send_next()
@@ -59,23 +59,25 @@ class Calls:
                 await self._clock.wait(ahead.done, _HOLD_UP_SECONDS)
                 if self._in_flight is ahead:
                     self.finish(
-                        Answer(Outcome.UNANSWERED, f"had not answered {ahead.call.action} when a limit was due")
+                        CommandResult(
+                            CommandOutcome.UNANSWERED, f"had not answered {ahead.call.action} when a limit was due"
+                        )
                     )
             await self._clock.wait(pending.done, (deadline - self._clock.now()).total_seconds())
         finally:
             if pending is self._in_flight:
                 self.timeouts += 1
-                self.finish(Answer(Outcome.UNANSWERED, f"did not answer {action} in {seconds:.0f} s"))
+                self.finish(CommandResult(CommandOutcome.UNANSWERED, f"did not answer {action} in {seconds:.0f} s"))
             elif pending.answer is None:
                 self._queue.remove(pending)
-        return pending.answer or Answer(Outcome.NOT_SENT, "is busy with earlier calls")
+        return pending.answer or CommandResult(CommandOutcome.NOT_SENT, "is busy with earlier calls")
 
     def awaited_action(self, frame_id: str) -> str | None:
         """The action that a reply belongs to, or None if it is late or stray."""
         self.timeouts = 0
         return self._in_flight.call.action if self._in_flight and self._in_flight.call.id == frame_id else None
 
-    def finish(self, answer: Answer) -> None:
+    def finish(self, answer: CommandResult) -> None:
         if self._in_flight:
             self._in_flight.finish(answer)
             self._in_flight = None
@@ -89,8 +91,8 @@ class Calls:
     def close(self) -> None:
         self._closed, self._send = True, lambda _: False  # so that the connection is freed at once
         while self._queue:
-            self._queue.pop().finish(Answer(Outcome.NOT_SENT, "is offline"))
-        self.finish(Answer(Outcome.UNANSWERED, "lost its connection before it answered"))
+            self._queue.pop().finish(CommandResult(CommandOutcome.NOT_SENT, "is offline"))
+        self.finish(CommandResult(CommandOutcome.UNANSWERED, "lost its connection before it answered"))
 
     def _send_next(self) -> None:
         if self._open and self._queue and not self._in_flight and self._send(write_call(self._queue[0].call)):

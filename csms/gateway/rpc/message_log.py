@@ -7,15 +7,15 @@ from datetime import UTC, datetime
 from csms.fleet.fault_log import FrameQuery, LoggedFrame
 from csms.gateway.rpc.redaction import masked_frame
 
-MOST_BYTES = 16 * 2**20
+MAX_BYTES = 16 * 2**20
 
-_OVERHEAD_BYTES, _LONGEST_SHOWN = 150, 20_000
+_OVERHEAD_BYTES, _MAX_SHOWN_LENGTH = 150, 20_000
 
 # The number, the charger's key, whether we sent it, and the frame.
 Entry = tuple[int, int, bool, bytes]
 
 
-class FrameLog:
+class MessageLog:
     def __init__(self) -> None:
         self._entries: deque[Entry] = deque()
         self._bytes = self._number = 0
@@ -23,11 +23,11 @@ class FrameLog:
     def add(self, charger_id: int, message: bytes, *, ours: bool) -> Entry:
         """Its number is the time in microseconds."""
         self._number = max(self._number + 1, time.time_ns() // 1000)
-        if ours or len(message) > _LONGEST_SHOWN:  # what orjson returns holds on to a larger buffer
-            message = bytes(memoryview(message)[:_LONGEST_SHOWN])
+        if ours or len(message) > _MAX_SHOWN_LENGTH:  # what orjson returns holds on to a larger buffer
+            message = bytes(memoryview(message)[:_MAX_SHOWN_LENGTH])
         self._entries.append(entry := (self._number, charger_id, ours, message))
         self._bytes += len(message) + _OVERHEAD_BYTES
-        while self._bytes > MOST_BYTES:
+        while self._bytes > MAX_BYTES:
             self._bytes -= len(self._entries.popleft()[3]) + _OVERHEAD_BYTES
         return entry
 

@@ -15,12 +15,12 @@ Repaired = Callable[[str, str], None]
 DEEPEST = 32
 
 _CALL, _RESULT, _ERROR, _RESULT_ERROR = 2, 3, 4, 5
-_LARGEST = 2**63
-_LONGEST_ID = 255  # the standard says 36, but a longer one can be answered all the same
+_MAX_VALUE = 2**63
+_MAX_ID_LENGTH = 255  # the standard says 36, but a longer one can be answered all the same
 _BEGINNING = re.compile(rb'\s*\[\s*([234])\s*,\s*"([ !#-\[\]-~]{1,255})"')
 
 
-class Code(StrEnum):
+class ErrorCode(StrEnum):
     """As OCPP 2.x spells them."""
 
     FORMAT = "FormatViolation"
@@ -35,16 +35,16 @@ class Code(StrEnum):
 
 
 _SPELLINGS_16 = {
-    Code.FORMAT: "FormationViolation",
-    Code.RPC: "FormationViolation",
-    Code.OCCURRENCE: "OccurenceConstraintViolation",
+    ErrorCode.FORMAT: "FormationViolation",
+    ErrorCode.RPC: "FormationViolation",
+    ErrorCode.OCCURRENCE: "OccurenceConstraintViolation",
 }
 
 
-class Fault(Exception):
+class OcppError(Exception):
     """A payload cannot be accepted."""
 
-    def __init__(self, code: Code, description: str) -> None:
+    def __init__(self, code: ErrorCode, description: str) -> None:
         super().__init__(description)
         self.code = code
 
@@ -55,12 +55,12 @@ class Call(NamedTuple):
     payload: Payload
 
 
-class Result(NamedTuple):
+class CallResult(NamedTuple):
     id: str
     payload: Payload
 
 
-class Error(NamedTuple):
+class CallError(NamedTuple):
     id: str
     code: str
     description: str
@@ -71,15 +71,15 @@ class GarbledReply(NamedTuple):
     is_result: bool
 
 
-class Objection(NamedTuple):
+class OutgoingCallError(NamedTuple):
     """A frame that is to be answered with a CALLERROR."""
 
     id: str
-    code: Code
+    code: ErrorCode
     description: str
 
 
-Frame = Call | Result | Error | GarbledReply | Objection
+Frame = Call | CallResult | CallError | GarbledReply | OutgoingCallError
 
 
 def read_frame(message: bytes, version: str, repaired: Repaired) -> Frame | None:
@@ -93,27 +93,27 @@ def read_frame(message: bytes, version: str, repaired: Repaired) -> Frame | None
         beginning = _BEGINNING.match(message)
         if beginning is None:
             return _unreadable(version, str(error))
-        return _garbled(int(beginning[1]), beginning[2].decode(), Code.FORMAT, str(error))
+        return _garbled(int(beginning[1]), beginning[2].decode(), ErrorCode.FORMAT, str(error))
     if type(parts) is not list or not parts or type(parts[0]) is not int:
         return _unreadable(version, "the frame is not an array that begins with its type")
     kind = parts[0]
-    frame_id = parts[1] if len(parts) > 1 and type(parts[1]) is str and len(parts[1]) <= _LONGEST_ID else None
+    frame_id = parts[1] if len(parts) > 1 and type(parts[1]) is str and len(parts[1]) <= _MAX_ID_LENGTH else None
     if kind not in (_CALL, _RESULT, _ERROR):
         if version != "2.0.1":
             return None
-        return Objection(frame_id or "-1", Code.MESSAGE_TYPE, f"there is no message type {kind}")
+        return OutgoingCallError(frame_id or "-1", ErrorCode.MESSAGE_TYPE, f"there is no message type {kind}")
     if frame_id is None:
         return _unreadable(version, "the message id cannot be read") if kind == _CALL else None
     if kind == _CALL and len(parts) in (3, 4) and type(parts[2]) is str:
         payload = _payload(parts, 3, repaired)
         if payload is None:
-            return Objection(frame_id, Code.FORMAT, "the payload is not an object")
+            return OutgoingCallError(frame_id, ErrorCode.FORMAT, "the payload is not an object")
         return Call(frame_id, parts[2], payload)
     if kind == _RESULT and len(parts) <= 3 and (payload := _payload(parts, 2, repaired)) is not None:
-        return Result(frame_id, payload)
+        return CallResult(frame_id, payload)
     if kind == _ERROR and len(parts) >= 3 and type(parts[2]) is str:
-        return Error(frame_id, parts[2][:50], parts[3][:255] if len(parts) > 3 and type(parts[3]) is str else "")
-    return _garbled(kind, frame_id, Code.RPC, 'a call is [2, "id", "Action", {}]')
+        return CallError(frame_id, parts[2][:50], parts[3][:255] if len(parts) > 3 and type(parts[3]) is str else "")
+    return _garbled(kind, frame_id, ErrorCode.RPC, 'a call is [2, "id", "Action", {}]')
 
 
 def _parse(message: bytes, repaired: Repaired) -> Any:
@@ -143,7 +143,7 @@ def _mended(value: Any, depth: int) -> Any:
         # A NUL within a number is not just dropped, which could make another number of it.
         return value.rstrip("\0").replace("\0", "\N{REPLACEMENT CHARACTER}").encode(errors="replace").decode()
     if not isinstance(value, list | dict):
-        return None if isinstance(value, int | float) and not -_LARGEST <= value < _LARGEST else value
+        return None if isinstance(value, int | float) and not -_MAX_VALUE <= value < _MAX_VALUE else value
     if depth == 0:
         raise ValueError(f"the frame is nested more than {DEEPEST} deep")
     if isinstance(value, list):
@@ -161,13 +161,13 @@ def _payload(parts: list[Any], place: int, repaired: Repaired) -> Payload | None
     return {}
 
 
-def _unreadable(version: str, description: str) -> Objection | None:
+def _unreadable(version: str, description: str) -> OutgoingCallError | None:
     """1.6 has no way to answer without an id."""
-    return None if version == "1.6" else Objection("-1", Code.RPC, description)
+    return None if version == "1.6" else OutgoingCallError("-1", ErrorCode.RPC, description)
 
 
-def _garbled(kind: int, frame_id: str, code: Code, description: str) -> Frame:
-    return Objection(frame_id, code, description) if kind == _CALL else GarbledReply(frame_id, kind == _RESULT)
+def _garbled(kind: int, frame_id: str, code: ErrorCode, description: str) -> Frame:
+    return OutgoingCallError(frame_id, code, description) if kind == _CALL else GarbledReply(frame_id, kind == _RESULT)
 
 
 def write_call(call: Call) -> bytes:
@@ -178,11 +178,11 @@ def write_result(frame_id: str, payload: Payload) -> bytes:
     return orjson.dumps([_RESULT, frame_id, payload])
 
 
-def write_error(objection: Objection, version: str) -> bytes:
+def write_error(objection: OutgoingCallError, version: str) -> bytes:
     code = _SPELLINGS_16.get(objection.code, objection.code) if version == "1.6" else objection.code
     return orjson.dumps([_ERROR, objection.id, code, objection.description[:255], {}])
 
 
-def write_result_error(objection: Objection) -> bytes:
+def write_result_error(objection: OutgoingCallError) -> bytes:
     """OCPP 2.1's answer to a reply that is not valid."""
     return orjson.dumps([_RESULT_ERROR, objection.id, objection.code, objection.description[:255], {}])

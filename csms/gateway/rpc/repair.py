@@ -6,9 +6,9 @@ Afterwards every field has its type, but a string may be too long and an enum ma
 import math
 from typing import Any
 
-from csms.gateway.rpc.messages import Code, Fault, Payload, Repaired
+from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload, Repaired
 
-LONGEST_STRING = 65_536
+MAX_STRING_LENGTH = 65_536
 
 _ALIASES = {"celcius": "celsius", "%": "percent", "suspendev": "suspendedev", "suspendevse": "suspendedevse"}
 # A transaction or a boot is not lost for the lack of one of these. No meter can show -1, so it reads as no reading.
@@ -32,7 +32,7 @@ _STAND_INS: dict[str, object] = {
 }
 
 
-class Mender:
+class PayloadRepairer:
     def __init__(self, schema: Payload, action: str | None, repaired: Repaired) -> None:
         """`action` is None for a reply."""
         self._root, self._action, self._repaired = schema, action, repaired
@@ -58,7 +58,7 @@ class Mender:
                 return word in ("true", "1")
             case None:
                 return value
-        raise Fault(Code.TYPE, f"{name} is not of the type {schema['type']}")
+        raise OcppError(ErrorCode.TYPE, f"{name} is not of the type {schema['type']}")
 
     def _object(self, given: Payload, schema: Payload) -> Payload:
         fields = schema.get("properties", {})
@@ -79,14 +79,14 @@ class Mender:
                 continue
             try:
                 mended[name] = self._value(value, fields[name], name)
-            except Fault as fault:
+            except OcppError as fault:
                 if name in schema.get("required", ()) and self._stand_in(name) is None:
                     raise
                 self._repaired("unreadable-field", str(fault))
         for name in schema.get("required", ()):
             if name not in mended:
                 if (stand_in := self._stand_in(name)) is None:
-                    raise Fault(Code.OCCURRENCE, f"{name} is missing")
+                    raise OcppError(ErrorCode.OCCURRENCE, f"{name} is missing")
                 self._repaired("missing-field", name)
                 mended[name] = stand_in
         return mended
@@ -105,7 +105,7 @@ class Mender:
         for item in items:
             try:
                 mended.append(self._value(item, schema["items"], name))
-            except Fault as fault:
+            except OcppError as fault:
                 self._repaired("unreadable-field", str(fault))
         return mended
 
@@ -113,9 +113,9 @@ class Mender:
         if not isinstance(value, str):
             self._repaired("wrong-type", f"{name} is not a string")
             value = "" if value is None else str(value).lower()
-        if len(value) > schema.get("maxLength", LONGEST_STRING):
+        if len(value) > schema.get("maxLength", MAX_STRING_LENGTH):
             self._repaired("long-string", f"{name} has {len(value)} characters")
-        text: str = value[:LONGEST_STRING]
+        text: str = value[:MAX_STRING_LENGTH]
         if "enum" not in schema or text in schema["enum"]:
             return text
         word = text.strip().lower()
@@ -124,7 +124,9 @@ class Mender:
                 self._repaired("misspelt-value", f"{name} is {text[:50]} for {allowed}")
                 return str(allowed)
         if self._action is None and name == "status":
-            raise Fault(Code.PROPERTY, f"the status {text[:50]} is unknown")  # we cannot tell what the charger did
+            raise OcppError(
+                ErrorCode.PROPERTY, f"the status {text[:50]} is unknown"
+            )  # we cannot tell what the charger did
         self._repaired("unknown-value", f"{name} is {text[:50]}")
         return text
 
@@ -134,7 +136,7 @@ class Mender:
         except ValueError:
             number = math.nan
         if not -(2**63) <= number < 2**64:
-            raise Fault(Code.TYPE, f"{name} is not a number")
+            raise OcppError(ErrorCode.TYPE, f"{name} is not a number")
         if isinstance(value, str) or (isinstance(value, float) and schema["type"] == "integer"):
             self._repaired("wrong-type", f"{name} is not of the type {schema['type']}")
         return int(number) if schema["type"] == "integer" and number == int(number) else number

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import jsonschema_rs
 
-from csms.gateway.rpc.messages import Code, Fault, Payload, Repaired
-from csms.gateway.rpc.repair import Mender
+from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload, Repaired
+from csms.gateway.rpc.repair import PayloadRepairer
 
-LONGEST_TOKEN = 1000
+MAX_TOKEN_LENGTH = 1000
 
 Side = Literal["Request", "Response"]
 _Compiled = tuple[jsonschema_rs.Validator, Payload]
@@ -31,26 +31,26 @@ class Schemas:
         return self._schema(action, "Request", ours=False)[0].is_valid(request)
 
     def conformed(self, action: str, side: Side, payload: Payload, repaired: Repaired) -> Payload:
-        """What a charger has sent, as it is if it fits the schema, and otherwise repaired. Raises `Fault`."""
+        """What a charger has sent, as it is if it fits the schema, and otherwise repaired. Raises `OcppError`."""
         validator, schema = self._schema(action, side, ours=False)
         if validator.is_valid(payload):
             return payload
-        return Mender(schema, action if side == "Request" else None, repaired).payload(payload)
+        return PayloadRepairer(schema, action if side == "Request" else None, repaired).payload(payload)
 
     def check_ours(self, action: str, payload: Payload) -> None:
-        """What we send is held to the schema exactly. Raises `Fault`."""
+        """What we send is held to the schema exactly. Raises `OcppError`."""
         validator, _ = self._schema(action, "Request", ours=True)
         for error in validator.iter_errors(payload):
             rule = str(error.schema_path[-1])
             # Other messages quote the value, which may be a secret.
             cause = error.message if rule in ("required", "additionalProperties") else f"breaks the schema's {rule}"
-            raise Fault(Code.PROPERTY, f"{'.'.join(map(str, error.instance_path))} {cause}".strip()[:255])
+            raise OcppError(ErrorCode.PROPERTY, f"{'.'.join(map(str, error.instance_path))} {cause}".strip()[:255])
 
     def _schema(self, action: str, side: Side, *, ours: bool) -> _Compiled:
         if known := self._compiled.get((action, side, ours)):
             return known
         if action not in self.actions:
-            raise Fault(Code.UNKNOWN_ACTION, "this version has no such action")
+            raise OcppError(ErrorCode.UNKNOWN_ACTION, "this version has no such action")
         suffix = self._request_suffix if side == "Request" else side
         schema = json.loads((self._folder / f"{action}{suffix}.json").read_text("utf-8-sig"))
         if not ours:
@@ -66,8 +66,8 @@ class Schemas:
 def _allow_service_tokens(schema: dict[str, Any]) -> None:
     definitions = schema.get("definitions", {})
     if id_tag := schema.get("properties", {}).get("idTag"):
-        id_tag["maxLength"] = LONGEST_TOKEN
+        id_tag["maxLength"] = MAX_TOKEN_LENGTH
     if id_token := definitions.get("IdTokenType"):
-        id_token["properties"]["idToken"]["maxLength"] = LONGEST_TOKEN
+        id_token["properties"]["idToken"]["maxLength"] = MAX_TOKEN_LENGTH
     if types := definitions.get("IdTokenEnumType"):
         types["enum"].append("Service")

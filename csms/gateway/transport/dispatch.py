@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 
 from csms.fleet.jobs import FILES_PATH
 
-_FIRST_LINE_SECONDS, _LONGEST_FIRST_LINE = 30, 8192
+_FIRST_LINE_SECONDS, _MAX_FIRST_LINE_LENGTH = 30, 8192
 _TLS_RECORD = b"\x16\x03"
 _TLS_CAUSES = {
     "HTTP_REQUEST": "no TLS: this port needs wss://, not ws://",
@@ -23,18 +23,20 @@ _TLS_CAUSES = {
 }
 
 
-class Rooms(NamedTuple):
+class ProtocolHandlers(NamedTuple):
     websocket: Callable[[str], asyncio.Protocol]  # for a request's first line
     files: Callable[[], asyncio.Protocol]
     turned_away: Callable[[str, str], None]  # the address, and why
 
 
-async def open_connection(rooms: Rooms, tls: ssl.SSLContext | None, connection: socket.socket, address: str) -> None:
+async def open_connection(
+    rooms: ProtocolHandlers, tls: ssl.SSLContext | None, connection: socket.socket, address: str
+) -> None:
     """TLS begins with the transport: one that is added later misses what the charger has sent by then."""
     try:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await asyncio.get_running_loop().connect_accepted_socket(
-            lambda: Doorway(rooms, address),
+            lambda: ProtocolDispatcher(rooms, address),
             connection,
             ssl=tls,
             ssl_handshake_timeout=_FIRST_LINE_SECONDS if tls else None,
@@ -48,8 +50,8 @@ async def open_connection(rooms: Rooms, tls: ssl.SSLContext | None, connection: 
             rooms.turned_away(address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
 
 
-class Doorway(asyncio.Protocol):
-    def __init__(self, rooms: Rooms, address: str) -> None:
+class ProtocolDispatcher(asyncio.Protocol):
+    def __init__(self, rooms: ProtocolHandlers, address: str) -> None:
         self._rooms, self._address = rooms, address
         self._received = b""
 
@@ -64,9 +66,9 @@ class Doorway(asyncio.Protocol):
         if self._received.startswith(_TLS_RECORD):
             self._rooms.turned_away(self._address, "TLS on the plain port: it must dial ws://, or the TLS port")
             self._transport.abort()
-        elif b"\n" in self._received or len(self._received) > _LONGEST_FIRST_LINE:
+        elif b"\n" in self._received or len(self._received) > _MAX_FIRST_LINE_LENGTH:
             self._timer.cancel()
-            line = self._received.partition(b"\n")[0][:_LONGEST_FIRST_LINE].decode(errors="replace").strip()
+            line = self._received.partition(b"\n")[0][:_MAX_FIRST_LINE_LENGTH].decode(errors="replace").strip()
             for_a_file = line.partition(" ")[2].startswith(FILES_PATH)
             room = self._rooms.files() if for_a_file else self._rooms.websocket(line)
             self._transport.set_protocol(room)

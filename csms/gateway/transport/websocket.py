@@ -16,9 +16,9 @@ from websockets.protocol import State
 from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 
-from csms.gateway.transport.websocket_fast import LONGEST_HEAD, frame_bytes, read_plain, write_plain
+from csms.gateway.transport.websocket_fast import MAX_HEAD_LENGTH, frame_bytes, read_plain, write_plain
 
-MOST_MESSAGE_BYTES = 1024 * 1024
+MAX_MESSAGE_BYTES = 1024 * 1024
 
 _HANDSHAKE_SECONDS, _CLOSE_SECONDS = 30, 2
 _COMPRESSION = enable_server_permessage_deflate(None)
@@ -51,7 +51,7 @@ class WebSocket(asyncio.Protocol):
     def __init__(self, on_request: Callable[["WebSocket", Request | BaseException], None]) -> None:
         """`on_request` gets the request, or why it could not be read."""
         self._on_request = on_request
-        self._protocol = _Protocol(max_size=MOST_MESSAGE_BYTES)
+        self._protocol = _Protocol(max_size=MAX_MESSAGE_BYTES)
         self._listener: Listener | None = None
         self._fragments, self._backlog, self._reading = bytearray(), bytearray(), True
         self._has_request = False
@@ -124,7 +124,7 @@ class WebSocket(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._transport.set_write_buffer_limits(high=4 * MOST_MESSAGE_BYTES)
+        self._transport.set_write_buffer_limits(high=4 * MAX_MESSAGE_BYTES)
         self._abort_after(_HANDSHAKE_SECONDS)
 
     def data_received(self, data: bytes) -> None:
@@ -144,7 +144,7 @@ class WebSocket(asyncio.Protocol):
     def _work_off_backlog(self) -> None:
         """One read can hold thousands of small frames, and a pause takes effect between any two."""
         while self._reading and not self._transport.is_closing() and (length := frame_bytes(self._backlog)):
-            if length > MOST_MESSAGE_BYTES + LONGEST_HEAD:
+            if length > MAX_MESSAGE_BYTES + MAX_HEAD_LENGTH:
                 length = len(self._backlog)  # its head is enough for the library to refuse it
             elif length > len(self._backlog):
                 return

@@ -8,7 +8,7 @@ try:
 except ImportError:  # it was built without its C part
     from websockets.utils import apply_mask
 
-LONGEST_HEAD = 14
+MAX_HEAD_LENGTH = 14
 
 _WHOLE_TEXT, _MASKED = 0x81, 0x80
 _TWO_BYTE_SIZE, _EIGHT_BYTE_SIZE = 126, 127

@@ -19,7 +19,7 @@ from csms.common.data_dir import sync_folder
 from csms.common.errors import Failure
 
 _MANIFEST = "fairamp-backup.json"
-_MOST_MANIFEST_BYTES = 2**20
+_MAX_MANIFEST_BYTES = 2**20
 
 # Whatever the database's own defaults are.
 PORTABLE_SESSION = """set local datestyle = iso; set local intervalstyle = postgres; set local extra_float_digits = 1;
@@ -28,19 +28,19 @@ PORTABLE_SESSION = """set local datestyle = iso; set local intervalstyle = postg
 Progress = Callable[[str, int], None]  # a table, and its bytes so far
 
 
-class Table(BaseModel):
+class ArchivedTable(BaseModel):
     columns: list[str]
     rows: int
 
 
-class Manifest(BaseModel):
+class BackupManifest(BaseModel):
     format: Literal[1] = 1
     release: str
     provider_id: str
     taken_at: AwareDatetime
     while_serving: bool
     migrations: list[str]
-    tables: dict[str, Table]
+    tables: dict[str, ArchivedTable]
     sequences: dict[str, int]
 
 
@@ -72,18 +72,18 @@ def creating(file: Path) -> Iterator[zipfile.ZipFile]:
         raise Failure(f"cannot write {file}: {error.strerror or error}") from None
 
 
-def seal(archive: zipfile.ZipFile, manifest: Manifest) -> None:
+def seal(archive: zipfile.ZipFile, manifest: BackupManifest) -> None:
     archive.writestr(_MANIFEST, manifest.model_dump_json(indent=1))
 
 
 @contextlib.contextmanager
-def opened(file: Path) -> Iterator[tuple[zipfile.ZipFile, Manifest]]:
+def opened(file: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]:
     """Damage shows as the tables are read, by their checksums."""
     with contextlib.ExitStack() as stack:
         try:
             archive = stack.enter_context(zipfile.ZipFile(file))
             with archive.open(_MANIFEST) as text:
-                manifest = Manifest.model_validate_json(text.read(_MOST_MANIFEST_BYTES))
+                manifest = BackupManifest.model_validate_json(text.read(_MAX_MANIFEST_BYTES))
             for table in manifest.tables:
                 archive.open(member(table)).close()
         except OSError as error:

@@ -13,7 +13,7 @@ from csms.db.embedded.cluster import private_cluster, running_url
 from csms.db.embedded.replacing import finish_replacing, replacement
 from csms.db.pool import connect
 from csms.db.secrets.vault import advice_on_loss, read_keys, unreadable
-from csms.maintenance.backup.archive import Manifest, Progress, opened, stamp
+from csms.maintenance.backup.archive import BackupManifest, Progress, opened, stamp
 from csms.maintenance.backup.create import back_up
 from csms.maintenance.backup.plain_copy import write_plain_copy
 from csms.maintenance.backup.restore import check_restorable, restore
@@ -99,7 +99,7 @@ def _require_owner(data_dir: DataDir) -> None:
             raise Failure(f"{data_dir.path} belongs to {owner}; run this as that user, as with sudo -u {owner}")
 
 
-def _described(manifest: Manifest, settings: Settings) -> dict[str, object]:
+def _described(manifest: BackupManifest, settings: Settings) -> dict[str, object]:
     return {
         "provider": manifest.provider_id,
         "database": "the one at the database URL" if settings.database_url else str(DataDir(settings.data_dir).cluster),

@@ -14,12 +14,20 @@ from csms.common.errors import Failure
 from csms.db.migrate import applied_migrations, migrations_folder
 from csms.db.pool import OUTAGE, Connection, connect, is_served
 from csms.db.secrets.vault import Vault, encrypt_stored, open_vault
-from csms.maintenance.backup.archive import PORTABLE_SESSION, Manifest, Progress, Table, creating, member, seal
+from csms.maintenance.backup.archive import (
+    PORTABLE_SESSION,
+    ArchivedTable,
+    BackupManifest,
+    Progress,
+    creating,
+    member,
+    seal,
+)
 
 _KEPT_BEFORE_MIGRATIONS = 3
 
 
-async def back_up(url: str, file: Path, progress: Progress) -> Manifest:
+async def back_up(url: str, file: Path, progress: Progress) -> BackupManifest:
     async with connect(url, purpose="backup") as db:
         if not await applied_migrations(db):
             raise Failure("that database holds nothing of fairamp")
@@ -64,7 +72,7 @@ async def our_tables(db: Connection) -> dict[str, list[str]]:
     return {row[0]: row[1] for row in rows}
 
 
-async def _write(db: Connection, file: Path, progress: Progress, vault: Vault | None = None) -> Manifest:
+async def _write(db: Connection, file: Path, progress: Progress, vault: Vault | None = None) -> BackupManifest:
     """With a vault, what is plain in the database is encrypted in the file. The database stays as it is."""
     try:
         with creating(file) as archive:
@@ -72,7 +80,7 @@ async def _write(db: Connection, file: Path, progress: Progress, vault: Vault | 
                 manifest = await _describe(db)
                 for name, columns in (await our_tables(db)).items():
                     rows = await _copy(db, archive, name, columns, progress)
-                    manifest.tables[name] = Table(columns=columns, rows=rows)
+                    manifest.tables[name] = ArchivedTable(columns=columns, rows=rows)
             manifest.while_serving |= await is_served(db)
             seal(archive, manifest)
     except (*OUTAGE, asyncpg.PostgresError) as error:
@@ -94,12 +102,12 @@ async def _snapshot(db: Connection, vault: Vault | None) -> AsyncIterator[None]:
             await transaction.rollback()
 
 
-async def _describe(db: Connection) -> Manifest:
+async def _describe(db: Connection) -> BackupManifest:
     sequences = await db.fetch(
         """select sequencename, last_value from pg_sequences
            where schemaname = current_schema() and last_value is not null"""
     )
-    return Manifest(
+    return BackupManifest(
         release=version("fairamp"),
         provider_id=await db.fetchval("select provider_id from installation") or "",
         taken_at=await db.fetchval("select now()"),

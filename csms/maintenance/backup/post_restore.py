@@ -7,7 +7,7 @@ from csms.db.pool import Connection
 
 # The numbers that chargers, nodes and webhooks' receivers have seen, and more of each than are ever issued in a second.
 # Since the leap grows with time, a second restore of the same backup also passes all that followed the first.
-_MOST_A_SECOND = {
+_MAX_A_SECOND = {
     "transaction_ids": 10,
     "sessions_id_seq": 10,
     "reservations_id_seq": 1,
@@ -31,8 +31,8 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
         """select setval(name::regclass, (coalesce(last_value, 0) + rate * $3) % max_value + 1)
            from unnest($1::text[], $2::bigint[]) leap (name, rate)
            join pg_sequences on sequencename = name and schemaname = current_schema()""",
-        [*_MOST_A_SECOND],
-        [*_MOST_A_SECOND.values()],
+        [*_MAX_A_SECOND],
+        [*_MAX_A_SECOND.values()],
         seconds,
     )
     # The next event gets the position after the highest.

@@ -10,7 +10,7 @@ import asyncpg
 from csms.common.errors import Failure
 from csms.db.migrate import applied_migrations, migrate, migrations_folder
 from csms.db.pool import OUTAGE, Connection, connect
-from csms.maintenance.backup.archive import PORTABLE_SESSION, Manifest, Progress, member
+from csms.maintenance.backup.archive import PORTABLE_SESSION, BackupManifest, Progress, member
 from csms.maintenance.backup.create import our_tables
 from csms.maintenance.backup.post_restore import allow_for_lost_time, doubt_chargers
 
@@ -22,7 +22,7 @@ class Restored(NamedTuple):
     left_out: list[str]  # tables that are not ours, but shared our schema
 
 
-def check_restorable(manifest: Manifest, now: datetime, *, move: bool) -> None:
+def check_restorable(manifest: BackupManifest, now: datetime, *, move: bool) -> None:
     if not set(manifest.migrations) <= {file.stem for file in migrations_folder().glob("*.sql")}:
         raise Failure(f"the backup is from a newer release, fairamp {manifest.release}; upgrade fairamp")
     if move and manifest.while_serving:
@@ -32,7 +32,13 @@ def check_restorable(manifest: Manifest, now: datetime, *, move: bool) -> None:
 
 
 async def restore(
-    url: str, archive: zipfile.ZipFile, manifest: Manifest, now: datetime, progress: Progress, *, move: bool = False
+    url: str,
+    archive: zipfile.ZipFile,
+    manifest: BackupManifest,
+    now: datetime,
+    progress: Progress,
+    *,
+    move: bool = False,
 ) -> Restored:
     """With `move`, nothing has happened since the backup."""
     async with connect(url, purpose="restore") as db:
@@ -54,7 +60,7 @@ async def restore(
             raise Failure(f"the backup could not be restored, and nothing was changed: {cause}") from None
 
 
-async def _load(db: Connection, archive: zipfile.ZipFile, manifest: Manifest, progress: Progress) -> list[str]:
+async def _load(db: Connection, archive: zipfile.ZipFile, manifest: BackupManifest, progress: Progress) -> list[str]:
     tables = await our_tables(db)
     if missing := tables.keys() - manifest.tables.keys():
         raise Failure(f"the backup lacks the table {min(missing)}, and nothing was changed")

@@ -21,7 +21,7 @@ from csms.settings import Settings
 
 NOTICE_OF_EXPIRY = timedelta(days=21)  # less than is left when certificates are renewed by themselves
 
-_LEAST_FREE_BYTES, _LOW_FREE_BYTES = 2**29, 2**31  # PostgreSQL's own log can take 1 GiB
+_MIN_FREE_BYTES, _LOW_FREE_BYTES = 2**29, 2**31  # PostgreSQL's own log can take 1 GiB
 _TIME_ERROR = 5
 
 Check = Literal["server", "versions", "disk", "clock", "files", "certificates", "backup", "peers", "chargers"]
@@ -72,7 +72,7 @@ def _disk(settings: Settings) -> Diagnosis:
         return ok("disk", f"{text} The database's own disk cannot be seen from here.")
     if free >= _LOW_FREE_BYTES:
         return ok("disk", text)
-    return (problem if free < _LEAST_FREE_BYTES else warning)("disk", f"{text} With none, chargers are turned away.")
+    return (problem if free < _MIN_FREE_BYTES else warning)("disk", f"{text} With none, chargers are turned away.")
 
 
 def _clock() -> Iterator[Diagnosis]:

@@ -30,10 +30,10 @@ from csms.roaming.admin.check import check_link
 from csms.settings import Settings
 
 _CLOCKS_APART, _OLD_BACKUP = timedelta(seconds=2), timedelta(days=7)
-_SPARE_FILES, _MOST_NAMED = 200, 10
+_SPARE_FILES, _MAX_NAMED = 200, 10
 
 
-@operation("doctor", "POST /diagnoses", Role.ADMIN, reaches_out=True)
+@operation("doctor", "POST /diagnoses", Role.ADMIN, calls_external=True)
 async def doctor(ctx: Context, _: Nothing) -> list[Diagnosis]:
     """Check versions, disk, clock, file limits, certificates, backups, peers and unprotected chargers."""
     found = await asyncio.to_thread(examine_machine, ctx.part(Settings), ctx.now)
@@ -153,5 +153,5 @@ async def _fuses(ctx: Context) -> AsyncIterator[Diagnosis]:
 
 
 def _some(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
+    more = len(names) - _MAX_NAMED
+    return ", ".join(names[:_MAX_NAMED]) + (f" and {more:,} more" if more > 0 else "")

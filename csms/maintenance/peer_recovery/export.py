@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from csms.accounts.peer_fields import OnePeer
 from csms.accounts.peers import find_peer
 from csms.common.errors import Conflict
-from csms.common.text import MOST_FILE_BYTES
+from csms.common.text import MAX_FILE_BYTES
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
 from csms.operations.principal import Role
@@ -78,8 +78,8 @@ async def export_books(ctx: Context, given: Extract) -> Download:
     """
     peer, first = await find_peer(ctx.db, given.id), given.first or date(1900, 1, 1)
     text = await ctx.db.fetchval(_BOOKS, peer.id, ctx.services.provider_id, peer.provider_id, first)
-    if len(content := text.encode()) > MOST_FILE_BYTES:
-        raise Conflict(f"that is over {MOST_FILE_BYTES >> 20} MiB; give a later --from", field="from")
+    if len(content := text.encode()) > MAX_FILE_BYTES:
+        raise Conflict(f"that is over {MAX_FILE_BYTES >> 20} MiB; give a later --from", field="from")
     return download("books.json", content)
 
 

@@ -1,16 +1,16 @@
 """An invoice that we sent after the backup was taken goes back into the books, under its own number."""
 
 from csms.billing.admin.review import record_review
-from csms.billing.bills import Entry, book
+from csms.billing.bills import BillEntry, book
 from csms.billing.invoices.state import put_on_invoice, record_verdict, restate
 from csms.billing.parties import party
-from csms.billing.transaction import Books
+from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict
 from csms.maintenance.peer_recovery.export import SharedInvoice
 from ispcp import Bill, Verdict
 
 
-async def enter_lost_invoice(books: Books, peer_id: int, shared: SharedInvoice) -> None:
+async def enter_lost_invoice(books: AccountingTransaction, peer_id: int, shared: SharedInvoice) -> None:
     db, request, bills = books.db, shared.request, {bill.billid: bill for bill in shared.bills}
     own = [bills[billid] for billid in dict.fromkeys(request.billids) if billid in bills]
     if len(own) < len(request.billids) or sum(bill.amount for bill in own) != request.amount:
@@ -46,10 +46,10 @@ async def enter_lost_invoice(books: Books, peer_id: int, shared: SharedInvoice) 
         await restate(books, corrected_id)
 
 
-async def _booked(books: Books, peer_id: int, bill: Bill) -> int:
+async def _booked(books: AccountingTransaction, peer_id: int, bill: Bill) -> int:
     if key := await _key(books, peer_id, bill.billid):
         return key
-    entry = Entry(bill, "sent", books.month(bill.end), peer_id)
+    entry = BillEntry(bill, "sent", books.month(bill.end), peer_id)
     if bill.credits:
         credited = await _key(books, peer_id, bill.credits)
         if credited is None or await books.db.fetchval("select true from bills where credits_id = $1", credited):
@@ -74,7 +74,7 @@ async def _booked(books: Books, peer_id: int, bill: Bill) -> int:
     return key
 
 
-async def _key(books: Books, peer_id: int, billid: str) -> int | None:
+async def _key(books: AccountingTransaction, peer_id: int, billid: str) -> int | None:
     key: int | None = await books.db.fetchval(
         "select id from bills where peer_id = $1 and direction = 'sent' and billid = $2", peer_id, billid
     )

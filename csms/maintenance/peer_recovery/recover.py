@@ -12,7 +12,7 @@ from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import await_invoice
 from csms.billing.invoices.state import restate
 from csms.billing.payments.entries import Payment, book_payment
-from csms.billing.transaction import Books, books_for
+from csms.billing.transaction import AccountingTransaction, books_for
 from csms.common.errors import BadFile, Conflict
 from csms.db.pool import Row
 from csms.maintenance.peer_recovery.export import SharedBooks, SharedInvoice
@@ -70,7 +70,7 @@ def _read(file: Upload, peer: str, us: str) -> list[SharedInvoice]:
 
 
 async def _enter(
-    books: Books, peer_id: int, direction: Direction, shared: SharedInvoice, credited: set[str]
+    books: AccountingTransaction, peer_id: int, direction: Direction, shared: SharedInvoice, credited: set[str]
 ) -> list[Entered]:
     request, number = shared.request, shared.request.invoiceid
 
@@ -108,7 +108,7 @@ async def _enter(
     return entered
 
 
-async def _release_held_bills(books: Books, peer_id: int) -> None:
+async def _release_held_bills(books: AccountingTransaction, peer_id: int) -> None:
     waiting = await books.db.fetch(
         f"""with held as (delete from peers_to_recover where peer_id = $1 returning held_bill_ids)
             select b.id from held join bills b on b.id = any(held_bill_ids)

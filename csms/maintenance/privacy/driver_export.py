@@ -2,7 +2,7 @@
 
 import orjson
 
-from csms.accounts.drivers import Named, find_driver
+from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.local import holder_sql
 from csms.db.pool import transaction
 from csms.maintenance.peer_recovery.export import download
@@ -66,7 +66,7 @@ _SECTIONS = {
 
 
 @operation("driver export", "GET /drivers/{name}/export", Role.ADMIN, example='"Flat 12" --out flat-12.json')
-async def export_driver(ctx: Context, named: Named) -> Download:
+async def export_driver(ctx: Context, named: OneDriver) -> Download:
     """Save what is stored about a driver, as JSON, for them to have."""
     driver, sections = await find_driver(ctx, named.name), {}
     async with transaction(ctx.services.pool) as db:

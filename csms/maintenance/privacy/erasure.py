@@ -4,7 +4,7 @@ import secrets
 
 from pydantic import Field
 
-from csms.accounts.drivers import Driver, Named, find_driver
+from csms.accounts.drivers import Driver, OneDriver, find_driver
 from csms.accounts.ledger import driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.driver_links import held_by
@@ -28,7 +28,7 @@ _DETAILS = {
 }
 
 
-class Erasure(Named):
+class Erasure(OneDriver):
     anyway: bool = Field(False, description="Even if they owe or are owed money. It stays in the books, unnamed.")
     dry_run: bool = Field(False, description="Show what would be erased, and change nothing.")
 

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from csms.common import logs
 from csms.common.clock import Clock
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db, Pool, transaction
 from csms.maintenance.retention.readings import delete_loose_readings, rows_in, thin_readings
 from csms.maintenance.retention.rules import TRIMS, Trim
@@ -21,7 +21,7 @@ async def allow_upkeep(db: Db) -> None:
     await db.execute("set local fairamp.upkeep = on")
 
 
-def retention(pool: Pool, clock: Clock, settings: Settings) -> Routine:
+def retention(pool: Pool, clock: Clock, settings: Settings) -> PeriodicTask:
     first_run = clock.tick() + _QUIET_SECONDS
 
     async def work() -> float | None:
@@ -31,7 +31,7 @@ def retention(pool: Pool, clock: Clock, settings: Settings) -> Routine:
             logs.info("old rows removed", **removed)
         return None
 
-    return Routine("retention", work, clock, every_seconds=24 * 3600)
+    return PeriodicTask("retention", work, clock, every_seconds=24 * 3600)
 
 
 async def remove_old(pool: Pool, settings: Settings, now: datetime) -> Counter[str]:

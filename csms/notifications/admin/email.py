@@ -26,7 +26,7 @@ class DriverNotices(Output):
     wanted: bool
 
 
-@operation("email test", "POST /users/{name}/test-email", Role.ADMIN, example="admin", reaches_out=True)
+@operation("email test", "POST /users/{name}/test-email", Role.ADMIN, example="admin", calls_external=True)
 async def try_email(ctx: Context, one: OneUser) -> Delivered:
     """Send a user an email now, and say what the mail server made of it."""
     user = await show_user.function(ctx, one)

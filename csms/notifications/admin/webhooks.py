@@ -27,11 +27,11 @@ from csms.notifications.webhook_fields import (
 from csms.notifications.webhooks import LANE, Webhooks, discard_waiting, post_event
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Removed, operation
-from csms.operations.keyset import Selection
+from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 
-_SECRET_BYTES, _OVERLAP, _MOST_WEBHOOKS = 32, timedelta(hours=24), 100
+_SECRET_BYTES, _OVERLAP, _MAX_WEBHOOKS = 32, timedelta(hours=24), 100
 
 
 @operation(
@@ -39,8 +39,8 @@ _SECRET_BYTES, _OVERLAP, _MOST_WEBHOOKS = 32, timedelta(hours=24), 100
 )
 async def add_webhook(ctx: Context, new: NewWebhook) -> WebhookSecret:
     """Post events to a URL from now on, signed as Standard Webhooks. It shows the secret once."""
-    if await ctx.db.fetchval("select count(*) from webhooks") >= _MOST_WEBHOOKS:
-        raise Conflict(f"there may be at most {_MOST_WEBHOOKS} webhooks")
+    if await ctx.db.fetchval("select count(*) from webhooks") >= _MAX_WEBHOOKS:
+        raise Conflict(f"there may be at most {_MAX_WEBHOOKS} webhooks")
     secret = secrets.token_bytes(_SECRET_BYTES)
     with unless_taken(f"there is already a webhook {new.name}"):
         webhook_id = await ctx.db.fetchval(
@@ -95,7 +95,7 @@ async def rotate_secret(ctx: Context, one: OneWebhook) -> WebhookSecret:
     return WebhookSecret(name=webhook["name"], secret=shown_secret(secret))
 
 
-@operation("webhook test", "POST /webhooks/{name}/test", Role.ADMIN, example="crm", reaches_out=True)
+@operation("webhook test", "POST /webhooks/{name}/test", Role.ADMIN, example="crm", calls_external=True)
 async def try_webhook(ctx: Context, one: OneWebhook) -> Delivered:
     """Post a signed message of the type webhook.test now, and say what became of it."""
     webhook, data = await _find(ctx, one), dict.fromkeys(("site", "charger", "session"))
@@ -112,7 +112,7 @@ async def replay(ctx: Context, wanted: Replay) -> Replayed:
     webhook = await _find(ctx, wanted)
     if webhook["state"] != "on":
         raise Conflict(f"the webhook {webhook['name']} is off; see csms webhook set --enabled")
-    chosen = Selection.oldest_first(ListQuery(), "e.position").where("e.position > {}", wanted.after)
+    chosen = KeysetQuery.oldest_first(ListQuery(), "e.position").where("e.position > {}", wanted.after)
     chosen.where("e.kind = any({})", kinds_among(webhook["kinds"])).at_sites("e.site_id", webhook["site_ids"])
     events = chosen.page(await event_views(ctx.db, chosen.sql, *chosen.values), lambda event: event.id)
     for event in events:

@@ -12,11 +12,11 @@ from csms.operations.context import Context
 from csms.operations.declare import Output
 from csms.operations.fields import as_invalid
 from csms.operations.imports.cells import Fields, Shape, plain_punctuation
-from csms.operations.imports.rows import SHOWN_ROWS, Entry, Item, Refusals, Sheet, SheetInput
+from csms.operations.imports.rows import SHOWN_ROWS, ImportRow, ImportRows, Item, Refusals, SheetInput
 
-MOST_CHANGED = 10_000  # each takes its own queries
+MAX_CHANGED = 10_000  # each takes its own queries
 
-_MOST_FAULTS, _MOST_LISTED = 100, 1000
+_MAX_FAULTS, _MAX_LISTED = 100, 1000
 _HIDDEN = "(hidden)"
 
 Record = Mapping[str, object]
@@ -60,7 +60,7 @@ class Importer(ABC, Generic[Item]):
     async def add(self, items: Sequence[Item]) -> Refusals: ...
 
     @abstractmethod
-    async def change(self, entry: Entry[Item], record: Record, fields: Fields) -> None:
+    async def change(self, entry: ImportRow[Item], record: Record, fields: Fields) -> None:
         """`fields` are those that differ. Raises Failure."""
 
     async def labels(self, items: Sequence[Item]) -> list[str]:
@@ -83,14 +83,14 @@ class Importer(ABC, Generic[Item]):
         await self.ctx.db.execute("release import_row")
         return None
 
-    async def run(self, given: SheetInput, sheet: Sheet[Item]) -> Imported:
+    async def run(self, given: SheetInput, sheet: ImportRows[Item]) -> Imported:
         """Whole or not at all: a refusal names every bad row."""
         records = await self.on_record([entry.item for entry in sheet.entries])
         known = [(entry, record) for entry, record in zip(sheet.entries, records, strict=True) if record]
         new = [entry for entry, record in zip(sheet.entries, records, strict=True) if not record]
         differing = self._differing(sheet, known)
-        if len(differing) > MOST_CHANGED:
-            raise BadFile(f"{sheet.name} changes more than {MOST_CHANGED:,} rows; split it")
+        if len(differing) > MAX_CHANGED:
+            raise BadFile(f"{sheet.name} changes more than {MAX_CHANGED:,} rows; split it")
         for entry, record, fields in differing:
             if failure := await self.attempt(self.change(entry, record, dict(fields))):
                 sheet.faults[entry.row] = failure
@@ -98,8 +98,8 @@ class Importer(ABC, Generic[Item]):
         _raise_faults(sheet.name, sheet.faults | {new[index].row: failure for index, failure in refusals.items()})
 
         self.ctx.dry_run, self.ctx.audit_details = given.dry_run, {"added": len(new), "changed": len(differing)}
-        shown, differing_listed = sheet.entries[: SHOWN_ROWS * given.dry_run], differing[:_MOST_LISTED]
-        listed = [*shown, *new[:_MOST_LISTED], *(entry for entry, *_ in differing_listed)]
+        shown, differing_listed = sheet.entries[: SHOWN_ROWS * given.dry_run], differing[:_MAX_LISTED]
+        listed = [*shown, *new[:_MAX_LISTED], *(entry for entry, *_ in differing_listed)]
         names = dict(zip((e.row for e in listed), await self.labels([e.item for e in listed]), strict=True))
         changes = [
             Change(
@@ -120,13 +120,13 @@ class Importer(ABC, Generic[Item]):
             ignored_columns=sheet.ignored_columns,
             notes=sheet.notes,
             first_rows=[self._understood(sheet, entry, shown) | {self.key: names[entry.row]} for entry in shown],
-            additions=[names[entry.row] for entry in new[:_MOST_LISTED]],
-            changes=changes[:_MOST_LISTED],
+            additions=[names[entry.row] for entry in new[:_MAX_LISTED]],
+            changes=changes[:_MAX_LISTED],
         )
 
     def _differing(
-        self, sheet: Sheet[Item], known: list[tuple[Entry[Item], Record]]
-    ) -> list[tuple[Entry[Item], Record, Fields]]:
+        self, sheet: ImportRows[Item], known: list[tuple[ImportRow[Item], Record]]
+    ) -> list[tuple[ImportRow[Item], Record, Fields]]:
         found, first_rows = [], dict[object, int]()
         for entry, record in known:
             if (first := first_rows.setdefault(record[self.key], entry.row)) != entry.row:
@@ -148,13 +148,15 @@ class Importer(ABC, Generic[Item]):
             return plain_punctuation(new) == plain_punctuation(old)
         return new == old
 
-    def _understood(self, sheet: Sheet[Item], entry: Entry[Item], shown: list[Entry[Item]]) -> dict[str, str]:
+    def _understood(
+        self, sheet: ImportRows[Item], entry: ImportRow[Item], shown: list[ImportRow[Item]]
+    ) -> dict[str, str]:
         filled = [name for name in sheet.shapes if any(name in each.fields for each in shown)]
         texts = {name: _text(sheet.shapes[name], _value(sheet, entry, name)) for name in entry.fields}
         return {"row": str(entry.row), self.key: ""} | {name: texts.get(name, "") for name in filled}
 
 
-def _value(sheet: Sheet[Item], entry: Entry[Item], name: str) -> object:
+def _value(sheet: ImportRows[Item], entry: ImportRow[Item], name: str) -> object:
     if sheet.shapes[name].column_kind == "time":
         return datetime.fromisoformat(str(entry.fields[name]))
     return getattr(entry.item, name)
@@ -177,9 +179,9 @@ def _text(shape: Shape, value: object, beside: object = None) -> str:
 def _raise_faults(name: str, faults: dict[int, Failure]) -> None:
     lines = [
         f"{name}, row {row}{f', column {fault.field}' if fault.field else ''}: {fault}"
-        for row, fault in sorted(faults.items())[:_MOST_FAULTS]
+        for row, fault in sorted(faults.items())[:_MAX_FAULTS]
     ]
-    if len(faults) > _MOST_FAULTS:
-        lines.append(f"{name} has {len(faults) - _MOST_FAULTS} more bad rows")
+    if len(faults) > _MAX_FAULTS:
+        lines.append(f"{name} has {len(faults) - _MAX_FAULTS} more bad rows")
     if lines:
         raise BadFile("\n".join(lines) + "; nothing was imported")

@@ -24,7 +24,7 @@ from csms.tabular.units import words
 
 Item = TypeVar("Item", bound=Input)
 
-MOST_ROWS = 100_000
+MAX_ROWS = 100_000
 SHOWN_ROWS = 5  # in a dry run
 
 # The items that cannot be added, by their place in the list. `add` and `import` share their code,
@@ -86,19 +86,19 @@ class Layout(NamedTuple, Generic[Item]):
     dialect: Dialect | None = None
 
 
-class Entry(NamedTuple, Generic[Item]):
+class ImportRow(NamedTuple, Generic[Item]):
     row: int
     item: Item
     fields: Fields  # only those whose cells are filled
 
 
 @dataclass(frozen=True)
-class Sheet(Generic[Item]):
+class ImportRows(Generic[Item]):
     name: str
     shapes: Mapping[str, Shape]
     ignored_columns: list[str]
     notes: list[str]
-    entries: list[Entry[Item]] = field(default_factory=list)
+    entries: list[ImportRow[Item]] = field(default_factory=list)
     faults: dict[int, Failure] = field(default_factory=dict)  # by row
 
     def respell(self, name: str, on_record: Iterable[str]) -> None:
@@ -117,19 +117,19 @@ def raise_first(refusals: Refusals) -> None:
         raise failure
 
 
-def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> Sheet[Item]:
+def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> ImportRows[Item]:
     """One item a row. `zone` is that of the times that name none."""
     ours, theirs = shapes_of(layout.model) | dict(layout.shapes), dict(layout.dialect.shapes if layout.dialect else {})
     columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
     columns += [ZONE_COLUMN] * any(column.kind == "time" for column in columns)
     columns.sort(key=lambda column: column.name not in layout.keys)
-    table = read_table(given.file.name, given.file.content, columns, given.hints, MOST_ROWS)
+    table = read_table(given.file.name, given.file.content, columns, given.hints, MAX_ROWS)
     dialect = layout.dialect if table.places.keys().isdisjoint(layout.keys) else None
     if not dialect:
         _refuse_misspellings(table, [name for name in ours if name not in given.hints.headings(columns)])
     cells = Cells(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
     unread = [*table.unread, *(table.heading(name) for name in table.places if name in theirs.keys() - ours)]
-    sheet = Sheet[Item](table.name, ours, [] if dialect else ["_".join(words(h)) for h in unread], table.notes)
+    sheet = ImportRows[Item](table.name, ours, [] if dialect else ["_".join(words(h)) for h in unread], table.notes)
     _note_guesses(table, layout, ours)
     first_rows: dict[str, int] = {}
     for row in table.rows:
@@ -144,7 +144,7 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> S
             if (first := first_rows.setdefault(str(fields[key]).lower(), row.number)) != row.number:
                 raise Failure(f"is the same as in row {first}", field=key)
             item = layout.model.model_validate((dialect.defaults if dialect else {}) | fields)
-            sheet.entries.append(Entry(row.number, item, fields))
+            sheet.entries.append(ImportRow(row.number, item, fields))
         except ValidationError as error:
             sheet.faults[row.number] = as_invalid(error)
         except Failure as failure:

@@ -6,21 +6,21 @@ from pydantic import Field
 
 from csms.common.errors import Unavailable
 from csms.fleet.admin.chargers import OneCharger
-from csms.fleet.commands import Outcome
+from csms.fleet.commands import CommandOutcome
 from csms.fleet.lookup import find_charger
 from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, Within
-from csms.power.model.capabilities import Habits, ProfileKind, SteerBy, Unit
-from csms.power.model.site_config import ChargerFacts
+from csms.operations.scope import CHARGER, SiteScoped
+from csms.power.model.capabilities import Capabilities, ProfileKind, SteerBy, Unit
+from csms.power.model.site_config import ChargerConfig
 from csms.power.runtime.model_capabilities import load_findings
 from csms.power.runtime.release import remove_our_limits
 from csms.power.runtime.site_state import state_of
 
 
-class HabitChanges(OneCharger):
+class CapabilityChanges(OneCharger):
     unit: Unit | None = Field(
         None, description="Of its limits. With watts-all-phases it spreads watts over all its phases, whatever the car."
     )
@@ -40,10 +40,10 @@ class HabitChanges(OneCharger):
     forget: bool = Field(False, description="First forget all that was learnt of it, and all that was set here.")
 
 
-_SETTABLE = [name for name in HabitChanges.model_fields if name not in ("id", "forget")]
+_SETTABLE = [name for name in CapabilityChanges.model_fields if name not in ("id", "forget")]
 
 
-class Habit(Output):
+class CapabilityView(Output):
     name: str
     value: bool | int | str | list[int]
     source: Literal["set", "learnt", "model", "usual"]
@@ -53,8 +53,8 @@ class Released(Output):
     released: str
 
 
-@operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
-async def show_habits(ctx: Context, one: OneCharger) -> list[Habit]:
+@operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
+async def show_habits(ctx: Context, one: OneCharger) -> list[CapabilityView]:
     """Show how a charger takes limits, and how we know."""
     return await _habits(ctx, (await find_charger(ctx.db, one.id)).id)
 
@@ -64,9 +64,9 @@ async def show_habits(ctx: Context, one: OneCharger) -> list[Habit]:
     "PATCH /chargers/{id}/steering",
     Role.OPERATOR,
     example="CP1 --unit watts",
-    scope=Within(id=CHARGER),
+    scope=SiteScoped(id=CHARGER),
 )
-async def set_habits(ctx: Context, changes: HabitChanges) -> list[Habit]:
+async def set_habits(ctx: Context, changes: CapabilityChanges) -> list[CapabilityView]:
     """Say how a charger takes limits. That outranks whatever is learnt of it."""
     charger = await find_charger(ctx.db, changes.id)
     if changes.forget:
@@ -89,8 +89,8 @@ async def set_habits(ctx: Context, changes: HabitChanges) -> list[Habit]:
     "POST /chargers/{id}/release",
     Role.OPERATOR,
     example="CP1",
-    reaches_out=True,
-    scope=Within(id=CHARGER),
+    calls_external=True,
+    scope=SiteScoped(id=CHARGER),
 )
 async def release_charger(ctx: Context, one: OneCharger) -> Released:
     """Take a charger off its site and remove our limits from it. It then no longer counts towards the fuse."""
@@ -103,20 +103,20 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
         await state_of(ctx.services, charger.site_id)  # so that its controller has let go, and puts no limit back
     answer = await remove_our_limits(ctx.services, charger.id)
     ctx.services.bus.publish(FLEET_CHANGED, None)
-    if answer.outcome is not Outcome.ACCEPTED:
+    if answer.outcome is not CommandOutcome.ACCEPTED:
         raise Unavailable(
             f"{charger.ocpp_id} {answer.cause}; it is off its site, and we go on trying to remove our limits"
         )
     return Released(released=charger.ocpp_id)
 
 
-async def _habits(ctx: Context, charger_id: int) -> list[Habit]:
+async def _habits(ctx: Context, charger_id: int) -> list[CapabilityView]:
     (row,) = await ctx.db.fetch("select id as charger_id, * from chargers where id = $1", charger_id)
     told, learnt, inherited = row["told_habits"], row["learnt_habits"], (await load_findings(ctx.db)).about(row)
-    habits = Habits.of(ChargerFacts(charger_id, "", told=told, learnt=learnt, of_its_model=inherited))
+    habits = Capabilities.of(ChargerConfig(charger_id, "", told=told, learnt=learnt, of_its_model=inherited))
     suspected = {"keeps_profiles"} - inherited.keys() if habits.shows_no_limit else set()
     return [
-        Habit(
+        CapabilityView(
             name=name,
             value=getattr(habits, name),
             source="set"

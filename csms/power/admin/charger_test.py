@@ -9,18 +9,18 @@ from csms.bus import NobodyServes
 from csms.common.errors import Conflict, NotFound, Unavailable
 from csms.fleet.admin.chargers import OneCharger
 from csms.fleet.lookup import Charger, find_charger
-from csms.fleet.status import MOST_EVSES
+from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, Within
-from csms.power.charger_test.runner import START_DRILL, DrillOrder
+from csms.operations.scope import CHARGER, SiteScoped
+from csms.power.charger_test.runner import START_DRILL, ChargerTestRequest
 from csms.power.charger_test.steps import Result
 from csms.power.runtime.site_state import state_of
 
 
 class NewChargerTest(OneCharger):
-    connector: int | None = Field(None, ge=1, le=MOST_EVSES, description="By default the one that has a car.")
+    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="By default the one that has a car.")
     power_cut: bool = Field(False, description="You switch its power off and on, in place of a reset from here.")
     anyway: bool = Field(False, description="Test although its rating cannot be kept free, or it has a second car.")
 
@@ -41,7 +41,12 @@ class ChargerTest(Output):
 
 
 @operation(
-    "charger test", "POST /chargers/{id}/test", Role.OPERATOR, example="CP1", reaches_out=True, scope=Within(id=CHARGER)
+    "charger test",
+    "POST /chargers/{id}/test",
+    Role.OPERATOR,
+    example="CP1",
+    calls_external=True,
+    scope=SiteScoped(id=CHARGER),
 )
 async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
     """Test a charger with a car plugged in. It takes about six minutes, and restarts the charger.
@@ -54,7 +59,7 @@ async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
         raise Conflict(f"{charger.ocpp_id} is sent no limits, so there is nothing to test; see csms site check")
     if not charger.online:
         raise Unavailable(f"{charger.ocpp_id} is offline")
-    order = DrillOrder(charger.id, new.connector, new.power_cut, new.anyway)
+    order = ChargerTestRequest(charger.id, new.connector, new.power_cut, new.anyway)
     try:
         obstacle = await ctx.services.bus.request(START_DRILL, order, key=charger.site_id)
     except NobodyServes:
@@ -64,7 +69,7 @@ async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
     return await _latest(ctx, charger)
 
 
-@operation("charger test-result", "GET /chargers/{id}/test", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
+@operation("charger test-result", "GET /chargers/{id}/test", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
 async def show_test(ctx: Context, one: OneCharger) -> ChargerTest:
     """Show a charger's latest test, or how far it has come."""
     return await _latest(ctx, await find_charger(ctx.db, one.id))

@@ -14,7 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import DecimalComma, Name, Number, Text, Zone
 from csms.operations.principal import Role
-from csms.power.feeders.model import LEAST_OVERLOAD, MOST_CAPACITY, MOST_OVERLOAD
+from csms.power.feeders.model import MAX_CAPACITY, MAX_OVERLOAD, MIN_OVERLOAD
 from csms.power.feeders.service import FEEDERS_CHANGED, is_open
 
 
@@ -24,25 +24,25 @@ def _window(text: str) -> str:
     return text
 
 
-Capacity = Annotated[int, Field(ge=2, le=MOST_CAPACITY)]
+Capacity = Annotated[int, Field(ge=2, le=MAX_CAPACITY)]
 Sites = Annotated[list[Name], Field(min_length=1, max_length=10_000)]
 
 _CAPACITY = "The number of charging cars that overloads it."
 _SITE = "A site below it. May be repeated."
 
 
-class Named(Input):
+class OneFeeder(Input):
     name: Name = Field(description="The feeder's name.")
 
 
-class FeederFields(Named):
+class FeederFields(OneFeeder):
     capacity: Capacity | None = Field(None, description=_CAPACITY)
     site: Sites | None = Field(None, description=f"{_SITE} They replace its present ones.")
     window: list[Annotated[Text, AfterValidator(_window)]] | None = Field(
         None, max_length=50, description="When cars may charge, as 22-06. May be repeated; '' for always, as at first."
     )
     timezone: Zone | None = Field(None, description="Of the windows; its first site's at first.")
-    overload: Annotated[float, Field(ge=LEAST_OVERLOAD, le=MOST_OVERLOAD), DecimalComma] | None = Field(
+    overload: Annotated[float, Field(ge=MIN_OVERLOAD, le=MAX_OVERLOAD), DecimalComma] | None = Field(
         None, description="The chance of an overload that the rate allows for in an interval; 1e-10 at first."
     )
     interval_seconds: int | None = Field(None, ge=10, le=3600, description="Between two rates; 180 at first.")
@@ -105,7 +105,7 @@ async def list_feeders(ctx: Context, _: Nothing) -> list[Feeder]:
 
 
 @operation("feeder show", "GET /feeders/{name}", Role.VIEWER, example="north")
-async def show_feeder(ctx: Context, named: Named) -> Feeder:
+async def show_feeder(ctx: Context, named: OneFeeder) -> Feeder:
     """Show a feeder, with its latest count and rate."""
     return (await _feeders(ctx, await _find(ctx, named.name)))[0]
 
@@ -120,7 +120,7 @@ async def set_feeder(ctx: Context, changes: FeederChanges) -> Feeder:
 
 
 @operation("feeder remove", "DELETE /feeders/{name}", Role.OPERATOR, example="north")
-async def remove_feeder(ctx: Context, named: Named) -> Removed:
+async def remove_feeder(ctx: Context, named: OneFeeder) -> Removed:
     """Remove a feeder. All the cars that wait for it start at once."""
     feeder_id = await _find(ctx, named.name)
     await _set_sites(ctx, feeder_id, [])

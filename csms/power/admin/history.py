@@ -5,13 +5,13 @@ from datetime import UTC, datetime, timedelta
 from pydantic import Field
 
 from csms.authorization.levels import PAID_LEVELS
-from csms.fleet.fields.sites import Named
+from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Number
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Within
+from csms.operations.scope import SITE, SiteScoped
 from csms.power.admin.reports import minutes_sql
 
 _STEP_MINUTES, _STEPS = 5, 288
@@ -19,7 +19,7 @@ _STEP = timedelta(minutes=_STEP_MINUTES)
 _IS_EMERGENCY = f"coalesce(s.priority < '{PAID_LEVELS[0]}', false)"
 
 
-class Step(Output):
+class PowerStep(Output):
     start: datetime
     kw: Number = Field(description="The mean of all cars together.")
     emergency_kw: Number = Field(description="The part of it that went to emergency vehicles.")
@@ -29,11 +29,11 @@ class History(Output):
     energy_kwh: Number
     limit_kw: Number | None = Field(description="The site's limit, on all its phases.")
     step_minutes: int
-    steps: list[Step]
+    steps: list[PowerStep]
 
 
-@operation("site history", "GET /sites/{name}/history", Role.VIEWER, example="yard", scope=Within(name=SITE))
-async def history(ctx: Context, named: Named) -> History:
+@operation("site history", "GET /sites/{name}/history", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
+async def history(ctx: Context, named: OneSite) -> History:
     """Show the cars' power over the last 24 hours, by their meters."""
     place = await find_place(ctx.db, named.name)
     until = ctx.now - (ctx.now - datetime.fromtimestamp(0, UTC)) % _STEP
@@ -46,7 +46,7 @@ async def history(ctx: Context, named: Named) -> History:
         "select limit_amps[1] * phases * voltage / 1000 from circuits k join sites s on s.id = site_id where k.id = $1",
         place.circuit_id,
     )
-    steps = [Step(start=since + n * _STEP, kw=_kw(every[n]), emergency_kw=_kw(urgent[n])) for n in range(_STEPS)]
+    steps = [PowerStep(start=since + n * _STEP, kw=_kw(every[n]), emergency_kw=_kw(urgent[n])) for n in range(_STEPS)]
     return History(energy_kwh=round(sum(every) / 1000, 3), limit_kw=limit_kw, step_minutes=_STEP_MINUTES, steps=steps)
 
 

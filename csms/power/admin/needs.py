@@ -15,8 +15,8 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import DecimalComma, Key, Name, Number, TimeOfDay, Unaudited
 from csms.operations.principal import Role
-from csms.operations.scope import SESSION, Within
-from csms.power.charging_needs import LONGEST_STAY, MOST_NEEDED_WH, NEED_SQL, need_of, state_need
+from csms.operations.scope import SESSION, SiteScoped
+from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, NEED_SQL, need_of, state_need
 from ispcp.values import Instant
 
 
@@ -25,7 +25,7 @@ def _time_of_day(value: object) -> object:
     return time(int(found[1]), int(found[2] or 0)) if found else value
 
 
-Kwh = Annotated[float, Field(gt=0, le=MOST_NEEDED_WH / 1000), DecimalComma]
+Kwh = Annotated[float, Field(gt=0, le=MAX_NEEDED_WH / 1000), DecimalComma]
 
 
 class UsualNeed(Input):
@@ -84,7 +84,7 @@ async def usual_need(ctx: Context, given: UsualNeed) -> DriverNeed:
     "PATCH /sessions/{id}/need",
     Role.OPERATOR,
     example="17 --kwh 20 --by 07:00",
-    scope=Within(id=SESSION),
+    scope=SiteScoped(id=SESSION),
 )
 async def stated_need(ctx: Context, given: StatedNeed) -> SessionNeed:
     """State or show what a car that is charging needs. That outranks the car's word and the driver's default."""
@@ -97,8 +97,8 @@ async def stated_need(ctx: Context, given: StatedNeed) -> SessionNeed:
         raise Conflict(f"the charging session {given.id} has ended")
     zone, before = ZoneInfo(session["zone"]), {} if given.clear else session["stated_need"] or {}
     leaves_at = next_at(given.by.replace(tzinfo=None), ctx.now, zone) if isinstance(given.by, time) else given.by
-    if leaves_at and not ctx.now < leaves_at < ctx.now + LONGEST_STAY:
-        raise Invalid(f"must be within the next {LONGEST_STAY.days} days", field="by")
+    if leaves_at and not ctx.now < leaves_at < ctx.now + MAX_STAY:
+        raise Invalid(f"must be within the next {MAX_STAY.days} days", field="by")
     leaves_at = leaves_at or (datetime.fromisoformat(before["leaves_at"]) if before.get("leaves_at") else None)
     await state_need(
         ctx.db, given.id, "driver", given.kwh * 1000 if given.kwh else before.get("energy_wh"), leaves_at, ctx.now

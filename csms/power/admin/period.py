@@ -11,7 +11,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input
 
 
-class Period(Input):
+class ReportPeriod(Input):
     since: FirstMoment = Field(None, alias="from", description="Its first day or moment.")
     until: LastMoment = Field(None, alias="to", description="Its last day or moment; by default now.")
 

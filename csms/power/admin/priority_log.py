@@ -15,24 +15,24 @@ from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Name, Number
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Narrowed
+from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import as_shown, may_see_cards
-from csms.power.admin.period import Period
+from csms.power.admin.period import ReportPeriod
 from csms.power.priority_record.outages import Outage, outages
-from csms.power.priority_record.refusals import Refusal, refusals
+from csms.power.priority_record.refusals import EmergencyRefusal, refusals
 from csms.power.priority_record.timing import duration
-from csms.power.priority_record.visits import Visit, visits
+from csms.power.priority_record.visits import EmergencyVisit, visits
 from csms.power.priority_record.wording import in_words
 from csms.power.runtime.history import NOTICEABLE_SQL
 
-_MOST_ENTRIES = 100_000
+_MAX_ENTRIES = 100_000
 
 
-class LogQuery(Period):
+class PriorityLogQuery(ReportPeriod):
     site: Name | None = Field(None, description="Only this site's, and the grants.")
 
 
-class Entry(Output):
+class PriorityLogEntry(Output):
     at: datetime
     kind: Literal[
         "grant",
@@ -67,9 +67,9 @@ class Entry(Output):
     Role.OPERATOR,
     example="--from 2027-01-01 --to 2027-01-31",
     columns=["at", "kind", "token", "level", "site", "charger", "what"],
-    scope=Narrowed(site=SITE),
+    scope=SiteFiltered(site=SITE),
 )
-async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
+async def priority_log(ctx: Context, query: PriorityLogQuery) -> list[PriorityLogEntry]:
     """List each grant, claim, emergency visit, wait, refusal, pre-emption and bay outage, oldest first.
 
     By default those of the last 30 days. What ended within a second is left out.
@@ -85,7 +85,7 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
         since,
         until,
         site_ids,
-        _MOST_ENTRIES + 1,
+        _MAX_ENTRIES + 1,
         ctx.site_ids is None,  # grants are at no site
         [Kind.PRIORITY_GRANTED, Kind.PRIORITY_REVOKED, Kind.PRIORITY_CLAIMED],
     )
@@ -103,12 +103,12 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
         since,
         until,
         site_ids,
-        _MOST_ENTRIES + 1,
+        _MAX_ENTRIES + 1,
         ctx.now,
     )
     gave_way = {row["gave_way"] for row in preemptions if row["gave_way"]}
     shown = await as_shown(ctx.db, gave_way, sees_cards=may_see_cards(ctx.principal))
-    period, most = (ctx.db, since, until, site_ids), _MOST_ENTRIES + 1
+    period, most = (ctx.db, since, until, site_ids), _MAX_ENTRIES + 1
     entries = [
         *map(_event, events),
         *map(_refusal, await refusals(*period, most=most)),
@@ -116,24 +116,24 @@ async def priority_log(ctx: Context, query: LogQuery) -> list[Entry]:
         *(_preemption(row, shown.get(row["gave_way"], "a car")) for row in preemptions),
         *map(_outage, await outages(*period, ctx.now, most=most)),
     ]
-    if len(entries) > _MOST_ENTRIES:
-        raise Invalid(f"that period has over {_MOST_ENTRIES} entries; ask for a shorter one", field="from")
+    if len(entries) > _MAX_ENTRIES:
+        raise Invalid(f"that period has over {_MAX_ENTRIES} entries; ask for a shorter one", field="from")
     return sorted(entries, key=lambda entry: entry.at)
 
 
-def _event(row: Row) -> Entry:
+def _event(row: Row) -> PriorityLogEntry:
     details = row["details"]
     common = {"at": row["at"], "token": details["token"], "level": details.get("level")}
     if row["kind"] == Kind.PRIORITY_CLAIMED:
         is_false = rank(details["claimed"]) < rank(details["level"])
         what = f"claimed level {details['claimed']}, and the registry gives {details['level'] or 'none'}"
         place = {"site": row["site"], "charger": row["charger"]}
-        return Entry(**common, **place, kind="false-claim" if is_false else "claim", what=what)
+        return PriorityLogEntry(**common, **place, kind="false-claim" if is_false else "claim", what=what)
     if row["kind"] == Kind.PRIORITY_REVOKED:
-        return Entry(**common, kind="revocation", what=f"revoked{_terms(details)}")
+        return PriorityLogEntry(**common, kind="revocation", what=f"revoked{_terms(details)}")
     authority = f" on the authority of {details['authority']}" if details.get("authority") else ""
     replaces = f", in place of no. {' and '.join(map(str, details['replaces']))}" if details.get("replaces") else ""
-    return Entry(**common, kind="grant", what=f"granted{authority}{_terms(details)}{replaces}")
+    return PriorityLogEntry(**common, kind="grant", what=f"granted{authority}{_terms(details)}{replaces}")
 
 
 def _terms(details: dict[str, Any]) -> str:
@@ -147,32 +147,32 @@ def _terms(details: dict[str, Any]) -> str:
     return f": no. {details['grant']}, from {since} {f'until {until}' if until else 'with no end'}"
 
 
-def _refusal(refusal: Refusal) -> Entry:
+def _refusal(refusal: EmergencyRefusal) -> PriorityLogEntry:
     what = f"{'refused' if refusal.refused == 'charging' else 'its level was not honoured'}: {refusal.cause}"
-    return Entry(kind="refusal", what=what, **refusal.model_dump(exclude={"refused", "cause"}))
+    return PriorityLogEntry(kind="refusal", what=what, **refusal.model_dump(exclude={"refused", "cause"}))
 
 
-def _visit(visit: Visit) -> Iterator[Entry]:
+def _visit(visit: EmergencyVisit) -> Iterator[PriorityLogEntry]:
     common = visit.model_dump(include={"token", "provider", "level", "site", "charger", "session"})
     what = f"first current: {visit.first_current}; full current: {visit.full_current}"
-    yield Entry(**common, at=visit.arrived_at, kind="visit", what=what)
+    yield PriorityLogEntry(**common, at=visit.arrived_at, kind="visit", what=what)
     for delay in visit.delays:
         amounts = {"to_amps": delay.least_amps, "seconds": round(delay.seconds)}
-        yield Entry(**common | amounts, at=delay.started_at, kind=delay.kind, what=in_words(delay))
+        yield PriorityLogEntry(**common | amounts, at=delay.started_at, kind=delay.kind, what=in_words(delay))
 
 
-def _outage(outage: Outage) -> Entry:
+def _outage(outage: Outage) -> PriorityLogEntry:
     length = duration(outage.seconds) + ("" if outage.ended_at else " so far")
     what = f"connector {outage.connector}, for {length}: {outage.cause}"
     common = outage.model_dump(include={"site", "charger", "seconds"})
-    return Entry(**common, at=outage.started_at, kind="bay-outage", what=what)
+    return PriorityLogEntry(**common, at=outage.started_at, kind="bay-outage", what=what)
 
 
-def _preemption(row: Row, car: str) -> Entry:
+def _preemption(row: Row, car: str) -> PriorityLogEntry:
     minutes, seconds = divmod(row["seconds"], 60)
     length = (f"{minutes} min {seconds} s" if minutes else f"{seconds} s") + ("" if row["ended_at"] else " so far")
     who = f"{car} on {row['gave_way_on']}"
-    return Entry(
+    return PriorityLogEntry(
         at=row["started_at"],
         kind="pre-emption",
         level=str(row["level"]),

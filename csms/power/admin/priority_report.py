@@ -13,20 +13,20 @@ from csms.operations.context import Context
 from csms.operations.declare import Download, Output, operation
 from csms.operations.fields import Name, Number
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Narrowed
+from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
-from csms.power.admin.period import Period
+from csms.power.admin.period import ReportPeriod
 from csms.power.priority_record import wording
 from csms.power.priority_record.outages import Outage, outages
-from csms.power.priority_record.refusals import Refusal, refusals
+from csms.power.priority_record.refusals import EmergencyRefusal, refusals
 from csms.power.priority_record.timing import duration
-from csms.power.priority_record.visits import Visit, visits
+from csms.power.priority_record.visits import EmergencyVisit, visits
 
-_MOST_ROWS = 20_000  # of each kind
+_MAX_ROWS = 20_000  # of each kind
 _EXAMPLE = "--from 2027-01-01 --to 2027-01-31"
 
 
-class ReportQuery(Period):
+class ReportQuery(ReportPeriod):
     site: Name | None = Field(None, description="Only this site's.")
 
 
@@ -41,7 +41,7 @@ class Totals(Output):
     bay_outages: int
 
 
-class Report(Output):
+class PriorityReport(Output):
     since: datetime
     until: datetime
     sites: list[str] | None = Field(description="Null for all.")
@@ -49,8 +49,8 @@ class Report(Output):
         description="If an upgrade began the record of limits, refusals and bays after the period's start: when."
     )
     totals: Totals
-    visits: list[Visit]
-    refusals: list[Refusal]
+    visits: list[EmergencyVisit]
+    refusals: list[EmergencyRefusal]
     bay_outages: list[Outage]
 
 
@@ -60,17 +60,17 @@ class Report(Output):
     Role.OPERATOR,
     example=_EXAMPLE,
     columns=["arrived_at", "token", "provider", "level", "site", "charger", "first_current", "full_current", "cause"],
-    scope=Narrowed(site=SITE),
+    scope=SiteFiltered(site=SITE),
 )
-async def list_visits(ctx: Context, query: ReportQuery) -> list[Visit]:
+async def list_visits(ctx: Context, query: ReportQuery) -> list[EmergencyVisit]:
     """List each emergency vehicle's time to first and to full current. By default for the last 30 days."""
-    found = await visits(ctx.db, *await _bounds(ctx, query), await wanted_sites(ctx, query.site), most=_MOST_ROWS + 1)
+    found = await visits(ctx.db, *await _bounds(ctx, query), await wanted_sites(ctx, query.site), most=_MAX_ROWS + 1)
     _require_whole(len(found))
     return found
 
 
-@operation("priority report", "GET /priority-report", Role.OPERATOR, example=_EXAMPLE, scope=Narrowed(site=SITE))
-async def show_report(ctx: Context, query: ReportQuery) -> Report:
+@operation("priority report", "GET /priority-report", Role.OPERATOR, example=_EXAMPLE, scope=SiteFiltered(site=SITE))
+async def show_report(ctx: Context, query: ReportQuery) -> PriorityReport:
     """Show the emergency vehicles' waits and refusals, and the bays' outages. By default for the last 30 days."""
     return await _report(ctx, query)
 
@@ -80,7 +80,7 @@ async def show_report(ctx: Context, query: ReportQuery) -> Report:
     "GET /priority-report/page",
     Role.OPERATOR,
     example=f"{_EXAMPLE} --out report.html",
-    scope=Narrowed(site=SITE),
+    scope=SiteFiltered(site=SITE),
 )
 async def print_report(ctx: Context, query: ReportQuery) -> Download:
     """Save the report on emergency vehicles as a page to print. By default for the last 30 days."""
@@ -102,8 +102,8 @@ async def print_report(ctx: Context, query: ReportQuery) -> Download:
     )
 
 
-async def _report(ctx: Context, query: ReportQuery) -> Report:
-    (since, until), site_ids, most = await _bounds(ctx, query), await wanted_sites(ctx, query.site), _MOST_ROWS + 1
+async def _report(ctx: Context, query: ReportQuery) -> PriorityReport:
+    (since, until), site_ids, most = await _bounds(ctx, query), await wanted_sites(ctx, query.site), _MAX_ROWS + 1
     came = await visits(ctx.db, since, until, site_ids, most=most)
     refused = await refusals(ctx.db, since, until, site_ids, most=most)
     out = await outages(ctx.db, since, until, site_ids, ctx.now, most=most)
@@ -125,7 +125,7 @@ async def _report(ctx: Context, query: ReportQuery) -> Report:
         refusals=len(refused),
         bay_outages=len(out),
     )
-    return Report(
+    return PriorityReport(
         since=since,
         until=until,
         sites=None if site_ids is None else [name for (name,) in names],
@@ -142,5 +142,5 @@ async def _bounds(ctx: Context, query: ReportQuery) -> tuple[datetime, datetime]
 
 
 def _require_whole(rows: int) -> None:
-    if rows > _MOST_ROWS:
-        raise Invalid(f"that period has over {_MOST_ROWS} visits, refusals or outages; ask for less", field="from")
+    if rows > _MAX_ROWS:
+        raise Invalid(f"that period has over {_MAX_ROWS} visits, refusals or outages; ask for less", field="from")

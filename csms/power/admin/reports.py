@@ -5,14 +5,14 @@ from datetime import datetime, timedelta
 
 from pydantic import Field
 
-from csms.fleet.fields.sites import Named
+from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Number
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Within
-from csms.power.admin.period import Period
+from csms.operations.scope import SITE, SiteScoped
+from csms.power.admin.period import ReportPeriod
 from csms.power.policies.fairness_index import Served, alpha, beta
 from csms.sessions.energy.readings import RATED_WATTS_SQL
 
@@ -46,7 +46,7 @@ def minutes_sql(part: str) -> str:
     group by part, m"""
 
 
-class SitePeriod(Named, Period):
+class SitePeriod(OneSite, ReportPeriod):
     pass
 
 
@@ -59,7 +59,7 @@ class Fairness(Output):
     beta: Number | None = Field(description="1 where all drivers get the same mean current over their stays.")
 
 
-class Demand(Output):
+class SiteDemand(Output):
     circuit: str
     energy_kwh: Number
     average_kw: Number = Field(description="Over the last 15 minutes of the period.")
@@ -74,7 +74,7 @@ class Demand(Output):
     "GET /sites/{name}/fairness",
     Role.VIEWER,
     example="yard --from 2027-01-01",
-    scope=Within(name=SITE),
+    scope=SiteScoped(name=SITE),
 )
 async def fairness(ctx: Context, query: SitePeriod) -> Fairness:
     """Show the fairness indexes of WINSmartEV. By default for the last 30 days."""
@@ -106,9 +106,9 @@ async def fairness(ctx: Context, query: SitePeriod) -> Fairness:
     "GET /sites/{name}/demand",
     Role.VIEWER,
     example="yard --from 2027-01-01 --to 2027-01-31",
-    scope=Within(name=SITE),
+    scope=SiteScoped(name=SITE),
 )
-async def demand(ctx: Context, query: SitePeriod) -> list[Demand]:
+async def demand(ctx: Context, query: SitePeriod) -> list[SiteDemand]:
     """Show the cars' 15-minute average and peak power on each circuit. By default for the last day."""
     site_id = (await find_place(ctx.db, query.name)).site_id
     since, until = await query.bounds(ctx, usual_days=1, most_days=31)
@@ -126,14 +126,14 @@ async def demand(ctx: Context, query: SitePeriod) -> list[Demand]:
     return [_demand(row["name"] or "the supply", energies[row["id"]], since) for row in circuits]
 
 
-def _demand(circuit: str, minutes_wh: list[float], since: datetime) -> Demand:
+def _demand(circuit: str, minutes_wh: list[float], since: datetime) -> SiteDemand:
     windows, total = [], 0.0
     for minute, wh in enumerate(minutes_wh):
         total += wh - (minutes_wh[minute - _WINDOW_MINUTES] if minute >= _WINDOW_MINUTES else 0)
         windows.append(max(0.0, round(total * 60 / _WINDOW_MINUTES / 1000, 2)))
     powers = [round(wh * 60 / 1000, 2) for wh in minutes_wh]
     highest, peak = max(windows), max(powers)
-    return Demand(
+    return SiteDemand(
         circuit=circuit,
         energy_kwh=round(sum(minutes_wh) / 1000, 3),
         average_kw=windows[-1],

@@ -7,7 +7,7 @@ from csms.authorization.offline.service import LocalLists
 from csms.common.errors import Conflict
 from csms.db.pool import transaction, unless_in_use
 from csms.fleet.admin.chargers import OneCharger, register_one
-from csms.fleet.commands import Outcome
+from csms.fleet.commands import CommandOutcome
 from csms.fleet.fields.chargers import ChargerView, charger_view
 from csms.fleet.lookup import Charger, find_charger, lookup_charger, require_offline
 from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
@@ -15,7 +15,7 @@ from csms.fleet.topics import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, 
 from csms.operations.context import Context
 from csms.operations.declare import Removed, operation
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, Within
+from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.runtime.site_state import state_of
 
 _GIVES_UP_SECONDS, _LOOK_SECONDS = 15, 0.5
@@ -40,8 +40,8 @@ class Retired(ChargerView):
     Role.OPERATOR,
     arguments=["new"],
     example="CP1 CP9",
-    reaches_out=True,
-    scope=Within(id=CHARGER),
+    calls_external=True,
+    scope=SiteScoped(id=CHARGER),
 )
 async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
     """Put a new unit in a charger's place. It takes over settings, tariffs, bays and history; the old one retires."""
@@ -68,8 +68,8 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
     "POST /chargers/{id}/retire",
     Role.OPERATOR,
     example="CP1",
-    reaches_out=True,
-    scope=Within(id=CHARGER),
+    calls_external=True,
+    scope=SiteScoped(id=CHARGER),
 )
 async def retire_charger(ctx: Context, one: Retirement) -> Retired:
     """Take a charger out of use. It is set to 0 A, loses its cards and cannot connect. Its history stays.
@@ -91,7 +91,7 @@ async def retire_charger(ctx: Context, one: Retirement) -> Retired:
     return Retired(**dict(view), warning=warning if may_charge else None)
 
 
-@operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1", scope=Within(id=CHARGER))
+@operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1", scope=SiteScoped(id=CHARGER))
 async def remove_charger(ctx: Context, one: OneCharger) -> Removed:
     """Remove a charger that has never charged a car."""
     charger = await find_charger(ctx.db, one.id)
@@ -120,7 +120,9 @@ async def _take_back(ctx: Context, charger: Charger, *, switched_off: bool) -> b
         return False
     await ctx.db.execute("update chargers set state = 'retired', retiring = true where id = $1", charger.id)
     ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
-    has_no_cards = charger.online and (await ctx.part(LocalLists).withdraw(charger.id)).outcome is Outcome.ACCEPTED
+    has_no_cards = (
+        charger.online and (await ctx.part(LocalLists).withdraw(charger.id)).outcome is CommandOutcome.ACCEPTED
+    )
     deadline = ctx.services.clock.tick() + _GIVES_UP_SECONDS * charger.online
     while charger.site_id and (state := await state_of(ctx.services, charger.site_id)):
         outlets = [outlet for outlet in state.outlets if outlet.facts.charger.id == charger.id]

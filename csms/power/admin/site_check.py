@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from pydantic import Field
 
 from csms.authorization.offline.charger_state import STANDS_ALONE_SQL
-from csms.fleet.fields.sites import Named
+from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Number
 from csms.operations.principal import Role
-from csms.operations.scope import SITE, Within
+from csms.operations.scope import SITE, SiteScoped
 from csms.power.runtime.site_state import state_of
-from csms.power.status.snapshot import LineState, OutletState, SiteState
+from csms.power.status.snapshot import EvseSnapshot, PhaseSnapshot, SiteSnapshot
 from csms.power.status.worst_case import NO_SHARE
 
 _ADVICE = {
@@ -74,8 +74,8 @@ class SiteCheck(Output):
     findings: list[Finding]
 
 
-@operation("site check", "GET /sites/{name}/check", Role.VIEWER, example="yard", scope=Within(name=SITE))
-async def check(ctx: Context, named: Named) -> SiteCheck:
+@operation("site check", "GET /sites/{name}/check", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
+async def check(ctx: Context, named: OneSite) -> SiteCheck:
     """List what is unverified on a site, what it can draw at worst with no server, and what a car then gets."""
     site_id, found = (await find_place(ctx.db, named.name)).site_id, defaultdict(list)
     for name, kind in await ctx.db.fetch(
@@ -123,7 +123,7 @@ async def check(ctx: Context, named: Named) -> SiteCheck:
     )
 
 
-def _doubts(outlet: OutletState, state: SiteState) -> Iterator[str]:
+def _doubts(outlet: EvseSnapshot, state: SiteSnapshot) -> Iterator[str]:
     facts, habits = outlet.facts, outlet.habits
     if facts.charger.retiring:
         return iter(["retired-with-current"] if outlet.most_amps_ever else [])
@@ -147,7 +147,7 @@ def _doubts(outlet: OutletState, state: SiteState) -> Iterator[str]:
     return (kind for kind, applies in doubts.items() if applies)
 
 
-def _verdict(state: SiteState | None) -> str:
+def _verdict(state: SiteSnapshot | None) -> str:
     if state is None or not state.lines:
         return "The site has no limit, so its chargers draw what they like."
     worst = max(state.lines, key=lambda line: line.unattended_excess_amps)
@@ -165,5 +165,5 @@ def _verdict(state: SiteState | None) -> str:
     return f"With no server, the supply carries at most {amps:g} A, and every circuit stays within its limit."
 
 
-def _over(line: LineState, amps: float, excess: float) -> str:
+def _over(line: PhaseSnapshot, amps: float, excess: float) -> str:
     return f"L{line.phase} of {line.circuit} can carry {amps:g} A, which is {excess:g} A over its limit"

@@ -7,29 +7,29 @@ from pydantic import Field
 from csms.auth.site_limits import wanted_sites
 from csms.common.errors import NotFound
 from csms.db.pool import Row
-from csms.fleet.fields.sites import Named
+from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Key, Name, Number
 from csms.operations.principal import Role
-from csms.operations.scope import SESSION, SITE, Narrowed, Within
+from csms.operations.scope import SESSION, SITE, SiteFiltered, SiteScoped
 from csms.power.feeders.reasons import feeder_wait
 from csms.power.runtime.history import NOTICEABLE_SQL
 from csms.power.runtime.site_state import state_of
 from csms.power.status.reasons import WAITS_FOR_FEEDER
-from csms.power.status.snapshot import OutletState, SiteState
+from csms.power.status.snapshot import EvseSnapshot, SiteSnapshot
 from csms.sessions.views import session_views
 
 _RECENT = timedelta(minutes=20)
-_MOST_NAMED = 5
+_MAX_NAMED = 5
 
 
 class StatusQuery(Input):
     site: Name | None = Field(None, description="Only this site.")
 
 
-class OneSession(Input):
+class SessionToExplain(Input):
     id: Key = Field(description="The charging session's id.")
 
 
@@ -76,22 +76,22 @@ class Explanation(Output):
     explanation: str
 
 
-@operation("status", "GET /status", Role.VIEWER, example="--site yard", scope=Narrowed(site=SITE))
+@operation("status", "GET /status", Role.VIEWER, example="--site yard", scope=SiteFiltered(site=SITE))
 async def status(ctx: Context, query: StatusQuery) -> list[SiteStatus]:
     """Show each site at a glance. That is its load, its chargers, and each car's current."""
     sites = await _sites(ctx, await wanted_sites(ctx, query.site))
     return [await _site_status(ctx, site, await state_of(ctx.services, site["id"])) for site in sites]
 
 
-@operation("site watch", "GET /sites/{name}/status", Role.VIEWER, example="yard", scope=Within(name=SITE))
-async def watch(ctx: Context, named: Named) -> SiteStatus:
+@operation("site watch", "GET /sites/{name}/status", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
+async def watch(ctx: Context, named: OneSite) -> SiteStatus:
     """Watch each circuit, phase and car, live until Ctrl-C. With --json, or into a file, it is one picture."""
     (site,) = await _sites(ctx, [(await find_place(ctx.db, named.name)).site_id])
     return await _site_status(ctx, site, await state_of(ctx.services, site["id"]))
 
 
-@operation("session explain", "GET /sessions/{id}/explanation", Role.VIEWER, example="17", scope=Within(id=SESSION))
-async def explain(ctx: Context, one: OneSession) -> Explanation:
+@operation("session explain", "GET /sessions/{id}/explanation", Role.VIEWER, example="17", scope=SiteScoped(id=SESSION))
+async def explain(ctx: Context, one: SessionToExplain) -> Explanation:
     """Say in a sentence why a car has the current that it has."""
     session = await ctx.db.fetchrow(
         f"""select s.site_id, s.occupies, s.evse_id, extract(epoch from s.ended_at - s.started_at)::float8 as stayed,
@@ -138,7 +138,7 @@ async def _sites(ctx: Context, only: list[int] | None) -> list[Row]:
     )
 
 
-async def _site_status(ctx: Context, site: Row, state: SiteState | None) -> SiteStatus:
+async def _site_status(ctx: Context, site: Row, state: SiteSnapshot | None) -> SiteStatus:
     outlets, lines = (state.outlets, state.lines) if state else ([], [])
     notes = [
         f"{what}: {some_of(names)}"
@@ -165,7 +165,7 @@ async def _site_status(ctx: Context, site: Row, state: SiteState | None) -> Site
     )
 
 
-async def _cars(ctx: Context, site_id: int, outlets: dict[int, OutletState]) -> list[CarStatus]:
+async def _cars(ctx: Context, site_id: int, outlets: dict[int, EvseSnapshot]) -> list[CarStatus]:
     sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id, priced=False)
     rows = await ctx.db.fetch(
         """select id, (select greatest(amps_l1, amps_l2, amps_l3)::numeric from readings
@@ -192,5 +192,5 @@ async def _cars(ctx: Context, site_id: int, outlets: dict[int, OutletState]) -> 
 
 
 def some_of(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
+    return ", ".join(names[:_MAX_NAMED]) + more

@@ -6,14 +6,14 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import timedelta
 from typing import NamedTuple
 
-from csms.fleet.commands import Outcome, Reset, Schedule, Trigger
+from csms.fleet.commands import CommandOutcome, Reset, Schedule, Trigger
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_REFUSED
 from csms.metering.model import BUILDING_MEASURED, BuildingReading
 from csms.power.control.engine import allotted
 from csms.power.evse.demand import START_UP_SECONDS
-from csms.power.evse.measured_current import Draw, draw_in, on_any_phases, phases_in, supply_volts
-from csms.power.evse.state import Outlet
+from csms.power.evse.measured_current import MeasuredCurrent, draw_in, on_any_phases, phases_in, supply_volts
+from csms.power.evse.state import EvseState
 from csms.power.model.schedule import constant, then
 from csms.power.runtime.controller import Controller
 from csms.services import Services
@@ -23,7 +23,7 @@ from csms.sessions.energy.readings import MEASURED
 _ASK_EVERY_SECONDS = 5
 _READING_SECONDS, _REGISTER_SECONDS = 150, 60
 _FIRST_PERIOD_SECONDS = 85  # its fall is sent early, for a wrong clock
-_LONGEST_REFUSAL = timedelta(minutes=8)  # in case the server stops meanwhile
+_MAX_REFUSAL = timedelta(minutes=8)  # in case the server stops meanwhile
 
 
 class Stopped(Exception):
@@ -35,8 +35,8 @@ class Alone(NamedTuple):
     had_a_charge: bool  # a transaction ran while it had no server
 
 
-class Rig:
-    def __init__(self, services: Services, controller: Controller, outlet: Outlet, site_id: int) -> None:
+class ChargerProbe:
+    def __init__(self, services: Services, controller: Controller, outlet: EvseState, site_id: int) -> None:
         assert outlet.facts.session
         self._services, self._controller, self._steering = services, controller, controller.steering
         self.outlet, self._site_id, self._session_id = outlet, site_id, outlet.facts.session.id
@@ -86,7 +86,7 @@ class Rig:
 
         await self.wait_for(others_are_down, "other chargers hold current that they do not give up; see csms status")
 
-    async def measure(self, amps: int, *, first: int | None = None) -> Draw:
+    async def measure(self, amps: int, *, first: int | None = None) -> MeasuredCurrent:
         """Give it a limit, and see what its car then draws. It is nothing if 0 A has ended the charge.
 
         With `first`, it has that for a while, and must go on to `amps` by itself.
@@ -112,11 +112,11 @@ class Rig:
             return draw
         if amps:
             raise Stopped("the charge has ended; start it again, and repeat the test")
-        return Draw(0, 0)
+        return MeasuredCurrent(0, 0)
 
     async def reset(self) -> None:
         answer = await send(self._services, self.outlet.facts.charger.id, Reset(hard=True))
-        if answer.outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
+        if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
             raise Stopped(f"it {answer.cause}; repeat the test with --power-cut")
 
     @contextlib.asynccontextmanager
@@ -126,7 +126,7 @@ class Rig:
         self._before, self._boots, self._began = self._register, charger.boots, services.clock.now()
         unsubscribe = services.bus.subscribe(CHARGER_REFUSED, lambda _: knocked.set(), key=charger.id)
         refuse = "update chargers set refused_until = $2 where id = $1"
-        await services.pool.execute(refuse, charger.id, self._began + _LONGEST_REFUSAL)
+        await services.pool.execute(refuse, charger.id, self._began + _MAX_REFUSAL)
         try:
             yield knocked
         finally:
@@ -190,10 +190,10 @@ class Rig:
     def _building_measured(self, reading: BuildingReading) -> None:
         self._meters[reading.circuit_id] = reading.amps
 
-    def _draw_in(self, reading: Reading) -> Draw | None:
+    def _draw_in(self, reading: Reading) -> MeasuredCurrent | None:
         return draw_in(reading, self.outlet.facts, self._steering.site.voltage)
 
-    def _draw_since(self, settled: float) -> Draw | None:
+    def _draw_since(self, settled: float) -> MeasuredCurrent | None:
         readings = [(tick, reading) for tick, reading in self._readings if tick >= settled]
         if draws := [draw for _, reading in readings if (draw := self._draw_in(reading))]:
             return draws[-1]

@@ -3,9 +3,9 @@
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Literal, NamedTuple
 
-from csms.power.charger_test.probe import Rig, Stopped
+from csms.power.charger_test.probe import ChargerProbe, Stopped
 from csms.power.evse.limit_range import least_amps, most_amps
-from csms.power.evse.measured_current import IDLE_AMPS, Draw, is_within
+from csms.power.evse.measured_current import IDLE_AMPS, MeasuredCurrent, is_within
 
 Result = Literal["passed", "failed", "not shown"]
 
@@ -15,17 +15,17 @@ _HIGH_AMPS = 16
 _ALONE_SECONDS = 90
 
 
-class Step(NamedTuple):
+class StepResult(NamedTuple):
     step: str
     result: Result
     detail: str
 
 
-class Drill:
-    def __init__(self, rig: Rig, tell: Callable[[str], Awaitable[None]], *, by_hand: bool) -> None:
+class ChargerTestProcedure:
+    def __init__(self, rig: ChargerProbe, tell: Callable[[str], Awaitable[None]], *, by_hand: bool) -> None:
         """With `by_hand` somebody cuts its power, and otherwise we send it a reset."""
         self._rig, self._tell, self._by_hand = rig, tell, by_hand
-        self.steps: list[Step] = []
+        self.steps: list[StepResult] = []
         self.found: dict[str, bool] = {}  # its habits
 
     async def run(self) -> None:
@@ -36,7 +36,7 @@ class Drill:
             await self._steps()
         except Stopped as stopped:
             done = {step.step for step in self.steps}
-            self.steps += [Step(name, "not shown", str(stopped)) for name in STEPS if name not in done]
+            self.steps += [StepResult(name, "not shown", str(stopped)) for name in STEPS if name not in done]
         if self.found.get("obeys") and "keeps_profiles" in self.found:
             self.found["tested"] = True
 
@@ -62,9 +62,9 @@ class Drill:
         return self.found.get("pauses", False)
 
     def _note(self, step: str, passed: bool, detail: str) -> None:
-        self.steps.append(Step(step, "passed" if passed else "failed", detail))
+        self.steps.append(StepResult(step, "passed" if passed else "failed", detail))
 
-    async def _obeys(self, low: int, high: int, at_high: Draw) -> None:
+    async def _obeys(self, low: int, high: int, at_high: MeasuredCurrent) -> None:
         at_low = at_high
         if low < high:
             await self._tell(f"Giving it {low} A")
@@ -94,11 +94,11 @@ class Drill:
             self._note("pauses", False, f"it drew {draw.least:.1f} A of 0 A")
             raise Stopped("it takes 0 A for no limit")
 
-    def _phases(self, draw: Draw, meter_at_high: tuple[float, ...] | None) -> None:
+    def _phases(self, draw: MeasuredCurrent, meter_at_high: tuple[float, ...] | None) -> None:
         """Its own meter tells the terminals. Only the building's can tell which of the supply's phases those are."""
         facts, meter_now = self._rig.outlet.facts, self._rig.meter_amps
         if (places := draw.phases) is None:
-            self.steps.append(Step("phases", "not shown", "it does not report the current on each phase"))
+            self.steps.append(StepResult("phases", "not shown", "it does not report the current on each phase"))
             return
         own = f"the car draws on {'terminals' if len(places) > 1 else 'terminal'} {_listed(p + 1 for p in places)}"
         falls = [before - now for before, now in zip(meter_at_high or (), meter_now or (), strict=False)]
@@ -107,7 +107,9 @@ class Drill:
             if self._rig.site_phases == 1:
                 self._note("phases", True, "the supply has one phase")
             else:
-                self.steps.append(Step("phases", "not shown", f"{own}; only a building's meter can confirm the wiring"))
+                self.steps.append(
+                    StepResult("phases", "not shown", f"{own}; only a building's meter can confirm the wiring")
+                )
             return
         text = f"{own}, which the building's meter shows on {_listed(f'L{phase}' for phase in seen)}"
         wired = sorted(facts.phases[place] for place in places)
@@ -118,7 +120,7 @@ class Drill:
 
     async def _resumes(self, low: int) -> None:
         if not self._may_pause:
-            self.steps.append(Step("resumes", "not shown", "it was not paused"))
+            self.steps.append(StepResult("resumes", "not shown", "it was not paused"))
             return
         await self._tell(f"Resuming at {low} A")
         draw = await self._rig.measure(low)
@@ -132,7 +134,7 @@ class Drill:
         """What it does with no server depends on this."""
         low = low if low < high else 0
         if self._rig.outlet.charger.habits.periods == 1 or not (low or self._may_pause):
-            self.steps.append(Step("schedule", "not shown", "it is given no limits that change by themselves"))
+            self.steps.append(StepResult("schedule", "not shown", "it is given no limits that change by themselves"))
             return
         await self._tell(f"Giving it {high} A, and a time at which to fall to {low} A")
         draw = await self._rig.measure(low, first=high)

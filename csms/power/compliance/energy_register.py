@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from csms.power.evse.measured_current import is_within
 
-_MOST_MARKS = 12
-_MOST_LAG_SECONDS = 60  # by which a register may be behind its meter
-_SHORTEST_SECONDS = 25  # over less, whole watt-hours say too little
+_MAX_MARKS = 12
+_MAX_LAG_SECONDS = 60  # by which a register may be behind its meter
+_MIN_SECONDS = 25  # over less, whole watt-hours say too little
 _STILL_SECONDS = 90
 _PLAUSIBLE = 1.5  # times the rating; more is a jump of the register
 
 
-class Mark(NamedTuple):
+class RegisterChange(NamedTuple):
     """The moment at which a register first showed a value."""
 
     wh: float
@@ -24,25 +24,27 @@ class Mark(NamedTuple):
     lead: float  # the amp-seconds that were allowed before it, and that the value may not have included
 
 
-class Verdict(NamedTuple):
+class RegisterEstimate(NamedTuple):
     amp_sum: float  # the recent mean, added up over the phases
     exceeds: bool | None  # None if it cannot tell yet
     since_tick: float  # from when that mean is taken
 
 
-class Register:
+class EnergyRegisterCheck:
     def __init__(self) -> None:
-        self._marks: list[Mark] = []
-        self._latest: Mark | None = None
+        self._marks: list[RegisterChange] = []
+        self._latest: RegisterChange | None = None
 
-    def begin_at(self, mark: Mark) -> None:
+    def begin_at(self, mark: RegisterChange) -> None:
         self._marks.clear()
         self._marks.append(mark)
         self._latest = mark
 
-    def read(self, mark: Mark, wh_an_amp_second: float, phases: int, rating: float, *, is_live: bool) -> Verdict | None:
+    def read(
+        self, mark: RegisterChange, wh_an_amp_second: float, phases: int, rating: float, *, is_live: bool
+    ) -> RegisterEstimate | None:
         """A reading from a queue is judged, but it is no mark to measure from: nobody knows what was allowed then."""
-        most_lead, latest = _MOST_LAG_SECONDS * rating, self._latest
+        most_lead, latest = _MAX_LAG_SECONDS * rating, self._latest
         mark = mark._replace(lead=min(mark.allowed - latest.allowed, most_lead) if latest else mark.lead)
         verdict = self._verdict(mark, wh_an_amp_second, phases, rating) if self._marks else None
         if not is_live:
@@ -53,23 +55,27 @@ class Register:
             self.begin_at(mark)
         elif mark.wh > self._marks[-1].wh:
             self._marks.append(mark)
-            del self._marks[:-_MOST_MARKS]
+            del self._marks[:-_MAX_MARKS]
         self._latest = mark
         return verdict
 
-    def _verdict(self, mark: Mark, wh_an_amp_second: float, phases: int, rating: float) -> Verdict | None:
-        def amps_since(earlier: Mark, less_wh: float = 0) -> float:
+    def _verdict(
+        self, mark: RegisterChange, wh_an_amp_second: float, phases: int, rating: float
+    ) -> RegisterEstimate | None:
+        def amps_since(earlier: RegisterChange, less_wh: float = 0) -> float:
             return (mark.wh - earlier.wh - less_wh) / (wh_an_amp_second * phases * (mark.tick - earlier.tick))
 
-        def allowed_since(earlier: Mark, more: float = 0) -> float:
+        def allowed_since(earlier: RegisterChange, more: float = 0) -> float:
             return (mark.allowed - earlier.allowed + more) / (mark.tick - earlier.tick)
 
         last = self._marks[-1]
         if mark.wh <= last.wh:
             return (
-                Verdict(0, False, last.tick) if mark.wh == last.wh and mark.tick > last.tick + _STILL_SECONDS else None
+                RegisterEstimate(0, False, last.tick)
+                if mark.wh == last.wh and mark.tick > last.tick + _STILL_SECONDS
+                else None
             )
-        if not (marks := [each for each in self._marks if each.tick <= mark.tick - _SHORTEST_SECONDS]):
+        if not (marks := [each for each in self._marks if each.tick <= mark.tick - _MIN_SECONDS]):
             return None
         recent = marks[-1]
         amps = amps_since(recent)
@@ -77,12 +83,12 @@ class Register:
             self._marks.clear()
             return None
         if is_within(amps, allowed_since(recent)):
-            return Verdict(amps * phases, False, recent.tick)
+            return RegisterEstimate(amps * phases, False, recent.tick)
         is_sure = any(
             not is_within(amps_since(each, _resolution_wh(mark.wh, each.wh)), allowed_since(each, each.lead))
             for each in marks
         )
-        return Verdict(amps * phases, is_sure or None, recent.tick)
+        return RegisterEstimate(amps * phases, is_sure or None, recent.tick)
 
 
 def _resolution_wh(*values: float) -> int:

@@ -4,20 +4,20 @@ import math
 
 from csms.power.evse.demand import START_UP_SECONDS
 from csms.power.evse.measured_current import IDLE_AMPS, is_within
-from csms.power.evse.state import Outlet
-from csms.power.model.capabilities import Form
+from csms.power.evse.state import EvseState
+from csms.power.model.capabilities import ProfileFormat
 from csms.power.model.time import Moment
 
 _STRIKES_TO_LAST = 3  # fewer may be a glitch of the meter
 
 
-class Compliance:
+class Enforcement:
     """It counts at its rating at once. Each further strike tries another remedy, and the last marks it for good."""
 
-    def __init__(self, outlet: Outlet) -> None:
+    def __init__(self, outlet: EvseState) -> None:
         self._outlet, self._remedy_tick = outlet, -math.inf
         self.strikes, self.just_resumed = 0, True
-        self._untried: list[Form] = []  # the last is the form that it had
+        self._untried: list[ProfileFormat] = []  # the last is the form that it had
 
     def new_car(self) -> None:
         if self._untried:

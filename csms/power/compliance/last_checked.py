@@ -3,10 +3,10 @@
 from typing import NamedTuple, Self
 
 from csms.fleet.commands import Schedule
-from csms.power.evse.demand import Appetite
-from csms.power.evse.measured_current import Draw
-from csms.power.evse.profile_state import HeldLimit
-from csms.power.evse.state import Outlet
+from csms.power.evse.demand import DemandEstimate
+from csms.power.evse.measured_current import MeasuredCurrent
+from csms.power.evse.profile_state import ProfileState
+from csms.power.evse.state import EvseState
 from csms.power.model.schedule import CLOCK_SKEW
 from csms.power.model.time import Moment
 from csms.sessions.energy.points import Reading
@@ -15,19 +15,19 @@ _NOISE_AMPS = 0.3
 _JUDGE_EVERY_SECONDS = 60
 
 
-class Steady(NamedTuple):
+class LastCheckedReading(NamedTuple):
     """A reading that was judged in full, and what it was judged against."""
 
     l1: float
     l2: float
     l3: float
-    limit: HeldLimit
+    limit: ProfileState
     confirmed: Schedule
-    appetite: Appetite
+    appetite: DemandEstimate
     until_tick: float
 
     @classmethod
-    def at(cls, outlet: Outlet, reading: Reading, draw: Draw, now: Moment) -> Self | None:
+    def at(cls, outlet: EvseState, reading: Reading, draw: MeasuredCurrent, now: Moment) -> Self | None:
         limit, appetite = outlet.steered, outlet.appetite
         first, *later = limit.confirmed
         if outlet.facts.is_dc or draw.by_phase is None or limit.doubts or appetite.uses_amps is not None:
@@ -38,7 +38,7 @@ class Steady(NamedTuple):
         currents = reading.amps_l1 or 0, reading.amps_l2 or 0, reading.amps_l3 or 0
         return cls(*currents, limit, limit.confirmed, appetite, now.tick + seconds)
 
-    def goes_on(self, outlet: Outlet, reading: Reading, now: Moment) -> bool:
+    def goes_on(self, outlet: EvseState, reading: Reading, now: Moment) -> bool:
         l1, l2, l3, limit, confirmed, appetite, until_tick = self
         return (
             now.tick < until_tick

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Mapping
 
-from csms.power.compliance.energy_register import Mark, Register, Verdict
-from csms.power.compliance.enforcement import Compliance
-from csms.power.compliance.last_checked import Steady
-from csms.power.compliance.unreachable_period import Absence
+from csms.power.compliance.energy_register import EnergyRegisterCheck, RegisterChange, RegisterEstimate
+from csms.power.compliance.enforcement import Enforcement
+from csms.power.compliance.last_checked import LastCheckedReading
+from csms.power.compliance.unreachable_period import UnreachablePeriod
 from csms.power.evse.measured_current import (
     READING_DELAY_SECONDS,
-    Draw,
-    Use,
+    ChargerUsage,
+    MeasuredCurrent,
     draw_in,
     on_any_phases,
     phases_in,
     supply_volts,
 )
-from csms.power.evse.state import Outlet
+from csms.power.evse.state import EvseState
 from csms.power.model.circuits import PHASES
 from csms.power.model.schedule import CLOCK_SKEW, amps_at
 from csms.power.model.site_config import Purpose, StoredLimit
@@ -27,31 +27,34 @@ _FRESH_SECONDS, _JITTER_SECONDS = 150, 2
 _SKEW_SECONDS = CLOCK_SKEW.total_seconds()
 
 
-class Watch:
-    def __init__(self, outlet: Outlet, *, obeys_us: bool) -> None:
+class ComplianceMonitor:
+    def __init__(self, outlet: EvseState, *, obeys_us: bool) -> None:
         """A charger that we only observe is not expected to obey."""
         self._outlet, self._obeys_us = outlet, obeys_us
         self.soc_percent: float | None = None
-        self._draw: Draw | None = None
+        self._draw: MeasuredCurrent | None = None
         self._draw_tick = self._draw_since_tick = self._heard_tick = -math.inf
         self._offer_then = self._lag_seconds = 0.0
         self._held_up_seconds = 0.0  # of the latest reading, by a backlog and not by a wrong clock
-        self._compliance = Compliance(outlet)
-        self._steady: Steady | None = None
-        self._register, self._excess_amps = Register(), 0.0  # the latter for as long as the register shows one
-        self._absence: Absence | None = None
+        self._compliance = Enforcement(outlet)
+        self._steady: LastCheckedReading | None = None
+        self._register, self._excess_amps = (
+            EnergyRegisterCheck(),
+            0.0,
+        )  # the latter for as long as the register shows one
+        self._absence: UnreachablePeriod | None = None
 
     def lost_touch(self, now: Moment) -> None:
-        self._absence = Absence.from_now(self._outlet, now)
+        self._absence = UnreachablePeriod.from_now(self._outlet, now)
 
     def took_over(self, stored: Mapping[Purpose, StoredLimit], now: Moment) -> None:
-        self._absence = Absence.over_a_restart(self._outlet, stored, now)
+        self._absence = UnreachablePeriod.over_a_restart(self._outlet, stored, now)
         if self._absence and self._absence.register:
             self._register.begin_at(self._absence.register)
 
     def new_car(self) -> None:
         self._compliance.new_car()
-        self._draw, self.soc_percent, self._register, self._excess_amps = None, None, Register(), 0.0
+        self._draw, self.soc_percent, self._register, self._excess_amps = None, None, EnergyRegisterCheck(), 0.0
 
     def measured(self, reading: Reading, voltage: float, now: Moment) -> bool:
         """Take note of a reading, and say whether it shows something new."""
@@ -71,25 +74,25 @@ class Watch:
                 self.soc_percent = reading.soc_percent
             self._observe(reading, draw, verdict, voltage, now)
             if draw and not (self._compliance.strikes or self._compliance.just_resumed) and before == self._findings():
-                self._steady = Steady.at(outlet, reading, draw, now)
+                self._steady = LastCheckedReading.at(outlet, reading, draw, now)
         return before != self._findings()
 
     @property
     def _is_judged(self) -> bool:
         return self._obeys_us and self._outlet.facts.charger.control != "none" and self._outlet.test_limit is None
 
-    def _by_register(self, reading: Reading, voltage: float, now: Moment, *, is_live: bool) -> Verdict | None:
+    def _by_register(self, reading: Reading, voltage: float, now: Moment, *, is_live: bool) -> RegisterEstimate | None:
         facts = self._outlet.facts
         if reading.energy_wh is None or facts.session is None:
             return None
-        mark = Mark(
+        mark = RegisterChange(
             reading.energy_wh, now.tick, self._outlet.allowed_until(now), facts.max_amps * READING_DELAY_SECONDS
         )
         scale = supply_volts(facts, voltage) / 3600, phases_in(reading, facts), facts.max_amps
         return self._register.read(mark, *scale, is_live=is_live and self._held_up_seconds <= READING_DELAY_SECONDS)
 
     def _went_over_while_away(
-        self, reading: Reading, draw: Draw | None, verdict: Verdict | None, *, is_live: bool
+        self, reading: Reading, draw: MeasuredCurrent | None, verdict: RegisterEstimate | None, *, is_live: bool
     ) -> bool:
         """By a reading from its queue, or by how far its register has moved when it is back."""
         absence, outlet, habits = self._absence, self._outlet, self._outlet.charger.habits
@@ -115,7 +118,7 @@ class Watch:
             self._compliance.strikes,
         )
 
-    def draw(self, now: Moment) -> Draw | None:
+    def draw(self, now: Moment) -> MeasuredCurrent | None:
         """The latest, if it is recent."""
         return self._draw if now.tick < self._draw_tick + _FRESH_SECONDS else None
 
@@ -125,15 +128,15 @@ class Watch:
         since = max(self._draw_tick, outlet.switched_tick, outlet.arrived_tick, outlet.connected_tick)
         return bool(outlet.facts.session and outlet.offer(now)[1]) and now.tick > since + _FRESH_SECONDS
 
-    def use(self, now: Moment) -> Use:
+    def use(self, now: Moment) -> ChargerUsage:
         outlet, draw = self._outlet, self.draw(now)
         limit = outlet.offer(now)[1] if outlet.facts.session else 0
         if not limit and not (outlet.facts.session and outlet.is_unbridled(now)):
-            return Use(0, 0, math.inf)
+            return ChargerUsage(0, 0, math.inf)
         if draw is None or self._draw_since_tick < outlet.changed_tick:
-            return Use(None, limit, self._draw_tick)
+            return ChargerUsage(None, limit, self._draw_tick)
         assumed = draw.least * len(outlet.appetite.phases or outlet.facts.phases)
-        return Use(assumed if draw.total is None else draw.total, limit, self._draw_tick)
+        return ChargerUsage(assumed if draw.total is None else draw.total, limit, self._draw_tick)
 
     def drawing(self, now: Moment) -> dict[int, tuple[float, float]]:
         """The least and the most that it is likely to be drawing, by the supply's phase."""
@@ -167,7 +170,12 @@ class Watch:
         return in_step or (abs(lag) <= _SKEW_SECONDS and not is_queued)
 
     def _observe(
-        self, reading: Reading, draw: Draw | None, verdict: Verdict | None, voltage: float, now: Moment
+        self,
+        reading: Reading,
+        draw: MeasuredCurrent | None,
+        verdict: RegisterEstimate | None,
+        voltage: float,
+        now: Moment,
     ) -> None:
         """Of current, power and register, the one that shows the most counts."""
         outlet, count = self._outlet, phases_in(reading, self._outlet.facts)
@@ -193,7 +201,7 @@ class Watch:
         elif verdict and verdict.exceeds is False:
             self._compliance.judge(min(verdict.amp_sum / count, outlet.offer(now)[1]), now, taken_tick)
 
-    def _observe_use(self, draw: Draw, now: Moment) -> None:
+    def _observe_use(self, draw: MeasuredCurrent, now: Moment) -> None:
         outlet, appetite = self._outlet, self._outlet.appetite
         phases, in_watts = appetite.phases, outlet.charger.habits.unit == "watts"
         if outlet.facts.session:

@@ -4,25 +4,25 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import NamedTuple, Self
 
-from csms.power.compliance.energy_register import Mark
-from csms.power.evse.measured_current import READING_DELAY_SECONDS, Draw, is_within
-from csms.power.evse.state import Outlet
+from csms.power.compliance.energy_register import RegisterChange
+from csms.power.evse.measured_current import READING_DELAY_SECONDS, MeasuredCurrent, is_within
+from csms.power.evse.state import EvseState
 from csms.power.model.schedule import CLOCK_SKEW, peak
 from csms.power.model.site_config import Purpose, StoredLimit
 from csms.power.model.time import Moment
 
 
-class Absence(NamedTuple):
+class UnreachablePeriod(NamedTuple):
     since: datetime
     most_amps: float
-    register: Mark | None = None  # its last reading before, if that is known only from the database
+    register: RegisterChange | None = None  # its last reading before, if that is known only from the database
 
     @classmethod
-    def from_now(cls, outlet: Outlet, now: Moment) -> Self:
+    def from_now(cls, outlet: EvseState, now: Moment) -> Self:
         return cls(now.at, max(peak(limit.bound(now)) for _, limit in outlet.limits()))
 
     @classmethod
-    def over_a_restart(cls, outlet: Outlet, stored: Mapping[Purpose, StoredLimit], now: Moment) -> Self | None:
+    def over_a_restart(cls, outlet: EvseState, stored: Mapping[Purpose, StoredLimit], now: Moment) -> Self | None:
         facts, running = outlet.facts, stored.get("transaction")
         if not (facts.session and running and running.session_id == facts.session.id and running.stored_at):
             return None
@@ -32,9 +32,9 @@ class Absence(NamedTuple):
             seconds = (max(now.at - read_at, timedelta()) + CLOCK_SKEW).total_seconds()
             # Before its limit was stored, it may have had any other.
             lead = facts.max_amps * (max(since - read_at, timedelta()).total_seconds() + READING_DELAY_SECONDS)
-            mark = Mark(wh, now.tick - seconds, -peak(running.bound) * seconds, lead)
+            mark = RegisterChange(wh, now.tick - seconds, -peak(running.bound) * seconds, lead)
         return cls(since, max(peak(limit.bound) for limit in stored.values()), mark)
 
-    def is_exceeded_by(self, draw: Draw, taken_at: datetime) -> bool:
+    def is_exceeded_by(self, draw: MeasuredCurrent, taken_at: datetime) -> bool:
         has_followed = taken_at > self.since + CLOCK_SKEW + timedelta(seconds=READING_DELAY_SECONDS)
         return has_followed and not is_within(draw.least, self.most_amps)

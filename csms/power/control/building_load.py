@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from csms.power.compliance.monitor import Watch
-from csms.power.control.meter_coverage import LEAST_MOVE_AMPS, MeterCheck, Sight
+from csms.power.compliance.monitor import ComplianceMonitor
+from csms.power.control.meter_coverage import MIN_MOVE_AMPS, MeterCoverage, Sight
 from csms.power.evse.limit_range import least_amps
-from csms.power.evse.measured_current import Draw, Use
-from csms.power.evse.state import Outlet
-from csms.power.model.circuits import PHASES, Circuit, Meter
+from csms.power.evse.measured_current import ChargerUsage, MeasuredCurrent
+from csms.power.evse.state import EvseState
+from csms.power.model.circuits import PHASES, CircuitConfig, MeterConfig
 from csms.power.model.time import Moment
 
 # A load counts for this long after it has gone, so that cars do not chase a thermostat.
@@ -22,13 +22,13 @@ class _Load(NamedTuple):
     amps: list[float]  # by phase
 
 
-class Building:
+class BuildingLoad:
     """Behind one meter."""
 
-    def __init__(self, circuit_id: int, meter: Meter) -> None:
+    def __init__(self, circuit_id: int, meter: MeterConfig) -> None:
         self._circuit_id, self.meter = circuit_id, meter
         self._loads: deque[_Load] = deque()
-        self._check = MeterCheck()
+        self._check = MeterCoverage()
         self._probes: dict[int, int] = {}
 
     @property
@@ -41,16 +41,16 @@ class Building:
         least = self.meter.worst_amps if tick >= self.stale_tick else 0
         return [math.ceil(max(least, max(amps) + self.meter.margin_amps)) for amps in zip(*recent, strict=True)]
 
-    def is_above(self, outlet: Outlet) -> bool:
+    def is_above(self, outlet: EvseState) -> bool:
         """Whether the meter should see it."""
         return self.meter.includes_cars and any(circuit == self._circuit_id for circuit, _ in outlet.lines)
 
-    def sight(self, outlet: Outlet) -> Sight:
+    def sight(self, outlet: EvseState) -> Sight:
         if self._pairing(outlet) in outlet.charger.habits.seen_by_meters:
             self._check.remember(outlet.facts.charger.id)
         return self._check.sight(outlet.facts.charger.id)
 
-    def read(self, totals: Sequence[float], watched: list[tuple[Outlet, Watch]], now: Moment) -> None:
+    def read(self, totals: Sequence[float], watched: list[tuple[EvseState, ComplianceMonitor]], now: Moment) -> None:
         watched = [(outlet, watch) for outlet, watch in watched if self.is_above(outlet)]
         former = self._loads[-1].amps if now.tick < self.stale_tick else [self.meter.worst_amps] * 3
         if self._check.read(sum(totals), _uses(watched, now), now.tick):
@@ -77,7 +77,9 @@ class Building:
         """Lower limits for a moment, by EVSE, so that the meter can show whether it sees their cars."""
         return self._probes if tick < self.stale_tick else {}
 
-    def _cars(self, watched: list[tuple[Outlet, Watch]], now: Moment) -> tuple[list[float], list[float], bool]:
+    def _cars(
+        self, watched: list[tuple[EvseState, ComplianceMonitor]], now: Moment
+    ) -> tuple[list[float], list[float], bool]:
         """The least and the most of the reading that may be cars, by phase, and whether it can never be told."""
         least, most, is_doubtful = [0.0] * 3, [0.0] * 3, False
         for outlet, watch in watched:
@@ -94,35 +96,35 @@ class Building:
                         most[phase - 1] += ranges[phase][1]
         return least, most, is_doubtful
 
-    def _pairing(self, outlet: Outlet) -> str:
+    def _pairing(self, outlet: EvseState) -> str:
         """Another meter, or another place in the wiring, has to be checked anew."""
         return f"{self.meter.number}/{outlet.facts.circuit_id}"
 
 
-def buildings_of(circuits: Sequence[Circuit], known: dict[int, Building]) -> dict[int, Building]:
+def buildings_of(circuits: Sequence[CircuitConfig], known: dict[int, BuildingLoad]) -> dict[int, BuildingLoad]:
     """By circuit. One keeps its readings until its meter is set anew."""
     return {
-        c.id: known[c.id] if c.id in known and known[c.id].meter == c.meter else Building(c.id, c.meter)
+        c.id: known[c.id] if c.id in known and known[c.id].meter == c.meter else BuildingLoad(c.id, c.meter)
         for c in circuits
         if c.meter
     }
 
 
-def _probe_amps(outlet: Outlet, draw: Draw | None) -> int:
+def _probe_amps(outlet: EvseState, draw: MeasuredCurrent | None) -> int:
     """Its least current, or a pause if that is too small a step."""
     habits, least = outlet.charger.habits, least_amps(outlet)
-    if draw and (draw.total or draw.least) * (1 - least / max(draw.least, least)) > LEAST_MOVE_AMPS + 1:
+    if draw and (draw.total or draw.least) * (1 - least / max(draw.least, least)) > MIN_MOVE_AMPS + 1:
         return least
     return least if habits.never_pause or habits.ends_at_zero else 0
 
 
-def _uses(watched: list[tuple[Outlet, Watch]], now: Moment) -> dict[int, Use]:
+def _uses(watched: list[tuple[EvseState, ComplianceMonitor]], now: Moment) -> dict[int, ChargerUsage]:
     """By charger. One that cannot tell is left out, and so passes for a part of the building."""
-    uses: dict[int, Use] = {}
+    uses: dict[int, ChargerUsage] = {}
     for outlet, watch in watched:
         if outlet.facts.charger.online and not watch.is_mute(now):
             key, own = outlet.facts.charger.id, watch.use(now)
-            other = uses.get(key, Use(0, 0, math.inf))
+            other = uses.get(key, ChargerUsage(0, 0, math.inf))
             amps = None if own.amps is None or other.amps is None else own.amps + other.amps
-            uses[key] = Use(amps, own.limit_amps + other.limit_amps, min(own.read_tick, other.read_tick))
+            uses[key] = ChargerUsage(amps, own.limit_amps + other.limit_amps, min(own.read_tick, other.read_tick))
     return uses

@@ -5,12 +5,12 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from csms.common import weekly
-from csms.power.control.building_load import Building, buildings_of
-from csms.power.model.circuits import PHASES, Circuit, Line
+from csms.power.control.building_load import BuildingLoad, buildings_of
+from csms.power.model.circuits import PHASES, CircuitConfig, CircuitPhase
 from csms.power.model.headroom import Headroom
 from csms.power.model.recurrence import horizon_at
 from csms.power.model.schedule import constant, then
-from csms.power.model.site_config import SiteFacts
+from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
 
 
@@ -30,9 +30,9 @@ _OFFLINE = _Renewal(timedelta(hours=1), timedelta(minutes=10))
 
 
 class Capacity(NamedTuple):
-    present: dict[Line, float]
+    present: dict[CircuitPhase, float]
     until: datetime | None  # from then on, only `lasting` is certain; None if nothing ever changes
-    lasting: dict[Line, float]
+    lasting: dict[CircuitPhase, float]
     offline_from: datetime | None  # when chargers that hear no more from us begin to share by themselves
     horizon: datetime
     renewed_at: datetime | None  # when these instants next move on
@@ -47,15 +47,15 @@ class Capacity(NamedTuple):
         )
 
 
-class Supply:
+class CapacityTracker:
     def __init__(self) -> None:
-        self._site = SiteFacts()
-        self._children: dict[int | None, list[Circuit]] = {}
-        self.buildings: dict[int, Building] = {}  # by metered circuit
+        self._site = SiteConfig()
+        self._children: dict[int | None, list[CircuitConfig]] = {}
+        self.buildings: dict[int, BuildingLoad] = {}  # by metered circuit
         self._has_bays = False
         self._falls: tuple[datetime, datetime | None] | None = None
 
-    def update(self, site: SiteFacts) -> None:
+    def update(self, site: SiteConfig) -> None:
         if (site.circuits, site.zone) != (self._site.circuits, self._site.zone):
             self._falls = None
         self._site, self._children = site, {}
@@ -64,24 +64,24 @@ class Supply:
         self.buildings = buildings_of(site.circuits, self.buildings)
         self._has_bays = any(evse.is_bay for evse in site.evses)
 
-    def is_stale(self, circuit: Circuit, tick: float) -> bool:
+    def is_stale(self, circuit: CircuitConfig, tick: float) -> bool:
         return circuit.meter is not None and tick >= self.buildings[circuit.id].stale_tick
 
     def timers(self) -> list[float]:
         return [building.stale_tick for building in self.buildings.values()]
 
-    def limit(self, circuit: Circuit, phase: int, at: datetime) -> float:
+    def limit(self, circuit: CircuitConfig, phase: int, at: datetime) -> float:
         local = at.astimezone(self._site.zone)
         return min([circuit.limit_amps[phase - 1], *(amps for window, amps in circuit.weekly if window.covers(local))])
 
-    def building(self, circuit: Circuit, tick: float | None) -> list[float]:
+    def building(self, circuit: CircuitConfig, tick: float | None) -> list[float]:
         """What is kept for all but the cars, by phase. With no tick, the worst case."""
         if circuit.meter:
             return [circuit.meter.worst_amps] * 3 if tick is None else self.buildings[circuit.id].amps(tick)
         below = [self.building(child, tick) for child in self._children.get(circuit.id, [])]
         return [sum(loads) for loads in zip([circuit.reserve_amps] * 3, *below, strict=True)]
 
-    def lasting(self) -> dict[Line, float]:
+    def lasting(self) -> dict[CircuitPhase, float]:
         """What cars can have at any time of the week, whatever the building draws."""
         return {
             (circuit.id, phase): max(0.0, circuit.lowest_limit(phase) - worst)
@@ -127,5 +127,5 @@ class Supply:
             self._falls = after, next(falls, None)
         return self._falls[1] if scheduled and self._falls else None
 
-    def _edges(self, circuits: list[Circuit], after: datetime, until: datetime) -> list[datetime]:
+    def _edges(self, circuits: list[CircuitConfig], after: datetime, until: datetime) -> list[datetime]:
         return weekly.edges((window for c in circuits for window, _ in c.weekly), self._site.zone, after, until)

@@ -5,42 +5,42 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from csms.fleet.commands import Schedule
-from csms.power.compliance.monitor import Watch
-from csms.power.control.capacity import Supply
+from csms.power.compliance.monitor import ComplianceMonitor
+from csms.power.control.capacity import CapacityTracker
 from csms.power.control.offline_sharing import OfflineShares
-from csms.power.control.overload_guard import RAISE_INTERVAL_SECONDS, Guard, Order
-from csms.power.control.policy_input import Cars
-from csms.power.control.targets import Shares
-from csms.power.evse.state import Outlet
-from csms.power.model.capabilities import Charger
-from csms.power.model.circuits import Circuit, Line, Wiring
+from csms.power.control.overload_guard import RAISE_INTERVAL_SECONDS, LimitChange, OverloadGuard
+from csms.power.control.policy_input import PolicyInput
+from csms.power.control.targets import Targets
+from csms.power.evse.state import EvseState
+from csms.power.model.capabilities import ChargerState
+from csms.power.model.circuits import CircuitConfig, CircuitPhase, CircuitTree
 from csms.power.model.schedule import NOTHING, amps_at, constant, exceeds, highest, lowest, since
-from csms.power.model.site_config import Purpose, SiteFacts, StoredLimit
+from csms.power.model.site_config import Purpose, SiteConfig, StoredLimit
 from csms.power.model.time import Moment
-from csms.power.planning.tracker import Courses
+from csms.power.planning.tracker import PlanTracker
 from csms.sessions.energy.points import Reading
 
 # How long a measured overload may last before a charger that will not come down is stopped.
 _OVERLOAD_SECONDS = 30
 
 
-class Steering:
+class ControlEngine:
     def __init__(self, *, observing: bool = False) -> None:
-        self.observing, self.site, self.supply = observing, SiteFacts(), Supply()
-        self.circuits: dict[int, Circuit] = {}
-        self.chargers: dict[int, Charger] = {}
-        self.outlets: dict[int, Outlet] = {}
-        self.watches: dict[int, Watch] = {}
-        self.shares: Shares | None = None  # those of the latest step
-        self.courses = Courses()
-        self._guard, self._cars, self._sharing = Guard(), Cars(self.courses), OfflineShares()
-        self._overloaded_since: dict[Line, float] = {}
+        self.observing, self.site, self.supply = observing, SiteConfig(), CapacityTracker()
+        self.circuits: dict[int, CircuitConfig] = {}
+        self.chargers: dict[int, ChargerState] = {}
+        self.outlets: dict[int, EvseState] = {}
+        self.watches: dict[int, ComplianceMonitor] = {}
+        self.shares: Targets | None = None  # those of the latest step
+        self.courses = PlanTracker()
+        self._guard, self._cars, self._sharing = OverloadGuard(), PolicyInput(self.courses), OfflineShares()
+        self._overloaded_since: dict[CircuitPhase, float] = {}
         self._renewal_tick = math.inf
 
-    def update(self, site: SiteFacts, stored: Iterable[StoredLimit], now: Moment) -> None:
+    def update(self, site: SiteConfig, stored: Iterable[StoredLimit], now: Moment) -> None:
         """`stored` matters only for EVSEs that are new to us."""
         same_wiring = site.circuits == self.site.circuits
-        self.site, wiring = site, Wiring(site.circuits)
+        self.site, wiring = site, CircuitTree(site.circuits)
         self.circuits = {circuit.id: circuit for circuit in site.circuits}
         self.supply.update(site)
         stored_by_evse: dict[int, dict[Purpose, StoredLimit]] = defaultdict(dict)
@@ -50,13 +50,16 @@ class Steering:
         self.chargers, self.outlets, self.watches = {}, {}, {}
         for facts in site.evses:
             key, charger_id = facts.id, facts.charger.id
-            charger = self.chargers.get(charger_id) or chargers.get(charger_id) or Charger(facts.charger)
+            charger = self.chargers.get(charger_id) or chargers.get(charger_id) or ChargerState(facts.charger)
             if same_wiring and (outlet := outlets.get(key)) and outlet.facts is facts:
                 self.chargers[charger_id], self.outlets[key], self.watches[key] = charger, outlet, watches[key]
                 continue
             charger.update(facts.charger)
-            outlet = outlets.get(key) or Outlet(facts, charger, stored_by_evse[key], now)
-            watch, appetite = watches.get(key) or Watch(outlet, obeys_us=not self.observing), outlet.appetite
+            outlet = outlets.get(key) or EvseState(facts, charger, stored_by_evse[key], now)
+            watch, appetite = (
+                watches.get(key) or ComplianceMonitor(outlet, obeys_us=not self.observing),
+                outlet.appetite,
+            )
             if key not in watches:
                 watch.took_over(stored_by_evse[key], now)
             elif outlet.facts.charger.online and not facts.charger.online:
@@ -78,12 +81,12 @@ class Steering:
         building.read(amps, self._watched(self.powered(now)), now)
         return (building.amps(now.tick), building.probes(now.tick)) != before
 
-    def _watched(self, outlets: list[Outlet]) -> list[tuple[Outlet, Watch]]:
+    def _watched(self, outlets: list[EvseState]) -> list[tuple[EvseState, ComplianceMonitor]]:
         return [(outlet, self.watches[outlet.facts.id]) for outlet in outlets]
 
-    def drawing(self, now: Moment) -> dict[Line, tuple[float, float]]:
+    def drawing(self, now: Moment) -> dict[CircuitPhase, tuple[float, float]]:
         """The least and the most that cars are likely to be drawing on each line."""
-        totals: dict[Line, tuple[float, float]] = defaultdict(lambda: (0, 0))
+        totals: dict[CircuitPhase, tuple[float, float]] = defaultdict(lambda: (0, 0))
         for outlet in self.powered(now):
             ranges = self.watches[outlet.facts.id].drawing(now)
             for line in outlet.lines:
@@ -91,19 +94,19 @@ class Steering:
                 totals[line] = low + more_low, high + more_high
         return totals
 
-    def powered(self, now: Moment) -> list[Outlet]:
+    def powered(self, now: Moment) -> list[EvseState]:
         """With their loads brought up to date."""
         outlets = [outlet for outlet in self.outlets.values() if outlet.facts.charger.powered]
         for outlet in outlets:
             outlet.refresh(now)
         return outlets
 
-    def step(self, now: Moment) -> list[Order]:
+    def step(self, now: Moment) -> list[LimitChange]:
         """The orders that are due. They count as sent from here on, until each is answered."""
         powered, capacity = self.powered(now), self.supply.capacity(now)
         steerable = {outlet.facts.id: outlet for outlet in powered if outlet.steerable(now)}
         cars = self._cars.at(self._watched(powered), self.site, now)
-        self.shares = shares = Shares(self.site, powered, steerable, cars, capacity, self._sharing, now)
+        self.shares = shares = Targets(self.site, powered, steerable, cars, capacity, self._sharing, now)
         wanted = {(key, p): shares.wanted(outlet, p) for key, outlet in steerable.items() for p, _ in outlet.limits()}
         settling = any(
             exceeds(limit.bound(now), wanted[key, purpose])
@@ -112,7 +115,7 @@ class Steering:
         )
         reachable = {o.facts.id: o for o in powered if o.facts.charger.online and o.facts.charger.control != "none"}
         if len(reachable) > len(steerable):
-            ideal = Shares(self.site, powered, reachable, cars, capacity, self._sharing, now)
+            ideal = Targets(self.site, powered, reachable, cars, capacity, self._sharing, now)
             for key in reachable.keys() - steerable.keys():
                 outlet = reachable[key]
                 for purpose, limit in outlet.limits():
@@ -134,7 +137,7 @@ class Steering:
                     orders.append(order)
         return orders
 
-    def to_stop(self, now: Moment) -> list[Outlet]:
+    def to_stop(self, now: Moment) -> list[EvseState]:
         """The last resort, since a stopped car may not start again: meters show an overload that limits do not cure."""
         outlets = [outlet for outlet in self.outlets.values() if outlet.facts.session and outlet.facts.charger.online]
         defiant = [o for o in outlets if not o.steerable(now) or not o.charger.habits.pauses]
@@ -169,9 +172,9 @@ class Steering:
                 yield from outlet.to_store(now)
 
 
-def allotted(outlets: Iterable[Outlet], now: Moment) -> dict[Line, float]:
+def allotted(outlets: Iterable[EvseState], now: Moment) -> dict[CircuitPhase, float]:
     """The most that their cars may be drawing on each line."""
-    totals: dict[Line, float] = defaultdict(float)
+    totals: dict[CircuitPhase, float] = defaultdict(float)
     for outlet in outlets:
         load = outlet.load
         for lines, schedule in ((load.used_lines, load.on_used), (load.other_lines, load.on_others)):
@@ -181,7 +184,7 @@ def allotted(outlets: Iterable[Outlet], now: Moment) -> dict[Line, float]:
     return totals
 
 
-def _within_its_load(outlet: Outlet, ideal: Schedule, shares: Shares) -> Schedule:
+def _within_its_load(outlet: EvseState, ideal: Schedule, shares: Targets) -> Schedule:
     """One that refuses or is silent is still asked for the share that it would have, but never for more than it may
     hold already: it could take that current and not give it back.
     """

@@ -6,25 +6,25 @@ from dataclasses import replace
 
 from csms.fleet.commands import Schedule
 from csms.power.control.capacity import Capacity
-from csms.power.control.offline_sharing import Connector, OfflineShares
+from csms.power.control.offline_sharing import OfflineConnector, OfflineShares
 from csms.power.control.reserves import emergency_parts, held_floors
 from csms.power.evse.limit_range import least_amps, most_amps
-from csms.power.evse.state import Outlet
-from csms.power.model.circuits import Line, Room
+from csms.power.evse.state import EvseState
+from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.model.headroom import Headroom
 from csms.power.policies import POLICIES, Car
-from csms.power.policies.allocate import Floor, allocate_above
+from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
 
 
-class Unattended:
+class FallbackLimits:
     """First running cars fall to what is safe, and bays rise. Later every connector turns to its offline share."""
 
     def __init__(
-        self, outlets: list[Outlet], among: Mapping[int, Outlet], capacity: Capacity, headroom: Headroom
+        self, outlets: list[EvseState], among: Mapping[int, EvseState], capacity: Capacity, headroom: Headroom
     ) -> None:
         """The headroom is what the EVSEs in `among` have between them."""
         self._among, self._capacity, self._headroom = among, capacity, headroom
-        self._room, self._usual = Room(capacity.lasting), []
+        self._room, self._usual = AvailableCurrent(capacity.lasting), []
         for outlet in outlets:
             if outlet.facts.charger.control == "none":
                 self._room.take(outlet.lines, outlet.facts.max_amps)
@@ -35,12 +35,12 @@ class Unattended:
         starts = {o.facts.id: least_amps(o) for o in self._usual if _needs_a_lasting_start(o)}
         self._kept = self.parts | {key: amps for key, amps in starts.items() if key not in self.parts}
 
-    def floors(self) -> dict[int, Floor]:
+    def floors(self) -> dict[int, GuaranteedCurrent]:
         """From the first fall on."""
         assert self._capacity.until
         return held_floors(self._among.values(), self._headroom.least(self._capacity.until), self._kept)
 
-    def can_hold_a_start(self, outlet: Outlet) -> bool:
+    def can_hold_a_start(self, outlet: EvseState) -> bool:
         return not (self._capacity.until and _needs_a_lasting_start(outlet)) or outlet.facts.id in self.floors()
 
     def safe_amps(self, cars: Mapping[int, Car], amps: Mapping[int, float], fixed: set[int]) -> dict[int, float]:
@@ -49,7 +49,7 @@ class Unattended:
         assert capacity.until
         limits = self._headroom.least(capacity.until, capacity.offline_from)
         floors = held_floors(self._among.values(), limits, self._kept)
-        floors |= {key: Floor(self._among[key].lines, amps[key]) for key in fixed if amps[key]}
+        floors |= {key: GuaranteedCurrent(self._among[key].lines, amps[key]) for key in fixed if amps[key]}
         falling = [
             replace(
                 car,
@@ -80,7 +80,7 @@ class Unattended:
         return self._offline_shares(sharing, steered, self._headroom.least(start))
 
     def _offline_shares(
-        self, sharing: OfflineShares, outlets: list[Outlet], limits: Mapping[Line, float]
+        self, sharing: OfflineShares, outlets: list[EvseState], limits: Mapping[CircuitPhase, float]
     ) -> Mapping[int, Schedule]:
         """A charger that cannot change its limit on time has no share. Its running car keeps what it has instead."""
         assert self._capacity.offline_from
@@ -92,7 +92,7 @@ class Unattended:
         if any(key not in floors or floors[key].amps < amps for key, amps in forgetful.items()):
             floors = held_floors(outlets, limits, self._kept | running)
         connectors = tuple(
-            Connector(
+            OfflineConnector(
                 key,
                 outlet.lines,
                 least_amps(outlet),
@@ -106,5 +106,5 @@ class Unattended:
         return sharing.of(connectors, tuple(limits.items()), self._capacity.offline_from, self._capacity.horizon)
 
 
-def _needs_a_lasting_start(outlet: Outlet) -> bool:
+def _needs_a_lasting_start(outlet: EvseState) -> bool:
     return outlet.charger.habits.ends_at_zero and outlet.charger.habits.periods == 1

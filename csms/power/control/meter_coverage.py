@@ -8,27 +8,27 @@ import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from csms.power.evse.measured_current import Use
+from csms.power.evse.measured_current import ChargerUsage
 
 Sight = Literal["seen", "unseen", "unknown"]
 
 _JUDGED_IN_ORDER: tuple[Sight, ...] = ("unknown", "seen", "unseen")
 _MOVES_TO_DECIDE = 2  # the building's own load could explain one
-LEAST_MOVE_AMPS, _NOISE_AMPS = 4, 1.5
+MIN_MOVE_AMPS, _NOISE_AMPS = 4, 1.5
 _METER_LAG_SECONDS = 3
 # After a raise, a charger has this long to show its car's new current. Meanwhile that may explain a rise of the meter.
 _GRACE_SECONDS = 150
 # Cars that do not move show nothing, so now and then they are turned down for a moment.
-_PROBE_AFTER_SECONDS, _PROBE_SECONDS, _MOST_DOUBLINGS = 30, 150, 8
+_PROBE_AFTER_SECONDS, _PROBE_SECONDS, _MAX_DOUBLINGS = 30, 150, 8
 
 
 class _Snapshot(NamedTuple):
     meter_amps: float
-    uses: Mapping[int, Use]
+    uses: Mapping[int, ChargerUsage]
     tick: float
 
 
-class MeterCheck:
+class MeterCoverage:
     def __init__(self) -> None:
         self._scores: dict[int, int] = {}  # by charger
         self._limits: dict[int, float] = {}
@@ -54,7 +54,7 @@ class MeterCheck:
         """The chargers that are to be turned down now."""
         return self._probed if self._probe_tick <= tick < self._probe_tick + _PROBE_SECONDS else set()
 
-    def read(self, meter_amps: float, uses: Mapping[int, Use], tick: float) -> bool:
+    def read(self, meter_amps: float, uses: Mapping[int, ChargerUsage], tick: float) -> bool:
         """Take in a reading, added up over the phases. Say whether it has shown that the meter sees more chargers."""
         for key, use in uses.items():
             if use.limit_amps > self._limits.get(key, use.limit_amps):
@@ -77,17 +77,17 @@ class MeterCheck:
         }
         by_sight = {sight: [key for key in moves if self.sight(key) == sight] for sight in _JUDGED_IN_ORDER}
         meter_move, sees_more = after.meter_amps - before.meter_amps, False
-        sight = next((s for s, keys in by_sight.items() if any(abs(moves[k]) >= LEAST_MOVE_AMPS for k in keys)), None)
+        sight = next((s for s, keys in by_sight.items() if any(abs(moves[k]) >= MIN_MOVE_AMPS for k in keys)), None)
         if sight is None:
             return False
         if sight != "seen":
             meter_move -= sum(moves[key] for key in by_sight["seen"])
         cars_move = sum(moves[key] for key in by_sight[sight])
         tolerance = abs(cars_move) / 4
-        if sight != "seen" and sum(abs(moves[key]) for key in by_sight[sight]) > abs(cars_move) + LEAST_MOVE_AMPS:
+        if sight != "seen" and sum(abs(moves[key]) for key in by_sight[sight]) > abs(cars_move) + MIN_MOVE_AMPS:
             return False  # two that the meter does not see could cancel each other
         for key in by_sight[sight]:
-            if min(abs(moves[key]), abs(cars_move)) < LEAST_MOVE_AMPS or moves[key] * cars_move < 0:
+            if min(abs(moves[key]), abs(cars_move)) < MIN_MOVE_AMPS or moves[key] * cars_move < 0:
                 continue
             score = self._scores.get(key, 0)
             # Closely enough that this charger's own move cannot be missing from it.
@@ -103,7 +103,7 @@ class MeterCheck:
             self._probe_tick = math.inf
         return sees_more
 
-    def _plan_a_probe(self, uses: Mapping[int, Use], tick: float) -> None:
+    def _plan_a_probe(self, uses: Mapping[int, ChargerUsage], tick: float) -> None:
         """All at once, and if that shows nothing, one at a time. Each that shows nothing puts the next off longer."""
         if tick < self._probe_tick + _PROBE_SECONDS < math.inf:
             return
@@ -114,11 +114,11 @@ class MeterCheck:
         elif drawing := [key for key in unknown if uses[key].amps and uses[key].limit_amps]:
             self._singly |= self._fruitless_probes > 0
             self._probed = {drawing[self._fruitless_probes % len(drawing)]} if self._singly else {*drawing}
-            self._probe_tick = tick + _PROBE_AFTER_SECONDS * 2 ** min(self._fruitless_probes, _MOST_DOUBLINGS)
+            self._probe_tick = tick + _PROBE_AFTER_SECONDS * 2 ** min(self._fruitless_probes, _MAX_DOUBLINGS)
             self._fruitless_probes += 1
 
 
-def _is_alike(before: Mapping[int, Use], after: Mapping[int, Use]) -> bool:
+def _is_alike(before: Mapping[int, ChargerUsage], after: Mapping[int, ChargerUsage]) -> bool:
     return before.keys() == after.keys() and all(
         one.amps is not None
         and other.amps is not None

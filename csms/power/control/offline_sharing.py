@@ -6,27 +6,27 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from csms.fleet.commands import ALREADY, Period, Schedule
-from csms.power.model.circuits import Line
+from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
+from csms.power.model.circuits import CircuitPhase
 from csms.power.model.recurrence import DAY, midnight
 from csms.power.model.schedule import NOTHING, constant, joined, since
 from csms.power.policies import POLICIES, Car
-from csms.power.policies.allocate import Floor, allocate_above
-from csms.power.prediction.departure import Outlook
+from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
+from csms.power.prediction.departure import StayForecast
 
 # Each connector has a turn in the first of these times that leaves a turn long enough. Each divides a day.
 _CYCLES = (timedelta(hours=6), timedelta(hours=12), DAY)
-_SHORTEST_TURN = timedelta(minutes=15)
+_MIN_TURN = timedelta(minutes=15)
 _MINUTE = timedelta(minutes=1)
-_MOST_GROUPS = DAY // timedelta(minutes=5)  # the margins for wrong clocks would use up a shorter turn
+_MAX_GROUPS = DAY // timedelta(minutes=5)  # the margins for wrong clocks would use up a shorter turn
 _REMEMBERED = 3
 
-_Limits = tuple[tuple[Line, float], ...]
+_Limits = tuple[tuple[CircuitPhase, float], ...]
 
 
-class Connector(NamedTuple):
+class OfflineConnector(NamedTuple):
     key: int
-    lines: tuple[Line, ...]
+    lines: tuple[CircuitPhase, ...]
     min_amps: int
     max_amps: int
     floor_amps: float
@@ -41,7 +41,7 @@ class OfflineShares:
         self.of = functools.lru_cache(maxsize=_REMEMBERED)(self._of)
 
     def _of(
-        self, connectors: tuple[Connector, ...], limits: _Limits, start: datetime, horizon: datetime
+        self, connectors: tuple[OfflineConnector, ...], limits: _Limits, start: datetime, horizon: datetime
     ) -> Mapping[int, Schedule]:
         """They hold from `start`. Turns go by the clock, so that a charger that missed a renewal still fits in."""
         always, groups = self._groups(connectors, limits)
@@ -52,19 +52,21 @@ class OfflineShares:
         return shares
 
 
-def _groups(connectors: tuple[Connector, ...], limits: _Limits) -> tuple[dict[int, float], list[dict[int, float]]]:
+def _groups(
+    connectors: tuple[OfflineConnector, ...], limits: _Limits
+) -> tuple[dict[int, float], list[dict[int, float]]]:
     """The amps of those that have them at all times, and of each group that takes its turn."""
-    outlook = Outlook(ALREADY)
+    outlook = StayForecast(ALREADY)
 
-    def share(among: list[Connector], floors: dict[int, Floor]) -> dict[int, float]:
+    def share(among: list[OfflineConnector], floors: dict[int, GuaranteedCurrent]) -> dict[int, float]:
         cars = [Car(c.key, c.lines, c.min_amps, c.max_amps, 1, outlook, never_pause=not c.takes_turns) for c in among]
         return allocate_above(floors, cars, dict(limits), POLICIES["equal"], math.inf)[0]
 
-    first = share([*connectors], {c.key: Floor(c.lines, c.floor_amps) for c in connectors if c.floor_amps})
-    always = {c.key: Floor(c.lines, first[c.key]) for c in connectors if c.floor_amps or not c.takes_turns}
+    first = share([*connectors], {c.key: GuaranteedCurrent(c.lines, c.floor_amps) for c in connectors if c.floor_amps})
+    always = {c.key: GuaranteedCurrent(c.lines, first[c.key]) for c in connectors if c.floor_amps or not c.takes_turns}
     groups = [{key: amps for key, amps in first.items() if amps and key not in always}]
     waiting = [c for c in connectors if c.key not in always and not first[c.key]]
-    while len(groups) < _MOST_GROUPS and (group := {k: amps for k, amps in share(waiting, always).items() if amps}):
+    while len(groups) < _MAX_GROUPS and (group := {k: amps for k, amps in share(waiting, always).items() if amps}):
         groups.append(group)
         waiting = [c for c in waiting if c.key not in group]
     if len(groups) > 1:
@@ -79,8 +81,8 @@ def _groups(connectors: tuple[Connector, ...], limits: _Limits) -> tuple[dict[in
 def _turns(amps: float, place: int, groups: int, start: datetime, horizon: datetime) -> Schedule:
     if groups == 1:
         return constant(amps)
-    cycle = next((each for each in _CYCLES if each >= groups * _SHORTEST_TURN), DAY)
+    cycle = next((each for each in _CYCLES if each >= groups * _MIN_TURN), DAY)
     begins, ends = (cycle * n // (groups * _MINUTE) * _MINUTE for n in (place, place + 1))
     cycles = (midnight(start) + n * cycle for n in range((horizon - midnight(start)) // cycle))
-    periods = (period for at in cycles for period in (Period(at + begins, amps), Period(at + ends, 0)))
-    return since(joined([Period(ALREADY, 0), *periods]), start)
+    periods = (period for at in cycles for period in (SchedulePeriod(at + begins, amps), SchedulePeriod(at + ends, 0)))
+    return since(joined([SchedulePeriod(ALREADY, 0), *periods]), start)

@@ -5,10 +5,10 @@ import itertools
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.fleet.commands import Answer, Outcome, Schedule
+from csms.fleet.commands import CommandOutcome, CommandResult, Schedule
 from csms.power.evse.limit_range import least_amps, most_amps, rounded_down
-from csms.power.evse.profile_state import HeldLimit, Sent
-from csms.power.evse.state import Outlet
+from csms.power.evse.profile_state import ProfileState, SentProfile
+from csms.power.evse.state import EvseState
 from csms.power.model.headroom import Headroom
 from csms.power.model.recurrence import horizon_at, recurs
 from csms.power.model.schedule import amps_at, constant, exceeds, highest, lowest, mapped, shortened, since
@@ -20,29 +20,29 @@ RAISE_INTERVAL_SECONDS = 10
 _REFUSALS_OF_A_PURPOSE = 4
 
 
-class Order(NamedTuple):
-    outlet: Outlet
+class LimitChange(NamedTuple):
+    outlet: EvseState
     transaction_id: str | None  # None for the default
-    limit: HeldLimit
-    sent: Sent
+    limit: ProfileState
+    sent: SentProfile
     lowers: bool  # otherwise it must be stored before it is sent
 
     @property
     def is_current(self) -> bool:
         return self.limit.awaited is self.sent and any(limit is self.limit for _, limit in self.outlet.limits())
 
-    def answered(self, answer: Answer, now: Moment) -> None:
+    def answered(self, answer: CommandResult, now: Moment) -> None:
         outcome = answer.outcome
         if self.limit.awaited is self.sent:
             self.limit.cause = answer.cause
         self.limit.answered(self.sent, outcome, now)
         outlet, charger = self.outlet, self.outlet.charger
         if self.transaction_id is None:
-            if outcome in (Outcome.ACCEPTED, Outcome.UNANSWERED):
-                outlet.last_default = self.sent.schedule if outcome is Outcome.ACCEPTED else None
-            if outcome is Outcome.REFUSED:  # some firmware deletes the old default before it checks the new one
+            if outcome in (CommandOutcome.ACCEPTED, CommandOutcome.UNANSWERED):
+                outlet.last_default = self.sent.schedule if outcome is CommandOutcome.ACCEPTED else None
+            if outcome is CommandOutcome.REFUSED:  # some firmware deletes the old default before it checks the new one
                 self.limit.doubts[0] = constant(outlet.facts.max_amps)
-        elif outcome is Outcome.ACCEPTED:
+        elif outcome is CommandOutcome.ACCEPTED:
             charger.learn(took_transaction_profile=True)
         elif self.limit.refusals and not charger.habits.took_transaction_profile:
             self._try_the_default_instead()
@@ -58,13 +58,20 @@ class Order(NamedTuple):
                 outlet.transaction = None
 
 
-class Guard:
+class OverloadGuard:
     def __init__(self) -> None:
         self._numbers = itertools.count(1)
 
     def order(
-        self, outlet: Outlet, limit: HeldLimit, wanted: Schedule, headroom: Headroom, now: Moment, *, settling: bool
-    ) -> Order | None:
+        self,
+        outlet: EvseState,
+        limit: ProfileState,
+        wanted: Schedule,
+        headroom: Headroom,
+        now: Moment,
+        *,
+        settling: bool,
+    ) -> LimitChange | None:
         """The next step towards a limit, if one is due. From here on it counts as sent, and is taken from the headroom.
 
         While other limits are `settling`, a raise that is not urgent waits until it can be made whole.
@@ -98,14 +105,14 @@ class Guard:
             return None
         if amps_at(schedule, now.at) > amps_at(limit.ceiling(now), now.at):
             outlet.raised_tick = now.tick
-        sent = Sent(next(self._numbers), schedule, now.tick, horizon)
+        sent = SentProfile(next(self._numbers), schedule, now.tick, horizon)
         limit.send(sent)
         outlet.load.give_back(headroom)
         outlet.refresh(now)
         outlet.load.take_from(headroom)
         session = outlet.facts.session if limit is outlet.transaction else None
         transaction_id = session.transaction_id if session else None
-        return Order(outlet, transaction_id, limit, sent, lowers=not exceeds(schedule, floor))
+        return LimitChange(outlet, transaction_id, limit, sent, lowers=not exceeds(schedule, floor))
 
 
 def _in_periods(schedule: Schedule, most: int, horizon: datetime) -> Schedule:
@@ -114,8 +121,8 @@ def _in_periods(schedule: Schedule, most: int, horizon: datetime) -> Schedule:
 
 
 def _raised(
-    outlet: Outlet,
-    limit: HeldLimit,
+    outlet: EvseState,
+    limit: ProfileState,
     kept: Schedule,
     wanted: Schedule,
     headroom: Headroom,
@@ -136,7 +143,7 @@ def _raised(
     return kept if too_soon or (settling and raised != wanted) else raised
 
 
-def _allowed(schedule: Schedule, outlet: Outlet, least: float) -> Schedule:
+def _allowed(schedule: Schedule, outlet: EvseState, least: float) -> Schedule:
     """0, or from the least current up to the rating."""
     return _within(schedule, least, most_amps(outlet), outlet.charger.habits.tenths)
 

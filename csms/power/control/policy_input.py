@@ -1,24 +1,24 @@
 """From what the controller knows of a charging session to what a policy is told."""
 
-from csms.power.compliance.monitor import Watch
+from csms.power.compliance.monitor import ComplianceMonitor
 from csms.power.evse.limit_range import least_amps, most_amps, watts_per_amp
-from csms.power.evse.state import Outlet
-from csms.power.model.site_config import SiteFacts
+from csms.power.evse.state import EvseState
+from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
-from csms.power.planning.tracker import Courses
+from csms.power.planning.tracker import PlanTracker
 from csms.power.policies import Car
 from csms.power.policies.planned import PLANNED
-from csms.power.prediction.departure import Need, Outlook
+from csms.power.prediction.departure import Need, StayForecast
 
 
-class Cars:
+class PolicyInput:
     """It keeps each car's outlook, which is costly to make."""
 
-    def __init__(self, courses: Courses) -> None:
+    def __init__(self, courses: PlanTracker) -> None:
         self._courses = courses
-        self._outlooks: dict[tuple[int, Need, float | None], Outlook] = {}
+        self._outlooks: dict[tuple[int, Need, float | None], StayForecast] = {}
 
-    def at(self, watched: list[tuple[Outlet, Watch]], site: SiteFacts, now: Moment) -> dict[int, Car]:
+    def at(self, watched: list[tuple[EvseState, ComplianceMonitor]], site: SiteConfig, now: Moment) -> dict[int, Car]:
         """The cars that may have current, by their EVSEs' keys."""
         known, self._outlooks, cars = self._outlooks, {}, {}
         for outlet, watch in watched:
@@ -28,7 +28,7 @@ class Cars:
             if session.held_by_feeder and not outlet.is_emergency:
                 continue
             key = session.id, session.need, session.arrival_soc_percent
-            self._outlooks[key] = outlook = known.get(key) or Outlook(
+            self._outlooks[key] = outlook = known.get(key) or StayForecast(
                 session.started_at.astimezone(site.zone), session.history, site.history, *key[1:]
             )
             stayed_hours, least = (

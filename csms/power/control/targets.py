@@ -8,31 +8,31 @@ from itertools import pairwise
 
 from csms.fleet.commands import Schedule
 from csms.power.control.capacity import Capacity
-from csms.power.control.fallback_limits import Unattended
+from csms.power.control.fallback_limits import FallbackLimits
 from csms.power.control.offline_sharing import OfflineShares
 from csms.power.control.reserves import held_floors, start_floors
 from csms.power.evse.limit_range import most_amps, rounded_down
-from csms.power.evse.state import Outlet
-from csms.power.model.circuits import Line, Room
+from csms.power.evse.state import EvseState
+from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.model.schedule import NOTHING, constant, then
-from csms.power.model.site_config import Purpose, SiteFacts
+from csms.power.model.site_config import Purpose, SiteConfig
 from csms.power.model.time import Moment
 from csms.power.policies import POLICIES, Car
-from csms.power.policies.allocate import Floor, allocate_above
+from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
 from csms.power.policies.planned import PLANNED, is_held, planned
 
 # A car that takes nothing is offered its least current again: if that pauses nobody, and later even if it does.
 _PROBE_SECONDS, _FORCED_PROBE_SECONDS = 30 * 60, 3 * 3600
 
 
-class Shares:
+class Targets:
     """The EVSEs in `among` share what the others may not be drawing."""
 
     def __init__(
         self,
-        site: SiteFacts,
-        outlets: list[Outlet],
-        among: Mapping[int, Outlet],
+        site: SiteConfig,
+        outlets: list[EvseState],
+        among: Mapping[int, EvseState],
         cars: Mapping[int, Car],
         capacity: Capacity,
         sharing: OfflineShares,
@@ -41,7 +41,7 @@ class Shares:
         self._site, self._among, self._capacity = site, among, capacity
         self._headroom = capacity.headroom()
         self._headroom.take_all(part for o in outlets if o.facts.id not in among for part in o.load.parts())
-        self._unattended = Unattended(outlets, among, capacity, self._headroom)
+        self._unattended = FallbackLimits(outlets, among, capacity, self._headroom)
         self._offline = self._unattended.offline(sharing)
         self.limits = self._headroom.least(end=capacity.until)
         self.cars = {key: car for key, car in cars.items() if key in among}
@@ -59,7 +59,7 @@ class Shares:
         )
         self._risen = self._bays_in_nobodys_way()
 
-    def wanted(self, outlet: Outlet, purpose: Purpose) -> Schedule:
+    def wanted(self, outlet: EvseState, purpose: Purpose) -> Schedule:
         key, capacity = outlet.facts.id, self._capacity
         is_default = outlet.facts.session is None or (purpose == "default" and outlet.transaction)
         if is_default:
@@ -78,8 +78,11 @@ class Shares:
         return then(schedule, capacity.offline_from, self._offline.get(key, NOTHING))
 
     def allocate(
-        self, cars: list[Car], limits: Mapping[Line, float], more_floors: Mapping[int, Floor] | None = None
-    ) -> tuple[dict[int, float], Room]:
+        self,
+        cars: list[Car],
+        limits: Mapping[CircuitPhase, float],
+        more_floors: Mapping[int, GuaranteedCurrent] | None = None,
+    ) -> tuple[dict[int, float], AvailableCurrent]:
         floors, site = self.floors | dict(more_floors or {}), self._site
         policy = planned if site.policy in PLANNED else POLICIES[site.policy]
         return allocate_above(floors, cars, limits, policy, site.turn_seconds)
@@ -92,16 +95,18 @@ class Shares:
         appetite, car = self._among[key].appetite, self.cars[key]
         return appetite.idle and not (appetite.asleep or car.level or car.never_pause or key in self.floors)
 
-    def _share_now(self, now: Moment) -> tuple[dict[int, float], Room]:
+    def _share_now(self, now: Moment) -> tuple[dict[int, float], AvailableCurrent]:
         resting = [car for key, car in self.cars.items() if self.is_resting(key)]
         active = [car for key, car in self.cars.items() if not self.is_resting(key)]
         amps, left = self.allocate(active, self.limits)
         resting.sort(key=lambda car: self._among[car.key].appetite.judged_tick)
-        whole = Room(self.limits)
+        whole = AvailableCurrent(self.limits)
         probe = next((car for car in resting if car.min_amps <= min(car.max_amps, whole.free(car.lines))), None)
         rested = now.tick - self._among[probe.key].appetite.judged_tick if probe else 0
         if probe and rested > _PROBE_SECONDS and left.free(probe.lines) < probe.min_amps:
-            tried, tried_left = self.allocate(active, self.limits, {probe.key: Floor(probe.lines, probe.min_amps)})
+            tried, tried_left = self.allocate(
+                active, self.limits, {probe.key: GuaranteedCurrent(probe.lines, probe.min_amps)}
+            )
             costs = [self.cars[key] for key in amps if tried[key] < amps[key]]
             pauses_nobody = all(tried[car.key] for car in costs) or rested > _FORCED_PROBE_SECONDS
             if pauses_nobody and not any(car.level for car in costs) and tried_left.free(probe.lines) >= 0:
@@ -124,14 +129,14 @@ class Shares:
                 self.amps[key] = round(self.amps[key] + more, 1)
                 self.left.take(car.lines, more)
 
-    def _floors(self, now: Moment) -> dict[int, Floor]:
+    def _floors(self, now: Moment) -> dict[int, GuaranteedCurrent]:
         """A bay that cannot rise by itself holds its whole part at all times."""
         among, parts = self._among, self._unattended.parts
         whole = {
             k: parts[k] for k in parts if k in among and among[k].facts.is_bay and among[k].charger.habits.periods == 1
         }
         floors = held_floors(among.values(), self._headroom.least(), whole)
-        room = Room(self.limits)
+        room = AvailableCurrent(self.limits)
         for key, floor in floors.items():
             room.take(floor.lines, 0 if key in self.cars and self.cars[key].level else floor.amps)
         startable = filter(self._unattended.can_hold_a_start, among.values())
@@ -150,7 +155,7 @@ class Shares:
 
     def _bays_in_nobodys_way(self) -> dict[int, float]:
         """These hold their whole part already, which spares their chargers the renewals that put off its rise."""
-        risen, room = {}, Room(self.left.left)
+        risen, room = {}, AvailableCurrent(self.left.left)
         for key in self._unattended.parts:
             if (outlet := self._among.get(key)) and outlet.facts.is_bay and key in self.floors:
                 part, used = self.safe_amps.get(key, 0), self.cars[key].lines if key in self.cars else ()
@@ -161,7 +166,7 @@ class Shares:
                         room.take([line], max(0, amps))
         return risen
 
-    def _freed_at(self, outlet: Outlet) -> datetime | None:
+    def _freed_at(self, outlet: EvseState) -> datetime | None:
         """When the chargers that we cannot reach will have fallen. Each renewal would otherwise put its rise off."""
         until, free = self._capacity.until, self._headroom.free(outlet.lines)
         # Less becomes free when an offline bay rises, which is no reason to wait.

@@ -4,29 +4,29 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from csms.fleet.commands import Schedule
-from csms.power.model.capabilities import Form, Habits
+from csms.power.model.capabilities import Capabilities, ProfileFormat
 from csms.power.model.recurrence import as_one_day, recurs, without_recurrence
 from csms.power.model.schedule import for_a_wrong_clock, shortened
 
 _EXPIRES_AFTER = timedelta(minutes=3)  # its last fall, so that a clock that is ahead does not end it early
 
 
-class Profile(NamedTuple):
+class ChargingProfile(NamedTuple):
     schedule: Schedule
     daily: bool = False
     expires: datetime | None = None
 
 
 def as_profile(
-    schedule: Schedule, horizon: datetime, habits: Habits, form: Form, now: datetime, *, is_default: bool
-) -> Profile:
+    schedule: Schedule, horizon: datetime, habits: Capabilities, form: ProfileFormat, now: datetime, *, is_default: bool
+) -> ChargingProfile:
     """Only a default recurs. A transaction's limit gives way to it once its own turns have run out."""
     if form.profile_kind == "relative":
-        return Profile(shortened(schedule, 1))
+        return ChargingProfile(shortened(schedule, 1))
     if not recurs(schedule, horizon):
-        return Profile(for_a_wrong_clock(schedule))
+        return ChargingProfile(for_a_wrong_clock(schedule))
     minute = now.replace(second=0, microsecond=0)
     if is_default and habits.takes_recurring and (day := as_one_day(schedule, horizon, minute)):
-        return Profile(shortened(day, habits.periods), daily=True)
+        return ChargingProfile(shortened(day, habits.periods), daily=True)
     once = for_a_wrong_clock(shortened(without_recurrence(schedule, horizon), habits.periods))
-    return Profile(once, expires=None if is_default or len(once) == 1 else once[-1].start + _EXPIRES_AFTER)
+    return ChargingProfile(once, expires=None if is_default or len(once) == 1 else once[-1].start + _EXPIRES_AFTER)

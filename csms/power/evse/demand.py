@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from csms.power.evse.measured_current import IDLE_AMPS, Draw
+from csms.power.evse.measured_current import IDLE_AMPS, MeasuredCurrent
 
 # Cars take up to 14 s to begin, and a reading may be some seconds old.
 START_UP_SECONDS = 20
@@ -14,7 +14,7 @@ _STILL_REGISTER_SECONDS = 15 * 60
 _SPARE_AMPS = 2  # left above what a car uses, so that it can show that it wants more
 
 
-class Appetite:
+class DemandEstimate:
     def __init__(self, tick: float) -> None:
         self.phases: tuple[int, ...] | None = None  # places among the EVSE's own
         self.uses_amps: float | None = None  # where that is clearly less than its offer; 0 if it takes nothing
@@ -64,7 +64,7 @@ class Appetite:
         earlier = [amps for since, amps in self._offers if since <= tick - START_UP_SECONDS]
         return min(offers + earlier[-1:])
 
-    def observe(self, draw: Draw, tick: float, *, offer_is_exact: bool) -> None:
+    def observe(self, draw: MeasuredCurrent, tick: float, *, offer_is_exact: bool) -> None:
         offer = self.steady_offer(tick)
         self._observe_phases(draw.phases, steady=offer > 0)
         amps = draw.most if draw.most >= IDLE_AMPS else 0

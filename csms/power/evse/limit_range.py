@@ -4,18 +4,18 @@ import math
 
 from csms.fleet.commands import Schedule, Watts
 from csms.power.evse.measured_current import supply_volts
-from csms.power.evse.state import Outlet
+from csms.power.evse.state import EvseState
 from csms.power.model.capabilities import Unit
 from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
 
 
-def most_amps(outlet: Outlet) -> int:
+def most_amps(outlet: EvseState) -> int:
     facts = outlet.facts
     return math.ceil(facts.max_amps) if facts.charger.control == "on-off" else math.floor(facts.max_amps)
 
 
-def least_amps(outlet: Outlet, now: Moment | None = None) -> int:
+def least_amps(outlet: EvseState, now: Moment | None = None) -> int:
     """The lowest limit on which its car charges. With no time, any car that comes."""
     facts, habits = outlet.facts, outlet.charger.habits
     if facts.charger.control == "on-off":
@@ -34,7 +34,7 @@ def least_amps(outlet: Outlet, now: Moment | None = None) -> int:
     return math.ceil(facts.min_amps)
 
 
-def held_amps(outlet: Outlet) -> int:
+def held_amps(outlet: EvseState) -> int:
     """What it has at all times, with a car or without."""
     facts, habits = outlet.facts, outlet.charger.habits
     must_not_pause = not habits.pauses or not (habits.resumes_gently or outlet.fits_its_circuits)
@@ -43,7 +43,7 @@ def held_amps(outlet: Outlet) -> int:
     return min(most_amps(outlet), max(math.floor(facts.guaranteed_amps), least_amps(outlet)))
 
 
-def lacks_its_guarantee(outlet: Outlet, now: Moment) -> bool:
+def lacks_its_guarantee(outlet: EvseState, now: Moment) -> bool:
     """A car that came to this bay now would start with less than it should."""
     facts, default = outlet.facts, outlet.default
     if not (facts.is_bay or facts.guaranteed_amps):
@@ -55,13 +55,13 @@ def rounded_down(amps: float, *, tenths: bool) -> float:
     return math.floor(amps * 10 + 1e-6) / 10 if tenths else math.floor(amps + 1e-6)
 
 
-def watts_per_amp(outlet: Outlet, voltage: float) -> float:
+def watts_per_amp(outlet: EvseState, voltage: float) -> float:
     """What its car gets."""
     return supply_volts(outlet.facts, voltage) * len(outlet.appetite.phases or outlet.facts.phases)
 
 
 def in_watts(
-    outlet: Outlet, schedule: Schedule, unit: Unit, voltage: float, *, for_this_car: bool
+    outlet: EvseState, schedule: Schedule, unit: Unit, voltage: float, *, for_this_car: bool
 ) -> tuple[Watts, ...] | None:
     """A charger divides the watts by the phases that we name, or by those that its car uses. Both must be safe."""
     facts = outlet.facts
@@ -82,6 +82,6 @@ def in_watts(
     return tuple(limit(amps) for _, amps in schedule)
 
 
-def _on_all_phases(outlet: Outlet) -> int:
+def _on_all_phases(outlet: EvseState) -> int:
     """The amps on one phase whose watts are enough to start a car on all."""
     return math.ceil(outlet.facts.min_amps * len(outlet.facts.phases))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from csms.power.model.site_config import EvseFacts
+from csms.power.model.site_config import EvseConfig
 from csms.sessions.energy.points import Reading
 
 # A DC charger meters and limits what it delivers, and takes more than that from the supply.
@@ -13,7 +13,7 @@ IDLE_AMPS = 1.0
 READING_DELAY_SECONDS = 10
 
 
-class Draw(NamedTuple):
+class MeasuredCurrent(NamedTuple):
     """On its busiest phase. The two differ where the charger reports only power."""
 
     least: float
@@ -29,39 +29,39 @@ class Draw(NamedTuple):
         return tuple(place for place, amps in enumerate(self.by_phase) if amps >= IDLE_AMPS)
 
 
-def draw_in(reading: Reading, evse: EvseFacts, voltage: float) -> Draw | None:
+def draw_in(reading: Reading, evse: EvseConfig, voltage: float) -> MeasuredCurrent | None:
     count, watts = len(evse.phases), reading.power_w
     if evse.is_dc:  # its currents are those of the battery
         if watts is None:
             return None
         amps = max(0.0, watts) / (voltage * count * DC_EFFICIENCY)
-        return Draw(amps, amps, (amps,) * count, amps * count)
+        return MeasuredCurrent(amps, amps, (amps,) * count, amps * count)
     if (highest := reading.highest_amps()) is None:
         return None if watts is None else on_any_phases(max(0.0, watts) / voltage, count)
     if count == 1:
-        return Draw(highest, highest, (highest,), highest)
+        return MeasuredCurrent(highest, highest, (highest,), highest)
     currents = reading.amps_l1, reading.amps_l2, reading.amps_l3
     if None in currents:
         # No reading is not a reading of 0, unless the power leaves room for nothing more.
         complete = watts is not None and watts <= 1.25 * voltage * sum(filter(None, currents))
         # A current that names no phase is filed under L1, which need not be the supply's.
         if not complete or (evse.reports_supply_phases and currents[1:] == (None, None)):
-            return Draw(highest, highest, None, None if watts is None else max(0.0, watts) / voltage)
+            return MeasuredCurrent(highest, highest, None, None if watts is None else max(0.0, watts) / voltage)
     order = evse.phases if evse.reports_supply_phases else range(1, count + 1)
     by_phase = tuple(currents[phase - 1] or 0 for phase in order)
-    return Draw(highest, highest, by_phase, sum(by_phase))
+    return MeasuredCurrent(highest, highest, by_phase, sum(by_phase))
 
 
-def on_any_phases(total: float, count: int) -> Draw:
-    return Draw(total / count, total, (total,) if count == 1 else None, total)
+def on_any_phases(total: float, count: int) -> MeasuredCurrent:
+    return MeasuredCurrent(total / count, total, (total,) if count == 1 else None, total)
 
 
-def phases_in(reading: Reading, evse: EvseFacts) -> int:
+def phases_in(reading: Reading, evse: EvseConfig) -> int:
     """The most that its power and energy may be spread over."""
     return max(len(evse.phases), sum(map(bool, (reading.amps_l1, reading.amps_l2, reading.amps_l3))))
 
 
-def supply_volts(evse: EvseFacts, voltage: float) -> float:
+def supply_volts(evse: EvseConfig, voltage: float) -> float:
     """The watts that it delivers for each amp that it takes on a phase."""
     return voltage * (DC_EFFICIENCY if evse.is_dc else 1)
 
@@ -70,7 +70,7 @@ def is_within(amps: float, limit: float) -> bool:
     return amps <= limit * 1.1 + 1  # meters and cars are not exact
 
 
-class Use(NamedTuple):
+class ChargerUsage(NamedTuple):
     """Of one charger, added up over its EVSEs and phases."""
 
     amps: float | None  # None if it has a car and has not told yet

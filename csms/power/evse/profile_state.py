@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Literal, NamedTuple, Self
 
 from csms.common.rate_limit import back_off_seconds
-from csms.fleet.commands import Outcome, Schedule
+from csms.fleet.commands import CommandOutcome, Schedule
 from csms.power.model.recurrence import extended
 from csms.power.model.schedule import CLOCK_SKEW, NOTHING, amps_at, constant, highest, lowest, since
 from csms.power.model.time import Moment
@@ -16,10 +16,10 @@ FOLLOW_SECONDS = 5.06
 # After this long without an answer, the others stop counting on the charger to give way.
 PATIENCE_SECONDS = 3.0
 
-_LONGEST_BACK_OFF_SECONDS = 120
+_MAX_BACK_OFF_SECONDS = 120
 
 
-class Sent(NamedTuple):
+class SentProfile(NamedTuple):
     number: int
     schedule: Schedule
     tick: float
@@ -27,12 +27,12 @@ class Sent(NamedTuple):
 
 
 @dataclass(slots=True)
-class HeldLimit:
+class ProfileState:
     """The charger holds `confirmed` or one of the `doubts`, and we cannot tell which."""
 
     confirmed: Schedule = NOTHING
     doubts: dict[int, Schedule] = field(default_factory=dict)  # by the number of the order; 0 is "unknown"
-    awaited: Sent | None = None
+    awaited: SentProfile | None = None
     delivered: bool = False  # confirmed over the present connection, and not put in question since
     was_confirmed: bool = False  # at any time
     state: Literal["sent", "confirmed", "refused"] = "sent"
@@ -84,12 +84,12 @@ class HeldLimit:
             self.awaited.tick + PATIENCE_SECONDS if self.awaited else -math.inf,
         ]
 
-    def send(self, sent: Sent) -> None:
+    def send(self, sent: SentProfile) -> None:
         self.horizon = max(sent.horizon, self.horizon or sent.horizon)
         self.doubts[sent.number], self.awaited, self.state = sent.schedule, sent, "sent"
 
-    def answered(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
-        if outcome is Outcome.ACCEPTED and sent.number in self.doubts:
+    def answered(self, sent: SentProfile, outcome: CommandOutcome, now: Moment) -> None:
+        if outcome is CommandOutcome.ACCEPTED and sent.number in self.doubts:
             held, drawn = amps_at(self.ceiling(now), now.at), amps_at(self.bound(now), now.at)
             accepted = self.doubts[sent.number]
             # A charger takes calls in order, so this one has replaced all before it.
@@ -97,7 +97,7 @@ class HeldLimit:
             self.confirmed, self.was_confirmed = accepted, True
             if amps_at(self.ceiling(now), now.at) < held:
                 self._falling_from, self.falling_until = drawn, now.tick + FOLLOW_SECONDS
-        elif outcome in (Outcome.REFUSED, Outcome.NOT_SENT):
+        elif outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
             self.doubts.pop(sent.number, None)
         elif sent.number in self.doubts:
             # Unanswered. Of equal doubts one is enough, or a silent charger would pile them up.
@@ -110,14 +110,14 @@ class HeldLimit:
         self.delivered, self.failing, self.retry_tick, self.failures = False, False, -math.inf, 0
         self.awaited = None
 
-    def _settle(self, sent: Sent, outcome: Outcome, now: Moment) -> None:
+    def _settle(self, sent: SentProfile, outcome: CommandOutcome, now: Moment) -> None:
         self.awaited = None
-        self.failing = outcome is not Outcome.ACCEPTED
-        self.refusals = self.refusals + 1 if outcome is Outcome.REFUSED else 0
+        self.failing = outcome is not CommandOutcome.ACCEPTED
+        self.refusals = self.refusals + 1 if outcome is CommandOutcome.REFUSED else 0
         if self.failing:
             self.failures += 1
-            self.retry_tick = now.tick + back_off_seconds(self.failures, most=_LONGEST_BACK_OFF_SECONDS)
-            if outcome is Outcome.REFUSED:
+            self.retry_tick = now.tick + back_off_seconds(self.failures, most=_MAX_BACK_OFF_SECONDS)
+            if outcome is CommandOutcome.REFUSED:
                 self.state = "refused"
             return
         self.delivered, self.state = True, "confirmed"

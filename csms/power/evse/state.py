@@ -6,15 +6,15 @@ from datetime import timedelta
 from typing import NamedTuple
 
 from csms.fleet.commands import Schedule
-from csms.power.evse.demand import Appetite
-from csms.power.evse.profile_state import HeldLimit
+from csms.power.evse.demand import DemandEstimate
+from csms.power.evse.profile_state import ProfileState
 from csms.power.evse.zero_stops import ZeroStops
-from csms.power.model.capabilities import Charger
-from csms.power.model.circuits import Line, Wiring
+from csms.power.model.capabilities import ChargerState
+from csms.power.model.circuits import CircuitPhase, CircuitTree
 from csms.power.model.headroom import Headroom
 from csms.power.model.recurrence import horizon_at, horizon_moves_at, recurs
 from csms.power.model.schedule import NOTHING, amps_at, constant, highest, peak
-from csms.power.model.site_config import ORDINARY_LEVEL, EvseFacts, Purpose, StoredLimit
+from csms.power.model.site_config import ORDINARY_LEVEL, EvseConfig, Purpose, StoredLimit
 from csms.power.model.time import Moment
 
 # With no charging session to end, nothing else would clear what the meter once showed.
@@ -22,15 +22,15 @@ _IDLE_OVERDRAW_SECONDS = 15 * 60
 _LOAD_LASTS = timedelta(seconds=14)  # so that every routine step sees what time alone has changed
 
 
-class Load(NamedTuple):
+class EvseLoad(NamedTuple):
     """The most that an EVSE may draw, on the lines that its car uses and on its others."""
 
-    used_lines: tuple[Line, ...]
+    used_lines: tuple[CircuitPhase, ...]
     on_used: Schedule
-    other_lines: tuple[Line, ...]
+    other_lines: tuple[CircuitPhase, ...]
     on_others: Schedule
 
-    def parts(self) -> tuple[tuple[tuple[Line, ...], Schedule], ...]:
+    def parts(self) -> tuple[tuple[tuple[CircuitPhase, ...], Schedule], ...]:
         used = self.used_lines, self.on_used
         return (used, (self.other_lines, self.on_others)) if self.other_lines else (used,)
 
@@ -43,15 +43,17 @@ class Load(NamedTuple):
         headroom.give(self.other_lines, self.on_others)
 
 
-class Outlet:
-    def __init__(self, facts: EvseFacts, charger: Charger, stored: Mapping[Purpose, StoredLimit], now: Moment) -> None:
+class EvseState:
+    def __init__(
+        self, facts: EvseConfig, charger: ChargerState, stored: Mapping[Purpose, StoredLimit], now: Moment
+    ) -> None:
         """A decrease may have gone out without being stored, so a stored limit is only an upper bound."""
         self.facts, self.charger = facts, charger
-        self.lines: tuple[Line, ...] = ()
-        self.load = Load((), NOTHING, (), NOTHING)  # as of the latest `refresh`
+        self.lines: tuple[CircuitPhase, ...] = ()
+        self.load = EvseLoad((), NOTHING, (), NOTHING)  # as of the latest `refresh`
         self.circuit_amps = math.inf  # the lowest limit on its lines
         self.connected_tick = -math.inf  # when its charger last came back
-        self._wiring = Wiring([])
+        self._wiring = CircuitTree([])
         self.test_limit: Schedule | None = None  # while it is tested, it has this limit and counts at its rating
         self.zero_stops = ZeroStops(charger)
         self.allowed_amp_seconds, self._allowed_amps, self._refreshed = 0.0, 0.0, now
@@ -59,17 +61,17 @@ class Outlet:
         self._fresh_until = now.at
         self._to_store: list[StoredLimit] | None = None
         self._session_id = facts.session.id if facts.session else facts.empty_session_id  # the latest that we know of
-        self.default = HeldLimit(was_confirmed="default" in stored and stored["default"].state == "confirmed")
+        self.default = ProfileState(was_confirmed="default" in stored and stored["default"].state == "confirmed")
         # What it holds if it forgets nothing.
         self.last_default = stored["default"].bound if self.default.was_confirmed else None
-        self.transaction: HeldLimit | None = None
+        self.transaction: ProfileState | None = None
         self._begin(now)
         self._doubt_all()
         valid = {p: s for p, s in stored.items() if s.boots == facts.charger.boots and charger.habits.keeps_profiles}
         if "default" in valid:
             self.default.doubts[0], self.default.horizon = valid["default"].bound, valid["default"].horizon
         if facts.session and (running := valid.get("transaction")) and running.session_id == facts.session.id:
-            self.transaction = HeldLimit(doubts={0: running.bound}, horizon=running.horizon)
+            self.transaction = ProfileState(doubts={0: running.bound}, horizon=running.horizon)
             self.share, self.appetite.phases = amps_at(running.bound, now.at), running.phases
         if session := facts.session:  # a wait or a turn goes on over a restart
             since = (session.resumed_at or session.started_at) if self.share else (session.paused_at or now.at)
@@ -77,7 +79,7 @@ class Outlet:
         self._extend(now)
 
     def _begin(self, now: Moment) -> None:
-        self.appetite = Appetite(now.tick)
+        self.appetite = DemandEstimate(now.tick)
         self.arrived_tick = self.changed_tick = now.tick  # the latter is when its car's limit last changed
         self.share = self.safe_share = 0.0
         self.raised_tick, self.switched_tick = -math.inf, now.tick
@@ -86,13 +88,13 @@ class Outlet:
     def _doubt_all(self) -> None:
         """Until an EVSE confirms a limit, it counts at its rating."""
         rating = constant(self.facts.max_amps)
-        self.default = HeldLimit.at_most(rating, was_confirmed=self.default.was_confirmed)
-        self.transaction = HeldLimit.at_most(rating) if self._takes_transaction_profile() else None
+        self.default = ProfileState.at_most(rating, was_confirmed=self.default.was_confirmed)
+        self.transaction = ProfileState.at_most(rating) if self._takes_transaction_profile() else None
 
     def _takes_transaction_profile(self) -> bool:
         return self.facts.session is not None and self.charger.habits.steer_by == "transaction"
 
-    def update(self, facts: EvseFacts, wiring: Wiring, now: Moment) -> None:
+    def update(self, facts: EvseConfig, wiring: CircuitTree, now: Moment) -> None:
         before, self.facts, self._wiring, habits = self.facts, facts, wiring, self.charger.habits
         self.lines = wiring.lines(facts.circuit_id, facts.phases if facts.phases_known else (1, 2, 3))
         self.circuit_amps = min((wiring.limits[line] for line in self.lines), default=math.inf)
@@ -101,7 +103,7 @@ class Outlet:
             self._begin(now)
             # A new car starts under the default.
             default = self.default.ceiling(now)
-            inherited = HeldLimit(doubts={0: default} if peak(default) else {}, horizon=self.default.horizon)
+            inherited = ProfileState(doubts={0: default} if peak(default) else {}, horizon=self.default.horizon)
             if not facts.session and facts.number not in habits.verified and habits.shows_schedule:
                 self.default.delivered = False  # it could not be verified while a car was there
             self.transaction = inherited if self._takes_transaction_profile() else None
@@ -136,13 +138,13 @@ class Outlet:
         for _, limit in self.limits():
             limit.extend(horizon)
 
-    def limits(self) -> tuple[tuple[Purpose, HeldLimit], ...]:
+    def limits(self) -> tuple[tuple[Purpose, ProfileState], ...]:
         if self.transaction:
             return ("default", self.default), ("transaction", self.transaction)
         return (("default", self.default),)
 
     @property
-    def steered(self) -> HeldLimit:
+    def steered(self) -> ProfileState:
         """The limit that its car follows."""
         return self.transaction or self.default
 
@@ -210,7 +212,7 @@ class Outlet:
         self.allowed_amp_seconds = self.allowed_until(now)
         allowed_before, self._allowed_amps, self._refreshed = self._allowed_amps, 0, now
         if running is None and self._takes_transaction_profile():
-            running = self.transaction = HeldLimit()
+            running = self.transaction = ProfileState()
         elif running and not (self._takes_transaction_profile() or running.was_confirmed or running.doubts):
             running = self.transaction = None
         if facts.session:
@@ -231,9 +233,9 @@ class Outlet:
         on_used = highest(on_all, running.bound(now)) if running else on_all
         if running and self.appetite.phases and facts.phases_known and len(facts.phases) > len(self.appetite.phases):
             used = self._wiring.lines(facts.circuit_id, [facts.phases[place] for place in self.appetite.phases])
-            self.load = Load(used, on_used, tuple(line for line in self.lines if line not in used), on_all)
+            self.load = EvseLoad(used, on_used, tuple(line for line in self.lines if line not in used), on_all)
         else:
-            self.load = Load(self.lines, on_used, (), NOTHING)
+            self.load = EvseLoad(self.lines, on_used, (), NOTHING)
         changes = (schedule[1].start for _, limit in self.limits() if len(schedule := limit.ceiling(now)) > 1)
         self._fresh_until = min([now.at + _LOAD_LASTS, horizon_moves_at(now.at), *changes])
 

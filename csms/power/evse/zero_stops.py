@@ -2,7 +2,7 @@
 
 import math
 
-from csms.power.model.capabilities import Charger
+from csms.power.model.capabilities import ChargerState
 
 # A stop so soon after 0 A is more likely the charger's doing than the driver's.
 SOON_SECONDS = 30
@@ -15,7 +15,7 @@ _TRIES_AGAIN_SECONDS = 10 * 60
 class ZeroStops:
     """Those of one EVSE."""
 
-    def __init__(self, charger: Charger) -> None:
+    def __init__(self, charger: ChargerState) -> None:
         self._charger, self._in_a_row, self._latest_tick = charger, 0, -math.inf
         self._paused_tick: float | None = None  # since when its car has been held at 0 A
 

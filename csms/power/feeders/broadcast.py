@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import BaseModel, Field, ValidationError
 
-from csms.fleet.commands import Outcome, TransferData
+from csms.fleet.commands import CommandOutcome, TransferData
 from csms.fleet.dispatch import send
 from csms.power.feeders.model import draw
 from csms.services import Services
@@ -20,7 +20,7 @@ VENDOR, MESSAGE = "fairamp", "StartRate"
 _ANSWER_WITHIN = timedelta(seconds=5)
 # A call that is never answered holds up the charger's limits, so one that did not understand is seldom asked again.
 _ASK_AGAIN_SECONDS = 24 * 3600
-_MOST_AT_ONCE = 200
+_MAX_AT_ONCE = 200
 
 
 class Rate(NamedTuple):
@@ -50,7 +50,7 @@ class Broadcaster:
                     if seconds is not None and seconds < rate.seconds:
                         starts[session_id] = seconds
 
-        await asyncio.gather(*(ask_in_turn() for _ in range(min(len(waiting), _MOST_AT_ONCE))))
+        await asyncio.gather(*(ask_in_turn() for _ in range(min(len(waiting), _MAX_AT_ONCE))))
         return starts
 
     async def _own_draws(self, charger_id: int, rate: Rate, evses: list[int]) -> dict[str, float | None] | None:
@@ -59,10 +59,10 @@ class Broadcaster:
             return None
         data = {"rate": rate.per_second, "seconds": rate.seconds, "until": until.isoformat(), "evses": evses}
         answer = await send(self._services, charger_id, TransferData(VENDOR, MESSAGE, json.dumps(data)), _ANSWER_WITHIN)
-        if answer.outcome is Outcome.ACCEPTED and isinstance(reply := answer.payload.get("data"), str):
+        if answer.outcome is CommandOutcome.ACCEPTED and isinstance(reply := answer.payload.get("data"), str):
             with contextlib.suppress(ValidationError):
                 if (starts := _Reply.model_validate_json(reply).starts).keys() >= {*map(str, evses)}:
                     return starts
-        if answer.outcome is not Outcome.NOT_SENT:
+        if answer.outcome is not CommandOutcome.NOT_SENT:
             self._deaf_until[charger_id] = clock.tick() + _ASK_AGAIN_SECONDS
         return None

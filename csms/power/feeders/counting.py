@@ -6,7 +6,7 @@ from typing import NamedTuple
 from csms.authorization.levels import is_emergency
 from csms.bus import NobodyServes, Service
 from csms.common.errors import Unavailable
-from csms.power.control.engine import Steering
+from csms.power.control.engine import ControlEngine
 from csms.power.model.time import Moment
 from csms.power.status.reasons import Reasons
 from csms.services import Services
@@ -32,7 +32,7 @@ class Count(NamedTuple):
     waiting: dict[int, dict[int, int]]  # for every charger that can be steered now: charging sessions by EVSE number
 
 
-def seen(steering: Steering, reasons: Reasons, now: Moment) -> Seen:
+def seen(steering: ControlEngine, reasons: Reasons, now: Moment) -> Seen:
     found = Seen(set(), set())
     for outlet in steering.outlets.values():
         if session := outlet.facts.session:

@@ -7,26 +7,24 @@ from dataclasses import dataclass
 
 from csms.common.errors import Invalid
 
-MOST_CAPACITY = 10_000
-LEAST_OVERLOAD, MOST_OVERLOAD = 1e-100, 0.5
-LEAST_MU_TAU, MOST_MU_TAU = 1e-9, 100.0
+MAX_CAPACITY = 10_000
+MIN_OVERLOAD, MAX_OVERLOAD = 1e-100, 0.5
+MIN_MU_TAU, MAX_MU_TAU = 1e-9, 100.0
 
 
 @dataclass(frozen=True)
-class Feeder:
+class FeederModel:
     capacity: int
     overload: float
     mu_tau: float
 
     def __post_init__(self) -> None:
-        if not 1 <= self.capacity <= MOST_CAPACITY:
-            raise Invalid(f"the capacity must be from 1 to {MOST_CAPACITY:,} cars", field="capacity")
-        if not LEAST_OVERLOAD <= self.overload <= MOST_OVERLOAD:
-            raise Invalid(
-                f"the overload must be a probability from {LEAST_OVERLOAD} to {MOST_OVERLOAD}", field="overload"
-            )
-        if not LEAST_MU_TAU <= self.mu_tau <= MOST_MU_TAU:
-            raise Invalid(f"mu-tau must be from {LEAST_MU_TAU} to {MOST_MU_TAU:g}", field="mu_tau")
+        if not 1 <= self.capacity <= MAX_CAPACITY:
+            raise Invalid(f"the capacity must be from 1 to {MAX_CAPACITY:,} cars", field="capacity")
+        if not MIN_OVERLOAD <= self.overload <= MAX_OVERLOAD:
+            raise Invalid(f"the overload must be a probability from {MIN_OVERLOAD} to {MAX_OVERLOAD}", field="overload")
+        if not MIN_MU_TAU <= self.mu_tau <= MAX_MU_TAU:
+            raise Invalid(f"mu-tau must be from {MIN_MU_TAU} to {MAX_MU_TAU:g}", field="mu_tau")
 
 
 def start_probability(starts_per_interval: float, waiting: int) -> float:

@@ -13,30 +13,30 @@ from numpy.typing import NDArray
 from scipy.special import gammainc, gammaincinv, gammaln
 
 from csms.common.errors import Invalid
-from csms.power.feeders.model import MOST_CAPACITY, Feeder
+from csms.power.feeders.model import MAX_CAPACITY, FeederModel
 
-_LOG_FACTORIALS = gammaln(np.arange(1, MOST_CAPACITY + 2))
+_LOG_FACTORIALS = gammaln(np.arange(1, MAX_CAPACITY + 2))
 _NEGLIGIBLE = 1e-14  # of the overload probability
 _TOLERANCE = 1e-6  # of Newton's last step, which leaves an error of about its square
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 
 
 @dataclass(frozen=True)
-class Table:
+class RateTable:
     starts_per_interval: tuple[float, ...]  # λ(n)·τ, for n from 0 to the capacity less one
     constant_starts_per_interval: float  # for chargers that hear no broadcast
     constant_utilisation: float
     variable_utilisation: float  # the lower bound n*/N
 
 
-def starts_per_interval(feeder: Feeder, charging: int) -> float:
+def starts_per_interval(feeder: FeederModel, charging: int) -> float:
     """λ(n)·τ for one n. It takes under a millisecond."""
     if charging < 0:
         raise Invalid("the number of cars that are charging cannot be negative", field="charging")
     return _staying(feeder, charging) * _starts_per_staying(feeder) if charging < feeder.capacity else 0.0
 
 
-def table(feeder: Feeder) -> Table:
+def table(feeder: FeederModel) -> RateTable:
     staying: list[float] = []
     for charging in range(feeder.capacity):
         guess = staying[-1] ** 2 / staying[-2] if charging >= 2 else None
@@ -45,10 +45,10 @@ def table(feeder: Feeder) -> Table:
     # With nobody charging, q is the mean of a Poisson variable with the given tail, as in equation 2.
     mean = staying[0]
     balance = _balance(starts, feeder.mu_tau)
-    return Table(tuple(starts.tolist()), mean * feeder.mu_tau, mean / feeder.capacity, balance / feeder.capacity)
+    return RateTable(tuple(starts.tolist()), mean * feeder.mu_tau, mean / feeder.capacity, balance / feeder.capacity)
 
 
-def _starts_per_staying(feeder: Feeder) -> float:
+def _starts_per_staying(feeder: FeederModel) -> float:
     return feeder.mu_tau / -math.expm1(-feeder.mu_tau)
 
 
@@ -58,7 +58,7 @@ def _balance(starts: NDArray[np.float64], mu_tau: float) -> float:
     return float(np.interp(0, mu_tau * counts - np.append(starts, 0), counts))
 
 
-def _staying(feeder: Feeder, charging: int, guess: float | None = None) -> float:
+def _staying(feeder: FeederModel, charging: int, guess: float | None = None) -> float:
     """Equation 6, solved for q by Newton's method on logarithms, within a bracket."""
     finishing, chances = _finishing(feeder, charging)
     enough = feeder.capacity - charging + finishing  # the newcomers that would then overload it
@@ -66,7 +66,7 @@ def _staying(feeder: Feeder, charging: int, guess: float | None = None) -> float
     low, high = (math.log(gammaincinv(count, feeder.overload)) for count in (enough[0], enough[-1]))
     log_factorials = _LOG_FACTORIALS[enough - 1]
     log_q = min(max(math.log(guess), low), high) if guess else (low + high) / 2
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         q = math.exp(log_q)
         one_short = np.exp((enough - 1) * log_q - q - log_factorials)
         risk = float(one_short[1:] @ at_most[:-1] + gammainc(enough[-1], q) * at_most[-1])
@@ -79,7 +79,7 @@ def _staying(feeder: Feeder, charging: int, guess: float | None = None) -> float
     return math.exp(low)
 
 
-def _finishing(feeder: Feeder, charging: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+def _finishing(feeder: FeederModel, charging: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """Each number of cars that may finish within the interval, and its probability."""
     leaves, surprise = -math.expm1(-feeder.mu_tau), -math.log(feeder.overload * _NEGLIGIBLE)
     mean = charging * leaves

@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo
 
 from csms.bus import Topic
 from csms.common import logs, weekly
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Db, Row
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.power.feeders.broadcast import Broadcaster, Rate
 from csms.power.feeders.counting import Count, count
-from csms.power.feeders.model import Feeder, admitted
+from csms.power.feeders.model import FeederModel, admitted
 from csms.services import Services
 
 FEEDERS_CHANGED = Topic[None]("feeders.changed")
@@ -41,13 +41,13 @@ async def window_ends(db: Db, site_id: int, now: datetime) -> datetime | None:
     return next_change(feeder, change) if feeder and change and not is_open(feeder, now) else change
 
 
-class Feeders:
+class FeederService:
     """Each has a routine of its own, so that one's silent chargers do not hold up another's starts."""
 
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks, self._broadcaster = services, tasks, Broadcaster(services)
-        self._running: dict[int, tuple[Routine, asyncio.Task[None]]] = {}
-        self.routine = Routine("starting feeders", self._reconcile, services.clock, every_seconds=60)
+        self._running: dict[int, tuple[PeriodicTask, asyncio.Task[None]]] = {}
+        self.routine = PeriodicTask("starting feeders", self._reconcile, services.clock, every_seconds=60)
         services.bus.subscribe(FEEDERS_CHANGED, self.routine.wake)
 
     async def _reconcile(self) -> None:
@@ -64,7 +64,7 @@ class Feeders:
 class _Rounds:
     def __init__(self, services: Services, broadcaster: Broadcaster, feeder_id: int) -> None:
         self._services, self._broadcaster, self._id = services, broadcaster, feeder_id
-        self.routine = Routine("running a feeder", self._tend, services.clock, every_seconds=60)
+        self.routine = PeriodicTask("running a feeder", self._tend, services.clock, every_seconds=60)
 
     async def _tend(self) -> float | None:
         pool, clock = self._services.pool, self._services.clock
@@ -139,4 +139,4 @@ def _starts_per_interval(feeder: Row, charging: int) -> float:
     from csms.power.feeders.rates import starts_per_interval  # scipy is slow to import, and few servers need it
 
     mu_tau = feeder["interval_seconds"] / 3600 / feeder["charge_hours"]
-    return starts_per_interval(Feeder(feeder["capacity"], feeder["overload"], mu_tau), charging)
+    return starts_per_interval(FeederModel(feeder["capacity"], feeder["overload"], mu_tau), charging)

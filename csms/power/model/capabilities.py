@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from csms.power.model.site_config import ChargerFacts
+from csms.power.model.site_config import ChargerConfig
 
 # With `watts`, the charger divides them by the phases that the car uses; with `watts-all-phases`, by all its own.
 Unit = Literal["amps", "watts", "watts-all-phases"]
@@ -15,13 +15,13 @@ SteerBy = Literal["transaction", "default"]
 FAULTS = {"pauses": False, "resumes_gently": False, "keeps_profiles": False, "ends_at_zero": True}
 
 
-class Form(NamedTuple):
+class ProfileFormat(NamedTuple):
     unit: Unit
     profile_kind: ProfileKind
 
 
 @dataclass(frozen=True, slots=True)
-class Habits:
+class Capabilities:
     unit: Unit = "amps"
     profile_kind: ProfileKind = "absolute"
     steer_by: SteerBy = "transaction"
@@ -47,7 +47,7 @@ class Habits:
     seen_by_meters: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, facts: ChargerFacts, learnt: dict[str, Any] | None = None) -> "Habits":
+    def of(cls, facts: ChargerConfig, learnt: dict[str, Any] | None = None) -> "Capabilities":
         seen = {"keeps_time": False} if facts.has_wrong_clock else {}
         learnt = dict(facts.learnt) if learnt is None else learnt
         # MicroOcpp answers so, and it applies no profile from a reboot until a server has told it the time.
@@ -63,21 +63,21 @@ class Habits:
         return self.most_periods if is_timed else 1
 
 
-class Charger:
+class ChargerState:
     """What the EVSEs of one charger have in common."""
 
-    def __init__(self, facts: ChargerFacts) -> None:
-        self.facts, self.learnt, self.habits = facts, dict(facts.learnt), Habits.of(facts)
+    def __init__(self, facts: ChargerConfig) -> None:
+        self.facts, self.learnt, self.habits = facts, dict(facts.learnt), Capabilities.of(facts)
         self.stored = self.learnt  # a lesson makes a new dictionary
         self.for_its_model: dict[str, bool | None] = {}  # not stored yet; None takes a finding back
 
-    def update(self, facts: ChargerFacts) -> None:
+    def update(self, facts: ChargerConfig) -> None:
         """What is learnt is stored a moment later, so the database's word counts only after a forgetting."""
         if facts != self.facts:
             if facts.forgettings != self.facts.forgettings:
                 self.learnt = self.stored = dict(facts.learnt)
                 self.for_its_model = {}
-            self.facts, self.habits = facts, Habits.of(facts, self.learnt)
+            self.facts, self.habits = facts, Capabilities.of(facts, self.learnt)
 
     def learn(self, **habits: Any) -> bool:
         """Say whether that changes how it is steered."""
@@ -86,17 +86,17 @@ class Charger:
             n: value for n, value in habits.items() if n not in self.facts.told and getattr(before, n) != value
         }:
             self.learnt = self.learnt | news
-            self.habits = Habits.of(self.facts, self.learnt)
+            self.habits = Capabilities.of(self.facts, self.learnt)
             self.for_its_model |= {n: v if v == FAULTS[n] else None for n, v in news.items() if n in FAULTS}
         return self.habits != before
 
     def tested(self, found: dict[str, bool]) -> None:
         """A test also shows what is sound, and that outranks what was only suspected."""
         self.learnt = self.learnt | {name: value for name, value in found.items() if name != "tested"}
-        self.habits = Habits.of(self.facts, self.learnt)
+        self.habits = Capabilities.of(self.facts, self.learnt)
         self.for_its_model |= found
 
-    def forms(self, *, is_dc: bool) -> list[Form]:
+    def forms(self, *, is_dc: bool) -> list[ProfileFormat]:
         """The forms that a profile may take, the present one first. On DC, amps would be those of the battery."""
         habits, told = self.habits, self.facts.told
         other_unit: Unit = "watts" if habits.unit == "amps" else "amps"
@@ -104,7 +104,7 @@ class Charger:
         units: list[Unit] = [habits.unit] if "unit" in told else [habits.unit, other_unit]
         kinds = [habits.profile_kind] if "profile_kind" in told else [habits.profile_kind, other_kind]
         units = ["watts-all-phases"] if is_dc else units
-        return [Form(unit, kind) for unit in units for kind in kinds]
+        return [ProfileFormat(unit, kind) for unit in units for kind in kinds]
 
-    def use(self, form: Form, *, is_dc: bool) -> None:
+    def use(self, form: ProfileFormat, *, is_dc: bool) -> None:
         self.learn(profile_kind=form.profile_kind, **({} if is_dc else {"unit": form.unit}))

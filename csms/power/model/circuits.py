@@ -9,7 +9,7 @@ from csms.common.weekly import Window
 PHASES = (1, 2, 3)
 
 
-class Meter(NamedTuple):
+class MeterConfig(NamedTuple):
     worst_amps: float  # the building's load while there is no reading
     margin_amps: float = 0
     stale_seconds: float = 30
@@ -17,14 +17,14 @@ class Meter(NamedTuple):
     number: int = 0  # a new one each time that it is set
 
 
-class Circuit(NamedTuple):
+class CircuitConfig(NamedTuple):
     id: int  # negative for the cap that the EVSEs of one charger share
     parent_id: int | None
     limit_amps: tuple[float, ...]  # L1, L2, L3
     name: str = "the supply"
     weekly: tuple[tuple[Window, float], ...] = ()  # lower limits at some times
     reserve_amps: float = 0  # for the building, where it has no meter
-    meter: Meter | None = None
+    meter: MeterConfig | None = None
 
     def lowest_limit(self, phase: int) -> float:
         """At any time of the week."""
@@ -32,20 +32,20 @@ class Circuit(NamedTuple):
 
 
 # One phase of one circuit: the circuit's key, and 1, 2 or 3.
-Line = tuple[int, int]
+CircuitPhase = tuple[int, int]
 
 
-class Wiring:
-    def __init__(self, circuits: Iterable[Circuit]) -> None:
+class CircuitTree:
+    def __init__(self, circuits: Iterable[CircuitConfig]) -> None:
         self._circuits = {circuit.id: circuit for circuit in circuits}
         self.limits = {
             (circuit.id, phase): amps
             for circuit in self._circuits.values()
             for phase, amps in enumerate(circuit.limit_amps, start=1)
         }
-        self._lines: dict[tuple[Line, ...], tuple[Line, ...]] = {}  # so that EVSEs share them
+        self._lines: dict[tuple[CircuitPhase, ...], tuple[CircuitPhase, ...]] = {}  # so that EVSEs share them
 
-    def lines(self, circuit_id: int, phases: Iterable[int]) -> tuple[Line, ...]:
+    def lines(self, circuit_id: int, phases: Iterable[int]) -> tuple[CircuitPhase, ...]:
         """All that a load on these phases of a circuit draws through, up to the site's supply."""
         path = [circuit_id]
         while (parent_id := self._circuits[path[-1]].parent_id) is not None:
@@ -54,16 +54,16 @@ class Wiring:
         return self._lines.setdefault(lines, lines)
 
 
-class Room:
+class AvailableCurrent:
     """The current that is left on each line. It is negative where a line is overloaded."""
 
-    def __init__(self, limits: Mapping[Line, float]) -> None:
+    def __init__(self, limits: Mapping[CircuitPhase, float]) -> None:
         self.left = dict(limits)
 
-    def free(self, lines: Iterable[Line]) -> int:
+    def free(self, lines: Iterable[CircuitPhase]) -> int:
         """The whole amps that a load on these lines could add."""
         return math.floor(min(map(self.left.__getitem__, lines)))
 
-    def take(self, lines: Iterable[Line], amps: float) -> None:
+    def take(self, lines: Iterable[CircuitPhase], amps: float) -> None:
         for line in lines:
             self.left[line] -= amps

@@ -6,27 +6,27 @@ from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Self
 
-from csms.fleet.commands import ALREADY, Period, Schedule
-from csms.power.model.circuits import Line
+from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
+from csms.power.model.circuits import CircuitPhase
 from csms.power.model.schedule import constant, joined, lowest, trough
 
 
 class Headroom:
-    def __init__(self, capacity: Mapping[Line, Schedule]) -> None:
+    def __init__(self, capacity: Mapping[CircuitPhase, Schedule]) -> None:
         # Kept as the change at each instant, so that adding a load costs the same however many others there are.
-        self._changes: dict[Line, dict[datetime, float]] = {line: {ALREADY: 0} for line in capacity}
+        self._changes: dict[CircuitPhase, dict[datetime, float]] = {line: {ALREADY: 0} for line in capacity}
         for line, schedule in capacity.items():
             self.give([line], schedule)
 
-    def take(self, lines: Iterable[Line], load: Schedule) -> None:
+    def take(self, lines: Iterable[CircuitPhase], load: Schedule) -> None:
         self.give(lines, load, -1)
 
-    def take_all(self, loads: Iterable[tuple[tuple[Line, ...], Schedule]]) -> None:
+    def take_all(self, loads: Iterable[tuple[tuple[CircuitPhase, ...], Schedule]]) -> None:
         """Most EVSEs hold the same as many others."""
         for (lines, load), count in Counter(loads).items():
             self.give(lines, load, -count)
 
-    def give(self, lines: Iterable[Line], load: Schedule, times: int = 1) -> None:
+    def give(self, lines: Iterable[CircuitPhase], load: Schedule, times: int = 1) -> None:
         before = 0.0
         for start, amps in load:
             if change := times * (amps - before):
@@ -35,11 +35,11 @@ class Headroom:
                     changes[start] = changes.get(start, 0) + change
             before = amps
 
-    def free(self, lines: Iterable[Line]) -> Schedule:
+    def free(self, lines: Iterable[CircuitPhase]) -> Schedule:
         """What a load on all these lines could add. It is negative where one is overloaded."""
         return lowest(*(_added_up(self._changes[line]) for line in lines))
 
-    def least(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[Line, float]:
+    def least(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[CircuitPhase, float]:
         """What is free on each line throughout a time."""
         return {line: _least(changes, start, end) for line, changes in self._changes.items()}
 
@@ -53,7 +53,7 @@ def _added_up(changes: dict[datetime, float]) -> Schedule:
     if len(changes) == 1:
         return constant(_exact(changes[ALREADY]))
     starts, steps = zip(*sorted(changes.items()), strict=True)
-    return joined(map(Period, starts, map(_exact, itertools.accumulate(steps))))
+    return joined(map(SchedulePeriod, starts, map(_exact, itertools.accumulate(steps))))
 
 
 def _least(changes: dict[datetime, float], start: datetime, end: datetime | None) -> float:

@@ -8,13 +8,13 @@ import functools
 import itertools
 from datetime import datetime, timedelta
 
-from csms.fleet.commands import ALREADY, Period, Schedule
+from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
 from csms.power.model.schedule import amps_at, constant, exceeds, for_a_wrong_clock, joined, then, trough
 
 DAY = timedelta(days=1)
 
 _LATEST_CHANGE = timedelta(hours=2)  # a change that does not recur comes within this
-_MOST_DAYS = 3  # between now and the horizon
+_MAX_DAYS = 3  # between now and the horizon
 _PAST = timedelta(minutes=10)  # for a clock that is behind
 
 
@@ -61,13 +61,13 @@ def as_one_day(schedule: Schedule, horizon: datetime, now: datetime) -> Schedule
         return None
     careful, first, day = for_a_wrong_clock(schedule), now - _PAST, midnight(now) - 2 * DAY
     instants = [first, midnight(first + DAY), *(start for start, _ in careful if first < start < first + DAY)]
-    return joined(sorted({Period(day + (at - day) % DAY, amps_at(careful, at)) for at in instants}))
+    return joined(sorted({SchedulePeriod(day + (at - day) % DAY, amps_at(careful, at)) for at in instants}))
 
 
 def _each_day(schedule: Schedule, horizon: datetime, end: datetime) -> Schedule:
     """Its last day, on each of the days before `end` that may be still to come."""
     first = horizon - DAY
-    day = [Period(first, amps_at(schedule, first)), *(p for p in schedule if first < p.start < horizon)]
-    shifts = (end - horizon - back * DAY for back in reversed(range(_MOST_DAYS + 1)))
-    periods = (Period(start + shift, amps) for shift in shifts for start, amps in day)
-    return joined([Period(ALREADY, 0), *periods, Period(end, 0)])
+    day = [SchedulePeriod(first, amps_at(schedule, first)), *(p for p in schedule if first < p.start < horizon)]
+    shifts = (end - horizon - back * DAY for back in reversed(range(_MAX_DAYS + 1)))
+    periods = (SchedulePeriod(start + shift, amps) for shift in shifts for start, amps in day)
+    return joined([SchedulePeriod(ALREADY, 0), *periods, SchedulePeriod(end, 0)])

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 
-from csms.fleet.commands import ALREADY, Period, Schedule
+from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
 
 # A charger whose clock is further out than this gets no limit that changes by itself.
 CLOCK_SKEW = timedelta(seconds=60)
@@ -13,15 +13,15 @@ _CAR_FOLLOWS = timedelta(seconds=10)
 
 @functools.lru_cache(maxsize=4096, typed=True)
 def constant(amps: float) -> Schedule:
-    return (Period(ALREADY, amps),)
+    return (SchedulePeriod(ALREADY, amps),)
 
 
 NOTHING = constant(0)
 
 
-def joined(periods: Iterable[Period]) -> Schedule:
+def joined(periods: Iterable[SchedulePeriod]) -> Schedule:
     """Without the periods that change nothing, so that equal schedules compare equal."""
-    kept: list[Period] = []
+    kept: list[SchedulePeriod] = []
     for period in periods:
         if not kept or period.amps != kept[-1].amps:
             kept.append(period)
@@ -41,7 +41,7 @@ def since(schedule: Schedule, at: datetime) -> Schedule:
     """Without its past."""
     if len(schedule) == 1 or schedule[1].start > at:
         return schedule
-    return (Period(ALREADY, amps_at(schedule, at)), *(period for period in schedule if period.start > at))
+    return (SchedulePeriod(ALREADY, amps_at(schedule, at)), *(period for period in schedule if period.start > at))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -50,7 +50,9 @@ def then(first: Schedule, at: datetime | None, second: Schedule) -> Schedule:
     if at is None:
         return first
     before = (period for period in first if period.start < at)
-    return joined([*before, Period(at, amps_at(second, at)), *(period for period in second if period.start > at)])
+    return joined(
+        [*before, SchedulePeriod(at, amps_at(second, at)), *(period for period in second if period.start > at)]
+    )
 
 
 def peak(schedule: Schedule) -> float:
@@ -77,7 +79,7 @@ def exceeds(schedule: Schedule, other: Schedule) -> bool:
 def mapped(schedule: Schedule, change: Callable[[float], float]) -> Schedule:
     if len(schedule) == 1:
         return constant(change(schedule[0].amps))
-    return joined(Period(start, change(amps)) for start, amps in schedule)
+    return joined(SchedulePeriod(start, change(amps)) for start, amps in schedule)
 
 
 def shortened(schedule: Schedule, most_periods: int) -> Schedule:
@@ -85,7 +87,7 @@ def shortened(schedule: Schedule, most_periods: int) -> Schedule:
     if len(schedule) <= most_periods:
         return schedule
     rest = schedule[most_periods - 1 :]
-    return joined([*schedule[: most_periods - 1], Period(rest[0].start, trough(rest))])
+    return joined([*schedule[: most_periods - 1], SchedulePeriod(rest[0].start, trough(rest))])
 
 
 @functools.lru_cache(maxsize=1024)
@@ -96,7 +98,7 @@ def for_a_wrong_clock(schedule: Schedule) -> Schedule:
     early, late = CLOCK_SKEW + _CAR_FOLLOWS, CLOCK_SKEW
     starts = sorted({edge for period in schedule[1:] for edge in (period.start - early, period.start + late)})
     moment = timedelta(microseconds=1)
-    periods = (Period(start, trough(schedule, start - late, start + early + moment)) for start in starts)
+    periods = (SchedulePeriod(start, trough(schedule, start - late, start + early + moment)) for start in starts)
     return joined([schedule[0], *periods])
 
 
@@ -119,4 +121,4 @@ def _combined(one: Schedule, other: Schedule, choose: Callable[[list[float]], fl
     for start, n, amps in changes:
         present[n] = amps
         chosen[start] = choose(present)
-    return joined(Period(*period) for period in chosen.items())
+    return joined(SchedulePeriod(*period) for period in chosen.items())

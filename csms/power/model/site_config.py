@@ -6,8 +6,8 @@ from datetime import UTC, datetime, tzinfo
 from typing import Any, Literal, NamedTuple
 
 from csms.fleet.commands import Schedule
-from csms.power.model.circuits import Circuit
-from csms.power.prediction.departure import NO_NEED, Need, Stay
+from csms.power.model.circuits import CircuitConfig
+from csms.power.prediction.departure import NO_NEED, Need, PastStay
 
 Purpose = Literal["default", "transaction"]
 
@@ -15,7 +15,7 @@ ORDINARY_LEVEL = 6
 
 
 @dataclass(frozen=True, slots=True)
-class SessionFacts:
+class SessionInfo:
     id: int
     transaction_id: str
     started_at: datetime
@@ -26,7 +26,7 @@ class SessionFacts:
     paused_hours: float = 0
     paused_at: datetime | None = None  # if it is paused now
     resumed_at: datetime | None = None  # after its latest pause
-    history: Sequence[Stay] = ()  # its driver's
+    history: Sequence[PastStay] = ()  # its driver's
     need: Need = NO_NEED
     need_stated_at: str | None = None  # by the car
     arrival_soc_percent: float | None = None
@@ -36,7 +36,7 @@ class SessionFacts:
 
 
 @dataclass(frozen=True, slots=True)
-class ChargerFacts:
+class ChargerConfig:
     id: int
     name: str
     powered: bool = True  # not one that never connected, is retired or is declared off
@@ -56,12 +56,12 @@ class ChargerFacts:
 
 
 @dataclass(frozen=True, slots=True)
-class EvseFacts:
+class EvseConfig:
     id: int
     number: int
-    charger: ChargerFacts
+    charger: ChargerConfig
     circuit_id: int
-    session: SessionFacts | None = None
+    session: SessionInfo | None = None
     phases: tuple[int, ...] = (1, 2, 3)  # the supply's phase on each of its own
     phases_known: bool = False
     reports_supply_phases: bool = False
@@ -76,10 +76,10 @@ class EvseFacts:
 
 
 @dataclass(frozen=True, slots=True)
-class SiteFacts:
+class SiteConfig:
     name: str = ""
-    circuits: Sequence[Circuit] = ()
-    evses: Sequence[EvseFacts] = ()
+    circuits: Sequence[CircuitConfig] = ()
+    evses: Sequence[EvseConfig] = ()
     policy: str = "equal"
     voltage: float = 230
     phases: int = 3
@@ -87,7 +87,7 @@ class SiteFacts:
     turn_seconds: float = 15 * 60
     offline_sharing: bool = False
     allowed_peak_amps: float = 0
-    history: Sequence[Stay] = ()
+    history: Sequence[PastStay] = ()
 
 
 class StoredLimit(NamedTuple):

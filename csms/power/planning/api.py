@@ -11,7 +11,7 @@ from csms.power.planning.fcfs import fcfs
 from csms.power.planning.flatten import flatten
 from csms.power.planning.problem import WATT_SLOTS_PER_KWH, Floats, problem_of, watt_slots
 from csms.power.planning.rectangles import rectangles
-from csms.power.planning.request import PLANNERS, Request
+from csms.power.planning.request import PLANNERS, PlanRequest
 
 _PLANNERS = dict(zip(PLANNERS, (fcfs, rectangles, flatten), strict=True))
 
@@ -29,7 +29,7 @@ class Plan:
 
 def plan(
     policy: str,
-    requests: Sequence[Request],
+    requests: Sequence[PlanRequest],
     *,
     cap_kw: float | Sequence[float] = math.inf,
     price: Sequence[float] | None = None,

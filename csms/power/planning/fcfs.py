@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csms.power.planning.problem import Ints, Job, Problem
+from csms.power.planning.problem import ChargingJob, Ints, Problem
 
 
 def fcfs(problem: Problem) -> Ints:
@@ -14,11 +14,11 @@ def fcfs(problem: Problem) -> Ints:
     return watts
 
 
-def by_arrival(jobs: list[Job]) -> list[int]:
+def by_arrival(jobs: list[ChargingJob]) -> list[int]:
     return sorted(range(len(jobs)), key=lambda car: (jobs[car].start, not jobs[car].charging))
 
 
-def at_once(job: Job, room: Ints) -> Ints:
+def at_once(job: ChargingJob, room: Ints) -> Ints:
     """In each slot of the stay, the highest level that there is room for, until the need is met."""
     levels = np.array((0, *job.levels))
     watts: Ints = levels[np.searchsorted(levels, room, side="right") - 1]

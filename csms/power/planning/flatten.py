@@ -9,8 +9,8 @@ from csms.power.planning.relaxation import relaxed
 from csms.power.planning.rounding import rounded, settled
 
 _NEAR_ENOUGH = 1.01
-_MOST_CEILINGS = 5
-_MOST_SLOTS_TO_RETRY = 20_000  # in all stays; beyond it rounding matters little and retries are slow
+_MAX_CEILINGS = 5
+_MAX_SLOTS_TO_RETRY = 20_000  # in all stays; beyond it rounding matters little and retries are slow
 
 
 def flatten(problem: Problem) -> Ints:
@@ -42,7 +42,7 @@ def _flattest(problem: Problem) -> Ints:
     ideal = relaxed(problem)
     bound = max([_peak(ideal), *(job.levels[0] for job, row in zip(problem.jobs, ideal, strict=True) if row.any())])
     best = rounded(problem, ideal)
-    if sum(job.end - job.start for job in problem.jobs) > _MOST_SLOTS_TO_RETRY:
+    if sum(job.end - job.start for job in problem.jobs) > _MAX_SLOTS_TO_RETRY:
         return best
     for way in (_packed, _by_lanes):
         if _lacking(problem, best).sum() > _lacking(problem, ideal).sum():
@@ -59,7 +59,7 @@ def _cheapest(problem: Problem, flattest: Ints) -> Ints:
 def _lowered(problem: Problem, best: Ints, bound: int) -> Ints:
     """Where rounding has raised the peak, as it can with few cars, try again under lower and lower ceilings."""
     too_low, ceiling = bound, int(bound * _NEAR_ENOUGH)
-    for _ in range(_MOST_CEILINGS):
+    for _ in range(_MAX_CEILINGS):
         if _peak(best) <= max(ceiling, too_low * _NEAR_ENOUGH, too_low + problem.tolerance, problem.allowed_peak):
             break
         tries = (way(_under(problem, ceiling)) for way in (_by_lanes, _packed))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from csms.common.errors import Invalid
 from csms.power.model.time import SLOTS_PER_HOUR
 from csms.power.planning import request as model
-from csms.power.planning.request import Request
+from csms.power.planning.request import PlanRequest
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 WATT_SLOTS_PER_KWH = 1000 * SLOTS_PER_HOUR
 
 
-class Job(NamedTuple):
+class ChargingJob(NamedTuple):
     start: int
     end: int
     need: int
@@ -41,7 +41,7 @@ class Job(NamedTuple):
 
 
 class Problem(NamedTuple):
-    jobs: list[Job]  # none needs more than it could take alone; planners get only those that need something
+    jobs: list[ChargingJob]  # none needs more than it could take alone; planners get only those that need something
     cap: Ints  # for each slot
     price: Floats | None
     allowed_peak: int
@@ -56,7 +56,7 @@ def watt_slots(kwh: float) -> int:
 
 
 def problem_of(
-    requests: Sequence[Request],
+    requests: Sequence[PlanRequest],
     cap_kw: float | Sequence[float] = math.inf,
     price: Sequence[float] | None = None,
     allowed_peak_kw: float = 0,
@@ -69,21 +69,23 @@ def problem_of(
     return Problem([*map(_job, requests)], _whole_watts(cap), prices, int(_whole_watts(allowed_peak)[0]))
 
 
-def _job(request: Request) -> Job:
+def _job(request: PlanRequest) -> ChargingJob:
     levels = tuple(sorted({round(kw * 1000) for kw in request.levels_kw}))
     most = levels[-1] * max(0, request.departure - request.arrival)
-    return Job(request.arrival, request.departure, min(watt_slots(request.energy_kwh), most), levels, request.charging)
+    return ChargingJob(
+        request.arrival, request.departure, min(watt_slots(request.energy_kwh), most), levels, request.charging
+    )
 
 
-def horizon(requests: Sequence[Request]) -> int:
+def horizon(requests: Sequence[PlanRequest]) -> int:
     """The number of slots to plan. Raises `Invalid` if the requests are past a limit."""
-    if len(requests) > model.MOST_CARS:
-        raise Invalid(f"a plan takes at most {model.MOST_CARS:,} cars, not {len(requests):,}")
+    if len(requests) > model.MAX_CARS:
+        raise Invalid(f"a plan takes at most {model.MAX_CARS:,} cars, not {len(requests):,}")
     slots = max([0, *(request.departure for request in requests)])
-    if slots > model.MOST_SLOTS:
-        raise Invalid(f"a plan covers at most {model.MOST_DAYS} days")
-    if sum(max(0, r.departure - r.arrival) for r in requests) > model.MOST_STAY_HOURS * SLOTS_PER_HOUR:
-        raise Invalid(f"the stays in a plan may add up to at most {model.MOST_STAY_HOURS:,} hours")
+    if slots > model.MAX_SLOTS:
+        raise Invalid(f"a plan covers at most {model.MAX_DAYS} days")
+    if sum(max(0, r.departure - r.arrival) for r in requests) > model.MAX_STAY_HOURS * SLOTS_PER_HOUR:
+        raise Invalid(f"the stays in a plan may add up to at most {model.MAX_STAY_HOURS:,} hours")
     return slots
 
 
@@ -98,4 +100,4 @@ def _per_slot(name: str, values: float | Sequence[float], slots: int) -> Floats:
 
 def _whole_watts(kw: Floats) -> Ints:
     """Rounded down, and no more than all cars together could draw."""
-    return np.array(np.round(kw.clip(0, model.MOST_CARS * model.MOST_KW) * 1000, 3), np.int64)
+    return np.array(np.round(kw.clip(0, model.MAX_CARS * model.MAX_KW) * 1000, 3), np.int64)

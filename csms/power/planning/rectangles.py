@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from csms.power.planning.fcfs import at_once, by_arrival
-from csms.power.planning.problem import Ints, Job, Problem
+from csms.power.planning.problem import ChargingJob, Ints, Problem
 
 # The paper gives no value for either step.
 _WINDOW_STEP_WATTS = 1000  # wI
@@ -23,7 +23,7 @@ class _Rectangle(NamedTuple):
     watts: int
 
 
-def _rectangle(job: Job, start: int, level: int) -> _Rectangle:
+def _rectangle(job: ChargingJob, start: int, level: int) -> _Rectangle:
     return _Rectangle(start, start + job.slots_at(level), level, job.levels[level])
 
 

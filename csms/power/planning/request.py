@@ -7,18 +7,18 @@ from csms.power.model.time import SLOTS_PER_HOUR
 
 PLANNERS = ("fcfs", "rectangles", "flatten")
 
-MOST_CARS = 2000
-MOST_DAYS = 14
-MOST_SLOTS = MOST_DAYS * 24 * SLOTS_PER_HOUR
-MOST_STAY_HOURS = 40_000  # all stays together; time and memory grow with this
-MOST_LEVELS = 100
-LEAST_KW = 0.1
-MOST_KW = 1000  # MOST_CARS times this, in watts, must fit the 32 bits of scipy's flows
-MOST_KWH = 2000
+MAX_CARS = 2000
+MAX_DAYS = 14
+MAX_SLOTS = MAX_DAYS * 24 * SLOTS_PER_HOUR
+MAX_STAY_HOURS = 40_000  # all stays together; time and memory grow with this
+MAX_LEVELS = 100
+MIN_KW = 0.1
+MAX_KW = 1000  # MAX_CARS times this, in watts, must fit the 32 bits of scipy's flows
+MAX_KWH = 2000
 
 
 @dataclass(frozen=True)
-class Request:
+class PlanRequest:
     arrival: int  # the first slot in which it can charge
     departure: int  # the first in which it no longer can
     energy_kwh: float
@@ -28,9 +28,9 @@ class Request:
     def __post_init__(self) -> None:
         if self.arrival < 0:
             raise Invalid("an arrival cannot be before slot 0", field="arrival")
-        if not 0 <= self.energy_kwh <= MOST_KWH:
-            raise Invalid(f"the energy must be from 0 to {MOST_KWH:,} kWh", field="energy_kwh")
-        if not 1 <= len(self.levels_kw) <= MOST_LEVELS:
-            raise Invalid(f"a car must have from 1 to {MOST_LEVELS} levels", field="levels_kw")
-        if not all(LEAST_KW <= kw <= MOST_KW for kw in self.levels_kw):
-            raise Invalid(f"a level must be from {LEAST_KW} to {MOST_KW:,} kW", field="levels_kw")
+        if not 0 <= self.energy_kwh <= MAX_KWH:
+            raise Invalid(f"the energy must be from 0 to {MAX_KWH:,} kWh", field="energy_kwh")
+        if not 1 <= len(self.levels_kw) <= MAX_LEVELS:
+            raise Invalid(f"a car must have from 1 to {MAX_LEVELS} levels", field="levels_kw")
+        if not all(MIN_KW <= kw <= MAX_KW for kw in self.levels_kw):
+            raise Invalid(f"a level must be from {MIN_KW} to {MAX_KW:,} kW", field="levels_kw")

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from csms.power.planning.max_flow import pour
-from csms.power.planning.problem import Floats, Ints, Job, Problem
+from csms.power.planning.problem import ChargingJob, Floats, Ints, Problem
 from csms.power.planning.relaxation import in_the_same_slots
 
-_MOST_ROUNDS = 4
+_MAX_ROUNDS = 4
 
 
 def rounded(problem: Problem, ideal: Ints) -> Ints:
@@ -21,7 +21,7 @@ def rounded(problem: Problem, ideal: Ints) -> Ints:
 
 def settled(problem: Problem, watts: Ints) -> Ints:
     """Improve a schedule that cars can follow."""
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         watts, load, moved = watts.copy(), watts.sum(axis=0), False
         for car, job in enumerate(problem.jobs):
             now, price = watts[car, job.stay], None if problem.price is None else problem.price[job.stay]
@@ -50,7 +50,7 @@ def _trimmed(problem: Problem, ideal: Ints) -> Ints:
     return watts
 
 
-def _better_slots(job: Job, now: Ints, others: Ints, room: Ints, price: Floats | None) -> Ints | None:
+def _better_slots(job: ChargingJob, now: Ints, others: Ints, room: Ints, price: Floats | None) -> Ints | None:
     """The car's power through its stay, if other slots than its present ones would be better."""
     lowest = job.levels[0]
     room = np.minimum(room, job.levels[-1]) * (room >= lowest)

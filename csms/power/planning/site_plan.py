@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from csms.power.model.circuits import Line
+from csms.power.model.circuits import CircuitPhase
 from csms.power.model.time import SLOTS_PER_HOUR
 from csms.power.planning.flatten import flatten
-from csms.power.planning.problem import Floats, Ints, Job, Problem
+from csms.power.planning.problem import ChargingJob, Floats, Ints, Problem
 from csms.power.planning.rectangles import rectangles
 from csms.power.planning.relaxation import relaxed
-from csms.power.planning.site_input import HORIZON_SLOTS, SitePlan, Situation, Want
-from csms.power.policies.types import UNHELD, Course
+from csms.power.planning.site_input import HORIZON_SLOTS, PlanInput, RemainingNeed, SitePlan
+from csms.power.policies.types import UNRESTRICTED, ChargingPlan
 
 # Nobody knows how long a car that states nothing will draw.
 _UNSTATED_SLOTS = 2 * SLOTS_PER_HOUR
@@ -28,10 +28,10 @@ _PLANNERS: dict[str, tuple[Callable[[Problem], Ints], int]] = {
 }
 
 
-def plan_site(policy: str, situation: Situation) -> SitePlan:
+def plan_site(policy: str, situation: PlanInput) -> SitePlan:
     """Where the needs do not fit a circuit, no car on it is held back."""
     wants = {want.car.key: want for want in situation.wants}
-    site = _Site(policy, situation)
+    site = _SiteProblem(policy, situation)
     is_often_full = situation.usual_peak_amps == math.inf
     amps = site.schedule(None, 0 if is_often_full else int(situation.usual_peak_amps))
     crowded = site.crowded(amps, short={key for key in wants if amps[key].sum() < site.jobs[key].need})
@@ -41,18 +41,20 @@ def plan_site(policy: str, situation: Situation) -> SitePlan:
     elif policy == "flatten" and not crowded:
         amps = site.improved(amps, peak)
     into = situation.into_slot_hours
-    return SitePlan({key: UNHELD if key in crowded else _course(wants[key], amps[key], into) for key in wants}, peak)
+    return SitePlan(
+        {key: UNRESTRICTED if key in crowded else _course(wants[key], amps[key], into) for key in wants}, peak
+    )
 
 
-class _Site:
-    def __init__(self, policy: str, situation: Situation) -> None:
+class _SiteProblem:
+    def __init__(self, policy: str, situation: PlanInput) -> None:
         self._policy, self._situation = policy, situation
         self.jobs = {car.key: _fixed_job(amps) for car, amps in situation.others}  # first, as they have no choice
         self.jobs |= {want.car.key: _job(want, situation.into_slot_hours) for want in situation.wants}
         self._lines = {car.key: car.lines for car, _ in situation.others}
         self._lines |= {want.car.key: want.car.lines for want in situation.wants}
         self._slots = max(job.end for job in self.jobs.values())
-        self._users: dict[Line, list[int]] = defaultdict(list)
+        self._users: dict[CircuitPhase, list[int]] = defaultdict(list)
         for key, path in self._lines.items():
             for line in path:
                 self._users[line].append(key)
@@ -100,7 +102,7 @@ class _Site:
             amps[key] = sooner
         return amps
 
-    def _left(self, line: Line, amps: Mapping[int, Ints]) -> Ints:
+    def _left(self, line: CircuitPhase, amps: Mapping[int, Ints]) -> Ints:
         return self._room[line] - sum(amps[key] for key in self._users[line] if key in amps)
 
     def _solved(self, keys: list[int], settled: Mapping[int, Ints], price: Floats | None, peak: int) -> dict[int, Ints]:
@@ -116,27 +118,29 @@ class _Site:
         return dict(zip(keys, rows // unit, strict=True))
 
 
-def _job(want: Want, into_slot_hours: float) -> Job:
+def _job(want: RemainingNeed, into_slot_hours: float) -> ChargingJob:
     """A car that is planned late and high, and then cannot take that much, has no time left. So stay low if we can."""
     car, least = want.car, want.car.min_amps
     slots = min(HORIZON_SLOTS, max(1, math.floor((want.hours + into_slot_hours) * SLOTS_PER_HOUR + 1e-6)))
     need = max(1, math.ceil(want.amp_hours * SLOTS_PER_HOUR - 1e-6))
     most = min(car.max_amps, max(least, _SURE_AMPS, car.max_amps // 2, -(-need // slots)))
-    return Job(0, slots, min(need, most * slots), tuple(sorted({least, (least + most) // 2, most})), want.is_charging)
+    return ChargingJob(
+        0, slots, min(need, most * slots), tuple(sorted({least, (least + most) // 2, most})), want.is_charging
+    )
 
 
-def _fixed_job(amps: int) -> Job:
-    return Job(0, _UNSTATED_SLOTS, amps * _UNSTATED_SLOTS, (amps,), charging=True)
+def _fixed_job(amps: int) -> ChargingJob:
+    return ChargingJob(0, _UNSTATED_SLOTS, amps * _UNSTATED_SLOTS, (amps,), charging=True)
 
 
-def _course(want: Want, amps: Ints, into_slot_hours: float) -> Course:
+def _course(want: RemainingNeed, amps: Ints, into_slot_hours: float) -> ChargingPlan:
     car, slots = want.car, np.flatnonzero(amps)
     if want.amp_hours >= car.max_amps * want.hours:
-        return UNHELD
+        return UNRESTRICTED
     amps = amps[: slots[-1] + 1].copy()
     # It may be slower than its charger, so try it while that could still be made good.
     slow_hours = _TRIAL_HOURS + want.amp_hours * car.watts_per_amp / _SURE_WATTS
     latest = max(0, int((want.hours - slow_hours) * SLOTS_PER_HOUR))
     if is_trial := bool(not want.is_measured and latest < slots[0]):
         amps[latest : slots[0]] = car.min_amps
-    return Course(car.stayed_hours - into_slot_hours, tuple(amps.tolist()), is_trial)
+    return ChargingPlan(car.stayed_hours - into_slot_hours, tuple(amps.tolist()), is_trial)

@@ -3,33 +3,39 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from csms.power.model.circuits import Line, Room
+from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.policies.equal import equal
 from csms.power.policies.rotation import TURN_SECONDS
-from csms.power.policies.types import Car, Policy, Terms
+from csms.power.policies.types import Car, Policy, SharingLimits
 
 
-def allocate(cars: Sequence[Car], room: Room, policy: Policy, turn_seconds: float = TURN_SECONDS) -> dict[int, int]:
+def allocate(
+    cars: Sequence[Car], room: AvailableCurrent, policy: Policy, turn_seconds: float = TURN_SECONDS
+) -> dict[int, int]:
     """Levels are served strictly in order, each up to all it can draw. Within one the share is equal."""
     shares: dict[int, int] = {}
-    terms = Terms(room, turn_seconds)
+    terms = SharingLimits(room, turn_seconds)
     for level in sorted({car.level for car in cars if car.level}):
         shares |= equal([car for car in cars if car.level == level], terms)
     return shares | policy([car for car in cars if not car.level], terms)
 
 
-class Floor(NamedTuple):
-    lines: tuple[Line, ...]
+class GuaranteedCurrent(NamedTuple):
+    lines: tuple[CircuitPhase, ...]
     amps: float
 
 
 def allocate_above(
-    floors: Mapping[int, Floor], cars: Sequence[Car], limits: Mapping[Line, float], policy: Policy, turn_seconds: float
-) -> tuple[dict[int, float], Room]:
+    floors: Mapping[int, GuaranteedCurrent],
+    cars: Sequence[Car],
+    limits: Mapping[CircuitPhase, float],
+    policy: Policy,
+    turn_seconds: float,
+) -> tuple[dict[int, float], AvailableCurrent]:
     """A car with a floor shares like any other, unless that would give it less."""
     sharing = {car.key: car for car in cars}
     while True:
-        room = Room(limits)
+        room = AvailableCurrent(limits)
         for key, floor in floors.items():
             shared_lines = sharing[key].lines if key in sharing else ()
             room.take((line for line in floor.lines if line not in shared_lines), floor.amps)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from csms.power.model.circuits import Line
+from csms.power.model.circuits import CircuitPhase
 from csms.power.policies.types import Car
 
-Path = tuple[Line, ...]
+Path = tuple[CircuitPhase, ...]
 
 
-class Crowd(NamedTuple):
+class EqualShares(NamedTuple):
     """The cars that draw through the same lines. The figures are those of their most crowded line."""
 
     cars: Sequence[Car]
@@ -18,9 +18,9 @@ class Crowd(NamedTuple):
     turns_to_wait: int  # if all took equal turns at their least current
 
 
-def crowds(by_path: Mapping[Path, Sequence[Car]], limits: Mapping[Line, float]) -> list[Crowd]:
+def crowds(by_path: Mapping[Path, Sequence[Car]], limits: Mapping[CircuitPhase, float]) -> list[EqualShares]:
     """One for each path that has a line among `limits`."""
-    leasts: dict[Line, list[int]] = {line: [] for line in limits}
+    leasts: dict[CircuitPhase, list[int]] = {line: [] for line in limits}
     kept = dict.fromkeys(limits, 0)  # by cars that are never paused
     limited = [(cars, lines) for path, cars in by_path.items() if (lines := [*filter(limits.__contains__, path)])]
     for cars, lines in limited:
@@ -31,7 +31,7 @@ def crowds(by_path: Mapping[Path, Sequence[Car]], limits: Mapping[Line, float]) 
     each = {line: max(limit, 1) / len(leasts[line]) for line, limit in limits.items()}
     turns = {line: _turns_to_wait(leasts[line], kept[line], limit) for line, limit in limits.items()}
     return [
-        Crowd(cars, min([each[line] for line in lines]), max([turns[line] for line in lines]))
+        EqualShares(cars, min([each[line] for line in lines]), max([turns[line] for line in lines]))
         for cars, lines in limited
     ]
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from csms.power.policies.rotation import share
-from csms.power.policies.types import Car, Claim, Terms
+from csms.power.policies.types import Bid, Car, SharingLimits
 
 
-def fcfs(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
+def fcfs(cars: Sequence[Car], terms: SharingLimits) -> dict[int, int]:
     """Each car gets all that it can draw, in order of arrival."""
     places = places_by_arrival(cars)
-    return share(cars, terms, lambda car, _: Claim(places[car.key], gain=0, start=places[car.key]))
+    return share(cars, terms, lambda car, _: Bid(places[car.key], gain=0, start=places[car.key]))
 
 
 def places_by_arrival(cars: Sequence[Car]) -> dict[int, int]:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from csms.power.policies.deadline import deadline
-from csms.power.policies.types import Car, Terms, finish_hours
+from csms.power.policies.types import Car, SharingLimits, finish_hours
 
 PLANNED = ("rectangles", "flatten")
 
 
-def planned(cars: Sequence[Car], terms: Terms) -> dict[int, int]:
+def planned(cars: Sequence[Car], terms: SharingLimits) -> dict[int, int]:
     """As `deadline`, but no car gets more than its course. So a plan only ever holds current back."""
     return deadline([replace(car, max_amps=planned_amps(car)) if car.course else car for car in cars], terms)
 

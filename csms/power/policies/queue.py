@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from csms.power.policies.equal_shares import Crowd
-from csms.power.policies.types import Car, Claim
-from csms.power.policies.water_filling import Pouring
+from csms.power.policies.equal_shares import EqualShares
+from csms.power.policies.types import Bid, Car
+from csms.power.policies.water_filling import WaterFilling
 
-LONGEST_WAIT_SECONDS = 2 * 3600
+MAX_WAIT_SECONDS = 2 * 3600
 # A turn may begin or end this much late. It is a step of a replay, and far more than a live controller takes.
 _DELAY_SECONDS = 5 * 60
 
@@ -17,7 +17,7 @@ def place_in_queue(car: Car) -> float:
     return car.seconds_since_switch if car.amps else -car.seconds_since_switch - 1
 
 
-def last_place_due(crowd: Crowd, turn_seconds: float) -> float:
+def last_place_due(crowd: EqualShares, turn_seconds: float) -> float:
     """Cars up to this place in the queue get their least current, whatever their claims.
 
     A car falls due early enough for the whole crowd to have a turn before it. Where that would be less than a turn
@@ -27,7 +27,7 @@ def last_place_due(crowd: Crowd, turn_seconds: float) -> float:
     return -seconds - 1 if seconds >= turn_seconds else math.inf
 
 
-def clear_the_way(pouring: Pouring, claims: Sequence[tuple[Car, Claim]], turn_seconds: float) -> None:
+def clear_the_way(pouring: WaterFilling, claims: Sequence[tuple[Car, Bid]], turn_seconds: float) -> None:
     """A car that needs more than one turn frees would be passed for ever by cars that need less.
 
     So in the last turn of its wait, the running cars go on and no new turn begins. `claims` has the due cars first.
@@ -35,7 +35,7 @@ def clear_the_way(pouring: Pouring, claims: Sequence[tuple[Car, Claim]], turn_se
     last_turn = _wait_before(1, turn_seconds)
     short: set[int] = set()
     for car, _ in claims:
-        if car.amps or not turn_seconds <= last_turn <= car.seconds_since_switch <= LONGEST_WAIT_SECONDS:
+        if car.amps or not turn_seconds <= last_turn <= car.seconds_since_switch <= MAX_WAIT_SECONDS:
             break
         if not pouring.start(car):
             short = pouring.short_lines(car)
@@ -47,4 +47,4 @@ def clear_the_way(pouring: Pouring, claims: Sequence[tuple[Car, Claim]], turn_se
 
 def _wait_before(turns: int, turn_seconds: float) -> float:
     """The longest wait that leaves time for so many turns."""
-    return LONGEST_WAIT_SECONDS - _DELAY_SECONDS * (1 + turns * math.ceil(turn_seconds / _DELAY_SECONDS))
+    return MAX_WAIT_SECONDS - _DELAY_SECONDS * (1 + turns * math.ceil(turn_seconds / _DELAY_SECONDS))

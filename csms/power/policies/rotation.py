@@ -4,10 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from csms.power.policies.equal_shares import Crowd
+from csms.power.policies.equal_shares import EqualShares
 from csms.power.policies.queue import clear_the_way, last_place_due, place_in_queue
-from csms.power.policies.types import FIRST, Car, Claim, Terms
-from csms.power.policies.water_filling import Pouring
+from csms.power.policies.types import FIRST, Bid, Car, SharingLimits
+from csms.power.policies.water_filling import WaterFilling
 
 # Cars that are paused too often fall asleep.
 TURN_SECONDS = 15 * 60
@@ -18,10 +18,10 @@ _UNPAID = math.inf
 
 
 def share(
-    cars: Sequence[Car], terms: Terms, claim_of: Callable[[Car, Crowd], Claim], *, bound_waits: bool = False
+    cars: Sequence[Car], terms: SharingLimits, claim_of: Callable[[Car, EqualShares], Bid], *, bound_waits: bool = False
 ) -> dict[int, int]:
     """Serve the paid levels in order and then the rest, each by their claims. No level cuts a car's turn short."""
-    pouring, turn_seconds = Pouring(cars, terms.room), terms.turn_seconds
+    pouring, turn_seconds = WaterFilling(cars, terms.room), terms.turn_seconds
     ranked = []
     for crowd in pouring.crowds:
         last_due = last_place_due(crowd, turn_seconds) if bound_waits else None
@@ -34,7 +34,7 @@ def share(
             ranked.append((car.paid_level or _UNPAID, claim.start, just_paused, claim.turn, car.key, car, claim))
     ranked.sort()
 
-    levels: defaultdict[float, list[tuple[Car, Claim]]] = defaultdict(list)
+    levels: defaultdict[float, list[tuple[Car, Bid]]] = defaultdict(list)
     held = []
     for level, _, _, _, _, car, claim in ranked:
         levels[level].append((car, claim))
@@ -53,7 +53,7 @@ def share(
     return pouring.finish()
 
 
-def _aged(levels_below: Sequence[Sequence[tuple[Car, Claim]]]) -> list[Car]:
+def _aged(levels_below: Sequence[Sequence[tuple[Car, Bid]]]) -> list[Car]:
     """The cars of lower levels that have waited long enough for a turn ahead of this level, longest wait first."""
     aged = [
         car

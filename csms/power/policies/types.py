@@ -5,20 +5,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from csms.power.model.circuits import Line, Room
+from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.model.time import SLOTS_PER_HOUR
-from csms.power.prediction.departure import Outlook
+from csms.power.prediction.departure import StayForecast
 
 
 # Not frozen, which would make it several times slower to build. No policy changes one.
 @dataclass(slots=True, unsafe_hash=True)
 class Car:
     key: int
-    lines: tuple[Line, ...]
+    lines: tuple[CircuitPhase, ...]
     min_amps: int
     max_amps: int  # what it can use now; on an outlet that only switches, the same as `min_amps`
     watts_per_amp: float
-    outlook: Outlook
+    outlook: StayForecast
     amps: int = 0  # its present share
     seconds_since_switch: float = 0  # since it was last paused or resumed, or arrived
     stayed_hours: float = 0
@@ -28,26 +28,26 @@ class Car:
     level: int | None = None  # 1 to 5 for an emergency vehicle
     paid_level: int | None = None  # 1 for 6.1, which comes before 6.2
     never_pause: bool = False  # it gets its least current before others of its level do
-    course: "Course | None" = None  # under a site's plan
+    course: "ChargingPlan | None" = None  # under a site's plan
 
     @property
     def amp_hours(self) -> float:
         return self.energy_wh / self.watts_per_amp
 
 
-class Terms(NamedTuple):
-    room: Room
+class SharingLimits(NamedTuple):
+    room: AvailableCurrent
     turn_seconds: float
 
 
 # The amps for each car, by key. A policy takes them from the room.
-Policy = Callable[[Sequence[Car], Terms], dict[int, int]]
+Policy = Callable[[Sequence[Car], SharingLimits], dict[int, int]]
 
 
 _MARGIN_HOURS, _MARGIN_SHARE = 0.25, 0.1
 
 
-class Course(NamedTuple):
+class ChargingPlan(NamedTuple):
     """Its times are hours since the car arrived, so a policy can follow it with no clock."""
 
     from_hours: float
@@ -72,7 +72,7 @@ class Course(NamedTuple):
 
 
 # For a car that needs all that it can get.
-UNHELD = Course(0, (10**6,))
+UNRESTRICTED = ChargingPlan(0, (10**6,))
 
 
 def finish_hours(stay_hours: float) -> float:
@@ -84,7 +84,7 @@ FIRST = -math.inf
 
 
 @dataclass(slots=True)
-class Claim:
+class Bid:
     """A car stands at `standing + gain × amps`, and each amp goes to the car that stands lowest."""
 
     standing: float = 0

@@ -5,18 +5,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from heapq import heapify, heappop, heapreplace
 
-from csms.power.model.circuits import Line, Room
+from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.policies.equal_shares import Path, crowds
-from csms.power.policies.types import FIRST, Car, Claim
+from csms.power.policies.types import FIRST, Bid, Car
 from csms.power.policies.water_filling_bulk import sure_amps
 
 _MANY_CARS = 100
 
 
-class Pouring:
+class WaterFilling:
     """Only the lines that are too small for all their cars count. A car on none of them has all it can use."""
 
-    def __init__(self, cars: Sequence[Car], room: Room) -> None:
+    def __init__(self, cars: Sequence[Car], room: AvailableCurrent) -> None:
         self._room = room
         self._by_path: defaultdict[Path, list[Car]] = defaultdict(list)
         self._shares: dict[int, int] = {}
@@ -24,7 +24,7 @@ class Pouring:
             self._shares[car.key] = 0
             if car.max_amps >= car.min_amps:
                 self._by_path[car.lines].append(car)
-        wanted: dict[Line, int] = {}
+        wanted: dict[CircuitPhase, int] = {}
         for path, users in self._by_path.items():
             amps = sum([car.max_amps for car in users])
             for line in path:
@@ -61,7 +61,7 @@ class Pouring:
     def uses(self, car: Car, lines: set[int]) -> bool:
         return not lines.isdisjoint(self._lines[car.key])
 
-    def pour(self, claims: Sequence[tuple[Car, Claim]]) -> None:
+    def pour(self, claims: Sequence[tuple[Car, Bid]]) -> None:
         """Grant every request that fits, lowest standing first. Between equals, the order of the claims decides."""
         claims = [pair for pair in claims if pair[1].start > FIRST or self.start(pair[0])]
         if len(claims) > _MANY_CARS:
@@ -99,7 +99,7 @@ class Pouring:
                 standing = claim.standing + claim.gain * (amps - 0.5 if amps < car.amps else amps)
                 heapreplace(queue, (standing, place, amps))
 
-    def _give_head_start(self, claims: Sequence[tuple[Car, Claim]]) -> None:
+    def _give_head_start(self, claims: Sequence[tuple[Car, Bid]]) -> None:
         shares, lines = self._shares, [self._lines[car.key] for car, _ in claims]
         sure, self._left = sure_amps(claims, [shares[car.key] for car, _ in claims], lines, self._left)
         shares.update(zip([car.key for car, _ in claims], sure, strict=True))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from csms.power.policies.types import Car, Claim
+from csms.power.policies.types import Bid, Car
 
 _HALVINGS = 12
 
@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 
 def sure_amps(
-    claims: Sequence[tuple[Car, Claim]], held: list[int], lines: list[list[int]], left: list[int]
+    claims: Sequence[tuple[Car, Bid]], held: list[int], lines: list[list[int]], left: list[int]
 ) -> tuple[list[int], list[int]]:
     """Each car's amps, and what is then left on each line.
 

@@ -35,7 +35,7 @@ def chance_short(hours_to_come: float, hours_to_fill: float) -> float:
     return math.exp(-2 * hours_to_come**1.5 / hours_to_fill)
 
 
-class Risks:
+class ShortfallRisk:
     """`chance_short` over the past stays that were longer than this one is so far.
 
     It is interpolated on a grid of the time so far and the time to fill. A car stays in one cell for many calls.

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-_IDLE_AMPS, _LEAST_CHARGING_AMPS = 1, 6
-_LONGEST_INTERVAL = timedelta(minutes=20)  # a reading says too little about more, unless the register has stood still
+_IDLE_AMPS, _MIN_CHARGING_AMPS = 1, 6
+_MAX_INTERVAL = timedelta(minutes=20)  # a reading says too little about more, unless the register has stood still
 
 
-class Point(NamedTuple):
+class VisitReading(NamedTuple):
     at: datetime
     energy_wh: float | None
     power_w: float | None = None
@@ -30,7 +30,7 @@ class Rating(NamedTuple):
         return (0, 0) if on_one < _IDLE_AMPS else (on_one / self.phases, max(fitting, default=on_one / self.phases))
 
 
-class Sample(NamedTuple):
+class CurrentSample(NamedTuple):
     """From one reading to the next. The car drew this at the latest by its end."""
 
     started_at: datetime
@@ -39,11 +39,11 @@ class Sample(NamedTuple):
     most_amps: float
 
 
-def samples(points: Sequence[Point], rating: Rating) -> Iterator[Sample]:
+def samples(points: Sequence[VisitReading], rating: Rating) -> Iterator[CurrentSample]:
     """The points are the start, the readings in order, and the stop."""
     step_wh = _register_step(points)
     # In less time than this, a coarse register may stand still although the car draws.
-    telling = timedelta(hours=2 * step_wh / (_LEAST_CHARGING_AMPS * rating.voltage))
+    telling = timedelta(hours=2 * step_wh / (_MIN_CHARGING_AMPS * rating.voltage))
     since, register = points[0].at, points[0].energy_wh
     for point in points[1:]:
         length = point.at - since
@@ -57,18 +57,18 @@ def samples(points: Sequence[Point], rating: Rating) -> Iterator[Sample]:
             continue
         amps = instant if instant and (instant[1] or mean is None) else mean
         is_whole_visit = instant is None and (since, point) == (points[0].at, points[-1])
-        if amps and (amps == mean == (0, 0) or not (length > _LONGEST_INTERVAL or is_whole_visit)):
-            yield Sample(since, point.at, *amps)
+        if amps and (amps == mean == (0, 0) or not (length > _MAX_INTERVAL or is_whole_visit)):
+            yield CurrentSample(since, point.at, *amps)
         since, register = point.at, point.energy_wh
 
 
-def _instant(point: Point, rating: Rating) -> tuple[float, float] | None:
+def _instant(point: VisitReading, rating: Rating) -> tuple[float, float] | None:
     if point.amps is not None and not rating.is_dc:  # a DC charger's current is that of the battery
         return (point.amps, point.amps) if point.amps >= _IDLE_AMPS else (0, 0)
     return None if point.power_w is None else rating.amps_for(point.power_w)
 
 
-def _register_step(points: Sequence[Point]) -> int:
+def _register_step(points: Sequence[VisitReading]) -> int:
     registers = [point.energy_wh for point in points if point.energy_wh is not None]
     rises = [round(later - earlier) for earlier, later in itertools.pairwise(registers)]
     return next(step for step in (1000, 100, 10, 1) if step == 1 or (any(rises) and not any(r % step for r in rises)))

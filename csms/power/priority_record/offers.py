@@ -4,26 +4,26 @@ from collections import Counter
 from datetime import datetime, timedelta
 
 from csms.db.pool import Db
-from csms.power.control.engine import Steering
+from csms.power.control.engine import ControlEngine
 from csms.power.evse.limit_range import most_amps
-from csms.power.evse.state import Outlet
+from csms.power.evse.state import EvseState
 from csms.power.model.time import Moment
-from csms.power.priority_record.timing import Offer
+from csms.power.priority_record.timing import OfferedCurrent
 from csms.power.status.reasons import Reasons
 
 _SAVE_EVERY = timedelta(seconds=10)  # so that little is lost with the server
-_LONGEST_BETWEEN_STEPS = timedelta(seconds=60)  # after that, the server has stood still
-_MOST_DETAILED = 200  # spans of one visit; then only a change between none, some and full current begins another
+_MAX_BETWEEN_STEPS = timedelta(seconds=60)  # after that, the server has stood still
+_MAX_DETAILED = 200  # spans of one visit; then only a change between none, some and full current begins another
 
 
-class Offers:
-    def __init__(self, steering: Steering, reasons: Reasons) -> None:
+class OfferRecorder:
+    def __init__(self, steering: ControlEngine, reasons: Reasons) -> None:
         self._steering, self._reasons = steering, reasons
-        self._outlets: dict[int, Outlet] = {}
+        self._outlets: dict[int, EvseState] = {}
         self._emergencies: dict[int, int] = {}  # from charging session to EVSE
-        self._latest: dict[int, Offer] = {}  # by charging session
+        self._latest: dict[int, OfferedCurrent] = {}  # by charging session
         self._counts = Counter[int]()
-        self._unsaved: dict[tuple[int, datetime], Offer] = {}
+        self._unsaved: dict[tuple[int, datetime], OfferedCurrent] = {}
         self._saved_at: datetime | None = None
         self.is_due = False
 
@@ -40,7 +40,7 @@ class Offers:
         for session_id, key in self._emergencies.items():
             self._follow(session_id, self._offer(key, now))
 
-    async def save(self, db: Db) -> dict[tuple[int, datetime], Offer]:
+    async def save(self, db: Db) -> dict[tuple[int, datetime], OfferedCurrent]:
         """Pass the result to `saved` once it has committed."""
         batch = dict(self._unsaved)
         await db.executemany(
@@ -52,23 +52,23 @@ class Offers:
         )
         return batch
 
-    def saved(self, batch: dict[tuple[int, datetime], Offer], now: datetime) -> None:
+    def saved(self, batch: dict[tuple[int, datetime], OfferedCurrent], now: datetime) -> None:
         self._unsaved = {key: offer for key, offer in self._unsaved.items() if batch.get(key) != offer}
         self._saved_at, self.is_due = now, bool(self._unsaved)
 
-    def _offer(self, key: int, now: Moment) -> Offer:
+    def _offer(self, key: int, now: Moment) -> OfferedCurrent:
         reason = self._reasons.of(outlet := self._outlets[key])
         appetite, session, rating = outlet.appetite, outlet.facts.session, most_amps(outlet)
         if self._steering.observing:
-            return Offer(now.at, now.at, 0, rating, rating, "offered", "the site is only observed")
+            return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", "the site is only observed")
         if reason is None or outlet.is_unbridled(now):
             cause = reason.text if reason else "the charger is marked as switched off"
-            return Offer(now.at, now.at, 0, rating, rating, "offered", cause)
+            return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", cause)
         least, most = outlet.offer(now)
         is_full = appetite.idle and not appetite.asleep and bool(session and session.energy_wh)
         full = 0 if is_full else rating if appetite.idle else min(rating, appetite.enough_amps)
         if appetite.idle and least and not is_full:
-            return Offer(
+            return OfferedCurrent(
                 now.at, now.at, least, most, full, "not-taken", f"it is offered {least:g} A, but takes nothing"
             )
         # The reason explains its share, which it may not have yet.
@@ -80,13 +80,13 @@ class Offers:
             cause = "the charger has not yet confirmed its limit"
         else:
             cause = "other chargers have to come down first"
-        return Offer(now.at, now.at, least, most, full, "offered", cause)
+        return OfferedCurrent(now.at, now.at, least, most, full, "offered", cause)
 
-    def _follow(self, session_id: int, offer: Offer) -> None:
+    def _follow(self, session_id: int, offer: OfferedCurrent) -> None:
         latest = self._extend(session_id, offer.started_at)
         if latest and latest[2:] == offer[2:]:
             return
-        if latest and latest.kind == offer.kind and self._counts[session_id] >= _MOST_DETAILED:
+        if latest and latest.kind == offer.kind and self._counts[session_id] >= _MAX_DETAILED:
             least, most = min(latest.least_amps, offer.least_amps), max(latest.most_amps, offer.most_amps)
             wider = latest._replace(least_amps=least, most_amps=most, cause="its cause changed too often to record")
             if latest.kind == "full" or wider.kind == latest.kind:
@@ -101,18 +101,18 @@ class Offers:
         session = self._outlets[key].facts.session if key in self._outlets else None
         if session and session.id == session_id:
             cause = "its emergency level has ended" if session.allowed else "its token is no longer accepted"
-            self._keep(session_id, Offer(now, now, 0, 0, 0, "level-ended", cause))
+            self._keep(session_id, OfferedCurrent(now, now, 0, 0, 0, "level-ended", cause))
         del self._latest[session_id], self._counts[session_id]
         self.is_due = True
 
-    def _extend(self, session_id: int, now: datetime) -> Offer | None:
+    def _extend(self, session_id: int, now: datetime) -> OfferedCurrent | None:
         """Its latest offer, if that has held until now."""
         latest = self._latest.get(session_id)
-        if latest is None or not latest.ended_at <= now <= latest.ended_at + _LONGEST_BETWEEN_STEPS:
+        if latest is None or not latest.ended_at <= now <= latest.ended_at + _MAX_BETWEEN_STEPS:
             return None
         self._keep(session_id, latest := latest._replace(ended_at=now))
         self.is_due |= self._saved_at is None or abs(now - self._saved_at) >= _SAVE_EVERY
         return latest
 
-    def _keep(self, session_id: int, offer: Offer) -> None:
+    def _keep(self, session_id: int, offer: OfferedCurrent) -> None:
         self._latest[session_id] = self._unsaved[session_id, offer.started_at] = offer

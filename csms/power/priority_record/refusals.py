@@ -9,7 +9,7 @@ from csms.events.log import Kind
 from csms.operations.declare import Output
 
 
-class Refusal(Output):
+class EmergencyRefusal(Output):
     at: datetime
     token: str
     provider: str | None = Field(description="A guest's home provider.")
@@ -20,7 +20,9 @@ class Refusal(Output):
     cause: str
 
 
-async def refusals(db: Db, since: datetime, until: datetime, site_ids: list[int] | None, *, most: int) -> list[Refusal]:
+async def refusals(
+    db: Db, since: datetime, until: datetime, site_ids: list[int] | None, *, most: int
+) -> list[EmergencyRefusal]:
     rows = await db.fetch(
         """select e.at, e.details, s.name as site, c.ocpp_id as charger,
                   case e.kind when $4 then 'charging' else 'level' end as refused
@@ -34,4 +36,4 @@ async def refusals(db: Db, since: datetime, until: datetime, site_ids: list[int]
         Kind.PRIORITY_IGNORED,
         most,
     )
-    return [Refusal(**row["details"], **row) for row in rows]
+    return [EmergencyRefusal(**row["details"], **row) for row in rows]

@@ -1,6 +1,6 @@
 """The part of the record that no site's controller keeps, since a site may have none."""
 
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.power.priority_record.outages import keep_outages
 from csms.power.priority_record.visits import enter_late_ones, settle
 from csms.services import Services
@@ -8,7 +8,7 @@ from csms.services import Services
 _LOOKED_AT_AGAIN = 1000  # of the latest charging sessions, since a token may follow its start
 
 
-def record_routines(services: Services) -> list[Routine]:
+def record_routines(services: Services) -> list[PeriodicTask]:
     pool, clock, after_id = services.pool, services.clock, 0
 
     async def complete_visits() -> float | None:
@@ -19,6 +19,6 @@ def record_routines(services: Services) -> list[Routine]:
         return 0 if await settle(pool, clock.now()) else None
 
     return [
-        Routine("recording bays", lambda: keep_outages(pool, clock.now()), clock, every_seconds=10),
-        Routine("recording emergency visits", complete_visits, clock, every_seconds=60),
+        PeriodicTask("recording bays", lambda: keep_outages(pool, clock.now()), clock, every_seconds=10),
+        PeriodicTask("recording emergency visits", complete_visits, clock, every_seconds=60),
     ]

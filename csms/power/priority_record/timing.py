@@ -13,7 +13,7 @@ from pydantic import Field
 
 from csms.operations.declare import Output
 from csms.operations.fields import Number
-from csms.power.priority_record.metering import Sample
+from csms.power.priority_record.metering import CurrentSample
 
 Kind = Literal["full", "wait", "shortfall", "unknown", "no-level"]
 Basis = Literal["limit", "meter"]
@@ -21,11 +21,11 @@ Basis = Literal["limit", "meter"]
 # An answer takes a moment, a car follows a limit within 5.06 s, and chargers give their times in whole seconds.
 BRIEF = timedelta(seconds=6)
 
-_MOST_DELAYS, _MOST_CAUSES = 50, 5
+_MAX_DELAYS, _MAX_CAUSES = 50, 5
 _SECOND = timedelta(seconds=1)
 
 
-class Offer(NamedTuple):
+class OfferedCurrent(NamedTuple):
     """A row of `emergency_offers`."""
 
     started_at: datetime
@@ -43,7 +43,7 @@ class Offer(NamedTuple):
         return _kind(self.least_amps, self.most_amps, self.full_amps)
 
 
-class Stay(NamedTuple):
+class EmergencyStay(NamedTuple):
     arrived_at: datetime
     reported_at: datetime
     left_at: datetime | None
@@ -52,7 +52,7 @@ class Stay(NamedTuple):
     level_came_late: bool
 
 
-class Cause(Output):
+class DelayCause(Output):
     text: str
     seconds: Number
 
@@ -66,7 +66,7 @@ class Delay(Output):
     least_amps: Number | None
     most_amps: Number | None
     by: Basis | None
-    causes: list[Cause] = Field(description=f"In order. Of more than {_MOST_CAUSES}, those that held longest.")
+    causes: list[DelayCause] = Field(description=f"In order. Of more than {_MAX_CAUSES}, those that held longest.")
 
 
 class Timing(Output):
@@ -80,7 +80,7 @@ class Timing(Output):
     full_current_seconds: Number | None
     full_current_by: Basis | None
     first_drawn_seconds: Number | None = Field(description="Until its meter showed current, if it did.")
-    delays: list[Delay] = Field(description=f"In order. Of more than {_MOST_DELAYS}, the longest.")
+    delays: list[Delay] = Field(description=f"In order. Of more than {_MAX_DELAYS}, the longest.")
 
 
 class _Stretch(NamedTuple):
@@ -98,7 +98,7 @@ def _kind(least: float, most: float, full: float) -> Kind:
     return "full" if least >= full else "unknown" if most >= full else "shortfall" if most else "wait"
 
 
-def timing(stay: Stay, offers: Sequence[Offer], samples: Sequence[Sample]) -> Timing:
+def timing(stay: EmergencyStay, offers: Sequence[OfferedCurrent], samples: Sequence[CurrentSample]) -> Timing:
     """A visit that goes on is judged as far as its latest offer or reading."""
     heard = [stay.reported_at, *(each[-1].ended_at for each in (offers, samples) if each)]
     stretches = [*_Judge(stay, samples).stretches(_with_hindsight(offers, samples), stay.left_at or max(heard))]
@@ -127,7 +127,7 @@ def _drawn_under(limit_amps: float) -> float:
     return 0.9 * limit_amps - 1.5
 
 
-def _with_hindsight(offers: Sequence[Offer], samples: Sequence[Sample]) -> list[Offer]:
+def _with_hindsight(offers: Sequence[OfferedCurrent], samples: Sequence[CurrentSample]) -> list[OfferedCurrent]:
     """It takes some readings to see that a car wants less than its offer. It was not short of current until then."""
     revised = [*offers]
     for place in reversed(range(len(revised) - 1)):
@@ -140,13 +140,13 @@ def _with_hindsight(offers: Sequence[Offer], samples: Sequence[Sample]) -> list[
 
 
 class _Judge:
-    def __init__(self, stay: Stay, samples: Sequence[Sample]) -> None:
+    def __init__(self, stay: EmergencyStay, samples: Sequence[CurrentSample]) -> None:
         self._stay, self._samples = stay, samples
         self._peak_amps = max((sample.least_amps for sample in samples), default=0)
         drawing = [sample.ended_at for sample in samples if sample.most_amps]
         self._last_drawn_at = max(drawing, default=None)
 
-    def stretches(self, offers: Sequence[Offer], end: datetime) -> Iterator[_Stretch]:
+    def stretches(self, offers: Sequence[OfferedCurrent], end: datetime) -> Iterator[_Stretch]:
         at, before = self._stay.arrived_at, None
         for offer in offers:
             start, stop = max(at, offer.started_at), min(end, offer.ended_at)
@@ -157,7 +157,7 @@ class _Judge:
             at, before = stop, offer
         yield from self._unrecorded(at, end, before)
 
-    def _offered(self, offer: Offer, start: datetime, stop: datetime) -> Iterator[_Stretch]:
+    def _offered(self, offer: OfferedCurrent, start: datetime, stop: datetime) -> Iterator[_Stretch]:
         current_at = start if offer.least_amps and offer.full_amps else None
         if offer.state == "not-taken":
             yield _Stretch(start, stop, "wait", offer.cause, "meter")
@@ -168,7 +168,7 @@ class _Judge:
         elif offer.state == "offered":
             yield _Stretch(start, stop, offer.kind, offer.cause, "limit", *offer[2:4], current_at)
 
-    def _unrecorded(self, start: datetime, stop: datetime, before: Offer | None) -> Iterator[_Stretch]:
+    def _unrecorded(self, start: datetime, stop: datetime, before: OfferedCurrent | None) -> Iterator[_Stretch]:
         stay = self._stay
         if before and before.state == "level-ended":
             yield _Stretch(start, stop, "no-level", before.cause)
@@ -204,7 +204,7 @@ class _Judge:
         if stop > at + BRIEF:
             yield _Stretch(at, stop, "unknown", cause)
 
-    def _kind(self, sample: Sample, full_amps: float) -> Kind:
+    def _kind(self, sample: CurrentSample, full_amps: float) -> Kind:
         if not sample.most_amps:
             may_be_full = self._last_drawn_at and sample.ended_at > self._last_drawn_at
             return "full" if not full_amps else "unknown" if may_be_full else "wait"
@@ -213,11 +213,13 @@ class _Judge:
         return _kind(sample.least_amps, sample.most_amps, _drawn_under(full_amps))
 
 
-def _is_late(stay: Stay) -> bool:
+def _is_late(stay: EmergencyStay) -> bool:
     return stay.reported_at > stay.arrived_at + BRIEF
 
 
-def _reached(stay: Stay, stretches: list[_Stretch], reaching: list[_Stretch]) -> tuple[str, float | None, Basis | None]:
+def _reached(
+    stay: EmergencyStay, stretches: list[_Stretch], reaching: list[_Stretch]
+) -> tuple[str, float | None, Basis | None]:
     """In words, in seconds, and by what."""
     if not reaching:
         is_known = stretches and all(each.kind not in ("unknown", "no-level") for each in stretches)
@@ -241,7 +243,7 @@ def _delays(stretches: list[_Stretch]) -> list[Delay]:
         causes = Counter[str]()
         for each in some:
             causes[each.cause] += round((each.ended_at - each.started_at) / timedelta(milliseconds=1))
-        main = [text for place, (text, ms) in enumerate(causes.most_common(_MOST_CAUSES)) if ms >= 1000 or not place]
+        main = [text for place, (text, ms) in enumerate(causes.most_common(_MAX_CAUSES)) if ms >= 1000 or not place]
         held = [each for each in some if each.ended_at - each.started_at >= _SECOND] or some
         delays.append(
             Delay(
@@ -251,10 +253,12 @@ def _delays(stretches: list[_Stretch]) -> list[Delay]:
                 least_amps=round(min(each.least_amps for each in held), 1) if by else None,
                 most_amps=round(max(each.most_amps for each in held), 1) if by else None,
                 by=by,
-                causes=[Cause(text=text, seconds=round(ms / 1000, 1)) for text, ms in causes.items() if text in main],
+                causes=[
+                    DelayCause(text=text, seconds=round(ms / 1000, 1)) for text, ms in causes.items() if text in main
+                ],
             )
         )
-    return sorted(sorted(delays, key=lambda each: -each.seconds)[:_MOST_DELAYS], key=lambda each: each.started_at)
+    return sorted(sorted(delays, key=lambda each: -each.seconds)[:_MAX_DELAYS], key=lambda each: each.started_at)
 
 
 def _seconds(length: timedelta) -> float:

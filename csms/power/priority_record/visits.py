@@ -10,8 +10,8 @@ from csms.authorization.levels import is_emergency, level_at
 from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Number
-from csms.power.priority_record.metering import Point, Rating, samples
-from csms.power.priority_record.timing import BRIEF, Offer, Stay, Timing, timing
+from csms.power.priority_record.metering import Rating, VisitReading, samples
+from csms.power.priority_record.timing import BRIEF, EmergencyStay, OfferedCurrent, Timing, timing
 from csms.sessions.energy.readings import SO_FAR_SQL, as_float, so_far
 
 _TIMES = "array[s.started_at, s.ended_at, s.end_received_at]"
@@ -45,12 +45,14 @@ class _Who(Output):
     connector: int | None
 
 
-class Visit(Timing, _Who):
+class EmergencyVisit(Timing, _Who):
     energy_wh: Number | None = Field(description="Null if its meter has not told.")
     cause: str | None = Field(description="The cause that held longest in its waits and shortfalls.")
 
 
-async def visits(db: Db, since: datetime, until: datetime, site_ids: list[int] | None, *, most: int) -> list[Visit]:
+async def visits(
+    db: Db, since: datetime, until: datetime, site_ids: list[int] | None, *, most: int
+) -> list[EmergencyVisit]:
     """Those that were there at some time in the period, in the order of their arrival."""
     rows = await db.fetch(
         f"""{_VISITS} where least(s.started_at, s.received_at) <= $2
@@ -69,7 +71,7 @@ async def visits(db: Db, since: datetime, until: datetime, site_ids: list[int] |
             who["energy_wh"] = None
         causes = [cause for delay in times.delays if delay.kind in ("wait", "shortfall") for cause in delay.causes]
         cause = max(causes, key=lambda each: each.seconds).text if causes else None
-        found.append(Visit(**who | dict(times), cause=cause))
+        found.append(EmergencyVisit(**who | dict(times), cause=cause))
         if len(found) % _AT_A_TIME == 0:
             await asyncio.sleep(0)  # so that chargers are answered in between
     return found
@@ -120,9 +122,10 @@ async def enter_late_ones(db: Db, after_id: int, now: datetime) -> None:
 
 async def _timing(db: Db, s: Row) -> Timing:
     offers = [
-        Offer(*row)
+        OfferedCurrent(*row)
         for row in await db.fetch(
-            f"select {', '.join(Offer._fields)} from emergency_offers where session_id = $1 order by 1", s["id"]
+            f"select {', '.join(OfferedCurrent._fields)} from emergency_offers where session_id = $1 order by 1",
+            s["id"],
         )
     ]
     readings = await db.fetch(
@@ -132,21 +135,24 @@ async def _timing(db: Db, s: Row) -> Timing:
     )
     shift, phases = _clock_error(s), s["phases"]
     rated_amps = s["max_power_w"] / (s["voltage"] * phases) if s["max_power_w"] else s["max_amps"]
-    points = [Point(s["started_at"], as_float(s["meter_start_wh"])), *(Point(*reading) for reading in readings)]
+    points = [
+        VisitReading(s["started_at"], as_float(s["meter_start_wh"])),
+        *(VisitReading(*reading) for reading in readings),
+    ]
     if s["closing"]:
-        points.append(Point(s["ended_at"], as_float(s["meter_stop_wh"])))
+        points.append(VisitReading(s["ended_at"], as_float(s["meter_stop_wh"])))
     points = [point._replace(at=point.at + shift) for point in points]
     left_at = s["ended_at"] and max(s["started_at"], s["ended_at"]) + shift
     if left_at and not s["closing"] and offers:  # its stop never came, so its end is only its last reading
         left_at = max(left_at, offers[-1].ended_at)
-    stay = Stay(points[0].at, s["received_at"], left_at, rated_amps, s["steered"], s["level_came_late"])
+    stay = EmergencyStay(points[0].at, s["received_at"], left_at, rated_amps, s["steered"], s["level_came_late"])
     if stay.level_came_late and offers:
         offers = [*await _pauses(db, s["id"], offers[0].started_at, rated_amps), *offers]
     rating = Rating(rated_amps, phases, s["voltage"], s["kind"] == "dc")
     return await asyncio.to_thread(lambda: timing(stay, offers, [*samples(points, rating)]))
 
 
-async def _pauses(db: Db, session_id: int, before: datetime, rated_amps: float) -> list[Offer]:
+async def _pauses(db: Db, session_id: int, before: datetime, rated_amps: float) -> list[OfferedCurrent]:
     """Of its time as an ordinary car, only these are on record."""
     rows = await db.fetch(
         """select started_at, least(ended_at, $2), reason from pauses
@@ -155,7 +161,7 @@ async def _pauses(db: Db, session_id: int, before: datetime, rated_amps: float) 
         before,
     )
     cause = "it had no emergency level yet: {}".format
-    return [Offer(start, end, 0, 0, rated_amps, "offered", cause(reason)) for start, end, reason in rows]
+    return [OfferedCurrent(start, end, 0, 0, rated_amps, "offered", cause(reason)) for start, end, reason in rows]
 
 
 def _clock_error(s: Row) -> timedelta:

@@ -9,44 +9,51 @@ from datetime import timedelta
 from csms.bus import Unsubscribe
 from csms.common import logs
 from csms.common.clock import Clock
-from csms.common.tasks import Routine, Tasks, Turns
-from csms.fleet.commands import Answer, Outcome, RemoteStop
+from csms.common.tasks import PeriodicTask, Tasks, WorkLimiter
+from csms.fleet.commands import CommandOutcome, CommandResult, RemoteStop
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.metering.model import BUILDING_MEASURED, BuildingReading
-from csms.power.control.engine import Steering
-from csms.power.control.overload_guard import Order
-from csms.power.evse.state import Outlet
+from csms.power.control.engine import ControlEngine
+from csms.power.control.overload_guard import LimitChange
+from csms.power.evse.state import EvseState
 from csms.power.model.schedule import amps_at
-from csms.power.model.site_config import SiteFacts, StoredLimit
+from csms.power.model.site_config import SiteConfig, StoredLimit
 from csms.power.model.time import Moment
-from csms.power.runtime.limit_writer import Keeper, Store
-from csms.power.runtime.profile_sender import Courier
+from csms.power.runtime.limit_writer import LimitStore, LimitWriter
+from csms.power.runtime.profile_sender import ProfileSender
 from csms.services import Services
 from csms.sessions.energy.points import Reading
 from csms.sessions.energy.readings import MEASURED
 
 # News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it gathers longer.
-_GATHER_SECONDS, _GATHER_SECONDS_AN_EVSE, _LONGEST_GATHER_SECONDS = 0.05, 0.002, 0.5
+_GATHER_SECONDS, _GATHER_SECONDS_AN_EVSE, _MAX_GATHER_SECONDS = 0.05, 0.002, 0.5
 _CATCH_UP_SECONDS, _WHOLE_LOAD_SECONDS = 3, 30
 _OLDEST_READING = timedelta(seconds=5)  # of a building, when it arrives from another node
 
 
-class Pace:
+class WorkLimits:
     """Shared by a node's controllers, so that sites which all have news at once do not starve the gateway."""
 
     def __init__(self, clock: Clock) -> None:
-        self.loads = Turns(clock, at_a_time=2, rest_per_second=1)
-        self.steps = Turns(clock, at_a_time=1, rest_per_second=2)
+        self.loads = WorkLimiter(clock, at_a_time=2, rest_per_second=1)
+        self.steps = WorkLimiter(clock, at_a_time=1, rest_per_second=2)
 
 
 class Controller:
     def __init__(
-        self, services: Services, store: Store, pace: Pace, site_id: int, lease: int, *, observing: bool = False
+        self,
+        services: Services,
+        store: LimitStore,
+        pace: WorkLimits,
+        site_id: int,
+        lease: int,
+        *,
+        observing: bool = False,
     ) -> None:
         """While `observing` it sends and stores nothing, and takes each of its orders for accepted."""
         self._services, self._store, self._pace = services, store, pace
-        self.steering, self._tasks = Steering(observing=observing), Tasks()
+        self.steering, self._tasks = ControlEngine(observing=observing), Tasks()
         self.after_step: list[Callable[[], None]] = []
         self._evse_ids: dict[tuple[int, int], int] = {}  # by charger and number
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
@@ -56,10 +63,10 @@ class Controller:
         self._offset = site_id * 0.618 * _WHOLE_LOAD_SECONDS
         self._awaiting_load: list[asyncio.Event] = []
         self._awaiting_step: list[asyncio.Event] = []
-        self._keeper = Keeper(store, self.steering, services.clock, self.now)
-        self._courier = Courier(services, self._keeper, self._tasks, site_id, lease)
-        self.steerer = Routine("steering", self._steer, services.clock, every_seconds=15)
-        self.loader = Routine("loading a site", self._load, services.clock, every_seconds=_WHOLE_LOAD_SECONDS)
+        self._keeper = LimitWriter(store, self.steering, services.clock, self.now)
+        self._courier = ProfileSender(services, self._keeper, self._tasks, site_id, lease)
+        self.steerer = PeriodicTask("steering", self._steer, services.clock, every_seconds=15)
+        self.loader = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_WHOLE_LOAD_SECONDS)
         self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._building_measured, key=site_id)
         for routine in (self.loader, self.steerer, *([] if observing else [self._keeper.routine])):
             self._tasks.spawn(routine.run())
@@ -90,7 +97,7 @@ class Controller:
 
     async def gather(self) -> None:
         seconds = _GATHER_SECONDS_AN_EVSE * len(self.steering.outlets)
-        await asyncio.sleep(min(max(_GATHER_SECONDS, seconds), _LONGEST_GATHER_SECONDS))
+        await asyncio.sleep(min(max(_GATHER_SECONDS, seconds), _MAX_GATHER_SECONDS))
 
     async def catch_up(self) -> None:
         """Wait until all the news so far has been acted on."""
@@ -119,7 +126,7 @@ class Controller:
         await self.gather()
         return max(0.0, self._whole_load_tick - self._services.clock.tick())
 
-    async def _read_news(self) -> tuple[SiteFacts | None, list[int], list[StoredLimit]]:
+    async def _read_news(self) -> tuple[SiteConfig | None, list[int], list[StoredLimit]]:
         """The site, the EVSEs that are new to us, and their limits."""
         changed, self._changed, tick = self._changed, set(), self._services.clock.tick()
         if is_whole := tick >= self._whole_load_tick:
@@ -168,7 +175,7 @@ class Controller:
         """The tick at which the next is due."""
         for order in self.steering.step(now):
             if self.steering.observing:
-                order.limit.answered(order.sent, Outcome.ACCEPTED, now)
+                order.limit.answered(order.sent, CommandOutcome.ACCEPTED, now)
                 self.steerer.wake()
             else:
                 self._tasks.spawn_logged("sending a limit", self._carry_out(order))
@@ -181,8 +188,8 @@ class Controller:
             self._awaiting_step.pop().set()
         return now.tick + self.steering.seconds_until_due(now)
 
-    async def _carry_out(self, order: Order) -> None:
-        answer = Answer(Outcome.UNANSWERED)
+    async def _carry_out(self, order: LimitChange) -> None:
+        answer = CommandResult(CommandOutcome.UNANSWERED)
         try:
             answer = await self._courier.deliver(order, self.steering.site.voltage)
         finally:
@@ -191,15 +198,15 @@ class Controller:
             self.steerer.wake()
         amps = amps_at(order.sent.schedule, self._services.clock.now())
         where = self._where(order.outlet) | {"profile": "transaction" if order.transaction_id else "default"}
-        if answer.outcome is not Outcome.ACCEPTED and not overtaken:
+        if answer.outcome is not CommandOutcome.ACCEPTED and not overtaken:
             logs.warning("limit not set", **where, amps=f"{amps:g}", cause=f"the charger {answer.cause}")
-        elif answer.outcome is Outcome.ACCEPTED and (before is False or amps != before):  # not a mere renewal
+        elif answer.outcome is CommandOutcome.ACCEPTED and (before is False or amps != before):  # not a mere renewal
             logs.info("limit set", **where, amps=f"{amps:g}")
 
-    async def _stop(self, outlet: Outlet) -> None:
+    async def _stop(self, outlet: EvseState) -> None:
         if session := outlet.facts.session:
             logs.warning("stopping a car that overloads its circuit and cannot be lowered", **self._where(outlet))
             await send(self._services, outlet.facts.charger.id, RemoteStop(session.transaction_id))
 
-    def _where(self, outlet: Outlet) -> dict[str, object]:
+    def _where(self, outlet: EvseState) -> dict[str, object]:
         return {"site": self.steering.site.name, "charger": outlet.facts.charger.name, "connector": outlet.facts.number}

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from csms.common.tasks import Tasks
 from csms.db.pool import Connection
 from csms.events.log import Event, Kind, append
-from csms.fleet.commands import Outcome, ShowMessage
+from csms.fleet.commands import CommandOutcome, ShowMessage
 from csms.fleet.dispatch import send
-from csms.power.control.engine import Steering
+from csms.power.control.engine import ControlEngine
 from csms.power.model.time import Moment
 from csms.power.status.reasons import Reasons, Standing
 from csms.power.status.wait_estimate import seconds_until_served
@@ -31,7 +31,7 @@ _TEXTS = {
 }
 
 
-class Notice(NamedTuple):
+class DriverNotice(NamedTuple):
     session_id: int
     charger_id: int
     connections: int  # the charger's count
@@ -42,15 +42,17 @@ class Notice(NamedTuple):
     expected_at: datetime | None
 
 
-class Notices:
-    def __init__(self, services: Services, tasks: Tasks, site_id: int, steering: Steering, reasons: Reasons) -> None:
+class DriverNotifier:
+    def __init__(
+        self, services: Services, tasks: Tasks, site_id: int, steering: ControlEngine, reasons: Reasons
+    ) -> None:
         self._services, self._tasks, self._site_id = services, tasks, site_id
         self._steering, self._reasons = steering, reasons
         self._told: dict[int, str] | None = None  # by charging session
-        self._shown: dict[int, Notice] = {}
+        self._shown: dict[int, DriverNotice] = {}
         self._without_display: dict[int, int] = {}  # by charger: the connection on which it showed nothing
 
-    async def due(self, now: Moment) -> list[Notice]:
+    async def due(self, now: Moment) -> list[DriverNotice]:
         """A car that gets current as it arrives needs no word."""
         if self._told is None:
             query = "select id, standing from sessions join notices on session_id = id where site_id = $1 and occupies"
@@ -75,11 +77,13 @@ class Notices:
             at = now.at + timedelta(seconds=waits[facts.id]) if facts.id in waits else None
             text = f"Waiting for power, until about {at.astimezone(site.zone):%H:%M}." if at else _TEXTS[standing]
             notices.append(
-                Notice(key, facts.charger.id, facts.charger.connections, facts.number, standing, text, reason_text, at)
+                DriverNotice(
+                    key, facts.charger.id, facts.charger.connections, facts.number, standing, text, reason_text, at
+                )
             )
         return notices
 
-    async def record(self, db: Connection, notices: list[Notice], now: datetime) -> None:
+    async def record(self, db: Connection, notices: list[DriverNotice], now: datetime) -> None:
         for notice in notices:
             await db.execute(
                 """insert into notices values ($1, $2, $3)
@@ -92,18 +96,18 @@ class Notices:
             kind = _KINDS[notice.standing]
             await append(db, Event(kind, now, self._site_id, notice.charger_id, notice.session_id, details))
 
-    def recorded(self, notices: list[Notice], now: datetime) -> None:
+    def recorded(self, notices: list[DriverNotice], now: datetime) -> None:
         assert self._told is not None
         for notice in notices:
             self._told[notice.session_id], self._shown[notice.session_id] = notice.standing, notice
             self._show(notice, notice.text, now + timedelta(minutes=5 if notice.standing == "charging" else 24 * 60))
 
-    def _show(self, notice: Notice, text: str | None, until: datetime | None) -> None:
+    def _show(self, notice: DriverNotice, text: str | None, until: datetime | None) -> None:
         async def show() -> None:
             shown = text if notice.evse_number == 1 or not text else f"Outlet {notice.evse_number}: {text}"
             command = ShowMessage(_FIRST_MESSAGE_ID + notice.evse_number, shown, until)
             answer = await send(self._services, notice.charger_id, command, _ANSWER_WITHIN)
-            if answer.outcome in (Outcome.REFUSED, Outcome.UNANSWERED):
+            if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.UNANSWERED):
                 self._without_display[notice.charger_id] = notice.connections
 
         if self._without_display.get(notice.charger_id) != notice.connections:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.fleet.commands import Period, SetLimit
+from csms.fleet.commands import SchedulePeriod, SetLimit
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.power.model.schedule import constant, peak, trough
 from csms.services import Services
@@ -13,7 +13,7 @@ from csms.services import Services
 _VOLTAGE_ALLOWANCE, _ROUNDING = 1.05, 1.005
 
 
-class Intent(NamedTuple):
+class EvSchedule(NamedTuple):
     """The most that a car means to take from one instant to another."""
 
     start: datetime
@@ -24,7 +24,7 @@ class Intent(NamedTuple):
 
 
 async def keeps_within_limit(
-    services: Services, charger_id: int, evse_number: int, taken: Mapping[bool, SetLimit], intents: Sequence[Intent]
+    services: Services, charger_id: int, evse_number: int, taken: Mapping[bool, SetLimit], intents: Sequence[EvSchedule]
 ) -> bool:
     """`taken` has the limits that the EVSE last accepted, by whether each is its default. With none, any schedule does.
 
@@ -42,7 +42,7 @@ async def keeps_within_limit(
     limit = own if own and evse and own.transaction_id == evse["transaction_id"] else taken.get(True)
     if evse is None or limit is None:
         return True
-    allowed = tuple(map(Period, [start for start, _ in limit.schedule], [w for w, _ in limit.watts or ()]))
+    allowed = tuple(map(SchedulePeriod, [start for start, _ in limit.schedule], [w for w, _ in limit.watts or ()]))
     allowed = allowed or limit.schedule
     allowed = constant(peak(allowed)) if limit.relative else allowed
     for start, end, amount, in_watts, phases in intents:

@@ -5,16 +5,16 @@ import contextlib
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Connection, transaction
 from csms.events import alerts
 from csms.events.conditions import Key
 from csms.events.log import EVENTS_APPENDED
 from csms.power.evse.limit_range import most_amps
 from csms.power.model.time import Moment
-from csms.power.priority_record.offers import Offers
+from csms.power.priority_record.offers import OfferRecorder
 from csms.power.runtime.controller import Controller
-from csms.power.runtime.driver_notices import Notices
+from csms.power.runtime.driver_notices import DriverNotifier
 from csms.power.runtime.site_store import LeaseLost, SiteStore
 from csms.power.status.alerts import troubles
 from csms.power.status.reasons import Reasons
@@ -27,7 +27,7 @@ _GATHER_SECONDS = 0.1
 _BREATH_SECONDS = 0.01  # so that chargers are answered between a step and this
 
 
-class _Yield(NamedTuple):
+class _Preemption(NamedTuple):
     session_id: int
     for_session_id: int
     level: int
@@ -37,23 +37,23 @@ class _Yield(NamedTuple):
 
 class _State(NamedTuple):
     pauses: dict[int, str | None]  # by charging session: the reason, or None if it is not paused
-    yields: list[_Yield]
+    yields: list[_Preemption]
     unsure: list[int]  # the charging sessions whose chargers we cannot steer
     alerts: dict[Key, str]
     brewing: set[Key]
 
 
-class Chronicle:
+class HistoryRecorder:
     def __init__(
         self, services: Services, tasks: Tasks, store: SiteStore, site_id: int, controller: Controller
     ) -> None:
         self._services, self._store, self._site_id, self._controller = services, store, site_id, controller
         self._steering, self.reasons = controller.steering, Reasons(controller.steering)
-        self._notices = Notices(services, tasks, site_id, self._steering, self.reasons)
-        self._offers = Offers(self._steering, self.reasons)
+        self._notices = DriverNotifier(services, tasks, site_id, self._steering, self.reasons)
+        self._offers = OfferRecorder(self._steering, self.reasons)
         self._since: dict[Key, float] = {}
         self._written: _State | None = None
-        self.routine = Routine("recording a site", self._write, services.clock, every_seconds=60)
+        self.routine = PeriodicTask("recording a site", self._write, services.clock, every_seconds=60)
         controller.after_step.append(self._stepped)
 
     def _stepped(self) -> None:
@@ -104,7 +104,7 @@ class Chronicle:
                 state.unsure.append(session.id)
             elif (other := reason.gives_way_to) and other.facts.session and not self._steering.observing:
                 usual = min(self.reasons.usual_amps.get(session.id, 0), most_amps(outlet))
-                state.yields.append(_Yield(session.id, other.facts.session.id, other.level, usual, outlet.share))
+                state.yields.append(_Preemption(session.id, other.facts.session.id, other.level, usual, outlet.share))
         return state
 
     async def _record_yields(self, db: Connection, state: _State, now: datetime) -> None:

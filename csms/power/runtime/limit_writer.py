@@ -5,40 +5,40 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple, Protocol
 
 from csms.common.clock import Clock
-from csms.common.tasks import Routine
-from csms.power.control.engine import Steering
-from csms.power.model.site_config import Purpose, SiteFacts, StoredLimit
+from csms.common.tasks import PeriodicTask
+from csms.power.control.engine import ControlEngine
+from csms.power.model.site_config import Purpose, SiteConfig, StoredLimit
 from csms.power.model.time import Moment
 
 
-class Learnt(NamedTuple):
+class DetectedCapabilities(NamedTuple):
     charger_id: int
     forgettings: int
     habits: dict[str, Any]
     for_its_model: dict[str, bool | None]
 
 
-class Store(Protocol):
+class LimitStore(Protocol):
     """One site's part of the database, under one lease."""
 
-    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+    async def load(self, only: Collection[int] | None) -> SiteConfig | None:
         """With `only`, chargers other than these may be as they were at the latest load."""
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]: ...
 
-    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[Learnt]) -> None:
+    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[DetectedCapabilities]) -> None:
         """All or nothing. It fails if another controller has taken over."""
 
 
-class Keeper:
+class LimitWriter:
     """The only writer for its site, so writes land in order, and all the raises of one step share a commit."""
 
-    def __init__(self, store: Store, steering: Steering, clock: Clock, now: Callable[[], Moment]) -> None:
+    def __init__(self, store: LimitStore, steering: ControlEngine, clock: Clock, now: Callable[[], Moment]) -> None:
         self._store, self._steering, self._now = store, steering, now
         self._stored: dict[tuple[int, Purpose], StoredLimit] = {}
         self._adopted: set[int] = set()
         self._waiting: list[asyncio.Future[bool]] = []
-        self.routine = Routine("storing limits", self.write, clock, every_seconds=60)
+        self.routine = PeriodicTask("storing limits", self.write, clock, every_seconds=60)
 
     async def stored(self) -> bool:
         """Wait until the limits as they are now have committed, and say whether they did."""
@@ -60,7 +60,9 @@ class Keeper:
         waiting, self._waiting = self._waiting, []
         changed = [limit for limit in self._steering.to_store(self._now()) if self._stored.get(limit[:2]) != limit]
         students = [charger for charger in self._steering.chargers.values() if charger.learnt is not charger.stored]
-        learnt = [Learnt(c.facts.id, c.facts.forgettings, c.learnt, dict(c.for_its_model)) for c in students]
+        learnt = [
+            DetectedCapabilities(c.facts.id, c.facts.forgettings, c.learnt, dict(c.for_its_model)) for c in students
+        ]
         adopted, committed = set(self._adopted), False
         try:
             # After a failure we cannot tell what the rows hold.

@@ -10,22 +10,22 @@ from csms.power.model.capabilities import FAULTS
 _FAULTS = FAULTS | {"obeys": False, "takes_periods": False}
 
 
-class Model(NamedTuple):
+class ChargerModel(NamedTuple):
     vendor: str | None
     model: str | None
     firmware: str | None
 
 
-class Findings:
+class ModelFindings:
     def __init__(self, rows: list[Row]) -> None:
-        self._by_model: dict[Model, list[Row]] = defaultdict(list)
+        self._by_model: dict[ChargerModel, list[Row]] = defaultdict(list)
         for row in rows:
-            self._by_model[Model(row["vendor"], row["model"], row["firmware"])].append(row)
+            self._by_model[ChargerModel(row["vendor"], row["model"], row["firmware"])].append(row)
 
     def about(self, charger: Row) -> dict[str, bool]:
         """A fault outweighs a pass. Firmware with no name may differ, so there a pass is for one charger alone."""
         found: dict[str, bool] = {}
-        for row in self._by_model.get(Model(charger["vendor"], charger["model"], charger["firmware"]), ()):
+        for row in self._by_model.get(ChargerModel(charger["vendor"], charger["model"], charger["firmware"]), ()):
             if row["value"] == _FAULTS.get(row["habit"]):
                 found[row["habit"]] = row["value"]
             elif charger["firmware"] or charger["charger_id"] in row["shown_by"]:
@@ -33,8 +33,8 @@ class Findings:
         return found
 
 
-async def load_findings(db: Db) -> Findings:
-    return Findings(
+async def load_findings(db: Db) -> ModelFindings:
+    return ModelFindings(
         await db.fetch(
             """select vendor, model, firmware, habit, value, array_agg(charger_id) as shown_by from model_habits
                where model is not null group by 1, 2, 3, 4, 5"""

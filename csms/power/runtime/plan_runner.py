@@ -8,14 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from csms.common.tasks import Routine
+from csms.common.tasks import PeriodicTask
 from csms.energy_prices.tariff import PriceList, price_list
-from csms.power.control.capacity import Supply
+from csms.power.control.capacity import CapacityTracker
 from csms.power.feeders.service import window_ends
-from csms.power.model.circuits import Room
-from csms.power.model.site_config import SiteFacts
+from csms.power.model.circuits import AvailableCurrent
+from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import SLOT_MINUTES
-from csms.power.planning.site_input import HORIZON_SLOTS, SitePlan, Situation
+from csms.power.planning.site_input import HORIZON_SLOTS, PlanInput, SitePlan
 from csms.power.policies.planned import PLANNED
 from csms.power.runtime.controller import Controller
 from csms.services import Services
@@ -34,12 +34,12 @@ class _Terms(NamedTuple):
     window_ends: datetime | None  # of the site's feeder
 
 
-class Planner:
+class PlanRunner:
     def __init__(self, services: Services, site_id: int, controller: Controller) -> None:
         self._services, self._controller, self._steering = services, controller, controller.steering
         self._site_id, self._loaded_tick = site_id, -math.inf
         self._terms = _Terms(None, None)
-        self.routine = Routine("planning a site", self._plan, services.clock, every_seconds=300)
+        self.routine = PeriodicTask("planning a site", self._plan, services.clock, every_seconds=300)
         controller.after_step.append(self._stepped)
 
     def site_changed(self) -> None:
@@ -58,7 +58,7 @@ class Planner:
         site, shares, courses = self._steering.site, self._steering.shares, self._steering.courses
         if site.policy not in PLANNED or shares is None:
             return
-        room = Room(shares.limits)
+        room = AvailableCurrent(shares.limits)
         cars = {key: car for key, car in shares.cars.items() if not shares.is_resting(key)}
         for key in shares.floors.keys() - cars.keys():
             room.take(*shares.floors[key])
@@ -72,7 +72,7 @@ class Planner:
         await clock.sleep(_REST_PER_SECOND * seconds)
 
 
-def _timed_plan(site: SiteFacts, situation: Situation, terms: _Terms, now: datetime) -> tuple[SitePlan, float]:
+def _timed_plan(site: SiteConfig, situation: PlanInput, terms: _Terms, now: datetime) -> tuple[SitePlan, float]:
     from csms.power.planning.site_plan import plan_site  # scipy is slow to import, and most servers never need it
 
     began, into_slot = time.thread_time(), timedelta(seconds=now.timestamp() % _SLOT.total_seconds())
@@ -88,9 +88,9 @@ def _timed_plan(site: SiteFacts, situation: Situation, terms: _Terms, now: datet
     return plan_site(site.policy, situation), time.thread_time() - began
 
 
-def _with_weekly_limits(situation: Situation, site: SiteFacts, now: datetime, starts: list[datetime]) -> Situation:
+def _with_weekly_limits(situation: PlanInput, site: SiteConfig, now: datetime, starts: list[datetime]) -> PlanInput:
     """The building's load is taken to stay as it is."""
-    supply, room = Supply(), dict(situation.room)
+    supply, room = CapacityTracker(), dict(situation.room)
     supply.update(site)
     circuits = {circuit.id: circuit for circuit in site.circuits if circuit.weekly}
     for (key, phase), amps in situation.room.items():

@@ -8,99 +8,118 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from csms.common.tasks import Tasks
-from csms.fleet.commands import Answer, ClearLimits, Command, Outcome, ReadAbilities, ReadSchedule, Schedule, SetLimit
+from csms.fleet.commands import (
+    ClearLimits,
+    Command,
+    CommandOutcome,
+    CommandResult,
+    ReadCapabilities,
+    ReadSchedule,
+    Schedule,
+    SetLimit,
+)
 from csms.fleet.dispatch import send
-from csms.power.control.overload_guard import Order
-from csms.power.evse.charging_profile import Profile, as_profile
+from csms.power.control.overload_guard import LimitChange
+from csms.power.evse.charging_profile import ChargingProfile, as_profile
 from csms.power.evse.limit_range import in_watts
-from csms.power.model.capabilities import Charger, Form
+from csms.power.model.capabilities import ChargerState, ProfileFormat
 from csms.power.model.schedule import CLOCK_SKEW, amps_at, mapped, shortened
-from csms.power.runtime.limit_writer import Keeper
+from csms.power.runtime.limit_writer import LimitWriter
 from csms.services import Services
 
 _ANSWER_WITHIN, _QUESTION_WITHIN = timedelta(seconds=10), timedelta(seconds=5)
-_OVERTAKEN = Answer(Outcome.NOT_SENT, "has a newer order")
+_OVERTAKEN = CommandResult(CommandOutcome.NOT_SENT, "has a newer order")
 
 
-class Courier:
-    def __init__(self, services: Services, keeper: Keeper, tasks: Tasks, site_id: int, lease: int) -> None:
+class ProfileSender:
+    def __init__(self, services: Services, keeper: LimitWriter, tasks: Tasks, site_id: int, lease: int) -> None:
         self._services, self._keeper, self._tasks, self._site_id, self._lease = services, keeper, tasks, site_id, lease
-        self._adoptions: dict[int, asyncio.Task[Answer]] = {}
+        self._adoptions: dict[int, asyncio.Task[CommandResult]] = {}
 
     def forget(self, charger_id: int) -> None:
         self._adoptions.pop(charger_id, None)
 
-    async def deliver(self, order: Order, voltage: float) -> Answer:
+    async def deliver(self, order: LimitChange, voltage: float) -> CommandResult:
         outlet, charger = order.outlet, order.outlet.charger
         if not charger.facts.adopted and (failed := await self._adopt(charger)):
-            return Answer(Outcome.NOT_SENT, failed.cause)
+            return CommandResult(CommandOutcome.NOT_SENT, failed.cause)
         is_default, was_verified = order.transaction_id is None, outlet.facts.number in charger.habits.verified
         if is_default and was_verified and order.limit.was_confirmed and not order.limit.delivered:
             await self._see_if_it_forgot(order, voltage)
         if not order.lowers and not await self._keeper.stored():
-            return Answer(Outcome.NOT_SENT, "was not asked, because the limit could not be stored")
+            return CommandResult(CommandOutcome.NOT_SENT, "was not asked, because the limit could not be stored")
         answer = await self._in_some_form(order, voltage)
-        if is_default and not was_verified and answer.outcome is Outcome.ACCEPTED:
+        if is_default and not was_verified and answer.outcome is CommandOutcome.ACCEPTED:
             return await self._verify(order, voltage) or answer
         return answer
 
-    async def _ask(self, charger: Charger, command: Command, within: timedelta = _QUESTION_WITHIN) -> Answer:
+    async def _ask(
+        self, charger: ChargerState, command: Command, within: timedelta = _QUESTION_WITHIN
+    ) -> CommandResult:
         return await send(self._services, charger.facts.id, command, within)
 
-    async def _in_some_form(self, order: Order, voltage: float) -> Answer:
+    async def _in_some_form(self, order: LimitChange, voltage: float) -> CommandResult:
         """One refusal may only mean that a transaction has just ended. After that, the other forms are tried."""
         outlet, schedule = order.outlet, order.sent.schedule
         usual, *others = outlet.charger.forms(is_dc=outlet.facts.is_dc)
         answer = await self._set(order, schedule, usual, voltage)
-        if answer.outcome is not Outcome.REFUSED or not order.limit.failures:
+        if answer.outcome is not CommandOutcome.REFUSED or not order.limit.failures:
             return answer
         # Some validators test for tenths in binary, and so refuse one value but not the next.
         lower = mapped(schedule, lambda amps: math.ceil(amps) - 1 if amps >= outlet.facts.min_amps + 1 else amps)
         if "Violation" in answer.cause and lower != schedule:
             other = await self._set(order, lower, usual, voltage)
-            if other.outcome is not Outcome.REFUSED:
-                return answer if other.outcome is Outcome.NOT_SENT else other
+            if other.outcome is not CommandOutcome.REFUSED:
+                return answer if other.outcome is CommandOutcome.NOT_SENT else other
         if len(schedule) > 1:
             other = await self._set(order, shortened(schedule, 1), usual, voltage)
-            if other.outcome is Outcome.ACCEPTED:
+            if other.outcome is CommandOutcome.ACCEPTED:
                 return await self._without_periods(order, usual, voltage)
-            if other.outcome is not Outcome.REFUSED:
-                return other if other.outcome is Outcome.UNANSWERED else answer
+            if other.outcome is not CommandOutcome.REFUSED:
+                return other if other.outcome is CommandOutcome.UNANSWERED else answer
         for form in others:
-            if (other := await self._set(order, schedule, form, voltage)).outcome is Outcome.ACCEPTED:
+            if (other := await self._set(order, schedule, form, voltage)).outcome is CommandOutcome.ACCEPTED:
                 # Its refusals may have ended by themselves, and a form that is learnt stays.
-                if (await self._set(order, schedule, usual, voltage)).outcome is not Outcome.REFUSED:
+                if (await self._set(order, schedule, usual, voltage)).outcome is not CommandOutcome.REFUSED:
                     return other
                 outlet.charger.use(form, is_dc=outlet.facts.is_dc)
                 # Again, since some firmware deletes a profile before it refuses the next. It may hold this either way.
                 last = await self._set(order, schedule, form, voltage)
-                return last if last.outcome is Outcome.ACCEPTED else Answer(Outcome.UNANSWERED, last.cause)
-            if other.outcome is not Outcome.REFUSED:
-                return other if other.outcome is Outcome.UNANSWERED else answer
+                return (
+                    last
+                    if last.outcome is CommandOutcome.ACCEPTED
+                    else CommandResult(CommandOutcome.UNANSWERED, last.cause)
+                )
+            if other.outcome is not CommandOutcome.REFUSED:
+                return other if other.outcome is CommandOutcome.UNANSWERED else answer
         return answer
 
-    async def _without_periods(self, order: Order, form: Form, voltage: float) -> Answer:
+    async def _without_periods(self, order: LimitChange, form: ProfileFormat, voltage: float) -> CommandResult:
         """It has taken a single limit. Its refusals may have ended by themselves, so the whole is tried once more."""
         schedule = order.sent.schedule
-        if (again := await self._set(order, schedule, form, voltage)).outcome is Outcome.REFUSED:
+        if (again := await self._set(order, schedule, form, voltage)).outcome is CommandOutcome.REFUSED:
             order.outlet.charger.learn(takes_periods=False)
-        return again if again.outcome is Outcome.ACCEPTED else Answer(Outcome.UNANSWERED, again.cause)
+        return (
+            again if again.outcome is CommandOutcome.ACCEPTED else CommandResult(CommandOutcome.UNANSWERED, again.cause)
+        )
 
-    async def _set(self, order: Order, schedule: Schedule, form: Form, voltage: float) -> Answer:
+    async def _set(self, order: LimitChange, schedule: Schedule, form: ProfileFormat, voltage: float) -> CommandResult:
         charger, now = order.outlet.charger, self._services.clock.now()
         profile = as_profile(
             schedule, order.sent.horizon, charger.habits, form, now, is_default=order.transaction_id is None
         )
         answer = await self._send(order, profile, form, voltage)
-        if profile.daily and answer.outcome is Outcome.REFUSED:
+        if profile.daily and answer.outcome is CommandOutcome.REFUSED:
             habits = replace(charger.habits, takes_recurring=False)
             once = as_profile(schedule, order.sent.horizon, habits, form, now, is_default=True)
-            if (other := await self._send(order, once, form, voltage)).outcome is not Outcome.NOT_SENT:
+            if (other := await self._send(order, once, form, voltage)).outcome is not CommandOutcome.NOT_SENT:
                 answer = other
-                charger.learn(takes_recurring=other.outcome is not Outcome.ACCEPTED)
+                charger.learn(takes_recurring=other.outcome is not CommandOutcome.ACCEPTED)
         return answer
 
-    async def _send(self, order: Order, profile: Profile, form: Form, voltage: float) -> Answer:
+    async def _send(
+        self, order: LimitChange, profile: ChargingProfile, form: ProfileFormat, voltage: float
+    ) -> CommandResult:
         if not order.is_current:
             return _OVERTAKEN
         outlet = order.outlet
@@ -118,32 +137,35 @@ class Courier:
         )
         return await self._ask(outlet.charger, command, _ANSWER_WITHIN)
 
-    async def _adopt(self, charger: Charger) -> Answer | None:
+    async def _adopt(self, charger: ChargerState) -> CommandResult | None:
         """Clear a former server's profiles, which could outrank ours. It is done once, before any of our own."""
         key = charger.facts.id
         if key not in self._adoptions:
             self._adoptions[key] = self._tasks.spawn(self._ask_and_clear(charger))
         adoption = self._adoptions[key]
         answer = await adoption
-        if answer.outcome in (Outcome.ACCEPTED, Outcome.REFUSED):  # asking again would not change a refusal
+        if answer.outcome in (
+            CommandOutcome.ACCEPTED,
+            CommandOutcome.REFUSED,
+        ):  # asking again would not change a refusal
             self._keeper.adopted(key)
             return None
         if self._adoptions.get(key) is adoption:
             del self._adoptions[key]
         return answer
 
-    async def _ask_and_clear(self, charger: Charger) -> Answer:
+    async def _ask_and_clear(self, charger: ChargerState) -> CommandResult:
         """A charger that answers no question about its abilities is steered in amps."""
         if not charger.habits.asked:
-            answer = await self._ask(charger, ReadAbilities())
-            charger.learn(asked=answer.outcome is not Outcome.NOT_SENT, verified=())
+            answer = await self._ask(charger, ReadCapabilities())
+            charger.learn(asked=answer.outcome is not CommandOutcome.NOT_SENT, verified=())
             if answer.payload.get("only_watts"):
                 charger.learn(unit="watts")
             if periods := answer.payload.get("most_periods"):
                 charger.learn(most_periods=periods)
         return await self._ask(charger, ClearLimits(self._site_id, (self._lease, 0)), _ANSWER_WITHIN)
 
-    async def _verify(self, order: Order, voltage: float) -> Answer | None:
+    async def _verify(self, order: LimitChange, voltage: float) -> CommandResult | None:
         """A profile that could not be cleared may outrank ours. Then the EVSE goes on counting at its rating."""
         outlet, charger = order.outlet, order.outlet.charger
         # With a car, the answer depends on a second profile, which may be changing.
@@ -155,11 +177,13 @@ class Courier:
         at = self._services.clock.now()
         ours = max(amps_at(order.sent.schedule, at + n * CLOCK_SKEW) for n in (-1, 0, 1))
         if shown > ours + 1 and not outlet.facts.session:
-            return Answer(Outcome.UNANSWERED, f"accepts a default of {ours:g} A, but says that it allows {shown:g} A")
+            return CommandResult(
+                CommandOutcome.UNANSWERED, f"accepts a default of {ours:g} A, but says that it allows {shown:g} A"
+            )
         charger.learn(verified=tuple(sorted({*charger.habits.verified, outlet.facts.number})))
         return None
 
-    async def _see_if_it_forgot(self, order: Order, voltage: float) -> None:
+    async def _see_if_it_forgot(self, order: LimitChange, voltage: float) -> None:
         facts, charger = order.outlet.facts, order.outlet.charger
         unlimited, held, soon = facts.max_amps - 1, order.outlet.last_default, self._services.clock.now() + CLOCK_SKEW
         would_show = held and all(amps < unlimited for start, amps in held if start <= soon)
@@ -168,7 +192,7 @@ class Courier:
             if shown is not None and shown >= unlimited and not order.outlet.facts.session:
                 charger.learn(keeps_profiles=False)
 
-    async def _shown_amps(self, order: Order, voltage: float) -> float | None:
+    async def _shown_amps(self, order: LimitChange, voltage: float) -> float | None:
         """What the charger says that it allows now. Its answer also shows its clock."""
         facts, charger = order.outlet.facts, order.outlet.charger
         if not charger.habits.shows_schedule:
@@ -176,7 +200,7 @@ class Courier:
         answer = await self._ask(charger, ReadSchedule(facts.number, 60))
         schedule: dict[str, Any] = answer.payload
         if not schedule.get("periods") or schedule["periods"][0]["limit"] is None:
-            if answer.outcome is not Outcome.NOT_SENT and not charger.habits.verified:
+            if answer.outcome is not CommandOutcome.NOT_SENT and not charger.habits.verified:
                 charger.learn(shows_schedule=False)
             return None
         with contextlib.suppress(TypeError, ValueError):

@@ -4,12 +4,12 @@ from datetime import timedelta
 
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.common import logs
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import transaction
 from csms.events import alerts
 from csms.events.conditions import Condition
 from csms.fleet import status
-from csms.fleet.commands import Answer, ClearLimits, Outcome
+from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED
 from csms.power.runtime.site_state import state_of
@@ -18,22 +18,22 @@ from csms.services import Services
 _NOTICE_OF_EXPIRY = timedelta(days=14)
 
 
-async def remove_our_limits(services: Services, charger_id: int) -> Answer:
+async def remove_our_limits(services: Services, charger_id: int) -> CommandResult:
     await services.pool.execute(
         "delete from held_limits where evse_id in (select id from evses where charger_id = $1)", charger_id
     )
     answer = await send(services, charger_id, ClearLimits())
-    if answer.outcome is Outcome.ACCEPTED:
+    if answer.outcome is CommandOutcome.ACCEPTED:
         await services.pool.execute("update chargers set adopted = false where id = $1", charger_id)
     await status.may_have_lost_limits(services, charger_id)  # a controller may have taken it on meanwhile
     return answer
 
 
-class Housekeeping:
+class ProfileRelease:
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks = services, tasks
         self._under_way: set[int] = set()
-        self.routine = Routine("housekeeping", self._run, services.clock, every_seconds=60)
+        self.routine = PeriodicTask("housekeeping", self._run, services.clock, every_seconds=60)
         for topic in (ACCESS_CHANGED, FLEET_CHANGED):
             services.bus.subscribe(topic, self.routine.wake)
         services.bus.subscribe(CHARGER_READY, self.routine.wake)
@@ -63,7 +63,7 @@ class Housekeeping:
             answer = await remove_our_limits(self._services, charger_id)
         finally:
             self._under_way.discard(charger_id)
-        if answer.outcome is not Outcome.ACCEPTED:
+        if answer.outcome is not CommandOutcome.ACCEPTED:
             logs.warning("our limits are still on a charger that we do not steer", charger=name, cause=answer.cause)
 
     async def _alert_about_grants(self) -> None:

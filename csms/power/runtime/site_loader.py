@@ -14,10 +14,10 @@ from csms.fleet.fields.sites import SHARES_OFFLINE_SQL
 from csms.power.charging_needs import NEED_SQL, need_of
 from csms.power.evse.measured_current import DC_EFFICIENCY
 from csms.power.evse.zero_stops import SOON_SECONDS
-from csms.power.model.circuits import Circuit, Meter
-from csms.power.model.site_config import ChargerFacts, EvseFacts, SessionFacts, SiteFacts
-from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, Stay
-from csms.power.runtime.model_capabilities import Findings, load_findings
+from csms.power.model.circuits import CircuitConfig, MeterConfig
+from csms.power.model.site_config import ChargerConfig, EvseConfig, SessionInfo, SiteConfig
+from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, PastStay
+from csms.power.runtime.model_capabilities import ModelFindings, load_findings
 from csms.sessions.energy.readings import SO_FAR_SQL, so_far
 
 _HISTORY_LASTS = timedelta(minutes=10)
@@ -60,19 +60,19 @@ _EVSES = f"""
 _EVSES_OF_SOME = f"{_EVSES} and c.id = any($3)"
 
 
-class Loader:
+class SiteLoader:
     """It remembers what it has read, so that news of one charger costs the same on a site of any size."""
 
     def __init__(self, pool: Pool, clock: Clock, site_id: int) -> None:
         self._pool, self._clock, self._site_id = pool, clock, site_id
-        self._site_history: tuple[datetime, Sequence[Stay]] | None = None
-        self._histories: dict[tuple[int, int], Sequence[Stay]] = {}  # by charging session and driver
+        self._site_history: tuple[datetime, Sequence[PastStay]] | None = None
+        self._histories: dict[tuple[int, int], Sequence[PastStay]] = {}  # by charging session and driver
         self._frame: tuple[Row, list[Row]] | None = None  # the site and circuits under which the EVSEs were read
-        self._evses: list[EvseFacts] = []
-        self._caps: dict[int, Circuit] = {}  # by charger
-        self._findings = Findings([])
+        self._evses: list[EvseConfig] = []
+        self._caps: dict[int, CircuitConfig] = {}  # by charger
+        self._findings = ModelFindings([])
 
-    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+    async def load(self, only: Collection[int] | None) -> SiteConfig | None:
         """With `only`, the other chargers are taken to be as they were."""
         now = self._clock.now()
         async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
@@ -102,7 +102,7 @@ class Loader:
         self._frame, self._evses, self._caps = (site, circuits), sorted(evses, key=lambda evse: evse.id), caps
         running = {evse.session.id for evse in evses if evse.session}
         self._histories = {key: stays for key, stays in self._histories.items() if key[0] in running}
-        return SiteFacts(
+        return SiteConfig(
             name=site["name"],
             circuits=[*map(_circuit, circuits), *(caps[key] for key in sorted(caps))],
             evses=self._evses,
@@ -116,9 +116,9 @@ class Loader:
             history=self._site_history[1],
         )
 
-    def _session(self, row: Row, zone: ZoneInfo) -> SessionFacts:
+    def _session(self, row: Row, zone: ZoneInfo) -> SessionInfo:
         level = row["current_priority"]
-        return SessionFacts(
+        return SessionInfo(
             id=row["session_id"],
             transaction_id=row["transaction_id"],
             started_at=row["started_at"],
@@ -139,47 +139,49 @@ class Loader:
         )
 
 
-async def read_wiring(db: Db, site_id: int, now: datetime) -> SiteFacts:
+async def read_wiring(db: Db, site_id: int, now: datetime) -> SiteConfig:
     """A site's circuits and EVSEs without their cars, as a change that has not committed yet leaves them."""
     ((site,), circuits) = await db.fetch(_SITE, site_id), await db.fetch(_CIRCUITS, site_id)
     if any(circuit["limit_amps"] is None for circuit in circuits):
-        return SiteFacts(site["name"])
+        return SiteConfig(site["name"])
     rows = await db.fetch(_EVSES, site_id, now)
     caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
-    evses = [_evse(row, site, None, Findings([])) for row in rows if row["state"] != "retired"]
-    return SiteFacts(site["name"], [*map(_circuit, circuits), *caps.values()], evses)
+    evses = [_evse(row, site, None, ModelFindings([])) for row in rows if row["state"] != "retired"]
+    return SiteConfig(site["name"], [*map(_circuit, circuits), *caps.values()], evses)
 
 
-async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[Stay]:
+async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[PastStay]:
     rows = await db.fetch(
         f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
             where {column} = $1 and energy_wh > 0 and flags = '{{}}' order by id desc limit $2""",
         key,
         count,
     )
-    return [Stay(started_at.astimezone(zone), hours, energy_wh) for started_at, hours, energy_wh in rows]
+    return [PastStay(started_at.astimezone(zone), hours, energy_wh) for started_at, hours, energy_wh in rows]
 
 
-def _circuit(row: Row) -> Circuit:
-    meter = Meter(*(row[name] for name in Meter._fields)) if row["circuit_id"] else None
+def _circuit(row: Row) -> CircuitConfig:
+    meter = MeterConfig(*(row[name] for name in MeterConfig._fields)) if row["circuit_id"] else None
     weekly = tuple((window, float(amps)) for window, amps in map(split_window, row["weekly_limits"]))
     name = row["name"] or "the supply"
-    return Circuit(row["id"], row["parent_id"], tuple(row["limit_amps"]), name, weekly, row["reserve_amps"], meter)
+    return CircuitConfig(
+        row["id"], row["parent_id"], tuple(row["limit_amps"]), name, weekly, row["reserve_amps"], meter
+    )
 
 
-def _cap(row: Row) -> Circuit:
+def _cap(row: Row) -> CircuitConfig:
     """What a charger's EVSEs share."""
-    return Circuit(-row["charger_id"], row["circuit_id"], (row["shared_cap_amps"],) * 3, row["ocpp_id"])
+    return CircuitConfig(-row["charger_id"], row["circuit_id"], (row["shared_cap_amps"],) * 3, row["ocpp_id"])
 
 
-def _evse(row: Row, site: Row, session: SessionFacts | None, findings: Findings) -> EvseFacts:
+def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindings) -> EvseConfig:
     phases = (1,) if site["phases"] == 1 else tuple(row["wired_phases"] or (1, 2, 3))
     max_amps = row["max_amps"]
     if row["max_power_w"]:
         max_amps = math.ceil(row["max_power_w"] / (site["voltage"] * len(phases) * DC_EFFICIENCY))
     if row["control"] == "none" and row["shared_cap_amps"]:  # it keeps to its cap by itself
         max_amps = min(max_amps, row["shared_cap_amps"] / row["evses"])
-    charger = ChargerFacts(
+    charger = ChargerConfig(
         id=row["charger_id"],
         name=row["ocpp_id"],
         is_out_of_use=row["state"] in ("retired", "switched-off"),
@@ -193,7 +195,7 @@ def _evse(row: Row, site: Row, session: SessionFacts | None, findings: Findings)
         has_wrong_clock=row["has_wrong_clock"],
         offline_problem=row["offline_problem"],
     )
-    return EvseFacts(
+    return EvseConfig(
         id=row["id"],
         number=row["number"],
         charger=charger,

@@ -1,12 +1,12 @@
 from csms.bus import NobodyServes, Service
-from csms.power.status.snapshot import SiteState
+from csms.power.status.snapshot import SiteSnapshot
 from csms.services import Services
 
 # Keyed by site.
-SITE_STATE = Service[None, SiteState]("site.state")
+SITE_STATE = Service[None, SiteSnapshot]("site.state")
 
 
-async def state_of(services: Services, site_id: int) -> SiteState | None:
+async def state_of(services: Services, site_id: int) -> SiteSnapshot | None:
     try:
         return await services.bus.request(SITE_STATE, None, key=site_id)
     except NobodyServes:

@@ -6,11 +6,11 @@ from datetime import datetime
 
 from csms.common.clock import Clock
 from csms.db.pool import Connection, Db, Pool, Row, transaction
-from csms.fleet.commands import Period
-from csms.power.model.site_config import SiteFacts, StoredLimit
-from csms.power.runtime.limit_writer import Learnt
+from csms.fleet.commands import SchedulePeriod
+from csms.power.model.site_config import SiteConfig, StoredLimit
+from csms.power.runtime.limit_writer import DetectedCapabilities
 from csms.power.runtime.model_capabilities import store_findings
-from csms.power.runtime.site_loader import Loader
+from csms.power.runtime.site_loader import SiteLoader
 
 
 class LeaseLost(Exception):
@@ -25,11 +25,11 @@ async def take_lease(db: Db, site_id: int) -> int:
 class SiteStore:
     def __init__(self, pool: Pool, clock: Clock, site_id: int, lease: int) -> None:
         self._pool, self._clock, self._site_id, self._lease = pool, clock, site_id, lease
-        self._loader = Loader(pool, clock, site_id)
+        self._loader = SiteLoader(pool, clock, site_id)
         # A count of writes, so that one which timed out cannot land on a later one.
         self._revisions = itertools.count(1)
 
-    async def load(self, only: Collection[int] | None) -> SiteFacts | None:
+    async def load(self, only: Collection[int] | None) -> SiteConfig | None:
         return await self._loader.load(only)
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]:
@@ -47,7 +47,7 @@ class SiteStore:
         if not await db.fetchval(query, self._site_id, self._lease):
             raise LeaseLost
 
-    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[Learnt]) -> None:
+    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[DetectedCapabilities]) -> None:
         async with transaction(self._pool) as db:
             await self.hold_lease(db)
             if adopted:
@@ -90,7 +90,7 @@ class SiteStore:
 
 
 def _stored(row: Row) -> StoredLimit:
-    bound = tuple(Period(datetime.fromisoformat(period["start"]), period["amps"]) for period in row["periods"])
+    bound = tuple(SchedulePeriod(datetime.fromisoformat(period["start"]), period["amps"]) for period in row["periods"])
     phases = tuple(row["phases"]) if row["phases"] else None
     return StoredLimit(
         row["evse_id"],

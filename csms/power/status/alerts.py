@@ -4,55 +4,55 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from csms.events.conditions import Condition
-from csms.power.control.engine import Steering, allotted
+from csms.power.control.engine import ControlEngine, allotted
 from csms.power.evse.limit_range import held_amps, lacks_its_guarantee, most_amps
-from csms.power.evse.state import Outlet
+from csms.power.evse.state import EvseState
 from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
 from csms.power.status.reasons import Reasons, name_of, trouble_with
 
-_MOST_SINGLE_ALERTS = 5
+_MAX_SINGLE_ALERTS = 5
 
 
-class Trouble(NamedTuple):
+class AlertCondition(NamedTuple):
     condition: Condition
     subject: str
     text: str
     after_seconds: float  # it is an alert once it has lasted so long
 
 
-def troubles(steering: Steering, reasons: Reasons, now: Moment) -> Iterator[Trouble]:
+def troubles(steering: ControlEngine, reasons: Reasons, now: Moment) -> Iterator[AlertCondition]:
     site, present, outlets = steering.site, steering.supply.capacity(now).present, steering.powered(now)
     loads = allotted(outlets, now)
     for circuit in site.circuits:
         where = f"{site.name}: {circuit.name}"
         if circuit.meter and steering.supply.is_stale(circuit, now.tick):
             text = f"its meter is silent, so the building counts as at least {circuit.meter.worst_amps:g} A"
-            yield Trouble(Condition.STALE_METER, where, text, circuit.meter.stale_seconds)
+            yield AlertCondition(Condition.STALE_METER, where, text, circuit.meter.stale_seconds)
         amps, room = max(((loads[line], present[line]) for line in present if line[0] == circuit.id), key=_excess)
         if amps > room + 1e-6 and circuit.id > 0 and not steering.observing:
             text = f"chargers that we cannot lower may draw {amps:g} A, and it has {room:g} A for cars"
-            yield Trouble(Condition.OVERLOAD, where, text, 20)
+            yield AlertCondition(Condition.OVERLOAD, where, text, 20)
     if not steering.observing:
         yield from _offline_problems(site.name, outlets)
     for outlet in outlets:
         if outlet.facts.tripped:
-            yield Trouble(Condition.GROUND_FAULT, name_of(outlet), "it is off until the car is unplugged", 0)
+            yield AlertCondition(Condition.GROUND_FAULT, name_of(outlet), "it is off until the car is unplugged", 0)
         if not steering.observing and outlet.facts.charger.powered:
             for condition, text, seconds in _of_an_outlet(outlet, reasons, now):
-                yield Trouble(condition, name_of(outlet), text, seconds)
+                yield AlertCondition(condition, name_of(outlet), text, seconds)
 
 
-def _offline_problems(site: str, outlets: list[Outlet]) -> Iterator[Trouble]:
+def _offline_problems(site: str, outlets: list[EvseState]) -> Iterator[AlertCondition]:
     """A whole fleet that keeps no lists is one alert."""
     problems = {c.name: c.offline_problem for outlet in outlets if (c := outlet.facts.charger).offline_problem}
-    if len(problems) > _MOST_SINGLE_ALERTS:
+    if len(problems) > _MAX_SINGLE_ALERTS:
         name = min(problems)
         text = f"with no server many chargers may decide wrongly, such as {name}: it {problems[name]}"
-        yield Trouble(Condition.NO_OFFLINE_AUTHORIZATION, site, text, 0)
+        yield AlertCondition(Condition.NO_OFFLINE_AUTHORIZATION, site, text, 0)
         return
     for name, problem in problems.items():
-        yield Trouble(
+        yield AlertCondition(
             Condition.NO_OFFLINE_AUTHORIZATION, name, f"with no server it may decide wrongly: it {problem}", 0
         )
 
@@ -61,7 +61,7 @@ def _excess(load_and_room: tuple[float, float]) -> float:
     return load_and_room[0] - load_and_room[1]
 
 
-def _of_an_outlet(outlet: Outlet, reasons: Reasons, now: Moment) -> Iterator[tuple[Condition, str, float]]:
+def _of_an_outlet(outlet: EvseState, reasons: Reasons, now: Moment) -> Iterator[tuple[Condition, str, float]]:
     facts, charger, appetite = outlet.facts, outlet.facts.charger, outlet.appetite
     counted, trouble = amps_at(outlet.load.on_used, now.at), trouble_with(outlet, now)
     if trouble and charger.control != "none" and outlet.test_limit is None:

@@ -5,11 +5,11 @@ from collections import defaultdict
 from datetime import datetime, timedelta, tzinfo
 from typing import Literal, NamedTuple
 
-from csms.power.control.engine import Steering
-from csms.power.control.targets import Shares
+from csms.power.control.engine import ControlEngine
+from csms.power.control.targets import Targets
 from csms.power.evse.limit_range import held_amps, least_amps, most_amps
-from csms.power.evse.state import Outlet
-from csms.power.model.circuits import Circuit, Line
+from csms.power.evse.state import EvseState
+from csms.power.model.circuits import CircuitConfig, CircuitPhase
 from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
 from csms.power.policies import Car
@@ -23,22 +23,22 @@ WAITS_FOR_FEEDER = "waits for its feeder to let it start"
 class Reason(NamedTuple):
     text: str
     standing: Standing | None = None  # None where it is not ours to say
-    gives_way_to: Outlet | None = None
+    gives_way_to: EvseState | None = None
 
 
 _Stay = tuple[int, int | None]  # an EVSE, and its charging session
 
 
-def _stay(outlet: Outlet) -> _Stay:
+def _stay(outlet: EvseState) -> _Stay:
     return outlet.facts.id, session.id if (session := outlet.facts.session) else None
 
 
-def name_of(outlet: Outlet) -> str:
+def name_of(outlet: EvseState) -> str:
     facts = outlet.facts
     return facts.charger.name if facts.number == 1 else f"{facts.charger.name} connector {facts.number}"
 
 
-def trouble_with(outlet: Outlet, now: Moment) -> str | None:
+def trouble_with(outlet: EvseState, now: Moment) -> str | None:
     """Why it cannot be steered. It completes "the charger ..."."""
     facts = outlet.facts
     if facts.charger.control == "none":
@@ -60,15 +60,15 @@ def trouble_with(outlet: Outlet, now: Moment) -> str | None:
 
 
 class Reasons:
-    def __init__(self, steering: Steering) -> None:
+    def __init__(self, steering: ControlEngine) -> None:
         self._steering = steering
         self._latest: dict[_Stay, Reason] = {}
         self.usual_amps: dict[int, float] = {}  # by charging session: its share before it gave way
         self._gave_way_at: dict[int, datetime] = {}
-        self._emergencies: dict[Line, list[Outlet]] = {}
-        self._stuck: dict[Line, list[Outlet]] = {}
-        self._rooms: dict[Line, str] = {}
-        self._worst: dict[tuple[Line, ...], str] = {}
+        self._emergencies: dict[CircuitPhase, list[EvseState]] = {}
+        self._stuck: dict[CircuitPhase, list[EvseState]] = {}
+        self._rooms: dict[CircuitPhase, str] = {}
+        self._worst: dict[tuple[CircuitPhase, ...], str] = {}
 
     def update(self, now: Moment) -> None:
         shares = self._steering.shares
@@ -92,17 +92,17 @@ class Reasons:
             for key, outlet in sessions.items()
         }
 
-    def of(self, outlet: Outlet) -> Reason | None:
+    def of(self, outlet: EvseState) -> Reason | None:
         """As of the latest step. None if it is switched off, or if its car has come or gone since."""
         return self._latest.get(_stay(outlet))
 
-    def for_its_limit(self, outlet: Outlet, now: Moment) -> str:
+    def for_its_limit(self, outlet: EvseState, now: Moment) -> str:
         """A reason explains its share, which it may not have yet."""
         if amps_at(outlet.steered.ceiling(now), now.at) < outlet.share and outlet.steerable(now):
             return f"it rises to {outlet.share:g} A in a moment, once others have come down"
         return reason.text if (reason := self.of(outlet)) else "it has only just been seen"
 
-    def _reason(self, outlet: Outlet, shares: Shares, now: Moment) -> Reason:
+    def _reason(self, outlet: EvseState, shares: Targets, now: Moment) -> Reason:
         facts, session, appetite = outlet.facts, outlet.facts.session, outlet.appetite
         if not shares.steers(facts.id) and (trouble := trouble_with(outlet, now)):
             return Reason(f"the charger {trouble}")
@@ -132,7 +132,7 @@ class Reasons:
             return Reason(f"the car takes only {appetite.uses_amps:.0f} A", "charging")
         return self._shortage(outlet, shares, now)
 
-    def _shortage(self, outlet: Outlet, shares: Shares, now: Moment) -> Reason:
+    def _shortage(self, outlet: EvseState, shares: Targets, now: Moment) -> Reason:
         session, left = outlet.facts.session, shares.left.left
         assert session
         standing: Standing = "charging" if outlet.share else "queued"
@@ -160,7 +160,7 @@ class Reasons:
             self._rooms[tight[0]] = self._room_on(tight[0], now)
         return Reason(self._worst[lines] or f"{what} {self._rooms[tight[0]]}", standing)
 
-    def hoarder_on(self, lines: tuple[Line, ...], now: Moment) -> str:
+    def hoarder_on(self, lines: tuple[CircuitPhase, ...], now: Moment) -> str:
         """Which charger, if any, cannot be lowered and holds more than the cars beside it get."""
         if not (stuck := [other for line in lines for other in self._stuck[line]]):
             return ""
@@ -172,8 +172,8 @@ class Reasons:
             return ""
         return f"{name_of(worst)} {trouble_with(worst, now) or 'has not come down'} and may still hold {amps:g} A"
 
-    def _room_on(self, line: Line, now: Moment) -> str:
-        circuit: Circuit = self._steering.circuits[line[0]]
+    def _room_on(self, line: CircuitPhase, now: Moment) -> str:
+        circuit: CircuitConfig = self._steering.circuits[line[0]]
         supply = self._steering.supply
         limit, building = supply.limit(circuit, line[1], now.at), supply.building(circuit, now.tick)[line[1] - 1]
         text = f"the {limit:g} A of {circuit.name}"

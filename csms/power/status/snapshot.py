@@ -4,21 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from csms.power.control.engine import Steering, allotted
+from csms.power.control.engine import ControlEngine, allotted
 from csms.power.control.meter_coverage import Sight
 from csms.power.evse.limit_range import lacks_its_guarantee, least_amps
-from csms.power.evse.state import Outlet
-from csms.power.model.capabilities import Habits
+from csms.power.evse.state import EvseState
+from csms.power.model.capabilities import Capabilities
 from csms.power.model.schedule import amps_at, peak
-from csms.power.model.site_config import EvseFacts
+from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment
 from csms.power.status.reasons import Reasons, name_of, trouble_with
 from csms.power.status.worst_case import OfflineShare, offline_share, unattended_loads
 
 
-class OutletState(NamedTuple):
-    facts: EvseFacts
-    habits: Habits
+class EvseSnapshot(NamedTuple):
+    facts: EvseConfig
+    habits: Capabilities
     name: str
     limit_amps: float
     counted_amps: float
@@ -33,7 +33,7 @@ class OutletState(NamedTuple):
     meter_sights: tuple[Sight, ...]  # of the building's meters that should see it
 
 
-class LineState(NamedTuple):
+class PhaseSnapshot(NamedTuple):
     circuit: str
     is_supply: bool
     phase: int
@@ -48,11 +48,11 @@ class LineState(NamedTuple):
     meter: str | None
 
 
-class SiteState(NamedTuple):
+class SiteSnapshot(NamedTuple):
     observing: bool
     changes_by_itself: bool  # its limits have to fall or rise with no server
-    outlets: list[OutletState]
-    lines: list[LineState]
+    outlets: list[EvseSnapshot]
+    lines: list[PhaseSnapshot]
     tested_charger_id: int | None = None
 
     @property
@@ -61,7 +61,7 @@ class SiteState(NamedTuple):
         return bool(self.lines) and not any(line.unverified_excess_amps for line in self.lines)
 
 
-def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, str], now: Moment) -> SiteState:
+def site_state(steering: ControlEngine, reasons: Reasons, meter_faults: Mapping[int, str], now: Moment) -> SiteSnapshot:
     outlets, supply = steering.powered(now), steering.supply
     capacity, loads, drawing = supply.capacity(now), allotted(outlets, now), steering.drawing(now)
     unattended = unattended_loads(steering, now)
@@ -75,7 +75,7 @@ def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, 
             totals = (round(cars[line] + worst, 1) for cars in unattended)
             known, unverified = ((amps, round(max(0.0, amps - least_limit), 1) * (circuit.id > 0)) for amps in totals)
             lines.append(
-                LineState(
+                PhaseSnapshot(
                     circuit.name,
                     circuit.parent_id is None,
                     phase,
@@ -89,13 +89,13 @@ def site_state(steering: Steering, reasons: Reasons, meter_faults: Mapping[int, 
                 )
             )
     states = [_outlet_state(steering, outlet, reasons, now) for outlet in outlets]
-    return SiteState(steering.observing, capacity.until is not None, states, lines)
+    return SiteSnapshot(steering.observing, capacity.until is not None, states, lines)
 
 
-def _outlet_state(steering: Steering, outlet: Outlet, reasons: Reasons, now: Moment) -> OutletState:
+def _outlet_state(steering: ControlEngine, outlet: EvseState, reasons: Reasons, now: Moment) -> EvseSnapshot:
     draw, limit_amps = steering.watches[outlet.facts.id].draw(now), amps_at(outlet.steered.ceiling(now), now.at)
     session = outlet.facts.session
-    return OutletState(
+    return EvseSnapshot(
         replace(outlet.facts, session=session and replace(session, history=())),  # it may travel to another node
         outlet.charger.habits,
         name_of(outlet),

@@ -3,19 +3,19 @@
 from datetime import timedelta
 from typing import NamedTuple
 
-from csms.power.control.engine import Steering
-from csms.power.evse.state import Outlet
-from csms.power.model.circuits import Line
+from csms.power.control.engine import ControlEngine
+from csms.power.evse.state import EvseState
+from csms.power.model.circuits import CircuitPhase
 from csms.power.model.recurrence import DAY, horizon_at
 from csms.power.model.schedule import amps_at, constant, for_a_wrong_clock, highest
 from csms.power.model.time import Moment
 
 
-class UnattendedLoads(NamedTuple):
+class OfflineLoads(NamedTuple):
     """The most that cars draw on each line, once all limits have fallen."""
 
-    known: dict[Line, float]  # with the faults that are known
-    unverified: dict[Line, float]  # with every charger that has not been tested at its rating
+    known: dict[CircuitPhase, float]  # with the faults that are known
+    unverified: dict[CircuitPhase, float]  # with every charger that has not been tested at its rating
 
 
 class OfflineShare(NamedTuple):
@@ -27,7 +27,7 @@ class OfflineShare(NamedTuple):
 NO_SHARE = OfflineShare(0, 0, None)
 
 
-def offline_share(outlet: Outlet, now: Moment) -> OfflineShare:
+def offline_share(outlet: EvseState, now: Moment) -> OfflineShare:
     """What its default gives a new car on a day with no server."""
     end, default = horizon_at(now.at), for_a_wrong_clock(outlet.default.confirmed)
     starts = [end - DAY, *(period.start for period in default if end - DAY < period.start < end)]
@@ -41,7 +41,7 @@ def offline_share(outlet: Outlet, now: Moment) -> OfflineShare:
     return OfflineShare(amps, round(24 - sum(waits), 1), round(max(*waits, over_midnight), 1))
 
 
-def unattended_loads(steering: Steering, now: Moment) -> UnattendedLoads:
+def unattended_loads(steering: ControlEngine, now: Moment) -> OfflineLoads:
     """A charger that forgets its limits may do so at any time. One that has never connected holds none."""
     capacity = steering.supply.capacity(now)
     known, unverified = capacity.headroom(), capacity.headroom()
@@ -56,9 +56,9 @@ def unattended_loads(steering: Steering, now: Moment) -> UnattendedLoads:
         for headroom, counts_whole in ((known, fails), (unverified, fails or not is_verified(outlet))):
             headroom.take_all([(outlet.lines, at_its_rating)] if counts_whole else outlet.load.parts())
     least = (headroom.least(capacity.until or now.at) for headroom in (known, unverified))
-    return UnattendedLoads(*({line: capacity.lasting[line] - amps for line, amps in free.items()} for free in least))
+    return OfflineLoads(*({line: capacity.lasting[line] - amps for line, amps in free.items()} for free in least))
 
 
-def is_verified(outlet: Outlet) -> bool:
+def is_verified(outlet: EvseState) -> bool:
     """One that takes no limits counts at its rating anyway."""
     return outlet.charger.habits.tested or outlet.facts.charger.control == "none"

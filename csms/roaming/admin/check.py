@@ -14,7 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, operation
 from csms.operations.fields import Money
 from csms.operations.principal import Role
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.ispcp.credentials import try_link
 from csms.tariffs.versions import assigned_sql
 from ispcp import LinkReply, PeerError, Sender, normalised_url
@@ -42,7 +42,7 @@ class Waiting(Output):
     why: str
 
 
-@operation("peer check", "POST /peers/{id}/check", Role.OPERATOR, example="BETA", reaches_out=True)
+@operation("peer check", "POST /peers/{id}/check", Role.OPERATOR, example="BETA", calls_external=True)
 async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
     """Try a link in both directions, and say what is wrong with it. The command exits 1 if it does not work."""
     return await check_link(ctx, await find_peer(ctx.db, one.id))
@@ -64,7 +64,7 @@ async def list_outbox(ctx: Context, _: Nothing) -> list[Waiting]:
 
 
 async def check_link(ctx: Context, peer: Peer) -> LinkCheck:
-    peers, name, problems, advice = ctx.part(Peers), peer.provider_id, [], []
+    peers, name, problems, advice = ctx.part(IspcpClient), peer.provider_id, [], []
     if peer.state == "invited":
         problems.append(f"{name} has not joined yet. If its invitation is lost or over, run csms peer invite again.")
     else:

@@ -18,7 +18,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.principal import Role
 from csms.roaming.admin.check import LinkCheck, check_link
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.ispcp.credentials import exchange_keys
 from ispcp import PeerError, secure_url
 from ispcp.values import Key
@@ -77,7 +77,7 @@ async def invite(ctx: Context, new: Invitee) -> Invitation:
     Role.ADMIN,
     arguments=["invitation"],
     example='"$INVITATION"',
-    reaches_out=True,
+    calls_external=True,
 )
 async def join(ctx: Context, given: Joining) -> LinkCheck:
     """Take up a provider's invitation, and check the new link."""
@@ -101,7 +101,7 @@ async def join(ctx: Context, given: Joining) -> LinkCheck:
         raise Unavailable("the invitation has been used, withdrawn or has expired" if spent else str(error)) from None
 
 
-@operation("peer rotate", "POST /peers/{id}/rotate", Role.ADMIN, example="BETA", reaches_out=True)
+@operation("peer rotate", "POST /peers/{id}/rotate", Role.ADMIN, example="BETA", calls_external=True)
 async def rotate(ctx: Context, one: OnePeer) -> LinkCheck:
     """Replace both keys of a link, with no message refused meanwhile."""
     peer = await find_peer(ctx.db, one.id)
@@ -115,7 +115,7 @@ async def rotate(ctx: Context, one: OnePeer) -> LinkCheck:
 
 async def _renew(ctx: Context, peer: Peer) -> LinkCheck:
     """The check uses both new keys, which ends the old ones."""
-    await exchange_keys(ctx.services, ctx.part(Peers), peer)
+    await exchange_keys(ctx.services, ctx.part(IspcpClient), peer)
     return await check_link(ctx, await peer_with_id(ctx.db, peer.id))
 
 

@@ -7,7 +7,7 @@ import segno
 from pydantic import Field
 
 from csms.accounts.drivers import find_driver
-from csms.authorization.admin.bays import Place, SomeConnector, evses_at
+from csms.authorization.admin.bays import BayPlace, SomeConnector, evses_at
 from csms.authorization.tokens.local import find_token, holder_sql
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
@@ -16,11 +16,11 @@ from csms.operations.context import Context
 from csms.operations.declare import Download, Input, Output, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SITE, Within
+from csms.operations.scope import CHARGER, SITE, SiteScoped
 from csms.services import Services
 from ispcp import ChargerCode, ServiceToken
 
-_MOST_CODES = 2000
+_MAX_CODES = 2000
 
 
 class WhichTokens(Input):
@@ -38,7 +38,7 @@ class WhichConnectors(Input):
     connector: SomeConnector = None
 
 
-class Code(Output):
+class ChargerQrCode(Output):
     connector: int
     url: str
 
@@ -47,13 +47,13 @@ def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCod
     return ChargerCode(ServiceToken(svr=services.addresses.ispcp_url, id=ocpp_id, sp=services.provider_id), connector)
 
 
-@operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=Within(id=CHARGER))
-async def show_codes(ctx: Context, which: WhichConnectors) -> list[Code]:
+@operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
+async def show_codes(ctx: Context, which: WhichConnectors) -> list[ChargerQrCode]:
     """Show what the QR code for each of a charger's connectors holds."""
     charger = await find_charger(ctx.db, which.id)
-    evse_ids = await evses_at(ctx, Place(charger=which.id, connector=which.connector))
+    evse_ids = await evses_at(ctx, BayPlace(charger=which.id, connector=which.connector))
     rows = await ctx.db.fetch("select number from evses where id = any($1) order by 1", evse_ids)
-    return [Code(connector=n, url=charger_code(ctx.services, charger.ocpp_id, n).url()) for (n,) in rows]
+    return [ChargerQrCode(connector=n, url=charger_code(ctx.services, charger.ocpp_id, n).url()) for (n,) in rows]
 
 
 @operation(
@@ -61,7 +61,7 @@ async def show_codes(ctx: Context, which: WhichConnectors) -> list[Code]:
     "GET /charger-labels",
     Role.VIEWER,
     example="--site yard --out labels.html",
-    scope=Within(id=CHARGER, site=SITE),
+    scope=SiteScoped(id=CHARGER, site=SITE),
 )
 async def print_chargers(ctx: Context, which: WhichChargers) -> Download:
     """Save a page of labels, with a QR code for each connector that a phone can start it by."""
@@ -99,8 +99,8 @@ async def print_tokens(ctx: Context, which: WhichTokens) -> Download:
 async def _sheet(ctx: Context, title: str, codes: list[tuple[str, str, str]], narrower: str) -> Download:
     if not codes:
         raise NotFound("there is nothing to print")
-    if len(codes) > _MOST_CODES:
-        raise Conflict(f"that is {len(codes):,} codes, and a page holds {_MOST_CODES:,}; give {narrower} or --id")
+    if len(codes) > _MAX_CODES:
+        raise Conflict(f"that is {len(codes):,} codes, and a page holds {_MAX_CODES:,}; give {narrower} or --id")
     return await printable_page(
         __package__, "codes", title=title, provider=ctx.services.provider_id, codes=_drawn(codes)
     )

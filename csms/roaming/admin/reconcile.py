@@ -14,7 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Money
 from csms.operations.principal import Role
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from ispcp import Bill, PeerError
 
 Kind = Literal["not-invoiced", "disputed", "unknown-to-peer", "changed"]
@@ -52,7 +52,7 @@ class _Facts(NamedTuple):
     Role.FINANCE,
     example="BETA",
     columns=["kind", "started_at", "token", "charger", "ours", "theirs", "currency", "billid", "detail"],
-    reaches_out=True,
+    calls_external=True,
 )
 async def reconcile(ctx: Context, one: OnePeer) -> list[Difference]:
     """Fetch all that a peer has billed for our drivers, and list each difference from our books. It changes nothing."""
@@ -62,7 +62,7 @@ async def reconcile(ctx: Context, one: OnePeer) -> list[Difference]:
         "select billid, document - 'lines' - 'tariff' from bills where peer_id = $1 and direction = 'received'", peer.id
     )
     try:
-        theirs = {bill.billid: _facts(bill) async for bill in ctx.part(Peers).all_bills(peer)}
+        theirs = {bill.billid: _facts(bill) async for bill in ctx.part(IspcpClient).all_bills(peer)}
     except PeerError as error:
         raise Unavailable(f"its bills could not be fetched: {error}") from None
     ours = {billid: _facts(Bill.model_validate(document)) for billid, document in booked}

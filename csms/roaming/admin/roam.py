@@ -15,7 +15,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Name, Printable
 from csms.operations.principal import Role
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.own_drivers import Action, act_at_peer, act_for_own
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.wording import describe
@@ -42,19 +42,19 @@ class Roamed(Output):
 _EXAMPLE = "'BETA*CP1' --token 04A1B2C3"
 
 
-@operation("roam quote", "POST /roam/quote", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, reaches_out=True)
+@operation("roam quote", "POST /roam/quote", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
 async def quote(ctx: Context, scan: Scan) -> Roamed:
     """Ask what a charger would cost one of our drivers, whether it is a peer's or ours."""
     return await act(ctx, scan, "quote")
 
 
-@operation("roam start", "POST /roam/start", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, reaches_out=True)
+@operation("roam start", "POST /roam/start", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
 async def start(ctx: Context, scan: Scan) -> Roamed:
     """Have a charger started for one of our drivers. The car must be plugged in within a few minutes."""
     return await act(ctx, scan, "start")
 
 
-@operation("roam stop", "POST /roam/stop", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, reaches_out=True)
+@operation("roam stop", "POST /roam/stop", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
 async def stop(ctx: Context, scan: Scan) -> Roamed:
     """Have a charger stopped, if that driver's car is on it."""
     return await act(ctx, scan, "stop")
@@ -65,7 +65,7 @@ async def act(ctx: Context, scan: Scan, action: Action) -> Roamed:
     host, cpid, connector = await _read(ctx, scan.code)
     connector = scan.connector or connector
     if host:
-        tariff = await act_at_peer(ctx.services, ctx.part(Peers), host, cpid, connector, scan.token, action)
+        tariff = await act_at_peer(ctx.services, ctx.part(IspcpClient), host, cpid, connector, scan.token, action)
     else:
         charger = await find_charger(ctx.db, cpid)
         own = await act_for_own(ctx.services, ctx.part(Authorizer), charger, connector, scan.token, action)

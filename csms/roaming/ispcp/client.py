@@ -7,7 +7,7 @@ from http import HTTPStatus
 import aiohttp
 
 from csms.accounts.peers import Peer, priority_authorities
-from csms.authorization.authorizations import Leave
+from csms.authorization.authorizations import AuthorizationGrant
 from csms.authorization.decision import Status
 from csms.authorization.guests import HomeAnswer
 from csms.authorization.levels import highest, is_emergency
@@ -20,14 +20,14 @@ from csms.tariffs.versions import tariff_at_charger
 from ispcp import AuthorizeRequest, Bill, BillRequest, Client, PeerError, Sender
 
 _BILLS_AT_A_TIME = 50  # with their tariffs, these fit the 1 MiB of a reply
-_MOST_BILLS = 1_000_000
+_MAX_BILLS = 1_000_000
 
 
 class _NoKey(PeerError, Unavailable):
     """To callers, it is one more way in which a peer cannot be reached."""
 
 
-class Peers:
+class IspcpClient:
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
         self._services, self._http = services, http
         self.us = Sender(srv=services.addresses.ispcp_url, name=services.provider_id)
@@ -57,7 +57,7 @@ class Peers:
             # One that refuses our key is not offline, and would not take a bill either.
             return HomeAnswer(Status.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else None
         await note_if_ignored(self._services, peer, userid, reply.priority, charger_id)
-        return HomeAnswer(Status.ACCEPTED, Leave(reply.authid, reply.expires), reply.priority)
+        return HomeAnswer(Status.ACCEPTED, AuthorizationGrant(reply.authid, reply.expires), reply.priority)
 
     async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
         async def ask(peer: Peer, name: str) -> tuple[str | None, bool]:
@@ -87,8 +87,8 @@ class Peers:
                 yield bill
             if reply.next is None or not reply.bills:
                 return
-            if reply.next in cursors or (count := count + len(reply.bills)) > _MOST_BILLS:
-                raise PeerError(f"its list of bills goes round in a circle, or has over {_MOST_BILLS:,}")
+            if reply.next in cursors or (count := count + len(reply.bills)) > _MAX_BILLS:
+                raise PeerError(f"its list of bills goes round in a circle, or has over {_MAX_BILLS:,}")
             cursors.add(reply.next)
             request = BillRequest(after=reply.next, limit=_BILLS_AT_A_TIME)
 

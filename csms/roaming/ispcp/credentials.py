@@ -8,7 +8,7 @@ from csms.common import logs
 from csms.common.errors import Conflict
 from csms.common.text import printable
 from csms.db.pool import Db
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.services import Services
 from ispcp import BillRequest, LinkReply, LinkRequest, Party, PeerError, Problem, Sender
 
@@ -35,7 +35,7 @@ async def answer_link(db: Db, services: Services, peer: Peer, request: LinkReque
     )
 
 
-async def call_back(peers: Peers, peer: Peer) -> str | None:
+async def call_back(peers: IspcpClient, peer: Peer) -> str | None:
     """Why we cannot reach it, if we cannot."""
     try:
         await peers.client(peer).bills(BillRequest(billids=[]))
@@ -44,7 +44,7 @@ async def call_back(peers: Peers, peer: Peer) -> str | None:
     return None
 
 
-async def try_link(services: Services, peers: Peers, peer: Peer) -> LinkReply | None:
+async def try_link(services: Services, peers: IspcpClient, peer: Peer) -> LinkReply | None:
     """None from a peer that works but lacks `link-req`. Raises PeerError."""
     try:
         party, page = await _our_party(services.pool), _our_driver_page(services)
@@ -59,7 +59,7 @@ async def try_link(services: Services, peers: Peers, peer: Peer) -> LinkReply | 
     return reply
 
 
-async def exchange_keys(services: Services, peers: Peers, peer: Peer) -> None:
+async def exchange_keys(services: Services, peers: IspcpClient, peer: Peer) -> None:
     """Raises PeerError. Each side takes the new key beside the old, so the link also survives a lost reply."""
     ours, theirs = new_key(), new_key()
     await accept_key(services.pool, services.hasher, peer.id, theirs)

@@ -14,13 +14,13 @@ from csms.authorization.authorizer import Authorizer
 from csms.billing.bills import bills_after, bills_named
 from csms.billing.invoices.received import receive_invoice, standing_verdict
 from csms.billing.payments.peers import receive_payment
-from csms.billing.transaction import Books, open_books
-from csms.common.rate_limit import Allowance
-from csms.common.tasks import Routine
+from csms.billing.transaction import AccountingTransaction, open_books
+from csms.common.rate_limit import TokenBucket
+from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db, transaction
 from csms.events.log import EVENTS_APPENDED
 from csms.roaming.emsp_authorization import is_foreign, level_of, vouch
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.ispcp.credentials import answer_link, call_back
 from csms.roaming.ispcp.remote_commands import act_on_charger
 from csms.services import Services
@@ -47,18 +47,18 @@ _PAGE = 50
 _REPLIES_KEPT = timedelta(days=30)
 
 
-class Answers:
+class IspcpHandlers:
     """Our `ispcp.Provider`."""
 
-    def __init__(self, services: Services, peers: Peers, authorizer: Authorizer) -> None:
+    def __init__(self, services: Services, peers: IspcpClient, authorizer: Authorizer) -> None:
         self._services, self._pool, self._clock = services, services.pool, services.clock
         self._peers, self._authorizer = peers, authorizer
         # So that a peer cannot try card numbers until one fits.
-        self._unknown_ids: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=2, burst=200))
+        self._unknown_ids: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=2, burst=200))
         # A priority authority is asked about everybody, and knows few of them.
-        self._unknown_vehicles: dict[int, Allowance] = defaultdict(lambda: Allowance(per_second=50, burst=2000))
+        self._unknown_vehicles: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=50, burst=2000))
         self._next_for_books = asyncio.Lock()
-        self.routine = Routine("forgetting replies", self._forget, services.clock, every_seconds=3600)
+        self.routine = PeriodicTask("forgetting replies", self._forget, services.clock, every_seconds=3600)
 
     async def identify(self, key: str) -> Peer | None:
         return await sender_of(self._pool, self._services.hasher, key, self._clock.now())
@@ -120,7 +120,7 @@ class Answers:
             return await self._keep(db, call, reply)
 
     @contextlib.asynccontextmanager
-    async def _books(self) -> AsyncIterator[Books]:
+    async def _books(self) -> AsyncIterator[AccountingTransaction]:
         """While a month closes, those who wait for the books must not take the connections that chargers need."""
         async with self._next_for_books, transaction(self._pool) as db:
             yield await open_books(db, self._clock.now())

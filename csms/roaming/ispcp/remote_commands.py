@@ -2,11 +2,11 @@
 
 from csms.accounts.peers import Peer
 from csms.authorization import authorizations
-from csms.authorization.authorizations import VALIDITY, Leave
+from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.guests import guest_decision
 from csms.authorization.refusals import note_if_ignored
-from csms.fleet.commands import Outcome, RemoteStop
+from csms.fleet.commands import CommandOutcome, RemoteStop
 from csms.fleet.dispatch import send
 from csms.fleet.lookup import Charger, lookup_charger
 from csms.services import Services
@@ -27,7 +27,7 @@ async def act_on_charger(
         answer = await stop_for(services, charger.id, request.connector, peer.id, request.userid)
         if answer is None:
             return AuthorizeReply(status="unknown")
-        return AuthorizeReply(status="accepted" if answer.outcome is Outcome.ACCEPTED else "unavailable")
+        return AuthorizeReply(status="accepted" if answer.outcome is CommandOutcome.ACCEPTED else "unavailable")
     if peer.state != "active":
         return AuthorizeReply(status="unavailable")
     available = charger.online
@@ -50,7 +50,7 @@ async def _withdraw(services: Services, peer: Peer, authid: str) -> AuthorizeRep
     )
     running = "select charger_id, transaction_id from sessions where authorization_id = $1 and ended_at is null"
     for charger_id, transaction_id in await services.pool.fetch(running, withdrawn):
-        if (await send(services, charger_id, RemoteStop(transaction_id))).outcome is not Outcome.ACCEPTED:
+        if (await send(services, charger_id, RemoteStop(transaction_id))).outcome is not CommandOutcome.ACCEPTED:
             return AuthorizeReply(status="unavailable")
     return AuthorizeReply(status="accepted")
 
@@ -62,8 +62,8 @@ async def _start(
     await note_if_ignored(services, peer, request.userid, request.priority, charger.id)
     decision = await authorizer.admit(guest_decision(peer, request.userid, request.priority), charger.id)
     if decision.accepted:
-        leave = Leave(request.authid or "", now + VALIDITY)
+        leave = AuthorizationGrant(request.authid or "", now + VALIDITY)
         decision = await authorizations.record(services.pool, "received", decision, leave, charger.id, now)
     if not decision.accepted:
         return False
-    return (await start_remotely(services, charger.id, request.connector, decision)).outcome is Outcome.ACCEPTED
+    return (await start_remotely(services, charger.id, request.connector, decision)).outcome is CommandOutcome.ACCEPTED

@@ -7,10 +7,10 @@ from csms.billing.invoices.state import record_verdict
 from csms.billing.payments.peers import record_objection
 from csms.billing.transaction import open_books
 from csms.common.errors import Unavailable
-from csms.db.outbox import Courier, Letter, Outbox, Receipt, post
+from csms.db.outbox import Outbox, OutboxMessage, Receipt, Sender, post
 from csms.db.pool import Connection, Db
 from csms.events.log import Event, Follower, Kind
-from csms.roaming.ispcp.client import Peers
+from csms.roaming.ispcp.client import IspcpClient
 from csms.services import Services
 from ispcp import PaymentNotice, PaymentRequest, PeerError
 
@@ -20,7 +20,7 @@ def settler(services: Services, outbox: Outbox) -> Follower:
 
     async def send(db: Connection, peer_id: int, event: Event, request: PaymentRequest | PaymentNotice) -> None:
         body = {"peer_id": peer_id, "invoice_id": event.details["invoice_id"], "request": request.wire()}
-        await post(db, Letter(f"peer {peer_id}", request.name, body), services.clock.now())
+        await post(db, OutboxMessage(f"peer {peer_id}", request.name, body), services.clock.now())
 
     async def invoice_issued(db: Connection, event: Event) -> None:
         (row,) = await db.fetch(
@@ -47,8 +47,8 @@ def settler(services: Services, outbox: Outbox) -> Follower:
     return Follower(services, "roaming", handlers, then=outbox.routine.wake)
 
 
-def couriers(services: Services, peers: Peers) -> dict[str, Courier]:
-    async def deliver(letter: Letter) -> Receipt:
+def senders(services: Services, peers: IspcpClient) -> dict[str, Sender]:
+    async def deliver(letter: OutboxMessage) -> Receipt:
         client = peers.client(await peer_with_id(services.pool, letter.body["peer_id"]))
         invoice_id, is_invoice = letter.body["invoice_id"], letter.kind == PaymentRequest.name
         if is_invoice and (earlier := await _must_go_before(services.pool, invoice_id)):

@@ -4,9 +4,9 @@ from decimal import Decimal
 
 from csms.authorization.decision import Decision
 from csms.common import logs
-from csms.common.tasks import Routine, Tasks
+from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import OUTAGE, Db
-from csms.fleet.commands import Command, Outcome, ShowCost, ShowMessage
+from csms.fleet.commands import Command, CommandOutcome, ShowCost, ShowMessage
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CHANGED
 from csms.services import Services
@@ -17,7 +17,7 @@ from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import assigned_sql, load_versions, tariff_at_charger, version_sql
 from csms.tariffs.wording import describe
 
-_MESSAGE_ID, _LONGEST_MESSAGE = 8000, 512
+_MESSAGE_ID, _MAX_MESSAGE_LENGTH = 8000, 512
 _SESSIONS_AT_A_TIME = 200
 # Pricing by the time goes through every reading. A large fleet is told less often, so it takes a twentieth of our time.
 _REST_TO_WORK = 19
@@ -46,7 +46,7 @@ async def final_cost(db: Db, session_id: int) -> Decimal | None:
 
 def _message(tariff: Tariff) -> str:
     text = describe(tariff)
-    return text if len(text) <= _LONGEST_MESSAGE else text[: _LONGEST_MESSAGE - 5].rpartition(";")[0] + "; ..."
+    return text if len(text) <= _MAX_MESSAGE_LENGTH else text[: _MAX_MESSAGE_LENGTH - 5].rpartition(";")[0] + "; ..."
 
 
 class Displays:
@@ -57,8 +57,8 @@ class Displays:
         self._prices: dict[int, str | None] = {}  # by charger
         self._costs: dict[int, Decimal] = {}  # by charging session
         self._refused: set[tuple[int, type[Command]]] = set()
-        self._idle = Routine("prices on displays", self._show_prices, services.clock, every_seconds=60)
-        self.routines = self._idle, Routine("running costs", self._show_costs, services.clock, every_seconds=60)
+        self._idle = PeriodicTask("prices on displays", self._show_prices, services.clock, every_seconds=60)
+        self.routines = self._idle, PeriodicTask("running costs", self._show_costs, services.clock, every_seconds=60)
         for topic in (PRICES_CHANGED, FLEET_CHANGED):
             services.bus.subscribe(topic, self._idle.wake)
         services.bus.subscribe(SITE_CHANGED, self._idle.wake)
@@ -106,9 +106,9 @@ class Displays:
     def _send(self, charger_id: int, command: Command) -> None:
         async def tell() -> None:
             outcome = (await send(self._services, charger_id, command)).outcome
-            if outcome is Outcome.REFUSED:
+            if outcome is CommandOutcome.REFUSED:
                 self._refused.add((charger_id, type(command)))
-            elif outcome is not Outcome.ACCEPTED and isinstance(command, ShowMessage):
+            elif outcome is not CommandOutcome.ACCEPTED and isinstance(command, ShowMessage):
                 self._prices[charger_id] = ""
 
         if (charger_id, type(command)) not in self._refused:

@@ -7,17 +7,17 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from csms.sessions.charging_states import Span
-from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, Activity, Period
+from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, Activity, ChargingPeriod
 
 # A full car still draws a little for its electronics. The least that one charges with is 6 A at 230 V.
 _IDLE_KW, _IDLE_AMPS, _SLOWEST_KW = 0.1, 1, 1.38
 # A car takes a moment to begin, and a charger's clock is not ours. A tariff's step would make much of such a moment.
-_SHORTEST_IDLING = 120 * SECOND
+_MIN_IDLING = 120 * SECOND
 # A car follows a change late, and a reading may be older than its timestamp.
 _SETTLING = 60 * SECOND
 
 
-class Sample(NamedTuple):
+class UsageSample(NamedTuple):
     """In the units of `tariffs.usage`."""
 
     at: int
@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 class Stretch(NamedTuple):
     """The time from one reading to the next."""
 
-    periods: list[Period]
+    periods: list[ChargingPeriod]
     reported_kw: float  # the higher power at its two ends
 
     @property
@@ -59,12 +59,12 @@ class Circumstances(NamedTuple):
 
 
 def stretches(
-    span: Span, energy: int, first_register: int | None, samples: Sequence[Sample], known: Circumstances
+    span: Span, energy: int, first_register: int | None, samples: Sequence[UsageSample], known: Circumstances
 ) -> list[Stretch]:
     """They fill the span, and their energy adds up to `energy`. Samples are in order of time."""
     start, end = span[0], max(span)
     curve = _curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
-    points = [*_without_coarse_steps([Sample(start, 0), *curve]), Sample(end, energy)]
+    points = [*_without_coarse_steps([UsageSample(start, 0), *curve]), UsageSample(end, energy)]
     charging_from = [before.at for before, after in itertools.pairwise(points) if _is_charging(before, after)]
     known = known._replace(
         withheld=sorted([*known.pauses, *_until_it_charges(known.withheld, charging_from)]),
@@ -79,12 +79,12 @@ def stretches(
     ]
 
 
-def periods(found: Sequence[Stretch]) -> list[Period]:
+def periods(found: Sequence[Stretch]) -> list[ChargingPeriod]:
     """What is billed."""
     return [*_without_brief_idling([period for stretch in found for period in stretch.periods])]
 
 
-def _is_charging(before: Sample, after: Sample) -> bool:
+def _is_charging(before: UsageSample, after: UsageSample) -> bool:
     return after.at > before.at and (after.energy - before.energy) / KWH / ((after.at - before.at) / HOUR) >= 1
 
 
@@ -97,7 +97,7 @@ def _until_it_charges(spans: Sequence[Span], charging_from: list[int]) -> list[S
     return found
 
 
-def _without_unseen_idling(start: int, found: list[Period], unseen: Sequence[Span]) -> Iterator[Period]:
+def _without_unseen_idling(start: int, found: list[ChargingPeriod], unseen: Sequence[Span]) -> Iterator[ChargingPeriod]:
     for period in found:
         end = start + period.length
         if period.activity != "parking" or not any(began < end and start < ended for began, ended in unseen):
@@ -109,24 +109,24 @@ def _without_unseen_idling(start: int, found: list[Period], unseen: Sequence[Spa
         start = end
 
 
-def _without_brief_idling(found: list[Period]) -> Iterator[Period]:
+def _without_brief_idling(found: list[ChargingPeriod]) -> Iterator[ChargingPeriod]:
     runs = [[*run] for _, run in itertools.groupby(found, key=lambda period: period.activity)]
     for place, run in enumerate(runs):
-        if run[0].activity == "parking" and sum(period.length for period in run) < _SHORTEST_IDLING:
+        if run[0].activity == "parking" and sum(period.length for period in run) < _MIN_IDLING:
             beside = {other[0].activity for other in runs[max(0, place - 1) : place + 2]}
             run = [period._replace(activity="paused" if "paused" in beside else "charging") for period in run]
         yield from run
 
 
-def _curve(samples: Sequence[Sample], energy: int, first_register: int | None) -> list[Sample]:
+def _curve(samples: Sequence[UsageSample], energy: int, first_register: int | None) -> list[UsageSample]:
     """The energy so far at each reading that fits. Some firmware counts its readings from 0, or in another series."""
 
-    def counted_from(base: int) -> list[Sample]:
+    def counted_from(base: int) -> list[UsageSample]:
         kept, reached = [], 0
         for at, register, kw, amps in samples:
             if reached <= register - base <= energy + WH:  # the ends are whole watt-hours
                 reached = min(register - base, energy)
-                kept.append(Sample(at, reached, kw, amps))
+                kept.append(UsageSample(at, reached, kw, amps))
         return kept
 
     bases = [base for base in (first_register, 0) if base is not None]
@@ -137,7 +137,7 @@ def _curve(samples: Sequence[Sample], energy: int, first_register: int | None) -
     return [] if energy and not any(sample.energy for sample in curve) else curve
 
 
-def _without_coarse_steps(curve: list[Sample]) -> list[Sample]:
+def _without_coarse_steps(curve: list[UsageSample]) -> list[UsageSample]:
     """A meter that counts in whole kWh, or tenths, stands still for a while as the car charges."""
     step = next((step for step in (KWH, KWH // 10) if all(sample.energy % step == 0 for sample in curve)), WH)
     longest = step / KWH / _SLOWEST_KW * HOUR
@@ -148,7 +148,7 @@ def _without_coarse_steps(curve: list[Sample]) -> list[Sample]:
     return kept
 
 
-def _between(before: Sample, after: Sample, known: Circumstances) -> list[Period]:
+def _between(before: UsageSample, after: UsageSample, known: Circumstances) -> list[ChargingPeriod]:
     """The energy is spread evenly over the time in which the car could draw it."""
     energy = after.energy - before.energy
     for paused, idle in [(known.withheld, known.idle), (known.withheld, ()), (known.pauses, ())]:
@@ -159,8 +159,8 @@ def _between(before: Sample, after: Sample, known: Circumstances) -> list[Period
     if not free:
         whole = after.at - before.at
         if not whole:
-            return [Period("charging", 0, energy)]
-        return [Period(activity, length, Fraction(energy * length, whole)) for length, activity in pieces]
+            return [ChargingPeriod("charging", 0, energy)]
+        return [ChargingPeriod(activity, length, Fraction(energy * length, whole)) for length, activity in pieces]
     kw = energy / KWH / (free / HOUR)
     charging = kw >= _IDLE_KW or (before.draws and after.draws)
     amps = max(before.amps or 0, after.amps or 0) or kw * 1000 / known.volts
@@ -168,9 +168,11 @@ def _between(before: Sample, after: Sample, known: Circumstances) -> list[Period
     for length, activity in pieces:
         if activity == "charging":
             share = energy if length == free else Fraction(energy * length, free)
-            found.append(Period("charging" if charging else "parking", length, share, kw, amps if charging else 0))
+            found.append(
+                ChargingPeriod("charging" if charging else "parking", length, share, kw, amps if charging else 0)
+            )
         else:
-            found.append(Period(activity, length))
+            found.append(ChargingPeriod(activity, length))
     return found
 
 

@@ -21,7 +21,7 @@ from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import is_unusual
 from csms.tariffs.pricing.calculation import Unpriced, price
 from csms.tariffs.pricing.rounding import Cost, cost_of
-from csms.tariffs.pricing.usage import WH, HourlyPrice, Period, Usage, micros
+from csms.tariffs.pricing.usage import WH, ChargingPeriod, PriceInterval, Usage, micros
 from csms.tariffs.versions import load_versions
 
 # Of the charging session `s`: it was started without a card, on a charger that allows that.
@@ -103,7 +103,7 @@ def _doubts_about_amount(session: Row, priced: Priced) -> set[Flag]:
 
 def _priced_by_energy(session: Row, tariff: Tariff) -> Priced:
     start, energy = micros(session["started_at"]), int(so_far(session).energy_wh * WH)
-    usage = Usage(start, UTC, [Period("charging", 0, energy)], session["first_priority"])
+    usage = Usage(start, UTC, [ChargingPeriod("charging", 0, energy)], session["first_priority"])
     return Priced(tariff, cost_of(price(tariff, usage), tariff.currency))
 
 
@@ -114,7 +114,7 @@ def _priced_over_time(session: Row, tariff: Tariff, course: Row) -> Priced:
         ZoneInfo(course["timezone"]),
         periods(found),
         session["first_priority"],
-        [HourlyPrice(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
+        [PriceInterval(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
     )
     cost, in_doubt = cost_of(price(tariff, usage), tariff.currency), set()
     # What a person has corrected is not doubted again.

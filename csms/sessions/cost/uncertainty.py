@@ -13,7 +13,7 @@ from csms.sessions.flags import Flag
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.calculation import Unpriced, hourly_price, price, totals
 from csms.tariffs.pricing.slices import Slice, depends_on_the_clock, slices
-from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, Exact, Period, Usage
+from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, ChargingPeriod, Exact, Usage
 
 # Readings so close together are as good as the prices: for a change of price, and for when the car was full.
 _LONG_FOR_PRICES, _LONG_FOR_IDLING = 20 * 60 * SECOND, 65 * 60 * SECOND
@@ -55,7 +55,7 @@ def about_gaps(
         if not any(are_open):
             return False
         for order in orders:
-            periods: list[Period] = []
+            periods: list[ChargingPeriod] = []
             for stretch, own, top_kw, is_open in zip(stretches, parts, top_kws, are_open, strict=True):
                 periods += _redrawn(stretch, own, top_kw, order, idles=idles) if is_open else stretch.periods
             if abs(_net(tariff, usage._replace(periods=periods)) - billed) > worth:
@@ -100,7 +100,7 @@ def _has_price_change(tariff: Tariff, usage: Usage, parts: list[Slice]) -> bool:
     return len(hourly) > 1 or any(part.components != moving[0].components for part in moving)
 
 
-def _may_move(part: Period | Slice) -> bool:
+def _may_move(part: ChargingPeriod | Slice) -> bool:
     """What little was drawn while the car was paused stays where it is."""
     return bool(part.energy and part.length) and part.activity != "paused"
 
@@ -130,7 +130,9 @@ def _top_powers(stretches: Sequence[Stretch], rated_kw: float) -> list[float]:
     ]
 
 
-def _redrawn(stretch: Stretch, parts: list[Slice], top_kw: float, order: Order, *, idles: bool) -> Iterator[Period]:
+def _redrawn(
+    stretch: Stretch, parts: list[Slice], top_kw: float, order: Order, *, idles: bool
+) -> Iterator[ChargingPeriod]:
     """Its periods, had the car drawn its top power in the slices that come first in the order, and nothing after."""
     left: Exact = sum(part.energy for part in parts if _may_move(part))
     rate, drawn = Fraction(top_kw).limit_denominator(1000) * KWH / HOUR, {}
@@ -142,10 +144,13 @@ def _redrawn(stretch: Stretch, parts: list[Slice], top_kw: float, order: Order, 
     for part in parts:
         length = round(part.start + part.length) - round(part.start)
         if not _may_move(part):
-            yield Period(part.activity, length, part.energy)
+            yield ChargingPeriod(part.activity, length, part.energy)
         elif not idles:
-            yield Period(part.activity, length, drawn[part.start], mean.kw, mean.amps)
+            yield ChargingPeriod(part.activity, length, drawn[part.start], mean.kw, mean.amps)
         else:
             busy = min(length, round(drawn[part.start] / rate))
-            both = [Period("charging", busy, drawn[part.start], top_kw, amps), Period("parking", length - busy)]
+            both = [
+                ChargingPeriod("charging", busy, drawn[part.start], top_kw, amps),
+                ChargingPeriod("parking", length - busy),
+            ]
             yield from (each for each in (both if order(part) >= 0 else both[::-1]) if each.length or each.energy)

@@ -4,7 +4,7 @@ import itertools
 
 from csms.db.pool import Db, Row
 from csms.sessions import charging_states
-from csms.sessions.cost.periods import Circumstances, Sample, Stretch, stretches
+from csms.sessions.cost.periods import Circumstances, Stretch, UsageSample, stretches
 from csms.sessions.energy import intervals
 from csms.sessions.energy.readings import RATED_WATTS_SQL, so_far
 from csms.tariffs.pricing.usage import WH, micros
@@ -59,20 +59,20 @@ def read_course(session: Row, course: Row) -> tuple[list[Stretch], Circumstances
     return stretches(span, int(so_far(session).energy_wh * WH), first, samples, known), known
 
 
-def _samples(session: Row, course: Row) -> list[Sample]:
+def _samples(session: Row, course: Row) -> list[UsageSample]:
     """From the register, or where there is none from the sums of the intervals."""
     samples = [
-        Sample(micros(at), round(wh * WH), watts and watts / 1000, sum(filter(None, amps)))
+        UsageSample(micros(at), round(wh * WH), watts and watts / 1000, sum(filter(None, amps)))
         for at, wh, watts, *amps in course["readings"]
     ]
     if any(sample.energy for sample in samples):
         return samples
     series = intervals.series(session["started_at"], intervals.intervals_in(course["intervals"]))
     sums = itertools.accumulate(each.wh for each in series)
-    return [Sample(micros(each.at), round(wh * WH)) for each, wh in zip(series, sums, strict=True)] or samples
+    return [UsageSample(micros(each.at), round(wh * WH)) for each, wh in zip(series, sums, strict=True)] or samples
 
 
-def _circumstances(session: Row, course: Row, samples: list[Sample]) -> Circumstances:
+def _circumstances(session: Row, course: Row, samples: list[UsageSample]) -> Circumstances:
     span = micros(session["started_at"]), micros(course["last_at"])
     read_at = [sample.at for sample in samples]
     reported = charging_states.spans(course["states"], span, read_at, course["stop_reason"], course["shift_seconds"])

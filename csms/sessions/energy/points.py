@@ -12,7 +12,7 @@ NEGLIGIBLE_WH = 200
 _SLACK_SECONDS, _OVER_RATING = 60, 1.25
 
 
-class Point(NamedTuple):
+class MeterPoint(NamedTuple):
     at: datetime
     wh: float | None  # the register
     watts: float | None = None

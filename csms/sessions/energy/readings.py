@@ -5,8 +5,8 @@ from decimal import Decimal
 from csms.bus import Topic
 from csms.db.pool import Row
 from csms.sessions.energy.intervals import intervals_in, intervals_sql
-from csms.sessions.energy.points import Point, Reading
-from csms.sessions.energy.validation import Delivered, delivered
+from csms.sessions.energy.points import MeterPoint, Reading
+from csms.sessions.energy.validation import DeliveredEnergy, delivered
 from csms.sessions.flags import Flag
 
 # Keyed by charger: an EVSE's number and its latest reading.
@@ -44,15 +44,15 @@ INTERVALS_SO_FAR_SQL = f"""case when s.ended_at is null and coalesce(s.meter_sta
                            then {intervals_sql(_HAS_NO_REGISTER)} end as by_interval"""
 
 
-def so_far(session: Row) -> Delivered:
+def so_far(session: Row) -> DeliveredEnergy:
     """For an ended charging session, the energy as it was settled."""
     if session["energy_wh"] is not None:
-        return Delivered(session["energy_wh"], set())
-    start = Point(session["started_at"], as_float(session["meter_start_wh"]))
-    points = [Point(*reading) for reading in session["outermost"]]
+        return DeliveredEnergy(session["energy_wh"], set())
+    start = MeterPoint(session["started_at"], as_float(session["meter_start_wh"]))
+    points = [MeterPoint(*reading) for reading in session["outermost"]]
     energy_wh, flags = delivered(start, points, None, session["rated_watts"], intervals_in(session.get("by_interval")))
     # A start's reading may yet come, and so few readings tell little about the power.
-    return Delivered(energy_wh, flags - {Flag.START_READING_MISSING, Flag.METER_LOW, Flag.METER_HIGH})
+    return DeliveredEnergy(energy_wh, flags - {Flag.START_READING_MISSING, Flag.METER_LOW, Flag.METER_HIGH})
 
 
 def as_float(register_wh: Decimal | None) -> float | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from csms.sessions.energy import intervals, power_check
 from csms.sessions.energy.intervals import Interval
-from csms.sessions.energy.points import COARSEST_STEP_WH, ROUNDING_WH, Point, most_wh
+from csms.sessions.energy.points import COARSEST_STEP_WH, ROUNDING_WH, MeterPoint, most_wh
 from csms.sessions.flags import Flag
 
 # A register that has been stale for a while may leap, as long as the whole is possible.
@@ -19,27 +19,27 @@ _CATCHING_UP_WH = 10_000
 _TENTH_OF_A_KWH = 100
 
 
-class Register(NamedTuple):
+class RegisterValue(NamedTuple):
     at: datetime
     wh: float
 
 
-class Delivered(NamedTuple):
+class DeliveredEnergy(NamedTuple):
     energy_wh: Decimal
     flags: set[Flag]
 
 
 def delivered(
-    start: Point,
-    readings: Sequence[Point],
-    stop: Point | None,
+    start: MeterPoint,
+    readings: Sequence[MeterPoint],
+    stop: MeterPoint | None,
     rated_watts: float,
     by_interval: Sequence[Interval] = (),
     volts: float = 230,
-) -> Delivered:
+) -> DeliveredEnergy:
     """The stop less the start, checked against the readings in time order. With no stop, the energy so far."""
     watts = max([rated_watts, *(point.watts or 0 for point in readings)])
-    registers = [Register(point.at, point.wh) for point in readings if point.wh is not None]
+    registers = [RegisterValue(point.at, point.wh) for point in readings if point.wh is not None]
     if by_interval and _has_no_register(start, registers, stop):
         total_wh, flags = intervals.total(start.at, by_interval, stop and stop.at, watts)
         energy_wh = _exact(total_wh)
@@ -54,19 +54,21 @@ def delivered(
         flags.add(Flag.METER_LOW)
     elif not flags and power_check.counts_too_much(float(energy_wh), readings):
         flags.add(Flag.METER_HIGH)
-    return Delivered(energy_wh, flags)
+    return DeliveredEnergy(energy_wh, flags)
 
 
-def _by_register(start: Point, registers: list[Register], stop: Point | None, watts: float) -> Delivered:
+def _by_register(
+    start: MeterPoint, registers: list[RegisterValue], stop: MeterPoint | None, watts: float
+) -> DeliveredEnergy:
     """Readings outside the start and the stop are another series. Nothing is ever subtracted across series."""
     flags = _missing_ends(start, stop)
     if start.wh is None and not registers:
-        return Delivered(Decimal(0), flags)
-    first = registers[0] if start.wh is None else Register(start.at, start.wh)
-    last = Register(stop.at, stop.wh) if stop and stop.wh is not None else None
+        return DeliveredEnergy(Decimal(0), flags)
+    first = registers[0] if start.wh is None else RegisterValue(start.at, start.wh)
+    last = RegisterValue(stop.at, stop.wh) if stop and stop.wh is not None else None
     if last and last.wh < first.wh:
         if not _is_rounding_error(first.wh, last.wh):
-            return Delivered(Decimal(0), flags | {Flag.METER_BACKWARDS})
+            return DeliveredEnergy(Decimal(0), flags | {Flag.METER_BACKWARDS})
         last = last._replace(wh=first.wh)
 
     # The start and the stop are often whole numbers, so a reading may lie a fraction outside them.
@@ -75,8 +77,8 @@ def _by_register(start: Point, registers: list[Register], stop: Point | None, wa
     series = _series(first, registers, last)
     if len(series) == 1 and below:
         if _counts_from_zero(start.at, below[-1], watts):
-            return Delivered(_exact(below[-1].wh), flags)
-        return Delivered(Decimal(0), flags | {Flag.METER_BACKWARDS})
+            return DeliveredEnergy(_exact(below[-1].wh), flags)
+        return DeliveredEnergy(Decimal(0), flags | {Flag.METER_BACKWARDS})
 
     if any(jumps := _jumps(first, series, watts)):
         flags.add(Flag.METER_JUMP)
@@ -85,23 +87,23 @@ def _by_register(start: Point, registers: list[Register], stop: Point | None, wa
     energy_wh = max(Decimal(0), _exact(series[-1].wh) - _exact(series[0].wh))
     if last and (_shows_more(below, energy_wh) or _shows_more(above, energy_wh)):
         flags.add(Flag.METER_MISMATCH)
-    return Delivered(energy_wh, flags)
+    return DeliveredEnergy(energy_wh, flags)
 
 
-def _series(first: Register, registers: list[Register], last: Register | None) -> list[Register]:
+def _series(first: RegisterValue, registers: list[RegisterValue], last: RegisterValue | None) -> list[RegisterValue]:
     """From the last moment at which the register had not moved, through the readings between the two ends."""
     unmoved_until = max([first.at, *(each.at for each in registers if each.wh == first.wh)])
     between = [each for each in registers if each.wh > first.wh and (last is None or each.wh <= last.wh)]
-    return [Register(unmoved_until, first.wh), *between, *([last] if last else [])]
+    return [RegisterValue(unmoved_until, first.wh), *between, *([last] if last else [])]
 
 
-def _has_no_register(start: Point, registers: list[Register], stop: Point | None) -> bool:
+def _has_no_register(start: MeterPoint, registers: list[RegisterValue], stop: MeterPoint | None) -> bool:
     """OCPP 1.6 demands a register at each end, so a charger without one writes the same number at both."""
     ends = {point.wh for point in (start, stop) if point and point.wh is not None}
     return len(ends) <= 1 and not any(each.wh for each in registers)
 
 
-def _missing_ends(start: Point, stop: Point | None) -> set[Flag]:
+def _missing_ends(start: MeterPoint, stop: MeterPoint | None) -> set[Flag]:
     ends = {Flag.START_READING_MISSING: start, Flag.STOP_READING_MISSING: stop}
     return {flag for flag, point in ends.items() if point and point.wh is None}
 
@@ -113,12 +115,12 @@ def _is_rounding_error(one_wh: float, other_wh: float) -> bool:
     return difference <= ROUNDING_WH or (in_tenths and difference < _TENTH_OF_A_KWH)
 
 
-def _counts_from_zero(started_at: datetime, latest: Register, watts: float) -> bool:
+def _counts_from_zero(started_at: datetime, latest: RegisterValue, watts: float) -> bool:
     """Some firmware counts its readings from 0, but the start and the stop over the meter's life."""
     return latest.wh <= most_wh(watts, started_at, latest.at)
 
 
-def _jumps(first: Register, series: list[Register], watts: float) -> list[bool]:
+def _jumps(first: RegisterValue, series: list[RegisterValue], watts: float) -> list[bool]:
     """For each step, whether the register rose by more than the charger can deliver."""
     return [
         after.wh - first.wh > most_wh(watts, first.at, after.at)
@@ -127,13 +129,13 @@ def _jumps(first: Register, series: list[Register], watts: float) -> list[bool]:
     ]
 
 
-def _starts_with_placeholder(series: list[Register], *, has_stop: bool) -> bool:
+def _starts_with_placeholder(series: list[RegisterValue], *, has_stop: bool) -> bool:
     """Of a series that begins with a jump: its start was sent before the meter could be read."""
     has_readings = len(series) > (2 if has_stop else 1)
     return has_readings or series[0].wh == 0
 
 
-def _shows_more(other_series: list[Register], energy_wh: Decimal) -> bool:
+def _shows_more(other_series: list[RegisterValue], energy_wh: Decimal) -> bool:
     """Whether readings of another series rose by more than the start and the stop did."""
     values = [each.wh for each in other_series]
     return bool(values) and max(values) - min(values) > energy_wh + COARSEST_STEP_WH

@@ -13,13 +13,13 @@ from csms.operations.declare import Output, operation
 from csms.operations.fields import Money
 from csms.operations.imports.rows import SHOWN_ROWS
 from csms.operations.principal import Role
-from csms.tariffs.admin.tariffs import Named
+from csms.tariffs.admin.tariffs import OneTariff
 from csms.tariffs.moments import Moment, placed
 from csms.tariffs.price_files.reader import PriceSheet, read_prices
 from csms.tariffs.versions import find_tariff
 
 
-class PriceFile(PriceSheet, Named):
+class PriceFile(PriceSheet, OneTariff):
     replace: bool = Field(False, description="Also change prices that were loaded before.")
 
 
@@ -40,7 +40,7 @@ class PricesLoaded(Output):
     first_rows: list[HourlyPrice] = Field(description="In a dry run: the first prices, as they were understood.")
 
 
-class PriceQuery(Named):
+class PriceQuery(OneTariff):
     since: Moment | None = Field(None, alias="from", description="The first day or moment; by default a day ago.")
 
 

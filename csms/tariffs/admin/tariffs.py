@@ -18,7 +18,7 @@ from csms.operations.upload import Upload
 from csms.tariffs.admin.changes import Flags, carry_forward, from_file, from_flags, later_versions
 from csms.tariffs.moments import Moment, placed
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.simple_tariffs import Terms
+from csms.tariffs.simple_tariffs import SimpleTariff
 from csms.tariffs.versions import add_version, find_tariff, latest_first_sql
 from csms.tariffs.wording import describe, with_vat
 
@@ -28,11 +28,11 @@ PRICES_CHANGED = Topic[None]("prices.changed")
 _VERSION = "t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
 
 
-class Named(Input):
+class OneTariff(Input):
     name: Name = Field(description="The tariff's name.")
 
 
-class NewVersion(Terms, Named):
+class NewVersion(SimpleTariff, OneTariff):
     file: Upload | None = Field(None, description="An OCPI 2.2.1 tariff as JSON, instead of the other flags.")
     since: Moment | None = Field(None, alias="from", description="Its first day or moment.")
 
@@ -77,13 +77,13 @@ async def list_tariffs(ctx: Context, _: Nothing) -> list[TariffView]:
 
 
 @operation("tariff show", "GET /tariffs/{name}", Role.VIEWER, example="day")
-async def show_tariff(ctx: Context, named: Named) -> TariffView:
+async def show_tariff(ctx: Context, named: OneTariff) -> TariffView:
     """Show a tariff, also in OCPI's form."""
     return await _show(ctx, (await _versions_at(ctx, await find_tariff(ctx.db, named.name), ctx.now))[0])
 
 
 @operation("tariff versions", "GET /tariffs/{name}/versions", Role.VIEWER, example="day", columns=["since", "prices"])
-async def list_versions(ctx: Context, named: Named) -> list[TariffView]:
+async def list_versions(ctx: Context, named: OneTariff) -> list[TariffView]:
     """List a tariff's versions. At any time, the first in the list that has begun applies."""
     rows = await ctx.db.fetch(
         f"""select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id
@@ -113,7 +113,7 @@ async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
 
 
 @operation("tariff remove", "DELETE /tariffs/{name}", Role.FINANCE, example="day")
-async def remove_tariff(ctx: Context, named: Named) -> Removed:
+async def remove_tariff(ctx: Context, named: OneTariff) -> Removed:
     """Remove a tariff that has never been assigned."""
     with unless_in_use(f"the tariff {named.name} has been assigned, so it stays on record"):
         await ctx.db.execute("delete from tariffs where id = $1", await find_tariff(ctx.db, named.name))
@@ -121,7 +121,7 @@ async def remove_tariff(ctx: Context, named: Named) -> Removed:
 
 
 def _given(new: NewVersion) -> Flags:
-    return new.model_dump(mode="json", include=set(Terms.model_fields), exclude_none=True)
+    return new.model_dump(mode="json", include=set(SimpleTariff.model_fields), exclude_none=True)
 
 
 async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: Flags) -> Row:

@@ -14,7 +14,7 @@ from csms.common.errors import BadFile, Invalid
 from csms.common.money import to_places
 from csms.common.text import printable
 from csms.operations.fields import Text
-from csms.operations.imports.rows import MOST_ROWS, DatedSheetInput
+from csms.operations.imports.rows import MAX_ROWS, DatedSheetInput
 from csms.operations.upload import Upload
 from csms.tabular.columns import Column
 from csms.tabular.numbers import AmbiguousNumber, decimal_mark_of, read_number
@@ -30,7 +30,7 @@ _PRICE_WORDS = re.compile("price|preis|pris|prijs|prix|precio|prezzo|cena|hinta"
 # Energinet's prices are for a MWh, and its headings do not say so.
 _ENERGINET = re.compile("(spot|dayahead)price(dkk|eur)")
 _WITH_VAT = re.compile(r"\b(gross|brutto|ttc|(in[ck]l?\w*|with) (vat|tax|mw ?st|u ?st|mva|moms|btw))\b")
-_MOST_PRICE = 100_000_000
+_MAX_PRICE = 100_000_000
 _UNIT_NAMES = {1: "for a kWh", 100: "in cents", 1000: "for a MWh", 100_000: "in cents for a MWh"}
 
 
@@ -64,7 +64,7 @@ def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> Prices:
         raise Invalid("cannot go with --per-mwh", field="cents")
     column = Column("price", "number", required=True, score=functools.partial(_price_score, currency))
     columns = [_AREA, _CURRENCY, _UNIT, *TIME_COLUMNS, column]
-    table = read_table(given.file.name, given.file.content, columns, given.hints, MOST_ROWS)
+    table = read_table(given.file.name, given.file.content, columns, given.hints, MAX_ROWS)
     if _has_vat(heading := table.heading(column.name)) and not given.anyway:
         raise BadFile(
             f"{table.where}: {heading} has VAT in it, and the tariff would add its own; give prices without VAT, "
@@ -149,8 +149,8 @@ def _price(cell: str, read: Callable[[str], Decimal], units: list[PriceUnit], cu
         raise
     except ValueError:
         raise ValueError(f"{cell[:50]} is not a price") from None
-    if abs(price) > _MOST_PRICE:
-        raise ValueError(f"is over {_MOST_PRICE:,}")
+    if abs(price) > _MAX_PRICE:
+        raise ValueError(f"is over {_MAX_PRICE:,}")
     for unit in units:
         if unit.currencies and currency not in unit.currencies:
             named = next(iter(unit.currencies)) if len(unit.currencies) == 1 else "another currency"

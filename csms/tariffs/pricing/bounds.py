@@ -4,16 +4,16 @@ from datetime import UTC, timedelta
 from decimal import Decimal
 from fractions import Fraction
 
-from csms.common.money import MOST_PER_KWH, worth_of
+from csms.common.money import MAX_PER_KWH, worth_of
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.calculation import price, totals
-from csms.tariffs.pricing.usage import WH, Period, Usage
+from csms.tariffs.pricing.usage import WH, ChargingPeriod, Usage
 
 
 def net_range(tariff: Tariff, energy_wh: Decimal, length: timedelta) -> tuple[Fraction, Fraction]:
     """The least and the most, without VAT. They are equal where the energy alone settles the price."""
     if tariff.is_plain and not tariff.priority_surcharges:
-        exact, _ = totals(price(tariff, Usage(0, UTC, [Period("charging", 0, int(energy_wh * WH))])))
+        exact, _ = totals(price(tariff, Usage(0, UTC, [ChargingPeriod("charging", 0, int(energy_wh * WH))])))
         return exact, exact
 
     def dearest(*kinds: str) -> tuple[Fraction, int]:
@@ -24,7 +24,7 @@ def net_range(tariff: Tariff, energy_wh: Decimal, length: timedelta) -> tuple[Fr
     (per_kwh, step_wh), (per_hour, step_seconds) = dearest("ENERGY"), dearest("TIME", "PARKING_TIME")
     per_kwh += Fraction(max((each.price for each in tariff.priority_surcharges or ()), default=0))
     if tariff.hourly_prices:  # only the host has them
-        per_kwh += Fraction(worth_of(MOST_PER_KWH, tariff.currency))
+        per_kwh += Fraction(worth_of(MAX_PER_KWH, tariff.currency))
     most = dearest("FLAT")[0] + per_kwh * (Fraction(energy_wh) + step_wh) / 1000
     most += per_hour * (Fraction(length.total_seconds()) + 2 * step_seconds) / 3600
     least = Fraction(tariff.min_price.excl_vat if tariff.min_price else 0)

@@ -33,7 +33,7 @@ class Unpriced(Exception):
     """A price is missing."""
 
 
-class Charge(NamedTuple):
+class CostLine(NamedTuple):
     type: str
     quantity: Fraction
     unit: str
@@ -60,7 +60,7 @@ class _Tally:
             self.used[self.last] += -sum(self.used.values()) % size
 
 
-def price(tariff: Tariff, usage: Usage) -> list[Charge]:
+def price(tariff: Tariff, usage: Usage) -> list[CostLine]:
     """Raises Unpriced."""
     tallies = _tally(tariff, usage)
     charges = []
@@ -77,7 +77,7 @@ def price(tariff: Tariff, usage: Usage) -> list[Charge]:
     return charges + _down_to_most(tariff, charges)
 
 
-def totals(charges: list[Charge]) -> tuple[Fraction, Fraction]:
+def totals(charges: list[CostLine]) -> tuple[Fraction, Fraction]:
     """Net and gross."""
     return sum((each.net for each in charges), Fraction()), sum((each.gross for each in charges), Fraction())
 
@@ -103,7 +103,7 @@ def hourly_price(usage: Usage, at: Exact) -> Decimal:
     return usage.hourly[place - 1].per_kwh
 
 
-def _charges(kind: str, tally: _Tally) -> list[Charge]:
+def _charges(kind: str, tally: _Tally) -> list[CostLine]:
     """One for each component, so hourly prices make one line at their average."""
     unit, size, _ = _UNITS[kind]
     sums: dict[PriceComponent, tuple[Exact, Exact]] = {}
@@ -113,11 +113,11 @@ def _charges(kind: str, tally: _Tally) -> list[Charge]:
     return [_charge(kind, Fraction(used, size), unit, c.vat, Fraction(cost, size)) for c, (used, cost) in sums.items()]
 
 
-def _charge(kind: str, quantity: Fraction, unit: str, vat: Decimal | None, net: Fraction) -> Charge:
-    return Charge(kind, quantity, unit, vat, net, net * Fraction(100 + (vat or _NOTHING)) / 100)
+def _charge(kind: str, quantity: Fraction, unit: str, vat: Decimal | None, net: Fraction) -> CostLine:
+    return CostLine(kind, quantity, unit, vat, net, net * Fraction(100 + (vat or _NOTHING)) / 100)
 
 
-def _up_to_least(tariff: Tariff, charges: list[Charge]) -> list[Charge]:
+def _up_to_least(tariff: Tariff, charges: list[CostLine]) -> list[CostLine]:
     """At the VAT of the largest line. Hourly prices can be negative, but a bill is not."""
     (net, gross), least = totals(charges), tariff.min_price
     if not least and net >= 0 and gross >= 0:
@@ -131,7 +131,7 @@ def _up_to_least(tariff: Tariff, charges: list[Charge]) -> list[Charge]:
     return [added] if added.net or added.gross else []
 
 
-def _down_to_most(tariff: Tariff, charges: list[Charge]) -> list[Charge]:
+def _down_to_most(tariff: Tariff, charges: list[CostLine]) -> list[CostLine]:
     """Taken from each rate of VAT in proportion."""
     (net, gross), most = totals(charges), tariff.max_price
     if not most or net <= 0 or gross <= 0:
@@ -142,5 +142,5 @@ def _down_to_most(tariff: Tariff, charges: list[Charge]) -> list[Charge]:
     for vat in dict.fromkeys(each.vat_percent for each in charges):
         its_net, its_gross = totals([each for each in charges if each.vat_percent == vat])
         less = its_net * (capped_net / net - 1), its_gross * (capped_gross / gross - 1)
-        reductions.append(Charge("MAX_PRICE", Fraction(1), "session", vat, *less))
+        reductions.append(CostLine("MAX_PRICE", Fraction(1), "session", vat, *less))
     return [each for each in reductions if each.net or each.gross]

@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from csms.common.money import rounded, to_places, written
-from csms.tariffs.pricing.calculation import Charge
+from csms.tariffs.pricing.calculation import CostLine
 from ispcp import BillLine
 
 
@@ -16,7 +16,7 @@ class Cost(NamedTuple):
     lines: list[BillLine]
 
 
-def cost_of(charges: list[Charge], currency: str) -> Cost:
+def cost_of(charges: list[CostLine], currency: str) -> Cost:
     """Net and gross are each rounded once, half up, from the exact amounts. VAT is their difference.
 
     So the gross amount is what a driver gets from the kWh and the gross price. A line has what it adds to the rounded

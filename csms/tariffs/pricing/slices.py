@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from csms.common.weekly import Window, edges
 from csms.tariffs.ocpi import DAYS, Dimension, PriceComponent, Restrictions, Tariff
-from csms.tariffs.pricing.usage import KWH, SECOND, Activity, Exact, Period, Usage, instant, micros
+from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Exact, Usage, instant, micros
 
 # Which elements apply, in the order of their rank.
 _RESERVATIONS: dict[Activity, tuple[str | None, ...]] = {
@@ -67,7 +67,7 @@ def slices(tariff: Tariff, usage: Usage) -> Iterator[Slice]:
         at, duration, idle, energy = at + rises[0], duration + rises[1], idle + rises[2], energy + rises[3]
 
 
-def _rises(period: Period) -> tuple[int, int, int, Exact]:
+def _rises(period: ChargingPeriod) -> tuple[int, int, int, Exact]:
     counted = period.length if period.activity in ("charging", "parking") else 0
     return period.length, counted, counted if period.activity == "parking" else 0, period.energy
 

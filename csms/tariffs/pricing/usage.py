@@ -23,7 +23,7 @@ def instant(at: Exact) -> datetime:
     return _EPOCH + int(at) * _MICROSECOND
 
 
-class Period(NamedTuple):
+class ChargingPeriod(NamedTuple):
     """The draw is constant within it. `paused` is time for which we or the charger gave the car nothing."""
 
     activity: Activity
@@ -33,7 +33,7 @@ class Period(NamedTuple):
     amps: float = 0  # over all phases
 
 
-class HourlyPrice(NamedTuple):
+class PriceInterval(NamedTuple):
     start: int
     end: int
     per_kwh: Decimal
@@ -42,6 +42,6 @@ class HourlyPrice(NamedTuple):
 class Usage(NamedTuple):
     start: int
     zone: tzinfo
-    periods: Sequence[Period]  # one after the other
+    periods: Sequence[ChargingPeriod]  # one after the other
     priority: str | None = None
-    hourly: Sequence[HourlyPrice] = ()  # in order
+    hourly: Sequence[PriceInterval] = ()  # in order

@@ -13,10 +13,10 @@ from csms.web.pages.framework import addresses, forms, wording
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.forms import Field
-from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS, local_path, policy_for_print
 
-_FEW_FIELDS, _MOST_SUGGESTIONS = 6, 200
+_FEW_FIELDS, _MAX_SUGGESTIONS = 6, 200
 # A long form shows these, those that are required and those in its example. The rest are folded away.
 _EVERYDAY = {"site", "circuit", "driver", "tariff", "policy", "timezone", "max_amps", "connectors", "note", "email"}
 _EVERYDAY |= {"currency", "per_kwh", "vat", "until", "valid_until", "dry_run", "per_mwh"}
@@ -53,7 +53,7 @@ class Form(NamedTuple):
 
 
 async def build_form(
-    visit: Visit, operation: Operation, given: Mapping[str, str], problem: Failure | None = None
+    visit: PageRequest, operation: Operation, given: Mapping[str, str], problem: Failure | None = None
 ) -> Form:
     """A field that is given is filled in. If it says what is acted on, it is settled."""
     command, fields = operation.command, forms.fields_of(operation)
@@ -74,7 +74,7 @@ async def build_form(
     return Form(command, fixed, [field for field in shown if field not in folded], folded, suggestions, problem)
 
 
-async def _present(visit: Visit, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
+async def _present(visit: PageRequest, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
     """The record that an operation edits."""
     noun, _, verb = operation.command.partition(" ")
     if verb != "set" or operation.method != "PATCH" or not fixed.keys() >= {*operation.path_fields}:
@@ -87,8 +87,8 @@ async def _present(visit: Visit, operation: Operation, fixed: Mapping[str, str])
     return dict(fitting[0]) if fitting else {}
 
 
-async def _suggest(visit: Visit, command: str, column: str) -> list[str]:
-    found = await visit.run_if_allowed(command, limit=_MOST_SUGGESTIONS) or []
+async def _suggest(visit: PageRequest, command: str, column: str) -> list[str]:
+    found = await visit.run_if_allowed(command, limit=_MAX_SUGGESTIONS) or []
     return [*dict.fromkeys(getattr(each, column) for each in found)]
 
 
@@ -98,7 +98,7 @@ def _suits_a_page(operation: Operation) -> bool:
     return operation.command.endswith(" print") or not (is_file or operation.is_live)
 
 
-def _chosen(visit: Visit) -> Operation:
+def _chosen(visit: PageRequest) -> Operation:
     operation = visit.operations.get(visit.request.match_info["command"].replace(".", " "))
     if operation is None or not _suits_a_page(operation):
         raise NotFound("there is no such page")
@@ -107,7 +107,7 @@ def _chosen(visit: Visit) -> Operation:
     return operation
 
 
-async def _show(visit: Visit) -> web.StreamResponse:
+async def _show(visit: PageRequest) -> web.StreamResponse:
     operation = _chosen(visit)
     if operation.changes_state:
         return await _form_page(visit, operation)
@@ -115,7 +115,7 @@ async def _show(visit: Visit) -> web.StreamResponse:
     return await _result_page(visit, operation, await visit.run(operation, **given))
 
 
-async def _submit(visit: Visit) -> web.StreamResponse:
+async def _submit(visit: PageRequest) -> web.StreamResponse:
     operation = _chosen(visit)
     try:
         result = await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
@@ -125,14 +125,14 @@ async def _submit(visit: Visit) -> web.StreamResponse:
     if isinstance(result, Removed):
         is_gone = record and operation.command.endswith(" remove")
         return visit.redirect(f"/{record.path}" if record and is_gone else back, "done")
-    if operation.reaches_out or not _is_shown_elsewhere(visit, operation):
+    if operation.calls_external or not _is_shown_elsewhere(visit, operation):
         return await _result_page(visit, operation, result)
     if record and hasattr(result, record.key) and operation.command.endswith((" add", " set")):
         back = addresses.of_record(record.path, getattr(result, record.key))
     return visit.redirect(back, "saved")
 
 
-def _is_shown_elsewhere(visit: Visit, operation: Operation) -> bool:
+def _is_shown_elsewhere(visit: PageRequest, operation: Operation) -> bool:
     """Any other result, such as a password, can be seen only now."""
 
     def model(of: Operation) -> object:
@@ -142,11 +142,11 @@ def _is_shown_elsewhere(visit: Visit, operation: Operation) -> bool:
     return any(model(other) is model(operation) for other in visit.operations.values() if not other.changes_state)
 
 
-def _back(visit: Visit) -> str:
+def _back(visit: PageRequest) -> str:
     return local_path(visit.request.query.get("back"), "/")
 
 
-def _heading(visit: Visit, operation: Operation) -> dict[str, Any]:
+def _heading(visit: PageRequest, operation: Operation) -> dict[str, Any]:
     about = [visit.request.query[name] for name in forms.key_fields(operation) if name in visit.request.query]
     return {
         "command": operation.command,
@@ -156,7 +156,7 @@ def _heading(visit: Visit, operation: Operation) -> dict[str, Any]:
     }
 
 
-async def _form_page(visit: Visit, operation: Operation, problem: Failure | None = None) -> web.Response:
+async def _form_page(visit: PageRequest, operation: Operation, problem: Failure | None = None) -> web.Response:
     return visit.page(
         "form",
         status=problem.http_status if problem else 200,
@@ -166,7 +166,7 @@ async def _form_page(visit: Visit, operation: Operation, problem: Failure | None
     )
 
 
-async def _result_page(visit: Visit, operation: Operation, result: object) -> web.StreamResponse:
+async def _result_page(visit: PageRequest, operation: Operation, result: object) -> web.StreamResponse:
     if isinstance(result, Download):
         return await send_printable(result)
     return visit.page(
@@ -185,4 +185,4 @@ async def send_printable(file: Download) -> web.Response:
     return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
 
 
-ROUTES = [Route("GET", "/do/{command}", _show), Route("POST", "/do/{command}", _submit)]
+ROUTES = [PageRoute("GET", "/do/{command}", _show), PageRoute("POST", "/do/{command}", _submit)]

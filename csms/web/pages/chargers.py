@@ -4,13 +4,13 @@ from aiohttp import web
 
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.records import heading, panel
 
 _FRAMES, _ATTEMPTS = 30, 10
 
 
-async def _charger(visit: Visit) -> web.Response:
+async def _charger(visit: PageRequest) -> web.Response:
     charger = await visit.run("charger show", id=visit.request.match_info["key"])
     shown = as_data(charger)
     attempts = await visit.run_if_allowed("charger attempts", search=charger.id, limit=_ATTEMPTS) or []
@@ -27,4 +27,4 @@ async def _charger(visit: Visit) -> web.Response:
     )
 
 
-ROUTES = [Route("GET", "/chargers/{key}", _charger)]
+ROUTES = [PageRoute("GET", "/chargers/{key}", _charger)]

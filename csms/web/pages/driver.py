@@ -13,7 +13,7 @@ from csms.operations.declare import Operation
 from csms.roaming.public_charger_info import posted_at
 from csms.web.pages.actions import send_printable
 from csms.web.pages.framework import forms
-from csms.web.pages.framework.request import Audience, Route, Visit
+from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 
 _REMEMBERED = timedelta(days=400)  # the most that browsers allow
 
@@ -27,11 +27,11 @@ _BUTTONS = {
 }
 
 
-def ask_for_link(visit: Visit) -> web.Response:
+def ask_for_link(visit: PageRequest) -> web.Response:
     return visit.page("driver/stranger", status=403)
 
 
-async def _follow_link(visit: Visit) -> web.Response:
+async def _follow_link(visit: PageRequest) -> web.Response:
     secret = visit.request.match_info["secret"]
     if await driver_by_link(visit.services, secret) is None:
         raise NotFound("this link no longer works; ask your provider for a new one")
@@ -39,12 +39,12 @@ async def _follow_link(visit: Visit) -> web.Response:
     return visit.redirect("/me/")
 
 
-async def _sign_out(visit: Visit) -> web.Response:
+async def _sign_out(visit: PageRequest) -> web.Response:
     visit.cookies.remove(Audience.DRIVER)
     return visit.page("driver/stranger")
 
 
-async def _home(visit: Visit) -> web.Response:
+async def _home(visit: PageRequest) -> web.Response:
     charging = await visit.run(cars.my_cars)
     return visit.page(
         "driver/home",
@@ -54,12 +54,12 @@ async def _home(visit: Visit) -> web.Response:
     )
 
 
-async def _press(operation: Operation, done: str, visit: Visit) -> web.Response:
+async def _press(operation: Operation, done: str, visit: PageRequest) -> web.Response:
     await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
     return visit.redirect("/me/", done)
 
 
-async def _scanned(visit: Visit) -> web.Response:
+async def _scanned(visit: PageRequest) -> web.Response:
     """A charger's QR code leads here. Our own driver goes straight on, and a guest chooses their home."""
     posted = await posted_at(visit.services, visit.request.raw_path)
     if await driver_by_link(visit.services, visit.cookies.get(Audience.DRIVER)):
@@ -67,7 +67,7 @@ async def _scanned(visit: Visit) -> web.Response:
     return visit.page("driver/scanned", posted=posted)
 
 
-async def _charge(visit: Visit) -> web.Response:
+async def _charge(visit: PageRequest) -> web.Response:
     """A scanned code only shows a price. Starting takes a tap."""
     query, quote, problem = visit.request.query, None, None
     scan = {"code": query.get("code") or query.get("token"), "connector": query.get("connector")}
@@ -82,7 +82,7 @@ async def _charge(visit: Visit) -> web.Response:
     return visit.page("driver/charge", status=status, quote=quote, problem=problem, cards=cards)
 
 
-async def _history(visit: Visit) -> web.Response:
+async def _history(visit: PageRequest) -> web.Response:
     return visit.page(
         "driver/history",
         account=await visit.run(account.my_account),
@@ -91,31 +91,31 @@ async def _history(visit: Visit) -> web.Response:
     )
 
 
-async def _statement(visit: Visit) -> web.Response:
+async def _statement(visit: PageRequest) -> web.Response:
     return await send_printable(await visit.run(account.print_mine, month=visit.request.match_info["month"]))
 
 
-async def _cards(visit: Visit) -> web.Response:
+async def _cards(visit: PageRequest) -> web.Response:
     return visit.page("driver/cards", cards=await visit.run(account.my_cards))
 
 
-async def _add_slash(visit: Visit) -> web.Response:
+async def _add_slash(visit: PageRequest) -> web.Response:
     return visit.redirect("/me/")
 
 
 ROUTES = [
-    Route("GET", "/ispcp/charger", _scanned, Audience.ANYBODY),
-    Route("GET", "/me", _add_slash, Audience.ANYBODY),
-    Route("GET", "/me/link/{secret}", _follow_link, Audience.ANYBODY),
-    Route("GET", "/me/", _home, Audience.DRIVER),
-    Route("GET", "/me/charge", _charge, Audience.DRIVER),
-    Route("POST", "/me/charge", _charge, Audience.DRIVER),
-    Route("GET", "/me/history", _history, Audience.DRIVER),
-    Route("GET", "/me/statements/{month}", _statement, Audience.DRIVER),
-    Route("GET", "/me/cards", _cards, Audience.DRIVER),
-    Route("POST", "/me/sign-out", _sign_out, Audience.DRIVER),
+    PageRoute("GET", "/ispcp/charger", _scanned, Audience.ANYBODY),
+    PageRoute("GET", "/me", _add_slash, Audience.ANYBODY),
+    PageRoute("GET", "/me/link/{secret}", _follow_link, Audience.ANYBODY),
+    PageRoute("GET", "/me/", _home, Audience.DRIVER),
+    PageRoute("GET", "/me/charge", _charge, Audience.DRIVER),
+    PageRoute("POST", "/me/charge", _charge, Audience.DRIVER),
+    PageRoute("GET", "/me/history", _history, Audience.DRIVER),
+    PageRoute("GET", "/me/statements/{month}", _statement, Audience.DRIVER),
+    PageRoute("GET", "/me/cards", _cards, Audience.DRIVER),
+    PageRoute("POST", "/me/sign-out", _sign_out, Audience.DRIVER),
     *(
-        Route("POST", f"/me/{path}", functools.partial(_press, *button), Audience.DRIVER)
+        PageRoute("POST", f"/me/{path}", functools.partial(_press, *button), Audience.DRIVER)
         for path, button in _BUTTONS.items()
     ),
 ]

@@ -6,7 +6,7 @@ from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.token_masks import is_hidden
 from csms.web.pages.actions import build_form
 from csms.web.pages.framework import forms
-from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.request import PageRequest, PageRoute
 
 # For each step with a form: its operation, and the fields that a beginner needs.
 _FORMS = {
@@ -16,7 +16,7 @@ _FORMS = {
 }
 
 
-async def _show(visit: Visit, problem: Failure | None = None, credentials: object = None) -> web.Response:
+async def _show(visit: PageRequest, problem: Failure | None = None, credentials: object = None) -> web.Response:
     """The step follows from what exists, so it can be left and taken up again."""
     if not visit.may("site add"):
         raise Forbidden("setting up needs the role operator, for every site")
@@ -47,7 +47,7 @@ async def _show(visit: Visit, problem: Failure | None = None, credentials: objec
     )
 
 
-async def _submit(visit: Visit) -> web.Response:
+async def _submit(visit: PageRequest) -> web.Response:
     if (step := visit.text("step")) not in _FORMS:
         raise NotFound("there is no such step")
     operation = visit.operations[_FORMS[step][0]]
@@ -58,4 +58,4 @@ async def _submit(visit: Visit) -> web.Response:
     return await _show(visit, credentials=result) if step == "charger" else visit.redirect("/start")
 
 
-ROUTES = [Route("GET", "/start", _show), Route("POST", "/start", _submit)]
+ROUTES = [PageRoute("GET", "/start", _show), PageRoute("POST", "/start", _submit)]

@@ -15,7 +15,7 @@ from csms.web.pages.framework import addresses, forms, wording
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.menu import SECTIONS, Tab
-from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
 
 _ROWS_SHOWN, _ROWS_FETCHED = 50, 1000
@@ -32,18 +32,18 @@ _DONE_WHEN: dict[str, Callable[[dict[str, Any]], object]] = {
 }
 
 
-class Link(NamedTuple):
+class PageLink(NamedTuple):
     text: str
     url: str
     is_main: bool = False
 
 
-def link_to(visit: Visit, command: str, /, **fields: object) -> Link:
+def link_to(visit: PageRequest, command: str, /, **fields: object) -> PageLink:
     url = addresses.of_operation(command, **fields, back=visit.request.rel_url)
-    return Link(wording.action(command), url, command.rpartition(" ")[2] in _MAIN_VERBS)
+    return PageLink(wording.action(command), url, command.rpartition(" ")[2] in _MAIN_VERBS)
 
 
-async def _show(section: str, tab: Tab, visit: Visit) -> web.StreamResponse:
+async def _show(section: str, tab: Tab, visit: PageRequest) -> web.StreamResponse:
     operation, query = visit.operations[tab.command], visit.request.query
     filters = [replace(field, value=query.get(field.name, "")) for field in _filters(operation, tab)]
     asked = {name: query[name] for name in ("search", *(field.name for field in filters)) if query.get(name)}
@@ -76,12 +76,12 @@ def _filters(operation: Operation, tab: Tab) -> list[forms.Field]:
     return [field for field in forms.fields_of(operation) if field.name not in pointless]
 
 
-def _taken(visit: Visit, command: str, asked: dict[str, str]) -> dict[str, str]:
+def _taken(visit: PageRequest, command: str, asked: dict[str, str]) -> dict[str, str]:
     """An action starts from the list's filters."""
     return {f.name: asked[f.name] for f in forms.fields_of(visit.operations[command]) if f.name in asked}
 
 
-def _row_links(visit: Visit, tab: Tab, row: dict[str, Any]) -> list[Link]:
+def _row_links(visit: PageRequest, tab: Tab, row: dict[str, Any]) -> list[PageLink]:
     links = []
     for command in filter(visit.may, tab.row_actions):
         if command not in _DONE_WHEN or not _DONE_WHEN[command](row):
@@ -91,7 +91,7 @@ def _row_links(visit: Visit, tab: Tab, row: dict[str, Any]) -> list[Link]:
     return links
 
 
-async def _export(visit: Visit, tab: Tab, asked: dict[str, object]) -> web.StreamResponse:
+async def _export(visit: PageRequest, tab: Tab, asked: dict[str, object]) -> web.StreamResponse:
     """Page by page, so that a million rows need no more memory than a thousand."""
     found = await visit.run(tab.command, **asked, limit=_ROWS_FETCHED)
     response = web.StreamResponse(headers=HEADERS | {"Content-Disposition": f'attachment; filename="{tab.path}.csv"'})
@@ -115,7 +115,7 @@ def _as_text(found: Iterable[BaseModel], *, header: bool) -> str:
 
 
 ROUTES = [
-    Route("GET", f"/{tab.path}", functools.partial(_show, section, tab))
+    PageRoute("GET", f"/{tab.path}", functools.partial(_show, section, tab))
     for section, tabs in SECTIONS.items()
     for tab in tabs
 ]

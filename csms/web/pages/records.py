@@ -10,8 +10,8 @@ from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.catalog import RECORDS, Record
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.menu import SECTIONS
-from csms.web.pages.framework.request import Route, Visit
-from csms.web.pages.lists import Link, link_to
+from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.lists import PageLink, link_to
 
 _PANEL_ROWS = 10
 _WRITTEN_BY_HAND = ("site", "charger", "session")
@@ -26,10 +26,10 @@ class Panel(NamedTuple):
     more: str | None
 
 
-def heading(visit: Visit, record: Record, shown: dict[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
+def heading(visit: PageRequest, record: Record, shown: dict[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
     """What the top of its page needs. `without` are the verbs that have no use now, or that the page shows itself."""
     key, shown_here = shown[record.key], [command for command, _ in record.panels.values()]
-    links: dict[str, Link] = {}
+    links: dict[str, PageLink] = {}
     for command, operation in sorted(visit.operations.items()):
         noun, _, verb = command.partition(" ")
         is_ours = noun == record.noun and record.key in forms.key_fields(operation)
@@ -39,14 +39,14 @@ def heading(visit: Visit, record: Record, shown: dict[str, Any], without: Collec
     section, tab = next((title, tab) for title, tabs in SECTIONS.items() for tab in tabs if tab.of == record.noun)
     return {
         "section": section,
-        "up": Link(tab.title, f"/{tab.path}"),
+        "up": PageLink(tab.title, f"/{tab.path}"),
         "title": record.title.format_map(shown | {"key": key}),
         "actions": [links.pop(verb) for verb in record.first if verb in links],
         "more_actions": [*others, *sorted(links.values())],
     }
 
 
-async def panel(visit: Visit, title: str, command: str, /, **fields: object) -> Panel | None:
+async def panel(visit: PageRequest, title: str, command: str, /, **fields: object) -> Panel | None:
     found = await visit.run_if_allowed(command, **fields, limit=_PANEL_ROWS)
     if found is None:
         return None
@@ -57,7 +57,7 @@ async def panel(visit: Visit, title: str, command: str, /, **fields: object) -> 
     return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), whole if found.next else None)
 
 
-async def _show(record: Record, visit: Visit) -> web.Response:
+async def _show(record: Record, visit: PageRequest) -> web.Response:
     key = visit.request.match_info["key"]
     shown = as_data(await visit.run(f"{record.noun} show", **{record.key: key}))
     panels = [await panel(visit, title, command, **{name: key}) for title, (command, name) in record.panels.items()]
@@ -84,7 +84,7 @@ def _pointless(shown: dict[str, Any]) -> list[str]:
 
 
 ROUTES = [
-    Route("GET", f"/{record.path}/{{key}}", functools.partial(_show, record))
+    PageRoute("GET", f"/{record.path}/{{key}}", functools.partial(_show, record))
     for record in RECORDS.values()
     if record.noun not in _WRITTEN_BY_HAND
 ]

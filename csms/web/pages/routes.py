@@ -9,7 +9,7 @@ from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
 from csms.db.pool import OUTAGE
 from csms.web.pages import actions, chargers, driver, first_run, lists, login, records, sessions, sites
 from csms.web.pages.framework import assets
-from csms.web.pages.framework.request import Audience, Backend, Route, Visit
+from csms.web.pages.framework.request import Audience, Backend, PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
 
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
@@ -31,7 +31,7 @@ def add_pages(app: web.Application, backend: Backend) -> None:
     async def unknown_as_page(request: web.Request, handler: Handler) -> web.StreamResponse:
         is_unknown = isinstance(request.match_info.http_exception, web.HTTPNotFound)
         if is_unknown and "text/html" in request.headers.get("Accept", "") and request.method == "GET":
-            return await _serve(backend, Route("GET", request.path, _no_such_page, Audience.ANYBODY), request)
+            return await _serve(backend, PageRoute("GET", request.path, _no_such_page, Audience.ANYBODY), request)
         return await handler(request)
 
     app.middlewares.append(unknown_as_page)
@@ -43,12 +43,12 @@ def add_pages(app: web.Application, backend: Backend) -> None:
         )
 
 
-async def _no_such_page(_: Visit) -> web.Response:
+async def _no_such_page(_: PageRequest) -> web.Response:
     raise NotFound("there is no such page")
 
 
-async def _serve(backend: Backend, route: Route, request: web.Request) -> web.StreamResponse:
-    visit = Visit(backend, request, route.audience)
+async def _serve(backend: Backend, route: PageRoute, request: web.Request) -> web.StreamResponse:
+    visit = PageRequest(backend, request, route.audience)
     try:
         await visit.admit()
         response = await route.handler(visit)

@@ -11,14 +11,14 @@ from csms.sessions.admin import SessionDetail
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import Span, power_chart
-from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.records import heading
 
-_MOST_SPANS = 300
+_MAX_SPANS = 300
 _REVIEWS = ("approve", "correct", "void")
 
 
-async def _session(visit: Visit) -> web.Response:
+async def _session(visit: PageRequest) -> web.Response:
     session = await visit.run("session show", id=visit.request.match_info["key"])
     site = await visit.run("site show", name=session.site) if session.site else None
     zone, shown = ZoneInfo(site.timezone) if site else visit.zone, as_data(session.model_copy(update={"readings": []}))
@@ -45,7 +45,7 @@ def _spans(session: SessionDetail) -> list[Span]:
     meter = {session.started_at: session.meter_start_wh, session.ended_at: session.meter_stop_wh}
     meter |= {reading.at: reading.energy_wh for reading in session.readings if reading.energy_wh is not None}
     points = sorted((at, wh) for at, wh in meter.items() if at and wh is not None)
-    points = [*points[:-1][:: math.ceil(len(points) / _MOST_SPANS) or 1], *points[-1:]]
+    points = [*points[:-1][:: math.ceil(len(points) / _MAX_SPANS) or 1], *points[-1:]]
     spans = []
     for (start, first_wh), (end, last_wh) in itertools.pairwise(points):
         seconds = (end - start).total_seconds()
@@ -55,4 +55,4 @@ def _spans(session: SessionDetail) -> list[Span]:
     return spans
 
 
-ROUTES = [Route("GET", "/sessions/{key}", _session)]
+ROUTES = [PageRoute("GET", "/sessions/{key}", _session)]

@@ -9,14 +9,14 @@ from csms.web.pages.framework import addresses
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import Span, power_chart
-from csms.web.pages.framework.request import Route, Visit
+from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.records import heading
 
-_MOST_SITES, _MOST_CARS, _MOST_CHARGERS, _MOST_ALERTS = 24, 100, 60, 5
+_MAX_SITES, _MAX_CARS, _MAX_CHARGERS, _MAX_ALERTS = 24, 100, 60, 5
 
 
-async def _home(visit: Visit) -> web.Response:
-    sites = await visit.run("site list", limit=_MOST_SITES)
+async def _home(visit: PageRequest) -> web.Response:
+    sites = await visit.run("site list", limit=_MAX_SITES)
     if visit.may("site add") and len(sites) <= 1 and not await visit.run("charger list", limit=1):
         return visit.redirect("/start")
     if len(sites) == 1 and not visit.is_refresh:
@@ -25,19 +25,19 @@ async def _home(visit: Visit) -> web.Response:
     return visit.page("home", statuses=statuses, more=sites.next)
 
 
-async def _site(visit: Visit) -> web.Response:
+async def _site(visit: PageRequest) -> web.Response:
     site = await visit.run("site show", name=visit.request.match_info["key"])
     zone, shown = ZoneInfo(site.timezone), as_data(site)
-    running = await visit.run_if_allowed("session list", site=site.name, active=True, limit=_MOST_CARS) or []
+    running = await visit.run_if_allowed("session list", site=site.name, active=True, limit=_MAX_CARS) or []
     live = await visit.run("site watch", name=site.name)
     values = {
         "site": site,
         "zone": zone,
         "live": live,
-        "cars": sorted(live.cars, key=lambda car: car.priority or "7")[:_MOST_CARS],
+        "cars": sorted(live.cars, key=lambda car: car.priority or "7")[:_MAX_CARS],
         "sessions": {session.id: session for session in running},
-        "alerts": await visit.run("alert list", site=site.name, limit=_MOST_ALERTS) if live.alerts else [],
-        "chargers": await visit.run("charger list", site=site.name, limit=_MOST_CHARGERS),
+        "alerts": await visit.run("alert list", site=site.name, limit=_MAX_ALERTS) if live.alerts else [],
+        "chargers": await visit.run("charger list", site=site.name, limit=_MAX_CHARGERS),
         "history": None,
     }
     if visit.request.headers.get("X-Refresh") != "now":  # the day's chart costs more, and is asked for less often
@@ -48,4 +48,4 @@ async def _site(visit: Visit) -> web.Response:
     return visit.page("site", **values, shown=shown, **heading(visit, RECORDS["site"], shown, ["history"]))
 
 
-ROUTES = [Route("GET", "/", _home), Route("GET", "/sites/{key}", _site)]
+ROUTES = [PageRoute("GET", "/", _home), PageRoute("GET", "/sites/{key}", _site)]

@@ -4,9 +4,9 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from csms.analysis.replay import wording
-from csms.analysis.replay.demand import Demand
+from csms.analysis.replay.demand import ReplayDemand
 from csms.analysis.replay.findings import Question, find
-from csms.analysis.replay.model import Limits, Supply, Visit
+from csms.analysis.replay.model import Limits, ReplayVisit, Supply
 from csms.analysis.replay.sample import sample
 from csms.analysis.replay.scaling import scaled
 from csms.analysis.replay.trials import Trials
@@ -18,8 +18,8 @@ NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
 
 def found(limit, limits=None, target=0.95, amps_wanted=20):
     """Five cars for an hour, which want 100 A together."""
-    visits = [Visit(str(n), None, NOON, NOON + timedelta(hours=1), amps_wanted * 230) for n in range(5)]
-    trials = Trials(Demand("five cars", visits), Supply(0, 1), Progress())
+    visits = [ReplayVisit(str(n), None, NOON, NOON + timedelta(hours=1), amps_wanted * 230) for n in range(5)]
+    trials = Trials(ReplayDemand("five cars", visits), Supply(0, 1), Progress())
     return find(trials, Question(limit, ["equal"], limits, target))
 
 
@@ -50,7 +50,7 @@ def test_the_answer_says_whether_the_supply_is_enough():
 
 
 def test_the_slow_policies_are_skipped_on_many_stated_needs_and_that_is_said():
-    demand = Demand("some days", sample(0).visits[:101]).with_true_needs()
+    demand = ReplayDemand("some days", sample(0).visits[:101]).with_true_needs()
     findings = find(Trials(demand, Supply(0), Progress()), Question(500))
     assert (len(findings.scores), findings.skipped) == (7, ["rectangles", "flatten"])
     assert "only when named with --policy" in wording.about_policies(findings)[0]

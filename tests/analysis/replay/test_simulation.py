@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import linprog
 
 from csms.analysis.replay import optimum
-from csms.analysis.replay.demand import Demand, by_arrival
-from csms.analysis.replay.model import Supply, Visit
+from csms.analysis.replay.demand import ReplayDemand, by_arrival
+from csms.analysis.replay.model import ReplayVisit, Supply
 from csms.analysis.replay.optimum import optimum_met
 from csms.analysis.replay.sample import sample
 from csms.analysis.replay.scores import score
@@ -25,7 +25,7 @@ every_policy = pytest.mark.parametrize("policy", POLICIES)
 
 
 def visit(name, arrives, leaves, wh, driver=None):
-    return Visit(name, driver, NOON + timedelta(minutes=arrives), NOON + timedelta(minutes=leaves), wh)
+    return ReplayVisit(name, driver, NOON + timedelta(minutes=arrives), NOON + timedelta(minutes=leaves), wh)
 
 
 def random_visits(seed, count=12):
@@ -111,7 +111,7 @@ def test_with_no_energy_stated_the_policies_for_needs_are_fair(policy):
 
 @pytest.mark.parametrize("policy", ["rectangles", "flatten"])
 def test_a_planned_policy_meets_stated_needs_with_a_lower_peak(policy):
-    demand = Demand("", [visit(name, 0, 600, 7000) for name in "abcd"]).with_true_needs()
+    demand = ReplayDemand("", [visit(name, 0, 600, 7000) for name in "abcd"]).with_true_needs()
     result = Trials(demand, Supply(0, 1), Progress()).score(policy, 128)
     assert (result.demand_met, result.peak_amps <= 64) == (1, True)
 
@@ -128,7 +128,7 @@ def test_the_optimum_is_that_of_a_linear_programme():
 
 
 def test_an_optimum_that_is_too_large_is_refused(monkeypatch):
-    monkeypatch.setattr(optimum, "MOST_EDGES", 5)
+    monkeypatch.setattr(optimum, "MAX_EDGES", 5)
     with pytest.raises(Failure, match="too many cars"):
         optimum_met(random_visits(0), Supply(6, 1))
 

@@ -1,7 +1,7 @@
 import pytest
 
 from csms.analysis.reporting.charts import chart
-from csms.analysis.reporting.page import Section, Table, page
+from csms.analysis.reporting.page import ReportTable, Section, page
 from csms.analysis.reporting.saving import saving
 from csms.common.errors import Failure
 
@@ -9,7 +9,7 @@ from csms.common.errors import Failure
 def test_a_page_is_self_contained_and_text_stays_text():
     text = '<b x="$1^$">'
     drawn = chart(text, lambda axes: axes.plot([0, 1], label=text))
-    blocks = [text, [text], drawn, Table([text, text], [[text, text]], text)]
+    blocks = [text, [text], drawn, ReportTable([text, text], [[text, text]], text)]
     html = page(text, text, [Section(text, blocks)], subtitle=text, figures=[(text, text)])
     assert "<b " not in html
     assert html.count("&lt;b x=") == 17

@@ -159,7 +159,7 @@ def test_wrong_hints_and_missing_files(read, tmp_path):
         read_records(tmp_path / "none.csv", COLUMNS)
 
 
-@pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_RECORDS"])
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_RECORDS"])
 def test_limits(read, monkeypatch, limit):
     monkeypatch.setattr(reading, limit, 0)
     with pytest.raises(BadFile, match="split it"):

@@ -5,7 +5,7 @@ import pytest
 from chargepoint_sim.car import Car
 from csms.authorization.offline import allowed_tokens
 from csms.authorization.offline.service import LocalLists
-from csms.fleet.commands import Outcome
+from csms.fleet.commands import CommandOutcome
 from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.waiting import until
 from tests.support.wire import agree
@@ -224,7 +224,7 @@ async def test_a_withdrawn_charger_knows_nobody_until_it_is_at_a_site_again(alph
             charger.hardware.settings["authorizes_offline"],
         )
 
-    assert (await lists[0].withdraw(charger_id)).outcome is Outcome.ACCEPTED
+    assert (await lists[0].withdraw(charger_id)).outcome is CommandOutcome.ACCEPTED
     assert holds() == (set(), {}, "false")
     await add_tokens(alpha, CARD)
     await clock.sleep(10)
@@ -247,7 +247,7 @@ async def test_a_withdrawal_that_fails_says_so_and_is_done_when_the_charger_is_b
     await clock.sleep(1)
     charger_id = await alpha.db.fetchval("update chargers set circuit_id = null where ocpp_id = 'CP0' returning id")
     answer = await lists[0].withdraw(charger_id)
-    assert (answer.outcome, answer.cause) == (Outcome.NOT_SENT, "is offline")
+    assert (answer.outcome, answer.cause) == (CommandOutcome.NOT_SENT, "is offline")
     await alpha.restart()
     await charger.go_online()
     await until(

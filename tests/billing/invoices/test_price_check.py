@@ -7,7 +7,7 @@ import pytest
 from csms.billing.invoices.price_check import doubt_about_price, doubt_about_times
 from csms.tariffs.pricing.calculation import price
 from csms.tariffs.pricing.rounding import cost_of
-from csms.tariffs.pricing.usage import SECOND, WH, Period, Usage, micros
+from csms.tariffs.pricing.usage import SECOND, WH, ChargingPeriod, Usage, micros
 from csms.tariffs.simple_tariffs import tariff_from
 from ispcp import Bill
 
@@ -63,7 +63,7 @@ def test_no_bill_that_we_would_write_is_doubted():
         ours = tariff_from({"currency": "EUR", "per_kwh": "0.3333", "vat": chance.choice([0, 19, 25])} | flags, {})
         charging, idle, wh = chance.randrange(1, 30_000), chance.randrange(20_000), chance.randrange(60_000)
         start = NOON + timedelta(seconds=chance.randrange(86_400))
-        periods = [Period("charging", charging * SECOND, wh * WH), Period("parking", idle * SECOND)]
+        periods = [ChargingPeriod("charging", charging * SECOND, wh * WH), ChargingPeriod("parking", idle * SECOND)]
         cost = cost_of(price(ours, Usage(micros(start), UTC, periods, chance.choice([None, "6.1"]))), "EUR")
         facts = {"start": start, "end": start + timedelta(seconds=charging + idle), "energy_wh": Decimal(wh)}
         written = bill(cost.net, cost.gross, lines=cost.lines, tariff=ours.as_json(), **facts)

@@ -2,7 +2,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from csms.billing.invoices.validation import Booked, Given, Holder, Records, objections, verdict_on
+from csms.billing.invoices.validation import Booked, Given, Holder, OurRecords, objections, verdict_on
 from csms.billing.resale import Resale
 from ispcp import Bill, PaymentRequest
 
@@ -31,7 +31,7 @@ def verdict(total="2.40", billids=("b1", "b2"), booked=None, holder=None, review
         "b1": Bill(billid="b1", authid=first, offline=not first, **fields),
         "b2": Bill(billid="b2", **{"authid": "a2"} | fields | second),
     }
-    records = Records(
+    records = OurRecords(
         GIVEN,
         booked or {},
         dict.fromkeys(bills, holder) if holder else {},

@@ -8,7 +8,7 @@ import websockets
 from csms.db.secrets import hashing
 from csms.db.secrets.hashing import Hasher
 from csms.fleet.security.credentials import generated_password
-from csms.gateway.handshake.throttle import ChargerGuesses
+from csms.gateway.handshake.throttle import PasswordThrottle
 from tests.support.provider import PASSWORD
 from tests.support.waiting import until
 from tests.support.wire import open_socket
@@ -31,7 +31,7 @@ async def test_a_chosen_password_is_quick_to_check_only_with_the_secret_key(monk
 
 
 def test_guesses_are_limited_from_any_number_of_networks_but_the_usual_one_keeps_its_turn():
-    guesses = ChargerGuesses()
+    guesses = PasswordThrottle()
     guesses.take_turn(1, "192.0.2.1", 0)
     guesses.was_right(1, "192.0.2.1", 0)
     from_one = [guesses.take_turn(1, f"2001:db8::{n:x}", n / 10) for n in range(1000)]
@@ -57,7 +57,7 @@ async def test_older_hashes_work_and_are_renewed_and_a_flood_keeps_out_no_genera
         await until(lambda: alpha.db.fetchval("select bool_and(position('slow:' in password_hash) = 1) from chargers"))
 
     generated = (await alpha.run("charger set-password", id="CP1"))["password"]
-    monkeypatch.setattr(ChargerGuesses, "take_turn", lambda *_: None)
+    monkeypatch.setattr(PasswordThrottle, "take_turn", lambda *_: None)
     await (await open_socket(alpha, "CP1", generated)).close()
     with pytest.raises(websockets.InvalidStatus, match="429"):
         await open_socket(alpha, "CP0", PASSWORD)

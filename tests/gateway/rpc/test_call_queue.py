@@ -4,9 +4,9 @@ from datetime import timedelta
 
 import pytest
 
-from csms.fleet.commands import Answer, Outcome, SetLimit
+from csms.fleet.commands import CommandOutcome, CommandResult, SetLimit
 from csms.fleet.dispatch import send
-from csms.gateway.rpc.call_queue import MOST_QUEUED, Calls
+from csms.gateway.rpc.call_queue import MAX_QUEUED, CallQueue
 from csms.power.model.schedule import constant
 from tests.support.provider import Refused
 from tests.support.waiting import until
@@ -63,16 +63,16 @@ async def test_a_late_or_overtaken_command_is_not_sent(alpha, wire):
         command = SetLimit(1, None, constant(amps), 1, sequence, lowers=False)
         return (await send(alpha.services, 1, command, timedelta(seconds=seconds))).outcome
 
-    assert await order(6, (2, 1)) is Outcome.ACCEPTED
-    assert await order(32, (1, 99)) is Outcome.NOT_SENT
-    assert await order(32, (2, 2), seconds=-1) is Outcome.NOT_SENT
+    assert await order(6, (2, 1)) is CommandOutcome.ACCEPTED
+    assert await order(32, (1, 99)) is CommandOutcome.NOT_SENT
+    assert await order(32, (2, 2), seconds=-1) is CommandOutcome.NOT_SENT
     assert charger.limits("TxDefaultProfile") == [6]
 
 
 @pytest.fixture
 def queue(clock):
     sent = []
-    calls = Calls(lambda message: sent.append(json.loads(message)[2]) or True, clock)
+    calls = CallQueue(lambda message: sent.append(json.loads(message)[2]) or True, clock)
 
     async def ask(action, **options):
         task = asyncio.create_task(calls.call(action, {}, clock.now() + timedelta(seconds=10), **options))
@@ -88,15 +88,19 @@ async def test_a_decrease_jumps_the_queue_and_replaces_a_queued_raise(queue):
     assert sent == []
     calls.set_open(is_open=True)
     assert sent == ["Lower"]
-    calls.finish(Answer(Outcome.ACCEPTED))
+    calls.finish(CommandResult(CommandOutcome.ACCEPTED))
     calls.close()
     assert sent == ["Lower", "Reset"]
-    assert [(await task).outcome for task in asked] == [Outcome.UNANSWERED, Outcome.NOT_SENT, Outcome.ACCEPTED]
+    assert [(await task).outcome for task in asked] == [
+        CommandOutcome.UNANSWERED,
+        CommandOutcome.NOT_SENT,
+        CommandOutcome.ACCEPTED,
+    ]
 
 
 async def test_the_queue_is_bounded(queue):
     calls, ask, _ = queue
-    asked = [await ask("Reset") for _ in range(MOST_QUEUED + 1)]
+    asked = [await ask("Reset") for _ in range(MAX_QUEUED + 1)]
     assert "calls waiting" in (await asked[-1]).cause
     calls.close()
     await asyncio.gather(*asked)

@@ -21,7 +21,7 @@ NEAR_FRAMES = st.tuples(st.integers(1, 7), ANY_JSON | st.text(), st.lists(ANY_JS
 def test_any_bytes_are_read_and_any_objection_can_be_written(message, version):
     frame = messages.read_frame(message, version, lambda *_: None)
     assert frame is None or isinstance(frame, messages.Frame)
-    if isinstance(frame, messages.Objection):
+    if isinstance(frame, messages.OutgoingCallError):
         assert json.loads(messages.write_error(frame, version))[:2] == [4, frame.id]
 
 

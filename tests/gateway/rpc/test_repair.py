@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from csms.gateway.adapters.registry import ADAPTERS
-from csms.gateway.rpc.messages import Fault, read_frame
+from csms.gateway.rpc.messages import OcppError, read_frame
 from csms.gateway.rpc.redaction import masked_frame
 from tests.support.examples import example, schema_of, spoilt
 from tests.support.waiting import until
@@ -60,7 +60,7 @@ def test_replies_are_repaired_too_but_an_unknown_status_is_not_guessed():
         {"key": "NumberOfConnectors", "readonly": True, "value": "2"}
     ]
     assert repaired("Reset", {"status": "accepted"}, side="Response")[0] == {"status": "Accepted"}
-    with pytest.raises(Fault):
+    with pytest.raises(OcppError):
         repaired("Reset", {"status": "Fine"}, side="Response")
 
 

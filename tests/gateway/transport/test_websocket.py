@@ -12,7 +12,7 @@ from websockets.frames import Frame, Opcode
 from websockets.server import ServerProtocol
 
 from csms.gateway.connection import Connection
-from csms.gateway.transport.websocket import MOST_MESSAGE_BYTES, WebSocket
+from csms.gateway.transport.websocket import MAX_MESSAGE_BYTES, WebSocket
 from csms.gateway.transport.websocket_fast import frame_bytes, read_plain, write_plain
 from tests.support.waiting import until
 
@@ -63,7 +63,7 @@ async def test_messages_arrive_whole_and_in_order_however_they_are_cut(alpha, wi
     [
         (Frame(Opcode.TEXT, heartbeat("a")).serialize(mask=False), 1002),
         (masked(Opcode.TEXT, b"[2,", fin=False) + masked(Opcode.TEXT, heartbeat("a")), 1002),
-        (masked(Opcode.TEXT, bytes(2 * MOST_MESSAGE_BYTES))[:20], 1009),
+        (masked(Opcode.TEXT, bytes(2 * MAX_MESSAGE_BYTES))[:20], 1009),
     ],
     ids=["unmasked", "within another message", "too large"],
 )

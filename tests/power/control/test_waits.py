@@ -3,10 +3,10 @@ from dataclasses import replace
 
 import pytest
 
-from csms.power.model.circuits import Circuit, Room, Wiring
+from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
 from csms.power.policies import POLICIES
 from csms.power.policies.allocate import allocate
-from csms.power.prediction.departure import Outlook, Stay
+from csms.power.prediction.departure import PastStay, StayForecast
 from tests.power.policies.test_allocation import NEWCOMER, NOON, SWITCHED, later, run, shares, stating
 from tests.support.waiting import until
 
@@ -14,7 +14,7 @@ bounded = pytest.mark.parametrize("policy", ["fair", "fair-time", "forecast"])
 
 
 def staying(hours):
-    return {"outlook": Outlook(NOON, [Stay(NOON, hours, 9000)] * 5)}
+    return {"outlook": StayForecast(NOON, [PastStay(NOON, hours, 9000)] * 5)}
 
 
 def longest_wait(visits, limits, policy, turn_minutes=15):
@@ -22,7 +22,7 @@ def longest_wait(visits, limits, policy, turn_minutes=15):
     cars, longest = [], 0
     for step in range(max(end for *_, end in visits)):
         cars = [car for car in cars if step < visits[car.key][2]] + [car for car, start, _ in visits if start == step]
-        given_out = allocate(cars, Room(limits), POLICIES[policy], 60 * turn_minutes)
+        given_out = allocate(cars, AvailableCurrent(limits), POLICIES[policy], 60 * turn_minutes)
         cars = [later(car, given_out[car.key], 300) for car in cars]
         longest = max([longest, *(car.seconds_since_switch / 60 for car in cars if not car.amps)])
     return longest
@@ -35,8 +35,8 @@ def minutes_paused(amps):
 def random_day(seed):
     """Cars come in a rush or one by one, and their drivers' habits mislead."""
     chance = random.Random(seed)
-    below = [Circuit(n, 0, (chance.randint(6, 20),) * 3) for n in range(1, chance.randint(1, 3))]
-    wiring, visits = Wiring([Circuit(0, None, (chance.randint(6, 32),) * 3), *below]), []
+    below = [CircuitConfig(n, 0, (chance.randint(6, 20),) * 3) for n in range(1, chance.randint(1, 3))]
+    wiring, visits = CircuitTree([CircuitConfig(0, None, (chance.randint(6, 32),) * 3), *below]), []
     for key in range(chance.randint(2, 16)):
         lines, start = wiring.lines(chance.randint(0, len(below)), [1]), chance.choice([0, chance.randrange(60)])
         car = replace(NEWCOMER, key=key, lines=lines, **staying(chance.choice([1, 3, 14, 40])))

@@ -129,13 +129,13 @@ async def test_a_site_that_turns_to_observing_is_warned_and_loses_our_limits(alp
 
 async def test_our_limits_come_off_only_once_no_controller_can_put_them_back(alpha, yard, monkeypatch):
     await alpha.yard(limit_amps=40)
-    charger, close, may_close = await yard.connect(), supervisor._Site.close, asyncio.Event()
+    charger, close, may_close = await yard.connect(), supervisor._RunningSite.close, asyncio.Event()
 
     async def close_late(site):
         await may_close.wait()
         await close(site)
 
-    monkeypatch.setattr(supervisor._Site, "close", close_late)
+    monkeypatch.setattr(supervisor._RunningSite, "close", close_late)
     (held,) = charger.hardware.profiles.held
     try:
         await alpha.run("site set", name="yard", mode="observe")

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from benchmarks.broadcast_simulation import simulate
 from csms.cli.main import root
 from csms.common.errors import Invalid
-from csms.power.feeders.model import Feeder, start_probability
+from csms.power.feeders.model import FeederModel, start_probability
 from csms.power.feeders.rates import starts_per_interval, table
 
 
@@ -32,7 +32,7 @@ def risk(feeder, charging, starts):
 @pytest.mark.parametrize("mu_tau", [1e-9, 0.01, 1, 100])
 def test_each_rate_gives_just_the_accepted_risk(overload, mu_tau):
     for capacity in (1, 2, 60):
-        feeder = Feeder(capacity, overload, mu_tau)
+        feeder = FeederModel(capacity, overload, mu_tau)
         rates = table(feeder).starts_per_interval
         for charging in {0, capacity // 2, capacity - 1}:
             assert risk(feeder, charging, rates[charging]) == pytest.approx(overload, rel=1e-8, abs=0)
@@ -41,24 +41,24 @@ def test_each_rate_gives_just_the_accepted_risk(overload, mu_tau):
 
 @pytest.mark.parametrize("charging", [0, 5000, 9900, 9999])
 def test_the_largest_feeder(charging):
-    feeder = Feeder(10_000, 1e-15, 0.01)
+    feeder = FeederModel(10_000, 1e-15, 0.01)
     assert risk(feeder, charging, starts_per_interval(feeder, charging)) == pytest.approx(1e-15, rel=1e-8, abs=0)
 
 
 def test_nobody_starts_on_a_full_feeder():
-    assert [starts_per_interval(Feeder(10, 0.01, 0.1), charging) for charging in (10, 11, 10**6)] == [0, 0, 0]
+    assert [starts_per_interval(FeederModel(10, 0.01, 0.1), charging) for charging in (10, 11, 10**6)] == [0, 0, 0]
 
 
 @pytest.mark.parametrize(
     ("capacity", "mu_tau", "constant", "variable"), [(100, 0.001, 0.4888, 0.9357), (1000, 0.01, 0.8118, 0.9698)]
 )
 def test_utilisation(capacity, mu_tau, constant, variable):
-    result = table(Feeder(capacity, 1e-10, mu_tau))
+    result = table(FeederModel(capacity, 1e-10, mu_tau))
     assert (result.constant_utilisation, result.variable_utilisation) == pytest.approx((constant, variable), abs=1e-4)
 
 
 def test_a_simulation_confirms_the_table():
-    result = table(Feeder(20, 0.01, 0.1))
+    result = table(FeederModel(20, 0.01, 0.1))
     size = {"intervals": 500, "feeders": 400, "seed": 1, "warm_up": 20}
     crowd = simulate(result.starts_per_interval, 0.1, **size)
     assert crowd.overloads / crowd.intervals == pytest.approx(0.01, rel=0.08)
@@ -76,7 +76,7 @@ def test_start_probability():
 @pytest.mark.parametrize("bad", [(0, 0.1, 1), (10_001, 0.1, 1), (5, 0, 1), (5, 1, 1), (5, math.nan, 1), (5, 0.1, 0)])
 def test_limits(bad):
     with pytest.raises(Invalid):
-        Feeder(*bad)
+        FeederModel(*bad)
 
 
 def test_the_command():

@@ -3,9 +3,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from csms.power.control.offline_sharing import Connector, OfflineShares
+from csms.power.control.offline_sharing import OfflineConnector, OfflineShares
 from csms.power.evse.charging_profile import as_profile
-from csms.power.model.capabilities import Form, Habits
+from csms.power.model.capabilities import Capabilities, ProfileFormat
 from csms.power.model.recurrence import DAY, extended, horizon_at
 from csms.power.model.schedule import NOTHING, amps_at, then
 
@@ -20,7 +20,7 @@ def held(profile, at):
 @pytest.mark.parametrize(("count", "limit", "amps"), [(4, 18, {9}), (11, 63, {10, 11, 12, 13})])
 def test_turns_are_taken_in_groups_of_like_size(count, limit, amps):
     now = datetime(2026, 3, 2, tzinfo=UTC)
-    connectors = tuple(Connector(key, ((0, 1),), 6, 32, 0, True) for key in range(count))
+    connectors = tuple(OfflineConnector(key, ((0, 1),), 6, 32, 0, True) for key in range(count))
     shares = OfflineShares().of(connectors, (((0, 1), limit),), now, horizon_at(now))
     assert {max(period.amps for period in share) for share in shares.values()} == amps
 
@@ -30,11 +30,13 @@ def test_a_charger_never_holds_more_than_we_count_on_any_later_day(seed):
     chance = random.Random(seed)
     now = datetime(2026, 3, 2, tzinfo=UTC) + chance.random() * DAY
     start, horizon = now + timedelta(minutes=chance.uniform(10, 70)), horizon_at(now)
-    connectors = tuple(Connector(key, ((0, 1),), 6, 32, 0, True) for key in range(chance.choice([3, 24, 70, 200])))
+    connectors = tuple(
+        OfflineConnector(key, ((0, 1),), 6, 32, 0, True) for key in range(chance.choice([3, 24, 70, 200]))
+    )
     shares = OfflineShares().of(connectors, (((0, 1), 13),), start, horizon)
-    habits = Habits(most_periods=chance.choice([2, 5, 24]), takes_recurring=chance.random() < 0.8)
+    habits = Capabilities(most_periods=chance.choice([2, 5, 24]), takes_recurring=chance.random() < 0.8)
     schedule, is_default = then(NOTHING, start, chance.choice([*shares.values()])), chance.random() < 0.7
-    profile = as_profile(schedule, horizon, habits, Form("amps", "absolute"), now, is_default=is_default)
+    profile = as_profile(schedule, horizon, habits, ProfileFormat("amps", "absolute"), now, is_default=is_default)
     assert len(profile.schedule) <= habits.most_periods
     for _ in range(60):
         at, skew = now + chance.random() ** 3 * 40 * DAY, timedelta(seconds=chance.uniform(-60, 60))

@@ -14,7 +14,7 @@ from csms.common.errors import Invalid
 from csms.power.planning import request
 from csms.power.planning.api import plan
 from csms.power.planning.metrics import measure
-from csms.power.planning.request import PLANNERS, Request
+from csms.power.planning.request import PLANNERS, PlanRequest
 
 every_planner = pytest.mark.parametrize("policy", PLANNERS)
 
@@ -63,7 +63,7 @@ def test_any_requests_under_any_cap_give_a_plan_that_can_be_followed(policy):
         for _ in range(chance.randint(1, 6)):
             arrival, energy = chance.choice([0, chance.randrange(12)]), chance.choice([0, 0.01, 2.5, 6, 50])
             departure = arrival + chance.randint(-1, 18)
-            cars.append(Request(arrival, departure, energy, chance.choice(kinds), chance.random() < 0.3))
+            cars.append(PlanRequest(arrival, departure, energy, chance.choice(kinds), chance.random() < 0.3))
         caps = [chance.choice([0, 3, 5, 12, 30, math.inf]) for _ in range(5)]
         cap = [caps[slot // 6] for slot in range(30)]
         price = chance.choice([None, [chance.choice([-0.1, 0.1, 0.3]) for _ in range(30)]])
@@ -73,7 +73,12 @@ def test_any_requests_under_any_cap_give_a_plan_that_can_be_followed(policy):
 
 @every_planner
 def test_a_need_that_cannot_be_met_is_named_and_the_rest_are_planned(policy):
-    cars = [Request(0, 12, 30, (4, 11)), Request(0, 48, 10, (4, 11)), Request(5, 5, 2, (4,)), Request(0, 9, 0, (4,))]
+    cars = [
+        PlanRequest(0, 12, 30, (4, 11)),
+        PlanRequest(0, 48, 10, (4, 11)),
+        PlanRequest(5, 5, 2, (4,)),
+        PlanRequest(0, 9, 0, (4,)),
+    ]
     result = plan(policy, cars)
     assert result.short_kwh == {0: 19, 2: 2}
     assert_can_be_followed(result, cars)
@@ -82,39 +87,41 @@ def test_a_need_that_cannot_be_met_is_named_and_the_rest_are_planned(policy):
 @every_planner
 def test_nothing_to_plan(policy):
     assert plan(policy, []).kw.shape == (0, 0)
-    assert plan(policy, [Request(0, 6, 1, (4,))], cap_kw=0).short_kwh == {0: 1}
+    assert plan(policy, [PlanRequest(0, 6, 1, (4,))], cap_kw=0).short_kwh == {0: 1}
 
 
 @every_planner
 def test_a_car_that_is_charging_goes_on(policy):
-    cars = [Request(0, 24, 5, (6, 10)), Request(0, 24, 5, (6, 10), charging=True)]
+    cars = [PlanRequest(0, 24, 5, (6, 10)), PlanRequest(0, 24, 5, (6, 10), charging=True)]
     assert plan(policy, cars, cap_kw=10).kw[:, 0].nonzero()[0].tolist() == [1]
 
 
 def test_fcfs_starts_at_once_and_the_next_car_gets_what_is_left():
-    result = plan("fcfs", [Request(1, 30, 5, (4, 12)), Request(0, 30, 3, (4, 12))], cap_kw=17)
+    result = plan("fcfs", [PlanRequest(1, 30, 5, (4, 12)), PlanRequest(0, 30, 3, (4, 12))], cap_kw=17)
     assert [*map(runs, result.kw)] == [[(1, 3, 4), (3, 8, 12)], [(0, 3, 12)]]
 
 
 def test_rectangles_go_where_the_load_is_lowest_and_earliest():
-    result = plan("rectangles", [Request(0, 18, 6, (12,)), Request(1, 18, 6, (12,)), Request(2, 18, 6, (12,))])
+    result = plan(
+        "rectangles", [PlanRequest(0, 18, 6, (12,)), PlanRequest(1, 18, 6, (12,)), PlanRequest(2, 18, 6, (12,))]
+    )
     assert [*map(runs, result.kw)] == [[(0, 6, 12)], [(6, 12, 12)], [(12, 18, 12)]]
 
 
 def test_a_rectangle_shifts_to_the_end_of_its_stay_to_make_room():
-    result = plan("rectangles", [Request(0, 13, 6, (12,)), Request(1, 7, 6, (12,))])
+    result = plan("rectangles", [PlanRequest(0, 13, 6, (12,)), PlanRequest(1, 7, 6, (12,))])
     assert [*map(runs, result.kw)] == [[(7, 13, 12)], [(1, 7, 12)]]
 
 
 def test_the_best_placement_is_kept_and_not_the_last():
     # Both cars are shifted to the end, where they overlap.
-    result = plan("rectangles", [Request(0, 18, 6, (12,)), Request(1, 18, 6, (12,))])
+    result = plan("rectangles", [PlanRequest(0, 18, 6, (12,)), PlanRequest(1, 18, 6, (12,))])
     assert [*map(runs, result.kw)] == [[(0, 6, 12)], [(6, 12, 12)]]
 
 
 def test_a_rectangle_slows_down_only_if_it_still_ends_in_time():
-    assert runs(plan("rectangles", [Request(0, 36, 12, (4, 24, 48))]).kw[0]) == [(0, 36, 4)]
-    assert plan("rectangles", [Request(0, 35, 12, (4, 24, 48))]).load_kw.max() == 24
+    assert runs(plan("rectangles", [PlanRequest(0, 36, 12, (4, 24, 48))]).kw[0]) == [(0, 36, 4)]
+    assert plan("rectangles", [PlanRequest(0, 35, 12, (4, 24, 48))]).load_kw.max() == 24
 
 
 def test_rectangles_are_rectangles_and_beat_fcfs():
@@ -125,28 +132,38 @@ def test_rectangles_are_rectangles_and_beat_fcfs():
 
 
 def test_flatten_levels_the_load_below_the_peak_too():
-    result = plan("flatten", [Request(0, 12, 30, (2, 50)), Request(0, 48, 18, (2, 50)), Request(24, 48, 6, (2, 50))])
+    result = plan(
+        "flatten", [PlanRequest(0, 12, 30, (2, 50)), PlanRequest(0, 48, 18, (2, 50)), PlanRequest(24, 48, 6, (2, 50))]
+    )
     assert runs(result.load_kw) == [(0, 12, 30), (12, 48, 8)]
 
 
 def test_flatten_takes_turns_where_two_lowest_levels_would_raise_the_peak():
-    cars = [Request(0, 100, 13.9, (4.14, 11.04)), Request(0, 100, 14.3, (4.14, 11.04)), Request(9, 60, 13, (4.14, 11))]
+    cars = [
+        PlanRequest(0, 100, 13.9, (4.14, 11.04)),
+        PlanRequest(0, 100, 14.3, (4.14, 11.04)),
+        PlanRequest(9, 60, 13, (4.14, 11)),
+    ]
     assert plan("flatten", cars).load_kw.max() <= 1.03 * solved_by_highs(cars)
 
 
 def test_flatten_is_exact_for_equal_on_off_outlets():
-    cars = [Request(car.arrival, car.departure, car.energy_kwh, (24,)) for car in car_park(30, seed=2)]
-    whole = [Request(c.arrival, c.departure, math.ceil(c.energy_kwh / 2) * 2, c.levels_kw) for c in cars]
+    cars = [PlanRequest(car.arrival, car.departure, car.energy_kwh, (24,)) for car in car_park(30, seed=2)]
+    whole = [PlanRequest(c.arrival, c.departure, math.ceil(c.energy_kwh / 2) * 2, c.levels_kw) for c in cars]
     assert plan("flatten", cars).load_kw.max() == math.ceil(solved_by_highs(whole) / 24) * 24
 
 
 def test_under_a_tight_cap_small_needs_are_met_and_large_ones_get_equal_amounts():
-    cars = [Request(0, 48, kwh, (2, 22)) for kwh in (80, 6, 40)]
+    cars = [PlanRequest(0, 48, kwh, (2, 22)) for kwh in (80, 6, 40)]
     assert plan("flatten", cars, cap_kw=10).short_kwh == pytest.approx({0: 63, 2: 23}, abs=0.01)
 
 
 def test_a_cap_at_the_planned_peak_is_enough():
-    cars = [Request(0, 100, 13.9, (4.14, 11.04)), Request(0, 80, 9.3, (1.38, 3.68)), Request(9, 60, 13, (4.14, 22))]
+    cars = [
+        PlanRequest(0, 100, 13.9, (4.14, 11.04)),
+        PlanRequest(0, 80, 9.3, (1.38, 3.68)),
+        PlanRequest(9, 60, 13, (4.14, 22)),
+    ]
     assert not plan("flatten", cars, cap_kw=plan("flatten", cars).load_kw.max()).short_kwh
 
 
@@ -168,19 +185,19 @@ def test_threads_get_the_same_plan():
 
 
 def test_the_largest_numbers_fit():
-    cars = [Request(0, 24, request.MOST_KWH, (request.LEAST_KW, request.MOST_KW))] * request.MOST_CARS
-    assert plan("flatten", cars).load_kw.tolist() == [request.MOST_CARS * request.MOST_KW] * 24
+    cars = [PlanRequest(0, 24, request.MAX_KWH, (request.MIN_KW, request.MAX_KW))] * request.MAX_CARS
+    assert plan("flatten", cars).load_kw.tolist() == [request.MAX_CARS * request.MAX_KW] * 24
 
 
 @pytest.mark.parametrize(
     ("cars", "options", "message"),
     [
-        ([Request(0, 1, 1, (4,))] * 2001, {}, "at most 2,000 cars"),
-        ([Request(0, 10**12, 1, (4,))], {}, "at most 14 days"),
-        ([Request(0, 4000, 1, (4,))] * 121, {}, "at most 40,000 hours"),
-        ([Request(0, 3, 1, (4,))], {"cap_kw": [5, 5]}, "covers 2 slots"),
-        ([Request(0, 1, 1, (4,))], {"cap_kw": math.nan}, "must be a number"),
-        ([Request(0, 1, 1, (4,))], {"price": [math.inf]}, "must be a number"),
+        ([PlanRequest(0, 1, 1, (4,))] * 2001, {}, "at most 2,000 cars"),
+        ([PlanRequest(0, 10**12, 1, (4,))], {}, "at most 14 days"),
+        ([PlanRequest(0, 4000, 1, (4,))] * 121, {}, "at most 40,000 hours"),
+        ([PlanRequest(0, 3, 1, (4,))], {"cap_kw": [5, 5]}, "covers 2 slots"),
+        ([PlanRequest(0, 1, 1, (4,))], {"cap_kw": math.nan}, "must be a number"),
+        ([PlanRequest(0, 1, 1, (4,))], {"price": [math.inf]}, "must be a number"),
     ],
 )
 def test_limits(cars, options, message):
@@ -191,7 +208,7 @@ def test_limits(cars, options, message):
 @pytest.mark.parametrize("bad", [(-1, 5, 1, (4,)), (0, 5, math.nan, (4,)), (0, 5, 1, ()), (0, 5, 1, (0, 4))])
 def test_bad_requests(bad):
     with pytest.raises(Invalid):
-        Request(*bad)
+        PlanRequest(*bad)
 
 
 def test_measures():

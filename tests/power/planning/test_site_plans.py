@@ -5,26 +5,26 @@ from datetime import UTC, datetime
 
 import pytest
 
-from csms.power.model.circuits import Room
-from csms.power.planning.site_input import HORIZON_SLOTS, Situation, Want
+from csms.power.model.circuits import AvailableCurrent
+from csms.power.planning.site_input import HORIZON_SLOTS, PlanInput, RemainingNeed
 from csms.power.planning.site_plan import plan_site
-from csms.power.planning.tracker import Courses, Replanning
+from csms.power.planning.tracker import PlanTracker, Replanning
 from csms.power.policies import Car
 from csms.power.policies.allocate import allocate
 from csms.power.policies.planned import PLANNED, planned
-from csms.power.policies.types import UNHELD
-from csms.power.prediction.departure import Need, Outlook
+from csms.power.policies.types import UNRESTRICTED
+from csms.power.prediction.departure import Need, StayForecast
 
 SUPPLY, GARAGE = (0, 1), (1, 1)
 NOON = datetime(2027, 3, 1, 12, tzinfo=UTC)
 
 
 def car(key, amp_hours=None, hours=None, lines=(SUPPLY,), **more):
-    return Car(key, lines, 6, 32, 230, Outlook(NOON, need=Need(amp_hours and amp_hours * 230, hours)), **more)
+    return Car(key, lines, 6, 32, 230, StayForecast(NOON, need=Need(amp_hours and amp_hours * 230, hours)), **more)
 
 
 def want(key, amp_hours, hours, lines=(SUPPLY,), measured=True):
-    return Want(car(key, amp_hours, hours, lines), amp_hours, hours, measured)
+    return RemainingNeed(car(key, amp_hours, hours, lines), amp_hours, hours, measured)
 
 
 def load(plan, keys=None):
@@ -37,7 +37,7 @@ def stay(policy, arrivals, limit, takes=lambda amps: amps * 230):
     present, left, loads = [], {}, []
     while len(left) < len(arrivals):
         present += [one for slot, one in arrivals if slot == len(loads)]
-        shares = allocate(present, Room({SUPPLY: limit}), policy)
+        shares = allocate(present, AvailableCurrent({SUPPLY: limit}), policy)
         loads.append(sum(shares.values()))
         present = [
             replace(c, amps=amps, stayed_hours=c.stayed_hours + 1 / 12, energy_wh=c.energy_wh + takes(amps) / 12)
@@ -49,23 +49,23 @@ def stay(policy, arrivals, limit, takes=lambda amps: amps * 230):
 
 
 def test_flatten_fills_the_time_around_a_short_stay():
-    plan = plan_site("flatten", Situation([want(1, 32, 2), want(2, 32, 4)], [], {SUPPLY: 63}))
+    plan = plan_site("flatten", PlanInput([want(1, 32, 2), want(2, 32, 4)], [], {SUPPLY: 63}))
     assert (load(plan), plan.needed_amps) == ([16] * 48, 16)
 
 
 def test_a_rectangle_is_unbroken_and_at_one_level():
-    plan = plan_site("rectangles", Situation([want(1, 22, 4), want(2, 22, 4)], [], {SUPPLY: 63}))
+    plan = plan_site("rectangles", PlanInput([want(1, 22, 4), want(2, 22, 4)], [], {SUPPLY: 63}))
     assert [course.amps for course in plan.courses.values()] == [(11,) * 24, (0,) * 24 + (11,) * 24]
 
 
 def test_a_plan_goes_around_a_car_that_states_nothing():
-    plan = plan_site("flatten", Situation([want(1, 20, 4)], [(car(2), 32)], {SUPPLY: 63}))
+    plan = plan_site("flatten", PlanInput([want(1, 20, 4)], [(car(2), 32)], {SUPPLY: 63}))
     assert load(plan) == [0] * 24 + [10] * 24
 
 
 def test_a_plan_keeps_to_a_circuit_below_the_supply():
     wants = [want(1, 64, 4), want(2, 24, 6, (GARAGE, SUPPLY)), want(3, 24, 6, (GARAGE, SUPPLY))]
-    plan = plan_site("flatten", Situation(wants, [], {SUPPLY: 63, GARAGE: 10}))
+    plan = plan_site("flatten", PlanInput(wants, [], {SUPPLY: 63, GARAGE: 10}))
     assert max(load(plan, {2, 3})) <= 10
     assert [sum(course.amps) >= 12 * w.amp_hours for w, course in zip(wants, plan.courses.values(), strict=True)] == [
         True
@@ -74,38 +74,40 @@ def test_a_plan_keeps_to_a_circuit_below_the_supply():
 
 @pytest.mark.parametrize("policy", PLANNED)
 def test_nobody_is_held_back_where_the_needs_do_not_fit(policy):
-    plan = plan_site(policy, Situation([want(1, 60, 2), want(2, 12, 2)], [], {SUPPLY: 32}))
-    assert plan == ({1: UNHELD, 2: UNHELD}, math.inf)
+    plan = plan_site(policy, PlanInput([want(1, 60, 2), want(2, 12, 2)], [], {SUPPLY: 32}))
+    assert plan == ({1: UNRESTRICTED, 2: UNRESTRICTED}, math.inf)
 
 
 def test_a_price_moves_the_load_within_the_peak_that_is_allowed_or_usual():
-    night = Situation([want(1, 32, 4)], [], {SUPPLY: 63}, prices=[3] * 24 + [1] * (HORIZON_SLOTS - 24))
+    night = PlanInput([want(1, 32, 4)], [], {SUPPLY: 63}, prices=[3] * 24 + [1] * (HORIZON_SLOTS - 24))
     assert load(plan_site("flatten", night)) == [8] * 48
     for freer in (night._replace(allowed_peak_amps=16), night._replace(usual_peak_amps=16)):
         assert load(plan_site("flatten", freer)) == [0] * 24 + [16] * 24
 
 
 def test_a_usual_peak_is_used_to_make_room_for_later_cars():
-    situation = Situation([want(1, 32, 4)], [], {SUPPLY: 63}, usual_peak_amps=12)
+    situation = PlanInput([want(1, 32, 4)], [], {SUPPLY: 63}, usual_peak_amps=12)
     assert load(plan_site("flatten", situation)) == [12] * 32
-    assert plan_site("flatten", situation._replace(usual_peak_amps=math.inf)).courses == {1: UNHELD}
+    assert plan_site("flatten", situation._replace(usual_peak_amps=math.inf)).courses == {1: UNRESTRICTED}
 
 
 def test_an_unknown_car_is_tried_while_one_phase_would_still_do():
     three_phase = replace(car(1, 96, 8), watts_per_amp=690)
-    late = Situation([Want(three_phase, 32, 8, False)], [], {SUPPLY: 63}, 16, prices=[3] * 72 + [1] * HORIZON_SLOTS)
+    late = PlanInput(
+        [RemainingNeed(three_phase, 32, 8, False)], [], {SUPPLY: 63}, 16, prices=[3] * 72 + [1] * HORIZON_SLOTS
+    )
     assert load(plan_site("flatten", late)) == [0] * 12 + [6] * 60 + [16] * 24
 
 
 def test_with_no_plan_a_stated_need_gets_a_steady_current_and_the_others_come_at_once():
-    cars = Courses().given_to([car(1, 39, 4.25), car(2), car(3, 10, 8, level=1)])
-    assert allocate(cars, Room({SUPPLY: 100}), planned) == {1: 10, 2: 32, 3: 32}
-    assert allocate(cars, Room({SUPPLY: 32}), planned) == {1: 0, 2: 0, 3: 32}
+    cars = PlanTracker().given_to([car(1, 39, 4.25), car(2), car(3, 10, 8, level=1)])
+    assert allocate(cars, AvailableCurrent({SUPPLY: 100}), planned) == {1: 10, 2: 32, 3: 32}
+    assert allocate(cars, AvailableCurrent({SUPPLY: 32}), planned) == {1: 0, 2: 0, 3: 32}
 
 
 def test_a_met_need_rests_until_its_departure_and_a_late_one_is_not_held():
     def share(**more):
-        return allocate(Courses().given_to([car(1, 10, 4, **more)]), Room({SUPPLY: 100}), planned)[1]
+        return allocate(PlanTracker().given_to([car(1, 10, 4, **more)]), AvailableCurrent({SUPPLY: 100}), planned)[1]
 
     assert [share(energy_wh=2300, stayed_hours=hours) for hours in (3, 4)] == [0, 6]
     assert share(energy_wh=2300, never_pause=True) == 6
@@ -113,7 +115,7 @@ def test_a_met_need_rests_until_its_departure_and_a_late_one_is_not_held():
 
 
 def test_it_is_planned_again_on_news_and_not_otherwise():
-    courses, first = Courses(), car(1, 40, 4)
+    courses, first = PlanTracker(), car(1, 40, 4)
 
     def replans(cars, limit=63):
         if situation := courses.due(courses.given_to(cars), {SUPPLY: limit}):

@@ -4,13 +4,13 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from csms.power.model.circuits import Circuit, Room, Wiring
+from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
 from csms.power.policies import POLICIES, Car, water_filling
 from csms.power.policies.allocate import allocate
-from csms.power.prediction.departure import Need, Outlook, Stay
+from csms.power.prediction.departure import Need, PastStay, StayForecast
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
-NEWCOMER = Car(0, ((0, 1),), 6, 32, 230, Outlook(NOON))
+NEWCOMER = Car(0, ((0, 1),), 6, 32, 230, StayForecast(NOON))
 SWITCHED = {"min_amps": 16, "max_amps": 16}
 every_policy = pytest.mark.parametrize("policy", POLICIES)
 
@@ -20,12 +20,12 @@ def fleet(*cars):
 
 
 def shares(limit, policy, *cars, **options):
-    given_out = allocate(fleet(*cars), Room({(0, 1): limit}), POLICIES[policy], **options)
+    given_out = allocate(fleet(*cars), AvailableCurrent({(0, 1): limit}), POLICIES[policy], **options)
     return [given_out[key] for key in range(len(cars))]
 
 
 def stating(kwh=None, hours=None):
-    return {"outlook": Outlook(NOON, need=Need(kwh and kwh * 1000, hours))}
+    return {"outlook": StayForecast(NOON, need=Need(kwh and kwh * 1000, hours))}
 
 
 def later(car, amps, seconds):
@@ -45,7 +45,7 @@ def run(limit, policy, hours, *cars):
     amps = [[] for _ in cars]
     for step in range(hours * 12):
         cars = [car for car in cars if step < 12 * (car.outlook.need.stay_hours or hours)]
-        given_out = allocate(cars, Room({(0, 1): limit}), POLICIES[policy])
+        given_out = allocate(cars, AvailableCurrent({(0, 1): limit}), POLICIES[policy])
         cars = [later(car, given_out[car.key], 300) for car in cars]
         for car in cars:
             amps[car.key].append(car.amps)
@@ -55,13 +55,15 @@ def run(limit, policy, hours, *cars):
 def random_site(seed):
     chance = random.Random(seed)
     circuits = [
-        Circuit(n, chance.randrange(n) if n else None, tuple(chance.uniform(-5, 120) for _ in range(3)))
+        CircuitConfig(n, chance.randrange(n) if n else None, tuple(chance.uniform(-5, 120) for _ in range(3)))
         for n in range(chance.randint(1, 4))
     ]
-    wiring, cars = Wiring(circuits), []
+    wiring, cars = CircuitTree(circuits), []
     for key in range(chance.randint(0, 14)):
         stayed, least = chance.choice([0, chance.uniform(0, 9)]), chance.choice([6, 6, 6, 8, 16])
-        past = [Stay(NOON - timedelta(hours=chance.uniform(9, 99)), chance.uniform(1, 20), 9000) for _ in range(key)]
+        past = [
+            PastStay(NOON - timedelta(hours=chance.uniform(9, 99)), chance.uniform(1, 20), 9000) for _ in range(key)
+        ]
         need = Need(chance.choice([None, chance.uniform(0, 40_000)]), chance.choice([None, chance.uniform(0, 20)]))
         car = Car(
             key=key,
@@ -69,7 +71,7 @@ def random_site(seed):
             min_amps=least,
             max_amps=chance.choice([0, least, 16, 32, 32, 63]),
             watts_per_amp=chance.choice([230, 690]),
-            outlook=Outlook(NOON, past, past, need, chance.choice([None, 20, 100])),
+            outlook=StayForecast(NOON, past, past, need, chance.choice([None, 20, 100])),
             amps=chance.choice([0, least, 16]),
             seconds_since_switch=chance.uniform(0, stayed * 3600),
             stayed_hours=stayed,
@@ -87,7 +89,7 @@ def random_site(seed):
 def test_no_line_is_overloaded_and_no_amp_is_wasted(policy):
     for seed in range(200):
         wiring, cars = random_site(seed)
-        room = Room(wiring.limits)
+        room = AvailableCurrent(wiring.limits)
         given_out = allocate(cars, room, POLICIES[policy])
         left = {
             line: limit - sum(given_out[car.key] for car in cars if line in car.lines)
@@ -105,22 +107,22 @@ def test_no_line_is_overloaded_and_no_amp_is_wasted(policy):
 def test_an_allocation_stands_when_it_is_made_again(policy):
     for seed in range(200):
         wiring, cars = random_site(seed)
-        first = allocate(cars, Room(wiring.limits), POLICIES[policy])
+        first = allocate(cars, AvailableCurrent(wiring.limits), POLICIES[policy])
         cars = [later(car, first[car.key], 0.001) for car in cars]
-        second = allocate(cars, Room(wiring.limits), POLICIES[policy])
+        second = allocate(cars, AvailableCurrent(wiring.limits), POLICIES[policy])
         if policy == "deadline":  # fair shares settle once after a pause or a start
             assert [*map(bool, first.values())] == [*map(bool, second.values())], seed
             cars = [later(car, second[car.key], 0.001) for car in cars]
-            first = allocate(cars, Room(wiring.limits), POLICIES[policy])
+            first = allocate(cars, AvailableCurrent(wiring.limits), POLICIES[policy])
         assert first == second, seed
 
 
 @every_policy
 def test_the_short_cut_for_large_sites_changes_nothing(policy, monkeypatch):
     sites = [random_site(seed) for seed in range(60)]
-    amp_by_amp = [allocate(cars, Room(wiring.limits), POLICIES[policy]) for wiring, cars in sites]
+    amp_by_amp = [allocate(cars, AvailableCurrent(wiring.limits), POLICIES[policy]) for wiring, cars in sites]
     monkeypatch.setattr(water_filling, "_MANY_CARS", 0)
-    assert [allocate(cars, Room(wiring.limits), POLICIES[policy]) for wiring, cars in sites] == amp_by_amp
+    assert [allocate(cars, AvailableCurrent(wiring.limits), POLICIES[policy]) for wiring, cars in sites] == amp_by_amp
 
 
 @every_policy
@@ -129,7 +131,7 @@ def test_equal_rivals_do_not_hop_from_second_to_second(policy, limit):
     running = {"amps": 6, "seconds_since_switch": 1000, "stayed_hours": 0.3, "offered_hours": 0.3, "energy_wh": 400}
     cars, seen = fleet(running | stating(20, 8), running | stating(20, 8), stating(20, 4)), set()
     for _ in range(20):
-        given_out = allocate(cars, Room({(0, 1): limit}), POLICIES[policy])
+        given_out = allocate(cars, AvailableCurrent({(0, 1): limit}), POLICIES[policy])
         cars = [later(car, given_out[car.key], 1) for car in cars]
         seen.add(tuple(car.amps for car in cars))
     assert len(seen) == 1
@@ -139,7 +141,9 @@ def test_a_level_gets_the_same_whoever_comes_after_it():
     for seed in range(100):
         wiring, cars = random_site(seed)
         first = [car for car in cars if car.level and car.level <= 1 + seed % 5]
-        alone, together = (allocate(group, Room(wiring.limits), POLICIES["fair"]) for group in (first, cars))
+        alone, together = (
+            allocate(group, AvailableCurrent(wiring.limits), POLICIES["fair"]) for group in (first, cars)
+        )
         assert alone.items() <= together.items()
 
 
@@ -206,7 +210,7 @@ def test_under_deadline_a_car_that_is_nearly_done_keeps_only_what_nobody_wants()
 
 def test_forecast_serves_the_driver_who_usually_leaves_soon():
     def staying(hours):
-        return {"outlook": Outlook(NOON, [Stay(NOON - timedelta(days=n), hours, 9000) for n in range(1, 9)])}
+        return {"outlook": StayForecast(NOON, [PastStay(NOON - timedelta(days=n), hours, 9000) for n in range(1, 9)])}
 
     assert shares(32, "forecast", staying(19), staying(2)) == [0, 32]
     assert shares(32, "forecast", staying(19) | {"stayed_hours": 18}, staying(19)) == [32, 0]

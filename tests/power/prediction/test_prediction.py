@@ -4,7 +4,7 @@ from itertools import pairwise
 import pytest
 
 from csms.power.policies.fairness_index import Served, alpha, beta
-from csms.power.prediction.departure import Need, Outlook, Stay
+from csms.power.prediction.departure import Need, PastStay, StayForecast
 
 
 def at(hour):
@@ -16,31 +16,31 @@ def at(hour):
     [(0, [], [], 8), (9, [], [], 9.25), (0, [1, 2, 9], [5] * 3, 2), (0, [1], [5] * 3, 5), (3, [1, 1, 4, 6, 7], [], 6)],
 )
 def test_predicted_stays(stayed, own, everyones, predicted):
-    histories = ([Stay(at(12), hours, 0) for hours in history] for history in (own, everyones))
-    assert Outlook(at(12), *histories).stay_hours(stayed) == predicted
+    histories = ([PastStay(at(12), hours, 0) for hours in history] for history in (own, everyones))
+    assert StayForecast(at(12), *histories).stay_hours(stayed) == predicted
 
 
 def test_stays_that_began_at_the_same_time_of_day_count_first_even_across_midnight():
-    own = [Stay(at(23), 9, 0)] * 3 + [Stay(at(12), 2, 0)] * 5
-    assert [Outlook(at(hour), own).stay_hours(0) for hour in (0, 13, 6)] == [9, 2, 2]
+    own = [PastStay(at(23), 9, 0)] * 3 + [PastStay(at(12), 2, 0)] * 5
+    assert [StayForecast(at(hour), own).stay_hours(0) for hour in (0, 13, 6)] == [9, 2, 2]
 
 
 def test_a_stated_stay_outranks_history_and_has_a_quarter_of_an_hour_to_come():
-    outlook = Outlook(at(12), [Stay(at(12), 9, 0)] * 3, need=Need(stay_hours=2))
+    outlook = StayForecast(at(12), [PastStay(at(12), 9, 0)] * 3, need=Need(stay_hours=2))
     assert [outlook.stay_hours(stayed) for stayed in (0, 3)] == [2, 3.25]
 
 
 def test_the_state_of_charge_predicts_the_stay_of_a_driver_without_history():
-    everyones = [Stay(at(12), 1, 6000)] * 8 + [Stay(at(12), 11, 45_000)] * 8
-    assert [Outlook(at(12), (), everyones, arrival_soc_percent=soc).stay_hours(0) for soc in (90, 20)] == [1, 11]
-    assert Outlook(at(12), arrival_soc_percent=63).stay_hours(0) == pytest.approx(3)
-    assert Outlook(at(12), [Stay(at(12), 5, 0)] * 3, everyones, arrival_soc_percent=90).stay_hours(0) == 5
+    everyones = [PastStay(at(12), 1, 6000)] * 8 + [PastStay(at(12), 11, 45_000)] * 8
+    assert [StayForecast(at(12), (), everyones, arrival_soc_percent=soc).stay_hours(0) for soc in (90, 20)] == [1, 11]
+    assert StayForecast(at(12), arrival_soc_percent=63).stay_hours(0) == pytest.approx(3)
+    assert StayForecast(at(12), [PastStay(at(12), 5, 0)] * 3, everyones, arrival_soc_percent=90).stay_hours(0) == 5
 
 
 def test_the_risk_rises_towards_the_usual_hour_of_leaving_whenever_the_car_came():
-    own = [Stay(at(18), 13, 9000)] * 10  # until 07:00
+    own = [PastStay(at(18), 13, 9000)] * 10  # until 07:00
     for hour in (17, 21):
-        risks = [Outlook(at(hour), own).risk(clock - hour, 0, 2000) for clock in (22, 27, 30)]
+        risks = [StayForecast(at(hour), own).risk(clock - hour, 0, 2000) for clock in (22, 27, 30)]
         assert risks == sorted(risks)
         assert risks[0] < 0.05 < 0.4 < risks[2]
 
@@ -48,28 +48,28 @@ def test_the_risk_rises_towards_the_usual_hour_of_leaving_whenever_the_car_came(
 @pytest.mark.parametrize("stayed", [0, 47.99, 48, 5000])
 @pytest.mark.parametrize(("had_wh", "watts"), [(0, 0.1), (0, 2000), (1e7, 350_000)])
 def test_a_risk_is_a_chance_above_zero_with_any_history(stayed, had_wh, watts):
-    for own in ([], [Stay(at(3), 0, 0)], [Stay(at(23), 900, 2e6)]):
-        assert 0 < Outlook(at(12), own, own).risk(stayed, had_wh, watts) < 1.01
+    for own in ([], [PastStay(at(3), 0, 0)], [PastStay(at(23), 900, 2e6)]):
+        assert 0 < StayForecast(at(12), own, own).risk(stayed, had_wh, watts) < 1.01
 
 
 def test_a_stated_stay_or_a_full_battery_sets_the_risk():
-    soon, late = (Outlook(at(12), need=Need(stay_hours=hours)).risk(0, 0, 2000) for hours in (1, 12))
-    empty, full = (Outlook(at(12), arrival_soc_percent=soc).risk(0, 0, 2000) for soc in (10, 90))
+    soon, late = (StayForecast(at(12), need=Need(stay_hours=hours)).risk(0, 0, 2000) for hours in (1, 12))
+    empty, full = (StayForecast(at(12), arrival_soc_percent=soc).risk(0, 0, 2000) for soc in (10, 90))
     assert (soon > 20 * late, empty > 2 * full) == (True, True)
 
 
 def test_what_a_car_lacks_comes_from_its_drivers_larger_charges():
-    own, everyones = [Stay(at(12), 9, wh) for wh in [6000] * 6 + [30_000] * 2], [Stay(at(12), 9, 7000)]
+    own, everyones = [PastStay(at(12), 9, wh) for wh in [6000] * 6 + [30_000] * 2], [PastStay(at(12), 9, 7000)]
     # The site's mean is 10 kWh, with the 13 kWh that stands for any site. It counts as two charges.
-    lacking = [Outlook(at(12), own, everyones).lacking_wh(had) for had in (0, 5000, 10_000, 40_000)]
+    lacking = [StayForecast(at(12), own, everyones).lacking_wh(had) for had in (0, 5000, 10_000, 40_000)]
     assert lacking == [116_000 / 10, 76_000 / 10, 60_000 / 4, 10_000]
-    stated = Outlook(at(12), own, everyones, Need(20_000))
+    stated = StayForecast(at(12), own, everyones, Need(20_000))
     assert [stated.lacking_wh(had) for had in (5000, 40_000)] == [15_000, 1000]
 
 
 def test_the_risk_falls_smoothly_as_the_share_grows_whatever_was_asked_before():
     def outlook():
-        return Outlook(at(12), [Stay(at(12), 3, 9000)] * 5)
+        return StayForecast(at(12), [PastStay(at(12), 3, 9000)] * 5)
 
     asked, shares = outlook(), range(1000, 9000, 20)
     risks = [asked.risk(1.2, 0, watts) for watts in shares]
@@ -78,8 +78,10 @@ def test_the_risk_falls_smoothly_as_the_share_grows_whatever_was_asked_before():
 
 
 def test_a_new_habit_outweighs_an_old_one():
-    short, long = [Stay(at(12), 2, 9000)] * 15, [Stay(at(12), 10, 9000)] * 15
-    assert Outlook(at(12), short + long).risk(0, 0, 2000) > 1.5 * Outlook(at(12), long + short).risk(0, 0, 2000)
+    short, long = [PastStay(at(12), 2, 9000)] * 15, [PastStay(at(12), 10, 9000)] * 15
+    assert StayForecast(at(12), short + long).risk(0, 0, 2000) > 1.5 * StayForecast(at(12), long + short).risk(
+        0, 0, 2000
+    )
 
 
 def test_the_indexes_weigh_the_spread_between_drivers_and_within_each():

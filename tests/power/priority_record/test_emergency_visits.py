@@ -266,7 +266,7 @@ async def test_a_visit_outlasts_its_readings_is_exported_and_erased_and_goes_wit
 
 
 async def test_a_limit_that_changes_all_the_time_makes_few_rows(alpha, wire, clock, monkeypatch):
-    monkeypatch.setattr("csms.power.priority_record.offers._MOST_DETAILED", 6)
+    monkeypatch.setattr("csms.power.priority_record.offers._MAX_DETAILED", 6)
     await alpha.yard(limit_amps=20)
     await alpha.run("priority grant", token="T0", level=1)
     charger = await wire()

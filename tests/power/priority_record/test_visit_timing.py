@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.power.priority_record.metering import Point, Rating, samples
-from csms.power.priority_record.timing import Offer, Stay, timing
+from csms.power.priority_record.metering import Rating, VisitReading, samples
+from csms.power.priority_record.timing import EmergencyStay, OfferedCurrent, timing
 
 NOON, AC = datetime(2026, 6, 1, 12, tzinfo=UTC), Rating(32, 3, 230, is_dc=False)
 
@@ -16,11 +16,11 @@ def at(seconds):
 
 
 def stay(seconds, reported=0, steered=True):
-    return Stay(NOON, at(reported), at(seconds), 32, steered, level_came_late=False)
+    return EmergencyStay(NOON, at(reported), at(seconds), 32, steered, level_came_late=False)
 
 
 def offer(start, end, least, most=None, full=32, state="offered", cause="a cause"):
-    return Offer(at(start), at(end), least, least if most is None else most, full, state, cause)
+    return OfferedCurrent(at(start), at(end), least, least if most is None else most, full, state, cause)
 
 
 def delays(found):
@@ -41,7 +41,7 @@ def test_no_meter_makes_a_wait_look_shorter_or_invents_one(wait, amps, phases, e
         watts = amps * phases * 230 * (seconds > wait)
         register = (12_345 + watts * (seconds - wait) / 3600) // step_wh * step_wh
         instant = {"amps": {"amps": amps * (seconds > wait)}, "power": {"power_w": watts}, "register": {}}[reports]
-        return Point(at(seconds), register, **instant)
+        return VisitReading(at(seconds), register, **instant)
 
     found = timing(stay(3600, 4000, steered), [], [*samples([*map(point, range(0, 3601, every))], AC)])
     coarseness = every + 2 * step_wh * 3600 / (6 * 230)
@@ -84,13 +84,17 @@ def test_a_car_that_takes_nothing_waits_unless_it_is_full():
 
 
 def test_a_car_that_tapers_was_short_until_then():
-    points = [Point(at(seconds), None, amps=20 if seconds < 400 else 10) for seconds in range(0, 501, 10)]
+    points = [VisitReading(at(seconds), None, amps=20 if seconds < 400 else 10) for seconds in range(0, 501, 10)]
     found = timing(stay(500), [offer(0, 420, 20), offer(420, 500, 20, full=12)], [*samples(points, AC)])
     assert delays(found) == [("shortfall", 420)]
 
 
 def test_a_dc_charger_is_judged_by_its_power():
-    points = [Point(at(0), None), Point(at(60), None, 11_000, 125), Point(at(120), None, 22_000, 125)]
+    points = [
+        VisitReading(at(0), None),
+        VisitReading(at(60), None, 11_000, 125),
+        VisitReading(at(120), None, 22_000, 125),
+    ]
     assert [round(each.most_amps) for each in samples(points, AC._replace(is_dc=True))] == [16, 32]
 
 

@@ -1,15 +1,15 @@
-from csms.power.runtime.site_loader import Loader
+from csms.power.runtime.site_loader import SiteLoader
 
 
 async def test_loading_the_chargers_that_changed_gives_what_loading_all_does(alpha, wire, clock):
     async def agrees(*changed):
         site = await loader.load(changed)
-        assert site == await Loader(alpha.db, clock, 1).load(None)
+        assert site == await SiteLoader(alpha.db, clock, 1).load(None)
         return site
 
     await alpha.yard(3, limit_amps=40, mode="observe")
     await alpha.run("charger set", id="CP2", shared_cap_amps=20)
-    loader = Loader(alpha.db, clock, 1)
+    loader = SiteLoader(alpha.db, clock, 1)
     assert len((await agrees()).evses) == 3
 
     await (await wire()).start("T0", evse=2)

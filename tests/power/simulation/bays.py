@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from csms.power.model.site_config import EvseFacts, SessionFacts
+from csms.power.model.site_config import EvseConfig, SessionInfo
 from csms.sessions.energy.points import Reading
 
 VOLTS = 230
@@ -33,7 +33,7 @@ class Profile(NamedTuple):
 
 @dataclass(eq=False)
 class Car:
-    session: SessionFacts
+    session: SessionInfo
     phases: int
     max_amps: float
     follow_seconds: float
@@ -43,7 +43,7 @@ class Car:
 
 
 class Bay:
-    def __init__(self, facts: EvseFacts, wired_phases, path, clock, draw_changed):
+    def __init__(self, facts: EvseConfig, wired_phases, path, clock, draw_changed):
         self.facts, self.wired_phases, self.path, self._clock = facts, wired_phases, path, clock
         self.car = self.default = self.limit = self._next_period = None
         self.amps, self._draw_changed = 0, draw_changed

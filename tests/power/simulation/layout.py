@@ -4,8 +4,8 @@ import itertools
 from dataclasses import replace
 
 from csms.common.weekly import Window
-from csms.power.model.circuits import Circuit, Meter
-from csms.power.model.site_config import ChargerFacts, EvseFacts, SiteFacts
+from csms.power.model.circuits import CircuitConfig, MeterConfig
+from csms.power.model.site_config import ChargerConfig, EvseConfig, SiteConfig
 from tests.power.simulation.bays import Bay
 from tests.power.simulation.station import Station
 
@@ -14,20 +14,20 @@ _WIRINGS = [(1, 2, 3), (2, 3, 1), (3, 1, 2), (1, 3, 2), (1,), (2,), (3,)]
 
 
 def random_site(random):
-    supply = Circuit(0, None, (limit := random.choice([25, 32, 40, 63, 80]),) * 3)
+    supply = CircuitConfig(0, None, (limit := random.choice([25, 32, 40, 63, 80]),) * 3)
     if random.random() < 0.3:
-        supply = supply._replace(meter=Meter(random.uniform(5, limit), includes_cars=random.random() < 0.7))
+        supply = supply._replace(meter=MeterConfig(random.uniform(5, limit), includes_cars=random.random() < 0.7))
     elif random.random() < 0.2:
         supply = supply._replace(reserve_amps=random.uniform(1, 10))
     circuits = [supply]
     for key in range(1, random.randint(1, 4)):
         limits = tuple(random.choice([13, 20, 20, 32, 32, 40]) for _ in range(random.choice([1, 1, 3])))
-        circuits.append(Circuit(key, random.randrange(key), (limits * 3)[:3], f"circuit {key}"))
+        circuits.append(CircuitConfig(key, random.randrange(key), (limits * 3)[:3], f"circuit {key}"))
     if random.random() < 0.25:
         key, begins = random.randrange(len(circuits)), random.randint(4, 20)
         window = Window.parse(f"06:{begins:02}-06:{begins + random.randint(1, 20):02}")
         circuits[key] = circuits[key]._replace(weekly=((window, random.choice([0, 10, 16])),))
-    return SiteFacts("yard", circuits, policy=random.choice(_POLICIES), offline_sharing=random.random() < 0.75)
+    return SiteConfig("yard", circuits, policy=random.choice(_POLICIES), offline_sharing=random.random() < 0.75)
 
 
 def random_stations(random, site, services, draw_changed):
@@ -36,14 +36,14 @@ def random_stations(random, site, services, draw_changed):
     for key in range(random.randint(3, 6)):
         kind = random.choice(["plain"] * 6 + ["twin", "twin", "watts", "dc", "on-off", "uncontrolled"])
         circuit = random.choice(site.circuits)
-        evse = EvseFacts(0, 1, ChargerFacts(key, f"CP{key}", False, False, False, 0, 0), circuit.id)
+        evse = EvseConfig(0, 1, ChargerConfig(key, f"CP{key}", False, False, False, 0, 0), circuit.id)
         # No controller could keep a charger that it cannot steer within a circuit that is too small for it.
         if kind == "uncontrolled" and key == 0 and not (site.circuits[0].meter or site.circuits[0].weekly):
             evse = replace(evse, charger=replace(evse.charger, control="none"), circuit_id=0, max_amps=10)
         elif kind == "on-off":
             evse = replace(evse, charger=replace(evse.charger, control="on-off"), max_amps=16)
         elif kind == "twin":
-            circuits.append(Circuit(-1 - key, circuit.id, (32,) * 3, evse.charger.name))
+            circuits.append(CircuitConfig(-1 - key, circuit.id, (32,) * 3, evse.charger.name))
             evse = replace(evse, circuit_id=-1 - key)
         elif random.random() < 0.1:
             evse = replace(evse, guaranteed_amps=random.choice([6, 10]))
@@ -69,8 +69,8 @@ def plain_stations(random, site, services, draw_changed, evses):
     """Sound one-phase chargers on the supply, each with the EVSE's facts that are given."""
     stations = []
     for key, given in enumerate(evses):
-        charger = ChargerFacts(key, f"CP{key}", False, False, False, 0, 0)
-        evse = EvseFacts(key, 1, charger, 0, phases=(1,), phases_known=True, **given)
+        charger = ChargerConfig(key, f"CP{key}", False, False, False, 0, 0)
+        evse = EvseConfig(key, 1, charger, 0, phases=(1,), phases_known=True, **given)
         bay = Bay(evse, (1,), [0], services.clock, draw_changed)
         quirks = {"skew_seconds": random.uniform(-5, 5), "only_watts": False, "shows_schedule": True, "forgets": False}
         stations.append(Station(charger, [bay], services, random, **quirks))

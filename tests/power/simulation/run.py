@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from csms.bus import Bus
 from csms.metering.model import BUILDING_MEASURED, BuildingReading
-from csms.power.model.site_config import SessionFacts
+from csms.power.model.site_config import SessionInfo
 from tests.power.simulation.bays import Car
 from tests.power.simulation.judge import Judge
 from tests.power.simulation.layout import plain_stations, random_site, random_stations
@@ -151,7 +151,7 @@ class World:
 
     def new_session(self, level=None):
         key = next(self._session_ids)
-        return SessionFacts(key, str(key), self.clock.now(), level=level)
+        return SessionInfo(key, str(key), self.clock.now(), level=level)
 
     def _change_building_load(self):
         if meter := self.site.circuits[0].meter:

@@ -3,7 +3,7 @@
 import asyncio
 from dataclasses import replace
 
-from csms.power.runtime.controller import Controller, Pace
+from csms.power.runtime.controller import Controller, WorkLimits
 
 
 class DatabaseAway(Exception):
@@ -19,7 +19,7 @@ class Server:
     def start(self):
         if self.controller is None:
             self._lease += 1
-            self.controller = Controller(self._services, self, Pace(self._services.clock), 1, self._lease)
+            self.controller = Controller(self._services, self, WorkLimits(self._services.clock), 1, self._lease)
 
     async def die(self):
         if controller := self.controller:

@@ -6,15 +6,18 @@ import math
 from dataclasses import replace
 from datetime import timedelta
 
-from csms.fleet.commands import Answer, ClearLimits, Outcome, ReadAbilities, ReadSchedule, SetLimit
+from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult, ReadCapabilities, ReadSchedule, SetLimit
 from csms.fleet.dispatch import COMMANDS
 from csms.fleet.topics import CHARGER_CHANGED
-from csms.gateway.rpc.call_queue import Calls
+from csms.gateway.rpc.call_queue import CallQueue
 from csms.sessions.energy.readings import MEASURED
 from tests.power.simulation.bays import Profile
 from tests.power.simulation.virtual_time import START
 
-_ACCEPTED, _REFUSED = Answer(Outcome.ACCEPTED), Answer(Outcome.REFUSED, "answered with Rejected")
+_ACCEPTED, _REFUSED = (
+    CommandResult(CommandOutcome.ACCEPTED),
+    CommandResult(CommandOutcome.REFUSED, "answered with Rejected"),
+)
 
 
 class Station:
@@ -32,7 +35,7 @@ class Station:
 
     def connect(self):
         if self._calls is None and not self.is_retired:
-            self._calls, self._newest = Calls(self._transmit, self._clock), {}
+            self._calls, self._newest = CallQueue(self._transmit, self._clock), {}
             self._calls.set_open(is_open=True)
             self._stop_serving = self._bus.serve(COMMANDS, self._carry_out, key=self.facts.id)
             connections, boots = self.facts.connections + 1, self.facts.boots + self._must_boot
@@ -82,7 +85,7 @@ class Station:
         if isinstance(command, SetLimit):
             slot = command.evse_number, command.transaction_id is None
             if command.sequence < self._newest.get(slot, command.sequence):
-                return Answer(Outcome.NOT_SENT, "has a newer order")
+                return CommandResult(CommandOutcome.NOT_SENT, "has a newer order")
             self._newest[slot] = command.sequence
         self._commands[number], urgent = command, bool(slot and command.lowers)
         return await self._calls.call("Command", {"number": number}, order.deadline, urgent=urgent, slot=slot)
@@ -109,13 +112,15 @@ class Station:
                     bay.default = bay.limit = None
                     bay.changed()
                 return _ACCEPTED
-            case ReadAbilities():
-                return Answer(Outcome.ACCEPTED, payload={"only_watts": self.only_watts, "most_periods": 24})
+            case ReadCapabilities():
+                return CommandResult(
+                    CommandOutcome.ACCEPTED, payload={"only_watts": self.only_watts, "most_periods": 24}
+                )
             case ReadSchedule(number, _) if self._shows_schedule:
                 bay = self.bays[number - 1]
                 periods = [{"after_seconds": 0, "limit": -1 if self.needs_a_clock and not bay.car else bay.offer()}]
                 schedule = {"start": self._own_time().isoformat(), "unit": "A", "periods": periods}
-                return Answer(Outcome.ACCEPTED, payload=schedule)
+                return CommandResult(CommandOutcome.ACCEPTED, payload=schedule)
         return _REFUSED
 
     def _install(self, command, bay):

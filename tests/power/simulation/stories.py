@@ -4,15 +4,17 @@ import asyncio
 import contextlib
 import random as randomness
 
-from csms.power.model.circuits import Circuit, Meter
-from csms.power.model.site_config import SiteFacts
+from csms.power.model.circuits import CircuitConfig, MeterConfig
+from csms.power.model.site_config import SiteConfig
 from tests.power.simulation.bays import DAY_SECONDS, Car
 from tests.power.simulation.run import World
 
 
 @contextlib.asynccontextmanager
 async def yard(seed, limit, evses, meter=None, prepare=None):
-    world = World(seed, SiteFacts("yard", [Circuit(0, None, (limit,) * 3, meter=meter)], offline_sharing=True), evses)
+    world = World(
+        seed, SiteConfig("yard", [CircuitConfig(0, None, (limit,) * 3, meter=meter)], offline_sharing=True), evses
+    )
     world.bays, world.findings = [station.bays[0] for station in world.stations], world.judge.findings
     await asyncio.sleep(world.random.uniform(0, 3600))
     if prepare:
@@ -176,7 +178,7 @@ async def a_meter_that_may_not_see_the_cars(seed):
         for bay, is_metered in zip(world.bays, seen, strict=True):
             bay.is_metered, bay.register_step_wh = is_metered, random.choice([None, None, 1])
 
-    async with yard(seed, 63, [{}] * 3, Meter(45, margin_amps=2), prepare) as world:
+    async with yard(seed, 63, [{}] * 3, MeterConfig(45, margin_amps=2), prepare) as world:
         for number in range(3):
             arrives(world, number)
             await asyncio.sleep(random.choice([0, 300]))

@@ -2,14 +2,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.cost.periods import Circumstances, Sample, periods, stretches
+from csms.sessions.cost.periods import Circumstances, UsageSample, periods, stretches
 from csms.tariffs.pricing.usage import SECOND, WH
 
 MINUTE = 60 * SECOND
 
 
 def minutes(length, wh, readings=(), pauses=(), first=0, unseen=(), withheld=(), idle=()):
-    samples = [Sample(at * MINUTE, register * WH) for at, register in readings]
+    samples = [UsageSample(at * MINUTE, register * WH) for at, register in readings]
     spans = ([(began * MINUTE, ended * MINUTE) for began, ended in each] for each in (pauses, withheld, idle, unseen))
     found, spent = periods(stretches((0, length * MINUTE), wh * WH, first * WH, samples, Circumstances(*spans))), {}
     assert (sum(p.length for p in found), sum(p.energy for p in found)) == (length * MINUTE, wh * WH)

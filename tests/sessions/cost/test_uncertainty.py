@@ -4,10 +4,10 @@ from datetime import UTC, datetime
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.cost.periods import Circumstances, Sample, periods, stretches
+from csms.sessions.cost.periods import Circumstances, UsageSample, periods, stretches
 from csms.sessions.cost.uncertainty import about_gaps
 from csms.tariffs.pricing.usage import SECOND, WH, Usage, micros
-from csms.tariffs.simple_tariffs import Terms, tariff_from
+from csms.tariffs.simple_tariffs import SimpleTariff, tariff_from
 
 EVENING, MINUTE = micros(datetime(2026, 3, 1, 20, tzinfo=UTC)), 60 * SECOND
 NIGHT, IDLE = {"night_per_kwh": "0.10"}, {"idle_per_hour": "2"}
@@ -15,8 +15,8 @@ NIGHT, IDLE = {"night_per_kwh": "0.10"}, {"idle_per_hour": "2"}
 
 def doubts(terms, readings, **spans):
     """The readings are minutes and Wh, and the last is the stop."""
-    tariff = tariff_from(Terms(currency="EUR", per_kwh="0.30", vat="0", **terms), {})
-    samples = [Sample(EVENING + minute * MINUTE, wh * WH) for minute, wh in readings]
+    tariff = tariff_from(SimpleTariff(currency="EUR", per_kwh="0.30", vat="0", **terms), {})
+    samples = [UsageSample(EVENING + minute * MINUTE, wh * WH) for minute, wh in readings]
     spans = {name: [tuple(EVENING + minute * MINUTE for minute in span)] for name, span in spans.items()}
     found = stretches((EVENING, samples[-1].at), samples[-1].energy, 0, samples[:-1], Circumstances(**spans))
     return about_gaps(tariff, Usage(EVENING, UTC, periods(found)), found, 22.08, reports_idling="idle" in spans)

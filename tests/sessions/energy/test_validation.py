@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csms.sessions.energy.intervals import Interval
-from csms.sessions.energy.points import Point
+from csms.sessions.energy.points import MeterPoint
 from csms.sessions.energy.validation import delivered
 from csms.sessions.flags import EXPLANATIONS, Flag
 
@@ -15,7 +15,7 @@ NOON, RATED_WATTS = datetime(2026, 3, 1, 12, tzinfo=UTC), 22_080
 
 def judged(start, readings, stop, watts=None):
     """The readings are an hour apart."""
-    points = [Point(NOON + timedelta(hours=n), wh, watts) for n, wh in enumerate([start, *readings, stop])]
+    points = [MeterPoint(NOON + timedelta(hours=n), wh, watts) for n, wh in enumerate([start, *readings, stop])]
     energy_wh, flags = delivered(points[0], points[1:-1], None if stop == "running" else points[-1], RATED_WATTS)
     return energy_wh, sorted(flags)
 
@@ -77,9 +77,9 @@ def minute(n):
 def checked(register, watts=lambda _: None, amps=lambda _: None, hours=1):
     """Each is a function of the minute, and is read every 5 minutes."""
     first, *readings, last = [
-        Point(minute(n), 500_003 + register(n), watts(n), amps(n)) for n in range(0, 60 * hours + 1, 5)
+        MeterPoint(minute(n), 500_003 + register(n), watts(n), amps(n)) for n in range(0, 60 * hours + 1, 5)
     ]
-    return sorted(delivered(Point(*first[:2]), readings, Point(*last[:2]), RATED_WATTS).flags)
+    return sorted(delivered(MeterPoint(*first[:2]), readings, MeterPoint(*last[:2]), RATED_WATTS).flags)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_register_power_and_current_are_checked_against_each_other(facts, flags)
 def test_a_car_whose_power_changes_each_quarter_of_an_hour_is_never_flagged(powers, step_wh):
     watts = [power for power in powers for _ in range(15)] + [0]
     first, *readings, last = [
-        Point(minute(n), (500_000 + sum(watts[:n]) / 60) // step_wh * step_wh, watts[n], watts[n] / 690)
+        MeterPoint(minute(n), (500_000 + sum(watts[:n]) / 60) // step_wh * step_wh, watts[n], watts[n] / 690)
         for n in range(0, len(watts), 5)
     ]
     assert not delivered(first, readings, last, RATED_WATTS).flags
@@ -146,7 +146,7 @@ BY_CLOCK = [(n - 15, wh, "Sample.Clock") for n, wh in QUARTERS]  # stamped with 
 )
 def test_intervals_stand_in_for_a_register_and_are_checked_against_one(ends, intervals, energy_wh, flags):
     by_interval = [Interval(minute(n), *rest) for n, *rest in intervals]
-    found = delivered(Point(NOON, ends[0]), [], Point(minute(60), ends[1]), RATED_WATTS, by_interval)
+    found = delivered(MeterPoint(NOON, ends[0]), [], MeterPoint(minute(60), ends[1]), RATED_WATTS, by_interval)
     assert (found.energy_wh, sorted(found.flags)) == (energy_wh, flags)
 
 

@@ -1,7 +1,7 @@
 """Files of charging records, as people save them."""
 
 from csms.analysis.reporting.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID
-from csms.analysis.reporting.records.reading import AskForZone, LeftOut, Records, Row, read_records
+from csms.analysis.reporting.records.reading import AskForZone, LeftOut, RecordRow, Records, read_records
 from csms.tabular.columns import Column, Hints
 
 __all__ = [
@@ -14,7 +14,7 @@ __all__ = [
     "Column",
     "Hints",
     "LeftOut",
+    "RecordRow",
     "Records",
-    "Row",
     "read_records",
 ]

@@ -11,7 +11,7 @@ from csms.tabular.numbers import decimal_mark_of, read_number
 from csms.tabular.table import Row, Table
 from csms.tabular.units import factor, split_quantity, unit_in_heading, unit_named
 
-MOST_KWH = 2000  # in one charging session
+MAX_KWH = 2000  # in one charging session
 
 UNIT_COLUMN = Column("unit", guesses=("energyunit|einheit|enhet",))
 
@@ -50,8 +50,8 @@ class Energies:
             # No car takes 12.345 Wh, or 12,345 kWh.
             amount = self._number(number, in_thousands=unit == "Wh")
             amounts.append(amount * Decimal(str(factor(unit, "kWh"))))
-        if not 0 <= (kwh := amounts[0] - sum(amounts[1:])) <= MOST_KWH:
-            raise ValueError(f"is not between 0 and {MOST_KWH:,} kWh")
+        if not 0 <= (kwh := amounts[0] - sum(amounts[1:])) <= MAX_KWH:
+            raise ValueError(f"is not between 0 and {MAX_KWH:,} kWh")
         return float(kwh)
 
     def _quantity(self, row: Row, cell: str) -> tuple[str, str | None]:

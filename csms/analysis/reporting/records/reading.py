@@ -19,10 +19,10 @@ from csms.tabular.table import ZONE_COLUMN, Table, read_table
 from csms.tabular.table import Row as TableRow
 from csms.tabular.times import NeedsHint, NeedsZone, Times, with_fixed_offset, zone_names
 
-MOST_BYTES = 64 << 20
-MOST_RECORDS = 500_000
+MAX_BYTES = 64 << 20
+MAX_RECORDS = 500_000
 
-_MOST_CELL_CHARACTERS = 200
+_MAX_CELL_CHARACTERS = 200
 _YEARS = range(1990, 2100)
 _STEVE_HEADINGS = {"transaction_pk", "start_timestamp"}
 _NO_VALUE = {"", "na", "#n/a", "nan", "none"}  # as programs write a missing id
@@ -40,7 +40,7 @@ class _Reader(NamedTuple):
     read: Callable[[TableRow], object]  # None for a gap; raises ValueError
 
 
-class Row(NamedTuple):
+class RecordRow(NamedTuple):
     number: int
     values: dict[str, Any]  # by column: str, an aware datetime, kWh as a float, or None for an optional gap
 
@@ -64,7 +64,7 @@ class LeftOut:
 
 
 class Records(NamedTuple):
-    rows: list[Row]
+    rows: list[RecordRow]
     left_out: LeftOut
     notes: list[str]  # what was guessed, for the user to check
     zone: tzinfo | None  # if the user gave one, or the provider's was needed
@@ -78,9 +78,9 @@ def read_records(
     `provider_zone` is called only if a time names no zone, so that other files need no server.
     """
     zone = time_zone(hints.timezone)
-    content = read_file(path, MOST_BYTES, too_large=BadFile(f"{path.name} is over {MOST_BYTES >> 20} MiB; split it"))
+    content = read_file(path, MAX_BYTES, too_large=BadFile(f"{path.name} is over {MAX_BYTES >> 20} MiB; split it"))
     wanted = [*columns, METER_START, METER_STOP, UNIT_COLUMN, ZONE_COLUMN]
-    table = read_table(path.name, content, wanted, hints, MOST_RECORDS)
+    table = read_table(path.name, content, wanted, hints, MAX_RECORDS)
     try:
         return _records(replace(table, notes=[*table.notes]), columns, hints, zone)
     except _ZoneMissing:
@@ -113,14 +113,14 @@ def _records(table: Table, columns: Sequence[Column], hints: Hints, zone: tzinfo
                 raise refusal(f"{table.name}, row {row.number}, column {heading}: {doubt}") from None
             except ValueError as fault:
                 records.left_out.add(f"{column.name} {fault}", row.number)
-                cell = table.cell(row, column)[:_MOST_CELL_CHARACTERS] or "it"
+                cell = table.cell(row, column)[:_MAX_CELL_CHARACTERS] or "it"
                 faults.append(f"row {row.number}, column {heading}: {cell} {fault}")
                 break
             if values[column.name] is None and column.required:
                 records.left_out.add(f"no {column.name}", row.number)
                 break
         else:
-            records.rows.append(Row(row.number, values))
+            records.rows.append(RecordRow(row.number, values))
     if len(faults) > len(records.rows):
         raise BadFile(f"{table.name}, {faults[0]}; {len(faults):,} of {len(table.rows):,} rows cannot be read")
     if not records.rows:
@@ -182,7 +182,7 @@ def _energy_columns(table: Table) -> list[Column]:
 
 
 def _text(table: Table, column: Column, row: TableRow) -> str | None:
-    cell = unicodedata.normalize("NFC", " ".join(table.cell(row, column)[:_MOST_CELL_CHARACTERS].split()))
+    cell = unicodedata.normalize("NFC", " ".join(table.cell(row, column)[:_MAX_CELL_CHARACTERS].split()))
     return None if cell.lower() in _NO_VALUE else cell
 
 
@@ -222,5 +222,5 @@ def _with_distinct_ids(records: Records) -> Records:
         seen.add(content)
         name = f"row {number}" if not name else f"{name} (row {number})" if name in ids else name
         ids.add(name)
-        rows.append(Row(number, values | {SESSION_ID.name: name}))
+        rows.append(RecordRow(number, values | {SESSION_ID.name: name}))
     return records._replace(rows=rows)

@@ -12,16 +12,16 @@ from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import write_time
 from csms.gateway.rpc.messages import Payload
 from csms.gateway.rpc.redaction import masked
-from csms.gateway.rpc.schemas import LONGEST_TOKEN
+from csms.gateway.rpc.schemas import MAX_TOKEN_LENGTH
 from csms.gateway.transport.keepalive import HEARTBEAT_SECONDS
 from csms.sessions.charging_states import Source, State
 
-_LARGEST_NOTICE = 8192
+_MAX_NOTICE_SIZE = 8192
 _DONE = ("Installed", "Uploaded")
 _FAILED = ("InvalidSignature", "BadMessage", "NotSupportedOperation", "PermissionDenied", "AcceptedCanceled")
 
 
-async def accept_boot(station: Station, nameplate: presence.Nameplate) -> Payload:
+async def accept_boot(station: Station, nameplate: presence.BootInfo) -> Payload:
     if await presence.booted(station.services, station.id, nameplate, f"ocpp{station.version}"):
         await station.recorder.note_status(0, "boot", State.OTHER, None, ends_one=True)
     logs.info("charger booted", charger=station.ocpp_id, vendor=nameplate.vendor[:50], model=nameplate.model[:50])
@@ -41,7 +41,7 @@ async def report_status(station: Station, news: presence.ConnectorStatus, state:
 
 
 def read_token(text: str) -> str:
-    return text.strip()[:LONGEST_TOKEN]
+    return text.strip()[:MAX_TOKEN_LENGTH]
 
 
 def expiry(info: TokenInfo) -> str | None:
@@ -53,8 +53,8 @@ def noting(what: str, reply: Payload | None = None) -> Handler:
 
     async def handle(station: Station, request: Payload) -> Payload:
         details = masked(request)
-        if len(text := orjson.dumps(details)) > _LARGEST_NOTICE:
-            details = {"cut_short": text[:_LARGEST_NOTICE].decode(errors="ignore")}
+        if len(text := orjson.dumps(details)) > _MAX_NOTICE_SIZE:
+            details = {"cut_short": text[:_MAX_NOTICE_SIZE].decode(errors="ignore")}
         await presence.notice(station.services, station.id, what, details)
         return reply or {}
 

@@ -8,7 +8,7 @@ from typing import Literal
 import orjson
 
 from csms.gateway.adapters.station import Station
-from csms.gateway.adapters.values import LARGEST_VALUE
+from csms.gateway.adapters.values import MAX_VALUE
 from csms.gateway.rpc.messages import Payload
 from csms.sessions.energy.intervals import INTERVAL_KEY
 from csms.sessions.energy.points import Reading
@@ -16,7 +16,7 @@ from csms.sessions.energy.points import Reading
 # The value of a sample, and its unit if it names one. It may raise ValueError.
 Quantity = Callable[[Payload], tuple[float, str | None]]
 
-_SMALLEST_VALUE = 1e-9  # PostgreSQL refuses what a `real` cannot tell from 0
+_MIN_VALUE = 1e-9  # PostgreSQL refuses what a `real` cannot tell from 0
 _SAMPLES_A_READING = 200  # some of the work grows with the square of this
 
 _REGISTER, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
@@ -81,10 +81,10 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float
         value *= factor * scale if is_register else factor
         # Of two meters, the one at the outlet is the driver's. A comparison with NaN is false.
         elsewhere = "location" in sample and sample["location"] != "Outlet" and _has_rival(sample, samples)
-        if elsewhere or not (0 if is_register else -LARGEST_VALUE) <= value < LARGEST_VALUE:
+        if elsewhere or not (0 if is_register else -MAX_VALUE) <= value < MAX_VALUE:
             others.append(sample)
         elif values[slot] is None:
-            values[slot] = value if value > _SMALLEST_VALUE or value < -_SMALLEST_VALUE else 0.0
+            values[slot] = value if value > _MIN_VALUE or value < -_MIN_VALUE else 0.0
             if "signedMeterValue" in sample:
                 others.append(sample)
             if is_register and "context" in sample:

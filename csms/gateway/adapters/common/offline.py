@@ -3,8 +3,8 @@
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from csms.fleet.commands import Outcome, SetSwitches, Switch
-from csms.gateway.adapters.call_context import Declined, Line
+from csms.fleet.commands import CommandOutcome, SetSwitches, Switch
+from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.rpc.messages import Payload
 
 # By key: its value, or None for one that the charger says it lacks. One that it says nothing of is left out.
@@ -13,20 +13,20 @@ Values = dict[str, str | None]
 
 class Configuration(NamedTuple):
     keys: Mapping[Switch, str]
-    read: Callable[[Line, Sequence[str]], Awaitable[Values]]
-    write: Callable[[Line, str, str], Awaitable[Payload]]
+    read: Callable[[CallContext, Sequence[str]], Awaitable[Values]]
+    write: Callable[[CallContext, str, str], Awaitable[Payload]]
 
-    async def values(self, line: Line, keys: Sequence[str]) -> Values:
+    async def values(self, line: CallContext, keys: Sequence[str]) -> Values:
         try:
             found = await self.read(line, keys)
-        except Declined as declined:
+        except CommandFailed as declined:
             if not declined.is_refusal:
                 raise
             return {}
         return {key: value and value.strip().lower() for key, value in found.items()}
 
 
-async def set_switches(line: Line, command: SetSwitches, configuration: Configuration) -> Payload:
+async def set_switches(line: CallContext, command: SetSwitches, configuration: Configuration) -> Payload:
     """They are read first, since writing wears a charger's flash memory, and one that is right may be read-only."""
     values = await configuration.values(line, [configuration.keys[name] for name, _ in command.switches])
     absent, changed, refusals = [], [], []
@@ -38,7 +38,7 @@ async def set_switches(line: Line, command: SetSwitches, configuration: Configur
             try:
                 await _write(line, configuration, key, wanted, is_readable=key in values)
                 changed.append(name)
-            except Declined as declined:
+            except CommandFailed as declined:
                 if not declined.is_refusal:
                     raise
                 if declined.is_unsupported and key not in values:
@@ -46,18 +46,18 @@ async def set_switches(line: Line, command: SetSwitches, configuration: Configur
                 else:
                     refusals.append(f"leaves {key} switched {'off' if on else 'on'}: it {declined.answer.cause}")
     if refusals:
-        raise Declined(Outcome.REFUSED, ", and ".join(refusals))
+        raise CommandFailed(CommandOutcome.REFUSED, ", and ".join(refusals))
     return {"absent": absent, "changed": changed}
 
 
-async def _write(line: Line, configuration: Configuration, key: str, value: str, *, is_readable: bool) -> None:
+async def _write(line: CallContext, configuration: Configuration, key: str, value: str, *, is_readable: bool) -> None:
     if (await configuration.write(line, key, value))["status"] == "RebootRequired":
-        raise Declined(Outcome.REFUSED, "must be restarted first; see csms charger reset")
+        raise CommandFailed(CommandOutcome.REFUSED, "must be restarted first; see csms charger reset")
     if is_readable and (await configuration.values(line, [key])).get(key, value) != value:
-        raise Declined(Outcome.REFUSED, "accepts the change, but does not make it")
+        raise CommandFailed(CommandOutcome.REFUSED, "accepts the change, but does not make it")
 
 
-async def clear_any_cache(line: Line, configuration: Configuration) -> Payload:
+async def clear_any_cache(line: CallContext, configuration: Configuration) -> Payload:
     """One that says it has no cache is not asked: MicroOcpp would delete its stored transactions instead.
 
     Without a cache in use, a charger rejects the call (C11.FR.04, and the errata of 1.6).
@@ -66,7 +66,7 @@ async def clear_any_cache(line: Line, configuration: Configuration) -> Payload:
     enabled = (await configuration.values(line, [key])).get(key, "")
     try:
         return {} if enabled is None else await line.call("ClearCache", {})
-    except Declined as declined:
+    except CommandFailed as declined:
         if enabled == "true" or not declined.is_refusal:
             raise
         return {}

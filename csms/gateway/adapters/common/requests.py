@@ -1,7 +1,7 @@
 """The parts of requests that 1.6, with its security whitepaper, has in common with 2.x."""
 
 from csms.fleet.commands import UpdateFirmware, UploadLog
-from csms.gateway.adapters.call_context import Line
+from csms.gateway.adapters.call_context import CallContext
 from csms.gateway.adapters.values import write_time
 from csms.gateway.rpc.messages import Payload
 
@@ -14,7 +14,7 @@ TRIGGERED = {
 }
 
 
-def firmware_request(command: UpdateFirmware, line: Line) -> Payload:
+def firmware_request(command: UpdateFirmware, line: CallContext) -> Payload:
     firmware = {
         "location": line.url(command.location),
         "retrieveDateTime": write_time(line.now),
@@ -24,6 +24,6 @@ def firmware_request(command: UpdateFirmware, line: Line) -> Payload:
     return {"requestId": command.job_id, "firmware": firmware}
 
 
-def log_request(command: UploadLog, line: Line) -> Payload:
+def log_request(command: UploadLog, line: CallContext) -> Payload:
     kind = "SecurityLog" if command.security else "DiagnosticsLog"
     return {"requestId": command.job_id, "logType": kind, "log": {"remoteLocation": line.url(command.path)}}

@@ -30,7 +30,7 @@ _STATES = {"SuspendedEV": State.IDLE} | dict.fromkeys(("SuspendedEVSE", "Faulted
 async def _boot(station: Station, request: Payload) -> Payload:
     serial_number = request.get("chargePointSerialNumber") or request.get("chargeBoxSerialNumber")
     vendor, model = request["chargePointVendor"], request["chargePointModel"]
-    return await accept_boot(station, presence.Nameplate(vendor, model, serial_number, request.get("firmwareVersion")))
+    return await accept_boot(station, presence.BootInfo(vendor, model, serial_number, request.get("firmwareVersion")))
 
 
 async def _status(station: Station, request: Payload) -> Payload:
@@ -117,7 +117,7 @@ async def _shown(station: Station, request: Payload) -> str:
 
 def _transaction_connector(station: Station, number: int) -> int | None:
     """A transaction is kept even on a connector that cannot exist."""
-    if 1 <= number <= presence.MOST_EVSES:
+    if 1 <= number <= presence.MAX_EVSES:
         return int(number)
     station.repaired("unknown-value", f"connectorId is {number}")
     return None

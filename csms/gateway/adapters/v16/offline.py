@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 
 from csms.fleet.commands import ListEntry, SendList
-from csms.gateway.adapters.call_context import Declined, Line
+from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common.offline import Configuration, Values
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
-LONGEST_ID = 20
+MAX_ID_LENGTH = 20
 
 _LIMITS = "LocalAuthListMaxLength", "SendLocalListMaxLength"
 
 
-async def _read(line: Line, keys: Sequence[str]) -> Values:
+async def _read(line: CallContext, keys: Sequence[str]) -> Values:
     """Together, and one by one those that this leaves open, since a charger may take only one key."""
     try:
         reply = await line.call("GetConfiguration", {"key": [*keys]})
-    except Declined as declined:
+    except CommandFailed as declined:
         if len(keys) == 1 or not declined.is_refusal or declined.is_unsupported:
             raise
         reply = {}
@@ -29,7 +29,7 @@ async def _read(line: Line, keys: Sequence[str]) -> Values:
     return values
 
 
-async def _write(line: Line, key: str, value: str) -> Payload:
+async def _write(line: CallContext, key: str, value: str) -> Payload:
     return await line.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
 
 
@@ -45,23 +45,23 @@ CONFIGURATION = Configuration(
 )
 
 
-async def read_list_version(line: Line) -> Payload:
+async def read_list_version(line: CallContext) -> Payload:
     reply = await line.call_if_supported("GetLocalListVersion", {})
     return {"version": None if reply is None else int(reply["listVersion"])}
 
 
-async def read_list_limits(line: Line) -> Payload:
+async def read_list_limits(line: CallContext) -> Payload:
     most_entries, most_at_a_time = map(as_count, map((await CONFIGURATION.values(line, _LIMITS)).get, _LIMITS))
     return {
         "available": True,
         "most_entries": most_entries,
         "most_at_a_time": most_at_a_time,
         "most_bytes": None,
-        "longest_id": LONGEST_ID,
+        "longest_id": MAX_ID_LENGTH,
     }
 
 
-async def send_list(line: Line, command: SendList) -> Payload:
+async def send_list(line: CallContext, command: SendList) -> Payload:
     update = {
         "listVersion": command.version,
         "updateType": "Full" if command.full else "Differential",
@@ -71,7 +71,7 @@ async def send_list(line: Line, command: SendList) -> Payload:
 
 
 def write_parent(parent: str | None) -> str | None:
-    return parent if parent and len(parent) <= LONGEST_ID else None
+    return parent if parent and len(parent) <= MAX_ID_LENGTH else None
 
 
 def _entry(entry: ListEntry) -> Payload:

@@ -1,8 +1,8 @@
 """Commands as OCPP 1.6 calls, those of the security whitepaper included."""
 
 from csms.fleet import commands as c
-from csms.fleet.commands import Outcome
-from csms.gateway.adapters.call_context import Declined, Line
+from csms.fleet.commands import CommandOutcome
+from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common.charging_profiles import (
     profile_fields,
     profile_id,
@@ -31,7 +31,7 @@ _TRIGGERED = {
 _ROOT = {"certificateType": "CentralSystemRootCertificate"}
 
 
-async def perform(command: c.Command, line: Line) -> Payload:
+async def perform(command: c.Command, line: CallContext) -> Payload:
     match command:
         case c.SetLimit():
             profile = {
@@ -43,7 +43,7 @@ async def perform(command: c.Command, line: Line) -> Payload:
             return await line.call(
                 "SetChargingProfile", {"connectorId": command.evse_number, "csChargingProfiles": profile}
             )
-        case c.ReadAbilities():
+        case c.ReadCapabilities():
             asked = "ChargingScheduleAllowedChargingRateUnit", "ChargingScheduleMaxPeriods"
             values = {
                 each["key"].lower(): each["value"] for each in (await _read_configuration(line, asked))["settings"]
@@ -82,7 +82,7 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.ReadConfiguration(keys):
             return await _read_configuration(line, keys)
         case c.WriteConfiguration(key, _) if key.lower() == _KEYS["password"].lower():
-            raise Declined(Outcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
+            raise CommandFailed(CommandOutcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
         case c.WriteConfiguration(key, value):
             return await line.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
         case c.WriteSetting("edge_measurands"):
@@ -114,7 +114,7 @@ async def perform(command: c.Command, line: Line) -> Payload:
             return await line.call("SignedUpdateFirmware", firmware_request(command, line), "AcceptedCanceled")
         case c.UploadLog(_, path, security=False):
             if not (reply := await line.call("GetDiagnostics", {"location": line.url(path)})).get("fileName"):
-                raise Declined(Outcome.REFUSED, "has no diagnostics to upload")
+                raise CommandFailed(CommandOutcome.REFUSED, "has no diagnostics to upload")
             return reply
         case c.UploadLog():
             return await line.call("GetLog", log_request(command, line), "AcceptedCanceled")
@@ -139,11 +139,11 @@ async def perform(command: c.Command, line: Line) -> Payload:
 
 def _number(transaction_id: str) -> int:
     if not transaction_id.isdecimal():
-        raise Declined(Outcome.NOT_SENT, "began that transaction under another OCPP version")
+        raise CommandFailed(CommandOutcome.NOT_SENT, "began that transaction under another OCPP version")
     return int(transaction_id)
 
 
-async def _read_configuration(line: Line, keys: tuple[str, ...]) -> Payload:
+async def _read_configuration(line: CallContext, keys: tuple[str, ...]) -> Payload:
     """One key a call, because a charger may take no more."""
     replies = [await line.call("GetConfiguration", {"key": [key]}) for key in keys] or [
         await line.call("GetConfiguration", {})

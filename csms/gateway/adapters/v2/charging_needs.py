@@ -2,13 +2,13 @@
 
 from datetime import datetime, timedelta
 
-from csms.common.rate_limit import Allowance
+from csms.common.rate_limit import TokenBucket
 from csms.gateway.adapters.common.handlers import noting
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import parse_time, read_number
 from csms.gateway.rpc.messages import Payload
-from csms.power.charging_needs import LONGEST_STAY, MOST_NEEDED_WH, car_needs
-from csms.power.runtime.ev_schedules import Intent, keeps_within_limit, renegotiate
+from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, car_needs
+from csms.power.runtime.ev_schedules import EvSchedule, keeps_within_limit, renegotiate
 
 _AMOUNTS = ("limit", "limit_L2", "limit_L3")
 
@@ -31,13 +31,13 @@ def _wanted_wh(needs: Payload) -> float | None:
     amounts = [ac.get("energyAmount"), dc.get("energyAmount"), v2x.get("evTargetEnergyRequest")]
     if "evEnergyCapacity" in dc and "stateOfCharge" in dc:
         amounts.append(dc["evEnergyCapacity"] * (dc.get("fullSoC", 100) - dc["stateOfCharge"]) / 100)
-    return next((float(wh) for wh in amounts if wh is not None and 0 < wh <= MOST_NEEDED_WH), None)
+    return next((float(wh) for wh in amounts if wh is not None and 0 < wh <= MAX_NEEDED_WH), None)
 
 
 def _departure(station: Station, needs: Payload) -> datetime | None:
     now, at = station.services.clock.now(), parse_time(needs.get("departureTime", ""))
     at = at and at.replace(tzinfo=at.tzinfo or station.quirks.zones[0])
-    return at if at and now < at < now + LONGEST_STAY else None
+    return at if at and now < at < now + MAX_STAY else None
 
 
 async def charging_schedule(station: Station, request: Payload) -> Payload:
@@ -50,16 +50,16 @@ async def charging_schedule(station: Station, request: Payload) -> Payload:
     if await keeps_within_limit(services, station.id, evse_number, station.limits.get(evse_number, {}), intents):
         return await noting("car's schedule", {"status": "Accepted"})(station, request)
     # A car may give the same answer every time. Its charger keeps it within the limit anyway.
-    tries = station.renegotiations.setdefault(evse_number, Allowance(per_second=1 / 60, burst=3))
+    tries = station.renegotiations.setdefault(evse_number, TokenBucket(per_second=1 / 60, burst=3))
     if not tries.seconds_until_free(services.clock.tick()):
         tries.spend(services.clock.tick())
         await renegotiate(services, station.id, evse_number)
     return await noting("car's schedule rejected", {"status": "Rejected"})(station, request)
 
 
-def _intents(schedule: Payload, base: datetime) -> list[Intent]:
+def _intents(schedule: Payload, base: datetime) -> list[EvSchedule]:
     def at(seconds: float) -> datetime:
-        return base + timedelta(seconds=min(max(seconds, 0), LONGEST_STAY.total_seconds()))
+        return base + timedelta(seconds=min(max(seconds, 0), MAX_STAY.total_seconds()))
 
     periods = sorted(schedule["chargingSchedulePeriod"], key=lambda period: period["startPeriod"])
     starts = [at(period["startPeriod"]) for period in periods]
@@ -68,7 +68,7 @@ def _intents(schedule: Payload, base: datetime) -> list[Intent]:
     in_watts = schedule["chargingRateUnit"] == "W"
     # In watts, 2.1's values for L2 and L3 make the first one that of L1.
     return [
-        Intent(
+        EvSchedule(
             start,
             end,
             max(period.get(name, 0) for name in _AMOUNTS),

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import orjson
 
-from csms.fleet.commands import Outcome
-from csms.gateway.adapters.call_context import Declined, Line, require_status
+from csms.fleet.commands import CommandOutcome
+from csms.gateway.adapters.call_context import CallContext, CommandFailed, require_status
 from csms.gateway.adapters.station import MessageSize
 from csms.gateway.adapters.values import as_count
 from csms.gateway.rpc.messages import Payload
@@ -29,7 +29,9 @@ _KEY = re.compile(r"([^.:@]+)(?::([^.@]+))?(?:@(\d{1,4})(?:/(\d{1,4}))?)?\.([^:]
 def _address(key: str) -> Payload:
     parts = _KEY.fullmatch(key)
     if parts is None:
-        raise Declined(Outcome.NOT_SENT, "speaks OCPP 2.x, where a key looks like OCPPCommCtrlr.HeartbeatInterval")
+        raise CommandFailed(
+            CommandOutcome.NOT_SENT, "speaks OCPP 2.x, where a key looks like OCPPCommCtrlr.HeartbeatInterval"
+        )
     component, instance, evse, connector, variable, variable_instance = parts.groups()
     place = evse and {"id": int(evse), "connectorId": connector and int(connector)}
     return {
@@ -51,7 +53,7 @@ def _setting(key: str, value: str | None, readonly: bool | None) -> Payload:
     return {"key": key, "value": MASK if is_secret(key) else value, "readonly": readonly}
 
 
-async def read(line: Line, keys: tuple[str, ...]) -> Payload:
+async def read(line: CallContext, keys: tuple[str, ...]) -> Payload:
     if keys:
         values = await values_of(line, keys)
         settings = [_setting(key, values[key], None) for key in keys if key in values]
@@ -65,7 +67,7 @@ async def read(line: Line, keys: tuple[str, ...]) -> Payload:
     return {"unknown": [], "settings": settings}
 
 
-async def values_of(line: Line, keys: Sequence[str]) -> dict[str, str | None]:
+async def values_of(line: CallContext, keys: Sequence[str]) -> dict[str, str | None]:
     """Those that it knows, in as few calls as it allows (B06.FR.05)."""
     station, values = line.station, dict[str, str | None]()
     addresses = {key: _address(key) for key in keys}
@@ -74,7 +76,7 @@ async def values_of(line: Line, keys: Sequence[str]) -> dict[str, str | None]:
     for batch in _batches(addresses, station.variables_at_a_time or _ONE_AT_A_TIME):
         try:
             values |= await _get(line, batch)
-        except Declined as declined:
+        except CommandFailed as declined:
             if len(batch) == 1 or not declined.is_refusal:
                 raise
             station.variables_at_a_time = _ONE_AT_A_TIME  # it takes fewer than it says
@@ -82,12 +84,12 @@ async def values_of(line: Line, keys: Sequence[str]) -> dict[str, str | None]:
     return values
 
 
-async def _stated_size(line: Line) -> MessageSize:
+async def _stated_size(line: CallContext) -> MessageSize:
     async def stated(variable: str) -> int | None:
         key = f"DeviceDataCtrlr.{variable}:GetVariables"
         try:
             return as_count((await _get(line, [key])).get(key))
-        except Declined as declined:
+        except CommandFailed as declined:
             if not declined.is_refusal:
                 raise
             return None
@@ -108,7 +110,7 @@ def _batches(addresses: dict[str, Payload], most: MessageSize) -> Iterator[list[
     yield batch
 
 
-async def _get(line: Line, keys: list[str]) -> dict[str, str | None]:
+async def _get(line: CallContext, keys: list[str]) -> dict[str, str | None]:
     """Results may come in any order and letter case. A lone one need not repeat its address exactly."""
     results = (await line.call("GetVariables", {"getVariableData": [*map(_address, keys)]}))["getVariableResult"]
     found = {
@@ -119,19 +121,19 @@ async def _get(line: Line, keys: list[str]) -> dict[str, str | None]:
     return {key: found[key.lower()] for key in keys if key.lower() in found}
 
 
-async def write(line: Line, key: str, value: str) -> Payload:
+async def write(line: CallContext, key: str, value: str) -> Payload:
     reply = await line.call("SetVariables", {"setVariableData": [{**_address(key), "attributeValue": value}]})
     for result in reply["setVariableResult"]:
         require_status(
             "SetVariables", result["attributeStatus"], ("RebootRequired",), result.get("attributeStatusInfo")
         )
         return {"status": result["attributeStatus"]}
-    raise Declined(Outcome.UNANSWERED, "answered SetVariables with no result")
+    raise CommandFailed(CommandOutcome.UNANSWERED, "answered SetVariables with no result")
 
 
-async def upper_limit(line: Line, key: str) -> int | None:
+async def upper_limit(line: CallContext, key: str) -> int | None:
     """It is only in a report, which a charger need not give."""
-    with contextlib.suppress(Declined):
+    with contextlib.suppress(CommandFailed):
         for item in await line.report("GetReport", {"componentVariable": [_address(key)]}, "EmptyResultSet"):
             return as_count(item.get("variableCharacteristics", {}).get("maxLimit"))
     return None

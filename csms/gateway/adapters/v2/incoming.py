@@ -8,10 +8,10 @@ from csms.gateway.adapters.common.handlers import accept_boot, noting, report_st
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.v2 import charging_needs, transactions
 from csms.gateway.adapters.values import read_number, write_time
-from csms.gateway.rpc.messages import Code, Fault, Payload
+from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload
 from csms.sessions.charging_states import Source, State
 
-_MOST_REPORTED = 50_000
+_MAX_REPORTED = 50_000
 _REJECTED = {"status": "Rejected"}
 _NOT_OFFERED = _REJECTED | {"statusInfo": {"reasonCode": "UnsupportedRequest"}}
 _STATUSES = ("available", "reserved", "unavailable", "faulted")
@@ -20,7 +20,7 @@ _SOURCES: dict[str, Source] = {"chargingstation": "charger", "evse": "evse"}
 
 async def _boot(station: Station, request: Payload) -> Payload:
     own = request["chargingStation"]
-    nameplate = presence.Nameplate(own["vendorName"], own["model"], own.get("serialNumber"), own.get("firmwareVersion"))
+    nameplate = presence.BootInfo(own["vendorName"], own["model"], own.get("serialNumber"), own.get("firmwareVersion"))
     return await accept_boot(station, nameplate)
 
 
@@ -66,7 +66,7 @@ async def _events(station: Station, request: Payload) -> Payload:
 def _report_part(what: str, items: str) -> Handler:
     async def handle(station: Station, request: Payload) -> Payload:
         report = station.reports.get(request["requestId"])
-        if report is None or len(report.items) > _MOST_REPORTED:
+        if report is None or len(report.items) > _MAX_REPORTED:
             return await noting(what)(station, request)
         report.items += [{**item, "evseId": request.get("evseId")} for item in request.get(items, [])]
         if not request.get("tbc"):
@@ -95,7 +95,7 @@ async def _chain_status(station: Station, request: Payload) -> Payload:
         for each in request["certificateStatusRequests"]
     ]
     if not station.fitted_schema:  # the reply repeats the request, and must fit its own
-        raise Fault(Code.PROPERTY, "the request does not fit the schema")
+        raise OcppError(ErrorCode.PROPERTY, "the request does not fit the schema")
     return {"certificateStatus": statuses}
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from csms.fleet.commands import ListEntry, SendList
-from csms.gateway.adapters.call_context import Line
+from csms.gateway.adapters.call_context import CallContext
 from csms.gateway.adapters.common.offline import Configuration, Values
 from csms.gateway.adapters.v2 import device_model
-from csms.gateway.adapters.v2.transactions import LONGEST_ID, write_id_token, write_parent
+from csms.gateway.adapters.v2.transactions import MAX_ID_LENGTH, write_id_token, write_parent
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
@@ -14,7 +14,7 @@ _LIMITS = [f"LocalAuthListCtrlr.{name}" for name in ("Available", "ItemsPerMessa
 _LONGEST_ID_FROM_21 = 255
 
 
-async def _read(line: Line, keys: Sequence[str]) -> Values:
+async def _read(line: CallContext, keys: Sequence[str]) -> Values:
     found = await device_model.values_of(line, keys)
     return {key: found[key] or "" if key in found else None for key in keys}
 
@@ -31,12 +31,12 @@ CONFIGURATION = Configuration(
 )
 
 
-async def read_list_version(line: Line) -> Payload:
+async def read_list_version(line: CallContext) -> Payload:
     reply = await line.call_if_supported("GetLocalListVersion", {})
     return {"version": None if reply is None else max(0, int(reply["versionNumber"]))}
 
 
-async def read_list_limits(line: Line) -> Payload:
+async def read_list_limits(line: CallContext) -> Payload:
     available, most_at_a_time, most_bytes = map((await CONFIGURATION.values(line, _LIMITS)).get, _LIMITS)
     most_entries = available != "false" and await device_model.upper_limit(line, "LocalAuthListCtrlr.Entries")
     return {
@@ -44,11 +44,11 @@ async def read_list_limits(line: Line) -> Payload:
         "most_entries": most_entries or None,
         "most_at_a_time": as_count(most_at_a_time),
         "most_bytes": as_count(most_bytes),
-        "longest_id": LONGEST_ID if line.version == "2.0.1" else _LONGEST_ID_FROM_21,
+        "longest_id": MAX_ID_LENGTH if line.version == "2.0.1" else _LONGEST_ID_FROM_21,
     }
 
 
-async def send_list(line: Line, command: SendList) -> Payload:
+async def send_list(line: CallContext, command: SendList) -> Payload:
     update = {
         "versionNumber": command.version,
         "updateType": "Full" if command.full else "Differential",

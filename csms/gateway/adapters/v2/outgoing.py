@@ -3,9 +3,9 @@
 import contextlib
 
 from csms.fleet import commands as c
-from csms.fleet.commands import Outcome
+from csms.fleet.commands import CommandOutcome
 from csms.fleet.lookup import connectors_of
-from csms.gateway.adapters.call_context import Declined, Line
+from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common.charging_profiles import (
     profile_fields,
     profile_id,
@@ -28,11 +28,11 @@ _TRIGGERED = {
 _ROOT = "CSMSRootCertificate"
 
 
-async def perform(command: c.Command, line: Line) -> Payload:
+async def perform(command: c.Command, line: CallContext) -> Payload:
     match command:
         case c.SetLimit():
             return await _set_limit(command, line)
-        case c.ReadAbilities():
+        case c.ReadCapabilities():
             asked = "SmartChargingCtrlr.RateUnit", "SmartChargingCtrlr.PeriodsPerSchedule"
             values = {each["key"]: each["value"] for each in (await device_model.read(line, asked))["settings"]}
             return read_abilities(*map(values.get, asked))
@@ -104,11 +104,11 @@ async def perform(command: c.Command, line: Line) -> Payload:
         case c.ReadConfiguration(keys):
             return await device_model.read(line, keys)
         case c.WriteConfiguration(key, _) if key.lower() == device_model.SETTINGS["password"].lower():
-            raise Declined(Outcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
+            raise CommandFailed(CommandOutcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
         case c.WriteConfiguration(key, value):
             return await device_model.write(line, key, value)
         case c.WriteSetting("edge_measurands", value):
-            with contextlib.suppress(Declined):  # it may have the other all the same
+            with contextlib.suppress(CommandFailed):  # it may have the other all the same
                 await device_model.write(line, "SampledDataCtrlr.TxStartedMeasurands", value)
             return await device_model.write(line, "SampledDataCtrlr.TxEndedMeasurands", value)
         case c.WriteSetting(name, value):
@@ -149,7 +149,7 @@ async def perform(command: c.Command, line: Line) -> Payload:
     raise line.unsupported(type(command).__name__)
 
 
-async def _set_limit(command: c.SetLimit, line: Line) -> Payload:
+async def _set_limit(command: c.SetLimit, line: CallContext) -> Payload:
     async def send(own_id: int) -> Payload:
         profile = {
             "id": own_id,
@@ -161,7 +161,7 @@ async def _set_limit(command: c.SetLimit, line: Line) -> Payload:
 
     try:
         return await send(profile_id(command))
-    except Declined as declined:
+    except CommandFailed as declined:
         if "InvalidProfileId" not in declined.answer.cause:
             raise
         # It keeps more ids for itself than most (K01.FR.81).
@@ -171,7 +171,7 @@ async def _set_limit(command: c.SetLimit, line: Line) -> Payload:
     return await send(reserved + profile_id(command))
 
 
-async def _trigger_status(line: Line, evse_number: int | None) -> Payload:
+async def _trigger_status(line: CallContext, evse_number: int | None) -> Payload:
     """One connector a call (F06.FR.13). It may refuse some, since we may know of more than it has."""
     known = await connectors_of(line.station.services.pool, line.station.id)
     places = [place for place in known if evse_number in (None, place[0])] or [(evse_number or 1, 1)]
@@ -180,7 +180,7 @@ async def _trigger_status(line: Line, evse_number: int | None) -> Payload:
         place = {"id": evse, "connectorId": connector}
         try:
             await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED["status"], "evse": place})
-        except Declined as declined:
+        except CommandFailed as declined:
             refusals.append(declined)
             if not declined.is_refusal or len(refusals) == len(places):
                 raise

@@ -16,7 +16,7 @@ from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.supervisor import REVIEW_WANTED
 
-LONGEST_ID = 36
+MAX_ID_LENGTH = 36
 
 _STATUSES = {
     Status.ACCEPTED: "Accepted",
@@ -33,7 +33,7 @@ _STATES = {"SuspendedEV": State.IDLE, "SuspendedEVSE": State.WITHHELD, "Idle": S
 _OF_VEHICLES = ("MacAddress", "EVCCID", "VIN")
 _TYPES_OF_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
 _UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
-_MOST_TRANSACTIONS = 2 * status.MOST_EVSES
+_MAX_TRANSACTIONS = 2 * status.MAX_EVSES
 
 
 async def authorize(station: Station, request: Payload) -> Payload:
@@ -57,7 +57,7 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     recorder, info, stamp = station.recorder, request["transactionInfo"], station.stamp(request["timestamp"])
     kind, transaction_id = request["eventType"], info["transactionId"][:255]
     evse_number = request["evse"]["id"] if "evse" in request else 0
-    evse_number = int(evse_number) if 1 <= evse_number <= status.MOST_EVSES else None
+    evse_number = int(evse_number) if 1 <= evse_number <= status.MAX_EVSES else None
     token = await _shown(station, request["idToken"]) if "idToken" in request else None
     # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
     handle = None
@@ -134,7 +134,7 @@ def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> boo
     """Whether this connection has carried all of the transaction's events so far."""
     expected = station.next_events
     if kind == "Started":
-        if len(expected) >= _MOST_TRANSACTIONS:
+        if len(expected) >= _MAX_TRANSACTIONS:
             expected.clear()
         expected[transaction_id] = seq_no
     in_order = expected.get(transaction_id) == seq_no
@@ -168,7 +168,7 @@ def write_id_token(token: IdToken, version: str) -> Payload:
 
 
 def write_parent(parent: str | None) -> Payload | None:
-    return {"idToken": parent, "type": "Central"} if parent and len(parent) <= LONGEST_ID else None
+    return {"idToken": parent, "type": "Central"} if parent and len(parent) <= MAX_ID_LENGTH else None
 
 
 def _token_info(info: TokenInfo | None) -> Payload:

@@ -35,7 +35,7 @@ class Cell(NamedTuple):
     record: Record | None = None  # the text is the key of one of these
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     columns: list[str]
     cells: list[list[Cell]]
     numeric: set[str]
@@ -48,7 +48,7 @@ def as_data(value: object) -> Any:
     return [*map(as_data, value)] if isinstance(value, list) else value
 
 
-def table_of(rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: datetime) -> Table:
+def table_of(rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: datetime) -> ResultTable:
     """A column that is empty throughout is left out."""
     names = columns or [*dict.fromkeys(name for row in rows for name in row)]
     found = {name: [cell(name, row, zone, now) for row in rows] for name in names}
@@ -56,7 +56,7 @@ def table_of(rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: dat
     if any(name in kept for name in _AMOUNTS):  # they carry it
         kept.pop("currency", None)
     numeric = {name for name, cells in kept.items() if any(each.kind == "number" for each in cells)}
-    return Table([*kept], [[cells[n] for cells in kept.values()] for n in range(len(rows))], numeric)
+    return ResultTable([*kept], [[cells[n] for cells in kept.values()] for n in range(len(rows))], numeric)
 
 
 def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import segno
 
-_MOST_TICKS = 7
+_MAX_TICKS = 7
 _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440)
 
 
@@ -18,7 +18,7 @@ class Span(NamedTuple):
     urgent_kw: float = 0  # the part that went to emergency vehicles
 
 
-class Mark(NamedTuple):
+class AxisMark(NamedTuple):
     percent: float
     text: str
     width: float = 0
@@ -29,10 +29,10 @@ class Chart(NamedTuple):
 
     outline: str
     urgent_outline: str | None
-    levels: list[Mark]
-    times: list[Mark]
-    hints: list[Mark]
-    limit: Mark | None
+    levels: list[AxisMark]
+    times: list[AxisMark]
+    hints: list[AxisMark]
+    limit: AxisMark | None
     peak_kw: float
 
 
@@ -57,10 +57,13 @@ def power_chart(spans: Sequence[Span], zone: tzinfo, limit_kw: float | None = No
     return Chart(
         outline(span.kw for span in spans),
         outline(span.urgent_kw for span in spans) if any(span.urgent_kw for span in spans) else None,
-        [Mark(y(n * step), f"{n * step:g}") for n in range(int(top / step) + 1)],
-        [Mark(x(at), text) for at, text in _ticks(since, until, zone) if 3 < x(at) < 97],
-        [Mark(x(s.start), f"{s.start.astimezone(zone):%H:%M}: {s.kw:.1f} kW", x(s.end) - x(s.start)) for s in spans],
-        Mark(y(limit_kw), f"{limit_kw:.0f}") if limit_kw else None,
+        [AxisMark(y(n * step), f"{n * step:g}") for n in range(int(top / step) + 1)],
+        [AxisMark(x(at), text) for at, text in _ticks(since, until, zone) if 3 < x(at) < 97],
+        [
+            AxisMark(x(s.start), f"{s.start.astimezone(zone):%H:%M}: {s.kw:.1f} kW", x(s.end) - x(s.start))
+            for s in spans
+        ],
+        AxisMark(y(limit_kw), f"{limit_kw:.0f}") if limit_kw else None,
         peak,
     )
 
@@ -71,7 +74,7 @@ def _round_step(least: float) -> float:
 
 
 def _ticks(since: datetime, until: datetime, zone: tzinfo) -> Iterable[tuple[datetime, str]]:
-    least = (until - since) / timedelta(minutes=_MOST_TICKS)
+    least = (until - since) / timedelta(minutes=_MAX_TICKS)
     step = timedelta(minutes=next((n for n in _TICK_MINUTES if n >= least), 1440 * math.ceil(least / 1440)))
     at = since.astimezone(zone).replace(hour=0, minute=0, second=0, microsecond=0)
     while (at := at + step) < until:

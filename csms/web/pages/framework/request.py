@@ -15,9 +15,9 @@ from aiohttp import web
 from csms.auth.login import SignIn
 from csms.authorization.driver_links import driver_by_link
 from csms.common.errors import Invalid, Unauthenticated
-from csms.common.text import MOST_FILE_BYTES
+from csms.common.text import MAX_FILE_BYTES
 from csms.operations.declare import Operation
-from csms.operations.executor import Performer
+from csms.operations.executor import OperationExecutor
 from csms.operations.fields import known_zone
 from csms.operations.permissions import may_try
 from csms.operations.principal import Principal
@@ -34,19 +34,19 @@ class Audience(StrEnum):
     DRIVER = "driver"
 
 
-_MOST_FORM_BYTES, _MOST_UPLOAD_BYTES = 2**16, MOST_FILE_BYTES + 2**20
+_MAX_FORM_BYTES, _MAX_UPLOAD_BYTES = 2**16, MAX_FILE_BYTES + 2**20
 
 
 class Backend(NamedTuple):
     services: Services
-    performer: Performer
+    executor: OperationExecutor
     sign_in: SignIn
 
 
-class Visit:
+class PageRequest:
     def __init__(self, backend: Backend, request: web.Request, audience: Audience) -> None:
         self.services, self._performer, self.sign_in = backend
-        self.request, self.audience, self.operations = request, audience, backend.performer.operations
+        self.request, self.audience, self.operations = request, audience, backend.executor.operations
         self.cookies = Cookies(request, self.services)
         self.now = self.services.clock.now()
         self.principal: Principal | None = None
@@ -121,19 +121,19 @@ class Visit:
         return await self.sign_in.identify(secret)
 
     async def _read_form(self) -> Mapping[str, object]:
-        most = _MOST_UPLOAD_BYTES if self.audience is Audience.OPERATOR else _MOST_FORM_BYTES
+        most = _MAX_UPLOAD_BYTES if self.audience is Audience.OPERATOR else _MAX_FORM_BYTES
         try:
             return await self.request.clone(client_max_size=most).post()
         except web.HTTPRequestEntityTooLarge:
-            raise Invalid(f"the form is too large; a file may have up to {MOST_FILE_BYTES >> 20} MiB") from None
+            raise Invalid(f"the form is too large; a file may have up to {MAX_FILE_BYTES >> 20} MiB") from None
         except (ValueError, LookupError, AssertionError):
             raise Invalid("the form could not be read") from None
 
 
-Handler = Callable[[Visit], Awaitable[web.StreamResponse]]
+Handler = Callable[[PageRequest], Awaitable[web.StreamResponse]]
 
 
-class Route(NamedTuple):
+class PageRoute(NamedTuple):
     method: str
     path: str
     handler: Handler

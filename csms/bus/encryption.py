@@ -16,7 +16,7 @@ _NONCE_BYTES, _COMPRESS_FROM = 12, 64 * 1024
 _HEAD = struct.Struct("!d?")  # when it was sent, and whether the rest is compressed
 
 
-class Seal:
+class MessageCipher:
     """Commands may hold passwords, and whoever could forge or repeat one could raise a limit."""
 
     def __init__(self, key: bytes, now: Callable[[], float] = time.time) -> None:
