@@ -60,7 +60,7 @@ def test_waits_are_shown_to_people_and_programs(replay, tmp_path):
     said = replay(f"{line} --json")["policies"]
     assert [(one["median_wait_minutes"], one["longest_wait_minutes"]) for one in said] == [(15, 15), (60, 60)]
     words = " ".join(replay(f"{line} --report report.html").split())
-    assert "USUAL WAIT MAX_LENGTH WAIT" in words
+    assert "USUAL WAIT LONGEST WAIT" in words
     assert "fcfs 25.0% 5% 60 min 60 min" in words
     page = (tmp_path / "report.html").read_text()
     assert ("In 2 of 2 charges, the car had to wait" in page, "The longest wait was 15 minutes." in page) == (

@@ -218,5 +218,5 @@ def test_measures():
 
 
 def test_the_server_can_import_the_packages_without_numpy():
-    modules = "csms.power.planning.request, csms.power.broadcast.feeder"
+    modules = "csms.power.planning.request, csms.power.feeders.model"
     subprocess.run([sys.executable, "-c", f"import sys, {modules}; assert 'numpy' not in sys.modules"], check=True)
