@@ -23,7 +23,7 @@ from pydantic import (
 from csms.common.data_dir import DataDir, default_path
 from csms.common.errors import Invalid
 from csms.common.validation_messages import validation_message
-from ispcp import normalised_url, valid_provider_id
+from csms.common.values import normalised_url, valid_provider_id
 
 Port = Annotated[int, Field(ge=0, le=65535)]
 Days = Annotated[int, Field(ge=30, le=36_600)]

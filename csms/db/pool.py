@@ -9,6 +9,7 @@ import asyncpg
 import orjson
 
 from csms.common.errors import Conflict, Failure
+from csms.common.messages import Message
 from csms.db.embedded.programs import OLDEST_MAJOR
 from csms.db.watched_pool import WatchedPool
 
@@ -97,10 +98,12 @@ async def open_pool(url: str, name: str = "fairamp", *, most: int = 10) -> Async
         await asyncio.wait([watching])
 
 
+def _as_json(value: object) -> str:
+    return orjson.dumps(value, default=Message.to_json).decode()
+
+
 async def _use_json(connection: Connection) -> None:
-    await connection.set_type_codec(
-        "jsonb", schema="pg_catalog", encoder=lambda value: orjson.dumps(value).decode(), decoder=orjson.loads
-    )
+    await connection.set_type_codec("jsonb", schema="pg_catalog", encoder=_as_json, decoder=orjson.loads)
 
 
 @contextlib.asynccontextmanager

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from datetime import datetime
 
 from csms.common import logs
+from csms.common.messages import Message
 from csms.db.pool import Connection, Row
 from csms.events.alert_history import AlertText, with_text
 from csms.events.conditions import Condition, Key
@@ -26,7 +27,7 @@ _OF_POWER = tuple(condition for condition in Condition if condition not in OF_TH
 async def keep(
     db: Connection,
     site_id: int | None,
-    present: Mapping[Key, str],
+    present: Mapping[Key, Message | str],
     now: datetime,
     *,
     undecided: Collection[Key] = (),
@@ -44,14 +45,15 @@ async def keep(
         if key not in present and key not in undecided:
             await db.execute("update alerts set cleared_at = $2 where id = $1", row["id"], now)
             await append(db, Event(Kind.ALERT_CLEARED, now, row["site_id"], details=_details(row["id"], key)))
-    for key, text in present.items():
+    for key, said in present.items():
+        text = Message.of(said)
         if key not in known:
             known[key] = await _open(db, site_id, key, text, now)
-        if known[key]["details"]["text"] != text:
+        if known[key]["details"]["text"] != str(text):
             await _reword(db, known[key]["id"], text, now)
 
 
-async def _open(db: Connection, site_id: int | None, key: Key, text: str, now: datetime) -> Row:
+async def _open(db: Connection, site_id: int | None, key: Key, text: Message, now: datetime) -> Row:
     """One that is open at another site, from which its charger has moved, goes on at this one."""
     (row,) = await db.fetch(
         """insert into alerts (condition, subject, site_id, details, opened_at, history) values ($1, $2, $3, $4, $5, $6)
@@ -59,22 +61,22 @@ async def _open(db: Connection, site_id: int | None, key: Key, text: str, now: d
            returning id, details""",
         *key,
         site_id,
-        {"text": text},
+        text,
         now,
-        [each.model_dump() for each in with_text([], text, now)],
+        [dict(each) for each in with_text([], text, now)],
     )
     await append(db, Event(Kind.ALERT_OPENED, now, site_id, details=_details(row["id"], key) | {"text": text}))
     logs.warning("alert", condition=key[0], subject=key[1], text=text)
     return row
 
 
-async def _reword(db: Connection, alert_id: int, text: str, now: datetime) -> None:
+async def _reword(db: Connection, alert_id: int, text: Message, now: datetime) -> None:
     history = [AlertText(**each) for each in await db.fetchval("select history from alerts where id = $1", alert_id)]
     await db.execute(
         "update alerts set details = $2, history = $3, changes = changes + 1 where id = $1",
         alert_id,
-        {"text": text},
-        [each.model_dump() for each in with_text(history, text, now)],
+        text,
+        [dict(each) for each in with_text(history, text, now)],
     )
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, ConfigDict, Field
 
+from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.events.log import Kind
 from csms.operations.declare import Output
@@ -60,6 +61,12 @@ def kinds_for(principal: Principal, types: Iterable[str] | None) -> list[Kind]:
     return [kind for kind in kinds_among(types) if principal.has_role(_ROLES.get(_family(kind), Role.ADMIN))]
 
 
+def _worded(details: dict[str, Any]) -> dict[str, Any]:
+    """Messages are stored as a code with values, and given out as English text."""
+    stored = {name for name, value in details.items() if isinstance(value, dict) and {"code", "values"} < {*value}}
+    return details | {name: str(Message.of(details[name])) for name in stored}
+
+
 async def event_views(db: Db, condition: str, *values: object, sees_cards: bool = True) -> list[EventView]:
     """The events `e` that meet an SQL condition, without PINs."""
     rows = await db.fetch(
@@ -77,7 +84,7 @@ async def event_views(db: Db, condition: str, *values: object, sees_cards: bool 
             id=row["position"],
             type=row["kind"],
             timestamp=row["at"],
-            data=EventData(**row["details"] | {name: row[name] for name in EventData.model_fields}),
+            data=EventData(**_worded(row["details"]) | {name: row[name] for name in EventData.model_fields}),
         )
         for row in rows
     ]

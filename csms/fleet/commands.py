@@ -6,6 +6,8 @@ from decimal import Decimal
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple
 
+from csms.common.messages import Message
+
 Triggered = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
 
 
@@ -277,5 +279,7 @@ class CommandOutcome(StrEnum):
 @dataclass(frozen=True, slots=True)
 class CommandResult:
     outcome: CommandOutcome
-    cause: str = ""  # completes "the charger ..."
+    cause: Message | str = ""  # completes "the charger ..."
     payload: dict[str, Any] = field(default_factory=dict)
+    error_code: str = ""  # the charger's own: that of its CALLERROR, or else the status that it answered
+    reason_code: str = ""  # from the `statusInfo` of OCPP 2.x

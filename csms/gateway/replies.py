@@ -24,7 +24,8 @@ def read_reply(
         outcome = (
             CommandOutcome.UNANSWERED if reply.code in ("InternalError", "GenericError") else CommandOutcome.REFUSED
         )
-        return CommandResult(outcome, f"answered {action} with the error {reply.code} {reply.description}".strip())
+        cause = f"answered {action} with the error {reply.code} {reply.description}".strip()
+        return CommandResult(outcome, cause, error_code=reply.code)
     try:
         if isinstance(reply, GarbledReply):
             raise OcppError(ErrorCode.FORMAT, "the frame cannot be read")

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from csms.common.data_dir import Addresses
 from csms.common.errors import Failure
+from csms.common.values import normalised_url
 from csms.settings import Settings
-from ispcp import normalised_url
 
 _BACKLOG, _UNACKNOWLEDGED_SECONDS = 4096, 90
 _EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}

@@ -35,7 +35,7 @@ class HealthMonitor:
         ):
             known.setdefault(site_id, {})[condition, subject] = text
         for site_id in found.keys() | known.keys():
-            if found.get(site_id, {}) != known.get(site_id, {}):
+            if {key: str(said) for key, said in found.get(site_id, {}).items()} != known.get(site_id, {}):
                 async with transaction(pool) as db:
                     await alerts.keep(db, site_id, found.get(site_id, {}), now, among=alerts.OF_THE_LOOKOUT)
 

@@ -13,9 +13,9 @@ from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.errors import Conflict, Unavailable
 from csms.common.text import printable
+from csms.common.values import is_loopback
 from csms.db.outbox import OutboxMessage, Receipt, post
 from csms.db.pool import Db
-from csms.notifications.hosts import is_loopback
 from csms.notifications.webhooks import nothing_to_store
 from csms.settings import SMTP_PORTS, Settings
 

@@ -33,6 +33,15 @@ class Download(NamedTuple):
     size: int
     read: Callable[[int, int], AsyncIterator[bytes]]  # from one byte up to another
 
+    @classmethod
+    def of(cls, name: str, content: bytes) -> "Download":
+        """Make a download of bytes that are in memory."""
+
+        async def read(start: int, end: int) -> AsyncIterator[bytes]:
+            yield content[start:end]
+
+        return cls(name, len(content), read)
+
 
 Identify = Callable[[], Awaitable[Principal | None]]
 

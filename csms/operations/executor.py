@@ -49,7 +49,7 @@ class OperationExecutor:
             result = await self._run(principal, operation, given, body)
         except Failure as failure:
             for uid in [] if may_see_cards(principal) else ids_of_pins:
-                failure.args = (str(failure).replace(uid, masked_card(uid)),)
+                failure.args = (failure.message.replacing(uid, masked_card(uid)),)
             raise
         if isinstance(result, Live):
             return Live(functools.partial(self._follow, result, principal))

@@ -19,6 +19,7 @@ from pydantic import (
 from yarl import URL
 
 from csms.common.errors import Invalid
+from csms.common.messages import Message
 from csms.common.validation_messages import validation_message
 from csms.tabular.numbers import AmbiguousNumber, read_number
 from csms.tabular.times import zone_names
@@ -101,6 +102,8 @@ TimeOfDay = Annotated[time, WithJsonSchema({"type": "string", "format": "time-of
 Zone = Annotated[Text, AfterValidator(known_zone)]
 Note = Annotated[str, StringConstraints(max_length=2000), Printable]
 Url = Annotated[str, StringConstraints(max_length=2000), Printable, AfterValidator(_web_address)]
+# A message in a result. The API gives it as English text.
+Worded = Annotated[Message, PlainSerializer(str, return_type=str), WithJsonSchema({"type": "string"})]
 Key = Annotated[int, Field(ge=1, le=2**53)]
 LimitAmps = Annotated[float, Field(ge=0, le=100_000), DecimalComma]
 Money = Annotated[Decimal, PlainSerializer(lambda amount: f"{amount:f}", return_type=str)]

@@ -9,11 +9,11 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from csms.common.errors import BadFile
+from csms.common.values import Instant, load_object
 from csms.operations.fields import Zone, as_invalid
 from csms.operations.upload import Upload
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Usage, micros
-from ispcp.values import Instant, load_object
 
 Model = TypeVar("Model", bound=BaseModel)
 

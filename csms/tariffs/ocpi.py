@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from ispcp.values import Currency
+from csms.common.values import Currency
 
 Dimension = Literal["ENERGY", "FLAT", "PARKING_TIME", "TIME"]
 Day = Literal["MONDAY", "TUESDAY", "WEDNESDAY", "THURSDAY", "FRIDAY", "SATURDAY", "SUNDAY"]

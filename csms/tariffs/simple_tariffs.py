@@ -7,12 +7,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, Valida
 
 from csms.common.errors import Invalid
 from csms.common.money import current_currency
+from csms.common.values import Currency
 from csms.common.weekly import Window
 from csms.operations.declare import Input
 from csms.operations.fields import DecimalComma, Text, as_invalid
 from csms.tariffs.ocpi import DAYS, Surcharge, Tariff, UnitPrice, VatPercent
 from csms.tariffs.plausibility import implausible_price, plausible_vat
-from ispcp.values import Currency
 
 CurrencyCode = Annotated[Currency, BeforeValidator(lambda code: str(code).upper())]
 TypedPrice = Annotated[UnitPrice, DecimalComma]

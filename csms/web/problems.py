@@ -7,11 +7,12 @@ from aiohttp.typedefs import Handler
 
 from csms.common import logs
 from csms.common.errors import Failure, TooMany
+from csms.common.messages import Message
 from csms.db.pool import OUTAGE
 
 
-def problem(status: int, detail: str, field: str | None = None) -> web.Response:
-    body = {"title": HTTPStatus(status).phrase, "status": status, "detail": detail}
+def problem(status: int, detail: Message | str, field: str | None = None) -> web.Response:
+    body = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(detail)}
     return web.json_response(
         body | {"field": field} if field else body,
         status=status,

@@ -3,6 +3,7 @@ from datetime import UTC, datetime, timedelta
 from hypothesis import given
 from hypothesis import strategies as st
 
+from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.events import alerts
 from csms.events.alert_history import MAX_TEXTS, with_text
@@ -26,7 +27,7 @@ def told(alert):
 def test_a_history_keeps_its_first_text_its_last_and_those_that_held_longest(lengths):
     history, at = [], NOON
     for number, seconds in enumerate(lengths):
-        history, at = with_text(history, str(number), at), at + timedelta(seconds=seconds)
+        history, at = with_text(history, Message.of(number), at), at + timedelta(seconds=seconds)
     first, *between, last = history
     assert (first.text, first.since, last.text, last.until) == ("0", NOON, str(len(lengths) - 1), None)
     assert [(each.until - each.since).seconds for each in between] == [lengths[int(each.text)] for each in between]

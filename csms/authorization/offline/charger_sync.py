@@ -48,7 +48,7 @@ class Sync:
         try:
             problem = await work
         except Failed as failed:
-            self.failures[part], problem = failed.answer, failed.answer.cause
+            self.failures[part], problem = failed.answer, str(failed.answer.cause)
             if failed.answer.outcome is not CommandOutcome.REFUSED:
                 failures = retry.failures + 1 if retry else 1
                 seconds = min(_FIRST_RETRY_SECONDS * back_off_seconds(failures, most=2**30), _LAST_RETRY_SECONDS)
@@ -69,7 +69,7 @@ class Sync:
         for part in [part for part, matters in parts.items() if not matters]:
             problems.pop(part, None)
             self._notes.retries.pop(part, None)
-        return problems | ({"list": NO_LIST.cause} if self.charger.keeps_list and self.charger.lacks_list else {})
+        return problems | ({"list": str(NO_LIST.cause)} if self.charger.keeps_list and self.charger.lacks_list else {})
 
     def _wanted(self) -> LocalList:
         return self._tokens.list_for(self.charger) if self.charger.keeps_list else EMPTY

@@ -2,7 +2,6 @@
 
 import asyncio
 import functools
-from collections.abc import AsyncIterator
 from decimal import Decimal
 
 import jinja2
@@ -27,9 +26,5 @@ def render(package: str, template: str, /, **values: object) -> str:
 
 
 async def printable_page(package: str, template: str, /, **values: object) -> Download:
-    page = (await asyncio.to_thread(render, package, template, **values)).encode()
-
-    async def read(start: int, end: int) -> AsyncIterator[bytes]:
-        yield page[start:end]
-
-    return Download(f"{template}.html", len(page), read)
+    page = await asyncio.to_thread(render, package, template, **values)
+    return Download.of(f"{template}.html", page.encode())

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, StringConstraints
 
 from csms.common.errors import Invalid
+from csms.common.values import Instant
 from csms.fleet import commands, jobs
 from csms.fleet.admin.chargers import OneCharger
 from csms.fleet.commands import CommandOutcome, CommandResult
@@ -18,7 +19,6 @@ from csms.operations.declare import operation
 from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
-from ispcp.values import Instant
 
 _LONG_REPORT = timedelta(minutes=3)
 

@@ -1,10 +1,10 @@
 """What an adapter carries out one command with."""
 
-import re
 import secrets
 from collections.abc import Hashable
 from datetime import datetime
 
+from csms.common.messages import Message
 from csms.fleet.commands import CommandOutcome, CommandResult, SetLimit
 from csms.fleet.dispatch import CommandRequest
 from csms.gateway.adapters.station import MultipartReport, Station
@@ -12,14 +12,16 @@ from csms.gateway.rpc.call_queue import CallQueue
 from csms.gateway.rpc.messages import OcppError, Payload
 from csms.gateway.rpc.schemas import Schemas
 
-_UNSUPPORTED = re.compile(r" with (the error )?(NotSupported|NotImplemented|UnknownComponent|UnknownVariable)\b")
+_UNSUPPORTED = "NotSupported", "NotImplemented", "UnknownComponent", "UnknownVariable"
 
 
 class CommandFailed(Exception):
     """The command ends here."""
 
-    def __init__(self, outcome: CommandOutcome, cause: str) -> None:
-        self.answer = CommandResult(outcome, cause)
+    def __init__(
+        self, outcome: CommandOutcome, cause: Message | str, error_code: str = "", reason_code: str = ""
+    ) -> None:
+        self.answer = CommandResult(outcome, cause, {}, error_code, reason_code)
 
     @property
     def is_refusal(self) -> bool:
@@ -28,7 +30,7 @@ class CommandFailed(Exception):
     @property
     def is_unsupported(self) -> bool:
         """The charger has no such action or key, whether it says so in a status or in an error."""
-        return self.is_refusal and bool(_UNSUPPORTED.search(self.answer.cause))
+        return self.is_refusal and self.answer.error_code in _UNSUPPORTED
 
 
 class CallContext:
@@ -61,7 +63,7 @@ class CallContext:
         urgent = isinstance(command, SetLimit) and command.lowers
         answer = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
         if answer.outcome is not CommandOutcome.ACCEPTED:
-            raise CommandFailed(answer.outcome, answer.cause)
+            raise CommandFailed(answer.outcome, answer.cause, answer.error_code)
         return answer.payload
 
     async def call(self, action: str, payload: Payload, *also_good: str) -> Payload:
@@ -96,7 +98,10 @@ class CallContext:
 def require_status(action: str, status: str, also_good: tuple[str, ...], info: Payload | None) -> None:
     if status != "Accepted" and status not in also_good:
         raise CommandFailed(
-            CommandOutcome.REFUSED, f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else "")
+            CommandOutcome.REFUSED,
+            f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else ""),
+            status,
+            info["reasonCode"] if info else "",
         )
 
 

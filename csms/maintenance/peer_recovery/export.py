@@ -1,6 +1,5 @@
 """`csms peer export`: our books with a peer, from which it can recover what it has lost."""
 
-from collections.abc import AsyncIterator
 from datetime import date
 from typing import Literal
 
@@ -80,11 +79,4 @@ async def export_books(ctx: Context, given: Extract) -> Download:
     text = await ctx.db.fetchval(_BOOKS, peer.id, ctx.services.provider_id, peer.provider_id, first)
     if len(content := text.encode()) > MAX_FILE_BYTES:
         raise Conflict(f"that is over {MAX_FILE_BYTES >> 20} MiB; give a later --from", field="from")
-    return download("books.json", content)
-
-
-def download(name: str, content: bytes) -> Download:
-    async def read(start: int, end: int) -> AsyncIterator[bytes]:
-        yield content[start:end]
-
-    return Download(name, len(content), read)
+    return Download.of("books.json", content)

@@ -5,7 +5,6 @@ import orjson
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.local import holder_sql
 from csms.db.pool import transaction
-from csms.maintenance.peer_recovery.export import download
 from csms.operations import audit
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
@@ -76,4 +75,4 @@ async def export_driver(ctx: Context, named: OneDriver) -> Download:
             sections[name] = orjson.loads(await db.fetchval(f"select {rows}::text from ({query}) r", driver.id))
         await hide_tokens(db, ctx.principal, sections)
         await audit.write(db, ctx.principal, "driver export", ctx.audit_details, ctx.now)
-    return download("driver.json", orjson.dumps(sections, option=orjson.OPT_INDENT_2))
+    return Download.of("driver.json", orjson.dumps(sections, option=orjson.OPT_INDENT_2))

@@ -8,10 +8,10 @@ from yarl import URL
 
 from csms.auth.site_limits import SITE_NAMES_SQL, site_ids
 from csms.common.errors import Conflict, Invalid, NotFound
+from csms.common.values import is_loopback
 from csms.db.pool import Row, unless_taken
 from csms.db.secrets.vault import LOST, KeyLost
 from csms.events.views import event_views, kinds_among
-from csms.notifications.hosts import is_loopback
 from csms.notifications.webhook_calls import shown_secret
 from csms.notifications.webhook_fields import (
     Delivered,

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from csms.accounts.drivers import find_driver
 from csms.common.errors import Conflict, Invalid, NotFound
+from csms.common.values import Instant
 from csms.common.weekly import next_at
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.operations.context import Context
@@ -17,7 +18,6 @@ from csms.operations.fields import DecimalComma, Key, Name, Number, TimeOfDay, U
 from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SiteScoped
 from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, NEED_SQL, need_of, state_need
-from ispcp.values import Instant
 
 
 def _time_of_day(value: object) -> object:

@@ -34,7 +34,7 @@ class LimitChange(NamedTuple):
     def answered(self, answer: CommandResult, now: Moment) -> None:
         outcome = answer.outcome
         if self.limit.awaited is self.sent:
-            self.limit.cause = answer.cause
+            self.limit.cause = str(answer.cause)
         self.limit.answered(self.sent, outcome, now)
         outlet, charger = self.outlet, self.outlet.charger
         if self.transaction_id is None:

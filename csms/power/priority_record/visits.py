@@ -114,7 +114,7 @@ async def enter_late_ones(db: Db, after_id: int, now: datetime) -> None:
         if level and is_emergency(level):
             await db.execute(
                 """insert into emergency_visits (session_id, level, steered)
-                   select id, $2, is_steered(charger_id) from sessions where id = $1 on conflict do nothing""",
+                   select id, $2, is_controlled(charger_id) from sessions where id = $1 on conflict do nothing""",
                 session_id,
                 int(level),
             )

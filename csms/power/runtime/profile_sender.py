@@ -67,7 +67,7 @@ class ProfileSender:
             return answer
         # Some validators test for tenths in binary, and so refuse one value but not the next.
         lower = mapped(schedule, lambda amps: math.ceil(amps) - 1 if amps >= outlet.facts.min_amps + 1 else amps)
-        if "Violation" in answer.cause and lower != schedule:
+        if answer.error_code.endswith("Violation") and lower != schedule:
             other = await self._set(order, lower, usual, voltage)
             if other.outcome is not CommandOutcome.REFUSED:
                 return answer if other.outcome is CommandOutcome.NOT_SENT else other

@@ -162,7 +162,7 @@ async def _set_limit(command: c.SetLimit, line: CallContext) -> Payload:
     try:
         return await send(profile_id(command))
     except CommandFailed as declined:
-        if "InvalidProfileId" not in declined.answer.cause:
+        if declined.answer.reason_code != "InvalidProfileId":
             raise
         # It keeps more ids for itself than most (K01.FR.81).
         settings = (await device_model.read(line, ("SmartChargingCtrlr.MaxExternalConstraintsId",)))["settings"]

@@ -2,6 +2,8 @@
 
 import re
 
+from csms.common.messages import Message
+
 _NOUNS = {"token": "card", "key": "API key", "priority": "grant", "session": "charging session"}
 _UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltage": "V"}
 _CAPITALS = {
@@ -104,7 +106,9 @@ def action(command: str) -> str:
 
 def sentence(text: object) -> str:
     """Help or a refusal, without what is meant for the command line."""
-    plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", str(text)).replace("May be repeated", "One on each line")
+    plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", Message.of(text).worded(hints=False)).replace(
+        "May be repeated", "One on each line"
+    )
     if "csms serve" not in plain:
         plain = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", plain)
         plain = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", plain)

@@ -1,0 +1,64 @@
+"""Kinds of value that settings, tariffs, bills and peers share: instants, currencies, ids, amounts and addresses."""
+
+import ipaddress
+import json
+import re
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, AwareDatetime, Field, PlainSerializer, StringConstraints
+from pydantic_core import from_json
+
+from csms.common.errors import BadValue
+
+PROVIDER_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,31}")
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+
+
+def _in_utc(at: datetime) -> datetime:
+    if not 1900 <= at.year <= 9000:
+        raise BadValue("year-out-of-range")
+    return at.astimezone(UTC)
+
+
+Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
+Currency = Annotated[str, StringConstraints(pattern=r"^[A-Z]{3}$")]
+Amount = Annotated[Decimal, Field(max_digits=20, decimal_places=8), PlainSerializer("{:f}".format, str, "json")]
+
+
+def load_object(body: bytes) -> dict[str, Any]:
+    """Read a JSON object that PostgreSQL can store. Raises ValueError for anything else."""
+    if not isinstance(value := from_json(body, allow_inf_nan=False), dict):
+        raise BadValue("not-a-json-object")
+    if "\\u0000" in json.dumps(value, allow_nan=False).replace("\\\\", ""):
+        raise BadValue("json-holds-nul")
+    return value
+
+
+def valid_provider_id(text: str) -> str:
+    """Return the text if it can be a provider's id. Raises ValueError."""
+    if not PROVIDER_ID.fullmatch(text):
+        raise BadValue("bad-provider-id")
+    return text
+
+
+def normalised_url(url: str) -> str:
+    """Spell a base URL in one way: lower-case scheme and host, no default port, one final slash. Raises ValueError."""
+    parts = urlsplit(url.strip())
+    if parts.scheme not in _DEFAULT_PORTS or not parts.hostname or not url.isprintable():
+        raise BadValue("url-without-scheme")
+    if "@" in parts.netloc or parts.query or parts.fragment:
+        raise BadValue("url-with-extras")
+    host = f"[{parts.hostname}]" if ":" in parts.hostname else parts.hostname
+    port = "" if parts.port in (None, _DEFAULT_PORTS[parts.scheme]) else f":{parts.port}"
+    return f"{parts.scheme}://{host}{port}{parts.path.rstrip('/')}/"
+
+
+def is_loopback(host: str | None) -> bool:
+    """Say whether a host is this machine, and so may be spoken to without TLS."""
+    try:
+        return ipaddress.ip_address(host or "").is_loopback
+    except ValueError:
+        return host == "localhost"
