@@ -29,7 +29,7 @@ from tests.support.yard import Yard
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
-passwords.COST = 8, 8, 1  # the real cost is a third of a second for each
+passwords.COST = 1, 8  # the real cost is a fifth of a second for each user
 cheapen_connections()
 count_queries()
 

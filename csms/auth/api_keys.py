@@ -1,3 +1,5 @@
+"""API keys, by which programs and the command line show who they are. Only a key's fingerprint is stored."""
+
 import secrets
 import socket
 from datetime import datetime
@@ -13,30 +15,25 @@ ADMIN_KEY = "admin.key"
 
 
 async def identify(db: Db, hasher: Hasher, key: str) -> Principal | None:
-    row = await db.fetchrow(
-        "select * from api_keys where fingerprint = $1 and revoked_at is null",
-        hasher.fingerprint(key.encode(errors="replace")),
-    )
+    """Return who holds a key, or None if it is unknown or revoked."""
+    fingerprint = hasher.fingerprint(key.encode(errors="replace"))
+    row = await db.fetchrow("select * from api_keys where fingerprint = $1 and revoked_at is null", fingerprint)
     return Principal.of_row("key", row) if row else None
 
 
-async def add_key(
-    db: Db, hasher: Hasher, name: str, role: Role, now: datetime, site_ids: list[int] | None = None
-) -> str:
+async def add_key(db: Db, hasher: Hasher, name: str, role: Role, now: datetime, sites: list[int] | None = None) -> str:
+    """Make a key and return it. `sites` are the ids of the sites that it is limited to."""
     key = secrets.token_hex(24)
-    await db.execute(
-        "insert into api_keys (name, fingerprint, role, created_at, site_ids) values ($1, $2, $3, $4, $5)",
-        name,
-        hasher.fingerprint(key.encode()),
-        role,
-        now,
-        site_ids,
-    )
+    insert = "insert into api_keys (name, fingerprint, role, created_at, site_ids) values ($1, $2, $3, $4, $5)"
+    await db.execute(insert, name, hasher.fingerprint(key.encode()), role, now, sites)
     return key
 
 
 async def ensure_admin_key(db: Db, hasher: Hasher, file: Path, now: datetime, *, of_a_node: bool) -> None:
-    """See that the file holds a working admin key. Deleting it and restarting is how a lost key is replaced."""
+    """Write a new admin key unless the file holds one that works.
+
+    So a lost key is replaced by deleting the file and restarting. Each of several nodes has a key of its own.
+    """
     if file.exists() and await identify(db, hasher, file.read_text().strip()):  # noqa: ASYNC240 (at start-up)
         return
     name = f"{ADMIN_KEY} on {socket.gethostname()} in {file.parent}" if of_a_node else ADMIN_KEY

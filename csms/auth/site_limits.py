@@ -9,25 +9,26 @@ from csms.operations.scope import SITE
 
 StaffRole = Literal["admin", "operator", "finance", "viewer"]
 
-ROLE_HELP = "A viewer looks. An operator runs chargers and cards, finance keeps prices and books, and admin does all."
-SITE_HELP = "Only this site, and nothing that sites share. May be repeated."
-SITES_HELP = "Those that it is limited to; null for every site."
+ROLE_HELP = "Sets the role. A viewer reads, an operator runs chargers and cards, finance bills, and admin does all."
+SITE_HELP = "Allow only this site, and nothing that all sites share. May be repeated."
+SITES_HELP = "The sites that it is limited to. It is null if every site is allowed."
 SITE_NAMES_SQL = """case when site_ids is not null
                     then array(select s.name from sites s where s.id = any(site_ids) order by lower(s.name)) end"""
 
 
 async def site_ids(db: Db, names: list[str] | None) -> list[int] | None:
+    """Return the ids of the named sites. None stands for every site."""
     if names is None:
         return None
     if not names:  # a script's empty variable must not open every site
-        raise Invalid("names no site; leave it out for every site", field="site")
+        raise Invalid("site-list-empty", field="site")
     found = {name: await db.fetchval(SITE.site_sql, name) for name in names}
     for name, site_id in found.items():
         if site_id is None:
-            raise NotFound(f"there is no site {name}; see csms site list", field="site")
+            raise NotFound("no-such-site", name=name, field="site")
     return sorted(set(found.values()))
 
 
 async def wanted_sites(ctx: Context, site: str | None) -> list[int] | None:
-    """The sites that a `Narrowed` list keeps to: the one asked for, or else the caller's. None stands for all."""
+    """Return the ids of the sites to list: the one asked for, or else the caller's. None stands for every site."""
     return await site_ids(ctx.db, [site]) if site else ctx.site_ids

@@ -1,4 +1,5 @@
 import asyncio
+import base64
 import json
 
 import pytest
@@ -120,10 +121,29 @@ def test_changing_the_name_or_the_address_does_not_escape_the_throttle(name, add
 
 
 async def test_a_hash_is_salted_and_outlives_a_change_of_cost(monkeypatch):
-    stored = await passwords.hashed(WORDS)
-    assert stored != await passwords.hashed(WORDS)
-    monkeypatch.setattr(passwords, "COST", (9, 8, 1))
+    stored = await passwords.hash_password(WORDS)
+    assert stored != await passwords.hash_password(WORDS)
+    monkeypatch.setattr(passwords, "COST", (2, 16))
+    assert passwords.is_outdated(stored)
     assert [await passwords.matches(text, stored) for text in (WORDS, WORDS + " ")] == [True, False]
+
+
+async def test_a_scrypt_hash_of_an_older_release_works_and_is_replaced_at_a_sign_in(alpha, sign_in):
+    old = base64.b64decode(
+        "c2NyeXB0DggFMf1TNIZc/+mEqcaE20tNScJpG7Bze7uE/hw/JoZfYN9Y496btgJyT2ud9m/w9sHqObWzEsWBKvt80cevZ7/2LbtdCDghpqS9"
+        "+NsgjHLKolU="
+    )
+    earlier, stored = await caretaker(alpha, sign_in), "select password_hash from users where name = 'Caretaker'"
+    await alpha.db.execute("update users set password_hash = $1", old)
+    with pytest.raises(Unauthenticated):
+        await sign_in.with_password("caretaker", OTHER_WORDS, HERE)
+    assert await alpha.db.fetchval(stored) == old
+
+    at_once = await asyncio.gather(*(sign_in.with_password("caretaker", WORDS, HERE) for _ in range(2)))
+    assert [(await sign_in.identify(secret)).name for secret in (earlier, *at_once)] == ["Caretaker"] * 3
+    assert (new := await alpha.db.fetchval(stored)).startswith(b"$argon2id$")
+    assert await sign_in.with_password("caretaker", WORDS, HERE)
+    assert await alpha.db.fetchval(stored) == new
 
 
 async def test_keys_and_slips(alpha, sign_in):

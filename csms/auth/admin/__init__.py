@@ -1,0 +1,1 @@
+"""The commands `csms user` and `csms key`."""

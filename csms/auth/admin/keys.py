@@ -1,4 +1,4 @@
-"""`csms key`."""
+"""`csms key`: adding, listing and revoking API keys."""
 
 from datetime import datetime
 from typing import Literal
@@ -8,6 +8,7 @@ from pydantic import Field
 from csms.auth.api_keys import ADMIN_KEY, add_key
 from csms.auth.site_limits import ROLE_HELP, SITE_HELP, SITE_NAMES_SQL, SITES_HELP, StaffRole, site_ids
 from csms.common.errors import Conflict, NotFound
+from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
@@ -18,15 +19,21 @@ KeyRole = Literal[StaffRole, "metrics"]
 
 
 class OneKey(Input):
-    name: Name = Field(description="What the key is for.")
+    """Names an API key."""
+
+    name: Name = Field(description="The name of the key. Choose one that says what it is for.")
 
 
 class NewKey(OneKey):
-    role: KeyRole = Field(description=f"{ROLE_HELP} A key for metrics reads /metrics alone.")
+    """An API key to make."""
+
+    role: KeyRole = Field(description=f"{ROLE_HELP} With metrics, it can read only /metrics.")
     site: Names | None = Field(None, description=SITE_HELP)
 
 
 class ApiKey(Output):
+    """An API key, without its secret."""
+
     name: str
     role: KeyRole
     sites: list[str] | None = Field(description=SITES_HELP)
@@ -34,39 +41,38 @@ class ApiKey(Output):
 
 
 class KeyAdded(ApiKey):
-    key: str = Field(description="It cannot be shown again.")
+    """A new API key, with its secret."""
+
+    key: str = Field(description="The secret key. Save it now, because it cannot be shown again.")
 
 
 @operation("key add", "POST /keys", Role.ADMIN, arguments=["name"], example="prometheus --role metrics")
 async def add_api_key(ctx: Context, new: NewKey) -> KeyAdded:
-    """Make an API key for a program. It is shown once."""
+    """Make an API key for a program. The key is shown only once."""
     sites = await site_ids(ctx.db, new.site)
-    with unless_taken(f"there is already a key {new.name}"):
+    with unless_taken(Message("api-key-exists", name=new.name)):
         key = await add_key(ctx.db, ctx.services.hasher, new.name, Role(new.role), ctx.now, sites)
     return KeyAdded(**dict((await _keys(ctx, new.name))[0]), key=key)
 
 
 @operation("key list", "GET /keys", Role.ADMIN)
 async def list_keys(ctx: Context, _: Nothing) -> list[ApiKey]:
-    """List the API keys that work."""
+    """List the API keys that have not been revoked."""
     return await _keys(ctx, None)
 
 
 @operation("key revoke", "DELETE /keys/{name}", Role.ADMIN, example="prometheus")
 async def revoke_key(ctx: Context, one: OneKey) -> Removed:
-    """Make an API key stop working, at once and for good."""
+    """Make an API key stop working at once. This cannot be undone."""
     if not (found := await _keys(ctx, one.name)):
-        raise NotFound(f"there is no key {one.name}; see csms key list")
+        raise NotFound("no-such-api-key", name=one.name)
     if (name := found[0].name) == ADMIN_KEY:
-        raise Conflict(f"to replace {ADMIN_KEY}, delete that file in the data directory and restart the server")
+        raise Conflict("admin-key-not-revocable", file=ADMIN_KEY)
     await ctx.db.execute("update api_keys set revoked_at = $2 where name = $1 and revoked_at is null", name, ctx.now)
     return Removed(removed=name)
 
 
 async def _keys(ctx: Context, only: str | None) -> list[ApiKey]:
-    rows = await ctx.db.fetch(
-        f"""select name, role, {SITE_NAMES_SQL} as sites, created_at from api_keys
-            where revoked_at is null and lower(name) = lower(coalesce($1, name)) order by lower(name)""",
-        only,
-    )
-    return [ApiKey(**row) for row in rows]
+    query = f"""select name, role, {SITE_NAMES_SQL} as sites, created_at from api_keys
+                where revoked_at is null and lower(name) = lower(coalesce($1, name)) order by lower(name)"""
+    return [ApiKey(**row) for row in await ctx.db.fetch(query, only)]

@@ -1,4 +1,4 @@
-"""`csms user`."""
+"""`csms user`: the staff who sign in to the dashboard."""
 
 from datetime import datetime
 from typing import Annotated
@@ -6,9 +6,10 @@ from typing import Annotated
 from pydantic import Field
 
 from csms.auth import one_time_links
-from csms.auth.login import shut_out
+from csms.auth.login import revoke_access
 from csms.auth.site_limits import ROLE_HELP, SITE_HELP, SITE_NAMES_SQL, SITES_HELP, StaffRole, site_ids
 from csms.common.errors import Conflict, Invalid, NotFound
+from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
@@ -17,145 +18,145 @@ from csms.operations.principal import Role
 
 
 class OneUser(Input):
-    name: Name = Field(description="The name that they sign in with.")
+    """Names a user."""
+
+    name: Name = Field(description="The name that the user signs in with.")
 
 
 class UserFields(OneUser):
+    """The details of a user that can be set."""
+
     role: StaffRole | None = Field(None, description=ROLE_HELP)
     site: Names | None = Field(None, description=SITE_HELP)
-    email: Annotated[Email | None, Unaudited] = Field(None, description="Their address; '' for none.")
-    alerts: bool | None = Field(None, description="Send them their sites' alerts by email.")
+    email: Annotated[Email | None, Unaudited] = Field(None, description="Sets the email address. Give '' for none.")
+    alerts: bool | None = Field(None, description="Send the alerts of the user's sites to them by email.")
 
 
 class NewUser(UserFields):
+    """A user to add."""
+
     role: StaffRole = Field(description=ROLE_HELP)
 
 
 class UserChanges(UserFields):
-    every_site: bool = Field(False, description="Lift the limit to some sites.")
+    """Changes to a user. What is left out stays as it is."""
+
+    every_site: bool = Field(False, description="Allow every site again, for a user who is limited to some.")
 
 
 class User(Output):
+    """A member of staff who can sign in to the dashboard."""
+
     name: str
     role: StaffRole
     sites: list[str] | None = Field(description=SITES_HELP)
     email: str | None
     alerts: bool
     has_password: bool
-    signed_in_at: datetime | None = Field(description="The latest time.")
+    signed_in_at: datetime | None = Field(description="When the user last signed in.")
 
 
 class UserLink(Output):
+    """A link at which a user chooses a password or signs in."""
+
     name: str
-    link: str = Field(description="It works once, and cannot be shown again.")
+    link: str = Field(description="The link works once, and cannot be shown again.")
     expires_at: datetime
 
 
 @operation("user add", "POST /users", Role.ADMIN, arguments=["name"], example="caretaker --role operator --site yard")
 async def add_user(ctx: Context, new: NewUser) -> UserLink:
-    """Add a user of the dashboard. It shows a link, at which they choose their password."""
-    with unless_taken(f"there is already a user {new.name}"):
-        user_id = await ctx.db.fetchval(
-            "insert into users (name, role) values ($1, $2) returning id", new.name, new.role
-        )
-    await _apply(ctx, user_id, new)
-    return await _link(ctx, user_id, "password")
+    """Add a user of the dashboard. You get a link, at which they choose their password."""
+    with unless_taken(Message("user-exists", name=new.name)):
+        insert = "insert into users (name, role) values ($1, $2) returning id"
+        user_id = await ctx.db.fetchval(insert, new.name, new.role)
+    await _update_user(ctx, user_id, new)
+    return await _issue_link(ctx, user_id, "password")
 
 
 @operation("user list", "GET /users", Role.ADMIN)
 async def list_users(ctx: Context, _: Nothing) -> list[User]:
-    """List the users."""
+    """List the users of the dashboard."""
     return await _users(ctx, None)
 
 
 @operation("user show", "GET /users/{name}", Role.ADMIN, example="caretaker")
 async def show_user(ctx: Context, one: OneUser) -> User:
-    """Show a user."""
-    return (await _users(ctx, await _find(ctx, one.name)))[0]
+    """Show a user's role, sites and email address."""
+    return (await _users(ctx, await _user_id(ctx, one.name)))[0]
 
 
 @operation("user set", "PATCH /users/{name}", Role.ADMIN, example="caretaker --email care@example.org --alerts")
 async def set_user(ctx: Context, changes: UserChanges) -> User:
-    """Change a user. It holds at once, also where they are signed in."""
+    """Change a user. The change applies at once, also if they are signed in."""
     if changes.every_site and changes.site is not None:
-        raise Invalid("give either some sites or every site", field="every_site")
-    user_id = await _find(ctx, changes.name)
+        raise Invalid("some-sites-or-every-site", field="every_site")
+    user_id = await _user_id(ctx, changes.name)
     if changes.role not in (None, "admin") or changes.site is not None:
-        _require_another(ctx, user_id)
+        _refuse_own_user(ctx, user_id)
     if changes.every_site:
         await ctx.db.execute("update users set site_ids = null where id = $1", user_id)
-    return await _apply(ctx, user_id, changes)
+    return await _update_user(ctx, user_id, changes)
 
 
 @operation("user reset", "POST /users/{name}/reset", Role.ADMIN, example="caretaker")
 async def reset_user(ctx: Context, one: OneUser) -> UserLink:
-    """Withdraw a user's password and sign them out. It shows a link, at which they choose a new one."""
-    user_id = await _find(ctx, one.name)
-    await shut_out(ctx.db, user_id)
-    return await _link(ctx, user_id, "password")
+    """Remove a user's password and sign them out. You get a link, at which they choose a new one."""
+    user_id = await _user_id(ctx, one.name)
+    await revoke_access(ctx.db, user_id)
+    return await _issue_link(ctx, user_id, "password")
 
 
 @operation("user link", "POST /users/{name}/link", Role.ADMIN, example="admin")
 async def link_user(ctx: Context, one: OneUser) -> UserLink:
     """Show a link that opens the dashboard as a user, with no password."""
-    return await _link(ctx, await _find(ctx, one.name), "sign-in")
+    return await _issue_link(ctx, await _user_id(ctx, one.name), "sign-in")
 
 
 @operation("user remove", "DELETE /users/{name}", Role.ADMIN, example="caretaker")
 async def remove_user(ctx: Context, one: OneUser) -> Removed:
     """Remove a user and sign them out. The audit log keeps their name."""
-    user_id = await _find(ctx, one.name)
-    _require_another(ctx, user_id)
-    await shut_out(ctx.db, user_id)
-    await ctx.db.execute(
-        "update users set removed_at = $2, email = null, wants_alerts = false where id = $1", user_id, ctx.now
-    )
+    user_id = await _user_id(ctx, one.name)
+    _refuse_own_user(ctx, user_id)
+    await revoke_access(ctx.db, user_id)
+    remove = "update users set removed_at = $2, email = null, wants_alerts = false where id = $1"
+    await ctx.db.execute(remove, user_id, ctx.now)
     return Removed(removed=one.name)
 
 
-def _require_another(ctx: Context, user_id: int) -> None:
-    """So that the dashboard's last administrator cannot be lost by a slip."""
+def _refuse_own_user(ctx: Context, user_id: int) -> None:
+    """Keep users from taking away their own rights, so that the last administrator is not lost by mistake."""
     if (ctx.principal.kind, ctx.principal.id) == ("user", user_id):
-        raise Conflict("you cannot take away your own rights; another administrator can")
+        raise Conflict("own-rights-not-removable")
 
 
-async def _find(ctx: Context, name: str) -> int:
-    user_id: int | None = await ctx.db.fetchval(
-        "select id from users where lower(name) = lower($1) and removed_at is null", name
-    )
+async def _user_id(ctx: Context, name: str) -> int:
+    query = "select id from users where lower(name) = lower($1) and removed_at is null"
+    user_id: int | None = await ctx.db.fetchval(query, name)
     if user_id is None:
-        raise NotFound(f"there is no user {name}; see csms user list")
+        raise NotFound("no-such-user", name=name)
     return user_id
 
 
-async def _apply(ctx: Context, user_id: int, fields: UserFields) -> User:
-    await ctx.db.execute(
-        """update users set role = coalesce($2, role), site_ids = coalesce($3, site_ids),
-                            email = nullif(coalesce($4, email), ''),
-                            wants_alerts = coalesce($5, wants_alerts and $4 is distinct from '')
-           where id = $1""",
-        user_id,
-        fields.role,
-        await site_ids(ctx.db, fields.site),
-        fields.email,
-        fields.alerts,
-    )
+async def _update_user(ctx: Context, user_id: int, fields: UserFields) -> User:
+    update = """update users set role = coalesce($2, role), site_ids = coalesce($3, site_ids),
+                                 email = nullif(coalesce($4, email), ''),
+                                 wants_alerts = coalesce($5, wants_alerts and $4 is distinct from '')
+                where id = $1"""
+    await ctx.db.execute(update, user_id, fields.role, await site_ids(ctx.db, fields.site), fields.email, fields.alerts)
     (user,) = await _users(ctx, user_id)
     if user.alerts and not user.email:
-        raise Invalid("is needed for alerts", field="email")
+        raise Invalid("email-needed-for-alerts", field="email")
     return user
 
 
-async def _link(ctx: Context, user_id: int, purpose: one_time_links.Purpose) -> UserLink:
+async def _issue_link(ctx: Context, user_id: int, purpose: one_time_links.Purpose) -> UserLink:
     link = await one_time_links.issue(ctx.services, ctx.db, user_id, purpose)
     return UserLink(name=(await _users(ctx, user_id))[0].name, link=link.url, expires_at=link.expires_at)
 
 
 async def _users(ctx: Context, only: int | None) -> list[User]:
-    rows = await ctx.db.fetch(
-        f"""select name, role, {SITE_NAMES_SQL} as sites, email, wants_alerts as alerts, signed_in_at,
-                   password_hash is not null as has_password
-            from users where removed_at is null and id = coalesce($1, id) order by lower(name)""",
-        only,
-    )
-    return [User(**row) for row in rows]
+    query = f"""select name, role, {SITE_NAMES_SQL} as sites, email, wants_alerts as alerts, signed_in_at,
+                       password_hash is not null as has_password
+                from users where removed_at is null and id = coalesce($1, id) order by lower(name)"""
+    return [User(**row) for row in await ctx.db.fetch(query, only)]

@@ -18,8 +18,8 @@ COST = 4, 8
 
 async def test_a_chosen_password_is_quick_to_check_only_with_the_secret_key(monkeypatch):
     server, from_a_backup = Hasher(b"hash key", [b"secret"], COST), Hasher(b"hash key", [b"another"], COST)
-    chosen, slow_hashes, scrypt = await server.hash_password("passwordpassword"), [], hashlib.scrypt
-    monkeypatch.setattr(hashlib, "scrypt", lambda *given, **more: slow_hashes.append(1) or scrypt(*given, **more))
+    chosen, slow_hashes, matches = await server.hash_password("passwordpassword"), [], hashing.slow_hashes.matches
+    monkeypatch.setattr(hashing.slow_hashes, "matches", lambda *given: slow_hashes.append(1) or matches(*given))
     assert server.fingerprint(b"passwordpassword")[-32:] not in chosen
     for hasher, slow in ((server, 0), (from_a_backup, 2)):
         assert [await hasher.matches(each, chosen) for each in (b"passwordpassword", b"wrong")] == [True, False]
