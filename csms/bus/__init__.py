@@ -1,7 +1,10 @@
-"""Messages between parts that need not share a machine.
+"""Publish/subscribe and request/reply, between parts that need not share a machine.
 
-A message may be lost or late, so whoever listens also reconciles from the database.
-Keys are internal ones, never names that people type.
+A message may be lost or late, so every listener also reads the database from time to time. Keys are internal ids, never
+names that people type.
+
+`Bus` works within one process. With several nodes, `nats` extends it: a message becomes JSON (`codec`), is encrypted
+(`encryption`), and goes to all nodes, or as a request to the one that serves it (`directory`).
 """
 
 from collections.abc import Awaitable, Callable
@@ -11,37 +14,38 @@ from typing import Any, Generic, TypeVar
 from csms.common import logs
 from csms.common.errors import Unavailable
 
-Message = TypeVar("Message")
+Body = TypeVar("Body")
 Reply = TypeVar("Reply")
+Handler = Callable[[Body], Awaitable[Reply]]
 Unsubscribe = Callable[[], None]
 Subject = tuple[str, int]  # a name and a key
 
 
-# These two are not frozen, so that Python can note their type arguments in them, which `codec` reads.
+# These two are not frozen, so that Python can store their type arguments in them, which `codec` reads.
 @dataclass(eq=False)
-class Topic(Generic[Message]):
-    """News for any number of listeners."""
+class Topic(Generic[Body]):
+    """A named channel for messages to any number of listeners."""
 
     name: str
 
 
 @dataclass(eq=False)
-class Service(Generic[Message, Reply]):
-    """Requests for one server."""
+class Service(Generic[Body, Reply]):
+    """A named channel for requests, each of which one handler answers."""
 
     name: str
 
 
 class NobodyServes(Exception):
-    pass
+    """No node has a handler for the request."""
 
 
 class CutOff(Unavailable):
-    """The request was not sent."""
+    """The request was not sent, because NATS cannot be reached."""
 
 
 class NoReply(Unavailable):
-    """The request may or may not have been carried out."""
+    """No reply came, so the request may or may not have been carried out."""
 
 
 class Bus:
@@ -49,21 +53,22 @@ class Bus:
 
     def __init__(self) -> None:
         self._listeners: dict[Subject, tuple[Callable[[Any], None], ...]] = {}  # replaced, never changed
-        self._servers: dict[Subject, Callable[[Any], Awaitable[Any]]] = {}
+        self._handlers: dict[Subject, Handler[Any, Any]] = {}
 
-    def publish(self, topic: Topic[Message], message: Message, *, key: int = 0) -> None:
+    def publish(self, topic: Topic[Body], message: Body, *, key: int = 0) -> None:
+        """Give a message to every listener of a topic and key."""
         self._deliver((topic.name, key), message)
 
     def _deliver(self, subject: Subject, message: object) -> None:
-        """A listener that fails, or unsubscribes, disturbs neither the publisher nor the other listeners."""
+        """Call the listeners. One that fails or unsubscribes disturbs neither the publisher nor the others."""
         for listener in self._listeners.get(subject, ()):
             try:
                 listener(message)
             except Exception:
                 logs.exception("a listener failed", topic=subject[0])
 
-    def subscribe(self, topic: Topic[Message], listener: Callable[[Message], None], *, key: int = 0) -> Unsubscribe:
-        """The listener runs inside `publish`, so it only takes note and leaves the work to a task."""
+    def subscribe(self, topic: Topic[Body], listener: Callable[[Body], None], *, key: int = 0) -> Unsubscribe:
+        """Add a listener. It runs inside `publish`, so it must be quick and leave the work to a task."""
         subject = topic.name, key
         self._listeners[subject] = (*self._listeners.get(subject, ()), listener)
 
@@ -75,29 +80,25 @@ class Bus:
 
         return unsubscribe
 
-    def serves(self, service: Service[Message, Reply], *, key: int) -> bool:
-        """Whether this very process does."""
-        return (service.name, key) in self._servers
+    def serves(self, service: Service[Body, Reply], *, key: int) -> bool:
+        """Return whether this process has the handler for a key."""
+        return (service.name, key) in self._handlers
 
-    async def request(
-        self, service: Service[Message, Reply], message: Message, *, key: int, seconds: float = 5
-    ) -> Reply:
-        """`seconds` is how long another node is waited for."""
-        server = self._servers.get((service.name, key))
-        if server is None:
+    async def request(self, service: Service[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
+        """Send a request and return its reply. `seconds` is how long to wait for another node."""
+        handler = self._handlers.get((service.name, key))
+        if handler is None:
             raise NobodyServes
-        reply: Reply = await server(message)
+        reply: Reply = await handler(message)
         return reply
 
-    def serve(
-        self, service: Service[Message, Reply], server: Callable[[Message], Awaitable[Reply]], *, key: int
-    ) -> Unsubscribe:
-        """The newest server for a key wins, and an older one that leaves does not disturb it."""
+    def serve(self, service: Service[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
+        """Set the handler for a key. The newest wins, and an older one that leaves does not disturb it."""
         subject = service.name, key
-        self._servers[subject] = server
+        self._handlers[subject] = handler
 
         def unsubscribe() -> None:
-            if self._servers.get(subject) is server:
-                del self._servers[subject]
+            if self._handlers.get(subject) is handler:
+                del self._handlers[subject]
 
         return unsubscribe

@@ -15,21 +15,24 @@ _CONFIG = ConfigDict(ser_json_inf_nan="constants", hide_input_in_errors=True)  #
 
 
 class Codec(Generic[T]):
+    """Turns values of one type into JSON and back."""
+
     def __init__(self, kind: Any) -> None:
         # In a tuple, since pydantic takes no settings for a dataclass by itself.
         self._adapter: TypeAdapter[tuple[T]] = TypeAdapter(tuple[kind], config=_CONFIG)
 
     def encode(self, message: T) -> str:
+        """Return a message as JSON."""
         return self._adapter.dump_json((message,), warnings=False).decode()
 
     def decode(self, text: str) -> T:
-        """Raises ValueError."""
+        """Return the message in some JSON. Raises ValueError."""
         return self._adapter.validate_json(text)[0]
 
 
 @functools.cache
 def codecs_of(channel: Topic[Any] | Service[Any, Any]) -> list[Codec[Any]]:
-    """For its message, and then for its reply if it has one."""
+    """Return the codec for a channel's messages, and then that for its replies if it has any."""
     return [Codec(kind) for kind in get_args(vars(channel)["__orig_class__"])]
 
 
@@ -45,10 +48,11 @@ class AnySubclass:
                 raise ValueError(f"{name} is no {base.__name__}")
             return Codec(kind)
 
+        def encode(value: object) -> tuple[str, str]:
+            return type(value).__name__, codec(type(value).__name__).encode(value)
+
         return core_schema.no_info_after_validator_function(
             lambda named: codec(named[0]).decode(named[1]),
             core_schema.tuple_schema([core_schema.str_schema(), core_schema.str_schema()]),
-            serialization=core_schema.plain_serializer_function_ser_schema(
-                lambda value: (type(value).__name__, codec(type(value).__name__).encode(value))
-            ),
+            serialization=core_schema.plain_serializer_function_ser_schema(encode),
         )

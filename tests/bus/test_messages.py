@@ -8,7 +8,7 @@ import pytest
 import csms.app  # noqa: F401 (it imports every topic and service)
 from csms.bus import Bus, Service, Topic
 from csms.bus.codec import codecs_of
-from csms.bus.encryption import FRESH_SECONDS, MessageCipher
+from csms.bus.encryption import MAX_AGE_SECONDS, MessageCipher
 from csms.fleet import commands
 from csms.fleet.dispatch import COMMANDS, CommandRequest
 
@@ -33,20 +33,20 @@ def test_a_command_arrives_as_it_was_sent_and_nothing_else_can_pass_for_one():
         codec.decode(codec.encode(CommandRequest(commands.ListRoots(), NOW)).replace("ListRoots", "datetime"))
 
 
-def test_a_message_opens_once_for_its_purpose_while_it_is_fresh():
+def test_a_message_decrypts_once_for_its_purpose_while_it_is_fresh():
     now = [1000.0]
     sender, receiver = (MessageCipher(bytes(32), lambda: now[0]) for _ in range(2))
-    first, late = sender.close(b"x" * 100_000, b"all"), sender.close(b"late", b"all")
+    first, late = sender.encrypt(b"x" * 100_000, b"all"), sender.encrypt(b"late", b"all")
     with pytest.raises(ValueError, match="not for this node"):
-        receiver.open(first, b"another")
-    assert receiver.open(first, b"all") == b"x" * 100_000
-    now[0] += FRESH_SECONDS
+        receiver.decrypt(first, b"another")
+    assert receiver.decrypt(first, b"all") == b"x" * 100_000
+    now[0] += MAX_AGE_SECONDS
     with pytest.raises(ValueError, match="came twice"):
-        receiver.open(first, b"all")
+        receiver.decrypt(first, b"all")
     now[0] += 1
-    for sealed in (first, late):
+    for encrypted in (first, late):
         with pytest.raises(ValueError, match="check the nodes' clocks"):
-            receiver.open(sealed, b"all")
+            receiver.decrypt(encrypted, b"all")
 
 
 def test_a_listener_that_leaves_or_fails_disturbs_no_other(caplog):
