@@ -9,7 +9,7 @@ from csms.common import logs
 from csms.db.pool import OUTAGE, Pool
 
 # A commit costs as much as dozens of rows, so under load it pays to let rows gather. A lone write goes at once.
-_GATHER_SECONDS = 0.025
+_BATCH_SECONDS = 0.025
 
 Values = tuple[object, ...]
 # Called once the rows are durable, or with the reason that they may not be.
@@ -18,30 +18,35 @@ _Write = tuple[Sequence[Values], Then]
 
 
 class BatchWriter:
+    """Writes the rows of many callers with one statement and one commit."""
+
     def __init__(self, pool: Pool, statement: str) -> None:
         """The statement takes each column as an array in text, as `$1::text::int[]`. It does no harm if repeated."""
         self._pool, self._statement = pool, statement
         self._waiting: list[_Write] = []
         self._woken = asyncio.Event()
 
-    def submit(self, rows: Sequence[Values], then: Then) -> None:
+    def submit(self, rows: Sequence[Values], on_commit: Then) -> None:
+        """Queue rows for the next commit."""
         if not self._waiting:
             self._woken.set()
-        self._waiting.append((rows, then))
+        self._waiting.append((rows, on_commit))
 
     async def write(self, rows: Sequence[Values]) -> None:
+        """Queue rows, and wait until they are committed."""
         outcome: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
         self.submit(rows, lambda failure: None if outcome.cancelled() else outcome.set_result(failure))
         if failure := await outcome:
             raise failure
 
     async def run(self) -> None:
+        """Commit the queued rows, for ever."""
         loop = asyncio.get_running_loop()
         while True:
             await self._woken.wait()
             self._woken.clear()
             batch, self._waiting = self._waiting, []
-            next_batch = loop.time() + _GATHER_SECONDS
+            next_batch = loop.time() + _BATCH_SECONDS
             await self._commit(batch)
             batch.clear()  # it refers to connections, which may close
             await asyncio.sleep(next_batch - loop.time())
@@ -50,7 +55,7 @@ class BatchWriter:
         failure = None
         try:
             columns = zip(*[row for rows, _ in batch for row in rows], strict=True)
-            await self._pool.execute(self._statement, *map(_array, columns))
+            await self._pool.execute(self._statement, *map(_array_literal, columns))
         except Exception as error:
             if len(batch) > 1 and not isinstance(error, OUTAGE):
                 # One bad row must not fail its neighbours: halve the batch until it stands alone.
@@ -58,16 +63,16 @@ class BatchWriter:
                 await self._commit(batch[len(batch) // 2 :])
                 return
             failure = error
-        for _, then in batch:
+        for _, on_commit in batch:
             try:
-                then(failure)
+                on_commit(failure)
             except Exception:
                 logs.exception("a writer could not be told of its commit")
 
 
-def _array(column: Values) -> str:
-    """PostgreSQL reads JSON's items as an array's, which spares us the driver's encoding of each one.
+def _array_literal(column: Values) -> str:
+    """Return a column as the text of an array, which spares us the driver's encoding of each item.
 
-    That holds for numbers, instants, and text without control characters.
+    PostgreSQL reads JSON's items as an array's. That holds for numbers, instants, and text without control characters.
     """
     return f"{{{orjson.dumps(column).decode()[1:-1]}}}"

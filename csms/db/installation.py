@@ -10,33 +10,34 @@ from csms.db.pool import Connection, Db
 
 
 class Installation(NamedTuple):
+    """The provider's id, and the key of all fingerprints."""
+
     provider_id: str
     hash_key: bytes
 
 
 async def load_installation(db: Connection, provider_id: str | None) -> Installation:
-    (row,) = await db.fetch(
-        """insert into installation (provider_id, hash_key, server_timezone) values (coalesce($1, 'FAIRAMP'), $2, $3)
-           on conflict (only_row) do update
-           set provider_id = coalesce($1, installation.provider_id), server_timezone = $3
-           returning provider_id, hash_key""",
-        provider_id,
-        secrets.token_bytes(32),
-        _server_zone(),
-    )
+    """Return the installation, which is created at the first start. A `provider_id` replaces the stored one."""
+    upsert = """insert into installation (provider_id, hash_key, server_timezone)
+                values (coalesce($1, 'FAIRAMP'), $2, $3) on conflict (only_row) do update
+                set provider_id = coalesce($1, installation.provider_id), server_timezone = $3
+                returning provider_id, hash_key"""
+    (row,) = await db.fetch(upsert, provider_id, secrets.token_bytes(32), _server_zone())
     return Installation(*row)
 
 
 async def remember_url(db: Db, ispcp_url: str) -> None:
-    await db.execute("insert into own_urls values ($1) on conflict do nothing", ispcp_url)
+    """Record a URL at which peers reach us. Old cards keep old URLs."""
+    await db.execute("insert into own_urls (url) values ($1) on conflict do nothing", ispcp_url)
 
 
 async def was_our_url(db: Db, url: str) -> bool:
+    """Return whether peers have ever reached us at a URL."""
     return bool(await db.fetchval("select true from own_urls where url = $1", url))
 
 
 async def books_zone(db: Db) -> ZoneInfo:
-    """The provider's time zone, which is the one default. In SQL it is `provider_zone()`."""
+    """Return the provider's time zone, which is the default for all others. In SQL it is `provider_zone()`."""
     return ZoneInfo(await db.fetchval("select provider_zone()"))
 
 

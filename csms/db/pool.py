@@ -1,12 +1,10 @@
 """Connections to PostgreSQL."""
 
-import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Iterator
 from typing import TYPE_CHECKING, TypeAlias
 
 import asyncpg
-import orjson
 
 from csms.common.errors import Conflict, Failure
 from csms.common.messages import Message
@@ -49,71 +47,52 @@ _SERVER_SETTINGS = {
 
 @contextlib.asynccontextmanager
 async def connect(url: str, *, purpose: str = "") -> AsyncIterator[Connection]:
-    """One connection, or one line that says why there is none. The line never holds the password."""
+    """Give one connection, or fail with a message that never holds the password.
+
+    Programs other than the server state their `purpose`, so that they are not taken for one.
+    """
     settings = _SERVER_SETTINGS | {"application_name": f"fairamp-{purpose}" if purpose else "fairamp"}
     try:
         connection = await asyncpg.connect(url, timeout=_CONNECT_SECONDS, server_settings=settings)
     except ValueError:
-        raise Failure("the database URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE") from None
+        raise Failure("database-url-malformed") from None
     except (*OUTAGE, asyncpg.PostgresError) as error:
         place = url.rpartition("@")[2].removeprefix("postgresql://").partition("?")[0]
-        cause = getattr(error, "strerror", None) or str(error) or f"no answer in {_CONNECT_SECONDS} s"
-        raise Failure(f"cannot reach the database at {place}: {cause}") from None
+        reason = getattr(error, "strerror", None) or str(error) or Message("database-timeout", seconds=_CONNECT_SECONDS)
+        raise Failure("database-unreachable", place=place, reason=reason) from None
     try:
         if (major := connection.get_server_version().major) < OLDEST_MAJOR:
-            raise Failure(f"the database is PostgreSQL {major}; fairamp needs {OLDEST_MAJOR} or later")
+            raise Failure("database-too-old", major=major, oldest=OLDEST_MAJOR)
         yield connection
     finally:
         connection.terminate()
 
 
 async def is_served(db: Connection) -> bool:
-    """Whether a server is connected. Other programs of ours state their purpose."""
-    served = (
-        "select true from pg_stat_activity where datname = current_database() and application_name ~ '^fairamp( |$)'"
-    )
-    return bool(await db.fetchval(served))
+    """Return whether a server is connected to this database."""
+    query = "select true from pg_stat_activity where datname = current_database() and application_name ~ $1"
+    return bool(await db.fetchval(query, "^fairamp( |$)"))
 
 
 @contextlib.asynccontextmanager
 async def open_pool(url: str, name: str = "fairamp", *, most: int = 10) -> AsyncIterator[Pool]:
+    """Give a pool of connections. PostgreSQL shows them under the `name`."""
     settings = _SERVER_SETTINGS | {"application_name": name}
-    pool = WatchedPool(
-        url,
-        connecting={"timeout": _CONNECT_SECONDS, "command_timeout": _STATEMENT_SECONDS, "server_settings": settings},
-        init_size=2,
-        min_size=0,  # or it would log a traceback for each try to refill it during an outage
-        max_size=most,
-        max_queries=50_000,
-        max_inactive_connection_lifetime=300,
-        init=_use_json,
-    )
-    await pool
-    watching = asyncio.create_task(pool.watch())
-    try:
+    options = {"timeout": _CONNECT_SECONDS, "command_timeout": _STATEMENT_SECONDS, "server_settings": settings}
+    async with WatchedPool(url, options, max_size=most).running() as pool:
         yield pool
-    finally:
-        watching.cancel()
-        pool.terminate()
-        await asyncio.wait([watching])
-
-
-def _as_json(value: object) -> str:
-    return orjson.dumps(value, default=Message.to_json).decode()
-
-
-async def _use_json(connection: Connection) -> None:
-    await connection.set_type_codec("jsonb", schema="pg_catalog", encoder=_as_json, decoder=orjson.loads)
 
 
 @contextlib.asynccontextmanager
 async def transaction(pool: Pool) -> AsyncIterator[Connection]:
+    """Give a connection in a transaction, which commits unless the block raises."""
     async with pool.acquire() as connection, connection.transaction():
         yield connection
 
 
 @contextlib.contextmanager
-def unless_taken(message: str) -> Iterator[None]:
+def unless_taken(message: Message | str) -> Iterator[None]:
+    """Raise a `Conflict` with this message if the block violates a unique constraint."""
     try:
         yield
     except asyncpg.UniqueViolationError:
@@ -121,7 +100,8 @@ def unless_taken(message: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def unless_in_use(message: str) -> Iterator[None]:
+def unless_in_use(message: Message | str) -> Iterator[None]:
+    """Raise a `Conflict` with this message if the block violates a foreign key."""
     try:
         yield
     except (asyncpg.ForeignKeyViolationError, asyncpg.RestrictViolationError):

@@ -9,11 +9,14 @@ from csms.common.tasks import Tasks
 Question = TypeVar("Question")
 Answer = TypeVar("Answer")
 
-_MAX_AT_ONCE = 200
+_MAX_BATCH = 200
 
 
 class QueryBatcher(Generic[Question, Answer]):
-    """A lone question is asked at once. Those that come meanwhile share the next query, and any failure of it."""
+    """Joins many callers' look-ups into one query.
+
+    A lone question is asked at once. Those that come meanwhile share the next query, and any failure of it.
+    """
 
     def __init__(self, tasks: Tasks, query: Callable[[list[Question]], Awaitable[Sequence[Answer]]]) -> None:
         """The query answers in the order of the questions."""
@@ -22,6 +25,7 @@ class QueryBatcher(Generic[Question, Answer]):
         self._is_asking = False
 
     def ask(self, question: Question) -> Awaitable[Answer]:
+        """Queue a question, and return its future answer."""
         answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
         self._waiting.append((question, answer))
         if not self._is_asking:
@@ -32,7 +36,7 @@ class QueryBatcher(Generic[Question, Answer]):
     async def _ask_all(self) -> None:
         try:
             while self._waiting:
-                batch, self._waiting = self._waiting[:_MAX_AT_ONCE], self._waiting[_MAX_AT_ONCE:]
+                batch, self._waiting = self._waiting[:_MAX_BATCH], self._waiting[_MAX_BATCH:]
                 try:
                     found = await self._query([question for question, _ in batch])
                     for (_, answer), each in zip(batch, found, strict=True):

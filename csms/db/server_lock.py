@@ -9,21 +9,21 @@ from csms.common.errors import Failure
 from csms.db.nodes import Node
 from csms.db.pool import OUTAGE, Connection, connect
 
-_LOOK_SECONDS = 1
+_POLL_SECONDS = 1
 
 
 async def claim_database(db: Connection, *, shared: bool = False) -> None:
-    """For as long as this connection lasts."""
+    """Lock the database for as long as this connection lasts. Nodes on NATS take a `shared` lock."""
     await db.execute("set lock_timeout = '3s'")  # the lock of a server that has just died lingers for a moment
     try:
         await db.execute(f"select pg_advisory_lock{'_shared' * shared}(hashtext('fairamp server'))")
     except asyncpg.LockNotAvailableError:
-        raise Failure("another csms serve is using this database; stop it first, or give each --nats-url") from None
+        raise Failure("database-in-use") from None
     await db.execute("reset lock_timeout")
 
 
 async def keep_claim(url: str, db: Connection, node: Node, clock: Clock, *, shared: bool) -> None:
-    """A restart of the database ends the claim. If another server has come meanwhile, this one gives way."""
+    """Take the lock again after each restart of the database. If another server has come meanwhile, give way."""
     await _until_closed(db, clock)
     while True:
         with contextlib.suppress(Failure, *OUTAGE):
@@ -33,9 +33,9 @@ async def keep_claim(url: str, db: Connection, node: Node, clock: Clock, *, shar
                     return
                 await claim_database(db, shared=shared)
                 await _until_closed(db, clock)
-        await clock.sleep(_LOOK_SECONDS)
+        await clock.sleep(_POLL_SECONDS)
 
 
 async def _until_closed(db: Connection, clock: Clock) -> None:
     while not db.is_closed():
-        await clock.sleep(_LOOK_SECONDS)
+        await clock.sleep(_POLL_SECONDS)

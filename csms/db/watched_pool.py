@@ -7,66 +7,104 @@ whatever needs it fails at once too, and that closes chargers' connections with 
 import asyncio
 import contextlib
 import weakref
-from collections.abc import AsyncIterator
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import AsyncIterator, Iterable, Sequence
+from typing import Any, Self, TypeAlias
 
 import asyncpg
+import orjson
 
 from csms.common import logs
 from csms.common.errors import Unavailable
+from csms.common.messages import Message
 
-if TYPE_CHECKING:
-    from asyncpg.pool import PoolConnectionProxy
-
-    _Pool: TypeAlias = asyncpg.Pool[asyncpg.Record]
-    _Connection: TypeAlias = asyncpg.Connection[asyncpg.Record]
-else:
-    _Pool, _Connection = asyncpg.Pool, asyncpg.Connection
+_Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record]"
 
 _LOOK_SECONDS, _STALLED_SECONDS, _READY_SECONDS, _QUEUE_SECONDS = 1, 8, 2, 30
-_STALLED, _FULL = "the database does not answer", "the database is out of disk space"
+_STALLED, _FULL = Message("database-stalled"), Message("database-full")
 
-_WRITE = "insert into probes (at) values (now()) on conflict (only_row) do update set at = now()"
+_WRITE_PROBE = "insert into probes (at) values (now()) on conflict (only_row) do update set at = now()"
 # A small write may still fit a page that is already there.
-_TAKE_ROOM = """begin; create unlogged table room_probe as select repeat('x', 1000) from generate_series(1, 2000);
-                rollback"""
+_SPACE_PROBE = """begin; create unlogged table room_probe as select repeat('x', 1000) from generate_series(1, 2000);
+                  rollback"""
 
 
-class WatchedPool(_Pool):
-    def __init__(self, url: str, *, connecting: dict[str, Any], **options: Any) -> None:
-        defaults: dict[str, Any] = {
-            "loop": None,
-            "connection_class": asyncpg.Connection,
-            "record_class": asyncpg.Record,
-        }
-        super().__init__(url, connect=self._open, reset=self._reset_if_interrupted, **defaults, **options)
-        self._url, self._connecting = url, connecting
+class WatchedPool:
+    """A pool of connections that refuses work while the database is stalled. Its queries are asyncpg's."""
+
+    def __init__(self, url: str, options: dict[str, Any], *, max_size: int) -> None:
+        self._url, self._options = url, options
+        # With a minimum size, asyncpg would log a traceback for each try to refill the pool during an outage.
+        self._pool = asyncpg.create_pool(
+            init_size=2, min_size=0, max_size=max_size, connect=self._open, init=_use_json, reset=self._reset
+        )
         self._opened: weakref.WeakValueDictionary[int, _Connection] = weakref.WeakValueDictionary()  # by process id
-        self._own: _Connection | None = None  # so that a busy pool does not look like a stalled database
+        self._probe_db: _Connection | None = None  # so that a busy pool does not look like a stalled database
         self._is_stalled = self._is_full = False
         self._writing: asyncio.Task[bool] | None = None
         self._interrupted: weakref.WeakSet[_Connection] = weakref.WeakSet()
 
     @contextlib.asynccontextmanager
-    async def acquire(self) -> "AsyncIterator[PoolConnectionProxy[asyncpg.Record]]":  # type: ignore[override]
-        """Every query on the pool passes through here."""
+    async def running(self) -> AsyncIterator[Self]:
+        """Connect, and watch the database for as long as the block lasts."""
+        await self._pool
+        watching = asyncio.create_task(self._watch())
+        try:
+            yield self
+        finally:
+            watching.cancel()
+            self._pool.terminate()
+            await asyncio.wait([watching])
+
+    async def execute(self, query: str, *values: object, timeout: float | None = None) -> str:  # noqa: ASYNC109
+        """Run a statement, and return its status."""
+        async with self.acquire() as db:
+            return await db.execute(query, *values, timeout=timeout)
+
+    async def executemany(self, query: str, rows: Iterable[Sequence[object]]) -> None:
+        """Run a statement for each row of values."""
+        async with self.acquire() as db:
+            await db.executemany(query, rows)
+
+    async def fetch(self, query: str, *values: object) -> list[asyncpg.Record]:
+        """Return a query's rows."""
+        async with self.acquire() as db:
+            return await db.fetch(query, *values)
+
+    async def fetchmany(self, query: str, rows: Iterable[Sequence[object]]) -> list[asyncpg.Record]:
+        """Run a query for each row of values, and return all its rows."""
+        async with self.acquire() as db:
+            return await db.fetchmany(query, rows)
+
+    async def fetchrow(self, query: str, *values: object) -> asyncpg.Record | None:
+        """Return a query's first row."""
+        async with self.acquire() as db:
+            return await db.fetchrow(query, *values)
+
+    async def fetchval(self, query: str, *values: object) -> Any:
+        """Return the first value of a query's first row."""
+        async with self.acquire() as db:
+            return await db.fetchval(query, *values)
+
+    @contextlib.asynccontextmanager
+    async def acquire(self) -> "AsyncIterator[asyncpg.pool.PoolConnectionProxy[asyncpg.Record]]":
+        """Give a connection. Every query on the pool passes through here."""
         self._refuse_if_stalled()
         async with asyncio.timeout(_QUEUE_SECONDS):
-            connection = await super().acquire()
+            connection = await self._pool.acquire()
         opened = self._opened[connection.get_server_pid()]
         try:
             yield connection
         except BaseException as error:
             self._interrupted.add(opened)
             if isinstance(error, asyncpg.DiskFullError) and not self._is_full:
-                logs.warning(_FULL)
+                logs.warning(str(_FULL))
                 self._is_full = True
             raise
         finally:
-            await self.release(connection)
+            await self._pool.release(connection)
 
-    async def _reset_if_interrupted(self, connection: _Connection) -> None:
-        """A statement that was prepared and never run leaves a transaction open, of which the driver knows nothing.
+    async def _reset(self, connection: _Connection) -> None:
+        """End the transaction that an interrupted statement may have left open, unknown to the driver.
 
         Connections hold no other state, so any other reset would be a wasted round trip.
         """
@@ -75,45 +113,48 @@ class WatchedPool(_Pool):
             await connection.execute("select")
 
     async def require_ready(self) -> None:
-        """That it can commit. Callers share one write, however many they are."""
+        """Raise `Unavailable` unless the database can commit. Callers share one write, however many they are."""
         if self._is_stalled or self._is_full:
             raise Unavailable(_STALLED if self._is_stalled else _FULL)
         if self._writing is None or self._writing.done():
             self._writing = asyncio.create_task(self._can_write())
         done, _ = await asyncio.wait([self._writing], timeout=_READY_SECONDS)
         if not (done and done.pop().result()):
-            raise Unavailable(_FULL if self._is_full else "the database is not available")
+            raise Unavailable(_FULL if self._is_full else "database-unavailable")
 
-    async def watch(self) -> None:
+    async def _watch(self) -> None:
         try:
             while True:
                 await asyncio.sleep(_LOOK_SECONDS)
-                self._set_stalled(not await self._is_heard_from())
+                self._set_stalled(not await self._is_answering())
         finally:
-            self._drop_own()
+            self._drop_probe_db()
 
-    async def _is_heard_from(self) -> bool:
-        """A refusal counts. Time is taken in steps, so that a pause of our own process is not held against it."""
-        asking = asyncio.create_task(self._ask())
+    async def _is_answering(self) -> bool:
+        """Return whether a probe ends in time. A refusal is an answer too.
+
+        The time is counted in steps, so that a pause of our own process is not held against the database.
+        """
+        probing = asyncio.create_task(self._probe())
         try:
             for _ in range(_STALLED_SECONDS):
-                if (await asyncio.wait([asking], timeout=1))[0]:
+                if (await asyncio.wait([probing], timeout=1))[0]:
                     return True
-            self._drop_own()
+            self._drop_probe_db()
             return False
         finally:
-            asking.cancel()
+            probing.cancel()
 
-    async def _ask(self) -> None:
+    async def _probe(self) -> None:
         was_full = self._is_full
         try:
-            patient: dict[str, Any] = self._connecting | {"timeout": 60}  # or a time-out would pass for a refusal
-            self._own = self._own or await asyncpg.connect(self._url, **patient)
+            options: dict[str, Any] = self._options | {"timeout": 60}  # or a time-out would pass for a refusal
+            self._probe_db = self._probe_db or await asyncpg.connect(self._url, **options)
             # A disk or a standby that hangs holds up only commits. An idle server spares its disk the writes.
-            is_needed = self._is_stalled or self.get_idle_size() < self.get_size()
-            await self._own.execute(_TAKE_ROOM if was_full else _WRITE if is_needed else "select")
+            should_write = self._is_stalled or self._pool.get_idle_size() < self._pool.get_size()
+            await self._probe_db.execute(_SPACE_PROBE if was_full else _WRITE_PROBE if should_write else "select")
         except Exception:  # whoever needs the database is told the same, at once
-            self._drop_own()
+            self._drop_probe_db()
         else:
             if was_full:
                 logs.info("the database has room again")
@@ -130,20 +171,28 @@ class WatchedPool(_Pool):
 
     async def _open(self, *_arguments: Any, **_options: Any) -> _Connection:
         self._refuse_if_stalled()  # for those who were already in the queue
-        connection: _Connection = await asyncpg.connect(self._url, **self._connecting)
+        connection: _Connection = await asyncpg.connect(self._url, **self._options)
         self._opened[connection.get_server_pid()] = connection
         return connection
 
     async def _can_write(self) -> bool:
         with contextlib.suppress(Exception):
-            return bool(await self.execute(_WRITE))
+            return bool(await self.execute(_WRITE_PROBE))
         return False
 
     def _refuse_if_stalled(self) -> None:
         if self._is_stalled:
             raise ConnectionError(_STALLED)
 
-    def _drop_own(self) -> None:
-        if self._own:
-            self._own.terminate()
-        self._own = None
+    def _drop_probe_db(self) -> None:
+        if self._probe_db:
+            self._probe_db.terminate()
+        self._probe_db = None
+
+
+def _as_json(value: object) -> str:
+    return orjson.dumps(value, default=Message.to_json).decode()
+
+
+async def _use_json(connection: _Connection, /) -> None:
+    await connection.set_type_codec("jsonb", schema="pg_catalog", encoder=_as_json, decoder=orjson.loads)

@@ -21,16 +21,19 @@ def private_cluster(folder: Path, programs: Path | None = None) -> Iterator[str]
     cluster.create_if_missing()
     stop_orphan(folder)
     with cluster.socket_folder() as sockets:
-        keeper = _ClusterMonitor(cluster, sockets)
+        monitor = _ClusterMonitor(cluster, sockets)
         try:
             yield _url(sockets)
         finally:
-            keeper.stop()
+            monitor.stop()
 
 
 def running_url(folder: Path) -> str | None:
-    """For a second program beside the server."""
-    return _url(Path(lines[4])) if running_pid(folder) and len(lines := pid_lines(folder)) > 4 else None
+    """Return the URL of the cluster if it runs, for a second program beside the server."""
+    match pid_lines(folder):
+        case [_pid, _data, _started, _port, sockets, *_] if running_pid(folder):
+            return _url(Path(sockets))
+    return None
 
 
 def _url(sockets: Path) -> str:
@@ -43,7 +46,7 @@ class _ClusterMonitor:
     def __init__(self, cluster: Cluster, sockets: Path) -> None:
         self._cluster, self._sockets, self._stopping = cluster, sockets, threading.Event()
         self._process = cluster.start(sockets, self._stopping)
-        self._thread = threading.Thread(target=self._keep, daemon=True)
+        self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 
     def stop(self) -> None:
@@ -51,10 +54,10 @@ class _ClusterMonitor:
         self._thread.join()
         stop(self._process)
 
-    def _keep(self) -> None:
+    def _watch(self) -> None:
         while not self._stopping.wait(1):
             try:
-                self._cluster.cap_log()
+                self._cluster.trim_log()
                 if (code := self._process.poll()) is not None:
                     logs.warning("the database has stopped, and is started again", exit_code=code)
                     self._process = self._cluster.start(self._sockets, self._stopping)

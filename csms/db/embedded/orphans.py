@@ -1,4 +1,4 @@
-"""PostgreSQL outlives a server that was killed, and a power cut leaves its lock files behind."""
+"""Cleaning up after a crash: PostgreSQL outlives a server that was killed, and a power cut leaves its lock files."""
 
 import os
 import signal
@@ -13,35 +13,38 @@ _STOP_SECONDS = 15
 
 
 def pid_lines(folder: Path) -> list[str]:
-    """Its process id first, its socket's folder fifth, and its state last."""
+    """Return the lines of `postmaster.pid`: the process id first, the socket's folder fifth, and the state last."""
     try:
         return (folder / "postmaster.pid").read_text().splitlines()
     except (FileNotFoundError, NotADirectoryError):
         return []
     except OSError as error:
-        raise Failure(f"cannot read {folder}: {error.strerror}; run this as the server's user") from None
+        raise Failure("cluster-unreadable", path=folder, reason=error.strerror) from None
 
 
 def running_pid(folder: Path) -> int | None:
+    """Return the id of the PostgreSQL process that runs on a folder, if there is one."""
     lines = pid_lines(folder)
     return int(lines[0]) if lines and lines[0].isdigit() and _is_postgres_on(int(lines[0]), folder) else None
 
 
 def stop_orphan(folder: Path) -> None:
+    """Stop a PostgreSQL that an earlier server left running on a folder."""
     if pid := running_pid(folder):
         logs.info("stopping the database that an earlier server left running")
         os.kill(pid, signal.SIGINT)
         deadline = time.monotonic() + _STOP_SECONDS
         while _is_postgres_on(pid, folder):
             if time.monotonic() > deadline:
-                raise Failure(f"PostgreSQL (process {pid}) still runs on {folder} and does not stop")
+                raise Failure("postgres-does-not-stop", pid=pid, path=folder)
             time.sleep(0.05)
 
 
-def disarm_lock_files(folder: Path) -> None:
-    """The process id may by now be a dead, unreaped process or a stranger, which PostgreSQL takes for a running server.
+def clear_stale_locks(folder: Path) -> None:
+    """Take the old process id out of the lock files, so that PostgreSQL can start.
 
-    Without the id it still checks the shared memory that the file names, for surviving children.
+    That id may by now be an unreaped process or another program, which PostgreSQL would take for a running server.
+    Without it, PostgreSQL still checks the shared memory that the file names, for surviving children.
     """
     if lines := pid_lines(folder):
         with (folder / "postmaster.pid").open("r+") as file:  # in place, since the disk may be full

@@ -14,7 +14,8 @@ from pathlib import Path
 
 from csms.common import logs
 from csms.common.errors import Failure
-from csms.db.embedded.orphans import disarm_lock_files, pid_lines
+from csms.common.messages import Message
+from csms.db.embedded.orphans import clear_stale_locks, pid_lines
 from csms.db.embedded.programs import require_programs
 
 USER = "fairamp"
@@ -25,6 +26,8 @@ _SETTINGS = {"listen_addresses": "", "port": "5432", "max_connections": "40", "j
 
 
 class Cluster:
+    """A cluster's folder, and the PostgreSQL programs that fit it. Under root they run as another account."""
+
     def __init__(self, folder: Path, programs: Path | None) -> None:
         self._folder = folder
         self._log = folder.with_suffix(".log")
@@ -37,9 +40,10 @@ class Cluster:
         parent = self._folder.parent
         parent.chmod(parent.stat().st_mode | 0o011)
         if self._spawn("/bin/sh", "-c", 'test -x "$0"', parent).wait():
-            raise Failure(f"PostgreSQL does not run as root, and other accounts cannot enter {parent}; give --data-dir")
+            raise Failure("data-dir-closed-to-postgres", path=parent)
 
     def create_if_missing(self) -> None:
+        """Create the cluster unless its folder exists."""
         if self._folder.exists():
             return
         logs.info("creating the database", folder=self._folder)
@@ -47,26 +51,28 @@ class Cluster:
         draft = self._folder.with_suffix(".new")
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir(mode=0o700)
-        self._hand_over(draft)
+        self._chown(draft)
         flags = "--username", USER, "--auth", "trust", "--encoding", "UTF8", "--locale", "C"
         if self._spawn(self._programs / "initdb", *flags, "--pgdata", draft).wait():
-            raise Failure(f"PostgreSQL could not create its cluster: {self._last_words()}")
+            raise Failure("cluster-not-created", reason=self._last_error())
         draft.rename(self._folder)
 
     @contextlib.contextmanager
     def socket_folder(self) -> Iterator[Path]:
+        """Give a folder for the Unix socket: the cluster's own, or a temporary one if that path cannot be used."""
         # A comma would be read as a list of folders.
         if len(bytes(self._folder)) <= _MAX_SOCKET_FOLDER_LENGTH and "," not in str(self._folder):
             yield self._folder
             return
         with tempfile.TemporaryDirectory(prefix="fairamp-", dir="/tmp") as short:
-            self._hand_over(Path(short))
+            self._chown(Path(short))
             yield Path(short)
 
     def start(self, sockets: Path, stopping: threading.Event) -> subprocess.Popen[bytes]:
+        """Start PostgreSQL, and wait until it is ready or `stopping` is set."""
         settings = [f"--{name}={value}" for name, value in _SETTINGS.items()]
         arguments = "-D", str(self._folder.resolve()), "-k", str(sockets), *settings
-        disarm_lock_files(self._folder)
+        clear_stale_locks(self._folder)
         # The children of a killed PostgreSQL take a moment to notice, and block a start until then.
         for _attempt in range(10):
             process = self._spawn(self._programs / "postgres", *arguments)
@@ -78,7 +84,7 @@ class Cluster:
                 raise
             if stopping.wait(0.3):
                 break
-        raise Failure(f"PostgreSQL did not start: {self._last_words()}")
+        raise Failure("postgres-did-not-start", reason=self._last_error())
 
     def _becomes_ready(self, process: subprocess.Popen[bytes], stopping: threading.Event) -> bool:
         deadline = time.monotonic() + _START_SECONDS
@@ -87,7 +93,7 @@ class Cluster:
             if stopping.is_set() or (lines[:1] == [str(process.pid)] and lines[-1].strip() == "ready"):
                 return True
             if time.monotonic() > deadline:
-                raise Failure(f"PostgreSQL is not ready after {_START_SECONDS} s: {self._last_words()}")
+                raise Failure("postgres-not-ready", seconds=_START_SECONDS, reason=self._last_error())
             time.sleep(0.02)
         return False
 
@@ -107,11 +113,12 @@ class Cluster:
                 extra_groups=[] if account else None,
             )
 
-    def _hand_over(self, path: Path) -> None:
+    def _chown(self, path: Path) -> None:
         if self._account:
             os.chown(path, self._account.pw_uid, self._account.pw_gid)
 
-    def cap_log(self) -> None:
+    def trim_log(self) -> None:
+        """Cut PostgreSQL's log to its latest part if it has grown too large."""
         if self._log.exists() and self._log.stat().st_size > _MAX_LOG_BYTES:
             with self._log.open("r+b") as log:  # in place, since PostgreSQL keeps it open
                 log.seek(-_MAX_LOG_BYTES // 8, os.SEEK_END)
@@ -120,24 +127,24 @@ class Cluster:
                 log.write(latest)
                 log.truncate()
 
-    def _last_words(self) -> str:
+    def _last_error(self) -> Message:
         lines = self._log.read_text(errors="replace").splitlines()[-10:]
-        causes = [line for line in lines if "FATAL" in line or "error" in line] or lines or ["no reason given"]
-        return f"{causes[-1]} (more in {self._log})"
+        errors = [line for line in lines if "FATAL" in line or "error" in line] or lines
+        return Message(
+            "postgres-log-line", line=errors[-1] if errors else Message("postgres-log-empty"), path=self._log
+        )
 
 
 def fitting_programs(folder: Path, installed: dict[int, Path]) -> Path:
+    """Return the installed programs of the version that made a cluster, or the newest for a new cluster."""
     if not folder.exists():
         return installed[max(installed)]
     try:
         major = int((folder / "PG_VERSION").read_text())
     except (OSError, ValueError):
-        raise Failure(f"{folder} is not a PostgreSQL cluster that this account can read") from None
+        raise Failure("not-a-cluster", path=folder) from None
     if major not in installed:
-        raise Failure(
-            f"{folder} was made by PostgreSQL {major}, but {max(installed)} is installed; "
-            f"install {major} beside it, or name its programs with --postgres-bin; to leave it, see csms restore --help"
-        )
+        raise Failure("cluster-of-other-version", path=folder, major=major, installed=max(installed))
     return installed[major]
 
 
@@ -149,6 +156,7 @@ def _unprivileged_account() -> pwd.struct_passwd:
 
 
 def stop(process: subprocess.Popen[bytes]) -> None:
+    """Stop PostgreSQL: cleanly if it can do that in time, and otherwise at once."""
     process.send_signal(signal.SIGINT)  # SIGTERM would wait for clients
     try:
         process.wait(_STOP_SECONDS)

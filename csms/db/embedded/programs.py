@@ -29,7 +29,7 @@ _INSTALLERS = {
 
 
 def find_programs(chosen: Path | None = None) -> dict[int, Path]:
-    """The folder that holds `initdb` and `postgres`, for each major version that is installed and new enough."""
+    """Return the folder of `initdb` and `postgres` for each major version that is installed and new enough."""
     found: dict[int, Path] = {}
     for folder in [chosen] if chosen else dict.fromkeys(_candidates()):
         if (major := _major_version(folder)) >= OLDEST_MAJOR:
@@ -38,15 +38,17 @@ def find_programs(chosen: Path | None = None) -> dict[int, Path]:
 
 
 def require_programs(chosen: Path | None = None) -> dict[int, Path]:
+    """Return what `find_programs` finds, or fail with advice on installing PostgreSQL."""
     if found := find_programs(chosen):
         return found
     if chosen:
-        raise Failure(f"{chosen} does not hold initdb and postgres of PostgreSQL {OLDEST_MAJOR} or later")
-    advice = f"install it with: {command}" if (command := install_command()) else "install it, or give --database-url"
-    raise Failure(f"PostgreSQL {OLDEST_MAJOR} or later is not installed; {advice}")
+        raise Failure("postgres-not-in-folder", path=chosen, major=OLDEST_MAJOR)
+    command = install_command()
+    raise Failure("postgres-installable" if command else "postgres-missing", major=OLDEST_MAJOR, command=command)
 
 
 def install_command() -> str | None:
+    """Return the shell command that installs PostgreSQL here, if a known package manager is found."""
     sudo = "" if os.geteuid() == 0 else "sudo "
     return next((line.format(sudo=sudo) for manager, line in _INSTALLERS.items() if shutil.which(manager)), None)
 

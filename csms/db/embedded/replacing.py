@@ -12,7 +12,7 @@ from csms.db.embedded.orphans import stop_orphan
 
 @contextlib.contextmanager
 def replacement(folder: Path) -> Iterator[Path]:
-    """Where to make the new cluster. Once the block has ended well, `finish_replacing` takes it into use."""
+    """Give the folder in which to make the new cluster. If the block ends well, `finish_replacing` will use it."""
     draft = _draft(folder)
     _discard(draft)
     try:
@@ -25,7 +25,7 @@ def replacement(folder: Path) -> Iterator[Path]:
 
 
 def finish_replacing(folder: Path) -> Path | None:
-    """Where the old cluster now is, if there was one to replace."""
+    """Put a finished replacement in place, if there is one. Return where the old cluster was moved to, if any."""
     _discard(_draft(folder))  # of a restore that was killed
     if not _finished(folder).exists():
         return None

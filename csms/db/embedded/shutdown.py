@@ -14,15 +14,18 @@ _STOP_SECONDS = 8.5  # container engines kill after 10
 
 
 def exit_in_time(cluster: Path | None) -> None:
-    """Cutting the stop short loses nothing: whatever was answered has committed, and the rest is sent again."""
+    """Start a timer that ends the process if a clean stop takes too long.
 
-    def leave() -> None:
+    That loses nothing: whatever was answered has committed, and chargers send the rest again.
+    """
+
+    def exit_now() -> None:
         logs.warning("stopped without waiting any longer for the database")
         with contextlib.suppress(OSError, Failure):
             if cluster and (pid := running_pid(cluster)):
                 os.kill(pid, signal.SIGQUIT)  # it recovers at its next start
         os._exit(0)
 
-    timer = threading.Timer(_STOP_SECONDS, leave)
+    timer = threading.Timer(_STOP_SECONDS, exit_now)
     timer.daemon = True
     timer.start()

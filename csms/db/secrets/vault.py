@@ -13,51 +13,58 @@ from urllib.parse import urlsplit
 from cryptography.fernet import Fernet, InvalidToken, MultiFernet
 
 from csms.common.data_dir import write_private
-from csms.common.errors import Failure
-from csms.db.pool import Db
+from csms.common.errors import CodedError, Failure
+from csms.common.messages import Message
+from csms.db.pool import Db, Row
 
 # No key and no URL has a space in it, so this cannot begin a plain one.
-_MARK = b"encrypted "
+_PREFIX = b"encrypted "
 LOST = "(its secret.key is missing)"  # shown for what cannot be decrypted
 
 
-class KeyLost(Exception):
-    def __init__(self) -> None:
-        super().__init__("it was encrypted with a secret.key that this server lacks")
+class KeyLost(CodedError):
+    """A secret cannot be decrypted with any key that this server has."""
 
 
 class Vault:
+    """Encrypts with the first of its keys, and decrypts with any."""
+
     def __init__(self, keys: Sequence[bytes]) -> None:
         self.keys = [*dict.fromkeys(keys)]
         self._current, self._all = Fernet(keys[0]), MultiFernet(map(Fernet, self.keys))
 
     def derived_key(self, purpose: str) -> bytes:
+        """Return a key for another purpose, from which the secret key cannot be worked out."""
         return hmac.digest(self.keys[0], purpose.encode(), "sha256")
 
     def encrypt_bytes(self, plain: bytes) -> bytes:
-        return _MARK + self._current.encrypt(plain)
+        """Return what to store for a secret."""
+        return _PREFIX + self._current.encrypt(plain)
 
     def decrypt_bytes(self, stored: bytes) -> bytes:
-        """What is not encrypted is given as it is. Raises KeyLost."""
+        """Return a stored secret. One that is not encrypted is returned as it is. Raises KeyLost."""
         try:
-            return self._all.decrypt(stored.removeprefix(_MARK)) if stored.startswith(_MARK) else stored
+            return self._all.decrypt(stored.removeprefix(_PREFIX)) if stored.startswith(_PREFIX) else stored
         except InvalidToken:
-            raise KeyLost from None
+            raise KeyLost("secret-key-lacking") from None
 
     def encrypt(self, plain: str) -> str:
+        """Encrypt a secret for a text column."""
         return self.encrypt_bytes(plain.encode()).decode()
 
     def decrypt(self, stored: str) -> str:
+        """Decrypt a secret from a text column. Raises KeyLost."""
         return self.decrypt_bytes(stored.encode()).decode()
 
     def is_current(self, stored: bytes) -> bool:
+        """Return whether a value is encrypted with the current key."""
         with contextlib.suppress(InvalidToken):
-            return stored.startswith(_MARK) and bool(self._current.decrypt(stored.removeprefix(_MARK)))
+            return stored.startswith(_PREFIX) and bool(self._current.decrypt(stored.removeprefix(_PREFIX)))
         return False
 
 
 def read_keys(file: Path) -> list[bytes]:
-    """Empty if there is no such file."""
+    """Return the keys in a file, or none if there is no such file."""
     try:
         keys = file.read_bytes().split()
         for key in keys:
@@ -65,86 +72,83 @@ def read_keys(file: Path) -> list[bytes]:
     except FileNotFoundError:
         return []
     except OSError as error:
-        raise Failure(f"cannot read {file}: {error.strerror}") from None
+        raise Failure("secret-key-unreadable", path=file, reason=error.strerror) from None
     except ValueError:
-        raise Failure(f"{file} is damaged; put your copy there, or move it away to start with a new key") from None
+        raise Failure("secret-key-damaged", path=file) from None
     return keys
 
 
 def open_vault(file: Path, current: bytes | None = None) -> Vault:
-    """With the keys in the file, which is made if need be. A `current` key is put before them."""
+    """Return a vault with the keys in a file, which is made if need be. A `current` key is put before them."""
     stored = read_keys(file)
     vault = Vault([current, *stored] if current else stored or [Fernet.generate_key()])
     if vault.keys != [*dict.fromkeys(stored)]:
         try:
             write_private(file, b"\n".join(vault.keys).decode(), durable=True)
         except OSError as error:
-            raise Failure(f"cannot write {file}: {error.strerror}") from None
+            raise Failure("secret-key-unwritable", path=file, reason=error.strerror) from None
     return vault
 
 
 def may_hold_a_secret(url: str) -> bool:
-    """A meter's URL that holds none stays plain, so that it outlasts the loss of the key."""
+    """Return whether a meter's URL needs encrypting. The others stay plain, so they outlast the loss of the key."""
     parts = urlsplit(url)
     return bool(parts.query or "@" in parts.netloc)
 
 
 class SecretColumn(NamedTuple):
+    """A column whose values are stored encrypted."""
+
     table: str
     column: str
-    owner: str  # SQL for what the row `t` is called
+    owner_code: str | None  # of the message that names the row to a person
+    name_sql: str = "t.name"  # the name in that message, from the row `t`
     key: str = "id"
     is_binary: bool = False
     is_secret: Callable[[str], bool] | None = None  # by default every value is
 
 
-_WEBHOOK = "'the webhook ' || t.name"
-_METER = "(select 'the meter of ' || s.name from circuits k join sites s on s.id = k.site_id where k.id = t.circuit_id)"
+_SITE_OF_METER = "(select s.name from circuits k join sites s on s.id = k.site_id where k.id = t.circuit_id)"
 SECRET_COLUMNS = [
-    SecretColumn("peers", "send_key", "'the peer ' || t.provider_id"),
-    SecretColumn("webhooks", "url", _WEBHOOK),
-    SecretColumn("webhooks", "secret", _WEBHOOK, is_binary=True),
-    SecretColumn("webhooks", "former_secret", "null", is_binary=True),  # it has lapsed within a day
-    SecretColumn("meters", "url", _METER, key="circuit_id", is_secret=may_hold_a_secret),
+    SecretColumn("peers", "send_key", "secret-of-peer", "t.provider_id"),
+    SecretColumn("webhooks", "url", "secret-of-webhook"),
+    SecretColumn("webhooks", "secret", "secret-of-webhook", is_binary=True),
+    SecretColumn("webhooks", "former_secret", None, is_binary=True),  # it has lapsed within a day
+    SecretColumn("meters", "url", "secret-of-meter", _SITE_OF_METER, key="circuit_id", is_secret=may_hold_a_secret),
 ]
 
 
 async def encrypt_stored(db: Db, vault: Vault) -> None:
     """Encrypt what is plain or under a former key. What no key fits is left, since its key may yet be found."""
     for each in SECRET_COLUMNS:
-        for key, value, _ in await _stored(db, each):
+        for key, value, _ in await _stored_values(db, each):
             with contextlib.suppress(KeyLost):
                 plain = vault.decrypt_bytes(value)
                 if not vault.is_current(value) and (each.is_secret is None or each.is_secret(plain.decode())):
-                    new, old = vault.encrypt_bytes(plain), value
-                    await db.execute(
-                        f"update {each.table} set {each.column} = $2 where {each.key} = $1 and {each.column} = $3",
-                        key,
-                        *((new, old) if each.is_binary else (new.decode(), old.decode())),
-                    )
+                    new = vault.encrypt_bytes(plain)
+                    update = f"update {each.table} set {each.column} = $2 where {each.key} = $1 and {each.column} = $3"
+                    await db.execute(update, key, *((new, value) if each.is_binary else (new.decode(), value.decode())))
 
 
 async def unreadable(db: Db, keys: Sequence[bytes]) -> list[str]:
-    """The peers, webhooks and meters with a secret that none of these keys fits."""
+    """Name the peers, webhooks and meters with a secret that none of these keys fits."""
     vault, lost = Vault(keys or [Fernet.generate_key()]), []
     for each in SECRET_COLUMNS:
-        for _, value, owner in await _stored(db, each):
+        for _, value, name in await _stored_values(db, each):
             try:
                 vault.decrypt_bytes(value)
             except KeyLost:
-                lost += [owner] if owner else []
+                lost += [str(Message(each.owner_code, name=name))] if each.owner_code else []
     return [*dict.fromkeys(lost)]
 
 
 def advice_on_loss(lost: Sequence[str], file: Path) -> str:
-    return (
-        f"the secrets of {', '.join(lost)} were encrypted with a key that {file} lacks; copy the former server's "
-        "secret.key there and start the server again. If it is lost, renew them: csms peer invite, "
-        "csms webhook set --url and rotate, csms meter set"
-    )
+    """Return what to do about the secrets that the key file cannot decrypt."""
+    return str(Message("secrets-lost", owners=lost, path=file))
 
 
-async def _stored(db: Db, of: SecretColumn) -> list[tuple[int, bytes, str | None]]:
+async def _stored_values(db: Db, of: SecretColumn) -> list[Row]:
+    """Return the key, the value in bytes and the name of each row that has a value."""
     value = of.column if of.is_binary else f"convert_to({of.column}, 'UTF8')"
-    rows = await db.fetch(f"select {of.key}, {value}, {of.owner} from {of.table} t where {of.column} <> '' order by 1")
-    return [(row[0], row[1], row[2]) for row in rows]
+    query = f"select {of.key}, {value}, {of.name_sql} from {of.table} t where {of.column} <> '' order by 1"
+    return await db.fetch(query)
