@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import gc
+import itertools
 import resource
 import signal
 import sys
@@ -14,7 +16,6 @@ from csms.auth.one_time_links import first_password_link
 from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.data_dir import Addresses, DataDir
-from csms.common.gc_tuning import collect_garbage
 from csms.db.embedded.cluster import private_cluster
 from csms.db.embedded.shutdown import exit_in_time
 from csms.listeners.ports import Ports, listening
@@ -23,22 +24,25 @@ from csms.settings import Settings
 
 OnReady = Callable[[Addresses, str | None], None]  # and the link that sets the first password, while it is needed
 
+_FULL_COLLECTION_SECONDS = 900
+
 
 def serve(settings: Settings, on_ready: OnReady) -> None:
-    """Run until SIGTERM or Ctrl-C."""
+    """Run the server until SIGTERM or Ctrl-C."""
     logs.configure(settings.log_level, as_json=settings.log_format == "json")
     with contextlib.suppress(ValueError, OSError):  # each charger takes a file descriptor
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     # Until the event loop runs, SIGTERM unwinds as Ctrl-C does, so that the database is not left running.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
-        while _serve_until_given_up(settings, on_ready):
+        while _serve_once(settings, on_ready):
             logs.warning("this node was silent for so long that others took over its work, so it starts afresh")
     logs.info("stopped")
 
 
-def _serve_until_given_up(settings: Settings, on_ready: OnReady) -> bool:
+def _serve_once(settings: Settings, on_ready: OnReady) -> bool:
+    """Start the database and the server. Return True if other nodes evicted this one, and it must start again."""
     data_dir = DataDir(settings.data_dir)
     with contextlib.ExitStack() as stack:
         stack.enter_context(data_dir.claimed())
@@ -64,16 +68,23 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
     # On a terminal it means that the terminal has gone. Otherwise it is `nohup`, or a hook that renewed a certificate.
     loop.add_signal_handler(signal.SIGHUP, begin_to_stop if sys.stderr.isatty() else lambda: None)
     async with running(settings, ports, database_url, Clock()) as services:
-        api_url, ocpp_url, ispcp_url, tls_url = services.addresses
-        logs.info(
-            "ready",
-            provider=services.provider_id,
-            chargers=f"{ocpp_url}ID",
-            tls=tls_url and f"{tls_url}ID",
-            api=api_url,
-            peers=ispcp_url,
-        )
+        urls = services.addresses
+        for_chargers = {"chargers": f"{urls.ocpp_url}ID", "tls": urls.ocpp_tls_url and f"{urls.ocpp_tls_url}ID"}
+        logs.info("ready", provider=services.provider_id, **for_chargers, api=urls.api_url, peers=urls.ispcp_url)
         on_ready(services.addresses, await first_password_link(services))
         ends = [asyncio.create_task(event.wait()) for event in (stop, services.node.given_up)]
-        await asyncio.wait([*ends, asyncio.create_task(collect_garbage())], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([*ends, asyncio.create_task(_collect_garbage())], return_when=asyncio.FIRST_COMPLETED)
     return not stop.is_set()
+
+
+async def _collect_garbage() -> None:
+    """Collect young objects each second, and all objects seldom.
+
+    Python collects when more objects are made than freed. On a steady server that is seldom, so young ones pile up,
+    and chargers then wait a quarter of a second. With 10,000 chargers a full collection takes over a second.
+    """
+    gc.freeze()  # what is loaded by now lives for ever
+    gc.set_threshold(20_000, 1, 10**6)
+    for seconds in itertools.count(1):
+        await asyncio.sleep(1)
+        gc.collect(1 if seconds % _FULL_COLLECTION_SECONDS else 2)

@@ -1,3 +1,5 @@
+"""The services that are built once and handed to every part of the server."""
+
 from dataclasses import dataclass
 
 from csms.bus import Bus

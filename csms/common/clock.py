@@ -7,11 +7,14 @@ from datetime import UTC, datetime
 
 
 class Clock:
+    """The real time. All code asks a clock, and waits through one, so that tests can move time on."""
+
     def now(self) -> datetime:
+        """Return the time in UTC."""
         return datetime.now(UTC)
 
     def tick(self) -> float:
-        """Seconds for measuring waits. Unlike `now`, it does not jump when the machine's time is set."""
+        """Return monotonic seconds, for measuring waits. They do not jump when the machine's time is set."""
         return time.monotonic()
 
     async def wait(self, event: asyncio.Event, seconds: float) -> None:
@@ -21,4 +24,5 @@ class Clock:
                 await event.wait()
 
     async def sleep(self, seconds: float) -> None:
+        """Wait for some seconds."""
         await self.wait(asyncio.Event(), seconds)

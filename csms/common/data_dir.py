@@ -14,6 +14,8 @@ from csms.common.errors import Failure
 
 
 class Addresses(NamedTuple):
+    """The URLs of a running server. `csms serve --json` prints them under these names."""
+
     api_url: str
     ocpp_url: str
     ispcp_url: str
@@ -21,16 +23,19 @@ class Addresses(NamedTuple):
 
     @property
     def public_url(self) -> str:
-        """Where others reach the HTTP port. It ends in a slash."""
+        """The URL at which others reach the HTTP port. It ends in a slash."""
         return self.ispcp_url.removesuffix("ispcp/")
 
 
 def default_path() -> Path:
+    """Return the data directory that is used when none is given."""
     # Root's cluster runs under another account, which cannot enter root's home.
     return Path("/var/lib/fairamp") if os.geteuid() == 0 else platformdirs.user_data_path("fairamp")
 
 
 class DataDir:
+    """The files of a data directory."""
+
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
         self.cluster = self.path / "postgres"
@@ -42,17 +47,17 @@ class DataDir:
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
-        """Keep other servers out. The kernel drops the lock when we die, however that happens."""
+        """Lock the directory against other servers. The kernel drops the lock however the process ends."""
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             lock = (self.path / "lock").open("w")
         except OSError as error:
-            raise Failure(f"cannot use {self.path} as the data directory: {error.strerror}") from None
+            raise Failure("data-dir-unusable", path=self.path, reason=error.strerror) from None
         with lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise Failure(f"another csms serve is using {self.path}; stop it, or give --data-dir") from None
+                raise Failure("data-dir-in-use", path=self.path) from None
             self._addresses.unlink(missing_ok=True)
             try:
                 yield
@@ -60,17 +65,19 @@ class DataDir:
                 self._addresses.unlink(missing_ok=True)
 
     def announce(self, addresses: Addresses) -> None:
+        """Write down the server's addresses, for the command line to find."""
         write_private(self._addresses, json.dumps(addresses._asdict()))
 
-    def addresses(self) -> Addresses | None:
+    def api_url(self) -> str | None:
+        """Return where the running server's API is, or None if none runs. It may be a server of another release."""
         try:
-            return Addresses(**json.loads(self._addresses.read_text()))
+            return str(json.loads(self._addresses.read_text())["api_url"])
         except (FileNotFoundError, NotADirectoryError):
             return None
 
 
 def write_private(path: Path, text: str, *, durable: bool = False) -> None:
-    """Replace a file at one stroke, readable by its owner alone. If `durable`, it outlasts a power cut."""
+    """Replace a file atomically, readable by its owner alone. If `durable`, it outlasts a power cut."""
     draft = path.with_suffix(".new")
     with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(text + "\n")
@@ -83,7 +90,7 @@ def write_private(path: Path, text: str, *, durable: bool = False) -> None:
 
 
 def sync_folder(path: Path) -> None:
-    """Make a rename in it outlast a power cut."""
+    """Flush a folder to disk, so that a rename in it outlasts a power cut."""
     folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -5,13 +5,13 @@ from pathlib import Path
 from csms.common.errors import Failure
 
 
-def read_file(path: Path, most_bytes: int, *, too_large: Failure) -> bytes:
-    """A file that is too large is refused without being read whole."""
+def read_file(path: Path, max_bytes: int, *, too_large: Failure) -> bytes:
+    """Return a file's bytes. Raise `too_large` for one over the limit, without reading it whole."""
     try:
         with path.open("rb") as file:
-            content = file.read(most_bytes + 1)
+            content = file.read(max_bytes + 1)
     except OSError as error:
-        raise Failure(f"{path}: {error.strerror}") from None
-    if len(content) > most_bytes:
+        raise Failure("error-in", place=path, reason=error.strerror) from None
+    if len(content) > max_bytes:
         raise too_large
     return content

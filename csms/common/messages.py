@@ -13,7 +13,6 @@ chosen by the value `count`.
 """
 
 import functools
-import tomllib
 from datetime import datetime
 from decimal import Decimal
 from pathlib import Path
@@ -25,6 +24,8 @@ VERBATIM = "verbatim"  # the code of a text that is not ours to word: a charger'
 @functools.cache
 def catalogue() -> dict[str, dict[str, str]]:
     """Return the English wording of every code."""
+    import tomllib  # the command line needs it only for an error
+
     files = Path(__file__).parents[1].rglob("messages.toml")
     entries = [entry for file in files for entry in tomllib.loads(file.read_text("utf-8")).items()]
     return {code: {"text": wording} if isinstance(wording, str) else wording for code, wording in entries}

@@ -1,28 +1,31 @@
-"""Rounding to a currency's smallest unit."""
+"""Currencies: rounding to the smallest unit, and rough values for setting limits."""
 
 import functools
 from decimal import Decimal
 from fractions import Fraction
 
-# ISO 4217's exceptions to two decimals.
+from csms.common.errors import BadValue
+
+# ISO 4217's exceptions to two decimals. Babel has CLDR's, which differ: it would round HUF and 14 more to whole units.
 _NO_DECIMALS = "BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX VND VUV XAF XOF XPF"
 _THREE_DECIMALS = "BHD IQD JOD KWD LYD OMR TND"
 _DECIMALS = dict.fromkeys(_NO_DECIMALS.split(), 0) | dict.fromkeys(_THREE_DECIMALS.split(), 3)
 
 
 def to_places(amount: Decimal | Fraction | int, places: int) -> Decimal:
-    """A half goes away from zero, so a credit mirrors its bill."""
+    """Round to some decimal places. A half goes away from zero, so a credit mirrors its bill."""
     numerator, denominator = amount.as_integer_ratio()
     units = (2 * abs(numerator) * 10**places + denominator) // (2 * denominator)
     return Decimal(f"{units if numerator > 0 else -units}e-{places}")
 
 
 def rounded(amount: Decimal | Fraction | int, currency: str) -> Decimal:
+    """Round to the currency's smallest unit."""
     return to_places(amount, _DECIMALS.get(currency, 2))
 
 
 def written(exact: Decimal, currency: str) -> Decimal:
-    """The same amount as people write it: 0.30, not 0.3; and 0.3125, not 0.31."""
+    """Return the same amount with the decimals that people write: 0.30, not 0.3; and 0.3125, not 0.31."""
     short = rounded(exact, currency)
     return short if short == exact else exact.normalize()
 
@@ -44,25 +47,26 @@ _UNITS_TO_A_EURO = {
     "30000": "GNF IDR LAK SYP UZS VND",
 }
 _RATES = {code: Decimal(units) for units, codes in _UNITS_TO_A_EURO.items() for code in codes.split()}
-_OTHER_RATE = Decimal(2_000_000)  # those that inflation moves too quickly
+_OTHER_RATE = Decimal(2_000_000)  # for currencies that inflation moves too quickly to list
 
-# In euros. Each is several times the dearest that is charged anywhere.
+# The highest believable prices, in euros. Each is several times the dearest that is charged anywhere.
 MAX_PER_KWH, MAX_PER_HOUR, MAX_PER_SESSION = Decimal(3), Decimal(100), Decimal(100)
 
 
 def worth_of(euros: Decimal | int, currency: str) -> Decimal:
-    """Roughly as much in the currency."""
+    """Return roughly what some euros are in a currency. It is for limits, never for a price."""
     return euros * _RATES.get(currency, _OTHER_RATE)
 
 
 def is_currency(code: str) -> bool:
+    """Return whether some country pays in the currency with this code."""
     return code in _RATES or code in _legal_tender()
 
 
 def current_currency(code: str) -> str:
-    """A validator: the code in capitals, if some country pays in it."""
+    """Return a currency's code in capitals. Raises ValueError unless some country pays in it."""
     if not is_currency(code.upper()):
-        raise ValueError(f"{code} is not a currency; give its ISO 4217 code, such as EUR or NOK")
+        raise BadValue("not-a-currency", currency=code)
     return code.upper()
 
 
@@ -71,4 +75,5 @@ def _legal_tender() -> frozenset[str]:
     from babel.core import get_global  # its tables are large, and seldom needed
     from babel.numbers import get_territory_currencies
 
-    return frozenset(code for land in get_global("territory_currencies") for code in get_territory_currencies(land))
+    countries = get_global("territory_currencies")
+    return frozenset(code for country in countries for code in get_territory_currencies(country))

@@ -1,11 +1,11 @@
-"""Rate limits."""
+"""Rate limits, and the waits between retries."""
 
 from dataclasses import dataclass, field
 
 
 @dataclass(slots=True)
 class TokenBucket:
-    """A token bucket that starts full."""
+    """A token bucket that starts full. Each `tick` is the time from `Clock.tick`."""
 
     per_second: float
     burst: float
@@ -13,18 +13,20 @@ class TokenBucket:
     _tick: float = field(default=0.0, init=False)
 
     def spend(self, tick: float) -> bool:
-        """Say whether one more may be spent at once."""
+        """Take a token, and return whether another may be taken at once."""
         self._spent, self._tick = self._still_spent(tick) + 1, tick
         return self._spent + 1 <= self.burst
 
     def refund(self) -> None:
+        """Give a token back."""
         self._spent = max(0.0, self._spent - 1)
 
     def is_full(self, tick: float) -> bool:
+        """Return whether every token that was taken has come back."""
         return not self._still_spent(tick)
 
     def seconds_until_free(self, tick: float) -> float:
-        """How long until one more may be spent; 0 if it may now."""
+        """Return how long it is until a token may be taken, or 0 if one may now."""
         return max(0.0, (self._still_spent(tick) + 1 - self.burst) / self.per_second)
 
     def _still_spent(self, tick: float) -> float:
@@ -33,5 +35,5 @@ class TokenBucket:
 
 
 def back_off_seconds(failures: int, *, most: float) -> float:
-    """1 s after the first failure, then doubling."""
+    """Return the wait before a retry: 1 s after the first failure, and then doubling up to a maximum."""
     return min(2.0 ** min(failures - 1, 30), most)

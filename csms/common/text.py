@@ -1,4 +1,6 @@
-"""Text that came from outside."""
+"""Text and files that come from outside, and the limits on them."""
+
+from csms.common.errors import BadValue
 
 MAX_FILE_BYTES = 16 * 1024 * 1024
 MAX_ROWS, USUAL_ROWS = 1000, 100  # on one page of a list
@@ -9,3 +11,16 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def valid_email(text: str) -> str:
+    """Return the text if it is an email address, on the internet or on a private network. No DNS lookup is made."""
+    import email_validator  # it is slow to import, and most commands never need it
+
+    email_validator.SPECIAL_USE_DOMAIN_NAMES.clear()  # allows localhost and .local
+    try:
+        # A host on a private network may have an underscore in its name.
+        email_validator.validate_email(text.replace("_", "x"), check_deliverability=False, globally_deliverable=False)
+    except email_validator.EmailNotValidError:
+        raise BadValue("not-an-email-address") from None
+    return text

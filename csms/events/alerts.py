@@ -10,6 +10,7 @@ from csms.events.alert_history import AlertText, with_text
 from csms.events.conditions import Condition, Key
 from csms.events.log import Event, Kind, append
 
+# The health monitor reports these, and the sites' controllers report the others.
 OF_THE_LOOKOUT = (
     Condition.OFFLINE,
     Condition.FAULTED,
@@ -21,7 +22,7 @@ OF_THE_LOOKOUT = (
     Condition.VAT_UNKNOWN,
     Condition.REFUSED_AT_PEER,
 )
-_OF_POWER = tuple(condition for condition in Condition if condition not in OF_THE_LOOKOUT)
+_POWER_ALERTS = tuple(condition for condition in Condition if condition not in OF_THE_LOOKOUT)
 
 
 async def keep(
@@ -31,54 +32,47 @@ async def keep(
     now: datetime,
     *,
     undecided: Collection[Key] = (),
-    among: Collection[Condition] = _OF_POWER,
+    among: Collection[Condition] = _POWER_ALERTS,
 ) -> None:
-    """Make these the open alerts of a site, or of no site, `among` some conditions. The `undecided` are left alone."""
-    rows = await db.fetch(
-        """select a.id, a.condition, a.subject, a.details, a.site_id from alerts a left join sites s on s.id = a.site_id
-           where a.cleared_at is null and s.id is not distinct from $1 and a.condition = any($2) for update of a""",
-        site_id,
-        among,
-    )
-    known = {(row["condition"], row["subject"]): row for row in rows}
-    for key, row in known.items():
+    """Open, reword and clear the alerts of a site, or of no site, so that just the `present` ones are open.
+
+    Only the types `among` are looked at, and the `undecided` alerts are left as they are.
+    """
+    query = """select a.id, a.condition, a.subject, a.details, a.site_id from alerts a
+               left join sites s on s.id = a.site_id
+               where a.cleared_at is null and s.id is not distinct from $1 and a.condition = any($2) for update of a"""
+    open_alerts = {(row["condition"], row["subject"]): row for row in await db.fetch(query, site_id, among)}
+    for key, row in open_alerts.items():
         if key not in present and key not in undecided:
             await db.execute("update alerts set cleared_at = $2 where id = $1", row["id"], now)
-            await append(db, Event(Kind.ALERT_CLEARED, now, row["site_id"], details=_details(row["id"], key)))
-    for key, said in present.items():
-        text = Message.of(said)
-        if key not in known:
-            known[key] = await _open(db, site_id, key, text, now)
-        if known[key]["details"]["text"] != str(text):
-            await _reword(db, known[key]["id"], text, now)
+            await append(db, Event(Kind.ALERT_CLEARED, now, row["site_id"], details=_event_details(row["id"], key)))
+    for key, message in present.items():
+        text = Message.of(message)
+        if key not in open_alerts:
+            open_alerts[key] = await _open(db, site_id, key, text, now)
+        if open_alerts[key]["details"]["text"] != str(text):
+            await _reword(db, open_alerts[key]["id"], text, now)
 
 
 async def _open(db: Connection, site_id: int | None, key: Key, text: Message, now: datetime) -> Row:
-    """One that is open at another site, from which its charger has moved, goes on at this one."""
-    (row,) = await db.fetch(
-        """insert into alerts (condition, subject, site_id, details, opened_at, history) values ($1, $2, $3, $4, $5, $6)
-           on conflict (condition, subject) where cleared_at is null do update set site_id = $3
-           returning id, details""",
-        *key,
-        site_id,
-        text,
-        now,
-        [dict(each) for each in with_text([], text, now)],
-    )
-    await append(db, Event(Kind.ALERT_OPENED, now, site_id, details=_details(row["id"], key) | {"text": text}))
-    logs.warning("alert", condition=key[0], subject=key[1], text=text)
+    """Open an alert. If it is open at another site, from which its charger has moved, it goes on at this one."""
+    insert = """insert into alerts (condition, subject, site_id, details, opened_at, history)
+                values ($1, $2, $3, $4, $5, $6)
+                on conflict (condition, subject) where cleared_at is null do update set site_id = $3
+                returning id, details"""
+    (condition, subject), history = key, [dict(each) for each in with_text([], text, now)]
+    (row,) = await db.fetch(insert, condition, subject, site_id, text, now, history)
+    await append(db, Event(Kind.ALERT_OPENED, now, site_id, details=_event_details(row["id"], key) | {"text": text}))
+    logs.warning("alert", condition=condition, subject=subject, text=text)
     return row
 
 
 async def _reword(db: Connection, alert_id: int, text: Message, now: datetime) -> None:
     history = [AlertText(**each) for each in await db.fetchval("select history from alerts where id = $1", alert_id)]
-    await db.execute(
-        "update alerts set details = $2, history = $3, changes = changes + 1 where id = $1",
-        alert_id,
-        text,
-        [dict(each) for each in with_text(history, text, now)],
-    )
+    update = "update alerts set details = $2, history = $3, changes = changes + 1 where id = $1"
+    await db.execute(update, alert_id, text, [dict(each) for each in with_text(history, text, now)])
 
 
-def _details(alert_id: int, key: Key) -> dict[str, object]:
-    return {"alert": alert_id, "condition": key[0], "subject": key[1]}
+def _event_details(alert_id: int, key: Key) -> dict[str, object]:
+    condition, subject = key
+    return {"alert": alert_id, "condition": condition, "subject": subject}

@@ -1,7 +1,11 @@
+"""The types of alert."""
+
 from enum import StrEnum
 
 
 class Condition(StrEnum):
+    """What an alert is about. The values are stored, and shown by the API."""
+
     OVERLOAD = "overload"
     DISOBEYS = "charger-disobeys"
     REFUSES = "charger-refuses"
@@ -25,4 +29,4 @@ class Condition(StrEnum):
     REFUSED_AT_PEER = "refused-token-at-peer"
 
 
-Key = tuple[Condition, str]  # and the subject
+Key = tuple[Condition, str]  # with its subject, such as a charger's id. At most one alert is open for each.

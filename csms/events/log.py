@@ -12,19 +12,21 @@ from csms.common.tasks import PeriodicTask
 from csms.db.pool import Connection, Db, transaction
 from csms.services import Services
 
-# Only makes followers prompt. They also look by themselves.
+# These only wake followers early. Followers also poll.
 EVENTS_APPENDED = Topic[None]("events.appended")
 EVENTS_NUMBERED = Topic[None]("events.numbered")
 
-_BATCH = 200
-_GATHER_SECONDS = 0.1  # events come in crowds, and a pass costs as much for one as for dozens
-_ANY_NEWS = """select exists (select from events where position is null),
-                      (select max(position) from events)
-                          > coalesce((select position from event_cursors where follower = $1), 0)"""
+_MAX_BATCH = 200
+_BATCH_SECONDS = 0.1  # events come in bursts, and a pass costs as much for one as for dozens
+_CURSOR_SQL = "coalesce((select position from event_cursors where follower = $1), 0)"
+_PENDING_SQL = f"""select exists (select from events where position is null),
+                          (select max(position) from events) > {_CURSOR_SQL}"""
 _STORED = "at", "site_id", "charger_id", "session_id", "details", "position"
 
 
 class Kind(StrEnum):
+    """The type of an event. The part before the dot is its family."""
+
     SESSION_STARTED = "session.started"
     SESSION_ENDED = "session.ended"
     SESSION_QUEUED = "session.queued"
@@ -52,6 +54,8 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Event:
+    """Something that happened."""
+
     kind: Kind
     at: datetime
     site_id: int | None = None
@@ -62,19 +66,13 @@ class Event:
 
 
 async def append(db: Db, event: Event) -> None:
-    """Call it in the transaction of the cause."""
-    await db.execute(
-        "insert into events (kind, at, site_id, charger_id, session_id, details) values ($1, $2, $3, $4, $5, $6)",
-        event.kind,
-        event.at,
-        event.site_id,
-        event.charger_id,
-        event.session_id,
-        event.details,
-    )
+    """Store an event. Call it in the transaction of its cause."""
+    insert = "insert into events (kind, at, site_id, charger_id, session_id, details) values ($1, $2, $3, $4, $5, $6)"
+    await db.execute(insert, event.kind, event.at, event.site_id, event.charger_id, event.session_id, event.details)
 
 
 async def latest_position(db: Db) -> int:
+    """Return the position of the latest event in the log, or 0."""
     latest: int = await db.fetchval("select coalesce(max(position), 0) from events")
     return latest
 
@@ -89,57 +87,48 @@ class Follower:
         self, services: Services, name: str, handlers: Mapping[Kind, Handler], then: Callable[[], None]
     ) -> None:
         """`then` is called when handled events have committed."""
-        self._pool, self._name, self._handlers, self._then = services.pool, name, handlers, then
+        self._pool, self._name, self._handlers, self._after_commit = services.pool, name, handlers, then
         self._bus = services.bus
         self.routine = PeriodicTask(name, self._catch_up, services.clock, every_seconds=1)
         services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
 
     async def _catch_up(self) -> float | None:
-        has_new, is_behind = await self._pool.fetchrow(_ANY_NEWS, self._name) or (True, True)
+        has_new, is_behind = await self._pool.fetchrow(_PENDING_SQL, self._name) or (True, True)
         if not (has_new or is_behind):
             return None
         if has_new:
             await self._number_new_events()
-        if await self._handle_a_batch() == _BATCH:
+        if await self._handle_batch() == _MAX_BATCH:
             return 0
-        await asyncio.sleep(_GATHER_SECONDS)
+        await asyncio.sleep(_BATCH_SECONDS)
         return None
 
-    async def _handle_a_batch(self) -> int:
+    async def _handle_batch(self) -> int:
         async with transaction(self._pool) as db:
             # Not a row lock, which would write to the disk every second on an idle server.
             await db.execute("select pg_advisory_xact_lock(hashtext('fairamp follower ' || $1))", self._name)
-            rows = await db.fetch(
-                """select * from events
-                   where position > coalesce((select position from event_cursors where follower = $1), 0)
-                   order by position limit $2""",
-                self._name,
-                _BATCH,
-            )
+            query = f"select * from events where position > {_CURSOR_SQL} order by position limit $2"
+            rows = await db.fetch(query, self._name, _MAX_BATCH)
             if not rows:
                 return 0
-            ours = [row for row in rows if row["kind"] in self._handlers]
-            for row in ours:
+            handled = [row for row in rows if row["kind"] in self._handlers]
+            for row in handled:
                 kind = Kind(row["kind"])
-                event = Event(kind, *(row[name] for name in _STORED))
-                await self._handlers[kind](db, event)
-            await db.execute(
-                "insert into event_cursors values ($1, $2) on conflict (follower) do update set position = $2",
-                self._name,
-                rows[-1]["position"],
-            )
-        if ours:
-            self._then()
+                await self._handlers[kind](db, Event(kind, **{name: row[name] for name in _STORED}))
+            advance = """insert into event_cursors (follower, position) values ($1, $2)
+                         on conflict (follower) do update set position = $2"""
+            await db.execute(advance, self._name, rows[-1]["position"])
+        if handled:
+            self._after_commit()
         return len(rows)
 
     async def _number_new_events(self) -> None:
-        """Number events in the order that they became visible. One numberer at a time, so no number comes late."""
+        """Number events in the order that they became visible. One node does it at a time, so no number is late."""
         async with transaction(self._pool) as db:
             await db.execute("select pg_advisory_xact_lock(hashtext('fairamp events'))")
-            status = await db.execute(
-                """update events set position = (select coalesce(max(position), 0) from events) + new.rank
-                   from (select id, row_number() over (order by id) as rank from events where position is null) new
-                   where events.id = new.id"""
-            )
+            status = await db.execute("""
+                update events set position = (select coalesce(max(position), 0) from events) + new.rank
+                from (select id, row_number() over (order by id) as rank from events where position is null) new
+                where events.id = new.id""")
         if status != "UPDATE 0":
             self._bus.publish(EVENTS_NUMBERED, None)

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, ConfigDict, Field
 
+from csms.common.errors import BadValue
 from csms.common.messages import Message
-from csms.db.pool import Db
+from csms.db.pool import Db, Row
 from csms.events.log import Kind
 from csms.operations.declare import Output
 from csms.operations.fields import Names
@@ -15,15 +16,14 @@ from csms.operations.principal import Principal, Role
 from csms.operations.token_masks import hide_tokens_in_notices
 
 # The role that the same facts need in the API. A new family of events is for administrators until it is listed.
-_ROLES = {"priority": Role.OPERATOR, "charger": Role.OPERATOR} | dict.fromkeys(
-    ("session", "alert", "invoice", "payment", "prices", "month"), Role.VIEWER
-)
+_ROLES = dict.fromkeys(("session", "alert", "invoice", "payment", "prices", "month"), Role.VIEWER)
+_ROLES |= dict.fromkeys(("priority", "charger"), Role.OPERATOR)
 
-TYPE_HELP = "Only this type, such as session.ended, or family, such as alert. May be repeated."
+TYPE_HELP = "Include only this type of event, such as session.ended, or this family, such as alert. May be repeated."
 
 
 class EventData(Output):
-    """Each type adds fields of its own."""
+    """What an event is about. Each type of event adds fields of its own."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -33,8 +33,10 @@ class EventData(Output):
 
 
 class EventView(Output):
-    id: int = Field(description="It rises in the order in which events were stored.")
-    type: str = Field(description="Later releases add more.", examples=[*Kind])
+    """Something that happened."""
+
+    id: int = Field(description="Ids rise in the order in which events were stored.")
+    type: str = Field(description="What happened. Later releases add more types.", examples=[*Kind])
     timestamp: datetime = Field(description="When it happened, which may be long before it was stored.")
     data: EventData
 
@@ -43,48 +45,45 @@ def _family(kind: str) -> str:
     return kind.partition(".")[0]
 
 
-def _known(types: list[str]) -> list[str]:
+def _known_types(types: list[str]) -> list[str]:
     for name in types:
         if not kinds_among([name]):
-            raise ValueError(f"there is no event {name}; the families are {', '.join(sorted({*map(_family, Kind)}))}")
+            raise BadValue("no-such-event-type", name=name, families=sorted({*map(_family, Kind)}))
     return types
 
 
-Types = Annotated[Names, AfterValidator(_known)]
+Types = Annotated[Names, AfterValidator(_known_types)]
 
 
 def kinds_among(types: Iterable[str] | None) -> list[Kind]:
+    """Return the event types that these names of types and families stand for. With no names, return all."""
     return [kind for kind in Kind if not types or not {kind, _family(kind)}.isdisjoint(types)]
 
 
 def kinds_for(principal: Principal, types: Iterable[str] | None) -> list[Kind]:
+    """Return those of the named event types that a caller's role may see."""
     return [kind for kind in kinds_among(types) if principal.has_role(_ROLES.get(_family(kind), Role.ADMIN))]
 
 
-def _worded(details: dict[str, Any]) -> dict[str, Any]:
-    """Messages are stored as a code with values, and given out as English text."""
+def _in_english(details: dict[str, Any]) -> dict[str, Any]:
+    """Return an event's details, with each stored message as English text."""
     stored = {name for name, value in details.items() if isinstance(value, dict) and {"code", "values"} < {*value}}
     return details | {name: str(Message.of(details[name])) for name in stored}
 
 
 async def event_views(db: Db, condition: str, *values: object, sees_cards: bool = True) -> list[EventView]:
-    """The events `e` that meet an SQL condition, without PINs."""
-    rows = await db.fetch(
-        f"""select e.position, e.kind, e.at, s.name as site, c.ocpp_id as charger, e.session_id as session,
-                   case when e.details ? 'token' then e.details || jsonb_build_object(
-                       'token', without_pin(e.details->>'token')) else e.details end as details
-            from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
-            where e.position is not null and {condition}""",
-        *values,
-    )
+    """Return the events `e` that meet an SQL condition, without PINs."""
+    query = f"""select e.position, e.kind, e.at, s.name as site, c.ocpp_id as charger, e.session_id as session,
+                       case when e.details ? 'token' then e.details || jsonb_build_object(
+                           'token', without_pin(e.details->>'token')) else e.details end as details
+                from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
+                where e.position is not null and {condition}"""
+    rows = await db.fetch(query, *values)
     notices = [row["details"] for row in rows if row["kind"] == Kind.CHARGER_NOTICE and "details" in row["details"]]
     await hide_tokens_in_notices(db, notices, sees_cards=sees_cards)
-    return [
-        EventView(
-            id=row["position"],
-            type=row["kind"],
-            timestamp=row["at"],
-            data=EventData(**_worded(row["details"]) | {name: row[name] for name in EventData.model_fields}),
-        )
-        for row in rows
-    ]
+    return [*map(_view, rows)]
+
+
+def _view(row: Row) -> EventView:
+    data = EventData(**_in_english(row["details"]) | {name: row[name] for name in EventData.model_fields})
+    return EventView(id=row["position"], type=row["kind"], timestamp=row["at"], data=data)

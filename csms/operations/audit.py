@@ -1,4 +1,4 @@
-"""Who changed what, and when."""
+"""The audit log: who changed what, and when."""
 
 from datetime import datetime
 from typing import Any, Literal
@@ -12,33 +12,33 @@ from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Principal, Role
 from csms.operations.token_masks import token_inputs, without_pins
 
-_COLUMNS = {"key": "api_key_id", "user": "user_id", "driver": "driver_id"}
-_BY = "coalesce(k.name, u.name, d.name, 'a driver')"
+_CALLER_COLUMNS = {"key": "api_key_id", "user": "user_id", "driver": "driver_id"}
+_CALLER_NAME_SQL = "coalesce(k.name, u.name, d.name, 'a driver')"
 
 
-async def record(ctx: Context, done: Operation, given: Input) -> None:
+async def record(ctx: Context, performed: Operation, given: Input) -> None:
+    """Write the entry for an operation, with its input. PINs and `Unaudited` fields are left out."""
     details = given.model_dump(mode="json", exclude_unset=True)
     for name, field in type(given).model_fields.items():
         if name in details and Unaudited in field.metadata:
             details[name] = "(not recorded)"
     details |= ctx.audit_details
-    named = {name: details[name] for name in token_inputs(done) if details.get(name)}
+    named = {name: details[name] for name in token_inputs(performed) if details.get(name)}
     pins = await without_pins(ctx.db, named.values())
     details |= {name: pins.get(uid, uid) for name, uid in named.items()}
-    await write(ctx.db, ctx.principal, done.command, details, ctx.now)
+    await write(ctx.db, ctx.principal, performed.command, details, ctx.now)
 
 
 async def write(db: Db, principal: Principal, command: str, details: dict[str, object], now: datetime) -> None:
-    await db.execute(
-        f"insert into audit_entries (at, {_COLUMNS[principal.kind]}, operation, details) values ($1, $2, $3, $4)",
-        now,
-        principal.id,
-        command,
-        details,
-    )
+    """Write an entry as it is given."""
+    caller = _CALLER_COLUMNS[principal.kind]
+    insert = f"insert into audit_entries (at, {caller}, operation, details) values ($1, $2, $3, $4)"
+    await db.execute(insert, now, principal.id, command, details)
 
 
 class AuditEntry(Output):
+    """A change that somebody made."""
+
     id: int
     at: datetime
     by: str
@@ -49,13 +49,11 @@ class AuditEntry(Output):
 
 @operation("audit list", "GET /audit", Role.ADMIN, example="--limit 20")
 async def list_audit(ctx: Context, query: HistoryQuery) -> list[AuditEntry]:
-    """List the changes made through the API and the pages, newest first."""
-    chosen = KeysetQuery.newest_first(query, "e.id").searching(_BY, "e.operation", "e.details::text")
-    rows = await ctx.db.fetch(
-        f"""select e.id, e.at, {_BY} as by, e.operation, e.details,
-                   case when k.id is not null then 'key' when u.id is not null then 'user' else 'driver' end as kind
-            from audit_entries e left join api_keys k on k.id = e.api_key_id left join users u on u.id = e.user_id
-            left join drivers d on d.id = e.driver_id where {chosen.sql}""",
-        *chosen.values,
-    )
-    return chosen.page([AuditEntry(**row) for row in rows], lambda entry: entry.id)
+    """List who changed what, by a command, the API or the dashboard. The newest come first."""
+    keyset = KeysetQuery.newest_first(query, "e.id").searching(_CALLER_NAME_SQL, "e.operation", "e.details::text")
+    sql = f"""select e.id, e.at, {_CALLER_NAME_SQL} as by, e.operation, e.details,
+                     case when k.id is not null then 'key' when u.id is not null then 'user' else 'driver' end as kind
+              from audit_entries e left join api_keys k on k.id = e.api_key_id left join users u on u.id = e.user_id
+              left join drivers d on d.id = e.driver_id where {keyset.sql}"""
+    rows = await ctx.db.fetch(sql, *keyset.values)
+    return keyset.page([AuditEntry(**row) for row in rows], lambda entry: entry.id)

@@ -11,27 +11,30 @@ from csms.operations.principal import Principal
 from csms.services import Services
 
 T = TypeVar("T")
+Stream = AsyncIterator[bytes]
 
 
 @dataclass
 class Context:
+    """The caller, the database and the services of one call of an operation."""
+
     services: Services
     db: Db
     now: datetime
     parts: Sequence[object]
     principal: Principal
-    body: AsyncIterator[bytes] | None = None  # for an operation that takes a stream
+    body: Stream | None = None  # for an operation that takes a stream
     dry_run: bool = False  # an operation sets this to have all that it did undone
     audit_details: dict[str, object] = field(default_factory=dict)
     after_commit: list[Callable[[], None]] = field(default_factory=list)
 
     @property
     def site_ids(self) -> list[int] | None:
-        """The only sites that the caller may see; None for all."""
+        """The only sites that the caller may see, or None for all."""
         return self.principal.site_ids
 
     def part(self, kind: type[T]) -> T:
-        """A part that only the app can build."""
+        """Return the part of the server that has this type, from those that `csms.app` built."""
         return next(part for part in self.parts if isinstance(part, kind))
 
     def announce(self, topic: Topic[T], message: T, *, key: int = 0) -> None:

@@ -19,15 +19,17 @@ from csms.operations.scope import Scope
 
 
 class Nothing(Input):
-    pass
+    """An input with no fields."""
 
 
 class Removed(Output):
+    """Names what was removed."""
+
     removed: str
 
 
 class Download(NamedTuple):
-    """A result that is sent as it is, not as JSON."""
+    """A result that is sent as a file, not as JSON."""
 
     name: str
     size: int
@@ -47,12 +49,17 @@ Identify = Callable[[], Awaitable[Principal | None]]
 
 
 class Batch(NamedTuple):
+    """The next items of a stream."""
+
     items: Sequence[tuple[int, Output]]  # each with its id
     reached: int  # where to resume
 
 
 class Live(NamedTuple):
-    """A result that goes on for as long as its listener is known. An empty batch comes when there is no news."""
+    """A result that is a stream of batches. It ends when its listener can no longer be identified.
+
+    An empty batch comes when nothing has happened.
+    """
 
     follow: Callable[[Identify], AsyncGenerator[Batch]]
 
@@ -62,6 +69,8 @@ Function = Callable[[Context, Any], Awaitable[Any]]
 
 @dataclass(frozen=True)
 class Operation:
+    """An admin operation: its command, its route, who may run it, and its function."""
+
     command: str
     method: str
     path: str
@@ -75,40 +84,47 @@ class Operation:
 
     @property
     def changes_state(self) -> bool:
+        """Whether it may change something, and so is audited."""
         return self.method != "GET"
 
     @property
     def has_body(self) -> bool:
+        """Whether its fields come as JSON in the request's body."""
         return self.method in ("POST", "PATCH")
 
     @property
     def takes_stream(self) -> bool:
-        """Its body is a file's bytes, and its fields are in the query."""
+        """Whether its body is a file's bytes, with its fields in the query."""
         return self.method == "PUT"
 
     @property
     def gives_stream(self) -> bool:
+        """Whether it returns a file."""
         return get_type_hints(self.function)["return"] is Download
 
     @property
     def is_live(self) -> bool:
+        """Whether it returns a stream of events."""
         return get_type_hints(self.function)["return"] is Live
 
     @property
     def gives_list(self) -> bool:
+        """Whether it returns a list."""
         return get_origin(get_type_hints(self.function)["return"]) is list
 
     @property
     def description(self) -> str:
+        """Its help, which is the function's docstring."""
         return inspect.getdoc(self.function) or ""
 
     @property
     def path_fields(self) -> list[str]:
+        """The input fields that are part of its route."""
         return re.findall(r"\{(\w+)\}", self.path)
 
     @cached_property
     def input(self) -> type[Input]:
-        """A list that has no `limit` of its own gains the fields of a `Paging`, and is paged in memory."""
+        """The model of its input. A list with no `limit` of its own gains `Paging`, and is paged in memory."""
         declared: type[Input] = list(get_type_hints(self.function).values())[1]
         if self.gives_list and not self.changes_state and "limit" not in declared.model_fields:
             return type(declared.__name__, (Paging, declared), {"__module__": declared.__module__})
@@ -116,6 +132,7 @@ class Operation:
 
     @cached_property
     def output(self) -> TypeAdapter[Any]:
+        """The adapter that serializes its result."""
         return TypeAdapter(get_type_hints(self.function)["return"])
 
 

@@ -2,17 +2,17 @@
 
 import contextlib
 import functools
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from typing import Any
 
 from pydantic import ValidationError
 
 from csms.common.errors import Failure
+from csms.common.validation_messages import as_invalid
 from csms.db.pool import transaction
 from csms.operations import audit
-from csms.operations.context import Context
+from csms.operations.context import Context, Stream
 from csms.operations.declare import Batch, Identify, Input, Live, Operation
-from csms.operations.fields import as_invalid
 from csms.operations.pagination import ListQuery, Page, Paging, page_in_memory
 from csms.operations.permissions import require_own_sites, require_permission
 from csms.operations.principal import Principal
@@ -20,23 +20,21 @@ from csms.operations.token_masks import hide_tokens, masked_card, may_see_cards,
 from csms.services import Services
 
 
-class _Undo(Exception):
-    pass
+class _RollBack(Exception):
+    """Leaves the transaction of a dry run without committing."""
 
 
 class OperationExecutor:
+    """Runs operations for the API and the pages."""
+
     def __init__(self, operations: Sequence[Operation], services: Services, parts: Sequence[object]) -> None:
         self.operations = {operation.command: operation for operation in operations}
         self.services, self._parts = services, parts
 
     async def perform(
-        self,
-        principal: Principal,
-        operation: Operation | str,
-        fields: Mapping[str, object],
-        body: AsyncIterator[bytes] | None = None,
+        self, principal: Principal, operation: Operation | str, fields: Mapping[str, object], body: Stream | None = None
     ) -> Any:
-        """The operation's output; for a list, a `Page`. Every refusal is a `Failure`."""
+        """Run an operation and return its output, which for a list is a `Page`. Every refusal is a `Failure`."""
         if isinstance(operation, str):
             operation = self.operations[operation]
         require_permission(principal, operation)
@@ -59,37 +57,32 @@ class OperationExecutor:
         return result
 
     async def _replace_pins(self, operation: Operation, given: Input) -> list[str]:
-        """A token may be named by its PIN. Its id then takes the PIN's place, so that nothing can repeat the PIN."""
-        ids = []
+        """Put a token's id in the place of its PIN, so that nothing can repeat the PIN. Return those ids."""
+        ids, query = [], "select uid from tokens where token_key(pin) = token_key($1) and pin is not null order by id"
         for name in token_inputs(operation):
-            if isinstance(value := getattr(given, name), str) and (
-                uid := await self.services.pool.fetchval(
-                    "select uid from tokens where token_key(pin) = token_key($1) and pin is not null order by id", value
-                )
-            ):
+            value = getattr(given, name)
+            if isinstance(value, str) and (uid := await self.services.pool.fetchval(query, value)):
                 setattr(given, name, uid)
                 ids.append(uid)
         return ids
 
     async def _follow(self, live: Live, listener: Principal, identify: Identify) -> AsyncGenerator[Batch]:
-        """Each batch is masked for the listener as they were last identified, since their role may change."""
+        """Mask each batch for the listener as they were last identified, since their role may change."""
 
-        async def identify_and_note() -> Principal | None:
+        async def identify_again() -> Principal | None:
             nonlocal listener
             listener = (found := await identify()) or listener
             return found
 
-        async with contextlib.aclosing(live.follow(identify_and_note)) as batches:
+        async with contextlib.aclosing(live.follow(identify_again)) as batches:
             async for batch in batches:
                 await hide_tokens(self.services.pool, listener, batch.items)
                 yield batch
 
-    async def _run(
-        self, principal: Principal, operation: Operation, given: Input, body: AsyncIterator[bytes] | None
-    ) -> Any:
+    async def _run(self, principal: Principal, operation: Operation, given: Input, body: Stream | None) -> Any:
         pool, atomic = self.services.pool, operation.changes_state and not operation.calls_external
         is_long = isinstance(given, ListQuery)
-        with contextlib.suppress(_Undo):
+        with contextlib.suppress(_RollBack):
             async with transaction(pool) if atomic or is_long else contextlib.nullcontext(pool) as db:
                 if is_long:  # the plan that suits a busy site or driver would read a whole table for a rare one
                     await db.execute("set local plan_cache_mode = force_custom_plan")
@@ -99,7 +92,7 @@ class OperationExecutor:
                     await audit.record(ctx, operation, given)
                 result = await operation.function(ctx, given)
                 if ctx.dry_run:
-                    raise _Undo
+                    raise _RollBack
                 if atomic:
                     await audit.record(ctx, operation, given)
             for announce in ctx.after_commit:

@@ -1,31 +1,20 @@
 """The kinds of value that operations take and give, with their limits."""
 
 import contextlib
-import re
 import unicodedata
 from datetime import time
 from decimal import Decimal
 from typing import Annotated
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    PlainSerializer,
-    StringConstraints,
-    ValidationError,
-    WithJsonSchema,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, StringConstraints, WithJsonSchema
 from yarl import URL
 
-from csms.common.errors import Invalid
+from csms.common.errors import BadValue
 from csms.common.messages import Message
-from csms.common.validation_messages import validation_message
+from csms.common.text import valid_email
+from csms.common.validation_messages import as_invalid as as_invalid  # moved
 from csms.tabular.numbers import AmbiguousNumber, read_number
 from csms.tabular.times import zone_names
-
-# pydantic counts these among the steps to a fault.
-_MEMBER_OF_UNION = re.compile(r"[\w-]+\[.*\]|(constrained-)?(str|int|float|decimal|bool|date|datetime)")
 
 
 class Unaudited:
@@ -33,32 +22,26 @@ class Unaudited:
 
 
 def _printable(text: str) -> str:
-    """Names that look the same are the same, whether a Mac, a web page or a keyboard produced them."""
+    """Normalize text, so that names that look the same are the same, whichever keyboard or program made them."""
     if not text.isprintable():
         text = "".join(" " if unicodedata.category(character) == "Zs" else character for character in text)
         # Some scripts and emoji need the two joiners, and a character may be newer than our tables.
         if not all(c.isprintable() or c in "\u200c\u200d" or unicodedata.category(c) == "Cn" for c in text):
-            raise ValueError("must not hold control characters or invisible ones")
+            raise BadValue("must-be-printable")
     return unicodedata.normalize("NFC", text)
 
 
-def _addressable(name: str) -> str:
+def _usable_in_url(name: str) -> str:
     if name in (".", ".."):
-        raise ValueError("must be more than dots")
+        raise BadValue("name-only-dots")
     return name
-
-
-def _email(text: str) -> str:
-    if text and not re.fullmatch(r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w-]+(\.[\w-]+)*", text):
-        raise ValueError("is not an email address")
-    return text
 
 
 def _web_address(text: str) -> str:
     with contextlib.suppress(ValueError):
         if (url := URL(text)).scheme in ("http", "https") and url.host and url.port and " " not in text:
             return text
-    raise ValueError("must look like https://HOST/PATH or http://HOST/PATH")
+    raise BadValue("must-be-web-address")
 
 
 def _decimal_point(value: object) -> object:
@@ -81,8 +64,9 @@ def _split_at_bars(value: object) -> object:
 
 
 def known_zone(name: str) -> str:
+    """Return a time zone's name in its official spelling. Raises ValueError."""
     if name.lower() not in zone_names():
-        raise ValueError(f"{name} is not a time zone; give one such as Europe/Oslo")
+        raise BadValue("not-a-time-zone", name=name)
     return zone_names()[name.lower()]
 
 
@@ -90,13 +74,13 @@ Printable = AfterValidator(_printable)
 DecimalComma = BeforeValidator(_decimal_point)
 
 Text = Annotated[str, StringConstraints(max_length=200), Printable]
-Name = Annotated[str, StringConstraints(min_length=1, max_length=100), Printable, AfterValidator(_addressable)]
-_Several = Annotated[list[str], Field(max_length=100)]
+Name = Annotated[str, StringConstraints(min_length=1, max_length=100), Printable, AfterValidator(_usable_in_url)]
+_TextList = Annotated[list[str], Field(max_length=100)]
 # In a spreadsheet's cell, or one flag, several are separated by bars. An empty one stands for none.
 Names = Annotated[
-    list[Name], Field(max_length=100), BeforeValidator(_split_at_bars, json_schema_input_type=_Several | str)
+    list[Name], Field(max_length=100), BeforeValidator(_split_at_bars, json_schema_input_type=_TextList | str)
 ]
-Email = Annotated[Text, AfterValidator(_email)]  # or empty, for none
+Email = Annotated[Text, AfterValidator(lambda text: text and valid_email(text))]  # or empty, for none
 # JSON Schema's own format for a time needs an offset.
 TimeOfDay = Annotated[time, WithJsonSchema({"type": "string", "format": "time-of-day", "examples": ["07:00"]})]
 Zone = Annotated[Text, AfterValidator(known_zone)]
@@ -109,16 +93,3 @@ LimitAmps = Annotated[float, Field(ge=0, le=100_000), DecimalComma]
 Money = Annotated[Decimal, PlainSerializer(lambda amount: f"{amount:f}", return_type=str)]
 # Whole numbers are written without a point, as people expect of amps and watt-hours.
 Number = Annotated[float, PlainSerializer(lambda n: int(n) if n.is_integer() else n, return_type=int | float)]
-
-
-def as_invalid(error: ValidationError) -> Invalid:
-    """The first fault, by field. It never repeats the value, which may be a secret."""
-    first = error.errors()[0]
-    cause = validation_message(first)
-    field, *steps = [str(step) for step in first["loc"]] or [""]
-    inner = [step for step in steps if not _MEMBER_OF_UNION.fullmatch(step)]
-    if len(inner) == 1 and inner[0].isdecimal():
-        cause = f"value {int(inner[0]) + 1}: {cause}"
-    elif inner:
-        cause = f"{'.'.join(inner)}: {cause}"
-    return Invalid(cause, field=field or None)

@@ -17,13 +17,16 @@ Position = TypeVar("Position", int, str)
 
 
 class Paging(Input):
-    search: Annotated[Text | None, Unaudited] = Field(None, description="Only those that hold this text.")
-    limit: int | None = Field(None, ge=1, le=MAX_ROWS, description="At most this many.")
+    """Chooses a page of a list."""
+
+    search: Annotated[Text | None, Unaudited] = Field(None, description="List only the entries that contain this text.")
+    limit: int | None = Field(None, ge=1, le=MAX_ROWS, description="List at most this many entries.")
     cursor: Annotated[str, StringConstraints(max_length=1000, pattern="^[A-Za-z0-9_-]*$")] | None = Field(
-        None, description="Where the page before ended, from its Link header."
+        None, description="Continue after the page before. Take the value from that page's Link header."
     )
 
     def position(self, kind: type[Position]) -> Position | None:
+        """Return the key or the offset in the cursor, or None for the first page."""
         if not self.cursor:
             return None
         try:
@@ -32,29 +35,33 @@ class Paging(Input):
             position = None
         fits = 0 <= position < 2**63 if isinstance(position, int) else "\0" not in str(position)
         if type(position) is not kind or not fits:
-            raise Invalid("is not a cursor of this list", field="cursor")
+            raise Invalid("bad-list-cursor", field="cursor")
         return position
 
 
 class ListQuery(Paging):
-    """For a list that may be long, so that the database chooses each page."""
+    """Chooses a page of a list that may be long. The database finds each page."""
 
     @property
     def page_size(self) -> int:
+        """How many items a page has."""
         return self.limit or MAX_ROWS
 
 
 class HistoryQuery(ListQuery):
-    """For a list that only grows."""
+    """Chooses a page of a list that only grows. By default it gives the latest entries."""
 
-    all: bool = Field(False, description=f"Not only the latest {USUAL_ROWS}. The API still gives a page at a time.")
+    all: bool = Field(False, description=f"List all, not only the latest {USUAL_ROWS}. The API gives them in pages.")
 
     @property
     def page_size(self) -> int:
+        """How many items a page has."""
         return self.limit or (MAX_ROWS if self.all else USUAL_ROWS)
 
 
 class Page(list[T], Generic[T]):
+    """The items of one page. `next` is the cursor of the page after it, if there is one."""
+
     def __init__(self, items: Iterable[T], ends_at: int | str | None) -> None:
         """`ends_at` is None on the last page."""
         super().__init__(items)
@@ -62,7 +69,7 @@ class Page(list[T], Generic[T]):
 
 
 def page_in_memory(items: list[BaseModel], query: Paging) -> Page[BaseModel]:
-    """For a short list or a report. Without a limit it stays whole."""
+    """Search and page a short list or a report. Without a limit it stays whole."""
     if wanted := (query.search or "").casefold():
         items = [item for item in items if any(wanted in text.casefold() for text in _texts(item.model_dump()))]
     start = query.position(int) or 0

@@ -1,4 +1,4 @@
-"""Who is asking, in what role, and the API keys by which programs show it."""
+"""Who is calling, and in what role."""
 
 from enum import StrEnum
 from typing import Literal, NamedTuple, Self
@@ -7,6 +7,8 @@ from csms.db.pool import Row
 
 
 class Role(StrEnum):
+    """What a caller may do."""
+
     ADMIN = "admin"
     OPERATOR = "operator"
     FINANCE = "finance"
@@ -16,6 +18,8 @@ class Role(StrEnum):
 
 
 class Principal(NamedTuple):
+    """An identified caller: a user, an API key or a driver."""
+
     kind: Literal["user", "key", "driver"]
     id: int
     name: str
@@ -24,21 +28,22 @@ class Principal(NamedTuple):
 
     @classmethod
     def of_row(cls, kind: Literal["user", "key"], row: Row) -> Self:
+        """Make one from a row of `users` or `api_keys`."""
         return cls(kind, row["id"], row["name"], Role(row["role"]), row["site_ids"])
 
     @classmethod
     def of_driver(cls, driver_id: int, name: str) -> Self:
+        """Make one for a driver."""
         return cls("driver", driver_id, name, Role.DRIVER, None)
 
     def has_role(self, needed: Role) -> bool:
+        """Return whether the caller's role includes another. Drivers and staff have nothing in common."""
         if Role.DRIVER in (self.role, needed):
             return self.role is needed
-        return (
-            self.role in (Role.ADMIN, needed)
-            or needed is Role.METRICS
-            or (needed is Role.VIEWER and self.role is not Role.METRICS)
-        )
+        if self.role in (Role.ADMIN, needed) or needed is Role.METRICS:
+            return True
+        return needed is Role.VIEWER and self.role is not Role.METRICS
 
     def may(self, needed: Role, site_id: int | None) -> bool:
-        """The one rule of access. What is at no site concerns them all."""
+        """Return whether the caller has a role at a site. What is at no site needs access to every site."""
         return self.has_role(needed) and (self.site_ids is None or site_id in self.site_ids)

@@ -7,29 +7,28 @@ from typing import NamedTuple
 class SiteResource(NamedTuple):
     """A kind of thing that is at one site."""
 
-    noun: str
+    refusal_code: str  # of the message for one that is not at the caller's sites
     site_sql: str  # from the value of an input field to the site's id
 
 
-_OF_CHARGER = "join circuits k on k.id = c.circuit_id"
+_SITE_OF_CHARGER = "select k.site_id from chargers c join circuits k on k.id = c.circuit_id"
+_SITE_OF_EVSE = f"{_SITE_OF_CHARGER} join evses e on e.charger_id = c.id"
 
-SITE = SiteResource("site", "select id from sites where lower(name) = lower($1)")
-CHARGER = SiteResource("charger", f"select k.site_id from chargers c {_OF_CHARGER} where lower(c.ocpp_id) = lower($1)")
-SESSION = SiteResource("charging session", "select site_id from sessions where id = $1")
-BILL = SiteResource("bill", "select s.site_id from bills b join sessions s on s.id = b.session_id where b.id = $1")
-ALERT = SiteResource("alert", "select site_id from alerts where id = $1")
-JOB = SiteResource(
-    "job", f"select k.site_id from jobs j join chargers c on c.id = j.charger_id {_OF_CHARGER} where j.id = $1::bigint"
+SITE = SiteResource("not-own-site", "select id from sites where lower(name) = lower($1)")
+CHARGER = SiteResource("not-own-charger", f"{_SITE_OF_CHARGER} where lower(c.ocpp_id) = lower($1)")
+SESSION = SiteResource("not-own-session", "select site_id from sessions where id = $1")
+BILL = SiteResource(
+    "not-own-bill", "select s.site_id from bills b join sessions s on s.id = b.session_id where b.id = $1"
 )
+ALERT = SiteResource("not-own-alert", "select site_id from alerts where id = $1")
+JOB = SiteResource("not-own-job", f"{_SITE_OF_CHARGER} join jobs j on j.charger_id = c.id where j.id = $1::bigint")
 RESERVATION = SiteResource(
-    "reservation",
-    f"""select k.site_id from reservations r join evses e on e.id = r.evse_id join chargers c on c.id = e.charger_id
-        {_OF_CHARGER} where r.id = $1::bigint""",
+    "not-own-reservation", f"{_SITE_OF_EVSE} join reservations r on r.evse_id = e.id where r.id = $1::bigint"
 )
 
 
 class Scope:
-    """Each of these input fields, where it is given, must name something at one of the caller's sites."""
+    """The input fields that tie an operation to sites. Each that is given must name something at the caller's sites."""
 
     def __init__(self, *, closed: Collection[str] = (), **subjects: SiteResource) -> None:
         """The `closed` fields reach beyond a site, and so may not be given."""
@@ -38,11 +37,11 @@ class Scope:
 
 
 class SiteScoped(Scope):
-    """At least one of the fields must be given, and the operation touches nothing but what they name."""
+    """A scope in which one of the fields must be given. The operation touches nothing but what they name."""
 
 
 class SiteFiltered(Scope):
-    """The fields are optional, and the operation itself keeps to `ctx.site_ids`."""
+    """A scope whose fields are optional. The operation itself keeps to `ctx.site_ids`."""
 
 
 SHARED = Scope()  # it is the same for every site

@@ -14,7 +14,7 @@ CLEAN = "id,site,max_amps\nCP1,Gården,16.5\n007,,32\n"
 
 def read(content, layout=CHARGERS, **hints):
     sheet = read_sheet(DatedSheetInput(file=upload(content), **hints), layout, ZoneInfo("Europe/Berlin"))
-    for row, fault in sheet.faults.items():
+    for row, fault in sheet.errors.items():
         raise BadFile(f"row {row}{f', column {fault.field}' if fault.field else ''}: {fault}")
     return [entry.item for entry in sheet.entries]
 

@@ -9,8 +9,7 @@ from datetime import timedelta
 import pytest
 
 from csms.admin_modules import OPERATIONS
-from csms.operations.signed_readings import quotes_any
-from csms.operations.token_masks import masked_card
+from csms.operations.token_masks import masked_card, quotes_any
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 

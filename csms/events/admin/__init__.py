@@ -1,0 +1,1 @@
+"""The commands `csms alert` and `csms event`."""

@@ -22,35 +22,40 @@ from csms.operations.token_masks import may_see_cards
 from csms.services import Services
 
 _BATCH = ListQuery(limit=200)
-_QUIET_SECONDS = 15
+_IDLE_SECONDS = 15
 
 
 class EventFilter(Input):
+    """Chooses events."""
+
     type: Types | None = Field(None, description=TYPE_HELP)
-    site: Name | None = Field(None, description="Only this site's.")
+    site: Name | None = Field(None, description="Show only the events of this site.")
     after: int | None = Field(None, ge=0, le=2**53, description="Begin after the event with this id.")
 
 
 class EventQuery(HistoryQuery, EventFilter):
-    pass
+    """Chooses the events to list."""
 
 
 @operation("event list", "GET /events", Role.VIEWER, example="--type alert --site yard", scope=SiteFiltered(site=SITE))
 async def list_events(ctx: Context, query: EventQuery) -> list[EventView]:
-    """List what has happened, newest first. With --after, it is oldest first. A search is for a charger or a site."""
+    """List what has happened, newest first. With --after, the oldest come first.
+
+    With --search, give the name of a charger or a site.
+    """
     order = KeysetQuery.newest_first if query.after is None else KeysetQuery.oldest_first
-    chosen = order(query, "e.position").where("e.position > {}", query.after)
-    _keep_to(chosen, ctx.principal, query, await _asked_sites(ctx, query))
-    await chosen.searching_names(ctx.db, {"e.charger_id": "chargers.ocpp_id", "e.site_id": "sites.name"})
-    return await _page(ctx.db, chosen, ctx.principal)
+    keyset = order(query, "e.position").where("e.position > {}", query.after)
+    _filter(keyset, ctx.principal, query, await _asked_sites(ctx, query))
+    await keyset.searching_names(ctx.db, {"e.charger_id": "chargers.ocpp_id", "e.site_id": "sites.name"})
+    return await _page(ctx.db, keyset, ctx.principal)
 
 
 @operation("event watch", "GET /events/stream", Role.VIEWER, example="--type session", scope=SiteFiltered(site=SITE))
 async def watch_events(ctx: Context, wanted: EventFilter) -> Live:
-    """Show events as they happen, until Ctrl-C."""
+    """Show events as they happen, until you press Ctrl-C."""
     latest = await latest_position(ctx.db)
     if (wanted.after or 0) > latest:
-        raise Conflict(f"there is no event {wanted.after} yet; the latest is {latest}", field="after")
+        raise Conflict("no-such-event-yet", id=wanted.after, latest=latest, field="after")
     after = latest if wanted.after is None else wanted.after
     return Live(functools.partial(_follow, ctx.services, wanted, await _asked_sites(ctx, wanted), after))
 
@@ -58,36 +63,36 @@ async def watch_events(ctx: Context, wanted: EventFilter) -> Live:
 async def _follow(
     services: Services, wanted: EventFilter, sites: list[int] | None, after: int, identify: Identify
 ) -> AsyncGenerator[Batch]:
-    """Who is listening is asked anew for each batch, so that nothing follows a revocation."""
-    news = asyncio.Event()
-    unsubscribe = services.bus.subscribe(EVENTS_NUMBERED, lambda _: news.set())
+    """Yield batches of events. The listener is identified again for each, so a revoked key gets no more."""
+    numbered = asyncio.Event()
+    unsubscribe = services.bus.subscribe(EVENTS_NUMBERED, lambda _: numbered.set())
     try:
         yield Batch([], after)
         while True:
-            news.clear()
+            numbered.clear()
             latest = await latest_position(services.pool)
             if (principal := await identify()) is None:
                 return
-            chosen = KeysetQuery.oldest_first(_BATCH, "e.position").where("e.position > {}", after)
-            _keep_to(chosen, principal, wanted, sites).where("e.position <= {}", latest)
-            events = await _page(services.pool, chosen, principal)
+            keyset = KeysetQuery.oldest_first(_BATCH, "e.position").where("e.position > {}", after)
+            _filter(keyset, principal, wanted, sites).where("e.position <= {}", latest)
+            events = await _page(services.pool, keyset, principal)
             after = events[-1].id if events.next else latest
             yield Batch([(event.id, event) for event in events], after)
             if not events.next:
-                await services.clock.wait(news, _QUIET_SECONDS)
+                await services.clock.wait(numbered, _IDLE_SECONDS)
     finally:
         unsubscribe()
 
 
-async def _page(db: Db, chosen: KeysetQuery, principal: Principal) -> Page[EventView]:
-    events = await event_views(db, chosen.sql, *chosen.values, sees_cards=may_see_cards(principal))
-    return chosen.page(events, lambda event: event.id)
+async def _page(db: Db, keyset: KeysetQuery, principal: Principal) -> Page[EventView]:
+    events = await event_views(db, keyset.sql, *keyset.values, sees_cards=may_see_cards(principal))
+    return keyset.page(events, lambda event: event.id)
 
 
 async def _asked_sites(ctx: Context, wanted: EventFilter) -> list[int] | None:
     return await site_ids(ctx.db, [wanted.site] if wanted.site else None)
 
 
-def _keep_to(chosen: KeysetQuery, principal: Principal, wanted: EventFilter, sites: list[int] | None) -> KeysetQuery:
-    chosen.where("e.kind = any({})", kinds_for(principal, wanted.type))
-    return chosen.at_sites("e.site_id", principal.site_ids).at_sites("e.site_id", sites)
+def _filter(keyset: KeysetQuery, principal: Principal, wanted: EventFilter, sites: list[int] | None) -> KeysetQuery:
+    keyset.where("e.kind = any({})", kinds_for(principal, wanted.type))
+    return keyset.at_sites("e.site_id", principal.site_ids).at_sites("e.site_id", sites)

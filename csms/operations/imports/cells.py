@@ -7,7 +7,8 @@ from datetime import datetime, timedelta, tzinfo
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
-from csms.common.errors import Failure
+from csms.common.errors import BadValue, Failure
+from csms.common.messages import Message
 from csms.operations.declare import Input
 from csms.tabular.columns import Column
 from csms.tabular.numbers import AmbiguousNumber, decimal_mark_of, read_number
@@ -27,7 +28,7 @@ _ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 
 
 class Shape(NamedTuple):
-    """How a field's cells are read. An `end` is a time where a day alone lasts until midnight."""
+    """How a field's cells are read. An `end` is a time for which a day alone means the end of that day."""
 
     kind: Literal["text", "id", "secret", "list", "number", "flag", "time", "end"] = "text"
     unit: str | None = None
@@ -35,10 +36,12 @@ class Shape(NamedTuple):
 
     @property
     def column_kind(self) -> Literal["text", "number", "time"]:
+        """The kind of column to look for in the table."""
         return "number" if self.kind == "number" else "time" if self.kind in ("time", "end") else "text"
 
 
 def shapes_of(model: type[Input]) -> dict[str, Shape]:
+    """Return how each field of a model is read, judged by its JSON schema."""
     return {name: _shape(name, field) for name, field in model.model_json_schema()["properties"].items()}
 
 
@@ -60,15 +63,14 @@ class Cells:
     def __init__(self, table: Table, shapes: Mapping[str, Shape], zone: tzinfo, date_order: str | None) -> None:
         self._table = table
         self.gaps: list[int] = []  # the rows in which a word such as n/a stands for a number or a time
-        self._shapes = {
-            Column(name, shape.column_kind): shape for name, shape in shapes.items() if name in table.places
-        }
+        present = {name: shape for name, shape in shapes.items() if name in table.places}
+        self._shapes = {Column(name, shape.column_kind): shape for name, shape in present.items()}
         self._units = {column: unit_in_heading(table.heading(column.name)) for column in self._shapes}
-        self._mark = decimal_mark_of(split_quantity(cell)[0] for cell in self._all("number"))
-        self._times = Times(table.name, self._all("time"), zone, date_order)
+        self._decimal_mark = decimal_mark_of(split_quantity(cell)[0] for cell in self._cells_of_kind("number"))
+        self._times = Times(table.name, self._cells_of_kind("time"), zone, date_order)
 
     def read(self, row: Row) -> Fields:
-        """An empty cell gives no field."""
+        """Return a row's values by field. An empty cell gives no field."""
         fields = {}
         for column, shape in self._shapes.items():
             try:
@@ -76,22 +78,22 @@ class Cells:
                     fields[column.name] = self._value(row, column, shape, cell)
                 elif column.kind != "text" and self._table.is_filled(row, column):
                     self.gaps.append(row.number)
-            except ValueError as fault:
-                raise Failure(str(fault), field=column.name) from None
+            except ValueError as error:
+                raise Failure(Message.of(error), field=column.name) from None
         return fields
 
-    def _all(self, kind: str) -> list[str]:
+    def _cells_of_kind(self, kind: str) -> list[str]:
         columns = [column for column in self._shapes if column.kind == kind]
         return [self._table.cell(row, column) for column in columns for row in self._table.rows]
 
     def _value(self, row: Row, column: Column, shape: Shape, cell: str) -> str | list[str]:
         if _SPREADSHEET_ERROR.fullmatch(cell):
-            raise ValueError(f"holds the spreadsheet's error {cell[:20]}")
+            raise BadValue("import-cell-error", error=cell[:20])
         match shape.kind:
             case "id" | "secret":
                 if _ROUNDED_NUMBER.fullmatch(cell):
-                    raise ValueError("a spreadsheet has rounded this number; format the column as text")
-                # A password may begin like a cell that is guarded from a spreadsheet.
+                    raise BadValue("import-cell-rounded")
+                # A password is taken raw, since it may begin with the apostrophe that escapes a formula.
                 return cell if shape.kind == "id" else row.cells[self._table.places[column.name][0]]
             case "number":
                 return self._number(cell, self._units[column], shape.unit)
@@ -104,18 +106,18 @@ class Cells:
         choice = re.sub("[ _]", "-", _word(cell)) if shape.choices else None
         return choice if choice and choice in shape.choices else " ".join(cell.split())
 
-    def _number(self, cell: str, headed: str | None, wanted: str | None) -> str:
-        text, beside = split_quantity(cell)
+    def _number(self, cell: str, heading_unit: str | None, unit: str | None) -> str:
+        text, cell_unit = split_quantity(cell)
         try:
-            number = read_number(text, self._mark, doubt_point=True)  # nobody gives amps to three decimals
+            number = read_number(text, self._decimal_mark, doubt_point=True)  # nobody gives amps to three decimals
         except AmbiguousNumber:
             raise
         except ValueError:
-            raise ValueError("must be a number") from None
-        if beside and not (wanted and unit_named(beside)):
-            raise ValueError("must be a number")
-        if wanted:
-            number *= Decimal(str(factor(unit_named(beside) or headed or wanted, wanted)))
+            raise BadValue("must-be-number") from None
+        if cell_unit and not (unit and unit_named(cell_unit)):
+            raise BadValue("must-be-number")
+        if unit:
+            number *= Decimal(str(factor(unit_named(cell_unit) or heading_unit or unit, unit)))
         return f"{round(float(number), 9):.9f}".rstrip("0").rstrip(".")
 
     def _time(self, row: Row, column: Column, cell: str, *, is_end: bool) -> datetime:
@@ -125,7 +127,7 @@ class Cells:
 
 
 def plain_punctuation(text: str) -> str:
-    """Undoes what a word processor makes of apostrophes, quotes and dashes."""
+    """Undo what a word processor makes of apostrophes, quotes and dashes."""
     return text.translate(_PUNCTUATION)
 
 

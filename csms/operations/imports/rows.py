@@ -1,7 +1,7 @@
 """Reading a list to import: each row of a table becomes an operation's input, and every bad row is named."""
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from typing import Annotated, Generic, Literal, NamedTuple, TypeVar
@@ -10,11 +10,13 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, StringConstraints, ValidationError
 
 from csms.common.errors import BadFile, Failure
+from csms.common.messages import Message
 from csms.common.text import printable
+from csms.common.validation_messages import as_invalid
 from csms.db.installation import books_zone
 from csms.operations.context import Context
 from csms.operations.declare import Input
-from csms.operations.fields import Printable, Text, Zone, as_invalid
+from csms.operations.fields import Printable, Text, Zone
 from csms.operations.imports.cells import Cells, Fields, Shape, plain_punctuation, shapes_of
 from csms.operations.upload import Upload
 from csms.tabular.columns import Column, Hints
@@ -27,47 +29,49 @@ Item = TypeVar("Item", bound=Input)
 MAX_ROWS = 100_000
 SHOWN_ROWS = 5  # in a dry run
 
-# The items that cannot be added, by their place in the list. `add` and `import` share their code,
-# and each reports these in its own way.
+# The items that cannot be added, by their index. `add` and `import` share code, and each reports these in its own way.
 Refusals = dict[int, Failure]
 
 
 class SheetInput(Input):
-    """What every import takes."""
+    """A file to import, and how to read it."""
 
     file: Upload
-    dry_run: bool = Field(False, description="Show how the file is understood and what it would do; change nothing.")
+    dry_run: bool = Field(False, description="Show how the file is read and what would change. Change nothing.")
     column: list[Annotated[str, StringConstraints(max_length=300), Printable]] | None = Field(
-        None,
-        max_length=50,
-        description="NAME=HEADING says where a column is, and NAME= leaves it unread. May be repeated.",
+        None, max_length=50, description="Read a column as NAME=HEADING, or skip it with NAME= alone. May be repeated."
     )
-    sheet: Text | None = Field(None, description="The workbook's sheet, if several could be meant.")
-    encoding: Text | None = Field(None, description="Of a CSV file whose letters look wrong, such as cp1250.")
+    sheet: Text | None = Field(None, description="Read this sheet of the workbook, if it has several.")
+    encoding: Text | None = Field(None, description="Use this encoding, such as cp1250, if letters look wrong.")
 
     @property
     def hints(self) -> Hints:
+        """What the caller said about how to read the file."""
         return Hints(self.column or (), encoding=self.encoding, sheet=self.sheet)
 
 
 class DatedSheetInput(SheetInput):
-    """What an import of a file with dates takes."""
+    """A file with dates to import, and how to read it."""
 
-    timezone: Zone | None = Field(None, description="Of times that name none; by default that of csms provider show.")
+    timezone: Zone | None = Field(
+        None, description="Read times that have no zone in this zone. By default it is that of csms provider show."
+    )
     date_order: Literal["day-first", "month-first"] | None = Field(
-        None, description="For dates such as 01/02/2027, where no other date in the file shows the order."
+        None, description="Sets how to read a date such as 01/02/2027, if no other date in the file shows the order."
     )
 
     @property
     def hints(self) -> Hints:
+        """What the caller said about how to read the file."""
         return super().hints._replace(date_order=self.date_order)
 
     async def zone(self, ctx: Context) -> tzinfo:
+        """Return the zone of the times that name none."""
         return ZoneInfo(self.timezone) if self.timezone else await books_zone(ctx.db)
 
 
 class Dialect(NamedTuple):
-    """Another program's table."""
+    """The columns of another program's table, and how to translate them."""
 
     shapes: Mapping[str, Shape]  # its columns, of which the first holds the id
     translate: Callable[[Fields], Fields]  # from its columns to ours
@@ -81,12 +85,14 @@ class Layout(NamedTuple, Generic[Item]):
     model: type[Item]
     keys: Sequence[str]  # each row needs one of these, and no two rows have the same
     headings: Mapping[str, str]  # by field: a pattern for what else people call it
-    sole: Sequence[str] = ()  # for these fields two headings that fit are a doubt, even if one is the field's name
+    sole: Sequence[str] = ()  # for these fields two headings that fit are ambiguous, even if one is the field's name
     shapes: Mapping[str, Shape] = {}  # where the field's type does not say enough
     dialect: Dialect | None = None
 
 
 class ImportRow(NamedTuple, Generic[Item]):
+    """A valid row: its number in the file, and the input that it stands for."""
+
     row: int
     item: Item
     fields: Fields  # only those whose cells are filled
@@ -94,15 +100,17 @@ class ImportRow(NamedTuple, Generic[Item]):
 
 @dataclass(frozen=True)
 class ImportRows(Generic[Item]):
+    """A file as it was read: its valid rows, and the error of each other row."""
+
     name: str
     shapes: Mapping[str, Shape]
     ignored_columns: list[str]
-    notes: list[str]
+    notes: list[Message]
     entries: list[ImportRow[Item]] = field(default_factory=list)
-    faults: dict[int, Failure] = field(default_factory=dict)  # by row
+    errors: dict[int, Failure] = field(default_factory=dict)  # by row
 
     def respell(self, name: str, on_record: Iterable[str]) -> None:
-        """Where a value differs from one on record only in the form of an apostrophe or a dash, take that one."""
+        """Use the stored spelling of a value that differs from it only in the form of an apostrophe or a dash."""
         exact = {text.lower(): text for text in on_record}
         alike = {plain_punctuation(lower): text for lower, text in exact.items()}
         for entry in self.entries:
@@ -113,12 +121,13 @@ class ImportRows(Generic[Item]):
 
 
 def raise_first(refusals: Refusals) -> None:
+    """Raise the first refusal, if there is any."""
     for failure in refusals.values():
         raise failure
 
 
 def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> ImportRows[Item]:
-    """One item a row. `zone` is that of the times that name none."""
+    """Read a file, with one item in each row. `zone` is that of the times that name none."""
     ours, theirs = shapes_of(layout.model) | dict(layout.shapes), dict(layout.dialect.shapes if layout.dialect else {})
     columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
     columns += [ZONE_COLUMN] * any(column.kind == "time" for column in columns)
@@ -129,56 +138,53 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> I
         _refuse_misspellings(table, [name for name in ours if name not in given.hints.headings(columns)])
     cells = Cells(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
     unread = [*table.unread, *(table.heading(name) for name in table.places if name in theirs.keys() - ours)]
-    sheet = ImportRows[Item](table.name, ours, [] if dialect else ["_".join(words(h)) for h in unread], table.notes)
-    _note_guesses(table, layout, ours)
+    ignored = [] if dialect else ["_".join(words(heading)) for heading in unread]
+    sheet = ImportRows[Item](table.name, ours, ignored, [*map(Message.of, table.notes), *_guess_notes(table, ours)])
     first_rows: dict[str, int] = {}
     for row in table.rows:
         try:
             if table.overflows(row):
-                raise Failure("a cell has no heading; put quotes round any value that holds the separator")
+                raise Failure("import-cell-without-heading")
             fields = dialect.translate(cells.read(row)) if dialect else cells.read(row)
             if not (key := next((key for key in layout.keys if key in fields), None)):
-                raise Failure("is empty", field=layout.keys[0])
+                raise Failure("import-cell-empty", field=layout.keys[0])
             if is_totals(row.cells) or is_totals([str(fields[key]), *(c for c in row.cells if c != fields[key])]):
-                raise Failure("this looks like a row of totals; delete it")
+                raise Failure("import-row-of-totals")
             if (first := first_rows.setdefault(str(fields[key]).lower(), row.number)) != row.number:
-                raise Failure(f"is the same as in row {first}", field=key)
+                raise Failure("import-duplicate-row", row=first, field=key)
             item = layout.model.model_validate((dialect.defaults if dialect else {}) | fields)
             sheet.entries.append(ImportRow(row.number, item, fields))
         except ValidationError as error:
-            sheet.faults[row.number] = as_invalid(error)
+            sheet.errors[row.number] = as_invalid(error)
         except Failure as failure:
-            sheet.faults[row.number] = failure
+            sheet.errors[row.number] = failure
     if cells.gaps:
-        sheet.notes.append(f"Cells such as n/a are read as empty: {len(cells.gaps)}, the first in row {cells.gaps[0]}")
+        sheet.notes.append(Message("import-note-gaps", cells=len(cells.gaps), row=cells.gaps[0]))
     return sheet
 
 
 def _column(name: str, shape: Shape, layout: Layout[Item]) -> Column:
     guesses = f"{name.replace('_', '')}s", *filter(None, [layout.headings.get(name)])
     their_id = [*layout.dialect.shapes][:1] if layout.dialect else []
-    return Column(
-        name, shape.column_kind, name == layout.keys[0], guesses, name in layout.sole, (*layout.keys, *their_id)
-    )
+    keys = *layout.keys, *their_id
+    return Column(name, shape.column_kind, name == layout.keys[0], guesses, name in layout.sole, keys)
 
 
 def _refuse_misspellings(table: Table, fields: list[str]) -> None:
-    """Ignoring a misspelt column would silently give every row the default."""
+    """Refuse a heading that is nearly a field's name. Ignoring it would silently give every row the default."""
     absent = [name for name in fields if name not in table.places]
     for heading in table.unread:
-        spelt = "_".join(words(heading[:100]))
-        if alike := difflib.get_close_matches(spelt, absent, cutoff=0.8) or [*filter(spelt.startswith, absent)]:
-            raise BadFile(
-                f"{table.where}: there is no column {printable(heading[:100])}; did you mean {alike[0]}? If so, give "
-                f"--column '{alike[0]}={printable(heading[:100])}'; if not, --column {alike[0]}="
-            )
+        spelling = "_".join(words(heading[:100]))
+        if alike := difflib.get_close_matches(spelling, absent, cutoff=0.8) or [*filter(spelling.startswith, absent)]:
+            raise BadFile("import-column-misspelt", file=table.where, heading=printable(heading[:100]), name=alike[0])
 
 
-def _note_guesses(table: Table, layout: Layout[Item], fields: Mapping[str, Shape]) -> None:
+def _guess_notes(table: Table, fields: Mapping[str, Shape]) -> Iterator[Message]:
+    """Yield what the user should check: guessed columns, and ids that a workbook stores as numbers."""
     for name in table.places:
         if name in fields and not "".join(words(table.heading(name))).startswith(name.replace("_", "")):
-            table.notes.append(f"{name} is read from {table.heading(name)}")
+            yield Message("import-note-column", name=name, heading=table.heading(name))
     for name in (name for name, shape in fields.items() if shape.kind in ("id", "secret") and name in table.places):
         place = table.places[name][0]
         if any(isinstance(cell, StoredNumber) for row in table.rows for cell in row.cells[place : place + 1]):
-            table.notes.append(f"{table.heading(name)} is stored as numbers; check that no leading zero was lost")
+            yield Message("import-note-numbers", heading=table.heading(name))

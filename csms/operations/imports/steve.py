@@ -7,7 +7,7 @@ from csms.operations.imports.cells import Fields, Shape
 from csms.operations.imports.rows import Dialect
 
 
-def _renamed(row: Fields, **ours: str) -> Fields:
+def _rename(row: Fields, **ours: str) -> Fields:
     return {name: row[theirs] for name, theirs in ours.items() if theirs in row}
 
 
@@ -17,10 +17,10 @@ def _note(row: Fields) -> Fields:
 
 
 def _charger(row: Fields) -> Fields:
-    fields = _renamed(row, id="charge_box_id", security_profile="security_profile") | _note(row)
+    fields = _rename(row, id="charge_box_id", security_profile="security_profile") | _note(row)
     if fields.get("security_profile") in ("1", "2"):
         if "auth_password" not in row:
-            raise Failure("is empty, although the security profile needs it", field="auth_password")
+            raise Failure("steve-password-missing", field="auth_password")
         fields["password_bcrypt"] = row["auth_password"]
     if str(row.get("registration_status", "Accepted")).lower() != "accepted":
         fields["retired"] = "yes"
@@ -28,9 +28,9 @@ def _charger(row: Fields) -> Fields:
 
 
 def _token(row: Fields) -> Fields:
-    fields = _renamed(row, id="id_tag", parent="parent_id_tag", valid_until="expiry_date") | _note(row)
+    fields = _rename(row, id="id_tag", parent="parent_id_tag", valid_until="expiry_date") | _note(row)
     if (count := str(row.get("max_active_transaction_count", ""))) and not re.fullmatch(r"-?\d+", count):
-        raise Failure("is not a whole number", field="max_active_transaction_count")
+        raise Failure("steve-count-not-whole", field="max_active_transaction_count")
     # 0 blocks a tag, and a negative count lifts the limit.
     if count == "0":
         fields |= {"blocked": "yes", "max_concurrent": "0"}
