@@ -9,9 +9,10 @@ from datetime import UTC, datetime, timedelta
 
 from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
 from csms.power.planning.tracker import PlanTracker
-from csms.power.policies import POLICIES, Car, Policy
+from csms.power.policies import POLICIES
 from csms.power.policies.allocate import allocate
 from csms.power.policies.planned import planned
+from csms.power.policies.types import Car, Policy
 from csms.power.prediction.departure import NO_NEED, OWN_STAYS, SITE_STAYS, Need, PastStay, StayForecast
 
 CARS, CIRCUITS = 1000, 20
@@ -29,7 +30,7 @@ def history(chance: random.Random, count: int) -> list[PastStay]:
 
 
 def cars_on(wiring: CircuitTree, chance: random.Random) -> list[Car]:
-    cars, everyones = [], history(chance, SITE_STAYS)
+    cars, site_stays = [], history(chance, SITE_STAYS)
     for key in range(CARS):
         stayed, phases = chance.uniform(0, 6), (1, 2, 3) if chance.random() < 0.8 else (chance.randint(1, 3),)
         need = Need(chance.uniform(20_000, 60_000), stayed + chance.uniform(1, 8)) if key % 2 else NO_NEED
@@ -40,7 +41,7 @@ def cars_on(wiring: CircuitTree, chance: random.Random) -> list[Car]:
                 min_amps=6,
                 max_amps=32,
                 watts_per_amp=230 * len(phases),
-                outlook=StayForecast(NOW - timedelta(hours=stayed), history(chance, OWN_STAYS), everyones, need),
+                outlook=StayForecast(NOW - timedelta(hours=stayed), history(chance, OWN_STAYS), site_stays, need),
                 amps=chance.choice((0, 6, 16)),
                 seconds_since_switch=chance.uniform(0, 3600),
                 stayed_hours=stayed,

@@ -11,9 +11,9 @@ from benchmarks.markdown import paragraph, table, verdict
 from csms.analysis.plan.sample import car_park
 from csms.power.planning.api import plan
 from csms.power.planning.metrics import LoadMetrics, measure
-from csms.power.planning.problem import problem_of
+from csms.power.planning.problem import build_problem
 from csms.power.planning.rectangles import rectangles
-from csms.power.planning.relaxation import relaxed
+from csms.power.planning.relaxation import solve_relaxed
 from csms.power.planning.request import PlanRequest
 
 SIZES, SEEDS = (20, 100, 500, 1000), range(10)
@@ -36,8 +36,8 @@ def section() -> str:
     for size in SIZES:
         for seed in SEEDS:
             park = car_park(size, seed)
-            problem = problem_of(park)
-            bound = relaxed(problem).sum(axis=0).max() / 1000
+            problem = build_problem(park)
+            bound = solve_relaxed(problem).sum(axis=0).max() / 1000
             for name in NAMES:
                 runs[size, name].append(_run(name, park, bound))
             first_peak = rectangles(problem, reference_steps=0).sum(axis=0).max() / 1000

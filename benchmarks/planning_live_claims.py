@@ -6,13 +6,12 @@ from statistics import fmean
 from benchmarks.markdown import paragraph, table
 from benchmarks.papers import RECORDS
 from csms.analysis.replay.demand import from_file
-from csms.analysis.replay.model import Supply
+from csms.analysis.replay.model import ReplaySupply
 from csms.analysis.replay.scores import score
 from csms.analysis.replay.simulation import simulate
-from csms.analysis.reporting.records import Hints
 from csms.power.planning.tracker import Replanning
-from csms.power.policies import POLICIES
-from csms.power.policies.planned import PLANNED
+from csms.power.policies import PLANNED, POLICIES
+from csms.tabular.columns import Hints
 
 RECORD_COUNT, LIMITS = 300, (100, 160, 400)
 
@@ -23,7 +22,9 @@ def section() -> str:
     for limit in LIMITS:
         for name in ("deadline", *PLANNED):
             began = time.process_time()
-            run = simulate(visits, Supply(limit, phases=1), Replanning(name) if name in PLANNED else POLICIES[name])
+            run = simulate(
+                visits, ReplaySupply(limit, phases=1), Replanning(name) if name in PLANNED else POLICIES[name]
+            )
             seconds, one, peaks = time.process_time() - began, score(name, run), dict[object, int]()
             for step, amps in run.load_amps.items():
                 day = demand.time(step).date()

@@ -10,17 +10,17 @@ from typing import NamedTuple
 from benchmarks.markdown import paragraph, table, verdict
 from benchmarks.papers import RECORDS
 from csms.analysis.replay.demand import ReplayDemand, from_file
-from csms.analysis.replay.model import ReplayVisit, Supply
+from csms.analysis.replay.model import ReplaySupply, ReplayVisit
 from csms.analysis.replay.optimum import optimum_met
-from csms.analysis.replay.scores import Score, score
-from csms.analysis.replay.simulation import Run, SimulatedCharge, simulate
-from csms.analysis.reporting.records import Hints
+from csms.analysis.replay.scores import PolicyScore, score
+from csms.analysis.replay.simulation import SimulatedCharge, SimulationRun, simulate
 from csms.power.policies import POLICIES
+from csms.tabular.columns import Hints
 
-ESTATE = Supply(100, phases=1)
+ESTATE = ReplaySupply(100, phases=1)
 SECOND_RECORDS, SECOND_LIMITS = RECORDS.with_name("norway_asker.csv"), (20, 25, 32, 40)
-SWITCHED = Supply(16, phases=1, max_amps=16, min_amps=16)  # the paper's level 1 station
-VARIABLE = Supply(30, phases=1, max_amps=30)  # and its level 2
+SWITCHED = ReplaySupply(16, phases=1, max_amps=16, min_amps=16)  # the paper's level 1 station
+VARIABLE = ReplaySupply(30, phases=1, max_amps=30)  # and its level 2
 STATIONS, OUTLETS = 4, 4
 ENDLESS_WH = 1e9
 HEAVILY = 0.01
@@ -39,7 +39,7 @@ def section() -> str:
     return "\n\n".join(["## Fair charging: WINSmartEV", *_estate(demand), *_second_estate(), *_claims(demand)])
 
 
-def _timed(visits: list[ReplayVisit], policy: str) -> tuple[Run, float]:
+def _timed(visits: list[ReplayVisit], policy: str) -> tuple[SimulationRun, float]:
     began = time.process_time()
     return simulate(visits, ESTATE, POLICIES[policy]), time.process_time() - began
 
@@ -49,7 +49,7 @@ def _estate(demand: ReplayDemand) -> list[str]:
     parts = slice(None), slice(half), slice(half, None)
     trials = {f"`{name}`": (visits, name) for name in POLICIES if name != "deadline"}
     trials |= {"`deadline`, told the true needs": (demand.with_true_needs().visits, "deadline")}
-    rows, whole, seconds = [], dict[str, Score](), {}
+    rows, whole, seconds = [], dict[str, PolicyScore](), {}
     for label, (these, name) in trials.items():
         run, seconds[name] = _timed(these, name)
         scores = [score(name, run, part) for part in parts]
@@ -93,7 +93,7 @@ def _second_estate() -> list[str]:
     ]
 
 
-def _pair(one: Score) -> str:
+def _pair(one: PolicyScore) -> str:
     return f"{one.demand_met:.2%}, {one.p10_met:.1%}"
 
 
@@ -146,7 +146,7 @@ def _claims(demand: ReplayDemand) -> list[str]:
     ]
 
 
-def _stations(demand: ReplayDemand, supply: Supply, policy: str, told_stays: bool = False) -> Stations:
+def _stations(demand: ReplayDemand, supply: ReplaySupply, policy: str, told_stays: bool = False) -> Stations:
     drivers = [driver for driver, _ in Counter(v.driver for v in demand.visits).most_common(STATIONS * OUTLETS)]
     results = []
     for station in range(STATIONS):

@@ -4,15 +4,11 @@ import contextlib
 import itertools
 import os
 import re
-import sys
-import threading
-from collections.abc import Iterator
 from datetime import tzinfo
 from typing import TYPE_CHECKING, Any, BinaryIO
 from urllib.parse import quote
 
-import click
-
+from csms.analysis.reporting.progress import Progress
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import spelling
 from csms.common.errors import Failure, Invalid
@@ -74,24 +70,6 @@ def _listed(spec: CommandSpec, path: str, fields: dict[str, Any]) -> list[Any]:
     return [*itertools.islice(client().rows(path, fields), most)]
 
 
-@contextlib.contextmanager
-def showing_progress() -> Iterator[None]:
-    done = threading.Event()
-
-    def count() -> None:
-        for seconds in itertools.count(1):
-            if done.wait(1):
-                break
-            click.echo(f"\rWaiting for the server: {seconds} s", err=True, nl=False)
-        if seconds > 1:
-            click.echo("\r\x1b[K", err=True, nl=False)
-
-    counter = threading.Thread(target=count, daemon=True)
-    if sys.stderr.isatty():
-        counter.start()
-    try:
-        yield
-    finally:
-        done.set()
-        if counter.is_alive():
-            counter.join()
+def showing_progress() -> Progress:
+    """Return a context manager that shows on a terminal how long the server has taken."""
+    return Progress("Waiting for the server", in_logs=False)

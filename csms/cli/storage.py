@@ -1,15 +1,14 @@
-"""What the commands share that work on the database itself, and not through a server."""
+"""What the commands share that work on the database itself, with no server."""
 
 import contextlib
 import os
 import signal
-import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from csms.analysis.reporting.progress import Progress
 from csms.cli.manifest import ParameterSpec, manifest
 from csms.cli.parameters import click_parameter, given_fields
 
@@ -22,11 +21,12 @@ def _specs() -> list[ParameterSpec]:
 
 
 def storage_options() -> list[click.Parameter]:
+    """Return the flags that say where the database is."""
     return [*map(click_parameter, _specs())]
 
 
 def storage_settings(values: dict[str, Any]) -> "Settings":
-    """As `csms serve` would read them."""
+    """Return the settings, read as `csms serve` would read them."""
     from csms.settings import load_settings
 
     return load_settings(given_fields(_specs(), values), os.environ)
@@ -34,18 +34,10 @@ def storage_settings(values: dict[str, Any]) -> "Settings":
 
 @contextlib.contextmanager
 def copying() -> Iterator[Callable[[str, int], None]]:
-    """Shows progress on a terminal. SIGTERM unwinds as Ctrl-C does, so that no draft is left."""
+    """Yield a function that shows on a terminal how many bytes of a table are copied.
+
+    It also makes SIGTERM unwind as Ctrl-C does, so that no draft is left.
+    """
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    shown = began = time.monotonic()
-
-    def show(table: str, size: int) -> None:
-        nonlocal shown
-        if time.monotonic() > shown + 0.5 and sys.stderr.isatty():
-            shown = time.monotonic()
-            click.echo(f"\r\x1b[K{table}: {size / 1e6:,.0f} MB", err=True, nl=False)
-
-    try:
-        yield show
-    finally:
-        if shown > began:
-            click.echo("\r\x1b[K", err=True, nl=False)
+    with Progress(in_logs=False) as progress:
+        yield lambda table, size: progress.begin(f"{table}: {size / 1e6:,.0f} MB")

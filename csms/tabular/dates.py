@@ -4,6 +4,8 @@ import functools
 import re
 from datetime import date
 
+from csms.common.errors import BadValue
+
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年]|\. )(\d\d?)(?:[-/.月]|\. )(\d\d?)[日.]?(?!\d)")
 _COMPACT = re.compile(r"((?:19|2[01])\d\d)(\d\d)(\d\d)(?!\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:])")
@@ -14,16 +16,15 @@ _NAMED = [
     re.compile(rf"{order},?[ /-](?:de )?{_YEAR}(?![\d:])", re.IGNORECASE)
     for order in (rf"{_DAY}[ /-]?(?:de |of )?{_MONTH}", rf"{_MONTH}[ /-]{_DAY}")
 ]
-# No name is one month in one of these, and another in the next. Croatian, for one, would clash with Polish.
 _LANGUAGES = ("en", "en_GB", "de", "de_AT", "nl", "fr", "es", "it", "pt", "da", "nb", "sv", "fi", "pl", "cs")
 
 
-class AmbiguousDate(ValueError):
-    """Such as 01/02/2027."""
+class AmbiguousDate(BadValue):
+    """A date that does not show the order of its day and month, such as 01/02/2027."""
 
 
 def split_date(text: str, day_first: bool | None = None, *, year_last: bool = False) -> tuple[date, str]:
-    """The date, and the text after it. Raises ValueError.
+    """Return the date at the start of a text, and the text after it. Raise `BadValue` if there is none.
 
     `day_first` is the order, if it is known. `year_last` says that 27/01/13 does not begin with its year.
     """
@@ -35,8 +36,7 @@ def split_date(text: str, day_first: bool | None = None, *, year_last: bool = Fa
             day_first = has_day_first(rest) if day_first is None else day_first
             year_is_plain = len(found[4]) == 4 or found[2] == "." or year_last or int(found[4]) > 31
             if (day_first is None and day != month) or not year_is_plain:
-                doubt = "the day or the month" if year_is_plain else "the day, the month or the year"
-                raise AmbiguousDate(f"{found[0]} could have {doubt} first; write it as 2027-01-31")
+                raise AmbiguousDate("value-ambiguous-day" if year_is_plain else "value-ambiguous-year", text=found[0])
             if not day_first:
                 month, day = day, month
         elif (found := _NAMED[0].match(rest) or _NAMED[1].match(rest)) and found["month"].lower() in _months():
@@ -46,12 +46,12 @@ def split_date(text: str, day_first: bool | None = None, *, year_last: bool = Fa
         try:
             return date(year, month, day), rest[found.end() :]
         except ValueError:
-            raise ValueError("is no day of the calendar") from None
-    raise ValueError("write it as 2027-01-31, or as 2027-01-31T18:00:00+01:00")
+            raise BadValue("value-no-such-day") from None
+    raise BadValue("value-not-a-date")
 
 
 def has_day_first(text: str) -> bool | None:
-    """None unless the text begins with a date that ends in its year and shows its order."""
+    """Return whether the day comes before the month. None if the text does not show it, or begins with the year."""
     if not (found := _YEAR_LAST.match(_without_weekday(text))):
         return None
     if found[2] == "." or int(found[1]) > 12:  # with dots, the day always comes first
@@ -69,6 +69,10 @@ def _year(digits: str) -> int:
 
 @functools.cache
 def _months() -> dict[str, int]:
+    """Return the number of each month's name, in all of `_LANGUAGES`.
+
+    No name means different months in two of them. Croatian, for one, would clash with Polish.
+    """
     from babel.dates import get_month_names  # its tables are large, and seldom needed
 
     names = {"mrz": 3}  # German Excel's, which Babel lacks

@@ -1,4 +1,4 @@
-"""Lists for a spreadsheet."""
+"""Writing lists as CSV that is safe to open in a spreadsheet."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ from csms.common.text import printable
 
 
 def as_csv(records: list[dict[str, Any]], *, header: bool = True) -> str:
-    """With every field. The mark at the start makes Excel read it as UTF-8."""
+    """Return records as CSV, with every field. A byte order mark is added where Excel needs it to read UTF-8."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerows([*record] for record in records[:1] if header)

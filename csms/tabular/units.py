@@ -1,28 +1,17 @@
-"""The units and currencies that a heading or a cell names."""
+"""Reading the units and currencies that a heading or a cell names."""
 
 import functools
 import re
 import unicodedata
 from typing import NamedTuple
 
+from csms.common.errors import BadValue
 from csms.common.money import current_currency
 from csms.tabular.numbers import StoredNumber
 
-# How a heading or a cell may spell each unit.
-_SPELLINGS = {
-    "A": "a amp amps ampere amperes",
-    "V": "v volt volts",
-    "W": "w watt watts",
-    "kW": "kw",
-    "kVA": "kva",
-    "Wh": "wh",
-    "kWh": "kwh",
-    "MWh": "mwh",
-    "s": "s sec seconds",
-    "min": "min minutes",
-    "h": "h hours",
-}
-_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_UNITS = {unit.lower(): unit for unit in ("A", "V", "W", "kW", "kVA", "Wh", "kWh", "MWh", "s", "min", "h")}
+_UNITS |= dict.fromkeys(("amp", "amps", "ampere", "amperes"), "A") | {"volt": "V", "volts": "V"}
+_UNITS |= {"watt": "W", "watts": "W", "sec": "s", "seconds": "s", "minutes": "min", "hours": "h"}
 _SIZES = ({"W": 1, "kW": 1000}, {"Wh": 1, "kWh": 1000, "MWh": 1_000_000}, {"s": 1, "min": 60, "h": 3600})
 _QUANTITY = re.compile(r"([^\d(+\-\u2212.,]*)(.*[\d)]-?)(.*)", re.DOTALL)
 
@@ -35,39 +24,42 @@ _CENTS |= {"øre": "DKK NOK", "öre": "SEK", "ore": _KRONER, "p": "GBP", "pence"
 
 
 class PriceUnit(NamedTuple):
+    """What a heading or a cell says of a price's currency and unit."""
+
     currencies: frozenset[str] = frozenset()  # those that it could be; none for any
     in_cents: bool = False
     per: str | None = None  # kWh or MWh
 
     @property
     def divisor(self) -> int | None:
-        """What makes it a price for a kWh, if it says. Cents alone are for a kWh."""
+        """What to divide by to get a price for a kWh; None if no unit is named. Cents alone are for a kWh."""
         if not self.per and not self.in_cents:
             return None
         return (100 if self.in_cents else 1) * (1000 if self.per == "MWh" else 1)
 
 
 def unit_named(text: str) -> str | None:
+    """Return the symbol of the unit that a text names, as "A" for "amps"."""
     return _UNITS.get(unicodedata.normalize("NFKC", text).strip(" ()[].").lower())
 
 
 def unit_in_heading(heading: str) -> str | None:
-    """One in brackets, as in `Limit (kW)`; or else the last word that is one."""
+    """Return the unit in a heading's brackets, as in `Limit (kW)`, or else its last word that is a unit."""
     heading = unicodedata.normalize("NFKC", heading)
     parts = [*re.findall(r"[(\[]([^()\[\]]*)", heading), *reversed(words(heading))]
     return next(filter(None, map(unit_named, parts)), None)
 
 
 def factor(unit: str, wanted: str) -> float:
-    """What turns a number in one unit into the other. Raises ValueError if they measure different things."""
+    """Return what to multiply by to get from `unit` to `wanted`. Raise `BadValue` if they measure different things."""
     for sizes in ({wanted: 1}, *_SIZES):
         if unit in sizes and wanted in sizes:
             return sizes[unit] / sizes[wanted]
-    raise ValueError(f"is in {unit}, and must be in {wanted}")
+    raise BadValue("value-wrong-unit", unit=unit, wanted=wanted)
 
 
 def split_quantity(cell: str) -> tuple[str, str]:
-    """A cell's number, and what stands before and after it, as in `€ 0,25 /kWh`."""
+    """Return a cell's number, and the text before and after it, as in `€ 0,25 /kWh`."""
     if isinstance(cell, StoredNumber) or not (found := _QUANTITY.fullmatch(cell[:200])):
         return cell, ""
     sign = re.fullmatch(r"([-+\u2212])([^\d.,]+)(.*)", found[2])  # as in -€0.02
@@ -77,7 +69,7 @@ def split_quantity(cell: str) -> tuple[str, str]:
 
 @functools.lru_cache(maxsize=1000)
 def price_unit(text: str, *, nothing_else: bool = False) -> PriceUnit:
-    """What a heading or a cell says of a price. Raises ValueError if it should say `nothing_else`, and does."""
+    """Return the currency and unit that a text names. With `nothing_else`, any other word raises `BadValue`."""
     text = re.sub("(?i)[km]wh", lambda unit: f" {unit[0].lower()} ", unicodedata.normalize("NFKC", text))
     currencies, in_cents, per = "", False, None
     for word in re.findall(r"[^\W\d_]+|[€£¥$¢]", re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", text)):
@@ -90,15 +82,14 @@ def price_unit(text: str, *, nothing_else: bool = False) -> PriceUnit:
         elif _is_currency(word):
             currencies = word.upper()
         elif nothing_else and lower not in ("per", "pro"):
-            raise ValueError(f"{word} is no currency or unit")
+            raise BadValue("value-unknown-price-unit", word=word)
     return PriceUnit(frozenset(currencies.split()), in_cents, per)
 
 
 def words(heading: str) -> list[str]:
-    """In lower case, so that `maxAmps`, `Max. amps` and `max_amps` are alike."""
-    text = re.sub(
-        "(?i)[km]wh|kw|kva|wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", unicodedata.normalize("NFKC", heading)
-    )
+    """Return a heading's words in lower case, so that `maxAmps`, `Max. amps` and `max_amps` are alike."""
+    text = unicodedata.normalize("NFKC", heading)
+    text = re.sub("(?i)[km]wh|kw|kva|wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", text)
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower().replace("e-mail", "email"))
 
 

@@ -38,9 +38,10 @@ def _cell(value: object) -> str | float:
 
 
 def main() -> int:
-    for limit, most in (resource.RLIMIT_AS, MAX_MEMORY_BYTES), (resource.RLIMIT_CORE, 0):
+    """Convert the workbook, and return the exit code."""
+    for limit, maximum in (resource.RLIMIT_AS, MAX_MEMORY_BYTES), (resource.RLIMIT_CORE, 0):
         with contextlib.suppress(ValueError, OSError):  # a lower one is in force
-            resource.setrlimit(limit, (most, most))
+            resource.setrlimit(limit, (maximum, maximum))
     import python_calamine as calamine
 
     sheets, cells = {}, 0

@@ -3,7 +3,8 @@ import zipfile
 
 import pytest
 
-from csms.analysis.reporting.records import ARRIVAL, DEPARTURE, ENERGY_KWH, read_records
+from csms.analysis.reporting.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH
+from csms.analysis.reporting.records.reading import read_records
 from csms.common.errors import BadFile
 from csms.tabular import sources
 from csms.tabular.columns import Column, Hints

@@ -15,13 +15,12 @@ _LEVELS_KW = ((2, 4), (16, 20, 24), (48, 54, 60))
 
 
 def car_park(cars: int, seed: int) -> list[PlanRequest]:
-    """A car that could not fill at level 2, where the paper starts every car, is drawn again."""
-    chance, drawn = random.Random(seed), list[PlanRequest]()
+    """Return random cars in order of arrival. One that cannot fill at level 2, where all start, is drawn again."""
+    rng, drawn = random.Random(seed), list[PlanRequest]()
     while len(drawn) < cars:
-        levels = tuple(float(chance.choice(options)) for options in _LEVELS_KW)
-        car = PlanRequest(
-            chance.randint(*_ARRIVALS), chance.randint(*_DEPARTURES), round(chance.uniform(*_KWH), 1), levels
-        )
+        levels = tuple(float(rng.choice(options)) for options in _LEVELS_KW)
+        arrival, departure = rng.randint(*_ARRIVALS), rng.randint(*_DEPARTURES)
+        car = PlanRequest(arrival, departure, round(rng.uniform(*_KWH), 1), levels)
         if car.arrival + math.ceil(car.energy_kwh * SLOTS_PER_HOUR / levels[1]) <= car.departure:
             drawn.append(car)
     return sorted(drawn, key=lambda car: car.arrival)

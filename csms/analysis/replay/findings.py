@@ -1,51 +1,56 @@
-"""All that one replay is asked, and all that it finds."""
+"""What one replay is asked, and all that it finds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from csms.analysis.replay.demand import ReplayDemand
-from csms.analysis.replay.model import Limits, Supply
-from csms.analysis.replay.scores import Score
+from csms.analysis.replay.model import ReplaySupply, SweepRange
+from csms.analysis.replay.scores import PolicyScore
 from csms.analysis.replay.simulation import Trace
-from csms.analysis.replay.sweep import Sweep, sweep
-from csms.analysis.replay.trials import EVERY_POLICY, Trials
-from csms.power.policies.planned import PLANNED
+from csms.analysis.replay.sweep import LimitSweep, sweep
+from csms.analysis.replay.trials import TrialRunner
+from csms.power.policies import DEFAULT_POLICY, EVERY_POLICY, PLANNED
 
-DEFAULT_POLICY = "fair"
-MAX_PLANNED_UNASKED = 100  # records
+MAX_RECORDS_TO_PLAN = 100  # above this, the planned policies run only if they are named
 _NOTICEABLE = 0.001  # of demand met; a smaller gain is no reason to change the policy
 
 
-class Question(NamedTuple):
+class ReplayQuestion(NamedTuple):
+    """The limit and the policies to try. With `limits`, it also asks for a sweep."""
+
     limit_amps: float | None  # with none, the smallest that the sweep finds
     policies: Sequence[str] = ()  # with none, all
-    limits: Limits | None = None
+    limits: SweepRange | None = None
     target: float = 0.95
     usual_policy: str = DEFAULT_POLICY  # the one that the site has, or would have unless told
 
 
 @dataclass(frozen=True)
-class Findings:
+class ReplayFindings:
+    """Each policy's score at one limit, and the sweep if there was one."""
+
     demand: ReplayDemand
-    supply: Supply
+    supply: ReplaySupply
     optimum_met: float
-    scores: list[Score]
-    usual: Score  # of the site's policy, or else the first that was asked for
-    sweep: Sweep | None
-    unlimited: Score | None  # it comes with a sweep
+    scores: list[PolicyScore]
+    usual: PolicyScore  # of the site's policy, or else the first that was asked for
+    sweep: LimitSweep | None
+    unlimited: PolicyScore | None  # it comes with a sweep
     skipped: list[str]  # policies that are too slow to replay unless they are named
 
     @property
-    def best(self) -> Score:
+    def best(self) -> PolicyScore:
+        """The score of the best policy. It is the usual one, unless another is noticeably better."""
         return _best(self.scores, self.usual)
 
     def as_json(self) -> dict[str, Any]:
+        """Return the output of --json."""
         result = {
             "limit_amps": self.supply.limit_amps,
             "building_amps": self.supply.building_amps,
             "optimum_met": self.optimum_met,
-            "policies": [one._asdict() for one in self.scores],
+            "policies": [score._asdict() for score in self.scores],
             "records": len(self.demand.visits),
             "wanted_kwh": round(self.demand.wanted_wh / 1000, 3),
             "left_out": self.demand.left_out.counts(),
@@ -60,21 +65,25 @@ class Findings:
                 "unlimited_met": self.unlimited.demand_met,
                 "unlimited_peak_amps": self.unlimited.peak_amps,
                 "limits": [
-                    {"limit_amps": amps, "optimum_met": optimum, "policies": [one._asdict() for one in scores]}
+                    {"limit_amps": amps, "optimum_met": optimum, "policies": [score._asdict() for score in scores]}
                     for amps, optimum, scores in self.sweep.points
                 ],
             }
         return result
 
 
-def find(trials: Trials, question: Question, trace: Trace | None = None) -> Findings:
-    """`trace` follows the first policy."""
-    policies, limit = [*dict.fromkeys(question.policies or _affordable(trials.demand))], question.limit_amps
+def run_replay(trials: TrialRunner, question: ReplayQuestion, trace: Trace | None = None) -> ReplayFindings:
+    """Run the trials that a question needs. `trace` follows the first policy."""
+    policies, limit = [*dict.fromkeys(question.policies or _default_policies(trials.demand))], question.limit_amps
     usual = question.usual_policy if question.usual_policy in policies else policies[0]
     swept = None
+
+    def sweep_with(rival: str) -> LimitSweep:
+        names = [*dict.fromkeys([usual, *(question.policies or [rival])])]
+        return sweep(trials, names, question.limits or SweepRange(), question.target, question.limit_amps)
+
     if limit is None:
-        ours = "deadline" if trials.demand.states_needs else "forecast"
-        swept = _sweep(trials, question, [usual, *(question.policies or [ours])])
+        swept = sweep_with("deadline" if trials.demand.states_needs else "forecast")
         limit = min(filter(None, swept.smallest.values()), default=swept.points[-1].limit_amps)
     optimum = trials.optimum(limit)  # first, since it refuses what is too large
     if trace:
@@ -82,22 +91,18 @@ def find(trials: Trials, question: Question, trace: Trace | None = None) -> Find
     scores = [trials.score(name, limit) for name in policies]
     usual_score = trials.score(usual, limit)
     if question.limit_amps is not None and question.limits:
-        swept = _sweep(trials, question, [usual, *(question.policies or [_best(scores, usual_score).policy])])
+        swept = sweep_with(_best(scores, usual_score).policy)
     unlimited = swept and trials.unlimited_score
     skipped = [] if question.policies else [name for name in EVERY_POLICY if name not in policies]
-    return Findings(trials.demand, trials.supply(limit), optimum, scores, usual_score, swept, unlimited, skipped)
+    return ReplayFindings(trials.demand, trials.supply(limit), optimum, scores, usual_score, swept, unlimited, skipped)
 
 
-def _affordable(demand: ReplayDemand) -> list[str]:
-    """The planned policies solve a programme at every arrival, which is a hundred times the work of the others."""
-    is_slow = demand.states_needs and len(demand.visits) > MAX_PLANNED_UNASKED
+def _default_policies(demand: ReplayDemand) -> list[str]:
+    """Return the policies to try when none is named. A planned one is a hundred times the work of the others."""
+    is_slow = demand.states_needs and len(demand.visits) > MAX_RECORDS_TO_PLAN
     return [name for name in EVERY_POLICY if not (is_slow and name in PLANNED)]
 
 
-def _sweep(trials: Trials, question: Question, policies: list[str]) -> Sweep:
-    return sweep(trials, [*dict.fromkeys(policies)], question.limits or Limits(), question.target, question.limit_amps)
-
-
-def _best(scores: Sequence[Score], usual: Score) -> Score:
-    best = max(scores, key=lambda one: one.demand_met)
+def _best(scores: Sequence[PolicyScore], usual: PolicyScore) -> PolicyScore:
+    best = max(scores, key=lambda score: score.demand_met)
     return best if best.demand_met > usual.demand_met + _NOTICEABLE else usual

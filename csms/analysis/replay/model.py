@@ -13,7 +13,9 @@ STEP_HOURS = STEP_SECONDS / 3600
 MIN_AMPS = 6
 
 
-class Supply(NamedTuple):
+class ReplaySupply(NamedTuple):
+    """The supply and the chargers of the replayed site."""
+
     limit_amps: float  # on each phase
     phases: int = 3
     voltage: float = 230
@@ -24,18 +26,21 @@ class Supply(NamedTuple):
 
     @property
     def amps_for_cars(self) -> float:
+        """What the building leaves of the limit."""
         return max(0, self.limit_amps - self.building_amps)
 
     @property
     def watts_per_amp(self) -> float:
+        """The power of one amp on every phase."""
         return self.phases * self.voltage
 
     @property
     def wh_per_amp_step(self) -> float:
+        """The energy of one amp for one step."""
         return self.watts_per_amp * STEP_HOURS
 
 
-class Limits(NamedTuple):
+class SweepRange(NamedTuple):
     """The amps that a sweep tries. What is not given is chosen to suit the records."""
 
     first: int | None = None
@@ -45,7 +50,7 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class ReplayVisit:
-    """One record. Its car is present for whole steps only, and steps count from 1970."""
+    """One charging record. Its car is present for whole steps only, and steps count from 1970."""
 
     id: str
     driver: str | None
@@ -57,15 +62,17 @@ class ReplayVisit:
 
     @property
     def first_step(self) -> int:
+        """The first step in which the car is there."""
         return math.ceil(self.arrival.timestamp() / STEP_SECONDS)
 
     @property
     def end_step(self) -> int:
-        """The first in which it is gone."""
+        """The first step in which the car is gone."""
         return math.floor(self.departure.timestamp() / STEP_SECONDS)
 
     @property
     def need(self) -> Need:
+        """What the driver stated, counted from the first step."""
         if self.requested_departure is None:
             return NO_NEED._replace(energy_wh=self.requested_wh)
         steps = math.floor(self.requested_departure.timestamp() / STEP_SECONDS) - self.first_step

@@ -1,27 +1,16 @@
 """The page that `csms replay --report` writes."""
 
 from csms.analysis.replay import plots, wording
-from csms.analysis.replay.findings import Findings
-from csms.analysis.replay.losses import SHORT_WH, Loss, losses
-from csms.analysis.replay.scores import Score
-from csms.analysis.replay.simulation import Run
-from csms.analysis.reporting.page import ReportChart, ReportTable, Section, page
+from csms.analysis.replay.findings import ReplayFindings
+from csms.analysis.replay.scores import SHORT_WH, EnergyLoss, PolicyScore, losses
+from csms.analysis.replay.simulation import SimulationRun
+from csms.analysis.reporting.page import Blocks, ReportTable, Section, page
 from csms.analysis.reporting.wording import count, percent
 from csms.common.text import printable
+from csms.power.policies import DESCRIPTIONS
 
 _MAX_DRIVERS_NAMED = 10
-_POLICIES = {
-    "fcfs": "first come, first served",
-    "round-robin": "cars take equal turns",
-    "equal": "every car gets the same current",
-    "fair-time": "every car charges for the same part of its stay",
-    "fair": "every car gets the same energy for each hour of its stay",
-    "forecast": "cars that are likely to leave soon go first, judged from each driver's habits",
-    "deadline": "drivers say what they need and by when, and the most pressed go first; the rest is as under fair",
-    "rectangles": "each stated need is planned as one unbroken charge",
-    "flatten": "stated needs are planned for the lowest peak",
-    wording.OPTIMUM: "the most that any schedule could deliver if it knew the future; no real policy can",
-}
+_OPTIMUM = "the most that any schedule could deliver if it knew the future; no real policy can"
 _MEASURES = (
     "Nine charges in ten get at least the share under “unluckiest tenth”. A wait is an unbroken time in which a car "
     "wants energy and gets none; pauses are counted for each charge. Alpha and beta are 1 where all drivers "
@@ -29,8 +18,8 @@ _MEASURES = (
 )
 
 
-def report(findings: Findings, run: Run, unlimited: Run) -> str:
-    """`run` is the best policy's. The findings must have a sweep."""
+def report(findings: ReplayFindings, run: SimulationRun, unlimited: SimulationRun) -> str:
+    """Return the page. `run` is that of the best policy, and the findings must have a sweep."""
     demand, supply, best, sweep = findings.demand, findings.supply, findings.best, findings.sweep
     assert sweep
     limit, total = wording.amps(supply.limit_amps), losses(run, unlimited, lambda _: None)[None]
@@ -39,47 +28,36 @@ def report(findings: Findings, run: Run, unlimited: Run) -> str:
     header, rows = wording.comparison(findings)
     rows = [[cell.replace(" ", "\N{NO-BREAK SPACE}") for cell in row] for row in rows]
     peak_amps = supply.building_amps + max(unlimited.load_amps.values())
+    case = f"at {limit}, under {best.policy}"
+    tried = ReportTable(*wording.limits_tried(sweep, supply), "Demand met at each limit, under each policy.", own)
+    sizes: Blocks = [wording.smallest_limits(sweep), plots.demand_met(sweep, supply.limit_amps), tried]
+    loads = [plots.busiest_days(demand, run, unlimited), *plots.daily_peaks(demand, run, unlimited)]
+    descriptions = [f"{score.policy}: {DESCRIPTIONS[score.policy]}." for score in findings.scores]
+    compared: Blocks = [
+        "A policy is the rule by which cars share the supply. It is a setting, and needs no new wiring.",
+        ReportTable(header, rows, _MEASURES, findings.scores.index(best)),
+        *wording.about_policies(findings),
+        [*descriptions, f"{wording.OPTIMUM}: {_OPTIMUM}."],
+    ]
     sections = [
-        Section(
-            "How large a supply is needed",
-            [
-                wording.smallest_limits(sweep),
-                plots.demand_met(sweep, supply.limit_amps),
-                ReportTable(*wording.limits_tried(sweep, supply), "Demand met at each limit, under each policy.", own),
-            ],
-        ),
-        Section(
-            f"The load at {limit}, under {best.policy}",
-            [plots.busiest_days(demand, run, unlimited), *plots.daily_peaks(demand, run, unlimited)],
-        ),
-        Section(f"Who lost out at {limit}, under {best.policy}", _who_lost(run, unlimited, total)),
-        Section(f"How long cars waited at {limit}, under {best.policy}", [_waits(run, best)]),
-        Section(
-            f"The policies compared, at {limit}",
-            [
-                "A policy is the rule by which cars share the supply. It is a setting, and needs no new wiring.",
-                ReportTable(header, rows, _MEASURES, findings.scores.index(best)),
-                *wording.about_policies(findings),
-                [f"{row[0]}: {_POLICIES[row[0]]}." for row in rows if row[0] in _POLICIES],
-            ],
-        ),
+        Section("How large a supply is needed", sizes),
+        Section(f"The load {case}", loads),
+        Section(f"Who lost out {case}", _who_lost(run, unlimited, total)),
+        Section(f"How long cars waited {case}", [_waits(run, best)]),
+        Section(f"The policies compared, at {limit}", compared),
         Section("What this rests on", [[*_assumptions(findings), *(f"{printable(line)}." for line in demand.remarks)]]),
     ]
-    return page(
-        "Is the supply large enough?",
-        wording.answer(findings),
-        sections,
-        subtitle=printable(wording.subject(findings)),
-        figures=[
-            (percent(best.demand_met), f"of {demand.wanted_wh / 1000:,.0f} kWh is delivered under {best.policy}"),
-            (f"{total.left_short:,}", f"of {count(total.charges, 'charge')} left short by the limit"),
-            (limit, f"the limit; in power, that is {wording.kw(supply, supply.limit_amps)}"),
-            (wording.amps(peak_amps), "the peak if nothing controlled the cars"),
-        ],
-    )
+    figures = [
+        (percent(best.demand_met), f"of {demand.wanted_wh / 1000:,.0f} kWh is delivered under {best.policy}"),
+        (f"{total.left_short:,}", f"of {count(total.charges, 'charge')} left short by the limit"),
+        (limit, f"the limit; in power, that is {wording.kw(supply, supply.limit_amps)}"),
+        (wording.amps(peak_amps), "the peak if nothing controlled the cars"),
+    ]
+    subtitle = printable(wording.subject(findings))
+    return page("Is the supply large enough?", wording.answer(findings), sections, subtitle=subtitle, figures=figures)
 
 
-def _who_lost(run: Run, unlimited: Run, total: Loss) -> list[str | ReportChart | ReportTable]:
+def _who_lost(run: SimulationRun, unlimited: SimulationRun, total: EnergyLoss) -> Blocks:
     beyond_wh = sum(charge.visit.energy_wh - charge.energy_wh for charge in unlimited.charges)
     beyond = [
         f"Whatever the supply, {beyond_wh / 1000:,.0f} kWh cannot be delivered, because some stays are too short for "
@@ -93,22 +71,16 @@ def _who_lost(run: Run, unlimited: Run, total: Loss) -> list[str | ReportChart |
     )
     drivers = [(name, loss) for name, loss in losses(run, unlimited, lambda visit: visit.driver).items() if name]
     losers = sorted((pair for pair in drivers if pair[1].left_short), key=lambda pair: -pair[1].lost_wh)
-    rows = [
-        [
-            printable(name),
-            f"{loss.charges:,}",
-            f"{loss.left_short:,}",
-            f"{loss.lost_wh / 1000:,.1f}",
-            percent(loss.lost_wh / loss.wanted_wh),
-        ]
-        for name, loss in losers[:_MAX_DRIVERS_NAMED]
-    ]
+    rows = []
+    for name, loss in losers[:_MAX_DRIVERS_NAMED]:
+        lost = f"{loss.lost_wh / 1000:,.1f}", percent(loss.lost_wh / loss.wanted_wh)
+        rows.append([printable(name), f"{loss.charges:,}", f"{loss.left_short:,}", *lost])
     caption = f"Those who lost most. {len(losers):,} of {count(len(drivers), 'driver')} left short at least once."
     table = ReportTable(["Driver", "Charges", "Left short", "Lost, kWh", "Of what they wanted"], rows, caption)
     return [" ".join([text, *beyond]), plots.loss_by_stay(run, unlimited), *([table] if rows else [])]
 
 
-def _waits(run: Run, score: Score) -> str:
+def _waits(run: SimulationRun, score: PolicyScore) -> str:
     waited = sum(charge.longest_wait_steps > 0 for charge in run.charges)
     if not waited:
         return "No car waited. Each had current from its arrival until it was full or left."
@@ -119,7 +91,7 @@ def _waits(run: Run, score: Score) -> str:
     )
 
 
-def _assumptions(findings: Findings) -> list[str]:
+def _assumptions(findings: ReplayFindings) -> list[str]:
     supply = findings.supply
     return [
         "Every car comes and goes as in the records, and wants the energy that it took then.",

@@ -5,23 +5,24 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS, ReplayVisit, Supply
+from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS, ReplaySupply, ReplayVisit
 from csms.power.model.circuits import AvailableCurrent
-from csms.power.policies import Car, Policy
 from csms.power.policies.allocate import allocate
+from csms.power.policies.types import Car, Policy
 from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, PastStay, StayForecast
 
-_LINES = ((0, 1),)  # every car draws on every phase, so one stands for all
-_CRUMB_WH = 1e-6
+_PATH = ((0, 1),)  # every car draws on every phase, so one stands for all
+_ROUNDING_WH = 1e-6
 
 
 @dataclass(slots=True)
 class SimulatedCharge:
-    """What one record has got."""
+    """What one record's car has got so far."""
 
     visit: ReplayVisit
     first_step: int
-    switched_step: int
+    end_step: int
+    switched_step: int  # of its arrival, or its last pause or start
     energy_wh: float = 0
     amps: int = 0
     charging_steps: int = 0
@@ -30,86 +31,79 @@ class SimulatedCharge:
 
 
 @dataclass
-class Run:
-    supply: Supply
+class SimulationRun:
+    """The result of one policy at one limit: what each car got, and the load in each step."""
+
+    supply: ReplaySupply
     charges: list[SimulatedCharge]
     load_amps: dict[int, int] = field(default_factory=dict)  # offered, by step, where a car wants any
 
 
-Trace = Callable[[int, ReplayVisit, int], None]  # a step, a car and its amps
+Trace = Callable[[int, ReplayVisit, int], object]  # it is called with a step, a car and its amps
 
 
-class _Past:
+class _StayHistory:
     """The stays that have ended, as a live controller would know them: with what was delivered, not what was wanted."""
 
     def __init__(self) -> None:
         self._staying: list[tuple[float, int, SimulatedCharge]] = []
-        self._everyones: deque[PastStay] = deque(maxlen=SITE_STAYS)
+        self._site_stays: deque[PastStay] = deque(maxlen=SITE_STAYS)
         self._own: defaultdict[str | None, deque[PastStay]] = defaultdict(lambda: deque(maxlen=OWN_STAYS))
 
-    def outlook_on_arrival(self, key: int, charge: SimulatedCharge) -> StayForecast:
+    def forecast_on_arrival(self, key: int, charge: SimulatedCharge) -> StayForecast:
         while self._staying and self._staying[0][0] <= charge.first_step * STEP_SECONDS:
-            self._remember(heapq.heappop(self._staying)[2])
+            *_, ended = heapq.heappop(self._staying)
+            self._remember(ended)
         visit = charge.visit
         heapq.heappush(self._staying, (visit.departure.timestamp(), key, charge))
-        return StayForecast(visit.arrival, [*self._own[visit.driver]], [*self._everyones], visit.need)
+        return StayForecast(visit.arrival, [*self._own[visit.driver]], [*self._site_stays], visit.need)
 
     def _remember(self, charge: SimulatedCharge) -> None:
         visit = charge.visit
         stay = PastStay(visit.arrival, (visit.departure - visit.arrival).total_seconds() / 3600, charge.energy_wh)
-        self._everyones.appendleft(stay)
+        self._site_stays.appendleft(stay)
         if visit.driver is not None:
             self._own[visit.driver].appendleft(stay)
 
 
 def simulate(
     visits: Sequence[ReplayVisit],
-    supply: Supply,
+    supply: ReplaySupply,
     policy: Policy,
     trace: Trace | None = None,
     on_arrival: Callable[[], None] = lambda: None,
-) -> Run:
-    """`visits` are in order of arrival. The policy is shown only the cars that are there and not yet full."""
-    run = Run(supply, [SimulatedCharge(visit, step := visit.first_step, step) for visit in visits])
-    coming, past = deque(enumerate(run.charges)), _Past()
-    hungry: list[tuple[int, SimulatedCharge, StayForecast, int]] = []
-    watts_per_amp, wh_per_amp = supply.watts_per_amp, supply.wh_per_amp_step
+) -> SimulationRun:
+    """Run a policy over `visits`, which are in order of arrival. It is shown the cars that are there and not full."""
+    run = SimulationRun(
+        supply, [SimulatedCharge(visit, step := visit.first_step, visit.end_step, step) for visit in visits]
+    )
+    coming, history, present = deque(enumerate(run.charges)), _StayHistory(), list[tuple[Car, SimulatedCharge]]()
+    limits, wh_per_amp = dict.fromkeys(_PATH, supply.amps_for_cars), supply.wh_per_amp_step
     step = 0
-    while hungry or coming:
-        step = step + 1 if hungry else coming[0][1].first_step
+    while present or coming:
+        step = step + 1 if present else coming[0][1].first_step
         while coming and coming[0][1].first_step == step:
             key, charge = coming.popleft()
-            hungry.append((key, charge, past.outlook_on_arrival(key, charge), charge.visit.end_step))
+            forecast = history.forecast_on_arrival(key, charge)
+            present.append((Car(key, _PATH, supply.min_amps, supply.max_amps, supply.watts_per_amp, forecast), charge))
             on_arrival()
-        cars = [
-            Car(
-                key,
-                _LINES,
-                supply.min_amps,
-                supply.max_amps,
-                watts_per_amp,
-                outlook,
-                charge.amps,
-                (step - charge.switched_step) * STEP_SECONDS,
-                (step - charge.first_step) * STEP_HOURS,
-                charge.charging_steps * STEP_HOURS,
-                charge.energy_wh,
-            )
-            for key, charge, outlook, _ in hungry
-        ]
-        shares = allocate(
-            cars, AvailableCurrent(dict.fromkeys(_LINES, supply.amps_for_cars)), policy, supply.turn_seconds
-        )
+        for car, charge in present:
+            car.amps, car.energy_wh = charge.amps, charge.energy_wh
+            car.seconds_since_switch = (step - charge.switched_step) * STEP_SECONDS
+            car.stayed_hours = (step - charge.first_step) * STEP_HOURS
+            car.offered_hours = charge.charging_steps * STEP_HOURS
+        shares = allocate([car for car, _ in present], AvailableCurrent(limits), policy, supply.turn_seconds)
         run.load_amps[step] = sum(shares.values())
-        for key, charge, _, _ in hungry:
-            _offer(charge, shares[key], step, wh_per_amp)
+        for car, charge in present:
+            _offer(charge, shares[car.key], step, wh_per_amp)
             if trace and charge.amps:
                 trace(step, charge.visit, charge.amps)
-        hungry = [car for car in hungry if step + 1 < car[3] and car[1].energy_wh < car[1].visit.energy_wh]
+        present = [(car, c) for car, c in present if step + 1 < c.end_step and c.energy_wh < c.visit.energy_wh]
     return run
 
 
 def _offer(charge: SimulatedCharge, amps: int, step: int, wh_per_amp: float) -> None:
+    """Give a car its amps for one step, and count its pauses and waits."""
     if bool(amps) != bool(charge.amps):
         charge.switched_step = step
         charge.pauses += not amps
@@ -117,7 +111,7 @@ def _offer(charge: SimulatedCharge, amps: int, step: int, wh_per_amp: float) -> 
     if amps:
         charge.charging_steps += 1
         charge.energy_wh += amps * wh_per_amp
-        if charge.energy_wh > charge.visit.energy_wh - _CRUMB_WH:
+        if charge.energy_wh > charge.visit.energy_wh - _ROUNDING_WH:
             charge.energy_wh = charge.visit.energy_wh
     else:
         charge.longest_wait_steps = max(charge.longest_wait_steps, step + 1 - charge.switched_step)

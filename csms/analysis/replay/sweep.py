@@ -5,23 +5,27 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from csms.analysis.replay.model import MIN_AMPS, Limits
-from csms.analysis.replay.scores import Score
-from csms.analysis.replay.trials import Trials
+from csms.analysis.replay.model import MIN_AMPS, SweepRange
+from csms.analysis.replay.scores import PolicyScore
+from csms.analysis.replay.trials import TrialRunner
 
 _ABOUT_STEPS = 7
-_ALL_BUT = 0.005  # with no range given, a sweep ends about where this is all that a limit costs
+_SMALL_LOSS = 0.005  # with no range given, a sweep ends about where this is all that a limit costs
 _GUESSES = 4
 _ROUNDING = 1e-9
 
 
 class SweepPoint(NamedTuple):
+    """The scores at one limit of a sweep."""
+
     limit_amps: float
     optimum_met: float
-    scores: list[Score]
+    scores: list[PolicyScore]
 
 
-class Sweep(NamedTuple):
+class LimitSweep(NamedTuple):
+    """The limits that were tried, and the smallest that meets the target."""
+
     target: float
     points: list[SweepPoint]
     smallest: dict[str, float | None]  # by policy; None where no limit in the range is enough
@@ -29,10 +33,15 @@ class Sweep(NamedTuple):
     curves: dict[str | None, dict[float, float]]  # demand met at every limit that was tried; None is the optimum
 
 
-def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float, own: float | None = None) -> Sweep:
-    """With no step given, the answer is narrowed to the amp. With no range, `own` is among the limits tried."""
-    least = MIN_AMPS + math.ceil(trials.building_amps)  # under it, no car charges
-    tried = _range(trials, policies[0], limits, target, own, least)
+def sweep(
+    trials: TrialRunner, policies: Sequence[str], limits: SweepRange, target: float, own_amps: float | None = None
+) -> LimitSweep:
+    """Try a range of limits under each policy.
+
+    With no step given, the answer is narrowed to the amp. With no range, `own_amps` is among the limits tried.
+    """
+    lowest = MIN_AMPS + math.ceil(trials.building_amps)  # under it, no car charges
+    tried = _limits_to_try(trials, policies[0], limits, target, own_amps, lowest)
 
     def smallest(met: Callable[[float], float]) -> float | None:
         first = next((n for n, amps in enumerate(tried) if reaches(met(amps), target)), None)
@@ -40,19 +49,18 @@ def sweep(trials: Trials, policies: Sequence[str], limits: Limits, target: float
             return None
         if limits.step or (first == 0 and limits.first):
             return tried[first]
-        return _narrowed(met, target, tried[first - 1] if first else least - 1, tried[first], least)
-
-    def policy_met(policy: str, amps: float) -> float:
-        return trials.score(policy, amps).demand_met
+        return _narrow(met, target, tried[first - 1] if first else lowest - 1, tried[first], lowest)
 
     points = [SweepPoint(amps, trials.optimum(amps), [trials.score(name, amps) for name in policies]) for amps in tried]
-    by_policy = {name: smallest(functools.partial(policy_met, name)) for name in policies}
+    by_policy = {name: smallest(functools.partial(trials.demand_met, name)) for name in policies}
     optimum_smallest = smallest(trials.optimum)
     curves = {name: trials.curve(name) for name in (*policies, None)}
-    return Sweep(target, points, by_policy, optimum_smallest, curves)
+    return LimitSweep(target, points, by_policy, optimum_smallest, curves)
 
 
-def _range(trials: Trials, policy: str, limits: Limits, target: float, own: float | None, least: int) -> list[float]:
+def _limits_to_try(
+    trials: TrialRunner, policy: str, limits: SweepRange, target: float, own_amps: float | None, lowest: int
+) -> list[float]:
     if limits.first and limits.last:
         step = limits.step or _round_step(limits.last - limits.first)
         start = limits.first if limits.step else limits.first + -limits.first % step
@@ -60,24 +68,25 @@ def _range(trials: Trials, policy: str, limits: Limits, target: float, own: floa
     free = trials.unlimited_score
     # Half the uncontrolled peak is enough for nearly all on most sites. Where it is not, the range grows.
     step = _round_step(free.peak_amps / 2)
-    building = least - MIN_AMPS
-    tried: list[float] = [*range(step * math.ceil(least / step), building + step * _ABOUT_STEPS, step)] or [least]
-    most = building + free.peak_amps
-    enough = free.demand_met * (1 - _ALL_BUT)
+    building = lowest - MIN_AMPS
+    tried: list[float] = [*range(step * math.ceil(lowest / step), building + step * _ABOUT_STEPS, step)] or [lowest]
+    highest = building + free.peak_amps
+    enough = free.demand_met * (1 - _SMALL_LOSS)
     if reaches(free.demand_met, target):
         enough = max(enough, target)
-    while tried[-1] < most and not reaches(trials.score(policy, tried[-1]).demand_met, enough):
-        tried.append(min(tried[-1] + step * (1 + len(tried) // _ABOUT_STEPS), most))
-    return sorted({*tried, own or tried[0]})
+    while tried[-1] < highest and not reaches(trials.demand_met(policy, tried[-1]), enough):
+        tried.append(min(tried[-1] + step * (1 + len(tried) // _ABOUT_STEPS), highest))
+    return sorted({*tried, own_amps or tried[0]})
 
 
 def _round_step(span: float) -> int:
+    """Return a round number of amps that cuts a span into about seven steps."""
     steps = (digit * 10**power for power in range(7) for digit in (1, 2, 2.5, 5) if digit * 10**power % 1 == 0)
     return int(min(steps, key=lambda step: abs(math.log(step * _ABOUT_STEPS / max(span, 1)))))
 
 
-def _narrowed(met: Callable[[float], float], target: float, too_small: float, enough: float, least: int) -> float:
-    """Demand met grows with the limit, almost always. Either way the result is enough, and an amp less is not."""
+def _narrow(met: Callable[[float], float], target: float, too_small: float, enough: float, lowest: int) -> float:
+    """Return a limit that is enough, where an amp less is not. Demand met almost always grows with the limit."""
 
     def unmet(share: float) -> float:
         return math.log(1.001 - share)
@@ -85,7 +94,7 @@ def _narrowed(met: Callable[[float], float], target: float, too_small: float, en
     low, high, tries = math.floor(too_small), math.floor(enough), 0
     while high - low > 1:
         part, tries = 0.5, tries + 1
-        if low >= least and tries <= _GUESSES:  # each try is a whole replay, and what is unmet falls by a ratio
+        if low >= lowest and tries <= _GUESSES:  # each try is a whole replay, and what is unmet falls by a ratio
             part = (unmet(met(low)) - unmet(target)) / (unmet(met(low)) - unmet(met(high)))
         middle = min(max(math.ceil(low + part * (high - low)), low + 1), high - 1)
         low, high = (low, middle) if reaches(met(middle), target) else (middle, high)
@@ -93,4 +102,5 @@ def _narrowed(met: Callable[[float], float], target: float, too_small: float, en
 
 
 def reaches(met: float, target: float) -> bool:
+    """Return whether a share of demand meets the target, apart from rounding."""
     return met >= target - _ROUNDING

@@ -1,25 +1,30 @@
 """Findings in words, for the terminal and the report alike."""
 
-from csms.analysis.replay.findings import Findings
-from csms.analysis.replay.model import MIN_AMPS, Supply
-from csms.analysis.replay.sweep import Sweep, reaches
-from csms.analysis.replay.trials import FOR_STATED_NEEDS
-from csms.analysis.reporting.wording import count, percent
+from collections.abc import Iterator
 
-Rows = tuple[list[str], list[list[str]]]  # under a header
+from csms.analysis.replay.findings import ReplayFindings
+from csms.analysis.replay.model import MIN_AMPS, ReplaySupply
+from csms.analysis.replay.sweep import LimitSweep, reaches
+from csms.analysis.reporting.wording import count, percent
+from csms.power.policies import FOR_STATED_NEEDS
+
+TextTable = tuple[list[str], list[list[str]]]  # a header, and the rows under it
 
 OPTIMUM = "optimum"
 
 
 def amps(value: float) -> str:
+    """Return a current as text."""
     return f"{value:,g} A"
 
 
-def kw(supply: Supply, value: float) -> str:
+def kw(supply: ReplaySupply, value: float) -> str:
+    """Return as text the power of a current on this supply."""
     return f"{value * supply.watts_per_amp / 1000:,.1f} kW"
 
 
-def subject(findings: Findings) -> str:
+def subject(findings: ReplayFindings) -> str:
+    """Return a line that says which records and which supply were replayed."""
     demand, supply = findings.demand, findings.supply
     first, last = (demand.visits[end].arrival for end in (0, -1))
     return (
@@ -29,8 +34,8 @@ def subject(findings: Findings) -> str:
     )
 
 
-def answer(findings: Findings) -> str:
-    """Whether the supply is enough, where a sweep has shown it."""
+def answer(findings: ReplayFindings) -> str:
+    """Return what the cars get, and whether the supply is enough if a sweep has shown that."""
     usual, best, limit = findings.usual, findings.best, amps(findings.supply.limit_amps)
     got = f"the cars get {percent(usual.demand_met)} of the energy they want under the policy {usual.policy}"
     if best != usual:
@@ -48,12 +53,14 @@ def answer(findings: Findings) -> str:
             f"the cars get {percent(findings.unlimited.demand_met)}. At {limit}, {got}."
         )
     if found := [(value, policy) for policy, value in smallest.items() if value]:
-        least, policy = min(found)
-        return f"{limit} is too little for {target}, which takes {amps(least)} under {policy}. At {limit}, {got}."
+        needed, policy = min(found)
+        return f"{limit} is too little for {target}, which takes {amps(needed)} under {policy}. At {limit}, {got}."
     return f"{limit} is too little for {target}, and so is every limit that was tried. At {limit}, {got}."
 
 
-def smallest_limits(sweep: Sweep) -> str:
+def smallest_limits(sweep: LimitSweep) -> str:
+    """Return a sentence that names the smallest limit for each policy."""
+
     def under(policy: str | None, value: float | None) -> str:
         found = amps(value) if value else f"none up to {amps(sweep.points[-1].limit_amps)}"
         first = sweep.points[0].limit_amps
@@ -64,38 +71,55 @@ def smallest_limits(sweep: Sweep) -> str:
     return f"The smallest limit found to meet {100 * sweep.target:g}% of demand: {', '.join(limits)}."
 
 
-def about_policies(findings: Findings) -> list[str]:
-    """Why some rows are missing, or repeat that of `fair`."""
+def about_policies(findings: ReplayFindings) -> list[str]:
+    """Return a sentence on why some rows are missing, or repeat that of `fair`, if that is so."""
     if findings.skipped:
         return [f"{' and '.join(findings.skipped)} take minutes to replay, so they run only when named with --policy."]
-    names = [one.policy for one in findings.scores if one.policy in FOR_STATED_NEEDS]
+    names = [score.policy for score in findings.scores if score.policy in FOR_STATED_NEEDS]
     if findings.demand.states_needs or not names:
         return []
     return [f"No driver stated a need, so these are the same as fair: {', '.join(names)}."]
 
 
-def comparison(findings: Findings) -> Rows:
+def comparison(findings: ReplayFindings) -> TextTable:
+    """Return a table with each policy's score."""
     waits = ["Usual wait", "Longest wait", "Pauses"]
     header = ["Policy", "Demand met", "Unluckiest tenth", *waits, "Peak A", "Alpha", "Beta"]
     rows = [
         [
-            one.policy,
-            percent(one.demand_met),
-            percent(one.p10_met, 0),
-            f"{one.median_wait_minutes:,} min",
-            f"{one.longest_wait_minutes:,} min",
-            f"{one.pauses_per_charge:.2f}",
-            f"{one.peak_amps:,}",
-            *("-" if index is None else f"{index:.3f}" for index in (one.alpha, one.beta)),
+            score.policy,
+            percent(score.demand_met),
+            percent(score.p10_met, 0),
+            f"{score.median_wait_minutes:,} min",
+            f"{score.longest_wait_minutes:,} min",
+            f"{score.pauses_per_charge:.2f}",
+            f"{score.peak_amps:,}",
+            *("-" if index is None else f"{index:.3f}" for index in (score.alpha, score.beta)),
         ]
-        for one in findings.scores
+        for score in findings.scores
     ]
     return header, [*rows, [OPTIMUM, percent(findings.optimum_met), *["-"] * (len(header) - 2)]]
 
 
-def limits_tried(sweep: Sweep, supply: Supply) -> Rows:
+def limits_tried(sweep: LimitSweep, supply: ReplaySupply) -> TextTable:
+    """Return a table with the demand met at each limit of a sweep."""
     rows = [
-        [amps(limit), kw(supply, limit), *(percent(one.demand_met) for one in scores), percent(optimum)]
+        [amps(limit), kw(supply, limit), *(percent(score.demand_met) for score in scores), percent(optimum)]
         for limit, optimum, scores in sweep.points
     ]
     return ["Limit", "Power", *sweep.smallest, OPTIMUM], rows
+
+
+def summary(findings: ReplayFindings) -> Iterator[str]:
+    """Yield the lines that the terminal shows."""
+    yield from (f"{subject(findings)}.", answer(findings), "", *_align(*comparison(findings)))
+    yield from about_policies(findings)
+    if findings.sweep:
+        yield from ("", *_align(*limits_tried(findings.sweep, findings.supply)), "", smallest_limits(findings.sweep))
+
+
+def _align(header: list[str], rows: list[list[str]]) -> Iterator[str]:
+    rows = [[*map(str.upper, header)], *rows]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        yield "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])

@@ -1,9 +1,14 @@
-"""Charts as inline SVG that follows the page's colours."""
+"""Charts as inline SVG.
+
+Draw with the colours here, and they change with the page's light and dark. Readers who are colour-blind can
+tell the series apart.
+"""
 
 import io
 import re
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib
 from cycler import cycler
@@ -13,14 +18,14 @@ from matplotlib.figure import Figure
 
 from csms.analysis.reporting.page import ReportChart
 
-# Draw with these, and they change with light and dark. Readers who are colour-blind can tell the series apart.
 INK, MUTED, GRID, LIMIT = "#1d2733", "#5b6775", "#dfe3e8", "#b3261e"
 SERIES = ("#0b6aa8", "#c77700", "#00866b", "#a8508a", "#4aa3d8", "#7a6a2f", "#6554c0")
+LIMIT_LINE: dict[str, Any] = {"color": LIMIT, "linestyle": "--", "linewidth": 1.2}
 _VARIABLES = {INK: "ink", MUTED: "muted", GRID: "grid", LIMIT: "limit"} | {c: f"s{n}" for n, c in enumerate(SERIES)}
 
 
 def chart(caption: str, draw: Callable[[Axes], object], *, height: float = 3.2) -> ReportChart:
-    """Whatever is drawn with a label gets into a legend above the chart. The caption says what to see in it."""
+    """Return the chart that `draw` makes. What has a label gets into a legend, and the caption says what to see."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text
         _set_style(caption)
@@ -29,10 +34,8 @@ def chart(caption: str, draw: Callable[[Axes], object], *, height: float = 3.2) 
         draw(axes)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2)
-        text = io.StringIO()
-        figure.savefig(
-            text, format="svg", transparent=True, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        )
+        text, no_metadata = io.StringIO(), dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", transparent=True, metadata=no_metadata)
     svg = text.getvalue()
     svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])  # they would repeat from chart to chart
     svg = re.sub(r' xmlns(:xlink)?="[^"]*"|<style.*?</style>', "", svg, flags=re.DOTALL)

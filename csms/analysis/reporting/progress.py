@@ -1,41 +1,54 @@
-"""Showing how far long work has come, on standard error."""
+"""Showing how far long work has come, on standard error. Every command that shows progress does it through here."""
 
+import io
 import sys
 import threading
-import time
 from typing import Self
 
 
 class Progress:
-    """A terminal gets one line that changes, and a log a line now and then. Quick work shows nothing."""
+    """A context manager that shows the present step of the work. Quick work shows nothing.
 
-    def __init__(self, every_seconds: float | None = None) -> None:
-        self._in_place = sys.stderr.isatty()
-        self._every_seconds = every_seconds or (0.5 if self._in_place else 5)
-        self._step, self._done, self._total = "Starting", 0, 0
-        self._over = threading.Event()
-        self._ticker = threading.Thread(target=self._tick, daemon=True)
+    A terminal gets one line that changes every second. A log gets a line every five, unless `in_logs` is False.
+    """
+
+    def __init__(self, step: str = "Starting", *, in_logs: bool = True, every_seconds: float | None = None) -> None:
+        self.begin(step)
+        self._on_terminal, self._in_logs, self._over = sys.stderr.isatty(), in_logs, threading.Event()
+        self._every_seconds = every_seconds or (1 if self._on_terminal else 5)
+        self._thread = threading.Thread(target=self._show, daemon=True)
 
     def __enter__(self) -> Self:
-        self._ticker.start()
+        if self._on_terminal or self._in_logs:
+            self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._over.set()
-        self._ticker.join()
+        if self._thread.is_alive():
+            self._thread.join()
 
     def begin(self, step: str, total: int = 0) -> None:
-        """`total` is how often `advance` will be called, if that is known."""
+        """Begin a step. `total` is how often `advance` will be called, if that is known."""
         self._step, self._done, self._total = step, 0, total
 
     def advance(self) -> None:
+        """Count one more part of the step as done."""
         self._done += 1
 
-    def _tick(self) -> None:
-        began, line = time.monotonic(), ""
-        while not self._over.wait(self._every_seconds):
-            part = f", {self._done / total:.0%}" if (total := self._total) else ""
-            line = f"{time.monotonic() - began:.0f} s: {self._step}{part}"
-            print(f"\r{line}\x1b[K" if self._in_place else f"{line}\n", end="", file=sys.stderr, flush=True)
-        if line and self._in_place:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+    def _show(self) -> None:
+        if self._over.wait(seconds := self._every_seconds):
+            return
+        from tqdm import tqdm  # slow to import, so quick commands do without
+
+        screen = sys.stderr if self._on_terminal else io.StringIO()
+        with tqdm(file=screen, bar_format="{desc}", leave=False, dynamic_ncols=self._on_terminal) as bar:
+            bar.start_t -= seconds
+            while True:
+                bar.n, bar.total = self._done, self._total
+                bar.bar_format = "{elapsed} {l_bar}{bar:20}|" if bar.total else "{elapsed} {desc}"
+                bar.set_description_str(self._step)
+                if not self._on_terminal:
+                    print(bar, file=sys.stderr, flush=True)
+                if self._over.wait(seconds):
+                    return

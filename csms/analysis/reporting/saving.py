@@ -11,7 +11,10 @@ from csms.common.errors import Failure
 
 @contextlib.contextmanager
 def saving(path: Path) -> Iterator[TextIO]:
-    """Enter it before long work, so that a path which cannot be written is refused at once."""
+    """Open a draft that replaces `path` when the block ends without an error.
+
+    Enter it before long work, so that a path which cannot be written is refused at once.
+    """
     is_plain = path.is_file() or not path.exists()  # a pipe or a device cannot be replaced
     target = path.resolve()
     draft = target.with_name(f"{target.name}.{os.getpid()}.part") if is_plain else path
@@ -21,7 +24,7 @@ def saving(path: Path) -> Iterator[TextIO]:
         if is_plain:
             draft.replace(target)
     except OSError as error:
-        raise Failure(f"{path}: {error.strerror}") from None
+        raise Failure("report-not-written", path=path, reason=error.strerror) from None
     finally:
         if is_plain:
             with contextlib.suppress(OSError):

@@ -3,13 +3,12 @@
 import contextlib
 import re
 from collections.abc import Callable
-from pathlib import Path
 
 import click
 
-from csms.cli.manifest import manifest
-from csms.cli.offline._records import hint_options
+from csms.cli.offline._options import FILE_ARGUMENT, OUTPUT_FILE, choice, hint_options, option
 from csms.cli.parameters import json_option
+from csms.power.policies import POLICY_CHOICES
 from csms.tabular.numbers import read_number
 
 MIN_AMPS, MAX_AMPS = 6, 100_000
@@ -17,67 +16,43 @@ _MAX_LIMITS = 100
 
 
 def options() -> list[click.Parameter]:
-    def option(flag: str, kind: object, metavar: str, text: str) -> click.Option:
-        return click.Option([flag], type=kind, metavar=metavar, help=text)
-
-    path = click.Path(dir_okay=False, path_type=Path)
+    """Return the argument and the flags."""
+    building = "Set what the building takes of each limit. By default a site's reserve or its meter's worst case, or 0."
+    sweep = "Try a range of limits, and name the smallest that meets --target. By default it chooses the range."
     return [
-        click.Argument(["file"], type=click.Path(path_type=Path), required=False),
-        click.Option(["--site"], metavar="NAME", help="Replay a site's own history, on its supply, instead of a file."),
-        click.Option(["--sample"], is_flag=True, help="Replay a generated housing estate instead of a file."),
-        option("--limit-amps", _number(MIN_AMPS, MAX_AMPS, "a"), "A", "The fuse, on each phase."),
-        option(
-            "--building-amps",
-            _number(0, MAX_AMPS, "a"),
-            "A",
-            "What a building takes of each limit; a site's reserve or its meter's worst case, or else 0.",
-        ),
-        option("--phases", click.Choice([1, 3]), "1|3", "The phases that every car draws on; 3 unless given."),
-        option("--voltage", _number(90, 1000, "v"), "V", "From phase to neutral; 230 unless given."),
-        option("--max-amps", _number(MIN_AMPS, 1000, "a"), "A", "What one car can draw; 32 unless given."),
-        click.Option(
-            ["--policy", "policies"],
-            type=click.Choice(_policies(), case_sensitive=False),
-            multiple=True,
-            help="Only this one. May be repeated.",
-        ),
-        click.Option(
-            ["--sweep"],
-            type=_limits,
-            is_flag=False,
-            flag_value="auto",
-            metavar="[FROM:TO[:STEP]]",
-            help="Try a range of limits, and name the smallest that meets --target. With no range, it chooses one.",
-        ),
-        option("--target", _share, "PERCENT", "The share of demand that is enough; 95 unless given."),
-        option("--scale", _number(0.01, 100, "x"), "FACTOR", "So many times the cars, as 2 or 1.5."),
-        click.Option(["--state-needs"], is_flag=True, help="As if every driver stated their energy and departure."),
-        click.Option(["--seed"], type=int, default=0, help="Another number draws --scale or --sample again."),
-        option("--trace", path, "FILE.csv", "Write each car's amps in each step, for one --policy."),
-        option("--report", path, "FILE.html", "Write a page with the answer and charts. It includes a sweep."),
+        FILE_ARGUMENT,
+        option("--site", "NAME", "Replay a site's own history on its own supply, instead of a file."),
+        option("--sample", None, "Replay a generated housing estate instead of a file.", is_flag=True),
+        option("--limit-amps", "A", "Set the limit to try: the fuse on each phase.", _number(MIN_AMPS, MAX_AMPS, "a")),
+        option("--building-amps", "A", building, _number(0, MAX_AMPS, "a")),
+        option("--phases", "1|3", "Set how many phases every car draws on. By default 3.", click.Choice([1, 3])),
+        option("--voltage", "V", "Set the voltage from phase to neutral. By default 230.", _number(90, 1000, "v")),
+        option("--max-amps", "A", "Set the most that one car can draw. By default 32.", _number(MIN_AMPS, 1000, "a")),
+        option("--policy", None, "Try only this policy. You can repeat this.", choice(*POLICY_CHOICES), multiple=True),
+        option("--sweep", "[FROM:TO[:STEP]]", sweep, _limits, is_flag=False, flag_value="auto"),
+        option("--target", "PERCENT", "Set the share of the wanted energy that is enough. By default 95.", _share),
+        option("--scale", "FACTOR", "Multiply the number of cars, for example by 2 or 1.5.", _number(0.01, 100, "x")),
+        option("--state-needs", None, "Replay as if every driver had stated their energy and departure.", is_flag=True),
+        option("--seed", None, "Give another number to get other random cars for --scale or --sample.", int, default=0),
+        option("--trace", "FILE.csv", "Write each car's amps in each step. It needs one --policy.", OUTPUT_FILE),
+        option("--report", "FILE.html", "Write a page with the answer and charts. It includes a sweep.", OUTPUT_FILE),
         *hint_options(),
         json_option(),
     ]
 
 
-def _policies() -> list[str]:
-    """Those that a site can have. The manifest knows them without a slow import."""
-    (policy,) = (spec for spec in manifest()["commands"]["site add"]["parameters"] if spec["name"] == "policy")
-    return policy["choices"]
-
-
-def _number(least: float, most: float, unit: str) -> Callable[[str], float]:
+def _number(minimum: float, maximum: float, unit: str) -> Callable[[str], float]:
     def read(text: str) -> float:
         with contextlib.suppress(ValueError):
-            if least <= (value := float(read_number(text.lower().removesuffix(unit)))) <= most:
+            if minimum <= (value := float(read_number(text.lower().removesuffix(unit)))) <= maximum:
                 return int(value) if value.is_integer() else value
-        raise ValueError(f"{text} is not a number from {least} to {most}.")
+        raise ValueError(f"{text} is not a number from {minimum} to {maximum}.")
 
     return read
 
 
 def _share(text: str) -> float:
-    """Reads 95, 95% and 0.95 alike."""
+    """Read 95, 95% and 0.95 alike."""
     value = _number(0.01, 100, "%")(text)
     if value == 1 and not text.endswith("%"):
         raise ValueError(f"{text} could be 1% or 100%; write which.")

@@ -1,32 +1,28 @@
 """`csms broadcast table`."""
 
 import json
-from typing import TYPE_CHECKING
 
 import click
 
+from csms.cli.offline._options import option
 from csms.cli.parameters import json_option
 from csms.cli.remote import example
-
-if TYPE_CHECKING:
-    from csms.power.feeders.rates import RateTable
 
 _ROWS_SHOWN = 20
 
 
 def command() -> click.Command:
-    def required(flag: str, kind: type, metavar: str, text: str) -> click.Option:
-        return click.Option([flag], type=kind, metavar=metavar, required=True, help=text)
-
+    """Return the command, with its flags and its help."""
+    capacity = "Set the number of charging cars that overloads the feeder, up to 10,000."
+    overload = "Set the chance of an overload that you accept in each interval, such as 1e-10."
+    mu_tau = "Set the interval divided by the mean charging time: 0.01 for 3 minutes in 5 hours."
     return click.Command(
         "table",
         callback=_run,
         params=[
-            required("--capacity", int, "N", "The number of charging cars that overloads the feeder, up to 10,000."),
-            required("--overload", float, "P", "The chance of an overload to accept in each interval, as 1e-10."),
-            required(
-                "--mu-tau", float, "X", "The interval over the mean charging time: 0.01 for 3 minutes in 5 hours."
-            ),
+            option("--capacity", "N", capacity, int, required=True),
+            option("--overload", "P", overload, float, required=True),
+            option("--mu-tau", "X", mu_tau, float, required=True),
             click.Option(["--all", "every_row"], is_flag=True, help="Show every row, as --json does."),
             json_option(),
         ],
@@ -45,10 +41,9 @@ def _run(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_j
     from csms.power.feeders.rates import table
 
     result = table(feeder)
-    click.echo(json.dumps(vars(result)) if as_json else _for_people(result, every_row=every_row))
-
-
-def _for_people(result: "RateTable", *, every_row: bool) -> str:
+    if as_json:
+        click.echo(json.dumps(vars(result)))
+        return
     starts = result.starts_per_interval
     stride = 1 if every_row else -(-len(starts) // _ROWS_SHOWN)
     lines = [
@@ -59,4 +54,4 @@ def _for_people(result: "RateTable", *, every_row: bool) -> str:
         "CHARGING  STARTS PER INTERVAL",
         *(f"{n:8}  {starts[n]:19.5g}" for n in sorted({*range(0, len(starts), stride), len(starts) - 1})),
     ]
-    return "\n".join([*lines, "", "--all shows every row."] if stride > 1 else lines)
+    click.echo("\n".join([*lines, "", "--all shows every row."] if stride > 1 else lines))

@@ -1,17 +1,16 @@
 """A site, as it is given and as it is shown."""
 
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field, StringConstraints
 
 from csms.fleet.fields.wiring import CircuitLoads
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone
+from csms.power.policies import POLICY_CHOICES
 
-PolicyName = Literal[
-    "fair", "equal", "fcfs", "round-robin", "fair-time", "forecast", "deadline", "rectangles", "flatten"
-]
+PolicyName: TypeAlias = Literal[POLICY_CHOICES]  # type: ignore[valid-type]
 
 
 # Of the site `s`. Under a feeder, cars that all began by themselves would overload it.

@@ -1,16 +1,14 @@
-"""Planning a site's load from needs that are known ahead. Pure and deterministic, so any thread may call it.
+"""Planning a site's load from needs that are known ahead. It is pure and deterministic, so any thread may call it.
 
-    from csms.power.planning.model import Request
-    from csms.power.planning.planners import plan
+There are two ways in. Each builds a `problem.Problem` in slots of five minutes, and gives it to a planner.
 
-    result = plan("flatten", [Request(arrival=0, departure=96, energy_kwh=30, levels_kw=(4.14, 11.04, 22.08))])
-    result.kw[car, slot]  # cars in the order given, from slot 0 to the last departure
-    result.short_kwh      # {car: the energy that it lacks}, for needs that are not met
+- `csms plan` passes a `request.PlanRequest` for each car to `api.plan`, and scores the result with `metrics`.
+- On a live site, `tracker` says when a plan is due and gathers the `site_input`. `site_plan` plans within the circuits,
+  and `tracker` gives each car its part.
 
-Time is counted in slots of five minutes. To plan from now, let slot 0 be now, and give a car that is part-way through
-an arrival of 0, its remaining energy, and `charging=True` if it is drawing. `plan` also takes a cap and a price for
-each slot. `measures.measure` scores a plan's load.
+The planners are `fcfs`, `rectangles` and `flatten`. They are listed in the registry of `csms.power.policies`.
+`flatten` first lets cars take any power (`relaxation`, solved by `max_flow`), and then `rounding` makes that a schedule
+that cars can follow.
 
-The limits on cars and time are in `model`, which imports nothing slow; past them `plan` raises `Invalid` at once.
-The other modules import numpy and scipy, so this file, which the server imports at its start, imports none of them.
+The server and the command line import `request`, `site_input` and `tracker` at their start, so those need no scipy.
 """

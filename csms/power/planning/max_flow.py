@@ -1,15 +1,27 @@
-"""The linear programme behind `flatten`, solved exactly as a network flow.
+"""The solver behind `flatten`: it spreads the cars' energy over time as evenly as possible, as a flow in a network.
 
-Givers (cars) send what they have along edges of limited width to takers (slots). The totals that takers can receive
-form a polymatroid, so one flow has at once the lowest highest total, the lowest second highest, and so on. It is found
-by decomposition: aim at a level load, push a maximum flow, and where that falls short, split the takers at the minimum
-cut and solve each side apart. That takes a handful of flows, and is far quicker than a general solver.
+A source is a car, and its supply is the energy that it needs. A sink is a slot, and its headroom is what the cap
+leaves. An edge joins a car to each slot of its stay, and its capacity is the car's highest power.
+The flow along an edge is then the car's power in that slot, and the flow into a sink is the load.
+
+1. Aim at a level load. Spread all the supply over the sinks, as if any source could reach any sink (`water_fill`).
+2. Find a maximum flow in which no sink takes more than its aim. If each gets its aim, that flow is the answer.
+3. Otherwise split the sinks in two, at the minimum cut. The saturated sinks have their aim, and sources with supply
+   left over can reach them, so their load must be higher. The others are starved, and their load must be lower.
+4. Each source gives the starved sinks all that it can, and keeps the rest for the saturated ones. That makes two
+   separate problems. Go back to step 1 for both.
+
+For example, car A needs 6 in slot 0, and car B needs 2 in slot 0 or 1. The first aim is 4 and 4, but slot 1 can get
+only B's 2, so it is starved. After the split, slot 0 has A's 6 and slot 1 has B's 2.
+
+This is exact, because the totals that the sinks can receive form a polymatroid. So one flow has at once the lowest
+highest total, the lowest second highest, and so on. It takes a handful of flows, and is far quicker than a general
+solver of linear programmes.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
@@ -17,74 +29,87 @@ from csms.power.planning.problem import Floats, Ints
 
 
 class Edges(NamedTuple):
-    giver: Ints
-    taker: Ints
-    width: Ints
+    """The edges from sources to sinks. Each array has one element for each edge."""
+
+    source: Ints
+    sink: Ints
+    capacity: Ints
 
 
 def totals(index: Ints, amounts: Ints, length: int) -> Ints:
+    """Return the sum of the amounts for each index."""
     return np.bincount(index, amounts, length).astype(np.int64)
 
 
-def pour(amount: int, base: Ints, room: Ints, price: Floats | None = None) -> Ints:
-    """Share out an amount as water would settle on `base`, into the cheapest room first."""
-    if amount >= room.sum():
-        return room.copy()
+def water_fill(amount: int, base: Ints, headroom: Ints, price: Floats | None = None) -> Ints:
+    """Share out an amount as water would settle on `base`, with no share above its `headroom`.
+
+    With a `price`, the cheapest places are filled first, and only those at the last price are levelled.
+    """
+    if amount >= headroom.sum():
+        return headroom.copy()
     if price is not None:
         order = price.argsort()
-        dearest = price[order[room[order].cumsum().searchsorted(amount)]]
-        cheaper = room * (price < dearest)
-        return np.where(price < dearest, room, pour(amount - int(cheaper.sum()), base, room * (price == dearest)))
-    marks = np.concatenate([base, base + room])
-    order = marks.argsort()
-    marks, wet = marks[order], np.where(order < len(base), 1, -1).cumsum()
-    volumes = (wet[:-1] * (marks[1:] - marks[:-1])).cumsum()
+        dearest = price[order[headroom[order].cumsum().searchsorted(amount)]]
+        cheaper = headroom * (price < dearest)
+        rest = water_fill(amount - int(cheaper.sum()), base, headroom * (price == dearest))
+        return np.where(price < dearest, headroom, rest)
+    heights = np.concatenate([base, base + headroom])  # at which a place begins to fill, and at which it is full
+    order = heights.argsort()
+    heights, filling = heights[order], np.where(order < len(base), 1, -1).cumsum()
+    volumes = (filling[:-1] * (heights[1:] - heights[:-1])).cumsum()
     at = volumes.searchsorted(amount, side="right")
-    height = marks[at] + (amount - (volumes[at - 1] if at else 0)) // wet[at]
-    shares: Ints = np.minimum(np.maximum(height - base, 0), room)
-    shares[((base + shares == height) & (shares < room)).nonzero()[0][: amount - shares.sum()]] += 1
+    level = heights[at] + (amount - (volumes[at - 1] if at else 0)) // filling[at]
+    shares: Ints = np.minimum(np.maximum(level - base, 0), headroom)
+    shares[((base + shares == level) & (shares < headroom)).nonzero()[0][: amount - shares.sum()]] += 1  # the remainder
     return shares
 
 
-def level(supply: Ints, edges: Edges, base: Ints, room: Ints, price: Floats | None = None) -> Ints:
-    """The flow on each edge: as much as `room` lets in, as cheaply as can be, and then as level as can be on `base`.
+def flattest_flow(supply: Ints, edges: Edges, base: Ints, headroom: Ints, price: Floats | None = None) -> Ints:
+    """Return the flow on each edge: as much as `headroom` lets in, at the lowest cost, and then the most level.
 
-    Givers and takers with lower numbers are matched first, which keeps each giver's flow in few runs.
+    `base` is the load that each sink has already. A group is the sinks of one separate problem; all groups are solved
+    in one network. Lower numbers are matched first, which keeps each source's flow in few runs.
     """
-    flow, unsettled = np.zeros_like(edges.width), np.arange(len(edges.width))
-    giver, taker, width = edges
+    flow, unsettled = np.zeros_like(edges.capacity), np.arange(len(edges.capacity))
+    source, sink, capacity = edges
     group = np.zeros(len(base), np.int64)
     while len(unsettled):
-        supply = np.minimum(supply, totals(giver, width, len(supply)))
-        giver_group = np.zeros_like(supply)
-        giver_group[giver] = group[taker]
-        aim, reach = np.zeros_like(base), np.minimum(room, totals(taker, width, len(base)))
-        for label, amount in enumerate(totals(giver_group, supply, 1).tolist()):
+        supply = np.minimum(supply, totals(source, capacity, len(supply)))
+        source_group = np.zeros_like(supply)
+        source_group[source] = group[sink]
+        aim, max_inflow = np.zeros_like(base), np.minimum(headroom, totals(sink, capacity, len(base)))
+        for label, amount in enumerate(totals(source_group, supply, 1).tolist()):
             if amount:
-                ours = (group == label).nonzero()[0]
-                aim[ours] = pour(amount, base[ours], reach[ours], None if price is None else price[ours])
-        flow[unsettled], spare = _push(supply, Edges(giver, taker, width), aim)
+                sinks = (group == label).nonzero()[0]
+                aim[sinks] = water_fill(amount, base[sinks], max_inflow[sinks], None if price is None else price[sinks])
 
-        short_groups = group[totals(taker, flow[unsettled], len(base)) < aim]
-        left = np.isin(group, short_groups)[taker]
-        unsettled, giver, taker, width = unsettled[left], giver[left], taker[left], width[left]
-        # Each giver becomes two: one gives the starved takers all that it can, and the other has the rest.
-        starved = np.minimum(supply, totals(giver, width * ~spare[taker], len(supply)))
-        halves, giver = np.unique(2 * giver + spare[taker], return_inverse=True)
-        supply = np.column_stack([starved, supply - starved]).ravel()[halves]
-        group = np.unique(2 * group + spare, return_inverse=True)[1]
+        network, flows = solve_network(supply, Edges(source, sink, capacity), aim)
+        first_sink = 1 + len(supply)
+        flow[unsettled] = flows[1 + source, first_sink + sink]
+        reached = breadth_first_order(network - flows, 0, return_predecessors=False)
+        saturated = np.isin(first_sink + np.arange(len(base)), reached, kind="table")
+
+        short_groups = group[totals(sink, flow[unsettled], len(base)) < aim]
+        left = np.isin(group, short_groups)[sink]
+        unsettled, source, sink, capacity = unsettled[left], source[left], sink[left], capacity[left]
+        # Each source becomes two: one gives the starved sinks all that it can, and the other has the rest.
+        to_starved = np.minimum(supply, totals(source, capacity * ~saturated[sink], len(supply)))
+        halves, source = np.unique(2 * source + saturated[sink], return_inverse=True)
+        supply = np.column_stack([to_starved, supply - to_starved]).ravel()[halves]
+        group = np.unique(2 * group + saturated, return_inverse=True)[1]
     return flow
 
 
-def _push(supply: Ints, edges: Edges, aim: Ints) -> tuple[Ints, NDArray[np.bool_]]:
-    """A maximum flow on each edge, and whether each taker could have had more than its aim."""
-    givers, takers = 1 + np.arange(len(supply)), 1 + len(supply) + np.arange(len(aim))
-    source, sink = 0, 1 + len(supply) + len(aim)
-    tails = np.concatenate([np.full_like(givers, source), givers[edges.giver], takers]).astype(np.int32)
-    heads = np.concatenate([givers, takers[edges.taker], np.full_like(takers, sink)]).astype(np.int32)
-    widths = np.concatenate([supply, edges.width, aim]).astype(np.int32)
-    network = csr_array((widths, (tails, heads)), shape=(sink + 1, sink + 1))
-    flows = maximum_flow(network, source, sink).flow
-    reached = np.zeros(sink + 1, np.bool_)
-    reached[breadth_first_order(network - flows, source, return_predecessors=False)] = True
-    return np.asarray(flows[givers[edges.giver], takers[edges.taker]], np.int64), reached[takers]
+def solve_network(supply: Ints, edges: Edges, max_inflow: Ints) -> tuple[csr_array, csr_array]:
+    """Return the capacities of the network and a maximum flow through it, each as a matrix from node to node.
+
+    Node 0 feeds each source with its supply. Then come the sources, the sinks, and a last node that drains each sink.
+    """
+    sources, sinks = 1 + np.arange(len(supply)), 1 + len(supply) + np.arange(len(max_inflow))
+    drain = 1 + len(supply) + len(max_inflow)
+    tails = np.concatenate([np.zeros_like(sources), sources[edges.source], sinks], dtype=np.int32)
+    heads = np.concatenate([sources, sinks[edges.sink], np.full_like(sinks, drain)], dtype=np.int32)
+    capacities = np.concatenate([supply, edges.capacity, max_inflow], dtype=np.int32)
+    network = csr_array((capacities, (tails, heads)), shape=(drain + 1, drain + 1))
+    return network, maximum_flow(network, 0, drain).flow

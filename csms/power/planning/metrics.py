@@ -1,4 +1,4 @@
-"""How Shukla, Sengupta and Patra judge a load profile."""
+"""The measures of a load profile, after Shukla, Sengupta and Patra."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ from csms.power.planning.problem import Floats
 
 
 class LoadMetrics(NamedTuple):
+    """How high and how uneven a load is. The names are those of the JSON output."""
+
     peak_kw: float
     load_factor: float  # equation 9: the mean load over the peak
     slope_variation_kw: float  # the mean size of a change, where the load changes
@@ -15,7 +17,7 @@ class LoadMetrics(NamedTuple):
 
 
 def measure(load_kw: Floats) -> LoadMetrics:
-    """The load is 0 before the first slot and after the last, so switching on and off count as changes."""
+    """Return the measures of a load. It is 0 before the first slot and after the last, so switching on is a change."""
     if not load_kw.any():
         return LoadMetrics(0.0, 0.0, 0.0, 0.0)
     changes = np.abs(np.diff(load_kw, prepend=0, append=0))

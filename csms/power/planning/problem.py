@@ -1,7 +1,8 @@
-"""The planners' view of the requests: whole watts, and energy in watt-slots, so that every sum is exact."""
+"""A planner's input. It has whole watts, and energy in watt-slots, so that every sum is exact."""
 
 import math
-from collections.abc import Sequence
+import pkgutil
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ from numpy.typing import NDArray
 
 from csms.common.errors import Invalid
 from csms.power.model.time import SLOTS_PER_HOUR
-from csms.power.planning import request as model
-from csms.power.planning.request import PlanRequest
+from csms.power.planning.request import MAX_CARS, MAX_KW, PlanRequest, horizon
+from csms.power.policies import PLANNERS
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -19,6 +20,8 @@ WATT_SLOTS_PER_KWH = 1000 * SLOTS_PER_HOUR
 
 
 class ChargingJob(NamedTuple):
+    """One car's request in whole numbers: its slots, the energy that it needs, and the powers that it can take."""
+
     start: int
     end: int
     need: int
@@ -27,6 +30,7 @@ class ChargingJob(NamedTuple):
 
     @property
     def stay(self) -> slice:
+        """The slots in which the car is there."""
         return slice(self.start, self.end)
 
     @property
@@ -36,68 +40,65 @@ class ChargingJob(NamedTuple):
         return next((at for at in places if self.start + self.slots_at(at) <= self.end), places[-1])
 
     def slots_at(self, level: int) -> int:
-        """Equation 1."""
+        """Return how many slots the car takes at a place in `levels` (equation 1)."""
         return -(-self.need // self.levels[level])
 
 
 class Problem(NamedTuple):
+    """The cars to plan for, the cap on their load, and the price in each slot."""
+
     jobs: list[ChargingJob]  # none needs more than it could take alone; planners get only those that need something
     cap: Ints  # for each slot
     price: Floats | None
-    allowed_peak: int
+    allowed_peak: int  # the peak may rise this far where that is cheaper
     tolerance: int = 0  # a peak this near the lowest is not worth another try
 
     def empty_schedule(self) -> Ints:
+        """Return a power of 0 for each job and slot."""
         return np.zeros((len(self.jobs), len(self.cap)), np.int64)
 
 
 def watt_slots(kwh: float) -> int:
+    """Return an energy in watt-slots, rounded up."""
     return math.ceil(round(kwh * WATT_SLOTS_PER_KWH, 3))
 
 
-def problem_of(
+def load_planner(policy: str) -> Callable[[Problem], Ints]:
+    """Import and return a policy's planner. A planner returns the power for each job and slot."""
+    planner: Callable[[Problem], Ints] = pkgutil.resolve_name(f"{__package__}.{PLANNERS[policy]}:{PLANNERS[policy]}")
+    return planner
+
+
+def build_problem(
     requests: Sequence[PlanRequest],
     cap_kw: float | Sequence[float] = math.inf,
     price: Sequence[float] | None = None,
     allowed_peak_kw: float = 0,
 ) -> Problem:
+    """Return the requests in whole watts. Raise `Invalid` if they are past a limit, or a number is missing."""
     slots = horizon(requests)
     prices = None if price is None else _per_slot("price", price, slots)
     if prices is not None and not np.isfinite(prices).all():
-        raise Invalid("the price must be a number")
-    cap, allowed_peak = _per_slot("cap", cap_kw, slots), _per_slot("allowed peak", allowed_peak_kw, 1)
+        raise Invalid("plan-not-a-number", name="price")
+    cap, allowed_peak = _per_slot("cap_kw", cap_kw, slots), _per_slot("allowed_peak_kw", allowed_peak_kw, 1)
     return Problem([*map(_job, requests)], _whole_watts(cap), prices, int(_whole_watts(allowed_peak)[0]))
 
 
 def _job(request: PlanRequest) -> ChargingJob:
     levels = tuple(sorted({round(kw * 1000) for kw in request.levels_kw}))
-    most = levels[-1] * max(0, request.departure - request.arrival)
-    return ChargingJob(
-        request.arrival, request.departure, min(watt_slots(request.energy_kwh), most), levels, request.charging
-    )
-
-
-def horizon(requests: Sequence[PlanRequest]) -> int:
-    """The number of slots to plan. Raises `Invalid` if the requests are past a limit."""
-    if len(requests) > model.MAX_CARS:
-        raise Invalid(f"a plan takes at most {model.MAX_CARS:,} cars, not {len(requests):,}")
-    slots = max([0, *(request.departure for request in requests)])
-    if slots > model.MAX_SLOTS:
-        raise Invalid(f"a plan covers at most {model.MAX_DAYS} days")
-    if sum(max(0, r.departure - r.arrival) for r in requests) > model.MAX_STAY_HOURS * SLOTS_PER_HOUR:
-        raise Invalid(f"the stays in a plan may add up to at most {model.MAX_STAY_HOURS:,} hours")
-    return slots
+    need = min(watt_slots(request.energy_kwh), levels[-1] * max(0, request.departure - request.arrival))
+    return ChargingJob(request.arrival, request.departure, need, levels, request.charging)
 
 
 def _per_slot(name: str, values: float | Sequence[float], slots: int) -> Floats:
     array = np.asarray(values, np.float64)
     if np.isnan(array).any():
-        raise Invalid(f"the {name} must be a number")
+        raise Invalid("plan-not-a-number", name=name)
     if array.ndim and len(array) < slots:
-        raise Invalid(f"the {name} covers {len(array)} slots, but the plan has {slots}")
+        raise Invalid("plan-too-few-slots", name=name, given=len(array), slots=slots)
     return array[:slots] if array.ndim else np.full(slots, array)
 
 
 def _whole_watts(kw: Floats) -> Ints:
-    """Rounded down, and no more than all cars together could draw."""
-    return np.array(np.round(kw.clip(0, model.MAX_CARS * model.MAX_KW) * 1000, 3), np.int64)
+    """Return watts, rounded down, and no more than all cars together could draw."""
+    return np.array(np.round(kw.clip(0, MAX_CARS * MAX_KW) * 1000, 3), np.int64)

@@ -1,6 +1,7 @@
-"""Rectangle placement: Algorithms 1 to 4 of Shukla, Sengupta and Patra.
+"""The planner `rectangles`: Algorithms 1 to 4 of Shukla, Sengupta and Patra.
 
-docs/explanation/planning.md lists the corrections.
+Each car gets one unbroken charge at one power, which is a rectangle in a chart of the load.
+docs/explanation/planning.md lists the corrections to the paper.
 """
 
 from typing import NamedTuple
@@ -8,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from csms.power.planning.fcfs import at_once, by_arrival
+from csms.power.planning.fcfs import by_arrival, fill_by_arrival
 from csms.power.planning.problem import ChargingJob, Ints, Problem
 
-# The paper gives no value for either step.
-_WINDOW_STEP_WATTS = 1000  # wI
+_WINDOW_STEP_WATTS = 1000  # the paper's wI; it gives no value for this or for h
 _REFERENCE_STEPS = 50  # h is this fraction of the first load's range, which bounds the running time
 
 
@@ -27,7 +27,7 @@ def _rectangle(job: ChargingJob, start: int, level: int) -> _Rectangle:
     return _Rectangle(start, start + job.slots_at(level), level, job.levels[level])
 
 
-class _Profile:
+class _Placement:
     """The rectangles, by car in order of arrival, and the load that they make."""
 
     def __init__(self, problem: Problem) -> None:
@@ -40,7 +40,7 @@ class _Profile:
         self.placed[car] = new
 
     def move(self, car: int, start: int, level: int) -> None:
-        """Unless it would pass the cap."""
+        """Move a car's rectangle, unless it would pass the cap."""
         old, new = self.placed[car], _rectangle(self.jobs[car], start, level)
         self.load[old.start : old.end] -= old.watts
         fits = (self.cap[new.start : new.end] - self.load[new.start : new.end]).min() >= new.watts
@@ -58,65 +58,54 @@ class _Profile:
 
 
 def rectangles(problem: Problem, reference_steps: int = _REFERENCE_STEPS) -> Ints:
-    """Algorithm 1."""
-    profile = _Profile(problem)
+    """Place the rectangles, adjust them towards a rising reference load, and keep the flattest (Algorithm 1).
+
+    A car whose rectangle fits nowhere under the cap takes whatever the others leave.
+    """
+    placement = _Placement(problem)
     for car in by_arrival(problem.jobs):
-        _place(profile, car)
-    best, best_factor = dict(profile.placed), profile.load_factor()
-    for reference in np.linspace(profile.load.min(), profile.load.max(), reference_steps, endpoint=False).tolist():
-        _select_levels(profile, reference)
-        _shift(profile, reference)
-        if (factor := profile.load_factor()) > best_factor:
-            best, best_factor = dict(profile.placed), factor
-    return _schedule(problem, best)
+        _place(placement, car)
+    best, best_factor = dict(placement.placed), placement.load_factor()
+    for reference in np.linspace(placement.load.min(), placement.load.max(), reference_steps, endpoint=False).tolist():
+        _select_levels(placement, reference)
+        _shift(placement, reference)
+        if (factor := placement.load_factor()) > best_factor:
+            best, best_factor = dict(placement.placed), factor
+    watts = problem.empty_schedule()
+    for car, rectangle in best.items():
+        watts[car, rectangle.start : rectangle.end] = rectangle.watts
+    return fill_by_arrival(problem, watts, placed=best)
 
 
-def _place(profile: _Profile, car: int) -> None:
-    """Algorithm 2: the first place that the rising window lets in. Only a cap can make it try other levels."""
-    job = profile.jobs[car]
-    load, room = profile.load[job.stay], profile.cap[job.stay] - profile.load[job.stay]
+def _place(placement: _Placement, car: int) -> None:
+    """Put a car at the first place that the rising window lets in (Algorithm 2). Only a cap changes its level."""
+    job = placement.jobs[car]
+    load, headroom = placement.load[job.stay], placement.cap[job.stay] - placement.load[job.stay]
     for level in sorted(range(len(job.levels)), key=lambda level: abs(level - job.usual_level)):
         if (length := job.slots_at(level)) > len(load):
             continue
-        starts = np.flatnonzero(sliding_window_view(room, length).min(axis=1) >= job.levels[level])
+        starts = np.flatnonzero(sliding_window_view(headroom, length).min(axis=1) >= job.levels[level])
         if len(starts):
             windows = -(-sliding_window_view(load, length).max(axis=1)[starts] // _WINDOW_STEP_WATTS)
             start = starts[0 if job.charging else windows.argmin()]
-            profile.put(car, _rectangle(job, job.start + int(start), level))
+            placement.put(car, _rectangle(job, job.start + int(start), level))
             return
 
 
-def _select_levels(profile: _Profile, reference: float) -> None:
-    """Algorithm 3: a level up where the load stays below the reference, and a level down where it stays above."""
-    for car, now in profile.placed.items():
-        job, higher, lower = profile.jobs[car], now.level + 1, now.level - 1
-        if higher < len(job.levels) and profile.is_below(now, reference + now.watts - job.levels[higher]):
-            profile.move(car, now.start, higher)
-        elif (
-            lower >= 0
-            and now.start + job.slots_at(lower) <= job.end
-            and profile.is_above(now, reference + now.watts - job.levels[lower])
-        ):
-            profile.move(car, now.start, lower)
+def _select_levels(placement: _Placement, reference: float) -> None:
+    """Go a level up where the load stays below the reference, and a level down where it stays above (Algorithm 3)."""
+    for car, now in placement.placed.items():
+        job, higher, lower = placement.jobs[car], now.level + 1, now.level - 1
+        can_slow_down = lower >= 0 and now.start + job.slots_at(lower) <= job.end
+        if higher < len(job.levels) and placement.is_below(now, reference + now.watts - job.levels[higher]):
+            placement.move(car, now.start, higher)
+        elif can_slow_down and placement.is_above(now, reference + now.watts - job.levels[lower]):
+            placement.move(car, now.start, lower)
 
 
-def _shift(profile: _Profile, reference: float) -> None:
-    """Algorithm 4: a rectangle that lies wholly under load above the reference moves to the end of its stay."""
-    for car, now in profile.placed.items():
-        job = profile.jobs[car]
-        if now.end < job.end and not job.charging and profile.is_above(now, reference):
-            profile.move(car, job.end - (now.end - now.start), now.level)
-
-
-def _schedule(problem: Problem, placed: dict[int, _Rectangle]) -> Ints:
-    """A car whose rectangle fits nowhere under the cap takes whatever room the others leave."""
-    watts = problem.empty_schedule()
-    for car, rectangle in placed.items():
-        watts[car, rectangle.start : rectangle.end] = rectangle.watts
-    room = problem.cap - watts.sum(axis=0)
-    for car in by_arrival(problem.jobs):
-        if car not in placed:
-            job = problem.jobs[car]
-            watts[car, job.stay] = at_once(job, room[job.stay])
-            room -= watts[car]
-    return watts
+def _shift(placement: _Placement, reference: float) -> None:
+    """Move each rectangle that lies wholly under load above the reference to the end of its stay (Algorithm 4)."""
+    for car, now in placement.placed.items():
+        job = placement.jobs[car]
+        if now.end < job.end and not job.charging and placement.is_above(now, reference):
+            placement.move(car, job.end - (now.end - now.start), now.level)

@@ -1,4 +1,4 @@
-"""What a site's plan is made from. It imports nothing slow."""
+"""The input and the result of a live site's plan. It imports nothing slow."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,8 +7,7 @@ from csms.power.model.circuits import CircuitPhase
 from csms.power.model.time import SLOTS_PER_HOUR
 from csms.power.policies.types import Car, ChargingPlan
 
-# A need that is further off is planned as if it were due then.
-HORIZON_SLOTS = 48 * SLOTS_PER_HOUR
+HORIZON_SLOTS = 48 * SLOTS_PER_HOUR  # a need that is further off is planned as if it were due then
 
 
 class RemainingNeed(NamedTuple):
@@ -22,6 +21,8 @@ class RemainingNeed(NamedTuple):
 
 
 class PlanInput(NamedTuple):
+    """The needs to plan for, the other cars, and the current that each circuit phase has for them all."""
+
     wants: Sequence[RemainingNeed]
     others: Sequence[tuple[Car, int]]  # emergency vehicles, and cars with no stated need; and the amps that they get
     room: Mapping[CircuitPhase, float | Sequence[float]]  # for cars: one number, or one for each slot of the horizon
@@ -32,5 +33,7 @@ class PlanInput(NamedTuple):
 
 
 class SitePlan(NamedTuple):
-    courses: dict[int, ChargingPlan]  # for each want, by its car's key
+    """The plan for each car that has stated a need, and the peak that they need."""
+
+    plans: dict[int, ChargingPlan]  # for each need, by its car's key
     needed_amps: float  # the lowest peak that was found; infinite if the needs do not fit

@@ -5,42 +5,40 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from csms.power.model.circuits import CircuitPhase
-from csms.power.policies.types import Car
-
-Path = tuple[CircuitPhase, ...]
+from csms.power.policies.types import Car, Path
 
 
 class EqualShares(NamedTuple):
-    """The cars that draw through the same lines. The figures are those of their most crowded line."""
+    """The cars that draw through the same path, and what equal shares of its most crowded phase would give each."""
 
     cars: Sequence[Car]
     amps_each: float  # if all had the same; never 0
     turns_to_wait: int  # if all took equal turns at their least current
 
 
-def crowds(by_path: Mapping[Path, Sequence[Car]], limits: Mapping[CircuitPhase, float]) -> list[EqualShares]:
-    """One for each path that has a line among `limits`."""
-    leasts: dict[CircuitPhase, list[int]] = {line: [] for line in limits}
+def equal_shares(by_path: Mapping[Path, Sequence[Car]], limits: Mapping[CircuitPhase, float]) -> list[EqualShares]:
+    """Return the figures for each path that passes through one of the phases in `limits`."""
+    min_amps: dict[CircuitPhase, list[int]] = {phase: [] for phase in limits}
     kept = dict.fromkeys(limits, 0)  # by cars that are never paused
-    limited = [(cars, lines) for path, cars in by_path.items() if (lines := [*filter(limits.__contains__, path)])]
-    for cars, lines in limited:
+    limited = [(cars, phases) for path, cars in by_path.items() if (phases := [*filter(limits.__contains__, path)])]
+    for cars, phases in limited:
         amps, kept_amps = [car.min_amps for car in cars], sum([car.min_amps for car in cars if car.never_pause])
-        for line in lines:
-            leasts[line] += amps
-            kept[line] += kept_amps
-    each = {line: max(limit, 1) / len(leasts[line]) for line, limit in limits.items()}
-    turns = {line: _turns_to_wait(leasts[line], kept[line], limit) for line, limit in limits.items()}
-    return [
-        EqualShares(cars, min([each[line] for line in lines]), max([turns[line] for line in lines]))
-        for cars, lines in limited
-    ]
+        for phase in phases:
+            min_amps[phase] += amps
+            kept[phase] += kept_amps
+    each = {phase: max(limit, 1) / len(min_amps[phase]) for phase, limit in limits.items()}
+    turns = {phase: _turns_to_wait(min_amps[phase], kept[phase], limit) for phase, limit in limits.items()}
+    return [EqualShares(cars, min([each[p] for p in path]), max([turns[p] for p in path])) for cars, path in limited]
 
 
-def _turns_to_wait(leasts: list[int], kept_amps: int, limit_amps: float) -> int:
-    """It errs upwards where the least currents differ, since a turn may then leave a gap that fits no car."""
-    if (total := sum(leasts)) <= limit_amps:
+def _turns_to_wait(min_amps: list[int], kept_amps: int, limit_amps: float) -> int:
+    """Return how many turns a car waits for its own.
+
+    It errs upwards where the least currents differ, since a turn may then leave a gap that fits no car.
+    """
+    if (total := sum(min_amps)) <= limit_amps:
         return 0
-    sizes = {*leasts}
+    sizes = {*min_amps}
     unit = math.gcd(*sizes)
     served = max((limit_amps - kept_amps) // unit * unit - max(sizes) + unit, min(sizes))
     return max(math.ceil((total - kept_amps) / served) - 1, 0)

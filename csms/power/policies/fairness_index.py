@@ -8,36 +8,36 @@ from typing import NamedTuple
 
 
 class Served(NamedTuple):
-    """What one charging session got."""
+    """What one charging session got, and how long it stayed."""
 
     stay_hours: float
     charging_hours: float
     amp_hours: float
-    driver: Hashable = None  # with none, it counts as a driver's only charging session
+    driver: Hashable = None  # with None, the session counts as a driver's only one
 
 
 def alpha(served: Iterable[Served]) -> float | None:
-    """Eq. 2, over τ = charging time / stay. None where there is no stay to judge."""
-    return _index(served, lambda one: one.charging_hours / one.stay_hours)
+    """Return α (equation 2), the index over τ = charging time / stay. None if there is no stay to judge."""
+    return _index(served, lambda got: got.charging_hours / got.stay_hours)
 
 
 def beta(served: Iterable[Served], limit_amps: float = 32) -> float | None:
-    """Eq. 5, over ρ = charge / (the circuit's limit × stay). None where there is no stay to judge, or no current."""
-    return _index(served, lambda one: one.amp_hours / (limit_amps * one.stay_hours)) if limit_amps > 0 else None
+    """Return β (equation 5), the index over ρ = charge / (circuit limit × stay). None with no stay, or no limit."""
+    return _index(served, lambda got: got.amp_hours / (limit_amps * got.stay_hours)) if limit_amps > 0 else None
 
 
 def _index(served: Iterable[Served], ratio: Callable[[Served], float]) -> float | None:
-    """1 − (the spread between drivers' means + the mean spread within a driver) / 2."""
+    """Return 1 − (the standard deviation between drivers' means + the mean deviation within a driver) / 2."""
     by_driver: defaultdict[Hashable, list[float]] = defaultdict(list)
-    for one in served:
-        if one.stay_hours > 0:
-            by_driver[object() if one.driver is None else one.driver].append(ratio(one))
+    for session in served:
+        if session.stay_hours > 0:
+            by_driver[object() if session.driver is None else session.driver].append(ratio(session))
     if not by_driver:
         return None
-    between = _spread([fmean(ratios) for ratios in by_driver.values()])
-    return 1 - (between + fmean(map(_spread, by_driver.values()))) / 2
+    between = _deviation([fmean(ratios) for ratios in by_driver.values()])
+    return 1 - (between + fmean(map(_deviation, by_driver.values()))) / 2
 
 
-def _spread(values: Sequence[float]) -> float:
+def _deviation(values: Sequence[float]) -> float:
     mean = fmean(values)
     return math.sqrt(fmean([(value - mean) ** 2 for value in values]))

@@ -1,4 +1,4 @@
-"""First come, first served."""
+"""The policy `fcfs`: first come, first served."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,12 @@ from csms.power.policies.rotation import share
 from csms.power.policies.types import Bid, Car, SharingLimits
 
 
-def fcfs(cars: Sequence[Car], terms: SharingLimits) -> dict[int, int]:
-    """Each car gets all that it can draw, in order of arrival."""
+def fcfs(cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
+    """Give each car all that it can draw, in order of arrival."""
     places = places_by_arrival(cars)
-    return share(cars, terms, lambda car, _: Bid(places[car.key], gain=0, start=places[car.key]))
+    return share(cars, limits, lambda car, _: Bid(places[car.key], cost_per_amp=0, start_cost=places[car.key]))
 
 
 def places_by_arrival(cars: Sequence[Car]) -> dict[int, int]:
+    """Return each car's place in the order of arrival, by its key."""
     return {car.key: place for place, car in enumerate(sorted(cars, key=lambda car: (-car.stayed_hours, car.key)))}

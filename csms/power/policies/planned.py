@@ -1,21 +1,20 @@
-"""Following a plan. `csms.power.planning.tracker` keeps the plan, and gives each car its course."""
+"""The policy of a site that follows a plan. `csms.power.planning.tracker` gives each car its part of that plan."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+from csms.power.policies import PLANNED as PLANNED  # moved
 from csms.power.policies.deadline import deadline
 from csms.power.policies.types import Car, SharingLimits, finish_hours
 
-PLANNED = ("rectangles", "flatten")
 
-
-def planned(cars: Sequence[Car], terms: SharingLimits) -> dict[int, int]:
-    """As `deadline`, but no car gets more than its course. So a plan only ever holds current back."""
-    return deadline([replace(car, max_amps=planned_amps(car)) if car.course else car for car in cars], terms)
+def planned(cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
+    """Share as `deadline` does, but give no car more than its plan. So a plan only ever holds current back."""
+    return deadline([replace(car, max_amps=planned_amps(car)) if car.course else car for car in cars], limits)
 
 
 def planned_amps(car: Car) -> int:
-    """The most that its course lets it have now."""
+    """Return the most current that the car's plan allows now."""
     energy_wh, stay_hours = car.outlook.need
     if car.course is None or energy_wh is None or stay_hours is None:
         return car.max_amps
@@ -29,4 +28,5 @@ def planned_amps(car: Car) -> int:
 
 
 def is_held(car: Car) -> bool:
+    """Return whether the car's plan holds it below what it could use."""
     return planned_amps(car) < car.max_amps

@@ -1,4 +1,15 @@
-"""Handing out current amp by amp, on a tree of circuits."""
+"""Water filling: handing out current amp by amp, always to the lowest cost, until the circuits are full.
+
+Picture each car as a vessel whose floor is at its bid's `cost`, and whose water rises by `cost_per_amp` with each amp.
+Water runs into the lowest vessel first, so all that get some end at about one level. A car drops out when it has its
+`max_amps`, or when a phase on its path is full. Cars on other paths go on.
+
+A car cannot run on less than its `min_amps`. So it first asks for those in one piece, at its `start_cost`, and stays
+paused if they do not fit by then.
+
+For example, A bids a cost of 0 and B a cost of 4, both at 1 per amp, and they share 20 A. Each starts with 6 A,
+which puts A at 6 and B at 10. A gets the next 4 A, and then they alternate. A ends with 12 A and B with 8 A.
+"""
 
 import math
 from collections import defaultdict
@@ -6,18 +17,21 @@ from collections.abc import Sequence
 from heapq import heapify, heappop, heapreplace
 
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase
-from csms.power.policies.equal_shares import Path, crowds
-from csms.power.policies.types import FIRST, Bid, Car
-from csms.power.policies.water_filling_bulk import sure_amps
+from csms.power.policies.equal_shares import equal_shares
+from csms.power.policies.types import FIRST, Bids, Car, Path
 
-_MANY_CARS = 100
+_MANY_CARS = 100  # above this, numpy's shortcut is quicker
 
 
 class WaterFilling:
-    """Only the lines that are too small for all their cars count. A car on none of them has all it can use."""
+    """One allocation in the making. Call `start` and `fill` in order of priority, and then `finish`.
 
-    def __init__(self, cars: Sequence[Car], room: AvailableCurrent) -> None:
-        self._room = room
+    Only the tight phases count, which are those that are too small for all their cars. A car on none of them has all
+    that it can use from the outset. `groups` has the other cars, which need bids.
+    """
+
+    def __init__(self, cars: Sequence[Car], available: AvailableCurrent) -> None:
+        self._available = available
         self._by_path: defaultdict[Path, list[Car]] = defaultdict(list)
         self._shares: dict[int, int] = {}
         for car in cars:
@@ -27,85 +41,91 @@ class WaterFilling:
         wanted: dict[CircuitPhase, int] = {}
         for path, users in self._by_path.items():
             amps = sum([car.max_amps for car in users])
-            for line in path:
-                wanted[line] = wanted.get(line, 0) + amps
-        tight = [line for line in wanted if wanted[line] > room.left[line]]
-        places = {line: place for place, line in enumerate(tight)}
-        self._left = [math.floor(room.left[line]) for line in tight]
-        self._lines: dict[int, list[int]] = {}  # by car, as places in `_left`
-        self.crowds = crowds(self._by_path, {line: room.left[line] for line in tight})
+            for phase in path:
+                wanted[phase] = wanted.get(phase, 0) + amps
+        tight = {phase: available.left[phase] for phase in wanted if wanted[phase] > available.left[phase]}
+        places = {phase: place for place, phase in enumerate(tight)}
+        self._left = [*map(math.floor, tight.values())]
+        self._phases: dict[int, list[int]] = {}  # each car's tight phases, as places in `_left`
+        self.groups = equal_shares(self._by_path, tight)
         for path, users in self._by_path.items():
-            if lines := [places[line] for line in path if line in places]:
+            if phases := [places[phase] for phase in path if phase in places]:
                 for car in users:
-                    self._lines[car.key] = lines
+                    self._phases[car.key] = phases
             else:
                 for car in users:
                     self._shares[car.key] = car.max_amps
 
     def start(self, car: Car) -> bool:
-        """Give a car its least current, unless it has it. False if that does not fit."""
+        """Give a car its least current, unless it has it. Return False if that does not fit."""
         if not self._shares[car.key]:
-            lines, left, amps = self._lines[car.key], self._left, car.min_amps
-            for line in lines:
-                if left[line] < amps:
+            phases, left, amps = self._phases[car.key], self._left, car.min_amps
+            for phase in phases:
+                if left[phase] < amps:
                     return False
-            for line in lines:
-                left[line] -= amps
+            for phase in phases:
+                left[phase] -= amps
             self._shares[car.key] = amps
         return True
 
-    def short_lines(self, car: Car) -> set[int]:
-        """Where its least current does not fit."""
-        return {line for line in self._lines[car.key] if self._left[line] < car.min_amps}
+    def short_phases(self, car: Car) -> set[int]:
+        """Return the phases on which the car's least current does not fit."""
+        return {phase for phase in self._phases[car.key] if self._left[phase] < car.min_amps}
 
-    def uses(self, car: Car, lines: set[int]) -> bool:
-        return not lines.isdisjoint(self._lines[car.key])
+    def uses(self, car: Car, phases: set[int]) -> bool:
+        """Return whether the car draws through any of these phases."""
+        return not phases.isdisjoint(self._phases[car.key])
 
-    def pour(self, claims: Sequence[tuple[Car, Bid]]) -> None:
-        """Grant every request that fits, lowest standing first. Between equals, the order of the claims decides."""
-        claims = [pair for pair in claims if pair[1].start > FIRST or self.start(pair[0])]
-        if len(claims) > _MANY_CARS:
-            self._give_head_start(claims)
+    def fill(self, bids: Bids) -> None:
+        """Grant every request that fits, the lowest cost first. Between equal costs, the order of the bids decides.
+
+        Each car has one request in a heap: its cost, its place in `bids`, and the amps that it has. It asks for one
+        amp more, or for its least current if the amps are None.
+        """
+        bids = [pair for pair in bids if pair[1].start_cost > FIRST or self.start(pair[0])]
+        if len(bids) > _MANY_CARS:
+            self._fill_in_bulk(bids)
         left, shares = self._left, self._shares
-        # A request is where the car stands, its place, and the amps that it has. None asks for the least current.
-        queue: list[tuple[float, int, int | None]] = [(claim.start, n, None) for n, (_, claim) in enumerate(claims)]
-        heapify(queue)
-        while queue:
-            _, place, amps = queue[0]
-            car, claim = claims[place]
+        heap: list[tuple[float, int, int | None]] = [(bid.start_cost, n, None) for n, (_, bid) in enumerate(bids)]
+        heapify(heap)
+        while heap:
+            _, place, amps = heap[0]
+            car, bid = bids[place]
             if amps is None:
                 if not (shares[car.key] or self.start(car)):
-                    heappop(queue)
+                    heappop(heap)
                     continue
                 amps = shares[car.key]
             else:
-                lines = self._lines[car.key]
-                for line in lines:
-                    if left[line] < 1:
+                phases = self._phases[car.key]
+                for phase in phases:
+                    if left[phase] < 1:
                         if not any(left):
                             return
-                        amps = car.max_amps
+                        amps = car.max_amps  # so that it drops out below
                         break
                 else:
-                    for line in lines:
-                        left[line] -= 1
+                    for phase in phases:
+                        left[phase] -= 1
                     shares[car.key] = amps = amps + 1
             if amps == car.max_amps:
-                heappop(queue)
-            elif amps < claim.owed_amps:
-                queue[0] = claim.start, place, amps
+                heappop(heap)
+            elif amps < bid.owed_amps:
+                heap[0] = bid.start_cost, place, amps
             else:
-                # An amp stays with its car until another's claim is clearly better, or it would hop about.
-                standing = claim.standing + claim.gain * (amps - 0.5 if amps < car.amps else amps)
-                heapreplace(queue, (standing, place, amps))
+                # An amp that the car has now counts half an amp less, or it would hop between cars with close bids.
+                cost = bid.cost + bid.cost_per_amp * (amps - 0.5 if amps < car.amps else amps)
+                heapreplace(heap, (cost, place, amps))
 
-    def _give_head_start(self, claims: Sequence[tuple[Car, Bid]]) -> None:
-        shares, lines = self._shares, [self._lines[car.key] for car, _ in claims]
-        sure, self._left = sure_amps(claims, [shares[car.key] for car, _ in claims], lines, self._left)
-        shares.update(zip([car.key for car, _ in claims], sure, strict=True))
+    def _fill_in_bulk(self, bids: Bids) -> None:
+        from csms.power.policies.water_filling_bulk import bulk_fill  # the registry is read without numpy
+
+        shares, keys = self._shares, [car.key for car, _ in bids]
+        amps, self._left = bulk_fill(bids, [shares[k] for k in keys], [self._phases[k] for k in keys], self._left)
+        shares.update(zip(keys, amps, strict=True))
 
     def finish(self) -> dict[int, int]:
-        """Take the shares from the room."""
+        """Take the shares from the available current, and return them by each car's key."""
         for path, users in self._by_path.items():
-            self._room.take(path, sum([self._shares[car.key] for car in users]))
+            self._available.take(path, sum([self._shares[car.key] for car in users]))
         return self._shares

@@ -8,13 +8,14 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
-_SLOTS_AN_HOUR = 2
-_SLOTS = 72 * _SLOTS_AN_HOUR
-_SLOTS_AHEAD = 24 * _SLOTS_AN_HOUR
-_LEVELS_A_DOUBLING = 2  # of the time to fill
+from csms.power.prediction.departure import PastStay, chance_short
 
-# A past stay's weight is 1 if it is the driver's latest, and began at this time of day.
-_SOMEONE_ELSES = 0.005
+_SLOTS_PER_HOUR = 2
+_SLOTS = 72 * _SLOTS_PER_HOUR
+_SLOTS_AHEAD = 24 * _SLOTS_PER_HOUR
+_LEVELS_PER_DOUBLING = 2  # of the time to fill
+
+_OTHER_DRIVER = 0.005
 _HALF_AFTER_STAYS = 10  # habits change
 _SAME_WEEKDAY = 2
 _NEAR_HOURS = 3  # one that began this far off on the clock has about a quarter
@@ -23,37 +24,29 @@ _NEVER_SEEN = 1e-4  # of each slot
 _BLUR = np.array([0.03, 0.06, 0.1, 0.18, 0.26, 0.18, 0.1, 0.06, 0.03])  # over neighbouring slots
 _NIGHT_HOUR = 4  # a stay across it was overnight
 
-Past = Sequence[tuple[datetime, float, float]]  # arrival, hours, energy
 _Cell = tuple[int, int, float, float, float, float]  # its slot and level, and the risks at its corners
 
 
-def chance_short(hours_to_come: float, hours_to_fill: float) -> float:
-    """`hours_to_fill` is the mean time at an equal share, and wants are taken as exponential.
-
-    A car with longer to stay gets more an hour: others fill up, and it can still be put first later.
-    """
-    return math.exp(-2 * hours_to_come**1.5 / hours_to_fill)
-
-
 class ShortfallRisk:
-    """`chance_short` over the past stays that were longer than this one is so far.
+    """The mean of `chance_short` over the past stays that were longer than this one is so far.
 
-    It is interpolated on a grid of the time so far and the time to fill. A car stays in one cell for many calls.
+    It is interpolated on a grid, with slots for the time so far and levels for the time to fill. A car stays in one
+    cell for many calls, so the last cell is kept.
     """
 
-    def __init__(self, arrived_at: datetime, own: Past, everyones: Past) -> None:
-        self._leaving = _leaving(arrived_at, own, everyones)
+    def __init__(self, arrived_at: datetime, own: Sequence[PastStay], others: Sequence[PastStay]) -> None:
+        self._leaving = _leaving_weights(arrived_at, own, others)
         self._staying = self._leaving[::-1].cumsum()[::-1]
         self._cell = self._cell_at(0, 0)  # one value, since waits are estimated in another thread
 
     def at(self, stayed_hours: float, hours_to_fill: float) -> float:
+        """Return the risk for a car that has stayed so long, and would take so long to fill."""
         hours = stayed_hours if stayed_hours < 48 else 24 + stayed_hours % 24  # later days are like the second
-        slots, levels = hours * _SLOTS_AN_HOUR, math.log2(hours_to_fill) * _LEVELS_A_DOUBLING
+        slots, levels = hours * _SLOTS_PER_HOUR, math.log2(hours_to_fill) * _LEVELS_PER_DOUBLING
         slot, level = math.floor(slots), math.floor(levels)
-        cell = self._cell
-        if cell[0] != slot or cell[1] != level:
-            self._cell = cell = self._cell_at(slot, level)
-        _, _, now, now_slower, later, later_slower = cell
+        cell_slot, cell_level, now, now_slower, later, later_slower = self._cell
+        if cell_slot != slot or cell_level != level:
+            _, _, now, now_slower, later, later_slower = self._cell = self._cell_at(slot, level)
         now += (now_slower - now) * (levels - level)
         later += (later_slower - later) * (levels - level)
         return now + (later - now) * (slots - slot)
@@ -66,26 +59,29 @@ class ShortfallRisk:
 
 @functools.cache
 def _chances(level: int) -> NDArray[np.float64]:
-    """`chance_short` of a car that leaves in each slot ahead, in a column for each corner of a cell."""
+    """Return `chance_short` for a car that leaves in each slot ahead, with a column for each corner of a cell."""
     at, slower = (
-        [chance_short((slot + 0.5) / _SLOTS_AN_HOUR, 2 ** (one / _LEVELS_A_DOUBLING)) for slot in range(_SLOTS_AHEAD)]
-        for one in (level, level + 1)
+        [chance_short((slot + 0.5) / _SLOTS_PER_HOUR, 2 ** (n / _LEVELS_PER_DOUBLING)) for slot in range(_SLOTS_AHEAD)]
+        for n in (level, level + 1)
     )
     return np.column_stack([[*at, 0], [*slower, 0], [0, *at], [0, *slower]])
 
 
-def _leaving(arrived_at: datetime, own: Past, everyones: Past) -> NDArray[np.float64]:
-    """The weight of leaving in each slot after the arrival."""
-    stays, weekday = [*own, *everyones], arrived_at.weekday()
+def _leaving_weights(arrived_at: datetime, own: Sequence[PastStay], others: Sequence[PastStay]) -> NDArray[np.float64]:
+    """Return the weight of leaving in each slot after the arrival.
+
+    A past stay has the weight 1 if it is the driver's latest, and began at this time of day.
+    """
+    stays, weekday = [*own, *others], arrived_at.weekday()
     began = np.array([at.hour + at.minute / 60 for at, _, _ in stays])
     hours = np.array([hours for _, hours, _ in stays], dtype=float)
     weights = np.array([_SAME_WEEKDAY if at.weekday() == weekday else 1 for at, _, _ in stays], dtype=float)
     later = (began - (arrived_at.hour + arrived_at.minute / 60) + 12) % 24 - 12
     weights *= (1 + (later / _NEAR_HOURS) ** 2) ** -2 + _ANY_TIME_OF_DAY
     weights[: len(own)] /= 1 + np.arange(len(own)) / _HALF_AFTER_STAYS
-    weights[len(own) :] *= _SOMEONE_ELSES
+    weights[len(own) :] *= _OTHER_DRIVER
     # Whoever stays overnight leaves by the clock, whenever they came.
     hours += later * (((began - _NIGHT_HOUR) % 24 + hours > 24) & (hours + later > 0.5))
-    slots = np.clip(hours * _SLOTS_AN_HOUR, 0, _SLOTS - 1).astype(int)
+    slots = np.clip(hours * _SLOTS_PER_HOUR, 0, _SLOTS - 1).astype(int)
     leaving: NDArray[np.float64] = np.convolve(np.bincount(slots, weights, _SLOTS), _BLUR, "same") + _NEVER_SEEN
     return leaving

@@ -9,15 +9,15 @@ from scipy.optimize import linprog
 
 from csms.analysis.replay import optimum
 from csms.analysis.replay.demand import ReplayDemand, by_arrival
-from csms.analysis.replay.model import ReplayVisit, Supply
+from csms.analysis.replay.model import ReplaySupply, ReplayVisit
 from csms.analysis.replay.optimum import optimum_met
 from csms.analysis.replay.sample import sample
 from csms.analysis.replay.scores import score
 from csms.analysis.replay.simulation import simulate
-from csms.analysis.replay.trials import FOR_STATED_NEEDS, Trials, fresh_policy
+from csms.analysis.replay.trials import TrialRunner, fresh_policy
 from csms.analysis.reporting.progress import Progress
 from csms.common.errors import Failure
-from csms.power.policies import POLICIES
+from csms.power.policies import FOR_STATED_NEEDS, POLICIES
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
 AMP_STEP_WH = 230 / 12
@@ -40,7 +40,7 @@ def random_visits(seed, count=12):
 def offers(visits, limit, policy):
     rows = []
     run = simulate(
-        visits, Supply(limit, 1), fresh_policy(policy), lambda step, one, amps: rows.append((step, one.id, amps))
+        visits, ReplaySupply(limit, 1), fresh_policy(policy), lambda step, one, amps: rows.append((step, one.id, amps))
     )
     return rows, run
 
@@ -79,7 +79,7 @@ def test_no_policy_breaks_the_limit_or_beats_the_optimum(policy):
             load[step] += amps
         assert max(load.values()) == 20
         assert min(amps for *_, amps in rows) >= 6
-        assert score(policy, run).demand_met <= optimum_met(visits, Supply(20.5, 1)) + 1e-6
+        assert score(policy, run).demand_met <= optimum_met(visits, ReplaySupply(20.5, 1)) + 1e-6
 
 
 @every_policy
@@ -112,13 +112,13 @@ def test_with_no_energy_stated_the_policies_for_needs_are_fair(policy):
 @pytest.mark.parametrize("policy", ["rectangles", "flatten"])
 def test_a_planned_policy_meets_stated_needs_with_a_lower_peak(policy):
     demand = ReplayDemand("", [visit(name, 0, 600, 7000) for name in "abcd"]).with_true_needs()
-    result = Trials(demand, Supply(0, 1), Progress()).score(policy, 128)
+    result = TrialRunner(demand, ReplaySupply(0, 1), Progress()).score(policy, 128)
     assert (result.demand_met, result.peak_amps <= 64) == (1, True)
 
 
 def test_the_optimum_is_that_of_a_linear_programme():
     for seed in range(10):
-        visits, supply = random_visits(seed), Supply(10 + 5 * seed, 1, max_amps=16)
+        visits, supply = random_visits(seed), ReplaySupply(10 + 5 * seed, 1, max_amps=16)
         cars, steps = np.array([(n, t) for n, v in enumerate(visits) for t in range(v.first_step, v.end_step)]).T
         wanted = [one.energy_wh / AMP_STEP_WH for one in visits]
         sums = np.vstack([np.unique(cars)[:, None] == cars, np.unique(steps)[:, None] == steps])
@@ -130,11 +130,11 @@ def test_the_optimum_is_that_of_a_linear_programme():
 def test_an_optimum_that_is_too_large_is_refused(monkeypatch):
     monkeypatch.setattr(optimum, "MAX_EDGES", 5)
     with pytest.raises(Failure, match="too many cars"):
-        optimum_met(random_visits(0), Supply(6, 1))
+        optimum_met(random_visits(0), ReplaySupply(6, 1))
 
 
 def test_knowing_habits_beats_sharing_and_knowing_needs_is_near_the_optimum():
-    demand, supply = sample(0), Supply(32)
+    demand, supply = sample(0), ReplaySupply(32)
     visits, stated = demand.visits[:330], demand.with_true_needs().visits[:330]
     fair, forecast, deadline = (
         score(policy, simulate(these, supply, POLICIES[policy]))

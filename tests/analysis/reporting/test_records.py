@@ -2,17 +2,11 @@ from datetime import datetime
 
 import pytest
 
-from csms.analysis.reporting.records import (
-    ARRIVAL,
-    DEPARTURE,
-    ENERGY_KWH,
-    SESSION_ID,
-    USER_ID,
-    Hints,
-    read_records,
-    reading,
-)
+from csms.analysis.reporting.records import reading
+from csms.analysis.reporting.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID
+from csms.analysis.reporting.records.reading import read_records
 from csms.common.errors import BadFile, Failure, Invalid
+from csms.tabular.columns import Hints
 
 COLUMNS = SESSION_ID, USER_ID, ARRIVAL, DEPARTURE, ENERGY_KWH
 HEADER = "session_id,user_id,arrival,departure,energy_kwh\n"

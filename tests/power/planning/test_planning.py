@@ -13,8 +13,10 @@ from csms.analysis.plan.sample import car_park
 from csms.common.errors import Invalid
 from csms.power.planning import request
 from csms.power.planning.api import plan
+from csms.power.planning.max_flow import Edges, flattest_flow
 from csms.power.planning.metrics import measure
-from csms.power.planning.request import PLANNERS, PlanRequest
+from csms.power.planning.request import PlanRequest
+from csms.power.policies import PLANNERS
 
 every_planner = pytest.mark.parametrize("policy", PLANNERS)
 
@@ -131,6 +133,12 @@ def test_rectangles_are_rectangles_and_beat_fcfs():
     assert result.load_kw.max() < 0.6 * plan("fcfs", park).load_kw.max()
 
 
+def test_a_starved_slot_gets_all_that_can_reach_it():
+    edges = Edges(source=np.array([0, 1, 1]), sink=np.array([0, 0, 1]), capacity=np.array([9, 9, 9]))
+    flow = flattest_flow(np.array([6, 2]), edges, base=np.array([0, 0]), headroom=np.array([9, 9]))
+    assert flow.tolist() == [6, 0, 2]
+
+
 def test_flatten_levels_the_load_below_the_peak_too():
     result = plan(
         "flatten", [PlanRequest(0, 12, 30, (2, 50)), PlanRequest(0, 48, 18, (2, 50)), PlanRequest(24, 48, 6, (2, 50))]
@@ -218,5 +226,5 @@ def test_measures():
 
 
 def test_the_server_can_import_the_packages_without_numpy():
-    modules = "csms.power.planning.request, csms.power.feeders.model"
+    modules = "csms.power.planning.request, csms.power.policies, csms.power.feeders.model"
     subprocess.run([sys.executable, "-c", f"import sys, {modules}; assert 'numpy' not in sys.modules"], check=True)

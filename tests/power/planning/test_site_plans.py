@@ -9,10 +9,10 @@ from csms.power.model.circuits import AvailableCurrent
 from csms.power.planning.site_input import HORIZON_SLOTS, PlanInput, RemainingNeed
 from csms.power.planning.site_plan import plan_site
 from csms.power.planning.tracker import PlanTracker, Replanning
-from csms.power.policies import Car
+from csms.power.policies import PLANNED
 from csms.power.policies.allocate import allocate
-from csms.power.policies.planned import PLANNED, planned
-from csms.power.policies.types import UNRESTRICTED
+from csms.power.policies.planned import planned
+from csms.power.policies.types import UNRESTRICTED, Car
 from csms.power.prediction.departure import Need, StayForecast
 
 SUPPLY, GARAGE = (0, 1), (1, 1)
@@ -23,13 +23,13 @@ def car(key, amp_hours=None, hours=None, lines=(SUPPLY,), **more):
     return Car(key, lines, 6, 32, 230, StayForecast(NOON, need=Need(amp_hours and amp_hours * 230, hours)), **more)
 
 
-def want(key, amp_hours, hours, lines=(SUPPLY,), measured=True):
+def need(key, amp_hours, hours, lines=(SUPPLY,), measured=True):
     return RemainingNeed(car(key, amp_hours, hours, lines), amp_hours, hours, measured)
 
 
 def load(plan, keys=None):
-    courses = [course.amps for key, course in plan.courses.items() if keys is None or key in keys]
-    return [sum(amps[slot] for amps in courses if slot < len(amps)) for slot in range(max(map(len, courses)))]
+    plans = [car_plan.amps for key, car_plan in plan.plans.items() if keys is None or key in keys]
+    return [sum(amps[slot] for amps in plans if slot < len(amps)) for slot in range(max(map(len, plans)))]
 
 
 def stay(policy, arrivals, limit, takes=lambda amps: amps * 230):
@@ -49,46 +49,46 @@ def stay(policy, arrivals, limit, takes=lambda amps: amps * 230):
 
 
 def test_flatten_fills_the_time_around_a_short_stay():
-    plan = plan_site("flatten", PlanInput([want(1, 32, 2), want(2, 32, 4)], [], {SUPPLY: 63}))
+    plan = plan_site("flatten", PlanInput([need(1, 32, 2), need(2, 32, 4)], [], {SUPPLY: 63}))
     assert (load(plan), plan.needed_amps) == ([16] * 48, 16)
 
 
 def test_a_rectangle_is_unbroken_and_at_one_level():
-    plan = plan_site("rectangles", PlanInput([want(1, 22, 4), want(2, 22, 4)], [], {SUPPLY: 63}))
-    assert [course.amps for course in plan.courses.values()] == [(11,) * 24, (0,) * 24 + (11,) * 24]
+    plan = plan_site("rectangles", PlanInput([need(1, 22, 4), need(2, 22, 4)], [], {SUPPLY: 63}))
+    assert [car_plan.amps for car_plan in plan.plans.values()] == [(11,) * 24, (0,) * 24 + (11,) * 24]
 
 
 def test_a_plan_goes_around_a_car_that_states_nothing():
-    plan = plan_site("flatten", PlanInput([want(1, 20, 4)], [(car(2), 32)], {SUPPLY: 63}))
+    plan = plan_site("flatten", PlanInput([need(1, 20, 4)], [(car(2), 32)], {SUPPLY: 63}))
     assert load(plan) == [0] * 24 + [10] * 24
 
 
 def test_a_plan_keeps_to_a_circuit_below_the_supply():
-    wants = [want(1, 64, 4), want(2, 24, 6, (GARAGE, SUPPLY)), want(3, 24, 6, (GARAGE, SUPPLY))]
-    plan = plan_site("flatten", PlanInput(wants, [], {SUPPLY: 63, GARAGE: 10}))
+    needs = [need(1, 64, 4), need(2, 24, 6, (GARAGE, SUPPLY)), need(3, 24, 6, (GARAGE, SUPPLY))]
+    plan = plan_site("flatten", PlanInput(needs, [], {SUPPLY: 63, GARAGE: 10}))
     assert max(load(plan, {2, 3})) <= 10
-    assert [sum(course.amps) >= 12 * w.amp_hours for w, course in zip(wants, plan.courses.values(), strict=True)] == [
+    assert [sum(car_plan.amps) >= 12 * w.amp_hours for w, car_plan in zip(needs, plan.plans.values(), strict=True)] == [
         True
     ] * 3
 
 
 @pytest.mark.parametrize("policy", PLANNED)
 def test_nobody_is_held_back_where_the_needs_do_not_fit(policy):
-    plan = plan_site(policy, PlanInput([want(1, 60, 2), want(2, 12, 2)], [], {SUPPLY: 32}))
+    plan = plan_site(policy, PlanInput([need(1, 60, 2), need(2, 12, 2)], [], {SUPPLY: 32}))
     assert plan == ({1: UNRESTRICTED, 2: UNRESTRICTED}, math.inf)
 
 
 def test_a_price_moves_the_load_within_the_peak_that_is_allowed_or_usual():
-    night = PlanInput([want(1, 32, 4)], [], {SUPPLY: 63}, prices=[3] * 24 + [1] * (HORIZON_SLOTS - 24))
+    night = PlanInput([need(1, 32, 4)], [], {SUPPLY: 63}, prices=[3] * 24 + [1] * (HORIZON_SLOTS - 24))
     assert load(plan_site("flatten", night)) == [8] * 48
     for freer in (night._replace(allowed_peak_amps=16), night._replace(usual_peak_amps=16)):
         assert load(plan_site("flatten", freer)) == [0] * 24 + [16] * 24
 
 
 def test_a_usual_peak_is_used_to_make_room_for_later_cars():
-    situation = PlanInput([want(1, 32, 4)], [], {SUPPLY: 63}, usual_peak_amps=12)
-    assert load(plan_site("flatten", situation)) == [12] * 32
-    assert plan_site("flatten", situation._replace(usual_peak_amps=math.inf)).courses == {1: UNRESTRICTED}
+    plan_input = PlanInput([need(1, 32, 4)], [], {SUPPLY: 63}, usual_peak_amps=12)
+    assert load(plan_site("flatten", plan_input)) == [12] * 32
+    assert plan_site("flatten", plan_input._replace(usual_peak_amps=math.inf)).plans == {1: UNRESTRICTED}
 
 
 def test_an_unknown_car_is_tried_while_one_phase_would_still_do():
@@ -114,13 +114,13 @@ def test_a_met_need_rests_until_its_departure_and_a_late_one_is_not_held():
     assert share(energy_wh=2200, stayed_hours=3.8) == 32
 
 
-def test_it_is_planned_again_on_news_and_not_otherwise():
-    courses, first = PlanTracker(), car(1, 40, 4)
+def test_it_is_planned_again_on_a_change_and_not_otherwise():
+    tracker, first = PlanTracker(), car(1, 40, 4)
 
     def replans(cars, limit=63):
-        if situation := courses.due(courses.given_to(cars), {SUPPLY: limit}):
-            courses.adopt(situation, plan_site("rectangles", situation))
-        return bool(situation)
+        if plan_input := tracker.due(tracker.given_to(cars), {SUPPLY: limit}):
+            tracker.adopt(plan_input, plan_site("rectangles", plan_input))
+        return bool(plan_input)
 
     assert [replans([first]), replans([first]), replans([first], 61), replans([first], 40)] == [
         True,

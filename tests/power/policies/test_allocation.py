@@ -7,6 +7,7 @@ import pytest
 from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
 from csms.power.policies import POLICIES, Car, water_filling
 from csms.power.policies.allocate import allocate
+from csms.power.policies.types import Bid
 from csms.power.prediction.departure import Need, PastStay, StayForecast
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
@@ -86,7 +87,7 @@ def random_site(seed):
 
 
 @every_policy
-def test_no_line_is_overloaded_and_no_amp_is_wasted(policy):
+def test_no_phase_is_overloaded_and_no_amp_is_wasted(policy):
     for seed in range(200):
         wiring, cars = random_site(seed)
         room = AvailableCurrent(wiring.limits)
@@ -152,6 +153,13 @@ def test_a_level_gets_the_same_whoever_comes_after_it():
 def test_drivers_who_arrive_together_get_equal_shares(policy, count, limit):
     amps = shares(limit, policy, *[{}] * count)
     assert max(amps) - min(amps) <= 1
+
+
+def test_water_filling_brings_the_costs_level():
+    cars = fleet({}, {})
+    filling = water_filling.WaterFilling(cars, AvailableCurrent({(0, 1): 20}))
+    filling.fill([(cars[0], Bid(cost=0)), (cars[1], Bid(cost=4))])
+    assert filling.finish() == {0: 12, 1: 8}
 
 
 def test_fcfs_serves_in_order_of_arrival():

@@ -12,11 +12,11 @@ def at(hour):
 
 
 @pytest.mark.parametrize(
-    ("stayed", "own", "everyones", "predicted"),
+    ("stayed", "own", "site_stays", "predicted"),
     [(0, [], [], 8), (9, [], [], 9.25), (0, [1, 2, 9], [5] * 3, 2), (0, [1], [5] * 3, 5), (3, [1, 1, 4, 6, 7], [], 6)],
 )
-def test_predicted_stays(stayed, own, everyones, predicted):
-    histories = ([PastStay(at(12), hours, 0) for hours in history] for history in (own, everyones))
+def test_predicted_stays(stayed, own, site_stays, predicted):
+    histories = ([PastStay(at(12), hours, 0) for hours in history] for history in (own, site_stays))
     assert StayForecast(at(12), *histories).stay_hours(stayed) == predicted
 
 
@@ -26,15 +26,15 @@ def test_stays_that_began_at_the_same_time_of_day_count_first_even_across_midnig
 
 
 def test_a_stated_stay_outranks_history_and_has_a_quarter_of_an_hour_to_come():
-    outlook = StayForecast(at(12), [PastStay(at(12), 9, 0)] * 3, need=Need(stay_hours=2))
-    assert [outlook.stay_hours(stayed) for stayed in (0, 3)] == [2, 3.25]
+    forecast = StayForecast(at(12), [PastStay(at(12), 9, 0)] * 3, need=Need(stay_hours=2))
+    assert [forecast.stay_hours(stayed) for stayed in (0, 3)] == [2, 3.25]
 
 
 def test_the_state_of_charge_predicts_the_stay_of_a_driver_without_history():
-    everyones = [PastStay(at(12), 1, 6000)] * 8 + [PastStay(at(12), 11, 45_000)] * 8
-    assert [StayForecast(at(12), (), everyones, arrival_soc_percent=soc).stay_hours(0) for soc in (90, 20)] == [1, 11]
+    site_stays = [PastStay(at(12), 1, 6000)] * 8 + [PastStay(at(12), 11, 45_000)] * 8
+    assert [StayForecast(at(12), (), site_stays, arrival_soc_percent=soc).stay_hours(0) for soc in (90, 20)] == [1, 11]
     assert StayForecast(at(12), arrival_soc_percent=63).stay_hours(0) == pytest.approx(3)
-    assert StayForecast(at(12), [PastStay(at(12), 5, 0)] * 3, everyones, arrival_soc_percent=90).stay_hours(0) == 5
+    assert StayForecast(at(12), [PastStay(at(12), 5, 0)] * 3, site_stays, arrival_soc_percent=90).stay_hours(0) == 5
 
 
 def test_the_risk_rises_towards_the_usual_hour_of_leaving_whenever_the_car_came():
@@ -59,21 +59,21 @@ def test_a_stated_stay_or_a_full_battery_sets_the_risk():
 
 
 def test_what_a_car_lacks_comes_from_its_drivers_larger_charges():
-    own, everyones = [PastStay(at(12), 9, wh) for wh in [6000] * 6 + [30_000] * 2], [PastStay(at(12), 9, 7000)]
+    own, site_stays = [PastStay(at(12), 9, wh) for wh in [6000] * 6 + [30_000] * 2], [PastStay(at(12), 9, 7000)]
     # The site's mean is 10 kWh, with the 13 kWh that stands for any site. It counts as two charges.
-    lacking = [StayForecast(at(12), own, everyones).lacking_wh(had) for had in (0, 5000, 10_000, 40_000)]
+    lacking = [StayForecast(at(12), own, site_stays).lacking_wh(had) for had in (0, 5000, 10_000, 40_000)]
     assert lacking == [116_000 / 10, 76_000 / 10, 60_000 / 4, 10_000]
-    stated = StayForecast(at(12), own, everyones, Need(20_000))
+    stated = StayForecast(at(12), own, site_stays, Need(20_000))
     assert [stated.lacking_wh(had) for had in (5000, 40_000)] == [15_000, 1000]
 
 
 def test_the_risk_falls_smoothly_as_the_share_grows_whatever_was_asked_before():
-    def outlook():
+    def forecast():
         return StayForecast(at(12), [PastStay(at(12), 3, 9000)] * 5)
 
-    asked, shares = outlook(), range(1000, 9000, 20)
+    asked, shares = forecast(), range(1000, 9000, 20)
     risks = [asked.risk(1.2, 0, watts) for watts in shares]
-    assert risks == [outlook().risk(1.2, 0, watts) for watts in shares]
+    assert risks == [forecast().risk(1.2, 0, watts) for watts in shares]
     assert all(0.97 < after / before < 1 for before, after in pairwise(risks))
 
 
