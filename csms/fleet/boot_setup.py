@@ -18,19 +18,19 @@ from csms.tariffs.admin.tariffs import PRICES_CHANGED
 from csms.tariffs.readings_needed import readings_needed
 
 # A call that is not answered holds up the limits behind it, so these are given up sooner than an operator's.
-_ANSWER_WITHIN = timedelta(seconds=8)
-_SURVIVED_SECONDS = 15
+_CALL_TIMEOUT = timedelta(seconds=8)
+_REBOOT_WATCH_SECONDS = 15
 # After so many configurations in a row that were followed by a boot, the measurands are left out; after twice, all.
-_STRIKES = 2
-_GATHER_SECONDS = 0.5  # chargers return in crowds
+_MAX_STRIKES = 2
+_BATCH_SECONDS = 0.5  # chargers return in crowds
 _REGISTER = "Energy.Active.Import.Register"
 
-_FORGIVE = """update setups set strikes = 0, configured = null where charger_id in
+_RESET_STRIKES = """update setups set strikes = 0, configured = null where charger_id in
               (select c.id from chargers c join circuits k on k.id = c.circuit_id where k.site_id = any($1))"""
 # What is asked for a tariff, where the site asks for nothing. Prices change at the quarter hours.
 _TARIFF_SECONDS, _ALIGNED_SECONDS = 300, 900
 _TARIFF_MEASURANDS = f"array['{_REGISTER}', 'Power.Active.Import', 'Current.Import']"
-_OFTEN_ENOUGH_SECONDS = 60  # readings so close together need no aligning
+_MAX_UNALIGNED_SECONDS = 60  # readings so close together need no aligning
 
 
 def _among_sql(first: int) -> str:
@@ -40,7 +40,7 @@ def _among_sql(first: int) -> str:
 
 
 # Each configuration is a strike until the charger has outlived it.
-_DUE = f"""
+_DUE_SETUPS = f"""
     with needs as (select c.id, c.ocpp_id, c.boots, s.measurands is null as may_add, {_among_sql(7)} as by_the_clock,
                           coalesce({METER_SECONDS_SQL}, case when s.meter_seconds is null and {_among_sql(4)}
                                                              then {_TARIFF_SECONDS} end) as meter_seconds,
@@ -50,7 +50,7 @@ _DUE = f"""
                    left join circuits root on root.site_id = s.id and root.parent_id is null
                    where c.online and c.node_id = $1 and c.id = any($2)),
          asked as (select id, ocpp_id, boots, meter_seconds,
-                          case when by_the_clock and meter_seconds > {_OFTEN_ENOUGH_SECONDS}
+                          case when by_the_clock and meter_seconds > {_MAX_UNALIGNED_SECONDS}
                                then {_ALIGNED_SECONDS} end as aligned_seconds,
                           measurands || case when may_add and measurands is not null and exists (
                               select from evses where charger_id = n.id and kind = 'dc') then '{{SoC}}'::text[] end
@@ -66,42 +66,42 @@ _DUE = f"""
 
 
 class BootSetup:
-    def __init__(self, services: Services, tasks: Tasks, journal: FaultLog) -> None:
-        self._services, self._pool, self._tasks, self._journal = services, services.pool, tasks, journal
+    def __init__(self, services: Services, tasks: Tasks, fault_log: FaultLog) -> None:
+        self._services, self._pool, self._tasks, self._fault_log = services, services.pool, tasks, fault_log
         self._booted: set[int] = set()  # since the latest run, as are the next two
-        self._returned: set[int] = set()
+        self._to_check: set[int] = set()
         self._sites: set[int] = set()  # whose configuration has been set
         self._ready: set[int] = set()  # those that have been here at all
-        self._under_way: set[int] = set()
-        self._again: set[int] = set()  # what they need may have changed while they were under way
-        self._survivors = QueryBatcher(tasks, self._note_survivors)
+        self._in_progress: set[int] = set()
+        self._recheck_after: set[int] = set()  # what they need may have changed while they were under way
+        self._completed = QueryBatcher(tasks, self._record_completed)
         self.routine = PeriodicTask("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
         services.bus.subscribe(CHARGER_READY, self._on_ready)
         services.bus.subscribe(STATUS_WANTED, self._on_status_wanted)
         services.bus.subscribe(SITE_CONFIGURED, self._on_site_configured)
-        services.bus.subscribe(FLEET_CHANGED, self._look_at_all)
-        services.bus.subscribe(PRICES_CHANGED, self._look_at_all)
+        services.bus.subscribe(FLEET_CHANGED, self._recheck_all)
+        services.bus.subscribe(PRICES_CHANGED, self._recheck_all)
 
     def _on_ready(self, ready: Ready) -> None:
-        if self._is_here(ready.charger_id):
+        if self._is_on_this_node(ready.charger_id):
             self._ready.add(ready.charger_id)
-            (self._booted if ready.booted else self._returned).add(ready.charger_id)
+            (self._booted if ready.booted else self._to_check).add(ready.charger_id)
             self.routine.wake()
 
     def _on_site_configured(self, site_id: int) -> None:
         self._sites.add(site_id)
-        self._under_way.clear()
-        self._look_at_all(None)
+        self._in_progress.clear()
+        self._recheck_all(None)
 
-    def _look_at_all(self, _: None) -> None:
-        self._returned |= self._ready
+    def _recheck_all(self, _: None) -> None:
+        self._to_check |= self._ready
         self.routine.wake()
 
     def _on_status_wanted(self, charger_id: int) -> None:
-        if self._is_here(charger_id):
+        if self._is_on_this_node(charger_id):
             self._spawn(self._ask_status(charger_id))
 
-    def _is_here(self, charger_id: int) -> bool:
+    def _is_on_this_node(self, charger_id: int) -> bool:
         """Every node hears the news, and each sets up its own chargers."""
         return self._services.bus.serves(COMMANDS, key=charger_id)
 
@@ -109,7 +109,7 @@ class BootSetup:
         self._tasks.spawn_logged("setting up a charger", work)
 
     async def _send(self, charger_id: int, command: Command) -> CommandOutcome:
-        return (await send(self._services, charger_id, command, _ANSWER_WITHIN)).outcome
+        return (await send(self._services, charger_id, command, _CALL_TIMEOUT)).outcome
 
     async def _ask_status(self, charger_id: int) -> None:
         """Some firmware takes the question only for one connector at a time, and some not at all."""
@@ -122,84 +122,84 @@ class BootSetup:
 
     async def _configure_due(self) -> None:
         """Each that has booted, and each that has not been asked for what its site or a tariff now needs."""
-        booted, returned, sites = self._booted, self._returned, self._sites
-        self._booted, self._returned, self._sites = set(), set(), set()
-        if not (booted or returned):
+        booted, to_check, sites = self._booted, self._to_check, self._sites
+        self._booted, self._to_check, self._sites = set(), set(), set()
+        if not (booted or to_check):
             return
         try:
             if sites:
-                await self._pool.execute(_FORGIVE, sites)
+                await self._pool.execute(_RESET_STRIKES, sites)
             periodic, by_the_clock = await readings_needed(self._pool, self._services.clock.now())
-            asked = booted | returned - self._under_way
-            self._again |= returned & self._under_way
-            due = await self._pool.fetch(_DUE, self._services.node.id, asked, booted, *periodic, *by_the_clock)
+            asked = booted | to_check - self._in_progress
+            self._recheck_after |= to_check & self._in_progress
+            due = await self._pool.fetch(_DUE_SETUPS, self._services.node.id, asked, booted, *periodic, *by_the_clock)
         except Exception:
             self._booted |= booted
-            self._returned |= returned
+            self._to_check |= to_check
             self._sites |= sites
             raise
-        for wanted in due:
-            self._under_way.add(wanted["id"])
-            self._spawn(self._configure(wanted))
-        await self._services.clock.sleep(_GATHER_SECONDS)
+        for setup in due:
+            self._in_progress.add(setup["id"])
+            self._spawn(self._configure(setup))
+        await self._services.clock.sleep(_BATCH_SECONDS)
 
-    async def _configure(self, wanted: Row) -> None:
+    async def _configure(self, setup: Row) -> None:
         """Nothing is read back, because that makes some firmware reboot."""
-        charger_id, outcomes = wanted["id"], []
+        charger_id, outcomes = setup["id"], []
         try:
-            if wanted["meter_seconds"] and wanted["strikes"] <= 2 * _STRIKES:
+            if setup["meter_seconds"] and setup["strikes"] <= 2 * _MAX_STRIKES:
                 outcomes.append(
-                    await self._send(charger_id, WriteSetting("meter_seconds", str(wanted["meter_seconds"])))
+                    await self._send(charger_id, WriteSetting("meter_seconds", str(setup["meter_seconds"])))
                 )
                 if outcomes[-1] is CommandOutcome.REFUSED:
-                    self._journal.repaired(charger_id, "refuses-configuration", "the metering interval")
-            if wanted["strikes"] > _STRIKES:
+                    self._fault_log.record_repair(charger_id, "refuses-configuration", "the metering interval")
+            if setup["strikes"] > _MAX_STRIKES:
                 # The count stays, or it would be back in its loop at the next power cut.
-                self._journal.repaired(
+                self._fault_log.record_repair(
                     charger_id, "reboots-when-configured", "its site's configuration is no longer sent in full"
                 )
-                logs.warning("a charger reboots when it is configured", charger=wanted["ocpp_id"])
-            elif wanted["measurands"]:
-                await self._set_measurands(wanted)
+                logs.warning("a charger reboots when it is configured", charger=setup["ocpp_id"])
+            elif setup["measurands"]:
+                await self._set_measurands(setup)
                 await self._send(charger_id, WriteSetting("edge_measurands", _REGISTER))
-            if wanted["aligned_seconds"] and wanted["strikes"] <= _STRIKES:
+            if setup["aligned_seconds"] and setup["strikes"] <= _MAX_STRIKES:
                 await self._send(charger_id, WriteSetting("aligned_measurands", _REGISTER))
                 outcomes.append(
-                    await self._send(charger_id, WriteSetting("aligned_seconds", str(wanted["aligned_seconds"])))
+                    await self._send(charger_id, WriteSetting("aligned_seconds", str(setup["aligned_seconds"])))
                 )
-            await self._services.clock.sleep(_SURVIVED_SECONDS)
+            await self._services.clock.sleep(_REBOOT_WATCH_SECONDS)
             # Asked, because a charger that reboots may leave its connection open.
             if await self._send(charger_id, Trigger("heartbeat")) in (CommandOutcome.ACCEPTED, CommandOutcome.REFUSED):
-                await self._survivors.ask(
-                    (wanted, not {CommandOutcome.NOT_SENT, CommandOutcome.UNANSWERED} & {*outcomes})
+                await self._completed.ask(
+                    (setup, not {CommandOutcome.NOT_SENT, CommandOutcome.UNANSWERED} & {*outcomes})
                 )
         finally:
-            self._under_way.discard(charger_id)
-            if charger_id in self._again:
-                self._again.discard(charger_id)
-                self._returned.add(charger_id)
+            self._in_progress.discard(charger_id)
+            if charger_id in self._recheck_after:
+                self._recheck_after.discard(charger_id)
+                self._to_check.add(charger_id)
                 self.routine.wake()
 
-    async def _note_survivors(self, survivors: list[tuple[Row, bool]]) -> list[None]:
+    async def _record_completed(self, completed: list[tuple[Row, bool]]) -> list[None]:
         await self._pool.execute(
             """update setups u set strikes = case when strikes > $4 then $4 else 0 end, configured = given.configured
                from unnest($1::bigint[], $2::bigint[], $3::text[]) given (id, boots, configured)
                join chargers c using (id, boots) where u.charger_id = c.id""",
-            [wanted["id"] for wanted, _ in survivors],
-            [wanted["boots"] for wanted, _ in survivors],
-            [wanted["wish"] if heard else None for wanted, heard in survivors],
-            _STRIKES,
+            [setup["id"] for setup, _ in completed],
+            [setup["boots"] for setup, _ in completed],
+            [setup["wish"] if was_answered else None for setup, was_answered in completed],
+            _MAX_STRIKES,
         )
-        return [None] * len(survivors)
+        return [None] * len(completed)
 
-    async def _set_measurands(self, wanted: Row) -> None:
+    async def _set_measurands(self, setup: Row) -> None:
         """A charger refuses the whole list for one that it lacks, so they are added one at a time, and remembered."""
-        charger_id, asked = wanted["id"], wanted["measurands"]
+        charger_id, asked = setup["id"], setup["measurands"]
 
         async def offer(measurands: list[str]) -> CommandOutcome:
             return await self._send(charger_id, WriteSetting("measurands", ",".join(measurands)))
 
-        accepted = wanted["accepted_measurands"] if wanted["asked_measurands"] == asked else asked
+        accepted = setup["accepted_measurands"] if setup["asked_measurands"] == asked else asked
         if not accepted or await offer(accepted) is not CommandOutcome.REFUSED:
             return
         accepted = []
@@ -209,7 +209,9 @@ class BootSetup:
                 accepted.append(measurand)
             elif outcome is not CommandOutcome.REFUSED:
                 return
-        self._journal.repaired(charger_id, "refuses-configuration", ", ".join(m for m in asked if m not in accepted))
+        self._fault_log.record_repair(
+            charger_id, "refuses-configuration", ", ".join(m for m in asked if m not in accepted)
+        )
         await self._pool.execute(
             "update setups set asked_measurands = $2, accepted_measurands = $3 where charger_id = $1",
             charger_id,

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from csms.common.messages import Message
 
-Triggered = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
+TriggeredMessage = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
 
 
 class SchedulePeriod(NamedTuple):
@@ -145,7 +145,7 @@ class SetAvailability(Command):
 
 @dataclass(frozen=True, slots=True)
 class Trigger(Command):
-    what: Triggered
+    what: TriggeredMessage
     evse_number: int | None = None
 
 

@@ -9,7 +9,7 @@ from csms.common.errors import Unavailable
 from csms.fleet.commands import Command, CommandOutcome, CommandResult
 from csms.services import Services
 
-_OPERATOR_WAITS = timedelta(seconds=30)
+_DEFAULT_TIMEOUT = timedelta(seconds=30)
 
 
 class CommandRequest(NamedTuple):
@@ -21,11 +21,11 @@ COMMANDS = Service[CommandRequest, CommandResult]("charger.command")
 
 
 async def send(
-    services: Services, charger_id: int, command: Command, within: timedelta = _OPERATOR_WAITS
+    services: Services, charger_id: int, command: Command, within: timedelta = _DEFAULT_TIMEOUT
 ) -> CommandResult:
-    order = CommandRequest(command, services.clock.now() + within)
+    request = CommandRequest(command, services.clock.now() + within)
     try:
-        return await services.bus.request(COMMANDS, order, key=charger_id, seconds=within.total_seconds() + 1)
+        return await services.bus.request(COMMANDS, request, key=charger_id, seconds=within.total_seconds() + 1)
     except NobodyServes:
         return CommandResult(CommandOutcome.NOT_SENT, "is offline")
     except CutOff:
@@ -34,6 +34,6 @@ async def send(
         return CommandResult(CommandOutcome.UNANSWERED, "is on another node, which does not answer")
 
 
-def require_accepted(answer: CommandResult, ocpp_id: str) -> None:
-    if answer.outcome is not CommandOutcome.ACCEPTED:
-        raise Unavailable(f"{ocpp_id} {answer.cause}")
+def require_accepted(result: CommandResult, ocpp_id: str) -> None:
+    if result.outcome is not CommandOutcome.ACCEPTED:
+        raise Unavailable(f"{ocpp_id} {result.cause}")

@@ -17,7 +17,7 @@ from csms.services import Services
 
 MAX_ATTEMPTS, MAX_FAULTY_FRAMES = 1000, 100
 
-_GATHER_SECONDS = 0.05
+_BATCH_SECONDS = 0.05
 
 
 class LoggedFrame(NamedTuple):
@@ -37,7 +37,7 @@ class FrameQuery(NamedTuple):
 RECENT_FRAMES = Service[FrameQuery, list[LoggedFrame]]("charger.recent-frames")
 
 
-class Attempt(NamedTuple):
+class RefusedAttempt(NamedTuple):
     claimed_id: str
     address: str
     reason: str
@@ -50,19 +50,19 @@ class FaultLog:
     def __init__(self, services: Services) -> None:
         self._services = services
         self._repairs: dict[tuple[int, str], tuple[int, str]] = {}
-        self._attempts: dict[tuple[str, str, str], tuple[int, Attempt]] = {}
+        self._attempts: dict[tuple[str, str, str], tuple[int, RefusedAttempt]] = {}
         self._frames: deque[tuple[int, LoggedFrame]] = deque(maxlen=10 * MAX_FAULTY_FRAMES)
         self.routine = PeriodicTask("journal", self._write, services.clock, every_seconds=3600)
 
-    def repaired(self, charger_id: int, kind: str, example: str) -> None:
+    def record_repair(self, charger_id: int, kind: str, example: str) -> None:
         self._repairs[charger_id, kind] = self._repairs.get((charger_id, kind), (0, ""))[0] + 1, example
         self.routine.wake()
 
-    def faulty_frame(self, charger_id: int, frame: LoggedFrame) -> None:
+    def record_frame(self, charger_id: int, frame: LoggedFrame) -> None:
         self._frames.append((charger_id, frame))
         self.routine.wake()
 
-    def refused(self, attempt: Attempt) -> None:
+    def record_refusal(self, attempt: RefusedAttempt) -> None:
         claimed_id, reason, path = (
             printable(text)[:200] for text in (attempt.claimed_id, attempt.reason, attempt.path)
         )
@@ -77,7 +77,7 @@ class FaultLog:
         async with transaction(self._services.pool) as db:
             for write in (self._write_repairs, self._write_attempts, self._write_frames):
                 await write(db)
-        await asyncio.sleep(_GATHER_SECONDS)
+        await asyncio.sleep(_BATCH_SECONDS)
 
     async def _write_repairs(self, db: Connection) -> None:
         repairs, self._repairs = self._repairs, {}

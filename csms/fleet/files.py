@@ -15,16 +15,16 @@ _PART_BYTES = 2**20
 
 async def store(db: Db, name: str, charger_id: int | None, stream: AsyncIterator[bytes], now: datetime) -> int:
     """A charger's file is a log. `db` is the pool: no connection is held while a slow sender is waited for."""
-    most = MAX_LOG_BYTES if charger_id else MAX_FIRMWARE_BYTES
+    max_bytes = MAX_LOG_BYTES if charger_id else MAX_FIRMWARE_BYTES
     await db.execute("delete from files where bytes is null and added_at < $1::timestamptz - interval '1 day'", now)
     file_id: int = await db.fetchval(
         "insert into files (name, charger_id, added_at) values ($1, $2, $3) returning id", name, charger_id, now
     )
     size, digest = 0, hashlib.sha256()
     try:
-        async for part in _in_parts(stream):
-            if size + len(part) > most:
-                raise BadFile(f"{name} is over {most >> 20} MiB")
+        async for part in _split_into_parts(stream):
+            if size + len(part) > max_bytes:
+                raise BadFile(f"{name} is over {max_bytes >> 20} MiB")
             await db.execute("insert into file_parts values ($1, $2, $3)", file_id, size // _PART_BYTES, part)
             size += len(part)
             digest.update(part)
@@ -50,12 +50,12 @@ async def open_file(db: Db, file_id: int) -> Download | None:
     return Download(row["name"], row["bytes"], read) if row else None
 
 
-async def _in_parts(stream: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-    gathered = bytearray()
+async def _split_into_parts(stream: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    buffer = bytearray()
     async for piece in stream:
-        gathered += piece
-        while len(gathered) >= _PART_BYTES:
-            yield bytes(gathered[:_PART_BYTES])
-            del gathered[:_PART_BYTES]
-    if gathered:
-        yield bytes(gathered)
+        buffer += piece
+        while len(buffer) >= _PART_BYTES:
+            yield bytes(buffer[:_PART_BYTES])
+            del buffer[:_PART_BYTES]
+    if buffer:
+        yield bytes(buffer)

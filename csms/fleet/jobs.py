@@ -68,7 +68,7 @@ async def delivered(db: Db, job_id: int, file_id: int, now: datetime) -> None:
     await update(db, job_id, "done", "uploaded", now)
 
 
-async def replace_earlier(db: Db, job_id: int, now: datetime) -> None:
+async def cancel_earlier(db: Db, job_id: int, now: datetime) -> None:
     """A charger that takes a job drops any earlier one of that kind."""
     await db.execute(
         """update jobs set state = 'cancelled', progress = 'replaced by job ' || $1::int, changed_at = $2
@@ -79,7 +79,7 @@ async def replace_earlier(db: Db, job_id: int, now: datetime) -> None:
     )
 
 
-async def reported(
+async def record_progress(
     services: Services, charger_id: int, kind: JobKind, job_id: int | None, state: JobState, progress: str
 ) -> None:
     """Without an id it is about the latest. One that has failed may be tried again by the charger itself."""
@@ -109,7 +109,7 @@ async def schedule_reset(db: Db, charger_id: int, due_at: datetime, daily_at: ti
     return job_id
 
 
-async def next_daily(db: Db, charger_id: int, daily_at: time, now: datetime) -> datetime:
+async def next_daily_reset(db: Db, charger_id: int, daily_at: time, now: datetime) -> datetime:
     """In site time."""
     zone = await db.fetchval(
         """select coalesce(s.timezone, c.timezone, provider_zone()) from chargers c
@@ -150,13 +150,13 @@ class Jobs:
                 job["daily_at"],
                 job["id"],
             ):
-                due_at = await next_daily(self._pool, job["charger_id"], job["daily_at"], now)
+                due_at = await next_daily_reset(self._pool, job["charger_id"], job["daily_at"], now)
                 await schedule_reset(self._pool, job["charger_id"], due_at, job["daily_at"], now)
         for job in due:
             self._tasks.spawn_logged("a scheduled reset", self._reset(job))
 
     async def _reset(self, job: Row) -> None:
-        answer = await send(self._services, job["charger_id"], Reset(hard=False))
-        done = answer.outcome is CommandOutcome.ACCEPTED
-        progress = "reset" if done else f"the charger {answer.cause}"
+        result = await send(self._services, job["charger_id"], Reset(hard=False))
+        done = result.outcome is CommandOutcome.ACCEPTED
+        progress = "reset" if done else f"the charger {result.cause}"
         await update(self._pool, job["id"], "done" if done else "failed", progress, self._services.clock.now())

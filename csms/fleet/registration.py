@@ -32,25 +32,27 @@ ChargerId = Annotated[
     Name, AfterValidator(_fits_basic_auth), Field(json_schema_extra={"maxLength": 48, "pattern": "^[^:]+$"})
 ]
 Password = Annotated[SecretStr, Field(min_length=1, max_length=128)]
-Rating = Annotated[float, Field(ge=6, le=2000), DecimalComma]
-Power = Annotated[float, Field(ge=1, le=5000), DecimalComma]
-Profile = Annotated[int, Field(ge=0, le=3)]
+RatedAmps = Annotated[float, Field(ge=6, le=2000), DecimalComma]
+RatedKw = Annotated[float, Field(ge=1, le=5000), DecimalComma]
+SecurityProfile = Annotated[int, Field(ge=0, le=3)]
 
-PROFILE_HELP = "The least that it must show. 0: its id. 1: a password. 2: a password over TLS. 3: a client certificate."
+SECURITY_PROFILE_HELP = (
+    "The least that it must show. 0: its id. 1: a password. 2: a password over TLS. 3: a client certificate."
+)
 
 
-class _Identified(Input):
+class _WithChargerId(Input):
     id: ChargerId = Field(description="The id that the charger connects with.")
 
 
-class NewCharger(ChargerWiring, _Identified):
+class NewCharger(ChargerWiring, _WithChargerId):
     site: Name | None = Field(None, description="Its site. Without one it is neither managed nor priced.")
     circuit: Name | None = Field(None, description="Its circuit, if not the site's supply itself.")
     password: Password | None = Field(None, description="Its password; by default one is generated.")
     no_password: bool = Field(False, description="Let whoever knows the id connect. Only for a closed network.")
-    security_profile: Profile = Field(1, description=PROFILE_HELP)
-    max_amps: Rating = Field(32, description="The most that one connector draws from the supply, per phase.")
-    dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
+    security_profile: SecurityProfile = Field(1, description=SECURITY_PROFILE_HELP)
+    max_amps: RatedAmps = Field(32, description="The most that one connector draws from the supply, per phase.")
+    dc_kw: RatedKw | None = Field(None, description="For a DC charger: the most that one connector delivers.")
     connectors: int = Field(1, ge=1, le=MAX_EVSES, description="How many cars it charges at once.")
     note: Note | None = Field(None, description="For people.")
 
@@ -83,7 +85,7 @@ def credentials(ctx: Context, ocpp_id: str, security_profile: int, password: str
 async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[list[Credentials], Refusals]:
     """The caller undoes it all if any is refused."""
     refusals: Refusals = {}
-    places = await _places(ctx, chargers, refusals)
+    places = await _find_places(ctx, chargers, refusals)
     generated = [
         generated_password() if new.profile in (1, 2) and not (new.password or new.password_bcrypt) else None
         for new in chargers
@@ -91,7 +93,7 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
     passwords = [
         new.password.get_secret_value() if new.password else made for new, made in zip(chargers, generated, strict=True)
     ]
-    hashes = await _hashes(ctx, passwords, refusals)
+    hashes = await _hash_passwords(ctx, passwords, refusals)
     added = await ctx.db.fetch(
         """with new as (select * from unnest($1::text[], $2::bigint[], $3::bytea[], $4::smallint[], $5::text[],
                                              $6::text[], $7::float8[], $8::float8[], $9::int[], $10::float8[],
@@ -143,7 +145,7 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
     ], refusals
 
 
-def contradiction_in(new: NewCharger) -> Invalid | None:
+def security_conflict(new: NewCharger) -> Invalid | None:
     """Among its password and its security profile."""
     if new.password and new.profile == 0:
         return Invalid("cannot go with a password", field="no_password" if new.no_password else "security_profile")
@@ -152,7 +154,7 @@ def contradiction_in(new: NewCharger) -> Invalid | None:
     return None
 
 
-async def _places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[Place | None]:
+async def _find_places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[Place | None]:
     known: dict[tuple[str | None, str | None], Place | Failure | None] = {(None, None): None}
     for site, circuit in {(new.site, new.circuit) for new in chargers} - known.keys():
         try:
@@ -165,14 +167,14 @@ async def _places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusa
     for index, (new, place) in enumerate(zip(chargers, places, strict=True)):
         if isinstance(place, Failure):
             refusals[index] = place
-        elif contradiction := contradiction_in(new):
-            refusals[index] = contradiction
+        elif conflict := security_conflict(new):
+            refusals[index] = conflict
         elif (new.guaranteed_amps or 0) > new.max_amps and not new.dc_kw:
             refusals[index] = Invalid(f"is above its rating of {new.max_amps:g} A", field="guaranteed_amps")
     return [None if isinstance(place, Failure) else place for place in places]
 
 
-async def _hashes(ctx: Context, passwords: list[str | None], refusals: Refusals) -> dict[str, bytes]:
+async def _hash_passwords(ctx: Context, passwords: list[str | None], refusals: Refusals) -> dict[str, bytes]:
     distinct = [password for password in dict.fromkeys(passwords) if password]
     short = [password for password in distinct if len(password) < STRONG_LENGTH]
     if len(short) > _MAX_SHORT_PASSWORDS:

@@ -48,7 +48,7 @@ class StatusChange(NamedTuple):
     ends_a_state: bool = False  # the status before it was kept for pricing
 
 
-class Connected(NamedTuple):
+class ConnectionRecord(NamedTuple):
     number: int
     site_id: int | None
     lease: int | None  # of that site's controller
@@ -64,9 +64,9 @@ async def mark_stranded_offline(services: Services) -> None:
         services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def connected(services: Services, arrivals: Sequence[tuple[int, str]]) -> list[Connected | None]:
+async def record_connections(services: Services, arrivals: Sequence[tuple[int, str]]) -> list[ConnectionRecord | None]:
     """For each charger and its protocol. None if it was retired or removed meanwhile, or has come again since."""
-    latest = {charger_id: place for place, (charger_id, _) in enumerate(arrivals)}
+    latest = {charger_id: index for index, (charger_id, _) in enumerate(arrivals)}
     rows = await services.pool.fetch(
         f"""with c as (update chargers c set online = true, online_changed_at = $3, last_seen_at = $3, node_id = $4,
                                              connections = connections + 1, state = 'active', protocol = new.protocol
@@ -75,15 +75,15 @@ async def connected(services: Services, arrivals: Sequence[tuple[int, str]]) -> 
             select c.id, connections, s.id, s.lease
             from c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id""",
         [*latest],
-        [arrivals[place][1] for place in latest.values()],
+        [arrivals[index][1] for index in latest.values()],
         services.clock.now(),
         services.node.id,
     )
-    found = {latest[charger_id]: Connected(*rest) for charger_id, *rest in rows}
-    return [found.get(place) for place in range(len(arrivals))]
+    found = {latest[charger_id]: ConnectionRecord(*rest) for charger_id, *rest in rows}
+    return [found.get(index) for index in range(len(arrivals))]
 
 
-async def seen(db: Db, last_heard: dict[int, datetime]) -> None:
+async def record_last_seen(db: Db, last_heard: dict[int, datetime]) -> None:
     await db.execute(
         f"""update chargers set last_seen_at = greatest(last_seen_at, heard.at)
             from {_LOCKED} join unnest($1::bigint[], $2::timestamptz[]) heard (id, at) using (id)
@@ -93,7 +93,9 @@ async def seen(db: Db, last_heard: dict[int, datetime]) -> None:
     )
 
 
-async def disconnected(services: Services, charger_id: int, connection_number: int, last_heard: datetime) -> None:
+async def record_disconnection(
+    services: Services, charger_id: int, connection_number: int, last_heard: datetime
+) -> None:
     """Does nothing if a newer connection has taken over."""
     await services.pool.execute(
         """update chargers set online = false, online_changed_at = $3, last_seen_at = $4
@@ -106,7 +108,7 @@ async def disconnected(services: Services, charger_id: int, connection_number: i
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def booted(services: Services, charger_id: int, nameplate: BootInfo, protocol: str) -> bool:
+async def record_boot(services: Services, charger_id: int, boot_info: BootInfo, protocol: str) -> bool:
     """Say whether it did so during a charging session."""
     is_in_use: bool = await services.pool.fetchval(
         """update chargers set boots = boots + 1, vendor = $2, model = $3, firmware = $5, protocol = $6, error = null,
@@ -114,7 +116,7 @@ async def booted(services: Services, charger_id: int, nameplate: BootInfo, proto
                serial_number = coalesce(case when security_profile = 3 then serial_number end, $4, serial_number)
            where id = $1 returning exists (select from sessions where charger_id = $1 and occupies)""",
         charger_id,
-        *nameplate,
+        *boot_info,
         protocol,
     )
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
@@ -127,12 +129,12 @@ async def may_have_lost_limits(services: Services, charger_id: int) -> None:
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def clock_is_wrong(db: Db, charger_id: int, behind_seconds: float) -> None:
+async def record_clock_error(db: Db, charger_id: int, behind_seconds: float) -> None:
     """Remember it for the times at which all of the charger's messages come from its queue."""
     await db.execute("update chargers set clock_behind_seconds = $2 where id = $1", charger_id, int(behind_seconds))
 
 
-async def notice(services: Services, charger_id: int, what: str, details: dict[str, Any]) -> None:
+async def record_notice(services: Services, charger_id: int, what: str, details: dict[str, Any]) -> None:
     """Keep something that a charger reported and that needs no action of ours."""
     site_id, _ = await site_and_free(services.pool, charger_id)
     event = Event(
@@ -141,22 +143,22 @@ async def notice(services: Services, charger_id: int, what: str, details: dict[s
     await append(services.pool, event)
 
 
-async def status_changed(services: Services, charger_id: int, news: ConnectorStatus) -> StatusChange:
+async def record_status(services: Services, charger_id: int, report: ConnectorStatus) -> StatusChange:
     """Store a status. EVSE 0 is the charger as a whole."""
-    if news.error:
-        await notice(services, charger_id, "fault", news._asdict())
-    if news.evse_number == 0:
-        error = news.error or (news.status if news.status in ("faulted", "unavailable") else None)
+    if report.error:
+        await record_notice(services, charger_id, "fault", report._asdict())
+    if report.evse_number == 0:
+        error = report.error or (report.status if report.status in ("faulted", "unavailable") else None)
         error_before = await services.pool.fetchval(
             "update chargers set error = $2 where id = $1 returning (select error from chargers where id = $1)",
             charger_id,
             error,
         )
         return StatusChange(ends_a_state=error_before is not None)
-    values = charger_id, *news, services.clock.now()
+    values = charger_id, *report, services.clock.now()
     is_new = not (rows := await services.pool.fetch(_STORE_STATUS, *values))
     if is_new:
-        await ensure_evse(services.pool, charger_id, news.evse_number)
+        await ensure_evse(services.pool, charger_id, report.evse_number)
         rows = await services.pool.fetch(_STORE_STATUS, *values)
     *change, was_tripped = rows[0]
     if was_tripped or is_new:
@@ -164,7 +166,7 @@ async def status_changed(services: Services, charger_id: int, news: ConnectorSta
     return StatusChange(*change)
 
 
-async def ground_fault(services: Services, charger_id: int, evse_number: int) -> None:
+async def record_ground_fault(services: Services, charger_id: int, evse_number: int) -> None:
     """It takes an EVSE out until its car is unplugged. EVSE 0 stands for all that have a car."""
     await services.pool.execute(
         """update evses e set tripped = true where charger_id = $1

@@ -16,11 +16,11 @@ from csms.operations.fields import Name
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteScoped
 
-_AT_A_TIME = 200
-_Several = Annotated[list[Name], Field(max_length=1000)]
+_BATCH_SIZE = 200
+_Names = Annotated[list[Name], Field(max_length=1000)]
 _Sites = Annotated[
-    _Several,
-    BeforeValidator(lambda given: [given] if isinstance(given, str) else given, json_schema_input_type=_Several | Name),
+    _Names,
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given, json_schema_input_type=_Names | Name),
 ]
 
 
@@ -40,8 +40,8 @@ async def for_each(
 ) -> list[ChargerReply]:
     if target.id and not target.site:
         charger = await find_charger(ctx.db, target.id)
-        require_accepted(answer := await work(charger), charger.ocpp_id)
-        return [ChargerReply(charger=charger.ocpp_id, reply=answer.payload, error=None)]
+        require_accepted(result := await work(charger), charger.ocpp_id)
+        return [ChargerReply(charger=charger.ocpp_id, reply=result.payload, error=None)]
     if target.id or not target.site:
         raise Invalid("name either a charger or a site")
     chargers: list[Charger] = []
@@ -49,17 +49,17 @@ async def for_each(
         if not (found := await chargers_at(ctx.db, site_id)):
             raise Conflict(f"the site {site} has no chargers")
         chargers += found
-    turns = asyncio.Semaphore(_AT_A_TIME)
+    semaphore = asyncio.Semaphore(_BATCH_SIZE)
 
-    async def result(charger: Charger) -> ChargerReply:
-        async with turns:
-            answer = await work(charger)
-        accepted = answer.outcome is CommandOutcome.ACCEPTED
+    async def reply_of(charger: Charger) -> ChargerReply:
+        async with semaphore:
+            result = await work(charger)
+        accepted = result.outcome is CommandOutcome.ACCEPTED
         return ChargerReply(
-            charger=charger.ocpp_id, reply=answer.payload if accepted else None, error=answer.cause or None
+            charger=charger.ocpp_id, reply=result.payload if accepted else None, error=result.cause or None
         )
 
-    return await asyncio.gather(*map(result, chargers))
+    return await asyncio.gather(*map(reply_of, chargers))
 
 
 async def command_each(ctx: Context, target: Target, command: Command) -> list[ChargerReply]:

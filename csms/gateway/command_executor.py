@@ -16,7 +16,7 @@ from csms.gateway.adapters.registry import ADAPTERS
 from csms.gateway.adapters.station import Station
 from csms.gateway.rpc.call_queue import CallQueue
 
-_CHANGE_LIMITS = {"SetChargingProfile", "ClearChargingProfile", "UsePriorityCharging", "UpdateDynamicSchedule"}
+_LIMIT_ACTIONS = {"SetChargingProfile", "ClearChargingProfile", "UsePriorityCharging", "UpdateDynamicSchedule"}
 
 
 class CommandExecutor:
@@ -26,30 +26,30 @@ class CommandExecutor:
         self._station, self._calls, self._site_id, self._lease = station, calls, site_id, lease
         self._newest: dict[tuple[int, int, bool], tuple[int, int]] = {}
 
-    async def carry_out(self, order: CommandRequest) -> CommandResult:
-        command, adapter, slot = order.command, ADAPTERS[self._station.version], None
-        if isinstance(command, SetLimit | ClearLimits) and self._is_from_a_former_controller(command):
+    async def execute(self, request: CommandRequest) -> CommandResult:
+        command, adapter, slot = request.command, ADAPTERS[self._station.version], None
+        if isinstance(command, SetLimit | ClearLimits) and self._has_stale_lease(command):
             return CommandResult(CommandOutcome.NOT_SENT, "has a newer controller")
         if isinstance(command, SetLimit):
             slot = command.site_id, command.evse_number, command.transaction_id is None
             if command.sequence < self._newest.get(slot, command.sequence):
                 return CommandResult(CommandOutcome.NOT_SENT, "has a newer order")
             self._newest[slot] = command.sequence
-        line = CallContext(self._station, adapter.schemas, self._calls, order, slot)
+        ctx = CallContext(self._station, adapter.schemas, self._calls, request, slot)
         try:
             if not isinstance(command, RawCall):
-                reply = await adapter.perform(command, line)
-                self._carried_out(command)
+                reply = await adapter.perform(command, ctx)
+                self._note_accepted(command)
                 return CommandResult(CommandOutcome.ACCEPTED, payload=reply)
             if not command.may_change_limits and _changes_limits(command):
                 return CommandResult(
                     CommandOutcome.NOT_SENT, "is on a managed site, where only the site's controller sets limits"
                 )
-            return CommandResult(CommandOutcome.ACCEPTED, payload=await line.ask(command.action, command.payload))
-        except CommandFailed as declined:
-            return declined.answer
+            return CommandResult(CommandOutcome.ACCEPTED, payload=await ctx.ask(command.action, command.payload))
+        except CommandFailed as failure:
+            return failure.result
 
-    def _carried_out(self, command: Command) -> None:
+    def _note_accepted(self, command: Command) -> None:
         station = self._station
         if isinstance(command, SetLimit) and station.version != "1.6":
             station.limits.setdefault(command.evse_number, {})[command.transaction_id is None] = command
@@ -58,7 +58,7 @@ class CommandExecutor:
         elif isinstance(command, WriteConfiguration):
             station.services.bus.publish(CHARGER_RECONFIGURED, station.id)
 
-    def _is_from_a_former_controller(self, command: SetLimit | ClearLimits) -> bool:
+    def _has_stale_lease(self, command: SetLimit | ClearLimits) -> bool:
         """One that was frozen may wake, and what it takes for a decrease may by then be a raise."""
         if command.site_id is None:
             return False
@@ -70,4 +70,4 @@ class CommandExecutor:
 
 
 def _changes_limits(call: RawCall) -> bool:
-    return call.action in _CHANGE_LIMITS or ("Start" in call.action and "chargingProfile" in call.payload)
+    return call.action in _LIMIT_ACTIONS or ("Start" in call.action and "chargingProfile" in call.payload)

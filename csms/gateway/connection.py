@@ -10,15 +10,15 @@ from csms.common import logs
 from csms.db.pool import OUTAGE
 from csms.fleet.commands import CommandResult
 from csms.fleet.dispatch import COMMANDS, CommandRequest
-from csms.fleet.status import Connected
+from csms.fleet.status import ConnectionRecord
 from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
-from csms.gateway.adapters.registry import ADAPTERS, respelt, version_of_boot
+from csms.gateway.adapters.registry import ADAPTERS, normalize_action, version_of_boot
 from csms.gateway.adapters.station import Station
 from csms.gateway.command_executor import CommandExecutor
 from csms.gateway.replies import read_reply
 from csms.gateway.rpc import messages
 from csms.gateway.rpc.call_queue import CallQueue
-from csms.gateway.rpc.message_log import Entry, MessageLog, shown
+from csms.gateway.rpc.message_log import LogEntry, MessageLog, as_logged_frame
 from csms.gateway.rpc.messages import Call, ErrorCode, OcppError, OutgoingCallError
 from csms.gateway.transport.keepalive import Keepalive
 from csms.gateway.transport.websocket import WebSocket
@@ -33,8 +33,20 @@ class Connection:
     """Replies to our calls are taken as they come. The charger's calls are answered in order."""
 
     __slots__ = (
-        "_booted", "_calls", "_commands", "_grace", "_inbox", "_is_answering", "_is_ready", "_leave", "_log",
-        "_on_closed", "_socket", "heard", "pulse", "station",
+        "_calls",
+        "_executor",
+        "_grace_timer",
+        "_has_booted",
+        "_inbox",
+        "_is_answering",
+        "_is_ready",
+        "_log",
+        "_on_closed",
+        "_socket",
+        "_unsubscribers",
+        "keepalive",
+        "on_frame",
+        "station",
     )  # fmt: skip
 
     def __init__(
@@ -42,20 +54,20 @@ class Connection:
         socket: WebSocket,
         station: Station,
         log: MessageLog,
-        stored: Connected,
+        record: ConnectionRecord,
         on_closed: Callable[["Connection"], None],
     ) -> None:
         self._socket, self.station, self._log, self._on_closed = socket, station, log, on_closed
-        self._inbox: list[tuple[Call, Entry]] = []
-        self._is_answering = self._is_ready = self._booted = False
-        self.pulse = Keepalive(socket, self._inbox, pings=station.quirks.pings)
-        self.heard = self.pulse.heard
+        self._inbox: list[tuple[Call, LogEntry]] = []
+        self._is_answering = self._is_ready = self._has_booted = False
+        self.keepalive = Keepalive(socket, self._inbox, pings=station.quirks.pings)
+        self.on_frame = self.keepalive.on_frame
         self._calls = CallQueue(self._send, station.services.clock)
-        self._commands = CommandExecutor(station, self._calls, stored.site_id, stored.lease or 0)
-        self._grace = asyncio.get_running_loop().call_later(_BOOT_GRACE_SECONDS, self._grace_over)
+        self._executor = CommandExecutor(station, self._calls, record.site_id, record.lease or 0)
+        self._grace_timer = asyncio.get_running_loop().call_later(_BOOT_GRACE_SECONDS, self._on_grace_over)
         bus = station.services.bus
-        self._leave = [
-            bus.serve(COMMANDS, self._carry_out, key=station.id),
+        self._unsubscribers = [
+            bus.serve(COMMANDS, self._execute, key=station.id),
             bus.subscribe(CHARGER_SHUT_OUT, self.close, key=station.id),
         ]
         socket.listen(self)
@@ -67,32 +79,32 @@ class Connection:
         self._calls.close()
         self._socket.close(code, reason)
 
-    def received(self, message: bytes) -> None:
+    def on_message(self, message: bytes) -> None:
         station = self.station
         entry = self._log.add(station.id, message, ours=False)
-        frame = messages.read_frame(message, station.version, station.repaired)
+        frame = messages.read_frame(message, station.version, station.note_repair)
         if isinstance(frame, Call):
-            if self._is_answering or not self._took_shortcut(frame):
+            if self._is_answering or not self._try_fast_path(frame):
                 self._inbox.append((frame, entry))
                 self._begin_answering()
         elif isinstance(frame, OutgoingCallError):
-            self._object(frame)
+            self._send_error(frame)
         elif frame is None:
             if message.strip() and not (station.version == "2.1" and message.lstrip(b" [")[:1] in b"56"):
-                station.repaired("unreadable-frame", "it was ignored")
+                station.note_repair("unreadable-frame", "it was ignored")
         elif action := self._calls.awaited_action(frame.id):
             self._calls.finish(read_reply(station, frame, action, self._send))
         else:
-            station.repaired("late-reply", "it matches no call that is waiting")
-        if station.frame_is_evidence:
-            self._keep(entry)
+            station.note_repair("late-reply", "it matches no call that is waiting")
+        if station.keep_frame:
+            self._keep_frame(entry)
 
-    def closed(self) -> None:
+    def on_close(self) -> None:
         self._inbox.clear()
         self._calls.close()
-        self._grace.cancel()
-        while self._leave:
-            self._leave.pop()()
+        self._grace_timer.cancel()
+        while self._unsubscribers:
+            self._unsubscribers.pop()()
         self._on_closed(self)
 
     def _send(self, message: bytes) -> bool:
@@ -100,54 +112,54 @@ class Connection:
             self._log.add(self.station.id, message, ours=True)
         return sent
 
-    def _keep(self, entry: Entry) -> None:
-        self.station.frame_is_evidence = False
-        self.station.journal.faulty_frame(self.station.id, shown(entry))
+    def _keep_frame(self, entry: LogEntry) -> None:
+        self.station.keep_frame = False
+        self.station.fault_log.record_frame(self.station.id, as_logged_frame(entry))
 
-    async def _carry_out(self, order: CommandRequest) -> CommandResult:
-        answer = await self._commands.carry_out(order)
+    async def _execute(self, request: CommandRequest) -> CommandResult:
+        result = await self._executor.execute(request)
         if self._calls.timeouts >= _MAX_TIMEOUTS:
             self._calls.timeouts = 0
-            self.station.journal.repaired(
+            self.station.fault_log.record_repair(
                 self.station.id, "stops-answering", "its connection was closed, for a fresh start"
             )
             self.close(f"it has not answered {_MAX_TIMEOUTS} calls in a row")
-        return answer
+        return result
 
-    def _ready(self, *, booted: bool) -> None:
+    def _become_ready(self, *, booted: bool) -> None:
         self._is_ready = True
         self._calls.set_open(is_open=True)
         self.station.services.bus.publish(CHARGER_CHANGED, None, key=self.station.id)
         self.station.services.bus.publish(CHARGER_READY, Ready(self.station.id, booted))
 
-    def _grace_over(self) -> None:
-        if self._booted:
+    def _on_grace_over(self) -> None:
+        if self._has_booted:
             return
         if not self._is_ready:
-            self._ready(booted=False)
+            self._become_ready(booted=False)
         if not self.station.has_sent_status:
             self.station.services.bus.publish(STATUS_WANTED, self.station.id)
 
-    def _took_shortcut(self, call: Call) -> bool:
+    def _try_fast_path(self, call: Call) -> bool:
         """It spares nearly every reading the cost of a task."""
         station, adapter = self.station, ADAPTERS[self.station.version]
-        shortcut = adapter.shortcuts.get(call.action)
-        if not (shortcut and self._is_ready and adapter.schemas.fits(call.action, call.payload)):
+        fast_path = adapter.fast_paths.get(call.action)
+        if not (fast_path and self._is_ready and adapter.schemas.is_valid_request(call.action, call.payload)):
             return False
         try:
-            if not ((found := shortcut(station, call.payload)) and found[1]):
+            if not ((found := fast_path(station, call.payload)) and found[1]):
                 return False
-            station.recorder.measure_running(*found, functools.partial(self._stored, call.id, call.action))
+            station.recorder.measure_running(*found, functools.partial(self._on_stored, call.id, call.action))
         except Exception as error:
-            self._failed(call.id, call.action, error)
+            self._on_failure(call.id, call.action, error)
         else:
             self._is_answering = True
         return True
 
-    def _stored(self, call_id: str, action: str, failure: Exception | None) -> None:
+    def _on_stored(self, call_id: str, action: str, failure: Exception | None) -> None:
         self._is_answering = False
         if failure:
-            self._failed(call_id, action, failure)
+            self._on_failure(call_id, action, failure)
         else:
             self._send(messages.write_result(call_id, {}))
         if self._inbox:
@@ -163,24 +175,24 @@ class Connection:
             while self._inbox:
                 call, entry = self._inbox.pop(0)
                 if call.action not in ADAPTERS[self.station.version].handlers:
-                    call = respelt(call, self.station)
+                    call = normalize_action(call, self.station)
                 if is_boot := call.action == "BootNotification":
                     self._begin_boot(call)
                 await self._answer(call)
-                if self.station.frame_is_evidence:
-                    self._keep(entry)
+                if self.station.keep_frame:
+                    self._keep_frame(entry)
                 if is_boot or not self._is_ready:
-                    self._ready(booted=is_boot)
+                    self._become_ready(booted=is_boot)
         finally:
             self._is_answering = False
 
     def _begin_boot(self, boot: Call) -> None:
         """Some firmware drops a call that comes before the reply, and then boots again."""
-        self._booted, station = True, self.station
+        self._has_booted, station = True, self.station
         self._calls.set_open(is_open=False)
         if (spoken := version_of_boot(boot, station.version)) != station.version:
             advice = f"csms charger set --ocpp-version {spoken}"
-            station.repaired(
+            station.note_repair(
                 "wrong-version", f"it agreed on {station.version} but speaks {spoken}; pin it with {advice}"
             )
             station.version = spoken
@@ -194,25 +206,25 @@ class Connection:
                 raise OcppError(
                     ErrorCode.UNSUPPORTED_ACTION if known else ErrorCode.UNKNOWN_ACTION, "this action is not served"
                 )
-            payload = adapter.schemas.conformed(call.action, "Request", call.payload, station.repaired)
-            station.fitted_schema = payload is call.payload
+            payload = adapter.schemas.validate_or_repair(call.action, "Request", call.payload, station.note_repair)
+            station.call_was_valid = payload is call.payload
             self._send(messages.write_result(call.id, await handler(station, payload)))
         except Exception as error:
-            self._failed(call.id, call.action, error)
+            self._on_failure(call.id, call.action, error)
 
-    def _failed(self, call_id: str, action: str, error: Exception) -> None:
+    def _on_failure(self, call_id: str, action: str, error: Exception) -> None:
         if isinstance(error, OcppError):
-            self._object(OutgoingCallError(call_id, error.code, str(error)), action)
+            self._send_error(OutgoingCallError(call_id, error.code, str(error)), action)
         elif isinstance(error, OUTAGE):
             # A charger gives a message up after a few errors, but keeps it for as long as it is offline.
             self.close("the database is not available", CloseCode.TRY_AGAIN_LATER)
         else:
             logs.exception("a message could not be handled", error, charger=self.station.ocpp_id, action=action)
-            self._object(OutgoingCallError(call_id, ErrorCode.INTERNAL, "see the server's log"), action)
+            self._send_error(OutgoingCallError(call_id, ErrorCode.INTERNAL, "see the server's log"), action)
 
-    def _object(self, objection: OutgoingCallError, action: str = "a frame") -> None:
-        cause = f"{action[:50]}: {objection.code}: {objection.description}"
+    def _send_error(self, error: OutgoingCallError, action: str = "a frame") -> None:
+        cause = f"{action[:50]}: {error.code}: {error.description}"
         logs.warning("frame refused", charger=self.station.ocpp_id, cause=cause)
-        self.station.repaired("refused-frame", cause)
-        self.station.frame_is_evidence = True
-        self._send(messages.write_error(objection, self.station.version))
+        self.station.note_repair("refused-frame", cause)
+        self.station.keep_frame = True
+        self._send(messages.write_error(error, self.station.version))

@@ -9,7 +9,7 @@ from csms.gateway.rpc.messages import (
     CallError,
     CallResult,
     ErrorCode,
-    GarbledReply,
+    MalformedReply,
     OcppError,
     OutgoingCallError,
     write_result_error,
@@ -17,7 +17,7 @@ from csms.gateway.rpc.messages import (
 
 
 def read_reply(
-    station: Station, reply: CallResult | CallError | GarbledReply, action: str, send: Callable[[bytes], object]
+    station: Station, reply: CallResult | CallError | MalformedReply, action: str, send: Callable[[bytes], object]
 ) -> CommandResult:
     if isinstance(reply, CallError):
         # After an internal error we cannot tell how far the charger got.
@@ -27,12 +27,14 @@ def read_reply(
         cause = f"answered {action} with the error {reply.code} {reply.description}".strip()
         return CommandResult(outcome, cause, error_code=reply.code)
     try:
-        if isinstance(reply, GarbledReply):
+        if isinstance(reply, MalformedReply):
             raise OcppError(ErrorCode.FORMAT, "the frame cannot be read")
-        payload = ADAPTERS[station.version].schemas.conformed(action, "Response", reply.payload, station.repaired)
-    except OcppError as fault:
-        station.repaired("unreadable-frame", f"the reply to {action}: {fault}")
+        payload = ADAPTERS[station.version].schemas.validate_or_repair(
+            action, "Response", reply.payload, station.note_repair
+        )
+    except OcppError as error:
+        station.note_repair("unreadable-frame", f"the reply to {action}: {error}")
         if station.version == "2.1" and (isinstance(reply, CallResult) or reply.is_result):
-            send(write_result_error(OutgoingCallError(reply.id, fault.code, str(fault))))
-        return CommandResult(CommandOutcome.UNANSWERED, f"gave an invalid reply to {action}: {fault}")
+            send(write_result_error(OutgoingCallError(reply.id, error.code, str(error))))
+        return CommandResult(CommandOutcome.UNANSWERED, f"gave an invalid reply to {action}: {error}")
     return CommandResult(CommandOutcome.ACCEPTED, payload=payload)

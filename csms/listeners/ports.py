@@ -12,7 +12,7 @@ from csms.common.values import normalised_url
 from csms.settings import Settings
 
 _BACKLOG, _UNACKNOWLEDGED_SECONDS = 4096, 90
-_EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class Ports(NamedTuple):
@@ -30,15 +30,15 @@ def listening(settings: Settings) -> Iterator[Ports]:
         ocpp = stack.enter_context(_listen(ocpp_host, settings.ocpp_port, "--ocpp-port"))
         http = stack.enter_context(_listen(settings.host, settings.http_port, "--http-port"))
         # A charger cannot dial 0.0.0.0. The machine's name is the best that we know without asking the network.
-        name = settings.tls_name or (socket.gethostname() if ocpp_host in _EVERY_ADDRESS else ocpp_host)
+        name = settings.tls_name or (socket.gethostname() if ocpp_host in _LOOPBACK_FOR_WILDCARD else ocpp_host)
         ocpp_tls, ocpp_tls_url = None, None
         if settings.ocpp_tls_port is not None:
             ocpp_tls = stack.enter_context(_listen(ocpp_host, settings.ocpp_tls_port, "--ocpp-tls-port"))
-            ocpp_tls_url = f"wss://{_authority(name, ocpp_tls)}{settings.ocpp_path}"
+            ocpp_tls_url = f"wss://{_host_and_port(name, ocpp_tls)}{settings.ocpp_path}"
         scheme = "https" if settings.tls_cert else "http"
-        api_url = f"{scheme}://{_authority(_EVERY_ADDRESS.get(settings.host, settings.host), http)}"
+        api_url = f"{scheme}://{_host_and_port(_LOOPBACK_FOR_WILDCARD.get(settings.host, settings.host), http)}"
         ispcp_url = normalised_url(settings.public_url or api_url) + "ispcp/"
-        ocpp_url = f"ws://{_authority(name, ocpp)}{settings.ocpp_path}"
+        ocpp_url = f"ws://{_host_and_port(name, ocpp)}{settings.ocpp_path}"
         yield Ports(ocpp, ocpp_tls, http, Addresses(api_url, ocpp_url, ispcp_url, ocpp_tls_url))
 
 
@@ -57,5 +57,5 @@ def _listen(host: str, port: int, flag: str) -> socket.socket:
     return listener
 
 
-def _authority(host: str, listener: socket.socket) -> str:
+def _host_and_port(host: str, listener: socket.socket) -> str:
     return f"{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"

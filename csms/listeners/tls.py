@@ -39,7 +39,7 @@ class Certificates:
             )
             context.load_verify_locations(cadata=as_pem(authority.certificate))
             if others := self._settings.tls_client_ca:
-                with _explained(others):
+                with _explain_errors(others):
                     context.load_verify_locations(others)
         await self._load_chains()
 
@@ -60,7 +60,7 @@ class Certificates:
             # First into a spare, because a pair that does not match would spoil a context in use.
             for context in [_server_context(), *contexts]:
                 for chain, key in pairs:
-                    with _explained(chain, key):
+                    with _explain_errors(chain, key):
                         context.load_cert_chain(chain, key, password="")
         logs.info("certificate loaded", file=self._settings.tls_cert or "from our own CA")
 
@@ -89,7 +89,7 @@ def _server_context() -> ssl.SSLContext:
 
 
 @contextlib.contextmanager
-def _explained(*files: Path) -> Iterator[None]:
+def _explain_errors(*files: Path) -> Iterator[None]:
     named = " with ".join(map(str, files))
     try:
         yield

@@ -20,9 +20,9 @@ from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
 
-_LONG_REPORT = timedelta(minutes=3)
+_REPORT_TIMEOUT = timedelta(minutes=3)
 
-Value = Annotated[str, StringConstraints(max_length=10_000), Printable]
+LongText = Annotated[str, StringConstraints(max_length=10_000), Printable]
 
 
 class ResetRequest(Target):
@@ -35,11 +35,11 @@ class OneConnector(Target):
     connector: int = Field(1, ge=1, le=MAX_EVSES, description="Which of its connectors.")
 
 
-class AnyConnector(Target):
+class OptionalConnector(Target):
     connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Only this connector.")
 
 
-class TriggerRequest(AnyConnector):
+class TriggerRequest(OptionalConnector):
     message: Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status"] = Field(
         description="What it should send."
     )
@@ -51,17 +51,17 @@ class ConfigurationQuery(Target):
 
 class ConfigurationChange(Target):
     key: Name = Field(description="On 1.6 a key; on 2.x Component.Variable, with :instance after either, or @EVSE.")
-    value: Annotated[Value, Unaudited] = Field(description="Its new value.")
+    value: Annotated[LongText, Unaudited] = Field(description="Its new value.")
 
 
 class DataTransferRequest(Target):
     vendor: Name = Field(description="The vendor's id.")
     message: Name | None = Field(None, description="The vendor's id for this kind of message.")
-    data: Annotated[Value | None, Unaudited] = Field(None, description="The data, as text.")
+    data: Annotated[LongText | None, Unaudited] = Field(None, description="The data, as text.")
 
 
-class Display(Target):
-    text: Value = Field(description="What to show; '' removes the message.")
+class DisplayRequest(Target):
+    text: LongText = Field(description="What to show; '' removes the message.")
     until: Instant | None = Field(None, description="When to remove it.")
     slot: int = Field(1, ge=1, le=1000, description="A message replaces the one in its slot.")
 
@@ -70,7 +70,7 @@ class ScheduleQuery(OneConnector):
     hours: int = Field(24, ge=1, le=24 * 14, description="How far ahead.")
 
 
-class AnyCall(OneCharger):
+class RawCallRequest(OneCharger):
     action: Name = Field(description="The OCPP action, as the charger's version spells it.")
     payload: Annotated[dict[str, Any], Unaudited] = Field(description="The request, as JSON.")
 
@@ -85,7 +85,7 @@ async def reset(ctx: Context, request: ResetRequest) -> list[ChargerReply]:
     daily = request.daily and request.daily.replace(tzinfo=None)
 
     async def schedule(charger: Charger) -> CommandResult:
-        due_at = request.at or await jobs.next_daily(ctx.db, charger.id, daily or time(), ctx.now)
+        due_at = request.at or await jobs.next_daily_reset(ctx.db, charger.id, daily or time(), ctx.now)
         job_id = await jobs.schedule_reset(ctx.db, charger.id, due_at, daily, ctx.now)
         return CommandResult(CommandOutcome.ACCEPTED, payload={"job": job_id, "due_at": due_at})
 
@@ -101,13 +101,13 @@ async def unlock(ctx: Context, request: OneConnector) -> list[ChargerReply]:
 
 
 @charger_command("disable", "CP1 --connector 2")
-async def disable(ctx: Context, request: AnyConnector) -> list[ChargerReply]:
+async def disable(ctx: Context, request: OptionalConnector) -> list[ChargerReply]:
     """Take a charger out of service. Charging that has begun goes on to its end."""
     return await command_each(ctx, request, commands.SetAvailability(request.connector, available=False))
 
 
 @charger_command("enable", "CP1")
-async def enable(ctx: Context, request: AnyConnector) -> list[ChargerReply]:
+async def enable(ctx: Context, request: OptionalConnector) -> list[ChargerReply]:
     """Put a charger back in service."""
     return await command_each(ctx, request, commands.SetAvailability(request.connector, available=True))
 
@@ -116,7 +116,7 @@ async def enable(ctx: Context, request: AnyConnector) -> list[ChargerReply]:
 async def get_configuration(ctx: Context, query: ConfigurationQuery) -> list[ChargerReply]:
     """Read a charger's configuration. On 2.x that is its device model."""
     command = commands.ReadConfiguration(tuple(query.key))
-    return await for_each(ctx, query, lambda charger: send(ctx.services, charger.id, command, _LONG_REPORT))
+    return await for_each(ctx, query, lambda charger: send(ctx.services, charger.id, command, _REPORT_TIMEOUT))
 
 
 @charger_command("set-config", "CP1 --key OCPPCommCtrlr.HeartbeatInterval --value 120")
@@ -144,7 +144,7 @@ async def transfer(ctx: Context, request: DataTransferRequest) -> list[ChargerRe
 
 
 @charger_command("display", '--site yard --text "Closed on Friday"')
-async def display(ctx: Context, request: Display) -> list[ChargerReply]:
+async def display(ctx: Context, request: DisplayRequest) -> list[ChargerReply]:
     """Show a message on a charger's display. It needs OCPP 2.x."""
     return await command_each(ctx, request, commands.ShowMessage(request.slot, request.text or None, request.until))
 
@@ -170,9 +170,9 @@ async def profiles(ctx: Context, target: Target) -> list[ChargerReply]:
     calls_external=True,
     scope=SiteScoped(id=CHARGER),
 )
-async def call_charger(ctx: Context, call: AnyCall) -> dict[str, Any]:
+async def call_charger(ctx: Context, call: RawCallRequest) -> dict[str, Any]:
     """Send any OCPP call, and show the charger's reply. Calls that change a managed charger's limits are refused."""
     charger = await find_charger(ctx.db, call.id)
-    answer = await send(ctx.services, charger.id, commands.RawCall(call.action, call.payload, not charger.managed))
-    require_accepted(answer, charger.ocpp_id)
-    return answer.payload
+    result = await send(ctx.services, charger.id, commands.RawCall(call.action, call.payload, not charger.managed))
+    require_accepted(result, charger.ocpp_id)
+    return result.payload

@@ -11,7 +11,7 @@ from csms.fleet.admin.security import NewPassword, replace_password
 from csms.fleet.fields.chargers import ChargerView, charger_views
 from csms.fleet.fields.wiring import UNKNOWN_WIRING
 from csms.fleet.lookup import find_place
-from csms.fleet.registration import Credentials, ImportedCharger, contradiction_in, register
+from csms.fleet.registration import Credentials, ImportedCharger, register, security_conflict
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import Name
@@ -34,7 +34,7 @@ CHARGERS = Layout(
     dialect=steve.CHARGE_BOXES,
 )
 _MAX_REPLACED = 1000  # passwords, each of which takes a slow hash
-_OF_A_CONNECTOR = ("max_amps", "dc_kw", "guaranteed_amps", "wiring")
+_CONNECTOR_FIELDS = ("max_amps", "dc_kw", "guaranteed_amps", "wiring")
 
 
 class ChargerFile(SheetInput):
@@ -53,7 +53,7 @@ class ChargersImported(Imported):
     generated_passwords: list[Credentials]
 
 
-class _Chargers(Importer[ImportedCharger]):
+class _ChargerImporter(Importer[ImportedCharger]):
     key, names = "id", ("site", "circuit")
 
     def __init__(self, ctx: Context, *, anyway: bool) -> None:
@@ -76,7 +76,7 @@ class _Chargers(Importer[ImportedCharger]):
                 return None
             stored, typed = row["password_hash"], item.password and item.password.get_secret_value().encode()
             is_same = typed and stored and await self.ctx.services.hasher.matches(typed, stored)
-            return _as_in_a_file(views[row["ocpp_id"]]) | {"password": item.password if is_same else bool(stored)}
+            return _as_record(views[row["ocpp_id"]]) | {"password": item.password if is_same else bool(stored)}
 
         records = await asyncio.gather(*map(record, items))
         pairs = zip(items, records, strict=True)
@@ -97,7 +97,7 @@ class _Chargers(Importer[ImportedCharger]):
         if "connectors" in fields:
             for number in range(1, item.connectors + 1):
                 await set_charger.function(self.ctx, ChargerChanges(id=item.id, connector=number))
-            fields |= {name: cell for name, cell in entry.fields.items() if name in _OF_A_CONNECTOR}
+            fields |= {name: cell for name, cell in entry.fields.items() if name in _CONNECTOR_FIELDS}
         if "no_password" in fields:
             fields["security_profile"] = str(item.profile)
         if "site" in fields and item.circuit:  # the new site's circuit may have the same name as the old one's
@@ -106,8 +106,8 @@ class _Chargers(Importer[ImportedCharger]):
             await set_charger.function(self.ctx, ChargerChanges.model_validate(settings | {"id": item.id}))
 
     def _require_allowed(self, item: ImportedCharger, record: Record, fields: Fields) -> None:
-        if contradiction := contradiction_in(item):
-            raise contradiction
+        if conflict := security_conflict(item):
+            raise conflict
         if "retired" in fields:
             command = "retire" if item.retired else "set --in-use"
             raise Conflict(f"an import does not change this; see csms charger {command}", field="retired")
@@ -118,15 +118,15 @@ class _Chargers(Importer[ImportedCharger]):
         for name in fields.keys() & {"security_profile", "no_password"}:
             if item.profile < int(str(record["security_profile"])):
                 self.require_anyway(name, f"would lower its security profile from {record['security_profile']}")
-        for name in fields.keys() & _OF_A_CONNECTOR:
+        for name in fields.keys() & _CONNECTOR_FIELDS:
             if isinstance(record[name], list):
                 self.require_anyway(name, "its connectors differ in this, and would all get the same")
 
 
-def _as_in_a_file(charger: ChargerView) -> dict[str, object]:
+def _as_record(charger: ChargerView) -> dict[str, object]:
     """Where its connectors differ in a field, that has a list."""
     record: dict[str, object] = dict(charger)
-    for name in _OF_A_CONNECTOR:
+    for name in _CONNECTOR_FIELDS:
         absent = UNKNOWN_WIRING if name == "wiring" else 0.0
         values = [*dict.fromkeys(getattr(connector, name) or absent for connector in charger.connectors)]
         record[name] = values[0] if len(values) == 1 else values
@@ -152,7 +152,7 @@ async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
         for entry in sheet.entries:
             if not entry.item.site and entry.item.id.lower() not in placed:
                 entry.item.site = entry.fields["site"] = given.site
-    chargers = _Chargers(ctx, anyway=given.anyway)
+    chargers = _ChargerImporter(ctx, anyway=given.anyway)
     return ChargersImported(
         **dict(await chargers.run(given, sheet)),
         without_password=chargers.without_password,

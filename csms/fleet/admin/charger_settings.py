@@ -11,7 +11,7 @@ from csms.fleet.fields.chargers import ChargerView, charger_view
 from csms.fleet.fields.wiring import ChargerWiring, wired_phases
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import Charger, find_charger, find_place, require_offline, site_and_free
-from csms.fleet.registration import PROFILE_HELP, Power, Profile, Rating
+from csms.fleet.registration import SECURITY_PROFILE_HELP, RatedAmps, RatedKw, SecurityProfile
 from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
@@ -22,17 +22,19 @@ from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteScoped
 
 _COLUMNS = {"local_list": "keeps_local_list", "ocpp_version": "pinned_version"}
-_PLAIN = ("note", "free", "local_list", "control", "shared_cap_amps")
+_PLAIN_FIELDS = ("note", "free", "local_list", "control", "shared_cap_amps")
 # These are read when a charger connects.
-_OF_THE_CONNECTION = ("security_profile", "path", "ocpp_version", "timezone", "pings", "meter_scale", "serial_number")
+_CONNECTION_FIELDS = ("security_profile", "path", "ocpp_version", "timezone", "pings", "meter_scale", "serial_number")
 
 
 class ChargerChanges(ChargerWiring, OneCharger):
     site: Name | None = Field(None, description="Move it to this site.")
     circuit: Text | None = Field(None, description="Move it to this circuit; '' for the site's supply itself.")
-    max_amps: Rating | None = Field(None, description="The most that one connector draws from the supply, per phase.")
-    dc_kw: Power | None = Field(None, description="For a DC charger: the most that one connector delivers.")
-    min_amps: Rating | None = Field(None, description="The least on which its cars charge; 6 at first.")
+    max_amps: RatedAmps | None = Field(
+        None, description="The most that one connector draws from the supply, per phase."
+    )
+    dc_kw: RatedKw | None = Field(None, description="For a DC charger: the most that one connector delivers.")
+    min_amps: RatedAmps | None = Field(None, description="The least on which its cars charge; 6 at first.")
     reports_supply_phases: bool | None = Field(None, description="Its readings name the supply's phases, not its own.")
     connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Set ratings and wiring for this one alone.")
     switched_off: bool = Field(False, description="It has no power: count it as 0 A until it connects again.")
@@ -40,7 +42,7 @@ class ChargerChanges(ChargerWiring, OneCharger):
     note: Note | None = Field(None, description="For people.")
     free: bool | None = Field(None, description="Let anyone charge without a card, for nothing.")
     local_list: bool | None = Field(None, description="Keep a list of our tokens on it, for when it is offline.")
-    security_profile: Profile | None = Field(None, description=PROFILE_HELP)
+    security_profile: SecurityProfile | None = Field(None, description=SECURITY_PROFILE_HELP)
     serial_number: Text | None = Field(None, description="The common name in its certificate from another CA.")
     path: Text | None = Field(None, description="A path that it dials, if that does not end in its id; '' for none.")
     ocpp_version: Literal["1.6", "2.0.1", "2.1", "any"] | None = Field(None, description="Speak only this version.")
@@ -81,13 +83,13 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
         raise Conflict(f"{charger.ocpp_id} has no password; give it one with csms charger set-password")
     await _set_columns(ctx, charger, changes)
     if changes.guaranteed_amps or changes.site or changes.circuit or changes.in_use:
-        await _require_room(ctx, charger)
+        await _require_capacity(ctx, charger)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
     ctx.announce(FLEET_CHANGED, None)
     return await charger_view(ctx, charger.id)
 
 
-async def _require_room(ctx: Context, charger: Charger) -> None:
+async def _require_capacity(ctx: Context, charger: Charger) -> None:
     if site_id := await ctx.db.fetchval(
         """select k.site_id from chargers c join circuits k on k.id = c.circuit_id join evses e on e.charger_id = c.id
            where c.id = $1 and (e.guaranteed_amps > 0 or e.id in (select evse_id from bays where for_emergencies))""",
@@ -125,7 +127,7 @@ async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) ->
 
 
 async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
-    given = changes.model_dump(include={*_PLAIN, *_OF_THE_CONNECTION}, exclude_none=True)
+    given = changes.model_dump(include={*_PLAIN_FIELDS, *_CONNECTION_FIELDS}, exclude_none=True)
     if changes.path:
         given["path"] = "/" + changes.path.strip("/")
     if changes.shared_cap_amps == 0:
@@ -136,7 +138,7 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
         for name, value in given.items():
             query = f"update chargers set {_COLUMNS.get(name, name)} = $2 where id = $1"
             await ctx.db.execute(query, charger.id, None if value == "" else value)
-    if given.keys() & _OF_THE_CONNECTION:
+    if given.keys() & _CONNECTION_FIELDS:
         ctx.announce(CHARGER_SHUT_OUT, "its settings have changed", key=charger.id)
 
 

@@ -72,11 +72,11 @@ async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
 )
 async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     """List the chargers."""
-    chosen = KeysetQuery.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
-    chosen.searching(
+    keyset = KeysetQuery.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
+    keyset.searching(
         "c.ocpp_id", "s.name", "k.name", "c.state", "c.vendor", "c.model", "c.serial_number", "c.firmware", "c.note"
     )
-    return chosen.page(await charger_views(ctx, chosen.sql, *chosen.values), lambda charger: charger.id)
+    return keyset.page(await charger_views(ctx, keyset.sql, *keyset.values), lambda charger: charger.id)
 
 
 @operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))

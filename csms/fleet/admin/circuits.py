@@ -28,7 +28,7 @@ class NewCircuit(CircuitLoads, OneCircuit):
     parent: Name | None = Field(None, description="The circuit that feeds it, if not the site's supply.")
 
 
-class Circuit(Output):
+class CircuitView(Output):
     name: str
     site: str
     parent: str | None
@@ -45,7 +45,7 @@ class Circuit(Output):
     example="garage --site yard --limit-amps 32",
     scope=SiteScoped(site=SITE),
 )
-async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
+async def add_circuit(ctx: Context, new: NewCircuit) -> CircuitView:
     """Add a circuit with a fuse of its own, below a site's supply."""
     parent = await find_place(ctx.db, new.site, new.parent)
     if not parent.managed:
@@ -64,7 +64,7 @@ async def add_circuit(ctx: Context, new: NewCircuit) -> Circuit:
 
 
 @operation("circuit list", "GET /circuits", Role.VIEWER, scope=SiteFiltered())
-async def list_circuits(ctx: Context, _: Nothing) -> list[Circuit]:
+async def list_circuits(ctx: Context, _: Nothing) -> list[CircuitView]:
     """List the circuits."""
     return await _circuits(ctx, None)
 
@@ -76,7 +76,7 @@ async def list_circuits(ctx: Context, _: Nothing) -> list[Circuit]:
     example="garage --site yard --limit-amps 25",
     scope=SiteScoped(site=SITE),
 )
-async def set_circuit(ctx: Context, change: CircuitChanges) -> Circuit:
+async def set_circuit(ctx: Context, change: CircuitChanges) -> CircuitView:
     """Change a circuit's limits."""
     place = await find_place(ctx.db, change.site, change.name)
     await set_circuit_limits(ctx.db, place.circuit_id, change.limit_amps, change)
@@ -100,7 +100,7 @@ async def remove_circuit(ctx: Context, named: OneCircuit) -> Removed:
     return Removed(removed=named.name)
 
 
-async def _circuits(ctx: Context, only: int | None) -> list[Circuit]:
+async def _circuits(ctx: Context, only: int | None) -> list[CircuitView]:
     rows = await ctx.db.fetch(
         """select k.name, s.name as site, parent.name as parent, k.limit_amps[1] as limit_amps,
                   k.reserve_amps, k.weekly_limits as weekly
@@ -110,4 +110,4 @@ async def _circuits(ctx: Context, only: int | None) -> list[Circuit]:
         only,
         ctx.site_ids,
     )
-    return [Circuit(**row) for row in rows]
+    return [CircuitView(**row) for row in rows]

@@ -48,7 +48,7 @@ class FrameView(Output):
     frame: str
 
 
-class Notice(Output):
+class NoticeView(Output):
     id: int
     at: datetime
     what: str
@@ -91,11 +91,11 @@ async def show_log(ctx: Context, query: MessageLogQuery) -> list[FrameView]:
 
 
 @operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=SiteScoped(id=CHARGER))
-async def list_notices(ctx: Context, query: NoticeQuery) -> list[Notice]:
+async def list_notices(ctx: Context, query: NoticeQuery) -> list[NoticeView]:
     """List the faults, security events and reports that a charger has sent, newest first."""
-    chosen = KeysetQuery.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
-    chosen.where("kind = {}", Kind.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
-    rows = await ctx.db.fetch(f"select id, at, details from events where {chosen.sql}", *chosen.values)
+    keyset = KeysetQuery.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
+    keyset.where("kind = {}", Kind.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
+    rows = await ctx.db.fetch(f"select id, at, details from events where {keyset.sql}", *keyset.values)
     await hide_tokens_in_notices(ctx.db, [row["details"] for row in rows], sees_cards=may_see_cards(ctx.principal))
-    notices = [Notice(id=row["id"], at=row["at"], **row["details"]) for row in rows]
-    return chosen.page(notices, lambda notice: notice.id)
+    notices = [NoticeView(id=row["id"], at=row["at"], **row["details"]) for row in rows]
+    return keyset.page(notices, lambda notice: notice.id)

@@ -21,7 +21,7 @@ class OneFile(Input):
     name: Name = Field(description="The file's name or id, as `csms file list` shows them.")
 
 
-class File(Output):
+class StoredFile(Output):
     id: int
     name: str
     charger: str | None = Field(description="Who uploaded it, if it is a log.")
@@ -31,7 +31,7 @@ class File(Output):
 
 
 @operation("file add", "PUT /files", Role.OPERATOR, arguments=["name"], example="firmware-2.4.bin", calls_external=True)
-async def add_file(ctx: Context, new: NewFile) -> File:
+async def add_file(ctx: Context, new: NewFile) -> StoredFile:
     """Store firmware, for `csms charger update-firmware`."""
     assert ctx.body
     return (await _files(ctx, await files.store(ctx.db, new.name, None, ctx.body, ctx.now)))[0]
@@ -44,7 +44,7 @@ async def add_file(ctx: Context, new: NewFile) -> File:
     columns=["id", "name", "charger", "added_at", "bytes"],
     scope=SiteFiltered(),
 )
-async def list_files(ctx: Context, _: Nothing) -> list[File]:
+async def list_files(ctx: Context, _: Nothing) -> list[StoredFile]:
     """List the firmware and the chargers' logs."""
     return await _files(ctx, None)
 
@@ -68,7 +68,7 @@ async def remove_file(ctx: Context, one: OneFile) -> Removed:
     return Removed(removed=file.name)
 
 
-async def find_file(ctx: Context, name: str) -> File:
+async def find_file(ctx: Context, name: str) -> StoredFile:
     """Of several with one name, the newest."""
     for file in await _files(ctx, None):
         if name in (file.name, str(file.id)):
@@ -76,7 +76,7 @@ async def find_file(ctx: Context, name: str) -> File:
     raise NotFound(f"there is no file {name}; see csms file list, and store firmware with csms file add")
 
 
-async def _files(ctx: Context, only: int | None) -> list[File]:
+async def _files(ctx: Context, only: int | None) -> list[StoredFile]:
     rows = await ctx.db.fetch(
         """select f.*, c.ocpp_id as charger from files f left join chargers c on c.id = f.charger_id
            left join circuits k on k.id = c.circuit_id
@@ -85,4 +85,4 @@ async def _files(ctx: Context, only: int | None) -> list[File]:
         only,
         ctx.site_ids,
     )
-    return [File(**row) for row in rows]
+    return [StoredFile(**row) for row in rows]

@@ -50,7 +50,7 @@ class OneJob(Input):
     id: Key = Field(description="The job's id.")
 
 
-class Job(Output):
+class JobView(Output):
     id: int
     charger: str
     kind: jobs.JobKind
@@ -92,18 +92,18 @@ async def get_log(ctx: Context, request: LogRequest) -> list[ChargerReply]:
 
 
 @operation("job list", "GET /jobs", Role.VIEWER, example="--charger CP1", scope=SiteFiltered(charger=CHARGER))
-async def list_jobs(ctx: Context, query: JobQuery) -> list[Job]:
+async def list_jobs(ctx: Context, query: JobQuery) -> list[JobView]:
     """List firmware updates, log uploads and scheduled resets, newest first."""
-    chosen = KeysetQuery.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
-    chosen.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
-    chosen.at_sites("k.site_id", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", "j.progress")
+    keyset = KeysetQuery.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
+    keyset.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
+    keyset.at_sites("k.site_id", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", "j.progress")
     rows = await ctx.db.fetch(
         f"""select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
             from jobs j join chargers c on c.id = j.charger_id left join circuits k on k.id = c.circuit_id
-            where {chosen.sql}""",
-        *chosen.values,
+            where {keyset.sql}""",
+        *keyset.values,
     )
-    return chosen.page([Job(**row) for row in rows], lambda job: job.id)
+    return keyset.page([JobView(**row) for row in rows], lambda job: job.id)
 
 
 @operation("job cancel", "POST /jobs/{id}/cancel", Role.OPERATOR, example="12", scope=SiteScoped(id=JOB))
@@ -122,10 +122,10 @@ async def _begin(
     ctx: Context, charger: Charger, kind: jobs.JobKind, file_id: int | None, command: Callable[[int, str], Command]
 ) -> CommandResult:
     job_id, path = await jobs.begin(ctx.services, charger.id, kind, file_id)
-    answer = await send(ctx.services, charger.id, command(job_id, path))
-    if answer.outcome is CommandOutcome.ACCEPTED:
-        await jobs.replace_earlier(ctx.db, job_id, ctx.now)
+    result = await send(ctx.services, charger.id, command(job_id, path))
+    if result.outcome is CommandOutcome.ACCEPTED:
+        await jobs.cancel_earlier(ctx.db, job_id, ctx.now)
         return CommandResult(CommandOutcome.ACCEPTED, payload={"job": job_id})
-    if answer.outcome is not CommandOutcome.UNANSWERED:  # else it may be under way
-        await jobs.update(ctx.db, job_id, "cancelled", f"the charger {answer.cause}", ctx.now)
-    return answer
+    if result.outcome is not CommandOutcome.UNANSWERED:  # else it may be under way
+        await jobs.update(ctx.db, job_id, "cancelled", f"the charger {result.cause}", ctx.now)
+    return result

@@ -26,7 +26,7 @@ from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SHARED, SiteScoped
 from csms.operations.upload import Upload
 
-_KEY_MAKING = timedelta(minutes=2)  # small hardware is slow at it
+_KEY_GENERATION_TIME = timedelta(minutes=2)  # small hardware is slow at it
 
 
 class NewPassword(OneCharger):
@@ -41,7 +41,7 @@ class OneRoot(Target):
     serial: Name = Field(description="Its serial number, as `csms charger roots` shows it.")
 
 
-class Root(Output):
+class RootCertificate(Output):
     certificate: str
 
 
@@ -74,15 +74,15 @@ async def rotate_password(ctx: Context, target: Target) -> list[ChargerReply]:
         offered = await ctx.services.hasher.hash_password(password)
         change = "update chargers set offered_password_hashes = {}(offered_password_hashes, $2) where id = $1"
         await ctx.db.execute(change.format("array_append"), charger.id, offered)
-        answer = await send(ctx.services, charger.id, commands.WriteSetting("password", str(password)))
+        result = await send(ctx.services, charger.id, commands.WriteSetting("password", str(password)))
         # One that needs a reboot first may still log in with the old one.
-        if answer.payload.get("status") == "Accepted":
+        if result.payload.get("status") == "Accepted":
             await set_password(ctx.db, charger.id, offered)
-        elif answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
+        elif result.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
             await ctx.db.execute(change.format("array_remove"), charger.id, offered)
-        elif answer.outcome is CommandOutcome.UNANSWERED:
-            return replace(answer, cause=f"{answer.cause}; it may log in with the old or the new password")
-        return answer
+        elif result.outcome is CommandOutcome.UNANSWERED:
+            return replace(result, cause=f"{result.cause}; it may log in with the old or the new password")
+        return result
 
     return await for_each(ctx, target, rotate)
 
@@ -92,21 +92,21 @@ async def certify(ctx: Context, target: Target) -> list[ChargerReply]:
     """Give a charger a client certificate from our CA. The charger makes the key, which never leaves it."""
 
     async def certify_one(charger: Charger) -> CommandResult:
-        answers, settled = list[CommandResult](), asyncio.Event()
+        results, settled = list[CommandResult](), asyncio.Event()
 
-        def on_settled(answer: CommandResult) -> None:
-            answers.append(answer)
+        def on_settled(result: CommandResult) -> None:
+            results.append(result)
             settled.set()
 
         unsubscribe = ctx.services.bus.subscribe(CERTIFICATE_SETTLED, on_settled, key=charger.id)
         try:
-            until = ctx.services.clock.now() + _KEY_MAKING
+            until = ctx.services.clock.now() + _KEY_GENERATION_TIME
             await ctx.db.execute("update chargers set certificate_wanted_until = $2 where id = $1", charger.id, until)
             asked = await send(ctx.services, charger.id, commands.Trigger("certificate"))
             if asked.outcome is not CommandOutcome.ACCEPTED:
                 return asked
-            await ctx.services.clock.wait(settled, _KEY_MAKING.total_seconds())
-            return answers[0] if answers else CommandResult(CommandOutcome.UNANSWERED, "sent no signing request")
+            await ctx.services.clock.wait(settled, _KEY_GENERATION_TIME.total_seconds())
+            return results[0] if results else CommandResult(CommandOutcome.UNANSWERED, "sent no signing request")
         finally:
             unsubscribe()
             await ctx.db.execute("update chargers set certificate_wanted_until = null where id = $1", charger.id)
@@ -165,9 +165,9 @@ async def remove_root(ctx: Context, root: OneRoot) -> list[ChargerReply]:
 
 
 @operation("ca show", "GET /ca", Role.VIEWER, scope=SHARED)
-async def show_root(ctx: Context, _: Nothing) -> Root:
+async def show_root(ctx: Context, _: Nothing) -> RootCertificate:
     """Print our CA's certificate, as PEM."""
-    return Root(certificate=await _our_root(ctx))
+    return RootCertificate(certificate=await _our_root(ctx))
 
 
 async def _our_root(ctx: Context) -> str:

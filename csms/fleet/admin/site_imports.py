@@ -40,7 +40,7 @@ class SiteFile(SheetInput):
     anyway: bool = Field(False, description="Also raise limits, and observe although ratings exceed a limit.")
 
 
-class _Sites(Importer[ImportedSite]):
+class _SiteImporter(Importer[ImportedSite]):
     names = ("tariff",)
 
     async def on_record(self, items: Sequence[ImportedSite]) -> Sequence[Record | None]:
@@ -70,4 +70,4 @@ async def import_sites(ctx: Context, given: SiteFile) -> Imported:
     """Add and update sites from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
     sheet = await asyncio.to_thread(read_sheet, given, SITES)
     sheet.respell("name", [name for (name,) in await ctx.db.fetch("select name from sites")])
-    return await _Sites(ctx, anyway=given.anyway).run(given, sheet)
+    return await _SiteImporter(ctx, anyway=given.anyway).run(given, sheet)

@@ -76,7 +76,7 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     was_managed = await ctx.db.fetchval("select mode = 'manage' from sites where id = $1", site_id)
     site = await _apply(ctx, site_id, changes)
     if was_managed and site.mode == "observe" and not changes.anyway:
-        await _require_room_for_all(ctx, site_id)
+        await _require_capacity_for_ratings(ctx, site_id)
     return site
 
 
@@ -92,8 +92,8 @@ async def remove_site(ctx: Context, named: OneSite) -> Removed:
     return Removed(removed=named.name)
 
 
-async def _require_room_for_all(ctx: Context, site_id: int) -> None:
-    tight = await ctx.db.fetchrow(
+async def _require_capacity_for_ratings(ctx: Context, site_id: int) -> None:
+    overloaded = await ctx.db.fetchrow(
         """with recursive fed (top, id) as (
                select id, id from circuits where site_id = $1
                union all select top, k.id from fed join circuits k on k.parent_id = fed.id)
@@ -108,9 +108,9 @@ async def _require_room_for_all(ctx: Context, site_id: int) -> None:
            where amps > room order by room - amps limit 1""",
         site_id,
     )
-    if tight:
-        name, amps, room = tight
-        cause = f"with no limits, chargers on {name} can draw {amps:.0f} A, and it has {room:g} A"
+    if overloaded:
+        name, amps, capacity = overloaded
+        cause = f"with no limits, chargers on {name} can draw {amps:.0f} A, and it has {capacity:g} A"
         raise Conflict(f"{cause}; if something else protects it, give --anyway")
 
 

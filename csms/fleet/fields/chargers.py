@@ -10,7 +10,7 @@ from csms.operations.declare import Output
 from csms.operations.fields import Number
 
 
-class Connector(Output):
+class ConnectorView(Output):
     number: int
     max_amps: Number
     dc_kw: Number | None
@@ -22,7 +22,7 @@ class Connector(Output):
     error: str | None
 
 
-class Repair(Output):
+class RepairView(Output):
     kind: str
     times: int
     last_at: datetime
@@ -56,8 +56,8 @@ class ChargerView(Output):
     timezone: str | None
     pings: bool
     meter_scale: Number
-    connectors: list[Connector]
-    repairs: list[Repair] = Field(description="The ways in which it differs from the specification.")
+    connectors: list[ConnectorView]
+    repairs: list[RepairView] = Field(description="The ways in which it differs from the specification.")
 
 
 async def charger_view(ctx: Context, charger_id: int) -> ChargerView:

@@ -26,8 +26,8 @@ async def sign(services: Services, charger_id: int, csr: str, *, is_renewal: boo
         certificate = authority.certify_charger(csr, serial_number, now)
     except ValueError as error:
         logs.warning("signing request refused", charger=ocpp_id, cause=error)
-        answer = CommandResult(CommandOutcome.REFUSED, f"sent a signing request that was refused: {error}")
-        services.bus.publish(CERTIFICATE_SETTLED, answer, key=charger_id)
+        result = CommandResult(CommandOutcome.REFUSED, f"sent a signing request that was refused: {error}")
+        services.bus.publish(CERTIFICATE_SETTLED, result, key=charger_id)
         return None
     await services.pool.execute(
         "insert into certificates values ($1, $2, $3)",
@@ -40,8 +40,8 @@ async def sign(services: Services, charger_id: int, csr: str, *, is_renewal: boo
 
 
 async def deliver(services: Services, charger_id: int, certificate: str, request_id: int | None) -> None:
-    answer = await send(services, charger_id, DeliverCertificate(certificate, request_id))
-    services.bus.publish(CERTIFICATE_SETTLED, answer, key=charger_id)
+    result = await send(services, charger_id, DeliverCertificate(certificate, request_id))
+    services.bus.publish(CERTIFICATE_SETTLED, result, key=charger_id)
 
 
 async def belongs_to(

@@ -8,7 +8,7 @@ from csms.db.pool import Db
 from csms.db.secrets.hashing import FINGERPRINT, Generated
 from csms.services import Services
 
-_LOOK_SECONDS, _AT_A_TIME = 60, 100
+_REHASH_SECONDS, _BATCH_SIZE = 60, 100
 
 
 def generated_password() -> str:
@@ -26,7 +26,9 @@ async def set_password(db: Db, charger_id: int, password_hash: bytes) -> None:
     )
 
 
-async def log_in(services: Services, charger_id: int, sent: bytes, current: bytes, hashes: Sequence[bytes]) -> bool:
+async def check_password(
+    services: Services, charger_id: int, sent: bytes, current: bytes, hashes: Sequence[bytes]
+) -> bool:
     """Whether a password fits any of the hashes: the current one, and those that were offered to the charger."""
     # A key is configured as hex, and 1.6 firmware may send either that text or the bytes that it stands for.
     spellings = [sent, *((sent.hex().encode(), sent.hex().upper().encode()) if 8 <= len(sent) <= 20 else ())]
@@ -53,7 +55,7 @@ def strengthener(services: Services) -> PeriodicTask:
                 "update attempts set password_hash = $2 where password_hash = $1", fast, hasher.quick_hash(fast)
             )
         due = await pool.fetch(
-            f"select password_hash, array_agg(id) from chargers where {is_fast} group by 1 limit {_AT_A_TIME}",
+            f"select password_hash, array_agg(id) from chargers where {is_fast} group by 1 limit {_BATCH_SIZE}",
             FINGERPRINT,
         )
         for fast, charger_ids in due:
@@ -63,7 +65,7 @@ def strengthener(services: Services) -> PeriodicTask:
             await clock.sleep(clock.tick() - began)  # half of one core at most
         return 0 if due else None
 
-    return PeriodicTask("hashing passwords", work, clock, every_seconds=_LOOK_SECONDS)
+    return PeriodicTask("hashing passwords", work, clock, every_seconds=_REHASH_SECONDS)
 
 
 async def _replace_hash(db: Db, charger_id: int, old: bytes, new: bytes) -> None:

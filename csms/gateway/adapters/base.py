@@ -14,7 +14,7 @@ from csms.sessions.lookup import Session
 Handler = Callable[[Station, Payload], Awaitable[Payload]]
 # For a valid message that holds only readings of a running charging session, as nearly all do. Its answer is empty.
 # None leaves the message to its handler.
-Shortcut = Callable[[Station, Payload], tuple[Session, list[Reading]] | None]
+FastPath = Callable[[Station, Payload], tuple[Session, list[Reading]] | None]
 
 
 @dataclass(frozen=True)
@@ -22,5 +22,5 @@ class Adapter:
     version: str
     schemas: Schemas
     handlers: Mapping[str, Handler]
-    shortcuts: Mapping[str, Shortcut]
+    fast_paths: Mapping[str, FastPath]
     perform: Callable[[Command, CallContext], Awaitable[Payload]]

@@ -19,25 +19,25 @@ class CommandFailed(Exception):
     """The command ends here."""
 
     def __init__(
-        self, outcome: CommandOutcome, cause: Message | str, error_code: str = "", reason_code: str = ""
+        self, outcome: CommandOutcome, problem: Message | str, error_code: str = "", reason_code: str = ""
     ) -> None:
-        self.answer = CommandResult(outcome, cause, {}, error_code, reason_code)
+        self.result = CommandResult(outcome, problem, {}, error_code, reason_code)
 
     @property
     def is_refusal(self) -> bool:
-        return self.answer.outcome is CommandOutcome.REFUSED
+        return self.result.outcome is CommandOutcome.REFUSED
 
     @property
     def is_unsupported(self) -> bool:
         """The charger has no such action or key, whether it says so in a status or in an error."""
-        return self.is_refusal and self.answer.error_code in _UNSUPPORTED
+        return self.is_refusal and self.result.error_code in _UNSUPPORTED
 
 
 class CallContext:
     def __init__(
-        self, station: Station, schemas: Schemas, calls: CallQueue, order: CommandRequest, slot: Hashable | None
+        self, station: Station, schemas: Schemas, calls: CallQueue, request: CommandRequest, slot: Hashable | None
     ) -> None:
-        self.station, self._schemas, self._calls, self._order, self._slot = station, schemas, calls, order, slot
+        self.station, self._schemas, self._calls, self._request, self._slot = station, schemas, calls, request, slot
         self.version = station.version
 
     @property
@@ -54,29 +54,29 @@ class CallContext:
     async def ask(self, action: str, payload: Payload) -> Payload:
         """The reply, whatever its status."""
         try:
-            self._schemas.check_ours(action, payload)
-        except OcppError as fault:
+            self._schemas.validate_outgoing(action, payload)
+        except OcppError as error:
             raise CommandFailed(
-                CommandOutcome.NOT_SENT, f"speaks OCPP {self.version}, where this {action} is not valid: {fault}"
+                CommandOutcome.NOT_SENT, f"speaks OCPP {self.version}, where this {action} is not valid: {error}"
             ) from None
-        command, deadline = self._order
+        command, deadline = self._request
         urgent = isinstance(command, SetLimit) and command.lowers
-        answer = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
-        if answer.outcome is not CommandOutcome.ACCEPTED:
-            raise CommandFailed(answer.outcome, answer.cause, answer.error_code)
-        return answer.payload
+        result = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
+        if result.outcome is not CommandOutcome.ACCEPTED:
+            raise CommandFailed(result.outcome, result.cause, result.error_code)
+        return result.payload
 
-    async def call(self, action: str, payload: Payload, *also_good: str) -> Payload:
+    async def call(self, action: str, payload: Payload, *also_accepted: str) -> Payload:
         """Fields that are None are left out, and a status other than Accepted ends the command."""
-        reply = await self.ask(action, _without_nones(payload))
-        require_status(action, reply.get("status", "Accepted"), also_good, reply.get("statusInfo"))
+        reply = await self.ask(action, _drop_nones(payload))
+        require_status(action, reply.get("status", "Accepted"), also_accepted, reply.get("statusInfo"))
         return reply
 
     async def call_if_supported(self, action: str, payload: Payload) -> Payload | None:
         try:
             return await self.call(action, payload)
-        except CommandFailed as declined:
-            if not declined.is_unsupported:
+        except CommandFailed as failure:
+            if not failure.is_unsupported:
                 raise
             return None
 
@@ -87,16 +87,16 @@ class CallContext:
         try:
             if (await self.call(action, {"requestId": request_id, **payload}, empty))["status"] == empty:
                 return []
-            await self.station.services.clock.wait(report.whole, (self._order.deadline - self.now).total_seconds())
+            await self.station.services.clock.wait(report.complete, (self._request.deadline - self.now).total_seconds())
         finally:
             del self.station.reports[request_id]
-        if not report.whole.is_set():
+        if not report.complete.is_set():
             raise CommandFailed(CommandOutcome.UNANSWERED, f"accepted {action}, but did not finish its report")
         return report.items
 
 
-def require_status(action: str, status: str, also_good: tuple[str, ...], info: Payload | None) -> None:
-    if status != "Accepted" and status not in also_good:
+def require_status(action: str, status: str, also_accepted: tuple[str, ...], info: Payload | None) -> None:
+    if status != "Accepted" and status not in also_accepted:
         raise CommandFailed(
             CommandOutcome.REFUSED,
             f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else ""),
@@ -105,11 +105,11 @@ def require_status(action: str, status: str, also_good: tuple[str, ...], info: P
         )
 
 
-def _without_nones(payload: Payload) -> Payload:
+def _drop_nones(payload: Payload) -> Payload:
     return {name: _cleaned(value) for name, value in payload.items() if value is not None}
 
 
 def _cleaned(value: object) -> object:
     if isinstance(value, list):
         return [*map(_cleaned, value)]
-    return _without_nones(value) if isinstance(value, dict) else value
+    return _drop_nones(value) if isinstance(value, dict) else value

@@ -10,9 +10,9 @@ from csms.gateway.rpc.messages import Call
 from csms.gateway.rpc.schemas import Schemas
 
 ADAPTERS = {
-    "2.1": Adapter("2.1", Schemas("2.1"), v2_incoming.HANDLERS_21, v2_incoming.SHORTCUTS, v2_outgoing.perform),
-    "2.0.1": Adapter("2.0.1", Schemas("2.0.1"), v2_incoming.HANDLERS, v2_incoming.SHORTCUTS, v2_outgoing.perform),
-    "1.6": Adapter("1.6", Schemas("1.6"), v16_incoming.HANDLERS, v16_incoming.SHORTCUTS, v16_outgoing.perform),
+    "2.1": Adapter("2.1", Schemas("2.1"), v2_incoming.HANDLERS_21, v2_incoming.FAST_PATHS, v2_outgoing.perform),
+    "2.0.1": Adapter("2.0.1", Schemas("2.0.1"), v2_incoming.HANDLERS, v2_incoming.FAST_PATHS, v2_outgoing.perform),
+    "1.6": Adapter("1.6", Schemas("1.6"), v16_incoming.HANDLERS, v16_incoming.FAST_PATHS, v16_outgoing.perform),
 }
 
 
@@ -24,9 +24,9 @@ def version_of_boot(boot: Call, negotiated: str) -> str:
     return "1.6" if keys & {"chargepointvendor", "chargepointmodel"} else negotiated
 
 
-def respelt(call: Call, station: Station) -> Call:
+def normalize_action(call: Call, station: Station) -> Call:
     for action in ADAPTERS[station.version].handlers:
         if action.lower() == call.action.strip().lower():
-            station.repaired("misspelt-value", f"the action {call.action[:50]}")
+            station.note_repair("misspelt-value", f"the action {call.action[:50]}")
             return call._replace(action=action)
     return call

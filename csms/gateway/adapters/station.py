@@ -18,10 +18,10 @@ from csms.sessions.clocks import ABOUT_NOW_SECONDS, Lateness
 from csms.sessions.messages import Stamp
 from csms.sessions.recorder import Recorder
 
-_ABOUT_NOW, _FURTHEST_AHEAD = timedelta(seconds=ABOUT_NOW_SECONDS), timedelta(days=1)
+_ABOUT_NOW, _MAX_AHEAD = timedelta(seconds=ABOUT_NOW_SECONDS), timedelta(days=1)
 _JUST_NOW = -_ABOUT_NOW
-_OLDEST = timedelta(days=3 * 365)  # no queue holds a message so long
-_FRAMES_KEPT_FOR_A_KIND = 3
+_MAX_AGE = timedelta(days=3 * 365)  # no queue holds a message so long
+_KEPT_FRAMES_PER_KIND = 3
 
 
 class Quirks(NamedTuple):
@@ -49,7 +49,7 @@ class MultipartReport:
     """A reply that comes in parts, as calls of the charger's own."""
 
     items: list[Payload] = field(default_factory=list)
-    whole: asyncio.Event = field(default_factory=asyncio.Event)
+    complete: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 @dataclass(slots=True, eq=False)
@@ -61,43 +61,43 @@ class Station:
     route: ConnectionRoute
     services: Services
     recorder: Recorder
-    journal: FaultLog
+    fault_log: FaultLog
     tasks: Tasks
     reports: dict[int, MultipartReport] = field(default_factory=dict)  # by request id
-    next_events: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
+    next_seq_nos: dict[str, int] = field(default_factory=dict)  # by transaction: the `seqNo` that leaves no gap
     # The last that it accepted, by EVSE number and by whether it is the default. Only 2.x has a use for them.
     limits: dict[int, dict[bool, SetLimit]] = field(default_factory=dict)
     renegotiations: dict[int, TokenBucket] = field(default_factory=dict)  # by EVSE number
-    variables_at_a_time: MessageSize | None = None  # None until it has been asked
+    get_variables_limit: MessageSize | None = None  # None until it has been asked
     lateness: Lateness | None = None  # None while its timestamps are about now
     has_sent_status: bool = False
-    fitted_schema: bool = True  # the call that is being answered
-    frame_is_evidence: bool = False
+    call_was_valid: bool = True  # the call that is being answered
+    keep_frame: bool = False
     _repairs: dict[str, int] = field(default_factory=dict)
 
-    def repaired(self, kind: str, example: str) -> None:
-        self.journal.repaired(self.id, kind, example)
+    def note_repair(self, kind: str, example: str) -> None:
+        self.fault_log.record_repair(self.id, kind, example)
         self._repairs[kind] = times = self._repairs.get(kind, 0) + 1
-        self.frame_is_evidence |= times <= _FRAMES_KEPT_FOR_A_KIND
+        self.keep_frame |= times <= _KEPT_FRAMES_PER_KIND
 
     def stamp(self, text: str, samples: Sequence[Payload] = ()) -> Stamp:
         """A time in the past may be right, since it may come from a queue. One in the future cannot."""
         now, at = self.services.clock.now(), parse_time(text)
         if at is None or abs(at.year - now.year) > 10:  # also keeps the sums below within the calendar
-            return self._estimate(text, now)
+            return self._estimate_stamp(text, now)
         if at.tzinfo is not UTC:
-            at = at.astimezone(UTC) if at.tzinfo else self._in_its_zone(at, now)
+            at = at.astimezone(UTC) if at.tzinfo else self._localize(at, now)
         ahead = at - now
         if _JUST_NOW <= ahead <= _ABOUT_NOW:
             self.lateness = None
             return Stamp(at, text)
-        if not -_OLDEST < ahead < _FURTHEST_AHEAD:
-            return self._estimate(text, now)
+        if not -_MAX_AGE < ahead < _MAX_AHEAD:
+            return self._estimate_stamp(text, now)
         if ahead > _ABOUT_NOW:
             self.lateness = None
-            self.repaired("clock-ahead", f"by {ahead.total_seconds():.0f} s")
+            self.note_repair("clock-ahead", f"by {ahead.total_seconds():.0f} s")
             if self._repairs["clock-ahead"] == 1:
-                self._remember_clock(-ahead.total_seconds())
+                self._store_clock_error(-ahead.total_seconds())
             return Stamp(now, text, ahead_seconds=ahead.total_seconds())
         # A clock-aligned reading may bear the beginning of its interval, and so always be equally late.
         if not any(sample.get("context") == "Sample.Clock" for sample in samples):
@@ -109,25 +109,25 @@ class Station:
         was_sure = lateness.is_sure
         lateness.observe(seconds, now)
         if lateness.is_sure and not was_sure:
-            self.repaired("clock-behind", f"by {lateness.seconds:.0f} s")
-            self._remember_clock(lateness.seconds)
+            self.note_repair("clock-behind", f"by {lateness.seconds:.0f} s")
+            self._store_clock_error(lateness.seconds)
 
-    def _remember_clock(self, behind_seconds: float) -> None:
-        storing = status.clock_is_wrong(self.services.pool, self.id, behind_seconds)
+    def _store_clock_error(self, behind_seconds: float) -> None:
+        storing = status.record_clock_error(self.services.pool, self.id, behind_seconds)
         self.tasks.spawn_logged("noting a wrong clock", storing)
 
-    def _estimate(self, text: str, now: datetime) -> Stamp:
-        self.repaired("implausible-time", text[:50])
+    def _estimate_stamp(self, text: str, now: datetime) -> Stamp:
+        self.note_repair("implausible-time", text[:50])
         return Stamp(now, text[:50], estimated=True)
 
-    def _in_its_zone(self, local: datetime, now: datetime) -> datetime:
+    def _localize(self, local: datetime, now: datetime) -> datetime:
         """A zone that makes it about now is also taken for later times, which may come from the queue."""
         zones = self.quirks.zones
         for zone in zones:
             for fold in (0, 1):  # the hour that comes twice in autumn
                 if abs((at := local.replace(tzinfo=zone, fold=fold).astimezone(UTC)) - now) < _ABOUT_NOW:
                     self.quirks = self.quirks._replace(zones=(zone, *(other for other in zones if other != zone)))
-                    self.repaired("time-without-zone", f"read as {zone}")
+                    self.note_repair("time-without-zone", f"read as {zone}")
                     return at
-        self.repaired("time-without-zone", f"read as {zones[0]}")
+        self.note_repair("time-without-zone", f"read as {zones[0]}")
         return local.replace(tzinfo=zones[0]).astimezone(UTC)

@@ -27,7 +27,7 @@ class HandshakeRequest(NamedTuple):
     versions: list[str] | None  # None if it offers no subprotocol at all
 
 
-def read_caller(
+def read_handshake(
     request: Request, address: str, tls: ssl.SSLObject | None, proxies: Sequence[Network]
 ) -> HandshakeRequest:
     headers, secure = request.headers, tls is not None
@@ -63,12 +63,12 @@ def path_of(target: str) -> str:
     return "/" + re.sub(r"(?<=://)[^/@]*@", "", target.partition("?")[0]).strip("/")
 
 
-def id_in(path: str, prefix: str) -> str:
+def charger_id_in(path: str, prefix: str) -> str:
     """The last part of the path, unless there is only the prefix."""
     return "" if path.rstrip("/") + "/" == prefix else unquote(path.rpartition("/")[2])
 
 
-def why_unreadable(fault: BaseException, path: str) -> str:
+def explain_bad_request(fault: BaseException, path: str) -> str:
     """The library's own message may quote a header, which may hold the password."""
     if " " in path or not path.isascii():
         return "not valid HTTP: the path holds a raw space or a letter that is not ASCII; choose an id without them"

@@ -11,19 +11,19 @@ from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.gateway.rpc.messages import Call, Payload, write_call
 
 MAX_QUEUED = 200  # a default and a running limit for every EVSE, and room to spare
-_HOLD_UP_SECONDS = 2.5  # the longest that a call which is not a limit may keep an urgent one waiting
+_MAX_URGENT_WAIT_SECONDS = 2.5  # the longest that a call which is not a limit may keep an urgent one waiting
 
 
 @dataclass(slots=True, eq=False)
-class _Pending:
+class _PendingCall:
     call: Call
     urgent: bool
     slot: Hashable | None
-    answer: CommandResult | None = None
+    result: CommandResult | None = None
     done: asyncio.Event = field(default_factory=asyncio.Event)
 
-    def finish(self, answer: CommandResult) -> None:
-        self.answer = answer
+    def finish(self, result: CommandResult) -> None:
+        self.result = result
         self.done.set()
 
 
@@ -32,8 +32,8 @@ class CallQueue:
 
     def __init__(self, send: Callable[[bytes], bool], clock: Clock) -> None:
         self._send, self._clock = send, clock
-        self._queue: list[_Pending] = []
-        self._in_flight: _Pending | None = None
+        self._queue: list[_PendingCall] = []
+        self._in_flight: _PendingCall | None = None
         self._open = self._closed = False
         self.timeouts = 0  # in a row
 
@@ -51,12 +51,12 @@ class CallQueue:
             return CommandResult(CommandOutcome.NOT_SENT, "was not asked in time")
         if len(self._queue) >= MAX_QUEUED and not urgent:
             return CommandResult(CommandOutcome.NOT_SENT, f"already has {MAX_QUEUED} calls waiting")
-        pending = _Pending(Call(str(uuid.uuid4()), action, payload), urgent, slot)
+        pending = _PendingCall(Call(str(uuid.uuid4()), action, payload), urgent, slot)
         self._queue.insert(sum(queued.urgent for queued in self._queue) if urgent else len(self._queue), pending)
         self._send_next()
         try:
-            if urgent and (ahead := self._in_flight) and ahead.slot is None and seconds > _HOLD_UP_SECONDS:
-                await self._clock.wait(ahead.done, _HOLD_UP_SECONDS)
+            if urgent and (ahead := self._in_flight) and ahead.slot is None and seconds > _MAX_URGENT_WAIT_SECONDS:
+                await self._clock.wait(ahead.done, _MAX_URGENT_WAIT_SECONDS)
                 if self._in_flight is ahead:
                     self.finish(
                         CommandResult(
@@ -68,18 +68,18 @@ class CallQueue:
             if pending is self._in_flight:
                 self.timeouts += 1
                 self.finish(CommandResult(CommandOutcome.UNANSWERED, f"did not answer {action} in {seconds:.0f} s"))
-            elif pending.answer is None:
+            elif pending.result is None:
                 self._queue.remove(pending)
-        return pending.answer or CommandResult(CommandOutcome.NOT_SENT, "is busy with earlier calls")
+        return pending.result or CommandResult(CommandOutcome.NOT_SENT, "is busy with earlier calls")
 
     def awaited_action(self, frame_id: str) -> str | None:
         """The action that a reply belongs to, or None if it is late or stray."""
         self.timeouts = 0
         return self._in_flight.call.action if self._in_flight and self._in_flight.call.id == frame_id else None
 
-    def finish(self, answer: CommandResult) -> None:
+    def finish(self, result: CommandResult) -> None:
         if self._in_flight:
-            self._in_flight.finish(answer)
+            self._in_flight.finish(result)
             self._in_flight = None
             self._send_next()
 

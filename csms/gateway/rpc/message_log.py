@@ -5,22 +5,22 @@ from collections import deque
 from datetime import UTC, datetime
 
 from csms.fleet.fault_log import FrameQuery, LoggedFrame
-from csms.gateway.rpc.redaction import masked_frame
+from csms.gateway.rpc.redaction import redact_frame
 
 MAX_BYTES = 16 * 2**20
 
 _OVERHEAD_BYTES, _MAX_SHOWN_LENGTH = 150, 20_000
 
 # The number, the charger's key, whether we sent it, and the frame.
-Entry = tuple[int, int, bool, bytes]
+LogEntry = tuple[int, int, bool, bytes]
 
 
 class MessageLog:
     def __init__(self) -> None:
-        self._entries: deque[Entry] = deque()
+        self._entries: deque[LogEntry] = deque()
         self._bytes = self._number = 0
 
-    def add(self, charger_id: int, message: bytes, *, ours: bool) -> Entry:
+    def add(self, charger_id: int, message: bytes, *, ours: bool) -> LogEntry:
         """Its number is the time in microseconds."""
         self._number = max(self._number + 1, time.time_ns() // 1000)
         if ours or len(message) > _MAX_SHOWN_LENGTH:  # what orjson returns holds on to a larger buffer
@@ -33,10 +33,10 @@ class MessageLog:
 
     async def recent(self, query: FrameQuery) -> list[LoggedFrame]:
         entries = [entry for entry in self._entries if entry[1] == query.charger_id and entry[0] > query.after]
-        return [shown(entry) for entry in entries[-query.limit :]]
+        return [as_logged_frame(entry) for entry in entries[-query.limit :]]
 
 
-def shown(entry: Entry) -> LoggedFrame:
+def as_logged_frame(entry: LogEntry) -> LoggedFrame:
     number, _, ours, message = entry
     at = datetime.fromtimestamp(number / 1e6, UTC)
-    return LoggedFrame(number, at, "server" if ours else "charger", masked_frame(message))
+    return LoggedFrame(number, at, "server" if ours else "charger", redact_frame(message))

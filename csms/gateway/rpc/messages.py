@@ -10,14 +10,14 @@ import orjson
 
 Payload = dict[str, Any]
 # Takes note that a charger differs from the specification: the kind, and an example.
-Repaired = Callable[[str, str], None]
+NoteRepair = Callable[[str, str], None]
 
-DEEPEST = 32
+MAX_DEPTH = 32
 
 _CALL, _RESULT, _ERROR, _RESULT_ERROR = 2, 3, 4, 5
 _MAX_VALUE = 2**63
 _MAX_ID_LENGTH = 255  # the standard says 36, but a longer one can be answered all the same
-_BEGINNING = re.compile(rb'\s*\[\s*([234])\s*,\s*"([ !#-\[\]-~]{1,255})"')
+_FRAME_START = re.compile(rb'\s*\[\s*([234])\s*,\s*"([ !#-\[\]-~]{1,255})"')
 
 
 class ErrorCode(StrEnum):
@@ -66,7 +66,7 @@ class CallError(NamedTuple):
     description: str
 
 
-class GarbledReply(NamedTuple):
+class MalformedReply(NamedTuple):
     id: str
     is_result: bool
 
@@ -79,23 +79,23 @@ class OutgoingCallError(NamedTuple):
     description: str
 
 
-Frame = Call | CallResult | CallError | GarbledReply | OutgoingCallError
+Frame = Call | CallResult | CallError | MalformedReply | OutgoingCallError
 
 
-def read_frame(message: bytes, version: str, repaired: Repaired) -> Frame | None:
+def read_frame(message: bytes, version: str, note_repair: NoteRepair) -> Frame | None:
     """None for what this version ignores. It never raises."""
     try:
-        parts = _parse(message, repaired)
+        parts = _parse(message, note_repair)
     except ValueError as error:
         if not message.strip():
-            repaired("empty-frame", "")
+            note_repair("empty-frame", "")
             return None
-        beginning = _BEGINNING.match(message)
-        if beginning is None:
-            return _unreadable(version, str(error))
-        return _garbled(int(beginning[1]), beginning[2].decode(), ErrorCode.FORMAT, str(error))
+        start = _FRAME_START.match(message)
+        if start is None:
+            return _error_without_id(version, str(error))
+        return _malformed_frame(int(start[1]), start[2].decode(), ErrorCode.FORMAT, str(error))
     if type(parts) is not list or not parts or type(parts[0]) is not int:
-        return _unreadable(version, "the frame is not an array that begins with its type")
+        return _error_without_id(version, "the frame is not an array that begins with its type")
     kind = parts[0]
     frame_id = parts[1] if len(parts) > 1 and type(parts[1]) is str and len(parts[1]) <= _MAX_ID_LENGTH else None
     if kind not in (_CALL, _RESULT, _ERROR):
@@ -103,20 +103,20 @@ def read_frame(message: bytes, version: str, repaired: Repaired) -> Frame | None
             return None
         return OutgoingCallError(frame_id or "-1", ErrorCode.MESSAGE_TYPE, f"there is no message type {kind}")
     if frame_id is None:
-        return _unreadable(version, "the message id cannot be read") if kind == _CALL else None
+        return _error_without_id(version, "the message id cannot be read") if kind == _CALL else None
     if kind == _CALL and len(parts) in (3, 4) and type(parts[2]) is str:
-        payload = _payload(parts, 3, repaired)
+        payload = _payload(parts, 3, note_repair)
         if payload is None:
             return OutgoingCallError(frame_id, ErrorCode.FORMAT, "the payload is not an object")
         return Call(frame_id, parts[2], payload)
-    if kind == _RESULT and len(parts) <= 3 and (payload := _payload(parts, 2, repaired)) is not None:
+    if kind == _RESULT and len(parts) <= 3 and (payload := _payload(parts, 2, note_repair)) is not None:
         return CallResult(frame_id, payload)
     if kind == _ERROR and len(parts) >= 3 and type(parts[2]) is str:
         return CallError(frame_id, parts[2][:50], parts[3][:255] if len(parts) > 3 and type(parts[3]) is str else "")
-    return _garbled(kind, frame_id, ErrorCode.RPC, 'a call is [2, "id", "Action", {}]')
+    return _malformed_frame(kind, frame_id, ErrorCode.RPC, 'a call is [2, "id", "Action", {}]')
 
 
-def _parse(message: bytes, repaired: Repaired) -> Any:
+def _parse(message: bytes, note_repair: NoteRepair) -> Any:
     """Broken text within strings is mended. Broken structure is not, since that would be a guess."""
     try:
         parts = orjson.loads(message)
@@ -130,44 +130,46 @@ def _parse(message: bytes, repaired: Repaired) -> Any:
             )
         except (ValueError, RecursionError):
             raise ValueError("the frame is not JSON") from None
-    if clean and message.count(b"{") + message.count(b"[") <= DEEPEST:
+    if clean and message.count(b"{") + message.count(b"[") <= MAX_DEPTH:
         return parts
-    mended = _mended(parts, DEEPEST)
+    sanitized = _sanitize(parts, MAX_DEPTH)
     if not clean:
-        repaired("broken-text", "a NUL, a control character, a number that is none, or bytes that are not UTF-8")
-    return mended
+        note_repair("broken-text", "a NUL, a control character, a number that is none, or bytes that are not UTF-8")
+    return sanitized
 
 
-def _mended(value: Any, depth: int) -> Any:
+def _sanitize(value: Any, depth: int) -> Any:
     if isinstance(value, str):
         # A NUL within a number is not just dropped, which could make another number of it.
         return value.rstrip("\0").replace("\0", "\N{REPLACEMENT CHARACTER}").encode(errors="replace").decode()
     if not isinstance(value, list | dict):
         return None if isinstance(value, int | float) and not -_MAX_VALUE <= value < _MAX_VALUE else value
     if depth == 0:
-        raise ValueError(f"the frame is nested more than {DEEPEST} deep")
+        raise ValueError(f"the frame is nested more than {MAX_DEPTH} deep")
     if isinstance(value, list):
-        return [_mended(item, depth - 1) for item in value]
-    return {_mended(key, 0): _mended(item, depth - 1) for key, item in value.items()}
+        return [_sanitize(item, depth - 1) for item in value]
+    return {_sanitize(key, 0): _sanitize(item, depth - 1) for key, item in value.items()}
 
 
-def _payload(parts: list[Any], place: int, repaired: Repaired) -> Payload | None:
-    payload = parts[place] if len(parts) > place else None
+def _payload(parts: list[Any], index: int, note_repair: NoteRepair) -> Payload | None:
+    payload = parts[index] if len(parts) > index else None
     if type(payload) is dict:
         return payload
     if payload not in (None, [], ""):
         return None
-    repaired("null-payload", "")
+    note_repair("null-payload", "")
     return {}
 
 
-def _unreadable(version: str, description: str) -> OutgoingCallError | None:
+def _error_without_id(version: str, description: str) -> OutgoingCallError | None:
     """1.6 has no way to answer without an id."""
     return None if version == "1.6" else OutgoingCallError("-1", ErrorCode.RPC, description)
 
 
-def _garbled(kind: int, frame_id: str, code: ErrorCode, description: str) -> Frame:
-    return OutgoingCallError(frame_id, code, description) if kind == _CALL else GarbledReply(frame_id, kind == _RESULT)
+def _malformed_frame(kind: int, frame_id: str, code: ErrorCode, description: str) -> Frame:
+    return (
+        OutgoingCallError(frame_id, code, description) if kind == _CALL else MalformedReply(frame_id, kind == _RESULT)
+    )
 
 
 def write_call(call: Call) -> bytes:
@@ -178,11 +180,11 @@ def write_result(frame_id: str, payload: Payload) -> bytes:
     return orjson.dumps([_RESULT, frame_id, payload])
 
 
-def write_error(objection: OutgoingCallError, version: str) -> bytes:
-    code = _SPELLINGS_16.get(objection.code, objection.code) if version == "1.6" else objection.code
-    return orjson.dumps([_ERROR, objection.id, code, objection.description[:255], {}])
+def write_error(error: OutgoingCallError, version: str) -> bytes:
+    code = _SPELLINGS_16.get(error.code, error.code) if version == "1.6" else error.code
+    return orjson.dumps([_ERROR, error.id, code, error.description[:255], {}])
 
 
-def write_result_error(objection: OutgoingCallError) -> bytes:
+def write_result_error(error: OutgoingCallError) -> bytes:
     """OCPP 2.1's answer to a reply that is not valid."""
-    return orjson.dumps([_RESULT_ERROR, objection.id, objection.code, objection.description[:255], {}])
+    return orjson.dumps([_RESULT_ERROR, error.id, error.code, error.description[:255], {}])

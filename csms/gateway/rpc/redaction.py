@@ -23,17 +23,17 @@ def is_secret(name: str) -> bool:
     return bool(_SECRET_NAME.search(name))
 
 
-def masked(value: Any, *, secret: bool = False) -> Any:
+def redact(value: Any, *, secret: bool = False) -> Any:
     if isinstance(value, list):
-        return [masked(item, secret=secret) for item in value]
+        return [redact(item, secret=secret) for item in value]
     if not isinstance(value, dict):
-        return _masked_text(value) if isinstance(value, str) else value
+        return _redact_text(value) if isinstance(value, str) else value
     # Faulty frames come here too, so keys may be in any case.
     fields = {key.strip().lower(): item for key, item in value.items()}
     secret = secret or is_secret(f"{fields.get('key')} {fields.get('variable')}")
     is_pin = str(fields.get("type")).strip().lower() == "keycode"
 
-    def hides(key: str) -> bool:
+    def is_hidden_field(key: str) -> bool:
         return (
             (secret and key in _VALUE_NAMES)
             or (is_pin and key in ("idtoken", "additionalidtoken"))
@@ -41,32 +41,35 @@ def masked(value: Any, *, secret: bool = False) -> Any:
             or is_secret(key)
         )
 
-    return {key: MASK if hides(key.strip().lower()) else masked(item, secret=secret) for key, item in value.items()}
+    return {
+        key: MASK if is_hidden_field(key.strip().lower()) else redact(item, secret=secret)
+        for key, item in value.items()
+    }
 
 
-def masked_frame(message: bytes) -> str:
+def redact_frame(message: bytes) -> str:
     try:
-        return orjson.dumps(masked(orjson.loads(message))).decode()
+        return orjson.dumps(redact(orjson.loads(message))).decode()
     except (ValueError, TypeError, RecursionError):
-        return _masked_text(message.decode(errors="backslashreplace").replace("\0", "\\x00"))
+        return _redact_text(message.decode(errors="backslashreplace").replace("\0", "\\x00"))
 
 
-def _masked_text(text: str) -> str:
+def _redact_text(text: str) -> str:
     """For a value, which may be a URL or hold JSON of the maker's own, and for a frame that cannot be parsed."""
-    text = _FILE_SECRET.sub(MASK, _URL.sub(_masked_url, text))
+    text = _FILE_SECRET.sub(MASK, _URL.sub(_redact_url, text))
     if not (is_secret(text) or any(word in text.lower() for word in ("keycode", "vpn", "idtoken"))):
         return text
 
-    def masked_value(found: re.Match[str]) -> str:
+    def redact_value(found: re.Match[str]) -> str:
         """We cannot tell which value belongs to which name, and the part that tells may have been cut off."""
         name = found[2].strip().lower()
         is_hidden = name in (*_VALUE_NAMES, "idtoken") or is_secret(name) or (name == "key" and "vpn" in text.lower())
         return f'{found[1]}"{MASK}"' if is_hidden else found[0]
 
-    return _NAMED_VALUE.sub(masked_value, text)
+    return _NAMED_VALUE.sub(redact_value, text)
 
 
-def _masked_url(found: re.Match[str]) -> str:
-    slashes, place, query = found.groups()
-    has_login = len(found[0]) > len(slashes + place + (query or ""))
-    return slashes + (f"{MASK}@" if has_login else "") + place + (query[0] + MASK if query else "")
+def _redact_url(found: re.Match[str]) -> str:
+    slashes, location, query = found.groups()
+    has_login = len(found[0]) > len(slashes + location + (query or ""))
+    return slashes + (f"{MASK}@" if has_login else "") + location + (query[0] + MASK if query else "")

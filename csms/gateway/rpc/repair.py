@@ -6,13 +6,13 @@ Afterwards every field has its type, but a string may be too long and an enum ma
 import math
 from typing import Any
 
-from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload, Repaired
+from csms.gateway.rpc.messages import ErrorCode, NoteRepair, OcppError, Payload
 
 MAX_STRING_LENGTH = 65_536
 
 _ALIASES = {"celcius": "celsius", "%": "percent", "suspendev": "suspendedev", "suspendevse": "suspendedevse"}
 # A transaction or a boot is not lost for the lack of one of these. No meter can show -1, so it reads as no reading.
-_STAND_INS: dict[str, object] = {
+_PLACEHOLDERS: dict[str, object] = {
     "timestamp": "",
     "meterStart": -1,
     "meterStop": -1,
@@ -33,9 +33,9 @@ _STAND_INS: dict[str, object] = {
 
 
 class PayloadRepairer:
-    def __init__(self, schema: Payload, action: str | None, repaired: Repaired) -> None:
+    def __init__(self, schema: Payload, action: str | None, note_repair: NoteRepair) -> None:
         """`action` is None for a reply."""
-        self._root, self._action, self._repaired = schema, action, repaired
+        self._root, self._action, self._note_repair = schema, action, note_repair
 
     def payload(self, payload: Payload) -> Payload:
         return self._object(payload, self._root)
@@ -54,7 +54,7 @@ class PayloadRepairer:
                 return self._number(value, schema, name)
             case "boolean" if (word := str(value).strip().lower()) in ("true", "false", "1", "0"):
                 if not isinstance(value, bool):
-                    self._repaired("wrong-type", f"{name} is not a boolean")
+                    self._note_repair("wrong-type", f"{name} is not a boolean")
                 return word in ("true", "1")
             case None:
                 return value
@@ -63,71 +63,71 @@ class PayloadRepairer:
     def _object(self, given: Payload, schema: Payload) -> Payload:
         fields = schema.get("properties", {})
         spellings = {name.lower(): name for name in fields}
-        mended: Payload = {}
+        repaired: Payload = {}
         for key, value in given.items():
             name = key if key in fields else spellings.get(key.strip().lower())
             if name is None or (name != key and name in given):
                 if schema.get("additionalProperties", True):
-                    mended[key] = value
+                    repaired[key] = value
                 else:
-                    self._repaired("unknown-field", key)
+                    self._note_repair("unknown-field", key)
                 continue
             if name != key:
-                self._repaired("miscased-field", f"{key} for {name}")
+                self._note_repair("miscased-field", f"{key} for {name}")
             if value is None:
-                self._repaired("null-field", name)
+                self._note_repair("null-field", name)
                 continue
             try:
-                mended[name] = self._value(value, fields[name], name)
-            except OcppError as fault:
-                if name in schema.get("required", ()) and self._stand_in(name) is None:
+                repaired[name] = self._value(value, fields[name], name)
+            except OcppError as error:
+                if name in schema.get("required", ()) and self._placeholder(name) is None:
                     raise
-                self._repaired("unreadable-field", str(fault))
+                self._note_repair("unreadable-field", str(error))
         for name in schema.get("required", ()):
-            if name not in mended:
-                if (stand_in := self._stand_in(name)) is None:
+            if name not in repaired:
+                if (placeholder := self._placeholder(name)) is None:
                     raise OcppError(ErrorCode.OCCURRENCE, f"{name} is missing")
-                self._repaired("missing-field", name)
-                mended[name] = stand_in
-        return mended
+                self._note_repair("missing-field", name)
+                repaired[name] = placeholder
+        return repaired
 
-    def _stand_in(self, name: str) -> object:
-        return _STAND_INS.get(f"{self._action}.{name}", _STAND_INS.get(name))
+    def _placeholder(self, name: str) -> object:
+        return _PLACEHOLDERS.get(f"{self._action}.{name}", _PLACEHOLDERS.get(name))
 
     def _array(self, items: Any, schema: Payload, name: str) -> list[Any]:
         """A bad item is skipped, never the message."""
         if not isinstance(items, list):
-            self._repaired("wrong-type", f"{name} is not a list")
+            self._note_repair("wrong-type", f"{name} is not a list")
             items = [items]
         elif len(items) < schema.get("minItems", 0):
-            self._repaired("empty-list", name)
-        mended = []
+            self._note_repair("empty-list", name)
+        repaired = []
         for item in items:
             try:
-                mended.append(self._value(item, schema["items"], name))
-            except OcppError as fault:
-                self._repaired("unreadable-field", str(fault))
-        return mended
+                repaired.append(self._value(item, schema["items"], name))
+            except OcppError as error:
+                self._note_repair("unreadable-field", str(error))
+        return repaired
 
     def _string(self, value: Any, schema: Payload, name: str) -> str:
         if not isinstance(value, str):
-            self._repaired("wrong-type", f"{name} is not a string")
+            self._note_repair("wrong-type", f"{name} is not a string")
             value = "" if value is None else str(value).lower()
         if len(value) > schema.get("maxLength", MAX_STRING_LENGTH):
-            self._repaired("long-string", f"{name} has {len(value)} characters")
+            self._note_repair("long-string", f"{name} has {len(value)} characters")
         text: str = value[:MAX_STRING_LENGTH]
         if "enum" not in schema or text in schema["enum"]:
             return text
         word = text.strip().lower()
         for allowed in schema["enum"]:
             if allowed.lower() in (word, _ALIASES.get(word)):
-                self._repaired("misspelt-value", f"{name} is {text[:50]} for {allowed}")
+                self._note_repair("misspelt-value", f"{name} is {text[:50]} for {allowed}")
                 return str(allowed)
         if self._action is None and name == "status":
             raise OcppError(
                 ErrorCode.PROPERTY, f"the status {text[:50]} is unknown"
             )  # we cannot tell what the charger did
-        self._repaired("unknown-value", f"{name} is {text[:50]}")
+        self._note_repair("unknown-value", f"{name} is {text[:50]}")
         return text
 
     def _number(self, value: str | float, schema: Payload, name: str) -> float:
@@ -138,5 +138,5 @@ class PayloadRepairer:
         if not -(2**63) <= number < 2**64:
             raise OcppError(ErrorCode.TYPE, f"{name} is not a number")
         if isinstance(value, str) or (isinstance(value, float) and schema["type"] == "integer"):
-            self._repaired("wrong-type", f"{name} is not of the type {schema['type']}")
+            self._note_repair("wrong-type", f"{name} is not of the type {schema['type']}")
         return int(number) if schema["type"] == "integer" and number == int(number) else number

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import jsonschema_rs
 
-from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload, Repaired
+from csms.gateway.rpc.messages import ErrorCode, NoteRepair, OcppError, Payload
 from csms.gateway.rpc.repair import PayloadRepairer
 
 MAX_TOKEN_LENGTH = 1000
@@ -27,24 +27,24 @@ class Schemas:
         names = (file.name for file in self._folder.iterdir())
         return frozenset(name.removesuffix("Response.json") for name in names if name.endswith("Response.json"))
 
-    def fits(self, action: str, request: Payload) -> bool:
+    def is_valid_request(self, action: str, request: Payload) -> bool:
         return self._schema(action, "Request", ours=False)[0].is_valid(request)
 
-    def conformed(self, action: str, side: Side, payload: Payload, repaired: Repaired) -> Payload:
+    def validate_or_repair(self, action: str, side: Side, payload: Payload, note_repair: NoteRepair) -> Payload:
         """What a charger has sent, as it is if it fits the schema, and otherwise repaired. Raises `OcppError`."""
         validator, schema = self._schema(action, side, ours=False)
         if validator.is_valid(payload):
             return payload
-        return PayloadRepairer(schema, action if side == "Request" else None, repaired).payload(payload)
+        return PayloadRepairer(schema, action if side == "Request" else None, note_repair).payload(payload)
 
-    def check_ours(self, action: str, payload: Payload) -> None:
+    def validate_outgoing(self, action: str, payload: Payload) -> None:
         """What we send is held to the schema exactly. Raises `OcppError`."""
         validator, _ = self._schema(action, "Request", ours=True)
         for error in validator.iter_errors(payload):
             rule = str(error.schema_path[-1])
             # Other messages quote the value, which may be a secret.
-            cause = error.message if rule in ("required", "additionalProperties") else f"breaks the schema's {rule}"
-            raise OcppError(ErrorCode.PROPERTY, f"{'.'.join(map(str, error.instance_path))} {cause}".strip()[:255])
+            problem = error.message if rule in ("required", "additionalProperties") else f"breaks the schema's {rule}"
+            raise OcppError(ErrorCode.PROPERTY, f"{'.'.join(map(str, error.instance_path))} {problem}".strip()[:255])
 
     def _schema(self, action: str, side: Side, *, ours: bool) -> _Compiled:
         if known := self._compiled.get((action, side, ours)):

@@ -13,7 +13,7 @@ from csms.fleet.jobs import FILES_PATH
 
 _FIRST_LINE_SECONDS, _MAX_FIRST_LINE_LENGTH = 30, 8192
 _TLS_RECORD = b"\x16\x03"
-_TLS_CAUSES = {
+_TLS_FAILURES = {
     "HTTP_REQUEST": "no TLS: this port needs wss://, not ws://",
     "UNKNOWN_CA": "TLS failed: the charger does not trust our certificate's root",
     "CERTIFICATE_VERIFY_FAILED": "TLS failed: its client certificate has expired or is from an unknown CA",
@@ -26,17 +26,17 @@ _TLS_CAUSES = {
 class ProtocolHandlers(NamedTuple):
     websocket: Callable[[str], asyncio.Protocol]  # for a request's first line
     files: Callable[[], asyncio.Protocol]
-    turned_away: Callable[[str, str], None]  # the address, and why
+    on_refused: Callable[[str, str], None]  # the address, and why
 
 
 async def open_connection(
-    rooms: ProtocolHandlers, tls: ssl.SSLContext | None, connection: socket.socket, address: str
+    handlers: ProtocolHandlers, tls: ssl.SSLContext | None, connection: socket.socket, address: str
 ) -> None:
     """TLS begins with the transport: one that is added later misses what the charger has sent by then."""
     try:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await asyncio.get_running_loop().connect_accepted_socket(
-            lambda: ProtocolDispatcher(rooms, address),
+            lambda: ProtocolDispatcher(handlers, address),
             connection,
             ssl=tls,
             ssl_handshake_timeout=_FIRST_LINE_SECONDS if tls else None,
@@ -44,15 +44,15 @@ async def open_connection(
     except OSError as error:
         connection.close()
         if tls and isinstance(error, ConnectionAbortedError):
-            rooms.turned_away(address, f"TLS failed: the handshake was not finished in {_FIRST_LINE_SECONDS} s")
+            handlers.on_refused(address, f"TLS failed: the handshake was not finished in {_FIRST_LINE_SECONDS} s")
         elif reason := getattr(error, "reason", None):
-            known = (cause for name, cause in _TLS_CAUSES.items() if name in reason)
-            rooms.turned_away(address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
+            known = (cause for name, cause in _TLS_FAILURES.items() if name in reason)
+            handlers.on_refused(address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
 
 
 class ProtocolDispatcher(asyncio.Protocol):
-    def __init__(self, rooms: ProtocolHandlers, address: str) -> None:
-        self._rooms, self._address = rooms, address
+    def __init__(self, handlers: ProtocolHandlers, address: str) -> None:
+        self._handlers, self._address = handlers, address
         self._received = b""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -64,16 +64,16 @@ class ProtocolDispatcher(asyncio.Protocol):
         if self._transport.is_closing():
             return
         if self._received.startswith(_TLS_RECORD):
-            self._rooms.turned_away(self._address, "TLS on the plain port: it must dial ws://, or the TLS port")
+            self._handlers.on_refused(self._address, "TLS on the plain port: it must dial ws://, or the TLS port")
             self._transport.abort()
         elif b"\n" in self._received or len(self._received) > _MAX_FIRST_LINE_LENGTH:
             self._timer.cancel()
             line = self._received.partition(b"\n")[0][:_MAX_FIRST_LINE_LENGTH].decode(errors="replace").strip()
             for_a_file = line.partition(" ")[2].startswith(FILES_PATH)
-            room = self._rooms.files() if for_a_file else self._rooms.websocket(line)
-            self._transport.set_protocol(room)
-            room.connection_made(self._transport)
-            room.data_received(self._received)
+            protocol = self._handlers.files() if for_a_file else self._handlers.websocket(line)
+            self._transport.set_protocol(protocol)
+            protocol.connection_made(self._transport)
+            protocol.data_received(self._received)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()

@@ -6,7 +6,7 @@ from collections.abc import Sized
 from csms.common.rate_limit import TokenBucket
 from csms.gateway.transport.websocket import WebSocket
 
-FRAMES_A_SECOND, FRAMES_IN_A_BURST = 50, 100
+FRAMES_PER_SECOND, FRAME_BURST = 50, 100
 HEARTBEAT_SECONDS, ROUND_SECONDS = 300, 30
 
 _MAX_UNANSWERED = 16
@@ -17,8 +17,8 @@ _ROUNDS_FOR_HEARTBEATS = 2 * HEARTBEAT_SECONDS // ROUND_SECONDS + 2
 
 class Keepalive:
     __slots__ = (
-        "_allowance",
         "_answers_pings",
+        "_bucket",
         "_inbox",
         "_loop",
         "_paused",
@@ -30,14 +30,14 @@ class Keepalive:
 
     def __init__(self, socket: WebSocket, inbox: Sized, *, pings: bool) -> None:
         self._socket, self._inbox, self._pings, self._loop = socket, inbox, pings, asyncio.get_running_loop()
-        self._allowance, self._paused = TokenBucket(FRAMES_A_SECOND, FRAMES_IN_A_BURST), False
+        self._bucket, self._paused = TokenBucket(FRAMES_PER_SECOND, FRAME_BURST), False
         self._silent_rounds, self._answers_pings = 0, False
         self.heard_at = self._loop.time()
 
-    def heard(self, is_pong: bool) -> None:
+    def on_frame(self, is_pong: bool) -> None:
         self._silent_rounds, self._answers_pings = 0, self._answers_pings or is_pong
         self.heard_at = tick = self._loop.time()
-        if (not self._allowance.spend(tick) or len(self._inbox) >= _MAX_UNANSWERED) and not self._paused:
+        if (not self._bucket.spend(tick) or len(self._inbox) >= _MAX_UNANSWERED) and not self._paused:
             self._regulate()
 
     @property
@@ -53,7 +53,7 @@ class Keepalive:
 
     def _regulate(self) -> None:
         """Stop reading from a charger that floods, so that it slows nobody else. Nothing that it sent is dropped."""
-        wait = self._allowance.seconds_until_free(self._loop.time())
+        wait = self._bucket.seconds_until_free(self._loop.time())
         self._paused = wait > 0 or len(self._inbox) >= _MAX_UNANSWERED
         if self._socket.set_reading(reading=not self._paused) and self._paused:
-            self._loop.call_later(max(wait, 1 / FRAMES_A_SECOND), self._regulate)
+            self._loop.call_later(max(wait, 1 / FRAMES_PER_SECOND), self._regulate)

@@ -12,7 +12,7 @@ from typing import Any
 from csms.common import logs
 from csms.common.tasks import Tasks
 
-_AT_A_TIME, _REST_SECONDS = 100, 1
+_ACCEPT_BATCH, _RETRY_SECONDS = 100, 1
 
 OpenConnection = Callable[[socket.socket, str], Coroutine[Any, Any, None]]  # given the address that it comes from
 
@@ -26,12 +26,12 @@ async def accept_all(listener: socket.socket, open_connection: OpenConnection, t
             try:
                 connection, address = await loop.sock_accept(listener)
                 tasks.spawn(open_connection(connection, address[0]))
-                for _ in range(_AT_A_TIME):
+                for _ in range(_ACCEPT_BATCH):
                     connection, address = listener.accept()
                     tasks.spawn(open_connection(connection, address[0]))
             except (BlockingIOError, ConnectionAbortedError):
                 pass
             except OSError as error:  # usually the limit on open files
                 logs.warning("no more chargers can connect just now", cause=error.strerror)
-                await asyncio.sleep(_REST_SECONDS)
+                await asyncio.sleep(_RETRY_SECONDS)
             await asyncio.sleep(0)

@@ -16,7 +16,7 @@ from websockets.protocol import State
 from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 
-from csms.gateway.transport.websocket_fast import MAX_HEAD_LENGTH, frame_bytes, read_plain, write_plain
+from csms.gateway.transport.websocket_fast import MAX_HEAD_LENGTH, frame_length, read_plain, write_plain
 
 MAX_MESSAGE_BYTES = 1024 * 1024
 
@@ -25,16 +25,16 @@ _COMPRESSION = enable_server_permessage_deflate(None)
 _DATA = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
 
 
-class Listener(Protocol):
+class MessageListener(Protocol):
     @property
-    def heard(self) -> Callable[[bool], None]:
+    def on_frame(self) -> Callable[[bool], None]:
         """Called for any frame, with whether it is a pong."""
 
-    def received(self, message: bytes) -> None: ...
-    def closed(self) -> None: ...
+    def on_message(self, message: bytes) -> None: ...
+    def on_close(self) -> None: ...
 
 
-class _Protocol(ServerProtocol):
+class _LenientProtocol(ServerProtocol):
     def select_subprotocol(self, subprotocols: Sequence[Subprotocol]) -> Subprotocol | None:
         """The version is already chosen, and firmware may have spelt it in a way that the library would refuse."""
         return self.available_subprotocols[0] if self.available_subprotocols else None
@@ -51,8 +51,8 @@ class WebSocket(asyncio.Protocol):
     def __init__(self, on_request: Callable[["WebSocket", Request | BaseException], None]) -> None:
         """`on_request` gets the request, or why it could not be read."""
         self._on_request = on_request
-        self._protocol = _Protocol(max_size=MAX_MESSAGE_BYTES)
-        self._listener: Listener | None = None
+        self._protocol = _LenientProtocol(max_size=MAX_MESSAGE_BYTES)
+        self._listener: MessageListener | None = None
         self._fragments, self._backlog, self._reading = bytearray(), bytearray(), True
         self._has_request = False
         self._is_plain = False  # open, without compression, and not within a fragmented message
@@ -70,11 +70,11 @@ class WebSocket(asyncio.Protocol):
         self._flush()
         return response.status_code == HTTPStatus.SWITCHING_PROTOCOLS
 
-    def fault_in(self, request: Request) -> InvalidHandshake | None:
+    def upgrade_error(self, request: Request) -> InvalidHandshake | None:
         try:
             self._protocol.process_request(request)
-        except InvalidHandshake as fault:
-            return fault
+        except InvalidHandshake as error:
+            return error
         return None
 
     def extra_info(self, name: str) -> Any:
@@ -88,7 +88,7 @@ class WebSocket(asyncio.Protocol):
             self._protocol.send_response(response)
             self._flush()
 
-    def listen(self, listener: Listener) -> None:
+    def listen(self, listener: MessageListener) -> None:
         self._listener = listener
 
     def send(self, message: bytes) -> bool:
@@ -119,7 +119,7 @@ class WebSocket(asyncio.Protocol):
         self._reading = reading
         (self._transport.resume_reading if reading else self._transport.pause_reading)()
         if reading and self._backlog:
-            asyncio.get_running_loop().call_soon(self._work_off_backlog)
+            asyncio.get_running_loop().call_soon(self._drain_backlog)
         return True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -130,27 +130,27 @@ class WebSocket(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if not self._has_request:
             self._parse(data)
-        elif self._backlog or not self._reading or not self._took_plain(data):
+        elif self._backlog or not self._reading or not self._try_fast_path(data):
             self._backlog += data
-            self._work_off_backlog()
+            self._drain_backlog()
 
-    def _took_plain(self, data: bytes) -> bool:
+    def _try_fast_path(self, data: bytes) -> bool:
         if not (self._is_plain and self._listener) or (message := read_plain(data)) is None:
             return False
-        self._listener.heard(False)
-        self._listener.received(message)
+        self._listener.on_frame(False)
+        self._listener.on_message(message)
         return True
 
-    def _work_off_backlog(self) -> None:
+    def _drain_backlog(self) -> None:
         """One read can hold thousands of small frames, and a pause takes effect between any two."""
-        while self._reading and not self._transport.is_closing() and (length := frame_bytes(self._backlog)):
+        while self._reading and not self._transport.is_closing() and (length := frame_length(self._backlog)):
             if length > MAX_MESSAGE_BYTES + MAX_HEAD_LENGTH:
                 length = len(self._backlog)  # its head is enough for the library to refuse it
             elif length > len(self._backlog):
                 return
             frame = bytes(self._backlog[:length])
             del self._backlog[:length]
-            if not self._took_plain(frame):
+            if not self._try_fast_path(frame):
                 self._parse(frame)
 
     def _parse(self, data: bytes) -> None:
@@ -164,11 +164,11 @@ class WebSocket(asyncio.Protocol):
                 self._has_request = True
                 self._on_request(self, event)
             elif self._listener and isinstance(event, Frame):
-                self._listener.heard(event.opcode is Opcode.PONG)
+                self._listener.on_frame(event.opcode is Opcode.PONG)
                 if event.opcode in _DATA:
                     self._fragments += event.data
                     if event.fin:
-                        self._listener.received(bytes(self._fragments))
+                        self._listener.on_message(bytes(self._fragments))
                         self._fragments.clear()
         self._flush()
 
@@ -183,7 +183,7 @@ class WebSocket(asyncio.Protocol):
         self._abort_after(None)
         listener, self._listener = self._listener, None
         if listener:
-            listener.closed()
+            listener.on_close()
 
     def _flush(self) -> None:
         protocol = self._protocol

@@ -14,7 +14,7 @@ _WHOLE_TEXT, _MASKED = 0x81, 0x80
 _TWO_BYTE_SIZE, _EIGHT_BYTE_SIZE = 126, 127
 
 
-def frame_bytes(data: bytes | bytearray) -> int | None:
+def frame_length(data: bytes | bytearray) -> int | None:
     """The length of the frame that this begins with, once its head has told."""
     if len(data) < 2:
         return None

@@ -17,11 +17,11 @@ NOW = datetime(2026, 6, 30, 23, 59, 59, tzinfo=UTC)
 
 
 def station(*zones):
-    services, journal = (
+    services, fault_log = (
         SimpleNamespace(clock=SimpleNamespace(now=lambda: NOW)),
-        SimpleNamespace(repaired=lambda *_: None),
+        SimpleNamespace(record_repair=lambda *_: None),
     )
-    return Station(1, "CP0", "1.6", Quirks(zones or (UTC,), 1, True), None, services, None, journal, None)
+    return Station(1, "CP0", "1.6", Quirks(zones or (UTC,), 1, True), None, services, None, fault_log, None)
 
 
 def read(*samples, quantity=quantity_16):

@@ -32,14 +32,14 @@ async def test_a_chosen_password_is_quick_to_check_only_with_the_secret_key(monk
 
 def test_guesses_are_limited_from_any_number_of_networks_but_the_usual_one_keeps_its_turn():
     guesses = PasswordThrottle()
-    guesses.take_turn(1, "192.0.2.1", 0)
-    guesses.was_right(1, "192.0.2.1", 0)
-    from_one = [guesses.take_turn(1, f"2001:db8::{n:x}", n / 10) for n in range(1000)]
+    guesses.reserve_attempt(1, "192.0.2.1", 0)
+    guesses.note_success(1, "192.0.2.1", 0)
+    from_one = [guesses.reserve_attempt(1, f"2001:db8::{n:x}", n / 10) for n in range(1000)]
     assert sum(wait is not None for wait in from_one) <= 10 + 110 / 5
-    assert guesses.take_turn(1, "192.0.2.2", 100) == 0
-    from_many = [guesses.take_turn(1, f"10.0.{n // 256}.{n % 256}", 100 + n / 10) for n in range(1000)]
+    assert guesses.reserve_attempt(1, "192.0.2.2", 100) == 0
+    from_many = [guesses.reserve_attempt(1, f"10.0.{n // 256}.{n % 256}", 100 + n / 10) for n in range(1000)]
     assert sum(wait is not None for wait in from_many) <= 100 + 110
-    assert guesses.take_turn(1, "192.0.2.1", 200) == guesses.take_turn(2, "10.0.0.1", 200) == 0
+    assert guesses.reserve_attempt(1, "192.0.2.1", 200) == guesses.reserve_attempt(2, "10.0.0.1", 200) == 0
 
 
 async def test_older_hashes_work_and_are_renewed_and_a_flood_keeps_out_no_generated_password(alpha, clock, monkeypatch):
@@ -57,7 +57,7 @@ async def test_older_hashes_work_and_are_renewed_and_a_flood_keeps_out_no_genera
         await until(lambda: alpha.db.fetchval("select bool_and(position('slow:' in password_hash) = 1) from chargers"))
 
     generated = (await alpha.run("charger set-password", id="CP1"))["password"]
-    monkeypatch.setattr(PasswordThrottle, "take_turn", lambda *_: None)
+    monkeypatch.setattr(PasswordThrottle, "reserve_attempt", lambda *_: None)
     await (await open_socket(alpha, "CP1", generated)).close()
     with pytest.raises(websockets.InvalidStatus, match="429"):
         await open_socket(alpha, "CP0", PASSWORD)

@@ -22,7 +22,7 @@ async def test_any_call_shows_the_reply_whatever_its_status(alpha, wire):
     assert await reset(alpha) == {"status": "Rejected"}
 
 
-async def test_each_failure_names_its_cause(alpha, wire, clock):
+async def test_each_failure_names_its_reason(alpha, wire, clock):
     await alpha.yard()
     with pytest.raises(Refused, match="CP0 is offline"):
         await reset(alpha)
@@ -59,13 +59,13 @@ async def test_a_late_or_overtaken_command_is_not_sent(alpha, wire):
     await alpha.yard()
     charger = await wire()
 
-    async def order(amps, sequence, seconds=5):
+    async def set_limit(amps, sequence, seconds=5):
         command = SetLimit(1, None, constant(amps), 1, sequence, lowers=False)
         return (await send(alpha.services, 1, command, timedelta(seconds=seconds))).outcome
 
-    assert await order(6, (2, 1)) is CommandOutcome.ACCEPTED
-    assert await order(32, (1, 99)) is CommandOutcome.NOT_SENT
-    assert await order(32, (2, 2), seconds=-1) is CommandOutcome.NOT_SENT
+    assert await set_limit(6, (2, 1)) is CommandOutcome.ACCEPTED
+    assert await set_limit(32, (1, 99)) is CommandOutcome.NOT_SENT
+    assert await set_limit(32, (2, 2), seconds=-1) is CommandOutcome.NOT_SENT
     assert charger.limits("TxDefaultProfile") == [6]
 
 

@@ -18,7 +18,7 @@ NEAR_FRAMES = st.tuples(st.integers(1, 7), ANY_JSON | st.text(), st.lists(ANY_JS
 
 
 @given(st.binary() | (ANY_JSON | NEAR_FRAMES).map(lambda value: json.dumps(value).encode()), st.sampled_from(VERSIONS))
-def test_any_bytes_are_read_and_any_objection_can_be_written(message, version):
+def test_any_bytes_are_read_and_any_error_can_be_written(message, version):
     frame = messages.read_frame(message, version, lambda *_: None)
     assert frame is None or isinstance(frame, messages.Frame)
     if isinstance(frame, messages.OutgoingCallError):

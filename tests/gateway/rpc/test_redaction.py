@@ -1,6 +1,6 @@
 import pytest
 
-from csms.gateway.rpc.redaction import masked_frame
+from csms.gateway.rpc.redaction import redact_frame
 
 
 @pytest.mark.parametrize(
@@ -15,8 +15,8 @@ from csms.gateway.rpc.redaction import masked_frame
 )
 def test_a_url_loses_its_login_and_its_query_even_in_a_broken_frame(location, shown):
     frame = '[2,"a","UpdateFirmware",{"location":"%s","retries":3}]'
-    assert masked_frame((frame % location).encode()) == frame % shown
-    assert masked_frame((frame % location)[:-1].encode()) == (frame % shown)[:-1]
+    assert redact_frame((frame % location).encode()) == frame % shown
+    assert redact_frame((frame % location)[:-1].encode()) == (frame % shown)[:-1]
 
 
 @pytest.mark.parametrize(
@@ -34,5 +34,5 @@ def test_a_url_loses_its_login_and_its_query_even_in_a_broken_frame(location, sh
     ],
 )
 def test_no_secret_outlasts_a_fault(payload):
-    shown = masked_frame(f'[2,"a","Any",{payload}'.encode())
+    shown = redact_frame(f'[2,"a","Any",{payload}'.encode())
     assert "73519046" not in shown and "***" in shown

@@ -6,16 +6,16 @@ from hypothesis import strategies as st
 
 from csms.gateway.adapters.registry import ADAPTERS
 from csms.gateway.rpc.messages import OcppError, read_frame
-from csms.gateway.rpc.redaction import masked_frame
+from csms.gateway.rpc.redaction import redact_frame
 from tests.support.examples import example, schema_of, spoilt
 from tests.support.waiting import until
 
 SAMPLE = {"value": "12"}
 
 
-def repaired(action, payload, version="1.6", side="Request"):
+def repair(action, payload, version="1.6", side="Request"):
     kinds = set()
-    return ADAPTERS[version].schemas.conformed(action, side, payload, lambda kind, _: kinds.add(kind)), kinds
+    return ADAPTERS[version].schemas.validate_or_repair(action, side, payload, lambda kind, _: kinds.add(kind)), kinds
 
 
 @pytest.mark.parametrize(
@@ -33,11 +33,11 @@ def repaired(action, payload, version="1.6", side="Request"):
         (None, None, {"unreadable-field"}),
     ],
 )
-def test_a_bad_sample_never_costs_the_others(given_sample, mended, kinds):
-    payload, found = repaired(
+def test_a_bad_sample_never_costs_the_others(given_sample, repaired, kinds):
+    payload, found = repair(
         "MeterValues", {"connectorId": 1, "meterValue": [{"timestamp": "", "sampledValue": [given_sample, SAMPLE]}]}
     )
-    assert (payload["meterValue"][0]["sampledValue"], found) == ([*filter(None, [mended]), SAMPLE], kinds)
+    assert (payload["meterValue"][0]["sampledValue"], found) == ([*filter(None, [repaired]), SAMPLE], kinds)
 
 
 @pytest.mark.parametrize(
@@ -50,18 +50,18 @@ def test_a_bad_sample_never_costs_the_others(given_sample, mended, kinds):
     ],
 )
 def test_a_register_is_coerced_where_that_is_plain_and_is_never_made_zero(meter_stop, read):
-    payload, _ = repaired("StopTransaction", {"transactionId": "41", "meterStop": meter_stop, "timestamp": ""})
+    payload, _ = repair("StopTransaction", {"transactionId": "41", "meterStop": meter_stop, "timestamp": ""})
     assert (payload["meterStop"], payload["transactionId"]) == (read, 41)
 
 
 def test_replies_are_repaired_too_but_an_unknown_status_is_not_guessed():
     reply = {"configurationKey": {"key": "NumberOfConnectors", "readonly": "TRUE", "value": 2}}
-    assert repaired("GetConfiguration", reply, side="Response")[0]["configurationKey"] == [
+    assert repair("GetConfiguration", reply, side="Response")[0]["configurationKey"] == [
         {"key": "NumberOfConnectors", "readonly": True, "value": "2"}
     ]
-    assert repaired("Reset", {"status": "accepted"}, side="Response")[0] == {"status": "Accepted"}
+    assert repair("Reset", {"status": "accepted"}, side="Response")[0] == {"status": "Accepted"}
     with pytest.raises(OcppError):
-        repaired("Reset", {"status": "Fine"}, side="Response")
+        repair("Reset", {"status": "Fine"}, side="Response")
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_replies_are_repaired_too_but_an_unknown_status_is_not_guessed():
         (b"1e999", None),
     ],
 )
-def test_broken_text_is_mended_into_something_that_can_be_stored(value, read):
+def test_broken_text_is_repaired_into_something_that_can_be_stored(value, read):
     assert read_frame(b'[2,"a","Authorize",{"idTag":' + value + b"}]", "1.6", lambda *_: None).payload == {
         "idTag": read
     }
@@ -96,8 +96,8 @@ def test_broken_text_is_mended_into_something_that_can_be_stored(value, read):
     ],
 )
 def test_secrets_are_masked(frame):
-    assert "hunter2" not in masked_frame(frame.encode())
-    assert "***" in masked_frame(frame.encode())
+    assert "hunter2" not in redact_frame(frame.encode())
+    assert "***" in redact_frame(frame.encode())
 
 
 async def test_every_message_that_a_charger_may_send_gets_an_answer_that_fits_its_schema(alpha, wire, version):
@@ -130,7 +130,7 @@ def frames(version):
 
 @pytest.mark.slow
 async def test_the_frame_loop_never_raises_whatever_a_message_holds(frames, alpha, wire, version, monkeypatch):
-    monkeypatch.setattr("csms.gateway.transport.keepalive.FRAMES_A_SECOND", 100_000)
+    monkeypatch.setattr("csms.gateway.transport.keepalive.FRAMES_PER_SECOND", 100_000)
     await alpha.yard()
     charger = await wire(version=version)
     for frame in frames:

@@ -13,7 +13,7 @@ from websockets.server import ServerProtocol
 
 from csms.gateway.connection import Connection
 from csms.gateway.transport.websocket import MAX_MESSAGE_BYTES, WebSocket
-from csms.gateway.transport.websocket_fast import frame_bytes, read_plain, write_plain
+from csms.gateway.transport.websocket_fast import frame_length, read_plain, write_plain
 from tests.support.waiting import until
 
 SIZES = st.integers(0, 300) | st.sampled_from([125, 126, 127, 65535, 65536])
@@ -23,8 +23,8 @@ SIZES = st.integers(0, 300) | st.sampled_from([125, 126, 127, 65535, 65536])
 def test_frames_are_read_and_written_as_the_library_does(size, opcode, fin, mask):
     message = random.Random(size).randbytes(size)
     frame = Frame(opcode, message, fin).serialize(mask=mask)
-    assert {frame_bytes(frame[:n]) for n in range(12)} <= {None, len(frame)}
-    assert frame_bytes(frame + b"more") == len(frame)
+    assert {frame_length(frame[:n]) for n in range(12)} <= {None, len(frame)}
+    assert frame_length(frame + b"more") == len(frame)
     assert read_plain(frame) == (message if opcode is Opcode.TEXT and fin and mask and size < 65536 else None)
     assert (read_plain(frame[:-1]), read_plain(frame + b"\x81")) == (None, None)
     assert write_plain(message) == (Frame(Opcode.TEXT, message).serialize(mask=False) if size < 126 else None)

@@ -49,11 +49,11 @@ def schedule_fields(command: SetLimit, now: datetime) -> Payload:
     }
 
 
-def read_abilities(units: str | None, most_periods: str | None) -> Payload:
+def read_capabilities(units: str | None, max_periods: str | None) -> Payload:
     """Firmware spells its units in many ways: Power, power, W, "Current,Power" or "A;W"."""
     initials = {word[0] for word in re.findall(r"[a-z]+", (units or "").lower())}
     only_watts = bool(initials & {"p", "w", "k"}) and not initials & {"a", "c"}
-    return {"only_watts": only_watts, "most_periods": as_count(most_periods)}
+    return {"only_watts": only_watts, "most_periods": as_count(max_periods)}
 
 
 def read_schedule(start: str | None, schedule: Payload) -> Payload:

@@ -5,13 +5,13 @@ import orjson
 from csms.authorization.decision import TokenInfo
 from csms.common import logs
 from csms.fleet import jobs
-from csms.fleet import status as presence
 from csms.fleet.security import certificates
+from csms.fleet.status import BootInfo, ConnectorStatus, record_boot, record_notice, record_status
 from csms.gateway.adapters.base import Handler
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import write_time
 from csms.gateway.rpc.messages import Payload
-from csms.gateway.rpc.redaction import masked
+from csms.gateway.rpc.redaction import redact
 from csms.gateway.rpc.schemas import MAX_TOKEN_LENGTH
 from csms.gateway.transport.keepalive import HEARTBEAT_SECONDS
 from csms.sessions.charging_states import Source, State
@@ -21,23 +21,23 @@ _DONE = ("Installed", "Uploaded")
 _FAILED = ("InvalidSignature", "BadMessage", "NotSupportedOperation", "PermissionDenied", "AcceptedCanceled")
 
 
-async def accept_boot(station: Station, nameplate: presence.BootInfo) -> Payload:
-    if await presence.booted(station.services, station.id, nameplate, f"ocpp{station.version}"):
+async def accept_boot(station: Station, boot_info: BootInfo) -> Payload:
+    if await record_boot(station.services, station.id, boot_info, f"ocpp{station.version}"):
         await station.recorder.note_status(0, "boot", State.OTHER, None, ends_one=True)
-    logs.info("charger booted", charger=station.ocpp_id, vendor=nameplate.vendor[:50], model=nameplate.model[:50])
+    logs.info("charger booted", charger=station.ocpp_id, vendor=boot_info.vendor[:50], model=boot_info.model[:50])
     return {"status": "Accepted", "interval": HEARTBEAT_SECONDS, **await _heartbeat(station, {})}
 
 
-async def report_status(station: Station, news: presence.ConnectorStatus, state: State, timestamp: str | None) -> None:
+async def report_status(station: Station, report: ConnectorStatus, state: State, timestamp: str | None) -> None:
     """A connector shows the status that came last. For pricing, statuses count in the order of their timestamps."""
     station.has_sent_status = True
     stamp = None if timestamp is None else station.stamp(timestamp)
-    change = await presence.status_changed(station.services, station.id, news)
+    change = await record_status(station.services, station.id, report)
     if not change.is_beside_a_car:
-        source: Source = "connector" if news.evse_number else "charger"
-        await station.recorder.note_status(news.evse_number, source, state, stamp, ends_one=change.ends_a_state)
+        source: Source = "connector" if report.evse_number else "charger"
+        await station.recorder.note_status(report.evse_number, source, state, stamp, ends_one=change.ends_a_state)
     if change.is_empty:
-        await station.recorder.vacated(news.evse_number, stamp)
+        await station.recorder.vacated(report.evse_number, stamp)
 
 
 def read_token(text: str) -> str:
@@ -48,14 +48,14 @@ def expiry(info: TokenInfo) -> str | None:
     return write_time(info.cached_until) if info.cached_until else None
 
 
-def noting(what: str, reply: Payload | None = None) -> Handler:
+def log_only(what: str, reply: Payload | None = None) -> Handler:
     """For a message that needs no action: it is kept for `csms charger events`."""
 
     async def handle(station: Station, request: Payload) -> Payload:
-        details = masked(request)
+        details = redact(request)
         if len(text := orjson.dumps(details)) > _MAX_NOTICE_SIZE:
             details = {"cut_short": text[:_MAX_NOTICE_SIZE].decode(errors="ignore")}
-        await presence.notice(station.services, station.id, what, details)
+        await record_notice(station.services, station.id, what, details)
         return reply or {}
 
     return handle
@@ -67,8 +67,8 @@ def job_progress(kind: jobs.JobKind) -> Handler:
         if status != "Idle":  # only the answer to a trigger
             failed = "Fail" in status or status in _FAILED
             state: jobs.JobState = "done" if status in _DONE else "failed" if failed else "running"
-            await jobs.reported(station.services, station.id, kind, request.get("requestId"), state, status)
-        return await noting(f"{kind} status")(station, request)
+            await jobs.record_progress(station.services, station.id, kind, request.get("requestId"), state, status)
+        return await log_only(f"{kind} status")(station, request)
 
     return handle
 
@@ -79,7 +79,7 @@ async def _heartbeat(station: Station, _: Payload) -> Payload:
 
 async def _security_event(station: Station, request: Payload) -> Payload:
     logs.warning("security event", charger=station.ocpp_id, type=request["type"][:50])
-    return await noting("security event")(station, request)
+    return await log_only("security event")(station, request)
 
 
 async def _sign_certificate(station: Station, request: Payload) -> Payload:
@@ -96,7 +96,7 @@ async def _sign_certificate(station: Station, request: Payload) -> Payload:
 
 
 HANDLERS: dict[str, Handler] = {
-    "DataTransfer": noting("data transfer", {"status": "UnknownVendorId"}),
+    "DataTransfer": log_only("data transfer", {"status": "UnknownVendorId"}),
     "FirmwareStatusNotification": job_progress("firmware"),
     "Heartbeat": _heartbeat,
     "LogStatusNotification": job_progress("log"),

@@ -17,7 +17,7 @@ from csms.sessions.energy.points import Reading
 Quantity = Callable[[Payload], tuple[float, str | None]]
 
 _MIN_VALUE = 1e-9  # PostgreSQL refuses what a `real` cannot tell from 0
-_SAMPLES_A_READING = 200  # some of the work grows with the square of this
+_MAX_SAMPLES_PER_READING = 200  # some of the work grows with the square of this
 
 _REGISTER, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
 _INTERVAL = "Energy.Active.Import.Interval"
@@ -26,7 +26,7 @@ _PHASES = {"L1": 0, "L2": 1, "L3": 2, "L1-N": 0, "L2-N": 1, "L3-N": 2}
 _EDGES: dict[str, Literal["begin", "end"]] = {"Transaction.Begin": "begin", "Transaction.End": "end"}
 
 
-def _table() -> dict[tuple[str, str | None, str | None], tuple[int, float, bool]]:
+def _build_table() -> dict[tuple[str, str | None, str | None], tuple[int, float, bool]]:
     """For a measurand, phase and unit: the slot that it fills, the factor to that slot's unit, and if it counts up."""
     kinds: list[tuple[str, int, int | None, dict[str, float]]] = [
         (_REGISTER, _ENERGY_WH, _ENERGY_PHASES, {"Wh": 1, "kWh": 1000}),
@@ -35,16 +35,16 @@ def _table() -> dict[tuple[str, str | None, str | None], tuple[int, float, bool]
         ("SoC", _SOC, None, {"Percent": 1}),
     ]
     table: dict[tuple[str, str | None, str | None], tuple[int, float, bool]] = {}
-    for measurand, whole, first_phase, units in kinds:
+    for measurand, total_slot, first_phase, units in kinds:
         for unit, factor in [(None, 1.0), *units.items()]:
-            table[measurand, None, unit] = whole, factor, measurand == _REGISTER
+            table[measurand, None, unit] = total_slot, factor, measurand == _REGISTER
             if first_phase is not None:
                 for phase, n in _PHASES.items():
                     table[measurand, phase, unit] = first_phase + n, factor, measurand == _REGISTER
     return table
 
 
-_TABLE = _table()
+_TABLE = _build_table()
 
 
 def read_readings(
@@ -58,10 +58,10 @@ def read_readings(
         at = stamp.at
         if ahead_seconds and not stamp.estimated:
             at -= timedelta(seconds=max(0.0, ahead_seconds - stamp.ahead_seconds))
-        for first in range(0, len(samples), _SAMPLES_A_READING):
-            left = samples[first : first + _SAMPLES_A_READING]
-            while left:
-                reading, left = _read(at, left, quantity, station.quirks.meter_scale)
+        for first in range(0, len(samples), _MAX_SAMPLES_PER_READING):
+            remaining = samples[first : first + _MAX_SAMPLES_PER_READING]
+            while remaining:
+                reading, remaining = _read(at, remaining, quantity, station.quirks.meter_scale)
                 readings.append(reading)
     return readings
 
@@ -80,7 +80,7 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float
             continue
         value *= factor * scale if is_register else factor
         # Of two meters, the one at the outlet is the driver's. A comparison with NaN is false.
-        elsewhere = "location" in sample and sample["location"] != "Outlet" and _has_rival(sample, samples)
+        elsewhere = "location" in sample and sample["location"] != "Outlet" and _has_outlet_sample(sample, samples)
         if elsewhere or not (0 if is_register else -MAX_VALUE) <= value < MAX_VALUE:
             others.append(sample)
         elif values[slot] is None:
@@ -121,7 +121,7 @@ def _interval_energy(at: datetime, samples: list[Payload], quantity: Quantity, s
     return [{INTERVAL_KEY: wh, "context": context} for context, wh in found.items() if wh is not None]
 
 
-def _has_rival(sample: Payload, samples: list[Payload]) -> bool:
+def _has_outlet_sample(sample: Payload, samples: list[Payload]) -> bool:
     measurand = sample.get("measurand", _REGISTER)
     return any(s.get("location", "Outlet") == "Outlet" and s.get("measurand", _REGISTER) == measurand for s in samples)
 

@@ -11,24 +11,24 @@ from csms.gateway.rpc.messages import Payload
 Values = dict[str, str | None]
 
 
-class Configuration(NamedTuple):
+class OfflineConfiguration(NamedTuple):
     keys: Mapping[Switch, str]
     read: Callable[[CallContext, Sequence[str]], Awaitable[Values]]
     write: Callable[[CallContext, str, str], Awaitable[Payload]]
 
-    async def values(self, line: CallContext, keys: Sequence[str]) -> Values:
+    async def values(self, ctx: CallContext, keys: Sequence[str]) -> Values:
         try:
-            found = await self.read(line, keys)
-        except CommandFailed as declined:
-            if not declined.is_refusal:
+            found = await self.read(ctx, keys)
+        except CommandFailed as failure:
+            if not failure.is_refusal:
                 raise
             return {}
         return {key: value and value.strip().lower() for key, value in found.items()}
 
 
-async def set_switches(line: CallContext, command: SetSwitches, configuration: Configuration) -> Payload:
+async def set_switches(ctx: CallContext, command: SetSwitches, configuration: OfflineConfiguration) -> Payload:
     """They are read first, since writing wears a charger's flash memory, and one that is right may be read-only."""
-    values = await configuration.values(line, [configuration.keys[name] for name, _ in command.switches])
+    values = await configuration.values(ctx, [configuration.keys[name] for name, _ in command.switches])
     absent, changed, refusals = [], [], []
     for name, on in command.switches:
         key, wanted = configuration.keys[name], str(on).lower()
@@ -36,37 +36,39 @@ async def set_switches(line: CallContext, command: SetSwitches, configuration: C
             absent.append(name)
         elif values.get(key) != wanted:
             try:
-                await _write(line, configuration, key, wanted, is_readable=key in values)
+                await _write(ctx, configuration, key, wanted, is_readable=key in values)
                 changed.append(name)
-            except CommandFailed as declined:
-                if not declined.is_refusal:
+            except CommandFailed as failure:
+                if not failure.is_refusal:
                     raise
-                if declined.is_unsupported and key not in values:
+                if failure.is_unsupported and key not in values:
                     absent.append(name)
                 else:
-                    refusals.append(f"leaves {key} switched {'off' if on else 'on'}: it {declined.answer.cause}")
+                    refusals.append(f"leaves {key} switched {'off' if on else 'on'}: it {failure.result.cause}")
     if refusals:
         raise CommandFailed(CommandOutcome.REFUSED, ", and ".join(refusals))
     return {"absent": absent, "changed": changed}
 
 
-async def _write(line: CallContext, configuration: Configuration, key: str, value: str, *, is_readable: bool) -> None:
-    if (await configuration.write(line, key, value))["status"] == "RebootRequired":
+async def _write(
+    ctx: CallContext, configuration: OfflineConfiguration, key: str, value: str, *, is_readable: bool
+) -> None:
+    if (await configuration.write(ctx, key, value))["status"] == "RebootRequired":
         raise CommandFailed(CommandOutcome.REFUSED, "must be restarted first; see csms charger reset")
-    if is_readable and (await configuration.values(line, [key])).get(key, value) != value:
+    if is_readable and (await configuration.values(ctx, [key])).get(key, value) != value:
         raise CommandFailed(CommandOutcome.REFUSED, "accepts the change, but does not make it")
 
 
-async def clear_any_cache(line: CallContext, configuration: Configuration) -> Payload:
+async def clear_cache_if_any(ctx: CallContext, configuration: OfflineConfiguration) -> Payload:
     """One that says it has no cache is not asked: MicroOcpp would delete its stored transactions instead.
 
     Without a cache in use, a charger rejects the call (C11.FR.04, and the errata of 1.6).
     """
     key = configuration.keys["cache"]
-    enabled = (await configuration.values(line, [key])).get(key, "")
+    enabled = (await configuration.values(ctx, [key])).get(key, "")
     try:
-        return {} if enabled is None else await line.call("ClearCache", {})
-    except CommandFailed as declined:
-        if enabled == "true" or not declined.is_refusal:
+        return {} if enabled is None else await ctx.call("ClearCache", {})
+    except CommandFailed as failure:
+        if enabled == "true" or not failure.is_refusal:
             raise
         return {}

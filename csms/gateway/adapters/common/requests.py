@@ -5,7 +5,7 @@ from csms.gateway.adapters.call_context import CallContext
 from csms.gateway.adapters.values import write_time
 from csms.gateway.rpc.messages import Payload
 
-TRIGGERED = {
+TRIGGER_MESSAGES = {
     "boot": "BootNotification",
     "heartbeat": "Heartbeat",
     "status": "StatusNotification",
@@ -14,16 +14,16 @@ TRIGGERED = {
 }
 
 
-def firmware_request(command: UpdateFirmware, line: CallContext) -> Payload:
+def firmware_request(command: UpdateFirmware, ctx: CallContext) -> Payload:
     firmware = {
-        "location": line.url(command.location),
-        "retrieveDateTime": write_time(line.now),
+        "location": ctx.url(command.location),
+        "retrieveDateTime": write_time(ctx.now),
         "signingCertificate": command.signing_certificate,
         "signature": command.signature,
     }
     return {"requestId": command.job_id, "firmware": firmware}
 
 
-def log_request(command: UploadLog, line: CallContext) -> Payload:
+def log_request(command: UploadLog, ctx: CallContext) -> Payload:
     kind = "SecurityLog" if command.security else "DiagnosticsLog"
-    return {"requestId": command.job_id, "logType": kind, "log": {"remoteLocation": line.url(command.path)}}
+    return {"requestId": command.job_id, "logType": kind, "log": {"remoteLocation": ctx.url(command.path)}}

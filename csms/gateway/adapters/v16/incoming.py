@@ -1,9 +1,9 @@
 """What an OCPP 1.6 charger sends. Each of its connectors is an EVSE."""
 
 from csms.authorization.decision import Status, TokenInfo
-from csms.fleet import status as presence
 from csms.fleet.commands import IdToken
-from csms.gateway.adapters.base import Handler, Shortcut
+from csms.fleet.status import MAX_EVSES, BootInfo, ConnectorStatus, record_ground_fault
+from csms.gateway.adapters.base import FastPath, Handler
 from csms.gateway.adapters.common import handlers
 from csms.gateway.adapters.common.handlers import accept_boot, expiry, job_progress, read_token, report_status
 from csms.gateway.adapters.common.meter_values import read_readings
@@ -30,22 +30,22 @@ _STATES = {"SuspendedEV": State.IDLE} | dict.fromkeys(("SuspendedEVSE", "Faulted
 async def _boot(station: Station, request: Payload) -> Payload:
     serial_number = request.get("chargePointSerialNumber") or request.get("chargeBoxSerialNumber")
     vendor, model = request["chargePointVendor"], request["chargePointModel"]
-    return await accept_boot(station, presence.BootInfo(vendor, model, serial_number, request.get("firmwareVersion")))
+    return await accept_boot(station, BootInfo(vendor, model, serial_number, request.get("firmwareVersion")))
 
 
 async def _status(station: Station, request: Payload) -> Payload:
     status = request["status"].lower() if request["status"] in _WITHOUT_A_CAR else "occupied"
-    said = (request.get(name) for name in ("errorCode", "vendorErrorCode", "info"))
-    error = None if request["errorCode"] == "NoError" else " ".join(filter(None, said))[:1000]
-    news = presence.ConnectorStatus(read_number(request["connectorId"], least=0), 1, status, error)
-    await report_status(station, news, _STATES.get(request["status"], State.OTHER), request.get("timestamp"))
+    parts = (request.get(name) for name in ("errorCode", "vendorErrorCode", "info"))
+    error = None if request["errorCode"] == "NoError" else " ".join(filter(None, parts))[:1000]
+    report = ConnectorStatus(read_number(request["connectorId"], least=0), 1, status, error)
+    await report_status(station, report, _STATES.get(request["status"], State.OTHER), request.get("timestamp"))
     if request["errorCode"] == "GroundFailure":
-        await presence.ground_fault(station.services, station.id, news.evse_number)
+        await record_ground_fault(station.services, station.id, report.evse_number)
     return {}
 
 
 async def _authorize(station: Station, request: Payload) -> Payload:
-    return {"idTagInfo": _tag_info(await station.recorder.authorize(await _shown(station, request)))}
+    return {"idTagInfo": _tag_info(await station.recorder.authorize(await _read_presented_token(station, request)))}
 
 
 async def _start(station: Station, request: Payload) -> Payload:
@@ -54,7 +54,9 @@ async def _start(station: Station, request: Payload) -> Payload:
         read_register(request["meterStart"], station.quirks.meter_scale),
     )
     evse_number = _transaction_connector(station, request["connectorId"])
-    session = await station.recorder.start(Start(None, evse_number, stamp, meter_wh, await _shown(station, request)))
+    session = await station.recorder.start(
+        Start(None, evse_number, stamp, meter_wh, await _read_presented_token(station, request))
+    )
     return {
         "transactionId": int(session.transaction_id),
         "idTagInfo": _tag_info(session.token or TokenInfo(Status.UNKNOWN)),
@@ -69,14 +71,14 @@ async def _meter_values(station: Station, request: Payload) -> Payload:
     if session is None or (session.evse_number or evse_number or -1) != evse_number:
         session = await recorder.fitting(evse_number, readings) if evse_number else None
         if evse_number and "transactionId" in request:
-            station.repaired("unknown-transaction-id", f"{request['transactionId']} in MeterValues")
+            station.note_repair("unknown-transaction-id", f"{request['transactionId']} in MeterValues")
     elif session.given_up_at and readings:
         session = await recorder.still_running(session, readings[-1])
     await recorder.measure(session, evse_number, readings)
     return {}
 
 
-def _only_readings(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+def _readings_only(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
     session = station.recorder.running(str(request["transactionId"])) if "transactionId" in request else None
     if session is None or session.evse_number != request["connectorId"]:
         return None
@@ -101,7 +103,7 @@ async def _stop(station: Station, request: Payload) -> Payload:
     )
     session = await station.recorder.ended_by(stop)
     if not session.has_start or session.transaction_id != stop.transaction_id:
-        station.repaired("unknown-transaction-id", f"{stop.transaction_id} in StopTransaction")
+        station.note_repair("unknown-transaction-id", f"{stop.transaction_id} in StopTransaction")
     # Otherwise the tag is only who stopped it, and some firmware garbles it.
     if token and not session.has_start and session.token is None:
         await station.recorder.show_token(session, token, stamp)
@@ -110,16 +112,16 @@ async def _stop(station: Station, request: Payload) -> Payload:
     return {}
 
 
-async def _shown(station: Station, request: Payload) -> str:
+async def _read_presented_token(station: Station, request: Payload) -> str:
     await station.recorder.note_spelling(IdToken(token := read_token(request["idTag"]), None))
     return token
 
 
 def _transaction_connector(station: Station, number: int) -> int | None:
     """A transaction is kept even on a connector that cannot exist."""
-    if 1 <= number <= presence.MAX_EVSES:
+    if 1 <= number <= MAX_EVSES:
         return int(number)
-    station.repaired("unknown-value", f"connectorId is {number}")
+    station.note_repair("unknown-value", f"connectorId is {number}")
     return None
 
 
@@ -146,4 +148,4 @@ HANDLERS: dict[str, Handler] = {
     "StatusNotification": _status,
     "StopTransaction": _stop,
 }
-SHORTCUTS: dict[str, Shortcut] = {"MeterValues": _only_readings}
+FAST_PATHS: dict[str, FastPath] = {"MeterValues": _readings_only}

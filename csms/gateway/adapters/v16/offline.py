@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from csms.fleet.commands import ListEntry, SendList
 from csms.gateway.adapters.call_context import CallContext, CommandFailed
-from csms.gateway.adapters.common.offline import Configuration, Values
+from csms.gateway.adapters.common.offline import OfflineConfiguration, Values
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
@@ -13,27 +13,27 @@ MAX_ID_LENGTH = 20
 _LIMITS = "LocalAuthListMaxLength", "SendLocalListMaxLength"
 
 
-async def _read(line: CallContext, keys: Sequence[str]) -> Values:
+async def _read(ctx: CallContext, keys: Sequence[str]) -> Values:
     """Together, and one by one those that this leaves open, since a charger may take only one key."""
     try:
-        reply = await line.call("GetConfiguration", {"key": [*keys]})
-    except CommandFailed as declined:
-        if len(keys) == 1 or not declined.is_refusal or declined.is_unsupported:
+        reply = await ctx.call("GetConfiguration", {"key": [*keys]})
+    except CommandFailed as failure:
+        if len(keys) == 1 or not failure.is_refusal or failure.is_unsupported:
             raise
         reply = {}
-    said = dict.fromkeys(key.lower() for key in reply.get("unknownKey", []))
-    said |= {item["key"].lower(): item.get("value", "") for item in reply.get("configurationKey", [])}
-    values = {key: said[key.lower()] for key in keys if key.lower() in said}
+    reported = dict.fromkeys(key.lower() for key in reply.get("unknownKey", []))
+    reported |= {item["key"].lower(): item.get("value", "") for item in reply.get("configurationKey", [])}
+    values = {key: reported[key.lower()] for key in keys if key.lower() in reported}
     for key in [key for key in keys if key not in values and len(keys) > 1]:
-        values |= await _read(line, [key])
+        values |= await _read(ctx, [key])
     return values
 
 
-async def _write(line: CallContext, key: str, value: str) -> Payload:
-    return await line.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
+async def _write(ctx: CallContext, key: str, value: str) -> Payload:
+    return await ctx.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
 
 
-CONFIGURATION = Configuration(
+CONFIGURATION = OfflineConfiguration(
     {
         "list": "LocalAuthListEnabled",
         "offline": "LocalAuthorizeOffline",
@@ -45,29 +45,29 @@ CONFIGURATION = Configuration(
 )
 
 
-async def read_list_version(line: CallContext) -> Payload:
-    reply = await line.call_if_supported("GetLocalListVersion", {})
+async def read_list_version(ctx: CallContext) -> Payload:
+    reply = await ctx.call_if_supported("GetLocalListVersion", {})
     return {"version": None if reply is None else int(reply["listVersion"])}
 
 
-async def read_list_limits(line: CallContext) -> Payload:
-    most_entries, most_at_a_time = map(as_count, map((await CONFIGURATION.values(line, _LIMITS)).get, _LIMITS))
+async def read_list_limits(ctx: CallContext) -> Payload:
+    max_entries, max_per_message = map(as_count, map((await CONFIGURATION.values(ctx, _LIMITS)).get, _LIMITS))
     return {
         "available": True,
-        "most_entries": most_entries,
-        "most_at_a_time": most_at_a_time,
+        "most_entries": max_entries,
+        "most_at_a_time": max_per_message,
         "most_bytes": None,
         "longest_id": MAX_ID_LENGTH,
     }
 
 
-async def send_list(line: CallContext, command: SendList) -> Payload:
+async def send_list(ctx: CallContext, command: SendList) -> Payload:
     update = {
         "listVersion": command.version,
         "updateType": "Full" if command.full else "Differential",
         "localAuthorizationList": [*map(_entry, command.entries)],
     }
-    return {"available": await line.call_if_supported("SendLocalList", update) is not None}
+    return {"available": await ctx.call_if_supported("SendLocalList", update) is not None}
 
 
 def write_parent(parent: str | None) -> str | None:

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 
 from csms.common.rate_limit import TokenBucket
-from csms.gateway.adapters.common.handlers import noting
+from csms.gateway.adapters.common.handlers import log_only
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import parse_time, read_number
 from csms.gateway.rpc.messages import Payload
@@ -23,7 +23,7 @@ async def charging_needs(station: Station, request: Payload) -> Payload:
             status = "Accepted"
         elif station.version == "2.1":
             status = "NoChargingProfile"
-    return await noting("charging needs", {"status": status})(station, request)
+    return await log_only("charging needs", {"status": status})(station, request)
 
 
 def _wanted_wh(needs: Payload) -> float | None:
@@ -46,18 +46,18 @@ async def charging_schedule(station: Station, request: Payload) -> Payload:
     That is K15.FR.12 and 13. The schema's description of the status says otherwise, but the test cases agree with them.
     """
     services, evse_number = station.services, read_number(request["evseId"], least=0)
-    intents = _intents(request["chargingSchedule"], station.stamp(request["timeBase"]).at)
-    if await keeps_within_limit(services, station.id, evse_number, station.limits.get(evse_number, {}), intents):
-        return await noting("car's schedule", {"status": "Accepted"})(station, request)
+    schedule = _read_ev_schedule(request["chargingSchedule"], station.stamp(request["timeBase"]).at)
+    if await keeps_within_limit(services, station.id, evse_number, station.limits.get(evse_number, {}), schedule):
+        return await log_only("car's schedule", {"status": "Accepted"})(station, request)
     # A car may give the same answer every time. Its charger keeps it within the limit anyway.
-    tries = station.renegotiations.setdefault(evse_number, TokenBucket(per_second=1 / 60, burst=3))
-    if not tries.seconds_until_free(services.clock.tick()):
-        tries.spend(services.clock.tick())
+    bucket = station.renegotiations.setdefault(evse_number, TokenBucket(per_second=1 / 60, burst=3))
+    if not bucket.seconds_until_free(services.clock.tick()):
+        bucket.spend(services.clock.tick())
         await renegotiate(services, station.id, evse_number)
-    return await noting("car's schedule rejected", {"status": "Rejected"})(station, request)
+    return await log_only("car's schedule rejected", {"status": "Rejected"})(station, request)
 
 
-def _intents(schedule: Payload, base: datetime) -> list[EvSchedule]:
+def _read_ev_schedule(schedule: Payload, base: datetime) -> list[EvSchedule]:
     def at(seconds: float) -> datetime:
         return base + timedelta(seconds=min(max(seconds, 0), MAX_STAY.total_seconds()))
 

@@ -33,9 +33,9 @@ def _address(key: str) -> Payload:
             CommandOutcome.NOT_SENT, "speaks OCPP 2.x, where a key looks like OCPPCommCtrlr.HeartbeatInterval"
         )
     component, instance, evse, connector, variable, variable_instance = parts.groups()
-    place = evse and {"id": int(evse), "connectorId": connector and int(connector)}
+    evse_field = evse and {"id": int(evse), "connectorId": connector and int(connector)}
     return {
-        "component": {"name": component, "instance": instance, "evse": place},
+        "component": {"name": component, "instance": instance, "evse": evse_field},
         "variable": {"name": variable, "instance": variable_instance},
     }
 
@@ -45,52 +45,52 @@ def _key(item: Payload) -> str:
         return str(part["name"]) + (f":{part['instance']}" if "instance" in part else "")
 
     evse = item["component"].get("evse")
-    place = f"@{evse['id']}" + (f"/{evse['connectorId']}" if "connectorId" in evse else "") if evse else ""
-    return f"{named(item['component'])}{place}.{named(item['variable'])}"
+    evse_field = f"@{evse['id']}" + (f"/{evse['connectorId']}" if "connectorId" in evse else "") if evse else ""
+    return f"{named(item['component'])}{evse_field}.{named(item['variable'])}"
 
 
 def _setting(key: str, value: str | None, readonly: bool | None) -> Payload:
     return {"key": key, "value": MASK if is_secret(key) else value, "readonly": readonly}
 
 
-async def read(line: CallContext, keys: tuple[str, ...]) -> Payload:
+async def read(ctx: CallContext, keys: tuple[str, ...]) -> Payload:
     if keys:
-        values = await values_of(line, keys)
+        values = await values_of(ctx, keys)
         settings = [_setting(key, values[key], None) for key in keys if key in values]
         return {"unknown": [key for key in keys if key not in values], "settings": settings}
     settings = [
         _setting(_key(item), attribute.get("value"), attribute.get("mutability") == "ReadOnly")
-        for item in await line.report("GetBaseReport", {"reportBase": "FullInventory"}, "EmptyResultSet")
+        for item in await ctx.report("GetBaseReport", {"reportBase": "FullInventory"}, "EmptyResultSet")
         for attribute in item["variableAttribute"]
         if attribute.get("type", "Actual") == "Actual"
     ]
     return {"unknown": [], "settings": settings}
 
 
-async def values_of(line: CallContext, keys: Sequence[str]) -> dict[str, str | None]:
+async def values_of(ctx: CallContext, keys: Sequence[str]) -> dict[str, str | None]:
     """Those that it knows, in as few calls as it allows (B06.FR.05)."""
-    station, values = line.station, dict[str, str | None]()
+    station, values = ctx.station, dict[str, str | None]()
     addresses = {key: _address(key) for key in keys}
-    if len(addresses) > 1 and station.variables_at_a_time is None:
-        station.variables_at_a_time = await _stated_size(line)
-    for batch in _batches(addresses, station.variables_at_a_time or _ONE_AT_A_TIME):
+    if len(addresses) > 1 and station.get_variables_limit is None:
+        station.get_variables_limit = await _stated_size(ctx)
+    for batch in _batches(addresses, station.get_variables_limit or _ONE_AT_A_TIME):
         try:
-            values |= await _get(line, batch)
-        except CommandFailed as declined:
-            if len(batch) == 1 or not declined.is_refusal:
+            values |= await _get(ctx, batch)
+        except CommandFailed as failure:
+            if len(batch) == 1 or not failure.is_refusal:
                 raise
-            station.variables_at_a_time = _ONE_AT_A_TIME  # it takes fewer than it says
-            values |= await values_of(line, batch)
+            station.get_variables_limit = _ONE_AT_A_TIME  # it takes fewer than it says
+            values |= await values_of(ctx, batch)
     return values
 
 
-async def _stated_size(line: CallContext) -> MessageSize:
+async def _stated_size(ctx: CallContext) -> MessageSize:
     async def stated(variable: str) -> int | None:
         key = f"DeviceDataCtrlr.{variable}:GetVariables"
         try:
-            return as_count((await _get(line, [key])).get(key))
-        except CommandFailed as declined:
-            if not declined.is_refusal:
+            return as_count((await _get(ctx, [key])).get(key))
+        except CommandFailed as failure:
+            if not failure.is_refusal:
                 raise
             return None
 
@@ -98,11 +98,11 @@ async def _stated_size(line: CallContext) -> MessageSize:
     return MessageSize(items, await stated("BytesPerMessage") or _USUAL_BYTES) if items > 1 else _ONE_AT_A_TIME
 
 
-def _batches(addresses: dict[str, Payload], most: MessageSize) -> Iterator[list[str]]:
+def _batches(addresses: dict[str, Payload], limit: MessageSize) -> Iterator[list[str]]:
     batch, size = list[str](), _ENVELOPE_BYTES
     for key, address in addresses.items():
         item_bytes = len(orjson.dumps(address))  # with its nulls, which leaves room for the comma
-        if batch and (len(batch) == most.items or size + item_bytes > most.bytes):
+        if batch and (len(batch) == limit.items or size + item_bytes > limit.bytes):
             yield batch
             batch, size = [], _ENVELOPE_BYTES
         batch.append(key)
@@ -110,9 +110,9 @@ def _batches(addresses: dict[str, Payload], most: MessageSize) -> Iterator[list[
     yield batch
 
 
-async def _get(line: CallContext, keys: list[str]) -> dict[str, str | None]:
+async def _get(ctx: CallContext, keys: list[str]) -> dict[str, str | None]:
     """Results may come in any order and letter case. A lone one need not repeat its address exactly."""
-    results = (await line.call("GetVariables", {"getVariableData": [*map(_address, keys)]}))["getVariableResult"]
+    results = (await ctx.call("GetVariables", {"getVariableData": [*map(_address, keys)]}))["getVariableResult"]
     found = {
         (keys[0] if len(keys) == 1 else _key(result)).lower(): result.get("attributeValue")
         for result in results
@@ -121,8 +121,8 @@ async def _get(line: CallContext, keys: list[str]) -> dict[str, str | None]:
     return {key: found[key.lower()] for key in keys if key.lower() in found}
 
 
-async def write(line: CallContext, key: str, value: str) -> Payload:
-    reply = await line.call("SetVariables", {"setVariableData": [{**_address(key), "attributeValue": value}]})
+async def write(ctx: CallContext, key: str, value: str) -> Payload:
+    reply = await ctx.call("SetVariables", {"setVariableData": [{**_address(key), "attributeValue": value}]})
     for result in reply["setVariableResult"]:
         require_status(
             "SetVariables", result["attributeStatus"], ("RebootRequired",), result.get("attributeStatusInfo")
@@ -131,9 +131,9 @@ async def write(line: CallContext, key: str, value: str) -> Payload:
     raise CommandFailed(CommandOutcome.UNANSWERED, "answered SetVariables with no result")
 
 
-async def upper_limit(line: CallContext, key: str) -> int | None:
+async def upper_limit(ctx: CallContext, key: str) -> int | None:
     """It is only in a report, which a charger need not give."""
     with contextlib.suppress(CommandFailed):
-        for item in await line.report("GetReport", {"componentVariable": [_address(key)]}, "EmptyResultSet"):
+        for item in await ctx.report("GetReport", {"componentVariable": [_address(key)]}, "EmptyResultSet"):
             return as_count(item.get("variableCharacteristics", {}).get("maxLimit"))
     return None

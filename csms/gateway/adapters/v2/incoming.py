@@ -1,17 +1,17 @@
 """What an OCPP 2.x charger sends."""
 
 from csms.authorization import reservations
-from csms.fleet import status as presence
-from csms.gateway.adapters.base import Handler, Shortcut
+from csms.fleet.status import BootInfo, ConnectorStatus, record_ground_fault
+from csms.gateway.adapters.base import FastPath, Handler
 from csms.gateway.adapters.common import handlers
-from csms.gateway.adapters.common.handlers import accept_boot, noting, report_status
+from csms.gateway.adapters.common.handlers import accept_boot, log_only, report_status
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.v2 import charging_needs, transactions
 from csms.gateway.adapters.values import read_number, write_time
 from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload
 from csms.sessions.charging_states import Source, State
 
-_MAX_REPORTED = 50_000
+_MAX_REPORT_ITEMS = 50_000
 _REJECTED = {"status": "Rejected"}
 _NOT_OFFERED = _REJECTED | {"statusInfo": {"reasonCode": "UnsupportedRequest"}}
 _STATUSES = ("available", "reserved", "unavailable", "faulted")
@@ -19,9 +19,11 @@ _SOURCES: dict[str, Source] = {"chargingstation": "charger", "evse": "evse"}
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
-    own = request["chargingStation"]
-    nameplate = presence.BootInfo(own["vendorName"], own["model"], own.get("serialNumber"), own.get("firmwareVersion"))
-    return await accept_boot(station, nameplate)
+    charger = request["chargingStation"]
+    boot_info = BootInfo(
+        charger["vendorName"], charger["model"], charger.get("serialNumber"), charger.get("firmwareVersion")
+    )
+    return await accept_boot(station, boot_info)
 
 
 async def _status(station: Station, request: Payload) -> Payload:
@@ -34,8 +36,8 @@ async def _status(station: Station, request: Payload) -> Payload:
 async def _report_status(station: Station, evse: int, connector: int, status: str, timestamp: str) -> None:
     status = status.lower() if status.lower() in _STATUSES else "occupied"
     error = "Faulted" if status == "faulted" else None
-    news = presence.ConnectorStatus(read_number(evse, least=0), read_number(connector, least=0), status, error)
-    await report_status(station, news, _state(status), timestamp)
+    report = ConnectorStatus(read_number(evse, least=0), read_number(connector, least=0), status, error)
+    await report_status(station, report, _state(status), timestamp)
 
 
 def _state(status: str) -> State:
@@ -59,18 +61,18 @@ async def _events(station: Station, request: Payload) -> Payload:
                 await station.recorder.note_status(number, _SOURCES[component], state, stamp, ends_one=True)
             tripped = (component, event["variable"]["name"].lower()) == ("rcd", "tripped")
             if (tripped or event.get("techCode") == "GroundFailure") and event["actualValue"].lower() != "false":
-                await presence.ground_fault(station.services, station.id, read_number(evse.get("id", 0), least=0))
-    return await noting("monitoring event")(station, {"eventData": others}) if others else {}
+                await record_ground_fault(station.services, station.id, read_number(evse.get("id", 0), least=0))
+    return await log_only("monitoring event")(station, {"eventData": others}) if others else {}
 
 
 def _report_part(what: str, items: str) -> Handler:
     async def handle(station: Station, request: Payload) -> Payload:
         report = station.reports.get(request["requestId"])
-        if report is None or len(report.items) > _MAX_REPORTED:
-            return await noting(what)(station, request)
+        if report is None or len(report.items) > _MAX_REPORT_ITEMS:
+            return await log_only(what)(station, request)
         report.items += [{**item, "evseId": request.get("evseId")} for item in request.get(items, [])]
         if not request.get("tbc"):
-            report.whole.set()
+            report.complete.set()
         return {}
 
     return handle
@@ -85,7 +87,7 @@ async def _reservation_ended(station: Station, request: Payload) -> Payload:
 async def _priority_charging(station: Station, request: Payload) -> Payload:
     if request["activated"]:
         await station.recorder.set_unrestrained(request["transactionId"])
-    return await noting("priority charging")(station, request)
+    return await log_only("priority charging")(station, request)
 
 
 async def _chain_status(station: Station, request: Payload) -> Payload:
@@ -94,7 +96,7 @@ async def _chain_status(station: Station, request: Payload) -> Payload:
         {"certificateHashData": each["certificateHashData"], "source": each["source"], **failed}
         for each in request["certificateStatusRequests"]
     ]
-    if not station.fitted_schema:  # the reply repeats the request, and must fit its own
+    if not station.call_was_valid:  # the reply repeats the request, and must fit its own
         raise OcppError(ErrorCode.PROPERTY, "the request does not fit the schema")
     return {"certificateStatus": statuses}
 
@@ -107,38 +109,38 @@ HANDLERS: dict[str, Handler] = {
     **handlers.HANDLERS,
     "Authorize": transactions.authorize,
     "BootNotification": _boot,
-    "ClearedChargingLimit": noting("external limit cleared"),
-    "Get15118EVCertificate": noting("Plug & Charge request", {"status": "Failed", "exiResponse": ""}),
-    "GetCertificateStatus": noting("Plug & Charge request", {"status": "Failed"}),
+    "ClearedChargingLimit": log_only("external limit cleared"),
+    "Get15118EVCertificate": log_only("Plug & Charge request", {"status": "Failed", "exiResponse": ""}),
+    "GetCertificateStatus": log_only("Plug & Charge request", {"status": "Failed"}),
     "MeterValues": transactions.meter_values,
-    "NotifyChargingLimit": noting("external limit"),
-    "NotifyCustomerInformation": noting("customer information"),
-    "NotifyDisplayMessages": noting("display messages"),
+    "NotifyChargingLimit": log_only("external limit"),
+    "NotifyCustomerInformation": log_only("customer information"),
+    "NotifyDisplayMessages": log_only("display messages"),
     "NotifyEVChargingNeeds": charging_needs.charging_needs,
     "NotifyEVChargingSchedule": charging_needs.charging_schedule,
     "NotifyEvent": _events,
-    "NotifyMonitoringReport": noting("monitoring report"),
+    "NotifyMonitoringReport": log_only("monitoring report"),
     "NotifyReport": _report_part("report", "reportData"),
-    "PublishFirmwareStatusNotification": noting("published firmware status"),
+    "PublishFirmwareStatusNotification": log_only("published firmware status"),
     "ReportChargingProfiles": _report_part("profiles", "chargingProfile"),
     "ReservationStatusUpdate": _reservation_ended,
     "StatusNotification": _status,
     "TransactionEvent": transactions.transaction_event,
 }
-SHORTCUTS: dict[str, Shortcut] = {"TransactionEvent": transactions.only_readings}
+FAST_PATHS: dict[str, FastPath] = {"TransactionEvent": transactions.readings_only}
 
 HANDLERS_21: dict[str, Handler] = {
     **HANDLERS,
     # Its reply has no field in which to refuse, and the swap has already happened.
-    "BatterySwap": noting("battery swap"),
-    "ClosePeriodicEventStream": noting("event stream closed"),
+    "BatterySwap": log_only("battery swap"),
+    "ClosePeriodicEventStream": log_only("event stream closed"),
     "GetCertificateChainStatus": _chain_status,
-    "NotifyDERAlarm": noting("grid-support alarm"),
-    "NotifyDERStartStop": noting("grid-support control"),
+    "NotifyDERAlarm": log_only("grid-support alarm"),
+    "NotifyDERStartStop": log_only("grid-support control"),
     "NotifyPriorityCharging": _priority_charging,
-    "NotifySettlement": noting("payment at the charger"),
-    "OpenPeriodicEventStream": noting("event stream refused", _NOT_OFFERED),
-    "PullDynamicScheduleUpdate": noting("dynamic schedule refused", _NOT_OFFERED),
-    "ReportDERControl": noting("grid-support report"),
+    "NotifySettlement": log_only("payment at the charger"),
+    "OpenPeriodicEventStream": log_only("event stream refused", _NOT_OFFERED),
+    "PullDynamicScheduleUpdate": log_only("dynamic schedule refused", _NOT_OFFERED),
+    "ReportDERControl": log_only("grid-support report"),
     "VatNumberValidation": _vat_number,
 }

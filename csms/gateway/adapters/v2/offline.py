@@ -4,22 +4,22 @@ from collections.abc import Sequence
 
 from csms.fleet.commands import ListEntry, SendList
 from csms.gateway.adapters.call_context import CallContext
-from csms.gateway.adapters.common.offline import Configuration, Values
+from csms.gateway.adapters.common.offline import OfflineConfiguration, Values
 from csms.gateway.adapters.v2 import device_model
 from csms.gateway.adapters.v2.transactions import MAX_ID_LENGTH, write_id_token, write_parent
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
 _LIMITS = [f"LocalAuthListCtrlr.{name}" for name in ("Available", "ItemsPerMessage", "BytesPerMessage")]
-_LONGEST_ID_FROM_21 = 255
+_MAX_ID_LENGTH_21 = 255
 
 
-async def _read(line: CallContext, keys: Sequence[str]) -> Values:
-    found = await device_model.values_of(line, keys)
+async def _read(ctx: CallContext, keys: Sequence[str]) -> Values:
+    found = await device_model.values_of(ctx, keys)
     return {key: found[key] or "" if key in found else None for key in keys}
 
 
-CONFIGURATION = Configuration(
+CONFIGURATION = OfflineConfiguration(
     {
         "list": "LocalAuthListCtrlr.Enabled",
         "offline": "AuthCtrlr.LocalAuthorizeOffline",
@@ -31,30 +31,30 @@ CONFIGURATION = Configuration(
 )
 
 
-async def read_list_version(line: CallContext) -> Payload:
-    reply = await line.call_if_supported("GetLocalListVersion", {})
+async def read_list_version(ctx: CallContext) -> Payload:
+    reply = await ctx.call_if_supported("GetLocalListVersion", {})
     return {"version": None if reply is None else max(0, int(reply["versionNumber"]))}
 
 
-async def read_list_limits(line: CallContext) -> Payload:
-    available, most_at_a_time, most_bytes = map((await CONFIGURATION.values(line, _LIMITS)).get, _LIMITS)
-    most_entries = available != "false" and await device_model.upper_limit(line, "LocalAuthListCtrlr.Entries")
+async def read_list_limits(ctx: CallContext) -> Payload:
+    available, max_per_message, max_bytes = map((await CONFIGURATION.values(ctx, _LIMITS)).get, _LIMITS)
+    max_entries = available != "false" and await device_model.upper_limit(ctx, "LocalAuthListCtrlr.Entries")
     return {
         "available": available != "false",
-        "most_entries": most_entries or None,
-        "most_at_a_time": as_count(most_at_a_time),
-        "most_bytes": as_count(most_bytes),
-        "longest_id": MAX_ID_LENGTH if line.version == "2.0.1" else _LONGEST_ID_FROM_21,
+        "most_entries": max_entries or None,
+        "most_at_a_time": as_count(max_per_message),
+        "most_bytes": as_count(max_bytes),
+        "longest_id": MAX_ID_LENGTH if ctx.version == "2.0.1" else _MAX_ID_LENGTH_21,
     }
 
 
-async def send_list(line: CallContext, command: SendList) -> Payload:
+async def send_list(ctx: CallContext, command: SendList) -> Payload:
     update = {
         "versionNumber": command.version,
         "updateType": "Full" if command.full else "Differential",
-        "localAuthorizationList": [_entry(entry, line.version) for entry in command.entries] or None,
+        "localAuthorizationList": [_entry(entry, ctx.version) for entry in command.entries] or None,
     }
-    return {"available": await line.call_if_supported("SendLocalList", update) is not None}
+    return {"available": await ctx.call_if_supported("SendLocalList", update) is not None}
 
 
 def _entry(entry: ListEntry, version: str) -> Payload:

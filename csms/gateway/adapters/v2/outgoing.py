@@ -9,87 +9,85 @@ from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common.charging_profiles import (
     profile_fields,
     profile_id,
-    read_abilities,
+    read_capabilities,
     read_schedule,
     schedule_fields,
 )
-from csms.gateway.adapters.common.offline import clear_any_cache, set_switches
-from csms.gateway.adapters.common.requests import TRIGGERED, firmware_request, log_request
+from csms.gateway.adapters.common.offline import clear_cache_if_any, set_switches
+from csms.gateway.adapters.common.requests import TRIGGER_MESSAGES, firmware_request, log_request
 from csms.gateway.adapters.v2 import device_model, offline
 from csms.gateway.adapters.v2.transactions import write_id_token, write_parent
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
-_TRIGGERED = {
-    **TRIGGERED,
+_TRIGGER_MESSAGES = {
+    **TRIGGER_MESSAGES,
     "log-status": "LogStatusNotification",
     "certificate": "SignChargingStationCertificate",
 }
 _ROOT = "CSMSRootCertificate"
 
 
-async def perform(command: c.Command, line: CallContext) -> Payload:
+async def perform(command: c.Command, ctx: CallContext) -> Payload:
     match command:
         case c.SetLimit():
-            return await _set_limit(command, line)
+            return await _set_limit(command, ctx)
         case c.ReadCapabilities():
             asked = "SmartChargingCtrlr.RateUnit", "SmartChargingCtrlr.PeriodsPerSchedule"
-            values = {each["key"]: each["value"] for each in (await device_model.read(line, asked))["settings"]}
-            return read_abilities(*map(values.get, asked))
+            values = {each["key"]: each["value"] for each in (await device_model.read(ctx, asked))["settings"]}
+            return read_capabilities(*map(values.get, asked))
         case c.SetSwitches():
-            return await set_switches(line, command, offline.CONFIGURATION)
+            return await set_switches(ctx, command, offline.CONFIGURATION)
         case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
-            for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if line.version == "2.1" else [])]:
+            for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if ctx.version == "2.1" else [])]:
                 criteria = {"chargingProfileCriteria": {"chargingProfilePurpose": purpose}}
-                await line.call("ClearChargingProfile", criteria, "Unknown")
+                await ctx.call("ClearChargingProfile", criteria, "Unknown")
             return {}
         case c.EndPriorityCharging(transaction_id):
-            return await line.call(
+            return await ctx.call(
                 "UsePriorityCharging", {"transactionId": transaction_id, "activate": False}, "NoProfile"
             )
         case c.ReadSchedule(evse_number, seconds):
-            schedule = (await line.call("GetCompositeSchedule", {"evseId": evse_number, "duration": seconds})).get(
+            schedule = (await ctx.call("GetCompositeSchedule", {"evseId": evse_number, "duration": seconds})).get(
                 "schedule", {}
             )
             return read_schedule(schedule.get("scheduleStart"), schedule)
         case c.ReadProfiles():
             sources = {"chargingProfile": {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}}
-            return {"profiles": [*map(_profile, await line.report("GetChargingProfiles", sources, "NoProfiles"))]}
+            return {"profiles": [*map(_profile, await ctx.report("GetChargingProfiles", sources, "NoProfiles"))]}
         case c.RemoteStart(evse_number, handle, remote_start_id):
             start = {"evseId": evse_number, "idToken": {"idToken": handle, "type": "Central"}}
-            return await line.call("RequestStartTransaction", {**start, "remoteStartId": remote_start_id})
+            return await ctx.call("RequestStartTransaction", {**start, "remoteStartId": remote_start_id})
         case c.RemoteStop(transaction_id):
-            return await line.call("RequestStopTransaction", {"transactionId": transaction_id})
+            return await ctx.call("RequestStopTransaction", {"transactionId": transaction_id})
         case c.AskQueue(transaction_id):
             return {
-                "queued": (await line.call("GetTransactionStatus", {"transactionId": transaction_id}))[
-                    "messagesInQueue"
-                ]
+                "queued": (await ctx.call("GetTransactionStatus", {"transactionId": transaction_id}))["messagesInQueue"]
             }
         case c.Reset(hard):
-            return await line.call("Reset", {"type": "Immediate" if hard else "OnIdle"}, "Scheduled")
+            return await ctx.call("Reset", {"type": "Immediate" if hard else "OnIdle"}, "Scheduled")
         case c.Unlock(evse_number):
-            return await line.call("UnlockConnector", {"evseId": evse_number, "connectorId": 1}, "Unlocked")
+            return await ctx.call("UnlockConnector", {"evseId": evse_number, "connectorId": 1}, "Unlocked")
         case c.SetAvailability(evse_number, available):
             change = {
                 "evse": evse_number and {"id": evse_number},
                 "operationalStatus": "Operative" if available else "Inoperative",
             }
-            return await line.call("ChangeAvailability", change, "Scheduled")
+            return await ctx.call("ChangeAvailability", change, "Scheduled")
         case c.Trigger("status", evse_number):
-            return await _trigger_status(line, evse_number)
+            return await _trigger_status(ctx, evse_number)
         case c.Trigger(what, evse_number):
             evse = evse_number and {"id": evse_number}
-            return await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED[what], "evse": evse})
+            return await ctx.call("TriggerMessage", {"requestedMessage": _TRIGGER_MESSAGES[what], "evse": evse})
         case c.ClearCache(only_if_any=True):
-            return await clear_any_cache(line, offline.CONFIGURATION)
+            return await clear_cache_if_any(ctx, offline.CONFIGURATION)
         case c.ClearCache():
-            return await line.call("ClearCache", {})
+            return await ctx.call("ClearCache", {})
         case c.TransferData(vendor, message, data):
-            return await line.call("DataTransfer", {"vendorId": vendor, "messageId": message, "data": data})
+            return await ctx.call("DataTransfer", {"vendorId": vendor, "messageId": message, "data": data})
         case c.ShowMessage(slot, None):
-            return await line.call("ClearDisplayMessage", {"id": slot}, "Unknown")
+            return await ctx.call("ClearDisplayMessage", {"id": slot}, "Unknown")
         case c.ShowMessage(slot, str(text), until):
             content = {"format": "ASCII" if text.isascii() else "UTF8", "content": text}
             shown = {
@@ -98,91 +96,91 @@ async def perform(command: c.Command, line: CallContext) -> Payload:
                 "endDateTime": until and write_time(until),
                 "message": content,
             }
-            return await line.call("SetDisplayMessage", {"message": shown})
+            return await ctx.call("SetDisplayMessage", {"message": shown})
         case c.ShowCost(transaction_id, gross):
-            return await line.call("CostUpdated", {"transactionId": transaction_id, "totalCost": float(gross)})
+            return await ctx.call("CostUpdated", {"transactionId": transaction_id, "totalCost": float(gross)})
         case c.ReadConfiguration(keys):
-            return await device_model.read(line, keys)
+            return await device_model.read(ctx, keys)
         case c.WriteConfiguration(key, _) if key.lower() == device_model.SETTINGS["password"].lower():
             raise CommandFailed(CommandOutcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
         case c.WriteConfiguration(key, value):
-            return await device_model.write(line, key, value)
+            return await device_model.write(ctx, key, value)
         case c.WriteSetting("edge_measurands", value):
             with contextlib.suppress(CommandFailed):  # it may have the other all the same
-                await device_model.write(line, "SampledDataCtrlr.TxStartedMeasurands", value)
-            return await device_model.write(line, "SampledDataCtrlr.TxEndedMeasurands", value)
+                await device_model.write(ctx, "SampledDataCtrlr.TxStartedMeasurands", value)
+            return await device_model.write(ctx, "SampledDataCtrlr.TxEndedMeasurands", value)
         case c.WriteSetting(name, value):
-            return await device_model.write(line, device_model.SETTINGS[name], value)
+            return await device_model.write(ctx, device_model.SETTINGS[name], value)
         case c.Reserve(reservation_id, evse_number, token, parent, until):
-            holder = {"idToken": write_id_token(token, line.version), "groupIdToken": write_parent(parent)}
+            holder = {"idToken": write_id_token(token, ctx.version), "groupIdToken": write_parent(parent)}
             place = {"id": reservation_id, "evseId": evse_number, "expiryDateTime": write_time(until)}
-            return await line.call("ReserveNow", place | holder)
+            return await ctx.call("ReserveNow", place | holder)
         case c.CancelReservation(reservation_id):
             # Rejected means that it has no such reservation.
-            return await line.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
+            return await ctx.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
         case c.ReadListVersion():
-            return await offline.read_list_version(line)
+            return await offline.read_list_version(ctx)
         case c.ReadListLimits():
-            return await offline.read_list_limits(line)
+            return await offline.read_list_limits(ctx)
         case c.SendList():
-            return await offline.send_list(line, command)
+            return await offline.send_list(ctx, command)
         case c.UpdateFirmware():
-            return await line.call("UpdateFirmware", firmware_request(command, line), "AcceptedCanceled")
+            return await ctx.call("UpdateFirmware", firmware_request(command, ctx), "AcceptedCanceled")
         case c.UploadLog():
-            return await line.call("GetLog", log_request(command, line), "AcceptedCanceled")
+            return await ctx.call("GetLog", log_request(command, ctx), "AcceptedCanceled")
         case c.DeliverCertificate(chain, request_id):
             signed = {
                 "certificateChain": chain,
                 "certificateType": "ChargingStationCertificate",
                 "requestId": request_id,
             }
-            return await line.call("CertificateSigned", signed)
+            return await ctx.call("CertificateSigned", signed)
         case c.InstallRoot(certificate):
-            return await line.call("InstallCertificate", {"certificateType": _ROOT, "certificate": certificate})
+            return await ctx.call("InstallCertificate", {"certificateType": _ROOT, "certificate": certificate})
         case c.ListRoots():
-            reply = await line.call("GetInstalledCertificateIds", {"certificateType": [_ROOT]}, "NotFound")
+            reply = await ctx.call("GetInstalledCertificateIds", {"certificateType": [_ROOT]}, "NotFound")
             return {
                 "certificates": [chain["certificateHashData"] for chain in reply.get("certificateHashDataChain", [])]
             }
         case c.DeleteRoot(hash_data):
-            return await line.call("DeleteCertificate", {"certificateHashData": hash_data})
-    raise line.unsupported(type(command).__name__)
+            return await ctx.call("DeleteCertificate", {"certificateHashData": hash_data})
+    raise ctx.unsupported(type(command).__name__)
 
 
-async def _set_limit(command: c.SetLimit, line: CallContext) -> Payload:
+async def _set_limit(command: c.SetLimit, ctx: CallContext) -> Payload:
     async def send(own_id: int) -> Payload:
         profile = {
             "id": own_id,
             "transactionId": command.transaction_id,
             **profile_fields(command),
-            "chargingSchedule": [{"id": own_id, **schedule_fields(command, line.now)}],
+            "chargingSchedule": [{"id": own_id, **schedule_fields(command, ctx.now)}],
         }
-        return await line.call("SetChargingProfile", {"evseId": command.evse_number, "chargingProfile": profile})
+        return await ctx.call("SetChargingProfile", {"evseId": command.evse_number, "chargingProfile": profile})
 
     try:
         return await send(profile_id(command))
-    except CommandFailed as declined:
-        if declined.answer.reason_code != "InvalidProfileId":
+    except CommandFailed as failure:
+        if failure.result.reason_code != "InvalidProfileId":
             raise
         # It keeps more ids for itself than most (K01.FR.81).
-        settings = (await device_model.read(line, ("SmartChargingCtrlr.MaxExternalConstraintsId",)))["settings"]
+        settings = (await device_model.read(ctx, ("SmartChargingCtrlr.MaxExternalConstraintsId",)))["settings"]
         if not settings or not (reserved := as_count(settings[0]["value"])):
             raise
     return await send(reserved + profile_id(command))
 
 
-async def _trigger_status(line: CallContext, evse_number: int | None) -> Payload:
+async def _trigger_status(ctx: CallContext, evse_number: int | None) -> Payload:
     """One connector a call (F06.FR.13). It may refuse some, since we may know of more than it has."""
-    known = await connectors_of(line.station.services.pool, line.station.id)
+    known = await connectors_of(ctx.station.services.pool, ctx.station.id)
     places = [place for place in known if evse_number in (None, place[0])] or [(evse_number or 1, 1)]
     refusals = []
     for evse, connector in places:
         place = {"id": evse, "connectorId": connector}
         try:
-            await line.call("TriggerMessage", {"requestedMessage": _TRIGGERED["status"], "evse": place})
-        except CommandFailed as declined:
-            refusals.append(declined)
-            if not declined.is_refusal or len(refusals) == len(places):
+            await ctx.call("TriggerMessage", {"requestedMessage": _TRIGGER_MESSAGES["status"], "evse": place})
+        except CommandFailed as failure:
+            refusals.append(failure)
+            if not failure.is_refusal or len(refusals) == len(places):
                 raise
     return {"status": "Accepted"}
 

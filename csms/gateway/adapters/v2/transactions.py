@@ -30,8 +30,8 @@ _STATUSES = {
 }
 # `Idle` is OCPP's word for no car.
 _STATES = {"SuspendedEV": State.IDLE, "SuspendedEVSE": State.WITHHELD, "Idle": State.WITHHELD}
-_OF_VEHICLES = ("MacAddress", "EVCCID", "VIN")
-_TYPES_OF_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
+_VEHICLE_TYPES = ("MacAddress", "EVCCID", "VIN")
+_TOKEN_TYPES_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
 _UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
 _MAX_TRANSACTIONS = 2 * status.MAX_EVSES
 
@@ -40,7 +40,9 @@ async def authorize(station: Station, request: Payload) -> Payload:
     if "certificate" in request or "iso15118CertificateHashData" in request:
         # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
         return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
-    return _token_info(await station.recorder.authorize(await _shown(station, request["idToken"]), with_prices=True))
+    return _token_info(
+        await station.recorder.authorize(await _read_presented_token(station, request["idToken"]), with_prices=True)
+    )
 
 
 async def meter_values(station: Station, request: Payload) -> Payload:
@@ -58,13 +60,13 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     kind, transaction_id = request["eventType"], info["transactionId"][:255]
     evse_number = request["evse"]["id"] if "evse" in request else 0
     evse_number = int(evse_number) if 1 <= evse_number <= status.MAX_EVSES else None
-    token = await _shown(station, request["idToken"]) if "idToken" in request else None
+    token = await _read_presented_token(station, request["idToken"]) if "idToken" in request else None
     # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
     handle = None
     if not token and "remoteStartId" in info:
         handle = await handle_of_remote_start(station.services.pool, station.id, info["remoteStartId"])
     readings = read_readings(request.get("meterValue", []), quantity, station, stamp.ahead_seconds)
-    in_order = _count(station, transaction_id, kind, request["seqNo"])
+    in_order = _track_sequence(station, transaction_id, kind, request["seqNo"])
 
     if kind == "Started":
         meter_wh = register_at("begin", readings)
@@ -83,8 +85,8 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
     shown = handle if handle and not session.is_owned else token
-    verdict = None if shown is None else await recorder.show_token(session, shown, stamp)
-    reply = _reply(station, token, verdict)
+    token_info = None if shown is None else await recorder.show_token(session, shown, stamp)
+    reply = _reply(station, token, token_info)
     if stop:
         await recorder.stop(session, stop, readings, gaps=not in_order)
     else:
@@ -110,14 +112,14 @@ async def _note_state(station: Station, session: Session, request: Payload, stam
         await station.recorder.note_transaction_state(session, state, stamp)
 
 
-def _reply(station: Station, token: str | None, verdict: TokenInfo | None) -> Payload:
+def _reply(station: Station, token: str | None, token_info: TokenInfo | None) -> Payload:
     """A charger that has named no token hears no verdict, so after a refusal it must be told to stop."""
-    if token is None and verdict and verdict.status is not Status.ACCEPTED:
+    if token is None and token_info and token_info.status is not Status.ACCEPTED:
         station.services.bus.publish(REVIEW_WANTED, None)
-    return _token_info(None if token is None else verdict)
+    return _token_info(None if token is None else token_info)
 
 
-def only_readings(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+def readings_only(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
     if request["eventType"] != "Updated" or request["triggerReason"] == "TxResumed" or "idToken" in request:
         return None
     session = station.recorder.running(request["transactionInfo"]["transactionId"])
@@ -126,13 +128,13 @@ def only_readings(station: Station, request: Payload) -> tuple[Session, list[Rea
     if "remoteStartId" in request["transactionInfo"] and not session.is_owned:
         return None
     station.stamp(request["timestamp"])  # it may show a wrong clock
-    _count(station, session.transaction_id, "Updated", request["seqNo"])
+    _track_sequence(station, session.transaction_id, "Updated", request["seqNo"])
     return session, read_readings(request["meterValue"], quantity, station)
 
 
-def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> bool:
+def _track_sequence(station: Station, transaction_id: str, kind: str, seq_no: int) -> bool:
     """Whether this connection has carried all of the transaction's events so far."""
-    expected = station.next_events
+    expected = station.next_seq_nos
     if kind == "Started":
         if len(expected) >= _MAX_TRANSACTIONS:
             expected.clear()
@@ -141,28 +143,28 @@ def _count(station: Station, transaction_id: str, kind: str, seq_no: int) -> boo
     if in_order:
         expected[transaction_id] += 1
     elif seq_no > expected.get(transaction_id, seq_no):
-        station.repaired("events-out-of-order", f"seqNo {seq_no} came before {expected.pop(transaction_id)}")
+        station.note_repair("events-out-of-order", f"seqNo {seq_no} came before {expected.pop(transaction_id)}")
     if kind == "Ended":
         expected.pop(transaction_id, None)
     return in_order
 
 
-async def _shown(station: Station, id_token: Payload) -> str:
+async def _read_presented_token(station: Station, id_token: Payload) -> str:
     token, id_type = read_token(id_token["idToken"]), id_token["type"]
     if id_type == "NoAuthorization":
         return ""
-    of_a_vehicle = id_type in _OF_VEHICLES and not is_vehicle(token)
-    await station.recorder.note_spelling(IdToken(VEHICLE_PREFIX + token if of_a_vehicle else token, id_type[:20]))
-    return vehicle_uid(token) if id_type in _OF_VEHICLES else token
+    needs_prefix = id_type in _VEHICLE_TYPES and not is_vehicle(token)
+    await station.recorder.note_spelling(IdToken(VEHICLE_PREFIX + token if needs_prefix else token, id_type[:20]))
+    return vehicle_uid(token) if id_type in _VEHICLE_TYPES else token
 
 
 def write_id_token(token: IdToken, version: str) -> Payload:
     """A 2.0.1 charger has fewer types, so it shows such a token under another."""
     uid, id_type = token
-    if version == "2.0.1" and id_type not in _TYPES_OF_201:
+    if version == "2.0.1" and id_type not in _TOKEN_TYPES_201:
         id_type = "MacAddress" if is_vehicle(uid) else "Local"
     return {
-        "idToken": uid[len(VEHICLE_PREFIX) :] if id_type in _OF_VEHICLES and is_vehicle(uid) else uid,
+        "idToken": uid[len(VEHICLE_PREFIX) :] if id_type in _VEHICLE_TYPES and is_vehicle(uid) else uid,
         "type": id_type,
     }
 
