@@ -1,14 +1,19 @@
-"""What is done for a charger when it boots or comes back."""
+"""Configuring a charger's meter readings when it boots or reconnects, or when its site or a tariff needs others.
+
+Some firmware reboots when it is configured. So each configuration counts as a strike until the charger has stayed up
+for a while, and a charger with too many strikes is sent less.
+"""
 
 from collections.abc import Coroutine
 from datetime import timedelta
 from typing import Any
 
 from csms.common import logs
+from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Row
 from csms.db.query_batcher import QueryBatcher
-from csms.fleet.commands import Command, CommandOutcome, Trigger, WriteSetting
+from csms.fleet.commands import Command, CommandOutcome, SettingName, Trigger, WriteSetting
 from csms.fleet.dispatch import COMMANDS, send
 from csms.fleet.fault_log import FaultLog
 from csms.fleet.fields.sites import MEASURANDS_SQL, METER_SECONDS_SQL
@@ -17,16 +22,17 @@ from csms.services import Services
 from csms.tariffs.admin.tariffs import PRICES_CHANGED
 from csms.tariffs.readings_needed import readings_needed
 
-# A call that is not answered holds up the limits behind it, so these are given up sooner than an operator's.
 _CALL_TIMEOUT = timedelta(seconds=8)
+"""An unanswered call holds up the limits behind it, so these are given up sooner than an operator's."""
 _REBOOT_WATCH_SECONDS = 15
-# After so many configurations in a row that were followed by a boot, the measurands are left out; after twice, all.
 _MAX_STRIKES = 2
+"""Above this many strikes, the measurands are left out. Above twice as many, nothing is sent."""
 _BATCH_SECONDS = 0.5  # chargers return in crowds
 _REGISTER = "Energy.Active.Import.Register"
+_ANSWERED = {CommandOutcome.ACCEPTED, CommandOutcome.REFUSED}
 
 _RESET_STRIKES = """update setups set strikes = 0, configured = null where charger_id in
-              (select c.id from chargers c join circuits k on k.id = c.circuit_id where k.site_id = any($1))"""
+                    (select c.id from chargers c join circuits k on k.id = c.circuit_id where k.site_id = any($1))"""
 # What is asked for a tariff, where the site asks for nothing. Prices change at the quarter hours.
 _TARIFF_SECONDS, _ALIGNED_SECONDS = 300, 900
 _TARIFF_MEASURANDS = f"array['{_REGISTER}', 'Power.Active.Import', 'Current.Import']"
@@ -34,12 +40,11 @@ _MAX_UNALIGNED_SECONDS = 60  # readings so close together need no aligning
 
 
 def _among_sql(first: int) -> str:
-    """Whether the charger `c` at the site `s` is among the `Places` that are given from this parameter on."""
+    """Return SQL for whether charger `c` at site `s` is among the places given by three parameters from `first` on."""
     return f"""(${first + 2} or s.id = any(${first}) or cardinality(${first + 1}::bigint[]) > 0
                 and exists (select from evses where charger_id = c.id and id = any(${first + 1})))"""
 
 
-# Each configuration is a strike until the charger has outlived it.
 _DUE_SETUPS = f"""
     with needs as (select c.id, c.ocpp_id, c.boots, s.measurands is null as may_add, {_among_sql(7)} as by_the_clock,
                           coalesce({METER_SECONDS_SQL}, case when s.meter_seconds is null and {_among_sql(4)}
@@ -56,24 +61,27 @@ _DUE_SETUPS = f"""
                               select from evses where charger_id = n.id and kind = 'dc') then '{{SoC}}'::text[] end
                               as measurands
                    from needs n),
-         wanted as (select a.*, wish from asked a left join setups u on u.charger_id = a.id,
-                                          concat(meter_seconds, measurands, aligned_seconds) wish
-                    where wish <> '' and (a.id = any($3) or u.configured is distinct from wish)),
+         wanted as (select a.*, fingerprint from asked a left join setups u on u.charger_id = a.id,
+                         concat(meter_seconds, measurands, aligned_seconds) fingerprint
+                    where fingerprint <> '' and (a.id = any($3) or u.configured is distinct from fingerprint)),
          setup as (insert into setups as u (charger_id, strikes) select id, 1 from wanted order by id
                    on conflict (charger_id) do update set strikes = u.strikes + 1
                    returning charger_id as id, strikes, asked_measurands, accepted_measurands)
     select * from wanted join setup using (id)"""
+"""Selects the chargers to configure, with what each is to be sent, and gives each a strike."""
 
 
 class BootSetup:
+    """Sets the metering interval and the measurands of this node's chargers, and asks silent ones for their status."""
+
     def __init__(self, services: Services, tasks: Tasks, fault_log: FaultLog) -> None:
         self._services, self._pool, self._tasks, self._fault_log = services, services.pool, tasks, fault_log
-        self._booted: set[int] = set()  # since the latest run, as are the next two
+        self._booted: set[int] = set()  # since the latest run, as are the next two sets
         self._to_check: set[int] = set()
         self._sites: set[int] = set()  # whose configuration has been set
-        self._ready: set[int] = set()  # those that have been here at all
+        self._ready: set[int] = set()  # all that have ever been ready on this node
         self._in_progress: set[int] = set()
-        self._recheck_after: set[int] = set()  # what they need may have changed while they were under way
+        self._recheck_after: set[int] = set()  # their needs may have changed while they were in progress
         self._completed = QueryBatcher(tasks, self._record_completed)
         self.routine = PeriodicTask("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
         services.bus.subscribe(CHARGER_READY, self._on_ready)
@@ -102,7 +110,7 @@ class BootSetup:
             self._spawn(self._ask_status(charger_id))
 
     def _is_on_this_node(self, charger_id: int) -> bool:
-        """Every node hears the news, and each sets up its own chargers."""
+        """Say whether the charger is connected here. Every node hears the news, and each sets up its own."""
         return self._services.bus.serves(COMMANDS, key=charger_id)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
@@ -111,17 +119,19 @@ class BootSetup:
     async def _send(self, charger_id: int, command: Command) -> CommandOutcome:
         return (await send(self._services, charger_id, command, _CALL_TIMEOUT)).outcome
 
+    async def _write(self, charger_id: int, name: SettingName, value: object) -> CommandOutcome:
+        return await self._send(charger_id, WriteSetting(name, str(value)))
+
     async def _ask_status(self, charger_id: int) -> None:
-        """Some firmware takes the question only for one connector at a time, and some not at all."""
+        """Trigger a StatusNotification. Some firmware takes that only for one connector, and some not at all."""
         if await self._send(charger_id, Trigger("status")) is CommandOutcome.REFUSED:
-            for (number,) in await self._pool.fetch(
-                "select number from evses where charger_id = $1 order by 1", charger_id
-            ):
+            query = "select number from evses where charger_id = $1 order by 1"
+            for (number,) in await self._pool.fetch(query, charger_id):
                 if await self._send(charger_id, Trigger("status", number)) is not CommandOutcome.ACCEPTED:
                     return
 
     async def _configure_due(self) -> None:
-        """Each that has booted, and each that has not been asked for what its site or a tariff now needs."""
+        """Configure each charger that has booted, or that lacks what its site or a tariff now needs."""
         booted, to_check, sites = self._booted, self._to_check, self._sites
         self._booted, self._to_check, self._sites = set(), set(), set()
         if not (booted or to_check):
@@ -144,35 +154,27 @@ class BootSetup:
         await self._services.clock.sleep(_BATCH_SECONDS)
 
     async def _configure(self, setup: Row) -> None:
-        """Nothing is read back, because that makes some firmware reboot."""
+        """Send one charger its settings. Nothing is read back, because that makes some firmware reboot."""
         charger_id, outcomes = setup["id"], []
         try:
             if setup["meter_seconds"] and setup["strikes"] <= 2 * _MAX_STRIKES:
-                outcomes.append(
-                    await self._send(charger_id, WriteSetting("meter_seconds", str(setup["meter_seconds"])))
-                )
-                if outcomes[-1] is CommandOutcome.REFUSED:
-                    self._fault_log.record_repair(charger_id, "refuses-configuration", "the metering interval")
+                outcomes.append(outcome := await self._write(charger_id, "meter_seconds", setup["meter_seconds"]))
+                if outcome is CommandOutcome.REFUSED:
+                    self._fault_log.record_repair(charger_id, "refuses-configuration", Message("setup-interval"))
             if setup["strikes"] > _MAX_STRIKES:
                 # The count stays, or it would be back in its loop at the next power cut.
-                self._fault_log.record_repair(
-                    charger_id, "reboots-when-configured", "its site's configuration is no longer sent in full"
-                )
+                self._fault_log.record_repair(charger_id, "reboots-when-configured", Message("setup-cut-short"))
                 logs.warning("a charger reboots when it is configured", charger=setup["ocpp_id"])
             elif setup["measurands"]:
                 await self._set_measurands(setup)
-                await self._send(charger_id, WriteSetting("edge_measurands", _REGISTER))
+                await self._write(charger_id, "edge_measurands", _REGISTER)
             if setup["aligned_seconds"] and setup["strikes"] <= _MAX_STRIKES:
-                await self._send(charger_id, WriteSetting("aligned_measurands", _REGISTER))
-                outcomes.append(
-                    await self._send(charger_id, WriteSetting("aligned_seconds", str(setup["aligned_seconds"])))
-                )
+                await self._write(charger_id, "aligned_measurands", _REGISTER)
+                outcomes.append(await self._write(charger_id, "aligned_seconds", setup["aligned_seconds"]))
             await self._services.clock.sleep(_REBOOT_WATCH_SECONDS)
             # Asked, because a charger that reboots may leave its connection open.
-            if await self._send(charger_id, Trigger("heartbeat")) in (CommandOutcome.ACCEPTED, CommandOutcome.REFUSED):
-                await self._completed.ask(
-                    (setup, not {CommandOutcome.NOT_SENT, CommandOutcome.UNANSWERED} & {*outcomes})
-                )
+            if await self._send(charger_id, Trigger("heartbeat")) in _ANSWERED:
+                await self._completed.ask((setup, _ANSWERED.issuperset(outcomes)))
         finally:
             self._in_progress.discard(charger_id)
             if charger_id in self._recheck_after:
@@ -181,23 +183,27 @@ class BootSetup:
                 self.routine.wake()
 
     async def _record_completed(self, completed: list[tuple[Row, bool]]) -> list[None]:
+        """Take back the strike of each charger that has not rebooted. If it answered every call, it is configured."""
         await self._pool.execute(
             """update setups u set strikes = case when strikes > $4 then $4 else 0 end, configured = given.configured
                from unnest($1::bigint[], $2::bigint[], $3::text[]) given (id, boots, configured)
                join chargers c using (id, boots) where u.charger_id = c.id""",
             [setup["id"] for setup, _ in completed],
             [setup["boots"] for setup, _ in completed],
-            [setup["wish"] if was_answered else None for setup, was_answered in completed],
+            [setup["fingerprint"] if was_answered else None for setup, was_answered in completed],
             _MAX_STRIKES,
         )
         return [None] * len(completed)
 
     async def _set_measurands(self, setup: Row) -> None:
-        """A charger refuses the whole list for one that it lacks, so they are added one at a time, and remembered."""
+        """Set the measurands. A charger refuses the whole list if it lacks one, so they are then added one by one.
+
+        Those that it accepts are remembered for its next boot.
+        """
         charger_id, asked = setup["id"], setup["measurands"]
 
         async def offer(measurands: list[str]) -> CommandOutcome:
-            return await self._send(charger_id, WriteSetting("measurands", ",".join(measurands)))
+            return await self._write(charger_id, "measurands", ",".join(measurands))
 
         accepted = setup["accepted_measurands"] if setup["asked_measurands"] == asked else asked
         if not accepted or await offer(accepted) is not CommandOutcome.REFUSED:
@@ -209,12 +215,7 @@ class BootSetup:
                 accepted.append(measurand)
             elif outcome is not CommandOutcome.REFUSED:
                 return
-        self._fault_log.record_repair(
-            charger_id, "refuses-configuration", ", ".join(m for m in asked if m not in accepted)
-        )
-        await self._pool.execute(
-            "update setups set asked_measurands = $2, accepted_measurands = $3 where charger_id = $1",
-            charger_id,
-            asked,
-            accepted,
-        )
+        refused = [measurand for measurand in asked if measurand not in accepted]
+        self._fault_log.record_repair(charger_id, "refuses-configuration", ", ".join(refused))
+        query = "update setups set asked_measurands = $2, accepted_measurands = $3 where charger_id = $1"
+        await self._pool.execute(query, charger_id, asked, accepted)

@@ -1,4 +1,4 @@
-"""Version-neutral commands to a charger."""
+"""The version-neutral commands to a charger, and their result. The gateway turns each into OCPP calls."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -9,10 +9,13 @@ from typing import Any, Literal, NamedTuple
 from csms.common.messages import Message
 
 TriggeredMessage = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
+SettingName = Literal[
+    "meter_seconds", "measurands", "edge_measurands", "aligned_seconds", "aligned_measurands", "password"
+]
 
 
 class SchedulePeriod(NamedTuple):
-    """A limit per phase that lasts until the next period, or for ever."""
+    """A limit in amps per phase that lasts until the next period, or for ever."""
 
     start: datetime
     amps: float
@@ -22,16 +25,18 @@ Schedule = tuple[SchedulePeriod, ...]
 
 
 class Watts(NamedTuple):
+    """A limit as power, for a charger that takes no amps."""
+
     watts: int
     phases: int | None  # over which they are spread; None on DC
 
 
-# The start of every schedule's first period.
 ALREADY = datetime(1970, 1, 1, tzinfo=UTC)
+"""The start of every schedule's first period."""
 
 
-# A charger's use of its list, its deciding while offline, its accepting unknown cards then, and its cache.
 Switch = Literal["list", "offline", "unknown", "cache"]
+"""Whether a charger uses its local list, authorizes while offline, accepts unknown cards then, and uses its cache."""
 
 
 class IdToken(NamedTuple):
@@ -42,6 +47,8 @@ class IdToken(NamedTuple):
 
 
 class ListEntry(NamedTuple):
+    """One token on a charger's local authorization list."""
+
     token: IdToken
     listed: bool = True  # False takes it off the list
     parent: str | None = None
@@ -49,19 +56,21 @@ class ListEntry(NamedTuple):
 
 
 class Command:
-    """An EVSE number of None means the whole charger."""
+    """The base of all commands. An EVSE number of None means the whole charger."""
 
     __slots__ = ()
 
 
 @dataclass(frozen=True, slots=True)
 class SetLimit(Command):
+    """Install a charging profile: a TxProfile for a transaction, or else the EVSE's TxDefaultProfile."""
+
     evse_number: int
     transaction_id: str | None  # None sets the default, which a new car starts with
     schedule: Schedule
     site_id: int
-    # The controller's lease and its count of orders. A command that arrives after a newer one of its site is dropped.
     sequence: tuple[int, int]
+    """The controller's lease and its count of commands. One that arrives after a newer one of its site is dropped."""
     lowers: bool
     watts: tuple[Watts, ...] | None = None  # for each period, in place of its amps
     relative: bool = False
@@ -71,33 +80,37 @@ class SetLimit(Command):
 
 @dataclass(frozen=True, slots=True)
 class ReadCapabilities(Command):
-    """It answers whether its limits are `only_watts`, and with the `most_periods` of a profile."""
+    """Ask how the charger takes profiles. The payload has `only_watts`, and the `most_periods` of a profile."""
 
 
 @dataclass(frozen=True, slots=True)
 class SetSwitches(Command):
-    """It answers with the switches that it has `changed`, and those that are `absent`."""
+    """Set the switches for offline authorization. The payload lists those `changed`, and those that are `absent`."""
 
     switches: tuple[tuple[Switch, bool], ...]
 
 
 @dataclass(frozen=True, slots=True)
 class ClearLimits(Command):
-    """Remove all defaults and transactions' limits. A cap on the whole charger stays: an installer may have set it."""
+    """Remove all default and transaction profiles. A cap on the whole charger stays: an installer may have set it.
 
-    # From a controller, these are as in `SetLimit`.
+    A controller gives `site_id` and `sequence`, as in `SetLimit`.
+    """
+
     site_id: int | None = None
     sequence: tuple[int, int] = (0, 0)
 
 
 @dataclass(frozen=True, slots=True)
 class EndPriorityCharging(Command):
+    """Switch off the priority charging that a driver chose on an OCPP 2.1 charger."""
+
     transaction_id: str
 
 
 @dataclass(frozen=True, slots=True)
 class ReadSchedule(Command):
-    """It answers with the limits that all its profiles add up to."""
+    """Ask for the composite schedule: the limits that all of the charger's profiles add up to."""
 
     evse_number: int
     seconds: int
@@ -105,11 +118,13 @@ class ReadSchedule(Command):
 
 @dataclass(frozen=True, slots=True)
 class ReadProfiles(Command):
-    pass
+    """List the charging profiles that the charger holds."""
 
 
 @dataclass(frozen=True, slots=True)
 class RemoteStart(Command):
+    """Start a transaction. The charger presents `handle` as its token."""
+
     evse_number: int
     handle: str
     remote_start_id: int
@@ -117,45 +132,59 @@ class RemoteStart(Command):
 
 @dataclass(frozen=True, slots=True)
 class RemoteStop(Command):
+    """Stop a transaction."""
+
     transaction_id: str
 
 
 @dataclass(frozen=True, slots=True)
 class AskQueue(Command):
-    """It answers whether events of the transaction are still `queued`."""
+    """Ask whether the charger has yet to send events of a transaction. The payload has `queued`."""
 
     transaction_id: str
 
 
 @dataclass(frozen=True, slots=True)
 class Reset(Command):
+    """Restart the charger."""
+
     hard: bool
 
 
 @dataclass(frozen=True, slots=True)
 class Unlock(Command):
+    """Release the cable from a connector."""
+
     evse_number: int
 
 
 @dataclass(frozen=True, slots=True)
 class SetAvailability(Command):
+    """Put an EVSE or the whole charger into service, or take it out."""
+
     evse_number: int | None
     available: bool
 
 
 @dataclass(frozen=True, slots=True)
 class Trigger(Command):
+    """Ask the charger to send a message now."""
+
     what: TriggeredMessage
     evse_number: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class ClearCache(Command):
+    """Clear the authorization cache."""
+
     only_if_any: bool = False  # then it is no failure that the charger has no cache
 
 
 @dataclass(frozen=True, slots=True)
 class TransferData(Command):
+    """Send data in a vendor's own format."""
+
     vendor: str
     message: str | None
     data: str | None
@@ -163,6 +192,8 @@ class TransferData(Command):
 
 @dataclass(frozen=True, slots=True)
 class ShowMessage(Command):
+    """Show a text on the charger's display, in place of any with the same id."""
+
     id: int
     text: str | None  # None removes it
     until: datetime | None
@@ -170,31 +201,39 @@ class ShowMessage(Command):
 
 @dataclass(frozen=True, slots=True)
 class ShowCost(Command):
+    """Show what a transaction has cost so far."""
+
     transaction_id: str
     gross: Decimal
 
 
 @dataclass(frozen=True, slots=True)
 class ReadConfiguration(Command):
+    """Read keys of the charger's configuration. The payload has `settings`, and the `unknown` keys."""
+
     keys: tuple[str, ...]  # none for all
 
 
 @dataclass(frozen=True, slots=True)
 class WriteConfiguration(Command):
+    """Change a key of the charger's configuration, as its own OCPP version names it."""
+
     key: str
     value: str
 
 
 @dataclass(frozen=True, slots=True)
 class WriteSetting(Command):
-    """A setting that every version has, under a key of its own."""
+    """Change a setting that every OCPP version has, under a key of its own."""
 
-    name: Literal["meter_seconds", "measurands", "edge_measurands", "aligned_seconds", "aligned_measurands", "password"]
+    name: SettingName
     value: str = field(repr=False)
 
 
 @dataclass(frozen=True, slots=True)
 class Reserve(Command):
+    """Reserve an EVSE for a token."""
+
     id: int
     evse_number: int
     token: IdToken
@@ -204,22 +243,24 @@ class Reserve(Command):
 
 @dataclass(frozen=True, slots=True)
 class CancelReservation(Command):
+    """Cancel a reservation. It is no failure that the charger does not have it."""
+
     id: int
 
 
 @dataclass(frozen=True, slots=True)
 class ReadListVersion(Command):
-    """It answers with `version`: None if it knows of no lists, and on 1.6 perhaps -1 if its list is switched off."""
+    """Ask for the local list's `version`: None if it knows no lists, and on 1.6 perhaps -1 if its list is off."""
 
 
 @dataclass(frozen=True, slots=True)
 class ReadListLimits(Command):
-    """It answers with `available`, `most_entries`, `most_at_a_time`, `most_bytes` and `longest_id`."""
+    """Ask about the local list: `available`, `most_entries`, `most_at_a_time`, `most_bytes` and `longest_id`."""
 
 
 @dataclass(frozen=True, slots=True)
 class SendList(Command):
-    """It answers whether lists are `available` at all."""
+    """Replace or update the local list. The payload says whether lists are `available` at all."""
 
     version: int
     full: bool
@@ -228,6 +269,8 @@ class SendList(Command):
 
 @dataclass(frozen=True, slots=True)
 class UpdateFirmware(Command):
+    """Have the charger download and install firmware."""
+
     job_id: int
     location: str = field(repr=False)  # a URL, or a path on the address at which the charger reaches us
     signing_certificate: str | None
@@ -236,6 +279,8 @@ class UpdateFirmware(Command):
 
 @dataclass(frozen=True, slots=True)
 class UploadLog(Command):
+    """Have the charger upload a log to this path on our server."""
+
     job_id: int
     path: str = field(repr=False)
     security: bool  # the security log, not diagnostics
@@ -243,33 +288,43 @@ class UploadLog(Command):
 
 @dataclass(frozen=True, slots=True)
 class DeliverCertificate(Command):
+    """Give the charger its signed client certificate."""
+
     chain: str
     request_id: int | None
 
 
 @dataclass(frozen=True, slots=True)
 class InstallRoot(Command):
+    """Install a root certificate with which the charger checks its server."""
+
     certificate: str
 
 
 @dataclass(frozen=True, slots=True)
 class ListRoots(Command):
-    pass
+    """List the root certificates. The payload has the hash data of the `certificates`."""
 
 
 @dataclass(frozen=True, slots=True)
 class DeleteRoot(Command):
+    """Delete a root certificate, given its hash data from `ListRoots`."""
+
     hash_data: dict[str, str]
 
 
 @dataclass(frozen=True, slots=True)
 class RawCall(Command):
+    """Send any OCPP call as it is. The payload is the reply, whatever its status."""
+
     action: str
     payload: dict[str, Any]
     may_change_limits: bool
 
 
 class CommandOutcome(StrEnum):
+    """What became of a command."""
+
     ACCEPTED = "accepted"
     REFUSED = "refused"
     NOT_SENT = "not-sent"  # the charger certainly never saw it
@@ -278,8 +333,14 @@ class CommandOutcome(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class CommandResult:
+    """The outcome of a command, with the reply or the reason. Branch on the codes, never on the wording."""
+
     outcome: CommandOutcome
     cause: Message | str = ""  # completes "the charger ..."
     payload: dict[str, Any] = field(default_factory=dict)
     error_code: str = ""  # the charger's own: that of its CALLERROR, or else the status that it answered
     reason_code: str = ""  # from the `statusInfo` of OCPP 2.x
+
+
+OFFLINE = CommandResult(CommandOutcome.NOT_SENT, Message("charger-is-offline"))
+SUPERSEDED = CommandResult(CommandOutcome.NOT_SENT, Message("charger-has-newer-limit"))

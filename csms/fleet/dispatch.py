@@ -1,4 +1,4 @@
-"""Sending a command. It travels over the bus to whichever gateway holds the charger's connection."""
+"""Sending a command over the bus, to whichever gateway holds the charger's connection."""
 
 from datetime import datetime, timedelta
 from typing import Annotated, NamedTuple
@@ -6,13 +6,16 @@ from typing import Annotated, NamedTuple
 from csms.bus import CutOff, NobodyServes, NoReply, Service
 from csms.bus.codec import AnySubclass
 from csms.common.errors import Unavailable
-from csms.fleet.commands import Command, CommandOutcome, CommandResult
+from csms.common.messages import Message
+from csms.fleet.commands import OFFLINE, Command, CommandOutcome, CommandResult
 from csms.services import Services
 
 _DEFAULT_TIMEOUT = timedelta(seconds=30)
 
 
 class CommandRequest(NamedTuple):
+    """A command on its way to the gateway."""
+
     command: Annotated[Command, AnySubclass]
     deadline: datetime  # it is neither sent nor waited for after this
 
@@ -23,17 +26,19 @@ COMMANDS = Service[CommandRequest, CommandResult]("charger.command")
 async def send(
     services: Services, charger_id: int, command: Command, within: timedelta = _DEFAULT_TIMEOUT
 ) -> CommandResult:
+    """Send a command to a charger, and return its result within the time given. A failure is a result too."""
     request = CommandRequest(command, services.clock.now() + within)
     try:
         return await services.bus.request(COMMANDS, request, key=charger_id, seconds=within.total_seconds() + 1)
     except NobodyServes:
-        return CommandResult(CommandOutcome.NOT_SENT, "is offline")
+        return OFFLINE
     except CutOff:
-        return CommandResult(CommandOutcome.NOT_SENT, "is on another node, and NATS cannot be reached")
+        return CommandResult(CommandOutcome.NOT_SENT, Message("charger-node-cut-off"))
     except NoReply:
-        return CommandResult(CommandOutcome.UNANSWERED, "is on another node, which does not answer")
+        return CommandResult(CommandOutcome.UNANSWERED, Message("charger-node-silent"))
 
 
 def require_accepted(result: CommandResult, ocpp_id: str) -> None:
+    """Raise `Unavailable`, with the reason, unless the command was accepted."""
     if result.outcome is not CommandOutcome.ACCEPTED:
-        raise Unavailable(f"{ocpp_id} {result.cause}")
+        raise Unavailable("command-failed", charger=ocpp_id, reason=result.cause)

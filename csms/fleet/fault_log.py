@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from csms.bus import Service
 from csms.common import logs
+from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
 from csms.common.text import printable
 from csms.db.pool import Connection, transaction
@@ -17,10 +18,12 @@ from csms.services import Services
 
 MAX_ATTEMPTS, MAX_FAULTY_FRAMES = 1000, 100
 
-_BATCH_SECONDS = 0.05
+_BATCH_SECONDS, _MAX_TEXT_LENGTH = 0.05, 200
 
 
 class LoggedFrame(NamedTuple):
+    """One OCPP frame as people may see it, without its secrets."""
+
     number: int  # rises, also over restarts
     at: datetime
     sender: str  # charger or server
@@ -28,47 +31,59 @@ class LoggedFrame(NamedTuple):
 
 
 class FrameQuery(NamedTuple):
+    """A request for a charger's latest frames with a number above `after`."""
+
     charger_id: int
     after: int
     limit: int
 
 
-# Keyed by node: the latest frames that a gateway has in memory, oldest first, with secrets masked.
 RECENT_FRAMES = Service[FrameQuery, list[LoggedFrame]]("charger.recent-frames")
+"""Keyed by node: the latest frames that its gateway has in memory, oldest first."""
 
 
 class RefusedAttempt(NamedTuple):
+    """A connection that was refused, and why."""
+
     claimed_id: str
     address: str
-    reason: str
+    reason: Message
     path: str = ""
     had_password: bool = False
     password_hash: bytes | None = None
 
 
 class FaultLog:
+    """Collects faults in memory. Its `routine` writes them to the database."""
+
     def __init__(self, services: Services) -> None:
         self._services = services
-        self._repairs: dict[tuple[int, str], tuple[int, str]] = {}
-        self._attempts: dict[tuple[str, str, str], tuple[int, RefusedAttempt]] = {}
+        self._repairs: dict[tuple[int, str], tuple[int, Message | str]] = {}  # the count, and the latest example
+        self._attempts: dict[tuple[str, str, str], tuple[int, RefusedAttempt]] = {}  # the count, and the latest
         self._frames: deque[tuple[int, LoggedFrame]] = deque(maxlen=10 * MAX_FAULTY_FRAMES)
-        self.routine = PeriodicTask("journal", self._write, services.clock, every_seconds=3600)
+        self.routine = PeriodicTask("fault log", self._write, services.clock, every_seconds=3600)
 
-    def record_repair(self, charger_id: int, kind: str, example: str) -> None:
-        self._repairs[charger_id, kind] = self._repairs.get((charger_id, kind), (0, ""))[0] + 1, example
+    def record_repair(self, charger_id: int, kind: str, example: Message | str) -> None:
+        """Count a repair of this kind, and keep its example. A plain string is the charger's own text."""
+        times, _ = self._repairs.get((charger_id, kind), (0, ""))
+        self._repairs[charger_id, kind] = times + 1, example
         self.routine.wake()
 
     def record_frame(self, charger_id: int, frame: LoggedFrame) -> None:
+        """Keep a frame that was repaired or refused."""
         self._frames.append((charger_id, frame))
         self.routine.wake()
 
     def record_refusal(self, attempt: RefusedAttempt) -> None:
-        claimed_id, reason, path = (
-            printable(text)[:200] for text in (attempt.claimed_id, attempt.reason, attempt.path)
-        )
-        attempt = attempt._replace(claimed_id=claimed_id, reason=reason, path=path)
-        if attempt[:3] in self._attempts or len(self._attempts) < MAX_ATTEMPTS:
-            self._attempts[attempt[:3]] = self._attempts.get(attempt[:3], (0, attempt))[0] + 1, attempt
+        """Count a refused connection."""
+        texts = attempt.claimed_id, str(attempt.reason), attempt.path
+        claimed_id, reason_text, path = (printable(text)[:_MAX_TEXT_LENGTH] for text in texts)
+        # A reason may quote a stranger's header. If that had to be cut or escaped, only the safe text is kept.
+        reason = attempt.reason if reason_text == str(attempt.reason) else Message.of(reason_text)
+        key = claimed_id, attempt.address, reason_text
+        if key in self._attempts or len(self._attempts) < MAX_ATTEMPTS:
+            times, _ = self._attempts.get(key, (0, attempt))
+            self._attempts[key] = times + 1, attempt._replace(claimed_id=claimed_id, reason=reason, path=path)
             self.routine.wake()
 
     async def _write(self) -> None:
@@ -83,36 +98,34 @@ class FaultLog:
         repairs, self._repairs = self._repairs, {}
         now = self._services.clock.now()
         await db.executemany(
-            """insert into repairs as known select id, $2, $3, $4, $5 from chargers where id = $1
+            """insert into repairs as known (charger_id, kind, times, last_at, example)
+               select id, $2, $3, $4, $5 from chargers where id = $1
                on conflict (charger_id, kind) do update set times = known.times + $3, last_at = $4, example = $5""",
-            [(*key, times, now, printable(example)[:300]) for key, (times, example) in repairs.items()],
+            [(*key, times, now, printable(str(example))[:300]) for key, (times, example) in repairs.items()],
         )
 
     async def _write_attempts(self, db: Connection) -> None:
         attempts, self._attempts = self._attempts, {}
         if not attempts:
             return
-        for _, attempt in attempts.values():
-            logs.warning(
-                "connection refused", charger=attempt.claimed_id, address=attempt.address, cause=attempt.reason
-            )
+        for claimed_id, address, reason_text in attempts:
+            logs.warning("connection refused", charger=claimed_id, address=address, cause=reason_text)
         await db.executemany(
-            """insert into attempts as known values ($1, $2, $3, $4, $5, $6, $7, $8)
-               on conflict (claimed_id, address, reason) do update
+            """insert into attempts as known
+                   (claimed_id, address, reason, path, had_password, password_hash, times, last_at)
+               values ($1, $2, $3, $4, $5, $6, $7, $8) on conflict (claimed_id, address, reason) do update
                set path = $4, had_password = $5, password_hash = $6, times = known.times + $7, last_at = $8""",
             [(*attempt, times, self._services.clock.now()) for times, attempt in attempts.values()],
         )
-        await db.execute(
-            """delete from attempts
-               where last_at < (select last_at from attempts order by last_at desc offset $1 limit 1)""",
-            MAX_ATTEMPTS,
-        )
+        oldest_kept = "select last_at from attempts order by last_at desc offset $1 limit 1"
+        await db.execute(f"delete from attempts where last_at < ({oldest_kept})", MAX_ATTEMPTS)
 
     async def _write_frames(self, db: Connection) -> None:
         frames = [*self._frames]
         self._frames.clear()
         await db.executemany(
-            "insert into faulty_frames select id, $2, $3, $4 from chargers where id = $1 on conflict do nothing",
+            """insert into faulty_frames (charger_id, number, at, frame)
+               select id, $2, $3, $4 from chargers where id = $1 on conflict do nothing""",
             [(charger_id, frame.number, frame.at, frame.frame) for charger_id, frame in frames],
         )
         await db.executemany(

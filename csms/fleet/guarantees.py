@@ -1,4 +1,4 @@
-"""A promise of current is made only where it can be kept."""
+"""The check that guaranteed currents fit their circuits. `power` provides it, since `fleet` may not import that."""
 
 from collections.abc import Awaitable, Callable
 from datetime import datetime
@@ -8,7 +8,7 @@ from csms.db.pool import Db
 
 
 class Guarantees(NamedTuple):
-    """From the part that knows what circuits can carry."""
+    """Holds the check, for operations to get with `ctx.part`."""
 
-    # Given a site's key, it raises `Conflict` if the site's bays and guaranteed currents do not fit at all times.
     require_room: Callable[[Db, int, datetime], Awaitable[None]]
+    """Given a site's key, raises `Conflict` if its bays and guaranteed currents do not fit at all times."""

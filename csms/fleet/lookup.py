@@ -1,4 +1,4 @@
-"""From the names that people type to the things they mean."""
+"""Finding sites, circuits and chargers by the names that people type."""
 
 from typing import NamedTuple
 
@@ -7,27 +7,31 @@ from csms.db.pool import Db
 
 
 class Place(NamedTuple):
+    """A circuit, and the site that it belongs to."""
+
     site_id: int
     circuit_id: int
-    managed: bool
+    managed: bool  # the site has a limit, though it may only be observed
 
 
 class Charger(NamedTuple):
+    """What most operations need to know of a charger."""
+
     id: int
     ocpp_id: str
     state: str
     security_profile: int
     online: bool
-    adopted: bool
+    adopted: bool  # we have cleared its own profiles, so it holds our limits
     site_id: int | None
     site: str | None
-    managed: bool
+    managed: bool  # we send it charging profiles
 
 
 async def find_place(db: Db, site: str, circuit: str | None = None) -> Place:
-    """A site's circuit; with no name, its root."""
+    """Return a site's circuit, or its main supply if no circuit is named. Raise `NotFound` if there is none."""
     row = await db.fetchrow(
-        """select s.id, case when $2::text is null then root.id else k.id end, root.limit_amps is not null
+        """select s.id, case when $2::text is null then root.id else k.id end as circuit_id, root.limit_amps is not null
            from sites s join circuits root on root.site_id = s.id and root.parent_id is null
            left join circuits k on k.site_id = s.id and lower(k.name) = lower($2)
            where lower(s.name) = lower($1)""",
@@ -35,58 +39,52 @@ async def find_place(db: Db, site: str, circuit: str | None = None) -> Place:
         circuit,
     )
     if row is None:
-        raise NotFound(f"there is no site {site}; see csms site list", field="site")
-    if row[1] is None:
-        raise NotFound(f"the site {site} has no circuit {circuit}; see csms circuit list", field="circuit")
+        raise NotFound("no-such-site", name=site, field="site")
+    if row["circuit_id"] is None:
+        raise NotFound("no-such-circuit", site=site, name=circuit, field="circuit")
     return Place(*row)
 
 
 async def _chargers(db: Db, condition: str, value: object) -> list[Charger]:
-    rows = await db.fetch(
-        f"""select c.id, c.ocpp_id, c.state, c.security_profile, c.online, c.adopted, s.id, s.name,
-                   root.limit_amps is not null and s.mode = 'manage' and c.control <> 'none'
-            from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
-            left join circuits root on root.site_id = s.id and root.parent_id is null
-            where {condition} order by lower(c.ocpp_id)""",
-        value,
-    )
-    return [Charger(*row) for row in rows]
+    query = f"""
+        select c.id, c.ocpp_id, c.state, c.security_profile, c.online, c.adopted, s.id, s.name, is_controlled(c.id)
+        from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+        where {condition} order by lower(c.ocpp_id)"""
+    return [Charger(*row) for row in await db.fetch(query, value)]
 
 
 async def lookup_charger(db: Db, ocpp_id: str) -> Charger | None:
+    """Return the charger with this id in any letter case, or None."""
     return next(iter(await _chargers(db, "lower(c.ocpp_id) = lower($1)", ocpp_id)), None)
 
 
 async def find_charger(db: Db, ocpp_id: str) -> Charger:
-    charger = await lookup_charger(db, ocpp_id)
-    if charger is None:
-        raise NotFound(f"there is no charger {ocpp_id}; see csms charger list")
+    """Return the charger with this id in any letter case, or raise `NotFound`."""
+    if (charger := await lookup_charger(db, ocpp_id)) is None:
+        raise NotFound("no-such-charger", id=ocpp_id)
     return charger
 
 
 def require_offline(charger: Charger) -> None:
+    """Raise `Conflict` if the charger is online."""
     if charger.online:
-        raise Conflict(f"{charger.ocpp_id} is online, so it may be drawing current; switch it off first")
+        raise Conflict("charger-still-online", charger=charger.ocpp_id)
 
 
 async def site_and_free(db: Db, charger_id: int) -> tuple[int | None, bool]:
-    """A charger's site, and whether it charges without a card."""
-    ((site_id, free),) = await db.fetch(
-        "select k.site_id, c.free from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1",
-        charger_id,
-    )
+    """Return a charger's site, and whether it charges without a card."""
+    query = "select k.site_id, c.free from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1"
+    ((site_id, free),) = await db.fetch(query, charger_id)
     return site_id, free
 
 
 async def chargers_at(db: Db, site_id: int) -> list[Charger]:
+    """Return a site's chargers, without the retired ones."""
     return await _chargers(db, "s.id = $1 and c.state <> 'retired'", site_id)
 
 
 async def connectors_of(db: Db, charger_id: int) -> list[tuple[int, int]]:
-    """Each EVSE's number with each of its connectors'. One that has reported none is taken to have one."""
-    rows = await db.fetch(
-        """select e.number, coalesce(n.number, 1) from evses e
-           left join connectors n on n.evse_id = e.id and n.number > 0 where e.charger_id = $1 order by 1, 2""",
-        charger_id,
-    )
-    return [(evse, connector) for evse, connector in rows]
+    """Return a charger's connectors as (EVSE number, connector number). An EVSE that has reported none has one."""
+    query = """select e.number, coalesce(n.number, 1) from evses e
+               left join connectors n on n.evse_id = e.id and n.number > 0 where e.charger_id = $1 order by 1, 2"""
+    return [(evse, connector) for evse, connector in await db.fetch(query, charger_id)]

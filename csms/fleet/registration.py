@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from pydantic import AfterValidator, Field, SecretStr, StringConstraints
 
-from csms.common.errors import Conflict, Failure, Invalid
+from csms.common.errors import BadValue, Conflict, Failure, Invalid
 from csms.db.secrets.hashing import STRONG_LENGTH
 from csms.fleet.fields.wiring import ChargerWiring, wired_phases
 from csms.fleet.guarantees import Guarantees
@@ -24,7 +24,7 @@ _MAX_SHORT_PASSWORDS = 1000  # each takes a slow hash
 
 def _fits_basic_auth(ocpp_id: str) -> str:
     if len(ocpp_id) > 48 or ":" in ocpp_id:
-        raise ValueError("a charger's id has at most 48 characters and no colon")
+        raise BadValue("bad-charger-id")
     return ocpp_id
 
 
@@ -32,13 +32,17 @@ ChargerId = Annotated[
     Name, AfterValidator(_fits_basic_auth), Field(json_schema_extra={"maxLength": 48, "pattern": "^[^:]+$"})
 ]
 Password = Annotated[SecretStr, Field(min_length=1, max_length=128)]
+_BcryptHash = Annotated[str, StringConstraints(pattern=r"^\$2[aby]\$(0[4-9]|1[0-4])\$[./A-Za-z0-9]{53}$")]
 RatedAmps = Annotated[float, Field(ge=6, le=2000), DecimalComma]
 RatedKw = Annotated[float, Field(ge=1, le=5000), DecimalComma]
 SecurityProfile = Annotated[int, Field(ge=0, le=3)]
 
-SECURITY_PROFILE_HELP = (
-    "The least that it must show. 0: its id. 1: a password. 2: a password over TLS. 3: a client certificate."
-)
+SECURITY_PROFILE_HELP = "How it must log in. 0: id only. 1: password. 2: password over TLS. 3: client certificate."
+
+
+MAX_AMPS_HELP = "The highest current that one connector draws from the supply, in amps per phase."
+DC_KW_HELP = "For a DC charger: the highest power that one connector delivers, in kW."
+NOTE_HELP = "A note of your own about the charger."
 
 
 class _WithChargerId(Input):
@@ -46,25 +50,28 @@ class _WithChargerId(Input):
 
 
 class NewCharger(ChargerWiring, _WithChargerId):
-    site: Name | None = Field(None, description="Its site. Without one it is neither managed nor priced.")
-    circuit: Name | None = Field(None, description="Its circuit, if not the site's supply itself.")
-    password: Password | None = Field(None, description="Its password; by default one is generated.")
-    no_password: bool = Field(False, description="Let whoever knows the id connect. Only for a closed network.")
+    """A charger to add."""
+
+    site: Name | None = Field(None, description="The charger's site. Without a site, it gets no limit and no price.")
+    circuit: Name | None = Field(None, description="The circuit that feeds it. By default, the site's main supply.")
+    password: Password | None = Field(None, description="The charger's password. By default, one is generated.")
+    no_password: bool = Field(False, description="Let it connect with no password. Use only on a closed network.")
     security_profile: SecurityProfile = Field(1, description=SECURITY_PROFILE_HELP)
-    max_amps: RatedAmps = Field(32, description="The most that one connector draws from the supply, per phase.")
-    dc_kw: RatedKw | None = Field(None, description="For a DC charger: the most that one connector delivers.")
-    connectors: int = Field(1, ge=1, le=MAX_EVSES, description="How many cars it charges at once.")
-    note: Note | None = Field(None, description="For people.")
+    max_amps: RatedAmps = Field(32, description=MAX_AMPS_HELP)
+    dc_kw: RatedKw | None = Field(None, description=DC_KW_HELP)
+    connectors: int = Field(1, ge=1, le=MAX_EVSES, description="How many cars it can charge at the same time.")
+    note: Note | None = Field(None, description=NOTE_HELP)
 
     @property
     def profile(self) -> int:
+        """The security profile that it gets."""
         return 0 if self.no_password else self.security_profile
 
 
 class ImportedCharger(NewCharger):
-    password_bcrypt: (
-        Annotated[str, StringConstraints(pattern=r"^\$2[aby]\$(0[4-9]|1[0-4])\$[./A-Za-z0-9]{53}$")] | None
-    ) = None
+    """A charger from a file, which may bring the password hash and the state that another system had for it."""
+
+    password_bcrypt: _BcryptHash | None = None
     retired: bool = False
 
 
@@ -73,17 +80,18 @@ class Credentials(Output):
 
     id: str
     url: str
-    password: str | None = Field(description="Only where it was generated. It cannot be shown again.")
+    password: str | None = Field(description="The password, if it was generated. It cannot be shown again.")
 
 
 def credentials(ctx: Context, ocpp_id: str, security_profile: int, password: str | None = None) -> Credentials:
+    """Return what to type into a charger. From security profile 2 on, the URL is that of the TLS port."""
     addresses = ctx.services.addresses
     base = (addresses.ocpp_tls_url if security_profile >= 2 else None) or addresses.ocpp_url
     return Credentials(id=ocpp_id, url=base + quote(ocpp_id, safe=""), password=password)
 
 
 async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[list[Credentials], Refusals]:
-    """The caller undoes it all if any is refused."""
+    """Add chargers, and return their credentials and the refusals. If there is any, the caller must roll back."""
     refusals: Refusals = {}
     places = await _find_places(ctx, chargers, refusals)
     generated = [
@@ -104,12 +112,11 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
                                            shared_cap_amps, control)
                      select ocpp_id, circuit_id, password_hash, profile, state, note, cap_amps, control from new
                      on conflict do nothing returning id, ocpp_id),
-           outlets as (insert into evses
-                           (charger_id, number, max_amps, kind, max_power_w, guaranteed_amps, wired_phases)
-                       select id, generate_series(1, connectors), max_amps,
-                              case when dc_kw is null then 'ac' else 'dc' end, dc_kw * 1000, guaranteed_amps,
-                              wiring::smallint[]
-                       from added join new using (ocpp_id))
+           evse as (insert into evses (charger_id, number, max_amps, kind, max_power_w, guaranteed_amps, wired_phases)
+                    select id, generate_series(1, connectors), max_amps,
+                           case when dc_kw is null then 'ac' else 'dc' end, dc_kw * 1000, guaranteed_amps,
+                           wiring::smallint[]
+                    from added join new using (ocpp_id))
            select ocpp_id from added""",
         [new.id for new in chargers],
         [place.circuit_id if place else None for place in places],
@@ -131,7 +138,7 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
     added_ids = {row["ocpp_id"] for row in added}
     for index, new in enumerate(chargers):
         if new.id not in added_ids:
-            refusals[index] = Conflict(f"there is already a charger {new.id}", field="id")
+            refusals[index] = Conflict("charger-exists", id=new.id, field="id")
     for site_id in {place.site_id for place in places if place}:
         ctx.announce(SITE_CHANGED, site_id)
     last_guarantees = {place.site_id: n for n, place in enumerate(places) if place and chargers[n].guaranteed_amps}
@@ -139,27 +146,27 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
         try:
             await ctx.part(Guarantees).require_room(ctx.db, site_id, ctx.now)
         except Conflict as conflict:
-            refusals.setdefault(index, Conflict(str(conflict), field="guaranteed_amps"))
-    return [
-        credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)
-    ], refusals
+            refusals.setdefault(index, Conflict(conflict.message, field="guaranteed_amps"))
+    shown = [credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)]
+    return shown, refusals
 
 
 def security_conflict(new: NewCharger) -> Invalid | None:
-    """Among its password and its security profile."""
+    """Return the failure if a charger's password and its security profile contradict each other."""
     if new.password and new.profile == 0:
-        return Invalid("cannot go with a password", field="no_password" if new.no_password else "security_profile")
+        return Invalid("conflicts-with-password", field="no_password" if new.no_password else "security_profile")
     if new.no_password and new.security_profile > 1:
-        return Invalid("cannot go with a security profile", field="no_password")
+        return Invalid("conflicts-with-security-profile", field="no_password")
     return None
 
 
 async def _find_places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[Place | None]:
+    """Return each charger's circuit. Add a refusal for each whose circuit, security or ratings are wrong."""
     known: dict[tuple[str | None, str | None], Place | Failure | None] = {(None, None): None}
     for site, circuit in {(new.site, new.circuit) for new in chargers} - known.keys():
         try:
             if site is None:
-                raise Invalid("is needed to find the circuit", field="site")
+                raise Invalid("circuit-needs-site", field="site")
             known[site, circuit] = await find_place(ctx.db, site, circuit)
         except Failure as failure:
             known[site, circuit] = failure
@@ -170,16 +177,17 @@ async def _find_places(ctx: Context, chargers: Sequence[NewCharger], refusals: R
         elif conflict := security_conflict(new):
             refusals[index] = conflict
         elif (new.guaranteed_amps or 0) > new.max_amps and not new.dc_kw:
-            refusals[index] = Invalid(f"is above its rating of {new.max_amps:g} A", field="guaranteed_amps")
+            refusals[index] = Invalid("above-charger-rating", amps=new.max_amps, field="guaranteed_amps")
     return [None if isinstance(place, Failure) else place for place in places]
 
 
 async def _hash_passwords(ctx: Context, passwords: list[str | None], refusals: Refusals) -> dict[str, bytes]:
+    """Return the hash of each distinct password."""
     distinct = [password for password in dict.fromkeys(passwords) if password]
     short = [password for password in distinct if len(password) < STRONG_LENGTH]
     if len(short) > _MAX_SHORT_PASSWORDS:
-        cause = f"one file may hold {_MAX_SHORT_PASSWORDS} different passwords of under {STRONG_LENGTH} characters"
-        refusals[passwords.index(short[_MAX_SHORT_PASSWORDS])] = Invalid(cause, field="password")
+        refusal = Invalid("too-many-short-passwords", max=_MAX_SHORT_PASSWORDS, length=STRONG_LENGTH, field="password")
+        refusals[passwords.index(short[_MAX_SHORT_PASSWORDS])] = refusal
     if refusals:
         return dict.fromkeys(distinct, b"")  # it will all be undone, so the slow part is spared
     return await ctx.services.hasher.hash_passwords(distinct)

@@ -1,41 +1,43 @@
-"""News about the fleet."""
+"""The bus topics that announce changes to sites and chargers."""
 
 from typing import NamedTuple
 
 from csms.bus import Topic
 
-# A site's wiring, policy or set of chargers has changed. The message is the site's key.
 SITE_CHANGED = Topic[int]("site.changed")
+"""A site's wiring, policy or set of chargers has changed. The message is the site's key."""
 
-# Keyed by charger: it has connected, left or booted, or a charging session on it has changed.
 CHARGER_CHANGED = Topic[None]("charger.changed")
+"""Keyed by charger: it has connected, disconnected or booted, or a charging session on it has changed."""
 
-# A charger's key and the number of its new connection, which ends any earlier one on another node.
 CHARGER_CONNECTED = Topic[tuple[int, int]]("charger.connected")
+"""A charger's key and the number of its new connection, which ends any earlier one on another node."""
 
-# Keyed by charger: its present connection may not go on. The message is the reason.
 CHARGER_SHUT_OUT = Topic[str]("charger.shut-out")
+"""Keyed by charger: its connection must be closed. The message is the reason in the WebSocket's close frame."""
 
-# Keyed by charger: it has tried to connect, and was refused because it is being tested.
 CHARGER_REFUSED = Topic[None]("charger.refused")
+"""Keyed by charger: it has tried to connect, and was refused because it is being tested."""
 
 
 class Ready(NamedTuple):
+    """A charger that now takes calls, and whether it has just booted."""
+
     charger_id: int
     booted: bool
 
 
-# A charger has booted, or has come back without a boot, and now takes calls.
 CHARGER_READY = Topic[Ready]("charger.ready")
+"""A charger has booted, or has reconnected without a boot, and now takes calls."""
 
-# A charger has come back and said nothing of its connectors. The message is its key.
 STATUS_WANTED = Topic[int]("charger.status-wanted")
+"""A charger has reconnected and said nothing of its connectors. The message is its key."""
 
-# The operator has changed a key of a charger's configuration. The message is the charger's key.
 CHARGER_RECONFIGURED = Topic[int]("charger.reconfigured")
+"""The operator has changed a key of a charger's configuration. The message is the charger's key."""
 
-# A site's configuration for its chargers has changed. The message is the site's key.
 SITE_CONFIGURED = Topic[int]("site.configured")
+"""A site's configuration for its chargers has changed. The message is the site's key."""
 
-# The operator has changed or retired a charger.
 FLEET_CHANGED = Topic[None]("fleet.changed")
+"""The operator has changed or retired a charger."""

@@ -1,4 +1,4 @@
-"""The chargers' ports."""
+"""The server on the chargers' ports, and its table of live connections."""
 
 import asyncio
 import contextlib
@@ -16,6 +16,7 @@ from websockets.http11 import Request
 
 from csms.authorization.authorizer import Authorizer
 from csms.common import logs
+from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.nodes import NODES_CHANGED
 from csms.db.pool import OUTAGE
@@ -23,7 +24,7 @@ from csms.db.query_batcher import QueryBatcher
 from csms.fleet import status
 from csms.fleet.fault_log import RECENT_FRAMES, FaultLog, RefusedAttempt
 from csms.fleet.topics import CHARGER_CONNECTED
-from csms.gateway.adapters.station import ConnectionRoute, Station
+from csms.gateway.adapters.station import ConnectionRoute, Station, protocol_info
 from csms.gateway.connection import Connection
 from csms.gateway.handshake.authentication import AuthenticatedCharger, Authenticator, HandshakeRefused
 from csms.gateway.handshake.request import HandshakeRequest, charger_id_in, explain_bad_request, path_of, read_handshake
@@ -51,6 +52,8 @@ class _LiveConnection(NamedTuple):
 
 
 class Gateway:
+    """Accepts chargers, keeps one `Connection` for each, and records when they come and go."""
+
     def __init__(self, services: Services, settings: Settings, authorizer: Authorizer, fault_log: FaultLog) -> None:
         self._services, self._settings, self._fault_log = services, settings, fault_log
         self._tasks, self._log = Tasks(), MessageLog()
@@ -66,19 +69,18 @@ class Gateway:
     async def serving(
         self, listeners: Mapping[socket.socket, ssl.SSLContext | None], files: Callable[[], asyncio.Protocol]
     ) -> AsyncIterator[None]:
+        """Serve chargers on these sockets until the block ends. `files` handles requests for firmware and logs."""
         services, background = self._services, Tasks()
         await (sweep := functools.partial(status.mark_stranded_offline, services))()
         sweeper = PeriodicTask("marking chargers offline", sweep, services.clock, every_seconds=3600)
         services.bus.subscribe(NODES_CHANGED, sweeper.wake)
         background.spawn(sweeper.run())
         background.spawn(self._resources.readings.run())
-        background.spawn(
-            PeriodicTask("pinging", self._ping_round, self._services.clock, every_seconds=ROUND_SECONDS).run()
-        )
+        background.spawn(PeriodicTask("pinging", self._ping_round, services.clock, every_seconds=ROUND_SECONDS).run())
         handlers = ProtocolHandlers(
             lambda line: WebSocket(functools.partial(self._on_request, line)),
             files,
-            lambda address, cause: self._fault_log.record_refusal(RefusedAttempt("", address, cause)),
+            lambda address, reason: self._fault_log.record_refusal(RefusedAttempt("", address, reason)),
         )
         accept_tasks = Tasks()
         for listener, tls in listeners.items():
@@ -98,42 +100,36 @@ class Gateway:
         address = str((websocket.extra_info("peername") or ["unknown"])[0])
         if isinstance(request, BaseException):
             path = path_of(first_line.partition(" ")[2].rpartition(" HTTP/")[0])
-            self._fault_log.record_refusal(
-                RefusedAttempt(
-                    charger_id_in(path, self._authenticator.prefix), address, explain_bad_request(request, path), path
-                )
-            )
+            claimed_id, reason = charger_id_in(path, self._authenticator.prefix), explain_bad_request(request, path)
+            self._fault_log.record_refusal(RefusedAttempt(claimed_id, address, reason, path))
         elif not self._closing:
-            handshake = read_handshake(
-                request, address, websocket.extra_info("ssl_object"), self._settings.trusted_proxy
-            )
+            tls = websocket.extra_info("ssl_object")
+            handshake = read_handshake(request, address, tls, self._settings.trusted_proxy)
             self._tasks.spawn_logged("admitting a charger", self._handle_handshake(websocket, request, handshake))
 
     async def _handle_handshake(self, websocket: WebSocket, request: Request, handshake: HandshakeRequest) -> None:
         try:
             if error := websocket.upgrade_error(request):
-                cause = "it speaks HTTP/1.0" if isinstance(error, InvalidProtocol) else str(error)
-                raise HandshakeRefused(
-                    HTTPStatus.UPGRADE_REQUIRED, f"not a WebSocket, but this port is for chargers: {cause}"
-                )
+                reason = Message("http-version-too-old") if isinstance(error, InvalidProtocol) else str(error)
+                raise HandshakeRefused(HTTPStatus.UPGRADE_REQUIRED, Message("handshake-not-websocket", reason=reason))
             await self._connect(websocket, request, handshake, await self._authenticator.authenticate(handshake))
         except OUTAGE:
             websocket.reject(HTTPStatus.SERVICE_UNAVAILABLE, "the database is not available")
         except HandshakeRefused as refusal:
             claimed, had_password = self._authenticator.claimed_id(handshake), handshake.password is not None
-            self._fault_log.record_refusal(
-                RefusedAttempt(
-                    claimed, handshake.address, str(refusal), handshake.path, had_password, refusal.password_hash
-                )
+            attempt = RefusedAttempt(
+                claimed, handshake.address, refusal.reason, handshake.path, had_password, refusal.password_hash
             )
+            self._fault_log.record_refusal(attempt)
             websocket.reject(refusal.status, str(refusal))
 
     async def _connect(
         self, websocket: WebSocket, request: Request, handshake: HandshakeRequest, charger: AuthenticatedCharger
     ) -> None:
-        services = self._services
+        """Complete the handshake of an authenticated charger, in place of any connection that it already has."""
+        services, protocol = self._services, protocol_info(charger.version)
         # This write also shows that the database works, before the charger trusts us with its messages.
-        record = await self._connection_writer.ask((charger.id, f"ocpp{charger.version}"))
+        record = await self._connection_writer.ask((charger.id, protocol))
         previous = self._live.get(charger.id)
         if record is None or self._closing or (previous and previous.number > record.number):
             websocket.reject(HTTPStatus.SERVICE_UNAVAILABLE, "this connection has been overtaken")
@@ -143,7 +139,7 @@ class Gateway:
             previous.connection.close("the charger has connected again")
             takeovers = previous.takeovers + 1 if services.clock.tick() < previous.since + _TAKEOVER_SECONDS else 1
         compress = self._settings.ocpp_compression == "on" and charger.version != "1.6"
-        if not websocket.accept(request, f"ocpp{charger.version}" if handshake.versions else None, compress=compress):
+        if not websocket.accept(request, protocol.name if handshake.versions else None, compress=compress):
             await status.record_disconnection(services, charger.id, number, services.clock.now())
             return
         host = handshake.host or services.addresses.ocpp_url.split("/")[2]
@@ -164,18 +160,18 @@ class Gateway:
         self._live[charger.id] = _LiveConnection(number, connection, services.clock.tick(), takeovers)
         services.bus.publish(CHARGER_CONNECTED, (charger.id, number))
         logs.info("charger connected", charger=charger.ocpp_id, version=charger.version, address=handshake.address)
+        record_repair = functools.partial(self._fault_log.record_repair, charger.id)
         if handshake.versions is None:
-            self._fault_log.record_repair(charger.id, "no-subprotocol", f"it is taken to speak {charger.version}")
+            record_repair("no-subprotocol", Message("repair-no-subprotocol", version=charger.version))
         if not charger.has_usual_path:
-            self._fault_log.record_repair(charger.id, "odd-path", handshake.path)
+            record_repair("odd-path", handshake.path)
         if takeovers >= _TAKEOVERS_OF_A_SHARED_ID:
-            self._fault_log.record_repair(
-                charger.id, "shared-id", f"two devices may be using this id; one is at {handshake.address}"
-            )
+            record_repair("shared-id", Message("repair-shared-id", address=handshake.address))
             logs.warning("two devices may be using one id", charger=charger.ocpp_id, address=handshake.address)
 
     def _on_connected_elsewhere(self, news: tuple[int, int]) -> None:
-        if (live := self._live.get(news[0])) and live.number < news[1]:
+        charger_id, number = news
+        if (live := self._live.get(charger_id)) and live.number < number:
             live.connection.close("the charger has connected to another node")
 
     def _on_closed(self, number: int, connection: Connection) -> None:
@@ -188,6 +184,7 @@ class Gateway:
             self._tasks.spawn_logged("marking a charger offline", recording)
 
     async def _record_disconnection(self, charger_id: int, number: int, last_heard: datetime) -> None:
+        """Mark a charger offline, trying again for as long as the database is down."""
         while not self._closing:
             with contextlib.suppress(*OUTAGE):
                 await status.record_disconnection(self._services, charger_id, number, last_heard)
@@ -195,11 +192,11 @@ class Gateway:
             await self._services.clock.sleep(5)
 
     def _last_heard(self, connection: Connection) -> datetime:
-        return self._services.clock.now() - timedelta(
-            seconds=asyncio.get_running_loop().time() - connection.keepalive.heard_at
-        )
+        silent_seconds = asyncio.get_running_loop().time() - connection.keepalive.heard_at
+        return self._services.clock.now() - timedelta(seconds=silent_seconds)
 
     async def _ping_round(self) -> None:
+        """Ping the silent connections, close the dead ones, and store when the others were last heard."""
         connections = [live.connection for live in self._live.values()]
         for first in range(0, len(connections), _PING_BATCH):
             if first:

@@ -1,0 +1,1 @@
+"""What the server listens on: `ports` opens the sockets, and `tls` keeps their certificates up to date."""

@@ -16,6 +16,8 @@ _LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class Ports(NamedTuple):
+    """The open listening sockets, and their URLs."""
+
     ocpp: socket.socket
     ocpp_tls: socket.socket | None
     http: socket.socket
@@ -24,7 +26,7 @@ class Ports(NamedTuple):
 
 @contextlib.contextmanager
 def listening(settings: Settings) -> Iterator[Ports]:
-    """Taken before anything else is started, so that a port in use is reported at once."""
+    """Open the sockets for the length of the block. This comes first, so that a port in use is reported at once."""
     ocpp_host = settings.ocpp_host or settings.host
     with contextlib.ExitStack() as stack:
         ocpp = stack.enter_context(_listen(ocpp_host, settings.ocpp_port, "--ocpp-port"))
@@ -48,9 +50,9 @@ def _listen(host: str, port: int, flag: str) -> socket.socket:
         listener = socket.create_server((host, port), family=family, backlog=_BACKLOG, dualstack_ipv6=host == "::")
     except (OSError, ValueError, TypeError) as error:
         if getattr(error, "errno", None) == errno.EADDRINUSE:
-            raise Failure(f"port {port} on {host} is in use; stop what uses it, or give {flag}") from None
-        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
-        raise Failure(f"cannot listen on {host}, port {port}: {cause}") from None
+            raise Failure("port-in-use", port=port, host=host, flag=flag) from None
+        reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise Failure("cannot-listen", host=host, port=port, reason=reason) from None
     if hasattr(socket, "TCP_USER_TIMEOUT"):
         # A ping that is not even acknowledged ends the connection, also where the firmware answers none.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNACKNOWLEDGED_SECONDS * 1000)

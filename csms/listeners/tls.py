@@ -1,4 +1,4 @@
-"""The server's certificates. They are read again when their files change, and open connections are not disturbed."""
+"""The server's TLS certificates. They are read again when their files change, and open connections stay."""
 
 import contextlib
 import socket
@@ -10,6 +10,7 @@ from pathlib import Path
 
 from csms.common import logs
 from csms.common.errors import Failure
+from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
 from csms.fleet.security.ca import as_pem, key_as_pem, load_authority, new_curve_key, new_rsa_key
 from csms.services import Services
@@ -21,22 +22,24 @@ _RENEW_OWN_AFTER = timedelta(days=30)
 
 
 class Certificates:
+    """The TLS contexts for chargers and for HTTP. Without certificate files, our own CA issues the one for chargers."""
+
     def __init__(self, services: Services, settings: Settings) -> None:
         self._services, self._settings = services, settings
         pairs = [(settings.tls_cert, settings.tls_key), (settings.tls_second_cert, settings.tls_second_key)]
         self._files = [(chain, key) for chain, key in pairs if chain and key]
         self.for_chargers = _server_context() if settings.ocpp_tls_port is not None else None
         self.for_http = _server_context() if self._files else None
-        self._loaded: object = None
+        self._loaded_version: object = None
         self.routine = PeriodicTask("certificates", self._reload, services.clock, every_seconds=5)
 
     async def load(self) -> None:
+        """Set up the contexts. Raise `Failure` if a file cannot be used."""
         if context := self.for_chargers:
             context.set_ciphers(_CHARGER_CIPHERS)
             context.verify_mode = ssl.CERT_OPTIONAL
-            authority = await load_authority(
-                self._services.pool, self._services.provider_id, self._services.clock.now()
-            )
+            services = self._services
+            authority = await load_authority(services.pool, services.provider_id, services.clock.now())
             context.load_verify_locations(cadata=as_pem(authority.certificate))
             if others := self._settings.tls_client_ca:
                 with _explain_errors(others):
@@ -51,10 +54,10 @@ class Certificates:
 
     async def _load_chains(self) -> None:
         contexts = [context for context in (self.for_chargers, self.for_http) if context]
-        state = self._state()
-        if not contexts or state == self._loaded:
+        version = self._version()
+        if not contexts or version == self._loaded_version:
             return
-        self._loaded = state
+        self._loaded_version = version
         with tempfile.TemporaryDirectory() as folder:  # `ssl` reads only files
             pairs = self._files or await self._issue_own(Path(folder))
             # First into a spare, because a pair that does not match would spoil a context in use.
@@ -64,7 +67,8 @@ class Certificates:
                         context.load_cert_chain(chain, key, password="")
         logs.info("certificate loaded", file=self._settings.tls_cert or "from our own CA")
 
-    def _state(self) -> object:
+    def _version(self) -> object:
+        """Return a value that changes whenever the certificates must be loaded again."""
         if not self._files:
             return self._services.clock.now().timestamp() // _RENEW_OWN_AFTER.total_seconds()
         return [path.stat().st_mtime_ns if path.exists() else None for pair in self._files for path in pair]
@@ -90,11 +94,10 @@ def _server_context() -> ssl.SSLContext:
 
 @contextlib.contextmanager
 def _explain_errors(*files: Path) -> Iterator[None]:
-    named = " with ".join(map(str, files))
     try:
         yield
-    except ssl.SSLError as error:
-        cause = "the key is another certificate's" if "MISMATCH" in str(error.reason) else "it is not unencrypted PEM"
-        raise Failure(f"cannot use {named}: {cause}") from None
     except OSError as error:
-        raise Failure(f"cannot use {named}: {error.strerror}") from None
+        reason: Message | str | None = error.strerror
+        if isinstance(error, ssl.SSLError):
+            reason = Message("tls-key-mismatch" if "MISMATCH" in str(error.reason) else "tls-file-not-pem")
+        raise Failure("cannot-use-tls-files", files=files, reason=reason) from None

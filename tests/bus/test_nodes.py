@@ -78,7 +78,7 @@ async def test_a_former_controller_cannot_even_lower_and_not_after_a_reconnectio
     charger = await wire()
     await until(lambda: charger.limits("TxDefaultProfile"), [0])
     stale = SetLimit(1, "7", constant(16), 1, (await alpha.db.fetchval("select lease - 1 from sites"), 99), lowers=True)
-    assert (await send(alpha.services, 1, stale)).cause == "has a newer controller"
+    assert str((await send(alpha.services, 1, stale)).cause) == "has a newer controller"
     await charger.drop()
     await charger.connect(boot=False)
     assert (await send(alpha.services, 1, stale)).outcome is CommandOutcome.NOT_SENT

@@ -119,9 +119,8 @@ async def test_questions_that_come_together_share_a_query_and_each_gets_its_own_
 
 async def test_of_two_connections_of_a_charger_at_one_moment_the_later_counts(alpha):
     await alpha.yard(2)
-    stored = await status.record_connections(
-        alpha.services, [(2, "ocpp1.6"), (1, "ocpp1.6"), (9, "ocpp1.6"), (2, "ocpp2.1")]
-    )
+    old, new = status.ProtocolInfo("ocpp1.6", False), status.ProtocolInfo("ocpp2.1", True)
+    stored = await status.record_connections(alpha.services, [(2, old), (1, old), (9, old), (2, new)])
     assert [each and each.number for each in stored] == [None, 1, None, 1]
     assert await alpha.column("charger list", "protocol") == ["ocpp1.6", "ocpp2.1"]
 

@@ -9,7 +9,7 @@ from cryptography import x509
 from chargepoint_sim.identity import Identity
 from csms.common.errors import Failure
 from csms.fleet.security.ca import CertificateAuthority, _sign, as_pem, key_as_pem, new_curve_key
-from csms.fleet.status import BootInfo, record_boot
+from csms.fleet.status import BootInfo, ProtocolInfo, record_boot
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 from tests.support.wire import open_socket
@@ -127,7 +127,7 @@ async def test_only_a_trusted_proxy_is_believed(alpha, root, clock):
     await until(lambda: alpha.column("charger attempts", "address"), ["192.0.2.7", "127.0.0.1"])
 
     await alpha.run("charger set", id="CP0", security_profile=3, serial_number="SN-1")
-    await record_boot(alpha.services, 1, BootInfo("Acme", "One", "SN-2", None), "ocpp1.6")
+    await record_boot(alpha.services, 1, BootInfo("Acme", "One", "SN-2", None), ProtocolInfo("ocpp1.6", False))
     makers = other_authority(clock)
     for serial_number, verified, status in [
         ("SN-1", "SUCCESS", 101),

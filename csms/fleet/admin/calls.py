@@ -8,7 +8,7 @@ from pydantic import Field, StringConstraints
 from csms.common.errors import Invalid
 from csms.common.values import Instant
 from csms.fleet import commands, jobs
-from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import Charger, find_charger
@@ -18,7 +18,6 @@ from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SiteScoped
 
 _REPORT_TIMEOUT = timedelta(minutes=3)
 
@@ -26,62 +25,82 @@ LongText = Annotated[str, StringConstraints(max_length=10_000), Printable]
 
 
 class ResetRequest(Target):
-    hard: bool = Field(False, description="At once, even with cars charging.")
-    at: Instant | None = Field(None, description="Later, when it is idle: at a time such as 2027-01-31T03:00:00Z.")
-    daily: TimeOfDay | None = Field(None, description="Every day, when it is idle: at a site time such as 03:00.")
+    """Which chargers to restart, and when."""
+
+    hard: bool = Field(False, description="Restart at once, even if cars are charging.")
+    at: Instant | None = Field(None, description="Restart when idle after a time, such as 2027-01-31T03:00:00Z.")
+    daily: TimeOfDay | None = Field(None, description="Restart daily when idle, at a site time such as 03:00.")
 
 
 class OneConnector(Target):
-    connector: int = Field(1, ge=1, le=MAX_EVSES, description="Which of its connectors.")
+    """One connector of each chosen charger."""
+
+    connector: int = Field(1, ge=1, le=MAX_EVSES, description="The number of the connector.")
 
 
 class OptionalConnector(Target):
-    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Only this connector.")
+    """The chosen chargers, or one connector of each."""
+
+    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Apply it only to this connector.")
 
 
 class TriggerRequest(OptionalConnector):
+    """The message to ask chargers for."""
+
     message: Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status"] = Field(
-        description="What it should send."
+        description="The message that the charger should send."
     )
 
 
 class ConfigurationQuery(Target):
-    key: list[Name] = Field([], max_length=100, description="Only this key. May be repeated.")
+    """The configuration keys to read. Without any, all are read."""
+
+    key: list[Name] = Field([], max_length=100, description="Read only this key. May be repeated.")
 
 
 class ConfigurationChange(Target):
-    key: Name = Field(description="On 1.6 a key; on 2.x Component.Variable, with :instance after either, or @EVSE.")
-    value: Annotated[LongText, Unaudited] = Field(description="Its new value.")
+    """A configuration key and its new value."""
+
+    key: Name = Field(description="The key. On OCPP 2.x: Component.Variable, with any :instance and @EVSE.")
+    value: Annotated[LongText, Unaudited] = Field(description="The new value of the key.")
 
 
 class DataTransferRequest(Target):
+    """The content of an OCPP DataTransfer."""
+
     vendor: Name = Field(description="The vendor's id.")
     message: Name | None = Field(None, description="The vendor's id for this kind of message.")
     data: Annotated[LongText | None, Unaudited] = Field(None, description="The data, as text.")
 
 
 class DisplayRequest(Target):
-    text: LongText = Field(description="What to show; '' removes the message.")
-    until: Instant | None = Field(None, description="When to remove it.")
-    slot: int = Field(1, ge=1, le=1000, description="A message replaces the one in its slot.")
+    """A message for chargers' displays."""
+
+    text: LongText = Field(description="The text to show. Give '' to remove the message.")
+    until: Instant | None = Field(None, description="The time at which the message is removed.")
+    slot: int = Field(1, ge=1, le=1000, description="The message's number. It replaces any with that number.")
 
 
 class ScheduleQuery(OneConnector):
-    hours: int = Field(24, ge=1, le=24 * 14, description="How far ahead.")
+    """The connector and the time span to show limits for."""
+
+    hours: int = Field(24, ge=1, le=24 * 14, description="How many hours ahead to show.")
 
 
 class RawCallRequest(OneCharger):
+    """An OCPP call to send as it is."""
+
     action: Name = Field(description="The OCPP action, as the charger's version spells it.")
     payload: Annotated[dict[str, Any], Unaudited] = Field(description="The request, as JSON.")
 
 
 @charger_command("reset", "CP1 --daily 03:00")
 async def reset(ctx: Context, request: ResetRequest) -> list[ChargerReply]:
-    """Restart a charger. Without --hard, 2.x waits for charging to end, but 1.6 ends it."""
+    """Restart a charger. Without --hard, an OCPP 2.x charger waits until charging ends, but a 1.6 charger stops it."""
     if sum(map(bool, (request.hard, request.at, request.daily is not None))) > 1:
-        raise Invalid("give only one of hard, at and daily")
+        raise Invalid("reset-options-conflict")
     if request.at and request.at <= ctx.now:
-        raise Invalid("is in the past", field="at")
+        raise Invalid("reset-time-in-past", field="at")
     daily = request.daily and request.daily.replace(tzinfo=None)
 
     async def schedule(charger: Charger) -> CommandResult:
@@ -96,13 +115,13 @@ async def reset(ctx: Context, request: ResetRequest) -> list[ChargerReply]:
 
 @charger_command("unlock", "CP1 --connector 2")
 async def unlock(ctx: Context, request: OneConnector) -> list[ChargerReply]:
-    """Release a cable that is stuck."""
+    """Unlock a connector, to release a cable that is stuck."""
     return await command_each(ctx, request, commands.Unlock(request.connector))
 
 
 @charger_command("disable", "CP1 --connector 2")
 async def disable(ctx: Context, request: OptionalConnector) -> list[ChargerReply]:
-    """Take a charger out of service. Charging that has begun goes on to its end."""
+    """Take a charger out of service. A car that is already charging can finish."""
     return await command_each(ctx, request, commands.SetAvailability(request.connector, available=False))
 
 
@@ -114,7 +133,7 @@ async def enable(ctx: Context, request: OptionalConnector) -> list[ChargerReply]
 
 @charger_command("get-config", "CP1 --key HeartbeatInterval")
 async def get_configuration(ctx: Context, query: ConfigurationQuery) -> list[ChargerReply]:
-    """Read a charger's configuration. On 2.x that is its device model."""
+    """Read a charger's configuration. On OCPP 2.x, that is its device model."""
     command = commands.ReadConfiguration(tuple(query.key))
     return await for_each(ctx, query, lambda charger: send(ctx.services, charger.id, command, _REPORT_TIMEOUT))
 
@@ -133,7 +152,7 @@ async def trigger(ctx: Context, request: TriggerRequest) -> list[ChargerReply]:
 
 @charger_command("clear-cache", "--site yard")
 async def clear_cache(ctx: Context, target: Target) -> list[ChargerReply]:
-    """Make a charger forget the tokens that it has seen."""
+    """Make a charger forget the cards that it has seen."""
     return await command_each(ctx, target, commands.ClearCache())
 
 
@@ -145,7 +164,7 @@ async def transfer(ctx: Context, request: DataTransferRequest) -> list[ChargerRe
 
 @charger_command("display", '--site yard --text "Closed on Friday"')
 async def display(ctx: Context, request: DisplayRequest) -> list[ChargerReply]:
-    """Show a message on a charger's display. It needs OCPP 2.x."""
+    """Show a message on a charger's display. This needs OCPP 2.x."""
     return await command_each(ctx, request, commands.ShowMessage(request.slot, request.text or None, request.until))
 
 
@@ -157,7 +176,7 @@ async def schedule(ctx: Context, query: ScheduleQuery) -> list[ChargerReply]:
 
 @charger_command("profiles", "CP1")
 async def profiles(ctx: Context, target: Target) -> list[ChargerReply]:
-    """List the charging profiles that a charger holds. It needs OCPP 2.x."""
+    """List the charging profiles that a charger holds. This needs OCPP 2.x."""
     return await command_each(ctx, target, commands.ReadProfiles())
 
 
@@ -168,7 +187,7 @@ async def profiles(ctx: Context, target: Target) -> list[ChargerReply]:
     arguments=["action", "payload"],
     example="""CP1 Reset '{"type": "Soft"}'""",
     calls_external=True,
-    scope=SiteScoped(id=CHARGER),
+    scope=ONE_CHARGER,
 )
 async def call_charger(ctx: Context, call: RawCallRequest) -> dict[str, Any]:
     """Send any OCPP call, and show the charger's reply. Calls that change a managed charger's limits are refused."""

@@ -1,4 +1,4 @@
-"""`csms charger import`."""
+"""`csms charger import`: adding and updating chargers from a file."""
 
 import asyncio
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pydantic import Field
 
 from csms.common.errors import BadFile, Conflict, Invalid
+from csms.common.messages import Message
 from csms.fleet.admin.charger_settings import ChargerChanges, set_charger
 from csms.fleet.admin.security import NewPassword, replace_password
 from csms.fleet.fields.chargers import ChargerView, charger_views
@@ -38,18 +39,21 @@ _CONNECTOR_FIELDS = ("max_amps", "dc_kw", "guaranteed_amps", "wiring")
 
 
 class ChargerFile(SheetInput):
+    """A file of chargers to import."""
+
     file: Upload = Field(
-        description="CSV or a workbook with the column id and any flags of `charger add`; or SteVe's charge_box."
+        description="A CSV file or workbook with the column id and any flags of `charger add`, or SteVe's charge_box."
     )
-    site: Name | None = Field(None, description="The site for chargers that have none, in the file or here.")
+    site: Name | None = Field(None, description="The site for each charger that has none yet, and none in the file.")
     anyway: bool = Field(
-        False,
-        description="Also replace passwords, lower security profiles and make connectors alike, where it says so.",
+        False, description="Let the file replace passwords, lower security profiles and make connectors alike."
     )
 
 
 class ChargersImported(Imported):
-    without_password: int = Field(description="Of those that are added.")
+    """What an import of chargers did, with the passwords that it generated."""
+
+    without_password: int = Field(description="How many of the added chargers have no password.")
     generated_passwords: list[Credentials]
 
 
@@ -62,11 +66,9 @@ class _ChargerImporter(Importer[ImportedCharger]):
         self.without_password = 0
 
     async def on_record(self, items: Sequence[ImportedCharger]) -> Sequence[Record | None]:
-        rows = await self.ctx.db.fetch(
-            """select given, ocpp_id, password_hash from unnest($1::text[]) given
-               join chargers on lower(ocpp_id) = lower(given)""",
-            [item.id for item in items],
-        )
+        query = """select given, ocpp_id, password_hash from unnest($1::text[]) given
+                   join chargers on lower(ocpp_id) = lower(given)"""
+        rows = await self.ctx.db.fetch(query, [item.id for item in items])
         known = {row["given"]: row for row in rows}
         listed = await charger_views(self.ctx, "c.ocpp_id = any($1)", [row["ocpp_id"] for row in rows])
         views = {view.id: view for view in listed}
@@ -81,7 +83,7 @@ class _ChargerImporter(Importer[ImportedCharger]):
         records = await asyncio.gather(*map(record, items))
         pairs = zip(items, records, strict=True)
         if sum(bool(old and new.password and new.password != old["password"]) for new, old in pairs) > _MAX_REPLACED:
-            raise BadFile(f"one file may replace {_MAX_REPLACED:,} passwords; split it, or give --column password=")
+            raise BadFile("import-too-many-passwords", max=_MAX_REPLACED)
         return records
 
     async def add(self, items: Sequence[ImportedCharger]) -> Refusals:
@@ -106,25 +108,25 @@ class _ChargerImporter(Importer[ImportedCharger]):
             await set_charger.function(self.ctx, ChargerChanges.model_validate(settings | {"id": item.id}))
 
     def _require_allowed(self, item: ImportedCharger, record: Record, fields: Fields) -> None:
+        """Refuse a change that an import may not make, or may make only with --anyway."""
         if conflict := security_conflict(item):
             raise conflict
         if "retired" in fields:
-            command = "retire" if item.retired else "set --in-use"
-            raise Conflict(f"an import does not change this; see csms charger {command}", field="retired")
+            raise Conflict("import-cannot-retire" if item.retired else "import-cannot-reinstate", field="retired")
         if "connectors" in fields and item.connectors < int(str(record["connectors"])):
-            raise Invalid(f"it has {record['connectors']} here, and none can be removed", field="connectors")
+            raise Invalid("import-cannot-remove-connectors", connectors=record["connectors"], field="connectors")
         if "password" in fields and record["password"]:
-            self.require_anyway("password", "differs from its password here, so it would be disconnected")
+            self.require_anyway("password", Message("import-changes-password"))
         for name in fields.keys() & {"security_profile", "no_password"}:
             if item.profile < int(str(record["security_profile"])):
-                self.require_anyway(name, f"would lower its security profile from {record['security_profile']}")
+                self.require_anyway(name, Message("import-lowers-security", profile=record["security_profile"]))
         for name in fields.keys() & _CONNECTOR_FIELDS:
             if isinstance(record[name], list):
-                self.require_anyway(name, "its connectors differ in this, and would all get the same")
+                self.require_anyway(name, Message("import-equalizes-connectors"))
 
 
 def _as_record(charger: ChargerView) -> dict[str, object]:
-    """Where its connectors differ in a field, that has a list."""
+    """Return a charger's fields as a file names them. A field in which its connectors differ has a list."""
     record: dict[str, object] = dict(charger)
     for name in _CONNECTOR_FIELDS:
         absent = UNKNOWN_WIRING if name == "wiring" else 0.0
@@ -142,13 +144,15 @@ def _as_record(charger: ChargerView) -> dict[str, object]:
     "charger import", "POST /charger-imports", Role.OPERATOR, arguments=["file"], example="chargers.csv --dry-run"
 )
 async def import_chargers(ctx: Context, given: ChargerFile) -> ChargersImported:
-    """Add and update chargers from a list, whole or not at all. None is removed, and an empty cell changes nothing."""
+    """Add and update chargers from a file.
+
+    If any row is wrong, nothing is imported. No charger is removed, and an empty cell changes nothing.
+    """
     sheet = await asyncio.to_thread(read_sheet, given, CHARGERS)
     if given.site:
         await find_place(ctx.db, given.site)
-        placed = {
-            key for (key,) in await ctx.db.fetch("select lower(ocpp_id) from chargers where circuit_id is not null")
-        }
+        query = "select lower(ocpp_id) from chargers where circuit_id is not null"
+        placed = {key for (key,) in await ctx.db.fetch(query)}
         for entry in sheet.entries:
             if not entry.item.site and entry.item.id.lower() not in placed:
                 entry.item.site = entry.fields["site"] = given.site

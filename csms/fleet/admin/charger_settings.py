@@ -1,17 +1,25 @@
-"""`csms charger set`."""
+"""`csms charger set`: changing a charger's place, ratings and settings."""
 
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from csms.common.errors import Conflict, Invalid
+from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.fleet.admin.chargers import OneCharger
-from csms.fleet.fields.chargers import ChargerView, charger_view
+from csms.fleet.fields.chargers import COLUMN_OF_FIELD, ChargerView, charger_view
 from csms.fleet.fields.wiring import ChargerWiring, wired_phases
 from csms.fleet.guarantees import Guarantees
 from csms.fleet.lookup import Charger, find_charger, find_place, require_offline, site_and_free
-from csms.fleet.registration import SECURITY_PROFILE_HELP, RatedAmps, RatedKw, SecurityProfile
+from csms.fleet.registration import (
+    DC_KW_HELP,
+    MAX_AMPS_HELP,
+    SECURITY_PROFILE_HELP,
+    RatedAmps,
+    RatedKw,
+    SecurityProfile,
+)
 from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
@@ -21,35 +29,36 @@ from csms.operations.permissions import require_right_to_price
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteScoped
 
-_COLUMNS = {"local_list": "keeps_local_list", "ocpp_version": "pinned_version"}
 _PLAIN_FIELDS = ("note", "free", "local_list", "control", "shared_cap_amps")
-# These are read when a charger connects.
 _CONNECTION_FIELDS = ("security_profile", "path", "ocpp_version", "timezone", "pings", "meter_scale", "serial_number")
+"""These are read when a charger connects, so a change to one closes its connection."""
 
 
 class ChargerChanges(ChargerWiring, OneCharger):
-    site: Name | None = Field(None, description="Move it to this site.")
-    circuit: Text | None = Field(None, description="Move it to this circuit; '' for the site's supply itself.")
-    max_amps: RatedAmps | None = Field(
-        None, description="The most that one connector draws from the supply, per phase."
+    """The changes to a charger. What is left out stays as it is."""
+
+    site: Name | None = Field(None, description="Move the charger to this site.")
+    circuit: Text | None = Field(None, description="Move it to this circuit. Give '' for the site's main supply.")
+    max_amps: RatedAmps | None = Field(None, description=MAX_AMPS_HELP)
+    dc_kw: RatedKw | None = Field(None, description=DC_KW_HELP)
+    min_amps: RatedAmps | None = Field(
+        None, description="The lowest current at which its cars charge. By default, 6 A."
     )
-    dc_kw: RatedKw | None = Field(None, description="For a DC charger: the most that one connector delivers.")
-    min_amps: RatedAmps | None = Field(None, description="The least on which its cars charge; 6 at first.")
     reports_supply_phases: bool | None = Field(None, description="Its readings name the supply's phases, not its own.")
-    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Set ratings and wiring for this one alone.")
-    switched_off: bool = Field(False, description="It has no power: count it as 0 A until it connects again.")
+    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Change ratings and wiring of only this one.")
+    switched_off: bool = Field(False, description="Say that it has no power. It counts as 0 A until it connects again.")
     in_use: bool = Field(False, description="Let a retired charger connect again.")
-    note: Note | None = Field(None, description="For people.")
-    free: bool | None = Field(None, description="Let anyone charge without a card, for nothing.")
-    local_list: bool | None = Field(None, description="Keep a list of our tokens on it, for when it is offline.")
+    note: Note | None = Field(None, description="A note of your own about the charger.")
+    free: bool | None = Field(None, description="Let anyone charge here without a card, and free of cost.")
+    local_list: bool | None = Field(None, description="Store the list of cards on it, for when it is offline.")
     security_profile: SecurityProfile | None = Field(None, description=SECURITY_PROFILE_HELP)
-    serial_number: Text | None = Field(None, description="The common name in its certificate from another CA.")
-    path: Text | None = Field(None, description="A path that it dials, if that does not end in its id; '' for none.")
-    ocpp_version: Literal["1.6", "2.0.1", "2.1", "any"] | None = Field(None, description="Speak only this version.")
-    timezone: Zone | None = Field(None, description="The zone of its timestamps that name none.")
-    pings: bool | None = Field(None, description="Send it WebSocket pings.")
+    serial_number: Text | None = Field(None, description="The common name in its certificate, if from another CA.")
+    path: Text | None = Field(None, description="Its URL path, if that does not end in its id. Give '' for none.")
+    ocpp_version: Literal["1.6", "2.0.1", "2.1", "any"] | None = Field(None, description="Use only this version.")
+    timezone: Zone | None = Field(None, description="The time zone to assume when its timestamps have none.")
+    pings: bool | None = Field(None, description="Send it WebSocket pings, to check the connection.")
     meter_scale: Annotated[float, Field(ge=0.001, le=1000), DecimalComma] | None = Field(
-        None, description="Multiply its energy from now on: 1000 if it writes kWh for Wh."
+        None, description="Multiply its energy readings by this from now on. Give 1000 if it sends kWh as Wh."
     )
 
 
@@ -61,9 +70,10 @@ class ChargerChanges(ChargerWiring, OneCharger):
     scope=SiteScoped(id=CHARGER, site=SITE, closed=["path"]),  # a path could be that of another site's charger
 )
 async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
-    """Change a charger. A change to how it connects makes it connect again."""
+    """Change a charger. If you change how it connects, it is disconnected and connects again."""
     charger = await find_charger(ctx.db, changes.id)
-    if changes.free is not None and changes.free != (await site_and_free(ctx.db, charger.id))[1]:
+    _, is_free = await site_and_free(ctx.db, charger.id)
+    if changes.free not in (None, is_free):
         require_right_to_price(ctx.principal, "free")
     if changes.site or changes.circuit is not None:
         await _move(ctx, charger, changes.site or charger.site, changes.circuit)
@@ -73,14 +83,12 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
         state = "retired" if charger.state == "retired" else "switched-off"
         await ctx.db.execute("update chargers set state = $2, retiring = false where id = $1", charger.id, state)
     if changes.in_use and charger.state == "retired":
-        await ctx.db.execute(
-            """update chargers set state = case when retiring then 'active' else 'commissioning' end, retiring = false,
-                                   replaced_by = null where id = $1""",
-            charger.id,
-        )
+        query = """update chargers set state = case when retiring then 'active' else 'commissioning' end,
+                                       retiring = false, replaced_by = null where id = $1"""
+        await ctx.db.execute(query, charger.id)
     has_password = await ctx.db.fetchval("select password_hash is not null from chargers where id = $1", charger.id)
     if changes.security_profile in (1, 2) and not has_password:
-        raise Conflict(f"{charger.ocpp_id} has no password; give it one with csms charger set-password")
+        raise Conflict("charger-needs-password", charger=charger.ocpp_id)
     await _set_columns(ctx, charger, changes)
     if changes.guaranteed_amps or changes.site or changes.circuit or changes.in_use:
         await _require_capacity(ctx, charger)
@@ -90,11 +98,11 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
 
 
 async def _require_capacity(ctx: Context, charger: Charger) -> None:
-    if site_id := await ctx.db.fetchval(
-        """select k.site_id from chargers c join circuits k on k.id = c.circuit_id join evses e on e.charger_id = c.id
-           where c.id = $1 and (e.guaranteed_amps > 0 or e.id in (select evse_id from bays where for_emergencies))""",
-        charger.id,
-    ):
+    """Fail if the charger has guaranteed currents or emergency bays, and those of its site no longer fit."""
+    query = """
+        select k.site_id from chargers c join circuits k on k.id = c.circuit_id join evses e on e.charger_id = c.id
+        where c.id = $1 and (e.guaranteed_amps > 0 or e.id in (select evse_id from bays where for_emergencies))"""
+    if site_id := await ctx.db.fetchval(query, charger.id):
         await ctx.part(Guarantees).require_room(ctx.db, site_id, ctx.now)
 
 
@@ -121,9 +129,9 @@ async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) ->
     )
     for rating, kind in evses:
         if (changes.min_amps or 0) > rating:
-            raise Invalid(f"is above its rating of {rating:g} A", field="min_amps")
+            raise Invalid("above-charger-rating", amps=rating, field="min_amps")
         if (changes.guaranteed_amps or 0) > rating and kind == "ac":
-            raise Invalid(f"is above its rating of {rating:g} A", field="guaranteed_amps")
+            raise Invalid("above-charger-rating", amps=rating, field="guaranteed_amps")
 
 
 async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
@@ -134,9 +142,9 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
         given["shared_cap_amps"] = ""
     if changes.ocpp_version == "any":
         given["ocpp_version"] = ""
-    with unless_taken(f"another charger has the path {changes.path}"):
+    with unless_taken(Message("charger-path-taken", path=changes.path)):
         for name, value in given.items():
-            query = f"update chargers set {_COLUMNS.get(name, name)} = $2 where id = $1"
+            query = f"update chargers set {COLUMN_OF_FIELD.get(name, name)} = $2 where id = $1"
             await ctx.db.execute(query, charger.id, None if value == "" else value)
     if given.keys() & _CONNECTION_FIELDS:
         ctx.announce(CHARGER_SHUT_OUT, "its settings have changed", key=charger.id)
@@ -144,20 +152,15 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
 
 async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str | None) -> None:
     if site is None:
-        raise Invalid("is needed to find the circuit", field="site")
+        raise Invalid("circuit-needs-site", field="site")
     place = await find_place(ctx.db, site, circuit or None)
     if circuit is None:
         if place.site_id == charger.site_id:
             return
-        former = await ctx.db.fetchval(
-            "select k.name from chargers c join circuits k on k.id = c.circuit_id where c.id = $1", charger.id
-        )
-        if former:
-            raise Conflict(
-                f"{charger.ocpp_id} is behind the fuse of {former}, which would no longer limit it; "
-                f"give its --circuit at {site}, or --circuit '' if it is on the supply itself"
-            )
+        query = "select k.name from chargers c join circuits k on k.id = c.circuit_id where c.id = $1"
+        if former := await ctx.db.fetchval(query, charger.id):
+            raise Conflict("move-needs-circuit", charger=charger.ocpp_id, circuit=former, site=site)
     if charger.adopted and not place.managed:
-        raise Conflict(f"{site} has no limit, and {charger.ocpp_id} would stay at 0 A; run csms charger release first")
+        raise Conflict("move-needs-release", site=site, charger=charger.ocpp_id)
     await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)
     ctx.announce(SITE_CHANGED, place.site_id)

@@ -17,13 +17,20 @@ from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteFiltered, SiteScoped
 
+ONE_CHARGER = SiteScoped(id=CHARGER)
+"""The scope of an operation on the charger that its field `id` names."""
+
 
 class OneCharger(Input):
+    """The charger to act on."""
+
     id: Name = Field(description="The charger's id.")
 
 
 class ChargerQuery(ListQuery):
-    site: Name | None = Field(None, description="Only this site's.")
+    """Which chargers to list."""
+
+    site: Name | None = Field(None, description="List only the chargers of this site.")
 
 
 @operation(
@@ -35,28 +42,27 @@ class ChargerQuery(ListQuery):
     scope=SiteScoped(site=SITE),
 )
 async def add_charger(ctx: Context, new: NewCharger) -> Credentials:
-    """Add a charger. It shows the URL and the password to type into it, and its user name is its id."""
+    """Add a charger, and show the URL and the password to type into it. Its user name is its id."""
     return await register_one(ctx, new)
 
 
 @operation("charger adopt", "POST /charger-adoptions", Role.OPERATOR, arguments=["id"], example="CP1 --site yard")
 async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
-    """Add a charger from `csms charger attempts`. It keeps the password that it sent, if that has 16 characters."""
-    attempts = await ctx.db.fetch(
-        "select distinct had_password, password_hash from attempts where lower(claimed_id) = lower($1)", new.id
-    )
-    if not attempts:
-        raise Conflict(f"no charger {new.id} has tried to connect; see csms charger attempts")
+    """Add a charger that `csms charger attempts` lists.
+
+    It keeps the password that it sent, if that has at least 16 characters.
+    """
+    query = "select distinct had_password, password_hash from attempts where lower(claimed_id) = lower($1)"
+    if not (attempts := await ctx.db.fetch(query, new.id)):
+        raise Conflict("adopt-no-attempt", id=new.id)
     added = await register_one(ctx, new)
     if added.password:
         if len(attempts) > 1:
-            raise Conflict(
-                f"{new.id} has tried different passwords, so it may be more than one device; give --password"
-            )
+            raise Conflict("adopt-several-passwords", id=new.id)
         if not attempts[0]["had_password"]:
-            raise Conflict(f"{new.id} sends no password; give --no-password, or set one on it and give --password")
+            raise Conflict("adopt-no-password", id=new.id)
         if attempts[0]["password_hash"] is None:
-            raise Conflict(f"{new.id} sends a password that is too short to adopt unseen; give it with --password")
+            raise Conflict("adopt-short-password", id=new.id)
         await set_password(ctx.db, (await find_charger(ctx.db, new.id)).id, attempts[0]["password_hash"])
     await ctx.db.execute("delete from attempts where lower(claimed_id) = lower($1)", new.id)
     return added.model_copy(update={"password": None})
@@ -79,13 +85,14 @@ async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     return keyset.page(await charger_views(ctx, keyset.sql, *keyset.values), lambda charger: charger.id)
 
 
-@operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
+@operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=ONE_CHARGER)
 async def show_charger(ctx: Context, one: OneCharger) -> ChargerView:
-    """Show a charger, its connectors and its repairs."""
+    """Show a charger, its connectors, and where it differs from the OCPP specification."""
     return await charger_view(ctx, (await find_charger(ctx.db, one.id)).id)
 
 
 async def register_one(ctx: Context, new: NewCharger) -> Credentials:
+    """Add one charger and return its credentials, or raise the refusal."""
     (added,), refusals = await register(ctx, [ImportedCharger(**dict(new))])
     raise_first(refusals)
     return added

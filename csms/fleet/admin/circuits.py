@@ -1,8 +1,9 @@
-"""`csms circuit`."""
+"""`csms circuit`: the circuits below a site's main supply."""
 
 from pydantic import Field
 
 from csms.common.errors import Conflict
+from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.fields.wiring import CircuitLoads, set_circuit_limits
 from csms.fleet.lookup import find_place
@@ -13,22 +14,33 @@ from csms.operations.fields import LimitAmps, Name, Number
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered, SiteScoped
 
+_AT_SITE = SiteScoped(site=SITE)
+_LIMIT_HELP = "The rating of the circuit's fuse, in amps per phase."
+
 
 class OneCircuit(Input):
+    """The circuit to act on."""
+
     name: Name = Field(description="The circuit's name.")
-    site: Name = Field(description="Its site.")
+    site: Name = Field(description="The site that the circuit belongs to.")
 
 
 class CircuitChanges(CircuitLoads, OneCircuit):
-    limit_amps: LimitAmps | None = Field(None, description="Of its fuse, per phase.")
+    """The changes to a circuit. What is left out stays as it is."""
+
+    limit_amps: LimitAmps | None = Field(None, description=_LIMIT_HELP)
 
 
 class NewCircuit(CircuitLoads, OneCircuit):
-    limit_amps: LimitAmps = Field(description="Of its fuse, per phase.")
-    parent: Name | None = Field(None, description="The circuit that feeds it, if not the site's supply.")
+    """A circuit to add."""
+
+    limit_amps: LimitAmps = Field(description=_LIMIT_HELP)
+    parent: Name | None = Field(None, description="The circuit that feeds it. By default, the site's main supply.")
 
 
 class CircuitView(Output):
+    """A circuit with its own fuse, and its limits."""
+
     name: str
     site: str
     parent: str | None
@@ -43,21 +55,16 @@ class CircuitView(Output):
     Role.OPERATOR,
     arguments=["name"],
     example="garage --site yard --limit-amps 32",
-    scope=SiteScoped(site=SITE),
+    scope=_AT_SITE,
 )
 async def add_circuit(ctx: Context, new: NewCircuit) -> CircuitView:
-    """Add a circuit with a fuse of its own, below a site's supply."""
+    """Add a circuit with its own fuse, below a site's main supply."""
     parent = await find_place(ctx.db, new.site, new.parent)
     if not parent.managed:
-        raise Conflict(f"the site {new.site} has no limit, so nothing on it is managed; give it one first")
-    with unless_taken(f"the site {new.site} already has a circuit {new.name}"):
-        circuit_id = await ctx.db.fetchval(
-            "insert into circuits (site_id, parent_id, name, limit_amps) values ($1, $2, $3, $4) returning id",
-            parent.site_id,
-            parent.circuit_id,
-            new.name,
-            [new.limit_amps] * 3,
-        )
+        raise Conflict("circuit-needs-site-limit", site=new.site)
+    with unless_taken(Message("circuit-exists", site=new.site, name=new.name)):
+        query = "insert into circuits (site_id, parent_id, name, limit_amps) values ($1, $2, $3, $4) returning id"
+        circuit_id = await ctx.db.fetchval(query, parent.site_id, parent.circuit_id, new.name, [new.limit_amps] * 3)
     await set_circuit_limits(ctx.db, circuit_id, None, new)
     ctx.announce(SITE_CHANGED, parent.site_id)
     return (await _circuits(ctx, circuit_id))[0]
@@ -70,11 +77,7 @@ async def list_circuits(ctx: Context, _: Nothing) -> list[CircuitView]:
 
 
 @operation(
-    "circuit set",
-    "PATCH /circuits/{name}",
-    Role.OPERATOR,
-    example="garage --site yard --limit-amps 25",
-    scope=SiteScoped(site=SITE),
+    "circuit set", "PATCH /circuits/{name}", Role.OPERATOR, example="garage --site yard --limit-amps 25", scope=_AT_SITE
 )
 async def set_circuit(ctx: Context, change: CircuitChanges) -> CircuitView:
     """Change a circuit's limits."""
@@ -84,30 +87,20 @@ async def set_circuit(ctx: Context, change: CircuitChanges) -> CircuitView:
     return (await _circuits(ctx, place.circuit_id))[0]
 
 
-@operation(
-    "circuit remove",
-    "DELETE /circuits/{name}",
-    Role.OPERATOR,
-    example="garage --site yard",
-    scope=SiteScoped(site=SITE),
-)
-async def remove_circuit(ctx: Context, named: OneCircuit) -> Removed:
-    """Remove a circuit that feeds nothing."""
-    place = await find_place(ctx.db, named.site, named.name)
-    with unless_in_use(f"the circuit {named.name} still feeds chargers or other circuits"):
+@operation("circuit remove", "DELETE /circuits/{name}", Role.OPERATOR, example="garage --site yard", scope=_AT_SITE)
+async def remove_circuit(ctx: Context, one: OneCircuit) -> Removed:
+    """Remove a circuit that feeds no charger and no other circuit."""
+    place = await find_place(ctx.db, one.site, one.name)
+    with unless_in_use(Message("circuit-in-use", name=one.name)):
         await ctx.db.execute("delete from circuits where id = $1", place.circuit_id)
     ctx.announce(SITE_CHANGED, place.site_id)
-    return Removed(removed=named.name)
+    return Removed(removed=one.name)
 
 
 async def _circuits(ctx: Context, only: int | None) -> list[CircuitView]:
-    rows = await ctx.db.fetch(
-        """select k.name, s.name as site, parent.name as parent, k.limit_amps[1] as limit_amps,
-                  k.reserve_amps, k.weekly_limits as weekly
-           from circuits k join sites s on s.id = k.site_id join circuits parent on parent.id = k.parent_id
-           where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
-           order by lower(s.name), k.id""",
-        only,
-        ctx.site_ids,
-    )
-    return [CircuitView(**row) for row in rows]
+    query = """select k.name, s.name as site, parent.name as parent, k.limit_amps[1] as limit_amps,
+                      k.reserve_amps, k.weekly_limits as weekly
+               from circuits k join sites s on s.id = k.site_id join circuits parent on parent.id = k.parent_id
+               where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
+               order by lower(s.name), k.id"""
+    return [CircuitView(**row) for row in await ctx.db.fetch(query, only, ctx.site_ids)]

@@ -1,4 +1,4 @@
-"""`csms charger`: finding out what is wrong."""
+"""`csms charger attempts`, `log` and `events`: finding out what is wrong with a charger."""
 
 import contextlib
 from datetime import datetime
@@ -8,40 +8,46 @@ from pydantic import Field
 
 from csms.bus import NobodyServes
 from csms.events.log import Kind
-from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.fault_log import RECENT_FRAMES, FrameQuery, LoggedFrame
 from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, operation
+from csms.operations.fields import Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SiteScoped
 from csms.operations.token_masks import hide_tokens_in_notices, hide_tokens_in_texts, may_see_cards
 
-# A notice may quote a card or a PIN, which a search must not confirm. So it sees no long word that has a digit.
 _WITHOUT_IDS_SQL = r"regexp_replace(details::text, '\m(?=[\w:-]*\d)[\w:-]{6,}', '', 'g')"
+"""A notice may quote a card or a PIN, which a search must not confirm. So it sees no long word that has a digit."""
 
 
 class NoticeQuery(HistoryQuery, OneCharger):
-    pass
+    """Which of a charger's events to list."""
 
 
 class MessageLogQuery(OneCharger):
-    limit: int = Field(50, ge=1, le=10_000, description="How many of the latest.")
-    after: int = Field(0, ge=0, le=2**62, description="Only frames with a higher number.")
+    """Which of a charger's OCPP messages to show."""
+
+    limit: int = Field(50, ge=1, le=10_000, description="How many of the latest messages to show.")
+    after: int = Field(0, ge=0, le=2**62, description="Show only messages with a higher number than this.")
 
 
 class AttemptView(Output):
+    """Connections that were refused for one id, from one address and for one reason."""
+
     last_at: datetime
     id: str | None
     address: str
     times: int
-    reason: str
+    reason: Worded
     path: str
 
 
 class FrameView(Output):
+    """One OCPP message, with its secrets hidden."""
+
     number: int
     at: datetime
     sender: str
@@ -49,6 +55,8 @@ class FrameView(Output):
 
 
 class NoticeView(Output):
+    """A fault, security event or report that a charger sent."""
+
     id: int
     at: datetime
     what: str
@@ -57,7 +65,7 @@ class NoticeView(Output):
 
 @operation("charger attempts", "GET /charger-attempts", Role.OPERATOR)
 async def list_attempts(ctx: Context, _: Nothing) -> list[AttemptView]:
-    """List refused connections and why, newest first."""
+    """List the connections that were refused, with the reason, newest first."""
     rows = await ctx.db.fetch("select *, nullif(claimed_id, '') as id from attempts order by last_at desc")
     return [AttemptView(**row) for row in rows]
 
@@ -68,29 +76,24 @@ async def list_attempts(ctx: Context, _: Nothing) -> list[AttemptView]:
     Role.OPERATOR,
     example="CP1 --follow",
     columns=["at", "sender", "frame"],
-    scope=SiteScoped(id=CHARGER),
+    scope=ONE_CHARGER,
 )
 async def show_log(ctx: Context, query: MessageLogQuery) -> list[FrameView]:
-    """Show a charger's latest frames, with secrets masked. Only faulty ones outlast a restart."""
+    """Show a charger's latest OCPP messages, with secrets hidden. After a server restart, only faulty ones remain."""
     charger = await find_charger(ctx.db, query.id)
-    kept = await ctx.db.fetch(
-        "select number, at, 'charger', frame from faulty_frames where charger_id = $1 and number > $2",
-        charger.id,
-        query.after,
-    )
+    faulty = "select number, at, 'charger', frame from faulty_frames where charger_id = $1 and number > $2"
+    kept = await ctx.db.fetch(faulty, charger.id, query.after)
     node_id, recent = await ctx.db.fetchval("select coalesce(node_id, 0) from chargers where id = $1", charger.id), []
     with contextlib.suppress(NobodyServes):
         wanted = FrameQuery(charger.id, query.after, query.limit)
         recent = await ctx.services.bus.request(RECENT_FRAMES, wanted, key=node_id)
     frames = {frame.number: frame for frame in [*(LoggedFrame(*row) for row in kept), *recent]}
     latest = [frames[number] for number in sorted(frames)[-query.limit :]]
-    texts = await hide_tokens_in_texts(
-        ctx.db, [frame.frame for frame in latest], sees_cards=may_see_cards(ctx.principal)
-    )
+    texts = await hide_tokens_in_texts(ctx.db, [each.frame for each in latest], sees_cards=may_see_cards(ctx.principal))
     return [FrameView(**frame._replace(frame=text)._asdict()) for frame, text in zip(latest, texts, strict=True)]
 
 
-@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=SiteScoped(id=CHARGER))
+@operation("charger events", "GET /chargers/{id}/events", Role.OPERATOR, example="CP1", scope=ONE_CHARGER)
 async def list_notices(ctx: Context, query: NoticeQuery) -> list[NoticeView]:
     """List the faults, security events and reports that a charger has sent, newest first."""
     keyset = KeysetQuery.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)

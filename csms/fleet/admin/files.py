@@ -14,17 +14,23 @@ from csms.operations.scope import SiteFiltered
 
 
 class NewFile(Input):
-    name: Name = Field(description="The file.")
+    """A firmware file to store. Its content is the body of the request."""
+
+    name: Name = Field(description="The firmware file to store.")
 
 
 class OneFile(Input):
+    """The stored file to act on."""
+
     name: Name = Field(description="The file's name or id, as `csms file list` shows them.")
 
 
 class StoredFile(Output):
+    """A firmware file, or a log that a charger uploaded."""
+
     id: int
     name: str
-    charger: str | None = Field(description="Who uploaded it, if it is a log.")
+    charger: str | None = Field(description="The charger that uploaded it, if it is a log.")
     added_at: datetime
     bytes: int
     sha256: str
@@ -32,7 +38,7 @@ class StoredFile(Output):
 
 @operation("file add", "PUT /files", Role.OPERATOR, arguments=["name"], example="firmware-2.4.bin", calls_external=True)
 async def add_file(ctx: Context, new: NewFile) -> StoredFile:
-    """Store firmware, for `csms charger update-firmware`."""
+    """Store a firmware file, for `csms charger update-firmware`."""
     assert ctx.body
     return (await _files(ctx, await files.store(ctx.db, new.name, None, ctx.body, ctx.now)))[0]
 
@@ -45,13 +51,13 @@ async def add_file(ctx: Context, new: NewFile) -> StoredFile:
     scope=SiteFiltered(),
 )
 async def list_files(ctx: Context, _: Nothing) -> list[StoredFile]:
-    """List the firmware and the chargers' logs."""
+    """List the stored firmware and the logs that chargers have uploaded."""
     return await _files(ctx, None)
 
 
 @operation("file get", "GET /files/{name}", Role.OPERATOR, example="7 --out diagnostics.zip", scope=SiteFiltered())
 async def get_file(ctx: Context, one: OneFile) -> Download:
-    """Save a file."""
+    """Download a stored file."""
     download = await files.open_file(ctx.db, (await find_file(ctx, one.name)).id)
     assert download
     return download
@@ -59,30 +65,26 @@ async def get_file(ctx: Context, one: OneFile) -> Download:
 
 @operation("file remove", "DELETE /files/{name}", Role.OPERATOR, example="firmware-2.4.bin")
 async def remove_file(ctx: Context, one: OneFile) -> Removed:
-    """Remove a file."""
+    """Remove a stored file."""
     file = await find_file(ctx, one.name)
     if job_id := await ctx.db.fetchval("select id from jobs where file_id = $1 and state = 'running'", file.id):
-        raise Conflict(f"the job {job_id} is still using {file.name}")
+        raise Conflict("stored-file-in-use", job=job_id, name=file.name)
     await ctx.db.execute("update jobs set link_fingerprint = null where file_id = $1", file.id)
     await ctx.db.execute("delete from files where id = $1", file.id)
     return Removed(removed=file.name)
 
 
 async def find_file(ctx: Context, name: str) -> StoredFile:
-    """Of several with one name, the newest."""
+    """Return the file with this name or id. Of several with one name, it is the newest."""
     for file in await _files(ctx, None):
         if name in (file.name, str(file.id)):
             return file
-    raise NotFound(f"there is no file {name}; see csms file list, and store firmware with csms file add")
+    raise NotFound("no-such-stored-file", name=name)
 
 
 async def _files(ctx: Context, only: int | None) -> list[StoredFile]:
-    rows = await ctx.db.fetch(
-        """select f.*, c.ocpp_id as charger from files f left join chargers c on c.id = f.charger_id
-           left join circuits k on k.id = c.circuit_id
-           where f.bytes is not null and f.id = coalesce($1, f.id)
-                 and ($2::bigint[] is null or c.id is null or k.site_id = any($2)) order by f.id desc""",
-        only,
-        ctx.site_ids,
-    )
-    return [StoredFile(**row) for row in rows]
+    query = """select f.*, c.ocpp_id as charger from files f left join chargers c on c.id = f.charger_id
+               left join circuits k on k.id = c.circuit_id
+               where f.bytes is not null and f.id = coalesce($1, f.id)
+                     and ($2::bigint[] is null or c.id is null or k.site_id = any($2)) order by f.id desc"""
+    return [StoredFile(**row) for row in await ctx.db.fetch(query, only, ctx.site_ids)]

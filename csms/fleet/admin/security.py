@@ -8,8 +8,9 @@ from cryptography import x509
 from pydantic import Field
 
 from csms.common.errors import BadFile
+from csms.common.messages import Message
 from csms.fleet import commands
-from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
 from csms.fleet.lookup import Charger, find_charger
@@ -23,37 +24,39 @@ from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
-from csms.operations.scope import CHARGER, SHARED, SiteScoped
+from csms.operations.scope import SHARED
 from csms.operations.upload import Upload
 
 _KEY_GENERATION_TIME = timedelta(minutes=2)  # small hardware is slow at it
 
 
 class NewPassword(OneCharger):
-    password: Password | None = Field(None, description="The new password; by default one is generated.")
+    """A charger and its new password."""
+
+    password: Password | None = Field(None, description="The new password. By default, one is generated.")
 
 
 class RootRequest(Target):
-    file: Upload | None = Field(None, description="The root of the server's certificate, as PEM; by default our CA's.")
+    """The root certificate to install, and the chargers that get it."""
+
+    file: Upload | None = Field(None, description="The root certificate as a PEM file. By default, fairamp's own.")
 
 
 class OneRoot(Target):
-    serial: Name = Field(description="Its serial number, as `csms charger roots` shows it.")
+    """The root certificate to remove, and the chargers to remove it from."""
+
+    serial: Name = Field(description="The certificate's serial number, as `csms charger roots` shows it.")
 
 
 class RootCertificate(Output):
+    """The root certificate of fairamp's own certificate authority, in PEM form."""
+
     certificate: str
 
 
-@operation(
-    "charger set-password",
-    "POST /chargers/{id}/set-password",
-    Role.OPERATOR,
-    example="CP1",
-    scope=SiteScoped(id=CHARGER),
-)
+@operation("charger set-password", "POST /chargers/{id}/set-password", Role.OPERATOR, example="CP1", scope=ONE_CHARGER)
 async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
-    """Replace a charger's password here. It is disconnected until the new one is typed into it."""
+    """Set a charger's password on the server. It cannot connect until you type the new password into it."""
     charger = await find_charger(ctx.db, new.id)
     password = new.password.get_secret_value() if new.password else generated_password()
     await set_password(ctx.db, charger.id, await ctx.services.hasher.hash_password(password))
@@ -63,13 +66,12 @@ async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
 
 @charger_command("rotate-password", "--site yard")
 async def rotate_password(ctx: Context, target: Target) -> list[ChargerReply]:
-    """Send a charger a new password. If its answer is lost, both work until it uses the new one."""
+    """Send a charger a new password. If its answer is lost, both passwords work until it uses the new one."""
 
     async def rotate(charger: Charger) -> CommandResult:
         if charger.security_profile not in (1, 2):
-            return CommandResult(
-                CommandOutcome.NOT_SENT, f"is on security profile {charger.security_profile}, which has no password"
-            )
+            reason = Message("charger-profile-has-no-password", profile=charger.security_profile)
+            return CommandResult(CommandOutcome.NOT_SENT, reason)
         password = generated_password()
         offered = await ctx.services.hasher.hash_password(password)
         change = "update chargers set offered_password_hashes = {}(offered_password_hashes, $2) where id = $1"
@@ -81,7 +83,7 @@ async def rotate_password(ctx: Context, target: Target) -> list[ChargerReply]:
         elif result.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
             await ctx.db.execute(change.format("array_remove"), charger.id, offered)
         elif result.outcome is CommandOutcome.UNANSWERED:
-            return replace(result, cause=f"{result.cause}; it may log in with the old or the new password")
+            return replace(result, cause=Message("charger-password-unconfirmed", reason=result.cause))
         return result
 
     return await for_each(ctx, target, rotate)
@@ -89,7 +91,7 @@ async def rotate_password(ctx: Context, target: Target) -> list[ChargerReply]:
 
 @charger_command("certify", "CP1")
 async def certify(ctx: Context, target: Target) -> list[ChargerReply]:
-    """Give a charger a client certificate from our CA. The charger makes the key, which never leaves it."""
+    """Give a charger a client certificate from fairamp's CA. The charger makes the key, which never leaves it."""
 
     async def certify_one(charger: Charger) -> CommandResult:
         results, settled = list[CommandResult](), asyncio.Event()
@@ -106,7 +108,7 @@ async def certify(ctx: Context, target: Target) -> list[ChargerReply]:
             if asked.outcome is not CommandOutcome.ACCEPTED:
                 return asked
             await ctx.services.clock.wait(settled, _KEY_GENERATION_TIME.total_seconds())
-            return results[0] if results else CommandResult(CommandOutcome.UNANSWERED, "sent no signing request")
+            return results[0] if results else CommandResult(CommandOutcome.UNANSWERED, Message("charger-sent-no-csr"))
         finally:
             unsubscribe()
             await ctx.db.execute("update chargers set certificate_wanted_until = null where id = $1", charger.id)
@@ -115,42 +117,38 @@ async def certify(ctx: Context, target: Target) -> list[ChargerReply]:
 
 
 @operation(
-    "charger revoke-certificates",
-    "DELETE /chargers/{id}/certificates",
-    Role.OPERATOR,
-    example="CP1",
-    scope=SiteScoped(id=CHARGER),
+    "charger revoke-certificates", "DELETE /chargers/{id}/certificates", Role.OPERATOR, example="CP1", scope=ONE_CHARGER
 )
 async def revoke(ctx: Context, one: OneCharger) -> Removed:
-    """Revoke the certificates that our CA gave a charger."""
+    """Revoke the certificates that fairamp's CA gave a charger."""
     charger = await find_charger(ctx.db, one.id)
     revoked = await ctx.db.fetch("delete from certificates where charger_id = $1 returning true", charger.id)
     ctx.announce(CHARGER_SHUT_OUT, "its certificates were revoked", key=charger.id)
-    return Removed(removed=f"{len(revoked)} of {charger.ocpp_id}'s certificates")
+    return Removed(removed=str(Message("certificates-revoked", revoked=len(revoked), charger=charger.ocpp_id)))
 
 
 @charger_command("install-root", "CP1")
 async def install_root(ctx: Context, request: RootRequest) -> list[ChargerReply]:
-    """Give a charger the root certificate by which it checks this server."""
+    """Give a charger the root certificate with which it checks this server."""
     if request.file is None:
         return await command_each(ctx, request, commands.InstallRoot(await _our_root(ctx)))
     try:
         # Read and written again, so that a private key in the same file is not sent along.
         (certificate,) = x509.load_pem_x509_certificates(request.file.text().encode())
     except ValueError:
-        raise BadFile(f"{request.file.name} must hold one certificate, in PEM form") from None
+        raise BadFile("not-one-certificate", name=request.file.name) from None
     return await command_each(ctx, request, commands.InstallRoot(as_pem(certificate)))
 
 
 @charger_command("roots", "CP1")
 async def list_roots(ctx: Context, target: Target) -> list[ChargerReply]:
-    """List the root certificates by which a charger checks its server."""
+    """List the root certificates with which a charger checks its server."""
     return await command_each(ctx, target, commands.ListRoots())
 
 
 @charger_command("remove-root", "CP1 --serial 1f3a")
 async def remove_root(ctx: Context, root: OneRoot) -> list[ChargerReply]:
-    """Remove such a root certificate from a charger."""
+    """Remove a root certificate from a charger."""
 
     async def delete(charger: Charger) -> CommandResult:
         listed = await send(ctx.services, charger.id, commands.ListRoots())
@@ -159,14 +157,14 @@ async def remove_root(ctx: Context, root: OneRoot) -> list[ChargerReply]:
         for hash_data in listed.payload["certificates"]:
             if hash_data["serialNumber"].lower() == root.serial.lower():
                 return await send(ctx.services, charger.id, commands.DeleteRoot(hash_data))
-        return CommandResult(CommandOutcome.REFUSED, f"has no root certificate {root.serial}")
+        return CommandResult(CommandOutcome.REFUSED, Message("charger-lacks-root", serial=root.serial))
 
     return await for_each(ctx, root, delete)
 
 
 @operation("ca show", "GET /ca", Role.VIEWER, scope=SHARED)
 async def show_root(ctx: Context, _: Nothing) -> RootCertificate:
-    """Print our CA's certificate, as PEM."""
+    """Print the certificate of fairamp's own certificate authority (CA), as PEM."""
     return RootCertificate(certificate=await _our_root(ctx))
 
 

@@ -1,4 +1,4 @@
-"""`csms site import`."""
+"""`csms site import`: adding and updating sites from a file."""
 
 import asyncio
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pydantic import Field, field_validator
 
 from csms.common.errors import Failure
+from csms.common.messages import Message
 from csms.fleet.admin.sites import add_site, list_sites, set_site
 from csms.fleet.fields.sites import SiteChanges, SiteFields
 from csms.operations.context import Context
@@ -20,10 +21,12 @@ _MAX_NEW_SITES = 5000  # each takes its own queries
 
 
 class ImportedSite(SiteFields):
+    """A site from a file."""
+
     @field_validator("measurands", mode="before")
     @classmethod
     def _with_commas(cls, text: str) -> str:
-        """`site list --csv` puts bars between them."""
+        """Also take bars between the measurands, as `site list --csv` writes them."""
         return ",".join(text.replace("|", " ").replace(",", " ").split())
 
 
@@ -36,8 +39,10 @@ SITES = Layout(
 
 
 class SiteFile(SheetInput):
-    file: Upload = Field(description="CSV or a workbook with the column name and any flags of `site add`.")
-    anyway: bool = Field(False, description="Also raise limits, and observe although ratings exceed a limit.")
+    """A file of sites to import."""
+
+    file: Upload = Field(description="A CSV file or workbook with the column name and any flags of `site add`.")
+    anyway: bool = Field(False, description="Let the file raise limits, or set observe where a fuse could trip.")
 
 
 class _SiteImporter(Importer[ImportedSite]):
@@ -54,20 +59,23 @@ class _SiteImporter(Importer[ImportedSite]):
 
     async def add(self, items: Sequence[ImportedSite]) -> Refusals:
         if len(items) > _MAX_NEW_SITES:
-            return {_MAX_NEW_SITES: Failure(f"one file may add {_MAX_NEW_SITES:,} sites")}
+            return {_MAX_NEW_SITES: Failure("import-too-many-sites", max=_MAX_NEW_SITES)}
         attempts = [await self.attempt(add_site.function(self.ctx, item)) for item in items]
         return {index: failure for index, failure in enumerate(attempts) if failure}
 
     async def change(self, entry: ImportRow[ImportedSite], record: Record, fields: Fields) -> None:
         if isinstance(limit := record["limit_amps"], float) and (entry.item.limit_amps or 0) > limit:
-            self.require_anyway("limit_amps", f"would raise the limit from {limit:g} A")
+            self.require_anyway("limit_amps", Message("import-raises-limit", amps=limit))
         changes = SiteChanges(name=entry.item.name, anyway=self.anyway, **{n: getattr(entry.item, n) for n in fields})
         await set_site.function(self.ctx, changes)
 
 
 @operation("site import", "POST /site-imports", Role.OPERATOR, arguments=["file"], example="sites.csv --dry-run")
 async def import_sites(ctx: Context, given: SiteFile) -> Imported:
-    """Add and update sites from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
+    """Add and update sites from a file.
+
+    If any row is wrong, nothing is imported. No site is removed, and an empty cell changes nothing.
+    """
     sheet = await asyncio.to_thread(read_sheet, given, SITES)
     sheet.respell("name", [name for (name,) in await ctx.db.fetch("select name from sites")])
     return await _SiteImporter(ctx, anyway=given.anyway).run(given, sheet)

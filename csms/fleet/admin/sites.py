@@ -1,17 +1,11 @@
-"""`csms site`."""
+"""`csms site`: adding, showing, changing and removing sites."""
 
 from csms.common.errors import Conflict
+from csms.common.messages import Message
 from csms.db.installation import books_zone
 from csms.db.pool import unless_in_use, unless_taken
-from csms.fleet.fields.sites import (
-    MEASURANDS_SQL,
-    METER_SECONDS_SQL,
-    SHARES_OFFLINE_SQL,
-    OneSite,
-    Site,
-    SiteChanges,
-    SiteFields,
-)
+from csms.fleet.fields import sites as site_fields
+from csms.fleet.fields.sites import OneSite, Site, SiteChanges, SiteFields
 from csms.fleet.fields.wiring import set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
@@ -23,22 +17,19 @@ from csms.operations.scope import SITE, SiteFiltered, SiteScoped
 from csms.tariffs.admin.tariffs import PRICES_CHANGED
 from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
 
+_ONE_SITE = SiteScoped(name=SITE)
+
 
 @operation("site add", "POST /sites", Role.OPERATOR, arguments=["name"], example="yard --limit-amps 63")
 async def add_site(ctx: Context, new: SiteFields) -> Site:
-    """Add a site: a supply that its chargers share."""
-    with unless_taken(f"there is already a site {new.name}"):
-        site_id = await ctx.db.fetchval(
-            """insert into sites (name, timezone, has_own_zone, phases, voltage, policy)
-               values ($1, coalesce($2, provider_zone()), $2 is not null, 3, 230, 'fair') returning id""",
-            new.name,
-            new.timezone or None,
-        )
+    """Add a site: one power supply, which its chargers share."""
+    with unless_taken(Message("site-exists", name=new.name)):
+        query = """insert into sites (name, timezone, has_own_zone, phases, voltage, policy)
+                   values ($1, coalesce($2, provider_zone()), $2 is not null, 3, 230, 'fair') returning id"""
+        site_id = await ctx.db.fetchval(query, new.name, new.timezone or None)
     if new.timezone:  # the first site tells where we are
-        await ctx.db.execute(
-            "update installation set timezone = $1 where timezone is null and (select count(*) from sites) = 1",
-            new.timezone,
-        )
+        query = "update installation set timezone = $1 where timezone is null and (select count(*) from sites) = 1"
+        await ctx.db.execute(query, new.timezone)
     await ctx.db.execute("insert into circuits (site_id) values ($1)", site_id)
     return await _apply(ctx, site_id, new)
 
@@ -55,23 +46,19 @@ async def list_sites(ctx: Context, _: Nothing) -> list[Site]:
     return await _sites(ctx, None)
 
 
-@operation("site show", "GET /sites/{name}", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
-async def show_site(ctx: Context, named: OneSite) -> Site:
+@operation("site show", "GET /sites/{name}", Role.VIEWER, example="yard", scope=_ONE_SITE)
+async def show_site(ctx: Context, one: OneSite) -> Site:
     """Show a site."""
-    return (await _sites(ctx, (await find_place(ctx.db, named.name)).site_id))[0]
+    return (await _sites(ctx, (await find_place(ctx.db, one.name)).site_id))[0]
 
 
 @operation(
-    "site set",
-    "PATCH /sites/{name}",
-    Role.OPERATOR,
-    example="yard --limit-amps 50 --policy equal",
-    scope=SiteScoped(name=SITE),
+    "site set", "PATCH /sites/{name}", Role.OPERATOR, example="yard --limit-amps 50 --policy equal", scope=_ONE_SITE
 )
 async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     """Change a site. A lower limit is sent to its chargers at once."""
     site_id = (await find_place(ctx.db, changes.name)).site_id
-    with unless_taken(f"there is already a site {changes.rename}"):
+    with unless_taken(Message("site-exists", name=changes.rename)):
         await ctx.db.execute("update sites set name = coalesce($2, name) where id = $1", site_id, changes.rename)
     was_managed = await ctx.db.fetchval("select mode = 'manage' from sites where id = $1", site_id)
     site = await _apply(ctx, site_id, changes)
@@ -81,40 +68,40 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
 
 
 @operation("site remove", "DELETE /sites/{name}", Role.OPERATOR, example="yard")
-async def remove_site(ctx: Context, named: OneSite) -> Removed:
+async def remove_site(ctx: Context, one: OneSite) -> Removed:
     """Remove a site that has no chargers and no history."""
-    site_id = (await find_place(ctx.db, named.name)).site_id
+    site_id = (await find_place(ctx.db, one.name)).site_id
     if (await _sites(ctx, site_id))[0].chargers:
-        raise Conflict(f"the site {named.name} still has chargers")
-    with unless_in_use(f"the site {named.name} has a history, so it stays on record"):
+        raise Conflict("site-still-has-chargers", name=one.name)
+    with unless_in_use(Message("site-has-history", name=one.name)):
         await ctx.db.execute("delete from sites where id = $1", site_id)
     ctx.announce(SITE_CHANGED, site_id)
-    return Removed(removed=named.name)
+    return Removed(removed=one.name)
 
 
 async def _require_capacity_for_ratings(ctx: Context, site_id: int) -> None:
-    overloaded = await ctx.db.fetchrow(
-        """with recursive fed (top, id) as (
-               select id, id from circuits where site_id = $1
-               union all select top, k.id from fed join circuits k on k.parent_id = fed.id)
-           select * from (
-               select coalesce(k.name, 'the supply') as name,
-                      sum(coalesce(e.max_power_w / (s.voltage * s.phases), e.max_amps)) as amps,
-                      k.limit_amps[1] - k.reserve_amps - coalesce(m.worst_amps, 0) as room
-               from fed join circuits k on k.id = top join sites s on s.id = k.site_id
-               left join meters m on m.circuit_id = k.id
-               join chargers c on c.circuit_id = fed.id and c.state <> 'retired' join evses e on e.charger_id = c.id
-               where k.limit_amps is not null group by k.id, m.circuit_id) loads
-           where amps > room order by room - amps limit 1""",
-        site_id,
-    )
-    if overloaded:
+    """Fail if the chargers, with no limits sent to them, could together overload any circuit of the site."""
+    query = """
+        with recursive fed (top, id) as (
+            select id, id from circuits where site_id = $1
+            union all select top, k.id from fed join circuits k on k.parent_id = fed.id)
+        select * from (
+            select k.name,
+                   sum(coalesce(e.max_power_w / (s.voltage * s.phases), e.max_amps)) as amps,
+                   k.limit_amps[1] - k.reserve_amps - coalesce(m.worst_amps, 0) as capacity
+            from fed join circuits k on k.id = top join sites s on s.id = k.site_id
+            left join meters m on m.circuit_id = k.id
+            join chargers c on c.circuit_id = fed.id and c.state <> 'retired' join evses e on e.charger_id = c.id
+            where k.limit_amps is not null group by k.id, m.circuit_id) loads
+        where amps > capacity order by capacity - amps limit 1"""
+    if overloaded := await ctx.db.fetchrow(query, site_id):
         name, amps, capacity = overloaded
-        cause = f"with no limits, chargers on {name} can draw {amps:.0f} A, and it has {capacity:g} A"
-        raise Conflict(f"{cause}; if something else protects it, give --anyway")
+        code = "observing-overloads-circuit" if name else "observing-overloads-supply"
+        raise Conflict(code, circuit=name, amps=amps, capacity=capacity)
 
 
 async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
+    """Store the fields that are given, and return the site."""
     await ctx.db.execute(
         """update sites set phases = coalesce($2, phases), voltage = coalesce($3, voltage),
                             policy = coalesce($4, policy), address = nullif(coalesce($5, address), ''),
@@ -135,13 +122,10 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
     root_id = await ctx.db.fetchval("select id from circuits where site_id = $1 and parent_id is null", site_id)
     await set_circuit_limits(ctx.db, root_id, fields.limit_amps, fields)
     if fields.meter_seconds is not None or fields.measurands is not None:
-        await ctx.db.execute(
-            """update sites set meter_seconds = coalesce($2, meter_seconds), measurands = coalesce($3, measurands)
-               where id = $1""",
-            site_id,
-            fields.meter_seconds,
-            None if fields.measurands is None else fields.measurands.replace(",", " ").split(),
-        )
+        measurands = None if fields.measurands is None else fields.measurands.replace(",", " ").split()
+        query = """update sites set meter_seconds = coalesce($2, meter_seconds), measurands = coalesce($3, measurands)
+                   where id = $1"""
+        await ctx.db.execute(query, site_id, fields.meter_seconds, measurands)
         ctx.announce(SITE_CONFIGURED, site_id)
     if fields.timezone is not None:
         await _set_zone(ctx, site_id, fields.timezone)
@@ -153,14 +137,13 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
 
 
 async def _set_zone(ctx: Context, site_id: int, own_zone: str) -> None:
-    """With no zone of its own, the site keeps the provider's."""
+    """Set a site's time zone. With "", it follows the provider's."""
     zone = own_zone or (await books_zone(ctx.db)).key
     moves_prices = "select timezone <> $2 and exists (select from tariff_assignments) from sites where id = $1"
     if await ctx.db.fetchval(moves_prices, site_id, zone):
         require_right_to_price(ctx.principal, "timezone")
-    await ctx.db.execute(
-        "update sites set timezone = $2, has_own_zone = $3 where id = $1", site_id, zone, bool(own_zone)
-    )
+    query = "update sites set timezone = $2, has_own_zone = $3 where id = $1"
+    await ctx.db.execute(query, site_id, zone, bool(own_zone))
 
 
 async def _set_tariff(ctx: Context, site_id: int, name: str) -> None:
@@ -172,23 +155,19 @@ async def _set_tariff(ctx: Context, site_id: int, name: str) -> None:
 
 
 async def _sites(ctx: Context, only: int | None) -> list[Site]:
-    rows = await ctx.db.fetch(
-        f"""select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
-                   {METER_SECONDS_SQL} as meter_seconds, {MEASURANDS_SQL} as measurands,
-                   root.reserve_amps, root.weekly_limits as weekly, s.mode,
-                   {SHARES_OFFLINE_SQL} as offline_sharing, s.turn_minutes, s.allowed_peak_amps,
-                   (select name from tariffs where id = {assigned_sql("s.id", "$3")}) as tariff,
-                   coming.valid_from as next_tariff_from, (select name from tariffs
-                       where id = {assigned_sql("s.id", "coming.valid_from")}) as next_tariff,
-                   (select count(*) from chargers c join circuits k on k.id = c.circuit_id
-                    where k.site_id = s.id and c.state <> 'retired') as chargers
-            from sites s join circuits root on root.site_id = s.id and root.parent_id is null, lateral (
-                select min(valid_from) from tariff_assignments where site_id = s.id and valid_from > $3
-            ) coming (valid_from)
-            where ($1::bigint is null or s.id = $1) and ($2::bigint[] is null or s.id = any($2))
-            order by lower(s.name)""",
-        only,
-        ctx.site_ids,
-        ctx.now,
-    )
-    return [Site(**row) for row in rows]
+    query = f"""
+        select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
+               {site_fields.METER_SECONDS_SQL} as meter_seconds, {site_fields.MEASURANDS_SQL} as measurands,
+               root.reserve_amps, root.weekly_limits as weekly, s.mode,
+               {site_fields.SHARES_OFFLINE_SQL} as offline_sharing, s.turn_minutes, s.allowed_peak_amps,
+               (select name from tariffs where id = {assigned_sql("s.id", "$3")}) as tariff,
+               coming.valid_from as next_tariff_from, (select name from tariffs
+                   where id = {assigned_sql("s.id", "coming.valid_from")}) as next_tariff,
+               (select count(*) from chargers c join circuits k on k.id = c.circuit_id
+                where k.site_id = s.id and c.state <> 'retired') as chargers
+        from sites s join circuits root on root.site_id = s.id and root.parent_id is null, lateral (
+            select min(valid_from) from tariff_assignments where site_id = s.id and valid_from > $3
+        ) coming (valid_from)
+        where ($1::bigint is null or s.id = $1) and ($2::bigint[] is null or s.id = any($2))
+        order by lower(s.name)"""
+    return [Site(**row) for row in await ctx.db.fetch(query, only, ctx.site_ids, ctx.now)]

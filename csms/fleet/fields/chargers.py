@@ -1,28 +1,41 @@
-"""Chargers as people and scripts see them."""
+"""Chargers as the API shows them, and the query that reads them."""
 
 from datetime import datetime
 
 from pydantic import Field
 
+from csms.db.pool import Row
 from csms.fleet.registration import credentials
 from csms.operations.context import Context
 from csms.operations.declare import Output
 from csms.operations.fields import Number
 
+COLUMN_OF_FIELD = {
+    "id": "ocpp_id",
+    "replaced_by": "successor",
+    "since": "online_changed_at",
+    "local_list": "keeps_local_list",
+    "ocpp_version": "pinned_version",
+}
+
 
 class ConnectorView(Output):
+    """One connector of a charger, with its ratings and its present status."""
+
     number: int
     max_amps: Number
     dc_kw: Number | None
     min_amps: Number
     guaranteed_amps: Number
-    wiring: str | None = Field(description="The supply's phase on each of its terminals, if that is known.")
+    wiring: str | None = Field(description="The supply phase on each of its terminals, if that is known.")
     reports_supply_phases: bool
     status: str | None
     error: str | None
 
 
 class RepairView(Output):
+    """One way in which a charger differs from the OCPP specification, and how often it has done so."""
+
     kind: str
     times: int
     last_at: datetime
@@ -30,15 +43,17 @@ class RepairView(Output):
 
 
 class ChargerView(Output):
+    """A charger, with its settings, its connectors and its present state."""
+
     id: str
     site: str | None
     circuit: str | None
     state: str
     replaced_by: str | None
     online: bool
-    since: datetime | None = Field(description="When it last connected or left.")
-    last_seen_at: datetime | None = Field(description="Up to 30 s behind while it is online.")
-    error: str | None = Field(description="Of the charger as a whole, or else of one of its connectors.")
+    since: datetime | None = Field(description="When it last connected or disconnected.")
+    last_seen_at: datetime | None = Field(description="When it last sent anything. This can be up to 30 s behind.")
+    error: str | None = Field(description="The error of the whole charger, or else of one of its connectors.")
     url: str
     security_profile: int
     protocol: str | None
@@ -52,19 +67,21 @@ class ChargerView(Output):
     free: bool
     local_list: bool
     path: str | None
-    ocpp_version: str | None = Field(description="The version that it is pinned to.")
+    ocpp_version: str | None = Field(description="The only OCPP version that it may speak, if one is set.")
     timezone: str | None
     pings: bool
     meter_scale: Number
     connectors: list[ConnectorView]
-    repairs: list[RepairView] = Field(description="The ways in which it differs from the specification.")
+    repairs: list[RepairView] = Field(description="The ways in which it differs from the OCPP specification.")
 
 
 async def charger_view(ctx: Context, charger_id: int) -> ChargerView:
+    """Return one charger."""
     return (await charger_views(ctx, "c.id = $1", charger_id))[0]
 
 
 async def charger_views(ctx: Context, condition: str, *values: object) -> list[ChargerView]:
+    """Return the chargers that meet an SQL condition on the charger `c`, its circuit `k` and its site `s`."""
     rows = await ctx.db.fetch(
         f"""select c.*, s.name as site, k.name as circuit, successor.ocpp_id as successor,
                   (select jsonb_agg(jsonb_build_object('number', e.number, 'max_amps', e.max_amps, 'status', n.status,
@@ -80,18 +97,11 @@ async def charger_views(ctx: Context, condition: str, *values: object) -> list[C
            where {condition}""",
         *values,
     )
-    return [
-        ChargerView.model_validate(
-            {
-                **row,
-                "id": row["ocpp_id"],
-                "replaced_by": row["successor"],
-                "since": row["online_changed_at"],
-                "error": row["error"] or next((each["error"] for each in row["connectors"] if each["error"]), None),
-                "url": credentials(ctx, row["ocpp_id"], row["security_profile"]).url,
-                "local_list": row["keeps_local_list"],
-                "ocpp_version": row["pinned_version"],
-            }
-        )
-        for row in rows
-    ]
+    return [_view_of(ctx, row) for row in rows]
+
+
+def _view_of(ctx: Context, row: Row) -> ChargerView:
+    error = row["error"] or next((each["error"] for each in row["connectors"] if each["error"]), None)
+    url = credentials(ctx, row["ocpp_id"], row["security_profile"]).url
+    renamed = {field: row[column] for field, column in COLUMN_OF_FIELD.items()}
+    return ChargerView.model_validate({**row, **renamed, "error": error, "url": url})

@@ -1,4 +1,4 @@
-"""A site, as it is given and as it is shown."""
+"""A site's fields as they are given and shown, and the SQL for the defaults that depend on other fields."""
 
 from datetime import datetime
 from typing import Annotated, Literal, TypeAlias
@@ -11,65 +11,74 @@ from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, 
 from csms.power.policies import POLICY_CHOICES
 
 PolicyName: TypeAlias = Literal[POLICY_CHOICES]  # type: ignore[valid-type]
+_Phases = Annotated[Literal[1, 3], BeforeValidator(lambda n: int(n) if n in ("1", "3") else n)]
+_Volts = Annotated[float, Field(ge=90, le=1000), DecimalComma]
 
-
-# Of the site `s`. Under a feeder, cars that all began by themselves would overload it.
 SHARES_OFFLINE_SQL = "coalesce(s.offline_sharing, s.feeder_id is null)"
+"""Whether site `s` shares offline. Under a feeder it is off by default, since cars starting at once overload it."""
 
-# What the chargers of the site `s`, whose supply is `root`, are asked to report. A site with a limit judges by it.
+# What the chargers of site `s`, whose main supply is `root`, must report. A managed site needs it to check its limits.
+# This is the rule of `managed_sites`, spelt out to spare each charger's boot a second lookup of its site.
 _IS_MANAGED = "root.limit_amps is not null and s.mode = 'manage'"
-_NEEDED = "array['Energy.Active.Import.Register', 'Current.Import', 'Power.Active.Import']"
+_NEEDED_MEASURANDS = "array['Energy.Active.Import.Register', 'Current.Import', 'Power.Active.Import']"
 METER_SECONDS_SQL = f"nullif(coalesce(s.meter_seconds, case when {_IS_MANAGED} then 10 end), 0)"
-MEASURANDS_SQL = f"nullif(coalesce(s.measurands, case when {_IS_MANAGED} then {_NEEDED} end), '{{}}')"
+MEASURANDS_SQL = f"nullif(coalesce(s.measurands, case when {_IS_MANAGED} then {_NEEDED_MEASURANDS} end), '{{}}')"
 
 
 class OneSite(Input):
+    """The site to act on."""
+
     name: Name = Field(description="The site's name.")
 
 
 class SiteFields(CircuitLoads, OneSite):
+    """A site and its settings."""
+
     limit_amps: LimitAmps | None = Field(
-        None, description="Of its supply, per phase. Without it, cars are not managed."
+        None, description="The rating of the site's main fuse, in amps per phase. Without it, charging is not limited."
     )
-    phases: Annotated[Literal[1, 3], BeforeValidator(lambda n: int(n) if n in ("1", "3") else n)] | None = Field(
-        None, description="The supply's phases; 3 at first."
-    )
-    voltage: Annotated[float, Field(ge=90, le=1000), DecimalComma] | None = Field(
-        None, description="Volts from phase to neutral; 230 at first."
-    )
-    policy: PolicyName | None = Field(None, description="How ordinary drivers share; fair at first.")
+    phases: _Phases | None = Field(None, description="The number of phases of the supply. By default, 3.")
+    voltage: _Volts | None = Field(None, description="The voltage from phase to neutral. By default, 230 V.")
+    policy: PolicyName | None = Field(None, description="How ordinary drivers share the supply. By default, fair.")
     allowed_peak_amps: LimitAmps | None = Field(
-        None, description="Let flatten's peak rise this far, where that is cheaper; 0 at first."
+        None,
+        description="With the policy flatten, let the peak rise to this many amps if that is cheaper. By default, 0.",
     )
     turn_minutes: int | None = Field(
-        None, ge=1, le=720, description="A turn, where 6 A each does not fit; 15 at first."
+        None, ge=1, le=720, description="How long a turn lasts when not all cars can get 6 A. By default, 15."
     )
-    mode: Literal["manage", "observe"] | None = Field(None, description="With observe, no limit is sent.")
+    mode: Literal["manage", "observe"] | None = Field(None, description="With observe, no limits are sent.")
     offline_sharing: bool | None = Field(
-        None, description="With no server, give each connector a share; on unless you say so."
+        None,
+        description="Give each connector a share for when the server is down. On by default, except under a feeder.",
     )
-    tariff: Text | None = Field(None, description="The tariff from now on; '' for none.")
+    tariff: Text | None = Field(None, description="The tariff that applies from now on. Give '' for none.")
     timezone: Zone | Literal[""] | None = Field(
-        None, description="Such as Europe/Oslo. Without one, or with '', the site keeps the zone of csms provider set."
+        None, description="The time zone, such as Europe/Oslo. By default, or with '', the one from csms provider set."
     )
-    address: Text | None = Field(None, description="The street address.")
+    address: Text | None = Field(None, description="The site's street address.")
     meter_seconds: int | None = Field(
         None,
         ge=0,
         le=86_400,
-        description="How often its chargers report: 10 under a limit, 300 if a tariff needs it; 0 leaves them alone.",
+        description="Seconds between meter readings. By default, 10 on a site with a limit, or else 300 if a tariff "
+        "needs them. Give 0 to keep each charger's own setting.",
     )
     measurands: Annotated[str, StringConstraints(max_length=500, pattern=r"^[A-Za-z., ]*$")] | None = Field(
-        None, description="What they report, most important first, with commas; '' leaves them alone."
+        None, description="What chargers report, most important first, with commas. Give '' to keep their own setting."
     )
 
 
 class SiteChanges(SiteFields):
-    rename: Name | None = Field(None, description="A new name.")
-    anyway: bool = Field(False, description="Observe although the chargers' ratings exceed a limit.")
+    """The changes to a site. What is left out stays as it is."""
+
+    rename: Name | None = Field(None, description="A new name for the site.")
+    anyway: bool = Field(False, description="Switch to observe even if the chargers could then trip a fuse.")
 
 
 class Site(Output):
+    """A site: one power supply, with its limits, its policy and its tariff."""
+
     name: str
     limit_amps: Number | None
     reserve_amps: Number
@@ -82,7 +91,7 @@ class Site(Output):
     policy: str
     allowed_peak_amps: Number
     tariff: str | None
-    next_tariff: str | None = Field(description="One that has been assigned from a later date.")
+    next_tariff: str | None = Field(description="A tariff that will apply from a later date.")
     next_tariff_from: datetime | None
     timezone: str
     address: str | None

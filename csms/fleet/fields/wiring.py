@@ -1,4 +1,4 @@
-"""What an electrician says of circuits and chargers. Sites, circuits, chargers and their imports share these."""
+"""The fields for wiring and current limits that sites, circuits, chargers and their imports share."""
 
 import contextlib
 import re
@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from csms.common.errors import Conflict, Invalid
+from csms.common.errors import BadValue, Conflict, Invalid
 from csms.common.weekly import split_window
 from csms.db.pool import Db
 from csms.operations.declare import Input
@@ -17,34 +17,35 @@ UNKNOWN_WIRING = "unknown"
 
 
 def _wiring(text: object) -> object:
-    """To `L2,L3,L1`. A bare 1 or 3 is refused, since it could be a count."""
+    """Normalize a wiring to the form `L2,L3,L1`. A bare digit is refused, since it could be a number of phases."""
     if not isinstance(text, str) or text.strip().lower() in ("", UNKNOWN_WIRING):
         return UNKNOWN_WIRING if isinstance(text, str) else text
     phases = re.findall(r"[123]", text)
     plain = re.fullmatch(r"(L?[123][\s,;/|+-]*){1,3}", text.strip(), re.IGNORECASE)
     if not plain or len(set(phases)) != len(phases) or text.strip() in ("1", "2", "3"):
-        raise ValueError("name the supply's phase on each terminal, as L2,L3,L1; or as L3 for a one-phase charger")
+        raise BadValue("bad-wiring")
     return ",".join(f"L{phase}" for phase in phases)
 
 
 def wired_phases(wiring: str | None) -> list[int] | None:
+    """Return the supply phase on each terminal as numbers, or None if the wiring is unknown."""
     return [int(phase) for phase in re.findall(r"\d", wiring or "")] or None
 
 
 def _none_or_a_limit(amps: float) -> float:
     if 0 < amps < 6:
-        raise ValueError("give 0 for none, or at least 6 A")
+        raise BadValue("zero-or-six-amps")
     return amps
 
 
 def _weekly_limit(text: str) -> str:
     if not text:
         return text
-    amps = split_window(text)[1].lower().removesuffix("a")
+    _, value = split_window(text)
     with contextlib.suppress(ValueError):
-        if 0 <= (number := read_number(amps)) < 1_000_000:
+        if 0 <= (number := read_number(value.lower().removesuffix("a"))) < 1_000_000:
             return f"{text.partition('=')[0].strip()}={number:f}"
-    raise ValueError(f"{text!r} must end in amps, as in 'mon-fri 07:00-17:00=32'")
+    raise BadValue("weekly-limit-lacks-amps", text=text)
 
 
 Wiring = Annotated[Text, BeforeValidator(_wiring)]
@@ -53,29 +54,37 @@ Control = Literal["current", "on-off", "none"]
 
 
 class ChargerWiring(Input):
+    """How a charger is connected to the supply."""
+
     wiring: Wiring | None = Field(
-        None, description="The supply's phase on each terminal, as L2,L3,L1, or L3 for one phase; or unknown."
+        None, description="The supply phase on each terminal: L2,L3,L1, or L3 for a one-phase charger, or unknown."
     )
     shared_cap_amps: OptionalAmps | None = Field(
-        None, description="What all its connectors may draw together; 0 for no cap."
+        None, description="The highest current that all its connectors may draw together. Give 0 for no such limit."
     )
     guaranteed_amps: OptionalAmps | None = Field(
-        None, description="Always held for each connector, so that an ambulance charges with no server."
+        None,
+        description="The current always kept free for each connector, so that an ambulance charges with no server.",
     )
-    control: Control | None = Field(None, description="What it obeys: a current, only on and off, or nothing.")
+    control: Control | None = Field(None, description="Which limits it obeys: a current, only on and off, or none.")
 
 
 class CircuitLoads(Input):
-    reserve_amps: LimitAmps | None = Field(None, description="Kept for the building, per phase, where it has no meter.")
+    """What a circuit must leave free for other loads."""
+
+    reserve_amps: LimitAmps | None = Field(
+        None, description="The amps per phase to keep free for the building, if the building has no meter."
+    )
     weekly: list[Annotated[Text, AfterValidator(_weekly_limit)]] | None = Field(
         None,
         max_length=50,
-        description="A lower limit at some times, such as 'mon-fri 07-17=32'. May be repeated; '' for none.",
+        description="Set a lower limit at some times, such as 'mon-fri 07-17=32'. May be repeated. Give '' for none.",
     )
 
 
 async def set_circuit_limits(db: Db, circuit_id: int, limit_amps: float | None, loads: CircuitLoads) -> None:
-    (circuit,) = await db.fetch(
+    """Change a circuit's limit, reserve and weekly limits, and fail if they do not fit together."""
+    ((limit, metered),) = await db.fetch(
         """update circuits set limit_amps = coalesce($2, limit_amps), reserve_amps = coalesce($3, reserve_amps),
                                weekly_limits = coalesce($4, weekly_limits)
            where id = $1 returning limit_amps[1], exists (select from meters where circuit_id = $1)""",
@@ -84,13 +93,12 @@ async def set_circuit_limits(db: Db, circuit_id: int, limit_amps: float | None, 
         loads.reserve_amps,
         None if loads.weekly is None else [text for text in loads.weekly if text],
     )
-    limit, metered = circuit
     if limit is None and (loads.reserve_amps or any(loads.weekly or [])):
-        raise Invalid("is needed for a reserve or a weekly limit", field="limit_amps")
+        raise Invalid("reserve-needs-limit", field="limit_amps")
     if loads.reserve_amps and metered:
-        raise Conflict("the circuit has a meter, which takes the place of a reserve; see csms meter list")
+        raise Conflict("meter-replaces-reserve")
     if loads.reserve_amps and loads.reserve_amps > limit:
-        raise Invalid(f"is more than the limit of {limit:g} A", field="reserve_amps")
+        raise Invalid("reserve-above-limit", amps=limit, field="reserve_amps")
     for text in filter(None, loads.weekly or []):
         if float(text.partition("=")[2]) > limit:
-            raise Invalid(f"{text!r} is above the limit of {limit:g} A, which always holds", field="weekly")
+            raise Invalid("weekly-limit-above-limit", text=text, amps=limit, field="weekly")

@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, load_pem_private_key
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from csms.common.errors import BadValue
 from csms.db.pool import Db
 
 PublicKey = ec.EllipticCurvePublicKey | rsa.RSAPublicKey
@@ -22,74 +23,84 @@ _MIN_RSA_BITS, _MIN_CURVE_BITS = 2048, 224
 
 
 class CertificateAuthority(NamedTuple):
+    """Our root certificate and its private key."""
+
     certificate: x509.Certificate
     key: PrivateKey
 
     def certify_charger(self, csr_pem: str, serial_number: str | None, now: datetime) -> x509.Certificate:
-        """Raises ValueError, with the reason, for a request that must be refused."""
+        """Sign a charger's request for a client certificate. Raise `BadValue` for one that must be refused."""
         try:
             csr = x509.load_pem_x509_csr(csr_pem.encode())
             key, name = csr.public_key(), common_name(csr.subject)
         except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
-            raise ValueError("it is not a signing request in PEM form") from None
+            raise BadValue("csr-not-pem") from None
         if not isinstance(key, PublicKey) or not csr.is_signature_valid:
-            raise ValueError("it is not signed with its own RSA or elliptic-curve key")
+            raise BadValue("csr-not-self-signed")
         if key.key_size < (_MIN_RSA_BITS if isinstance(key, rsa.RSAPublicKey) else _MIN_CURVE_BITS):
-            raise ValueError("its key is too short")
+            raise BadValue("csr-key-too-short")
         if name is None or (serial_number and name != serial_number):
-            raise ValueError("its common name is not the charger's serial number")
+            raise BadValue("csr-wrong-name")
         # No extension of the request is copied, so that it cannot pass for a server.
         return _sign(csr.subject, key, self.certificate.subject, self.key, now, [_CLIENT_ONLY])
 
     def certify_server(self, names: list[str], key: PrivateKey, now: datetime) -> x509.Certificate:
+        """Issue a server certificate for these host names and IP addresses."""
         organisation = self.certificate.subject.get_attributes_for_oid(NameOID.ORGANIZATION_NAME)
         subject = x509.Name([*organisation, x509.NameAttribute(NameOID.COMMON_NAME, names[0][:64])])
         alternatives = x509.SubjectAlternativeName(map(_general_name, names))
         return _sign(subject, key.public_key(), self.certificate.subject, self.key, now, [alternatives])
 
 
-# OCPP advises against this extension. But without it, a client that falls back on the common name would take a
-# charger whose serial number is our host's name for us.
 _CLIENT_ONLY = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
+"""Keeps a charger's certificate from passing for a server's.
+
+OCPP advises against this extension. But without it, a client that falls back on the common name would take a charger
+whose serial number is our host's name for us.
+"""
 
 
 async def load_authority(db: Db, provider_id: str, now: datetime) -> CertificateAuthority:
-    """It is made when it is first needed."""
+    """Return our certificate authority. It is created when it is first needed."""
     while (row := await db.fetchrow("select certificate, private_key from certificate_authority")) is None:
         key = new_curve_key()
         attributes = [(NameOID.ORGANIZATION_NAME, provider_id), (NameOID.COMMON_NAME, f"{provider_id} charger CA")]
         name = x509.Name([x509.NameAttribute(oid, value) for oid, value in attributes])
-        await db.execute(
-            "insert into certificate_authority (certificate, private_key) values ($1, $2) on conflict do nothing",
-            as_pem(_sign(name, key.public_key(), name, key, now, [], is_root=True)),
-            key_as_pem(key),
-        )
+        root = _sign(name, key.public_key(), name, key, now, [], is_root=True)
+        query = "insert into certificate_authority (certificate, private_key) values ($1, $2) on conflict do nothing"
+        await db.execute(query, as_pem(root), key_as_pem(key))
     stored_key = load_pem_private_key(row["private_key"].encode(), None)
     assert isinstance(stored_key, PrivateKey)
     return CertificateAuthority(x509.load_pem_x509_certificate(row["certificate"].encode()), stored_key)
 
 
 def new_curve_key() -> PrivateKey:
+    """Generate an elliptic-curve key on P-256."""
     return ec.generate_private_key(ec.SECP256R1())
 
 
 def new_rsa_key() -> PrivateKey:
+    """Generate an RSA key."""
     return rsa.generate_private_key(65537, _MIN_RSA_BITS)
 
 
 def as_pem(certificate: x509.Certificate) -> str:
+    """Return a certificate in PEM form."""
     return certificate.public_bytes(Encoding.PEM).decode()
 
 
 def key_as_pem(key: PrivateKey) -> str:
+    """Return a private key in PEM form, unencrypted."""
     return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
 
 
 def fingerprint(certificate: x509.Certificate) -> bytes:
+    """Return a certificate's SHA-256 fingerprint."""
     return certificate.fingerprint(hashes.SHA256())
 
 
 def common_name(subject: x509.Name) -> str | None:
+    """Return a subject's common name, or None unless it has exactly one."""
     names = subject.get_attributes_for_oid(NameOID.COMMON_NAME)
     return str(names[0].value) if len(names) == 1 else None
 

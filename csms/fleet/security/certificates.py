@@ -1,45 +1,46 @@
-"""Chargers' client certificates: who gets one, and whose it is."""
+"""Issuing client certificates to chargers, and checking whose a certificate is."""
 
 from cryptography import x509
 
 from csms.bus import Topic
 from csms.common import logs
+from csms.common.errors import BadValue
+from csms.common.messages import Message
 from csms.fleet.commands import CommandOutcome, CommandResult, DeliverCertificate
 from csms.fleet.dispatch import send
 from csms.fleet.security.ca import as_pem, common_name, fingerprint, load_authority
 from csms.services import Services
 
-# Keyed by charger: what became of its request for a certificate.
 CERTIFICATE_SETTLED = Topic[CommandResult]("charger.certificate-settled")
+"""Keyed by charger: what became of its request for a certificate."""
 
 
 async def sign(services: Services, charger_id: int, csr: str, *, is_renewal: bool) -> str | None:
-    """The certificate, if the operator has just asked for one or the charger is renewing the one it logged in with."""
+    """Return a certificate for a charger's signing request, or None if it is refused.
+
+    It is signed only if the operator has just asked for one, or the charger renews the one that it logged in with.
+    """
     now = services.clock.now()
-    ((ocpp_id, serial_number, wanted),) = await services.pool.fetch(
-        "select ocpp_id, serial_number, certificate_wanted_until > $2 from chargers where id = $1", charger_id, now
-    )
+    query = "select ocpp_id, serial_number, certificate_wanted_until > $2 from chargers where id = $1"
+    ((ocpp_id, serial_number, wanted),) = await services.pool.fetch(query, charger_id, now)
     authority = await load_authority(services.pool, services.provider_id, now)
     try:
         if not (wanted or is_renewal):
-            raise ValueError("nobody has run csms charger certify")
+            raise BadValue("csr-not-requested")
         certificate = authority.certify_charger(csr, serial_number, now)
     except ValueError as error:
         logs.warning("signing request refused", charger=ocpp_id, cause=error)
-        result = CommandResult(CommandOutcome.REFUSED, f"sent a signing request that was refused: {error}")
+        result = CommandResult(CommandOutcome.REFUSED, Message("charger-csr-refused", reason=error))
         services.bus.publish(CERTIFICATE_SETTLED, result, key=charger_id)
         return None
-    await services.pool.execute(
-        "insert into certificates values ($1, $2, $3)",
-        fingerprint(certificate),
-        charger_id,
-        certificate.not_valid_after_utc,
-    )
+    query = "insert into certificates (fingerprint, charger_id, expires_at) values ($1, $2, $3)"
+    await services.pool.execute(query, fingerprint(certificate), charger_id, certificate.not_valid_after_utc)
     logs.info("certificate issued", charger=ocpp_id)
     return as_pem(certificate)
 
 
 async def deliver(services: Services, charger_id: int, certificate: str, request_id: int | None) -> None:
+    """Send a charger its certificate, and announce the result."""
     result = await send(services, charger_id, DeliverCertificate(certificate, request_id))
     services.bus.publish(CERTIFICATE_SETTLED, result, key=charger_id)
 
@@ -47,8 +48,10 @@ async def deliver(services: Services, charger_id: int, certificate: str, request
 async def belongs_to(
     services: Services, certificate: x509.Certificate, charger_id: int, serial_number: str | None
 ) -> bool:
-    """For a certificate whose chain TLS has verified. Its common name is a serial number, which a charger can claim
-    as it likes, so one of ours counts only for the charger that it was issued to.
+    """Say whether a certificate, whose chain TLS has verified, is this charger's.
+
+    Its common name is a serial number, which a charger can claim as it likes. So one from our own CA counts only for
+    the charger that it was issued to.
     """
     now = services.clock.now()
     if certificate.issuer != (await load_authority(services.pool, services.provider_id, now)).certificate.subject:

@@ -1,4 +1,4 @@
-"""Chargers' passwords."""
+"""Generating, checking and rehashing chargers' passwords."""
 
 import secrets
 from collections.abc import Sequence
@@ -12,24 +12,24 @@ _REHASH_SECONDS, _BATCH_SIZE = 60, 100
 
 
 def generated_password() -> str:
+    """Return a new random password."""
     return Generated(secrets.token_hex(20))  # 40 hex characters fit every version
 
 
 async def set_password(db: Db, charger_id: int, password_hash: bytes) -> None:
-    """From now on it is the only one."""
-    await db.execute(
-        """update chargers set password_hash = $2, offered_password_hashes = '{}',
-                               security_profile = greatest(security_profile, 1)
-           where id = $1""",
-        charger_id,
-        password_hash,
-    )
+    """Make this the charger's only password, and raise its security profile to at least 1."""
+    query = """update chargers set password_hash = $2, offered_password_hashes = '{}',
+                                   security_profile = greatest(security_profile, 1) where id = $1"""
+    await db.execute(query, charger_id, password_hash)
 
 
 async def check_password(
     services: Services, charger_id: int, sent: bytes, current: bytes, hashes: Sequence[bytes]
 ) -> bool:
-    """Whether a password fits any of the hashes: the current one, and those that were offered to the charger."""
+    """Say whether a password fits any of the hashes: the current one, and those offered to the charger.
+
+    An offered password that fits becomes the current one, and an outdated hash is renewed.
+    """
     # A key is configured as hex, and 1.6 firmware may send either that text or the bytes that it stands for.
     spellings = [sent, *((sent.hex().encode(), sent.hex().upper().encode()) if 8 <= len(sent) <= 20 else ())]
     for stored in hashes:
@@ -45,19 +45,16 @@ async def check_password(
 
 
 def strengthener(services: Services) -> PeriodicTask:
-    """Gives a slow hash to the chosen passwords that lack one: those of a large file, and of an older release."""
+    """Return the task that gives a slow hash to chosen passwords that lack one: from a large file or an old release."""
     pool, hasher, clock = services.pool, services.hasher, services.clock
     is_fast = f"substring(password_hash for {len(FINGERPRINT)}) = $1"
 
     async def work() -> float | None:
         for (fast,) in await pool.fetch(f"select distinct password_hash from attempts where {is_fast}", FINGERPRINT):
-            await pool.execute(
-                "update attempts set password_hash = $2 where password_hash = $1", fast, hasher.quick_hash(fast)
-            )
-        due = await pool.fetch(
-            f"select password_hash, array_agg(id) from chargers where {is_fast} group by 1 limit {_BATCH_SIZE}",
-            FINGERPRINT,
-        )
+            query = "update attempts set password_hash = $2 where password_hash = $1"
+            await pool.execute(query, fast, hasher.quick_hash(fast))
+        query = f"select password_hash, array_agg(id) from chargers where {is_fast} group by 1 limit {_BATCH_SIZE}"
+        due = await pool.fetch(query, FINGERPRINT)
         for fast, charger_ids in due:
             began, slow = clock.tick(), await hasher.strengthened(fast)
             for charger_id in charger_ids:
@@ -69,7 +66,6 @@ def strengthener(services: Services) -> PeriodicTask:
 
 
 async def _replace_hash(db: Db, charger_id: int, old: bytes, new: bytes) -> None:
-    """Unless the password has been changed meanwhile."""
-    await db.execute(
-        "update chargers set password_hash = $3 where id = $1 and password_hash = $2", charger_id, old, new
-    )
+    """Replace a charger's password hash, unless the password has been changed meanwhile."""
+    query = "update chargers set password_hash = $3 where id = $1 and password_hash = $2"
+    await db.execute(query, charger_id, old, new)

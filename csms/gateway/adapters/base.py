@@ -1,4 +1,4 @@
-"""What a version's adapter is."""
+"""The interface of an OCPP version's adapter."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
@@ -12,14 +12,21 @@ from csms.sessions.energy.points import Reading
 from csms.sessions.lookup import Session
 
 Handler = Callable[[Station, Payload], Awaitable[Payload]]
-# For a valid message that holds only readings of a running charging session, as nearly all do. Its answer is empty.
-# None leaves the message to its handler.
+"""Handles a charger's request, and returns the payload of the reply."""
 FastPath = Callable[[Station, Payload], tuple[Session, list[Reading]] | None]
+"""Reads a valid request that holds only readings of a running charging session, as nearly all do.
+
+The reply to such a request is empty. None leaves the request to its handler.
+"""
 
 
 @dataclass(frozen=True)
 class Adapter:
-    version: str
+    """All that differs between OCPP versions.
+
+    The handlers and fast paths are by action, and `perform` is for commands.
+    """
+
     schemas: Schemas
     handlers: Mapping[str, Handler]
     fast_paths: Mapping[str, FastPath]

@@ -1,8 +1,9 @@
-"""What an adapter carries out one command with."""
+"""Making the OCPP calls for one command."""
 
 import secrets
 from collections.abc import Hashable
 from datetime import datetime
+from typing import Any
 
 from csms.common.messages import Message
 from csms.fleet.commands import CommandOutcome, CommandResult, SetLimit
@@ -16,24 +17,25 @@ _UNSUPPORTED = "NotSupported", "NotImplemented", "UnknownComponent", "UnknownVar
 
 
 class CommandFailed(Exception):
-    """The command ends here."""
+    """Ends a command with a result other than accepted. The reason completes "the charger ..."."""
 
-    def __init__(
-        self, outcome: CommandOutcome, problem: Message | str, error_code: str = "", reason_code: str = ""
-    ) -> None:
-        self.result = CommandResult(outcome, problem, {}, error_code, reason_code)
+    def __init__(self, outcome: CommandOutcome, reason: Message, error_code: str = "", reason_code: str = "") -> None:
+        self.result = CommandResult(outcome, reason, {}, error_code, reason_code)
 
     @property
     def is_refusal(self) -> bool:
+        """Whether the charger answered, and said no."""
         return self.result.outcome is CommandOutcome.REFUSED
 
     @property
     def is_unsupported(self) -> bool:
-        """The charger has no such action or key, whether it says so in a status or in an error."""
+        """Whether the charger has no such action or key. It may say so in a status or in an error."""
         return self.is_refusal and self.result.error_code in _UNSUPPORTED
 
 
 class CallContext:
+    """Sends the calls of one command within its deadline. A call that fails raises `CommandFailed`."""
+
     def __init__(
         self, station: Station, schemas: Schemas, calls: CallQueue, request: CommandRequest, slot: Hashable | None
     ) -> None:
@@ -45,34 +47,31 @@ class CallContext:
         return self.station.services.clock.now()
 
     def url(self, location: str) -> str:
-        """A path is on the address at which this charger reaches us, since no other is known to work for it."""
+        """Return a full URL. A path is put on the address at which this charger reaches us, which is known to work."""
         return self.station.route.base_url + location if location.startswith("/") else location
 
-    def unsupported(self, what: str) -> CommandFailed:
-        return CommandFailed(CommandOutcome.NOT_SENT, f"speaks OCPP {self.version}, which has no {what}")
-
     async def ask(self, action: str, payload: Payload) -> Payload:
-        """The reply, whatever its status."""
+        """Send a call as it is, and return the reply whatever its status."""
         try:
             self._schemas.validate_outgoing(action, payload)
         except OcppError as error:
-            raise CommandFailed(
-                CommandOutcome.NOT_SENT, f"speaks OCPP {self.version}, where this {action} is not valid: {error}"
-            ) from None
+            reason = Message("charger-call-not-valid", version=self.version, action=action, error=str(error))
+            raise CommandFailed(CommandOutcome.NOT_SENT, reason) from None
         command, deadline = self._request
         urgent = isinstance(command, SetLimit) and command.lowers
         result = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
         if result.outcome is not CommandOutcome.ACCEPTED:
-            raise CommandFailed(result.outcome, result.cause, result.error_code)
+            raise CommandFailed(result.outcome, Message.of(result.cause), result.error_code)
         return result.payload
 
     async def call(self, action: str, payload: Payload, *also_accepted: str) -> Payload:
-        """Fields that are None are left out, and a status other than Accepted ends the command."""
+        """Send a call without its None fields, and return the reply. Fail on a status that is not accepted."""
         reply = await self.ask(action, _drop_nones(payload))
         require_status(action, reply.get("status", "Accepted"), also_accepted, reply.get("statusInfo"))
         return reply
 
     async def call_if_supported(self, action: str, payload: Payload) -> Payload | None:
+        """Send a call as `call` does, but return None if the charger does not support it."""
         try:
             return await self.call(action, payload)
         except CommandFailed as failure:
@@ -81,7 +80,7 @@ class CallContext:
             return None
 
     async def report(self, action: str, payload: Payload, empty: str) -> list[Payload]:
-        """All the parts of a report. `empty` is the status that says there will be none."""
+        """Request a report, and return the items of all its parts. `empty` is the status for a report with none."""
         request_id = secrets.randbelow(2**31)
         report = self.station.reports[request_id] = MultipartReport()
         try:
@@ -91,25 +90,20 @@ class CallContext:
         finally:
             del self.station.reports[request_id]
         if not report.complete.is_set():
-            raise CommandFailed(CommandOutcome.UNANSWERED, f"accepted {action}, but did not finish its report")
+            raise CommandFailed(CommandOutcome.UNANSWERED, Message("charger-report-unfinished", action=action))
         return report.items
 
 
 def require_status(action: str, status: str, also_accepted: tuple[str, ...], info: Payload | None) -> None:
+    """Raise `CommandFailed` unless the status is Accepted or among `also_accepted`. `info` is the `statusInfo`."""
     if status != "Accepted" and status not in also_accepted:
-        raise CommandFailed(
-            CommandOutcome.REFUSED,
-            f"answered {action} with {status}" + (f" ({info['reasonCode']})" if info else ""),
-            status,
-            info["reasonCode"] if info else "",
-        )
+        reason_code = info["reasonCode"] if info else ""
+        answered = f"{status} ({reason_code})" if info else status
+        reason = Message("charger-answered-status", action=action, status=answered)
+        raise CommandFailed(CommandOutcome.REFUSED, reason, status, reason_code)
 
 
-def _drop_nones(payload: Payload) -> Payload:
-    return {name: _cleaned(value) for name, value in payload.items() if value is not None}
-
-
-def _cleaned(value: object) -> object:
-    if isinstance(value, list):
-        return [*map(_cleaned, value)]
-    return _drop_nones(value) if isinstance(value, dict) else value
+def _drop_nones(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _drop_nones(item) for name, item in value.items() if item is not None}
+    return [*map(_drop_nones, value)] if isinstance(value, list) else value

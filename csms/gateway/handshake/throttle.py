@@ -1,4 +1,4 @@
-"""Limits on wrong passwords from chargers."""
+"""Rate limits on wrong passwords from chargers."""
 
 import sys
 
@@ -14,7 +14,10 @@ _Source = tuple[int, str | None]  # a charger and a network; None stands for any
 
 
 class PasswordThrottle:
-    """The network from which a charger last logged in is not held up by failures from any other."""
+    """Limits password attempts for each charger: from each network, and from all networks together.
+
+    The network from which a charger last logged in is not held up by failures from any other.
+    """
 
     def __init__(self) -> None:
         self._buckets: dict[_Source, TokenBucket] = {}
@@ -22,9 +25,9 @@ class PasswordThrottle:
         self._pruned_at = 0.0
 
     def reserve_attempt(self, charger_id: int, address: str, tick: float) -> float | None:
-        """The seconds to wait before the password is checked; None if it may not be checked at all.
+        """Return the seconds to wait before checking a password, or None if it may not be checked at all.
 
-        It counts as wrong from now on, so that guesses sent all at once count too.
+        The attempt counts as wrong until `note_success`, so that guesses sent all at once count too.
         """
         if tick - self._pruned_at > _PRUNE_SECONDS:
             self._buckets = {source: bucket for source, bucket in self._buckets.items() if not bucket.is_full(tick)}
@@ -39,6 +42,7 @@ class PasswordThrottle:
         return wait
 
     def note_success(self, charger_id: int, address: str, tick: float) -> None:
+        """Take back the attempt, and remember its network as the charger's usual one."""
         network = network_of(address)
         for source, bucket in self._buckets_for(charger_id, network).items():
             bucket.refund()

@@ -1,4 +1,4 @@
-"""OCPP-J frames: from bytes to what they mean, and back. No I/O."""
+"""Parsing and writing OCPP-J frames: CALL, CALLRESULT and CALLERROR. No I/O."""
 
 import json
 import re
@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from csms.common.messages import Message
+
 Payload = dict[str, Any]
-# Takes note that a charger differs from the specification: the kind, and an example.
-NoteRepair = Callable[[str, str], None]
+NoteRepair = Callable[[str, Message | str], None]
+"""Records a way in which a charger differs from the specification: the kind, and an example."""
 
 MAX_DEPTH = 32
 
@@ -21,7 +23,7 @@ _FRAME_START = re.compile(rb'\s*\[\s*([234])\s*,\s*"([ !#-\[\]-~]{1,255})"')
 
 
 class ErrorCode(StrEnum):
-    """As OCPP 2.x spells them."""
+    """The error codes that we send in a CALLERROR, as OCPP 2.x spells them."""
 
     FORMAT = "FormatViolation"
     OCCURRENCE = "OccurrenceConstraintViolation"
@@ -42,7 +44,7 @@ _SPELLINGS_16 = {
 
 
 class OcppError(Exception):
-    """A payload cannot be accepted."""
+    """A payload cannot be accepted. The code and the description are for a CALLERROR."""
 
     def __init__(self, code: ErrorCode, description: str) -> None:
         super().__init__(description)
@@ -50,48 +52,56 @@ class OcppError(Exception):
 
 
 class Call(NamedTuple):
+    """A CALL: a request from either side."""
+
     id: str
     action: str
     payload: Payload
 
 
 class CallResult(NamedTuple):
+    """A CALLRESULT: the charger's reply to one of our calls."""
+
     id: str
     payload: Payload
 
 
 class CallError(NamedTuple):
+    """A CALLERROR: the charger's error in reply to one of our calls."""
+
     id: str
     code: str
     description: str
 
 
 class MalformedReply(NamedTuple):
+    """A reply of which only the id and the type can be read."""
+
     id: str
     is_result: bool
 
 
 class OutgoingCallError(NamedTuple):
-    """A frame that is to be answered with a CALLERROR."""
+    """The CALLERROR with which we must answer a frame."""
 
     id: str
     code: ErrorCode
     description: str
 
 
-Frame = Call | CallResult | CallError | MalformedReply | OutgoingCallError
+Reply = CallResult | CallError | MalformedReply
+Frame = Call | Reply | OutgoingCallError
 
 
 def read_frame(message: bytes, version: str, note_repair: NoteRepair) -> Frame | None:
-    """None for what this version ignores. It never raises."""
+    """Parse a frame, or return None for one that this version ignores. It never raises."""
     try:
         parts = _parse(message, note_repair)
     except ValueError as error:
         if not message.strip():
             note_repair("empty-frame", "")
             return None
-        start = _FRAME_START.match(message)
-        if start is None:
+        if (start := _FRAME_START.match(message)) is None:
             return _error_without_id(version, str(error))
         return _malformed_frame(int(start[1]), start[2].decode(), ErrorCode.FORMAT, str(error))
     if type(parts) is not list or not parts or type(parts[0]) is not int:
@@ -105,8 +115,7 @@ def read_frame(message: bytes, version: str, note_repair: NoteRepair) -> Frame |
     if frame_id is None:
         return _error_without_id(version, "the message id cannot be read") if kind == _CALL else None
     if kind == _CALL and len(parts) in (3, 4) and type(parts[2]) is str:
-        payload = _payload(parts, 3, note_repair)
-        if payload is None:
+        if (payload := _payload(parts, 3, note_repair)) is None:
             return OutgoingCallError(frame_id, ErrorCode.FORMAT, "the payload is not an object")
         return Call(frame_id, parts[2], payload)
     if kind == _RESULT and len(parts) <= 3 and (payload := _payload(parts, 2, note_repair)) is not None:
@@ -117,7 +126,7 @@ def read_frame(message: bytes, version: str, note_repair: NoteRepair) -> Frame |
 
 
 def _parse(message: bytes, note_repair: NoteRepair) -> Any:
-    """Broken text within strings is mended. Broken structure is not, since that would be a guess."""
+    """Parse JSON. Broken text within strings is repaired. Broken structure is not, since that would be a guess."""
     try:
         parts = orjson.loads(message)
         # PostgreSQL cannot store a NUL.
@@ -125,20 +134,20 @@ def _parse(message: bytes, note_repair: NoteRepair) -> Any:
     except orjson.JSONDecodeError:
         clean = False
         try:
-            parts = json.loads(
-                message.decode(errors="replace").rstrip("\0"), strict=False, parse_constant=lambda _: None
-            )
+            text = message.decode(errors="replace").rstrip("\0")
+            parts = json.loads(text, strict=False, parse_constant=lambda _: None)
         except (ValueError, RecursionError):
             raise ValueError("the frame is not JSON") from None
     if clean and message.count(b"{") + message.count(b"[") <= MAX_DEPTH:
         return parts
     sanitized = _sanitize(parts, MAX_DEPTH)
     if not clean:
-        note_repair("broken-text", "a NUL, a control character, a number that is none, or bytes that are not UTF-8")
+        note_repair("broken-text", Message("repair-broken-text"))
     return sanitized
 
 
 def _sanitize(value: Any, depth: int) -> Any:
+    """Return a value that PostgreSQL can store: no NUL, no lone surrogate, and no number out of range."""
     if isinstance(value, str):
         # A NUL within a number is not just dropped, which could make another number of it.
         return value.rstrip("\0").replace("\0", "\N{REPLACEMENT CHARACTER}").encode(errors="replace").decode()
@@ -162,7 +171,7 @@ def _payload(parts: list[Any], index: int, note_repair: NoteRepair) -> Payload |
 
 
 def _error_without_id(version: str, description: str) -> OutgoingCallError | None:
-    """1.6 has no way to answer without an id."""
+    """Return the error for a frame whose id cannot be read. OCPP 1.6 has no way to answer one."""
     return None if version == "1.6" else OutgoingCallError("-1", ErrorCode.RPC, description)
 
 
@@ -173,18 +182,21 @@ def _malformed_frame(kind: int, frame_id: str, code: ErrorCode, description: str
 
 
 def write_call(call: Call) -> bytes:
+    """Return a CALL frame."""
     return orjson.dumps([_CALL, *call])
 
 
 def write_result(frame_id: str, payload: Payload) -> bytes:
+    """Return a CALLRESULT frame."""
     return orjson.dumps([_RESULT, frame_id, payload])
 
 
 def write_error(error: OutgoingCallError, version: str) -> bytes:
+    """Return a CALLERROR frame, with the code as this version spells it."""
     code = _SPELLINGS_16.get(error.code, error.code) if version == "1.6" else error.code
     return orjson.dumps([_ERROR, error.id, code, error.description[:255], {}])
 
 
 def write_result_error(error: OutgoingCallError) -> bytes:
-    """OCPP 2.1's answer to a reply that is not valid."""
+    """Return a CALLRESULTERROR frame, which is OCPP 2.1's answer to an invalid reply."""
     return orjson.dumps([_RESULT_ERROR, error.id, error.code, error.description[:255], {}])

@@ -1,4 +1,4 @@
-"""Taking the secrets out of frames before anyone sees or stores them."""
+"""Removing secrets from frames before anyone sees or stores them."""
 
 import re
 from typing import Any
@@ -20,10 +20,15 @@ _NAMED_VALUE = re.compile(r"""(["'](\s*[\w.-]{1,80}\s*)["']\s*:\s*)("(?:[^"\\]|\
 
 
 def is_secret(name: str) -> bool:
+    """Say whether a field, key or variable of this name holds a secret."""
     return bool(_SECRET_NAME.search(name))
 
 
 def redact(value: Any, *, secret: bool = False) -> Any:
+    """Return a copy of a payload with `MASK` in place of each secret.
+
+    `secret` says that an enclosing object names a secret key or variable.
+    """
     if isinstance(value, list):
         return [redact(item, secret=secret) for item in value]
     if not isinstance(value, dict):
@@ -48,6 +53,7 @@ def redact(value: Any, *, secret: bool = False) -> Any:
 
 
 def redact_frame(message: bytes) -> str:
+    """Return a frame as text without its secrets, even if it is not valid JSON."""
     try:
         return orjson.dumps(redact(orjson.loads(message))).decode()
     except (ValueError, TypeError, RecursionError):
@@ -55,13 +61,13 @@ def redact_frame(message: bytes) -> str:
 
 
 def _redact_text(text: str) -> str:
-    """For a value, which may be a URL or hold JSON of the maker's own, and for a frame that cannot be parsed."""
+    """Redact a string, which may be a URL or hold a vendor's own JSON, or a frame that cannot be parsed."""
     text = _FILE_SECRET.sub(MASK, _URL.sub(_redact_url, text))
     if not (is_secret(text) or any(word in text.lower() for word in ("keycode", "vpn", "idtoken"))):
         return text
 
     def redact_value(found: re.Match[str]) -> str:
-        """We cannot tell which value belongs to which name, and the part that tells may have been cut off."""
+        """Hide any value that may be secret. We cannot tell which key it belongs to, as that may be cut off."""
         name = found[2].strip().lower()
         is_hidden = name in (*_VALUE_NAMES, "idtoken") or is_secret(name) or (name == "key" and "vpn" in text.lower())
         return f'{found[1]}"{MASK}"' if is_hidden else found[0]

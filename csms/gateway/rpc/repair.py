@@ -1,17 +1,17 @@
-"""Bringing a payload into its schema's shape, wherever its meaning is plain. Only faulty input comes this way.
+"""Repairing a payload that does not fit its schema, wherever its meaning is plain. Valid ones never come here.
 
-Afterwards every field has its type, but a string may be too long and an enum may have a value of the maker's own.
+Afterwards every field has its type, but a string may be too long and an enum may have a vendor's own value.
 """
 
 import math
 from typing import Any
 
+from csms.common.messages import Message
 from csms.gateway.rpc.messages import ErrorCode, NoteRepair, OcppError, Payload
 
 MAX_STRING_LENGTH = 65_536
 
 _ALIASES = {"celcius": "celsius", "%": "percent", "suspendev": "suspendedev", "suspendevse": "suspendedevse"}
-# A transaction or a boot is not lost for the lack of one of these. No meter can show -1, so it reads as no reading.
 _PLACEHOLDERS: dict[str, object] = {
     "timestamp": "",
     "meterStart": -1,
@@ -30,14 +30,17 @@ _PLACEHOLDERS: dict[str, object] = {
     "TransactionEvent.type": "Local",
     "Authorize.type": "Local",
 }
+"""Values for missing fields, so that no transaction or boot is lost. No meter shows -1, so that means no reading."""
 
 
 class PayloadRepairer:
+    """Walks a payload beside its schema, converts what it can, and notes each repair. `action` is None for a reply."""
+
     def __init__(self, schema: Payload, action: str | None, note_repair: NoteRepair) -> None:
-        """`action` is None for a reply."""
         self._root, self._action, self._note_repair = schema, action, note_repair
 
-    def payload(self, payload: Payload) -> Payload:
+    def repair(self, payload: Payload) -> Payload:
+        """Return the repaired payload. Raise `OcppError` if a required field is beyond repair."""
         return self._object(payload, self._root)
 
     def _value(self, value: Any, schema: Payload, name: str) -> Any:
@@ -54,7 +57,7 @@ class PayloadRepairer:
                 return self._number(value, schema, name)
             case "boolean" if (word := str(value).strip().lower()) in ("true", "false", "1", "0"):
                 if not isinstance(value, bool):
-                    self._note_repair("wrong-type", f"{name} is not a boolean")
+                    self._note_repair("wrong-type", Message("repair-not-a-boolean", name=name))
                 return word in ("true", "1")
             case None:
                 return value
@@ -73,7 +76,7 @@ class PayloadRepairer:
                     self._note_repair("unknown-field", key)
                 continue
             if name != key:
-                self._note_repair("miscased-field", f"{key} for {name}")
+                self._note_repair("miscased-field", Message("repair-miscased-field", given=key, name=name))
             if value is None:
                 self._note_repair("null-field", name)
                 continue
@@ -95,9 +98,9 @@ class PayloadRepairer:
         return _PLACEHOLDERS.get(f"{self._action}.{name}", _PLACEHOLDERS.get(name))
 
     def _array(self, items: Any, schema: Payload, name: str) -> list[Any]:
-        """A bad item is skipped, never the message."""
+        """Repair a list. A bad item is dropped, so that the rest of the message is kept."""
         if not isinstance(items, list):
-            self._note_repair("wrong-type", f"{name} is not a list")
+            self._note_repair("wrong-type", Message("repair-not-a-list", name=name))
             items = [items]
         elif len(items) < schema.get("minItems", 0):
             self._note_repair("empty-list", name)
@@ -111,23 +114,21 @@ class PayloadRepairer:
 
     def _string(self, value: Any, schema: Payload, name: str) -> str:
         if not isinstance(value, str):
-            self._note_repair("wrong-type", f"{name} is not a string")
+            self._note_repair("wrong-type", Message("repair-not-a-string", name=name))
             value = "" if value is None else str(value).lower()
         if len(value) > schema.get("maxLength", MAX_STRING_LENGTH):
-            self._note_repair("long-string", f"{name} has {len(value)} characters")
+            self._note_repair("long-string", Message("repair-long-string", name=name, length=len(value)))
         text: str = value[:MAX_STRING_LENGTH]
         if "enum" not in schema or text in schema["enum"]:
             return text
         word = text.strip().lower()
-        for allowed in schema["enum"]:
-            if allowed.lower() in (word, _ALIASES.get(word)):
-                self._note_repair("misspelt-value", f"{name} is {text[:50]} for {allowed}")
-                return str(allowed)
-        if self._action is None and name == "status":
-            raise OcppError(
-                ErrorCode.PROPERTY, f"the status {text[:50]} is unknown"
-            )  # we cannot tell what the charger did
-        self._note_repair("unknown-value", f"{name} is {text[:50]}")
+        for meant in schema["enum"]:
+            if meant.lower() in (word, _ALIASES.get(word)):
+                self._note_repair("misspelt-value", Message("repair-misspelt", name=name, given=text[:50], meant=meant))
+                return str(meant)
+        if self._action is None and name == "status":  # we cannot tell what the charger did
+            raise OcppError(ErrorCode.PROPERTY, f"the status {text[:50]} is unknown")
+        self._note_repair("unknown-value", Message("repair-unknown-value", name=name, value=text[:50]))
         return text
 
     def _number(self, value: str | float, schema: Payload, name: str) -> float:
@@ -138,5 +139,5 @@ class PayloadRepairer:
         if not -(2**63) <= number < 2**64:
             raise OcppError(ErrorCode.TYPE, f"{name} is not a number")
         if isinstance(value, str) or (isinstance(value, float) and schema["type"] == "integer"):
-            self._note_repair("wrong-type", f"{name} is not of the type {schema['type']}")
+            self._note_repair("wrong-type", Message("repair-wrong-type", name=name, type=schema["type"]))
         return int(number) if schema["type"] == "integer" and number == int(number) else number

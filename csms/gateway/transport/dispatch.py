@@ -1,4 +1,4 @@
-"""The first moments of a connection to a chargers' port: TLS, and whether it wants a WebSocket or a file.
+"""The start of a connection to a chargers' port: TLS, and the choice between a WebSocket and a file transfer.
 
 Files are served here, and not on the HTTP port, because this is the one port that chargers are known to reach.
 """
@@ -9,30 +9,36 @@ import ssl
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
+from csms.common.messages import Message
 from csms.fleet.jobs import FILES_PATH
 
 _FIRST_LINE_SECONDS, _MAX_FIRST_LINE_LENGTH = 30, 8192
 _TLS_RECORD = b"\x16\x03"
 _TLS_FAILURES = {
-    "HTTP_REQUEST": "no TLS: this port needs wss://, not ws://",
-    "UNKNOWN_CA": "TLS failed: the charger does not trust our certificate's root",
-    "CERTIFICATE_VERIFY_FAILED": "TLS failed: its client certificate has expired or is from an unknown CA",
-    "BAD_CERTIFICATE": "TLS failed: the charger refuses our certificate; check its name, and the charger's clock",
-    "UNSUPPORTED_PROTOCOL": "TLS failed: it offers a version below 1.2",
-    "NO_SHARED_CIPHER": "TLS failed: no cipher in common; it may need a certificate of the other kind, RSA or ECDSA",
+    "HTTP_REQUEST": Message("handshake-plain-on-tls-port"),
+    "UNKNOWN_CA": Message("tls-root-not-trusted"),
+    "CERTIFICATE_VERIFY_FAILED": Message("tls-client-certificate-invalid"),
+    "BAD_CERTIFICATE": Message("tls-server-certificate-refused"),
+    "UNSUPPORTED_PROTOCOL": Message("tls-version-too-old"),
+    "NO_SHARED_CIPHER": Message("tls-no-shared-cipher"),
 }
 
 
 class ProtocolHandlers(NamedTuple):
+    """What a new connection is handed to."""
+
     websocket: Callable[[str], asyncio.Protocol]  # for a request's first line
     files: Callable[[], asyncio.Protocol]
-    on_refused: Callable[[str, str], None]  # the address, and why
+    on_refused: Callable[[str, Message], None]  # the address, and why
 
 
 async def open_connection(
     handlers: ProtocolHandlers, tls: ssl.SSLContext | None, connection: socket.socket, address: str
 ) -> None:
-    """TLS begins with the transport: one that is added later misses what the charger has sent by then."""
+    """Serve an accepted socket, and report a failed TLS handshake.
+
+    TLS begins with the transport, because a layer that is added later misses what the charger has sent by then.
+    """
     try:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await asyncio.get_running_loop().connect_accepted_socket(
@@ -44,13 +50,15 @@ async def open_connection(
     except OSError as error:
         connection.close()
         if tls and isinstance(error, ConnectionAbortedError):
-            handlers.on_refused(address, f"TLS failed: the handshake was not finished in {_FIRST_LINE_SECONDS} s")
+            handlers.on_refused(address, Message("tls-timed-out", seconds=_FIRST_LINE_SECONDS))
         elif reason := getattr(error, "reason", None):
-            known = (cause for name, cause in _TLS_FAILURES.items() if name in reason)
-            handlers.on_refused(address, next(known, f"TLS failed: {reason.lower().replace('_', ' ')}"))
+            known = (failure for name, failure in _TLS_FAILURES.items() if name in reason)
+            handlers.on_refused(address, next(known, Message("tls-failed", reason=reason.lower().replace("_", " "))))
 
 
 class ProtocolDispatcher(asyncio.Protocol):
+    """Reads a request's first line, and then hands the connection to the WebSocket or the file server."""
+
     def __init__(self, handlers: ProtocolHandlers, address: str) -> None:
         self._handlers, self._address = handlers, address
         self._received = b""
@@ -64,7 +72,7 @@ class ProtocolDispatcher(asyncio.Protocol):
         if self._transport.is_closing():
             return
         if self._received.startswith(_TLS_RECORD):
-            self._handlers.on_refused(self._address, "TLS on the plain port: it must dial ws://, or the TLS port")
+            self._handlers.on_refused(self._address, Message("handshake-tls-on-plain-port"))
             self._transport.abort()
         elif b"\n" in self._received or len(self._received) > _MAX_FIRST_LINE_LENGTH:
             self._timer.cancel()

@@ -1,7 +1,7 @@
-"""Taking connections from a listening socket.
+"""Accepting connections from a listening socket, many at a time.
 
 The event loop's own listener takes one in each turn. When the loop is busy, thousands of returning chargers then
-overflow the system's queue, and each waits for its TCP retries: half a minute for the unluckiest.
+overflow the system's queue, and each waits for its TCP retries, for up to half a minute.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ OpenConnection = Callable[[socket.socket, str], Coroutine[Any, Any, None]]  # gi
 
 
 async def accept_all(listener: socket.socket, open_connection: OpenConnection, tasks: Tasks) -> None:
-    """Until it is cancelled, which closes the socket."""
+    """Start a task for each new connection until cancelled, and then close the listening socket."""
     loop = asyncio.get_running_loop()
     listener.setblocking(False)
     with listener:

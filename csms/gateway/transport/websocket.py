@@ -26,22 +26,30 @@ _DATA = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
 
 
 class MessageListener(Protocol):
+    """What a `WebSocket` delivers its messages to."""
+
     @property
     def on_frame(self) -> Callable[[bool], None]:
         """Called for any frame, with whether it is a pong."""
 
-    def on_message(self, message: bytes) -> None: ...
-    def on_close(self) -> None: ...
+    def on_message(self, message: bytes) -> None:
+        """Take one whole message."""
+
+    def on_close(self) -> None:
+        """Take note that the connection has ended."""
 
 
 class _LenientProtocol(ServerProtocol):
     def select_subprotocol(self, subprotocols: Sequence[Subprotocol]) -> Subprotocol | None:
-        """The version is already chosen, and firmware may have spelt it in a way that the library would refuse."""
+        """Return the version that we chose. Firmware may have spelt it in a way that the library would refuse."""
         return self.available_subprotocols[0] if self.available_subprotocols else None
 
 
 class WebSocket(asyncio.Protocol):
-    """After the request, the library is fed whole frames alone, so that a plain one can go past it."""
+    """The server's side of one WebSocket connection.
+
+    After the request, the library is fed only whole frames, so that a plain text frame can bypass it.
+    """
 
     __slots__ = (
         "_backlog", "_fragments", "_has_request", "_is_plain", "_listener", "_on_request", "_protocol", "_reading",
@@ -71,6 +79,7 @@ class WebSocket(asyncio.Protocol):
         return response.status_code == HTTPStatus.SWITCHING_PROTOCOLS
 
     def upgrade_error(self, request: Request) -> InvalidHandshake | None:
+        """Return why a request is not a valid WebSocket upgrade, or None if it is one."""
         try:
             self._protocol.process_request(request)
         except InvalidHandshake as error:
@@ -78,9 +87,11 @@ class WebSocket(asyncio.Protocol):
         return None
 
     def extra_info(self, name: str) -> Any:
+        """Return a detail of the transport, such as `peername`."""
         return self._transport.get_extra_info(name)
 
     def reject(self, status: HTTPStatus, text: str) -> None:
+        """Answer the handshake with an HTTP error."""
         if self._protocol.state is State.CONNECTING and not self._protocol.eof_sent:
             response = self._protocol.reject(status, text + "\n")
             if status is HTTPStatus.UNAUTHORIZED:
@@ -89,9 +100,11 @@ class WebSocket(asyncio.Protocol):
             self._flush()
 
     def listen(self, listener: MessageListener) -> None:
+        """Deliver all further messages to this listener."""
         self._listener = listener
 
     def send(self, message: bytes) -> bool:
+        """Send a text message, and say whether the connection was open."""
         if self._is_plain and (frame := write_plain(message)) and not self._transport.is_closing():
             self._transport.write(frame)
             return True
@@ -102,18 +115,20 @@ class WebSocket(asyncio.Protocol):
         return True
 
     def ping(self) -> None:
+        """Send a ping, if the connection is open."""
         if self._protocol.state is State.OPEN:
             self._protocol.send_ping(b"")
             self._flush()
 
     def close(self, code: CloseCode, reason: str) -> None:
+        """Begin the closing handshake. The connection is cut if the charger does not finish it soon."""
         if self._protocol.state is State.OPEN:
             self._protocol.send_close(code, reason)
             self._flush()
             self._abort_after(_CLOSE_SECONDS)
 
     def set_reading(self, *, reading: bool) -> bool:
-        """Say whether the connection is still there."""
+        """Pause or resume reading, and say whether the connection is still there."""
         if self._transport.is_closing():
             return False
         self._reading = reading
@@ -142,7 +157,7 @@ class WebSocket(asyncio.Protocol):
         return True
 
     def _drain_backlog(self) -> None:
-        """One read can hold thousands of small frames, and a pause takes effect between any two."""
+        """Handle buffered frames one by one. One read can hold thousands, and a pause must work between any two."""
         while self._reading and not self._transport.is_closing() and (length := frame_length(self._backlog)):
             if length > MAX_MESSAGE_BYTES + MAX_HEAD_LENGTH:
                 length = len(self._backlog)  # its head is enough for the library to refuse it
@@ -173,7 +188,7 @@ class WebSocket(asyncio.Protocol):
         self._flush()
 
     def pause_writing(self) -> None:
-        """The charger reads nothing of what it is sent."""
+        """Cut the connection: the write buffer is full, so the charger reads nothing that we send."""
         self._transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -1,4 +1,4 @@
-"""Where a WebSocket frame ends, and the plain text frames that nearly all messages are (RFC 6455, 5.2). No I/O.
+"""A fast path for plain text frames, which nearly all messages are (RFC 6455, 5.2). No I/O.
 
 Every other frame is left to the `websockets` library, whose general parser costs more.
 """
@@ -15,7 +15,7 @@ _TWO_BYTE_SIZE, _EIGHT_BYTE_SIZE = 126, 127
 
 
 def frame_length(data: bytes | bytearray) -> int | None:
-    """The length of the frame that this begins with, once its head has told."""
+    """Return the length of the frame that the data begins with, or None while its header is incomplete."""
     if len(data) < 2:
         return None
     size, mask = data[1] & ~_MASKED, 4 if data[1] & _MASKED else 0
@@ -26,7 +26,7 @@ def frame_length(data: bytes | bytearray) -> int | None:
 
 
 def read_plain(data: bytes) -> bytes | None:
-    """The message, if this is exactly one masked, uncompressed text frame below 64 KiB that holds all of it."""
+    """Return the message, if the data is exactly one whole, masked, uncompressed text frame below 64 KiB."""
     length = len(data)
     if length < 6 or data[0] != _WHOLE_TEXT:
         return None
@@ -37,5 +37,5 @@ def read_plain(data: bytes) -> bytes | None:
 
 
 def write_plain(message: bytes) -> bytes | None:
-    """The frame, for a short message."""
+    """Return the text frame for a message, or None if the message is too long for the shortest header."""
     return b"\x81%c%b" % (len(message), message) if len(message) < _TWO_BYTE_SIZE else None

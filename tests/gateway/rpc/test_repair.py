@@ -19,7 +19,7 @@ def repair(action, payload, version="1.6", side="Request"):
 
 
 @pytest.mark.parametrize(
-    ("given_sample", "mended", "kinds"),
+    ("given_sample", "repaired", "kinds"),
     [
         (
             {"Value": 12, "UNIT": "KWH "},
@@ -130,7 +130,7 @@ def frames(version):
 
 @pytest.mark.slow
 async def test_the_frame_loop_never_raises_whatever_a_message_holds(frames, alpha, wire, version, monkeypatch):
-    monkeypatch.setattr("csms.gateway.transport.keepalive.FRAMES_PER_SECOND", 100_000)
+    monkeypatch.setattr("csms.gateway.transport.flow_control.FRAMES_PER_SECOND", 100_000)
     await alpha.yard()
     charger = await wire(version=version)
     for frame in frames:

@@ -1,4 +1,4 @@
-"""The parts of a charging profile that are the same in every version."""
+"""The parts of a charging profile that are the same in every OCPP version."""
 
 import re
 from datetime import datetime, timedelta
@@ -7,17 +7,19 @@ from csms.fleet.commands import SetLimit
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
-# Enough for a charger that takes local time for UTC, anywhere on earth.
 _BACKDATING = timedelta(hours=25)
-# An id is charger-wide, and on 2.1 must be above those that the charger keeps for itself. Some firmware has 16 bits.
+"""Enough for a charger that takes local time for UTC, anywhere on earth."""
 _FIRST_PROFILE_ID = 30_000
+"""An id is charger-wide, and on 2.1 must be above those that the charger reserves. Some firmware has 16 bits."""
 
 
 def profile_id(command: SetLimit) -> int:
+    """Return the profile's id. It is fixed for each EVSE and purpose, so a new profile replaces the old one."""
     return _FIRST_PROFILE_ID + 2 * command.evse_number + (command.transaction_id is not None)
 
 
 def profile_fields(command: SetLimit) -> Payload:
+    """Return the profile's stack level, purpose and kind."""
     purpose = "TxDefaultProfile" if command.transaction_id is None else "TxProfile"
     kind = "Relative" if command.relative else "Recurring" if command.daily else "Absolute"
     return {
@@ -29,7 +31,7 @@ def profile_fields(command: SetLimit) -> Payload:
 
 
 def schedule_fields(command: SetLimit, now: datetime) -> Payload:
-    """Backdated, so that it is in force on a charger whose clock is behind."""
+    """Return the charging schedule. It is backdated, so that it is in force on a charger whose clock is behind."""
     start = command.schedule[0].start if command.daily else now.replace(microsecond=0) - _BACKDATING
 
     def offset(at: datetime) -> int:
@@ -50,19 +52,16 @@ def schedule_fields(command: SetLimit, now: datetime) -> Payload:
 
 
 def read_capabilities(units: str | None, max_periods: str | None) -> Payload:
-    """Firmware spells its units in many ways: Power, power, W, "Current,Power" or "A;W"."""
+    """Return the result of `ReadCapabilities`. Firmware spells its units as Power, W, "Current,Power" or "A;W"."""
     initials = {word[0] for word in re.findall(r"[a-z]+", (units or "").lower())}
     only_watts = bool(initials & {"p", "w", "k"}) and not initials & {"a", "c"}
     return {"only_watts": only_watts, "most_periods": as_count(max_periods)}
 
 
 def read_schedule(start: str | None, schedule: Payload) -> Payload:
-    periods = schedule.get("chargingSchedulePeriod", [])
-    return {
-        "start": start,
-        "unit": schedule.get("chargingRateUnit"),
-        "periods": [
-            {"after_seconds": period["startPeriod"], "limit": period.get("limit"), "phases": period.get("numberPhases")}
-            for period in periods
-        ],
-    }
+    """Return a charger's schedule in the version-neutral form that `ReadSchedule` gives."""
+    periods = [
+        {"after_seconds": period["startPeriod"], "limit": period.get("limit"), "phases": period.get("numberPhases")}
+        for period in schedule.get("chargingSchedulePeriod", [])
+    ]
+    return {"start": start, "unit": schedule.get("chargingRateUnit"), "periods": periods}

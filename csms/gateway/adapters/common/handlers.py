@@ -1,14 +1,15 @@
-"""Answers that are the same in every version."""
+"""The handlers, and the parts of handlers, that are the same in every OCPP version."""
 
 import orjson
 
 from csms.authorization.decision import TokenInfo
 from csms.common import logs
+from csms.common.messages import Message
 from csms.fleet import jobs
 from csms.fleet.security import certificates
 from csms.fleet.status import BootInfo, ConnectorStatus, record_boot, record_notice, record_status
 from csms.gateway.adapters.base import Handler
-from csms.gateway.adapters.station import Station
+from csms.gateway.adapters.station import Station, protocol_info
 from csms.gateway.adapters.values import write_time
 from csms.gateway.rpc.messages import Payload
 from csms.gateway.rpc.redaction import redact
@@ -22,14 +23,18 @@ _FAILED = ("InvalidSignature", "BadMessage", "NotSupportedOperation", "Permissio
 
 
 async def accept_boot(station: Station, boot_info: BootInfo) -> Payload:
-    if await record_boot(station.services, station.id, boot_info, f"ocpp{station.version}"):
+    """Store a BootNotification, and return the reply that accepts it."""
+    if await record_boot(station.services, station.id, boot_info, protocol_info(station.version)):
         await station.recorder.note_status(0, "boot", State.OTHER, None, ends_one=True)
     logs.info("charger booted", charger=station.ocpp_id, vendor=boot_info.vendor[:50], model=boot_info.model[:50])
     return {"status": "Accepted", "interval": HEARTBEAT_SECONDS, **await _heartbeat(station, {})}
 
 
 async def report_status(station: Station, report: ConnectorStatus, state: State, timestamp: str | None) -> None:
-    """A connector shows the status that came last. For pricing, statuses count in the order of their timestamps."""
+    """Store a connector's status, and pass it on to its charging session.
+
+    A connector shows the status that came last. For pricing, statuses count in the order of their timestamps.
+    """
     station.has_sent_status = True
     stamp = None if timestamp is None else station.stamp(timestamp)
     change = await record_status(station.services, station.id, report)
@@ -41,15 +46,17 @@ async def report_status(station: Station, report: ConnectorStatus, state: State,
 
 
 def read_token(text: str) -> str:
+    """Return a token's id, trimmed and cut to the longest that we take."""
     return text.strip()[:MAX_TOKEN_LENGTH]
 
 
 def expiry(info: TokenInfo) -> str | None:
+    """Return the time until which a charger may cache an authorization, if there is one."""
     return write_time(info.cached_until) if info.cached_until else None
 
 
 def log_only(what: str, reply: Payload | None = None) -> Handler:
-    """For a message that needs no action: it is kept for `csms charger events`."""
+    """Make a handler for a request that needs no action. It is kept for `csms charger events`, under `what`."""
 
     async def handle(station: Station, request: Payload) -> Payload:
         details = redact(request)
@@ -62,12 +69,16 @@ def log_only(what: str, reply: Payload | None = None) -> Handler:
 
 
 def job_progress(kind: jobs.JobKind) -> Handler:
+    """Make a handler that stores the status of a firmware update or a log upload in its job."""
+
     async def handle(station: Station, request: Payload) -> Payload:
         status = request["status"][:50]
         if status != "Idle":  # only the answer to a trigger
             failed = "Fail" in status or status in _FAILED
             state: jobs.JobState = "done" if status in _DONE else "failed" if failed else "running"
-            await jobs.record_progress(station.services, station.id, kind, request.get("requestId"), state, status)
+            await jobs.record_progress(
+                station.services, station.id, kind, request.get("requestId"), state, Message.of(status)
+            )
         return await log_only(f"{kind} status")(station, request)
 
     return handle
@@ -83,12 +94,11 @@ async def _security_event(station: Station, request: Payload) -> Payload:
 
 
 async def _sign_certificate(station: Station, request: Payload) -> Payload:
-    """The other types are for Plug & Charge."""
+    """Sign a charger's own client certificate. The other types are for Plug & Charge, and are rejected."""
     if request.get("certificateType", "ChargingStationCertificate") != "ChargingStationCertificate":
         return {"status": "Rejected"}
     services, is_renewal = station.services, station.route.with_certificate
-    certificate = await certificates.sign(services, station.id, request["csr"], is_renewal=is_renewal)
-    if certificate is None:
+    if not (certificate := await certificates.sign(services, station.id, request["csr"], is_renewal=is_renewal)):
         return {"status": "Rejected"}
     delivery = certificates.deliver(services, station.id, certificate, request.get("requestId"))
     station.tasks.spawn_logged("delivering a certificate", delivery)  # which begins after this reply has gone

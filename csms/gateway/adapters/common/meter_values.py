@@ -1,4 +1,8 @@
-"""From the sampled values of any version to readings. This runs for nearly every message, so it is kept flat."""
+"""Turning the sampled values of any OCPP version into readings.
+
+This runs for nearly every message, so it is kept flat: each sample is looked up in a table, and fills one slot of a
+list.
+"""
 
 import zlib
 from collections.abc import Callable
@@ -13,8 +17,8 @@ from csms.gateway.rpc.messages import Payload
 from csms.sessions.energy.intervals import INTERVAL_KEY
 from csms.sessions.energy.points import Reading
 
-# The value of a sample, and its unit if it names one. It may raise ValueError.
 Quantity = Callable[[Payload], tuple[float, str | None]]
+"""Returns the value of a sample, and its unit if it names one. It may raise ValueError."""
 
 _MIN_VALUE = 1e-9  # PostgreSQL refuses what a `real` cannot tell from 0
 _MAX_SAMPLES_PER_READING = 200  # some of the work grows with the square of this
@@ -27,7 +31,7 @@ _EDGES: dict[str, Literal["begin", "end"]] = {"Transaction.Begin": "begin", "Tra
 
 
 def _build_table() -> dict[tuple[str, str | None, str | None], tuple[int, float, bool]]:
-    """For a measurand, phase and unit: the slot that it fills, the factor to that slot's unit, and if it counts up."""
+    """Map measurand, phase and unit to a slot, the factor to that slot's unit, and whether it is a register."""
     kinds: list[tuple[str, int, int | None, dict[str, float]]] = [
         (_REGISTER, _ENERGY_WH, _ENERGY_PHASES, {"Wh": 1, "kWh": 1000}),
         (_POWER, _POWER_W, _POWER_PHASES, {"W": 1, "kW": 1000}),
@@ -50,7 +54,10 @@ _TABLE = _build_table()
 def read_readings(
     meter_values: list[Payload], quantity: Quantity, station: Station, ahead_seconds: float = 0
 ) -> list[Reading]:
-    """`ahead_seconds` is that of their message's own timestamp, which also holds for the older readings in it."""
+    """Return the readings in a message's meter values.
+
+    `ahead_seconds` is how far the message's own timestamp is ahead. That also holds for the older readings in it.
+    """
     readings = []
     for meter_value in meter_values:
         samples = meter_value["sampledValue"]
@@ -67,7 +74,7 @@ def read_readings(
 
 
 def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float) -> tuple[Reading, list[Payload]]:
-    """One reading, and any registers that belong to another: a stop may list the first and the last at one time."""
+    """Return one reading, and the registers that belong to another. A stop may list its first and last at one time."""
     values: list[float | None] = [None] * _SLOTS
     edge, others, later, has_interval = None, [], [], False
     for sample in samples:
@@ -112,7 +119,7 @@ def _read(at: datetime, samples: list[Payload], quantity: Quantity, scale: float
 
 
 def _interval_energy(at: datetime, samples: list[Payload], quantity: Quantity, scale: float) -> list[Payload]:
-    """For each context, the energy of the interval in Wh over all phases. It is read just as a register is."""
+    """Return the interval's energy for each context, in Wh over all phases. It is read just as a register is."""
     by_context: dict[str | None, list[Payload]] = {}
     for sample in samples:
         if sample.get("measurand") == _INTERVAL:
@@ -132,7 +139,7 @@ def _sum(phases: list[float | None]) -> float | None:
 
 
 def register_at(edge: Literal["begin", "end"], readings: list[Reading]) -> float | None:
-    """The register in a message that begins or ends a transaction: the one marked so, or else the nearest unmarked."""
+    """Return the register at a transaction's begin or end: the one marked so, or else the nearest unmarked one."""
     for wanted in (edge, None):
         for reading in readings if edge == "begin" else reversed(readings):
             if reading.edge == wanted and reading.energy_wh is not None:

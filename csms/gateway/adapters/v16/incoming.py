@@ -1,6 +1,7 @@
-"""What an OCPP 1.6 charger sends. Each of its connectors is an EVSE."""
+"""The handlers of an OCPP 1.6 charger's calls. Each of its connectors is an EVSE."""
 
 from csms.authorization.decision import Status, TokenInfo
+from csms.common.messages import Message
 from csms.fleet.commands import IdToken
 from csms.fleet.status import MAX_EVSES, BootInfo, ConnectorStatus, record_ground_fault
 from csms.gateway.adapters.base import FastPath, Handler
@@ -9,7 +10,7 @@ from csms.gateway.adapters.common.handlers import accept_boot, expiry, job_progr
 from csms.gateway.adapters.common.meter_values import read_readings
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.v16.offline import write_parent
-from csms.gateway.adapters.values import read_number, read_register
+from csms.gateway.adapters.values import read_evse_number, read_register
 from csms.gateway.rpc.messages import Payload
 from csms.sessions.charging_states import State
 from csms.sessions.energy.points import Reading
@@ -37,7 +38,7 @@ async def _status(station: Station, request: Payload) -> Payload:
     status = request["status"].lower() if request["status"] in _WITHOUT_A_CAR else "occupied"
     parts = (request.get(name) for name in ("errorCode", "vendorErrorCode", "info"))
     error = None if request["errorCode"] == "NoError" else " ".join(filter(None, parts))[:1000]
-    report = ConnectorStatus(read_number(request["connectorId"], least=0), 1, status, error)
+    report = ConnectorStatus(read_evse_number(request["connectorId"]), 1, status, error)
     await report_status(station, report, _STATES.get(request["status"], State.OTHER), request.get("timestamp"))
     if request["errorCode"] == "GroundFailure":
         await record_ground_fault(station.services, station.id, report.evse_number)
@@ -45,33 +46,29 @@ async def _status(station: Station, request: Payload) -> Payload:
 
 
 async def _authorize(station: Station, request: Payload) -> Payload:
-    return {"idTagInfo": _tag_info(await station.recorder.authorize(await _read_presented_token(station, request)))}
+    return {"idTagInfo": _tag_info(await station.recorder.authorize(await _presented_token(station, request)))}
 
 
 async def _start(station: Station, request: Payload) -> Payload:
-    stamp, meter_wh = (
-        station.stamp(request["timestamp"]),
-        read_register(request["meterStart"], station.quirks.meter_scale),
-    )
+    stamp = station.stamp(request["timestamp"])
+    meter_wh = read_register(request["meterStart"], station.quirks.meter_scale)
     evse_number = _transaction_connector(station, request["connectorId"])
     session = await station.recorder.start(
-        Start(None, evse_number, stamp, meter_wh, await _read_presented_token(station, request))
+        Start(None, evse_number, stamp, meter_wh, await _presented_token(station, request))
     )
-    return {
-        "transactionId": int(session.transaction_id),
-        "idTagInfo": _tag_info(session.token or TokenInfo(Status.UNKNOWN)),
-    }
+    tag_info = _tag_info(session.token or TokenInfo(Status.UNKNOWN))
+    return {"transactionId": int(session.transaction_id), "idTagInfo": tag_info}
 
 
 async def _meter_values(station: Station, request: Payload) -> Payload:
-    recorder, evse_number = station.recorder, read_number(request["connectorId"], least=0)
+    recorder, evse_number = station.recorder, read_evse_number(request["connectorId"])
     readings = read_readings(request["meterValue"], quantity, station)
     session = await recorder.find(str(request["transactionId"])) if "transactionId" in request else None
     # Connector 0 is the charger's own meter, whose register must not enter a driver's bill.
-    if session is None or (session.evse_number or evse_number or -1) != evse_number:
+    if session is None or not evse_number or (session.evse_number or evse_number) != evse_number:
         session = await recorder.fitting(evse_number, readings) if evse_number else None
         if evse_number and "transactionId" in request:
-            station.note_repair("unknown-transaction-id", f"{request['transactionId']} in MeterValues")
+            _note_unknown_transaction(station, request, "MeterValues")
     elif session.given_up_at and readings:
         session = await recorder.still_running(session, readings[-1])
     await recorder.measure(session, evse_number, readings)
@@ -79,6 +76,7 @@ async def _meter_values(station: Station, request: Payload) -> Payload:
 
 
 def _readings_only(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+    """Read a MeterValues on the fast path, if it names a running transaction on its own connector."""
     session = station.recorder.running(str(request["transactionId"])) if "transactionId" in request else None
     if session is None or session.evse_number != request["connectorId"]:
         return None
@@ -86,24 +84,14 @@ def _readings_only(station: Station, request: Payload) -> tuple[Session, list[Re
 
 
 async def _stop(station: Station, request: Payload) -> Payload:
-    stamp, meter_wh = (
-        station.stamp(request["timestamp"]),
-        read_register(request["meterStop"], station.quirks.meter_scale),
-    )
+    stamp = station.stamp(request["timestamp"])
+    meter_wh = read_register(request["meterStop"], station.quirks.meter_scale)
     token, reason = read_token(request.get("idTag", "")) or None, request.get("reason", "Local")[:50]
-    stop = Stop(
-        str(request["transactionId"]),
-        None,
-        stamp,
-        meter_wh,
-        reason,
-        token,
-        may_be_misnumbered=True,
-        lateness=station.lateness,
-    )
+    number = str(request["transactionId"])
+    stop = Stop(number, None, stamp, meter_wh, reason, token, may_be_misnumbered=True, lateness=station.lateness)
     session = await station.recorder.ended_by(stop)
     if not session.has_start or session.transaction_id != stop.transaction_id:
-        station.note_repair("unknown-transaction-id", f"{stop.transaction_id} in StopTransaction")
+        _note_unknown_transaction(station, request, "StopTransaction")
     # Otherwise the tag is only who stopped it, and some firmware garbles it.
     if token and not session.has_start and session.token is None:
         await station.recorder.show_token(session, token, stamp)
@@ -112,16 +100,22 @@ async def _stop(station: Station, request: Payload) -> Payload:
     return {}
 
 
-async def _read_presented_token(station: Station, request: Payload) -> str:
+async def _presented_token(station: Station, request: Payload) -> str:
+    """Return the request's idTag, and remember how the charger spells it."""
     await station.recorder.note_spelling(IdToken(token := read_token(request["idTag"]), None))
     return token
 
 
+def _note_unknown_transaction(station: Station, request: Payload, action: str) -> None:
+    example = Message("repair-unknown-transaction", id=request["transactionId"], action=action)
+    station.note_repair("unknown-transaction-id", example)
+
+
 def _transaction_connector(station: Station, number: int) -> int | None:
-    """A transaction is kept even on a connector that cannot exist."""
+    """Return a transaction's connector, or None for one that cannot exist. The transaction is kept all the same."""
     if 1 <= number <= MAX_EVSES:
         return int(number)
-    station.note_repair("unknown-value", f"connectorId is {number}")
+    station.note_repair("unknown-value", Message("repair-unknown-value", name="connectorId", value=number))
     return None
 
 
@@ -132,6 +126,7 @@ def _tag_info(info: TokenInfo) -> Payload:
 
 
 def quantity(sample: Payload) -> tuple[float, str | None]:
+    """Return the value and the unit of a sampled value."""
     if sample.get("format") == "SignedData":
         raise ValueError("signed data is not a number")
     return float(sample["value"]), sample.get("unit")

@@ -1,4 +1,4 @@
-"""The local list in OCPP 1.6, and the keys for offline authorization."""
+"""The local authorization list in OCPP 1.6, and the keys for offline authorization."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ _LIMITS = "LocalAuthListMaxLength", "SendLocalListMaxLength"
 
 
 async def _read(ctx: CallContext, keys: Sequence[str]) -> Values:
-    """Together, and one by one those that this leaves open, since a charger may take only one key."""
+    """Read keys together, and then singly those left unanswered, since a charger may take only one key a call."""
     try:
         reply = await ctx.call("GetConfiguration", {"key": [*keys]})
     except CommandFailed as failure:
@@ -29,7 +29,8 @@ async def _read(ctx: CallContext, keys: Sequence[str]) -> Values:
     return values
 
 
-async def _write(ctx: CallContext, key: str, value: str) -> Payload:
+async def write_key(ctx: CallContext, key: str, value: str) -> Payload:
+    """Change one key of the charger's configuration."""
     return await ctx.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
 
 
@@ -41,16 +42,18 @@ CONFIGURATION = OfflineConfiguration(
         "cache": "AuthorizationCacheEnabled",
     },
     _read,
-    _write,
+    write_key,
 )
 
 
 async def read_list_version(ctx: CallContext) -> Payload:
+    """Carry out `ReadListVersion`."""
     reply = await ctx.call_if_supported("GetLocalListVersion", {})
     return {"version": None if reply is None else int(reply["listVersion"])}
 
 
 async def read_list_limits(ctx: CallContext) -> Payload:
+    """Carry out `ReadListLimits`."""
     max_entries, max_per_message = map(as_count, map((await CONFIGURATION.values(ctx, _LIMITS)).get, _LIMITS))
     return {
         "available": True,
@@ -62,6 +65,7 @@ async def read_list_limits(ctx: CallContext) -> Payload:
 
 
 async def send_list(ctx: CallContext, command: SendList) -> Payload:
+    """Carry out `SendList`."""
     update = {
         "listVersion": command.version,
         "updateType": "Full" if command.full else "Differential",
@@ -71,6 +75,7 @@ async def send_list(ctx: CallContext, command: SendList) -> Payload:
 
 
 def write_parent(parent: str | None) -> str | None:
+    """Return a parentIdTag, or None if there is none or it is too long."""
     return parent if parent and len(parent) <= MAX_ID_LENGTH else None
 
 

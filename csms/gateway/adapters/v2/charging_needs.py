@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from csms.common.rate_limit import TokenBucket
 from csms.gateway.adapters.common.handlers import log_only
 from csms.gateway.adapters.station import Station
-from csms.gateway.adapters.values import parse_time, read_number
+from csms.gateway.adapters.values import parse_time, read_evse_number
 from csms.gateway.rpc.messages import Payload
 from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, car_needs
 from csms.power.runtime.ev_schedules import EvSchedule, keeps_within_limit, renegotiate
@@ -14,11 +14,14 @@ _AMOUNTS = ("limit", "limit_L2", "limit_L3")
 
 
 async def charging_needs(station: Station, request: Payload) -> Payload:
-    """Where no limit follows, the car charges under those in place. On 2.0.1, only Rejected can say so."""
+    """Handle NotifyEVChargingNeeds.
+
+    If no limit will follow, the car charges under the limits in place. On 2.0.1, only Rejected can say so.
+    """
     needs = request["chargingNeeds"]
     status, transfer = "Rejected", needs["requestedEnergyTransfer"]
     if "BPT" not in transfer and "DER" not in transfer:
-        evse_number, leaves_at = read_number(request["evseId"], least=0), _departure(station, needs)
+        evse_number, leaves_at = read_evse_number(request["evseId"]), _departure(station, needs)
         if await car_needs(station.services, station.id, evse_number, _wanted_wh(needs), leaves_at):
             status = "Accepted"
         elif station.version == "2.1":
@@ -41,11 +44,12 @@ def _departure(station: Station, needs: Payload) -> datetime | None:
 
 
 async def charging_schedule(station: Station, request: Payload) -> Payload:
-    """One that exceeds our limit is rejected, and the limit is sent again, which makes the car plan anew.
+    """Handle NotifyEVChargingSchedule. A schedule above our limit is rejected, and the limit is sent again.
 
-    That is K15.FR.12 and 13. The schema's description of the status says otherwise, but the test cases agree with them.
+    That makes the car plan anew (K15.FR.12 and 13). The schema's description of the status says otherwise, but the test
+    cases agree with the requirements.
     """
-    services, evse_number = station.services, read_number(request["evseId"], least=0)
+    services, evse_number = station.services, read_evse_number(request["evseId"])
     schedule = _read_ev_schedule(request["chargingSchedule"], station.stamp(request["timeBase"]).at)
     if await keeps_within_limit(services, station.id, evse_number, station.limits.get(evse_number, {}), schedule):
         return await log_only("car's schedule", {"status": "Accepted"})(station, request)
@@ -66,14 +70,9 @@ def _read_ev_schedule(schedule: Payload, base: datetime) -> list[EvSchedule]:
     last = at(schedule["duration"]) if "duration" in schedule else None
     ends = [min(end, last or end) for end in starts[1:]]
     in_watts = schedule["chargingRateUnit"] == "W"
-    # In watts, 2.1's values for L2 and L3 make the first one that of L1.
-    return [
-        EvSchedule(
-            start,
-            end,
-            max(period.get(name, 0) for name in _AMOUNTS),
-            in_watts,
-            1 if "limit_L2" in period else max(0, period.get("numberPhases", 0)) or None,
-        )
-        for period, start, end in zip(periods, starts, [*ends, last], strict=False)
-    ]
+    schedules = []
+    for period, start, end in zip(periods, starts, [*ends, last], strict=False):
+        # In watts, 2.1's values for L2 and L3 make the first one that of L1.
+        phases = 1 if "limit_L2" in period else max(0, period.get("numberPhases", 0)) or None
+        schedules.append(EvSchedule(start, end, max(period.get(name, 0) for name in _AMOUNTS), in_watts, phases))
+    return schedules

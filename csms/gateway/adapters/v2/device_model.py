@@ -1,4 +1,7 @@
-"""The device model as keys: `Component.Variable`, with `:instance` after either, and `@EVSE` or `@EVSE/CONNECTOR`."""
+"""Reading and writing the variables of the OCPP 2.x device model as plain keys.
+
+A key is `Component.Variable`, with `:instance` after either, and `@EVSE` or `@EVSE/CONNECTOR` after the component.
+"""
 
 import contextlib
 import re
@@ -6,12 +9,12 @@ from collections.abc import Iterator, Sequence
 
 import orjson
 
+from csms.common.messages import Message
 from csms.fleet.commands import CommandOutcome
 from csms.gateway.adapters.call_context import CallContext, CommandFailed, require_status
 from csms.gateway.adapters.station import MessageSize
-from csms.gateway.adapters.values import as_count
+from csms.gateway.adapters.values import as_count, setting
 from csms.gateway.rpc.messages import Payload
-from csms.gateway.rpc.redaction import MASK, is_secret
 
 SETTINGS = {
     "meter_seconds": "SampledDataCtrlr.TxUpdatedInterval",
@@ -27,11 +30,9 @@ _KEY = re.compile(r"([^.:@]+)(?::([^.@]+))?(?:@(\d{1,4})(?:/(\d{1,4}))?)?\.([^:]
 
 
 def _address(key: str) -> Payload:
-    parts = _KEY.fullmatch(key)
-    if parts is None:
-        raise CommandFailed(
-            CommandOutcome.NOT_SENT, "speaks OCPP 2.x, where a key looks like OCPPCommCtrlr.HeartbeatInterval"
-        )
+    """Return the component and variable that a key names."""
+    if (parts := _KEY.fullmatch(key)) is None:
+        raise CommandFailed(CommandOutcome.NOT_SENT, Message("charger-needs-variable-key"))
     component, instance, evse, connector, variable, variable_instance = parts.groups()
     evse_field = evse and {"id": int(evse), "connectorId": connector and int(connector)}
     return {
@@ -41,6 +42,8 @@ def _address(key: str) -> Payload:
 
 
 def _key(item: Payload) -> str:
+    """Return the key for a component and variable."""
+
     def named(part: Payload) -> str:
         return str(part["name"]) + (f":{part['instance']}" if "instance" in part else "")
 
@@ -49,17 +52,14 @@ def _key(item: Payload) -> str:
     return f"{named(item['component'])}{evse_field}.{named(item['variable'])}"
 
 
-def _setting(key: str, value: str | None, readonly: bool | None) -> Payload:
-    return {"key": key, "value": MASK if is_secret(key) else value, "readonly": readonly}
-
-
 async def read(ctx: CallContext, keys: tuple[str, ...]) -> Payload:
+    """Carry out `ReadConfiguration`: these keys, or else the full inventory."""
     if keys:
         values = await values_of(ctx, keys)
-        settings = [_setting(key, values[key], None) for key in keys if key in values]
+        settings = [setting(key, values[key], None) for key in keys if key in values]
         return {"unknown": [key for key in keys if key not in values], "settings": settings}
     settings = [
-        _setting(_key(item), attribute.get("value"), attribute.get("mutability") == "ReadOnly")
+        setting(_key(item), attribute.get("value"), attribute.get("mutability") == "ReadOnly")
         for item in await ctx.report("GetBaseReport", {"reportBase": "FullInventory"}, "EmptyResultSet")
         for attribute in item["variableAttribute"]
         if attribute.get("type", "Actual") == "Actual"
@@ -68,7 +68,7 @@ async def read(ctx: CallContext, keys: tuple[str, ...]) -> Payload:
 
 
 async def values_of(ctx: CallContext, keys: Sequence[str]) -> dict[str, str | None]:
-    """Those that it knows, in as few calls as it allows (B06.FR.05)."""
+    """Return the values of the keys that the charger knows, in as few calls as it allows (B06.FR.05)."""
     station, values = ctx.station, dict[str, str | None]()
     addresses = {key: _address(key) for key in keys}
     if len(addresses) > 1 and station.get_variables_limit is None:
@@ -85,6 +85,8 @@ async def values_of(ctx: CallContext, keys: Sequence[str]) -> dict[str, str | No
 
 
 async def _stated_size(ctx: CallContext) -> MessageSize:
+    """Ask the charger how large a GetVariables it takes."""
+
     async def stated(variable: str) -> int | None:
         key = f"DeviceDataCtrlr.{variable}:GetVariables"
         try:
@@ -111,7 +113,7 @@ def _batches(addresses: dict[str, Payload], limit: MessageSize) -> Iterator[list
 
 
 async def _get(ctx: CallContext, keys: list[str]) -> dict[str, str | None]:
-    """Results may come in any order and letter case. A lone one need not repeat its address exactly."""
+    """Make one GetVariables call. Results may come in any order and letter case, and a lone one under any address."""
     results = (await ctx.call("GetVariables", {"getVariableData": [*map(_address, keys)]}))["getVariableResult"]
     found = {
         (keys[0] if len(keys) == 1 else _key(result)).lower(): result.get("attributeValue")
@@ -122,17 +124,17 @@ async def _get(ctx: CallContext, keys: list[str]) -> dict[str, str | None]:
 
 
 async def write(ctx: CallContext, key: str, value: str) -> Payload:
+    """Set one variable, and return its status."""
     reply = await ctx.call("SetVariables", {"setVariableData": [{**_address(key), "attributeValue": value}]})
     for result in reply["setVariableResult"]:
-        require_status(
-            "SetVariables", result["attributeStatus"], ("RebootRequired",), result.get("attributeStatusInfo")
-        )
-        return {"status": result["attributeStatus"]}
-    raise CommandFailed(CommandOutcome.UNANSWERED, "answered SetVariables with no result")
+        status = result["attributeStatus"]
+        require_status("SetVariables", status, ("RebootRequired",), result.get("attributeStatusInfo"))
+        return {"status": status}
+    raise CommandFailed(CommandOutcome.UNANSWERED, Message("charger-gave-no-result", action="SetVariables"))
 
 
 async def upper_limit(ctx: CallContext, key: str) -> int | None:
-    """It is only in a report, which a charger need not give."""
+    """Return a variable's `maxLimit`, or None. It is only in a report, which a charger need not give."""
     with contextlib.suppress(CommandFailed):
         for item in await ctx.report("GetReport", {"componentVariable": [_address(key)]}, "EmptyResultSet"):
             return as_count(item.get("variableCharacteristics", {}).get("maxLimit"))

@@ -1,4 +1,4 @@
-"""What an OCPP 2.x charger sends."""
+"""The handlers of an OCPP 2.x charger's calls."""
 
 from csms.authorization import reservations
 from csms.fleet.status import BootInfo, ConnectorStatus, record_ground_fault
@@ -7,7 +7,7 @@ from csms.gateway.adapters.common import handlers
 from csms.gateway.adapters.common.handlers import accept_boot, log_only, report_status
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.v2 import charging_needs, transactions
-from csms.gateway.adapters.values import read_number, write_time
+from csms.gateway.adapters.values import read_evse_number, write_time
 from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload
 from csms.sessions.charging_states import Source, State
 
@@ -19,24 +19,21 @@ _SOURCES: dict[str, Source] = {"chargingstation": "charger", "evse": "evse"}
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
-    charger = request["chargingStation"]
-    boot_info = BootInfo(
-        charger["vendorName"], charger["model"], charger.get("serialNumber"), charger.get("firmwareVersion")
-    )
+    info = request["chargingStation"]
+    boot_info = BootInfo(info["vendorName"], info["model"], info.get("serialNumber"), info.get("firmwareVersion"))
     return await accept_boot(station, boot_info)
 
 
 async def _status(station: Station, request: Payload) -> Payload:
-    await _report_status(
-        station, request["evseId"], request["connectorId"], request["connectorStatus"], request["timestamp"]
-    )
+    evse, connector = request["evseId"], request["connectorId"]
+    await _report_status(station, evse, connector, request["connectorStatus"], request["timestamp"])
     return {}
 
 
 async def _report_status(station: Station, evse: int, connector: int, status: str, timestamp: str) -> None:
     status = status.lower() if status.lower() in _STATUSES else "occupied"
     error = "Faulted" if status == "faulted" else None
-    report = ConnectorStatus(read_number(evse, least=0), read_number(connector, least=0), status, error)
+    report = ConnectorStatus(read_evse_number(evse), read_evse_number(connector), status, error)
     await report_status(station, report, _state(status), timestamp)
 
 
@@ -45,27 +42,27 @@ def _state(status: str) -> State:
 
 
 async def _events(station: Station, request: Payload) -> Payload:
-    """From 2.1 on, this is how a connector reports its status."""
+    """Handle NotifyEvent. From 2.1 on, this is also how a connector reports its status."""
     others = []
     for event in request["eventData"]:
         component, evse = event["component"]["name"].lower(), event["component"].get("evse", {})
-        if (component, event["variable"]["name"].lower()) == ("connector", "availabilitystate") and evse:
-            await _report_status(
-                station, evse["id"], evse.get("connectorId", 1), event["actualValue"], event["timestamp"]
-            )
-        else:
-            others.append(event)
-            if component in _SOURCES and event["variable"]["name"].lower() == "availabilitystate":
-                number, stamp = read_number(evse.get("id", 0), least=0), station.stamp(event["timestamp"])
-                state = _state(event["actualValue"])
-                await station.recorder.note_status(number, _SOURCES[component], state, stamp, ends_one=True)
-            tripped = (component, event["variable"]["name"].lower()) == ("rcd", "tripped")
-            if (tripped or event.get("techCode") == "GroundFailure") and event["actualValue"].lower() != "false":
-                await record_ground_fault(station.services, station.id, read_number(evse.get("id", 0), least=0))
+        variable, value = event["variable"]["name"].lower(), event["actualValue"]
+        if (component, variable) == ("connector", "availabilitystate") and evse:
+            await _report_status(station, evse["id"], evse.get("connectorId", 1), value, event["timestamp"])
+            continue
+        others.append(event)
+        if component in _SOURCES and variable == "availabilitystate":
+            number, stamp = read_evse_number(evse.get("id", 0)), station.stamp(event["timestamp"])
+            await station.recorder.note_status(number, _SOURCES[component], _state(value), stamp, ends_one=True)
+        is_ground_fault = (component, variable) == ("rcd", "tripped") or event.get("techCode") == "GroundFailure"
+        if is_ground_fault and value.lower() != "false":
+            await record_ground_fault(station.services, station.id, read_evse_number(evse.get("id", 0)))
     return await log_only("monitoring event")(station, {"eventData": others}) if others else {}
 
 
 def _report_part(what: str, items: str) -> Handler:
+    """Make a handler that adds a part to the report that a command waits for. A part nobody waits for is logged."""
+
     async def handle(station: Station, request: Payload) -> Payload:
         report = station.reports.get(request["requestId"])
         if report is None or len(report.items) > _MAX_REPORT_ITEMS:

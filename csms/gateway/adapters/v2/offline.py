@@ -1,4 +1,4 @@
-"""The local list in OCPP 2.x, and the variables for offline authorization."""
+"""The local authorization list in OCPP 2.x, and the variables for offline authorization."""
 
 from collections.abc import Sequence
 
@@ -32,11 +32,13 @@ CONFIGURATION = OfflineConfiguration(
 
 
 async def read_list_version(ctx: CallContext) -> Payload:
+    """Carry out `ReadListVersion`."""
     reply = await ctx.call_if_supported("GetLocalListVersion", {})
     return {"version": None if reply is None else max(0, int(reply["versionNumber"]))}
 
 
 async def read_list_limits(ctx: CallContext) -> Payload:
+    """Carry out `ReadListLimits`."""
     available, max_per_message, max_bytes = map((await CONFIGURATION.values(ctx, _LIMITS)).get, _LIMITS)
     max_entries = available != "false" and await device_model.upper_limit(ctx, "LocalAuthListCtrlr.Entries")
     return {
@@ -49,6 +51,7 @@ async def read_list_limits(ctx: CallContext) -> Payload:
 
 
 async def send_list(ctx: CallContext, command: SendList) -> Payload:
+    """Carry out `SendList`."""
     update = {
         "versionNumber": command.version,
         "updateType": "Full" if command.full else "Differential",

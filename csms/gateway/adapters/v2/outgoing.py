@@ -2,19 +2,13 @@
 
 import contextlib
 
+from csms.common.messages import Message
 from csms.fleet import commands as c
 from csms.fleet.commands import CommandOutcome
 from csms.fleet.lookup import connectors_of
 from csms.gateway.adapters.call_context import CallContext, CommandFailed
-from csms.gateway.adapters.common.charging_profiles import (
-    profile_fields,
-    profile_id,
-    read_capabilities,
-    read_schedule,
-    schedule_fields,
-)
-from csms.gateway.adapters.common.offline import clear_cache_if_any, set_switches
-from csms.gateway.adapters.common.requests import TRIGGER_MESSAGES, firmware_request, log_request
+from csms.gateway.adapters.common import charging_profiles as profiles
+from csms.gateway.adapters.common.outgoing import TRIGGER_MESSAGES, firmware_request, perform_common
 from csms.gateway.adapters.v2 import device_model, offline
 from csms.gateway.adapters.v2.transactions import write_id_token, write_parent
 from csms.gateway.adapters.values import as_count, write_time
@@ -29,15 +23,14 @@ _ROOT = "CSMSRootCertificate"
 
 
 async def perform(command: c.Command, ctx: CallContext) -> Payload:
+    """Make the OCPP 2.x calls for a command, and return its payload."""
     match command:
         case c.SetLimit():
             return await _set_limit(command, ctx)
         case c.ReadCapabilities():
             asked = "SmartChargingCtrlr.RateUnit", "SmartChargingCtrlr.PeriodsPerSchedule"
             values = {each["key"]: each["value"] for each in (await device_model.read(ctx, asked))["settings"]}
-            return read_capabilities(*map(values.get, asked))
-        case c.SetSwitches():
-            return await set_switches(ctx, command, offline.CONFIGURATION)
+            return profiles.read_capabilities(*map(values.get, asked))
         case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
             for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if ctx.version == "2.1" else [])]:
@@ -45,79 +38,59 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
                 await ctx.call("ClearChargingProfile", criteria, "Unknown")
             return {}
         case c.EndPriorityCharging(transaction_id):
-            return await ctx.call(
-                "UsePriorityCharging", {"transactionId": transaction_id, "activate": False}, "NoProfile"
-            )
+            request = {"transactionId": transaction_id, "activate": False}
+            return await ctx.call("UsePriorityCharging", request, "NoProfile")
         case c.ReadSchedule(evse_number, seconds):
-            schedule = (await ctx.call("GetCompositeSchedule", {"evseId": evse_number, "duration": seconds})).get(
-                "schedule", {}
-            )
-            return read_schedule(schedule.get("scheduleStart"), schedule)
+            reply = await ctx.call("GetCompositeSchedule", {"evseId": evse_number, "duration": seconds})
+            schedule = reply.get("schedule", {})
+            return profiles.read_schedule(schedule.get("scheduleStart"), schedule)
         case c.ReadProfiles():
             sources = {"chargingProfile": {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}}
-            return {"profiles": [*map(_profile, await ctx.report("GetChargingProfiles", sources, "NoProfiles"))]}
+            return {"profiles": [*map(_read_profile, await ctx.report("GetChargingProfiles", sources, "NoProfiles"))]}
         case c.RemoteStart(evse_number, handle, remote_start_id):
             start = {"evseId": evse_number, "idToken": {"idToken": handle, "type": "Central"}}
             return await ctx.call("RequestStartTransaction", {**start, "remoteStartId": remote_start_id})
         case c.RemoteStop(transaction_id):
             return await ctx.call("RequestStopTransaction", {"transactionId": transaction_id})
         case c.AskQueue(transaction_id):
-            return {
-                "queued": (await ctx.call("GetTransactionStatus", {"transactionId": transaction_id}))["messagesInQueue"]
-            }
+            reply = await ctx.call("GetTransactionStatus", {"transactionId": transaction_id})
+            return {"queued": reply["messagesInQueue"]}
         case c.Reset(hard):
             return await ctx.call("Reset", {"type": "Immediate" if hard else "OnIdle"}, "Scheduled")
         case c.Unlock(evse_number):
             return await ctx.call("UnlockConnector", {"evseId": evse_number, "connectorId": 1}, "Unlocked")
         case c.SetAvailability(evse_number, available):
-            change = {
-                "evse": evse_number and {"id": evse_number},
-                "operationalStatus": "Operative" if available else "Inoperative",
-            }
-            return await ctx.call("ChangeAvailability", change, "Scheduled")
+            evse, status = evse_number and {"id": evse_number}, "Operative" if available else "Inoperative"
+            return await ctx.call("ChangeAvailability", {"evse": evse, "operationalStatus": status}, "Scheduled")
         case c.Trigger("status", evse_number):
             return await _trigger_status(ctx, evse_number)
         case c.Trigger(what, evse_number):
             evse = evse_number and {"id": evse_number}
             return await ctx.call("TriggerMessage", {"requestedMessage": _TRIGGER_MESSAGES[what], "evse": evse})
-        case c.ClearCache(only_if_any=True):
-            return await clear_cache_if_any(ctx, offline.CONFIGURATION)
-        case c.ClearCache():
-            return await ctx.call("ClearCache", {})
-        case c.TransferData(vendor, message, data):
-            return await ctx.call("DataTransfer", {"vendorId": vendor, "messageId": message, "data": data})
         case c.ShowMessage(slot, None):
             return await ctx.call("ClearDisplayMessage", {"id": slot}, "Unknown")
         case c.ShowMessage(slot, str(text), until):
             content = {"format": "ASCII" if text.isascii() else "UTF8", "content": text}
-            shown = {
-                "id": slot,
-                "priority": "NormalCycle",
-                "endDateTime": until and write_time(until),
-                "message": content,
-            }
-            return await ctx.call("SetDisplayMessage", {"message": shown})
+            info = {"id": slot, "priority": "NormalCycle", "endDateTime": until and write_time(until)}
+            return await ctx.call("SetDisplayMessage", {"message": {**info, "message": content}})
         case c.ShowCost(transaction_id, gross):
             return await ctx.call("CostUpdated", {"transactionId": transaction_id, "totalCost": float(gross)})
         case c.ReadConfiguration(keys):
             return await device_model.read(ctx, keys)
         case c.WriteConfiguration(key, _) if key.lower() == device_model.SETTINGS["password"].lower():
-            raise CommandFailed(CommandOutcome.NOT_SENT, "would be locked out; use csms charger rotate-password")
+            raise CommandFailed(CommandOutcome.NOT_SENT, Message("charger-would-be-locked-out"))
         case c.WriteConfiguration(key, value):
             return await device_model.write(ctx, key, value)
         case c.WriteSetting("edge_measurands", value):
-            with contextlib.suppress(CommandFailed):  # it may have the other all the same
+            with contextlib.suppress(CommandFailed):  # it may still accept the one for the end
                 await device_model.write(ctx, "SampledDataCtrlr.TxStartedMeasurands", value)
             return await device_model.write(ctx, "SampledDataCtrlr.TxEndedMeasurands", value)
         case c.WriteSetting(name, value):
             return await device_model.write(ctx, device_model.SETTINGS[name], value)
         case c.Reserve(reservation_id, evse_number, token, parent, until):
             holder = {"idToken": write_id_token(token, ctx.version), "groupIdToken": write_parent(parent)}
-            place = {"id": reservation_id, "evseId": evse_number, "expiryDateTime": write_time(until)}
-            return await ctx.call("ReserveNow", place | holder)
-        case c.CancelReservation(reservation_id):
-            # Rejected means that it has no such reservation.
-            return await ctx.call("CancelReservation", {"reservationId": reservation_id}, "Rejected")
+            reservation = {"id": reservation_id, "evseId": evse_number, "expiryDateTime": write_time(until)}
+            return await ctx.call("ReserveNow", reservation | holder)
         case c.ReadListVersion():
             return await offline.read_list_version(ctx)
         case c.ReadListLimits():
@@ -126,39 +99,31 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             return await offline.send_list(ctx, command)
         case c.UpdateFirmware():
             return await ctx.call("UpdateFirmware", firmware_request(command, ctx), "AcceptedCanceled")
-        case c.UploadLog():
-            return await ctx.call("GetLog", log_request(command, ctx), "AcceptedCanceled")
         case c.DeliverCertificate(chain, request_id):
-            signed = {
-                "certificateChain": chain,
-                "certificateType": "ChargingStationCertificate",
-                "requestId": request_id,
-            }
-            return await ctx.call("CertificateSigned", signed)
+            signed = {"certificateChain": chain, "certificateType": "ChargingStationCertificate"}
+            return await ctx.call("CertificateSigned", {**signed, "requestId": request_id})
         case c.InstallRoot(certificate):
             return await ctx.call("InstallCertificate", {"certificateType": _ROOT, "certificate": certificate})
         case c.ListRoots():
             reply = await ctx.call("GetInstalledCertificateIds", {"certificateType": [_ROOT]}, "NotFound")
-            return {
-                "certificates": [chain["certificateHashData"] for chain in reply.get("certificateHashDataChain", [])]
-            }
-        case c.DeleteRoot(hash_data):
-            return await ctx.call("DeleteCertificate", {"certificateHashData": hash_data})
-    raise ctx.unsupported(type(command).__name__)
+            return {"certificates": [each["certificateHashData"] for each in reply.get("certificateHashDataChain", [])]}
+    return await perform_common(command, ctx, offline.CONFIGURATION)
 
 
 async def _set_limit(command: c.SetLimit, ctx: CallContext) -> Payload:
+    """Send a charging profile. If the charger reserves its id, send it again with an id above the reserved ones."""
+
     async def send(own_id: int) -> Payload:
         profile = {
             "id": own_id,
             "transactionId": command.transaction_id,
-            **profile_fields(command),
-            "chargingSchedule": [{"id": own_id, **schedule_fields(command, ctx.now)}],
+            **profiles.profile_fields(command),
+            "chargingSchedule": [{"id": own_id, **profiles.schedule_fields(command, ctx.now)}],
         }
         return await ctx.call("SetChargingProfile", {"evseId": command.evse_number, "chargingProfile": profile})
 
     try:
-        return await send(profile_id(command))
+        return await send(profiles.profile_id(command))
     except CommandFailed as failure:
         if failure.result.reason_code != "InvalidProfileId":
             raise
@@ -166,31 +131,32 @@ async def _set_limit(command: c.SetLimit, ctx: CallContext) -> Payload:
         settings = (await device_model.read(ctx, ("SmartChargingCtrlr.MaxExternalConstraintsId",)))["settings"]
         if not settings or not (reserved := as_count(settings[0]["value"])):
             raise
-    return await send(reserved + profile_id(command))
+    return await send(reserved + profiles.profile_id(command))
 
 
 async def _trigger_status(ctx: CallContext, evse_number: int | None) -> Payload:
-    """One connector a call (F06.FR.13). It may refuse some, since we may know of more than it has."""
+    """Ask for each connector's status in its own call (F06.FR.13). Some may be refused, as we may know too many."""
     known = await connectors_of(ctx.station.services.pool, ctx.station.id)
-    places = [place for place in known if evse_number in (None, place[0])] or [(evse_number or 1, 1)]
+    connectors = [(evse, connector) for evse, connector in known if evse_number in (None, evse)]
+    connectors = connectors or [(evse_number or 1, 1)]
     refusals = []
-    for evse, connector in places:
-        place = {"id": evse, "connectorId": connector}
+    for evse, connector in connectors:
+        address = {"id": evse, "connectorId": connector}
         try:
-            await ctx.call("TriggerMessage", {"requestedMessage": _TRIGGER_MESSAGES["status"], "evse": place})
+            await ctx.call("TriggerMessage", {"requestedMessage": _TRIGGER_MESSAGES["status"], "evse": address})
         except CommandFailed as failure:
             refusals.append(failure)
-            if not failure.is_refusal or len(refusals) == len(places):
+            if not failure.is_refusal or len(refusals) == len(connectors):
                 raise
     return {"status": "Accepted"}
 
 
-def _profile(profile: Payload) -> Payload:
+def _read_profile(profile: Payload) -> Payload:
     schedule: Payload = next(iter(profile["chargingSchedule"]), {})
     return {
         "id": profile["id"],
         "connector": profile["evseId"],
         "purpose": profile["chargingProfilePurpose"],
         "stack_level": profile["stackLevel"],
-        **read_schedule(schedule.get("startSchedule"), schedule),
+        **profiles.read_schedule(schedule.get("startSchedule"), schedule),
     }

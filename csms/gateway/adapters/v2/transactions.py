@@ -1,14 +1,15 @@
-"""Tokens, transactions and readings in OCPP 2.x."""
+"""The handlers for tokens, transactions and meter values in OCPP 2.x."""
 
 from csms.authorization.authorizations import handle_of_remote_start
 from csms.authorization.decision import Status, TokenInfo
 from csms.authorization.tokens.unknown import VEHICLE_PREFIX, is_vehicle, vehicle_uid
+from csms.common.messages import Message
 from csms.fleet import status
 from csms.fleet.commands import IdToken
 from csms.gateway.adapters.common.handlers import expiry, read_token
 from csms.gateway.adapters.common.meter_values import read_readings, register_at
 from csms.gateway.adapters.station import Station
-from csms.gateway.adapters.values import read_number
+from csms.gateway.adapters.values import read_evse_number
 from csms.gateway.rpc.messages import Payload
 from csms.sessions.charging_states import State
 from csms.sessions.energy.points import Reading
@@ -37,30 +38,31 @@ _MAX_TRANSACTIONS = 2 * status.MAX_EVSES
 
 
 async def authorize(station: Station, request: Payload) -> Payload:
+    """Handle Authorize."""
     if "certificate" in request or "iso15118CertificateHashData" in request:
         # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
         return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
     return _token_info(
-        await station.recorder.authorize(await _read_presented_token(station, request["idToken"]), with_prices=True)
+        await station.recorder.authorize(await _presented_token(station, request["idToken"]), with_prices=True)
     )
 
 
 async def meter_values(station: Station, request: Payload) -> Payload:
-    evse_number, readings = (
-        read_number(request["evseId"], least=0),
-        read_readings(request["meterValue"], quantity, station),
-    )
+    """Handle MeterValues, which on 2.x names no transaction."""
+    evse_number = read_evse_number(request["evseId"])
+    readings = read_readings(request["meterValue"], quantity, station)
     session = await station.recorder.fitting(evse_number, readings) if evse_number else None
     await station.recorder.measure(session, evse_number, readings)
     return {}
 
 
 async def transaction_event(station: Station, request: Payload) -> Payload:
+    """Handle TransactionEvent: start, update or end a charging session."""
     recorder, info, stamp = station.recorder, request["transactionInfo"], station.stamp(request["timestamp"])
     kind, transaction_id = request["eventType"], info["transactionId"][:255]
     evse_number = request["evse"]["id"] if "evse" in request else 0
     evse_number = int(evse_number) if 1 <= evse_number <= status.MAX_EVSES else None
-    token = await _read_presented_token(station, request["idToken"]) if "idToken" in request else None
+    token = await _presented_token(station, request["idToken"]) if "idToken" in request else None
     # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
     handle = None
     if not token and "remoteStartId" in info:
@@ -77,15 +79,13 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
 
     stop = None
     if kind == "Ended":
-        reason = info.get("stoppedReason", "Local")[:50]
-        stop = Stop(
-            transaction_id, evse_number, stamp, register_at("end", readings), reason, token, lateness=station.lateness
-        )
+        meter_wh, reason = register_at("end", readings), info.get("stoppedReason", "Local")[:50]
+        stop = Stop(transaction_id, evse_number, stamp, meter_wh, reason, token, lateness=station.lateness)
         session = await recorder.ended_by(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
-    shown = handle if handle and not session.is_owned else token
-    token_info = None if shown is None else await recorder.show_token(session, shown, stamp)
+    presented = handle if handle and not session.is_owned else token
+    token_info = None if presented is None else await recorder.show_token(session, presented, stamp)
     reply = _reply(station, token, token_info)
     if stop:
         await recorder.stop(session, stop, readings, gaps=not in_order)
@@ -100,7 +100,10 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
 
 
 def _new_state(session: Session, request: Payload) -> State | None:
-    """An event's charging state, if it is a change. A late event may be one, though it names the present state."""
+    """Return an event's charging state if it is a change.
+
+    A late event may be one, though it names the present state.
+    """
     if (charging_state := request["transactionInfo"].get("chargingState")) is None:
         return None
     state = _STATES.get(charging_state, State.OTHER)
@@ -113,13 +116,14 @@ async def _note_state(station: Station, session: Session, request: Payload, stam
 
 
 def _reply(station: Station, token: str | None, token_info: TokenInfo | None) -> Payload:
-    """A charger that has named no token hears no verdict, so after a refusal it must be told to stop."""
+    """Return the reply to an event. A charger that named no token hears no refusal, so it must be told to stop."""
     if token is None and token_info and token_info.status is not Status.ACCEPTED:
         station.services.bus.publish(REVIEW_WANTED, None)
     return _token_info(None if token is None else token_info)
 
 
 def readings_only(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+    """Read a TransactionEvent on the fast path, if it only adds readings to a running charging session."""
     if request["eventType"] != "Updated" or request["triggerReason"] == "TxResumed" or "idToken" in request:
         return None
     session = station.recorder.running(request["transactionInfo"]["transactionId"])
@@ -133,7 +137,7 @@ def readings_only(station: Station, request: Payload) -> tuple[Session, list[Rea
 
 
 def _track_sequence(station: Station, transaction_id: str, kind: str, seq_no: int) -> bool:
-    """Whether this connection has carried all of the transaction's events so far."""
+    """Follow a transaction's `seqNo`, and say whether this connection has carried all of its events so far."""
     expected = station.next_seq_nos
     if kind == "Started":
         if len(expected) >= _MAX_TRANSACTIONS:
@@ -143,13 +147,15 @@ def _track_sequence(station: Station, transaction_id: str, kind: str, seq_no: in
     if in_order:
         expected[transaction_id] += 1
     elif seq_no > expected.get(transaction_id, seq_no):
-        station.note_repair("events-out-of-order", f"seqNo {seq_no} came before {expected.pop(transaction_id)}")
+        example = Message("repair-events-out-of-order", seq_no=seq_no, expected=expected.pop(transaction_id))
+        station.note_repair("events-out-of-order", example)
     if kind == "Ended":
         expected.pop(transaction_id, None)
     return in_order
 
 
-async def _read_presented_token(station: Station, id_token: Payload) -> str:
+async def _presented_token(station: Station, id_token: Payload) -> str:
+    """Return the uid of an idToken, and remember how the charger spells it."""
     token, id_type = read_token(id_token["idToken"]), id_token["type"]
     if id_type == "NoAuthorization":
         return ""
@@ -159,17 +165,16 @@ async def _read_presented_token(station: Station, id_token: Payload) -> str:
 
 
 def write_id_token(token: IdToken, version: str) -> Payload:
-    """A 2.0.1 charger has fewer types, so it shows such a token under another."""
+    """Return a token as an idToken. OCPP 2.0.1 has fewer types than 2.1, so the others are mapped to one of its own."""
     uid, id_type = token
     if version == "2.0.1" and id_type not in _TOKEN_TYPES_201:
         id_type = "MacAddress" if is_vehicle(uid) else "Local"
-    return {
-        "idToken": uid[len(VEHICLE_PREFIX) :] if id_type in _VEHICLE_TYPES and is_vehicle(uid) else uid,
-        "type": id_type,
-    }
+    has_prefix = id_type in _VEHICLE_TYPES and is_vehicle(uid)
+    return {"idToken": uid[len(VEHICLE_PREFIX) :] if has_prefix else uid, "type": id_type}
 
 
 def write_parent(parent: str | None) -> Payload | None:
+    """Return a groupIdToken, or None if there is none or it is too long."""
     return {"idToken": parent, "type": "Central"} if parent and len(parent) <= MAX_ID_LENGTH else None
 
 
@@ -186,6 +191,7 @@ def _token_info(info: TokenInfo | None) -> Payload:
 
 
 def quantity(sample: Payload) -> tuple[float, str | None]:
+    """Return the value of a sampled value with its multiplier applied, and its unit."""
     if unit := sample.get("unitOfMeasure"):
         name = unit.get("unit")  # free text in 2.x, so no schema has checked its spelling
         return sample["value"] * 10.0 ** unit.get("multiplier", 0), name and _UNITS.get(name.lower(), name)
