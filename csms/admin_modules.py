@@ -3,13 +3,11 @@
 from csms.operations.declare import declared_in
 
 _MODULES = {
-    "accounts.admin": "driver_imports groups peers",
-    "accounts": "drivers",
+    "accounts.admin": "driver_imports drivers groups",
     "auth.admin": "keys users",
     "authorization.admin": "bays local_lists priority reservations token_imports tokens unknown_tokens",
     "authorization": "driver_links",
     "billing.admin": "assignments bills invoices ledger months payments printing provider repricing review statements",
-    "billing": "roaming_sessions",
     "events.admin": "alerts events",
     "fleet.admin": "calls charger_imports charger_settings chargers circuits fault_log files jobs security "
     "site_imports sites",
@@ -21,7 +19,8 @@ _MODULES = {
     "operations": "audit",
     "power.admin": "capabilities charger_test feeders history needs priority_log priority_report reports retirement "
     "site_check status",
-    "roaming.admin": "check pairing qr_codes reconcile roam",
+    "roaming.admin": "check pairing peers reconcile roam",
+    "roaming.ispcp.admin": "qr_codes",
     "sessions": "admin",
     "tariffs.admin": "hourly_prices tariffs",
 }

@@ -12,7 +12,7 @@ from csms.auth import passwords
 from csms.auth.api_keys import ensure_admin_key
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.offline.service import LocalLists
-from csms.billing.service import biller, invoicer
+from csms.billing.service import billing_follower, invoicing_task
 from csms.bus import Bus
 from csms.bus.nats import nats_bus
 from csms.common import logs
@@ -48,8 +48,8 @@ from csms.power.supervisor import ControllerSupervisor
 from csms.roaming.blocked_tokens import BlockedTokenStops
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.ispcp.handlers import IspcpHandlers
-from csms.roaming.ispcp.settlement import senders, settler
 from csms.roaming.priority_lookup import PriorityLookup
+from csms.roaming.settlement import senders, settler
 from csms.services import Services
 from csms.sessions.cost.displays import Displays
 from csms.sessions.supervisor import Supervisor
@@ -123,9 +123,9 @@ def _work_of_one_node(
     outbox = Outbox(services.pool, services.clock, tasks, senders(services, peers) | notifier.senders)
     return [
         outbox.routine,
-        biller(services).routine,
+        billing_follower(services).routine,
         settler(services, outbox).routine,
-        invoicer(services),
+        invoicing_task(services),
         strengthener(services),
         retention(services.pool, services.clock, settings),
         notifier.routine,

@@ -24,7 +24,7 @@ async def accept_key(db: Db, hasher: Hasher, peer_id: int, key: str, until: date
         )
 
 
-async def sender_of(db: Db, hasher: Hasher, key: str, now: datetime) -> Peer | None:
+async def peer_with_key(db: Db, hasher: Hasher, key: str, now: datetime) -> Peer | None:
     """A key's first use ends those before it: an invitation at once, and others once what was sent has arrived."""
     row = await db.fetchrow(
         """select id, peer_id, not used and expires_at is null as first_use from peer_keys

@@ -6,7 +6,7 @@ from typing import Literal
 from csms.common.errors import NotFound
 from csms.db.pool import Db
 
-State = Literal["invited", "active", "suspended"]
+PeerState = Literal["invited", "active", "suspended"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,7 +14,7 @@ class Peer:
     id: int
     provider_id: str
     url: str
-    state: State
+    state: PeerState
     trust_priority: bool
     allow_offline: bool
     send_key: str = field(repr=False)  # encrypted

@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from csms.billing.parties import missing_flags
-from csms.billing.roaming_sessions import away_charges
+from csms.billing.roaming_sessions import open_authorizations
 from csms.db.pool import Db
 from csms.events.conditions import Condition, Key
 from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
@@ -14,7 +14,7 @@ from csms.tariffs.versions import version_sql
 async def billing_alerts(db: Db, now: datetime) -> dict[Key, str]:
     """The text of each that should be open now."""
     found = await _disputes(db) | await _zones(db) | await _tariffs(db, now) | await _details(db)
-    for away in await away_charges(db, now, only_unstopped=True):
+    for away in await open_authorizations(db, now, only_unstopped=True):
         found[Condition.REFUSED_AT_PEER, f"authorization {away.id} at {away.peer}"] = (
             f"a refused token may still be charging there; see csms roam list, and ask {away.peer} to stop it"
         )

@@ -35,23 +35,23 @@ def new_billid() -> str:
     return str(uuid.uuid4())
 
 
-async def book(books: AccountingTransaction, entries: Sequence[BillEntry]) -> list[int]:
+async def book(tx: AccountingTransaction, entries: Sequence[BillEntry]) -> list[int]:
     """Their keys, in order."""
     if not entries:
         return []
-    rows = await books.db.fetchmany(
+    rows = await tx.db.fetchmany(
         """insert into bills (direction, month, peer_id, driver_id, session_id, authorization_id, credits_id,
                               passes_on_id, issued_at, billid, energy_wh, currency, net, vat, gross, document)
            values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16) returning id""",
-        [(*entry[1:], books.now, *_columns(entry.bill)) for entry in entries],
+        [(*entry[1:], tx.now, *_columns(entry.bill)) for entry in entries],
     )
     keys = [row["id"] for row in rows]
     transfers = (each for entry, key in zip(entries, keys, strict=True) for each in _transfers(entry, key))
-    await ledger.post(books.db, transfers, books.now)
+    await ledger.post(tx.db, transfers, tx.now)
     return keys
 
 
-def credit_for(books: AccountingTransaction, booked: Row) -> BillEntry:
+def credit_for(tx: AccountingTransaction, booked: Row) -> BillEntry:
     """The mirror of a bill of ours, in the bill's month while that is open."""
     bill = Bill.model_validate(booked["document"])
     lines = [
@@ -61,7 +61,7 @@ def credit_for(books: AccountingTransaction, booked: Row) -> BillEntry:
     negated = {name: 0 - getattr(bill, name) for name in ("energy_wh", "amount_excl_vat", "amount")}
     credit = bill.model_copy(update={"billid": new_billid(), "credits": bill.billid, "lines": lines, **negated})
     parties = booked["peer_id"], booked["driver_id"], booked["session_id"]
-    return BillEntry(credit, "sent", max(booked["month"], books.first_open), *parties, credits_id=booked["id"])
+    return BillEntry(credit, "sent", max(booked["month"], tx.first_open), *parties, credits_id=booked["id"])
 
 
 async def bills_named(db: Db, peer_id: int, billids: list[str]) -> list[Bill]:

@@ -12,7 +12,7 @@ DAY_SQL = """((b.document->>'end')::timestamptz at time zone coalesce(
     (select provider_zone())))::date"""
 
 
-class Extent(NamedTuple):
+class BillFilter(NamedTuple):
     """None stands for every site, or for no first or last day."""
 
     site_ids: list[int] | None

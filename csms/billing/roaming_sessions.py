@@ -6,15 +6,13 @@ from typing import Literal
 from pydantic import Field
 
 from csms.db.pool import Db
-from csms.operations.context import Context
-from csms.operations.declare import Nothing, Output, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Output
 
 # Of the token `t`, at the time $1.
 REFUSED_SQL = "coalesce(t.state = 'blocked' or t.valid_until <= $1, false)"
 
 
-class AwayCharge(Output):
+class RoamingAuthorization(Output):
     id: int
     driver: str | None
     peer: str
@@ -31,13 +29,7 @@ def unbilled_sql(now: str) -> str:
                and not exists (select from bills where authorization_id = a.id)"""
 
 
-@operation("roam list", "GET /roam/authorizations", Role.VIEWER)
-async def list_away(ctx: Context, _: Nothing) -> list[AwayCharge]:
-    """List our drivers who may be charging at peers: those accepted in the last 3 days, with no bill yet."""
-    return await away_charges(ctx.db, ctx.now)
-
-
-async def away_charges(db: Db, now: datetime, *, only_unstopped: bool = False) -> list[AwayCharge]:
+async def open_authorizations(db: Db, now: datetime, *, only_unstopped: bool = False) -> list[RoamingAuthorization]:
     unstopped = f"{REFUSED_SQL} and a.stop_answer <> 'accepted'" if only_unstopped else "true"
     rows = await db.fetch(
         f"""select a.id, d.name as driver, p.provider_id as peer, a.created_at as authorized_at,
@@ -46,4 +38,4 @@ async def away_charges(db: Db, now: datetime, *, only_unstopped: bool = False) -
             left join drivers d on d.id = a.driver_id where {unbilled_sql("$1")} and {unstopped} order by a.id desc""",
         now,
     )
-    return [AwayCharge(**row) for row in rows]
+    return [RoamingAuthorization(**row) for row in rows]

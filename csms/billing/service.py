@@ -4,7 +4,7 @@ from datetime import datetime
 
 from csms.billing.invoices.sent import issue_due, resend
 from csms.billing.session_billing import bill_sessions
-from csms.billing.transaction import open_books
+from csms.billing.transaction import begin_accounting
 from csms.common import logs
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import OUTAGE, Connection, transaction
@@ -12,42 +12,42 @@ from csms.events.log import EVENTS_APPENDED, Event, Follower, Kind
 from csms.services import Services
 
 
-def biller(services: Services) -> Follower:
+def billing_follower(services: Services) -> Follower:
     """Bills from the event log, so that a fault in pricing cannot fail a charger's stop."""
 
     async def session_ended(db: Connection, event: Event) -> None:
-        books = await open_books(db, services.clock.now())
+        tx = await begin_accounting(db, services.clock.now())
         try:
             async with db.transaction():
-                await bill_sessions(books, [event.session_id or 0])
+                await bill_sessions(tx, [event.session_id or 0])
         except OUTAGE:
             raise
         except Exception:  # it must not hold up all later bills, and closing its month tries again
             logs.exception("a charging session could not be billed", session=event.session_id)
 
     async def prices_loaded(db: Connection, event: Event) -> None:
-        books = await open_books(db, services.clock.now())
+        tx = await begin_accounting(db, services.clock.now())
         waiting = await db.fetch(
             """select s.id from sessions s join tariff_versions v on v.id = s.tariff_version_id
                where v.tariff_id = $1 and s.bill_id is null and s.ended_at >= $2 order by s.id""",
             event.details["tariff_id"],
             datetime.fromisoformat(event.details["since"]),
         )
-        await bill_sessions(books, [row["id"] for row in waiting])
+        await bill_sessions(tx, [row["id"] for row in waiting])
 
     handlers = {Kind.SESSION_ENDED: session_ended, Kind.PRICES_LOADED: prices_loaded}
     return Follower(services, "billing", handlers, then=lambda: services.bus.publish(EVENTS_APPENDED, None))
 
 
-def invoicer(services: Services) -> PeriodicTask:
+def invoicing_task(services: Services) -> PeriodicTask:
     """Issues the daily and monthly invoices, and asks again about those in dispute."""
 
     async def work() -> None:
         async with transaction(services.pool) as db:
-            books = await open_books(db, services.clock.now())
-            await issue_due(books)
-            for (invoice_id,) in await db.fetch("select id from invoices where resend_at <= $1", books.now):
-                await resend(books, invoice_id)
+            tx = await begin_accounting(db, services.clock.now())
+            await issue_due(tx)
+            for (invoice_id,) in await db.fetch("select id from invoices where resend_at <= $1", tx.now):
+                await resend(tx, invoice_id)
         services.bus.publish(EVENTS_APPENDED, None)
 
     return PeriodicTask("invoicing", work, services.clock, every_seconds=300)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from csms.billing.bills import BillEntry, book, credit_for, new_billid
-from csms.billing.invoices.sent import await_invoice, issue_credit_notes
+from csms.billing.invoices.sent import issue_credit_notes, queue_for_invoicing
 from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.text import printable
@@ -26,7 +26,7 @@ class BillingChange(NamedTuple):
 
 
 async def bill_sessions(
-    books: AccountingTransaction, session_ids: Sequence[int], *, approving: bool = False
+    tx: AccountingTransaction, session_ids: Sequence[int], *, approving: bool = False
 ) -> list[BillingChange]:
     """A bill that is no longer right is credited and replaced. One that is running or waits for review is left.
 
@@ -34,7 +34,7 @@ async def bill_sessions(
     """
     changes = []
     for first in range(0, len(session_ids), _AT_A_TIME):
-        changes += await _bill(books, session_ids[first : first + _AT_A_TIME], approving)
+        changes += await _bill(tx, session_ids[first : first + _AT_A_TIME], approving)
     return changes
 
 
@@ -49,8 +49,8 @@ async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
     )
 
 
-async def _bill(books: AccountingTransaction, session_ids: Sequence[int], approving: bool) -> list[BillingChange]:
-    ended = await books.db.fetch(
+async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving: bool) -> list[BillingChange]:
+    ended = await tx.db.fetch(
         f"""select {COST_SQL}, s.userid, s.peer_id, s.driver_id, s.authorization_id, s.bill_id, s.review,
                    s.flags as known_flags, s.approved_flags as known_approvals,
                    (select gross from bills where id = s.bill_id) as billed,
@@ -62,37 +62,37 @@ async def _bill(books: AccountingTransaction, session_ids: Sequence[int], approv
             order by s.id for no key update""",
         session_ids,
     )
-    priced = await costs(books.db, [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])])
-    sessions = [s for s in ended if s["review"] == "void" or await _is_clear(books, s, priced.get(s["id"]), approving)]
-    booked = await books.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
+    priced = await costs(tx.db, [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])])
+    sessions = [s for s in ended if s["review"] == "void" or await _is_clear(tx, s, priced.get(s["id"]), approving)]
+    booked = await tx.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
     standing = {row["session_id"]: row for row in booked}
     changes, credits, entries = [], [], []
     for session in sessions:
-        new, old = _entry(books, session, priced.get(session["id"])), standing.get(session["id"])
+        new, old = _entry(tx, session, priced.get(session["id"])), standing.get(session["id"])
         old_bill = Bill.model_validate(old["document"]) if old else None
         if old and old_bill and new and _same(new, old, old_bill):
             continue
         if old or new:
             changes.append(BillingChange(session["id"], old_bill, new.bill if new else None))
-        credits += [credit_for(books, old)] if old else []
+        credits += [credit_for(tx, old)] if old else []
         entries += [new] if new else []
     if not changes:
         return []
-    credit_ids, bill_ids = await book(books, credits), await book(books, entries)
+    credit_ids, bill_ids = await book(tx, credits), await book(tx, entries)
     by_session = dict(zip((entry.session_id for entry in entries), bill_ids, strict=True))
-    await books.db.executemany(
+    await tx.db.executemany(
         f"""update sessions s set bill_id = $2, group_ids = coalesce(group_ids, {groups_sql("s.driver_id")})
             where id = $1""",
         [(change.session_id, by_session.get(change.session_id)) for change in changes],
     )
-    await issue_credit_notes(books, [key for key, entry in zip(credit_ids, credits, strict=True) if entry.peer_id])
-    await await_invoice(books, [key for key, e in zip(bill_ids, entries, strict=True) if e.peer_id and e.bill.amount])
+    await issue_credit_notes(tx, [key for key, entry in zip(credit_ids, credits, strict=True) if entry.peer_id])
+    await queue_for_invoicing(
+        tx, [key for key, e in zip(bill_ids, entries, strict=True) if e.peer_id and e.bill.amount]
+    )
     return changes
 
 
-async def _is_clear(
-    books: AccountingTransaction, session: Row, priced: Priced | Unpriced | None, approving: bool
-) -> bool:
+async def _is_clear(tx: AccountingTransaction, session: Row, priced: Priced | Unpriced | None, approving: bool) -> bool:
     """Bring a charging session's flags of pricing up to date, and say whether no flag holds it."""
     known, known_approvals = set(session["known_flags"]), set(session["known_approvals"])
     flags, approved = known - OF_PRICING, known_approvals
@@ -102,7 +102,7 @@ async def _is_clear(
             approved = approved - {Flag.UNUSUAL_AMOUNT}
     if (flags, approved) != (known, known_approvals):
         update = "update sessions set flags = $2, approved_flags = $3 where id = $1"
-        await books.db.execute(update, session["id"], sorted(flags), sorted(approved))
+        await tx.db.execute(update, session["id"], sorted(flags), sorted(approved))
     return flags <= approved
 
 
@@ -111,7 +111,7 @@ def _same(new: BillEntry, old: Row, old_bill: Bill) -> bool:
     return same_payer and all(getattr(new.bill, name) == getattr(old_bill, name) for name in _SUBSTANCE)
 
 
-def _entry(books: AccountingTransaction, session: Row, priced: Priced | Unpriced | None) -> BillEntry | None:
+def _entry(tx: AccountingTransaction, session: Row, priced: Priced | Unpriced | None) -> BillEntry | None:
     if not isinstance(priced, Priced):
         if priced and session["peer_id"]:
             logs.warning("a guest's charging is not billed yet", session=session["id"], cause=priced)
@@ -133,6 +133,6 @@ def _entry(books: AccountingTransaction, session: Row, priced: Priced | Unpriced
         fields["tariff"] = tariff.as_json()
         fields |= {"authid": session["authid"]} if session["authid"] else {"offline": True}
         fields |= {"reverse_charge": True} if session["reverse_charge"] else {}
-    month = books.month(session["ended_at"], session["timezone"])
+    month = tx.month(session["ended_at"], session["timezone"])
     links = session["peer_id"], session["driver_id"], session["id"], session["authorization_id"]
     return BillEntry(Bill(**fields), "sent", month, *links)

@@ -23,7 +23,7 @@ class AccountingTransaction:
         day = min(at, self.now).astimezone(ZoneInfo(zone) if zone else self.zone).date()
         return max(day.replace(day=1), self.first_open)
 
-    async def tell(self, kind: Kind, **details: object) -> None:
+    async def emit(self, kind: Kind, **details: object) -> None:
         await append(self.db, Event(kind, self.now, details=details))
 
 
@@ -32,12 +32,12 @@ async def first_open_month(db: Db) -> date:
     return month_after(closed) if closed else date(1900, 1, 1)
 
 
-async def open_books(db: Db, now: datetime) -> AccountingTransaction:
+async def begin_accounting(db: Db, now: datetime) -> AccountingTransaction:
     """Until the transaction ends. Take them before any row lock."""
     await db.execute("select pg_advisory_xact_lock(hashtext('fairamp books'))")
     return AccountingTransaction(db, now, await books_zone(db), await first_open_month(db))
 
 
-async def books_for(ctx: Context) -> AccountingTransaction:
+async def accounting_for(ctx: Context) -> AccountingTransaction:
     ctx.announce(EVENTS_APPENDED, None)
-    return await open_books(ctx.db, ctx.now)
+    return await begin_accounting(ctx.db, ctx.now)

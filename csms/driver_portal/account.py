@@ -7,9 +7,9 @@ from pydantic import Field
 from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.authorization.admin.tokens import Card, OneToken, show_card
 from csms.authorization.driver_links import held_by
-from csms.billing.admin.bills import bill_rows
 from csms.billing.admin.printing import print_statements
 from csms.billing.admin.statements import StatementLine, StatementQuery, as_line, statement_rows
+from csms.billing.views import bill_rows
 from csms.notifications.admin.email import DriverNotices, Wish, driver_notices
 from csms.notifications.driver_mail import wish_of
 from csms.operations.context import Context

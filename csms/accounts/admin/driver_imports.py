@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from pydantic import Field
 
-from csms.accounts.drivers import DriverChanges, DriverFields, driver_names, drivers_named, insert_drivers, set_driver
+from csms.accounts.admin.drivers import DriverChanges, set_driver
+from csms.accounts.drivers import DriverFields, driver_names, drivers_named, insert_drivers
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.imports.cells import Fields

@@ -1,12 +1,12 @@
 """Groups of drivers, and `csms group`."""
 
 import shlex
-from collections.abc import Mapping, Sequence
 
 from pydantic import Field
 
-from csms.common.errors import Conflict, NotFound
-from csms.db.pool import Db, unless_in_use, unless_taken
+from csms.accounts.groups import find_group
+from csms.common.errors import Conflict
+from csms.db.pool import unless_in_use, unless_taken
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Name
@@ -18,29 +18,13 @@ class OneGroup(Input):
     name: Name = Field(description="The group's name.")
 
 
-class Renaming(OneGroup):
+class GroupRename(OneGroup):
     rename: Name = Field(description="A new name.")
 
 
 class Group(Output):
     name: str
     drivers: list[str]
-
-
-async def set_groups(db: Db, groups_by_driver: Mapping[int, Sequence[str]]) -> None:
-    """Groups that are new are added."""
-    pairs = [(driver_id, name) for driver_id, names in groups_by_driver.items() for name in names]
-    driver_ids, names = [driver_id for driver_id, _ in pairs], [name for _, name in pairs]
-    await db.execute("delete from driver_group_members where driver_id = any($1)", [*groups_by_driver])
-    await db.execute(
-        "insert into driver_groups (name) select unnest($1::text[]) on conflict do nothing", [*dict.fromkeys(names)]
-    )
-    await db.execute(
-        """insert into driver_group_members select g.id, given.driver_id from unnest($1::bigint[], $2::text[])
-           given (driver_id, name) join driver_groups g on lower(g.name) = lower(given.name) on conflict do nothing""",
-        driver_ids,
-        names,
-    )
 
 
 @operation("group add", "POST /groups", Role.OPERATOR, arguments=["name"], example="staff")
@@ -58,7 +42,7 @@ async def list_groups(ctx: Context, _: Nothing) -> list[Group]:
 
 
 @operation("group set", "PATCH /groups/{name}", Role.OPERATOR, example="staff --rename nurses")
-async def rename_group(ctx: Context, renaming: Renaming) -> Group:
+async def rename_group(ctx: Context, renaming: GroupRename) -> Group:
     """Rename a group."""
     group_id = await find_group(ctx.db, renaming.name)
     with unless_taken(f"there is already a group {renaming.rename}"):
@@ -74,13 +58,6 @@ async def remove_group(ctx: Context, named: OneGroup) -> Removed:
     with unless_in_use(f"a bay is kept for {named.name}; see csms bay list"):
         await ctx.db.execute("delete from driver_groups where id = $1", group_id)
     return Removed(removed=named.name)
-
-
-async def find_group(db: Db, name: str) -> int:
-    group_id: int | None = await db.fetchval("select id from driver_groups where lower(name) = lower($1)", name)
-    if group_id is None:
-        raise NotFound(f"there is no group {name}; see csms group list")
-    return group_id
 
 
 async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:

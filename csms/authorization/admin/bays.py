@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from csms.accounts.admin.groups import find_group
+from csms.accounts.groups import find_group
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.guarantees import Guarantees

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from csms.accounts.admin.groups import find_group
+from csms.accounts.groups import find_group
 from csms.accounts.peers import find_peer
 from csms.authorization.admin.bays import BayPlace, evses_at
 from csms.common.errors import Invalid
@@ -21,7 +21,7 @@ from csms.tariffs.moments import Moment, placed
 from csms.tariffs.versions import Subject, assign, find_tariff, latest_first_sql
 
 
-class Whose(Input):
+class AssignmentTarget(Input):
     site: Name | None = Field(None, description="A site.")
     charger: Name | None = Field(None, description="Or a charger's connectors, which outrank their site.")
     connector: Annotated[int, Field(ge=1, le=MAX_EVSES)] | None = Field(None, description="Only this one of them.")
@@ -30,7 +30,7 @@ class Whose(Input):
     since: Moment | None = Field(None, alias="from", description="The first day or moment.")
 
 
-class NewAssignment(Whose, OneTariff):
+class NewAssignment(AssignmentTarget, OneTariff):
     pass
 
 
@@ -48,7 +48,7 @@ async def assign_tariff(ctx: Context, new: NewAssignment) -> list[Assignment]:
 
 
 @operation("tariff unassign", "POST /tariff-unassignments", Role.FINANCE, example="--group nurses")
-async def unassign_tariff(ctx: Context, whose: Whose) -> list[Assignment]:
+async def unassign_tariff(ctx: Context, whose: AssignmentTarget) -> list[Assignment]:
     """Take a tariff away, so that the next in rank applies."""
     return await _assign(ctx, whose, None)
 
@@ -59,7 +59,7 @@ async def list_assignments(ctx: Context, _: Nothing) -> list[Assignment]:
     return await _assignments(ctx, "true")
 
 
-async def _assign(ctx: Context, whose: Whose, tariff_id: int | None) -> list[Assignment]:
+async def _assign(ctx: Context, whose: AssignmentTarget, tariff_id: int | None) -> list[Assignment]:
     subject, keys = await _subject(ctx, whose)
     since = placed(whose.since, await books_zone(ctx.db)) if whose.since else None
     for key in keys:
@@ -68,7 +68,7 @@ async def _assign(ctx: Context, whose: Whose, tariff_id: int | None) -> list[Ass
     return await _assignments(ctx, f"a.{subject} = any($1)", keys)
 
 
-async def _subject(ctx: Context, whose: Whose) -> tuple[Subject, list[int]]:
+async def _subject(ctx: Context, whose: AssignmentTarget) -> tuple[Subject, list[int]]:
     named = [*filter(None, (whose.site, whose.charger, whose.group, whose.peer))]
     if len(named) != 1 or (whose.connector and not whose.charger):
         raise Invalid("give one of --site, --charger, --group and --peer")

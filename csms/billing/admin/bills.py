@@ -1,18 +1,15 @@
 """`csms bill`."""
 
-from datetime import datetime
-
 from pydantic import Field
 
 from csms.accounts.list_filters import driver_named, peer_named
 from csms.auth.site_limits import wanted_sites
-from csms.billing.bills import Direction
-from csms.billing.list_filters import Extent
+from csms.billing.list_filters import BillFilter
+from csms.billing.views import BillView, bill_rows
 from csms.common.errors import NotFound
-from csms.db.pool import Db, Row
 from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import Key, Money, Name, Number
+from csms.operations.declare import Input, operation
+from csms.operations.fields import Key, Name
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
@@ -34,28 +31,6 @@ class OneBill(Input):
     id: Key = Field(description="The bill's id, as `csms bill list` shows it.")
 
 
-class BillView(Output):
-    id: int
-    billid: str = Field(description="What its sender calls it.")
-    direction: Direction
-    month: str
-    driver: str | None
-    peer: str | None = Field(description="On a driver's bill, the peer at whose charger they charged.")
-    session: int | None
-    token: str
-    site: str | None
-    charger: str
-    started_at: datetime
-    ended_at: datetime
-    energy_wh: Number
-    net: Money
-    vat: Money
-    gross: Money
-    currency: str
-    credits: int | None = Field(description="The bill that this one cancels.")
-    credited_by: int | None
-
-
 class BillDetail(BillView):
     lines: list[BillLine]
 
@@ -74,7 +49,7 @@ async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
     chosen.where("b.month = {}", first_day(query.month) if query.month else None)
     chosen.where("b.driver_id = {}", await driver_named(ctx, query.driver))
     chosen.where("b.peer_id = {}", await peer_named(ctx, query.peer))
-    Extent(await wanted_sites(ctx, query.site), query.first, query.last).narrow_bills(chosen)
+    BillFilter(await wanted_sites(ctx, query.site), query.first, query.last).narrow_bills(chosen)
     await chosen.searching_names(
         ctx.db, {"b.driver_id": "drivers.name", "b.peer_id": "peers.provider_id"}, beginning_of="b.billid"
     )
@@ -88,22 +63,3 @@ async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     for row in await bill_rows(ctx.db, "b.id = $1", one.id, lines=True):
         return BillDetail(**row)
     raise NotFound(f"there is no bill {one.id}; see csms bill list")
-
-
-async def bill_rows(db: Db, condition: str, *values: object, lines: bool = False) -> list[Row]:
-    """The fields of a view of the bills `b`, and the time zone of their site."""
-    lines_sql = ", coalesce(nullif(b.document->'lines', 'null'), '[]') as lines" if lines else ""
-    return await db.fetch(
-        f"""select b.id, b.billid, b.direction, to_char(b.month, 'YYYY-MM') as month, d.name as driver, b.driver_id,
-                   p.provider_id as peer, b.session_id as session, b.document->>'userid' as token,
-                   b.document->>'cpid' as charger, (b.document->>'start')::timestamptz as started_at,
-                   (b.document->>'end')::timestamptz as ended_at, b.energy_wh, b.net, b.vat, b.gross, b.currency,
-                   b.credits_id as credits, credit.id as credited_by, site.timezone, site.name as site,
-                   b.document->'reverse_charge' = 'true' as reverse_charge {lines_sql}
-            from bills b left join drivers d on d.id = b.driver_id left join bills theirs on theirs.id = b.passes_on_id
-            left join peers p on p.id = coalesce(b.peer_id, theirs.peer_id)
-            left join bills credit on credit.credits_id = b.id
-            left join sessions s on s.id = b.session_id left join sites site on site.id = s.site_id
-            where {condition}""",
-        *values,
-    )

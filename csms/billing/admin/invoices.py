@@ -7,11 +7,11 @@ from csms.billing.admin.review import record_review
 from csms.billing.bills import CREDITED_SQL
 from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import issue_due, resend
-from csms.billing.invoices.state import restate
+from csms.billing.invoices.state import update_state
 from csms.billing.invoices.views import (
     CreditedInvoice,
-    Invoice,
     InvoiceDetail,
+    InvoiceView,
     find_invoice,
     invoice_detail,
     invoice_rows,
@@ -19,8 +19,8 @@ from csms.billing.invoices.views import (
 )
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference
 from csms.billing.payments.peers import pay
-from csms.billing.resale import resale_terms
-from csms.billing.transaction import AccountingTransaction, books_for
+from csms.billing.peer_bills.resale import resale_terms
+from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.db.pool import Row
 from csms.operations.context import Context
@@ -46,7 +46,7 @@ class InvoiceQuery(ListQuery):
     unsettled: bool = Field(False, description="Only those on which something is owed or disputed.")
 
 
-class ForPeer(Input):
+class PeerToInvoice(Input):
     peer: Name = Field(description="The peer's provider id.")
 
 
@@ -56,11 +56,11 @@ class NewPayment(OneInvoice):
     anyway: bool = Field(False, description="Although a part has been paid under this reference already.")
 
 
-class SomeBills(OneInvoice):
+class InvoiceBills(OneInvoice):
     bill: list[Id] = Field([], max_length=2000, description="A billid; by default all in dispute. May be repeated.")
 
 
-class Crediting(SomeBills):
+class CreditRequest(InvoiceBills):
     all: bool = Field(False, description="Every bill on it, also those that nobody disputes.")
 
 
@@ -69,13 +69,13 @@ class WriteOff(OneInvoice):
 
 
 @operation("invoice list", "GET /invoices", Role.VIEWER, example="--peer BETA --unsettled", columns=_COLUMNS)
-async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[Invoice]:
+async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[InvoiceView]:
     """List the invoices and credit notes to and from peers, newest first."""
     chosen = KeysetQuery.newest_first(query, "i.id").searching("i.invoiceid", "p.provider_id", "i.state", "i.reason")
     chosen.where("p.id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
     chosen.only("i.owed <> 0 or i.state in ('open', 'disputed')", query.unsettled)
     rows = await invoice_rows(ctx.db, chosen.sql, *chosen.values)
-    return chosen.page([Invoice(**row) for row in rows], lambda invoice: invoice.id)
+    return chosen.page([InvoiceView(**row) for row in rows], lambda invoice: invoice.id)
 
 
 @operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="ALPHA-000003")
@@ -85,31 +85,31 @@ async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail:
 
 
 @operation("invoice issue", "POST /invoices", Role.FINANCE, arguments=["peer"], example="BETA", columns=_COLUMNS)
-async def issue_now(ctx: Context, given: ForPeer) -> list[Invoice]:
+async def issue_now(ctx: Context, given: PeerToInvoice) -> list[InvoiceView]:
     """Invoice a peer now, for all that waits for its daily or monthly invoice."""
-    issued = await issue_due(await books_for(ctx), (await find_peer(ctx.db, given.peer)).id)
-    return [Invoice(**row) for row in await invoice_rows(ctx.db, "i.id = any($1) order by i.id", issued)]
+    issued = await issue_due(await accounting_for(ctx), (await find_peer(ctx.db, given.peer)).id)
+    return [InvoiceView(**row) for row in await invoice_rows(ctx.db, "i.id = any($1) order by i.id", issued)]
 
 
 @operation("invoice pay", "POST /invoices/{id}/pay", Role.FINANCE, example='3 --reference "transfer 2041"')
-async def pay_invoice(ctx: Context, payment: NewPayment) -> Invoice:
+async def pay_invoice(ctx: Context, payment: NewPayment) -> InvoiceView:
     """Record that we have paid a received invoice, or had a refund that was due, and tell the peer.
 
     This moves no money. Bills in dispute are left out.
     """
-    books = await books_for(ctx)
+    tx = await accounting_for(ctx)
     invoice = await named_invoice(ctx.db, payment.id)
     if payment.amount and not payment.anyway:
-        await require_new_reference(books, payment.reference, payment.amount, invoice_id=invoice["id"])
-    await pay(books, invoice, payment.amount, payment.reference)
-    return Invoice(**await find_invoice(ctx.db, invoice["id"]))
+        await require_new_reference(tx, payment.reference, payment.amount, invoice_id=invoice["id"])
+    await pay(tx, invoice, payment.amount, payment.reference)
+    return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
 
 @operation("invoice accept", "POST /invoices/{id}/accept", Role.FINANCE, example="3")
-async def accept_invoice(ctx: Context, given: SomeBills) -> Invoice:
+async def accept_invoice(ctx: Context, given: InvoiceBills) -> InvoiceView:
     """Accept held bills on a received invoice as they are, whatever their authid or price, and bill their drivers."""
-    books = await books_for(ctx)
-    invoice = await _find(books, given.id, "received")
+    tx = await accounting_for(ctx)
+    invoice = await _find(tx, given.id, "received")
     held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", invoice["id"])
     reviewed = _chosen(given, [row["billid"] for row in held], "is in dispute")
     (row,) = await ctx.db.fetch(
@@ -119,21 +119,21 @@ async def accept_invoice(ctx: Context, given: SomeBills) -> Invoice:
     resale = await resale_terms(ctx.db, invoice["peer_id"])
     if any(resale.lacks_vat_for(bills[billid]) for billid in reviewed & bills.keys() if not bills[billid].credits):
         raise Conflict("it comes without VAT; first give the VAT for our drivers with csms provider set --vat")
-    verdict = await receive_invoice(books, invoice["peer_id"], PaymentRequest(**row), bills, reviewed)
+    verdict = await receive_invoice(tx, invoice["peer_id"], PaymentRequest(**row), bills, reviewed)
     still = set(verdict.billids or ())
     if reviewed <= still or (given.bill and reviewed & still):
         raise Conflict(f"that is for the peer to mend; see csms invoice show {given.id}")
-    return Invoice(**await find_invoice(ctx.db, invoice["id"]))
+    return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
 
 @operation("invoice credit", "POST /invoices/{id}/credit", Role.FINANCE, example="3")
-async def credit_invoice(ctx: Context, given: Crediting) -> CreditedInvoice:
+async def credit_invoice(ctx: Context, given: CreditRequest) -> CreditedInvoice:
     """Send a credit note for the disputed bills on an invoice of ours.
 
     Their charging sessions become void. To bill one differently instead, see `csms session correct`.
     """
-    books = await books_for(ctx)
-    invoice = await _find(books, given.id, "sent")
+    tx = await accounting_for(ctx)
+    invoice = await _find(tx, given.id, "sent")
     rows = await ctx.db.fetch(
         f"""select b.id, b.billid, b.session_id, d.billid is not null as disputed
             from invoice_bills i join bills b on b.id = i.bill_id
@@ -146,7 +146,7 @@ async def credit_invoice(ctx: Context, given: Crediting) -> CreditedInvoice:
     if rows and not (given.bill or given.all or (rows := [row for row in rows if row["disputed"]])):
         raise Conflict(f"no bill on the invoice {given.id} is in dispute; name one with --bill, or give --all")
     chosen = _chosen(given, [row["billid"] for row in rows], "can be credited")
-    await record_review(books, [row["session_id"] for row in rows if row["billid"] in chosen], "void", None)
+    await record_review(tx, [row["session_id"] for row in rows if row["billid"] in chosen], "void", None)
     notes = await ctx.db.fetchval(
         """select array(select distinct note.invoiceid from bills c join invoice_bills its on its.bill_id = c.id
                         join invoices note on note.id = its.invoice_id where c.credits_id = any($1) order by 1)""",
@@ -156,37 +156,37 @@ async def credit_invoice(ctx: Context, given: Crediting) -> CreditedInvoice:
 
 
 @operation("invoice resend", "POST /invoices/{id}/resend", Role.FINANCE, example="3")
-async def resend_invoice(ctx: Context, one: OneInvoice) -> Invoice:
+async def resend_invoice(ctx: Context, one: OneInvoice) -> InvoiceView:
     """Ask the peer to judge a disputed invoice afresh. That is also done once a day."""
-    books = await books_for(ctx)
-    invoice = await _find(books, one.id, "sent")
+    tx = await accounting_for(ctx)
+    invoice = await _find(tx, one.id, "sent")
     if invoice["state"] != "disputed":
         raise Conflict(f"the invoice {one.id} is {invoice['state']}, not disputed")
-    await resend(books, invoice["id"])
-    return Invoice(**invoice)
+    await resend(tx, invoice["id"])
+    return InvoiceView(**invoice)
 
 
 @operation("invoice write-off", "POST /invoices/{id}/write-off", Role.FINANCE, example="3 --reason insolvent")
-async def write_off(ctx: Context, given: WriteOff) -> Invoice:
+async def write_off(ctx: Context, given: WriteOff) -> InvoiceView:
     """Give up what is owed on an invoice of ours. The peer is not told, and a later payment undoes it."""
-    books = await books_for(ctx)
-    invoice = await _find(books, given.id, "sent")
+    tx = await accounting_for(ctx)
+    invoice = await _find(tx, given.id, "sent")
     if invoice["owed"] <= 0:
         raise Conflict(f"nothing is owed on the invoice {given.id}")
     loss = Payment("received", invoice["owed"], invoice["currency"], ctx.now, given.reason, write_off=True)
-    await book_payment(books, loss, peer_id=invoice["peer_id"], invoice_id=invoice["id"])
-    await restate(books, invoice["id"])
-    return Invoice(**await find_invoice(ctx.db, invoice["id"]))
+    await book_payment(tx, loss, peer_id=invoice["peer_id"], invoice_id=invoice["id"])
+    await update_state(tx, invoice["id"])
+    return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
 
-async def _find(books: AccountingTransaction, name: int | str, direction: str) -> Row:
-    invoice = await named_invoice(books.db, name)
+async def _find(tx: AccountingTransaction, name: int | str, direction: str) -> Row:
+    invoice = await named_invoice(tx.db, name)
     if invoice["direction"] != direction:
         raise Conflict(f"we {invoice['direction']} the invoice {name}, and this is for one that we {direction}")
     return invoice
 
 
-def _chosen(given: SomeBills, billids: list[str], what: str) -> set[str]:
+def _chosen(given: InvoiceBills, billids: list[str], what: str) -> set[str]:
     for billid in set(given.bill) - set(billids):
         raise NotFound(f"the invoice {given.id} has no bill {billid} that {what}", field="bill")
     if not billids:

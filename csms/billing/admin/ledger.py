@@ -21,15 +21,15 @@ _DAY = f"coalesce((y.paid_at at time zone (select provider_zone()))::date, {DAY_
 _AT_SITES = "l.bill_id in (select b.id from bills b join sessions s on s.id = b.session_id where s.site_id = any({}))"
 
 
-class OfSite(Input):
+class LedgerSiteFilter(Input):
     site: Name | None = Field(None, description="Only the bills for charging at this site. Payments belong to no site.")
 
 
-class LedgerQuery(ListQuery, Days, OfSite):
+class LedgerQuery(ListQuery, Days, LedgerSiteFilter):
     month: Month | None = Field(None, description="Only this month's, such as 2026-11.")
 
 
-class BalanceQuery(OfSite):
+class BalanceQuery(LedgerSiteFilter):
     month: Month | None = Field(None, description="At the end of this month; by default now.")
 
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from csms.billing.invoices.sent import issue_due
 from csms.billing.session_billing import bill_sessions
-from csms.billing.transaction import books_for, first_open_month
+from csms.billing.transaction import accounting_for, first_open_month
 from csms.common.errors import Conflict
 from csms.db.installation import books_zone
 from csms.db.pool import Db, Row
@@ -28,11 +28,11 @@ class OneMonth(Input):
     month: Month = Field(description="Such as 2026-11.")
 
 
-class Closing(OneMonth):
+class MonthClosing(OneMonth):
     anyway: bool = Field(False, description="Also with loose ends. Once mended, they land in the next month.")
 
 
-class LooseEnd(Output):
+class UnbilledSession(Output):
     session: int
     ended_at: datetime
     charger: str
@@ -52,7 +52,7 @@ class MonthTotal(Output):
     cost_gross: Money = Field(description="Billed by peers, for our drivers.")
 
 
-class Closed(Output):
+class ClosedMonth(Output):
     month: str
     loose_ends: int = Field(description="With those of months that were closed before.")
     invoices_issued: int
@@ -66,31 +66,31 @@ async def list_months(ctx: Context, _: Nothing) -> list[MonthTotal]:
 
 
 @operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11", scope=SiteFiltered())
-async def check_month(ctx: Context, one: OneMonth) -> list[LooseEnd]:
+async def check_month(ctx: Context, one: OneMonth) -> list[UnbilledSession]:
     """List the charging sessions of a month, and of all before it, that cannot be billed as they are."""
-    return await _loose_ends(ctx.db, await _unbilled(ctx.db, first_day(one.month), ctx.site_ids))
+    return await _problems(ctx.db, await _unbilled(ctx.db, first_day(one.month), ctx.site_ids))
 
 
 @operation("month close", "POST /months/{month}/close", Role.FINANCE, example="2026-11")
-async def close_month(ctx: Context, given: Closing) -> Closed:
+async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     """Freeze a month and those before it, for good. What arrives later lands in the next."""
-    books, month = await books_for(ctx), first_day(given.month)
-    if month < books.first_open:
+    tx, month = await accounting_for(ctx), first_day(given.month)
+    if month < tx.first_open:
         raise Conflict(f"{given.month} is closed already")
-    for zone in [books.zone.key, *(row[0] for row in await ctx.db.fetch("select distinct timezone from sites"))]:
+    for zone in [tx.zone.key, *(row[0] for row in await ctx.db.fetch("select distinct timezone from sites"))]:
         if ctx.now.astimezone(ZoneInfo(zone)).date() < month_after(month):
             raise Conflict(f"{given.month} is not over yet in {zone}")
-    await bill_sessions(books, [session["id"] for session in await _unbilled(ctx.db, month)])
-    loose_ends = await _loose_ends(ctx.db, await _unbilled(ctx.db, month))
+    await bill_sessions(tx, [session["id"] for session in await _unbilled(ctx.db, month)])
+    loose_ends = await _problems(ctx.db, await _unbilled(ctx.db, month))
     if (new := sum(not each.passed_over for each in loose_ends)) and not given.anyway:
         raise Conflict(
             f"{new} of its charging sessions cannot be billed as they are; mend them, or give --anyway",
             field="anyway",
         )
     await ctx.db.execute("insert into month_closings values ($1, $2)", month, ctx.now)
-    await books.tell(Kind.MONTH_CLOSED, month=given.month)
-    issued, totals = await issue_due(await books_for(ctx)), await _totals(ctx.db, month)
-    return Closed(month=given.month, loose_ends=len(loose_ends), invoices_issued=len(issued), totals=totals)
+    await tx.emit(Kind.MONTH_CLOSED, month=given.month)
+    issued, totals = await issue_due(await accounting_for(ctx)), await _totals(ctx.db, month)
+    return ClosedMonth(month=given.month, loose_ends=len(loose_ends), invoices_issued=len(issued), totals=totals)
 
 
 async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> list[Row]:
@@ -113,7 +113,7 @@ async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> l
     )
 
 
-async def _loose_ends(db: Db, unbilled: list[Row]) -> list[LooseEnd]:
+async def _problems(db: Db, unbilled: list[Row]) -> list[UnbilledSession]:
     priced = await costs(db, [session for session in unbilled if session["has_payer"] and not session["flags"]])
     found = []
     for session in unbilled:
@@ -129,7 +129,7 @@ async def _loose_ends(db: Db, unbilled: list[Row]) -> list[LooseEnd]:
             problem, detail = "unpriced", str(cause)
         else:
             continue
-        found.append(LooseEnd(**session, session=session["id"], problem=problem, detail=detail))
+        found.append(UnbilledSession(**session, session=session["id"], problem=problem, detail=detail))
     return found
 
 

@@ -8,8 +8,8 @@ from pydantic import Field
 from csms.accounts.drivers import DriverAccount, OneDriver, find_driver
 from csms.accounts.ledger import driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
-from csms.billing.payments.entries import Payment, TypedAmount, book_payment, payable, require_new_reference
-from csms.billing.transaction import books_for
+from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference, valid_amount
+from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid
 from csms.common.money import is_currency, worth_of
 from csms.operations.context import Context
@@ -34,7 +34,7 @@ class DriverPayment(OneDriver):
 @operation("driver pay", "POST /drivers/{name}/pay", Role.FINANCE, example='"Flat 12" --amount 42.50')
 async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAccount:
     """Record a driver's payment or top-up. This moves no money."""
-    books, driver = await books_for(ctx), await find_driver(ctx, given.name)
+    tx, driver = await accounting_for(ctx), await find_driver(ctx, given.name)
     owes = {each.currency: each.owes for each in await driver_balances(ctx.db, driver.id)}
     offered = [row[0] for row in await ctx.db.fetch("select distinct ocpi->>'currency' from tariff_versions")]
     currency, *others = [given.currency] if given.currency else [*owes] or offered or [""]
@@ -42,17 +42,17 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
         raise Invalid("is required, since there is not just one in use", field="currency")
     if currency not in owes and not is_currency(currency):
         raise Invalid(f"{currency} is not a currency; give its ISO 4217 code, such as EUR", field="currency")
-    amount, paid_at = payable(given.amount, currency), placed(given.on, books.zone) if given.on else ctx.now
+    amount, paid_at = valid_amount(given.amount, currency), placed(given.on, tx.zone) if given.on else ctx.now
     if paid_at > ctx.now:
         raise Invalid("is in the future", field="on")
     if given.write_off and amount > max(owes.get(currency, 0), 0):
         raise Conflict(f"{given.name} owes less than {amount} {currency}")
     if not given.anyway:
-        day = paid_at.astimezone(books.zone).date() if given.on else None
-        await require_new_reference(books, given.reference, amount, day=day, driver_id=driver.id)
+        day = paid_at.astimezone(tx.zone).date() if given.on else None
+        await require_new_reference(tx, given.reference, amount, day=day, driver_id=driver.id)
         _require_usual(amount, currency, owes, offered)
     payment = Payment("received", amount, currency, paid_at, given.reference, write_off=given.write_off)
-    await book_payment(books, payment, driver_id=driver.id)
+    await book_payment(tx, payment, driver_id=driver.id)
     ctx.announce(ACCESS_CHANGED, None)
     return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
 

@@ -6,14 +6,14 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from csms.billing.admin.bills import bill_rows
 from csms.billing.admin.invoices import OneInvoice
-from csms.billing.admin.provider import ourselves
-from csms.billing.admin.statements import StatementQuery, chosen, kwh
+from csms.billing.admin.provider import provider_view
+from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
 from csms.billing.documents.rendering import printable_page
 from csms.billing.invoices.views import bills_on, invoice_detail, named_invoice, vat_totals
 from csms.billing.parties import complete_parties, require_our_details
 from csms.billing.transaction import first_open_month
+from csms.billing.views import bill_rows
 from csms.common.errors import Conflict, NotFound
 from csms.db.installation import books_zone
 from csms.db.pool import Row
@@ -36,7 +36,7 @@ from csms.operations.token_masks import hide_tokens
 )
 async def print_statements(ctx: Context, query: StatementQuery) -> Download:
     """Save the drivers' statements as a page to print, with each driver on a new sheet."""
-    choice = await chosen(ctx, query)
+    choice = await statement_scope(ctx, query)
     its = choice.narrow_bills(KeysetQuery(ListQuery(), "b.id"))
     async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
         rows = await choice.rows(db)
@@ -64,7 +64,7 @@ async def print_statements(ctx: Context, query: StatementQuery) -> Download:
         "provisional": month and month >= await first_open_month(ctx.db),
     }
     return await printable_page(
-        "csms.billing.documents", "statements", statements=statements(), us=await ourselves(ctx.db, ""), **about
+        "csms.billing.documents", "statements", statements=statements(), us=await provider_view(ctx.db, ""), **about
     )
 
 

@@ -41,7 +41,7 @@ class ProviderView(Output):
 @operation("provider show", "GET /provider", Role.VIEWER)
 async def show_provider(ctx: Context, _: Nothing) -> ProviderView:
     """Show who we are to peers and on paper."""
-    return await ourselves(ctx.db, ctx.services.addresses.ispcp_url)
+    return await provider_view(ctx.db, ctx.services.addresses.ispcp_url)
 
 
 @operation(
@@ -57,10 +57,10 @@ async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
     ):
         ctx.announce(SITE_CHANGED, site_id)
     ctx.announce(FLEET_CHANGED, None)
-    return await ourselves(ctx.db, ctx.services.addresses.ispcp_url)
+    return await provider_view(ctx.db, ctx.services.addresses.ispcp_url)
 
 
-async def ourselves(db: Db, url: str) -> ProviderView:
+async def provider_view(db: Db, url: str) -> ProviderView:
     (row,) = await db.fetch(
         """select provider_id as id, legal_name, address, vat_id, vat, payment_details, provider_zone() as timezone,
                   array(select name from sites where timezone <> provider_zone() order by lower(name))

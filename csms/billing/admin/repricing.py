@@ -4,7 +4,7 @@ from pydantic import Field
 
 from csms.authorization.tokens.local import holder_sql
 from csms.billing.session_billing import bill_sessions, choose_tariffs_again
-from csms.billing.transaction import books_for
+from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
@@ -33,7 +33,7 @@ class PriceChange(Output):
     currency: str
 
 
-class Repriced(Output):
+class RepricingResult(Output):
     sessions: int
     in_closed_months: int = Field(description="They were left as they are.")
     held: int = Field(description="They wait for review, and keep the bills that they have.")
@@ -42,7 +42,7 @@ class Repriced(Output):
 
 
 @operation("session reprice", "POST /repricings", Role.FINANCE, example="--from 2026-11-01 --to 2026-11-30 --dry-run")
-async def reprice(ctx: Context, given: Repricing) -> Repriced:
+async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
     """Price charging sessions again, after a wrong or missing tariff. A token's first driver is filled in too.
 
     Mend the tariff first, with the --from of `tariff set` or `tariff assign`. Bills in closed months are left,
@@ -50,7 +50,7 @@ async def reprice(ctx: Context, given: Repricing) -> Repriced:
     """
     if given.last < given.first:
         raise Invalid("is before --from", field="to")
-    books = await books_for(ctx)
+    tx = await accounting_for(ctx)
     rows = await ctx.db.fetch(
         """select s.id, coalesce(b.month < $5, false) as closed
            from sessions s left join sites site on site.id = s.site_id left join bills b on b.id = s.bill_id
@@ -59,8 +59,8 @@ async def reprice(ctx: Context, given: Repricing) -> Repriced:
         given.first,
         given.last,
         (await find_place(ctx.db, given.site)).site_id if given.site else None,
-        books.zone.key,
-        books.first_open,
+        tx.zone.key,
+        tx.first_open,
     )
     ids = [row["id"] for row in rows if not row["closed"]]
     if len(ids) > _MAX_REPRICED:
@@ -80,10 +80,10 @@ async def reprice(ctx: Context, given: Repricing) -> Repriced:
             cost=new.amount if new else None,
             currency=next(bill.currency for bill in (new, old) if bill),
         )
-        for session_id, old, new in await bill_sessions(books, ids)
+        for session_id, old, new in await bill_sessions(tx, ids)
     ]
     held = await ctx.db.fetchval(f"select count(*) from sessions s where id = any($1) and {HELD_SQL}", ids)
     ctx.dry_run = given.dry_run
-    return Repriced(
+    return RepricingResult(
         sessions=len(ids), in_closed_months=len(rows) - len(ids), held=held, dry_run=given.dry_run, changes=changes
     )

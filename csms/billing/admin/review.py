@@ -8,7 +8,7 @@ from pydantic import Field
 
 from csms.accounts.drivers import find_driver
 from csms.billing.session_billing import bill_sessions, choose_tariffs_again
-from csms.billing.transaction import AccountingTransaction, books_for
+from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.db.pool import Row
 from csms.operations.context import Context
@@ -27,11 +27,11 @@ from csms.tariffs.versions import find_tariff
 _FILLS_ANY_CAR_KWH = 200
 
 
-class Review(OneSession):
+class SessionReview(OneSession):
     note: Annotated[Note | None, Unaudited] = Field(None, description="Why, for whoever looks later.")
 
 
-class Correction(Review):
+class SessionCorrection(SessionReview):
     kwh: Annotated[Decimal, Field(ge=0, le=100_000, decimal_places=6), DecimalComma] | None = Field(
         None, description="The energy. It counts as drawn evenly, with no idling."
     )
@@ -55,15 +55,13 @@ class Correction(Review):
 
 
 @operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=SiteScoped(id=SESSION))
-async def approve(ctx: Context, review: Review) -> SessionView:
+async def approve(ctx: Context, review: SessionReview) -> SessionView:
     """Bill a flagged or a void charging session as it stands."""
-    books = await books_for(ctx)
-    session = await _ended(books, review.id)
+    tx = await accounting_for(ctx)
+    session = await _ended(tx, review.id)
     if not (session["flags"] or session["review"] == "void"):
         raise Conflict(f"the charging session {review.id} has no flag to approve")
-    await record_review(
-        books, [review.id], "corrected" if session["review"] == "corrected" else "approved", review.note
-    )
+    await record_review(tx, [review.id], "corrected" if session["review"] == "corrected" else "approved", review.note)
     return await _reviewed(ctx, review.id)
 
 
@@ -74,11 +72,11 @@ async def approve(ctx: Context, review: Review) -> SessionView:
     example='17 --note "faulty meter"',
     scope=SiteScoped(id=SESSION),
 )
-async def void(ctx: Context, review: Review) -> SessionView:
+async def void(ctx: Context, review: SessionReview) -> SessionView:
     """Bill nobody for a charging session. A bill that it has is credited."""
-    books = await books_for(ctx)
-    await _ended(books, review.id)
-    await record_review(books, [review.id], "void", review.note)
+    tx = await accounting_for(ctx)
+    await _ended(tx, review.id)
+    await record_review(tx, [review.id], "void", review.note)
     return await find_session(ctx, review.id)
 
 
@@ -89,16 +87,16 @@ async def void(ctx: Context, review: Review) -> SessionView:
     example="17 --kwh 12.4",
     scope=SiteScoped(id=SESSION, closed=["driver", "tariff"]),
 )
-async def correct(ctx: Context, given: Correction) -> SessionView:
+async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
     """Correct a charging session, and bill it unless a flag that this does not answer still holds it.
 
     A bill that it has is credited. Its readings stay as they came.
     """
     if not given.model_dump(exclude={"id", "note", "anyway"}, exclude_none=True):
         raise Invalid("give --kwh, --start, --end, --driver or --tariff; or see csms session approve")
-    books = await books_for(ctx)
-    session = await _ended(books, given.id)
-    zone = ZoneInfo(session["timezone"]) if session["timezone"] else books.zone
+    tx = await accounting_for(ctx)
+    session = await _ended(tx, given.id)
+    zone = ZoneInfo(session["timezone"]) if session["timezone"] else tx.zone
     start, end = (placed(text, zone) if text else None for text in (given.start, given.end))
     if (start or end) and not (start or session["started_at"]) <= (end or session["ended_at"]) <= ctx.now:
         raise Invalid("it must end after it began, and not in the future", field="end" if end else "start")
@@ -139,20 +137,20 @@ async def correct(ctx: Context, given: Correction) -> SessionView:
         given.note,
         given.kwh is not None,
     )
-    await bill_sessions(books, [given.id])
+    await bill_sessions(tx, [given.id])
     return await _reviewed(ctx, given.id, awaits_events=session["awaits_events"])
 
 
-async def record_review(books: AccountingTransaction, session_ids: list[int], review: str, note: str | None) -> None:
+async def record_review(tx: AccountingTransaction, session_ids: list[int], review: str, note: str | None) -> None:
     """Approve all of their flags, and bring the books into line."""
-    await books.db.execute(
+    await tx.db.execute(
         """update sessions set review = $2, approved_flags = flags, review_note = coalesce($3, review_note),
                                awaits_events = false where id = any($1)""",
         session_ids,
         review,
         note,
     )
-    await bill_sessions(books, session_ids, approving=True)
+    await bill_sessions(tx, session_ids, approving=True)
 
 
 async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = False) -> SessionView:
@@ -162,8 +160,8 @@ async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = Fals
     return session
 
 
-async def _ended(books: AccountingTransaction, session_id: int) -> Row:
-    session = await books.db.fetchrow(
+async def _ended(tx: AccountingTransaction, session_id: int) -> Row:
+    session = await tx.db.fetchrow(
         f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select timezone from sites where id = s.site_id)
             from sessions s where id = $1 for update""",
         session_id,

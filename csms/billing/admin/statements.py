@@ -9,7 +9,7 @@ from pydantic import Field
 from csms.accounts.ledger import LedgerAccount, balance_sql
 from csms.accounts.list_filters import driver_named
 from csms.auth.site_limits import wanted_sites
-from csms.billing.list_filters import Extent
+from csms.billing.list_filters import BillFilter
 from csms.common.money import written
 from csms.db.installation import books_zone
 from csms.db.pool import Db, Row
@@ -60,7 +60,7 @@ class StatementLine(BilledLine):
     owes: Money = Field(description="At the end of the month. Negative: credit.")
 
 
-class ChosenLine(BilledLine):
+class FilteredStatementLine(BilledLine):
     """For a site, or for some days, it has only the bills: payments and balances belong to whole months."""
 
     brought_forward: Money | None = None
@@ -69,17 +69,17 @@ class ChosenLine(BilledLine):
     owes: Money | None = Field(None, description="At the end of the month. Negative: credit.")
 
 
-class Choice(NamedTuple):
+class StatementScope(NamedTuple):
     """What a statement covers."""
 
     month: date | None
     driver_id: int | None
-    extent: Extent
+    extent: BillFilter
 
     @property
     def whole_month(self) -> date | None:
         """The month, unless only some of its bills are chosen."""
-        return self.month if self.extent == Extent(None, None, None) else None
+        return self.month if self.extent == BillFilter(None, None, None) else None
 
     @property
     def period(self) -> str:
@@ -103,9 +103,9 @@ class Choice(NamedTuple):
             *bills.values,
         )
 
-    def line(self, row: Row) -> ChosenLine:
+    def line(self, row: Row) -> FilteredStatementLine:
         amounts = _amounts(row, (*_BILLED, *_BALANCES) if self.whole_month else _BILLED)
-        return ChosenLine(**{**row, **amounts, "month": self.period})
+        return FilteredStatementLine(**{**row, **amounts, "month": self.period})
 
 
 @operation(
@@ -116,12 +116,12 @@ class Choice(NamedTuple):
     columns=["driver", "reference", "sessions", "kwh", "net", "vat", "gross", "currency", "paid", "owes"],
     scope=SiteFiltered(site=SITE),
 )
-async def statement(ctx: Context, query: StatementPage) -> list[ChosenLine]:
+async def statement(ctx: Context, query: StatementPage) -> list[FilteredStatementLine]:
     """Show what each driver is billed for a month, roaming included, and what they owe at its end.
 
     For a site, or for some days, it sums only the bills.
     """
-    choice = await chosen(ctx, query)
+    choice = await statement_scope(ctx, query)
     currency, _, name = (query.position(str) or "").partition(" ")
     page = KeysetQuery(query, _ORDER).searching("d.name", "d.reference", "currency")
     page.where("lower(d.name) >= lower({})", name or None)
@@ -130,13 +130,13 @@ async def statement(ctx: Context, query: StatementPage) -> list[ChosenLine]:
     return page.page([*map(choice.line, rows)], lambda line: f"{line.currency} {line.driver}")
 
 
-async def chosen(ctx: Context, query: StatementQuery) -> Choice:
+async def statement_scope(ctx: Context, query: StatementQuery) -> StatementScope:
     if query.month or query.first or query.last:
         month = first_day(query.month) if query.month else None
     else:
         month = ctx.now.astimezone(await books_zone(ctx.db)).date().replace(day=1)
-    extent = Extent(await wanted_sites(ctx, query.site), query.first, query.last)
-    return Choice(month, await driver_named(ctx, query.driver), extent)
+    extent = BillFilter(await wanted_sites(ctx, query.site), query.first, query.last)
+    return StatementScope(month, await driver_named(ctx, query.driver), extent)
 
 
 async def statement_rows(db: Db, month: date, driver_id: int | None, page: KeysetQuery | None = None) -> list[Row]:

@@ -6,9 +6,10 @@ from datetime import timedelta
 from csms.authorization.tokens.local import holder_sql, token_named_sql
 from csms.authorization.tokens.spelling import token_key
 from csms.billing.bills import CREDITED_SQL, BillEntry, book
-from csms.billing.invoices.state import conclude, put_on_invoice, restate
-from csms.billing.invoices.validation import Booked, Given, Holder, OurRecords, objections, verdict_on
-from csms.billing.resale import pass_on, pass_on_credits, resale_terms
+from csms.billing.invoices.decisions import record_decision
+from csms.billing.invoices.state import put_on_invoice, update_state
+from csms.billing.peer_bills.check import Booked, Given, Holder, OurRecords, objections, verdict_on
+from csms.billing.peer_bills.resale import pass_on, pass_on_credits, resale_terms
 from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db
 from ispcp import Bill, PaymentRequest, Verdict
@@ -33,14 +34,14 @@ async def standing_verdict(db: Db, peer_id: int, invoice: PaymentRequest) -> Ver
 
 
 async def receive_invoice(
-    books: AccountingTransaction,
+    tx: AccountingTransaction,
     peer_id: int,
     invoice: PaymentRequest,
     fetched: Mapping[str, Bill],
     reviewed: Collection[str] = (),
 ) -> Verdict:
     """`fetched` also has the bills that its credits name."""
-    db = books.db
+    db = tx.db
     if verdict := await standing_verdict(db, peer_id, invoice):
         return verdict
     invoice_id = await db.fetchval(
@@ -52,7 +53,7 @@ async def receive_invoice(
         invoice.billids,
         invoice.amount,
         invoice.currency,
-        min(invoice.issued_at or books.now, books.now),
+        min(invoice.issued_at or tx.now, tx.now),
         invoice.due_on,
     )
     known = await db.fetch(
@@ -66,7 +67,7 @@ async def receive_invoice(
     # A bill never changes, so the copy in our books outranks what the peer says now.
     bills = {**fetched, **{row["billid"]: Bill.model_validate(row["document"]) for row in known}}
     booked = {billid: Booked(*rest) for billid, _, *rest in known}
-    records = await _records(books, peer_id, invoice, bills, booked, reviewed)
+    records = await _records(tx, peer_id, invoice, bills, booked, reviewed)
     found = objections(invoice, bills, records)
     await db.execute(
         "update invoices set credit_note = $2 where id = $1",
@@ -78,15 +79,13 @@ async def receive_invoice(
         "insert into disputed_bills values ($1, $2, $3, $4)",
         [(invoice_id, billid, why, bills[billid].wire() if billid in bills else None) for billid, why in found.items()],
     )
-    await _book(
-        books, peer_id, invoice_id, [billid for billid in invoice.billids if billid not in found], bills, records
-    )
-    await conclude(books, invoice_id, verdict := verdict_on(found))
+    await _book(tx, peer_id, invoice_id, [billid for billid in invoice.billids if billid not in found], bills, records)
+    await record_decision(tx, invoice_id, verdict := verdict_on(found))
     return verdict
 
 
 async def _book(
-    books: AccountingTransaction,
+    tx: AccountingTransaction,
     peer_id: int,
     invoice_id: int,
     accepted: list[str],
@@ -101,7 +100,7 @@ async def _book(
     cancelled = [bills[billid] for billid in credits if billid not in keys]
 
     def entry(bill: Bill, **links: int | None) -> BillEntry:
-        return BillEntry(bill, "received", books.month(bill.end), peer_id, **links)
+        return BillEntry(bill, "received", tx.month(bill.end), peer_id, **links)
 
     def leave(bill: Bill) -> Given | None:
         given = records.given.get(bill.authid or "")
@@ -109,23 +108,21 @@ async def _book(
 
     entries = [entry(bill, authorization_id=given.id if (given := leave(bill)) else None) for bill in charges]
     entries += map(entry, cancelled)
-    keys |= zip((each.bill.billid for each in entries), await book(books, entries), strict=True)
+    keys |= zip((each.bill.billid for each in entries), await book(tx, entries), strict=True)
     entries = [entry(credit, credits_id=keys[billid]) for billid, credit in credits.items()]
-    keys |= zip((each.bill.billid for each in entries), await book(books, entries), strict=True)
-    await put_on_invoice(books, invoice_id, [keys[billid] for billid in accepted])
+    keys |= zip((each.bill.billid for each in entries), await book(tx, entries), strict=True)
+    await put_on_invoice(tx, invoice_id, [keys[billid] for billid in accepted])
 
     payers = [(leave(bill) or records.holders[bill.billid]).driver_id for bill in charges]
-    await pass_on(
-        books, peer_id, [(keys[b.billid], b, payer) for b, payer in zip(charges, payers, strict=True) if payer]
-    )
+    await pass_on(tx, peer_id, [(keys[b.billid], b, payer) for b, payer in zip(charges, payers, strict=True) if payer])
     if credits:
-        await pass_on_credits(books, [keys[credit.billid] for credit in credits.values()])
-        await _correct_invoices(books, peer_id, [keys[billid] for billid in credits])
+        await pass_on_credits(tx, [keys[credit.billid] for credit in credits.values()])
+        await _correct_invoices(tx, peer_id, [keys[billid] for billid in credits])
 
 
-async def _correct_invoices(books: AccountingTransaction, peer_id: int, credited_ids: list[int]) -> None:
+async def _correct_invoices(tx: AccountingTransaction, peer_id: int, credited_ids: list[int]) -> None:
     """A credit ends every dispute about its bill."""
-    rows = await books.db.fetch(
+    rows = await tx.db.fetch(
         """with ended as (delete from disputed_bills d using invoices i, bills b
                           where i.id = d.invoice_id and i.peer_id = $1 and i.direction = 'received'
                             and b.id = any($2) and b.billid = d.billid and b.currency = i.currency
@@ -137,18 +134,18 @@ async def _correct_invoices(books: AccountingTransaction, peer_id: int, credited
         credited_ids,
     )
     for (invoice_id,) in rows:
-        await restate(books, invoice_id)
+        await update_state(tx, invoice_id)
 
 
 async def _records(
-    books: AccountingTransaction,
+    tx: AccountingTransaction,
     peer_id: int,
     invoice: PaymentRequest,
     bills: Mapping[str, Bill],
     booked: Mapping[str, Booked],
     reviewed: Collection[str],
 ) -> OurRecords:
-    given = await books.db.fetch(
+    given = await tx.db.fetch(
         f"""select a.authid, a.id, a.userid, a.driver_id, a.expires_at,
                    (select min(b.billid) from bills b where b.authorization_id = a.id and not {CREDITED_SQL}),
                    a.created_at, a.quoted_tariff
@@ -157,7 +154,7 @@ async def _records(
         [bill.authid for bill in bills.values() if bill.authid],
     )
     unvouched = [bill for bill in bills.values() if not bill.authid or bill.billid in reviewed]
-    holders = await books.db.fetch(
+    holders = await tx.db.fetch(
         f"""select billid, {holder_sql("t.id", "at")},
                    t.state = 'active' and t.site_ids is null and tstzrange(t.valid_from, null) @> at
                    and tstzrange(null, t.valid_until) @> at
@@ -165,9 +162,9 @@ async def _records(
             join tokens t on t.id = {token_named_sql("userid")}""",
         [bill.billid for bill in unvouched],
         [bill.userid for bill in unvouched],
-        [min(bill.start, books.now) for bill in unvouched],
+        [min(bill.start, tx.now) for bill in unvouched],
     )
-    offline_left = await books.db.fetchval(
+    offline_left = await tx.db.fetchval(
         f"""select case when p.state = 'active' then p.offline_cap else 0 end - case when $4 then (
                 select coalesce(sum(gross), 0) from bills b
                 where b.peer_id = p.id and b.direction = 'received' and b.currency = $2 and b.issued_at > $3
@@ -175,9 +172,9 @@ async def _records(
             from peers p where p.id = $1""",
         peer_id,
         invoice.currency,
-        books.now - _OFFLINE_CAP_SPAN,
+        tx.now - _OFFLINE_CAP_SPAN,
         bool(unvouched),
     )
     by_authid = {authid: Given(*rest) for authid, *rest in given}
-    by_billid, resale = {billid: Holder(*rest) for billid, *rest in holders}, await resale_terms(books.db, peer_id)
-    return OurRecords(by_authid, booked, by_billid, reviewed, offline_left, books.now, resale)
+    by_billid, resale = {billid: Holder(*rest) for billid, *rest in holders}, await resale_terms(tx.db, peer_id)
+    return OurRecords(by_authid, booked, by_billid, reviewed, offline_left, tx.now, resale)

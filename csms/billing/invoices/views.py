@@ -6,16 +6,16 @@ from decimal import Decimal
 
 from pydantic import Field
 
-from csms.billing.admin.bills import BillView, bill_rows
 from csms.billing.bills import Direction
-from csms.billing.invoices.state import State
+from csms.billing.invoices.state import InvoiceState
+from csms.billing.views import BillView, bill_rows
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
 
 
-class Invoice(Output):
+class InvoiceView(Output):
     id: int
     number: str = Field(description="What its sender calls it.")
     peer: str
@@ -26,11 +26,11 @@ class Invoice(Output):
     amount: Money
     owed: Money = Field(description="Of a received one, without the bills in dispute. Negative: a refund is due.")
     currency: str
-    state: State
+    state: InvoiceState
     reason: str | None = Field(description="Why it, or our payment of it, is disputed.")
 
 
-class CreditedInvoice(Invoice):
+class CreditedInvoice(InvoiceView):
     new_credit_notes: list[str] = Field(description="Their numbers.")
 
 
@@ -58,7 +58,7 @@ class InvoicePayment(Output):
     reference: str
 
 
-class InvoiceDetail(Invoice):
+class InvoiceDetail(InvoiceView):
     seller: dict[str, str | None] | None = Field(description="On one that we sent, as it was then.")
     buyer: dict[str, str | None] | None
     reverse_charge: bool

@@ -28,14 +28,14 @@ class Payment(NamedTuple):
     write_off: bool = False
 
 
-def payable(amount: Decimal, currency: str) -> Decimal:
+def valid_amount(amount: Decimal, currency: str) -> Decimal:
     if not amount or rounded(amount, currency) != amount:
         raise Invalid(f"has more decimals than {currency}" if amount else "must not be 0", field="amount")
     return rounded(amount, currency)
 
 
 async def require_new_reference(
-    books: AccountingTransaction,
+    tx: AccountingTransaction,
     reference: str,
     amount: Decimal,
     *,
@@ -44,7 +44,7 @@ async def require_new_reference(
     invoice_id: int | None = None,
 ) -> None:
     """Refuse a payment that is in the books already. With a `day`, a standing order's other payments do not count."""
-    latest = await books.db.fetchrow(
+    latest = await tx.db.fetchrow(
         """select amount, currency, (paid_at at time zone $5)::date as day from payments
            where (driver_id = $2 or invoice_id = $3) and lower(reference) = lower($1) and reference <> ''
              and ($4::date is null or (paid_at at time zone $5)::date = $4) order by id desc limit 1""",
@@ -52,7 +52,7 @@ async def require_new_reference(
         driver_id,
         invoice_id,
         day,
-        books.zone.key,
+        tx.zone.key,
     )
     if latest and (latest["amount"] > 0) == (amount > 0):  # otherwise one of the two undoes the other
         known = f"{latest['amount']} {latest['currency']} of {latest['day']}"
@@ -60,15 +60,15 @@ async def require_new_reference(
 
 
 async def book_payment(
-    books: AccountingTransaction,
+    tx: AccountingTransaction,
     payment: Payment,
     *,
     peer_id: int | None = None,
     driver_id: int | None = None,
     invoice_id: int | None = None,
 ) -> int:
-    month = books.month(payment.paid_at)
-    payment_id: int = await books.db.fetchval(
+    month = tx.month(payment.paid_at)
+    payment_id: int = await tx.db.fetchval(
         """insert into payments (direction, amount, currency, paid_at, reference, paymentid, write_off,
                                  peer_id, driver_id, invoice_id, month)
            values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) returning id""",
@@ -84,5 +84,5 @@ async def book_payment(
         debtor = LedgerAccount.PEER_RECEIVABLE if peer_id else LedgerAccount.DRIVER_RECEIVABLE
         sides = LedgerAccount.WRITTEN_OFF if payment.write_off else LedgerAccount.BANK, debtor
     cause = LedgerReference(month, payment.currency, peer_id, driver_id, payment_id=payment_id)
-    await ledger.post(books.db, [LedgerTransfer(*sides, payment.amount, cause)], books.now)
+    await ledger.post(tx.db, [LedgerTransfer(*sides, payment.amount, cause)], tx.now)
     return payment_id

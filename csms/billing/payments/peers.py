@@ -2,8 +2,8 @@
 
 from decimal import Decimal
 
-from csms.billing.invoices.state import restate, sums
-from csms.billing.payments.entries import Payment, book_payment, payable
+from csms.billing.invoices.state import invoice_sums, update_state
+from csms.billing.payments.entries import Payment, book_payment, valid_amount
 from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.errors import Conflict, Invalid
@@ -12,7 +12,7 @@ from csms.events.log import Kind
 from ispcp import PaymentNotice, Verdict
 
 
-async def pay(books: AccountingTransaction, invoice: Row, amount: Decimal | None, reference: str) -> None:
+async def pay(tx: AccountingTransaction, invoice: Row, amount: Decimal | None, reference: str) -> None:
     """By default all that is owed, which is negative where a credit has come after our payment."""
     owed, currency = invoice["owed"], invoice["currency"]
     if invoice["direction"] == "sent":
@@ -21,15 +21,15 @@ async def pay(books: AccountingTransaction, invoice: Row, amount: Decimal | None
         raise Conflict(f"{invoice['id']} is a credit note, and has been taken off the invoice that it corrects")
     if not owed:
         raise Conflict(f"the invoice {invoice['id']} is {invoice['state']}, and nothing on it can be paid")
-    amount = owed if amount is None else payable(amount, currency)
+    amount = owed if amount is None else valid_amount(amount, currency)
     if not 0 < amount / owed <= 1:
         raise Invalid(f"must be part of the {owed} {currency} that is owed", field="amount")
-    await _book(books, invoice, Payment("sent", amount, currency, books.now, reference), Kind.PAYMENT_MADE)
+    await _book(tx, invoice, Payment("sent", amount, currency, tx.now, reference), Kind.PAYMENT_MADE)
 
 
-async def receive_payment(books: AccountingTransaction, peer_id: int, notice: PaymentNotice) -> Verdict:
+async def receive_payment(tx: AccountingTransaction, peer_id: int, notice: PaymentNotice) -> Verdict:
     """One for a credit note counts towards the invoice that it corrects."""
-    invoice = await books.db.fetchrow(
+    invoice = await tx.db.fetchrow(
         """select i.* from invoices named join invoices i on i.id = case when not named.credit_note then named.id else (
                select min(its.invoice_id) from invoice_bills own join bills c on c.id = own.bill_id
                join invoice_bills its on its.bill_id = c.credits_id where own.invoice_id = named.id) end
@@ -39,7 +39,7 @@ async def receive_payment(books: AccountingTransaction, peer_id: int, notice: Pa
     )
     if invoice is None:
         return _disputed("the invoice is unknown")
-    known = await books.db.fetchrow(
+    known = await tx.db.fetchrow(
         """select invoice_id, amount, currency from payments
            where peer_id = $1 and direction = 'received' and paymentid = $2""",
         peer_id,
@@ -51,22 +51,22 @@ async def receive_payment(books: AccountingTransaction, peer_id: int, notice: Pa
     if notice.currency != invoice["currency"]:
         return _disputed(f"the invoice is in {invoice['currency']}")
     # Up to the invoice's own amount, because a payment may have crossed a credit note or a write-off on its way.
-    found = await sums(books.db, invoice["id"])
+    found = await invoice_sums(tx.db, invoice["id"])
     owed = found.owed + found.written_off
     within = found.credited - found.refunded <= notice.amount <= invoice["amount"] - found.paid
     if not notice.amount or not within or (0 < notice.amount < owed and not notice.partial):
         return _disputed(f"{owed} {invoice['currency']} is owed")
     payment = Payment("received", notice.amount, notice.currency, notice.paid_at, notice.reference, notice.paymentid)
-    await _book(books, invoice, payment, Kind.PAYMENT_RECEIVED)
+    await _book(tx, invoice, payment, Kind.PAYMENT_RECEIVED)
     return Verdict(status="accepted")
 
 
-async def record_objection(books: AccountingTransaction, invoice_id: int, reason: str | None) -> None:
+async def record_objection(tx: AccountingTransaction, invoice_id: int, reason: str | None) -> None:
     """The host disputes a payment of ours. It stays in our books, and people must sort it out."""
-    await books.db.execute(
+    await tx.db.execute(
         "update invoices set payment_objection = $2 where id = $1", invoice_id, f"our payment is disputed: {reason}"
     )
-    await books.tell(Kind.PAYMENT_DISPUTED, invoice_id=invoice_id, reason=reason)
+    await tx.emit(Kind.PAYMENT_DISPUTED, invoice_id=invoice_id, reason=reason)
     logs.warning("payment disputed", invoice=invoice_id, reason=reason)
 
 
@@ -74,7 +74,7 @@ def _disputed(reason: str) -> Verdict:
     return Verdict(status="disputed", reason=reason)
 
 
-async def _book(books: AccountingTransaction, invoice: Row, payment: Payment, kind: Kind) -> None:
-    payment_id = await book_payment(books, payment, peer_id=invoice["peer_id"], invoice_id=invoice["id"])
-    await restate(books, invoice["id"])
-    await books.tell(kind, invoice_id=invoice["id"], payment_id=payment_id)
+async def _book(tx: AccountingTransaction, invoice: Row, payment: Payment, kind: Kind) -> None:
+    payment_id = await book_payment(tx, payment, peer_id=invoice["peer_id"], invoice_id=invoice["id"])
+    await update_state(tx, invoice["id"])
+    await tx.emit(kind, invoice_id=invoice["id"], payment_id=payment_id)

@@ -5,13 +5,13 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from csms.accounts.peer_fields import OnePeer
 from csms.accounts.peers import find_peer
 from csms.common.errors import Conflict
 from csms.common.text import MAX_FILE_BYTES
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
 from csms.operations.principal import Role
+from csms.roaming.admin.peer_fields import OnePeer
 from csms.tariffs.moments import Day
 from ispcp import Bill, PaymentRequest
 from ispcp.values import Amount, Id, Instant, Text
@@ -39,7 +39,7 @@ class SharedBooks(BaseModel):
     invoices: list[SharedInvoice]
 
 
-class Extract(OnePeer):
+class PeerExport(OnePeer):
     first: Day | None = Field(None, alias="from", description="Leave out what was settled before this day.")
 
 
@@ -70,7 +70,7 @@ _BOOKS = """
 @operation(
     "peer export", "GET /peers/{id}/books", Role.ADMIN, example="BETA --from 2027-01-31 --out books-for-beta.json"
 )
-async def export_books(ctx: Context, given: Extract) -> Download:
+async def export_books(ctx: Context, given: PeerExport) -> Download:
     """Save our invoices, bills and payments with a peer, for its `csms peer recover` after a restore.
 
     It holds the bills as they were exchanged, with the tokens that they name. Pass it on as you would a backup.

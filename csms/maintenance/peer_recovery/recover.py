@@ -5,14 +5,13 @@ from typing import Literal
 
 from pydantic import Field
 
-from csms.accounts.peer_fields import OnePeer
 from csms.accounts.peers import find_peer
 from csms.billing.bills import CREDITED_SQL
 from csms.billing.invoices.received import receive_invoice
-from csms.billing.invoices.sent import await_invoice
-from csms.billing.invoices.state import restate
+from csms.billing.invoices.sent import queue_for_invoicing
+from csms.billing.invoices.state import update_state
 from csms.billing.payments.entries import Payment, book_payment
-from csms.billing.transaction import AccountingTransaction, books_for
+from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import BadFile, Conflict
 from csms.db.pool import Row
 from csms.maintenance.peer_recovery.export import SharedBooks, SharedInvoice
@@ -22,17 +21,18 @@ from csms.operations.declare import Output, operation
 from csms.operations.fields import Money
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
+from csms.roaming.admin.peer_fields import OnePeer
 from ispcp.values import first_fault, load_object
 
 Direction = Literal["sent", "received"]
 
 
-class Recovery(OnePeer):
+class PeerRecovery(OnePeer):
     file: Upload | None = Field(None, description="From its csms peer export. Leave it out if nothing was lost.")
     dry_run: bool = Field(False, description="Show what would be entered, and change nothing.")
 
 
-class Entered(Output):
+class RecoveredEntry(Output):
     kind: Literal["invoice", "payment"]
     direction: Direction
     invoice: str
@@ -41,21 +41,21 @@ class Entered(Output):
 
 
 @operation("peer recover", "POST /peers/{id}/recover", Role.FINANCE, example="BETA --file books.json --dry-run")
-async def recover(ctx: Context, given: Recovery) -> list[Entered]:
+async def recover(ctx: Context, given: PeerRecovery) -> list[RecoveredEntry]:
     """After a restore, enter the invoices and payments that a peer has and we have lost, and go on invoicing it.
 
     This takes the peer's word, so try it with --dry-run and compare the payments with your bank's statement.
     """
     peer, us, entered = await find_peer(ctx.db, given.id), ctx.services.provider_id, []
     shared = await asyncio.to_thread(_read, given.file, peer.provider_id, us) if given.file else []
-    books, ctx.dry_run = await books_for(ctx), given.dry_run
+    tx, ctx.dry_run = await accounting_for(ctx), given.dry_run
     credited = {
         bill.credits for each in shared for bill in each.bills if bill.credits and bill.billid not in each.disputed
     }
     for invoice in shared:
         direction: Direction = "sent" if invoice.host.lower() == us.lower() else "received"
-        entered += await _enter(books, peer.id, direction, invoice, credited)
-    await _release_held_bills(books, peer.id)
+        entered += await _enter(tx, peer.id, direction, invoice, credited)
+    await _release_held_bills(tx, peer.id)
     return entered
 
 
@@ -70,12 +70,12 @@ def _read(file: Upload, peer: str, us: str) -> list[SharedInvoice]:
 
 
 async def _enter(
-    books: AccountingTransaction, peer_id: int, direction: Direction, shared: SharedInvoice, credited: set[str]
-) -> list[Entered]:
+    tx: AccountingTransaction, peer_id: int, direction: Direction, shared: SharedInvoice, credited: set[str]
+) -> list[RecoveredEntry]:
     request, number = shared.request, shared.request.invoiceid
 
     async def ours() -> Row | None:
-        return await books.db.fetchrow(
+        return await tx.db.fetchrow(
             "select * from invoices where (peer_id, direction, invoiceid) = ($1, $2, $3)", peer_id, direction, number
         )
 
@@ -88,31 +88,31 @@ async def _enter(
         # One that was credited later is booked with its credit note, so that its driver is not billed for it meanwhile.
         withheld = (credited & {*request.billids}) - {bill.credits for bill in shared.bills}
         bills = {bill.billid: bill for bill in shared.bills if bill.billid not in withheld}
-        await receive_invoice(books, peer_id, request, bills, accepted)
+        await receive_invoice(tx, peer_id, request, bills, accepted)
     elif not known:
-        await enter_lost_invoice(books, peer_id, shared)
+        await enter_lost_invoice(tx, peer_id, shared)
     invoice = await ours()
     assert invoice
     facts = {"invoice": number, "currency": request.currency}
     is_news = not known or invoice["owed"] != known["owed"]
-    entered = [Entered(kind="invoice", direction=direction, amount=request.amount, **facts)] if is_news else []
+    entered = [RecoveredEntry(kind="invoice", direction=direction, amount=request.amount, **facts)] if is_news else []
 
     paid: Direction = "sent" if direction == "received" else "received"
     for each in shared.payments:
         has_it = "select true from payments where (peer_id, direction, paymentid) = ($1, $2, $3)"
-        if not await books.db.fetchval(has_it, peer_id, paid, each.paymentid):
+        if not await tx.db.fetchval(has_it, peer_id, paid, each.paymentid):
             payment = Payment(paid, each.amount, request.currency, each.paid_at, each.reference, each.paymentid)
-            await book_payment(books, payment, peer_id=peer_id, invoice_id=invoice["id"])
-            await restate(books, invoice["id"])
-            entered.append(Entered(kind="payment", direction=paid, amount=each.amount, **facts))
+            await book_payment(tx, payment, peer_id=peer_id, invoice_id=invoice["id"])
+            await update_state(tx, invoice["id"])
+            entered.append(RecoveredEntry(kind="payment", direction=paid, amount=each.amount, **facts))
     return entered
 
 
-async def _release_held_bills(books: AccountingTransaction, peer_id: int) -> None:
-    waiting = await books.db.fetch(
+async def _release_held_bills(tx: AccountingTransaction, peer_id: int) -> None:
+    waiting = await tx.db.fetch(
         f"""with held as (delete from peers_to_recover where peer_id = $1 returning held_bill_ids)
             select b.id from held join bills b on b.id = any(held_bill_ids)
             where not {CREDITED_SQL} and not exists (select from invoice_bills where bill_id = b.id) order by b.id""",
         peer_id,
     )
-    await await_invoice(books, [bill_id for (bill_id,) in waiting])
+    await queue_for_invoicing(tx, [bill_id for (bill_id,) in waiting])

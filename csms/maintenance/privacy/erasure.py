@@ -8,7 +8,7 @@ from csms.accounts.drivers import Driver, OneDriver, find_driver
 from csms.accounts.ledger import driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.driver_links import held_by
-from csms.billing.transaction import books_for
+from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict
 from csms.db.pool import Db
 from csms.fleet.topics import FLEET_CHANGED
@@ -45,7 +45,7 @@ class Erased(Output):
 @operation("driver erase", "POST /drivers/{name}/erase", Role.ADMIN, example='"Flat 12" --dry-run')
 async def erase_driver(ctx: Context, given: Erasure) -> Erased:
     """Erase a driver's name, address and tokens for good. Their charging and bills stay, under a number."""
-    await books_for(ctx)
+    await accounting_for(ctx)
     db, driver, ctx.dry_run = ctx.db, await find_driver(ctx, given.name), given.dry_run
     await _require_settled(db, driver, anyway=given.anyway)
     await allow_upkeep(db)

@@ -8,12 +8,12 @@ from http import HTTPStatus
 from pydantic import Field
 
 from csms.accounts.ledger import over_credit_limit
-from csms.accounts.peer_fields import OnePeer
 from csms.accounts.peers import Peer, find_peer
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, operation
 from csms.operations.fields import Money
 from csms.operations.principal import Role
+from csms.roaming.admin.peer_fields import OnePeer
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.ispcp.credentials import try_link
 from csms.tariffs.versions import assigned_sql
@@ -29,7 +29,7 @@ class LinkCheck(Output):
     advice: list[str]
 
 
-class Waiting(Output):
+class PendingMessage(Output):
     id: int
     to: str
     kind: str
@@ -51,7 +51,7 @@ async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
 @operation(
     "outbox list", "GET /outbox", Role.VIEWER, columns=["to", "kind", "invoice", "since", "attempts", "next_at", "why"]
 )
-async def list_outbox(ctx: Context, _: Nothing) -> list[Waiting]:
+async def list_outbox(ctx: Context, _: Nothing) -> list[PendingMessage]:
     """List the messages that wait to be delivered, and why: the oldest 1,000. Each is tried until it is answered."""
     rows = await ctx.db.fetch(
         """select o.id, coalesce(p.provider_id, o.lane) as to, o.kind, o.body->'request'->>'invoiceid' as invoice,
@@ -60,7 +60,7 @@ async def list_outbox(ctx: Context, _: Nothing) -> list[Waiting]:
                   coalesce(o.last_error, 'its first attempt is yet to end') as why
            from outbox o left join peers p on o.lane = 'peer ' || p.id order by o.id limit 1000"""
     )
-    return [Waiting(**row) for row in rows]
+    return [PendingMessage(**row) for row in rows]
 
 
 async def check_link(ctx: Context, peer: Peer) -> LinkCheck:

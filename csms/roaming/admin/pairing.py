@@ -9,7 +9,6 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field, SecretStr
 
-from csms.accounts.peer_fields import OnePeer, PeerUrl, ProviderId, insert_peer, move_peer
 from csms.accounts.peer_keys import accept_key, new_key
 from csms.accounts.peers import Peer, find_peer, peer_with_id, peers_named
 from csms.common.errors import Conflict, Invalid, Unavailable
@@ -18,6 +17,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.principal import Role
 from csms.roaming.admin.check import LinkCheck, check_link
+from csms.roaming.admin.peer_fields import OnePeer, PeerUrl, ProviderId, insert_peer, set_peer_url
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.ispcp.credentials import exchange_keys
 from ispcp import PeerError, secure_url
@@ -61,7 +61,7 @@ async def invite(ctx: Context, new: Invitee) -> Invitation:
     except ValueError:
         raise Conflict("peers must reach us by https; give that address to csms serve as --public-url") from None
     if known := await peers_named(ctx.db, new.id):
-        await move_peer(ctx, peer_id := known[0].id, new.url)
+        await set_peer_url(ctx, peer_id := known[0].id, new.url)
         await ctx.db.execute("delete from peer_keys where peer_id = $1 and expires_at is not null", peer_id)
     else:
         peer_id = await insert_peer(ctx, new.id, new.url, "invited")

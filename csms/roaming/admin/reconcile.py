@@ -7,21 +7,21 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field
 
-from csms.accounts.peer_fields import OnePeer
 from csms.accounts.peers import find_peer
 from csms.common.errors import Unavailable
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Money
 from csms.operations.principal import Role
+from csms.roaming.admin.peer_fields import OnePeer
 from csms.roaming.ispcp.client import IspcpClient
 from ispcp import Bill, PeerError
 
-Kind = Literal["not-invoiced", "disputed", "unknown-to-peer", "changed"]
+DifferenceKind = Literal["not-invoiced", "disputed", "unknown-to-peer", "changed"]
 
 
-class Difference(Output):
-    kind: Kind
+class BillDifference(Output):
+    kind: DifferenceKind
     billid: str
     token: str
     charger: str
@@ -32,7 +32,7 @@ class Difference(Output):
     detail: str
 
 
-class _Facts(NamedTuple):
+class _BillSummary(NamedTuple):
     """What is compared of a bill. Its lines and its tariff would fill the memory."""
 
     userid: str
@@ -54,7 +54,7 @@ class _Facts(NamedTuple):
     columns=["kind", "started_at", "token", "charger", "ours", "theirs", "currency", "billid", "detail"],
     calls_external=True,
 )
-async def reconcile(ctx: Context, one: OnePeer) -> list[Difference]:
+async def reconcile(ctx: Context, one: OnePeer) -> list[BillDifference]:
     """Fetch all that a peer has billed for our drivers, and list each difference from our books. It changes nothing."""
     peer = await find_peer(ctx.db, one.id)
     # Ours first, so that a bill which is issued and booked meanwhile does not seem unknown to the peer.
@@ -62,10 +62,10 @@ async def reconcile(ctx: Context, one: OnePeer) -> list[Difference]:
         "select billid, document - 'lines' - 'tariff' from bills where peer_id = $1 and direction = 'received'", peer.id
     )
     try:
-        theirs = {bill.billid: _facts(bill) async for bill in ctx.part(IspcpClient).all_bills(peer)}
+        theirs = {bill.billid: _summary(bill) async for bill in ctx.part(IspcpClient).all_bills(peer)}
     except PeerError as error:
         raise Unavailable(f"its bills could not be fetched: {error}") from None
-    ours = {billid: _facts(Bill.model_validate(document)) for billid, document in booked}
+    ours = {billid: _summary(Bill.model_validate(document)) for billid, document in booked}
     disputed = await ctx.db.fetch(
         """select d.billid, d.reason from disputed_bills d join invoices i on i.id = d.invoice_id
            where i.peer_id = $1 and i.direction = 'received'""",
@@ -75,23 +75,23 @@ async def reconcile(ctx: Context, one: OnePeer) -> list[Difference]:
     return sorted(found, key=lambda difference: difference.started_at)
 
 
-def _facts(bill: Bill) -> _Facts:
-    return _Facts(*(getattr(bill, name) for name in _Facts._fields))
+def _summary(bill: Bill) -> _BillSummary:
+    return _BillSummary(*(getattr(bill, name) for name in _BillSummary._fields))
 
 
 def _differences(
-    ours: Mapping[str, _Facts], theirs: Mapping[str, _Facts], disputed: Mapping[str, str]
-) -> Iterator[Difference]:
+    ours: Mapping[str, _BillSummary], theirs: Mapping[str, _BillSummary], disputed: Mapping[str, str]
+) -> Iterator[BillDifference]:
     # A bill and its credit that we have booked neither of come to nothing, and may never be invoiced.
     pairs = [(billid, bill.credits) for billid, bill in theirs.items() if bill.credits in theirs]
     cancelled = {billid for pair in pairs if ours.keys().isdisjoint(pair) for billid in pair}
     for billid, bill in {**theirs, **ours}.items():
         our, their = ours.get(billid), theirs.get(billid)
-        kind: Kind
+        kind: DifferenceKind
         if our == their or (not our and billid not in disputed and (billid in cancelled or not bill.amount)):
             continue
         if our and their:
-            changed = [name for name, old, new in zip(_Facts._fields, our, their, strict=True) if old != new]
+            changed = [name for name, old, new in zip(_BillSummary._fields, our, their, strict=True) if old != new]
             kind, detail = "changed", f"it now has another {', '.join(changed)}"
         elif our:
             kind, detail = "unknown-to-peer", "it is in our books, but the peer no longer lists it"
@@ -99,7 +99,7 @@ def _differences(
             kind, detail = "disputed", disputed[billid]
         else:
             kind, detail = "not-invoiced", "no invoice for it has reached us"
-        yield Difference(
+        yield BillDifference(
             kind=kind,
             billid=billid,
             token=bill.userid,

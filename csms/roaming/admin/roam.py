@@ -8,15 +8,16 @@ from pydantic import Field, StringConstraints, ValidationError
 from csms.accounts.peers import Peer, peers_at, peers_named
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.tokens.local import find_token
+from csms.billing.roaming_sessions import RoamingAuthorization, open_authorizations
 from csms.common.errors import Invalid, NotFound
 from csms.db.installation import was_our_url
 from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Input, Nothing, Output, operation
 from csms.operations.fields import Name, Printable
 from csms.operations.principal import Role
+from csms.roaming.driver_commands import Action, act_at_peer, act_for_own
 from csms.roaming.ispcp.client import IspcpClient
-from csms.roaming.own_drivers import Action, act_at_peer, act_for_own
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.wording import describe
 from ispcp import ChargerCode, split_short_form
@@ -91,3 +92,9 @@ async def _read(ctx: Context, text: str) -> tuple[Peer | None, str, int]:
     if not (hosts or ours):
         raise NotFound(f"we do not roam with {name}; see csms peer list")
     return None if ours else hosts[0], cpid, connector
+
+
+@operation("roam list", "GET /roam/authorizations", Role.VIEWER)
+async def list_away(ctx: Context, _: Nothing) -> list[RoamingAuthorization]:
+    """List our drivers who may be charging at peers: those accepted in the last 3 days, with no bill yet."""
+    return await open_authorizations(ctx.db, ctx.now)

@@ -8,21 +8,21 @@ from collections.abc import AsyncIterator
 from datetime import timedelta
 from typing import TypeVar
 
-from csms.accounts.peer_keys import sender_of
+from csms.accounts.peer_keys import peer_with_key
 from csms.accounts.peers import Peer
 from csms.authorization.authorizer import Authorizer
 from csms.billing.bills import bills_after, bills_named
 from csms.billing.invoices.received import receive_invoice, standing_verdict
 from csms.billing.payments.peers import receive_payment
-from csms.billing.transaction import AccountingTransaction, open_books
+from csms.billing.transaction import AccountingTransaction, begin_accounting
 from csms.common.rate_limit import TokenBucket
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db, transaction
 from csms.events.log import EVENTS_APPENDED
 from csms.roaming.emsp_authorization import is_foreign, level_of, vouch
+from csms.roaming.guest_commands import act_on_charger
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.ispcp.credentials import answer_link, call_back
-from csms.roaming.ispcp.remote_commands import act_on_charger
 from csms.services import Services
 from ispcp import (
     Answered,
@@ -61,7 +61,7 @@ class IspcpHandlers:
         self.routine = PeriodicTask("forgetting replies", self._forget, services.clock, every_seconds=3600)
 
     async def identify(self, key: str) -> Peer | None:
-        return await sender_of(self._pool, self._services.hasher, key, self._clock.now())
+        return await peer_with_key(self._pool, self._services.hasher, key, self._clock.now())
 
     async def recall(self, peer: Peer, reqid: uuid.UUID) -> Answered | None:
         row = await self._pool.fetchrow(
@@ -105,12 +105,12 @@ class IspcpHandlers:
             bills = await self._peers.fetch_bills(call.peer, call.request.billids)
         except PeerError as error:
             raise Problem(503, f"the bills could not be fetched: {error}") from None
-        async with self._books() as books:
-            return await self._keep(books.db, call, await receive_invoice(books, call.peer.id, call.request, bills))
+        async with self._books() as tx:
+            return await self._keep(tx.db, call, await receive_invoice(tx, call.peer.id, call.request, bills))
 
     async def payment_reported(self, call: Call[Peer, PaymentNotice]) -> Verdict:
-        async with self._books() as books:
-            return await self._keep(books.db, call, await receive_payment(books, _joined(call).id, call.request))
+        async with self._books() as tx:
+            return await self._keep(tx.db, call, await receive_payment(tx, _joined(call).id, call.request))
 
     async def link(self, call: Call[Peer, LinkRequest]) -> LinkReply:
         peer = call.peer if call.request.my_key else _joined(call)
@@ -123,7 +123,7 @@ class IspcpHandlers:
     async def _books(self) -> AsyncIterator[AccountingTransaction]:
         """While a month closes, those who wait for the books must not take the connections that chargers need."""
         async with self._next_for_books, transaction(self._pool) as db:
-            yield await open_books(db, self._clock.now())
+            yield await begin_accounting(db, self._clock.now())
         self._services.bus.publish(EVENTS_APPENDED, None)
 
     async def _forget(self) -> None:

@@ -10,7 +10,7 @@ from csms.authorization.driver_links import driver_by_link
 from csms.common.errors import Failure, NotFound
 from csms.driver_portal import account, cars, qr_start
 from csms.operations.declare import Operation
-from csms.roaming.public_charger_info import posted_at
+from csms.roaming.ispcp.public_charger_info import posted_at
 from csms.web.pages.actions import send_printable
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute

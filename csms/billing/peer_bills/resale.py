@@ -36,25 +36,23 @@ async def resale_terms(db: Db, peer_id: int) -> Resale:
     return Resale(*row)
 
 
-async def pass_on(books: AccountingTransaction, peer_id: int, received: Sequence[tuple[int, Bill, int]]) -> None:
+async def pass_on(tx: AccountingTransaction, peer_id: int, received: Sequence[tuple[int, Bill, int]]) -> None:
     """Each is a peer's bill with its key, and the driver."""
-    resale = await resale_terms(books.db, peer_id)
+    resale = await resale_terms(tx.db, peer_id)
     entries = [
-        BillEntry(
-            _resold(bill, resale.vat_on(bill)), "sent", books.month(bill.end), driver_id=driver_id, passes_on_id=key
-        )
+        BillEntry(_resold(bill, resale.vat_on(bill)), "sent", tx.month(bill.end), driver_id=driver_id, passes_on_id=key)
         for key, bill, driver_id in received
     ]
-    await book(books, entries)
+    await book(tx, entries)
 
 
-async def pass_on_credits(books: AccountingTransaction, credit_ids: Sequence[int]) -> None:
-    rows = await books.db.fetch(
+async def pass_on_credits(tx: AccountingTransaction, credit_ids: Sequence[int]) -> None:
+    rows = await tx.db.fetch(
         """select b.*, c.id as peers_credit_id from bills c join bills b on b.passes_on_id = c.credits_id
            where c.id = any($1) order by c.id""",
         credit_ids,
     )
-    await book(books, [credit_for(books, row)._replace(passes_on_id=row["peers_credit_id"]) for row in rows])
+    await book(tx, [credit_for(tx, row)._replace(passes_on_id=row["peers_credit_id"]) for row in rows])
 
 
 def _resold(bill: Bill, vat: Decimal | None) -> Bill:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, SecretStr
 
-from csms.accounts.peers import State
+from csms.accounts.peers import PeerState
 from csms.common.errors import Conflict
 from csms.db.pool import Db, unless_taken
 from csms.db.secrets.hashing import STRONG_LENGTH
@@ -85,7 +85,7 @@ class PeerChanges(PeerOptions):
 class PeerView(Output):
     id: str
     url: str
-    state: State
+    state: PeerState
     former_urls: list[str]
     trust_priority: bool
     priority_authority: bool
@@ -103,18 +103,18 @@ class PeerView(Output):
     vat_id: str | None
 
 
-async def insert_peer(ctx: Context, provider_id: str, url: str, state: State) -> int:
+async def insert_peer(ctx: Context, provider_id: str, url: str, state: PeerState) -> int:
     if provider_id.lower() == ctx.services.provider_id.lower():
         raise Conflict(f"{provider_id} is our own provider id")
     with unless_taken(f"there is already a peer {provider_id}"):
         peer_id: int = await ctx.db.fetchval(
             "insert into peers (provider_id, state) values ($1, $2) returning id", provider_id, state
         )
-    await move_peer(ctx, peer_id, url)
+    await set_peer_url(ctx, peer_id, url)
     return peer_id
 
 
-async def move_peer(ctx: Context, peer_id: int, url: str) -> None:
+async def set_peer_url(ctx: Context, peer_id: int, url: str) -> None:
     if url == ctx.services.addresses.ispcp_url:
         raise Conflict(f"{url} is our own address")
     await ctx.db.execute("delete from peer_urls where peer_id = $1 and url = $2", peer_id, url)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from csms.authorization.authorizations import CLOCK_ALLOWANCE
 from csms.authorization.tokens.spelling import token_key
-from csms.billing.invoices.price_check import doubt_about_price, doubt_about_times
-from csms.billing.resale import Resale
+from csms.billing.peer_bills.price_check import doubt_about_price, doubt_about_times
+from csms.billing.peer_bills.resale import Resale
 from ispcp import Bill, PaymentRequest, Verdict
 
 _HELD = "held for review: "

@@ -1,24 +1,24 @@
 """`csms peer`."""
 
 from csms.accounts.ledger import PeerBalance, peer_balances
-from csms.accounts.peer_fields import (
-    NewPeer,
-    OnePeer,
-    PeerChanges,
-    PeerTerms,
-    PeerView,
-    insert_peer,
-    move_peer,
-    peer_views,
-)
 from csms.accounts.peer_keys import accept_key
-from csms.accounts.peers import State, find_peer
+from csms.accounts.peers import PeerState, find_peer
 from csms.common.errors import Conflict, Invalid
 from csms.db.pool import unless_in_use
 from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Removed, operation
 from csms.operations.principal import Role
+from csms.roaming.admin.peer_fields import (
+    NewPeer,
+    OnePeer,
+    PeerChanges,
+    PeerTerms,
+    PeerView,
+    insert_peer,
+    peer_views,
+    set_peer_url,
+)
 
 
 @operation(
@@ -77,7 +77,7 @@ async def show_balance(ctx: Context, one: OnePeer) -> list[PeerBalance]:
     return await peer_balances(ctx.db, (await find_peer(ctx.db, one.id)).id)
 
 
-async def _set_state(ctx: Context, provider_id: str, state: State) -> PeerView:
+async def _set_state(ctx: Context, provider_id: str, state: PeerState) -> PeerView:
     peer = await find_peer(ctx.db, provider_id)
     if peer.state == "invited":
         raise Conflict(f"{provider_id} has not joined yet; csms peer remove withdraws its invitation")
@@ -95,7 +95,7 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
     for column, value in columns.items():
         await ctx.db.execute(f"update peers set {column} = $2 where id = $1", peer_id, None if value == "" else value)
     if changes.url:
-        await move_peer(ctx, peer_id, changes.url)
+        await set_peer_url(ctx, peer_id, changes.url)
     if changes.no_overlap:
         if not changes.accept_key:
             raise Invalid("goes with --accept-key", field="no_overlap")

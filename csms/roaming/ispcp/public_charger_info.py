@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from csms.common.errors import NotFound
 from csms.fleet.lookup import lookup_charger
-from csms.roaming.admin.qr_codes import charger_code
+from csms.roaming.ispcp.admin.qr_codes import charger_code
 from csms.services import Services
 from csms.tariffs.versions import tariff_at_charger
 from csms.tariffs.wording import describe

@@ -2,8 +2,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from csms.billing.invoices.validation import Booked, Given, Holder, OurRecords, objections, verdict_on
-from csms.billing.resale import Resale
+from csms.billing.peer_bills.check import Booked, Given, Holder, OurRecords, objections, verdict_on
+from csms.billing.peer_bills.resale import Resale
 from ispcp import Bill, PaymentRequest
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)

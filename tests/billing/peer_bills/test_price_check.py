@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from csms.billing.invoices.price_check import doubt_about_price, doubt_about_times
+from csms.billing.peer_bills.price_check import doubt_about_price, doubt_about_times
 from csms.tariffs.pricing.calculation import price
 from csms.tariffs.pricing.rounding import cost_of
 from csms.tariffs.pricing.usage import SECOND, WH, ChargingPeriod, Usage, micros

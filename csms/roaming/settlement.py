@@ -3,9 +3,9 @@
 import uuid
 
 from csms.accounts.peers import peer_with_id
-from csms.billing.invoices.state import record_verdict
+from csms.billing.invoices.decisions import record_peer_decision
 from csms.billing.payments.peers import record_objection
-from csms.billing.transaction import open_books
+from csms.billing.transaction import begin_accounting
 from csms.common.errors import Unavailable
 from csms.db.outbox import Outbox, OutboxMessage, Receipt, Sender, post
 from csms.db.pool import Connection, Db
@@ -63,9 +63,9 @@ def senders(services: Services, peers: IspcpClient) -> dict[str, Sender]:
 
         async def receipt(db: Connection) -> None:
             if is_invoice:
-                await record_verdict(await open_books(db, services.clock.now()), invoice_id, verdict)
+                await record_peer_decision(await begin_accounting(db, services.clock.now()), invoice_id, verdict)
             elif verdict.status == "disputed":
-                await record_objection(await open_books(db, services.clock.now()), invoice_id, verdict.reason)
+                await record_objection(await begin_accounting(db, services.clock.now()), invoice_id, verdict.reason)
 
         return receipt
 

@@ -1,0 +1,73 @@
+from typing import Annotated
+
+from pydantic import Field
+
+from csms.accounts.drivers import _SELECT, Driver, DriverAccount, DriverFields, OneDriver, find_driver, insert_drivers
+from csms.accounts.groups import set_groups
+from csms.accounts.ledger import driver_balances
+from csms.db.pool import unless_in_use, unless_taken
+from csms.fleet.topics import FLEET_CHANGED
+from csms.operations.context import Context
+from csms.operations.declare import Removed, operation
+from csms.operations.fields import Name, Unaudited
+from csms.operations.imports.rows import raise_first
+from csms.operations.keyset import KeysetQuery
+from csms.operations.pagination import ListQuery
+from csms.operations.principal import Role
+
+
+class DriverChanges(DriverFields):
+    rename: Annotated[Name | None, Unaudited] = Field(None, description="A new name.")
+
+
+@operation(
+    "driver add", "POST /drivers", Role.OPERATOR, arguments=["name"], example='"Flat 12" --email flat12@example.org'
+)
+async def add_driver(ctx: Context, new: DriverFields) -> Driver:
+    """Add a driver. Bills go to drivers, not to cards."""
+    raise_first(await insert_drivers(ctx, [new]))
+    return await find_driver(ctx, new.name)
+
+
+@operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
+async def list_drivers(ctx: Context, query: ListQuery) -> list[Driver]:
+    """List the drivers."""
+    chosen = KeysetQuery.by_name(query, "name").searching("name", "email", "reference")
+    rows = await ctx.db.fetch(f"{_SELECT} where {chosen.sql}", *chosen.values)
+    return chosen.page([Driver(**row) for row in rows], lambda driver: driver.name)
+
+
+@operation("driver show", "GET /drivers/{name}", Role.VIEWER, example='"Flat 12"')
+async def show_driver(ctx: Context, named: OneDriver) -> DriverAccount:
+    """Show a driver and what they owe, roaming included."""
+    driver = await find_driver(ctx, named.name)
+    return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
+
+
+@operation("driver set", "PATCH /drivers/{name}", Role.OPERATOR, example='"Flat 12" --reference 2-12')
+async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
+    """Change a driver. An empty value removes the email address, the reference or the groups."""
+    driver = await find_driver(ctx, changes.name)
+    with unless_taken(f"there is already a driver {changes.rename}"):
+        await ctx.db.execute(
+            """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
+                                  reference = nullif(coalesce($4, reference), ''), prepaid = coalesce($5, prepaid)
+               where id = $1""",
+            driver.id,
+            changes.rename,
+            changes.email,
+            changes.reference,
+            changes.prepaid,
+        )
+    if changes.group is not None:
+        await set_groups(ctx.db, {driver.id: changes.group})
+    ctx.announce(FLEET_CHANGED, None)  # who may charge where has changed
+    return await find_driver(ctx, changes.rename or changes.name)
+
+
+@operation("driver remove", "DELETE /drivers/{name}", Role.OPERATOR, example='"Flat 12"')
+async def remove_driver(ctx: Context, named: OneDriver) -> Removed:
+    """Remove a driver who has no tokens and no history."""
+    with unless_in_use(f"{named.name} has held a token or has a history, so they stay on record"):
+        await ctx.db.execute("delete from drivers where id = $1", (await find_driver(ctx, named.name)).id)
+    return Removed(removed=named.name)

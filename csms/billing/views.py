@@ -1,0 +1,49 @@
+from datetime import datetime
+
+from pydantic import Field
+
+from csms.billing.bills import Direction
+from csms.db.pool import Db, Row
+from csms.operations.declare import Output
+from csms.operations.fields import Money, Number
+
+
+class BillView(Output):
+    id: int
+    billid: str = Field(description="What its sender calls it.")
+    direction: Direction
+    month: str
+    driver: str | None
+    peer: str | None = Field(description="On a driver's bill, the peer at whose charger they charged.")
+    session: int | None
+    token: str
+    site: str | None
+    charger: str
+    started_at: datetime
+    ended_at: datetime
+    energy_wh: Number
+    net: Money
+    vat: Money
+    gross: Money
+    currency: str
+    credits: int | None = Field(description="The bill that this one cancels.")
+    credited_by: int | None
+
+
+async def bill_rows(db: Db, condition: str, *values: object, lines: bool = False) -> list[Row]:
+    """The fields of a view of the bills `b`, and the time zone of their site."""
+    lines_sql = ", coalesce(nullif(b.document->'lines', 'null'), '[]') as lines" if lines else ""
+    return await db.fetch(
+        f"""select b.id, b.billid, b.direction, to_char(b.month, 'YYYY-MM') as month, d.name as driver, b.driver_id,
+                   p.provider_id as peer, b.session_id as session, b.document->>'userid' as token,
+                   b.document->>'cpid' as charger, (b.document->>'start')::timestamptz as started_at,
+                   (b.document->>'end')::timestamptz as ended_at, b.energy_wh, b.net, b.vat, b.gross, b.currency,
+                   b.credits_id as credits, credit.id as credited_by, site.timezone, site.name as site,
+                   b.document->'reverse_charge' = 'true' as reverse_charge {lines_sql}
+            from bills b left join drivers d on d.id = b.driver_id left join bills theirs on theirs.id = b.passes_on_id
+            left join peers p on p.id = coalesce(b.peer_id, theirs.peer_id)
+            left join bills credit on credit.credits_id = b.id
+            left join sessions s on s.id = b.session_id left join sites site on site.id = s.site_id
+            where {condition}""",
+        *values,
+    )
