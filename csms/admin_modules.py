@@ -20,7 +20,7 @@ _MODULES = {
     "power.admin": "capabilities charger_test feeders history needs priority_log priority_report reports retirement "
     "site_check status",
     "roaming.admin": "check pairing peers reconcile roam",
-    "roaming.ispcp.admin": "qr_codes",
+    "roaming.ispcp.admin": "join qr_codes",
     "sessions": "admin",
     "tariffs.admin": "hourly_prices tariffs",
 }

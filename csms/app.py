@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator
 from datetime import timedelta
 from importlib.metadata import version
 
-import ispcp
 from csms.admin_modules import OPERATIONS
 from csms.auth import passwords
 from csms.auth.api_keys import ensure_admin_key
@@ -46,10 +45,10 @@ from csms.power.priority_record.routines import record_routines
 from csms.power.runtime.release import ProfileRelease
 from csms.power.supervisor import ControllerSupervisor
 from csms.roaming.blocked_tokens import BlockedTokenStops
-from csms.roaming.ispcp.client import IspcpClient
-from csms.roaming.ispcp.handlers import IspcpHandlers
+from csms.roaming.guest_authorization import GuestAuthorization
 from csms.roaming.priority_lookup import PriorityLookup
-from csms.roaming.settlement import senders, settler
+from csms.roaming.registry import Protocols
+from csms.roaming.settlement import settlement_follower, settlement_senders
 from csms.services import Services
 from csms.sessions.cost.displays import Displays
 from csms.sessions.supervisor import Supervisor
@@ -60,6 +59,7 @@ from csms.web.server import serving_http
 
 @contextlib.asynccontextmanager
 async def running(settings: Settings, ports: Ports, database_url: str, clock: Clock) -> AsyncIterator[Services]:
+    """Run the whole server for as long as the block lasts, and stop its parts in reverse order."""
     data_dir = DataDir(settings.data_dir)
     async with contextlib.AsyncExitStack() as stack:
         db = await stack.enter_async_context(connect(database_url))
@@ -85,13 +85,13 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)
 
         http = await stack.enter_async_context(http_client())
-        peers = IspcpClient(services, http)
-        authorizer = Authorizer(services, peers)
-        journal, certificates = FaultLog(services), Certificates(services, settings)
+        protocols = Protocols(services, http)
+        authorizer = Authorizer(services, GuestAuthorization(services, protocols))
+        fault_log, certificates = FaultLog(services), Certificates(services, settings)
         await certificates.load()
         listeners = {ports.ocpp: None} | ({ports.ocpp_tls: certificates.for_chargers} if ports.ocpp_tls else {})
         files = await stack.enter_async_context(charger_files(services))
-        await stack.enter_async_context(Gateway(services, settings, authorizer, journal).serving(listeners, files))
+        await stack.enter_async_context(Gateway(services, settings, authorizer, fault_log).serving(listeners, files))
 
         notifier = Notifier(services, settings, http)
         controllers, tasks = ControllerSupervisor(services, http), Tasks()
@@ -100,31 +100,29 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         tasks.spawn(keep_claim(database_url, db, node, clock, shared=settings.nats_url is not None))
         if settings.nats_url:
             tasks.spawn(key_giver(pool, vault, node, clock).run())
-        answers, lists = IspcpHandlers(services, peers, authorizer), LocalLists(services, tasks)
-        for part in (controllers, journal, certificates, BootSetup(services, tasks, journal)):
+        lists = LocalLists(services, tasks)
+        for part in (controllers, fault_log, certificates, BootSetup(services, tasks, fault_log)):
             tasks.spawn(part.routine.run())
-        for routine in (answers.routine, lists.routine, *_work_of_one_node(services, settings, tasks, peers, notifier)):
+        for routine in (lists.routine, *_work_of_one_node(services, settings, tasks, protocols, notifier)):
             tasks.spawn(routine.run(once=node.leads))
 
         data_dir.announce(ports.addresses)
-        peer_routes = ispcp.routes(answers)
-        executor = OperationExecutor(
-            OPERATIONS, services, [settings, authorizer, lists, peers, Guarantees(require_room), *notifier.parts]
-        )
-        await stack.enter_async_context(
-            serving_http(ports.http, certificates.for_http, settings, executor, peer_routes)
-        )
+        routes = [route for protocol in protocols for route in protocol.routes(authorizer)]
+        parts = [settings, authorizer, lists, protocols, Guarantees(require_room), *notifier.parts]
+        executor = OperationExecutor(OPERATIONS, services, parts)
+        await stack.enter_async_context(serving_http(ports.http, certificates.for_http, settings, executor, routes))
         yield services
 
 
 def _work_of_one_node(
-    services: Services, settings: Settings, tasks: Tasks, peers: IspcpClient, notifier: Notifier
+    services: Services, settings: Settings, tasks: Tasks, protocols: Protocols, notifier: Notifier
 ) -> list[PeriodicTask]:
-    outbox = Outbox(services.pool, services.clock, tasks, senders(services, peers) | notifier.senders)
+    """Return the background work that only the leading node does."""
+    outbox = Outbox(services.pool, services.clock, tasks, settlement_senders(services, protocols) | notifier.senders)
     return [
         outbox.routine,
         billing_follower(services).routine,
-        settler(services, outbox).routine,
+        settlement_follower(services, outbox).routine,
         invoicing_task(services),
         strengthener(services),
         retention(services.pool, services.clock, settings),
@@ -132,8 +130,9 @@ def _work_of_one_node(
         notifier.follower(outbox.routine.wake).routine,
         Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
         Jobs(services, tasks).routine,
-        PriorityLookup(services, peers).routine,
-        BlockedTokenStops(services, peers).routine,
+        PriorityLookup(services, GuestAuthorization(services, protocols)).routine,
+        BlockedTokenStops(services, protocols).routine,
+        *(task for protocol in protocols for task in protocol.periodic_tasks()),
         ProfileRelease(services, tasks).routine,
         FeederService(services, tasks).routine,
         *Displays(services, tasks).routines,

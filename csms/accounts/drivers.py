@@ -1,4 +1,4 @@
-"""Drivers, and `csms driver`."""
+"""Finding and adding drivers."""
 
 from collections.abc import Iterable, Sequence
 from typing import Annotated
@@ -14,22 +14,30 @@ from csms.operations.declare import Input, Output
 from csms.operations.fields import Email, Name, Names, Text, Unaudited
 from csms.operations.imports.rows import Refusals
 
-_SELECT = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
+DRIVERS_SQL = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
                                where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""
 
 
 class OneDriver(Input):
+    """A driver, by name."""
+
     name: Annotated[Name, Unaudited] = Field(description="The driver's name.")
 
 
 class DriverFields(OneDriver):
-    email: Annotated[Email | None, Unaudited] = Field(None, description="An email address.")
-    reference: Annotated[Text | None, Unaudited] = Field(None, description="Your own, such as a flat's number.")
+    """A driver's details."""
+
+    email: Annotated[Email | None, Unaudited] = Field(None, description="Their email address.")
+    reference: Annotated[Text | None, Unaudited] = Field(
+        None, description="Your own reference for them, such as a flat's number."
+    )
     prepaid: bool | None = Field(None, description="Let them charge only while they have credit from csms driver pay.")
     group: Names | None = Field(None, description="Their group, which is added if it is new. May be repeated.")
 
 
 class Driver(Output):
+    """A person or a household that is billed for charging."""
+
     id: int
     name: str
     email: str | None
@@ -39,11 +47,13 @@ class Driver(Output):
 
 
 class DriverAccount(Driver):
+    """A driver, and what they owe in each currency."""
+
     balances: list[DriverBalance]
 
 
 async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
-    """The key of each driver. Those who are new are added."""
+    """Return the database id for each name, after adding the drivers who are new."""
     distinct = list(dict.fromkeys(names))
     await db.execute("insert into drivers (name) select unnest($1::text[]) on conflict do nothing", distinct)
     rows = await db.fetch(
@@ -53,26 +63,29 @@ async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
 
 
 async def find_driver(ctx: Context, name: str) -> Driver:
-    row = await ctx.db.fetchrow(f"{_SELECT} where lower(name) = lower($1)", name)
+    """Return the driver with this name, or raise `NotFound`. The audit log gets their id."""
+    row = await ctx.db.fetchrow(f"{DRIVERS_SQL} where lower(name) = lower($1)", name)
     if row is None:
-        raise NotFound(f"there is no driver {name}; see csms driver list")
+        raise NotFound("no-such-driver", name=name)
     ctx.audit_details["driver_id"] = row["id"]
     return Driver(**row)
 
 
 async def driver_names(db: Db) -> list[str]:
+    """Return the name of every driver."""
     return [name for (name,) in await db.fetch("select name from drivers")]
 
 
 async def drivers_named(db: Db, names: Sequence[str]) -> dict[str, Driver]:
-    """Those that exist, by the name as it was given."""
+    """Return those of these drivers who exist, by the name as it was given."""
     rows = await db.fetch(
-        f"select * from ({_SELECT}) d join unnest($1::text[]) given on lower(d.name) = lower(given)", names
+        f"select * from ({DRIVERS_SQL}) d join unnest($1::text[]) given on lower(d.name) = lower(given)", names
     )
     return {row["given"]: Driver(**row) for row in rows}
 
 
 async def insert_drivers(ctx: Context, drivers: Sequence[DriverFields]) -> Refusals:
+    """Add drivers with their groups. Return a failure, by index, for each whose name is taken."""
     rows = await ctx.db.fetch(
         """insert into drivers (name, email, reference, prepaid)
            select * from unnest($1::text[], $2::text[], $3::text[], $4::bool[])
@@ -84,8 +97,5 @@ async def insert_drivers(ctx: Context, drivers: Sequence[DriverFields]) -> Refus
     )
     added = {row["name"]: row["id"] for row in rows}
     await set_groups(ctx.db, {added[new.name]: new.group for new in drivers if new.group and new.name in added})
-    return {
-        index: Conflict(f"there is already a driver {new.name}", field="name")
-        for index, new in enumerate(drivers)
-        if new.name not in added
-    }
+    taken = {index: new.name for index, new in enumerate(drivers) if new.name not in added}
+    return {index: Conflict("driver-exists", name=name, field="name") for index, name in taken.items()}

@@ -6,13 +6,16 @@ from decimal import Decimal
 from enum import StrEnum
 from typing import NamedTuple
 
-from csms.db.pool import Db
+from csms.accounts.inserts import insert_rows
+from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Money
 from csms.tariffs.versions import applying_sql
 
 
 class LedgerAccount(StrEnum):
+    """An account of the ledger."""
+
     PEER_RECEIVABLE = "peer-receivable"
     PEER_PAYABLE = "peer-payable"
     DRIVER_RECEIVABLE = "driver-receivable"
@@ -26,53 +29,79 @@ class LedgerAccount(StrEnum):
     WRITTEN_OFF = "written-off"
 
 
+class Payer(NamedTuple):
+    """Whose account a bill or a payment is on: a peer's or a driver's, never both.
+
+    For a bill that a peer has sent us, and our payment of it, it is that peer.
+    """
+
+    peer_id: int | None = None
+    driver_id: int | None = None
+
+    @classmethod
+    def of(cls, row: Row) -> "Payer":
+        """Return the payer of a charging session, a bill or a payment."""
+        return cls(row["peer_id"], row["driver_id"])
+
+    @property
+    def receivable(self) -> LedgerAccount:
+        """The account for what they owe us."""
+        return LedgerAccount.PEER_RECEIVABLE if self.peer_id else LedgerAccount.DRIVER_RECEIVABLE
+
+
 class LedgerReference(NamedTuple):
+    """The bill or the payment that a transfer is for."""
+
     month: date
     currency: str
-    peer_id: int | None
-    driver_id: int | None
+    payer: Payer
     bill_id: int | None = None
     payment_id: int | None = None
 
 
 class LedgerTransfer(NamedTuple):
+    """An amount that debits one account and credits another."""
+
     debit: LedgerAccount
     credit: LedgerAccount
     amount: Decimal
-    cause: LedgerReference
+    reference: LedgerReference
 
 
 class PeerBalance(Output):
+    """What a peer owes us (receivable) and what we owe it (payable), in one currency."""
+
     currency: str
     receivable: Money
     payable: Money
 
 
 class DriverBalance(Output):
+    """What a driver owes in one currency. A negative amount is credit."""
+
     currency: str
     owes: Money
 
 
 async def post(db: Db, transfers: Iterable[LedgerTransfer], at: datetime) -> None:
-    """A negative amount is entered with its sides swapped."""
-    await db.executemany(
-        """insert into ledger_entries (debit, credit, amount, month, currency, peer_id, driver_id, bill_id, payment_id,
-                                       at) values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)""",
-        [
-            (*((debit, credit) if amount > 0 else (credit, debit)), abs(amount), *cause, at)
-            for debit, credit, amount, cause in transfers
-            if amount
-        ],
-    )
+    """Enter transfers in the ledger. A negative amount is entered with its sides swapped, and zero not at all."""
+    rows = [
+        {"debit": debit if amount > 0 else credit, "credit": credit if amount > 0 else debit, "amount": abs(amount)}
+        | {"at": at, "month": ref.month, "currency": ref.currency, "bill_id": ref.bill_id, "payment_id": ref.payment_id}
+        | ref.payer._asdict()
+        for debit, credit, amount, ref in transfers
+        if amount
+    ]
+    await insert_rows(db, "ledger_entries", rows)
 
 
 def balance_sql(account: LedgerAccount) -> str:
-    """Debits less credits."""
+    """Return the SQL sum for an account's debits less its credits."""
     return f"sum(amount * ((debit = '{account}')::int - (credit = '{account}')::int))"
 
 
 def has_credit_sql(driver_id: str, site_id: str = "null::bigint", at: str = "now()") -> str:
-    """The condition that a prepaid driver has credit in the currency that they would be billed in at a site.
+    """Return the SQL condition that a prepaid driver has credit in the currency that they would be billed in at a site.
 
     Nothing is converted. Where the currency is not known, any credit will do, but only until they have a debt in
     another. So they cannot charge again and again in a currency in which they have nothing.
@@ -92,19 +121,16 @@ def has_credit_sql(driver_id: str, site_id: str = "null::bigint", at: str = "now
 
 
 async def over_credit_limit(db: Db, peer_id: int) -> bool:
-    """Whether a peer owes us its limit or more, in any currency."""
-    return bool(
-        await db.fetchval(
-            f"""select case when credit_limit is not null then credit_limit = 0 or exists (
+    """Say whether a peer owes us its limit or more, in any currency."""
+    query = f"""select case when credit_limit is not null then credit_limit = 0 or exists (
                     select from ledger_entries l where l.peer_id = p.id
                     group by l.currency having {balance_sql(LedgerAccount.PEER_RECEIVABLE)} >= credit_limit) end
-                from peers p where p.id = $1""",
-            peer_id,
-        )
-    )
+                from peers p where p.id = $1"""
+    return bool(await db.fetchval(query, peer_id))
 
 
 async def peer_balances(db: Db, peer_id: int) -> list[PeerBalance]:
+    """Return what a peer owes us and what we owe it, for each currency."""
     rows = await db.fetch(
         f"""select currency, {balance_sql(LedgerAccount.PEER_RECEIVABLE)} as receivable,
                    -{balance_sql(LedgerAccount.PEER_PAYABLE)} as payable
@@ -115,6 +141,7 @@ async def peer_balances(db: Db, peer_id: int) -> list[PeerBalance]:
 
 
 async def driver_balances(db: Db, driver_id: int) -> list[DriverBalance]:
+    """Return what a driver owes, for each currency."""
     rows = await db.fetch(
         f"""select currency, {balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} as owes
             from ledger_entries where driver_id = $1 group by currency order by currency""",

@@ -4,28 +4,33 @@ import secrets
 from datetime import datetime, timedelta
 
 from csms.accounts.peers import Peer, peer_with_id
+from csms.common.messages import Message
 from csms.db.pool import Db, unless_taken
 from csms.db.secrets.hashing import Hasher
 
-_IN_FLIGHT = timedelta(minutes=1)
+_IN_FLIGHT = timedelta(minutes=1)  # how long a request with the old key may still be on its way
 
 
 def new_key() -> str:
+    """Return a random key for one direction of a link."""
     return secrets.token_hex(24)
 
 
 async def accept_key(db: Db, hasher: Hasher, peer_id: int, key: str, until: datetime | None = None) -> None:
-    """`until` is for an invitation."""
+    """Accept a key from a peer from now on, beside its others. An invitation's key lasts only `until` then."""
     fingerprint = hasher.fingerprint(key.encode())
     await db.execute("delete from peer_keys where peer_id = $1 and fingerprint = $2", peer_id, fingerprint)
-    with unless_taken("another peer sends that key, and the key alone tells peers apart"):
+    with unless_taken(Message("peer-key-taken")):
         await db.execute(
             "insert into peer_keys (fingerprint, peer_id, expires_at) values ($1, $2, $3)", fingerprint, peer_id, until
         )
 
 
 async def peer_with_key(db: Db, hasher: Hasher, key: str, now: datetime) -> Peer | None:
-    """A key's first use ends those before it: an invitation at once, and others once what was sent has arrived."""
+    """Return the peer that sends this key, or None.
+
+    A key's first use ends those before it: an invitation at once, and others once what was sent has arrived.
+    """
     row = await db.fetchrow(
         """select id, peer_id, not used and expires_at is null as first_use from peer_keys
            where fingerprint = $1 and $2 < coalesce(expires_at, 'infinity')""",

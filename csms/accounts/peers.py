@@ -11,8 +11,11 @@ PeerState = Literal["invited", "active", "suspended"]
 
 @dataclass(frozen=True, slots=True)
 class Peer:
+    """Another provider that we roam with, as the host of our drivers (CPO) and as the home of its own (eMSP)."""
+
     id: int
     provider_id: str
+    protocol: str
     url: str
     state: PeerState
     trust_priority: bool
@@ -22,32 +25,36 @@ class Peer:
 
 async def _select(db: Db, condition: str, *values: object) -> list[Peer]:
     rows = await db.fetch(
-        f"""select p.id, p.provider_id, u.url, p.state, p.trust_priority, p.allow_offline, p.send_key
+        f"""select p.id, p.provider_id, p.protocol, u.url, p.state, p.trust_priority, p.allow_offline, p.send_key
             from peers p join peer_urls u on u.peer_id = p.id and u.current where {condition} order by p.provider_id""",
         *values,
     )
-    return [Peer(*row) for row in rows]
+    return [Peer(**row) for row in rows]
 
 
 async def priority_authorities(db: Db) -> list[Peer]:
+    """Return the active peers that we ask about emergency levels."""
     return await _select(db, "p.priority_authority and p.state = 'active'")
 
 
 async def peer_with_id(db: Db, peer_id: int) -> Peer:
+    """Return the peer with this database id."""
     (peer,) = await _select(db, "p.id = $1", peer_id)
     return peer
 
 
 async def peers_named(db: Db, provider_id: str) -> list[Peer]:
+    """Return the peer with this provider id, in a list that is empty if there is none."""
     return await _select(db, "lower(p.provider_id) = lower($1)", provider_id)
 
 
 async def peers_at(db: Db, url: str) -> list[Peer]:
+    """Return the peer that has or had this address, in a list that is empty if there is none."""
     return await _select(db, "p.id = (select peer_id from peer_urls where url = $1)", url)
 
 
 async def peers_for_card(db: Db, number: str) -> list[Peer]:
-    """Either may have separators between its bytes."""
+    """Return the peers with a prefix that a card number begins with. Either may have separators between its bytes."""
     return await _select(
         db,
         """exists (select from unnest(p.card_prefixes) prefix
@@ -59,6 +66,7 @@ async def peers_for_card(db: Db, number: str) -> list[Peer]:
 
 
 async def find_peer(db: Db, provider_id: str) -> Peer:
+    """Return the peer with this provider id, or raise `NotFound`."""
     for peer in await peers_named(db, provider_id):
         return peer
-    raise NotFound(f"there is no peer {provider_id}; see csms peer list")
+    raise NotFound("no-such-peer", peer=provider_id)

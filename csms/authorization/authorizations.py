@@ -10,8 +10,6 @@ from csms.authorization.tokens.local import unguessable_id
 from csms.db.pool import Db, Row
 
 VALIDITY = timedelta(minutes=15)
-# How far a charger's or a peer's clock may be ahead of ours.
-CLOCK_ALLOWANCE = timedelta(hours=1)
 
 _HANDLE_VALIDITY, _LATELY = timedelta(minutes=5), timedelta(days=7)
 _UNUSED = "not exists (select from sessions s where s.authorization_id = a.id)"

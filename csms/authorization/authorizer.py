@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from csms.accounts.ledger import over_credit_limit
-from csms.accounts.peers import Peer, peer_with_id, peers_at, peers_for_card, peers_named
+from csms.accounts.peers import Peer, peer_with_id, peers_for_card, peers_named
 from csms.authorization import authorizations, bays, priority_registry, refusals
 from csms.authorization.decision import LISTS_CHANGED, Decision, Status, TransactionStart
 from csms.authorization.guests import EmspClient, Guests
@@ -12,11 +12,9 @@ from csms.authorization.levels import highest, split_claim
 from csms.authorization.reservations import in_force
 from csms.authorization.tokens import pins, unknown
 from csms.authorization.tokens.local import decide_own, in_use_elsewhere
-from csms.authorization.tokens.spelling import without_separators
+from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid, without_separators
 from csms.common.text import printable
-from csms.db.installation import was_our_url
 from csms.services import Services
-from ispcp import ServiceToken, split_short_form
 
 
 class _Occasion(NamedTuple):
@@ -51,9 +49,7 @@ class Authorizer:
                 decision = await self._own(presented, occasion)
             elif occasion.free:
                 decision = Decision(Status.ACCEPTED, decision.userid)
-        decision = replace(
-            decision, vehicle=unknown.vehicle_uid(presented) if unknown.is_vehicle(presented) else vehicle
-        )
+        decision = replace(decision, vehicle=vehicle_uid(presented) if is_vehicle(presented) else vehicle)
         if decision.accepted:
             decision = await self._with_level(decision, site_id)
         if claimed:
@@ -106,11 +102,10 @@ class Authorizer:
         return (await peer_with_id(self._pool, decision.peer_id)).provider_id if decision.peer_id else None
 
     async def _identify(self, presented: str, occasion: _Occasion) -> Decision:
-        if token := ServiceToken.parse(presented) if presented.lstrip().startswith("{") else None:
-            peers = [] if token.svr == self._services.addresses.ispcp_url else await peers_at(self._pool, token.svr)
-            if not peers and await was_our_url(self._pool, token.svr):
-                return await self._own(token.id, occasion)
-            return await self._guest(peers, token.id, occasion)
+        if token := await self._homes.recognize_token(presented):
+            if token.is_own:
+                return await self._own(token.userid, occasion)
+            return await self._guest(token.homes, token.userid, occasion)
 
         # A token that we know is ours, blocked or not, whatever else its id looks like.
         own = await self._own(presented, occasion)

@@ -20,13 +20,28 @@ from csms.services import Services
 _QUEUED = timedelta(minutes=2)
 
 
+class RoamingToken(NamedTuple):
+    """A token in a roaming protocol's own form, which says whose it is."""
+
+    userid: str
+    homes: list[Peer]  # empty if it names a provider that we do not roam with
+    is_own: bool = False
+
+
 class HomeAnswer(NamedTuple):
+    """What a driver's home provider (the eMSP) says about their token."""
+
     status: Status
-    leave: AuthorizationGrant | None = None
+    grant: AuthorizationGrant | None = None
     priority: str | None = None
 
 
 class EmspClient(Protocol):
+    """All that authorization needs of roaming, whatever the protocol."""
+
+    async def recognize_token(self, text: str) -> RoamingToken | None:
+        """Read a token that is in some protocol's own form. Return None for any other text."""
+
     async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
         """What a guest's home says, or None if it gives no answer while the driver waits."""
 
@@ -73,7 +88,7 @@ class Guests:
         if len(accepted) == 1:
             peer, answer = accepted[0]
             guest = guest_decision(peer, userid, answer.priority)
-            return await authorizations.record(self._pool, "received", guest, answer.leave, charger_id, now)
+            return await authorizations.record(self._pool, "received", guest, answer.grant, charger_id, now)
         if len(answers) < len(peers) and all(answer.status is Status.UNKNOWN for _, answer in answers):
             silent = [peer for peer, answer in zip(peers, replies, strict=True) if not answer]
             if known := await self._lately_accepted(silent, userid):

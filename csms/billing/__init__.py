@@ -1,1 +1,9 @@
-"""Bills, invoices, payments and statements."""
+"""Bills, invoices, payments and statements. It knows no roaming protocol: `model` has its own values.
+
+- When a charging session ends, `service` has `session_billing` price it, and `bills` book the bill in the ledger.
+- A driver's bills make up their monthly statement. Bills to a peer go on `invoices`, which roaming delivers.
+- A peer's bills for our drivers come in through `peer_bills`, by themselves or on a received invoice.
+- `payments` settles both. `seller` and `parties` say who is named on paper, and `documents` prints it.
+
+Every change takes an `AccountingTransaction` (`tx`). Nothing booked is changed afterwards: a correction is a credit.
+"""

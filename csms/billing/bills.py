@@ -1,58 +1,49 @@
-"""Bills: ours to drivers and peers, and peers' for our drivers' charging at their chargers."""
+"""Storing and reading bills: ours to drivers and peers, and peers' for our drivers' charging at their chargers."""
 
 import uuid
-from collections.abc import Iterator, Sequence
-from datetime import date
-from typing import Literal, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import date, datetime
+from typing import NamedTuple
 
 from csms.accounts import ledger
-from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer
+from csms.accounts.inserts import insert_rows
+from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
+from csms.billing.model import Bill, Direction
 from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db, Row
-from ispcp import Bill
 
-Direction = Literal["sent", "received"]
-
-# Of the bill `b`.
+# The condition that the bill `b` has been credited.
 CREDITED_SQL = "exists (select from bills credit where credit.credits_id = b.id)"
 
 
 class BillEntry(NamedTuple):
-    """A bill, and its place in the books."""
+    """A bill to be booked: its month, its payer and what it refers to. The other fields are columns of `bills`."""
 
     bill: Bill
     direction: Direction
     month: date
-    peer_id: int | None = None
-    driver_id: int | None = None
+    payer: Payer
     session_id: int | None = None
     authorization_id: int | None = None
     credits_id: int | None = None
-    passes_on_id: int | None = None
+    passes_on_id: int | None = None  # on a driver's bill, the peer's bill that it resells
 
 
 def new_billid() -> str:
+    """Return an id for a bill of ours."""
     return str(uuid.uuid4())
 
 
 async def book(tx: AccountingTransaction, entries: Sequence[BillEntry]) -> list[int]:
-    """Their keys, in order."""
-    if not entries:
-        return []
-    rows = await tx.db.fetchmany(
-        """insert into bills (direction, month, peer_id, driver_id, session_id, authorization_id, credits_id,
-                              passes_on_id, issued_at, billid, energy_wh, currency, net, vat, gross, document)
-           values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16) returning id""",
-        [(*entry[1:], tx.now, *_columns(entry.bill)) for entry in entries],
-    )
-    keys = [row["id"] for row in rows]
+    """Insert bills and post them to the ledger. Return their database ids, in order."""
+    keys = await insert_rows(tx.db, "bills", [_columns(entry, tx.now) for entry in entries])
     transfers = (each for entry, key in zip(entries, keys, strict=True) for each in _transfers(entry, key))
     await ledger.post(tx.db, transfers, tx.now)
     return keys
 
 
 def credit_for(tx: AccountingTransaction, booked: Row) -> BillEntry:
-    """The mirror of a bill of ours, in the bill's month while that is open."""
+    """Return the credit that cancels a bill of ours. It goes in the bill's month while that is open."""
     bill = Bill.model_validate(booked["document"])
     lines = [
         line.model_copy(update={name: 0 - getattr(line, name) for name in ("quantity", "amount_excl_vat", "amount")})
@@ -60,11 +51,18 @@ def credit_for(tx: AccountingTransaction, booked: Row) -> BillEntry:
     ]
     negated = {name: 0 - getattr(bill, name) for name in ("energy_wh", "amount_excl_vat", "amount")}
     credit = bill.model_copy(update={"billid": new_billid(), "credits": bill.billid, "lines": lines, **negated})
-    parties = booked["peer_id"], booked["driver_id"], booked["session_id"]
-    return BillEntry(credit, "sent", max(booked["month"], tx.first_open), *parties, credits_id=booked["id"])
+    month = max(booked["month"], tx.first_open)
+    return BillEntry(credit, "sent", month, Payer.of(booked), booked["session_id"], credits_id=booked["id"])
+
+
+async def bill_keys(db: Db, peer_id: int, direction: Direction, billids: Iterable[str]) -> dict[str, int]:
+    """Return the database ids of those bills to or from a peer that are booked, by `billid`."""
+    query = "select billid, id from bills where peer_id = $1 and direction = $2 and billid = any($3)"
+    return {row["billid"]: row["id"] for row in await db.fetch(query, peer_id, direction, [*billids])}
 
 
 async def bills_named(db: Db, peer_id: int, billids: list[str]) -> list[Bill]:
+    """Return those of our bills to a peer that have these ids."""
     rows = await db.fetch(
         "select document from bills where peer_id = $1 and direction = 'sent' and billid = any($2) order by id",
         peer_id,
@@ -74,7 +72,10 @@ async def bills_named(db: Db, peer_id: int, billids: list[str]) -> list[Bill]:
 
 
 async def bills_after(db: Db, peer_id: int, billid: str | None, limit: int) -> list[Bill]:
-    """In the order of issue. An unknown `billid` starts from the first, so nothing is ever skipped."""
+    """Return our next bills to a peer, in the order of issue, whether or not they are on an invoice yet.
+
+    An unknown `billid` starts from the first, so nothing is ever skipped.
+    """
     rows = await db.fetch(
         """select document from bills where peer_id = $1 and direction = 'sent'
              and id > coalesce((select id from bills where peer_id = $1 and direction = 'sent' and billid = $2), 0)
@@ -86,19 +87,21 @@ async def bills_after(db: Db, peer_id: int, billid: str | None, limit: int) -> l
     return [Bill.model_validate(row["document"]) for row in rows]
 
 
-def _columns(bill: Bill) -> tuple[object, ...]:
+def _columns(entry: BillEntry, now: datetime) -> dict[str, object]:
+    bill, columns = entry.bill, entry._asdict() | entry.payer._asdict()
+    del columns["bill"], columns["payer"]
     energy_wh = -abs(bill.energy_wh) if bill.credits else bill.energy_wh  # a peer may negate only the amounts
-    return bill.billid, energy_wh, bill.currency, bill.amount_excl_vat, bill.vat, bill.amount, bill.wire()
+    columns |= {"billid": bill.billid, "issued_at": now, "energy_wh": energy_wh, "document": bill.as_json()}
+    return columns | {"currency": bill.currency, "net": bill.amount_excl_vat, "vat": bill.vat, "gross": bill.amount}
 
 
 def _transfers(entry: BillEntry, bill_id: int) -> Iterator[LedgerTransfer]:
     bill = entry.bill
-    cause = LedgerReference(entry.month, bill.currency, entry.peer_id, entry.driver_id, bill_id)
+    reference = LedgerReference(entry.month, bill.currency, entry.payer, bill_id=bill_id)
     if entry.direction == "received":
-        yield LedgerTransfer(LedgerAccount.ROAMING_COST, LedgerAccount.PEER_PAYABLE, bill.amount_excl_vat, cause)
-        yield LedgerTransfer(LedgerAccount.VAT_PAID, LedgerAccount.PEER_PAYABLE, bill.vat, cause)
+        yield LedgerTransfer(LedgerAccount.ROAMING_COST, LedgerAccount.PEER_PAYABLE, bill.amount_excl_vat, reference)
+        yield LedgerTransfer(LedgerAccount.VAT_PAID, LedgerAccount.PEER_PAYABLE, bill.vat, reference)
     else:
-        debtor = LedgerAccount.PEER_RECEIVABLE if entry.peer_id else LedgerAccount.DRIVER_RECEIVABLE
         revenue = LedgerAccount.ROAMING_REVENUE if entry.passes_on_id else LedgerAccount.REVENUE
-        yield LedgerTransfer(debtor, revenue, bill.amount_excl_vat, cause)
-        yield LedgerTransfer(debtor, LedgerAccount.VAT_CHARGED, bill.vat, cause)
+        yield LedgerTransfer(entry.payer.receivable, revenue, bill.amount_excl_vat, reference)
+        yield LedgerTransfer(entry.payer.receivable, LedgerAccount.VAT_CHARGED, bill.vat, reference)

@@ -1,11 +1,11 @@
-"""Narrowing the books to some sites and some days."""
+"""Filtering bills by site and by day."""
 
 from datetime import date
 from typing import NamedTuple
 
 from csms.operations.keyset import KeysetQuery
 
-# Of the bill `b`. One from a peer's charger is at no site.
+# The site of the bill `b`, and the day on which its charging ended. One from a peer's charger is at no site.
 SITE_SQL = "(select site_id from sessions where id = b.session_id)"
 DAY_SQL = """((b.document->>'end')::timestamptz at time zone coalesce(
     (select z.timezone from sessions y join sites z on z.id = y.site_id where y.id = b.session_id),
@@ -13,15 +13,15 @@ DAY_SQL = """((b.document->>'end')::timestamptz at time zone coalesce(
 
 
 class BillFilter(NamedTuple):
-    """None stands for every site, or for no first or last day."""
+    """Some sites and some days. None stands for every site, or for no first or last day."""
 
     site_ids: list[int] | None
     first: date | None
     last: date | None
 
-    def narrow_bills(self, chosen: KeysetQuery) -> KeysetQuery:
-        """To the bills `b` of charging sessions that ended there and then."""
-        chosen.where("b.session_id in (select id from sessions where site_id = any({}))", self.site_ids)
+    def narrow_bills(self, query: KeysetQuery) -> KeysetQuery:
+        """Keep a query to the bills `b` of charging sessions that ended there and then."""
+        query.where("b.session_id in (select id from sessions where site_id = any({}))", self.site_ids)
         # No bill is booked before its month, and that has an index.
-        chosen.where(f"b.month > {{}}::date - 33 and {DAY_SQL} >= {{}}", self.first)
-        return chosen.where(f"{DAY_SQL} <= {{}}", self.last)
+        query.where(f"b.month > {{}}::date - 33 and {DAY_SQL} >= {{}}", self.first)
+        return query.where(f"{DAY_SQL} <= {{}}", self.last)

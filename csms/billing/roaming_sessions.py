@@ -1,4 +1,4 @@
-"""Our drivers at peers' chargers. Until its bill comes, all that we know is the authorization that we gave."""
+"""Our drivers' charging at peers. Until its bill comes, all that we know is the authorization that we gave."""
 
 from datetime import datetime
 from typing import Literal
@@ -8,11 +8,13 @@ from pydantic import Field
 from csms.db.pool import Db
 from csms.operations.declare import Output
 
-# Of the token `t`, at the time $1.
+# The condition that the token `t` is blocked or expired at the time $1.
 REFUSED_SQL = "coalesce(t.state = 'blocked' or t.valid_until <= $1, false)"
 
 
 class RoamingAuthorization(Output):
+    """An authorization that we gave to a peer for one of our drivers, and have had no bill for."""
+
     id: int
     driver: str | None
     peer: str
@@ -24,12 +26,16 @@ class RoamingAuthorization(Output):
 
 
 def unbilled_sql(now: str) -> str:
-    """The condition that a car may still be charging on the authorization `a`, which we gave to a peer."""
+    """Return the SQL condition that a car may still be charging on the authorization `a`, which we gave to a peer."""
     return f"""a.kind = 'given' and a.created_at > {now}::timestamptz - interval '3 days'
                and not exists (select from bills where authorization_id = a.id)"""
 
 
 async def open_authorizations(db: Db, now: datetime, *, only_unstopped: bool = False) -> list[RoamingAuthorization]:
+    """Return the authorizations on which a car may be charging at a peer's, newest first.
+
+    With `only_unstopped`, return those whose token is refused by now, and which the peer did not stop when asked.
+    """
     unstopped = f"{REFUSED_SQL} and a.stop_answer <> 'accepted'" if only_unstopped else "true"
     rows = await db.fetch(
         f"""select a.id, d.name as driver, p.provider_id as peer, a.created_at as authorized_at,

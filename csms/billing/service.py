@@ -1,4 +1,4 @@
-"""What billing does by itself."""
+"""Billing's background work."""
 
 from datetime import datetime
 
@@ -13,7 +13,7 @@ from csms.services import Services
 
 
 def billing_follower(services: Services) -> Follower:
-    """Bills from the event log, so that a fault in pricing cannot fail a charger's stop."""
+    """Return the follower that bills ended sessions. It reads the event log, so no fault in pricing can fail a stop."""
 
     async def session_ended(db: Connection, event: Event) -> None:
         tx = await begin_accounting(db, services.clock.now())
@@ -40,7 +40,7 @@ def billing_follower(services: Services) -> Follower:
 
 
 def invoicing_task(services: Services) -> PeriodicTask:
-    """Issues the daily and monthly invoices, and asks again about those in dispute."""
+    """Return the task that issues the daily and monthly invoices, and sends those in dispute again."""
 
     async def work() -> None:
         async with transaction(services.pool) as db:

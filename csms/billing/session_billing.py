@@ -1,10 +1,12 @@
-"""Bringing the books into line with charging sessions. It is the only way to bill, and twice is as good as once."""
+"""Billing charging sessions at our chargers. All such billing goes through `bill_sessions`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from csms.accounts.ledger import Payer
 from csms.billing.bills import BillEntry, book, credit_for, new_billid
 from csms.billing.invoices.sent import issue_credit_notes, queue_for_invoicing
+from csms.billing.model import Bill
 from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.text import printable
@@ -13,13 +15,15 @@ from csms.sessions.cost.pricing import COST_SQL, Priced, costs
 from csms.sessions.flags import OF_PRICING, Flag
 from csms.tariffs.pricing.calculation import Unpriced
 from csms.tariffs.versions import applying_sql, groups_sql, version_sql
-from ispcp import Bill
 
 _AT_A_TIME = 200
-_SUBSTANCE = ("userid", "start", "end", "energy_wh", "currency", "amount_excl_vat", "amount", "reverse_charge")
+# A bill is replaced only if one of these changes, or its payer.
+_COMPARED_FIELDS = ("userid", "start", "end", "energy_wh", "currency", "amount_excl_vat", "amount", "reverse_charge")
 
 
 class BillingChange(NamedTuple):
+    """What billing did for one charging session: the bill that it credited, and the one that it issued."""
+
     session_id: int
     credited: Bill | None
     issued: Bill | None
@@ -28,8 +32,9 @@ class BillingChange(NamedTuple):
 async def bill_sessions(
     tx: AccountingTransaction, session_ids: Sequence[int], *, approving: bool = False
 ) -> list[BillingChange]:
-    """A bill that is no longer right is credited and replaced. One that is running or waits for review is left.
+    """Create or correct the bills for charging sessions, and return what changed. Calling it again changes nothing.
 
+    A bill that is no longer right is credited and replaced. A session that is running or waits for review is left.
     What pricing finds doubtful becomes a flag. With `approving`, a person has just seen the amounts.
     """
     changes = []
@@ -39,7 +44,7 @@ async def bill_sessions(
 
 
 async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
-    """Each gets the version at its start: of the tariff that a person gave it, or else of the one that was assigned."""
+    """Give each session the version at its start: of the tariff that a person chose, or else of the assigned one."""
     await db.execute(
         f"""update sessions s set tariff_version_id = case when s.corrected_tariff_id is null
                 then {applying_sql("s", "s.started_at", "s.group_ids")}
@@ -65,10 +70,10 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
     priced = await costs(tx.db, [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])])
     sessions = [s for s in ended if s["review"] == "void" or await _is_clear(tx, s, priced.get(s["id"]), approving)]
     booked = await tx.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
-    standing = {row["session_id"]: row for row in booked}
+    current = {row["session_id"]: row for row in booked}
     changes, credits, entries = [], [], []
     for session in sessions:
-        new, old = _entry(tx, session, priced.get(session["id"])), standing.get(session["id"])
+        new, old = _entry(tx, session, priced.get(session["id"])), current.get(session["id"])
         old_bill = Bill.model_validate(old["document"]) if old else None
         if old and old_bill and new and _same(new, old, old_bill):
             continue
@@ -85,15 +90,15 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
             where id = $1""",
         [(change.session_id, by_session.get(change.session_id)) for change in changes],
     )
-    await issue_credit_notes(tx, [key for key, entry in zip(credit_ids, credits, strict=True) if entry.peer_id])
+    await issue_credit_notes(tx, [key for key, entry in zip(credit_ids, credits, strict=True) if entry.payer.peer_id])
     await queue_for_invoicing(
-        tx, [key for key, e in zip(bill_ids, entries, strict=True) if e.peer_id and e.bill.amount]
+        tx, [key for key, e in zip(bill_ids, entries, strict=True) if e.payer.peer_id and e.bill.amount]
     )
     return changes
 
 
 async def _is_clear(tx: AccountingTransaction, session: Row, priced: Priced | Unpriced | None, approving: bool) -> bool:
-    """Bring a charging session's flags of pricing up to date, and say whether no flag holds it."""
+    """Update a charging session's pricing flags, and say whether no flag holds its bill back."""
     known, known_approvals = set(session["known_flags"]), set(session["known_approvals"])
     flags, approved = known - OF_PRICING, known_approvals
     if isinstance(priced, Priced):
@@ -107,8 +112,9 @@ async def _is_clear(tx: AccountingTransaction, session: Row, priced: Priced | Un
 
 
 def _same(new: BillEntry, old: Row, old_bill: Bill) -> bool:
-    same_payer = (new.peer_id, new.driver_id) == (old["peer_id"], old["driver_id"])
-    return same_payer and all(getattr(new.bill, name) == getattr(old_bill, name) for name in _SUBSTANCE)
+    return new.payer == Payer.of(old) and all(
+        getattr(new.bill, name) == getattr(old_bill, name) for name in _COMPARED_FIELDS
+    )
 
 
 def _entry(tx: AccountingTransaction, session: Row, priced: Priced | Unpriced | None) -> BillEntry | None:
@@ -134,5 +140,4 @@ def _entry(tx: AccountingTransaction, session: Row, priced: Priced | Unpriced | 
         fields |= {"authid": session["authid"]} if session["authid"] else {"offline": True}
         fields |= {"reverse_charge": True} if session["reverse_charge"] else {}
     month = tx.month(session["ended_at"], session["timezone"])
-    links = session["peer_id"], session["driver_id"], session["id"], session["authorization_id"]
-    return BillEntry(Bill(**fields), "sent", month, *links)
+    return BillEntry(Bill(**fields), "sent", month, Payer.of(session), session["id"], session["authorization_id"])

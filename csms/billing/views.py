@@ -1,16 +1,20 @@
+"""Reading bills for commands and pages."""
+
 from datetime import datetime
 
 from pydantic import Field
 
-from csms.billing.bills import Direction
+from csms.billing.model import Direction
 from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
 
 
 class BillView(Output):
+    """A bill or a credit for one charging session."""
+
     id: int
-    billid: str = Field(description="What its sender calls it.")
+    billid: str = Field(description="The id that its sender gave it.")
     direction: Direction
     month: str
     driver: str | None
@@ -31,7 +35,7 @@ class BillView(Output):
 
 
 async def bill_rows(db: Db, condition: str, *values: object, lines: bool = False) -> list[Row]:
-    """The fields of a view of the bills `b`, and the time zone of their site."""
+    """Return the fields of the bills `b` that meet an SQL condition, with the time zone of their site."""
     lines_sql = ", coalesce(nullif(b.document->'lines', 'null'), '[]') as lines" if lines else ""
     return await db.fetch(
         f"""select b.id, b.billid, b.direction, to_char(b.month, 'YYYY-MM') as month, d.name as driver, b.driver_id,

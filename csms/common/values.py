@@ -8,12 +8,23 @@ from decimal import Decimal
 from typing import Annotated, Any
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, AwareDatetime, Field, PlainSerializer, StringConstraints
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    StringConstraints,
+    WithJsonSchema,
+)
 from pydantic_core import from_json
 
 from csms.common.errors import BadValue
 
 PROVIDER_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,31}")
+_DECIMAL = r"-?[0-9]+(\.[0-9]+)?"
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
@@ -23,9 +34,34 @@ def _in_utc(at: datetime) -> datetime:
     return at.astimezone(UTC)
 
 
+def _decimal_string(value: object) -> object:
+    """Refuse a JSON number, which would have passed through binary floating point."""
+    if isinstance(value, Decimal) or (isinstance(value, str) and re.fullmatch(_DECIMAL, value)):
+        return value
+    raise BadValue("amount-not-a-decimal-string")
+
+
 Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
 Currency = Annotated[str, StringConstraints(pattern=r"^[A-Z]{3}$")]
-Amount = Annotated[Decimal, Field(max_digits=20, decimal_places=8), PlainSerializer("{:f}".format, str, "json")]
+ExternalId = Annotated[str, StringConstraints(min_length=1, max_length=255, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
+ExternalText = Annotated[str, StringConstraints(max_length=1000)]
+Amount = Annotated[
+    Decimal,
+    Field(max_digits=20, decimal_places=8),
+    BeforeValidator(_decimal_string),
+    PlainSerializer("{:f}".format, str, "json"),
+    WithJsonSchema({"type": "string", "pattern": f"^{_DECIMAL}$"}),
+]
+
+
+class Document(BaseModel):
+    """A value that is stored, or exchanged with a peer, as JSON. It never changes, and ignores unknown fields."""
+
+    model_config = ConfigDict(frozen=True)
+
+    def as_json(self) -> dict[str, Any]:
+        """Return it as JSON, without the optional fields that were not given."""
+        return self.model_dump(mode="json", exclude_unset=True)
 
 
 def load_object(body: bytes) -> dict[str, Any]:
@@ -62,3 +98,11 @@ def is_loopback(host: str | None) -> bool:
         return ipaddress.ip_address(host or "").is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def secure_url(url: str) -> str:
+    """Return a peer's normalised address, if a key may be sent to it. Raises ValueError."""
+    url = normalised_url(url)
+    if not url.startswith("https:") and not is_loopback(urlsplit(url).hostname):
+        raise BadValue("peer-url-not-https")
+    return url

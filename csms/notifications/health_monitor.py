@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 from csms.billing.alerts import billing_alerts
+from csms.common.messages import Message
 from csms.db.pool import Db, transaction
 from csms.events import alerts
 from csms.events.conditions import Condition, Key
@@ -13,7 +14,7 @@ GRACE = timedelta(minutes=3)  # a reboot or a short break in the line is no outa
 
 _GRACE_OF_DELIVERIES = timedelta(minutes=15)
 
-_Found = dict[int | None, dict[Key, str]]  # by site
+_Found = dict[int | None, dict[Key, Message | str]]  # by site
 
 
 class HealthMonitor:

@@ -1,6 +1,6 @@
-"""The mobile flow for our own drivers: at our chargers, and as their home at a peer's."""
+"""Remote start and stop for our own drivers: at our chargers, and as their home at a peer's."""
 
-from typing import Any, Literal
+from typing import Any
 
 from csms.accounts.peers import Peer
 from csms.authorization.authorizer import Authorizer
@@ -8,32 +8,30 @@ from csms.authorization.tokens.local import decide_own
 from csms.common.errors import Conflict, NotFound, Unavailable
 from csms.fleet.dispatch import require_accepted
 from csms.fleet.lookup import Charger
-from csms.roaming.emsp_authorization import keep_quote, vouch
-from csms.roaming.ispcp.client import IspcpClient
+from csms.roaming.emsp_authorization import authorize_own_driver, store_quote
+from csms.roaming.protocol import Action, RoamingCommand
+from csms.roaming.registry import Protocols
 from csms.services import Services
 from csms.sessions.remote import start_remotely, stop_for
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import tariff_at_charger
-from ispcp import AuthorizeRequest, PeerError
-
-Action = Literal["quote", "start", "stop"]
 
 
-async def act_for_own(
+async def act_at_own_charger(
     services: Services, authorizer: Authorizer, charger: Charger, connector: int, uid: str, action: Action
 ) -> Tariff | None:
-    """Gives that driver's tariff there. No failure repeats the token, which may be a secret."""
+    """Quote, start or stop, and return that driver's tariff. No failure repeats the token, which may be a secret."""
     now = services.clock.now()
     if action == "stop":
-        answer = await stop_for(services, charger.id, connector, None, uid)
-        if answer is None:
-            raise NotFound("no car is charging there on that token")
-        require_accepted(answer, charger.ocpp_id)
+        result = await stop_for(services, charger.id, connector, None, uid)
+        if result is None:
+            raise NotFound("no-car-on-that-token")
+        require_accepted(result, charger.ocpp_id)
         return None
     if action == "start":
         decision = await authorizer.decide(uid, charger.id)
         if not decision.accepted:
-            raise Conflict(f"the token is refused: {decision.status}")
+            raise Conflict("roaming-token-refused", status=decision.status)
         require_accepted(await start_remotely(services, charger.id, connector, decision), charger.ocpp_id)
     else:
         (decision,) = await decide_own(services.pool, [(uid, charger.site_id)], now)
@@ -41,25 +39,22 @@ async def act_for_own(
 
 
 async def act_at_peer(
-    services: Services, peers: IspcpClient, host: Peer, cpid: str, connector: int, uid: str, action: Action
+    services: Services, protocols: Protocols, host: Peer, command: RoamingCommand
 ) -> dict[str, Any] | None:
-    """Gives the host's tariff, as it came."""
-    name, fields = host.provider_id, {"userid": uid, "cpid": cpid, "connector": connector, "action": action}
+    """Ask a peer to quote, start or stop for one of our drivers, and return its tariff as it came."""
+    name, action = host.provider_id, command.action
     if host.state != "active" and action != "stop":
-        raise Conflict(f"the peer {name} is {host.state}")
+        raise Conflict("peer-not-active", peer=name, state=host.state)
     if action == "start":
-        leave = await vouch(services.pool, host, uid, services.clock.now())
-        if leave.status != "accepted":
-            raise Conflict(f"the token is refused: {leave.status}")
-        fields |= {"authid": leave.authid, "priority": leave.priority}
-    try:
-        reply = await peers.client(host).authorize(AuthorizeRequest.model_validate(fields))
-    except PeerError as error:
-        raise Unavailable(str(error)) from None
+        answer = await authorize_own_driver(services.pool, host, command.userid, services.clock.now())
+        if answer.grant is None:
+            raise Conflict("roaming-token-refused", status=answer.status)
+        command = command._replace(authid=answer.grant.authid, priority=answer.priority)
+    reply = await protocols.of(host).send_command(host, command)
     if reply.status == "unknown":
-        raise NotFound(f"{name} knows no such charger" + (" with that driver's car on it" if action == "stop" else ""))
+        raise NotFound("peer-knows-no-such-car" if action == "stop" else "peer-knows-no-such-charger", peer=name)
     if reply.status != "accepted":
-        raise Unavailable(f"{name} says that the charger is {reply.status}")
+        raise Unavailable("peer-refuses-command", peer=name, status=reply.status)
     if action == "start":
-        await keep_quote(services.pool, host, leave.authid, reply.tariff)
+        await store_quote(services.pool, host, command.authid, reply.tariff)
     return reply.tariff

@@ -1,64 +1,51 @@
-"""What we say about a token: as its home, or as a priority authority."""
+"""Answering peers about a token: as its home (the eMSP), or as a priority authority."""
 
 import json
 import uuid
 from dataclasses import replace
 from datetime import datetime
-from typing import Any, Literal
-
-from pydantic import ValidationError
+from typing import Any
 
 from csms.accounts.ledger import driver_balances
 from csms.accounts.peers import Peer
 from csms.authorization import authorizations
 from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
 from csms.authorization.decision import Decision, Status
+from csms.authorization.guests import HomeAnswer
 from csms.authorization.priority_registry import Applicant, levels
 from csms.authorization.tokens.local import decide_own
-from csms.authorization.tokens.unknown import is_vehicle, vehicle_uid
+from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid
+from csms.billing.peer_bills.price_check import readable_tariff
 from csms.db.pool import Db
 from csms.services import Services
 from csms.tariffs.json_files import MAX_TARIFF_BYTES
-from csms.tariffs.ocpi import Tariff
-from ispcp import AuthorizeReply, split_short_form
-
-# A token that is kept to some of our sites is blocked everywhere else.
-_REFUSALS: dict[Status, Literal["expired", "no-credit", "unknown"]] = {
-    Status.EXPIRED: "expired",
-    Status.NO_CREDIT: "no-credit",
-    Status.UNKNOWN: "unknown",
-}
 
 
-async def vouch(db: Db, host: Peer, userid: str, now: datetime, tariff: dict[str, Any] | None = None) -> AuthorizeReply:
-    """Our answer for one of our drivers at a host, which may have quoted its `tariff`."""
+async def authorize_own_driver(
+    db: Db, host: Peer, userid: str, now: datetime, tariff: dict[str, Any] | None = None
+) -> HomeAnswer:
+    """Decide whether one of our drivers may charge at a host, which may have quoted its `tariff`. A yes is recorded."""
     if host.state != "active":
-        return AuthorizeReply(status="blocked")
+        return HomeAnswer(Status.BLOCKED)
     (decision,) = await decide_own(db, [(userid, None)], now)
     if not decision.accepted:
         return _refusal(decision)
     if tariff and not decision.emergency and await _lacks_credit(db, decision.driver_id, str(tariff.get("currency"))):
-        return AuthorizeReply(status="no-credit")
-    leave = AuthorizationGrant(str(uuid.uuid4()), now + VALIDITY)
-    await authorizations.record(db, "given", replace(decision, peer_id=host.id), leave, None, now)
-    await keep_quote(db, host, leave.authid, tariff)
-    return AuthorizeReply(status="accepted", authid=leave.authid, expires=leave.expires_at, priority=decision.priority)
+        return HomeAnswer(Status.NO_CREDIT)
+    grant = AuthorizationGrant(str(uuid.uuid4()), now + VALIDITY)
+    await authorizations.record(db, "given", replace(decision, peer_id=host.id), grant, None, now)
+    await store_quote(db, host, grant.authid, tariff)
+    return HomeAnswer(Status.ACCEPTED, grant, decision.priority)
 
 
-async def keep_quote(db: Db, host: Peer, authid: str | None, tariff: dict[str, Any] | None) -> None:
-    """The bill is checked against it. Only what we can price by is kept."""
-    try:
-        quote = Tariff.model_validate(tariff)
-    except ValidationError:
+async def store_quote(db: Db, host: Peer, authid: str | None, tariff: dict[str, Any] | None) -> None:
+    """Store the tariff that a host has quoted, to check its bill against. Only the terms that we can price are kept."""
+    if (quote := readable_tariff(tariff)) is None:
         return
     kept = quote.model_dump(mode="json", exclude_none=True, exclude=set(quote.model_extra or ()))
     if len(json.dumps(kept)) <= MAX_TARIFF_BYTES:
-        await db.execute(
-            "update authorizations set quoted_tariff = $3 where (peer_id, kind, authid) = ($1, 'given', $2)",
-            host.id,
-            authid,
-            kept,
-        )
+        update = "update authorizations set quoted_tariff = $3 where (peer_id, kind, authid) = ($1, 'given', $2)"
+        await db.execute(update, host.id, authid, kept)
 
 
 async def _lacks_credit(db: Db, driver_id: int | None, currency: str) -> bool:
@@ -68,24 +55,25 @@ async def _lacks_credit(db: Db, driver_id: int | None, currency: str) -> bool:
 
 
 def is_foreign(name: str, provider_id: str) -> bool:
-    """Whether it is a vehicle or another provider's token, so that only the registry can know it."""
+    """Say whether a name is a vehicle or another provider's token, so that only the priority registry can know it."""
     short = split_short_form(name)
     return is_vehicle(name) or bool(short and short[0].lower() != provider_id.lower())
 
 
-async def level_of(services: Services, asker: Peer, name: str) -> AuthorizeReply:
+async def answer_as_authority(services: Services, asker: Peer, name: str) -> HomeAnswer:
+    """Tell a peer the priority level of a token or a vehicle. This authorizes no charging."""
     if asker.state != "active":
-        return AuthorizeReply(status="blocked")
-    now, short = services.clock.now(), split_short_form(name)
+        return HomeAnswer(Status.BLOCKED)
+    now, (_, uid) = services.clock.now(), split_short_form(name) or (None, name)
     if not is_foreign(name, services.provider_id):
-        (decision,) = await decide_own(services.pool, [(short[1] if short else name, None)], now)
-        return (
-            AuthorizeReply(status="accepted", priority=decision.priority) if decision.accepted else _refusal(decision)
-        )
+        (decision,) = await decide_own(services.pool, [(uid, None)], now)
+        return HomeAnswer(Status.ACCEPTED, priority=decision.priority) if decision.accepted else _refusal(decision)
     registered = vehicle_uid(name) if is_vehicle(name) else name.upper()
     (level,) = await levels(services.pool, [Applicant(None, None, registered)], now)
-    return AuthorizeReply(status="accepted", priority=level) if level else AuthorizeReply(status="unknown")
+    return HomeAnswer(Status.ACCEPTED, priority=level) if level else HomeAnswer(Status.UNKNOWN)
 
 
-def _refusal(decision: Decision) -> AuthorizeReply:
-    return AuthorizeReply(status=_REFUSALS.get(decision.status, "blocked"))
+def _refusal(decision: Decision) -> HomeAnswer:
+    """Give a refusal as a peer may see it. A token that is kept to some of our sites is blocked everywhere else."""
+    is_told = decision.status in (Status.EXPIRED, Status.NO_CREDIT, Status.UNKNOWN)
+    return HomeAnswer(decision.status if is_told else Status.BLOCKED)

@@ -3,22 +3,24 @@
 import asyncio
 from datetime import timedelta
 
+from csms.authorization.guests import EmspClient
 from csms.authorization.levels import highest
 from csms.authorization.priority_registry import Applicant, levels, names
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Row
 from csms.events.log import EVENTS_APPENDED
-from csms.roaming.ispcp.client import IspcpClient
 from csms.services import Services
 from csms.sessions.supervisor import REVIEW_WANTED
 
 _AT_A_TIME, _RETRY_SECONDS = 20, 30
-_LEVEL_LASTS = timedelta(minutes=5)  # so that a revocation takes effect
+_RECHECK_AFTER = timedelta(minutes=5)  # so that a revocation takes effect
 
 
 class PriorityLookup:
-    def __init__(self, services: Services, peers: IspcpClient) -> None:
-        self._services, self._pool, self._peers = services, services.pool, peers
+    """Keeps the level that the priority authorities give up to date on each running charging session."""
+
+    def __init__(self, services: Services, authorities: EmspClient) -> None:
+        self._services, self._pool, self._authorities = services, services.pool, authorities
         self._unanswered: dict[int, float] = {}  # by charging session: the tick at which to ask again
         self.routine = PeriodicTask("priority authorities", self._ask_all, services.clock, every_seconds=_RETRY_SECONDS)
         services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
@@ -35,7 +37,7 @@ class PriorityLookup:
                order by s.id desc limit $4""",
             self._services.provider_id,
             [*self._unanswered],
-            clock.now() - _LEVEL_LASTS,
+            clock.now() - _RECHECK_AFTER,
             _AT_A_TIME,
         )
         if any(await asyncio.gather(*map(self._ask, sessions))):
@@ -43,8 +45,8 @@ class PriorityLookup:
         return 0 if len(sessions) == _AT_A_TIME else None
 
     async def _ask(self, s: Row) -> bool:
-        """Whether its level has changed. Silence takes none away."""
-        level, all_answered = await self._peers.ask_authorities(names(s["home"], s["userid"], s["vehicle_id"]))
+        """Ask about one session, and say whether its level has changed. Without an answer, it keeps its level."""
+        level, all_answered = await self._authorities.ask_authorities(names(s["home"], s["userid"], s["vehicle_id"]))
         now = self._services.clock.now()
         if not all_answered:
             self._unanswered[s["id"]] = self._services.clock.tick() + _RETRY_SECONDS

@@ -1,0 +1,1 @@
+"""`csms driver` and `csms group`."""

@@ -1,4 +1,4 @@
-"""`csms driver import`."""
+"""`csms driver import`: adding and updating drivers from a list."""
 
 import asyncio
 from collections.abc import Sequence
@@ -24,8 +24,10 @@ DRIVERS = Layout(
 
 
 class DriverFile(SheetInput):
+    """A list of drivers to import."""
+
     file: Upload = Field(
-        description="CSV or a workbook with the column name, and any of email, reference, group and prepaid."
+        description="A CSV file or a workbook with the column name. It may also have email, reference, group, prepaid."
     )
 
 
@@ -45,7 +47,10 @@ class _Drivers(Importer[DriverFields]):
 
 @operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv --dry-run")
 async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
-    """Add and update drivers from a list, whole or not at all. Nobody is removed, and an empty cell changes nothing."""
+    """Add and update drivers from a file. If any row is wrong, nothing is imported.
+
+    Nobody is removed, and an empty cell changes nothing.
+    """
     sheet = await asyncio.to_thread(read_sheet, given, DRIVERS)
     sheet.respell("name", await driver_names(ctx.db))
     return await _Drivers(ctx).run(given, sheet)

@@ -1,10 +1,21 @@
+"""`csms driver`: adding, changing and removing drivers."""
+
 from typing import Annotated
 
 from pydantic import Field
 
-from csms.accounts.drivers import _SELECT, Driver, DriverAccount, DriverFields, OneDriver, find_driver, insert_drivers
+from csms.accounts.drivers import (
+    DRIVERS_SQL,
+    Driver,
+    DriverAccount,
+    DriverFields,
+    OneDriver,
+    find_driver,
+    insert_drivers,
+)
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import driver_balances
+from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.context import Context
@@ -17,6 +28,8 @@ from csms.operations.principal import Role
 
 
 class DriverChanges(DriverFields):
+    """Changes to a driver. What is left out stays as it is."""
+
     rename: Annotated[Name | None, Unaudited] = Field(None, description="A new name.")
 
 
@@ -32,9 +45,9 @@ async def add_driver(ctx: Context, new: DriverFields) -> Driver:
 @operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
 async def list_drivers(ctx: Context, query: ListQuery) -> list[Driver]:
     """List the drivers."""
-    chosen = KeysetQuery.by_name(query, "name").searching("name", "email", "reference")
-    rows = await ctx.db.fetch(f"{_SELECT} where {chosen.sql}", *chosen.values)
-    return chosen.page([Driver(**row) for row in rows], lambda driver: driver.name)
+    keyset = KeysetQuery.by_name(query, "name").searching("name", "email", "reference")
+    rows = await ctx.db.fetch(f"{DRIVERS_SQL} where {keyset.sql}", *keyset.values)
+    return keyset.page([Driver(**row) for row in rows], lambda driver: driver.name)
 
 
 @operation("driver show", "GET /drivers/{name}", Role.VIEWER, example='"Flat 12"')
@@ -48,7 +61,7 @@ async def show_driver(ctx: Context, named: OneDriver) -> DriverAccount:
 async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
     """Change a driver. An empty value removes the email address, the reference or the groups."""
     driver = await find_driver(ctx, changes.name)
-    with unless_taken(f"there is already a driver {changes.rename}"):
+    with unless_taken(Message("driver-exists", name=changes.rename)):
         await ctx.db.execute(
             """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
                                   reference = nullif(coalesce($4, reference), ''), prepaid = coalesce($5, prepaid)
@@ -68,6 +81,6 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
 @operation("driver remove", "DELETE /drivers/{name}", Role.OPERATOR, example='"Flat 12"')
 async def remove_driver(ctx: Context, named: OneDriver) -> Removed:
     """Remove a driver who has no tokens and no history."""
-    with unless_in_use(f"{named.name} has held a token or has a history, so they stay on record"):
+    with unless_in_use(Message("driver-has-history", name=named.name)):
         await ctx.db.execute("delete from drivers where id = $1", (await find_driver(ctx, named.name)).id)
     return Removed(removed=named.name)

@@ -1,4 +1,4 @@
-"""Groups of drivers, and `csms group`."""
+"""`csms group`: adding, renaming and removing groups of drivers."""
 
 import shlex
 
@@ -6,6 +6,7 @@ from pydantic import Field
 
 from csms.accounts.groups import find_group
 from csms.common.errors import Conflict
+from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
@@ -15,22 +16,28 @@ from csms.tariffs.versions import assigned_sql
 
 
 class OneGroup(Input):
+    """A group of drivers, by name."""
+
     name: Name = Field(description="The group's name.")
 
 
 class GroupRename(OneGroup):
+    """A group and its new name."""
+
     rename: Name = Field(description="A new name.")
 
 
 class Group(Output):
+    """A group, and the drivers in it."""
+
     name: str
     drivers: list[str]
 
 
 @operation("group add", "POST /groups", Role.OPERATOR, arguments=["name"], example="staff")
 async def add_group(ctx: Context, new: OneGroup) -> Group:
-    """Add a group. Put drivers in it with `csms driver set --group`."""
-    with unless_taken(f"there is already a group {new.name}"):
+    """Add a group of drivers. Put drivers in it with `csms driver set --group`."""
+    with unless_taken(Message("group-exists", name=new.name)):
         await ctx.db.execute("insert into driver_groups (name) values ($1)", new.name)
     return Group(name=new.name, drivers=[])
 
@@ -45,7 +52,7 @@ async def list_groups(ctx: Context, _: Nothing) -> list[Group]:
 async def rename_group(ctx: Context, renaming: GroupRename) -> Group:
     """Rename a group."""
     group_id = await find_group(ctx.db, renaming.name)
-    with unless_taken(f"there is already a group {renaming.rename}"):
+    with unless_taken(Message("group-exists", name=renaming.rename)):
         await ctx.db.execute("update driver_groups set name = $2 where id = $1", group_id, renaming.rename)
     return (await _groups(ctx, group_id))[0]
 
@@ -55,20 +62,20 @@ async def remove_group(ctx: Context, named: OneGroup) -> Removed:
     """Remove a group that has no tariff. Its drivers stay."""
     group_id = await find_group(ctx.db, named.name)
     await _require_no_prices(ctx, group_id, named.name)
-    with unless_in_use(f"a bay is kept for {named.name}; see csms bay list"):
+    with unless_in_use(Message("group-has-bay", name=named.name)):
         await ctx.db.execute("delete from driver_groups where id = $1", group_id)
     return Removed(removed=named.name)
 
 
 async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
-    """Its assignments go with a group, and with them what its drivers pay, and would pay if they were priced again."""
+    """Refuse to remove a group whose tariff its drivers pay, or would pay if their sessions were priced again."""
     if tariff := await ctx.db.fetchval(
         f"""select t.name from tariff_assignments a join tariffs t
             on t.id = {assigned_sql("$1", "greatest(a.valid_from, $2)", "group_id")} where a.group_id = $1 limit 1""",
         group_id,
         ctx.now,
     ):
-        raise Conflict(f"it has the tariff {tariff}; first run csms tariff unassign --group {shlex.quote(name)}")
+        raise Conflict("group-has-tariff", tariff=tariff, group=shlex.quote(name))
     if month := await ctx.db.fetchval(
         """select to_char(max(b.month), 'YYYY-MM') from bills b join sessions s on s.bill_id = b.id
            join tariff_versions v on v.id = s.tariff_version_id
@@ -76,7 +83,7 @@ async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
              and v.tariff_id in (select tariff_id from tariff_assignments where group_id = $1)""",
         group_id,
     ):
-        raise Conflict(f"bills of {month} have its tariff, so it stays until that month is closed")
+        raise Conflict("group-has-open-bills", month=month)
 
 
 async def _groups(ctx: Context, only: int | None) -> list[Group]:

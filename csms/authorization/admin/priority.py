@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.levels import NO_LEVEL, highest, read_level, read_window
 from csms.authorization.tokens.local import find_token
-from csms.authorization.tokens.unknown import vehicle_uid
+from csms.authorization.tokens.spelling import split_short_form, vehicle_uid
 from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import Invalid, NotFound
 from csms.db.installation import books_zone
@@ -22,7 +22,6 @@ from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Key, Name, Text
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
-from ispcp import split_short_form
 
 _ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"
 _NOT_OVER = "g.revoked_at is null and $1 < coalesce(g.valid_until, 'infinity')"

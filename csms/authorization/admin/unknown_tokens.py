@@ -8,8 +8,7 @@ from pydantic import Field
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.fields import NewToken, Token, insert_tokens, token_view
 from csms.authorization.tokens.local import find_token, token_named_sql
-from csms.authorization.tokens.spelling import token_key
-from csms.authorization.tokens.unknown import vehicle_uid
+from csms.authorization.tokens.spelling import token_key, vehicle_uid
 from csms.common.errors import Invalid, NotFound
 from csms.db.pool import Row
 from csms.fleet.lookup import find_charger

@@ -18,11 +18,9 @@ from csms.authorization.offline.charger_state import OfflineFacts
 from csms.authorization.offline.list_updates import LocalList
 from csms.authorization.tokens.formats import Known, as_shown
 from csms.authorization.tokens.local import holder_sql, status_of
-from csms.authorization.tokens.spelling import token_key, without_separators
-from csms.authorization.tokens.unknown import is_vehicle, vehicle_uid
+from csms.authorization.tokens.spelling import is_vehicle, split_short_form, token_key, vehicle_uid, without_separators
 from csms.db.pool import Db, Row
 from csms.fleet.commands import ListEntry
-from ispcp import split_short_form
 
 
 class Credit(NamedTuple):

@@ -11,7 +11,7 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.priority_registry import Applicant, levels
 from csms.authorization.tokens.local import holder_sql, token_named_sql, unguessable_id
 from csms.authorization.tokens.pins import make_pins
-from csms.authorization.tokens.unknown import is_vehicle, vehicle_uid
+from csms.authorization.tokens.spelling import is_vehicle, vehicle_uid
 from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import Conflict, Failure
 from csms.db.installation import books_zone

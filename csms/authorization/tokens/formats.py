@@ -10,8 +10,7 @@ from typing import NamedTuple
 from csms.authorization.decision import LISTS_CHANGED
 from csms.authorization.tokens.local import token_named_sql
 from csms.authorization.tokens.pins import KEY_CODE, note_typed
-from csms.authorization.tokens.spelling import without_separators
-from csms.authorization.tokens.unknown import VEHICLE_PREFIX, is_vehicle
+from csms.authorization.tokens.spelling import VEHICLE_PREFIX, is_vehicle, without_separators
 from csms.db.pool import Db
 from csms.fleet.commands import IdToken
 from csms.services import Services

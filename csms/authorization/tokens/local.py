@@ -9,8 +9,7 @@ from csms.accounts.ledger import has_credit_sql
 from csms.authorization.decision import Decision, Status, TransactionStart
 from csms.authorization.levels import is_emergency
 from csms.authorization.priority_registry import Applicant, levels
-from csms.authorization.tokens.spelling import token_key
-from csms.authorization.tokens.unknown import vehicle_uid
+from csms.authorization.tokens.spelling import token_key, vehicle_uid
 from csms.common.errors import NotFound
 from csms.db.pool import Db, Row
 from csms.operations.pagination import ListQuery

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from csms.authorization.tokens.local import token_named_sql
+from csms.authorization.tokens.spelling import split_short_form
 from csms.common.errors import Conflict
 from csms.db.pool import Db
-from ispcp import split_short_form
 
 KEY_CODE = "KeyCode"  # the type under which a 2.x charger presents one
 

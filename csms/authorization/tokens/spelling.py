@@ -2,11 +2,30 @@
 
 import re
 
-from csms.authorization.tokens.unknown import is_vehicle, vehicle_uid
+from csms.common.values import PROVIDER_ID
+
+# How most 1.6 firmware writes a vehicle's id. The 2.x adapter writes it so too.
+VEHICLE_PREFIX = "VID:"
 
 _SEPARATOR = re.compile("[: -]")
 # The 4 to 10 bytes of a card's number, perhaps after another provider's id.
 _SEPARATED = re.compile(r"([^*]+\*)?([0-9a-fA-F]{2}(?:[: -][0-9a-fA-F]{2}){3,9})")
+
+
+def vehicle_uid(vehicle_id: str) -> str:
+    """Return the token id for a vehicle's id."""
+    return VEHICLE_PREFIX + re.sub(r"[:\s-]", "", vehicle_id.upper().removeprefix(VEHICLE_PREFIX))
+
+
+def is_vehicle(uid: str) -> bool:
+    """Say whether a token id is a vehicle's."""
+    return uid.upper().startswith(VEHICLE_PREFIX)
+
+
+def split_short_form(text: str) -> tuple[str, str] | None:
+    """Return the provider's id and the other id in a text such as `BETA*A1B2C3`."""
+    provider_id, _, token_id = text.partition("*")
+    return (provider_id, token_id) if token_id and PROVIDER_ID.fullmatch(provider_id) else None
 
 
 def without_separators(uid: str) -> str:

@@ -1,22 +1,13 @@
 """Tokens that nobody knows. They are remembered so that they can be adopted, and a vehicle may be expected."""
 
-import re
 from datetime import datetime
 
+from csms.authorization.tokens.spelling import VEHICLE_PREFIX as VEHICLE_PREFIX  # moved
+from csms.authorization.tokens.spelling import is_vehicle as is_vehicle  # moved
+from csms.authorization.tokens.spelling import vehicle_uid as vehicle_uid  # moved
 from csms.db.pool import Db
 
-# How most 1.6 firmware writes a vehicle's id. The 2.x adapter writes it so too.
-VEHICLE_PREFIX = "VID:"
-
 _MAX_REMEMBERED = 1000
-
-
-def vehicle_uid(vehicle_id: str) -> str:
-    return VEHICLE_PREFIX + re.sub(r"[:\s-]", "", vehicle_id.upper().removeprefix(VEHICLE_PREFIX))
-
-
-def is_vehicle(uid: str) -> bool:
-    return uid.upper().startswith(VEHICLE_PREFIX)
 
 
 async def seen(db: Db, uid: str, charger_id: int, now: datetime) -> bool:

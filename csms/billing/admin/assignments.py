@@ -22,19 +22,27 @@ from csms.tariffs.versions import Subject, assign, find_tariff, latest_first_sql
 
 
 class AssignmentTarget(Input):
-    site: Name | None = Field(None, description="A site.")
-    charger: Name | None = Field(None, description="Or a charger's connectors, which outrank their site.")
-    connector: Annotated[int, Field(ge=1, le=MAX_EVSES)] | None = Field(None, description="Only this one of them.")
-    group: Name | None = Field(None, description="Or a group of drivers, at every charger.")
-    peer: Name | None = Field(None, description="Or a peer's drivers, at every charger.")
-    since: Moment | None = Field(None, alias="from", description="The first day or moment.")
+    """Who or what gets a tariff, and from when. Give one of site, charger, group and peer."""
+
+    site: Name | None = Field(None, description="The site whose chargers get the tariff.")
+    charger: Name | None = Field(
+        None, description="The charger whose connectors get it. This goes before the tariff of their site."
+    )
+    connector: Annotated[int, Field(ge=1, le=MAX_EVSES)] | None = Field(
+        None, description="With --charger: only this connector."
+    )
+    group: Name | None = Field(None, description="The group of drivers who get it, at every charger.")
+    peer: Name | None = Field(None, description="The peer whose drivers get it, at every charger.")
+    since: Moment | None = Field(None, alias="from", description="The day or the time from which this applies.")
 
 
 class NewAssignment(AssignmentTarget, OneTariff):
-    pass
+    """A tariff, and who or what gets it."""
 
 
 class Assignment(Output):
+    """Who or what has a tariff, and since when. No tariff means that it was taken away."""
+
     to: str
     name: str
     tariff: str | None
@@ -43,41 +51,44 @@ class Assignment(Output):
 
 @operation("tariff assign", "POST /tariffs/{name}/assign", Role.FINANCE, example="staff --group nurses")
 async def assign_tariff(ctx: Context, new: NewAssignment) -> list[Assignment]:
-    """Give a tariff to a site, a connector, a group or a peer. Without --from, its first also covers earlier times."""
+    """Give a tariff to a site, a connector, a group of drivers or a peer.
+
+    Without --from it applies from now on. If it is their first tariff, it also applies to earlier times.
+    """
     return await _assign(ctx, new, await find_tariff(ctx.db, new.name))
 
 
 @operation("tariff unassign", "POST /tariff-unassignments", Role.FINANCE, example="--group nurses")
-async def unassign_tariff(ctx: Context, whose: AssignmentTarget) -> list[Assignment]:
-    """Take a tariff away, so that the next in rank applies."""
-    return await _assign(ctx, whose, None)
+async def unassign_tariff(ctx: Context, target: AssignmentTarget) -> list[Assignment]:
+    """Take the tariff away from a site, a connector, a group or a peer. The next tariff in rank then applies."""
+    return await _assign(ctx, target, None)
 
 
 @operation("tariff assignments", "GET /tariff-assignments", Role.VIEWER)
 async def list_assignments(ctx: Context, _: Nothing) -> list[Assignment]:
-    """List who has had which tariff. For each of them, the first in the list that has begun applies."""
+    """List who has had which tariff. For each of them, the first line whose time has begun is the one that applies."""
     return await _assignments(ctx, "true")
 
 
-async def _assign(ctx: Context, whose: AssignmentTarget, tariff_id: int | None) -> list[Assignment]:
-    subject, keys = await _subject(ctx, whose)
-    since = placed(whose.since, await books_zone(ctx.db)) if whose.since else None
+async def _assign(ctx: Context, target: AssignmentTarget, tariff_id: int | None) -> list[Assignment]:
+    subject, keys = await _subject(ctx, target)
+    since = placed(target.since, await books_zone(ctx.db)) if target.since else None
     for key in keys:
         await assign(ctx.db, subject, key, tariff_id, ctx.now, since)
     ctx.announce(PRICES_CHANGED, None)
     return await _assignments(ctx, f"a.{subject} = any($1)", keys)
 
 
-async def _subject(ctx: Context, whose: AssignmentTarget) -> tuple[Subject, list[int]]:
-    named = [*filter(None, (whose.site, whose.charger, whose.group, whose.peer))]
-    if len(named) != 1 or (whose.connector and not whose.charger):
-        raise Invalid("give one of --site, --charger, --group and --peer")
-    if whose.site:
-        return "site_id", [(await find_place(ctx.db, whose.site)).site_id]
-    if whose.charger:
-        return "evse_id", await evses_at(ctx, BayPlace(charger=whose.charger, connector=whose.connector))
-    if whose.group:
-        return "group_id", [await find_group(ctx.db, whose.group)]
+async def _subject(ctx: Context, target: AssignmentTarget) -> tuple[Subject, list[int]]:
+    named = [*filter(None, (target.site, target.charger, target.group, target.peer))]
+    if len(named) != 1 or (target.connector and not target.charger):
+        raise Invalid("tariff-needs-one-target")
+    if target.site:
+        return "site_id", [(await find_place(ctx.db, target.site)).site_id]
+    if target.charger:
+        return "evse_id", await evses_at(ctx, BayPlace(charger=target.charger, connector=target.connector))
+    if target.group:
+        return "group_id", [await find_group(ctx.db, target.group)]
     return "peer_id", [(await find_peer(ctx.db, named[0])).id]
 
 

@@ -1,10 +1,11 @@
-"""`csms bill`."""
+"""`csms bill`: listing and showing bills."""
 
 from pydantic import Field
 
 from csms.accounts.list_filters import driver_named, peer_named
 from csms.auth.site_limits import wanted_sites
 from csms.billing.list_filters import BillFilter
+from csms.billing.model import BillLine
 from csms.billing.views import BillView, bill_rows
 from csms.common.errors import NotFound
 from csms.operations.context import Context
@@ -16,22 +17,27 @@ from csms.operations.principal import Role
 from csms.operations.scope import BILL, SESSION, SITE, SiteFiltered, SiteScoped
 from csms.tariffs.days import Days
 from csms.tariffs.moments import Month, first_day
-from ispcp import BillLine
 
 
 class BillQuery(ListQuery, Days):
-    site: Name | None = Field(None, description="Only those for charging at this site.")
-    month: Month | None = Field(None, description="Only this month's, such as 2026-11.")
-    driver: Name | None = Field(None, description="Only this driver's.")
-    peer: Name | None = Field(None, description="Only those to and from this peer.")
-    session: Key | None = Field(None, description="Only this charging session's.")
+    """Which bills to list."""
+
+    site: Name | None = Field(None, description="List only the bills for charging at this site.")
+    month: Month | None = Field(None, description="List only the bills of this month, such as 2026-11.")
+    driver: Name | None = Field(None, description="List only this driver's bills.")
+    peer: Name | None = Field(None, description="List only the bills to and from this peer.")
+    session: Key | None = Field(None, description="List only the bills of this charging session.")
 
 
 class OneBill(Input):
+    """A bill, by its id."""
+
     id: Key = Field(description="The bill's id, as `csms bill list` shows it.")
 
 
 class BillDetail(BillView):
+    """A bill with its lines."""
+
     lines: list[BillLine]
 
 
@@ -44,17 +50,17 @@ class BillDetail(BillView):
     scope=SiteFiltered(site=SITE, session=SESSION),
 )
 async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
-    """List bills and credits, newest first. A search is for a driver, a peer, or the beginning of a billid."""
-    chosen = KeysetQuery.newest_first(query, "b.id").where("b.session_id = {}", query.session)
-    chosen.where("b.month = {}", first_day(query.month) if query.month else None)
-    chosen.where("b.driver_id = {}", await driver_named(ctx, query.driver))
-    chosen.where("b.peer_id = {}", await peer_named(ctx, query.peer))
-    BillFilter(await wanted_sites(ctx, query.site), query.first, query.last).narrow_bills(chosen)
-    await chosen.searching_names(
+    """List bills and credits, newest first. You can search for a driver, a peer, or the beginning of a billid."""
+    keyset = KeysetQuery.newest_first(query, "b.id").where("b.session_id = {}", query.session)
+    keyset.where("b.month = {}", first_day(query.month) if query.month else None)
+    keyset.where("b.driver_id = {}", await driver_named(ctx, query.driver))
+    keyset.where("b.peer_id = {}", await peer_named(ctx, query.peer))
+    BillFilter(await wanted_sites(ctx, query.site), query.first, query.last).narrow_bills(keyset)
+    await keyset.searching_names(
         ctx.db, {"b.driver_id": "drivers.name", "b.peer_id": "peers.provider_id"}, beginning_of="b.billid"
     )
-    rows = await bill_rows(ctx.db, chosen.sql, *chosen.values)
-    return chosen.page([BillView(**row) for row in rows], lambda bill: bill.id)
+    rows = await bill_rows(ctx.db, keyset.sql, *keyset.values)
+    return keyset.page([BillView(**row) for row in rows], lambda bill: bill.id)
 
 
 @operation("bill show", "GET /bills/{id}", Role.VIEWER, example="17", scope=SiteScoped(id=BILL))
@@ -62,4 +68,4 @@ async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     """Show a bill with its lines."""
     for row in await bill_rows(ctx.db, "b.id = $1", one.id, lines=True):
         return BillDetail(**row)
-    raise NotFound(f"there is no bill {one.id}; see csms bill list")
+    raise NotFound("no-such-bill", id=one.id)

@@ -1,7 +1,8 @@
-"""`csms invoice`."""
+"""`csms invoice`: the invoices between us and peers."""
 
 from pydantic import Field
 
+from csms.accounts.ledger import Payer
 from csms.accounts.peers import find_peer
 from csms.billing.admin.review import record_review
 from csms.billing.bills import CREDITED_SQL
@@ -17,11 +18,13 @@ from csms.billing.invoices.views import (
     invoice_rows,
     named_invoice,
 )
+from csms.billing.model import Bill, Direction, PeerInvoice
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference
 from csms.billing.payments.peers import pay
 from csms.billing.peer_bills.resale import resale_terms
 from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
+from csms.common.values import ExternalId
 from csms.db.pool import Row
 from csms.operations.context import Context
 from csms.operations.declare import Input, operation
@@ -29,53 +32,71 @@ from csms.operations.fields import Key, Name
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
-from ispcp import Bill, PaymentRequest
-from ispcp.values import Id
 
 _COLUMNS = ["id", "number", "peer", "direction", "issued_at", "due_on", "amount", "owed", "currency", "state", "reason"]
 
 
 class OneInvoice(Input):
+    """An invoice, by its number or its id."""
+
     id: Key | Name = Field(
         union_mode="left_to_right", description="The invoice's number or its id. Digits alone are taken as an id."
     )
 
 
 class InvoiceQuery(ListQuery):
-    peer: Name | None = Field(None, description="Only this peer's.")
-    unsettled: bool = Field(False, description="Only those on which something is owed or disputed.")
+    """Which invoices to list."""
+
+    peer: Name | None = Field(None, description="List only the invoices to and from this peer.")
+    unsettled: bool = Field(False, description="List only the invoices on which something is owed or disputed.")
 
 
 class PeerToInvoice(Input):
+    """The peer to invoice now."""
+
     peer: Name = Field(description="The peer's provider id.")
 
 
 class NewPayment(OneInvoice):
-    reference: Name = Field(description="What the peer will find on its bank statement.")
-    amount: TypedAmount | None = Field(None, description="For a part payment; by default all that is owed.")
-    anyway: bool = Field(False, description="Although a part has been paid under this reference already.")
+    """Our payment of a received invoice."""
+
+    reference: Name = Field(description="The text that the peer will find on its bank statement.")
+    amount: TypedAmount | None = Field(
+        None, description="The amount, if you paid only a part. By default, all that is owed."
+    )
+    anyway: bool = Field(False, description="Record it even if a part has been paid with this reference already.")
 
 
 class InvoiceBills(OneInvoice):
-    bill: list[Id] = Field([], max_length=2000, description="A billid; by default all in dispute. May be repeated.")
+    """Some of the bills on an invoice."""
+
+    bill: list[ExternalId] = Field(
+        [],
+        max_length=2000,
+        description="The billid of one bill. May be repeated. By default, all the bills in dispute.",
+    )
 
 
 class CreditRequest(InvoiceBills):
-    all: bool = Field(False, description="Every bill on it, also those that nobody disputes.")
+    """The bills to credit on an invoice of ours."""
+
+    all: bool = Field(False, description="Credit every bill on the invoice, also those that nobody disputes.")
 
 
 class WriteOff(OneInvoice):
+    """An invoice of ours that will not be paid."""
+
     reason: Name = Field(description="Why it will not be paid.")
 
 
 @operation("invoice list", "GET /invoices", Role.VIEWER, example="--peer BETA --unsettled", columns=_COLUMNS)
 async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[InvoiceView]:
     """List the invoices and credit notes to and from peers, newest first."""
-    chosen = KeysetQuery.newest_first(query, "i.id").searching("i.invoiceid", "p.provider_id", "i.state", "i.reason")
-    chosen.where("p.id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
-    chosen.only("i.owed <> 0 or i.state in ('open', 'disputed')", query.unsettled)
-    rows = await invoice_rows(ctx.db, chosen.sql, *chosen.values)
-    return chosen.page([InvoiceView(**row) for row in rows], lambda invoice: invoice.id)
+    keyset = KeysetQuery.newest_first(query, "i.id").searching("i.invoiceid", "p.provider_id", "i.state", "i.reason")
+    keyset.where("p.id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
+    keyset.only("i.owed <> 0 or i.state in ('open', 'disputed')", query.unsettled)
+    rows = await invoice_rows(ctx.db, keyset.sql, *keyset.values)
+    return keyset.page([InvoiceView(**row) for row in rows], lambda invoice: invoice.id)
 
 
 @operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="ALPHA-000003")
@@ -86,14 +107,14 @@ async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail:
 
 @operation("invoice issue", "POST /invoices", Role.FINANCE, arguments=["peer"], example="BETA", columns=_COLUMNS)
 async def issue_now(ctx: Context, given: PeerToInvoice) -> list[InvoiceView]:
-    """Invoice a peer now, for all that waits for its daily or monthly invoice."""
+    """Invoice a peer now for all the bills that wait for its daily or monthly invoice."""
     issued = await issue_due(await accounting_for(ctx), (await find_peer(ctx.db, given.peer)).id)
     return [InvoiceView(**row) for row in await invoice_rows(ctx.db, "i.id = any($1) order by i.id", issued)]
 
 
 @operation("invoice pay", "POST /invoices/{id}/pay", Role.FINANCE, example='3 --reference "transfer 2041"')
 async def pay_invoice(ctx: Context, payment: NewPayment) -> InvoiceView:
-    """Record that we have paid a received invoice, or had a refund that was due, and tell the peer.
+    """Record that we have paid a peer's invoice, or received a refund that was due, and tell the peer.
 
     This moves no money. Bills in dispute are left out.
     """
@@ -107,22 +128,23 @@ async def pay_invoice(ctx: Context, payment: NewPayment) -> InvoiceView:
 
 @operation("invoice accept", "POST /invoices/{id}/accept", Role.FINANCE, example="3")
 async def accept_invoice(ctx: Context, given: InvoiceBills) -> InvoiceView:
-    """Accept held bills on a received invoice as they are, whatever their authid or price, and bill their drivers."""
+    """Accept the bills on a peer's invoice that are held for review, and bill our drivers for them.
+
+    They are accepted as they are, whatever their authorization or price.
+    """
     tx = await accounting_for(ctx)
     invoice = await _find(tx, given.id, "received")
     held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", invoice["id"])
-    reviewed = _chosen(given, [row["billid"] for row in held], "is in dispute")
-    (row,) = await ctx.db.fetch(
-        "select invoiceid, billids, amount, currency from invoices where id = $1", invoice["id"]
-    )
+    reviewed = _choose_bills(given, [row["billid"] for row in held], "bill-not-disputed", "no-bill-disputed")
+    (row,) = await ctx.db.fetch("select * from invoices where id = $1", invoice["id"])
     bills = {billid: Bill.model_validate(document) for billid, document in held if document}
     resale = await resale_terms(ctx.db, invoice["peer_id"])
     if any(resale.lacks_vat_for(bills[billid]) for billid in reviewed & bills.keys() if not bills[billid].credits):
-        raise Conflict("it comes without VAT; first give the VAT for our drivers with csms provider set --vat")
-    verdict = await receive_invoice(tx, invoice["peer_id"], PaymentRequest(**row), bills, reviewed)
-    still = set(verdict.billids or ())
+        raise Conflict("accept-needs-resale-vat")
+    decision = await receive_invoice(tx, invoice["peer_id"], PeerInvoice(**row), bills, reviewed)
+    still = set(decision.billids or ())
     if reviewed <= still or (given.bill and reviewed & still):
-        raise Conflict(f"that is for the peer to mend; see csms invoice show {given.id}")
+        raise Conflict("only-peer-can-mend", invoice=given.id)
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
 
@@ -142,10 +164,10 @@ async def credit_invoice(ctx: Context, given: CreditRequest) -> CreditedInvoice:
         invoice["id"],
     )
     if given.bill and given.all:
-        raise Invalid("does not go with --bill", field="all")
+        raise Invalid("all-excludes-bill", field="all")
     if rows and not (given.bill or given.all or (rows := [row for row in rows if row["disputed"]])):
-        raise Conflict(f"no bill on the invoice {given.id} is in dispute; name one with --bill, or give --all")
-    chosen = _chosen(given, [row["billid"] for row in rows], "can be credited")
+        raise Conflict("credit-needs-bills", invoice=given.id)
+    chosen = _choose_bills(given, [row["billid"] for row in rows], "bill-not-creditable", "no-bill-creditable")
     await record_review(tx, [row["session_id"] for row in rows if row["billid"] in chosen], "void", None)
     notes = await ctx.db.fetchval(
         """select array(select distinct note.invoiceid from bills c join invoice_bills its on its.bill_id = c.id
@@ -157,38 +179,39 @@ async def credit_invoice(ctx: Context, given: CreditRequest) -> CreditedInvoice:
 
 @operation("invoice resend", "POST /invoices/{id}/resend", Role.FINANCE, example="3")
 async def resend_invoice(ctx: Context, one: OneInvoice) -> InvoiceView:
-    """Ask the peer to judge a disputed invoice afresh. That is also done once a day."""
+    """Send a disputed invoice to the peer again, so that it checks it again. This also happens once a day."""
     tx = await accounting_for(ctx)
     invoice = await _find(tx, one.id, "sent")
     if invoice["state"] != "disputed":
-        raise Conflict(f"the invoice {one.id} is {invoice['state']}, not disputed")
+        raise Conflict("invoice-not-disputed", invoice=one.id, state=invoice["state"])
     await resend(tx, invoice["id"])
     return InvoiceView(**invoice)
 
 
 @operation("invoice write-off", "POST /invoices/{id}/write-off", Role.FINANCE, example="3 --reason insolvent")
 async def write_off(ctx: Context, given: WriteOff) -> InvoiceView:
-    """Give up what is owed on an invoice of ours. The peer is not told, and a later payment undoes it."""
+    """Write off what a peer still owes on an invoice of ours. The peer is not told, and a later payment undoes it."""
     tx = await accounting_for(ctx)
     invoice = await _find(tx, given.id, "sent")
     if invoice["owed"] <= 0:
-        raise Conflict(f"nothing is owed on the invoice {given.id}")
+        raise Conflict("nothing-to-write-off", invoice=given.id)
     loss = Payment("received", invoice["owed"], invoice["currency"], ctx.now, given.reason, write_off=True)
-    await book_payment(tx, loss, peer_id=invoice["peer_id"], invoice_id=invoice["id"])
+    await book_payment(tx, loss, Payer(peer_id=invoice["peer_id"]), invoice["id"])
     await update_state(tx, invoice["id"])
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
 
-async def _find(tx: AccountingTransaction, name: int | str, direction: str) -> Row:
+async def _find(tx: AccountingTransaction, name: int | str, direction: Direction) -> Row:
     invoice = await named_invoice(tx.db, name)
     if invoice["direction"] != direction:
-        raise Conflict(f"we {invoice['direction']} the invoice {name}, and this is for one that we {direction}")
+        raise Conflict("needs-sent-invoice" if direction == "sent" else "needs-received-invoice", invoice=name)
     return invoice
 
 
-def _chosen(given: InvoiceBills, billids: list[str], what: str) -> set[str]:
+def _choose_bills(given: InvoiceBills, billids: list[str], if_unknown: str, if_none: str) -> set[str]:
+    """Return the bills that were named, or else all of `billids`. The last two arguments are the codes to fail with."""
     for billid in set(given.bill) - set(billids):
-        raise NotFound(f"the invoice {given.id} has no bill {billid} that {what}", field="bill")
+        raise NotFound(if_unknown, invoice=given.id, billid=billid, field="bill")
     if not billids:
-        raise Conflict(f"no bill on the invoice {given.id} {what}")
+        raise Conflict(if_none, invoice=given.id)
     return set(given.bill or billids)

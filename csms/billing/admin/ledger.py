@@ -1,4 +1,4 @@
-"""`csms ledger`."""
+"""`csms ledger`: the entries and the balances of the double-entry ledger."""
 
 from datetime import date, datetime
 
@@ -16,27 +16,37 @@ from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.days import Days
 from csms.tariffs.moments import Month, first_day
 
-# Of the entry `l`, which is for the bill `b` or the payment `y`.
+# The day of the entry `l`, which is for the bill `b` or the payment `y`.
 _DAY = f"coalesce((y.paid_at at time zone (select provider_zone()))::date, {DAY_SQL})"
 _AT_SITES = "l.bill_id in (select b.id from bills b join sessions s on s.id = b.session_id where s.site_id = any({}))"
 
 
 class LedgerSiteFilter(Input):
-    site: Name | None = Field(None, description="Only the bills for charging at this site. Payments belong to no site.")
+    """A site to keep to."""
+
+    site: Name | None = Field(
+        None, description="Count only the bills for charging at this site. Payments belong to no site."
+    )
 
 
 class LedgerQuery(ListQuery, Days, LedgerSiteFilter):
-    month: Month | None = Field(None, description="Only this month's, such as 2026-11.")
+    """Which ledger entries to list."""
+
+    month: Month | None = Field(None, description="List only the entries of this month, such as 2026-11.")
 
 
 class BalanceQuery(LedgerSiteFilter):
-    month: Month | None = Field(None, description="At the end of this month; by default now.")
+    """Which balances to show."""
+
+    month: Month | None = Field(None, description="Show the balances at the end of this month. By default, now.")
 
 
 class LedgerEntry(Output):
+    """An amount that debits one account and credits another."""
+
     id: int
     at: datetime = Field(description="When it was entered.")
-    day: date = Field(description="On which the payment was made, or the charging session ended.")
+    day: date = Field(description="The day on which the payment was made, or the charging session ended.")
     month: str
     debit: str
     credit: str
@@ -47,10 +57,12 @@ class LedgerEntry(Output):
     peer: str | None
     bill: int | None
     invoice: str | None
-    reference: str | None = Field(description="Of a payment.")
+    reference: str | None = Field(description="The reference of the payment.")
 
 
 class AccountBalance(Output):
+    """The totals of one account in one currency."""
+
     currency: str
     account: str
     debits: Money
@@ -60,14 +72,14 @@ class AccountBalance(Output):
 
 @operation("ledger list", "GET /ledger", Role.FINANCE, example="--month 2026-11 --csv", scope=SiteFiltered(site=SITE))
 async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
-    """List the entries in the books, oldest first. Each debits one account and credits another.
+    """List the entries in the ledger, oldest first. Each debits one account and credits another.
 
-    A search is for a driver, a peer, or a payment's reference.
+    You can search for a driver, a peer, or a payment's reference.
     """
-    chosen = KeysetQuery.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
-    chosen.where(_AT_SITES, await wanted_sites(ctx, query.site))
-    chosen.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
-    await chosen.searching_names(
+    keyset = KeysetQuery.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
+    keyset.where(_AT_SITES, await wanted_sites(ctx, query.site))
+    keyset.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
+    await keyset.searching_names(
         ctx.db, {"l.driver_id": "drivers.name", "l.peer_id": "peers.provider_id", "l.payment_id": "payments.reference"}
     )
     rows = await ctx.db.fetch(
@@ -77,17 +89,17 @@ async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
             from ledger_entries l left join drivers d on d.id = l.driver_id left join peers p on p.id = l.peer_id
             left join payments y on y.id = l.payment_id left join invoice_bills its on its.bill_id = l.bill_id
             left join bills b on b.id = l.bill_id
-            left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id) where {chosen.sql}""",
-        *chosen.values,
+            left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id) where {keyset.sql}""",
+        *keyset.values,
     )
-    return chosen.page([LedgerEntry(**row) for row in rows], lambda entry: entry.id)
+    return keyset.page([LedgerEntry(**row) for row in rows], lambda entry: entry.id)
 
 
 @operation(
     "ledger balances", "GET /ledger/balances", Role.FINANCE, example="--month 2026-11", scope=SiteFiltered(site=SITE)
 )
 async def list_balances(ctx: Context, query: BalanceQuery) -> list[AccountBalance]:
-    """Show the trial balance: each account's total, which add up to nothing."""
+    """Show the total of each account in the ledger (the trial balance). The totals add up to zero."""
     rows = await ctx.db.fetch(
         f"""select currency, account, sum(debited) as debits, sum(credited) as credits,
                   sum(debited - credited) as balance

@@ -1,4 +1,4 @@
-"""`csms month`."""
+"""`csms month`: checking and closing the accounts of a month."""
 
 from datetime import date, datetime
 from typing import Literal
@@ -10,12 +10,13 @@ from csms.billing.invoices.sent import issue_due
 from csms.billing.session_billing import bill_sessions
 from csms.billing.transaction import accounting_for, first_open_month
 from csms.common.errors import Conflict
+from csms.common.messages import Message
 from csms.db.installation import books_zone
 from csms.db.pool import Db, Row
 from csms.events.log import Kind
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, operation
-from csms.operations.fields import Money, Number
+from csms.operations.fields import Money, Number, Worded
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 from csms.sessions.cost.pricing import COST_SQL, FREE_SQL, costs
@@ -25,25 +26,37 @@ from csms.tariffs.pricing.calculation import Unpriced
 
 
 class OneMonth(Input):
-    month: Month = Field(description="Such as 2026-11.")
+    """A calendar month."""
+
+    month: Month = Field(description="The month, such as 2026-11.")
 
 
 class MonthClosing(OneMonth):
-    anyway: bool = Field(False, description="Also with loose ends. Once mended, they land in the next month.")
+    """The month to close."""
+
+    anyway: bool = Field(
+        False, description="Close it even if some sessions cannot be billed. Once corrected, they go in the next month."
+    )
 
 
 class UnbilledSession(Output):
+    """A charging session that cannot be billed as it is, and why."""
+
     session: int
     ended_at: datetime
     charger: str
     token: str | None
     energy_wh: Number
     problem: Literal["flagged", "no-driver", "unpriced", "incomplete"]
-    detail: str
-    passed_over: bool = Field(description="Its month was closed with --anyway. Once mended, it lands in an open one.")
+    detail: Worded
+    passed_over: bool = Field(
+        description="Its month was closed with --anyway. Once corrected, it goes in an open month."
+    )
 
 
 class MonthTotal(Output):
+    """What was billed in one month and one currency."""
+
     month: str
     state: Literal["open", "closed"]
     currency: str
@@ -53,8 +66,10 @@ class MonthTotal(Output):
 
 
 class ClosedMonth(Output):
+    """What closing a month has done."""
+
     month: str
-    loose_ends: int = Field(description="With those of months that were closed before.")
+    loose_ends: int = Field(description="How many sessions could not be billed, in this month and all earlier ones.")
     invoices_issued: int
     totals: list[MonthTotal]
 
@@ -67,34 +82,34 @@ async def list_months(ctx: Context, _: Nothing) -> list[MonthTotal]:
 
 @operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11", scope=SiteFiltered())
 async def check_month(ctx: Context, one: OneMonth) -> list[UnbilledSession]:
-    """List the charging sessions of a month, and of all before it, that cannot be billed as they are."""
+    """List the charging sessions that cannot be billed as they are, in this month and all earlier ones."""
     return await _problems(ctx.db, await _unbilled(ctx.db, first_day(one.month), ctx.site_ids))
 
 
 @operation("month close", "POST /months/{month}/close", Role.FINANCE, example="2026-11")
 async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
-    """Freeze a month and those before it, for good. What arrives later lands in the next."""
+    """Close the accounts of a month and of all earlier ones. This cannot be undone.
+
+    Bills and payments that arrive later go into the next month.
+    """
     tx, month = await accounting_for(ctx), first_day(given.month)
     if month < tx.first_open:
-        raise Conflict(f"{given.month} is closed already")
+        raise Conflict("month-closed-already", month=given.month)
     for zone in [tx.zone.key, *(row[0] for row in await ctx.db.fetch("select distinct timezone from sites"))]:
         if ctx.now.astimezone(ZoneInfo(zone)).date() < month_after(month):
-            raise Conflict(f"{given.month} is not over yet in {zone}")
+            raise Conflict("month-not-over", month=given.month, zone=zone)
     await bill_sessions(tx, [session["id"] for session in await _unbilled(ctx.db, month)])
     loose_ends = await _problems(ctx.db, await _unbilled(ctx.db, month))
     if (new := sum(not each.passed_over for each in loose_ends)) and not given.anyway:
-        raise Conflict(
-            f"{new} of its charging sessions cannot be billed as they are; mend them, or give --anyway",
-            field="anyway",
-        )
-    await ctx.db.execute("insert into month_closings values ($1, $2)", month, ctx.now)
+        raise Conflict("month-has-unbilled-sessions", sessions=new, field="anyway")
+    await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
     await tx.emit(Kind.MONTH_CLOSED, month=given.month)
     issued, totals = await issue_due(await accounting_for(ctx)), await _totals(ctx.db, month)
     return ClosedMonth(month=given.month, loose_ends=len(loose_ends), invoices_issued=len(issued), totals=totals)
 
 
 async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> list[Row]:
-    """Up to the end of a month. One of a closed month is `passed_over`, unless it has arrived since."""
+    """Return the unbilled sessions up to a month's end. Those that a closing has left behind are `passed_over`."""
     return await db.fetch(
         f"""select {COST_SQL}, s.userid as token, c.ocpp_id as charger, s.awaits_events,
                    array(select unnest(s.flags) except select unnest(s.approved_flags) order by 1) as flags,
@@ -118,15 +133,15 @@ async def _problems(db: Db, unbilled: list[Row]) -> list[UnbilledSession]:
     found = []
     for session in unbilled:
         if session["flags"]:
-            problem, detail = "flagged", ", ".join(session["flags"])
+            problem, detail = "flagged", Message("unbilled-flagged", flags=session["flags"])
         elif session["awaits_events"]:
-            problem, detail = "incomplete", "the charger may have more of its messages"
+            problem, detail = "incomplete", Message("unbilled-incomplete")
         elif not session["energy_wh"]:
             continue
         elif not session["has_payer"]:
-            problem, detail = "no-driver", "its token had no driver"
-        elif isinstance(cause := priced.get(session["id"]), Unpriced):
-            problem, detail = "unpriced", str(cause)
+            problem, detail = "no-driver", Message("unbilled-no-driver")
+        elif isinstance(reason := priced.get(session["id"]), Unpriced):
+            problem, detail = "unpriced", Message.of(reason)
         else:
             continue
         found.append(UnbilledSession(**session, session=session["id"], problem=problem, detail=detail))

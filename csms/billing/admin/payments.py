@@ -1,4 +1,4 @@
-"""`csms driver pay`."""
+"""`csms driver pay`: recording a driver's payment."""
 
 from decimal import Decimal
 from typing import Annotated
@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from csms.accounts.drivers import DriverAccount, OneDriver, find_driver
-from csms.accounts.ledger import driver_balances
+from csms.accounts.ledger import Payer, driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference, valid_amount
 from csms.billing.transaction import accounting_for
@@ -23,12 +23,18 @@ _MAX_BEYOND_BALANCE = 500  # in euros; more is usually a lost decimal point
 
 
 class DriverPayment(OneDriver):
-    amount: TypedAmount = Field(description="Negative for a refund, or to undo a mistake.")
-    currency: CurrencyCode | None = Field(None, description="By default the only one that is in use.")
-    reference: Annotated[Text, Unaudited] = Field("", description="Such as the bank's. Each is booked once.")
-    on: Moment | None = Field(None, description="The day of the payment; by default today.")
-    write_off: bool = Field(False, description="No money came: we give up this much of what they owe.")
-    anyway: bool = Field(False, description="Although the reference is known, or the amount or currency is unusual.")
+    """A driver's payment, refund or write-off."""
+
+    amount: TypedAmount = Field(description="The amount paid. Make it negative for a refund, or to undo a mistake.")
+    currency: CurrencyCode | None = Field(None, description="The currency. By default, the only one that is in use.")
+    reference: Annotated[Text, Unaudited] = Field(
+        "", description="A reference, such as the bank's. Each is booked once."
+    )
+    on: Moment | None = Field(None, description="The day of the payment. By default, today.")
+    write_off: bool = Field(False, description="Write this amount off: no money came, and they no longer owe it.")
+    anyway: bool = Field(
+        False, description="Record it even if the reference is known, or the amount or currency is unusual."
+    )
 
 
 @operation("driver pay", "POST /drivers/{name}/pay", Role.FINANCE, example='"Flat 12" --amount 42.50')
@@ -39,29 +45,29 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
     offered = [row[0] for row in await ctx.db.fetch("select distinct ocpi->>'currency' from tariff_versions")]
     currency, *others = [given.currency] if given.currency else [*owes] or offered or [""]
     if others or not currency:
-        raise Invalid("is required, since there is not just one in use", field="currency")
+        raise Invalid("payment-needs-currency", field="currency")
     if currency not in owes and not is_currency(currency):
-        raise Invalid(f"{currency} is not a currency; give its ISO 4217 code, such as EUR", field="currency")
+        raise Invalid("payment-currency-unknown", currency=currency, field="currency")
     amount, paid_at = valid_amount(given.amount, currency), placed(given.on, tx.zone) if given.on else ctx.now
     if paid_at > ctx.now:
-        raise Invalid("is in the future", field="on")
+        raise Invalid("payment-in-future", field="on")
     if given.write_off and amount > max(owes.get(currency, 0), 0):
-        raise Conflict(f"{given.name} owes less than {amount} {currency}")
+        raise Conflict("write-off-over-debt", driver=given.name, amount=amount, currency=currency)
     if not given.anyway:
         day = paid_at.astimezone(tx.zone).date() if given.on else None
         await require_new_reference(tx, given.reference, amount, day=day, driver_id=driver.id)
         _require_usual(amount, currency, owes, offered)
     payment = Payment("received", amount, currency, paid_at, given.reference, write_off=given.write_off)
-    await book_payment(tx, payment, driver_id=driver.id)
+    await book_payment(tx, payment, Payer(driver_id=driver.id))
     ctx.announce(ACCESS_CHANGED, None)
     return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
 
 
 def _require_usual(amount: Decimal, currency: str, owes: dict[str, Decimal], offered: list[str]) -> None:
+    """Refuse a currency or an amount that is probably a typing mistake."""
     if offered and currency not in (*owes, *offered):
-        cause = f"no tariff and no bill of theirs is in {currency}, and nothing is converted"
-        raise Conflict(f"{cause}; if it is right, give --anyway", field="currency")
+        raise Conflict("payment-currency-unusual", currency=currency, field="currency")
     before = owes.get(currency, Decimal(0))
     if (after := before - amount) * amount < 0 and abs(after) > worth_of(_MAX_BEYOND_BALANCE, currency):
-        left = f"{abs(after)} {currency} in {'credit' if after < 0 else 'debt'}"
-        raise Conflict(f"would leave them {left}; if it is right, give --anyway", field="amount")
+        code = "payment-leaves-large-credit" if after < 0 else "payment-leaves-large-debt"
+        raise Conflict(code, amount=abs(after), currency=currency, field="amount")

@@ -1,4 +1,4 @@
-"""Statements and invoices on paper."""
+"""`csms month print` and `invoice print`: statements and invoices as pages to print."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -7,11 +7,11 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from csms.billing.admin.invoices import OneInvoice
-from csms.billing.admin.provider import provider_view
 from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
 from csms.billing.documents.rendering import printable_page
 from csms.billing.invoices.views import bills_on, invoice_detail, named_invoice, vat_totals
-from csms.billing.parties import complete_parties, require_our_details
+from csms.billing.parties import complete_parties, missing_flags
+from csms.billing.seller import seller_for
 from csms.billing.transaction import first_open_month
 from csms.billing.views import bill_rows
 from csms.common.errors import Conflict, NotFound
@@ -25,6 +25,8 @@ from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
 
+_TEMPLATES = "csms.billing.documents"
+
 
 @operation(
     "month print",
@@ -35,16 +37,19 @@ from csms.operations.token_masks import hide_tokens
     scope=SiteFiltered(site=SITE),
 )
 async def print_statements(ctx: Context, query: StatementQuery) -> Download:
-    """Save the drivers' statements as a page to print, with each driver on a new sheet."""
-    choice = await statement_scope(ctx, query)
-    its = choice.narrow_bills(KeysetQuery(ListQuery(), "b.id"))
+    """Save the drivers' statements as a page to print. Each driver gets a new sheet of paper."""
+    scope = await statement_scope(ctx, query)
+    selection = scope.narrow_bills(KeysetQuery(ListQuery(), "b.id"))
     async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
-        rows = await choice.rows(db)
-        bills = await bill_rows(db, f"{its.condition} order by started_at, b.id", *its.values, lines=True)
+        rows = await scope.rows(db)
+        bills = await bill_rows(db, f"{selection.condition} order by started_at, b.id", *selection.values, lines=True)
     if not rows:
-        raise NotFound(f"there is nothing to state for {choice.period}")
-    if ctx.principal.kind != "driver":  # they may always see what they are billed
-        await require_our_details(ctx.db, "a statement", has_vat=any(row["vat"] for row in rows))
+        raise NotFound("statement-empty", period=scope.period)
+    site_ids = scope.bill_filter.site_ids or ()
+    seller = await seller_for(ctx.db, site_ids[0] if len(site_ids) == 1 else None)
+    flags = missing_flags(seller._asdict(), needs_vat_id=any(row["vat"] for row in rows))
+    if flags and ctx.principal.kind != "driver":  # they may always see what they are billed
+        raise Conflict("statement-lacks-seller", flags=flags)
     zone, in_month = await books_zone(ctx.db), {bill["id"] for bill in bills}
     by_driver = defaultdict(list)
     for bill in bills:
@@ -54,18 +59,17 @@ async def print_statements(ctx: Context, query: StatementQuery) -> Download:
     def statements() -> Iterator[dict[str, Any]]:
         for row in rows:
             own = by_driver[row["driver_id"], row["currency"]]
-            yield {"line": choice.line(row), "bills": [_shown(bill, zone) for bill in own], "totals": vat_totals(own)}
+            shown = [_in_site_time(bill, zone) for bill in own]
+            yield {"line": scope.line(row), "bills": shown, "totals": vat_totals(own)}
 
-    month = choice.month
+    month = scope.month
     about = {
         "period": f"in {month:%B %Y}" if month else "",
-        "days": choice.extent,
-        "sites": [] if choice.extent.site_ids is None else sorted({bill["site"] for bill in bills}),
+        "days": scope.bill_filter,
+        "sites": [] if scope.bill_filter.site_ids is None else sorted({bill["site"] for bill in bills}),
         "provisional": month and month >= await first_open_month(ctx.db),
     }
-    return await printable_page(
-        "csms.billing.documents", "statements", statements=statements(), us=await provider_view(ctx.db, ""), **about
-    )
+    return await printable_page(_TEMPLATES, "statements", statements=statements(), us=seller, **about)
 
 
 @operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
@@ -73,23 +77,20 @@ async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
     """Save an invoice or a credit note of ours as a page to print."""
     named = await named_invoice(ctx.db, one.id)
     if named["direction"] == "received":
-        raise Conflict(f"it is for {named['peer']} to print its own invoice; see csms invoice show {one.id}")
+        raise Conflict("cannot-print-received-invoice", peer=named["peer"], invoice=one.id)
     await complete_parties(ctx.db, named["id"])
     invoice, zone = await invoice_detail(ctx.db, named["id"]), await books_zone(ctx.db)
-    bills = [_shown(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
+    bills = [_in_site_time(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
     await hide_tokens(ctx.db, ctx.principal, [invoice, bills])
     corrects = await ctx.db.fetchval(
         "select i.invoiceid from invoice_bills join invoices i on i.id = invoice_id where bill_id = $1",
         bills[0]["credits"],
     )
     issued = invoice.issued_at.astimezone(zone).date()
-    return await printable_page(
-        "csms.billing.documents", "invoice", invoice=invoice, bills=bills, issued=issued, corrects=corrects
-    )
+    return await printable_page(_TEMPLATES, "invoice", invoice=invoice, bills=bills, issued=issued, corrects=corrects)
 
 
-def _shown(bill: Row, zone: ZoneInfo) -> dict[str, Any]:
-    """In site time."""
+def _in_site_time(bill: Row, zone: ZoneInfo) -> dict[str, Any]:
     zone = ZoneInfo(bill["timezone"]) if bill["timezone"] else zone
     times: dict[str, datetime] = {name: bill[name].astimezone(zone) for name in ("started_at", "ended_at")}
     return {**bill, **times, "kwh": kwh(bill["energy_wh"])}

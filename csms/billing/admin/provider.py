@@ -1,10 +1,10 @@
-"""`csms provider`."""
+"""`csms provider`: our own legal details and time zone."""
 
 from typing import Literal
 
 from pydantic import Field
 
-from csms.db.pool import Db
+from csms.billing.seller import seller_for
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, operation
@@ -14,19 +14,24 @@ from csms.tariffs.simple_tariffs import TypedVat
 
 
 class ProviderChanges(Input):
+    """Changes to our own details. What is left out stays as it is."""
+
     legal_name: Text | None = Field(None, description="Our name on invoices and statements.")
     address: Text | None = Field(None, description="Our address, with commas between its lines.")
     vat_id: Text | None = Field(None, description="Our VAT id.")
     vat: TypedVat | Literal[""] | None = Field(
-        None, description="Our usual VAT in percent: for new tariffs, and for peers' bills that come without VAT."
+        None, description="Our usual VAT in percent. New tariffs get it, and so do peers' bills that come without VAT."
     )
     payment_details: Text | None = Field(None, description="How to pay us, such as an IBAN.")
     timezone: Zone | None = Field(
-        None, description="Such as Europe/Oslo: for the books, and for sites with none of their own."
+        None,
+        description="The time zone for the accounts and for sites that have none of their own, such as Europe/Oslo.",
     )
 
 
 class ProviderView(Output):
+    """Who we are to peers, and on invoices and statements."""
+
     id: str
     url: str
     legal_name: str | None
@@ -40,15 +45,18 @@ class ProviderView(Output):
 
 @operation("provider show", "GET /provider", Role.VIEWER)
 async def show_provider(ctx: Context, _: Nothing) -> ProviderView:
-    """Show who we are to peers and on paper."""
-    return await provider_view(ctx.db, ctx.services.addresses.ispcp_url)
+    """Show our provider id, our address for peers, and our details for invoices and statements."""
+    return await _view(ctx)
 
 
 @operation(
     "provider set", "PATCH /provider", Role.FINANCE, example='--legal-name "Alpha Charging AS" --vat-id NO999999999MVA'
 )
 async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
-    """Change who we are on paper. An empty value removes one. Invoices that have been issued stay as they are."""
+    """Change our details for invoices and statements, or our time zone.
+
+    An empty value removes a detail. Invoices that have been issued stay as they are.
+    """
     for column, value in changes.model_dump(exclude_none=True).items():
         await ctx.db.execute(f"update installation set {column} = $1", None if value == "" else value)
     for (site_id,) in await ctx.db.fetch(
@@ -57,14 +65,13 @@ async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
     ):
         ctx.announce(SITE_CHANGED, site_id)
     ctx.announce(FLEET_CHANGED, None)
-    return await provider_view(ctx.db, ctx.services.addresses.ispcp_url)
+    return await _view(ctx)
 
 
-async def provider_view(db: Db, url: str) -> ProviderView:
-    (row,) = await db.fetch(
-        """select provider_id as id, legal_name, address, vat_id, vat, payment_details, provider_zone() as timezone,
-                  array(select name from sites where timezone <> provider_zone() order by lower(name))
-                  as sites_in_other_zones
-           from installation"""
+async def _view(ctx: Context) -> ProviderView:
+    (zones,) = await ctx.db.fetch(
+        """select provider_zone() as timezone, array(
+               select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones"""
     )
-    return ProviderView(**row, url=url)
+    seller = await seller_for(ctx.db, None)
+    return ProviderView(**seller._asdict(), **zones, id=seller.provider_id, url=ctx.services.addresses.ispcp_url)

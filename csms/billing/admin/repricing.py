@@ -1,4 +1,4 @@
-"""`csms session reprice`."""
+"""`csms session reprice`: pricing many charging sessions again."""
 
 from pydantic import Field
 
@@ -19,14 +19,20 @@ _MAX_REPRICED = 20_000
 
 
 class Repricing(Input):
-    first: Day = Field(alias="from", description="The first day, in site time, on which they ended.")
-    last: Day = Field(alias="to", description="The last such day.")
-    site: Name | None = Field(None, description="Only this site's.")
-    present_groups: bool = Field(False, description="Go by the groups that drivers are in now, not when they charged.")
+    """Which charging sessions to price again."""
+
+    first: Day = Field(alias="from", description="Take the sessions that ended on this day or later, in site time.")
+    last: Day = Field(alias="to", description="Take the sessions that ended on this day or earlier.")
+    site: Name | None = Field(None, description="Take only the sessions at this site.")
+    present_groups: bool = Field(
+        False, description="Use the groups that drivers are in now, not those when they charged."
+    )
     dry_run: bool = Field(False, description="Show what would change, and change nothing.")
 
 
 class PriceChange(Output):
+    """What one charging session cost before, and costs now."""
+
     session: int
     cost_before: Money | None
     cost: Money | None
@@ -34,22 +40,24 @@ class PriceChange(Output):
 
 
 class RepricingResult(Output):
+    """What pricing again has changed."""
+
     sessions: int
-    in_closed_months: int = Field(description="They were left as they are.")
-    held: int = Field(description="They wait for review, and keep the bills that they have.")
+    in_closed_months: int = Field(description="How many were left as they are, since their month is closed.")
+    held: int = Field(description="How many wait for review, and keep the bills that they have.")
     dry_run: bool
     changes: list[PriceChange]
 
 
 @operation("session reprice", "POST /repricings", Role.FINANCE, example="--from 2026-11-01 --to 2026-11-30 --dry-run")
 async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
-    """Price charging sessions again, after a wrong or missing tariff. A token's first driver is filled in too.
+    """Price charging sessions again, after a tariff was wrong or missing.
 
-    Mend the tariff first, with the --from of `tariff set` or `tariff assign`. Bills in closed months are left,
-    and a tariff that `session correct` gave stays.
+    Correct the tariff first, with the --from of `tariff set` or `tariff assign`. Bills in closed months stay as they
+    are, and so does a tariff that `session correct` gave. A session whose token had no driver gets its first driver.
     """
     if given.last < given.first:
-        raise Invalid("is before --from", field="to")
+        raise Invalid("reprice-ends-before-start", field="to")
     tx = await accounting_for(ctx)
     rows = await ctx.db.fetch(
         """select s.id, coalesce(b.month < $5, false) as closed
@@ -64,7 +72,7 @@ async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
     )
     ids = [row["id"] for row in rows if not row["closed"]]
     if len(ids) > _MAX_REPRICED:
-        raise Conflict(f"that is {len(ids):,} charging sessions; take fewer days, for {_MAX_REPRICED:,} at most")
+        raise Conflict("too-many-to-reprice", sessions=len(ids), limit=_MAX_REPRICED)
     await ctx.db.execute(
         f"""update sessions s set driver_id = {holder_sql("s.token_id", "s.started_at")}
             where id = any($1) and driver_id is null and token_id is not null""",

@@ -28,22 +28,28 @@ _FILLS_ANY_CAR_KWH = 200
 
 
 class SessionReview(OneSession):
-    note: Annotated[Note | None, Unaudited] = Field(None, description="Why, for whoever looks later.")
+    """A charging session that a person has looked at."""
+
+    note: Annotated[Note | None, Unaudited] = Field(None, description="Your reason, for whoever looks later.")
 
 
 class SessionCorrection(SessionReview):
+    """Corrections to a charging session. What is left out stays as it is."""
+
     kwh: Annotated[Decimal, Field(ge=0, le=100_000, decimal_places=6), DecimalComma] | None = Field(
-        None, description="The energy. It counts as drawn evenly, with no idling."
+        None, description="The energy in kWh. It counts as drawn evenly over the session, with no idle time."
     )
     start: Moment | None = Field(None, description="When it began, in site time.")
     end: Moment | None = Field(None, description="When it ended, in site time.")
-    driver: Annotated[Name | None, Unaudited] = Field(None, description="Who is billed.")
-    tariff: Text | None = Field(None, description="The tariff, in its version at the start; '' for the assigned one.")
-    anyway: bool = Field(False, description="Although the charger cannot have delivered that energy in that time.")
+    driver: Annotated[Name | None, Unaudited] = Field(None, description="The driver to bill.")
+    tariff: Text | None = Field(
+        None, description="The tariff to use, as it was at the start. Give '' for the assigned one."
+    )
+    anyway: bool = Field(False, description="Accept an energy that the charger cannot have delivered in that time.")
 
     @property
     def settled_flags(self) -> set[Flag]:
-        """Those that it answers. The others still wait for review."""
+        """The flags that these corrections answer. The others still wait for review."""
         answers = [
             (self.kwh is not None, SETTLED_BY_ENERGY),
             (self.start, SETTLED_BY_START),
@@ -56,11 +62,11 @@ class SessionCorrection(SessionReview):
 
 @operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=SiteScoped(id=SESSION))
 async def approve(ctx: Context, review: SessionReview) -> SessionView:
-    """Bill a flagged or a void charging session as it stands."""
+    """Bill a charging session as it is, although it is flagged or void."""
     tx = await accounting_for(ctx)
-    session = await _ended(tx, review.id)
+    session = await _lock_ended_session(tx, review.id)
     if not (session["flags"] or session["review"] == "void"):
-        raise Conflict(f"the charging session {review.id} has no flag to approve")
+        raise Conflict("no-flag-to-approve", id=review.id)
     await record_review(tx, [review.id], "corrected" if session["review"] == "corrected" else "approved", review.note)
     return await _reviewed(ctx, review.id)
 
@@ -73,9 +79,9 @@ async def approve(ctx: Context, review: SessionReview) -> SessionView:
     scope=SiteScoped(id=SESSION),
 )
 async def void(ctx: Context, review: SessionReview) -> SessionView:
-    """Bill nobody for a charging session. A bill that it has is credited."""
+    """Bill nobody for a charging session. If it has a bill, that is credited."""
     tx = await accounting_for(ctx)
-    await _ended(tx, review.id)
+    await _lock_ended_session(tx, review.id)
     await record_review(tx, [review.id], "void", review.note)
     return await find_session(ctx, review.id)
 
@@ -88,22 +94,23 @@ async def void(ctx: Context, review: SessionReview) -> SessionView:
     scope=SiteScoped(id=SESSION, closed=["driver", "tariff"]),
 )
 async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
-    """Correct a charging session, and bill it unless a flag that this does not answer still holds it.
+    """Correct the energy, times, driver or tariff of a charging session, and bill it.
 
-    A bill that it has is credited. Its readings stay as they came.
+    If it has a bill, that is credited. It is not billed while a flag that the correction does not answer still holds
+    it. Its meter readings stay as they came.
     """
     if not given.model_dump(exclude={"id", "note", "anyway"}, exclude_none=True):
-        raise Invalid("give --kwh, --start, --end, --driver or --tariff; or see csms session approve")
+        raise Invalid("correction-is-empty")
     tx = await accounting_for(ctx)
-    session = await _ended(tx, given.id)
+    session = await _lock_ended_session(tx, given.id)
     zone = ZoneInfo(session["timezone"]) if session["timezone"] else tx.zone
     start, end = (placed(text, zone) if text else None for text in (given.start, given.end))
     if (start or end) and not (start or session["started_at"]) <= (end or session["ended_at"]) <= ctx.now:
-        raise Invalid("it must end after it began, and not in the future", field="end" if end else "start")
+        raise Invalid("corrected-times-impossible", field="end" if end else "start")
     if given.kwh and not given.anyway:
         possible_wh = most_wh(session["rated_watts"], start or session["started_at"], end or session["ended_at"])
         if given.kwh > max(_FILLS_ANY_CAR_KWH, possible_wh / 1000):
-            raise Conflict("is more than the charger can deliver in that time; give kWh, or --anyway", field="kwh")
+            raise Conflict("corrected-energy-impossible", field="kwh")
     await ctx.db.execute(
         """update sessions set corrected_wh = coalesce($2, corrected_wh), energy_wh = coalesce($2, energy_wh),
                corrected_start = coalesce($3, corrected_start), started_at = coalesce($3, started_at),
@@ -122,11 +129,9 @@ async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
         await ctx.db.execute("update sessions set corrected_tariff_id = $2 where id = $1", given.id, tariff_id)
     if given.tariff is not None or given.driver or start:
         await choose_tariffs_again(ctx.db, [given.id])
-        lacks_version = (
-            "select corrected_tariff_id is not null and tariff_version_id is null from sessions where id = $1"
-        )
-        if await ctx.db.fetchval(lacks_version, given.id):
-            raise Conflict("the tariff that it was given has no version for its start")
+        lacking = "select corrected_tariff_id is not null and tariff_version_id is null from sessions where id = $1"
+        if await ctx.db.fetchval(lacking, given.id):
+            raise Conflict("corrected-tariff-too-new")
     # Voiding approved every flag without anybody having judged them.
     kept = [] if session["review"] == "void" else session["approved_flags"]
     await ctx.db.execute(
@@ -142,7 +147,7 @@ async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
 
 
 async def record_review(tx: AccountingTransaction, session_ids: list[int], review: str, note: str | None) -> None:
-    """Approve all of their flags, and bring the books into line."""
+    """Store a person's decision on charging sessions, approve all their flags, and bill or credit them to match."""
     await tx.db.execute(
         """update sessions set review = $2, approved_flags = flags, review_note = coalesce($3, review_note),
                                awaits_events = false where id = any($1)""",
@@ -154,20 +159,21 @@ async def record_review(tx: AccountingTransaction, session_ids: list[int], revie
 
 
 async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = False) -> SessionView:
+    """Return the session after a review, or refuse the review if it has left a cost that nobody is billed for."""
     session = await find_session(ctx, session_id)
     if session.cost is not None and session.bill is None and not (session.flags or awaits_events):
-        raise Conflict(f"there is nobody to bill; see csms session correct {session_id} --driver, or csms session void")
+        raise Conflict("nobody-to-bill", id=session_id)
     return session
 
 
-async def _ended(tx: AccountingTransaction, session_id: int) -> Row:
+async def _lock_ended_session(tx: AccountingTransaction, session_id: int) -> Row:
     session = await tx.db.fetchrow(
         f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select timezone from sites where id = s.site_id)
             from sessions s where id = $1 for update""",
         session_id,
     )
     if session is None:
-        raise NotFound(f"there is no charging session {session_id}; see csms session list")
+        raise NotFound("no-such-session", id=session_id)
     if session["ended_at"] is None:
-        raise Conflict(f"the charging session {session_id} is still running")
+        raise Conflict("cannot-review-running-session", id=session_id)
     return session

@@ -31,20 +31,26 @@ _SUMS = """currency, sum(case when credits_id is null then 1 else -1 end) as ses
 
 
 class StatementQuery(Days):
-    month: Month | None = Field(None, description="Such as 2026-11; by default this month, unless days are given.")
-    site: Name | None = Field(None, description="Only the bills for charging at this site.")
-    driver: Annotated[Name | None, Unaudited] = Field(None, description="Only this driver's.")
+    """Which bills a statement covers."""
+
+    month: Month | None = Field(
+        None, description="The month, such as 2026-11. By default this month, unless you give days."
+    )
+    site: Name | None = Field(None, description="Count only the bills for charging at this site.")
+    driver: Annotated[Name | None, Unaudited] = Field(None, description="Show only this driver.")
 
 
 class StatementPage(ListQuery, StatementQuery):
-    pass
+    """One page of a statement."""
 
 
 class BilledLine(Output):
-    month: str = Field(description="Or the first and the last day, as 2026-11-01..2026-11-15.")
+    """What one driver is billed in one currency."""
+
+    month: str = Field(description="The month, or the first and the last day, as 2026-11-01..2026-11-15.")
     driver: str
     reference: str | None
-    sessions: int = Field(description="Bills less credits.")
+    sessions: int = Field(description="The number of bills, less the number of credits.")
     kwh: Money
     net: Money
     vat: Money
@@ -54,45 +60,48 @@ class BilledLine(Output):
 
 
 class StatementLine(BilledLine):
+    """What one driver is billed for a whole month, with their payments and their balance."""
+
     brought_forward: Money
     paid: Money
     written_off: Money
-    owes: Money = Field(description="At the end of the month. Negative: credit.")
+    owes: Money = Field(description="What they owe at the end of the month. A negative amount is credit.")
 
 
 class FilteredStatementLine(BilledLine):
-    """For a site, or for some days, it has only the bills: payments and balances belong to whole months."""
+    """One driver's line. For a site or some days it has only the bills: payments and balances are for whole months."""
 
     brought_forward: Money | None = None
     paid: Money | None = None
     written_off: Money | None = None
-    owes: Money | None = Field(None, description="At the end of the month. Negative: credit.")
+    owes: Money | None = Field(None, description="What they owe at the month's end. A negative amount is credit.")
 
 
 class StatementScope(NamedTuple):
-    """What a statement covers."""
+    """The month, the driver, the sites and the days that a statement covers."""
 
     month: date | None
     driver_id: int | None
-    extent: BillFilter
+    bill_filter: BillFilter
 
     @property
     def whole_month(self) -> date | None:
         """The month, unless only some of its bills are chosen."""
-        return self.month if self.extent == BillFilter(None, None, None) else None
+        return self.month if self.bill_filter == BillFilter(None, None, None) else None
 
     @property
     def period(self) -> str:
-        _, first, last = self.extent
+        """The month or the days, as a line shows them."""
+        _, first, last = self.bill_filter
         return f"{self.month:%Y-%m}" if self.month else f"{first or ''}..{last or ''}"
 
     def narrow_bills(self, bills: KeysetQuery) -> KeysetQuery:
-        """To its bills `b`."""
+        """Keep a query to the bills `b` that the statement covers."""
         bills.where("b.month = {}", self.month).where("b.driver_id = {}", self.driver_id)
-        return self.extent.narrow_bills(bills.only("b.driver_id is not null"))
+        return self.bill_filter.narrow_bills(bills.only("b.driver_id is not null"))
 
     async def rows(self, db: Db, page: KeysetQuery | None = None) -> list[Row]:
-        """One for each driver and currency."""
+        """Return the sums for each driver and currency."""
         if self.whole_month:
             return await statement_rows(db, self.whole_month, self.driver_id, page)
         bills = self.narrow_bills(page or KeysetQuery(ListQuery(), _ORDER))
@@ -104,6 +113,7 @@ class StatementScope(NamedTuple):
         )
 
     def line(self, row: Row) -> FilteredStatementLine:
+        """Turn one of `rows` into a line of the statement."""
         amounts = _amounts(row, (*_BILLED, *_BALANCES) if self.whole_month else _BILLED)
         return FilteredStatementLine(**{**row, **amounts, "month": self.period})
 
@@ -119,34 +129,32 @@ class StatementScope(NamedTuple):
 async def statement(ctx: Context, query: StatementPage) -> list[FilteredStatementLine]:
     """Show what each driver is billed for a month, roaming included, and what they owe at its end.
 
-    For a site, or for some days, it sums only the bills.
+    For one site, or for some days, it shows only the sum of the bills.
     """
-    choice = await statement_scope(ctx, query)
+    scope = await statement_scope(ctx, query)
     currency, _, name = (query.position(str) or "").partition(" ")
     page = KeysetQuery(query, _ORDER).searching("d.name", "d.reference", "currency")
     page.where("lower(d.name) >= lower({})", name or None)
     page.where(f"({_ORDER}) > (lower(({{}}::text[])[1]), ({{}}::text[])[2])", [name, currency] if name else None)
-    rows = await choice.rows(ctx.db, page)
-    return page.page([*map(choice.line, rows)], lambda line: f"{line.currency} {line.driver}")
+    rows = await scope.rows(ctx.db, page)
+    return page.page([*map(scope.line, rows)], lambda line: f"{line.currency} {line.driver}")
 
 
 async def statement_scope(ctx: Context, query: StatementQuery) -> StatementScope:
+    """Work out what a statement covers. With no month and no days, it is the current month."""
     if query.month or query.first or query.last:
         month = first_day(query.month) if query.month else None
     else:
         month = ctx.now.astimezone(await books_zone(ctx.db)).date().replace(day=1)
-    extent = BillFilter(await wanted_sites(ctx, query.site), query.first, query.last)
-    return StatementScope(month, await driver_named(ctx, query.driver), extent)
+    bill_filter = BillFilter(await wanted_sites(ctx, query.site), query.first, query.last)
+    return StatementScope(month, await driver_named(ctx, query.driver), bill_filter)
 
 
 async def statement_rows(db: Db, month: date, driver_id: int | None, page: KeysetQuery | None = None) -> list[Row]:
-    """One for each driver and currency. Each is summed by itself, so a page costs no more than its own lines."""
+    """Return a whole month's sums for each driver and currency. Each is summed by itself, so a page stays cheap."""
     values = [*(page.values if page else ()), month, driver_id]
-    its_month, only, balance = (
-        f"${len(values) - 1}::date",
-        f"${len(values)}",
-        balance_sql(LedgerAccount.DRIVER_RECEIVABLE),
-    )
+    its_month, only = f"${len(values) - 1}::date", f"${len(values)}"
+    balance = balance_sql(LedgerAccount.DRIVER_RECEIVABLE)
     return await db.fetch(
         f"""select to_char({its_month}, 'YYYY-MM') as month, d.name as driver, d.id as driver_id, d.reference, sums.*
             from drivers d, lateral (
@@ -167,6 +175,7 @@ async def statement_rows(db: Db, month: date, driver_id: int | None, page: Keyse
 
 
 def as_line(row: Row) -> StatementLine:
+    """Turn one of `statement_rows` into a line of the statement."""
     return StatementLine(**{**row, **_amounts(row, (*_BILLED, *_BALANCES))})
 
 
@@ -176,4 +185,5 @@ def _amounts(row: Row, names: tuple[str, ...]) -> dict[str, object]:
 
 
 def kwh(energy_wh: Decimal | int) -> Decimal:
+    """Convert watt-hours to kWh, with three decimals."""
     return (Decimal(energy_wh) / 1000).quantize(Decimal("0.001"), "ROUND_HALF_UP") + 0

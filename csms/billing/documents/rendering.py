@@ -1,4 +1,4 @@
-"""Pages that stand alone: no script, and nothing to fetch. A browser prints them, or saves them as PDF."""
+"""Rendering pages that stand alone, with no script and nothing to fetch. A browser prints them or saves a PDF."""
 
 import asyncio
 import functools
@@ -21,10 +21,7 @@ def _templates(package: str) -> jinja2.Environment:
     )
 
 
-def render(package: str, template: str, /, **values: object) -> str:
-    return _templates(package).get_template(f"{template}.html").render(values)
-
-
 async def printable_page(package: str, template: str, /, **values: object) -> Download:
-    page = await asyncio.to_thread(render, package, template, **values)
+    """Render one of a package's templates in a thread, and return it as a download."""
+    page = await asyncio.to_thread(lambda: _templates(package).get_template(f"{template}.html").render(values))
     return Download.of(f"{template}.html", page.encode())

@@ -1,20 +1,26 @@
-"""The invoices and credit notes that we send, as the host."""
+"""Issuing our invoices and credit notes to peers, for their drivers' charging here."""
 
 from collections.abc import Sequence
 from datetime import datetime, time, timedelta
 
+from csms.accounts.inserts import insert_rows
 from csms.billing.invoices.state import put_on_invoice, update_state
+from csms.billing.list_filters import SITE_SQL
+from csms.billing.model import PeerInvoice
 from csms.billing.parties import party
+from csms.billing.seller import Seller, next_invoice_number, seller_for
 from csms.billing.transaction import AccountingTransaction
 from csms.events.log import Kind
 
-_MAX_BILLS = 2000  # home fetches them all while we wait for its answer
+_MAX_BILLS = 2000  # on one invoice: the peer fetches them all while we wait for its answer
 
 
 async def queue_for_invoicing(tx: AccountingTransaction, bill_ids: Sequence[int]) -> None:
+    """Have bills to peers wait for their invoice, which is issued now if the peer is invoiced at once."""
     if not bill_ids:
         return
-    await tx.db.execute("insert into bills_to_invoice select id, peer_id from bills where id = any($1)", bill_ids)
+    queue = "insert into bills_to_invoice (bill_id, peer_id) select id, peer_id from bills where id = any($1)"
+    await tx.db.execute(queue, bill_ids)
     at_once = await tx.db.fetch(
         """select b.id from bills b join peers p on p.id = b.peer_id
            where b.id = any($1) and p.invoicing = 'at-once' order by b.id""",
@@ -25,7 +31,7 @@ async def queue_for_invoicing(tx: AccountingTransaction, bill_ids: Sequence[int]
 
 
 async def issue_due(tx: AccountingTransaction, peer_id: int | None = None) -> list[int]:
-    """For each day or month that is over. For one peer, all that waits."""
+    """Issue the invoices for each day or month that is over, or all that wait for one peer. Return their ids."""
     today = tx.now.astimezone(tx.zone).date()
     groups = await tx.db.fetch(
         """select array_agg(b.id order by b.id) from bills_to_invoice w
@@ -43,48 +49,73 @@ async def issue_due(tx: AccountingTransaction, peer_id: int | None = None) -> li
 
 
 async def issue_credit_notes(tx: AccountingTransaction, credit_ids: Sequence[int]) -> None:
-    """One for each invoice that they correct. A bill that is credited before it is invoiced goes on none."""
+    """Issue one credit note for each invoice that these credits correct.
+
+    A bill that is credited before it is invoiced goes on none.
+    """
     if not credit_ids:
         return
     db = tx.db
     await db.execute(
         "delete from bills_to_invoice where bill_id in (select credits_id from bills where id = any($1))", credit_ids
     )
-    corrected = await db.fetch(
-        """select i.invoice_id, array_agg(b.id order by b.id), array_agg(b.document->>'credits')
-           from bills b join invoice_bills i on i.bill_id = b.credits_id where b.id = any($1) group by 1 order by 1""",
+    for (bill_ids,) in await db.fetch(
+        """select array_agg(b.id order by b.id) from bills b join invoice_bills i on i.bill_id = b.credits_id
+           where b.id = any($1) group by i.invoice_id order by i.invoice_id""",
         credit_ids,
-    )
-    for invoice_id, bill_ids, credited in corrected:
+    ):
         await _issue(tx, bill_ids, credit_note=True)
-        await db.execute("delete from disputed_bills where invoice_id = $1 and billid = any($2)", invoice_id, credited)
-        await update_state(tx, invoice_id)
 
 
 async def resend(tx: AccountingTransaction, invoice_id: int) -> None:
+    """Have a disputed invoice sent again, so that the peer judges it afresh."""
     await tx.db.execute("update invoices set resend_at = null where id = $1", invoice_id)
     await tx.emit(Kind.INVOICE_RESENT, invoice_id=invoice_id)
 
 
-async def _issue(tx: AccountingTransaction, bill_ids: Sequence[int], *, credit_note: bool = False) -> int:
-    db = tx.db
-    (us,) = await db.fetch("update installation set last_invoice_number = last_invoice_number + 1 returning *")
-    (peer,) = await db.fetch("select p.* from peers p join bills b on b.peer_id = p.id where b.id = $1", bill_ids[0])
-    invoice_id: int = await db.fetchval(
-        """insert into invoices (direction, peer_id, invoiceid, billids, amount, currency, issued_at, due_on, parties,
-                                 credit_note)
-           select 'sent', $2, $3, array_agg(billid order by id), sum(gross), min(currency), $4, $5, $6, $7
-           from bills where id = any($1) returning id""",
-        bill_ids,
-        peer["id"],
-        f"{us['provider_id']}-{us['last_invoice_number']:06}",
-        tx.now,
-        None if credit_note else tx.now.astimezone(tx.zone).date() + timedelta(days=peer["payment_days"]),
-        {"seller": party(us) | {"payment_details": us["payment_details"]}, "buyer": party(peer)},
-        credit_note,
-    )
-    await db.execute("delete from bills_to_invoice where bill_id = any($1)", bill_ids)
+async def create_invoice(
+    tx: AccountingTransaction,
+    seller: Seller,
+    peer_id: int,
+    invoice: PeerInvoice,
+    bill_ids: Sequence[int],
+    *,
+    credit_note: bool,
+) -> int:
+    """Store an invoice of ours, with both parties as they are now, and return its id. This does not send it.
+
+    A credit on it ends the dispute about the bill that it cancels.
+    """
+    (peer,) = await tx.db.fetch("select * from peers where id = $1", peer_id)
+    parties = {"seller": party(seller._asdict()) | {"payment_details": seller.payment_details}, "buyer": party(peer)}
+    row = dict(invoice, issued_at=invoice.issued_at or tx.now, direction="sent", peer_id=peer_id)
+    (invoice_id,) = await insert_rows(tx.db, "invoices", [row | {"parties": parties, "credit_note": credit_note}])
     await put_on_invoice(tx, invoice_id, bill_ids)
     await update_state(tx, invoice_id)
+    for corrected_id, credited in await tx.db.fetch(
+        """select i.invoice_id, array_agg(c.document->>'credits') from bills c
+           join invoice_bills i on i.bill_id = c.credits_id where c.id = any($1) group by 1 order by 1""",
+        bill_ids,
+    ):
+        await tx.db.execute(
+            "delete from disputed_bills where invoice_id = $1 and billid = any($2)", corrected_id, credited
+        )
+        await update_state(tx, corrected_id)
+    return invoice_id
+
+
+async def _issue(tx: AccountingTransaction, bill_ids: Sequence[int], *, credit_note: bool = False) -> int:
+    """Number, store and announce an invoice for bills that have one peer, one seller and one currency."""
+    (sums,) = await tx.db.fetch(
+        f"""select array_agg(b.billid order by b.id) as billids, sum(b.gross) as amount, min(b.currency) as currency,
+                   p.id as peer_id, p.payment_days, min({SITE_SQL}) as site_id
+            from bills b join peers p on p.id = b.peer_id where b.id = any($1) group by p.id""",
+        bill_ids,
+    )
+    seller = await seller_for(tx.db, sums["site_id"])
+    due_on = None if credit_note else tx.now.astimezone(tx.zone).date() + timedelta(days=sums["payment_days"])
+    invoice = PeerInvoice(**sums, invoiceid=await next_invoice_number(tx, seller), due_on=due_on)
+    await tx.db.execute("delete from bills_to_invoice where bill_id = any($1)", bill_ids)
+    invoice_id = await create_invoice(tx, seller, sums["peer_id"], invoice, bill_ids, credit_note=credit_note)
     await tx.emit(Kind.INVOICE_ISSUED, invoice_id=invoice_id)
     return invoice_id

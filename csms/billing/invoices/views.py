@@ -1,4 +1,4 @@
-"""Invoices as people and scripts see them."""
+"""Reading invoices for commands and pages."""
 
 from collections.abc import Iterable
 from datetime import date, datetime
@@ -6,35 +6,44 @@ from decimal import Decimal
 
 from pydantic import Field
 
-from csms.billing.bills import Direction
 from csms.billing.invoices.state import InvoiceState
+from csms.billing.model import Direction
 from csms.billing.views import BillView, bill_rows
 from csms.common.errors import Conflict, NotFound
+from csms.common.messages import Message
 from csms.db.pool import Db, Row
 from csms.operations.declare import Output
-from csms.operations.fields import Money, Number
+from csms.operations.fields import Money, Number, Worded
 
 
 class InvoiceView(Output):
+    """An invoice or a credit note, to or from a peer."""
+
     id: int
-    number: str = Field(description="What its sender calls it.")
+    number: str = Field(description="The number that its sender gave it.")
     peer: str
     direction: Direction
     credit_note: bool
     issued_at: datetime
     due_on: date | None
     amount: Money
-    owed: Money = Field(description="Of a received one, without the bills in dispute. Negative: a refund is due.")
+    owed: Money = Field(
+        description="What is still to pay. On a received one, disputed bills are left out. Negative: a refund is due."
+    )
     currency: str
     state: InvoiceState
     reason: str | None = Field(description="Why it, or our payment of it, is disputed.")
 
 
 class CreditedInvoice(InvoiceView):
-    new_credit_notes: list[str] = Field(description="Their numbers.")
+    """An invoice, with the credit notes that were just issued for it."""
+
+    new_credit_notes: list[str] = Field(description="The numbers of the new credit notes.")
 
 
 class VatTotal(Output):
+    """The sums for one VAT rate."""
+
     vat_percent: Money | None
     net: Money
     vat: Money
@@ -42,16 +51,20 @@ class VatTotal(Output):
 
 
 class DisputedBill(Output):
+    """A bill on an invoice that its receiver has not accepted."""
+
     billid: str
     token: str | None
     charger: str | None
     started_at: datetime | None
     energy_wh: Number | None
     gross: Money | None
-    reason: str | None
+    reason: Worded | None
 
 
 class InvoicePayment(Output):
+    """A payment, a refund or a write-off on an invoice."""
+
     paid_at: datetime
     amount: Money
     write_off: bool
@@ -59,7 +72,11 @@ class InvoicePayment(Output):
 
 
 class InvoiceDetail(InvoiceView):
-    seller: dict[str, str | None] | None = Field(description="On one that we sent, as it was then.")
+    """An invoice with its parties, totals, bills, disputes and payments."""
+
+    seller: dict[str, str | None] | None = Field(
+        description="On an invoice that we sent: our details when it was issued."
+    )
     buyer: dict[str, str | None] | None
     reverse_charge: bool
     totals: list[VatTotal]
@@ -69,6 +86,7 @@ class InvoiceDetail(InvoiceView):
 
 
 async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
+    """Return the fields of the invoices `i` that meet an SQL condition."""
     return await db.fetch(
         f"""select i.id, i.invoiceid as number, p.provider_id as peer, i.peer_id, i.direction, i.credit_note,
                    i.issued_at, i.due_on, i.amount, i.owed, i.currency, i.state,
@@ -80,30 +98,33 @@ async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
 
 
 async def find_invoice(db: Db, invoice_id: int) -> Row:
+    """Return the invoice with this id, or raise `NotFound`."""
     for row in await invoice_rows(db, "i.id = $1", invoice_id):
         return row
-    raise NotFound(f"there is no invoice {invoice_id}; see csms invoice list")
+    raise NotFound("no-such-invoice", invoice=invoice_id)
 
 
 async def named_invoice(db: Db, name: int | str) -> Row:
-    """By its id, or by its number. Its sender chooses that, so two peers may have used the same."""
+    """Return an invoice by its id or its number. The sender chooses the number, so two peers may have used the same."""
     if isinstance(name, int):
         return await find_invoice(db, name)
     rows = await invoice_rows(db, "lower(i.invoiceid) = lower($1) order by i.id limit 10", name)
     if not rows:
-        raise NotFound(f"there is no invoice {name}; see csms invoice list")
+        raise NotFound("no-such-invoice", invoice=name)
     if len(rows) > 1:
-        each = " or ".join(f"{row['id']} ({row['direction']}, {row['peer']})" for row in rows)
-        raise Conflict(f"several invoices have the number {name}; give the id, {each}")
+        each = [Message("invoice-choice", id=row["id"], direction=row["direction"], peer=row["peer"]) for row in rows]
+        raise Conflict("invoice-number-ambiguous", number=name, choices=each)
     return rows[0]
 
 
 async def bills_on(db: Db, invoice_id: int) -> list[Row]:
+    """Return the booked bills on an invoice, with their lines."""
     condition = "b.id in (select bill_id from invoice_bills where invoice_id = $1) order by b.id"
     return await bill_rows(db, condition, invoice_id, lines=True)
 
 
 async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
+    """Return all that is known about an invoice."""
     invoice = await named_invoice(db, name)
     invoice_id, bills = invoice["id"], await bills_on(db, invoice["id"])
     disputed = await db.fetch(
@@ -128,19 +149,19 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
 
 
 def vat_totals(bills: Iterable[Row]) -> list[VatTotal]:
-    """Sums of the bills' lines. A peer's bill whose lines do not add up to it counts without a rate."""
+    """Sum the bills' lines for each VAT rate. A peer's bill whose lines do not add up to it counts without a rate."""
     totals: dict[Decimal | None, tuple[Decimal, Decimal]] = {}
     for bill in bills:
         lines = [
             (line.get("vat_percent"), Decimal(line["amount_excl_vat"]), Decimal(line["amount"]))
             for line in bill["lines"]
         ]
-        if (sum(line[1] for line in lines), sum(line[2] for line in lines)) != (bill["net"], bill["gross"]):
+        if (sum(net for _, net, _ in lines), sum(gross for *_, gross in lines)) != (bill["net"], bill["gross"]):
             lines = [(None, bill["net"], bill["gross"])]
         for percent, net, gross in lines:
             rate = None if percent is None else Decimal(percent).normalize()
-            before = totals.get(rate, (Decimal(0), Decimal(0)))
-            totals[rate] = before[0] + net, before[1] + gross
+            net_so_far, gross_so_far = totals.get(rate, (Decimal(0), Decimal(0)))
+            totals[rate] = net_so_far + net, gross_so_far + gross
     return [
         VatTotal(vat_percent=rate, net=net, vat=gross - net, gross=gross)
         for rate, (net, gross) in sorted(totals.items(), key=lambda item: item[0] or 0)

@@ -1,4 +1,4 @@
-"""Entering a payment, a refund or a write-off. No money moves here."""
+"""Booking a payment, a refund or a write-off. No money moves here."""
 
 import uuid
 from datetime import date, datetime
@@ -8,8 +8,9 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from csms.accounts import ledger
-from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer
-from csms.billing.bills import Direction
+from csms.accounts.inserts import insert_rows
+from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
+from csms.billing.model import Direction
 from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict, Invalid
 from csms.common.money import rounded
@@ -19,6 +20,8 @@ TypedAmount = Annotated[Decimal, Field(gt=-(10**12), lt=10**12, decimal_places=8
 
 
 class Payment(NamedTuple):
+    """Money that was paid, refunded (a negative amount) or written off. Each field is a column of `payments`."""
+
     direction: Direction
     amount: Decimal
     currency: str
@@ -29,8 +32,9 @@ class Payment(NamedTuple):
 
 
 def valid_amount(amount: Decimal, currency: str) -> Decimal:
+    """Return a typed amount with its currency's decimals. Refuse zero, and fractions of the smallest unit."""
     if not amount or rounded(amount, currency) != amount:
-        raise Invalid(f"has more decimals than {currency}" if amount else "must not be 0", field="amount")
+        raise Invalid("amount-too-precise" if amount else "amount-is-zero", currency=currency, field="amount")
     return rounded(amount, currency)
 
 
@@ -43,7 +47,7 @@ async def require_new_reference(
     driver_id: int | None = None,
     invoice_id: int | None = None,
 ) -> None:
-    """Refuse a payment that is in the books already. With a `day`, a standing order's other payments do not count."""
+    """Refuse a payment that is booked already. With a `day`, a standing order's other payments do not count."""
     latest = await tx.db.fetchrow(
         """select amount, currency, (paid_at at time zone $5)::date as day from payments
            where (driver_id = $2 or invoice_id = $3) and lower(reference) = lower($1) and reference <> ''
@@ -55,34 +59,18 @@ async def require_new_reference(
         tx.zone.key,
     )
     if latest and (latest["amount"] > 0) == (amount > 0):  # otherwise one of the two undoes the other
-        known = f"{latest['amount']} {latest['currency']} of {latest['day']}"
-        raise Conflict(f"is booked already, with {known}; for another payment give --anyway", field="reference")
+        raise Conflict("payment-reference-known", **latest, field="reference")
 
 
-async def book_payment(
-    tx: AccountingTransaction,
-    payment: Payment,
-    *,
-    peer_id: int | None = None,
-    driver_id: int | None = None,
-    invoice_id: int | None = None,
-) -> int:
-    month = tx.month(payment.paid_at)
-    payment_id: int = await tx.db.fetchval(
-        """insert into payments (direction, amount, currency, paid_at, reference, paymentid, write_off,
-                                 peer_id, driver_id, invoice_id, month)
-           values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) returning id""",
-        *payment._replace(paymentid=payment.paymentid or str(uuid.uuid4())),
-        peer_id,
-        driver_id,
-        invoice_id,
-        month,
-    )
+async def book_payment(tx: AccountingTransaction, payment: Payment, payer: Payer, invoice_id: int | None = None) -> int:
+    """Insert a payment and post it to the ledger. Return its database id."""
+    month, paymentid = tx.month(payment.paid_at), payment.paymentid or str(uuid.uuid4())
+    row = payment._asdict() | payer._asdict() | {"paymentid": paymentid, "invoice_id": invoice_id, "month": month}
+    (payment_id,) = await insert_rows(tx.db, "payments", [row])
     if payment.direction == "sent":
         sides = LedgerAccount.PEER_PAYABLE, LedgerAccount.BANK
     else:
-        debtor = LedgerAccount.PEER_RECEIVABLE if peer_id else LedgerAccount.DRIVER_RECEIVABLE
-        sides = LedgerAccount.WRITTEN_OFF if payment.write_off else LedgerAccount.BANK, debtor
-    cause = LedgerReference(month, payment.currency, peer_id, driver_id, payment_id=payment_id)
-    await ledger.post(tx.db, [LedgerTransfer(*sides, payment.amount, cause)], tx.now)
+        sides = LedgerAccount.WRITTEN_OFF if payment.write_off else LedgerAccount.BANK, payer.receivable
+    reference = LedgerReference(month, payment.currency, payer, payment_id=payment_id)
+    await ledger.post(tx.db, [LedgerTransfer(*sides, payment.amount, reference)], tx.now)
     return payment_id

@@ -1,0 +1,5 @@
+"""Bills that peers send for our drivers' charging, with or without an invoice.
+
+`receiving` loads our records, has `check` (and through it `price_check`) judge each bill, and books those that pass.
+`resale` then bills our driver.
+"""

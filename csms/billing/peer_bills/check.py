@@ -1,130 +1,122 @@
-"""Whether a peer's invoice is right, bill by bill."""
+"""Checking a peer's bills against our records, before we book them. No I/O.
+
+A bill is rejected for a fault that only the peer can mend, or held for review where a person may accept it.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from csms.authorization.authorizations import CLOCK_ALLOWANCE
 from csms.authorization.tokens.spelling import token_key
-from csms.billing.peer_bills.price_check import doubt_about_price, doubt_about_times
-from csms.billing.peer_bills.resale import Resale
-from ispcp import Bill, PaymentRequest, Verdict
+from csms.authorization.tokens.validity import CLOCK_ALLOWANCE
+from csms.billing.model import Bill, ResaleTerms
+from csms.billing.peer_bills.price_check import check_price, check_times
+from csms.common.messages import Message
 
-_HELD = "held for review: "
 
-
-class Given(NamedTuple):
+class GivenAuthorization(NamedTuple):
     """An authorization that we gave to the peer."""
 
     id: int
     userid: str
     driver_id: int | None
     expires_at: datetime
-    covers: str | None  # the bill in our books that has used it, unless that is credited
+    covers: str | None  # the booked bill that has used it, unless that is credited
     created_at: datetime
     quoted_tariff: dict[str, Any] | None
 
 
-class Booked(NamedTuple):
-    """A bill of the peer's that is in our books."""
+class BookedBill(NamedTuple):
+    """A bill of the peer's that we have booked already."""
 
     id: int
-    on_another_invoice: bool
+    bill: Bill
+    invoice_id: int | None
     credited: bool
 
 
-class Holder(NamedTuple):
-    """Whose token a bill names, at its start."""
+class TokenHolder(NamedTuple):
+    """Who held the token that a bill names, at the bill's start."""
 
     driver_id: int | None
     may_roam: bool
 
 
 class OurRecords(NamedTuple):
-    given: Mapping[str, Given]  # by authid
-    booked: Mapping[str, Booked]  # by billid, as are the next two
-    holders: Mapping[str, Holder]
+    """What we know that bears on some bills of one peer."""
+
+    given: Mapping[str, GivenAuthorization]  # by authid
+    booked: Mapping[str, BookedBill]  # by billid, as are the next two
+    holders: Mapping[str, TokenHolder]
     reviewed: Collection[str]  # a person has accepted them
-    offline_left: Decimal
+    offline_left: Mapping[str, Decimal]  # by currency: what it may still bill without an authid
     now: datetime
-    resale: Resale
+    resale: ResaleTerms
+
+    def authorization_for(self, bill: Bill) -> GivenAuthorization | None:
+        """Return the authorization that a bill names, if we gave it for that token."""
+        given = self.given.get(bill.authid or "")
+        return given if given and token_key(given.userid) == token_key(bill.userid) else None
 
 
-def objections(invoice: PaymentRequest, bills: Mapping[str, Bill], records: OurRecords) -> dict[str, str]:
-    """By billid. `bills` also has those that its credits name."""
-    times_named = Counter(invoice.billids)
-    found = {}
-    for billid, times in times_named.items():
-        if billid not in bills:
-            found[billid] = "bill-req does not return it"
-        elif times > 1:
-            found[billid] = "it is named twice"
-        elif billid in records.booked and records.booked[billid].on_another_invoice:
-            found[billid] = "it is on another invoice"
-        elif bills[billid].currency != invoice.currency:
-            found[billid] = f"it is in {bills[billid].currency}"
-    total = sum(bills[billid].amount for billid in times_named if billid not in found)
-    new = [bills[billid] for billid in times_named if billid not in found and billid not in records.booked]
-    if total > invoice.amount if found else total != invoice.amount:
-        return found | {bill.billid: f"the bills add up to {total}, not {invoice.amount}" for bill in new}
-
+def check_bills(new: Sequence[Bill], known: Mapping[str, Bill], records: OurRecords) -> dict[str, Message]:
+    """Return our objections to new bills, by `billid`. `known` has the bills that their credits name."""
+    objections = {}
     credited: set[str] = set()
     for bill in new:
-        if bill.credits and (cause := _against_credit(bill, bills.get(bill.credits), records, credited)):
-            found[bill.billid] = cause
+        if bill.credits and (reason := _check_credit(bill, known.get(bill.credits), records, credited)):
+            objections[bill.billid] = reason
         elif bill.credits:
             credited.add(bill.credits)
     charges = [bill for bill in new if not bill.credits and bill.billid not in credited]
     uses = Counter(bill.authid for bill in charges)
-    uses.update(authid for authid, leave in records.given.items() if leave.covers and leave.covers not in credited)
-    offline_left = records.offline_left
+    uses.update(authid for authid, given in records.given.items() if given.covers and given.covers not in credited)
+    offline_left = dict(records.offline_left)
     for bill in charges:
-        if cause := _against_charge(bill, records, uses[bill.authid], offline_left):
-            found[bill.billid] = cause
+        if reason := _check_charge(bill, records, uses[bill.authid], offline_left):
+            objections[bill.billid] = reason
         elif not bill.authid:
-            offline_left -= bill.amount
-    return found
+            offline_left[bill.currency] -= bill.amount
+    return objections
 
 
-def _against_credit(credit: Bill, bill: Bill | None, records: OurRecords, credited: Collection[str]) -> str | None:
+def _check_credit(credit: Bill, bill: Bill | None, records: OurRecords, credited: Collection[str]) -> Message | None:
     if bill is None or bill.credits or bill.amount < 0:
-        return "it credits no bill that bill-req returns"
+        return Message("credit-without-bill")
     if bill.billid in credited or (bill.billid in records.booked and records.booked[bill.billid].credited):
-        return "its bill is credited already"
+        return Message("bill-credited-already")
     if (credit.currency, -credit.amount, -credit.amount_excl_vat) != (bill.currency, bill.amount, bill.amount_excl_vat):
-        return "it is not the opposite of the bill that it credits"
+        return Message("credit-differs-from-bill")
     return None
 
 
-def _against_charge(bill: Bill, records: OurRecords, uses: int, offline_left: Decimal) -> str | None:
-    holder, leave = records.holders.get(bill.billid), records.given.get(bill.authid or "")
+def _check_charge(bill: Bill, records: OurRecords, uses: int, offline_left: Mapping[str, Decimal]) -> Message | None:
+    holder, given = records.holders.get(bill.billid), records.authorization_for(bill)
     if not 0 <= bill.amount_excl_vat <= bill.amount or bill.energy_wh < 0:
-        return "its amount, its VAT or its energy is negative, and it credits no bill"
+        return Message("bill-negative")
     if records.resale.lacks_vat_for(bill):
-        return f"{_HELD}it has no VAT, and we have not said which VAT to bill our driver"
+        return _held(Message("bill-without-vat"))
     if holder and bill.billid in records.reviewed:
         return None
     if bill.offline and not bill.authid:
         if holder is None:
-            return "it has no authid, and its user is unknown"
+            return Message("offline-bill-unknown-user")
         if not holder.may_roam:
-            return f"{_HELD}it has no authid, and its token would have been refused"
-        if bill.amount > offline_left:
-            return f"{_HELD}bills without an authid are over their cap"
-    elif leave is None or token_key(leave.userid) != token_key(bill.userid):
-        return "its authid was never given for that user"
+            return _held(Message("offline-bill-refused-token"))
+        if bill.amount > offline_left[bill.currency]:
+            return _held(Message("offline-bills-over-cap"))
+    elif given is None:
+        return Message("authid-never-given")
     elif uses > 1:
-        return "its authid covers another bill"
-    elif bill.start > leave.expires_at + CLOCK_ALLOWANCE:
-        return "it starts after its authid expired"
-    authorized_at, quoted = (leave.created_at, leave.quoted_tariff) if leave else (None, None)
-    doubt = doubt_about_times(bill, authorized_at, records.now) or doubt_about_price(bill, quoted)
-    return doubt and _HELD + doubt
+        return Message("authid-used-twice")
+    elif bill.start > given.expires_at + CLOCK_ALLOWANCE:
+        return Message("authid-expired")
+    authorized_at, quoted = (given.created_at, given.quoted_tariff) if given else (None, None)
+    doubt = check_times(bill, authorized_at, records.now) or check_price(bill, quoted)
+    return doubt and _held(doubt)
 
 
-def verdict_on(found: Mapping[str, str]) -> Verdict:
-    for billid, cause in found.items():
-        return Verdict(status="disputed", reason=f"bill {billid}: {cause}", billids=[*found])
-    return Verdict(status="accepted")
+def _held(reason: Message) -> Message:
+    return Message("bill-held-for-review", reason=reason)

@@ -1,4 +1,4 @@
-"""Whether the times and the price on a peer's bill can be right. What cannot is held for a person."""
+"""Checking that the times and the price on a peer's bill can be right. What cannot is held for a person. No I/O."""
 
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -7,57 +7,64 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from csms.authorization.authorizations import CLOCK_ALLOWANCE
+from csms.authorization.tokens.validity import CLOCK_ALLOWANCE
+from csms.billing.model import Bill
+from csms.common.messages import Message
 from csms.common.money import rounded, worth_of
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import is_unusual
 from csms.tariffs.pricing.bounds import most_gross, net_range
-from ispcp import Bill
 
 # A charger that was offline asks for its authorizations when it is back.
-_MAX_OFFLINE, _OLDEST_WITHOUT_AUTHID = timedelta(days=30), timedelta(days=120)
+_MAX_OFFLINE, _MAX_AGE_WITHOUT_AUTHID = timedelta(days=30), timedelta(days=120)
 _ROUNDING = Decimal("0.02")  # in euros; a peer may round each line
 
 
-def doubt_about_times(bill: Bill, authorized_at: datetime | None, now: datetime) -> str | None:
+def check_times(bill: Bill, authorized_at: datetime | None, now: datetime) -> Message | None:
+    """Return why a bill's times cannot be right, or None."""
     if bill.end < bill.start:
-        return "it ends before it starts"
+        return Message("bill-ends-before-start")
     if bill.end > now + CLOCK_ALLOWANCE:
-        return "it ends in the future"
+        return Message("bill-ends-in-future")
     if authorized_at is None:
-        too_old = bill.start < now - _OLDEST_WITHOUT_AUTHID
-        return f"it has no authid, and is {(now - bill.start).days} days old" if too_old else None
+        too_old = bill.start < now - _MAX_AGE_WITHOUT_AUTHID
+        return Message("offline-bill-too-old", days=(now - bill.start).days) if too_old else None
     early = authorized_at - bill.start
-    return f"it starts {early.days} days before its authid was given" if early > _MAX_OFFLINE else None
+    return Message("bill-starts-before-authid", days=early.days) if early > _MAX_OFFLINE else None
 
 
-def doubt_about_price(bill: Bill, quoted: dict[str, Any] | None) -> str | None:
-    """It is priced again: by the tariff that was quoted, and by the one that it names. Less than was quoted is fine."""
-    if (quote := _readable(quoted)) and (cause := _differs(bill, quote, may_be_less=True)):
-        return f"the tariff that was quoted {cause}"
-    if (own := _readable(bill.tariff)) and (cause := _differs(bill, own, may_be_less=False)):
-        return f"its own tariff {cause}"
+def check_price(bill: Bill, quoted: dict[str, Any] | None) -> Message | None:
+    """Return why a bill's price cannot be right, or None.
+
+    It is priced again, by the tariff that was quoted and by the one that it names. Less than was quoted is fine.
+    """
+    if (quote := readable_tariff(quoted)) and (reason := _differs(bill, quote, may_be_less=True)):
+        return Message("quoted-tariff-differs", how=reason)
+    if (own := readable_tariff(bill.tariff)) and (reason := _differs(bill, own, may_be_less=False)):
+        return Message("own-tariff-differs", how=reason)
     if is_unusual(bill.amount_excl_vat, bill.amount, bill.currency, bill.energy_wh, bill.lines or ()):
-        return f"{bill.amount:f} {bill.currency} for {bill.energy_wh.normalize():f} Wh is far outside the usual"
+        return Message("bill-unusual", amount=bill.amount, currency=bill.currency, wh=bill.energy_wh.normalize())
     return None
 
 
-def _differs(bill: Bill, tariff: Tariff, *, may_be_less: bool) -> str | None:
-    if tariff.currency != bill.currency:
-        return f"is in {tariff.currency}"
-    (least, most), net = net_range(tariff, bill.energy_wh, bill.end - bill.start), bill.amount_excl_vat
-    slack = worth_of(_ROUNDING, bill.currency)
-    if Fraction(net - slack) > most or (Fraction(net + slack) < least and not may_be_less):
-        limit, word = (most, "at most ") if Fraction(net) > most else (least, "at least ")
-        amount = f"{word if least != most else ''}{rounded(limit, bill.currency)} {bill.currency}"
-        return f"gives {amount} without VAT, not {net:f}"
+def _differs(bill: Bill, tariff: Tariff, *, may_be_less: bool) -> Message | None:
+    currency, net = bill.currency, bill.amount_excl_vat
+    if tariff.currency != currency:
+        return Message("tariff-in-other-currency", currency=tariff.currency)
+    (low, high), slack = net_range(tariff, bill.energy_wh, bill.end - bill.start), worth_of(_ROUNDING, currency)
+    if Fraction(net - slack) > high or (Fraction(net + slack) < low and not may_be_less):
+        limit, code = (high, "tariff-gives-less") if Fraction(net) > high else (low, "tariff-gives-more")
+        code = "tariff-gives-other" if low == high else code
+        return Message(code, expected=rounded(limit, currency), currency=currency, billed=net)
     if bill.amount - slack > (gross := most_gross(tariff, net)):
-        return f"gives at most {rounded(gross, bill.currency)} {bill.currency} with VAT, not {bill.amount:f}"
+        return Message(
+            "tariff-gives-less-vat", expected=rounded(gross, currency), currency=currency, billed=bill.amount
+        )
     return None
 
 
-def _readable(tariff: dict[str, Any] | None) -> Tariff | None:
-    """A peer's may have terms that we do not know."""
+def readable_tariff(tariff: dict[str, Any] | None) -> Tariff | None:
+    """Return a peer's tariff, or None if there is none or it has terms that we do not know."""
     try:
         return Tariff.model_validate(tariff)
     except ValidationError:

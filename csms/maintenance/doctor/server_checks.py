@@ -110,7 +110,8 @@ async def _peers(ctx: Context) -> AsyncIterator[Diagnosis]:
     keys = await ctx.db.fetch("select id from peers where state = 'active' order by lower(provider_id)")
     links = await asyncio.gather(*[check_link(ctx, peer) for peer in [await peer_with_id(ctx.db, k) for (k,) in keys]])
     for link in links:
-        yield ok("peers", f"{link.peer} answers.") if link.works else problem("peers", " ".join(link.problems))
+        problems = " ".join(map(str, link.problems))
+        yield ok("peers", f"{link.peer} answers.") if link.works else problem("peers", problems)
     for (name,) in await ctx.db.fetch("select provider_id from peers_to_recover join peers on id = peer_id order by 1"):
         yield problem("peers", f"Since the restore, our books may lack some of {name}'s. See: csms peer recover --help")
 

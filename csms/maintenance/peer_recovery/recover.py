@@ -1,20 +1,23 @@
-"""`csms peer recover`: entering again what a restore has lost of our books with a peer, from the peer's copy."""
+"""`csms peer recover`: booking again, from a peer's copy, what a restore has lost of our accounts with it."""
 
 import asyncio
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationError
 
+from csms.accounts.ledger import Payer
 from csms.accounts.peers import find_peer
 from csms.billing.bills import CREDITED_SQL
 from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import queue_for_invoicing
 from csms.billing.invoices.state import update_state
+from csms.billing.model import Direction
 from csms.billing.payments.entries import Payment, book_payment
 from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import BadFile, Conflict
+from csms.common.values import load_object
 from csms.db.pool import Row
-from csms.maintenance.peer_recovery.export import SharedBooks, SharedInvoice
+from csms.maintenance.peer_recovery.export import ExportedAccounts, ExportedInvoice
 from csms.maintenance.peer_recovery.lost_invoices import enter_lost_invoice
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
@@ -22,17 +25,20 @@ from csms.operations.fields import Money
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
 from csms.roaming.admin.peer_fields import OnePeer
-from ispcp.values import first_fault, load_object
-
-Direction = Literal["sent", "received"]
 
 
 class PeerRecovery(OnePeer):
-    file: Upload | None = Field(None, description="From its csms peer export. Leave it out if nothing was lost.")
+    """A peer, and its copy of our accounts with it."""
+
+    file: Upload | None = Field(
+        None, description="The file from the peer's csms peer export. Leave it out if nothing was lost."
+    )
     dry_run: bool = Field(False, description="Show what would be entered, and change nothing.")
 
 
 class RecoveredEntry(Output):
+    """An invoice or a payment that was booked again."""
+
     kind: Literal["invoice", "payment"]
     direction: Direction
     invoice: str
@@ -42,55 +48,63 @@ class RecoveredEntry(Output):
 
 @operation("peer recover", "POST /peers/{id}/recover", Role.FINANCE, example="BETA --file books.json --dry-run")
 async def recover(ctx: Context, given: PeerRecovery) -> list[RecoveredEntry]:
-    """After a restore, enter the invoices and payments that a peer has and we have lost, and go on invoicing it.
+    """After a restore, book the invoices and payments that a peer has and we have lost. Invoicing it then goes on.
 
-    This takes the peer's word, so try it with --dry-run and compare the payments with your bank's statement.
+    This trusts the peer's file. Try it with --dry-run first, and compare the payments with your bank statement.
     """
     peer, us, entered = await find_peer(ctx.db, given.id), ctx.services.provider_id, []
-    shared = await asyncio.to_thread(_read, given.file, peer.provider_id, us) if given.file else []
+    exported = await asyncio.to_thread(_read, given.file, peer.provider_id, us) if given.file else []
     tx, ctx.dry_run = await accounting_for(ctx), given.dry_run
     credited = {
-        bill.credits for each in shared for bill in each.bills if bill.credits and bill.billid not in each.disputed
+        bill.credits for each in exported for bill in each.bills if bill.credits and bill.billid not in each.disputed
     }
-    for invoice in shared:
+    for invoice in exported:
         direction: Direction = "sent" if invoice.host.lower() == us.lower() else "received"
         entered += await _enter(tx, peer.id, direction, invoice, credited)
     await _release_held_bills(tx, peer.id)
     return entered
 
 
-def _read(file: Upload, peer: str, us: str) -> list[SharedInvoice]:
+def _read(file: Upload, peer: str, us: str) -> list[ExportedInvoice]:
     try:
-        shared = SharedBooks.model_validate(load_object(file.text().encode()))
+        exported = ExportedAccounts.model_validate(load_object(file.text().encode()))
     except ValueError as error:
-        raise BadFile(f"{file.name} is not from csms peer export: {first_fault(error)}") from None
-    if (shared.kept_by.lower(), shared.kept_for.lower()) != (peer.lower(), us.lower()):
-        raise BadFile(f"{file.name} has {shared.kept_by}'s books with {shared.kept_for}, not {peer}'s with {us}")
-    return shared.invoices
+        raise BadFile("not-a-peer-export", file=file.name, reason=_first_fault(error)) from None
+    if (exported.kept_by.lower(), exported.kept_for.lower()) != (peer.lower(), us.lower()):
+        raise BadFile(
+            "export-of-other-peers", file=file.name, by=exported.kept_by, kept_for=exported.kept_for, peer=peer, us=us
+        )
+    return exported.invoices
+
+
+def _first_fault(error: ValueError) -> object:
+    if not isinstance(error, ValidationError):
+        return error
+    first = error.errors()[0]
+    return f"{'.'.join(map(str, first['loc']))}: {first['msg'].removeprefix('Value error, ')}"
 
 
 async def _enter(
-    tx: AccountingTransaction, peer_id: int, direction: Direction, shared: SharedInvoice, credited: set[str]
+    tx: AccountingTransaction, peer_id: int, direction: Direction, exported: ExportedInvoice, credited: set[str]
 ) -> list[RecoveredEntry]:
-    request, number = shared.request, shared.request.invoiceid
+    request, number = exported.request, exported.request.invoiceid
 
     async def ours() -> Row | None:
-        return await tx.db.fetchrow(
-            "select * from invoices where (peer_id, direction, invoiceid) = ($1, $2, $3)", peer_id, direction, number
-        )
+        query = "select * from invoices where (peer_id, direction, invoiceid) = ($1, $2, $3)"
+        return await tx.db.fetchrow(query, peer_id, direction, number)
 
     known = await ours()
     if known and (known["amount"], known["currency"]) != (request.amount, request.currency):
-        raise Conflict(f"we have the invoice {number} with another amount, so nothing was entered")
+        raise Conflict("recovered-invoice-differs", invoice=number)
     if direction == "received":
         # We had accepted these, though the authorizations that we gave for them may be lost.
-        accepted = set(request.billids) - shared.disputed.keys()
+        accepted = set(request.billids) - exported.disputed.keys()
         # One that was credited later is booked with its credit note, so that its driver is not billed for it meanwhile.
-        withheld = (credited & {*request.billids}) - {bill.credits for bill in shared.bills}
-        bills = {bill.billid: bill for bill in shared.bills if bill.billid not in withheld}
+        withheld = (credited & {*request.billids}) - {bill.credits for bill in exported.bills}
+        bills = {bill.billid: bill for bill in exported.bills if bill.billid not in withheld}
         await receive_invoice(tx, peer_id, request, bills, accepted)
     elif not known:
-        await enter_lost_invoice(tx, peer_id, shared)
+        await enter_lost_invoice(tx, peer_id, exported)
     invoice = await ours()
     assert invoice
     facts = {"invoice": number, "currency": request.currency}
@@ -98,17 +112,18 @@ async def _enter(
     entered = [RecoveredEntry(kind="invoice", direction=direction, amount=request.amount, **facts)] if is_news else []
 
     paid: Direction = "sent" if direction == "received" else "received"
-    for each in shared.payments:
+    for each in exported.payments:
         has_it = "select true from payments where (peer_id, direction, paymentid) = ($1, $2, $3)"
         if not await tx.db.fetchval(has_it, peer_id, paid, each.paymentid):
             payment = Payment(paid, each.amount, request.currency, each.paid_at, each.reference, each.paymentid)
-            await book_payment(tx, payment, peer_id=peer_id, invoice_id=invoice["id"])
+            await book_payment(tx, payment, Payer(peer_id=peer_id), invoice["id"])
             await update_state(tx, invoice["id"])
             entered.append(RecoveredEntry(kind="payment", direction=paid, amount=each.amount, **facts))
     return entered
 
 
 async def _release_held_bills(tx: AccountingTransaction, peer_id: int) -> None:
+    """Queue the bills that waited for an invoice at the time of the backup, unless they are on one by now."""
     waiting = await tx.db.fetch(
         f"""with held as (delete from peers_to_recover where peer_id = $1 returning held_bill_ids)
             select b.id from held join bills b on b.id = any(held_bill_ids)

@@ -1,0 +1,1 @@
+"""`csms peer` and `csms roam`. Whatever talks to a peer goes through that peer's protocol."""

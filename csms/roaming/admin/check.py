@@ -1,35 +1,35 @@
 """`csms peer check` and `csms outbox list`: what is wrong with a link, and what waits because of it."""
 
-import contextlib
-from collections.abc import Iterator
-from datetime import datetime, timedelta
-from http import HTTPStatus
+from datetime import datetime
 
 from pydantic import Field
 
 from csms.accounts.ledger import over_credit_limit
 from csms.accounts.peers import Peer, find_peer
+from csms.billing.seller import seller_for
+from csms.common.messages import Message
 from csms.operations.context import Context
 from csms.operations.declare import Nothing, Output, operation
-from csms.operations.fields import Money
+from csms.operations.fields import Money, Worded
 from csms.operations.principal import Role
 from csms.roaming.admin.peer_fields import OnePeer
-from csms.roaming.ispcp.client import IspcpClient
-from csms.roaming.ispcp.credentials import try_link
+from csms.roaming.protocol import LinkFindings
+from csms.roaming.registry import Protocols
 from csms.tariffs.versions import assigned_sql
-from ispcp import LinkReply, PeerError, Sender, normalised_url
-
-_CLOCKS_APART = timedelta(minutes=2)
 
 
 class LinkCheck(Output):
+    """Whether the link to a peer works, and what to do about it."""
+
     peer: str
     works: bool
-    problems: list[str] = Field(description="Each keeps drivers from charging, or money from being settled.")
-    advice: list[str]
+    problems: list[Worded] = Field(description="Each keeps drivers from charging, or money from being settled.")
+    advice: list[Worded]
 
 
 class PendingMessage(Output):
+    """A message that has not been delivered yet."""
+
     id: int
     to: str
     kind: str
@@ -39,12 +39,12 @@ class PendingMessage(Output):
     since: datetime
     attempts: int
     next_at: datetime
-    why: str
+    why: Worded
 
 
 @operation("peer check", "POST /peers/{id}/check", Role.OPERATOR, example="BETA", calls_external=True)
 async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
-    """Try a link in both directions, and say what is wrong with it. The command exits 1 if it does not work."""
+    """Test the link to a peer in both directions, and say what is wrong. The command exits 1 if it does not work."""
     return await check_link(ctx, await find_peer(ctx.db, one.id))
 
 
@@ -52,70 +52,31 @@ async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
     "outbox list", "GET /outbox", Role.VIEWER, columns=["to", "kind", "invoice", "since", "attempts", "next_at", "why"]
 )
 async def list_outbox(ctx: Context, _: Nothing) -> list[PendingMessage]:
-    """List the messages that wait to be delivered, and why: the oldest 1,000. Each is tried until it is answered."""
+    """List the oldest 1,000 messages that wait to be delivered, and why. Each is tried again until it is answered."""
     rows = await ctx.db.fetch(
         """select o.id, coalesce(p.provider_id, o.lane) as to, o.kind, o.body->'request'->>'invoiceid' as invoice,
                   o.body->'request'->>'amount' as amount, o.body->'request'->>'currency' as currency,
-                  o.posted_at as since, o.attempts, o.due_at as next_at,
-                  coalesce(o.last_error, 'its first attempt is yet to end') as why
+                  o.posted_at as since, o.attempts, o.due_at as next_at, o.last_error
            from outbox o left join peers p on o.lane = 'peer ' || p.id order by o.id limit 1000"""
     )
-    return [PendingMessage(**row) for row in rows]
+    return [PendingMessage(**row, why=row["last_error"] or Message("first-attempt-under-way")) for row in rows]
 
 
 async def check_link(ctx: Context, peer: Peer) -> LinkCheck:
-    peers, name, problems, advice = ctx.part(IspcpClient), peer.provider_id, [], []
-    if peer.state == "invited":
-        problems.append(f"{name} has not joined yet. If its invitation is lost or over, run csms peer invite again.")
-    else:
-        try:
-            if reply := await try_link(ctx.services, peers, peer):
-                problems += _faults_in(reply, peer, peers.us, ctx.services.clock.now())
-            else:
-                advice.append(f"{name} takes no link-req, so whether it reaches us could not be tried.")
-        except PeerError as error:
-            problems.append(_unreachable(name, error))
-    if peer.state == "suspended":
-        problems.append(f"We have suspended {name}. See: csms peer resume")
-    if await over_credit_limit(ctx.db, peer.id):
-        problems.append(f"{name} has reached its credit limit, so its drivers are refused. See: csms peer balance")
-    advice += await _advice(ctx, peer)
-    return LinkCheck(peer=name, works=not problems, problems=problems, advice=advice)
-
-
-def _unreachable(name: str, error: PeerError) -> str:
-    if error.status == HTTPStatus.UNAUTHORIZED:
-        return f"{name} does not know our key. Ask it for a new invitation, or see: csms peer set --send-key"
-    if error.status and error.status < HTTPStatus.INTERNAL_SERVER_ERROR:
-        return f"No ISPCP service seems to be there: {error}. Its address usually ends in /ispcp/."
-    return f"We cannot reach {name}: {error}."
-
-
-def _faults_in(reply: LinkReply, peer: Peer, us: Sender, now: datetime) -> Iterator[str]:
+    """Try the link to a peer, and add what our own records say is wrong."""
     name = peer.provider_id
-    if fault := reply.call_back_fault:
-        cure = " We do not know its key: send it a new invitation." if fault.endswith("HTTP 401") else ""
-        yield f"{name} cannot reach us. It says: {fault}.{cure}"
-    if _spelt(reply.you.srv) != us.srv:
-        yield f"{name} has us at {reply.you.srv}, but our cards say {us.srv}, so it may not know them."
-    if _spelt(reply.me.srv) != peer.url:
-        yield f"{name}'s cards say {reply.me.srv}, but we have it at {peer.url}. See: csms peer set --url"
-    for known_as, own in ((reply.you.name, us.name), (name, reply.me.name)):
-        if known_as.lower() != own.lower():
-            yield f"{own} is registered as {known_as}, so its tokens in the short form {own}*ID are refused."
-    if (apart := abs(reply.time - now)) > _CLOCKS_APART:
-        yield f"Our clocks are {apart.total_seconds() / 60:.0f} minutes apart. Set both from the network."
-    if reply.suspended:
-        yield f"{name} has suspended us."
+    if peer.state == "invited":
+        problems, advice = LinkFindings([Message("link-not-joined", peer=name)], [])
+    else:
+        problems, advice = await ctx.part(Protocols).of(peer).check_link(peer)
+    if peer.state == "suspended":
+        problems.append(Message("link-suspended-by-us", peer=name))
+    if await over_credit_limit(ctx.db, peer.id):
+        problems.append(Message("link-over-credit-limit", peer=name))
+    return LinkCheck(peer=name, works=not problems, problems=problems, advice=advice + await _advice(ctx, peer))
 
 
-def _spelt(url: str) -> str:
-    with contextlib.suppress(ValueError):
-        return normalised_url(url)
-    return url
-
-
-async def _advice(ctx: Context, peer: Peer) -> list[str]:
+async def _advice(ctx: Context, peer: Peer) -> list[Message]:
     (row,) = await ctx.db.fetch(
         f"""select (select count(*) from outbox where lane = 'peer ' || p.id and attempts > 0) as waiting,
                    (select count(*) from invoices where peer_id = p.id and state = 'disputed') as disputed,
@@ -127,23 +88,22 @@ async def _advice(ctx: Context, peer: Peer) -> list[str]:
                    exists (select from peers_to_recover where peer_id = p.id) as unrecovered,
                    not p.trust_priority and (exists (select from bays)
                        or exists (select from evses where guaranteed_amps > 0)) as untrusted,
-                   (select num_nulls(legal_name, address) > 0 from installation) as we_lack_name,
                    num_nulls(p.legal_name, p.address) > 0 as it_lacks_name
             from peers p where p.id = $1""",
         peer.id,
         ctx.now,
         ctx.now.date(),
     )
-    texts = {
-        "unrecovered": "Since the restore, we may lack invoices and payments. See: csms peer recover --help",
-        "untrusted": "Its emergency vehicles count as ordinary cars here. "
-        f"See: csms peer set {peer.provider_id} --trust-priority",
-        "waiting": f"Messages that wait for it: {row['waiting']}. See: csms outbox list",
-        "disputed": f"Invoices in dispute: {row['disputed']}. See: csms invoice list --unsettled",
-        "overdue": f"Invoices overdue: {row['overdue']}. See: csms invoice list --unsettled",
-        "untariffed": f"Its drivers are not billed at sites without a tariff: {', '.join(row['untariffed'][:10])}.",
-        "untaxed": "It bills under reverse charge, so our drivers pay no VAT. See: csms peer set --resale-vat",
-        "we_lack_name": "Our invoices lack our legal name or address. See: csms provider set",
-        "it_lacks_name": f"Our invoices lack its legal name or address. See: csms peer set {peer.provider_id}",
-    }
-    return [text for name, text in texts.items() if row[name]]
+    seller, name = await seller_for(ctx.db, None), peer.provider_id
+    advice = [
+        (row["unrecovered"], Message("peer-advice-recover")),
+        (row["untrusted"], Message("peer-advice-trust-priority", peer=name)),
+        (row["waiting"], Message("peer-advice-waiting", messages=row["waiting"])),
+        (row["disputed"], Message("peer-advice-disputed", invoices=row["disputed"])),
+        (row["overdue"], Message("peer-advice-overdue", invoices=row["overdue"])),
+        (row["untariffed"], Message("peer-advice-no-tariff", sites=row["untariffed"][:10])),
+        (row["untaxed"], Message("peer-advice-resale-vat")),
+        (not (seller.legal_name and seller.address), Message("peer-advice-our-details")),
+        (row["it_lacks_name"], Message("peer-advice-its-details", peer=name)),
+    ]
+    return [message for applies, message in advice if applies]

@@ -1,25 +1,27 @@
-"""Peers as the operator writes and reads them."""
+"""A peer's settings as the operator writes and reads them, and storing its id and address."""
 
 from decimal import Decimal
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, SecretStr
 
+from csms.accounts.inserts import insert_rows
 from csms.accounts.peers import PeerState
-from csms.common.errors import Conflict
+from csms.common.errors import BadValue, Conflict
+from csms.common.messages import Message
+from csms.common.values import secure_url, valid_provider_id
 from csms.db.pool import Db, unless_taken
 from csms.db.secrets.hashing import STRONG_LENGTH
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, Money, Names, Text
 from csms.tariffs.simple_tariffs import TypedVat
-from ispcp import secure_url, valid_provider_id
 
 
 def _fits_a_header(key: SecretStr) -> SecretStr:
     text = key.get_secret_value()
     if not STRONG_LENGTH <= len(text) <= 255 or not all("!" <= character <= "~" for character in text):
-        raise ValueError(f"use {STRONG_LENGTH} to 255 ASCII characters without spaces, as from: openssl rand -hex 24")
+        raise BadValue("bad-peer-key", min_length=STRONG_LENGTH)
     return key
 
 
@@ -38,25 +40,38 @@ _Unset = Literal[""]
 
 
 class OnePeer(Input):
+    """A peer, by its provider id."""
+
     id: ProviderId = Field(description="The peer's provider id.")
 
 
 class PeerTerms(Input):
-    """Each is a column."""
+    """The settings that are each a column of `peers`."""
 
-    trust_priority: bool | None = Field(None, description="Honour the emergency levels that it gives its drivers.")
-    priority_authority: bool | None = Field(None, description="Ask it for the emergency level of whoever charges here.")
-    driver_page: Annotated[Text, AfterValidator(_page_address)] | None = Field(
-        None, description="Where its drivers are sent when they scan one of our chargers."
+    trust_priority: bool | None = Field(
+        None, description="Accept the emergency levels that this peer gives its drivers."
     )
-    allow_offline: bool | None = Field(None, description="While it is silent, admit whom it accepted this week.")
-    offline_cap: _Limit | None = Field(None, description="What it may bill in 30 days with no authid; 100 at first.")
-    credit_limit: _Limit | _Unset | None = Field(None, description="Refuse its drivers while it owes this much.")
-    invoicing: Invoicing | None = Field(None, description="When we invoice it; at-once at first.")
-    payment_days: int | None = Field(None, ge=0, le=365, description="Until our invoices are due; 30 at first.")
-    reverse_charge: bool | None = Field(None, description="Bill it without VAT, which it accounts for itself.")
+    priority_authority: bool | None = Field(
+        None, description="Ask this peer for the emergency level of everybody who charges here."
+    )
+    driver_page: Annotated[Text, AfterValidator(_page_address)] | None = Field(
+        None, description="The page to which its drivers are sent when they scan one of our chargers."
+    )
+    allow_offline: bool | None = Field(
+        None, description="While the peer does not answer, accept the drivers whom it accepted in the last 7 days."
+    )
+    offline_cap: _Limit | None = Field(
+        None, description="The most that it may bill in 30 days for charging that we did not authorize. By default 100."
+    )
+    credit_limit: _Limit | _Unset | None = Field(None, description="Refuse its drivers while it owes us this much.")
+    invoicing: Invoicing | None = Field(None, description="How often we invoice it. By default at-once.")
+    payment_days: int | None = Field(
+        None, ge=0, le=365, description="The days until our invoices are due. By default 30."
+    )
+    reverse_charge: bool | None = Field(None, description="Bill it without VAT. It then accounts for the VAT itself.")
     resale_vat: TypedVat | _Unset | None = Field(
-        None, description="Bill our drivers its net amounts with this VAT, instead of its gross amounts."
+        None,
+        description="Bill our drivers its net amounts plus this VAT percentage. By default they pay its gross amounts.",
     )
     legal_name: Text | None = Field(None, description="Its name on our invoices.")
     address: Text | None = Field(None, description="Its address, with commas between the lines.")
@@ -64,25 +79,35 @@ class PeerTerms(Input):
 
 
 class PeerOptions(PeerTerms, OnePeer):
+    """The settings that adding and changing a peer have in common."""
+
     card_prefix: Names | None = Field(
-        None, description="Ask it about unknown plain card numbers that begin so. May be repeated."
+        None, description="Ask this peer about unknown card numbers that begin with this. May be repeated."
     )
 
 
 class NewPeer(PeerOptions):
+    """A provider to roam with, and the two keys of the link."""
+
     url: PeerUrl = Field(description="Its ISPCP address.")
     send_key: PeerKey = Field(description="The key that we send to it.")
     accept_key: PeerKey = Field(description="The key that it sends to us.")
 
 
 class PeerChanges(PeerOptions):
+    """Changes to a peer. What is left out stays as it is."""
+
     url: PeerUrl | None = Field(None, description="Its new ISPCP address. Cards with the old one keep working.")
     send_key: PeerKey | None = Field(None, description="The key that we send to it.")
-    accept_key: PeerKey | None = Field(None, description="Its new key. The old one works until this is first used.")
+    accept_key: PeerKey | None = Field(
+        None, description="The new key that it sends to us. The old one works until the new one is first used."
+    )
     no_overlap: bool = Field(False, description="With --accept-key: refuse its old keys at once.")
 
 
 class PeerView(Output):
+    """A peer and its settings. Its keys are never shown."""
+
     id: str
     url: str
     state: PeerState
@@ -104,26 +129,27 @@ class PeerView(Output):
 
 
 async def insert_peer(ctx: Context, provider_id: str, url: str, state: PeerState) -> int:
+    """Add a peer, and return its database id."""
     if provider_id.lower() == ctx.services.provider_id.lower():
-        raise Conflict(f"{provider_id} is our own provider id")
-    with unless_taken(f"there is already a peer {provider_id}"):
-        peer_id: int = await ctx.db.fetchval(
-            "insert into peers (provider_id, state) values ($1, $2) returning id", provider_id, state
-        )
+        raise Conflict("peer-id-is-ours", peer=provider_id)
+    with unless_taken(Message("peer-exists", peer=provider_id)):
+        (peer_id,) = await insert_rows(ctx.db, "peers", [{"provider_id": provider_id, "state": state}])
     await set_peer_url(ctx, peer_id, url)
     return peer_id
 
 
 async def set_peer_url(ctx: Context, peer_id: int, url: str) -> None:
+    """Give a peer a new address. Its former ones still select it, since old cards hold them."""
     if url == ctx.services.addresses.ispcp_url:
-        raise Conflict(f"{url} is our own address")
+        raise Conflict("peer-url-is-ours", url=url)
     await ctx.db.execute("delete from peer_urls where peer_id = $1 and url = $2", peer_id, url)
     await ctx.db.execute("update peer_urls set current = false where peer_id = $1", peer_id)
-    with unless_taken(f"{url} belongs to another peer"):
+    with unless_taken(Message("peer-url-taken", url=url)):
         await ctx.db.execute("insert into peer_urls (url, peer_id, current) values ($1, $2, true)", url, peer_id)
 
 
 async def peer_views(db: Db, only: int | None) -> list[PeerView]:
+    """Return one peer, or with None all of them."""
     rows = await db.fetch(
         """select p.*, u.url, array(select url from peer_urls where peer_id = p.id and not current order by 1)
                               as former_urls

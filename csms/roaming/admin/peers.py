@@ -1,9 +1,11 @@
-"""`csms peer`."""
+"""`csms peer`: adding, changing and removing the providers that we roam with."""
 
 from csms.accounts.ledger import PeerBalance, peer_balances
 from csms.accounts.peer_keys import accept_key
 from csms.accounts.peers import PeerState, find_peer
+from csms.billing.seller import seller_for
 from csms.common.errors import Conflict, Invalid
+from csms.common.messages import Message
 from csms.db.pool import unless_in_use
 from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.context import Context
@@ -29,31 +31,37 @@ from csms.roaming.admin.peer_fields import (
     example='BETA --url https://beta.example/ispcp/ --send-key "$TO_BETA" --accept-key "$FROM_BETA"',
 )
 async def add_peer(ctx: Context, new: NewPeer) -> PeerView:
-    """Add a provider to roam with. It adds us likewise, with the two keys swapped. Or see `csms peer invite`."""
+    """Add a provider to roam with, using two keys that you have agreed on.
+
+    It adds us in the same way, with the two keys swapped. `csms peer invite` needs no typed keys.
+    """
     return await _apply(ctx, await insert_peer(ctx, new.id, new.url, "active"), PeerChanges(**dict(new)))
 
 
 @operation("peer list", "GET /peers", Role.VIEWER, columns=["id", "state", "url", "legal_name", "invoicing"])
 async def list_peers(ctx: Context, _: Nothing) -> list[PeerView]:
-    """List the peers."""
+    """List the providers that we roam with."""
     return await peer_views(ctx.db, None)
 
 
 @operation("peer show", "GET /peers/{id}", Role.VIEWER, example="BETA")
 async def show_peer(ctx: Context, one: OnePeer) -> PeerView:
-    """Show a peer."""
+    """Show a peer's address and settings."""
     return (await peer_views(ctx.db, (await find_peer(ctx.db, one.id)).id))[0]
 
 
 @operation("peer set", "PATCH /peers/{id}", Role.ADMIN, example="BETA --invoicing monthly --credit-limit 500")
 async def set_peer(ctx: Context, changes: PeerChanges) -> PeerView:
-    """Change a peer. An empty value removes one. Limits count for each currency by itself."""
+    """Change a peer's settings. An empty value removes a setting. Limits count for each currency separately."""
     return await _apply(ctx, (await find_peer(ctx.db, changes.id)).id, changes)
 
 
 @operation("peer suspend", "POST /peers/{id}/suspend", Role.ADMIN, example="BETA")
 async def suspend_peer(ctx: Context, one: OnePeer) -> PeerView:
-    """Refuse a peer's drivers here, and ours there. Cars that are charging finish, and money is still settled."""
+    """Stop roaming with a peer: refuse its drivers here, and ours there.
+
+    Cars that are charging finish, and invoices and payments still go through.
+    """
     return await _set_state(ctx, one.id, "suspended")
 
 
@@ -66,7 +74,7 @@ async def resume_peer(ctx: Context, one: OnePeer) -> PeerView:
 @operation("peer remove", "DELETE /peers/{id}", Role.ADMIN, example="BETA")
 async def remove_peer(ctx: Context, one: OnePeer) -> Removed:
     """Remove a peer that we have never roamed with."""
-    with unless_in_use(f"we have roamed with {one.id}, so it stays on record; use csms peer suspend"):
+    with unless_in_use(Message("peer-has-history", peer=one.id)):
         await ctx.db.execute("delete from peers where id = $1", (await find_peer(ctx.db, one.id)).id)
     return Removed(removed=one.id)
 
@@ -80,7 +88,7 @@ async def show_balance(ctx: Context, one: OnePeer) -> list[PeerBalance]:
 async def _set_state(ctx: Context, provider_id: str, state: PeerState) -> PeerView:
     peer = await find_peer(ctx.db, provider_id)
     if peer.state == "invited":
-        raise Conflict(f"{provider_id} has not joined yet; csms peer remove withdraws its invitation")
+        raise Conflict("peer-only-invited", peer=provider_id)
     await ctx.db.execute("update peers set state = $2 where id = $1", peer.id, state)
     ctx.announce(FLEET_CHANGED, None)  # who may charge has changed
     return (await peer_views(ctx.db, peer.id))[0]
@@ -98,16 +106,16 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
         await set_peer_url(ctx, peer_id, changes.url)
     if changes.no_overlap:
         if not changes.accept_key:
-            raise Invalid("goes with --accept-key", field="no_overlap")
+            raise Invalid("no-overlap-needs-key", field="no_overlap")
         await ctx.db.execute("delete from peer_keys where peer_id = $1", peer_id)
     if changes.accept_key:
         if changes.accept_key == changes.send_key:
-            raise Invalid("must differ from the key that we send", field="accept_key")
+            raise Invalid("peer-keys-equal", field="accept_key")
         await accept_key(ctx.db, ctx.services.hasher, peer_id, changes.accept_key.get_secret_value())
         if changes.send_key:
             await ctx.db.execute("update peers set state = 'active' where id = $1 and state = 'invited'", peer_id)
     ctx.announce(FLEET_CHANGED, None)
     (view,) = await peer_views(ctx.db, peer_id)
-    if view.reverse_charge and not (view.vat_id and await ctx.db.fetchval("select vat_id from installation")):
-        raise Conflict("reverse charge needs both VAT ids; give --vat-id here, and to csms provider set")
+    if view.reverse_charge and not (view.vat_id and (await seller_for(ctx.db, None)).vat_id):
+        raise Conflict("reverse-charge-needs-vat-ids")
     return view

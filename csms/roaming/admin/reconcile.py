@@ -1,4 +1,4 @@
-"""`csms peer reconcile`."""
+"""`csms peer reconcile`: comparing a peer's bills with those that we have booked."""
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime
@@ -8,32 +8,36 @@ from typing import Literal, NamedTuple
 from pydantic import Field
 
 from csms.accounts.peers import find_peer
+from csms.billing.model import Bill
 from csms.common.errors import Unavailable
+from csms.common.messages import Message
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
-from csms.operations.fields import Money
+from csms.operations.fields import Money, Worded
 from csms.operations.principal import Role
 from csms.roaming.admin.peer_fields import OnePeer
-from csms.roaming.ispcp.client import IspcpClient
-from ispcp import Bill, PeerError
+from csms.roaming.protocol import PeerUnavailable
+from csms.roaming.registry import Protocols
 
 DifferenceKind = Literal["not-invoiced", "disputed", "unknown-to-peer", "changed"]
 
 
 class BillDifference(Output):
+    """A bill on which we and a peer do not agree."""
+
     kind: DifferenceKind
     billid: str
     token: str
     charger: str
     started_at: datetime
-    ours: Money | None = Field(description="The gross amount in our books.")
+    ours: Money | None = Field(description="The gross amount in our accounts.")
     theirs: Money | None
     currency: str
-    detail: str
+    detail: Worded
 
 
 class _BillSummary(NamedTuple):
-    """What is compared of a bill. Its lines and its tariff would fill the memory."""
+    """The fields of a bill that are compared. Its lines and its tariff would fill the memory."""
 
     userid: str
     cpid: str
@@ -55,23 +59,26 @@ class _BillSummary(NamedTuple):
     calls_external=True,
 )
 async def reconcile(ctx: Context, one: OnePeer) -> list[BillDifference]:
-    """Fetch all that a peer has billed for our drivers, and list each difference from our books. It changes nothing."""
+    """Compare all that a peer has billed for our drivers with our accounts, and list the differences.
+
+    It changes nothing.
+    """
     peer = await find_peer(ctx.db, one.id)
     # Ours first, so that a bill which is issued and booked meanwhile does not seem unknown to the peer.
     booked = await ctx.db.fetch(
         "select billid, document - 'lines' - 'tariff' from bills where peer_id = $1 and direction = 'received'", peer.id
     )
     try:
-        theirs = {bill.billid: _summary(bill) async for bill in ctx.part(IspcpClient).all_bills(peer)}
-    except PeerError as error:
-        raise Unavailable(f"its bills could not be fetched: {error}") from None
+        theirs = {bill.billid: _summary(bill) async for bill in ctx.part(Protocols).of(peer).fetch_all_bills(peer)}
+    except PeerUnavailable as error:
+        raise Unavailable("peer-bills-not-fetched", reason=error) from None
     ours = {billid: _summary(Bill.model_validate(document)) for billid, document in booked}
     disputed = await ctx.db.fetch(
         """select d.billid, d.reason from disputed_bills d join invoices i on i.id = d.invoice_id
            where i.peer_id = $1 and i.direction = 'received'""",
         peer.id,
     )
-    found = _differences(ours, theirs, {row["billid"]: row["reason"] for row in disputed})
+    found = _differences(ours, theirs, {row["billid"]: Message.of(row["reason"]) for row in disputed})
     return sorted(found, key=lambda difference: difference.started_at)
 
 
@@ -80,7 +87,7 @@ def _summary(bill: Bill) -> _BillSummary:
 
 
 def _differences(
-    ours: Mapping[str, _BillSummary], theirs: Mapping[str, _BillSummary], disputed: Mapping[str, str]
+    ours: Mapping[str, _BillSummary], theirs: Mapping[str, _BillSummary], disputed: Mapping[str, Message]
 ) -> Iterator[BillDifference]:
     # A bill and its credit that we have booked neither of come to nothing, and may never be invoiced.
     pairs = [(billid, bill.credits) for billid, bill in theirs.items() if bill.credits in theirs]
@@ -92,13 +99,13 @@ def _differences(
             continue
         if our and their:
             changed = [name for name, old, new in zip(_BillSummary._fields, our, their, strict=True) if old != new]
-            kind, detail = "changed", f"it now has another {', '.join(changed)}"
+            kind, detail = "changed", Message("bill-changed-at-peer", fields=changed)
         elif our:
-            kind, detail = "unknown-to-peer", "it is in our books, but the peer no longer lists it"
+            kind, detail = "unknown-to-peer", Message("bill-unknown-to-peer")
         elif billid in disputed:
             kind, detail = "disputed", disputed[billid]
         else:
-            kind, detail = "not-invoiced", "no invoice for it has reached us"
+            kind, detail = "not-invoiced", Message("bill-not-invoiced")
         yield BillDifference(
             kind=kind,
             billid=billid,

@@ -1,101 +1,56 @@
-"""What we ask of peers, and wait for."""
+"""Calling a peer with the `ispcp` library, and converting between its messages and billing's values."""
 
-import asyncio
-from collections.abc import AsyncIterator, Sequence
+import contextlib
+from collections.abc import Iterator
 from http import HTTPStatus
+from typing import Any, TypeVar
 
 import aiohttp
+from pydantic import BaseModel
 
-from csms.accounts.peers import Peer, priority_authorities
-from csms.authorization.authorizations import AuthorizationGrant
-from csms.authorization.decision import Status
-from csms.authorization.guests import HomeAnswer
-from csms.authorization.levels import highest, is_emergency
-from csms.authorization.refusals import note_if_ignored
-from csms.common import logs
-from csms.common.errors import Unavailable
+import ispcp
+from csms.accounts.peers import Peer
+from csms.common.messages import Message
 from csms.db.secrets.vault import KeyLost
+from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
-from csms.tariffs.versions import tariff_at_charger
-from ispcp import AuthorizeRequest, Bill, BillRequest, Client, PeerError, Sender
 
-_BILLS_AT_A_TIME = 50  # with their tariffs, these fit the 1 MiB of a reply
-_MAX_BILLS = 1_000_000
+_T = TypeVar("_T", bound=BaseModel)
 
 
-class _NoKey(PeerError, Unavailable):
-    """To callers, it is one more way in which a peer cannot be reached."""
+def convert(source: BaseModel, kind: type[_T], **more: object) -> _T:
+    """Turn one of billing's values into the ISPCP message with the same fields, or the reverse."""
+    return kind.model_validate(source.model_dump(exclude_unset=True) | more)
 
 
 class IspcpClient:
+    """Makes the library's clients, each with a peer's address and our key for it."""
+
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
-        self._services, self._http = services, http
-        self.us = Sender(srv=services.addresses.ispcp_url, name=services.provider_id)
+        self.services, self._http = services, http
+        self.us = ispcp.Sender(srv=services.addresses.ispcp_url, name=services.provider_id)
 
-    def client(self, peer: Peer) -> Client:
-        """Raises PeerError."""
+    @contextlib.contextmanager
+    def to(self, peer: Peer) -> Iterator[ispcp.Client]:
+        """Give a client for a peer. Within the block, the library's errors become `PeerUnavailable`."""
         try:
-            key = self._services.vault.decrypt(peer.send_key)
+            yield ispcp.Client(self._http, url=peer.url, key=self.services.vault.decrypt(peer.send_key), sender=self.us)
         except KeyLost as loss:
-            advice = "put that back, or see csms peer invite"
-            raise _NoKey(f"our key for {peer.provider_id} cannot be read: {loss}; {advice}") from None
-        return Client(self._http, url=peer.url, key=key, sender=self.us)
+            raise PeerUnavailable("peer-key-unreadable", peer=peer.provider_id, reason=loss) from None
+        except ispcp.PeerError as error:
+            raise PeerUnavailable(Message.of(error), status=error.status) from None
 
-    async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
-        tariff = await tariff_at_charger(self._services.pool, charger_id, self._services.clock.now(), peer_id=peer.id)
-        request = (
-            AuthorizeRequest(userid=userid, tariff=tariff.as_json()) if tariff else AuthorizeRequest(userid=userid)
-        )
-        try:
-            reply = await self.client(peer).authorize(request)
-            if reply.status != "accepted":
-                return HomeAnswer(Status.UNKNOWN if reply.status == "unavailable" else Status(reply.status))
-            if reply.authid is None or reply.expires is None:
-                raise PeerError("it accepted without an authid and its expiry")
-        except PeerError as error:
-            logs.warning("a guest's home gave no answer", peer=peer.provider_id, cause=error)
-            # One that refuses our key is not offline, and would not take a bill either.
-            return HomeAnswer(Status.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else None
-        await note_if_ignored(self._services, peer, userid, reply.priority, charger_id)
-        return HomeAnswer(Status.ACCEPTED, AuthorizationGrant(reply.authid, reply.expires), reply.priority)
+    async def bills(self, peer: Peer, **fields: Any) -> ispcp.BillReply:
+        """Send a `bill-req`."""
+        with self.to(peer) as client:
+            return await client.bills(ispcp.BillRequest(**fields))
 
-    async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
-        async def ask(peer: Peer, name: str) -> tuple[str | None, bool]:
+    async def link(self, peer: Peer, **fields: Any) -> ispcp.LinkReply | None:
+        """Send a `link-req`. Return None if the peer does not have this optional message."""
+        with self.to(peer) as client:
             try:
-                reply = await self.client(peer).authorize(AuthorizeRequest(userid=name, scope="priority"))
-            except PeerError as error:
-                logs.warning("a priority authority gave no answer", peer=peer.provider_id, cause=error)
-                return None, False
-            return reply.priority if reply.status == "accepted" and is_emergency(reply.priority) else None, True
-
-        authorities = await priority_authorities(self._services.pool)
-        answers = await asyncio.gather(*(ask(peer, name) for peer in authorities for name in names))
-        return highest(level for level, _ in answers), all(answered for _, answered in answers)
-
-    async def fetch_bills(self, peer: Peer, billids: list[str]) -> dict[str, Bill]:
-        """With those that their credits name. Raises PeerError."""
-        bills = await self._named(peer, billids)
-        credited = {bill.credits for bill in bills.values() if bill.credits}
-        return bills | await self._named(peer, sorted(credited - bills.keys()))
-
-    async def all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
-        """Raises PeerError."""
-        request, cursors, count = BillRequest(limit=_BILLS_AT_A_TIME), set(), 0
-        while True:
-            reply = await self.client(peer).bills(request)
-            for bill in reply.bills:
-                yield bill
-            if reply.next is None or not reply.bills:
-                return
-            if reply.next in cursors or (count := count + len(reply.bills)) > _MAX_BILLS:
-                raise PeerError(f"its list of bills goes round in a circle, or has over {_MAX_BILLS:,}")
-            cursors.add(reply.next)
-            request = BillRequest(after=reply.next, limit=_BILLS_AT_A_TIME)
-
-    async def _named(self, peer: Peer, billids: list[str]) -> dict[str, Bill]:
-        bills: dict[str, Bill] = {}
-        for first in range(0, len(billids), _BILLS_AT_A_TIME):
-            asked = billids[first : first + _BILLS_AT_A_TIME]
-            reply = await self.client(peer).bills(BillRequest(billids=asked))
-            bills |= {bill.billid: bill for bill in reply.bills if bill.billid in asked}
-        return bills
+                return await client.link(ispcp.LinkRequest(**fields))
+            except ispcp.PeerError as error:
+                if error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED):
+                    return None
+                raise

@@ -12,6 +12,8 @@ from ispcp import ChargerCode
 
 
 class PublicChargerInfo(NamedTuple):
+    """A charger's state and prices, and the pages on which each peer's drivers can start it."""
+
     code: ChargerCode  # as we write it, whatever else was in the scanned one
     online: bool
     prices: str | None
@@ -19,17 +21,15 @@ class PublicChargerInfo(NamedTuple):
 
 
 async def posted_at(services: Services, scanned: str) -> PublicChargerInfo:
+    """Return what the public may know of the charger in a scanned code, or raise `NotFound`."""
     pool, code = services.pool, ChargerCode.parse(scanned)
     charger = await lookup_charger(pool, code.token.id) if code else None
     if not (code and charger) or charger.state == "retired":
-        raise NotFound("this is not the code of one of our chargers")
+        raise NotFound("not-our-charger-code")
     tariff = await tariff_at_charger(pool, charger.id, services.clock.now(), evse_number=code.connector)
     homes = await pool.fetch(
         "select provider_id, driver_page from peers where driver_page is not null and state = 'active' order by 1"
     )
-    return PublicChargerInfo(
-        charger_code(services, charger.ocpp_id, code.connector),
-        charger.online,
-        describe(tariff) if tariff else None,
-        {home["provider_id"]: home["driver_page"] for home in homes},
-    )
+    our_code = charger_code(services, charger.ocpp_id, code.connector)
+    pages = {home["provider_id"]: home["driver_page"] for home in homes}
+    return PublicChargerInfo(our_code, charger.online, describe(tariff) if tariff else None, pages)

@@ -1,15 +1,29 @@
-"""The one rounding rule."""
+"""The one rounding rule, which turns exact amounts into the lines of a bill."""
 
 from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
 from csms.common.money import rounded, to_places, written
+from csms.common.values import Amount, Document, ExternalText
 from csms.tariffs.pricing.calculation import CostLine
-from ispcp import BillLine
+
+
+class BillLine(Document):
+    """One line of a bill. The unit price is without VAT."""
+
+    type: ExternalText
+    quantity: Amount
+    unit: ExternalText
+    unit_price: Amount
+    vat_percent: Amount | None = None
+    amount_excl_vat: Amount
+    amount: Amount
 
 
 class Cost(NamedTuple):
+    """What a charging session costs, rounded to the currency's smallest unit."""
+
     currency: str
     net: Decimal
     gross: Decimal
@@ -17,10 +31,11 @@ class Cost(NamedTuple):
 
 
 def cost_of(charges: list[CostLine], currency: str) -> Cost:
-    """Net and gross are each rounded once, half up, from the exact amounts. VAT is their difference.
+    """Round exact cost lines to the lines of a bill.
 
-    So the gross amount is what a driver gets from the kWh and the gross price. A line has what it adds to the rounded
-    running total, so the lines add up; and those without VAT come first, so they get none.
+    Net and gross are each rounded once, half up, from the exact amounts, and VAT is their difference. So the gross
+    amount is what a driver gets from the kWh and the gross price. A line has what it adds to the rounded running total,
+    so the lines add up; and those without VAT come first, so they get none.
     """
     exact_net = exact_gross = Fraction()
     net = gross = rounded(0, currency)

@@ -4,12 +4,12 @@ from decimal import Decimal
 
 import pytest
 
-from csms.billing.peer_bills.price_check import doubt_about_price, doubt_about_times
+from csms.billing.model import Bill
+from csms.billing.peer_bills.price_check import check_price, check_times
 from csms.tariffs.pricing.calculation import price
 from csms.tariffs.pricing.rounding import cost_of
 from csms.tariffs.pricing.usage import SECOND, WH, ChargingPeriod, Usage, micros
 from csms.tariffs.simple_tariffs import tariff_from
-from ispcp import Bill
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)
 
@@ -41,17 +41,17 @@ def bill(net="2.50", gross="3.00", **changes):
     ],
 )
 def test_a_peers_price(given, quoted, cause):
-    found = doubt_about_price(given, quoted)
-    assert cause in found if cause else found is None
+    found = check_price(given, quoted)
+    assert cause in str(found) if cause else found is None
 
 
 def test_a_peers_times():
     days = timedelta(days=1)
-    assert doubt_about_times(bill(start=NOON - 9 * days), NOON, NOON) is None
-    assert "400 days before its authid" in doubt_about_times(bill(start=NOON - 400 * days), NOON, NOON)
-    assert "400 days old" in doubt_about_times(bill(start=NOON - 400 * days), None, NOON)
-    assert "before it starts" in doubt_about_times(bill(start=NOON + days), NOON, NOON)
-    assert "future" in doubt_about_times(bill(end=NOON + days), NOON, NOON)
+    assert check_times(bill(start=NOON - 9 * days), NOON, NOON) is None
+    assert "400 days before its authid" in str(check_times(bill(start=NOON - 400 * days), NOON, NOON))
+    assert "400 days old" in str(check_times(bill(start=NOON - 400 * days), None, NOON))
+    assert "before it starts" in str(check_times(bill(start=NOON + days), NOON, NOON))
+    assert "future" in str(check_times(bill(end=NOON + days), NOON, NOON))
 
 
 def test_no_bill_that_we_would_write_is_doubted():
@@ -67,4 +67,4 @@ def test_no_bill_that_we_would_write_is_doubted():
         cost = cost_of(price(ours, Usage(micros(start), UTC, periods, chance.choice([None, "6.1"]))), "EUR")
         facts = {"start": start, "end": start + timedelta(seconds=charging + idle), "energy_wh": Decimal(wh)}
         written = bill(cost.net, cost.gross, lines=cost.lines, tariff=ours.as_json(), **facts)
-        assert doubt_about_price(written, ours.as_json()) is None
+        assert check_price(written, ours.as_json()) is None

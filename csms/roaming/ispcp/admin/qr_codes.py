@@ -1,4 +1,4 @@
-"""QR codes for cards and chargers."""
+"""`csms charger code`, `charger print` and `token print`: ISPCP's QR codes for chargers and cards."""
 
 from collections.abc import Iterable, Iterator
 from typing import Annotated
@@ -23,33 +23,42 @@ from ispcp import ChargerCode, ServiceToken
 _MAX_CODES = 2000
 
 
-class WhichTokens(Input):
-    id: Name | None = Field(None, description="Only this token; by default all that are not blocked.")
-    driver: Annotated[Name | None, Unaudited] = Field(None, description="Only this driver's.")
+class TokensToPrint(Input):
+    """Which tokens to print as cards."""
+
+    id: Name | None = Field(None, description="Print only this token. By default, all that are not blocked.")
+    driver: Annotated[Name | None, Unaudited] = Field(None, description="Print only this driver's tokens.")
 
 
-class WhichChargers(Input):
-    id: Name | None = Field(None, description="Only this charger; by default all.")
-    site: Name | None = Field(None, description="Only this site's.")
+class ChargersToPrint(Input):
+    """Which chargers to print labels for."""
+
+    id: Name | None = Field(None, description="Print only this charger. By default, all of them.")
+    site: Name | None = Field(None, description="Print only this site's chargers.")
 
 
-class WhichConnectors(Input):
+class ChargerConnectors(Input):
+    """A charger, or one of its connectors."""
+
     id: Name = Field(description="The charger's id.")
     connector: SomeConnector = None
 
 
 class ChargerQrCode(Output):
+    """The address in a connector's QR code."""
+
     connector: int
     url: str
 
 
 def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCode:
+    """Return the content of the QR code for one of our connectors."""
     return ChargerCode(ServiceToken(svr=services.addresses.ispcp_url, id=ocpp_id, sp=services.provider_id), connector)
 
 
 @operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
-async def show_codes(ctx: Context, which: WhichConnectors) -> list[ChargerQrCode]:
-    """Show what the QR code for each of a charger's connectors holds."""
+async def show_codes(ctx: Context, which: ChargerConnectors) -> list[ChargerQrCode]:
+    """Show the address that the QR code of each connector of a charger holds."""
     charger = await find_charger(ctx.db, which.id)
     evse_ids = await evses_at(ctx, BayPlace(charger=which.id, connector=which.connector))
     rows = await ctx.db.fetch("select number from evses where id = any($1) order by 1", evse_ids)
@@ -63,8 +72,8 @@ async def show_codes(ctx: Context, which: WhichConnectors) -> list[ChargerQrCode
     example="--site yard --out labels.html",
     scope=SiteScoped(id=CHARGER, site=SITE),
 )
-async def print_chargers(ctx: Context, which: WhichChargers) -> Download:
-    """Save a page of labels, with a QR code for each connector that a phone can start it by."""
+async def print_chargers(ctx: Context, which: ChargersToPrint) -> Download:
+    """Save a page of labels with a QR code for each connector. A driver scans it to see the price and to start."""
     rows = await ctx.db.fetch(
         """select c.ocpp_id, e.number from chargers c join evses e on e.charger_id = c.id
            left join circuits k on k.id = c.circuit_id
@@ -77,12 +86,12 @@ async def print_chargers(ctx: Context, which: WhichChargers) -> Download:
         (charger_code(ctx.services, name, n).url(), name, f"Connector {n}. Scan to see the price and to charge.")
         for name, n in rows
     ]
-    return await _sheet(ctx, "Chargers", codes, "--site")
+    return await _page(ctx, "Chargers", codes, "--site")
 
 
 @operation("token print", "GET /token-cards", Role.OPERATOR, example='--driver "Flat 12" --out cards.html')
-async def print_tokens(ctx: Context, which: WhichTokens) -> Download:
-    """Save a page of cards, each with its Service token as a QR code. Whoever has one can charge on it."""
+async def print_tokens(ctx: Context, which: TokensToPrint) -> Download:
+    """Save a page of cards, each with its token as a QR code. Anybody who has such a card can charge with it."""
     rows = await ctx.db.fetch(
         f"""select t.uid, d.name from tokens t left join drivers d on d.id = {holder_sql("t.id", "$3")}
             where t.state = 'active' and t.kind <> 'vehicle' and t.id = coalesce($1, t.id)
@@ -93,21 +102,20 @@ async def print_tokens(ctx: Context, which: WhichTokens) -> Download:
     )
     us = {"svr": ctx.services.addresses.ispcp_url, "sp": ctx.services.provider_id}
     codes = [(ServiceToken(id=uid, **us).model_dump_json(), name or "", f"{us['sp']}*{uid}") for uid, name in rows]
-    return await _sheet(ctx, "Cards", codes, "--driver")
+    return await _page(ctx, "Cards", codes, "--driver")
 
 
-async def _sheet(ctx: Context, title: str, codes: list[tuple[str, str, str]], narrower: str) -> Download:
+async def _page(ctx: Context, title: str, codes: list[tuple[str, str, str]], flag: str) -> Download:
     if not codes:
-        raise NotFound("there is nothing to print")
+        raise NotFound("no-codes-to-print")
     if len(codes) > _MAX_CODES:
-        raise Conflict(f"that is {len(codes):,} codes, and a page holds {_MAX_CODES:,}; give {narrower} or --id")
-    return await printable_page(
-        __package__, "codes", title=title, provider=ctx.services.provider_id, codes=_drawn(codes)
-    )
+        raise Conflict("too-many-codes", codes=len(codes), limit=_MAX_CODES, flag=flag)
+    provider = ctx.services.provider_id
+    return await printable_page(__package__, "codes", title=title, provider=provider, codes=_draw(codes))
 
 
-def _drawn(codes: Iterable[tuple[str, str, str]]) -> Iterator[dict[str, str]]:
-    """Lazily, so that it is done in the thread that writes the page."""
+def _draw(codes: Iterable[tuple[str, str, str]]) -> Iterator[dict[str, str]]:
+    """Yield each code as an image. That is lazy, so the work is done in the thread that renders the page."""
     for content, heading, caption in codes:
         image = segno.make(content, error="m", micro=False).svg_data_uri(light="white", omitsize=True)
         yield {"image": image, "heading": heading, "caption": caption}

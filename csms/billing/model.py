@@ -1,0 +1,98 @@
+"""Billing's own values, whatever protocol carries them. No I/O.
+
+Their field names are keys in stored JSON (`bills.document`, the outbox, events), so none can be renamed.
+"""
+
+from datetime import date
+from decimal import Decimal
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import Field, PlainSerializer
+
+from csms.common.values import Amount, Currency, Document, ExternalId, ExternalText, Instant
+from csms.operations.fields import Worded
+from csms.tariffs.pricing.rounding import BillLine as BillLine
+
+Direction = Literal["sent", "received"]
+
+_MAX_BILLS_ON_INVOICE = 20_000
+
+
+def _json_number(value: Decimal) -> int | float:
+    return int(value) if value == value.to_integral_value() else float(value)
+
+
+class Bill(Document):
+    """One priced charging session (OCPI's CDR), or the credit that cancels one."""
+
+    billid: ExternalId
+    authid: ExternalId | None = None  # the home provider's authorization
+    userid: ExternalId  # the token
+    cpid: ExternalId  # the charger
+    start: Instant
+    end: Instant
+    energy_wh: Annotated[Decimal, Field(gt=-(10**15), lt=10**15), PlainSerializer(_json_number, when_used="json")]
+    currency: Currency
+    amount_excl_vat: Amount
+    amount: Amount
+    lines: list[BillLine] | None = None
+    tariff: dict[str, Any] | None = None
+    credits: ExternalId | None = None  # the `billid` that this one cancels
+    offline: bool = False  # the home provider could not be asked
+    reverse_charge: bool = False
+
+    @property
+    def vat(self) -> Decimal:
+        """The VAT in its amount."""
+        return self.amount - self.amount_excl_vat
+
+
+class PeerInvoice(Document):
+    """An invoice or a credit note between two providers. It names its bills, and does not hold them."""
+
+    invoiceid: ExternalId
+    billids: list[ExternalId] = Field(min_length=1, max_length=_MAX_BILLS_ON_INVOICE)
+    amount: Amount
+    currency: Currency
+    issued_at: Instant | None = None
+    due_on: date | None = None
+
+
+class PeerPayment(Document):
+    """One provider's report to another that it has paid an invoice. A negative amount is a refund."""
+
+    invoiceid: ExternalId
+    paymentid: ExternalId
+    amount: Amount
+    currency: Currency
+    paid_at: Instant
+    reference: ExternalText
+    partial: bool = False
+
+
+class InvoiceDecision(Document):
+    """The receiver's answer to an invoice or a payment. In JSON, its reason is English text."""
+
+    status: Literal["accepted", "disputed"]
+    reason: Worded | None = None
+    billids: list[ExternalId] | None = None  # those in dispute
+
+
+ACCEPTED = InvoiceDecision(status="accepted")
+
+
+class ResaleTerms(NamedTuple):
+    """Which VAT our drivers are billed on a peer's bills."""
+
+    peer_vat: Decimal | None  # on all of this peer's
+    usual_vat: Decimal | None  # on those that come without any
+    liable: bool
+
+    def vat_on(self, bill: Bill) -> Decimal | None:
+        """Return the percentage to add to its net amount, or None to pass the bill on as it is."""
+        return self.usual_vat if self.peer_vat is None and not bill.vat else self.peer_vat
+
+    def lacks_vat_for(self, bill: Bill) -> bool:
+        """Say whether our driver must be billed VAT for it, and nobody has said how much."""
+        untaxed = bool(bill.amount) and not bill.vat and self.vat_on(bill) is None
+        return untaxed and (self.liable or bill.reverse_charge)

@@ -1,0 +1,110 @@
+"""What a roaming protocol provides. To add one, implement `RoamingProtocol` and name it in `registry.PROTOCOLS`.
+
+An adapter only translates. It answers peers by calling `emsp_authorization`, `guest_commands`, and billing:
+`bills.bills_named` and `bills_after` give our priced sessions, and `peer_bills.receiving.receive_bills` takes a peer's.
+A protocol with invoices and payments also calls `invoices.received` and `payments.peers`.
+"""
+
+import typing
+from collections.abc import AsyncIterator
+from datetime import datetime
+from typing import Any, Literal, NamedTuple
+from uuid import UUID
+
+from aiohttp import web
+
+from csms.accounts.peers import Peer
+from csms.authorization.authorizer import Authorizer
+from csms.authorization.guests import HomeAnswer, RoamingToken
+from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
+from csms.common.errors import Unavailable
+from csms.common.messages import Message
+from csms.common.tasks import PeriodicTask
+from csms.db.pool import Db
+from csms.tariffs.ocpi import Tariff
+
+Action = Literal["quote", "start", "stop"]
+
+
+class PeerUnavailable(Unavailable):
+    """A peer gave no valid answer. The request may still have had its effect."""
+
+    def __init__(self, code: str | Message, /, *, status: int | None = None, **values: Any) -> None:
+        super().__init__(code, **values)
+        self.status = status  # of HTTP, if it answered with an error
+
+
+class ScannedCharger(NamedTuple):
+    """The connector that a scanned or typed code stands for."""
+
+    host: Peer | None  # None: the charger is ours
+    charger: str
+    connector: int = 1
+
+
+class RoamingCommand(NamedTuple):
+    """What a driver's home asks a host to do for them at a charger."""
+
+    action: Action
+    userid: str
+    charger: str | None  # None, in a stop: wherever the `authid` is used, which also withdraws it
+    connector: int = 1
+    authid: str | None = None
+    priority: str | None = None
+
+
+class CommandReply(NamedTuple):
+    """A host's answer to a command, with its OCPI tariff for that driver."""
+
+    status: Literal["accepted", "blocked", "expired", "no-credit", "unknown", "unavailable"]
+    tariff: dict[str, Any] | None = None
+
+
+class LinkFindings(NamedTuple):
+    """What trying a link has shown. It works if there are no problems."""
+
+    problems: list[Message]
+    advice: list[Message]
+
+
+class RoamingProtocol(typing.Protocol):
+    """One way of talking to peers. Every method that calls a peer raises `PeerUnavailable` if it gets no answer."""
+
+    def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
+        """Return the HTTP routes on which peers call us."""
+
+    def periodic_tasks(self) -> list[PeriodicTask]:
+        """Return its background work, which one node runs."""
+
+    async def recognize_token(self, text: str) -> RoamingToken | None:
+        """Read a token in this protocol's own form, or return None. Every token passes here, so refuse quickly."""
+
+    async def recognize_charger(self, text: str) -> ScannedCharger | None:
+        """Read a charger's code in this protocol's own form, or return None. Raise `NotFound` for an unknown host."""
+
+    async def authorize(self, home: Peer, userid: str, tariff: Tariff | None) -> HomeAnswer:
+        """Ask a guest's home whether they may charge here, at this tariff."""
+
+    async def priority_level(self, authority: Peer, name: str) -> str | None:
+        """Ask a priority authority for the level of a token or a vehicle."""
+
+    async def send_command(self, host: Peer, command: RoamingCommand) -> CommandReply:
+        """Ask a host for its price, or to start or stop a charger, for one of our drivers."""
+
+    async def send_invoice(self, peer: Peer, invoice: PeerInvoice, request_id: UUID) -> InvoiceDecision:
+        """Deliver an invoice, or only the bills that it names. It is repeated with the same id until it is answered."""
+
+    async def send_payment(self, peer: Peer, payment: PeerPayment, request_id: UUID) -> InvoiceDecision:
+        """Report a payment of ours. It is repeated with the same id until it is answered."""
+
+    def fetch_all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
+        """Yield every bill that a peer has issued for our drivers."""
+
+    async def invite(self, db: Db, peer: Peer, expires_at: datetime) -> str:
+        """Return a secret with which a peer can join, in place of any earlier one."""
+
+    async def exchange_keys(self, peer: Peer) -> None:
+        """Agree on new keys for both directions. The old ones must hold until the new ones are used."""
+
+    async def check_link(self, peer: Peer) -> LinkFindings:
+        """Try the link in both directions. No answer is one of the problems, and raises nothing."""
