@@ -48,11 +48,10 @@ class AnySubclass:
                 raise ValueError(f"{name} is no {base.__name__}")
             return Codec(kind)
 
-        def encode(value: object) -> tuple[str, str]:
-            return type(value).__name__, codec(type(value).__name__).encode(value)
-
         return core_schema.no_info_after_validator_function(
             lambda named: codec(named[0]).decode(named[1]),
             core_schema.tuple_schema([core_schema.str_schema(), core_schema.str_schema()]),
-            serialization=core_schema.plain_serializer_function_ser_schema(encode),
+            serialization=core_schema.plain_serializer_function_ser_schema(
+                lambda value: (type(value).__name__, codec(type(value).__name__).encode(value))
+            ),
         )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.errors import Unavailable
+from csms.common.messages import Message
 from csms.common.rate_limit import back_off_seconds
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Connection, Db, Pool, transaction
@@ -69,14 +70,14 @@ class Outbox:
                 if await db.fetchval("delete from outbox where id = $1 returning true", row["id"]):
                     await receipt(db)
         except Exception as error:
-            await self._postpone(row["id"], row["attempts"] + 1, str(error))
+            await self._postpone(row["id"], row["attempts"] + 1, Message.of(error))
             if not isinstance(error, Unavailable):
                 raise
             logs.warning("message not delivered, and is tried again", kind=row["kind"], cause=error)
             return False
         return True
 
-    async def _postpone(self, message_id: int, attempts: int, reason: str) -> None:
+    async def _postpone(self, message_id: int, attempts: int, reason: Message) -> None:
         wait = timedelta(seconds=back_off_seconds(attempts, most=_MAX_BACK_OFF_SECONDS))
         update = "update outbox set attempts = $2, due_at = $3, last_error = $4 where id = $1"
         await self._pool.execute(update, message_id, attempts, self._clock.now() + wait, reason)

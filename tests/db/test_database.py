@@ -5,6 +5,7 @@ import pytest
 import websockets
 
 from csms.common.errors import Failure
+from csms.common.messages import Message
 from csms.common.tasks import Tasks
 from csms.db.batch import BatchWriter
 from csms.db.migrate import migrate, migrations_folder
@@ -28,6 +29,19 @@ async def test_a_database_from_a_newer_release_is_refused_by_name(new_database):
         await db.execute("insert into migrations (name, release) values ('9999_teleport', '7.0')")
         with pytest.raises(Failure, match=r"newer release, fairamp 7\.0: it has migration 9999_teleport"):
             await migrate(db, migrations_folder())
+
+
+async def test_an_outbox_error_that_was_stored_as_text_still_reads(new_database):
+    url, older = await new_database("template0"), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0018"]
+    async with connect(url) as db:
+        await migrate(db, migrations_folder(), only=older)
+        insert = """insert into outbox (lane, kind, body, posted_at, due_at, last_error)
+                    values ('a', 'b', '{}', now(), now(), $1)"""
+        await db.executemany(insert, [['it said "no"'], [None]])
+        await migrate(db, migrations_folder())
+    async with open_pool(url) as pool:
+        failed, untried = [error for (error,) in await pool.fetch("select last_error from outbox order by id")]
+    assert (str(Message.of(failed)), untried) == ('it said "no"', None)
 
 
 async def test_a_failed_migration_changes_nothing(new_database, tmp_path):
