@@ -63,12 +63,8 @@ async def bill_keys(db: Db, peer_id: int, direction: Direction, billids: Iterabl
 
 async def bills_named(db: Db, peer_id: int, billids: list[str]) -> list[Bill]:
     """Return those of our bills to a peer that have these ids."""
-    rows = await db.fetch(
-        "select document from bills where peer_id = $1 and direction = 'sent' and billid = any($2) order by id",
-        peer_id,
-        billids,
-    )
-    return [Bill.model_validate(row["document"]) for row in rows]
+    query = "select document from bills where peer_id = $1 and direction = 'sent' and billid = any($2) order by id"
+    return [Bill.model_validate(row["document"]) for row in await db.fetch(query, peer_id, billids)]
 
 
 async def bills_after(db: Db, peer_id: int, billid: str | None, limit: int) -> list[Bill]:

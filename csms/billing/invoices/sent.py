@@ -55,11 +55,9 @@ async def issue_credit_notes(tx: AccountingTransaction, credit_ids: Sequence[int
     """
     if not credit_ids:
         return
-    db = tx.db
-    await db.execute(
-        "delete from bills_to_invoice where bill_id in (select credits_id from bills where id = any($1))", credit_ids
-    )
-    for (bill_ids,) in await db.fetch(
+    unqueue = "delete from bills_to_invoice where bill_id in (select credits_id from bills where id = any($1))"
+    await tx.db.execute(unqueue, credit_ids)
+    for (bill_ids,) in await tx.db.fetch(
         """select array_agg(b.id order by b.id) from bills b join invoice_bills i on i.bill_id = b.credits_id
            where b.id = any($1) group by i.invoice_id order by i.invoice_id""",
         credit_ids,
@@ -97,15 +95,14 @@ async def create_invoice(
            join invoice_bills i on i.bill_id = c.credits_id where c.id = any($1) group by 1 order by 1""",
         bill_ids,
     ):
-        await tx.db.execute(
-            "delete from disputed_bills where invoice_id = $1 and billid = any($2)", corrected_id, credited
-        )
+        end_disputes = "delete from disputed_bills where invoice_id = $1 and billid = any($2)"
+        await tx.db.execute(end_disputes, corrected_id, credited)
         await update_state(tx, corrected_id)
     return invoice_id
 
 
 async def _issue(tx: AccountingTransaction, bill_ids: Sequence[int], *, credit_note: bool = False) -> int:
-    """Number, store and announce an invoice for bills that have one peer, one seller and one currency."""
+    """Number, store and announce an invoice for bills that have one peer and one currency."""
     (sums,) = await tx.db.fetch(
         f"""select array_agg(b.billid order by b.id) as billids, sum(b.gross) as amount, min(b.currency) as currency,
                    p.id as peer_id, p.payment_days, min({SITE_SQL}) as site_id

@@ -80,7 +80,7 @@ async def update_state(tx: AccountingTransaction, invoice_id: int) -> None:
 
 def _state(invoice: Row, sums: InvoiceSums) -> InvoiceState:
     settled = not invoice["credit_note"] and sums.owed <= 0
-    # What we dispute is not in our books. What a peer disputes is, so its payment ends the dispute.
+    # What we dispute is not booked. What a peer disputes is, so its payment ends the dispute.
     if sums.disputed and not (settled and invoice["direction"] == "sent"):
         return "disputed"
     if settled and sums.written_off:

@@ -24,7 +24,7 @@ async def guest(charger, token, wh):
     return await charge(charger, f"BETA*{token}", wh, charger.clock.stamp(60), charger.clock.stamp())
 
 
-async def standing(*providers):
+async def invoice_states(*providers):
     """Each one's invoices, oldest first."""
     return [picked((await each.run("invoice list"))[::-1], "amount", "owed", "state") for each in providers]
 
@@ -39,7 +39,7 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
     await guest(charger, "T1", 1000)
     assert await alpha.run("invoice list") == []
     await clock.go_to("2026-11-30T00:06")
-    await until(lambda: standing(alpha, beta), [[("1.50", "1.50", "accepted")]] * 2)
+    await until(lambda: invoice_states(alpha, beta), [[("1.50", "1.50", "accepted")]] * 2)
     page = await page_text(alpha, "/invoices/1/page")
     for text in (
         "Invoice ALPHA-000001",
@@ -74,12 +74,12 @@ async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charg
         assert await guest(charger, "T1", wh) == "Blocked"
         await alpha.run("session approve", id=session)
     await alpha.run("invoice issue", peer="BETA")
-    await until(lambda: standing(alpha, beta), [[("2.10", "2.10", "disputed")], [("2.10", "1.20", "disputed")]])
+    await until(lambda: invoice_states(alpha, beta), [[("2.10", "2.10", "disputed")], [("2.10", "1.20", "disputed")]])
     await clock.go_to("2026-11-29T12:10")
     await until(lambda: disputes(alpha, beta), [["ALPHA-000001 to BETA"], ["ALPHA-000001 from ALPHA"]])
     await beta.run("invoice pay", id="alpha-000001", reference="first", amount="1.00")
     await beta.run("invoice pay", id=1, reference="second")
-    await until(lambda: standing(alpha), [[("2.10", "0.90", "disputed")]])
+    await until(lambda: invoice_states(alpha), [[("2.10", "0.90", "disputed")]])
     found = await beta.run("peer reconcile", id="ALPHA")
     assert picked(found, "kind", "ours", "theirs") == [("disputed", None, "0.60"), ("disputed", None, "0.30")]
 
@@ -88,7 +88,9 @@ async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charg
     assert credited["new_credit_notes"] == ["ALPHA-000002"]
     await until(lambda: beta.column("invoice list", "state"), ["credited", "accepted"])
     await alpha.run("invoice resend", id=1)
-    await until(lambda: standing(alpha, beta), [[("2.10", "0.60", "accepted"), ("-0.30", "0.00", "credited")]] * 2)
+    await until(
+        lambda: invoice_states(alpha, beta), [[("2.10", "0.60", "accepted"), ("-0.30", "0.00", "credited")]] * 2
+    )
     assert await beta.run("peer reconcile", id="ALPHA") == []
     assert picked(await beta.run("statement"), "driver", "gross") == [("Driver 0", "1.20"), ("Driver 1", "0.60")]
     assert "Corrects Invoice ALPHA-000001" in await page_text(alpha, "/invoices/ALPHA-000002/page")
@@ -98,7 +100,7 @@ async def test_a_dispute_names_its_bills_and_the_rest_is_paid(alpha, beta, charg
 
 async def test_a_number_that_is_unknown_or_not_unique_is_refused(alpha, beta, charger):
     await guest(charger, "T0", 4000)
-    await until(lambda: standing(alpha), [[("1.20", "1.20", "accepted")]])
+    await until(lambda: invoice_states(alpha), [[("1.20", "1.20", "accepted")]])
     with pytest.raises(Refused, match="there is no invoice ALPHA-000002"):
         await alpha.run("invoice show", id="ALPHA-000002")
     await alpha.db.execute(
@@ -111,14 +113,14 @@ async def test_a_number_that_is_unknown_or_not_unique_is_refused(alpha, beta, ch
 
 async def test_a_write_off_a_late_payment_and_a_refund(alpha, beta, charger):
     await guest(charger, "T0", 4000)
-    await until(lambda: standing(alpha), [[("1.20", "1.20", "accepted")]])
+    await until(lambda: invoice_states(alpha), [[("1.20", "1.20", "accepted")]])
     assert (await alpha.run("invoice write-off", id=1, reason="insolvent"))["state"] == "written-off"
     assert await alpha.column("peer balance", "receivable", id="BETA") == ["0.00"]
     await beta.run("invoice pay", id=1, reference="after all")
-    await until(lambda: standing(alpha, beta), [[("1.20", "0.00", "paid")]] * 2)
+    await until(lambda: invoice_states(alpha, beta), [[("1.20", "0.00", "paid")]] * 2)
     await alpha.run("session correct", id=1, kwh=1)
     after = [("1.20", "-1.20", "credited"), ("-1.20", "0.00", "credited"), ("0.30", "0.30", "accepted")]
-    await until(lambda: standing(alpha, beta), [after] * 2)
+    await until(lambda: invoice_states(alpha, beta), [after] * 2)
     for invoice in (1, 3):
         await beta.run("invoice pay", id=invoice, reference="set off")
     await until(lambda: alpha.run("invoice list", unsettled=True), [])
@@ -148,7 +150,7 @@ async def test_reconciling_lists_each_kind_of_difference(alpha, gamma):
 async def test_a_payment_counts_once_and_only_for_what_is_owed(alpha, gamma, wire, clock):
     await alpha.yard(per_kwh="0.25")
     await charge(await wire(), "GAMMA*U1", 4000, clock.stamp(60), clock.stamp())
-    await until(lambda: standing(alpha), [[("1.20", "1.20", "accepted")]])
+    await until(lambda: invoice_states(alpha), [[("1.20", "1.20", "accepted")]])
     usual = {"invoiceid": "ALPHA-000001", "currency": "EUR", "paid_at": clock.stamp(), "reference": "r"}
 
     async def objection(paymentid, amount, **fields):
@@ -159,12 +161,12 @@ async def test_a_payment_counts_once_and_only_for_what_is_owed(alpha, gamma, wir
     assert [await objection("p1", amount) for amount in ("1.21", "1.00", "-0.10")] == ["1.20 EUR is owed"] * 3
     assert [await objection("p1", "1.00", partial=True) for _ in range(2)] == [None, None]
     assert await objection("p1", "0.20") == "this paymentid was used for a different payment"
-    assert await standing(alpha) == [[("1.20", "0.20", "accepted")]]
+    assert await invoice_states(alpha) == [[("1.20", "0.20", "accepted")]]
 
 
 async def test_what_cannot_be_done_to_an_invoice_changes_nothing(alpha, beta, charger):
     await guest(charger, "T0", 4000)
-    await until(lambda: standing(alpha, beta), [[("1.20", "1.20", "accepted")]] * 2)
+    await until(lambda: invoice_states(alpha, beta), [[("1.20", "1.20", "accepted")]] * 2)
     for provider, command, fields, cause in [
         (alpha, "invoice pay", {"reference": "r"}, "for the peer to report"),
         (beta, "invoice pay", {"reference": "r", "amount": "1.21"}, "part of the 1.20 EUR"),
@@ -175,4 +177,4 @@ async def test_what_cannot_be_done_to_an_invoice_changes_nothing(alpha, beta, ch
     ]:
         with pytest.raises(Refused, match=cause):
             await provider.run(command, id=1, **fields)
-    assert await standing(alpha, beta) == [[("1.20", "1.20", "accepted")]] * 2
+    assert await invoice_states(alpha, beta) == [[("1.20", "1.20", "accepted")]] * 2
