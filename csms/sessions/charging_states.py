@@ -39,13 +39,13 @@ class StateReport(TypedDict):
     by_our_clock: bool  # it had no timestamp
 
 
-class Spans(NamedTuple):
+class StateSpans(NamedTuple):
     withheld: list[Span]
     idle: list[Span]
     off: list[Span]  # the charger may have been switched off
 
 
-def report(at: datetime, source: Source, state: State, *, by_our_clock: bool = False) -> StateReport:
+def make_report(at: datetime, source: Source, state: State, *, by_our_clock: bool = False) -> StateReport:
     return StateReport(at=at.timestamp(), source=source, state=state, by_our_clock=by_our_clock)
 
 
@@ -81,12 +81,12 @@ _ADD_TO_EVSES = f"""
 )
 
 
-async def record(db: Db, charger_id: int, evse_number: int, new: StateReport, *, is_live: bool) -> bool:
+async def record_for_evse(db: Db, charger_id: int, evse_number: int, new: StateReport, *, is_live: bool) -> bool:
     """EVSE 0 is the whole charger. Say whether a charging session that has ended must be priced again."""
     return await _add(db, _ADD_TO_EVSES, charger_id, new, is_live, evse_number)
 
 
-async def record_of_transaction(db: Db, session_id: int, new: StateReport) -> bool:
+async def record_for_session(db: Db, session_id: int, new: StateReport) -> bool:
     """As `record`."""
     return await _add(db, _ADD_TO_SESSION, session_id, new, False)
 
@@ -104,9 +104,9 @@ def transaction_state(reports: Sequence[StateReport]) -> State:
     return State(max(reversed(own), key=lambda each: each["at"])["state"]) if own else State.OTHER
 
 
-def spans(
+def state_spans(
     reports: Sequence[StateReport], span: Span, read_at: Sequence[int], stop_reason: str | None, shift_seconds: int
-) -> Spans:
+) -> StateSpans:
     """When each state held, by our clock. `read_at` are the times of the readings."""
     start, end = span
     times = [round((each["at"] + (0 if each["by_our_clock"] else shift_seconds)) * SECOND) for each in reports]
@@ -126,4 +126,4 @@ def spans(
     back_on += [end] if stop_reason in _STOPPED_BY_POWER_CUT else []
     heard = sorted([start, *read_at, *times]) if back_on else []
     off = [(heard[max(0, bisect_left(heard, at - _MOMENT_SECONDS * SECOND) - 1)], at) for at in back_on]
-    return Spans(sorted(found[State.WITHHELD]), sorted(found[State.IDLE]), sorted(off))
+    return StateSpans(sorted(found[State.WITHHELD]), sorted(found[State.IDLE]), sorted(off))

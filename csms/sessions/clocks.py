@@ -53,7 +53,7 @@ class ClockEstimate(NamedTuple):
     stepped: bool = False  # the clock was set between the start and the stop
 
 
-def judge(arrival: Arrival, lateness: Lateness | None, known_behind: float | None) -> ClockEstimate:
+def estimate_clock(arrival: Arrival, lateness: Lateness | None, known_behind: float | None) -> ClockEstimate:
     """From this connection's messages up to the stop, and from what earlier live messages showed of the clock."""
     least_late, most_late = sorted(arrival[:2])
     if most_late <= ABOUT_NOW_SECONDS:

@@ -13,10 +13,10 @@ from csms.fleet.status import ensure_evse
 from csms.sessions import clocks
 from csms.sessions.charging_states import WITH_EARLY_REPORTS_SQL
 from csms.sessions.energy import register_gaps
-from csms.sessions.energy.intervals import intervals_in, intervals_sql
+from csms.sessions.energy.intervals import intervals_sql, parse_intervals
 from csms.sessions.energy.points import MeterPoint
 from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
-from csms.sessions.energy.validation import delivered
+from csms.sessions.energy.validation import delivered_energy
 from csms.sessions.flags import Flag
 from csms.sessions.messages import Start, Stop
 from csms.tariffs.versions import applying_sql
@@ -69,14 +69,14 @@ async def record_start(db: Connection, session_id: int, start: Start) -> None:
     )
 
 
-async def fix_tariff(db: Connection, session_id: int) -> None:
+async def assign_tariff(db: Connection, session_id: int) -> None:
     """As it was at the start. Call it whenever the start, the EVSE or the token has become known."""
     await db.execute(
         f"update sessions s set tariff_version_id = {_VERSION} where id = $1 and review is null", session_id
     )
 
 
-async def place(db: Connection, session_id: int, charger_id: int, evse_number: int, now: datetime) -> None:
+async def assign_evse(db: Connection, session_id: int, charger_id: int, evse_number: int, now: datetime) -> None:
     """Put it on an EVSE. If it is running, one that was there before has lost its stop, or that is yet to come."""
     evse_id, _ = await ensure_evse(db, charger_id, evse_number)
     former_id = await db.fetchval(
@@ -86,14 +86,14 @@ async def place(db: Connection, session_id: int, charger_id: int, evse_number: i
         session_id,
     )
     if former_id:
-        await give_up(db, former_id, now, vacated=True)
+        await close_without_stop(db, former_id, now, vacated=True)
     earlier = await db.fetchval(
         f"""update sessions own set evse_id = $2, states = {WITH_EARLY_REPORTS_SQL}
             where id = $1 returning {register_gaps.EARLIER_SQL}""",
         session_id,
         evse_id,
     )
-    await register_gaps.flag(db, [*itertools.starmap(register_gaps.Neighbour, earlier)])
+    await register_gaps.update_flags(db, [*itertools.starmap(register_gaps.AdjacentSession, earlier)])
 
 
 async def attach_token(db: Connection, session_id: int, presented: str, decision: Decision) -> None:
@@ -126,7 +126,7 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
         await mark_used(db, decision.reservation_id)
 
 
-async def end(db: Connection, session_id: int, stop: Stop, now: datetime, *, awaits_events: bool) -> None:
+async def record_stop(db: Connection, session_id: int, stop: Stop, now: datetime, *, awaits_events: bool) -> None:
     (s,) = await db.fetch(
         """update sessions s set occupies = false, ended_at = $2, reported_stop = $3, meter_stop_wh = $4::float8,
                stop_reason = $5, closing = $6, end_received_at = $7, awaits_events = $8,
@@ -150,7 +150,7 @@ async def end(db: Connection, session_id: int, stop: Stop, now: datetime, *, awa
     )
     if not {Flag.START_MISSING, Flag.TIME_ESTIMATED, Flag.CLOCK_STEP} & {*s["flags"]}:
         await _check_clock(db, s, stop, now)
-    await settle(db, session_id)
+    await finalize(db, session_id)
 
 
 async def _check_clock(db: Connection, s: Row, stop: Stop, now: datetime) -> None:
@@ -160,7 +160,7 @@ async def _check_clock(db: Connection, s: Row, stop: Stop, now: datetime) -> Non
     was_right = max(arrival[:2]) <= clocks.ABOUT_NOW_SECONDS and not s["start_ahead_seconds"]
     if was_right and s["clock_behind_seconds"]:
         await db.execute("update chargers set clock_behind_seconds = null where id = $1", s["charger_id"])
-    verdict = clocks.judge(arrival, stop.lateness, s["clock_behind_seconds"])
+    verdict = clocks.estimate_clock(arrival, stop.lateness, s["clock_behind_seconds"])
     if any(verdict):
         await db.execute(
             """update sessions set clock_shift_seconds = $2, clock_doubt_seconds = $3, flags = flags || $4::text[],
@@ -173,10 +173,10 @@ async def _check_clock(db: Connection, s: Row, stop: Stop, now: datetime) -> Non
             [Flag.CLOCK_STEP] if verdict.stepped else [],
             timedelta(seconds=verdict.shift_seconds),
         )
-        await fix_tariff(db, s["id"])
+        await assign_tariff(db, s["id"])
 
 
-async def give_up(db: Connection, session_id: int, now: datetime, *, vacated: bool) -> None:
+async def close_without_stop(db: Connection, session_id: int, now: datetime, *, vacated: bool) -> None:
     """End it at its last reading, and flag it. The real stop corrects that, if it comes."""
     await db.execute(
         """update sessions s set occupies = occupies and not $3, end_received_at = $2, flags = flags || $4::text[],
@@ -187,10 +187,10 @@ async def give_up(db: Connection, session_id: int, now: datetime, *, vacated: bo
         vacated,
         [Flag.STOP_MISSING],
     )
-    await settle(db, session_id)
+    await finalize(db, session_id)
 
 
-async def revive(db: Connection, session_id: int) -> None:
+async def reopen(db: Connection, session_id: int) -> None:
     """It was given up, but is running after all. That cannot be once another has taken its EVSE."""
     await db.execute(
         """update sessions s set occupies = true, ended_at = null, end_received_at = null, energy_wh = null,
@@ -204,7 +204,7 @@ async def revive(db: Connection, session_id: int) -> None:
     )
 
 
-async def settle(db: Connection, session_id: int) -> None:
+async def finalize(db: Connection, session_id: int) -> None:
     """Work out the energy and the flags of an ended charging session, and tell billing."""
     (s,) = await db.fetch(
         f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select voltage from sites where id = s.site_id),
@@ -226,8 +226,8 @@ async def settle(db: Connection, session_id: int) -> None:
     start = MeterPoint(started_at, _stated(s["meter_start_wh"], readings, "begin"))
     stop = MeterPoint(s["ended_at"], _stated(s["meter_stop_wh"], readings, "end")) if s["closing"] else None
     points = [MeterPoint(*reading[:4]) for reading in readings]
-    by_interval = intervals_in(s["by_interval"])
-    energy_wh, flags = delivered(start, points, stop, s["rated_watts"], by_interval, s["voltage"] or 230)
+    by_interval = parse_intervals(s["by_interval"])
+    energy_wh, flags = delivered_energy(start, points, stop, s["rated_watts"], by_interval, s["voltage"] or 230)
     if s["token_status"] != "accepted" and not s["began_offline"]:
         # Somebody who plugged in and left with nothing needs no review.
         flags = (
@@ -254,7 +254,7 @@ async def settle(db: Connection, session_id: int) -> None:
     await append(db, Event(Kind.SESSION_ENDED, ended_at, s["site_id"], s["charger_id"], session_id))
 
 
-async def settle_if_open(db: Connection, session_id: int) -> None:
+async def finalize_if_open(db: Connection, session_id: int) -> None:
     """After a late reading. One that has ended without a doubt may have been billed, and is left as it is."""
     is_open = await db.fetchval(
         """select closing is null or flags <> '{}' or awaits_events or token_status is null
@@ -262,7 +262,7 @@ async def settle_if_open(db: Connection, session_id: int) -> None:
         session_id,
     )
     if is_open:
-        await settle(db, session_id)
+        await finalize(db, session_id)
 
 
 def _stated(register_wh: Decimal | None, readings: list[Row], edge: str) -> float | None:

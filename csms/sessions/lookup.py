@@ -50,7 +50,7 @@ async def select(db: Db, charger_id: int, condition: str, *values: object, limit
     return [_session(row) for row in rows]
 
 
-async def named(db: Db, names: Sequence[tuple[int, str]]) -> list[Session | None]:
+async def by_transaction_ids(db: Db, names: Sequence[tuple[int, str]]) -> list[Session | None]:
     """The newest for each charger and transaction id."""
     newest = _newest_sql("(s.charger_id, s.transaction_id) = (asked.charger_id, asked.transaction_id)", 1)
     rows = await db.fetch(
@@ -67,7 +67,7 @@ def _newest_sql(condition: str, limit: int) -> str:
                where {condition} order by s.id desc limit {limit}"""
 
 
-async def standing_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
+async def stored_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
     """What was decided about its token, and whether that token may still charge."""
     ((status, allowed, *fields),) = await db.fetch(
         """select s.token_status, s.allowed and t.state is distinct from 'blocked', coalesce(s.userid, ''), s.token_id,
@@ -79,7 +79,7 @@ async def standing_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
     return Decision(Status(status), **dict(zip(names, fields, strict=True))), allowed
 
 
-async def stopped_by(db: Db, charger_id: int, stop: Stop) -> Session | None:
+async def for_stop(db: Db, charger_id: int, stop: Stop) -> Session | None:
     """The one that a stop ends, or has ended before."""
     for session in await select(db, charger_id, "s.transaction_id = $2", stop.transaction_id):
         # Some firmware stamps a repeat with a new time. But stops without a start often share an id, such as -1.

@@ -15,7 +15,7 @@ from csms.sessions.cost.pricing import spent_by_driver
 _AT_A_TIME, _REST_SECONDS = 100, 0.015  # so that chargers are answered in between
 
 
-async def decide_again(db: Db, now: datetime) -> list[Row]:
+async def reauthorize(db: Db, now: datetime) -> list[Row]:
     """Returns those that changed. A home's yes covers its driver's whole charging session."""
     running = await db.fetch(
         f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,

@@ -29,7 +29,7 @@ from csms.sessions.energy.readings import MEASURED
 from csms.sessions.lookup import Session
 from csms.sessions.messages import Stamp, Start, Stop
 from csms.sessions.resources import RecorderResources
-from csms.sessions.second_stop import end_again
+from csms.sessions.second_stop import record_second_stop
 from csms.sessions.supervisor import REVIEW_WANTED
 
 _MAX_REMEMBERED = 128
@@ -74,15 +74,15 @@ class Recorder:
             session_id = early.id if early else await self._create(db, start, start.digest(), running=True)
             await lifecycle.record_start(db, session_id, start)
             if start.evse_number:
-                await lifecycle.place(db, session_id, self._charger_id, start.evse_number, self._now())
+                await lifecycle.assign_evse(db, session_id, self._charger_id, start.evse_number, self._now())
             verdict = None
             if (start.token is not None or decision.accepted) and not (early and early.is_owned):
                 await lifecycle.attach_token(db, session_id, start.token or "", decision)
                 verdict = await charger_caches.tell(db, self._charger_id, decision, self._now())
-            await lifecycle.fix_tariff(db, session_id)
+            await lifecycle.assign_tariff(db, session_id)
             if early:
-                await lifecycle.settle(db, session_id)
-                await register_gaps.compare(db, session_id)
+                await lifecycle.finalize(db, session_id)
+                await register_gaps.check_around(db, session_id)
         logs.info("charging session started", session=session_id, charger=self._ocpp_id, token_status=decision.status)
         session = await self._fetch(session_id)
         return session._replace(token=verdict or await self._verdict_again(session))
@@ -110,8 +110,8 @@ class Recorder:
                 session.id if session else await self._create(db, start, f"late {start.digest()}", running=True)
             )
             if evse_number:
-                await lifecycle.place(db, session_id, self._charger_id, evse_number, self._now())
-            await lifecycle.fix_tariff(db, session_id)
+                await lifecycle.assign_evse(db, session_id, self._charger_id, evse_number, self._now())
+            await lifecycle.assign_tariff(db, session_id)
         if session and session.token:  # the EVSE may be kept for others
             self._services.bus.publish(REVIEW_WANTED, None)
         return await self._fetch(session_id)
@@ -120,18 +120,18 @@ class Recorder:
         if session.given_up_at is None or stamp.at <= session.given_up_at:
             return session
         async with self._change() as db:
-            await lifecycle.revive(db, session.id)
+            await lifecycle.reopen(db, session.id)
         return await self._fetch(session.id)
 
     async def ended_by(self, stop: Stop) -> Session:
         """The charging session that a stop is about. A stop that fits none gets one of its own, for review."""
-        if session := await lookup.stopped_by(self._services.pool, self._charger_id, stop):
+        if session := await lookup.for_stop(self._services.pool, self._charger_id, stop):
             return session
         start = Start(stop.transaction_id, stop.evse_number, stop.stamp, None, None)
         async with self._change() as db:
             session_id = await self._create(db, start, stop.digest(), running=False)
             if stop.evse_number:
-                await lifecycle.place(db, session_id, self._charger_id, stop.evse_number, self._now())
+                await lifecycle.assign_evse(db, session_id, self._charger_id, stop.evse_number, self._now())
         return await self._fetch(session_id)
 
     async def show_token(self, session: Session, token: str, stamp: Stamp) -> TokenInfo:
@@ -143,15 +143,15 @@ class Recorder:
         decision = await self._authorizer.decide(token, self._charger_id, use, session.vehicle)
         async with self._change() as db:
             await lifecycle.attach_token(db, session.id, token, decision)
-            await lifecycle.fix_tariff(db, session.id)
-            await lifecycle.settle(db, session.id)
+            await lifecycle.assign_tariff(db, session.id)
+            await lifecycle.finalize(db, session.id)
             return await charger_caches.tell(db, self._charger_id, decision, self._now())
 
     async def _verdict_again(self, session: Session) -> TokenInfo | None:
         """The first answer, but a token that has been stopped since must not get back into the charger's cache."""
         if session.token is None:
             return None
-        decision, is_allowed = await lookup.standing_decision(self._services.pool, session.id)
+        decision, is_allowed = await lookup.stored_decision(self._services.pool, session.id)
         if decision.accepted and not is_allowed:
             return session.token._replace(cached_until=self._now())
         return await charger_caches.tell(self._services.pool, self._charger_id, decision, self._now())
@@ -162,7 +162,7 @@ class Recorder:
         await self._desk.readings.write(self._announce(session, evse_number, readings))
         if session and (session.has_stop or session.given_up_at):
             async with transaction(self._services.pool) as db:
-                await lifecycle.settle_if_open(db, session.id)
+                await lifecycle.finalize_if_open(db, session.id)
 
     def running(self, transaction_id: str) -> Session | None:
         """The charging session, if it is known without a query to be one that a reading changes nothing else of."""
@@ -185,13 +185,13 @@ class Recorder:
             if stop.meter_wh not in (None, session.meter_stop_wh):
                 await self.measure(session, session.evse_number or 0, readings)
                 async with self._change() as db:
-                    await end_again(db, session.id, stop)
+                    await record_second_stop(db, session.id, stop)
             return
         await self.measure(session, session.evse_number or 0, readings)
         async with self._change() as db:
-            await lifecycle.end(db, session.id, stop, self._now(), awaits_events=gaps)
+            await lifecycle.record_stop(db, session.id, stop, self._now(), awaits_events=gaps)
             if session.given_up_at or not session.has_start:  # the next one may have begun
-                await register_gaps.compare(db, session.id)
+                await register_gaps.check_around(db, session.id)
         logs.info("charging session ended", session=session.id, charger=self._ocpp_id, reason=stop.reason)
         if gaps:
             self._services.bus.publish(REVIEW_WANTED, None)
@@ -202,7 +202,7 @@ class Recorder:
         if session and (stamp is None or stamp.at > session.started_at):
             async with self._change() as db:
                 # By the charger's clock, since its later readings are compared with this.
-                await lifecycle.give_up(db, session.id, stamp.at if stamp else self._now(), vacated=True)
+                await lifecycle.close_without_stop(db, session.id, stamp.at if stamp else self._now(), vacated=True)
 
     async def note_status(
         self, evse_number: int, source: Source, state: State, stamp: Stamp | None, *, ends_one: bool = False
@@ -211,15 +211,15 @@ class Recorder:
         now = self._now()
         is_live = stamp is None or (now - stamp.at).total_seconds() <= ABOUT_NOW_SECONDS
         if state is not State.OTHER or ends_one or not is_live:
-            report = charging_states.report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
-            if await charging_states.record(
+            report = charging_states.make_report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
+            if await charging_states.record_for_evse(
                 self._services.pool, self._charger_id, evse_number, report, is_live=is_live
             ):
                 self._services.bus.publish(EVENTS_APPENDED, None)
 
     async def note_transaction_state(self, session: Session, state: State, stamp: Stamp) -> None:
-        report = charging_states.report(stamp.at, "transaction", state)
-        if await charging_states.record_of_transaction(self._services.pool, session.id, report):
+        report = charging_states.make_report(stamp.at, "transaction", state)
+        if await charging_states.record_for_session(self._services.pool, session.id, report):
             self._services.bus.publish(EVENTS_APPENDED, None)
         if known := self._known.get(session.transaction_id):
             self._known[session.transaction_id] = known._replace(state=state)

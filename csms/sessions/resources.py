@@ -15,4 +15,4 @@ class RecorderResources:
     def __init__(self, services: Services, authorizer: Authorizer, tasks: Tasks) -> None:
         self.services, self.authorizer = services, authorizer
         self.readings = BatchWriter(services.pool, STORE_READINGS)
-        self.sessions = QueryBatcher(tasks, functools.partial(lookup.named, services.pool))
+        self.sessions = QueryBatcher(tasks, functools.partial(lookup.by_transaction_ids, services.pool))

@@ -7,11 +7,11 @@ from csms.sessions.energy import register_gaps
 from csms.sessions.energy.points import ROUNDING_WH
 from csms.sessions.energy.readings import as_float
 from csms.sessions.flags import Flag
-from csms.sessions.lifecycle import settle
+from csms.sessions.lifecycle import finalize
 from csms.sessions.messages import Stop
 
 
-async def end_again(db: Connection, session_id: int, stop: Stop) -> None:
+async def record_second_stop(db: Connection, session_id: int, stop: Stop) -> None:
     """The higher reading counts, once a person has approved it."""
     (s,) = await db.fetch(
         """select s.*, following.meter_start_wh as next_start_wh, following.started_at as next_started_at
@@ -45,5 +45,5 @@ async def end_again(db: Connection, session_id: int, stop: Stop) -> None:
         min(stopped_at, s["next_started_at"] or stopped_at) if is_higher else None,
         Flag.SECOND_STOP,
     )
-    await settle(db, session_id)
-    await register_gaps.compare(db, session_id)
+    await finalize(db, session_id)
+    await register_gaps.check_around(db, session_id)

@@ -15,7 +15,7 @@ from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED
 from csms.services import Services
 from csms.sessions import lifecycle
-from csms.sessions.reauthorization import decide_again
+from csms.sessions.reauthorization import reauthorize
 
 REVIEW_WANTED = Topic[None]("sessions.review-wanted")
 
@@ -36,7 +36,7 @@ class Supervisor:
 
     async def _review(self) -> float | None:
         now = self._services.clock.now()
-        for session in await decide_again(self._pool, now):
+        for session in await reauthorize(self._pool, now):
             self._changed(session)
         await self._run(self._stop, "s.occupies and s.token_status is not null and not s.allowed and c.online")
         await self._run(self._restrain, "s.occupies and s.unrestrained and c.online")
@@ -88,12 +88,12 @@ class Supervisor:
         if no_more or self._services.clock.now() > session["end_received_at"] + _MAX_WAIT_FOR_EVENTS:
             async with transaction(self._pool) as db:
                 await db.execute("update sessions set awaits_events = false where id = $1", session["id"])
-                await lifecycle.settle(db, session["id"])
+                await lifecycle.finalize(db, session["id"])
             self._changed(session)
 
     async def _give_up(self, session: Row) -> None:
         async with transaction(self._pool) as db:
-            await lifecycle.give_up(
+            await lifecycle.close_without_stop(
                 db, session["id"], self._services.clock.now(), vacated=session["state"] == "retired"
             )
         logs.warning("charging session closed at its last reading, since its stop never came", session=session["id"])
@@ -101,7 +101,7 @@ class Supervisor:
 
     async def _revive(self, session: Row) -> None:
         async with transaction(self._pool) as db:
-            await lifecycle.revive(db, session["id"])
+            await lifecycle.reopen(db, session["id"])
 
     def _changed(self, session: Row) -> None:
         self._services.bus.publish(CHARGER_CHANGED, None, key=session["charger_id"])

@@ -18,8 +18,8 @@ from pydantic import (
 from csms.common.values import Currency
 
 Dimension = Literal["ENERGY", "FLAT", "PARKING_TIME", "TIME"]
-Day = Literal["MONDAY", "TUESDAY", "WEDNESDAY", "THURSDAY", "FRIDAY", "SATURDAY", "SUNDAY"]
-DAYS: tuple[Day, ...] = get_args(Day)
+DayOfWeek = Literal["MONDAY", "TUESDAY", "WEDNESDAY", "THURSDAY", "FRIDAY", "SATURDAY", "SUNDAY"]
+DAYS: tuple[DayOfWeek, ...] = get_args(DayOfWeek)
 
 # OCPI writes these as JSON numbers. With so few digits they come back from a float unchanged.
 _AS_NUMBER = PlainSerializer(float, when_used="json")
@@ -43,12 +43,12 @@ class PriceComponent(_Object):
     step_size: int = Field(ge=0, le=1_000_000)
 
 
-class Restrictions(_Object):
+class TariffRestrictions(_Object):
     start_time: _TimeOfDay | None = None
     end_time: _TimeOfDay | None = None
     start_date: date | None = None
     end_date: date | None = None
-    day_of_week: list[Day] | None = None
+    day_of_week: list[DayOfWeek] | None = None
     min_kwh: _Kwh | None = None
     max_kwh: _Kwh | None = None
     min_current: _Rate | None = None
@@ -68,9 +68,9 @@ class Restrictions(_Object):
         return start, end
 
 
-class Element(_Object):
+class TariffElement(_Object):
     price_components: list[PriceComponent] = Field(min_length=1)
-    restrictions: Restrictions | None = None
+    restrictions: TariffRestrictions | None = None
 
 
 class Price(_Object):
@@ -90,7 +90,7 @@ class Tariff(_Object):
     model_config = ConfigDict(extra="allow")  # its name, its texts and its energy mix are only passed on
 
     currency: Currency
-    elements: list[Element] = Field(min_length=1)
+    elements: list[TariffElement] = Field(min_length=1)
     min_price: Price | None = None
     max_price: Price | None = None
     start_date_time: _Instant | None = None
@@ -110,7 +110,7 @@ class Tariff(_Object):
         return self
 
     @cached_property
-    def restrictions(self) -> list[Restrictions]:
+    def restrictions(self) -> list[TariffRestrictions]:
         return [element.restrictions for element in self.elements if element.restrictions]
 
     @cached_property

@@ -8,7 +8,7 @@ from csms.tariffs.pricing.slices import depends_on_the_clock
 from csms.tariffs.versions import assigned_sql, load_versions, version_sql
 
 
-class Places(NamedTuple):
+class TariffScope(NamedTuple):
     """A group's or a peer's tariff may apply at any charger."""
 
     site_ids: list[int]
@@ -17,8 +17,8 @@ class Places(NamedTuple):
 
 
 class ReadingsNeeded(NamedTuple):
-    periodic: Places
-    by_the_clock: Places  # prices change at the quarter hours
+    periodic: TariffScope
+    by_the_clock: TariffScope  # prices change at the quarter hours
 
 
 _NOW = ", ".join(
@@ -39,9 +39,9 @@ async def readings_needed(db: Db, now: datetime) -> ReadingsNeeded:
     rows = await db.fetch(_IN_FORCE, now)
     tariffs = await load_versions(db, (row["id"] for row in rows))
 
-    def places(version_ids: set[int]) -> Places:
+    def places(version_ids: set[int]) -> TariffScope:
         chosen = [row for row in rows if row["id"] in version_ids]
-        return Places(
+        return TariffScope(
             [key for row in chosen for key in row["site_ids"]],
             [key for row in chosen for key in row["evse_ids"]],
             any(row["everywhere"] for row in chosen),

@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 from csms.common.money import to_places, written
-from csms.tariffs.ocpi import Price, Restrictions, Tariff
+from csms.tariffs.ocpi import Price, Tariff, TariffRestrictions
 
 _PER = {"ENERGY": "a kWh", "FLAT": "to start", "TIME": "an hour charging", "PARKING_TIME": "an hour idle"}
 
@@ -39,7 +39,7 @@ def describe(tariff: Tariff) -> str:
     return "; ".join(parts)
 
 
-def _conditions(rule: Restrictions) -> list[str]:
+def _conditions(rule: TariffRestrictions) -> list[str]:
     words = [",".join(day[:3].title() for day in rule.day_of_week)] if rule.day_of_week else []
     if rule.start_time or rule.end_time:
         words.append(f"{rule.start_time or '00:00'}-{rule.end_time or '00:00'}".replace("-00:00", "-24:00"))

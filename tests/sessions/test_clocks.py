@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.clocks import Arrival, ClockEstimate, Lateness, judge
+from csms.sessions.clocks import Arrival, ClockEstimate, Lateness, estimate_clock
 
 NOON, HOUR = datetime(2026, 3, 1, 12, tzinfo=UTC), 3600
 
@@ -41,11 +41,11 @@ QUEUE = heard((0, 6 * HOUR), (1, 5 * HOUR))
     ],
 )
 def test_verdicts(arrival, lateness, known, verdict):
-    assert judge(Arrival(*arrival), lateness, known) == verdict
+    assert estimate_clock(Arrival(*arrival), lateness, known) == verdict
 
 
 @given(st.lists(st.integers(10, 900), min_size=1, max_size=40), st.floats(0, 3), st.integers(400, 10**6))
 def test_a_queue_is_never_taken_for_a_wrong_clock(apart, seconds_each, waited):
     late = [waited + sum(apart[n:]) + n * seconds_each for n in range(len(apart) + 1)]
     lateness = heard(*((n * seconds_each, each) for n, each in enumerate(late)))
-    assert judge(Arrival(late[0], late[-1], len(apart) * seconds_each), lateness, None) == ClockEstimate()
+    assert estimate_clock(Arrival(late[0], late[-1], len(apart) * seconds_each), lateness, None) == ClockEstimate()

@@ -30,7 +30,7 @@ class UsageSample(NamedTuple):
         return (self.kw or 0) >= _IDLE_KW or (self.amps or 0) >= _IDLE_AMPS
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """The time from one reading to the next."""
 
     periods: list[ChargingPeriod]
@@ -47,7 +47,7 @@ class Stretch(NamedTuple):
         return float(sum(period.energy for period in self.periods) / KWH / (length / HOUR)) if length else 0
 
 
-class Circumstances(NamedTuple):
+class ChargingContext(NamedTuple):
     """What is known of a charging session beside its readings. Spans are in order of time."""
 
     pauses: Sequence[Span] = ()  # we gave the car nothing
@@ -58,9 +58,9 @@ class Circumstances(NamedTuple):
     rated_kw: float = 22.08
 
 
-def stretches(
-    span: Span, energy: int, first_register: int | None, samples: Sequence[UsageSample], known: Circumstances
-) -> list[Stretch]:
+def split_at_readings(
+    span: Span, energy: int, first_register: int | None, samples: Sequence[UsageSample], known: ChargingContext
+) -> list[Segment]:
     """They fill the span, and their energy adds up to `energy`. Samples are in order of time."""
     start, end = span[0], max(span)
     curve = _curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
@@ -71,7 +71,7 @@ def stretches(
         idle=_until_it_charges(known.idle, charging_from),
     )
     return [
-        Stretch(
+        Segment(
             [*_without_unseen_idling(before.at, _between(before, after, known), known.unseen)],
             max(before.kw or 0, after.kw or 0),
         )
@@ -79,7 +79,7 @@ def stretches(
     ]
 
 
-def periods(found: Sequence[Stretch]) -> list[ChargingPeriod]:
+def billed_periods(found: Sequence[Segment]) -> list[ChargingPeriod]:
     """What is billed."""
     return [*_without_brief_idling([period for stretch in found for period in stretch.periods])]
 
@@ -148,7 +148,7 @@ def _without_coarse_steps(curve: list[UsageSample]) -> list[UsageSample]:
     return kept
 
 
-def _between(before: UsageSample, after: UsageSample, known: Circumstances) -> list[ChargingPeriod]:
+def _between(before: UsageSample, after: UsageSample, known: ChargingContext) -> list[ChargingPeriod]:
     """The energy is spread evenly over the time in which the car could draw it."""
     energy = after.energy - before.energy
     for paused, idle in [(known.withheld, known.idle), (known.withheld, ()), (known.pauses, ())]:

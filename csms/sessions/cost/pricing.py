@@ -11,9 +11,9 @@ from zoneinfo import ZoneInfo
 from pydantic import ValidationError
 
 from csms.db.pool import Db, Row
-from csms.sessions.cost import uncertainty as doubts
-from csms.sessions.cost.periods import periods
-from csms.sessions.cost.usage import load_courses, read_course
+from csms.sessions.cost import uncertainty
+from csms.sessions.cost.history import load_histories, read_history
+from csms.sessions.cost.periods import billed_periods
 from csms.sessions.energy.readings import INTERVALS_SO_FAR_SQL, SO_FAR_SQL, so_far
 from csms.sessions.flags import HELD_SQL, Flag
 from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
@@ -51,7 +51,7 @@ async def costs(db: Db, sessions: Sequence[Row]) -> dict[int, Priced | Unpriced]
     found: dict[int, Priced | Unpriced] = {}
     for first in range(0, len(sessions), _AT_A_TIME):
         some = [session for session in sessions[first : first + _AT_A_TIME] if not session["free"]]
-        courses = await load_courses(db, [session["id"] for session in some if session["tariff_version_id"] in timed])
+        courses = await load_histories(db, [session["id"] for session in some if session["tariff_version_id"] in timed])
         for session in some:
             tariff = tariffs.get((session["tariff_version_id"], bool(session["reverse_charge"])))
             found[session["id"]] = _priced(session, tariff, courses.get(session["id"]))
@@ -108,18 +108,18 @@ def _priced_by_energy(session: Row, tariff: Tariff) -> Priced:
 
 
 def _priced_over_time(session: Row, tariff: Tariff, course: Row) -> Priced:
-    found, known = read_course(session, course)
+    found, known = read_history(session, course)
     usage = Usage(
         micros(session["started_at"]),
         ZoneInfo(course["timezone"]),
-        periods(found),
+        billed_periods(found),
         session["first_priority"],
         [PriceInterval(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
     )
     cost, in_doubt = cost_of(price(tariff, usage), tariff.currency), set()
     # What a person has corrected is not doubted again.
     if session["ended_at"] and not course["has_corrected_times"]:
-        in_doubt |= doubts.about_the_clock(tariff, usage, course["clock_doubt_seconds"])
+        in_doubt |= uncertainty.clock_flags(tariff, usage, course["clock_doubt_seconds"])
         if session["corrected_wh"] is None:
-            in_doubt |= doubts.about_gaps(tariff, usage, found, known.rated_kw, reports_idling=bool(known.idle))
+            in_doubt |= uncertainty.gap_flags(tariff, usage, found, known.rated_kw, reports_idling=bool(known.idle))
     return Priced(tariff, cost, frozenset(in_doubt))

@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 
-from csms.sessions.cost.periods import Stretch
+from csms.sessions.cost.periods import Segment
 from csms.sessions.flags import Flag
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.calculation import Unpriced, hourly_price, price, totals
@@ -23,7 +23,7 @@ _SHARE_OF_THE_COST, _PRICE_OF_KWH, _PRICE_OF_HOURS = Fraction(2, 100), Fraction(
 Order = Callable[[Slice], Exact]  # the lowest is drawn first
 
 
-def about_the_clock(tariff: Tariff, usage: Usage, later_seconds: int) -> set[Flag]:
+def clock_flags(tariff: Tariff, usage: Usage, later_seconds: int) -> set[Flag]:
     """If it may really have been so much later, and would then cost something else."""
     if not later_seconds or not depends_on_the_clock(tariff):
         return set()
@@ -34,8 +34,8 @@ def about_the_clock(tariff: Tariff, usage: Usage, later_seconds: int) -> set[Fla
     return set() if is_same else {Flag.CLOCK_WRONG}
 
 
-def about_gaps(
-    tariff: Tariff, usage: Usage, stretches: Sequence[Stretch], rated_kw: float, *, reports_idling: bool
+def gap_flags(
+    tariff: Tariff, usage: Usage, stretches: Sequence[Segment], rated_kw: float, *, reports_idling: bool
 ) -> set[Flag]:
     """The stretches hold the usage's periods. A charger that `reports_idling` has told us when the car was full."""
     if not any(_is_open(stretch, _LONG_FOR_PRICES) for stretch in stretches):
@@ -87,7 +87,7 @@ def _net(tariff: Tariff, usage: Usage) -> Fraction:
     return totals(price(tariff, usage))[0]
 
 
-def _is_open(stretch: Stretch, longer_than: int) -> bool:
+def _is_open(stretch: Segment, longer_than: int) -> bool:
     """Whether energy was drawn in it, at a time that we do not know closely."""
     return sum(period.length for period in stretch.periods if _may_move(period)) > longer_than
 
@@ -105,7 +105,7 @@ def _may_move(part: ChargingPeriod | Slice) -> bool:
     return bool(part.energy and part.length) and part.activity != "paused"
 
 
-def _slices_of_each(tariff: Tariff, usage: Usage, stretches: Sequence[Stretch]) -> list[list[Slice]]:
+def _slices_of_each(tariff: Tariff, usage: Usage, stretches: Sequence[Segment]) -> list[list[Slice]]:
     ends = [*itertools.accumulate(stretch.length for stretch in stretches)]
     parts: list[list[Slice]] = [[] for _ in stretches]
     place = 0
@@ -117,7 +117,7 @@ def _slices_of_each(tariff: Tariff, usage: Usage, stretches: Sequence[Stretch]) 
     return parts
 
 
-def _top_powers(stretches: Sequence[Stretch], rated_kw: float) -> list[float]:
+def _top_powers(stretches: Sequence[Segment], rated_kw: float) -> list[float]:
     """For each, the most that the car can have drawn: what it was seen to draw elsewhere, or else the EVSE's rating."""
     reported = max(stretch.reported_kw for stretch in stretches)
     # In a shorter time, one step of a coarse register would look like a great power.
@@ -131,7 +131,7 @@ def _top_powers(stretches: Sequence[Stretch], rated_kw: float) -> list[float]:
 
 
 def _redrawn(
-    stretch: Stretch, parts: list[Slice], top_kw: float, order: Order, *, idles: bool
+    stretch: Segment, parts: list[Slice], top_kw: float, order: Order, *, idles: bool
 ) -> Iterator[ChargingPeriod]:
     """Its periods, had the car drawn its top power in the slices that come first in the order, and nothing after."""
     left: Exact = sum(part.energy for part in parts if _may_move(part))

@@ -17,14 +17,14 @@ _LAST_MOMENT_WH = 500
 _LATE = 1.5  # times the usual length
 
 
-class Interval(NamedTuple):
+class IntervalEnergy(NamedTuple):
     at: datetime
     wh: float
     context: str | None = None
 
 
 def intervals_sql(condition: str = "true", shift_seconds: str = "s.clock_shift_seconds") -> str:
-    """An array of the `Interval`s of the charging session `s`, from those of its readings `r` that meet a condition."""
+    """An array of the `IntervalEnergy`s of the charging session `s`, from those of its readings `r` that meet a condition."""
     return f"""array(select (r.at + make_interval(secs => {shift_seconds}), (sample -> '{INTERVAL_KEY}')::float8,
                              sample ->> 'context')
                      from readings r, jsonb_path_query(
@@ -32,12 +32,12 @@ def intervals_sql(condition: str = "true", shift_seconds: str = "s.clock_shift_s
                      where r.session_id = s.id and r.other_samples is not null and {condition})"""
 
 
-def intervals_in(rows: Iterable[tuple[datetime, float, str | None]] | None) -> list[Interval]:
+def parse_intervals(rows: Iterable[tuple[datetime, float, str | None]] | None) -> list[IntervalEnergy]:
     """From the result of `intervals_sql`."""
-    return [Interval(*row) for row in rows or ()]
+    return [IntervalEnergy(*row) for row in rows or ()]
 
 
-def series(started_at: datetime, reported: Sequence[Interval]) -> list[Interval]:
+def series(started_at: datetime, reported: Sequence[IntervalEnergy]) -> list[IntervalEnergy]:
     """Each Wh once, in time order, at the end of its interval."""
     once = {(each.at, each.context == "Sample.Clock", each.context == "Transaction.End"): each for each in reported}
     ordered = [once[key] for key in sorted(once) if once[key].context != "Transaction.Begin"]
@@ -51,8 +51,8 @@ def series(started_at: datetime, reported: Sequence[Interval]) -> list[Interval]
     return chosen or at_the_end
 
 
-def total(
-    started_at: datetime, reported: Sequence[Interval], ended_at: datetime | None, watts: float
+def total_energy(
+    started_at: datetime, reported: Sequence[IntervalEnergy], ended_at: datetime | None, watts: float
 ) -> tuple[float, set[Flag]]:
     """The energy, and what is in doubt about it."""
     found, flags = series(started_at, reported), set()
@@ -67,7 +67,7 @@ def total(
     return _sum(found), flags
 
 
-def show_more_than(energy_wh: float, started_at: datetime, reported: Sequence[Interval]) -> bool:
+def exceed_register(energy_wh: float, started_at: datetime, reported: Sequence[IntervalEnergy]) -> bool:
     """Whether the intervals add up to clearly more than a register shows."""
     found = series(started_at, reported)
     rises = all(before.wh < after.wh for before, after in itertools.pairwise(found))
@@ -75,11 +75,11 @@ def show_more_than(energy_wh: float, started_at: datetime, reported: Sequence[In
     return 0.95 * least_wh > energy_wh + COARSEST_STEP_WH
 
 
-def _sum(found: Sequence[Interval]) -> float:
+def _sum(found: Sequence[IntervalEnergy]) -> float:
     return sum(each.wh for each in found)
 
 
-def _stamped_at_their_ends(started_at: datetime, by_clock: list[Interval]) -> list[Interval]:
+def _stamped_at_their_ends(started_at: datetime, by_clock: list[IntervalEnergy]) -> list[IntervalEnergy]:
     """OCPP stamps a clock-aligned interval with its beginning, but much firmware with its end."""
     if len(by_clock) < 2 or by_clock[0].at > started_at or not by_clock[0].wh:
         return by_clock
@@ -87,7 +87,7 @@ def _stamped_at_their_ends(started_at: datetime, by_clock: list[Interval]) -> li
     return [each._replace(at=each.at + length) for each in by_clock]
 
 
-def _with_the_last(started_at: datetime, earlier: list[Interval], last: Interval) -> list[Interval]:
+def _with_the_last(started_at: datetime, earlier: list[IntervalEnergy], last: IntervalEnergy) -> list[IntervalEnergy]:
     """The value at the stop is the last part, or the whole charging session's, or a repeat of the one before."""
     if (last.at, last.wh) == (earlier[-1].at, earlier[-1].wh):
         return earlier
@@ -98,13 +98,13 @@ def _with_the_last(started_at: datetime, earlier: list[Interval], last: Interval
     return [*earlier, last._replace(wh=max(0.0, rest_wh)) if is_the_whole else last]
 
 
-def _is_running_total(found: list[Interval]) -> bool:
+def _is_running_total(found: list[IntervalEnergy]) -> bool:
     """Some firmware reports the energy since the start under this name."""
     values = [each.wh for each in found]
     return values == sorted(values) and len({*values} - {0}) >= 3 and values[-1] >= 1.4 * sorted({*values} - {0})[1]
 
 
-def _has_holes(starts: list[datetime], found: list[Interval]) -> bool:
+def _has_holes(starts: list[datetime], found: list[IntervalEnergy]) -> bool:
     """Whether an interval came long after the one before, and holds too little to cover the time between."""
     lengths = [after - before for before, after in itertools.pairwise(starts)]
     usual = statistics.median_low(length.total_seconds() for length in lengths[1:] or lengths)
@@ -118,7 +118,7 @@ def _has_holes(starts: list[datetime], found: list[Interval]) -> bool:
     return False
 
 
-def _ends_early(starts: list[datetime], found: list[Interval], ended_at: datetime) -> bool:
+def _ends_early(starts: list[datetime], found: list[IntervalEnergy], ended_at: datetime) -> bool:
     """Whether the car was still charging in the last interval, and much time passed from there to the stop."""
     length = max(starts[-1] - starts[-2], timedelta(seconds=1))
     return found[-1].wh * ((ended_at - starts[-1]) / length) > _LAST_MOMENT_WH

@@ -4,9 +4,9 @@ from decimal import Decimal
 
 from csms.bus import Topic
 from csms.db.pool import Row
-from csms.sessions.energy.intervals import intervals_in, intervals_sql
+from csms.sessions.energy.intervals import intervals_sql, parse_intervals
 from csms.sessions.energy.points import MeterPoint, Reading
-from csms.sessions.energy.validation import DeliveredEnergy, delivered
+from csms.sessions.energy.validation import DeliveredEnergy, delivered_energy
 from csms.sessions.flags import Flag
 
 # Keyed by charger: an EVSE's number and its latest reading.
@@ -50,7 +50,9 @@ def so_far(session: Row) -> DeliveredEnergy:
         return DeliveredEnergy(session["energy_wh"], set())
     start = MeterPoint(session["started_at"], as_float(session["meter_start_wh"]))
     points = [MeterPoint(*reading) for reading in session["outermost"]]
-    energy_wh, flags = delivered(start, points, None, session["rated_watts"], intervals_in(session.get("by_interval")))
+    energy_wh, flags = delivered_energy(
+        start, points, None, session["rated_watts"], parse_intervals(session.get("by_interval"))
+    )
     # A start's reading may yet come, and so few readings tell little about the power.
     return DeliveredEnergy(energy_wh, flags - {Flag.START_READING_MISSING, Flag.METER_LOW, Flag.METER_HIGH})
 

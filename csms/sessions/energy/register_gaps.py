@@ -16,7 +16,7 @@ _STANDBY_WATTS = 5  # some meters also count the charger's own electronics
 _COLUMNS = {Flag.METER_GAP: "gap_wh", Flag.METER_OVERLAP: "overlap_wh"}
 
 
-class Neighbour(NamedTuple):
+class AdjacentSession(NamedTuple):
     id: int
     started_at: datetime
     ended_at: datetime | None
@@ -41,15 +41,15 @@ EARLIER_SQL = f"array{_beside_sql('<=', 'desc', 3)}"
 _LATER_SQL = f"array{_beside_sql('>', 'asc', 2)}"
 
 
-async def compare(db: Connection, session_id: int) -> None:
+async def check_around(db: Connection, session_id: int) -> None:
     """For a charging session whose start or stop came after that of a later one."""
     earlier, later = (
         await db.fetch(f"select {EARLIER_SQL}, {_LATER_SQL} from sessions own where id = $1", session_id)
     )[0]
-    await flag(db, [*itertools.starmap(Neighbour, [*earlier, *later])])
+    await update_flags(db, [*itertools.starmap(AdjacentSession, [*earlier, *later])])
 
 
-async def flag(db: Connection, sessions: Sequence[Neighbour]) -> None:
+async def update_flags(db: Connection, sessions: Sequence[AdjacentSession]) -> None:
     """Set or clear the flags of charging sessions that arrived one after the other on one EVSE."""
     for before, after in itertools.pairwise(sorted(sessions)):
         found = gap_wh(before, after, sessions)
@@ -60,7 +60,7 @@ async def flag(db: Connection, sessions: Sequence[Neighbour]) -> None:
             await _store(db, after.id, Flag.METER_OVERLAP, found)
 
 
-def gap_wh(before: Neighbour, after: Neighbour, others: Sequence[Neighbour]) -> Decimal | None:
+def gap_wh(before: AdjacentSession, after: AdjacentSession, others: Sequence[AdjacentSession]) -> Decimal | None:
     """By how much the register rose after a stop, if that matters. One of the others may have come late to fill it."""
     if before.ended_at is None or before.is_free or after.start_wh is None:
         return None
@@ -75,7 +75,7 @@ def gap_wh(before: Neighbour, after: Neighbour, others: Sequence[Neighbour]) -> 
     return next_wh - reached_wh if next_wh - reached_wh > NEGLIGIBLE_WH + _STANDBY_WATTS * hours else None
 
 
-def overlap_wh(before: Neighbour, after: Neighbour) -> Decimal | None:
+def overlap_wh(before: AdjacentSession, after: AdjacentSession) -> Decimal | None:
     """How much of one's energy the next counts again. A register that begins anew at each start has no overlap."""
     if before.start_wh is None or before.stop_wh is None or after.start_wh is None or Flag.METER_JUMP in before.flags:
         return None

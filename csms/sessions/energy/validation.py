@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from csms.sessions.energy import intervals, power_check
-from csms.sessions.energy.intervals import Interval
+from csms.sessions.energy.intervals import IntervalEnergy
 from csms.sessions.energy.points import COARSEST_STEP_WH, ROUNDING_WH, MeterPoint, most_wh
 from csms.sessions.flags import Flag
 
@@ -29,23 +29,23 @@ class DeliveredEnergy(NamedTuple):
     flags: set[Flag]
 
 
-def delivered(
+def delivered_energy(
     start: MeterPoint,
     readings: Sequence[MeterPoint],
     stop: MeterPoint | None,
     rated_watts: float,
-    by_interval: Sequence[Interval] = (),
+    by_interval: Sequence[IntervalEnergy] = (),
     volts: float = 230,
 ) -> DeliveredEnergy:
     """The stop less the start, checked against the readings in time order. With no stop, the energy so far."""
     watts = max([rated_watts, *(point.watts or 0 for point in readings)])
     registers = [RegisterValue(point.at, point.wh) for point in readings if point.wh is not None]
     if by_interval and _has_no_register(start, registers, stop):
-        total_wh, flags = intervals.total(start.at, by_interval, stop and stop.at, watts)
+        total_wh, flags = intervals.total_energy(start.at, by_interval, stop and stop.at, watts)
         energy_wh = _exact(total_wh)
     else:
         energy_wh, flags = _by_register(start, registers, stop, watts)
-        if not flags and intervals.show_more_than(float(energy_wh), start.at, by_interval):
+        if not flags and intervals.exceed_register(float(energy_wh), start.at, by_interval):
             flags.add(Flag.METER_LOW)
     points = [start, *readings, *([stop] if stop else [])]
     if power_check.is_in_kwh(float(energy_wh), readings):

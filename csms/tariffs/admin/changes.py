@@ -12,20 +12,20 @@ from csms.tariffs.plausibility import faults_in
 from csms.tariffs.simple_tariffs import tariff_from
 from csms.tariffs.versions import add_version, version_sql
 
-Flags = dict[str, Any]  # the fields of `Terms`, as JSON
+TariffFlags = dict[str, Any]  # the fields of `Terms`, as JSON
 
 # Of the installation.
 LIABLE_FOR_VAT_SQL = "(vat_id is not null or coalesce(vat, 0) > 0)"
 
 
-async def from_flags(db: Db, name: str, flags: Flags, now: datetime) -> Tariff:
+async def tariff_from_flags(db: Db, name: str, flags: TariffFlags, now: datetime) -> Tariff:
     tariff = _built(name, flags, now)
     if not tariff.states_vat and (reason := await _why_vat_is_expected(db)):
         raise Invalid(f"is required, since {reason}; give 0 for none", field="vat")
     return tariff
 
 
-async def from_file(db: Db, file: Upload) -> Tariff:
+async def tariff_from_file(db: Db, file: Upload) -> Tariff:
     tariff = read_tariff(file)
     if any(rule.reservation for rule in tariff.restrictions):
         raise BadFile(f"{file.name}: reservations are not billed, so remove the elements for them")
@@ -48,13 +48,15 @@ async def later_versions(db: Db, tariff_id: int, after: datetime) -> list[Row]:
     )
 
 
-async def carry_forward(db: Db, tariff_id: int, before: Flags, changed: Flags, later: list[Row], now: datetime) -> None:
+async def carry_forward(
+    db: Db, tariff_id: int, before: TariffFlags, changed: TariffFlags, later: list[Row], now: datetime
+) -> None:
     """Make the same change in each later version, which would otherwise undo it or be undone by it.
 
     A price that a version still to come has set for itself stays. One in the past gives way, as that is being mended.
     """
     for version in later:
-        own: Flags | None = version["terms"]
+        own: TariffFlags | None = version["terms"]
         if version["since"] > now:
             if own is None or own.get("currency") != (before | changed).get("currency"):
                 return
@@ -66,7 +68,7 @@ async def carry_forward(db: Db, tariff_id: int, before: Flags, changed: Flags, l
             before = own
 
 
-def _built(name: str, flags: Flags, now: datetime, later: datetime | None = None) -> Tariff:
+def _built(name: str, flags: TariffFlags, now: datetime, later: datetime | None = None) -> Tariff:
     try:
         return tariff_from(flags, {"id": name[:36], "last_updated": f"{now:%Y-%m-%dT%H:%M:%SZ}"})
     except Invalid as error:

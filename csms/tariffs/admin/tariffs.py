@@ -15,7 +15,7 @@ from csms.operations.declare import Input, Nothing, Output, Removed, operation
 from csms.operations.fields import Money, Name
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
-from csms.tariffs.admin.changes import Flags, carry_forward, from_file, from_flags, later_versions
+from csms.tariffs.admin.changes import TariffFlags, carry_forward, later_versions, tariff_from_file, tariff_from_flags
 from csms.tariffs.moments import Moment, placed
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.simple_tariffs import SimpleTariff
@@ -120,14 +120,16 @@ async def remove_tariff(ctx: Context, named: OneTariff) -> Removed:
     return Removed(removed=named.name)
 
 
-def _given(new: NewVersion) -> Flags:
+def _given(new: NewVersion) -> TariffFlags:
     return new.model_dump(mode="json", include=set(SimpleTariff.model_fields), exclude_none=True)
 
 
-async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: Flags) -> Row:
+async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: TariffFlags) -> Row:
     if new.file and _given(new):
         raise Invalid("holds the whole tariff, so give no currency, price or VAT with it", field="file")
-    tariff = await (from_file(ctx.db, new.file) if new.file else from_flags(ctx.db, new.name, flags, ctx.now))
+    tariff = await (
+        tariff_from_file(ctx.db, new.file) if new.file else tariff_from_flags(ctx.db, new.name, flags, ctx.now)
+    )
     terms = None if new.file else flags
     version_id = await add_version(ctx.db, tariff_id, tariff, terms, await _since(ctx, new), ctx.now)
     ctx.announce(PRICES_CHANGED, None)

@@ -42,14 +42,14 @@ class PriceSheet(DatedSheetInput):
     anyway: bool = Field(False, description="Load them although their size is unusual, or they have VAT in them.")
 
 
-class PricedTime(NamedTuple):
+class TimedPrice(NamedTuple):
     start: datetime
     end: datetime
     per_kwh: Decimal
 
 
-class Prices(NamedTuple):
-    prices: list[PricedTime]  # in order
+class PriceFileContent(NamedTuple):
+    prices: list[TimedPrice]  # in order
     notes: list[str]
 
 
@@ -58,7 +58,7 @@ class _Price(NamedTuple):
     divisor: int | None  # if the file names the unit
 
 
-def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> Prices:
+def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> PriceFileContent:
     """Each lasts for the file's step, which is an hour unless its times are closer."""
     if given.per_mwh and given.cents:
         raise Invalid("cannot go with --per-mwh", field="cents")
@@ -74,13 +74,13 @@ def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> Prices:
     written = _written_prices(table, rows, column, currency)
     per_kwh = _per_kwh(table, written, given, currency)
     starts, step = read_timeline(table, rows, per_kwh, zone, given.date_order)
-    prices = [PricedTime(at, at + step, per_kwh[number]) for at, number in sorted(starts.items()) if number in per_kwh]
+    prices = [TimedPrice(at, at + step, per_kwh[number]) for at, number in sorted(starts.items()) if number in per_kwh]
     for earlier, later in itertools.pairwise(prices):
         if earlier.end != later.start:
             raise BadFile(f"{table.name}, row {starts[earlier.end]}, column {table.heading('price')}: is empty")
     if len(starts) > len(prices):
         table.notes.append(f"{len(starts) - len(prices)} rows at the start or the end have no price, and are left out")
-    return Prices(prices, table.notes)
+    return PriceFileContent(prices, table.notes)
 
 
 @functools.lru_cache(maxsize=100)

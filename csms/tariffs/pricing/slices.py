@@ -9,7 +9,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from csms.common.weekly import Window, edges
-from csms.tariffs.ocpi import DAYS, Dimension, PriceComponent, Restrictions, Tariff
+from csms.tariffs.ocpi import DAYS, Dimension, PriceComponent, Tariff, TariffRestrictions
 from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Exact, Usage, instant, micros
 
 # Which elements apply, in the order of their rank.
@@ -112,7 +112,7 @@ def _components(
     return found
 
 
-def _holds(rule: Restrictions, gauges: _Gauges, local: datetime) -> bool:
+def _holds(rule: TariffRestrictions, gauges: _Gauges, local: datetime) -> bool:
     return (
         Window(tuple(range(7)), *rule.minutes).covers(local)
         and (not rule.day_of_week or DAYS[local.weekday()] in rule.day_of_week)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.cost.periods import Circumstances, UsageSample, periods, stretches
+from csms.sessions.cost.periods import ChargingContext, UsageSample, billed_periods, split_at_readings
 from csms.tariffs.pricing.usage import SECOND, WH
 
 MINUTE = 60 * SECOND
@@ -11,7 +11,10 @@ MINUTE = 60 * SECOND
 def minutes(length, wh, readings=(), pauses=(), first=0, unseen=(), withheld=(), idle=()):
     samples = [UsageSample(at * MINUTE, register * WH) for at, register in readings]
     spans = ([(began * MINUTE, ended * MINUTE) for began, ended in each] for each in (pauses, withheld, idle, unseen))
-    found, spent = periods(stretches((0, length * MINUTE), wh * WH, first * WH, samples, Circumstances(*spans))), {}
+    found, spent = (
+        billed_periods(split_at_readings((0, length * MINUTE), wh * WH, first * WH, samples, ChargingContext(*spans))),
+        {},
+    )
     assert (sum(p.length for p in found), sum(p.energy for p in found)) == (length * MINUTE, wh * WH)
     assert all(p.length >= 0 and p.energy >= 0 for p in found)
     for period in found:

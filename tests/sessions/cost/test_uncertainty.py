@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.cost.periods import Circumstances, UsageSample, periods, stretches
-from csms.sessions.cost.uncertainty import about_gaps
+from csms.sessions.cost.periods import ChargingContext, UsageSample, billed_periods, split_at_readings
+from csms.sessions.cost.uncertainty import gap_flags
 from csms.tariffs.pricing.usage import SECOND, WH, Usage, micros
 from csms.tariffs.simple_tariffs import SimpleTariff, tariff_from
 
@@ -18,8 +18,8 @@ def doubts(terms, readings, **spans):
     tariff = tariff_from(SimpleTariff(currency="EUR", per_kwh="0.30", vat="0", **terms), {})
     samples = [UsageSample(EVENING + minute * MINUTE, wh * WH) for minute, wh in readings]
     spans = {name: [tuple(EVENING + minute * MINUTE for minute in span)] for name, span in spans.items()}
-    found = stretches((EVENING, samples[-1].at), samples[-1].energy, 0, samples[:-1], Circumstances(**spans))
-    return about_gaps(tariff, Usage(EVENING, UTC, periods(found)), found, 22.08, reports_idling="idle" in spans)
+    found = split_at_readings((EVENING, samples[-1].at), samples[-1].energy, 0, samples[:-1], ChargingContext(**spans))
+    return gap_flags(tariff, Usage(EVENING, UTC, billed_periods(found)), found, 22.08, reports_idling="idle" in spans)
 
 
 @given(st.lists(st.integers(0, 5000), min_size=1, max_size=40))

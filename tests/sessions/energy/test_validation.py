@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.sessions.energy.intervals import Interval
+from csms.sessions.energy.intervals import IntervalEnergy
 from csms.sessions.energy.points import MeterPoint
-from csms.sessions.energy.validation import delivered
+from csms.sessions.energy.validation import delivered_energy
 from csms.sessions.flags import EXPLANATIONS, Flag
 
 NOON, RATED_WATTS = datetime(2026, 3, 1, 12, tzinfo=UTC), 22_080
@@ -16,7 +16,7 @@ NOON, RATED_WATTS = datetime(2026, 3, 1, 12, tzinfo=UTC), 22_080
 def judged(start, readings, stop, watts=None):
     """The readings are an hour apart."""
     points = [MeterPoint(NOON + timedelta(hours=n), wh, watts) for n, wh in enumerate([start, *readings, stop])]
-    energy_wh, flags = delivered(points[0], points[1:-1], None if stop == "running" else points[-1], RATED_WATTS)
+    energy_wh, flags = delivered_energy(points[0], points[1:-1], None if stop == "running" else points[-1], RATED_WATTS)
     return energy_wh, sorted(flags)
 
 
@@ -79,7 +79,7 @@ def checked(register, watts=lambda _: None, amps=lambda _: None, hours=1):
     first, *readings, last = [
         MeterPoint(minute(n), 500_003 + register(n), watts(n), amps(n)) for n in range(0, 60 * hours + 1, 5)
     ]
-    return sorted(delivered(MeterPoint(*first[:2]), readings, MeterPoint(*last[:2]), RATED_WATTS).flags)
+    return sorted(delivered_energy(MeterPoint(*first[:2]), readings, MeterPoint(*last[:2]), RATED_WATTS).flags)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_a_car_whose_power_changes_each_quarter_of_an_hour_is_never_flagged(powe
         MeterPoint(minute(n), (500_000 + sum(watts[:n]) / 60) // step_wh * step_wh, watts[n], watts[n] / 690)
         for n in range(0, len(watts), 5)
     ]
-    assert not delivered(first, readings, last, RATED_WATTS).flags
+    assert not delivered_energy(first, readings, last, RATED_WATTS).flags
 
 
 QUARTERS = [(15, 1750), (30, 1750), (45, 1750), (60, 1750)]
@@ -145,8 +145,8 @@ BY_CLOCK = [(n - 15, wh, "Sample.Clock") for n, wh in QUARTERS]  # stamped with 
     ],
 )
 def test_intervals_stand_in_for_a_register_and_are_checked_against_one(ends, intervals, energy_wh, flags):
-    by_interval = [Interval(minute(n), *rest) for n, *rest in intervals]
-    found = delivered(MeterPoint(NOON, ends[0]), [], MeterPoint(minute(60), ends[1]), RATED_WATTS, by_interval)
+    by_interval = [IntervalEnergy(minute(n), *rest) for n, *rest in intervals]
+    found = delivered_energy(MeterPoint(NOON, ends[0]), [], MeterPoint(minute(60), ends[1]), RATED_WATTS, by_interval)
     assert (found.energy_wh, sorted(found.flags)) == (energy_wh, flags)
 
 

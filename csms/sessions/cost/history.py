@@ -4,7 +4,7 @@ import itertools
 
 from csms.db.pool import Db, Row
 from csms.sessions import charging_states
-from csms.sessions.cost.periods import Circumstances, Stretch, UsageSample, stretches
+from csms.sessions.cost.periods import ChargingContext, Segment, UsageSample, split_at_readings
 from csms.sessions.energy import intervals
 from csms.sessions.energy.readings import RATED_WATTS_SQL, so_far
 from csms.tariffs.pricing.usage import WH, micros
@@ -18,7 +18,7 @@ _USABLE = """s.corrected_wh is null and (s.start_ahead_seconds = 0 or not exists
                  where r.at between lower(span) and upper(span) + interval '2 minutes'))"""
 
 
-async def load_courses(db: Db, session_ids: list[int]) -> dict[int, Row]:
+async def load_histories(db: Db, session_ids: list[int]) -> dict[int, Row]:
     """By id: the readings, statuses, pauses and hourly prices of each."""
     if not session_ids:
         return {}
@@ -50,13 +50,13 @@ async def load_courses(db: Db, session_ids: list[int]) -> dict[int, Row]:
     return {row["id"]: row for row in rows}
 
 
-def read_course(session: Row, course: Row) -> tuple[list[Stretch], Circumstances]:
+def read_history(session: Row, course: Row) -> tuple[list[Segment], ChargingContext]:
     """What the car did from each reading to the next, and what else was known."""
     samples = _samples(session, course)
     known = _circumstances(session, course, samples)
     span = micros(session["started_at"]), micros(course["last_at"])
     first = None if session["meter_start_wh"] is None else int(session["meter_start_wh"] * WH)
-    return stretches(span, int(so_far(session).energy_wh * WH), first, samples, known), known
+    return split_at_readings(span, int(so_far(session).energy_wh * WH), first, samples, known), known
 
 
 def _samples(session: Row, course: Row) -> list[UsageSample]:
@@ -67,16 +67,18 @@ def _samples(session: Row, course: Row) -> list[UsageSample]:
     ]
     if any(sample.energy for sample in samples):
         return samples
-    series = intervals.series(session["started_at"], intervals.intervals_in(course["intervals"]))
+    series = intervals.series(session["started_at"], intervals.parse_intervals(course["intervals"]))
     sums = itertools.accumulate(each.wh for each in series)
     return [UsageSample(micros(each.at), round(wh * WH)) for each, wh in zip(series, sums, strict=True)] or samples
 
 
-def _circumstances(session: Row, course: Row, samples: list[UsageSample]) -> Circumstances:
+def _circumstances(session: Row, course: Row, samples: list[UsageSample]) -> ChargingContext:
     span = micros(session["started_at"]), micros(course["last_at"])
     read_at = [sample.at for sample in samples]
-    reported = charging_states.spans(course["states"], span, read_at, course["stop_reason"], course["shift_seconds"])
-    return Circumstances(
+    reported = charging_states.state_spans(
+        course["states"], span, read_at, course["stop_reason"], course["shift_seconds"]
+    )
+    return ChargingContext(
         pauses=[(micros(began), micros(ended) if ended else span[1]) for began, ended in course["pauses"]],
         withheld=reported.withheld,
         idle=reported.idle if session["corrected_wh"] is None else (),
