@@ -1,6 +1,6 @@
-"""What a charger said of itself during a charging session: that it gave no current, or that the car asked for none.
+"""Keeps the statuses that the idle fee depends on: that the charger gave no current, or that the car asked for none.
 
-The reports are kept on the charging session as they arrive, and put in the order of their timestamps for pricing.
+The reports are stored on the charging session as they arrive, and put in the order of their timestamps for pricing.
 An ordinary report is not kept unless it ends one of the other states or comes late.
 """
 
@@ -14,25 +14,28 @@ from csms.db.pool import Db
 from csms.events.log import Event, Kind, append
 from csms.tariffs.pricing.usage import SECOND
 
-Span = tuple[int, int]  # in the units of `tariffs.usage`
+Span = tuple[int, int]  # from and until, in microseconds since 1970
 
 _MAX_REPORTS, _KEPT_ON_EVSE = 1000, 20
-_MOMENT_SECONDS = 120  # a status may come so long before the start or the boot that it belongs to
+_MARGIN_SECONDS = 120  # a status may come so long before the start or the boot that it belongs to
 _BOOT_AFTER_STOP = 600 * SECOND  # a charger may write the stop as it comes back on, and connect later
 _STOPPED_BY_POWER_CUT = ("PowerLoss", "Reboot")
 
 
 class State(StrEnum):
-    WITHHELD = "withheld"  # the charger gives no current, whatever the car wants
-    IDLE = "idle"  # the car asks for nothing
+    """What a status means for the idle fee."""
+
+    WITHHELD = "withheld"  # the charger gives no current, whatever the car wants: SuspendedEVSE, Faulted, ...
+    IDLE = "idle"  # the car asks for nothing: SuspendedEV
     OTHER = "other"
 
 
-# A report holds until the next from the same source.
 Source = Literal["charger", "evse", "connector", "transaction", "boot"]
 
 
 class StateReport(TypedDict):
+    """One status, as it is stored in `sessions.states`. It holds until the next from the same source."""
+
     at: float  # seconds since 1970
     source: Source
     state: str
@@ -40,19 +43,22 @@ class StateReport(TypedDict):
 
 
 class StateSpans(NamedTuple):
+    """The times in which each state held, in order."""
+
     withheld: list[Span]
     idle: list[Span]
     off: list[Span]  # the charger may have been switched off
 
 
 def make_report(at: datetime, source: Source, state: State, *, by_our_clock: bool = False) -> StateReport:
+    """Return a status in the form in which it is stored."""
     return StateReport(at=at.timestamp(), source=source, state=state, by_our_clock=by_our_clock)
 
 
 # For the charging session `own` as it is put on the EVSE $2: its reports, with those that came before its start did.
 WITH_EARLY_REPORTS_SQL = f"""own.states || coalesce((
     select jsonb_path_query_array(recent_states, '$[*] ? (@.at >= $since)', jsonb_build_object(
-               'since', extract(epoch from own.started_at) - {_MOMENT_SECONDS}))
+               'since', extract(epoch from own.started_at) - {_MARGIN_SECONDS}))
     from evses where id = $2 and recent_states <> '[]' and own.evse_id is null), '[]')"""
 
 # The report $2 goes to the charging sessions that were running at its time. A live repeat ($3) says nothing new.
@@ -61,8 +67,8 @@ _ADD = f"""
     where {{chosen}} and jsonb_array_length(states) < {_MAX_REPORTS}
       and not ($3 and $2::jsonb ->> 'source' <> 'boot' and coalesce(states -> -1 @> ($2::jsonb - 'at'), false))
       and ($2::jsonb ->> 'at')::float8 + clock_shift_seconds
-          between extract(epoch from started_at) - {_MOMENT_SECONDS}
-          and case when closing is null then 'infinity' else extract(epoch from ended_at) - {_MOMENT_SECONDS} end
+          between extract(epoch from started_at) - {_MARGIN_SECONDS}
+          and case when closing is null then 'infinity' else extract(epoch from ended_at) - {_MARGIN_SECONDS} end
     returning id, site_id, charger_id, case when closing is not null and states @? '$[*] ? (@.state != "other")'
                                             then ended_at end as ended_at"""
 _ADD_TO_SESSION = _ADD.format(chosen="s.id = $1")
@@ -81,13 +87,16 @@ _ADD_TO_EVSES = f"""
 )
 
 
-async def record_for_evse(db: Db, charger_id: int, evse_number: int, new: StateReport, *, is_live: bool) -> bool:
-    """EVSE 0 is the whole charger. Say whether a charging session that has ended must be priced again."""
+async def record(db: Db, charger_id: int, evse_number: int, new: StateReport, *, is_live: bool) -> bool:
+    """Store a report on the charging sessions of an EVSE, or for EVSE 0 on those of the whole charger.
+
+    Return whether one of them has ended, and so must be priced again.
+    """
     return await _add(db, _ADD_TO_EVSES, charger_id, new, is_live, evse_number)
 
 
 async def record_for_session(db: Db, session_id: int, new: StateReport) -> bool:
-    """As `record`."""
+    """Store a report on one charging session. Return whether that has ended, and so must be priced again."""
     return await _add(db, _ADD_TO_SESSION, session_id, new, False)
 
 
@@ -99,7 +108,7 @@ async def _add(db: Db, statement: str, *values: object) -> bool:
 
 
 def transaction_state(reports: Sequence[StateReport]) -> State:
-    """The latest that came with the transaction's own messages."""
+    """Return the latest state that came with the transaction's own messages."""
     own = [each for each in reports if each["source"] == "transaction"]
     return State(max(reversed(own), key=lambda each: each["at"])["state"]) if own else State.OTHER
 
@@ -107,23 +116,24 @@ def transaction_state(reports: Sequence[StateReport]) -> State:
 def state_spans(
     reports: Sequence[StateReport], span: Span, read_at: Sequence[int], stop_reason: str | None, shift_seconds: int
 ) -> StateSpans:
-    """When each state held, by our clock. `read_at` are the times of the readings."""
+    """Return when each state held during a charging session, by our clock. `read_at` are the times of its readings."""
     start, end = span
     times = [round((each["at"] + (0 if each["by_our_clock"] else shift_seconds)) * SECOND) for each in reports]
-    boots = [(times[place], place) for place, each in enumerate(reports) if each["source"] == "boot"]
+    boots = [(times[index], index) for index, each in enumerate(reports) if each["source"] == "boot"]
     found: dict[str, list[Span]] = {state: [] for state in State}
     next_at: dict[Source, int] = {}
-    for at, place in sorted(((at, place) for place, at in enumerate(times)), reverse=True):
-        source = reports[place]["source"]
+    for at, index in sorted(((at, index) for index, at in enumerate(times)), reverse=True):
+        source = reports[index]["source"]
         # After a boot, a charger reports its statuses anew.
-        booted = [when for when, later in boots if later > place and when >= at and source != "transaction"]
-        found[reports[place]["state"]].append((at, min([next_at.get(source, max(at, end)), *booted])))
+        booted = [when for when, later in boots if later > index and when >= at and source != "transaction"]
+        found[reports[index]["state"]].append((at, min([next_at.get(source, max(at, end)), *booted])))
         next_at[source] = at
     if len(reports) >= _MAX_REPORTS:  # the rest was not kept, and what is in doubt is never idling
         found[State.WITHHELD].append((max(times), end))
 
+    # The charger may have been off from when it was last heard until each boot.
     back_on = [at for at, _ in boots if at <= end + _BOOT_AFTER_STOP]
     back_on += [end] if stop_reason in _STOPPED_BY_POWER_CUT else []
     heard = sorted([start, *read_at, *times]) if back_on else []
-    off = [(heard[max(0, bisect_left(heard, at - _MOMENT_SECONDS * SECOND) - 1)], at) for at in back_on]
+    off = [(heard[max(0, bisect_left(heard, at - _MARGIN_SECONDS * SECOND) - 1)], at) for at in back_on]
     return StateSpans(sorted(found[State.WITHHELD]), sorted(found[State.IDLE]), sorted(off))

@@ -1,4 +1,4 @@
-"""What chargers report of a transaction, in no particular version."""
+"""What chargers report of a transaction's start and stop, in the same form for every OCPP version."""
 
 import hashlib
 from datetime import datetime
@@ -8,7 +8,7 @@ from csms.sessions.clocks import Lateness
 
 
 class Stamp(NamedTuple):
-    """A charger's timestamp, and what we make of it."""
+    """A charger's timestamp: the time that we take it for, and its text as it was sent."""
 
     at: datetime
     text: str
@@ -17,6 +17,8 @@ class Stamp(NamedTuple):
 
 
 class Start(NamedTuple):
+    """The start of a transaction: OCPP's `StartTransaction`, or a `TransactionEvent` of the type `Started`."""
+
     transaction_id: str | None  # None where the version leaves it to us
     evse_number: int | None
     stamp: Stamp
@@ -24,10 +26,13 @@ class Start(NamedTuple):
     token: str | None
 
     def digest(self) -> str:
+        """Return a hash by which a repeat of this start is recognised."""
         return _digest("start", self.transaction_id, self.evse_number, self.stamp.text, self.meter_wh, self.token)
 
 
 class Stop(NamedTuple):
+    """The end of a transaction: OCPP's `StopTransaction`, or a `TransactionEvent` of the type `Ended`."""
+
     transaction_id: str
     evse_number: int | None
     stamp: Stamp
@@ -38,9 +43,10 @@ class Stop(NamedTuple):
     lateness: Lateness | None = None  # of its connection's timestamps
 
     def digest(self) -> str:
+        """Return a hash by which a repeat of this stop is recognised."""
         return _digest("stop", self.transaction_id, self.stamp.text, self.meter_wh)
 
 
 def _digest(*content: object) -> str:
-    """A repeat may carry a new message id, so it is recognised by what the charger wrote."""
+    """Return a hash of what the charger wrote. A repeat may carry a new message id, so that cannot be used."""
     return hashlib.sha256(repr(content).encode()).hexdigest()[:32]

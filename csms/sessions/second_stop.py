@@ -1,4 +1,4 @@
-"""A stop for a charging session that has had one, with another reading."""
+"""Handles a second stop for a charging session, with another meter reading than the first."""
 
 from datetime import timedelta
 
@@ -12,7 +12,7 @@ from csms.sessions.messages import Stop
 
 
 async def record_second_stop(db: Connection, session_id: int, stop: Stop) -> None:
-    """The higher reading counts, once a person has approved it."""
+    """Keep the higher of the two readings, and flag the charging session so that a person approves it."""
     (s,) = await db.fetch(
         """select s.*, following.meter_start_wh as next_start_wh, following.started_at as next_started_at
            from sessions s left join lateral (
@@ -33,17 +33,13 @@ async def record_second_stop(db: Connection, session_id: int, stop: Stop) -> Non
     if not is_higher and (s["lower_stop_wh"] is not None or second_wh <= (start_wh or 0)):
         return  # the first stop again, or a placeholder
     stopped_at = stop.stamp.at + timedelta(seconds=s["clock_shift_seconds"])
-    await db.execute(
-        """update sessions set meter_stop_wh = greatest(meter_stop_wh, $2::float8::numeric),
-               lower_stop_wh = case when meter_stop_wh is not null
-                                    then least(lower_stop_wh, meter_stop_wh, $2::float8::numeric) end,
-               ended_at = greatest(ended_at, $3), approved_flags = array_remove(approved_flags, $4),
-               flags = flags || case when meter_stop_wh is not null or review is not null then array[$4] end
-           where id = $1""",
-        session_id,
-        second_wh,
-        min(stopped_at, s["next_started_at"] or stopped_at) if is_higher else None,
-        Flag.SECOND_STOP,
-    )
+    ended_at = min(stopped_at, s["next_started_at"] or stopped_at) if is_higher else None
+    query = """update sessions set meter_stop_wh = greatest(meter_stop_wh, $2::float8::numeric),
+                   lower_stop_wh = case when meter_stop_wh is not null
+                                        then least(lower_stop_wh, meter_stop_wh, $2::float8::numeric) end,
+                   ended_at = greatest(ended_at, $3), approved_flags = array_remove(approved_flags, $4),
+                   flags = flags || case when meter_stop_wh is not null or review is not null then array[$4] end
+               where id = $1"""
+    await db.execute(query, session_id, second_wh, ended_at, Flag.SECOND_STOP)
     await finalize(db, session_id)
     await register_gaps.check_around(db, session_id)

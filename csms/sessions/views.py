@@ -1,4 +1,4 @@
-"""Charging sessions as people and scripts see them."""
+"""Charging sessions as the API, the commands and the pages show them."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -18,32 +18,37 @@ from csms.tariffs.pricing.calculation import Unpriced
 
 
 class SessionView(Output):
+    """A charging session: one car's charge at one connector, from its start to its stop."""
+
     id: int
     site: str | None
     charger: str
     connector: int | None
-    token: str | None = Field(description="For a Service token, the id inside it. Masked unless you may list cards.")
+    token: str | None = Field(description="The token, or a Service token's id. Masked unless you may list cards.")
     driver: str | None
-    provider: str | None = Field(description="A guest's home provider.")
-    priority: str | None = Field(description="The level now; once it has ended, the level at its start.")
+    provider: str | None = Field(description="The home provider, if the driver is a guest.")
+    priority: str | None = Field(description="The priority level now, or after the end the level at the start.")
     state: Literal["active", "ended"]
     started_at: datetime
     ended_at: datetime | None
     energy_wh: Number
-    cost: Money | None = Field(description="With VAT; null without a tariff.")
+    cost: Money | None = Field(description="The cost with VAT. It is null if there is no tariff.")
     currency: str | None
     flags: list[str] = Field(description="What a person should review. A flagged charging session is not billed.")
     review: Literal["approved", "corrected", "void"] | None
-    bill: int | None = Field(description="Its bill, once it has one.")
+    bill: int | None = Field(description="The id of its bill, once it has one.")
     signed_values: list[str] = Field(
-        description="The meter's signed readings, unchanged, once it has ended. *** if it may name a hidden token."
+        description="The meter's signed readings, unchanged, after the end. One that may name a hidden token is ***."
     )
 
 
 async def session_views(
     db: Db, condition: str, *values: object, limit: int | None = None, priced: bool = True
 ) -> list[SessionView]:
-    """The charging sessions `s` that meet an SQL condition, newest first. Pricing unbilled ones is most of the work."""
+    """Return the charging sessions `s` that meet an SQL condition, newest first.
+
+    Pricing those that have no bill is most of the work. Without `priced` it is left out.
+    """
     rows = await db.fetch(
         f"""select {COST_SQL}, site.name as site, c.ocpp_id as charger, e.number as connector, s.userid as token,
                    d.name as driver, p.provider_id as provider, s.signed_values, s.review, b.gross as cost, b.currency,
@@ -62,10 +67,13 @@ async def session_views(
     return [_view(row, unbilled.get(row["id"])) for row in rows]
 
 
-async def search_sessions(ctx: Context, chosen: KeysetQuery, names: Mapping[str, str]) -> None:
-    """Search by those names, and by a token's beginning. That must not confirm what is hidden, digit by digit."""
+async def search_sessions(ctx: Context, query: KeysetQuery, names: Mapping[str, str]) -> None:
+    """Add the user's search to a query: by those names, and by the beginning of a token.
+
+    Tokens and PINs that are hidden from the user are not searched, or they could be guessed digit by digit.
+    """
     token = "s.userid" if may_see_cards(ctx.principal) else None
-    await chosen.searching_names(ctx.db, names, beginning_of=token, provided="without_pin(s.userid) = s.userid")
+    await query.searching_names(ctx.db, names, beginning_of=token, provided="without_pin(s.userid) = s.userid")
 
 
 def _view(row: Row, priced: Priced | Unpriced | None) -> SessionView:

@@ -1,4 +1,4 @@
-"""A tariff and a charging session as JSON files."""
+"""Reads a tariff, or a charging session to price, from a JSON file."""
 
 import json
 from decimal import Decimal
@@ -8,21 +8,21 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from csms.common.errors import BadFile
+from csms.common.errors import BadFile, BadValue
 from csms.common.values import Instant, load_object
 from csms.operations.fields import Zone, as_invalid
 from csms.operations.upload import Upload
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Usage, micros
 
-Model = TypeVar("Model", bound=BaseModel)
+_Model = TypeVar("_Model", bound=BaseModel)
 
 MAX_TARIFF_BYTES = 16 * 1024  # every bill to a peer carries its tariff
 _MAX_SECONDS = 3 * 366 * 86_400
 _Size = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=20)]
 
 
-class _Period(BaseModel):
+class _PeriodInFile(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     type: Activity
@@ -38,39 +38,42 @@ class _Period(BaseModel):
         return ChargingPeriod(self.type, int(self.duration_s * SECOND), Fraction(self.kwh) * KWH, kw, amps)
 
 
-class _Session(BaseModel):
+class _SessionInFile(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     time_zone: Zone
     start: Instant
-    periods: list[_Period] = Field(min_length=1, max_length=100_000)
+    periods: list[_PeriodInFile] = Field(min_length=1, max_length=100_000)
     priority: str | None = None
 
     @model_validator(mode="after")
-    def _ends_in_time(self) -> Self:
+    def _check_length(self) -> Self:
         if sum(period.duration_s for period in self.periods) > _MAX_SECONDS:
-            raise ValueError("it lasts more than three years")
+            raise BadValue("session-file-too-long")
         return self
 
 
 def read_tariff(file: Upload) -> Tariff:
+    """Return the OCPI tariff in a file, or raise `BadFile`."""
     tariff = _read(file, Tariff)
     if len(json.dumps(tariff.as_json())) > MAX_TARIFF_BYTES:
-        raise BadFile(f"{file.name} holds over {MAX_TARIFF_BYTES >> 10} KiB")
+        raise BadFile("tariff-file-too-large", file=file.name, kib=MAX_TARIFF_BYTES >> 10)
     return tariff
 
 
 def read_usage(file: Upload) -> Usage:
-    session = _read(file, _Session)
+    """Return the usage that a file describes for `csms tariff price`, or raise `BadFile`."""
+    session = _read(file, _SessionInFile)
     periods = [period.as_period() for period in session.periods]
     return Usage(micros(session.start), ZoneInfo(session.time_zone), periods, session.priority)
 
 
-def _read(file: Upload, model: type[Model]) -> Model:
+def _read(file: Upload, model: type[_Model]) -> _Model:
     try:
         return model.model_validate_json(json.dumps(load_object(file.text().encode())))
     except ValidationError as error:
         fault = as_invalid(error)
-        raise BadFile(": ".join(filter(None, [file.name, fault.field, str(fault)]))) from None
+        code = "tariff-file-field-fault" if fault.field else "tariff-file-fault"
+        raise BadFile(code, file=file.name, name=fault.field, reason=fault) from None
     except ValueError as error:
-        raise BadFile(f"{file.name} is not valid JSON: {error}") from None
+        raise BadFile("tariff-file-not-json", file=file.name, reason=error) from None

@@ -1,4 +1,7 @@
-"""Days, months and moments as people type them. The books have a time zone, so they are placed in it late."""
+"""Field types for days, months and times as people type them.
+
+A time stays text until the command that uses it knows the time zone of the accounts.
+"""
 
 import re
 from datetime import UTC, date, datetime, timedelta, tzinfo
@@ -6,43 +9,46 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
+from csms.common.errors import BadValue
 from csms.tabular import times
 
 _YEARS = range(1970, 2200)
 
 
 def read_time(text: str) -> datetime:
-    """Without a zone, unless the text has one. Raises ValueError."""
+    """Return the time in a text, without a zone unless the text has one. Raises ValueError."""
     if (at := times.read_time(text).at).year not in _YEARS:
-        raise ValueError("the year is out of range")
+        raise BadValue("year-out-of-range")
     return at
 
 
 def placed(text: str, zone: tzinfo) -> datetime:
-    """A day alone is its first moment."""
+    """Return a typed time in UTC, taking it to be in `zone` unless it names its own. A day alone is its midnight."""
     at = read_time(text)
     return (at if at.tzinfo else at.replace(tzinfo=zone)).astimezone(UTC)
 
 
 def first_day(month: str) -> date:
+    """Return the first day of a month that is written as 2026-11."""
     return date.fromisoformat(f"{month}-01")
 
 
 def month_after(month: date) -> date:
+    """Return the first day of the next month."""
     return (month.replace(day=1) + timedelta(days=31)).replace(day=1)
 
 
-def _readable(text: str) -> str:
+def _check_time(text: str) -> str:
     read_time(text)
     return text
 
 
-def _month(text: str) -> str:
+def _check_month(text: str) -> str:
     if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text, re.ASCII) or int(text[:4]) not in _YEARS:
-        raise ValueError("write it as 2026-11")
+        raise BadValue("month-not-readable")
     return text
 
 
-Moment = Annotated[str, StringConstraints(max_length=50), AfterValidator(_readable)]
+Moment = Annotated[str, StringConstraints(max_length=50), AfterValidator(_check_time)]
 Day = Annotated[date, BeforeValidator(lambda text: read_time(str(text)).date())]
-Month = Annotated[str, AfterValidator(_month), Field(json_schema_extra={"pattern": "^[0-9]{4}-(0[1-9]|1[0-2])$"})]
+Month = Annotated[str, AfterValidator(_check_month), Field(json_schema_extra={"pattern": "^[0-9]{4}-(0[1-9]|1[0-2])$"})]

@@ -1,20 +1,13 @@
-"""OCPI 2.2.1's Tariff object, with three additions of ours. Whatever else would change a price is refused by name."""
+"""OCPI 2.2.1's Tariff object, with three additions of ours. Any other field that would change a price is refused."""
 
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    PlainSerializer,
-    StringConstraints,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, StringConstraints, model_validator
 
+from csms.common.errors import BadValue
 from csms.common.values import Currency
 
 Dimension = Literal["ENERGY", "FLAT", "PARKING_TIME", "TIME"]
@@ -32,18 +25,22 @@ _TimeOfDay = Annotated[str, StringConstraints(pattern=r"^([01][0-9]|2[0-3]):[0-5
 _Instant = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
 
 
-class _Object(BaseModel):
+class _OcpiObject(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class PriceComponent(_Object):
+class PriceComponent(_OcpiObject):
+    """The price of one dimension without VAT: for a kWh, for an hour, or once."""
+
     type: Dimension
     price: UnitPrice
     vat: VatPercent | None = None
     step_size: int = Field(ge=0, le=1_000_000)
 
 
-class TariffRestrictions(_Object):
+class TariffRestrictions(_OcpiObject):
+    """The conditions under which an element applies. All that are given must hold."""
+
     start_time: _TimeOfDay | None = None
     end_time: _TimeOfDay | None = None
     start_date: date | None = None
@@ -58,35 +55,41 @@ class TariffRestrictions(_Object):
     min_duration: _Seconds | None = None
     max_duration: _Seconds | None = None
     reservation: Literal["RESERVATION", "RESERVATION_EXPIRES"] | None = None
-    # Ours. OCPI's durations run from the start, so it cannot give a grace time after the car is full.
+    # Not in OCPI. Its durations run from the start, so it cannot give a grace time after the car is full.
     min_idle_duration: _Seconds | None = None
 
     @property
     def minutes(self) -> tuple[int, int]:
-        """Of the day. The end is not after the start, if it is on the next day."""
+        """The start and the end as minutes of the day. An end that is not after the start is on the next day."""
         start, end = (int(text[:2]) * 60 + int(text[3:]) if text else 0 for text in (self.start_time, self.end_time))
         return start, end
 
 
-class TariffElement(_Object):
+class TariffElement(_OcpiObject):
+    """Prices, and when they apply. For each dimension, the first element that applies counts."""
+
     price_components: list[PriceComponent] = Field(min_length=1)
     restrictions: TariffRestrictions | None = None
 
 
-class Price(_Object):
+class Price(_OcpiObject):
+    """An amount without VAT, and perhaps with it."""
+
     excl_vat: UnitPrice
     incl_vat: UnitPrice | None = None
 
 
-class Surcharge(_Object):
-    """On each kWh of a charging session that began with paid priority."""
+class Surcharge(_OcpiObject):
+    """An extra price for each kWh of a charging session that began with paid priority."""
 
     level: Annotated[str, StringConstraints(pattern=r"^6\.[1-9]$")] | None = None  # None: any
     price: UnitPrice
     vat: VatPercent | None = None
 
 
-class Tariff(_Object):
+class Tariff(_OcpiObject):
+    """The prices of charging, in one currency."""
+
     model_config = ConfigDict(extra="allow")  # its name, its texts and its energy mix are only passed on
 
     currency: Currency
@@ -95,37 +98,39 @@ class Tariff(_Object):
     max_price: Price | None = None
     start_date_time: _Instant | None = None
     end_date_time: _Instant | None = None
-    # Ours.
+    # These two are not in OCPI.
     priority_surcharges: list[Surcharge] | None = None
     hourly_prices: Literal[True] | None = None  # they are added to the price of ENERGY
 
     @model_validator(mode="after")
-    def _makes_sense(self) -> Self:
+    def _check_prices(self) -> Self:
         if (self.model_extra or {}).get("tax_included") == "YES":
-            raise ValueError("tax_included cannot be priced; give prices without VAT, as in OCPI 2.2.1")
+            raise BadValue("tariff-tax-included")
         if self.min_price and self.max_price and self.min_price.excl_vat > self.max_price.excl_vat:
-            raise ValueError("the least price is above the most")
+            raise BadValue("tariff-min-above-max")
         if any(p and p.incl_vat is not None and p.incl_vat < p.excl_vat for p in (self.min_price, self.max_price)):
-            raise ValueError("a price's incl_vat is below its excl_vat")
+            raise BadValue("tariff-gross-below-net")
         return self
 
     @cached_property
     def restrictions(self) -> list[TariffRestrictions]:
+        """The restrictions of all its elements."""
         return [element.restrictions for element in self.elements if element.restrictions]
 
     @cached_property
     def components(self) -> list[PriceComponent]:
+        """The price components of all its elements."""
         return [component for element in self.elements for component in element.price_components]
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether the energy alone settles the price, whenever and however it was drawn."""
+        """Whether the energy alone decides the price, whenever and however it was drawn."""
         timeless = all(component.type in ("ENERGY", "FLAT") for component in self.components)
         return timeless and not self.restrictions and not self.hourly_prices
 
     @property
     def states_vat(self) -> bool:
-        """Whether anybody has said what the VAT is, be it 0."""
+        """Whether it gives a rate of VAT, even if that is 0."""
         return any(component.vat is not None for component in self.components)
 
     @property
@@ -135,6 +140,8 @@ class Tariff(_Object):
         return next((component for component in free if component.type == "ENERGY"), None)
 
     def without_vat(self) -> "Tariff":
+        """Return a copy with no VAT, as for a peer under reverse charge."""
+
         def strip(value: Any) -> Any:
             if isinstance(value, dict):
                 return {name: strip(inner) for name, inner in value.items() if name not in ("vat", "incl_vat")}
@@ -143,4 +150,5 @@ class Tariff(_Object):
         return Tariff.model_validate(strip(self.as_json()))
 
     def as_json(self) -> dict[str, Any]:
+        """Return it in OCPI's JSON form, as it is stored and sent."""
         return self.model_dump(mode="json", exclude_none=True)

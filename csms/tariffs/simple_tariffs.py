@@ -1,11 +1,12 @@
-"""The common tariffs, which need flags and no JSON."""
+"""Builds the common kinds of tariff from a command's flags, so that nobody has to write OCPI's JSON."""
 
 from decimal import Decimal
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError
 
-from csms.common.errors import Invalid
+from csms.common.errors import BadValue, Invalid
+from csms.common.messages import Message
 from csms.common.money import current_currency
 from csms.common.values import Currency
 from csms.common.weekly import Window
@@ -15,14 +16,15 @@ from csms.tariffs.ocpi import DAYS, Surcharge, Tariff, UnitPrice, VatPercent
 from csms.tariffs.plausibility import implausible_price, plausible_vat
 
 CurrencyCode = Annotated[Currency, BeforeValidator(lambda code: str(code).upper())]
+_KnownCurrency = Annotated[CurrencyCode, AfterValidator(current_currency)]
 TypedPrice = Annotated[UnitPrice, DecimalComma]
 TypedVat = Annotated[
     VatPercent, DecimalComma, BeforeValidator(lambda vat: str(vat).rstrip("% ")), AfterValidator(plausible_vat)
 ]
 
-_USUAL_NIGHT = ["22:00-06:00"]
+_DEFAULT_NIGHT = ["22:00-06:00"]
 _DAY_MINUTES = 24 * 60
-_KINDS = {
+_DIMENSIONS = {
     "per_kwh": "ENERGY",
     "night_per_kwh": "ENERGY",
     "per_hour": "TIME",
@@ -32,7 +34,7 @@ _KINDS = {
 }
 
 
-def _readable_window(text: str) -> str:
+def _check_window(text: str) -> str:
     Window.parse(text)
     return text
 
@@ -42,49 +44,70 @@ def _surcharge(text: str, vat: Decimal | None = None) -> Surcharge:
     try:
         return Surcharge(level=level.strip() or None, price=TypeAdapter(TypedPrice).validate_python(amount), vat=vat)
     except ValidationError:
-        raise ValueError("give a price, or a paid level and a price, as in 6.1=0.10") from None
+        raise BadValue("tariff-bad-surcharge") from None
 
 
-def _readable_surcharge(text: str) -> str:
+def _check_surcharge(text: str) -> str:
     _surcharge(text)
     return text
 
 
 class SimpleTariff(Input):
-    currency: Annotated[CurrencyCode, AfterValidator(current_currency)] | None = Field(
-        None, description="An ISO 4217 code, such as EUR."
+    """The prices of a tariff, one by one. Every price is without VAT."""
+
+    currency: _KnownCurrency | None = Field(None, description="The currency, as an ISO 4217 code such as EUR.")
+    per_kwh: TypedPrice | None = Field(None, description="The price of a kWh. Give every price without VAT.")
+    vat: TypedVat | None = Field(
+        None, description="The VAT in percent, or 0 for none. By default it is the rate from csms provider set."
     )
-    per_kwh: TypedPrice | None = Field(None, description="The price of a kWh. Every price is without VAT.")
-    vat: TypedVat | None = Field(None, description="VAT in percent; 0 for none. By default that of csms provider set.")
     night_per_kwh: TypedPrice | None = Field(None, description="The price of a kWh at night.")
-    night: list[Annotated[Text, AfterValidator(_readable_window)]] | None = Field(
-        None, max_length=20, description="When that applies: 22-06 by default, or such as sat,sun. May be repeated."
+    night: list[Annotated[Text, AfterValidator(_check_window)]] | None = Field(
+        None,
+        max_length=20,
+        description="When the night price applies, such as 23-07 or sat,sun. By default 22-06. May be repeated.",
     )
-    hourly: bool | None = Field(None, description="Add each hour's price, from csms tariff import, to that of a kWh.")
-    start_fee: TypedPrice | None = Field(None, description="For each charging session.")
-    per_hour: TypedPrice | None = Field(None, description="For each hour of charging.")
-    idle_per_hour: TypedPrice | None = Field(None, description="For each hour plugged in and not charging.")
-    idle_after_minutes: int | None = Field(None, ge=0, le=100_000, description="How long idling is free.")
+    hourly: bool | None = Field(None, description="Add the hourly prices from csms tariff import to the kWh price.")
+    start_fee: TypedPrice | None = Field(None, description="A fee that is paid once for each charging session.")
+    per_hour: TypedPrice | None = Field(None, description="The price of each hour in which the car charges.")
+    idle_per_hour: TypedPrice | None = Field(
+        None, description="The price of each hour in which the car is plugged in and does not charge."
+    )
+    idle_after_minutes: int | None = Field(
+        None, ge=0, le=100_000, description="For how many minutes a car may stand idle before it pays for that."
+    )
     min_price: TypedPrice | None = Field(None, description="The least that a charging session costs.")
     max_price: TypedPrice | None = Field(None, description="The most that a charging session costs.")
-    priority_per_kwh: list[Annotated[Text, AfterValidator(_readable_surcharge)]] | None = Field(
-        None, max_length=10, description="A surcharge for paid priority: 0.05, or 6.1=0.10. May be repeated."
+    priority_per_kwh: list[Annotated[Text, AfterValidator(_check_surcharge)]] | None = Field(
+        None,
+        max_length=10,
+        description="The extra price of a kWh with paid priority: 0.05, or 6.1=0.10 for one level. May be repeated.",
     )
 
 
 def tariff_from(flags: dict[str, Any], about: dict[str, str]) -> Tariff:
-    """The OCPI tariff for the fields of `SimpleTariff`. A fee of 0 is left out."""
+    """Return the OCPI tariff for the fields of a `SimpleTariff`, or raise `Invalid`. A fee of 0 is left out.
+
+    `about` has OCPI's fields that change no price, such as `id`.
+    """
     try:
-        terms = SimpleTariff.model_validate(flags)
-    except ValidationError as error:  # in what an earlier version has kept
+        terms = SimpleTariff.model_validate(flags)  # also checks what an earlier version has stored
+        _check_terms(terms)
+        surcharges = [_surcharge(text, terms.vat) for text in terms.priority_per_kwh or ()]
+        fields = {
+            "currency": terms.currency,
+            "elements": _elements(terms),
+            "min_price": {"excl_vat": terms.min_price} if terms.min_price else None,
+            "max_price": {"excl_vat": terms.max_price} if terms.max_price else None,
+            "priority_surcharges": surcharges if any(each.price for each in surcharges) else None,
+            "hourly_prices": terms.hourly or None,
+        }
+        return Tariff.model_validate(about | fields)
+    except ValidationError as error:
         raise as_invalid(error) from None
-    if terms.currency is None or (terms.per_kwh is None and not terms.hourly):
-        raise Invalid("is required, unless a file is given", field="per_kwh" if terms.currency else "currency")
-    if terms.night and terms.night_per_kwh is None:
-        raise Invalid("is required with the times of the night", field="night_per_kwh")
-    if terms.idle_after_minutes and terms.idle_per_hour is None:
-        raise Invalid("is required with a grace time", field="idle_per_hour")
-    _require_plausible(terms, terms.currency)
+
+
+def _elements(terms: SimpleTariff) -> list[dict[str, Any]]:
+    """Return OCPI's elements. The night comes first, since the first price that applies counts."""
 
     def element(prices: dict[str, Decimal], restrictions: dict[str, Any] | None = None) -> dict[str, Any]:
         parts = [{"type": kind, "price": price, "vat": terms.vat, "step_size": 1} for kind, price in prices.items()]
@@ -92,38 +115,33 @@ def tariff_from(flags: dict[str, Any], about: dict[str, str]) -> Tariff:
 
     elements = []
     if terms.night_per_kwh is not None:
-        rules = [rule for text in terms.night or _USUAL_NIGHT for rule in _restrictions(Window.parse(text))]
+        rules = [rule for text in terms.night or _DEFAULT_NIGHT for rule in _restrictions(Window.parse(text))]
         elements += [element({"ENERGY": terms.night_per_kwh}, rule) for rule in rules]
     fees = {kind: fee for kind, fee in [("FLAT", terms.start_fee), ("TIME", terms.per_hour)] if fee}
     elements.append(element({"ENERGY": terms.per_kwh or Decimal(0), **fees}))
     if terms.idle_per_hour:
         grace = {"min_idle_duration": terms.idle_after_minutes * 60} if terms.idle_after_minutes else None
         elements.append(element({"PARKING_TIME": terms.idle_per_hour}, grace))
-    surcharges = [_surcharge(text, terms.vat) for text in terms.priority_per_kwh or ()]
-    fields = {
-        "currency": terms.currency,
-        "elements": elements,
-        "min_price": {"excl_vat": terms.min_price} if terms.min_price else None,
-        "max_price": {"excl_vat": terms.max_price} if terms.max_price else None,
-        "priority_surcharges": surcharges if any(each.price for each in surcharges) else None,
-        "hourly_prices": terms.hourly or None,
-    }
-    try:
-        return Tariff.model_validate(about | fields)
-    except ValidationError as error:
-        raise as_invalid(error) from None
+    return elements
 
 
-def _require_plausible(terms: SimpleTariff, currency: str) -> None:
-    prices = [(field, kind, getattr(terms, field)) for field, kind in _KINDS.items()]
+def _check_terms(terms: SimpleTariff) -> None:
+    """Raise `Invalid` if a flag is missing, or a price cannot be meant."""
+    if terms.currency is None or (terms.per_kwh is None and not terms.hourly):
+        raise Invalid("tariff-needs-flag-or-file", field="per_kwh" if terms.currency else "currency")
+    if terms.night and terms.night_per_kwh is None:
+        raise Invalid("tariff-needs-night-price", field="night_per_kwh")
+    if terms.idle_after_minutes and terms.idle_per_hour is None:
+        raise Invalid("tariff-needs-idle-price", field="idle_per_hour")
+    prices = [(field, kind, getattr(terms, field)) for field, kind in _DIMENSIONS.items()]
     prices += [("priority_per_kwh", "ENERGY", _surcharge(text).price) for text in terms.priority_per_kwh or ()]
     for field, kind, price in prices:
-        if price and (cause := implausible_price(kind, price, currency)):
-            raise Invalid(cause, field=field)
+        if price and (reason := implausible_price(kind, price, terms.currency)):
+            raise Invalid(Message.of(reason), field=field)
 
 
 def _restrictions(window: Window) -> list[dict[str, Any]]:
-    """In OCPI a weekday ends at midnight, so a night that begins on some days only is two restrictions."""
+    """Return a window as OCPI restrictions. A weekday ends at midnight there, so some nights need two."""
     days, start, end = window
     parts = [(days, start, end)]
     if len(days) < 7 and 0 < end < start:

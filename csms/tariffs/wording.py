@@ -1,56 +1,87 @@
-"""A tariff in a driver's words, with VAT included."""
+"""Puts a tariff into a driver's words, with VAT included."""
 
+from collections.abc import Iterator
 from decimal import Decimal
 
+from csms.common.messages import Message
 from csms.common.money import to_places, written
-from csms.tariffs.ocpi import Price, Tariff, TariffRestrictions
+from csms.tariffs.ocpi import DAYS, Price, Tariff, TariffRestrictions
 
-_PER = {"ENERGY": "a kWh", "FLAT": "to start", "TIME": "an hour charging", "PARKING_TIME": "an hour idle"}
+_PRICE_CODES = {
+    "ENERGY": "tariff-per-kwh",
+    "FLAT": "tariff-to-start",
+    "TIME": "tariff-per-hour-charging",
+    "PARKING_TIME": "tariff-per-hour-idle",
+}
+_DAY_CODES = "tariff-mon", "tariff-tue", "tariff-wed", "tariff-thu", "tariff-fri", "tariff-sat", "tariff-sun"
 
 
 def with_vat(net: Decimal, vat: Decimal | None, currency: str) -> Decimal:
+    """Return a price with VAT in percent added. It is not rounded."""
     return written(net * (100 + (vat or 0)) / 100, currency)
 
 
 def describe(tariff: Tariff) -> str:
-    """Such as `0.24 EUR a kWh 22:00-06:00; 0.36 EUR a kWh`. Of two prices for one thing, the first that fits counts."""
+    """Return `price_list` in English."""
+    return str(price_list(tariff))
 
-    def amount(net: Decimal, vat: Decimal | None) -> str:
-        return f"{written(to_places(with_vat(net, vat, tariff.currency), 4), tariff.currency):f} {tariff.currency}"
 
-    def limit(price: Price) -> str:
-        vat = max(component.vat or Decimal(0) for component in tariff.components)
-        return amount(price.excl_vat, vat) if price.incl_vat is None else amount(price.incl_vat, None)
+def price_list(tariff: Tariff) -> Message:
+    """Return all of a tariff's prices, such as `0.24 EUR a kWh 22:00-06:00; 0.36 EUR a kWh otherwise`.
 
-    parts, restricted = [], set()
+    Of two prices for one thing, the first that fits counts.
+    """
+    prices = [*_component_prices(tariff)]
+    for each in tariff.priority_surcharges or ():
+        code = "tariff-level-surcharge" if each.level else "tariff-surcharge"
+        prices.append(Message(code, amount=_amount(tariff, each.price, each.vat), level=each.level))
+    limits = {"tariff-at-least": tariff.min_price, "tariff-at-most": tariff.max_price}
+    prices += [Message(code, amount=_limit_amount(tariff, limit)) for code, limit in limits.items() if limit]
+    return Message("tariff-price-list", prices=prices)
+
+
+def _component_prices(tariff: Tariff) -> Iterator[Message]:
+    restricted = set()
     for element in tariff.elements:
+        conditions = _conditions(element.restrictions) if element.restrictions else []
         for component in element.price_components:
-            hourly = ["plus the hour's price"] if component.type == "ENERGY" and tariff.hourly_prices else []
-            conditions = _conditions(element.restrictions) if element.restrictions else []
+            is_hourly = component.type == "ENERGY" and tariff.hourly_prices
+            code = "tariff-per-kwh-plus-hourly" if is_hourly else _PRICE_CODES[component.type]
+            price = Message(code, amount=_amount(tariff, component.price, component.vat))
             if conditions:
                 restricted.add(component.type)
-            elif component.type in restricted:
-                conditions = ["otherwise"]
-            parts.append(" ".join([amount(component.price, component.vat), _PER[component.type], *hourly, *conditions]))
-    for each in tariff.priority_surcharges or ():
-        parts.append(f"{amount(each.price, each.vat)} more a kWh with priority {each.level or ''}".rstrip())
-    parts += [f"at least {limit(tariff.min_price)}"] if tariff.min_price else []
-    parts += [f"at most {limit(tariff.max_price)}"] if tariff.max_price else []
-    return "; ".join(parts)
+                yield Message("tariff-price-when", price=price, conditions=conditions)
+            else:
+                yield Message("tariff-price-otherwise", price=price) if component.type in restricted else price
 
 
-def _conditions(rule: TariffRestrictions) -> list[str]:
-    words = [",".join(day[:3].title() for day in rule.day_of_week)] if rule.day_of_week else []
+def _amount(tariff: Tariff, net: Decimal, vat: Decimal | None) -> Message:
+    gross = to_places(with_vat(net, vat, tariff.currency), 4)
+    return Message("tariff-amount", number=written(gross, tariff.currency), currency=tariff.currency)
+
+
+def _limit_amount(tariff: Tariff, limit: Price) -> Message:
+    vat = max(component.vat or Decimal(0) for component in tariff.components)
+    return _amount(tariff, limit.excl_vat, vat) if limit.incl_vat is None else _amount(tariff, limit.incl_vat, None)
+
+
+def _conditions(rule: TariffRestrictions) -> list[Message]:
+    days = [Message(_DAY_CODES[DAYS.index(day)]) for day in rule.day_of_week or ()]
+    found = [Message("tariff-on-days", days=days)] if days else []
     if rule.start_time or rule.end_time:
-        words.append(f"{rule.start_time or '00:00'}-{rule.end_time or '00:00'}".replace("-00:00", "-24:00"))
-    words += [f"{word} {day}" for word, day in (("from", rule.start_date), ("before", rule.end_date)) if day]
+        end = "24:00" if rule.end_time in (None, "00:00") else rule.end_time
+        found.append(Message("tariff-between-times", start=rule.start_time or "00:00", end=end))
+    dates = {"tariff-from-day": rule.start_date, "tariff-before-day": rule.end_date}
+    found += [Message(code, day=day) for code, day in dates.items() if day]
     ranges = [
         ("kWh", rule.min_kwh, rule.max_kwh, 1),
         ("kW", rule.min_power, rule.max_power, 1),
         ("A", rule.min_current, rule.max_current, 1),
         ("min", rule.min_duration, rule.max_duration, 60),
     ]
-    for unit, least, most, size in ranges:
-        words += [f"{word} {float(n) / size:g} {unit}" for word, n in (("from", least), ("under", most)) if n]
-    words += [f"after {rule.min_idle_duration / 60:g} min"] if rule.min_idle_duration else []
-    return [*words, "for a reservation"] if rule.reservation else words
+    for unit, low, high, size in ranges:
+        limits = {"tariff-from-quantity": low, "tariff-under-quantity": high}
+        found += [Message(code, number=float(limit) / size, unit=unit) for code, limit in limits.items() if limit]
+    if rule.min_idle_duration:
+        found.append(Message("tariff-after-minutes", minutes=rule.min_idle_duration / 60))
+    return [*found, Message("tariff-for-reservation")] if rule.reservation else found

@@ -22,7 +22,7 @@ QUEUE = heard((0, 6 * HOUR), (1, 5 * HOUR))
 
 
 @pytest.mark.parametrize(
-    ("arrival", "lateness", "known", "verdict"),
+    ("arrival", "lateness", "known", "estimate"),
     [
         ((1, 1, HOUR), None, 5 * HOUR, ClockEstimate()),
         ((HOUR, 0, 1), None, None, ClockEstimate()),
@@ -40,8 +40,8 @@ QUEUE = heard((0, 6 * HOUR), (1, 5 * HOUR))
         ((0, 5 * HOUR, HOUR), LIVE, None, ClockEstimate(stepped=True)),
     ],
 )
-def test_verdicts(arrival, lateness, known, verdict):
-    assert estimate_clock(Arrival(*arrival), lateness, known) == verdict
+def test_estimates(arrival, lateness, known, estimate):
+    assert estimate_clock(Arrival(*arrival), lateness, known) == estimate
 
 
 @given(st.lists(st.integers(10, 900), min_size=1, max_size=40), st.floats(0, 3), st.integers(400, 10**6))

@@ -64,9 +64,8 @@ async def priced(alpha, **terms):
 
 
 async def why(alpha, session_id, flag):
-    return explanation(
-        flag, await alpha.db.fetchrow(f"select {FINDINGS_SQL} from sessions s where id = $1", session_id)
-    )
+    findings = await alpha.db.fetchrow(f"select {FINDINGS_SQL} from sessions s where id = $1", session_id)
+    return str(explanation(flag, findings))
 
 
 @pytest.mark.parametrize("version", ["1.6", "2.0.1", pytest.param("2.1", marks=pytest.mark.slow)])

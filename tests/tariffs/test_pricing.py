@@ -161,6 +161,22 @@ def test_a_tariff_in_words():
     ]
 
 
+def test_every_kind_of_condition_and_limit_in_words():
+    rule = {"day_of_week": ["SATURDAY", "SUNDAY"], "start_time": "18:00", "start_date": "2026-06-01"}
+    rule |= {"end_date": "2026-09-01", "min_kwh": 5.5, "max_power": 11, "min_duration": 1800}
+    time = {"price_components": [{"type": "TIME", "price": 1, "step_size": 1}], "restrictions": rule}
+    tariff = flags(hourly=True, vat="0", min_price="2", max_price="9", priority_per_kwh=["0.05", "6.1=0.10"]).as_json()
+    assert describe(Tariff.model_validate(tariff | {"elements": [time, *tariff["elements"]]})).split("; ") == [
+        "1.00 EUR an hour charging Sat,Sun 18:00-24:00 from 2026-06-01 before 2026-09-01 "
+        "from 5.5 kWh under 11 kW from 30 min",
+        "0.30 EUR a kWh plus the hour's price",
+        "0.05 EUR more a kWh with priority",
+        "0.10 EUR more a kWh with priority 6.1",
+        "at least 2.00 EUR",
+        "at most 9.00 EUR",
+    ]
+
+
 @pytest.mark.parametrize("terms", [{"night": ["sun"]}, {"idle_after_minutes": 5}, {"min_price": 5, "max_price": 4}])
 def test_flags_that_make_no_tariff(terms):
     with pytest.raises(Invalid):

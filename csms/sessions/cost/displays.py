@@ -1,4 +1,4 @@
-"""The price and the running cost, for chargers that can show them. OCPP 1.6 has no way to."""
+"""Shows the price and the running cost on chargers that have a display. OCPP 1.6 has no way to do that."""
 
 from decimal import Decimal
 
@@ -12,28 +12,31 @@ from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CHANGED
 from csms.services import Services
 from csms.sessions.cost.pricing import costs_where
 from csms.sessions.flags import HELD_SQL
-from csms.tariffs.admin.tariffs import PRICES_CHANGED
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.versions import assigned_sql, load_versions, tariff_at_charger, version_sql
+from csms.tariffs.versions import PRICES_CHANGED, assigned_sql, load_versions, tariff_at_charger, version_sql
 from csms.tariffs.wording import describe
 
 _MESSAGE_ID, _MAX_MESSAGE_LENGTH = 8000, 512
-_SESSIONS_AT_A_TIME = 200
+_UNKNOWN_TEXT = ""  # we do not know what a display shows. It differs from every price, and from None for no message
+_BATCH_SIZE = 200
 # Pricing by the time goes through every reading. A large fleet is told less often, so it takes a twentieth of our time.
 _REST_TO_WORK = 19
 
 
 async def prices_for(services: Services, charger_id: int, accepted: Decision) -> str | None:
-    """What this driver will pay here."""
+    """Return the prices that this driver will pay at this charger, as text for its display."""
     if not (accepted.token_id or accepted.peer_id):
         return None
     payer = {"driver_id": accepted.driver_id, "peer_id": accepted.peer_id}
     tariff = await tariff_at_charger(services.pool, charger_id, services.clock.now(), **payer)
-    return _message(tariff) if tariff else None
+    return _display_text(tariff) if tariff else None
 
 
 async def final_cost(db: Db, session_id: int) -> Decimal | None:
-    """A fault in pricing must not fail the charger's stop."""
+    """Return a charging session's cost with VAT, unless it is held or still waits for events.
+
+    A fault in pricing is only logged, since it must not fail the charger's stop.
+    """
     try:
         for _, cost in await costs_where(db, f"s.id = $1 and not {HELD_SQL} and not s.awaits_events", session_id):
             return cost.gross
@@ -44,31 +47,36 @@ async def final_cost(db: Db, session_id: int) -> Decimal | None:
     return None
 
 
-def _message(tariff: Tariff) -> str:
+def _display_text(tariff: Tariff) -> str:
+    """Return the tariff in words. If that is too long for OCPP, the last prices are left out."""
     text = describe(tariff)
     return text if len(text) <= _MAX_MESSAGE_LENGTH else text[: _MAX_MESSAGE_LENGTH - 5].rpartition(";")[0] + "; ..."
 
 
 class Displays:
-    """Sends only what has changed. A charger that refuses is not asked again until it next connects."""
+    """Keeps the prices and the running costs on the displays up to date.
+
+    It sends only what has changed. A charger that refuses is not asked again until it next connects.
+    """
 
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._pool, self._tasks = services, services.pool, tasks
         self._prices: dict[int, str | None] = {}  # by charger
         self._costs: dict[int, Decimal] = {}  # by charging session
         self._refused: set[tuple[int, type[Command]]] = set()
-        self._idle = PeriodicTask("prices on displays", self._show_prices, services.clock, every_seconds=60)
-        self.routines = self._idle, PeriodicTask("running costs", self._show_costs, services.clock, every_seconds=60)
-        for topic in (PRICES_CHANGED, FLEET_CHANGED):
-            services.bus.subscribe(topic, self._idle.wake)
-        services.bus.subscribe(SITE_CHANGED, self._idle.wake)
+        self._price_task = PeriodicTask("prices on displays", self._show_prices, services.clock, every_seconds=60)
+        cost_task = PeriodicTask("running costs", self._show_costs, services.clock, every_seconds=60)
+        self.routines = self._price_task, cost_task
+        services.bus.subscribe(PRICES_CHANGED, self._price_task.wake)
+        services.bus.subscribe(FLEET_CHANGED, self._price_task.wake)
+        services.bus.subscribe(SITE_CHANGED, self._price_task.wake)
         services.bus.subscribe(CHARGER_READY, lambda ready: self._on_ready(ready.charger_id))
 
     def _on_ready(self, charger_id: int) -> None:
         if self._prices.get(charger_id):
-            self._prices[charger_id] = ""  # it may have lost the message, or may still show it
+            self._prices[charger_id] = _UNKNOWN_TEXT  # it may have lost the message, or may still show it
         self._refused -= {(charger_id, ShowMessage), (charger_id, ShowCost)}
-        self._idle.wake()
+        self._price_task.wake()
 
     async def _show_prices(self) -> None:
         tariff_id = f"""coalesce({assigned_sql("e.id", "$1", "evse_id")}, {assigned_sql("k.site_id", "$1")})"""
@@ -79,7 +87,7 @@ class Displays:
             self._services.clock.now(),
         )
         versions = await load_versions(self._pool, (key for _, keys in chargers for key in keys))
-        messages = {key: _message(tariff) for key, tariff in versions.items()}
+        messages = {key: _display_text(tariff) for key, tariff in versions.items()}
         for charger_id, keys in chargers:
             text = messages.get(keys[0]) if len(keys) == 1 else None
             if text != self._prices.get(charger_id):
@@ -95,21 +103,21 @@ class Displays:
         )
         wanted = [session_id for session_id, charger_id in running if (charger_id, ShowCost) not in self._refused]
         self._costs = {key: self._costs[key] for key in wanted if key in self._costs}
-        for first in range(0, len(wanted), _SESSIONS_AT_A_TIME):
+        for first in range(0, len(wanted), _BATCH_SIZE):
             began = self._services.clock.tick()
-            for s, cost in await costs_where(self._pool, "s.id = any($1)", wanted[first : first + _SESSIONS_AT_A_TIME]):
+            for s, cost in await costs_where(self._pool, "s.id = any($1)", wanted[first : first + _BATCH_SIZE]):
                 if cost.gross != self._costs.get(s["id"], 0):
                     self._costs[s["id"]] = cost.gross
                     self._send(s["charger_id"], ShowCost(s["transaction_id"], cost.gross))
             await self._services.clock.sleep(_REST_TO_WORK * (self._services.clock.tick() - began))
 
     def _send(self, charger_id: int, command: Command) -> None:
-        async def tell() -> None:
+        async def deliver() -> None:
             outcome = (await send(self._services, charger_id, command)).outcome
             if outcome is CommandOutcome.REFUSED:
                 self._refused.add((charger_id, type(command)))
             elif outcome is not CommandOutcome.ACCEPTED and isinstance(command, ShowMessage):
-                self._prices[charger_id] = ""
+                self._prices[charger_id] = _UNKNOWN_TEXT
 
         if (charger_id, type(command)) not in self._refused:
-            self._tasks.spawn_logged("showing a price", tell())
+            self._tasks.spawn_logged("showing a price", deliver())

@@ -1,4 +1,7 @@
-"""When a car charged, stood idle or got no current, by its readings and statuses. What is in doubt is never idling."""
+"""Works out when a car charged, stood idle or got no current, from its readings and statuses.
+
+Idling may cost a fee, so a time that is in doubt never counts as idling. Times are microseconds, and energy is mWh.
+"""
 
 import itertools
 from bisect import bisect_left
@@ -18,7 +21,7 @@ _SETTLING = 60 * SECOND
 
 
 class UsageSample(NamedTuple):
-    """In the units of `tariffs.usage`."""
+    """A meter reading, in the units of `csms.tariffs.pricing.usage`."""
 
     at: int
     energy: int
@@ -27,22 +30,24 @@ class UsageSample(NamedTuple):
 
     @property
     def draws(self) -> bool:
+        """Whether its power or current is more than that of a full car."""
         return (self.kw or 0) >= _IDLE_KW or (self.amps or 0) >= _IDLE_AMPS
 
 
 class Segment(NamedTuple):
-    """The time from one reading to the next."""
+    """The time from one reading to the next, as periods of charging, parking and pause."""
 
     periods: list[ChargingPeriod]
     reported_kw: float  # the higher power at its two ends
 
     @property
     def length(self) -> int:
+        """Its length in microseconds."""
         return sum(period.length for period in self.periods)
 
     @property
     def mean_kw(self) -> float:
-        """Over the time in which the car could draw."""
+        """The mean power over the time in which the car could draw."""
         length = sum(period.length for period in self.periods if period.energy)
         return float(sum(period.energy for period in self.periods) / KWH / (length / HOUR)) if length else 0
 
@@ -59,29 +64,28 @@ class ChargingContext(NamedTuple):
 
 
 def split_at_readings(
-    span: Span, energy: int, first_register: int | None, samples: Sequence[UsageSample], known: ChargingContext
+    span: Span, energy: int, first_register: int | None, samples: Sequence[UsageSample], context: ChargingContext
 ) -> list[Segment]:
-    """They fill the span, and their energy adds up to `energy`. Samples are in order of time."""
-    start, end = span[0], max(span)
-    curve = _curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
+    """Return segments that fill the span, and whose energy adds up to `energy`. Samples are in order of time."""
+    start, end = span
+    end = max(start, end)
+    curve = _energy_curve([sample for sample in samples if start < sample.at <= end], energy, first_register)
     points = [*_without_coarse_steps([UsageSample(start, 0), *curve]), UsageSample(end, energy)]
     charging_from = [before.at for before, after in itertools.pairwise(points) if _is_charging(before, after)]
-    known = known._replace(
-        withheld=sorted([*known.pauses, *_until_it_charges(known.withheld, charging_from)]),
-        idle=_until_it_charges(known.idle, charging_from),
+    context = context._replace(
+        withheld=sorted([*context.pauses, *_until_it_charges(context.withheld, charging_from)]),
+        idle=_until_it_charges(context.idle, charging_from),
     )
-    return [
-        Segment(
-            [*_without_unseen_idling(before.at, _between(before, after, known), known.unseen)],
-            max(before.kw or 0, after.kw or 0),
-        )
-        for before, after in itertools.pairwise(points)
-    ]
+    segments = []
+    for before, after in itertools.pairwise(points):
+        periods = _without_unseen_idling(before.at, _periods_between(before, after, context), context.unseen)
+        segments.append(Segment([*periods], max(before.kw or 0, after.kw or 0)))
+    return segments
 
 
-def billed_periods(found: Sequence[Segment]) -> list[ChargingPeriod]:
-    """What is billed."""
-    return [*_without_brief_idling([period for stretch in found for period in stretch.periods])]
+def billed_periods(segments: Sequence[Segment]) -> list[ChargingPeriod]:
+    """Return the periods to price: those of the segments, where a very short time of idling does not count as such."""
+    return [*_without_brief_idling([period for segment in segments for period in segment.periods])]
 
 
 def _is_charging(before: UsageSample, after: UsageSample) -> bool:
@@ -89,15 +93,16 @@ def _is_charging(before: UsageSample, after: UsageSample) -> bool:
 
 
 def _until_it_charges(spans: Sequence[Span], charging_from: list[int]) -> list[Span]:
-    """The status that ends a state may be lost, so the state also ends once the meter shows the car charging."""
+    """Cut each span short where the meter shows the car charging, since the status that ended it may be lost."""
     found = []
     for began, ended in spans:
-        place = bisect_left(charging_from, began + _SETTLING)
-        found.append((began, min([ended, *charging_from[place : place + 1]])))
+        index = bisect_left(charging_from, began + _SETTLING)
+        found.append((began, min([ended, *charging_from[index : index + 1]])))
     return found
 
 
 def _without_unseen_idling(start: int, found: list[ChargingPeriod], unseen: Sequence[Span]) -> Iterator[ChargingPeriod]:
+    """Count idling as a pause wherever the charger may have been off or paused without our seeing it."""
     for period in found:
         end = start + period.length
         if period.activity != "parking" or not any(began < end and start < ended for began, ended in unseen):
@@ -111,15 +116,15 @@ def _without_unseen_idling(start: int, found: list[ChargingPeriod], unseen: Sequ
 
 def _without_brief_idling(found: list[ChargingPeriod]) -> Iterator[ChargingPeriod]:
     runs = [[*run] for _, run in itertools.groupby(found, key=lambda period: period.activity)]
-    for place, run in enumerate(runs):
+    for index, run in enumerate(runs):
         if run[0].activity == "parking" and sum(period.length for period in run) < _MIN_IDLING:
-            beside = {other[0].activity for other in runs[max(0, place - 1) : place + 2]}
+            beside = {other[0].activity for other in runs[max(0, index - 1) : index + 2]}
             run = [period._replace(activity="paused" if "paused" in beside else "charging") for period in run]
         yield from run
 
 
-def _curve(samples: Sequence[UsageSample], energy: int, first_register: int | None) -> list[UsageSample]:
-    """The energy so far at each reading that fits. Some firmware counts its readings from 0, or in another series."""
+def _energy_curve(samples: Sequence[UsageSample], energy: int, first_register: int | None) -> list[UsageSample]:
+    """Return the energy so far at each reading that fits. Some firmware counts from 0, or in another series."""
 
     def counted_from(base: int) -> list[UsageSample]:
         kept, reached = [], 0
@@ -138,7 +143,7 @@ def _curve(samples: Sequence[UsageSample], energy: int, first_register: int | No
 
 
 def _without_coarse_steps(curve: list[UsageSample]) -> list[UsageSample]:
-    """A meter that counts in whole kWh, or tenths, stands still for a while as the car charges."""
+    """Drop the repeats of a meter that counts in whole kWh or tenths, and so stands still while the car charges."""
     step = next((step for step in (KWH, KWH // 10) if all(sample.energy % step == 0 for sample in curve)), WH)
     longest = step / KWH / _SLOWEST_KW * HOUR
     kept = []
@@ -148,36 +153,32 @@ def _without_coarse_steps(curve: list[UsageSample]) -> list[UsageSample]:
     return kept
 
 
-def _between(before: UsageSample, after: UsageSample, known: ChargingContext) -> list[ChargingPeriod]:
-    """The energy is spread evenly over the time in which the car could draw it."""
-    energy = after.energy - before.energy
-    for paused, idle in [(known.withheld, known.idle), (known.withheld, ()), (known.pauses, ())]:
+def _periods_between(before: UsageSample, after: UsageSample, context: ChargingContext) -> list[ChargingPeriod]:
+    """Return the periods between two readings, with the energy spread over the time in which the car could draw."""
+    energy, whole = after.energy - before.energy, after.at - before.at
+    if not whole:
+        return [ChargingPeriod("charging", 0, energy)]
+    # The meter may prove a status wrong. Then the charger's "idle" is dropped first, and next its "withheld".
+    for paused, idle in [(context.withheld, context.idle), (context.withheld, ()), (context.pauses, ())]:
         pieces = [*_activities(before.at, after.at, paused, idle)]
         free = sum(length for length, activity in pieces if activity == "charging")
-        if energy <= known.rated_kw * KWH * (free + _SETTLING) / HOUR:  # or else the meter proves a status wrong
+        if energy <= context.rated_kw * KWH * (free + _SETTLING) / HOUR:
             break
     if not free:
-        whole = after.at - before.at
-        if not whole:
-            return [ChargingPeriod("charging", 0, energy)]
         return [ChargingPeriod(activity, length, Fraction(energy * length, whole)) for length, activity in pieces]
     kw = energy / KWH / (free / HOUR)
-    charging = kw >= _IDLE_KW or (before.draws and after.draws)
-    amps = max(before.amps or 0, after.amps or 0) or kw * 1000 / known.volts
-    found = []
-    for length, activity in pieces:
-        if activity == "charging":
-            share = energy if length == free else Fraction(energy * length, free)
-            found.append(
-                ChargingPeriod("charging" if charging else "parking", length, share, kw, amps if charging else 0)
-            )
-        else:
-            found.append(ChargingPeriod(activity, length))
-    return found
+    is_charging = kw >= _IDLE_KW or (before.draws and after.draws)
+    amps = max(before.amps or 0, after.amps or 0) or kw * 1000 / context.volts
+
+    def with_energy(length: int) -> ChargingPeriod:
+        share = energy if length == free else Fraction(energy * length, free)
+        return ChargingPeriod("charging" if is_charging else "parking", length, share, kw, amps if is_charging else 0)
+
+    return [with_energy(length) if kind == "charging" else ChargingPeriod(kind, length) for length, kind in pieces]
 
 
 def _activities(start: int, end: int, paused: Sequence[Span], idle: Sequence[Span]) -> Iterator[tuple[int, Activity]]:
-    """The lengths of time that were paused, idle, or left for charging."""
+    """Yield the lengths of time that were paused, idle, or left for charging, in order."""
     for length, is_paused in _pieces(start, end, paused):
         if is_paused:
             yield length, "paused"
@@ -187,9 +188,10 @@ def _activities(start: int, end: int, paused: Sequence[Span], idle: Sequence[Spa
         start += length
 
 
-def _pieces(start: int, end: int, pauses: Sequence[Span]) -> Iterator[tuple[int, bool]]:
+def _pieces(start: int, end: int, spans: Sequence[Span]) -> Iterator[tuple[int, bool]]:
+    """Yield the lengths of time from the start to the end, each with whether it lies in one of the spans."""
     at = start
-    for began, ended in pauses:
+    for began, ended in spans:
         if max(began, at) < min(ended, end):
             if began > at:
                 yield began - at, False

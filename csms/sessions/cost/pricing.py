@@ -1,4 +1,4 @@
-"""What charging sessions cost, from what is stored about them."""
+"""Works out what stored charging sessions cost: it loads their tariffs and usage, and calls `csms.tariffs.pricing`."""
 
 import asyncio
 from collections import defaultdict
@@ -24,52 +24,55 @@ from csms.tariffs.pricing.rounding import Cost, cost_of
 from csms.tariffs.pricing.usage import WH, ChargingPeriod, PriceInterval, Usage, micros
 from csms.tariffs.versions import load_versions
 
-# Of the charging session `s`: it was started without a card, on a charger that allows that.
+# Whether the charging session `s` is free: it was started without a card, on a charger that allows that.
 FREE_SQL = "coalesce(s.token_status = 'accepted' and num_nonnulls(s.token_id, s.peer_id, s.driver_id) = 0, false)"
-# The columns that `costs` needs of it.
+# The columns of `s` that are needed to price it.
 COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priority, s.corrected_wh, {SO_FAR_SQL},
-               {INTERVALS_SO_FAR_SQL},
-               {FREE_SQL} as free, (select reverse_charge from peers where id = s.peer_id),
+               {INTERVALS_SO_FAR_SQL}, {FREE_SQL} as free, (select reverse_charge from peers where id = s.peer_id),
                (select {LIABLE_FOR_VAT_SQL} from installation) as liable_for_vat"""
 
-_AT_A_TIME = 50
+_BATCH_SIZE = 50
 
 
 class Priced(NamedTuple):
+    """A charging session's cost, with the tariff that it was priced by."""
+
     tariff: Tariff
     cost: Cost
     doubts: frozenset[Flag] = frozenset()  # why the cost may be wrong; billing holds it for these
 
 
 async def costs(db: Db, sessions: Sequence[Row]) -> dict[int, Priced | Unpriced]:
-    """By id. One that is running is priced up to its latest reading. One that is free is left out."""
+    """Return the cost of each charging session by its id, or why it has none. The rows need the columns of `COST_SQL`.
+
+    One that is running is priced up to its latest reading. One that is free is left out.
+    """
     versions = await load_versions(db, (session["tariff_version_id"] for session in sessions))
     untaxed = {s["tariff_version_id"] for s in sessions if s["reverse_charge"]} & versions.keys()
     tariffs = {(key, False): tariff for key, tariff in versions.items()}
     tariffs |= {(key, True): versions[key].without_vat() for key in untaxed}
     timed = {key for key, tariff in versions.items() if not tariff.is_plain}
     found: dict[int, Priced | Unpriced] = {}
-    for first in range(0, len(sessions), _AT_A_TIME):
-        some = [session for session in sessions[first : first + _AT_A_TIME] if not session["free"]]
-        courses = await load_histories(db, [session["id"] for session in some if session["tariff_version_id"] in timed])
-        for session in some:
+    for first in range(0, len(sessions), _BATCH_SIZE):
+        batch = [session for session in sessions[first : first + _BATCH_SIZE] if not session["free"]]
+        histories = await load_histories(db, [s["id"] for s in batch if s["tariff_version_id"] in timed])
+        for session in batch:
             tariff = tariffs.get((session["tariff_version_id"], bool(session["reverse_charge"])))
-            found[session["id"]] = _priced(session, tariff, courses.get(session["id"]))
+            found[session["id"]] = _price_session(session, tariff, histories.get(session["id"]))
             await asyncio.sleep(0)  # chargers are served meanwhile
     return found
 
 
 async def costs_where(db: Db, condition: str, *values: object) -> list[tuple[Row, Cost]]:
-    """Those of the charging sessions `s` that have a price."""
-    sessions = await db.fetch(
-        f"select {COST_SQL}, s.charger_id, s.transaction_id, s.driver_id from sessions s where {condition}", *values
-    )
+    """Return the charging sessions `s` that meet an SQL condition and have a price, each with its cost."""
+    query = f"select {COST_SQL}, s.charger_id, s.transaction_id, s.driver_id from sessions s where {condition}"
+    sessions = await db.fetch(query, *values)
     found = await costs(db, sessions)
     return [(s, priced.cost) for s in sessions if isinstance(priced := found.get(s["id"]), Priced)]
 
 
 async def spent_by_driver(db: Db, driver_ids: Sequence[int]) -> dict[tuple[int, str], Decimal]:
-    """By driver and currency: the cost of what is running, or has ended and is about to be billed."""
+    """Return the cost of what is running or about to be billed, by driver and currency."""
     spent: dict[tuple[int, str], Decimal] = defaultdict(Decimal)
     unbilled = f"""s.driver_id = any($1) and s.bill_id is null and s.review is distinct from 'void'
                    and (s.ended_at is null or not {HELD_SQL})"""
@@ -78,21 +81,19 @@ async def spent_by_driver(db: Db, driver_ids: Sequence[int]) -> dict[tuple[int, 
     return spent
 
 
-def _priced(session: Row, tariff: Tariff | None, course: Row | None) -> Priced | Unpriced:
+def _price_session(session: Row, tariff: Tariff | None, history: Row | None) -> Priced | Unpriced:
     if tariff is None:
-        return Unpriced("it has no tariff")
+        return Unpriced("session-has-no-tariff")
     try:
-        priced = _priced_over_time(session, tariff, course) if course else _priced_by_energy(session, tariff)
+        priced = _price_over_time(session, tariff, history) if history else _price_by_energy(session, tariff)
     except Unpriced as unpriced:
         return unpriced
     except ValidationError:
-        return Unpriced("its amount is too large for a bill")
-    return (
-        priced._replace(doubts=priced.doubts | _doubts_about_amount(session, priced)) if session["ended_at"] else priced
-    )
+        return Unpriced("session-amount-too-large")
+    return priced._replace(doubts=priced.doubts | _amount_flags(session, priced)) if session["ended_at"] else priced
 
 
-def _doubts_about_amount(session: Row, priced: Priced) -> set[Flag]:
+def _amount_flags(session: Row, priced: Priced) -> set[Flag]:
     cost, found = priced.cost, set()
     if is_unusual(cost.net, cost.gross, cost.currency, so_far(session).energy_wh, cost.lines):
         found.add(Flag.UNUSUAL_AMOUNT)
@@ -101,25 +102,21 @@ def _doubts_about_amount(session: Row, priced: Priced) -> set[Flag]:
     return found
 
 
-def _priced_by_energy(session: Row, tariff: Tariff) -> Priced:
+def _price_by_energy(session: Row, tariff: Tariff) -> Priced:
+    """Price it under a plain tariff, which needs no readings."""
     start, energy = micros(session["started_at"]), int(so_far(session).energy_wh * WH)
     usage = Usage(start, UTC, [ChargingPeriod("charging", 0, energy)], session["first_priority"])
     return Priced(tariff, cost_of(price(tariff, usage), tariff.currency))
 
 
-def _priced_over_time(session: Row, tariff: Tariff, course: Row) -> Priced:
-    found, known = read_history(session, course)
-    usage = Usage(
-        micros(session["started_at"]),
-        ZoneInfo(course["timezone"]),
-        billed_periods(found),
-        session["first_priority"],
-        [PriceInterval(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in course["hourly"]],
-    )
-    cost, in_doubt = cost_of(price(tariff, usage), tariff.currency), set()
-    # What a person has corrected is not doubted again.
-    if session["ended_at"] and not course["has_corrected_times"]:
-        in_doubt |= uncertainty.clock_flags(tariff, usage, course["clock_doubt_seconds"])
+def _price_over_time(session: Row, tariff: Tariff, history: Row) -> Priced:
+    segments, context = read_history(session, history)
+    start, zone = micros(session["started_at"]), ZoneInfo(history["timezone"])
+    hourly = [PriceInterval(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in history["hourly"]]
+    usage = Usage(start, zone, billed_periods(segments), session["first_priority"], hourly)
+    cost, flags = cost_of(price(tariff, usage), tariff.currency), set()
+    if session["ended_at"] and not history["has_corrected_times"]:  # what a person has corrected is not doubted again
+        flags |= uncertainty.clock_flags(tariff, usage, history["clock_doubt_seconds"])
         if session["corrected_wh"] is None:
-            in_doubt |= uncertainty.gap_flags(tariff, usage, found, known.rated_kw, reports_idling=bool(known.idle))
-    return Priced(tariff, cost, frozenset(in_doubt))
+            flags |= uncertainty.gap_flags(tariff, usage, segments, context.rated_kw, reports_idling=bool(context.idle))
+    return Priced(tariff, cost, frozenset(flags))

@@ -1,4 +1,4 @@
-"""Meter readings, and the energy that they add up to."""
+"""Stores and publishes meter readings, and works out the energy so far of a running charging session."""
 
 from decimal import Decimal
 
@@ -20,8 +20,7 @@ STORE_READINGS = """
                          $10::text::real[], $11::text::real[], $12::text::text[], $13::text::jsonb[])
     on conflict do nothing"""
 
-
-# The most that the EVSE of the charging session `s` can deliver.
+# The most power that the EVSE of the charging session `s` can deliver.
 RATED_WATTS_SQL = """(select max(coalesce(e.max_power_w, e.max_amps * 3 * coalesce(site.voltage, 230)))
                       from evses e left join sites site on site.id = s.site_id
                       where e.charger_id = s.charger_id and e.id = coalesce(s.evse_id, e.id))"""
@@ -45,7 +44,10 @@ INTERVALS_SO_FAR_SQL = f"""case when s.ended_at is null and coalesce(s.meter_sta
 
 
 def so_far(session: Row) -> DeliveredEnergy:
-    """For an ended charging session, the energy as it was settled."""
+    """Return the energy of a charging session up to now, or its stored energy if it has ended.
+
+    The row needs the columns of `SO_FAR_SQL`.
+    """
     if session["energy_wh"] is not None:
         return DeliveredEnergy(session["energy_wh"], set())
     start = MeterPoint(session["started_at"], as_float(session["meter_start_wh"]))
@@ -58,4 +60,5 @@ def so_far(session: Row) -> DeliveredEnergy:
 
 
 def as_float(register_wh: Decimal | None) -> float | None:
+    """Return a stored register as a float, as readings have it."""
     return None if register_wh is None else float(register_wh)

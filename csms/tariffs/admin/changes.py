@@ -1,9 +1,10 @@
-"""Making a new version of a tariff from flags or a file, so that it changes what was given and nothing else."""
+"""Builds new versions of a tariff from flags or a file, so that a change alters what was given and nothing else."""
 
 from datetime import datetime
 from typing import Any
 
 from csms.common.errors import BadFile, Invalid
+from csms.common.messages import Message
 from csms.db.pool import Db, Row
 from csms.operations.upload import Upload
 from csms.tariffs.json_files import read_tariff
@@ -12,32 +13,34 @@ from csms.tariffs.plausibility import faults_in
 from csms.tariffs.simple_tariffs import tariff_from
 from csms.tariffs.versions import add_version, version_sql
 
-TariffFlags = dict[str, Any]  # the fields of `Terms`, as JSON
+TariffFlags = dict[str, Any]  # the fields of `SimpleTariff`, as JSON
 
-# Of the installation.
+# Whether we must charge VAT, by the columns of `installation`.
 LIABLE_FOR_VAT_SQL = "(vat_id is not null or coalesce(vat, 0) > 0)"
 
 
 async def tariff_from_flags(db: Db, name: str, flags: TariffFlags, now: datetime) -> Tariff:
-    tariff = _built(name, flags, now)
+    """Return the tariff for a command's flags. It must state its VAT if we seem to charge VAT."""
+    tariff = _build(name, flags, now)
     if not tariff.states_vat and (reason := await _why_vat_is_expected(db)):
-        raise Invalid(f"is required, since {reason}; give 0 for none", field="vat")
+        raise Invalid("tariff-needs-vat", reason=reason, field="vat")
     return tariff
 
 
 async def tariff_from_file(db: Db, file: Upload) -> Tariff:
+    """Return the tariff in an OCPI file, if we can bill by it and its prices are plausible."""
     tariff = read_tariff(file)
     if any(rule.reservation for rule in tariff.restrictions):
-        raise BadFile(f"{file.name}: reservations are not billed, so remove the elements for them")
+        raise BadFile("tariff-file-has-reservations", file=file.name)
     for fault in faults_in(tariff):
-        raise BadFile(f"{file.name}: {fault}")
+        raise BadFile("tariff-file-fault", file=file.name, reason=fault)
     if not tariff.states_vat and (reason := await _why_vat_is_expected(db)):
-        raise BadFile(f"{file.name}: its price components need a vat, since {reason}; give 0 for none")
+        raise BadFile("tariff-file-needs-vat", file=file.name, reason=reason)
     return tariff
 
 
 async def later_versions(db: Db, tariff_id: int, after: datetime) -> list[Row]:
-    """The versions that take over after a time, in order. Each has the time as `since`."""
+    """Return the versions that take over after a time, in order. Each has the time when it does as `since`."""
     return await db.fetch(
         f"""select t.name, v.ocpi, v.terms, begins.at as since
             from (select distinct valid_from from tariff_versions where tariff_id = $1 and valid_from > $2) begins (at)
@@ -53,32 +56,34 @@ async def carry_forward(
 ) -> None:
     """Make the same change in each later version, which would otherwise undo it or be undone by it.
 
-    A price that a version still to come has set for itself stays. One in the past gives way, as that is being mended.
+    A price that a future version has set for itself stays. One in a past version is replaced, since the change
+    is then a correction of the past.
     """
     for version in later:
-        own: TariffFlags | None = version["terms"]
+        stored: TariffFlags | None = version["terms"]
         if version["since"] > now:
-            if own is None or own.get("currency") != (before | changed).get("currency"):
+            if stored is None or stored.get("currency") != (before | changed).get("currency"):
                 return
-            changed = {name: value for name, value in changed.items() if own.get(name) == before.get(name)}
-        if own is not None:
+            changed = {name: value for name, value in changed.items() if stored.get(name) == before.get(name)}
+        if stored is not None:
             if changed:
-                tariff = _built(version["name"], own | changed, now, version["since"])
-                await add_version(db, tariff_id, tariff, own | changed, version["since"], now)
-            before = own
+                tariff = _build(version["name"], stored | changed, now, version["since"])
+                await add_version(db, tariff_id, tariff, stored | changed, version["since"], now)
+            before = stored
 
 
-def _built(name: str, flags: TariffFlags, now: datetime, later: datetime | None = None) -> Tariff:
+def _build(name: str, flags: TariffFlags, now: datetime, later: datetime | None = None) -> Tariff:
     try:
         return tariff_from(flags, {"id": name[:36], "last_updated": f"{now:%Y-%m-%dT%H:%M:%SZ}"})
     except Invalid as error:
         if later:
-            raise Invalid(f"in the version from {later:%Y-%m-%d %H:%M} UTC: {error}", field=error.field) from None
+            raise Invalid("tariff-later-version-fault", since=later, reason=error, field=error.field) from None
         raise
 
 
-async def _why_vat_is_expected(db: Db) -> str | None:
+async def _why_vat_is_expected(db: Db) -> Message | None:
+    """Return the reason to think that a tariff without VAT is a slip, if there is one."""
     if await db.fetchval(f"select {LIABLE_FOR_VAT_SQL} from installation"):
-        return "csms provider show has a VAT id or rate"
+        return Message("vat-expected-of-provider")
     with_vat = "select from tariff_versions where ocpi @? '$.elements[*].price_components[*].vat ? (@ > 0)'"
-    return "we charge VAT in other prices" if await db.fetchval(f"select exists ({with_vat})") else None
+    return Message("vat-expected-by-other-prices") if await db.fetchval(f"select exists ({with_vat})") else None

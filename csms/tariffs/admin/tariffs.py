@@ -1,57 +1,63 @@
-"""`csms tariff`."""
+"""The `csms tariff` commands that add, show, change and remove tariffs."""
 
 from datetime import datetime
 from typing import Any
 
 from pydantic import Field
 
-from csms.bus import Topic
 from csms.common.errors import Invalid
+from csms.common.messages import Message
 from csms.common.money import written
 from csms.db.installation import books_zone
 from csms.db.pool import Row, unless_in_use, unless_taken
 from csms.operations.context import Context
 from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Money, Name
+from csms.operations.fields import Money, Name, Worded
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
 from csms.tariffs.admin.changes import TariffFlags, carry_forward, later_versions, tariff_from_file, tariff_from_flags
 from csms.tariffs.moments import Moment, placed
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.simple_tariffs import SimpleTariff
+from csms.tariffs.versions import PRICES_CHANGED as PRICES_CHANGED  # moved
 from csms.tariffs.versions import add_version, find_tariff, latest_first_sql
-from csms.tariffs.wording import describe, with_vat
+from csms.tariffs.wording import price_list, with_vat
 
-# A tariff, or who has which, has changed.
-PRICES_CHANGED = Topic[None]("prices.changed")
-
-_VERSION = "t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
+_COLUMNS = "t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
 
 
 class OneTariff(Input):
+    """Names one tariff."""
+
     name: Name = Field(description="The tariff's name.")
 
 
 class NewVersion(SimpleTariff, OneTariff):
-    file: Upload | None = Field(None, description="An OCPI 2.2.1 tariff as JSON, instead of the other flags.")
-    since: Moment | None = Field(None, alias="from", description="Its first day or moment.")
+    """A tariff's prices, given one by one or as a file."""
+
+    file: Upload | None = Field(None, description="A JSON file with an OCPI 2.2.1 tariff, in place of the other flags.")
+    since: Moment | None = Field(None, alias="from", description="The day or time from which the prices apply.")
 
 
 class TariffChanges(NewVersion):
+    """The prices to change. The others stay as they are."""
+
     no_night: bool = Field(False, description="Remove the night price.")
 
 
 class TariffView(Output):
+    """One version of a tariff."""
+
     name: str
     currency: str
-    per_kwh: Money | None = Field(description="Where no restriction gives another price.")
+    per_kwh: Money | None = Field(description="The price of a kWh without VAT, where no special price applies.")
     vat: Money | None
     per_kwh_gross: Money | None
-    prices: str = Field(description="All of them in words, with VAT.")
+    prices: Worded = Field(description="All its prices in words, with VAT.")
     since: datetime | None
     terms: dict[str, Any] | None = Field(description="The flags that it was made from; null if it came from a file.")
     ocpi: dict[str, Any]
-    notes: list[str] = Field(description="What is easy to miss: that it has no VAT, and the versions that follow it.")
+    notes: list[Worded] = Field(description="Notes that it has no VAT, or that other versions follow it.")
 
 
 @operation(
@@ -63,30 +69,30 @@ class TariffView(Output):
 )
 async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
     """Add a tariff. Give it to a site with `csms site set --tariff`, or to others with `csms tariff assign`."""
-    with unless_taken(f"there is already a tariff {new.name}"):
+    with unless_taken(Message("tariff-exists", name=new.name)):
         tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", new.name)
-    usual_vat = await ctx.db.fetchval("select vat::float8 from installation")
-    flags = ({"vat": usual_vat} if usual_vat is not None else {}) | _given(new)
+    default_vat = await ctx.db.fetchval("select vat::float8 from installation")
+    flags = ({"vat": default_vat} if default_vat is not None else {}) | _given_flags(new)
     return await _show(ctx, await _add_version(ctx, tariff_id, new, flags))
 
 
 @operation("tariff list", "GET /tariffs", Role.VIEWER, columns=["name", "currency", "per_kwh", "vat", "prices"])
 async def list_tariffs(ctx: Context, _: Nothing) -> list[TariffView]:
-    """List the tariffs, at today's prices."""
+    """List the tariffs with the prices that apply today."""
     return [*map(_view, await _versions_at(ctx, None, ctx.now))]
 
 
 @operation("tariff show", "GET /tariffs/{name}", Role.VIEWER, example="day")
 async def show_tariff(ctx: Context, named: OneTariff) -> TariffView:
-    """Show a tariff, also in OCPI's form."""
+    """Show a tariff's prices, in words and as an OCPI tariff."""
     return await _show(ctx, (await _versions_at(ctx, await find_tariff(ctx.db, named.name), ctx.now))[0])
 
 
 @operation("tariff versions", "GET /tariffs/{name}/versions", Role.VIEWER, example="day", columns=["since", "prices"])
 async def list_versions(ctx: Context, named: OneTariff) -> list[TariffView]:
-    """List a tariff's versions. At any time, the first in the list that has begun applies."""
+    """List the versions of a tariff. The version that applies is the first in the list that has begun."""
     rows = await ctx.db.fetch(
-        f"""select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id
+        f"""select {_COLUMNS} from tariffs t join tariff_versions v on v.tariff_id = t.id
             where t.id = $1 order by {latest_first_sql("v")}""",
         await find_tariff(ctx.db, named.name),
     )
@@ -95,17 +101,17 @@ async def list_versions(ctx: Context, named: OneTariff) -> list[TariffView]:
 
 @operation("tariff set", "PATCH /tariffs/{name}", Role.FINANCE, example="day --per-kwh 0.32 --from 2027-01-01")
 async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
-    """Change a tariff, by default from now on. A fee of 0 is removed.
+    """Change a tariff's prices. By default the change applies from now on. To remove a fee, set it to 0.
 
-    The change also holds in later versions, unless they set that price themselves. Charging sessions that have begun
-    keep their price, until `csms session reprice`.
+    The change also applies to later versions, unless they set that price themselves. Charging sessions that have
+    begun keep their price, until you run `csms session reprice`.
     """
     tariff_id, since = await find_tariff(ctx.db, changes.name), await _since(ctx, changes) or ctx.now
     (current,) = await _versions_at(ctx, tariff_id, since)
     if current["terms"] is None and not changes.file and changes.currency is None:
-        raise Invalid("this tariff came from a file; give a new file, or a currency and all its prices")
+        raise Invalid("tariff-came-from-file")
     before, later = current["terms"] or {}, await later_versions(ctx.db, tariff_id, since)
-    changed = ({"night": None, "night_per_kwh": None} if changes.no_night else {}) | _given(changes)
+    changed = ({"night": None, "night_per_kwh": None} if changes.no_night else {}) | _given_flags(changes)
     version = await _add_version(ctx, tariff_id, changes, before | changed)
     if not changes.file:
         await carry_forward(ctx.db, tariff_id, before, changed, later, ctx.now)
@@ -115,36 +121,36 @@ async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
 @operation("tariff remove", "DELETE /tariffs/{name}", Role.FINANCE, example="day")
 async def remove_tariff(ctx: Context, named: OneTariff) -> Removed:
     """Remove a tariff that has never been assigned."""
-    with unless_in_use(f"the tariff {named.name} has been assigned, so it stays on record"):
+    with unless_in_use(Message("tariff-in-use", name=named.name)):
         await ctx.db.execute("delete from tariffs where id = $1", await find_tariff(ctx.db, named.name))
     return Removed(removed=named.name)
 
 
-def _given(new: NewVersion) -> TariffFlags:
+def _given_flags(new: NewVersion) -> TariffFlags:
     return new.model_dump(mode="json", include=set(SimpleTariff.model_fields), exclude_none=True)
 
 
 async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: TariffFlags) -> Row:
-    if new.file and _given(new):
-        raise Invalid("holds the whole tariff, so give no currency, price or VAT with it", field="file")
-    tariff = await (
-        tariff_from_file(ctx.db, new.file) if new.file else tariff_from_flags(ctx.db, new.name, flags, ctx.now)
-    )
-    terms = None if new.file else flags
+    if new.file and _given_flags(new):
+        raise Invalid("tariff-file-with-flags", field="file")
+    if new.file:
+        tariff, terms = await tariff_from_file(ctx.db, new.file), None
+    else:
+        tariff, terms = await tariff_from_flags(ctx.db, new.name, flags, ctx.now), flags
     version_id = await add_version(ctx.db, tariff_id, tariff, terms, await _since(ctx, new), ctx.now)
     ctx.announce(PRICES_CHANGED, None)
     (row,) = await ctx.db.fetch(
-        f"select {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id where v.id = $1", version_id
+        f"select {_COLUMNS} from tariffs t join tariff_versions v on v.tariff_id = t.id where v.id = $1", version_id
     )
     return row
 
 
 async def _show(ctx: Context, version: Row) -> TariffView:
-    """A version, with a note on each that follows it."""
+    """Return a version's view, with a note on each version that follows it."""
     view, zone = _view(version), await books_zone(ctx.db)
     for later in map(_view, await later_versions(ctx.db, version["id"], version["since"] or ctx.now)):
         assert later.since
-        view.notes.append(f"From {later.since.astimezone(zone):%Y-%m-%d %H:%M}: {later.prices}.")
+        view.notes.append(Message("tariff-later-version-note", since=later.since.astimezone(zone), prices=later.prices))
     return view
 
 
@@ -153,9 +159,9 @@ async def _since(ctx: Context, new: NewVersion) -> datetime | None:
 
 
 async def _versions_at(ctx: Context, only: int | None, at: datetime) -> list[Row]:
-    """Of a tariff that has not begun, its first."""
+    """Return the version at a time of one tariff, or of all. For a tariff that has not begun, that is its first."""
     return await ctx.db.fetch(
-        f"""select distinct on (lower(t.name)) {_VERSION} from tariffs t join tariff_versions v on v.tariff_id = t.id
+        f"""select distinct on (lower(t.name)) {_COLUMNS} from tariffs t join tariff_versions v on v.tariff_id = t.id
             where t.id = coalesce($1, t.id)
             order by lower(t.name), greatest(v.valid_from, $2), {latest_first_sql("v")}""",
         only,
@@ -172,9 +178,9 @@ def _view(row: Row) -> TariffView:
         per_kwh=written(energy.price, currency) if energy else None,
         vat=energy.vat.normalize() if energy and energy.vat is not None else None,
         per_kwh_gross=with_vat(energy.price, energy.vat, currency) if energy else None,
-        prices=describe(tariff),
+        prices=price_list(tariff),
         since=row["since"],
         terms=row["terms"],
         ocpi=tariff.as_json(),
-        notes=[] if tariff.states_vat else ["No VAT is charged. If you must charge it, give --vat."],
+        notes=[] if tariff.states_vat else [Message("tariff-no-vat-note")],
     )

@@ -1,4 +1,4 @@
-"""When each row of a price file starts, and how long it lasts."""
+"""Finds when each row of a price file starts, and how long it lasts."""
 
 import contextlib
 import itertools
@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Container
 from datetime import UTC, datetime, timedelta, tzinfo
 
-from csms.common.errors import BadFile
+from csms.common.errors import BadFile, BadValue
+from csms.common.text import printable
 from csms.tabular.columns import Column
 from csms.tabular.table import ZONE_COLUMN, Row, Table
 from csms.tabular.times import NeedsHint, Times, is_date, split_range
@@ -31,76 +32,80 @@ TIME_COLUMNS = ZONE_COLUMN, _START, _END, _DATE
 _STEPS = [timedelta(minutes=minutes) for minutes in (5, 15, 30, 60)]
 
 
-class _OrderInDoubt(BadFile):
-    pass
+class _AmbiguousOrder(BadFile):
+    """A date could have the day or the month first."""
 
 
 Timeline = tuple[dict[datetime, int], timedelta]  # the number of the row for each start, and the step
 
 
 def read_timeline(table: Table, rows: list[Row], priced: Container[int], zone: tzinfo, order: str | None) -> Timeline:
-    """`priced` has the numbers of the rows with a price. `order` is that of day and month, if the user gave it."""
+    """Return when each row starts, and how long a row lasts.
+
+    `priced` has the numbers of the rows with a price. `order` is that of day and month, if the user gave it.
+    """
     try:
         return _timeline(table, rows, priced, zone, order)
-    except _OrderInDoubt as doubt:
-        return _in_the_order_that_fits(table, rows, priced, zone, doubt)
-
-
-def _in_the_order_that_fits(
-    table: Table, rows: list[Row], priced: Container[int], zone: tzinfo, doubt: BadFile
-) -> Timeline:
-    """In a file of several days, the wrong order of day and month makes them a month apart."""
-    fitting = []
-    for order in ("day-first", "month-first"):
-        with contextlib.suppress(BadFile):
-            fitting.append(_timeline(table, rows, priced, zone, order))
-    if len(fitting) != 1 or not all(re.search(r"\d{4}", _range(table, row)[0]) for row in rows):
-        raise doubt
-    return fitting[0]
+    except _AmbiguousOrder:
+        # In a file of several days, the wrong order makes them a month apart, so only one may fit.
+        fitting = []
+        for guess in ("day-first", "month-first"):
+            with contextlib.suppress(BadFile):
+                fitting.append(_timeline(table, rows, priced, zone, guess))
+        starts = (start for start, _ in (_range(table, row) for row in rows))
+        if len(fitting) != 1 or not all(re.search(r"\d{4}", start) for start in starts):  # each needs a full year
+            raise
+        return fitting[0]
 
 
 def _timeline(table: Table, rows: list[Row], priced: Container[int], zone: tzinfo, order: str | None) -> Timeline:
     ranges = {row.number: _range(table, row) for row in rows}
     times = Times(table.name, itertools.chain(*ranges.values()), zone, order)
     starts: dict[datetime, int] = {}
-    name, lengths, previous = "start" if "start" in table.places else "date", Counter[timedelta](), None
+    name, lengths = "start" if "start" in table.places else "date", Counter[timedelta]()
     for row in rows:
         text, end = ranges[row.number]
         try:
-            if not text:
-                raise ValueError("is empty")
-            if re.search(r"[ T]24([:.]00)*$", text):
-                raise ValueError("no hour starts at 24; number the hours by their start, from 0 to 23")
-            local, own_zone = times.written(text).at, table.zone(name, row) or zone
+            local, own_zone = _local_start(times, text), table.zone(name, row) or zone
             if not 1970 <= local.year < 2200:
-                raise ValueError("the year is out of range")
-            if not (choices := _instants(local, own_zone)):
-                if row.number not in priced:  # ENTSO-E keeps an empty row for the hour that the clocks skip
-                    continue
-                raise ValueError(f"{text} does not exist in {own_zone}; give the file's zone with --timezone")
-            if not (unused := [at for at in choices if at not in starts]):
-                raise ValueError(f"{text} is also in row {starts[choices[0]]}")
-            # Of the hour that comes twice in autumn, the rows' order tells which is meant.
-            previous = min(unused, key=lambda at: abs(at - (previous or at)))
-            starts[previous] = row.number
-            if end:
-                lengths[_length(times, local, end)] += 1
-        except NeedsHint as doubt:
-            raise _OrderInDoubt(str(table.bad_cell(row, name, doubt))) from None
+                raise BadValue("year-out-of-range")
+            if choices := _instants(local, own_zone):
+                starts[_choose_start(choices, starts, text)] = row.number
+                lengths.update([_length(times, local, end)] if end else [])
+            elif row.number in priced:  # ENTSO-E keeps an empty row for the hour that the clocks skip
+                raise BadValue("price-start-skipped", text=printable(text), zone=str(own_zone))
+        except NeedsHint as error:
+            raise _AmbiguousOrder(table.bad_cell(row, name, error).message) from None
         except ValueError as error:
             raise table.bad_cell(row, name, error) from None
     return starts, _step(table.name, starts, lengths)
 
 
+def _local_start(times: Times, text: str) -> datetime:
+    if not text:
+        raise BadValue("price-start-empty")
+    if re.search(r"[ T]24([:.]00)*$", text):
+        raise BadValue("price-start-at-24")
+    return times.written(text).at
+
+
+def _choose_start(choices: list[datetime], starts: dict[datetime, int], text: str) -> datetime:
+    """Return the choice that no row has yet. Of the hour that comes twice in autumn, that nearest to the last row."""
+    if not (unused := [at for at in choices if at not in starts]):
+        raise BadValue("price-start-repeated", text=printable(text), row=starts[choices[0]])
+    previous = next(reversed(starts), unused[0])
+    return min(unused, key=lambda at: abs(at - previous))
+
+
 def _range(table: Table, row: Row) -> tuple[str, str]:
-    """A row's start with its date, and its end if it has one."""
+    """Return a row's start with its date, and its end if it has one."""
     start, day = table.cell(row, _START), table.cell(row, _DATE)
     start, end = split_range(start if is_date(start) else f"{day} {start}".strip())
     return start, end or table.cell(row, _END)
 
 
 def _instants(local: datetime, zone: tzinfo) -> list[datetime]:
-    """None for a time that the clocks skip, and two for one that they repeat."""
+    """Return the UTC times that a local time may mean: none if the clocks skip it, and two if they repeat it."""
     if local.tzinfo:
         return [local.astimezone(UTC)]
     first, second = (local.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1))
@@ -108,20 +113,20 @@ def _instants(local: datetime, zone: tzinfo) -> list[datetime]:
 
 
 def _length(times: Times, start: datetime, end: str) -> timedelta:
-    """By the clock on the wall. An end such as 18:59 stands for 19:00."""
+    """Return a row's length by the clock on the wall. An end such as 18:59 stands for 19:00."""
     at = times.written(end if is_date(end) else f"{start:%Y-%m-%d} {end}").at
     length = at.replace(tzinfo=None) - start.replace(tzinfo=None)
     return _STEPS[0] * round((length if is_date(end) else length % timedelta(days=1)) / _STEPS[0])
 
 
 def _step(name: str, rows: dict[datetime, int], lengths: Counter[timedelta]) -> timedelta:
+    """Return how long each row lasts, and make sure that no row is missing."""
     gaps = [(later - earlier, later) for earlier, later in itertools.pairwise(sorted(rows))]
     stated = [length for length, _ in lengths.most_common() if length in _STEPS][:1]
     step = min([*stated, *(gap for gap, _ in gaps)], default=_STEPS[-1])
     if lengths and not stated:
-        raise BadFile(f"{name}: a price must last 5, 15, 30 or 60 minutes")
+        raise BadFile("price-bad-length", file=name)
     for gap, at in sorted(gaps, reverse=step in _STEPS):
         if gap != step or step not in _STEPS:
-            cause = "a price is missing before it" if step in _STEPS else "rows must be 5, 15, 30 or 60 minutes apart"
-            raise BadFile(f"{name}, row {rows[at]}: {cause}")
+            raise BadFile("price-row-missing" if step in _STEPS else "price-rows-bad-step", file=name, row=rows[at])
     return step

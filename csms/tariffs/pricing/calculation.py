@@ -1,4 +1,4 @@
-"""What a charging session costs, by the rules of OCPI 2.2.1. Nothing is rounded here."""
+"""Prices a usage under a tariff, by the rules of OCPI 2.2.1. No amount of money is rounded here."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -7,12 +7,13 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
+from csms.common.errors import CodedError
 from csms.tariffs.ocpi import PriceComponent, Tariff
 from csms.tariffs.pricing.slices import slices
 from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, Activity, Exact, Usage, instant
 
-_NOTHING = Decimal(0)
-# For each kind of line: its unit, how much that is, and how much a step of 1 is.
+_ZERO = Decimal(0)
+# For each kind of line: the name of its unit, the size of that unit, and the size of a `step_size` of 1.
 _UNITS = {
     "FLAT": ("session", 1, 0),
     "ENERGY": ("kWh", KWH, WH),
@@ -29,11 +30,13 @@ _TIME_LINES: dict[Activity, str] = {
 }
 
 
-class Unpriced(Exception):
-    """A price is missing."""
+class Unpriced(CodedError):
+    """A charging session cannot be priced, as when an hourly price is missing."""
 
 
 class CostLine(NamedTuple):
+    """One exact line of a cost, such as the energy at one price."""
+
     type: str
     quantity: Fraction
     unit: str
@@ -42,44 +45,56 @@ class CostLine(NamedTuple):
     gross: Fraction
 
 
+class CostTotals(NamedTuple):
+    """Exact sums, without VAT and with it."""
+
+    net: Fraction
+    gross: Fraction
+
+
+class _Rate(NamedTuple):
+    component: PriceComponent
+    hourly: Decimal  # the hourly price that is added to the component's
+
+
 @dataclass
 class _Tally:
-    """How much was used at each price. The second part of a key is the hourly price."""
+    """How much of one dimension was used at each rate."""
 
-    used: dict[tuple[PriceComponent, Decimal], Exact] = field(default_factory=dict)
-    last: tuple[PriceComponent, Decimal] | None = None
+    used: dict[_Rate, Exact] = field(default_factory=dict)
+    last: _Rate | None = None
 
-    def add(self, component: PriceComponent | None, amount: Exact, hourly: Decimal = _NOTHING) -> None:
+    def add(self, component: PriceComponent | None, amount: Exact, hourly: Decimal = _ZERO) -> None:
         if component and amount:
-            self.last = component, hourly
+            self.last = _Rate(component, hourly)
             self.used[self.last] = self.used.get(self.last, 0) + amount
 
-    def round_up(self, step: int) -> None:
-        """Once, on the total, by the step and at the price of the last component."""
-        if self.last and (size := self.last[0].step_size * step):
+    def round_up(self, step_unit: int) -> None:
+        """Round the total up to a whole step of the last component, at that component's price."""
+        if self.last and (size := self.last.component.step_size * step_unit):
             self.used[self.last] += -sum(self.used.values()) % size
 
 
 def price(tariff: Tariff, usage: Usage) -> list[CostLine]:
-    """Raises Unpriced."""
+    """Return the lines of what a usage costs, or raise `Unpriced`."""
     tallies = _tally(tariff, usage)
-    charges = []
-    for kind, (_, _, step) in _UNITS.items():
+    lines = []
+    for kind, (_, _, step_unit) in _UNITS.items():
         if kind != "TIME" or not tallies["PARKING_TIME"].used:  # where both are billed, only parking is rounded
-            tallies[kind].round_up(step)
-        charges += _charges(kind, tallies[kind])
-    if usage.priority and usage.priority.startswith("6."):
+            tallies[kind].round_up(step_unit)
+        lines += _lines(kind, tallies[kind])
+    if usage.priority and usage.priority.startswith("6."):  # a paid level; its own surcharge outranks one for any
         kwh = Fraction(sum(period.energy for period in usage.periods), KWH)
         surcharges = [each for each in tariff.priority_surcharges or () if each.level in (usage.priority, None)]
         for each in sorted(surcharges, key=lambda each: each.level is None)[:1]:
-            charges.append(_charge("PRIORITY", kwh, "kWh", each.vat, kwh * Fraction(each.price)))
-    charges += _up_to_least(tariff, charges)
-    return charges + _down_to_most(tariff, charges)
+            lines.append(_line("PRIORITY", kwh, "kWh", each.vat, kwh * Fraction(each.price)))
+    lines += _raise_to_min_price(tariff, lines)
+    return lines + _cut_to_max_price(tariff, lines)
 
 
-def totals(charges: list[CostLine]) -> tuple[Fraction, Fraction]:
-    """Net and gross."""
-    return sum((each.net for each in charges), Fraction()), sum((each.gross for each in charges), Fraction())
+def totals(lines: list[CostLine]) -> CostTotals:
+    """Return the sums of the lines."""
+    return CostTotals(sum((each.net for each in lines), Fraction()), sum((each.gross for each in lines), Fraction()))
 
 
 def _tally(tariff: Tariff, usage: Usage) -> dict[str, _Tally]:
@@ -89,7 +104,7 @@ def _tally(tariff: Tariff, usage: Usage) -> dict[str, _Tally]:
         if not flat.used:
             flat.add(components.get("FLAT"), 1)
         if energy:
-            hourly = hourly_price(usage, start) if tariff.hourly_prices else _NOTHING
+            hourly = hourly_price(usage, start) if tariff.hourly_prices else _ZERO
             tallies["ENERGY"].add(components.get("ENERGY"), energy, hourly)
         if line := _TIME_LINES.get(activity):
             tallies[line].add(components.get("PARKING_TIME" if activity == "parking" else "TIME"), length)
@@ -97,50 +112,54 @@ def _tally(tariff: Tariff, usage: Usage) -> dict[str, _Tally]:
 
 
 def hourly_price(usage: Usage, at: Exact) -> Decimal:
-    place = bisect_right(usage.hourly, at, key=lambda each: each.start)
-    if not place or at >= usage.hourly[place - 1].end:
-        raise Unpriced(f"there is no hourly price for {instant(at).astimezone(usage.zone):%Y-%m-%d %H:%M}")
-    return usage.hourly[place - 1].per_kwh
+    """Return the hourly price of a kWh at a time, or raise `Unpriced`."""
+    index = bisect_right(usage.hourly, at, key=lambda each: each.start)
+    if not index or at >= usage.hourly[index - 1].end:
+        raise Unpriced("hourly-price-missing", at=instant(at).astimezone(usage.zone))
+    return usage.hourly[index - 1].per_kwh
 
 
-def _charges(kind: str, tally: _Tally) -> list[CostLine]:
-    """One for each component, so hourly prices make one line at their average."""
+def _lines(kind: str, tally: _Tally) -> list[CostLine]:
+    """Return a line for each component, so hourly prices make one line at their average."""
     unit, size, _ = _UNITS[kind]
     sums: dict[PriceComponent, tuple[Exact, Exact]] = {}
     for (component, hourly), amount in tally.used.items():
         used, cost = sums.get(component, (0, 0))
         sums[component] = used + amount, cost + amount * Fraction(component.price + hourly)
-    return [_charge(kind, Fraction(used, size), unit, c.vat, Fraction(cost, size)) for c, (used, cost) in sums.items()]
+    return [_line(kind, Fraction(used, size), unit, c.vat, Fraction(cost, size)) for c, (used, cost) in sums.items()]
 
 
-def _charge(kind: str, quantity: Fraction, unit: str, vat: Decimal | None, net: Fraction) -> CostLine:
-    return CostLine(kind, quantity, unit, vat, net, net * Fraction(100 + (vat or _NOTHING)) / 100)
+def _line(kind: str, quantity: Fraction, unit: str, vat: Decimal | None, net: Fraction) -> CostLine:
+    return CostLine(kind, quantity, unit, vat, net, net * Fraction(100 + (vat or _ZERO)) / 100)
 
 
-def _up_to_least(tariff: Tariff, charges: list[CostLine]) -> list[CostLine]:
-    """At the VAT of the largest line. Hourly prices can be negative, but a bill is not."""
-    (net, gross), least = totals(charges), tariff.min_price
-    if not least and net >= 0 and gross >= 0:
+def _raise_to_min_price(tariff: Tariff, lines: list[CostLine]) -> list[CostLine]:
+    """Return the line that makes up the least price, at the VAT of the largest line.
+
+    Hourly prices can be negative, but a bill is never below 0.
+    """
+    (net, gross), min_price = totals(lines), tariff.min_price
+    if not min_price and net >= 0 and gross >= 0:
         return []
-    vat = max(charges, key=lambda each: abs(each.net)).vat_percent if charges else tariff.components[0].vat
-    missing = max(Fraction(least.excl_vat if least else 0) - net, Fraction())
-    added = _charge("MIN_PRICE", Fraction(1), "session", vat, missing)
-    if least and least.incl_vat is not None:
-        added = added._replace(gross=max(Fraction(least.incl_vat) - gross, missing))
+    vat = max(lines, key=lambda each: abs(each.net)).vat_percent if lines else tariff.components[0].vat
+    missing = max(Fraction(min_price.excl_vat if min_price else 0) - net, Fraction())
+    added = _line("MIN_PRICE", Fraction(1), "session", vat, missing)
+    if min_price and min_price.incl_vat is not None:
+        added = added._replace(gross=max(Fraction(min_price.incl_vat) - gross, missing))
     added = added._replace(gross=max(added.gross, net + missing - gross))
     return [added] if added.net or added.gross else []
 
 
-def _down_to_most(tariff: Tariff, charges: list[CostLine]) -> list[CostLine]:
-    """Taken from each rate of VAT in proportion."""
-    (net, gross), most = totals(charges), tariff.max_price
-    if not most or net <= 0 or gross <= 0:
+def _cut_to_max_price(tariff: Tariff, lines: list[CostLine]) -> list[CostLine]:
+    """Return the lines that reduce the cost to the highest price, taken from each rate of VAT in proportion."""
+    (net, gross), max_price = totals(lines), tariff.max_price
+    if not max_price or net <= 0 or gross <= 0:
         return []
-    capped_net = min(net, Fraction(most.excl_vat))
-    capped_gross = gross * capped_net / net if most.incl_vat is None else min(gross, Fraction(most.incl_vat))
+    capped_net = min(net, Fraction(max_price.excl_vat))
+    capped_gross = gross * capped_net / net if max_price.incl_vat is None else min(gross, Fraction(max_price.incl_vat))
     reductions = []
-    for vat in dict.fromkeys(each.vat_percent for each in charges):
-        its_net, its_gross = totals([each for each in charges if each.vat_percent == vat])
+    for vat in dict.fromkeys(each.vat_percent for each in lines):
+        its_net, its_gross = totals([each for each in lines if each.vat_percent == vat])
         less = its_net * (capped_net / net - 1), its_gross * (capped_gross / gross - 1)
         reductions.append(CostLine("MAX_PRICE", Fraction(1), "session", vat, *less))
     return [each for each in reductions if each.net or each.gross]

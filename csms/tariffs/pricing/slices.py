@@ -1,4 +1,4 @@
-"""Cutting a charging session wherever a restriction may begin or end, and finding what applies to each piece."""
+"""Cuts a usage wherever a restriction may begin or end, and finds the prices that apply to each piece."""
 
 import itertools
 from bisect import bisect_left, bisect_right
@@ -12,7 +12,7 @@ from csms.common.weekly import Window, edges
 from csms.tariffs.ocpi import DAYS, Dimension, PriceComponent, Tariff, TariffRestrictions
 from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Exact, Usage, instant, micros
 
-# Which elements apply, in the order of their rank.
+# The kinds of element that apply to a reservation, in the order of their rank.
 _RESERVATIONS: dict[Activity, tuple[str | None, ...]] = {
     "reservation": ("RESERVATION",),
     "reservation_expired": ("RESERVATION_EXPIRES", "RESERVATION"),
@@ -20,6 +20,8 @@ _RESERVATIONS: dict[Activity, tuple[str | None, ...]] = {
 
 
 class Slice(NamedTuple):
+    """A part of a period in which no price changes, with the price of each dimension."""
+
     activity: Activity
     start: Exact
     length: Exact
@@ -27,19 +29,20 @@ class Slice(NamedTuple):
     components: Mapping[Dimension, PriceComponent]
 
 
-class _Gauges(NamedTuple):
-    """All that a restriction can depend on."""
+class _Counters(NamedTuple):
+    """What grows during a charging session. A restriction depends on these, the power and the current."""
 
     at: Exact
-    duration: Exact  # without our pauses, which must not carry a car into a dearer stretch
-    idle: Exact  # since it last charged
-    energy: Exact
-    kw: float
-    amps: float
+    duration: Exact = 0  # without our pauses, which must not carry a car into a dearer price
+    idle: Exact = 0  # since it last charged
+    energy: Exact = 0
+
+    def advance(self, rise: "_Counters", share: Exact = 1) -> "_Counters":
+        return _Counters(*(value + more * share for value, more in zip(self, rise, strict=True)))
 
 
 def depends_on_the_clock(tariff: Tariff) -> bool:
-    """Whether a price changes with the hour or the day."""
+    """Return whether a price changes with the hour or the day."""
     return bool(tariff.hourly_prices) or _has_windows(tariff)
 
 
@@ -48,42 +51,41 @@ def _has_windows(tariff: Tariff) -> bool:
 
 
 def slices(tariff: Tariff, usage: Usage) -> Iterator[Slice]:
-    marks = _marks(tariff, usage)
-    known: dict[tuple[object, ...], Mapping[Dimension, PriceComponent]] = {}
-    at, duration, idle = usage.start, 0, 0
-    energy: Exact = 0
+    """Yield the usage in order, cut so that no price changes within a slice."""
+    thresholds = _thresholds(tariff, usage)
+    cache: dict[tuple[object, ...], Mapping[Dimension, PriceComponent]] = {}
+    began = _Counters(usage.start)
     for period in usage.periods:
-        idle = 0 if period.activity == "charging" else idle
-        began, rises = (at, duration, idle, energy), _rises(period)
-        for before, after in itertools.pairwise(_cuts(marks, began, rises)):
-            a, d, i, e = (value + rise * before for value, rise in zip(began, rises, strict=True))
-            gauges = _Gauges(a, d, i, e, period.kw, period.amps)
-            # Between the same marks, the same components apply.
-            regime = (period.activity, *map(bisect_right, marks, gauges))
-            if regime not in known:
-                known[regime] = _components(tariff, period.activity, gauges, instant(a).astimezone(usage.zone))
-            share = after - before
-            yield Slice(period.activity, a, period.length * share, period.energy * share, known[regime])
-        at, duration, idle, energy = at + rises[0], duration + rises[1], idle + rises[2], energy + rises[3]
+        if period.activity == "charging" and began.idle:
+            began = began._replace(idle=0)
+        rise = _rise(period)
+        for before, after in itertools.pairwise(_cuts(thresholds, began, rise)):
+            counters, share = began.advance(rise, before) if before else began, after - before
+            # Between the same thresholds, the same components apply.
+            key = (period.activity, *map(bisect_right, thresholds, (*counters, period.kw, period.amps)))
+            if key not in cache:
+                cache[key] = _components(tariff, period, counters, instant(counters.at).astimezone(usage.zone))
+            yield Slice(period.activity, counters.at, period.length * share, period.energy * share, cache[key])
+        began = began.advance(rise)
 
 
-def _rises(period: ChargingPeriod) -> tuple[int, int, int, Exact]:
-    counted = period.length if period.activity in ("charging", "parking") else 0
-    return period.length, counted, counted if period.activity == "parking" else 0, period.energy
+def _rise(period: ChargingPeriod) -> _Counters:
+    duration = period.length if period.activity in ("charging", "parking") else 0
+    return _Counters(period.length, duration, duration if period.activity == "parking" else 0, period.energy)
 
 
-def _cuts(marks: Sequence[Sequence[Exact | float]], began: Sequence[Exact], rises: Sequence[Exact]) -> list[Exact]:
-    """As shares of the period."""
+def _cuts(thresholds: Sequence[Sequence[Exact | float]], began: _Counters, rises: _Counters) -> list[Exact]:
+    """Return where the counters pass a threshold, as shares of the period from 0 to 1."""
     cuts: set[Exact] = {0, 1}
-    for values, start, rise in zip(marks, began, rises, strict=False):
-        for mark in values[bisect_right(values, start) : bisect_left(values, start + rise)]:
-            cuts.add((Fraction(mark) - start) / rise)
+    for values, start, rise in zip(thresholds, began, rises, strict=False):
+        for threshold in values[bisect_right(values, start) : bisect_left(values, start + rise)]:
+            cuts.add((Fraction(threshold) - start) / rise)
     return sorted(cuts)
 
 
-def _marks(tariff: Tariff, usage: Usage) -> list[Sequence[Exact | float]]:
-    """For each gauge, the values at which something may change."""
-    rules, times = tariff.restrictions, {edge for price in usage.hourly for edge in price[:2]}
+def _thresholds(tariff: Tariff, usage: Usage) -> list[Sequence[Exact | float]]:
+    """Return the values at which a price may change: for each counter, then the power, then the current."""
+    rules, times = tariff.restrictions, {edge for price in usage.hourly for edge in (price.start, price.end)}
     if _has_windows(tariff):
         windows = [Window((), *minutes) for minutes in [(0, 0), *(r.minutes for r in rules)]]
         end = usage.start + sum(period.length for period in usage.periods)
@@ -99,32 +101,33 @@ def _marks(tariff: Tariff, usage: Usage) -> list[Sequence[Exact | float]]:
 
 
 def _components(
-    tariff: Tariff, activity: Activity, gauges: _Gauges, local: datetime
+    tariff: Tariff, period: ChargingPeriod, counters: _Counters, local: datetime
 ) -> dict[Dimension, PriceComponent]:
-    """For each dimension, that of the first element which has one and applies."""
+    """Return the component for each dimension: that of the first element which has one and applies."""
     found: dict[Dimension, PriceComponent] = {}
-    for reservation in _RESERVATIONS.get(activity, (None,)):
+    for reservation in _RESERVATIONS.get(period.activity, (None,)):
         for element in tariff.elements:
             rule = element.restrictions
-            if (rule.reservation if rule else None) == reservation and (not rule or _holds(rule, gauges, local)):
+            is_of_kind = (rule.reservation if rule else None) == reservation
+            if is_of_kind and (not rule or _holds(rule, period, counters, local)):
                 for component in element.price_components:
                     found.setdefault(component.type, component)
     return found
 
 
-def _holds(rule: TariffRestrictions, gauges: _Gauges, local: datetime) -> bool:
+def _holds(rule: TariffRestrictions, period: ChargingPeriod, counters: _Counters, local: datetime) -> bool:
     return (
         Window(tuple(range(7)), *rule.minutes).covers(local)
         and (not rule.day_of_week or DAYS[local.weekday()] in rule.day_of_week)
         and (rule.start_date is None or rule.start_date <= local.date())
         and (rule.end_date is None or local.date() < rule.end_date)
-        and _within(rule.min_duration, Fraction(gauges.duration, SECOND), rule.max_duration)
-        and _within(rule.min_idle_duration, Fraction(gauges.idle, SECOND), None)
-        and _within(rule.min_kwh, Fraction(gauges.energy, KWH), rule.max_kwh)
-        and _within(rule.min_power, gauges.kw, rule.max_power)
-        and _within(rule.min_current, gauges.amps, rule.max_current)
+        and _within(rule.min_duration, Fraction(counters.duration, SECOND), rule.max_duration)
+        and _within(rule.min_idle_duration, Fraction(counters.idle, SECOND), None)
+        and _within(rule.min_kwh, Fraction(counters.energy, KWH), rule.max_kwh)
+        and _within(rule.min_power, period.kw, rule.max_power)
+        and _within(rule.min_current, period.amps, rule.max_current)
     )
 
 
-def _within(least: Decimal | float | None, value: Fraction | float, most: Decimal | float | None) -> bool:
-    return (least is None or Fraction(least) <= value) and (most is None or value < Fraction(most))
+def _within(low: Decimal | float | None, value: Fraction | float, high: Decimal | float | None) -> bool:
+    return (low is None or Fraction(low) <= value) and (high is None or value < Fraction(high))

@@ -1,4 +1,4 @@
-"""What there is to price. Times are microseconds and energy is mWh, so that sums are exact and mostly whole numbers."""
+"""The input of pricing. Times are microseconds and energy is mWh, so that sums are exact and mostly whole numbers."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -16,15 +16,17 @@ _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=
 
 
 def micros(at: datetime) -> int:
+    """Return a time as microseconds since 1970."""
     return (at - _EPOCH) // _MICROSECOND
 
 
 def instant(at: Exact) -> datetime:
+    """Return microseconds since 1970 as a time in UTC."""
     return _EPOCH + int(at) * _MICROSECOND
 
 
 class ChargingPeriod(NamedTuple):
-    """The draw is constant within it. `paused` is time for which we or the charger gave the car nothing."""
+    """A time with one activity and a constant draw. It is `paused` if we or the charger gave the car nothing."""
 
     activity: Activity
     length: int
@@ -34,12 +36,16 @@ class ChargingPeriod(NamedTuple):
 
 
 class PriceInterval(NamedTuple):
+    """An hourly price, and the time in which it holds."""
+
     start: int
     end: int
     per_kwh: Decimal
 
 
 class Usage(NamedTuple):
+    """All that the price of one charging session can depend on."""
+
     start: int
     zone: tzinfo
     periods: Sequence[ChargingPeriod]  # one after the other

@@ -11,10 +11,8 @@ MINUTE = 60 * SECOND
 def minutes(length, wh, readings=(), pauses=(), first=0, unseen=(), withheld=(), idle=()):
     samples = [UsageSample(at * MINUTE, register * WH) for at, register in readings]
     spans = ([(began * MINUTE, ended * MINUTE) for began, ended in each] for each in (pauses, withheld, idle, unseen))
-    found, spent = (
-        billed_periods(split_at_readings((0, length * MINUTE), wh * WH, first * WH, samples, ChargingContext(*spans))),
-        {},
-    )
+    segments = split_at_readings((0, length * MINUTE), wh * WH, first * WH, samples, ChargingContext(*spans))
+    found, spent = billed_periods(segments), {}
     assert (sum(p.length for p in found), sum(p.energy for p in found)) == (length * MINUTE, wh * WH)
     assert all(p.length >= 0 and p.energy >= 0 for p in found)
     for period in found:

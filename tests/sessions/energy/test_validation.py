@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from csms.common.messages import catalogue
 from csms.sessions.energy.intervals import IntervalEnergy
 from csms.sessions.energy.points import MeterPoint
 from csms.sessions.energy.validation import delivered_energy
-from csms.sessions.flags import EXPLANATIONS, Flag
+from csms.sessions.flags import Flag
 
 NOON, RATED_WATTS = datetime(2026, 3, 1, 12, tzinfo=UTC), 22_080
 
@@ -52,6 +53,9 @@ def test_whatever_a_meter_says_an_unflagged_result_is_the_stop_less_the_start_an
         (500_000, [501_000, 0, 503_000], 507_000, 7000, []),
         (500_000, [501_000, 4_294_967_295], 507_000, 7000, []),
         (500_000, [501_000, 507_000.6], 507_000, 7000, []),
+        (0, [640_000, 640_050], None, 50, ["meter-jump", "stop-reading-missing"]),
+        (500_000, [400_000], "running", 0, ["meter-backwards"]),
+        (500_000, [501_000, 503_000], 507_000, 7000, []),
         (500_000, [501_000], 100, 0, ["meter-backwards"]),
         (500_000.6, [], 500_000, 0, []),
         (500_004, [], 499_999, 0, []),
@@ -151,4 +155,4 @@ def test_intervals_stand_in_for_a_register_and_are_checked_against_one(ends, int
 
 
 def test_every_flag_is_explained():
-    assert {*EXPLANATIONS} == {*Flag}
+    assert {*Flag} <= catalogue().keys()
