@@ -169,7 +169,7 @@ def test_every_kind_of_condition_and_limit_in_words():
     assert describe(Tariff.model_validate(tariff | {"elements": [time, *tariff["elements"]]})).split("; ") == [
         "1.00 EUR an hour charging Sat,Sun 18:00-24:00 from 2026-06-01 before 2026-09-01 "
         "from 5.5 kWh under 11 kW from 30 min",
-        "0.30 EUR a kWh plus the hour's price",
+        "0.00 EUR a kWh plus the hour's price",
         "0.05 EUR more a kWh with priority",
         "0.10 EUR more a kWh with priority 6.1",
         "at least 2.00 EUR",

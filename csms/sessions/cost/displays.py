@@ -1,4 +1,4 @@
-"""Shows the price and the running cost on chargers that have a display. OCPP 1.6 has no way to do that."""
+"""Shows the price and the running cost on the displays of chargers that can do so."""
 
 from decimal import Decimal
 
