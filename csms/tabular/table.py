@@ -43,7 +43,7 @@ class Table:
     header: list[str]
     rows: list[Row]  # never empty
     places: dict[str, Place]  # by the column's name
-    notes: list[str]  # what the user should know of how it was read
+    notes: list[Message]  # what the user should know of how it was read
     is_workbook: bool
 
     @property
@@ -110,7 +110,7 @@ def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hint
 
     Title rows, empty rows and repeats of the header are left out, and so is a last row of totals.
     """
-    given, notes = hints.headings(columns), list[str]()
+    given, notes = hints.headings(columns), list[Message]()
     if is_workbook(content):
         sheets = _chosen_sheets(name, content, hints.sheet)
         headers = {title: each for title, rows in sheets.items() if (each := _find_header(rows, columns, given))}
@@ -118,12 +118,12 @@ def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hint
         if len(fitting) > 1:
             raise BadFile("workbook-ambiguous-sheet", file=name, sheets=fitting)
         if fitting and len(sheets) > 1:
-            notes.append(str(Message("workbook-sheet-chosen", sheet=fitting[0])))
+            notes.append(Message("workbook-sheet-chosen", sheet=fitting[0]))
         found = headers[fitting[0]] if fitting else None
     else:
         text, encoding = decode(name, content, hints.encoding)
         if not hints.encoding and not encoding.lower().startswith(("utf-8", "ascii")):
-            notes.append(str(Message("table-encoding-guessed", file=name, encoding=encoding)))
+            notes.append(Message("table-encoding-guessed", file=name, encoding=encoding))
         tried = (_find_header(csv_rows(name, text, separator), columns, given) for separator in SEPARATORS)
         found = max(filter(None, tried), key=lambda each: (each.fit, -each.number, len(each.header)), default=None)
     if not found:
@@ -139,7 +139,7 @@ def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hint
         units = rows.pop(0).cells + [""] * len(header)
         header = [f"{h} ({u.strip('()[]')})" if u not in _GAPS else h for h, u in zip(header, units, strict=False)]
     if len(rows) > 1 and is_totals(rows[-1].cells):
-        notes.append(str(Message("table-totals-left-out", row=rows.pop().number)))
+        notes.append(Message("table-totals-left-out", row=rows.pop().number))
     if not rows:
         raise BadFile("table-no-rows", file=name)
     sample = [row.cells for row in rows[:_ROWS_TO_JUDGE_BY]]
