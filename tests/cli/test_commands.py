@@ -134,6 +134,11 @@ def test_a_chargers_text_cannot_steer_the_terminal():
     )
 
 
+def test_sentences_are_joined_by_spaces_and_names_by_commas():
+    shown = render({"held_because": ["It ran backwards.", "It has a gap."], "drivers": ["Acme Inc.", "Bolt Ltd."]})
+    assert shown == "held because  It ran backwards. It has a gap.\ndrivers       Acme Inc., Bolt Ltd."
+
+
 @pytest.mark.slow
 async def test_lists_export_as_csv_that_no_spreadsheet_runs(alpha, cli):
     for name in ("=1+1", "Åse; @SUM(A1)", "-1"):

@@ -17,6 +17,7 @@ ASK_FOR_ZONE = "csms.zone"
 
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
 _TIMES = ("at", "from", "since", "until", "timestamp")
+_SENTENCE_LISTS = ("held_because", "notes", "problems", "advice")
 _AMOUNTS = re.compile(
     r"(.*_)?(cost|amount|net|vat|gross|kwh|price)|owes|owed|paid|receivable|payable|debits|balance|ours|theirs"
 )
@@ -60,7 +61,7 @@ def cell(name: str, value: object) -> str:
             return _time(datetime.fromisoformat(value))
         return printable(value)
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
-        return printable(", ".join(value))
+        return printable((" " if name in _SENTENCE_LISTS else ", ").join(value))
     return printable(json.dumps(value, ensure_ascii=False))
 
 
