@@ -5,7 +5,7 @@ import contextlib
 import itertools
 import random
 import time
-from dataclasses import dataclass
+from typing import NamedTuple
 from urllib.parse import quote
 
 from chargepoint_sim.car import Car
@@ -18,15 +18,16 @@ SITE, RESIDENT, VISITORS_CHARGER = "Harbour Court", "Flat 7", "Y3"
 
 _LIMIT_AMPS, _RESERVE_AMPS = 80, 16
 _CIRCUITS = {"Garage": 50, "Yard": 40}
-_FLATS = {"G1": 3, "G2": 7, "G3": 12, "G4": 15, "Y1": 21}
+_FLATS = {"G1": 3, "G2": 7, "G3": 12, "G4": 15, "Y1": 21}  # by charger; its first letter is that of its circuit
 _AMBULANCE_CHARGER = "Y2"
 _HOUR, _DAY = 3600, 86_400
 _PAST_DAYS = 7
 _QUIET_SECONDS, _AMBULANCE_SECONDS = 30, 45
 
 
-@dataclass
-class _Stay:
+class _Stay(NamedTuple):
+    """A car's time at a charger, in Unix seconds."""
+
     arrives: float
     leaves: float
     token: str
@@ -34,13 +35,15 @@ class _Stay:
 
 
 class Estate:
+    """A site of the host with two circuits, five residents, a charger for ambulances and one for visitors."""
+
     def __init__(self, host: Provider) -> None:
         self._host, self._random = host, random.Random(7)
-        self._past: float | None = time.time() - _PAST_DAYS * _DAY
+        self._past: float | None = time.time() - _PAST_DAYS * _DAY  # None once the chargers reach the present
         self._chargers: dict[str, Charger] = {}
 
-    async def open(self, stack: contextlib.AsyncExitStack) -> None:
-        """The chargers live through the week on a clock of their own, and report it as a queue would."""
+    async def set_up(self, stack: contextlib.AsyncExitStack) -> None:
+        """Add the site, connect its chargers until `stack` closes, and give them a week of history."""
         ask = self._host.ask
         await ask("POST /tariffs", name="estate", currency="EUR", per_kwh="0.25", vat="20", priority_per_kwh=["0.05"])
         await ask("POST /sites", name=SITE, tariff="estate", meter_seconds=0)
@@ -55,7 +58,7 @@ class Estate:
             charger = Charger(added["url"], Identity(added["password"]), version, hardware=hardware, meter_seconds=2)
             await stack.enter_async_context(charger.connected())
             self._chargers[name] = charger
-        await self._live_the_week()
+        await self._simulate_past_week()
         await ask(f"PATCH /sites/{quote(SITE)}", limit_amps=_LIMIT_AMPS, reserve_amps=_RESERVE_AMPS)
         for circuit, amps in _CIRCUITS.items():
             await ask("POST /circuits", name=circuit, site=SITE, limit_amps=amps)
@@ -65,11 +68,12 @@ class Estate:
         await self._chargers[VISITORS_CHARGER].plug_in(Car(max_amps=16), None)
 
     async def is_shared(self) -> bool:
-        """The controller has taken over the cars, and they draw what it gives them."""
+        """Return whether every car has a limit from the server, and draws current."""
         cars = (await self._host.ask(f"GET /sites/{quote(SITE)}/status"))["cars"]
         return all(car["limit_amps"] and car["drawn_amps"] for car in cars)
 
-    async def keep_lively(self) -> None:
+    async def simulate_traffic(self) -> None:
+        """Let an ambulance come and go, and the residents leave and return in turn, until cancelled."""
         ambulance = self._chargers[_AMBULANCE_CHARGER]
         for name in itertools.cycle(name for name, flat in _FLATS.items() if f"Flat {flat}" != RESIDENT):
             await asyncio.sleep(_QUIET_SECONDS)
@@ -78,19 +82,20 @@ class Estate:
             await ambulance.unplug()
             await self._chargers[name].unplug()
             await asyncio.sleep(_QUIET_SECONDS)
-            await self._chargers[name].plug_in(self._car(40), _card(_FLATS[name]))
+            await self._chargers[name].plug_in(_car(40), _card(_FLATS[name]))
 
-    async def _live_the_week(self) -> None:
+    async def _simulate_past_week(self) -> None:
+        """Step the chargers' clock through the past week. To the server, their messages look like an offline queue."""
         now = time.time()
         stays = {name: self._resident_stays(flat, now) for name, flat in _FLATS.items()}
-        calls = [now - hours * _HOUR for hours in (70, 19, 6)]
-        stays[_AMBULANCE_CHARGER] = [_Stay(at, at + 0.8 * _HOUR, "AMBULANCE", Car()) for at in calls]
-        glitchy, glitch_for = self._chargers["G4"].connector(), stays["G4"][-2].car
+        arrivals = [now - hours * _HOUR for hours in (70, 19, 6)]
+        stays[_AMBULANCE_CHARGER] = [_Stay(at, at + 0.8 * _HOUR, "AMBULANCE", Car()) for at in arrivals]
+        jumping_meter, jump_car = self._chargers["G4"].connector(), stays["G4"][-2].car
         while self._past and self._past < now:
-            await asyncio.gather(*(self._come_and_go(self._chargers[name], own) for name, own in stays.items()))
-            self._share()
-            if glitchy.car is glitch_for:  # its meter jumps once, so that something is flagged
-                glitchy.register_wh, glitch_for = glitchy.register_wh + 150_000, Car()
+            await asyncio.gather(*(self._advance(self._chargers[name], own) for name, own in stays.items()))
+            self._limit_cars()
+            if jumping_meter.car is jump_car:  # its meter jumps once, so that something is flagged
+                jumping_meter.register_wh, jump_car = jumping_meter.register_wh + 150_000, Car()
             minutes = self._random.uniform(10, 15) if self._past > now - 1.2 * _DAY else self._random.uniform(60, 120)
             self._past += minutes * 60
         self._past = None
@@ -99,7 +104,8 @@ class Estate:
             if car := charger.connector().car:
                 car.max_amps = 16
 
-    async def _come_and_go(self, charger: Charger, stays: list[_Stay]) -> None:
+    async def _advance(self, charger: Charger, stays: list[_Stay]) -> None:
+        """Plug in, unplug or send a meter reading, as the stays require at the charger's present time."""
         now, plugged = charger.hardware.clock(), charger.connector().car
         due = next((stay for stay in stays if stay.arrives <= now < stay.leaves), None)
         if plugged and (due is None or due.car is not plugged):
@@ -109,25 +115,25 @@ class Estate:
         elif due:
             await charger.plug_in(due.car, due.token)
 
-    def _share(self) -> None:
-        """The server cannot steer the past, so the cars keep within the limits by themselves."""
+    def _limit_cars(self) -> None:
+        """Lower the cars' own limits to fit the site, since the server cannot control the past."""
         cars = {name: car for name, each in self._chargers.items() if (car := each.connector().car) and not car.is_full}
         ambulance = cars.pop(_AMBULANCE_CHARGER, None)
         for car in cars.values():
             car.max_amps = min(8 if ambulance else 16, (32 if ambulance else 50) // len(cars))
 
     def _resident_stays(self, flat: int, now: float) -> list[_Stay]:
-        """About one a day. The last has begun lately, and goes on."""
-        arrives, stays = now - self._random.uniform(0.4, 2.5) * _HOUR, []
-        stays.append(_Stay(arrives, now + _DAY, _card(flat), Car(battery_kwh=100, soc_percent=15, max_amps=16)))
+        """Return about one stay a day, newest first. The newest began in the last few hours, and has not ended."""
+        arrives = now - self._random.uniform(0.4, 2.5) * _HOUR
+        stays = [_Stay(arrives, now + _DAY, _card(flat), Car(battery_kwh=100, soc_percent=15, max_amps=16))]
         while (arrives := arrives - self._random.uniform(10, 24) * _HOUR) > now - _PAST_DAYS * _DAY:
             leaves = arrives + self._random.uniform(4, 8) * _HOUR
-            stays.append(_Stay(arrives, leaves, _card(flat), self._car(self._random.uniform(15, 50))))
+            stays.append(_Stay(arrives, leaves, _card(flat), _car(self._random.uniform(15, 50))))
         return stays
 
-    @staticmethod
-    def _car(wanted_kwh: float) -> Car:
-        return Car(battery_kwh=75, soc_percent=100 - wanted_kwh / 0.75, max_amps=16)
+
+def _car(wanted_kwh: float) -> Car:
+    return Car(battery_kwh=75, soc_percent=100 - wanted_kwh / 0.75, max_amps=16)
 
 
 def _card(flat: int) -> str:
