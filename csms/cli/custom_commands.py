@@ -1,7 +1,9 @@
-"""The commands that do more on this side than one call: those that handle a local file, or follow something."""
+"""The commands that do more than send one request: they read or save a local file, or follow something as it runs."""
 
+import contextlib
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
@@ -9,67 +11,115 @@ from urllib.parse import urlencode
 import click
 
 from csms.cli.calling import call, client, path_for, showing_progress
-from csms.cli.manifest import CommandSpec
-from csms.cli.output.results import write_qr
-from csms.cli.output.tables import Record, cell
+from csms.cli.manifest import CommandSpec, manifest
+from csms.cli.output.results import card_text
+from csms.cli.output.sites import site_screen
+from csms.cli.output.tables import Record, cell, render
 from csms.common.errors import Failure, Invalid
 from csms.common.text import printable
 
-_POLL_SECONDS = 0.5
+_POLL_SECONDS, _REFRESH_SECONDS = 0.5, 1
 
 
 class CustomCommand(NamedTuple):
-    options: Callable[[], list[click.Option]]
-    run: Callable[[CommandSpec, Record, Record], Any]  # from the operation's fields and all the values, to the result
+    """A function that replaces a command's single request, and the flags that it adds to the command.
+
+    `run` takes the command's spec, the operation's fields and the values of all flags. It returns the result to print.
+    """
+
+    run: Callable[[CommandSpec, Record, Record], Any]
+    options: Sequence[click.Option] = ()
 
 
-def file_option(flag: str, help_: str, *, required: bool = False) -> Callable[[], list[click.Option]]:
-    return lambda: [
-        click.Option([flag], type=click.Path(path_type=Path), metavar="FILE", required=required, help=help_)
-    ]
+def _file_option(flag: str, text: str, *, required: bool = False) -> list[click.Option]:
+    return [click.Option([flag], type=click.Path(path_type=Path), metavar="FILE", required=required, help=text)]
 
 
-def _flag(flag: str, help_: str) -> Callable[[], list[click.Option]]:
-    return lambda: [click.Option([flag], is_flag=True, help=help_)]
+def _flag(flag: str, text: str) -> list[click.Option]:
+    return [click.Option([flag], is_flag=True, help=text)]
 
 
-def _card(spec: CommandSpec, fields: Record, values: Record) -> Any:
-    card = call(spec, fields)
-    if values["qr"]:
-        write_qr(card, values["qr"])
-    return card
-
-
-def _add_file(spec: CommandSpec, fields: Record, _values: Record) -> Any:
+def _add_file(spec: CommandSpec, fields: Record, _flags: Record) -> Any:
     path = Path(fields["name"])
     try:
         with path.open("rb") as file:
             return call(spec, {"name": path.name}, file)
     except OSError as error:
-        raise Failure(f"{path}: {error.strerror}") from None
+        raise Failure("error-in", place=path, reason=error.strerror) from None
 
 
-def save(spec: CommandSpec, fields: Record, out: Path) -> Record:
-    """The name is the user's to choose, never the charger's."""
-    draft = out.with_name(out.name + ".part")
+def _download(spec: CommandSpec, fields: Record, flags: Record) -> Record:
+    """Save the result as the file `--out`, whole or not at all. The user chooses the name, never a charger."""
+    out = flags["out"]
+    partial = out.with_name(out.name + ".part")
     try:
-        draft.touch(mode=0o600)  # it may hold personal data
-        with draft.open("wb") as file, showing_progress():
+        partial.touch(mode=0o600)  # it may hold personal data
+        with partial.open("wb") as file, showing_progress():
             path, query = path_for(spec, fields)
             client().download(f"{path}?{urlencode(query, errors='replace')}", file)
-        draft.replace(out)
+        partial.replace(out)
     except OSError as error:
-        raise Failure(f"{out}: {error.strerror}") from None
+        raise Failure("error-in", place=out, reason=error.strerror) from None
     finally:
-        draft.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
     return {"saved": str(out), "bytes": out.stat().st_size}
 
 
-def _follow_log(spec: CommandSpec, fields: Record, values: Record) -> Any:
-    if not values["follow"]:
+def _show_card(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    card = call(spec, fields)
+    if path := flags["qr"]:
+        import segno
+
+        if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise Invalid("cli-qr-file-type")
+        try:
+            segno.make(card_text(card), error="m", micro=False).save(str(path), scale=8, light="white")
+        except OSError as error:
+            raise Failure("error-in", place=path, reason=error.strerror) from None
+    return card
+
+
+def _show_statement(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    if flags["page"]:
+        return _download(manifest()["commands"]["month print"], fields, {"out": flags["page"]})
+    return call(spec, fields)
+
+
+def _close_month(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    """Close a month. List its sessions that cannot be billed, if they prevent that or `--anyway` skips them."""
+    unbilled = [] if flags["as_json"] else call(manifest()["commands"]["month check"], {"month": fields["month"]})
+    try:
         return call(spec, fields)
-    if values["as_json"]:
-        raise Invalid("--follow never ends, so it goes with neither --json nor --csv")
+    except Failure as refusal:
+        unbilled = unbilled if refusal.field == "anyway" else []
+        raise
+    finally:
+        if unbilled:
+            click.echo(f"{render(unbilled)}\n")
+
+
+def _check_link(spec: CommandSpec, fields: Record, _flags: Record) -> Any:
+    def fail() -> None:
+        raise Failure("cli-link-broken", peer=check["peer"])
+
+    check = call(spec, fields)
+    if not check["works"]:
+        click.get_current_context().call_on_close(fail)  # after the findings are printed
+    return check
+
+
+def _recover_books(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    entered = call(spec, fields)
+    if entered and not flags["as_json"]:
+        click.echo("These would be entered; nothing was changed." if fields.get("dry_run") else "These were entered.")
+    return entered
+
+
+def _follow_log(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    if not flags["follow"]:
+        return call(spec, fields)
+    if flags["as_json"]:
+        raise Invalid("cli-follow-with-json")
     while True:
         for frame in call(spec, fields):
             click.echo(f"{cell('at', frame['at'])}  {frame['sender']:7}  {printable(frame['frame'])}")
@@ -77,25 +127,15 @@ def _follow_log(spec: CommandSpec, fields: Record, values: Record) -> Any:
         time.sleep(_POLL_SECONDS)
 
 
-def _watch_events(spec: CommandSpec, fields: Record, values: Record) -> Any:
-    if values["as_json"]:
-        raise Invalid("it never ends, so it does not go with --json; see csms event list --after")
-    for event in client().events(spec["path"], fields):
-        data = {name: value for name, value in event["data"].items() if value is not None}
-        click.echo(f"{event['id']}  {cell('at', event['timestamp'])}  {event['type']}  {cell('data', data)}")
-    raise Failure("the server has ended the stream")
-
-
-def _follow_jobs(spec: CommandSpec, fields: Record, values: Record) -> Any:
-    """Shows each step on standard error. Ctrl-C leaves the jobs running."""
+def _follow_jobs(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    """Start jobs on chargers and wait for them, showing each step on standard error. Ctrl-C leaves them running."""
     results = call(spec, fields)
-    waiting = {} if values["no_wait"] else {result["reply"]["job"]: result for result in results if result["reply"]}
+    waiting = {} if flags["no_wait"] else {result["reply"]["job"]: result for result in results if result["reply"]}
     while waiting:
         for job in client().rows("/jobs", {"after": min(waiting) - 1}):
-            result = waiting.get(job["id"])
-            if result is None:
+            if (result := waiting.get(job["id"])) is None:
                 continue
-            if result["reply"].get("progress") != job["progress"] and not values["as_json"]:
+            if result["reply"].get("progress") != job["progress"] and not flags["as_json"]:
                 click.echo(printable(f"{job['charger']}: {job['progress']}"), err=True)
             result["reply"] |= {"progress": job["progress"]} | ({"file": job["file"]} if job["file"] else {})
             if job["state"] != "running":
@@ -105,38 +145,50 @@ def _follow_jobs(spec: CommandSpec, fields: Record, values: Record) -> Any:
     return results
 
 
-def _check_link(spec: CommandSpec, fields: Record, _values: Record) -> Any:
-    def fail() -> None:
-        raise Failure(f"the link with {check['peer']} does not work")
-
-    check = call(spec, fields)
-    if not check["works"]:
-        click.get_current_context().call_on_close(fail)  # once the findings are printed
-    return check
-
-
-def _recover(spec: CommandSpec, fields: Record, values: Record) -> Any:
-    entered = call(spec, fields)
-    if entered and not values["as_json"]:
-        click.echo("These would be entered; nothing was changed." if fields.get("dry_run") else "These were entered.")
-    return entered
+def _follow_test(spec: CommandSpec, fields: Record, _flags: Record) -> Any:
+    test, shown = call(spec, fields), None
+    while test["state"] == "running":
+        if test["doing"] != shown:
+            click.echo(shown := test["doing"], err=True)
+        time.sleep(_REFRESH_SECONDS)
+        test = call(manifest()["commands"]["charger test-result"], {"id": fields["id"]})
+    return test
 
 
-SAVED = CustomCommand(
-    file_option("--out", "Where to save it.", required=True), lambda spec, fields, v: save(spec, fields, v["out"])
-)
-_JOBS = CustomCommand(_flag("--no-wait", "Return once the charger has agreed. See: csms job list"), _follow_jobs)
+def _watch_events(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    if flags["as_json"]:
+        raise Invalid("cli-watch-with-json")
+    for event in client().events(spec["path"], fields):
+        data = {name: value for name, value in event["data"].items() if value is not None}
+        click.echo(f"{event['id']}  {cell('at', event['timestamp'])}  {event['type']}  {cell('data', data)}")
+    raise Failure("cli-stream-ended")
 
-EXTRAS = {
-    "token card": CustomCommand(file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf."), _card),
-    "file add": CustomCommand(list, _add_file),
-    "file get": SAVED,
-    "peer check": CustomCommand(list, _check_link),
-    "peer export": SAVED,
-    "peer recover": CustomCommand(list, _recover),
-    "driver export": SAVED,
-    "charger log": CustomCommand(_flag("--follow", "Keep showing new frames, until Ctrl-C."), _follow_log),
-    "event watch": CustomCommand(list, _watch_events),
-    "charger update-firmware": _JOBS,
-    "charger get-log": _JOBS,
+
+def _watch_site(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    site = call(spec, fields)
+    with contextlib.suppress(KeyboardInterrupt):
+        while sys.stdout.isatty() and not flags["as_json"]:
+            click.echo(f"\x1b[H\x1b[2J{site_screen(site)}\n\n{time.strftime('%H:%M:%S')}; Ctrl-C ends it")
+            time.sleep(_REFRESH_SECONDS)
+            site = call(spec, fields)
+    return site
+
+
+_DOWNLOAD = CustomCommand(_download, _file_option("--out", "Save the result in this file.", required=True))
+_JOBS = CustomCommand(_follow_jobs, _flag("--no-wait", "Return as soon as the charger agrees. See: csms job list"))
+
+CUSTOM_COMMANDS = {
+    **dict.fromkeys(("file get", "peer export", "driver export"), _DOWNLOAD),
+    **dict.fromkeys(("charger print", "invoice print", "month print", "priority print", "token print"), _DOWNLOAD),
+    **dict.fromkeys(("charger get-log", "charger update-firmware"), _JOBS),
+    "charger log": CustomCommand(_follow_log, _flag("--follow", "Keep showing new messages until you press Ctrl-C.")),
+    "charger test": CustomCommand(_follow_test),
+    "event watch": CustomCommand(_watch_events),
+    "file add": CustomCommand(_add_file),
+    "month close": CustomCommand(_close_month),
+    "peer check": CustomCommand(_check_link),
+    "peer recover": CustomCommand(_recover_books),
+    "site watch": CustomCommand(_watch_site),
+    "statement": CustomCommand(_show_statement, _file_option("--page", "Save it for printing, one sheet per driver.")),
+    "token card": CustomCommand(_show_card, _file_option("--qr", "Also save it as a QR code: .png, .svg or .pdf.")),
 }

@@ -1,7 +1,6 @@
 """Writes `manifest.json`, from which the CLI builds its commands without importing the server."""
 
 import json
-from operator import attrgetter
 from typing import Any
 
 from pydantic import BaseModel
@@ -12,14 +11,13 @@ from csms.operations.declare import Operation
 from csms.operations.pagination import HistoryQuery, Paging
 from csms.settings import Settings
 
+_KINDS = {"object": "json", "array": "list", "integer": "number", "number": "number"}  # by JSON Schema type
+
 
 def generate() -> Manifest:
-    return {
-        "settings": _parameters(Settings, []),
-        "commands": {
-            operation.command: _command(operation) for operation in sorted(OPERATIONS, key=attrgetter("command"))
-        },
-    }
+    """Describe the server's settings and admin operations as they are now."""
+    commands = {operation.command: _command(operation) for operation in OPERATIONS}
+    return {"settings": _parameters(Settings, []), "commands": dict(sorted(commands.items()))}
 
 
 def _command(operation: Operation) -> CommandSpec:
@@ -41,7 +39,7 @@ def _parameters(model: type[BaseModel], positional: list[str]) -> list[Parameter
     return [
         _parameter(name, field, positional=name in positional, required=name in schema.get("required", []))
         for name, field in schema["properties"].items()
-        if name != "cursor"  # the client follows it
+        if name != "cursor"  # the client fetches the next page by itself
     ]
 
 
@@ -50,13 +48,11 @@ def _parameter(name: str, field: dict[str, Any], *, positional: bool, required: 
     if shape.get("$ref", "").endswith("/Upload"):
         kind = "file"
     elif shape.get("type") == "boolean":
-        kind = "switch" if "anyOf" in field else "flag"  # a switch can be on, off or left as it is
+        kind = "switch" if "anyOf" in field else "flag"  # a switch may also be null
     elif shape.get("format") == "path":
         kind = "path"
     else:
-        kind = {"object": "json", "array": "list", "integer": "number", "number": "number"}.get(
-            shape.get("type"), "text"
-        )
+        kind = _KINDS.get(shape.get("type"), "text")
     default = field.get("default")
     default = ", ".join(default) if isinstance(default, list) else default
     return {

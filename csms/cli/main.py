@@ -1,23 +1,22 @@
-"""The `csms` command: its tree of commands, and its exit codes."""
+"""The `csms` command: builds the tree of commands, runs one, and turns a failure into an exit code."""
 
-import functools
 import importlib
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 import click
 
-from csms.cli import offline
+from csms.cli import local, offline
 from csms.cli.help_groups import SUMMARIES, TASKS
-from csms.cli.local import completion_command, demo_command, serve_command
 from csms.cli.manifest import manifest
 from csms.cli.remote import example, remote_command
 from csms.common.errors import BadFile, Failure, Invalid
 from csms.common.text import printable
 
-Builders = Mapping[str, Callable[[], click.Command]]
+Builders = dict[str, Callable[[], click.Command]]
 
 _EVERYDAY_VERBS = (
     *("add", "grant", "list", "show", "set", "import", "remove", "revoke", "block", "unblock", "start", "stop"),
@@ -27,7 +26,7 @@ _EVERYDAY_VERBS = (
 
 
 class _LazyGroup(click.Group):
-    """Builds only the command that is asked for, and lists them in the order given."""
+    """A group that builds only the command that is asked for, and lists its commands in the order given."""
 
     def __init__(self, name: str, builders: Builders, **options: Any) -> None:
         super().__init__(name, **options)
@@ -37,7 +36,7 @@ class _LazyGroup(click.Group):
         return [*self._builders]
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """Each one's first sentence is wrapped, where click would cut it short."""
+        """List each command with its whole first sentence, which click would cut short."""
         with formatter.section("Commands"):
             formatter.write_dl([(name, build().get_short_help_str(200)) for name, build in self._builders.items()])
 
@@ -53,7 +52,9 @@ class _LazyGroup(click.Group):
         return self._builders[cmd_name]() if cmd_name in self._builders else None
 
 
-class _Root(_LazyGroup):
+class _RootGroup(_LazyGroup):
+    """The top group, whose help lists the commands by task."""
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, SUMMARIES))
         for task, summaries in TASKS.items():
@@ -62,7 +63,7 @@ class _Root(_LazyGroup):
 
 
 def _refuse_repeated_flags(ctx: click.Context, args: list[str]) -> None:
-    """Of a flag that takes one value, click would silently keep the last."""
+    """Refuse a flag that takes one value and is given twice. Click would silently keep the last."""
     _, _, given = ctx.command.make_parser(ctx).parse_args([*args])
     for option in dict.fromkeys(given):
         is_harmless = not isinstance(option, click.Option) or (option.is_flag and not option.secondary_opts)
@@ -76,34 +77,32 @@ def _offline_command(module: str) -> click.Command:
     return command
 
 
-def _commands() -> Builders:
-    """By their words. The everyday verbs come first, and the others follow by the alphabet."""
-    builders: dict[str, Callable[[], click.Command]] = {
-        words: functools.partial(remote_command, words, spec) for words, spec in manifest()["commands"].items()
-    }
-    for file in sorted(Path(offline.__file__).parent.glob("[a-z]*.py")):
-        builders[file.stem.replace("_", " ")] = functools.partial(_offline_command, file.stem)
-    return dict(sorted(builders.items(), key=lambda item: _place(item[0].partition(" ")[2])))
+def _builders() -> Builders:
+    """Return a builder for each command, by its words. An offline command replaces a remote one of the same name."""
+    builders: Builders = {words: partial(remote_command, words, spec) for words, spec in manifest()["commands"].items()}
+    for file in Path(offline.__file__).parent.glob("[a-z]*.py"):
+        builders[file.stem.replace("_", " ")] = partial(_offline_command, file.stem)
+    return builders | {"demo": lambda: local.demo, "serve": lambda: local.serve, "completion": lambda: local.completion}
 
 
-def _place(verb: str) -> tuple[int, str]:
+def _help_order(words: str) -> tuple[int, str]:
+    """Sort the everyday verbs first, and the others alphabetically."""
+    verb = words.partition(" ")[2]
     return _EVERYDAY_VERBS.index(verb) if verb in _EVERYDAY_VERBS else len(_EVERYDAY_VERBS), verb
 
 
 def root() -> click.Group:
-    commands = {**_commands(), "demo": demo_command, "serve": serve_command, "completion": completion_command}
-    verbs: dict[str, dict[str, Callable[[], click.Command]]] = {word: {} for word in SUMMARIES}
-    for words, build in commands.items():
+    """Build the `csms` group. A first word is either a command, as `status`, or a group of verbs, as `site`."""
+    verbs: dict[str, Builders] = {noun: {} for noun in SUMMARIES}
+    for words in sorted(builders := _builders(), key=_help_order):
         noun, _, verb = words.partition(" ")
-        verbs[noun][verb] = build
-    group = _Root(
+        verbs[noun][verb] = builders[words]
+    group = _RootGroup(
         "csms",
-        {
-            word: verbs[word].get("") or functools.partial(_LazyGroup, word, verbs[word], help=summary)
-            for word, summary in SUMMARIES.items()
-        },
-        help="fairamp's central system for chargers.\n\n"
-        "Commands find the server through CSMS_DATA_DIR, or through CSMS_URL and CSMS_API_KEY.",
+        {noun: builders.get(noun) or partial(_LazyGroup, noun, verbs[noun], help=SUMMARIES[noun]) for noun in verbs},
+        help="Run and manage fairamp, a central system for electric car chargers.\n\n"
+        "The commands find a server on this machine through its data directory, which CSMS_DATA_DIR can name. "
+        "For a server on another machine, set CSMS_URL and CSMS_API_KEY.",
         epilog=example("csms site add yard --limit-amps 63", "csms charger add CP1 --site yard", "csms status"),
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
@@ -111,6 +110,7 @@ def root() -> click.Group:
 
 
 def main() -> None:
+    """Run the command line. It exits with 1 after a failure, 2 after wrong usage, and 130 after Ctrl-C."""
     try:
         sys.exit(root().main(prog_name="csms", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
@@ -121,8 +121,8 @@ def main() -> None:
         _fail(f"{' '.join(error.format_message().split())} See: {command} --help", exit_code=2)
     except click.Abort:
         _fail("interrupted", exit_code=130)
-    except BadFile as faults:
-        _fail(*str(faults).split("\n"), exit_code=1)
+    except BadFile as failure:
+        _fail(*str(failure).split("\n"), exit_code=1)
     except Failure as failure:
         _fail(str(failure), exit_code=2 if isinstance(failure, Invalid) else 1)
 

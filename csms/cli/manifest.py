@@ -1,4 +1,4 @@
-"""What the CLI knows of the admin operations and the settings. `make manifest` writes it."""
+"""Reads `manifest.json`, which describes the admin operations and the settings. `make manifest` writes it."""
 
 import functools
 import json
@@ -9,6 +9,12 @@ MANIFEST_FILE = Path(__file__).with_name("manifest.json")
 
 
 class ParameterSpec(TypedDict):
+    """An argument or a flag: one field of an operation's input, or one setting.
+
+    `kind` is text, number, list, json, path, file (whose content is sent), flag (on or absent) or switch (on, off or
+    left as it is).
+    """
+
     name: str
     kind: str
     positional: bool
@@ -18,6 +24,12 @@ class ParameterSpec(TypedDict):
 
 
 class CommandSpec(TypedDict):
+    """An admin operation, as the CLI needs it.
+
+    `lists` says that the result is a list, `paged` that it comes in pages, and `only_grows` that it is a history, of
+    which only the first rows are shown by default. `columns` are the fields that a table shows.
+    """
+
     help: str
     example: str
     method: str
@@ -30,11 +42,14 @@ class CommandSpec(TypedDict):
 
 
 class Manifest(TypedDict):
+    """The settings of `csms serve`, and each command by its words, such as `site add`."""
+
     settings: list[ParameterSpec]
     commands: dict[str, CommandSpec]
 
 
 @functools.cache
 def manifest() -> Manifest:
+    """Return the content of the manifest file."""
     loaded: Manifest = json.loads(MANIFEST_FILE.read_bytes())
     return loaded

@@ -1,4 +1,4 @@
-"""From the manifest's parameters to click's, and from their values to an operation's fields."""
+"""Turns the manifest's parameters into click's, and the values that a user gives into an operation's fields."""
 
 import base64
 import json
@@ -16,15 +16,17 @@ _METAVARS = {"file": "FILE", "path": "PATH", "number": "NUMBER"}
 
 
 def json_option() -> click.Option:
-    return click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON value, for scripts.")
+    """Return the flag `--json`, which every command has."""
+    return click.Option(["--json", "as_json"], is_flag=True, help="Print the result as one JSON value, for scripts.")
 
 
 def spelling(spec: ParameterSpec) -> str:
+    """Return a parameter's name as the help shows it, such as `NAME` or `--limit-amps`."""
     return spec["name"].upper() if spec["positional"] else "--" + spec["name"].replace("_", "-")
 
 
 def click_parameter(spec: ParameterSpec) -> click.Parameter:
-    """Values stay text: the server checks them, so each rule is written once."""
+    """Build an argument or a flag. Its value stays text: the server checks it, so each rule is written once."""
     kind, flag = spec["kind"], spelling(spec)
     type_: click.ParamType[Any] = click.STRING
     if spec["choices"]:
@@ -32,36 +34,30 @@ def click_parameter(spec: ParameterSpec) -> click.Parameter:
     elif kind in ("file", "path"):
         type_ = click.Path(readable=False)
     if spec["positional"]:
-        return click.Argument([spec["name"]], required=spec["required"], type=type_)
+        return click.Argument([spec["name"]], required=spec["required"], type=type_, help=spec["help"])
     if kind in ("flag", "switch"):
         flags = flag if kind == "flag" else f"{flag}/--no-{flag[2:]}"
         return click.Option([flags], is_flag=True, default=None, help=spec["help"])
+    metavar, multiple = None if spec["choices"] else _METAVARS.get(kind), kind == "list"
     return click.Option(
-        [flag],
-        type=type_,
-        required=spec["required"],
-        multiple=kind == "list",
-        metavar=_METAVARS.get(kind) if not spec["choices"] else None,
-        help=spec["help"],
+        [flag], type=type_, required=spec["required"], multiple=multiple, metavar=metavar, help=spec["help"]
     )
 
 
 def given_fields(specs: list[ParameterSpec], values: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields that the user gave, with files read and JSON parsed."""
     return {spec["name"]: _field(spec, value) for spec in specs if (value := values[spec["name"]]) not in (None, ())}
 
 
 def _field(spec: ParameterSpec, value: Any) -> object:
     if spec["kind"] == "file":
-        return _upload(Path(value))
+        path = Path(value)
+        too_large = Failure("cli-file-too-large", path=path, mib=MAX_FILE_BYTES >> 20)
+        content = read_file(path, MAX_FILE_BYTES, too_large=too_large)
+        return {"name": printable(path.name)[:200], "content": base64.b64encode(content).decode()}
     if spec["kind"] == "json":
         try:
             return json.loads(value)
         except (ValueError, RecursionError) as error:
-            raise Invalid(f"{spelling(spec)} is not JSON: {error}") from None
+            raise Invalid("cli-argument-not-json", argument=spelling(spec), reason=error) from None
     return value
-
-
-def _upload(path: Path) -> dict[str, str]:
-    too_large = Failure(f"{path} is over {MAX_FILE_BYTES >> 20} MiB; split it")
-    content = read_file(path, MAX_FILE_BYTES, too_large=too_large)
-    return {"name": printable(path.name)[:200], "content": base64.b64encode(content).decode()}

@@ -1,4 +1,4 @@
-"""The commands that call the admin API."""
+"""Builds the commands that call the admin API, each from its entry in the manifest."""
 
 import functools
 import json
@@ -7,50 +7,45 @@ from typing import Any
 import click
 
 from csms.cli.calling import call, provider_zone
-from csms.cli.custom_commands import EXTRAS
+from csms.cli.custom_commands import CUSTOM_COMMANDS
 from csms.cli.manifest import CommandSpec
-from csms.cli.output import money, priority, sites
-from csms.cli.output.results import VIEWS, results
-from csms.cli.output.tables import ASK_FOR_ZONE, render
-from csms.cli.parameters import click_parameter, given_fields, json_option, spelling
+from csms.cli.output import money, results, sites
+from csms.cli.output.tables import ZONE_LOOKUP, render
+from csms.cli.parameters import click_parameter, given_fields, json_option
 from csms.common.errors import Failure, Invalid
 from csms.tabular.export import as_csv
 
+_VIEWS = results.VIEWS | sites.VIEWS | money.VIEWS
+
 
 def remote_command(words: str, spec: CommandSpec) -> click.Command:
-    extra = (EXTRAS | sites.EXTRAS | money.EXTRAS | priority.EXTRAS).get(words)
-    to_chargers = spec["path"].startswith("/charger-commands/")
-    options = [*(extra.options() if extra else []), json_option()]
-    if spec["lists"] and not to_chargers:
-        options.append(click.Option(["--csv"], is_flag=True, help="Print CSV that is safe to open in a spreadsheet."))
+    """Build a command such as `site add`. It calls its operation, and prints the result as text, JSON or CSV."""
+    custom, goes_to_chargers = CUSTOM_COMMANDS.get(words), spec["path"].startswith("/charger-commands/")
+    params = [*map(click_parameter, spec["parameters"]), *(custom.options if custom else ()), json_option()]
+    if spec["lists"] and not goes_to_chargers:
+        params.append(click.Option(["--csv"], is_flag=True, help="Print CSV that is safe to open in a spreadsheet."))
 
-    def run(*, as_json: bool, csv: bool = False, **values: Any) -> None:
+    def run(*, as_json: bool, csv: bool = False, **flags: Any) -> None:
         if as_json and csv:
-            raise Invalid("give --json or --csv, not both")
-        click.get_current_context().meta[ASK_FOR_ZONE] = functools.cache(provider_zone)
-        fields = given_fields(spec["parameters"], values)
-        result = extra.run(spec, fields, {**values, "as_json": as_json or csv}) if extra else call(spec, fields)
+            raise Invalid("cli-json-and-csv")
+        click.get_current_context().meta[ZONE_LOOKUP] = functools.cache(provider_zone)
+        fields = given_fields(spec["parameters"], flags)
+        result = custom.run(spec, fields, flags | {"as_json": as_json or csv}) if custom else call(spec, fields)
         if as_json:
             click.echo(json.dumps(result))
         elif csv:
             click.echo(as_csv(result), nl=False)
         else:
-            view = results if to_chargers else (VIEWS | sites.VIEWS | money.VIEWS | priority.VIEWS).get(words)
+            view = results.charger_replies if goes_to_chargers else _VIEWS.get(words)
             click.echo(view(result) if view else render(result, spec["columns"]))
-        if to_chargers and (failed := [each for each in result if each["error"]]):
-            first = f"{failed[0]['charger']} {failed[0]['error']}"
-            raise Failure(first if len(result) == 1 else f"{len(failed)} of {len(result)} chargers failed; {first}")
+        if goes_to_chargers and (failed := [each for each in result if each["error"]]):
+            charger, error = failed[0]["charger"], failed[0]["error"]
+            raise Failure("cli-chargers-failed", failed=len(failed), count=len(result), charger=charger, error=error)
 
-    arguments = [f"{spelling(p)}: {p['help']}" for p in spec["parameters"] if p["positional"]]
-    return click.Command(
-        words.split()[-1],
-        callback=run,
-        params=[*map(click_parameter, spec["parameters"]), *options],
-        help="\n\n".join([spec["help"], *arguments]),
-        epilog=example(f"csms {words} {spec['example']}".strip()),
-    )
+    epilog = example(f"csms {words} {spec['example']}".strip())
+    return click.Command(words.split()[-1], callback=run, params=params, help=spec["help"], epilog=epilog)
 
 
 def example(*lines: str) -> str:
-    """The backspace tells click not to rewrap the paragraph."""
+    """Return the examples that end a command's help. The backspace tells click not to rewrap them."""
     return "\n  ".join(["\b\nExample:" if len(lines) == 1 else "\b\nExamples:", *lines])

@@ -1,1 +1,5 @@
-"""The tools that need no server. Each module has a `command()`, and is named for its words, as `tariff_price`."""
+"""The commands that do their work in this process, such as `csms backup`, `csms plan` and `csms replay`.
+
+`csms.cli.main` finds each module by its name: `tariff_price` is `csms tariff price`. Its `command()` builds the click
+command. A module whose name begins with `_` holds flags, and is not a command.
+"""

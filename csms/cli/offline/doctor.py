@@ -1,4 +1,4 @@
-"""`csms doctor`. The server examines itself; if it cannot, this machine is examined."""
+"""`csms doctor`: asks the server to check itself. If the server cannot, it checks this machine."""
 
 import json
 import os
@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import click
 
-from csms.cli.calling import call
+from csms.cli.calling import call, client
 from csms.cli.manifest import manifest
 from csms.cli.output.tables import Record, render
 from csms.cli.parameters import json_option
@@ -15,34 +15,36 @@ from csms.common.errors import Failure
 
 
 def command() -> click.Command:
+    """Build the command."""
     return click.Command(
         "doctor",
         callback=_run,
         params=[json_option()],
-        help=manifest()["commands"]["doctor"]["help"] + "\n\nIt exits 1 if there is a problem, and 0 for warnings.",
+        help=manifest()["commands"]["doctor"]["help"] + "\n\nIt exits with 1 for a problem, and with 0 for warnings.",
         epilog=example("csms doctor"),
     )
 
 
 def _run(*, as_json: bool) -> None:
     try:
-        found: list[Record] = call(manifest()["commands"]["doctor"], {})
+        findings: list[Record] = call(manifest()["commands"]["doctor"], {})
+        server_version = client().request("GET", "/openapi.json")["info"]["version"]
     except Failure as failure:
-        found = [{"check": "server", "state": "problem", "text": f"{failure}."}, *_this_machine()]
+        findings = [{"check": "server", "state": "problem", "text": f"{failure}."}, *_check_this_machine()]
     else:
-        if not any(each["text"].startswith(f"fairamp {version('fairamp')} ") for each in found):
+        if server_version != version("fairamp"):
             text = f"This command is of another release, {version('fairamp')}. After an upgrade, restart the server."
-            found.insert(1, {"check": "versions", "state": "warning", "text": text})
-    click.echo(json.dumps(found) if as_json else render(found))
-    if troubled := dict.fromkeys(each["check"] for each in found if each["state"] == "problem"):
-        raise Failure(f"there are problems with: {', '.join(troubled)}")
+            findings.insert(1, {"check": "versions", "state": "warning", "text": text})
+    click.echo(json.dumps(findings) if as_json else render(findings))
+    if failed := dict.fromkeys(each["check"] for each in findings if each["state"] == "problem"):
+        raise Failure("cli-doctor-problems", checks=[*failed])
 
 
-def _this_machine() -> list[Record]:
+def _check_this_machine() -> list[Record]:
     from csms.common.clock import Clock
     from csms.maintenance.doctor.host_checks import examine_machine
     from csms.settings import load_settings
 
-    if os.environ.get("CSMS_URL"):  # the server is on another
+    if os.environ.get("CSMS_URL"):  # the server is on another machine
         return []
     return [each.model_dump() for each in examine_machine(load_settings({}, os.environ), Clock().now())]

@@ -1,4 +1,4 @@
-"""`csms restore`."""
+"""`csms restore`: makes a database from a backup, and says what to do next."""
 
 import json
 from pathlib import Path
@@ -11,45 +11,42 @@ from csms.cli.parameters import json_option
 from csms.cli.remote import example
 from csms.cli.storage import copying, storage_options, storage_settings
 
-_LOST = """
+_LOST_CHANGES_ADVICE = """
 Whatever happened after the backup is gone: block cards, revoke keys and erase drivers again where you had.
 Invoices go on in a new series of numbers."""
-_PEERS = """
+_PEER_RECOVERY_ADVICE = """
 Start the server, and before you pay or credit anything, bring the books into line with each peer's:
   csms peer export {provider} --out books.json    # at the peer, which sends you the file
   csms peer recover PEER --file books.json    # here; try it with --dry-run"""
 
 
 def command() -> click.Command:
+    """Build the command."""
+    path = click.Path(path_type=Path, readable=False)
+    move_help = "Say that no server has run since the backup. All numbering then continues without a gap."
+    file = click.Argument(["file"], type=path, help="The file that csms backup wrote.")
+    replace = click.Option(["--replace"], is_flag=True, help="Set aside the database that is in the data directory.")
+    move = click.Option(["--move"], is_flag=True, help=move_help)
     return click.Command(
         "restore",
         callback=_run,
-        params=[
-            click.Argument(["file"], type=click.Path(path_type=Path, readable=False)),
-            click.Option(["--replace"], is_flag=True, help="Set the data directory's present database aside."),
-            click.Option(
-                ["--move"], is_flag=True, help="No server has run since the backup, so all numbers go on without a gap."
-            ),
-            *storage_options(),
-            json_option(),
-        ],
-        help="Make a database from a backup, with the server stopped.\n\n"
-        "A private one is made by the newest PostgreSQL that is installed, and an outside one must be empty. "
-        "If it fails, nothing has changed.\n\n"
-        "FILE: What csms backup wrote.",
+        params=[file, replace, move, *storage_options(), json_option()],
+        help="Restore the database from a backup. Stop the server first.\n\n"
+        "A private database is made with the newest PostgreSQL that is installed. An external database must be empty. "
+        "If the restore fails, nothing is changed.",
         epilog=example("csms restore fairamp-20270131T020000Z.zip --replace"),
     )
 
 
-def _run(file: Path, *, replace: bool, move: bool, as_json: bool, **values: Any) -> None:
+def _run(file: Path, *, replace: bool, move: bool, as_json: bool, **flags: Any) -> None:
     from csms.maintenance.backup.commands import restore_from
 
     with copying() as progress:
-        result = restore_from(storage_settings(values), file, progress, replace=replace, move=move)
+        result = restore_from(storage_settings(flags), file, progress, replace=replace, move=move)
     if as_json:
         click.echo(json.dumps(result))
         return
-    advice = [] if move else [_LOST]
+    advice = [] if move else [_LOST_CHANGES_ADVICE]
     if result["peers_to_recover"]:
-        advice.append(_PEERS.format(provider=result["provider"]))
+        advice.append(_PEER_RECOVERY_ADVICE.format(provider=result["provider"]))
     click.echo("\n".join([render({name: value for name, value in result.items() if value}), *advice]))

@@ -1,4 +1,4 @@
-"""`csms tariff price`."""
+"""`csms tariff price`: prices a charging session from two JSON files."""
 
 import json
 from pathlib import Path
@@ -14,15 +14,20 @@ from csms.common.text import MAX_FILE_BYTES, printable
 
 
 def command() -> click.Command:
+    """Build the command."""
     file = click.Path(path_type=Path, readable=False)
+    tariff = click.Argument(["tariff"], type=file, help="A JSON file with an OCPI 2.2.1 tariff.")
+    session = click.Argument(
+        ["session"],
+        type=file,
+        help="A JSON file with time_zone, start and periods. Each period has a type (charging, parking, paused, "
+        "reservation or reservation_expired) and duration_s. It may also have kwh, power_kw and current_a.",
+    )
     return click.Command(
         "price",
         callback=_run,
-        params=[click.Argument(["tariff"], type=file), click.Argument(["session"], type=file), json_option()],
-        help="Price a charging session, to 4 decimals. This needs no server.\n\n"
-        "TARIFF: An OCPI 2.2.1 tariff as JSON.\n\n"
-        "SESSION: JSON with time_zone, start and periods. Each has a type (charging, parking, paused, reservation or "
-        "reservation_expired) and duration_s, and may have kwh, power_kw and current_a.",
+        params=[tariff, session, json_option()],
+        help="Calculate the price of a charging session, to 4 decimals. This needs no server.",
         epilog=example("csms tariff price tariff.json session.json"),
     )
 
@@ -33,21 +38,22 @@ def _run(tariff: Path, session: Path, *, as_json: bool) -> None:
     from csms.tariffs.json_files import read_tariff, read_usage
     from csms.tariffs.pricing.calculation import Unpriced, price, totals
 
-    files = [Upload.model_construct(name=printable(path.name), content=_read(path)) for path in (tariff, session)]
-    terms = read_tariff(files[0])
+    def upload(path: Path) -> Upload:
+        too_large = Failure("cli-json-file-too-large", path=path, mib=MAX_FILE_BYTES >> 20)
+        content = read_file(path, MAX_FILE_BYTES, too_large=too_large)
+        return Upload.model_construct(name=printable(path.name), content=content)
+
+    tariff_file, session_file = upload(tariff), upload(session)
+    terms = read_tariff(tariff_file)
     try:
-        charges = price(terms, read_usage(files[1]))
+        costs = price(terms, read_usage(session_file))
     except Unpriced:
-        raise Failure(f"{tariff} uses hourly prices, which only a server has") from None
-    net, gross = (f"{to_places(total, 4):f}" for total in totals(charges))
+        raise Failure("cli-tariff-needs-server", path=tariff) from None
+    net, gross = (f"{to_places(total, 4):f}" for total in totals(costs))
     lines = [
         {"type": each.type, "quantity": float(to_places(each.quantity, 4)), "unit": each.unit}
         | {"net": f"{to_places(each.net, 4):f}", "gross": f"{to_places(each.gross, 4):f}"}
-        for each in charges
+        for each in costs
     ]
     result = {"excl_vat": net, "incl_vat": gross, "currency": terms.currency, "lines": lines}
     click.echo(json.dumps(result) if as_json else render(result))
-
-
-def _read(path: Path) -> bytes:
-    return read_file(path, MAX_FILE_BYTES, too_large=Failure(f"{path} is over {MAX_FILE_BYTES >> 20} MiB"))

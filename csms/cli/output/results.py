@@ -1,15 +1,12 @@
-"""The few results that people need in another form than a table."""
+"""Formats credentials, links, the summaries of imports, and chargers' replies."""
 
 import json
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
-from csms.cli.output.tables import Record, cell, render, table
-from csms.common.errors import Failure, Invalid
+from csms.cli.output.tables import Record, Views, cell, render, table
 from csms.common.text import printable
 
-_NAMES_SHOWN = 20
+_MAX_NAMES = 20
 
 
 def _credentials(charger: Record) -> str:
@@ -20,11 +17,11 @@ def _credentials(charger: Record) -> str:
     return f"Type this into the charger. The password is shown only now.\n{render(shown)}"
 
 
-def _imported(result: Record) -> str:
-    lines = _understood(result)
+def _import_summary(result: Record) -> str:
+    lines = _first_rows(result)
     if result["additions"]:
-        more = ", ..." * (result["added"] > _NAMES_SHOWN)
-        lines += [printable(f"New: {', '.join(result['additions'][:_NAMES_SHOWN])}{more}"), ""]
+        more = ", ..." * (result["added"] > _MAX_NAMES)
+        lines += [printable(f"New: {', '.join(result['additions'][:_MAX_NAMES])}{more}"), ""]
     if result["changes"]:
         lines += ["Changes:", *table(result["changes"]), ""]
     if result["dry_run"]:
@@ -44,69 +41,56 @@ def _imported(result: Record) -> str:
     return "\n".join(lines)
 
 
-def _prices_imported(result: Record) -> str:
+def _price_import_summary(result: Record) -> str:
     summary = {name: value for name, value in result.items() if name not in ("notes", "first_rows")}
-    return "\n".join([*_understood(result), render(summary), *map(printable, result["notes"])])
+    return "\n".join([*_first_rows(result), render(summary), *map(printable, result["notes"])])
 
 
-def _understood(result: Record) -> list[str]:
+def _first_rows(result: Record) -> list[str]:
     return ["The first rows are understood as:", *table(result["first_rows"]), ""] if result["first_rows"] else []
 
 
 def _user_link(purpose: str) -> Callable[[Record], str]:
+    """Return a view of a one-time link. `purpose` says what the user does with it."""
     return lambda user: (
         f"With this link, {printable(user['name'])} {purpose}. "
         f"It works once, until {cell('expires_at', user['expires_at'])}.\n  {user['link']}"
     )
 
 
-def _secret(webhook: Record) -> str:
+def _webhook_secret(webhook: Record) -> str:
     return f"The receiver checks signatures with this secret. It is shown only now.\n  {webhook['secret']}"
 
 
-def results(each: list[Record]) -> str:
-    """What chargers answered to a command."""
-    if len(each) == 1 and each[0]["reply"]:
-        return render(each[0]["reply"])
-    if any(isinstance(value, list) for result in each for value in (result["reply"] or {}).values()):
-        return "\n\n".join(f"{printable(r['charger'])}:\n{render(r['reply'] or {'error': r['error']})}" for r in each)
-    said = [r["error"] or ", ".join(f"{name} {value}" for name, value in r["reply"].items()) or "done" for r in each]
-    return render([{"charger": r["charger"], "result": text} for r, text in zip(each, said, strict=True)])
+def charger_replies(results: list[Record]) -> str:
+    """Format what one or more chargers answered to a command."""
+    if len(results) == 1 and results[0]["reply"]:
+        return render(results[0]["reply"])
+    if any(isinstance(value, list) for result in results for value in (result["reply"] or {}).values()):
+        return "\n\n".join(
+            f"{printable(r['charger'])}:\n{render(r['reply'] or {'error': r['error']})}" for r in results
+        )
+    texts = [
+        r["error"] or ", ".join(f"{name} {value}" for name, value in r["reply"].items()) or "done" for r in results
+    ]
+    return render([{"charger": r["charger"], "result": text} for r, text in zip(results, texts, strict=True)])
 
 
 def card_text(card: Record) -> str:
+    """Return a Service token as the text that a card or a QR code holds."""
     return json.dumps(card, separators=(",", ":"))
 
 
-def write_qr(card: Record, path: Path) -> None:
-    import segno
-
-    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise Invalid("--qr: the file's name must end in .png, .svg or .pdf")
-    try:
-        segno.make(card_text(card), error="m", micro=False).save(str(path), scale=8, light="white")
-    except OSError as error:
-        raise Failure(f"{path}: {error.strerror}") from None
-
-
-VIEWS: dict[str, Callable[[Any], str]] = {
-    "charger add": _credentials,
-    "charger set-password": _credentials,
-    "charger import": _imported,
-    "charger call": lambda reply: json.dumps(reply, indent=2),
-    "site import": _imported,
-    "tariff import": _prices_imported,
-    "token import": _imported,
-    "token card": card_text,
-    "charger adopt": _credentials,
-    "charger replace": _credentials,
-    "driver import": _imported,
-    "peer recover": lambda entered: render(entered) if entered else "Nothing was missing from our books.",
-    "user add": _user_link("chooses a password"),
-    "user reset": _user_link("chooses a new password"),
-    "user link": _user_link("signs in"),
-    "key add": lambda key: f"The key is shown only now.\n{render(key)}",
-    "webhook add": _secret,
-    "webhook rotate": _secret,
+VIEWS: Views = {
+    **dict.fromkeys(("charger add", "charger adopt", "charger replace", "charger set-password"), _credentials),
+    **dict.fromkeys(("charger import", "driver import", "site import", "token import"), _import_summary),
+    **dict.fromkeys(("webhook add", "webhook rotate"), _webhook_secret),
     "ca show": lambda root: root["certificate"].rstrip(),
+    "charger call": lambda reply: json.dumps(reply, indent=2),
+    "key add": lambda key: f"The key is shown only now.\n{render(key)}",
+    "tariff import": _price_import_summary,
+    "token card": card_text,
+    "user add": _user_link("chooses a password"),
+    "user link": _user_link("signs in"),
+    "user reset": _user_link("chooses a new password"),
 }

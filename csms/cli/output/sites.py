@@ -1,22 +1,13 @@
-"""Sites and their load, for people."""
+"""Formats what happens at sites: their load, their checks, charger tests, meters and emergency vehicles' visits."""
 
-import contextlib
-import sys
 import textwrap
-import time
-from collections.abc import Callable
-from typing import Any
 
-import click
-
-from csms.cli.calling import call
-from csms.cli.custom_commands import CustomCommand
-from csms.cli.manifest import CommandSpec, manifest
-from csms.cli.output.tables import Record, render, table
+from csms.cli.output.tables import Record, Views, render, table
 from csms.common.text import printable
 
 _CAR_COLUMNS = ["session", "charger", "connector", "token", "provider", "priority", "limit_amps", "drawn_amps"]
-_BAR_WIDTH, _WATCH_SECONDS = 30, 1
+_VISIT_COLUMNS = ["session", "arrived_at", "token", "provider", "level", "site", "charger"]
+_BAR_WIDTH, _TEXT_WIDTH = 30, 116
 
 
 def _headline(site: Record) -> str:
@@ -29,8 +20,8 @@ def _headline(site: Record) -> str:
     return f"{printable(site['site'])}: {load}, {site['online']} of {site['chargers']} chargers online{alerts}"
 
 
-def _cars_and_notes(site: Record, more: list[str]) -> list[str]:
-    cars = table(site["cars"], [*_CAR_COLUMNS, *more, "energy_wh", "reason"]) if site["cars"] else ["No cars."]
+def _cars_and_notes(site: Record, more_columns: list[str]) -> list[str]:
+    cars = table(site["cars"], [*_CAR_COLUMNS, *more_columns, "energy_wh", "reason"]) if site["cars"] else ["No cars."]
     return [*cars, *map(printable, site["notes"])]
 
 
@@ -41,6 +32,8 @@ def _status(sites: list[Record]) -> str:
 
 
 def _bar(phase: Record) -> str:
+    """Draw the load on one phase of a circuit, with the signs that `site_screen` explains."""
+
     def width(amps: float) -> int:
         return round(_BAR_WIDTH * amps / max(phase["limit_amps"], 1))
 
@@ -52,7 +45,8 @@ def _bar(phase: Record) -> str:
     return bar.ljust(_BAR_WIDTH, ".")[:_BAR_WIDTH] + ("!" if allotted and ends["+"] > phase["limit_amps"] else "")
 
 
-def _picture(site: Record) -> str:
+def site_screen(site: Record) -> str:
+    """Format one screen of `csms site watch`: a bar for each phase of each circuit, and then the cars."""
     lines = [_headline(site), ""]
     if site["circuits"]:
         columns = ["circuit", "phase", "load", "limit_amps", "building_amps", "allotted_amps", "drawn_amps", "meter"]
@@ -61,71 +55,68 @@ def _picture(site: Record) -> str:
     return "\n".join([*lines, *_cars_and_notes(site, ["phases"])])
 
 
-def _watch(spec: CommandSpec, fields: Record, values: Record) -> Any:
-    site = call(spec, fields)
-    with contextlib.suppress(KeyboardInterrupt):
-        while sys.stdout.isatty() and not values["as_json"]:
-            click.echo(f"\x1b[H\x1b[2J{_picture(site)}\n\n{time.strftime('%H:%M:%S')}; Ctrl-C ends it")
-            time.sleep(_WATCH_SECONDS)
-            site = call(spec, fields)
-    return site
-
-
 def _new_car(share: Record) -> str:
     gets = f"{share['amps']} A" if share["amps"] else "nothing"
-    if share["longest_wait_hours"]:
-        gets += (
-            f" for {share['hours_a_day']} hours a day, and waits up to {share['longest_wait_hours']} hours for its turn"
-        )
+    if wait := share["longest_wait_hours"]:
+        gets += f" for {share['hours_a_day']} hours a day, and waits up to {wait} hours for its turn"
     return f"With no server, a new car gets {gets}, on:"
 
 
-def _test(test: Record) -> str:
+def _charger_test(test: Record) -> str:
     state = {"ended": "", "running": f": {test['doing']}", "interrupted": ": it was interrupted; run it again"}
     heading = f"The test of {printable(test['charger'])}{state[test['state']]}"
     return "\n".join([heading, *(table(test["steps"]) if test["steps"] else [])])
 
 
-def _follow_test(spec: CommandSpec, fields: Record, _values: Record) -> Any:
-    test, shown = call(spec, fields), None
-    while test["state"] == "running":
-        if test["doing"] != shown:
-            click.echo(shown := test["doing"], err=True)
-        time.sleep(_WATCH_SECONDS)
-        test = call(manifest()["commands"]["charger test-result"], {"id": fields["id"]})
-    return test
+def _wrap(text: str, indent: str = "") -> str:
+    return textwrap.fill(text, _TEXT_WIDTH, initial_indent=indent, subsequent_indent=indent)
 
 
-def _check(check: Record) -> str:
-    lines = [textwrap.fill(f"{printable(check['site'])}: {printable(check['verdict'])}", 116)]
+def _site_check(check: Record) -> str:
+    lines = [_wrap(printable(f"{check['site']}: {check['verdict']}"))]
     if check["without_server"]:
         lines += ["", *("  " + line for line in table(check["without_server"]))]
-    said = [(_new_car(each), each) for each in check["new_cars"]] + [
-        (each["advice"], each) for each in check["findings"]
-    ]
-    for text, about in said:
-        names = textwrap.fill(printable(", ".join(about["chargers"])), 116, initial_indent="  ", subsequent_indent="  ")
-        lines += ["", textwrap.fill(text, 116), names]
-    return "\n".join(
-        lines if check["findings"] or not check["safe_without_server"] else [*lines, "", "Nothing is unverified."]
-    )
+    for finding in [*(share | {"advice": _new_car(share)} for share in check["new_cars"]), *check["findings"]]:
+        lines += ["", _wrap(finding["advice"]), _wrap(printable(", ".join(finding["chargers"])), "  ")]
+    if check["safe_without_server"] and not check["findings"]:
+        lines += ["", "Nothing is unverified."]
+    return "\n".join(lines)
 
 
 def _meter(meter: Record) -> str:
     if meter["key"] is None:
         return f"The meter shows {', '.join(map(str, meter['amps']))} A, and is polled every {meter['poll_seconds']} s."
     shown = {"POST to": meter["push_url"], "Authorization": f"Bearer {meter['key']}", "fields": meter["fields"]}
-    advice = f"Have the meter send JSON more often than every {meter['stale_seconds']} s. The key is shown only now."
+    advice = (
+        f"Have the meter send JSON more_columns often than every {meter['stale_seconds']} s. The key is shown only now."
+    )
     return f"{advice}\n{render(shown)}"
 
 
-VIEWS: dict[str, Callable[[Any], str]] = {
+def _priority_report(report: Record) -> str:
+    delays = [
+        {"session": visit["session"], **delay, "causes": "; ".join(cause["text"] for cause in delay["causes"])}
+        for visit in report["visits"]
+        for delay in visit["delays"]
+    ]
+    about = {"since": report["since"], "until": report["until"], "sites": report["sites"] or "all"}
+    about |= {"recorded_since": report["recorded_since"]} if report["recorded_since"] else {}
+    parts = {
+        "Visits": render(report["visits"], [*_VISIT_COLUMNS, "first_current", "full_current"]),
+        "Waits and shortfalls": render(delays),
+        "Refusals": render(report["refusals"]),
+        "Bays that were offline or faulted": render(report["bay_outages"]),
+    }
+    return "\n\n".join([render(about | report["totals"]), *(f"{title}:\n{text}" for title, text in parts.items())])
+
+
+VIEWS: Views = {
     "status": _status,
-    "site watch": _picture,
-    "site check": _check,
-    "charger test": _test,
-    "charger test-result": _test,
-    "session explain": lambda said: printable(said["explanation"]),
+    "site watch": site_screen,
+    "site check": _site_check,
+    "charger test": _charger_test,
+    "charger test-result": _charger_test,
+    "session explain": lambda result: printable(result["explanation"]),
     "meter set": _meter,
+    "priority report": _priority_report,
 }
-EXTRAS = {"site watch": CustomCommand(list, _watch), "charger test": CustomCommand(list, _follow_test)}

@@ -1,8 +1,8 @@
-"""Output for people. Nothing is cut off or wrapped, so it can be copied and searched."""
+"""Formats any JSON result as text. Nothing is cut off or wrapped, so the text can be copied and searched."""
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -11,25 +11,28 @@ import click
 from csms.common.text import printable
 
 Record = dict[str, Any]
+Views = dict[str, Callable[[Any], str]]  # by a command's words: the function that formats its result
 
-# In a command's context: a function that gives the provider's time zone, or None if it may not be known.
-ASK_FOR_ZONE = "csms.zone"
+ZONE_LOOKUP = "csms.zone"
+"""The key in a click context's `meta` of a function that returns the provider's time zone, or None if it cannot."""
 
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
-_TIMES = ("at", "from", "since", "until", "timestamp")
+_TIME_SUFFIXES = ("at", "from", "since", "until", "timestamp")
 _SENTENCE_LISTS = ("held_because", "notes", "problems", "advice")
-_AMOUNTS = re.compile(
+_AMOUNT_FIELDS = re.compile(
     r"(.*_)?(cost|amount|net|vat|gross|kwh|price)|owes|owed|paid|receivable|payable|debits|balance|ours|theirs"
 )
 
 
 def render(value: list[Record] | Record, columns: Sequence[str] = ()) -> str:
+    """Format a list as a table, and one record as a line for each field."""
     if isinstance(value, list):
         return "\n".join(table(value, columns)) if value else "None."
-    return "\n".join(_details(value)).lstrip("\n")
+    return "\n".join(_field_lines(value)).lstrip("\n")
 
 
 def table(records: list[Record], columns: Sequence[str] = ()) -> Iterator[str]:
+    """Yield the heading and the rows of a table, by default with every field. Numbers are aligned right."""
     columns = columns or [*records[0]]
     rows = [[_label(name).upper() for name in columns], *([cell(n, record[n]) for n in columns] for record in records)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -38,7 +41,8 @@ def table(records: list[Record], columns: Sequence[str] = ()) -> Iterator[str]:
         yield "  ".join(align(text, width) for align, text, width in zip(aligns, row, widths, strict=True)).rstrip()
 
 
-def _details(record: Record) -> Iterator[str]:
+def _field_lines(record: Record) -> Iterator[str]:
+    """Yield a line for each field, and then a table for each field that is a list of records."""
     lists = {name: value for name, value in record.items() if value and isinstance(value, list) and _is_table(value)}
     width = max((len(name) for name in record if name not in lists), default=0)
     for name, value in record.items():
@@ -50,6 +54,7 @@ def _details(record: Record) -> Iterator[str]:
 
 
 def cell(name: str, value: object) -> str:
+    """Format the value of the field `name` on one line, with nothing in it that could control the terminal."""
     if value is None or value in ([], ""):
         return "-"
     if isinstance(value, bool):
@@ -57,7 +62,7 @@ def cell(name: str, value: object) -> str:
     if name == "repairs" and isinstance(value, list):
         return ", ".join(repair["kind"] for repair in value)
     if isinstance(value, str):
-        if name.rpartition("_")[2] in _TIMES and _INSTANT.fullmatch(value):
+        if name.rpartition("_")[2] in _TIME_SUFFIXES and _INSTANT.fullmatch(value):
             return _time(datetime.fromisoformat(value))
         return printable(value)
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
@@ -66,13 +71,13 @@ def cell(name: str, value: object) -> str:
 
 
 def _time(at: datetime) -> str:
-    """In the provider's zone, in which times are also typed. The zone is named unless this terminal's agrees."""
+    """Format a time in the provider's zone, in which users also type times. Name the zone if this machine's differs."""
     context = click.get_current_context(silent=True)
-    ask = context.meta.get(ASK_FOR_ZONE) if context else None
-    zone = ask() if ask else None
+    look_up_zone = context.meta.get(ZONE_LOOKUP) if context else None
+    zone = look_up_zone() if look_up_zone else None
     shown = at.astimezone(zone)
-    is_plain = not ask or (zone and shown.utcoffset() == at.astimezone().utcoffset())
-    return f"{shown:%Y-%m-%d %H:%M:%S}" + ("" if is_plain else f" {shown:%Z}")
+    is_local = not look_up_zone or (zone and shown.utcoffset() == at.astimezone().utcoffset())
+    return f"{shown:%Y-%m-%d %H:%M:%S}" + ("" if is_local else f" {shown:%Z}")
 
 
 def _is_table(items: list[Any]) -> bool:
@@ -80,7 +85,7 @@ def _is_table(items: list[Any]) -> bool:
 
 
 def _is_number(name: str, value: object) -> bool:
-    return bool(_AMOUNTS.fullmatch(name)) or type(value) in (int, float)
+    return bool(_AMOUNT_FIELDS.fullmatch(name)) or type(value) in (int, float)
 
 
 def _label(name: str) -> str:
