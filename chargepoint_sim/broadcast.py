@@ -4,7 +4,7 @@ import json
 import random
 from typing import Any
 
-from chargepoint_sim.profiles import seconds_of
+from chargepoint_sim.profiles import unix_time
 
 MESSAGE = "StartRate"
 
@@ -14,7 +14,7 @@ def drawn_starts(data: Any, now: float, chance: random.Random) -> str | None:
     try:
         message = json.loads(data) if isinstance(data, str) else data
         rate, seconds = float(message["rate"]), float(message["seconds"])
-        is_stale, numbers = now >= seconds_of(message["until"]), [*map(int, message["evses"])]
+        is_stale, numbers = now >= unix_time(message["until"]), [*map(int, message["evses"])]
     except (ValueError, LookupError, TypeError, OverflowError):
         return None
     if is_stale:

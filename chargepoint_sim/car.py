@@ -17,9 +17,9 @@ class Car:
     sleeps: bool = False  # once it is paused
     on_dc: bool = field(default=False, init=False)  # then `amps` is what the charger takes from a three-phase supply
     _asleep: bool = field(default=False, init=False)
-    _following: float = field(default=0, init=False)
-    _coming: list[tuple[float, float]] = field(default_factory=list, init=False)  # from when, and the amps
-    _offered: float = field(default=0, init=False)
+    _limit_amps: float = field(default=0, init=False)
+    _pending_limits: list[tuple[float, float]] = field(default_factory=list, init=False)  # from when, and the amps
+    _offered_amps: float = field(default=0, init=False)
     _time: float | None = field(default=None, init=False)
 
     @property
@@ -32,8 +32,8 @@ class Car:
 
     @property
     def amps(self) -> float:
-        most = self.dc_kw * 1000 / (3 * VOLTS) if self.on_dc else self.max_amps
-        return 0 if self.is_idle or self._following < MIN_AMPS else min(self._following, most)
+        max_amps = self.dc_kw * 1000 / (3 * VOLTS) if self.on_dc else self.max_amps
+        return 0 if self.is_idle or self._limit_amps < MIN_AMPS else min(self._limit_amps, max_amps)
 
     @property
     def phases_used(self) -> int:
@@ -44,25 +44,25 @@ class Car:
         return self.amps * VOLTS * self.phases_used
 
     def offer(self, amps: float, time: float) -> None:
-        if amps != self._offered:
-            self._offered = amps
-            self._coming.append((time + self.follow_seconds, amps))
+        if amps != self._offered_amps:
+            self._offered_amps = amps
+            self._pending_limits.append((time + self.follow_seconds, amps))
 
     def advance(self, time: float) -> float:
         """Move on to a time in seconds, and return the watt-hours taken since the last one."""
         taken = 0.0
-        while self._coming and self._coming[0][0] <= time:
-            due, amps = self._coming.pop(0)
+        while self._pending_limits and self._pending_limits[0][0] <= time:
+            due, amps = self._pending_limits.pop(0)
             taken += self._charge_until(due)
-            self._asleep |= self.sleeps and self._following > 0 and not amps
-            self._following = amps
+            self._asleep |= self.sleeps and self._limit_amps > 0 and not amps
+            self._limit_amps = amps
         return taken + self._charge_until(time)
 
     def _charge_until(self, time: float) -> float:
         hours = max(0.0, time - (time if self._time is None else self._time)) / 3600
         self._time = time
-        wh_a_percent = self.battery_kwh * 10
-        room_wh = (100 - self.soc_percent) * wh_a_percent
-        taken = min(self.watts * hours, room_wh)
-        self.soc_percent = 100 if taken == room_wh else self.soc_percent + taken / wh_a_percent
+        wh_per_percent = self.battery_kwh * 10
+        missing_wh = (100 - self.soc_percent) * wh_per_percent
+        taken = min(self.watts * hours, missing_wh)
+        self.soc_percent = 100 if taken == missing_wh else self.soc_percent + taken / wh_per_percent
         return taken

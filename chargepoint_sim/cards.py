@@ -7,10 +7,15 @@ import re
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
-from chargepoint_sim.profiles import seconds_of
+from chargepoint_sim.profiles import unix_time
 
-LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME = 50, 8
-SWITCHES = {"list_enabled": "true", "authorizes_offline": "true", "accepts_unknown": "false", "cache_enabled": "true"}
+MAX_LIST_ENTRIES, MAX_ENTRIES_PER_UPDATE = 50, 8
+TOKEN_SETTINGS = {
+    "list_enabled": "true",
+    "authorizes_offline": "true",
+    "accepts_unknown": "false",
+    "cache_enabled": "true",
+}
 CARD_FAULTS = {
     "lower-case-cards": "Its reader writes lower case, and it finds a card in its list only so.",
     "cards-with-colons": "Its reader writes colons between the bytes.",
@@ -23,7 +28,7 @@ CARD_FAULTS = {
 _NUMBER = re.compile("(?:[0-9A-Fa-f]{2}){4,10}")
 
 
-class Entry(NamedTuple):
+class ListEntry(NamedTuple):
     token: str
     listed: bool  # False takes it off the list
     expiry: str | None
@@ -37,9 +42,9 @@ class Cards:
         self.listed: dict[str, float] = {}
         self.cache: dict[str, float] = {}
         self.version = 0
-        settings |= SWITCHES
+        settings |= TOKEN_SETTINGS
 
-    def suffer(self, faults: Collection[str], clock: Callable[[], float]) -> None:
+    def set_faults(self, faults: Collection[str], clock: Callable[[], float]) -> None:
         self._faults, self._clock = faults, clock
         if "list-switched-off" in faults:
             self._settings["list_enabled"] = "false"
@@ -47,25 +52,25 @@ class Cards:
             if fault in faults:
                 del self._settings[setting]
 
-    def may_switch(self, name: str, value: str) -> bool:
+    def accepts_setting(self, name: str, value: str) -> bool:
         is_stuck = name == "list_enabled" and "list-switched-off" in self._faults
         return name in self._settings and value in ("true", "false") and not is_stuck
 
     def is_on(self, name: str) -> bool:
         return self._settings.get(name) == "true"
 
-    def as_read(self, token: str) -> str:
+    def read(self, token: str) -> str:
         if not _NUMBER.fullmatch(token):
             return token
         token = ":".join(re.findall("..", token)) if "cards-with-colons" in self._faults else token
         return token.lower() if "lower-case-cards" in self._faults else token
 
-    def same(self, one: str, other: str) -> bool:
+    def is_same(self, one: str, other: str) -> bool:
         return self._key(one) == self._key(other)
 
     def knows_offline(self, token: str) -> bool:
         """The list outranks the cache."""
-        key = self._key(self.as_read(token))
+        key = self._key(self.read(token))
         for switch, known in (("list_enabled", self.listed), ("cache_enabled", self.cache)):
             if self.is_on(switch) and key in known:
                 return self.is_on("authorizes_offline") and self._clock() < known[key]
@@ -76,19 +81,19 @@ class Cards:
             self.cache[self._key(token)] = _seconds(expiry) if status == "Accepted" else 0
 
     def clear_cache(self) -> bool:
-        will = "keeps-cache" not in self._faults and self.is_on("cache_enabled")
-        if will:
+        is_accepted = "keeps-cache" not in self._faults and self.is_on("cache_enabled")
+        if is_accepted:
             self.cache.clear()
-        return will
+        return is_accepted
 
-    def update_list(self, version: int, update_type: str, entries: Iterable[Entry]) -> str:
+    def update_list(self, version: int, update_type: str, entries: Iterable[ListEntry]) -> str:
         given = [*entries]
         changes = {self._key(entry.token): entry for entry in given}
         if update_type != "Full" and version <= self.version:
             return "VersionMismatch"
         kept = {} if update_type == "Full" else {key: at for key, at in self.listed.items() if key not in changes}
         updated = kept | {key: _seconds(entry.expiry) for key, entry in changes.items() if entry.listed}
-        if len(given) > min(len(changes), LIST_ENTRIES_AT_A_TIME) or len(updated) > LIST_ENTRIES:
+        if len(given) > min(len(changes), MAX_ENTRIES_PER_UPDATE) or len(updated) > MAX_LIST_ENTRIES:
             return "Failed"
         self.listed, self.version = updated, version
         return "Accepted"
@@ -98,4 +103,4 @@ class Cards:
 
 
 def _seconds(expiry: str | None) -> float:
-    return seconds_of(expiry) if expiry else float("inf")
+    return unix_time(expiry) if expiry else float("inf")

@@ -8,15 +8,15 @@ from urllib.parse import unquote, urlsplit
 
 from chargepoint_sim.car import Car
 from chargepoint_sim.connector import Connector
-from chargepoint_sim.errands import Errands
 from chargepoint_sim.faults import check_faults
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
-from chargepoint_sim.link import Event
-from chargepoint_sim.uplink import CONNECTION_FAULTS, Uplink
+from chargepoint_sim.protocol.client import TransactionMessage
+from chargepoint_sim.protocol.follow_ups import FollowUps
+from chargepoint_sim.protocol.uplink import CONNECTION_ERRORS, Uplink
 
 _REACTION_SECONDS = 0.05  # from answering a call to acting on it
-_GIVES_UP_SECONDS = 1
+_MAX_PAUSE_SECONDS = 1
 
 
 class Charger:
@@ -36,11 +36,11 @@ class Charger:
         self.id = unquote(urlsplit(url).path.rstrip("/").rpartition("/")[2])
         self.hardware, self.identity, self._faults = hardware or Hardware(), identity, faults
         self.hardware.settings["meter_seconds"] = f"{meter_seconds:g}"
-        self.hardware.suffer(faults)
+        self.hardware.set_faults(faults)
         self.uplink = Uplink(url, version, self, faults, retry_seconds)
-        self.errands = Errands(self, self.uplink)
+        self.errands = FollowUps(self, self.uplink)
         self._tasks: set[asyncio.Task[object]] = set()
-        self._aligning: asyncio.Task[object] | None = None
+        self._clock_aligned_task: asyncio.Task[object] | None = None
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
@@ -48,9 +48,9 @@ class Charger:
         async with asyncio.TaskGroup() as self._group:
             self._spawn(self.uplink.run())
             await self.uplink.online.wait()
-            self._spawn(self._keep_metering())
+            self._spawn(self._report_periodically())
             if "ends-at-zero" in self._faults:
-                self._spawn(self._end_what_is_paused())
+                self._spawn(self._end_paused_transactions())
             try:
                 yield
             finally:
@@ -69,22 +69,22 @@ class Charger:
         await self._report_status(connector)
         if token is None:
             return None
-        token = self.hardware.cards.as_read(token)
-        if not connector.in_service or not self.hardware.cards.same(connector.reserved_for or token, token):
+        token = self.hardware.cards.read(token)
+        if not connector.in_service or not self.hardware.cards.is_same(connector.reserved_for or token, token):
             return "Unavailable"
-        status = await self.uplink.ask(lambda link: link.authorize(token)) if token else "Accepted"
+        status = await self.uplink.ask(lambda client: client.authorize(token)) if token else "Accepted"
         if status is None:
             status = "Accepted" if self.hardware.knows_offline(token) else "Invalid"
-        return await self._begin(connector, token, None) if status == "Accepted" else status
+        return await self._start_transaction(connector, token, None) if status == "Accepted" else status
 
     async def unplug(self, number: int = 1) -> None:
-        await self._end(self.connector(number), "EVDisconnected")
+        await self._end_transaction(self.connector(number), "EVDisconnected")
         self.connector(number).car = None
         await self._report_status(self.connector(number))
 
     async def report(self, number: int | None = None) -> None:
-        for connector in self.hardware.chosen(number):
-            await self._tell(connector, "Updated")
+        for connector in self.hardware.select(number):
+            await self._queue_message(connector, "Updated")
 
     def go_offline(self) -> None:
         self.uplink.allowed.clear()
@@ -95,23 +95,23 @@ class Charger:
         await self.uplink.online.wait()
 
     async def reboot(self, *, when_idle: bool = False) -> None:
-        while when_idle and any(connector.transaction for connector in self.hardware.chosen(None)):  # noqa: ASYNC110
+        while when_idle and any(connector.transaction for connector in self.hardware.select(None)):  # noqa: ASYNC110
             await asyncio.sleep(0.1)
         if "no-clock-after-reboot" in self._faults:
             self.hardware.set_clock(is_set=False)
         elif "resumes-after-reboot" not in self._faults:
-            for connector in self.hardware.chosen(None):
-                await self._end(connector, "Reboot")
+            for connector in self.hardware.select(None):
+                await self._end_transaction(connector, "Reboot")
         if "forgets-profiles" in self._faults:
             self.hardware.profiles.clear()
         self.uplink.must_boot = True
         self.uplink.cut()
 
-    def later(self, work: Coroutine[Any, Any, object]) -> None:
+    def after_reply(self, work: Coroutine[Any, Any, object]) -> None:
         async def after_the_reply() -> None:
             await self.uplink.until_replied()
             await asyncio.sleep(_REACTION_SECONDS)
-            with contextlib.suppress(*CONNECTION_FAULTS):
+            with contextlib.suppress(*CONNECTION_ERRORS):
                 await work
 
         self._spawn(after_the_reply()).add_done_callback(lambda _: work.close())
@@ -120,12 +120,12 @@ class Charger:
         connector = self.hardware.connectors.get(number)
         if connector is None or connector.status != "Preparing":
             return False
-        self.later(self._begin(connector, token, remote_start_id))
+        self.after_reply(self._start_transaction(connector, token, remote_start_id))
         return True
 
     def stop_remotely(self, transaction_id: int | str) -> bool:
         if connector := self.hardware.running(transaction_id):
-            self.later(self._end(connector, "Remote"))
+            self.after_reply(self._end_transaction(connector, "Remote"))
         return connector is not None
 
     def configure(self, name: str, value: str) -> bool:
@@ -133,18 +133,18 @@ class Charger:
             self.identity.password = value
             return True
         if name == "measurands" and "reboots-when-configured" in self._faults:
-            self.later(self.reboot())
+            self.after_reply(self.reboot())
         is_accepted = self.hardware.configure(name, value)
         if is_accepted and name == "aligned_seconds":
-            if self._aligning:
-                self._aligning.cancel()
-            self._aligning = self._spawn(self._report_by_the_clock(float(value)))
+            if self._clock_aligned_task:
+                self._clock_aligned_task.cancel()
+            self._clock_aligned_task = self._spawn(self._report_clock_aligned(float(value)))
         return is_accepted
 
     def clear_cache(self) -> bool:
         if "no-cache" in self._faults:
             while len(self.uplink.queue) > 1:  # the first may be on its way
-                self.uplink.queue.pop().settled.set()
+                self.uplink.queue.pop().done.set()
             return True
         return self.hardware.cards.clear_cache()
 
@@ -158,20 +158,20 @@ class Charger:
         return task
 
     async def _report_status(self, connector: Connector) -> None:
-        await self.uplink.ask(lambda link: link.report_status(connector))
+        await self.uplink.ask(lambda client: client.report_status(connector))
 
-    async def _begin(self, connector: Connector, token: str, remote_start_id: int | None) -> str:
+    async def _start_transaction(self, connector: Connector, token: str, remote_start_id: int | None) -> str:
         connector.begin_transaction(token, remote_start_id)
-        status = await self._tell(connector, "Started") or "Accepted"
+        status = await self._queue_message(connector, "Started") or "Accepted"
         if status != "Accepted":
-            await self._end(connector, "DeAuthorized")
+            await self._end_transaction(connector, "DeAuthorized")
         await self._report_status(connector)
         return status
 
-    async def _end(self, connector: Connector, reason: str) -> None:
-        await self._tell(connector, "Ended", reason)
+    async def _end_transaction(self, connector: Connector, reason: str) -> None:
+        await self._queue_message(connector, "Ended", reason)
 
-    async def _tell(
+    async def _queue_message(
         self, connector: Connector, kind: Literal["Started", "Updated", "Ended"], reason: str | None = None
     ) -> str | None:
         """Queue a transaction's message, and wait for its answer while there is a connection."""
@@ -185,7 +185,7 @@ class Charger:
             [register, *(sample for sample in others if sample.measurand in wanted)],
             not self.uplink.online.is_set(),
         )
-        event = Event(
+        event = TransactionMessage(
             kind,
             connector.number,
             transaction,
@@ -200,22 +200,22 @@ class Charger:
         if ("loses-stop" if kind == "Ended" else "loses-start") in self._faults:
             return None
         self.uplink.send(event)
-        await self.uplink.until_settled(event)
-        return event.verdict
+        await self.uplink.until_done(event)
+        return event.token_status
 
-    async def _end_what_is_paused(self) -> None:
+    async def _end_paused_transactions(self) -> None:
         while True:
-            await asyncio.sleep(_GIVES_UP_SECONDS)
-            for connector in self.hardware.chosen(None):
+            await asyncio.sleep(_MAX_PAUSE_SECONDS)
+            for connector in self.hardware.select(None):
                 if connector.transaction and not connector.offered_amps:
-                    await self._end(connector, "Other")
+                    await self._end_transaction(connector, "Other")
 
-    async def _report_by_the_clock(self, seconds: float) -> None:
+    async def _report_clock_aligned(self, seconds: float) -> None:
         while seconds:
             await asyncio.sleep(-self.hardware.clock() % seconds or seconds)
             await self.report()
 
-    async def _keep_metering(self) -> None:
+    async def _report_periodically(self) -> None:
         statuses = {number: connector.status for number, connector in self.hardware.connectors.items()}
         while True:
             await asyncio.sleep(float(self.hardware.settings["meter_seconds"]))

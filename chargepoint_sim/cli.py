@@ -19,10 +19,10 @@ import click
 import ocpp.messages
 
 from chargepoint_sim.faults import FAULTS
-from chargepoint_sim.play import Play, Summary
-from chargepoint_sim.scenario import MAX_CHARGERS, ChargerSpec, Scenario, Step, first_fault, read_scenario
-from chargepoint_sim.uplink import LINKS
-from chargepoint_sim.wire import NotWelcome
+from chargepoint_sim.protocol.uplink import CLIENTS
+from chargepoint_sim.protocol.websocket import ConnectionRejected
+from chargepoint_sim.runner import ScenarioRunner, Summary
+from chargepoint_sim.scenario import MAX_CHARGERS, ChargerSpec, Scenario, Step, first_error, read_scenario
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -30,7 +30,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _JSON = click.option("--json", "as_json", is_flag=True, help="Print only a summary, as JSON.")
 _CHARGER_AND_CAR: list[Decorator] = [
     click.option("--password", envvar="CHARGEPOINT_SIM_PASSWORD", show_envvar=True, help="For HTTP Basic."),
-    click.option("--ocpp", type=click.Choice([*LINKS]), default="1.6", help="The protocol version."),
+    click.option("--ocpp", type=click.Choice([*CLIENTS]), default="1.6", help="The protocol version."),
     click.option("--token", help="The driver's card; '' for none. Without the flag, the car waits for a remote start."),
     click.option("--stay", type=float, metavar="SECONDS", help="Leave after this long, and not only at Ctrl-C."),
     click.option("--connectors", default=1, help="Each gets a car."),
@@ -84,7 +84,7 @@ commands.command_class = _Command
 def run(url: str, *, as_json: bool, **flags: Any) -> None:
     """Connect one charger at URL, which ends in its id, and plug in a car."""
     base_url, _, charger_id = url.rstrip("/").rpartition("/")
-    _play(_from_flags([unquote(charger_id)], flags), base_url, as_json=as_json)
+    _run_scenario(_from_flags([unquote(charger_id)], flags), base_url, as_json=as_json)
 
 
 @commands.command(
@@ -103,7 +103,7 @@ def fleet(base_url: str, count: int, prefix: str, *, print_csv: bool, as_json: b
             [("id", "password"), *((each, flags["password"]) for each in ids)]
         )
     else:
-        _play(_from_flags(ids, flags), base_url, as_json=as_json)
+        _run_scenario(_from_flags(ids, flags), base_url, as_json=as_json)
 
 
 @commands.command(epilog=_example("scenario ws://127.0.0.1:9000/ocpp/ docs/outage.toml"))
@@ -113,10 +113,10 @@ def fleet(base_url: str, count: int, prefix: str, *, print_csv: bool, as_json: b
 def scenario(base_url: str, file: Path, *, as_json: bool) -> None:
     """Play a TOML file of chargers and steps."""
     try:
-        written = read_scenario(file)
+        loaded = read_scenario(file)
     except (ValueError, OSError) as error:
         raise click.ClickException(str(error)) from None
-    _play(written, base_url, as_json=as_json)
+    _run_scenario(loaded, base_url, as_json=as_json)
 
 
 @commands.command()
@@ -124,27 +124,35 @@ def scenario(base_url: str, file: Path, *, as_json: bool) -> None:
 def faults(*, as_json: bool) -> None:
     """List the faults of real firmware that can be switched on."""
     versions = {"": "any", "1.6": "1.6", "2": "2.x"}
-    rows = [{"fault": name, "ocpp": versions[fault.version], "what": fault.what} for name, fault in FAULTS.items()]
+    rows = [
+        {"fault": name, "ocpp": versions[fault.version], "what": fault.description} for name, fault in FAULTS.items()
+    ]
     click.echo(json.dumps(rows) if as_json else "\n".join("{fault:24} {ocpp:4} {what}".format(**row) for row in rows))
 
 
 def _from_flags(ids: list[str], flags: dict[str, Any]) -> Scenario:
-    own, car = ({name: flags[name] for name in model.model_fields if name in flags} for model in (ChargerSpec, Step))
+    charger_fields, car_fields = (
+        {name: flags[name] for name in model.model_fields if name in flags} for model in (ChargerSpec, Step)
+    )
     try:
-        chargers = [ChargerSpec(id=charger_id, **own) for charger_id in ids]
+        chargers = [ChargerSpec(id=charger_id, **charger_fields) for charger_id in ids]
         steps = [
             Step(
-                at=flags["meter_seconds"] * place / len(ids), do="plug-in", charger=charger_id, connector=number, **car
+                at=flags["meter_seconds"] * index / len(ids),
+                do="plug-in",
+                charger=charger_id,
+                connector=number,
+                **car_fields,
             )
-            for place, charger_id in enumerate(ids)
+            for index, charger_id in enumerate(ids)
             for number in range(1, flags["connectors"] + 1)
         ]
         return Scenario(charger=chargers, step=steps, seconds=flags["stay"])
     except ValueError as error:
-        raise click.UsageError(first_fault(error).replace("_", "-")) from None
+        raise click.UsageError(first_error(error).replace("_", "-")) from None
 
 
-def _play(written: Scenario, base_url: str, *, as_json: bool) -> None:
+def _run_scenario(scenario: Scenario, base_url: str, *, as_json: bool) -> None:
     logging.getLogger("ocpp").setLevel(logging.CRITICAL)  # it prints a traceback for each call that we do not serve
     ocpp.messages.ASYNC_VALIDATION = False  # a thread for each message would slow a fleet
     with contextlib.suppress(ValueError, OSError):
@@ -154,15 +162,15 @@ def _play(written: Scenario, base_url: str, *, as_json: bool) -> None:
         if not as_json:
             click.echo(f"{datetime.now().astimezone():%H:%M:%S}  {text}")
 
-    async def until_over() -> Summary:
-        play = Play(written, base_url, say)
+    async def run_until_finished() -> Summary:
+        runner = ScenarioRunner(scenario, base_url, say)
         for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, play.over.set)
-        return await play.run()
+            asyncio.get_running_loop().add_signal_handler(number, runner.finished.set)
+        return await runner.run()
 
     try:
-        summary = asyncio.run(until_over())
-    except* (NotWelcome, OSError, ValueError) as failures:
+        summary = asyncio.run(run_until_finished())
+    except* (ConnectionRejected, OSError, ValueError) as failures:
         raise click.ClickException(str(failures.exceptions[0])) from None
     if summary.refused or summary.undelivered:
         raise click.ClickException(next(iter(summary.refused), f"{summary.undelivered} messages were never delivered"))

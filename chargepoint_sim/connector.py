@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from chargepoint_sim.car import MIN_AMPS, Car
-from chargepoint_sim.limit_faults import as_obeyed
+from chargepoint_sim.limit_faults import applied_limit
 from chargepoint_sim.profiles import Profiles
 
 
@@ -46,7 +46,7 @@ class Connector:
     shown_cost: float | None = None
     faults: Collection[str] = ()
     surging: bool = False
-    lacks_a_clock: bool = False
+    clock_is_unset: bool = False
 
     @property
     def metered_wh(self) -> int:
@@ -59,7 +59,7 @@ class Connector:
             return 0
         phases = self.car.phases_used if "ignores-number-of-phases" in self.faults else None
         amps = self.profiles.limit(self.number, self.clock(), self.transaction.started, phases, self.max_amps)
-        amps = self.max_amps if self.surging or self.lacks_a_clock else as_obeyed(amps, self.max_amps, self.faults)
+        amps = self.max_amps if self.surging or self.clock_is_unset else applied_limit(amps, self.max_amps, self.faults)
         return amps if amps >= MIN_AMPS else 0
 
     @property

@@ -13,7 +13,7 @@ from chargepoint_sim.rewrites import Rewrite
 
 
 class Fault(NamedTuple):
-    what: str
+    description: str
     version: str = ""  # how the versions that it is for begin
     rewrite: Rewrite | None = None
 
@@ -33,10 +33,12 @@ FAULTS = {
     "broken-json": Fault("A cut-off copy goes before each reading.", "", rewrites.cut_off),
     "miscased-fields": Fault("Its keys begin with capitals, and it adds one of its own.", "", rewrites.miscase),
     "long-strings": Fault(
-        "Its model's name is too long.", "1.6", rewrites.setting("BootNotification", chargePointModel="Simulator " * 9)
+        "Its model's name is too long.",
+        "1.6",
+        rewrites.set_fields("BootNotification", chargePointModel="Simulator " * 9),
     ),
     "garbled-stop-tag": Fault(
-        "The tag in a stop is garbled.", "1.6", rewrites.setting("StopTransaction", idTag="A" * 20 + "\x07\x01junk")
+        "The tag in a stop is garbled.", "1.6", rewrites.set_fields("StopTransaction", idTag="A" * 20 + "\x07\x01junk")
     ),
     "misspelt-values": Fault(
         "Its measurands are in lower case.",
@@ -48,13 +50,17 @@ FAULTS = {
     ),
     "stops-answering": Fault("It answers no call on its first connection."),
     "no-time-zone": Fault(
-        "Its times have no zone.", "", rewrites.restamp(lambda text: text.removesuffix("Z"), only_start=False)
+        "Its times have no zone.", "", rewrites.change_timestamps(lambda text: text.removesuffix("Z"), only_start=False)
     ),
     "starts-in-1970": Fault(
-        "Its clock is not set at the start.", "", rewrites.restamp(lambda _: "1970-01-01T00:00:02Z", only_start=True)
+        "Its clock is not set at the start.",
+        "",
+        rewrites.change_timestamps(lambda _: "1970-01-01T00:00:02Z", only_start=True),
     ),
     "clock-steps-back": Fault(
-        "Its clock is two hours ahead at the start.", "", rewrites.restamp(rewrites.two_hours_on, only_start=True)
+        "Its clock is two hours ahead at the start.",
+        "",
+        rewrites.change_timestamps(rewrites.add_two_hours, only_start=True),
     ),
     "picky-about-time": Fault("It takes only whole seconds and Z."),
     "repeats-start": Fault("It sends each start twice.", "", rewrites.repeat_start),
@@ -66,15 +72,15 @@ FAULTS = {
     "remote-start-without-token": Fault("It names a remote start by its id alone.", "2", rewrites.only_remote_start_id),
     "zero-start-reading": Fault("Its first reading is a placeholder of 0.", "", rewrites.zero_start),
     "session-register": Fault(
-        "Its readings count from 0.", "1.6", rewrites.registers(lambda wh, start: wh - start, ends_too=False)
+        "Its readings count from 0.", "1.6", rewrites.change_registers(lambda wh, start: wh - start, ends_too=False)
     ),
     "kwh-as-wh": Fault(
-        "It writes kWh, and calls them Wh.", "1.6", rewrites.registers(lambda wh, _: wh / 1000, ends_too=True)
+        "It writes kWh, and calls them Wh.", "1.6", rewrites.change_registers(lambda wh, _: wh / 1000, ends_too=True)
     ),
     "readings-without-id": Fault("Its readings name no transaction.", "1.6", rewrites.drop_id),
-    "signed-readings": Fault("Its stop carries a signed reading.", "1.6", rewrites.signed),
-    **{name: Fault(what) for name, what in CARD_FAULTS.items()},
-    **{name: Fault(what) for name, what in LIMIT_FAULTS.items()},
+    "signed-readings": Fault("Its stop carries a signed reading.", "1.6", rewrites.add_signed_reading),
+    **{name: Fault(description) for name, description in CARD_FAULTS.items()},
+    **{name: Fault(description) for name, description in LIMIT_FAULTS.items()},
 }
 
 

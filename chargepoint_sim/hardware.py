@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from datetime import UTC, datetime
 
 from chargepoint_sim.car import VOLTS
-from chargepoint_sim.cards import SWITCHES, Cards
+from chargepoint_sim.cards import TOKEN_SETTINGS, Cards
 from chargepoint_sim.connector import Connector, Reservation
 from chargepoint_sim.limit_faults import CLOCK_BEHIND_SECONDS, refuses
 from chargepoint_sim.profiles import Profile, Profiles
@@ -39,7 +39,7 @@ class Hardware:
         self.faults: Collection[str] = ()
         self.display: dict[int, str] = {}
 
-    def suffer(self, faults: Collection[str]) -> None:
+    def set_faults(self, faults: Collection[str]) -> None:
         self.faults, true_clock = faults, self.clock
         if "only-register" in faults:
             self.settings["measurands"] = MEASURANDS[0]
@@ -47,7 +47,7 @@ class Hardware:
             self.clock = lambda: true_clock() - CLOCK_BEHIND_SECONDS
         for connector in self.connectors.values():
             connector.faults, connector.clock = faults, self.clock
-        self.cards.suffer(faults, self.clock)
+        self.cards.set_faults(faults, self.clock)
 
     @property
     def rate_units(self) -> str:
@@ -65,7 +65,7 @@ class Hardware:
     def set_clock(self, *, is_set: bool) -> None:
         for connector in self.connectors.values():
             connector.update()
-            connector.lacks_a_clock = not is_set
+            connector.clock_is_unset = not is_set
             connector.update()
 
     def knows_offline(self, token: str) -> bool:
@@ -74,7 +74,7 @@ class Hardware:
     def timestamp(self) -> str:
         return datetime.fromtimestamp(self.clock(), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
-    def chosen(self, number: int | None) -> list[Connector]:
+    def select(self, number: int | None) -> list[Connector]:
         """0 or none means all of them."""
         return [connector for connector in self.connectors.values() if number in (None, 0, connector.number)]
 
@@ -82,7 +82,7 @@ class Hardware:
         return next((c for c in self.connectors.values() if c.transaction and c.transaction.id == transaction_id), None)
 
     def install(self, profile: Profile) -> bool:
-        if not self.chosen(profile.evse) or refuses(profile, self.profiles.held, self.faults):
+        if not self.select(profile.evse) or refuses(profile, self.profiles.held, self.faults):
             return False
         if profile.purpose == "TxProfile":
             running = self.connectors[profile.evse].transaction if profile.evse else None
@@ -92,7 +92,7 @@ class Hardware:
             del profile.schedule["charging_schedule_period"][1:]
         paused = {c.number for c in self.connectors.values() if c.transaction and not c.offered_amps}
         self.profiles.install(profile)
-        for connector in self.chosen(profile.evse):
+        for connector in self.select(profile.evse):
             connector.surging = (
                 "surges-on-resume" in self.faults and connector.number in paused and profile.limits[0] > 0
             )
@@ -112,7 +112,11 @@ class Hardware:
         elif name == "aligned_seconds":
             valid = value.isdecimal()  # 0 switches them off
         else:
-            valid = self.cards.may_switch(name, value) if name in SWITCHES else value.isdecimal() and int(value) > 0
+            valid = (
+                self.cards.accepts_setting(name, value)
+                if name in TOKEN_SETTINGS
+                else value.isdecimal() and int(value) > 0
+            )
         if valid:
             self.settings[name] = value
         return valid

@@ -42,7 +42,7 @@ class Identity:
         request = x509.CertificateSigningRequestBuilder(subject).sign(self._new_key, hashes.SHA256())
         return request.public_bytes(Encoding.PEM).decode()
 
-    def take_certificate(self, chain: str) -> bool:
+    def install_certificate(self, chain: str) -> bool:
         key = self._new_key
         if key is None or x509.load_pem_x509_certificate(chain.encode()).public_key() != key.public_key():
             return False

@@ -50,7 +50,7 @@ def refuses(new: Profile, held: Collection[Profile], faults: Collection[str]) ->
     return "only-watts" in faults and new.schedule["charging_rate_unit"] != "W"
 
 
-def as_obeyed(amps: float, rating: float, faults: Collection[str]) -> float:
+def applied_limit(amps: float, rating: float, faults: Collection[str]) -> float:
     if "ignores-profiles" in faults:
         return rating
     if "whole-amps-only" in faults and amps % 1:

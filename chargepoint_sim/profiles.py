@@ -10,7 +10,7 @@ _CYCLE_SECONDS = {"Daily": 24 * 3600, "Weekly": 7 * 24 * 3600}
 _CAPS = ("ChargePointMaxProfile", "ChargingStationMaxProfile")
 
 
-def seconds_of(text: str) -> float:
+def unix_time(text: str) -> float:
     at = datetime.fromisoformat(text)
     return (at if at.tzinfo else at.replace(tzinfo=UTC)).timestamp()
 
@@ -41,12 +41,12 @@ class Profile:
     def amps(self, time: float, transaction_start: float, phases: int | None) -> float | None:
         """None while it is not in force. Without `phases`, watts are divided by those that it names."""
         fields, schedule = self.fields, self.schedule
-        if "valid_from" in fields and time < seconds_of(fields["valid_from"]):
+        if "valid_from" in fields and time < unix_time(fields["valid_from"]):
             return None
-        if "valid_to" in fields and time >= seconds_of(fields["valid_to"]):
+        if "valid_to" in fields and time >= unix_time(fields["valid_to"]):
             return None
         relative = fields["charging_profile_kind"] == "Relative" or "start_schedule" not in schedule
-        elapsed = time - (transaction_start if relative else seconds_of(schedule["start_schedule"]))
+        elapsed = time - (transaction_start if relative else unix_time(schedule["start_schedule"]))
         if fields["charging_profile_kind"] == "Recurring" and elapsed > 0:
             elapsed %= _CYCLE_SECONDS[fields.get("recurrency_kind", "Daily")]
         begun = [period for period in schedule["charging_schedule_period"] if period["start_period"] <= elapsed]

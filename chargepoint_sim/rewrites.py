@@ -13,7 +13,7 @@ Rewrite = Callable[[str, Payload, Payload], list[str] | None]
 _START, _STOP, _METER = "StartTransaction", "StopTransaction", "MeterValues"
 
 
-def setting(wanted: str, **fields: object) -> Rewrite:
+def set_fields(wanted: str, **fields: object) -> Rewrite:
     return lambda action, payload, _: payload.update(fields) if action == wanted else None
 
 
@@ -30,7 +30,7 @@ def each_sample(change: Callable[[Payload], object]) -> Rewrite:
     return rewrite
 
 
-def restamp(change: Callable[[str], str], *, only_start: bool) -> Rewrite:
+def change_timestamps(change: Callable[[str], str], *, only_start: bool) -> Rewrite:
     def rewrite(action: str, payload: Payload, _: Payload) -> None:
         if not only_start or _is_start(action, payload):
             for part in [payload, *payload.get("meterValue", [])]:
@@ -110,7 +110,7 @@ def zero_start(action: str, payload: Payload, _: Payload) -> None:
         sample["value"] = 0
 
 
-def registers(change: Callable[[float, float], float], *, ends_too: bool) -> Rewrite:
+def change_registers(change: Callable[[float, float], float], *, ends_too: bool) -> Rewrite:
     """`change` gets the register and its value at the start."""
 
     def rewrite(action: str, payload: Payload, memory: Payload) -> None:
@@ -124,7 +124,7 @@ def registers(change: Callable[[float, float], float], *, ends_too: bool) -> Rew
     return rewrite
 
 
-def signed(action: str, payload: Payload, _: Payload) -> None:
+def add_signed_reading(action: str, payload: Payload, _: Payload) -> None:
     if action == _STOP:
         blob = f'OCMF|{{"RV":{payload["meterStop"]}}}|{{"SD":"{"AB" * 400}"}}'
         payload["transactionData"] = [
@@ -132,5 +132,5 @@ def signed(action: str, payload: Payload, _: Payload) -> None:
         ]
 
 
-def two_hours_on(text: str) -> str:
+def add_two_hours(text: str) -> str:
     return (datetime.fromisoformat(text) + timedelta(hours=2)).isoformat()

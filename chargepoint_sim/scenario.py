@@ -89,10 +89,10 @@ def read_scenario(path: Path) -> Scenario:
     try:
         return Scenario.model_validate(tomllib.loads(path.read_text("utf-8-sig")))
     except ValueError as error:
-        raise ValueError(f"{path}: {first_fault(error)}") from None
+        raise ValueError(f"{path}: {first_error(error)}") from None
 
 
-def first_fault(error: ValueError) -> str:
+def first_error(error: ValueError) -> str:
     if not isinstance(error, ValidationError):
         return str(error)
     first = error.errors()[0]

@@ -3,11 +3,11 @@
 import asyncio
 from typing import Any
 
-from chargepoint_sim.cards import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME, Entry
+from chargepoint_sim.cards import MAX_ENTRIES_PER_UPDATE, MAX_LIST_ENTRIES, ListEntry
 from chargepoint_sim.connector import Reservation
-from chargepoint_sim.link import on, verdict
-from chargepoint_sim.obedience import LOG_NAME, Obedience
-from chargepoint_sim.profiles import Profile, seconds_of
+from chargepoint_sim.profiles import Profile, unix_time
+from chargepoint_sim.protocol.client import on, reply_status
+from chargepoint_sim.protocol.common_commands import LOG_NAME, CommonCommands
 from chargepoint_sim.v16.reports import Reports
 
 _KEYS = {
@@ -24,12 +24,12 @@ _KEYS = {
 }
 
 
-class Link16(Reports, Obedience):
+class Client16(Reports, CommonCommands):
     @on("SetChargingProfile")
     async def _set_profile(self, connector_id: int, cs_charging_profiles: dict[str, Any]) -> object:
         profile = Profile(cs_charging_profiles["charging_profile_id"], connector_id, cs_charging_profiles)
         await asyncio.sleep(0.005)  # lets `deliver` take its transaction id from a reply that came just before
-        return self._call_result.SetChargingProfile(verdict(self._hardware.install(profile)))
+        return self._call_result.SetChargingProfile(reply_status(self._hardware.install(profile)))
 
     @on("ClearChargingProfile")
     def _clear_profile(self, **wanted: Any) -> object:
@@ -48,16 +48,16 @@ class Link16(Reports, Obedience):
     @on("RemoteStartTransaction")
     def _remote_start(self, id_tag: str, connector_id: int = 1, **_: object) -> object:
         return self._call_result.RemoteStartTransaction(
-            verdict(self._controls.start_remotely(connector_id, id_tag, None))
+            reply_status(self._controls.start_remotely(connector_id, id_tag, None))
         )
 
     @on("RemoteStopTransaction")
     def _remote_stop(self, transaction_id: int) -> object:
-        return self._call_result.RemoteStopTransaction(verdict(self._controls.stop_remotely(transaction_id)))
+        return self._call_result.RemoteStopTransaction(reply_status(self._controls.stop_remotely(transaction_id)))
 
     @on("Reset")
     def _reset(self, **_: object) -> object:
-        self._controls.later(self._controls.reboot())
+        self._controls.after_reply(self._controls.reboot())
         return self._call_result.Reset("Accepted")
 
     @on("UnlockConnector")
@@ -86,8 +86,8 @@ class Link16(Reports, Obedience):
         known = {name: (settings[ours], False) for name, ours in _KEYS.items() if ours in settings}
         fixed = {
             "NumberOfConnectors": len(self._hardware.connectors),
-            "LocalAuthListMaxLength": LIST_ENTRIES,
-            "SendLocalListMaxLength": LIST_ENTRIES_AT_A_TIME,
+            "LocalAuthListMaxLength": MAX_LIST_ENTRIES,
+            "SendLocalListMaxLength": MAX_ENTRIES_PER_UPDATE,
             "ChargingScheduleAllowedChargingRateUnit": self._hardware.rate_units,
         }
         known |= {name: (str(value), True) for name, value in fixed.items()}
@@ -98,15 +98,15 @@ class Link16(Reports, Obedience):
 
     @on("ChangeConfiguration")
     def _change_configuration(self, key: str, value: str) -> object:
-        status = verdict(self._controls.configure(_KEYS[key], value)) if key in _KEYS else "NotSupported"
+        status = reply_status(self._controls.configure(_KEYS[key], value)) if key in _KEYS else "NotSupported"
         if (key, status) == ("LocalAuthListEnabled", "Accepted"):
             status = "RebootRequired"  # as MicroOcpp says, though the change holds at once
         return self._call_result.ChangeConfiguration(status)
 
     @on("ReserveNow")
     def _reserve(self, connector_id: int, expiry_date: str, id_tag: str, reservation_id: int, **_: object) -> object:
-        self._controls.later(self._controls.errands.trigger("StatusNotification", connector_id))
-        reservation = Reservation(reservation_id, id_tag, seconds_of(expiry_date))
+        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", connector_id))
+        reservation = Reservation(reservation_id, id_tag, unix_time(expiry_date))
         return self._call_result.ReserveNow(self._hardware.reserve(connector_id, reservation))
 
     @on("GetLocalListVersion")
@@ -116,28 +116,28 @@ class Link16(Reports, Obedience):
         return self._call_result.GetLocalListVersion(version)
 
     @on("SendLocalList")
-    def _take_list(self, list_version: int, update_type: str, **given: list[dict[str, Any]]) -> object:
+    def _update_list(self, list_version: int, update_type: str, **given: list[dict[str, Any]]) -> object:
         if not self._hardware.cards.is_on("list_enabled"):
             return self._call_result.SendLocalList("NotSupported")
         entries = (
-            Entry(each["id_tag"], "id_tag_info" in each, each.get("id_tag_info", {}).get("expiry_date"))
+            ListEntry(each["id_tag"], "id_tag_info" in each, each.get("id_tag_info", {}).get("expiry_date"))
             for each in given.get("local_authorization_list", [])
         )
         return self._call_result.SendLocalList(self._hardware.cards.update_list(list_version, update_type, entries))
 
     @on("UpdateFirmware")
     def _update_firmware(self, location: str, **_: object) -> object:
-        self._controls.later(self._controls.errands.update_firmware(location, None))
+        self._controls.after_reply(self._controls.errands.update_firmware(location, None))
         return self._call_result.UpdateFirmware()
 
     @on("SignedUpdateFirmware")
     def _update_signed_firmware(self, firmware: dict[str, str], request_id: int, **_: object) -> object:
-        self._controls.later(self._controls.errands.update_firmware(firmware["location"], request_id))
+        self._controls.after_reply(self._controls.errands.update_firmware(firmware["location"], request_id))
         return self._call_result.SignedUpdateFirmware("Accepted")
 
     @on("GetDiagnostics")
     def _get_diagnostics(self, location: str, **_: object) -> object:
-        self._controls.later(self._controls.errands.upload_log(location, None))
+        self._controls.after_reply(self._controls.errands.upload_log(location, None))
         return self._call_result.GetDiagnostics(LOG_NAME)
 
     @on("GetInstalledCertificateIds")

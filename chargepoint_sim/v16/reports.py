@@ -5,10 +5,10 @@ from typing import Any
 from ocpp import v16
 
 from chargepoint_sim.connector import Connector, Sample
-from chargepoint_sim.link import Event, Link
+from chargepoint_sim.protocol.client import OcppClient, TransactionMessage
 
 
-class Reports(Link, v16.ChargePoint):
+class Reports(OcppClient, v16.ChargePoint):
     # The library's classes ask for its enums, but take plain strings.
     _call: Any
     _call_result: Any
@@ -16,38 +16,38 @@ class Reports(Link, v16.ChargePoint):
     async def boot(self) -> tuple[str, int, str]:
         request = self._call.BootNotification(self._hardware.model, "fairamp", firmware_version=self._hardware.firmware)
         request.charge_point_serial_number = self.id[:25]
-        reply = await self._ask(request)
+        reply = await self._request(request)
         return reply.status, reply.interval, reply.current_time
 
     async def heartbeat(self) -> None:
-        await self._ask(self._call.Heartbeat())
+        await self._request(self._call.Heartbeat())
 
     async def report_status(self, connector: Connector) -> None:
-        await self._ask(
+        await self._request(
             self._call.StatusNotification(connector.number, "NoError", connector.status, self._hardware.timestamp())
         )
 
     async def report_meter(self, connector: Connector) -> None:
-        await self._ask(
+        await self._request(
             self._call.MeterValues(connector.number, _values(self._hardware.timestamp(), connector.samples()))
         )
 
     async def authorize(self, token: str) -> str:
-        return self._status_of(token, (await self._ask(self._call.Authorize(token), token)).id_tag_info)
+        return self._status_of(token, (await self._request(self._call.Authorize(token), token)).id_tag_info)
 
     def _status_of(self, token: str, info: dict[str, str]) -> str:
         self._hardware.cards.heard(token, info["status"], info.get("expiry_date"))
         return info["status"]
 
-    async def deliver(self, event: Event) -> str | None:
+    async def deliver(self, event: TransactionMessage) -> str | None:
         transaction, register_wh = event.transaction, event.samples[0].value
         if event.kind == "Started":
             request = self._call.StartTransaction(event.connector, transaction.token, register_wh, event.timestamp)
-            reply = await self._ask(request, transaction.token)
+            reply = await self._request(request, transaction.token)
             transaction.id = reply.transaction_id
             return self._status_of(transaction.token, reply.id_tag_info)
         if event.kind == "Updated":
-            await self._ask(
+            await self._request(
                 self._call.MeterValues(event.connector, _values(event.timestamp, event.samples), transaction.id or -1)
             )
         else:
@@ -55,21 +55,21 @@ class Reports(Link, v16.ChargePoint):
             request = self._call.StopTransaction(
                 register_wh, event.timestamp, transaction.id or -1, reason, transaction.token
             )
-            await self._ask(request, transaction.token)
+            await self._request(request, transaction.token)
         return None
 
     async def report_firmware(self, status: str, request_id: int | None) -> None:
         plain, signed = self._call.FirmwareStatusNotification, self._call.SignedFirmwareStatusNotification
-        await self._ask(plain(status) if request_id is None else signed(status, request_id))
+        await self._request(plain(status) if request_id is None else signed(status, request_id))
 
     async def report_log(self, status: str, request_id: int | None) -> None:
         if request_id is None:
-            await self._ask(self._call.DiagnosticsStatusNotification(status.replace("Failure", "Failed")))
+            await self._request(self._call.DiagnosticsStatusNotification(status.replace("Failure", "Failed")))
         else:
-            await self._ask(self._call.LogStatusNotification(status, request_id))
+            await self._request(self._call.LogStatusNotification(status, request_id))
 
     async def request_certificate(self, csr: str) -> None:
-        await self._ask(self._call.SignCertificate(csr))
+        await self._request(self._call.SignCertificate(csr))
 
 
 def _values(timestamp: str, samples: list[Sample]) -> list[dict[str, Any]]:

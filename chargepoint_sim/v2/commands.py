@@ -5,20 +5,20 @@ from typing import Any
 from ocpp import v21, v201
 from ocpp.exceptions import NotSupportedError
 
-from chargepoint_sim.cards import Entry
+from chargepoint_sim.cards import ListEntry
 from chargepoint_sim.connector import Reservation
-from chargepoint_sim.link import on, verdict
-from chargepoint_sim.obedience import Obedience
-from chargepoint_sim.profiles import Profile, seconds_of
+from chargepoint_sim.profiles import Profile, unix_time
+from chargepoint_sim.protocol.client import on, reply_status
+from chargepoint_sim.protocol.common_commands import CommonCommands
 from chargepoint_sim.v2.device_model import DeviceModel
 from chargepoint_sim.v2.reports import Reports, token_of
 
 
-class _Commands(Reports, DeviceModel, Obedience):
+class _Commands(Reports, DeviceModel, CommonCommands):
     @on("SetChargingProfile")
     def _set_profile(self, evse_id: int, charging_profile: dict[str, Any], **_: object) -> object:
         installed = self._hardware.install(Profile(charging_profile["id"], evse_id, charging_profile))
-        return self._call_result.SetChargingProfile(status=verdict(installed))
+        return self._call_result.SetChargingProfile(status=reply_status(installed))
 
     @on("ClearChargingProfile")
     def _clear_profile(self, **wanted: Any) -> object:
@@ -42,21 +42,23 @@ class _Commands(Reports, DeviceModel, Obedience):
         async def report() -> None:
             for profile in held:
                 part = {"evse_id": profile.evse, "charging_profile": [profile.fields], "tbc": profile is not held[-1]}
-                await self._ask(
+                await self._request(
                     self._call.ReportChargingProfiles(request_id=request_id, charging_limit_source="CSO", **part)
                 )
 
-        self._controls.later(report())
+        self._controls.after_reply(report())
         return self._call_result.GetChargingProfiles(status="Accepted" if held else "NoProfiles")
 
     @on("RequestStartTransaction")
     def _remote_start(self, id_token: dict[str, Any], remote_start_id: int, evse_id: int = 1, **_: object) -> object:
-        will = self._controls.start_remotely(evse_id, id_token["id_token"], remote_start_id)
-        return self._call_result.RequestStartTransaction(status=verdict(will))
+        is_accepted = self._controls.start_remotely(evse_id, id_token["id_token"], remote_start_id)
+        return self._call_result.RequestStartTransaction(status=reply_status(is_accepted))
 
     @on("RequestStopTransaction")
     def _remote_stop(self, transaction_id: str, **_: object) -> object:
-        return self._call_result.RequestStopTransaction(status=verdict(self._controls.stop_remotely(transaction_id)))
+        return self._call_result.RequestStopTransaction(
+            status=reply_status(self._controls.stop_remotely(transaction_id))
+        )
 
     @on("GetTransactionStatus")
     def _transaction_status(self, transaction_id: str = "", **_: object) -> object:
@@ -64,8 +66,8 @@ class _Commands(Reports, DeviceModel, Obedience):
 
     @on("Reset")
     def _reset(self, **request: str) -> object:
-        waits = request["type"] == "OnIdle" and any(connector.transaction for connector in self._hardware.chosen(None))
-        self._controls.later(self._controls.reboot(when_idle=waits))
+        waits = request["type"] == "OnIdle" and any(connector.transaction for connector in self._hardware.select(None))
+        self._controls.after_reply(self._controls.reboot(when_idle=waits))
         return self._call_result.Reset(status="Scheduled" if waits else "Accepted")
 
     @on("UnlockConnector")
@@ -110,8 +112,8 @@ class _Commands(Reports, DeviceModel, Obedience):
 
     @on("ReserveNow")
     def _reserve(self, expiry_date_time: str, id_token: dict[str, str], evse_id: int = 1, **request: int) -> object:
-        self._controls.later(self._controls.errands.trigger("StatusNotification", evse_id))
-        reservation = Reservation(request["id"], token_of(id_token), seconds_of(expiry_date_time))
+        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", evse_id))
+        reservation = Reservation(request["id"], token_of(id_token), unix_time(expiry_date_time))
         return self._call_result.ReserveNow(status=self._hardware.reserve(evse_id, reservation))
 
     @on("GetLocalListVersion")
@@ -122,19 +124,19 @@ class _Commands(Reports, DeviceModel, Obedience):
         return self._call_result.GetLocalListVersion(version_number=cards.version if cards.is_on("list_enabled") else 0)
 
     @on("SendLocalList")
-    def _take_list(self, version_number: int, update_type: str, **given: list[dict[str, Any]]) -> object:
+    def _update_list(self, version_number: int, update_type: str, **given: list[dict[str, Any]]) -> object:
         if "no-local-list" in self._hardware.faults:
             raise NotSupportedError
         infos = ((each["id_token"], each.get("id_token_info")) for each in given.get("local_authorization_list", []))
         entries = (
-            Entry(token_of(token), bool(info), info and info.get("cache_expiry_date_time")) for token, info in infos
+            ListEntry(token_of(token), bool(info), info and info.get("cache_expiry_date_time")) for token, info in infos
         )
         status = self._hardware.cards.update_list(version_number, update_type, entries)
         return self._call_result.SendLocalList(status=status)
 
     @on("UpdateFirmware")
     def _update_firmware(self, firmware: dict[str, str], request_id: int, **_: object) -> object:
-        self._controls.later(self._controls.errands.update_firmware(firmware["location"], request_id))
+        self._controls.after_reply(self._controls.errands.update_firmware(firmware["location"], request_id))
         return self._call_result.UpdateFirmware(status="Accepted")
 
     @on("GetInstalledCertificateIds")
@@ -147,9 +149,9 @@ class _Commands(Reports, DeviceModel, Obedience):
         return self._call_result.GetInstalledCertificateIds(status=status, certificate_hash_data_chain=roots or None)
 
 
-class Link201(_Commands, v201.ChargePoint):
+class Client201(_Commands, v201.ChargePoint):
     pass
 
 
-class Link21(_Commands, v21.ChargePoint):
+class Client21(_Commands, v21.ChargePoint):
     pass

@@ -4,8 +4,8 @@ from typing import Any
 
 from ocpp.exceptions import OccurrenceConstraintViolationError
 
-from chargepoint_sim.cards import LIST_ENTRIES, LIST_ENTRIES_AT_A_TIME
-from chargepoint_sim.link import Link, on, verdict
+from chargepoint_sim.cards import MAX_ENTRIES_PER_UPDATE, MAX_LIST_ENTRIES
+from chargepoint_sim.protocol.client import OcppClient, on, reply_status
 
 Address = tuple[str, str]  # a component and a variable, with any instance after a colon
 
@@ -24,10 +24,10 @@ _SETTINGS = {
     ("AuthCacheCtrlr", "Enabled"): "cache_enabled",
 }
 _ENTRIES = "LocalAuthListCtrlr", "Entries"
-_ITEMS_IN_A_PART, _VARIABLES_AT_A_TIME, _BYTES_AT_A_TIME = 2, 4, 2000
+_ITEMS_PER_REPORT, _MAX_VARIABLES_PER_CALL, _MAX_BYTES_PER_CALL = 2, 4, 2000
 
 
-class DeviceModel(Link):
+class DeviceModel(OcppClient):
     _call: Any
     _call_result: Any
 
@@ -35,15 +35,15 @@ class DeviceModel(Link):
         settings = self._hardware.settings
         return {address: settings[name] for address, name in _SETTINGS.items() if name in settings} | {
             _ENTRIES: str(len(self._hardware.local_list)),
-            ("LocalAuthListCtrlr", "ItemsPerMessage"): str(LIST_ENTRIES_AT_A_TIME),
-            ("DeviceDataCtrlr", "ItemsPerMessage:GetVariables"): str(_VARIABLES_AT_A_TIME),
-            ("DeviceDataCtrlr", "BytesPerMessage:GetVariables"): str(_BYTES_AT_A_TIME),
+            ("LocalAuthListCtrlr", "ItemsPerMessage"): str(MAX_ENTRIES_PER_UPDATE),
+            ("DeviceDataCtrlr", "ItemsPerMessage:GetVariables"): str(_MAX_VARIABLES_PER_CALL),
+            ("DeviceDataCtrlr", "BytesPerMessage:GetVariables"): str(_MAX_BYTES_PER_CALL),
             ("SmartChargingCtrlr", "RateUnit"): self._hardware.rate_units,
         }
 
     @on("GetVariables")
     def _get(self, get_variable_data: list[dict[str, Any]], **_: object) -> object:
-        if len(get_variable_data) > _VARIABLES_AT_A_TIME:
+        if len(get_variable_data) > _MAX_VARIABLES_PER_CALL:
             raise OccurrenceConstraintViolationError  # B06.FR.16
         values = [(item, self._variables().get(_address(item))) for item in get_variable_data]
         results = [
@@ -56,7 +56,7 @@ class DeviceModel(Link):
     def _set(self, set_variable_data: list[dict[str, Any]], **_: object) -> object:
         def status(item: dict[str, Any]) -> str:
             name = _SETTINGS.get(_address(item))
-            return verdict(self._controls.configure(name, item["attribute_value"])) if name else "UnknownVariable"
+            return reply_status(self._controls.configure(name, item["attribute_value"])) if name else "UnknownVariable"
 
         return self._call_result.SetVariables(
             set_variable_result=[_result(item, status(item)) for item in set_variable_data]
@@ -64,7 +64,7 @@ class DeviceModel(Link):
 
     @on("GetBaseReport")
     def _base_report(self, request_id: int, **_: object) -> object:
-        self._controls.later(self._report(request_id, [*self._variables()]))
+        self._controls.after_reply(self._report(request_id, [*self._variables()]))
         return self._call_result.GetBaseReport(status="Accepted")
 
     @on("GetReport")
@@ -72,21 +72,21 @@ class DeviceModel(Link):
         found = [
             address for address in map(_address, wanted.get("component_variable", [])) if address in self._variables()
         ]
-        self._controls.later(self._report(request_id, found))
+        self._controls.after_reply(self._report(request_id, found))
         return self._call_result.GetReport(status="Accepted" if found else "EmptyResultSet")
 
     async def _report(self, request_id: int, addresses: list[Address]) -> None:
-        for number, first in enumerate(range(0, len(addresses), _ITEMS_IN_A_PART)):
-            items = [self._described(address) for address in addresses[first : first + _ITEMS_IN_A_PART]]
-            more, at = first + _ITEMS_IN_A_PART < len(addresses), self._hardware.timestamp()
-            await self._ask(
+        for number, first in enumerate(range(0, len(addresses), _ITEMS_PER_REPORT)):
+            items = [self._report_item(address) for address in addresses[first : first + _ITEMS_PER_REPORT]]
+            more, at = first + _ITEMS_PER_REPORT < len(addresses), self._hardware.timestamp()
+            await self._request(
                 self._call.NotifyReport(
                     request_id=request_id, generated_at=at, seq_no=number, report_data=items, tbc=more
                 )
             )
 
-    def _described(self, address: Address) -> dict[str, Any]:
-        most = LIST_ENTRIES if address == _ENTRIES else None
+    def _report_item(self, address: Address) -> dict[str, Any]:
+        max_limit = MAX_LIST_ENTRIES if address == _ENTRIES else None
         name, _, instance = address[1].partition(":")
         return {
             "component": {"name": address[0]},
@@ -94,7 +94,7 @@ class DeviceModel(Link):
             "variable_attribute": [
                 {"value": self._variables()[address], "mutability": "ReadWrite" if address in _SETTINGS else "ReadOnly"}
             ],
-            "variable_characteristics": {"data_type": "string", "supports_monitoring": False, "max_limit": most},
+            "variable_characteristics": {"data_type": "string", "supports_monitoring": False, "max_limit": max_limit},
         }
 
 

@@ -5,7 +5,7 @@ import uuid
 from typing import Any
 
 from chargepoint_sim.connector import Connector, Sample
-from chargepoint_sim.link import Event, Link, is_service_token
+from chargepoint_sim.protocol.client import OcppClient, TransactionMessage, is_service_token
 
 _TRIGGERS = {
     "EVDisconnected": "EVDeparted",
@@ -18,38 +18,38 @@ _CONTEXTS = {"Started": "Transaction.Begin", "Ended": "Transaction.End"}
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable")
 
 
-class Reports(Link):
+class Reports(OcppClient):
     _call: Any
 
     async def boot(self) -> tuple[str, int, str]:
         nameplate = {"vendor_name": "fairamp", "model": self._hardware.model, "serial_number": self.id[:25]}
         nameplate["firmware_version"] = self._hardware.firmware
-        reply = await self._ask(self._call.BootNotification(charging_station=nameplate, reason="PowerUp"))
+        reply = await self._request(self._call.BootNotification(charging_station=nameplate, reason="PowerUp"))
         return reply.status, reply.interval, reply.current_time
 
     async def heartbeat(self) -> None:
-        await self._ask(self._call.Heartbeat())
+        await self._request(self._call.Heartbeat())
 
     async def report_status(self, connector: Connector) -> None:
         status = connector.status if connector.status in _WITHOUT_A_CAR else "Occupied"
         place = {"evse_id": connector.number, "connector_id": 1}
-        await self._ask(
+        await self._request(
             self._call.StatusNotification(timestamp=self._hardware.timestamp(), connector_status=status, **place)
         )
 
     async def report_meter(self, connector: Connector) -> None:
         values = _values(self._hardware.timestamp(), connector.samples(), None)
-        await self._ask(self._call.MeterValues(evse_id=connector.number, meter_value=values))
+        await self._request(self._call.MeterValues(evse_id=connector.number, meter_value=values))
 
     async def authorize(self, token: str) -> str:
-        reply = await self._ask(self._call.Authorize(id_token=_id_token(token, remote=False)), token)
+        reply = await self._request(self._call.Authorize(id_token=_id_token(token, remote=False)), token)
         return self._status_of(token, reply.id_token_info)
 
     def _status_of(self, token: str, info: dict[str, str]) -> str:
         self._hardware.cards.heard(token, info["status"], info.get("cache_expiry_date_time"))
         return info["status"]
 
-    async def deliver(self, event: Event) -> str | None:
+    async def deliver(self, event: TransactionMessage) -> str | None:
         transaction, is_start = event.transaction, event.kind == "Started"
         transaction.id = transaction.id or str(uuid.uuid4())
         remote = transaction.remote_start_id is not None
@@ -74,17 +74,17 @@ class Reports(Link):
             id_token=_id_token(transaction.token, remote=remote) if is_start else None,
             meter_value=_values(event.timestamp, event.samples, _CONTEXTS.get(event.kind)),
         )
-        reply = await self._ask(request, transaction.token if is_start else "")
+        reply = await self._request(request, transaction.token if is_start else "")
         return self._status_of(transaction.token, reply.id_token_info) if reply.id_token_info else None
 
     async def report_firmware(self, status: str, request_id: int | None) -> None:
-        await self._ask(self._call.FirmwareStatusNotification(status=status, request_id=request_id))
+        await self._request(self._call.FirmwareStatusNotification(status=status, request_id=request_id))
 
     async def report_log(self, status: str, request_id: int | None) -> None:
-        await self._ask(self._call.LogStatusNotification(status=status, request_id=request_id))
+        await self._request(self._call.LogStatusNotification(status=status, request_id=request_id))
 
     async def request_certificate(self, csr: str) -> None:
-        await self._ask(self._call.SignCertificate(csr=csr, certificate_type="ChargingStationCertificate"))
+        await self._request(self._call.SignCertificate(csr=csr, certificate_type="ChargingStationCertificate"))
 
 
 def _values(timestamp: str, samples: list[Sample], context: str | None) -> list[dict[str, Any]]:

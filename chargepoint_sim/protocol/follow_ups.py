@@ -4,39 +4,39 @@ import hashlib
 
 import aiohttp
 
-from chargepoint_sim.link import Controls, Link
-from chargepoint_sim.obedience import LOG_NAME
-from chargepoint_sim.uplink import Uplink
+from chargepoint_sim.protocol.client import ChargerControls, OcppClient
+from chargepoint_sim.protocol.common_commands import LOG_NAME
+from chargepoint_sim.protocol.uplink import Uplink
 
 
-class Errands:
-    def __init__(self, charger: Controls, uplink: Uplink) -> None:
+class FollowUps:
+    def __init__(self, charger: ChargerControls, uplink: Uplink) -> None:
         self._charger, self._uplink = charger, uplink
 
-    async def trigger(self, what: str, number: int | None) -> None:
-        await self._uplink.ask(lambda link: self._send(link, what, number))
+    async def trigger(self, message: str, number: int | None) -> None:
+        await self._uplink.ask(lambda client: self._send(client, message, number))
 
-    async def _send(self, link: Link, what: str, number: int | None) -> None:
-        match what:
+    async def _send(self, client: OcppClient, message: str, number: int | None) -> None:
+        match message:
             case "BootNotification":
-                await link.boot()
+                await client.boot()
             case "Heartbeat":
-                await link.heartbeat()
+                await client.heartbeat()
             case "FirmwareStatusNotification":
-                await link.report_firmware("Idle", None)
+                await client.report_firmware("Idle", None)
             case "DiagnosticsStatusNotification" | "LogStatusNotification":
-                await link.report_log("Idle", None)
+                await client.report_log("Idle", None)
             case "SignChargePointCertificate" | "SignChargingStationCertificate":
-                await link.request_certificate(self._charger.identity.signing_request(self._charger.id[:25]))
+                await client.request_certificate(self._charger.identity.signing_request(self._charger.id[:25]))
             case "StatusNotification":
-                for connector in self._charger.hardware.chosen(number):
-                    await link.report_status(connector)
+                for connector in self._charger.hardware.select(number):
+                    await client.report_status(connector)
             case _:
-                for connector in self._charger.hardware.chosen(number):
+                for connector in self._charger.hardware.select(number):
                     await (
                         self._charger.report(connector.number)
                         if connector.transaction
-                        else link.report_meter(connector)
+                        else client.report_meter(connector)
                     )
 
     async def update_firmware(self, url: str, request_id: int | None) -> None:
@@ -44,7 +44,7 @@ class Errands:
 
         async def report(status: str) -> None:
             await self._uplink.online.wait()
-            await self._uplink.ask(lambda link: link.report_firmware(status, request_id))
+            await self._uplink.ask(lambda client: client.report_firmware(status, request_id))
 
         await report("Downloading")
         digest = hashlib.sha256()
@@ -62,7 +62,7 @@ class Errands:
         await report("Installed")
 
     async def upload_log(self, url: str, request_id: int | None) -> None:
-        await self._uplink.ask(lambda link: link.report_log("Uploading", request_id))
+        await self._uplink.ask(lambda client: client.report_log("Uploading", request_id))
         charger, form = self._charger, aiohttp.FormData()
         form.add_field("uploadfile", f"{charger.id} runs {charger.hardware.firmware}\n".encode(), filename=LOG_NAME)
         try:
@@ -70,4 +70,4 @@ class Errands:
                 status = "Uploaded"
         except (aiohttp.ClientError, OSError):
             status = "UploadFailure"
-        await self._uplink.ask(lambda link: link.report_log(status, request_id))
+        await self._uplink.ask(lambda client: client.report_log(status, request_id))

@@ -3,41 +3,45 @@
 from typing import Any
 
 from chargepoint_sim import broadcast
-from chargepoint_sim.link import Link, on, verdict
+from chargepoint_sim.protocol.client import OcppClient, on, reply_status
 
 LOG_NAME = "diagnostics.log"
 
 
-class Obedience(Link):
+class CommonCommands(OcppClient):
     _call_result: Any
 
     @on("ClearCache")
     def _clear_cache(self, **_: object) -> object:
-        return self._call_result.ClearCache(status=verdict(self._controls.clear_cache()))
+        return self._call_result.ClearCache(status=reply_status(self._controls.clear_cache()))
 
     @on("DataTransfer")
     def _transfer(self, vendor_id: str, message_id: str | None = None, data: object = None, **_: object) -> object:
         known = vendor_id == "fairamp"
         if known and message_id == broadcast.MESSAGE:
             starts = broadcast.drawn_starts(data, self._hardware.clock(), self._hardware.chance)
-            return self._call_result.DataTransfer(status=verdict(starts is not None), data=starts)
+            return self._call_result.DataTransfer(status=reply_status(starts is not None), data=starts)
         return self._call_result.DataTransfer(
             status="Accepted" if known else "UnknownVendorId", data=data if known else None
         )
 
     @on("CancelReservation")
     def _cancel_reservation(self, reservation_id: int, **_: object) -> object:
-        self._controls.later(self._controls.errands.trigger("StatusNotification", None))
-        return self._call_result.CancelReservation(status=verdict(self._hardware.cancel_reservation(reservation_id)))
+        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", None))
+        return self._call_result.CancelReservation(
+            status=reply_status(self._hardware.cancel_reservation(reservation_id))
+        )
 
     @on("GetLog")
     def _get_log(self, log: dict[str, str], request_id: int, **_: object) -> object:
-        self._controls.later(self._controls.errands.upload_log(log["remote_location"], request_id))
+        self._controls.after_reply(self._controls.errands.upload_log(log["remote_location"], request_id))
         return self._call_result.GetLog(status="Accepted", filename=LOG_NAME)
 
     @on("CertificateSigned")
-    def _take_certificate(self, certificate_chain: str, **_: object) -> object:
-        return self._call_result.CertificateSigned(status=verdict(self._identity.take_certificate(certificate_chain)))
+    def _install_certificate(self, certificate_chain: str, **_: object) -> object:
+        return self._call_result.CertificateSigned(
+            status=reply_status(self._identity.install_certificate(certificate_chain))
+        )
 
     @on("InstallCertificate")
     def _install_root(self, certificate: str, **_: object) -> object:
@@ -51,16 +55,16 @@ class Obedience(Link):
         return self._call_result.DeleteCertificate(status="Accepted" if found else "NotFound")
 
     def _set_availability(self, number: int | None, *, operative: bool) -> str:
-        connectors = self._hardware.chosen(number)
+        connectors = self._hardware.select(number)
         for connector in connectors:
             connector.in_service = operative
-        self._controls.later(self._controls.errands.trigger("StatusNotification", number))
-        return "Scheduled" if any(connector.transaction for connector in connectors) else verdict(bool(connectors))
+        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", number))
+        return "Scheduled" if any(connector.transaction for connector in connectors) else reply_status(bool(connectors))
 
     def _trigger(self, message: str, number: int | None) -> str:
-        if self._hardware.chosen(number):
-            self._controls.later(self._controls.errands.trigger(message, number))
-        return verdict(bool(self._hardware.chosen(number)))
+        if self._hardware.select(number):
+            self._controls.after_reply(self._controls.errands.trigger(message, number))
+        return reply_status(bool(self._hardware.select(number)))
 
     def _schedule_now(self, number: int) -> dict[str, Any]:
         """Only the present limit: later periods are not worked out."""

@@ -10,30 +10,30 @@ from typing import Any, TypeVar
 from ocpp.exceptions import OCPPError, UnknownCallErrorCodeError
 from websockets.exceptions import WebSocketException
 
-from chargepoint_sim.link import Controls, Event, Link
-from chargepoint_sim.v2.commands import Link21, Link201
-from chargepoint_sim.v16.commands import Link16
-from chargepoint_sim.wire import NotWelcome, Wire, dial
+from chargepoint_sim.protocol.client import ChargerControls, OcppClient, TransactionMessage
+from chargepoint_sim.protocol.websocket import ConnectionRejected, FaultyWebSocket, open_websocket
+from chargepoint_sim.v2.commands import Client21, Client201
+from chargepoint_sim.v16.commands import Client16
 
 T = TypeVar("T")
 
-LINKS: dict[str, type[Link]] = {"1.6": Link16, "2.0.1": Link201, "2.1": Link21}
-CONNECTION_FAULTS = (OSError, ValueError, WebSocketException, OCPPError, UnknownCallErrorCodeError, NotWelcome)
+CLIENTS: dict[str, type[OcppClient]] = {"1.6": Client16, "2.0.1": Client201, "2.1": Client21}
+CONNECTION_ERRORS = (OSError, ValueError, WebSocketException, OCPPError, UnknownCallErrorCodeError, ConnectionRejected)
 
 
 class Uplink:
     def __init__(
-        self, url: str, version: str, controls: Controls, faults: Collection[str], retry_seconds: float
+        self, url: str, version: str, controls: ChargerControls, faults: Collection[str], retry_seconds: float
     ) -> None:
         self.url, self._version, self._controls, self._faults = url, version, controls, faults
         self._retry_seconds = retry_seconds
-        self.queue: deque[Event] = deque()
+        self.queue: deque[TransactionMessage] = deque()
         self.online, self.allowed = asyncio.Event(), asyncio.Event()
         self.allowed.set()
         self.connections = self.boots = 0
         self.must_boot, self.stopped = True, False
         self._queued = asyncio.Event()
-        self._wire: Wire | None = None
+        self._socket: FaultyWebSocket | None = None
 
     async def run(self) -> None:
         """A fault before the first boot is accepted is the caller's to hear of. After that it only tries again."""
@@ -42,34 +42,34 @@ class Uplink:
             await self.allowed.wait()
             try:
                 await self._stay_connected()
-            except* CONNECTION_FAULTS:
+            except* CONNECTION_ERRORS:
                 if not self.boots:
                     raise
             await asyncio.sleep(self._retry_seconds)
 
     def cut(self) -> None:
         self.online.clear()
-        if self._wire:
-            self._wire.connection.transport.abort()
+        if self._socket:
+            self._socket.connection.transport.abort()
 
-    def send(self, event: Event) -> None:
+    def send(self, event: TransactionMessage) -> None:
         self.queue.append(event)
         self._queued.set()
 
-    async def ask(self, question: Callable[[Link], Coroutine[Any, Any, T]]) -> T | None:
+    async def ask(self, send_request: Callable[[OcppClient], Coroutine[Any, Any, T]]) -> T | None:
         """None if it is offline, or becomes so."""
         if not self.online.is_set():
             return None
-        task = self._spawn(question(self._link))
+        task = self._spawn(send_request(self._client))
         await asyncio.wait([task])
         return None if task.cancelled() or task.exception() else task.result()
 
     async def until_replied(self) -> None:
         """To the call that is being handled."""
-        await self._link.has_replied.wait()
+        await self._client.has_replied.wait()
 
-    async def until_settled(self, event: Event) -> None:
-        await self.ask(lambda _: event.settled.wait())
+    async def until_done(self, event: TransactionMessage) -> None:
+        await self.ask(lambda _: event.done.wait())
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(work)
@@ -80,57 +80,57 @@ class Uplink:
     async def _stay_connected(self) -> None:
         controls = self._controls
         self._tasks: set[asyncio.Task[Any]] = set()
-        async with dial(self.url, controls.id, controls.identity, self._version, self._faults) as wire:
-            self._wire, self._link = wire, LINKS[self._version](wire, controls)
+        async with open_websocket(self.url, controls.id, controls.identity, self._version, self._faults) as socket:
+            self._socket, self._client = socket, CLIENTS[self._version](socket, controls)
             self.connections += 1
             try:
                 async with asyncio.TaskGroup() as group:
-                    group.create_task(self._link.receive())
-                    await self._greet(wire)
-                    group.create_task(self._beat())
+                    group.create_task(self._client.receive())
+                    await self._announce(socket)
+                    group.create_task(self._send_heartbeats())
                     self.online.set()
-                    await self._drain()
+                    await self._deliver_queue()
             finally:
                 self.online.clear()
                 for task in self._tasks:
                     task.cancel()
 
-    async def _greet(self, wire: Wire) -> None:
+    async def _announce(self, socket: FaultyWebSocket) -> None:
         booting = self.must_boot
         if booting:
             if "deaf-until-booted" in self._faults:
-                wire.is_deaf = wire.hears_after_a_reply = True
+                socket.drops_calls = socket.drops_until_reply = True
                 await asyncio.sleep(0.3)
             await self._boot()
-        wire.is_deaf = "stops-answering" in self._faults and self.connections == 1
+        socket.drops_calls = "stops-answering" in self._faults and self.connections == 1
         if booting or "silent-reconnect" not in self._faults:
             for connector in self._controls.hardware.connectors.values():
-                await self._link.report_status(connector)
+                await self._client.report_status(connector)
 
     async def _boot(self) -> None:
-        status, interval, time = await self._link.boot()
+        status, interval, time = await self._client.boot()
         while status == "Pending":
             await asyncio.sleep(interval or 10)
-            status, interval, time = await self._link.boot()
+            status, interval, time = await self._client.boot()
         if status != "Accepted":
-            raise NotWelcome("the central system rejected the boot")
+            raise ConnectionRejected("the central system rejected the boot")
         if "picky-about-time" in self._faults and not re.fullmatch(r"[\d-]{10}T[\d:]{8}Z", time):
-            raise NotWelcome(f"it cannot read the time {time}")
+            raise ConnectionRejected(f"it cannot read the time {time}")
         self._controls.hardware.settings["heartbeat_seconds"] = str(interval or 300)
         self._controls.hardware.set_clock(is_set=True)
         self.must_boot, self.boots = False, self.boots + 1
 
-    async def _beat(self) -> None:
+    async def _send_heartbeats(self) -> None:
         while True:
-            await self._link.heartbeat()
+            await self._client.heartbeat()
             await asyncio.sleep(float(self._controls.hardware.settings["heartbeat_seconds"]))
 
-    async def _drain(self) -> None:
+    async def _deliver_queue(self) -> None:
         while True:
             while self.queue:
                 event = self.queue[0]
                 with contextlib.suppress(OCPPError, UnknownCallErrorCodeError):  # as real ones do, it then gives it up
-                    event.verdict = await self._link.deliver(event)
-                self.queue.popleft().settled.set()
+                    event.token_status = await self._client.deliver(event)
+                self.queue.popleft().done.set()
             self._queued.clear()
             await self._queued.wait()

@@ -13,16 +13,16 @@ from chargepoint_sim.identity import Identity
 from chargepoint_sim.rewrites import Payload
 
 
-class NotWelcome(Exception):
+class ConnectionRejected(Exception):
     pass
 
 
-class Wire:
+class FaultyWebSocket:
     """What the library takes for a WebSocket."""
 
     def __init__(self, connection: ClientConnection, faults: Collection[str]) -> None:
         self.connection = connection
-        self.is_deaf = self.hears_after_a_reply = False
+        self.drops_calls = self.drops_until_reply = False
         self._rewrites = [rewrite for name in faults if (rewrite := FAULTS[name].rewrite)]
         self._memory: Payload = {}
 
@@ -37,16 +37,16 @@ class Wire:
     async def recv(self) -> str | bytes:
         while True:
             text = await self.connection.recv()
-            if not (self.is_deaf and json.loads(text)[0] == 2):
-                if self.hears_after_a_reply:
-                    self.is_deaf = self.hears_after_a_reply = False
+            if not (self.drops_calls and json.loads(text)[0] == 2):
+                if self.drops_until_reply:
+                    self.drops_calls = self.drops_until_reply = False
                 return text
 
 
 @contextlib.asynccontextmanager
-async def dial(
+async def open_websocket(
     url: str, charger_id: str, identity: Identity, version: str, faults: Collection[str]
-) -> AsyncIterator[Wire]:
+) -> AsyncIterator[FaultyWebSocket]:
     if "odd-path" in faults:
         url = "/4/".join(url.rsplit("/", 1))
     offered = [] if "no-subprotocol" in faults else ["2.0.1", version] if "wrong-version" in faults else [version]
@@ -64,8 +64,8 @@ async def dial(
             )
             connection = await stack.enter_async_context(opening)
         if offered and connection.subprotocol is None:
-            raise NotWelcome(f"the central system does not speak OCPP {version}")
+            raise ConnectionRejected(f"the central system does not speak OCPP {version}")
         if "no-pong" in faults:
             send_frame = connection.protocol.send_frame
             connection.protocol.send_frame = lambda frame: None if frame.opcode is Opcode.PONG else send_frame(frame)  # type: ignore[method-assign]
-        yield Wire(connection, faults)
+        yield FaultyWebSocket(connection, faults)

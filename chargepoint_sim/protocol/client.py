@@ -20,7 +20,7 @@ on = cast("Callable[[str], Callable[[Method], Method]]", routing.on)
 
 
 @dataclass
-class Event:
+class TransactionMessage:
     """A transaction's message, as it was when it happened. It waits in a queue until it is answered."""
 
     kind: Literal["Started", "Updated", "Ended"]
@@ -32,17 +32,17 @@ class Event:
     status: str
     offline: bool
     reason: str | None
-    verdict: str | None = None
-    settled: asyncio.Event = field(default_factory=asyncio.Event)
+    token_status: str | None = None
+    done: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class LongWork(Protocol):
-    async def trigger(self, what: str, number: int | None) -> None: ...
+class FollowUpActions(Protocol):
+    async def trigger(self, message: str, number: int | None) -> None: ...
     async def update_firmware(self, url: str, request_id: int | None) -> None: ...
     async def upload_log(self, url: str, request_id: int | None) -> None: ...
 
 
-class Controls(Protocol):
+class ChargerControls(Protocol):
     """What a central system can make a charger do."""
 
     id: str
@@ -50,9 +50,9 @@ class Controls(Protocol):
     identity: Identity
 
     @property
-    def errands(self) -> LongWork: ...
+    def errands(self) -> FollowUpActions: ...
 
-    def later(self, work: Coroutine[Any, Any, object]) -> None:
+    def after_reply(self, work: Coroutine[Any, Any, object]) -> None:
         """Begin it once the present call has been answered."""
 
     def start_remotely(self, number: int, token: str, remote_start_id: int | None) -> bool: ...
@@ -64,8 +64,8 @@ class Controls(Protocol):
     async def report(self, number: int | None = None) -> None: ...
 
 
-class Link(ChargePoint, ABC):
-    def __init__(self, socket: object, controls: Controls) -> None:
+class OcppClient(ChargePoint, ABC):
+    def __init__(self, socket: object, controls: ChargerControls) -> None:
         super().__init__(controls.id, socket)  # type: ignore[no-untyped-call]
         self._controls, self._hardware, self._identity = controls, controls.hardware, controls.identity
         self.has_replied = asyncio.Event()
@@ -81,7 +81,7 @@ class Link(ChargePoint, ABC):
         """Until the connection ends."""
         await self.start()  # type: ignore[no-untyped-call]
 
-    async def _ask(self, request: object, token: str = "") -> Any:
+    async def _request(self, request: object, token: str = "") -> Any:
         # A Service token is an extension, which the schemas before 2.1 have no room for.
         unchecked = is_service_token(token)
         task = asyncio.current_task()
@@ -110,7 +110,7 @@ class Link(ChargePoint, ABC):
     async def authorize(self, token: str) -> str: ...
 
     @abstractmethod
-    async def deliver(self, event: Event) -> str | None:
+    async def deliver(self, event: TransactionMessage) -> str | None:
         """The central system's word on the token, if it gives one."""
 
     @abstractmethod
@@ -123,7 +123,7 @@ class Link(ChargePoint, ABC):
     async def request_certificate(self, csr: str) -> None: ...
 
 
-def verdict(accepted: bool) -> str:
+def reply_status(accepted: bool) -> str:
     return "Accepted" if accepted else "Rejected"
 
 
