@@ -1,4 +1,4 @@
-"""Drawing a start from a feeder's broadcast rate. docs/explanation/planning.md describes the message."""
+"""Picks random start times from a feeder's broadcast rate. docs/explanation/planning.md describes the message."""
 
 import json
 import random
@@ -10,7 +10,7 @@ MESSAGE = "StartRate"
 
 
 def drawn_starts(data: Any, now: float, chance: random.Random) -> str | None:
-    """The reply's data. None if the rate is stale or cannot be read, and so no start is drawn."""
+    """Return the reply's data, with a start or none for each EVSE. Return None if the rate is stale or unreadable."""
     try:
         message = json.loads(data) if isinstance(data, str) else data
         rate, seconds = float(message["rate"]), float(message["seconds"])

@@ -20,6 +20,12 @@ _MAX_PAUSE_SECONDS = 1
 
 
 class Charger:
+    """A charger that connects to `url`, whose last part is its id. Use it inside `async with charger.connected()`.
+
+    `faults` are names from `chargepoint_sim.faults.FAULTS`. The methods that the central system's calls use are
+    described in `ChargerControls`.
+    """
+
     def __init__(
         self,
         url: str,
@@ -31,7 +37,6 @@ class Charger:
         retry_seconds: float = 2,
         faults: Collection[str] = (),
     ) -> None:
-        """The last part of the URL is the charger's id."""
         check_faults(faults, version)
         self.id = unquote(urlsplit(url).path.rstrip("/").rpartition("/")[2])
         self.hardware, self.identity, self._faults = hardware or Hardware(), identity, faults
@@ -44,7 +49,7 @@ class Charger:
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        """Boot and keep running. If the first connection fails, so does this, with an exception group."""
+        """Connect, boot and keep running. If the first connection fails, raise an exception group."""
         async with asyncio.TaskGroup() as self._group:
             self._spawn(self.uplink.run())
             await self.uplink.online.wait()
@@ -59,10 +64,14 @@ class Charger:
                     task.cancel()
 
     def connector(self, number: int = 1) -> Connector:
+        """Return a connector, by default the first."""
         return self.hardware.connectors[number]
 
     async def plug_in(self, car: Car, token: str | None, number: int = 1) -> str | None:
-        """The word on the token. With none, the car waits for a remote start; an empty one starts without a card."""
+        """Plug in a car, show a token, and return the token's authorization status.
+
+        With None for a token, the car waits for a remote start. With an empty token, it starts without a card.
+        """
         connector = self.connector(number)
         connector.car, car.on_dc = car, connector.is_dc
         car.sleeps |= "car-sleeps" in self._faults
@@ -78,6 +87,7 @@ class Charger:
         return await self._start_transaction(connector, token, None) if status == "Accepted" else status
 
     async def unplug(self, number: int = 1) -> None:
+        """End any transaction on a connector, and take its car away."""
         await self._end_transaction(self.connector(number), "EVDisconnected")
         self.connector(number).car = None
         await self._report_status(self.connector(number))
@@ -87,10 +97,12 @@ class Charger:
             await self._queue_message(connector, "Updated")
 
     def go_offline(self) -> None:
+        """Drop the connection, and stay offline until `go_online`."""
         self.uplink.allowed.clear()
         self.uplink.cut()
 
     async def go_online(self) -> None:
+        """Allow the connection again, and wait until it is up."""
         self.uplink.allowed.set()
         await self.uplink.online.wait()
 
@@ -174,7 +186,7 @@ class Charger:
     async def _queue_message(
         self, connector: Connector, kind: Literal["Started", "Updated", "Ended"], reason: str | None = None
     ) -> str | None:
-        """Queue a transaction's message, and wait for its answer while there is a connection."""
+        """Queue a transaction's message. While online, wait for the answer and return the token's status in it."""
         transaction, wanted = connector.transaction, self.hardware.settings["measurands"].split(",")
         if transaction is None:
             return None

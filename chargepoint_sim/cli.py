@@ -27,24 +27,31 @@ from chargepoint_sim.scenario import MAX_CHARGERS, ChargerSpec, Scenario, Step, 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_JSON = click.option("--json", "as_json", is_flag=True, help="Print only a summary, as JSON.")
+_BASE_URL = click.argument("base_url", help="The central system's address. Each charger adds its id to it.")
+_JSON = click.option("--json", "as_json", is_flag=True, help="Print only the result, as JSON.")
 _CHARGER_AND_CAR: list[Decorator] = [
-    click.option("--password", envvar="CHARGEPOINT_SIM_PASSWORD", show_envvar=True, help="For HTTP Basic."),
-    click.option("--ocpp", type=click.Choice([*CLIENTS]), default="1.6", help="The protocol version."),
-    click.option("--token", help="The driver's card; '' for none. Without the flag, the car waits for a remote start."),
-    click.option("--stay", type=float, metavar="SECONDS", help="Leave after this long, and not only at Ctrl-C."),
-    click.option("--connectors", default=1, help="Each gets a car."),
-    click.option("--max-amps", default=32.0, help="The charger's rating."),
+    click.option("--password", envvar="CHARGEPOINT_SIM_PASSWORD", show_envvar=True, help="Log in with this password."),
+    click.option("--ocpp", type=click.Choice([*CLIENTS]), default="1.6", help="Speak this version of OCPP."),
+    click.option(
+        "--token", help="Show this card. '' starts without a card. By default, the car waits for a remote start."
+    ),
+    click.option(
+        "--stay", type=float, metavar="SECONDS", help="Unplug and stop after this time. By default, run until Ctrl-C."
+    ),
+    click.option("--connectors", default=1, help="Give the charger this many connectors, each with a car."),
+    click.option("--max-amps", default=32.0, help="Set the highest current that the charger can give."),
     click.option("--dc-kw", type=float, help="Make it a DC charger of this power."),
-    click.option("--meter-seconds", default=10.0, help="The time between readings."),
-    click.option("--fault", "faults", multiple=True, help="See: chargepoint-sim faults. May be repeated."),
-    click.option("--ca", type=_FILE, help="For wss://: the root to trust, as PEM."),
-    click.option("--cert", type=_FILE, help="For wss://: a client certificate and its key, as PEM."),
-    click.option("--car-amps", default=32.0, help="The car's on-board limit."),
-    click.option("--phases", default=3, help="How many the car draws on."),
-    click.option("--battery-kwh", default=60.0, help="The battery's size."),
-    click.option("--soc", default=20.0, help="Percent charged on arrival."),
-    click.option("--follow-seconds", default=3.0, help="How late the car follows a limit."),
+    click.option("--meter-seconds", default=10.0, help="Send a meter reading this often."),
+    click.option(
+        "--fault", "faults", multiple=True, help="Switch on a fault from chargepoint-sim faults. May be repeated."
+    ),
+    click.option("--ca", type=_FILE, help="For wss://, trust the root certificate in this PEM file."),
+    click.option("--cert", type=_FILE, help="For wss://, use the client certificate and its key in this PEM file."),
+    click.option("--car-amps", default=32.0, help="Set the highest current that the car can take."),
+    click.option("--phases", default=3, help="Set the number of phases that the car charges on."),
+    click.option("--battery-kwh", default=60.0, help="Set the size of the car's battery."),
+    click.option("--soc", default=20.0, help="Set how full the battery is on arrival, in percent."),
+    click.option("--follow-seconds", default=3.0, help="Set how long the car takes to follow a new limit."),
     _JSON,
 ]
 
@@ -72,17 +79,17 @@ class _Command(click.Command):
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120, "show_default": True})
 def commands() -> None:
-    """Simulated chargers, for any OCPP central system."""
+    """Simulate chargers and cars, to try any OCPP central system."""
 
 
 commands.command_class = _Command
 
 
 @commands.command(epilog=_example('run ws://127.0.0.1:9000/ocpp/CP1 --password "$PASSWORD" --token 04A1B2C3'))
-@click.argument("url")
+@click.argument("url", help="The central system's address for this charger. It ends in the charger's id.")
 @_charger_and_car
 def run(url: str, *, as_json: bool, **flags: Any) -> None:
-    """Connect one charger at URL, which ends in its id, and plug in a car."""
+    """Connect one charger and plug in a car."""
     base_url, _, charger_id = url.rstrip("/").rpartition("/")
     _run_scenario(_from_flags([unquote(charger_id)], flags), base_url, as_json=as_json)
 
@@ -90,13 +97,16 @@ def run(url: str, *, as_json: bool, **flags: Any) -> None:
 @commands.command(
     epilog=_example('fleet ws://127.0.0.1:9000/ocpp/ --count 1000 --password "$PASSWORD" --token 04A1B2C3')
 )
-@click.argument("base_url")
-@click.option("--count", type=click.IntRange(1, MAX_CHARGERS), default=100, help="How many chargers.")
-@click.option("--prefix", default="SIM", help="Their ids are this and a number, from 1.")
-@click.option("--print-csv", is_flag=True, help="Only print their ids and password, for the central system to import.")
+@_BASE_URL
+@click.option("--count", type=click.IntRange(1, MAX_CHARGERS), default=100, help="Connect this many chargers.")
+@click.option("--prefix", default="SIM", help="Begin each id with this text. A number from 1 follows it.")
+@click.option("--print-csv", is_flag=True, help="Do not connect. Print the ids and the password as CSV, for an import.")
 @_charger_and_car
 def fleet(base_url: str, count: int, prefix: str, *, print_csv: bool, as_json: bool, **flags: Any) -> None:
-    """Connect many chargers, at BASE_URL and their ids. Their cars arrive over the time between two readings."""
+    """Connect many chargers and plug in their cars.
+
+    The cars arrive one after another, within the time that --meter-seconds gives.
+    """
     ids = [f"{prefix}{number}" for number in range(1, count + 1)]
     if print_csv:
         csv.writer(sys.stdout, lineterminator="\n").writerows(
@@ -107,11 +117,11 @@ def fleet(base_url: str, count: int, prefix: str, *, print_csv: bool, as_json: b
 
 
 @commands.command(epilog=_example("scenario ws://127.0.0.1:9000/ocpp/ docs/outage.toml"))
-@click.argument("base_url")
-@click.argument("file", type=_FILE)
+@_BASE_URL
+@click.argument("file", type=_FILE, help="The scenario, as a TOML file.")
 @_JSON
 def scenario(base_url: str, file: Path, *, as_json: bool) -> None:
-    """Play a TOML file of chargers and steps."""
+    """Run a scenario: a TOML file with chargers and timed steps."""
     try:
         loaded = read_scenario(file)
     except (ValueError, OSError) as error:
@@ -122,7 +132,7 @@ def scenario(base_url: str, file: Path, *, as_json: bool) -> None:
 @commands.command()
 @_JSON
 def faults(*, as_json: bool) -> None:
-    """List the faults of real firmware that can be switched on."""
+    """List the faults of real firmware that you can switch on with --fault."""
     versions = {"": "any", "1.6": "1.6", "2": "2.x"}
     rows = [
         {"fault": name, "ocpp": versions[fault.version], "what": fault.description} for name, fault in FAULTS.items()
@@ -131,6 +141,7 @@ def faults(*, as_json: bool) -> None:
 
 
 def _from_flags(ids: list[str], flags: dict[str, Any]) -> Scenario:
+    """Make a scenario in which a car arrives at each connector of these chargers."""
     charger_fields, car_fields = (
         {name: flags[name] for name in model.model_fields if name in flags} for model in (ChargerSpec, Step)
     )
@@ -178,6 +189,7 @@ def _run_scenario(scenario: Scenario, base_url: str, *, as_json: bool) -> None:
 
 
 def main() -> None:
+    """Run the command line, and show any error as one line."""
     try:
         sys.exit(commands.main(prog_name="chargepoint-sim", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -1,4 +1,4 @@
-"""One outlet: a meter, and perhaps a car."""
+"""One connector of a charger: its meter, its transaction and its car."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -11,6 +11,8 @@ from chargepoint_sim.profiles import Profiles
 
 @dataclass
 class Transaction:
+    """A running transaction. `events` counts its messages so far."""
+
     id: int | str | None  # on 1.6, unknown until the start is answered
     token: str
     started: float
@@ -19,12 +21,16 @@ class Transaction:
 
 
 class Reservation(NamedTuple):
+    """A reservation for a token, until a Unix time."""
+
     id: int
     token: str
     until: float
 
 
 class Sample(NamedTuple):
+    """One sampled value of a meter reading."""
+
     measurand: str
     phase: str | None
     value: float
@@ -33,6 +39,8 @@ class Sample(NamedTuple):
 
 @dataclass
 class Connector:
+    """A connector, which offers its car the current that the charging profiles and the faults allow."""
+
     number: int
     max_amps: float
     is_dc: bool
@@ -45,16 +53,17 @@ class Connector:
     reservation: Reservation | None = None
     shown_cost: float | None = None
     faults: Collection[str] = ()
-    surging: bool = False
+    surging: bool = False  # it ignores its limit after a pause
     clock_is_unset: bool = False
 
     @property
     def metered_wh(self) -> int:
-        """The whole watt-hours that the meter shows. A sum of floats may fall a hair short of one."""
+        """The whole watt-hours that the meter shows. It rounds first, as a sum of floats may be just short of one."""
         return int(round(self.register_wh, 4))
 
     @property
     def offered_amps(self) -> float:
+        """The current that the car may draw now."""
         if self.transaction is None or self.car is None:
             return 0
         phases = self.car.phases_used if "ignores-number-of-phases" in self.faults else None
@@ -64,12 +73,13 @@ class Connector:
 
     @property
     def drawn_amps(self) -> float:
+        """The current that the car draws now. Reading it also updates the meter."""
         self.update()
         return self.car.amps if self.car and self.transaction else 0
 
     @property
     def status(self) -> str:
-        """In the words of 1.6, which has the most."""
+        """The status in the terms of OCPP 1.6, which are the most detailed."""
         if self.transaction and self.car:
             return "SuspendedEVSE" if not self.offered_amps else "SuspendedEV" if self.car.is_idle else "Charging"
         if not self.in_service:
@@ -78,6 +88,7 @@ class Connector:
 
     @property
     def reserved_for(self) -> str | None:
+        """The token of the reservation that is in force, if there is one."""
         return self.reservation.token if self.reservation and self.clock() < self.reservation.until else None
 
     def update(self) -> None:
@@ -90,6 +101,7 @@ class Connector:
                 self.register_wh += taken_wh
 
     def samples(self) -> list[Sample]:
+        """Return a meter reading. The energy register comes first."""
         amps, car = self.drawn_amps, self.car or Car()
         currents = [Sample("Current.Import", f"L{phase + 1}", round(amps, 1), "A") for phase in range(car.phases_used)]
         return [
@@ -100,6 +112,7 @@ class Connector:
         ]
 
     def begin_transaction(self, token: str, remote_start_id: int | None) -> Transaction:
+        """Start a transaction, which uses up any reservation."""
         self.update()
         self.transaction, self.reservation = Transaction(None, token, self.clock(), remote_start_id), None
         if "default-skips-running" in self.faults:
@@ -110,6 +123,7 @@ class Connector:
         return self.transaction
 
     def end_transaction(self) -> None:
+        """End the transaction, and drop its TxProfile."""
         self.update()
         self.transaction, self.surging = None, False
         self.profiles.clear(evse=self.number, purpose="TxProfile")

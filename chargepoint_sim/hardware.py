@@ -1,4 +1,4 @@
-"""A charger without its protocol: its connectors, and what it remembers."""
+"""The state of a charger that does not depend on its OCPP version."""
 
 import random
 import time
@@ -16,6 +16,8 @@ MEASURANDS = ("Energy.Active.Import.Register", "Power.Active.Import", "Current.I
 
 
 class Hardware:
+    """A charger's connectors, clock, settings, charging profiles, cards and display."""
+
     def __init__(
         self,
         *,
@@ -40,6 +42,7 @@ class Hardware:
         self.display: dict[int, str] = {}
 
     def set_faults(self, faults: Collection[str]) -> None:
+        """Switch on the faults, here and in each part."""
         self.faults, true_clock = faults, self.clock
         if "only-register" in faults:
             self.settings["measurands"] = MEASURANDS[0]
@@ -51,37 +54,44 @@ class Hardware:
 
     @property
     def rate_units(self) -> str:
+        """The units of charging profiles that the charger says it accepts."""
         return "power" if "only-watts" in self.faults else "Current,Power"
 
     @property
     def local_list(self) -> set[str]:
+        """The tokens on the local authorization list."""
         return {*self.cards.listed}
 
     @property
     def model(self) -> str:
-        """Chargers with other faults are of another model."""
+        """The model name. Each set of faults has its own, since a central system may learn about a whole model."""
         return f"Simulator {zlib.crc32(' '.join(sorted(self.faults)).encode()):08X}" if self.faults else "Simulator"
 
     def set_clock(self, *, is_set: bool) -> None:
+        """Mark the clock as set or unset. While it is unset, the connectors ignore their profiles."""
         for connector in self.connectors.values():
             connector.update()
             connector.clock_is_unset = not is_set
             connector.update()
 
     def knows_offline(self, token: str) -> bool:
+        """Return whether a token may charge while the charger is offline."""
         return self.cards.knows_offline(token)
 
     def timestamp(self) -> str:
+        """Return the charger's present time as OCPP writes it."""
         return datetime.fromtimestamp(self.clock(), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
     def select(self, number: int | None) -> list[Connector]:
-        """0 or none means all of them."""
+        """Return the connector with this number in a list, or all connectors for 0 or None."""
         return [connector for connector in self.connectors.values() if number in (None, 0, connector.number)]
 
     def running(self, transaction_id: int | str) -> Connector | None:
+        """Return the connector on which a transaction runs, if it still does."""
         return next((c for c in self.connectors.values() if c.transaction and c.transaction.id == transaction_id), None)
 
     def install(self, profile: Profile) -> bool:
+        """Install a charging profile, and return whether it was accepted."""
         if not self.select(profile.evse) or refuses(profile, self.profiles.held, self.faults):
             return False
         if profile.purpose == "TxProfile":
@@ -100,6 +110,7 @@ class Hardware:
         return True
 
     def limit_now(self, number: int) -> float:
+        """Return a connector's present limit in amps, as a composite schedule reports it."""
         connector = self.connectors[number]
         if "no-clock-after-reboot" in self.faults and not connector.transaction:
             return -1  # as MicroOcpp does
@@ -107,6 +118,7 @@ class Hardware:
         return int(self.profiles.limit(number, self.clock(), started, None, connector.max_amps))
 
     def configure(self, name: str, value: str) -> bool:
+        """Change a setting, and return whether the value was accepted."""
         if name.endswith("measurands"):
             valid = set(value.split(",")) <= set(MEASURANDS[:1] if "only-register" in self.faults else MEASURANDS)
         elif name == "aligned_seconds":
@@ -122,6 +134,7 @@ class Hardware:
         return valid
 
     def reserve(self, number: int, reservation: Reservation) -> str:
+        """Reserve a connector, and return the status for ReserveNow."""
         connector = self.connectors.get(number)
         if connector is None:
             return "Rejected"
@@ -131,6 +144,7 @@ class Hardware:
         return "Accepted"
 
     def cancel_reservation(self, reservation_id: int) -> bool:
+        """Cancel a reservation, and return whether it existed."""
         held = [c for c in self.connectors.values() if c.reservation and c.reservation.id == reservation_id]
         for connector in held:
             connector.reservation = None

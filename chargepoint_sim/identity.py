@@ -16,18 +16,22 @@ from cryptography.x509.oid import NameOID
 
 @dataclass
 class Identity:
+    """A charger's password, its client certificate, and the root certificates that it trusts."""
+
     password: str | None = None
     roots: list[str] = field(default_factory=list)  # PEM; with none, the system's are trusted
     certificate: str | None = None  # PEM, with its key
     _new_key: ec.EllipticCurvePrivateKey | None = None
 
     def headers(self, charger_id: str, *, as_bytes: bool) -> dict[str, str]:
+        """Return the header for HTTP Basic. With `as_bytes`, a hex password is sent as the bytes that it stands for."""
         if not self.password:
             return {}
         password = bytes.fromhex(self.password) if as_bytes else self.password.encode()
         return {"Authorization": "Basic " + base64.b64encode(f"{charger_id}:".encode() + password).decode()}
 
     def tls(self) -> ssl.SSLContext:
+        """Return a TLS context with these roots and this client certificate."""
         context = ssl.create_default_context(cadata="".join(self.roots) or None)
         if self.certificate:
             with tempfile.TemporaryDirectory() as folder:
@@ -36,6 +40,7 @@ class Identity:
         return context
 
     def signing_request(self, serial_number: str) -> str:
+        """Make a new key, and return a certificate signing request for it as PEM."""
         self._new_key = ec.generate_private_key(ec.SECP256R1())
         attributes = [(NameOID.ORGANIZATION_NAME, "Simulated operator"), (NameOID.COMMON_NAME, serial_number)]
         subject = x509.Name([x509.NameAttribute(oid, value) for oid, value in attributes])
@@ -43,6 +48,7 @@ class Identity:
         return request.public_bytes(Encoding.PEM).decode()
 
     def install_certificate(self, chain: str) -> bool:
+        """Use a signed certificate if it is for the newest key, and return whether it is."""
         key = self._new_key
         if key is None or x509.load_pem_x509_certificate(chain.encode()).public_key() != key.public_key():
             return False
@@ -50,9 +56,11 @@ class Identity:
         return True
 
     def root_ids(self) -> list[dict[str, str]]:
+        """Return OCPP's hash data for each trusted root."""
         return [_hash_data(root) for root in self.roots]
 
     def delete_root(self, hash_data: dict[str, str]) -> bool:
+        """Stop trusting a root, and return whether it was there."""
         before, self.roots = self.roots, [root for root in self.roots if _hash_data(root) != hash_data]
         return len(before) > len(self.roots)
 

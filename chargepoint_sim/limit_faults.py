@@ -15,10 +15,10 @@ LIMIT_FAULTS = {
     "only-defaults": "It refuses a transaction's profile.",
     "default-skips-running": "A changed default applies only to the next car.",
     "profile-stuck": "It will not replace a transaction's profile that lets a car charge.",
-    "whole-amps-only": "It takes a limit with a fraction for 16 A.",
-    "no-multiple-of-a-tenth": "Its validator finds that 16 is no multiple of 0.1.",
+    "whole-amps-only": "It treats a limit with a fraction as 16 A.",
+    "no-multiple-of-a-tenth": "It refuses a limit of 16, which it finds to be no multiple of 0.1.",
     "clock-behind": "Its clock is ten minutes behind.",
-    "cannot-pause": "It takes a limit of 0 A for 6 A.",
+    "cannot-pause": "It treats a limit of 0 A as 6 A.",
     "surges-on-resume": "It ignores the first limit after a pause.",
     "ignores-profiles": "It accepts every profile, and obeys none.",
     "forgets-profiles": "It loses its profiles when it reboots.",
@@ -29,12 +29,12 @@ LIMIT_FAULTS = {
     "one-period-only": "It refuses a profile whose limit changes.",
     "first-period-only": "It accepts a profile whose limit changes, and keeps the first for ever.",
     "no-recurring": "It refuses a recurring profile.",
-    "car-sleeps": "A car that it has paused does not begin again.",
+    "car-sleeps": "A car that it has paused does not start charging again.",
 }
 
 
 def refuses(new: Profile, held: Collection[Profile], faults: Collection[str]) -> bool:
-    """It raises where the answer is a CALLERROR."""
+    """Return whether a fault makes the charger reject a profile. Raise if the answer is a CALLERROR."""
     if "only-relative" in faults and new.fields["charging_profile_kind"] != "Relative":
         raise NotSupportedError("only relative profiles")  # type: ignore[no-untyped-call]
     if "no-multiple-of-a-tenth" in faults and 16 in new.limits:
@@ -51,6 +51,7 @@ def refuses(new: Profile, held: Collection[Profile], faults: Collection[str]) ->
 
 
 def applied_limit(amps: float, rating: float, faults: Collection[str]) -> float:
+    """Return the limit that a charger with these faults applies when its profiles say `amps`."""
     if "ignores-profiles" in faults:
         return rating
     if "whole-amps-only" in faults and amps % 1:

@@ -1,4 +1,4 @@
-"""The charging profiles that a charger holds, and the limit that they add up to."""
+"""The charging profiles that a charger holds, and the limit that results from them."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -11,35 +11,45 @@ _CAPS = ("ChargePointMaxProfile", "ChargingStationMaxProfile")
 
 
 def unix_time(text: str) -> float:
+    """Return an ISO 8601 time as Unix seconds. A time without a zone is in UTC."""
     at = datetime.fromisoformat(text)
     return (at if at.tzinfo else at.replace(tzinfo=UTC)).timestamp()
 
 
 @dataclass(frozen=True)
 class Profile:
+    """An OCPP charging profile on an EVSE, or on the whole charger if `evse` is 0."""
+
     id: int
     evse: int
     fields: dict[str, Any]  # as the `ocpp` library gives them, in snake case
 
     @property
     def purpose(self) -> str:
+        """The purpose, such as TxProfile."""
         return str(self.fields["charging_profile_purpose"])
 
     @property
     def stack_level(self) -> int:
+        """The stack level. A higher one takes precedence."""
         return int(self.fields["stack_level"])
 
     @property
     def schedule(self) -> dict[str, Any]:
+        """The charging schedule. Of the several that OCPP 2.x allows, it is the first."""
         given = self.fields["charging_schedule"]
         return dict(given[0] if isinstance(given, list) else given)
 
     @property
     def limits(self) -> list[float]:
+        """The limit of each period, in the schedule's unit."""
         return [float(period.get("limit", 0)) for period in self.schedule["charging_schedule_period"]]
 
     def amps(self, time: float, transaction_start: float, phases: int | None) -> float | None:
-        """None while it is not in force. Without `phases`, watts are divided by those that it names."""
+        """Return the limit at a time in amps, or None if the profile is not in force then.
+
+        Watts are divided among `phases`, by default among the phases that the period names.
+        """
         fields, schedule = self.fields, self.schedule
         if "valid_from" in fields and time < unix_time(fields["valid_from"]):
             return None
@@ -57,11 +67,13 @@ class Profile:
 
 
 class Profiles:
+    """The charging profiles that are installed on a charger."""
+
     def __init__(self) -> None:
         self.held: list[Profile] = []
 
     def install(self, new: Profile) -> None:
-        """It replaces the one with its id, and the one in its place on the stack."""
+        """Add a profile. It replaces any with its id, and any with the same EVSE, purpose and stack level."""
         place = new.evse, new.purpose, new.stack_level
         self.held = [old for old in self.held if old.id != new.id and (old.evse, old.purpose, old.stack_level) != place]
         self.held.append(new)
@@ -73,7 +85,7 @@ class Profiles:
         purpose: str | None = None,
         stack_level: int | None = None,
     ) -> bool:
-        """Remove those that match, and say whether there were any."""
+        """Remove the profiles that match, and return whether there were any."""
 
         def matches(held: Profile) -> bool:
             if profile_id is not None:
@@ -88,6 +100,8 @@ class Profiles:
         return len(before) > len(self.held)
 
     def limit(self, evse: int, time: float, transaction_start: float, phases: int | None, rating: float) -> float:
+        """Return an EVSE's limit in amps: its TxProfile or else its default, within the maximum and the rating."""
+
         def of(purpose: str) -> float | None:
             stack = sorted(
                 (p for p in self.held if p.purpose == purpose and p.evse in (0, evse)),

@@ -1,4 +1,4 @@
-"""Playing a scenario."""
+"""Runs a scenario: connects its chargers, takes its steps on time, and prints what the connectors do."""
 
 import asyncio
 import contextlib
@@ -18,6 +18,8 @@ _LAST_MESSAGES_SECONDS = 30
 
 @dataclass
 class Summary:
+    """The result of a scenario. `undelivered` counts messages, and `refused` has a line for each refused token."""
+
     chargers: int
     energy_wh: int = 0
     undelivered: int = 0
@@ -25,6 +27,8 @@ class Summary:
 
 
 class ScenarioRunner:
+    """Runs a scenario until its time is up or `finished` is set. It passes each line of progress to `say`."""
+
     def __init__(self, scenario: Scenario, base_url: str, say: Callable[[str], None]) -> None:
         self._scenario, self._say = scenario, say
         self._chargers = {spec.id: spec.build(base_url) for spec in scenario.charger}
@@ -33,7 +37,7 @@ class ScenarioRunner:
         self.finished = asyncio.Event()
 
     async def run(self) -> Summary:
-        """Raises an exception group with `NotWelcome` if a charger cannot connect."""
+        """Run to the end. If a charger cannot connect, raise an exception group with `ConnectionRejected`."""
         async with asyncio.TaskGroup() as group:
             printer = group.create_task(self._print_states())
             steps: dict[str, list[Step]] = {charger_id: [] for charger_id in self._chargers}
@@ -91,6 +95,7 @@ class ScenarioRunner:
                 self.finished.set()
 
     async def _unplug_all(self, charger: Charger) -> None:
+        """Unplug a charger's cars, and give its last messages some time to be delivered."""
         charger.uplink.allowed.set()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_LAST_MESSAGES_SECONDS):

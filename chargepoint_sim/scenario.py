@@ -1,4 +1,4 @@
-"""Scenarios: chargers, and what happens to them when, in a small TOML file. Flags make one too."""
+"""Scenarios: chargers and the timed steps that happen to them, from a TOML file or from flags."""
 
 import tomllib
 from pathlib import Path
@@ -25,6 +25,8 @@ class _Table(BaseModel):
 
 
 class ChargerSpec(_Table):
+    """A `[[charger]]` table of a scenario."""
+
     id: str = Field(min_length=1)
     password: str | None = None
     ocpp: Literal["1.6", "2.0.1", "2.1"] = "1.6"
@@ -42,6 +44,7 @@ class ChargerSpec(_Table):
         return self
 
     def build(self, base_url: str) -> Charger:
+        """Make the charger, which connects to `base_url` followed by its id."""
         identity = Identity(
             self.password, [self.ca.read_text()] if self.ca else [], self.cert.read_text() if self.cert else None
         )
@@ -53,6 +56,8 @@ class ChargerSpec(_Table):
 
 
 class Step(_Table):
+    """A `[[step]]` table of a scenario: what happens to a charger, and when."""
+
     at: float = Field(ge=0)  # seconds from when all have booted
     do: Literal["plug-in", "unplug", "offline", "online", "reboot"]
     charger: str
@@ -65,10 +70,13 @@ class Step(_Table):
     follow_seconds: float = Field(3, ge=0, le=600)
 
     def car(self) -> Car:
+        """Make the car that a `plug-in` step brings."""
         return Car(self.battery_kwh, self.soc, self.car_amps, self.phases, self.follow_seconds)
 
 
 class Scenario(_Table):
+    """A whole scenario file."""
+
     charger: list[ChargerSpec] = Field(min_length=1, max_length=MAX_CHARGERS)
     step: list[Step] = []
     seconds: float | None = None  # until the cars leave; by default, until Ctrl-C
@@ -83,7 +91,7 @@ class Scenario(_Table):
 
 
 def read_scenario(path: Path) -> Scenario:
-    """Raises ValueError or OSError."""
+    """Read a scenario file. Raise ValueError if it is invalid, or OSError if it cannot be read."""
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is over {_MAX_BYTES >> 20} MiB")
     try:
@@ -93,6 +101,7 @@ def read_scenario(path: Path) -> Scenario:
 
 
 def first_error(error: ValueError) -> str:
+    """Return the first error of a validation as one line, with its place. Tables count from 1."""
     if not isinstance(error, ValidationError):
         return str(error)
     first = error.errors()[0]

@@ -1,4 +1,4 @@
-"""What a charger needs of an OCPP version, on the `ocpp` library's `ChargePoint`."""
+"""What a charger and an OCPP version need of each other. It builds on the `ocpp` library's `ChargePoint`."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ on = cast("Callable[[str], Callable[[Method], Method]]", routing.on)
 
 @dataclass
 class TransactionMessage:
-    """A transaction's message, as it was when it happened. It waits in a queue until it is answered."""
+    """The start, an update or the end of a transaction, as it was at that time. It is queued until it is answered."""
 
     kind: Literal["Started", "Updated", "Ended"]
     connector: int
@@ -37,9 +37,16 @@ class TransactionMessage:
 
 
 class FollowUpActions(Protocol):
-    async def trigger(self, message: str, number: int | None) -> None: ...
-    async def update_firmware(self, url: str, request_id: int | None) -> None: ...
-    async def upload_log(self, url: str, request_id: int | None) -> None: ...
+    """The work that a charger does after it has answered a call."""
+
+    async def trigger(self, message: str, number: int | None) -> None:
+        """Send the message that a TriggerMessage asks for, for one connector or for all."""
+
+    async def update_firmware(self, url: str, request_id: int | None) -> None:
+        """Download and install firmware, and report each step."""
+
+    async def upload_log(self, url: str, request_id: int | None) -> None:
+        """Upload a diagnostics file, and report how that went."""
 
 
 class ChargerControls(Protocol):
@@ -50,27 +57,44 @@ class ChargerControls(Protocol):
     identity: Identity
 
     @property
-    def errands(self) -> FollowUpActions: ...
+    def errands(self) -> FollowUpActions:
+        """The work that follows a reply."""
 
     def after_reply(self, work: Coroutine[Any, Any, object]) -> None:
-        """Begin it once the present call has been answered."""
+        """Start `work` once the present call has been answered."""
 
-    def start_remotely(self, number: int, token: str, remote_start_id: int | None) -> bool: ...
-    def stop_remotely(self, transaction_id: int | str) -> bool: ...
-    def configure(self, name: str, value: str) -> bool: ...
-    def clear_cache(self) -> bool: ...
-    def has_queued(self, transaction_id: str) -> bool: ...
-    async def reboot(self, *, when_idle: bool = False) -> None: ...
-    async def report(self, number: int | None = None) -> None: ...
+    def start_remotely(self, number: int, token: str, remote_start_id: int | None) -> bool:
+        """Start a transaction if a car waits at the connector, and return whether one does."""
+
+    def stop_remotely(self, transaction_id: int | str) -> bool:
+        """Stop a transaction, and return whether it was running."""
+
+    def configure(self, name: str, value: str) -> bool:
+        """Change a setting or the password, and return whether the value was accepted."""
+
+    def clear_cache(self) -> bool:
+        """Clear the authorization cache, and return whether the charger accepts the call."""
+
+    def has_queued(self, transaction_id: str) -> bool:
+        """Return whether messages of a transaction wait to be sent."""
+
+    async def reboot(self, *, when_idle: bool = False) -> None:
+        """Restart, at once or when no transaction runs."""
+
+    async def report(self, number: int | None = None) -> None:
+        """Send a meter reading for the transaction on one connector, or on all."""
 
 
 class OcppClient(ChargePoint, ABC):
+    """One connection in one OCPP version. A subclass sends that version's messages, and answers its calls."""
+
     def __init__(self, socket: object, controls: ChargerControls) -> None:
         super().__init__(controls.id, socket)  # type: ignore[no-untyped-call]
         self._controls, self._hardware, self._identity = controls, controls.hardware, controls.identity
         self.has_replied = asyncio.Event()
 
     async def route_message(self, raw_msg: str) -> None:
+        """Handle a frame, and set `has_replied` afterwards."""
         self.has_replied.clear()
         try:
             await super().route_message(raw_msg)  # type: ignore[no-untyped-call]
@@ -78,10 +102,11 @@ class OcppClient(ChargePoint, ABC):
             self.has_replied.set()
 
     async def receive(self) -> None:
-        """Until the connection ends."""
+        """Handle incoming frames until the connection ends."""
         await self.start()  # type: ignore[no-untyped-call]
 
     async def _request(self, request: object, token: str = "") -> Any:
+        """Send a call and return its reply. `token` is the token in the call, if it has one."""
         # A Service token is an extension, which the schemas before 2.1 have no room for.
         unchecked = is_service_token(token)
         task = asyncio.current_task()
@@ -94,38 +119,46 @@ class OcppClient(ChargePoint, ABC):
 
     @abstractmethod
     async def boot(self) -> tuple[str, int, str]:
-        """The registration status, the interval and the time."""
+        """Send BootNotification. Return the registration status, the interval and the central system's time."""
 
     @abstractmethod
-    async def heartbeat(self) -> None: ...
+    async def heartbeat(self) -> None:
+        """Send a heartbeat."""
 
     @abstractmethod
-    async def report_status(self, connector: Connector) -> None: ...
+    async def report_status(self, connector: Connector) -> None:
+        """Send a connector's status."""
 
     @abstractmethod
     async def report_meter(self, connector: Connector) -> None:
-        """Outside a transaction."""
+        """Send a meter reading outside a transaction."""
 
     @abstractmethod
-    async def authorize(self, token: str) -> str: ...
+    async def authorize(self, token: str) -> str:
+        """Ask whether a token may charge, and return its status."""
 
     @abstractmethod
     async def deliver(self, event: TransactionMessage) -> str | None:
-        """The central system's word on the token, if it gives one."""
+        """Send a transaction's message. Return the token's status, if the reply has one."""
 
     @abstractmethod
-    async def report_firmware(self, status: str, request_id: int | None) -> None: ...
+    async def report_firmware(self, status: str, request_id: int | None) -> None:
+        """Send the status of a firmware update."""
 
     @abstractmethod
-    async def report_log(self, status: str, request_id: int | None) -> None: ...
+    async def report_log(self, status: str, request_id: int | None) -> None:
+        """Send the status of a log upload."""
 
     @abstractmethod
-    async def request_certificate(self, csr: str) -> None: ...
+    async def request_certificate(self, csr: str) -> None:
+        """Ask the central system to sign a certificate."""
 
 
 def reply_status(accepted: bool) -> str:
+    """Return OCPP's word for yes or no."""
     return "Accepted" if accepted else "Rejected"
 
 
 def is_service_token(token: str) -> bool:
+    """Return whether a token is ISPCP's Service token, which is JSON."""
     return token.startswith("{")

@@ -9,6 +9,8 @@ LOG_NAME = "diagnostics.log"
 
 
 class CommonCommands(OcppClient):
+    """The handlers that OCPP 1.6 and 2.x share."""
+
     _call_result: Any
 
     @on("ClearCache")
@@ -67,6 +69,6 @@ class CommonCommands(OcppClient):
         return reply_status(bool(self._hardware.select(number)))
 
     def _schedule_now(self, number: int) -> dict[str, Any]:
-        """Only the present limit: later periods are not worked out."""
+        """Return a composite schedule with only the present limit. Later periods are not calculated."""
         period = {"start_period": 0, "limit": self._hardware.limit_now(number)}
         return {"charging_rate_unit": "A", "charging_schedule_period": [period]}

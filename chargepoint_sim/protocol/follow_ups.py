@@ -1,4 +1,4 @@
-"""What a charger goes on to do after it has answered a call."""
+"""The work that a charger does after it has answered a call: triggered messages, firmware updates and log uploads."""
 
 import hashlib
 
@@ -10,6 +10,8 @@ from chargepoint_sim.protocol.uplink import Uplink
 
 
 class FollowUps:
+    """Carries out the `FollowUpActions` of a charger."""
+
     def __init__(self, charger: ChargerControls, uplink: Uplink) -> None:
         self._charger, self._uplink = charger, uplink
 
@@ -40,7 +42,7 @@ class FollowUps:
                     )
 
     async def update_firmware(self, url: str, request_id: int | None) -> None:
-        """The new version is the start of the file's SHA-256."""
+        """Download and install firmware. The new version is the start of the file's SHA-256."""
 
         async def report(status: str) -> None:
             await self._uplink.online.wait()

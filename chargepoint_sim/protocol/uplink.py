@@ -1,4 +1,4 @@
-"""A charger's connection to its central system. It comes back by itself, and queues messages meanwhile."""
+"""A charger's connection to its central system."""
 
 import asyncio
 import contextlib
@@ -22,6 +22,11 @@ CONNECTION_ERRORS = (OSError, ValueError, WebSocketException, OCPPError, Unknown
 
 
 class Uplink:
+    """Connects, boots and reconnects, and keeps transaction messages in `queue` until they are answered.
+
+    `online` is set while it is connected and booted. It reconnects only while `allowed` is set.
+    """
+
     def __init__(
         self, url: str, version: str, controls: ChargerControls, faults: Collection[str], retry_seconds: float
     ) -> None:
@@ -36,8 +41,8 @@ class Uplink:
         self._socket: FaultyWebSocket | None = None
 
     async def run(self) -> None:
-        """A fault before the first boot is accepted is the caller's to hear of. After that it only tries again."""
-        # A flag, because a task group drops a cancellation that comes together with a fault.
+        """Stay connected until `stopped`. An error before the first accepted boot is raised; after it, reconnect."""
+        # `stopped` is a flag, because a task group drops a cancellation that comes together with an error.
         while not self.stopped:
             await self.allowed.wait()
             try:
@@ -48,16 +53,18 @@ class Uplink:
             await asyncio.sleep(self._retry_seconds)
 
     def cut(self) -> None:
+        """Drop the connection without closing it properly, as a network failure would."""
         self.online.clear()
         if self._socket:
             self._socket.connection.transport.abort()
 
     def send(self, event: TransactionMessage) -> None:
+        """Queue a transaction's message."""
         self.queue.append(event)
         self._queued.set()
 
     async def ask(self, send_request: Callable[[OcppClient], Coroutine[Any, Any, T]]) -> T | None:
-        """None if it is offline, or becomes so."""
+        """Send a request on the present connection. Return None if it fails, or the charger is or goes offline."""
         if not self.online.is_set():
             return None
         task = self._spawn(send_request(self._client))
@@ -65,10 +72,11 @@ class Uplink:
         return None if task.cancelled() or task.exception() else task.result()
 
     async def until_replied(self) -> None:
-        """To the call that is being handled."""
+        """Wait until the call that is being handled has been answered."""
         await self._client.has_replied.wait()
 
     async def until_done(self, event: TransactionMessage) -> None:
+        """Wait until a queued message is answered or given up, or the charger is offline."""
         await self.ask(lambda _: event.done.wait())
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
@@ -96,6 +104,7 @@ class Uplink:
                     task.cancel()
 
     async def _announce(self, socket: FaultyWebSocket) -> None:
+        """Boot if that is due, and report the status of each connector."""
         booting = self.must_boot
         if booting:
             if "deaf-until-booted" in self._faults:
@@ -129,7 +138,7 @@ class Uplink:
         while True:
             while self.queue:
                 event = self.queue[0]
-                with contextlib.suppress(OCPPError, UnknownCallErrorCodeError):  # as real ones do, it then gives it up
+                with contextlib.suppress(OCPPError, UnknownCallErrorCodeError):  # real chargers then drop it too
                     event.token_status = await self._client.deliver(event)
                 self.queue.popleft().done.set()
             self._queued.clear()

@@ -14,11 +14,11 @@ from chargepoint_sim.rewrites import Payload
 
 
 class ConnectionRejected(Exception):
-    pass
+    """A charger cannot connect to the central system, or cannot boot there."""
 
 
 class FaultyWebSocket:
-    """What the library takes for a WebSocket."""
+    """The socket that the `ocpp` library uses. Faults make it rewrite outgoing calls and drop incoming ones."""
 
     def __init__(self, connection: ClientConnection, faults: Collection[str]) -> None:
         self.connection = connection
@@ -27,6 +27,7 @@ class FaultyWebSocket:
         self._memory: Payload = {}
 
     async def send(self, text: str) -> None:
+        """Send a frame, after any extra frames that its rewrites add."""
         if self._rewrites and (frame := json.loads(text))[0] == 2:
             for rewrite in self._rewrites:
                 for extra in rewrite(frame[2], frame[3], self._memory) or []:
@@ -35,6 +36,7 @@ class FaultyWebSocket:
         await self.connection.send(text)
 
     async def recv(self) -> str | bytes:
+        """Return the next frame that is not dropped."""
         while True:
             text = await self.connection.recv()
             if not (self.drops_calls and json.loads(text)[0] == 2):
@@ -47,6 +49,7 @@ class FaultyWebSocket:
 async def open_websocket(
     url: str, charger_id: str, identity: Identity, version: str, faults: Collection[str]
 ) -> AsyncIterator[FaultyWebSocket]:
+    """Connect to a central system, with the faults of the handshake that are switched on."""
     if "odd-path" in faults:
         url = "/4/".join(url.rsplit("/", 1))
     offered = [] if "no-subprotocol" in faults else ["2.0.1", version] if "wrong-version" in faults else [version]

@@ -1,1 +1,1 @@
-"""OCPP 1.6."""
+"""OCPP 1.6. `reports` sends the charger's messages, and `commands` answers the central system's calls."""

@@ -1,4 +1,4 @@
-"""What a 1.6 charger does when it is told to."""
+"""How an OCPP 1.6 charger answers the central system's calls."""
 
 import asyncio
 from typing import Any
@@ -25,6 +25,8 @@ _KEYS = {
 
 
 class Client16(Reports, CommonCommands):
+    """A connection in OCPP 1.6, with the security extension."""
+
     @on("SetChargingProfile")
     async def _set_profile(self, connector_id: int, cs_charging_profiles: dict[str, Any]) -> object:
         profile = Profile(cs_charging_profiles["charging_profile_id"], connector_id, cs_charging_profiles)

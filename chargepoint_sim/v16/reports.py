@@ -1,4 +1,4 @@
-"""What a 1.6 charger sends."""
+"""The messages that an OCPP 1.6 charger sends."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from chargepoint_sim.protocol.client import OcppClient, TransactionMessage
 
 
 class Reports(OcppClient, v16.ChargePoint):
+    """Implements the sending methods of `OcppClient` for OCPP 1.6."""
+
     # The library's classes ask for its enums, but take plain strings.
     _call: Any
     _call_result: Any

@@ -1,4 +1,4 @@
-"""What a 2.x charger does when it is told to."""
+"""How an OCPP 2.x charger answers the central system's calls."""
 
 from typing import Any
 
@@ -150,8 +150,8 @@ class _Commands(Reports, DeviceModel, CommonCommands):
 
 
 class Client201(_Commands, v201.ChargePoint):
-    pass
+    """A connection in OCPP 2.0.1."""
 
 
 class Client21(_Commands, v21.ChargePoint):
-    pass
+    """A connection in OCPP 2.1."""

@@ -28,6 +28,8 @@ _ITEMS_PER_REPORT, _MAX_VARIABLES_PER_CALL, _MAX_BYTES_PER_CALL = 2, 4, 2000
 
 
 class DeviceModel(OcppClient):
+    """The handlers that read, set and report variables."""
+
     _call: Any
     _call_result: Any
 

@@ -1,4 +1,4 @@
-"""What a 2.x charger sends."""
+"""The messages that an OCPP 2.x charger sends."""
 
 import re
 import uuid
@@ -19,6 +19,8 @@ _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable")
 
 
 class Reports(OcppClient):
+    """Implements the sending methods of `OcppClient` for OCPP 2.x."""
+
     _call: Any
 
     async def boot(self) -> tuple[str, int, str]:
@@ -105,6 +107,6 @@ def _id_token(token: str, *, remote: bool) -> dict[str, str]:
 
 
 def token_of(id_token: dict[str, str]) -> str:
-    """An id under another type than the one that this charger gives it is another token."""
+    """Return an OCPP 2.x idToken as text. If its type is not the one that this charger uses, it is another token."""
     token = _PREFIXES.get(id_token["type"], "") + id_token["id_token"]
     return token if _id_token(token, remote=False)["type"] == id_token["type"] else f"{id_token['type']}:{token}"
