@@ -20,6 +20,7 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy docs
 	$(BIN)/lint-imports
 
 # Generated requests against the OpenAPI document. Schemathesis needs an older jsonschema-rs, so it is kept apart.
@@ -40,9 +41,10 @@ bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.lists
 	$(BIN)/python -m benchmarks.papers
 
-# Run after changing an admin operation, a setting or an ISPCP message. It refuses what breaks a release.
+# Run after changing an admin operation, a command, a setting or an ISPCP message. It refuses what breaks a release.
 manifest: .venv/installed
 	$(BIN)/python -m csms.cli.generate
+	$(BIN)/python -m docs.generate
 	$(BIN)/python -m ispcp ispcp/json-schemas
 	$(BIN)/python -m tests.release.surface
 

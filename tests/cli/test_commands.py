@@ -14,6 +14,9 @@ from csms.cli.generate import generate
 from csms.cli.main import root
 from csms.cli.manifest import manifest
 from csms.cli.output.tables import render
+from csms.common.data_dir import default_path
+from csms.settings import Settings
+from docs.generate import pages
 from tests.support.processes import BIN, csms, environment, one_line
 from tests.support.virtual_time import outside
 
@@ -25,6 +28,19 @@ def cli(alpha):
 
 def test_the_manifest_is_up_to_date():
     assert manifest() == generate(), "run: make manifest"
+
+
+def test_the_reference_pages_are_up_to_date():
+    assert [path.name for path, text in pages().items() if path.read_text("utf-8") != text] == [], "run: make manifest"
+
+
+def test_the_reference_has_every_command_and_setting():
+    commands, settings = pages().values()
+    headings = re.findall(r"(?m)^##+ csms (.*)", commands)
+    assert {*manifest()["commands"], "charger", "serve", "backup", "tariff price"} <= {*headings}
+    assert re.findall(r"\| `CSMS_(\w+)` \|", settings) == [name.upper() for name in Settings.model_fields]
+    assert "| `CSMS_HTTP_PORT` | `http_port` | `8080` |" in settings
+    assert str(default_path()) not in commands + settings
 
 
 def test_help_lists_every_command_by_task_with_the_everyday_ones_first():
@@ -104,6 +120,19 @@ async def test_each_mistake_gets_one_line(cli, tmp_path):
         (f"token import {tmp_path}/none.csv", 1, "No such file"),
     ]:
         assert cause in one_line(await cli(line), exit_code)
+
+
+@pytest.mark.slow
+async def test_the_doctor_warns_of_a_server_of_another_release(cli, monkeypatch):
+    monkeypatch.setattr("csms.web.openapi.version", lambda _: "0.0.1")
+    found = json.loads((await cli("doctor --json")).stdout)
+    assert [each["check"] for each in found if "another release" in each["text"]] == ["versions"]
+
+
+@pytest.mark.slow
+async def test_the_doctor_does_not_warn_of_a_server_of_its_own_release(cli):
+    found = json.loads((await cli("doctor --json")).stdout)
+    assert {each["state"] for each in found if each["check"] == "versions"} == {"ok"}
 
 
 def test_with_no_server_it_says_how_to_start_one(tmp_path):
