@@ -47,7 +47,7 @@ class Identity:
         request = x509.CertificateSigningRequestBuilder(subject).sign(self._new_key, hashes.SHA256())
         return request.public_bytes(Encoding.PEM).decode()
 
-    def install_certificate(self, chain: str) -> bool:
+    def take_certificate(self, chain: str) -> bool:
         """Use a signed certificate if it is for the newest key, and return whether it is."""
         key = self._new_key
         if key is None or x509.load_pem_x509_certificate(chain.encode()).public_key() != key.public_key():

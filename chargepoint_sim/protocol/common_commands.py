@@ -42,7 +42,7 @@ class CommonCommands(OcppClient):
     @on("CertificateSigned")
     def _install_certificate(self, certificate_chain: str, **_: object) -> object:
         return self._call_result.CertificateSigned(
-            status=reply_status(self._identity.install_certificate(certificate_chain))
+            status=reply_status(self._identity.take_certificate(certificate_chain))
         )
 
     @on("InstallCertificate")
