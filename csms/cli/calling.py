@@ -1,4 +1,4 @@
-"""Calling an operation on the server."""
+"""Sends a command's request to the admin API."""
 
 import contextlib
 import itertools
@@ -17,17 +17,18 @@ from csms.common.text import MAX_ROWS, USUAL_ROWS
 if TYPE_CHECKING:
     from csms.client import Client
 
-_ASK_FOR_ALL = "all", "after"  # each says by itself how much of a history is wanted
+_UNLIMITED_BY = "all", "after"  # with either flag, a history is not cut off at the usual number of rows
 
 
 def client() -> "Client":
+    """Return a client for the server that the environment names."""
     from csms.client import Client
 
     return Client.from_environment(os.environ)
 
 
 def provider_zone() -> tzinfo | None:
-    """None with no server, or for a key that is limited to some sites."""
+    """Return the provider's time zone. It is None with no server, or for a key that is limited to some sites."""
     from zoneinfo import ZoneInfo
 
     with contextlib.suppress(Failure, LookupError):
@@ -36,38 +37,41 @@ def provider_zone() -> tzinfo | None:
 
 
 def path_for(spec: CommandSpec, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The path, and the fields that are not in it."""
+    """Return a command's path with its placeholders filled in, and the fields that are left."""
     path, rest = spec["path"], dict(fields)
     for parameter in spec["parameters"]:
         if (placeholder := f"{{{parameter['name']}}}") in path:
             if not (value := rest.pop(parameter["name"])):
-                raise Invalid(f"{spelling(parameter)} is empty")
+                raise Invalid("cli-argument-empty", argument=spelling(parameter))
             path = path.replace(placeholder, quote(value, safe="", errors="replace"))
     return path, rest
 
 
 def call(spec: CommandSpec, fields: dict[str, Any], file: BinaryIO | None = None) -> Any:
+    """Call a command's operation and return its result. An error about a field names its flag or argument."""
     path, rest = path_for(spec, fields)
     try:
         with showing_progress():
             if spec["paged"]:
-                return _listed(spec, path, rest)
+                return _fetch_list(spec, path, rest)
             return client().request(spec["method"], path, rest, file)
     except Invalid as invalid:
-        names = [spelling(parameter) for parameter in spec["parameters"] if parameter["name"] == invalid.field]
-        raise Invalid(": ".join([*names, str(invalid)])) from None
+        for parameter in spec["parameters"]:
+            if parameter["name"] == invalid.field:
+                raise Invalid("error-in", place=spelling(parameter), reason=invalid) from None
+        raise
 
 
-def _listed(spec: CommandSpec, path: str, fields: dict[str, Any]) -> list[Any]:
-    """To the end of the list, or up to a limit, which may span pages."""
-    most = USUAL_ROWS if spec["only_grows"] and not any(map(fields.get, _ASK_FOR_ALL)) else None
+def _fetch_list(spec: CommandSpec, path: str, fields: dict[str, Any]) -> list[Any]:
+    """Fetch the pages of a list, to its end or up to `--limit`. A history has a limit by default."""
+    max_rows = USUAL_ROWS if spec["only_grows"] and not any(map(fields.get, _UNLIMITED_BY)) else None
     if re.fullmatch(r"[1-9][0-9]{0,8}", str(fields.get("limit"))):
-        most = int(fields["limit"])
+        max_rows = int(fields["limit"])
     elif "limit" in fields:
-        raise Invalid("must be a whole number above 0", field="limit")
-    if spec["only_grows"] or most:
-        fields = fields | {"limit": min(most or MAX_ROWS, MAX_ROWS)}
-    return [*itertools.islice(client().rows(path, fields), most)]
+        raise Invalid("cli-bad-limit", field="limit")
+    if spec["only_grows"] or max_rows:
+        fields = fields | {"limit": min(max_rows or MAX_ROWS, MAX_ROWS)}
+    return [*itertools.islice(client().rows(path, fields), max_rows)]
 
 
 def showing_progress() -> Progress:
