@@ -117,7 +117,7 @@ async def _own(ctx: Context, session_id: int) -> Row:
 async def _car(ctx: Context, session: SessionView) -> MyCar:
     row = await _own(ctx, session.id)
     state = await state_of(ctx.services, row["site_id"]) if row["is_steered"] else None
-    reason = next((each.reason for each in state.outlets if each.facts.id == row["evse_id"]), None) if state else None
+    reason = next((each.reason for each in state.evses if each.config.id == row["evse_id"]), None) if state else None
     needs_wh, hours = need_of(row, ZoneInfo(row["timezone"]))
     power_w, soc_percent = await _latest(ctx, session.id)
     lacks_hours = (needs_wh - session.energy_wh) / power_w if needs_wh and power_w else None

@@ -5,7 +5,7 @@ from datetime import datetime
 from csms.common.errors import Conflict
 from csms.db.pool import Db
 from csms.power.control.capacity import CapacityTracker
-from csms.power.evse.limit_range import held_amps
+from csms.power.evse.limit_range import reserved_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.capabilities import ChargerState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase, CircuitTree
@@ -21,20 +21,20 @@ async def require_room(db: Db, site_id: int, now: datetime) -> None:
 
 
 def _shortage(site: SiteConfig, now: Moment) -> str | None:
-    supply, wiring = CapacityTracker(), CircuitTree(site.circuits)
-    supply.update(site)
-    room, promised = AvailableCurrent(lasting := supply.lasting()), set[CircuitPhase]()
-    for evse in site.evses:
-        outlet = EvseState(evse, ChargerState(evse.charger), {}, now)
-        outlet.update(evse, wiring, now)
-        room.take(outlet.lines, evse.max_amps if evse.charger.control == "none" else held_amps(outlet))
-        if evse.is_bay or evse.guaranteed_amps:
-            promised.update(outlet.lines)
+    tracker, tree = CapacityTracker(), CircuitTree(site.circuits)
+    tracker.update(site)
+    room, promised = AvailableCurrent(worst_case := tracker.worst_case()), set[CircuitPhase]()
+    for config in site.evses:
+        evse = EvseState(config, ChargerState(config.charger), {}, now)
+        evse.update(config, tree, now)
+        room.take(evse.lines, config.max_amps if config.charger.control == "none" else reserved_amps(evse))
+        if config.is_bay or config.guaranteed_amps:
+            promised.update(evse.lines)
     line = min(sorted(promised), key=room.left.__getitem__, default=None)
     if line is None or room.left[line] >= 0:
         return None
     name = next(circuit.name for circuit in site.circuits if circuit.id == line[0])
     return (
-        f"that does not fit: {lasting[line] - room.left[line]:g} A would be held at all times on {name}, "
-        f"and at worst it has {lasting[line]:g} A for cars"
+        f"that does not fit: {worst_case[line] - room.left[line]:g} A would be held at all times on {name}, "
+        f"and at worst it has {worst_case[line]:g} A for cars"
     )

@@ -9,7 +9,7 @@ from csms.db.nodes import NODES_CHANGED
 from csms.db.pool import OUTAGE
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.metering.polling import Poller
-from csms.power.charger_test.runner import START_DRILL, ChargerTestRunner
+from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRunner
 from csms.power.feeders.counting import CARS_SEEN, Seen, seen
 from csms.power.runtime.controller import Controller, WorkLimits
 from csms.power.runtime.history import HistoryRecorder
@@ -22,19 +22,25 @@ from csms.services import Services
 
 class _RunningSite:
     def __init__(
-        self, services: Services, http: aiohttp.ClientSession, pace: WorkLimits, site_id: int, lease: int, mode: str
+        self,
+        services: Services,
+        http: aiohttp.ClientSession,
+        work_limits: WorkLimits,
+        site_id: int,
+        lease: int,
+        mode: str,
     ) -> None:
         self.mode, self.lease, self._tasks = mode, lease, Tasks()
         store = SiteStore(services.pool, services.clock, site_id, lease)
-        self._controller = Controller(services, store, pace, site_id, lease, observing=mode == "observe")
-        self._chronicle = HistoryRecorder(services, self._tasks, store, site_id, self._controller)
+        self._controller = Controller(services, store, work_limits, site_id, lease, observing=mode == "observe")
+        self._history = HistoryRecorder(services, self._tasks, store, site_id, self._controller)
         self._poller = Poller(services, http, site_id)
         self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
         self._stop_telling = services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id)
-        self._drills = ChargerTestRunner(services, self._tasks, self._controller, site_id)
-        self._stop_testing = services.bus.serve(START_DRILL, self._drills.start, key=site_id)
+        self._tests = ChargerTestRunner(services, self._tasks, self._controller, site_id)
+        self._stop_testing = services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id)
         self._planner = PlanRunner(services, site_id, self._controller)
-        for routine in (self._chronicle.routine, self._planner.routine, self._poller.loader, self._poller.routine):
+        for routine in (self._history.routine, self._planner.routine, self._poller.loader, self._poller.routine):
             self._tasks.spawn(routine.run())
 
     def changed(self) -> None:
@@ -55,18 +61,18 @@ class _RunningSite:
             await self._controller.store_last()
 
     async def _cars_seen(self, _: None) -> Seen:
-        return seen(self._controller.steering, self._chronicle.reasons, self._controller.now())
+        return seen(self._controller.engine, self._history.reasons, self._controller.now())
 
     async def _state(self, _: None) -> SiteSnapshot:
         controller = self._controller
         await controller.catch_up()
-        state = site_state(controller.steering, self._chronicle.reasons, self._poller.faults, controller.now())
-        return state._replace(tested_charger_id=self._drills.charger_id)
+        state = site_state(controller.engine, self._history.reasons, self._poller.faults, controller.now())
+        return state._replace(tested_charger_id=self._tests.charger_id)
 
 
 class ControllerSupervisor:
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
-        self._services, self._pace = services, WorkLimits(services.clock)
+        self._services, self._work_limits = services, WorkLimits(services.clock)
         self._http = http
         self._running: dict[int, _RunningSite] = {}
         self.routine = PeriodicTask("starting controllers", self._reconcile, services.clock, every_seconds=30)
@@ -98,5 +104,5 @@ class ControllerSupervisor:
         for site_id in ours.keys() - self._running.keys():
             lease = await take_lease(self._services.pool, site_id)
             self._running[site_id] = _RunningSite(
-                self._services, self._http, self._pace, site_id, lease, ours[site_id][0]
+                self._services, self._http, self._work_limits, site_id, lease, ours[site_id][0]
             )

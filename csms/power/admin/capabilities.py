@@ -54,9 +54,9 @@ class Released(Output):
 
 
 @operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
-async def show_habits(ctx: Context, one: OneCharger) -> list[CapabilityView]:
+async def show_capabilities(ctx: Context, one: OneCharger) -> list[CapabilityView]:
     """Show how a charger takes limits, and how we know."""
-    return await _habits(ctx, (await find_charger(ctx.db, one.id)).id)
+    return await _capabilities(ctx, (await find_charger(ctx.db, one.id)).id)
 
 
 @operation(
@@ -66,7 +66,7 @@ async def show_habits(ctx: Context, one: OneCharger) -> list[CapabilityView]:
     example="CP1 --unit watts",
     scope=SiteScoped(id=CHARGER),
 )
-async def set_habits(ctx: Context, changes: CapabilityChanges) -> list[CapabilityView]:
+async def set_capabilities(ctx: Context, changes: CapabilityChanges) -> list[CapabilityView]:
     """Say how a charger takes limits. That outranks whatever is learnt of it."""
     charger = await find_charger(ctx.db, changes.id)
     if changes.forget:
@@ -78,10 +78,10 @@ async def set_habits(ctx: Context, changes: CapabilityChanges) -> list[Capabilit
         )
         if charger.site_id:
             ctx.announce(SITE_CHANGED, charger.site_id)
-    told = changes.model_dump(include={*_SETTABLE}, exclude_none=True)
-    await ctx.db.execute("update chargers set told_habits = told_habits || $2 where id = $1", charger.id, told)
+    configured = changes.model_dump(include={*_SETTABLE}, exclude_none=True)
+    await ctx.db.execute("update chargers set told_habits = told_habits || $2 where id = $1", charger.id, configured)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
-    return await _habits(ctx, charger.id)
+    return await _capabilities(ctx, charger.id)
 
 
 @operation(
@@ -110,19 +110,21 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
     return Released(released=charger.ocpp_id)
 
 
-async def _habits(ctx: Context, charger_id: int) -> list[CapabilityView]:
+async def _capabilities(ctx: Context, charger_id: int) -> list[CapabilityView]:
     (row,) = await ctx.db.fetch("select id as charger_id, * from chargers where id = $1", charger_id)
-    told, learnt, inherited = row["told_habits"], row["learnt_habits"], (await load_findings(ctx.db)).about(row)
-    habits = Capabilities.of(ChargerConfig(charger_id, "", told=told, learnt=learnt, of_its_model=inherited))
-    suspected = {"keeps_profiles"} - inherited.keys() if habits.shows_no_limit else set()
+    configured, detected, inherited = row["told_habits"], row["learnt_habits"], (await load_findings(ctx.db)).about(row)
+    capabilities = Capabilities.of(
+        ChargerConfig(charger_id, "", configured=configured, detected=detected, model_capabilities=inherited)
+    )
+    suspected = {"keeps_profiles"} - inherited.keys() if capabilities.shows_no_limit else set()
     return [
         CapabilityView(
             name=name,
-            value=getattr(habits, name),
+            value=getattr(capabilities, name),
             source="set"
-            if name in told
+            if name in configured
             else "learnt"
-            if name in {*learnt, *suspected}
+            if name in {*detected, *suspected}
             else "model"
             if name in inherited
             else "usual",

@@ -14,7 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
-from csms.power.charger_test.runner import START_DRILL, ChargerTestRequest
+from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRequest
 from csms.power.charger_test.steps import Result
 from csms.power.runtime.site_state import state_of
 
@@ -59,9 +59,9 @@ async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
         raise Conflict(f"{charger.ocpp_id} is sent no limits, so there is nothing to test; see csms site check")
     if not charger.online:
         raise Unavailable(f"{charger.ocpp_id} is offline")
-    order = ChargerTestRequest(charger.id, new.connector, new.power_cut, new.anyway)
+    request = ChargerTestRequest(charger.id, new.connector, new.power_cut, new.anyway)
     try:
-        obstacle = await ctx.services.bus.request(START_DRILL, order, key=charger.site_id)
+        obstacle = await ctx.services.bus.request(START_CHARGER_TEST, request, key=charger.site_id)
     except NobodyServes:
         raise Unavailable(f"the site {charger.site} has only just got its limit; try again") from None
     if obstacle:

@@ -125,11 +125,11 @@ async def _take_back(ctx: Context, charger: Charger, *, switched_off: bool) -> b
     )
     deadline = ctx.services.clock.tick() + _GIVES_UP_SECONDS * charger.online
     while charger.site_id and (state := await state_of(ctx.services, charger.site_id)):
-        outlets = [outlet for outlet in state.outlets if outlet.facts.charger.id == charger.id]
+        evses = [evse for evse in state.evses if evse.config.charger.id == charger.id]
         if state.observing or not charger.managed:
             return not has_no_cards
-        if not any(outlet.most_amps_ever for outlet in outlets):
-            return not has_no_cards and not all(outlet.habits.keeps_profiles for outlet in outlets)
+        if not any(evse.max_amps_ever for evse in evses):
+            return not has_no_cards and not all(evse.capabilities.keeps_profiles for evse in evses)
         if ctx.services.clock.tick() >= deadline:
             return True
         await ctx.services.clock.sleep(_LOOK_SECONDS)

@@ -95,13 +95,13 @@ async def check(ctx: Context, named: OneSite) -> SiteCheck:
                          where own.site_id = $1 and (c.keeps_local_list or c.free or {STANDS_ALONE_SQL}))""",
         site_id,
     )
-    for outlet in state.outlets if state else []:
+    for evse in state.evses if state else []:
         assert state
-        for kind in _doubts(outlet, state):
-            found[kind].append(outlet.name)
-        if not (state.observing or outlet.facts.charger.retiring or outlet.facts.charger.control == "none"):
-            can_start = outlet.facts.charger.id in with_lists and not outlet.facts.charger.offline_problem
-            alike[outlet.offline_share if can_start else NO_SHARE].append(outlet.name)
+        for kind in _doubts(evse, state):
+            found[kind].append(evse.name)
+        if not (state.observing or evse.config.charger.retiring or evse.config.charger.control == "none"):
+            can_start = evse.config.charger.id in with_lists and not evse.config.charger.offline_problem
+            alike[evse.offline_share if can_start else NO_SHARE].append(evse.name)
     return SiteCheck(
         site=await ctx.db.fetchval("select name from sites where id = $1", site_id),
         safe_without_server=bool(state and state.is_verified_safe),
@@ -123,26 +123,26 @@ async def check(ctx: Context, named: OneSite) -> SiteCheck:
     )
 
 
-def _doubts(outlet: EvseSnapshot, state: SiteSnapshot) -> Iterator[str]:
-    facts, habits = outlet.facts, outlet.habits
-    if facts.charger.retiring:
-        return iter(["retired-with-current"] if outlet.most_amps_ever else [])
-    is_steered = facts.charger.control != "none" and not state.observing
+def _doubts(evse: EvseSnapshot, state: SiteSnapshot) -> Iterator[str]:
+    config, capabilities = evse.config, evse.capabilities
+    if config.charger.retiring:
+        return iter(["retired-with-current"] if evse.max_amps_ever else [])
+    is_steered = config.charger.control != "none" and not state.observing
     doubts = {
-        "uncontrolled": facts.charger.control == "none",
-        "unverified-phases": not facts.phases_known and not facts.is_dc,
-        "not-steered": is_steered and outlet.trouble is not None,
-        "forgets-profiles": is_steered and not habits.keeps_profiles,
-        "untested": is_steered and not habits.tested,
-        "unverified-default": is_steered and facts.number not in habits.verified,
-        "unverified-meter": "unknown" in outlet.meter_sights,
-        "unseen-by-meter": "unseen" in outlet.meter_sights,
-        "no-timed-limits": is_steered and habits.periods == 1 and state.changes_by_itself,
-        "cannot-pause": is_steered and not habits.pauses,
-        "ends-at-zero": is_steered and habits.ends_at_zero,
-        "cannot-start": is_steered and not outlet.can_start,
-        "bay-short": is_steered and outlet.lacks_its_guarantee,
-        "no-offline-authorization": facts.charger.offline_problem is not None,
+        "uncontrolled": config.charger.control == "none",
+        "unverified-phases": not config.phases_known and not config.is_dc,
+        "not-steered": is_steered and evse.trouble is not None,
+        "forgets-profiles": is_steered and not capabilities.keeps_profiles,
+        "untested": is_steered and not capabilities.tested,
+        "unverified-default": is_steered and config.number not in capabilities.verified,
+        "unverified-meter": "unknown" in evse.meter_coverage,
+        "unseen-by-meter": "unseen" in evse.meter_coverage,
+        "no-timed-limits": is_steered and capabilities.periods == 1 and state.changes_by_itself,
+        "cannot-pause": is_steered and not capabilities.pauses,
+        "ends-at-zero": is_steered and capabilities.ends_at_zero,
+        "cannot-start": is_steered and not evse.can_start,
+        "bay-short": is_steered and evse.lacks_its_guarantee,
+        "no-offline-authorization": config.charger.offline_problem is not None,
     }
     return (kind for kind, applies in doubts.items() if applies)
 

@@ -107,13 +107,13 @@ async def explain(ctx: Context, one: SessionToExplain) -> Explanation:
     if not session["occupies"]:
         return Explanation(session=one.id, limit_amps=None, explanation=_looking_back(session))
     state = await state_of(ctx.services, session["site_id"]) if session["site_id"] else None
-    outlet = next((o for o in state.outlets if o.facts.id == session["evse_id"]), None) if state else None
-    if state is None or outlet is None:
+    evse = next((e for e in state.evses if e.config.id == session["evse_id"]), None) if state else None
+    if state is None or evse is None:
         return Explanation(session=one.id, limit_amps=None, explanation="No limit of ours: its charger is not managed")
     would = "The site is only observed. It would have " if state.observing else ""
-    wait = await feeder_wait(ctx.db, one.id, ctx.now) if outlet.reason == WAITS_FOR_FEEDER else None
-    text = f"{would}{outlet.limit_amps:g} A: {wait or outlet.reason}"
-    return Explanation(session=one.id, limit_amps=outlet.limit_amps, explanation=text)
+    wait = await feeder_wait(ctx.db, one.id, ctx.now) if evse.reason == WAITS_FOR_FEEDER else None
+    text = f"{would}{evse.limit_amps:g} A: {wait or evse.reason}"
+    return Explanation(session=one.id, limit_amps=evse.limit_amps, explanation=text)
 
 
 def _looking_back(session: Row) -> str:
@@ -139,7 +139,7 @@ async def _sites(ctx: Context, only: list[int] | None) -> list[Row]:
 
 
 async def _site_status(ctx: Context, site: Row, state: SiteSnapshot | None) -> SiteStatus:
-    outlets, lines = (state.outlets, state.lines) if state else ([], [])
+    evses, lines = (state.evses, state.lines) if state else ([], [])
     notes = [
         f"{what}: {some_of(names)}"
         for what, names in [
@@ -149,9 +149,9 @@ async def _site_status(ctx: Context, site: Row, state: SiteSnapshot | None) -> S
         if names and state
     ]
     notes += [
-        f"{outlet.name} is counted at {outlet.counted_amps:g} A: it {outlet.trouble}"
-        for outlet in outlets
-        if outlet.trouble and outlet.counted_amps
+        f"{evse.name} is counted at {evse.counted_amps:g} A: it {evse.trouble}"
+        for evse in evses
+        if evse.trouble and evse.counted_amps
     ]
     if state and not state.observing and any(line.allotted_amps > line.limit_amps for line in lines):
         notes.append("Over the limit: a charger counts at its last limit, or its rating, until it confirms less")
@@ -160,12 +160,12 @@ async def _site_status(ctx: Context, site: Row, state: SiteSnapshot | None) -> S
         **{name: site[name] for name in ("mode", "limit_amps", "chargers", "online", "alerts")},
         allotted_amps=max((line.allotted_amps for line in lines if line.is_supply), default=None),
         circuits=[PhaseStatus(**line._asdict() | {"phase": f"L{line.phase}"}) for line in lines],
-        cars=await _cars(ctx, site["id"], {o.facts.session.id: o for o in outlets if o.facts.session}),
+        cars=await _cars(ctx, site["id"], {e.config.session.id: e for e in evses if e.config.session}),
         notes=notes,
     )
 
 
-async def _cars(ctx: Context, site_id: int, outlets: dict[int, EvseSnapshot]) -> list[CarStatus]:
+async def _cars(ctx: Context, site_id: int, evses: dict[int, EvseSnapshot]) -> list[CarStatus]:
     sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id, priced=False)
     rows = await ctx.db.fetch(
         """select id, (select greatest(amps_l1, amps_l2, amps_l3)::numeric from readings
@@ -177,15 +177,15 @@ async def _cars(ctx: Context, site_id: int, outlets: dict[int, EvseSnapshot]) ->
     )
     drawn, cars = {row["id"]: row["amps"] for row in rows}, []
     for session in reversed(sessions):
-        outlet = outlets.get(session.id)
+        evse = evses.get(session.id)
         cars.append(
             CarStatus(
                 **session.model_dump(include={"charger", "connector", "token", "provider", "priority", "energy_wh"}),
                 session=session.id,
-                drawn_amps=outlet.drawn_amps if outlet and outlet.drawn_amps is not None else drawn[session.id],
-                limit_amps=outlet and outlet.limit_amps,
-                phases=[f"L{phase}" for phase in outlet.phases] if outlet else [],
-                reason=outlet and outlet.reason,
+                drawn_amps=evse.drawn_amps if evse and evse.drawn_amps is not None else drawn[session.id],
+                limit_amps=evse and evse.limit_amps,
+                phases=[f"L{phase}" for phase in evse.phases] if evse else [],
+                reason=evse and evse.reason,
             )
         )
     return cars

@@ -19,7 +19,7 @@ class RegisterChange(NamedTuple):
     """The moment at which a register first showed a value."""
 
     wh: float
-    tick: float
+    monotonic: float
     allowed: float  # amp-seconds, since any fixed time
     lead: float  # the amp-seconds that were allowed before it, and that the value may not have included
 
@@ -27,7 +27,7 @@ class RegisterChange(NamedTuple):
 class RegisterEstimate(NamedTuple):
     amp_sum: float  # the recent mean, added up over the phases
     exceeds: bool | None  # None if it cannot tell yet
-    since_tick: float  # from when that mean is taken
+    start_time: float  # from when that mean is taken
 
 
 class EnergyRegisterCheck:
@@ -63,19 +63,19 @@ class EnergyRegisterCheck:
         self, mark: RegisterChange, wh_an_amp_second: float, phases: int, rating: float
     ) -> RegisterEstimate | None:
         def amps_since(earlier: RegisterChange, less_wh: float = 0) -> float:
-            return (mark.wh - earlier.wh - less_wh) / (wh_an_amp_second * phases * (mark.tick - earlier.tick))
+            return (mark.wh - earlier.wh - less_wh) / (wh_an_amp_second * phases * (mark.monotonic - earlier.monotonic))
 
         def allowed_since(earlier: RegisterChange, more: float = 0) -> float:
-            return (mark.allowed - earlier.allowed + more) / (mark.tick - earlier.tick)
+            return (mark.allowed - earlier.allowed + more) / (mark.monotonic - earlier.monotonic)
 
         last = self._marks[-1]
         if mark.wh <= last.wh:
             return (
-                RegisterEstimate(0, False, last.tick)
-                if mark.wh == last.wh and mark.tick > last.tick + _STILL_SECONDS
+                RegisterEstimate(0, False, last.monotonic)
+                if mark.wh == last.wh and mark.monotonic > last.monotonic + _STILL_SECONDS
                 else None
             )
-        if not (marks := [each for each in self._marks if each.tick <= mark.tick - _MIN_SECONDS]):
+        if not (marks := [each for each in self._marks if each.monotonic <= mark.monotonic - _MIN_SECONDS]):
             return None
         recent = marks[-1]
         amps = amps_since(recent)
@@ -83,12 +83,12 @@ class EnergyRegisterCheck:
             self._marks.clear()
             return None
         if is_within(amps, allowed_since(recent)):
-            return RegisterEstimate(amps * phases, False, recent.tick)
+            return RegisterEstimate(amps * phases, False, recent.monotonic)
         is_sure = any(
             not is_within(amps_since(each, _resolution_wh(mark.wh, each.wh)), allowed_since(each, each.lead))
             for each in marks
         )
-        return RegisterEstimate(amps * phases, is_sure or None, recent.tick)
+        return RegisterEstimate(amps * phases, is_sure or None, recent.monotonic)
 
 
 def _resolution_wh(*values: float) -> int:

@@ -14,52 +14,52 @@ _STRIKES_TO_LAST = 3  # fewer may be a glitch of the meter
 class Enforcement:
     """It counts at its rating at once. Each further strike tries another remedy, and the last marks it for good."""
 
-    def __init__(self, outlet: EvseState) -> None:
-        self._outlet, self._remedy_tick = outlet, -math.inf
+    def __init__(self, evse: EvseState) -> None:
+        self._evse, self._remedy_time = evse, -math.inf
         self.strikes, self.just_resumed = 0, True
         self._untried: list[ProfileFormat] = []  # the last is the form that it had
 
     def new_car(self) -> None:
         if self._untried:
-            self._outlet.charger.use(self._untried[-1], is_dc=self._outlet.facts.is_dc)
+            self._evse.charger.use(self._untried[-1], is_dc=self._evse.config.is_dc)
         if self.strikes >= _STRIKES_TO_LAST:
             self._mark(disobedient=True)
         self.strikes, self._untried, self.just_resumed = 0, [], True
 
-    def judge(self, amps: float, now: Moment, taken_tick: float | None) -> None:
+    def judge(self, amps: float, now: Moment, sample_time: float | None) -> None:
         """Given when the reading was taken; or None, for an excess that was already measured against its limits."""
-        outlet, charger = self._outlet, self._outlet.charger
-        allowed = max(outlet.offer(now)[1], 0 if charger.habits.pauses else outlet.facts.min_amps)
-        if is_within(amps, allowed) and taken_tick is not None:
+        evse, charger = self._evse, self._evse.charger
+        allowed = max(evse.offer(now)[1], 0 if charger.capabilities.pauses else evse.config.min_amps)
+        if is_within(amps, allowed) and sample_time is not None:
             if self.strikes == 1 and self.just_resumed and amps >= IDLE_AMPS:
                 charger.learn(resumes_gently=False)
-            if allowed <= outlet.facts.max_amps - 3 and (amps >= 0.8 * allowed - 1 > 0 or self.strikes):
+            if allowed <= evse.config.max_amps - 3 and (amps >= 0.8 * allowed - 1 > 0 or self.strikes):
                 self._mark(disobedient=False)
                 charger.learn(obeys=True)
-            outlet.overdraw_amps, self.strikes, self._untried = 0, 0, []
+            evse.overdraw_amps, self.strikes, self._untried = 0, 0, []
             self.just_resumed = amps < IDLE_AMPS and (self.just_resumed or not allowed)
-        elif taken_tick is None or self.strikes or taken_tick > outlet.steered.falling_until:
-            outlet.overdraw_amps, outlet.overdraw_tick = math.ceil(amps), now.tick
+        elif sample_time is None or self.strikes or sample_time > evse.active_profile.ramp_down_until:
+            evse.overdraw_amps, evse.overdraw_time = math.ceil(amps), now.monotonic
             self.just_resumed &= allowed > 0
-            if now.tick >= self._remedy_tick + START_UP_SECONDS:
-                self.strikes, self._remedy_tick = self.strikes + 1, now.tick
+            if now.monotonic >= self._remedy_time + START_UP_SECONDS:
+                self.strikes, self._remedy_time = self.strikes + 1, now.monotonic
                 self._remedy(amps, allowed)
 
     def _remedy(self, amps: float, allowed: float) -> None:
         """First the same limit again, then each other form of profile."""
-        outlet, charger, is_dc = self._outlet, self._outlet.charger, self._outlet.facts.is_dc
-        if outlet.facts.number in charger.habits.disobedient:
+        evse, charger, is_dc = self._evse, self._evse.charger, self._evse.config.is_dc
+        if evse.config.number in charger.capabilities.disobedient:
             return
-        outlet.steered.delivered = False
+        evse.active_profile.delivered = False
         if self.strikes == 1:
             return
         if (
             not allowed
             and amps > 3 * IDLE_AMPS
-            and is_within(amps, outlet.facts.min_amps)
+            and is_within(amps, evse.config.min_amps)
             and charger.learn(pauses=False)
         ):
-            outlet.overdraw_amps = self.strikes = 0
+            evse.overdraw_amps = self.strikes = 0
             return
         if self.strikes == 2:
             present, *others = charger.forms(is_dc=is_dc)
@@ -70,6 +70,6 @@ class Enforcement:
             self._mark(disobedient=True)
 
     def _mark(self, *, disobedient: bool) -> None:
-        charger, number = self._outlet.charger, self._outlet.facts.number
-        if disobedient != (number in charger.habits.disobedient):
-            charger.learn(disobedient=tuple(sorted({*charger.habits.disobedient} ^ {number})))
+        charger, number = self._evse.charger, self._evse.config.number
+        if disobedient != (number in charger.capabilities.disobedient):
+            charger.learn(disobedient=tuple(sorted({*charger.capabilities.disobedient} ^ {number})))

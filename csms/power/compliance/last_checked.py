@@ -21,32 +21,32 @@ class LastCheckedReading(NamedTuple):
     l1: float
     l2: float
     l3: float
-    limit: ProfileState
+    profile: ProfileState
     confirmed: Schedule
-    appetite: DemandEstimate
-    until_tick: float
+    demand: DemandEstimate
+    expiry_time: float
 
     @classmethod
-    def at(cls, outlet: EvseState, reading: Reading, draw: MeasuredCurrent, now: Moment) -> Self | None:
-        limit, appetite = outlet.steered, outlet.appetite
-        first, *later = limit.confirmed
-        if outlet.facts.is_dc or draw.by_phase is None or limit.doubts or appetite.uses_amps is not None:
+    def at(cls, evse: EvseState, reading: Reading, draw: MeasuredCurrent, now: Moment) -> Self | None:
+        profile, demand = evse.active_profile, evse.demand
+        first, *later = profile.confirmed
+        if evse.config.is_dc or draw.by_phase is None or profile.unconfirmed or demand.uses_amps is not None:
             return None
-        if not 0.9 * first.amps <= draw.most <= first.amps or not appetite.phases or appetite.phases != draw.phases:
+        if not 0.9 * first.amps <= draw.max_amps <= first.amps or not demand.phases or demand.phases != draw.phases:
             return None
         seconds = min([_JUDGE_EVERY_SECONDS, *((period.start - now.at).total_seconds() for period in later)])
         currents = reading.amps_l1 or 0, reading.amps_l2 or 0, reading.amps_l3 or 0
-        return cls(*currents, limit, limit.confirmed, appetite, now.tick + seconds)
+        return cls(*currents, profile, profile.confirmed, demand, now.monotonic + seconds)
 
-    def goes_on(self, outlet: EvseState, reading: Reading, now: Moment) -> bool:
-        l1, l2, l3, limit, confirmed, appetite, until_tick = self
+    def goes_on(self, evse: EvseState, reading: Reading, now: Moment) -> bool:
+        l1, l2, l3, profile, confirmed, demand, expiry_time = self
         return (
-            now.tick < until_tick
+            now.monotonic < expiry_time
             and abs((reading.amps_l1 or 0) - l1) + abs((reading.amps_l2 or 0) - l2) + abs((reading.amps_l3 or 0) - l3)
             < _NOISE_AMPS
-            and outlet.steered is limit
-            and limit.confirmed is confirmed
-            and not limit.doubts
-            and outlet.appetite is appetite
+            and evse.active_profile is profile
+            and profile.confirmed is confirmed
+            and not profile.unconfirmed
+            and evse.demand is demand
             and abs(now.at - reading.at) <= CLOCK_SKEW
         )

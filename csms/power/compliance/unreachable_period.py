@@ -18,23 +18,23 @@ class UnreachablePeriod(NamedTuple):
     register: RegisterChange | None = None  # its last reading before, if that is known only from the database
 
     @classmethod
-    def from_now(cls, outlet: EvseState, now: Moment) -> Self:
-        return cls(now.at, max(peak(limit.bound(now)) for _, limit in outlet.limits()))
+    def from_now(cls, evse: EvseState, now: Moment) -> Self:
+        return cls(now.at, max(peak(limit.max_draw(now)) for _, limit in evse.profiles()))
 
     @classmethod
-    def over_a_restart(cls, outlet: EvseState, stored: Mapping[Purpose, StoredLimit], now: Moment) -> Self | None:
-        facts, running = outlet.facts, stored.get("transaction")
-        if not (facts.session and running and running.session_id == facts.session.id and running.stored_at):
+    def over_a_restart(cls, evse: EvseState, stored: Mapping[Purpose, StoredLimit], now: Moment) -> Self | None:
+        config, running = evse.config, stored.get("transaction")
+        if not (config.session and running and running.session_id == config.session.id and running.stored_at):
             return None
         since, mark = running.stored_at, None
-        if running.register and outlet.charger.habits.keeps_time:
+        if running.register and evse.charger.capabilities.keeps_time:
             read_at, wh = running.register
             seconds = (max(now.at - read_at, timedelta()) + CLOCK_SKEW).total_seconds()
             # Before its limit was stored, it may have had any other.
-            lead = facts.max_amps * (max(since - read_at, timedelta()).total_seconds() + READING_DELAY_SECONDS)
-            mark = RegisterChange(wh, now.tick - seconds, -peak(running.bound) * seconds, lead)
+            lead = config.max_amps * (max(since - read_at, timedelta()).total_seconds() + READING_DELAY_SECONDS)
+            mark = RegisterChange(wh, now.monotonic - seconds, -peak(running.bound) * seconds, lead)
         return cls(since, max(peak(limit.bound) for limit in stored.values()), mark)
 
     def is_exceeded_by(self, draw: MeasuredCurrent, taken_at: datetime) -> bool:
         has_followed = taken_at > self.since + CLOCK_SKEW + timedelta(seconds=READING_DELAY_SECONDS)
-        return has_followed and not is_within(draw.least, self.most_amps)
+        return has_followed and not is_within(draw.min_amps, self.most_amps)

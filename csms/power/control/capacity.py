@@ -32,7 +32,7 @@ _OFFLINE = _Renewal(timedelta(hours=1), timedelta(minutes=10))
 class Capacity(NamedTuple):
     present: dict[CircuitPhase, float]
     until: datetime | None  # from then on, only `lasting` is certain; None if nothing ever changes
-    lasting: dict[CircuitPhase, float]
+    worst_case: dict[CircuitPhase, float]
     offline_from: datetime | None  # when chargers that hear no more from us begin to share by themselves
     horizon: datetime
     renewed_at: datetime | None  # when these instants next move on
@@ -41,7 +41,7 @@ class Capacity(NamedTuple):
     def headroom(self) -> Headroom:
         return Headroom(
             {
-                line: then(constant(amps), self.until, constant(self.lasting[line]))
+                line: then(constant(amps), self.until, constant(self.worst_case[line]))
                 for line, amps in self.present.items()
             }
         )
@@ -64,24 +64,24 @@ class CapacityTracker:
         self.buildings = buildings_of(site.circuits, self.buildings)
         self._has_bays = any(evse.is_bay for evse in site.evses)
 
-    def is_stale(self, circuit: CircuitConfig, tick: float) -> bool:
-        return circuit.meter is not None and tick >= self.buildings[circuit.id].stale_tick
+    def is_stale(self, circuit: CircuitConfig, monotonic: float) -> bool:
+        return circuit.meter is not None and monotonic >= self.buildings[circuit.id].stale_time
 
     def timers(self) -> list[float]:
-        return [building.stale_tick for building in self.buildings.values()]
+        return [building.stale_time for building in self.buildings.values()]
 
     def limit(self, circuit: CircuitConfig, phase: int, at: datetime) -> float:
         local = at.astimezone(self._site.zone)
         return min([circuit.limit_amps[phase - 1], *(amps for window, amps in circuit.weekly if window.covers(local))])
 
-    def building(self, circuit: CircuitConfig, tick: float | None) -> list[float]:
+    def building(self, circuit: CircuitConfig, monotonic: float | None) -> list[float]:
         """What is kept for all but the cars, by phase. With no tick, the worst case."""
         if circuit.meter:
-            return [circuit.meter.worst_amps] * 3 if tick is None else self.buildings[circuit.id].amps(tick)
-        below = [self.building(child, tick) for child in self._children.get(circuit.id, [])]
+            return [circuit.meter.worst_amps] * 3 if monotonic is None else self.buildings[circuit.id].amps(monotonic)
+        below = [self.building(child, monotonic) for child in self._children.get(circuit.id, [])]
         return [sum(loads) for loads in zip([circuit.reserve_amps] * 3, *below, strict=True)]
 
-    def lasting(self) -> dict[CircuitPhase, float]:
+    def worst_case(self) -> dict[CircuitPhase, float]:
         """What cars can have at any time of the week, whatever the building draws."""
         return {
             (circuit.id, phase): max(0.0, circuit.lowest_limit(phase) - worst)
@@ -89,7 +89,7 @@ class CapacityTracker:
             for phase, worst in zip(PHASES, self.building(circuit, None), strict=True)
         }
 
-    def capacity(self, now: Moment) -> Capacity:
+    def at(self, now: Moment) -> Capacity:
         frequent = _FOR_BAYS if self._has_bays else _METERED if self.buildings else None
         in_use = [*filter(None, [frequent, _OFFLINE if self._site.offline_sharing else None])]
         due = {renewal: self._next(now.at, renewal.every) for renewal in in_use}
@@ -97,15 +97,15 @@ class CapacityTracker:
         until = min(filter(None, [*ends.values(), self._next_fall(now.at)]), default=None)
         present = {}
         for circuit in self._site.circuits:
-            load, instants = self.building(circuit, now.tick), [now.at]
+            load, instants = self.building(circuit, now.monotonic), [now.at]
             if circuit.weekly and until:
                 instants += self._edges([circuit], now.at, min(until, now.at + _METERED.lead))
             for phase in PHASES:
                 limit = min(self.limit(circuit, phase, at) for at in instants if until is None or at < until)
                 present[circuit.id, phase] = max(0.0, limit - load[phase - 1])
-        probes = {key: amps for each in self.buildings.values() for key, amps in each.probes(now.tick).items()}
+        probes = {key: amps for each in self.buildings.values() for key, amps in each.probes(now.monotonic).items()}
         renewed_at = min(due.values(), default=None)
-        return Capacity(present, until, self.lasting(), ends.get(_OFFLINE), horizon_at(now.at), renewed_at, probes)
+        return Capacity(present, until, self.worst_case(), ends.get(_OFFLINE), horizon_at(now.at), renewed_at, probes)
 
     def _next(self, at: datetime, every: timedelta) -> datetime:
         """The same instant for all of a site's chargers, and for a controller that takes over. Sites differ."""

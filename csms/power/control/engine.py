@@ -14,7 +14,7 @@ from csms.power.control.targets import Targets
 from csms.power.evse.state import EvseState
 from csms.power.model.capabilities import ChargerState
 from csms.power.model.circuits import CircuitConfig, CircuitPhase, CircuitTree
-from csms.power.model.schedule import NOTHING, amps_at, constant, exceeds, highest, lowest, since
+from csms.power.model.schedule import ZERO_AMPS, amps_at, constant, exceeds, from_instant, highest, lowest
 from csms.power.model.site_config import Purpose, SiteConfig, StoredLimit
 from csms.power.model.time import Moment
 from csms.power.planning.tracker import PlanTracker
@@ -26,157 +26,165 @@ _OVERLOAD_SECONDS = 30
 
 class ControlEngine:
     def __init__(self, *, observing: bool = False) -> None:
-        self.observing, self.site, self.supply = observing, SiteConfig(), CapacityTracker()
+        self.observing, self.site, self.capacity = observing, SiteConfig(), CapacityTracker()
         self.circuits: dict[int, CircuitConfig] = {}
         self.chargers: dict[int, ChargerState] = {}
-        self.outlets: dict[int, EvseState] = {}
-        self.watches: dict[int, ComplianceMonitor] = {}
-        self.shares: Targets | None = None  # those of the latest step
-        self.courses = PlanTracker()
-        self._guard, self._cars, self._sharing = OverloadGuard(), PolicyInput(self.courses), OfflineShares()
+        self.evses: dict[int, EvseState] = {}
+        self.monitors: dict[int, ComplianceMonitor] = {}
+        self.targets: Targets | None = None  # those of the latest step
+        self.plans = PlanTracker()
+        self._guard, self._cars, self._sharing = OverloadGuard(), PolicyInput(self.plans), OfflineShares()
         self._overloaded_since: dict[CircuitPhase, float] = {}
-        self._renewal_tick = math.inf
+        self._renewal_time = math.inf
 
     def update(self, site: SiteConfig, stored: Iterable[StoredLimit], now: Moment) -> None:
         """`stored` matters only for EVSEs that are new to us."""
-        same_wiring = site.circuits == self.site.circuits
-        self.site, wiring = site, CircuitTree(site.circuits)
+        same_circuits = site.circuits == self.site.circuits
+        self.site, tree = site, CircuitTree(site.circuits)
         self.circuits = {circuit.id: circuit for circuit in site.circuits}
-        self.supply.update(site)
+        self.capacity.update(site)
         stored_by_evse: dict[int, dict[Purpose, StoredLimit]] = defaultdict(dict)
         for limit in stored:
             stored_by_evse[limit.evse_id][limit.purpose] = limit
-        chargers, outlets, watches = self.chargers, self.outlets, self.watches
-        self.chargers, self.outlets, self.watches = {}, {}, {}
-        for facts in site.evses:
-            key, charger_id = facts.id, facts.charger.id
-            charger = self.chargers.get(charger_id) or chargers.get(charger_id) or ChargerState(facts.charger)
-            if same_wiring and (outlet := outlets.get(key)) and outlet.facts is facts:
-                self.chargers[charger_id], self.outlets[key], self.watches[key] = charger, outlet, watches[key]
+        chargers, evses, monitors = self.chargers, self.evses, self.monitors
+        self.chargers, self.evses, self.monitors = {}, {}, {}
+        for config in site.evses:
+            key, charger_id = config.id, config.charger.id
+            charger = self.chargers.get(charger_id) or chargers.get(charger_id) or ChargerState(config.charger)
+            if same_circuits and (evse := evses.get(key)) and evse.config is config:
+                self.chargers[charger_id], self.evses[key], self.monitors[key] = charger, evse, monitors[key]
                 continue
-            charger.update(facts.charger)
-            outlet = outlets.get(key) or EvseState(facts, charger, stored_by_evse[key], now)
-            watch, appetite = (
-                watches.get(key) or ComplianceMonitor(outlet, obeys_us=not self.observing),
-                outlet.appetite,
+            charger.update(config.charger)
+            evse = evses.get(key) or EvseState(config, charger, stored_by_evse[key], now)
+            monitor, demand = (
+                monitors.get(key) or ComplianceMonitor(evse, obeys_us=not self.observing),
+                evse.demand,
             )
-            if key not in watches:
-                watch.took_over(stored_by_evse[key], now)
-            elif outlet.facts.charger.online and not facts.charger.online:
-                watch.lost_touch(now)
-            outlet.update(facts, wiring, now)
-            if outlet.appetite is not appetite:
-                watch.new_car()
-            self.chargers[charger_id], self.outlets[key], self.watches[key] = charger, outlet, watch
+            if key not in monitors:
+                monitor.took_over(stored_by_evse[key], now)
+            elif evse.config.charger.online and not config.charger.online:
+                monitor.lost_touch(now)
+            evse.update(config, tree, now)
+            if evse.demand is not demand:
+                monitor.new_car()
+            self.chargers[charger_id], self.evses[key], self.monitors[key] = charger, evse, monitor
 
     def measured(self, evse_id: int, reading: Reading, now: Moment) -> bool:
         """Say whether it shows something new."""
-        return self.watches[evse_id].measured(reading, self.site.voltage, now)
+        return self.monitors[evse_id].measured(reading, self.site.voltage, now)
 
     def building_measured(self, circuit_id: int, amps: Sequence[float], now: Moment) -> bool:
         """Say whether it shows something new."""
-        if (building := self.supply.buildings.get(circuit_id)) is None:
+        if (building := self.capacity.buildings.get(circuit_id)) is None:
             return False
-        before = building.amps(now.tick), building.probes(now.tick)
-        building.read(amps, self._watched(self.powered(now)), now)
-        return (building.amps(now.tick), building.probes(now.tick)) != before
+        before = building.amps(now.monotonic), building.probes(now.monotonic)
+        building.read(amps, self._monitored(self.powered(now)), now)
+        return (building.amps(now.monotonic), building.probes(now.monotonic)) != before
 
-    def _watched(self, outlets: list[EvseState]) -> list[tuple[EvseState, ComplianceMonitor]]:
-        return [(outlet, self.watches[outlet.facts.id]) for outlet in outlets]
+    def _monitored(self, evses: list[EvseState]) -> list[tuple[EvseState, ComplianceMonitor]]:
+        return [(evse, self.monitors[evse.config.id]) for evse in evses]
 
     def drawing(self, now: Moment) -> dict[CircuitPhase, tuple[float, float]]:
         """The least and the most that cars are likely to be drawing on each line."""
         totals: dict[CircuitPhase, tuple[float, float]] = defaultdict(lambda: (0, 0))
-        for outlet in self.powered(now):
-            ranges = self.watches[outlet.facts.id].drawing(now)
-            for line in outlet.lines:
+        for evse in self.powered(now):
+            ranges = self.monitors[evse.config.id].drawing(now)
+            for line in evse.lines:
                 (low, high), (more_low, more_high) = totals[line], ranges[line[1]]
                 totals[line] = low + more_low, high + more_high
         return totals
 
     def powered(self, now: Moment) -> list[EvseState]:
         """With their loads brought up to date."""
-        outlets = [outlet for outlet in self.outlets.values() if outlet.facts.charger.powered]
-        for outlet in outlets:
-            outlet.refresh(now)
-        return outlets
+        evses = [evse for evse in self.evses.values() if evse.config.charger.powered]
+        for evse in evses:
+            evse.refresh(now)
+        return evses
 
     def step(self, now: Moment) -> list[LimitChange]:
         """The orders that are due. They count as sent from here on, until each is answered."""
-        powered, capacity = self.powered(now), self.supply.capacity(now)
-        steerable = {outlet.facts.id: outlet for outlet in powered if outlet.steerable(now)}
-        cars = self._cars.at(self._watched(powered), self.site, now)
-        self.shares = shares = Targets(self.site, powered, steerable, cars, capacity, self._sharing, now)
-        wanted = {(key, p): shares.wanted(outlet, p) for key, outlet in steerable.items() for p, _ in outlet.limits()}
+        powered, capacity = self.powered(now), self.capacity.at(now)
+        controllable = {evse.config.id: evse for evse in powered if evse.is_controllable(now)}
+        cars = self._cars.at(self._monitored(powered), self.site, now)
+        self.targets = targets = Targets(self.site, powered, controllable, cars, capacity, self._sharing, now)
+        wanted = {(key, p): targets.wanted(evse, p) for key, evse in controllable.items() for p, _ in evse.profiles()}
         settling = any(
-            exceeds(limit.bound(now), wanted[key, purpose])
-            for key, outlet in steerable.items()
-            for purpose, limit in outlet.limits()
+            exceeds(profile.max_draw(now), wanted[key, purpose])
+            for key, evse in controllable.items()
+            for purpose, profile in evse.profiles()
         )
-        reachable = {o.facts.id: o for o in powered if o.facts.charger.online and o.facts.charger.control != "none"}
-        if len(reachable) > len(steerable):
+        reachable = {e.config.id: e for e in powered if e.config.charger.online and e.config.charger.control != "none"}
+        if len(reachable) > len(controllable):
             ideal = Targets(self.site, powered, reachable, cars, capacity, self._sharing, now)
-            for key in reachable.keys() - steerable.keys():
-                outlet = reachable[key]
-                for purpose, limit in outlet.limits():
-                    wanted[key, purpose] = _within_its_load(outlet, ideal.wanted(outlet, purpose), shares)
-                    if outlet.test_limit is not None:
-                        wanted[key, purpose] = since(outlet.test_limit, now.at) if limit is outlet.steered else NOTHING
-        for key, outlet in steerable.items():
-            outlet.give(shares.amps.get(key, 0), shares.safe_amps.get(key, 0), now)
+            for key in reachable.keys() - controllable.keys():
+                evse = reachable[key]
+                for purpose, profile in evse.profiles():
+                    wanted[key, purpose] = _within_its_load(evse, ideal.wanted(evse, purpose), targets)
+                    if evse.test_limit is not None:
+                        wanted[key, purpose] = (
+                            from_instant(evse.test_limit, now.at) if profile is evse.active_profile else ZERO_AMPS
+                        )
+        for key, evse in controllable.items():
+            evse.set_targets(targets.amps.get(key, 0), targets.fallback_amps.get(key, 0), now)
 
-        headroom, orders = capacity.headroom(), []
-        headroom.take_all(part for outlet in powered for part in outlet.load.parts())
-        self._renewal_tick = (
-            now.tick + (capacity.renewed_at - now.at).total_seconds() if capacity.renewed_at else math.inf
+        headroom, changes = capacity.headroom(), []
+        headroom.take_all(part for evse in powered for part in evse.load.parts())
+        self._renewal_time = (
+            now.monotonic + (capacity.renewed_at - now.at).total_seconds() if capacity.renewed_at else math.inf
         )
-        for outlet in sorted(reachable.values(), key=lambda outlet: outlet.level):
-            for purpose, limit in outlet.limits():
-                schedule = wanted[outlet.facts.id, purpose]
-                if order := self._guard.order(outlet, limit, schedule, headroom, now, settling=settling):
-                    orders.append(order)
-        return orders
+        for evse in sorted(reachable.values(), key=lambda evse: evse.level):
+            for purpose, profile in evse.profiles():
+                schedule = wanted[evse.config.id, purpose]
+                if change := self._guard.next_change(evse, profile, schedule, headroom, now, settling=settling):
+                    changes.append(change)
+        return changes
 
     def to_stop(self, now: Moment) -> list[EvseState]:
         """The last resort, since a stopped car may not start again: meters show an overload that limits do not cure."""
-        outlets = [outlet for outlet in self.outlets.values() if outlet.facts.session and outlet.facts.charger.online]
-        defiant = [o for o in outlets if not o.steerable(now) or not o.charger.habits.pauses]
-        if self.observing or not defiant:
+        evses = [evse for evse in self.evses.values() if evse.config.session and evse.config.charger.online]
+        uncontrollable = [e for e in evses if not e.is_controllable(now) or not e.charger.capabilities.pauses]
+        if self.observing or not uncontrollable:
             self._overloaded_since = {}
             return []
-        present, drawing = self.supply.capacity(now).present, self.drawing(now)
-        drawn = {o: draw.least for o in defiant if (draw := self.watches[o.facts.id].draw(now)) and draw.least > 3}
+        present, drawing = self.capacity.at(now).present, self.drawing(now)
+        drawn = {
+            e: draw.min_amps
+            for e in uncontrollable
+            if (draw := self.monitors[e.config.id].draw(now)) and draw.min_amps > 3
+        }
         # Where the wiring is unknown, a car's current cannot be placed, but one alone may be too much for any phase.
         overloaded = {line for line, (low, _) in drawing.items() if low > present[line] + 1}
-        overloaded |= {line for o, amps in drawn.items() for line in o.load.used_lines if amps > present[line] + 1}
-        self._overloaded_since = {line: self._overloaded_since.get(line, now.tick) for line in overloaded}
-        lasting = {line for line, tick in self._overloaded_since.items() if now.tick >= tick + _OVERLOAD_SECONDS}
-        culprits = [outlet for outlet in drawn if not lasting.isdisjoint(outlet.load.used_lines)]
+        overloaded |= {line for e, amps in drawn.items() for line in e.load.used_lines if amps > present[line] + 1}
+        self._overloaded_since = {line: self._overloaded_since.get(line, now.monotonic) for line in overloaded}
+        persistent = {
+            line for line, monotonic in self._overloaded_since.items() if now.monotonic >= monotonic + _OVERLOAD_SECONDS
+        }
+        culprits = [evse for evse in drawn if not persistent.isdisjoint(evse.load.used_lines)]
         if not culprits:
             return []
-        self._overloaded_since = dict.fromkeys(overloaded, now.tick)  # one at a time
-        return [max(culprits, key=lambda outlet: (outlet.level, drawn[outlet]))]
+        self._overloaded_since = dict.fromkeys(overloaded, now.monotonic)  # one at a time
+        return [max(culprits, key=lambda evse: (evse.level, drawn[evse]))]
 
     def seconds_until_due(self, now: Moment) -> float:
         """When `step` could decide otherwise although nothing has happened. Slower changes wait for a routine step."""
-        ticks = [math.inf, self._renewal_tick + 0.001, *self.supply.timers()]
-        for outlet in self.outlets.values():
-            ticks.append(outlet.raised_tick + RAISE_INTERVAL_SECONDS)
-            for _, limit in outlet.limits():
-                ticks += limit.timers()
-        return min(tick for tick in ticks if tick > now.tick) - now.tick
+        ticks = [math.inf, self._renewal_time + 0.001, *self.capacity.timers()]
+        for evse in self.evses.values():
+            ticks.append(evse.raise_time + RAISE_INTERVAL_SECONDS)
+            for _, profile in evse.profiles():
+                ticks += profile.timers()
+        return min(monotonic for monotonic in ticks if monotonic > now.monotonic) - now.monotonic
 
     def to_store(self, now: Moment) -> Iterator[StoredLimit]:
-        for outlet in self.outlets.values():
-            if outlet.facts.charger.powered:
-                yield from outlet.to_store(now)
+        for evse in self.evses.values():
+            if evse.config.charger.powered:
+                yield from evse.to_store(now)
 
 
-def allotted(outlets: Iterable[EvseState], now: Moment) -> dict[CircuitPhase, float]:
+def allotted_amps(evses: Iterable[EvseState], now: Moment) -> dict[CircuitPhase, float]:
     """The most that their cars may be drawing on each line."""
     totals: dict[CircuitPhase, float] = defaultdict(float)
-    for outlet in outlets:
-        load = outlet.load
+    for evse in evses:
+        load = evse.load
         for lines, schedule in ((load.used_lines, load.on_used), (load.other_lines, load.on_others)):
             amps = amps_at(schedule, now.at)
             for line in lines:
@@ -184,11 +192,11 @@ def allotted(outlets: Iterable[EvseState], now: Moment) -> dict[CircuitPhase, fl
     return totals
 
 
-def _within_its_load(outlet: EvseState, ideal: Schedule, shares: Targets) -> Schedule:
+def _within_its_load(evse: EvseState, ideal: Schedule, targets: Targets) -> Schedule:
     """One that refuses or is silent is still asked for the share that it would have, but never for more than it may
     hold already: it could take that current and not give it back.
     """
-    load, excess = outlet.load.on_used, -shares.left.free(outlet.load.used_lines)
+    load, excess = evse.load.on_used, -targets.left.free(evse.load.used_lines)
     if excess > 0:
         load = lowest(load, constant(load[0].amps - excess))
     return lowest(ideal, highest(load, constant(0)))

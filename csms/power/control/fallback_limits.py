@@ -7,8 +7,8 @@ from dataclasses import replace
 from csms.fleet.commands import Schedule
 from csms.power.control.capacity import Capacity
 from csms.power.control.offline_sharing import OfflineConnector, OfflineShares
-from csms.power.control.reserves import emergency_parts, held_floors
-from csms.power.evse.limit_range import least_amps, most_amps
+from csms.power.control.reserves import emergency_shares, reserved_currents
+from csms.power.evse.limit_range import max_usable_amps, min_usable_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.model.headroom import Headroom
@@ -20,44 +20,44 @@ class FallbackLimits:
     """First running cars fall to what is safe, and bays rise. Later every connector turns to its offline share."""
 
     def __init__(
-        self, outlets: list[EvseState], among: Mapping[int, EvseState], capacity: Capacity, headroom: Headroom
+        self, evses: list[EvseState], among: Mapping[int, EvseState], capacity: Capacity, headroom: Headroom
     ) -> None:
         """The headroom is what the EVSEs in `among` have between them."""
         self._among, self._capacity, self._headroom = among, capacity, headroom
-        self._room, self._usual = AvailableCurrent(capacity.lasting), []
-        for outlet in outlets:
-            if outlet.facts.charger.control == "none":
-                self._room.take(outlet.lines, outlet.facts.max_amps)
-            elif not outlet.facts.charger.retiring:
-                self._usual.append(outlet)
-        self.parts = emergency_parts(self._usual, self._room.left) if capacity.until else {}
+        self._room, self._usual = AvailableCurrent(capacity.worst_case), []
+        for evse in evses:
+            if evse.config.charger.control == "none":
+                self._room.take(evse.lines, evse.config.max_amps)
+            elif not evse.config.charger.retiring:
+                self._usual.append(evse)
+        self.emergency_amps = emergency_shares(self._usual, self._room.left) if capacity.until else {}
         # With no timed changes, a charger that cannot start at 0 A needs its least current for ever.
-        starts = {o.facts.id: least_amps(o) for o in self._usual if _needs_a_lasting_start(o)}
-        self._kept = self.parts | {key: amps for key, amps in starts.items() if key not in self.parts}
+        starts = {e.config.id: min_usable_amps(e) for e in self._usual if _needs_a_lasting_start(e)}
+        self._kept = self.emergency_amps | {key: amps for key, amps in starts.items() if key not in self.emergency_amps}
 
     def floors(self) -> dict[int, GuaranteedCurrent]:
         """From the first fall on."""
         assert self._capacity.until
-        return held_floors(self._among.values(), self._headroom.least(self._capacity.until), self._kept)
+        return reserved_currents(self._among.values(), self._headroom.min_free(self._capacity.until), self._kept)
 
-    def can_hold_a_start(self, outlet: EvseState) -> bool:
-        return not (self._capacity.until and _needs_a_lasting_start(outlet)) or outlet.facts.id in self.floors()
+    def can_hold_a_start(self, evse: EvseState) -> bool:
+        return not (self._capacity.until and _needs_a_lasting_start(evse)) or evse.config.id in self.floors()
 
-    def safe_amps(self, cars: Mapping[int, Car], amps: Mapping[int, float], fixed: set[int]) -> dict[int, float]:
+    def fallback_amps(self, cars: Mapping[int, Car], amps: Mapping[int, float], fixed: set[int]) -> dict[int, float]:
         """What cars and bays have between the two changes. It takes no turns, so that it seldom changes."""
         capacity = self._capacity
         assert capacity.until
-        limits = self._headroom.least(capacity.until, capacity.offline_from)
-        floors = held_floors(self._among.values(), limits, self._kept)
+        limits = self._headroom.min_free(capacity.until, capacity.offline_from)
+        floors = reserved_currents(self._among.values(), limits, self._kept)
         floors |= {key: GuaranteedCurrent(self._among[key].lines, amps[key]) for key in fixed if amps[key]}
         falling = [
             replace(
                 car,
                 max_amps=math.floor(amps[key]),
-                amps=int(self._among[key].safe_share),
+                amps=int(self._among[key].fallback_amps),
                 seconds_since_switch=0,
                 paid_level=None,
-                never_pause=car.never_pause or self._among[key].charger.habits.ends_at_zero,
+                never_pause=car.never_pause or self._among[key].charger.capabilities.ends_at_zero,
             )
             for key, car in cars.items()
             if amps[key] and key not in fixed
@@ -70,41 +70,45 @@ class FallbackLimits:
         if (start := self._capacity.offline_from) is None:
             return {}
         shares = self._offline_shares(sharing, self._usual, self._room.left)
-        if all(self._room.left[line] <= amps for line, amps in self._headroom.least(start).items()):
+        if all(self._room.left[line] <= amps for line, amps in self._headroom.min_free(start).items()):
             return shares
         trial = self._headroom.copy()
-        trial.take_all((outlet.lines, shares[key]) for key, outlet in self._among.items() if key in shares)
-        if min(trial.least(start).values()) >= 0:
+        trial.take_all((evse.lines, shares[key]) for key, evse in self._among.items() if key in shares)
+        if min(trial.min_free(start).values()) >= 0:
             return shares
-        steered = [outlet for outlet in self._usual if outlet.facts.id in self._among]
-        return self._offline_shares(sharing, steered, self._headroom.least(start))
+        controlled = [evse for evse in self._usual if evse.config.id in self._among]
+        return self._offline_shares(sharing, controlled, self._headroom.min_free(start))
 
     def _offline_shares(
-        self, sharing: OfflineShares, outlets: list[EvseState], limits: Mapping[CircuitPhase, float]
+        self, sharing: OfflineShares, evses: list[EvseState], limits: Mapping[CircuitPhase, float]
     ) -> Mapping[int, Schedule]:
         """A charger that cannot change its limit on time has no share. Its running car keeps what it has instead."""
         assert self._capacity.offline_from
-        timeless = {outlet.facts.id: outlet for outlet in outlets if outlet.charger.habits.periods == 1}
-        running = {key: most_amps(o) for key, o in timeless.items() if o.facts.session and key not in self.parts}
+        single_period = {evse.config.id: evse for evse in evses if evse.charger.capabilities.periods == 1}
+        running = {
+            key: max_usable_amps(e)
+            for key, e in single_period.items()
+            if e.config.session and key not in self.emergency_amps
+        }
         # One that loses its limits in a reboot has its rating kept for it, if that can make the site safe.
-        forgetful = {o.facts.id: most_amps(o) for o in outlets if not o.charger.habits.keeps_profiles}
-        floors = held_floors(outlets, limits, self._kept | running | forgetful)
+        forgetful = {e.config.id: max_usable_amps(e) for e in evses if not e.charger.capabilities.keeps_profiles}
+        floors = reserved_currents(evses, limits, self._kept | running | forgetful)
         if any(key not in floors or floors[key].amps < amps for key, amps in forgetful.items()):
-            floors = held_floors(outlets, limits, self._kept | running)
+            floors = reserved_currents(evses, limits, self._kept | running)
         connectors = tuple(
             OfflineConnector(
                 key,
-                outlet.lines,
-                least_amps(outlet),
-                most_amps(outlet),
+                evse.lines,
+                min_usable_amps(evse),
+                max_usable_amps(evse),
                 floors[key].amps if key in floors else 0,
-                not outlet.charger.habits.ends_at_zero,
+                not evse.charger.capabilities.ends_at_zero,
             )
-            for outlet in outlets
-            if (key := outlet.facts.id) in floors or key not in timeless
+            for evse in evses
+            if (key := evse.config.id) in floors or key not in single_period
         )
         return sharing.of(connectors, tuple(limits.items()), self._capacity.offline_from, self._capacity.horizon)
 
 
-def _needs_a_lasting_start(outlet: EvseState) -> bool:
-    return outlet.charger.habits.ends_at_zero and outlet.charger.habits.periods == 1
+def _needs_a_lasting_start(evse: EvseState) -> bool:
+    return evse.charger.capabilities.ends_at_zero and evse.charger.capabilities.periods == 1

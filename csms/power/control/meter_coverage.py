@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 
 from csms.power.evse.measured_current import ChargerUsage
 
-Sight = Literal["seen", "unseen", "unknown"]
+Coverage = Literal["seen", "unseen", "unknown"]
 
-_JUDGED_IN_ORDER: tuple[Sight, ...] = ("unknown", "seen", "unseen")
+_JUDGED_IN_ORDER: tuple[Coverage, ...] = ("unknown", "seen", "unseen")
 _MOVES_TO_DECIDE = 2  # the building's own load could explain one
 MIN_MOVE_AMPS, _NOISE_AMPS = 4, 1.5
 _METER_LAG_SECONDS = 3
@@ -25,7 +25,7 @@ _PROBE_AFTER_SECONDS, _PROBE_SECONDS, _MAX_DOUBLINGS = 30, 150, 8
 class _Snapshot(NamedTuple):
     meter_amps: float
     uses: Mapping[int, ChargerUsage]
-    tick: float
+    monotonic: float
 
 
 class MeterCoverage:
@@ -36,10 +36,10 @@ class MeterCoverage:
         self._steady: _Snapshot | None = None  # the first of the readings since cars last moved
         self._candidate: _Snapshot | None = None
         self._confirmed: _Snapshot | None = None  # the latest that lay between equal readings of every car
-        self._probed, self._probe_tick = set[int](), math.inf  # the chargers of the next probe, and when it begins
+        self._probed, self._probe_time = set[int](), math.inf  # the chargers of the next probe, and when it begins
         self._fruitless_probes, self._singly = 0, False
 
-    def sight(self, charger_id: int) -> Sight:
+    def coverage(self, charger_id: int) -> Coverage:
         score = self._scores.get(charger_id, 0)
         return "seen" if score >= _MOVES_TO_DECIDE else "unseen" if score <= -_MOVES_TO_DECIDE else "unknown"
 
@@ -47,46 +47,53 @@ class MeterCoverage:
         """That it was seen before a restart."""
         self._scores.setdefault(charger_id, _MOVES_TO_DECIDE)
 
-    def may_explain_a_rise(self, charger_id: int, tick: float) -> bool:
-        return self.sight(charger_id) == "unknown" and tick < self._grace_until.get(charger_id, -math.inf)
+    def may_explain_a_rise(self, charger_id: int, monotonic: float) -> bool:
+        return self.coverage(charger_id) == "unknown" and monotonic < self._grace_until.get(charger_id, -math.inf)
 
-    def probed(self, tick: float) -> set[int]:
+    def probed(self, monotonic: float) -> set[int]:
         """The chargers that are to be turned down now."""
-        return self._probed if self._probe_tick <= tick < self._probe_tick + _PROBE_SECONDS else set()
+        return self._probed if self._probe_time <= monotonic < self._probe_time + _PROBE_SECONDS else set()
 
-    def read(self, meter_amps: float, uses: Mapping[int, ChargerUsage], tick: float) -> bool:
+    def read(self, meter_amps: float, uses: Mapping[int, ChargerUsage], monotonic: float) -> bool:
         """Take in a reading, added up over the phases. Say whether it has shown that the meter sees more chargers."""
         for key, use in uses.items():
             if use.limit_amps > self._limits.get(key, use.limit_amps):
-                self._grace_until[key] = tick + _GRACE_SECONDS
+                self._grace_until[key] = monotonic + _GRACE_SECONDS
         self._limits = {key: use.limit_amps for key, use in uses.items()}
-        now, sees_more = _Snapshot(meter_amps, uses, tick), False
+        now, sees_more = _Snapshot(meter_amps, uses, monotonic), False
         if self._steady is None or not _is_alike(self._steady.uses, uses):
             self._steady, self._candidate = now, None
         elif self._candidate is None:
-            self._candidate = now if tick >= self._steady.tick + _METER_LAG_SECONDS else None
-        elif all(use.read_tick > self._candidate.tick for use in uses.values()):
+            self._candidate = now if monotonic >= self._steady.monotonic + _METER_LAG_SECONDS else None
+        elif all(use.read_time > self._candidate.monotonic for use in uses.values()):
             sees_more = self._confirmed is not None and self._compare(self._confirmed, self._candidate)
             self._confirmed, self._candidate = self._candidate, now
-        self._plan_a_probe(uses, tick)
+        self._plan_a_probe(uses, monotonic)
         return sees_more
 
     def _compare(self, before: _Snapshot, after: _Snapshot) -> bool:
         moves = {
             key: (use.amps or 0) - (before.uses[key].amps or 0) for key, use in after.uses.items() if key in before.uses
         }
-        by_sight = {sight: [key for key in moves if self.sight(key) == sight] for sight in _JUDGED_IN_ORDER}
+        by_coverage = {
+            coverage: [key for key in moves if self.coverage(key) == coverage] for coverage in _JUDGED_IN_ORDER
+        }
         meter_move, sees_more = after.meter_amps - before.meter_amps, False
-        sight = next((s for s, keys in by_sight.items() if any(abs(moves[k]) >= MIN_MOVE_AMPS for k in keys)), None)
-        if sight is None:
+        coverage = next(
+            (s for s, keys in by_coverage.items() if any(abs(moves[k]) >= MIN_MOVE_AMPS for k in keys)), None
+        )
+        if coverage is None:
             return False
-        if sight != "seen":
-            meter_move -= sum(moves[key] for key in by_sight["seen"])
-        cars_move = sum(moves[key] for key in by_sight[sight])
+        if coverage != "seen":
+            meter_move -= sum(moves[key] for key in by_coverage["seen"])
+        cars_move = sum(moves[key] for key in by_coverage[coverage])
         tolerance = abs(cars_move) / 4
-        if sight != "seen" and sum(abs(moves[key]) for key in by_sight[sight]) > abs(cars_move) + MIN_MOVE_AMPS:
+        if (
+            coverage != "seen"
+            and sum(abs(moves[key]) for key in by_coverage[coverage]) > abs(cars_move) + MIN_MOVE_AMPS
+        ):
             return False  # two that the meter does not see could cancel each other
-        for key in by_sight[sight]:
+        for key in by_coverage[coverage]:
             if min(abs(moves[key]), abs(cars_move)) < MIN_MOVE_AMPS or moves[key] * cars_move < 0:
                 continue
             score = self._scores.get(key, 0)
@@ -99,22 +106,22 @@ class MeterCoverage:
             if self._scores.get(key, 0) != score:
                 self._fruitless_probes = 0
             self._grace_until.pop(key, None)
-        if after.tick >= self._probe_tick:
-            self._probe_tick = math.inf
+        if after.monotonic >= self._probe_time:
+            self._probe_time = math.inf
         return sees_more
 
-    def _plan_a_probe(self, uses: Mapping[int, ChargerUsage], tick: float) -> None:
+    def _plan_a_probe(self, uses: Mapping[int, ChargerUsage], monotonic: float) -> None:
         """All at once, and if that shows nothing, one at a time. Each that shows nothing puts the next off longer."""
-        if tick < self._probe_tick + _PROBE_SECONDS < math.inf:
+        if monotonic < self._probe_time + _PROBE_SECONDS < math.inf:
             return
-        unknown = sorted(key for key in uses if self.sight(key) == "unknown")
-        self._probe_tick = math.inf
+        unknown = sorted(key for key in uses if self.coverage(key) == "unknown")
+        self._probe_time = math.inf
         if not unknown:
             self._fruitless_probes, self._singly = 0, False
         elif drawing := [key for key in unknown if uses[key].amps and uses[key].limit_amps]:
             self._singly |= self._fruitless_probes > 0
             self._probed = {drawing[self._fruitless_probes % len(drawing)]} if self._singly else {*drawing}
-            self._probe_tick = tick + _PROBE_AFTER_SECONDS * 2 ** min(self._fruitless_probes, _MAX_DOUBLINGS)
+            self._probe_time = monotonic + _PROBE_AFTER_SECONDS * 2 ** min(self._fruitless_probes, _MAX_DOUBLINGS)
             self._fruitless_probes += 1
 
 

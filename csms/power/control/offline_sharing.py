@@ -9,7 +9,7 @@ from typing import NamedTuple
 from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
 from csms.power.model.circuits import CircuitPhase
 from csms.power.model.recurrence import DAY, midnight
-from csms.power.model.schedule import NOTHING, constant, joined, since
+from csms.power.model.schedule import ZERO_AMPS, constant, from_instant, merge_periods
 from csms.power.policies import POLICIES, Car
 from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
 from csms.power.prediction.departure import StayForecast
@@ -45,7 +45,7 @@ class OfflineShares:
     ) -> Mapping[int, Schedule]:
         """They hold from `start`. Turns go by the clock, so that a charger that missed a renewal still fits in."""
         always, groups = self._groups(connectors, limits)
-        shares = {c.key: NOTHING for c in connectors} | {key: constant(amps) for key, amps in always.items()}
+        shares = {c.key: ZERO_AMPS for c in connectors} | {key: constant(amps) for key, amps in always.items()}
         for place, group in enumerate(groups):
             turns = {amps: _turns(amps, place, len(groups), start, horizon) for amps in set(group.values())}
             shares |= {key: turns[amps] for key, amps in group.items()}
@@ -85,4 +85,4 @@ def _turns(amps: float, place: int, groups: int, start: datetime, horizon: datet
     begins, ends = (cycle * n // (groups * _MINUTE) * _MINUTE for n in (place, place + 1))
     cycles = (midnight(start) + n * cycle for n in range((horizon - midnight(start)) // cycle))
     periods = (period for at in cycles for period in (SchedulePeriod(at + begins, amps), SchedulePeriod(at + ends, 0)))
-    return since(joined([SchedulePeriod(ALREADY, 0), *periods]), start)
+    return from_instant(merge_periods([SchedulePeriod(ALREADY, 0), *periods]), start)

@@ -10,78 +10,78 @@ from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
 
 
-def most_amps(outlet: EvseState) -> int:
-    facts = outlet.facts
-    return math.ceil(facts.max_amps) if facts.charger.control == "on-off" else math.floor(facts.max_amps)
+def max_usable_amps(evse: EvseState) -> int:
+    config = evse.config
+    return math.ceil(config.max_amps) if config.charger.control == "on-off" else math.floor(config.max_amps)
 
 
-def least_amps(outlet: EvseState, now: Moment | None = None) -> int:
+def min_usable_amps(evse: EvseState, now: Moment | None = None) -> int:
     """The lowest limit on which its car charges. With no time, any car that comes."""
-    facts, habits = outlet.facts, outlet.charger.habits
-    if facts.charger.control == "on-off":
-        return most_amps(outlet)
-    if not habits.resumes_gently and outlet.test_limit is None:
-        surges = outlet.fits_its_circuits and not (facts.guaranteed_amps or facts.is_bay)
+    config, capabilities = evse.config, evse.charger.capabilities
+    if config.charger.control == "on-off":
+        return max_usable_amps(evse)
+    if not capabilities.resumes_gently and evse.test_limit is None:
+        surges = evse.fits_its_circuits and not (config.guaranteed_amps or config.is_bay)
         # It will take its rating for a moment whatever we send, so that is what it is given.
-        if surges and not (now and outlet.appetite.steady_offer(now.tick)):
-            return most_amps(outlet)
-    if habits.unit == "watts" and now and (appetite := outlet.appetite).has_stalled and not appetite.phases:
+        if surges and not (now and evse.demand.steady_offer(now.monotonic)):
+            return max_usable_amps(evse)
+    if capabilities.unit == "watts" and now and (demand := evse.demand).has_stalled and not demand.phases:
         # It may be dividing the watts by three whatever we say, at the start and after each pause.
-        enough = min(most_amps(outlet), _on_all_phases(outlet))
-        is_full = appetite.has_drawn and appetite.declined_amps >= enough
-        if enough <= outlet.circuit_amps and not is_full:
+        enough = min(max_usable_amps(evse), _on_all_phases(evse))
+        is_full = demand.has_drawn and demand.declined_amps >= enough
+        if enough <= evse.circuit_amps and not is_full:
             return enough
-    return math.ceil(facts.min_amps)
+    return math.ceil(config.min_amps)
 
 
-def held_amps(outlet: EvseState) -> int:
+def reserved_amps(evse: EvseState) -> int:
     """What it has at all times, with a car or without."""
-    facts, habits = outlet.facts, outlet.charger.habits
-    must_not_pause = not habits.pauses or not (habits.resumes_gently or outlet.fits_its_circuits)
-    if not (facts.guaranteed_amps or facts.is_bay or must_not_pause) or facts.charger.retiring:
+    config, capabilities = evse.config, evse.charger.capabilities
+    must_not_pause = not capabilities.pauses or not (capabilities.resumes_gently or evse.fits_its_circuits)
+    if not (config.guaranteed_amps or config.is_bay or must_not_pause) or config.charger.retiring:
         return 0
-    return min(most_amps(outlet), max(math.floor(facts.guaranteed_amps), least_amps(outlet)))
+    return min(max_usable_amps(evse), max(math.floor(config.guaranteed_amps), min_usable_amps(evse)))
 
 
-def lacks_its_guarantee(outlet: EvseState, now: Moment) -> bool:
+def lacks_its_guarantee(evse: EvseState, now: Moment) -> bool:
     """A car that came to this bay now would start with less than it should."""
-    facts, default = outlet.facts, outlet.default
-    if not (facts.is_bay or facts.guaranteed_amps):
+    config, default = evse.config, evse.default
+    if not (config.is_bay or config.guaranteed_amps):
         return False
-    return amps_at(default.floor(now), now.at) < held_amps(outlet)
+    return amps_at(default.min_limit(now), now.at) < reserved_amps(evse)
 
 
-def rounded_down(amps: float, *, tenths: bool) -> float:
+def round_down(amps: float, *, tenths: bool) -> float:
     return math.floor(amps * 10 + 1e-6) / 10 if tenths else math.floor(amps + 1e-6)
 
 
-def watts_per_amp(outlet: EvseState, voltage: float) -> float:
+def watts_per_amp(evse: EvseState, voltage: float) -> float:
     """What its car gets."""
-    return supply_volts(outlet.facts, voltage) * len(outlet.appetite.phases or outlet.facts.phases)
+    return supply_volts(evse.config, voltage) * len(evse.demand.phases or evse.config.phases)
 
 
 def in_watts(
-    outlet: EvseState, schedule: Schedule, unit: Unit, voltage: float, *, for_this_car: bool
+    evse: EvseState, schedule: Schedule, unit: Unit, voltage: float, *, for_this_car: bool
 ) -> tuple[Watts, ...] | None:
     """A charger divides the watts by the phases that we name, or by those that its car uses. Both must be safe."""
-    facts = outlet.facts
+    config = evse.config
     if unit == "amps":
         return None
-    count, seen = len(facts.phases), outlet.appetite.phases if for_this_car and outlet.transaction else None
+    count, seen = len(config.phases), evse.demand.phases if for_this_car and evse.transaction else None
 
     def limit(amps: float) -> Watts:
-        if unit == "watts-all-phases" or amps >= facts.max_amps:
+        if unit == "watts-all-phases" or amps >= config.max_amps:
             trusted = named = count
         elif seen:
             trusted = named = len(seen)
         else:
             # A car may put it all on one. We name that only where it could not start on all of them.
-            trusted, named = 1, count if amps >= _on_all_phases(outlet) else 1
-        return Watts(math.floor(amps * supply_volts(facts, voltage) * trusted), None if facts.is_dc else named)
+            trusted, named = 1, count if amps >= _on_all_phases(evse) else 1
+        return Watts(math.floor(amps * supply_volts(config, voltage) * trusted), None if config.is_dc else named)
 
     return tuple(limit(amps) for _, amps in schedule)
 
 
-def _on_all_phases(outlet: EvseState) -> int:
+def _on_all_phases(evse: EvseState) -> int:
     """The amps on one phase whose watts are enough to start a car on all."""
-    return math.ceil(outlet.facts.min_amps * len(outlet.facts.phases))
+    return math.ceil(evse.config.min_amps * len(evse.config.phases))

@@ -16,22 +16,22 @@ READING_DELAY_SECONDS = 10
 class MeasuredCurrent(NamedTuple):
     """On its busiest phase. The two differ where the charger reports only power."""
 
-    least: float
-    most: float
+    min_amps: float
+    max_amps: float
     by_phase: tuple[float, ...] | None = None  # on each of the EVSE's own phases, if the reading tells them all
     total: float | None = None  # added up over the phases, if the reading tells it
 
     @property
     def phases(self) -> tuple[int, ...] | None:
         """The places in `by_phase` that are in use, if it draws enough to tell."""
-        if self.by_phase is None or self.least < 3 * IDLE_AMPS:
+        if self.by_phase is None or self.min_amps < 3 * IDLE_AMPS:
             return None
         return tuple(place for place, amps in enumerate(self.by_phase) if amps >= IDLE_AMPS)
 
 
-def draw_in(reading: Reading, evse: EvseConfig, voltage: float) -> MeasuredCurrent | None:
-    count, watts = len(evse.phases), reading.power_w
-    if evse.is_dc:  # its currents are those of the battery
+def measured_current(reading: Reading, config: EvseConfig, voltage: float) -> MeasuredCurrent | None:
+    count, watts = len(config.phases), reading.power_w
+    if config.is_dc:  # its currents are those of the battery
         if watts is None:
             return None
         amps = max(0.0, watts) / (voltage * count * DC_EFFICIENCY)
@@ -45,9 +45,9 @@ def draw_in(reading: Reading, evse: EvseConfig, voltage: float) -> MeasuredCurre
         # No reading is not a reading of 0, unless the power leaves room for nothing more.
         complete = watts is not None and watts <= 1.25 * voltage * sum(filter(None, currents))
         # A current that names no phase is filed under L1, which need not be the supply's.
-        if not complete or (evse.reports_supply_phases and currents[1:] == (None, None)):
+        if not complete or (config.reports_supply_phases and currents[1:] == (None, None)):
             return MeasuredCurrent(highest, highest, None, None if watts is None else max(0.0, watts) / voltage)
-    order = evse.phases if evse.reports_supply_phases else range(1, count + 1)
+    order = config.phases if config.reports_supply_phases else range(1, count + 1)
     by_phase = tuple(currents[phase - 1] or 0 for phase in order)
     return MeasuredCurrent(highest, highest, by_phase, sum(by_phase))
 
@@ -56,14 +56,14 @@ def on_any_phases(total: float, count: int) -> MeasuredCurrent:
     return MeasuredCurrent(total / count, total, (total,) if count == 1 else None, total)
 
 
-def phases_in(reading: Reading, evse: EvseConfig) -> int:
+def phases_in(reading: Reading, config: EvseConfig) -> int:
     """The most that its power and energy may be spread over."""
-    return max(len(evse.phases), sum(map(bool, (reading.amps_l1, reading.amps_l2, reading.amps_l3))))
+    return max(len(config.phases), sum(map(bool, (reading.amps_l1, reading.amps_l2, reading.amps_l3))))
 
 
-def supply_volts(evse: EvseConfig, voltage: float) -> float:
+def supply_volts(config: EvseConfig, voltage: float) -> float:
     """The watts that it delivers for each amp that it takes on a phase."""
-    return voltage * (DC_EFFICIENCY if evse.is_dc else 1)
+    return voltage * (DC_EFFICIENCY if config.is_dc else 1)
 
 
 def is_within(amps: float, limit: float) -> bool:
@@ -75,4 +75,4 @@ class ChargerUsage(NamedTuple):
 
     amps: float | None  # None if it has a car and has not told yet
     limit_amps: float
-    read_tick: float  # infinite where its amps are known without a reading
+    read_time: float  # infinite where its amps are known without a reading

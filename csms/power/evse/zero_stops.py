@@ -16,28 +16,28 @@ class ZeroStops:
     """Those of one EVSE."""
 
     def __init__(self, charger: ChargerState) -> None:
-        self._charger, self._in_a_row, self._latest_tick = charger, 0, -math.inf
-        self._paused_tick: float | None = None  # since when its car has been held at 0 A
+        self._charger, self._in_a_row, self._latest_time = charger, 0, -math.inf
+        self._pause_time: float | None = None  # since when its car has been held at 0 A
 
-    def offered(self, amps: float, tick: float) -> None:
+    def offered(self, amps: float, monotonic: float) -> None:
         if amps:
-            self._paused_tick = None
-        elif self._paused_tick is None:
-            self._paused_tick = tick
-        elif tick > self._paused_tick + _OUTLASTED_SECONDS and self._charger.facts.online:
+            self._pause_time = None
+        elif self._pause_time is None:
+            self._pause_time = monotonic
+        elif monotonic > self._pause_time + _OUTLASTED_SECONDS and self._charger.config.online:
             self._in_a_row = 0
             self._charger.learn(ends_at_zero=False)
 
-    def session_ended(self, tick: float) -> None:
-        if self._paused_tick is not None and tick < self._paused_tick + SOON_SECONDS:
-            self.count(tick)
-        self._paused_tick = None
+    def session_ended(self, monotonic: float) -> None:
+        if self._pause_time is not None and monotonic < self._pause_time + SOON_SECONDS:
+            self.count(monotonic)
+        self._pause_time = None
 
-    def count(self, tick: float) -> None:
-        self._in_a_row, self._latest_tick = self._in_a_row + 1, tick
+    def count(self, monotonic: float) -> None:
+        self._in_a_row, self._latest_time = self._in_a_row + 1, monotonic
         if self._in_a_row >= _STOPS_TO_LEARN:
             self._charger.learn(ends_at_zero=True)
 
-    def is_recent(self, tick: float) -> bool:
+    def is_recent(self, monotonic: float) -> bool:
         """Its driver may be about to try again."""
-        return tick < self._latest_tick + _TRIES_AGAIN_SECONDS
+        return monotonic < self._latest_time + _TRIES_AGAIN_SECONDS

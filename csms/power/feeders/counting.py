@@ -32,13 +32,13 @@ class Count(NamedTuple):
     waiting: dict[int, dict[int, int]]  # for every charger that can be steered now: charging sessions by EVSE number
 
 
-def seen(steering: ControlEngine, reasons: Reasons, now: Moment) -> Seen:
+def seen(engine: ControlEngine, reasons: Reasons, now: Moment) -> Seen:
     found = Seen(set(), set())
-    for outlet in steering.outlets.values():
-        if session := outlet.facts.session:
-            is_unstoppable = outlet.is_unbridled(now) or not outlet.charger.habits.pauses
-            is_done = (reason := reasons.of(outlet)) and reason.standing == "finished" and not steering.observing
-            if is_done or (outlet.appetite.idle and not outlet.appetite.asleep):
+    for evse in engine.evses.values():
+        if session := evse.config.session:
+            is_unstoppable = evse.ignores_limits(now) or not evse.charger.capabilities.pauses
+            is_done = (reason := reasons.of(evse)) and reason.standing == "finished" and not engine.observing
+            if is_done or (evse.demand.idle and not evse.demand.asleep):
                 found.finished.add(session.id)
             if is_unstoppable:
                 found.unstoppable.add(session.id)

@@ -47,12 +47,12 @@ class Capabilities:
     seen_by_meters: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, facts: ChargerConfig, learnt: dict[str, Any] | None = None) -> "Capabilities":
-        seen = {"keeps_time": False} if facts.has_wrong_clock else {}
-        learnt = dict(facts.learnt) if learnt is None else learnt
+    def of(cls, config: ChargerConfig, detected: dict[str, Any] | None = None) -> "Capabilities":
+        seen = {"keeps_time": False} if config.has_wrong_clock else {}
+        detected = dict(config.detected) if detected is None else detected
         # MicroOcpp answers so, and it applies no profile from a reboot until a server has told it the time.
-        suspected = {"keeps_profiles": False} if learnt.get("shows_no_limit") else {}
-        values: dict[str, Any] = {**suspected, **facts.of_its_model, **learnt, **seen, **facts.told}
+        suspected = {"keeps_profiles": False} if detected.get("shows_no_limit") else {}
+        values: dict[str, Any] = {**suspected, **config.model_capabilities, **detected, **seen, **config.configured}
         values |= {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
         return cls(**values)
 
@@ -66,43 +66,45 @@ class Capabilities:
 class ChargerState:
     """What the EVSEs of one charger have in common."""
 
-    def __init__(self, facts: ChargerConfig) -> None:
-        self.facts, self.learnt, self.habits = facts, dict(facts.learnt), Capabilities.of(facts)
-        self.stored = self.learnt  # a lesson makes a new dictionary
-        self.for_its_model: dict[str, bool | None] = {}  # not stored yet; None takes a finding back
+    def __init__(self, config: ChargerConfig) -> None:
+        self.config, self.detected, self.capabilities = config, dict(config.detected), Capabilities.of(config)
+        self.stored = self.detected  # a lesson makes a new dictionary
+        self.model_findings: dict[str, bool | None] = {}  # not stored yet; None takes a finding back
 
-    def update(self, facts: ChargerConfig) -> None:
+    def update(self, config: ChargerConfig) -> None:
         """What is learnt is stored a moment later, so the database's word counts only after a forgetting."""
-        if facts != self.facts:
-            if facts.forgettings != self.facts.forgettings:
-                self.learnt = self.stored = dict(facts.learnt)
-                self.for_its_model = {}
-            self.facts, self.habits = facts, Capabilities.of(facts, self.learnt)
+        if config != self.config:
+            if config.reset_count != self.config.reset_count:
+                self.detected = self.stored = dict(config.detected)
+                self.model_findings = {}
+            self.config, self.capabilities = config, Capabilities.of(config, self.detected)
 
-    def learn(self, **habits: Any) -> bool:
+    def learn(self, **capabilities: Any) -> bool:
         """Say whether that changes how it is steered."""
-        before = self.habits
+        before = self.capabilities
         if news := {
-            n: value for n, value in habits.items() if n not in self.facts.told and getattr(before, n) != value
+            n: value
+            for n, value in capabilities.items()
+            if n not in self.config.configured and getattr(before, n) != value
         }:
-            self.learnt = self.learnt | news
-            self.habits = Capabilities.of(self.facts, self.learnt)
-            self.for_its_model |= {n: v if v == FAULTS[n] else None for n, v in news.items() if n in FAULTS}
-        return self.habits != before
+            self.detected = self.detected | news
+            self.capabilities = Capabilities.of(self.config, self.detected)
+            self.model_findings |= {n: v if v == FAULTS[n] else None for n, v in news.items() if n in FAULTS}
+        return self.capabilities != before
 
     def tested(self, found: dict[str, bool]) -> None:
         """A test also shows what is sound, and that outranks what was only suspected."""
-        self.learnt = self.learnt | {name: value for name, value in found.items() if name != "tested"}
-        self.habits = Capabilities.of(self.facts, self.learnt)
-        self.for_its_model |= found
+        self.detected = self.detected | {name: value for name, value in found.items() if name != "tested"}
+        self.capabilities = Capabilities.of(self.config, self.detected)
+        self.model_findings |= found
 
     def forms(self, *, is_dc: bool) -> list[ProfileFormat]:
         """The forms that a profile may take, the present one first. On DC, amps would be those of the battery."""
-        habits, told = self.habits, self.facts.told
-        other_unit: Unit = "watts" if habits.unit == "amps" else "amps"
-        other_kind: ProfileKind = "relative" if habits.profile_kind == "absolute" else "absolute"
-        units: list[Unit] = [habits.unit] if "unit" in told else [habits.unit, other_unit]
-        kinds = [habits.profile_kind] if "profile_kind" in told else [habits.profile_kind, other_kind]
+        capabilities, configured = self.capabilities, self.config.configured
+        other_unit: Unit = "watts" if capabilities.unit == "amps" else "amps"
+        other_kind: ProfileKind = "relative" if capabilities.profile_kind == "absolute" else "absolute"
+        units: list[Unit] = [capabilities.unit] if "unit" in configured else [capabilities.unit, other_unit]
+        kinds = [capabilities.profile_kind] if "profile_kind" in configured else [capabilities.profile_kind, other_kind]
         units = ["watts-all-phases"] if is_dc else units
         return [ProfileFormat(unit, kind) for unit in units for kind in kinds]
 

@@ -8,7 +8,7 @@ from typing import Self
 
 from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
 from csms.power.model.circuits import CircuitPhase
-from csms.power.model.schedule import constant, joined, lowest, trough
+from csms.power.model.schedule import constant, lowest, merge_periods, trough
 
 
 class Headroom:
@@ -39,7 +39,7 @@ class Headroom:
         """What a load on all these lines could add. It is negative where one is overloaded."""
         return lowest(*(_added_up(self._changes[line]) for line in lines))
 
-    def least(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[CircuitPhase, float]:
+    def min_free(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[CircuitPhase, float]:
         """What is free on each line throughout a time."""
         return {line: _least(changes, start, end) for line, changes in self._changes.items()}
 
@@ -53,7 +53,7 @@ def _added_up(changes: dict[datetime, float]) -> Schedule:
     if len(changes) == 1:
         return constant(_exact(changes[ALREADY]))
     starts, steps = zip(*sorted(changes.items()), strict=True)
-    return joined(map(SchedulePeriod, starts, map(_exact, itertools.accumulate(steps))))
+    return merge_periods(map(SchedulePeriod, starts, map(_exact, itertools.accumulate(steps))))
 
 
 def _least(changes: dict[datetime, float], start: datetime, end: datetime | None) -> float:

@@ -9,7 +9,7 @@ import itertools
 from datetime import datetime, timedelta
 
 from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
-from csms.power.model.schedule import amps_at, constant, exceeds, for_a_wrong_clock, joined, then, trough
+from csms.power.model.schedule import amps_at, constant, exceeds, merge_periods, then, trough, with_clock_margins
 
 DAY = timedelta(days=1)
 
@@ -39,7 +39,7 @@ def recurs(schedule: Schedule, horizon: datetime) -> bool:
     )
 
 
-def extended(schedule: Schedule, horizon: datetime, later: datetime) -> Schedule:
+def extend_recurrence(schedule: Schedule, horizon: datetime, later: datetime) -> Schedule:
     """The same schedule, up to a later horizon."""
     if not recurs(schedule, horizon):
         return schedule
@@ -59,9 +59,9 @@ def as_one_day(schedule: Schedule, horizon: datetime, now: datetime) -> Schedule
     """
     if exceeds(then(schedule, horizon, constant(0)), _each_day(schedule, horizon, horizon)):
         return None
-    careful, first, day = for_a_wrong_clock(schedule), now - _PAST, midnight(now) - 2 * DAY
+    careful, first, day = with_clock_margins(schedule), now - _PAST, midnight(now) - 2 * DAY
     instants = [first, midnight(first + DAY), *(start for start, _ in careful if first < start < first + DAY)]
-    return joined(sorted({SchedulePeriod(day + (at - day) % DAY, amps_at(careful, at)) for at in instants}))
+    return merge_periods(sorted({SchedulePeriod(day + (at - day) % DAY, amps_at(careful, at)) for at in instants}))
 
 
 def _each_day(schedule: Schedule, horizon: datetime, end: datetime) -> Schedule:
@@ -70,4 +70,4 @@ def _each_day(schedule: Schedule, horizon: datetime, end: datetime) -> Schedule:
     day = [SchedulePeriod(first, amps_at(schedule, first)), *(p for p in schedule if first < p.start < horizon)]
     shifts = (end - horizon - back * DAY for back in reversed(range(_MAX_DAYS + 1)))
     periods = (SchedulePeriod(start + shift, amps) for shift in shifts for start, amps in day)
-    return joined([SchedulePeriod(ALREADY, 0), *periods, SchedulePeriod(end, 0)])
+    return merge_periods([SchedulePeriod(ALREADY, 0), *periods, SchedulePeriod(end, 0)])

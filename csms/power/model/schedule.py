@@ -16,10 +16,10 @@ def constant(amps: float) -> Schedule:
     return (SchedulePeriod(ALREADY, amps),)
 
 
-NOTHING = constant(0)
+ZERO_AMPS = constant(0)
 
 
-def joined(periods: Iterable[SchedulePeriod]) -> Schedule:
+def merge_periods(periods: Iterable[SchedulePeriod]) -> Schedule:
     """Without the periods that change nothing, so that equal schedules compare equal."""
     kept: list[SchedulePeriod] = []
     for period in periods:
@@ -37,7 +37,7 @@ def amps_at(schedule: Schedule, at: datetime) -> float:
     raise ValueError("a schedule begins before any instant")
 
 
-def since(schedule: Schedule, at: datetime) -> Schedule:
+def from_instant(schedule: Schedule, at: datetime) -> Schedule:
     """Without its past."""
     if len(schedule) == 1 or schedule[1].start > at:
         return schedule
@@ -50,7 +50,7 @@ def then(first: Schedule, at: datetime | None, second: Schedule) -> Schedule:
     if at is None:
         return first
     before = (period for period in first if period.start < at)
-    return joined(
+    return merge_periods(
         [*before, SchedulePeriod(at, amps_at(second, at)), *(period for period in second if period.start > at)]
     )
 
@@ -60,7 +60,7 @@ def peak(schedule: Schedule) -> float:
 
 
 def trough(schedule: Schedule, start: datetime = ALREADY, end: datetime | None = None) -> float:
-    return min(period.amps for period in since(schedule, start) if end is None or period.start < end)
+    return min(period.amps for period in from_instant(schedule, start) if end is None or period.start < end)
 
 
 def highest(*schedules: Schedule) -> Schedule:
@@ -76,22 +76,22 @@ def exceeds(schedule: Schedule, other: Schedule) -> bool:
     return schedule != other and _higher(schedule, other) != other
 
 
-def mapped(schedule: Schedule, change: Callable[[float], float]) -> Schedule:
+def map_amps(schedule: Schedule, change: Callable[[float], float]) -> Schedule:
     if len(schedule) == 1:
         return constant(change(schedule[0].amps))
-    return joined(SchedulePeriod(start, change(amps)) for start, amps in schedule)
+    return merge_periods(SchedulePeriod(start, change(amps)) for start, amps in schedule)
 
 
-def shortened(schedule: Schedule, most_periods: int) -> Schedule:
+def truncate(schedule: Schedule, most_periods: int) -> Schedule:
     """The last period that fits stands for all the rest, at the least of them."""
     if len(schedule) <= most_periods:
         return schedule
     rest = schedule[most_periods - 1 :]
-    return joined([*schedule[: most_periods - 1], SchedulePeriod(rest[0].start, trough(rest))])
+    return merge_periods([*schedule[: most_periods - 1], SchedulePeriod(rest[0].start, trough(rest))])
 
 
 @functools.lru_cache(maxsize=1024)
-def for_a_wrong_clock(schedule: Schedule) -> Schedule:
+def with_clock_margins(schedule: Schedule) -> Schedule:
     """With earlier falls and later rises, so that a car keeps within the schedule if its charger's clock is out."""
     if len(schedule) == 1:
         return schedule
@@ -99,7 +99,7 @@ def for_a_wrong_clock(schedule: Schedule) -> Schedule:
     starts = sorted({edge for period in schedule[1:] for edge in (period.start - early, period.start + late)})
     moment = timedelta(microseconds=1)
     periods = (SchedulePeriod(start, trough(schedule, start - late, start + early + moment)) for start in starts)
-    return joined([schedule[0], *periods])
+    return merge_periods([schedule[0], *periods])
 
 
 def _higher(one: Schedule, other: Schedule) -> Schedule:
@@ -121,4 +121,4 @@ def _combined(one: Schedule, other: Schedule, choose: Callable[[list[float]], fl
     for start, n, amps in changes:
         present[n] = amps
         chosen[start] = choose(present)
-    return joined(SchedulePeriod(*period) for period in chosen.items())
+    return merge_periods(SchedulePeriod(*period) for period in chosen.items())

@@ -30,7 +30,7 @@ class SessionInfo:
     need: Need = NO_NEED
     need_stated_at: str | None = None  # by the car
     arrival_soc_percent: float | None = None
-    unrestrained: bool = False  # the charger's own priority charging outranks our limits
+    local_priority_active: bool = False  # the charger's own priority charging outranks our limits
     gave_way_at: datetime | None = None
     held_by_feeder: bool = False
 
@@ -41,16 +41,16 @@ class ChargerConfig:
     name: str
     powered: bool = True  # not one that never connected, is retired or is declared off
     online: bool = True
-    adopted: bool = True
+    profiles_cleared: bool = True
     connections: int = 1
     boots: int = 1
     control: Literal["current", "on-off", "none"] = "current"
-    told: Mapping[str, Any] = field(default_factory=dict)  # the operator's word on its habits
-    learnt: Mapping[str, Any] = field(default_factory=dict)
-    forgettings: int = 0  # how often the operator has had us forget what we learnt
+    configured: Mapping[str, Any] = field(default_factory=dict)  # the operator's word on its habits
+    detected: Mapping[str, Any] = field(default_factory=dict)
+    reset_count: int = 0  # how often the operator has had us forget what we learnt
     has_wrong_clock: bool = False  # by the gateway's repairs
     offline_problem: str | None = None  # why it could not authorize with no server
-    of_its_model: Mapping[str, bool] = field(default_factory=dict)  # the habits that others like it have shown
+    model_capabilities: Mapping[str, bool] = field(default_factory=dict)  # the habits that others like it have shown
     is_out_of_use: bool = False  # retired, or declared off
     retiring: bool = False  # it is given nothing, and counts with what it may still hold
 

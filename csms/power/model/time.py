@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 class Moment(NamedTuple):
     at: datetime  # for schedules
-    tick: float  # for waits, which must not end early because the machine's time was set
+    monotonic: float  # for waits, which must not end early because the machine's time was set
 
 
 SLOT_MINUTES = 5

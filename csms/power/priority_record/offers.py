@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from csms.db.pool import Db
 from csms.power.control.engine import ControlEngine
-from csms.power.evse.limit_range import most_amps
+from csms.power.evse.limit_range import max_usable_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.time import Moment
 from csms.power.priority_record.timing import OfferedCurrent
@@ -17,9 +17,9 @@ _MAX_DETAILED = 200  # spans of one visit; then only a change between none, some
 
 
 class OfferRecorder:
-    def __init__(self, steering: ControlEngine, reasons: Reasons) -> None:
-        self._steering, self._reasons = steering, reasons
-        self._outlets: dict[int, EvseState] = {}
+    def __init__(self, engine: ControlEngine, reasons: Reasons) -> None:
+        self._engine, self._reasons = engine, reasons
+        self._evses: dict[int, EvseState] = {}
         self._emergencies: dict[int, int] = {}  # from charging session to EVSE
         self._latest: dict[int, OfferedCurrent] = {}  # by charging session
         self._counts = Counter[int]()
@@ -30,10 +30,10 @@ class OfferRecorder:
     def observe(self, now: Moment) -> None:
         """After each step. The outlets are searched only when the site has been read anew."""
         before = self._emergencies
-        if self._steering.outlets is not self._outlets:
-            self._outlets = self._steering.outlets
+        if self._engine.evses is not self._evses:
+            self._evses = self._engine.evses
             self._emergencies = {
-                o.facts.session.id: key for key, o in self._outlets.items() if o.is_emergency and o.facts.session
+                e.config.session.id: key for key, e in self._evses.items() if e.is_emergency and e.config.session
             }
         for session_id in before.keys() - self._emergencies.keys():
             self._end(session_id, before[session_id], now.at)
@@ -57,26 +57,26 @@ class OfferRecorder:
         self._saved_at, self.is_due = now, bool(self._unsaved)
 
     def _offer(self, key: int, now: Moment) -> OfferedCurrent:
-        reason = self._reasons.of(outlet := self._outlets[key])
-        appetite, session, rating = outlet.appetite, outlet.facts.session, most_amps(outlet)
-        if self._steering.observing:
+        reason = self._reasons.of(evse := self._evses[key])
+        demand, session, rating = evse.demand, evse.config.session, max_usable_amps(evse)
+        if self._engine.observing:
             return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", "the site is only observed")
-        if reason is None or outlet.is_unbridled(now):
+        if reason is None or evse.ignores_limits(now):
             cause = reason.text if reason else "the charger is marked as switched off"
             return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", cause)
-        least, most = outlet.offer(now)
-        is_full = appetite.idle and not appetite.asleep and bool(session and session.energy_wh)
-        full = 0 if is_full else rating if appetite.idle else min(rating, appetite.enough_amps)
-        if appetite.idle and least and not is_full:
+        least, most = evse.offer(now)
+        is_full = demand.idle and not demand.asleep and bool(session and session.energy_wh)
+        full = 0 if is_full else rating if demand.idle else min(rating, demand.enough_amps)
+        if demand.idle and least and not is_full:
             return OfferedCurrent(
                 now.at, now.at, least, most, full, "not-taken", f"it is offered {least:g} A, but takes nothing"
             )
         # The reason explains its share, which it may not have yet.
         if least >= full:
             cause = ""
-        elif not outlet.steerable(now) or outlet.share <= least:
+        elif not evse.is_controllable(now) or evse.target_amps <= least:
             cause = reason.text
-        elif outlet.share <= most:
+        elif evse.target_amps <= most:
             cause = "the charger has not yet confirmed its limit"
         else:
             cause = "other chargers have to come down first"
@@ -98,7 +98,7 @@ class OfferRecorder:
 
     def _end(self, session_id: int, key: int, now: datetime) -> None:
         self._extend(session_id, now)
-        session = self._outlets[key].facts.session if key in self._outlets else None
+        session = self._evses[key].config.session if key in self._evses else None
         if session and session.id == session_id:
             cause = "its emergency level has ended" if session.allowed else "its token is no longer accepted"
             self._keep(session_id, OfferedCurrent(now, now, 0, 0, 0, "level-ended", cause))

@@ -28,7 +28,7 @@ from csms.sessions.energy.readings import MEASURED
 
 # News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it gathers longer.
 _GATHER_SECONDS, _GATHER_SECONDS_AN_EVSE, _MAX_GATHER_SECONDS = 0.05, 0.002, 0.5
-_CATCH_UP_SECONDS, _WHOLE_LOAD_SECONDS = 3, 30
+_CATCH_UP_SECONDS, _FULL_LOAD_SECONDS = 3, 30
 _OLDEST_READING = timedelta(seconds=5)  # of a building, when it arrives from another node
 
 
@@ -45,30 +45,30 @@ class Controller:
         self,
         services: Services,
         store: LimitStore,
-        pace: WorkLimits,
+        work_limits: WorkLimits,
         site_id: int,
         lease: int,
         *,
         observing: bool = False,
     ) -> None:
         """While `observing` it sends and stores nothing, and takes each of its orders for accepted."""
-        self._services, self._store, self._pace = services, store, pace
-        self.steering, self._tasks = ControlEngine(observing=observing), Tasks()
+        self._services, self._store, self._work_limits = services, store, work_limits
+        self.engine, self._tasks = ControlEngine(observing=observing), Tasks()
         self.after_step: list[Callable[[], None]] = []
         self._evse_ids: dict[tuple[int, int], int] = {}  # by charger and number
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
         self._changed: set[int] = set()  # chargers, since the latest load
-        self._whole_load_tick = -math.inf  # when the next is due
+        self._full_load_time = -math.inf  # when the next is due
         # Sites that began together would otherwise all be due together. The golden ratio spreads any number evenly.
-        self._offset = site_id * 0.618 * _WHOLE_LOAD_SECONDS
+        self._offset = site_id * 0.618 * _FULL_LOAD_SECONDS
         self._awaiting_load: list[asyncio.Event] = []
         self._awaiting_step: list[asyncio.Event] = []
-        self._keeper = LimitWriter(store, self.steering, services.clock, self.now)
-        self._courier = ProfileSender(services, self._keeper, self._tasks, site_id, lease)
-        self.steerer = PeriodicTask("steering", self._steer, services.clock, every_seconds=15)
-        self.loader = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_WHOLE_LOAD_SECONDS)
+        self._writer = LimitWriter(store, self.engine, services.clock, self.now)
+        self._sender = ProfileSender(services, self._writer, self._tasks, site_id, lease)
+        self.stepper = PeriodicTask("steering", self._steer, services.clock, every_seconds=15)
+        self.loader = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_FULL_LOAD_SECONDS)
         self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._building_measured, key=site_id)
-        for routine in (self.loader, self.steerer, *([] if observing else [self._keeper.routine])):
+        for routine in (self.loader, self.stepper, *([] if observing else [self._writer.routine])):
             self._tasks.spawn(routine.run())
 
     async def close(self) -> None:
@@ -78,17 +78,17 @@ class Controller:
 
     async def store_last(self) -> None:
         """After `close`, so that whoever comes next knows which chargers hold limits of ours."""
-        if not self.steering.observing:
-            await self._keeper.write()
+        if not self.engine.observing:
+            await self._writer.write()
 
     async def store_now(self) -> None:
-        await self._keeper.stored()
+        await self._writer.stored()
 
     def now(self) -> Moment:
         return Moment(self._services.clock.now(), self._services.clock.tick())
 
     def site_changed(self) -> None:
-        self._whole_load_tick = -math.inf
+        self._full_load_time = -math.inf
         self.loader.wake()
 
     def _charger_changed(self, charger_id: int, _: None) -> None:
@@ -96,53 +96,53 @@ class Controller:
         self.loader.wake()
 
     async def gather(self) -> None:
-        seconds = _GATHER_SECONDS_AN_EVSE * len(self.steering.outlets)
+        seconds = _GATHER_SECONDS_AN_EVSE * len(self.engine.evses)
         await asyncio.sleep(min(max(_GATHER_SECONDS, seconds), _MAX_GATHER_SECONDS))
 
     async def catch_up(self) -> None:
         """Wait until all the news so far has been acted on."""
-        if self.loader.is_idle and self.steerer.is_idle:
+        if self.loader.is_idle and self.stepper.is_idle:
             return
         stepped = asyncio.Event()
         (self._awaiting_step if self.loader.is_idle else self._awaiting_load).append(stepped)
-        (self.steerer if self.loader.is_idle else self.loader).wake()
+        (self.stepper if self.loader.is_idle else self.loader).wake()
         await self._services.clock.wait(stepped, _CATCH_UP_SECONDS)
 
     async def _load(self) -> float | None:
-        async with self._pace.loads.turn():
+        async with self._work_limits.loads.turn():
             awaiting, self._awaiting_load = self._awaiting_load, []
             self.loader.unwake()
             site, new, stored = await self._read_news()
         if site is None:
             return None
-        self._keeper.forget(new)
-        self.steering.update(site, stored, self.now())
+        self._writer.forget(new)
+        self.engine.update(site, stored, self.now())
         self._evse_ids = {(evse.charger.id, evse.number): evse.id for evse in site.evses}
         self._follow({evse.charger.id for evse in site.evses})
         if new:
             self.site_changed()  # news of these may have come before we listened
         self._awaiting_step += awaiting
-        self.steerer.wake()
+        self.stepper.wake()
         await self.gather()
-        return max(0.0, self._whole_load_tick - self._services.clock.tick())
+        return max(0.0, self._full_load_time - self._services.clock.tick())
 
     async def _read_news(self) -> tuple[SiteConfig | None, list[int], list[StoredLimit]]:
         """The site, the EVSEs that are new to us, and their limits."""
-        changed, self._changed, tick = self._changed, set(), self._services.clock.tick()
-        if is_whole := tick >= self._whole_load_tick:
-            self._whole_load_tick = tick + _WHOLE_LOAD_SECONDS - (tick + self._offset) % _WHOLE_LOAD_SECONDS
+        changed, self._changed, monotonic = self._changed, set(), self._services.clock.tick()
+        if is_whole := monotonic >= self._full_load_time:
+            self._full_load_time = monotonic + _FULL_LOAD_SECONDS - (monotonic + self._offset) % _FULL_LOAD_SECONDS
         try:
             site = await self._store.load(None if is_whole else changed)
-            new = [evse.id for evse in site.evses if evse.id not in self.steering.outlets] if site else []
-            return site, new, await self._store.load_limits(new) if new and not self.steering.observing else []
+            new = [evse.id for evse in site.evses if evse.id not in self.engine.evses] if site else []
+            return site, new, await self._store.load_limits(new) if new and not self.engine.observing else []
         except Exception:
-            self._whole_load_tick = -math.inf  # or this news would be lost
+            self._full_load_time = -math.inf  # or this news would be lost
             raise
 
     def _follow(self, charger_ids: set[int]) -> None:
         bus = self._services.bus
         for gone in self._subscriptions.keys() - charger_ids:
-            self._courier.forget(gone)
+            self._sender.forget(gone)
             for unsubscribe in self._subscriptions.pop(gone):
                 unsubscribe()
         for new in charger_ids - self._subscriptions.keys():
@@ -153,60 +153,63 @@ class Controller:
 
     def _measured(self, charger_id: int, news: tuple[int, Reading]) -> None:
         evse_id = self._evse_ids.get((charger_id, news[0]))
-        if evse_id is not None and self.steering.measured(evse_id, news[1], self.now()):
-            self.steerer.wake()
+        if evse_id is not None and self.engine.measured(evse_id, news[1], self.now()):
+            self.stepper.wake()
 
     def _building_measured(self, reading: BuildingReading) -> None:
         if abs(self._services.clock.now() - reading.at) > _OLDEST_READING:
             logs.warning("a building's reading came too late to count; check NATS and the nodes' clocks")
-        elif self.steering.building_measured(reading.circuit_id, reading.amps, self.now()):
-            self.steerer.wake()
+        elif self.engine.building_measured(reading.circuit_id, reading.amps, self.now()):
+            self.stepper.wake()
 
     async def _steer(self) -> float | None:
-        if not self.steering.site.circuits:
+        if not self.engine.site.circuits:
             return None
-        async with self._pace.steps.turn():
-            self.steerer.unwake()
+        async with self._work_limits.steps.turn():
+            self.stepper.unwake()
             due = self._step(self.now())
         await self.gather()
         return max(0.0, due - self._services.clock.tick())
 
     def _step(self, now: Moment) -> float:
         """The tick at which the next is due."""
-        for order in self.steering.step(now):
-            if self.steering.observing:
-                order.limit.answered(order.sent, CommandOutcome.ACCEPTED, now)
-                self.steerer.wake()
+        for change in self.engine.step(now):
+            if self.engine.observing:
+                change.profile.answered(change.sent, CommandOutcome.ACCEPTED, now)
+                self.stepper.wake()
             else:
-                self._tasks.spawn_logged("sending a limit", self._carry_out(order))
-        for outlet in self.steering.to_stop(now):
-            self._tasks.spawn_logged("stopping a car", self._stop(outlet))
-        self._keeper.routine.wake()
+                self._tasks.spawn_logged("sending a limit", self._carry_out(change))
+        for evse in self.engine.to_stop(now):
+            self._tasks.spawn_logged("stopping a car", self._stop(evse))
+        self._writer.routine.wake()
         for listener in self.after_step:
             listener()
         while self._awaiting_step:
             self._awaiting_step.pop().set()
-        return now.tick + self.steering.seconds_until_due(now)
+        return now.monotonic + self.engine.seconds_until_due(now)
 
-    async def _carry_out(self, order: LimitChange) -> None:
+    async def _carry_out(self, change: LimitChange) -> None:
         answer = CommandResult(CommandOutcome.UNANSWERED)
         try:
-            answer = await self._courier.deliver(order, self.steering.site.voltage)
+            answer = await self._sender.deliver(change, self.engine.site.voltage)
         finally:
-            overtaken, before = not order.is_current, order.limit.was_confirmed and order.limit.confirmed[0].amps
-            order.answered(answer, self.now())
-            self.steerer.wake()
-        amps = amps_at(order.sent.schedule, self._services.clock.now())
-        where = self._where(order.outlet) | {"profile": "transaction" if order.transaction_id else "default"}
+            overtaken, before = (
+                not change.is_current,
+                change.profile.ever_confirmed and change.profile.confirmed[0].amps,
+            )
+            change.answered(answer, self.now())
+            self.stepper.wake()
+        amps = amps_at(change.sent.schedule, self._services.clock.now())
+        where = self._where(change.evse) | {"profile": "transaction" if change.transaction_id else "default"}
         if answer.outcome is not CommandOutcome.ACCEPTED and not overtaken:
             logs.warning("limit not set", **where, amps=f"{amps:g}", cause=f"the charger {answer.cause}")
         elif answer.outcome is CommandOutcome.ACCEPTED and (before is False or amps != before):  # not a mere renewal
             logs.info("limit set", **where, amps=f"{amps:g}")
 
-    async def _stop(self, outlet: EvseState) -> None:
-        if session := outlet.facts.session:
-            logs.warning("stopping a car that overloads its circuit and cannot be lowered", **self._where(outlet))
-            await send(self._services, outlet.facts.charger.id, RemoteStop(session.transaction_id))
+    async def _stop(self, evse: EvseState) -> None:
+        if session := evse.config.session:
+            logs.warning("stopping a car that overloads its circuit and cannot be lowered", **self._where(evse))
+            await send(self._services, evse.config.charger.id, RemoteStop(session.transaction_id))
 
-    def _where(self, outlet: EvseState) -> dict[str, object]:
-        return {"site": self.steering.site.name, "charger": outlet.facts.charger.name, "connector": outlet.facts.number}
+    def _where(self, evse: EvseState) -> dict[str, object]:
+        return {"site": self.engine.site.name, "charger": evse.config.charger.name, "connector": evse.config.number}

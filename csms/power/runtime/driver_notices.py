@@ -43,42 +43,42 @@ class DriverNotice(NamedTuple):
 
 
 class DriverNotifier:
-    def __init__(
-        self, services: Services, tasks: Tasks, site_id: int, steering: ControlEngine, reasons: Reasons
-    ) -> None:
+    def __init__(self, services: Services, tasks: Tasks, site_id: int, engine: ControlEngine, reasons: Reasons) -> None:
         self._services, self._tasks, self._site_id = services, tasks, site_id
-        self._steering, self._reasons = steering, reasons
-        self._told: dict[int, str] | None = None  # by charging session
+        self._engine, self._reasons = engine, reasons
+        self._notified: dict[int, str] | None = None  # by charging session
         self._shown: dict[int, DriverNotice] = {}
         self._without_display: dict[int, int] = {}  # by charger: the connection on which it showed nothing
 
     async def due(self, now: Moment) -> list[DriverNotice]:
         """A car that gets current as it arrives needs no word."""
-        if self._told is None:
+        if self._notified is None:
             query = "select id, standing from sessions join notices on session_id = id where site_id = $1 and occupies"
-            self._told = {row["id"]: row["standing"] for row in await self._services.pool.fetch(query, self._site_id)}
-        site, shares = self._steering.site, self._steering.shares
-        running = {o.facts.session.id: o.facts for o in self._steering.outlets.values() if o.facts.session}
-        self._told = {key: standing for key, standing in self._told.items() if key in running}
+            self._notified = {
+                row["id"]: row["standing"] for row in await self._services.pool.fetch(query, self._site_id)
+            }
+        site, targets = self._engine.site, self._engine.targets
+        running = {e.config.session.id: e.config for e in self._engine.evses.values() if e.config.session}
+        self._notified = {key: standing for key, standing in self._notified.items() if key in running}
         for ended in [key for key in self._shown if key not in running]:
             self._show(self._shown.pop(ended), None, None)
         changed = {
-            key: (facts, reason.standing, reason.text)
-            for key, facts in running.items()
-            if (reason := self._reasons.of(self._steering.outlets[facts.id])) and reason.standing
-            if reason.standing != self._told.get(key, "charging")
+            key: (config, reason.standing, reason.text)
+            for key, config in running.items()
+            if (reason := self._reasons.of(self._engine.evses[config.id])) and reason.standing
+            if reason.standing != self._notified.get(key, "charging")
         }
-        waiting = {facts.id for facts, standing, _ in changed.values() if standing == "queued"}
+        waiting = {config.id for config, standing, _ in changed.values() if standing == "queued"}
         waits = {}
-        if shares and (waiting := waiting & shares.cars.keys()):
-            waits = await asyncio.to_thread(seconds_until_served, shares, waiting, site.turn_seconds)
+        if targets and (waiting := waiting & targets.cars.keys()):
+            waits = await asyncio.to_thread(seconds_until_served, targets, waiting, site.turn_seconds)
         notices = []
-        for key, (facts, standing, reason_text) in changed.items():
-            at = now.at + timedelta(seconds=waits[facts.id]) if facts.id in waits else None
+        for key, (config, standing, reason_text) in changed.items():
+            at = now.at + timedelta(seconds=waits[config.id]) if config.id in waits else None
             text = f"Waiting for power, until about {at.astimezone(site.zone):%H:%M}." if at else _TEXTS[standing]
             notices.append(
                 DriverNotice(
-                    key, facts.charger.id, facts.charger.connections, facts.number, standing, text, reason_text, at
+                    key, config.charger.id, config.charger.connections, config.number, standing, text, reason_text, at
                 )
             )
         return notices
@@ -97,9 +97,9 @@ class DriverNotifier:
             await append(db, Event(kind, now, self._site_id, notice.charger_id, notice.session_id, details))
 
     def recorded(self, notices: list[DriverNotice], now: datetime) -> None:
-        assert self._told is not None
+        assert self._notified is not None
         for notice in notices:
-            self._told[notice.session_id], self._shown[notice.session_id] = notice.standing, notice
+            self._notified[notice.session_id], self._shown[notice.session_id] = notice.standing, notice
             self._show(notice, notice.text, now + timedelta(minutes=5 if notice.standing == "charging" else 24 * 60))
 
     def _show(self, notice: DriverNotice, text: str | None, until: datetime | None) -> None:

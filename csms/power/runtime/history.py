@@ -10,13 +10,13 @@ from csms.db.pool import Connection, transaction
 from csms.events import alerts
 from csms.events.conditions import Key
 from csms.events.log import EVENTS_APPENDED
-from csms.power.evse.limit_range import most_amps
+from csms.power.evse.limit_range import max_usable_amps
 from csms.power.model.time import Moment
 from csms.power.priority_record.offers import OfferRecorder
 from csms.power.runtime.controller import Controller
 from csms.power.runtime.driver_notices import DriverNotifier
 from csms.power.runtime.site_store import LeaseLost, SiteStore
-from csms.power.status.alerts import troubles
+from csms.power.status.alerts import alert_conditions
 from csms.power.status.reasons import Reasons
 from csms.services import Services
 
@@ -40,7 +40,7 @@ class _State(NamedTuple):
     yields: list[_Preemption]
     unsure: list[int]  # the charging sessions whose chargers we cannot steer
     alerts: dict[Key, str]
-    brewing: set[Key]
+    pending: set[Key]
 
 
 class HistoryRecorder:
@@ -48,9 +48,9 @@ class HistoryRecorder:
         self, services: Services, tasks: Tasks, store: SiteStore, site_id: int, controller: Controller
     ) -> None:
         self._services, self._store, self._site_id, self._controller = services, store, site_id, controller
-        self._steering, self.reasons = controller.steering, Reasons(controller.steering)
-        self._notices = DriverNotifier(services, tasks, site_id, self._steering, self.reasons)
-        self._offers = OfferRecorder(self._steering, self.reasons)
+        self._engine, self.reasons = controller.engine, Reasons(controller.engine)
+        self._notices = DriverNotifier(services, tasks, site_id, self._engine, self.reasons)
+        self._offers = OfferRecorder(self._engine, self.reasons)
         self._since: dict[Key, float] = {}
         self._written: _State | None = None
         self.routine = PeriodicTask("recording a site", self._write, services.clock, every_seconds=60)
@@ -62,12 +62,12 @@ class HistoryRecorder:
         self.routine.wake()
 
     async def _write(self) -> None:
-        if self._steering.shares is None:
+        if self._engine.targets is None:
             return
         await asyncio.sleep(_BREATH_SECONDS)
         now = self._controller.now()
         state = self._state(now)
-        notices = [] if self._steering.observing else await self._notices.due(now)
+        notices = [] if self._engine.observing else await self._notices.due(now)
         if notices or state != self._written:
             self._written = None
             async with transaction(self._services.pool) as db:
@@ -75,7 +75,7 @@ class HistoryRecorder:
                 await _record_pauses(db, state.pauses, now.at)
                 await self._record_yields(db, state, now.at)
                 await self._notices.record(db, notices, now.at)
-                await alerts.keep(db, self._site_id, state.alerts, now.at, undecided=state.brewing)
+                await alerts.keep(db, self._site_id, state.alerts, now.at, undecided=state.pending)
             self._written = state
             self._services.bus.publish(EVENTS_APPENDED, None)
         if notices:
@@ -89,22 +89,26 @@ class HistoryRecorder:
         await asyncio.sleep(_GATHER_SECONDS)
 
     def _state(self, now: Moment) -> _State:
-        found = {(each.condition, each.subject): each for each in troubles(self._steering, self.reasons, now)}
-        self._since = {key: self._since.get(key, now.tick) for key in found}
-        ripe = {key: each.text for key, each in found.items() if now.tick >= self._since[key] + each.after_seconds}
-        state = _State({}, [], [], ripe, found.keys() - ripe.keys())
-        for outlet in self._steering.outlets.values():
-            session, reason = outlet.facts.session, self.reasons.of(outlet)
+        found = {(each.condition, each.subject): each for each in alert_conditions(self._engine, self.reasons, now)}
+        self._since = {key: self._since.get(key, now.monotonic) for key in found}
+        firing = {
+            key: each.text for key, each in found.items() if now.monotonic >= self._since[key] + each.after_seconds
+        }
+        state = _State({}, [], [], firing, found.keys() - firing.keys())
+        for evse in self._engine.evses.values():
+            session, reason = evse.config.session, self.reasons.of(evse)
             if session is None or reason is None:
                 continue
             # A full car that has given its current back is not waiting for us.
-            held = not (outlet.offer(now)[1] or outlet.is_unbridled(now) or reason.standing == "finished")
-            state.pauses[session.id] = reason.text if held and not self._steering.observing else None
-            if not outlet.steerable(now):
+            held = not (evse.offer(now)[1] or evse.ignores_limits(now) or reason.standing == "finished")
+            state.pauses[session.id] = reason.text if held and not self._engine.observing else None
+            if not evse.is_controllable(now):
                 state.unsure.append(session.id)
-            elif (other := reason.gives_way_to) and other.facts.session and not self._steering.observing:
-                usual = min(self.reasons.usual_amps.get(session.id, 0), most_amps(outlet))
-                state.yields.append(_Preemption(session.id, other.facts.session.id, other.level, usual, outlet.share))
+            elif (other := reason.gives_way_to) and other.config.session and not self._engine.observing:
+                usual = min(self.reasons.usual_amps.get(session.id, 0), max_usable_amps(evse))
+                state.yields.append(
+                    _Preemption(session.id, other.config.session.id, other.level, usual, evse.target_amps)
+                )
         return state
 
     async def _record_yields(self, db: Connection, state: _State, now: datetime) -> None:

@@ -13,9 +13,9 @@ from csms.power.model.time import Moment
 
 class DetectedCapabilities(NamedTuple):
     charger_id: int
-    forgettings: int
-    habits: dict[str, Any]
-    for_its_model: dict[str, bool | None]
+    reset_count: int
+    capabilities: dict[str, Any]
+    model_findings: dict[str, bool | None]
 
 
 class LimitStore(Protocol):
@@ -26,17 +26,19 @@ class LimitStore(Protocol):
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]: ...
 
-    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[DetectedCapabilities]) -> None:
+    async def commit(
+        self, limits: list[StoredLimit], profiles_cleared: list[int], detected: list[DetectedCapabilities]
+    ) -> None:
         """All or nothing. It fails if another controller has taken over."""
 
 
 class LimitWriter:
     """The only writer for its site, so writes land in order, and all the raises of one step share a commit."""
 
-    def __init__(self, store: LimitStore, steering: ControlEngine, clock: Clock, now: Callable[[], Moment]) -> None:
-        self._store, self._steering, self._now = store, steering, now
+    def __init__(self, store: LimitStore, engine: ControlEngine, clock: Clock, now: Callable[[], Moment]) -> None:
+        self._store, self._engine, self._now = store, engine, now
         self._stored: dict[tuple[int, Purpose], StoredLimit] = {}
-        self._adopted: set[int] = set()
+        self._profiles_cleared: set[int] = set()
         self._waiting: list[asyncio.Future[bool]] = []
         self.routine = PeriodicTask("storing limits", self.write, clock, every_seconds=60)
 
@@ -47,8 +49,8 @@ class LimitWriter:
         self.routine.wake()
         return await committed
 
-    def adopted(self, charger_id: int) -> None:
-        self._adopted.add(charger_id)
+    def profiles_cleared(self, charger_id: int) -> None:
+        self._profiles_cleared.add(charger_id)
 
     def forget(self, evse_ids: Iterable[int]) -> None:
         """These have been elsewhere, so their rows may have changed."""
@@ -58,23 +60,26 @@ class LimitWriter:
 
     async def write(self) -> None:
         waiting, self._waiting = self._waiting, []
-        changed = [limit for limit in self._steering.to_store(self._now()) if self._stored.get(limit[:2]) != limit]
-        students = [charger for charger in self._steering.chargers.values() if charger.learnt is not charger.stored]
-        learnt = [
-            DetectedCapabilities(c.facts.id, c.facts.forgettings, c.learnt, dict(c.for_its_model)) for c in students
+        changed = [limit for limit in self._engine.to_store(self._now()) if self._stored.get(limit[:2]) != limit]
+        changed_chargers = [
+            charger for charger in self._engine.chargers.values() if charger.detected is not charger.stored
         ]
-        adopted, committed = set(self._adopted), False
+        detected = [
+            DetectedCapabilities(c.config.id, c.config.reset_count, c.detected, dict(c.model_findings))
+            for c in changed_chargers
+        ]
+        profiles_cleared, committed = set(self._profiles_cleared), False
         try:
             # After a failure we cannot tell what the rows hold.
             for limit in changed:
                 self._stored.pop(limit[:2], None)
-            if changed or adopted or learnt or waiting:
-                await self._store.commit(changed, sorted(adopted), learnt)
+            if changed or profiles_cleared or detected or waiting:
+                await self._store.commit(changed, sorted(profiles_cleared), detected)
             self._stored |= {limit[:2]: limit for limit in changed}
-            self._adopted -= adopted
-            for charger, lesson in zip(students, learnt, strict=True):
-                charger.stored = lesson.habits
-                charger.for_its_model = dict(charger.for_its_model.items() - lesson.for_its_model.items())
+            self._profiles_cleared -= profiles_cleared
+            for charger, lesson in zip(changed_chargers, detected, strict=True):
+                charger.stored = lesson.capabilities
+                charger.model_findings = dict(charger.model_findings.items() - lesson.model_findings.items())
             committed = True
         finally:
             for waiter in waiting:

@@ -42,7 +42,7 @@ async def load_findings(db: Db) -> ModelFindings:
     )
 
 
-async def store_findings(db: Db, charger_id: int, forgettings: int, found: Mapping[str, bool | None]) -> None:
+async def store_findings(db: Db, charger_id: int, reset_count: int, found: Mapping[str, bool | None]) -> None:
     await db.execute("delete from model_habits where charger_id = $1 and habit = any($2)", charger_id, [*found])
     await db.execute(
         """insert into model_habits (charger_id, habit, value, vendor, model, firmware)
@@ -50,7 +50,7 @@ async def store_findings(db: Db, charger_id: int, forgettings: int, found: Mappi
            from chargers, unnest($3::text[], $4::bool[]) f (habit, value)
            where (id, forgettings) = ($1, $2) and value is not null""",
         charger_id,
-        forgettings,
+        reset_count,
         [*found],
         [*found.values()],
     )

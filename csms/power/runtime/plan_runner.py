@@ -36,39 +36,39 @@ class _Terms(NamedTuple):
 
 class PlanRunner:
     def __init__(self, services: Services, site_id: int, controller: Controller) -> None:
-        self._services, self._controller, self._steering = services, controller, controller.steering
-        self._site_id, self._loaded_tick = site_id, -math.inf
+        self._services, self._controller, self._engine = services, controller, controller.engine
+        self._site_id, self._load_time = site_id, -math.inf
         self._terms = _Terms(None, None)
         self.routine = PeriodicTask("planning a site", self._plan, services.clock, every_seconds=300)
         controller.after_step.append(self._stepped)
 
     def site_changed(self) -> None:
-        self._loaded_tick = -math.inf
+        self._load_time = -math.inf
 
     def _stepped(self) -> None:
-        if self._steering.site.policy in PLANNED:
+        if self._engine.site.policy in PLANNED:
             self.routine.wake()
 
     async def _plan(self) -> None:
         pool, clock = self._services.pool, self._services.clock
-        if self._steering.site.policy in PLANNED and clock.tick() > self._loaded_tick + _TERMS_LAST_SECONDS:
-            self._loaded_tick, now = clock.tick(), clock.now()
+        if self._engine.site.policy in PLANNED and clock.tick() > self._load_time + _TERMS_LAST_SECONDS:
+            self._load_time, now = clock.tick(), clock.now()
             prices = await price_list(pool, self._site_id, now, HORIZON_SLOTS * _SLOT)
             self._terms = _Terms(prices, await window_ends(pool, self._site_id, now))
-        site, shares, courses = self._steering.site, self._steering.shares, self._steering.courses
-        if site.policy not in PLANNED or shares is None:
+        site, targets, plans = self._engine.site, self._engine.targets, self._engine.plans
+        if site.policy not in PLANNED or targets is None:
             return
-        room = AvailableCurrent(shares.limits)
-        cars = {key: car for key, car in shares.cars.items() if not shares.is_resting(key)}
-        for key in shares.floors.keys() - cars.keys():
-            room.take(*shares.floors[key])
+        room = AvailableCurrent(targets.limits)
+        cars = {key: car for key, car in targets.cars.items() if not targets.is_idle(key)}
+        for key in targets.floors.keys() - cars.keys():
+            room.take(*targets.floors[key])
         terms = site.policy, site.circuits, site.allowed_peak_amps, self._terms
-        if (situation := courses.due([*cars.values()], room.left, terms)) is None:
+        if (situation := plans.due([*cars.values()], room.left, terms)) is None:
             return
         work = functools.partial(_timed_plan, site, situation, self._terms, clock.now())
         plan, seconds = await asyncio.get_running_loop().run_in_executor(_THREAD, work)
-        courses.adopt(situation, plan)
-        self._controller.steerer.wake()
+        plans.adopt(situation, plan)
+        self._controller.stepper.wake()
         await clock.sleep(_REST_PER_SECOND * seconds)
 
 
@@ -90,14 +90,14 @@ def _timed_plan(site: SiteConfig, situation: PlanInput, terms: _Terms, now: date
 
 def _with_weekly_limits(situation: PlanInput, site: SiteConfig, now: datetime, starts: list[datetime]) -> PlanInput:
     """The building's load is taken to stay as it is."""
-    supply, room = CapacityTracker(), dict(situation.room)
-    supply.update(site)
+    tracker, room = CapacityTracker(), dict(situation.room)
+    tracker.update(site)
     circuits = {circuit.id: circuit for circuit in site.circuits if circuit.weekly}
     for (key, phase), amps in situation.room.items():
         if (circuit := circuits.get(key)) and isinstance(amps, int | float):
-            taken = supply.limit(circuit, phase, now) - amps
+            taken = tracker.limit(circuit, phase, now) - amps
             room[key, phase] = [
-                min(supply.limit(circuit, phase, at) for at in (start, start + _SLOT - _SECOND)) - taken
+                min(tracker.limit(circuit, phase, at) for at in (start, start + _SLOT - _SECOND)) - taken
                 for start in starts
             ]
     return situation._replace(room=room)

@@ -20,10 +20,10 @@ from csms.fleet.commands import (
 )
 from csms.fleet.dispatch import send
 from csms.power.control.overload_guard import LimitChange
-from csms.power.evse.charging_profile import ChargingProfile, as_profile
+from csms.power.evse.charging_profile import ChargingProfile, build_profile
 from csms.power.evse.limit_range import in_watts
 from csms.power.model.capabilities import ChargerState, ProfileFormat
-from csms.power.model.schedule import CLOCK_SKEW, amps_at, mapped, shortened
+from csms.power.model.schedule import CLOCK_SKEW, amps_at, map_amps, truncate
 from csms.power.runtime.limit_writer import LimitWriter
 from csms.services import Services
 
@@ -32,59 +32,59 @@ _OVERTAKEN = CommandResult(CommandOutcome.NOT_SENT, "has a newer order")
 
 
 class ProfileSender:
-    def __init__(self, services: Services, keeper: LimitWriter, tasks: Tasks, site_id: int, lease: int) -> None:
-        self._services, self._keeper, self._tasks, self._site_id, self._lease = services, keeper, tasks, site_id, lease
+    def __init__(self, services: Services, writer: LimitWriter, tasks: Tasks, site_id: int, lease: int) -> None:
+        self._services, self._writer, self._tasks, self._site_id, self._lease = services, writer, tasks, site_id, lease
         self._adoptions: dict[int, asyncio.Task[CommandResult]] = {}
 
     def forget(self, charger_id: int) -> None:
         self._adoptions.pop(charger_id, None)
 
-    async def deliver(self, order: LimitChange, voltage: float) -> CommandResult:
-        outlet, charger = order.outlet, order.outlet.charger
-        if not charger.facts.adopted and (failed := await self._adopt(charger)):
+    async def deliver(self, change: LimitChange, voltage: float) -> CommandResult:
+        evse, charger = change.evse, change.evse.charger
+        if not charger.config.profiles_cleared and (failed := await self._adopt(charger)):
             return CommandResult(CommandOutcome.NOT_SENT, failed.cause)
-        is_default, was_verified = order.transaction_id is None, outlet.facts.number in charger.habits.verified
-        if is_default and was_verified and order.limit.was_confirmed and not order.limit.delivered:
-            await self._see_if_it_forgot(order, voltage)
-        if not order.lowers and not await self._keeper.stored():
+        is_default, was_verified = change.transaction_id is None, evse.config.number in charger.capabilities.verified
+        if is_default and was_verified and change.profile.ever_confirmed and not change.profile.delivered:
+            await self._see_if_it_forgot(change, voltage)
+        if not change.lowers and not await self._writer.stored():
             return CommandResult(CommandOutcome.NOT_SENT, "was not asked, because the limit could not be stored")
-        answer = await self._in_some_form(order, voltage)
+        answer = await self._in_some_form(change, voltage)
         if is_default and not was_verified and answer.outcome is CommandOutcome.ACCEPTED:
-            return await self._verify(order, voltage) or answer
+            return await self._verify(change, voltage) or answer
         return answer
 
     async def _ask(
         self, charger: ChargerState, command: Command, within: timedelta = _QUESTION_WITHIN
     ) -> CommandResult:
-        return await send(self._services, charger.facts.id, command, within)
+        return await send(self._services, charger.config.id, command, within)
 
-    async def _in_some_form(self, order: LimitChange, voltage: float) -> CommandResult:
+    async def _in_some_form(self, change: LimitChange, voltage: float) -> CommandResult:
         """One refusal may only mean that a transaction has just ended. After that, the other forms are tried."""
-        outlet, schedule = order.outlet, order.sent.schedule
-        usual, *others = outlet.charger.forms(is_dc=outlet.facts.is_dc)
-        answer = await self._set(order, schedule, usual, voltage)
-        if answer.outcome is not CommandOutcome.REFUSED or not order.limit.failures:
+        evse, schedule = change.evse, change.sent.schedule
+        usual, *others = evse.charger.forms(is_dc=evse.config.is_dc)
+        answer = await self._set(change, schedule, usual, voltage)
+        if answer.outcome is not CommandOutcome.REFUSED or not change.profile.failures:
             return answer
         # Some validators test for tenths in binary, and so refuse one value but not the next.
-        lower = mapped(schedule, lambda amps: math.ceil(amps) - 1 if amps >= outlet.facts.min_amps + 1 else amps)
+        lower = map_amps(schedule, lambda amps: math.ceil(amps) - 1 if amps >= evse.config.min_amps + 1 else amps)
         if answer.error_code.endswith("Violation") and lower != schedule:
-            other = await self._set(order, lower, usual, voltage)
+            other = await self._set(change, lower, usual, voltage)
             if other.outcome is not CommandOutcome.REFUSED:
                 return answer if other.outcome is CommandOutcome.NOT_SENT else other
         if len(schedule) > 1:
-            other = await self._set(order, shortened(schedule, 1), usual, voltage)
+            other = await self._set(change, truncate(schedule, 1), usual, voltage)
             if other.outcome is CommandOutcome.ACCEPTED:
-                return await self._without_periods(order, usual, voltage)
+                return await self._without_periods(change, usual, voltage)
             if other.outcome is not CommandOutcome.REFUSED:
                 return other if other.outcome is CommandOutcome.UNANSWERED else answer
         for form in others:
-            if (other := await self._set(order, schedule, form, voltage)).outcome is CommandOutcome.ACCEPTED:
+            if (other := await self._set(change, schedule, form, voltage)).outcome is CommandOutcome.ACCEPTED:
                 # Its refusals may have ended by themselves, and a form that is learnt stays.
-                if (await self._set(order, schedule, usual, voltage)).outcome is not CommandOutcome.REFUSED:
+                if (await self._set(change, schedule, usual, voltage)).outcome is not CommandOutcome.REFUSED:
                     return other
-                outlet.charger.use(form, is_dc=outlet.facts.is_dc)
+                evse.charger.use(form, is_dc=evse.config.is_dc)
                 # Again, since some firmware deletes a profile before it refuses the next. It may hold this either way.
-                last = await self._set(order, schedule, form, voltage)
+                last = await self._set(change, schedule, form, voltage)
                 return (
                     last
                     if last.outcome is CommandOutcome.ACCEPTED
@@ -94,52 +94,52 @@ class ProfileSender:
                 return other if other.outcome is CommandOutcome.UNANSWERED else answer
         return answer
 
-    async def _without_periods(self, order: LimitChange, form: ProfileFormat, voltage: float) -> CommandResult:
+    async def _without_periods(self, change: LimitChange, form: ProfileFormat, voltage: float) -> CommandResult:
         """It has taken a single limit. Its refusals may have ended by themselves, so the whole is tried once more."""
-        schedule = order.sent.schedule
-        if (again := await self._set(order, schedule, form, voltage)).outcome is CommandOutcome.REFUSED:
-            order.outlet.charger.learn(takes_periods=False)
+        schedule = change.sent.schedule
+        if (again := await self._set(change, schedule, form, voltage)).outcome is CommandOutcome.REFUSED:
+            change.evse.charger.learn(takes_periods=False)
         return (
             again if again.outcome is CommandOutcome.ACCEPTED else CommandResult(CommandOutcome.UNANSWERED, again.cause)
         )
 
-    async def _set(self, order: LimitChange, schedule: Schedule, form: ProfileFormat, voltage: float) -> CommandResult:
-        charger, now = order.outlet.charger, self._services.clock.now()
-        profile = as_profile(
-            schedule, order.sent.horizon, charger.habits, form, now, is_default=order.transaction_id is None
+    async def _set(self, change: LimitChange, schedule: Schedule, form: ProfileFormat, voltage: float) -> CommandResult:
+        charger, now = change.evse.charger, self._services.clock.now()
+        profile = build_profile(
+            schedule, change.sent.horizon, charger.capabilities, form, now, is_default=change.transaction_id is None
         )
-        answer = await self._send(order, profile, form, voltage)
+        answer = await self._send(change, profile, form, voltage)
         if profile.daily and answer.outcome is CommandOutcome.REFUSED:
-            habits = replace(charger.habits, takes_recurring=False)
-            once = as_profile(schedule, order.sent.horizon, habits, form, now, is_default=True)
-            if (other := await self._send(order, once, form, voltage)).outcome is not CommandOutcome.NOT_SENT:
+            capabilities = replace(charger.capabilities, takes_recurring=False)
+            once = build_profile(schedule, change.sent.horizon, capabilities, form, now, is_default=True)
+            if (other := await self._send(change, once, form, voltage)).outcome is not CommandOutcome.NOT_SENT:
                 answer = other
                 charger.learn(takes_recurring=other.outcome is not CommandOutcome.ACCEPTED)
         return answer
 
     async def _send(
-        self, order: LimitChange, profile: ChargingProfile, form: ProfileFormat, voltage: float
+        self, change: LimitChange, profile: ChargingProfile, form: ProfileFormat, voltage: float
     ) -> CommandResult:
-        if not order.is_current:
+        if not change.is_current:
             return _OVERTAKEN
-        outlet = order.outlet
+        evse = change.evse
         command = SetLimit(
-            outlet.facts.number,
-            order.transaction_id,
+            evse.config.number,
+            change.transaction_id,
             profile.schedule,
             self._site_id,
-            (self._lease, order.sent.number),
-            order.lowers,
-            in_watts(outlet, profile.schedule, form.unit, voltage, for_this_car=order.transaction_id is not None),
+            (self._lease, change.sent.number),
+            change.lowers,
+            in_watts(evse, profile.schedule, form.unit, voltage, for_this_car=change.transaction_id is not None),
             form.profile_kind == "relative",
             profile.daily,
             profile.expires,
         )
-        return await self._ask(outlet.charger, command, _ANSWER_WITHIN)
+        return await self._ask(evse.charger, command, _ANSWER_WITHIN)
 
     async def _adopt(self, charger: ChargerState) -> CommandResult | None:
         """Clear a former server's profiles, which could outrank ours. It is done once, before any of our own."""
-        key = charger.facts.id
+        key = charger.config.id
         if key not in self._adoptions:
             self._adoptions[key] = self._tasks.spawn(self._ask_and_clear(charger))
         adoption = self._adoptions[key]
@@ -148,7 +148,7 @@ class ProfileSender:
             CommandOutcome.ACCEPTED,
             CommandOutcome.REFUSED,
         ):  # asking again would not change a refusal
-            self._keeper.adopted(key)
+            self._writer.profiles_cleared(key)
             return None
         if self._adoptions.get(key) is adoption:
             del self._adoptions[key]
@@ -156,7 +156,7 @@ class ProfileSender:
 
     async def _ask_and_clear(self, charger: ChargerState) -> CommandResult:
         """A charger that answers no question about its abilities is steered in amps."""
-        if not charger.habits.asked:
+        if not charger.capabilities.asked:
             answer = await self._ask(charger, ReadCapabilities())
             charger.learn(asked=answer.outcome is not CommandOutcome.NOT_SENT, verified=())
             if answer.payload.get("only_watts"):
@@ -165,42 +165,42 @@ class ProfileSender:
                 charger.learn(most_periods=periods)
         return await self._ask(charger, ClearLimits(self._site_id, (self._lease, 0)), _ANSWER_WITHIN)
 
-    async def _verify(self, order: LimitChange, voltage: float) -> CommandResult | None:
+    async def _verify(self, change: LimitChange, voltage: float) -> CommandResult | None:
         """A profile that could not be cleared may outrank ours. Then the EVSE goes on counting at its rating."""
-        outlet, charger = order.outlet, order.outlet.charger
+        evse, charger = change.evse, change.evse.charger
         # With a car, the answer depends on a second profile, which may be changing.
-        if outlet.facts.session or (shown := await self._shown_amps(order, voltage)) is None:
+        if evse.config.session or (shown := await self._shown_amps(change, voltage)) is None:
             return None
         if shown == math.inf:  # some firmware leaves defaults out while it has no car, so this proves nothing
             charger.learn(shows_no_limit=True, shows_schedule=False)
             return None
         at = self._services.clock.now()
-        ours = max(amps_at(order.sent.schedule, at + n * CLOCK_SKEW) for n in (-1, 0, 1))
-        if shown > ours + 1 and not outlet.facts.session:
+        ours = max(amps_at(change.sent.schedule, at + n * CLOCK_SKEW) for n in (-1, 0, 1))
+        if shown > ours + 1 and not evse.config.session:
             return CommandResult(
                 CommandOutcome.UNANSWERED, f"accepts a default of {ours:g} A, but says that it allows {shown:g} A"
             )
-        charger.learn(verified=tuple(sorted({*charger.habits.verified, outlet.facts.number})))
+        charger.learn(verified=tuple(sorted({*charger.capabilities.verified, evse.config.number})))
         return None
 
-    async def _see_if_it_forgot(self, order: LimitChange, voltage: float) -> None:
-        facts, charger = order.outlet.facts, order.outlet.charger
-        unlimited, held, soon = facts.max_amps - 1, order.outlet.last_default, self._services.clock.now() + CLOCK_SKEW
+    async def _see_if_it_forgot(self, change: LimitChange, voltage: float) -> None:
+        config, charger = change.evse.config, change.evse.charger
+        unlimited, held, soon = config.max_amps - 1, change.evse.last_default, self._services.clock.now() + CLOCK_SKEW
         would_show = held and all(amps < unlimited for start, amps in held if start <= soon)
-        if would_show and charger.habits.keeps_profiles and not facts.session and not order.limit.refusals:
-            shown = await self._shown_amps(order, voltage)
-            if shown is not None and shown >= unlimited and not order.outlet.facts.session:
+        if would_show and charger.capabilities.keeps_profiles and not config.session and not change.profile.refusals:
+            shown = await self._shown_amps(change, voltage)
+            if shown is not None and shown >= unlimited and not change.evse.config.session:
                 charger.learn(keeps_profiles=False)
 
-    async def _shown_amps(self, order: LimitChange, voltage: float) -> float | None:
+    async def _shown_amps(self, change: LimitChange, voltage: float) -> float | None:
         """What the charger says that it allows now. Its answer also shows its clock."""
-        facts, charger = order.outlet.facts, order.outlet.charger
-        if not charger.habits.shows_schedule:
+        config, charger = change.evse.config, change.evse.charger
+        if not charger.capabilities.shows_schedule:
             return None
-        answer = await self._ask(charger, ReadSchedule(facts.number, 60))
+        answer = await self._ask(charger, ReadSchedule(config.number, 60))
         schedule: dict[str, Any] = answer.payload
         if not schedule.get("periods") or schedule["periods"][0]["limit"] is None:
-            if answer.outcome is not CommandOutcome.NOT_SENT and not charger.habits.verified:
+            if answer.outcome is not CommandOutcome.NOT_SENT and not charger.capabilities.verified:
                 charger.learn(shows_schedule=False)
             return None
         with contextlib.suppress(TypeError, ValueError):
@@ -210,4 +210,4 @@ class ProfileSender:
         limit, phases = float(schedule["periods"][0]["limit"]), max(0, schedule["periods"][0].get("phases") or 0)
         if limit < 0:  # no limit
             return math.inf
-        return round(limit / (voltage * (phases or len(facts.phases))), 1) if schedule["unit"] == "W" else limit
+        return round(limit / (voltage * (phases or len(config.phases))), 1) if schedule["unit"] == "W" else limit

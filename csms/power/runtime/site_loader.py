@@ -133,7 +133,7 @@ class SiteLoader:
             need=need_of(row, zone),
             need_stated_at=row["car_need"] and row["car_need"]["stated_at"],
             arrival_soc_percent=row["arrival_soc_percent"],
-            unrestrained=row["unrestrained"],
+            local_priority_active=row["unrestrained"],
             gave_way_at=row["gave_way_at"],
             held_by_feeder=row["held_by_feeder"],
         )
@@ -185,13 +185,12 @@ def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindi
         id=row["charger_id"],
         name=row["ocpp_id"],
         is_out_of_use=row["state"] in ("retired", "switched-off"),
-        of_its_model=findings.about(row),
-        told=row["told_habits"],
-        learnt=row["learnt_habits"],
-        **{
-            name: row[name]
-            for name in ("online", "adopted", "connections", "boots", "control", "forgettings", "powered", "retiring")
-        },
+        model_capabilities=findings.about(row),
+        configured=row["told_habits"],
+        detected=row["learnt_habits"],
+        **{name: row[name] for name in ("online", "connections", "boots", "control", "powered", "retiring")},
+        profiles_cleared=row["adopted"],
+        reset_count=row["forgettings"],
         has_wrong_clock=row["has_wrong_clock"],
         offline_problem=row["offline_problem"],
     )

@@ -47,24 +47,26 @@ class SiteStore:
         if not await db.fetchval(query, self._site_id, self._lease):
             raise LeaseLost
 
-    async def commit(self, limits: list[StoredLimit], adopted: list[int], learnt: list[DetectedCapabilities]) -> None:
+    async def commit(
+        self, limits: list[StoredLimit], profiles_cleared: list[int], detected: list[DetectedCapabilities]
+    ) -> None:
         async with transaction(self._pool) as db:
             await self.hold_lease(db)
-            if adopted:
+            if profiles_cleared:
                 await db.execute(
                     """update chargers set adopted = true
                        where id = any($2) and circuit_id in (select id from circuits where site_id = $1)""",
                     self._site_id,
-                    adopted,
+                    profiles_cleared,
                 )
-            if learnt:
+            if detected:
                 await db.executemany(
                     "update chargers set learnt_habits = $3 where (id, forgettings) = ($1, $2)",
-                    [each[:3] for each in learnt],
+                    [each[:3] for each in detected],
                 )
-            for each in learnt:
-                if each.for_its_model:
-                    await store_findings(db, each.charger_id, each.forgettings, each.for_its_model)
+            for each in detected:
+                if each.model_findings:
+                    await store_findings(db, each.charger_id, each.reset_count, each.model_findings)
             await db.execute(
                 """insert into held_limits as held
                        (evse_id, purpose, session_id, boots, periods, state, phases,

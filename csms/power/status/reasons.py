@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from csms.power.control.engine import ControlEngine
 from csms.power.control.targets import Targets
-from csms.power.evse.limit_range import held_amps, least_amps, most_amps
+from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, reserved_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import CircuitConfig, CircuitPhase
 from csms.power.model.schedule import amps_at
@@ -29,39 +29,39 @@ class Reason(NamedTuple):
 _Stay = tuple[int, int | None]  # an EVSE, and its charging session
 
 
-def _stay(outlet: EvseState) -> _Stay:
-    return outlet.facts.id, session.id if (session := outlet.facts.session) else None
+def _stay(evse: EvseState) -> _Stay:
+    return evse.config.id, session.id if (session := evse.config.session) else None
 
 
-def name_of(outlet: EvseState) -> str:
-    facts = outlet.facts
-    return facts.charger.name if facts.number == 1 else f"{facts.charger.name} connector {facts.number}"
+def name_of(evse: EvseState) -> str:
+    config = evse.config
+    return config.charger.name if config.number == 1 else f"{config.charger.name} connector {config.number}"
 
 
-def trouble_with(outlet: EvseState, now: Moment) -> str | None:
+def trouble_with(evse: EvseState, now: Moment) -> str | None:
     """Why it cannot be steered. It completes "the charger ..."."""
-    facts = outlet.facts
-    if facts.charger.control == "none":
+    config = evse.config
+    if config.charger.control == "none":
         return "cannot be controlled"
-    if outlet.test_limit is not None:
+    if evse.test_limit is not None:
         return "is being tested"
-    if facts.charger.retiring and not facts.charger.online:
+    if config.charger.retiring and not config.charger.online:
         return "is retired"
-    if not facts.charger.online:
-        return "is offline" if outlet.charger.habits.keeps_profiles else "is offline and forgets its limits"
-    if facts.session and facts.session.unrestrained:
+    if not config.charger.online:
+        return "is offline" if evse.charger.capabilities.keeps_profiles else "is offline and forgets its limits"
+    if config.session and config.session.local_priority_active:
         return "has switched on its own priority charging"
-    if outlet.is_unbridled(now):
-        return "draws more than its limit" if outlet.overdraw_amps else "has ignored its limits"
-    for _, limit in outlet.limits():
+    if evse.ignores_limits(now):
+        return "draws more than its limit" if evse.overdraw_amps else "has ignored its limits"
+    for _, limit in evse.profiles():
         if not limit.responds(now):
             return limit.cause or "does not answer"
     return None
 
 
 class Reasons:
-    def __init__(self, steering: ControlEngine) -> None:
-        self._steering = steering
+    def __init__(self, engine: ControlEngine) -> None:
+        self._engine = engine
         self._latest: dict[_Stay, Reason] = {}
         self.usual_amps: dict[int, float] = {}  # by charging session: its share before it gave way
         self._gave_way_at: dict[int, datetime] = {}
@@ -71,113 +71,113 @@ class Reasons:
         self._worst: dict[tuple[CircuitPhase, ...], str] = {}
 
     def update(self, now: Moment) -> None:
-        shares = self._steering.shares
-        outlets = [outlet for outlet in self._steering.outlets.values() if outlet.facts.charger.powered]
-        assert shares
+        targets = self._engine.targets
+        evses = [evse for evse in self._engine.evses.values() if evse.config.charger.powered]
+        assert targets
         self._emergencies, self._stuck, self._rooms, self._worst = defaultdict(list), defaultdict(list), {}, {}
-        for outlet in outlets:
-            amps = amps_at(outlet.load.on_used, now.at)
-            serves = outlet.is_emergency and shares.amps.get(outlet.facts.id, amps)
-            if serves or (amps > held_amps(outlet) and not shares.steers(outlet.facts.id)):
-                for line in outlet.load.used_lines:
-                    (self._emergencies if serves else self._stuck)[line].append(outlet)
-        self._latest = {_stay(outlet): self._reason(outlet, shares, now) for outlet in outlets}
-        sessions = {o.facts.session.id: o for o in outlets if o.facts.session}
-        giving_way = {key for key, outlet in sessions.items() if self._latest[_stay(outlet)].gives_way_to}
+        for evse in evses:
+            amps = amps_at(evse.load.on_used, now.at)
+            serves = evse.is_emergency and targets.amps.get(evse.config.id, amps)
+            if serves or (amps > reserved_amps(evse) and not targets.steers(evse.config.id)):
+                for line in evse.load.used_lines:
+                    (self._emergencies if serves else self._stuck)[line].append(evse)
+        self._latest = {_stay(evse): self._reason(evse, targets, now) for evse in evses}
+        sessions = {e.config.session.id: e for e in evses if e.config.session}
+        giving_way = {key for key, evse in sessions.items() if self._latest[_stay(evse)].gives_way_to}
         self._gave_way_at = {key: at for key, at in self._gave_way_at.items() if key in giving_way}
         self.usual_amps = {
             key: self.usual_amps.get(key, math.inf)
-            if key in giving_way or not shares.steers(outlet.facts.id)
-            else outlet.share
-            for key, outlet in sessions.items()
+            if key in giving_way or not targets.steers(evse.config.id)
+            else evse.target_amps
+            for key, evse in sessions.items()
         }
 
-    def of(self, outlet: EvseState) -> Reason | None:
+    def of(self, evse: EvseState) -> Reason | None:
         """As of the latest step. None if it is switched off, or if its car has come or gone since."""
-        return self._latest.get(_stay(outlet))
+        return self._latest.get(_stay(evse))
 
-    def for_its_limit(self, outlet: EvseState, now: Moment) -> str:
+    def for_its_limit(self, evse: EvseState, now: Moment) -> str:
         """A reason explains its share, which it may not have yet."""
-        if amps_at(outlet.steered.ceiling(now), now.at) < outlet.share and outlet.steerable(now):
-            return f"it rises to {outlet.share:g} A in a moment, once others have come down"
-        return reason.text if (reason := self.of(outlet)) else "it has only just been seen"
+        if amps_at(evse.active_profile.max_limit(now), now.at) < evse.target_amps and evse.is_controllable(now):
+            return f"it rises to {evse.target_amps:g} A in a moment, once others have come down"
+        return reason.text if (reason := self.of(evse)) else "it has only just been seen"
 
-    def _reason(self, outlet: EvseState, shares: Targets, now: Moment) -> Reason:
-        facts, session, appetite = outlet.facts, outlet.facts.session, outlet.appetite
-        if not shares.steers(facts.id) and (trouble := trouble_with(outlet, now)):
+    def _reason(self, evse: EvseState, targets: Targets, now: Moment) -> Reason:
+        config, session, demand = evse.config, evse.config.session, evse.demand
+        if not targets.steers(config.id) and (trouble := trouble_with(evse, now)):
             return Reason(f"the charger {trouble}")
         if session is None:
-            return Reason("held for an emergency vehicle" if facts.guaranteed_amps or facts.is_bay else "no car")
-        if facts.tripped:
+            return Reason("held for an emergency vehicle" if config.guaranteed_amps or config.is_bay else "no car")
+        if config.tripped:
             return Reason("a ground fault; the outlet is off until the car is unplugged")
         if not session.allowed:
             return Reason("no accepted token")
-        if facts.id not in shares.cars:
+        if config.id not in targets.cars:
             return Reason(WAITS_FOR_FEEDER, "queued")
-        if appetite.asleep:
+        if demand.asleep:
             return Reason("the car has not begun again since it was paused")
-        if appetite.idle and not (appetite.has_drawn or session.energy_wh):
+        if demand.idle and not (demand.has_drawn or session.energy_wh):
             return Reason(
                 "the car has not begun to charge: it is full or waits for its timer, or the charger holds back"
             )
-        if appetite.idle:
+        if demand.idle:
             return Reason("the car takes nothing, and seems to be full", "finished" if session.energy_wh else None)
-        if facts.id in shares.probes:
+        if config.id in targets.probes:
             return Reason("turned down for a moment, to find out whether the building's meter sees it", "charging")
-        if is_held(car := shares.cars[facts.id]) and outlet.share >= planned_amps(car):
-            return Reason(*in_words(car, now.at, self._steering.site.zone))
-        if outlet.share >= most_amps(outlet):
+        if is_held(car := targets.cars[config.id]) and evse.target_amps >= planned_amps(car):
+            return Reason(*in_words(car, now.at, self._engine.site.zone))
+        if evse.target_amps >= max_usable_amps(evse):
             return Reason("the charger's rating", "charging")
-        if outlet.share >= appetite.enough_amps:
-            return Reason(f"the car takes only {appetite.uses_amps:.0f} A", "charging")
-        return self._shortage(outlet, shares, now)
+        if evse.target_amps >= demand.enough_amps:
+            return Reason(f"the car takes only {demand.uses_amps:.0f} A", "charging")
+        return self._shortage(evse, targets, now)
 
-    def _shortage(self, outlet: EvseState, shares: Targets, now: Moment) -> Reason:
-        session, left = outlet.facts.session, shares.left.left
+    def _shortage(self, evse: EvseState, targets: Targets, now: Moment) -> Reason:
+        session, left = evse.config.session, targets.left.left
         assert session
-        standing: Standing = "charging" if outlet.share else "queued"
-        lacking = 1 if outlet.share else least_amps(outlet, now)
-        tight = sorted((line for line in outlet.load.used_lines if left[line] < lacking), key=shares.limits.__getitem__)
+        standing: Standing = "charging" if evse.target_amps else "queued"
+        lacking = 1 if evse.target_amps else min_usable_amps(evse, now)
+        tight = sorted((line for line in evse.load.used_lines if left[line] < lacking), key=targets.limits.__getitem__)
         if not tight:
-            if outlet.facts.id in shares.timeless_caps:
+            if evse.config.id in targets.single_period_caps:
                 return Reason(
                     "the charger cannot lower itself on time, so it gets what is safe with no server", standing
                 )
             return Reason("the site's plan spreads its charging", standing)
-        above = [other for line in tight for other in self._emergencies[line] if other.level < outlet.level]
-        if above and outlet.share < self.usual_amps.get(session.id, math.inf):
+        above = [other for line in tight for other in self._emergencies[line] if other.level < evse.level]
+        if above and evse.target_amps < self.usual_amps.get(session.id, math.inf):
             # The latest to arrive, so that the log has each emergency vehicle that took something.
-            cause = max(above, key=lambda other: other.facts.session.id if other.facts.session else 0)
+            cause = max(above, key=lambda other: other.config.session.id if other.config.session else 0)
             since = self._gave_way_at.setdefault(session.id, session.gave_way_at or now.at)
             what = (
-                f"{'turned down' if outlet.share else 'paused'} at {since.astimezone(self._steering.site.zone):%H:%M}"
+                f"{'turned down' if evse.target_amps else 'paused'} at {since.astimezone(self._engine.site.zone):%H:%M}"
             )
             return Reason(f"{what} for a level {cause.level} vehicle on {name_of(cause)}", "preempted", cause)
         if (lines := tuple(tight)) not in self._worst:
-            self._worst[lines] = self.hoarder_on(lines, now)
-        what = "its share of" if outlet.share else "waits for its turn at"
+            self._worst[lines] = self.blocking_evse(lines, now)
+        what = "its share of" if evse.target_amps else "waits for its turn at"
         if tight[0] not in self._rooms:
             self._rooms[tight[0]] = self._room_on(tight[0], now)
         return Reason(self._worst[lines] or f"{what} {self._rooms[tight[0]]}", standing)
 
-    def hoarder_on(self, lines: tuple[CircuitPhase, ...], now: Moment) -> str:
+    def blocking_evse(self, lines: tuple[CircuitPhase, ...], now: Moment) -> str:
         """Which charger, if any, cannot be lowered and holds more than the cars beside it get."""
         if not (stuck := [other for line in lines for other in self._stuck[line]]):
             return ""
-        worst, shares = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at)), self._steering.shares
-        assert shares
+        worst, targets = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at)), self._engine.targets
+        assert targets
         amps, on_them = amps_at(worst.load.on_used, now.at), set(lines)
-        beside = (car for car in shares.cars.values() if not car.level and on_them & {*car.lines})
-        if any(shares.amps.get(car.key, 0) >= amps for car in beside):
+        beside = (car for car in targets.cars.values() if not car.level and on_them & {*car.lines})
+        if any(targets.amps.get(car.key, 0) >= amps for car in beside):
             return ""
         return f"{name_of(worst)} {trouble_with(worst, now) or 'has not come down'} and may still hold {amps:g} A"
 
     def _room_on(self, line: CircuitPhase, now: Moment) -> str:
-        circuit: CircuitConfig = self._steering.circuits[line[0]]
-        supply = self._steering.supply
-        limit, building = supply.limit(circuit, line[1], now.at), supply.building(circuit, now.tick)[line[1] - 1]
+        circuit: CircuitConfig = self._engine.circuits[line[0]]
+        tracker = self._engine.capacity
+        limit, building = tracker.limit(circuit, line[1], now.at), tracker.building(circuit, now.monotonic)[line[1] - 1]
         text = f"the {limit:g} A of {circuit.name}"
-        if supply.is_stale(circuit, now.tick):
+        if tracker.is_stale(circuit, now.monotonic):
             return f"{text}, of which {building:g} A are kept for the building while its meter is silent"
         return f"{text}, of which {building:g} A are kept for the building" if building else text
 

@@ -4,21 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from csms.power.control.engine import ControlEngine, allotted
-from csms.power.control.meter_coverage import Sight
-from csms.power.evse.limit_range import lacks_its_guarantee, least_amps
+from csms.power.control.engine import ControlEngine, allotted_amps
+from csms.power.control.meter_coverage import Coverage
+from csms.power.evse.limit_range import lacks_its_guarantee, min_usable_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.capabilities import Capabilities
 from csms.power.model.schedule import amps_at, peak
 from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment
 from csms.power.status.reasons import Reasons, name_of, trouble_with
-from csms.power.status.worst_case import OfflineShare, offline_share, unattended_loads
+from csms.power.status.worst_case import OfflineShare, offline_loads, offline_share
 
 
 class EvseSnapshot(NamedTuple):
-    facts: EvseConfig
-    habits: Capabilities
+    config: EvseConfig
+    capabilities: Capabilities
     name: str
     limit_amps: float
     counted_amps: float
@@ -27,10 +27,10 @@ class EvseSnapshot(NamedTuple):
     trouble: str | None
     reason: str
     can_start: bool  # its circuits have room for its least current
-    most_amps_ever: float  # that it may hold, now or later
+    max_amps_ever: float  # that it may hold, now or later
     offline_share: OfflineShare
     lacks_its_guarantee: bool
-    meter_sights: tuple[Sight, ...]  # of the building's meters that should see it
+    meter_coverage: tuple[Coverage, ...]  # of the building's meters that should see it
 
 
 class PhaseSnapshot(NamedTuple):
@@ -51,7 +51,7 @@ class PhaseSnapshot(NamedTuple):
 class SiteSnapshot(NamedTuple):
     observing: bool
     changes_by_itself: bool  # its limits have to fall or rise with no server
-    outlets: list[EvseSnapshot]
+    evses: list[EvseSnapshot]
     lines: list[PhaseSnapshot]
     tested_charger_id: int | None = None
 
@@ -61,16 +61,16 @@ class SiteSnapshot(NamedTuple):
         return bool(self.lines) and not any(line.unverified_excess_amps for line in self.lines)
 
 
-def site_state(steering: ControlEngine, reasons: Reasons, meter_faults: Mapping[int, str], now: Moment) -> SiteSnapshot:
-    outlets, supply = steering.powered(now), steering.supply
-    capacity, loads, drawing = supply.capacity(now), allotted(outlets, now), steering.drawing(now)
-    unattended = unattended_loads(steering, now)
+def site_state(engine: ControlEngine, reasons: Reasons, meter_faults: Mapping[int, str], now: Moment) -> SiteSnapshot:
+    evses, tracker = engine.powered(now), engine.capacity
+    capacity, loads, drawing = tracker.at(now), allotted_amps(evses, now), engine.drawing(now)
+    unattended = offline_loads(engine, now)
     lines = []
-    for circuit in steering.site.circuits:
-        stale = supply.is_stale(circuit, now.tick)
+    for circuit in engine.site.circuits:
+        stale = tracker.is_stale(circuit, now.monotonic)
         meter = circuit.meter and (meter_faults.get(circuit.id, "no reading") if stale else "live")
-        for phase in range(1, steering.site.phases + 1):
-            line, worst = (circuit.id, phase), supply.building(circuit, None)[phase - 1]
+        for phase in range(1, engine.site.phases + 1):
+            line, worst = (circuit.id, phase), tracker.building(circuit, None)[phase - 1]
             least_limit = circuit.lowest_limit(phase)
             totals = (round(cars[line] + worst, 1) for cars in unattended)
             known, unverified = ((amps, round(max(0.0, amps - least_limit), 1) * (circuit.id > 0)) for amps in totals)
@@ -79,8 +79,8 @@ def site_state(steering: ControlEngine, reasons: Reasons, meter_faults: Mapping[
                     circuit.name,
                     circuit.parent_id is None,
                     phase,
-                    supply.limit(circuit, phase, now.at),
-                    supply.building(circuit, now.tick)[phase - 1],
+                    tracker.limit(circuit, phase, now.at),
+                    tracker.building(circuit, now.monotonic)[phase - 1],
                     round(loads[line], 1),
                     round(drawing[line][0], 1),
                     *known,
@@ -88,26 +88,26 @@ def site_state(steering: ControlEngine, reasons: Reasons, meter_faults: Mapping[
                     meter,
                 )
             )
-    states = [_outlet_state(steering, outlet, reasons, now) for outlet in outlets]
-    return SiteSnapshot(steering.observing, capacity.until is not None, states, lines)
+    states = [_evse_snapshot(engine, evse, reasons, now) for evse in evses]
+    return SiteSnapshot(engine.observing, capacity.until is not None, states, lines)
 
 
-def _outlet_state(steering: ControlEngine, outlet: EvseState, reasons: Reasons, now: Moment) -> EvseSnapshot:
-    draw, limit_amps = steering.watches[outlet.facts.id].draw(now), amps_at(outlet.steered.ceiling(now), now.at)
-    session = outlet.facts.session
+def _evse_snapshot(engine: ControlEngine, evse: EvseState, reasons: Reasons, now: Moment) -> EvseSnapshot:
+    draw, limit_amps = engine.monitors[evse.config.id].draw(now), amps_at(evse.active_profile.max_limit(now), now.at)
+    session = evse.config.session
     return EvseSnapshot(
-        replace(outlet.facts, session=session and replace(session, history=())),  # it may travel to another node
-        outlet.charger.habits,
-        name_of(outlet),
-        outlet.facts.max_amps if outlet.facts.charger.control == "none" else limit_amps,
-        amps_at(outlet.load.on_used, now.at),
-        round(draw.least, 1) if draw else None,
-        tuple(sorted({phase for _, phase in outlet.load.used_lines})),
-        trouble_with(outlet, now),
-        reasons.for_its_limit(outlet, now),
-        min(steering.circuits[key].limit_amps[phase - 1] for key, phase in outlet.lines) >= least_amps(outlet),
-        peak(outlet.load.on_used),
-        offline_share(outlet, now),
-        lacks_its_guarantee(outlet, now),
-        tuple(building.sight(outlet) for building in steering.supply.buildings.values() if building.is_above(outlet)),
+        replace(evse.config, session=session and replace(session, history=())),  # it may travel to another node
+        evse.charger.capabilities,
+        name_of(evse),
+        evse.config.max_amps if evse.config.charger.control == "none" else limit_amps,
+        amps_at(evse.load.on_used, now.at),
+        round(draw.min_amps, 1) if draw else None,
+        tuple(sorted({phase for _, phase in evse.load.used_lines})),
+        trouble_with(evse, now),
+        reasons.for_its_limit(evse, now),
+        min(engine.circuits[key].limit_amps[phase - 1] for key, phase in evse.lines) >= min_usable_amps(evse),
+        peak(evse.load.on_used),
+        offline_share(evse, now),
+        lacks_its_guarantee(evse, now),
+        tuple(building.coverage(evse) for building in engine.capacity.buildings.values() if building.is_above(evse)),
     )

@@ -7,7 +7,7 @@ from csms.power.control.engine import ControlEngine
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import CircuitPhase
 from csms.power.model.recurrence import DAY, horizon_at
-from csms.power.model.schedule import amps_at, constant, for_a_wrong_clock, highest
+from csms.power.model.schedule import amps_at, constant, highest, with_clock_margins
 from csms.power.model.time import Moment
 
 
@@ -27,9 +27,9 @@ class OfflineShare(NamedTuple):
 NO_SHARE = OfflineShare(0, 0, None)
 
 
-def offline_share(outlet: EvseState, now: Moment) -> OfflineShare:
+def offline_share(evse: EvseState, now: Moment) -> OfflineShare:
     """What its default gives a new car on a day with no server."""
-    end, default = horizon_at(now.at), for_a_wrong_clock(outlet.default.confirmed)
+    end, default = horizon_at(now.at), with_clock_margins(evse.default.confirmed)
     starts = [end - DAY, *(period.start for period in default if end - DAY < period.start < end)]
     spans = [
         (amps_at(default, a), (b - a) / timedelta(hours=1)) for a, b in zip(starts, [*starts[1:], end], strict=True)
@@ -41,24 +41,24 @@ def offline_share(outlet: EvseState, now: Moment) -> OfflineShare:
     return OfflineShare(amps, round(24 - sum(waits), 1), round(max(*waits, over_midnight), 1))
 
 
-def unattended_loads(steering: ControlEngine, now: Moment) -> OfflineLoads:
+def offline_loads(engine: ControlEngine, now: Moment) -> OfflineLoads:
     """A charger that forgets its limits may do so at any time. One that has never connected holds none."""
-    capacity = steering.supply.capacity(now)
+    capacity = engine.capacity.at(now)
     known, unverified = capacity.headroom(), capacity.headroom()
-    for outlet in steering.outlets.values():
-        charger, habits = outlet.facts.charger, outlet.charger.habits
-        at_its_rating = highest(outlet.load.on_used, constant(outlet.facts.max_amps))
+    for evse in engine.evses.values():
+        charger, capabilities = evse.config.charger, evse.charger.capabilities
+        at_its_rating = highest(evse.load.on_used, constant(evse.config.max_amps))
         if not charger.powered:
             if not charger.connections and not charger.is_out_of_use:
-                unverified.take(outlet.lines, at_its_rating)
+                unverified.take(evse.lines, at_its_rating)
             continue
-        fails = steering.observing or not habits.keeps_profiles
-        for headroom, counts_whole in ((known, fails), (unverified, fails or not is_verified(outlet))):
-            headroom.take_all([(outlet.lines, at_its_rating)] if counts_whole else outlet.load.parts())
-    least = (headroom.least(capacity.until or now.at) for headroom in (known, unverified))
-    return OfflineLoads(*({line: capacity.lasting[line] - amps for line, amps in free.items()} for free in least))
+        fails = engine.observing or not capabilities.keeps_profiles
+        for headroom, counts_whole in ((known, fails), (unverified, fails or not is_verified(evse))):
+            headroom.take_all([(evse.lines, at_its_rating)] if counts_whole else evse.load.parts())
+    least = (headroom.min_free(capacity.until or now.at) for headroom in (known, unverified))
+    return OfflineLoads(*({line: capacity.worst_case[line] - amps for line, amps in free.items()} for free in least))
 
 
-def is_verified(outlet: EvseState) -> bool:
+def is_verified(evse: EvseState) -> bool:
     """One that takes no limits counts at its rating anyway."""
-    return outlet.charger.habits.tested or outlet.facts.charger.control == "none"
+    return evse.charger.capabilities.tested or evse.config.charger.control == "none"

@@ -65,7 +65,7 @@ def test_a_controller_that_skips_the_wait_is_caught(monkeypatch):
 
 @pytest.mark.slow
 def test_a_controller_that_trusts_clocks_is_caught(monkeypatch):
-    monkeypatch.setattr(charging_profile, "for_a_wrong_clock", lambda schedule: schedule)
+    monkeypatch.setattr(charging_profile, "with_clock_margins", lambda schedule: schedule)
     assert overloads(seed for seed in range(2000) if random_site(random.Random(seed)).circuits[0].weekly)
 
 

@@ -4,10 +4,10 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from csms.power.control.offline_sharing import OfflineConnector, OfflineShares
-from csms.power.evse.charging_profile import as_profile
+from csms.power.evse.charging_profile import build_profile
 from csms.power.model.capabilities import Capabilities, ProfileFormat
-from csms.power.model.recurrence import DAY, extended, horizon_at
-from csms.power.model.schedule import NOTHING, amps_at, then
+from csms.power.model.recurrence import DAY, extend_recurrence, horizon_at
+from csms.power.model.schedule import ZERO_AMPS, amps_at, then
 
 
 def held(profile, at):
@@ -34,14 +34,17 @@ def test_a_charger_never_holds_more_than_we_count_on_any_later_day(seed):
         OfflineConnector(key, ((0, 1),), 6, 32, 0, True) for key in range(chance.choice([3, 24, 70, 200]))
     )
     shares = OfflineShares().of(connectors, (((0, 1), 13),), start, horizon)
-    habits = Capabilities(most_periods=chance.choice([2, 5, 24]), takes_recurring=chance.random() < 0.8)
-    schedule, is_default = then(NOTHING, start, chance.choice([*shares.values()])), chance.random() < 0.7
-    profile = as_profile(schedule, horizon, habits, ProfileFormat("amps", "absolute"), now, is_default=is_default)
-    assert len(profile.schedule) <= habits.most_periods
+    capabilities = Capabilities(most_periods=chance.choice([2, 5, 24]), takes_recurring=chance.random() < 0.8)
+    schedule, is_default = then(ZERO_AMPS, start, chance.choice([*shares.values()])), chance.random() < 0.7
+    profile = build_profile(
+        schedule, horizon, capabilities, ProfileFormat("amps", "absolute"), now, is_default=is_default
+    )
+    assert len(profile.schedule) <= capabilities.most_periods
     for _ in range(60):
         at, skew = now + chance.random() ** 3 * 40 * DAY, timedelta(seconds=chance.uniform(-60, 60))
         counted = {
-            key: amps_at(extended(share, horizon, horizon_at(at)), max(at, start)) for key, share in shares.items()
+            key: amps_at(extend_recurrence(share, horizon, horizon_at(at)), max(at, start))
+            for key, share in shares.items()
         }
         assert sum(counted.values()) <= 13
-        assert held(profile, at + skew) <= amps_at(extended(schedule, horizon, horizon_at(at)), at)
+        assert held(profile, at + skew) <= amps_at(extend_recurrence(schedule, horizon, horizon_at(at)), at)

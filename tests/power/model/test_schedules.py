@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from csms.fleet.commands import ALREADY, SchedulePeriod
 from csms.power.model.headroom import Headroom
-from csms.power.model.schedule import CLOCK_SKEW, amps_at, exceeds, for_a_wrong_clock, highest, lowest, shortened
+from csms.power.model.schedule import CLOCK_SKEW, amps_at, exceeds, highest, lowest, truncate, with_clock_margins
 
 HOURS = [datetime(2026, 3, 1, tzinfo=UTC) + timedelta(hours=n) for n in range(6)]
 SCHEDULES = st.builds(
@@ -28,7 +28,7 @@ def test_schedules_combine_instant_by_instant(schedules, at):
 @given(SCHEDULES, st.integers(1, 4))
 def test_a_schedule_that_is_cut_to_fit_never_allows_more(schedule, most_periods):
     schedule = highest(schedule, schedule)
-    short = shortened(schedule, most_periods)
+    short = truncate(schedule, most_periods)
     assert len(short) <= most_periods
     assert not exceeds(short, schedule)
 
@@ -36,4 +36,4 @@ def test_a_schedule_that_is_cut_to_fit_never_allows_more(schedule, most_periods)
 @given(SCHEDULES, st.sampled_from(HOURS), st.integers(-90, 90), st.floats(-1, 1))
 def test_a_wrong_clock_never_allows_more_than_was_meant(schedule, hour, seconds, skew):
     at = hour + timedelta(seconds=seconds)
-    assert amps_at(for_a_wrong_clock(schedule), at + skew * CLOCK_SKEW) <= amps_at(schedule, at)
+    assert amps_at(with_clock_margins(schedule), at + skew * CLOCK_SKEW) <= amps_at(schedule, at)

@@ -43,8 +43,8 @@ class Car:
 
 
 class Bay:
-    def __init__(self, facts: EvseConfig, wired_phases, path, clock, draw_changed):
-        self.facts, self.wired_phases, self.path, self._clock = facts, wired_phases, path, clock
+    def __init__(self, config: EvseConfig, wired_phases, path, clock, draw_changed):
+        self.config, self.wired_phases, self.path, self._clock = config, wired_phases, path, clock
         self.car = self.default = self.limit = self._next_period = None
         self.amps, self._draw_changed = 0, draw_changed
         self.register_wh, self._metered_tick = 0.0, 0.0
@@ -59,17 +59,17 @@ class Bay:
 
     @property
     def wanted_amps(self):
-        return min(self.car.max_amps, self.facts.max_amps) if self.car and not self.car.is_full else 0
+        return min(self.car.max_amps, self.config.max_amps) if self.car and not self.car.is_full else 0
 
     def offer(self, profile=None, phases=None):
-        profile, tick, rating = profile or self._in_force(), self._clock.tick(), self.facts.max_amps
+        profile, tick, rating = profile or self._in_force(), self._clock.tick(), self.config.max_amps
         if profile is None or not self.obeys:
             return rating
         _, amps, named = profile.period_at(tick)
         if profile.in_watts:
             phases = phases or (named if self.heeds_named_phases else len(self.phases))
-            amps = round(amps / VOLTS / (3 * DC_EFFICIENCY if self.facts.is_dc else phases), 3)
-        if self.facts.charger.control == "on-off":
+            amps = round(amps / VOLTS / (3 * DC_EFFICIENCY if self.config.is_dc else phases), 3)
+        if self.config.charger.control == "on-off":
             return rating if amps else 0
         return min(amps, rating) if amps >= 5.8 else 0
 
@@ -113,7 +113,7 @@ class Bay:
         if step:
             return Reading(at, 0, self.reported[1], *[None] * 7)
         watts, currents = self.amps * VOLTS * len(self.phases), [None] * 3
-        if self.facts.is_dc:
+        if self.config.is_dc:
             watts *= DC_EFFICIENCY
         else:
             currents[: len(self.wired_phases)] = [self.amps * (phase in self.phases) for phase in self.wired_phases]

@@ -30,11 +30,13 @@ class Judge:
 
     def look_for_false_blame(self):
         for station in self._stations:
-            learnt = station.facts.learnt
-            if learnt.get("disobedient") or not all(learnt.get(name, True) for name in ("pauses", "resumes_gently")):
-                self._find(f"{station.facts.name}, which obeys, is blamed: {learnt}")
-            if not (learnt.get("keeps_profiles", True) or station.forgets):
-                self._find(f"{station.facts.name} is said to forget its limits")
+            detected = station.config.detected
+            if detected.get("disobedient") or not all(
+                detected.get(name, True) for name in ("pauses", "resumes_gently")
+            ):
+                self._find(f"{station.config.name}, which obeys, is blamed: {detected}")
+            if not (detected.get("keeps_profiles", True) or station.forgets):
+                self._find(f"{station.config.name} is said to forget its limits")
 
     def look_for_overloads(self):
         recent = [amps for until, amps in self._earlier_loads if until > self._clock.tick() - _FALL_SECONDS]
@@ -62,7 +64,7 @@ class Judge:
                     lines = [(key, phase) for key in bay.path for phase in _possible_phases(bay)]
                     free = min(self._room(*line, self._building_at_most(), ahead=True) - held[line] for line in lines)
                     if free >= _least_amps(station, bay):
-                        yield bay.facts.id, free
+                        yield bay.config.id, free
 
     def _building_at_most(self):
         """A car counts as a part of the building too, until the meter has been seen to move with it."""
@@ -72,7 +74,7 @@ class Judge:
     def _is_rationed(self, station):
         """It cannot fall on time by itself, so it gets only what is safe for ever."""
         changes = self._site.offline_sharing or any(c.meter or c.weekly for c in self._site.circuits)
-        changes = changes or any(bay.facts.is_bay for bay in self._bays)
+        changes = changes or any(bay.config.is_bay for bay in self._bays)
         return changes and abs(station.skew_seconds) > 59
 
     def _room(self, key, phase, building_amps, *, ahead=False):
@@ -95,22 +97,22 @@ class Judge:
 
 
 def _possible_phases(bay):
-    return bay.wired_phases if bay.facts.phases_known else (1, 2, 3)
+    return bay.wired_phases if bay.config.phases_known else (1, 2, 3)
 
 
 def _held(bay):
     """The next car starts under the default, on any of the phases. For all we know, on one with all the watts."""
-    default = bay.offer(bay.default, phases=1) if bay.default else bay.facts.max_amps
+    default = bay.offer(bay.default, phases=1) if bay.default else bay.config.max_amps
     # A full car may come back on one phase, where watts that are too few for three would start it.
     offer = bay.offer() or (0 if bay.wanted_amps else bay.offer(phases=1))
     for phase in _possible_phases(bay):
         may_use = bay.car and (
-            phase in bay.phases or not bay.amps or not bay.facts.phases_known or bay.register_step_wh
+            phase in bay.phases or not bay.amps or not bay.config.phases_known or bay.register_step_wh
         )
         yield bay, [phase], max(default, offer if may_use else 0)
 
 
 def _least_amps(station, bay):
-    if station.facts.control == "on-off":
-        return bay.facts.max_amps
-    return 6 * len(bay.facts.phases) if station.only_watts and not bay.heeds_named_phases else 6
+    if station.config.control == "on-off":
+        return bay.config.max_amps
+    return 6 * len(bay.config.phases) if station.only_watts and not bay.heeds_named_phases else 6

@@ -52,9 +52,9 @@ def random_stations(random, site, services, draw_changed):
         bays, is_metered = [], random.random() < 0.75
         for number in (1, 2) if kind == "twin" else (1,):
             wiring, known = (1, 2, 3) if kind == "dc" else random.choice(_WIRINGS), random.random() < 0.8
-            facts = replace(evse, id=next(keys), number=number, is_dc=kind == "dc", phases_known=known)
-            facts = replace(facts, phases=wiring if known else (1, 2, 3))
-            bays.append(Bay(facts, wiring, _path(circuits, facts.circuit_id), services.clock, draw_changed))
+            config = replace(evse, id=next(keys), number=number, is_dc=kind == "dc", phases_known=known)
+            config = replace(config, phases=wiring if known else (1, 2, 3))
+            bays.append(Bay(config, wiring, _path(circuits, config.circuit_id), services.clock, draw_changed))
             bays[-1].heeds_named_phases, bays[-1].is_metered = random.random() < 0.5, is_metered
             bays[-1].register_step_wh = random.choice([None] * 6 + [1, 1, 100]) if kind != "watts" else None
         # A clock that is far out has to show before the first limit that depends on it.

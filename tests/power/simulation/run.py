@@ -142,9 +142,9 @@ class World:
         stays_empty = bay.car and random.random() < 0.4
         bay.plug(None)
         # With no default, nothing could hold a car back.
-        if not stays_empty and (bay.default or station.facts.control == "none"):
+        if not stays_empty and (bay.default or station.config.control == "none"):
             session = self.new_session(random.choice([None] * 8 + [1, 3]))
-            phases, max_amps = 3 if bay.facts.is_dc else random.choice([1, 3, 3]), random.choice([10, 16, 32, 32, 32])
+            phases, max_amps = 3 if bay.config.is_dc else random.choice([1, 3, 3]), random.choice([10, 16, 32, 32, 32])
             follow_seconds = random.choice([0.2, 3, 5.06])
             bay.plug(Car(session, phases, max_amps, follow_seconds, random.choice([follow_seconds] * 2 + [14])))
         station.report()

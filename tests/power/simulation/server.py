@@ -30,7 +30,7 @@ class Server:
 
     async def load(self, only):
         evses = [
-            replace(bay.facts, charger=station.facts, session=session and replace(session, energy_wh=bay.register_wh))
+            replace(bay.config, charger=station.config, session=session and replace(session, energy_wh=bay.register_wh))
             for station in self._stations
             for bay, session in zip(station.bays, station.sessions, strict=True)
         ]
@@ -41,19 +41,19 @@ class Server:
         return replace(self._site, evses=evses)
 
     async def load_limits(self, evse_ids):
-        registers = {bay.facts.id: bay.reported for station in self._stations for bay in station.bays}
+        registers = {bay.config.id: bay.reported for station in self._stations for bay in station.bays}
         limits = [limit for limit in self._limits.values() if limit.evse_id in evse_ids]
         return [limit._replace(register=registers[limit.evse_id]) for limit in limits]
 
-    async def commit(self, limits, adopted, learnt):
+    async def commit(self, limits, profiles_cleared, detected):
         await self._travel()
         if self.fault == "full":
             raise DatabaseAway
         self._limits |= {limit[:2]: limit._replace(stored_at=self._services.clock.now()) for limit in limits}
-        for key in adopted:
-            self._stations[key].facts = replace(self._stations[key].facts, adopted=True)
-        for key, _, habits, _ in learnt:
-            self._stations[key].facts = replace(self._stations[key].facts, learnt=habits)
+        for key in profiles_cleared:
+            self._stations[key].config = replace(self._stations[key].config, profiles_cleared=True)
+        for key, _, capabilities, _ in detected:
+            self._stations[key].config = replace(self._stations[key].config, detected=capabilities)
         if self.fault == "unsure":
             raise DatabaseAway
 

@@ -21,8 +21,8 @@ _ACCEPTED, _REFUSED = (
 
 
 class Station:
-    def __init__(self, facts, bays, services, random, *, skew_seconds, only_watts, shows_schedule, forgets):
-        self.facts, self.bays = facts, bays  # the facts are as the database has them
+    def __init__(self, config, bays, services, random, *, skew_seconds, only_watts, shows_schedule, forgets):
+        self.config, self.bays = config, bays  # the facts are as the database has them
         self.sessions = [None] * len(bays)  # and so are these
         self._bus, self._clock, self._random = services.bus, services.clock, random
         self.skew_seconds, self.only_watts = skew_seconds, only_watts
@@ -37,19 +37,19 @@ class Station:
         if self._calls is None and not self.is_retired:
             self._calls, self._newest = CallQueue(self._transmit, self._clock), {}
             self._calls.set_open(is_open=True)
-            self._stop_serving = self._bus.serve(COMMANDS, self._carry_out, key=self.facts.id)
-            connections, boots = self.facts.connections + 1, self.facts.boots + self._must_boot
-            self.facts = replace(self.facts, powered=True, online=True, connections=connections, boots=boots)
+            self._stop_serving = self._bus.serve(COMMANDS, self._carry_out, key=self.config.id)
+            connections, boots = self.config.connections + 1, self.config.boots + self._must_boot
+            self.config = replace(self.config, powered=True, online=True, connections=connections, boots=boots)
             self._must_boot = False
             self._set_clock(is_set=True)
             self.report()
 
     def disconnect(self):
         if calls := self._calls:
-            self._calls, self.facts = None, replace(self.facts, online=False)
+            self._calls, self.config = None, replace(self.config, online=False)
             calls.close()
             self._stop_serving()
-            self._bus.publish(CHARGER_CHANGED, None, key=self.facts.id)
+            self._bus.publish(CHARGER_CHANGED, None, key=self.config.id)
 
     def reboot(self):
         self.disconnect()
@@ -61,8 +61,8 @@ class Station:
 
     def retire(self, after_seconds):
         """It is shut out whether or not it has given up its current by then."""
-        self.facts, self.is_retired = replace(self.facts, retiring=True), True
-        self._bus.publish(CHARGER_CHANGED, None, key=self.facts.id)
+        self.config, self.is_retired = replace(self.config, retiring=True), True
+        self._bus.publish(CHARGER_CHANGED, None, key=self.config.id)
         self._clock.loop.call_later(after_seconds, self.disconnect)
 
     def _set_clock(self, *, is_set):
@@ -73,12 +73,12 @@ class Station:
     def report(self):
         if self._calls:
             self.sessions = [bay.car and bay.car.session for bay in self.bays]
-            self._bus.publish(CHARGER_CHANGED, None, key=self.facts.id)
+            self._bus.publish(CHARGER_CHANGED, None, key=self.config.id)
 
     def send_readings(self):
         for bay in self.bays:
             if self._calls and bay.car:
-                self._bus.publish(MEASURED, (bay.facts.number, bay.reading(self._own_time())), key=self.facts.id)
+                self._bus.publish(MEASURED, (bay.config.number, bay.reading(self._own_time())), key=self.config.id)
 
     async def _carry_out(self, order):
         command, slot, number = order.command, None, next(self._numbers)
@@ -124,10 +124,10 @@ class Station:
         return _REFUSED
 
     def _install(self, command, bay):
-        assert all(amps == 0 or 6 <= amps <= bay.facts.max_amps for _, amps in command.schedule), command
+        assert all(amps == 0 or 6 <= amps <= bay.config.max_amps for _, amps in command.schedule), command
         if command.transaction_id not in (None, bay.car and bay.car.session.transaction_id):
             return _REFUSED
-        if (self.only_watts or bay.facts.is_dc) and not command.watts:
+        if (self.only_watts or bay.config.is_dc) and not command.watts:
             return _REFUSED
         starts = [(period.start - START).total_seconds() - self.skew_seconds for period in command.schedule]
         limits = command.watts or [(period.amps, None) for period in command.schedule]

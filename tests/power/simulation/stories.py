@@ -150,7 +150,7 @@ async def a_register_shows_what_was_drawn_with_no_server(seed):
         world.mend()
         await asyncio.sleep(60)
         world.findings[:] = [finding for finding in world.findings if "which has 32 A" not in finding]
-        blamed = [not station.facts.learnt.get("keeps_profiles", True) for station in world.stations]
+        blamed = [not station.config.detected.get("keeps_profiles", True) for station in world.stations]
         expect(world, blamed == [True, False, False], f"only the first should be known to forget, not {blamed}")
     return world.findings
 
@@ -183,7 +183,7 @@ async def a_meter_that_may_not_see_the_cars(seed):
             arrives(world, number)
             await asyncio.sleep(random.choice([0, 300]))
         await asyncio.sleep(1200)
-        known = [bool(station.facts.learnt.get("seen_by_meters")) for station in world.stations]
+        known = [bool(station.config.detected.get("seen_by_meters")) for station in world.stations]
         expect(
             world, all(truth or not thought for thought, truth in zip(known, seen, strict=True)), f"{known} of {seen}"
         )
