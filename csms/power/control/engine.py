@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from csms.fleet.commands import Schedule
 from csms.power.compliance.monitor import ComplianceMonitor
 from csms.power.control.capacity import CapacityTracker
+from csms.power.control.fuse_rule import RAISE_INTERVAL_SECONDS, LimitChange, OverloadGuard
 from csms.power.control.offline_sharing import OfflineShares
-from csms.power.control.overload_guard import RAISE_INTERVAL_SECONDS, LimitChange, OverloadGuard
 from csms.power.control.policy_input import PolicyInput
 from csms.power.control.targets import Targets
 from csms.power.evse.state import EvseState

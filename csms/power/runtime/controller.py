@@ -15,7 +15,7 @@ from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.metering.model import BUILDING_MEASURED, BuildingReading
 from csms.power.control.engine import ControlEngine
-from csms.power.control.overload_guard import LimitChange
+from csms.power.control.fuse_rule import LimitChange
 from csms.power.evse.state import EvseState
 from csms.power.model.schedule import amps_at
 from csms.power.model.site_config import SiteConfig, StoredLimit

@@ -19,7 +19,7 @@ from csms.fleet.commands import (
     SetLimit,
 )
 from csms.fleet.dispatch import send
-from csms.power.control.overload_guard import LimitChange
+from csms.power.control.fuse_rule import LimitChange
 from csms.power.evse.charging_profile import ChargingProfile, build_profile
 from csms.power.evse.limit_range import in_watts
 from csms.power.model.capabilities import ChargerState, ProfileFormat
