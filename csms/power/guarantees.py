@@ -1,4 +1,4 @@
-"""Whether a site's bays and guaranteed currents fit its circuits."""
+"""Checks that a site's emergency bays and guaranteed currents fit its circuits."""
 
 from datetime import datetime
 
@@ -9,32 +9,25 @@ from csms.power.evse.limit_range import reserved_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.capabilities import ChargerState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase, CircuitTree
-from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
-from csms.power.runtime.site_loader import read_wiring
+from csms.power.runtime.site_loader import load_wiring
 
 
 async def require_room(db: Db, site_id: int, now: datetime) -> None:
+    """Raise `Conflict` if they do not fit in the worst case. Call it in the transaction that has changed the site."""
     await db.execute("select from circuits where site_id = $1 and parent_id is null for no key update", site_id)
-    if shortage := _shortage(await read_wiring(db, site_id, now), Moment(now, 0)):
-        raise Conflict(shortage)
-
-
-def _shortage(site: SiteConfig, now: Moment) -> str | None:
-    tracker, tree = CapacityTracker(), CircuitTree(site.circuits)
+    site, moment, tracker = await load_wiring(db, site_id, now), Moment(now, 0), CapacityTracker()
     tracker.update(site)
-    room, promised = AvailableCurrent(worst_case := tracker.worst_case()), set[CircuitPhase]()
+    tree, worst_case = CircuitTree(site.circuits), tracker.worst_case()
+    available, promised = AvailableCurrent(worst_case), set[CircuitPhase]()
     for config in site.evses:
-        evse = EvseState(config, ChargerState(config.charger), {}, now)
-        evse.update(config, tree, now)
-        room.take(evse.lines, config.max_amps if config.charger.control == "none" else reserved_amps(evse))
+        evse = EvseState(config, ChargerState(config.charger), {}, moment)
+        evse.update(config, tree, moment)
+        available.take(evse.lines, config.max_amps if config.charger.control == "none" else reserved_amps(evse))
         if config.is_bay or config.guaranteed_amps:
             promised.update(evse.lines)
-    line = min(sorted(promised), key=room.left.__getitem__, default=None)
-    if line is None or room.left[line] >= 0:
-        return None
-    name = next(circuit.name for circuit in site.circuits if circuit.id == line[0])
-    return (
-        f"that does not fit: {worst_case[line] - room.left[line]:g} A would be held at all times on {name}, "
-        f"and at worst it has {worst_case[line]:g} A for cars"
-    )
+    line = min(sorted(promised), key=available.left.__getitem__, default=None)
+    if line and available.left[line] < 0:
+        (circuit_id, _), amps = line, worst_case[line]
+        name = next(circuit.name for circuit in site.circuits if circuit.id == circuit_id)
+        raise Conflict("guarantees-do-not-fit", held_amps=amps - available.left[line], circuit=name, amps=amps)

@@ -1,4 +1,4 @@
-"""A controller for each site that has a limit, with the parts that work beside it."""
+"""Runs a controller for each site that has a limit, with the parts that work beside it."""
 
 import contextlib
 
@@ -21,24 +21,20 @@ from csms.services import Services
 
 
 class _RunningSite:
+    """One site's controller, history, planner, meter polling and charger tests, under one lease."""
+
     def __init__(
-        self,
-        services: Services,
-        http: aiohttp.ClientSession,
-        work_limits: WorkLimits,
-        site_id: int,
-        lease: int,
-        mode: str,
+        self, services: Services, http: aiohttp.ClientSession, work: WorkLimits, site_id: int, lease: int, mode: str
     ) -> None:
         self.mode, self.lease, self._tasks = mode, lease, Tasks()
         store = SiteStore(services.pool, services.clock, site_id, lease)
-        self._controller = Controller(services, store, work_limits, site_id, lease, observing=mode == "observe")
+        self._controller = Controller(services, store, work, site_id, lease, observing=mode == "observe")
         self._history = HistoryRecorder(services, self._tasks, store, site_id, self._controller)
         self._poller = Poller(services, http, site_id)
-        self._stop_serving = services.bus.serve(SITE_STATE, self._state, key=site_id)
-        self._stop_telling = services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id)
+        self._stop_serving_state = services.bus.serve(SITE_STATE, self._state, key=site_id)
+        self._stop_serving_cars = services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id)
         self._tests = ChargerTestRunner(services, self._tasks, self._controller, site_id)
-        self._stop_testing = services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id)
+        self._stop_serving_tests = services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id)
         self._planner = PlanRunner(services, site_id, self._controller)
         for routine in (self._history.routine, self._planner.routine, self._poller.loader, self._poller.routine):
             self._tasks.spawn(routine.run())
@@ -49,13 +45,14 @@ class _RunningSite:
         self._planner.site_changed()
 
     async def close(self) -> None:
-        self._stop_serving()
-        self._stop_telling()
-        self._stop_testing()
+        self._stop_serving_state()
+        self._stop_serving_cars()
+        self._stop_serving_tests()
         await self._tasks.close()
         await self._controller.close()
 
     async def hand_over(self) -> None:
+        """Stop, and store the latest limits for the next controller."""
         await self.close()
         with contextlib.suppress(LeaseLost, *OUTAGE):
             await self._controller.store_last()
@@ -71,15 +68,17 @@ class _RunningSite:
 
 
 class ControllerSupervisor:
+    """Starts and stops this node's controllers, as sites and nodes come and go."""
+
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
-        self._services, self._work_limits = services, WorkLimits(services.clock)
-        self._http = http
+        self._services, self._http, self._work = services, http, WorkLimits(services.clock)
         self._running: dict[int, _RunningSite] = {}
         self.routine = PeriodicTask("starting controllers", self._reconcile, services.clock, every_seconds=30)
         services.bus.subscribe(SITE_CHANGED, self._site_changed)
         services.bus.subscribe(NODES_CHANGED, self.routine.wake)
 
     async def close(self) -> None:
+        """Stop them all. The chargers keep their limits."""
         while self._running:
             await self._running.popitem()[1].close()
 
@@ -89,7 +88,10 @@ class ControllerSupervisor:
         self.routine.wake()
 
     async def _reconcile(self) -> None:
-        """Each site falls to the node that scores highest for it, so few sites move when a node comes or goes."""
+        """Run the sites that fall to this node.
+
+        Each falls to the node that scores highest for it, so few sites move when a node comes or goes.
+        """
         rows = await self._services.pool.fetch(
             """select s.id, s.mode, s.lease
                from sites s join circuits root on root.site_id = s.id and root.parent_id is null
@@ -103,6 +105,5 @@ class ControllerSupervisor:
             self._services.bus.publish(FLEET_CHANGED, None)  # our limits may have to come off its chargers
         for site_id in ours.keys() - self._running.keys():
             lease = await take_lease(self._services.pool, site_id)
-            self._running[site_id] = _RunningSite(
-                self._services, self._http, self._work_limits, site_id, lease, ours[site_id][0]
-            )
+            mode, _ = ours[site_id]
+            self._running[site_id] = _RunningSite(self._services, self._http, self._work, site_id, lease, mode)

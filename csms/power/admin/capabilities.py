@@ -112,7 +112,11 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
 
 async def _capabilities(ctx: Context, charger_id: int) -> list[CapabilityView]:
     (row,) = await ctx.db.fetch("select id as charger_id, * from chargers where id = $1", charger_id)
-    configured, detected, inherited = row["told_habits"], row["learnt_habits"], (await load_findings(ctx.db)).about(row)
+    configured, detected, inherited = (
+        row["told_habits"],
+        row["learnt_habits"],
+        (await load_findings(ctx.db)).of_model(row),
+    )
     capabilities = Capabilities.of(
         ChargerConfig(charger_id, "", configured=configured, detected=detected, model_capabilities=inherited)
     )

@@ -12,6 +12,7 @@ from csms.fleet.lookup import Charger, find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
+from csms.operations.fields import Worded
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRequest
@@ -28,7 +29,7 @@ class NewChargerTest(OneCharger):
 class ChargerTestStep(Output):
     step: str
     result: Result
-    detail: str
+    detail: Worded
 
 
 class ChargerTest(Output):
@@ -36,7 +37,7 @@ class ChargerTest(Output):
     connector: int
     started_at: datetime
     state: Literal["running", "ended", "interrupted"]
-    doing: str | None = Field(description="While it runs: what is happening, or what you have to do.")
+    doing: Worded | None = Field(description="While it runs: what is happening, or what you have to do.")
     steps: list[ChargerTestStep]
 
 

@@ -6,13 +6,15 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import timedelta
 from typing import NamedTuple
 
+from csms.common.errors import CodedError
+from csms.common.messages import Message
 from csms.fleet.commands import CommandOutcome, Reset, Schedule, Trigger
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_REFUSED
 from csms.metering.model import BUILDING_MEASURED, BuildingReading
 from csms.power.control.engine import allotted_amps
 from csms.power.evse.demand import START_UP_SECONDS
-from csms.power.evse.measured_current import MeasuredCurrent, measured_current, on_any_phases, phases_in, supply_volts
+from csms.power.evse.measured_current import MeasuredCurrent, current_in, on_any_phases, phase_count, supply_volts
 from csms.power.evse.state import EvseState
 from csms.power.model.schedule import constant, then
 from csms.power.runtime.controller import Controller
@@ -26,182 +28,203 @@ _FIRST_PERIOD_SECONDS = 85  # its fall is sent early, for a wrong clock
 _MAX_REFUSAL = timedelta(minutes=8)  # in case the server stops meanwhile
 
 
-class Stopped(Exception):
+class ChargerTestStopped(CodedError):
     """The test cannot go on."""
 
 
-class Alone(NamedTuple):
-    amps: float  # the mean
-    had_a_charge: bool  # a transaction ran while it had no server
+class _RegisterValue(NamedTuple):
+    wh: float
+    time: float
 
 
 class ChargerProbe:
+    """Sets limits on the EVSE that is being tested, through the site's controller, and reads the meters."""
+
     def __init__(self, services: Services, controller: Controller, evse: EvseState, site_id: int) -> None:
-        assert evse.config.session
+        assert evse.session
         self._services, self._controller, self._engine = services, controller, controller.engine
-        self.evse, self._site_id, self._session_id = evse, site_id, evse.config.session.id
-        self._readings: list[tuple[float, Reading]] = []  # since the latest limit, by the ticks of their arrival
-        self._meters: dict[int, tuple[float, ...]] = {}
-        self._register: tuple[float, float] | None = None  # the latest, and its tick
-        self._count = len(evse.config.phases)  # of those over which its energy is spread
+        self.evse, self._site_id, self._session_id = evse, site_id, evse.session.id
+        self._clock = services.clock
+        self._readings: list[tuple[float, Reading]] = []  # since the latest limit, each with the time of its arrival
+        self._meters: dict[int, tuple[float, ...]] = {}  # the latest reading of each building's meter, by circuit
+        self._register: _RegisterValue | None = None  # the latest
+        self._phase_count = len(evse.config.phases)  # over which its energy is spread
 
     @contextlib.contextmanager
-    def in_charge(self) -> Iterator[None]:
+    def controlling(self) -> Iterator[None]:
+        """Take the EVSE out of the sharing, so that it has the test's limits and counts at its rating."""
         bus = self._services.bus
-        leave = [
-            bus.subscribe(MEASURED, self._measured, key=self.evse.config.charger.id),
-            bus.subscribe(BUILDING_MEASURED, self._building_measured, key=self._site_id),
+        subscriptions = [
+            bus.subscribe(MEASURED, self._on_reading, key=self.evse.config.charger.id),
+            bus.subscribe(BUILDING_MEASURED, self._on_building_reading, key=self._site_id),
         ]
-        self._give(constant(self.evse.offer(self._controller.now())[0]))
+        self._set_limit(constant(self.evse.min_offer(self._controller.now())))
         try:
             yield
         finally:
-            self._give(None)
-            for unsubscribe in leave:
+            self._set_limit(None)
+            for unsubscribe in subscriptions:
                 unsubscribe()
 
     @property
     def site_phases(self) -> int:
+        """How many phases the supply has."""
         return self._engine.site.phases
 
     @property
     def has_its_car(self) -> bool:
-        return self.evse.config.session is not None and self.evse.config.session.id == self._session_id
+        """Whether the charging session with which the test began is still running."""
+        return self.evse.session is not None and self.evse.session.id == self._session_id
 
     @property
-    def meter_amps(self) -> tuple[float, ...] | None:
-        """On each phase of the nearest meter above it."""
-        return next((self._meters[circuit] for circuit, _ in self.evse.lines if circuit in self._meters), None)
+    def meter_amps(self) -> tuple[float, ...]:
+        """The amps on each phase of the nearest building's meter above it. It is empty if there is none."""
+        return next((self._meters[circuit] for circuit, _ in self.evse.lines if circuit in self._meters), ())
 
     @property
     def peak_amps(self) -> float:
+        """The highest current that it has reported under the latest limit."""
         return max((draw.min_amps for _, reading in self._readings if (draw := self._current_in(reading))), default=0)
 
     async def make_room(self) -> None:
+        """Wait until the other EVSEs have come down far enough to leave its rating free."""
+
         def others_are_down() -> bool:
             now = self._controller.now()
-            others = allotted_amps((e for e in self._engine.powered(now) if e is not self.evse), now)
-            room = self._engine.capacity.at(now).present
-            return all(others[line] <= max(0, room[line] - self.evse.config.max_amps) for line in self.evse.lines)
+            others = allotted_amps((e for e in self._engine.powered_evses(now) if e is not self.evse), now)
+            present = self._engine.capacity.at(now).present
+            return all(others[line] <= max(0, present[line] - self.evse.config.max_amps) for line in self.evse.lines)
 
-        await self.wait_for(others_are_down, "other chargers hold current that they do not give up; see csms status")
+        await self.wait_for(others_are_down, Message("test-others-hold-current"))
 
     async def measure(self, amps: int, *, first: int | None = None) -> MeasuredCurrent:
-        """Give it a limit, and see what its car then draws. It is nothing if 0 A has ended the charge.
+        """Give it a limit, and return what its car then draws. That is nothing if 0 A has ended the charge.
 
         With `first`, it has that for a while, and must go on to `amps` by itself.
         """
-        evse, clock, wait = self.evse, self._services.clock, 0 if first is None else _FIRST_PERIOD_SECONDS
-        schedule = (
-            then(constant(first), clock.now() + timedelta(seconds=wait), constant(amps)) if first else constant(amps)
-        )
+        clock, schedule, wait = self._clock, constant(amps), 0 if first is None else _FIRST_PERIOD_SECONDS
+        if first:
+            schedule = then(constant(first), clock.now() + timedelta(seconds=wait), schedule)
         changed = clock.tick() + wait
 
         def is_set() -> bool:
-            limit = evse.active_profile
-            return (limit.delivered and not limit.unconfirmed and limit.confirmed == schedule) or not self.has_its_car
+            profile = self.evse.active_profile
+            is_confirmed = not (profile.needs_sending or profile.unconfirmed) and profile.confirmed == schedule
+            return is_confirmed or not self.has_its_car
 
-        self._give(schedule)
-        await self.wait_for(is_set, f"it could not be given {amps} A; see csms status")
+        self._set_limit(schedule)
+        await self.wait_for(is_set, Message("test-limit-not-set", amps=amps))
         self._readings, settled = [], max(changed, clock.tick()) + START_UP_SECONDS
         while self.has_its_car and not (draw := self._draw_since(settled)):
             if clock.tick() > settled + _READING_SECONDS:
-                raise Stopped("it sends too few readings; see csms site set --meter-seconds")
-            await self._ask_for_a_reading()
+                raise ChargerTestStopped("test-too-few-readings")
+            await self._trigger_reading()
         if self.has_its_car and draw:
             return draw
         if amps:
-            raise Stopped("the charge has ended; start it again, and repeat the test")
+            raise ChargerTestStopped("test-charge-ended")
         return MeasuredCurrent(0, 0)
 
     async def reset(self) -> None:
+        """Send it a hard Reset."""
         answer = await send(self._services, self.evse.config.charger.id, Reset(hard=True))
         if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
-            raise Stopped(f"it {answer.cause}; repeat the test with --power-cut")
+            raise ChargerTestStopped("test-reset-failed", reason=answer.cause)
 
     @contextlib.asynccontextmanager
-    async def refusing_it(self) -> AsyncIterator[asyncio.Event]:
-        """Its next connections. The event is set once it has tried one."""
-        services, charger, knocked = self._services, self.evse.config.charger, asyncio.Event()
-        self._before, self._boots, self._began = self._register, charger.boots, services.clock.now()
-        unsubscribe = services.bus.subscribe(CHARGER_REFUSED, lambda _: knocked.set(), key=charger.id)
+    async def refusing_connections(self) -> AsyncIterator[asyncio.Event]:
+        """Refuse its next connections. The event is set once it has tried one."""
+        services, charger, has_tried = self._services, self.evse.config.charger, asyncio.Event()
+        self._register_before, self._boots, self._refused_at = self._register, charger.boots, services.clock.now()
+        unsubscribe = services.bus.subscribe(CHARGER_REFUSED, lambda _: has_tried.set(), key=charger.id)
         refuse = "update chargers set refused_until = $2 where id = $1"
-        await services.pool.execute(refuse, charger.id, self._began + _MAX_REFUSAL)
+        await services.pool.execute(refuse, charger.id, self._refused_at + _MAX_REFUSAL)
         try:
-            yield knocked
+            yield has_tried
         finally:
             unsubscribe()
             await services.pool.execute(refuse, charger.id, None)
-        self._let_in = services.clock.now()
+        self._admitted_at = services.clock.now()
 
-    async def drawn_alone(self) -> Alone:
-        """By its register, once it is back and has sent what it had queued."""
-        evse, clock = self.evse, self._services.clock
-        await self.wait_for(lambda: evse.config.charger.online, "it has not connected again", seconds=600)
+    async def measure_offline(self) -> tuple[float, bool]:
+        """Return its mean amps since `refusing_connections`, and whether a transaction ran while it had no server.
+
+        They come from its register, once it is back and has sent what it had queued.
+        """
+        evse = self.evse
+        await self.wait_for(lambda: evse.config.charger.online, Message("test-not-reconnected"), seconds=600)
         await self.wait(START_UP_SECONDS)
         if evse.config.charger.boots == self._boots:
-            raise Stopped("it came back without having restarted")
-        await self._ask_for_a_reading()
-        ((wh, had_a_charge),) = await self._services.pool.fetch(
+            raise ChargerTestStopped("test-back-without-restart")
+        await self._trigger_reading()
+        ((wh, had_transaction),) = await self._services.pool.fetch(
             """select max(greatest(meter_stop_wh::float8, (select max(energy_wh) from readings
                                                            where session_id = s.id and at >= $3))),
                       coalesce(bool_or(started_at < $4 and coalesce(ended_at, 'infinity') > $4), false)
                from sessions s where evse_id = $1 and id >= $2""",
-            evse.config.id,
+            evse.id,
             self._session_id,
-            self._began,
-            self._let_in - timedelta(seconds=START_UP_SECONDS),
+            self._refused_at,
+            self._admitted_at - timedelta(seconds=START_UP_SECONDS),
         )
-        if wh is None or self._before is None or wh < self._before[0]:
-            raise Stopped("its energy register does not show what it drew")
-        return Alone(self._mean_amps(wh - self._before[0], clock.tick() - self._before[1]) / self._count, had_a_charge)
+        if wh is None or (before := self._register_before) is None or wh < before.wh:
+            raise ChargerTestStopped("test-register-unusable")
+        return self._mean_amps(before, _RegisterValue(wh, self._clock.tick())) / self._phase_count, had_transaction
 
     async def wait(self, seconds: float) -> None:
-        end = self._services.clock.tick() + seconds
-        await self.wait_for(lambda: self._services.clock.tick() >= end, "", seconds=seconds + 10)
+        """Let some time pass. Like every wait here, it stops the test if an emergency vehicle comes."""
+        end = self._clock.tick() + seconds
+        while self._clock.tick() < end:
+            await self._sleep_briefly()
 
-    async def wait_for(self, is_so: Callable[[], bool], otherwise: str, seconds: float = 60) -> None:
-        deadline = self._services.clock.tick() + seconds
-        while not is_so():
-            if any(evse.is_emergency for evse in self._engine.evses.values()):
-                raise Stopped("an emergency vehicle has come")
-            if self._services.clock.tick() > deadline:
-                raise Stopped(otherwise)
-            await self._services.clock.sleep(0.5)
+    async def wait_for(self, condition: Callable[[], bool], otherwise: Message, seconds: float = 60) -> None:
+        """Wait until a condition holds, or stop the test."""
+        deadline = self._clock.tick() + seconds
+        while not condition():
+            if self._clock.tick() > deadline:
+                raise ChargerTestStopped(otherwise)
+            await self._sleep_briefly()
 
-    def _give(self, limit: Schedule | None) -> None:
+    async def _sleep_briefly(self) -> None:
+        if any(evse.is_emergency for evse in self._engine.evses.values()):
+            raise ChargerTestStopped("test-emergency-arrived")
+        await self._clock.sleep(0.5)
+
+    def _set_limit(self, limit: Schedule | None) -> None:
         self.evse.test_limit = limit
         self._controller.stepper.wake()
 
-    async def _ask_for_a_reading(self) -> None:
-        """One that takes no such question has its own interval."""
-        config = self.evse.config
-        await send(
-            self._services, config.charger.id, Trigger("meter", config.number), timedelta(seconds=_ASK_EVERY_SECONDS)
-        )
+    async def _trigger_reading(self) -> None:
+        """Send TriggerMessage, and wait a little. A charger that does not take it has its own interval."""
+        config, timeout = self.evse.config, timedelta(seconds=_ASK_EVERY_SECONDS)
+        await send(self._services, config.charger.id, Trigger("meter", config.number), timeout)
         await self.wait(_ASK_EVERY_SECONDS)
 
-    def _measured(self, news: tuple[int, Reading]) -> None:
-        if news[0] == self.evse.config.number:
-            self._readings.append((monotonic := self._services.clock.tick(), reading := news[1]))
+    def _on_reading(self, news: tuple[int, Reading]) -> None:
+        (number, reading), time = news, self._clock.tick()
+        if number == self.evse.config.number:
+            self._readings.append((time, reading))
             if reading.energy_wh is not None:
-                self._register, self._count = (reading.energy_wh, monotonic), phases_in(reading, self.evse.config)
+                self._register = _RegisterValue(reading.energy_wh, time)
+                self._phase_count = phase_count(reading, self.evse.config)
 
-    def _building_measured(self, reading: BuildingReading) -> None:
+    def _on_building_reading(self, reading: BuildingReading) -> None:
         self._meters[reading.circuit_id] = reading.amps
 
     def _current_in(self, reading: Reading) -> MeasuredCurrent | None:
-        return measured_current(reading, self.evse.config, self._engine.site.voltage)
+        return current_in(reading, self.evse.config, self._engine.site.voltage)
 
     def _draw_since(self, settled: float) -> MeasuredCurrent | None:
-        readings = [(monotonic, reading) for monotonic, reading in self._readings if monotonic >= settled]
+        """Return the latest current since a time, or else the mean by the register, once that spans long enough."""
+        readings = [(time, reading) for time, reading in self._readings if time >= settled]
         if draws := [draw for _, reading in readings if (draw := self._current_in(reading))]:
             return draws[-1]
-        marks = [(monotonic, reading.energy_wh) for monotonic, reading in readings if reading.energy_wh is not None]
-        if not marks or (seconds := marks[-1][0] - marks[0][0]) < _REGISTER_SECONDS:
+        values = [_RegisterValue(each.energy_wh, time) for time, each in readings if each.energy_wh is not None]
+        if not values or values[-1].time - values[0].time < _REGISTER_SECONDS:
             return None
-        return on_any_phases(self._mean_amps(marks[-1][1] - marks[0][1], seconds), self._count)
+        return on_any_phases(self._mean_amps(values[0], values[-1]), self._phase_count)
 
-    def _mean_amps(self, wh: float, seconds: float) -> float:
-        """Added up over the phases."""
-        return wh * 3600 / (seconds * supply_volts(self.evse.config, self._engine.site.voltage))
+    def _mean_amps(self, first: _RegisterValue, last: _RegisterValue) -> float:
+        """Return the mean current between two values of the register, added up over the phases."""
+        volts = supply_volts(self.evse.config, self._engine.site.voltage)
+        return (last.wh - first.wh) * 3600 / ((last.time - first.time) * volts)

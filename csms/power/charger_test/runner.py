@@ -1,8 +1,9 @@
-"""Starting the test of a charger beside its site's controller, and keeping its results."""
+"""Starts the test of a charger beside its site's controller, and stores its results."""
 
 from typing import NamedTuple
 
 from csms.bus import Service
+from csms.common.messages import Message
 from csms.common.tasks import Tasks
 from csms.fleet.topics import SITE_CHANGED
 from csms.power.charger_test.probe import ChargerProbe
@@ -16,6 +17,8 @@ from csms.services import Services
 
 
 class ChargerTestRequest(NamedTuple):
+    """The options of `csms charger test`."""
+
     charger_id: int
     connector: int | None  # None for the one that has a car
     power_cut: bool
@@ -23,26 +26,28 @@ class ChargerTestRequest(NamedTuple):
 
 
 # Keyed by site. The answer is why it cannot begin, or None.
-START_CHARGER_TEST = Service[ChargerTestRequest, str | None]("site.test")
+START_CHARGER_TEST = Service[ChargerTestRequest, Message | None]("site.test")
 
 
 class ChargerTestRunner:
+    """Runs one site's charger tests, one at a time."""
+
     def __init__(self, services: Services, tasks: Tasks, controller: Controller, site_id: int) -> None:
         self._services, self._tasks, self._controller, self._site_id = services, tasks, controller, site_id
         self._running: EvseState | None = None
 
     @property
     def charger_id(self) -> int | None:
-        """Of the one that is being tested."""
+        """The charger that is being tested, if any."""
         return self._running.config.charger.id if self._running else None
 
-    async def start(self, request: ChargerTestRequest) -> str | None:
+    async def start(self, request: ChargerTestRequest) -> Message | None:
+        """Begin a test in the background, or return why it cannot begin."""
         await self._controller.catch_up()
         evses = [e for e in self._controller.engine.evses.values() if e.config.charger.id == request.charger_id]
-        chosen = (e for e in evses if e.config.session and request.connector in (None, e.config.number))
-        evse = next(chosen, None)
+        evse = next((e for e in evses if e.session and request.connector in (None, e.config.number)), None)
         if evse is None:
-            return "plug a car into it and start a charge first"
+            return Message("test-needs-car")
         if obstacle := self._obstacle(evse, evses, anyway=request.anyway):
             return obstacle
         self._running, probe = evse, ChargerProbe(self._services, self._controller, evse, self._site_id)
@@ -61,46 +66,40 @@ class ChargerTestRunner:
         self._tasks.spawn_logged("testing a charger", self._run(probe, request))
         return None
 
-    def _obstacle(self, evse: EvseState, of_its_charger: list[EvseState], *, anyway: bool) -> str | None:
+    def _obstacle(self, evse: EvseState, of_its_charger: list[EvseState], *, anyway: bool) -> Message | None:
         engine, now = self._controller.engine, self._controller.now()
-        powered = engine.powered(now)
+        powered = engine.powered_evses(now)
         if self._running:
-            return f"{name_of(self._running)} is being tested, and a site has one test at a time"
-        if not (evse.config.session and evse.config.session.allowed):
-            return "start the charge with a card that is accepted"
+            return Message("test-already-running", evse=name_of(self._running))
+        if not (evse.session and evse.session.allowed):
+            return Message("test-needs-accepted-card")
         if any(other.is_emergency for other in powered):
-            return "an emergency vehicle is charging on the site"
+            return Message("test-emergency-charging")
         if anyway:
             return None
-        if any(other.config.session for other in of_its_charger if other is not evse):
-            return "its restart would disturb the car on another of its connectors; wait for that, or give --anyway"
-        room = AvailableCurrent(engine.capacity.at(now).present)
+        if any(other.session for other in of_its_charger if other is not evse):
+            return Message("test-disturbs-other-car")
+        available = AvailableCurrent(engine.capacity.at(now).present)
         for other in powered:
-            room.take(other.lines, 0 if other is evse else reserved_amps(other))
-        if (free := room.free(evse.lines)) < (rating := evse.config.max_amps):
-            return (
-                f"if it fails it draws {rating:g} A for up to three minutes, and only {max(0, free)} A can be freed; "
-                "give --anyway if the fuse can bear that, or if the car takes less"
-            )
+            available.take(other.lines, 0 if other is evse else reserved_amps(other))
+        if (free := available.free(evse.lines)) < (rating := evse.config.max_amps):
+            return Message("test-lacks-room", rating=rating, amps=max(0, free))
         return None
 
     async def _run(self, probe: ChargerProbe, request: ChargerTestRequest) -> None:
-        async def tell(doing: str | None) -> None:
-            await self._services.pool.execute(
-                "update charger_tests set doing = $2, steps = $3, ended_at = $4 where charger_id = $1",
-                request.charger_id,
-                doing,
-                [step._asdict() for step in procedure.steps],
-                None if doing else self._services.clock.now(),
-            )
+        async def report(doing: Message | None) -> None:
+            query = "update charger_tests set doing = $2, steps = $3, ended_at = $4 where charger_id = $1"
+            steps = [step._asdict() for step in procedure.steps]
+            ended_at = None if doing else self._services.clock.now()
+            await self._services.pool.execute(query, request.charger_id, doing, steps, ended_at)
 
-        procedure = ChargerTestProcedure(probe, tell, by_hand=request.power_cut)
+        procedure = ChargerTestProcedure(probe, report, power_cut=request.power_cut)
         try:
-            with probe.in_charge():
+            with probe.controlling():
                 await procedure.run()
-                probe.evse.charger.tested(procedure.found)
+                probe.evse.charger.record_test(procedure.found)
             await self._controller.store_now()
             self._services.bus.publish(SITE_CHANGED, self._site_id)  # for the others of its model
-            await tell(None)
+            await report(None)
         finally:
             self._running = None

@@ -1,173 +1,152 @@
-"""The electrician's test of one charger, with a car plugged in. Its rating is kept free meanwhile, so it may fail."""
+"""The steps of a charger test, and what each shows about the charger."""
 
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from typing import Literal, NamedTuple
 
-from csms.power.charger_test.probe import ChargerProbe, Stopped
+from csms.common.messages import Message
+from csms.power.charger_test.probe import ChargerProbe, ChargerTestStopped
 from csms.power.evse.limit_range import max_usable_amps, min_usable_amps
 from csms.power.evse.measured_current import IDLE_AMPS, MeasuredCurrent, is_within
 
 Result = Literal["passed", "failed", "not shown"]
 
-STEPS = ("obeys", "phases", "pauses", "resumes", "schedule", "reboot")
-
+_STEPS = ("obeys", "phases", "pauses", "resumes", "schedule", "reboot")
 _HIGH_AMPS = 16
-_ALONE_SECONDS = 90
+_OFFLINE_SECONDS = 90
 
 
 class StepResult(NamedTuple):
+    """The outcome of one step, as it is stored."""
+
     step: str
     result: Result
-    detail: str
+    detail: Message
 
 
 class ChargerTestProcedure:
-    def __init__(self, probe: ChargerProbe, tell: Callable[[str], Awaitable[None]], *, by_hand: bool) -> None:
-        """With `by_hand` somebody cuts its power, and otherwise we send it a reset."""
-        self._probe, self._tell, self._by_hand = probe, tell, by_hand
+    """One run of the test. With `power_cut` somebody switches the charger off and on; otherwise we send a Reset."""
+
+    def __init__(self, probe: ChargerProbe, report: Callable[[Message], Awaitable[None]], *, power_cut: bool) -> None:
+        self._probe, self._report, self._power_cut = probe, report, power_cut
         self.steps: list[StepResult] = []
-        self.found: dict[str, bool] = {}  # its habits
+        self.found: dict[str, bool] = {}  # fields of `Capabilities`
 
     async def run(self) -> None:
-        probe = self._probe
+        """Go through the steps. If the test cannot go on, the rest are "not shown", with the reason."""
         try:
-            await self._tell("Making room for its rating")
-            await probe.make_room()
-            await self._steps()
-        except Stopped as stopped:
+            await self._run_steps()
+        except ChargerTestStopped as stopped:
             done = {step.step for step in self.steps}
-            self.steps += [StepResult(name, "not shown", str(stopped)) for name in STEPS if name not in done]
+            self.steps += [StepResult(name, "not shown", stopped.message) for name in _STEPS if name not in done]
         if self.found.get("obeys") and "keeps_profiles" in self.found:
             self.found["tested"] = True
 
-    async def _steps(self) -> None:
-        evse = self._probe.evse
-        low, high = min_usable_amps(evse), max(min_usable_amps(evse), min(_HIGH_AMPS, max_usable_amps(evse)))
-        await self._tell(f"Giving it {high} A")
-        at_high = await self._probe.measure(high)
-        meter_at_high = self._probe.meter_amps
+    async def _run_steps(self) -> None:
+        probe = self._probe
+        await self._report(Message("test-making-room"))
+        await probe.make_room()
+        low = min_usable_amps(probe.evse)
+        high = max(low, min(_HIGH_AMPS, max_usable_amps(probe.evse)))
+        await self._report(Message("test-giving-limit", amps=high))
+        at_high, meter_at_high = await probe.measure(high), probe.meter_amps
         if at_high.min_amps < 3 * IDLE_AMPS:
-            raise Stopped("the car takes no current; use one that is not full")
-        await self._obeys(low, high, at_high)
-        await self._pauses(low)
-        self._phases(at_high, meter_at_high)
+            raise ChargerTestStopped("test-car-takes-nothing")
+        await self._check_obeys(low, high, at_high.min_amps)
+        await self._check_pauses(low)
+        self._record("phases", *self._check_phases(at_high, meter_at_high))
         if self.found.get("ends_at_zero"):
-            raise Stopped("the charge has ended; start it again, and repeat the test")
-        await self._resumes(low)
-        await self._schedule(low, high)
-        await self._reboot(0 if self._may_pause else low)
+            raise ChargerTestStopped("test-charge-ended")
+        await self._check_resumes(low)
+        await self._check_schedule(low if low < high else 0, high)
+        await self._check_reboot(0 if self.found.get("pauses") else low)
 
-    @property
-    def _may_pause(self) -> bool:
-        return self.found.get("pauses", False)
+    def _record(self, step: str, passed: bool | None, detail: Message) -> None:
+        self.steps.append(StepResult(step, "not shown" if passed is None else "passed" if passed else "failed", detail))
 
-    def _note(self, step: str, passed: bool, detail: str) -> None:
-        self.steps.append(StepResult(step, "passed" if passed else "failed", detail))
-
-    async def _obeys(self, low: int, high: int, at_high: MeasuredCurrent) -> None:
+    async def _check_obeys(self, low: int, high: int, at_high: float) -> None:
         at_low = at_high
         if low < high:
-            await self._tell(f"Giving it {low} A")
-            at_low = await self._probe.measure(low)
-        obeys = is_within(at_high.min_amps, high) and is_within(at_low.min_amps, low)
-        if obeys and low < high and is_within(at_high.min_amps, low):
-            raise Stopped(
-                f"the car takes only {at_high.min_amps:.0f} A, so a lower limit shows nothing; use another car"
-            )
+            await self._report(Message("test-giving-limit", amps=low))
+            at_low = (await self._probe.measure(low)).min_amps
+        obeys = is_within(at_high, high) and is_within(at_low, low)
+        if obeys and low < high and is_within(at_high, low):
+            raise ChargerTestStopped("test-car-takes-little", drawn=at_high)
         self.found["obeys"] = obeys
-        self._note(
-            "obeys", obeys, f"it drew {at_high.min_amps:.1f} A of {high} A, and {at_low.min_amps:.1f} A of {low} A"
-        )
+        detail = Message("test-drew-at-two-limits", at_high=at_high, high=high, at_low=at_low, low=low)
+        self._record("obeys", obeys, detail)
         if not obeys:
-            raise Stopped("it does not keep to its limits")
+            raise ChargerTestStopped("test-limits-ignored")
 
-    async def _pauses(self, low: int) -> None:
+    async def _check_pauses(self, low: int) -> None:
         if self._probe.evse.charger.capabilities.ends_at_zero:
-            self._note("pauses", False, "it is known to end the charge at 0 A, so it is not paused")
+            self._record("pauses", False, Message("test-known-to-end-at-zero"))
             return
-        await self._tell("Pausing it")
-        draw = await self._probe.measure(0)
+        await self._report(Message("test-pausing"))
+        drawn = (await self._probe.measure(0)).min_amps
         self.found["ends_at_zero"] = ended = not self._probe.has_its_car
         if ended:
-            self._note("pauses", False, "it ended the charge at 0 A")
-        elif is_within(draw.min_amps, low):
-            self.found["pauses"] = draw.min_amps <= IDLE_AMPS
-            self._note("pauses", self.found["pauses"], f"it drew {draw.min_amps:.1f} A of 0 A")
-        else:
+            self._record("pauses", False, Message("test-ended-at-zero"))
+            return
+        self._record("pauses", drawn <= IDLE_AMPS, Message("test-drew-while-paused", drawn=drawn))
+        if not is_within(drawn, low):
             self.found["obeys"] = False
-            self._note("pauses", False, f"it drew {draw.min_amps:.1f} A of 0 A")
-            raise Stopped("it takes 0 A for no limit")
+            raise ChargerTestStopped("test-zero-is-unlimited")
+        self.found["pauses"] = drawn <= IDLE_AMPS
 
-    def _phases(self, draw: MeasuredCurrent, meter_at_high: tuple[float, ...] | None) -> None:
+    def _check_phases(self, at_high: MeasuredCurrent, meter_at_high: tuple[float, ...]) -> tuple[bool | None, Message]:
         """Its own meter tells the terminals. Only the building's can tell which of the supply's phases those are."""
-        config, meter_now = self._probe.evse.config, self._probe.meter_amps
-        if (places := draw.phases) is None:
-            self.steps.append(StepResult("phases", "not shown", "it does not report the current on each phase"))
-            return
-        own = f"the car draws on {'terminals' if len(places) > 1 else 'terminal'} {_listed(p + 1 for p in places)}"
-        falls = [before - now for before, now in zip(meter_at_high or (), meter_now or (), strict=False)]
-        seen = [phase for phase, amps in enumerate(falls, start=1) if amps > draw.min_amps / 3]
-        if len(seen) != len(places):
+        config = self._probe.evse.config
+        if (indexes := at_high.phases) is None:
+            return None, Message("test-no-phase-currents")
+        car = Message("test-terminals", count=len(indexes), terminals=[index + 1 for index in indexes])
+        falls = [before - now for before, now in zip(meter_at_high, self._probe.meter_amps, strict=False)]
+        phases = [f"L{phase}" for phase, amps in enumerate(falls, start=1) if amps > at_high.min_amps / 3]
+        if len(phases) != len(indexes):
             if self._probe.site_phases == 1:
-                self._note("phases", True, "the supply has one phase")
-            else:
-                self.steps.append(
-                    StepResult("phases", "not shown", f"{own}; only a building's meter can confirm the wiring")
-                )
-            return
-        text = f"{own}, which the building's meter shows on {_listed(f'L{phase}' for phase in seen)}"
-        wired = sorted(config.phases[place] for place in places)
-        if config.phases_known and wired != seen:
-            self._note("phases", False, f"{text}, but its --wiring says {_listed(f'L{phase}' for phase in wired)}")
-        else:
-            self._note("phases", True, text)
+                return True, Message("test-one-phase-supply")
+            return None, Message("test-wiring-unconfirmed", car=car)
+        seen = Message("test-wiring-seen", car=car, phases=phases)
+        wired = sorted(f"L{config.phases[index]}" for index in indexes)
+        if config.phases_known and wired != phases:
+            return False, Message("test-wiring-differs", seen=seen, phases=wired)
+        return True, seen
 
-    async def _resumes(self, low: int) -> None:
-        if not self._may_pause:
-            self.steps.append(StepResult("resumes", "not shown", "it was not paused"))
+    async def _check_resumes(self, low: int) -> None:
+        if not self.found.get("pauses"):
+            self._record("resumes", None, Message("test-not-paused"))
             return
-        await self._tell(f"Resuming at {low} A")
-        draw = await self._probe.measure(low)
-        most = max(draw.min_amps, self._probe.peak_amps)
-        if most <= IDLE_AMPS:
-            raise Stopped("the car did not begin again after the pause; see: csms charger set-steering --never-pause")
-        self.found["resumes_gently"] = is_within(most, low)
-        self._note("resumes", is_within(most, low), f"it drew up to {most:.1f} A of {low} A")
+        await self._report(Message("test-resuming", amps=low))
+        drawn = max((await self._probe.measure(low)).min_amps, self._probe.peak_amps)
+        if drawn <= IDLE_AMPS:
+            raise ChargerTestStopped("test-car-did-not-resume")
+        self.found["resumes_gently"] = passed = is_within(drawn, low)
+        self._record("resumes", passed, Message("test-drew-on-resuming", drawn=drawn, amps=low))
 
-    async def _schedule(self, low: int, high: int) -> None:
-        """What it does with no server depends on this."""
-        low = low if low < high else 0
-        if self._probe.evse.charger.capabilities.periods == 1 or not (low or self._may_pause):
-            self.steps.append(StepResult("schedule", "not shown", "it is given no limits that change by themselves"))
+    async def _check_schedule(self, low: int, high: int) -> None:
+        """See whether it lowers its limit on a timer. What it does with no server depends on this."""
+        if self._probe.evse.charger.capabilities.periods == 1 or not (low or self.found.get("pauses")):
+            self._record("schedule", None, Message("test-no-timed-limits"))
             return
-        await self._tell(f"Giving it {high} A, and a time at which to fall to {low} A")
-        draw = await self._probe.measure(low, first=high)
-        self.found["takes_periods"] = is_within(draw.min_amps, low)
-        self._note(
-            "schedule", is_within(draw.min_amps, low), f"after that time it drew {draw.min_amps:.1f} A of {low} A"
-        )
+        await self._report(Message("test-giving-schedule", high=high, low=low))
+        drawn = (await self._probe.measure(low, first=high)).min_amps
+        self.found["takes_periods"] = passed = is_within(drawn, low)
+        self._record("schedule", passed, Message("test-drew-after-fall", drawn=drawn, amps=low))
 
-    async def _reboot(self, amps: int) -> None:
+    async def _check_reboot(self, amps: int) -> None:
+        """See whether it keeps its limit over a restart with no server."""
         probe = self._probe
         await probe.measure(amps)
-        async with probe.refusing_it() as knocked:
-            if self._by_hand:
-                await self._tell("Now switch its power off for 10 seconds, and on again")
-            else:
-                await self._tell("Resetting it")
+        async with probe.refusing_connections() as has_tried:
+            await self._report(Message("test-cut-power" if self._power_cut else "test-resetting"))
+            if not self._power_cut:
                 await probe.reset()
-            await probe.wait_for(knocked.is_set, "it did not restart, or did not try to connect again", seconds=300)
-            hint = ". If the charge has ended, try to start a new one" if self._by_hand else ""
-            await self._tell(f"Refusing its connection for {_ALONE_SECONDS} s{hint}")
-            await probe.wait(_ALONE_SECONDS)
-        await self._tell("Waiting for it to connect again")
-        alone = await probe.drawn_alone()
-        if is_within(alone.amps, amps) and not (alone.had_a_charge or self._by_hand):
-            raise Stopped("the reset ended the charge, so nothing was shown; repeat the test with --power-cut")
-        self.found["keeps_profiles"] = is_within(alone.amps, amps)
-        detail = f"with no server it drew {alone.amps:.1f} A on average, of {amps} A"
-        self._note("reboot", is_within(alone.amps, amps), detail)
-
-
-def _listed(items: Iterable[object]) -> str:
-    return ", ".join(map(str, items))
+            await probe.wait_for(has_tried.is_set, Message("test-no-restart"), seconds=300)
+            code = "test-refusing-after-power-cut" if self._power_cut else "test-refusing"
+            await self._report(Message(code, seconds=_OFFLINE_SECONDS))
+            await probe.wait(_OFFLINE_SECONDS)
+        await self._report(Message("test-awaiting-connection"))
+        drawn, had_transaction = await probe.measure_offline()
+        if (passed := is_within(drawn, amps)) and not (had_transaction or self._power_cut):
+            raise ChargerTestStopped("test-reset-ended-charge")
+        self.found["keeps_profiles"] = passed
+        self._record("reboot", passed, Message("test-drew-offline", drawn=drawn, amps=amps))

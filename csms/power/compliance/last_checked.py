@@ -1,4 +1,4 @@
-"""Most readings show a car that goes on as it was, within its limit. They need no judging."""
+"""The fast path for readings. Most show a car that goes on as it was, within its limit, and need no judging."""
 
 from typing import NamedTuple, Self
 
@@ -27,18 +27,21 @@ class LastCheckedReading(NamedTuple):
     expiry_time: float
 
     @classmethod
-    def at(cls, evse: EvseState, reading: Reading, draw: MeasuredCurrent, now: Moment) -> Self | None:
+    def of(cls, evse: EvseState, reading: Reading, current: MeasuredCurrent, now: Moment) -> Self | None:
+        """Remember a reading if it shows a car that uses its whole confirmed limit, on known phases."""
         profile, demand = evse.active_profile, evse.demand
         first, *later = profile.confirmed
-        if evse.config.is_dc or draw.by_phase is None or profile.unconfirmed or demand.uses_amps is not None:
+        if evse.config.is_dc or current.by_phase is None or profile.unconfirmed or demand.used_amps is not None:
             return None
-        if not 0.9 * first.amps <= draw.max_amps <= first.amps or not demand.phases or demand.phases != draw.phases:
+        uses_its_limit = 0.9 * first.amps <= current.max_amps <= first.amps
+        if not (uses_its_limit and demand.phases and demand.phases == current.phases):
             return None
         seconds = min([_JUDGE_EVERY_SECONDS, *((period.start - now.at).total_seconds() for period in later)])
         currents = reading.amps_l1 or 0, reading.amps_l2 or 0, reading.amps_l3 or 0
         return cls(*currents, profile, profile.confirmed, demand, now.monotonic + seconds)
 
-    def goes_on(self, evse: EvseState, reading: Reading, now: Moment) -> bool:
+    def still_holds(self, evse: EvseState, reading: Reading, now: Moment) -> bool:
+        """Tell whether a new reading shows the same currents, for the same car and limit."""
         l1, l2, l3, profile, confirmed, demand, expiry_time = self
         return (
             now.monotonic < expiry_time

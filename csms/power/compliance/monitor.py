@@ -1,214 +1,166 @@
-"""Checking one EVSE by its meter. An accepted limit is only a claim."""
+"""Takes each meter value of one EVSE, learns what its car wants, and judges it against the EVSE's limit.
 
-import math
+What is done with a reading depends on the state of the EVSE:
+
+    state        holds while                             a reading is
+    STEADY       the car draws as it did (`_steady`)     only compared with the last one that was judged
+    RETURNING    it has been out of reach, and is not    first judged by the limits that it had then; an excess means
+                 yet sending live (`_unreachable`)       that it forgets its profiles
+    OVER ENERGY  its register shows more than its        judged by the register alone, whatever current it reports
+                 limits allowed (`_register_excess`)
+    EXEMPT       it is only observed, takes no limits,   recorded, but not judged
+                 or is being tested (`_is_exempt`)
+    JUDGED       none of these                           judged by its current or power, or else by its register
+
+They are tried in that order, and more than one can hold. `Enforcement` has the states of an EVSE that draws too much.
+"""
+
 from collections.abc import Mapping
+from typing import NamedTuple
 
+from csms.power.compliance.clock_check import JITTER_SECONDS, ClockCheck
+from csms.power.compliance.draw_tracker import DrawTracker
 from csms.power.compliance.energy_register import EnergyRegisterCheck, RegisterChange, RegisterEstimate
 from csms.power.compliance.enforcement import Enforcement
 from csms.power.compliance.last_checked import LastCheckedReading
 from csms.power.compliance.unreachable_period import UnreachablePeriod
-from csms.power.evse.measured_current import (
-    READING_DELAY_SECONDS,
-    ChargerUsage,
-    MeasuredCurrent,
-    measured_current,
-    on_any_phases,
-    phases_in,
-    supply_volts,
-)
+from csms.power.evse import measured_current as measured
+from csms.power.evse.measured_current import READING_DELAY_SECONDS, MeasuredCurrent
 from csms.power.evse.state import EvseState
-from csms.power.model.circuits import PHASES
-from csms.power.model.schedule import CLOCK_SKEW, amps_at
-from csms.power.model.site_config import Purpose, StoredLimit
+from csms.power.model.circuits import CircuitTree
+from csms.power.model.site_config import EvseConfig, Purpose, StoredLimit
 from csms.power.model.time import Moment
 from csms.sessions.energy.points import Reading
 
-_FRESH_SECONDS, _JITTER_SECONDS = 150, 2
-_SKEW_SECONDS = CLOCK_SKEW.total_seconds()
+
+class _Evidence(NamedTuple):
+    """A reading, and what it shows by its currents or power and by its energy register."""
+
+    reading: Reading
+    current: MeasuredCurrent | None
+    estimate: RegisterEstimate | None
 
 
 class ComplianceMonitor:
-    def __init__(self, evse: EvseState, *, obeys_us: bool) -> None:
-        """A charger that we only observe is not expected to obey."""
-        self._evse, self._obeys_us = evse, obeys_us
+    """Follows one EVSE's meter values. It updates the EVSE's demand and overdraw, and its charger's capabilities."""
+
+    def __init__(self, evse: EvseState, stored: Mapping[Purpose, StoredLimit], now: Moment, *, must_obey: bool) -> None:
+        self.evse, self._must_obey = evse, must_obey
+        self.draw = DrawTracker(evse, must_obey=must_obey)
         self.soc_percent: float | None = None
-        self._draw: MeasuredCurrent | None = None
-        self._draw_time = self._draw_start_time = self._arrival_time = -math.inf
-        self._offer_then = self._lag_seconds = 0.0
-        self._held_up_seconds = 0.0  # of the latest reading, by a backlog and not by a wrong clock
-        self._compliance = Enforcement(evse)
+        self._clock, self._enforcement, self._register = ClockCheck(), Enforcement(evse), EnergyRegisterCheck()
         self._steady: LastCheckedReading | None = None
-        self._register, self._excess_amps = (
-            EnergyRegisterCheck(),
-            0.0,
-        )  # the latter for as long as the register shows one
-        self._absence: UnreachablePeriod | None = None
+        self._unreachable = UnreachablePeriod.over_a_restart(evse, stored, now)
+        self._register_excess = 0.0  # the mean amps on each phase, for as long as the register shows too much
+        if self._unreachable and self._unreachable.register:
+            self._register.begin_at(self._unreachable.register)
 
-    def lost_touch(self, now: Moment) -> None:
-        self._absence = UnreachablePeriod.from_now(self._evse, now)
+    def update(self, config: EvseConfig, tree: CircuitTree, now: Moment) -> None:
+        """Pass a new configuration on to the EVSE, and note a lost connection or another car."""
+        evse, demand = self.evse, self.evse.demand
+        if evse.config.charger.online and not config.charger.online:
+            self._unreachable = UnreachablePeriod.from_now(evse, now)
+        evse.update(config, tree, now)
+        if evse.demand is not demand:
+            self._enforcement.on_new_car()
+            self.draw.current = self.soc_percent = None
+            self._register, self._register_excess = EnergyRegisterCheck(), 0.0
 
-    def took_over(self, stored: Mapping[Purpose, StoredLimit], now: Moment) -> None:
-        self._absence = UnreachablePeriod.over_a_restart(self._evse, stored, now)
-        if self._absence and self._absence.register:
-            self._register.begin_at(self._absence.register)
-
-    def new_car(self) -> None:
-        self._compliance.new_car()
-        self._draw, self.soc_percent, self._register, self._excess_amps = None, None, EnergyRegisterCheck(), 0.0
-
-    def measured(self, reading: Reading, voltage: float, now: Moment) -> bool:
-        """Take note of a reading, and say whether it shows something new."""
-        if (steady := self._steady) and steady.goes_on(self._evse, reading, now):
-            self._draw_time = self._draw_start_time = self._arrival_time = now.monotonic
+    def on_reading(self, reading: Reading, voltage: float, now: Moment) -> bool:
+        """Take in a meter value, and tell whether it calls for a step."""
+        evse, enforcement = self.evse, self._enforcement
+        if (steady := self._steady) and steady.still_holds(evse, reading, now):
+            self.draw.start_time = self.draw.read_time = self._clock.arrival_time = now.monotonic
             self.soc_percent = reading.soc_percent or self.soc_percent
             return False
         before, self._steady = self._findings(), None
-        evse, is_live = self._evse, self._is_live(reading, now)
-        draw = measured_current(reading, evse.config, voltage)
-        verdict = self._by_register(reading, voltage, now, is_live=is_live)
-        if self._absence and self._went_over_while_away(reading, draw, verdict, is_live=is_live):
-            evse.charger.learn(keeps_profiles=False)
-            verdict = None
+        is_live = self._clock.check(evse, reading.at, now)
+        current = measured.current_in(reading, evse.config, voltage)
+        estimate = self._read_register(reading, voltage, now, is_live)
+        if self._unreachable:
+            if self._exceeded_while_away(self._unreachable, _Evidence(reading, current, estimate), is_live):
+                evse.charger.learn(keeps_profiles=False)
+                estimate = None  # the excess is explained, so it is no disobedience
+            if is_live and self._clock.backlog_seconds <= JITTER_SECONDS + 1 and evse.config.charger.online:
+                self._unreachable = None
         if is_live:
-            if reading.soc_percent is not None:
-                self.soc_percent = reading.soc_percent
-            self._observe(reading, draw, verdict, voltage, now)
-            if draw and not (self._compliance.strikes or self._compliance.just_resumed) and before == self._findings():
-                self._steady = LastCheckedReading.at(evse, reading, draw, now)
-        return before != self._findings()
+            self._record(evidence := _Evidence(reading, current, estimate), now)
+            if not self._is_exempt:
+                self._judge(evidence, voltage, now)
+        has_news = before != self._findings()
+        if is_live and current and not (has_news or enforcement.strikes or enforcement.just_resumed):
+            self._steady = LastCheckedReading.of(evse, reading, current, now)
+        return has_news
 
     @property
-    def _is_judged(self) -> bool:
-        return self._obeys_us and self._evse.config.charger.control != "none" and self._evse.test_limit is None
-
-    def _by_register(self, reading: Reading, voltage: float, now: Moment, *, is_live: bool) -> RegisterEstimate | None:
-        config = self._evse.config
-        if reading.energy_wh is None or config.session is None:
-            return None
-        mark = RegisterChange(
-            reading.energy_wh, now.monotonic, self._evse.allowed_until(now), config.max_amps * READING_DELAY_SECONDS
-        )
-        scale = supply_volts(config, voltage) / 3600, phases_in(reading, config), config.max_amps
-        return self._register.read(mark, *scale, is_live=is_live and self._held_up_seconds <= READING_DELAY_SECONDS)
-
-    def _went_over_while_away(
-        self, reading: Reading, draw: MeasuredCurrent | None, verdict: RegisterEstimate | None, *, is_live: bool
-    ) -> bool:
-        """By a reading from its queue, or by how far its register has moved when it is back."""
-        absence, evse, capabilities = self._absence, self._evse, self._evse.charger.capabilities
-        assert absence
-        if is_live and self._held_up_seconds <= _JITTER_SECONDS + 1 and evse.config.charger.online:
-            self._absence = None
-        keeps_none = (
-            self._compliance.strikes or evse.config.number in capabilities.disobedient or not capabilities.obeys
-        )
-        if not self._is_judged or keeps_none or not capabilities.pauses:
-            return False
-        if draw and not is_live and capabilities.keeps_time and absence.is_exceeded_by(draw, reading.at):
-            return True
-        return bool(verdict and verdict.exceeds)
+    def _is_exempt(self) -> bool:
+        return not self._must_obey or self.evse.config.charger.control == "none" or self.evse.test_limit is not None
 
     def _findings(self) -> tuple[object, ...]:
-        """That a car uses all its phases was assumed already, except in working out watts."""
-        evse, phases, capabilities = self._evse, self._evse.demand.phases, self._evse.charger.capabilities
+        """Return all that a reading can change and a step depends on."""
+        evse, phases, capabilities = self.evse, self.evse.demand.phases, self.evse.charger.capabilities
+        # That a car uses all its phases was assumed already, except in working out watts.
         as_assumed = phases and len(phases) == len(evse.config.phases) and capabilities.unit != "watts"
-        return (
-            None if as_assumed else phases,
-            evse.demand.uses_amps,
-            evse.overdraw_amps,
-            capabilities,
-            self._compliance.strikes,
-        )
+        demand = None if as_assumed else phases, evse.demand.used_amps
+        return demand, evse.overdraw_amps, capabilities, self._enforcement.strikes
 
-    def draw(self, now: Moment) -> MeasuredCurrent | None:
-        """The latest, if it is recent."""
-        return self._draw if now.monotonic < self._draw_time + _FRESH_SECONDS else None
+    def _read_register(self, reading: Reading, voltage: float, now: Moment, is_live: bool) -> RegisterEstimate | None:
+        config = self.evse.config
+        if reading.energy_wh is None or config.session is None:
+            return None
+        allowed, slack = self.evse.allowed_amp_seconds(now), config.max_amps * READING_DELAY_SECONDS
+        change = RegisterChange(reading.energy_wh, now.monotonic, allowed, slack)
+        scale = measured.supply_volts(config, voltage) / 3600, measured.phase_count(reading, config), config.max_amps
+        is_prompt = is_live and self._clock.backlog_seconds <= READING_DELAY_SECONDS
+        return self._register.read(change, *scale, is_live=is_prompt)
 
-    def is_silent(self, now: Moment) -> bool:
-        """Its car has been offered current for a good while, and no reading says what it takes."""
-        evse = self._evse
-        since = max(self._draw_time, evse.switch_time, evse.arrival_time, evse.connect_time)
-        return bool(evse.config.session and evse.offer(now)[1]) and now.monotonic > since + _FRESH_SECONDS
+    def _exceeded_while_away(self, away: UnreachablePeriod, evidence: _Evidence, is_live: bool) -> bool:
+        """Judge by a reading from its queue, or by how far its register has moved when it is back."""
+        (reading, current, estimate), capabilities = evidence, self.evse.charger.capabilities
+        disobeys = self._enforcement.strikes or self.evse.config.number in capabilities.disobedient
+        if self._is_exempt or disobeys or not (capabilities.obeys and capabilities.pauses):
+            return False
+        if current and not is_live and capabilities.keeps_time and away.is_exceeded_by(current, reading.at):
+            return True
+        return bool(estimate and estimate.exceeds)
 
-    def use(self, now: Moment) -> ChargerUsage:
-        evse, draw = self._evse, self.draw(now)
-        limit = evse.offer(now)[1] if evse.config.session else 0
-        if not limit and not (evse.config.session and evse.ignores_limits(now)):
-            return ChargerUsage(0, 0, math.inf)
-        if draw is None or self._draw_start_time < evse.offer_change_time:
-            return ChargerUsage(None, limit, self._draw_time)
-        assumed = draw.min_amps * len(evse.demand.phases or evse.config.phases)
-        return ChargerUsage(assumed if draw.total is None else draw.total, limit, self._draw_time)
-
-    def drawing(self, now: Moment) -> dict[int, tuple[float, float]]:
-        """The least and the most that it is likely to be drawing, by the supply's phase."""
-        evse, config, draw = self._evse, self._evse.config, self.draw(now)
-        if config.session is None and config.charger.online and not evse.overdraw_amps:
-            return dict.fromkeys(PHASES, (0, 0))
-        bridled = self._obeys_us and not evse.ignores_limits(now)
-        bound = amps_at(evse.load.on_used, now.at) if bridled else max(config.max_amps, evse.overdraw_amps)
-        if draw is None:
-            return dict.fromkeys(PHASES, (0, bound))
-        ranges = dict.fromkeys(
-            PHASES, (min(draw.by_phase) if len(draw.by_phase or ()) == 3 and draw.by_phase else 0.0, draw.max_amps)
-        )
-        if draw.by_phase and config.phases_known:
-            ranges |= {phase: (amps, amps) for phase, amps in zip(config.phases, draw.by_phase, strict=True)}
-        if not bridled:
-            return ranges
-        offer, was_raised = evse.demand.steady_offer(now.monotonic), bound > self._offer_then
-        return {p: (min(low, offer), bound if was_raised else min(high, bound)) for p, (low, high) in ranges.items()}
-
-    def _is_live(self, reading: Reading, now: Moment) -> bool:
-        """Readings from a queue come faster than they were taken. Those of a wrong clock are all equally late."""
-        lag, charger = (now.at - reading.at).total_seconds(), self._evse.charger
-        as_late_as_before = abs(lag - self._lag_seconds) < _JITTER_SECONDS
-        in_step = as_late_as_before and now.monotonic > self._arrival_time + 5
-        self._lag_seconds, self._arrival_time = lag, now.monotonic
-        self._held_up_seconds = 0 if as_late_as_before else lag
-        if in_step and abs(lag) > _SKEW_SECONDS if charger.capabilities.keeps_time else abs(lag) < _SKEW_SECONDS / 2:
-            charger.learn(keeps_time=abs(lag) < _SKEW_SECONDS)
-        is_queued = lag > _JITTER_SECONDS and now.monotonic - lag < self._evse.connect_time
-        return in_step or (abs(lag) <= _SKEW_SECONDS and not is_queued)
-
-    def _observe(
-        self,
-        reading: Reading,
-        draw: MeasuredCurrent | None,
-        verdict: RegisterEstimate | None,
-        voltage: float,
-        now: Moment,
-    ) -> None:
-        """Of current, power and register, the one that shows the most counts."""
-        evse, count = self._evse, phases_in(reading, self._evse.config)
-        if verdict and verdict.exceeds is not None:
-            self._excess_amps = verdict.amp_sum / count if verdict.exceeds else 0
-        if draw:
-            self._observe_use(draw, now)
+    def _record(self, evidence: _Evidence, now: Moment) -> None:
+        """Update what the car wants and what it draws."""
+        reading, current, estimate = evidence
+        if reading.soc_percent is not None:
+            self.soc_percent = reading.soc_percent
+        if estimate and estimate.exceeds is not None:
+            self._register_excess = estimate.total_amps / estimate.phases if estimate.exceeds else 0
+        if current:
+            self._update_demand(current, now)
+            self.draw.record(current, now.monotonic, now)
         elif reading.energy_wh is not None:
-            evse.demand.observe_register(reading.energy_wh, now.monotonic)
-        if seen := draw or (verdict and on_any_phases(verdict.amp_sum, count)):
-            self._draw, self._draw_time, self._offer_then = seen, now.monotonic, evse.demand.steady_offer(now.monotonic)
-            self._draw_start_time = verdict.start_time if verdict and not draw else now.monotonic
-        if not self._is_judged:
-            return
-        sample_time = now.monotonic - max(READING_DELAY_SECONDS, self._held_up_seconds)
-        if verdict and verdict.exceeds:
-            self._compliance.judge(self._excess_amps, now, None)
-        elif draw and not self._excess_amps:
-            by_power = (reading.power_w or 0) / (supply_volts(evse.config, voltage) * count)
-            self._compliance.judge(
-                max(draw.min_amps, by_power if by_power < 2 * evse.config.max_amps else 0), now, sample_time
-            )
-        elif verdict and verdict.exceeds is False:
-            self._compliance.judge(min(verdict.amp_sum / count, evse.offer(now)[1]), now, sample_time)
+            self.evse.demand.observe_register(reading.energy_wh, now.monotonic)
+            if estimate:
+                mean = measured.on_any_phases(estimate.total_amps, estimate.phases)
+                self.draw.record(mean, estimate.start_time, now)
 
-    def _observe_use(self, draw: MeasuredCurrent, now: Moment) -> None:
-        evse, demand = self._evse, self._evse.demand
+    def _update_demand(self, current: MeasuredCurrent, now: Moment) -> None:
+        evse, demand = self.evse, self.evse.demand
         phases, in_watts = demand.phases, evse.charger.capabilities.unit == "watts"
-        if evse.config.session:
+        if evse.session:
             is_exact = not in_watts or phases is not None or len(evse.config.phases) == 1
-            demand.observe(draw, now.monotonic, offer_is_exact=is_exact)
+            demand.observe(current, now.monotonic, offer_is_exact=is_exact)
         if in_watts and demand.phases != phases:  # the same amps are now other watts
-            evse.active_profile.delivered = False
-            demand.offered_anew(now.monotonic)
+            evse.active_profile.needs_sending = True
+            demand.restart_offer(now.monotonic)
+
+    def _judge(self, evidence: _Evidence, voltage: float, now: Moment) -> None:
+        """Compare the reading with the limit. Of current, power and register, the one that shows the most counts."""
+        (reading, current, estimate), config = evidence, self.evse.config
+        sample_time = now.monotonic - max(READING_DELAY_SECONDS, self._clock.backlog_seconds)
+        if estimate and estimate.exceeds:
+            self._enforcement.on_overdraw(self._register_excess, now)
+        elif current and not self._register_excess:
+            watts_per_amp = measured.supply_volts(config, voltage) * measured.phase_count(reading, config)
+            by_power = (reading.power_w or 0) / watts_per_amp
+            amps = max(current.min_amps, by_power if by_power < 2 * config.max_amps else 0)
+            self._enforcement.judge(amps, sample_time, now)
+        elif estimate and estimate.exceeds is False:
+            amps = min(estimate.total_amps / estimate.phases, self.evse.max_offer(now))
+            self._enforcement.judge(amps, sample_time, now)

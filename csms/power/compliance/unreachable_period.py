@@ -13,28 +13,33 @@ from csms.power.model.time import Moment
 
 
 class UnreachablePeriod(NamedTuple):
+    """Since when an EVSE has been out of reach, and the highest limit that it may have had."""
+
     since: datetime
-    most_amps: float
+    max_amps: float
     register: RegisterChange | None = None  # its last reading before, if that is known only from the database
 
     @classmethod
     def from_now(cls, evse: EvseState, now: Moment) -> Self:
-        return cls(now.at, max(peak(limit.max_draw(now)) for _, limit in evse.profiles()))
+        """Begin one for a charger that has just gone offline."""
+        return cls(now.at, max(peak(profile.max_draw(now)) for _, profile in evse.profiles()))
 
     @classmethod
     def over_a_restart(cls, evse: EvseState, stored: Mapping[Purpose, StoredLimit], now: Moment) -> Self | None:
+        """Return the one since its running car's limit was stored, for a controller that takes over."""
         config, running = evse.config, stored.get("transaction")
         if not (config.session and running and running.session_id == config.session.id and running.stored_at):
             return None
-        since, mark = running.stored_at, None
+        since, change = running.stored_at, None
         if running.register and evse.charger.capabilities.keeps_time:
             read_at, wh = running.register
             seconds = (max(now.at - read_at, timedelta()) + CLOCK_SKEW).total_seconds()
             # Before its limit was stored, it may have had any other.
-            lead = config.max_amps * (max(since - read_at, timedelta()).total_seconds() + READING_DELAY_SECONDS)
-            mark = RegisterChange(wh, now.monotonic - seconds, -peak(running.bound) * seconds, lead)
-        return cls(since, max(peak(limit.bound) for limit in stored.values()), mark)
+            slack = config.max_amps * (max(since - read_at, timedelta()).total_seconds() + READING_DELAY_SECONDS)
+            change = RegisterChange(wh, now.monotonic - seconds, -peak(running.max_draw) * seconds, slack)
+        return cls(since, max(peak(limit.max_draw) for limit in stored.values()), change)
 
-    def is_exceeded_by(self, draw: MeasuredCurrent, taken_at: datetime) -> bool:
+    def is_exceeded_by(self, current: MeasuredCurrent, taken_at: datetime) -> bool:
+        """Tell whether a reading from the charger's queue shows more than it was allowed."""
         has_followed = taken_at > self.since + CLOCK_SKEW + timedelta(seconds=READING_DELAY_SECONDS)
-        return has_followed and not is_within(draw.min_amps, self.most_amps)
+        return has_followed and not is_within(current.min_amps, self.max_amps)

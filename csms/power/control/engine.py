@@ -1,16 +1,17 @@
-"""The controller's decisions, with no I/O: from facts, readings and answers to orders."""
+"""A site's control algorithm: configuration, meter values and answers go in, and limit changes come out."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 from csms.fleet.commands import Schedule
 from csms.power.compliance.monitor import ComplianceMonitor
 from csms.power.control.capacity import CapacityTracker
-from csms.power.control.fuse_rule import RAISE_INTERVAL_SECONDS, LimitChange, OverloadGuard
+from csms.power.control.fuse_rule import RAISE_INTERVAL_SECONDS, OverloadGuard
+from csms.power.control.limit_change import LimitChange
 from csms.power.control.offline_sharing import OfflineShares
 from csms.power.control.policy_input import PolicyInput
-from csms.power.control.targets import Targets
+from csms.power.control.targets import Targets, compute_targets
 from csms.power.evse.state import EvseState
 from csms.power.model.capabilities import ChargerState
 from csms.power.model.circuits import CircuitConfig, CircuitPhase, CircuitTree
@@ -18,27 +19,27 @@ from csms.power.model.schedule import ZERO_AMPS, amps_at, constant, exceeds, fro
 from csms.power.model.site_config import Purpose, SiteConfig, StoredLimit
 from csms.power.model.time import Moment
 from csms.power.planning.tracker import PlanTracker
-from csms.sessions.energy.points import Reading
 
-# How long a measured overload may last before a charger that will not come down is stopped.
-_OVERLOAD_SECONDS = 30
+_OVERLOAD_SECONDS = 30  # how long a measured overload may last before a charger that will not come down is stopped
 
 
 class ControlEngine:
+    """The state of one site, and the decisions that follow from it. While `observing`, no charger need obey."""
+
     def __init__(self, *, observing: bool = False) -> None:
         self.observing, self.site, self.capacity = observing, SiteConfig(), CapacityTracker()
         self.circuits: dict[int, CircuitConfig] = {}
         self.chargers: dict[int, ChargerState] = {}
         self.evses: dict[int, EvseState] = {}
-        self.monitors: dict[int, ComplianceMonitor] = {}
+        self.monitors: dict[int, ComplianceMonitor] = {}  # by EVSE
         self.targets: Targets | None = None  # those of the latest step
         self.plans = PlanTracker()
-        self._guard, self._cars, self._sharing = OverloadGuard(), PolicyInput(self.plans), OfflineShares()
+        self._guard, self._policy_input, self._offline = OverloadGuard(), PolicyInput(self.plans), OfflineShares()
         self._overloaded_since: dict[CircuitPhase, float] = {}
         self._renewal_time = math.inf
 
     def update(self, site: SiteConfig, stored: Iterable[StoredLimit], now: Moment) -> None:
-        """`stored` matters only for EVSEs that are new to us."""
+        """Take in the site as it has just been loaded. `stored` matters only for EVSEs that are new to us."""
         same_circuits = site.circuits == self.site.circuits
         self.site, tree = site, CircuitTree(site.circuits)
         self.circuits = {circuit.id: circuit for circuit in site.circuits}
@@ -46,157 +47,128 @@ class ControlEngine:
         stored_by_evse: dict[int, dict[Purpose, StoredLimit]] = defaultdict(dict)
         for limit in stored:
             stored_by_evse[limit.evse_id][limit.purpose] = limit
-        chargers, evses, monitors = self.chargers, self.evses, self.monitors
+        chargers, monitors = self.chargers, self.monitors
         self.chargers, self.evses, self.monitors = {}, {}, {}
         for config in site.evses:
-            key, charger_id = config.id, config.charger.id
+            key, charger_id, monitor = config.id, config.charger.id, monitors.get(config.id)
             charger = self.chargers.get(charger_id) or chargers.get(charger_id) or ChargerState(config.charger)
-            if same_circuits and (evse := evses.get(key)) and evse.config is config:
-                self.chargers[charger_id], self.evses[key], self.monitors[key] = charger, evse, monitors[key]
-                continue
-            charger.update(config.charger)
-            evse = evses.get(key) or EvseState(config, charger, stored_by_evse[key], now)
-            monitor, demand = (
-                monitors.get(key) or ComplianceMonitor(evse, obeys_us=not self.observing),
-                evse.demand,
-            )
-            if key not in monitors:
-                monitor.took_over(stored_by_evse[key], now)
-            elif evse.config.charger.online and not config.charger.online:
-                monitor.lost_touch(now)
-            evse.update(config, tree, now)
-            if evse.demand is not demand:
-                monitor.new_car()
-            self.chargers[charger_id], self.evses[key], self.monitors[key] = charger, evse, monitor
+            if not (monitor and same_circuits and monitor.evse.config is config):
+                charger.update(config.charger)
+                if monitor is None:
+                    evse = EvseState(config, charger, stored_by_evse[key], now)
+                    monitor = ComplianceMonitor(evse, stored_by_evse[key], now, must_obey=not self.observing)
+                monitor.update(config, tree, now)
+            self.chargers[charger_id], self.evses[key], self.monitors[key] = charger, monitor.evse, monitor
 
-    def measured(self, evse_id: int, reading: Reading, now: Moment) -> bool:
-        """Say whether it shows something new."""
-        return self.monitors[evse_id].measured(reading, self.site.voltage, now)
-
-    def building_measured(self, circuit_id: int, amps: Sequence[float], now: Moment) -> bool:
-        """Say whether it shows something new."""
+    def on_building_reading(self, circuit_id: int, amps: Sequence[float], now: Moment) -> bool:
+        """Take in a reading of a building's meter, and tell whether it calls for a step."""
         if (building := self.capacity.buildings.get(circuit_id)) is None:
             return False
         before = building.amps(now.monotonic), building.probes(now.monotonic)
-        building.read(amps, self._monitored(self.powered(now)), now)
+        building.read(amps, [self.monitors[evse.id].draw for evse in self.powered_evses(now)], now)
         return (building.amps(now.monotonic), building.probes(now.monotonic)) != before
 
-    def _monitored(self, evses: list[EvseState]) -> list[tuple[EvseState, ComplianceMonitor]]:
-        return [(evse, self.monitors[evse.config.id]) for evse in evses]
-
-    def drawing(self, now: Moment) -> dict[CircuitPhase, tuple[float, float]]:
-        """The least and the most that cars are likely to be drawing on each line."""
-        totals: dict[CircuitPhase, tuple[float, float]] = defaultdict(lambda: (0, 0))
-        for evse in self.powered(now):
-            ranges = self.monitors[evse.config.id].drawing(now)
-            for line in evse.lines:
-                (low, high), (more_low, more_high) = totals[line], ranges[line[1]]
-                totals[line] = low + more_low, high + more_high
-        return totals
-
-    def powered(self, now: Moment) -> list[EvseState]:
-        """With their loads brought up to date."""
+    def powered_evses(self, now: Moment) -> list[EvseState]:
+        """Return the EVSEs that may be drawing current, with their loads brought up to date."""
         evses = [evse for evse in self.evses.values() if evse.config.charger.powered]
         for evse in evses:
             evse.refresh(now)
         return evses
 
+    def drawn_amps(self, now: Moment) -> dict[CircuitPhase, float]:
+        """Return what the cars' readings show that they draw on each line, at the least."""
+        totals: dict[CircuitPhase, float] = defaultdict(int)
+        for evse in self.powered_evses(now):
+            ranges = self.monitors[evse.id].draw.by_phase(now)
+            for circuit_id, phase in evse.lines:
+                totals[circuit_id, phase] += ranges[phase].min_amps
+        return totals
+
     def step(self, now: Moment) -> list[LimitChange]:
-        """The orders that are due. They count as sent from here on, until each is answered."""
-        powered, capacity = self.powered(now), self.capacity.at(now)
-        controllable = {evse.config.id: evse for evse in powered if evse.is_controllable(now)}
-        cars = self._cars.at(self._monitored(powered), self.site, now)
-        self.targets = targets = Targets(self.site, powered, controllable, cars, capacity, self._sharing, now)
-        wanted = {(key, p): targets.wanted(evse, p) for key, evse in controllable.items() for p, _ in evse.profiles()}
-        settling = any(
-            exceeds(profile.max_draw(now), wanted[key, purpose])
-            for key, evse in controllable.items()
-            for purpose, profile in evse.profiles()
-        )
-        reachable = {e.config.id: e for e in powered if e.config.charger.online and e.config.charger.control != "none"}
+        """Return the limit changes that are due. They count as sent from here on, until each is answered."""
+        powered, capacity = self.powered_evses(now), self.capacity.at(now)
+        controllable = {evse.id: evse for evse in powered if evse.is_controllable(now)}
+        reachable = {e.id: e for e in powered if e.config.charger.online and e.config.charger.control != "none"}
+        cars = self._policy_input.cars([self.monitors[evse.id] for evse in powered], self.site, now)
+        self.targets = targets = compute_targets(self.site, powered, controllable, cars, capacity, self._offline, now)
+        profiles = [(evse, purpose, profile) for evse in controllable.values() for purpose, profile in evse.profiles()]
+        wanted = {(evse.id, purpose): targets.schedule_for(evse, purpose) for evse, purpose, _ in profiles}
+        settling = any(exceeds(profile.max_draw(now), wanted[evse.id, purpose]) for evse, purpose, profile in profiles)
         if len(reachable) > len(controllable):
-            ideal = Targets(self.site, powered, reachable, cars, capacity, self._sharing, now)
+            ideal = compute_targets(self.site, powered, reachable, cars, capacity, self._offline, now)
             for key in reachable.keys() - controllable.keys():
-                evse = reachable[key]
-                for purpose, profile in evse.profiles():
-                    wanted[key, purpose] = _within_its_load(evse, ideal.wanted(evse, purpose), targets)
-                    if evse.test_limit is not None:
-                        wanted[key, purpose] = (
-                            from_instant(evse.test_limit, now.at) if profile is evse.active_profile else ZERO_AMPS
-                        )
+                for purpose, _ in reachable[key].profiles():
+                    wanted[key, purpose] = _uncontrollable_target(reachable[key], purpose, ideal, targets, now)
         for key, evse in controllable.items():
             evse.set_targets(targets.amps.get(key, 0), targets.fallback_amps.get(key, 0), now)
+        renews_at = capacity.renews_at
+        self._renewal_time = now.monotonic + (renews_at - now.at).total_seconds() if renews_at else math.inf
 
         headroom, changes = capacity.headroom(), []
         headroom.take_all(part for evse in powered for part in evse.load.parts())
-        self._renewal_time = (
-            now.monotonic + (capacity.renewed_at - now.at).total_seconds() if capacity.renewed_at else math.inf
-        )
         for evse in sorted(reachable.values(), key=lambda evse: evse.level):
             for purpose, profile in evse.profiles():
-                schedule = wanted[evse.config.id, purpose]
-                if change := self._guard.next_change(evse, profile, schedule, headroom, now, settling=settling):
+                if change := self._guard.next_change(evse, profile, wanted[evse.id, purpose], headroom, now, settling):
                     changes.append(change)
         return changes
 
-    def to_stop(self, now: Moment) -> list[EvseState]:
-        """The last resort, since a stopped car may not start again: meters show an overload that limits do not cure."""
-        evses = [evse for evse in self.evses.values() if evse.config.session and evse.config.charger.online]
+    def evse_to_stop(self, now: Moment) -> EvseState | None:
+        """Return an EVSE whose transaction must be stopped, because meters show an overload that limits do not cure.
+
+        It is the last resort, since a stopped car may not start again.
+        """
+        evses = [evse for evse in self.evses.values() if evse.session and evse.config.charger.online]
         uncontrollable = [e for e in evses if not e.is_controllable(now) or not e.charger.capabilities.pauses]
         if self.observing or not uncontrollable:
             self._overloaded_since = {}
-            return []
-        present, drawing = self.capacity.at(now).present, self.drawing(now)
-        drawn = {
-            e: draw.min_amps
-            for e in uncontrollable
-            if (draw := self.monitors[e.config.id].draw(now)) and draw.min_amps > 3
-        }
+            return None
+        present = self.capacity.at(now).present
+        draws = {evse: self.monitors[evse.id].draw.latest(now) for evse in uncontrollable}
+        drawn = {evse: draw.min_amps for evse, draw in draws.items() if draw and draw.min_amps > 3}
+        overloaded = {line for line, amps in self.drawn_amps(now).items() if amps > present[line] + 1}
         # Where the wiring is unknown, a car's current cannot be placed, but one alone may be too much for any phase.
-        overloaded = {line for line, (low, _) in drawing.items() if low > present[line] + 1}
         overloaded |= {line for e, amps in drawn.items() for line in e.load.used_lines if amps > present[line] + 1}
-        self._overloaded_since = {line: self._overloaded_since.get(line, now.monotonic) for line in overloaded}
-        persistent = {
-            line for line, monotonic in self._overloaded_since.items() if now.monotonic >= monotonic + _OVERLOAD_SECONDS
-        }
-        culprits = [evse for evse in drawn if not persistent.isdisjoint(evse.load.used_lines)]
-        if not culprits:
-            return []
+        self._overloaded_since = since = {line: self._overloaded_since.get(line, now.monotonic) for line in overloaded}
+        persistent = {line for line in overloaded if now.monotonic >= since[line] + _OVERLOAD_SECONDS}
+        if not (culprits := [evse for evse in drawn if not persistent.isdisjoint(evse.load.used_lines)]):
+            return None
         self._overloaded_since = dict.fromkeys(overloaded, now.monotonic)  # one at a time
-        return [max(culprits, key=lambda evse: (evse.level, drawn[evse]))]
+        return max(culprits, key=lambda evse: (evse.level, drawn[evse]))
 
     def seconds_until_due(self, now: Moment) -> float:
-        """When `step` could decide otherwise although nothing has happened. Slower changes wait for a routine step."""
-        ticks = [math.inf, self._renewal_time + 0.001, *self.capacity.timers()]
+        """Return how soon time alone could make `step` decide otherwise. Slower changes wait for a routine step."""
+        times = [math.inf, self._renewal_time + 0.001, *(each.stale_time for each in self.capacity.buildings.values())]
         for evse in self.evses.values():
-            ticks.append(evse.raise_time + RAISE_INTERVAL_SECONDS)
+            times.append(evse.raise_time + RAISE_INTERVAL_SECONDS)
             for _, profile in evse.profiles():
-                ticks += profile.timers()
-        return min(monotonic for monotonic in ticks if monotonic > now.monotonic) - now.monotonic
+                times += profile.timers()
+        return min(time for time in times if time > now.monotonic) - now.monotonic
 
-    def to_store(self, now: Moment) -> Iterator[StoredLimit]:
-        for evse in self.evses.values():
-            if evse.config.charger.powered:
-                yield from evse.to_store(now)
+    def to_store(self, now: Moment) -> list[StoredLimit]:
+        """Return the limits that the database should hold."""
+        return [limit for evse in self.evses.values() if evse.config.charger.powered for limit in evse.to_store(now)]
 
 
 def allotted_amps(evses: Iterable[EvseState], now: Moment) -> dict[CircuitPhase, float]:
-    """The most that their cars may be drawing on each line."""
+    """Return the most that some EVSEs may be drawing on each line."""
     totals: dict[CircuitPhase, float] = defaultdict(float)
     for evse in evses:
-        load = evse.load
-        for lines, schedule in ((load.used_lines, load.on_used), (load.other_lines, load.on_others)):
+        for lines, schedule in evse.load.parts():
             amps = amps_at(schedule, now.at)
             for line in lines:
                 totals[line] += amps
     return totals
 
 
-def _within_its_load(evse: EvseState, ideal: Schedule, targets: Targets) -> Schedule:
-    """One that refuses or is silent is still asked for the share that it would have, but never for more than it may
-    hold already: it could take that current and not give it back.
+def _uncontrollable_target(evse: EvseState, purpose: Purpose, ideal: Targets, real: Targets, now: Moment) -> Schedule:
+    """Return what to ask of an EVSE that is online but is being tested, refuses, is silent or ignores limits.
+
+    It is asked for the share that it would have if it obeyed, but never for more than it may hold already: it could
+    take that current and not give it back.
     """
-    load, excess = evse.load.on_used, -targets.left.free(evse.load.used_lines)
+    if evse.test_limit is not None:
+        return from_instant(evse.test_limit, now.at) if purpose == "transaction" or not evse.transaction else ZERO_AMPS
+    load, excess = evse.load.on_used, -real.available.free(evse.load.used_lines)
     if excess > 0:
         load = lowest(load, constant(load[0].amps - excess))
-    return lowest(ideal, highest(load, constant(0)))
+    return lowest(ideal.schedule_for(evse, purpose), highest(load, ZERO_AMPS))

@@ -1,4 +1,4 @@
-"""Finding out which chargers a building's meter sees.
+"""Finds out which chargers a building's meter sees.
 
 Their cars' current is taken off its reading. For a car that it does not see, that would give the same current out
 twice. So a charger counts as behind the meter only once the meter has moved with it, and for as long as it does.
@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from csms.power.evse.measured_current import ChargerUsage
+from csms.power.compliance.draw_tracker import ChargerUsage
 
 Coverage = Literal["seen", "unseen", "unknown"]
 
@@ -24,76 +24,72 @@ _PROBE_AFTER_SECONDS, _PROBE_SECONDS, _MAX_DOUBLINGS = 30, 150, 8
 
 class _Snapshot(NamedTuple):
     meter_amps: float
-    uses: Mapping[int, ChargerUsage]
-    monotonic: float
+    usages: Mapping[int, ChargerUsage]
+    time: float
 
 
 class MeterCoverage:
+    """Compares one meter's moves with each charger's, and asks for a probe where the cars do not move."""
+
     def __init__(self) -> None:
-        self._scores: dict[int, int] = {}  # by charger
-        self._limits: dict[int, float] = {}
+        self._scores: dict[int, int] = {}  # by charger: up for each move that the meter followed, down for each other
+        self._limits: dict[int, float] = {}  # at the latest reading
         self._grace_until: dict[int, float] = {}
         self._steady: _Snapshot | None = None  # the first of the readings since cars last moved
-        self._candidate: _Snapshot | None = None
+        self._candidate: _Snapshot | None = None  # a later one, until every car has been read again
         self._confirmed: _Snapshot | None = None  # the latest that lay between equal readings of every car
         self._probed, self._probe_time = set[int](), math.inf  # the chargers of the next probe, and when it begins
-        self._fruitless_probes, self._singly = 0, False
+        self._failed_probes, self._singly = 0, False
 
     def coverage(self, charger_id: int) -> Coverage:
+        """Tell whether the meter sees a charger."""
         score = self._scores.get(charger_id, 0)
         return "seen" if score >= _MOVES_TO_DECIDE else "unseen" if score <= -_MOVES_TO_DECIDE else "unknown"
 
     def remember(self, charger_id: int) -> None:
-        """That it was seen before a restart."""
+        """Note that a charger was seen before a restart."""
         self._scores.setdefault(charger_id, _MOVES_TO_DECIDE)
 
-    def may_explain_a_rise(self, charger_id: int, monotonic: float) -> bool:
+    def may_explain_rise(self, charger_id: int, monotonic: float) -> bool:
+        """Tell whether an undecided charger has been raised so lately that a rise of the meter may be its car."""
         return self.coverage(charger_id) == "unknown" and monotonic < self._grace_until.get(charger_id, -math.inf)
 
-    def probed(self, monotonic: float) -> set[int]:
-        """The chargers that are to be turned down now."""
+    def chargers_to_probe(self, monotonic: float) -> set[int]:
+        """Return the chargers that are to be turned down now."""
         return self._probed if self._probe_time <= monotonic < self._probe_time + _PROBE_SECONDS else set()
 
-    def read(self, meter_amps: float, uses: Mapping[int, ChargerUsage], monotonic: float) -> bool:
+    def read(self, meter_amps: float, usages: Mapping[int, ChargerUsage], monotonic: float) -> bool:
         """Take in a reading, added up over the phases. Say whether it has shown that the meter sees more chargers."""
-        for key, use in uses.items():
-            if use.limit_amps > self._limits.get(key, use.limit_amps):
+        for key, usage in usages.items():
+            if usage.limit_amps > self._limits.get(key, usage.limit_amps):
                 self._grace_until[key] = monotonic + _GRACE_SECONDS
-        self._limits = {key: use.limit_amps for key, use in uses.items()}
-        now, sees_more = _Snapshot(meter_amps, uses, monotonic), False
-        if self._steady is None or not _is_alike(self._steady.uses, uses):
+        self._limits = {key: usage.limit_amps for key, usage in usages.items()}
+        now, sees_more = _Snapshot(meter_amps, usages, monotonic), False
+        if self._steady is None or not _is_alike(self._steady.usages, usages):
             self._steady, self._candidate = now, None
         elif self._candidate is None:
-            self._candidate = now if monotonic >= self._steady.monotonic + _METER_LAG_SECONDS else None
-        elif all(use.read_time > self._candidate.monotonic for use in uses.values()):
+            self._candidate = now if monotonic >= self._steady.time + _METER_LAG_SECONDS else None
+        elif all(usage.read_time > self._candidate.time for usage in usages.values()):
             sees_more = self._confirmed is not None and self._compare(self._confirmed, self._candidate)
             self._confirmed, self._candidate = self._candidate, now
-        self._plan_a_probe(uses, monotonic)
+        self._plan_probe(usages, monotonic)
         return sees_more
 
     def _compare(self, before: _Snapshot, after: _Snapshot) -> bool:
-        moves = {
-            key: (use.amps or 0) - (before.uses[key].amps or 0) for key, use in after.uses.items() if key in before.uses
-        }
-        by_coverage = {
-            coverage: [key for key in moves if self.coverage(key) == coverage] for coverage in _JUDGED_IN_ORDER
-        }
-        meter_move, sees_more = after.meter_amps - before.meter_amps, False
-        coverage = next(
-            (s for s, keys in by_coverage.items() if any(abs(moves[k]) >= MIN_MOVE_AMPS for k in keys)), None
-        )
-        if coverage is None:
+        """Score the chargers of one coverage that have moved. Tell whether one has become "seen"."""
+        common = [key for key in after.usages if key in before.usages]
+        moves = {key: (after.usages[key].amps or 0) - (before.usages[key].amps or 0) for key in common}
+        groups = {coverage: [key for key in moves if self.coverage(key) == coverage] for coverage in _JUDGED_IN_ORDER}
+        judged = next((c for c, keys in groups.items() if any(abs(moves[key]) >= MIN_MOVE_AMPS for key in keys)), None)
+        if judged is None:
             return False
-        if coverage != "seen":
-            meter_move -= sum(moves[key] for key in by_coverage["seen"])
-        cars_move = sum(moves[key] for key in by_coverage[coverage])
-        tolerance = abs(cars_move) / 4
-        if (
-            coverage != "seen"
-            and sum(abs(moves[key]) for key in by_coverage[coverage]) > abs(cars_move) + MIN_MOVE_AMPS
-        ):
-            return False  # two that the meter does not see could cancel each other
-        for key in by_coverage[coverage]:
+        meter_move, cars_move = after.meter_amps - before.meter_amps, sum(moves[key] for key in groups[judged])
+        if judged != "seen":
+            meter_move -= sum(moves[key] for key in groups["seen"])
+            if sum(abs(moves[key]) for key in groups[judged]) > abs(cars_move) + MIN_MOVE_AMPS:
+                return False  # two that the meter does not see could cancel each other
+        tolerance, sees_more = abs(cars_move) / 4, False
+        for key in groups[judged]:
             if min(abs(moves[key]), abs(cars_move)) < MIN_MOVE_AMPS or moves[key] * cars_move < 0:
                 continue
             score = self._scores.get(key, 0)
@@ -104,28 +100,29 @@ class MeterCoverage:
             elif abs(meter_move) <= tolerance:
                 self._scores[key] = max(min(score, 1) - 1, -_MOVES_TO_DECIDE)
             if self._scores.get(key, 0) != score:
-                self._fruitless_probes = 0
+                self._failed_probes = 0
             self._grace_until.pop(key, None)
-        if after.monotonic >= self._probe_time:
+        if after.time >= self._probe_time:
             self._probe_time = math.inf
         return sees_more
 
-    def _plan_a_probe(self, uses: Mapping[int, ChargerUsage], monotonic: float) -> None:
-        """All at once, and if that shows nothing, one at a time. Each that shows nothing puts the next off longer."""
+    def _plan_probe(self, usages: Mapping[int, ChargerUsage], monotonic: float) -> None:
+        """Probe all at once, and if that shows nothing, one at a time. Each failure doubles the wait."""
         if monotonic < self._probe_time + _PROBE_SECONDS < math.inf:
             return
-        unknown = sorted(key for key in uses if self.coverage(key) == "unknown")
+        unknown = sorted(key for key in usages if self.coverage(key) == "unknown")
         self._probe_time = math.inf
         if not unknown:
-            self._fruitless_probes, self._singly = 0, False
-        elif drawing := [key for key in unknown if uses[key].amps and uses[key].limit_amps]:
-            self._singly |= self._fruitless_probes > 0
-            self._probed = {drawing[self._fruitless_probes % len(drawing)]} if self._singly else {*drawing}
-            self._probe_time = monotonic + _PROBE_AFTER_SECONDS * 2 ** min(self._fruitless_probes, _MAX_DOUBLINGS)
-            self._fruitless_probes += 1
+            self._failed_probes, self._singly = 0, False
+        elif drawing := [key for key in unknown if usages[key].amps and usages[key].limit_amps]:
+            self._singly |= self._failed_probes > 0
+            self._probed = {drawing[self._failed_probes % len(drawing)]} if self._singly else {*drawing}
+            self._probe_time = monotonic + _PROBE_AFTER_SECONDS * 2 ** min(self._failed_probes, _MAX_DOUBLINGS)
+            self._failed_probes += 1
 
 
 def _is_alike(before: Mapping[int, ChargerUsage], after: Mapping[int, ChargerUsage]) -> bool:
+    """Tell whether no charger's current or limit has changed."""
     return before.keys() == after.keys() and all(
         one.amps is not None
         and other.amps is not None

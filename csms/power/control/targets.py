@@ -1,19 +1,30 @@
-"""Where the limits should end up: now, and once the server can no longer be counted on."""
+"""The schedule that each EVSE should have. The fuse rule then decides how fast its limit may get there.
+
+A schedule has up to three parts. The controller keeps putting the later two off for as long as it runs.
+
+    now                       capacity.until                      capacity.offline_from
+     |---- present share ----------|---- fallback limit -------------------|---- offline share ---->
+           by the site's policy          safe at the worst building load         for any car that comes
+
+`compute_targets` works out the first part here, and takes the others from `fallback_limits`.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
+from typing import NamedTuple
 
 from csms.fleet.commands import Schedule
 from csms.power.control.capacity import Capacity
 from csms.power.control.fallback_limits import FallbackLimits
 from csms.power.control.offline_sharing import OfflineShares
-from csms.power.control.reserves import reserved_currents, start_reserves
+from csms.power.control.reserves import Reserves, reserved_currents, start_reserves
 from csms.power.evse.limit_range import max_usable_amps, round_down
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase
+from csms.power.model.headroom import Headroom
 from csms.power.model.schedule import ZERO_AMPS, constant, then
 from csms.power.model.site_config import Purpose, SiteConfig
 from csms.power.model.time import Moment
@@ -21,51 +32,57 @@ from csms.power.policies import POLICIES, Car
 from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
 from csms.power.policies.planned import PLANNED, is_held, planned
 
-# A car that takes nothing is offered its least current again: if that pauses nobody, and later even if it does.
-_PROBE_SECONDS, _FORCED_PROBE_SECONDS = 30 * 60, 3 * 3600
+# A car that takes nothing is offered its minimum current again: if that pauses nobody, and later even if it does.
+_RETRY_IDLE_SECONDS, _FORCE_RETRY_SECONDS = 30 * 60, 3 * 3600
 
 
-class Targets:
-    """The EVSEs in `among` share what the others may not be drawing."""
+class Allocation(NamedTuple):
+    """The amps for each car, by EVSE, and what is then left on each line."""
 
-    def __init__(
-        self,
-        site: SiteConfig,
-        evses: list[EvseState],
-        among: Mapping[int, EvseState],
-        cars: Mapping[int, Car],
-        capacity: Capacity,
-        sharing: OfflineShares,
-        now: Moment,
-    ) -> None:
-        self._site, self._among, self._capacity = site, among, capacity
-        self._headroom = capacity.headroom()
-        self._headroom.take_all(part for e in evses if e.config.id not in among for part in e.load.parts())
-        self._fallback = FallbackLimits(evses, among, capacity, self._headroom)
-        self._offline = self._fallback.offline(sharing)
-        self.limits = self._headroom.min_free(end=capacity.until)
-        self.cars = {key: car for key, car in cars.items() if key in among}
-        self.floors = self._floors(now)
-        self.single_period_caps = self._cap_the_timeless()
-        self.probes = {k: a for k, a in capacity.probes.items() if k in self.cars and not self.cars[k].level}
-        self._caps = self.single_period_caps | {
-            k: min(a, self.single_period_caps.get(k, a)) for k, a in self.probes.items()
-        }
-        for key, cap in self._caps.items():
-            self.cars[key] = replace(self.cars[key], max_amps=min(cap, self.cars[key].max_amps))
-        self.amps, self.left = self._share_now(now)
-        self._hand_back()
-        self._falls = capacity.until not in (None, capacity.offline_from)
-        self.fallback_amps = (
-            self._fallback.fallback_amps(self.cars, self.amps, {*self.single_period_caps}) if self._falls else self.amps
-        )
-        self._risen = self._bays_in_nobodys_way()
+    amps: dict[int, float]
+    available: AvailableCurrent
 
-    def wanted(self, evse: EvseState, purpose: Purpose) -> Schedule:
-        key, capacity = evse.config.id, self._capacity
-        is_default = evse.config.session is None or (purpose == "default" and evse.transaction)
-        if is_default:
-            amps = self._risen.get(key) or (self.floors[key].amps if key in self.floors else 0)
+
+class SharingProblem(NamedTuple):
+    """What there is to share now, and among whom. The mappings are by EVSE."""
+
+    site: SiteConfig
+    evses: Mapping[int, EvseState]  # those that we control
+    cars: Mapping[int, Car]
+    limits: dict[CircuitPhase, float]  # what the other EVSEs leave
+    reserves: Reserves
+
+    def allocate(self, cars: list[Car], more_reserves: Reserves | None = None) -> Allocation:
+        """Share the current among some cars, by the site's policy."""
+        policy = planned if self.site.policy in PLANNED else POLICIES[self.site.policy]
+        reserves = self.reserves | (more_reserves or {})
+        return Allocation(*allocate_above(reserves, cars, self.limits, policy, self.site.turn_seconds))
+
+    def is_idle(self, key: int) -> bool:
+        """Tell whether a car takes nothing, and is owed no offer."""
+        demand, car = self.evses[key].demand, self.cars[key]
+        return demand.idle and not (demand.asleep or car.level or car.never_pause or key in self.reserves)
+
+
+class Targets(NamedTuple):
+    """What one step wants for the EVSEs that we control. The mappings are by EVSE."""
+
+    problem: SharingProblem
+    capacity: Capacity
+    headroom: Headroom  # what the other EVSEs leave, over time
+    single_period_caps: dict[int, int]
+    probes: dict[int, int]  # lower limits, while a building's meter is checked
+    amps: dict[int, float]  # the present shares
+    available: AvailableCurrent  # what those leave
+    fallback_amps: dict[int, float]
+    raised_bays: dict[int, float]  # defaults above what is reserved
+    offline: Mapping[int, Schedule]
+
+    def schedule_for(self, evse: EvseState, purpose: Purpose) -> Schedule:
+        """Join the three parts into the target for one profile of an EVSE."""
+        key, capacity, reserves = evse.id, self.capacity, self.problem.reserves
+        if for_next_car := evse.session is None or (purpose == "default" and evse.transaction):
+            amps = self.raised_bays.get(key) or (reserves[key].amps if key in reserves else 0)
         elif key in self.amps:
             amps = self.amps[key]
         else:
@@ -73,109 +90,139 @@ class Targets:
         schedule = constant(amps)
         if evse.charger.capabilities.periods == 1:
             return schedule
-        if self._falls:
-            safe = self.fallback_amps.get(key, 0)
-            at = self._freed_at(evse) if safe > amps and not is_default else capacity.until
-            schedule = then(schedule, at, constant(min(safe, amps) if is_default and not evse.config.is_bay else safe))
-        return then(schedule, capacity.offline_from, self._offline.get(key, ZERO_AMPS))
+        if capacity.has_fallback_period:
+            later = self.fallback_amps.get(key, 0)
+            at = self._rise_at(evse) if later > amps and not for_next_car else capacity.until
+            later = min(later, amps) if for_next_car and not evse.config.is_bay else later
+            schedule = then(schedule, at, constant(later))
+        return then(schedule, capacity.offline_from, self.offline.get(key, ZERO_AMPS))
 
-    def allocate(
-        self,
-        cars: list[Car],
-        limits: Mapping[CircuitPhase, float],
-        more_floors: Mapping[int, GuaranteedCurrent] | None = None,
-    ) -> tuple[dict[int, float], AvailableCurrent]:
-        floors, site = self.floors | dict(more_floors or {}), self._site
-        policy = planned if site.policy in PLANNED else POLICIES[site.policy]
-        return allocate_above(floors, cars, limits, policy, site.turn_seconds)
-
-    def steers(self, key: int) -> bool:
-        return key in self._among
-
-    def is_idle(self, key: int) -> bool:
-        """It takes nothing, and is owed no offer."""
-        demand, car = self._among[key].demand, self.cars[key]
-        return demand.idle and not (demand.asleep or car.level or car.never_pause or key in self.floors)
-
-    def _share_now(self, now: Moment) -> tuple[dict[int, float], AvailableCurrent]:
-        resting = [car for key, car in self.cars.items() if self.is_idle(key)]
-        active = [car for key, car in self.cars.items() if not self.is_idle(key)]
-        amps, left = self.allocate(active, self.limits)
-        resting.sort(key=lambda car: self._among[car.key].demand.estimate_time)
-        whole = AvailableCurrent(self.limits)
-        probe = next((car for car in resting if car.min_amps <= min(car.max_amps, whole.free(car.lines))), None)
-        rested = now.monotonic - self._among[probe.key].demand.estimate_time if probe else 0
-        if probe and rested > _PROBE_SECONDS and left.free(probe.lines) < probe.min_amps:
-            tried, tried_left = self.allocate(
-                active, self.limits, {probe.key: GuaranteedCurrent(probe.lines, probe.min_amps)}
-            )
-            costs = [self.cars[key] for key in amps if tried[key] < amps[key]]
-            pauses_nobody = all(tried[car.key] for car in costs) or rested > _FORCED_PROBE_SECONDS
-            if pauses_nobody and not any(car.level for car in costs) and tried_left.free(probe.lines) >= 0:
-                amps, left = tried | {probe.key: probe.min_amps}, tried_left
-        for car in resting:
-            if car.key not in amps:
-                amps[car.key] = car.min_amps if car.min_amps <= min(car.max_amps, left.free(car.lines)) else 0
-                left.take(car.lines, amps[car.key])
-        return amps, left
-
-    def _hand_back(self) -> None:
-        """What nobody needs stays on offer to cars that use less, and fractions go to chargers that take them."""
-        for key, car in self.cars.items():
-            evse = self._among[key]
-            takes_more = evse.demand.uses_amps is not None or evse.charger.capabilities.tenths
-            if self.amps[key] and takes_more and not is_held(car):
-                most = min(max_usable_amps(evse), self._caps.get(key, math.inf))
-                free = min(self.left.left[line] for line in car.lines)
-                more = round_down(max(0.0, min(most - self.amps[key], free)), tenths=evse.charger.capabilities.tenths)
-                self.amps[key] = round(self.amps[key] + more, 1)
-                self.left.take(car.lines, more)
-
-    def _floors(self, now: Moment) -> dict[int, GuaranteedCurrent]:
-        """A bay that cannot rise by itself holds its whole part at all times."""
-        among, parts = self._among, self._fallback.emergency_amps
-        whole = {
-            k: parts[k]
-            for k in parts
-            if k in among and among[k].config.is_bay and among[k].charger.capabilities.periods == 1
-        }
-        floors = reserved_currents(among.values(), self._headroom.min_free(), whole)
-        room = AvailableCurrent(self.limits)
-        for key, floor in floors.items():
-            room.take(floor.lines, 0 if key in self.cars and self.cars[key].level else floor.amps)
-        startable = filter(self._fallback.can_hold_a_start, among.values())
-        return floors | start_reserves(startable, self.cars, room, now.monotonic)
-
-    def _cap_the_timeless(self) -> dict[int, int]:
-        """A charger that cannot fall by itself gets no more than is safe for ever."""
-        single_period = [key for key in self.cars if self._among[key].charger.capabilities.periods == 1]
-        if not single_period or (until := self._capacity.until) is None:
-            return {}
-        worst_case, floors = self._headroom.min_free(until), self._fallback.floors()
-        if (
-            all(worst_case[line] >= amps for line, amps in self.limits.items())
-            and floors.items() <= self.floors.items()
-        ):
-            return {}
-        amps, _ = self.allocate([*self.cars.values()], worst_case, floors)
-        return {key: int(amps[key]) for key in single_period}
-
-    def _bays_in_nobodys_way(self) -> dict[int, float]:
-        """These hold their whole part already, which spares their chargers the renewals that put off its rise."""
-        risen, room = {}, AvailableCurrent(self.left.left)
-        for key in self._fallback.emergency_amps:
-            if (evse := self._among.get(key)) and evse.config.is_bay and key in self.floors:
-                part, used = self.fallback_amps.get(key, 0), self.cars[key].lines if key in self.cars else ()
-                more = {n: part - (self.amps[key] if n in used else self.floors[key].amps) for n in evse.lines}
-                if part > self.floors[key].amps and all(amps <= max(0, room.left[n]) for n, amps in more.items()):
-                    risen[key] = part
-                    for line, amps in more.items():
-                        room.take([line], max(0, amps))
-        return risen
-
-    def _freed_at(self, evse: EvseState) -> datetime | None:
-        """When the chargers that we cannot reach will have fallen. Each renewal would otherwise put its rise off."""
-        until, free = self._capacity.until, self._headroom.free(evse.lines)
+    def _rise_at(self, evse: EvseState) -> datetime | None:
+        """Let an emergency vehicle rise once the unreachable chargers have fallen. Each renewal would put it off."""
+        until, free = self.capacity.until, self.headroom.free(evse.lines)
         # Less becomes free when an offline bay rises, which is no reason to wait.
         falls = [new.start for old, new in pairwise(free) if new.amps > old.amps and until and new.start < until]
         return falls[-1] if falls and evse.is_emergency else until
+
+
+def compute_targets(
+    site: SiteConfig,
+    powered: list[EvseState],
+    controlled: Mapping[int, EvseState],
+    cars: Mapping[int, Car],
+    capacity: Capacity,
+    offline_shares: OfflineShares,
+    now: Moment,
+) -> Targets:
+    """Share among the `controlled` EVSEs what the other `powered` ones cannot be drawing."""
+    # 1. Find what there is to share, and set the reserves aside.
+    headroom = capacity.headroom()
+    headroom.take_all(part for evse in powered if evse.id not in controlled for part in evse.load.parts())
+    fallback = FallbackLimits(powered, controlled, capacity, headroom)
+    cars = {key: car for key, car in cars.items() if key in controlled}
+    problem = SharingProblem(site, controlled, cars, headroom.min_free(end=capacity.until), {})
+    problem = problem._replace(reserves=_reserves(problem, headroom, fallback, now))
+    # 2. Cap the cars that must have less than they could.
+    single_period_caps = _single_period_caps(problem, headroom, fallback, capacity.until)
+    probes = {key: amps for key, amps in capacity.probes.items() if key in cars and not cars[key].level}
+    caps = single_period_caps | {key: min(amps, single_period_caps.get(key, amps)) for key, amps in probes.items()}
+    capped = {key: replace(cars[key], max_amps=min(cap, cars[key].max_amps)) for key, cap in caps.items()}
+    problem = problem._replace(cars=cars | capped)
+    # 3. Share the current out.
+    present = _add_spare_current(problem, _share(problem, now), caps)
+    # 4. Add what holds without the server.
+    later = present.amps
+    if capacity.has_fallback_period:
+        later = fallback.amps(problem.cars, present.amps, fixed={*single_period_caps})
+    bays, offline = _raised_bays(problem, present, later, fallback), fallback.offline(offline_shares)
+    return Targets(problem, capacity, headroom, single_period_caps, probes, *present, later, bays, offline)
+
+
+def _reserves(problem: SharingProblem, headroom: Headroom, fallback: FallbackLimits, now: Moment) -> Reserves:
+    """Return what is set aside. A bay that cannot rise on a timer holds its whole emergency share at all times."""
+    evses, cars, available = problem.evses, problem.cars, AvailableCurrent(problem.limits)
+    bays = [evses[key] for key in fallback.emergency_amps if key in evses and evses[key].config.is_bay]
+    raised_to = {bay.id: fallback.emergency_amps[bay.id] for bay in bays if bay.charger.capabilities.periods == 1}
+    reserves = reserved_currents(evses.values(), headroom.min_free(), raised_to)
+    for key, reserve in reserves.items():
+        available.take(reserve.lines, 0 if key in cars and cars[key].level else reserve.amps)
+    return reserves | start_reserves(filter(fallback.can_reserve_start, evses.values()), cars, available, now.monotonic)
+
+
+def _single_period_caps(
+    problem: SharingProblem, headroom: Headroom, fallback: FallbackLimits, until: datetime | None
+) -> dict[int, int]:
+    """Cap chargers that take only one schedule period at their worst-case share.
+
+    They cannot lower their current on a timer if the server goes away.
+    """
+    keys = [key for key in problem.cars if problem.evses[key].charger.capabilities.periods == 1]
+    if not keys or until is None:
+        return {}
+    worst, reserves = headroom.min_free(until), fallback.reserves()
+    never_falls = all(worst[line] >= amps for line, amps in problem.limits.items())
+    if never_falls and reserves.items() <= problem.reserves.items():
+        return {}
+    amps = problem._replace(limits=worst).allocate([*problem.cars.values()], reserves).amps
+    return {key: int(amps[key]) for key in keys}
+
+
+def _share(problem: SharingProblem, now: Moment) -> Allocation:
+    """Let the policy serve the cars that want current. Idle cars get their minimum from what is left."""
+    idle = [car for key, car in problem.cars.items() if problem.is_idle(key)]
+    active = [car for key, car in problem.cars.items() if not problem.is_idle(key)]
+    idle.sort(key=lambda car: problem.evses[car.key].demand.estimate_time)
+    amps, available = _retry_idle_car(problem, active, idle, problem.allocate(active), now)
+    for car in idle:
+        if car.key not in amps:
+            amps[car.key] = car.min_amps if car.min_amps <= min(car.max_amps, available.free(car.lines)) else 0
+            available.take(car.lines, amps[car.key])
+    return Allocation(amps, available)
+
+
+def _retry_idle_car(
+    problem: SharingProblem, active: list[Car], idle: list[Car], usual: Allocation, now: Moment
+) -> Allocation:
+    """Make room for the car that has gone longest with no offer, since it may want current again."""
+    whole = AvailableCurrent(problem.limits)
+    car = next((car for car in idle if car.min_amps <= min(car.max_amps, whole.free(car.lines))), None)
+    seconds = now.monotonic - problem.evses[car.key].demand.estimate_time if car else 0
+    if car is None or seconds <= _RETRY_IDLE_SECONDS or usual.available.free(car.lines) >= car.min_amps:
+        return usual
+    amps, available = problem.allocate(active, {car.key: GuaranteedCurrent(car.lines, car.min_amps)})
+    losers = [problem.cars[key] for key in usual.amps if amps[key] < usual.amps[key]]
+    is_bearable = all(amps[loser.key] for loser in losers) or seconds > _FORCE_RETRY_SECONDS
+    if is_bearable and not any(loser.level for loser in losers) and available.free(car.lines) >= 0:
+        return Allocation(amps | {car.key: car.min_amps}, available)
+    return usual
+
+
+def _add_spare_current(problem: SharingProblem, shares: Allocation, caps: Mapping[int, int]) -> Allocation:
+    """Leave what nobody needs on offer to cars that use less, and give fractions to chargers that take tenths."""
+    amps, available = dict(shares.amps), AvailableCurrent(shares.available.left)
+    for key, car in problem.cars.items():
+        evse = problem.evses[key]
+        tenths = evse.charger.capabilities.tenths
+        if amps[key] and (evse.demand.used_amps is not None or tenths) and not is_held(car):
+            wanted = min(max_usable_amps(evse), caps.get(key, math.inf)) - amps[key]
+            more = round_down(max(0.0, min(wanted, *(available.left[line] for line in car.lines))), tenths=tenths)
+            amps[key] = round(amps[key] + more, 1)
+            available.take(car.lines, more)
+    return Allocation(amps, available)
+
+
+def _raised_bays(
+    problem: SharingProblem, present: Allocation, fallback_amps: Mapping[int, float], fallback: FallbackLimits
+) -> dict[int, float]:
+    """Give bays their fallback limit now, if nobody needs that current. It spares their chargers the renewals."""
+    raised, available = {}, AvailableCurrent(present.available.left)
+    for key in fallback.emergency_amps:
+        if (evse := problem.evses.get(key)) and evse.config.is_bay and key in problem.reserves:
+            wanted, reserved = fallback_amps.get(key, 0), problem.reserves[key].amps
+            used = problem.cars[key].lines if key in problem.cars else ()
+            more = {line: wanted - (present.amps[key] if line in used else reserved) for line in evse.lines}
+            if wanted > reserved and all(amps <= max(0, available.left[line]) for line, amps in more.items()):
+                raised[key] = wanted
+                for line, amps in more.items():
+                    available.take([line], max(0, amps))
+    return raised

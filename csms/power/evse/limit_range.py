@@ -11,12 +11,13 @@ from csms.power.model.time import Moment
 
 
 def max_usable_amps(evse: EvseState) -> int:
+    """Return its rating in whole amps. One that only switches takes all of it, so that is rounded up."""
     config = evse.config
     return math.ceil(config.max_amps) if config.charger.control == "on-off" else math.floor(config.max_amps)
 
 
 def min_usable_amps(evse: EvseState, now: Moment | None = None) -> int:
-    """The lowest limit on which its car charges. With no time, any car that comes."""
+    """Return the lowest limit on which its present car charges, or, without `now`, any car that comes."""
     config, capabilities = evse.config, evse.charger.capabilities
     if config.charger.control == "on-off":
         return max_usable_amps(evse)
@@ -35,7 +36,7 @@ def min_usable_amps(evse: EvseState, now: Moment | None = None) -> int:
 
 
 def reserved_amps(evse: EvseState) -> int:
-    """What it has at all times, with a car or without."""
+    """Return what is kept for it at all times, with a car or without: a guarantee, or because it cannot pause."""
     config, capabilities = evse.config, evse.charger.capabilities
     must_not_pause = not capabilities.pauses or not (capabilities.resumes_gently or evse.fits_its_circuits)
     if not (config.guaranteed_amps or config.is_bay or must_not_pause) or config.charger.retiring:
@@ -44,26 +45,28 @@ def reserved_amps(evse: EvseState) -> int:
 
 
 def lacks_its_guarantee(evse: EvseState, now: Moment) -> bool:
-    """A car that came to this bay now would start with less than it should."""
-    config, default = evse.config, evse.default
-    if not (config.is_bay or config.guaranteed_amps):
-        return False
-    return amps_at(default.min_limit(now), now.at) < reserved_amps(evse)
+    """Tell whether a car that came to this bay now would start with less than it should."""
+    has_guarantee = evse.config.is_bay or evse.config.guaranteed_amps > 0
+    return has_guarantee and amps_at(evse.default.min_limit(now), now.at) < reserved_amps(evse)
 
 
 def round_down(amps: float, *, tenths: bool) -> float:
+    """Round a current down to tenths or to whole amps."""
     return math.floor(amps * 10 + 1e-6) / 10 if tenths else math.floor(amps + 1e-6)
 
 
 def watts_per_amp(evse: EvseState, voltage: float) -> float:
-    """What its car gets."""
+    """Return the power that its car gets from each amp of its limit."""
     return supply_volts(evse.config, voltage) * len(evse.demand.phases or evse.config.phases)
 
 
 def in_watts(
     evse: EvseState, schedule: Schedule, unit: Unit, voltage: float, *, for_this_car: bool
 ) -> tuple[Watts, ...] | None:
-    """A charger divides the watts by the phases that we name, or by those that its car uses. Both must be safe."""
+    """Return a schedule's limits in watts, or None if the unit is amps.
+
+    A charger divides the watts by the phases that we name, or by those that its car uses. Both must be safe.
+    """
     config = evse.config
     if unit == "amps":
         return None
@@ -83,5 +86,5 @@ def in_watts(
 
 
 def _on_all_phases(evse: EvseState) -> int:
-    """The amps on one phase whose watts are enough to start a car on all."""
+    """Return the amps on one phase whose watts are enough to start a car on all."""
     return math.ceil(evse.config.min_amps * len(evse.config.phases))

@@ -5,16 +5,13 @@ from typing import NamedTuple
 from csms.power.model.site_config import EvseConfig
 from csms.sessions.energy.points import Reading
 
-# A DC charger meters and limits what it delivers, and takes more than that from the supply.
-DC_EFFICIENCY = 0.92
-# Less than this is a car's electronics, or the meter's noise.
-IDLE_AMPS = 1.0
-# A reading may have been taken some seconds before it arrives, while the car was still following.
-READING_DELAY_SECONDS = 10
+DC_EFFICIENCY = 0.92  # a DC charger meters and limits what it delivers, and takes more than that from the supply
+IDLE_AMPS = 1.0  # less than this is a car's electronics, or the meter's noise
+READING_DELAY_SECONDS = 10  # a reading may have been taken so long before it arrives, while the car was ramping down
 
 
 class MeasuredCurrent(NamedTuple):
-    """On its busiest phase. The two differ where the charger reports only power."""
+    """The current on an EVSE's busiest phase. Its two bounds differ where the charger reports only power."""
 
     min_amps: float
     max_amps: float
@@ -23,13 +20,14 @@ class MeasuredCurrent(NamedTuple):
 
     @property
     def phases(self) -> tuple[int, ...] | None:
-        """The places in `by_phase` that are in use, if it draws enough to tell."""
+        """The indexes into `by_phase` that are in use, if it draws enough to tell."""
         if self.by_phase is None or self.min_amps < 3 * IDLE_AMPS:
             return None
-        return tuple(place for place, amps in enumerate(self.by_phase) if amps >= IDLE_AMPS)
+        return tuple(index for index, amps in enumerate(self.by_phase) if amps >= IDLE_AMPS)
 
 
-def measured_current(reading: Reading, config: EvseConfig, voltage: float) -> MeasuredCurrent | None:
+def current_in(reading: Reading, config: EvseConfig, voltage: float) -> MeasuredCurrent | None:
+    """Return the current that a reading shows, or None if it has neither current nor power."""
     count, watts = len(config.phases), reading.power_w
     if config.is_dc:  # its currents are those of the battery
         if watts is None:
@@ -53,26 +51,20 @@ def measured_current(reading: Reading, config: EvseConfig, voltage: float) -> Me
 
 
 def on_any_phases(total: float, count: int) -> MeasuredCurrent:
+    """Return the bounds of a total current that may be on one phase, or spread over `count`."""
     return MeasuredCurrent(total / count, total, (total,) if count == 1 else None, total)
 
 
-def phases_in(reading: Reading, config: EvseConfig) -> int:
-    """The most that its power and energy may be spread over."""
+def phase_count(reading: Reading, config: EvseConfig) -> int:
+    """Return the most phases that a reading's power and energy may be spread over."""
     return max(len(config.phases), sum(map(bool, (reading.amps_l1, reading.amps_l2, reading.amps_l3))))
 
 
 def supply_volts(config: EvseConfig, voltage: float) -> float:
-    """The watts that it delivers for each amp that it takes on a phase."""
+    """Return the watts that an EVSE delivers for each amp that it takes on a phase."""
     return voltage * (DC_EFFICIENCY if config.is_dc else 1)
 
 
 def is_within(amps: float, limit: float) -> bool:
+    """Tell whether a measured current keeps a limit, with some tolerance."""
     return amps <= limit * 1.1 + 1  # meters and cars are not exact
-
-
-class ChargerUsage(NamedTuple):
-    """Of one charger, added up over its EVSEs and phases."""
-
-    amps: float | None  # None if it has a car and has not told yet
-    limit_amps: float
-    read_time: float  # infinite where its amps are known without a reading

@@ -35,7 +35,7 @@ class Count(NamedTuple):
 def seen(engine: ControlEngine, reasons: Reasons, now: Moment) -> Seen:
     found = Seen(set(), set())
     for evse in engine.evses.values():
-        if session := evse.config.session:
+        if session := evse.session:
             is_unstoppable = evse.ignores_limits(now) or not evse.charger.capabilities.pauses
             is_done = (reason := reasons.of(evse)) and reason.standing == "finished" and not engine.observing
             if is_done or (evse.demand.idle and not evse.demand.asleep):

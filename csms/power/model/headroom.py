@@ -12,6 +12,8 @@ from csms.power.model.schedule import constant, lowest, merge_periods, trough
 
 
 class Headroom:
+    """Each line's capacity over time, less the loads that have been taken from it."""
+
     def __init__(self, capacity: Mapping[CircuitPhase, Schedule]) -> None:
         # Kept as the change at each instant, so that adding a load costs the same however many others there are.
         self._changes: dict[CircuitPhase, dict[datetime, float]] = {line: {ALREADY: 0} for line in capacity}
@@ -19,14 +21,16 @@ class Headroom:
             self.give([line], schedule)
 
     def take(self, lines: Iterable[CircuitPhase], load: Schedule) -> None:
+        """Subtract a load from each of these lines."""
         self.give(lines, load, -1)
 
     def take_all(self, loads: Iterable[tuple[tuple[CircuitPhase, ...], Schedule]]) -> None:
-        """Most EVSEs hold the same as many others."""
+        """Subtract many loads. Equal ones are counted together, since most EVSEs hold the same as many others."""
         for (lines, load), count in Counter(loads).items():
             self.give(lines, load, -count)
 
     def give(self, lines: Iterable[CircuitPhase], load: Schedule, times: int = 1) -> None:
+        """Add a schedule, so many times, to each of these lines."""
         before = 0.0
         for start, amps in load:
             if change := times * (amps - before):
@@ -36,29 +40,26 @@ class Headroom:
             before = amps
 
     def free(self, lines: Iterable[CircuitPhase]) -> Schedule:
-        """What a load on all these lines could add. It is negative where one is overloaded."""
-        return lowest(*(_added_up(self._changes[line]) for line in lines))
+        """Return what a load on all these lines could add. It is negative where one is overloaded."""
+        return lowest(*(_running_total(self._changes[line]) for line in lines))
 
     def min_free(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[CircuitPhase, float]:
-        """What is free on each line throughout a time."""
-        return {line: _least(changes, start, end) for line, changes in self._changes.items()}
+        """Return what is free on each line throughout a span of time."""
+        return {line: trough(_running_total(changes), start, end) for line, changes in self._changes.items()}
 
     def copy(self) -> Self:
-        twin = type(self)({})
-        twin._changes = {line: dict(changes) for line, changes in self._changes.items()}
-        return twin
+        """Return a copy that can be changed by itself."""
+        copy = type(self)({})
+        copy._changes = {line: dict(changes) for line, changes in self._changes.items()}
+        return copy
 
 
-def _added_up(changes: dict[datetime, float]) -> Schedule:
+def _running_total(changes: dict[datetime, float]) -> Schedule:
     if len(changes) == 1:
-        return constant(_exact(changes[ALREADY]))
+        return constant(_round(changes[ALREADY]))
     starts, steps = zip(*sorted(changes.items()), strict=True)
-    return merge_periods(map(SchedulePeriod, starts, map(_exact, itertools.accumulate(steps))))
+    return merge_periods(map(SchedulePeriod, starts, map(_round, itertools.accumulate(steps))))
 
 
-def _least(changes: dict[datetime, float], start: datetime, end: datetime | None) -> float:
-    return trough(_added_up(changes), start, end)
-
-
-def _exact(amps: float) -> float:
+def _round(amps: float) -> float:
     return round(amps, 6)  # tenths do not add up exactly

@@ -19,43 +19,47 @@ _PAST = timedelta(minutes=10)  # for a clock that is behind
 
 
 def midnight(at: datetime) -> datetime:
+    """Return the start of an instant's day."""
     return at.replace(hour=0, minute=0, second=0, microsecond=0)
 
 
 @functools.lru_cache(maxsize=4)
 def horizon_at(now: datetime) -> datetime:
+    """Return the horizon that holds at an instant. At least a day before it, only what recurs is left."""
     return midnight(now + _LATEST_CHANGE) + 2 * DAY
 
 
 @functools.lru_cache(maxsize=4)
 def horizon_moves_at(now: datetime) -> datetime:
+    """Return when the horizon next moves on by a day."""
     return horizon_at(now) - DAY - _LATEST_CHANGE
 
 
 def recurs(schedule: Schedule, horizon: datetime) -> bool:
+    """Tell whether a schedule repeats each day, that is, whether it rises on its last day."""
     first = horizon - DAY
-    return schedule[-1].start >= first and any(
-        after.amps > before.amps and first <= after.start <= horizon for before, after in itertools.pairwise(schedule)
-    )
+    if schedule[-1].start < first:
+        return False
+    return any(new.amps > old.amps and first <= new.start <= horizon for old, new in itertools.pairwise(schedule))
 
 
 def extend_recurrence(schedule: Schedule, horizon: datetime, later: datetime) -> Schedule:
-    """The same schedule, up to a later horizon."""
+    """Return the same schedule, worked out up to a later horizon."""
     if not recurs(schedule, horizon):
         return schedule
     return then(then(schedule, horizon, _each_day(schedule, horizon, later)), later, constant(schedule[-1].amps))
 
 
 def without_recurrence(schedule: Schedule, horizon: datetime) -> Schedule:
-    """For a charger that cannot repeat it. From the horizon on it holds the least of a day."""
+    """Return a schedule for a charger that cannot repeat it. From the horizon on, it holds a day's lowest limit."""
     return then(schedule, horizon, constant(trough(schedule, horizon - DAY, horizon)))
 
 
 @functools.lru_cache(maxsize=1024)
 def as_one_day(schedule: Schedule, horizon: datetime, now: datetime) -> Schedule | None:
-    """Its next 24 hours, laid on a past day from midnight, with room for a wrong clock.
+    """Return a schedule's next 24 hours for a Recurring profile: on a past day, from midnight, with clock margins.
 
-    None if it now allows more than its later days do, since that would come back every day.
+    Return None if it now allows more than its later days do, since that would come back every day.
     """
     if exceeds(then(schedule, horizon, constant(0)), _each_day(schedule, horizon, horizon)):
         return None
@@ -65,7 +69,7 @@ def as_one_day(schedule: Schedule, horizon: datetime, now: datetime) -> Schedule
 
 
 def _each_day(schedule: Schedule, horizon: datetime, end: datetime) -> Schedule:
-    """Its last day, on each of the days before `end` that may be still to come."""
+    """Repeat a schedule's last day on each of the days before `end` that may be still to come."""
     first = horizon - DAY
     day = [SchedulePeriod(first, amps_at(schedule, first)), *(p for p in schedule if first < p.start < horizon)]
     shifts = (end - horizon - back * DAY for back in reversed(range(_MAX_DAYS + 1)))

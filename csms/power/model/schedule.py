@@ -1,4 +1,7 @@
-"""Limits over time. A controller spends its time here, and a site has few different ones, so results are kept."""
+"""Arithmetic on schedules, which are step functions of amps over time.
+
+A controller spends most of its time here, and a site has few different schedules, so results are cached.
+"""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -6,13 +9,13 @@ from datetime import datetime, timedelta
 
 from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
 
-# A charger whose clock is further out than this gets no limit that changes by itself.
-CLOCK_SKEW = timedelta(seconds=60)
-_CAR_FOLLOWS = timedelta(seconds=10)
+CLOCK_SKEW = timedelta(seconds=60)  # a charger whose clock is further out gets no limit that changes by itself
+_RAMP_DOWN = timedelta(seconds=10)  # for a car to follow a lower limit
 
 
 @functools.lru_cache(maxsize=4096, typed=True)
 def constant(amps: float) -> Schedule:
+    """Return a schedule that never changes."""
     return (SchedulePeriod(ALREADY, amps),)
 
 
@@ -20,7 +23,7 @@ ZERO_AMPS = constant(0)
 
 
 def merge_periods(periods: Iterable[SchedulePeriod]) -> Schedule:
-    """Without the periods that change nothing, so that equal schedules compare equal."""
+    """Build a schedule without the periods that change nothing, so that equal schedules compare equal."""
     kept: list[SchedulePeriod] = []
     for period in periods:
         if not kept or period.amps != kept[-1].amps:
@@ -29,6 +32,7 @@ def merge_periods(periods: Iterable[SchedulePeriod]) -> Schedule:
 
 
 def amps_at(schedule: Schedule, at: datetime) -> float:
+    """Return a schedule's amps at an instant."""
     if len(schedule) == 1:
         return schedule[0].amps
     for start, amps in reversed(schedule):
@@ -38,7 +42,7 @@ def amps_at(schedule: Schedule, at: datetime) -> float:
 
 
 def from_instant(schedule: Schedule, at: datetime) -> Schedule:
-    """Without its past."""
+    """Return a schedule without its periods that are over at an instant."""
     if len(schedule) == 1 or schedule[1].start > at:
         return schedule
     return (SchedulePeriod(ALREADY, amps_at(schedule, at)), *(period for period in schedule if period.start > at))
@@ -46,56 +50,59 @@ def from_instant(schedule: Schedule, at: datetime) -> Schedule:
 
 @functools.lru_cache(maxsize=4096)
 def then(first: Schedule, at: datetime | None, second: Schedule) -> Schedule:
-    """The first until an instant, and the second from it. With no instant, the first for ever."""
+    """Return the first schedule until an instant, and the second from it. With no instant, return the first."""
     if at is None:
         return first
-    before = (period for period in first if period.start < at)
-    return merge_periods(
-        [*before, SchedulePeriod(at, amps_at(second, at)), *(period for period in second if period.start > at)]
-    )
+    before, after = (p for p in first if p.start < at), (p for p in second if p.start > at)
+    return merge_periods([*before, SchedulePeriod(at, amps_at(second, at)), *after])
 
 
 def peak(schedule: Schedule) -> float:
+    """Return a schedule's highest amps."""
     return schedule[0].amps if len(schedule) == 1 else max(period.amps for period in schedule)
 
 
 def trough(schedule: Schedule, start: datetime = ALREADY, end: datetime | None = None) -> float:
+    """Return a schedule's lowest amps in a span of time."""
     return min(period.amps for period in from_instant(schedule, start) if end is None or period.start < end)
 
 
 def highest(*schedules: Schedule) -> Schedule:
+    """Return the highest of some schedules at each instant."""
     return functools.reduce(_higher, schedules)
 
 
 def lowest(*schedules: Schedule) -> Schedule:
+    """Return the lowest of some schedules at each instant."""
     return functools.reduce(_lower, schedules)
 
 
 def exceeds(schedule: Schedule, other: Schedule) -> bool:
-    """At any instant."""
+    """Tell whether a schedule is above another at any instant."""
     return schedule != other and _higher(schedule, other) != other
 
 
 def map_amps(schedule: Schedule, change: Callable[[float], float]) -> Schedule:
+    """Apply a function to the amps of each period."""
     if len(schedule) == 1:
         return constant(change(schedule[0].amps))
     return merge_periods(SchedulePeriod(start, change(amps)) for start, amps in schedule)
 
 
-def truncate(schedule: Schedule, most_periods: int) -> Schedule:
-    """The last period that fits stands for all the rest, at the least of them."""
-    if len(schedule) <= most_periods:
+def truncate(schedule: Schedule, max_periods: int) -> Schedule:
+    """Cut a schedule to so many periods. The last one stands for all the rest, at the lowest of them."""
+    if len(schedule) <= max_periods:
         return schedule
-    rest = schedule[most_periods - 1 :]
-    return merge_periods([*schedule[: most_periods - 1], SchedulePeriod(rest[0].start, trough(rest))])
+    rest = schedule[max_periods - 1 :]
+    return merge_periods([*schedule[: max_periods - 1], SchedulePeriod(rest[0].start, trough(rest))])
 
 
 @functools.lru_cache(maxsize=1024)
 def with_clock_margins(schedule: Schedule) -> Schedule:
-    """With earlier falls and later rises, so that a car keeps within the schedule if its charger's clock is out."""
+    """Move falls earlier and rises later, so that a car keeps within the schedule if its charger's clock is out."""
     if len(schedule) == 1:
         return schedule
-    early, late = CLOCK_SKEW + _CAR_FOLLOWS, CLOCK_SKEW
+    early, late = CLOCK_SKEW + _RAMP_DOWN, CLOCK_SKEW
     starts = sorted({edge for period in schedule[1:] for edge in (period.start - early, period.start + late)})
     moment = timedelta(microseconds=1)
     periods = (SchedulePeriod(start, trough(schedule, start - late, start + early + moment)) for start in starts)
@@ -105,17 +112,17 @@ def with_clock_margins(schedule: Schedule) -> Schedule:
 def _higher(one: Schedule, other: Schedule) -> Schedule:
     if len(one) == 1 == len(other):
         return other if other[0].amps > one[0].amps else one
-    return _combined(one, other, max)
+    return _combine(one, other, max)
 
 
 def _lower(one: Schedule, other: Schedule) -> Schedule:
     if len(one) == 1 == len(other):
         return other if other[0].amps < one[0].amps else one
-    return _combined(one, other, min)
+    return _combine(one, other, min)
 
 
 @functools.lru_cache(maxsize=4096)
-def _combined(one: Schedule, other: Schedule, choose: Callable[[list[float]], float]) -> Schedule:
+def _combine(one: Schedule, other: Schedule, choose: Callable[[list[float]], float]) -> Schedule:
     changes = sorted((start, n, amps) for n, schedule in enumerate((one, other)) for start, amps in schedule)
     present, chosen = [0.0, 0.0], {}
     for start, n, amps in changes:

@@ -16,53 +16,59 @@ ORDINARY_LEVEL = 6
 
 @dataclass(frozen=True, slots=True)
 class SessionInfo:
+    """The charging session that is running on an EVSE."""
+
     id: int
     transaction_id: str
     started_at: datetime
-    allowed: bool = True
-    level: int | None = None  # 1 to 5
-    paid_level: int | None = None
+    allowed: bool = True  # its token is accepted
+    level: int | None = None  # 1 to 5, for an emergency vehicle
+    paid_level: int | None = None  # 1 for 6.1
     energy_wh: float = 0
     paused_hours: float = 0
     paused_at: datetime | None = None  # if it is paused now
     resumed_at: datetime | None = None  # after its latest pause
-    history: Sequence[PastStay] = ()  # its driver's
+    history: Sequence[PastStay] = ()  # its driver's earlier stays
     need: Need = NO_NEED
-    need_stated_at: str | None = None  # by the car
+    need_stated_at: str | None = None  # when the car itself last stated its need
     arrival_soc_percent: float | None = None
     local_priority_active: bool = False  # the charger's own priority charging outranks our limits
-    gave_way_at: datetime | None = None
-    held_by_feeder: bool = False
+    gave_way_at: datetime | None = None  # since when it is pre-empted
+    held_by_feeder: bool = False  # its feeder has not let it start yet
 
 
 @dataclass(frozen=True, slots=True)
 class ChargerConfig:
+    """A charger's settings and connection state."""
+
     id: int
     name: str
-    powered: bool = True  # not one that never connected, is retired or is declared off
+    powered: bool = True  # false if it has never connected, is retired or is declared off
     online: bool = True
-    profiles_cleared: bool = True
-    connections: int = 1
+    profiles_cleared: bool = True  # a former server's profiles have been removed
+    connections: int = 1  # this and `boots` are counts, so that a change shows
     boots: int = 1
     control: Literal["current", "on-off", "none"] = "current"
-    configured: Mapping[str, Any] = field(default_factory=dict)  # the operator's word on its habits
-    detected: Mapping[str, Any] = field(default_factory=dict)
-    reset_count: int = 0  # how often the operator has had us forget what we learnt
-    has_wrong_clock: bool = False  # by the gateway's repairs
+    configured: Mapping[str, Any] = field(default_factory=dict)  # the capabilities that the operator has set
+    detected: Mapping[str, Any] = field(default_factory=dict)  # those that we have found out
+    reset_count: int = 0  # how often the operator has had us forget those
+    has_wrong_clock: bool = False  # the gateway has had to repair its timestamps
     offline_problem: str | None = None  # why it could not authorize with no server
-    model_capabilities: Mapping[str, bool] = field(default_factory=dict)  # the habits that others like it have shown
+    model_capabilities: Mapping[str, bool] = field(default_factory=dict)  # those found on others like it
     is_out_of_use: bool = False  # retired, or declared off
     retiring: bool = False  # it is given nothing, and counts with what it may still hold
 
 
 @dataclass(frozen=True, slots=True)
 class EvseConfig:
+    """An EVSE's wiring and ratings, with its charger and its charging session."""
+
     id: int
     number: int
     charger: ChargerConfig
     circuit_id: int
     session: SessionInfo | None = None
-    phases: tuple[int, ...] = (1, 2, 3)  # the supply's phase on each of its own
+    phases: tuple[int, ...] = (1, 2, 3)  # the supply's phase on each of its terminals
     phases_known: bool = False
     reports_supply_phases: bool = False
     is_dc: bool = False
@@ -77,6 +83,8 @@ class EvseConfig:
 
 @dataclass(frozen=True, slots=True)
 class SiteConfig:
+    """A site's settings, circuits and EVSEs. `history` has its drivers' earlier stays."""
+
     name: str = ""
     circuits: Sequence[CircuitConfig] = ()
     evses: Sequence[EvseConfig] = ()
@@ -91,14 +99,16 @@ class SiteConfig:
 
 
 class StoredLimit(NamedTuple):
+    """A row of `held_limits`: the most that an EVSE may draw under one profile, until its charger's next boot."""
+
     evse_id: int
     purpose: Purpose
     session_id: int | None
     boots: int
-    bound: Schedule
-    state: str
-    phases: tuple[int, ...] | None = None  # those of its EVSE's own that the car has been seen to use
+    max_draw: Schedule
+    state: str  # sent, confirmed or refused
+    phases: tuple[int, ...] | None = None  # those that the car uses, as indexes into `EvseConfig.phases`
     horizon: datetime | None = None  # if it recurs
-    # These two are only read.
+    # These two are filled in when it is loaded.
     stored_at: datetime | None = None
-    register: tuple[datetime, float] | None = None  # its charging session's latest
+    register: tuple[datetime, float] | None = None  # the time and the Wh of its charging session's latest reading

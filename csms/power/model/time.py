@@ -1,10 +1,14 @@
+"""The two clocks of a controller, and the time slots of a plan."""
+
 from datetime import datetime
 from typing import NamedTuple
 
 
 class Moment(NamedTuple):
+    """One instant by both clocks. In `power`, a name that ends in `_at` is a date, and one in `_time` is monotonic."""
+
     at: datetime  # for schedules
-    monotonic: float  # for waits, which must not end early because the machine's time was set
+    monotonic: float  # seconds, for waits, which must not end early because the machine's time was set
 
 
 SLOT_MINUTES = 5

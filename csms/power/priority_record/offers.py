@@ -32,9 +32,7 @@ class OfferRecorder:
         before = self._emergencies
         if self._engine.evses is not self._evses:
             self._evses = self._engine.evses
-            self._emergencies = {
-                e.config.session.id: key for key, e in self._evses.items() if e.is_emergency and e.config.session
-            }
+            self._emergencies = {e.session.id: key for key, e in self._evses.items() if e.is_emergency and e.session}
         for session_id in before.keys() - self._emergencies.keys():
             self._end(session_id, before[session_id], now.at)
         for session_id, key in self._emergencies.items():
@@ -58,13 +56,13 @@ class OfferRecorder:
 
     def _offer(self, key: int, now: Moment) -> OfferedCurrent:
         reason = self._reasons.of(evse := self._evses[key])
-        demand, session, rating = evse.demand, evse.config.session, max_usable_amps(evse)
+        demand, session, rating = evse.demand, evse.session, max_usable_amps(evse)
         if self._engine.observing:
             return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", "the site is only observed")
         if reason is None or evse.ignores_limits(now):
             cause = reason.text if reason else "the charger is marked as switched off"
             return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", cause)
-        least, most = evse.offer(now)
+        least, most = evse.min_offer(now), evse.max_offer(now)
         is_full = demand.idle and not demand.asleep and bool(session and session.energy_wh)
         full = 0 if is_full else rating if demand.idle else min(rating, demand.enough_amps)
         if demand.idle and least and not is_full:

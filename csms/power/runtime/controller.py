@@ -1,4 +1,4 @@
-"""One site's controller. Loading, steering and storing run apart, so that a decrease never waits for the database."""
+"""One site's controller. Loading, stepping and storing run apart, so that a decrease never waits for the database."""
 
 import asyncio
 import functools
@@ -14,8 +14,9 @@ from csms.fleet.commands import CommandOutcome, CommandResult, RemoteStop
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.metering.model import BUILDING_MEASURED, BuildingReading
+from csms.power.compliance.monitor import ComplianceMonitor
 from csms.power.control.engine import ControlEngine
-from csms.power.control.fuse_rule import LimitChange
+from csms.power.control.limit_change import LimitChange
 from csms.power.evse.state import EvseState
 from csms.power.model.schedule import amps_at
 from csms.power.model.site_config import SiteConfig, StoredLimit
@@ -26,14 +27,14 @@ from csms.services import Services
 from csms.sessions.energy.points import Reading
 from csms.sessions.energy.readings import MEASURED
 
-# News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it gathers longer.
-_GATHER_SECONDS, _GATHER_SECONDS_AN_EVSE, _MAX_GATHER_SECONDS = 0.05, 0.002, 0.5
+# News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it waits longer.
+_BATCH_SECONDS, _BATCH_SECONDS_PER_EVSE, _MAX_BATCH_SECONDS = 0.05, 0.002, 0.5
 _CATCH_UP_SECONDS, _FULL_LOAD_SECONDS = 3, 30
-_OLDEST_READING = timedelta(seconds=5)  # of a building, when it arrives from another node
+_MAX_READING_AGE = timedelta(seconds=5)  # of a building, when it arrives from another node
 
 
 class WorkLimits:
-    """Shared by a node's controllers, so that sites which all have news at once do not starve the gateway."""
+    """Paces all of a node's controllers, so that sites which all have news at once do not starve the gateway."""
 
     def __init__(self, clock: Clock) -> None:
         self.loads = WorkLimiter(clock, at_a_time=2, rest_per_second=1)
@@ -41,21 +42,18 @@ class WorkLimits:
 
 
 class Controller:
+    """Feeds a `ControlEngine` with a site's news, and carries out its decisions. It starts when it is made.
+
+    While `observing` it sends and stores nothing, and takes each of its limits for accepted.
+    """
+
     def __init__(
-        self,
-        services: Services,
-        store: LimitStore,
-        work_limits: WorkLimits,
-        site_id: int,
-        lease: int,
-        *,
-        observing: bool = False,
+        self, services: Services, store: LimitStore, work: WorkLimits, site_id: int, lease: int, *, observing: bool
     ) -> None:
-        """While `observing` it sends and stores nothing, and takes each of its orders for accepted."""
-        self._services, self._store, self._work_limits = services, store, work_limits
+        self._services, self._store, self._work = services, store, work
         self.engine, self._tasks = ControlEngine(observing=observing), Tasks()
         self.after_step: list[Callable[[], None]] = []
-        self._evse_ids: dict[tuple[int, int], int] = {}  # by charger and number
+        self._monitors: dict[tuple[int, int], ComplianceMonitor] = {}  # by charger and EVSE number
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
         self._changed: set[int] = set()  # chargers, since the latest load
         self._full_load_time = -math.inf  # when the next is due
@@ -65,39 +63,43 @@ class Controller:
         self._awaiting_step: list[asyncio.Event] = []
         self._writer = LimitWriter(store, self.engine, services.clock, self.now)
         self._sender = ProfileSender(services, self._writer, self._tasks, site_id, lease)
-        self.stepper = PeriodicTask("steering", self._steer, services.clock, every_seconds=15)
+        self.stepper = PeriodicTask("controlling a site", self._run_step, services.clock, every_seconds=15)
         self.loader = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_FULL_LOAD_SECONDS)
-        self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._building_measured, key=site_id)
+        self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._on_building_reading, key=site_id)
         for routine in (self.loader, self.stepper, *([] if observing else [self._writer.routine])):
             self._tasks.spawn(routine.run())
 
     async def close(self) -> None:
+        """Stop its tasks and subscriptions."""
         self._unsubscribe()
         await self._tasks.close()
-        self._follow(set())
+        self._subscribe_to(set())
 
     async def store_last(self) -> None:
-        """After `close`, so that whoever comes next knows which chargers hold limits of ours."""
+        """Store the limits once more after `close`, so that the next controller knows which chargers hold ours."""
         if not self.engine.observing:
             await self._writer.write()
 
     async def store_now(self) -> None:
-        await self._writer.stored()
+        """Wait until the present limits and capabilities have been written."""
+        await self._writer.wait_until_stored()
 
     def now(self) -> Moment:
+        """Return the present moment."""
         return Moment(self._services.clock.now(), self._services.clock.tick())
 
     def site_changed(self) -> None:
+        """Have the whole site loaded again."""
         self._full_load_time = -math.inf
         self.loader.wake()
 
-    def _charger_changed(self, charger_id: int, _: None) -> None:
+    def _on_charger_changed(self, charger_id: int, _: None) -> None:
         self._changed.add(charger_id)
         self.loader.wake()
 
-    async def gather(self) -> None:
-        seconds = _GATHER_SECONDS_AN_EVSE * len(self.engine.evses)
-        await asyncio.sleep(min(max(_GATHER_SECONDS, seconds), _MAX_GATHER_SECONDS))
+    async def _wait_for_more_news(self) -> None:
+        seconds = _BATCH_SECONDS_PER_EVSE * len(self.engine.evses)
+        await asyncio.sleep(min(max(_BATCH_SECONDS, seconds), _MAX_BATCH_SECONDS))
 
     async def catch_up(self) -> None:
         """Wait until all the news so far has been acted on."""
@@ -109,7 +111,8 @@ class Controller:
         await self._services.clock.wait(stepped, _CATCH_UP_SECONDS)
 
     async def _load(self) -> float | None:
-        async with self._work_limits.loads.turn():
+        """Pass the database's news on to the engine. Return the seconds until the next full load."""
+        async with self._work.loads.turn():
             awaiting, self._awaiting_load = self._awaiting_load, []
             self.loader.unwake()
             site, new, stored = await self._read_news()
@@ -117,69 +120,70 @@ class Controller:
             return None
         self._writer.forget(new)
         self.engine.update(site, stored, self.now())
-        self._evse_ids = {(evse.charger.id, evse.number): evse.id for evse in site.evses}
-        self._follow({evse.charger.id for evse in site.evses})
+        self._monitors = {(evse.charger.id, evse.number): self.engine.monitors[evse.id] for evse in site.evses}
+        self._subscribe_to({evse.charger.id for evse in site.evses})
         if new:
             self.site_changed()  # news of these may have come before we listened
         self._awaiting_step += awaiting
         self.stepper.wake()
-        await self.gather()
+        await self._wait_for_more_news()
         return max(0.0, self._full_load_time - self._services.clock.tick())
 
     async def _read_news(self) -> tuple[SiteConfig | None, list[int], list[StoredLimit]]:
-        """The site, the EVSEs that are new to us, and their limits."""
+        """Return the site, the EVSEs that are new to us, and their stored limits."""
         changed, self._changed, monotonic = self._changed, set(), self._services.clock.tick()
-        if is_whole := monotonic >= self._full_load_time:
+        if is_full := monotonic >= self._full_load_time:
             self._full_load_time = monotonic + _FULL_LOAD_SECONDS - (monotonic + self._offset) % _FULL_LOAD_SECONDS
         try:
-            site = await self._store.load(None if is_whole else changed)
+            site = await self._store.load(None if is_full else changed)
             new = [evse.id for evse in site.evses if evse.id not in self.engine.evses] if site else []
             return site, new, await self._store.load_limits(new) if new and not self.engine.observing else []
         except Exception:
             self._full_load_time = -math.inf  # or this news would be lost
             raise
 
-    def _follow(self, charger_ids: set[int]) -> None:
+    def _subscribe_to(self, charger_ids: set[int]) -> None:
         bus = self._services.bus
         for gone in self._subscriptions.keys() - charger_ids:
-            self._sender.forget(gone)
+            self._sender.onboarding.forget(gone)
             for unsubscribe in self._subscriptions.pop(gone):
                 unsubscribe()
         for new in charger_ids - self._subscriptions.keys():
             self._subscriptions[new] = [
-                bus.subscribe(CHARGER_CHANGED, functools.partial(self._charger_changed, new), key=new),
-                bus.subscribe(MEASURED, functools.partial(self._measured, new), key=new),
+                bus.subscribe(CHARGER_CHANGED, functools.partial(self._on_charger_changed, new), key=new),
+                bus.subscribe(MEASURED, functools.partial(self._on_reading, new), key=new),
             ]
 
-    def _measured(self, charger_id: int, news: tuple[int, Reading]) -> None:
-        evse_id = self._evse_ids.get((charger_id, news[0]))
-        if evse_id is not None and self.engine.measured(evse_id, news[1], self.now()):
+    def _on_reading(self, charger_id: int, news: tuple[int, Reading]) -> None:
+        number, reading = news
+        monitor = self._monitors.get((charger_id, number))
+        if monitor and monitor.on_reading(reading, self.engine.site.voltage, self.now()):
             self.stepper.wake()
 
-    def _building_measured(self, reading: BuildingReading) -> None:
-        if abs(self._services.clock.now() - reading.at) > _OLDEST_READING:
+    def _on_building_reading(self, reading: BuildingReading) -> None:
+        if abs(self._services.clock.now() - reading.at) > _MAX_READING_AGE:
             logs.warning("a building's reading came too late to count; check NATS and the nodes' clocks")
-        elif self.engine.building_measured(reading.circuit_id, reading.amps, self.now()):
+        elif self.engine.on_building_reading(reading.circuit_id, reading.amps, self.now()):
             self.stepper.wake()
 
-    async def _steer(self) -> float | None:
+    async def _run_step(self) -> float | None:
         if not self.engine.site.circuits:
             return None
-        async with self._work_limits.steps.turn():
+        async with self._work.steps.turn():
             self.stepper.unwake()
             due = self._step(self.now())
-        await self.gather()
+        await self._wait_for_more_news()
         return max(0.0, due - self._services.clock.tick())
 
     def _step(self, now: Moment) -> float:
-        """The tick at which the next is due."""
+        """Run one step, and start what it decides. Return the monotonic time at which the next is due."""
         for change in self.engine.step(now):
             if self.engine.observing:
-                change.profile.answered(change.sent, CommandOutcome.ACCEPTED, now)
+                change.profile.on_answer(change.sent, CommandOutcome.ACCEPTED, now)
                 self.stepper.wake()
             else:
-                self._tasks.spawn_logged("sending a limit", self._carry_out(change))
-        for evse in self.engine.to_stop(now):
+                self._tasks.spawn_logged("sending a limit", self._deliver(change))
+        if evse := self.engine.evse_to_stop(now):
             self._tasks.spawn_logged("stopping a car", self._stop(evse))
         self._writer.routine.wake()
         for listener in self.after_step:
@@ -188,26 +192,24 @@ class Controller:
             self._awaiting_step.pop().set()
         return now.monotonic + self.engine.seconds_until_due(now)
 
-    async def _carry_out(self, change: LimitChange) -> None:
+    async def _deliver(self, change: LimitChange) -> None:
         answer = CommandResult(CommandOutcome.UNANSWERED)
         try:
             answer = await self._sender.deliver(change, self.engine.site.voltage)
         finally:
-            overtaken, before = (
-                not change.is_current,
-                change.profile.ever_confirmed and change.profile.confirmed[0].amps,
-            )
-            change.answered(answer, self.now())
+            overtaken = not change.is_current
+            before = change.profile.confirmed[0].amps if change.profile.ever_confirmed else None
+            change.on_answer(answer, self.now())
             self.stepper.wake()
         amps = amps_at(change.sent.schedule, self._services.clock.now())
         where = self._where(change.evse) | {"profile": "transaction" if change.transaction_id else "default"}
         if answer.outcome is not CommandOutcome.ACCEPTED and not overtaken:
             logs.warning("limit not set", **where, amps=f"{amps:g}", cause=f"the charger {answer.cause}")
-        elif answer.outcome is CommandOutcome.ACCEPTED and (before is False or amps != before):  # not a mere renewal
+        elif answer.outcome is CommandOutcome.ACCEPTED and amps != before:  # not a mere renewal
             logs.info("limit set", **where, amps=f"{amps:g}")
 
     async def _stop(self, evse: EvseState) -> None:
-        if session := evse.config.session:
+        if session := evse.session:
             logs.warning("stopping a car that overloads its circuit and cannot be lowered", **self._where(evse))
             await send(self._services, evse.config.charger.id, RemoteStop(session.transaction_id))
 

@@ -1,4 +1,4 @@
-"""Telling drivers how things stand: as events, and on the charger's display where it has one."""
+"""Tells drivers when their car waits, gives way, resumes or has finished: as events, and on the charger's display."""
 
 import asyncio
 from datetime import datetime, timedelta
@@ -10,13 +10,14 @@ from csms.events.log import Event, Kind, append
 from csms.fleet.commands import CommandOutcome, ShowMessage
 from csms.fleet.dispatch import send
 from csms.power.control.engine import ControlEngine
+from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment
 from csms.power.status.reasons import Reasons, Standing
 from csms.power.status.wait_estimate import seconds_until_served
 from csms.services import Services
 
 _FIRST_MESSAGE_ID = 9000
-_ANSWER_WITHIN = timedelta(seconds=5)
+_TIMEOUT = timedelta(seconds=5)
 _KINDS = {
     "queued": Kind.SESSION_QUEUED,
     "preempted": Kind.SESSION_PREEMPTED,
@@ -32,10 +33,10 @@ _TEXTS = {
 
 
 class DriverNotice(NamedTuple):
+    """One thing to tell a driver."""
+
     session_id: int
-    charger_id: int
-    connections: int  # the charger's count
-    evse_number: int
+    evse: EvseConfig
     standing: Standing
     text: str
     reason: str
@@ -43,6 +44,8 @@ class DriverNotice(NamedTuple):
 
 
 class DriverNotifier:
+    """Finds, records and shows the notices of one site."""
+
     def __init__(self, services: Services, tasks: Tasks, site_id: int, engine: ControlEngine, reasons: Reasons) -> None:
         self._services, self._tasks, self._site_id = services, tasks, site_id
         self._engine, self._reasons = engine, reasons
@@ -51,14 +54,13 @@ class DriverNotifier:
         self._without_display: dict[int, int] = {}  # by charger: the connection on which it showed nothing
 
     async def due(self, now: Moment) -> list[DriverNotice]:
-        """A car that gets current as it arrives needs no word."""
+        """Return a notice for each car whose standing has changed. One that gets current as it arrives needs none."""
         if self._notified is None:
             query = "select id, standing from sessions join notices on session_id = id where site_id = $1 and occupies"
-            self._notified = {
-                row["id"]: row["standing"] for row in await self._services.pool.fetch(query, self._site_id)
-            }
+            rows = await self._services.pool.fetch(query, self._site_id)
+            self._notified = {row["id"]: row["standing"] for row in rows}
         site, targets = self._engine.site, self._engine.targets
-        running = {e.config.session.id: e.config for e in self._engine.evses.values() if e.config.session}
+        running = {e.session.id: e.config for e in self._engine.evses.values() if e.session}
         self._notified = {key: standing for key, standing in self._notified.items() if key in running}
         for ended in [key for key in self._shown if key not in running]:
             self._show(self._shown.pop(ended), None, None)
@@ -70,23 +72,20 @@ class DriverNotifier:
         }
         waiting = {config.id for config, standing, _ in changed.values() if standing == "queued"}
         waits = {}
-        if targets and (waiting := waiting & targets.cars.keys()):
+        if targets and (waiting := waiting & targets.problem.cars.keys()):
             waits = await asyncio.to_thread(seconds_until_served, targets, waiting, site.turn_seconds)
         notices = []
         for key, (config, standing, reason_text) in changed.items():
             at = now.at + timedelta(seconds=waits[config.id]) if config.id in waits else None
             text = f"Waiting for power, until about {at.astimezone(site.zone):%H:%M}." if at else _TEXTS[standing]
-            notices.append(
-                DriverNotice(
-                    key, config.charger.id, config.charger.connections, config.number, standing, text, reason_text, at
-                )
-            )
+            notices.append(DriverNotice(key, config, standing, text, reason_text, at))
         return notices
 
     async def record(self, db: Connection, notices: list[DriverNotice], now: datetime) -> None:
+        """Store the notices, and append their events."""
         for notice in notices:
             await db.execute(
-                """insert into notices values ($1, $2, $3)
+                """insert into notices (session_id, standing, expected_at) values ($1, $2, $3)
                    on conflict (session_id) do update set standing = $2, expected_at = $3""",
                 notice.session_id,
                 notice.standing,
@@ -94,21 +93,25 @@ class DriverNotifier:
             )
             details = {"text": notice.text, "reason": notice.reason, "expected_at": notice.expected_at}
             kind = _KINDS[notice.standing]
-            await append(db, Event(kind, now, self._site_id, notice.charger_id, notice.session_id, details))
+            await append(db, Event(kind, now, self._site_id, notice.evse.charger.id, notice.session_id, details))
 
-    def recorded(self, notices: list[DriverNotice], now: datetime) -> None:
+    def show_recorded(self, notices: list[DriverNotice], now: datetime) -> None:
+        """Send the notices to the displays, once `record` has committed."""
         assert self._notified is not None
         for notice in notices:
             self._notified[notice.session_id], self._shown[notice.session_id] = notice.standing, notice
             self._show(notice, notice.text, now + timedelta(minutes=5 if notice.standing == "charging" else 24 * 60))
 
     def _show(self, notice: DriverNotice, text: str | None, until: datetime | None) -> None:
-        async def show() -> None:
-            shown = text if notice.evse_number == 1 or not text else f"Outlet {notice.evse_number}: {text}"
-            command = ShowMessage(_FIRST_MESSAGE_ID + notice.evse_number, shown, until)
-            answer = await send(self._services, notice.charger_id, command, _ANSWER_WITHIN)
-            if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.UNANSWERED):
-                self._without_display[notice.charger_id] = notice.connections
+        """Put a text on the display, or clear it with None."""
+        charger, number = notice.evse.charger, notice.evse.number
 
-        if self._without_display.get(notice.charger_id) != notice.connections:
+        async def show() -> None:
+            shown = text if number == 1 or not text else f"Outlet {number}: {text}"
+            command = ShowMessage(_FIRST_MESSAGE_ID + number, shown, until)
+            answer = await send(self._services, charger.id, command, _TIMEOUT)
+            if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.UNANSWERED):
+                self._without_display[charger.id] = charger.connections
+
+        if self._without_display.get(charger.id) != charger.connections:
             self._tasks.spawn_logged("telling a driver", show())

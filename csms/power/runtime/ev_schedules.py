@@ -1,4 +1,4 @@
-"""Checking the schedule that a car means to follow (ISO 15118) against the limit that its EVSE holds."""
+"""Checks the schedule that a car means to follow (ISO 15118) against the limit that its EVSE holds."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -14,7 +14,7 @@ _VOLTAGE_ALLOWANCE, _ROUNDING = 1.05, 1.005
 
 
 class EvSchedule(NamedTuple):
-    """The most that a car means to take from one instant to another."""
+    """One period of a car's schedule: the most that it means to take from one instant to another."""
 
     start: datetime
     end: datetime | None
@@ -24,10 +24,11 @@ class EvSchedule(NamedTuple):
 
 
 async def keeps_within_limit(
-    services: Services, charger_id: int, evse_number: int, taken: Mapping[bool, SetLimit], intents: Sequence[EvSchedule]
+    services: Services, charger_id: int, evse_number: int, taken: Mapping[bool, SetLimit], periods: Sequence[EvSchedule]
 ) -> bool:
-    """`taken` has the limits that the EVSE last accepted, by whether each is its default. With none, any schedule does.
+    """Tell whether a car's schedule stays within its EVSE's limit.
 
+    `taken` has the limits that the EVSE last accepted, by whether each is its default. With none, any schedule does.
     The stored limits would not do: after a fall they stay high until the car has followed, and it plans just then.
     """
     evse = await services.pool.fetchrow(
@@ -45,7 +46,7 @@ async def keeps_within_limit(
     allowed = tuple(map(SchedulePeriod, [start for start, _ in limit.schedule], [w for w, _ in limit.watts or ()]))
     allowed = allowed or limit.schedule
     allowed = constant(peak(allowed)) if limit.relative else allowed
-    for start, end, amount, in_watts, phases in intents:
+    for start, end, amount, in_watts, phases in periods:
         start, watts_per_amp = max(start, services.clock.now()), evse["voltage"] * min(phases or 3, evse["phases"])
         if in_watts != bool(limit.watts):
             amount = (amount / watts_per_amp if in_watts else amount * watts_per_amp) / _VOLTAGE_ALLOWANCE
@@ -55,7 +56,7 @@ async def keeps_within_limit(
 
 
 async def renegotiate(services: Services, charger_id: int, evse_number: int) -> None:
-    """A controller sends the limit again whenever a car has stated its needs, so they count as stated afresh."""
+    """Have a car's limit sent again. A controller does so when a car states its needs, so they count as restated."""
     await services.pool.execute(
         """insert into session_needs (session_id, source, stated_at)
            select s.id, 'car', $3 from sessions s join evses e on e.id = s.evse_id

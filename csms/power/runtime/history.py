@@ -1,4 +1,4 @@
-"""Recording what a site's controller does to cars, and what needs attention. No limit ever waits for this."""
+"""Records a site's pauses, pre-emptions, notices and alerts after each step. No limit ever waits for this."""
 
 import asyncio
 import contextlib
@@ -23,8 +23,8 @@ from csms.services import Services
 # Of a pre-emption `p`. No car follows a limit that lasts under a second.
 NOTICEABLE_SQL = "(p.ended_at is null or p.ended_at - p.started_at >= interval '1 second')"
 
-_GATHER_SECONDS = 0.1
-_BREATH_SECONDS = 0.01  # so that chargers are answered between a step and this
+_BATCH_SECONDS = 0.1
+_YIELD_SECONDS = 0.01  # so that chargers are answered between a step and this
 
 
 class _Preemption(NamedTuple):
@@ -35,15 +35,19 @@ class _Preemption(NamedTuple):
     amps: float
 
 
-class _State(NamedTuple):
+class _SiteRecord(NamedTuple):
+    """What the database should show of a site. It is written only when it changes."""
+
     pauses: dict[int, str | None]  # by charging session: the reason, or None if it is not paused
-    yields: list[_Preemption]
-    unsure: list[int]  # the charging sessions whose chargers we cannot steer
-    alerts: dict[Key, str]
-    pending: set[Key]
+    preemptions: list[_Preemption]
+    unsure: list[int]  # the charging sessions whose chargers we cannot control
+    firing: dict[Key, str]  # the alerts
+    pending: set[Key]  # alert conditions that have not lasted long enough yet
 
 
 class HistoryRecorder:
+    """Writes what one controller does to cars, and what needs attention."""
+
     def __init__(
         self, services: Services, tasks: Tasks, store: SiteStore, site_id: int, controller: Controller
     ) -> None:
@@ -52,11 +56,11 @@ class HistoryRecorder:
         self._notices = DriverNotifier(services, tasks, site_id, self._engine, self.reasons)
         self._offers = OfferRecorder(self._engine, self.reasons)
         self._since: dict[Key, float] = {}
-        self._written: _State | None = None
+        self._written: _SiteRecord | None = None
         self.routine = PeriodicTask("recording a site", self._write, services.clock, every_seconds=60)
-        controller.after_step.append(self._stepped)
+        controller.after_step.append(self._after_step)
 
-    def _stepped(self) -> None:
+    def _after_step(self) -> None:
         self.reasons.update(now := self._controller.now())
         self._offers.observe(now)
         self.routine.wake()
@@ -64,7 +68,7 @@ class HistoryRecorder:
     async def _write(self) -> None:
         if self._engine.targets is None:
             return
-        await asyncio.sleep(_BREATH_SECONDS)
+        await asyncio.sleep(_YIELD_SECONDS)
         now = self._controller.now()
         state = self._state(now)
         notices = [] if self._engine.observing else await self._notices.due(now)
@@ -73,45 +77,43 @@ class HistoryRecorder:
             async with transaction(self._services.pool) as db:
                 await self._store.hold_lease(db)
                 await _record_pauses(db, state.pauses, now.at)
-                await self._record_yields(db, state, now.at)
+                await self._record_preemptions(db, state, now.at)
                 await self._notices.record(db, notices, now.at)
-                await alerts.keep(db, self._site_id, state.alerts, now.at, undecided=state.pending)
+                await alerts.keep(db, self._site_id, state.firing, now.at, undecided=state.pending)
             self._written = state
             self._services.bus.publish(EVENTS_APPENDED, None)
         if notices:
-            self._notices.recorded(notices, now.at)
+            self._notices.show_recorded(notices, now.at)
         if self._offers.is_due:
             with contextlib.suppress(LeaseLost):  # the record is now the next controller's
                 async with transaction(self._services.pool) as db:
                     await self._store.hold_lease(db)
                     batch = await self._offers.save(db)
                 self._offers.saved(batch, now.at)
-        await asyncio.sleep(_GATHER_SECONDS)
+        await asyncio.sleep(_BATCH_SECONDS)
 
-    def _state(self, now: Moment) -> _State:
+    def _state(self, now: Moment) -> _SiteRecord:
         found = {(each.condition, each.subject): each for each in alert_conditions(self._engine, self.reasons, now)}
         self._since = {key: self._since.get(key, now.monotonic) for key in found}
-        firing = {
-            key: each.text for key, each in found.items() if now.monotonic >= self._since[key] + each.after_seconds
-        }
-        state = _State({}, [], [], firing, found.keys() - firing.keys())
+        firing = {k: each.text for k, each in found.items() if now.monotonic >= self._since[k] + each.after_seconds}
+        state = _SiteRecord({}, [], [], firing, found.keys() - firing.keys())
         for evse in self._engine.evses.values():
-            session, reason = evse.config.session, self.reasons.of(evse)
+            session, reason = evse.session, self.reasons.of(evse)
             if session is None or reason is None:
                 continue
             # A full car that has given its current back is not waiting for us.
-            held = not (evse.offer(now)[1] or evse.ignores_limits(now) or reason.standing == "finished")
+            held = not (evse.max_offer(now) or evse.ignores_limits(now) or reason.standing == "finished")
             state.pauses[session.id] = reason.text if held and not self._engine.observing else None
             if not evse.is_controllable(now):
                 state.unsure.append(session.id)
-            elif (other := reason.gives_way_to) and other.config.session and not self._engine.observing:
+            elif (other := reason.gives_way_to) and other.session and not self._engine.observing:
                 usual = min(self.reasons.usual_amps.get(session.id, 0), max_usable_amps(evse))
-                state.yields.append(
-                    _Preemption(session.id, other.config.session.id, other.level, usual, evse.target_amps)
-                )
+                preemption = _Preemption(session.id, other.session.id, other.level, usual, evse.target_amps)
+                state.preemptions.append(preemption)
         return state
 
-    async def _record_yields(self, db: Connection, state: _State, now: datetime) -> None:
+    async def _record_preemptions(self, db: Connection, state: _SiteRecord, now: datetime) -> None:
+        """Open the new ones, and end those that are over. Those of `unsure` sessions are left as they are."""
         await db.execute(
             """with new as (select * from jsonb_to_recordset($3) as new
                                 (session_id bigint, for_session_id bigint, level int, from_amps float8, amps float8)),
@@ -124,12 +126,13 @@ class HistoryRecorder:
                do update set least_amps = least(p.least_amps, excluded.least_amps)""",
             self._site_id,
             now,
-            [each._asdict() for each in state.yields],
+            [each._asdict() for each in state.preemptions],
             state.unsure,
         )
 
 
 async def _record_pauses(db: Connection, pauses: dict[int, str | None], now: datetime) -> None:
+    """Open a pause for each session that has a reason, and end those of the others."""
     paused = {key: reason for key, reason in pauses.items() if reason}
     await db.execute(
         """with resumed as (update pauses set ended_at = $1 where session_id = any($2) and ended_at is null)

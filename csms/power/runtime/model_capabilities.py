@@ -11,19 +11,26 @@ _FAULTS = FAULTS | {"obeys": False, "takes_periods": False}
 
 
 class ChargerModel(NamedTuple):
+    """What makes chargers alike."""
+
     vendor: str | None
     model: str | None
     firmware: str | None
 
 
 class ModelFindings:
+    """The capabilities that chargers have shown, by model."""
+
     def __init__(self, rows: list[Row]) -> None:
         self._by_model: dict[ChargerModel, list[Row]] = defaultdict(list)
         for row in rows:
             self._by_model[ChargerModel(row["vendor"], row["model"], row["firmware"])].append(row)
 
-    def about(self, charger: Row) -> dict[str, bool]:
-        """A fault outweighs a pass. Firmware with no name may differ, so there a pass is for one charger alone."""
+    def of_model(self, charger: Row) -> dict[str, bool]:
+        """Return what is known of a charger's model.
+
+        A fault outweighs a pass. Firmware with no name may differ, so there a pass is for one charger alone.
+        """
         found: dict[str, bool] = {}
         for row in self._by_model.get(ChargerModel(charger["vendor"], charger["model"], charger["firmware"]), ()):
             if row["value"] == _FAULTS.get(row["habit"]):
@@ -34,6 +41,7 @@ class ModelFindings:
 
 
 async def load_findings(db: Db) -> ModelFindings:
+    """Read the findings of all models."""
     return ModelFindings(
         await db.fetch(
             """select vendor, model, firmware, habit, value, array_agg(charger_id) as shown_by from model_habits
@@ -43,6 +51,7 @@ async def load_findings(db: Db) -> ModelFindings:
 
 
 async def store_findings(db: Db, charger_id: int, reset_count: int, found: Mapping[str, bool | None]) -> None:
+    """Store what a charger has shown, unless the operator has reset it meanwhile. None takes a finding back."""
     await db.execute("delete from model_habits where charger_id = $1 and habit = any($2)", charger_id, [*found])
     await db.execute(
         """insert into model_habits (charger_id, habit, value, vendor, model, firmware)

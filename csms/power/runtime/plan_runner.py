@@ -1,4 +1,4 @@
-"""Planning beside a site's controller. No limit ever waits for it."""
+"""Runs a site's planner in a thread beside its controller. No limit ever waits for it."""
 
 import asyncio
 import functools
@@ -24,10 +24,10 @@ _SLOT, _SECOND = timedelta(minutes=SLOT_MINUTES), timedelta(seconds=1)
 # Plans compete with the event loop for the interpreter, so all sites share one thread, and each rests between plans.
 _THREAD = ThreadPoolExecutor(1, "planner")
 _REST_PER_SECOND = 3
-_TERMS_LAST_SECONDS = 60
+_RELOAD_SECONDS = 60
 
 
-class _Terms(NamedTuple):
+class _Conditions(NamedTuple):
     """What a plan depends on, and the controller does not know."""
 
     prices: PriceList | None
@@ -35,69 +35,73 @@ class _Terms(NamedTuple):
 
 
 class PlanRunner:
+    """Makes a new plan after a step whenever one is due, and hands it to the engine."""
+
     def __init__(self, services: Services, site_id: int, controller: Controller) -> None:
         self._services, self._controller, self._engine = services, controller, controller.engine
         self._site_id, self._load_time = site_id, -math.inf
-        self._terms = _Terms(None, None)
+        self._conditions = _Conditions(None, None)
         self.routine = PeriodicTask("planning a site", self._plan, services.clock, every_seconds=300)
-        controller.after_step.append(self._stepped)
+        controller.after_step.append(self._after_step)
 
     def site_changed(self) -> None:
+        """Have the prices and the feeder's window read again."""
         self._load_time = -math.inf
 
-    def _stepped(self) -> None:
+    def _after_step(self) -> None:
         if self._engine.site.policy in PLANNED:
             self.routine.wake()
 
     async def _plan(self) -> None:
         pool, clock = self._services.pool, self._services.clock
-        if self._engine.site.policy in PLANNED and clock.tick() > self._load_time + _TERMS_LAST_SECONDS:
+        if self._engine.site.policy in PLANNED and clock.tick() > self._load_time + _RELOAD_SECONDS:
             self._load_time, now = clock.tick(), clock.now()
             prices = await price_list(pool, self._site_id, now, HORIZON_SLOTS * _SLOT)
-            self._terms = _Terms(prices, await window_ends(pool, self._site_id, now))
+            self._conditions = _Conditions(prices, await window_ends(pool, self._site_id, now))
         site, targets, plans = self._engine.site, self._engine.targets, self._engine.plans
         if site.policy not in PLANNED or targets is None:
             return
-        room = AvailableCurrent(targets.limits)
-        cars = {key: car for key, car in targets.cars.items() if not targets.is_idle(key)}
-        for key in targets.floors.keys() - cars.keys():
-            room.take(*targets.floors[key])
-        terms = site.policy, site.circuits, site.allowed_peak_amps, self._terms
-        if (situation := plans.due([*cars.values()], room.left, terms)) is None:
+        problem, available = targets.problem, AvailableCurrent(targets.problem.limits)
+        cars = {key: car for key, car in problem.cars.items() if not problem.is_idle(key)}
+        for key in problem.reserves.keys() - cars.keys():
+            available.take(*problem.reserves[key])
+        conditions = site.policy, site.circuits, site.allowed_peak_amps, self._conditions
+        if (inputs := plans.due([*cars.values()], available.left, conditions)) is None:
             return
-        work = functools.partial(_timed_plan, site, situation, self._terms, clock.now())
+        work = functools.partial(_timed_plan, site, inputs, self._conditions, clock.now())
         plan, seconds = await asyncio.get_running_loop().run_in_executor(_THREAD, work)
-        plans.adopt(situation, plan)
+        plans.adopt(inputs, plan)
         self._controller.stepper.wake()
         await clock.sleep(_REST_PER_SECOND * seconds)
 
 
-def _timed_plan(site: SiteConfig, situation: PlanInput, terms: _Terms, now: datetime) -> tuple[SitePlan, float]:
+def _timed_plan(site: SiteConfig, inputs: PlanInput, conditions: _Conditions, now: datetime) -> tuple[SitePlan, float]:
+    """Return a plan, and the CPU seconds that it took."""
     from csms.power.planning.site_plan import plan_site  # scipy is slow to import, and most servers never need it
 
     began, into_slot = time.thread_time(), timedelta(seconds=now.timestamp() % _SLOT.total_seconds())
     starts = [now - into_slot + slot * _SLOT for slot in range(HORIZON_SLOTS)]
-    situation = _with_weekly_limits(situation, site, now, starts)._replace(
+    inputs = _with_weekly_limits(inputs, site, now, starts)._replace(
         into_slot_hours=into_slot.total_seconds() / 3600,
-        prices=terms.prices.at(starts, site.zone) if terms.prices else None,
+        prices=conditions.prices.at(starts, site.zone) if conditions.prices else None,
         allowed_peak_amps=site.allowed_peak_amps,
     )
-    if terms.window_ends:
-        hours = (terms.window_ends - now - _SLOT).total_seconds() / 3600
-        situation = situation._replace(wants=[want._replace(hours=min(want.hours, hours)) for want in situation.wants])
-    return plan_site(site.policy, situation), time.thread_time() - began
+    if conditions.window_ends:
+        hours = (conditions.window_ends - now - _SLOT).total_seconds() / 3600
+        inputs = inputs._replace(wants=[want._replace(hours=min(want.hours, hours)) for want in inputs.wants])
+    return plan_site(site.policy, inputs), time.thread_time() - began
 
 
-def _with_weekly_limits(situation: PlanInput, site: SiteConfig, now: datetime, starts: list[datetime]) -> PlanInput:
-    """The building's load is taken to stay as it is."""
-    tracker, room = CapacityTracker(), dict(situation.room)
+def _with_weekly_limits(inputs: PlanInput, site: SiteConfig, now: datetime, starts: list[datetime]) -> PlanInput:
+    """Give each line a limit for each slot. The building's load is taken to stay as it is."""
+    tracker, room = CapacityTracker(), dict(inputs.room)
     tracker.update(site)
     circuits = {circuit.id: circuit for circuit in site.circuits if circuit.weekly}
-    for (key, phase), amps in situation.room.items():
+    for (key, phase), amps in inputs.room.items():
         if (circuit := circuits.get(key)) and isinstance(amps, int | float):
             taken = tracker.limit(circuit, phase, now) - amps
             room[key, phase] = [
                 min(tracker.limit(circuit, phase, at) for at in (start, start + _SLOT - _SECOND)) - taken
                 for start in starts
             ]
-    return situation._replace(room=room)
+    return inputs._replace(room=room)

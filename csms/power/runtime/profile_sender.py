@@ -1,213 +1,139 @@
-"""Getting an order to its charger, in a form that the charger takes."""
+"""Sends a limit change as SetChargingProfile, and finds a format that a refusing charger accepts."""
 
-import asyncio
-import contextlib
 import math
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Literal, NamedTuple
 
+from csms.common.messages import Message
 from csms.common.tasks import Tasks
-from csms.fleet.commands import (
-    ClearLimits,
-    Command,
-    CommandOutcome,
-    CommandResult,
-    ReadCapabilities,
-    ReadSchedule,
-    Schedule,
-    SetLimit,
-)
+from csms.fleet.commands import SUPERSEDED, CommandOutcome, CommandResult, Schedule, SetLimit
 from csms.fleet.dispatch import send
-from csms.power.control.fuse_rule import LimitChange
+from csms.power.control.limit_change import LimitChange
 from csms.power.evse.charging_profile import ChargingProfile, build_profile
 from csms.power.evse.limit_range import in_watts
-from csms.power.model.capabilities import ChargerState, ProfileFormat
-from csms.power.model.schedule import CLOCK_SKEW, amps_at, map_amps, truncate
+from csms.power.model.capabilities import ProfileFormat
+from csms.power.model.schedule import map_amps, truncate
 from csms.power.runtime.limit_writer import LimitWriter
+from csms.power.runtime.onboarding import COMMAND_TIMEOUT, Onboarding
 from csms.services import Services
 
-_ANSWER_WITHIN, _QUESTION_WITHIN = timedelta(seconds=10), timedelta(seconds=5)
-_OVERTAKEN = CommandResult(CommandOutcome.NOT_SENT, "has a newer order")
+
+class _Attempt(NamedTuple):
+    """Another way to send a limit that was refused. None allows more than the limit itself."""
+
+    kind: Literal["lower", "single-period", "other-format"]
+    schedule: Schedule
+    format: ProfileFormat
 
 
 class ProfileSender:
-    def __init__(self, services: Services, writer: LimitWriter, tasks: Tasks, site_id: int, lease: int) -> None:
-        self._services, self._writer, self._tasks, self._site_id, self._lease = services, writer, tasks, site_id, lease
-        self._adoptions: dict[int, asyncio.Task[CommandResult]] = {}
+    """Sends one site's limits, under its controller's lease."""
 
-    def forget(self, charger_id: int) -> None:
-        self._adoptions.pop(charger_id, None)
+    def __init__(self, services: Services, writer: LimitWriter, tasks: Tasks, site_id: int, lease: int) -> None:
+        self._services, self._writer, self._site_id, self._lease = services, writer, site_id, lease
+        self.onboarding = Onboarding(services, writer, tasks, site_id, lease)
 
     async def deliver(self, change: LimitChange, voltage: float) -> CommandResult:
-        evse, charger = change.evse, change.evse.charger
-        if not charger.config.profiles_cleared and (failed := await self._adopt(charger)):
+        """Send a change, and return what may now be installed. A raise is sent only once it has been stored."""
+        charger, profile = change.evse.charger, change.profile
+        if not charger.config.profiles_cleared and (failed := await self.onboarding.clear_old_profiles(charger)):
             return CommandResult(CommandOutcome.NOT_SENT, failed.cause)
-        is_default, was_verified = change.transaction_id is None, evse.config.number in charger.capabilities.verified
-        if is_default and was_verified and change.profile.ever_confirmed and not change.profile.delivered:
-            await self._see_if_it_forgot(change, voltage)
-        if not change.lowers and not await self._writer.stored():
-            return CommandResult(CommandOutcome.NOT_SENT, "was not asked, because the limit could not be stored")
-        answer = await self._in_some_form(change, voltage)
-        if is_default and not was_verified and answer.outcome is CommandOutcome.ACCEPTED:
-            return await self._verify(change, voltage) or answer
+        is_verified = change.evse.config.number in charger.capabilities.verified
+        if change.is_default and is_verified and profile.ever_confirmed and profile.needs_sending:
+            await self.onboarding.check_for_lost_default(change, voltage)
+        if not change.lowers and not await self._writer.wait_until_stored():
+            return CommandResult(CommandOutcome.NOT_SENT, Message("limit-not-stored"))
+        answer = await self._set_or_retry(change, voltage)
+        if change.is_default and not is_verified and answer.outcome is CommandOutcome.ACCEPTED:
+            return await self.onboarding.verify_default(change, voltage) or answer
         return answer
 
-    async def _ask(
-        self, charger: ChargerState, command: Command, within: timedelta = _QUESTION_WITHIN
-    ) -> CommandResult:
-        return await send(self._services, charger.config.id, command, within)
-
-    async def _in_some_form(self, change: LimitChange, voltage: float) -> CommandResult:
-        """One refusal may only mean that a transaction has just ended. After that, the other forms are tried."""
-        evse, schedule = change.evse, change.sent.schedule
-        usual, *others = evse.charger.forms(is_dc=evse.config.is_dc)
-        answer = await self._set(change, schedule, usual, voltage)
-        if answer.outcome is not CommandOutcome.REFUSED or not change.profile.failures:
+    async def _set_or_retry(self, change: LimitChange, voltage: float) -> CommandResult:
+        """Send it as usual, and if that is refused, try each of `_retries` until one is not."""
+        usual, *others = change.evse.charger.formats(is_dc=change.evse.config.is_dc)
+        first = await self._set(change, change.sent.schedule, usual, voltage)
+        # One refusal may only mean that a transaction has just ended.
+        if first.outcome is not CommandOutcome.REFUSED or not change.profile.failures:
+            return first
+        for attempt in _retries(change, first, usual, others):
+            answer = await self._set(change, attempt.schedule, attempt.format, voltage)
+            match answer.outcome, attempt.kind:
+                case CommandOutcome.REFUSED, _:
+                    continue
+                case CommandOutcome.NOT_SENT, _:
+                    return first
+                case CommandOutcome.ACCEPTED, "single-period":
+                    return await self._learn_single_period(change, usual, voltage)
+                case CommandOutcome.ACCEPTED, "other-format":
+                    return await self._learn_format(change, usual, attempt.format, voltage) or answer
             return answer
-        # Some validators test for tenths in binary, and so refuse one value but not the next.
-        lower = map_amps(schedule, lambda amps: math.ceil(amps) - 1 if amps >= evse.config.min_amps + 1 else amps)
-        if answer.error_code.endswith("Violation") and lower != schedule:
-            other = await self._set(change, lower, usual, voltage)
-            if other.outcome is not CommandOutcome.REFUSED:
-                return answer if other.outcome is CommandOutcome.NOT_SENT else other
-        if len(schedule) > 1:
-            other = await self._set(change, truncate(schedule, 1), usual, voltage)
-            if other.outcome is CommandOutcome.ACCEPTED:
-                return await self._without_periods(change, usual, voltage)
-            if other.outcome is not CommandOutcome.REFUSED:
-                return other if other.outcome is CommandOutcome.UNANSWERED else answer
-        for form in others:
-            if (other := await self._set(change, schedule, form, voltage)).outcome is CommandOutcome.ACCEPTED:
-                # Its refusals may have ended by themselves, and a form that is learnt stays.
-                if (await self._set(change, schedule, usual, voltage)).outcome is not CommandOutcome.REFUSED:
-                    return other
-                evse.charger.use(form, is_dc=evse.config.is_dc)
-                # Again, since some firmware deletes a profile before it refuses the next. It may hold this either way.
-                last = await self._set(change, schedule, form, voltage)
-                return (
-                    last
-                    if last.outcome is CommandOutcome.ACCEPTED
-                    else CommandResult(CommandOutcome.UNANSWERED, last.cause)
-                )
-            if other.outcome is not CommandOutcome.REFUSED:
-                return other if other.outcome is CommandOutcome.UNANSWERED else answer
-        return answer
+        return first
 
-    async def _without_periods(self, change: LimitChange, form: ProfileFormat, voltage: float) -> CommandResult:
-        """It has taken a single limit. Its refusals may have ended by themselves, so the whole is tried once more."""
-        schedule = change.sent.schedule
-        if (again := await self._set(change, schedule, form, voltage)).outcome is CommandOutcome.REFUSED:
+    async def _learn_single_period(self, change: LimitChange, usual: ProfileFormat, voltage: float) -> CommandResult:
+        """It has accepted one period. Its refusals may have ended by themselves, so try the whole once more."""
+        again = await self._set(change, change.sent.schedule, usual, voltage)
+        if again.outcome is CommandOutcome.REFUSED:
             change.evse.charger.learn(takes_periods=False)
-        return (
-            again if again.outcome is CommandOutcome.ACCEPTED else CommandResult(CommandOutcome.UNANSWERED, again.cause)
-        )
+        return _accepted_or_unsure(again)
 
-    async def _set(self, change: LimitChange, schedule: Schedule, form: ProfileFormat, voltage: float) -> CommandResult:
-        charger, now = change.evse.charger, self._services.clock.now()
-        profile = build_profile(
-            schedule, change.sent.horizon, charger.capabilities, form, now, is_default=change.transaction_id is None
-        )
-        answer = await self._send(change, profile, form, voltage)
+    async def _learn_format(
+        self, change: LimitChange, usual: ProfileFormat, accepted: ProfileFormat, voltage: float
+    ) -> CommandResult | None:
+        """It has accepted another format. Keep to that only if it refuses the usual one again, else return None."""
+        if (await self._set(change, change.sent.schedule, usual, voltage)).outcome is not CommandOutcome.REFUSED:
+            return None
+        change.evse.charger.use_format(accepted, is_dc=change.evse.config.is_dc)
+        # Send it again, since some firmware deletes a profile before it refuses the next.
+        return _accepted_or_unsure(await self._set(change, change.sent.schedule, accepted, voltage))
+
+    async def _set(self, change: LimitChange, schedule: Schedule, fmt: ProfileFormat, voltage: float) -> CommandResult:
+        """Send a schedule in one format. If a recurring profile is refused, send it as an absolute one."""
+        charger, horizon, now = change.evse.charger, change.sent.horizon, self._services.clock.now()
+        profile = build_profile(schedule, horizon, charger.capabilities, fmt, now, change.is_default)
+        answer = await self._send(change, profile, fmt, voltage)
         if profile.daily and answer.outcome is CommandOutcome.REFUSED:
             capabilities = replace(charger.capabilities, takes_recurring=False)
-            once = build_profile(schedule, change.sent.horizon, capabilities, form, now, is_default=True)
-            if (other := await self._send(change, once, form, voltage)).outcome is not CommandOutcome.NOT_SENT:
-                answer = other
-                charger.learn(takes_recurring=other.outcome is not CommandOutcome.ACCEPTED)
+            once = build_profile(schedule, horizon, capabilities, fmt, now, is_default=True)
+            if (second := await self._send(change, once, fmt, voltage)).outcome is not CommandOutcome.NOT_SENT:
+                charger.learn(takes_recurring=second.outcome is not CommandOutcome.ACCEPTED)
+                return second
         return answer
 
     async def _send(
-        self, change: LimitChange, profile: ChargingProfile, form: ProfileFormat, voltage: float
+        self, change: LimitChange, profile: ChargingProfile, fmt: ProfileFormat, voltage: float
     ) -> CommandResult:
         if not change.is_current:
-            return _OVERTAKEN
-        evse = change.evse
+            return SUPERSEDED
         command = SetLimit(
-            evse.config.number,
+            change.evse.config.number,
             change.transaction_id,
             profile.schedule,
             self._site_id,
             (self._lease, change.sent.number),
             change.lowers,
-            in_watts(evse, profile.schedule, form.unit, voltage, for_this_car=change.transaction_id is not None),
-            form.profile_kind == "relative",
+            in_watts(change.evse, profile.schedule, fmt.unit, voltage, for_this_car=not change.is_default),
+            fmt.profile_kind == "relative",
             profile.daily,
             profile.expires,
         )
-        return await self._ask(evse.charger, command, _ANSWER_WITHIN)
+        return await send(self._services, change.evse.charger.config.id, command, COMMAND_TIMEOUT)
 
-    async def _adopt(self, charger: ChargerState) -> CommandResult | None:
-        """Clear a former server's profiles, which could outrank ours. It is done once, before any of our own."""
-        key = charger.config.id
-        if key not in self._adoptions:
-            self._adoptions[key] = self._tasks.spawn(self._ask_and_clear(charger))
-        adoption = self._adoptions[key]
-        answer = await adoption
-        if answer.outcome in (
-            CommandOutcome.ACCEPTED,
-            CommandOutcome.REFUSED,
-        ):  # asking again would not change a refusal
-            self._writer.profiles_cleared(key)
-            return None
-        if self._adoptions.get(key) is adoption:
-            del self._adoptions[key]
-        return answer
 
-    async def _ask_and_clear(self, charger: ChargerState) -> CommandResult:
-        """A charger that answers no question about its abilities is steered in amps."""
-        if not charger.capabilities.asked:
-            answer = await self._ask(charger, ReadCapabilities())
-            charger.learn(asked=answer.outcome is not CommandOutcome.NOT_SENT, verified=())
-            if answer.payload.get("only_watts"):
-                charger.learn(unit="watts")
-            if periods := answer.payload.get("most_periods"):
-                charger.learn(most_periods=periods)
-        return await self._ask(charger, ClearLimits(self._site_id, (self._lease, 0)), _ANSWER_WITHIN)
+def _retries(
+    change: LimitChange, refusal: CommandResult, usual: ProfileFormat, others: list[ProfileFormat]
+) -> list[_Attempt]:
+    """List what to try after a refusal, in order."""
+    schedule, min_amps, attempts = change.sent.schedule, change.evse.config.min_amps, []
+    # Some validators test for tenths in binary, and so answer one value with an OCPP "...Violation" but not the next.
+    lower = map_amps(schedule, lambda amps: math.ceil(amps) - 1 if amps >= min_amps + 1 else amps)
+    if refusal.error_code.endswith("Violation") and lower != schedule:
+        attempts.append(_Attempt("lower", lower, usual))
+    if len(schedule) > 1:
+        attempts.append(_Attempt("single-period", truncate(schedule, 1), usual))
+    return attempts + [_Attempt("other-format", schedule, other) for other in others]
 
-    async def _verify(self, change: LimitChange, voltage: float) -> CommandResult | None:
-        """A profile that could not be cleared may outrank ours. Then the EVSE goes on counting at its rating."""
-        evse, charger = change.evse, change.evse.charger
-        # With a car, the answer depends on a second profile, which may be changing.
-        if evse.config.session or (shown := await self._shown_amps(change, voltage)) is None:
-            return None
-        if shown == math.inf:  # some firmware leaves defaults out while it has no car, so this proves nothing
-            charger.learn(shows_no_limit=True, shows_schedule=False)
-            return None
-        at = self._services.clock.now()
-        ours = max(amps_at(change.sent.schedule, at + n * CLOCK_SKEW) for n in (-1, 0, 1))
-        if shown > ours + 1 and not evse.config.session:
-            return CommandResult(
-                CommandOutcome.UNANSWERED, f"accepts a default of {ours:g} A, but says that it allows {shown:g} A"
-            )
-        charger.learn(verified=tuple(sorted({*charger.capabilities.verified, evse.config.number})))
-        return None
 
-    async def _see_if_it_forgot(self, change: LimitChange, voltage: float) -> None:
-        config, charger = change.evse.config, change.evse.charger
-        unlimited, held, soon = config.max_amps - 1, change.evse.last_default, self._services.clock.now() + CLOCK_SKEW
-        would_show = held and all(amps < unlimited for start, amps in held if start <= soon)
-        if would_show and charger.capabilities.keeps_profiles and not config.session and not change.profile.refusals:
-            shown = await self._shown_amps(change, voltage)
-            if shown is not None and shown >= unlimited and not change.evse.config.session:
-                charger.learn(keeps_profiles=False)
-
-    async def _shown_amps(self, change: LimitChange, voltage: float) -> float | None:
-        """What the charger says that it allows now. Its answer also shows its clock."""
-        config, charger = change.evse.config, change.evse.charger
-        if not charger.capabilities.shows_schedule:
-            return None
-        answer = await self._ask(charger, ReadSchedule(config.number, 60))
-        schedule: dict[str, Any] = answer.payload
-        if not schedule.get("periods") or schedule["periods"][0]["limit"] is None:
-            if answer.outcome is not CommandOutcome.NOT_SENT and not charger.capabilities.verified:
-                charger.learn(shows_schedule=False)
-            return None
-        with contextlib.suppress(TypeError, ValueError):
-            start = datetime.fromisoformat(schedule["start"])
-            skew = start.replace(tzinfo=start.tzinfo or UTC) - self._services.clock.now()
-            charger.learn(keeps_time=abs(skew) <= CLOCK_SKEW)
-        limit, phases = float(schedule["periods"][0]["limit"]), max(0, schedule["periods"][0].get("phases") or 0)
-        if limit < 0:  # no limit
-            return math.inf
-        return round(limit / (voltage * (phases or len(config.phases))), 1) if schedule["unit"] == "W" else limit
+def _accepted_or_unsure(answer: CommandResult) -> CommandResult:
+    """After an attempt that was accepted, no failure proves that the limit is not installed."""
+    is_accepted = answer.outcome is CommandOutcome.ACCEPTED
+    return answer if is_accepted else CommandResult(CommandOutcome.UNANSWERED, answer.cause)

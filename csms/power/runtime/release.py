@@ -1,27 +1,20 @@
-"""What belongs to no one controller: freeing chargers that we no longer steer, and alerts about grants."""
+"""Removes our profiles from chargers that we no longer control. They would otherwise stay at our default's 0 A."""
 
-from datetime import timedelta
-
-from csms.authorization.decision import ACCESS_CHANGED
 from csms.common import logs
 from csms.common.tasks import PeriodicTask, Tasks
-from csms.db.pool import transaction
-from csms.events import alerts
-from csms.events.conditions import Condition
 from csms.fleet import status
 from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED
+from csms.power.runtime.grant_expiry import grant_expiry_alerts
 from csms.power.runtime.site_state import state_of
 from csms.services import Services
 
-_NOTICE_OF_EXPIRY = timedelta(days=14)
-
 
 async def remove_our_limits(services: Services, charger_id: int) -> CommandResult:
-    await services.pool.execute(
-        "delete from held_limits where evse_id in (select id from evses where charger_id = $1)", charger_id
-    )
+    """Delete a charger's stored limits, and send it ClearChargingProfile."""
+    query = "delete from held_limits where evse_id in (select id from evses where charger_id = $1)"
+    await services.pool.execute(query, charger_id)
     answer = await send(services, charger_id, ClearLimits())
     if answer.outcome is CommandOutcome.ACCEPTED:
         await services.pool.execute("update chargers set adopted = false where id = $1", charger_id)
@@ -30,13 +23,15 @@ async def remove_our_limits(services: Services, charger_id: int) -> CommandResul
 
 
 class ProfileRelease:
+    """Finds the chargers that hold our profiles but have no site, take no limits or are observed, and clears them."""
+
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks = services, tasks
         self._under_way: set[int] = set()
-        self.routine = PeriodicTask("housekeeping", self._run, services.clock, every_seconds=60)
-        for topic in (ACCESS_CHANGED, FLEET_CHANGED):
-            services.bus.subscribe(topic, self.routine.wake)
+        self.routine = PeriodicTask("releasing chargers", self._run, services.clock, every_seconds=60)
+        services.bus.subscribe(FLEET_CHANGED, self.routine.wake)
         services.bus.subscribe(CHARGER_READY, self.routine.wake)
+        tasks.spawn(grant_expiry_alerts(services).run(once=services.node.leads))
 
     async def _run(self) -> None:
         for site_id, is_observed, chargers in await self._services.pool.fetch(
@@ -53,36 +48,13 @@ class ProfileRelease:
             for key, name in chargers:
                 if key not in self._under_way:
                     self._under_way.add(key)
-                    self._tasks.spawn_logged("removing our limits", self._free(key, name))
-        await self._alert_about_grants()
+                    self._tasks.spawn_logged("removing our limits", self._release(key, name))
         await self._services.clock.sleep(1)  # chargers return in crowds
 
-    async def _free(self, charger_id: int, name: str) -> None:
-        """Otherwise it would stay at the 0 A of our default."""
+    async def _release(self, charger_id: int, name: str) -> None:
         try:
             answer = await remove_our_limits(self._services, charger_id)
         finally:
             self._under_way.discard(charger_id)
         if answer.outcome is not CommandOutcome.ACCEPTED:
             logs.warning("our limits are still on a charger that we do not steer", charger=name, cause=answer.cause)
-
-    async def _alert_about_grants(self) -> None:
-        now = self._services.clock.now()
-        async with transaction(self._services.pool) as db:
-            ending = await db.fetch(
-                """select g.id, g.level, g.valid_until from grants g
-                   where g.revoked_at is null and g.level < '6' and g.valid_until between $1 and $2
-                     and not exists (select from grants next
-                                     where (next.token_id = g.token_id or next.vehicle_id = g.vehicle_id)
-                                       and next.revoked_at is null and next.valid_from <= g.valid_until
-                                       and coalesce(next.valid_until, 'infinity') > g.valid_until)""",
-                now,
-                now + _NOTICE_OF_EXPIRY,
-            )
-            present = {
-                (Condition.GRANT_EXPIRES, f"grant {grant_id}"): (  # not its card, since alerts are open to all
-                    f"its level {level} ends at {until:%Y-%m-%d %H:%M} UTC; see csms priority list"
-                )
-                for grant_id, level, until in ending
-            }
-            await alerts.keep(db, None, present, now)

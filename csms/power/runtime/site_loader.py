@@ -1,4 +1,4 @@
-"""Reading a site's facts from the database."""
+"""Reads a site's `SiteConfig` from the database."""
 
 import asyncio
 import math
@@ -14,14 +14,14 @@ from csms.fleet.fields.sites import SHARES_OFFLINE_SQL
 from csms.power.charging_needs import NEED_SQL, need_of
 from csms.power.evse.measured_current import DC_EFFICIENCY
 from csms.power.evse.zero_stops import SOON_SECONDS
-from csms.power.model.circuits import CircuitConfig, MeterConfig
+from csms.power.model.circuits import CircuitConfig, MeterConfig, charger_cap_id
 from csms.power.model.site_config import ChargerConfig, EvseConfig, SessionInfo, SiteConfig
 from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, PastStay
 from csms.power.runtime.model_capabilities import ModelFindings, load_findings
 from csms.sessions.energy.readings import SO_FAR_SQL, so_far
 
-_HISTORY_LASTS = timedelta(minutes=10)
-_AT_A_TIME = 25  # EVSEs, so that chargers are answered in between
+_MAX_HISTORY_AGE = timedelta(minutes=10)
+_BATCH_SIZE = 25  # EVSEs, so that chargers are answered in between
 
 _SITE = f"select s.*, {SHARES_OFFLINE_SQL} as shares_offline from sites s where id = $1"
 _CIRCUITS = "select * from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id"
@@ -61,47 +61,49 @@ _EVSES_OF_SOME = f"{_EVSES} and c.id = any($3)"
 
 
 class SiteLoader:
-    """It remembers what it has read, so that news of one charger costs the same on a site of any size."""
+    """Loads one site. It remembers what it has read, so news of one charger costs the same on a site of any size."""
 
     def __init__(self, pool: Pool, clock: Clock, site_id: int) -> None:
         self._pool, self._clock, self._site_id = pool, clock, site_id
-        self._site_history: tuple[datetime, Sequence[PastStay]] | None = None
+        self._site_history: Sequence[PastStay] = ()
+        self._site_history_at: datetime | None = None
         self._histories: dict[tuple[int, int], Sequence[PastStay]] = {}  # by charging session and driver
-        self._frame: tuple[Row, list[Row]] | None = None  # the site and circuits under which the EVSEs were read
+        self._site_rows: tuple[Row, list[Row]] | None = None  # the site and circuits under which the EVSEs were read
         self._evses: list[EvseConfig] = []
         self._caps: dict[int, CircuitConfig] = {}  # by charger
         self._findings = ModelFindings([])
 
     async def load(self, only: Collection[int] | None) -> SiteConfig | None:
-        """With `only`, the other chargers are taken to be as they were."""
+        """Read the site, or None if it is gone. With `only`, the other chargers are taken to be as they were."""
         now = self._clock.now()
         async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
             if (site := await db.fetchrow(_SITE, self._site_id)) is None:
                 return None
             zone = ZoneInfo(site["timezone"])
             circuits = await db.fetch(_CIRCUITS, self._site_id)
-            if only is None or self._frame != (site, circuits):
+            if only is None or self._site_rows != (site, circuits):
                 only, rows = None, await db.fetch(_EVSES, self._site_id, now)
                 self._findings = await load_findings(db)
             else:
                 rows = await db.fetch(_EVSES_OF_SOME, self._site_id, now, only)
-            if self._site_history is None or abs(now - self._site_history[0]) > _HISTORY_LASTS:
-                self._site_history = now, await _stays(db, "site_id", self._site_id, SITE_STAYS, zone)
-            for key in ((row["session_id"], row["driver_id"]) for row in rows if row["driver_id"]):
-                if key not in self._histories:
-                    self._histories[key] = await _stays(db, "driver_id", key[1], OWN_STAYS, zone)
+            if self._site_history_at is None or abs(now - self._site_history_at) > _MAX_HISTORY_AGE:
+                self._site_history = await _stays(db, "site_id", self._site_id, SITE_STAYS, zone)
+                self._site_history_at = now
+            for session_id, driver_id in ((row["session_id"], row["driver_id"]) for row in rows if row["driver_id"]):
+                if (session_id, driver_id) not in self._histories:
+                    self._histories[session_id, driver_id] = await _stays(db, "driver_id", driver_id, OWN_STAYS, zone)
         evses = []
         for count, row in enumerate(rows, start=1):
             evses.append(_evse(row, site, self._session(row, zone) if row["session_id"] else None, self._findings))
-            if count % _AT_A_TIME == 0:
+            if count % _BATCH_SIZE == 0:
                 await asyncio.sleep(0)
         caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
         if only is not None:
             evses += [evse for evse in self._evses if evse.charger.id not in only]
             caps |= {key: cap for key, cap in self._caps.items() if key not in only}
-        self._frame, self._evses, self._caps = (site, circuits), sorted(evses, key=lambda evse: evse.id), caps
+        self._site_rows, self._evses, self._caps = (site, circuits), sorted(evses, key=lambda evse: evse.id), caps
         running = {evse.session.id for evse in evses if evse.session}
-        self._histories = {key: stays for key, stays in self._histories.items() if key[0] in running}
+        self._histories = {(key, driver): stays for (key, driver), stays in self._histories.items() if key in running}
         return SiteConfig(
             name=site["name"],
             circuits=[*map(_circuit, circuits), *(caps[key] for key in sorted(caps))],
@@ -113,7 +115,7 @@ class SiteLoader:
             turn_seconds=site["turn_minutes"] * 60,
             offline_sharing=site["shares_offline"],
             allowed_peak_amps=site["allowed_peak_amps"],
-            history=self._site_history[1],
+            history=self._site_history,
         )
 
     def _session(self, row: Row, zone: ZoneInfo) -> SessionInfo:
@@ -139,8 +141,8 @@ class SiteLoader:
         )
 
 
-async def read_wiring(db: Db, site_id: int, now: datetime) -> SiteConfig:
-    """A site's circuits and EVSEs without their cars, as a change that has not committed yet leaves them."""
+async def load_wiring(db: Db, site_id: int, now: datetime) -> SiteConfig:
+    """Read a site's circuits and EVSEs without their cars, as a change that has not committed yet leaves them."""
     ((site,), circuits) = await db.fetch(_SITE, site_id), await db.fetch(_CIRCUITS, site_id)
     if any(circuit["limit_amps"] is None for circuit in circuits):
         return SiteConfig(site["name"])
@@ -151,6 +153,7 @@ async def read_wiring(db: Db, site_id: int, now: datetime) -> SiteConfig:
 
 
 async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[PastStay]:
+    """Read the latest sound charging sessions of a site or of a driver."""
     rows = await db.fetch(
         f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
             where {column} = $1 and energy_wh > 0 and flags = '{{}}' order by id desc limit $2""",
@@ -163,15 +166,14 @@ async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneIn
 def _circuit(row: Row) -> CircuitConfig:
     meter = MeterConfig(*(row[name] for name in MeterConfig._fields)) if row["circuit_id"] else None
     weekly = tuple((window, float(amps)) for window, amps in map(split_window, row["weekly_limits"]))
-    name = row["name"] or "the supply"
-    return CircuitConfig(
-        row["id"], row["parent_id"], tuple(row["limit_amps"]), name, weekly, row["reserve_amps"], meter
-    )
+    name, limits = row["name"] or "the supply", tuple(row["limit_amps"])
+    return CircuitConfig(row["id"], row["parent_id"], limits, name, weekly, row["reserve_amps"], meter)
 
 
 def _cap(row: Row) -> CircuitConfig:
-    """What a charger's EVSEs share."""
-    return CircuitConfig(-row["charger_id"], row["circuit_id"], (row["shared_cap_amps"],) * 3, row["ocpp_id"])
+    """Return the cap that a charger's EVSEs share, as a circuit."""
+    limits = (row["shared_cap_amps"],) * 3
+    return CircuitConfig(charger_cap_id(row["charger_id"]), row["circuit_id"], limits, row["ocpp_id"])
 
 
 def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindings) -> EvseConfig:
@@ -185,7 +187,7 @@ def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindi
         id=row["charger_id"],
         name=row["ocpp_id"],
         is_out_of_use=row["state"] in ("retired", "switched-off"),
-        model_capabilities=findings.about(row),
+        model_capabilities=findings.of_model(row),
         configured=row["told_habits"],
         detected=row["learnt_habits"],
         **{name: row[name] for name in ("online", "connections", "boots", "control", "powered", "retiring")},
@@ -198,7 +200,7 @@ def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindi
         id=row["id"],
         number=row["number"],
         charger=charger,
-        circuit_id=-row["charger_id"] if row["shared_cap_amps"] else row["circuit_id"],
+        circuit_id=charger_cap_id(row["charger_id"]) if row["shared_cap_amps"] else row["circuit_id"],
         session=session,
         phases=phases,
         phases_known=site["phases"] == 1 or row["wired_phases"] is not None,

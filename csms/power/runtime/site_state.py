@@ -1,3 +1,5 @@
+"""Asks a site's controller for a snapshot, on whichever node it runs."""
+
 from csms.bus import NobodyServes, Service
 from csms.power.status.snapshot import SiteSnapshot
 from csms.services import Services
@@ -7,6 +9,7 @@ SITE_STATE = Service[None, SiteSnapshot]("site.state")
 
 
 async def state_of(services: Services, site_id: int) -> SiteSnapshot | None:
+    """Return a site's snapshot once its controller has caught up, or None if it has no controller."""
     try:
         return await services.bus.request(SITE_STATE, None, key=site_id)
     except NobodyServes:

@@ -22,7 +22,7 @@ class AlertCondition(NamedTuple):
 
 
 def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> Iterator[AlertCondition]:
-    site, present, evses = engine.site, engine.capacity.at(now).present, engine.powered(now)
+    site, present, evses = engine.site, engine.capacity.at(now).present, engine.powered_evses(now)
     loads = allotted_amps(evses, now)
     for circuit in site.circuits:
         where = f"{site.name}: {circuit.name}"
@@ -30,7 +30,7 @@ def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> It
             text = f"its meter is silent, so the building counts as at least {circuit.meter.worst_amps:g} A"
             yield AlertCondition(Condition.STALE_METER, where, text, circuit.meter.stale_seconds)
         amps, room = max(((loads[line], present[line]) for line in present if line[0] == circuit.id), key=_excess)
-        if amps > room + 1e-6 and circuit.id > 0 and not engine.observing:
+        if amps > room + 1e-6 and not (circuit.is_charger_cap or engine.observing):
             text = f"chargers that we cannot lower may draw {amps:g} A, and it has {room:g} A for cars"
             yield AlertCondition(Condition.OVERLOAD, where, text, 20)
     if not engine.observing:
@@ -92,7 +92,7 @@ def _of_an_evse(evse: EvseState, reasons: Reasons, now: Moment) -> Iterator[tupl
             )
             yield Condition.BAY_UNAVAILABLE, ": ".join(filter(None, [text, reasons.blocking_evse(evse.lines, now)])), 60
     if evse.is_emergency and config.session:
-        vehicle, offer = f"a level {evse.level} vehicle", evse.offer(now)[0]
+        vehicle, offer = f"a level {evse.level} vehicle", evse.min_offer(now)
         if offer < min(max_usable_amps(evse), demand.enough_amps) and charger.control != "none":
             yield Condition.EMERGENCY_SHORT, f"{vehicle} has only {offer:g} A: {reasons.for_its_limit(evse, now)}", 15
         elif demand.idle and (demand.asleep or not config.session.energy_wh):

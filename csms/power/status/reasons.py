@@ -9,7 +9,7 @@ from csms.power.control.engine import ControlEngine
 from csms.power.control.targets import Targets
 from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, reserved_amps
 from csms.power.evse.state import EvseState
-from csms.power.model.circuits import CircuitConfig, CircuitPhase
+from csms.power.model.circuits import CircuitPhase
 from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
 from csms.power.policies import Car
@@ -30,7 +30,7 @@ _Stay = tuple[int, int | None]  # an EVSE, and its charging session
 
 
 def _stay(evse: EvseState) -> _Stay:
-    return evse.config.id, session.id if (session := evse.config.session) else None
+    return evse.id, session.id if (session := evse.session) else None
 
 
 def name_of(evse: EvseState) -> str:
@@ -55,7 +55,7 @@ def trouble_with(evse: EvseState, now: Moment) -> str | None:
         return "draws more than its limit" if evse.overdraw_amps else "has ignored its limits"
     for _, limit in evse.profiles():
         if not limit.responds(now):
-            return limit.cause or "does not answer"
+            return str(limit.failure_reason) or "does not answer"
     return None
 
 
@@ -77,17 +77,17 @@ class Reasons:
         self._emergencies, self._stuck, self._rooms, self._worst = defaultdict(list), defaultdict(list), {}, {}
         for evse in evses:
             amps = amps_at(evse.load.on_used, now.at)
-            serves = evse.is_emergency and targets.amps.get(evse.config.id, amps)
-            if serves or (amps > reserved_amps(evse) and not targets.steers(evse.config.id)):
+            serves = evse.is_emergency and targets.amps.get(evse.id, amps)
+            if serves or (amps > reserved_amps(evse) and evse.id not in targets.problem.evses):
                 for line in evse.load.used_lines:
                     (self._emergencies if serves else self._stuck)[line].append(evse)
         self._latest = {_stay(evse): self._reason(evse, targets, now) for evse in evses}
-        sessions = {e.config.session.id: e for e in evses if e.config.session}
+        sessions = {e.session.id: e for e in evses if e.session}
         giving_way = {key for key, evse in sessions.items() if self._latest[_stay(evse)].gives_way_to}
         self._gave_way_at = {key: at for key, at in self._gave_way_at.items() if key in giving_way}
         self.usual_amps = {
             key: self.usual_amps.get(key, math.inf)
-            if key in giving_way or not targets.steers(evse.config.id)
+            if key in giving_way or evse.id not in targets.problem.evses
             else evse.target_amps
             for key, evse in sessions.items()
         }
@@ -103,8 +103,8 @@ class Reasons:
         return reason.text if (reason := self.of(evse)) else "it has only just been seen"
 
     def _reason(self, evse: EvseState, targets: Targets, now: Moment) -> Reason:
-        config, session, demand = evse.config, evse.config.session, evse.demand
-        if not targets.steers(config.id) and (trouble := trouble_with(evse, now)):
+        config, session, demand = evse.config, evse.session, evse.demand
+        if config.id not in targets.problem.evses and (trouble := trouble_with(evse, now)):
             return Reason(f"the charger {trouble}")
         if session is None:
             return Reason("held for an emergency vehicle" if config.guaranteed_amps or config.is_bay else "no car")
@@ -112,7 +112,7 @@ class Reasons:
             return Reason("a ground fault; the outlet is off until the car is unplugged")
         if not session.allowed:
             return Reason("no accepted token")
-        if config.id not in targets.cars:
+        if config.id not in targets.problem.cars:
             return Reason(WAITS_FOR_FEEDER, "queued")
         if demand.asleep:
             return Reason("the car has not begun again since it was paused")
@@ -124,22 +124,24 @@ class Reasons:
             return Reason("the car takes nothing, and seems to be full", "finished" if session.energy_wh else None)
         if config.id in targets.probes:
             return Reason("turned down for a moment, to find out whether the building's meter sees it", "charging")
-        if is_held(car := targets.cars[config.id]) and evse.target_amps >= planned_amps(car):
+        if is_held(car := targets.problem.cars[config.id]) and evse.target_amps >= planned_amps(car):
             return Reason(*in_words(car, now.at, self._engine.site.zone))
         if evse.target_amps >= max_usable_amps(evse):
             return Reason("the charger's rating", "charging")
         if evse.target_amps >= demand.enough_amps:
-            return Reason(f"the car takes only {demand.uses_amps:.0f} A", "charging")
+            return Reason(f"the car takes only {demand.used_amps:.0f} A", "charging")
         return self._shortage(evse, targets, now)
 
     def _shortage(self, evse: EvseState, targets: Targets, now: Moment) -> Reason:
-        session, left = evse.config.session, targets.left.left
+        session, left = evse.session, targets.available.left
         assert session
         standing: Standing = "charging" if evse.target_amps else "queued"
         lacking = 1 if evse.target_amps else min_usable_amps(evse, now)
-        tight = sorted((line for line in evse.load.used_lines if left[line] < lacking), key=targets.limits.__getitem__)
+        tight = sorted(
+            (line for line in evse.load.used_lines if left[line] < lacking), key=targets.problem.limits.__getitem__
+        )
         if not tight:
-            if evse.config.id in targets.single_period_caps:
+            if evse.id in targets.single_period_caps:
                 return Reason(
                     "the charger cannot lower itself on time, so it gets what is safe with no server", standing
                 )
@@ -147,7 +149,7 @@ class Reasons:
         above = [other for line in tight for other in self._emergencies[line] if other.level < evse.level]
         if above and evse.target_amps < self.usual_amps.get(session.id, math.inf):
             # The latest to arrive, so that the log has each emergency vehicle that took something.
-            cause = max(above, key=lambda other: other.config.session.id if other.config.session else 0)
+            cause = max(above, key=lambda other: other.session.id if other.session else 0)
             since = self._gave_way_at.setdefault(session.id, session.gave_way_at or now.at)
             what = (
                 f"{'turned down' if evse.target_amps else 'paused'} at {since.astimezone(self._engine.site.zone):%H:%M}"
@@ -167,15 +169,15 @@ class Reasons:
         worst, targets = max(stuck, key=lambda other: amps_at(other.load.on_used, now.at)), self._engine.targets
         assert targets
         amps, on_them = amps_at(worst.load.on_used, now.at), set(lines)
-        beside = (car for car in targets.cars.values() if not car.level and on_them & {*car.lines})
+        beside = (car for car in targets.problem.cars.values() if not car.level and on_them & {*car.lines})
         if any(targets.amps.get(car.key, 0) >= amps for car in beside):
             return ""
         return f"{name_of(worst)} {trouble_with(worst, now) or 'has not come down'} and may still hold {amps:g} A"
 
     def _room_on(self, line: CircuitPhase, now: Moment) -> str:
-        circuit: CircuitConfig = self._engine.circuits[line[0]]
-        tracker = self._engine.capacity
-        limit, building = tracker.limit(circuit, line[1], now.at), tracker.building(circuit, now.monotonic)[line[1] - 1]
+        circuit_id, phase = line
+        circuit, tracker = self._engine.circuits[circuit_id], self._engine.capacity
+        limit, building = tracker.limit(circuit, phase, now.at), tracker.building(circuit, now.monotonic)[phase - 1]
         text = f"the {limit:g} A of {circuit.name}"
         if tracker.is_stale(circuit, now.monotonic):
             return f"{text}, of which {building:g} A are kept for the building while its meter is silent"

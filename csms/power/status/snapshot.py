@@ -62,8 +62,8 @@ class SiteSnapshot(NamedTuple):
 
 
 def site_state(engine: ControlEngine, reasons: Reasons, meter_faults: Mapping[int, str], now: Moment) -> SiteSnapshot:
-    evses, tracker = engine.powered(now), engine.capacity
-    capacity, loads, drawing = tracker.at(now), allotted_amps(evses, now), engine.drawing(now)
+    evses, tracker = engine.powered_evses(now), engine.capacity
+    capacity, loads, drawn = tracker.at(now), allotted_amps(evses, now), engine.drawn_amps(now)
     unattended = offline_loads(engine, now)
     lines = []
     for circuit in engine.site.circuits:
@@ -73,7 +73,9 @@ def site_state(engine: ControlEngine, reasons: Reasons, meter_faults: Mapping[in
             line, worst = (circuit.id, phase), tracker.building(circuit, None)[phase - 1]
             least_limit = circuit.lowest_limit(phase)
             totals = (round(cars[line] + worst, 1) for cars in unattended)
-            known, unverified = ((amps, round(max(0.0, amps - least_limit), 1) * (circuit.id > 0)) for amps in totals)
+            known, unverified = (
+                (amps, round(max(0.0, amps - least_limit), 1) * (not circuit.is_charger_cap)) for amps in totals
+            )
             lines.append(
                 PhaseSnapshot(
                     circuit.name,
@@ -82,7 +84,7 @@ def site_state(engine: ControlEngine, reasons: Reasons, meter_faults: Mapping[in
                     tracker.limit(circuit, phase, now.at),
                     tracker.building(circuit, now.monotonic)[phase - 1],
                     round(loads[line], 1),
-                    round(drawing[line][0], 1),
+                    round(drawn[line], 1),
                     *known,
                     *unverified,
                     meter,
@@ -93,8 +95,8 @@ def site_state(engine: ControlEngine, reasons: Reasons, meter_faults: Mapping[in
 
 
 def _evse_snapshot(engine: ControlEngine, evse: EvseState, reasons: Reasons, now: Moment) -> EvseSnapshot:
-    draw, limit_amps = engine.monitors[evse.config.id].draw(now), amps_at(evse.active_profile.max_limit(now), now.at)
-    session = evse.config.session
+    draw, limit_amps = engine.monitors[evse.id].draw.latest(now), amps_at(evse.active_profile.max_limit(now), now.at)
+    session = evse.session
     return EvseSnapshot(
         replace(evse.config, session=session and replace(session, history=())),  # it may travel to another node
         evse.charger.capabilities,

@@ -11,7 +11,11 @@ _MAX_CAR_TURNS = 20_000  # bounds the work on a large site
 
 def seconds_until_served(targets: Targets, waiting: set[int], turn_seconds: float) -> dict[int, float]:
     """It assumes that nobody else arrives. A car that is not served within some hours is left out."""
-    cars = [replace(car, amps=int(targets.amps[key])) for key, car in targets.cars.items() if not targets.is_idle(key)]
+    cars = [
+        replace(car, amps=int(targets.amps[key]))
+        for key, car in targets.problem.cars.items()
+        if not targets.problem.is_idle(key)
+    ]
     leaves = {car.key: car.outlook.stay_hours(car.stayed_hours) for car in cars}
     first_change = min((turn_seconds - car.seconds_since_switch for car in cars if car.amps), default=0)
     elapsed, seconds = 0.0, max(60.0, first_change + 1)
@@ -19,7 +23,7 @@ def seconds_until_served(targets: Targets, waiting: set[int], turn_seconds: floa
     for _ in range(min(_MAX_TURNS, _MAX_CAR_TURNS // max(1, len(cars)))):
         cars = [_later(car, seconds) for car in cars]
         cars = [car for car in cars if car.key in waiting or _still_wants(car, leaves[car.key])]
-        amps, _ = targets.allocate(cars, targets.limits)
+        amps, _ = targets.problem.allocate(cars)
         elapsed, seconds = elapsed + seconds, turn_seconds + 1
         served |= {key: elapsed for key in waiting - served.keys() if amps.get(key)}
         if len(served) == len(waiting):

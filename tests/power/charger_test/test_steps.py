@@ -1,10 +1,13 @@
 """`csms charger test`, beside a car that must not be put at risk."""
 
 import asyncio
+import json
 
 import pytest
 
-from tests.support.provider import Refused
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.pool import connect
+from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
 
 RESUMES = "resumes-after-reboot"
@@ -23,7 +26,7 @@ async def results(alpha):
     return {step["step"]: step["result"] for step in (await until(ended, seconds=1800))["steps"]}
 
 
-async def habits(alpha, charger):
+async def capabilities(alpha, charger):
     return {each["name"]: each["value"] for each in await alpha.run("charger steering", id=charger)}
 
 
@@ -60,7 +63,7 @@ async def test_a_sound_one_passes_for_its_whole_model_and_only_then_is_the_site_
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("faults", "step", "habit", "value"),
+    ("faults", "step", "capability", "value"),
     [
         (["ignores-profiles"], "obeys", "obeys", False),
         (["cannot-pause", RESUMES], "pauses", "pauses", False),
@@ -70,11 +73,17 @@ async def test_a_sound_one_passes_for_its_whole_model_and_only_then_is_the_site_
         (["forgets-profiles", RESUMES], "reboot", "keeps_profiles", False),
     ],
 )
-async def test_a_fault_is_found_without_an_overload_and_holds_for_its_model(alpha, yard, faults, step, habit, value):
+async def test_a_fault_is_found_without_an_overload_and_holds_for_its_model(
+    alpha, yard, faults, step, capability, value
+):
     await alpha.run("charger set-steering", id="CP2", shows_schedule=False)
     await begin(alpha, yard, *faults)
     assert [name for name, result in (await results(alpha)).items() if result == "failed"] == [step]
-    assert [(await habits(alpha, name))[habit] for name in ("CP0", "CP1", "CP2")] == [value, not value, value]
+    assert [(await capabilities(alpha, name))[capability] for name in ("CP0", "CP1", "CP2")] == [
+        value,
+        not value,
+        value,
+    ]
     assert yard.most_amps <= 40
 
 
@@ -82,21 +91,23 @@ async def test_a_fault_is_found_without_an_overload_and_holds_for_its_model(alph
 async def test_a_surge_on_resuming_is_found(alpha, yard):
     await begin(alpha, yard, "surges-on-resume", RESUMES)
     assert (await results(alpha))["resumes"] == "failed"
-    assert not (await habits(alpha, "CP2"))["resumes_gently"]
+    assert not (await capabilities(alpha, "CP2"))["resumes_gently"]
 
 
 @pytest.mark.slow
 async def test_a_reset_that_ends_the_charge_shows_nothing_and_a_power_cut_does(alpha, yard):
     await begin(alpha, yard)
     assert (await results(alpha))["reboot"] == "not shown"
-    assert not (await habits(alpha, "CP0"))["tested"]
+    assert not (await capabilities(alpha, "CP0"))["tested"]
     await yard.plug_in(0)
     await yard.until(lambda: yard.drawn()[0])
     await alpha.run("charger test", id="CP0", power_cut=True)
-    await yard.until(lambda: alpha.db.fetchval("select doing like 'Now switch its power off%' from charger_tests"))
+    await yard.until(
+        lambda: alpha.db.fetchval("select doing->>'text' like 'Now switch its power off%' from charger_tests")
+    )
     await yard.chargers[0].reboot()
     assert (await results(alpha))["reboot"] == "passed"
-    assert (await habits(alpha, "CP0"))["tested"]
+    assert (await capabilities(alpha, "CP0"))["tested"]
 
 
 @pytest.mark.slow
@@ -126,6 +137,9 @@ async def test_it_gives_way_to_an_ambulance(alpha, yard):
     await yard.plug_in(2)
     await until(lambda: yard.drawn()[2], 32, seconds=15)
     assert set((await results(alpha)).values()) == {"not shown"}
+    shown = (await alpha.run("charger test-result", id="CP0"))["steps"]
+    assert {step["detail"] for step in shown} == {"an emergency vehicle has come"}
+    assert await alpha.db.fetchval("select steps->0->'detail'->>'code' from charger_tests") == "test-emergency-arrived"
     with pytest.raises(Refused, match="an emergency vehicle is charging"):
         await alpha.run("charger test", id="CP0")
 
@@ -144,3 +158,21 @@ async def test_it_needs_a_car_and_room_and_says_when_it_was_interrupted(alpha, y
     await alpha.restart()
     assert (await alpha.run("charger test-result", id="CP0"))["state"] == "interrupted"
     await yard.draws(20)
+
+
+async def test_the_results_of_an_older_release_are_still_shown(new_database, clock, tmp_path):
+    steps = [{"step": "obeys", "result": "passed", "detail": "it drew 16.0 A of 16 A"}]
+    async with connect(url := await new_database("template0")) as db:
+        older = [file.stem for file in migrations_folder().glob("*.sql") if file.stem < "0014"]
+        await migrate(db, migrations_folder(), only=older)
+        await db.execute("insert into chargers (ocpp_id, security_profile) values ('CP0', 0)")
+        query = "insert into charger_tests values (1, 1, now(), null, 'Pausing it', $1::text::jsonb)"
+        await db.execute(query, json.dumps(steps))
+    provider = Provider("ALPHA", url, tmp_path / "upgraded", clock)
+    await provider.start()
+    try:
+        test = await provider.run("charger test-result", id="CP0")
+        assert await provider.db.fetchval("select doing from charger_tests") == "Pausing it"
+    finally:
+        await provider.stop()
+    assert (test["state"], test["steps"]) == ("interrupted", steps)

@@ -11,7 +11,7 @@ async def site(alpha):
 
 
 @pytest.mark.parametrize(
-    ("fault", "version", "lesson"),
+    ("fault", "version", "detected"),
     [
         ("only-watts", "1.6", {"unit": "watts"}),
         ("only-watts", "2.1", {"unit": "watts"}),
@@ -23,7 +23,7 @@ async def site(alpha):
         ("whole-amps-only", "1.6", {}),
     ],
 )
-async def test_it_is_steered_in_the_form_that_it_takes(alpha, yard, fault, version, lesson):
+async def test_its_limits_are_sent_in_the_format_that_it_takes(alpha, yard, fault, version, detected):
     await alpha.run("site set", name="yard", limit_amps=40.9)
     await yard.connect(fault, version=version)
     await yard.connect()
@@ -32,7 +32,7 @@ async def test_it_is_steered_in_the_form_that_it_takes(alpha, yard, fault, versi
     await yard.plug_in(1)
     await yard.draws(20, 20)
     assert yard.most_amps <= 40
-    assert await yard.learnt() == {"verified": [1], **lesson}
+    assert await yard.learnt() == {"verified": [1], **detected}
 
 
 async def test_watts_are_for_the_phases_that_the_car_uses(alpha, yard):
@@ -47,7 +47,7 @@ async def test_watts_are_for_the_phases_that_the_car_uses(alpha, yard):
     assert yard.most_amps == 20
 
 
-async def test_the_operator_outranks_what_is_learnt(alpha, yard):
+async def test_the_operator_outranks_what_is_detected(alpha, yard):
     await alpha.run("site set", name="yard", limit_amps=20.75)
     await alpha.run("charger set-steering", id="CP0", tenths=True, unit="amps", profile_kind="relative")
     # On 1.6 the library's validator takes a fraction as a Decimal or a float, by who asked for its schema first.
@@ -55,8 +55,8 @@ async def test_the_operator_outranks_what_is_learnt(alpha, yard):
     await yard.plug_in(0)
     await yard.draws(20.7)
     assert {profile.fields["charging_profile_kind"] for profile in charger.hardware.profiles.held} == {"Relative"}
-    habits = await alpha.run("charger set-steering", id="CP0", forget=True)
-    assert {habit["source"] for habit in habits} == {"usual"}
+    capabilities = await alpha.run("charger set-steering", id="CP0", forget=True)
+    assert {capability["source"] for capability in capabilities} == {"usual"}
     await yard.draws(20)
 
 
@@ -67,7 +67,7 @@ async def test_a_value_that_its_validator_dislikes_is_sent_a_little_lower(alpha,
     await yard.draws(15)
 
 
-async def test_a_stuck_limit_is_budgeted_for_until_the_operator_steers_by_default(alpha, yard):
+async def test_a_stuck_limit_is_budgeted_for_until_the_operator_switches_to_the_default_profile(alpha, yard):
     stuck, _ = await yard.connect("profile-stuck", version="2.0.1"), await yard.connect()
     await yard.plug_in(0)
     await yard.draws(32, 0)
@@ -81,7 +81,7 @@ async def test_a_stuck_limit_is_budgeted_for_until_the_operator_steers_by_defaul
     await yard.until(yard.alerts, {})
 
 
-async def test_one_that_cannot_pause_always_has_its_least_current_kept(alpha, yard):
+async def test_one_that_cannot_pause_always_has_its_minimum_current_kept(alpha, yard):
     await alpha.run("site set", name="yard", limit_amps=32)
     await alpha.run("priority grant", token="T1", level="1")
     await yard.connect("cannot-pause")

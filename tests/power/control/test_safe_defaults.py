@@ -12,8 +12,10 @@ async def findings(alpha):
 
 
 async def steering(alpha, charger, name):
-    (habit,) = [habit for habit in await alpha.run("charger steering", id=charger) if habit["name"] == name]
-    return habit["value"], habit["source"]
+    (capability,) = [
+        capability for capability in await alpha.run("charger steering", id=charger) if capability["name"] == name
+    ]
+    return capability["value"], capability["source"]
 
 
 async def test_a_site_with_a_limit_asks_for_the_readings_that_it_needs(alpha, wire, version, clock):
@@ -81,7 +83,7 @@ async def test_a_schedule_with_no_limit_proves_nothing_and_a_lost_link_then_over
 
 @pytest.mark.parametrize("server_restarts", [False, True])
 @pytest.mark.parametrize("reports", [(), ("only-register",)])
-async def test_what_one_drew_with_no_server_is_learnt_for_its_whole_model(alpha, yard, reports, server_restarts):
+async def test_what_one_drew_with_no_server_is_detected_for_its_whole_model(alpha, yard, reports, server_restarts):
     await alpha.yard(3, limit_amps=32)
     for name in ("CP0", "CP1"):
         await alpha.run("charger set-steering", id=name, shows_schedule=False)

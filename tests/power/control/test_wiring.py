@@ -58,7 +58,7 @@ async def test_a_twin_shares_its_cap_and_one_that_takes_no_limits_keeps_its_rati
     assert old.sent("SetChargingProfile") == []
 
 
-async def test_a_dc_charger_is_limited_in_watts_and_an_outlet_is_all_or_nothing(alpha, yard):
+async def test_a_dc_charger_is_limited_in_watts_and_a_switched_socket_is_all_or_nothing(alpha, yard):
     await alpha.yard(2, limit_amps=50, policy="equal")
     await alpha.run("charger set", id="CP0", dc_kw=50)
     await alpha.run("charger set", id="CP1", control="on-off", max_amps=16)
@@ -86,7 +86,7 @@ async def test_unused_current_is_handed_on_and_comes_back(alpha, yard):
     assert yard.most_amps == 40
 
 
-async def test_a_ground_fault_takes_an_outlet_out_until_it_is_unplugged(alpha, yard, wire):
+async def test_a_ground_fault_takes_an_evse_out_until_it_is_unplugged(alpha, yard, wire):
     await alpha.yard(2, limit_amps=32, policy="equal", offline_sharing=False)
     await yard.connect()
     faulty = await wire("CP1")

@@ -26,10 +26,10 @@ def test_schedules_combine_instant_by_instant(schedules, at):
 
 
 @given(SCHEDULES, st.integers(1, 4))
-def test_a_schedule_that_is_cut_to_fit_never_allows_more(schedule, most_periods):
+def test_a_schedule_that_is_cut_to_fit_never_allows_more(schedule, max_periods):
     schedule = highest(schedule, schedule)
-    short = truncate(schedule, most_periods)
-    assert len(short) <= most_periods
+    short = truncate(schedule, max_periods)
+    assert len(short) <= max_periods
     assert not exceeds(short, schedule)
 
 

@@ -29,7 +29,7 @@ async def pair(alpha, wire, clock):
     return first, second
 
 
-async def test_a_charger_is_adopted_once_and_gets_its_default_at_every_connection(alpha, wire, version):
+async def test_a_charger_is_cleared_once_and_gets_its_default_at_every_connection(alpha, wire, version):
     await alpha.yard(limit_amps=32)
     charger = await wire(version=version)
     await until(lambda: alpha.db.fetchval("select adopted from chargers"))

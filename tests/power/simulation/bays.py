@@ -1,4 +1,4 @@
-"""Outlets and cars. They share no code with the controller."""
+"""EVSEs and cars. They share no code with the controller."""
 
 import math
 from dataclasses import dataclass, field

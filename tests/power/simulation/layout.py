@@ -37,7 +37,7 @@ def random_stations(random, site, services, draw_changed):
         kind = random.choice(["plain"] * 6 + ["twin", "twin", "watts", "dc", "on-off", "uncontrolled"])
         circuit = random.choice(site.circuits)
         evse = EvseConfig(0, 1, ChargerConfig(key, f"CP{key}", False, False, False, 0, 0), circuit.id)
-        # No controller could keep a charger that it cannot steer within a circuit that is too small for it.
+        # No controller could keep a charger that it cannot control within a circuit that is too small for it.
         if kind == "uncontrolled" and key == 0 and not (site.circuits[0].meter or site.circuits[0].weekly):
             evse = replace(evse, charger=replace(evse.charger, control="none"), circuit_id=0, max_amps=10)
         elif kind == "on-off":
@@ -66,7 +66,7 @@ def random_stations(random, site, services, draw_changed):
 
 
 def plain_stations(random, site, services, draw_changed, evses):
-    """Sound one-phase chargers on the supply, each with the EVSE's facts that are given."""
+    """Sound one-phase chargers on the supply, each with the EVSE's settings that are given."""
     stations = []
     for key, given in enumerate(evses):
         charger = ChargerConfig(key, f"CP{key}", False, False, False, 0, 0)

@@ -19,7 +19,8 @@ class Server:
     def start(self):
         if self.controller is None:
             self._lease += 1
-            self.controller = Controller(self._services, self, WorkLimits(self._services.clock), 1, self._lease)
+            work = WorkLimits(self._services.clock)
+            self.controller = Controller(self._services, self, work, 1, self._lease, observing=False)
 
     async def die(self):
         if controller := self.controller:

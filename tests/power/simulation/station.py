@@ -6,7 +6,15 @@ import math
 from dataclasses import replace
 from datetime import timedelta
 
-from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult, ReadCapabilities, ReadSchedule, SetLimit
+from csms.fleet.commands import (
+    SUPERSEDED,
+    ClearLimits,
+    CommandOutcome,
+    CommandResult,
+    ReadCapabilities,
+    ReadSchedule,
+    SetLimit,
+)
 from csms.fleet.dispatch import COMMANDS
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.gateway.rpc.call_queue import CallQueue
@@ -22,7 +30,7 @@ _ACCEPTED, _REFUSED = (
 
 class Station:
     def __init__(self, config, bays, services, random, *, skew_seconds, only_watts, shows_schedule, forgets):
-        self.config, self.bays = config, bays  # the facts are as the database has them
+        self.config, self.bays = config, bays  # the config is as the database has them
         self.sessions = [None] * len(bays)  # and so are these
         self._bus, self._clock, self._random = services.bus, services.clock, random
         self.skew_seconds, self.only_watts = skew_seconds, only_watts
@@ -85,7 +93,7 @@ class Station:
         if isinstance(command, SetLimit):
             slot = command.evse_number, command.transaction_id is None
             if command.sequence < self._newest.get(slot, command.sequence):
-                return CommandResult(CommandOutcome.NOT_SENT, "has a newer order")
+                return SUPERSEDED
             self._newest[slot] = command.sequence
         self._commands[number], urgent = command, bool(slot and command.lowers)
         return await self._calls.call("Command", {"number": number}, order.deadline, urgent=urgent, slot=slot)
