@@ -6,7 +6,7 @@ import re
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, get_origin, get_type_hints
+from typing import Any, Generic, NamedTuple, TypeVar, get_origin, get_type_hints
 
 from pydantic import TypeAdapter
 
@@ -16,6 +16,9 @@ from csms.operations.models import Output as Output
 from csms.operations.pagination import Paging
 from csms.operations.principal import Principal, Role
 from csms.operations.scope import Scope
+
+In = TypeVar("In", bound=Input)
+Out = TypeVar("Out")
 
 
 class Nothing(Input):
@@ -136,6 +139,12 @@ class Operation:
         return TypeAdapter(get_type_hints(self.function)["return"])
 
 
+class TypedOperation(Operation, Generic[In, Out]):
+    """An operation whose function keeps its types, so that a direct call of it is checked."""
+
+    function: Callable[[Context, In], Awaitable[Out]]
+
+
 def operation(
     command: str,
     route: str,
@@ -146,7 +155,7 @@ def operation(
     columns: Sequence[str] = (),
     calls_external: bool = False,
     scope: Scope | None = None,
-) -> Callable[[Function], Operation]:
+) -> Callable[[Callable[[Context, In], Awaitable[Out]]], TypedOperation[In, Out]]:
     """Declare `async def function(ctx: Context, input: SomeInput) -> SomeOutput`. Its docstring is the help.
 
     `example` is what follows the command's words. The fields in the route and in `arguments` are positional on the
@@ -156,7 +165,7 @@ def operation(
     Without a `scope`, it is closed to users and keys that are limited to some sites.
     """
     method, path = route.split()
-    return lambda function: Operation(
+    return lambda function: TypedOperation(
         command, method, path, role, example, tuple(arguments), tuple(columns), calls_external, scope, function
     )
 

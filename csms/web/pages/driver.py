@@ -18,7 +18,7 @@ from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 _REMEMBERED = timedelta(days=400)  # the most that browsers allow
 
 # What each button of the first page runs, and the word that follows.
-_BUTTONS = {
+_BUTTONS: dict[str, tuple[Operation, str]] = {
     "need": (cars.my_need, "saved"),
     "notices": (account.my_notices, "saved"),
     "priority": (cars.buy_priority, "saved"),
