@@ -20,11 +20,7 @@ class Addresses(NamedTuple):
     ocpp_url: str
     ispcp_url: str
     ocpp_tls_url: str | None
-
-    @property
-    def public_url(self) -> str:
-        """The URL at which others reach the HTTP port. It ends in a slash."""
-        return self.ispcp_url.removesuffix("ispcp/")
+    public_url: str  # where others reach the HTTP port; it ends in a slash
 
 
 def default_path() -> Path:

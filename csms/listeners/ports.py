@@ -39,9 +39,9 @@ def listening(settings: Settings) -> Iterator[Ports]:
             ocpp_tls_url = f"wss://{_host_and_port(name, ocpp_tls)}{settings.ocpp_path}"
         scheme = "https" if settings.tls_cert else "http"
         api_url = f"{scheme}://{_host_and_port(_LOOPBACK_FOR_WILDCARD.get(settings.host, settings.host), http)}"
-        ispcp_url = normalised_url(settings.public_url or api_url) + "ispcp/"
+        public_url = normalised_url(settings.public_url or api_url)
         ocpp_url = f"ws://{_host_and_port(name, ocpp)}{settings.ocpp_path}"
-        yield Ports(ocpp, ocpp_tls, http, Addresses(api_url, ocpp_url, ispcp_url, ocpp_tls_url))
+        yield Ports(ocpp, ocpp_tls, http, Addresses(api_url, ocpp_url, f"{public_url}ispcp/", ocpp_tls_url, public_url))
 
 
 def _listen(host: str, port: int, flag: str) -> socket.socket:

@@ -83,7 +83,7 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
         not new.excludes_cars,
     )
     ctx.announce(SITE_CHANGED, place.site_id)
-    push_url = key and ctx.services.addresses.ispcp_url.removesuffix("/ispcp/") + PUSH_PATH
+    push_url = key and ctx.services.addresses.public_url + PUSH_PATH.removeprefix("/")
     return MeterAdded(**dict((await _meters(ctx, place.circuit_id))[0]), amps=amps, push_url=push_url, key=key)
 
 

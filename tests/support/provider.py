@@ -62,7 +62,7 @@ class Provider:
 
     async def attach(self, addresses):
         """Also to a server in another process."""
-        self.api_url, self.ocpp_url, self.ispcp_url, self.tls_url = addresses
+        self.api_url, self.ocpp_url, self.ispcp_url, self.tls_url, _ = addresses
         self.key = (self.data_dir / "admin.key").read_text().strip()
         self.http = await self._stack.enter_async_context(
             aiohttp.ClientSession(self.api_url, connector=aiohttp.TCPConnector(ssl=False))
