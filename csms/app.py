@@ -79,7 +79,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
             vault, bus, node = open_vault(data_dir.secret_key), Bus(), await join_alone(pool, name)
         await encrypt_stored(pool, vault)
         if lost := await unreadable(pool, vault.keys):
-            logs.warning(advice_on_loss(lost, data_dir.secret_key))
+            logs.warning(str(advice_on_loss(lost, data_dir.secret_key)))
         hasher = Hasher(hash_key, vault.keys, passwords.COST[:2])
         services = Services(pool, bus, clock, hasher, vault, provider_id, ports.addresses, node)
         await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)

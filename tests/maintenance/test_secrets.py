@@ -58,7 +58,7 @@ async def test_a_restore_without_the_key_loses_only_those_secrets(alpha, beta, u
     await alpha.run("webhook set", name="crm", url=url)
     await alpha.run("webhook rotate", name="crm")
     assert await alpha.run("webhook test", name="crm") == {"delivered_to": "crm"}
-    assert await unreadable(alpha.db, read_keys(key_file)) == ["the meter of yard"]
+    assert [*map(str, await unreadable(alpha.db, read_keys(key_file)))] == ["the meter of yard"]
 
     key_file.write_text(key_file.read_text() + key)  # it has been found
     await alpha.restart()

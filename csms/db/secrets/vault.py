@@ -130,7 +130,7 @@ async def encrypt_stored(db: Db, vault: Vault) -> None:
                     await db.execute(update, key, *((new, value) if each.is_binary else (new.decode(), value.decode())))
 
 
-async def unreadable(db: Db, keys: Sequence[bytes]) -> list[str]:
+async def unreadable(db: Db, keys: Sequence[bytes]) -> list[Message]:
     """Name the peers, webhooks and meters with a secret that none of these keys fits."""
     vault, lost = Vault(keys or [Fernet.generate_key()]), []
     for each in SECRET_COLUMNS:
@@ -138,13 +138,13 @@ async def unreadable(db: Db, keys: Sequence[bytes]) -> list[str]:
             try:
                 vault.decrypt_bytes(value)
             except KeyLost:
-                lost += [str(Message(each.owner_code, name=name))] if each.owner_code else []
+                lost += [Message(each.owner_code, name=name)] if each.owner_code else []
     return [*dict.fromkeys(lost)]
 
 
-def advice_on_loss(lost: Sequence[str], file: Path) -> str:
+def advice_on_loss(lost: Sequence[Message], file: Path) -> Message:
     """Return what to do about the secrets that the key file cannot decrypt."""
-    return str(Message("secrets-lost", owners=lost, path=file))
+    return Message("secrets-lost", owners=lost, path=file)
 
 
 async def _stored_values(db: Db, of: SecretColumn) -> list[Row]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from csms.common.clock import Clock
 from csms.common.data_dir import DataDir
 from csms.common.errors import Failure
+from csms.common.messages import Message
 from csms.db.embedded.cluster import private_cluster, running_url
 from csms.db.embedded.replacing import finish_replacing, replacement
 from csms.db.pool import connect
@@ -68,11 +69,11 @@ def restore_from(settings: Settings, file: Path, progress: Progress, *, replace:
         **_described(manifest, settings),
         "former_database": former and str(former),
         **restored._asdict(),
-        "secret_key_missing": advice_on_loss(lost, data_dir.secret_key) if lost else None,
+        "secret_key_missing": str(advice_on_loss(lost, data_dir.secret_key)) if lost else None,
     }
 
 
-async def _unreadable(url: str, keys: list[bytes]) -> list[str]:
+async def _unreadable(url: str, keys: list[bytes]) -> list[Message]:
     async with connect(url, purpose="restore") as db:
         return await unreadable(db, keys)
 
