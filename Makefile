@@ -20,7 +20,6 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy docs
 	$(BIN)/lint-imports
 
 # Generated requests against the OpenAPI document. Schemathesis needs an older jsonschema-rs, so it is kept apart.

@@ -11,9 +11,9 @@ from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTr
 from csms.power.planning.tracker import PlanTracker
 from csms.power.policies import POLICIES
 from csms.power.policies.allocate import allocate
-from csms.power.policies.planned import planned
+from csms.power.policies.planned import follow_plan
 from csms.power.policies.types import Car, Policy
-from csms.power.prediction.departure import NO_NEED, OWN_STAYS, SITE_STAYS, Need, PastStay, StayForecast
+from csms.power.prediction.departure import NO_NEED, OWN_STAYS, SITE_STAYS, PastStay, StatedNeed, StayForecast
 
 CARS, CIRCUITS = 1000, 20
 AMPS_A_CAR = (4, 16)  # cars take turns; all charge at once
@@ -33,7 +33,7 @@ def cars_on(wiring: CircuitTree, chance: random.Random) -> list[Car]:
     cars, site_stays = [], history(chance, SITE_STAYS)
     for key in range(CARS):
         stayed, phases = chance.uniform(0, 6), (1, 2, 3) if chance.random() < 0.8 else (chance.randint(1, 3),)
-        need = Need(chance.uniform(20_000, 60_000), stayed + chance.uniform(1, 8)) if key % 2 else NO_NEED
+        need = StatedNeed(chance.uniform(20_000, 60_000), stayed + chance.uniform(1, 8)) if key % 2 else NO_NEED
         cars.append(
             Car(
                 key=key,
@@ -57,13 +57,13 @@ def milliseconds(policy: Policy, amps_a_car: int) -> tuple[float, float]:
     below = [CircuitConfig(n, 0, (1.25 * amps_a_car * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
     wiring = CircuitTree([CircuitConfig(0, None, (amps_a_car * CARS,) * 3), *below])
     cars = cars_on(wiring, random.Random(1))
-    call = functools.partial(allocate, PlanTracker().given_to(cars) if policy is planned else cars, policy=policy)
+    call = functools.partial(allocate, PlanTracker().given_to(cars) if policy is follow_plan else cars, policy=policy)
     runs = timeit.repeat(lambda: call(AvailableCurrent(wiring.limits)), timer=time.process_time, number=1, repeat=11)
     return 1000 * statistics.median(runs), 1000 * runs[0]
 
 
 def main() -> None:
-    for name, policy in (POLICIES | {"following a plan": planned}).items():
+    for name, policy in (POLICIES | {"following a plan": follow_plan}).items():
         usual, first = zip(*(milliseconds(policy, amps) for amps in AMPS_A_CAR), strict=True)
         times = ", ".join(f"{ms:.0f} ms at {amps} A each" for ms, amps in zip(usual, AMPS_A_CAR, strict=True))
         print(f"allocation, {name}, {CARS} cars: {times}; {max(first):.0f} ms when all are new")

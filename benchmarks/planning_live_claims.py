@@ -11,13 +11,13 @@ from csms.analysis.replay.scores import score
 from csms.analysis.replay.simulation import simulate
 from csms.power.planning.tracker import Replanning
 from csms.power.policies import PLANNED, POLICIES
-from csms.tabular.columns import Hints
+from csms.tabular.columns import FileHints
 
 RECORD_COUNT, LIMITS = 300, (100, 160, 400)
 
 
 def section() -> str:
-    demand = from_file(RECORDS, Hints()).with_true_needs()
+    demand = from_file(RECORDS, FileHints()).with_true_needs()
     visits, rows = demand.visits[-RECORD_COUNT:], []
     for limit in LIMITS:
         for name in ("deadline", *PLANNED):

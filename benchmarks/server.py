@@ -14,7 +14,7 @@ from typing import Any
 import asyncpg
 import psutil
 
-from csms.client import Client
+from csms.client import ApiClient
 
 
 def cpu_seconds(parent: psutil.Process) -> float:
@@ -45,7 +45,7 @@ class Server:
 
     async def ask(self, route: str, **fields: object) -> Any:
         method, path = route.split()
-        return await asyncio.to_thread(Client.from_data_dir(self._folder / "data").request, method, path, fields)
+        return await asyncio.to_thread(ApiClient.from_data_dir(self._folder / "data").request, method, path, fields)
 
     async def upload(self, route: str, rows: Iterable[str]) -> None:
         await self.ask(route, file={"name": "rows.csv", "content": base64.b64encode("\n".join(rows).encode()).decode()})

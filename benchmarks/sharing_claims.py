@@ -15,7 +15,7 @@ from csms.analysis.replay.optimum import optimum_met
 from csms.analysis.replay.scores import PolicyScore, score
 from csms.analysis.replay.simulation import SimulatedCharge, SimulationRun, simulate
 from csms.power.policies import POLICIES
-from csms.tabular.columns import Hints
+from csms.tabular.columns import FileHints
 
 ESTATE = ReplaySupply(100, phases=1)
 SECOND_RECORDS, SECOND_LIMITS = RECORDS.with_name("norway_asker.csv"), (20, 25, 32, 40)
@@ -35,7 +35,7 @@ class Stations(NamedTuple):
 
 
 def section() -> str:
-    demand = from_file(RECORDS, Hints())
+    demand = from_file(RECORDS, FileHints())
     return "\n\n".join(["## Fair charging: WINSmartEV", *_estate(demand), *_second_estate(), *_claims(demand)])
 
 
@@ -80,7 +80,7 @@ def _estate(demand: ReplayDemand) -> list[str]:
 
 
 def _second_estate() -> list[str]:
-    visits, names, rows = from_file(SECOND_RECORDS, Hints()).visits, ("equal", "fair", "forecast"), []
+    visits, names, rows = from_file(SECOND_RECORDS, FileHints()).visits, ("equal", "fair", "forecast"), []
     for limit in SECOND_LIMITS:
         supply = ESTATE._replace(limit_amps=limit)
         scores = [score(name, simulate(visits, supply, POLICIES[name])) for name in names]

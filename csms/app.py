@@ -19,23 +19,23 @@ from csms.common.clock import Clock
 from csms.common.data_dir import DataDir
 from csms.common.http_client import http_client
 from csms.common.tasks import PeriodicTask, Tasks
-from csms.db.installation import load_installation, remember_url
+from csms.db.installation import load_installation, record_own_url
 from csms.db.migrate import migrate, migrations_folder
-from csms.db.nodes import join_alone, joined
+from csms.db.nodes import join_alone, join_nodes
 from csms.db.outbox import Outbox
 from csms.db.pool import connect, open_pool
 from csms.db.secrets.hashing import Hasher
-from csms.db.secrets.key_sharing import agreed_vault, key_giver
-from csms.db.secrets.vault import advice_on_loss, encrypt_stored, open_vault, unreadable
-from csms.db.server_lock import claim_database, keep_claim
+from csms.db.secrets.key_sharing import key_sharing_task, shared_vault
+from csms.db.secrets.vault import encrypt_stored, lost_key_advice, open_vault, undecryptable_secrets
+from csms.db.server_lock import keep_database_lock, lock_database
 from csms.fleet.boot_setup import BootSetup
 from csms.fleet.fault_log import FaultLog
-from csms.fleet.guarantees import Guarantees
-from csms.fleet.jobs import Jobs
-from csms.fleet.security.credentials import strengthener
+from csms.fleet.guarantees import GuaranteeCheck
+from csms.fleet.jobs import JobRunner
+from csms.fleet.security.credentials import password_rehasher
 from csms.gateway.server import Gateway
 from csms.listeners.ports import Ports
-from csms.listeners.tls import Certificates
+from csms.listeners.tls import ServerCertificates
 from csms.maintenance.retention.service import retention
 from csms.notifications.notifier import Notifier
 from csms.operations.executor import OperationExecutor
@@ -50,8 +50,8 @@ from csms.roaming.priority_lookup import PriorityLookup
 from csms.roaming.registry import Protocols
 from csms.roaming.settlement import settlement_follower, settlement_senders
 from csms.services import Services
-from csms.sessions.cost.displays import Displays
-from csms.sessions.supervisor import Supervisor
+from csms.sessions.cost.displays import CostDisplays
+from csms.sessions.supervisor import SessionSupervisor
 from csms.settings import Settings
 from csms.web.files import charger_files
 from csms.web.server import serving_http
@@ -63,23 +63,23 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
     data_dir = DataDir(settings.data_dir)
     async with contextlib.AsyncExitStack() as stack:
         db = await stack.enter_async_context(connect(database_url))
-        await claim_database(db, shared=settings.nats_url is not None)
+        await lock_database(db, shared=settings.nats_url is not None)
         await migrate(db, migrations_folder())
         provider_id, hash_key = await load_installation(db, settings.provider_id)
-        await remember_url(db, ports.addresses.ispcp_url)
+        await record_own_url(db, ports.addresses.ispcp_url)
         name = f"fairamp {secrets.token_hex(8)}"
         pool = await stack.enter_async_context(open_pool(database_url, name))
         if settings.nats_url:
-            async with agreed_vault(db, data_dir.secret_key, clock) as vault:
+            async with shared_vault(db, data_dir.secret_key, clock) as vault:
                 # Messages may change shape, so nodes of different releases do not hear each other.
                 key = vault.derived_key(f"bus {version('fairamp')} {hash_key.hex()}")
                 bus = await stack.enter_async_context(nats_bus(settings.nats_url.get_secret_value(), name, key))
-                node = await stack.enter_async_context(joined(database_url, name, bus, clock))
+                node = await stack.enter_async_context(join_nodes(database_url, name, bus, clock))
         else:
             vault, bus, node = open_vault(data_dir.secret_key), Bus(), await join_alone(pool, name)
         await encrypt_stored(pool, vault)
-        if lost := await unreadable(pool, vault.keys):
-            logs.warning(str(advice_on_loss(lost, data_dir.secret_key)))
+        if lost := await undecryptable_secrets(pool, vault.keys):
+            logs.warning(str(lost_key_advice(lost, data_dir.secret_key)))
         hasher = Hasher(hash_key, vault.keys, passwords.COST[:2])
         services = Services(pool, bus, clock, hasher, vault, provider_id, ports.addresses, node)
         await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)
@@ -87,7 +87,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         http = await stack.enter_async_context(http_client())
         protocols = Protocols(services, http)
         authorizer = Authorizer(services, GuestAuthorization(services, protocols))
-        fault_log, certificates = FaultLog(services), Certificates(services, settings)
+        fault_log, certificates = FaultLog(services), ServerCertificates(services, settings)
         await certificates.load()
         listeners = {ports.ocpp: None} | ({ports.ocpp_tls: certificates.for_chargers} if ports.ocpp_tls else {})
         files = await stack.enter_async_context(charger_files(services))
@@ -97,9 +97,9 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         controllers, tasks = ControllerSupervisor(services, http), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
-        tasks.spawn(keep_claim(database_url, db, node, clock, shared=settings.nats_url is not None))
+        tasks.spawn(keep_database_lock(database_url, db, node, clock, shared=settings.nats_url is not None))
         if settings.nats_url:
-            tasks.spawn(key_giver(pool, vault, node, clock).run())
+            tasks.spawn(key_sharing_task(pool, vault, node, clock).run())
         lists = LocalLists(services, tasks)
         for part in (controllers, fault_log, certificates, BootSetup(services, tasks, fault_log)):
             tasks.spawn(part.routine.run())
@@ -108,7 +108,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
 
         data_dir.announce(ports.addresses)
         routes = [route for protocol in protocols for route in protocol.routes(authorizer)]
-        parts = [settings, authorizer, lists, protocols, Guarantees(require_room), *notifier.parts]
+        parts = [settings, authorizer, lists, protocols, GuaranteeCheck(require_room), *notifier.parts]
         executor = OperationExecutor(OPERATIONS, services, parts)
         await stack.enter_async_context(serving_http(ports.http, certificates.for_http, settings, executor, routes))
         yield services
@@ -124,17 +124,17 @@ def _work_of_one_node(
         billing_follower(services).routine,
         settlement_follower(services, outbox).routine,
         invoicing_task(services),
-        strengthener(services),
+        password_rehasher(services),
         retention(services.pool, services.clock, settings),
         notifier.routine,
         notifier.follower(outbox.routine.wake).routine,
-        Supervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
-        Jobs(services, tasks).routine,
+        SessionSupervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
+        JobRunner(services, tasks).routine,
         PriorityLookup(services, GuestAuthorization(services, protocols)).routine,
         BlockedTokenStops(services, protocols).routine,
         *(task for protocol in protocols for task in protocol.periodic_tasks()),
         ProfileRelease(services, tasks).routine,
         FeederService(services, tasks).routine,
-        *Displays(services, tasks).routines,
+        *CostDisplays(services, tasks).routines,
         *record_routines(services),
     ]

@@ -19,7 +19,7 @@ _TIMEOUT_SECONDS, _BLOCK_BYTES = 600, 2**18
 _NEXT_PAGE = re.compile(r'<\?([^>]*)>; rel="next"')
 
 
-class Client:
+class ApiClient:
     """Calls the admin API of a running server. Every error is a `Failure`."""
 
     def __init__(self, url: str, key: str, *, is_local: bool = False) -> None:

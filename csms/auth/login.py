@@ -18,7 +18,7 @@ from csms.services import Services
 MAX_AGE, MAX_IDLE = timedelta(days=30), timedelta(days=7)
 
 _RECORD_USE_EVERY = timedelta(minutes=10)  # so that a live page does not write every second
-DEAD_LINK = Message("user-link-expired")
+LINK_EXPIRED = Message("user-link-expired")
 
 
 class SignIn:
@@ -63,7 +63,7 @@ class SignIn:
     async def set_password(self, link: str, password: str) -> str:
         """Set a user's password by a one-time link, and sign them in."""
         if (name := await self.link_user(link, "password")) is None:
-            raise NotFound(DEAD_LINK)
+            raise NotFound(LINK_EXPIRED)
         passwords.require_strong(password, name)
         hashed = await passwords.hash_password(password)
         async with transaction(self._pool) as db:
@@ -108,7 +108,7 @@ class SignIn:
         user = await self._user_of_link(db, link, purpose)
         delete = "delete from user_links where fingerprint = $1 returning true"
         if user is None or not await db.fetchval(delete, self._fingerprint(link)):
-            raise NotFound(DEAD_LINK)
+            raise NotFound(LINK_EXPIRED)
         return user
 
     async def _store_password(self, db: Connection, user: Row, password_hash: bytes) -> str:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from csms.common.weekly import Window, split_window
+from csms.common.weekly import WeeklyWindow, split_window
 
 EMERGENCY_LEVELS = ("1", "2", "3", "4", "5")
 PAID_LEVELS = tuple(f"6.{n}" for n in range(1, 10))
@@ -45,7 +45,7 @@ def read_level(text: object) -> str:
     return level
 
 
-def read_window(text: str) -> tuple[Window, str | None]:
+def read_window(text: str) -> tuple[WeeklyWindow, str | None]:
     """`mon-fri 07:00-17:00=1`, or `sat,sun=none`. Raises ValueError."""
     window, level = split_window(text)
     return window, None if level.lower() == NO_LEVEL else read_level(level)

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from csms.authorization.levels import highest, honoured, level_at, rank
 from csms.common import logs
 from csms.db.pool import Db
-from csms.events.log import Event, Kind, append
+from csms.events.log import Event, EventType, append
 
 # A charger shows the same id to Authorize and to the start, and a car may try again and again.
 _SAME_ATTEMPT = timedelta(minutes=1)
@@ -86,7 +86,7 @@ class PriorityClaim(NamedTuple):
 
 
 async def record_claim(db: Db, claim: PriorityClaim, site_id: int | None, charger_id: int, now: datetime) -> None:
-    is_new = await append_once(db, Event(Kind.PRIORITY_CLAIMED, now, site_id, charger_id, details=claim._asdict()))
+    is_new = await append_once(db, Event(EventType.PRIORITY_CLAIMED, now, site_id, charger_id, details=claim._asdict()))
     if is_new and rank(claim.claimed) < rank(claim.level):
         logs.warning("a false claim of priority", charger_key=charger_id, claimed=claim.claimed, granted=claim.level)
 

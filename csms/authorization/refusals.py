@@ -7,7 +7,7 @@ from csms.authorization import bays, priority_registry
 from csms.authorization.decision import Decision, Status, TransactionStart
 from csms.authorization.levels import highest, is_emergency, read_window
 from csms.db.pool import Db, Row
-from csms.events.log import EVENTS_APPENDED, Event, Kind
+from csms.events.log import EVENTS_APPENDED, Event, EventType
 from csms.fleet.lookup import site_and_free
 from csms.services import Services
 
@@ -51,7 +51,7 @@ async def noted(
     if use and use.at < now - _LATE_START:
         cause += f"; the charger had let it start at {_written(use.at)}, and reported that late"
     details = {"token": verdict.userid, "provider": home, "level": level, "status": verdict.status, "cause": cause}
-    await _record(services, Kind.PRIORITY_REFUSED, charger_id, details)
+    await _record(services, EventType.PRIORITY_REFUSED, charger_id, details)
     return verdict
 
 
@@ -60,10 +60,10 @@ async def note_if_ignored(services: Services, home: Peer, userid: str, level: st
     if is_emergency(level) and not home.trust_priority:
         cause = _UNTRUSTED.format(home.provider_id)
         details = {"token": userid, "provider": home.provider_id, "level": level, "cause": cause}
-        await _record(services, Kind.PRIORITY_IGNORED, charger_id, details)
+        await _record(services, EventType.PRIORITY_IGNORED, charger_id, details)
 
 
-async def _record(services: Services, kind: Kind, charger_id: int, details: dict[str, str | None]) -> None:
+async def _record(services: Services, kind: EventType, charger_id: int, details: dict[str, str | None]) -> None:
     site_id, _ = await site_and_free(services.pool, charger_id)
     await priority_registry.append_once(
         services.pool, Event(kind, services.clock.now(), site_id, charger_id, details=details)
@@ -94,7 +94,7 @@ async def _standing(
         now + _LATELY,
         verdict.userid,
         verdict.peer_id,
-        Kind.PRIORITY_IGNORED,
+        EventType.PRIORITY_IGNORED,
         home,
         now,
     )

@@ -7,49 +7,49 @@ from csms.billing.roaming_sessions import open_authorizations
 from csms.billing.seller import Seller, seller_for
 from csms.common.messages import Message
 from csms.db.pool import Db
-from csms.events.conditions import Condition, Key
+from csms.events.alert_types import AlertKey, AlertType
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import version_sql
 
 
-async def billing_alerts(db: Db, now: datetime) -> dict[Key, Message]:
+async def billing_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     """Return the billing alerts that should be open now."""
     seller = await seller_for(db, None)
     found = await _disputes(db) | await _zones(db) | await _tariffs(db, seller, now) | await _details(db, seller)
     for each in await open_authorizations(db, now, only_unstopped=True):
         subject = f"authorization {each.id} at {each.peer}"
-        found[Condition.REFUSED_AT_PEER, subject] = Message("refused-token-charging-at-peer", peer=each.peer)
+        found[AlertType.REFUSED_AT_PEER, subject] = Message("refused-token-charging-at-peer", peer=each.peer)
     return found
 
 
-async def _disputes(db: Db) -> dict[Key, Message]:
-    found: dict[Key, Message] = {}
+async def _disputes(db: Db) -> dict[AlertKey, Message]:
+    found: dict[AlertKey, Message] = {}
     for invoice_id, number, direction, peer in await db.fetch(
         """select i.id, i.invoiceid, i.direction, p.provider_id from invoices i join peers p on p.id = i.peer_id
            where i.state = 'disputed' and i.id in (select invoice_id from disputed_bills)"""
     ):
         side, code = ("to", "peer-disputes-invoice") if direction == "sent" else ("from", "we-dispute-invoice")
-        found[Condition.DISPUTED, f"{number} {side} {peer}"] = Message(code, peer=peer, invoice=invoice_id)
+        found[AlertType.DISPUTED, f"{number} {side} {peer}"] = Message(code, peer=peer, invoice=invoice_id)
     return found
 
 
-async def _zones(db: Db) -> dict[Key, Message]:
+async def _zones(db: Db) -> dict[AlertKey, Message]:
     rows = await db.fetch(
         "select name, timezone, provider_zone() from sites where has_own_zone is null and timezone <> provider_zone()"
     )
     return {
-        (Condition.ZONE_IN_DOUBT, f"site {name}"): Message("site-zone-differs-from-ours", zone=zone, ours=ours)
+        (AlertType.ZONE_IN_DOUBT, f"site {name}"): Message("site-zone-differs-from-ours", zone=zone, ours=ours)
         for name, zone, ours in rows
     }
 
 
-async def _tariffs(db: Db, seller: Seller, now: datetime) -> dict[Key, Message]:
+async def _tariffs(db: Db, seller: Seller, now: datetime) -> dict[AlertKey, Message]:
     no_zone = await db.fetchval(
         """select timezone is null and provider_zone() ~ 'UTC$'
                   and exists (select from sites where has_own_zone is not true and timezone ~ 'UTC$')
            from installation"""
     )
-    found: dict[Key, Message] = {}
+    found: dict[AlertKey, Message] = {}
     for name, ocpi in await db.fetch(
         f"""select t.name, v.ocpi from tariffs t join tariff_versions v on v.id = {version_sql("t.id", "$1")}
             where t.id in (select tariff_id from tariff_assignments) order by t.id""",
@@ -57,16 +57,16 @@ async def _tariffs(db: Db, seller: Seller, now: datetime) -> dict[Key, Message]:
     ):
         tariff = Tariff.model_validate(ocpi)
         if seller.liable_for_vat and not tariff.states_vat:
-            found[Condition.VAT_UNKNOWN, f"tariff {name}"] = Message("bills-held-for-tariff-vat")
+            found[AlertType.VAT_UNKNOWN, f"tariff {name}"] = Message("bills-held-for-tariff-vat")
         if no_zone and any(r.start_time or r.end_time or r.day_of_week for r in tariff.restrictions):
-            found[Condition.ZONE_IN_DOUBT, "provider"] = Message("night-prices-go-by-utc")
+            found[AlertType.ZONE_IN_DOUBT, "provider"] = Message("night-prices-go-by-utc")
     return found
 
 
-async def _details(db: Db, seller: Seller) -> dict[Key, Message]:
+async def _details(db: Db, seller: Seller) -> dict[AlertKey, Message]:
     """Ask for our details only once we have invoiced a peer. Whoever prints a statement is told at that moment."""
     if not await db.fetchval("select exists (select from invoices where direction = 'sent')"):
         return {}
     has_vat = "select exists (select from bills where peer_id is not null and direction = 'sent' and vat <> 0)"
     flags = missing_flags(seller._asdict(), needs_vat_id=not seller.vat_id and await db.fetchval(has_vat))
-    return {(Condition.DETAILS_MISSING, "provider"): Message("invoices-not-printable", flags=flags)} if flags else {}
+    return {(AlertType.DETAILS_MISSING, "provider"): Message("invoices-not-printable", flags=flags)} if flags else {}

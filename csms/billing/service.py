@@ -8,11 +8,11 @@ from csms.billing.transaction import begin_accounting
 from csms.common import logs
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import OUTAGE, Connection, transaction
-from csms.events.log import EVENTS_APPENDED, Event, Follower, Kind
+from csms.events.log import EVENTS_APPENDED, Event, EventFollower, EventType
 from csms.services import Services
 
 
-def billing_follower(services: Services) -> Follower:
+def billing_follower(services: Services) -> EventFollower:
     """Return the follower that bills ended sessions. It reads the event log, so no fault in pricing can fail a stop."""
 
     async def session_ended(db: Connection, event: Event) -> None:
@@ -35,8 +35,8 @@ def billing_follower(services: Services) -> Follower:
         )
         await bill_sessions(tx, [row["id"] for row in waiting])
 
-    handlers = {Kind.SESSION_ENDED: session_ended, Kind.PRICES_LOADED: prices_loaded}
-    return Follower(services, "billing", handlers, then=lambda: services.bus.publish(EVENTS_APPENDED, None))
+    handlers = {EventType.SESSION_ENDED: session_ended, EventType.PRICES_LOADED: prices_loaded}
+    return EventFollower(services, "billing", handlers, then=lambda: services.bus.publish(EVENTS_APPENDED, None))
 
 
 def invoicing_task(services: Services) -> PeriodicTask:

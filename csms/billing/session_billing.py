@@ -11,7 +11,7 @@ from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.text import printable
 from csms.db.pool import Db, Row
-from csms.sessions.cost.pricing import COST_SQL, Priced, costs
+from csms.sessions.cost.session_costs import COST_SQL, PricedSession, price_sessions
 from csms.sessions.flags import OF_PRICING, Flag
 from csms.tariffs.pricing.calculation import Unpriced
 from csms.tariffs.versions import applying_sql, groups_sql, version_sql
@@ -67,7 +67,9 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
             order by s.id for no key update""",
         session_ids,
     )
-    priced = await costs(tx.db, [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])])
+    priced = await price_sessions(
+        tx.db, [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])]
+    )
     sessions = [s for s in ended if s["review"] == "void" or await _is_clear(tx, s, priced.get(s["id"]), approving)]
     booked = await tx.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
     current = {row["session_id"]: row for row in booked}
@@ -97,11 +99,13 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
     return changes
 
 
-async def _is_clear(tx: AccountingTransaction, session: Row, priced: Priced | Unpriced | None, approving: bool) -> bool:
+async def _is_clear(
+    tx: AccountingTransaction, session: Row, priced: PricedSession | Unpriced | None, approving: bool
+) -> bool:
     """Update a charging session's pricing flags, and say whether no flag holds its bill back."""
     known, known_approvals = set(session["known_flags"]), set(session["known_approvals"])
     flags, approved = known - OF_PRICING, known_approvals
-    if isinstance(priced, Priced):
+    if isinstance(priced, PricedSession):
         flags |= priced.doubts
         if not approving and priced.cost.gross > (session["billed"] or 0):  # a smaller amount was approved
             approved = approved - {Flag.UNUSUAL_AMOUNT}
@@ -117,8 +121,8 @@ def _same(new: BillEntry, old: Row, old_bill: Bill) -> bool:
     )
 
 
-def _entry(tx: AccountingTransaction, session: Row, priced: Priced | Unpriced | None) -> BillEntry | None:
-    if not isinstance(priced, Priced):
+def _entry(tx: AccountingTransaction, session: Row, priced: PricedSession | Unpriced | None) -> BillEntry | None:
+    if not isinstance(priced, PricedSession):
         if priced and session["peer_id"]:
             logs.warning("a guest's charging is not billed yet", session=session["id"], cause=priced)
         return None

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import Db
-from csms.events.log import EVENTS_APPENDED, Event, Kind, append
+from csms.events.log import EVENTS_APPENDED, Event, EventType, append
 from csms.operations.context import Context
-from csms.tariffs.moments import month_after
+from csms.tariffs.date_fields import month_after
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class AccountingTransaction:
         day = min(at, self.now).astimezone(ZoneInfo(zone) if zone else self.zone).date()
         return max(day.replace(day=1), self.first_open)
 
-    async def emit(self, kind: Kind, **details: object) -> None:
+    async def emit(self, kind: EventType, **details: object) -> None:
         """Append an event to the log."""
         await append(self.db, Event(kind, self.now, details=details))
 
@@ -42,7 +42,7 @@ async def first_open_month(db: Db) -> date:
 async def begin_accounting(db: Db, now: datetime) -> AccountingTransaction:
     """Lock the accounts until the transaction ends. Call it before taking any row lock."""
     await db.execute("select pg_advisory_xact_lock(hashtext('fairamp books'))")
-    return AccountingTransaction(db, now, await books_zone(db), await first_open_month(db))
+    return AccountingTransaction(db, now, await provider_zone(db), await first_open_month(db))
 
 
 async def accounting_for(ctx: Context) -> AccountingTransaction:

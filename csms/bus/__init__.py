@@ -30,17 +30,17 @@ class Topic(Generic[Body]):
 
 
 @dataclass(eq=False)
-class Service(Generic[Body, Reply]):
+class Endpoint(Generic[Body, Reply]):
     """A named channel for requests, each of which one handler answers."""
 
     name: str
 
 
-class NobodyServes(Exception):
+class NoResponder(Exception):
     """No node has a handler for the request."""
 
 
-class CutOff(Unavailable):
+class NotSent(Unavailable):
     """The request was not sent, because NATS cannot be reached."""
 
 
@@ -80,19 +80,19 @@ class Bus:
 
         return unsubscribe
 
-    def serves(self, service: Service[Body, Reply], *, key: int) -> bool:
+    def serves(self, service: Endpoint[Body, Reply], *, key: int) -> bool:
         """Return whether this process has the handler for a key."""
         return (service.name, key) in self._handlers
 
-    async def request(self, service: Service[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
+    async def request(self, service: Endpoint[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
         """Send a request and return its reply. `seconds` is how long to wait for another node."""
         handler = self._handlers.get((service.name, key))
         if handler is None:
-            raise NobodyServes
+            raise NoResponder
         reply: Reply = await handler(message)
         return reply
 
-    def serve(self, service: Service[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
+    def serve(self, service: Endpoint[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
         """Set the handler for a key. The newest wins, and an older one that leaves does not disturb it."""
         subject = service.name, key
         self._handlers[subject] = handler

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar, get_args
 from pydantic import ConfigDict, GetCoreSchemaHandler, TypeAdapter
 from pydantic_core import core_schema
 
-from csms.bus import Service, Topic
+from csms.bus import Endpoint, Topic
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ class Codec(Generic[T]):
 
 
 @functools.cache
-def codecs_of(channel: Topic[Any] | Service[Any, Any]) -> list[Codec[Any]]:
+def codecs_of(channel: Topic[Any] | Endpoint[Any, Any]) -> list[Codec[Any]]:
     """Return the codec for a channel's messages, and then that for its replies if it has any."""
     return [Codec(kind) for kind in get_args(vars(channel)["__orig_class__"])]
 

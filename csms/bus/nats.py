@@ -12,7 +12,7 @@ from nats import errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from csms.bus import Body, Bus, CutOff, Handler, NobodyServes, NoReply, Reply, Service, Topic, Unsubscribe
+from csms.bus import Body, Bus, Endpoint, Handler, NoReply, NoResponder, NotSent, Reply, Topic, Unsubscribe
 from csms.bus.codec import codecs_of
 from csms.bus.directory import ServiceDirectory
 from csms.bus.encryption import MessageCipher, nonce_of
@@ -47,7 +47,7 @@ class NatsBus(Bus):
         self._outgoing: list[tuple[Any, ...]] = []
         # By name: those that this node listens to or serves, and so knows the types of.
         self._topics: dict[str, Topic[Any]] = {}
-        self._services: dict[str, Service[Any, Any]] = {}
+        self._services: dict[str, Endpoint[Any, Any]] = {}
         self._has_outgoing = asyncio.Event()
         self._tasks, self._is_running = Tasks(), False
 
@@ -92,7 +92,7 @@ class NatsBus(Bus):
         self._topics[topic.name] = topic
         return super().subscribe(topic, listener, key=key)
 
-    def serve(self, service: Service[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
+    def serve(self, service: Endpoint[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
         subject, stop_serving = (service.name, key), super().serve(service, handler, key=key)
         self._services[service.name] = service
 
@@ -108,12 +108,12 @@ class NatsBus(Bus):
         announce(time.time_ns())
         return unsubscribe
 
-    async def request(self, service: Service[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
+    async def request(self, service: Endpoint[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
         node = self._directory.newest((service.name, key))
         if node is None or node == self._node:
             return await super().request(service, message, key=key)
         if not self._client.is_connected:
-            raise CutOff("node-cut-off")
+            raise NotSent("node-cut-off")
         message_codec, reply_codec = codecs_of(service)
         request = self._cipher.encrypt(orjson.dumps((service.name, key, message_codec.encode(message))), node.encode())
         try:
@@ -124,10 +124,10 @@ class NatsBus(Bus):
                 return reply
         except errors.NoRespondersError:
             self._directory.replace(node, {})
-            raise NobodyServes from None
+            raise NoResponder from None
         except (errors.Error, OSError, ValueError):
             raise NoReply("node-did-not-reply") from None
-        raise NobodyServes if outcome == "nobody" else NoReply("node-failed")
+        raise NoResponder if outcome == "nobody" else NoReply("node-failed")
 
     def _broadcast(self, *item: Any) -> None:
         """Queue an item for all nodes. While NATS is away it is dropped, since it would arrive stale."""
@@ -174,7 +174,7 @@ class NatsBus(Bus):
         async def answer(name: str, key: int, text: str) -> None:
             try:
                 reply = "done", await self._handle(name, key, text)
-            except NobodyServes:
+            except NoResponder:
                 reply = "nobody", ""
             except Exception:
                 logs.exception("a request from another node failed", service=name)
@@ -185,7 +185,7 @@ class NatsBus(Bus):
 
     async def _handle(self, name: str, key: int, text: str) -> str:
         if (service := self._services.get(name)) is None:
-            raise NobodyServes
+            raise NoResponder
         message_codec, reply_codec = codecs_of(service)
         return reply_codec.encode(await super().request(service, message_codec.decode(text), key=key))
 

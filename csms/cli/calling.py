@@ -12,19 +12,19 @@ from csms.analysis.reporting.progress import Progress
 from csms.cli.manifest import CommandSpec
 from csms.cli.parameters import spelling
 from csms.common.errors import Failure, Invalid
-from csms.common.text import MAX_ROWS, USUAL_ROWS
+from csms.common.text import DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE
 
 if TYPE_CHECKING:
-    from csms.client import Client
+    from csms.client import ApiClient
 
 _UNLIMITED_BY = "all", "after"  # with either flag, a history is not cut off at the usual number of rows
 
 
-def client() -> "Client":
+def client() -> "ApiClient":
     """Return a client for the server that the environment names."""
-    from csms.client import Client
+    from csms.client import ApiClient
 
-    return Client.from_environment(os.environ)
+    return ApiClient.from_environment(os.environ)
 
 
 def provider_zone() -> tzinfo | None:
@@ -64,13 +64,13 @@ def call(spec: CommandSpec, fields: dict[str, Any], file: BinaryIO | None = None
 
 def _fetch_list(spec: CommandSpec, path: str, fields: dict[str, Any]) -> list[Any]:
     """Fetch the pages of a list, to its end or up to `--limit`. A history has a limit by default."""
-    max_rows = USUAL_ROWS if spec["only_grows"] and not any(map(fields.get, _UNLIMITED_BY)) else None
+    max_rows = DEFAULT_PAGE_SIZE if spec["only_grows"] and not any(map(fields.get, _UNLIMITED_BY)) else None
     if re.fullmatch(r"[1-9][0-9]{0,8}", str(fields.get("limit"))):
         max_rows = int(fields["limit"])
     elif "limit" in fields:
         raise Invalid("cli-bad-limit", field="limit")
     if spec["only_grows"] or max_rows:
-        fields = fields | {"limit": min(max_rows or MAX_ROWS, MAX_ROWS)}
+        fields = fields | {"limit": min(max_rows or MAX_PAGE_SIZE, MAX_PAGE_SIZE)}
     return [*itertools.islice(client().rows(path, fields), max_rows)]
 
 

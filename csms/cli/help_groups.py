@@ -61,3 +61,8 @@ TASKS = {
     },
 }
 SUMMARIES = {word: summary for words in TASKS.values() for word, summary in words.items()}
+
+
+def example(*lines: str) -> str:
+    """Return the examples that end a command's help. The backspace tells click not to rewrap them."""
+    return "\n  ".join(["\b\nExample:" if len(lines) == 1 else "\b\nExamples:", *lines])

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from csms.cli.help_groups import example
 from csms.cli.manifest import manifest
 from csms.cli.parameters import click_parameter, given_fields, json_option
-from csms.cli.remote import example
 
 if TYPE_CHECKING:
     from csms.common.data_dir import Addresses

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import click
 
 from csms.cli import local, offline
-from csms.cli.help_groups import SUMMARIES, TASKS
+from csms.cli.help_groups import SUMMARIES, TASKS, example
 from csms.cli.manifest import manifest
-from csms.cli.remote import example, remote_command
+from csms.cli.remote import remote_command
 from csms.common.errors import BadFile, Failure, Invalid
 from csms.common.text import printable
 

@@ -9,8 +9,7 @@ import click
 
 from csms.cli.manifest import ParameterSpec
 from csms.common.errors import Failure, Invalid
-from csms.common.files import read_file
-from csms.common.text import MAX_FILE_BYTES, printable
+from csms.common.text import MAX_FILE_BYTES, printable, read_file
 
 _METAVARS = {"file": "FILE", "path": "PATH", "number": "NUMBER"}
 

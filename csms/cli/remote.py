@@ -8,6 +8,7 @@ import click
 
 from csms.cli.calling import call, provider_zone
 from csms.cli.custom_commands import CUSTOM_COMMANDS
+from csms.cli.help_groups import example
 from csms.cli.manifest import CommandSpec
 from csms.cli.output import money, results, sites
 from csms.cli.output.tables import ZONE_LOOKUP, render
@@ -44,8 +45,3 @@ def remote_command(words: str, spec: CommandSpec) -> click.Command:
 
     epilog = example(f"csms {words} {spec['example']}".strip())
     return click.Command(words.split()[-1], callback=run, params=params, help=spec["help"], epilog=epilog)
-
-
-def example(*lines: str) -> str:
-    """Return the examples that end a command's help. The backspace tells click not to rewrap them."""
-    return "\n  ".join(["\b\nExample:" if len(lines) == 1 else "\b\nExamples:", *lines])

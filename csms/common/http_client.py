@@ -7,7 +7,7 @@ import socket
 import aiohttp
 from aiohappyeyeballs import AddrInfoType
 
-BARRED = "its address is link-local, and is never called"
+BLOCKED_REASON = "its address is link-local, and is never called"
 
 _IPV6_METADATA = ipaddress.ip_network("fd00:ec2::/32")
 _MAX_PER_HOST = 100
@@ -24,7 +24,7 @@ def http_client() -> aiohttp.ClientSession:
     return aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar(), headers=headers)
 
 
-def is_barred(address: str) -> bool:
+def is_blocked_address(address: str) -> bool:
     """Return whether an address is never called: a link-local one, where a cloud's machine finds its credentials.
 
     A home's or an estate's own network is allowed.
@@ -34,7 +34,7 @@ def is_barred(address: str) -> bool:
     return parsed.is_link_local or parsed in _IPV6_METADATA
 
 
-def was_barred(error: Exception) -> bool:
+def was_blocked(error: Exception) -> bool:
     """Return whether a call failed because its address is never called."""
     return isinstance(error.__cause__, _BlockedAddress)
 
@@ -42,6 +42,6 @@ def was_barred(error: Exception) -> bool:
 def _checked_socket(target: AddrInfoType) -> socket.socket:
     """Make a socket, unless the address is blocked. This sees the real address, whatever name led to it."""
     family, kind, protocol, _, (address, *_) = target
-    if is_barred(str(address)):
-        raise _BlockedAddress(errno.EACCES, BARRED)
+    if is_blocked_address(str(address)):
+        raise _BlockedAddress(errno.EACCES, BLOCKED_REASON)
     return socket.socket(family, kind, protocol)

@@ -19,14 +19,14 @@ def to_places(amount: Decimal | Fraction | int, places: int) -> Decimal:
     return Decimal(f"{units if numerator > 0 else -units}e-{places}")
 
 
-def rounded(amount: Decimal | Fraction | int, currency: str) -> Decimal:
+def round_money(amount: Decimal | Fraction | int, currency: str) -> Decimal:
     """Round to the currency's smallest unit."""
     return to_places(amount, _DECIMALS.get(currency, 2))
 
 
-def written(exact: Decimal, currency: str) -> Decimal:
+def as_price(exact: Decimal, currency: str) -> Decimal:
     """Return the same amount with the decimals that people write: 0.30, not 0.3; and 0.3125, not 0.31."""
-    short = rounded(exact, currency)
+    short = round_money(exact, currency)
     return short if short == exact else exact.normalize()
 
 
@@ -53,7 +53,7 @@ _OTHER_RATE = Decimal(2_000_000)  # for currencies that inflation moves too quic
 MAX_PER_KWH, MAX_PER_HOUR, MAX_PER_SESSION = Decimal(3), Decimal(100), Decimal(100)
 
 
-def worth_of(euros: Decimal | int, currency: str) -> Decimal:
+def from_euros(euros: Decimal | int, currency: str) -> Decimal:
     """Return roughly what some euros are in a currency. It is for limits, never for a price."""
     return euros * _RATES.get(currency, _OTHER_RATE)
 
@@ -63,7 +63,7 @@ def is_currency(code: str) -> bool:
     return code in _RATES or code in _legal_tender()
 
 
-def current_currency(code: str) -> str:
+def valid_currency(code: str) -> str:
     """Return a currency's code in capitals. Raises ValueError unless some country pays in it."""
     if not is_currency(code.upper()):
         raise BadValue("not-a-currency", currency=code)

@@ -1,9 +1,11 @@
 """Text and files that come from outside, and the limits on them."""
 
-from csms.common.errors import BadValue
+from pathlib import Path
+
+from csms.common.errors import BadValue, Failure
 
 MAX_FILE_BYTES = 16 * 1024 * 1024
-MAX_ROWS, USUAL_ROWS = 1000, 100  # on one page of a list
+MAX_PAGE_SIZE, DEFAULT_PAGE_SIZE = 1000, 100  # on one page of a list
 
 
 def printable(text: str) -> str:
@@ -24,3 +26,15 @@ def valid_email(text: str) -> str:
     except email_validator.EmailNotValidError:
         raise BadValue("not-an-email-address") from None
     return text
+
+
+def read_file(path: Path, max_bytes: int, *, too_large: Failure) -> bytes:
+    """Return a file's bytes. Raise `too_large` for one over the limit, without reading it whole."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(max_bytes + 1)
+    except OSError as error:
+        raise Failure("error-in", place=path, reason=error.strerror) from None
+    if len(content) > max_bytes:
+        raise too_large
+    return content

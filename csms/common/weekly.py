@@ -12,7 +12,7 @@ _DAY_MINUTES = 24 * 60
 _FORM = re.compile(r"([a-z][a-z, -]*?)?\s*(?:(\d\d?)(?:[:.](\d\d))?\s*-\s*(\d\d?)(?:[:.](\d\d))?)?")
 
 
-class Window(NamedTuple):
+class WeeklyWindow(NamedTuple):
     """A span of the day, on some days of the week. It may run past midnight."""
 
     days: tuple[int, ...]  # on which it begins; Monday is 0
@@ -40,15 +40,15 @@ class Window(NamedTuple):
         return began_yesterday or (day in self.days and minute >= self.start_minute)
 
 
-def split_window(text: str) -> tuple[Window, str]:
+def split_window(text: str) -> tuple[WeeklyWindow, str]:
     """Read `mon-fri 07:00-17:00=VALUE`. Raises ValueError."""
     times, equals, value = text.partition("=")
     if not equals:
         raise BadValue("weekly-value-missing", text=text)
-    return Window.parse(times), value.strip()
+    return WeeklyWindow.parse(times), value.strip()
 
 
-def edges(windows: Iterable[Window], zone: tzinfo, after: datetime, until: datetime) -> list[datetime]:
+def window_edges(windows: Iterable[WeeklyWindow], zone: tzinfo, after: datetime, until: datetime) -> list[datetime]:
     """Return, in order, all the instants at which one of the windows may begin or end."""
     minutes = {minute % _DAY_MINUTES for window in windows for minute in (window.start_minute, window.end_minute)}
     first = after.astimezone(zone).date()

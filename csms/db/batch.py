@@ -13,8 +13,8 @@ _BATCH_SECONDS = 0.025
 
 Values = tuple[object, ...]
 # Called once the rows are durable, or with the reason that they may not be.
-Then = Callable[[Exception | None], None]
-_Write = tuple[Sequence[Values], Then]
+OnCommit = Callable[[Exception | None], None]
+_Write = tuple[Sequence[Values], OnCommit]
 
 
 class BatchWriter:
@@ -26,7 +26,7 @@ class BatchWriter:
         self._waiting: list[_Write] = []
         self._woken = asyncio.Event()
 
-    def submit(self, rows: Sequence[Values], on_commit: Then) -> None:
+    def submit(self, rows: Sequence[Values], on_commit: OnCommit) -> None:
         """Queue rows for the next commit."""
         if not self._waiting:
             self._woken.set()

@@ -26,17 +26,17 @@ async def load_installation(db: Connection, provider_id: str | None) -> Installa
     return Installation(*row)
 
 
-async def remember_url(db: Db, ispcp_url: str) -> None:
+async def record_own_url(db: Db, ispcp_url: str) -> None:
     """Record a URL at which peers reach us. Old cards keep old URLs."""
     await db.execute("insert into own_urls (url) values ($1) on conflict do nothing", ispcp_url)
 
 
-async def was_our_url(db: Db, url: str) -> bool:
+async def is_own_url(db: Db, url: str) -> bool:
     """Return whether peers have ever reached us at a URL."""
     return bool(await db.fetchval("select true from own_urls where url = $1", url))
 
 
-async def books_zone(db: Db) -> ZoneInfo:
+async def provider_zone(db: Db) -> ZoneInfo:
     """Return the provider's time zone, which is the default for all others. In SQL it is `provider_zone()`."""
     return ZoneInfo(await db.fetchval("select provider_zone()"))
 

@@ -39,7 +39,7 @@ async def join_alone(pool: Pool, name: str) -> Node:
 
 
 @contextlib.asynccontextmanager
-async def joined(url: str, name: str, bus: Bus, clock: Clock) -> AsyncIterator[Node]:
+async def join_nodes(url: str, name: str, bus: Bus, clock: Clock) -> AsyncIterator[Node]:
     """Register this server as one of several nodes, and send heartbeats for as long as the block lasts.
 
     They use connections of their own, so that a busy pool does not make the node look dead.

@@ -68,7 +68,7 @@ async def connect(url: str, *, purpose: str = "") -> AsyncIterator[Connection]:
         connection.terminate()
 
 
-async def is_served(db: Connection) -> bool:
+async def has_server(db: Connection) -> bool:
     """Return whether a server is connected to this database."""
     query = "select true from pg_stat_activity where datname = current_database() and application_name ~ $1"
     return bool(await db.fetchval(query, "^fairamp( |$)"))

@@ -12,7 +12,7 @@ from csms.db.pool import OUTAGE, Connection, connect
 _POLL_SECONDS = 1
 
 
-async def claim_database(db: Connection, *, shared: bool = False) -> None:
+async def lock_database(db: Connection, *, shared: bool = False) -> None:
     """Lock the database for as long as this connection lasts. Nodes on NATS take a `shared` lock."""
     await db.execute("set lock_timeout = '3s'")  # the lock of a server that has just died lingers for a moment
     try:
@@ -22,7 +22,7 @@ async def claim_database(db: Connection, *, shared: bool = False) -> None:
     await db.execute("reset lock_timeout")
 
 
-async def keep_claim(url: str, db: Connection, node: Node, clock: Clock, *, shared: bool) -> None:
+async def keep_database_lock(url: str, db: Connection, node: Node, clock: Clock, *, shared: bool) -> None:
     """Take the lock again after each restart of the database. If another server has come meanwhile, give way."""
     await _until_closed(db, clock)
     while True:
@@ -31,7 +31,7 @@ async def keep_claim(url: str, db: Connection, node: Node, clock: Clock, *, shar
                 if not await db.fetchval("select true from nodes where id = $1", node.id):
                     node.given_up.set()
                     return
-                await claim_database(db, shared=shared)
+                await lock_database(db, shared=shared)
                 await _until_closed(db, clock)
         await clock.sleep(_POLL_SECONDS)
 

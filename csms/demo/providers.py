@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from csms.client import Client
+from csms.client import ApiClient
 from csms.common.data_dir import Addresses
 from csms.common.errors import Failure
 from csms.common.messages import Message
@@ -31,7 +31,7 @@ class Provider:
     async def ask(self, route: str, **fields: object) -> Any:
         """Call a route of the admin API, such as `GET /status`, and return the result."""
         method, path = route.split()
-        return await asyncio.to_thread(Client.from_data_dir(self.data_dir).request, method, path, fields)
+        return await asyncio.to_thread(ApiClient.from_data_dir(self.data_dir).request, method, path, fields)
 
 
 @contextlib.asynccontextmanager

@@ -8,16 +8,16 @@ from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.authorization.admin.tokens import Card, OneToken, show_card
 from csms.authorization.driver_links import held_by
 from csms.billing.admin.printing import print_statements
-from csms.billing.admin.statements import StatementLine, StatementQuery, as_line, statement_rows
+from csms.billing.admin.statements import StatementLine, StatementQuery, statement_line, statement_rows
 from csms.billing.views import bill_rows
 from csms.notifications.admin.email import DriverNotices, Wish, driver_notices
 from csms.notifications.driver_mail import wish_of
 from csms.operations.context import Context
-from csms.operations.declare import Download, Input, Nothing, Output, operation
+from csms.operations.declare import Download, Input, NoInput, Output, operation
 from csms.operations.fields import Money, Number
 from csms.operations.principal import Role
 from csms.sessions.views import session_views
-from csms.tariffs.moments import Month
+from csms.tariffs.date_fields import Month
 
 _MAX_CHARGES, _MAX_MONTHS = 100, 24
 
@@ -51,7 +51,7 @@ class MyMonth(Input):
 
 
 @operation("my account", "GET /me", Role.DRIVER)
-async def my_account(ctx: Context, _: Nothing) -> MyAccount:
+async def my_account(ctx: Context, _: NoInput) -> MyAccount:
     """Show what I usually need, what I owe, and my cards."""
     (row,) = await ctx.db.fetch(
         """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
@@ -74,13 +74,13 @@ async def my_notices(ctx: Context, wish: MyWish) -> DriverNotices:
 
 
 @operation("my cards", "GET /me/cards", Role.DRIVER)
-async def my_cards(ctx: Context, _: Nothing) -> list[Card]:
+async def my_cards(ctx: Context, _: NoInput) -> list[Card]:
     """List my cards as Service tokens."""
     return [await show_card.function(ctx, OneToken(id=uid)) for uid in await usable_tokens(ctx)]
 
 
 @operation("my history", "GET /me/history", Role.DRIVER)
-async def my_history(ctx: Context, _: Nothing) -> list[MyCharge]:
+async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
     """List my latest charges, with us and with peers."""
     here = await session_views(
         ctx.db,
@@ -101,14 +101,14 @@ async def my_history(ctx: Context, _: Nothing) -> list[MyCharge]:
 
 
 @operation("my statements", "GET /me/statements", Role.DRIVER)
-async def my_statements(ctx: Context, _: Nothing) -> list[StatementLine]:
+async def my_statements(ctx: Context, _: NoInput) -> list[StatementLine]:
     """List my latest statements."""
     months = await ctx.db.fetch(
         "select distinct month from ledger_entries where driver_id = $1 order by 1 desc limit $2",
         ctx.principal.id,
         _MAX_MONTHS,
     )
-    return [as_line(row) for (month,) in months for row in await statement_rows(ctx.db, month, ctx.principal.id)]
+    return [statement_line(row) for (month,) in months for row in await statement_rows(ctx.db, month, ctx.principal.id)]
 
 
 @operation("my print", "GET /me/statements/{month}", Role.DRIVER)

@@ -11,7 +11,7 @@ from csms.authorization.levels import PAID_LEVELS, read_level
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import Row
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, operation
+from csms.operations.declare import Input, NoInput, Output, operation
 from csms.operations.fields import Money, Number
 from csms.operations.principal import Role
 from csms.power.admin import needs
@@ -59,7 +59,7 @@ class Purchase(OneSession):
 
 
 @operation("my cars", "GET /me/cars", Role.DRIVER)
-async def my_cars(ctx: Context, _: Nothing) -> list[MyCar]:
+async def my_cars(ctx: Context, _: NoInput) -> list[MyCar]:
     """List my cars that are charging."""
     sessions = await session_views(ctx.db, "s.driver_id = $1 and s.ended_at is null", ctx.principal.id)
     return [await _car(ctx, session) for session in sessions]

@@ -12,10 +12,10 @@ from csms.common.errors import Conflict, NotFound
 from csms.driver_portal.account import usable_tokens
 from csms.fleet.lookup import lookup_charger
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Key, Name, Printable, Unaudited
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.fields import Name, Printable, RowId, Unaudited
 from csms.operations.principal import Role
-from csms.roaming.admin.roam import Roamed, Scan, act
+from csms.roaming.admin.roam import ChargerScan, RoamingResult, act_on_scan
 
 _MAX_AWAY = timedelta(days=3)
 
@@ -29,7 +29,7 @@ class MyScan(Input):
 
 
 class OneRoamingSession(Input):
-    id: Key = Field(description="As `my away` lists it.")
+    id: RowId = Field(description="As `my away` lists it.")
 
 
 class RoamingSession(Output):
@@ -43,15 +43,15 @@ class RoamingSession(Output):
 
 
 @operation("my quote", "GET /me/quote", Role.DRIVER)
-async def quote(ctx: Context, scan: MyScan) -> Roamed:
+async def quote(ctx: Context, scan: MyScan) -> RoamingResult:
     """Ask what a charger would cost me."""
-    return await act(ctx, await _as_scan(ctx, scan), "quote")
+    return await act_on_scan(ctx, await _as_scan(ctx, scan), "quote")
 
 
 @operation("my start", "POST /me/starts", Role.DRIVER, calls_external=True)
-async def start(ctx: Context, given: MyScan) -> Roamed:
+async def start(ctx: Context, given: MyScan) -> RoamingResult:
     """Start a charger."""
-    started = await act(ctx, scan := await _as_scan(ctx, given), "start")
+    started = await act_on_scan(ctx, scan := await _as_scan(ctx, given), "start")
     await ctx.db.execute(
         f"""insert into away_charges as a (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
            select $1, t.id, p.id, $4, $5, $6, $7 from tokens t, peers p
@@ -70,7 +70,7 @@ async def start(ctx: Context, given: MyScan) -> Roamed:
 
 
 @operation("my away", "GET /me/away", Role.DRIVER)
-async def list_away(ctx: Context, _: Nothing) -> list[RoamingSession]:
+async def list_away(ctx: Context, _: NoInput) -> list[RoamingSession]:
     """List what I have started at peers' chargers, until I stop it or its bill comes."""
     rows = await ctx.db.fetch(
         """select a.*, p.provider_id as provider, a.cpid as charger, t.uid as token
@@ -88,20 +88,20 @@ async def list_away(ctx: Context, _: Nothing) -> list[RoamingSession]:
 @operation("my stop-away", "POST /me/away/{id}/stop", Role.DRIVER, calls_external=True)
 async def stop_away(ctx: Context, one: OneRoamingSession) -> Removed:
     """Stop my car's charging at a peer's charger."""
-    away = next((each for each in await list_away.function(ctx, Nothing()) if each.id == one.id), None)
+    away = next((each for each in await list_away.function(ctx, NoInput()) if each.id == one.id), None)
     if away is None:
         raise NotFound("you have no such charge")
-    scan = Scan(code=f"{away.provider}*{away.charger}", token=away.token, connector=away.connector)
+    scan = ChargerScan(code=f"{away.provider}*{away.charger}", token=away.token, connector=away.connector)
     with contextlib.suppress(NotFound):  # it has ended already, or never began
-        await act(ctx, scan, "stop")
+        await act_on_scan(ctx, scan, "stop")
     await ctx.db.execute("delete from away_charges where id = $1", away.id)
     return Removed(removed=away.charger)
 
 
-async def _as_scan(ctx: Context, given: MyScan) -> Scan:
+async def _as_scan(ctx: Context, given: MyScan) -> ChargerScan:
     tokens = [uid for uid in await usable_tokens(ctx) if token_key(given.card or uid) == token_key(uid)]
     if not tokens:
         raise Conflict("you have no card that is in force; ask your provider")
     is_ours = await lookup_charger(ctx.db, given.code)
     code = f"{ctx.services.provider_id}*{given.code}" if is_ours else given.code
-    return Scan(code=code, token=tokens[0], connector=given.connector)
+    return ChargerScan(code=code, token=tokens[0], connector=given.connector)

@@ -7,32 +7,32 @@ from csms.common import logs
 from csms.common.messages import Message
 from csms.db.pool import Connection, Row
 from csms.events.alert_history import AlertText, with_text
-from csms.events.conditions import Condition, Key
-from csms.events.log import Event, Kind, append
+from csms.events.alert_types import AlertKey, AlertType
+from csms.events.log import Event, EventType, append
 
 # The health monitor reports these, and the sites' controllers report the others.
-OF_THE_LOOKOUT = (
-    Condition.OFFLINE,
-    Condition.FAULTED,
-    Condition.WEBHOOK_FAILS,
-    Condition.EMAIL_FAILS,
-    Condition.DISPUTED,
-    Condition.ZONE_IN_DOUBT,
-    Condition.DETAILS_MISSING,
-    Condition.VAT_UNKNOWN,
-    Condition.REFUSED_AT_PEER,
+HEALTH_ALERTS = (
+    AlertType.OFFLINE,
+    AlertType.FAULTED,
+    AlertType.WEBHOOK_FAILS,
+    AlertType.EMAIL_FAILS,
+    AlertType.DISPUTED,
+    AlertType.ZONE_IN_DOUBT,
+    AlertType.DETAILS_MISSING,
+    AlertType.VAT_UNKNOWN,
+    AlertType.REFUSED_AT_PEER,
 )
-_POWER_ALERTS = tuple(condition for condition in Condition if condition not in OF_THE_LOOKOUT)
+_POWER_ALERTS = tuple(condition for condition in AlertType if condition not in HEALTH_ALERTS)
 
 
-async def keep(
+async def sync_alerts(
     db: Connection,
     site_id: int | None,
-    present: Mapping[Key, Message | str],
+    present: Mapping[AlertKey, Message | str],
     now: datetime,
     *,
-    undecided: Collection[Key] = (),
-    among: Collection[Condition] = _POWER_ALERTS,
+    undecided: Collection[AlertKey] = (),
+    among: Collection[AlertType] = _POWER_ALERTS,
 ) -> None:
     """Open, reword and clear the alerts of a site, or of no site, so that just the `present` ones are open.
 
@@ -45,7 +45,9 @@ async def keep(
     for key, row in open_alerts.items():
         if key not in present and key not in undecided:
             await db.execute("update alerts set cleared_at = $2 where id = $1", row["id"], now)
-            await append(db, Event(Kind.ALERT_CLEARED, now, row["site_id"], details=_event_details(row["id"], key)))
+            await append(
+                db, Event(EventType.ALERT_CLEARED, now, row["site_id"], details=_event_details(row["id"], key))
+            )
     for key, message in present.items():
         text = Message.of(message)
         if key not in open_alerts:
@@ -54,7 +56,7 @@ async def keep(
             await _reword(db, open_alerts[key]["id"], text, now)
 
 
-async def _open(db: Connection, site_id: int | None, key: Key, text: Message, now: datetime) -> Row:
+async def _open(db: Connection, site_id: int | None, key: AlertKey, text: Message, now: datetime) -> Row:
     """Open an alert. If it is open at another site, from which its charger has moved, it goes on at this one."""
     insert = """insert into alerts (condition, subject, site_id, details, opened_at, history)
                 values ($1, $2, $3, $4, $5, $6)
@@ -62,7 +64,9 @@ async def _open(db: Connection, site_id: int | None, key: Key, text: Message, no
                 returning id, details"""
     (condition, subject), history = key, [dict(each) for each in with_text([], text, now)]
     (row,) = await db.fetch(insert, condition, subject, site_id, text, now, history)
-    await append(db, Event(Kind.ALERT_OPENED, now, site_id, details=_event_details(row["id"], key) | {"text": text}))
+    await append(
+        db, Event(EventType.ALERT_OPENED, now, site_id, details=_event_details(row["id"], key) | {"text": text})
+    )
     logs.warning("alert", condition=condition, subject=subject, text=text)
     return row
 
@@ -73,6 +77,6 @@ async def _reword(db: Connection, alert_id: int, text: Message, now: datetime) -
     await db.execute(update, alert_id, text, [dict(each) for each in with_text(history, text, now)])
 
 
-def _event_details(alert_id: int, key: Key) -> dict[str, object]:
+def _event_details(alert_id: int, key: AlertKey) -> dict[str, object]:
     condition, subject = key
     return {"alert": alert_id, "condition": condition, "subject": subject}

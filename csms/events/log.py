@@ -24,7 +24,7 @@ _PENDING_SQL = f"""select exists (select from events where position is null),
 _STORED = "at", "site_id", "charger_id", "session_id", "details", "position"
 
 
-class Kind(StrEnum):
+class EventType(StrEnum):
     """The type of an event. The part before the dot is its family."""
 
     SESSION_STARTED = "session.started"
@@ -56,7 +56,7 @@ class Kind(StrEnum):
 class Event:
     """Something that happened."""
 
-    kind: Kind
+    kind: EventType
     at: datetime
     site_id: int | None = None
     charger_id: int | None = None
@@ -80,11 +80,11 @@ async def latest_position(db: Db) -> int:
 Handler = Callable[[Connection, Event], Awaitable[None]]
 
 
-class Follower:
+class EventFollower:
     """Handles each event of some kinds exactly once: its effects commit with the stored cursor."""
 
     def __init__(
-        self, services: Services, name: str, handlers: Mapping[Kind, Handler], then: Callable[[], None]
+        self, services: Services, name: str, handlers: Mapping[EventType, Handler], then: Callable[[], None]
     ) -> None:
         """`then` is called when handled events have committed."""
         self._pool, self._name, self._handlers, self._after_commit = services.pool, name, handlers, then
@@ -113,7 +113,7 @@ class Follower:
                 return 0
             handled = [row for row in rows if row["kind"] in self._handlers]
             for row in handled:
-                kind = Kind(row["kind"])
+                kind = EventType(row["kind"])
                 await self._handlers[kind](db, Event(kind, **{name: row[name] for name in _STORED}))
             advance = """insert into event_cursors (follower, position) values ($1, $2)
                          on conflict (follower) do update set position = $2"""

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, ConfigDict, Field
 from csms.common.errors import BadValue
 from csms.common.messages import Message
 from csms.db.pool import Db, Row
-from csms.events.log import Kind
+from csms.events.log import EventType
 from csms.operations.declare import Output
 from csms.operations.fields import Names
 from csms.operations.principal import Principal, Role
@@ -36,7 +36,7 @@ class EventView(Output):
     """Something that happened."""
 
     id: int = Field(description="Ids rise in the order in which events were stored.")
-    type: str = Field(description="What happened. Later releases add more types.", examples=[*Kind])
+    type: str = Field(description="What happened. Later releases add more types.", examples=[*EventType])
     timestamp: datetime = Field(description="When it happened, which may be long before it was stored.")
     data: EventData
 
@@ -47,22 +47,22 @@ def _family(kind: str) -> str:
 
 def _known_types(types: list[str]) -> list[str]:
     for name in types:
-        if not kinds_among([name]):
-            raise BadValue("no-such-event-type", name=name, families=sorted({*map(_family, Kind)}))
+        if not event_types_named([name]):
+            raise BadValue("no-such-event-type", name=name, families=sorted({*map(_family, EventType)}))
     return types
 
 
-Types = Annotated[Names, AfterValidator(_known_types)]
+EventTypeNames = Annotated[Names, AfterValidator(_known_types)]
 
 
-def kinds_among(types: Iterable[str] | None) -> list[Kind]:
+def event_types_named(types: Iterable[str] | None) -> list[EventType]:
     """Return the event types that these names of types and families stand for. With no names, return all."""
-    return [kind for kind in Kind if not types or not {kind, _family(kind)}.isdisjoint(types)]
+    return [kind for kind in EventType if not types or not {kind, _family(kind)}.isdisjoint(types)]
 
 
-def kinds_for(principal: Principal, types: Iterable[str] | None) -> list[Kind]:
+def kinds_for(principal: Principal, types: Iterable[str] | None) -> list[EventType]:
     """Return those of the named event types that a caller's role may see."""
-    return [kind for kind in kinds_among(types) if principal.has_role(_ROLES.get(_family(kind), Role.ADMIN))]
+    return [kind for kind in event_types_named(types) if principal.has_role(_ROLES.get(_family(kind), Role.ADMIN))]
 
 
 def _in_english(details: dict[str, Any]) -> dict[str, Any]:
@@ -79,7 +79,9 @@ async def event_views(db: Db, condition: str, *values: object, sees_cards: bool 
                 from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
                 where e.position is not null and {condition}"""
     rows = await db.fetch(query, *values)
-    notices = [row["details"] for row in rows if row["kind"] == Kind.CHARGER_NOTICE and "details" in row["details"]]
+    notices = [
+        row["details"] for row in rows if row["kind"] == EventType.CHARGER_NOTICE and "details" in row["details"]
+    ]
     await hide_tokens_in_notices(db, notices, sees_cards=sees_cards)
     return [*map(_view, rows)]
 

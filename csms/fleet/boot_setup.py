@@ -17,10 +17,10 @@ from csms.fleet.commands import Command, CommandOutcome, SettingName, Trigger, W
 from csms.fleet.dispatch import COMMANDS, send
 from csms.fleet.fault_log import FaultLog
 from csms.fleet.fields.sites import MEASURANDS_SQL, METER_SECONDS_SQL
-from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CONFIGURED, STATUS_WANTED, Ready
+from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CONFIGURED, STATUS_WANTED, ChargerReady
 from csms.services import Services
-from csms.tariffs.admin.tariffs import PRICES_CHANGED
 from csms.tariffs.readings_needed import readings_needed
+from csms.tariffs.versions import PRICES_CHANGED
 
 _CALL_TIMEOUT = timedelta(seconds=8)
 """An unanswered call holds up the limits behind it, so these are given up sooner than an operator's."""
@@ -90,7 +90,7 @@ class BootSetup:
         services.bus.subscribe(FLEET_CHANGED, self._recheck_all)
         services.bus.subscribe(PRICES_CHANGED, self._recheck_all)
 
-    def _on_ready(self, ready: Ready) -> None:
+    def _on_ready(self, ready: ChargerReady) -> None:
         if self._is_on_this_node(ready.charger_id):
             self._ready.add(ready.charger_id)
             (self._booted if ready.booted else self._to_check).add(ready.charger_id)

@@ -31,7 +31,7 @@ class Watts(NamedTuple):
     phases: int | None  # over which they are spread; None on DC
 
 
-ALREADY = datetime(1970, 1, 1, tzinfo=UTC)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 """The start of every schedule's first period."""
 
 
@@ -138,7 +138,7 @@ class RemoteStop(Command):
 
 
 @dataclass(frozen=True, slots=True)
-class AskQueue(Command):
+class ReadTransactionStatus(Command):
     """Ask whether the charger has yet to send events of a transaction. The payload has `queued`."""
 
     transaction_id: str

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 from typing import Annotated, NamedTuple
 
-from csms.bus import CutOff, NobodyServes, NoReply, Service
+from csms.bus import Endpoint, NoReply, NoResponder, NotSent
 from csms.bus.codec import AnySubclass
 from csms.common.errors import Unavailable
 from csms.common.messages import Message
@@ -20,7 +20,7 @@ class CommandRequest(NamedTuple):
     deadline: datetime  # it is neither sent nor waited for after this
 
 
-COMMANDS = Service[CommandRequest, CommandResult]("charger.command")
+COMMANDS = Endpoint[CommandRequest, CommandResult]("charger.command")
 
 
 async def send(
@@ -30,9 +30,9 @@ async def send(
     request = CommandRequest(command, services.clock.now() + within)
     try:
         return await services.bus.request(COMMANDS, request, key=charger_id, seconds=within.total_seconds() + 1)
-    except NobodyServes:
+    except NoResponder:
         return OFFLINE
-    except CutOff:
+    except NotSent:
         return CommandResult(CommandOutcome.NOT_SENT, Message("charger-node-cut-off"))
     except NoReply:
         return CommandResult(CommandOutcome.UNANSWERED, Message("charger-node-silent"))

@@ -8,7 +8,7 @@ from collections import deque
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.bus import Service
+from csms.bus import Endpoint
 from csms.common import logs
 from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
@@ -38,7 +38,7 @@ class FrameQuery(NamedTuple):
     limit: int
 
 
-RECENT_FRAMES = Service[FrameQuery, list[LoggedFrame]]("charger.recent-frames")
+RECENT_FRAMES = Endpoint[FrameQuery, list[LoggedFrame]]("charger.recent-frames")
 """Keyed by node: the latest frames that its gateway has in memory, oldest first."""
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from csms.db.pool import Db
 
 
-class Guarantees(NamedTuple):
+class GuaranteeCheck(NamedTuple):
     """Holds the check, for operations to get with `ctx.part`."""
 
     require_room: Callable[[Db, int, datetime], Awaitable[None]]

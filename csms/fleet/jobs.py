@@ -63,7 +63,7 @@ async def update(db: Db, job_id: int, state: JobState, progress: Message, now: d
     await db.execute(query, job_id, state, progress, now)
 
 
-async def delivered(db: Db, job_id: int, file_id: int, now: datetime) -> None:
+async def record_upload(db: Db, job_id: int, file_id: int, now: datetime) -> None:
     """Attach an uploaded log to its job, which is then done."""
     await db.execute("update jobs set file_id = $2 where id = $1", job_id, file_id)
     await update(db, job_id, "done", Message("job-uploaded"), now)
@@ -107,7 +107,7 @@ async def next_daily_reset(db: Db, charger_id: int, daily_at: time, now: datetim
     return next_at(daily_at, now, ZoneInfo(await db.fetchval(query, charger_id)))
 
 
-class Jobs:
+class JobRunner:
     """Carries out the resets that are due, and fails the jobs that have expired."""
 
     def __init__(self, services: Services, tasks: Tasks) -> None:

@@ -6,7 +6,7 @@ from csms.common.errors import Conflict, NotFound
 from csms.db.pool import Db
 
 
-class Place(NamedTuple):
+class SiteCircuit(NamedTuple):
     """A circuit, and the site that it belongs to."""
 
     site_id: int
@@ -28,7 +28,7 @@ class Charger(NamedTuple):
     managed: bool  # we send it charging profiles
 
 
-async def find_place(db: Db, site: str, circuit: str | None = None) -> Place:
+async def find_place(db: Db, site: str, circuit: str | None = None) -> SiteCircuit:
     """Return a site's circuit, or its main supply if no circuit is named. Raise `NotFound` if there is none."""
     row = await db.fetchrow(
         """select s.id, case when $2::text is null then root.id else k.id end as circuit_id, root.limit_amps is not null
@@ -42,7 +42,7 @@ async def find_place(db: Db, site: str, circuit: str | None = None) -> Place:
         raise NotFound("no-such-site", name=site, field="site")
     if row["circuit_id"] is None:
         raise NotFound("no-such-circuit", site=site, name=circuit, field="circuit")
-    return Place(*row)
+    return SiteCircuit(*row)
 
 
 async def _chargers(db: Db, condition: str, value: object) -> list[Charger]:

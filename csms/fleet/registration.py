@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, SecretStr, StringConstraints
 from csms.common.errors import BadValue, Conflict, Failure, Invalid
 from csms.db.secrets.hashing import STRONG_LENGTH
 from csms.fleet.fields.wiring import ChargerWiring, wired_phases
-from csms.fleet.guarantees import Guarantees
-from csms.fleet.lookup import Place, find_place
+from csms.fleet.guarantees import GuaranteeCheck
+from csms.fleet.lookup import SiteCircuit, find_place
 from csms.fleet.security.credentials import generated_password
 from csms.fleet.status import MAX_EVSES
 from csms.fleet.topics import SITE_CHANGED
@@ -144,7 +144,7 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
     last_guarantees = {place.site_id: n for n, place in enumerate(places) if place and chargers[n].guaranteed_amps}
     for site_id, index in last_guarantees.items():
         try:
-            await ctx.part(Guarantees).require_room(ctx.db, site_id, ctx.now)
+            await ctx.part(GuaranteeCheck).require_room(ctx.db, site_id, ctx.now)
         except Conflict as conflict:
             refusals.setdefault(index, Conflict(conflict.message, field="guaranteed_amps"))
     shown = [credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)]
@@ -160,9 +160,9 @@ def security_conflict(new: NewCharger) -> Invalid | None:
     return None
 
 
-async def _find_places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[Place | None]:
+async def _find_places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[SiteCircuit | None]:
     """Return each charger's circuit. Add a refusal for each whose circuit, security or ratings are wrong."""
-    known: dict[tuple[str | None, str | None], Place | Failure | None] = {(None, None): None}
+    known: dict[tuple[str | None, str | None], SiteCircuit | Failure | None] = {(None, None): None}
     for site, circuit in {(new.site, new.circuit) for new in chargers} - known.keys():
         try:
             if site is None:

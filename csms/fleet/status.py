@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from csms.db.pool import Db
-from csms.events.log import Event, Kind, append
+from csms.events.log import Event, EventType, append
 from csms.fleet.lookup import site_and_free
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.services import Services
@@ -132,7 +132,7 @@ async def record_boot(services: Services, charger_id: int, boot_info: BootInfo, 
     return is_in_use
 
 
-async def may_have_lost_limits(services: Services, charger_id: int) -> None:
+async def invalidate_limits(services: Services, charger_id: int) -> None:
     """Make the controller send a charger's limits again, as it does after a boot."""
     await services.pool.execute(f"update chargers set {LIMITS_MAY_BE_LOST_SQL} where id = $1", charger_id)
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
@@ -147,7 +147,9 @@ async def record_notice(services: Services, charger_id: int, what: str, details:
     """Keep something that a charger reported and that needs no action of ours, for `csms charger events`."""
     site_id, _ = await site_and_free(services.pool, charger_id)
     notice = {"what": what, "details": details}
-    await append(services.pool, Event(Kind.CHARGER_NOTICE, services.clock.now(), site_id, charger_id, details=notice))
+    await append(
+        services.pool, Event(EventType.CHARGER_NOTICE, services.clock.now(), site_id, charger_id, details=notice)
+    )
 
 
 async def record_status(services: Services, charger_id: int, report: ConnectorStatus) -> StatusChange:

@@ -24,7 +24,7 @@ _Sites = Annotated[
 ]
 
 
-class Target(Input):
+class ChargerSelection(Input):
     """The charger, or the sites, that a command goes to."""
 
     id: Name | None = Field(None, description="The charger's id.")
@@ -40,7 +40,7 @@ class ChargerReply(Output):
 
 
 async def for_each(
-    ctx: Context, target: Target, work: Callable[[Charger], Awaitable[CommandResult]]
+    ctx: Context, target: ChargerSelection, work: Callable[[Charger], Awaitable[CommandResult]]
 ) -> list[ChargerReply]:
     """Run `work` for each charger of the target.
 
@@ -68,12 +68,12 @@ async def for_each(
     return await asyncio.gather(*map(reply_of, chargers))
 
 
-async def command_each(ctx: Context, target: Target, command: Command) -> list[ChargerReply]:
+async def command_each(ctx: Context, target: ChargerSelection, command: Command) -> list[ChargerReply]:
     """Send the same command to each charger of the target."""
     return await for_each(ctx, target, lambda charger: send(ctx.services, charger.id, command))
 
 
 def charger_command(verb: str, example: str) -> Callable[[Function], Operation]:
-    """Declare `csms charger VERB`, whose input is a `Target` and whose output is a list of `ChargerReply`."""
+    """Declare `csms charger VERB`, whose input is a `ChargerSelection` and whose output is a list of `ChargerReply`."""
     command, route, scope = f"charger {verb}", f"POST /charger-commands/{verb}", SiteScoped(id=CHARGER, site=SITE)
     return operation(command, route, Role.OPERATOR, arguments=["id"], example=example, calls_external=True, scope=scope)

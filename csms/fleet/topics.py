@@ -13,21 +13,21 @@ CHARGER_CHANGED = Topic[None]("charger.changed")
 CHARGER_CONNECTED = Topic[tuple[int, int]]("charger.connected")
 """A charger's key and the number of its new connection, which ends any earlier one on another node."""
 
-CHARGER_SHUT_OUT = Topic[str]("charger.shut-out")
+DISCONNECT_WANTED = Topic[str]("charger.shut-out")
 """Keyed by charger: its connection must be closed. The message is the reason in the WebSocket's close frame."""
 
 CHARGER_REFUSED = Topic[None]("charger.refused")
 """Keyed by charger: it has tried to connect, and was refused because it is being tested."""
 
 
-class Ready(NamedTuple):
+class ChargerReady(NamedTuple):
     """A charger that now takes calls, and whether it has just booted."""
 
     charger_id: int
     booted: bool
 
 
-CHARGER_READY = Topic[Ready]("charger.ready")
+CHARGER_READY = Topic[ChargerReady]("charger.ready")
 """A charger has booted, or has reconnected without a boot, and now takes calls."""
 
 STATUS_WANTED = Topic[int]("charger.status-wanted")

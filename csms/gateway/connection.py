@@ -12,7 +12,7 @@ from csms.db.pool import OUTAGE
 from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.fleet.dispatch import COMMANDS, CommandRequest
 from csms.fleet.status import ConnectionRecord
-from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, CHARGER_SHUT_OUT, STATUS_WANTED, Ready
+from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, DISCONNECT_WANTED, STATUS_WANTED, ChargerReady
 from csms.gateway.adapters.registry import ADAPTERS, normalize_action, version_of_boot
 from csms.gateway.adapters.station import Station
 from csms.gateway.command_executor import CommandExecutor
@@ -59,7 +59,7 @@ class Connection:
         bus = station.services.bus
         self._unsubscribers = [
             bus.serve(COMMANDS, self._execute, key=station.id),
-            bus.subscribe(CHARGER_SHUT_OUT, self.close, key=station.id),
+            bus.subscribe(DISCONNECT_WANTED, self.close, key=station.id),
         ]
         socket.listen(self)
 
@@ -147,7 +147,7 @@ class Connection:
         self._is_ready = True
         self._calls.set_open(is_open=True)
         self.station.services.bus.publish(CHARGER_CHANGED, None, key=self.station.id)
-        self.station.services.bus.publish(CHARGER_READY, Ready(self.station.id, booted))
+        self.station.services.bus.publish(CHARGER_READY, ChargerReady(self.station.id, booted))
 
     def _on_grace_over(self) -> None:
         """Treat a charger that has sent no BootNotification as one that has only reconnected."""

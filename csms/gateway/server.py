@@ -34,8 +34,7 @@ from csms.gateway.transport.keepalive import ROUND_SECONDS
 from csms.gateway.transport.listener import accept_all
 from csms.gateway.transport.websocket import WebSocket
 from csms.services import Services
-from csms.sessions.recorder import Recorder
-from csms.sessions.resources import RecorderResources
+from csms.sessions.recorder import RecorderResources, SessionRecorder
 from csms.settings import Settings
 
 _DRAIN_SECONDS = 3
@@ -144,7 +143,7 @@ class Gateway:
             return
         host = handshake.host or services.addresses.ocpp_url.split("/")[2]
         route = ConnectionRoute(f"{'https' if handshake.secure else 'http'}://{host}", charger.with_certificate)
-        recorder = Recorder(self._resources, charger.id, charger.ocpp_id)
+        recorder = SessionRecorder(self._resources, charger.id, charger.ocpp_id)
         station = Station(
             charger.id,
             charger.ocpp_id,

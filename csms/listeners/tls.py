@@ -21,7 +21,7 @@ _CHARGER_CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20:AES128-GCM-SHA256:AES256-GCM-SHA
 _RENEW_OWN_AFTER = timedelta(days=30)
 
 
-class Certificates:
+class ServerCertificates:
     """The TLS contexts for chargers and for HTTP. Without certificate files, our own CA issues the one for chargers."""
 
     def __init__(self, services: Services, settings: Settings) -> None:

@@ -8,12 +8,12 @@ from pydantic import Field
 
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.http_client import http_client
-from csms.db.secrets.vault import LOST, KeyLost, may_hold_a_secret
-from csms.fleet.lookup import Place, find_place
+from csms.db.secrets.vault import LOST_KEY_PLACEHOLDER, KeyLost, may_hold_a_secret
+from csms.fleet.lookup import SiteCircuit, find_place
 from csms.fleet.topics import SITE_CHANGED
 from csms.metering.polling import PUSH_PATH, fetch_amps
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Unaudited, Url
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
@@ -88,7 +88,7 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
 
 
 @operation("meter list", "GET /meters", Role.VIEWER, scope=SiteFiltered())
-async def list_meters(ctx: Context, _: Nothing) -> list[MeterView]:
+async def list_meters(ctx: Context, _: NoInput) -> list[MeterView]:
     """List the meters. For their readings, see `csms site watch`."""
     return await _meters(ctx, None)
 
@@ -107,7 +107,7 @@ async def remove_meter(ctx: Context, on: OnCircuit) -> Removed:
     return Removed(removed=f"the meter of {on.circuit or on.site}")
 
 
-async def _first_reading(ctx: Context, place: Place, new: NewMeter) -> list[float] | None:
+async def _first_reading(ctx: Context, place: SiteCircuit, new: NewMeter) -> list[float] | None:
     """So that a wrong URL or field is found now, and not when cars are waiting."""
     phases = await ctx.db.fetchval("select phases from sites where id = $1", place.site_id)
     if len(new.field) not in (1, phases):
@@ -125,7 +125,7 @@ def _host(ctx: Context, stored_url: str) -> str | None:
     try:
         return urlsplit(ctx.services.vault.decrypt(stored_url)).hostname
     except KeyLost:
-        return LOST
+        return LOST_KEY_PLACEHOLDER
 
 
 async def _meters(ctx: Context, only: int | None) -> list[MeterView]:

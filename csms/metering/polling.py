@@ -9,7 +9,7 @@ import orjson
 
 from csms.common import logs
 from csms.common.errors import Invalid, Unauthenticated
-from csms.common.http_client import BARRED, was_barred
+from csms.common.http_client import BLOCKED_REASON, was_blocked
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Row
 from csms.db.secrets.vault import KeyLost
@@ -74,7 +74,7 @@ async def fetch_amps(http: aiohttp.ClientSession, url: str, fields: list[str], p
     except TimeoutError:
         raise Invalid(f"the meter did not answer in {_ANSWER_SECONDS} s") from None
     except (aiohttp.ClientError, OSError, ValueError) as error:
-        cause = BARRED if was_barred(error) else type(error).__name__
+        cause = BLOCKED_REASON if was_blocked(error) else type(error).__name__
         raise Invalid(f"the meter cannot be reached ({cause})") from None
     return read_amps(body, fields, phases)
 

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import Connection, transaction
 from csms.notifications import digests
 from csms.notifications.digests import AlertChange
@@ -40,7 +40,7 @@ class AlertMail:
 
     async def _tell(self, db: Connection, site_id: int | None, news: list[AlertChange]) -> None:
         site = await db.fetchrow("select name, timezone from sites where id = $1", site_id)
-        place, zone = site or (self._services.provider_id, (await books_zone(db)).key)
+        place, zone = site or (self._services.provider_id, (await provider_zone(db)).key)
         subject, text = digests.worded(place, news, ZoneInfo(zone), self._services.addresses.public_url)
         users = await db.fetch("select * from users where wants_alerts and removed_at is null")
         for address in {user["email"] for user in users if Principal.of_row("user", user).may(Role.VIEWER, site_id)}:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from csms.common.text import printable
-from csms.events.conditions import Condition
+from csms.events.alert_types import AlertType
 
 # An outage shows itself over minutes, as one charger after another is missed.
 QUIET, MAX_WAIT, URGENT_WAIT = timedelta(minutes=5), timedelta(minutes=15), timedelta(seconds=30)
 
-_URGENT = Condition.OVERLOAD, Condition.GROUND_FAULT, Condition.EMERGENCY_SHORT, Condition.EMERGENCY_NOT_CHARGING
+_URGENT = AlertType.OVERLOAD, AlertType.GROUND_FAULT, AlertType.EMERGENCY_SHORT, AlertType.EMERGENCY_NOT_CHARGING
 _MAX_LINES = 10  # of one condition
 
 

@@ -4,17 +4,17 @@ from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 from csms.db.pool import Connection, Db
-from csms.events.log import Event, Kind
+from csms.events.log import Event, EventType
 from csms.notifications.mail import Mail, Mailer
 from csms.services import Services
 from csms.sessions.views import SessionView, session_views
 
 SUBJECTS = {
-    Kind.SESSION_QUEUED: "Your car is waiting for power",
-    Kind.SESSION_PREEMPTED: "Your car is giving way to an emergency vehicle",
-    Kind.SESSION_RESUMED: "Your car is charging",
-    Kind.SESSION_FINISHED: "Your car has finished charging",
-    Kind.SESSION_ENDED: "Your charging session has ended",
+    EventType.SESSION_QUEUED: "Your car is waiting for power",
+    EventType.SESSION_PREEMPTED: "Your car is giving way to an emergency vehicle",
+    EventType.SESSION_RESUMED: "Your car is charging",
+    EventType.SESSION_FINISHED: "Your car has finished charging",
+    EventType.SESSION_ENDED: "Your charging session has ended",
 }
 
 # Late word of how things stood would mislead. An end stays true.
@@ -37,7 +37,7 @@ class DriverMail:
         self._services, self._mailer = services, mailer
 
     async def on_event(self, db: Connection, event: Event) -> None:
-        left = event.at + (_FRESH_END if event.kind is Kind.SESSION_ENDED else _FRESH) - self._services.clock.now()
+        left = event.at + (_FRESH_END if event.kind is EventType.SESSION_ENDED else _FRESH) - self._services.clock.now()
         if left <= timedelta(0):
             return
         driver = await db.fetchrow(

@@ -6,7 +6,7 @@ from csms.billing.alerts import billing_alerts
 from csms.common.messages import Message
 from csms.db.pool import Db, transaction
 from csms.events import alerts
-from csms.events.conditions import Condition, Key
+from csms.events.alert_types import AlertKey, AlertType
 from csms.notifications import mail
 from csms.services import Services
 
@@ -14,7 +14,7 @@ GRACE = timedelta(minutes=3)  # a reboot or a short break in the line is no outa
 
 _GRACE_OF_DELIVERIES = timedelta(minutes=15)
 
-_Found = dict[int | None, dict[Key, Message | str]]  # by site
+_Found = dict[int | None, dict[AlertKey, Message | str]]  # by site
 
 
 class HealthMonitor:
@@ -32,13 +32,13 @@ class HealthMonitor:
         for site_id, condition, subject, text in await pool.fetch(
             """select s.id, condition, subject, details->>'text' from alerts a left join sites s on s.id = a.site_id
                where cleared_at is null and condition = any($1)""",
-            alerts.OF_THE_LOOKOUT,
+            alerts.HEALTH_ALERTS,
         ):
             known.setdefault(site_id, {})[condition, subject] = text
         for site_id in found.keys() | known.keys():
             if {key: str(said) for key, said in found.get(site_id, {}).items()} != known.get(site_id, {}):
                 async with transaction(pool) as db:
-                    await alerts.keep(db, site_id, found.get(site_id, {}), now, among=alerts.OF_THE_LOOKOUT)
+                    await alerts.sync_alerts(db, site_id, found.get(site_id, {}), now, among=alerts.HEALTH_ALERTS)
 
 
 async def _troubled_chargers(db: Db, now: datetime) -> _Found:
@@ -55,24 +55,24 @@ async def _troubled_chargers(db: Db, now: datetime) -> _Found:
            from c join evses e on e.charger_id = c.id join connectors n on n.evse_id = e.id
            where n.status = 'faulted' and n.changed_at < $1 and not e.tripped""",
         now - GRACE,
-        Condition.OFFLINE,
-        Condition.FAULTED,
+        AlertType.OFFLINE,
+        AlertType.FAULTED,
     ):
-        found.setdefault(site_id, {})[Condition(condition), subject] = text
+        found.setdefault(site_id, {})[AlertType(condition), subject] = text
     return found
 
 
-async def _failing_deliveries(db: Db, now: datetime) -> dict[Key, str]:
+async def _failing_deliveries(db: Db, now: datetime) -> dict[AlertKey, str]:
     since = now - _GRACE_OF_DELIVERIES
     webhooks = await db.fetch(
         "select * from webhooks where state = 'given-up' or state = 'on' and failing_since < $1", since
     )
-    found: dict[Key, str] = {
-        (Condition.WEBHOOK_FAILS, row["name"]): row["last_error"] + ("" if row["state"] == "on" else ", so it is off")
+    found: dict[AlertKey, str] = {
+        (AlertType.WEBHOOK_FAILS, row["name"]): row["last_error"] + ("" if row["state"] == "on" else ", so it is off")
         for row in webhooks
     }
     if cause := await db.fetchval(
         "select last_error from outbox where lane = $1 and posted_at < $2 order by id limit 1", mail.KIND, since
     ):
-        found[Condition.EMAIL_FAILS, "email"] = cause
+        found[AlertType.EMAIL_FAILS, "email"] = cause
     return found

@@ -7,7 +7,7 @@ import aiohttp
 from csms.common.tasks import PeriodicTask
 from csms.db.outbox import Sender
 from csms.db.pool import Connection
-from csms.events.log import Event, Follower, Kind
+from csms.events.log import Event, EventFollower, EventType
 from csms.notifications import driver_mail, mail, webhooks
 from csms.notifications.alert_mail import AlertMail
 from csms.notifications.driver_mail import DriverMail
@@ -27,15 +27,15 @@ class Notifier:
         self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
         self.routine = PeriodicTask("alerts", self._look_and_tell, services.clock, every_seconds=15)
 
-    def follower(self, wake_outbox: Callable[[], None]) -> Follower:
+    def follower(self, wake_outbox: Callable[[], None]) -> EventFollower:
         """One for all of it, since each follower looks at the log every second."""
-        return Follower(self._services, "notify", dict.fromkeys(Kind, self._on_event), wake_outbox)
+        return EventFollower(self._services, "notify", dict.fromkeys(EventType, self._on_event), wake_outbox)
 
     async def _on_event(self, db: Connection, event: Event) -> None:
         await self._webhooks.on_event(db, event)
         if self._mailer.is_set_up and event.kind in driver_mail.SUBJECTS:
             await self._drivers.on_event(db, event)
-        if event.kind is Kind.SESSION_ENDED:
+        if event.kind is EventType.SESSION_ENDED:
             await _tally(db, event)
 
     async def _look_and_tell(self) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import aiohttp
 
-from csms.common.http_client import BARRED, was_barred
+from csms.common.http_client import BLOCKED_REASON, was_blocked
 
 _ANSWER_SECONDS, _MAX_RETRY_AFTER_SECONDS = 20, 3600
 _TIMEOUT = aiohttp.ClientTimeout(_ANSWER_SECONDS)
@@ -49,8 +49,8 @@ async def call(http: aiohttp.ClientSession, url: str, headers: dict[str, str], p
 
 
 def _cause(error: Exception) -> str:
-    if was_barred(error):
-        return BARRED
+    if was_blocked(error):
+        return BLOCKED_REASON
     if isinstance(error, aiohttp.ClientSSLError):
         return "TLS failed; check its certificate"
     if isinstance(error, aiohttp.ClientConnectorDNSError):

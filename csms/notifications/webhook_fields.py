@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from csms.auth.site_limits import SITES_HELP
-from csms.events.views import TYPE_HELP, Types
+from csms.events.views import TYPE_HELP, EventTypeNames
 from csms.operations.declare import Input, Output
 from csms.operations.fields import Name, Names, Unaudited, Url
 
@@ -18,7 +18,7 @@ class OneWebhook(Input):
 class WebhookFields(OneWebhook):
     url: Annotated[Url | None, Unaudited] = Field(None, description="Where events are posted.")
     allow_http: bool = Field(False, description="Accept a URL without TLS, on a network that you trust.")
-    type: Types | None = Field(None, description=f"{TYPE_HELP} '' for all.")
+    type: EventTypeNames | None = Field(None, description=f"{TYPE_HELP} '' for all.")
     site: Names | None = Field(None, description="Only this site's. May be repeated; '' for all.")
 
 

@@ -13,7 +13,7 @@ from csms.db.outbox import OutboxMessage, Receipt, post
 from csms.db.pool import Connection, Db, Row
 from csms.db.secrets.vault import KeyLost
 from csms.events.log import Event
-from csms.events.views import EventView, event_views, kinds_among
+from csms.events.views import EventView, event_types_named, event_views
 from csms.notifications import webhook_calls
 from csms.notifications.webhook_calls import DeliveryResult
 from csms.services import Services
@@ -47,7 +47,7 @@ class Webhooks:
             "select id, kinds from webhooks where state = 'on' and (site_ids is null or $1 = any(site_ids))",
             event.site_id,
         )
-        if wanting := [row["id"] for row in rows if event.kind in kinds_among(row["kinds"])]:
+        if wanting := [row["id"] for row in rows if event.kind in event_types_named(row["kinds"])]:
             (view,) = await event_views(db, "e.position = $1", event.position)
             for webhook_id in wanting:
                 await post_event(db, webhook_id, view, self._clock.now())

@@ -21,7 +21,7 @@ In = TypeVar("In", bound=Input)
 Out = TypeVar("Out")
 
 
-class Nothing(Input):
+class NoInput(Input):
     """An input with no fields."""
 
 
@@ -51,20 +51,20 @@ class Download(NamedTuple):
 Identify = Callable[[], Awaitable[Principal | None]]
 
 
-class Batch(NamedTuple):
+class StreamBatch(NamedTuple):
     """The next items of a stream."""
 
     items: Sequence[tuple[int, Output]]  # each with its id
     reached: int  # where to resume
 
 
-class Live(NamedTuple):
+class LiveStream(NamedTuple):
     """A result that is a stream of batches. It ends when its listener can no longer be identified.
 
     An empty batch comes when nothing has happened.
     """
 
-    follow: Callable[[Identify], AsyncGenerator[Batch]]
+    follow: Callable[[Identify], AsyncGenerator[StreamBatch]]
 
 
 Function = Callable[[Context, Any], Awaitable[Any]]
@@ -108,7 +108,7 @@ class Operation:
     @property
     def is_live(self) -> bool:
         """Whether it returns a stream of events."""
-        return get_type_hints(self.function)["return"] is Live
+        return get_type_hints(self.function)["return"] is LiveStream
 
     @property
     def gives_list(self) -> bool:

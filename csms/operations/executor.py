@@ -12,11 +12,11 @@ from csms.common.validation_messages import as_invalid
 from csms.db.pool import transaction
 from csms.operations import audit
 from csms.operations.context import Context, Stream
-from csms.operations.declare import Batch, Identify, Input, Live, Operation
+from csms.operations.declare import Identify, Input, LiveStream, Operation, StreamBatch
 from csms.operations.pagination import ListQuery, Page, Paging, page_in_memory
 from csms.operations.permissions import require_own_sites, require_permission
 from csms.operations.principal import Principal
-from csms.operations.token_masks import hide_tokens, masked_card, may_see_cards, token_inputs
+from csms.operations.token_masks import hide_tokens, mask_card, may_see_cards, token_inputs
 from csms.services import Services
 
 
@@ -47,10 +47,10 @@ class OperationExecutor:
             result = await self._run(principal, operation, given, body)
         except Failure as failure:
             for uid in [] if may_see_cards(principal) else ids_of_pins:
-                failure.args = (failure.message.replacing(uid, masked_card(uid)),)
+                failure.args = (failure.message.replacing(uid, mask_card(uid)),)
             raise
-        if isinstance(result, Live):
-            return Live(functools.partial(self._follow, result, principal))
+        if isinstance(result, LiveStream):
+            return LiveStream(functools.partial(self._follow, result, principal))
         await hide_tokens(self.services.pool, principal, result)  # first, so that a search finds only what is shown
         if isinstance(given, Paging) and not isinstance(result, Page):
             return page_in_memory(result, given)
@@ -66,7 +66,7 @@ class OperationExecutor:
                 ids.append(uid)
         return ids
 
-    async def _follow(self, live: Live, listener: Principal, identify: Identify) -> AsyncGenerator[Batch]:
+    async def _follow(self, live: LiveStream, listener: Principal, identify: Identify) -> AsyncGenerator[StreamBatch]:
         """Mask each batch for the listener as they were last identified, since their role may change."""
 
         async def identify_again() -> Principal | None:

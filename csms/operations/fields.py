@@ -12,7 +12,6 @@ from yarl import URL
 from csms.common.errors import BadValue
 from csms.common.messages import Message
 from csms.common.text import valid_email
-from csms.common.validation_messages import as_invalid as as_invalid  # moved
 from csms.tabular.numbers import AmbiguousNumber, read_number
 from csms.tabular.times import zone_names
 
@@ -63,7 +62,7 @@ def _split_at_bars(value: object) -> object:
     return [name for cell in cells for name in cell.split("|") if name.strip()]
 
 
-def known_zone(name: str) -> str:
+def valid_zone(name: str) -> str:
     """Return a time zone's name in its official spelling. Raises ValueError."""
     if name.lower() not in zone_names():
         raise BadValue("not-a-time-zone", name=name)
@@ -83,12 +82,12 @@ Names = Annotated[
 Email = Annotated[Text, AfterValidator(lambda text: text and valid_email(text))]  # or empty, for none
 # JSON Schema's own format for a time needs an offset.
 TimeOfDay = Annotated[time, WithJsonSchema({"type": "string", "format": "time-of-day", "examples": ["07:00"]})]
-Zone = Annotated[Text, AfterValidator(known_zone)]
+Zone = Annotated[Text, AfterValidator(valid_zone)]
 Note = Annotated[str, StringConstraints(max_length=2000), Printable]
 Url = Annotated[str, StringConstraints(max_length=2000), Printable, AfterValidator(_web_address)]
 # A message in a result. The API gives it as English text.
 Worded = Annotated[Message, PlainSerializer(str, return_type=str), WithJsonSchema({"type": "string"})]
-Key = Annotated[int, Field(ge=1, le=2**53)]
+RowId = Annotated[int, Field(ge=1, le=2**53)]
 LimitAmps = Annotated[float, Field(ge=0, le=100_000), DecimalComma]
 Money = Annotated[Decimal, PlainSerializer(lambda amount: f"{amount:f}", return_type=str)]
 # Whole numbers are written without a point, as people expect of amps and watt-hours.

@@ -8,7 +8,7 @@ import orjson
 from pydantic import BaseModel, Field, StringConstraints
 
 from csms.common.errors import Invalid
-from csms.common.text import MAX_ROWS, USUAL_ROWS
+from csms.common.text import DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE
 from csms.operations.fields import Text, Unaudited
 from csms.operations.models import Input
 
@@ -20,7 +20,7 @@ class Paging(Input):
     """Chooses a page of a list."""
 
     search: Annotated[Text | None, Unaudited] = Field(None, description="List only the entries that contain this text.")
-    limit: int | None = Field(None, ge=1, le=MAX_ROWS, description="List at most this many entries.")
+    limit: int | None = Field(None, ge=1, le=MAX_PAGE_SIZE, description="List at most this many entries.")
     cursor: Annotated[str, StringConstraints(max_length=1000, pattern="^[A-Za-z0-9_-]*$")] | None = Field(
         None, description="Continue after the page before. Take the value from that page's Link header."
     )
@@ -45,18 +45,20 @@ class ListQuery(Paging):
     @property
     def page_size(self) -> int:
         """How many items a page has."""
-        return self.limit or MAX_ROWS
+        return self.limit or MAX_PAGE_SIZE
 
 
 class HistoryQuery(ListQuery):
     """Chooses a page of a list that only grows. By default it gives the latest entries."""
 
-    all: bool = Field(False, description=f"List all, not only the latest {USUAL_ROWS}. The API gives them in pages.")
+    all: bool = Field(
+        False, description=f"List all, not only the latest {DEFAULT_PAGE_SIZE}. The API gives them in pages."
+    )
 
     @property
     def page_size(self) -> int:
         """How many items a page has."""
-        return self.limit or (MAX_ROWS if self.all else USUAL_ROWS)
+        return self.limit or (MAX_PAGE_SIZE if self.all else DEFAULT_PAGE_SIZE)
 
 
 class Page(list[T], Generic[T]):

@@ -45,7 +45,7 @@ async def require_own_sites(db: Db, principal: Principal, operation: Operation, 
             raise Forbidden(resources[field].refusal_code, caller=caller, name=value, field=field)
 
 
-def require_right_to_price(principal: Principal, field: str) -> None:
+def require_pricing_role(principal: Principal, field: str) -> None:
     """Refuse a change to what drivers pay from whoever may not change tariffs, whichever command makes it."""
     if reason := _refusal(principal, Role.FINANCE, None):
         raise Forbidden("price-change-forbidden", reason=reason, field=field)

@@ -43,17 +43,17 @@ def token_inputs(operation: Operation) -> list[str]:
     return [name for name in names if name in operation.input.model_fields]
 
 
-def is_hidden(uid: str) -> bool:
+def is_mask(uid: str) -> bool:
     """Return whether a text is a mask, and not a real id."""
     return uid.startswith((_STARS, "(PIN"))
 
 
-def masked_card(uid: str) -> str:
+def mask_card(uid: str) -> str:
     """Return stars, and at most the last two characters of an id, which help to tell cards apart.
 
     Digits alone may be a PIN, and show none.
     """
-    if uid in ("", "-", "erased") or is_hidden(uid):
+    if uid in ("", "-", "erased") or is_mask(uid):
         return uid
     if uid.endswith(HIDDEN_PIN) or uid.startswith(_PIN_ID_PREFIX):
         return HIDDEN_PIN
@@ -71,11 +71,11 @@ async def without_pins(db: Db, ids: Iterable[str]) -> dict[str, str]:
     return {row["uid"]: row["shown"] for row in await db.fetch(query, asked)}
 
 
-async def as_shown(db: Db, ids: Collection[str], *, sees_cards: bool) -> dict[str, str]:
+async def displayed_ids(db: Db, ids: Collection[str], *, sees_cards: bool) -> dict[str, str]:
     """Return how each of these ids is shown to a caller."""
     pins = await without_pins(db, ids)
     shown = {uid: pins.get(uid, uid) for uid in ids}
-    return shown if sees_cards else {uid: masked_card(text) for uid, text in shown.items()}
+    return shown if sees_cards else {uid: mask_card(text) for uid, text in shown.items()}
 
 
 async def hide_tokens(db: Db, principal: Principal, result: object) -> None:
@@ -84,7 +84,7 @@ async def hide_tokens(db: Db, principal: Principal, result: object) -> None:
     The executor does this to every result. An operation calls it only for what it writes into a file.
     """
     places = [*_token_fields(result)]
-    shown = await as_shown(db, {fields[name] for fields, name in places}, sees_cards=may_see_cards(principal))
+    shown = await displayed_ids(db, {fields[name] for fields, name in places}, sees_cards=may_see_cards(principal))
     for fields, name in places:
         if fields.get("signed_values") or (fields.get("readings") and "signed_values" in fields):
             if not may_see_cards(principal):
@@ -104,7 +104,7 @@ async def hide_tokens_in_texts(db: Db, texts: list[str], *, sees_cards: bool) ->
                    where exists (select from tokens where token_key(uid) = token_key(word))
                       or exists (select from pins where key = token_key(word))"""
         ids |= {word for (word,) in await db.fetch(query, [*words])}
-    shown = await as_shown(db, ids, sees_cards=sees_cards)
+    shown = await displayed_ids(db, ids, sees_cards=sees_cards)
 
     def mask(match: re.Match[str]) -> str:
         uid = match["text"] or match["number"] or match["word"]

@@ -6,9 +6,9 @@ from typing import Literal
 from csms.common.weekly import next_at
 from csms.db.pool import Db, Row
 from csms.fleet.topics import CHARGER_CHANGED
-from csms.power.prediction.departure import Need
+from csms.power.prediction.departure import StatedNeed
 from csms.services import Services
-from csms.sessions.energy.readings import SO_FAR_SQL, so_far
+from csms.sessions.energy.readings import SO_FAR_SQL, energy_so_far
 
 MAX_NEEDED_WH, MAX_STAY = 2_000_000, timedelta(days=31)
 
@@ -18,7 +18,7 @@ NEED_SQL = """(select to_jsonb(n) from session_needs n where session_id = s.id a
               (select to_jsonb(n) from driver_needs n where driver_id = s.driver_id) as usual_need"""
 
 
-def need_of(session: Row, zone: tzinfo) -> Need:
+def need_of(session: Row, zone: tzinfo) -> StatedNeed:
     """For each of the two, the driver's word for this stay comes first, then the car's, then the driver's default."""
     started_at, usual = session["started_at"], session["usual_need"] or {}
     stated = [need for need in (session["stated_need"], session["car_need"]) if need]
@@ -26,7 +26,9 @@ def need_of(session: Row, zone: tzinfo) -> Need:
     leaves_at = next((datetime.fromisoformat(need["leaves_at"]) for need in stated if need["leaves_at"]), None)
     if leaves_at is None and usual.get("by_time"):
         leaves_at = next_at(time.fromisoformat(usual["by_time"]), started_at, zone)
-    return Need(energy_wh, None if leaves_at is None else max(0.0, (leaves_at - started_at).total_seconds() / 3600))
+    return StatedNeed(
+        energy_wh, None if leaves_at is None else max(0.0, (leaves_at - started_at).total_seconds() / 3600)
+    )
 
 
 async def state_need(
@@ -63,7 +65,7 @@ async def car_needs(
     )
     if session is None:
         return False
-    energy_wh = None if more_wh is None else more_wh + float(so_far(session).energy_wh)
+    energy_wh = None if more_wh is None else more_wh + float(energy_so_far(session).energy_wh)
     await state_need(services.pool, session["id"], "car", energy_wh, leaves_at, services.clock.now())
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
     return bool(session["is_steered"])

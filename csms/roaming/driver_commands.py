@@ -12,7 +12,7 @@ from csms.roaming.emsp_authorization import authorize_own_driver, store_quote
 from csms.roaming.protocol import Action, RoamingCommand
 from csms.roaming.registry import Protocols
 from csms.services import Services
-from csms.sessions.remote import start_remotely, stop_for
+from csms.sessions.remote import start_remotely, stop_remotely
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import tariff_at_charger
 
@@ -23,7 +23,7 @@ async def act_at_own_charger(
     """Quote, start or stop, and return that driver's tariff. No failure repeats the token, which may be a secret."""
     now = services.clock.now()
     if action == "stop":
-        result = await stop_for(services, charger.id, connector, None, uid)
+        result = await stop_remotely(services, charger.id, connector, None, uid)
         if result is None:
             raise NotFound("no-car-on-that-token")
         require_accepted(result, charger.ocpp_id)

@@ -11,7 +11,7 @@ from csms.fleet.dispatch import send
 from csms.fleet.lookup import lookup_charger
 from csms.roaming.protocol import CommandReply, RoamingCommand
 from csms.services import Services
-from csms.sessions.remote import start_remotely, stop_for
+from csms.sessions.remote import start_remotely, stop_remotely
 from csms.tariffs.versions import tariff_at_charger
 
 
@@ -25,7 +25,7 @@ async def act_for_guest(
     if charger is None or charger.state == "retired":
         return CommandReply("unknown")
     if command.action == "stop":
-        result = await stop_for(services, charger.id, command.connector, home.id, command.userid)
+        result = await stop_remotely(services, charger.id, command.connector, home.id, command.userid)
         if result is None:
             return CommandReply("unknown")
         return CommandReply("accepted" if result.outcome is CommandOutcome.ACCEPTED else "unavailable")

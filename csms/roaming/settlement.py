@@ -11,14 +11,14 @@ from csms.common.errors import Unavailable
 from csms.common.values import Document
 from csms.db.outbox import Outbox, OutboxMessage, Receipt, Sender, post
 from csms.db.pool import Connection, Db
-from csms.events.log import Event, Follower, Kind
+from csms.events.log import Event, EventFollower, EventType
 from csms.roaming.registry import Protocols
 from csms.services import Services
 
 _INVOICE, _PAYMENT = "payment-req", "payment-res"  # the kinds of outbox message, as they are stored for every protocol
 
 
-def settlement_follower(services: Services, outbox: Outbox) -> Follower:
+def settlement_follower(services: Services, outbox: Outbox) -> EventFollower:
     """Return the follower that puts each invoice that we issue, and each payment that we make, into the outbox."""
 
     async def queue(db: Connection, peer_id: int, event: Event, kind: str, document: Document) -> None:
@@ -40,11 +40,11 @@ def settlement_follower(services: Services, outbox: Outbox) -> Follower:
         await queue(db, row["peer_id"], event, _PAYMENT, PeerPayment(**row))
 
     handlers = {
-        Kind.INVOICE_ISSUED: queue_invoice,
-        Kind.INVOICE_RESENT: queue_invoice,
-        Kind.PAYMENT_MADE: queue_payment,
+        EventType.INVOICE_ISSUED: queue_invoice,
+        EventType.INVOICE_RESENT: queue_invoice,
+        EventType.PAYMENT_MADE: queue_payment,
     }
-    return Follower(services, "roaming", handlers, then=outbox.routine.wake)
+    return EventFollower(services, "roaming", handlers, then=outbox.routine.wake)
 
 
 def settlement_senders(services: Services, protocols: Protocols) -> dict[str, Sender]:

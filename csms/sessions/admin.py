@@ -16,7 +16,7 @@ from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import Key, Name, Number, Printable, Worded
+from csms.operations.fields import Name, Number, Printable, RowId, Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Role
@@ -25,7 +25,7 @@ from csms.operations.token_masks import may_see_cards
 from csms.sessions.flags import FINDINGS_SQL, HELD_SQL, explanation
 from csms.sessions.remote import start_remotely
 from csms.sessions.views import SessionView, search_sessions, session_views
-from csms.tariffs.days import Days
+from csms.tariffs.date_fields import DayRange
 
 _SEARCHED_NAMES = {
     "s.charger_id": "chargers.ocpp_id",
@@ -43,10 +43,10 @@ _WITH_REPLACED = """with recursive chain as (
 class OneSession(Input):
     """Names one charging session."""
 
-    id: Key = Field(description="The charging session's id.")
+    id: RowId = Field(description="The charging session's id.")
 
 
-class SessionQuery(HistoryQuery, Days):
+class SessionQuery(HistoryQuery, DayRange):
     """Says which charging sessions to list."""
 
     site: Name | None = Field(None, description="List only the charging sessions at this site.")

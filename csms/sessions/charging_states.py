@@ -11,7 +11,7 @@ from enum import StrEnum
 from typing import Literal, NamedTuple, TypedDict
 
 from csms.db.pool import Db
-from csms.events.log import Event, Kind, append
+from csms.events.log import Event, EventType, append
 from csms.tariffs.pricing.usage import SECOND
 
 Span = tuple[int, int]  # from and until, in microseconds since 1970
@@ -22,7 +22,7 @@ _BOOT_AFTER_STOP = 600 * SECOND  # a charger may write the stop as it comes back
 _STOPPED_BY_POWER_CUT = ("PowerLoss", "Reboot")
 
 
-class State(StrEnum):
+class ChargingState(StrEnum):
     """What a status means for the idle fee."""
 
     WITHHELD = "withheld"  # the charger gives no current, whatever the car wants: SuspendedEVSE, Faulted, ...
@@ -30,14 +30,14 @@ class State(StrEnum):
     OTHER = "other"
 
 
-Source = Literal["charger", "evse", "connector", "transaction", "boot"]
+StateSource = Literal["charger", "evse", "connector", "transaction", "boot"]
 
 
 class StateReport(TypedDict):
     """One status, as it is stored in `sessions.states`. It holds until the next from the same source."""
 
     at: float  # seconds since 1970
-    source: Source
+    source: StateSource
     state: str
     by_our_clock: bool  # it had no timestamp
 
@@ -50,7 +50,7 @@ class StateSpans(NamedTuple):
     off: list[Span]  # the charger may have been switched off
 
 
-def make_report(at: datetime, source: Source, state: State, *, by_our_clock: bool = False) -> StateReport:
+def make_report(at: datetime, source: StateSource, state: ChargingState, *, by_our_clock: bool = False) -> StateReport:
     """Return a status in the form in which it is stored."""
     return StateReport(at=at.timestamp(), source=source, state=state, by_our_clock=by_our_clock)
 
@@ -103,14 +103,14 @@ async def record_for_session(db: Db, session_id: int, new: StateReport) -> bool:
 async def _add(db: Db, statement: str, *values: object) -> bool:
     ended = [s for s in await db.fetch(statement, *values) if s["ended_at"]]
     for s in ended:
-        await append(db, Event(Kind.SESSION_ENDED, s["ended_at"], s["site_id"], s["charger_id"], s["id"]))
+        await append(db, Event(EventType.SESSION_ENDED, s["ended_at"], s["site_id"], s["charger_id"], s["id"]))
     return bool(ended)
 
 
-def transaction_state(reports: Sequence[StateReport]) -> State:
+def transaction_state(reports: Sequence[StateReport]) -> ChargingState:
     """Return the latest state that came with the transaction's own messages."""
     own = [each for each in reports if each["source"] == "transaction"]
-    return State(max(reversed(own), key=lambda each: each["at"])["state"]) if own else State.OTHER
+    return ChargingState(max(reversed(own), key=lambda each: each["at"])["state"]) if own else ChargingState.OTHER
 
 
 def state_spans(
@@ -120,8 +120,8 @@ def state_spans(
     start, end = span
     times = [round((each["at"] + (0 if each["by_our_clock"] else shift_seconds)) * SECOND) for each in reports]
     boots = [(times[index], index) for index, each in enumerate(reports) if each["source"] == "boot"]
-    found: dict[str, list[Span]] = {state: [] for state in State}
-    next_at: dict[Source, int] = {}
+    found: dict[str, list[Span]] = {state: [] for state in ChargingState}
+    next_at: dict[StateSource, int] = {}
     for at, index in sorted(((at, index) for index, at in enumerate(times)), reverse=True):
         source = reports[index]["source"]
         # After a boot, a charger reports its statuses anew.
@@ -129,11 +129,11 @@ def state_spans(
         found[reports[index]["state"]].append((at, min([next_at.get(source, max(at, end)), *booted])))
         next_at[source] = at
     if len(reports) >= _MAX_REPORTS:  # the rest was not kept, and what is in doubt is never idling
-        found[State.WITHHELD].append((max(times), end))
+        found[ChargingState.WITHHELD].append((max(times), end))
 
     # The charger may have been off from when it was last heard until each boot.
     back_on = [at for at, _ in boots if at <= end + _BOOT_AFTER_STOP]
     back_on += [end] if stop_reason in _STOPPED_BY_POWER_CUT else []
     heard = sorted([start, *read_at, *times]) if back_on else []
     off = [(heard[max(0, bisect_left(heard, at - _MARGIN_SECONDS * SECOND) - 1)], at) for at in back_on]
-    return StateSpans(sorted(found[State.WITHHELD]), sorted(found[State.IDLE]), sorted(off))
+    return StateSpans(sorted(found[ChargingState.WITHHELD]), sorted(found[ChargingState.IDLE]), sorted(off))

@@ -12,17 +12,17 @@ from decimal import Decimal
 from csms.authorization.decision import Decision
 from csms.authorization.reservations import mark_used
 from csms.db.pool import Connection, Row
-from csms.events.log import Event, Kind, append
+from csms.events.log import Event, EventType, append
 from csms.fleet.status import ensure_evse
 from csms.sessions import clocks
 from csms.sessions.charging_states import WITH_EARLY_REPORTS_SQL
 from csms.sessions.energy import register_gaps
 from csms.sessions.energy.intervals import intervals_sql, parse_intervals
-from csms.sessions.energy.points import DEFAULT_VOLTS, MeterPoint
+from csms.sessions.energy.meter_validation import DeliveredEnergy, delivered_energy
+from csms.sessions.energy.model import DEFAULT_VOLTS, MeterPoint
 from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
-from csms.sessions.energy.validation import DeliveredEnergy, delivered_energy
 from csms.sessions.flags import OF_END_READINGS, OF_MESSAGES, Flag
-from csms.sessions.messages import Start, Stop
+from csms.sessions.transaction_events import StartEvent, StopEvent
 from csms.tariffs.versions import applying_sql
 
 _VERSION = applying_sql("s", "s.started_at")
@@ -30,7 +30,9 @@ _VERSION = applying_sql("s", "s.started_at")
 _KEPT_FLAGS = OF_MESSAGES | {Flag.TIME_ESTIMATED, Flag.CLOCK_STEP, Flag.METER_GAP, Flag.METER_OVERLAP}
 
 
-async def create(db: Connection, charger_id: int, start: Start, opening: str, now: datetime, *, running: bool) -> int:
+async def create(
+    db: Connection, charger_id: int, start: StartEvent, opening: str, now: datetime, *, running: bool
+) -> int:
     """Insert a charging session and return its id. It is flagged `start-missing` until `record_start` is called.
 
     `opening` is the digest of the message that opened it, by which a repeat is recognised.
@@ -42,11 +44,11 @@ async def create(db: Connection, charger_id: int, start: Start, opening: str, no
         from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1 returning id, site_id"""
     (row,) = await db.fetch(query, charger_id, start.transaction_id, opening, start.stamp.at, now, running)
     session_id: int = row["id"]
-    await append(db, Event(Kind.SESSION_STARTED, start.stamp.at, row["site_id"], charger_id, session_id))
+    await append(db, Event(EventType.SESSION_STARTED, start.stamp.at, row["site_id"], charger_id, session_id))
     return session_id
 
 
-async def record_start(db: Connection, session_id: int, start: Start) -> None:
+async def record_start(db: Connection, session_id: int, start: StartEvent) -> None:
     """Store the time and the register of the charger's start."""
     query = f"""update sessions s set opening = $2, started_at = $3, reported_start = $4, start_ahead_seconds = $5,
                     meter_start_wh = $6::float8, flags = array_remove(flags, '{Flag.START_MISSING}') || $7::text[]
@@ -92,7 +94,7 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
         await mark_used(db, decision.reservation_id)
 
 
-async def record_stop(db: Connection, session_id: int, stop: Stop, now: datetime, *, awaits_events: bool) -> None:
+async def record_stop(db: Connection, session_id: int, stop: StopEvent, now: datetime, *, awaits_events: bool) -> None:
     """Store the charger's stop, check its clock, and finalize the charging session."""
     reported = stop.stamp.at, stop.stamp.text, stop.meter_wh, stop.reason, stop.digest()
     query = f"""update sessions s set occupies = false, ended_at = $2, reported_stop = $3, meter_stop_wh = $4::float8,
@@ -111,7 +113,7 @@ async def record_stop(db: Connection, session_id: int, stop: Stop, now: datetime
     await finalize(db, session_id)
 
 
-async def _check_clock(db: Connection, s: Row, stop: Stop, now: datetime) -> None:
+async def _check_clock(db: Connection, s: Row, stop: StopEvent, now: datetime) -> None:
     """Move a charging session that has just ended to its true time, or note that its time is in doubt."""
     times = s["received_at"] - s["started_at"], now - stop.stamp.at, now - s["received_at"]
     arrival = clocks.Arrival(*(time.total_seconds() for time in times))
@@ -176,7 +178,7 @@ async def finalize(db: Connection, session_id: int) -> None:
                     flags = $5, signed_values = $6,
                     tariff_version_id = coalesce(s.tariff_version_id, {applying_sql("s", "$2")}) where s.id = $1"""
     await db.execute(query, session_id, started_at, ended_at, energy_wh, sorted(flags), _signed_values(readings))
-    await append(db, Event(Kind.SESSION_ENDED, ended_at, s["site_id"], s["charger_id"], session_id))
+    await append(db, Event(EventType.SESSION_ENDED, ended_at, s["site_id"], s["charger_id"], session_id))
 
 
 async def finalize_if_open(db: Connection, session_id: int) -> None:

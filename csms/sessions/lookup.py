@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 from csms.authorization.decision import Decision, Status, TokenInfo
 from csms.db.pool import Db, Row
-from csms.sessions.charging_states import State, transaction_state
-from csms.sessions.energy.points import most_wh
+from csms.sessions.charging_states import ChargingState, transaction_state
+from csms.sessions.energy.model import max_wh
 from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
 from csms.sessions.flags import Flag
-from csms.sessions.messages import Stop
+from csms.sessions.transaction_events import StopEvent
 
 _JUST_NOW_SECONDS = 900
 _MAX_TRANSACTION_ID = 2**31 - 1
 
 
-class Session(NamedTuple):
+class RecordedSession(NamedTuple):
     """A stored charging session, with what is needed to answer its charger."""
 
     id: int
@@ -32,7 +32,7 @@ class Session(NamedTuple):
     has_stop: bool
     meter_stop_wh: float | None
     given_up_at: datetime | None  # when it was closed without its stop
-    state: State  # as its own messages last gave it
+    state: ChargingState  # as its own messages last gave it
 
     @property
     def is_owned(self) -> bool:
@@ -43,16 +43,16 @@ class Session(NamedTuple):
         """Return whether a reading can be its own: after its start, with a register that it can have reached."""
         if at < self.started_at or register_wh is None or self.meter_start_wh is None:
             return at >= self.started_at and register_wh is None
-        return 0 <= register_wh - self.meter_start_wh <= most_wh(self.rated_watts, self.started_at, at)
+        return 0 <= register_wh - self.meter_start_wh <= max_wh(self.rated_watts, self.started_at, at)
 
 
-async def select(db: Db, charger_id: int, condition: str, *values: object, limit: int = 1) -> list[Session]:
+async def select(db: Db, charger_id: int, condition: str, *values: object, limit: int = 1) -> list[RecordedSession]:
     """Return a charger's charging sessions `s` that meet an SQL condition, newest first. Its values start at $2."""
     rows = await db.fetch(_newest_sql(f"s.charger_id = $1 and {condition}", limit), charger_id, *values)
     return [_session(row) for row in rows]
 
 
-async def by_transaction_ids(db: Db, names: Sequence[tuple[int, str]]) -> list[Session | None]:
+async def by_transaction_ids(db: Db, names: Sequence[tuple[int, str]]) -> list[RecordedSession | None]:
     """Return the newest charging session for each pair of a charger and a transaction id, in one query."""
     newest = _newest_sql("(s.charger_id, s.transaction_id) = (asked.charger_id, asked.transaction_id)", 1)
     rows = await db.fetch(
@@ -81,7 +81,7 @@ async def stored_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
     return Decision(Status(status), **dict(zip(names, fields, strict=True))), allowed
 
 
-async def for_stop(db: Db, charger_id: int, stop: Stop) -> Session | None:
+async def for_stop(db: Db, charger_id: int, stop: StopEvent) -> RecordedSession | None:
     """Return the charging session that a stop ends, or has ended before."""
     for session in await select(db, charger_id, "s.transaction_id = $2", stop.transaction_id):
         # Some firmware stamps a repeat with a new time. But stops without a start often share an id, such as -1.
@@ -93,7 +93,7 @@ async def for_stop(db: Db, charger_id: int, stop: Stop) -> Session | None:
     return stopped if was_just_now else await _only_fitting(db, charger_id, stop) or stopped
 
 
-async def _already_stopped(db: Db, charger_id: int, stop: Stop) -> tuple[Session | None, bool]:
+async def _already_stopped(db: Db, charger_id: int, stop: StopEvent) -> tuple[RecordedSession | None, bool]:
     """Return the one of which this may be a second stop, and whether its first stop was a moment before.
 
     A charger that starts offline may use an old id again, or one that it has made up. So a stop is another
@@ -118,7 +118,7 @@ def _is_placeholder(transaction_id: str) -> bool:
     return transaction_id.removeprefix("-").isdecimal() and not 0 < int(transaction_id) < _MAX_TRANSACTION_ID
 
 
-async def _only_fitting(db: Db, charger_id: int, stop: Stop) -> Session | None:
+async def _only_fitting(db: Db, charger_id: int, stop: StopEvent) -> RecordedSession | None:
     """Return the only charging session without a stop that this stop fits, whatever its transaction id."""
     if not stop.may_be_misnumbered or stop.meter_wh is None:
         return None
@@ -132,9 +132,9 @@ async def _only_fitting(db: Db, charger_id: int, stop: Stop) -> Session | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _session(row: Row) -> Session:
+def _session(row: Row) -> RecordedSession:
     has_stop = row["closing"] is not None
-    return Session(
+    return RecordedSession(
         id=row["id"],
         transaction_id=row["transaction_id"],
         evse_number=row["evse_number"],

@@ -10,7 +10,7 @@ from csms.authorization.levels import highest, is_emergency
 from csms.authorization.priority_registry import Applicant, levels, short_form
 from csms.authorization.tokens.local import decide_own
 from csms.db.pool import Db, Row
-from csms.sessions.cost.pricing import spent_by_driver
+from csms.sessions.cost.session_costs import spent_by_driver
 
 _BATCH_SIZE, _REST_SECONDS = 100, 0.015  # so that chargers are answered in between
 # The token is compared, because a card may just have taken the charging session over.

@@ -17,7 +17,7 @@ from csms.authorization.tokens import formats
 from csms.authorization.tokens.spelling import token_key
 from csms.common import logs
 from csms.common.tasks import Tasks
-from csms.db.batch import BatchWriter, Then, Values
+from csms.db.batch import BatchWriter, OnCommit, Values
 from csms.db.pool import Connection, transaction
 from csms.db.query_batcher import QueryBatcher
 from csms.events.log import EVENTS_APPENDED
@@ -25,16 +25,16 @@ from csms.fleet.commands import IdToken
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.services import Services
 from csms.sessions import charging_states, lifecycle, lookup
-from csms.sessions.charging_states import Source, State
+from csms.sessions.charging_states import ChargingState, StateSource
 from csms.sessions.clocks import ABOUT_NOW_SECONDS
 from csms.sessions.cost.displays import final_cost, prices_for
 from csms.sessions.energy import register_gaps
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 from csms.sessions.energy.readings import MEASURED, STORE_READINGS
-from csms.sessions.lookup import Session
-from csms.sessions.messages import Stamp, Start, Stop
+from csms.sessions.lookup import RecordedSession
 from csms.sessions.second_stop import record_second_stop
 from csms.sessions.supervisor import REVIEW_WANTED
+from csms.sessions.transaction_events import ChargerTime, StartEvent, StopEvent
 
 _MAX_CACHED = 128
 _UNKNOWN_EVSE = 0  # for the readings of a transaction whose EVSE has not been named yet
@@ -50,7 +50,7 @@ class RecorderResources:
         self.sessions = QueryBatcher(tasks, functools.partial(lookup.by_transaction_ids, services.pool))
 
 
-class Recorder:
+class SessionRecorder:
     """Stores the transactions, readings and statuses of one connected charger, whatever its OCPP version."""
 
     __slots__ = ("_cache", "_charger_id", "_last_token", "_ocpp_id", "_pool", "_services", "_shared")
@@ -58,7 +58,9 @@ class Recorder:
     def __init__(self, shared: RecorderResources, charger_id: int, ocpp_id: str) -> None:
         self._shared, self._services, self._pool = shared, shared.services, shared.services.pool
         self._charger_id, self._ocpp_id = charger_id, ocpp_id
-        self._cache: dict[str | int, Session | None] = {}  # by transaction id and EVSE number; a reading costs no query
+        self._cache: dict[
+            str | int, RecordedSession | None
+        ] = {}  # by transaction id and EVSE number; a reading costs no query
         self._last_token: IdToken | None = None
 
     async def note_spelling(self, token: IdToken) -> None:
@@ -77,11 +79,11 @@ class Recorder:
             return info._replace(prices=await prices_for(self._services, self._charger_id, decision))
         return info
 
-    async def final_cost(self, session: Session) -> Decimal | None:
+    async def final_cost(self, session: RecordedSession) -> Decimal | None:
         """Return the cost of an ended charging session with VAT, or None if it is not certain."""
         return await final_cost(self._pool, session.id)
 
-    async def start(self, start: Start) -> Session:
+    async def start(self, start: StartEvent) -> RecordedSession:
         """Record a transaction's start, whatever its token, because the charger may run it anyway."""
         if repeated := await self._select("s.opening = $2", start.digest()):
             return repeated._replace(token=await self._repeat_token_info(repeated))
@@ -105,25 +107,25 @@ class Recorder:
         session = await self._fetch(session_id)
         return session._replace(token=info or await self._repeat_token_info(session))
 
-    async def find(self, transaction_id: str) -> Session | None:
+    async def find(self, transaction_id: str) -> RecordedSession | None:
         """Return the newest charging session with this transaction id."""
         if transaction_id not in self._cache:
             self._remember(transaction_id, await self._shared.sessions.ask((self._charger_id, transaction_id)))
         return self._cache[transaction_id]
 
-    async def fitting(self, evse_number: int, readings: Sequence[Reading]) -> Session | None:
+    async def fitting(self, evse_number: int, readings: Sequence[Reading]) -> RecordedSession | None:
         """Return the charging session on an EVSE, if readings that name no transaction of ours can be its own."""
         if evse_number not in self._cache:
             self._remember(evse_number, await self._select(_ON_EVSE, evse_number))
         session = self._cache[evse_number]
         return session if session and all(session.fits_reading(r.energy_wh, r.at) for r in readings) else None
 
-    async def resume(self, transaction_id: str, evse_number: int | None, stamp: Stamp) -> Session:
+    async def resume(self, transaction_id: str, evse_number: int | None, stamp: ChargerTime) -> RecordedSession:
         """Return the charging session that a message in mid-transaction is about. Create it if we saw no start."""
         session = await self.find(transaction_id)
         if session and (session.evse_number or not evse_number):
             return await self.still_running(session, stamp)
-        start = Start(transaction_id, evse_number, stamp, None, None)
+        start = StartEvent(transaction_id, evse_number, stamp, None, None)
         async with self._change() as db:
             session_id = session.id if session else await self._create(db, start, f"late {start.digest()}")
             await self._assign_evse(db, session_id, evse_number)
@@ -132,7 +134,7 @@ class Recorder:
             self._services.bus.publish(REVIEW_WANTED, None)
         return await self._fetch(session_id)
 
-    async def still_running(self, session: Session, stamp: Stamp | Reading) -> Session:
+    async def still_running(self, session: RecordedSession, stamp: ChargerTime | Reading) -> RecordedSession:
         """Return the charging session, reopened if it was closed without its stop before this message's time."""
         if session.given_up_at is None or stamp.at <= session.given_up_at:
             return session
@@ -140,17 +142,17 @@ class Recorder:
             await lifecycle.reopen(db, session.id)
         return await self._fetch(session.id)
 
-    async def ended_by(self, stop: Stop) -> Session:
+    async def ended_by(self, stop: StopEvent) -> RecordedSession:
         """Return the charging session that a stop is about. A stop that fits none gets one of its own, for review."""
         if session := await lookup.for_stop(self._pool, self._charger_id, stop):
             return session
-        start = Start(stop.transaction_id, stop.evse_number, stop.stamp, None, None)
+        start = StartEvent(stop.transaction_id, stop.evse_number, stop.stamp, None, None)
         async with self._change() as db:
             session_id = await self._create(db, start, stop.digest(), running=False)
             await self._assign_evse(db, session_id, stop.evse_number)
         return await self._fetch(session_id)
 
-    async def show_token(self, session: Session, token: str, stamp: Stamp) -> TokenInfo:
+    async def show_token(self, session: RecordedSession, token: str, stamp: ChargerTime) -> TokenInfo:
         """Return the answer to a token that comes after the start. The first that is accepted pays for the charge."""
         if session.is_owned:
             is_owner = token_key(token) == token_key(session.presented_token or "")
@@ -163,7 +165,7 @@ class Recorder:
             await lifecycle.finalize(db, session.id)
             return await charger_caches.tell(db, self._charger_id, decision, self._now())
 
-    async def _repeat_token_info(self, session: Session) -> TokenInfo | None:
+    async def _repeat_token_info(self, session: RecordedSession) -> TokenInfo | None:
         """Return the first answer again. A token that was stopped since must not get back into the charger's cache."""
         if session.token is None:
             return None
@@ -172,7 +174,7 @@ class Recorder:
             return session.token._replace(cached_until=self._now())
         return await charger_caches.tell(self._pool, self._charger_id, decision, self._now())
 
-    async def measure(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> None:
+    async def measure(self, session: RecordedSession | None, evse_number: int, readings: Sequence[Reading]) -> None:
         """Store meter readings. If their charging session has ended, its energy may be worked out again."""
         if not readings:
             return
@@ -181,16 +183,16 @@ class Recorder:
             async with transaction(self._pool) as db:
                 await lifecycle.finalize_if_open(db, session.id)
 
-    def running(self, transaction_id: str) -> Session | None:
+    def running(self, transaction_id: str) -> RecordedSession | None:
         """Return a running charging session from the cache, if its readings need only be stored."""
         session = self._cache.get(transaction_id)
         return session if session and session.evse_number and not (session.has_stop or session.given_up_at) else None
 
-    def measure_running(self, session: Session, readings: Sequence[Reading], then: Then) -> None:
+    def measure_running(self, session: RecordedSession, readings: Sequence[Reading], then: OnCommit) -> None:
         """Store the readings of a running charging session without the cost of a task, and then call `then`."""
         self._shared.readings.submit(self._publish(session, session.evse_number or _UNKNOWN_EVSE, readings), then)
 
-    def _publish(self, session: Session | None, evse_number: int, readings: Sequence[Reading]) -> list[Values]:
+    def _publish(self, session: RecordedSession | None, evse_number: int, readings: Sequence[Reading]) -> list[Values]:
         """Publish the latest reading, and return the rows to store.
 
         Publishing comes first, so that a charger that draws too much is acted on even if the database is slow.
@@ -199,7 +201,9 @@ class Recorder:
         owner = self._charger_id, session.id if session else None, evse_number
         return [owner + reading for reading in readings]
 
-    async def stop(self, session: Session, stop: Stop, readings: Sequence[Reading], *, gaps: bool = False) -> None:
+    async def stop(
+        self, session: RecordedSession, stop: StopEvent, readings: Sequence[Reading], *, gaps: bool = False
+    ) -> None:
         """Record a stop and its readings. With `gaps` in the events, billing waits until the charger has no more."""
         if session.has_stop and stop.meter_wh in (None, session.meter_stop_wh):
             return  # a repeat
@@ -215,7 +219,7 @@ class Recorder:
         if gaps:
             self._services.bus.publish(REVIEW_WANTED, None)
 
-    async def vacated(self, evse_number: int, stamp: Stamp | None) -> None:
+    async def vacated(self, evse_number: int, stamp: ChargerTime | None) -> None:
         """Close the charging session on an EVSE that reports no car, unless that status is older than its start."""
         session = await self._select(_ON_EVSE, evse_number)
         if session and (stamp is None or stamp.at > session.started_at):
@@ -224,17 +228,23 @@ class Recorder:
                 await lifecycle.close_without_stop(db, session.id, stamp.at if stamp else self._now(), vacated=True)
 
     async def note_status(
-        self, evse_number: int, source: Source, state: State, stamp: Stamp | None, *, ends_one: bool = False
+        self,
+        evse_number: int,
+        source: StateSource,
+        state: ChargingState,
+        stamp: ChargerTime | None,
+        *,
+        ends_one: bool = False,
     ) -> None:
         """Keep a status for the idle fee, unless it is an ordinary one that neither ends another state nor is late."""
         now = self._now()
         is_live = stamp is None or (now - stamp.at).total_seconds() <= ABOUT_NOW_SECONDS
-        if state is not State.OTHER or ends_one or not is_live:
+        if state is not ChargingState.OTHER or ends_one or not is_live:
             report = charging_states.make_report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
             if await charging_states.record(self._pool, self._charger_id, evse_number, report, is_live=is_live):
                 self._services.bus.publish(EVENTS_APPENDED, None)
 
-    async def note_transaction_state(self, session: Session, state: State, stamp: Stamp) -> None:
+    async def note_transaction_state(self, session: RecordedSession, state: ChargingState, stamp: ChargerTime) -> None:
         """Keep a charging state that came with one of the transaction's own messages, for the idle fee."""
         report = charging_states.make_report(stamp.at, "transaction", state)
         if await charging_states.record_for_session(self._pool, session.id, report):
@@ -258,22 +268,22 @@ class Recorder:
         self._services.bus.publish(CHARGER_CHANGED, None, key=self._charger_id)
         self._services.bus.publish(EVENTS_APPENDED, None)
 
-    async def _create(self, db: Connection, start: Start, opening: str, *, running: bool = True) -> int:
+    async def _create(self, db: Connection, start: StartEvent, opening: str, *, running: bool = True) -> int:
         return await lifecycle.create(db, self._charger_id, start, opening, self._now(), running=running)
 
     async def _assign_evse(self, db: Connection, session_id: int, evse_number: int | None) -> None:
         if evse_number:
             await lifecycle.assign_evse(db, session_id, self._charger_id, evse_number, self._now())
 
-    async def _select(self, condition: str, *values: object) -> Session | None:
+    async def _select(self, condition: str, *values: object) -> RecordedSession | None:
         return next(iter(await lookup.select(self._pool, self._charger_id, condition, *values)), None)
 
-    async def _fetch(self, session_id: int) -> Session:
+    async def _fetch(self, session_id: int) -> RecordedSession:
         (session,) = await lookup.select(self._pool, self._charger_id, "s.id = $2", session_id)
         self._remember(session.transaction_id, session)
         return session
 
-    def _remember(self, key: str | int, session: Session | None) -> None:
+    def _remember(self, key: str | int, session: RecordedSession | None) -> None:
         if len(self._cache) >= _MAX_CACHED:
             self._cache.clear()
         self._cache[key] = session

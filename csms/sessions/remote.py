@@ -22,7 +22,7 @@ async def start_remotely(services: Services, charger_id: int, evse_number: int, 
     return await send(services, charger_id, RemoteStart(evse_number, *handle))
 
 
-async def stop_for(
+async def stop_remotely(
     services: Services, charger_id: int, evse_number: int, peer_id: int | None, userid: str
 ) -> CommandResult | None:
     """Ask a charger to stop the car on an EVSE, or return None if it does not charge on this token.

@@ -4,14 +4,14 @@ from datetime import timedelta
 
 from csms.db.pool import Connection
 from csms.sessions.energy import register_gaps
-from csms.sessions.energy.points import ROUNDING_WH
+from csms.sessions.energy.model import ROUNDING_WH
 from csms.sessions.energy.readings import as_float
 from csms.sessions.flags import Flag
 from csms.sessions.lifecycle import finalize
-from csms.sessions.messages import Stop
+from csms.sessions.transaction_events import StopEvent
 
 
-async def record_second_stop(db: Connection, session_id: int, stop: Stop) -> None:
+async def record_second_stop(db: Connection, session_id: int, stop: StopEvent) -> None:
     """Keep the higher of the two readings, and flag the charging session so that a person approves it."""
     (s,) = await db.fetch(
         """select s.*, following.meter_start_wh as next_start_wh, following.started_at as next_started_at

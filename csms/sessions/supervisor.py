@@ -10,7 +10,7 @@ from csms.common import logs
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Row, transaction
 from csms.events.log import EVENTS_APPENDED
-from csms.fleet.commands import AskQueue, CommandOutcome, EndPriorityCharging, RemoteStop
+from csms.fleet.commands import CommandOutcome, EndPriorityCharging, ReadTransactionStatus, RemoteStop
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED
 from csms.services import Services
@@ -26,7 +26,7 @@ _LAST_HEARD = "greatest(s.received_at, (select max(at) from readings where sessi
 _Action = Callable[[Row], Awaitable[None]]
 
 
-class Supervisor:
+class SessionSupervisor:
     """Checks the open charging sessions after each change, and every minute.
 
     It stops those whose token is refused, ends a charger's own priority charging, waits for queued events,
@@ -85,10 +85,10 @@ class Supervisor:
 
     async def _await_events(self, session: Row) -> None:
         """Finalize once the charger has no more events queued. It may have dropped some offline, so a gap can stay."""
-        result = await send(self._services, session["charger_id"], AskQueue(session["transaction_id"]))
+        result = await send(self._services, session["charger_id"], ReadTransactionStatus(session["transaction_id"]))
         if result.payload.get("queued"):  # they are usually through in a moment
             await self._clock.sleep(_QUEUE_SECONDS)
-            result = await send(self._services, session["charger_id"], AskQueue(session["transaction_id"]))
+            result = await send(self._services, session["charger_id"], ReadTransactionStatus(session["transaction_id"]))
         no_more = result.outcome is CommandOutcome.REFUSED or result.payload.get("queued") is False
         if no_more or self._clock.now() > session["end_received_at"] + _MAX_WAIT_FOR_EVENTS:
             async with transaction(self._pool) as db:

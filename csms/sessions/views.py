@@ -12,8 +12,8 @@ from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
 from csms.operations.keyset import KeysetQuery
 from csms.operations.token_masks import may_see_cards
-from csms.sessions.cost.pricing import COST_SQL, Priced, costs
-from csms.sessions.energy.readings import so_far
+from csms.sessions.cost.session_costs import COST_SQL, PricedSession, price_sessions
+from csms.sessions.energy.readings import energy_so_far
 from csms.tariffs.pricing.calculation import Unpriced
 
 
@@ -63,7 +63,9 @@ async def session_views(
         *values,
         limit,
     )
-    unbilled = await costs(db, [row for row in rows if priced and row["cost"] is None and row["review"] != "void"])
+    unbilled = await price_sessions(
+        db, [row for row in rows if priced and row["cost"] is None and row["review"] != "void"]
+    )
     return [_view(row, unbilled.get(row["id"])) for row in rows]
 
 
@@ -76,10 +78,10 @@ async def search_sessions(ctx: Context, query: KeysetQuery, names: Mapping[str, 
     await query.searching_names(ctx.db, names, beginning_of=token, provided="without_pin(s.userid) = s.userid")
 
 
-def _view(row: Row, priced: Priced | Unpriced | None) -> SessionView:
-    energy_wh, flags = so_far(row)
+def _view(row: Row, priced: PricedSession | Unpriced | None) -> SessionView:
+    energy_wh, flags = energy_so_far(row)
     fields = {**row, "energy_wh": energy_wh, "flags": sorted({*row["flags"], *flags})}
-    if isinstance(priced, Priced):
+    if isinstance(priced, PricedSession):
         fields |= {"cost": priced.cost.gross, "currency": priced.cost.currency}
         if row["driver"] or row["provider"]:  # billing stores these in a moment
             fields["flags"] = sorted({*fields["flags"], *priced.doubts - {*row["approved"]}})

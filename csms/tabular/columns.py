@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from csms.common.errors import BadFile, Invalid
 from csms.common.messages import Message
 from csms.tabular.times import is_clock, is_date, zone_in_heading
-from csms.tabular.units import words
+from csms.tabular.units import heading_words
 
 Place = tuple[int, ...]  # a column's index in a row, or two for a date and a time of day
 
@@ -34,7 +34,7 @@ class Column(NamedTuple):
         return self.required and not any(name in present for name in (self.name, *self.unless))
 
 
-class Hints(NamedTuple):
+class FileHints(NamedTuple):
     """What the user says about a file, where the file itself does not show it."""
 
     column: Sequence[str] = ()  # as arrival=Plugged in
@@ -49,7 +49,7 @@ class Hints(NamedTuple):
         by_name, given = {column.name: column for column in columns}, {}
         for pair in self.column:
             spelt, equals, heading = pair.partition("=")
-            column = by_name.get("_".join(words(spelt)))
+            column = by_name.get("_".join(heading_words(spelt)))
             if not column or not equals or (column.required and not heading.strip()):
                 raise Invalid("column-hint-malformed", hint=pair, names=[*by_name])
             if column.name in given:
@@ -70,12 +70,12 @@ def heading_rank(column: Column, heading: str) -> int | None:
 
 def matching_places(header: list[str], heading: str) -> list[Place]:
     """Return the places that the user may mean by a heading: that one, two joined by a plus, or those that begin so."""
-    spelt, wanted = [words(cell[:200]) for cell in header], words(heading)
+    spelt, wanted = [heading_words(cell[:200]) for cell in header], heading_words(heading)
     exact = [n for n, cell in enumerate(header) if cell == heading]
     if alike := exact or [n for n, cell in enumerate(spelt) if wanted and cell == wanted]:
         return [(n,) for n in alike]
-    if all((parts := words(part)) and parts in spelt for part in heading.split("+")):
-        return [tuple(spelt.index(words(part)) for part in heading.split("+"))]
+    if all((parts := heading_words(part)) and parts in spelt for part in heading.split("+")):
+        return [tuple(spelt.index(heading_words(part)) for part in heading.split("+"))]
     return [(n,) for n, cell in enumerate(spelt) if wanted and cell[: len(wanted)] == wanted]
 
 
@@ -98,7 +98,7 @@ def find_columns(
 @functools.lru_cache(maxsize=1000)
 def _spellings(heading: str) -> list[str]:
     heading = unicodedata.normalize("NFKC", heading)
-    return ["".join(words(text)) for text in (heading, re.sub(r"\(.*\)|\[.*\]", "", heading))]
+    return ["".join(heading_words(text)) for text in (heading, re.sub(r"\(.*\)|\[.*\]", "", heading))]
 
 
 def _given_place(where: Message, header: list[str], name: str, heading: str) -> Place:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 from csms.common.errors import BadFile, BadValue
 from csms.common.messages import Message
 from csms.common.text import printable
-from csms.tabular.columns import Column, Hints, Place, find_columns, heading_rank, matching_places
+from csms.tabular.columns import Column, FileHints, Place, find_columns, heading_rank, matching_places
 from csms.tabular.decoding import decode
 from csms.tabular.sources import SEPARATORS, Rows, csv_rows, is_workbook, workbook_sheets
-from csms.tabular.times import zone_in_heading, zone_named
-from csms.tabular.units import PriceUnit, price_unit, unit_named
+from csms.tabular.times import read_zone, zone_in_heading
+from csms.tabular.units import PriceUnit, price_unit, read_unit
 
 MAX_COLUMNS = 1000
 ZONE_COLUMN = Column("timezone", guesses=("tz|utcoffset|zeitzone|tidssone",))  # in which each row may name its zone
@@ -88,7 +88,7 @@ class Table:
         """Return the time zone that a column's heading names, or else the row's own. Raise `BadValue` on a bad one."""
         if zone := zone_in_heading(self.heading(name)):
             return zone
-        if (text := self.cell(row, ZONE_COLUMN)) and not (zone := zone_named(text)):
+        if (text := self.cell(row, ZONE_COLUMN)) and not (zone := read_zone(text)):
             raise BadValue("value-unknown-zone", zone=text[:50])
         return zone
 
@@ -105,7 +105,7 @@ class _HeaderRow(NamedTuple):
     rows: Rows
 
 
-def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hints, max_rows: int) -> Table:
+def read_table(name: str, content: bytes, columns: Sequence[Column], hints: FileHints, max_rows: int) -> Table:
     """Read the file `name`, and find the columns in it. Raise `BadFile` if that cannot be done without a guess.
 
     Title rows, empty rows and repeats of the header are left out, and so is a last row of totals.
@@ -138,7 +138,7 @@ def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hint
     if rows and _holds_units(rows[0].cells, header, columns):
         units = rows.pop(0).cells + [""] * len(header)
         header = [f"{h} ({u.strip('()[]')})" if u not in _GAPS else h for h, u in zip(header, units, strict=False)]
-    if len(rows) > 1 and is_totals(rows[-1].cells):
+    if len(rows) > 1 and is_totals_row(rows[-1].cells):
         notes.append(Message("table-totals-left-out", row=rows.pop().number))
     if not rows:
         raise BadFile("table-no-rows", file=name)
@@ -147,7 +147,7 @@ def read_table(name: str, content: bytes, columns: Sequence[Column], hints: Hint
     return Table(name, found.number, header, rows, places, notes, is_workbook(content))
 
 
-def is_totals(cells: list[str]) -> bool:
+def is_totals_row(cells: list[str]) -> bool:
     """Return whether the first cell is a word such as Total, and the others hold no words."""
     label, *sums = filter(None, cells)
     return bool(_TOTALS.fullmatch(label)) and not any(re.search(r"[^\W\d_]{4}|@", cell) for cell in sums)
@@ -209,6 +209,6 @@ def _holds_units(cells: list[str], header: list[str], columns: Sequence[Column])
 
 def _is_unit(cell: str) -> bool:
     with contextlib.suppress(ValueError):
-        is_plain = unit_named(cell) or zone_named(cell.strip("()[]"))
+        is_plain = read_unit(cell) or read_zone(cell.strip("()[]"))
         return bool(is_plain or (not re.search(r"\d", cell) and price_unit(cell, nothing_else=True) != PriceUnit()))
     return False

@@ -91,7 +91,7 @@ def split_range(cell: str) -> tuple[str, str]:
     return cell, ""
 
 
-def zone_named(name: str) -> tzinfo | None:
+def read_zone(name: str) -> tzinfo | None:
     """Return the time zone for a name such as Europe/Oslo, CET/CEST, UTC or UTC+1."""
     name = name.strip().lower()
     if found := _OFFSET.fullmatch(name):
@@ -109,7 +109,7 @@ def zone_in_heading(heading: str) -> tzinfo | None:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z]{3})|(?<=UTC)(?=[A-Z])|(?i:(?=utc\b))|_", " ", _normalize(heading))
     abbreviations = re.findall(rf"(?i)\b(?:(?:utc|gmt)(?: ?[-+][\d:]+)?|{'|'.join(_REGIONS)})\b", spaced)
     names = [*re.findall(r"[A-Za-z]+(?:/[\w-]+)+", heading), *abbreviations]
-    return next(filter(None, map(zone_named, names)), None)
+    return next(filter(None, map(read_zone, names)), None)
 
 
 def with_fixed_offset(at: datetime) -> datetime:
@@ -123,7 +123,7 @@ def zone_names() -> dict[str, str]:
     return {zone.lower(): zone for zone in available_timezones()}
 
 
-class Times:
+class TimeReader:
     """A reader of one file's times. Whether the day comes first is judged from all of its `cells`."""
 
     def __init__(self, name: str, cells: Iterable[str], zone: tzinfo | None, date_order: str | None) -> None:
@@ -184,7 +184,7 @@ def _add_clock(midnight: datetime, text: str, zone: tzinfo | None) -> datetime:
     for fold in (0, 1):
         if (local := at.replace(tzinfo=zone, fold=fold)).tzname() == name.upper():
             return with_fixed_offset(local)
-    if (name in (*_REGIONS, *_UTC_NAMES) or not name.isalpha()) and (named := zone_named(name)):
+    if (name in (*_REGIONS, *_UTC_NAMES) or not name.isalpha()) and (named := read_zone(name)):
         return with_fixed_offset(at.replace(tzinfo=named, fold=int(name in _WINTER)))
     if name.isalpha() and 3 <= len(name) <= 5:
         raise NeedsHint("value-ambiguous-zone", zone=name.upper())

@@ -6,7 +6,7 @@ import unicodedata
 from typing import NamedTuple
 
 from csms.common.errors import BadValue
-from csms.common.money import current_currency
+from csms.common.money import valid_currency
 from csms.tabular.numbers import StoredNumber
 
 _UNITS = {unit.lower(): unit for unit in ("A", "V", "W", "kW", "kVA", "Wh", "kWh", "MWh", "s", "min", "h")}
@@ -38,7 +38,7 @@ class PriceUnit(NamedTuple):
         return (100 if self.in_cents else 1) * (1000 if self.per == "MWh" else 1)
 
 
-def unit_named(text: str) -> str | None:
+def read_unit(text: str) -> str | None:
     """Return the symbol of the unit that a text names, as "A" for "amps"."""
     return _UNITS.get(unicodedata.normalize("NFKC", text).strip(" ()[].").lower())
 
@@ -46,11 +46,11 @@ def unit_named(text: str) -> str | None:
 def unit_in_heading(heading: str) -> str | None:
     """Return the unit in a heading's brackets, as in `Limit (kW)`, or else its last word that is a unit."""
     heading = unicodedata.normalize("NFKC", heading)
-    parts = [*re.findall(r"[(\[]([^()\[\]]*)", heading), *reversed(words(heading))]
-    return next(filter(None, map(unit_named, parts)), None)
+    parts = [*re.findall(r"[(\[]([^()\[\]]*)", heading), *reversed(heading_words(heading))]
+    return next(filter(None, map(read_unit, parts)), None)
 
 
-def factor(unit: str, wanted: str) -> float:
+def conversion_factor(unit: str, wanted: str) -> float:
     """Return what to multiply by to get from `unit` to `wanted`. Raise `BadValue` if they measure different things."""
     for sizes in ({wanted: 1}, *_SIZES):
         if unit in sizes and wanted in sizes:
@@ -86,7 +86,7 @@ def price_unit(text: str, *, nothing_else: bool = False) -> PriceUnit:
     return PriceUnit(frozenset(currencies.split()), in_cents, per)
 
 
-def words(heading: str) -> list[str]:
+def heading_words(heading: str) -> list[str]:
     """Return a heading's words in lower case, so that `maxAmps`, `Max. amps` and `max_amps` are alike."""
     text = unicodedata.normalize("NFKC", heading)
     text = re.sub("(?i)[km]wh|kw|kva|wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", text)
@@ -97,6 +97,6 @@ def _is_currency(word: str) -> bool:
     if len(word) != 3 or (word.lower() in ("all", "top", "try", "cup", "gel", "pen", "mad") and not word.isupper()):
         return False
     try:
-        return bool(current_currency(word))
+        return bool(valid_currency(word))
     except ValueError:
         return False

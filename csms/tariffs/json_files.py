@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from csms.common.errors import BadFile, BadValue
+from csms.common.validation_messages import as_invalid
 from csms.common.values import Instant, load_object
-from csms.operations.fields import Zone, as_invalid
+from csms.operations.fields import Zone
 from csms.operations.upload import Upload
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Usage, micros

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from csms.common.errors import BadValue
 from csms.common.messages import Message
-from csms.common.money import MAX_PER_HOUR, MAX_PER_KWH, MAX_PER_SESSION, is_currency, worth_of
+from csms.common.money import MAX_PER_HOUR, MAX_PER_KWH, MAX_PER_SESSION, from_euros, is_currency
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.rounding import BillLine
 
@@ -25,9 +25,9 @@ _MAX_VAT = 35
 def implausible_price(kind: str, price: Decimal, currency: str) -> Message | None:
     """Return why a price for one of OCPI's dimensions cannot be meant, or None."""
     euros, code = _MAX_PRICES[kind]
-    if price > (limit := worth_of(euros, currency)):
+    if price > (limit := from_euros(euros, currency)):
         return Message(code, price=price.normalize(), currency=currency, limit=limit.normalize())
-    if kind == "ENERGY" and 0 < price < worth_of(_MIN_PER_KWH, currency):
+    if kind == "ENERGY" and 0 < price < from_euros(_MIN_PER_KWH, currency):
         return Message("kwh-price-too-low", price=price.normalize(), currency=currency)
     return None
 
@@ -39,7 +39,7 @@ def plausible_vat(percent: Decimal) -> Decimal:
     return percent
 
 
-def faults_in(tariff: Tariff) -> Iterator[Message]:
+def implausible_terms(tariff: Tariff) -> Iterator[Message]:
     """Yield what cannot be meant in a tariff from a file."""
     if not is_currency(tariff.currency):
         yield Message("tariff-file-currency-unknown", currency=tariff.currency)
@@ -61,7 +61,7 @@ def is_unusual(net: Decimal, gross: Decimal, currency: str, energy_wh: Decimal, 
     at_most = MAX_PER_KWH * abs(energy_wh) / 1000
     return (
         not is_currency(currency)
-        or net > worth_of(min(at_most + MAX_PER_SESSION, _MAX_FOR_ONE_CHARGE), currency)
-        or gross - net > net * _MAX_VAT / 100 + worth_of(_MARGIN, currency)
-        or for_energy > worth_of(at_most + _MARGIN, currency)
+        or net > from_euros(min(at_most + MAX_PER_SESSION, _MAX_FOR_ONE_CHARGE), currency)
+        or gross - net > net * _MAX_VAT / 100 + from_euros(_MARGIN, currency)
+        or for_energy > from_euros(at_most + _MARGIN, currency)
     )

@@ -7,16 +7,17 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, Valida
 
 from csms.common.errors import BadValue, Invalid
 from csms.common.messages import Message
-from csms.common.money import current_currency
+from csms.common.money import valid_currency
+from csms.common.validation_messages import as_invalid
 from csms.common.values import Currency
-from csms.common.weekly import Window
+from csms.common.weekly import WeeklyWindow
 from csms.operations.declare import Input
-from csms.operations.fields import DecimalComma, Text, as_invalid
+from csms.operations.fields import DecimalComma, Text
 from csms.tariffs.ocpi import DAYS, Surcharge, Tariff, UnitPrice, VatPercent
 from csms.tariffs.plausibility import implausible_price, plausible_vat
 
 CurrencyCode = Annotated[Currency, BeforeValidator(lambda code: str(code).upper())]
-_KnownCurrency = Annotated[CurrencyCode, AfterValidator(current_currency)]
+_KnownCurrency = Annotated[CurrencyCode, AfterValidator(valid_currency)]
 TypedPrice = Annotated[UnitPrice, DecimalComma]
 TypedVat = Annotated[
     VatPercent, DecimalComma, BeforeValidator(lambda vat: str(vat).rstrip("% ")), AfterValidator(plausible_vat)
@@ -35,7 +36,7 @@ _DIMENSIONS = {
 
 
 def _check_window(text: str) -> str:
-    Window.parse(text)
+    WeeklyWindow.parse(text)
     return text
 
 
@@ -115,7 +116,7 @@ def _elements(terms: SimpleTariff) -> list[dict[str, Any]]:
 
     elements = []
     if terms.night_per_kwh is not None:
-        rules = [rule for text in terms.night or _DEFAULT_NIGHT for rule in _restrictions(Window.parse(text))]
+        rules = [rule for text in terms.night or _DEFAULT_NIGHT for rule in _restrictions(WeeklyWindow.parse(text))]
         elements += [element({"ENERGY": terms.night_per_kwh}, rule) for rule in rules]
     fees = {kind: fee for kind, fee in [("FLAT", terms.start_fee), ("TIME", terms.per_hour)] if fee}
     elements.append(element({"ENERGY": terms.per_kwh or Decimal(0), **fees}))
@@ -140,7 +141,7 @@ def _check_terms(terms: SimpleTariff) -> None:
             raise Invalid(Message.of(reason), field=field)
 
 
-def _restrictions(window: Window) -> list[dict[str, Any]]:
+def _restrictions(window: WeeklyWindow) -> list[dict[str, Any]]:
     """Return a window as OCPI restrictions. A weekday ends at midnight there, so some nights need two."""
     days, start, end = window
     parts = [(days, start, end)]

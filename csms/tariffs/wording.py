@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 
 from csms.common.messages import Message
-from csms.common.money import to_places, written
+from csms.common.money import as_price, to_places
 from csms.tariffs.ocpi import DAYS, Price, Tariff, TariffRestrictions
 
 _PRICE_CODES = {
@@ -18,7 +18,7 @@ _DAY_CODES = "tariff-mon", "tariff-tue", "tariff-wed", "tariff-thu", "tariff-fri
 
 def with_vat(net: Decimal, vat: Decimal | None, currency: str) -> Decimal:
     """Return a price with VAT in percent added. It is not rounded."""
-    return written(net * (100 + (vat or 0)) / 100, currency)
+    return as_price(net * (100 + (vat or 0)) / 100, currency)
 
 
 def describe(tariff: Tariff) -> str:
@@ -57,7 +57,7 @@ def _component_prices(tariff: Tariff) -> Iterator[Message]:
 
 def _amount(tariff: Tariff, net: Decimal, vat: Decimal | None) -> Message:
     gross = to_places(with_vat(net, vat, tariff.currency), 4)
-    return Message("tariff-amount", number=written(gross, tariff.currency), currency=tariff.currency)
+    return Message("tariff-amount", number=as_price(gross, tariff.currency), currency=tariff.currency)
 
 
 def _limit_amount(tariff: Tariff, limit: Price) -> Message:

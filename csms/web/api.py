@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from csms.auth.api_keys import identify
 from csms.common.errors import Unauthenticated
 from csms.metering import polling
-from csms.operations.declare import Download, Live, Operation
+from csms.operations.declare import Download, LiveStream, Operation
 from csms.operations.executor import OperationExecutor
 from csms.operations.pagination import Page
 from csms.operations.principal import Principal
@@ -49,7 +49,7 @@ def add_api(app: web.Application, executor: OperationExecutor) -> None:
         result = await executor.perform(principal, operation, fields, stream)
         if isinstance(result, Download):
             return await send_file(request, result)
-        if isinstance(result, Live):
+        if isinstance(result, LiveStream):
             return await streams.send(request, result, principal, functools.partial(holder, request))
         body, headers = operation.output.dump_json(result), {"Cache-Control": "no-store"}
         if isinstance(result, Page) and result.next:

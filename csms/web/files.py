@@ -64,7 +64,7 @@ async def charger_files(services: Services) -> AsyncIterator[Callable[[], asynci
             name, read = part.filename or name, functools.partial(part.read_chunk, 2**16)
         name, now = _plain(name.replace("\\", "/").rpartition("/")[2]) or f"log-{link.job_id}", services.clock.now()
         file_id = await files.store(services.pool, name, link.charger_id, _pieces(read), now)
-        await jobs.delivered(services.pool, link.job_id, file_id, services.clock.now())
+        await jobs.record_upload(services.pool, link.job_id, file_id, services.clock.now())
         return web.Response(status=201)
 
     app = web.Application(middlewares=[as_problems])

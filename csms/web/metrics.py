@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from csms.common.errors import Unavailable
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, operation
+from csms.operations.declare import NoInput, operation
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 from csms.power.runtime.site_state import state_of
@@ -106,7 +106,7 @@ class _Gathered(Collector):
 
 
 @operation("metrics", "GET /metrics", Role.METRICS, scope=SiteFiltered())
-async def scrape(ctx: Context, _: Nothing) -> bytes:
+async def scrape(ctx: Context, _: NoInput) -> bytes:
     metrics = [*await _circuits(ctx), *[await _measure(ctx, series, ctx.site_ids) for series in _OF_SITES]]
     if ctx.principal.may(Role.METRICS, None):
         metrics += [await _measure(ctx, series) for series in _OF_THE_SERVER]

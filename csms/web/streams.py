@@ -8,7 +8,7 @@ from aiohttp import web
 from csms.common import logs
 from csms.common.errors import TooMany
 from csms.db.pool import OUTAGE
-from csms.operations.declare import Batch, Identify, Live
+from csms.operations.declare import Identify, LiveStream, StreamBatch
 from csms.operations.principal import Principal
 
 MAX_STREAMS = 20  # for one key
@@ -23,7 +23,7 @@ class Streams:
         self._open: dict[int, tuple[web.Request, Principal]] = {}
 
     async def send(
-        self, request: web.Request, live: Live, listener: Principal, identify: Identify
+        self, request: web.Request, live: LiveStream, listener: Principal, identify: Identify
     ) -> web.StreamResponse:
         listeners = [(other.kind, other.id) for each, other in self._open.values() if each.transport]
         if listeners.count((listener.kind, listener.id)) >= MAX_STREAMS:
@@ -56,7 +56,7 @@ def _hang_up(request: web.Request) -> None:
         request.transport.abort()
 
 
-def _framed(batch: Batch) -> bytes:
+def _framed(batch: StreamBatch) -> bytes:
     """An id with no data moves the listener's place without an event, and keeps a quiet line open."""
     frames = [f"id: {position}\ndata: {item.model_dump_json()}\n\n" for position, item in batch.items]
     return "".join(frames or [f"id: {batch.reached}\n\n"]).encode()

@@ -11,7 +11,7 @@ from csms.auth.login_throttle import LoginThrottle
 from csms.auth.one_time_links import first_password_link
 from csms.common.errors import Conflict, Forbidden, Invalid, NotFound, TooMany, Unauthenticated
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, Removed, operation
+from csms.operations.declare import NoInput, Removed, operation
 from csms.operations.executor import OperationExecutor
 from csms.operations.principal import Principal, Role
 from tests.support.provider import Refused
@@ -175,7 +175,7 @@ async def test_keys_and_slips(alpha, sign_in):
 
 async def test_drivers_and_staff_have_no_operation_in_common(alpha):
     @operation("my thing", "DELETE /my-thing", Role.DRIVER)
-    async def mine(ctx: Context, _: Nothing) -> Removed:
+    async def mine(ctx: Context, _: NoInput) -> Removed:
         return Removed(removed=ctx.principal.name)
 
     executor, driver = OperationExecutor(OPERATIONS, alpha.services, []), Principal.of_driver(7, "Flat 7")

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 import csms.app  # noqa: F401 (it imports every topic and service)
-from csms.bus import Bus, Service, Topic
+from csms.bus import Bus, Endpoint, Topic
 from csms.bus.codec import codecs_of
 from csms.bus.encryption import MAX_AGE_SECONDS, MessageCipher
 from csms.fleet import commands
@@ -17,15 +17,15 @@ NOW = datetime(2027, 1, 31, tzinfo=UTC)
 
 def test_every_topic_and_service_has_a_codec():
     modules = [module for name, module in sys.modules.items() if name.startswith("csms.")]
-    channels = {each for module in modules for each in vars(module).values() if isinstance(each, Topic | Service)}
+    channels = {each for module in modules for each in vars(module).values() if isinstance(each, Topic | Endpoint)}
     assert COMMANDS in channels
     for channel in channels:
-        assert len(codecs_of(channel)) == (2 if isinstance(channel, Service) else 1), channel.name
+        assert len(codecs_of(channel)) == (2 if isinstance(channel, Endpoint) else 1), channel.name
 
 
 def test_a_command_arrives_as_it_was_sent_and_nothing_else_can_pass_for_one():
     codec, _ = codecs_of(COMMANDS)
-    schedule = (commands.SchedulePeriod(commands.ALREADY, 6.1), commands.SchedulePeriod(NOW, math.inf))
+    schedule = (commands.SchedulePeriod(commands.EPOCH, 6.1), commands.SchedulePeriod(NOW, math.inf))
     limit = commands.SetLimit(1, None, schedule, 2, (3, 4), lowers=True, watts=(commands.Watts(1400, None),))
     for command in (limit, commands.ShowCost("7", Decimal("1.10")), commands.ListRoots(), commands.ReadProfiles()):
         assert codec.decode(codec.encode(CommandRequest(command, NOW))) == CommandRequest(command, NOW)

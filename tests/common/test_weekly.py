@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.common.weekly import Window, edges, split_window
+from csms.common.weekly import WeeklyWindow, split_window, window_edges
 
 MONDAY = datetime(2026, 3, 23, tzinfo=UTC)
 
@@ -21,13 +21,13 @@ MONDAY = datetime(2026, 3, 23, tzinfo=UTC)
     ],
 )
 def test_times_as_people_write_them(text, window):
-    assert Window.parse(text) == window
+    assert WeeklyWindow.parse(text) == window
 
 
 @pytest.mark.parametrize("text", ["", "m", "mon 7", "25-26", "7:60-8", "8-8", "24-1", "funday", "mon,"])
 def test_times_that_mean_nothing(text):
     with pytest.raises(ValueError, match=r"cannot read|is not a|cover nothing"):
-        Window.parse(text)
+        WeeklyWindow.parse(text)
 
 
 def test_a_night_belongs_to_the_day_on_which_it_begins():
@@ -42,8 +42,8 @@ def test_a_night_belongs_to_the_day_on_which_it_begins():
     st.lists(st.sampled_from([0, 90, 105, 120, 135, 150, 180, 1410]), min_size=2, max_size=2, unique=True),
 )
 def test_nothing_changes_between_edges_also_when_the_clocks_do(name, day, minutes):
-    zone, window, start = ZoneInfo(name), Window((5, 6), *minutes), datetime(2026, *day, tzinfo=UTC)
-    found = edges([window], zone, start, start + timedelta(days=2))
+    zone, window, start = ZoneInfo(name), WeeklyWindow((5, 6), *minutes), datetime(2026, *day, tzinfo=UTC)
+    found = window_edges([window], zone, start, start + timedelta(days=2))
     steps = [start + timedelta(minutes=15 * n) for n in range(193)]
     changes = {b for a, b in pairwise(steps) if window.covers(a.astimezone(zone)) != window.covers(b.astimezone(zone))}
     assert changes <= set(found)

@@ -7,16 +7,16 @@ from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.events import alerts
 from csms.events.alert_history import MAX_TEXTS, with_text
-from csms.events.conditions import Condition
+from csms.events.alert_types import AlertType
 from tests.support.visitor import Visitor
 
 NOON = datetime(2026, 6, 1, 12, tzinfo=UTC)
 
 
 async def say(provider, minute, text, site_id=1):
-    present = {(Condition.EMERGENCY_SHORT, "BAY"): text} if text else {}
+    present = {(AlertType.EMERGENCY_SHORT, "BAY"): text} if text else {}
     async with transaction(provider.db) as db:
-        await alerts.keep(db, site_id, present, NOON + timedelta(minutes=minute))
+        await alerts.sync_alerts(db, site_id, present, NOON + timedelta(minutes=minute))
 
 
 def told(alert):

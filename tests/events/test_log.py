@@ -2,14 +2,14 @@ import asyncio
 
 import pytest
 
-from csms.events.log import Event, Follower, Kind, append
+from csms.events.log import Event, EventFollower, EventType, append
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def follow(alpha, stack):
     def start(handler):
-        follower = Follower(alpha.services, "test", {Kind.SESSION_STARTED: handler}, then=lambda: None)
+        follower = EventFollower(alpha.services, "test", {EventType.SESSION_STARTED: handler}, then=lambda: None)
         stack.callback(asyncio.create_task(follower.routine.run()).cancel)
 
     return start
@@ -22,8 +22,8 @@ async def test_an_event_that_commits_late_is_not_skipped(alpha, follow, clock):
         seen.append(event.session_id)
 
     async with alpha.db.acquire() as slow, slow.transaction():
-        await append(slow, Event(Kind.SESSION_STARTED, clock.now(), session_id=1))
-        await append(alpha.db, Event(Kind.SESSION_STARTED, clock.now(), session_id=2))
+        await append(slow, Event(EventType.SESSION_STARTED, clock.now(), session_id=1))
+        await append(alpha.db, Event(EventType.SESSION_STARTED, clock.now(), session_id=2))
         follow(handle)
         await until(lambda: seen, [2])
     await until(lambda: seen, [2, 1])
@@ -39,6 +39,6 @@ async def test_a_handler_that_fails_is_undone_and_tried_again(alpha, follow, clo
         if len(attempts) == 1:
             raise RuntimeError
 
-    await append(alpha.db, Event(Kind.SESSION_STARTED, clock.now()))
+    await append(alpha.db, Event(EventType.SESSION_STARTED, clock.now()))
     follow(handle)
     await until(lambda: alpha.db.fetchval("select array_agg(n) from handled"), [1])

@@ -12,7 +12,7 @@ from csms.common.data_dir import DataDir
 from csms.common.errors import Failure
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
-from csms.db.secrets.vault import read_keys, unreadable
+from csms.db.secrets.vault import read_keys, undecryptable_secrets
 from csms.maintenance.backup.create import back_up_before_migrating
 from csms.maintenance.backup.plain_copy import write_plain_copy
 from tests.support.provider import Refused
@@ -58,11 +58,11 @@ async def test_a_restore_without_the_key_loses_only_those_secrets(alpha, beta, u
     await alpha.run("webhook set", name="crm", url=url)
     await alpha.run("webhook rotate", name="crm")
     assert await alpha.run("webhook test", name="crm") == {"delivered_to": "crm"}
-    assert [*map(str, await unreadable(alpha.db, read_keys(key_file)))] == ["the meter of yard"]
+    assert [*map(str, await undecryptable_secrets(alpha.db, read_keys(key_file)))] == ["the meter of yard"]
 
     key_file.write_text(key_file.read_text() + key)  # it has been found
     await alpha.restart()
-    assert await unreadable(alpha.db, read_keys(key_file)[:1]) == []
+    assert await undecryptable_secrets(alpha.db, read_keys(key_file)[:1]) == []
 
 
 async def test_the_backup_before_the_upgrade_is_encrypted_and_leads_back(new_database, tmp_path):
@@ -87,7 +87,7 @@ async def test_the_backup_before_the_upgrade_is_encrypted_and_leads_back(new_dat
 async def test_neither_a_meter_nor_a_peer_is_called_at_a_barred_address(alpha, url, monkeypatch):
     await alpha.yard(0, limit_amps=63)
     await alpha.run("peer add", id="BETA", url=url.partition("?")[0], send_key="s" * 16, accept_key="a" * 16)
-    monkeypatch.setattr(http_client, "is_barred", lambda _: True)  # the addresses are the test's own, on loopback
+    monkeypatch.setattr(http_client, "is_blocked_address", lambda _: True)  # the addresses are the test's own, on loopback
     with pytest.raises(Refused, match="link-local"):
         await alpha.run("meter set", site="yard", worst_amps=20, url=url)
     assert "link-local" in str(await alpha.run("peer check", id="BETA"))

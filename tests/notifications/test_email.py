@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from csms.common.errors import Invalid, Unavailable
-from csms.events.log import Event, Kind, append
+from csms.events.log import Event, EventType, append
 from csms.notifications import digests, mail
 from csms.notifications.digests import AlertChange
 from csms.notifications.mail import Mail, Mailer
@@ -126,7 +126,11 @@ async def test_a_driver_who_asks_hears_of_each_kind_of_news_once(alpha, wire, in
     await alpha.run("driver notices", name="Driver 0", wanted=True)
     await (await wire("CP1")).charge("T1", 1000)
     await (await wire("CP0")).charge("T0", 5000)
-    for kind, hours_ago in [(Kind.SESSION_QUEUED, 0), (Kind.SESSION_QUEUED, 0), (Kind.SESSION_PREEMPTED, 2)]:
+    for kind, hours_ago in [
+        (EventType.SESSION_QUEUED, 0),
+        (EventType.SESSION_QUEUED, 0),
+        (EventType.SESSION_PREEMPTED, 2),
+    ]:
         await append(alpha.db, Event(kind, clock.now() - timedelta(hours=hours_ago), 1, 1, 2, {"text": "Wait."}))
     subjects = ["Your car is waiting for power", "Your charging session has ended"]
     await after_minutes(alpha, 0, inbox.headings, [("flat0@example.org", subject) for subject in subjects])

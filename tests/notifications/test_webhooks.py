@@ -113,7 +113,7 @@ async def test_refusals(alpha, receiver, monkeypatch):
         with pytest.raises(Refused, match=cause):
             await alpha.run("webhook add", name="crm", **fields)
     await alpha.run("webhook add", name="crm", url=receiver.url)
-    monkeypatch.setattr(http_client, "is_barred", lambda _: True)
+    monkeypatch.setattr(http_client, "is_blocked_address", lambda _: True)
     with pytest.raises(Refused, match="is never called"):
         await alpha.run("webhook test", name="crm")
     monkeypatch.undo()
@@ -124,5 +124,5 @@ async def test_refusals(alpha, receiver, monkeypatch):
 
 
 def test_only_link_local_addresses_are_barred():
-    assert all(map(http_client.is_barred, ["169.254.1.1", "::ffff:169.254.1.1", "fe80::1%lo"]))
-    assert not any(map(http_client.is_barred, ["127.0.0.1", "192.168.1.20", "2001:db8::1"]))
+    assert all(map(http_client.is_blocked_address, ["169.254.1.1", "::ffff:169.254.1.1", "fe80::1%lo"]))
+    assert not any(map(http_client.is_blocked_address, ["127.0.0.1", "192.168.1.20", "2001:db8::1"]))

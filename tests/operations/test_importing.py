@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from csms.analysis.replay.demand import from_file
-from csms.tabular.columns import Hints
+from csms.tabular.columns import FileHints
 from csms.tabular.export import as_csv
 from tests.support.provider import PASSWORD, Refused, upload
 
@@ -121,5 +121,5 @@ async def test_files_in_the_forms_of_real_exports(alpha, users_files):
             await load("tariff import", f"prices-{file}.csv", name="spot")
     for file in ("cards-month-name.csv", "cards-two-line-note.csv"):
         assert (await load("token import", file))["added"] == 5
-    assert from_file(users_files / "replay-steve-registers.csv", Hints()).wanted_wh == pytest.approx(65_816)
-    assert len(from_file(users_files / "replay-workbook.xlsx", Hints(timezone="Europe/Berlin")).visits) == 5
+    assert from_file(users_files / "replay-steve-registers.csv", FileHints()).wanted_wh == pytest.approx(65_816)
+    assert len(from_file(users_files / "replay-workbook.xlsx", FileHints(timezone="Europe/Berlin")).visits) == 5

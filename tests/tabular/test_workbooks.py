@@ -7,7 +7,7 @@ from csms.analysis.reporting.records.columns import ARRIVAL, DEPARTURE, ENERGY_K
 from csms.analysis.reporting.records.reading import read_records
 from csms.common.errors import BadFile
 from csms.tabular import sources
-from csms.tabular.columns import Column, Hints
+from csms.tabular.columns import Column, FileHints
 from csms.tabular.table import read_table
 
 OFFICE = "http://schemas.openxmlformats.org"
@@ -49,7 +49,7 @@ def workbook(**sheets):
 
 
 def ids(content, **hints):
-    table = read_table("f.xlsx", content, [Column("id", required=True)], Hints(**hints), 10)
+    table = read_table("f.xlsx", content, [Column("id", required=True)], FileHints(**hints), 10)
     return [(row.number, row.cells[0]) for row in table.rows]
 
 
@@ -60,7 +60,7 @@ def test_dates_and_numbers_as_a_spreadsheet_stores_them(tmp_path):
         5: [Days(46401.5), Days(46401.75), "0,5"],
     }
     (tmp_path / "r.xlsx").write_bytes(workbook(Notes={1: ["Made by hand"]}, Cars=rows))
-    records = read_records(tmp_path / "r.xlsx", [ARRIVAL, DEPARTURE, ENERGY_KWH], Hints(timezone="Europe/Oslo"))
+    records = read_records(tmp_path / "r.xlsx", [ARRIVAL, DEPARTURE, ENERGY_KWH], FileHints(timezone="Europe/Oslo"))
     assert [(row.number, *map(str, row.values.values())) for row in records.rows] == [
         (3, "2027-01-13 18:00:00+01:00", "2027-01-14 00:00:00+01:00", "1.234"),
         (5, "2027-01-14 12:00:00+01:00", "2027-01-14 18:00:00+01:00", "0.5"),

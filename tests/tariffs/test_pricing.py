@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from csms.common.errors import Invalid
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.calculation import Unpriced, price, totals
-from csms.tariffs.pricing.rounding import cost_of
+from csms.tariffs.pricing.rounding import rounded_cost
 from csms.tariffs.pricing.usage import HOUR, KWH, ChargingPeriod, PriceInterval, Usage, micros
 from csms.tariffs.simple_tariffs import SimpleTariff, tariff_from
 from csms.tariffs.wording import describe
@@ -33,7 +33,7 @@ def usage(start, *periods, zone=OSLO, **more):
 
 
 def net(tariff, used):
-    return str(cost_of(price(tariff, used), tariff.currency).net)
+    return str(rounded_cost(price(tariff, used), tariff.currency).net)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,9 @@ def net(tariff, used):
     ],
 )
 def test_rounding(tariff, kwh, net, gross):
-    cost = cost_of(price(Tariff.model_validate(tariff), usage("2026-06-01", ("charging", 1, kwh))), tariff["currency"])
+    cost = rounded_cost(
+        price(Tariff.model_validate(tariff), usage("2026-06-01", ("charging", 1, kwh))), tariff["currency"]
+    )
     assert (str(cost.net), str(cost.gross)) == (net, gross)
 
 
@@ -139,7 +141,7 @@ def test_lines_add_up_to_the_exact_amount_rounded_once_however_often_the_meter_i
     charges = price(tariff, usage("2026-10-24T21:00", *periods, ("parking", 1)))
     halves = [(kind, hours / 2, kwh / 2) for kind, hours, kwh in periods for _ in range(2)]
     assert totals(charges) == totals(price(tariff, usage("2026-10-24T21:00", *halves, ("parking", 1))))
-    cost, places = cost_of(charges, tariff.currency), {"JPY": 0, "EUR": 2, "KWD": 3}[tariff.currency]
+    cost, places = rounded_cost(charges, tariff.currency), {"JPY": 0, "EUR": 2, "KWD": 3}[tariff.currency]
     for amount, exact in zip((cost.net, cost.gross), totals(charges), strict=True):
         assert abs(Fraction(amount) - exact) <= Fraction(1, 2 * 10**places)
         assert amount.as_tuple().exponent == -places

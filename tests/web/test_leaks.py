@@ -9,7 +9,7 @@ from datetime import timedelta
 import pytest
 
 from csms.admin_modules import OPERATIONS
-from csms.operations.token_masks import masked_card, quotes_any
+from csms.operations.token_masks import mask_card, quotes_any
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 
@@ -26,7 +26,7 @@ def typed(token):
     [(CARD, "***F6"), ("04:a1:b2:c3", "***c3"), ("12345678", "***"), ("T0", "***"), ("BETA*A1", "***")],
 )
 def test_a_masked_card_keeps_at_most_two_characters(uid, shown):
-    assert masked_card(uid) == masked_card(shown) == shown
+    assert mask_card(uid) == mask_card(shown) == shown
 
 
 @pytest.mark.parametrize("before", ["", "a", "ab"])

@@ -3,7 +3,7 @@ import json
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from csms.events.log import Event, Kind, append
+from csms.events.log import Event, EventType, append
 from csms.web import streams
 from tests.support.waiting import until
 
@@ -34,7 +34,7 @@ async def events(response, count):
 async def test_a_stream_resumes_across_a_restart_with_no_gap_and_no_repeat(alpha, get, clock):
     async def happen(numbers):
         for n in numbers:
-            await append(alpha.db, Event(Kind.ALERT_OPENED, clock.now(), details={"n": n, "text": "a\n\ndata: b"}))
+            await append(alpha.db, Event(EventType.ALERT_OPENED, clock.now(), details={"n": n, "text": "a\n\ndata: b"}))
         await clock.jump(1)
 
     await happen([-1])
@@ -59,10 +59,10 @@ async def test_a_stream_shows_only_what_its_key_may_see_and_ends_with_it(alpha, 
     second = await get("/api/v1/events/stream", key)
     assert (second.status, second.headers["Retry-After"]) == (429, "15")
     for kind, site_id in [
-        (Kind.ALERT_OPENED, 2),
-        (Kind.MONTH_CLOSED, None),
-        (Kind.PRIORITY_CLAIMED, 1),
-        (Kind.ALERT_CLEARED, 1),
+        (EventType.ALERT_OPENED, 2),
+        (EventType.MONTH_CLOSED, None),
+        (EventType.PRIORITY_CLAIMED, 1),
+        (EventType.ALERT_CLEARED, 1),
     ]:
         await append(alpha.db, Event(kind, clock.now(), site_id))
     await clock.jump(1)
@@ -72,7 +72,7 @@ async def test_a_stream_shows_only_what_its_key_may_see_and_ends_with_it(alpha, 
     assert len(await both.json()) == 3
 
     await alpha.run("key revoke", name="screen")
-    await append(alpha.db, Event(Kind.ALERT_OPENED, clock.now(), 1))
+    await append(alpha.db, Event(EventType.ALERT_OPENED, clock.now(), 1))
     await clock.jump(1)
     assert b"data" not in await stream.read()
 
@@ -89,7 +89,7 @@ async def test_metrics_need_a_key_and_name_no_charger_or_driver(alpha, get, wire
     await alpha.run("charger set", id="CP0", shared_cap_amps=16)
     await alpha.run("site add", name='o"ther')
     await (await wire()).charge("T0", 5000)
-    await append(alpha.db, Event(Kind.SESSION_ENDED, clock.now(), 1, 1, 1))
+    await append(alpha.db, Event(EventType.SESSION_ENDED, clock.now(), 1, 1, 1))
     await until(energy, 5000)
     metrics = await scrape()
     assert metrics["fairamp_chargers", "online", "yard"] == metrics["fairamp_sessions_total", "yard"] == 1

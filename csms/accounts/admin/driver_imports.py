@@ -10,7 +10,7 @@ from csms.accounts.drivers import DriverFields, driver_names, drivers_named, ins
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.imports.cells import Fields
-from csms.operations.imports.importer import Imported, Importer, Record
+from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
@@ -46,7 +46,7 @@ class _Drivers(Importer[DriverFields]):
 
 
 @operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv --dry-run")
-async def import_drivers(ctx: Context, given: DriverFile) -> Imported:
+async def import_drivers(ctx: Context, given: DriverFile) -> ImportResult:
     """Add and update drivers from a file. If any row is wrong, nothing is imported.
 
     Nobody is removed, and an empty cell changes nothing.

@@ -9,7 +9,7 @@ from csms.common.errors import Conflict
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
 from csms.tariffs.versions import assigned_sql
@@ -43,7 +43,7 @@ async def add_group(ctx: Context, new: OneGroup) -> Group:
 
 
 @operation("group list", "GET /groups", Role.VIEWER)
-async def list_groups(ctx: Context, _: Nothing) -> list[Group]:
+async def list_groups(ctx: Context, _: NoInput) -> list[Group]:
     """List the groups and their drivers."""
     return await _groups(ctx, None)
 

@@ -5,12 +5,12 @@ from decimal import Decimal
 
 from csms.analysis.plan.scenario import Scenario
 from csms.common.errors import Invalid
-from csms.common.money import MAX_PER_KWH, worth_of
-from csms.common.weekly import Window, split_window
+from csms.common.money import MAX_PER_KWH, from_euros
+from csms.common.weekly import WeeklyWindow, split_window
 from csms.tabular.numbers import read_number
 from csms.tabular.units import price_unit, split_quantity
 
-_ALWAYS = Window.parse("mon-sun")
+_ALWAYS = WeeklyWindow.parse("mon-sun")
 
 
 def slot_prices(texts: Sequence[str], scenario: Scenario) -> list[Decimal]:
@@ -32,7 +32,7 @@ def slot_prices(texts: Sequence[str], scenario: Scenario) -> list[Decimal]:
     return prices
 
 
-def _read_price(text: str) -> tuple[Window, Decimal, frozenset[str]]:
+def _read_price(text: str) -> tuple[WeeklyWindow, Decimal, frozenset[str]]:
     """Return the times, the price of a kWh, and the currencies that it could be in."""
     try:
         window, amount = split_window(text) if "=" in text else (_ALWAYS, text.strip())
@@ -44,6 +44,6 @@ def _read_price(text: str) -> tuple[Window, Decimal, frozenset[str]]:
     except ValueError:
         raise Invalid("plan-bad-price", text=text) from None
     per_kwh = price / (unit.divisor or 1)
-    if abs(per_kwh) > max(worth_of(MAX_PER_KWH, currency) for currency in unit.currencies or ["EUR"]):
+    if abs(per_kwh) > max(from_euros(MAX_PER_KWH, currency) for currency in unit.currencies or ["EUR"]):
         raise Invalid("plan-price-too-high", text=text, number=number)
     return window, per_kwh, unit.currencies

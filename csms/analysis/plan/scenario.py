@@ -12,7 +12,7 @@ from csms.analysis.reporting.records.reading import AskForZone, LeftOutRows, Rec
 from csms.common.errors import BadFile, BadValue, Invalid
 from csms.power.model.time import SLOT_MINUTES
 from csms.power.planning.request import MAX_KW, MIN_KW, PlanRequest, horizon
-from csms.tabular.columns import Column, Hints
+from csms.tabular.columns import Column, FileHints
 from csms.tabular.numbers import read_number
 
 SLOT = timedelta(minutes=SLOT_MINUTES)
@@ -48,13 +48,13 @@ class Scenario:
         return (self.start.astimezone(UTC) + slot * SLOT).astimezone(self.start.tzinfo)
 
 
-def generate(cars: int, seed: int, hints: Hints) -> Scenario:
+def generate(cars: int, seed: int, hints: FileHints) -> Scenario:
     """Return a generated car park."""
     named = {f"car-{n:0{len(str(cars))}}": request for n, request in enumerate(car_park(cars, seed), start=1)}
     return Scenario("A generated car park", named, _SAMPLE_OPENS.replace(tzinfo=time_zone(hints.timezone) or UTC))
 
 
-def read_scenario(path: Path, hints: Hints, levels_kw: str | None, provider_zone: AskForZone) -> Scenario:
+def read_scenario(path: Path, hints: FileHints, levels_kw: str | None, provider_zone: AskForZone) -> Scenario:
     """Read a car park from a file. `levels_kw` is for the cars that have none in the file."""
     try:
         usual = None if levels_kw is None else _levels(levels_kw)

@@ -12,7 +12,7 @@ from csms.analysis.replay.model import STEP_SECONDS, ReplayVisit
 from csms.analysis.reporting.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID
 from csms.analysis.reporting.records.reading import MAX_RECORDS, AskForZone, LeftOutRows, read_records, time_zone
 from csms.common.errors import BadFile
-from csms.tabular.columns import Column, Hints
+from csms.tabular.columns import Column, FileHints
 from csms.tabular.times import with_fixed_offset
 
 MAX_STAY_DAYS = 90
@@ -67,7 +67,7 @@ class ReplayDemand:
         return [visit.first_step for visit in self.visits]
 
 
-def from_file(path: Path, hints: Hints, provider_zone: AskForZone = lambda: None) -> ReplayDemand:
+def from_file(path: Path, hints: FileHints, provider_zone: AskForZone = lambda: None) -> ReplayDemand:
     """Read the records in a file."""
     records, visits = read_records(path, _COLUMNS, hints, provider_zone), {}
     for number, values in records.rows:

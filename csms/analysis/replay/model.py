@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from csms.power.policies.rotation import TURN_SECONDS
-from csms.power.prediction.departure import NO_NEED, Need
+from csms.power.prediction.departure import NO_NEED, StatedNeed
 
 STEP_SECONDS = 300
 STEP_HOURS = STEP_SECONDS / 3600
@@ -71,9 +71,9 @@ class ReplayVisit:
         return math.floor(self.departure.timestamp() / STEP_SECONDS)
 
     @property
-    def need(self) -> Need:
+    def need(self) -> StatedNeed:
         """What the driver stated, counted from the first step."""
         if self.requested_departure is None:
             return NO_NEED._replace(energy_wh=self.requested_wh)
         steps = math.floor(self.requested_departure.timestamp() / STEP_SECONDS) - self.first_step
-        return Need(self.requested_wh, max(steps, 0) * STEP_HOURS)
+        return StatedNeed(self.requested_wh, max(steps, 0) * STEP_HOURS)

@@ -10,7 +10,7 @@ import numpy as np
 
 from csms.analysis.replay.model import STEP_HOURS, STEP_SECONDS, ReplayVisit
 from csms.analysis.replay.simulation import SimulatedCharge, SimulationRun
-from csms.power.policies.fairness_index import Served, alpha, beta
+from csms.power.policies.fairness_index import SessionShare, alpha, beta
 
 SHORT_WH = 500  # a smaller loss is a few kilometres, and does not count as leaving short
 
@@ -50,9 +50,9 @@ def score(policy: str, run: SimulationRun, part: slice = slice(None)) -> PolicyS
     )
 
 
-def _served(charge: SimulatedCharge, watts_per_amp: float) -> Served:
+def _served(charge: SimulatedCharge, watts_per_amp: float) -> SessionShare:
     stay_hours, charging_hours = (charge.end_step - charge.first_step) * STEP_HOURS, charge.charging_steps * STEP_HOURS
-    return Served(stay_hours, charging_hours, charge.energy_wh / watts_per_amp, charge.visit.driver)
+    return SessionShare(stay_hours, charging_hours, charge.energy_wh / watts_per_amp, charge.visit.driver)
 
 
 @dataclass

@@ -11,7 +11,7 @@ from csms.common.errors import Conflict, NotFound
 from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import Name, Names
 from csms.operations.principal import Role
 
@@ -56,7 +56,7 @@ async def add_api_key(ctx: Context, new: NewKey) -> KeyAdded:
 
 
 @operation("key list", "GET /keys", Role.ADMIN)
-async def list_keys(ctx: Context, _: Nothing) -> list[ApiKey]:
+async def list_keys(ctx: Context, _: NoInput) -> list[ApiKey]:
     """List the API keys that have not been revoked."""
     return await _keys(ctx, None)
 

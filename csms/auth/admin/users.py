@@ -12,7 +12,7 @@ from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import Email, Name, Names, Unaudited
 from csms.operations.principal import Role
 
@@ -75,7 +75,7 @@ async def add_user(ctx: Context, new: NewUser) -> UserLink:
 
 
 @operation("user list", "GET /users", Role.ADMIN)
-async def list_users(ctx: Context, _: Nothing) -> list[User]:
+async def list_users(ctx: Context, _: NoInput) -> list[User]:
     """List the users of the dashboard."""
     return await _users(ctx, None)
 

@@ -7,12 +7,12 @@ from pydantic import Field
 from csms.accounts.groups import find_group
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.common.errors import Conflict, NotFound
-from csms.fleet.guarantees import Guarantees
+from csms.fleet.guarantees import GuaranteeCheck
 from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import Name, Names
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
@@ -54,7 +54,7 @@ async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
     charger = await find_charger(ctx.db, new.charger)
     if charger.site_id and not new.ordinary:
         try:
-            await ctx.part(Guarantees).require_room(ctx.db, charger.site_id, ctx.now)
+            await ctx.part(GuaranteeCheck).require_room(ctx.db, charger.site_id, ctx.now)
         except Conflict as conflict:
             raise Conflict(f"{conflict}; if the bay is not for emergency vehicles, give --ordinary") from None
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
@@ -63,7 +63,7 @@ async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
 
 
 @operation("bay list", "GET /bays", Role.VIEWER, scope=SiteFiltered())
-async def list_bays(ctx: Context, _: Nothing) -> list[Bay]:
+async def list_bays(ctx: Context, _: NoInput) -> list[Bay]:
     """List the connectors that are kept for groups."""
     return await _bays(ctx, None)
 

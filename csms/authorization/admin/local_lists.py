@@ -3,12 +3,12 @@
 from csms.authorization.offline.service import LocalLists
 from csms.fleet.commands import CommandResult
 from csms.fleet.lookup import Charger
-from csms.fleet.targets import ChargerReply, Target, charger_command, for_each
+from csms.fleet.targets import ChargerReply, ChargerSelection, charger_command, for_each
 from csms.operations.context import Context
 
 
 @charger_command("sync-list", "--site yard")
-async def sync_list(ctx: Context, target: Target) -> list[ChargerReply]:
+async def sync_list(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
     """Send a charger our tokens, for when it is offline. They are kept in step until `set --no-local-list`."""
 
     async def sync(charger: Charger) -> CommandResult:

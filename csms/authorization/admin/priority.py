@@ -13,13 +13,13 @@ from csms.authorization.tokens.local import find_token
 from csms.authorization.tokens.spelling import split_short_form, vehicle_uid
 from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import Invalid, NotFound
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import Row
-from csms.events.log import EVENTS_APPENDED, Event, Kind, append
+from csms.events.log import EVENTS_APPENDED, Event, EventType, append
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
-from csms.operations.fields import Key, Name, Text
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.fields import Name, RowId, Text
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 
@@ -54,7 +54,7 @@ class NewGrant(ForToken):
 
 
 class Revocation(ForToken):
-    id: Key | None = Field(None, description="Only the grant with this id; by default all, also those yet to begin.")
+    id: RowId | None = Field(None, description="Only the grant with this id; by default all, also those yet to begin.")
 
 
 class Grant(Output):
@@ -93,7 +93,7 @@ class Cap(Output):
 )
 async def grant(ctx: Context, new: NewGrant) -> Grant:
     """Serve a vehicle before ordinary drivers. From its first moment, this replaces an earlier grant."""
-    zone = await books_zone(ctx.db)
+    zone = await provider_zone(ctx.db)
     since, until = max(in_zone(new.valid_from, zone) or ctx.now, ctx.now), in_zone(new.valid_until, zone)
     if until and until <= since:
         raise Invalid("is in the past" if until <= ctx.now else "is before its first moment", field="valid_until")
@@ -123,7 +123,7 @@ async def grant(ctx: Context, new: NewGrant) -> Grant:
         (new.window or None) if new.level else [*new.window, _ALL_OTHER_TIMES],
     )
     await _end_each_at_the_next(ctx, token_id, [vehicle])
-    await _tell(ctx, Kind.PRIORITY_GRANTED, row, replaces=sorted(key for (key,) in replaced))
+    await _tell(ctx, EventType.PRIORITY_GRANTED, row, replaces=sorted(key for (key,) in replaced))
     return Grant(**row)
 
 
@@ -150,7 +150,7 @@ async def revoke(ctx: Context, given: Revocation) -> Revoked:
         raise NotFound(f"{given.token} has no {lacks}; see csms priority list", field="id" if given.id else None)
     await _end_each_at_the_next(ctx, token_id, vehicles)
     for row in sorted(revoked, key=lambda row: row["valid_from"]):
-        await _tell(ctx, Kind.PRIORITY_REVOKED, row)
+        await _tell(ctx, EventType.PRIORITY_REVOKED, row)
     remaining = await ctx.db.fetch(
         f"select {_COLUMNS} from grants g where {its_grants} order by valid_from", ctx.now, token_id, vehicles
     )
@@ -163,7 +163,7 @@ async def revoke(ctx: Context, given: Revocation) -> Revoked:
     Role.OPERATOR,
     columns=["id", "token", "level", "authority", "valid_from", "valid_until", "windows"],
 )
-async def list_grants(ctx: Context, _: Nothing) -> list[Grant]:
+async def list_grants(ctx: Context, _: NoInput) -> list[Grant]:
     """List the grants that are in force or yet to begin."""
     rows = await ctx.db.fetch(
         f"select {_COLUMNS} from grants g where {_NOT_OVER} order by level, token, valid_from", ctx.now
@@ -183,7 +183,7 @@ async def set_cap(ctx: Context, new: NewCap) -> Cap:
 
 
 @operation("priority caps", "GET /priority-caps", Role.VIEWER, scope=SiteFiltered())
-async def list_caps(ctx: Context, _: Nothing) -> list[Cap]:
+async def list_caps(ctx: Context, _: NoInput) -> list[Cap]:
     """List the sites that limit their guests' level."""
     rows = await ctx.db.fetch(
         """select s.name as site, c.level from priority_caps c join sites s on s.id = c.site_id
@@ -217,7 +217,7 @@ async def _end_each_at_the_next(ctx: Context, token_id: int | None, vehicles: Se
     )
 
 
-async def _tell(ctx: Context, kind: Kind, grant: Row, **more: object) -> None:
+async def _tell(ctx: Context, kind: EventType, grant: Row, **more: object) -> None:
     details = {name: grant[name] for name in ("token", "level", "authority", "valid_from", "valid_until")}
     await append(ctx.db, Event(kind, ctx.now, details={"grant": grant["id"], **details, **more}))
     ctx.announce(ACCESS_CHANGED, None)

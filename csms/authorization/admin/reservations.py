@@ -14,7 +14,7 @@ from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import Key, Name
+from csms.operations.fields import Name, RowId
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, RESERVATION, SiteFiltered, SiteScoped
 
@@ -27,7 +27,7 @@ class NewReservation(Input):
 
 
 class OneReservation(Input):
-    id: Key = Field(description="The reservation's id.")
+    id: RowId = Field(description="The reservation's id.")
 
 
 class ReservationQuery(Input):

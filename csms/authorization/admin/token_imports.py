@@ -12,8 +12,8 @@ from csms.authorization.tokens.local import token_named_sql
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.imports import steve
-from csms.operations.imports.cells import Fields, Shape
-from csms.operations.imports.importer import Imported, Importer, Record
+from csms.operations.imports.cells import CellFormat, Fields
+from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import DatedSheetInput, ImportRow, Layout, Refusals, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
@@ -29,7 +29,12 @@ TOKENS = Layout(
         "state": "status",
     },
     sole=["id", "driver"],
-    shapes={"id": Shape("id"), "parent": Shape("id"), "valid_from": Shape("time"), "valid_until": Shape("end")},
+    shapes={
+        "id": CellFormat("id"),
+        "parent": CellFormat("id"),
+        "valid_from": CellFormat("time"),
+        "valid_until": CellFormat("end"),
+    },
     dialect=steve.TAGS,
 )
 
@@ -82,7 +87,7 @@ class _Tokens(Importer[ImportedToken]):
 
 
 @operation("token import", "POST /token-imports", Role.OPERATOR, arguments=["file"], example="cards.csv --dry-run")
-async def import_tokens(ctx: Context, given: TokenFile) -> Imported:
+async def import_tokens(ctx: Context, given: TokenFile) -> ImportResult:
     """Add and update tokens from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
     sheet = await asyncio.to_thread(read_sheet, given, TOKENS, await given.zone(ctx))
     sheet.respell("driver", await driver_names(ctx.db))

@@ -18,7 +18,7 @@ from csms.authorization.tokens.fields import (
 )
 from csms.authorization.tokens.local import find_token, searching_any_spelling
 from csms.authorization.tokens.pins import change_pin, make_pins
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
@@ -83,7 +83,7 @@ async def set_token(ctx: Context, changes: TokenChanges) -> Token:
     """Change a token. An empty value removes a term. Earlier charging sessions stay with its former holder."""
     token_id = await find_token(ctx.db, changes.id)
     terms = changes.model_dump(include=set(TokenTerms.model_fields), exclude_none=True)
-    terms |= changes.validity(await books_zone(ctx.db))
+    terms |= changes.validity(await provider_zone(ctx.db))
     if "site" in terms:
         terms["site_ids"] = await site_ids(ctx, terms.pop("site"))
     for column, value in terms.items():

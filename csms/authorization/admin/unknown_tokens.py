@@ -13,7 +13,7 @@ from csms.common.errors import Invalid, NotFound
 from csms.db.pool import Row
 from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, operation
+from csms.operations.declare import Input, NoInput, Output, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.imports.rows import raise_first
 from csms.operations.principal import Role
@@ -47,7 +47,7 @@ class VehicleLink(Output):
 
 
 @operation("token unknown", "GET /unknown-tokens", Role.OPERATOR)
-async def list_unknown(ctx: Context, _: Nothing) -> list[UnknownToken]:
+async def list_unknown(ctx: Context, _: NoInput) -> list[UnknownToken]:
     """List the unknown cards, PINs and vehicles of the last week, newest first."""
     return [UnknownToken(**row) for row in await _unknown(ctx)]
 

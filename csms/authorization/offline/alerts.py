@@ -2,11 +2,11 @@
 
 from csms.db.pool import transaction
 from csms.events import alerts
-from csms.events.conditions import Condition
+from csms.events.alert_types import AlertType
 from csms.events.log import EVENTS_APPENDED
 from csms.services import Services
 
-_CONDITION = Condition.NO_OFFLINE_AUTHORIZATION
+_CONDITION = AlertType.NO_OFFLINE_AUTHORIZATION
 
 
 async def alert_without_controller(services: Services) -> None:
@@ -25,5 +25,5 @@ async def alert_without_controller(services: Services) -> None:
             (_CONDITION, name): f"with no server it may decide wrongly: it {why}" for name, why in problems.items()
         }
         async with transaction(services.pool) as db:
-            await alerts.keep(db, site_id, present, services.clock.now(), among=[_CONDITION])
+            await alerts.sync_alerts(db, site_id, present, services.clock.now(), among=[_CONDITION])
         services.bus.publish(EVENTS_APPENDED, None)

@@ -17,7 +17,7 @@ from csms.common import logs
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import OUTAGE
 from csms.fleet.commands import CommandOutcome, CommandResult
-from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, CHARGER_RECONFIGURED, FLEET_CHANGED, Ready
+from csms.fleet.topics import CHARGER_CHANGED, CHARGER_READY, CHARGER_RECONFIGURED, FLEET_CHANGED, ChargerReady
 from csms.services import Services
 
 # The message is a charger's key.
@@ -86,7 +86,7 @@ class LocalLists:
         self._tokens_tick = self._round_tick = -math.inf
         self.routine.wake()
 
-    def _on_ready(self, ready: Ready) -> None:
+    def _on_ready(self, ready: ChargerReady) -> None:
         notes, latest = self._notes[ready.charger_id], self._clock.tick() + _RETURN_SECONDS
         notes.retries = {part: retry._replace(tick=min(retry.tick, latest)) for part, retry in notes.retries.items()}
         if ready.booted and "list" not in notes.retries:

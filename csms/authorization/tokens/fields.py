@@ -14,20 +14,20 @@ from csms.authorization.tokens.pins import make_pins
 from csms.authorization.tokens.spelling import is_vehicle, vehicle_uid
 from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import Conflict, Failure
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import Row
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output
 from csms.operations.fields import Name, Names, Note, Printable, Text, Unaudited
 from csms.operations.imports.rows import Refusals
-from csms.operations.token_masks import is_hidden
+from csms.operations.token_masks import is_mask
 
 
 def _plain_id(uid: str) -> str:
     if uid.startswith("{"):
         raise ValueError("give the id alone, not a whole Service token")
-    if is_hidden(uid):
+    if is_mask(uid):
         raise ValueError("only stands for a hidden id; give the id itself, or see csms token adopt")
     return uid
 
@@ -112,7 +112,7 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
     drivers = await ensure_drivers(ctx.db, [new.driver for new in tokens if new.driver])
     refusals: Refusals = {}
     sites: dict[tuple[str, ...], list[int] | None] = {}
-    rows, zone = [], await books_zone(ctx.db)
+    rows, zone = [], await provider_zone(ctx.db)
     for index, new in enumerate(tokens):
         if (names := tuple(new.site or ())) not in sites:
             try:

@@ -2,9 +2,7 @@
 
 from datetime import datetime
 
-from csms.authorization.tokens.spelling import VEHICLE_PREFIX as VEHICLE_PREFIX  # moved
-from csms.authorization.tokens.spelling import is_vehicle as is_vehicle  # moved
-from csms.authorization.tokens.spelling import vehicle_uid as vehicle_uid  # moved
+from csms.authorization.tokens.spelling import is_vehicle
 from csms.db.pool import Db
 
 _MAX_REMEMBERED = 1000

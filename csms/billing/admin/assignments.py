@@ -9,16 +9,16 @@ from csms.accounts.groups import find_group
 from csms.accounts.peers import find_peer
 from csms.authorization.admin.bays import BayPlace, evses_at
 from csms.common.errors import Invalid
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.fleet.lookup import find_place
 from csms.fleet.status import MAX_EVSES
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, operation
+from csms.operations.declare import Input, NoInput, Output, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
-from csms.tariffs.admin.tariffs import PRICES_CHANGED, OneTariff
-from csms.tariffs.moments import Moment, placed
-from csms.tariffs.versions import Subject, assign, find_tariff, latest_first_sql
+from csms.tariffs.admin.tariffs import OneTariff
+from csms.tariffs.date_fields import DayOrTime, to_utc
+from csms.tariffs.versions import PRICES_CHANGED, Subject, assign, find_tariff, latest_first_sql
 
 
 class AssignmentTarget(Input):
@@ -33,7 +33,7 @@ class AssignmentTarget(Input):
     )
     group: Name | None = Field(None, description="The group of drivers who get it, at every charger.")
     peer: Name | None = Field(None, description="The peer whose drivers get it, at every charger.")
-    since: Moment | None = Field(None, alias="from", description="The day or the time from which this applies.")
+    since: DayOrTime | None = Field(None, alias="from", description="The day or the time from which this applies.")
 
 
 class NewAssignment(AssignmentTarget, OneTariff):
@@ -65,14 +65,14 @@ async def unassign_tariff(ctx: Context, target: AssignmentTarget) -> list[Assign
 
 
 @operation("tariff assignments", "GET /tariff-assignments", Role.VIEWER)
-async def list_assignments(ctx: Context, _: Nothing) -> list[Assignment]:
+async def list_assignments(ctx: Context, _: NoInput) -> list[Assignment]:
     """List who has had which tariff. For each of them, the first line whose time has begun is the one that applies."""
     return await _assignments(ctx, "true")
 
 
 async def _assign(ctx: Context, target: AssignmentTarget, tariff_id: int | None) -> list[Assignment]:
     subject, keys = await _subject(ctx, target)
-    since = placed(target.since, await books_zone(ctx.db)) if target.since else None
+    since = to_utc(target.since, await provider_zone(ctx.db)) if target.since else None
     for key in keys:
         await assign(ctx.db, subject, key, tariff_id, ctx.now, since)
     ctx.announce(PRICES_CHANGED, None)

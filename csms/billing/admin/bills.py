@@ -10,29 +10,28 @@ from csms.billing.views import BillView, bill_rows
 from csms.common.errors import NotFound
 from csms.operations.context import Context
 from csms.operations.declare import Input, operation
-from csms.operations.fields import Key, Name
+from csms.operations.fields import Name, RowId
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 from csms.operations.scope import BILL, SESSION, SITE, SiteFiltered, SiteScoped
-from csms.tariffs.days import Days
-from csms.tariffs.moments import Month, first_day
+from csms.tariffs.date_fields import DayRange, Month, first_day
 
 
-class BillQuery(ListQuery, Days):
+class BillQuery(ListQuery, DayRange):
     """Which bills to list."""
 
     site: Name | None = Field(None, description="List only the bills for charging at this site.")
     month: Month | None = Field(None, description="List only the bills of this month, such as 2026-11.")
     driver: Name | None = Field(None, description="List only this driver's bills.")
     peer: Name | None = Field(None, description="List only the bills to and from this peer.")
-    session: Key | None = Field(None, description="List only the bills of this charging session.")
+    session: RowId | None = Field(None, description="List only the bills of this charging session.")
 
 
 class OneBill(Input):
     """A bill, by its id."""
 
-    id: Key = Field(description="The bill's id, as `csms bill list` shows it.")
+    id: RowId = Field(description="The bill's id, as `csms bill list` shows it.")
 
 
 class BillDetail(BillView):

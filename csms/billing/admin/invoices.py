@@ -28,7 +28,7 @@ from csms.common.values import ExternalId
 from csms.db.pool import Row
 from csms.operations.context import Context
 from csms.operations.declare import Input, operation
-from csms.operations.fields import Key, Name
+from csms.operations.fields import Name, RowId
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
@@ -39,7 +39,7 @@ _COLUMNS = ["id", "number", "peer", "direction", "issued_at", "due_on", "amount"
 class OneInvoice(Input):
     """An invoice, by its number or its id."""
 
-    id: Key | Name = Field(
+    id: RowId | Name = Field(
         union_mode="left_to_right", description="The invoice's number or its id. Digits alone are taken as an id."
     )
 

@@ -13,8 +13,7 @@ from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
-from csms.tariffs.days import Days
-from csms.tariffs.moments import Month, first_day
+from csms.tariffs.date_fields import DayRange, Month, first_day
 
 # The day of the entry `l`, which is for the bill `b` or the payment `y`.
 _DAY = f"coalesce((y.paid_at at time zone (select provider_zone()))::date, {DAY_SQL})"
@@ -29,7 +28,7 @@ class LedgerSiteFilter(Input):
     )
 
 
-class LedgerQuery(ListQuery, Days, LedgerSiteFilter):
+class LedgerQuery(ListQuery, DayRange, LedgerSiteFilter):
     """Which ledger entries to list."""
 
     month: Month | None = Field(None, description="List only the entries of this month, such as 2026-11.")

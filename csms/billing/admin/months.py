@@ -11,17 +11,17 @@ from csms.billing.session_billing import bill_sessions
 from csms.billing.transaction import accounting_for, first_open_month
 from csms.common.errors import Conflict
 from csms.common.messages import Message
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import Db, Row
-from csms.events.log import Kind
+from csms.events.log import EventType
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, operation
+from csms.operations.declare import Input, NoInput, Output, operation
 from csms.operations.fields import Money, Number, Worded
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
-from csms.sessions.cost.pricing import COST_SQL, FREE_SQL, costs
+from csms.sessions.cost.session_costs import COST_SQL, FREE_SQL, price_sessions
 from csms.sessions.flags import HELD_SQL
-from csms.tariffs.moments import Month, first_day, month_after
+from csms.tariffs.date_fields import Month, first_day, month_after
 from csms.tariffs.pricing.calculation import Unpriced
 
 
@@ -75,7 +75,7 @@ class ClosedMonth(Output):
 
 
 @operation("month list", "GET /months", Role.VIEWER)
-async def list_months(ctx: Context, _: Nothing) -> list[MonthTotal]:
+async def list_months(ctx: Context, _: NoInput) -> list[MonthTotal]:
     """List the months that have bills, with their totals."""
     return await _totals(ctx.db, None)
 
@@ -103,7 +103,7 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     if (new := sum(not each.passed_over for each in loose_ends)) and not given.anyway:
         raise Conflict("month-has-unbilled-sessions", sessions=new, field="anyway")
     await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
-    await tx.emit(Kind.MONTH_CLOSED, month=given.month)
+    await tx.emit(EventType.MONTH_CLOSED, month=given.month)
     issued, totals = await issue_due(await accounting_for(ctx)), await _totals(ctx.db, month)
     return ClosedMonth(month=given.month, loose_ends=len(loose_ends), invoices_issued=len(issued), totals=totals)
 
@@ -123,13 +123,15 @@ async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> l
             order by s.id""",
         await first_open_month(db),
         month_after(month),
-        (await books_zone(db)).key,
+        (await provider_zone(db)).key,
         site_ids,
     )
 
 
 async def _problems(db: Db, unbilled: list[Row]) -> list[UnbilledSession]:
-    priced = await costs(db, [session for session in unbilled if session["has_payer"] and not session["flags"]])
+    priced = await price_sessions(
+        db, [session for session in unbilled if session["has_payer"] and not session["flags"]]
+    )
     found = []
     for session in unbilled:
         if session["flags"]:

@@ -11,12 +11,12 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference, valid_amount
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid
-from csms.common.money import is_currency, worth_of
+from csms.common.money import from_euros, is_currency
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import Text, Unaudited
 from csms.operations.principal import Role
-from csms.tariffs.moments import Moment, placed
+from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.simple_tariffs import CurrencyCode
 
 _MAX_BEYOND_BALANCE = 500  # in euros; more is usually a lost decimal point
@@ -30,7 +30,7 @@ class DriverPayment(OneDriver):
     reference: Annotated[Text, Unaudited] = Field(
         "", description="A reference, such as the bank's. Each is booked once."
     )
-    on: Moment | None = Field(None, description="The day of the payment. By default, today.")
+    on: DayOrTime | None = Field(None, description="The day of the payment. By default, today.")
     write_off: bool = Field(False, description="Write this amount off: no money came, and they no longer owe it.")
     anyway: bool = Field(
         False, description="Record it even if the reference is known, or the amount or currency is unusual."
@@ -48,7 +48,7 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
         raise Invalid("payment-needs-currency", field="currency")
     if currency not in owes and not is_currency(currency):
         raise Invalid("payment-currency-unknown", currency=currency, field="currency")
-    amount, paid_at = valid_amount(given.amount, currency), placed(given.on, tx.zone) if given.on else ctx.now
+    amount, paid_at = valid_amount(given.amount, currency), to_utc(given.on, tx.zone) if given.on else ctx.now
     if paid_at > ctx.now:
         raise Invalid("payment-in-future", field="on")
     if given.write_off and amount > max(owes.get(currency, 0), 0):
@@ -68,6 +68,6 @@ def _require_usual(amount: Decimal, currency: str, owes: dict[str, Decimal], off
     if offered and currency not in (*owes, *offered):
         raise Conflict("payment-currency-unusual", currency=currency, field="currency")
     before = owes.get(currency, Decimal(0))
-    if (after := before - amount) * amount < 0 and abs(after) > worth_of(_MAX_BEYOND_BALANCE, currency):
+    if (after := before - amount) * amount < 0 and abs(after) > from_euros(_MAX_BEYOND_BALANCE, currency):
         code = "payment-leaves-large-credit" if after < 0 else "payment-leaves-large-debt"
         raise Conflict(code, amount=abs(after), currency=currency, field="amount")

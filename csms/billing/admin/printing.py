@@ -15,7 +15,7 @@ from csms.billing.seller import seller_for
 from csms.billing.transaction import first_open_month
 from csms.billing.views import bill_rows
 from csms.common.errors import Conflict, NotFound
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import Row
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
@@ -50,7 +50,7 @@ async def print_statements(ctx: Context, query: StatementQuery) -> Download:
     flags = missing_flags(seller._asdict(), needs_vat_id=any(row["vat"] for row in rows))
     if flags and ctx.principal.kind != "driver":  # they may always see what they are billed
         raise Conflict("statement-lacks-seller", flags=flags)
-    zone, in_month = await books_zone(ctx.db), {bill["id"] for bill in bills}
+    zone, in_month = await provider_zone(ctx.db), {bill["id"] for bill in bills}
     by_driver = defaultdict(list)
     for bill in bills:
         if bill["credits"] not in in_month and bill["credited_by"] not in in_month:  # the two cancel out
@@ -79,7 +79,7 @@ async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
     if named["direction"] == "received":
         raise Conflict("cannot-print-received-invoice", peer=named["peer"], invoice=one.id)
     await complete_parties(ctx.db, named["id"])
-    invoice, zone = await invoice_detail(ctx.db, named["id"]), await books_zone(ctx.db)
+    invoice, zone = await invoice_detail(ctx.db, named["id"]), await provider_zone(ctx.db)
     bills = [_in_site_time(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
     await hide_tokens(ctx.db, ctx.principal, [invoice, bills])
     corrects = await ctx.db.fetchval(

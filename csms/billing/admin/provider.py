@@ -7,7 +7,7 @@ from pydantic import Field
 from csms.billing.seller import seller_for
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, operation
+from csms.operations.declare import Input, NoInput, Output, operation
 from csms.operations.fields import Money, Text, Zone
 from csms.operations.principal import Role
 from csms.tariffs.simple_tariffs import TypedVat
@@ -44,7 +44,7 @@ class ProviderView(Output):
 
 
 @operation("provider show", "GET /provider", Role.VIEWER)
-async def show_provider(ctx: Context, _: Nothing) -> ProviderView:
+async def show_provider(ctx: Context, _: NoInput) -> ProviderView:
     """Show our provider id, our address for peers, and our details for invoices and statements."""
     return await _view(ctx)
 

@@ -12,7 +12,7 @@ from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Money, Name
 from csms.operations.principal import Role
 from csms.sessions.flags import HELD_SQL
-from csms.tariffs.moments import Day
+from csms.tariffs.date_fields import Day
 from csms.tariffs.versions import groups_sql
 
 _MAX_REPRICED = 20_000

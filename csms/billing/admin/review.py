@@ -17,11 +17,11 @@ from csms.operations.fields import DecimalComma, Name, Note, Text, Unaudited
 from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SiteScoped
 from csms.sessions.admin import OneSession, find_session
-from csms.sessions.energy.points import most_wh
+from csms.sessions.energy.model import max_wh
 from csms.sessions.energy.readings import RATED_WATTS_SQL
 from csms.sessions.flags import SETTLED_BY_BOTH_TIMES, SETTLED_BY_END, SETTLED_BY_ENERGY, SETTLED_BY_START, Flag
 from csms.sessions.views import SessionView
-from csms.tariffs.moments import Moment, placed
+from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.versions import find_tariff
 
 _FILLS_ANY_CAR_KWH = 200
@@ -39,8 +39,8 @@ class SessionCorrection(SessionReview):
     kwh: Annotated[Decimal, Field(ge=0, le=100_000, decimal_places=6), DecimalComma] | None = Field(
         None, description="The energy in kWh. It counts as drawn evenly over the session, with no idle time."
     )
-    start: Moment | None = Field(None, description="When it began, in site time.")
-    end: Moment | None = Field(None, description="When it ended, in site time.")
+    start: DayOrTime | None = Field(None, description="When it began, in site time.")
+    end: DayOrTime | None = Field(None, description="When it ended, in site time.")
     driver: Annotated[Name | None, Unaudited] = Field(None, description="The driver to bill.")
     tariff: Text | None = Field(
         None, description="The tariff to use, as it was at the start. Give '' for the assigned one."
@@ -104,11 +104,11 @@ async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
     tx = await accounting_for(ctx)
     session = await _lock_ended_session(tx, given.id)
     zone = ZoneInfo(session["timezone"]) if session["timezone"] else tx.zone
-    start, end = (placed(text, zone) if text else None for text in (given.start, given.end))
+    start, end = (to_utc(text, zone) if text else None for text in (given.start, given.end))
     if (start or end) and not (start or session["started_at"]) <= (end or session["ended_at"]) <= ctx.now:
         raise Invalid("corrected-times-impossible", field="end" if end else "start")
     if given.kwh and not given.anyway:
-        possible_wh = most_wh(session["rated_watts"], start or session["started_at"], end or session["ended_at"])
+        possible_wh = max_wh(session["rated_watts"], start or session["started_at"], end or session["ended_at"])
         if given.kwh > max(_FILLS_ANY_CAR_KWH, possible_wh / 1000):
             raise Conflict("corrected-energy-impossible", field="kwh")
     await ctx.db.execute(

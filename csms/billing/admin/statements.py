@@ -10,8 +10,8 @@ from csms.accounts.ledger import LedgerAccount, balance_sql
 from csms.accounts.list_filters import driver_named
 from csms.auth.site_limits import wanted_sites
 from csms.billing.list_filters import BillFilter
-from csms.common.money import written
-from csms.db.installation import books_zone
+from csms.common.money import as_price
+from csms.db.installation import provider_zone
 from csms.db.pool import Db, Row
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
@@ -20,8 +20,7 @@ from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
-from csms.tariffs.days import Days
-from csms.tariffs.moments import Month, first_day
+from csms.tariffs.date_fields import DayRange, Month, first_day
 
 _ORDER = "lower(d.name), currency"
 _BILLED, _BALANCES = ("net", "vat", "gross", "roaming"), ("brought_forward", "paid", "written_off", "owes")
@@ -30,7 +29,7 @@ _SUMS = """currency, sum(case when credits_id is null then 1 else -1 end) as ses
            sum(gross) filter (where passes_on_id is not null) as roaming"""
 
 
-class StatementQuery(Days):
+class StatementQuery(DayRange):
     """Which bills a statement covers."""
 
     month: Month | None = Field(
@@ -145,7 +144,7 @@ async def statement_scope(ctx: Context, query: StatementQuery) -> StatementScope
     if query.month or query.first or query.last:
         month = first_day(query.month) if query.month else None
     else:
-        month = ctx.now.astimezone(await books_zone(ctx.db)).date().replace(day=1)
+        month = ctx.now.astimezone(await provider_zone(ctx.db)).date().replace(day=1)
     bill_filter = BillFilter(await wanted_sites(ctx, query.site), query.first, query.last)
     return StatementScope(month, await driver_named(ctx, query.driver), bill_filter)
 
@@ -174,13 +173,13 @@ async def statement_rows(db: Db, month: date, driver_id: int | None, page: Keyse
     )
 
 
-def as_line(row: Row) -> StatementLine:
+def statement_line(row: Row) -> StatementLine:
     """Turn one of `statement_rows` into a line of the statement."""
     return StatementLine(**{**row, **_amounts(row, (*_BILLED, *_BALANCES))})
 
 
 def _amounts(row: Row, names: tuple[str, ...]) -> dict[str, object]:
-    amounts = {name: written(row[name] or Decimal(0), row["currency"]) for name in names}
+    amounts = {name: as_price(row[name] or Decimal(0), row["currency"]) for name in names}
     return {**amounts, "sessions": row["sessions"] or 0, "kwh": kwh(row["energy_wh"] or 0)}
 
 

@@ -7,7 +7,7 @@ from csms.billing.invoices.state import update_state
 from csms.billing.model import InvoiceDecision
 from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
-from csms.events.log import Kind
+from csms.events.log import EventType
 
 _RESEND_AFTER = timedelta(days=1)  # a person at the peer's may have accepted it by then
 
@@ -39,7 +39,7 @@ async def record_decision(tx: AccountingTransaction, invoice_id: int, decision: 
     await update_state(tx, invoice_id)
     if decision.status == "accepted":
         logs.info("invoice accepted", invoice=invoice_id)
-        await tx.emit(Kind.INVOICE_ACCEPTED, invoice_id=invoice_id)
+        await tx.emit(EventType.INVOICE_ACCEPTED, invoice_id=invoice_id)
     else:
         logs.warning("invoice disputed", invoice=invoice_id, reason=reason)
-        await tx.emit(Kind.INVOICE_DISPUTED, invoice_id=invoice_id, **decision.as_json())
+        await tx.emit(EventType.INVOICE_DISPUTED, invoice_id=invoice_id, **decision.as_json())

@@ -10,7 +10,7 @@ from csms.billing.model import PeerInvoice
 from csms.billing.parties import party
 from csms.billing.seller import Seller, next_invoice_number, seller_for
 from csms.billing.transaction import AccountingTransaction
-from csms.events.log import Kind
+from csms.events.log import EventType
 
 _MAX_BILLS = 2000  # on one invoice: the peer fetches them all while we wait for its answer
 
@@ -68,7 +68,7 @@ async def issue_credit_notes(tx: AccountingTransaction, credit_ids: Sequence[int
 async def resend(tx: AccountingTransaction, invoice_id: int) -> None:
     """Have a disputed invoice sent again, so that the peer judges it afresh."""
     await tx.db.execute("update invoices set resend_at = null where id = $1", invoice_id)
-    await tx.emit(Kind.INVOICE_RESENT, invoice_id=invoice_id)
+    await tx.emit(EventType.INVOICE_RESENT, invoice_id=invoice_id)
 
 
 async def create_invoice(
@@ -114,5 +114,5 @@ async def _issue(tx: AccountingTransaction, bill_ids: Sequence[int], *, credit_n
     invoice = PeerInvoice(**sums, invoiceid=await next_invoice_number(tx, seller), due_on=due_on)
     await tx.db.execute("delete from bills_to_invoice where bill_id = any($1)", bill_ids)
     invoice_id = await create_invoice(tx, seller, sums["peer_id"], invoice, bill_ids, credit_note=credit_note)
-    await tx.emit(Kind.INVOICE_ISSUED, invoice_id=invoice_id)
+    await tx.emit(EventType.INVOICE_ISSUED, invoice_id=invoice_id)
     return invoice_id

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from csms.accounts.ledger import Payer
 from csms.billing.payments.entries import Payment, book_payment
 from csms.billing.transaction import AccountingTransaction
-from csms.common.money import written
+from csms.common.money import as_price
 from csms.db.pool import Db, Row
 
 InvoiceState = Literal["open", "accepted", "disputed", "paid", "credited", "written-off"]
@@ -74,7 +74,7 @@ async def update_state(tx: AccountingTransaction, invoice_id: int) -> None:
                                resend_at = case when $2 = 'disputed' then resend_at end where id = $1""",
         invoice_id,
         _state(invoice, sums),
-        written(Decimal(0) if invoice["credit_note"] else sums.owed, invoice["currency"]),
+        as_price(Decimal(0) if invoice["credit_note"] else sums.owed, invoice["currency"]),
     )
 
 

@@ -13,7 +13,7 @@ from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer,
 from csms.billing.model import Direction
 from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict, Invalid
-from csms.common.money import rounded
+from csms.common.money import round_money
 from csms.operations.fields import DecimalComma
 
 TypedAmount = Annotated[Decimal, Field(gt=-(10**12), lt=10**12, decimal_places=8), DecimalComma]
@@ -33,9 +33,9 @@ class Payment(NamedTuple):
 
 def valid_amount(amount: Decimal, currency: str) -> Decimal:
     """Return a typed amount with its currency's decimals. Refuse zero, and fractions of the smallest unit."""
-    if not amount or rounded(amount, currency) != amount:
+    if not amount or round_money(amount, currency) != amount:
         raise Invalid("amount-too-precise" if amount else "amount-is-zero", currency=currency, field="amount")
-    return rounded(amount, currency)
+    return round_money(amount, currency)
 
 
 async def require_new_reference(

@@ -11,7 +11,7 @@ from csms.common import logs
 from csms.common.errors import Conflict, Invalid
 from csms.common.messages import Message
 from csms.db.pool import Row
-from csms.events.log import Kind
+from csms.events.log import EventType
 
 
 async def pay(tx: AccountingTransaction, invoice: Row, amount: Decimal | None, reference: str) -> None:
@@ -29,7 +29,7 @@ async def pay(tx: AccountingTransaction, invoice: Row, amount: Decimal | None, r
     amount = owed if amount is None else valid_amount(amount, currency)
     if not 0 < amount / owed <= 1:
         raise Invalid("amount-not-part-of-owed", owed=owed, currency=currency, field="amount")
-    await _book(tx, invoice, Payment("sent", amount, currency, tx.now, reference), Kind.PAYMENT_MADE)
+    await _book(tx, invoice, Payment("sent", amount, currency, tx.now, reference), EventType.PAYMENT_MADE)
 
 
 async def receive_payment(tx: AccountingTransaction, peer_id: int, notice: PeerPayment) -> InvoiceDecision:
@@ -65,7 +65,7 @@ async def receive_payment(tx: AccountingTransaction, peer_id: int, notice: PeerP
     if not notice.amount or not within or (0 < notice.amount < owed and not notice.partial):
         return _disputed(Message("payment-differs-from-owed", owed=owed, currency=invoice["currency"]))
     payment = Payment("received", notice.amount, notice.currency, notice.paid_at, notice.reference, notice.paymentid)
-    await _book(tx, invoice, payment, Kind.PAYMENT_RECEIVED)
+    await _book(tx, invoice, payment, EventType.PAYMENT_RECEIVED)
     return ACCEPTED
 
 
@@ -73,7 +73,7 @@ async def record_objection(tx: AccountingTransaction, invoice_id: int, reason: M
     """Store that a peer disputes a payment of ours. The payment stays booked, and people must sort it out."""
     objection = str(Message("our-payment-disputed", reason=reason))
     await tx.db.execute("update invoices set payment_objection = $2 where id = $1", invoice_id, objection)
-    await tx.emit(Kind.PAYMENT_DISPUTED, invoice_id=invoice_id, reason=reason and str(reason))
+    await tx.emit(EventType.PAYMENT_DISPUTED, invoice_id=invoice_id, reason=reason and str(reason))
     logs.warning("payment disputed", invoice=invoice_id, reason=reason)
 
 
@@ -81,7 +81,7 @@ def _disputed(reason: Message) -> InvoiceDecision:
     return InvoiceDecision(status="disputed", reason=reason)
 
 
-async def _book(tx: AccountingTransaction, invoice: Row, payment: Payment, kind: Kind) -> None:
+async def _book(tx: AccountingTransaction, invoice: Row, payment: Payment, kind: EventType) -> None:
     payment_id = await book_payment(tx, payment, Payer(peer_id=invoice["peer_id"]), invoice["id"])
     await update_state(tx, invoice["id"])
     await tx.emit(kind, invoice_id=invoice["id"], payment_id=payment_id)

@@ -10,10 +10,10 @@ from pydantic import ValidationError
 from csms.authorization.tokens.validity import CLOCK_ALLOWANCE
 from csms.billing.model import Bill
 from csms.common.messages import Message
-from csms.common.money import rounded, worth_of
+from csms.common.money import from_euros, round_money
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import is_unusual
-from csms.tariffs.pricing.bounds import most_gross, net_range
+from csms.tariffs.pricing.bounds import max_gross, net_range
 
 # A charger that was offline asks for its authorizations when it is back.
 _MAX_OFFLINE, _MAX_AGE_WITHOUT_AUTHID = timedelta(days=30), timedelta(days=120)
@@ -51,14 +51,14 @@ def _differs(bill: Bill, tariff: Tariff, *, may_be_less: bool) -> Message | None
     currency, net = bill.currency, bill.amount_excl_vat
     if tariff.currency != currency:
         return Message("tariff-in-other-currency", currency=tariff.currency)
-    (low, high), slack = net_range(tariff, bill.energy_wh, bill.end - bill.start), worth_of(_ROUNDING, currency)
+    (low, high), slack = net_range(tariff, bill.energy_wh, bill.end - bill.start), from_euros(_ROUNDING, currency)
     if Fraction(net - slack) > high or (Fraction(net + slack) < low and not may_be_less):
         limit, code = (high, "tariff-gives-less") if Fraction(net) > high else (low, "tariff-gives-more")
         code = "tariff-gives-other" if low == high else code
-        return Message(code, expected=rounded(limit, currency), currency=currency, billed=net)
-    if bill.amount - slack > (gross := most_gross(tariff, net)):
+        return Message(code, expected=round_money(limit, currency), currency=currency, billed=net)
+    if bill.amount - slack > (gross := max_gross(tariff, net)):
         return Message(
-            "tariff-gives-less-vat", expected=rounded(gross, currency), currency=currency, billed=bill.amount
+            "tariff-gives-less-vat", expected=round_money(gross, currency), currency=currency, billed=bill.amount
         )
     return None
 

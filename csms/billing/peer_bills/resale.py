@@ -9,7 +9,7 @@ from csms.billing.bills import BillEntry, book, credit_for, new_billid
 from csms.billing.model import Bill, BillLine, ResaleTerms
 from csms.billing.seller import seller_for
 from csms.billing.transaction import AccountingTransaction
-from csms.common.money import rounded
+from csms.common.money import round_money
 from csms.db.pool import Db
 
 
@@ -26,7 +26,7 @@ def resale_entry(tx: AccountingTransaction, bill: Bill, bill_id: int, driver_id:
     """Return our driver's bill for a peer's: for the same amount, or for its net amount with our own VAT."""
     vat = terms.vat_on(bill)
     exact = bill.amount if vat is None else Fraction(bill.amount_excl_vat) * Fraction(100 + vat) / 100
-    net, gross = rounded(bill.amount_excl_vat, bill.currency), rounded(exact, bill.currency)
+    net, gross = round_money(bill.amount_excl_vat, bill.currency), round_money(exact, bill.currency)
     if vat is None and len(rates := {line.vat_percent for line in bill.lines or ()}) == 1:
         (vat,) = rates
     amounts = {"amount_excl_vat": net, "amount": gross}

@@ -4,9 +4,9 @@ import json
 
 import click
 
+from csms.cli.help_groups import example
 from csms.cli.offline._options import option
 from csms.cli.parameters import json_option
-from csms.cli.remote import example
 
 _ROWS_SHOWN = 20
 

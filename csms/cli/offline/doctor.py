@@ -7,10 +7,10 @@ from importlib.metadata import version
 import click
 
 from csms.cli.calling import call, client
+from csms.cli.help_groups import example
 from csms.cli.manifest import manifest
 from csms.cli.output.tables import Record, render
 from csms.cli.parameters import json_option
-from csms.cli.remote import example
 from csms.common.errors import Failure
 
 

@@ -11,10 +11,10 @@ import click
 from csms.analysis.reporting.progress import Progress
 from csms.analysis.reporting.saving import saving
 from csms.cli.calling import provider_zone
+from csms.cli.help_groups import example
 from csms.cli.offline._options import FILE_ARGUMENT, OUTPUT_FILE, choice, hint_options, option, require_different_files
 from csms.cli.output.tables import table
 from csms.cli.parameters import json_option
-from csms.cli.remote import example
 from csms.common.text import printable
 from csms.power.planning.request import MAX_CARS
 from csms.power.policies import PLANNERS
@@ -88,9 +88,9 @@ def _run(
     from csms.analysis.plan.prices import slot_prices
     from csms.analysis.plan.result import PlanOptions, plan_scenario
     from csms.analysis.plan.scenario import generate, read_scenario
-    from csms.tabular.columns import Hints
+    from csms.tabular.columns import FileHints
 
-    hints = Hints(**reading)
+    hints = FileHints(**reading)
     with Progress("Reading"):
         cars = read_scenario(file, hints, levels_kw, provider_zone) if file else generate(sample or 0, seed, hints)
     for line in (*cars.notes, *cars.left_out.lines()):

@@ -10,13 +10,13 @@ import click
 from csms.analysis.reporting.progress import Progress
 from csms.analysis.reporting.saving import saving
 from csms.cli.calling import call, provider_zone
+from csms.cli.help_groups import example
 from csms.cli.manifest import manifest
 from csms.cli.offline._options import require_different_files
 from csms.cli.offline._replay_options import MIN_AMPS, options
 from csms.cli.output.tables import Record
-from csms.cli.remote import example
 from csms.common.text import printable
-from csms.tabular.columns import Hints
+from csms.tabular.columns import FileHints
 
 if TYPE_CHECKING:
     from csms.analysis.replay.demand import ReplayDemand
@@ -66,7 +66,7 @@ def _check(given: SimpleNamespace) -> None:
         raise click.UsageError("Give --limit-amps, or --sweep to find a limit.")
     if given.trace and len({*given.policy}) != 1:
         raise click.UsageError("--trace needs exactly one --policy.")
-    if not given.file and (hints := [name for name in Hints._fields if getattr(given, name)]):
+    if not given.file and (hints := [name for name in FileHints._fields if getattr(given, name)]):
         raise click.UsageError(f"--{hints[0].replace('_', '-')} is for a FILE.")
     require_different_files("FILE, --trace and --report", given.file, given.trace, given.report)
 
@@ -139,7 +139,7 @@ def _demand(given: SimpleNamespace, site: Record) -> "ReplayDemand":
     elif given.sample:
         demand = sample(given.seed)
     else:
-        demand = from_file(given.file, Hints(*(getattr(given, name) for name in Hints._fields)), provider_zone)
+        demand = from_file(given.file, FileHints(*(getattr(given, name) for name in FileHints._fields)), provider_zone)
     if given.scale not in (None, 1):
         demand = scale(demand, given.scale, given.seed)
     return demand.with_true_needs() if given.state_needs else demand

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from csms.cli.help_groups import example
 from csms.cli.output.tables import render
 from csms.cli.parameters import json_option
-from csms.cli.remote import example
 from csms.cli.storage import copying, storage_options, storage_settings
 
 _LOST_CHANGES_ADVICE = """

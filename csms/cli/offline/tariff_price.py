@@ -5,12 +5,11 @@ from pathlib import Path
 
 import click
 
+from csms.cli.help_groups import example
 from csms.cli.output.tables import render
 from csms.cli.parameters import json_option
-from csms.cli.remote import example
 from csms.common.errors import Failure
-from csms.common.files import read_file
-from csms.common.text import MAX_FILE_BYTES, printable
+from csms.common.text import MAX_FILE_BYTES, printable, read_file
 
 
 def command() -> click.Command:

@@ -32,7 +32,7 @@ class Cluster:
         self._folder = folder
         self._log = folder.with_suffix(".log")
         self._account = _unprivileged_account() if os.geteuid() == 0 else None
-        self._programs = fitting_programs(folder, require_programs(programs))
+        self._programs = programs_for_cluster(folder, require_programs(programs))
         if self._account:
             self._let_account_in()
 
@@ -135,7 +135,7 @@ class Cluster:
         )
 
 
-def fitting_programs(folder: Path, installed: dict[int, Path]) -> Path:
+def programs_for_cluster(folder: Path, installed: dict[int, Path]) -> Path:
     """Return the installed programs of the version that made a cluster, or the newest for a new cluster."""
     if not folder.exists():
         return installed[max(installed)]

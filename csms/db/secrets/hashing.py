@@ -25,7 +25,7 @@ _SCRYPT_SALT = slice(2, 18)  # in the slow hash of an older release
 _MAX_LONG_AT_ONCE = 20
 
 
-class Generated(str):
+class GeneratedPassword(str):
     """A password that fairamp generated, and that therefore cannot be guessed."""
 
     __slots__ = ()
@@ -47,7 +47,7 @@ class Hasher:
     async def hash_password(self, password: str | bytes) -> bytes:
         """Return what to store for a charger's password."""
         fingerprint = self.fingerprint(password.encode() if isinstance(password, str) else password)
-        if isinstance(password, Generated):
+        if isinstance(password, GeneratedPassword):
             return GENERATED + fingerprint.removeprefix(FINGERPRINT)
         return await self.strengthened(fingerprint)
 
@@ -57,7 +57,7 @@ class Hasher:
         If it has many long chosen ones, they get only a fingerprint, and a background task adds the slow hash.
         """
         distinct = [*dict.fromkeys(passwords)]
-        long = [each for each in distinct if len(each) >= STRONG_LENGTH and not isinstance(each, Generated)]
+        long = [each for each in distinct if len(each) >= STRONG_LENGTH and not isinstance(each, GeneratedPassword)]
         hashes = {each: self.fingerprint(each.encode()) for each in long if len(long) > _MAX_LONG_AT_ONCE}
         rest = [each for each in distinct if each not in hashes]
         return hashes | dict(zip(rest, await asyncio.gather(*map(self.hash_password, rest)), strict=True))

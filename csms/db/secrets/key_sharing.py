@@ -28,7 +28,7 @@ _POLL_SECONDS, _TIMEOUT_SECONDS = 0.1, 20
 
 
 @contextlib.asynccontextmanager
-async def agreed_vault(db: Connection, file: Path, clock: Clock) -> AsyncIterator[Vault]:
+async def shared_vault(db: Connection, file: Path, clock: Clock) -> AsyncIterator[Vault]:
     """Give a vault with the running nodes' key, or with our own if none runs.
 
     Other nodes wait to start until the block ends, so register this node inside it.
@@ -46,7 +46,7 @@ async def agreed_vault(db: Connection, file: Path, clock: Clock) -> AsyncIterato
     await db.execute(f"select pg_advisory_unlock({_LOCK})")
 
 
-def key_giver(pool: Pool, vault: Vault, node: Node, clock: Clock) -> PeriodicTask:
+def key_sharing_task(pool: Pool, vault: Vault, node: Node, clock: Clock) -> PeriodicTask:
     """Return the task that answers new nodes' requests for the secret key."""
 
     async def answer() -> None:

@@ -19,7 +19,7 @@ from csms.db.pool import Db, Row
 
 # No key and no URL has a space in it, so this cannot begin a plain one.
 _PREFIX = b"encrypted "
-LOST = "(its secret.key is missing)"  # shown for what cannot be decrypted
+LOST_KEY_PLACEHOLDER = "(its secret.key is missing)"  # shown for what cannot be decrypted
 
 
 class KeyLost(CodedError):
@@ -130,7 +130,7 @@ async def encrypt_stored(db: Db, vault: Vault) -> None:
                     await db.execute(update, key, *((new, value) if each.is_binary else (new.decode(), value.decode())))
 
 
-async def unreadable(db: Db, keys: Sequence[bytes]) -> list[Message]:
+async def undecryptable_secrets(db: Db, keys: Sequence[bytes]) -> list[Message]:
     """Name the peers, webhooks and meters with a secret that none of these keys fits."""
     vault, lost = Vault(keys or [Fernet.generate_key()]), []
     for each in SECRET_COLUMNS:
@@ -142,7 +142,7 @@ async def unreadable(db: Db, keys: Sequence[bytes]) -> list[Message]:
     return [*dict.fromkeys(lost)]
 
 
-def advice_on_loss(lost: Sequence[Message], file: Path) -> Message:
+def lost_key_advice(lost: Sequence[Message], file: Path) -> Message:
     """Return what to do about the secrets that the key file cannot decrypt."""
     return Message("secrets-lost", owners=lost, path=file)
 

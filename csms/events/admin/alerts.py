@@ -8,10 +8,10 @@ from csms.auth.site_limits import wanted_sites
 from csms.common.errors import NotFound
 from csms.db.pool import Row
 from csms.events.alert_history import MAX_TEXTS, AlertText, close_last
-from csms.events.conditions import Condition
+from csms.events.alert_types import AlertType
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import Key, Name, Worded
+from csms.operations.fields import Name, RowId, Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
@@ -28,14 +28,14 @@ class AlertQuery(ListQuery):
 class OneAlert(Input):
     """Names an alert."""
 
-    id: Key = Field(description="The number of the alert, from csms alert list.")
+    id: RowId = Field(description="The number of the alert, from csms alert list.")
 
 
 class Alert(Output):
     """A problem that needs attention. It clears by itself when its cause is gone."""
 
     id: int
-    condition: Condition
+    condition: AlertType
     site: str | None
     subject: str
     text: Worded = Field(description="What is wrong now. For an alert that has cleared, it is the first text.")

@@ -10,9 +10,9 @@ from csms.auth.site_limits import site_ids
 from csms.common.errors import Conflict
 from csms.db.pool import Db
 from csms.events.log import EVENTS_NUMBERED, latest_position
-from csms.events.views import TYPE_HELP, EventView, Types, event_views, kinds_for
+from csms.events.views import TYPE_HELP, EventTypeNames, EventView, event_views, kinds_for
 from csms.operations.context import Context
-from csms.operations.declare import Batch, Identify, Input, Live, operation
+from csms.operations.declare import Identify, Input, LiveStream, StreamBatch, operation
 from csms.operations.fields import Name
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery, ListQuery, Page
@@ -28,7 +28,7 @@ _IDLE_SECONDS = 15
 class EventFilter(Input):
     """Chooses events."""
 
-    type: Types | None = Field(None, description=TYPE_HELP)
+    type: EventTypeNames | None = Field(None, description=TYPE_HELP)
     site: Name | None = Field(None, description="Show only the events of this site.")
     after: int | None = Field(None, ge=0, le=2**53, description="Begin after the event with this id.")
 
@@ -51,23 +51,23 @@ async def list_events(ctx: Context, query: EventQuery) -> list[EventView]:
 
 
 @operation("event watch", "GET /events/stream", Role.VIEWER, example="--type session", scope=SiteFiltered(site=SITE))
-async def watch_events(ctx: Context, wanted: EventFilter) -> Live:
+async def watch_events(ctx: Context, wanted: EventFilter) -> LiveStream:
     """Show events as they happen, until you press Ctrl-C."""
     latest = await latest_position(ctx.db)
     if (wanted.after or 0) > latest:
         raise Conflict("no-such-event-yet", id=wanted.after, latest=latest, field="after")
     after = latest if wanted.after is None else wanted.after
-    return Live(functools.partial(_follow, ctx.services, wanted, await _asked_sites(ctx, wanted), after))
+    return LiveStream(functools.partial(_follow, ctx.services, wanted, await _asked_sites(ctx, wanted), after))
 
 
 async def _follow(
     services: Services, wanted: EventFilter, sites: list[int] | None, after: int, identify: Identify
-) -> AsyncGenerator[Batch]:
+) -> AsyncGenerator[StreamBatch]:
     """Yield batches of events. The listener is identified again for each, so a revoked key gets no more."""
     numbered = asyncio.Event()
     unsubscribe = services.bus.subscribe(EVENTS_NUMBERED, lambda _: numbered.set())
     try:
-        yield Batch([], after)
+        yield StreamBatch([], after)
         while True:
             numbered.clear()
             latest = await latest_position(services.pool)
@@ -77,7 +77,7 @@ async def _follow(
             _filter(keyset, principal, wanted, sites).where("e.position <= {}", latest)
             events = await _page(services.pool, keyset, principal)
             after = events[-1].id if events.next else latest
-            yield Batch([(event.id, event) for event in events], after)
+            yield StreamBatch([(event.id, event) for event in events], after)
             if not events.next:
                 await services.clock.wait(numbered, _IDLE_SECONDS)
     finally:

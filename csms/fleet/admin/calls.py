@@ -13,7 +13,7 @@ from csms.fleet.commands import CommandOutcome, CommandResult
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import Charger, find_charger
 from csms.fleet.status import MAX_EVSES
-from csms.fleet.targets import ChargerReply, Target, charger_command, command_each, for_each
+from csms.fleet.targets import ChargerReply, ChargerSelection, charger_command, command_each, for_each
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
@@ -24,7 +24,7 @@ _REPORT_TIMEOUT = timedelta(minutes=3)
 LongText = Annotated[str, StringConstraints(max_length=10_000), Printable]
 
 
-class ResetRequest(Target):
+class ResetRequest(ChargerSelection):
     """Which chargers to restart, and when."""
 
     hard: bool = Field(False, description="Restart at once, even if cars are charging.")
@@ -32,13 +32,13 @@ class ResetRequest(Target):
     daily: TimeOfDay | None = Field(None, description="Restart daily when idle, at a site time such as 03:00.")
 
 
-class OneConnector(Target):
+class OneConnector(ChargerSelection):
     """One connector of each chosen charger."""
 
     connector: int = Field(1, ge=1, le=MAX_EVSES, description="The number of the connector.")
 
 
-class OptionalConnector(Target):
+class OptionalConnector(ChargerSelection):
     """The chosen chargers, or one connector of each."""
 
     connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Apply it only to this connector.")
@@ -52,20 +52,20 @@ class TriggerRequest(OptionalConnector):
     )
 
 
-class ConfigurationQuery(Target):
+class ConfigurationQuery(ChargerSelection):
     """The configuration keys to read. Without any, all are read."""
 
     key: list[Name] = Field([], max_length=100, description="Read only this key. May be repeated.")
 
 
-class ConfigurationChange(Target):
+class ConfigurationChange(ChargerSelection):
     """A configuration key and its new value."""
 
     key: Name = Field(description="The key. On OCPP 2.x: Component.Variable, with any :instance and @EVSE.")
     value: Annotated[LongText, Unaudited] = Field(description="The new value of the key.")
 
 
-class DataTransferRequest(Target):
+class DataTransferRequest(ChargerSelection):
     """The content of an OCPP DataTransfer."""
 
     vendor: Name = Field(description="The vendor's id.")
@@ -73,7 +73,7 @@ class DataTransferRequest(Target):
     data: Annotated[LongText | None, Unaudited] = Field(None, description="The data, as text.")
 
 
-class DisplayRequest(Target):
+class DisplayRequest(ChargerSelection):
     """A message for chargers' displays."""
 
     text: LongText = Field(description="The text to show. Give '' to remove the message.")
@@ -151,7 +151,7 @@ async def trigger(ctx: Context, request: TriggerRequest) -> list[ChargerReply]:
 
 
 @charger_command("clear-cache", "--site yard")
-async def clear_cache(ctx: Context, target: Target) -> list[ChargerReply]:
+async def clear_cache(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
     """Make a charger forget the cards that it has seen."""
     return await command_each(ctx, target, commands.ClearCache())
 
@@ -175,7 +175,7 @@ async def schedule(ctx: Context, query: ScheduleQuery) -> list[ChargerReply]:
 
 
 @charger_command("profiles", "CP1")
-async def profiles(ctx: Context, target: Target) -> list[ChargerReply]:
+async def profiles(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
     """List the charging profiles that a charger holds. This needs OCPP 2.x."""
     return await command_each(ctx, target, commands.ReadProfiles())
 

@@ -17,8 +17,8 @@ from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import Name
 from csms.operations.imports import steve
-from csms.operations.imports.cells import Fields, Shape
-from csms.operations.imports.importer import Imported, Importer, Record
+from csms.operations.imports.cells import CellFormat, Fields
+from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
@@ -31,7 +31,7 @@ CHARGERS = Layout(
         "max_amps": "(amps|rating|maxcurrent)a?|maxa",
         "note": "comments?",
     },
-    shapes={"id": Shape("id"), "password_bcrypt": Shape("secret")},
+    shapes={"id": CellFormat("id"), "password_bcrypt": CellFormat("secret")},
     dialect=steve.CHARGE_BOXES,
 )
 _MAX_REPLACED = 1000  # passwords, each of which takes a slow hash
@@ -50,7 +50,7 @@ class ChargerFile(SheetInput):
     )
 
 
-class ChargersImported(Imported):
+class ChargersImported(ImportResult):
     """What an import of chargers did, with the passwords that it generated."""
 
     without_password: int = Field(description="How many of the added chargers have no password.")

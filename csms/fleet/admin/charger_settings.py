@@ -10,7 +10,7 @@ from csms.db.pool import unless_taken
 from csms.fleet.admin.chargers import OneCharger
 from csms.fleet.fields.chargers import COLUMN_OF_FIELD, ChargerView, charger_view
 from csms.fleet.fields.wiring import ChargerWiring, wired_phases
-from csms.fleet.guarantees import Guarantees
+from csms.fleet.guarantees import GuaranteeCheck
 from csms.fleet.lookup import Charger, find_charger, find_place, require_offline, site_and_free
 from csms.fleet.registration import (
     DC_KW_HELP,
@@ -21,11 +21,11 @@ from csms.fleet.registration import (
     SecurityProfile,
 )
 from csms.fleet.status import MAX_EVSES, ensure_evse
-from csms.fleet.topics import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
+from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
-from csms.operations.permissions import require_right_to_price
+from csms.operations.permissions import require_pricing_role
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteScoped
 
@@ -74,7 +74,7 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     charger = await find_charger(ctx.db, changes.id)
     _, is_free = await site_and_free(ctx.db, charger.id)
     if changes.free not in (None, is_free):
-        require_right_to_price(ctx.principal, "free")
+        require_pricing_role(ctx.principal, "free")
     if changes.site or changes.circuit is not None:
         await _move(ctx, charger, changes.site or charger.site, changes.circuit)
     await _set_evses(ctx, charger, changes)
@@ -103,7 +103,7 @@ async def _require_capacity(ctx: Context, charger: Charger) -> None:
         select k.site_id from chargers c join circuits k on k.id = c.circuit_id join evses e on e.charger_id = c.id
         where c.id = $1 and (e.guaranteed_amps > 0 or e.id in (select evse_id from bays where for_emergencies))"""
     if site_id := await ctx.db.fetchval(query, charger.id):
-        await ctx.part(Guarantees).require_room(ctx.db, site_id, ctx.now)
+        await ctx.part(GuaranteeCheck).require_room(ctx.db, site_id, ctx.now)
 
 
 async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
@@ -147,7 +147,7 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
             query = f"update chargers set {COLUMN_OF_FIELD.get(name, name)} = $2 where id = $1"
             await ctx.db.execute(query, charger.id, None if value == "" else value)
     if given.keys() & _CONNECTION_FIELDS:
-        ctx.announce(CHARGER_SHUT_OUT, "its settings have changed", key=charger.id)
+        ctx.announce(DISCONNECT_WANTED, "its settings have changed", key=charger.id)
 
 
 async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str | None) -> None:

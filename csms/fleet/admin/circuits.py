@@ -9,7 +9,7 @@ from csms.fleet.fields.wiring import CircuitLoads, set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import SITE_CHANGED
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import LimitAmps, Name, Number
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered, SiteScoped
@@ -71,7 +71,7 @@ async def add_circuit(ctx: Context, new: NewCircuit) -> CircuitView:
 
 
 @operation("circuit list", "GET /circuits", Role.VIEWER, scope=SiteFiltered())
-async def list_circuits(ctx: Context, _: Nothing) -> list[CircuitView]:
+async def list_circuits(ctx: Context, _: NoInput) -> list[CircuitView]:
     """List the circuits."""
     return await _circuits(ctx, None)
 

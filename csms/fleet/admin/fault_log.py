@@ -6,13 +6,13 @@ from typing import Any
 
 from pydantic import Field
 
-from csms.bus import NobodyServes
-from csms.events.log import Kind
+from csms.bus import NoResponder
+from csms.events.log import EventType
 from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.fault_log import RECENT_FRAMES, FrameQuery, LoggedFrame
 from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, Output, operation
+from csms.operations.declare import NoInput, Output, operation
 from csms.operations.fields import Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
@@ -64,7 +64,7 @@ class NoticeView(Output):
 
 
 @operation("charger attempts", "GET /charger-attempts", Role.OPERATOR)
-async def list_attempts(ctx: Context, _: Nothing) -> list[AttemptView]:
+async def list_attempts(ctx: Context, _: NoInput) -> list[AttemptView]:
     """List the connections that were refused, with the reason, newest first."""
     rows = await ctx.db.fetch("select *, nullif(claimed_id, '') as id from attempts order by last_at desc")
     return [AttemptView(**row) for row in rows]
@@ -84,7 +84,7 @@ async def show_log(ctx: Context, query: MessageLogQuery) -> list[FrameView]:
     faulty = "select number, at, 'charger', frame from faulty_frames where charger_id = $1 and number > $2"
     kept = await ctx.db.fetch(faulty, charger.id, query.after)
     node_id, recent = await ctx.db.fetchval("select coalesce(node_id, 0) from chargers where id = $1", charger.id), []
-    with contextlib.suppress(NobodyServes):
+    with contextlib.suppress(NoResponder):
         wanted = FrameQuery(charger.id, query.after, query.limit)
         recent = await ctx.services.bus.request(RECENT_FRAMES, wanted, key=node_id)
     frames = {frame.number: frame for frame in [*(LoggedFrame(*row) for row in kept), *recent]}
@@ -97,7 +97,7 @@ async def show_log(ctx: Context, query: MessageLogQuery) -> list[FrameView]:
 async def list_notices(ctx: Context, query: NoticeQuery) -> list[NoticeView]:
     """List the faults, security events and reports that a charger has sent, newest first."""
     keyset = KeysetQuery.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
-    keyset.where("kind = {}", Kind.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
+    keyset.where("kind = {}", EventType.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
     rows = await ctx.db.fetch(f"select id, at, details from events where {keyset.sql}", *keyset.values)
     await hide_tokens_in_notices(ctx.db, [row["details"] for row in rows], sees_cards=may_see_cards(ctx.principal))
     notices = [NoticeView(id=row["id"], at=row["at"], **row["details"]) for row in rows]

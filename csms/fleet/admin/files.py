@@ -7,7 +7,7 @@ from pydantic import Field
 from csms.common.errors import Conflict, NotFound
 from csms.fleet import files
 from csms.operations.context import Context
-from csms.operations.declare import Download, Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Download, Input, NoInput, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
@@ -50,7 +50,7 @@ async def add_file(ctx: Context, new: NewFile) -> StoredFile:
     columns=["id", "name", "charger", "added_at", "bytes"],
     scope=SiteFiltered(),
 )
-async def list_files(ctx: Context, _: Nothing) -> list[StoredFile]:
+async def list_files(ctx: Context, _: NoInput) -> list[StoredFile]:
     """List the stored firmware and the logs that chargers have uploaded."""
     return await _files(ctx, None)
 

@@ -14,10 +14,10 @@ from csms.fleet.admin.files import find_file
 from csms.fleet.commands import Command, CommandOutcome, CommandResult, UpdateFirmware, UploadLog
 from csms.fleet.dispatch import send
 from csms.fleet.lookup import Charger, find_charger
-from csms.fleet.targets import ChargerReply, Target, charger_command, for_each
+from csms.fleet.targets import ChargerReply, ChargerSelection, charger_command, for_each
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
-from csms.operations.fields import Key, Name, Printable, Unaudited, Worded
+from csms.operations.fields import Name, Printable, RowId, Unaudited, Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
 from csms.operations.principal import Role
@@ -27,7 +27,7 @@ from csms.operations.upload import Upload
 _PROGRESS_SQL = "coalesce(j.progress->>'text', j.progress->>0)"  # the second for rows that hold a plain string
 
 
-class FirmwareRequest(Target):
+class FirmwareRequest(ChargerSelection):
     """The firmware to install, and the chargers that get it."""
 
     file: Name | None = Field(None, description="The name or id of firmware that `csms file add` has stored.")
@@ -40,7 +40,7 @@ class FirmwareRequest(Target):
     )
 
 
-class LogRequest(Target):
+class LogRequest(ChargerSelection):
     """The log to get, and the chargers to get it from."""
 
     security: bool = Field(False, description="Get the security log in place of the diagnostics.")
@@ -56,7 +56,7 @@ class JobQuery(HistoryQuery):
 class OneJob(Input):
     """The job to act on."""
 
-    id: Key = Field(description="The job's id.")
+    id: RowId = Field(description="The job's id.")
 
 
 class JobView(Output):

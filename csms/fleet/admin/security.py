@@ -18,10 +18,10 @@ from csms.fleet.registration import Credentials, Password, credentials
 from csms.fleet.security.ca import as_pem, load_authority
 from csms.fleet.security.certificates import CERTIFICATE_SETTLED
 from csms.fleet.security.credentials import generated_password, set_password
-from csms.fleet.targets import ChargerReply, Target, charger_command, command_each, for_each
-from csms.fleet.topics import CHARGER_SHUT_OUT
+from csms.fleet.targets import ChargerReply, ChargerSelection, charger_command, command_each, for_each
+from csms.fleet.topics import DISCONNECT_WANTED
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, Output, Removed, operation
+from csms.operations.declare import NoInput, Output, Removed, operation
 from csms.operations.fields import Name
 from csms.operations.principal import Role
 from csms.operations.scope import SHARED
@@ -36,13 +36,13 @@ class NewPassword(OneCharger):
     password: Password | None = Field(None, description="The new password. By default, one is generated.")
 
 
-class RootRequest(Target):
+class RootRequest(ChargerSelection):
     """The root certificate to install, and the chargers that get it."""
 
     file: Upload | None = Field(None, description="The root certificate as a PEM file. By default, fairamp's own.")
 
 
-class OneRoot(Target):
+class OneRoot(ChargerSelection):
     """The root certificate to remove, and the chargers to remove it from."""
 
     serial: Name = Field(description="The certificate's serial number, as `csms charger roots` shows it.")
@@ -60,12 +60,12 @@ async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
     charger = await find_charger(ctx.db, new.id)
     password = new.password.get_secret_value() if new.password else generated_password()
     await set_password(ctx.db, charger.id, await ctx.services.hasher.hash_password(password))
-    ctx.announce(CHARGER_SHUT_OUT, "its password was changed", key=charger.id)
+    ctx.announce(DISCONNECT_WANTED, "its password was changed", key=charger.id)
     return credentials(ctx, charger.ocpp_id, charger.security_profile, None if new.password else password)
 
 
 @charger_command("rotate-password", "--site yard")
-async def rotate_password(ctx: Context, target: Target) -> list[ChargerReply]:
+async def rotate_password(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
     """Send a charger a new password. If its answer is lost, both passwords work until it uses the new one."""
 
     async def rotate(charger: Charger) -> CommandResult:
@@ -90,7 +90,7 @@ async def rotate_password(ctx: Context, target: Target) -> list[ChargerReply]:
 
 
 @charger_command("certify", "CP1")
-async def certify(ctx: Context, target: Target) -> list[ChargerReply]:
+async def certify(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
     """Give a charger a client certificate from fairamp's CA. The charger makes the key, which never leaves it."""
 
     async def certify_one(charger: Charger) -> CommandResult:
@@ -123,7 +123,7 @@ async def revoke(ctx: Context, one: OneCharger) -> Removed:
     """Revoke the certificates that fairamp's CA gave a charger."""
     charger = await find_charger(ctx.db, one.id)
     revoked = await ctx.db.fetch("delete from certificates where charger_id = $1 returning true", charger.id)
-    ctx.announce(CHARGER_SHUT_OUT, "its certificates were revoked", key=charger.id)
+    ctx.announce(DISCONNECT_WANTED, "its certificates were revoked", key=charger.id)
     return Removed(removed=str(Message("certificates-revoked", revoked=len(revoked), charger=charger.ocpp_id)))
 
 
@@ -141,7 +141,7 @@ async def install_root(ctx: Context, request: RootRequest) -> list[ChargerReply]
 
 
 @charger_command("roots", "CP1")
-async def list_roots(ctx: Context, target: Target) -> list[ChargerReply]:
+async def list_roots(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
     """List the root certificates with which a charger checks its server."""
     return await command_each(ctx, target, commands.ListRoots())
 
@@ -163,7 +163,7 @@ async def remove_root(ctx: Context, root: OneRoot) -> list[ChargerReply]:
 
 
 @operation("ca show", "GET /ca", Role.VIEWER, scope=SHARED)
-async def show_root(ctx: Context, _: Nothing) -> RootCertificate:
+async def show_root(ctx: Context, _: NoInput) -> RootCertificate:
     """Print the certificate of fairamp's own certificate authority (CA), as PEM."""
     return RootCertificate(certificate=await _our_root(ctx))
 

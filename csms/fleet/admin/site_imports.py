@@ -10,9 +10,9 @@ from csms.common.messages import Message
 from csms.fleet.admin.sites import add_site, list_sites, set_site
 from csms.fleet.fields.sites import SiteChanges, SiteFields
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, operation
-from csms.operations.imports.cells import Fields, Shape
-from csms.operations.imports.importer import Imported, Importer, Record
+from csms.operations.declare import NoInput, operation
+from csms.operations.imports.cells import CellFormat, Fields
+from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
@@ -34,7 +34,7 @@ SITES = Layout(
     ImportedSite,
     keys=["name"],
     headings={"name": "site(name)?", "limit_amps": "(limit|(main)?fuse)(a|amps|kw|kva)?", "reserve_amps": "reservea?"},
-    shapes={"voltage": Shape("number", "V")},
+    shapes={"voltage": CellFormat("number", "V")},
 )
 
 
@@ -53,7 +53,7 @@ class _SiteImporter(Importer[ImportedSite]):
             site.name.lower(): dict(
                 site, measurands=",".join(site.measurands or ()), meter_seconds=site.meter_seconds or 0
             )
-            for site in await list_sites.function(self.ctx, Nothing())
+            for site in await list_sites.function(self.ctx, NoInput())
         }
         return [records.get(item.name.lower()) for item in items]
 
@@ -71,7 +71,7 @@ class _SiteImporter(Importer[ImportedSite]):
 
 
 @operation("site import", "POST /site-imports", Role.OPERATOR, arguments=["file"], example="sites.csv --dry-run")
-async def import_sites(ctx: Context, given: SiteFile) -> Imported:
+async def import_sites(ctx: Context, given: SiteFile) -> ImportResult:
     """Add and update sites from a file.
 
     If any row is wrong, nothing is imported. No site is removed, and an empty cell changes nothing.

@@ -2,7 +2,7 @@
 
 from csms.common.errors import Conflict
 from csms.common.messages import Message
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.fields import sites as site_fields
 from csms.fleet.fields.sites import OneSite, Site, SiteChanges, SiteFields
@@ -10,12 +10,11 @@ from csms.fleet.fields.wiring import set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, Removed, operation
-from csms.operations.permissions import require_right_to_price
+from csms.operations.declare import NoInput, Removed, operation
+from csms.operations.permissions import require_pricing_role
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered, SiteScoped
-from csms.tariffs.admin.tariffs import PRICES_CHANGED
-from csms.tariffs.versions import assign_to_site, assigned_sql, find_tariff
+from csms.tariffs.versions import PRICES_CHANGED, assign_to_site, assigned_sql, find_tariff
 
 _ONE_SITE = SiteScoped(name=SITE)
 
@@ -41,7 +40,7 @@ async def add_site(ctx: Context, new: SiteFields) -> Site:
     columns=["name", "limit_amps", "phases", "mode", "policy", "tariff", "timezone", "chargers"],
     scope=SiteFiltered(),
 )
-async def list_sites(ctx: Context, _: Nothing) -> list[Site]:
+async def list_sites(ctx: Context, _: NoInput) -> list[Site]:
     """List the sites."""
     return await _sites(ctx, None)
 
@@ -138,10 +137,10 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
 
 async def _set_zone(ctx: Context, site_id: int, own_zone: str) -> None:
     """Set a site's time zone. With "", it follows the provider's."""
-    zone = own_zone or (await books_zone(ctx.db)).key
+    zone = own_zone or (await provider_zone(ctx.db)).key
     moves_prices = "select timezone <> $2 and exists (select from tariff_assignments) from sites where id = $1"
     if await ctx.db.fetchval(moves_prices, site_id, zone):
-        require_right_to_price(ctx.principal, "timezone")
+        require_pricing_role(ctx.principal, "timezone")
     query = "update sites set timezone = $2, has_own_zone = $3 where id = $1"
     await ctx.db.execute(query, site_id, zone, bool(own_zone))
 
@@ -149,7 +148,7 @@ async def _set_zone(ctx: Context, site_id: int, own_zone: str) -> None:
 async def _set_tariff(ctx: Context, site_id: int, name: str) -> None:
     (site,) = await _sites(ctx, site_id)
     if name.lower() != (site.tariff or "").lower():
-        require_right_to_price(ctx.principal, "tariff")
+        require_pricing_role(ctx.principal, "tariff")
         await assign_to_site(ctx.db, site_id, await find_tariff(ctx.db, name) if name else None, ctx.now)
         ctx.announce(PRICES_CHANGED, None)
 

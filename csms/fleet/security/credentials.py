@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db
-from csms.db.secrets.hashing import FINGERPRINT, Generated
+from csms.db.secrets.hashing import FINGERPRINT, GeneratedPassword
 from csms.services import Services
 
 _REHASH_SECONDS, _BATCH_SIZE = 60, 100
@@ -13,7 +13,7 @@ _REHASH_SECONDS, _BATCH_SIZE = 60, 100
 
 def generated_password() -> str:
     """Return a new random password."""
-    return Generated(secrets.token_hex(20))  # 40 hex characters fit every version
+    return GeneratedPassword(secrets.token_hex(20))  # 40 hex characters fit every version
 
 
 async def set_password(db: Db, charger_id: int, password_hash: bytes) -> None:
@@ -44,7 +44,7 @@ async def check_password(
     return False
 
 
-def strengthener(services: Services) -> PeriodicTask:
+def password_rehasher(services: Services) -> PeriodicTask:
     """Return the task that gives a slow hash to chosen passwords that lack one: from a large file or an old release."""
     pool, hasher, clock = services.pool, services.hasher, services.clock
     is_fast = f"substring(password_hash for {len(FINGERPRINT)}) = $1"

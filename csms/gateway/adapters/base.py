@@ -8,12 +8,12 @@ from csms.gateway.adapters.call_context import CallContext
 from csms.gateway.adapters.station import Station
 from csms.gateway.rpc.messages import Payload
 from csms.gateway.rpc.schemas import Schemas
-from csms.sessions.energy.points import Reading
-from csms.sessions.lookup import Session
+from csms.sessions.energy.model import Reading
+from csms.sessions.lookup import RecordedSession
 
 Handler = Callable[[Station, Payload], Awaitable[Payload]]
 """Handles a charger's request, and returns the payload of the reply."""
-FastPath = Callable[[Station, Payload], tuple[Session, list[Reading]] | None]
+FastPath = Callable[[Station, Payload], tuple[RecordedSession, list[Reading]] | None]
 """Reads a valid request that holds only readings of a running charging session, as nearly all do.
 
 The reply to such a request is empty. None leaves the request to its handler.

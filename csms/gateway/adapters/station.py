@@ -16,8 +16,8 @@ from csms.gateway.adapters.values import parse_time
 from csms.gateway.rpc.messages import Payload
 from csms.services import Services
 from csms.sessions.clocks import ABOUT_NOW_SECONDS, Lateness
-from csms.sessions.messages import Stamp
-from csms.sessions.recorder import Recorder
+from csms.sessions.recorder import SessionRecorder
+from csms.sessions.transaction_events import ChargerTime
 
 _ABOUT_NOW, _MAX_AHEAD = timedelta(seconds=ABOUT_NOW_SECONDS), timedelta(days=1)
 _JUST_NOW = -_ABOUT_NOW
@@ -70,7 +70,7 @@ class Station:
     quirks: Quirks
     route: ConnectionRoute
     services: Services
-    recorder: Recorder
+    recorder: SessionRecorder
     fault_log: FaultLog
     tasks: Tasks
     reports: dict[int, MultipartReport] = field(default_factory=dict)  # by request id
@@ -91,7 +91,7 @@ class Station:
         self._repairs[kind] = times = self._repairs.get(kind, 0) + 1
         self.keep_frame |= times <= _KEPT_FRAMES_PER_KIND
 
-    def stamp(self, text: str, samples: Sequence[Payload] = ()) -> Stamp:
+    def stamp(self, text: str, samples: Sequence[Payload] = ()) -> ChargerTime:
         """Read a timestamp. One that is unreadable, implausible or in the future is replaced by our own time.
 
         A time in the past may be right, since the message may come from the charger's queue.
@@ -104,7 +104,7 @@ class Station:
         ahead = at - now
         if _JUST_NOW <= ahead <= _ABOUT_NOW:
             self.lateness = None
-            return Stamp(at, text)
+            return ChargerTime(at, text)
         if not -_MAX_AGE < ahead < _MAX_AHEAD:
             return self._estimate_stamp(text, now)
         if ahead > _ABOUT_NOW:
@@ -112,11 +112,11 @@ class Station:
             self.note_repair("clock-ahead", Message("repair-clock-offset", seconds=round(ahead.total_seconds())))
             if self._repairs["clock-ahead"] == 1:
                 self._store_clock_error(-ahead.total_seconds())
-            return Stamp(now, text, ahead_seconds=ahead.total_seconds())
+            return ChargerTime(now, text, ahead_seconds=ahead.total_seconds())
         # A clock-aligned reading may bear the beginning of its interval, and so always be equally late.
         if not any(sample.get("context") == "Sample.Clock" for sample in samples):
             self._note_late(-ahead.total_seconds(), now)
-        return Stamp(at, text)
+        return ChargerTime(at, text)
 
     def _note_late(self, seconds: float, now: datetime) -> None:
         """Track how late the timestamps are, and record a clock that is steadily behind."""
@@ -131,9 +131,9 @@ class Station:
         storing = status.record_clock_error(self.services.pool, self.id, behind_seconds)
         self.tasks.spawn_logged("noting a wrong clock", storing)
 
-    def _estimate_stamp(self, text: str, now: datetime) -> Stamp:
+    def _estimate_stamp(self, text: str, now: datetime) -> ChargerTime:
         self.note_repair("implausible-time", text[:50])
-        return Stamp(now, text[:50], estimated=True)
+        return ChargerTime(now, text[:50], estimated=True)
 
     def _localize(self, local: datetime, now: datetime) -> datetime:
         """Convert a time without a zone to UTC.

@@ -13,7 +13,7 @@ from csms.common.messages import Message
 from csms.db.embedded.cluster import private_cluster, running_url
 from csms.db.embedded.replacing import finish_replacing, replacement
 from csms.db.pool import connect
-from csms.db.secrets.vault import advice_on_loss, read_keys, unreadable
+from csms.db.secrets.vault import lost_key_advice, read_keys, undecryptable_secrets
 from csms.maintenance.backup.archive import BackupManifest, Progress, opened, stamp
 from csms.maintenance.backup.create import back_up
 from csms.maintenance.backup.plain_copy import write_plain_copy
@@ -69,13 +69,13 @@ def restore_from(settings: Settings, file: Path, progress: Progress, *, replace:
         **_described(manifest, settings),
         "former_database": former and str(former),
         **restored._asdict(),
-        "secret_key_missing": str(advice_on_loss(lost, data_dir.secret_key)) if lost else None,
+        "secret_key_missing": str(lost_key_advice(lost, data_dir.secret_key)) if lost else None,
     }
 
 
 async def _unreadable(url: str, keys: list[bytes]) -> list[Message]:
     async with connect(url, purpose="restore") as db:
-        return await unreadable(db, keys)
+        return await undecryptable_secrets(db, keys)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from csms.common import logs
 from csms.common.data_dir import DataDir
 from csms.common.errors import Failure
 from csms.db.migrate import applied_migrations, migrations_folder
-from csms.db.pool import OUTAGE, Connection, connect, is_served
+from csms.db.pool import OUTAGE, Connection, connect, has_server
 from csms.db.secrets.vault import Vault, encrypt_stored, open_vault
 from csms.maintenance.backup.archive import (
     PORTABLE_SESSION,
@@ -81,7 +81,7 @@ async def _write(db: Connection, file: Path, progress: Progress, vault: Vault | 
                 for name, columns in (await our_tables(db)).items():
                     rows = await _copy(db, archive, name, columns, progress)
                     manifest.tables[name] = ArchivedTable(columns=columns, rows=rows)
-            manifest.while_serving |= await is_served(db)
+            manifest.while_serving |= await has_server(db)
             seal(archive, manifest)
     except (*OUTAGE, asyncpg.PostgresError) as error:
         raise Failure(f"the database failed during the backup, so there is none: {error}") from None
@@ -111,7 +111,7 @@ async def _describe(db: Connection) -> BackupManifest:
         release=version("fairamp"),
         provider_id=await db.fetchval("select provider_id from installation") or "",
         taken_at=await db.fetchval("select now()"),
-        while_serving=await is_served(db),
+        while_serving=await has_server(db),
         migrations=sorted(await applied_migrations(db)),
         tables={},
         sequences={row["sequencename"]: row["last_value"] for row in sequences},

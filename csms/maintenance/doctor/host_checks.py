@@ -14,7 +14,7 @@ from cryptography import x509
 
 from csms.common.data_dir import DataDir
 from csms.common.errors import Failure
-from csms.db.embedded.postgres import fitting_programs
+from csms.db.embedded.postgres import programs_for_cluster
 from csms.db.embedded.programs import require_programs
 from csms.operations.models import Output
 from csms.settings import Settings
@@ -55,7 +55,7 @@ def _versions(settings: Settings) -> Iterator[Diagnosis]:
         return
     try:
         installed = require_programs(settings.postgres_bin)
-        if fitting_programs(DataDir(settings.data_dir).cluster, installed) != installed[max(installed)]:
+        if programs_for_cluster(DataDir(settings.data_dir).cluster, installed) != installed[max(installed)]:
             yield ok("versions", f"PostgreSQL {max(installed)} is installed too. To move to it: csms restore --help")
     except Failure as failure:
         yield problem("versions", f"{failure}.")

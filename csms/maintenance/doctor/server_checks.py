@@ -11,7 +11,7 @@ from cryptography import x509
 from csms.accounts.peers import peer_with_id
 from csms.common.data_dir import DataDir
 from csms.common.errors import Unavailable
-from csms.db.secrets.vault import advice_on_loss, unreadable
+from csms.db.secrets.vault import lost_key_advice, undecryptable_secrets
 from csms.maintenance.doctor.host_checks import (
     NOTICE_OF_EXPIRY,
     Check,
@@ -23,7 +23,7 @@ from csms.maintenance.doctor.host_checks import (
     warning,
 )
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, operation
+from csms.operations.declare import NoInput, operation
 from csms.operations.principal import Role
 from csms.power.runtime.site_state import state_of
 from csms.roaming.admin.check import check_link
@@ -34,7 +34,7 @@ _SPARE_FILES, _MAX_NAMED = 200, 10
 
 
 @operation("doctor", "POST /diagnoses", Role.ADMIN, calls_external=True)
-async def doctor(ctx: Context, _: Nothing) -> list[Diagnosis]:
+async def doctor(ctx: Context, _: NoInput) -> list[Diagnosis]:
     """Check versions, disk, clock, file limits, certificates, backups, peers and unprotected chargers."""
     found = await asyncio.to_thread(examine_machine, ctx.part(Settings), ctx.now)
     for examine in (_database, _files, _certificates, _backup, _peers, _logins, _fuses):
@@ -101,8 +101,8 @@ async def _backup(ctx: Context) -> AsyncIterator[Diagnosis]:
         yield (warning if at < ctx.now - _OLD_BACKUP else ok)("backup", f"The latest is of {at:%Y-%m-%d %H:%M} UTC.")
     else:
         yield warning("backup", "None is known. See: csms backup --help")
-    if lost := await unreadable(ctx.db, ctx.services.vault.keys):
-        advice = advice_on_loss(lost, DataDir(ctx.part(Settings).data_dir).secret_key)
+    if lost := await undecryptable_secrets(ctx.db, ctx.services.vault.keys):
+        advice = lost_key_advice(lost, DataDir(ctx.part(Settings).data_dir).secret_key)
         yield problem("backup", f"Since a restore, {advice}")
 
 

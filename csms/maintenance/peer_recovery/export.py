@@ -14,7 +14,7 @@ from csms.operations.context import Context
 from csms.operations.declare import Download, operation
 from csms.operations.principal import Role
 from csms.roaming.admin.peer_fields import OnePeer
-from csms.tariffs.moments import Day
+from csms.tariffs.date_fields import Day
 
 
 class ExportedPayment(BaseModel):

@@ -17,7 +17,7 @@ from csms.maintenance.retention.service import allow_upkeep
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.principal import Role
-from csms.sessions.cost.pricing import spent_by_driver
+from csms.sessions.cost.session_costs import spent_by_driver
 
 _DELETED_FROM = "driver_group_members driver_links driver_needs drivers_to_notify vehicle_requests away_charges"
 # The fields of `details` that may hold a token's id.

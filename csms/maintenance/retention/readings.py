@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 from datetime import datetime
 
 from csms.db.pool import Pool, transaction
-from csms.sessions.cost.pricing import FREE_SQL
+from csms.sessions.cost.session_costs import FREE_SQL
 from csms.tariffs.versions import load_versions
 
 _SESSIONS_READ, _SESSIONS_THINNED, _LOOSE_READINGS = 2000, 10, 5000

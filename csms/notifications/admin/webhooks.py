@@ -10,8 +10,8 @@ from csms.auth.site_limits import SITE_NAMES_SQL, site_ids
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.values import is_loopback
 from csms.db.pool import Row, unless_taken
-from csms.db.secrets.vault import LOST, KeyLost
-from csms.events.views import event_views, kinds_among
+from csms.db.secrets.vault import LOST_KEY_PLACEHOLDER, KeyLost
+from csms.events.views import event_types_named, event_views
 from csms.notifications.webhook_calls import shown_secret
 from csms.notifications.webhook_fields import (
     Delivered,
@@ -26,7 +26,7 @@ from csms.notifications.webhook_fields import (
 )
 from csms.notifications.webhooks import LANE, Webhooks, discard_waiting, post_event
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, Removed, operation
+from csms.operations.declare import NoInput, Removed, operation
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
@@ -54,7 +54,7 @@ async def add_webhook(ctx: Context, new: NewWebhook) -> WebhookSecret:
 
 
 @operation("webhook list", "GET /webhooks", Role.ADMIN, columns=["name", "url", "state", "waiting", "last_error"])
-async def list_webhooks(ctx: Context, _: Nothing) -> list[Webhook]:
+async def list_webhooks(ctx: Context, _: NoInput) -> list[Webhook]:
     """List the webhooks, and how their deliveries are going."""
     return await _webhooks(ctx, None)
 
@@ -113,7 +113,7 @@ async def replay(ctx: Context, wanted: Replay) -> Replayed:
     if webhook["state"] != "on":
         raise Conflict(f"the webhook {webhook['name']} is off; see csms webhook set --enabled")
     chosen = KeysetQuery.oldest_first(ListQuery(), "e.position").where("e.position > {}", wanted.after)
-    chosen.where("e.kind = any({})", kinds_among(webhook["kinds"])).at_sites("e.site_id", webhook["site_ids"])
+    chosen.where("e.kind = any({})", event_types_named(webhook["kinds"])).at_sites("e.site_id", webhook["site_ids"])
     events = chosen.page(await event_views(ctx.db, chosen.sql, *chosen.values), lambda event: event.id)
     for event in events:
         await post_event(ctx.db, webhook["id"], event, ctx.now)
@@ -163,4 +163,4 @@ def _shown_url(ctx: Context, stored: str) -> str:
     try:
         return str(URL(ctx.services.vault.decrypt(stored)).with_user(None).with_query(None))
     except KeyLost:
-        return LOST
+        return LOST_KEY_PLACEHOLDER

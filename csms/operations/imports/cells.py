@@ -13,8 +13,8 @@ from csms.operations.declare import Input
 from csms.tabular.columns import Column
 from csms.tabular.numbers import AmbiguousNumber, decimal_mark_of, read_number
 from csms.tabular.table import Row, Table
-from csms.tabular.times import Times, with_fixed_offset
-from csms.tabular.units import factor, split_quantity, unit_in_heading, unit_named
+from csms.tabular.times import TimeReader, with_fixed_offset
+from csms.tabular.units import conversion_factor, read_unit, split_quantity, unit_in_heading
 
 Fields = dict[str, str | list[str]]
 
@@ -27,7 +27,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|(DIV/0|REF|BEZUG|VALUE|WERT|NUM|NULL|
 _ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 
 
-class Shape(NamedTuple):
+class CellFormat(NamedTuple):
     """How a field's cells are read. An `end` is a time for which a day alone means the end of that day."""
 
     kind: Literal["text", "id", "secret", "list", "number", "flag", "time", "end"] = "text"
@@ -40,34 +40,38 @@ class Shape(NamedTuple):
         return "number" if self.kind == "number" else "time" if self.kind in ("time", "end") else "text"
 
 
-def shapes_of(model: type[Input]) -> dict[str, Shape]:
+def cell_formats(model: type[Input]) -> dict[str, CellFormat]:
     """Return how each field of a model is read, judged by its JSON schema."""
     return {name: _shape(name, field) for name, field in model.model_json_schema()["properties"].items()}
 
 
-def _shape(name: str, field: dict[str, Any]) -> Shape:
+def _shape(name: str, field: dict[str, Any]) -> CellFormat:
     schema = field.get("anyOf", [field])[0]
     match schema.get("type"):
         case "number" | "integer":
-            return Shape("number", unit_in_heading(name))
+            return CellFormat("number", unit_in_heading(name))
         case "boolean":
-            return Shape("flag")
+            return CellFormat("flag")
         case "array":
-            return Shape("list")
-    return Shape("secret") if schema.get("format") == "password" else Shape(choices=tuple(schema.get("enum", ())))
+            return CellFormat("list")
+    return (
+        CellFormat("secret")
+        if schema.get("format") == "password"
+        else CellFormat(choices=tuple(schema.get("enum", ())))
+    )
 
 
-class Cells:
+class CellReader:
     """Reads a table's rows. The decimal mark, and the order of day and month, are judged from all of them."""
 
-    def __init__(self, table: Table, shapes: Mapping[str, Shape], zone: tzinfo, date_order: str | None) -> None:
+    def __init__(self, table: Table, shapes: Mapping[str, CellFormat], zone: tzinfo, date_order: str | None) -> None:
         self._table = table
         self.gaps: list[int] = []  # the rows in which a word such as n/a stands for a number or a time
         present = {name: shape for name, shape in shapes.items() if name in table.places}
         self._shapes = {Column(name, shape.column_kind): shape for name, shape in present.items()}
         self._units = {column: unit_in_heading(table.heading(column.name)) for column in self._shapes}
         self._decimal_mark = decimal_mark_of(split_quantity(cell)[0] for cell in self._cells_of_kind("number"))
-        self._times = Times(table.name, self._cells_of_kind("time"), zone, date_order)
+        self._times = TimeReader(table.name, self._cells_of_kind("time"), zone, date_order)
 
     def read(self, row: Row) -> Fields:
         """Return a row's values by field. An empty cell gives no field."""
@@ -86,7 +90,7 @@ class Cells:
         columns = [column for column in self._shapes if column.kind == kind]
         return [self._table.cell(row, column) for column in columns for row in self._table.rows]
 
-    def _value(self, row: Row, column: Column, shape: Shape, cell: str) -> str | list[str]:
+    def _value(self, row: Row, column: Column, shape: CellFormat, cell: str) -> str | list[str]:
         if _SPREADSHEET_ERROR.fullmatch(cell):
             raise BadValue("import-cell-error", error=cell[:20])
         match shape.kind:
@@ -114,10 +118,10 @@ class Cells:
             raise
         except ValueError:
             raise BadValue("must-be-number") from None
-        if cell_unit and not (unit and unit_named(cell_unit)):
+        if cell_unit and not (unit and read_unit(cell_unit)):
             raise BadValue("must-be-number")
         if unit:
-            number *= Decimal(str(factor(unit_named(cell_unit) or heading_unit or unit, unit)))
+            number *= Decimal(str(conversion_factor(read_unit(cell_unit) or heading_unit or unit, unit)))
         return f"{round(float(number), 9):.9f}".rstrip("0").rstrip(".")
 
     def _time(self, row: Row, column: Column, cell: str, *, is_end: bool) -> datetime:

@@ -13,8 +13,8 @@ from csms.common.validation_messages import as_invalid
 from csms.operations.context import Context
 from csms.operations.declare import Output
 from csms.operations.fields import Worded
-from csms.operations.imports.cells import Fields, Shape, plain_punctuation
-from csms.operations.imports.rows import SHOWN_ROWS, ImportRow, ImportRows, Item, Refusals, SheetInput
+from csms.operations.imports.cells import CellFormat, Fields, plain_punctuation
+from csms.operations.imports.rows import PREVIEW_ROWS, ImportRow, ImportRows, Item, Refusals, SheetInput
 
 MAX_CHANGED = 10_000  # each takes its own queries
 
@@ -26,7 +26,7 @@ _Stored = tuple[ImportRow[Item], Record]
 _Changed = tuple[ImportRow[Item], Record, Fields]  # with the fields that differ
 
 
-class Change(Output):
+class ImportChange(Output):
     """A field that an import changed."""
 
     row: int
@@ -36,7 +36,7 @@ class Change(Output):
     now: str
 
 
-class Imported(Output):
+class ImportResult(Output):
     """What an import did, or in a dry run would do."""
 
     added: int = Field(description="How many rows were added. In a dry run, it is how many would be.")
@@ -47,7 +47,7 @@ class Imported(Output):
     notes: list[Worded] = Field(description="What you should know about how the file was read.")
     first_rows: list[dict[str, str]] = Field(description="In a dry run, the first rows as they were understood.")
     additions: list[str] = Field(description="The names of the first 1,000 that were added.")
-    changes: list[Change] = Field(description="The first 1,000 changes.")
+    changes: list[ImportChange] = Field(description="The first 1,000 changes.")
 
 
 class Importer(ABC, Generic[Item]):
@@ -91,7 +91,7 @@ class Importer(ABC, Generic[Item]):
         await self.ctx.db.execute("release import_row")
         return None
 
-    async def run(self, given: SheetInput, rows: ImportRows[Item]) -> Imported:
+    async def run(self, given: SheetInput, rows: ImportRows[Item]) -> ImportResult:
         """Import all the rows, or none. A refusal names every bad row."""
         records = await self.on_record([entry.item for entry in rows.entries])
         known = [(entry, record) for entry, record in zip(rows.entries, records, strict=True) if record]
@@ -106,7 +106,7 @@ class Importer(ABC, Generic[Item]):
         _raise_errors(rows.name, rows.errors | {new[index].row: failure for index, failure in refusals.items()})
 
         self.ctx.dry_run, self.ctx.audit_details = given.dry_run, {"added": len(new), "changed": len(changed)}
-        shown, changed_listed = rows.entries[: SHOWN_ROWS * given.dry_run], changed[:_MAX_LISTED]
+        shown, changed_listed = rows.entries[: PREVIEW_ROWS * given.dry_run], changed[:_MAX_LISTED]
         listed = [*shown, *new[:_MAX_LISTED], *(entry for entry, *_ in changed_listed)]
         names = dict(zip((e.row for e in listed), await self.labels([e.item for e in listed]), strict=True))
         changes = []
@@ -114,8 +114,8 @@ class Importer(ABC, Generic[Item]):
             for name in fields:
                 was = _text(rows.shapes[name], record[name], like=entry.fields[name])
                 now = _text(rows.shapes[name], _value(rows, entry, name))
-                changes.append(Change(row=entry.row, name=names[entry.row], field=name, was=was, now=now))
-        return Imported(
+                changes.append(ImportChange(row=entry.row, name=names[entry.row], field=name, was=was, now=now))
+        return ImportResult(
             added=len(new),
             changed=len(changed),
             unchanged=len(known) - len(changed),
@@ -159,7 +159,7 @@ def _value(rows: ImportRows[Item], entry: ImportRow[Item], name: str) -> object:
     return getattr(entry.item, name)
 
 
-def _text(shape: Shape, value: object, like: object = None) -> str:
+def _text(shape: CellFormat, value: object, like: object = None) -> str:
     """Return a value as it is shown. A time gets the offset of the one it is `like`, so the two can be compared."""
     if shape.kind == "secret":
         return _HIDDEN

@@ -13,21 +13,21 @@ from csms.common.errors import BadFile, Failure
 from csms.common.messages import Message
 from csms.common.text import printable
 from csms.common.validation_messages import as_invalid
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.operations.context import Context
 from csms.operations.declare import Input
 from csms.operations.fields import Printable, Text, Zone
-from csms.operations.imports.cells import Cells, Fields, Shape, plain_punctuation, shapes_of
+from csms.operations.imports.cells import CellFormat, CellReader, Fields, cell_formats, plain_punctuation
 from csms.operations.upload import Upload
-from csms.tabular.columns import Column, Hints
+from csms.tabular.columns import Column, FileHints
 from csms.tabular.numbers import StoredNumber
-from csms.tabular.table import ZONE_COLUMN, Table, is_totals, read_table
-from csms.tabular.units import words
+from csms.tabular.table import ZONE_COLUMN, Table, is_totals_row, read_table
+from csms.tabular.units import heading_words
 
 Item = TypeVar("Item", bound=Input)
 
 MAX_ROWS = 100_000
-SHOWN_ROWS = 5  # in a dry run
+PREVIEW_ROWS = 5  # in a dry run
 
 # The items that cannot be added, by their index. `add` and `import` share code, and each reports these in its own way.
 Refusals = dict[int, Failure]
@@ -45,9 +45,9 @@ class SheetInput(Input):
     encoding: Text | None = Field(None, description="Use this encoding, such as cp1250, if letters look wrong.")
 
     @property
-    def hints(self) -> Hints:
+    def hints(self) -> FileHints:
         """What the caller said about how to read the file."""
-        return Hints(self.column or (), encoding=self.encoding, sheet=self.sheet)
+        return FileHints(self.column or (), encoding=self.encoding, sheet=self.sheet)
 
 
 class DatedSheetInput(SheetInput):
@@ -61,19 +61,19 @@ class DatedSheetInput(SheetInput):
     )
 
     @property
-    def hints(self) -> Hints:
+    def hints(self) -> FileHints:
         """What the caller said about how to read the file."""
         return super().hints._replace(date_order=self.date_order)
 
     async def zone(self, ctx: Context) -> tzinfo:
         """Return the zone of the times that name none."""
-        return ZoneInfo(self.timezone) if self.timezone else await books_zone(ctx.db)
+        return ZoneInfo(self.timezone) if self.timezone else await provider_zone(ctx.db)
 
 
 class Dialect(NamedTuple):
     """The columns of another program's table, and how to translate them."""
 
-    shapes: Mapping[str, Shape]  # its columns, of which the first holds the id
+    shapes: Mapping[str, CellFormat]  # its columns, of which the first holds the id
     translate: Callable[[Fields], Fields]  # from its columns to ours
     defaults: Fields  # its own, for what is added
     zone: tzinfo = UTC
@@ -86,7 +86,7 @@ class Layout(NamedTuple, Generic[Item]):
     keys: Sequence[str]  # each row needs one of these, and no two rows have the same
     headings: Mapping[str, str]  # by field: a pattern for what else people call it
     sole: Sequence[str] = ()  # for these fields two headings that fit are ambiguous, even if one is the field's name
-    shapes: Mapping[str, Shape] = {}  # where the field's type does not say enough
+    shapes: Mapping[str, CellFormat] = {}  # where the field's type does not say enough
     dialect: Dialect | None = None
 
 
@@ -103,7 +103,7 @@ class ImportRows(Generic[Item]):
     """A file as it was read: its valid rows, and the error of each other row."""
 
     name: str
-    shapes: Mapping[str, Shape]
+    shapes: Mapping[str, CellFormat]
     ignored_columns: list[str]
     notes: list[Message]
     entries: list[ImportRow[Item]] = field(default_factory=list)
@@ -128,7 +128,10 @@ def raise_first(refusals: Refusals) -> None:
 
 def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> ImportRows[Item]:
     """Read a file, with one item in each row. `zone` is that of the times that name none."""
-    ours, theirs = shapes_of(layout.model) | dict(layout.shapes), dict(layout.dialect.shapes if layout.dialect else {})
+    ours, theirs = (
+        cell_formats(layout.model) | dict(layout.shapes),
+        dict(layout.dialect.shapes if layout.dialect else {}),
+    )
     columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
     columns += [ZONE_COLUMN] * any(column.kind == "time" for column in columns)
     columns.sort(key=lambda column: column.name not in layout.keys)
@@ -136,9 +139,9 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> I
     dialect = layout.dialect if table.places.keys().isdisjoint(layout.keys) else None
     if not dialect:
         _refuse_misspellings(table, [name for name in ours if name not in given.hints.headings(columns)])
-    cells = Cells(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
+    cells = CellReader(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
     unread = [*table.unread, *(table.heading(name) for name in table.places if name in theirs.keys() - ours)]
-    ignored = [] if dialect else ["_".join(words(heading)) for heading in unread]
+    ignored = [] if dialect else ["_".join(heading_words(heading)) for heading in unread]
     sheet = ImportRows[Item](table.name, ours, ignored, [*map(Message.of, table.notes), *_guess_notes(table, ours)])
     first_rows: dict[str, int] = {}
     for row in table.rows:
@@ -148,7 +151,9 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> I
             fields = dialect.translate(cells.read(row)) if dialect else cells.read(row)
             if not (key := next((key for key in layout.keys if key in fields), None)):
                 raise Failure("import-cell-empty", field=layout.keys[0])
-            if is_totals(row.cells) or is_totals([str(fields[key]), *(c for c in row.cells if c != fields[key])]):
+            if is_totals_row(row.cells) or is_totals_row(
+                [str(fields[key]), *(c for c in row.cells if c != fields[key])]
+            ):
                 raise Failure("import-row-of-totals")
             if (first := first_rows.setdefault(str(fields[key]).lower(), row.number)) != row.number:
                 raise Failure("import-duplicate-row", row=first, field=key)
@@ -163,7 +168,7 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> I
     return sheet
 
 
-def _column(name: str, shape: Shape, layout: Layout[Item]) -> Column:
+def _column(name: str, shape: CellFormat, layout: Layout[Item]) -> Column:
     guesses = f"{name.replace('_', '')}s", *filter(None, [layout.headings.get(name)])
     their_id = [*layout.dialect.shapes][:1] if layout.dialect else []
     keys = *layout.keys, *their_id
@@ -174,15 +179,15 @@ def _refuse_misspellings(table: Table, fields: list[str]) -> None:
     """Refuse a heading that is nearly a field's name. Ignoring it would silently give every row the default."""
     absent = [name for name in fields if name not in table.places]
     for heading in table.unread:
-        spelling = "_".join(words(heading[:100]))
+        spelling = "_".join(heading_words(heading[:100]))
         if alike := difflib.get_close_matches(spelling, absent, cutoff=0.8) or [*filter(spelling.startswith, absent)]:
             raise BadFile("import-column-misspelt", file=table.where, heading=printable(heading[:100]), name=alike[0])
 
 
-def _guess_notes(table: Table, fields: Mapping[str, Shape]) -> Iterator[Message]:
+def _guess_notes(table: Table, fields: Mapping[str, CellFormat]) -> Iterator[Message]:
     """Yield what the user should check: guessed columns, and ids that a workbook stores as numbers."""
     for name in table.places:
-        if name in fields and not "".join(words(table.heading(name))).startswith(name.replace("_", "")):
+        if name in fields and not "".join(heading_words(table.heading(name))).startswith(name.replace("_", "")):
             yield Message("import-note-column", name=name, heading=table.heading(name))
     for name in (name for name, shape in fields.items() if shape.kind in ("id", "secret") and name in table.places):
         place = table.places[name][0]

@@ -3,7 +3,7 @@
 import re
 
 from csms.common.errors import Failure
-from csms.operations.imports.cells import Fields, Shape
+from csms.operations.imports.cells import CellFormat, Fields
 from csms.operations.imports.rows import Dialect
 
 
@@ -40,14 +40,14 @@ def _token(row: Fields) -> Fields:
 
 
 CHARGE_BOXES = Dialect(
-    {"charge_box_id": Shape("id"), "security_profile": Shape("number"), "auth_password": Shape("secret")}
-    | dict.fromkeys(("registration_status", "description", "note"), Shape()),
+    {"charge_box_id": CellFormat("id"), "security_profile": CellFormat("number"), "auth_password": CellFormat("secret")}
+    | dict.fromkeys(("registration_status", "description", "note"), CellFormat()),
     _charger,
     {"security_profile": "0"},  # before security profiles, SteVe asked for no password
 )
 TAGS = Dialect(
-    {"id_tag": Shape("id"), "parent_id_tag": Shape("id"), "expiry_date": Shape("end")}
-    | {"max_active_transaction_count": Shape("number"), "description": Shape(), "note": Shape()},
+    {"id_tag": CellFormat("id"), "parent_id_tag": CellFormat("id"), "expiry_date": CellFormat("end")}
+    | {"max_active_transaction_count": CellFormat("number"), "description": CellFormat(), "note": CellFormat()},
     _token,
     {"max_concurrent": "1"},
 )

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from csms.bus import NobodyServes
+from csms.bus import NoResponder
 from csms.common.errors import Conflict, NotFound, Unavailable
 from csms.fleet.admin.chargers import OneCharger
 from csms.fleet.lookup import Charger, find_charger
@@ -63,7 +63,7 @@ async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
     request = ChargerTestRequest(charger.id, new.connector, new.power_cut, new.anyway)
     try:
         obstacle = await ctx.services.bus.request(START_CHARGER_TEST, request, key=charger.site_id)
-    except NobodyServes:
+    except NoResponder:
         raise Unavailable(f"the site {charger.site} has only just got its limit; try again") from None
     if obstacle:
         raise Conflict(f"{charger.ocpp_id} cannot be tested now: {obstacle}")

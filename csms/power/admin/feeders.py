@@ -6,12 +6,12 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from csms.common.errors import Conflict, NotFound
-from csms.common.weekly import Window
+from csms.common.weekly import WeeklyWindow
 from csms.db.pool import unless_taken
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import SITE_CHANGED
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import DecimalComma, Name, Number, Text, Zone
 from csms.operations.principal import Role
 from csms.power.feeders.model import MAX_CAPACITY, MAX_OVERLOAD, MIN_OVERLOAD
@@ -20,7 +20,7 @@ from csms.power.feeders.service import FEEDERS_CHANGED, is_open
 
 def _window(text: str) -> str:
     if text:
-        Window.parse(text)
+        WeeklyWindow.parse(text)
     return text
 
 
@@ -99,7 +99,7 @@ async def add_feeder(ctx: Context, new: NewFeeder) -> Feeder:
 @operation(
     "feeder list", "GET /feeders", Role.VIEWER, columns=["name", "capacity", "charging", "waiting", "windows", "sites"]
 )
-async def list_feeders(ctx: Context, _: Nothing) -> list[Feeder]:
+async def list_feeders(ctx: Context, _: NoInput) -> list[Feeder]:
     """List the feeders."""
     return await _feeders(ctx, None)
 

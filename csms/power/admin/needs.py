@@ -14,7 +14,7 @@ from csms.common.weekly import next_at
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import DecimalComma, Key, Name, Number, TimeOfDay, Unaudited
+from csms.operations.fields import DecimalComma, Name, Number, RowId, TimeOfDay, Unaudited
 from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SiteScoped
 from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, NEED_SQL, need_of, state_need
@@ -38,7 +38,7 @@ class UsualNeed(Input):
 
 
 class StatedNeed(Input):
-    id: Key = Field(description="The charging session's id.")
+    id: RowId = Field(description="The charging session's id.")
     kwh: Kwh | None = Field(None, description="What it needs in all, with what it has had.")
     by: Annotated[TimeOfDay | Instant, BeforeValidator(_time_of_day)] | None = Field(
         None, description="When it leaves: the next 07:00 in site time, or an instant."

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import Invalid
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.operations.context import Context
 from csms.operations.declare import Input
 
@@ -16,7 +16,7 @@ class ReportPeriod(Input):
     until: LastMoment = Field(None, alias="to", description="Its last day or moment; by default now.")
 
     async def bounds(self, ctx: Context, *, usual_days: int, most_days: int) -> tuple[datetime, datetime]:
-        now, zone = ctx.now, await books_zone(ctx.db)
+        now, zone = ctx.now, await provider_zone(ctx.db)
         until = in_zone(self.until, zone) or now
         since = in_zone(self.since, zone) or until - timedelta(days=usual_days)
         if since >= until:

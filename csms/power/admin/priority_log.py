@@ -10,13 +10,13 @@ from csms.auth.site_limits import wanted_sites
 from csms.authorization.levels import rank
 from csms.common.errors import Invalid
 from csms.db.pool import Row
-from csms.events.log import Kind
+from csms.events.log import EventType
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Name, Number
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
-from csms.operations.token_masks import as_shown, may_see_cards
+from csms.operations.token_masks import displayed_ids, may_see_cards
 from csms.power.admin.period import ReportPeriod
 from csms.power.priority_record.outages import Outage, outages
 from csms.power.priority_record.refusals import EmergencyRefusal, refusals
@@ -87,7 +87,7 @@ async def priority_log(ctx: Context, query: PriorityLogQuery) -> list[PriorityLo
         site_ids,
         _MAX_ENTRIES + 1,
         ctx.site_ids is None,  # grants are at no site
-        [Kind.PRIORITY_GRANTED, Kind.PRIORITY_REVOKED, Kind.PRIORITY_CLAIMED],
+        [EventType.PRIORITY_GRANTED, EventType.PRIORITY_REVOKED, EventType.PRIORITY_CLAIMED],
     )
     preemptions = await ctx.db.fetch(
         f"""select p.*, site.name as site, first.userid as token, first_charger.ocpp_id as charger,
@@ -107,7 +107,7 @@ async def priority_log(ctx: Context, query: PriorityLogQuery) -> list[PriorityLo
         ctx.now,
     )
     gave_way = {row["gave_way"] for row in preemptions if row["gave_way"]}
-    shown = await as_shown(ctx.db, gave_way, sees_cards=may_see_cards(ctx.principal))
+    shown = await displayed_ids(ctx.db, gave_way, sees_cards=may_see_cards(ctx.principal))
     period, most = (ctx.db, since, until, site_ids), _MAX_ENTRIES + 1
     entries = [
         *map(_event, events),
@@ -124,12 +124,12 @@ async def priority_log(ctx: Context, query: PriorityLogQuery) -> list[PriorityLo
 def _event(row: Row) -> PriorityLogEntry:
     details = row["details"]
     common = {"at": row["at"], "token": details["token"], "level": details.get("level")}
-    if row["kind"] == Kind.PRIORITY_CLAIMED:
+    if row["kind"] == EventType.PRIORITY_CLAIMED:
         is_false = rank(details["claimed"]) < rank(details["level"])
         what = f"claimed level {details['claimed']}, and the registry gives {details['level'] or 'none'}"
         place = {"site": row["site"], "charger": row["charger"]}
         return PriorityLogEntry(**common, **place, kind="false-claim" if is_false else "claim", what=what)
-    if row["kind"] == Kind.PRIORITY_REVOKED:
+    if row["kind"] == EventType.PRIORITY_REVOKED:
         return PriorityLogEntry(**common, kind="revocation", what=f"revoked{_terms(details)}")
     authority = f" on the authority of {details['authority']}" if details.get("authority") else ""
     replaces = f", in place of no. {' and '.join(map(str, details['replaces']))}" if details.get("replaces") else ""

@@ -8,7 +8,7 @@ from pydantic import Field
 from csms.auth.site_limits import wanted_sites
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Invalid
-from csms.db.installation import books_zone
+from csms.db.installation import provider_zone
 from csms.operations.context import Context
 from csms.operations.declare import Download, Output, operation
 from csms.operations.fields import Name, Number
@@ -89,7 +89,7 @@ async def print_report(ctx: Context, query: ReportQuery) -> Download:
     zones = await ctx.db.fetch(
         "select distinct timezone from sites where $1::text[] is null or name = any($1)", report.sites
     )
-    zone = ZoneInfo(zones[0][0]) if len(zones) == 1 else await books_zone(ctx.db)
+    zone = ZoneInfo(zones[0][0]) if len(zones) == 1 else await provider_zone(ctx.db)
     return await printable_page(
         __package__,
         "priority_report",

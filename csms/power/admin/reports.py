@@ -13,7 +13,7 @@ from csms.operations.fields import Number
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteScoped
 from csms.power.admin.period import ReportPeriod
-from csms.power.policies.fairness_index import Served, alpha, beta
+from csms.power.policies.fairness_index import SessionShare, alpha, beta
 from csms.sessions.energy.readings import RATED_WATTS_SQL
 
 _WINDOW_MINUTES = 15
@@ -96,7 +96,9 @@ async def fairness(ctx: Context, query: SitePeriod) -> Fairness:
         since,
         until,
     )
-    served = [Served(hours, max(0, hours - (paused or 0)), wh / volts, driver) for hours, wh, paused, driver in rows]
+    served = [
+        SessionShare(hours, max(0, hours - (paused or 0)), wh / volts, driver) for hours, wh, paused, driver in rows
+    ]
     a, b = (index and round(index, 4) for index in (alpha(served), beta(served, limit_amps or 0)))
     return Fairness(site=name, since=since, until=until, sessions=len(served), alpha=a, beta=b)
 

@@ -11,7 +11,7 @@ from csms.fleet.commands import CommandOutcome
 from csms.fleet.fields.chargers import ChargerView, charger_view
 from csms.fleet.lookup import Charger, find_charger, lookup_charger, require_offline
 from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
-from csms.fleet.topics import CHARGER_CHANGED, CHARGER_SHUT_OUT, FLEET_CHANGED, SITE_CHANGED
+from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Removed, operation
 from csms.operations.principal import Role
@@ -140,7 +140,7 @@ async def _retire(ctx: Context, charger: Charger, *, may_charge: bool) -> None:
     await ctx.db.execute(
         "update chargers set state = 'retired', retiring = $2, path = null where id = $1", charger.id, may_charge
     )
-    ctx.announce(CHARGER_SHUT_OUT, "it was retired", key=charger.id)
+    ctx.announce(DISCONNECT_WANTED, "it was retired", key=charger.id)
     ctx.announce(CHARGER_CHANGED, None, key=charger.id)
     ctx.announce(FLEET_CHANGED, None)
 

@@ -11,7 +11,7 @@ from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import Key, Name, Number
+from csms.operations.fields import Name, Number, RowId
 from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SITE, SiteFiltered, SiteScoped
 from csms.power.feeders.reasons import feeder_wait
@@ -30,7 +30,7 @@ class StatusQuery(Input):
 
 
 class SessionToExplain(Input):
-    id: Key = Field(description="The charging session's id.")
+    id: RowId = Field(description="The charging session's id.")
 
 
 class CarStatus(Output):

@@ -19,7 +19,7 @@ from csms.power.evse.state import EvseState
 from csms.power.model.schedule import constant, then
 from csms.power.runtime.controller import Controller
 from csms.services import Services
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 from csms.sessions.energy.readings import MEASURED
 
 _ASK_EVERY_SECONDS = 5

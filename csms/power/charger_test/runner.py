@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from csms.bus import Service
+from csms.bus import Endpoint
 from csms.common.messages import Message
 from csms.common.tasks import Tasks
 from csms.fleet.topics import SITE_CHANGED
@@ -26,7 +26,7 @@ class ChargerTestRequest(NamedTuple):
 
 
 # Keyed by site. The answer is why it cannot begin, or None.
-START_CHARGER_TEST = Service[ChargerTestRequest, Message | None]("site.test")
+START_CHARGER_TEST = Endpoint[ChargerTestRequest, Message | None]("site.test")
 
 
 class ChargerTestRunner:

@@ -9,7 +9,7 @@ from csms.power.evse.profile_state import ProfileState
 from csms.power.evse.state import EvseState
 from csms.power.model.schedule import CLOCK_SKEW
 from csms.power.model.time import Moment
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 
 _NOISE_AMPS = 0.3
 _JUDGE_EVERY_SECONDS = 60

@@ -30,7 +30,7 @@ from csms.power.evse.state import EvseState
 from csms.power.model.circuits import CircuitTree
 from csms.power.model.site_config import EvseConfig, Purpose, StoredLimit
 from csms.power.model.time import Moment
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 
 
 class _Evidence(NamedTuple):

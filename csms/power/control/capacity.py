@@ -138,4 +138,4 @@ class CapacityTracker:
         return self._fall_at if scheduled else None
 
     def _edges(self, circuits: list[CircuitConfig], after: datetime, until: datetime) -> list[datetime]:
-        return weekly.edges((window for c in circuits for window, _ in c.weekly), self._site.zone, after, until)
+        return weekly.window_edges((window for c in circuits for window, _ in c.weekly), self._site.zone, after, until)

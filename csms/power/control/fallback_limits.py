@@ -15,8 +15,9 @@ from csms.power.evse.limit_range import max_usable_amps, min_usable_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.model.headroom import Headroom
-from csms.power.policies import POLICIES, Car
-from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
+from csms.power.policies import POLICIES
+from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
+from csms.power.policies.types import Car
 
 
 class FallbackLimits:
@@ -69,7 +70,7 @@ class FallbackLimits:
             for key, car in cars.items()
             if amps[key] and key not in fixed
         ]
-        shares, _ = allocate_above(reserves, falling, limits, POLICIES["equal"], math.inf)
+        shares, _ = allocate_with_guarantees(reserves, falling, limits, POLICIES["equal"], math.inf)
         return {key: reserve.amps for key, reserve in reserves.items()} | shares
 
     def offline(self, offline_shares: OfflineShares) -> Mapping[int, Schedule]:

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
+from csms.fleet.commands import EPOCH, Schedule, SchedulePeriod
 from csms.power.model.circuits import CircuitPhase
 from csms.power.model.recurrence import DAY, midnight
 from csms.power.model.schedule import ZERO_AMPS, constant, from_instant, merge_periods
-from csms.power.policies import POLICIES, Car
-from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
+from csms.power.policies import POLICIES
+from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
+from csms.power.policies.types import Car
 from csms.power.prediction.departure import StayForecast
 
 # Each connector has a turn in the first of these times that leaves a turn long enough. Each divides a day.
@@ -58,11 +59,11 @@ def _groups(
     connectors: tuple[OfflineConnector, ...], limits: _Limits
 ) -> tuple[dict[int, float], list[dict[int, float]]]:
     """Return the amps of those that have them at all times, and of each group that takes its turn."""
-    forecast = StayForecast(ALREADY)
+    forecast = StayForecast(EPOCH)
 
     def share(some: list[OfflineConnector], reserves: dict[int, GuaranteedCurrent]) -> dict[int, float]:
         cars = [Car(c.key, c.lines, c.min_amps, c.max_amps, 1, forecast, never_pause=not c.takes_turns) for c in some]
-        return allocate_above(reserves, cars, dict(limits), POLICIES["equal"], math.inf)[0]
+        return allocate_with_guarantees(reserves, cars, dict(limits), POLICIES["equal"], math.inf)[0]
 
     reserves = {c.key: GuaranteedCurrent(c.lines, c.reserved_amps) for c in connectors if c.reserved_amps}
     first = share([*connectors], reserves)
@@ -90,4 +91,4 @@ def _turns(amps: float, index: int, groups: int, start: datetime, horizon: datet
     begins, ends = (cycle * n // (groups * _MINUTE) * _MINUTE for n in (index, index + 1))
     cycles = (midnight(start) + n * cycle for n in range((horizon - midnight(start)) // cycle))
     periods = (period for at in cycles for period in (SchedulePeriod(at + begins, amps), SchedulePeriod(at + ends, 0)))
-    return from_instant(merge_periods([SchedulePeriod(ALREADY, 0), *periods]), start)
+    return from_instant(merge_periods([SchedulePeriod(EPOCH, 0), *periods]), start)

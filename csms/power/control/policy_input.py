@@ -5,9 +5,9 @@ from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, watts_
 from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
 from csms.power.planning.tracker import PlanTracker
-from csms.power.policies import Car
-from csms.power.policies.planned import PLANNED
-from csms.power.prediction.departure import Need, StayForecast
+from csms.power.policies import PLANNED
+from csms.power.policies.types import Car
+from csms.power.prediction.departure import StatedNeed, StayForecast
 
 
 class PolicyInput:
@@ -15,7 +15,7 @@ class PolicyInput:
 
     def __init__(self, plans: PlanTracker) -> None:
         self._plans = plans
-        self._forecasts: dict[tuple[int, Need, float | None], StayForecast] = {}
+        self._forecasts: dict[tuple[int, StatedNeed, float | None], StayForecast] = {}
 
     def cars(self, monitors: list[ComplianceMonitor], site: SiteConfig, now: Moment) -> dict[int, Car]:
         """Return the cars that may have current, by EVSE."""

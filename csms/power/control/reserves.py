@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Mapping
 
-from csms.fleet.commands import ALREADY
+from csms.fleet.commands import EPOCH
 from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, reserved_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase
-from csms.power.policies import POLICIES, Car
-from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
+from csms.power.policies import POLICIES
+from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
+from csms.power.policies.types import Car
 from csms.power.prediction.departure import StayForecast
 
 Reserves = dict[int, GuaranteedCurrent]  # by EVSE
@@ -41,8 +42,8 @@ def emergency_shares(evses: list[EvseState], limits: Mapping[CircuitPhase, float
     claimants = [evse for evse in evses if evse.config.is_bay or evse.is_emergency]
     if not claimants:
         return {}
-    cars = [Car(e.id, e.lines, min_usable_amps(e), max_usable_amps(e), 1, StayForecast(ALREADY)) for e in claimants]
-    shares, _ = allocate_above(reserved_currents(evses, limits), cars, limits, POLICIES["equal"], math.inf)
+    cars = [Car(e.id, e.lines, min_usable_amps(e), max_usable_amps(e), 1, StayForecast(EPOCH)) for e in claimants]
+    shares, _ = allocate_with_guarantees(reserved_currents(evses, limits), cars, limits, POLICIES["equal"], math.inf)
     return {key: amps for key, amps in shares.items() if amps}
 
 

@@ -28,9 +28,10 @@ from csms.power.model.headroom import Headroom
 from csms.power.model.schedule import ZERO_AMPS, constant, then
 from csms.power.model.site_config import Purpose, SiteConfig
 from csms.power.model.time import Moment
-from csms.power.policies import POLICIES, Car
-from csms.power.policies.allocate import GuaranteedCurrent, allocate_above
-from csms.power.policies.planned import PLANNED, is_held, planned
+from csms.power.policies import PLANNED, POLICIES
+from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
+from csms.power.policies.planned import follow_plan, is_held_by_plan
+from csms.power.policies.types import Car
 
 # A car that takes nothing is offered its minimum current again: if that pauses nobody, and later even if it does.
 _RETRY_IDLE_SECONDS, _FORCE_RETRY_SECONDS = 30 * 60, 3 * 3600
@@ -54,9 +55,9 @@ class SharingProblem(NamedTuple):
 
     def allocate(self, cars: list[Car], more_reserves: Reserves | None = None) -> Allocation:
         """Share the current among some cars, by the site's policy."""
-        policy = planned if self.site.policy in PLANNED else POLICIES[self.site.policy]
+        policy = follow_plan if self.site.policy in PLANNED else POLICIES[self.site.policy]
         reserves = self.reserves | (more_reserves or {})
-        return Allocation(*allocate_above(reserves, cars, self.limits, policy, self.site.turn_seconds))
+        return Allocation(*allocate_with_guarantees(reserves, cars, self.limits, policy, self.site.turn_seconds))
 
     def is_idle(self, key: int) -> bool:
         """Tell whether a car takes nothing, and is owed no offer."""
@@ -203,7 +204,7 @@ def _add_spare_current(problem: SharingProblem, shares: Allocation, caps: Mappin
     for key, car in problem.cars.items():
         evse = problem.evses[key]
         tenths = evse.charger.capabilities.tenths
-        if amps[key] and (evse.demand.used_amps is not None or tenths) and not is_held(car):
+        if amps[key] and (evse.demand.used_amps is not None or tenths) and not is_held_by_plan(car):
             wanted = min(max_usable_amps(evse), caps.get(key, math.inf)) - amps[key]
             more = round_down(max(0.0, min(wanted, *(available.left[line] for line in car.lines))), tenths=tenths)
             amps[key] = round(amps[key] + more, 1)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from csms.power.model.site_config import EvseConfig
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 
 DC_EFFICIENCY = 0.92  # a DC charger meters and limits what it delivers, and takes more than that from the supply
 IDLE_AMPS = 1.0  # less than this is a car's electronics, or the meter's noise

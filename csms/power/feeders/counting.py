@@ -4,7 +4,7 @@ import contextlib
 from typing import NamedTuple
 
 from csms.authorization.levels import is_emergency
-from csms.bus import NobodyServes, Service
+from csms.bus import Endpoint, NoResponder
 from csms.common.errors import Unavailable
 from csms.power.control.engine import ControlEngine
 from csms.power.model.time import Moment
@@ -23,7 +23,7 @@ class Seen(NamedTuple):
 
 
 # Keyed by site.
-CARS_SEEN = Service[None, Seen]("site.cars-seen")
+CARS_SEEN = Endpoint[None, Seen]("site.cars-seen")
 
 
 class Count(NamedTuple):
@@ -58,7 +58,7 @@ async def count(services: Services, feeder_id: int) -> Count:
     )
     finished, unstoppable = set[int](), set[int]()
     for site_id in {row["site_id"] for row in rows if row["id"]}:
-        with contextlib.suppress(NobodyServes, Unavailable):
+        with contextlib.suppress(NoResponder, Unavailable):
             news = await services.bus.request(CARS_SEEN, None, key=site_id)
             finished |= news.finished
             unstoppable |= news.unstoppable

@@ -24,13 +24,13 @@ _GATHER_SECONDS = 0.5  # starts that are this close share a statement
 
 def is_open(feeder: Row, at: datetime) -> bool:
     local = at.astimezone(ZoneInfo(feeder["timezone"]))
-    return not feeder["windows"] or any(weekly.Window.parse(text).covers(local) for text in feeder["windows"])
+    return not feeder["windows"] or any(weekly.WeeklyWindow.parse(text).covers(local) for text in feeder["windows"])
 
 
 def next_change(feeder: Row, after: datetime) -> datetime | None:
     """When its window next opens or closes."""
-    windows, was_open = map(weekly.Window.parse, feeder["windows"]), is_open(feeder, after)
-    edges = weekly.edges(windows, ZoneInfo(feeder["timezone"]), after, after + timedelta(days=8))
+    windows, was_open = map(weekly.WeeklyWindow.parse, feeder["windows"]), is_open(feeder, after)
+    edges = weekly.window_edges(windows, ZoneInfo(feeder["timezone"]), after, after + timedelta(days=8))
     return next((edge for edge in edges if is_open(feeder, edge) != was_open), None)
 
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from csms.common.weekly import Window
+from csms.common.weekly import WeeklyWindow
 
 PHASES = (1, 2, 3)
 CircuitPhase = tuple[int, int]  # a circuit's id, and 1, 2 or 3
@@ -30,7 +30,7 @@ class CircuitConfig(NamedTuple):
     parent_id: int | None
     limit_amps: tuple[float, ...]  # L1, L2, L3
     name: str = "the supply"
-    weekly: tuple[tuple[Window, float], ...] = ()  # lower limits at some times
+    weekly: tuple[tuple[WeeklyWindow, float], ...] = ()  # lower limits at some times
     reserve_amps: float = 0  # for the building, where it has no meter
     meter: MeterConfig | None = None
 

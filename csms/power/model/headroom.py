@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Self
 
-from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
+from csms.fleet.commands import EPOCH, Schedule, SchedulePeriod
 from csms.power.model.circuits import CircuitPhase
 from csms.power.model.schedule import constant, lowest, merge_periods, trough
 
@@ -16,7 +16,7 @@ class Headroom:
 
     def __init__(self, capacity: Mapping[CircuitPhase, Schedule]) -> None:
         # Kept as the change at each instant, so that adding a load costs the same however many others there are.
-        self._changes: dict[CircuitPhase, dict[datetime, float]] = {line: {ALREADY: 0} for line in capacity}
+        self._changes: dict[CircuitPhase, dict[datetime, float]] = {line: {EPOCH: 0} for line in capacity}
         for line, schedule in capacity.items():
             self.give([line], schedule)
 
@@ -43,7 +43,7 @@ class Headroom:
         """Return what a load on all these lines could add. It is negative where one is overloaded."""
         return lowest(*(_running_total(self._changes[line]) for line in lines))
 
-    def min_free(self, start: datetime = ALREADY, end: datetime | None = None) -> dict[CircuitPhase, float]:
+    def min_free(self, start: datetime = EPOCH, end: datetime | None = None) -> dict[CircuitPhase, float]:
         """Return what is free on each line throughout a span of time."""
         return {line: trough(_running_total(changes), start, end) for line, changes in self._changes.items()}
 
@@ -56,7 +56,7 @@ class Headroom:
 
 def _running_total(changes: dict[datetime, float]) -> Schedule:
     if len(changes) == 1:
-        return constant(_round(changes[ALREADY]))
+        return constant(_round(changes[EPOCH]))
     starts, steps = zip(*sorted(changes.items()), strict=True)
     return merge_periods(map(SchedulePeriod, starts, map(_round, itertools.accumulate(steps))))
 

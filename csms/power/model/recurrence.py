@@ -8,7 +8,7 @@ import functools
 import itertools
 from datetime import datetime, timedelta
 
-from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
+from csms.fleet.commands import EPOCH, Schedule, SchedulePeriod
 from csms.power.model.schedule import amps_at, constant, exceeds, merge_periods, then, trough, with_clock_margins
 
 DAY = timedelta(days=1)
@@ -74,4 +74,4 @@ def _each_day(schedule: Schedule, horizon: datetime, end: datetime) -> Schedule:
     day = [SchedulePeriod(first, amps_at(schedule, first)), *(p for p in schedule if first < p.start < horizon)]
     shifts = (end - horizon - back * DAY for back in reversed(range(_MAX_DAYS + 1)))
     periods = (SchedulePeriod(start + shift, amps) for shift in shifts for start, amps in day)
-    return merge_periods([SchedulePeriod(ALREADY, 0), *periods, SchedulePeriod(end, 0)])
+    return merge_periods([SchedulePeriod(EPOCH, 0), *periods, SchedulePeriod(end, 0)])

@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 
-from csms.fleet.commands import ALREADY, Schedule, SchedulePeriod
+from csms.fleet.commands import EPOCH, Schedule, SchedulePeriod
 
 CLOCK_SKEW = timedelta(seconds=60)  # a charger whose clock is further out gets no limit that changes by itself
 _RAMP_DOWN = timedelta(seconds=10)  # for a car to follow a lower limit
@@ -16,7 +16,7 @@ _RAMP_DOWN = timedelta(seconds=10)  # for a car to follow a lower limit
 @functools.lru_cache(maxsize=4096, typed=True)
 def constant(amps: float) -> Schedule:
     """Return a schedule that never changes."""
-    return (SchedulePeriod(ALREADY, amps),)
+    return (SchedulePeriod(EPOCH, amps),)
 
 
 ZERO_AMPS = constant(0)
@@ -45,7 +45,7 @@ def from_instant(schedule: Schedule, at: datetime) -> Schedule:
     """Return a schedule without its periods that are over at an instant."""
     if len(schedule) == 1 or schedule[1].start > at:
         return schedule
-    return (SchedulePeriod(ALREADY, amps_at(schedule, at)), *(period for period in schedule if period.start > at))
+    return (SchedulePeriod(EPOCH, amps_at(schedule, at)), *(period for period in schedule if period.start > at))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -62,7 +62,7 @@ def peak(schedule: Schedule) -> float:
     return schedule[0].amps if len(schedule) == 1 else max(period.amps for period in schedule)
 
 
-def trough(schedule: Schedule, start: datetime = ALREADY, end: datetime | None = None) -> float:
+def trough(schedule: Schedule, start: datetime = EPOCH, end: datetime | None = None) -> float:
     """Return a schedule's lowest amps in a span of time."""
     return min(period.amps for period in from_instant(schedule, start) if end is None or period.start < end)
 

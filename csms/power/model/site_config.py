@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from csms.fleet.commands import Schedule
 from csms.power.model.circuits import CircuitConfig
-from csms.power.prediction.departure import NO_NEED, Need, PastStay
+from csms.power.prediction.departure import NO_NEED, PastStay, StatedNeed
 
 Purpose = Literal["default", "transaction"]
 
@@ -29,7 +29,7 @@ class SessionInfo:
     paused_at: datetime | None = None  # if it is paused now
     resumed_at: datetime | None = None  # after its latest pause
     history: Sequence[PastStay] = ()  # its driver's earlier stays
-    need: Need = NO_NEED
+    need: StatedNeed = NO_NEED
     need_stated_at: str | None = None  # when the car itself last stated its need
     arrival_soc_percent: float | None = None
     local_priority_active: bool = False  # the charger's own priority charging outranks our limits

@@ -9,7 +9,7 @@ from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.planning.request import MAX_CARS
 from csms.power.planning.site_input import PlanInput, RemainingNeed, SitePlan
 from csms.power.policies.allocate import allocate
-from csms.power.policies.planned import planned
+from csms.power.policies.planned import follow_plan
 from csms.power.policies.types import UNRESTRICTED, Car, ChargingPlan, SharingLimits, finish_hours
 
 _REVIEW_HOURS = 0.25 - 1e-6
@@ -96,7 +96,7 @@ class PlanTracker:
             return None
         self._planned_settings, self._planned_cars, self._planned_amps = settings, present, dict(amps)
         steady = {need.car.key: replace(need.car, course=_steady_plan(need)) for need in needs}
-        shares = allocate([steady.get(car.key, car) for car in cars], AvailableCurrent(amps), planned)
+        shares = allocate([steady.get(car.key, car) for car in cars], AvailableCurrent(amps), follow_plan)
         others = [(car, shares[car.key]) for car in cars if shares[car.key] and car.key not in steady]
         return PlanInput(needs, others, amps, sorted(self._needed_amps)[-_OFTEN])
 
@@ -141,7 +141,7 @@ class Replanning:
         if plan_input := self._tracker.due(with_plans, limits.available.left):
             self._tracker.adopt(plan_input, plan_site(self._name, plan_input))
             with_plans = self._tracker.given_to(cars)
-        return planned(with_plans, limits)
+        return follow_plan(with_plans, limits)
 
 
 def _steady_plan(need: RemainingNeed | None) -> ChargingPlan:

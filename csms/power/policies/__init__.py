@@ -16,7 +16,6 @@ from csms.power.policies.equal import equal, round_robin
 from csms.power.policies.fair import fair, fair_time
 from csms.power.policies.fcfs import fcfs
 from csms.power.policies.forecast import forecast
-from csms.power.policies.types import Car as Car  # moved
 from csms.power.policies.types import Policy
 
 

@@ -32,7 +32,7 @@ class GuaranteedCurrent(NamedTuple):
     amps: float
 
 
-def allocate_above(
+def allocate_with_guarantees(
     guarantees: Mapping[int, GuaranteedCurrent],
     cars: Sequence[Car],
     limits: Mapping[CircuitPhase, float],

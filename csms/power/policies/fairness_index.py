@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 
-class Served(NamedTuple):
+class SessionShare(NamedTuple):
     """What one charging session got, and how long it stayed."""
 
     stay_hours: float
@@ -16,17 +16,17 @@ class Served(NamedTuple):
     driver: Hashable = None  # with None, the session counts as a driver's only one
 
 
-def alpha(served: Iterable[Served]) -> float | None:
+def alpha(served: Iterable[SessionShare]) -> float | None:
     """Return α (equation 2), the index over τ = charging time / stay. None if there is no stay to judge."""
     return _index(served, lambda got: got.charging_hours / got.stay_hours)
 
 
-def beta(served: Iterable[Served], limit_amps: float = 32) -> float | None:
+def beta(served: Iterable[SessionShare], limit_amps: float = 32) -> float | None:
     """Return β (equation 5), the index over ρ = charge / (circuit limit × stay). None with no stay, or no limit."""
     return _index(served, lambda got: got.amp_hours / (limit_amps * got.stay_hours)) if limit_amps > 0 else None
 
 
-def _index(served: Iterable[Served], ratio: Callable[[Served], float]) -> float | None:
+def _index(served: Iterable[SessionShare], ratio: Callable[[SessionShare], float]) -> float | None:
     """Return 1 − (the standard deviation between drivers' means + the mean deviation within a driver) / 2."""
     by_driver: defaultdict[Hashable, list[float]] = defaultdict(list)
     for session in served:

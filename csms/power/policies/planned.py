@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from csms.power.policies import PLANNED as PLANNED  # moved
 from csms.power.policies.deadline import deadline
 from csms.power.policies.types import Car, SharingLimits, finish_hours
 
 
-def planned(cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
+def follow_plan(cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
     """Share as `deadline` does, but give no car more than its plan. So a plan only ever holds current back."""
     return deadline([replace(car, max_amps=planned_amps(car)) if car.course else car for car in cars], limits)
 
@@ -27,6 +26,6 @@ def planned_amps(car: Car) -> int:
     return min(car.max_amps, max(car.min_amps, amps)) if amps or car.never_pause else 0
 
 
-def is_held(car: Car) -> bool:
+def is_held_by_plan(car: Car) -> bool:
     """Return whether the car's plan holds it below what it could use."""
     return planned_amps(car) < car.max_amps

@@ -31,14 +31,14 @@ class PastStay(NamedTuple):
     energy_wh: float
 
 
-class Need(NamedTuple):
+class StatedNeed(NamedTuple):
     """The energy and the stay that the driver or the car has stated. Both count from the arrival."""
 
     energy_wh: float | None = None
     stay_hours: float | None = None
 
 
-NO_NEED = Need()
+NO_NEED = StatedNeed()
 
 
 class StayForecast:
@@ -49,7 +49,7 @@ class StayForecast:
         arrived_at: datetime,
         own_stays: Sequence[PastStay] = (),
         site_stays: Sequence[PastStay] = (),
-        need: Need = NO_NEED,
+        need: StatedNeed = NO_NEED,
         arrival_soc_percent: float | None = None,
     ) -> None:
         """`arrived_at` is in site time. The histories are newest first."""

@@ -5,7 +5,7 @@ from datetime import datetime
 from pydantic import Field
 
 from csms.db.pool import Db
-from csms.events.log import Kind
+from csms.events.log import EventType
 from csms.operations.declare import Output
 
 
@@ -32,8 +32,8 @@ async def refusals(
         since,
         until,
         site_ids,
-        Kind.PRIORITY_REFUSED,
-        Kind.PRIORITY_IGNORED,
+        EventType.PRIORITY_REFUSED,
+        EventType.PRIORITY_IGNORED,
         most,
     )
     return [EmergencyRefusal(**row["details"], **row) for row in rows]

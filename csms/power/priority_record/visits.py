@@ -12,7 +12,7 @@ from csms.operations.declare import Output
 from csms.operations.fields import Number
 from csms.power.priority_record.metering import Rating, VisitReading, samples
 from csms.power.priority_record.timing import BRIEF, EmergencyStay, OfferedCurrent, Timing, timing
-from csms.sessions.energy.readings import SO_FAR_SQL, as_float, so_far
+from csms.sessions.energy.readings import SO_FAR_SQL, as_float, energy_so_far
 
 _TIMES = "array[s.started_at, s.ended_at, s.end_received_at]"
 _SETTLES_AFTER = timedelta(hours=1)  # readings may follow the stop
@@ -66,7 +66,7 @@ async def visits(
     found = []
     for row in rows:
         times = Timing(**row["timing"]) if row["timing"] else await _timing(db, row)
-        who = {**row, "session": row["id"], "level": str(row["level"]), "energy_wh": so_far(row).energy_wh}
+        who = {**row, "session": row["id"], "level": str(row["level"]), "energy_wh": energy_so_far(row).energy_wh}
         if not who["energy_wh"] and not row["is_metered"]:
             who["energy_wh"] = None
         causes = [cause for delay in times.delays if delay.kind in ("wait", "shortfall") for cause in delay.causes]

@@ -24,7 +24,7 @@ from csms.power.model.time import Moment
 from csms.power.runtime.limit_writer import LimitStore, LimitWriter
 from csms.power.runtime.profile_sender import ProfileSender
 from csms.services import Services
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 from csms.sessions.energy.readings import MEASURED
 
 # News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it waits longer.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from csms.common.tasks import Tasks
 from csms.db.pool import Connection
-from csms.events.log import Event, Kind, append
+from csms.events.log import Event, EventType, append
 from csms.fleet.commands import CommandOutcome, ShowMessage
 from csms.fleet.dispatch import send
 from csms.power.control.engine import ControlEngine
@@ -19,10 +19,10 @@ from csms.services import Services
 _FIRST_MESSAGE_ID = 9000
 _TIMEOUT = timedelta(seconds=5)
 _KINDS = {
-    "queued": Kind.SESSION_QUEUED,
-    "preempted": Kind.SESSION_PREEMPTED,
-    "charging": Kind.SESSION_RESUMED,
-    "finished": Kind.SESSION_FINISHED,
+    "queued": EventType.SESSION_QUEUED,
+    "preempted": EventType.SESSION_PREEMPTED,
+    "charging": EventType.SESSION_RESUMED,
+    "finished": EventType.SESSION_FINISHED,
 }
 _TEXTS = {
     "queued": "Waiting for power. Charging will start by itself.",

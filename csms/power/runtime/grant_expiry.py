@@ -7,7 +7,7 @@ from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import transaction
 from csms.events import alerts
-from csms.events.conditions import Condition
+from csms.events.alert_types import AlertType
 from csms.fleet.topics import FLEET_CHANGED
 from csms.services import Services
 
@@ -28,10 +28,10 @@ def grant_expiry_alerts(services: Services) -> PeriodicTask:
         now = services.clock.now()
         async with transaction(services.pool) as db:
             present = {  # each names its grant and not its card, since alerts are open to all
-                (Condition.GRANT_EXPIRES, f"grant {key}"): Message("grant-ends-soon", level=level, at=until)
+                (AlertType.GRANT_EXPIRES, f"grant {key}"): Message("grant-ends-soon", level=level, at=until)
                 for key, level, until in await db.fetch(_ENDING, now, now + _NOTICE)
             }
-            await alerts.keep(db, None, present, now)
+            await alerts.sync_alerts(db, None, present, now)
         await services.clock.sleep(1)  # changes come in bursts
 
     routine = PeriodicTask("checking grants", update, services.clock, every_seconds=60)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Connection, transaction
 from csms.events import alerts
-from csms.events.conditions import Key
+from csms.events.alert_types import AlertKey
 from csms.events.log import EVENTS_APPENDED
 from csms.power.evse.limit_range import max_usable_amps
 from csms.power.model.time import Moment
@@ -41,8 +41,8 @@ class _SiteRecord(NamedTuple):
     pauses: dict[int, str | None]  # by charging session: the reason, or None if it is not paused
     preemptions: list[_Preemption]
     unsure: list[int]  # the charging sessions whose chargers we cannot control
-    firing: dict[Key, str]  # the alerts
-    pending: set[Key]  # alert conditions that have not lasted long enough yet
+    firing: dict[AlertKey, str]  # the alerts
+    pending: set[AlertKey]  # alert conditions that have not lasted long enough yet
 
 
 class HistoryRecorder:
@@ -55,7 +55,7 @@ class HistoryRecorder:
         self._engine, self.reasons = controller.engine, Reasons(controller.engine)
         self._notices = DriverNotifier(services, tasks, site_id, self._engine, self.reasons)
         self._offers = OfferRecorder(self._engine, self.reasons)
-        self._since: dict[Key, float] = {}
+        self._since: dict[AlertKey, float] = {}
         self._written: _SiteRecord | None = None
         self.routine = PeriodicTask("recording a site", self._write, services.clock, every_seconds=60)
         controller.after_step.append(self._after_step)
@@ -79,7 +79,7 @@ class HistoryRecorder:
                 await _record_pauses(db, state.pauses, now.at)
                 await self._record_preemptions(db, state, now.at)
                 await self._notices.record(db, notices, now.at)
-                await alerts.keep(db, self._site_id, state.firing, now.at, undecided=state.pending)
+                await alerts.sync_alerts(db, self._site_id, state.firing, now.at, undecided=state.pending)
             self._written = state
             self._services.bus.publish(EVENTS_APPENDED, None)
         if notices:

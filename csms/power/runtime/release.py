@@ -18,7 +18,7 @@ async def remove_our_limits(services: Services, charger_id: int) -> CommandResul
     answer = await send(services, charger_id, ClearLimits())
     if answer.outcome is CommandOutcome.ACCEPTED:
         await services.pool.execute("update chargers set adopted = false where id = $1", charger_id)
-    await status.may_have_lost_limits(services, charger_id)  # a controller may have taken it on meanwhile
+    await status.invalidate_limits(services, charger_id)  # a controller may have taken it on meanwhile
     return answer
 
 

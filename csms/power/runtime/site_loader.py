@@ -18,7 +18,7 @@ from csms.power.model.circuits import CircuitConfig, MeterConfig, charger_cap_id
 from csms.power.model.site_config import ChargerConfig, EvseConfig, SessionInfo, SiteConfig
 from csms.power.prediction.departure import OWN_STAYS, SITE_STAYS, PastStay
 from csms.power.runtime.model_capabilities import ModelFindings, load_findings
-from csms.sessions.energy.readings import SO_FAR_SQL, so_far
+from csms.sessions.energy.readings import SO_FAR_SQL, energy_so_far
 
 _MAX_HISTORY_AGE = timedelta(minutes=10)
 _BATCH_SIZE = 25  # EVSEs, so that chargers are answered in between
@@ -127,7 +127,7 @@ class SiteLoader:
             allowed=row["allowed"],
             level=int(level) if is_emergency(level) else None,
             paid_level=int(level[2:]) if level and not is_emergency(level) else None,
-            energy_wh=float(so_far(row).energy_wh),
+            energy_wh=float(energy_so_far(row).energy_wh),
             paused_hours=row["paused_hours"] or 0,
             paused_at=row["paused_at"],
             resumed_at=row["resumed_at"],

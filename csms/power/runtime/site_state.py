@@ -1,16 +1,16 @@
 """Asks a site's controller for a snapshot, on whichever node it runs."""
 
-from csms.bus import NobodyServes, Service
+from csms.bus import Endpoint, NoResponder
 from csms.power.status.snapshot import SiteSnapshot
 from csms.services import Services
 
 # Keyed by site.
-SITE_STATE = Service[None, SiteSnapshot]("site.state")
+SITE_STATE = Endpoint[None, SiteSnapshot]("site.state")
 
 
 async def state_of(services: Services, site_id: int) -> SiteSnapshot | None:
     """Return a site's snapshot once its controller has caught up, or None if it has no controller."""
     try:
         return await services.bus.request(SITE_STATE, None, key=site_id)
-    except NobodyServes:
+    except NoResponder:
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from csms.events.conditions import Condition
+from csms.events.alert_types import AlertType
 from csms.power.control.engine import ControlEngine, allotted_amps
 from csms.power.evse.limit_range import lacks_its_guarantee, max_usable_amps, reserved_amps
 from csms.power.evse.state import EvseState
@@ -15,7 +15,7 @@ _MAX_SINGLE_ALERTS = 5
 
 
 class AlertCondition(NamedTuple):
-    condition: Condition
+    condition: AlertType
     subject: str
     text: str
     after_seconds: float  # it is an alert once it has lasted so long
@@ -28,16 +28,16 @@ def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> It
         where = f"{site.name}: {circuit.name}"
         if circuit.meter and engine.capacity.is_stale(circuit, now.monotonic):
             text = f"its meter is silent, so the building counts as at least {circuit.meter.worst_amps:g} A"
-            yield AlertCondition(Condition.STALE_METER, where, text, circuit.meter.stale_seconds)
+            yield AlertCondition(AlertType.STALE_METER, where, text, circuit.meter.stale_seconds)
         amps, room = max(((loads[line], present[line]) for line in present if line[0] == circuit.id), key=_excess)
         if amps > room + 1e-6 and not (circuit.is_charger_cap or engine.observing):
             text = f"chargers that we cannot lower may draw {amps:g} A, and it has {room:g} A for cars"
-            yield AlertCondition(Condition.OVERLOAD, where, text, 20)
+            yield AlertCondition(AlertType.OVERLOAD, where, text, 20)
     if not engine.observing:
         yield from _offline_problems(site.name, evses)
     for evse in evses:
         if evse.config.tripped:
-            yield AlertCondition(Condition.GROUND_FAULT, name_of(evse), "it is off until the car is unplugged", 0)
+            yield AlertCondition(AlertType.GROUND_FAULT, name_of(evse), "it is off until the car is unplugged", 0)
         if not engine.observing and evse.config.charger.powered:
             for condition, text, seconds in _of_an_evse(evse, reasons, now):
                 yield AlertCondition(condition, name_of(evse), text, seconds)
@@ -49,11 +49,11 @@ def _offline_problems(site: str, evses: list[EvseState]) -> Iterator[AlertCondit
     if len(problems) > _MAX_SINGLE_ALERTS:
         name = min(problems)
         text = f"with no server many chargers may decide wrongly, such as {name}: it {problems[name]}"
-        yield AlertCondition(Condition.NO_OFFLINE_AUTHORIZATION, site, text, 0)
+        yield AlertCondition(AlertType.NO_OFFLINE_AUTHORIZATION, site, text, 0)
         return
     for name, problem in problems.items():
         yield AlertCondition(
-            Condition.NO_OFFLINE_AUTHORIZATION, name, f"with no server it may decide wrongly: it {problem}", 0
+            AlertType.NO_OFFLINE_AUTHORIZATION, name, f"with no server it may decide wrongly: it {problem}", 0
         )
 
 
@@ -61,7 +61,7 @@ def _excess(load_and_room: tuple[float, float]) -> float:
     return load_and_room[0] - load_and_room[1]
 
 
-def _of_an_evse(evse: EvseState, reasons: Reasons, now: Moment) -> Iterator[tuple[Condition, str, float]]:
+def _of_an_evse(evse: EvseState, reasons: Reasons, now: Moment) -> Iterator[tuple[AlertType, str, float]]:
     config, charger, demand = evse.config, evse.config.charger, evse.demand
     counted, trouble = amps_at(evse.load.on_used, now.at), trouble_with(evse, now)
     if trouble and charger.control != "none" and evse.test_limit is None:
@@ -69,31 +69,31 @@ def _of_an_evse(evse: EvseState, reasons: Reasons, now: Moment) -> Iterator[tupl
         if not charger.online:
             if counted > reserved_amps(evse):
                 yield (
-                    Condition.STRANDED,
+                    AlertType.STRANDED,
                     f"{text}; if it has no power: csms charger set {charger.name} --switched-off",
                     300,
                 )
         elif evse.ignores_limits(now):
-            yield Condition.DISOBEYS, text, 0
+            yield AlertType.DISOBEYS, text, 0
         else:
-            yield Condition.REFUSES, text, 60
+            yield AlertType.REFUSES, text, 60
     if demand.asleep:
         yield (
-            Condition.CAR_ASLEEP,
+            AlertType.CAR_ASLEEP,
             "the car has not begun again since it was paused; it may need plugging in again",
             300,
         )
     if (config.guaranteed_amps or config.is_bay) and not charger.retiring:
         if not charger.online or config.faulted:
-            yield Condition.BAY_UNAVAILABLE, f"the emergency bay is {'faulted' if charger.online else 'offline'}", 60
+            yield AlertType.BAY_UNAVAILABLE, f"the emergency bay is {'faulted' if charger.online else 'offline'}", 60
         elif lacks_its_guarantee(evse, now) and not config.session:
             text = (
                 f"the emergency bay has {amps_at(evse.default.min_limit(now), now.at):g} of its {reserved_amps(evse)} A"
             )
-            yield Condition.BAY_UNAVAILABLE, ": ".join(filter(None, [text, reasons.blocking_evse(evse.lines, now)])), 60
+            yield AlertType.BAY_UNAVAILABLE, ": ".join(filter(None, [text, reasons.blocking_evse(evse.lines, now)])), 60
     if evse.is_emergency and config.session:
         vehicle, offer = f"a level {evse.level} vehicle", evse.min_offer(now)
         if offer < min(max_usable_amps(evse), demand.enough_amps) and charger.control != "none":
-            yield Condition.EMERGENCY_SHORT, f"{vehicle} has only {offer:g} A: {reasons.for_its_limit(evse, now)}", 15
+            yield AlertType.EMERGENCY_SHORT, f"{vehicle} has only {offer:g} A: {reasons.for_its_limit(evse, now)}", 15
         elif demand.idle and (demand.asleep or not config.session.energy_wh):
-            yield Condition.EMERGENCY_NOT_CHARGING, f"{vehicle} is offered {offer:g} A, but takes nothing", 0
+            yield AlertType.EMERGENCY_NOT_CHARGING, f"{vehicle} is offered {offer:g} A, but takes nothing", 0

@@ -12,8 +12,8 @@ from csms.power.evse.state import EvseState
 from csms.power.model.circuits import CircuitPhase
 from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
-from csms.power.policies import Car
-from csms.power.policies.planned import is_held, planned_amps
+from csms.power.policies.planned import is_held_by_plan, planned_amps
+from csms.power.policies.types import Car
 
 Standing = Literal["charging", "queued", "preempted", "finished"]
 
@@ -124,7 +124,7 @@ class Reasons:
             return Reason("the car takes nothing, and seems to be full", "finished" if session.energy_wh else None)
         if config.id in targets.probes:
             return Reason("turned down for a moment, to find out whether the building's meter sees it", "charging")
-        if is_held(car := targets.problem.cars[config.id]) and evse.target_amps >= planned_amps(car):
+        if is_held_by_plan(car := targets.problem.cars[config.id]) and evse.target_amps >= planned_amps(car):
             return Reason(*in_words(car, now.at, self._engine.site.zone))
         if evse.target_amps >= max_usable_amps(evse):
             return Reason("the charger's rating", "charging")

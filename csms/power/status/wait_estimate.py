@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from csms.power.control.targets import Targets
-from csms.power.policies import Car
+from csms.power.policies.types import Car
 
 _MAX_TURNS = 48
 _MAX_CAR_TURNS = 20_000  # bounds the work on a large site

@@ -9,7 +9,7 @@ from csms.accounts.peers import Peer, find_peer
 from csms.billing.seller import seller_for
 from csms.common.messages import Message
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, Output, operation
+from csms.operations.declare import NoInput, Output, operation
 from csms.operations.fields import Money, Worded
 from csms.operations.principal import Role
 from csms.roaming.admin.peer_fields import OnePeer
@@ -51,7 +51,7 @@ async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
 @operation(
     "outbox list", "GET /outbox", Role.VIEWER, columns=["to", "kind", "invoice", "since", "attempts", "next_at", "why"]
 )
-async def list_outbox(ctx: Context, _: Nothing) -> list[PendingMessage]:
+async def list_outbox(ctx: Context, _: NoInput) -> list[PendingMessage]:
     """List the oldest 1,000 messages that wait to be delivered, and why. Each is tried again until it is answered."""
     rows = await ctx.db.fetch(
         """select o.id, coalesce(p.provider_id, o.lane) as to, o.kind, o.body->'request'->>'invoiceid' as invoice,

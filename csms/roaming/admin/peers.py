@@ -9,7 +9,7 @@ from csms.common.messages import Message
 from csms.db.pool import unless_in_use
 from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.context import Context
-from csms.operations.declare import Nothing, Removed, operation
+from csms.operations.declare import NoInput, Removed, operation
 from csms.operations.principal import Role
 from csms.roaming.admin.peer_fields import (
     NewPeer,
@@ -39,7 +39,7 @@ async def add_peer(ctx: Context, new: NewPeer) -> PeerView:
 
 
 @operation("peer list", "GET /peers", Role.VIEWER, columns=["id", "state", "url", "legal_name", "invoicing"])
-async def list_peers(ctx: Context, _: Nothing) -> list[PeerView]:
+async def list_peers(ctx: Context, _: NoInput) -> list[PeerView]:
     """List the providers that we roam with."""
     return await peer_views(ctx.db, None)
 

@@ -13,7 +13,7 @@ from csms.billing.roaming_sessions import RoamingAuthorization, open_authorizati
 from csms.common.errors import Invalid, NotFound
 from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, operation
+from csms.operations.declare import Input, NoInput, Output, operation
 from csms.operations.fields import Name, Printable
 from csms.operations.principal import Role
 from csms.roaming.driver_commands import act_at_own_charger, act_at_peer
@@ -22,7 +22,7 @@ from csms.roaming.registry import Protocols
 from csms.tariffs.wording import describe
 
 
-class Scan(Input):
+class ChargerScan(Input):
     """A charger, and the token of the driver who wants to use it."""
 
     code: Annotated[str, StringConstraints(max_length=2000), Printable] = Field(
@@ -34,7 +34,7 @@ class Scan(Input):
     )
 
 
-class Roamed(Output):
+class RoamingResult(Output):
     """The charger that accepted, and its prices for that driver."""
 
     provider: str
@@ -49,24 +49,24 @@ _EXAMPLE = "'BETA*CP1' --token 04A1B2C3"
 
 
 @operation("roam quote", "POST /roam/quote", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
-async def quote(ctx: Context, scan: Scan) -> Roamed:
+async def quote(ctx: Context, scan: ChargerScan) -> RoamingResult:
     """Show what a charger would cost one of our drivers. It may be a peer's charger or ours."""
-    return await act(ctx, scan, "quote")
+    return await act_on_scan(ctx, scan, "quote")
 
 
 @operation("roam start", "POST /roam/start", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
-async def start(ctx: Context, scan: Scan) -> Roamed:
+async def start(ctx: Context, scan: ChargerScan) -> RoamingResult:
     """Start a charger for one of our drivers. The car must be plugged in within a few minutes."""
-    return await act(ctx, scan, "start")
+    return await act_on_scan(ctx, scan, "start")
 
 
 @operation("roam stop", "POST /roam/stop", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
-async def stop(ctx: Context, scan: Scan) -> Roamed:
+async def stop(ctx: Context, scan: ChargerScan) -> RoamingResult:
     """Stop a charger, if this driver's car is charging on it."""
-    return await act(ctx, scan, "stop")
+    return await act_on_scan(ctx, scan, "stop")
 
 
-async def act(ctx: Context, scan: Scan, action: Action) -> Roamed:
+async def act_on_scan(ctx: Context, scan: ChargerScan, action: Action) -> RoamingResult:
     """Quote, start or stop for one of our drivers at a scanned charger, whether it is a peer's or ours."""
     await find_token(ctx.db, scan.token)
     host, cpid, connector = await _read_code(ctx, scan.code)
@@ -80,7 +80,7 @@ async def act(ctx: Context, scan: Scan, action: Action) -> Roamed:
         tariff = own.as_json() if own else None
     prices = describe(readable) if (readable := readable_tariff(tariff)) else None
     provider = host.provider_id if host else ctx.services.provider_id
-    return Roamed(provider=provider, charger=cpid, connector=connector, prices=prices, tariff=tariff)
+    return RoamingResult(provider=provider, charger=cpid, connector=connector, prices=prices, tariff=tariff)
 
 
 async def _read_code(ctx: Context, text: str) -> ScannedCharger:
@@ -99,6 +99,6 @@ async def _read_code(ctx: Context, text: str) -> ScannedCharger:
 
 
 @operation("roam list", "GET /roam/authorizations", Role.VIEWER)
-async def list_authorizations(ctx: Context, _: Nothing) -> list[RoamingAuthorization]:
+async def list_authorizations(ctx: Context, _: NoInput) -> list[RoamingAuthorization]:
     """List our drivers who may be charging at peers: those accepted in the last 3 days, with no bill yet."""
     return await open_authorizations(ctx.db, ctx.now)

@@ -17,7 +17,7 @@ from csms.authorization.guests import HomeAnswer, RoamingToken
 from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.errors import NotFound
 from csms.common.tasks import PeriodicTask
-from csms.db.installation import was_our_url
+from csms.db.installation import is_own_url
 from csms.db.pool import Db
 from csms.roaming.ispcp import credentials, link_check
 from csms.roaming.ispcp.client import IspcpClient, convert
@@ -45,13 +45,13 @@ class IspcpAdapter:
         if not (token := text.lstrip().startswith("{") and ispcp.ServiceToken.parse(text)):
             return None
         homes = [] if token.svr == self._client.us.srv else await peers_at(self._pool, token.svr)
-        return RoamingToken(token.id, homes, is_own=not homes and await was_our_url(self._pool, token.svr))
+        return RoamingToken(token.id, homes, is_own=not homes and await is_own_url(self._pool, token.svr))
 
     async def recognize_charger(self, text: str) -> ScannedCharger | None:
         if (code := ispcp.ChargerCode.parse(text)) is None:
             return None
         hosts = await peers_at(self._pool, code.token.svr)  # the address only selects a peer, and is never called
-        if not (hosts or await was_our_url(self._pool, code.token.svr)):
+        if not (hosts or await is_own_url(self._pool, code.token.svr)):
             raise NotFound("not-our-peer", provider=code.token.svr)
         return ScannedCharger(hosts[0] if hosts else None, code.token.id, code.connector)
 

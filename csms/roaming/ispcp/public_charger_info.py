@@ -20,7 +20,7 @@ class PublicChargerInfo(NamedTuple):
     driver_pages: dict[str, str]  # by peer
 
 
-async def posted_at(services: Services, scanned: str) -> PublicChargerInfo:
+async def public_charger_info(services: Services, scanned: str) -> PublicChargerInfo:
     """Return what the public may know of the charger in a scanned code, or raise `NotFound`."""
     pool, code = services.pool, ChargerCode.parse(scanned)
     charger = await lookup_charger(pool, code.token.id) if code else None

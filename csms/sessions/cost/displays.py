@@ -10,7 +10,7 @@ from csms.fleet.commands import Command, CommandOutcome, ShowCost, ShowMessage
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CHANGED
 from csms.services import Services
-from csms.sessions.cost.pricing import costs_where
+from csms.sessions.cost.session_costs import costs_where
 from csms.sessions.flags import HELD_SQL
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import PRICES_CHANGED, assigned_sql, load_versions, tariff_at_charger, version_sql
@@ -53,7 +53,7 @@ def _display_text(tariff: Tariff) -> str:
     return text if len(text) <= _MAX_MESSAGE_LENGTH else text[: _MAX_MESSAGE_LENGTH - 5].rpartition(";")[0] + "; ..."
 
 
-class Displays:
+class CostDisplays:
     """Keeps the prices and the running costs on the displays up to date.
 
     It sends only what has changed. A charger that refuses is not asked again until it next connects.

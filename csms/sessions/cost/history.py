@@ -6,8 +6,8 @@ from csms.db.pool import Db, Row
 from csms.sessions.charging_states import Span, state_spans
 from csms.sessions.cost.periods import ChargingContext, Segment, UsageSample, split_at_readings
 from csms.sessions.energy import intervals
-from csms.sessions.energy.points import DEFAULT_VOLTS
-from csms.sessions.energy.readings import RATED_WATTS_SQL, so_far
+from csms.sessions.energy.model import DEFAULT_VOLTS
+from csms.sessions.energy.readings import RATED_WATTS_SQL, energy_so_far
 from csms.tariffs.pricing.usage import WH, micros
 
 # Seconds to add to the charger's times. If a person has moved `s` to the other likely time, its readings go along.
@@ -54,7 +54,7 @@ def read_history(session: Row, history: Row) -> tuple[list[Segment], ChargingCon
     span, samples = (micros(session["started_at"]), micros(history["last_at"])), _samples(session, history)
     context = _context(session, history, span, [sample.at for sample in samples])
     first = None if session["meter_start_wh"] is None else int(session["meter_start_wh"] * WH)
-    return split_at_readings(span, int(so_far(session).energy_wh * WH), first, samples, context), context
+    return split_at_readings(span, int(energy_so_far(session).energy_wh * WH), first, samples, context), context
 
 
 def _samples(session: Row, history: Row) -> list[UsageSample]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from csms.sessions.energy.points import COARSEST_STEP_WH, NEGLIGIBLE_WH, most_wh
+from csms.sessions.energy.model import COARSEST_STEP_WH, NEGLIGIBLE_WH, max_wh
 from csms.sessions.flags import Flag
 
 INTERVAL_KEY = "interval_wh"  # the gateway adds an entry with this key and `context` to a reading's other samples
@@ -58,8 +58,8 @@ def total_energy(
     if _is_running_total(found):
         return found[-1].wh, {Flag.METER_MISMATCH}
     edges = [started_at, *(each.at for each in found)]
-    has_jump = any(each.wh > most_wh(max_watts, began, each.at) for began, each in zip(edges, found, strict=False))
-    if has_jump or _sum(found) > most_wh(max_watts, started_at, edges[-1]):
+    has_jump = any(each.wh > max_wh(max_watts, began, each.at) for began, each in zip(edges, found, strict=False))
+    if has_jump or _sum(found) > max_wh(max_watts, started_at, edges[-1]):
         flags.add(Flag.METER_JUMP)
     if ended_at and (not found or _has_holes(edges, found) or _ends_early(edges, found, ended_at)):
         flags.add(Flag.INTERVALS_MISSING)

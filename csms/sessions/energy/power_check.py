@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Sequence
 from datetime import timedelta
 
-from csms.sessions.energy.points import COARSEST_STEP_WH, NEGLIGIBLE_WH, MeterPoint
+from csms.sessions.energy.model import COARSEST_STEP_WH, NEGLIGIBLE_WH, MeterPoint
 
 _CHARGING_WATTS, _CHARGING_AMPS = 500, 5  # a car that is full may still draw a few amps, most of them reactive
 _POWER_FACTOR = 0.9

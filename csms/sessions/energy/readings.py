@@ -5,8 +5,8 @@ from decimal import Decimal
 from csms.bus import Topic
 from csms.db.pool import Row
 from csms.sessions.energy.intervals import intervals_sql, parse_intervals
-from csms.sessions.energy.points import MeterPoint, Reading
-from csms.sessions.energy.validation import DeliveredEnergy, delivered_energy
+from csms.sessions.energy.meter_validation import DeliveredEnergy, delivered_energy
+from csms.sessions.energy.model import MeterPoint, Reading
 from csms.sessions.flags import Flag
 
 # Keyed by charger: an EVSE's number and its latest reading.
@@ -43,7 +43,7 @@ INTERVALS_SO_FAR_SQL = f"""case when s.ended_at is null and coalesce(s.meter_sta
                            then {intervals_sql(_HAS_NO_REGISTER)} end as by_interval"""
 
 
-def so_far(session: Row) -> DeliveredEnergy:
+def energy_so_far(session: Row) -> DeliveredEnergy:
     """Return the energy of a charging session up to now, or its stored energy if it has ended.
 
     The row needs the columns of `SO_FAR_SQL`.

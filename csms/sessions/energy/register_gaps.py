@@ -10,9 +10,9 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from csms.db.pool import Connection
-from csms.events.log import Event, Kind, append
-from csms.sessions.cost.pricing import FREE_SQL
-from csms.sessions.energy.points import NEGLIGIBLE_WH
+from csms.events.log import Event, EventType, append
+from csms.sessions.cost.session_costs import FREE_SQL
+from csms.sessions.energy.model import NEGLIGIBLE_WH
 from csms.sessions.flags import Flag
 
 _STANDBY_WATTS = 5  # some meters also count the charger's own electronics
@@ -104,4 +104,4 @@ async def _store(db: Connection, session_id: int, flag: Flag, amount_wh: Decimal
                 where id = $1 returning ended_at, site_id, charger_id, bill_id"""
     (s,) = await db.fetch(query, session_id, flag, amount_wh, covered_by)
     if amount_wh is None and s["ended_at"] and s["bill_id"] is None:  # billing may go ahead now
-        await append(db, Event(Kind.SESSION_ENDED, s["ended_at"], s["site_id"], s["charger_id"], session_id))
+        await append(db, Event(EventType.SESSION_ENDED, s["ended_at"], s["site_id"], s["charger_id"], session_id))

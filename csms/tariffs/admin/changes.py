@@ -9,7 +9,7 @@ from csms.db.pool import Db, Row
 from csms.operations.upload import Upload
 from csms.tariffs.json_files import read_tariff
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.plausibility import faults_in
+from csms.tariffs.plausibility import implausible_terms
 from csms.tariffs.simple_tariffs import tariff_from
 from csms.tariffs.versions import add_version, version_sql
 
@@ -32,7 +32,7 @@ async def tariff_from_file(db: Db, file: Upload) -> Tariff:
     tariff = read_tariff(file)
     if any(rule.reservation for rule in tariff.restrictions):
         raise BadFile("tariff-file-has-reservations", file=file.name)
-    for fault in faults_in(tariff):
+    for fault in implausible_terms(tariff):
         raise BadFile("tariff-file-fault", file=file.name, reason=fault)
     if not tariff.states_vat and (reason := await _why_vat_is_expected(db)):
         raise BadFile("tariff-file-needs-vat", file=file.name, reason=reason)

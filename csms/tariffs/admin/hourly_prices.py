@@ -9,15 +9,15 @@ from datetime import datetime, timedelta
 from pydantic import Field
 
 from csms.common.errors import Conflict
-from csms.db.installation import books_zone
-from csms.events.log import EVENTS_APPENDED, Event, Kind, append
+from csms.db.installation import provider_zone
+from csms.events.log import EVENTS_APPENDED, Event, EventType, append
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.fields import Money, Worded
-from csms.operations.imports.rows import SHOWN_ROWS
+from csms.operations.imports.rows import PREVIEW_ROWS
 from csms.operations.principal import Role
 from csms.tariffs.admin.tariffs import OneTariff
-from csms.tariffs.moments import Moment, placed
+from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.price_files.reader import PriceSheet, read_prices
 from csms.tariffs.versions import find_tariff
 
@@ -52,7 +52,9 @@ class PricesLoaded(Output):
 class PriceQuery(OneTariff):
     """Says which hourly prices to list."""
 
-    since: Moment | None = Field(None, alias="from", description="The first day or time to list. By default a day ago.")
+    since: DayOrTime | None = Field(
+        None, alias="from", description="The first day or time to list. By default a day ago."
+    )
 
 
 @operation("tariff import", "POST /tariffs/{name}/import", Role.FINANCE, arguments=["file"], example="spot prices.csv")
@@ -82,10 +84,10 @@ async def import_prices(ctx: Context, given: PriceFile) -> PricesLoaded:
     insert = """insert into hourly_prices (tariff_id, starts_at, ends_at, per_kwh)
                 select $1, * from unnest($2::timestamptz[], $3::timestamptz[], $4::numeric[])"""
     await ctx.db.execute(insert, tariff_id, *zip(*prices, strict=True))
-    await append(ctx.db, Event(Kind.PRICES_LOADED, ctx.now, details={"tariff_id": tariff_id, "since": since}))
+    await append(ctx.db, Event(EventType.PRICES_LOADED, ctx.now, details={"tariff_id": tariff_id, "since": since}))
     ctx.announce(EVENTS_APPENDED, None)
     ctx.dry_run, amounts = given.dry_run, [each.per_kwh.normalize() for each in prices]
-    shown = prices[:SHOWN_ROWS] if given.dry_run else []
+    shown = prices[:PREVIEW_ROWS] if given.dry_run else []
     return PricesLoaded(
         prices=len(prices),
         since=since,
@@ -105,6 +107,6 @@ async def list_prices(ctx: Context, query: PriceQuery) -> list[HourlyPrice]:
         """select starts_at as since, ends_at as until, trim_scale(per_kwh) as per_kwh from hourly_prices
            where tariff_id = $1 and ends_at > $2 order by starts_at limit 10000""",
         await find_tariff(ctx.db, query.name),
-        placed(query.since, await books_zone(ctx.db)) if query.since else ctx.now - timedelta(days=1),
+        to_utc(query.since, await provider_zone(ctx.db)) if query.since else ctx.now - timedelta(days=1),
     )
     return [HourlyPrice(**row) for row in rows]

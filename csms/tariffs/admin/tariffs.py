@@ -7,20 +7,19 @@ from pydantic import Field
 
 from csms.common.errors import Invalid
 from csms.common.messages import Message
-from csms.common.money import written
-from csms.db.installation import books_zone
+from csms.common.money import as_price
+from csms.db.installation import provider_zone
 from csms.db.pool import Row, unless_in_use, unless_taken
 from csms.operations.context import Context
-from csms.operations.declare import Input, Nothing, Output, Removed, operation
+from csms.operations.declare import Input, NoInput, Output, Removed, operation
 from csms.operations.fields import Money, Name, Worded
 from csms.operations.principal import Role
 from csms.operations.upload import Upload
 from csms.tariffs.admin.changes import TariffFlags, carry_forward, later_versions, tariff_from_file, tariff_from_flags
-from csms.tariffs.moments import Moment, placed
+from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.simple_tariffs import SimpleTariff
-from csms.tariffs.versions import PRICES_CHANGED as PRICES_CHANGED  # moved
-from csms.tariffs.versions import add_version, find_tariff, latest_first_sql
+from csms.tariffs.versions import PRICES_CHANGED, add_version, find_tariff, latest_first_sql
 from csms.tariffs.wording import price_list, with_vat
 
 _COLUMNS = "t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
@@ -36,7 +35,7 @@ class NewVersion(SimpleTariff, OneTariff):
     """A tariff's prices, given one by one or as a file."""
 
     file: Upload | None = Field(None, description="A JSON file with an OCPI 2.2.1 tariff, in place of the other flags.")
-    since: Moment | None = Field(None, alias="from", description="The day or time from which the prices apply.")
+    since: DayOrTime | None = Field(None, alias="from", description="The day or time from which the prices apply.")
 
 
 class TariffChanges(NewVersion):
@@ -77,7 +76,7 @@ async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
 
 
 @operation("tariff list", "GET /tariffs", Role.VIEWER, columns=["name", "currency", "per_kwh", "vat", "prices"])
-async def list_tariffs(ctx: Context, _: Nothing) -> list[TariffView]:
+async def list_tariffs(ctx: Context, _: NoInput) -> list[TariffView]:
     """List the tariffs with the prices that apply today."""
     return [*map(_view, await _versions_at(ctx, None, ctx.now))]
 
@@ -147,7 +146,7 @@ async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: Tar
 
 async def _show(ctx: Context, version: Row) -> TariffView:
     """Return a version's view, with a note on each version that follows it."""
-    view, zone = _view(version), await books_zone(ctx.db)
+    view, zone = _view(version), await provider_zone(ctx.db)
     for later in map(_view, await later_versions(ctx.db, version["id"], version["since"] or ctx.now)):
         assert later.since
         view.notes.append(Message("tariff-later-version-note", since=later.since.astimezone(zone), prices=later.prices))
@@ -155,7 +154,7 @@ async def _show(ctx: Context, version: Row) -> TariffView:
 
 
 async def _since(ctx: Context, new: NewVersion) -> datetime | None:
-    return placed(new.since, await books_zone(ctx.db)) if new.since else None
+    return to_utc(new.since, await provider_zone(ctx.db)) if new.since else None
 
 
 async def _versions_at(ctx: Context, only: int | None, at: datetime) -> list[Row]:
@@ -175,7 +174,7 @@ def _view(row: Row) -> TariffView:
     return TariffView(
         name=row["name"],
         currency=currency,
-        per_kwh=written(energy.price, currency) if energy else None,
+        per_kwh=as_price(energy.price, currency) if energy else None,
         vat=energy.vat.normalize() if energy and energy.vat is not None else None,
         per_kwh_gross=with_vat(energy.price, energy.vat, currency) if energy else None,
         prices=price_list(tariff),

@@ -19,7 +19,7 @@ from csms.operations.upload import Upload
 from csms.tabular.columns import Column
 from csms.tabular.numbers import AmbiguousNumber, decimal_mark_of, read_number
 from csms.tabular.table import Row, Table, read_table
-from csms.tabular.units import PriceUnit, price_unit, split_quantity, words
+from csms.tabular.units import PriceUnit, heading_words, price_unit, split_quantity
 from csms.tariffs.price_files.scale import WrittenPrice, to_per_kwh
 from csms.tariffs.price_files.times import TIME_COLUMNS, read_timeline
 
@@ -86,7 +86,7 @@ def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> PriceFileCont
 
 @functools.lru_cache(maxsize=100)
 def _unit_of(heading: str) -> PriceUnit:
-    if found := _ENERGINET.fullmatch("".join(words(heading))):
+    if found := _ENERGINET.fullmatch("".join(heading_words(heading))):
         return PriceUnit(frozenset([found[2].upper()]), per="MWh")
     return price_unit(heading)
 
@@ -104,7 +104,7 @@ def _price_score(currency: str, heading: str) -> int:
 
 
 def _has_vat(heading: str) -> bool:
-    return bool(_WITH_VAT.search(" ".join(words(heading))))
+    return bool(_WITH_VAT.search(" ".join(heading_words(heading))))
 
 
 def _of_one_area(table: Table, wanted: str | None) -> list[Row]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from csms.common.errors import BadFile
 from csms.common.messages import Message
-from csms.common.money import MAX_PER_KWH, to_places, worth_of
+from csms.common.money import MAX_PER_KWH, from_euros, to_places
 from csms.tabular.table import Table
 
 # A unit is known by its divisor: what a price in it is divided by, to give the price of a kWh.
@@ -49,7 +49,7 @@ def to_per_kwh(
 
 
 def _are_too_high(per_kwh: Sequence[Decimal], currency: str, *, unit_is_known: bool) -> bool:
-    euros = sorted(price / worth_of(1, currency) for price in per_kwh)
+    euros = sorted(price / from_euros(1, currency) for price in per_kwh)
     if unit_is_known:
         return statistics.median(euros) > MAX_PER_KWH or max(map(abs, euros)) > _MAX_IN_ONE_HOUR
     is_dear = statistics.median(euros) > _MAX_MEDIAN or euros[(len(euros) - 1) * 3 // 4] > _MAX_UPPER_QUARTILE

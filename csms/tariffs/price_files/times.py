@@ -11,7 +11,7 @@ from csms.common.errors import BadFile, BadValue
 from csms.common.text import printable
 from csms.tabular.columns import Column
 from csms.tabular.table import ZONE_COLUMN, Row, Table
-from csms.tabular.times import NeedsHint, Times, is_date, split_range
+from csms.tabular.times import NeedsHint, TimeReader, is_date, split_range
 
 _AROUND = "(utc|cet|cest|local|dk|delivery|period|valid|date|datum|dato|time|timestamp|zeit|tid|at|s)*"
 _CLOCK = "hours?|time|uhrzeit|stunde|uur|tijd|tid|klokke|mtu|interval|period|zeitraum"
@@ -60,7 +60,7 @@ def read_timeline(table: Table, rows: list[Row], priced: Container[int], zone: t
 
 def _timeline(table: Table, rows: list[Row], priced: Container[int], zone: tzinfo, order: str | None) -> Timeline:
     ranges = {row.number: _range(table, row) for row in rows}
-    times = Times(table.name, itertools.chain(*ranges.values()), zone, order)
+    times = TimeReader(table.name, itertools.chain(*ranges.values()), zone, order)
     starts: dict[datetime, int] = {}
     name, lengths = "start" if "start" in table.places else "date", Counter[timedelta]()
     for row in rows:
@@ -81,7 +81,7 @@ def _timeline(table: Table, rows: list[Row], priced: Container[int], zone: tzinf
     return starts, _step(table.name, starts, lengths)
 
 
-def _local_start(times: Times, text: str) -> datetime:
+def _local_start(times: TimeReader, text: str) -> datetime:
     if not text:
         raise BadValue("price-start-empty")
     if re.search(r"[ T]24([:.]00)*$", text):
@@ -112,7 +112,7 @@ def _instants(local: datetime, zone: tzinfo) -> list[datetime]:
     return [] if first > second else [first, second]
 
 
-def _length(times: Times, start: datetime, end: str) -> timedelta:
+def _length(times: TimeReader, start: datetime, end: str) -> timedelta:
     """Return a row's length by the clock on the wall. An end such as 18:59 stands for 19:00."""
     at = times.written(end if is_date(end) else f"{start:%Y-%m-%d} {end}").at
     length = at.replace(tzinfo=None) - start.replace(tzinfo=None)

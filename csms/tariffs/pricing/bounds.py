@@ -4,7 +4,7 @@ from datetime import UTC, timedelta
 from decimal import Decimal
 from fractions import Fraction
 
-from csms.common.money import MAX_PER_KWH, worth_of
+from csms.common.money import MAX_PER_KWH, from_euros
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.calculation import price, totals
 from csms.tariffs.pricing.usage import WH, ChargingPeriod, Usage
@@ -24,7 +24,7 @@ def net_range(tariff: Tariff, energy_wh: Decimal, length: timedelta) -> tuple[Fr
     (per_kwh, step_wh), (per_hour, step_seconds) = dearest("ENERGY"), dearest("TIME", "PARKING_TIME")
     per_kwh += Fraction(max((each.price for each in tariff.priority_surcharges or ()), default=0))
     if tariff.hourly_prices:  # only the host has them
-        per_kwh += Fraction(worth_of(MAX_PER_KWH, tariff.currency))
+        per_kwh += Fraction(from_euros(MAX_PER_KWH, tariff.currency))
     flat_fee, _ = dearest("FLAT")
     for_energy = per_kwh * (Fraction(energy_wh) + step_wh) / 1000
     for_time = per_hour * (Fraction(length.total_seconds()) + 2 * step_seconds) / 3600
@@ -33,7 +33,7 @@ def net_range(tariff: Tariff, energy_wh: Decimal, length: timedelta) -> tuple[Fr
     return min_net, min(max_net, Fraction(tariff.max_price.excl_vat)) if tariff.max_price else max_net
 
 
-def most_gross(tariff: Tariff, net: Decimal) -> Decimal:
+def max_gross(tariff: Tariff, net: Decimal) -> Decimal:
     """Return the most that a net amount can come to with the tariff's VAT."""
     rates = [part.vat for part in tariff.components] + [each.vat for each in tariff.priority_surcharges or ()]
     stated = [limit.incl_vat for limit in (tariff.min_price, tariff.max_price) if limit and limit.incl_vat]

@@ -4,7 +4,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from csms.common.money import rounded, to_places, written
+from csms.common.money import as_price, round_money, to_places
 from csms.common.values import Amount, Document, ExternalText
 from csms.tariffs.pricing.calculation import CostLine
 
@@ -30,7 +30,7 @@ class Cost(NamedTuple):
     lines: list[BillLine]
 
 
-def cost_of(charges: list[CostLine], currency: str) -> Cost:
+def rounded_cost(charges: list[CostLine], currency: str) -> Cost:
     """Round exact cost lines to the lines of a bill.
 
     Net and gross are each rounded once, half up, from the exact amounts, and VAT is their difference. So the gross
@@ -38,16 +38,16 @@ def cost_of(charges: list[CostLine], currency: str) -> Cost:
     so the lines add up; and those without VAT come first, so they get none.
     """
     exact_net = exact_gross = Fraction()
-    net = gross = rounded(0, currency)
+    net = gross = round_money(0, currency)
     lines = []
     for charge in sorted(charges, key=lambda charge: charge.vat_percent or 0):
         exact_net, exact_gross = exact_net + charge.net, exact_gross + charge.gross
-        before, (net, gross) = (net, gross), (rounded(exact_net, currency), rounded(exact_gross, currency))
+        before, (net, gross) = (net, gross), (round_money(exact_net, currency), round_money(exact_gross, currency))
         line = BillLine(
             type=charge.type,
             quantity=to_places(charge.quantity, 6).normalize(),
             unit=charge.unit,
-            unit_price=written(to_places(charge.net / (charge.quantity or 1), 6), currency),
+            unit_price=as_price(to_places(charge.net / (charge.quantity or 1), 6), currency),
             vat_percent=charge.vat_percent and charge.vat_percent.normalize(),
             amount_excl_vat=net - before[0],
             amount=gross - before[1],

@@ -8,7 +8,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from csms.common.weekly import Window, edges
+from csms.common.weekly import WeeklyWindow, window_edges
 from csms.tariffs.ocpi import DAYS, Dimension, PriceComponent, Tariff, TariffRestrictions
 from csms.tariffs.pricing.usage import KWH, SECOND, Activity, ChargingPeriod, Exact, Usage, instant, micros
 
@@ -87,9 +87,9 @@ def _thresholds(tariff: Tariff, usage: Usage) -> list[Sequence[Exact | float]]:
     """Return the values at which a price may change: for each counter, then the power, then the current."""
     rules, times = tariff.restrictions, {edge for price in usage.hourly for edge in (price.start, price.end)}
     if _has_windows(tariff):
-        windows = [Window((), *minutes) for minutes in [(0, 0), *(r.minutes for r in rules)]]
+        windows = [WeeklyWindow((), *minutes) for minutes in [(0, 0), *(r.minutes for r in rules)]]
         end = usage.start + sum(period.length for period in usage.periods)
-        times |= {*map(micros, edges(windows, usage.zone, instant(usage.start), instant(end)))}
+        times |= {*map(micros, window_edges(windows, usage.zone, instant(usage.start), instant(end)))}
     return [
         sorted(times),
         sorted(n * SECOND for r in rules for n in (r.min_duration, r.max_duration) if n),
@@ -117,7 +117,7 @@ def _components(
 
 def _holds(rule: TariffRestrictions, period: ChargingPeriod, counters: _Counters, local: datetime) -> bool:
     return (
-        Window(tuple(range(7)), *rule.minutes).covers(local)
+        WeeklyWindow(tuple(range(7)), *rule.minutes).covers(local)
         and (not rule.day_of_week or DAYS[local.weekday()] in rule.day_of_week)
         and (rule.start_date is None or rule.start_date <= local.date())
         and (rule.end_date is None or local.date() < rule.end_date)

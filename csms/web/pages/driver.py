@@ -10,7 +10,7 @@ from csms.authorization.driver_links import driver_by_link
 from csms.common.errors import Failure, NotFound
 from csms.driver_portal import account, cars, qr_start
 from csms.operations.declare import Operation
-from csms.roaming.ispcp.public_charger_info import posted_at
+from csms.roaming.ispcp.public_charger_info import public_charger_info
 from csms.web.pages.actions import send_printable
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
@@ -61,7 +61,7 @@ async def _press(operation: Operation, done: str, visit: PageRequest) -> web.Res
 
 async def _scanned(visit: PageRequest) -> web.Response:
     """A charger's QR code leads here. Our own driver goes straight on, and a guest chooses their home."""
-    posted = await posted_at(visit.services, visit.request.raw_path)
+    posted = await public_charger_info(visit.services, visit.request.raw_path)
     if await driver_by_link(visit.services, visit.cookies.get(Audience.DRIVER)):
         return visit.redirect(f"/me/charge?{posted.code.query()}")
     return visit.page("driver/scanned", posted=posted)

@@ -3,7 +3,7 @@
 from aiohttp import web
 
 from csms.common.errors import Failure, Forbidden, NotFound
-from csms.operations.token_masks import is_hidden
+from csms.operations.token_masks import is_mask
 from csms.web.pages.actions import build_form
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.request import PageRequest, PageRoute
@@ -43,7 +43,7 @@ async def _show(visit: PageRequest, problem: Failure | None = None, credentials:
         charger=charger,
         credentials=credentials,
         attempts=await visit.run("charger attempts", limit=3) if step == "connect" else [],
-        unknown=[seen for seen in unknown if not is_hidden(seen.id)],
+        unknown=[seen for seen in unknown if not is_mask(seen.id)],
     )
 
 

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from csms.auth.login import DEAD_LINK, MAX_AGE
+from csms.auth.login import LINK_EXPIRED, MAX_AGE
 from csms.auth.passwords import MIN_LENGTH
 from csms.common.errors import Failure, Invalid, NotFound, TooMany, Unauthenticated
 from csms.web.pages.framework import addresses
@@ -44,7 +44,7 @@ async def _follow_link(visit: PageRequest) -> web.Response:
 async def _choose_password(visit: PageRequest) -> web.Response:
     link, problem = visit.request.match_info["secret"], None
     if (name := await visit.sign_in.link_user(link, "password")) is None:
-        raise NotFound(DEAD_LINK)
+        raise NotFound(LINK_EXPIRED)
     if visit.form:
         try:
             return _enter(visit, await visit.sign_in.set_password(link, _new_password(visit)))

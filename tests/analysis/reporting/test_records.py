@@ -6,7 +6,7 @@ from csms.analysis.reporting.records import reading
 from csms.analysis.reporting.records.columns import ARRIVAL, DEPARTURE, ENERGY_KWH, SESSION_ID, USER_ID
 from csms.analysis.reporting.records.reading import read_records
 from csms.common.errors import BadFile, Failure, Invalid
-from csms.tabular.columns import Hints
+from csms.tabular.columns import FileHints
 
 COLUMNS = SESSION_ID, USER_ID, ARRIVAL, DEPARTURE, ENERGY_KWH
 HEADER = "session_id,user_id,arrival,departure,energy_kwh\n"
@@ -24,7 +24,7 @@ VALUES = {
 def read(tmp_path):
     def read(text, encoding="utf-8", **hints):
         (tmp_path / "r.csv").write_bytes(text.encode(encoding))
-        return read_records(tmp_path / "r.csv", COLUMNS, Hints(**hints))
+        return read_records(tmp_path / "r.csv", COLUMNS, FileHints(**hints))
 
     return read
 

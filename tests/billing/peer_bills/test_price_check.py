@@ -7,7 +7,7 @@ import pytest
 from csms.billing.model import Bill
 from csms.billing.peer_bills.price_check import check_price, check_times
 from csms.tariffs.pricing.calculation import price
-from csms.tariffs.pricing.rounding import cost_of
+from csms.tariffs.pricing.rounding import rounded_cost
 from csms.tariffs.pricing.usage import SECOND, WH, ChargingPeriod, Usage, micros
 from csms.tariffs.simple_tariffs import tariff_from
 
@@ -64,7 +64,7 @@ def test_no_bill_that_we_would_write_is_doubted():
         charging, idle, wh = chance.randrange(1, 30_000), chance.randrange(20_000), chance.randrange(60_000)
         start = NOON + timedelta(seconds=chance.randrange(86_400))
         periods = [ChargingPeriod("charging", charging * SECOND, wh * WH), ChargingPeriod("parking", idle * SECOND)]
-        cost = cost_of(price(ours, Usage(micros(start), UTC, periods, chance.choice([None, "6.1"]))), "EUR")
+        cost = rounded_cost(price(ours, Usage(micros(start), UTC, periods, chance.choice([None, "6.1"]))), "EUR")
         facts = {"start": start, "end": start + timedelta(seconds=charging + idle), "energy_wh": Decimal(wh)}
         written = bill(cost.net, cost.gross, lines=cost.lines, tariff=ours.as_json(), **facts)
         assert check_price(written, ours.as_json()) is None

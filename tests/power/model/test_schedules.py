@@ -3,13 +3,13 @@ from datetime import UTC, datetime, timedelta
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csms.fleet.commands import ALREADY, SchedulePeriod
+from csms.fleet.commands import EPOCH, SchedulePeriod
 from csms.power.model.headroom import Headroom
 from csms.power.model.schedule import CLOCK_SKEW, amps_at, exceeds, highest, lowest, truncate, with_clock_margins
 
 HOURS = [datetime(2026, 3, 1, tzinfo=UTC) + timedelta(hours=n) for n in range(6)]
 SCHEDULES = st.builds(
-    lambda first, later: (SchedulePeriod(ALREADY, first), *(SchedulePeriod(*each) for each in sorted(later.items()))),
+    lambda first, later: (SchedulePeriod(EPOCH, first), *(SchedulePeriod(*each) for each in sorted(later.items()))),
     st.integers(0, 32),
     st.dictionaries(st.sampled_from(HOURS), st.integers(0, 32)),
 )

@@ -11,16 +11,18 @@ from csms.power.planning.site_plan import plan_site
 from csms.power.planning.tracker import PlanTracker, Replanning
 from csms.power.policies import PLANNED
 from csms.power.policies.allocate import allocate
-from csms.power.policies.planned import planned
+from csms.power.policies.planned import follow_plan
 from csms.power.policies.types import UNRESTRICTED, Car
-from csms.power.prediction.departure import Need, StayForecast
+from csms.power.prediction.departure import StatedNeed, StayForecast
 
 SUPPLY, GARAGE = (0, 1), (1, 1)
 NOON = datetime(2027, 3, 1, 12, tzinfo=UTC)
 
 
 def car(key, amp_hours=None, hours=None, lines=(SUPPLY,), **more):
-    return Car(key, lines, 6, 32, 230, StayForecast(NOON, need=Need(amp_hours and amp_hours * 230, hours)), **more)
+    return Car(
+        key, lines, 6, 32, 230, StayForecast(NOON, need=StatedNeed(amp_hours and amp_hours * 230, hours)), **more
+    )
 
 
 def need(key, amp_hours, hours, lines=(SUPPLY,), measured=True):
@@ -101,13 +103,15 @@ def test_an_unknown_car_is_tried_while_one_phase_would_still_do():
 
 def test_with_no_plan_a_stated_need_gets_a_steady_current_and_the_others_come_at_once():
     cars = PlanTracker().given_to([car(1, 39, 4.25), car(2), car(3, 10, 8, level=1)])
-    assert allocate(cars, AvailableCurrent({SUPPLY: 100}), planned) == {1: 10, 2: 32, 3: 32}
-    assert allocate(cars, AvailableCurrent({SUPPLY: 32}), planned) == {1: 0, 2: 0, 3: 32}
+    assert allocate(cars, AvailableCurrent({SUPPLY: 100}), follow_plan) == {1: 10, 2: 32, 3: 32}
+    assert allocate(cars, AvailableCurrent({SUPPLY: 32}), follow_plan) == {1: 0, 2: 0, 3: 32}
 
 
 def test_a_met_need_rests_until_its_departure_and_a_late_one_is_not_held():
     def share(**more):
-        return allocate(PlanTracker().given_to([car(1, 10, 4, **more)]), AvailableCurrent({SUPPLY: 100}), planned)[1]
+        return allocate(PlanTracker().given_to([car(1, 10, 4, **more)]), AvailableCurrent({SUPPLY: 100}), follow_plan)[
+            1
+        ]
 
     assert [share(energy_wh=2300, stayed_hours=hours) for hours in (3, 4)] == [0, 6]
     assert share(energy_wh=2300, never_pause=True) == 6

@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
-from csms.power.policies import POLICIES, Car, water_filling
+from csms.power.policies import POLICIES, water_filling
 from csms.power.policies.allocate import allocate
-from csms.power.policies.types import Bid
-from csms.power.prediction.departure import Need, PastStay, StayForecast
+from csms.power.policies.types import Bid, Car
+from csms.power.prediction.departure import PastStay, StatedNeed, StayForecast
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
 NEWCOMER = Car(0, ((0, 1),), 6, 32, 230, StayForecast(NOON))
@@ -26,7 +26,7 @@ def shares(limit, policy, *cars, **options):
 
 
 def stating(kwh=None, hours=None):
-    return {"outlook": StayForecast(NOON, need=Need(kwh and kwh * 1000, hours))}
+    return {"outlook": StayForecast(NOON, need=StatedNeed(kwh and kwh * 1000, hours))}
 
 
 def later(car, amps, seconds):
@@ -65,7 +65,9 @@ def random_site(seed):
         past = [
             PastStay(NOON - timedelta(hours=chance.uniform(9, 99)), chance.uniform(1, 20), 9000) for _ in range(key)
         ]
-        need = Need(chance.choice([None, chance.uniform(0, 40_000)]), chance.choice([None, chance.uniform(0, 20)]))
+        need = StatedNeed(
+            chance.choice([None, chance.uniform(0, 40_000)]), chance.choice([None, chance.uniform(0, 20)])
+        )
         car = Car(
             key=key,
             lines=wiring.lines(chance.randrange(len(circuits)), chance.sample([1, 2, 3], chance.randint(1, 3))),

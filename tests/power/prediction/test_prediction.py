@@ -3,8 +3,8 @@ from itertools import pairwise
 
 import pytest
 
-from csms.power.policies.fairness_index import Served, alpha, beta
-from csms.power.prediction.departure import Need, PastStay, StayForecast
+from csms.power.policies.fairness_index import SessionShare, alpha, beta
+from csms.power.prediction.departure import PastStay, StatedNeed, StayForecast
 
 
 def at(hour):
@@ -26,7 +26,7 @@ def test_stays_that_began_at_the_same_time_of_day_count_first_even_across_midnig
 
 
 def test_a_stated_stay_outranks_history_and_has_a_quarter_of_an_hour_to_come():
-    forecast = StayForecast(at(12), [PastStay(at(12), 9, 0)] * 3, need=Need(stay_hours=2))
+    forecast = StayForecast(at(12), [PastStay(at(12), 9, 0)] * 3, need=StatedNeed(stay_hours=2))
     assert [forecast.stay_hours(stayed) for stayed in (0, 3)] == [2, 3.25]
 
 
@@ -53,7 +53,7 @@ def test_a_risk_is_a_chance_above_zero_with_any_history(stayed, had_wh, watts):
 
 
 def test_a_stated_stay_or_a_full_battery_sets_the_risk():
-    soon, late = (StayForecast(at(12), need=Need(stay_hours=hours)).risk(0, 0, 2000) for hours in (1, 12))
+    soon, late = (StayForecast(at(12), need=StatedNeed(stay_hours=hours)).risk(0, 0, 2000) for hours in (1, 12))
     empty, full = (StayForecast(at(12), arrival_soc_percent=soc).risk(0, 0, 2000) for soc in (10, 90))
     assert (soon > 20 * late, empty > 2 * full) == (True, True)
 
@@ -63,7 +63,7 @@ def test_what_a_car_lacks_comes_from_its_drivers_larger_charges():
     # The site's mean is 10 kWh, with the 13 kWh that stands for any site. It counts as two charges.
     lacking = [StayForecast(at(12), own, site_stays).lacking_wh(had) for had in (0, 5000, 10_000, 40_000)]
     assert lacking == [116_000 / 10, 76_000 / 10, 60_000 / 4, 10_000]
-    stated = StayForecast(at(12), own, site_stays, Need(20_000))
+    stated = StayForecast(at(12), own, site_stays, StatedNeed(20_000))
     assert [stated.lacking_wh(had) for had in (5000, 40_000)] == [15_000, 1000]
 
 
@@ -86,15 +86,17 @@ def test_a_new_habit_outweighs_an_old_one():
 
 def test_the_indexes_weigh_the_spread_between_drivers_and_within_each():
     # τ is 0.2 and 0.6 for one driver and 1 for the other: (0.3 between + 0.1 within) / 2. ρ is half of τ.
-    served = [Served(10, 2, 32, "a"), Served(5, 3, 48, "a"), Served(1, 1, 16, "b")]
+    served = [SessionShare(10, 2, 32, "a"), SessionShare(5, 3, 48, "a"), SessionShare(1, 1, 16, "b")]
     assert alpha(served) == pytest.approx(0.8)
     assert beta(served, 32) == pytest.approx(0.9)
 
 
 def test_charging_sessions_without_a_driver_count_apart():
-    assert alpha([Served(10, 0, 0), Served(10, 10, 0), Served(10, 0, 0), Served(10, 10, 0)]) == pytest.approx(0.75)
+    assert alpha(
+        [SessionShare(10, 0, 0), SessionShare(10, 10, 0), SessionShare(10, 0, 0), SessionShare(10, 10, 0)]
+    ) == pytest.approx(0.75)
 
 
 def test_there_is_no_index_without_a_stay():
     assert alpha([]) is None
-    assert beta([Served(0, 0, 0)]) is None
+    assert beta([SessionShare(0, 0, 0)]) is None

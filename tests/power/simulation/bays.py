@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from csms.power.model.site_config import EvseConfig, SessionInfo
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 
 VOLTS = 230
 DC_EFFICIENCY = 0.94

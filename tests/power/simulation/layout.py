@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import replace
 
-from csms.common.weekly import Window
+from csms.common.weekly import WeeklyWindow
 from csms.power.model.circuits import CircuitConfig, MeterConfig
 from csms.power.model.site_config import ChargerConfig, EvseConfig, SiteConfig
 from tests.power.simulation.bays import Bay
@@ -25,7 +25,7 @@ def random_site(random):
         circuits.append(CircuitConfig(key, random.randrange(key), (limits * 3)[:3], f"circuit {key}"))
     if random.random() < 0.25:
         key, begins = random.randrange(len(circuits)), random.randint(4, 20)
-        window = Window.parse(f"06:{begins:02}-06:{begins + random.randint(1, 20):02}")
+        window = WeeklyWindow.parse(f"06:{begins:02}-06:{begins + random.randint(1, 20):02}")
         circuits[key] = circuits[key]._replace(weekly=((window, random.choice([0, 10, 16])),))
     return SiteConfig("yard", circuits, policy=random.choice(_POLICIES), offline_sharing=random.random() < 0.75)
 

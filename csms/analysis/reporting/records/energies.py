@@ -10,7 +10,7 @@ from csms.common.errors import BadFile, BadValue
 from csms.tabular.columns import Column
 from csms.tabular.numbers import decimal_mark_of, read_number
 from csms.tabular.table import Row, Table
-from csms.tabular.units import factor, split_quantity, unit_in_heading, unit_named
+from csms.tabular.units import conversion_factor, read_unit, split_quantity, unit_in_heading
 
 MAX_KWH = 2000  # in one charging session
 _SURELY_KWH, _SURELY_WH = 200, 1000  # with no unit, a median up to the first is in kWh, and from the second in Wh
@@ -29,7 +29,7 @@ class EnergyReader:
         self._mark = decimal_mark_of(split_quantity(cell)[0] for cell in cells)
         heading_unit = unit_in_heading(table.heading(columns[0].name))
         usual = self._median()
-        self.unit = unit_named(given_unit or "") or heading_unit or ("kWh" if usual <= _SURELY_KWH else "Wh")
+        self.unit = read_unit(given_unit or "") or heading_unit or ("kWh" if usual <= _SURELY_KWH else "Wh")
         if given_unit:
             return
         if heading_unit not in (None, "Wh", "kWh", "MWh"):
@@ -46,16 +46,16 @@ class EnergyReader:
             number, unit = self._quantity(row, cell)
             unit = unit or self.unit
             amount = self._number(number, in_thousands=unit == "Wh")  # no car takes 12.345 Wh, or 12,345 kWh
-            amounts.append(amount * Decimal(str(factor(unit, "kWh"))))
+            amounts.append(amount * Decimal(str(conversion_factor(unit, "kWh"))))
         if not 0 <= (kwh := amounts[0] - sum(amounts[1:])) <= MAX_KWH:
             raise BadValue("records-energy-out-of-range", max=MAX_KWH)
         return float(kwh)
 
     def _quantity(self, row: Row, cell: str) -> tuple[str, str | None]:
         number, text = split_quantity(cell)
-        if (text := text or self._table.cell(row, UNIT)) and not unit_named(text):
+        if (text := text or self._table.cell(row, UNIT)) and not read_unit(text):
             raise BadValue("value-not-a-number")
-        return number, unit_named(text)
+        return number, read_unit(text)
 
     def _number(self, text: str, *, in_thousands: bool) -> Decimal:
         """Read a number. `in_thousands` settles 12,345 and 12.345, where the column does not."""

@@ -13,11 +13,11 @@ from zoneinfo import ZoneInfo
 from csms.analysis.reporting.records.columns import ENERGY_KWH, METER_START, METER_STOP, SESSION_ID, UNIT
 from csms.analysis.reporting.records.energies import EnergyReader
 from csms.common.errors import BadFile, BadValue, Invalid
-from csms.common.files import read_file
 from csms.common.messages import Message
-from csms.tabular.columns import Column, Hints, heading_rank
+from csms.common.text import read_file
+from csms.tabular.columns import Column, FileHints, heading_rank
 from csms.tabular.table import ZONE_COLUMN, Row, Table, read_table
-from csms.tabular.times import NeedsHint, NeedsZone, Times, with_fixed_offset, zone_names
+from csms.tabular.times import NeedsHint, NeedsZone, TimeReader, with_fixed_offset, zone_names
 
 MAX_BYTES = 64 << 20
 MAX_RECORDS = 500_000
@@ -26,7 +26,7 @@ _MAX_CELL_CHARACTERS = 200
 _YEARS = range(1990, 2100)
 _STEVE_HEADINGS = {"transaction_pk", "start_timestamp"}
 _NO_VALUE = {"", "na", "#n/a", "nan", "none"}  # as programs write a missing id
-_NO_HINTS = Hints()
+_NO_HINTS = FileHints()
 
 AskForZone = Callable[[], tzinfo | None]
 
@@ -80,7 +80,7 @@ class ChargingRecords(NamedTuple):
 
 
 def read_records(
-    path: Path, columns: Sequence[Column], hints: Hints = _NO_HINTS, provider_zone: AskForZone = lambda: None
+    path: Path, columns: Sequence[Column], hints: FileHints = _NO_HINTS, provider_zone: AskForZone = lambda: None
 ) -> ChargingRecords:
     """Read a file of charging records. Every column of numbers holds energy.
 
@@ -101,9 +101,9 @@ def read_records(
     return records
 
 
-def _records(table: Table, columns: Sequence[Column], hints: Hints, zone: tzinfo | None) -> ChargingRecords:
+def _records(table: Table, columns: Sequence[Column], hints: FileHints, zone: tzinfo | None) -> ChargingRecords:
     all_times = (table.cell(row, column) for column in columns if column.kind == "time" for row in table.rows)
-    times = Times(table.name, all_times, zone, hints.date_order)
+    times = TimeReader(table.name, all_times, zone, hints.date_order)
     records, faults = ChargingRecords([], LeftOutRows(), [*map(str, table.notes)], zone), list[Message]()
     readers = _readers(table, columns, times, hints.energy_unit, records)
     for row in table.rows:
@@ -149,7 +149,7 @@ def time_zone(name: str | None) -> ZoneInfo | None:
 
 
 def _readers(
-    table: Table, columns: Sequence[Column], times: Times, energy_unit: str | None, records: ChargingRecords
+    table: Table, columns: Sequence[Column], times: TimeReader, energy_unit: str | None, records: ChargingRecords
 ) -> dict[Column, _Reader]:
     """Return a reader for each column that the table has. What had to be guessed is added to the records' notes."""
     readers = {}
@@ -194,7 +194,7 @@ def _text(table: Table, column: Column, row: Row) -> str | None:
 
 
 def _instant(
-    table: Table, column: Column, times: Times, written_in: tzinfo | None, shown_in: tzinfo | None, row: Row
+    table: Table, column: Column, times: TimeReader, written_in: tzinfo | None, shown_in: tzinfo | None, row: Row
 ) -> datetime | None:
     if not (cell := table.cell(row, column)):
         return None

@@ -15,7 +15,7 @@ from csms.gateway.rpc.messages import Payload
 from csms.gateway.rpc.redaction import redact
 from csms.gateway.rpc.schemas import MAX_TOKEN_LENGTH
 from csms.gateway.transport.keepalive import HEARTBEAT_SECONDS
-from csms.sessions.charging_states import Source, State
+from csms.sessions.charging_states import ChargingState, StateSource
 
 _MAX_NOTICE_SIZE = 8192
 _DONE = ("Installed", "Uploaded")
@@ -25,12 +25,12 @@ _FAILED = ("InvalidSignature", "BadMessage", "NotSupportedOperation", "Permissio
 async def accept_boot(station: Station, boot_info: BootInfo) -> Payload:
     """Store a BootNotification, and return the reply that accepts it."""
     if await record_boot(station.services, station.id, boot_info, protocol_info(station.version)):
-        await station.recorder.note_status(0, "boot", State.OTHER, None, ends_one=True)
+        await station.recorder.note_status(0, "boot", ChargingState.OTHER, None, ends_one=True)
     logs.info("charger booted", charger=station.ocpp_id, vendor=boot_info.vendor[:50], model=boot_info.model[:50])
     return {"status": "Accepted", "interval": HEARTBEAT_SECONDS, **await _heartbeat(station, {})}
 
 
-async def report_status(station: Station, report: ConnectorStatus, state: State, timestamp: str | None) -> None:
+async def report_status(station: Station, report: ConnectorStatus, state: ChargingState, timestamp: str | None) -> None:
     """Store a connector's status, and pass it on to its charging session.
 
     A connector shows the status that came last. For pricing, statuses count in the order of their timestamps.
@@ -39,7 +39,7 @@ async def report_status(station: Station, report: ConnectorStatus, state: State,
     stamp = None if timestamp is None else station.stamp(timestamp)
     change = await record_status(station.services, station.id, report)
     if not change.is_beside_a_car:
-        source: Source = "connector" if report.evse_number else "charger"
+        source: StateSource = "connector" if report.evse_number else "charger"
         await station.recorder.note_status(report.evse_number, source, state, stamp, ends_one=change.ends_a_state)
     if change.is_empty:
         await station.recorder.vacated(report.evse_number, stamp)

@@ -15,7 +15,7 @@ from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import MAX_VALUE
 from csms.gateway.rpc.messages import Payload
 from csms.sessions.energy.intervals import INTERVAL_KEY
-from csms.sessions.energy.points import Reading
+from csms.sessions.energy.model import Reading
 
 Quantity = Callable[[Payload], tuple[float, str | None]]
 """Returns the value of a sample, and its unit if it names one. It may raise ValueError."""

@@ -12,10 +12,10 @@ from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.v16.offline import write_parent
 from csms.gateway.adapters.values import read_evse_number, read_register
 from csms.gateway.rpc.messages import Payload
-from csms.sessions.charging_states import State
-from csms.sessions.energy.points import Reading
-from csms.sessions.lookup import Session
-from csms.sessions.messages import Start, Stop
+from csms.sessions.charging_states import ChargingState
+from csms.sessions.energy.model import Reading
+from csms.sessions.lookup import RecordedSession
+from csms.sessions.transaction_events import StartEvent, StopEvent
 
 _STATUSES = {
     Status.ACCEPTED: "Accepted",
@@ -25,7 +25,9 @@ _STATUSES = {
     Status.IN_USE: "ConcurrentTx",
 }
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable", "Faulted")
-_STATES = {"SuspendedEV": State.IDLE} | dict.fromkeys(("SuspendedEVSE", "Faulted", "Unavailable"), State.WITHHELD)
+_STATES = {"SuspendedEV": ChargingState.IDLE} | dict.fromkeys(
+    ("SuspendedEVSE", "Faulted", "Unavailable"), ChargingState.WITHHELD
+)
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
@@ -39,7 +41,7 @@ async def _status(station: Station, request: Payload) -> Payload:
     parts = (request.get(name) for name in ("errorCode", "vendorErrorCode", "info"))
     error = None if request["errorCode"] == "NoError" else " ".join(filter(None, parts))[:1000]
     report = ConnectorStatus(read_evse_number(request["connectorId"]), 1, status, error)
-    await report_status(station, report, _STATES.get(request["status"], State.OTHER), request.get("timestamp"))
+    await report_status(station, report, _STATES.get(request["status"], ChargingState.OTHER), request.get("timestamp"))
     if request["errorCode"] == "GroundFailure":
         await record_ground_fault(station.services, station.id, report.evse_number)
     return {}
@@ -54,7 +56,7 @@ async def _start(station: Station, request: Payload) -> Payload:
     meter_wh = read_register(request["meterStart"], station.quirks.meter_scale)
     evse_number = _transaction_connector(station, request["connectorId"])
     session = await station.recorder.start(
-        Start(None, evse_number, stamp, meter_wh, await _presented_token(station, request))
+        StartEvent(None, evse_number, stamp, meter_wh, await _presented_token(station, request))
     )
     tag_info = _tag_info(session.token or TokenInfo(Status.UNKNOWN))
     return {"transactionId": int(session.transaction_id), "idTagInfo": tag_info}
@@ -75,7 +77,7 @@ async def _meter_values(station: Station, request: Payload) -> Payload:
     return {}
 
 
-def _readings_only(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+def _readings_only(station: Station, request: Payload) -> tuple[RecordedSession, list[Reading]] | None:
     """Read a MeterValues on the fast path, if it names a running transaction on its own connector."""
     session = station.recorder.running(str(request["transactionId"])) if "transactionId" in request else None
     if session is None or session.evse_number != request["connectorId"]:
@@ -88,7 +90,7 @@ async def _stop(station: Station, request: Payload) -> Payload:
     meter_wh = read_register(request["meterStop"], station.quirks.meter_scale)
     token, reason = read_token(request.get("idTag", "")) or None, request.get("reason", "Local")[:50]
     number = str(request["transactionId"])
-    stop = Stop(number, None, stamp, meter_wh, reason, token, may_be_misnumbered=True, lateness=station.lateness)
+    stop = StopEvent(number, None, stamp, meter_wh, reason, token, may_be_misnumbered=True, lateness=station.lateness)
     session = await station.recorder.ended_by(stop)
     if not session.has_start or session.transaction_id != stop.transaction_id:
         _note_unknown_transaction(station, request, "StopTransaction")

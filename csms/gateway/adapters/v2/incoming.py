@@ -9,13 +9,13 @@ from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.v2 import charging_needs, transactions
 from csms.gateway.adapters.values import read_evse_number, write_time
 from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload
-from csms.sessions.charging_states import Source, State
+from csms.sessions.charging_states import ChargingState, StateSource
 
 _MAX_REPORT_ITEMS = 50_000
 _REJECTED = {"status": "Rejected"}
 _NOT_OFFERED = _REJECTED | {"statusInfo": {"reasonCode": "UnsupportedRequest"}}
 _STATUSES = ("available", "reserved", "unavailable", "faulted")
-_SOURCES: dict[str, Source] = {"chargingstation": "charger", "evse": "evse"}
+_SOURCES: dict[str, StateSource] = {"chargingstation": "charger", "evse": "evse"}
 
 
 async def _boot(station: Station, request: Payload) -> Payload:
@@ -37,8 +37,8 @@ async def _report_status(station: Station, evse: int, connector: int, status: st
     await report_status(station, report, _state(status), timestamp)
 
 
-def _state(status: str) -> State:
-    return State.WITHHELD if status.lower() in ("faulted", "unavailable") else State.OTHER
+def _state(status: str) -> ChargingState:
+    return ChargingState.WITHHELD if status.lower() in ("faulted", "unavailable") else ChargingState.OTHER
 
 
 async def _events(station: Station, request: Payload) -> Payload:

@@ -52,7 +52,7 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             return await ctx.call("RequestStartTransaction", {**start, "remoteStartId": remote_start_id})
         case c.RemoteStop(transaction_id):
             return await ctx.call("RequestStopTransaction", {"transactionId": transaction_id})
-        case c.AskQueue(transaction_id):
+        case c.ReadTransactionStatus(transaction_id):
             reply = await ctx.call("GetTransactionStatus", {"transactionId": transaction_id})
             return {"queued": reply["messagesInQueue"]}
         case c.Reset(hard):

@@ -2,7 +2,7 @@
 
 from csms.authorization.authorizations import handle_of_remote_start
 from csms.authorization.decision import Status, TokenInfo
-from csms.authorization.tokens.unknown import VEHICLE_PREFIX, is_vehicle, vehicle_uid
+from csms.authorization.tokens.spelling import VEHICLE_PREFIX, is_vehicle, vehicle_uid
 from csms.common.messages import Message
 from csms.fleet import status
 from csms.fleet.commands import IdToken
@@ -11,11 +11,11 @@ from csms.gateway.adapters.common.meter_values import read_readings, register_at
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import read_evse_number
 from csms.gateway.rpc.messages import Payload
-from csms.sessions.charging_states import State
-from csms.sessions.energy.points import Reading
-from csms.sessions.lookup import Session
-from csms.sessions.messages import Stamp, Start, Stop
+from csms.sessions.charging_states import ChargingState
+from csms.sessions.energy.model import Reading
+from csms.sessions.lookup import RecordedSession
 from csms.sessions.supervisor import REVIEW_WANTED
+from csms.sessions.transaction_events import ChargerTime, StartEvent, StopEvent
 
 MAX_ID_LENGTH = 36
 
@@ -30,7 +30,7 @@ _STATUSES = {
     Status.RESERVED: "NotAtThisTime",
 }
 # `Idle` is OCPP's word for no car.
-_STATES = {"SuspendedEV": State.IDLE, "SuspendedEVSE": State.WITHHELD, "Idle": State.WITHHELD}
+_STATES = {"SuspendedEV": ChargingState.IDLE, "SuspendedEVSE": ChargingState.WITHHELD, "Idle": ChargingState.WITHHELD}
 _VEHICLE_TYPES = ("MacAddress", "EVCCID", "VIN")
 _TOKEN_TYPES_201 = ("Central", "eMAID", "ISO14443", "ISO15693", "KeyCode", "Local", "MacAddress")
 _UNITS = {unit.lower(): unit for unit in ("Wh", "kWh", "W", "kW", "A", "Percent")}
@@ -72,7 +72,7 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
 
     if kind == "Started":
         meter_wh = register_at("begin", readings)
-        session = await recorder.start(Start(transaction_id, evse_number, stamp, meter_wh, handle or token))
+        session = await recorder.start(StartEvent(transaction_id, evse_number, stamp, meter_wh, handle or token))
         await _note_state(station, session, request, stamp)
         await recorder.measure(session, session.evse_number or 0, readings)
         return _reply(station, token, session.token)
@@ -80,7 +80,7 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     stop = None
     if kind == "Ended":
         meter_wh, reason = register_at("end", readings), info.get("stoppedReason", "Local")[:50]
-        stop = Stop(transaction_id, evse_number, stamp, meter_wh, reason, token, lateness=station.lateness)
+        stop = StopEvent(transaction_id, evse_number, stamp, meter_wh, reason, token, lateness=station.lateness)
         session = await recorder.ended_by(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
@@ -93,24 +93,24 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         await _note_state(station, session, request, stamp)
         await recorder.measure(session, session.evse_number or 0, readings)
     if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
-        await status.may_have_lost_limits(station.services, station.id)
+        await status.invalidate_limits(station.services, station.id)
     if stop and (cost := await recorder.final_cost(session)) is not None:
         return reply | {"totalCost": float(cost)}
     return reply
 
 
-def _new_state(session: Session, request: Payload) -> State | None:
+def _new_state(session: RecordedSession, request: Payload) -> ChargingState | None:
     """Return an event's charging state if it is a change.
 
     A late event may be one, though it names the present state.
     """
     if (charging_state := request["transactionInfo"].get("chargingState")) is None:
         return None
-    state = _STATES.get(charging_state, State.OTHER)
+    state = _STATES.get(charging_state, ChargingState.OTHER)
     return state if state is not session.state or request["triggerReason"] == "ChargingStateChanged" else None
 
 
-async def _note_state(station: Station, session: Session, request: Payload, stamp: Stamp) -> None:
+async def _note_state(station: Station, session: RecordedSession, request: Payload, stamp: ChargerTime) -> None:
     if state := _new_state(session, request):
         await station.recorder.note_transaction_state(session, state, stamp)
 
@@ -122,7 +122,7 @@ def _reply(station: Station, token: str | None, token_info: TokenInfo | None) ->
     return _token_info(None if token is None else token_info)
 
 
-def readings_only(station: Station, request: Payload) -> tuple[Session, list[Reading]] | None:
+def readings_only(station: Station, request: Payload) -> tuple[RecordedSession, list[Reading]] | None:
     """Read a TransactionEvent on the fast path, if it only adds readings to a running charging session."""
     if request["eventType"] != "Updated" or request["triggerReason"] == "TxResumed" or "idToken" in request:
         return None

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
 
-from csms.operations.token_masks import is_hidden
+from csms.operations.token_masks import is_mask
 from csms.web.pages.framework.catalog import RECORDS, Record
 from csms.web.pages.framework.wording import unit_of
 
@@ -86,7 +86,7 @@ def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
 def _referred_to(name: str, row: Row) -> Record | None:
     if not isinstance(row[name], str | int) or (name == "token" and (row.get("provider") or row.get("vehicle"))):
         return None
-    if name == "token" and is_hidden(str(row[name])):
+    if name == "token" and is_mask(str(row[name])):
         return None
     if name == "charger" and row.get("peer") and not row.get("session"):  # it is the peer's
         return None

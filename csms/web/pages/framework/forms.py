@@ -14,7 +14,7 @@ from aiohttp import web
 
 from csms.common.errors import Invalid
 from csms.operations.declare import Operation
-from csms.tariffs.moments import Moment
+from csms.tariffs.date_fields import DayOrTime
 from csms.web.pages.framework.wording import label
 
 Kind = Literal[
@@ -42,7 +42,7 @@ class Field:
 def fields_of(operation: Operation) -> tuple[Field, ...]:
     schema = operation.input.model_json_schema()
     fields = [_field(name, each, schema) for name, each in schema["properties"].items()]
-    typed = [f.alias or name for name, f in operation.input.model_fields.items() if Moment in get_args(f.annotation)]
+    typed = [f.alias or name for name, f in operation.input.model_fields.items() if DayOrTime in get_args(f.annotation)]
     return tuple(replace(field, default="as 2027-01-31 18:00") if field.name in typed else field for field in fields)
 
 

@@ -18,7 +18,7 @@ from csms.common.errors import Invalid, Unauthenticated
 from csms.common.text import MAX_FILE_BYTES
 from csms.operations.declare import Operation
 from csms.operations.executor import OperationExecutor
-from csms.operations.fields import known_zone
+from csms.operations.fields import valid_zone
 from csms.operations.permissions import may_try
 from csms.operations.principal import Principal
 from csms.services import Services
@@ -108,7 +108,7 @@ class PageRequest:
     def zone(self) -> tzinfo:
         """The browser's, once the script has told it."""
         with contextlib.suppress(ValueError):
-            return ZoneInfo(known_zone(unquote(self.request.cookies.get("fairamp-zone", ""))))
+            return ZoneInfo(valid_zone(unquote(self.request.cookies.get("fairamp-zone", ""))))
         with contextlib.suppress(LookupError, ValueError):
             return tzlocal.get_localzone()
         return ZoneInfo("UTC")

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from csms.common.messages import catalogue
 from csms.sessions.energy.intervals import IntervalEnergy
-from csms.sessions.energy.points import MeterPoint
-from csms.sessions.energy.validation import delivered_energy
+from csms.sessions.energy.meter_validation import delivered_energy
+from csms.sessions.energy.model import MeterPoint
 from csms.sessions.flags import Flag
 
 NOON, RATED_WATTS = datetime(2026, 3, 1, 12, tzinfo=UTC), 22_080

@@ -42,7 +42,7 @@ class MeterPoint(NamedTuple):
     amps: float | None = None  # on the phase that carries most
 
 
-def most_wh(watts: float, start: datetime, end: datetime) -> float:
+def max_wh(watts: float, start: datetime, end: datetime) -> float:
     """Return the most by which a register can rise between two times at this power, with a wide margin."""
     seconds = max(0.0, (end - start).total_seconds()) + _MAX_READING_AGE_SECONDS
     return _RATING_MARGIN * watts * seconds / 3600 + COARSEST_STEP_WH

@@ -14,13 +14,13 @@ from csms.db.pool import Db, Row
 from csms.sessions.cost import uncertainty
 from csms.sessions.cost.history import load_histories, read_history
 from csms.sessions.cost.periods import billed_periods
-from csms.sessions.energy.readings import INTERVALS_SO_FAR_SQL, SO_FAR_SQL, so_far
+from csms.sessions.energy.readings import INTERVALS_SO_FAR_SQL, SO_FAR_SQL, energy_so_far
 from csms.sessions.flags import HELD_SQL, Flag
 from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import is_unusual
 from csms.tariffs.pricing.calculation import Unpriced, price
-from csms.tariffs.pricing.rounding import Cost, cost_of
+from csms.tariffs.pricing.rounding import Cost, rounded_cost
 from csms.tariffs.pricing.usage import WH, ChargingPeriod, PriceInterval, Usage, micros
 from csms.tariffs.versions import load_versions
 
@@ -34,7 +34,7 @@ COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priori
 _BATCH_SIZE = 50
 
 
-class Priced(NamedTuple):
+class PricedSession(NamedTuple):
     """A charging session's cost, with the tariff that it was priced by."""
 
     tariff: Tariff
@@ -42,7 +42,7 @@ class Priced(NamedTuple):
     doubts: frozenset[Flag] = frozenset()  # why the cost may be wrong; billing holds it for these
 
 
-async def costs(db: Db, sessions: Sequence[Row]) -> dict[int, Priced | Unpriced]:
+async def price_sessions(db: Db, sessions: Sequence[Row]) -> dict[int, PricedSession | Unpriced]:
     """Return the cost of each charging session by its id, or why it has none. The rows need the columns of `COST_SQL`.
 
     One that is running is priced up to its latest reading. One that is free is left out.
@@ -52,7 +52,7 @@ async def costs(db: Db, sessions: Sequence[Row]) -> dict[int, Priced | Unpriced]
     tariffs = {(key, False): tariff for key, tariff in versions.items()}
     tariffs |= {(key, True): versions[key].without_vat() for key in untaxed}
     timed = {key for key, tariff in versions.items() if not tariff.is_plain}
-    found: dict[int, Priced | Unpriced] = {}
+    found: dict[int, PricedSession | Unpriced] = {}
     for first in range(0, len(sessions), _BATCH_SIZE):
         batch = [session for session in sessions[first : first + _BATCH_SIZE] if not session["free"]]
         histories = await load_histories(db, [s["id"] for s in batch if s["tariff_version_id"] in timed])
@@ -67,8 +67,8 @@ async def costs_where(db: Db, condition: str, *values: object) -> list[tuple[Row
     """Return the charging sessions `s` that meet an SQL condition and have a price, each with its cost."""
     query = f"select {COST_SQL}, s.charger_id, s.transaction_id, s.driver_id from sessions s where {condition}"
     sessions = await db.fetch(query, *values)
-    found = await costs(db, sessions)
-    return [(s, priced.cost) for s in sessions if isinstance(priced := found.get(s["id"]), Priced)]
+    found = await price_sessions(db, sessions)
+    return [(s, priced.cost) for s in sessions if isinstance(priced := found.get(s["id"]), PricedSession)]
 
 
 async def spent_by_driver(db: Db, driver_ids: Sequence[int]) -> dict[tuple[int, str], Decimal]:
@@ -81,7 +81,7 @@ async def spent_by_driver(db: Db, driver_ids: Sequence[int]) -> dict[tuple[int, 
     return spent
 
 
-def _price_session(session: Row, tariff: Tariff | None, history: Row | None) -> Priced | Unpriced:
+def _price_session(session: Row, tariff: Tariff | None, history: Row | None) -> PricedSession | Unpriced:
     if tariff is None:
         return Unpriced("session-has-no-tariff")
     try:
@@ -93,30 +93,30 @@ def _price_session(session: Row, tariff: Tariff | None, history: Row | None) -> 
     return priced._replace(doubts=priced.doubts | _amount_flags(session, priced)) if session["ended_at"] else priced
 
 
-def _amount_flags(session: Row, priced: Priced) -> set[Flag]:
+def _amount_flags(session: Row, priced: PricedSession) -> set[Flag]:
     cost, found = priced.cost, set()
-    if is_unusual(cost.net, cost.gross, cost.currency, so_far(session).energy_wh, cost.lines):
+    if is_unusual(cost.net, cost.gross, cost.currency, energy_so_far(session).energy_wh, cost.lines):
         found.add(Flag.UNUSUAL_AMOUNT)
     if session["liable_for_vat"] and cost.gross and not (priced.tariff.states_vat or session["reverse_charge"]):
         found.add(Flag.VAT_UNKNOWN)
     return found
 
 
-def _price_by_energy(session: Row, tariff: Tariff) -> Priced:
+def _price_by_energy(session: Row, tariff: Tariff) -> PricedSession:
     """Price it under a plain tariff, which needs no readings."""
-    start, energy = micros(session["started_at"]), int(so_far(session).energy_wh * WH)
+    start, energy = micros(session["started_at"]), int(energy_so_far(session).energy_wh * WH)
     usage = Usage(start, UTC, [ChargingPeriod("charging", 0, energy)], session["first_priority"])
-    return Priced(tariff, cost_of(price(tariff, usage), tariff.currency))
+    return PricedSession(tariff, rounded_cost(price(tariff, usage), tariff.currency))
 
 
-def _price_over_time(session: Row, tariff: Tariff, history: Row) -> Priced:
+def _price_over_time(session: Row, tariff: Tariff, history: Row) -> PricedSession:
     segments, context = read_history(session, history)
     start, zone = micros(session["started_at"]), ZoneInfo(history["timezone"])
     hourly = [PriceInterval(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in history["hourly"]]
     usage = Usage(start, zone, billed_periods(segments), session["first_priority"], hourly)
-    cost, flags = cost_of(price(tariff, usage), tariff.currency), set()
+    cost, flags = rounded_cost(price(tariff, usage), tariff.currency), set()
     if session["ended_at"] and not history["has_corrected_times"]:  # what a person has corrected is not doubted again
         flags |= uncertainty.clock_flags(tariff, usage, history["clock_doubt_seconds"])
         if session["corrected_wh"] is None:
             flags |= uncertainty.gap_flags(tariff, usage, segments, context.rated_kw, reports_idling=bool(context.idle))
-    return Priced(tariff, cost, frozenset(flags))
+    return PricedSession(tariff, cost, frozenset(flags))

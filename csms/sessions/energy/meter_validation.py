@@ -29,7 +29,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from csms.sessions.energy import intervals, power_check
-from csms.sessions.energy.points import COARSEST_STEP_WH, DEFAULT_VOLTS, ROUNDING_WH, MeterPoint, most_wh
+from csms.sessions.energy.model import COARSEST_STEP_WH, DEFAULT_VOLTS, ROUNDING_WH, MeterPoint, max_wh
 from csms.sessions.flags import Flag
 
 _CATCH_UP_WH = 10_000  # a register that has been stale may leap by so much, as long as the total is possible
@@ -151,13 +151,13 @@ def _below(first: _Register, registers: list[_Register]) -> list[_Register]:
 
 def _counts_from_zero(started_at: datetime, latest: _Register, max_watts: float) -> bool:
     """Whether a reading can be the energy since the start. Some firmware gives the meter's total only at the ends."""
-    return latest.wh <= most_wh(max_watts, started_at, latest.at)
+    return latest.wh <= max_wh(max_watts, started_at, latest.at)
 
 
 def _is_jump(first: _Register, before: _Register, after: _Register, max_watts: float) -> bool:
     """Whether the register rose by more than the charger can deliver, since the start or in this one step."""
-    in_total = after.wh - first.wh > most_wh(max_watts, first.at, after.at)
-    return in_total or after.wh - before.wh > most_wh(max_watts, before.at, after.at) + _CATCH_UP_WH
+    in_total = after.wh - first.wh > max_wh(max_watts, first.at, after.at)
+    return in_total or after.wh - before.wh > max_wh(max_watts, before.at, after.at) + _CATCH_UP_WH
 
 
 def _may_be_placeholder(first: _Register, *, has_readings: bool) -> bool:

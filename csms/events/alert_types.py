@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 
-class Condition(StrEnum):
+class AlertType(StrEnum):
     """What an alert is about. The values are stored, and shown by the API."""
 
     OVERLOAD = "overload"
@@ -29,4 +29,4 @@ class Condition(StrEnum):
     REFUSED_AT_PEER = "refused-token-at-peer"
 
 
-Key = tuple[Condition, str]  # with its subject, such as a charger's id. At most one alert is open for each.
+AlertKey = tuple[AlertType, str]  # with its subject, such as a charger's id. At most one alert is open for each.

@@ -5,11 +5,12 @@ A time stays text until the command that uses it knows the time zone of the acco
 
 import re
 from datetime import UTC, date, datetime, timedelta, tzinfo
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
 
 from csms.common.errors import BadValue
+from csms.operations.declare import Input
 from csms.tabular import times
 
 _YEARS = range(1970, 2200)
@@ -22,7 +23,7 @@ def read_time(text: str) -> datetime:
     return at
 
 
-def placed(text: str, zone: tzinfo) -> datetime:
+def to_utc(text: str, zone: tzinfo) -> datetime:
     """Return a typed time in UTC, taking it to be in `zone` unless it names its own. A day alone is its midnight."""
     at = read_time(text)
     return (at if at.tzinfo else at.replace(tzinfo=zone)).astimezone(UTC)
@@ -49,6 +50,23 @@ def _check_month(text: str) -> str:
     return text
 
 
-Moment = Annotated[str, StringConstraints(max_length=50), AfterValidator(_check_time)]
+DayOrTime = Annotated[str, StringConstraints(max_length=50), AfterValidator(_check_time)]
 Day = Annotated[date, BeforeValidator(lambda text: read_time(str(text)).date())]
 Month = Annotated[str, AfterValidator(_check_month), Field(json_schema_extra={"pattern": "^[0-9]{4}-(0[1-9]|1[0-2])$"})]
+
+
+class DayRange(Input):
+    """Limits a list to a range of days."""
+
+    first: Day | None = Field(
+        None,
+        alias="from",
+        description="The first day to include. A charging session counts on the day that it ends at its site.",
+    )
+    last: Day | None = Field(None, alias="to", description="The last day to include.")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.first and self.last and self.last < self.first:
+            raise BadValue("last-day-before-first")
+        return self

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from csms.sessions.clocks import Lateness
 
 
-class Stamp(NamedTuple):
+class ChargerTime(NamedTuple):
     """A charger's timestamp: the time that we take it for, and its text as it was sent."""
 
     at: datetime
@@ -16,12 +16,12 @@ class Stamp(NamedTuple):
     ahead_seconds: float = 0  # it lay in the future, so the time of receipt stands in
 
 
-class Start(NamedTuple):
+class StartEvent(NamedTuple):
     """The start of a transaction: OCPP's `StartTransaction`, or a `TransactionEvent` of the type `Started`."""
 
     transaction_id: str | None  # None where the version leaves it to us
     evse_number: int | None
-    stamp: Stamp
+    stamp: ChargerTime
     meter_wh: float | None
     token: str | None
 
@@ -30,12 +30,12 @@ class Start(NamedTuple):
         return _digest("start", self.transaction_id, self.evse_number, self.stamp.text, self.meter_wh, self.token)
 
 
-class Stop(NamedTuple):
+class StopEvent(NamedTuple):
     """The end of a transaction: OCPP's `StopTransaction`, or a `TransactionEvent` of the type `Ended`."""
 
     transaction_id: str
     evse_number: int | None
-    stamp: Stamp
+    stamp: ChargerTime
     meter_wh: float | None
     reason: str | None
     token: str | None
