@@ -41,7 +41,7 @@ def cars_on(wiring: CircuitTree, chance: random.Random) -> list[Car]:
                 min_amps=6,
                 max_amps=32,
                 watts_per_amp=230 * len(phases),
-                outlook=StayForecast(NOW - timedelta(hours=stayed), history(chance, OWN_STAYS), site_stays, need),
+                forecast=StayForecast(NOW - timedelta(hours=stayed), history(chance, OWN_STAYS), site_stays, need),
                 amps=chance.choice((0, 6, 16)),
                 seconds_since_switch=chance.uniform(0, 3600),
                 stayed_hours=stayed,
@@ -57,7 +57,9 @@ def milliseconds(policy: Policy, amps_a_car: int) -> tuple[float, float]:
     below = [CircuitConfig(n, 0, (1.25 * amps_a_car * CARS / CIRCUITS,) * 3) for n in range(1, CIRCUITS + 1)]
     wiring = CircuitTree([CircuitConfig(0, None, (amps_a_car * CARS,) * 3), *below])
     cars = cars_on(wiring, random.Random(1))
-    call = functools.partial(allocate, PlanTracker().given_to(cars) if policy is follow_plan else cars, policy=policy)
+    call = functools.partial(
+        allocate, PlanTracker().attach_plans(cars) if policy is follow_plan else cars, policy=policy
+    )
     runs = timeit.repeat(lambda: call(AvailableCurrent(wiring.limits)), timer=time.process_time, number=1, repeat=11)
     return 1000 * statistics.median(runs), 1000 * runs[0]
 

@@ -9,7 +9,7 @@ from chargepoint_sim.profiles import unix_time
 MESSAGE = "StartRate"
 
 
-def drawn_starts(data: Any, now: float, chance: random.Random) -> str | None:
+def draw_starts(data: Any, now: float, chance: random.Random) -> str | None:
     """Return the reply's data, with a start or none for each EVSE. Return None if the rate is stale or unreadable."""
     try:
         message = json.loads(data) if isinstance(data, str) else data

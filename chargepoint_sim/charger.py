@@ -43,7 +43,7 @@ class Charger:
         self.hardware.settings["meter_seconds"] = f"{meter_seconds:g}"
         self.hardware.set_faults(faults)
         self.uplink = Uplink(url, version, self, faults, retry_seconds)
-        self.errands = FollowUps(self, self.uplink)
+        self.follow_ups = FollowUps(self, self.uplink)
         self._tasks: set[asyncio.Task[object]] = set()
         self._clock_aligned_task: asyncio.Task[object] | None = None
 

@@ -40,8 +40,9 @@ from csms.maintenance.retention.service import retention
 from csms.notifications.notifier import Notifier
 from csms.operations.executor import OperationExecutor
 from csms.power.feeders.service import FeederService
-from csms.power.guarantees import require_room
-from csms.power.priority_record.routines import record_routines
+from csms.power.guarantees import require_capacity
+from csms.power.priority_record.routines import priority_record_tasks
+from csms.power.runtime.grant_expiry import grant_expiry_alerts
 from csms.power.runtime.release import ProfileRelease
 from csms.power.supervisor import ControllerSupervisor
 from csms.roaming.blocked_tokens import BlockedTokenStops
@@ -80,7 +81,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         await encrypt_stored(pool, vault)
         if lost := await undecryptable_secrets(pool, vault.keys):
             logs.warning(str(lost_key_advice(lost, data_dir.secret_key)))
-        hasher = Hasher(hash_key, vault.keys, passwords.COST[:2])
+        hasher = Hasher(hash_key, vault.keys, passwords.COST)
         services = Services(pool, bus, clock, hasher, vault, provider_id, ports.addresses, node)
         await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)
 
@@ -102,13 +103,13 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
             tasks.spawn(key_sharing_task(pool, vault, node, clock).run())
         lists = LocalLists(services, tasks)
         for part in (controllers, fault_log, certificates, BootSetup(services, tasks, fault_log)):
-            tasks.spawn(part.routine.run())
-        for routine in (lists.routine, *_work_of_one_node(services, settings, tasks, protocols, notifier)):
-            tasks.spawn(routine.run(once=node.leads))
+            tasks.spawn(part.task.run())
+        for task in (lists.task, *_work_of_one_node(services, settings, tasks, protocols, notifier)):
+            tasks.spawn(task.run(after=node.is_leader))
 
-        data_dir.announce(ports.addresses)
+        data_dir.write_addresses(ports.addresses)
         routes = [route for protocol in protocols for route in protocol.routes(authorizer)]
-        parts = [settings, authorizer, lists, protocols, GuaranteeCheck(require_room), *notifier.parts]
+        parts = [settings, authorizer, lists, protocols, GuaranteeCheck(require_capacity), *notifier.parts]
         executor = OperationExecutor(OPERATIONS, services, parts)
         await stack.enter_async_context(serving_http(ports.http, certificates.for_http, settings, executor, routes))
         yield services
@@ -120,21 +121,22 @@ def _work_of_one_node(
     """Return the background work that only the leading node does."""
     outbox = Outbox(services.pool, services.clock, tasks, settlement_senders(services, protocols) | notifier.senders)
     return [
-        outbox.routine,
-        billing_follower(services).routine,
-        settlement_follower(services, outbox).routine,
+        outbox.task,
+        billing_follower(services).task,
+        settlement_follower(services, outbox).task,
         invoicing_task(services),
         password_rehasher(services),
         retention(services.pool, services.clock, settings),
-        notifier.routine,
-        notifier.follower(outbox.routine.wake).routine,
-        SessionSupervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).routine,
-        JobRunner(services, tasks).routine,
-        PriorityLookup(services, GuestAuthorization(services, protocols)).routine,
-        BlockedTokenStops(services, protocols).routine,
+        notifier.task,
+        notifier.follower(outbox.task.wake).task,
+        SessionSupervisor(services, tasks, timedelta(hours=settings.session_timeout_hours)).task,
+        JobRunner(services, tasks).task,
+        PriorityLookup(services, GuestAuthorization(services, protocols)).task,
+        BlockedTokenStops(services, protocols).task,
         *(task for protocol in protocols for task in protocol.periodic_tasks()),
-        ProfileRelease(services, tasks).routine,
-        FeederService(services, tasks).routine,
-        *CostDisplays(services, tasks).routines,
-        *record_routines(services),
+        ProfileRelease(services, tasks).task,
+        grant_expiry_alerts(services),
+        FeederService(services, tasks).task,
+        *CostDisplays(services, tasks).tasks,
+        *priority_record_tasks(services),
     ]

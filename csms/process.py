@@ -45,7 +45,7 @@ def _serve_once(settings: Settings, on_ready: OnReady) -> bool:
     """Start the database and the server. Return True if other nodes evicted this one, and it must start again."""
     data_dir = DataDir(settings.data_dir)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(data_dir.claimed())
+        stack.enter_context(data_dir.locked())
         ports = stack.enter_context(listening(settings))
         if settings.database_url:
             database_url = settings.database_url.get_secret_value()
@@ -72,7 +72,7 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
         for_chargers = {"chargers": f"{urls.ocpp_url}ID", "tls": urls.ocpp_tls_url and f"{urls.ocpp_tls_url}ID"}
         logs.info("ready", provider=services.provider_id, **for_chargers, api=urls.api_url, peers=urls.ispcp_url)
         on_ready(services.addresses, await first_password_link(services))
-        ends = [asyncio.create_task(event.wait()) for event in (stop, services.node.given_up)]
+        ends = [asyncio.create_task(event.wait()) for event in (stop, services.node.evicted)]
         await asyncio.wait([*ends, asyncio.create_task(_collect_garbage())], return_when=asyncio.FIRST_COMPLETED)
     return not stop.is_set()
 

@@ -57,7 +57,7 @@ class ChargerControls(Protocol):
     identity: Identity
 
     @property
-    def errands(self) -> FollowUpActions:
+    def follow_ups(self) -> FollowUpActions:
         """The work that follows a reply."""
 
     def after_reply(self, work: Coroutine[Any, Any, object]) -> None:

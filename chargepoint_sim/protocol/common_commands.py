@@ -21,7 +21,7 @@ class CommonCommands(OcppClient):
     def _transfer(self, vendor_id: str, message_id: str | None = None, data: object = None, **_: object) -> object:
         known = vendor_id == "fairamp"
         if known and message_id == broadcast.MESSAGE:
-            starts = broadcast.drawn_starts(data, self._hardware.clock(), self._hardware.chance)
+            starts = broadcast.draw_starts(data, self._hardware.clock(), self._hardware.chance)
             return self._call_result.DataTransfer(status=reply_status(starts is not None), data=starts)
         return self._call_result.DataTransfer(
             status="Accepted" if known else "UnknownVendorId", data=data if known else None
@@ -29,14 +29,14 @@ class CommonCommands(OcppClient):
 
     @on("CancelReservation")
     def _cancel_reservation(self, reservation_id: int, **_: object) -> object:
-        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", None))
+        self._controls.after_reply(self._controls.follow_ups.trigger("StatusNotification", None))
         return self._call_result.CancelReservation(
             status=reply_status(self._hardware.cancel_reservation(reservation_id))
         )
 
     @on("GetLog")
     def _get_log(self, log: dict[str, str], request_id: int, **_: object) -> object:
-        self._controls.after_reply(self._controls.errands.upload_log(log["remote_location"], request_id))
+        self._controls.after_reply(self._controls.follow_ups.upload_log(log["remote_location"], request_id))
         return self._call_result.GetLog(status="Accepted", filename=LOG_NAME)
 
     @on("CertificateSigned")
@@ -60,12 +60,12 @@ class CommonCommands(OcppClient):
         connectors = self._hardware.select(number)
         for connector in connectors:
             connector.in_service = operative
-        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", number))
+        self._controls.after_reply(self._controls.follow_ups.trigger("StatusNotification", number))
         return "Scheduled" if any(connector.transaction for connector in connectors) else reply_status(bool(connectors))
 
     def _trigger(self, message: str, number: int | None) -> str:
         if self._hardware.select(number):
-            self._controls.after_reply(self._controls.errands.trigger(message, number))
+            self._controls.after_reply(self._controls.follow_ups.trigger(message, number))
         return reply_status(bool(self._hardware.select(number)))
 
     def _schedule_now(self, number: int) -> dict[str, Any]:

@@ -107,7 +107,7 @@ class Client16(Reports, CommonCommands):
 
     @on("ReserveNow")
     def _reserve(self, connector_id: int, expiry_date: str, id_tag: str, reservation_id: int, **_: object) -> object:
-        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", connector_id))
+        self._controls.after_reply(self._controls.follow_ups.trigger("StatusNotification", connector_id))
         reservation = Reservation(reservation_id, id_tag, unix_time(expiry_date))
         return self._call_result.ReserveNow(self._hardware.reserve(connector_id, reservation))
 
@@ -129,17 +129,17 @@ class Client16(Reports, CommonCommands):
 
     @on("UpdateFirmware")
     def _update_firmware(self, location: str, **_: object) -> object:
-        self._controls.after_reply(self._controls.errands.update_firmware(location, None))
+        self._controls.after_reply(self._controls.follow_ups.update_firmware(location, None))
         return self._call_result.UpdateFirmware()
 
     @on("SignedUpdateFirmware")
     def _update_signed_firmware(self, firmware: dict[str, str], request_id: int, **_: object) -> object:
-        self._controls.after_reply(self._controls.errands.update_firmware(firmware["location"], request_id))
+        self._controls.after_reply(self._controls.follow_ups.update_firmware(firmware["location"], request_id))
         return self._call_result.SignedUpdateFirmware("Accepted")
 
     @on("GetDiagnostics")
     def _get_diagnostics(self, location: str, **_: object) -> object:
-        self._controls.after_reply(self._controls.errands.upload_log(location, None))
+        self._controls.after_reply(self._controls.follow_ups.upload_log(location, None))
         return self._call_result.GetDiagnostics(LOG_NAME)
 
     @on("GetInstalledCertificateIds")

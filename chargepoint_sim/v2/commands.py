@@ -112,7 +112,7 @@ class _Commands(Reports, DeviceModel, CommonCommands):
 
     @on("ReserveNow")
     def _reserve(self, expiry_date_time: str, id_token: dict[str, str], evse_id: int = 1, **request: int) -> object:
-        self._controls.after_reply(self._controls.errands.trigger("StatusNotification", evse_id))
+        self._controls.after_reply(self._controls.follow_ups.trigger("StatusNotification", evse_id))
         reservation = Reservation(request["id"], token_of(id_token), unix_time(expiry_date_time))
         return self._call_result.ReserveNow(status=self._hardware.reserve(evse_id, reservation))
 
@@ -136,7 +136,7 @@ class _Commands(Reports, DeviceModel, CommonCommands):
 
     @on("UpdateFirmware")
     def _update_firmware(self, firmware: dict[str, str], request_id: int, **_: object) -> object:
-        self._controls.after_reply(self._controls.errands.update_firmware(firmware["location"], request_id))
+        self._controls.after_reply(self._controls.follow_ups.update_firmware(firmware["location"], request_id))
         return self._call_result.UpdateFirmware(status="Accepted")
 
     @on("GetInstalledCertificateIds")

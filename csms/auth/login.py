@@ -55,14 +55,14 @@ class SignIn:
         """End the sign-in that has this secret."""
         await self._pool.execute("delete from sign_ins where fingerprint = $1", self._fingerprint(secret))
 
-    async def link_user(self, link: str, purpose: Purpose) -> str | None:
+    async def name_of_link(self, link: str, purpose: Purpose) -> str | None:
         """Return the name of a link's user. This does not use the link up, since mail scanners open links too."""
         user = await self._user_of_link(self._pool, link, purpose)
         return user["name"] if user else None
 
     async def set_password(self, link: str, password: str) -> str:
         """Set a user's password by a one-time link, and sign them in."""
-        if (name := await self.link_user(link, "password")) is None:
+        if (name := await self.name_of_link(link, "password")) is None:
             raise NotFound(LINK_EXPIRED)
         passwords.require_strong(password, name)
         hashed = await passwords.hash_password(password)
@@ -84,7 +84,7 @@ class SignIn:
         """Return the user if the password is theirs, and bring its hash up to date."""
         # The database lowers the case, so that no spelling of a name gets guesses of its own.
         name = await self._pool.fetchval("select lower(normalize($1))", printable(name.strip()[:200]))
-        self._throttle.count(name, address, self._clock.tick())
+        self._throttle.count(name, address, self._clock.monotonic())
         user = await self._pool.fetchrow("select * from users where lower(name) = $1 and removed_at is null", name)
         if not await passwords.matches(password[: passwords.MAX_LENGTH + 1], user["password_hash"] if user else None):
             # An unknown name may be a password in the wrong box.

@@ -76,7 +76,7 @@ class Guests:
         if use and (earlier := await authorizations.unused_for_guest(self._pool, peer_ids, userid, charger_id, use.at)):
             return earlier
         allowance = self._unknown_ids[charger_id]
-        if allowance.seconds_until_free(self._clock.tick()):
+        if allowance.seconds_until_free(self._clock.monotonic()):
             logs.warning("too many unknown tokens at one charger, so no peer is asked", charger_key=charger_id)
             return refusal
 
@@ -99,7 +99,7 @@ class Guests:
         for _, answer in answers:
             if answer.status not in (Status.ACCEPTED, Status.UNKNOWN):
                 return replace(refusal, status=answer.status)
-        allowance.spend(self._clock.tick())
+        allowance.spend(self._clock.monotonic())
         return refusal
 
     async def _withdraw(self, peer_ids: list[int], userid: str, charger_id: int) -> None:

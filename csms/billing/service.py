@@ -36,7 +36,9 @@ def billing_follower(services: Services) -> EventFollower:
         await bill_sessions(tx, [row["id"] for row in waiting])
 
     handlers = {EventType.SESSION_ENDED: session_ended, EventType.PRICES_LOADED: prices_loaded}
-    return EventFollower(services, "billing", handlers, then=lambda: services.bus.publish(EVENTS_APPENDED, None))
+    return EventFollower(
+        services, "billing", handlers, after_commit=lambda: services.bus.publish(EVENTS_APPENDED, None)
+    )
 
 
 def invoicing_task(services: Services) -> PeriodicTask:

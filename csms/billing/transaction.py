@@ -47,5 +47,5 @@ async def begin_accounting(db: Db, now: datetime) -> AccountingTransaction:
 
 async def accounting_for(ctx: Context) -> AccountingTransaction:
     """Lock the accounts for an admin operation, and announce its events once it commits."""
-    ctx.announce(EVENTS_APPENDED, None)
+    ctx.publish_after_commit(EVENTS_APPENDED, None)
     return await begin_accounting(ctx.db, ctx.now)

@@ -13,7 +13,7 @@ class Clock:
         """Return the time in UTC."""
         return datetime.now(UTC)
 
-    def tick(self) -> float:
+    def monotonic(self) -> float:
         """Return monotonic seconds, for measuring waits. They do not jump when the machine's time is set."""
         return time.monotonic()
 

@@ -42,7 +42,7 @@ class DataDir:
         self._addresses = self.path / "server.json"
 
     @contextlib.contextmanager
-    def claimed(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Lock the directory against other servers. The kernel drops the lock however the process ends."""
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -60,7 +60,7 @@ class DataDir:
             finally:
                 self._addresses.unlink(missing_ok=True)
 
-    def announce(self, addresses: Addresses) -> None:
+    def write_addresses(self, addresses: Addresses) -> None:
         """Write down the server's addresses, for the command line to find."""
         write_private(self._addresses, json.dumps(addresses._asdict()))
 

@@ -57,7 +57,7 @@ class Message:
         """Return the form that is stored and sent. It has the English text too, so that SQL can search it."""
         return {"code": self.code, "values": {name: _to_json(v) for name, v in self.values.items()}, "text": str(self)}
 
-    def worded(self, *, hints: bool = True) -> str:
+    def render(self, *, hints: bool = True) -> str:
         """Return the English text, with or without the commands to see."""
         if (wording := catalogue().get(self.code)) is None:
             return self.code
@@ -65,12 +65,12 @@ class Message:
         template += f"; see {wording['see']}" if hints and "see" in wording else ""
         return template.format_map({name: _for_template(value, hints) for name, value in self.values.items()})
 
-    def replacing(self, old: str, new: str) -> "Message":
+    def replace(self, old: str, new: str) -> "Message":
         """Return a copy in which `new` stands for `old` in every value."""
         return Message(self.code, **{name: _replaced(value, old, new) for name, value in self.values.items()})
 
     def __str__(self) -> str:
-        return self.worded()
+        return self.render()
 
     def __repr__(self) -> str:
         return f"Message({self.code!r}, {self.values})"
@@ -99,14 +99,14 @@ class _Joined(list[Any]):
 def _for_template(value: object, hints: bool) -> object:
     if isinstance(value, list | tuple):
         return _Joined(_for_template(each, hints) for each in value)
-    return Message.of(value).worded(hints=hints) if isinstance(value, Message | BaseException) else value
+    return Message.of(value).render(hints=hints) if isinstance(value, Message | BaseException) else value
 
 
 def _replaced(value: object, old: str, new: str) -> object:
     if isinstance(value, list | tuple):
         return [_replaced(each, old, new) for each in value]
     if isinstance(value, Message | BaseException):
-        return Message.of(value).replacing(old, new)
+        return Message.of(value).replace(old, new)
     return value.replace(old, new) if isinstance(value, str) else value
 
 

@@ -19,13 +19,13 @@ class Tasks:
     """A group of running tasks that end together."""
 
     def __init__(self) -> None:
-        self._running: set[asyncio.Task[Any]] = set()
+        self._running: dict[asyncio.Task[Any], None] = {}  # not a set, so that a seeded run can be repeated
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Start a task, and keep it until it ends."""
         task = asyncio.create_task(work)
-        self._running.add(task)
-        task.add_done_callback(self._running.discard)
+        self._running[task] = None
+        task.add_done_callback(self._running.pop)
         return task
 
     def spawn_logged(self, name: str, work: Coroutine[Any, Any, object]) -> None:
@@ -69,18 +69,18 @@ class PeriodicTask:
         """Ask for a run soon. It takes a message, so that it can be a listener on the bus."""
         self._woken.set()
 
-    def unwake(self) -> None:
+    def clear_wake(self) -> None:
         """Forget the wakes so far. Work calls it when it has waited, and will now see the cause of them all."""
         self._woken.clear()
 
-    async def run(self, once: asyncio.Event | None = None) -> None:
-        """Run for ever, beginning when the event `once` is set. Work that fails is logged and retried."""
-        if once:
-            await once.wait()
+    async def run(self, after: asyncio.Event | None = None) -> None:
+        """Run for ever, beginning when the event `after` is set. Work that fails is logged and retried."""
+        if after:
+            await after.wait()
         logged: set[tuple[object, ...]] = set()  # the errors since it last succeeded
         while True:
             self._woken.clear()
-            next_run = self._clock.tick() + self._every_seconds
+            next_run = self._clock.monotonic() + self._every_seconds
             try:
                 due = await self._work()
             except Exception as error:
@@ -92,7 +92,7 @@ class PeriodicTask:
             if logged:
                 logs.info("background work succeeds again", work=self._name)
             logged.clear()
-            left = max(0.0, next_run - self._clock.tick())
+            left = max(0.0, next_run - self._clock.monotonic())
             self._is_waiting = True
             await self._clock.wait(self._woken, left if due is None else min(due, left))
             self._is_waiting = False
@@ -113,9 +113,9 @@ class WorkLimiter:
     async def turn(self) -> AsyncIterator[None]:
         """Wait for a free slot and hold it. Afterwards the slot rests, in proportion to how long the work took."""
         await self._slots.acquire()
-        began = self._clock.tick()
+        began = self._clock.monotonic()
         try:
             yield
         finally:
-            rest = min(self._rest_per_second * (self._clock.tick() - began), _MAX_REST_SECONDS)
+            rest = min(self._rest_per_second * (self._clock.monotonic() - began), _MAX_REST_SECONDS)
             asyncio.get_running_loop().call_later(rest, self._slots.release)

@@ -27,14 +27,14 @@ class Node:
 
     def __init__(self, node_id: int) -> None:
         self.id = node_id
-        self.leads, self.given_up = asyncio.Event(), asyncio.Event()
+        self.is_leader, self.evicted = asyncio.Event(), asyncio.Event()
 
 
 async def join_alone(pool: Pool, name: str) -> Node:
     """Register this server as the only node. The caller keeps other servers out."""
     insert = "with gone as (delete from nodes) insert into nodes (name) values ($1) returning id"
     node = Node(await pool.fetchval(insert, name))
-    node.leads.set()
+    node.is_leader.set()
     return node
 
 
@@ -44,7 +44,7 @@ async def join_nodes(url: str, name: str, bus: Bus, clock: Clock) -> AsyncIterat
 
     They use connections of their own, so that a busy pool does not make the node look dead.
     """
-    async with open_pool(url, name, most=2) as pool:
+    async with open_pool(url, name, max_size=2) as pool:
         node, tasks = Node(await pool.fetchval("insert into nodes (name) values ($1) returning id", name)), Tasks()
         heartbeat = _Heartbeat(pool, bus, clock, node)
         tasks.spawn(PeriodicTask("heartbeat", heartbeat.beat, clock, every_seconds=_BEAT_SECONDS).run())
@@ -64,13 +64,13 @@ class _Heartbeat:
 
     async def beat(self) -> None:
         """Show that this node is alive, evict silent ones, and take the lead if it is now the oldest."""
-        began = self._clock.tick()
+        began = self._clock.monotonic()
         update = "update nodes set seen_at = now() where id = $1 returning true"
         if not await self._pool.fetchval(update, self._node.id):
-            self._node.given_up.set()
+            self._node.evicted.set()
             return
-        if self._clock.tick() > self._last_beat + _SILENT_SECONDS / 2:
-            self._steady_since = self._clock.tick()
+        if self._clock.monotonic() > self._last_beat + _SILENT_SECONDS / 2:
+            self._steady_since = self._clock.monotonic()
         self._last_beat = began
         nodes = await self._pool.fetch(f"select id, name, {SILENT_SQL} as silent from nodes order by id")
         # When the database comes back, all have been silent. They get as long as usual to show that they live.
@@ -78,7 +78,7 @@ class _Heartbeat:
             nodes = [each for each in nodes if not (each["silent"] and await self._evict(each["id"], each["name"]))]
         view = [each["id"] for each in nodes]
         if view[:1] == [self._node.id]:
-            self._node.leads.set()
+            self._node.is_leader.set()
         # A change is published twice, since another node may have acted on its older view just after the first time.
         if any(earlier != view for earlier in self._views):
             self._bus.publish(NODES_CHANGED, None)

@@ -42,7 +42,7 @@ class Outbox:
         self._pool, self._clock, self._tasks, self._senders = pool, clock, tasks, senders
         self._deliveries: dict[str, asyncio.Task[None]] = {}
         self._commit_lock = asyncio.Lock()  # a receipt may wait long for a lock, and should hold one connection
-        self.routine = PeriodicTask("outbox", self._start_deliveries, clock, every_seconds=1)
+        self.task = PeriodicTask("outbox", self._start_deliveries, clock, every_seconds=1)
 
     async def _start_deliveries(self) -> None:
         self._deliveries = {lane: task for lane, task in self._deliveries.items() if not task.done()}
@@ -78,6 +78,6 @@ class Outbox:
         return True
 
     async def _postpone(self, message_id: int, attempts: int, reason: Message) -> None:
-        wait = timedelta(seconds=back_off_seconds(attempts, most=_MAX_BACK_OFF_SECONDS))
+        wait = timedelta(seconds=back_off_seconds(attempts, max_seconds=_MAX_BACK_OFF_SECONDS))
         update = "update outbox set attempts = $2, due_at = $3, last_error = $4 where id = $1"
         await self._pool.execute(update, message_id, attempts, self._clock.now() + wait, reason)

@@ -75,11 +75,11 @@ async def has_server(db: Connection) -> bool:
 
 
 @contextlib.asynccontextmanager
-async def open_pool(url: str, name: str = "fairamp", *, most: int = 10) -> AsyncIterator[Pool]:
+async def open_pool(url: str, name: str = "fairamp", *, max_size: int = 10) -> AsyncIterator[Pool]:
     """Give a pool of connections. PostgreSQL shows them under the `name`."""
     settings = _SERVER_SETTINGS | {"application_name": name}
     options = {"timeout": _CONNECT_SECONDS, "command_timeout": _STATEMENT_SECONDS, "server_settings": settings}
-    async with WatchedPool(url, options, max_size=most).running() as pool:
+    async with WatchedPool(url, options, max_size=max_size).running() as pool:
         yield pool
 
 

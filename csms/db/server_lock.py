@@ -29,7 +29,7 @@ async def keep_database_lock(url: str, db: Connection, node: Node, clock: Clock,
         with contextlib.suppress(Failure, *OUTAGE):
             async with connect(url) as db:
                 if not await db.fetchval("select true from nodes where id = $1", node.id):
-                    node.given_up.set()
+                    node.evicted.set()
                     return
                 await lock_database(db, shared=shared)
                 await _until_closed(db, clock)

@@ -84,7 +84,7 @@ async def buy_priority(ctx: Context, purchase: Purchase) -> PriorityOffer:
             await ctx.db.execute(
                 "update sessions set bought_priority = $2, priority = $2 where id = $1", purchase.id, offer.level
             )
-            ctx.announce(ACCESS_CHANGED, None)
+            ctx.publish_after_commit(ACCESS_CHANGED, None)
             return offer
     raise Conflict("that priority is not on offer for this charge")
 

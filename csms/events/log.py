@@ -84,13 +84,13 @@ class EventFollower:
     """Handles each event of some kinds exactly once: its effects commit with the stored cursor."""
 
     def __init__(
-        self, services: Services, name: str, handlers: Mapping[EventType, Handler], then: Callable[[], None]
+        self, services: Services, name: str, handlers: Mapping[EventType, Handler], after_commit: Callable[[], None]
     ) -> None:
-        """`then` is called when handled events have committed."""
-        self._pool, self._name, self._handlers, self._after_commit = services.pool, name, handlers, then
+        """`after_commit` is called when handled events have committed."""
+        self._pool, self._name, self._handlers, self._after_commit = services.pool, name, handlers, after_commit
         self._bus = services.bus
-        self.routine = PeriodicTask(name, self._catch_up, services.clock, every_seconds=1)
-        services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
+        self.task = PeriodicTask(name, self._catch_up, services.clock, every_seconds=1)
+        services.bus.subscribe(EVENTS_APPENDED, self.task.wake)
 
     async def _catch_up(self) -> float | None:
         has_new, is_behind = await self._pool.fetchrow(_PENDING_SQL, self._name) or (True, True)

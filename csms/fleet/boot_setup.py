@@ -83,7 +83,7 @@ class BootSetup:
         self._in_progress: set[int] = set()
         self._recheck_after: set[int] = set()  # their needs may have changed while they were in progress
         self._completed = QueryBatcher(tasks, self._record_completed)
-        self.routine = PeriodicTask("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
+        self.task = PeriodicTask("configuring chargers", self._configure_due, services.clock, every_seconds=3600)
         services.bus.subscribe(CHARGER_READY, self._on_ready)
         services.bus.subscribe(STATUS_WANTED, self._on_status_wanted)
         services.bus.subscribe(SITE_CONFIGURED, self._on_site_configured)
@@ -94,7 +94,7 @@ class BootSetup:
         if self._is_on_this_node(ready.charger_id):
             self._ready.add(ready.charger_id)
             (self._booted if ready.booted else self._to_check).add(ready.charger_id)
-            self.routine.wake()
+            self.task.wake()
 
     def _on_site_configured(self, site_id: int) -> None:
         self._sites.add(site_id)
@@ -103,7 +103,7 @@ class BootSetup:
 
     def _recheck_all(self, _: None) -> None:
         self._to_check |= self._ready
-        self.routine.wake()
+        self.task.wake()
 
     def _on_status_wanted(self, charger_id: int) -> None:
         if self._is_on_this_node(charger_id):
@@ -180,7 +180,7 @@ class BootSetup:
             if charger_id in self._recheck_after:
                 self._recheck_after.discard(charger_id)
                 self._to_check.add(charger_id)
-                self.routine.wake()
+                self.task.wake()
 
     async def _record_completed(self, completed: list[tuple[Row, bool]]) -> list[None]:
         """Take back the strike of each charger that has not rebooted. If it answered every call, it is configured."""

@@ -41,4 +41,4 @@ async def send(
 def require_accepted(result: CommandResult, ocpp_id: str) -> None:
     """Raise `Unavailable`, with the reason, unless the command was accepted."""
     if result.outcome is not CommandOutcome.ACCEPTED:
-        raise Unavailable("command-failed", charger=ocpp_id, reason=result.cause)
+        raise Unavailable("command-failed", charger=ocpp_id, reason=result.reason)

@@ -54,25 +54,25 @@ class RefusedAttempt(NamedTuple):
 
 
 class FaultLog:
-    """Collects faults in memory. Its `routine` writes them to the database."""
+    """Collects faults in memory. Its `task` writes them to the database."""
 
     def __init__(self, services: Services) -> None:
         self._services = services
         self._repairs: dict[tuple[int, str], tuple[int, Message | str]] = {}  # the count, and the latest example
         self._attempts: dict[tuple[str, str, str], tuple[int, RefusedAttempt]] = {}  # the count, and the latest
         self._frames: deque[tuple[int, LoggedFrame]] = deque(maxlen=10 * MAX_FAULTY_FRAMES)
-        self.routine = PeriodicTask("fault log", self._write, services.clock, every_seconds=3600)
+        self.task = PeriodicTask("fault log", self._write, services.clock, every_seconds=3600)
 
     def record_repair(self, charger_id: int, kind: str, example: Message | str) -> None:
         """Count a repair of this kind, and keep its example. A plain string is the charger's own text."""
         times, _ = self._repairs.get((charger_id, kind), (0, ""))
         self._repairs[charger_id, kind] = times + 1, example
-        self.routine.wake()
+        self.task.wake()
 
     def record_frame(self, charger_id: int, frame: LoggedFrame) -> None:
         """Keep a frame that was repaired or refused."""
         self._frames.append((charger_id, frame))
-        self.routine.wake()
+        self.task.wake()
 
     def record_refusal(self, attempt: RefusedAttempt) -> None:
         """Count a refused connection."""
@@ -84,7 +84,7 @@ class FaultLog:
         if key in self._attempts or len(self._attempts) < MAX_ATTEMPTS:
             times, _ = self._attempts.get(key, (0, attempt))
             self._attempts[key] = times + 1, attempt._replace(claimed_id=claimed_id, reason=reason, path=path)
-            self.routine.wake()
+            self.task.wake()
 
     async def _write(self) -> None:
         if not (self._repairs or self._attempts or self._frames):

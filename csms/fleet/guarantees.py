@@ -10,5 +10,5 @@ from csms.db.pool import Db
 class GuaranteeCheck(NamedTuple):
     """Holds the check, for operations to get with `ctx.part`."""
 
-    require_room: Callable[[Db, int, datetime], Awaitable[None]]
+    require_capacity: Callable[[Db, int, datetime], Awaitable[None]]
     """Given a site's key, raises `Conflict` if its bays and guaranteed currents do not fit at all times."""

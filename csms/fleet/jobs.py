@@ -112,7 +112,7 @@ class JobRunner:
 
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._pool, self._tasks = services, services.pool, tasks
-        self.routine = PeriodicTask("jobs", self._run_due, services.clock, every_seconds=10)
+        self.task = PeriodicTask("jobs", self._run_due, services.clock, every_seconds=10)
 
     async def _run_due(self) -> None:
         now = self._services.clock.now()
@@ -143,5 +143,5 @@ class JobRunner:
     async def _reset(self, job: Row) -> None:
         result = await send(self._services, job["charger_id"], Reset(hard=False))
         done = result.outcome is CommandOutcome.ACCEPTED
-        progress = Message("job-reset-done") if done else Message("job-command-failed", reason=result.cause)
+        progress = Message("job-reset-done") if done else Message("job-command-failed", reason=result.reason)
         await update(self._pool, job["id"], "done" if done else "failed", progress, self._services.clock.now())

@@ -140,11 +140,11 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
         if new.id not in added_ids:
             refusals[index] = Conflict("charger-exists", id=new.id, field="id")
     for site_id in {place.site_id for place in places if place}:
-        ctx.announce(SITE_CHANGED, site_id)
+        ctx.publish_after_commit(SITE_CHANGED, site_id)
     last_guarantees = {place.site_id: n for n, place in enumerate(places) if place and chargers[n].guaranteed_amps}
     for site_id, index in last_guarantees.items():
         try:
-            await ctx.part(GuaranteeCheck).require_room(ctx.db, site_id, ctx.now)
+            await ctx.part(GuaranteeCheck).require_capacity(ctx.db, site_id, ctx.now)
         except Conflict as conflict:
             refusals.setdefault(index, Conflict(conflict.message, field="guaranteed_amps"))
     shown = [credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)]

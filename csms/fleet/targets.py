@@ -63,7 +63,7 @@ async def for_each(
         async with semaphore:
             result = await work(charger)
         reply = result.payload if result.outcome is CommandOutcome.ACCEPTED else None
-        return ChargerReply(charger=charger.ocpp_id, reply=reply, error=result.cause if str(result.cause) else None)
+        return ChargerReply(charger=charger.ocpp_id, reply=reply, error=result.reason if str(result.reason) else None)
 
     return await asyncio.gather(*map(reply_of, chargers))
 

@@ -169,7 +169,7 @@ class Connection:
             if session is None or not readings:
                 return False
             on_stored = functools.partial(self._on_stored, call.id, call.action)
-            station.recorder.measure_running(session, readings, on_stored)
+            station.recorder.submit_readings(session, readings, on_stored)
         except Exception as error:
             self._on_failure(call.id, call.action, error)
         else:

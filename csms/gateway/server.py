@@ -136,7 +136,7 @@ class Gateway:
         number, takeovers = record.number, 0
         if previous:
             previous.connection.close("the charger has connected again")
-            takeovers = previous.takeovers + 1 if services.clock.tick() < previous.since + _TAKEOVER_SECONDS else 1
+            takeovers = previous.takeovers + 1 if services.clock.monotonic() < previous.since + _TAKEOVER_SECONDS else 1
         compress = self._settings.ocpp_compression == "on" and charger.version != "1.6"
         if not websocket.accept(request, protocol.name if handshake.versions else None, compress=compress):
             await status.record_disconnection(services, charger.id, number, services.clock.now())
@@ -156,7 +156,7 @@ class Gateway:
             self._tasks,
         )
         connection = Connection(websocket, station, self._log, record, functools.partial(self._on_closed, number))
-        self._live[charger.id] = _LiveConnection(number, connection, services.clock.tick(), takeovers)
+        self._live[charger.id] = _LiveConnection(number, connection, services.clock.monotonic(), takeovers)
         services.bus.publish(CHARGER_CONNECTED, (charger.id, number))
         logs.info("charger connected", charger=charger.ocpp_id, version=charger.version, address=handshake.address)
         record_repair = functools.partial(self._fault_log.record_repair, charger.id)

@@ -31,7 +31,7 @@ class ServerCertificates:
         self.for_chargers = _server_context() if settings.ocpp_tls_port is not None else None
         self.for_http = _server_context() if self._files else None
         self._loaded_version: object = None
-        self.routine = PeriodicTask("certificates", self._reload, services.clock, every_seconds=5)
+        self.task = PeriodicTask("certificates", self._reload, services.clock, every_seconds=5)
 
     async def load(self) -> None:
         """Set up the contexts. Raise `Failure` if a file cannot be used."""

@@ -82,7 +82,7 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
         new.stale_seconds,
         not new.excludes_cars,
     )
-    ctx.announce(SITE_CHANGED, place.site_id)
+    ctx.publish_after_commit(SITE_CHANGED, place.site_id)
     push_url = key and ctx.services.addresses.public_url + PUSH_PATH.removeprefix("/")
     return MeterAdded(**dict((await _meters(ctx, place.circuit_id))[0]), amps=amps, push_url=push_url, key=key)
 
@@ -103,7 +103,7 @@ async def remove_meter(ctx: Context, on: OnCircuit) -> Removed:
         place.circuit_id,
     ):
         raise NotFound(f"{on.circuit or on.site} has no meter")
-    ctx.announce(SITE_CHANGED, place.site_id)
+    ctx.publish_after_commit(SITE_CHANGED, place.site_id)
     return Removed(removed=f"the meter of {on.circuit or on.site}")
 
 

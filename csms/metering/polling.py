@@ -101,18 +101,18 @@ class Poller:
         self._meters: list[Row] = []
         self.faults: dict[int, str] = {}  # by circuit
         self.loader = PeriodicTask("loading meters", self._load, services.clock, every_seconds=300)
-        self.routine = PeriodicTask("polling meters", self._poll_all, services.clock, every_seconds=300)
+        self.task = PeriodicTask("polling meters", self._poll_all, services.clock, every_seconds=300)
 
     async def _load(self) -> None:
         query = f"{_METERS} where k.site_id = $1 and m.url is not null"
         self._meters = await self._services.pool.fetch(query, self._site_id)
-        self.routine.wake()
+        self.task.wake()
 
     async def _poll_all(self) -> float | None:
-        began, meters = self._services.clock.tick(), self._meters
+        began, meters = self._services.clock.monotonic(), self._meters
         await asyncio.gather(*map(self._poll, meters))
         seconds = min((meter["poll_seconds"] for meter in meters), default=None)
-        return None if seconds is None else max(0.0, began + seconds - self._services.clock.tick())
+        return None if seconds is None else max(0.0, began + seconds - self._services.clock.monotonic())
 
     def _url_of(self, meter: Row) -> str:
         try:

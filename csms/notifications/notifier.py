@@ -25,7 +25,7 @@ class Notifier:
         self._drivers, self._alerts = DriverMail(services, self._mailer), AlertMail(services, self._mailer)
         self.parts = self._webhooks, self._mailer
         self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
-        self.routine = PeriodicTask("alerts", self._look_and_tell, services.clock, every_seconds=15)
+        self.task = PeriodicTask("alerts", self._look_and_tell, services.clock, every_seconds=15)
 
     def follower(self, wake_outbox: Callable[[], None]) -> EventFollower:
         """One for all of it, since each follower looks at the log every second."""

@@ -101,7 +101,7 @@ class Webhooks:
     async def _failed(self, webhook: Row, outcome: DeliveryResult) -> None:
         now = self._clock.now()
         since = webhook["failing_since"] or now
-        seconds = back_off_seconds(webhook["failures"] + 1, most=_MAX_BACK_OFF_SECONDS) * random.uniform(0.8, 1)
+        seconds = back_off_seconds(webhook["failures"] + 1, max_seconds=_MAX_BACK_OFF_SECONDS) * random.uniform(0.8, 1)
         state = await self._pool.fetchval(
             """update webhooks set failures = failures + 1, failing_since = $3, retry_at = $4,
                last_error = $5, state = $6 where id = $1 and url = $2 and state = 'on' returning state""",

@@ -50,7 +50,7 @@ class AuditEntry(Output):
 @operation("audit list", "GET /audit", Role.ADMIN, example="--limit 20")
 async def list_audit(ctx: Context, query: HistoryQuery) -> list[AuditEntry]:
     """List who changed what, by a command, the API or the dashboard. The newest come first."""
-    keyset = KeysetQuery.newest_first(query, "e.id").searching(_CALLER_NAME_SQL, "e.operation", "e.details::text")
+    keyset = KeysetQuery.newest_first(query, "e.id").search(_CALLER_NAME_SQL, "e.operation", "e.details::text")
     sql = f"""select e.id, e.at, {_CALLER_NAME_SQL} as by, e.operation, e.details,
                      case when k.id is not null then 'key' when u.id is not null then 'user' else 'driver' end as kind
               from audit_entries e left join api_keys k on k.id = e.api_key_id left join users u on u.id = e.user_id

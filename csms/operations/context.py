@@ -37,6 +37,6 @@ class Context:
         """Return the part of the server that has this type, from those that `csms.app` built."""
         return next(part for part in self.parts if isinstance(part, kind))
 
-    def announce(self, topic: Topic[T], message: T, *, key: int = 0) -> None:
+    def publish_after_commit(self, topic: Topic[T], message: T, *, key: int = 0) -> None:
         """Publish once the change has committed, so that listeners find it in the database."""
         self.after_commit.append(lambda: self.services.bus.publish(topic, message, key=key))

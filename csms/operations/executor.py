@@ -47,7 +47,7 @@ class OperationExecutor:
             result = await self._run(principal, operation, given, body)
         except Failure as failure:
             for uid in [] if may_see_cards(principal) else ids_of_pins:
-                failure.args = (failure.message.replacing(uid, mask_card(uid)),)
+                failure.args = (failure.message.replace(uid, mask_card(uid)),)
             raise
         if isinstance(result, LiveStream):
             return LiveStream(functools.partial(self._follow, result, principal))

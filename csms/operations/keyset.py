@@ -55,11 +55,11 @@ class KeysetQuery:
             self._conditions.append(condition)
         return self
 
-    def searching(self, *texts: str) -> Self:
+    def search(self, *texts: str) -> Self:
         """Look for the caller's search text in these SQL expressions."""
         return self.where(" or ".join(f"{text} ilike {{}}" for text in texts), self.pattern)
 
-    async def searching_names(
+    async def search_names(
         self, db: Db, names: Mapping[str, str], *, beginning_of: str | None = None, provided: str = "true"
     ) -> Self:
         """Search a table that is too long to read through, by the names of what its rows refer to.

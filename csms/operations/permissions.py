@@ -29,7 +29,7 @@ async def require_own_sites(db: Db, principal: Principal, operation: Operation, 
     if principal.site_ids is None:
         return
     assert operation.scope
-    caller, resources = _CALLERS[principal.kind], operation.scope.subjects
+    caller, resources = _CALLERS[principal.kind], operation.scope.resources
     for field in operation.scope.closed:
         if getattr(given, field):
             reason = Message("concerns-every-site", caller=caller)

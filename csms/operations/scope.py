@@ -32,7 +32,7 @@ class Scope:
 
     def __init__(self, *, closed: Collection[str] = (), **subjects: SiteResource) -> None:
         """The `closed` fields reach beyond a site, and so may not be given."""
-        self.subjects: Mapping[str, SiteResource] = subjects
+        self.resources: Mapping[str, SiteResource] = subjects
         self.closed = closed
 
 

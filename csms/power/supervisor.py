@@ -36,7 +36,7 @@ class _RunningSite:
         self._tests = ChargerTestRunner(services, self._tasks, self._controller, site_id)
         self._stop_serving_tests = services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id)
         self._planner = PlanRunner(services, site_id, self._controller)
-        for routine in (self._history.routine, self._planner.routine, self._poller.loader, self._poller.routine):
+        for routine in (self._history.task, self._planner.task, self._poller.loader, self._poller.task):
             self._tasks.spawn(routine.run())
 
     def changed(self) -> None:
@@ -73,9 +73,9 @@ class ControllerSupervisor:
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
         self._services, self._http, self._work = services, http, WorkLimits(services.clock)
         self._running: dict[int, _RunningSite] = {}
-        self.routine = PeriodicTask("starting controllers", self._reconcile, services.clock, every_seconds=30)
+        self.task = PeriodicTask("starting controllers", self._reconcile, services.clock, every_seconds=30)
         services.bus.subscribe(SITE_CHANGED, self._site_changed)
-        services.bus.subscribe(NODES_CHANGED, self.routine.wake)
+        services.bus.subscribe(NODES_CHANGED, self.task.wake)
 
     async def close(self) -> None:
         """Stop them all. The chargers keep their limits."""
@@ -85,7 +85,7 @@ class ControllerSupervisor:
     def _site_changed(self, site_id: int) -> None:
         if site := self._running.get(site_id):
             site.changed()
-        self.routine.wake()
+        self.task.wake()
 
     async def _reconcile(self) -> None:
         """Run the sites that fall to this node.

@@ -18,8 +18,8 @@ class BlockedTokenStops:
 
     def __init__(self, services: Services, protocols: Protocols) -> None:
         self._services, self._protocols = services, protocols
-        self.routine = PeriodicTask("stopping refused tokens at peers", self._ask_all, services.clock, every_seconds=60)
-        services.bus.subscribe(ACCESS_CHANGED, self.routine.wake)
+        self.task = PeriodicTask("stopping refused tokens at peers", self._ask_all, services.clock, every_seconds=60)
+        services.bus.subscribe(ACCESS_CHANGED, self.task.wake)
 
     async def _ask_all(self) -> None:
         refused = await self._services.pool.fetch(

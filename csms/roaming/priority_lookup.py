@@ -22,12 +22,12 @@ class PriorityLookup:
     def __init__(self, services: Services, authorities: EmspClient) -> None:
         self._services, self._pool, self._authorities = services, services.pool, authorities
         self._unanswered: dict[int, float] = {}  # by charging session: the tick at which to ask again
-        self.routine = PeriodicTask("priority authorities", self._ask_all, services.clock, every_seconds=_RETRY_SECONDS)
-        services.bus.subscribe(EVENTS_APPENDED, self.routine.wake)
+        self.task = PeriodicTask("priority authorities", self._ask_all, services.clock, every_seconds=_RETRY_SECONDS)
+        services.bus.subscribe(EVENTS_APPENDED, self.task.wake)
 
     async def _ask_all(self) -> float | None:
         clock = self._services.clock
-        self._unanswered = {key: tick for key, tick in self._unanswered.items() if tick > clock.tick()}
+        self._unanswered = {key: tick for key, tick in self._unanswered.items() if tick > clock.monotonic()}
         sessions = await self._pool.fetch(
             """select s.id, s.site_id, s.userid, s.vehicle_id, s.priority, s.certified_priority, s.certified_at,
                       coalesce((select provider_id from peers where id = s.peer_id), $1) as home
@@ -49,7 +49,7 @@ class PriorityLookup:
         level, all_answered = await self._authorities.ask_authorities(names(s["home"], s["userid"], s["vehicle_id"]))
         now = self._services.clock.now()
         if not all_answered:
-            self._unanswered[s["id"]] = self._services.clock.tick() + _RETRY_SECONDS
+            self._unanswered[s["id"]] = self._services.clock.monotonic() + _RETRY_SECONDS
             level = highest([level, s["certified_priority"]])
         at_start = s["priority"]
         if level and s["certified_at"] is None:

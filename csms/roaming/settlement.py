@@ -44,7 +44,7 @@ def settlement_follower(services: Services, outbox: Outbox) -> EventFollower:
         EventType.INVOICE_RESENT: queue_invoice,
         EventType.PAYMENT_MADE: queue_payment,
     }
-    return EventFollower(services, "roaming", handlers, then=outbox.routine.wake)
+    return EventFollower(services, "roaming", handlers, after_commit=outbox.task.wake)
 
 
 def settlement_senders(services: Services, protocols: Protocols) -> dict[str, Sender]:

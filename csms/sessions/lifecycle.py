@@ -132,7 +132,7 @@ async def _check_clock(db: Connection, s: Row, stop: StopEvent, now: datetime) -
 async def close_without_stop(db: Connection, session_id: int, now: datetime, *, vacated: bool) -> None:
     """End a charging session at its last reading, and flag it. The real stop corrects that, if it comes.
 
-    Unless the EVSE is known to be `vacated`, the car still counts as one that may draw current.
+    Unless the EVSE is known to be `evse_vacated`, the car still counts as one that may draw current.
     """
     query = """update sessions s set occupies = occupies and not $3, end_received_at = $2, flags = flags || $4::text[],
                    ended_at = greatest(s.started_at, (select max(at) from readings where session_id = s.id))

@@ -63,7 +63,7 @@ class SessionRecorder:
         ] = {}  # by transaction id and EVSE number; a reading costs no query
         self._last_token: IdToken | None = None
 
-    async def note_spelling(self, token: IdToken) -> None:
+    async def learn_token_format(self, token: IdToken) -> None:
         """Learn from a token how this charger writes tokens."""
         if token != self._last_token:
             await formats.learn(self._services, self._charger_id, token)
@@ -113,7 +113,7 @@ class SessionRecorder:
             self._remember(transaction_id, await self._shared.sessions.ask((self._charger_id, transaction_id)))
         return self._cache[transaction_id]
 
-    async def fitting(self, evse_number: int, readings: Sequence[Reading]) -> RecordedSession | None:
+    async def session_for_readings(self, evse_number: int, readings: Sequence[Reading]) -> RecordedSession | None:
         """Return the charging session on an EVSE, if readings that name no transaction of ours can be its own."""
         if evse_number not in self._cache:
             self._remember(evse_number, await self._select(_ON_EVSE, evse_number))
@@ -124,7 +124,7 @@ class SessionRecorder:
         """Return the charging session that a message in mid-transaction is about. Create it if we saw no start."""
         session = await self.find(transaction_id)
         if session and (session.evse_number or not evse_number):
-            return await self.still_running(session, stamp)
+            return await self.reopen_if_newer(session, stamp)
         start = StartEvent(transaction_id, evse_number, stamp, None, None)
         async with self._change() as db:
             session_id = session.id if session else await self._create(db, start, f"late {start.digest()}")
@@ -134,7 +134,7 @@ class SessionRecorder:
             self._services.bus.publish(REVIEW_WANTED, None)
         return await self._fetch(session_id)
 
-    async def still_running(self, session: RecordedSession, stamp: ChargerTime | Reading) -> RecordedSession:
+    async def reopen_if_newer(self, session: RecordedSession, stamp: ChargerTime | Reading) -> RecordedSession:
         """Return the charging session, reopened if it was closed without its stop before this message's time."""
         if session.given_up_at is None or stamp.at <= session.given_up_at:
             return session
@@ -142,7 +142,7 @@ class SessionRecorder:
             await lifecycle.reopen(db, session.id)
         return await self._fetch(session.id)
 
-    async def ended_by(self, stop: StopEvent) -> RecordedSession:
+    async def session_for_stop(self, stop: StopEvent) -> RecordedSession:
         """Return the charging session that a stop is about. A stop that fits none gets one of its own, for review."""
         if session := await lookup.for_stop(self._pool, self._charger_id, stop):
             return session
@@ -152,7 +152,7 @@ class SessionRecorder:
             await self._assign_evse(db, session_id, stop.evse_number)
         return await self._fetch(session_id)
 
-    async def show_token(self, session: RecordedSession, token: str, stamp: ChargerTime) -> TokenInfo:
+    async def present_token(self, session: RecordedSession, token: str, stamp: ChargerTime) -> TokenInfo:
         """Return the answer to a token that comes after the start. The first that is accepted pays for the charge."""
         if session.is_owned:
             is_owner = token_key(token) == token_key(session.presented_token or "")
@@ -174,7 +174,9 @@ class SessionRecorder:
             return session.token._replace(cached_until=self._now())
         return await charger_caches.tell(self._pool, self._charger_id, decision, self._now())
 
-    async def measure(self, session: RecordedSession | None, evse_number: int, readings: Sequence[Reading]) -> None:
+    async def store_readings(
+        self, session: RecordedSession | None, evse_number: int, readings: Sequence[Reading]
+    ) -> None:
         """Store meter readings. If their charging session has ended, its energy may be worked out again."""
         if not readings:
             return
@@ -183,12 +185,12 @@ class SessionRecorder:
             async with transaction(self._pool) as db:
                 await lifecycle.finalize_if_open(db, session.id)
 
-    def running(self, transaction_id: str) -> RecordedSession | None:
+    def cached_running(self, transaction_id: str) -> RecordedSession | None:
         """Return a running charging session from the cache, if its readings need only be stored."""
         session = self._cache.get(transaction_id)
         return session if session and session.evse_number and not (session.has_stop or session.given_up_at) else None
 
-    def measure_running(self, session: RecordedSession, readings: Sequence[Reading], then: OnCommit) -> None:
+    def submit_readings(self, session: RecordedSession, readings: Sequence[Reading], then: OnCommit) -> None:
         """Store the readings of a running charging session without the cost of a task, and then call `then`."""
         self._shared.readings.submit(self._publish(session, session.evse_number or _UNKNOWN_EVSE, readings), then)
 
@@ -207,7 +209,7 @@ class SessionRecorder:
         """Record a stop and its readings. With `gaps` in the events, billing waits until the charger has no more."""
         if session.has_stop and stop.meter_wh in (None, session.meter_stop_wh):
             return  # a repeat
-        await self.measure(session, session.evse_number or _UNKNOWN_EVSE, readings)
+        await self.store_readings(session, session.evse_number or _UNKNOWN_EVSE, readings)
         async with self._change() as db:
             if session.has_stop:
                 await record_second_stop(db, session.id, stop)
@@ -219,7 +221,7 @@ class SessionRecorder:
         if gaps:
             self._services.bus.publish(REVIEW_WANTED, None)
 
-    async def vacated(self, evse_number: int, stamp: ChargerTime | None) -> None:
+    async def evse_vacated(self, evse_number: int, stamp: ChargerTime | None) -> None:
         """Close the charging session on an EVSE that reports no car, unless that status is older than its start."""
         session = await self._select(_ON_EVSE, evse_number)
         if session and (stamp is None or stamp.at > session.started_at):
@@ -234,12 +236,12 @@ class SessionRecorder:
         state: ChargingState,
         stamp: ChargerTime | None,
         *,
-        ends_one: bool = False,
+        ends_a_state: bool = False,
     ) -> None:
         """Keep a status for the idle fee, unless it is an ordinary one that neither ends another state nor is late."""
         now = self._now()
         is_live = stamp is None or (now - stamp.at).total_seconds() <= ABOUT_NOW_SECONDS
-        if state is not ChargingState.OTHER or ends_one or not is_live:
+        if state is not ChargingState.OTHER or ends_a_state or not is_live:
             report = charging_states.make_report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
             if await charging_states.record(self._pool, self._charger_id, evse_number, report, is_live=is_live):
                 self._services.bus.publish(EVENTS_APPENDED, None)
@@ -252,7 +254,7 @@ class SessionRecorder:
         if cached := self._cache.get(session.transaction_id):
             self._cache[session.transaction_id] = cached._replace(state=state)
 
-    async def set_unrestrained(self, transaction_id: str) -> None:
+    async def set_local_priority(self, transaction_id: str) -> None:
         """Record that the charger has switched on its own priority charging, which the supervisor then ends."""
         query = "update sessions set unrestrained = true where charger_id = $1 and transaction_id = $2 and occupies"
         async with self._change() as db:

@@ -37,9 +37,9 @@ class SessionSupervisor:
         self._services, self._pool, self._tasks, self._timeout = services, services.pool, tasks, timeout
         self._clock = services.clock
         self._in_progress: set[tuple[_Action, int]] = set()
-        self.routine = PeriodicTask("supervisor", self._check_all, services.clock, every_seconds=60)
+        self.task = PeriodicTask("supervisor", self._check_all, services.clock, every_seconds=60)
         for topic in (ACCESS_CHANGED, FLEET_CHANGED, REVIEW_WANTED):
-            services.bus.subscribe(topic, self.routine.wake)
+            services.bus.subscribe(topic, self.task.wake)
 
     async def _check_all(self) -> float | None:
         """Start whatever is due, and return the seconds until a grant of priority next begins or ends."""
@@ -74,7 +74,9 @@ class SessionSupervisor:
     async def _stop(self, session: Row) -> None:
         result = await send(self._services, session["charger_id"], RemoteStop(session["transaction_id"]))
         if result.outcome is not CommandOutcome.ACCEPTED:
-            logs.warning("a charging session with a refused token goes on", session=session["id"], charger=result.cause)
+            logs.warning(
+                "a charging session with a refused token goes on", session=session["id"], charger=result.reason
+            )
 
     async def _end_local_priority(self, session: Row) -> None:
         result = await send(self._services, session["charger_id"], EndPriorityCharging(session["transaction_id"]))

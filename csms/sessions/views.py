@@ -75,7 +75,7 @@ async def search_sessions(ctx: Context, query: KeysetQuery, names: Mapping[str, 
     Tokens and PINs that are hidden from the user are not searched, or they could be guessed digit by digit.
     """
     token = "s.userid" if may_see_cards(ctx.principal) else None
-    await query.searching_names(ctx.db, names, beginning_of=token, provided="without_pin(s.userid) = s.userid")
+    await query.search_names(ctx.db, names, beginning_of=token, provided="without_pin(s.userid) = s.userid")
 
 
 def _view(row: Row, priced: PricedSession | Unpriced | None) -> SessionView:

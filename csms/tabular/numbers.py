@@ -22,16 +22,16 @@ class AmbiguousNumber(BadValue):
     """A number such as 1,234, which is a thousand times larger in London than in Berlin."""
 
 
-def read_number(text: str, decimal_mark: str | None = None, *, doubt_point: bool = False) -> Decimal:
+def read_number(text: str, decimal_mark: str | None = None, *, point_is_ambiguous: bool = False) -> Decimal:
     """Read a number such as 1234.5, 1234,5, 1 234,5, 1.234,5 or 1,234.5. Raise `BadValue` if it is none.
 
     `decimal_mark` settles 1,234 and 1.234. Without it the first is ambiguous, and the second has three decimals;
-    with `doubt_point` that is ambiguous too.
+    with `point_is_ambiguous` that is ambiguous too.
     """
     if len(text) > _MAX_CHARACTERS:
         raise BadValue("value-not-a-number")
     known, text = "." if isinstance(text, StoredNumber) else decimal_mark, _normalize(text)
-    if not (mark := _own_mark(text) or known) and ("," in text or (doubt_point and "." in text)):
+    if not (mark := _own_mark(text) or known) and ("," in text or (point_is_ambiguous and "." in text)):
         whole, fraction = re.sub("[.,]", "", text), text.replace(",", ".") + "0"
         raise AmbiguousNumber("value-ambiguous-number", text=text, whole=whole, fraction=fraction)
     whole, point, fraction = text.partition(mark or ".")

@@ -77,7 +77,7 @@ class Table:
         """Return an error of one line that names the file, the row and the column."""
         message = Message("table-bad-cell", file=self.name, row=row.number, heading=self.heading(name), reason=reason)
         for character in {each for each in str(message) if not each.isprintable()}:
-            message = message.replacing(character, printable(character))
+            message = message.replace(character, printable(character))
         return BadFile(message)
 
     def overflows(self, row: Row) -> bool:

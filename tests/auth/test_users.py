@@ -36,8 +36,8 @@ async def caretaker(alpha, sign_in, role="operator", **fields):
 async def test_the_first_link_works_once_and_is_offered_until_somebody_has_signed_in(alpha, sign_in):
     stale, link = await first_password_link(alpha.services), await first_password_link(alpha.services)
     assert link.startswith(f"{alpha.api_url}/password/")
-    assert await sign_in.link_user(secret_of(stale), "password") is None
-    assert await sign_in.link_user(secret_of(link), "password") == "admin"
+    assert await sign_in.name_of_link(secret_of(stale), "password") is None
+    assert await sign_in.name_of_link(secret_of(link), "password") == "admin"
     for weak in ("short", "a" * 20, "adminadmin123", "abcdefg" * 30):
         with pytest.raises(Invalid):
             await sign_in.set_password(secret_of(link), weak)
@@ -80,7 +80,7 @@ async def test_a_change_a_reset_and_a_removal_each_close_every_other_way_in(alph
 
     unused = secret_of((await alpha.run("user link", name="caretaker"))["link"])
     reset = secret_of((await alpha.run("user reset", name="caretaker"))["link"])
-    assert (await sign_in.identify(second), await sign_in.link_user(unused, "sign-in")) == (None, None)
+    assert (await sign_in.identify(second), await sign_in.name_of_link(unused, "sign-in")) == (None, None)
     for name in ("caretaker", WORDS, "nul\0", "\ud800"):
         with pytest.raises(Unauthenticated, match="the name or the password is wrong"):
             await sign_in.with_password(name, OTHER_WORDS, HERE)

@@ -49,7 +49,7 @@ async def test_a_charger_on_one_node_is_served_by_all(alpha, twin, wire):
     await twin.run("token block", id="T0")
     assert await charger.authorize("T0") == "Blocked"
     await until(lambda: charger.sent("RemoteStopTransaction"))
-    assert (alpha.services.node.leads.is_set(), twin.services.node.leads.is_set()) == (True, False)
+    assert (alpha.services.node.is_leader.is_set(), twin.services.node.is_leader.is_set()) == (True, False)
 
 
 async def test_a_charger_that_moves_is_dropped_by_its_former_node(alpha, twin, wire, stack):
@@ -70,7 +70,7 @@ async def test_a_node_that_leaves_hands_over_its_sites_and_its_lead(alpha, twin,
     await alpha.stop()
     await charger.start("T0")
     await until(lambda: charger.limit, 20)
-    await until(twin.services.node.leads.is_set)
+    await until(twin.services.node.is_leader.is_set)
 
 
 async def test_a_former_controller_cannot_even_lower_and_not_after_a_reconnection(alpha, wire):
@@ -78,7 +78,7 @@ async def test_a_former_controller_cannot_even_lower_and_not_after_a_reconnectio
     charger = await wire()
     await until(lambda: charger.limits("TxDefaultProfile"), [0])
     stale = SetLimit(1, "7", constant(16), 1, (await alpha.db.fetchval("select lease - 1 from sites"), 99), lowers=True)
-    assert str((await send(alpha.services, 1, stale)).cause) == "has a newer controller"
+    assert str((await send(alpha.services, 1, stale)).reason) == "has a newer controller"
     await charger.drop()
     await charger.connect(boot=False)
     assert (await send(alpha.services, 1, stale)).outcome is CommandOutcome.NOT_SENT

@@ -33,7 +33,7 @@ def wordings(monkeypatch):
 def test_a_message_is_worded_with_its_values_and_with_or_without_hints():
     begins = "at 12:00, 0.30 for 16 A: 1 car waits; 2 cars wait; there is no {yard}"
     assert str(NESTED) == f"{begins}; see csms site list (A, B)"
-    assert NESTED.worded(hints=False) == f"{begins} (A, B)"
+    assert NESTED.render(hints=False) == f"{begins} (A, B)"
 
 
 def test_a_message_comes_back_the_same_from_the_database_and_the_bus():
@@ -48,4 +48,4 @@ def test_what_another_release_stored_keeps_its_text(stored):
 
 def test_a_card_can_be_masked_in_every_value():
     message = Message("verbatim", text=[NotFound("gone", name="04A1B2C3"), Message("gone", name="04A1B2C3")])
-    assert "04A1B2C3" not in json.dumps(message.replacing("04A1B2C3", "04…").to_json())
+    assert "04A1B2C3" not in json.dumps(message.replace("04A1B2C3", "04…").to_json())

@@ -69,7 +69,7 @@ async def test_the_claim_on_a_database_is_taken_again_after_it_was_lost(alpha):
 
     await alpha.db.execute("delete from nodes")  # as a server does that came while the claim was lost
     await alpha.db.execute(f"select pg_terminate_backend(({holder}), 5000)")
-    await until(alpha.services.node.given_up.is_set)
+    await until(alpha.services.node.evicted.is_set)
 
 
 async def test_writes_share_a_commit_and_one_bad_row_fails_alone(alpha, stack):
@@ -162,7 +162,7 @@ async def test_a_reading_that_is_not_stored_is_never_acknowledged(alpha, wire, v
 
 
 async def test_a_query_that_is_cancelled_at_any_step_leaves_no_transaction_open(new_database):
-    async with open_pool(await new_database(), most=2) as pool, pool.acquire():
+    async with open_pool(await new_database(), max_size=2) as pool, pool.acquire():
         for number in range(200):
             query = asyncio.create_task(pool.fetch(f"select {number} from sites where id = $1", 1))
             for _ in range(number % 50):
@@ -174,7 +174,7 @@ async def test_a_query_that_is_cancelled_at_any_step_leaves_no_transaction_open(
 
 
 async def test_a_query_whose_argument_cannot_be_sent_leaves_no_transaction_open(new_database):
-    async with open_pool(await new_database(), most=2) as pool, pool.acquire():
+    async with open_pool(await new_database(), max_size=2) as pool, pool.acquire():
         with pytest.raises(asyncpg.DataError):
             await pool.fetch("select from sites where id = $1", "one")
         async with pool.acquire() as db, db.transaction(isolation="repeatable_read"):

@@ -9,8 +9,10 @@ from tests.support.waiting import until
 @pytest.fixture
 def follow(alpha, stack):
     def start(handler):
-        follower = EventFollower(alpha.services, "test", {EventType.SESSION_STARTED: handler}, then=lambda: None)
-        stack.callback(asyncio.create_task(follower.routine.run()).cancel)
+        follower = EventFollower(
+            alpha.services, "test", {EventType.SESSION_STARTED: handler}, after_commit=lambda: None
+        )
+        stack.callback(asyncio.create_task(follower.task.run()).cancel)
 
     return start
 

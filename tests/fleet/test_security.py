@@ -67,7 +67,7 @@ async def test_a_charger_climbs_from_a_password_to_a_certificate_and_is_never_ac
         await alpha.tell("get-log")  # over https, on the same port
         await until(lambda: alpha.column("job list", "state"), ["done"])
         first = identity.certificate
-        await secure.errands.trigger("SignChargingStationCertificate", None)  # it renews by itself
+        await secure.follow_ups.trigger("SignChargingStationCertificate", None)  # it renews by itself
         await until(lambda: identity.certificate != first)
         (listed,) = (await alpha.tell("roots"))["certificates"]
         await alpha.tell("remove-root", serial=listed["serialNumber"])

@@ -117,7 +117,7 @@ async def test_a_charger_that_answers_no_ping_lives_on_its_heartbeats(alpha, bui
     async with charger.connected():
         for _ in range(3):
             await clock.sleep(290)
-            await charger.errands.trigger("Heartbeat", None)
+            await charger.follow_ups.trigger("Heartbeat", None)
         assert charger.uplink.connections == 1
 
 

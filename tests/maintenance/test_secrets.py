@@ -87,7 +87,7 @@ async def test_the_backup_before_the_upgrade_is_encrypted_and_leads_back(new_dat
 async def test_neither_a_meter_nor_a_peer_is_called_at_a_barred_address(alpha, url, monkeypatch):
     await alpha.yard(0, limit_amps=63)
     await alpha.run("peer add", id="BETA", url=url.partition("?")[0], send_key="s" * 16, accept_key="a" * 16)
-    monkeypatch.setattr(http_client, "is_blocked_address", lambda _: True)  # the addresses are the test's own, on loopback
+    monkeypatch.setattr(http_client, "is_blocked_address", lambda _: True)  # they are the test's own, on loopback
     with pytest.raises(Refused, match="link-local"):
         await alpha.run("meter set", site="yard", worst_amps=20, url=url)
     assert "link-local" in str(await alpha.run("peer check", id="BETA"))

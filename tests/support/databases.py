@@ -41,7 +41,7 @@ def cheapen_connections():
         return known[key]
 
     asyncpg.Connection._introspect_types = ask_once
-    app.open_pool = functools.partial(app.open_pool, most=5)
+    app.open_pool = functools.partial(app.open_pool, max_size=5)
 
 
 class Databases:

@@ -201,14 +201,14 @@ class LoopClock(Clock):
     def __init__(self, start="2026-03-11T10:20:00"):
         self._start, self._loop = datetime.fromisoformat(f"{start}Z"), None
 
-    def tick(self):
+    def monotonic(self):
         if self._loop is None:
             self._loop = asyncio.get_running_loop()
             self._first_tick = self._loop.time()
         return self._loop.time() - self._first_tick
 
     def now(self):
-        return self._start + timedelta(seconds=self.tick())
+        return self._start + timedelta(seconds=self.monotonic())
 
     def timestamp(self):
         return self.now().timestamp()

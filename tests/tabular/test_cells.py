@@ -29,7 +29,7 @@ def test_only_a_column_settles_a_lone_comma_before_three_digits():
     assert read_number("1,234", decimal_mark_of(["1,234", "0,5"])) == Decimal("1.234")
     assert read_number("1,234", decimal_mark_of(["1,234", "0.5"])) == 1234
     with pytest.raises(AmbiguousNumber):
-        read_number("1.234", doubt_point=True)
+        read_number("1.234", point_is_ambiguous=True)
     assert read_number("1.234", ",") == 1234
     assert read_number(StoredNumber("1.234"), ",") == read_number("1.234") == Decimal("1.234")
     assert TypeAdapter(LimitAmps).validate_python("1.234,5") == 1234.5

@@ -60,7 +60,7 @@ def test_what_the_declarations_may_not_say():
             assert (o.role, o.scope) == (Role.ADMIN, None), o.command
         if o.scope:
             fields = o.input.model_fields.keys()
-            assert fields & {"site", "charger", "session"} <= o.scope.subjects.keys() <= fields, o.command
+            assert fields & {"site", "charger", "session"} <= o.scope.resources.keys() <= fields, o.command
 
 
 async def furnish(alpha, wire, site, number):
@@ -99,7 +99,7 @@ def example_of(operation, things):
     words = re.sub(r" --(follow|csv|out \S+)", "", spec["example"])
     values = command.make_context("", shlex.split(words)).params
     fields = given_fields([p for p in spec["parameters"] if p["kind"] != "file"], values)
-    return fields | {name: things[kind] for name, kind in operation.scope.subjects.items() if name in fields}
+    return fields | {name: things[kind] for name, kind in operation.scope.resources.items() if name in fields}
 
 
 async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, wire):
@@ -110,7 +110,7 @@ async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, w
     audited = await alpha.run("audit list")
 
     for operation in SCOPED:
-        own, subjects = example_of(operation, ours), operation.scope.subjects
+        own, subjects = example_of(operation, ours), operation.scope.resources
         attempts = [own | {name: theirs[kind]} for name, kind in subjects.items()]
         if isinstance(operation.scope, SiteScoped) and not any(
             operation.input.model_fields[n].is_required() for n in subjects

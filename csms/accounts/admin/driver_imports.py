@@ -34,7 +34,7 @@ class DriverFile(SheetInput):
 class _Drivers(Importer[DriverFields]):
     names = ("group",)
 
-    async def on_record(self, items: Sequence[DriverFields]) -> Sequence[Record | None]:
+    async def find_stored(self, items: Sequence[DriverFields]) -> Sequence[Record | None]:
         found = await drivers_named(self.ctx.db, [item.name for item in items])
         return [dict(driver, group=driver.groups) if (driver := found.get(item.name)) else None for item in items]
 
@@ -52,5 +52,5 @@ async def import_drivers(ctx: Context, given: DriverFile) -> ImportResult:
     Nobody is removed, and an empty cell changes nothing.
     """
     sheet = await asyncio.to_thread(read_sheet, given, DRIVERS)
-    sheet.respell("name", await driver_names(ctx.db))
+    sheet.use_stored_spelling("name", await driver_names(ctx.db))
     return await _Drivers(ctx).run(given, sheet)

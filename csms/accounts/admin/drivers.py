@@ -45,7 +45,7 @@ async def add_driver(ctx: Context, new: DriverFields) -> Driver:
 @operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
 async def list_drivers(ctx: Context, query: ListQuery) -> list[Driver]:
     """List the drivers."""
-    keyset = KeysetQuery.by_name(query, "name").searching("name", "email", "reference")
+    keyset = KeysetQuery.by_name(query, "name").search("name", "email", "reference")
     rows = await ctx.db.fetch(f"{DRIVERS_SQL} where {keyset.sql}", *keyset.values)
     return keyset.page([Driver(**row) for row in rows], lambda driver: driver.name)
 
@@ -74,7 +74,7 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
         )
     if changes.group is not None:
         await set_groups(ctx.db, {driver.id: changes.group})
-    ctx.announce(FLEET_CHANGED, None)  # who may charge where has changed
+    ctx.publish_after_commit(FLEET_CHANGED, None)  # who may charge where has changed
     return await find_driver(ctx, changes.rename or changes.name)
 
 

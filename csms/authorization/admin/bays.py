@@ -54,11 +54,11 @@ async def add_bay(ctx: Context, new: NewBay) -> list[Bay]:
     charger = await find_charger(ctx.db, new.charger)
     if charger.site_id and not new.ordinary:
         try:
-            await ctx.part(GuaranteeCheck).require_room(ctx.db, charger.site_id, ctx.now)
+            await ctx.part(GuaranteeCheck).require_capacity(ctx.db, charger.site_id, ctx.now)
         except Conflict as conflict:
             raise Conflict(f"{conflict}; if the bay is not for emergency vehicles, give --ordinary") from None
-    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
-    ctx.announce(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return await _bays(ctx, evse_ids)
 
 
@@ -73,8 +73,8 @@ async def remove_bay(ctx: Context, place: BayPlace) -> Removed:
     """Open a connector to everybody again."""
     if not await ctx.db.fetch("delete from bays where evse_id = any($1) returning 1", await evses_at(ctx, place)):
         raise NotFound(f"{place.charger} has no such bay; see csms bay list")
-    ctx.announce(ACCESS_CHANGED, None)
-    ctx.announce(CHARGER_CHANGED, None, key=(await find_charger(ctx.db, place.charger)).id)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(CHARGER_CHANGED, None, key=(await find_charger(ctx.db, place.charger)).id)
     return Removed(removed=place.charger)
 
 

@@ -178,7 +178,7 @@ async def set_cap(ctx: Context, new: NewCap) -> Cap:
     await ctx.db.execute(
         "insert into priority_caps values ($1, $2) on conflict (site_id) do update set level = $2", site_id, level
     )
-    ctx.announce(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return Cap(site=new.site, level=level)
 
 
@@ -220,5 +220,5 @@ async def _end_each_at_the_next(ctx: Context, token_id: int | None, vehicles: Se
 async def _tell(ctx: Context, kind: EventType, grant: Row, **more: object) -> None:
     details = {name: grant[name] for name in ("token", "level", "authority", "valid_from", "valid_until")}
     await append(ctx.db, Event(kind, ctx.now, details={"grant": grant["id"], **details, **more}))
-    ctx.announce(ACCESS_CHANGED, None)
-    ctx.announce(EVENTS_APPENDED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(EVENTS_APPENDED, None)

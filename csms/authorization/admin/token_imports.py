@@ -49,7 +49,7 @@ class TokenFile(DatedSheetInput):
 class _Tokens(Importer[ImportedToken]):
     key, names = "id", ("driver", "site")
 
-    async def on_record(self, items: Sequence[ImportedToken]) -> Sequence[Record | None]:
+    async def find_stored(self, items: Sequence[ImportedToken]) -> Sequence[Record | None]:
         uids = await self._uids(items)
         records = {
             token.id: dict(token)
@@ -90,5 +90,5 @@ class _Tokens(Importer[ImportedToken]):
 async def import_tokens(ctx: Context, given: TokenFile) -> ImportResult:
     """Add and update tokens from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
     sheet = await asyncio.to_thread(read_sheet, given, TOKENS, await given.zone(ctx))
-    sheet.respell("driver", await driver_names(ctx.db))
+    sheet.use_stored_spelling("driver", await driver_names(ctx.db))
     return await _Tokens(ctx, anyway=given.anyway).run(given, sheet)

@@ -68,7 +68,7 @@ async def add_token(ctx: Context, new: NewToken) -> Token:
 async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
     """List the tokens."""
     texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
-    chosen = KeysetQuery.by_name(await searching_any_spelling(ctx.db, query), "t.uid").searching(*texts)
+    chosen = KeysetQuery.by_name(await searching_any_spelling(ctx.db, query), "t.uid").search(*texts)
     return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
 
 
@@ -103,7 +103,7 @@ async def set_token(ctx: Context, changes: TokenChanges) -> Token:
             driver_id,
         )
         ctx.audit_details["driver_id"] = driver_id
-    ctx.announce(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return await _show(ctx, token_id)
 
 
@@ -131,7 +131,7 @@ async def remove_token(ctx: Context, one: OneToken) -> Removed:
     """Remove a token that has never been used."""
     with unless_in_use(f"the token {one.id} has been used, so it stays on record; use csms token block"):
         await ctx.db.execute("delete from tokens where id = $1", await find_token(ctx.db, one.id))
-    ctx.announce(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return Removed(removed=one.id)
 
 
@@ -144,7 +144,7 @@ async def _set_state(ctx: Context, uid: str, state: str) -> Token:
         token_id,
         state,
     )
-    ctx.announce(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return await _show(ctx, token_id)
 
 

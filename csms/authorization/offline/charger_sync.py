@@ -48,11 +48,11 @@ class Sync:
         try:
             problem = await work
         except Failed as failed:
-            self.failures[part], problem = failed.answer, str(failed.answer.cause)
+            self.failures[part], problem = failed.answer, str(failed.answer.reason)
             if failed.answer.outcome is not CommandOutcome.REFUSED:
                 failures = retry.failures + 1 if retry else 1
-                seconds = min(_FIRST_RETRY_SECONDS * back_off_seconds(failures, most=2**30), _LAST_RETRY_SECONDS)
-                self._notes.retries[part] = Retry(failures, self._means.tick() + seconds)
+                seconds = min(_FIRST_RETRY_SECONDS * back_off_seconds(failures, max_seconds=2**30), _LAST_RETRY_SECONDS)
+                self._notes.retries[part] = Retry(failures, self._means.monotonic() + seconds)
                 if failures == 1 or failed.answer.outcome is CommandOutcome.NOT_SENT:
                     return
         others = {each: text for each, text in self._held.problems.items() if each != part}
@@ -60,7 +60,7 @@ class Sync:
 
     def _is_due(self, part: Part, *, anyway: bool) -> bool:
         retry = self._notes.retries.get(part)
-        return retry.tick <= self._means.tick() if retry else anyway
+        return retry.monotonic <= self._means.monotonic() if retry else anyway
 
     def _standing_problems(self) -> dict[Part, str]:
         """A part that no longer matters is not tried again either."""
@@ -69,7 +69,7 @@ class Sync:
         for part in [part for part, matters in parts.items() if not matters]:
             problems.pop(part, None)
             self._notes.retries.pop(part, None)
-        return problems | ({"list": str(NO_LIST.cause)} if self.charger.keeps_list and self.charger.lacks_list else {})
+        return problems | ({"list": str(NO_LIST.reason)} if self.charger.keeps_list and self.charger.lacks_list else {})
 
     def _wanted(self) -> LocalList:
         return self._tokens.list_for(self.charger) if self.charger.keeps_list else EMPTY
@@ -104,7 +104,7 @@ class Sync:
                 switched if switched.outcome is CommandOutcome.ACCEPTED and not switched.payload["absent"] else answer
             )
         if answer.outcome is not CommandOutcome.ACCEPTED:
-            raise Failed(CommandResult(answer.outcome, f"may have a blocked card in its cache: it {answer.cause}"))
+            raise Failed(CommandResult(answer.outcome, f"may have a blocked card in its cache: it {answer.reason}"))
         await charger_caches.forget(self._means.services.pool, charger.id, self._stale)
         self._held.cache_cleared, self._stale = True, []
 

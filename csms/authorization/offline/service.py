@@ -32,16 +32,16 @@ _OUTAGE_SECONDS, _AT_A_TIME = 5, 200
 class LocalLists:
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks, self._clock, self._means = services, tasks, services.clock, Means(services, tasks)
-        self._notes: dict[int, Notes] = defaultdict(lambda: Notes(services.clock.tick()))
+        self._notes: dict[int, Notes] = defaultdict(lambda: Notes(services.clock.monotonic()))
         self._locks: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
-        self._due: dict[int, float] = {}  # by charger: the tick from which it is to be looked at
+        self._due: dict[int, float] = {}  # by charger: the monotonic from which it is to be looked at
         self._under_way: set[int] = set()
         self._tokens: OfflineTokens | None = None
         self._reading, self._changes, self._tokens_tick = asyncio.Lock(), 0, -math.inf
         self._round_tick = self._credit_tick = -math.inf  # when each is next due
         self._last_booking: int | None = None
         self._problems_changed = False
-        self.routine = PeriodicTask("local lists", self._keep_in_step, services.clock, every_seconds=_ROUND_SECONDS)
+        self.task = PeriodicTask("local lists", self._keep_in_step, services.clock, every_seconds=_ROUND_SECONDS)
         bus = services.bus
         for topic in (ACCESS_CHANGED, FLEET_CHANGED):
             bus.subscribe(topic, self._on_change)
@@ -84,30 +84,32 @@ class LocalLists:
             return
         self._tokens, self._changes = None, self._changes + 1
         self._tokens_tick = self._round_tick = -math.inf
-        self.routine.wake()
+        self.task.wake()
 
     def _on_ready(self, ready: ChargerReady) -> None:
-        notes, latest = self._notes[ready.charger_id], self._clock.tick() + _RETURN_SECONDS
-        notes.retries = {part: retry._replace(tick=min(retry.tick, latest)) for part, retry in notes.retries.items()}
+        notes, latest = self._notes[ready.charger_id], self._clock.monotonic() + _RETURN_SECONDS
+        notes.retries = {
+            part: retry._replace(monotonic=min(retry.monotonic, latest)) for part, retry in notes.retries.items()
+        }
         if ready.booted and "list" not in notes.retries:
             notes.room = None
         self._doubt(ready.charger_id, Doubt.ALL if ready.booted else Doubt.LIST)
 
     def _on_withdrawn(self, charger_id: int) -> None:
         self._notes[charger_id].interrupted = True
-        self._look_at(charger_id, self._clock.tick() + charger_state.LEAVES_WITHIN.total_seconds() + 1)
+        self._look_at(charger_id, self._clock.monotonic() + charger_state.LEAVES_WITHIN.total_seconds() + 1)
 
     def _doubt(self, charger_id: int, doubt: Doubt) -> None:
         notes = self._notes[charger_id]
         notes.doubt = max(notes.doubt, doubt)
         self._look_at(charger_id, -math.inf)
 
-    def _look_at(self, charger_id: int, tick: float) -> None:
-        self._due[charger_id] = min(tick, self._due.get(charger_id, tick))
-        self.routine.wake()
+    def _look_at(self, charger_id: int, monotonic: float) -> None:
+        self._due[charger_id] = min(monotonic, self._due.get(charger_id, monotonic))
+        self.task.wake()
 
     async def _keep_in_step(self) -> float:
-        began = self._clock.tick()
+        began = self._clock.monotonic()
         if began >= self._credit_tick:
             await self._look_at_credit()
         if began >= self._round_tick:
@@ -115,13 +117,15 @@ class LocalLists:
         if self._problems_changed:
             self._problems_changed = False
             await alert_without_controller(self._services)
-        for charger_id in [key for key, tick in self._due.items() if tick <= began and key not in self._under_way]:
+        for charger_id in [
+            key for key, monotonic in self._due.items() if monotonic <= began and key not in self._under_way
+        ]:
             del self._due[charger_id]
             self._under_way.add(charger_id)
             self._tasks.spawn_logged("sending a local list", self._sync_quietly(charger_id))
-        await self._clock.sleep(max(_REST_SECONDS, _REST_TO_WORK * min(0.25, self._clock.tick() - began)))
-        waiting = (tick for key, tick in self._due.items() if key not in self._under_way)
-        return max(0.0, min(self._round_tick, self._credit_tick, *waiting) - self._clock.tick())
+        await self._clock.sleep(max(_REST_SECONDS, _REST_TO_WORK * min(0.25, self._clock.monotonic() - began)))
+        waiting = (monotonic for key, monotonic in self._due.items() if key not in self._under_way)
+        return max(0.0, min(self._round_tick, self._credit_tick, *waiting) - self._clock.monotonic())
 
     async def _look_at_credit(self) -> None:
         """Credit runs out by bills of many kinds, and the ledger has them all."""
@@ -131,18 +135,20 @@ class LocalLists:
             if last_booking != self._last_booking and await read_credit(pool) != tokens.credit:
                 self._on_change(None)
             self._last_booking = last_booking
-        self._credit_tick = self._clock.tick() + _CREDIT_SECONDS if tokens and tokens.credit.can_run_out else math.inf
+        self._credit_tick = (
+            self._clock.monotonic() + _CREDIT_SECONDS if tokens and tokens.credit.can_run_out else math.inf
+        )
 
     async def _look_at_all(self) -> None:
-        pool, now, tick = self._services.pool, self._clock.now(), self._clock.tick()
+        pool, now, monotonic = self._services.pool, self._clock.now(), self._clock.monotonic()
         await charger_caches.forget_expired(pool, now)
         await charger_state.forget_unheld_lists(pool)
         changes, self._problems_changed = self._changes, True
         self._due |= dict.fromkeys(self._under_way, -math.inf)  # they go by the tokens as they were
         for place, charger in enumerate(await charger_state.load(pool, None, now), 1):
             tokens, notes = await self._tokens_for(charger), self._notes[charger.id]
-            if tick >= notes.checked_tick + _CHECK_SECONDS:
-                notes.checked_tick, notes.doubt = tick, Doubt.ALL
+            if monotonic >= notes.checked_tick + _CHECK_SECONDS:
+                notes.checked_tick, notes.doubt = monotonic, Doubt.ALL
             if Sync(self._means, charger, tokens, notes, notes.doubt).has_work():
                 self._due[charger.id] = -math.inf
             elif charger.id not in self._due:
@@ -150,28 +156,28 @@ class LocalLists:
             if not place % _AT_A_TIME:
                 await asyncio.sleep(0)
         if changes == self._changes:
-            self._round_tick = self._tokens_tick if self._tokens_tick > tick else tick + _ROUND_SECONDS
+            self._round_tick = self._tokens_tick if self._tokens_tick > monotonic else monotonic + _ROUND_SECONDS
 
     async def _tokens_for(self, charger: OfflineFacts) -> OfflineTokens:
         """With its list worked out, in a thread, since there may be very many."""
         async with self._reading:
             tokens = self._tokens
-            if tokens is None or self._clock.tick() >= self._tokens_tick:
+            if tokens is None or self._clock.monotonic() >= self._tokens_tick:
                 tokens = await self._read_tokens()
             if charger.keeps_list and not charger.lacks_list and not tokens.has_list_for(charger):
                 await asyncio.to_thread(tokens.list_for, charger)
             return tokens
 
     async def _read_tokens(self) -> OfflineTokens:
-        now, tick, changes = self._clock.now(), self._clock.tick(), self._changes
+        now, monotonic, changes = self._clock.now(), self._clock.monotonic(), self._changes
         tokens = await read_offline_tokens(self._services.pool, now)
         if changes == self._changes:
             lasts = (tokens.changes_at - now).total_seconds() if tokens.changes_at else math.inf
-            self._tokens, self._tokens_tick = tokens, tick + min(lasts, _ROUND_SECONDS)
+            self._tokens, self._tokens_tick = tokens, monotonic + min(lasts, _ROUND_SECONDS)
             self._round_tick = min(self._round_tick, self._tokens_tick)
             if tokens.credit.can_run_out:
-                self._credit_tick = min(self._credit_tick, tick + _CREDIT_SECONDS)
-            self.routine.wake()
+                self._credit_tick = min(self._credit_tick, monotonic + _CREDIT_SECONDS)
+            self.task.wake()
         return tokens
 
     async def _sync_quietly(self, charger_id: int) -> None:
@@ -179,11 +185,11 @@ class LocalLists:
             await self._sync(charger_id, now=False)
         except OUTAGE:
             self._notes[charger_id].doubt = Doubt.ALL
-            self._look_at(charger_id, self._clock.tick() + _OUTAGE_SECONDS)
+            self._look_at(charger_id, self._clock.monotonic() + _OUTAGE_SECONDS)
         finally:
             self._under_way.discard(charger_id)
             if charger_id in self._due:
-                self.routine.wake()
+                self.task.wake()
 
     async def _sync(self, charger_id: int, *, now: bool) -> Sync | None:
         """`now` is for a caller who waits: all is looked at, whatever has failed lately."""
@@ -193,20 +199,20 @@ class LocalLists:
                 notes.retries.clear()
             doubt, notes.doubt, notes.interrupted = Doubt.ALL if now else notes.doubt, Doubt.NONE, False
             if doubt is Doubt.ALL:
-                notes.checked_tick = self._clock.tick()
+                notes.checked_tick = self._clock.monotonic()
             if (charger := await self._means.facts(charger_id)) is None or not (charger.online or now):
                 notes.doubt = max(notes.doubt, doubt)
                 return None
             sync = Sync(self._means, charger, await self._tokens_for(charger), notes, doubt)
             await sync.run(compare=now)
         for retry in notes.retries.values():
-            self._look_at(charger_id, retry.tick)
+            self._look_at(charger_id, retry.monotonic)
         if charger.leaves_by:
-            self._look_at(charger_id, self._clock.tick() + (charger.leaves_by - self._clock.now()).total_seconds())
+            self._look_at(charger_id, self._clock.monotonic() + (charger.leaves_by - self._clock.now()).total_seconds())
         if (problem := charger.held.problem) != charger.stored_problem:
             self._services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
             self._problems_changed = True
-            self.routine.wake()
+            self.task.wake()
             if problem:
                 logs.warning("a charger may decide wrongly offline", charger=charger.ocpp_id, cause=f"it {problem}")
         return sync

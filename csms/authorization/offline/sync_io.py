@@ -33,7 +33,7 @@ class Doubt(IntEnum):
 
 class Retry(NamedTuple):
     failures: int  # in a row
-    tick: float
+    monotonic: float
 
 
 @dataclass(slots=True)
@@ -54,7 +54,7 @@ class Failed(Exception):
 
 class Means:
     def __init__(self, services: Services, tasks: Tasks) -> None:
-        self.services, self.tick = services, services.clock.tick
+        self.services, self.monotonic = services, services.clock.monotonic
         self._facts = QueryBatcher(tasks, self._load)
         self._writes = QueryBatcher(tasks, functools.partial(charger_state.store, services.pool))
         self._reads = QueryBatcher(tasks, functools.partial(charger_state.load_lists, services.pool))
@@ -66,7 +66,7 @@ class Means:
 
     async def ask(self, charger: OfflineFacts, command: Command) -> CommandResult:
         """A bay waits for nobody."""
-        entries, now = len(command.entries) if isinstance(command, SendList) else 0, self.tick()
+        entries, now = len(command.entries) if isinstance(command, SendList) else 0, self.monotonic()
         self._free_tick = max(now, self._free_tick) + _SECONDS_A_CALL + entries * _SECONDS_AN_ENTRY
         if (wait := self._free_tick - now - _BURST_SECONDS) > 0 and not (charger.bay_groups or charger.withdrawn):
             await self.services.clock.sleep(wait)

@@ -152,7 +152,7 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
         refusals[index] = Conflict(f"there is already a token {named}", field="id")
         if tokens[index].pin or kind == "pin":
             refusals[index] = Conflict("that PIN is in use; choose another", field="pin" if tokens[index].pin else "id")
-    ctx.announce(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return refusals
 
 

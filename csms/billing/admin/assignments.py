@@ -75,7 +75,7 @@ async def _assign(ctx: Context, target: AssignmentTarget, tariff_id: int | None)
     since = to_utc(target.since, await provider_zone(ctx.db)) if target.since else None
     for key in keys:
         await assign(ctx.db, subject, key, tariff_id, ctx.now, since)
-    ctx.announce(PRICES_CHANGED, None)
+    ctx.publish_after_commit(PRICES_CHANGED, None)
     return await _assignments(ctx, f"a.{subject} = any($1)", keys)
 
 

@@ -55,7 +55,7 @@ async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
     keyset.where("b.driver_id = {}", await driver_named(ctx, query.driver))
     keyset.where("b.peer_id = {}", await peer_named(ctx, query.peer))
     BillFilter(await wanted_sites(ctx, query.site), query.first, query.last).narrow_bills(keyset)
-    await keyset.searching_names(
+    await keyset.search_names(
         ctx.db, {"b.driver_id": "drivers.name", "b.peer_id": "peers.provider_id"}, beginning_of="b.billid"
     )
     rows = await bill_rows(ctx.db, keyset.sql, *keyset.values)

@@ -92,7 +92,7 @@ class WriteOff(OneInvoice):
 @operation("invoice list", "GET /invoices", Role.VIEWER, example="--peer BETA --unsettled", columns=_COLUMNS)
 async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[InvoiceView]:
     """List the invoices and credit notes to and from peers, newest first."""
-    keyset = KeysetQuery.newest_first(query, "i.id").searching("i.invoiceid", "p.provider_id", "i.state", "i.reason")
+    keyset = KeysetQuery.newest_first(query, "i.id").search("i.invoiceid", "p.provider_id", "i.state", "i.reason")
     keyset.where("p.id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
     keyset.only("i.owed <> 0 or i.state in ('open', 'disputed')", query.unsettled)
     rows = await invoice_rows(ctx.db, keyset.sql, *keyset.values)

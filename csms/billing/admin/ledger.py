@@ -78,7 +78,7 @@ async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
     keyset = KeysetQuery.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
     keyset.where(_AT_SITES, await wanted_sites(ctx, query.site))
     keyset.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
-    await keyset.searching_names(
+    await keyset.search_names(
         ctx.db, {"l.driver_id": "drivers.name", "l.peer_id": "peers.provider_id", "l.payment_id": "payments.reference"}
     )
     rows = await ctx.db.fetch(

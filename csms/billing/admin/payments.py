@@ -59,7 +59,7 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
         _require_usual(amount, currency, owes, offered)
     payment = Payment("received", amount, currency, paid_at, given.reference, write_off=given.write_off)
     await book_payment(tx, payment, Payer(driver_id=driver.id))
-    ctx.announce(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
 
 

@@ -63,8 +63,8 @@ async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
         """update sites set timezone = provider_zone()
            where not has_own_zone and timezone <> provider_zone() returning id"""
     ):
-        ctx.announce(SITE_CHANGED, site_id)
-    ctx.announce(FLEET_CHANGED, None)
+        ctx.publish_after_commit(SITE_CHANGED, site_id)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
     return await _view(ctx)
 
 

@@ -132,7 +132,7 @@ async def statement(ctx: Context, query: StatementPage) -> list[FilteredStatemen
     """
     scope = await statement_scope(ctx, query)
     currency, _, name = (query.position(str) or "").partition(" ")
-    page = KeysetQuery(query, _ORDER).searching("d.name", "d.reference", "currency")
+    page = KeysetQuery(query, _ORDER).search("d.name", "d.reference", "currency")
     page.where("lower(d.name) >= lower({})", name or None)
     page.where(f"({_ORDER}) > (lower(({{}}::text[])[1]), ({{}}::text[])[2])", [name, currency] if name else None)
     rows = await scope.rows(ctx.db, page)

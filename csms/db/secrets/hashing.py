@@ -49,7 +49,7 @@ class Hasher:
         fingerprint = self.fingerprint(password.encode() if isinstance(password, str) else password)
         if isinstance(password, GeneratedPassword):
             return GENERATED + fingerprint.removeprefix(FINGERPRINT)
-        return await self.strengthened(fingerprint)
+        return await self.strengthen(fingerprint)
 
     async def hash_passwords(self, passwords: Iterable[str]) -> dict[str, bytes]:
         """Return what to store for each password of an imported file.
@@ -62,7 +62,7 @@ class Hasher:
         rest = [each for each in distinct if each not in hashes]
         return hashes | dict(zip(rest, await asyncio.gather(*map(self.hash_password, rest)), strict=True))
 
-    async def strengthened(self, fingerprint: bytes) -> bytes:
+    async def strengthen(self, fingerprint: bytes) -> bytes:
         """Return the slow hash with its quick check. It is made from the fingerprint, so it needs no password."""
         slow = await asyncio.to_thread(slow_hashes.make, fingerprint, self._cost)
         return _SLOW + self._quick_check(self._key_id, slow + fingerprint) + slow

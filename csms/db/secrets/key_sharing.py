@@ -53,7 +53,7 @@ def key_sharing_task(pool: Pool, vault: Vault, node: Node, clock: Clock) -> Peri
         query = "select secret_key_id, (select public_key from key_requests where answer is null) from installation"
         ((in_use, asker),) = await pool.fetch(query)
         if in_use != _key_id(vault):  # another node took this one for dead, and has begun with a key of its own
-            node.given_up.set()
+            node.evicted.set()
         elif asker and isinstance(public_key := load_der_public_key(asker), rsa.RSAPublicKey):
             encrypted = public_key.encrypt(vault.keys[0], _PADDING)
             await pool.execute("update key_requests set answer = $2 where public_key = $1", asker, encrypted)
@@ -67,12 +67,12 @@ async def _request_key(db: Connection, clock: Clock) -> bytes | None:
     public_key = private_key.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
     await db.execute("delete from key_requests")
     await db.execute("insert into key_requests (public_key) values ($1)", public_key)
-    deadline = clock.tick() + _TIMEOUT_SECONDS
+    deadline = clock.monotonic() + _TIMEOUT_SECONDS
     while await db.fetchval(_ANY_NODE_ALIVE):
         if answer := await db.fetchval("delete from key_requests where answer is not null returning answer"):
             logs.info("the secret key was fetched from another node")
             return private_key.decrypt(answer, _PADDING)
-        if clock.tick() > deadline:
+        if clock.monotonic() > deadline:
             raise Failure("secret-key-not-shared")
         await clock.sleep(_POLL_SECONDS)
     await db.execute("delete from key_requests")

@@ -56,7 +56,7 @@ async def list_alerts(ctx: Context, query: AlertQuery) -> list[Alert]:
     """List the problems that need attention, newest first."""
     keyset = KeysetQuery.newest_first(query, "a.id").only("a.cleared_at is null", not query.all)
     keyset.at_sites("a.site_id", await wanted_sites(ctx, query.site))
-    keyset.searching("a.condition", "a.subject", "s.name", "jsonb_path_query_array(a.history, '$.text')::text")
+    keyset.search("a.condition", "a.subject", "s.name", "jsonb_path_query_array(a.history, '$.text')::text")
     return keyset.page(await _alerts(ctx, keyset.sql, *keyset.values), lambda alert: alert.id)
 
 

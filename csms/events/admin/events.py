@@ -46,7 +46,7 @@ async def list_events(ctx: Context, query: EventQuery) -> list[EventView]:
     order = KeysetQuery.newest_first if query.after is None else KeysetQuery.oldest_first
     keyset = order(query, "e.position").where("e.position > {}", query.after)
     _filter(keyset, ctx.principal, query, await _asked_sites(ctx, query))
-    await keyset.searching_names(ctx.db, {"e.charger_id": "chargers.ocpp_id", "e.site_id": "sites.name"})
+    await keyset.search_names(ctx.db, {"e.charger_id": "chargers.ocpp_id", "e.site_id": "sites.name"})
     return await _page(ctx.db, keyset, ctx.principal)
 
 

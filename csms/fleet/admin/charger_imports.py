@@ -65,7 +65,7 @@ class _ChargerImporter(Importer[ImportedCharger]):
         self.credentials: list[Credentials] = []
         self.without_password = 0
 
-    async def on_record(self, items: Sequence[ImportedCharger]) -> Sequence[Record | None]:
+    async def find_stored(self, items: Sequence[ImportedCharger]) -> Sequence[Record | None]:
         query = """select given, ocpp_id, password_hash from unnest($1::text[]) given
                    join chargers on lower(ocpp_id) = lower(given)"""
         rows = await self.ctx.db.fetch(query, [item.id for item in items])

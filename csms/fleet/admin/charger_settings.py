@@ -92,8 +92,8 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     await _set_columns(ctx, charger, changes)
     if changes.guaranteed_amps or changes.site or changes.circuit or changes.in_use:
         await _require_capacity(ctx, charger)
-    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
-    ctx.announce(FLEET_CHANGED, None)
+    ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
     return await charger_view(ctx, charger.id)
 
 
@@ -103,7 +103,7 @@ async def _require_capacity(ctx: Context, charger: Charger) -> None:
         select k.site_id from chargers c join circuits k on k.id = c.circuit_id join evses e on e.charger_id = c.id
         where c.id = $1 and (e.guaranteed_amps > 0 or e.id in (select evse_id from bays where for_emergencies))"""
     if site_id := await ctx.db.fetchval(query, charger.id):
-        await ctx.part(GuaranteeCheck).require_room(ctx.db, site_id, ctx.now)
+        await ctx.part(GuaranteeCheck).require_capacity(ctx.db, site_id, ctx.now)
 
 
 async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
@@ -147,7 +147,7 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
             query = f"update chargers set {COLUMN_OF_FIELD.get(name, name)} = $2 where id = $1"
             await ctx.db.execute(query, charger.id, None if value == "" else value)
     if given.keys() & _CONNECTION_FIELDS:
-        ctx.announce(DISCONNECT_WANTED, "its settings have changed", key=charger.id)
+        ctx.publish_after_commit(DISCONNECT_WANTED, "its settings have changed", key=charger.id)
 
 
 async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str | None) -> None:
@@ -163,4 +163,4 @@ async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str |
     if charger.adopted and not place.managed:
         raise Conflict("move-needs-release", site=site, charger=charger.ocpp_id)
     await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)
-    ctx.announce(SITE_CHANGED, place.site_id)
+    ctx.publish_after_commit(SITE_CHANGED, place.site_id)

@@ -79,7 +79,7 @@ async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
 async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     """List the chargers."""
     keyset = KeysetQuery.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
-    keyset.searching(
+    keyset.search(
         "c.ocpp_id", "s.name", "k.name", "c.state", "c.vendor", "c.model", "c.serial_number", "c.firmware", "c.note"
     )
     return keyset.page(await charger_views(ctx, keyset.sql, *keyset.values), lambda charger: charger.id)

@@ -66,7 +66,7 @@ async def add_circuit(ctx: Context, new: NewCircuit) -> CircuitView:
         query = "insert into circuits (site_id, parent_id, name, limit_amps) values ($1, $2, $3, $4) returning id"
         circuit_id = await ctx.db.fetchval(query, parent.site_id, parent.circuit_id, new.name, [new.limit_amps] * 3)
     await set_circuit_limits(ctx.db, circuit_id, None, new)
-    ctx.announce(SITE_CHANGED, parent.site_id)
+    ctx.publish_after_commit(SITE_CHANGED, parent.site_id)
     return (await _circuits(ctx, circuit_id))[0]
 
 
@@ -83,7 +83,7 @@ async def set_circuit(ctx: Context, change: CircuitChanges) -> CircuitView:
     """Change a circuit's limits."""
     place = await find_place(ctx.db, change.site, change.name)
     await set_circuit_limits(ctx.db, place.circuit_id, change.limit_amps, change)
-    ctx.announce(SITE_CHANGED, place.site_id)
+    ctx.publish_after_commit(SITE_CHANGED, place.site_id)
     return (await _circuits(ctx, place.circuit_id))[0]
 
 
@@ -93,7 +93,7 @@ async def remove_circuit(ctx: Context, one: OneCircuit) -> Removed:
     place = await find_place(ctx.db, one.site, one.name)
     with unless_in_use(Message("circuit-in-use", name=one.name)):
         await ctx.db.execute("delete from circuits where id = $1", place.circuit_id)
-    ctx.announce(SITE_CHANGED, place.site_id)
+    ctx.publish_after_commit(SITE_CHANGED, place.site_id)
     return Removed(removed=one.name)
 
 

@@ -97,7 +97,7 @@ async def show_log(ctx: Context, query: MessageLogQuery) -> list[FrameView]:
 async def list_notices(ctx: Context, query: NoticeQuery) -> list[NoticeView]:
     """List the faults, security events and reports that a charger has sent, newest first."""
     keyset = KeysetQuery.newest_first(query, "id").where("charger_id = {}", (await find_charger(ctx.db, query.id)).id)
-    keyset.where("kind = {}", EventType.CHARGER_NOTICE).searching(_WITHOUT_IDS_SQL)
+    keyset.where("kind = {}", EventType.CHARGER_NOTICE).search(_WITHOUT_IDS_SQL)
     rows = await ctx.db.fetch(f"select id, at, details from events where {keyset.sql}", *keyset.values)
     await hide_tokens_in_notices(ctx.db, [row["details"] for row in rows], sees_cards=may_see_cards(ctx.principal))
     notices = [NoticeView(id=row["id"], at=row["at"], **row["details"]) for row in rows]

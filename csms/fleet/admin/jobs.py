@@ -106,7 +106,7 @@ async def list_jobs(ctx: Context, query: JobQuery) -> list[JobView]:
     """List firmware updates, log uploads and scheduled resets, newest first."""
     keyset = KeysetQuery.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
     keyset.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
-    keyset.at_sites("k.site_id", ctx.site_ids).searching("c.ocpp_id", "j.kind", "j.state", _PROGRESS_SQL)
+    keyset.at_sites("k.site_id", ctx.site_ids).search("c.ocpp_id", "j.kind", "j.state", _PROGRESS_SQL)
     rows = await ctx.db.fetch(
         f"""select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
             from jobs j join chargers c on c.id = j.charger_id left join circuits k on k.id = c.circuit_id
@@ -141,5 +141,5 @@ async def _begin(
         await jobs.cancel_earlier(ctx.db, job_id, ctx.now)
         return CommandResult(CommandOutcome.ACCEPTED, payload={"job": job_id})
     if result.outcome is not CommandOutcome.UNANSWERED:  # else it may be under way
-        await jobs.update(ctx.db, job_id, "cancelled", Message("job-command-failed", reason=result.cause), ctx.now)
+        await jobs.update(ctx.db, job_id, "cancelled", Message("job-command-failed", reason=result.reason), ctx.now)
     return result

@@ -60,7 +60,7 @@ async def replace_password(ctx: Context, new: NewPassword) -> Credentials:
     charger = await find_charger(ctx.db, new.id)
     password = new.password.get_secret_value() if new.password else generated_password()
     await set_password(ctx.db, charger.id, await ctx.services.hasher.hash_password(password))
-    ctx.announce(DISCONNECT_WANTED, "its password was changed", key=charger.id)
+    ctx.publish_after_commit(DISCONNECT_WANTED, "its password was changed", key=charger.id)
     return credentials(ctx, charger.ocpp_id, charger.security_profile, None if new.password else password)
 
 
@@ -83,7 +83,7 @@ async def rotate_password(ctx: Context, target: ChargerSelection) -> list[Charge
         elif result.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
             await ctx.db.execute(change.format("array_remove"), charger.id, offered)
         elif result.outcome is CommandOutcome.UNANSWERED:
-            return replace(result, cause=Message("charger-password-unconfirmed", reason=result.cause))
+            return replace(result, reason=Message("charger-password-unconfirmed", reason=result.reason))
         return result
 
     return await for_each(ctx, target, rotate)
@@ -123,7 +123,7 @@ async def revoke(ctx: Context, one: OneCharger) -> Removed:
     """Revoke the certificates that fairamp's CA gave a charger."""
     charger = await find_charger(ctx.db, one.id)
     revoked = await ctx.db.fetch("delete from certificates where charger_id = $1 returning true", charger.id)
-    ctx.announce(DISCONNECT_WANTED, "its certificates were revoked", key=charger.id)
+    ctx.publish_after_commit(DISCONNECT_WANTED, "its certificates were revoked", key=charger.id)
     return Removed(removed=str(Message("certificates-revoked", revoked=len(revoked), charger=charger.ocpp_id)))
 
 

@@ -48,7 +48,7 @@ class SiteFile(SheetInput):
 class _SiteImporter(Importer[ImportedSite]):
     names = ("tariff",)
 
-    async def on_record(self, items: Sequence[ImportedSite]) -> Sequence[Record | None]:
+    async def find_stored(self, items: Sequence[ImportedSite]) -> Sequence[Record | None]:
         records = {
             site.name.lower(): dict(
                 site, measurands=",".join(site.measurands or ()), meter_seconds=site.meter_seconds or 0
@@ -77,5 +77,5 @@ async def import_sites(ctx: Context, given: SiteFile) -> ImportResult:
     If any row is wrong, nothing is imported. No site is removed, and an empty cell changes nothing.
     """
     sheet = await asyncio.to_thread(read_sheet, given, SITES)
-    sheet.respell("name", [name for (name,) in await ctx.db.fetch("select name from sites")])
+    sheet.use_stored_spelling("name", [name for (name,) in await ctx.db.fetch("select name from sites")])
     return await _SiteImporter(ctx, anyway=given.anyway).run(given, sheet)

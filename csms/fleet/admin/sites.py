@@ -74,7 +74,7 @@ async def remove_site(ctx: Context, one: OneSite) -> Removed:
         raise Conflict("site-still-has-chargers", name=one.name)
     with unless_in_use(Message("site-has-history", name=one.name)):
         await ctx.db.execute("delete from sites where id = $1", site_id)
-    ctx.announce(SITE_CHANGED, site_id)
+    ctx.publish_after_commit(SITE_CHANGED, site_id)
     return Removed(removed=one.name)
 
 
@@ -125,13 +125,13 @@ async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
         query = """update sites set meter_seconds = coalesce($2, meter_seconds), measurands = coalesce($3, measurands)
                    where id = $1"""
         await ctx.db.execute(query, site_id, fields.meter_seconds, measurands)
-        ctx.announce(SITE_CONFIGURED, site_id)
+        ctx.publish_after_commit(SITE_CONFIGURED, site_id)
     if fields.timezone is not None:
         await _set_zone(ctx, site_id, fields.timezone)
     if fields.tariff is not None:
         await _set_tariff(ctx, site_id, fields.tariff)
-    ctx.announce(SITE_CHANGED, site_id)
-    ctx.announce(FLEET_CHANGED, None)
+    ctx.publish_after_commit(SITE_CHANGED, site_id)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
     return (await _sites(ctx, site_id))[0]
 
 
@@ -150,7 +150,7 @@ async def _set_tariff(ctx: Context, site_id: int, name: str) -> None:
     if name.lower() != (site.tariff or "").lower():
         require_pricing_role(ctx.principal, "tariff")
         await assign_to_site(ctx.db, site_id, await find_tariff(ctx.db, name) if name else None, ctx.now)
-        ctx.announce(PRICES_CHANGED, None)
+        ctx.publish_after_commit(PRICES_CHANGED, None)
 
 
 async def _sites(ctx: Context, only: int | None) -> list[Site]:

@@ -56,10 +56,10 @@ def password_rehasher(services: Services) -> PeriodicTask:
         query = f"select password_hash, array_agg(id) from chargers where {is_fast} group by 1 limit {_BATCH_SIZE}"
         due = await pool.fetch(query, FINGERPRINT)
         for fast, charger_ids in due:
-            began, slow = clock.tick(), await hasher.strengthened(fast)
+            began, slow = clock.monotonic(), await hasher.strengthen(fast)
             for charger_id in charger_ids:
                 await _replace_hash(pool, charger_id, fast, slow)
-            await clock.sleep(clock.tick() - began)  # half of one core at most
+            await clock.sleep(clock.monotonic() - began)  # half of one core at most
         return 0 if due else None
 
     return PeriodicTask("hashing passwords", work, clock, every_seconds=_REHASH_SECONDS)

@@ -61,7 +61,7 @@ class CallContext:
         urgent = isinstance(command, SetLimit) and command.lowers
         result = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
         if result.outcome is not CommandOutcome.ACCEPTED:
-            raise CommandFailed(result.outcome, Message.of(result.cause), result.error_code)
+            raise CommandFailed(result.outcome, Message.of(result.reason), result.error_code)
         return result.payload
 
     async def call(self, action: str, payload: Payload, *also_accepted: str) -> Payload:

@@ -118,7 +118,7 @@ class Authenticator:
     async def _check_password(self, password: bytes, address: str, charger: Row) -> None:
         """Refuse a wrong password. Tries at a chosen one are throttled, but a generated one cannot be guessed."""
         clock, charger_id, current = self._services.clock, charger["id"], charger["password_hash"]
-        wait = self._throttle.reserve_attempt(charger_id, address, clock.tick())
+        wait = self._throttle.reserve_attempt(charger_id, address, clock.monotonic())
         hashes = [current, *charger["offered_password_hashes"]]
         if wait is None:
             hashes = [each for each in hashes if each.startswith(GENERATED)]
@@ -126,7 +126,7 @@ class Authenticator:
             await clock.sleep(wait)
         if await credentials.check_password(self._services, charger_id, password, current, hashes):
             if wait is not None:
-                self._throttle.note_success(charger_id, address, clock.tick())
+                self._throttle.note_success(charger_id, address, clock.monotonic())
         elif wait == 0:
             raise HandshakeRefused(HTTPStatus.UNAUTHORIZED, Message("handshake-wrong-password"))
         else:

@@ -57,7 +57,7 @@ def restore_from(settings: Settings, file: Path, progress: Progress, *, replace:
             lost = asyncio.run(_unreadable(url, keys))
         else:
             _require_owner(data_dir)
-            with data_dir.claimed():
+            with data_dir.locked():
                 finish_replacing(data_dir.cluster)
                 if data_dir.cluster.exists() and not replace:
                     raise Failure(f"{data_dir.path} already holds a database; give --replace, which sets it aside")
@@ -88,7 +88,7 @@ def _database(settings: Settings, data_dir: DataDir) -> Iterator[str]:
         raise Failure(f"there is no database in {data_dir.path}; set CSMS_DATA_DIR or CSMS_DATABASE_URL")
     else:
         _require_owner(data_dir)
-        with data_dir.claimed(), private_cluster(data_dir.cluster, settings.postgres_bin) as url:
+        with data_dir.locked(), private_cluster(data_dir.cluster, settings.postgres_bin) as url:
             yield url
 
 

@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 
 from csms.authorization.charger_caches import withdraw_all
 from csms.db.pool import Connection
+from csms.fleet.status import LIMITS_MAY_BE_LOST_SQL
 
 # The numbers that chargers, nodes and webhooks' receivers have seen, and more of each than are ever issued in a second.
 # Since the leap grows with time, a second restore of the same backup also passes all that followed the first.
@@ -20,7 +21,7 @@ _BURST_SECONDS = 3600
 
 async def doubt_chargers(db: Connection) -> None:
     """They may hold other limits and lists by now. A controller takes another boot to mean just that."""
-    await db.execute("update chargers set boots = boots + 1, online = false")
+    await db.execute(f"update chargers set {LIMITS_MAY_BE_LOST_SQL}, online = false")
     await db.execute("delete from nodes")
     await db.execute("update setups set list_digest = null, list_wanted_digest = '' where list_wanted_digest <> ''")
 

@@ -77,8 +77,8 @@ async def erase_driver(ctx: Context, given: Erasure) -> Erased:
     if await db.fetchval("select true from drivers where lower(name) = lower($1) and id <> $2", name, driver.id):
         name += f" {secrets.token_hex(4)}"
     await db.execute("update drivers set name = $2, email = null, reference = null where id = $1", driver.id, name)
-    ctx.announce(ACCESS_CHANGED, None)
-    ctx.announce(FLEET_CHANGED, None)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
     return Erased(
         now_called=name,
         sessions=sessions,

@@ -22,11 +22,11 @@ async def allow_upkeep(db: Db) -> None:
 
 
 def retention(pool: Pool, clock: Clock, settings: Settings) -> PeriodicTask:
-    first_run = clock.tick() + _QUIET_SECONDS
+    first_run = clock.monotonic() + _QUIET_SECONDS
 
     async def work() -> float | None:
-        if clock.tick() < first_run:
-            return first_run - clock.tick()
+        if clock.monotonic() < first_run:
+            return first_run - clock.monotonic()
         if removed := await remove_old(pool, settings, clock.now()):
             logs.info("old rows removed", **removed)
         return None

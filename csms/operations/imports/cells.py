@@ -113,7 +113,9 @@ class CellReader:
     def _number(self, cell: str, heading_unit: str | None, unit: str | None) -> str:
         text, cell_unit = split_quantity(cell)
         try:
-            number = read_number(text, self._decimal_mark, doubt_point=True)  # nobody gives amps to three decimals
+            number = read_number(
+                text, self._decimal_mark, point_is_ambiguous=True
+            )  # nobody gives amps to three decimals
         except AmbiguousNumber:
             raise
         except ValueError:

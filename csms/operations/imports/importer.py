@@ -60,7 +60,7 @@ class Importer(ABC, Generic[Item]):
         self.ctx, self.anyway = ctx, anyway
 
     @abstractmethod
-    async def on_record(self, items: Sequence[Item]) -> Sequence[Record | None]:
+    async def find_stored(self, items: Sequence[Item]) -> Sequence[Record | None]:
         """Return each item's stored fields, under the names that the file uses, or None if it is new."""
 
     @abstractmethod
@@ -93,7 +93,7 @@ class Importer(ABC, Generic[Item]):
 
     async def run(self, given: SheetInput, rows: ImportRows[Item]) -> ImportResult:
         """Import all the rows, or none. A refusal names every bad row."""
-        records = await self.on_record([entry.item for entry in rows.entries])
+        records = await self.find_stored([entry.item for entry in rows.entries])
         known = [(entry, record) for entry, record in zip(rows.entries, records, strict=True) if record]
         new = [entry for entry, record in zip(rows.entries, records, strict=True) if not record]
         changed = self._find_changed(rows, known)

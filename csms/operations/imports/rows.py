@@ -109,7 +109,7 @@ class ImportRows(Generic[Item]):
     entries: list[ImportRow[Item]] = field(default_factory=list)
     errors: dict[int, Failure] = field(default_factory=dict)  # by row
 
-    def respell(self, name: str, on_record: Iterable[str]) -> None:
+    def use_stored_spelling(self, name: str, on_record: Iterable[str]) -> None:
         """Use the stored spelling of a value that differs from it only in the form of an apostrophe or a dash."""
         exact = {text.lower(): text for text in on_record}
         alike = {plain_punctuation(lower): text for lower, text in exact.items()}

@@ -77,10 +77,10 @@ async def set_capabilities(ctx: Context, changes: CapabilityChanges) -> list[Cap
             charger.id,
         )
         if charger.site_id:
-            ctx.announce(SITE_CHANGED, charger.site_id)
+            ctx.publish_after_commit(SITE_CHANGED, charger.site_id)
     configured = changes.model_dump(include={*_SETTABLE}, exclude_none=True)
     await ctx.db.execute("update chargers set told_habits = told_habits || $2 where id = $1", charger.id, configured)
-    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
     return await _capabilities(ctx, charger.id)
 
 
@@ -105,7 +105,7 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
     ctx.services.bus.publish(FLEET_CHANGED, None)
     if answer.outcome is not CommandOutcome.ACCEPTED:
         raise Unavailable(
-            f"{charger.ocpp_id} {answer.cause}; it is off its site, and we go on trying to remove our limits"
+            f"{charger.ocpp_id} {answer.reason}; it is off its site, and we go on trying to remove our limits"
         )
     return Released(released=charger.ocpp_id)
 

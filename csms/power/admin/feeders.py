@@ -125,7 +125,7 @@ async def remove_feeder(ctx: Context, named: OneFeeder) -> Removed:
     feeder_id = await _find(ctx, named.name)
     await _set_sites(ctx, feeder_id, [])
     await ctx.db.execute("delete from feeders where id = $1", feeder_id)
-    ctx.announce(FEEDERS_CHANGED, None)
+    ctx.publish_after_commit(FEEDERS_CHANGED, None)
     return Removed(removed=named.name)
 
 
@@ -153,7 +153,7 @@ async def _apply(ctx: Context, feeder_id: int, fields: FeederFields) -> Feeder:
     )
     if fields.site is not None:
         await _set_sites(ctx, feeder_id, [(await find_place(ctx.db, name)).site_id for name in fields.site])
-    ctx.announce(FEEDERS_CHANGED, None)
+    ctx.publish_after_commit(FEEDERS_CHANGED, None)
     return (await _feeders(ctx, feeder_id))[0]
 
 
@@ -187,7 +187,7 @@ async def _set_sites(ctx: Context, feeder_id: int, site_ids: list[int]) -> None:
         ctx.now,
     )
     for site_id in changed:
-        ctx.announce(SITE_CHANGED, site_id)
+        ctx.publish_after_commit(SITE_CHANGED, site_id)
 
 
 async def _feeders(ctx: Context, only: int | None) -> list[Feeder]:

@@ -75,7 +75,7 @@ async def usual_need(ctx: Context, given: UsualNeed) -> DriverNeed:
     for (charger_id,) in await ctx.db.fetch(
         "select charger_id from sessions where driver_id = $1 and occupies", driver.id
     ):
-        ctx.announce(CHARGER_CHANGED, None, key=charger_id)
+        ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger_id)
     return DriverNeed(driver=driver.name, kwh=energy_wh and energy_wh / 1000, by=by)
 
 
@@ -103,7 +103,7 @@ async def stated_need(ctx: Context, given: StatedNeed) -> SessionNeed:
     await state_need(
         ctx.db, given.id, "driver", given.kwh * 1000 if given.kwh else before.get("energy_wh"), leaves_at, ctx.now
     )
-    ctx.announce(CHARGER_CHANGED, None, key=session["charger_id"])
+    ctx.publish_after_commit(CHARGER_CHANGED, None, key=session["charger_id"])
     energy_wh, hours = need_of((await ctx.db.fetch(query, given.id))[0], zone)
     leaves_at = None if hours is None else session["started_at"] + timedelta(hours=hours)
     return SessionNeed(session=given.id, kwh=energy_wh and energy_wh / 1000, leaves_at=leaves_at)

@@ -58,8 +58,8 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
         )
         await _hand_on(ctx, old.id, (await find_charger(ctx.db, replacement.new)).id)
     if old.site_id:
-        ctx.announce(SITE_CHANGED, old.site_id)
-    ctx.announce(ACCESS_CHANGED, None)
+        ctx.publish_after_commit(SITE_CHANGED, old.site_id)
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
     return added
 
 
@@ -104,7 +104,7 @@ async def remove_charger(ctx: Context, one: OneCharger) -> Removed:
         )
     with unless_in_use(f"{one.id} has a history, so it stays on record; use csms charger retire"):
         await ctx.db.execute("delete from chargers where id = $1", charger.id)
-    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
+    ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
     return Removed(removed=charger.ocpp_id)
 
 
@@ -123,14 +123,14 @@ async def _take_back(ctx: Context, charger: Charger, *, switched_off: bool) -> b
     has_no_cards = (
         charger.online and (await ctx.part(LocalLists).withdraw(charger.id)).outcome is CommandOutcome.ACCEPTED
     )
-    deadline = ctx.services.clock.tick() + _GIVES_UP_SECONDS * charger.online
+    deadline = ctx.services.clock.monotonic() + _GIVES_UP_SECONDS * charger.online
     while charger.site_id and (state := await state_of(ctx.services, charger.site_id)):
         evses = [evse for evse in state.evses if evse.config.charger.id == charger.id]
         if state.observing or not charger.managed:
             return not has_no_cards
         if not any(evse.max_amps_ever for evse in evses):
             return not has_no_cards and not all(evse.capabilities.keeps_profiles for evse in evses)
-        if ctx.services.clock.tick() >= deadline:
+        if ctx.services.clock.monotonic() >= deadline:
             return True
         await ctx.services.clock.sleep(_LOOK_SECONDS)
     return charger.managed  # no controller has answered
@@ -140,9 +140,9 @@ async def _retire(ctx: Context, charger: Charger, *, may_charge: bool) -> None:
     await ctx.db.execute(
         "update chargers set state = 'retired', retiring = $2, path = null where id = $1", charger.id, may_charge
     )
-    ctx.announce(DISCONNECT_WANTED, "it was retired", key=charger.id)
-    ctx.announce(CHARGER_CHANGED, None, key=charger.id)
-    ctx.announce(FLEET_CHANGED, None)
+    ctx.publish_after_commit(DISCONNECT_WANTED, "it was retired", key=charger.id)
+    ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
 
 
 async def _hand_on(ctx: Context, old_id: int, new_id: int) -> None:

@@ -105,7 +105,7 @@ class ChargerProbe:
         clock, schedule, wait = self._clock, constant(amps), 0 if first is None else _FIRST_PERIOD_SECONDS
         if first:
             schedule = then(constant(first), clock.now() + timedelta(seconds=wait), schedule)
-        changed = clock.tick() + wait
+        changed = clock.monotonic() + wait
 
         def is_set() -> bool:
             profile = self.evse.active_profile
@@ -114,9 +114,9 @@ class ChargerProbe:
 
         self._set_limit(schedule)
         await self.wait_for(is_set, Message("test-limit-not-set", amps=amps))
-        self._readings, settled = [], max(changed, clock.tick()) + START_UP_SECONDS
+        self._readings, settled = [], max(changed, clock.monotonic()) + START_UP_SECONDS
         while self.has_its_car and not (draw := self._draw_since(settled)):
-            if clock.tick() > settled + _READING_SECONDS:
+            if clock.monotonic() > settled + _READING_SECONDS:
                 raise ChargerTestStopped("test-too-few-readings")
             await self._trigger_reading()
         if self.has_its_car and draw:
@@ -129,7 +129,7 @@ class ChargerProbe:
         """Send it a hard Reset."""
         answer = await send(self._services, self.evse.config.charger.id, Reset(hard=True))
         if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
-            raise ChargerTestStopped("test-reset-failed", reason=answer.cause)
+            raise ChargerTestStopped("test-reset-failed", reason=answer.reason)
 
     @contextlib.asynccontextmanager
     async def refusing_connections(self) -> AsyncIterator[asyncio.Event]:
@@ -169,19 +169,19 @@ class ChargerProbe:
         )
         if wh is None or (before := self._register_before) is None or wh < before.wh:
             raise ChargerTestStopped("test-register-unusable")
-        return self._mean_amps(before, _RegisterValue(wh, self._clock.tick())) / self._phase_count, had_transaction
+        return self._mean_amps(before, _RegisterValue(wh, self._clock.monotonic())) / self._phase_count, had_transaction
 
     async def wait(self, seconds: float) -> None:
         """Let some time pass. Like every wait here, it stops the test if an emergency vehicle comes."""
-        end = self._clock.tick() + seconds
-        while self._clock.tick() < end:
+        end = self._clock.monotonic() + seconds
+        while self._clock.monotonic() < end:
             await self._sleep_briefly()
 
     async def wait_for(self, condition: Callable[[], bool], otherwise: Message, seconds: float = 60) -> None:
         """Wait until a condition holds, or stop the test."""
-        deadline = self._clock.tick() + seconds
+        deadline = self._clock.monotonic() + seconds
         while not condition():
-            if self._clock.tick() > deadline:
+            if self._clock.monotonic() > deadline:
                 raise ChargerTestStopped(otherwise)
             await self._sleep_briefly()
 
@@ -201,7 +201,7 @@ class ChargerProbe:
         await self.wait(_ASK_EVERY_SECONDS)
 
     def _on_reading(self, news: tuple[int, Reading]) -> None:
-        (number, reading), time = news, self._clock.tick()
+        (number, reading), time = news, self._clock.monotonic()
         if number == self.evse.config.number:
             self._readings.append((time, reading))
             if reading.energy_wh is not None:

@@ -34,7 +34,7 @@ class LimitChange(NamedTuple):
         """Update the profile's state, and what we know of the charger."""
         evse, profile, outcome = self.evse, self.profile, answer.outcome
         if profile.in_flight is self.sent:
-            profile.failure_reason = answer.cause
+            profile.failure_reason = answer.reason
         profile.on_answer(self.sent, outcome, now)
         if self.is_default:
             if outcome in (CommandOutcome.ACCEPTED, CommandOutcome.UNANSWERED):

@@ -40,7 +40,7 @@ class PolicyInput:
                 min_amps=min_amps,
                 max_amps=int(min(max_usable_amps(evse), max(min_amps, evse.demand.enough_amps))),
                 watts_per_amp=watts_per_amp(evse, site.voltage),
-                outlook=forecast,
+                forecast=forecast,
                 amps=int(evse.target_amps),
                 seconds_since_switch=now.monotonic - evse.switch_time,
                 stayed_hours=stayed_hours,
@@ -52,4 +52,4 @@ class PolicyInput:
                 never_pause=evse.charger.capabilities.never_pause,
             )
         planned = [*cars.values()] if site.policy in PLANNED else []
-        return cars | {car.key: car for car in self._plans.given_to(planned)}
+        return cars | {car.key: car for car in self._plans.attach_plans(planned)}

@@ -140,7 +140,7 @@ class ProfileState:
         self.refusals = self.refusals + 1 if outcome is CommandOutcome.REFUSED else 0
         if self.attempt_failed:
             self.failures += 1
-            self.retry_time = now.monotonic + back_off_seconds(self.failures, most=_MAX_BACK_OFF_SECONDS)
+            self.retry_time = now.monotonic + back_off_seconds(self.failures, max_seconds=_MAX_BACK_OFF_SECONDS)
             if outcome is CommandOutcome.REFUSED:
                 self.last_event = "refused"
             return

@@ -55,7 +55,7 @@ class Broadcaster:
 
     async def _own_draws(self, charger_id: int, rate: Rate, evses: list[int]) -> dict[str, float | None] | None:
         clock, until = self._services.clock, rate.since + timedelta(seconds=rate.seconds)
-        if clock.tick() < self._deaf_until.get(charger_id, 0) or clock.now() >= until:
+        if clock.monotonic() < self._deaf_until.get(charger_id, 0) or clock.now() >= until:
             return None
         data = {"rate": rate.per_second, "seconds": rate.seconds, "until": until.isoformat(), "evses": evses}
         answer = await send(self._services, charger_id, TransferData(VENDOR, MESSAGE, json.dumps(data)), _ANSWER_WITHIN)
@@ -64,5 +64,5 @@ class Broadcaster:
                 if (starts := _Reply.model_validate_json(reply).starts).keys() >= {*map(str, evses)}:
                     return starts
         if answer.outcome is not CommandOutcome.NOT_SENT:
-            self._deaf_until[charger_id] = clock.tick() + _ASK_AGAIN_SECONDS
+            self._deaf_until[charger_id] = clock.monotonic() + _ASK_AGAIN_SECONDS
         return None

@@ -47,8 +47,8 @@ class FeederService:
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks, self._broadcaster = services, tasks, Broadcaster(services)
         self._running: dict[int, tuple[PeriodicTask, asyncio.Task[None]]] = {}
-        self.routine = PeriodicTask("starting feeders", self._reconcile, services.clock, every_seconds=60)
-        services.bus.subscribe(FEEDERS_CHANGED, self.routine.wake)
+        self.task = PeriodicTask("starting feeders", self._reconcile, services.clock, every_seconds=60)
+        services.bus.subscribe(FEEDERS_CHANGED, self.task.wake)
 
     async def _reconcile(self) -> None:
         present = {row["id"] for row in await self._services.pool.fetch("select id from feeders")}
@@ -57,14 +57,14 @@ class FeederService:
         for routine, _ in self._running.values():
             routine.wake()
         for new in present - self._running.keys():
-            routine = _Rounds(self._services, self._broadcaster, new).routine
+            routine = _Rounds(self._services, self._broadcaster, new).task
             self._running[new] = routine, self._tasks.spawn(routine.run())
 
 
 class _Rounds:
     def __init__(self, services: Services, broadcaster: Broadcaster, feeder_id: int) -> None:
         self._services, self._broadcaster, self._id = services, broadcaster, feeder_id
-        self.routine = PeriodicTask("running a feeder", self._tend, services.clock, every_seconds=60)
+        self.task = PeriodicTask("running a feeder", self._tend, services.clock, every_seconds=60)
 
     async def _tend(self) -> float | None:
         pool, clock = self._services.pool, self._services.clock

@@ -23,7 +23,7 @@ class RemainingNeed(NamedTuple):
 class PlanInput(NamedTuple):
     """The needs to plan for, the other cars, and the current that each circuit phase has for them all."""
 
-    wants: Sequence[RemainingNeed]
+    needs: Sequence[RemainingNeed]
     others: Sequence[tuple[Car, int]]  # emergency vehicles, and cars with no stated need; and the amps that they get
     room: Mapping[CircuitPhase, float | Sequence[float]]  # for cars: one number, or one for each slot of the horizon
     usual_peak_amps: float = 0  # what the site often needs; infinite if its needs often do not fit

@@ -24,7 +24,7 @@ _RECTANGLE_UNITS_PER_AMP = 1000  # that planner's steps are made for watts, and 
 
 def plan_site(policy: str, given: PlanInput) -> SitePlan:
     """Return a plan for each stated need. Where the needs do not fit a circuit, no car on it is held back."""
-    needs = {need.car.key: need for need in given.wants}
+    needs = {need.car.key: need for need in given.needs}
     site = _SiteProblem(policy, given)
     is_often_full = given.usual_peak_amps == math.inf
     amps = site.schedule(None, 0 if is_often_full else int(given.usual_peak_amps))
@@ -47,9 +47,9 @@ class _SiteProblem:
             car.key: ChargingJob(0, _UNSTATED_SLOTS, amps * _UNSTATED_SLOTS, (amps,), charging=True)
             for car, amps in given.others
         }
-        self.jobs |= {need.car.key: _job(need, given.into_slot_hours) for need in given.wants}
+        self.jobs |= {need.car.key: _job(need, given.into_slot_hours) for need in given.needs}
         self._paths = {car.key: car.lines for car, _ in given.others}
-        self._paths |= {need.car.key: need.car.lines for need in given.wants}
+        self._paths |= {need.car.key: need.car.lines for need in given.needs}
         self._slots = max(job.end for job in self.jobs.values())
         self._users: dict[CircuitPhase, list[int]] = defaultdict(list)
         for key, path in self._paths.items():

@@ -25,7 +25,7 @@ class _CarProgress:
     """One car's plan, and how much of its offer it takes. It may use one phase of three, or stay under its limit."""
 
     def __init__(self, car: Car) -> None:
-        self.forecast, self.planned_hours = car.outlook, -math.inf
+        self.forecast, self.planned_hours = car.forecast, -math.inf
         self.plan: ChargingPlan | None = None
         self._hours, self._first_wh, self._read_wh = car.stayed_hours, car.energy_wh, car.energy_wh
         self._offered = self._offered_when_read = 0.0  # amp-hours
@@ -38,7 +38,7 @@ class _CarProgress:
 
     def remaining_need(self, car: Car) -> RemainingNeed | None:
         """Return what is left to plan for, or None if the need is met or its time is up."""
-        energy_wh, stay_hours = car.outlook.need
+        energy_wh, stay_hours = car.forecast.need
         if energy_wh is None or stay_hours is None or car.energy_wh >= energy_wh or car.max_amps < car.min_amps:
             return None
         if (hours := finish_hours(stay_hours) - car.stayed_hours) <= 0:
@@ -63,22 +63,22 @@ class PlanTracker:
         self._planned_amps: Mapping[CircuitPhase, float] = {}
         self._needed_amps = deque([0.0] * _LATEST_ARRIVALS, maxlen=_LATEST_ARRIVALS)
 
-    def given_to(self, cars: Sequence[Car]) -> list[Car]:
+    def attach_plans(self, cars: Sequence[Car]) -> list[Car]:
         """Return the cars, each with its plan, and note their progress. Call it at every allocation.
 
         Until a car has been planned for, it gets the steady current that it needs.
         """
         known, self._progress, with_plans = self._progress, {}, []
         for car in cars:
-            if car.level or None in car.outlook.need:
+            if car.level or None in car.forecast.need:
                 with_plans.append(car)
                 continue
             progress = known.get(car.key)
-            if progress is None or progress.forecast is not car.outlook:  # another car, or another need
+            if progress is None or progress.forecast is not car.forecast:  # another car, or another need
                 progress = _CarProgress(car)
             self._progress[car.key] = progress
             progress.update(car)
-            with_plans.append(replace(car, course=progress.plan or _steady_plan(progress.remaining_need(car))))
+            with_plans.append(replace(car, plan=progress.plan or _steady_plan(progress.remaining_need(car))))
         return with_plans
 
     def due(self, cars: Sequence[Car], amps: Mapping[CircuitPhase, float], settings: object = None) -> PlanInput | None:
@@ -90,20 +90,20 @@ class PlanTracker:
         needs = [need for car, progress in tracked if progress and (need := progress.remaining_need(car))]
         if not needs or len(cars) > MAX_CARS:
             return None
-        present = {(car.key, car.outlook, car.level) for car in cars}
+        present = {(car.key, car.forecast, car.level) for car in cars}
         has_changed = settings != self._planned_settings or not present <= self._planned_cars
         if not (has_changed or self._supply_has_changed(amps) or self._is_outdated(needs, cars)):
             return None
         self._planned_settings, self._planned_cars, self._planned_amps = settings, present, dict(amps)
-        steady = {need.car.key: replace(need.car, course=_steady_plan(need)) for need in needs}
+        steady = {need.car.key: replace(need.car, plan=_steady_plan(need)) for need in needs}
         shares = allocate([steady.get(car.key, car) for car in cars], AvailableCurrent(amps), follow_plan)
         others = [(car, shares[car.key]) for car in cars if shares[car.key] and car.key not in steady]
         return PlanInput(needs, others, amps, sorted(self._needed_amps)[-_OFTEN])
 
     def adopt(self, plan_input: PlanInput, plan: SitePlan) -> None:
         """Follow a new plan. Cars may have come and gone since its input was taken."""
-        for car, *_ in plan_input.wants:
-            if (progress := self._progress.get(car.key)) and progress.forecast is car.outlook:
+        for car, *_ in plan_input.needs:
+            if (progress := self._progress.get(car.key)) and progress.forecast is car.forecast:
                 if progress.plan is None:
                     self._needed_amps.append(plan.needed_amps)
                 progress.plan, progress.planned_hours = plan.plans[car.key], car.stayed_hours
@@ -114,7 +114,7 @@ class PlanTracker:
 
     def _is_outdated(self, needs: Sequence[RemainingNeed], cars: Sequence[Car]) -> bool:
         """Return whether a plan needs review. One that goes well is left alone, since a new one may pause cars."""
-        has_unplanned_cars = any(car.course is None for car in cars)
+        has_unplanned_cars = any(car.plan is None for car in cars)
         for car, amp_hours, _, is_measured, _ in needs:
             progress = self._progress[car.key]
             if progress.plan is None or (progress.plan.is_trial and is_measured):
@@ -137,10 +137,10 @@ class Replanning:
     def __call__(self, cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
         from csms.power.planning.site_plan import plan_site  # scipy is slow to import
 
-        with_plans = self._tracker.given_to(cars)
+        with_plans = self._tracker.attach_plans(cars)
         if plan_input := self._tracker.due(with_plans, limits.available.left):
             self._tracker.adopt(plan_input, plan_site(self._name, plan_input))
-            with_plans = self._tracker.given_to(cars)
+            with_plans = self._tracker.attach_plans(cars)
         return follow_plan(with_plans, limits)
 
 

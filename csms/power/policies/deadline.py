@@ -47,12 +47,12 @@ def deadline(cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
 
 
 def _has_open_need(car: Car) -> bool:
-    energy_wh, stay_hours = car.outlook.need
+    energy_wh, stay_hours = car.forecast.need
     return energy_wh is not None and car.energy_wh < energy_wh and (stay_hours is None or car.stayed_hours < stay_hours)
 
 
 def _missing_amp_hours(car: Car) -> float:
-    return (car.outlook.need.energy_wh or 0) / car.watts_per_amp - car.amp_hours
+    return (car.forecast.need.energy_wh or 0) / car.watts_per_amp - car.amp_hours
 
 
 def _tapered(car: Car) -> Car:
@@ -61,7 +61,7 @@ def _tapered(car: Car) -> Car:
     It takes minutes to see that a car is full, and its share is idle until then. So that share should be small.
     """
     amps = max(car.min_amps, math.ceil(_missing_amp_hours(car) / _TAPER_HOURS))
-    if amps >= car.max_amps or car.outlook.stay_hours(car.stayed_hours) < car.stayed_hours + _HURRY_HOURS:
+    if amps >= car.max_amps or car.forecast.stay_hours(car.stayed_hours) < car.stayed_hours + _HURRY_HOURS:
         return car
     return replace(car, max_amps=amps)
 
@@ -73,7 +73,7 @@ def _slack_bid(car: Car, free_amps: int) -> Bid:
     A running car has a lead, so that it is paused only for one with much less slack. The lead shrinks with the slack.
     """
     max_amps = max(min(car.max_amps, free_amps), 1)
-    to_come = car.outlook.stay_hours(car.stayed_hours) - car.stayed_hours
+    to_come = car.forecast.stay_hours(car.stayed_hours) - car.stayed_hours
     slack = to_come - _missing_amp_hours(car) / max_amps
     lead = _LEAD_HOURS + _LEAD_OF_SLACK * abs(slack) if car.amps else 0
     return Bid(slack, _HORIZON_HOURS / max_amps, start_cost=slack - lead)

@@ -20,7 +20,7 @@ def fair_bid(car: Car, _: EqualShares) -> Bid:
 
     A car whose share would not round to 6 A takes turns instead. A running one holds on down to a slightly lower share.
     """
-    hours = car.outlook.stay_hours(car.stayed_hours)
+    hours = car.forecast.stay_hours(car.stayed_hours)
     so_far, to_come = car.amp_hours / hours, 1 - car.stayed_hours / hours
     start_cost = so_far + to_come * (_RUNS_DOWN_TO_AMPS if car.amps else _STARTS_AT_AMPS)
     return Bid(so_far, cost_per_amp=to_come, turn=so_far, start_cost=start_cost if car.energy_wh > 0 else FIRST)
@@ -39,6 +39,6 @@ def _time_bid(car: Car, to_expect: float) -> Bid:
     A running car has a lead: a part of the time that it has left, and a smaller part if its stay is only a guess.
     So there are few switches at first, and a close result at the end.
     """
-    hours = car.outlook.stay_hours(car.stayed_hours)
-    lead = 0 if not car.amps else _LEAD_ON_A_GUESS if car.outlook.need.stay_hours is None else _LEAD
+    hours = car.forecast.stay_hours(car.stayed_hours)
+    lead = 0 if not car.amps else _LEAD_ON_A_GUESS if car.forecast.need.stay_hours is None else _LEAD
     return Bid(turn=(car.offered_hours + (to_expect - lead) * (hours - car.stayed_hours)) / hours)

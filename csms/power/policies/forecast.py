@@ -26,6 +26,6 @@ def _bid(car: Car, group: EqualShares) -> Bid:
     so that cars at a similar risk share, in case the guess is wrong.
     """
     had_wh = car.energy_wh if car.energy_wh > 0 else 0
-    risk = car.outlook.risk(car.stayed_hours, had_wh, group.amps_each * car.watts_per_amp)
+    risk = car.forecast.risk(car.stayed_hours, had_wh, group.amps_each * car.watts_per_amp)
     cost = math.log((had_wh + _LITTLE_WH) ** _WEIGHT_ON_HAVING_LITTLE / risk)
     return Bid(cost, _COST_OF_EQUAL_SHARE / group.amps_each, 0, cost - _LEAD if car.amps else cost)

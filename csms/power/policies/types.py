@@ -36,7 +36,7 @@ class ChargingPlan(NamedTuple):
         rest = self.amps[int(slot) :]
         return (sum(rest) - part * rest[0]) / SLOTS_PER_HOUR if rest else 0
 
-    def resumes_hours(self, hours: float) -> float:
+    def next_start_hours(self, hours: float) -> float:
         """Return the next time at which the car has current."""
         slots = range(int(self._slots_to(hours)), len(self.amps))
         return next((self.from_hours + slot / SLOTS_PER_HOUR for slot in slots if self.amps[slot]), hours)
@@ -60,7 +60,7 @@ class Car:
     min_amps: int
     max_amps: int  # what it can use now; on an outlet that only switches, the same as `min_amps`
     watts_per_amp: float
-    outlook: StayForecast
+    forecast: StayForecast
     amps: int = 0  # its present share
     seconds_since_switch: float = 0  # since it was last paused or resumed, or arrived
     stayed_hours: float = 0
@@ -70,7 +70,7 @@ class Car:
     level: int | None = None  # 1 to 5 for an emergency vehicle
     paid_level: int | None = None  # 1 for the level 6.1, which comes before 6.2
     never_pause: bool = False  # it gets its least current before others of its level do
-    course: ChargingPlan | None = None  # under a site's plan
+    plan: ChargingPlan | None = None  # under a site's plan
 
     @property
     def amp_hours(self) -> float:

@@ -8,7 +8,7 @@ from csms.services import Services
 _LOOKED_AT_AGAIN = 1000  # of the latest charging sessions, since a token may follow its start
 
 
-def record_routines(services: Services) -> list[PeriodicTask]:
+def priority_record_tasks(services: Services) -> list[PeriodicTask]:
     pool, clock, after_id = services.pool, services.clock, 0
 
     async def complete_visits() -> float | None:

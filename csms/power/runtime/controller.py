@@ -66,7 +66,7 @@ class Controller:
         self.stepper = PeriodicTask("controlling a site", self._run_step, services.clock, every_seconds=15)
         self.loader = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_FULL_LOAD_SECONDS)
         self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._on_building_reading, key=site_id)
-        for routine in (self.loader, self.stepper, *([] if observing else [self._writer.routine])):
+        for routine in (self.loader, self.stepper, *([] if observing else [self._writer.task])):
             self._tasks.spawn(routine.run())
 
     async def close(self) -> None:
@@ -86,7 +86,7 @@ class Controller:
 
     def now(self) -> Moment:
         """Return the present moment."""
-        return Moment(self._services.clock.now(), self._services.clock.tick())
+        return Moment(self._services.clock.now(), self._services.clock.monotonic())
 
     def site_changed(self) -> None:
         """Have the whole site loaded again."""
@@ -114,7 +114,7 @@ class Controller:
         """Pass the database's news on to the engine. Return the seconds until the next full load."""
         async with self._work.loads.turn():
             awaiting, self._awaiting_load = self._awaiting_load, []
-            self.loader.unwake()
+            self.loader.clear_wake()
             site, new, stored = await self._read_news()
         if site is None:
             return None
@@ -127,11 +127,11 @@ class Controller:
         self._awaiting_step += awaiting
         self.stepper.wake()
         await self._wait_for_more_news()
-        return max(0.0, self._full_load_time - self._services.clock.tick())
+        return max(0.0, self._full_load_time - self._services.clock.monotonic())
 
     async def _read_news(self) -> tuple[SiteConfig | None, list[int], list[StoredLimit]]:
         """Return the site, the EVSEs that are new to us, and their stored limits."""
-        changed, self._changed, monotonic = self._changed, set(), self._services.clock.tick()
+        changed, self._changed, monotonic = self._changed, set(), self._services.clock.monotonic()
         if is_full := monotonic >= self._full_load_time:
             self._full_load_time = monotonic + _FULL_LOAD_SECONDS - (monotonic + self._offset) % _FULL_LOAD_SECONDS
         try:
@@ -170,10 +170,10 @@ class Controller:
         if not self.engine.site.circuits:
             return None
         async with self._work.steps.turn():
-            self.stepper.unwake()
+            self.stepper.clear_wake()
             due = self._step(self.now())
         await self._wait_for_more_news()
-        return max(0.0, due - self._services.clock.tick())
+        return max(0.0, due - self._services.clock.monotonic())
 
     def _step(self, now: Moment) -> float:
         """Run one step, and start what it decides. Return the monotonic time at which the next is due."""
@@ -185,7 +185,7 @@ class Controller:
                 self._tasks.spawn_logged("sending a limit", self._deliver(change))
         if evse := self.engine.evse_to_stop(now):
             self._tasks.spawn_logged("stopping a car", self._stop(evse))
-        self._writer.routine.wake()
+        self._writer.task.wake()
         for listener in self.after_step:
             listener()
         while self._awaiting_step:
@@ -204,7 +204,7 @@ class Controller:
         amps = amps_at(change.sent.schedule, self._services.clock.now())
         where = self._where(change.evse) | {"profile": "transaction" if change.transaction_id else "default"}
         if answer.outcome is not CommandOutcome.ACCEPTED and not overtaken:
-            logs.warning("limit not set", **where, amps=f"{amps:g}", cause=f"the charger {answer.cause}")
+            logs.warning("limit not set", **where, amps=f"{amps:g}", cause=f"the charger {answer.reason}")
         elif answer.outcome is CommandOutcome.ACCEPTED and amps != before:  # not a mere renewal
             logs.info("limit set", **where, amps=f"{amps:g}")
 

@@ -57,13 +57,13 @@ class HistoryRecorder:
         self._offers = OfferRecorder(self._engine, self.reasons)
         self._since: dict[AlertKey, float] = {}
         self._written: _SiteRecord | None = None
-        self.routine = PeriodicTask("recording a site", self._write, services.clock, every_seconds=60)
+        self.task = PeriodicTask("recording a site", self._write, services.clock, every_seconds=60)
         controller.after_step.append(self._after_step)
 
     def _after_step(self) -> None:
         self.reasons.update(now := self._controller.now())
         self._offers.observe(now)
-        self.routine.wake()
+        self.task.wake()
 
     async def _write(self) -> None:
         if self._engine.targets is None:

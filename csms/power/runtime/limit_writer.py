@@ -41,13 +41,13 @@ class LimitWriter:
         self._stored: dict[tuple[int, Purpose], StoredLimit] = {}
         self._cleared: set[int] = set()
         self._waiting: list[asyncio.Future[bool]] = []
-        self.routine = PeriodicTask("storing limits", self.write, clock, every_seconds=60)
+        self.task = PeriodicTask("storing limits", self.write, clock, every_seconds=60)
 
     async def wait_until_stored(self) -> bool:
         """Wait until the limits as they are now have committed, and say whether they did."""
         committed: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._waiting.append(committed)
-        self.routine.wake()
+        self.task.wake()
         return await committed
 
     def mark_cleared(self, charger_id: int) -> None:

@@ -41,7 +41,7 @@ class PlanRunner:
         self._services, self._controller, self._engine = services, controller, controller.engine
         self._site_id, self._load_time = site_id, -math.inf
         self._conditions = _Conditions(None, None)
-        self.routine = PeriodicTask("planning a site", self._plan, services.clock, every_seconds=300)
+        self.task = PeriodicTask("planning a site", self._plan, services.clock, every_seconds=300)
         controller.after_step.append(self._after_step)
 
     def site_changed(self) -> None:
@@ -50,12 +50,12 @@ class PlanRunner:
 
     def _after_step(self) -> None:
         if self._engine.site.policy in PLANNED:
-            self.routine.wake()
+            self.task.wake()
 
     async def _plan(self) -> None:
         pool, clock = self._services.pool, self._services.clock
-        if self._engine.site.policy in PLANNED and clock.tick() > self._load_time + _RELOAD_SECONDS:
-            self._load_time, now = clock.tick(), clock.now()
+        if self._engine.site.policy in PLANNED and clock.monotonic() > self._load_time + _RELOAD_SECONDS:
+            self._load_time, now = clock.monotonic(), clock.now()
             prices = await price_list(pool, self._site_id, now, HORIZON_SLOTS * _SLOT)
             self._conditions = _Conditions(prices, await window_ends(pool, self._site_id, now))
         site, targets, plans = self._engine.site, self._engine.targets, self._engine.plans
@@ -88,7 +88,7 @@ def _timed_plan(site: SiteConfig, inputs: PlanInput, conditions: _Conditions, no
     )
     if conditions.window_ends:
         hours = (conditions.window_ends - now - _SLOT).total_seconds() / 3600
-        inputs = inputs._replace(wants=[want._replace(hours=min(want.hours, hours)) for want in inputs.wants])
+        inputs = inputs._replace(needs=[want._replace(hours=min(want.hours, hours)) for want in inputs.needs])
     return plan_site(site.policy, inputs), time.thread_time() - began
 
 

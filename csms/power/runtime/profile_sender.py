@@ -37,7 +37,7 @@ class ProfileSender:
         """Send a change, and return what may now be installed. A raise is sent only once it has been stored."""
         charger, profile = change.evse.charger, change.profile
         if not charger.config.profiles_cleared and (failed := await self.onboarding.clear_old_profiles(charger)):
-            return CommandResult(CommandOutcome.NOT_SENT, failed.cause)
+            return CommandResult(CommandOutcome.NOT_SENT, failed.reason)
         is_verified = change.evse.config.number in charger.capabilities.verified
         if change.is_default and is_verified and profile.ever_confirmed and profile.needs_sending:
             await self.onboarding.check_for_lost_default(change, voltage)
@@ -136,4 +136,4 @@ def _retries(
 def _accepted_or_unsure(answer: CommandResult) -> CommandResult:
     """After an attempt that was accepted, no failure proves that the limit is not installed."""
     is_accepted = answer.outcome is CommandOutcome.ACCEPTED
-    return answer if is_accepted else CommandResult(CommandOutcome.UNANSWERED, answer.cause)
+    return answer if is_accepted else CommandResult(CommandOutcome.UNANSWERED, answer.reason)

@@ -6,7 +6,6 @@ from csms.fleet import status
 from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED
-from csms.power.runtime.grant_expiry import grant_expiry_alerts
 from csms.power.runtime.site_state import state_of
 from csms.services import Services
 
@@ -28,10 +27,9 @@ class ProfileRelease:
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks = services, tasks
         self._under_way: set[int] = set()
-        self.routine = PeriodicTask("releasing chargers", self._run, services.clock, every_seconds=60)
-        services.bus.subscribe(FLEET_CHANGED, self.routine.wake)
-        services.bus.subscribe(CHARGER_READY, self.routine.wake)
-        tasks.spawn(grant_expiry_alerts(services).run(once=services.node.leads))
+        self.task = PeriodicTask("releasing chargers", self._run, services.clock, every_seconds=60)
+        services.bus.subscribe(FLEET_CHANGED, self.task.wake)
+        services.bus.subscribe(CHARGER_READY, self.task.wake)
 
     async def _run(self) -> None:
         for site_id, is_observed, chargers in await self._services.pool.fetch(
@@ -57,4 +55,4 @@ class ProfileRelease:
         finally:
             self._under_way.discard(charger_id)
         if answer.outcome is not CommandOutcome.ACCEPTED:
-            logs.warning("our limits are still on a charger that we do not steer", charger=name, cause=answer.cause)
+            logs.warning("our limits are still on a charger that we do not steer", charger=name, cause=answer.reason)

@@ -185,8 +185,8 @@ class Reasons:
 
 
 def in_words(car: Car, now: datetime, zone: tzinfo) -> tuple[str, Literal["charging", "queued", "finished"]]:
-    energy_wh, stay_hours = car.outlook.need
-    assert car.course and energy_wh is not None and stay_hours is not None
+    energy_wh, stay_hours = car.forecast.need
+    assert car.plan and energy_wh is not None and stay_hours is not None
 
     def time_of(hours: float) -> str:
         ahead = timedelta(hours=hours - car.stayed_hours, seconds=30)  # rounds to the minute
@@ -198,4 +198,4 @@ def in_words(car: Car, now: datetime, zone: tzinfo) -> tuple[str, Literal["charg
     aim = f"to have {kwh} by {time_of(stay_hours)}"
     if amps:
         return f"the site's plan spreads its charging, {aim}", "charging"
-    return f"the site's plan starts it at {time_of(car.course.resumes_hours(car.stayed_hours))}, {aim}", "queued"
+    return f"the site's plan starts it at {time_of(car.plan.next_start_hours(car.stayed_hours))}, {aim}", "queued"

@@ -16,7 +16,7 @@ def seconds_until_served(targets: Targets, waiting: set[int], turn_seconds: floa
         for key, car in targets.problem.cars.items()
         if not targets.problem.is_idle(key)
     ]
-    leaves = {car.key: car.outlook.stay_hours(car.stayed_hours) for car in cars}
+    leaves = {car.key: car.forecast.stay_hours(car.stayed_hours) for car in cars}
     first_change = min((turn_seconds - car.seconds_since_switch for car in cars if car.amps), default=0)
     elapsed, seconds = 0.0, max(60.0, first_change + 1)
     served: dict[int, float] = {}
@@ -48,5 +48,5 @@ def _given(car: Car, amps: int) -> Car:
 
 
 def _still_wants(car: Car, stay_hours: float) -> bool:
-    needed_wh = car.outlook.need.energy_wh
+    needed_wh = car.forecast.need.energy_wh
     return car.stayed_hours < stay_hours and (needed_wh is None or car.energy_wh < needed_wh)

@@ -90,7 +90,7 @@ async def _set_state(ctx: Context, provider_id: str, state: PeerState) -> PeerVi
     if peer.state == "invited":
         raise Conflict("peer-only-invited", peer=provider_id)
     await ctx.db.execute("update peers set state = $2 where id = $1", peer.id, state)
-    ctx.announce(FLEET_CHANGED, None)  # who may charge has changed
+    ctx.publish_after_commit(FLEET_CHANGED, None)  # who may charge has changed
     return (await peer_views(ctx.db, peer.id))[0]
 
 
@@ -114,7 +114,7 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
         await accept_key(ctx.db, ctx.services.hasher, peer_id, changes.accept_key.get_secret_value())
         if changes.send_key:
             await ctx.db.execute("update peers set state = 'active' where id = $1 and state = 'invited'", peer_id)
-    ctx.announce(FLEET_CHANGED, None)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
     (view,) = await peer_views(ctx.db, peer_id)
     if view.reverse_charge and not (view.vat_id and (await seller_for(ctx.db, None)).vat_id):
         raise Conflict("reverse-charge-needs-vat-ids")

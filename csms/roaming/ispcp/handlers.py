@@ -66,7 +66,7 @@ class IspcpHandlers:
         peer, request = _joined(call), call.request
         foreign = request.scope == "priority" and is_foreign(request.userid, self._services.provider_id)
         bucket = (self._unknown_vehicles if foreign else self._unknown_ids)[peer.id]
-        if bucket.seconds_until_free(self._clock.tick()):
+        if bucket.seconds_until_free(self._clock.monotonic()):
             raise Problem(429, "too many unknown ids; try again in a moment")
         if request.cpid:
             reply = await self._store_reply(self._pool, call, await self._act(peer, request))
@@ -78,7 +78,7 @@ class IspcpHandlers:
                 answer = await authorize_own_driver(db, peer, request.userid, self._clock.now(), request.tariff)
                 reply = await self._store_reply(db, call, _as_reply(answer))
         if reply.status == "unknown":
-            bucket.spend(self._clock.tick())
+            bucket.spend(self._clock.monotonic())
         return reply
 
     async def bills(self, call: Call[Peer, ispcp.BillRequest]) -> ispcp.BillReply:

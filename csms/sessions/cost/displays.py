@@ -66,7 +66,7 @@ class CostDisplays:
         self._refused: set[tuple[int, type[Command]]] = set()
         self._price_task = PeriodicTask("prices on displays", self._show_prices, services.clock, every_seconds=60)
         cost_task = PeriodicTask("running costs", self._show_costs, services.clock, every_seconds=60)
-        self.routines = self._price_task, cost_task
+        self.tasks = self._price_task, cost_task
         services.bus.subscribe(PRICES_CHANGED, self._price_task.wake)
         services.bus.subscribe(FLEET_CHANGED, self._price_task.wake)
         services.bus.subscribe(SITE_CHANGED, self._price_task.wake)
@@ -83,7 +83,7 @@ class CostDisplays:
         chargers = await self._pool.fetch(
             f"""select c.id, array_agg(distinct case when not c.free then {version_sql(tariff_id, "$1")} end)
                 from chargers c join evses e on e.charger_id = c.id left join circuits k on k.id = c.circuit_id
-                where c.online and c.protocol like '%2._%' group by c.id""",
+                where c.online and c.shows_costs group by c.id""",
             self._services.clock.now(),
         )
         versions = await load_versions(self._pool, (key for _, keys in chargers for key in keys))
@@ -99,17 +99,17 @@ class CostDisplays:
         running = await self._pool.fetch(
             """select s.id, s.charger_id from sessions s join chargers c on c.id = s.charger_id
                where s.occupies and s.ended_at is null and s.allowed and s.tariff_version_id is not null
-                 and c.online and c.protocol like '%2._%'"""
+                 and c.online and c.shows_costs"""
         )
         wanted = [session_id for session_id, charger_id in running if (charger_id, ShowCost) not in self._refused]
         self._costs = {key: self._costs[key] for key in wanted if key in self._costs}
         for first in range(0, len(wanted), _BATCH_SIZE):
-            began = self._services.clock.tick()
+            began = self._services.clock.monotonic()
             for s, cost in await costs_where(self._pool, "s.id = any($1)", wanted[first : first + _BATCH_SIZE]):
                 if cost.gross != self._costs.get(s["id"], 0):
                     self._costs[s["id"]] = cost.gross
                     self._send(s["charger_id"], ShowCost(s["transaction_id"], cost.gross))
-            await self._services.clock.sleep(_REST_TO_WORK * (self._services.clock.tick() - began))
+            await self._services.clock.sleep(_REST_TO_WORK * (self._services.clock.monotonic() - began))
 
     def _send(self, charger_id: int, command: Command) -> None:
         async def deliver() -> None:

@@ -85,7 +85,7 @@ async def import_prices(ctx: Context, given: PriceFile) -> PricesLoaded:
                 select $1, * from unnest($2::timestamptz[], $3::timestamptz[], $4::numeric[])"""
     await ctx.db.execute(insert, tariff_id, *zip(*prices, strict=True))
     await append(ctx.db, Event(EventType.PRICES_LOADED, ctx.now, details={"tariff_id": tariff_id, "since": since}))
-    ctx.announce(EVENTS_APPENDED, None)
+    ctx.publish_after_commit(EVENTS_APPENDED, None)
     ctx.dry_run, amounts = given.dry_run, [each.per_kwh.normalize() for each in prices]
     shown = prices[:PREVIEW_ROWS] if given.dry_run else []
     return PricesLoaded(

@@ -137,7 +137,7 @@ async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: Tar
     else:
         tariff, terms = await tariff_from_flags(ctx.db, new.name, flags, ctx.now), flags
     version_id = await add_version(ctx.db, tariff_id, tariff, terms, await _since(ctx, new), ctx.now)
-    ctx.announce(PRICES_CHANGED, None)
+    ctx.publish_after_commit(PRICES_CHANGED, None)
     (row,) = await ctx.db.fetch(
         f"select {_COLUMNS} from tariffs t join tariff_versions v on v.tariff_id = t.id where v.id = $1", version_id
     )

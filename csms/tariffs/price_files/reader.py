@@ -129,7 +129,7 @@ def _written_prices(table: Table, rows: list[Row], column: Column, currency: str
     read = functools.partial(
         read_number,
         decimal_mark=decimal_mark_of(numbers),
-        doubt_point=any(number.isdecimal() and len(number) > 1 for number in numbers),
+        point_is_ambiguous=any(number.isdecimal() and len(number) > 1 for number in numbers),
     )
     for row in rows:
         try:

@@ -43,7 +43,7 @@ async def _follow_link(visit: PageRequest) -> web.Response:
 
 async def _choose_password(visit: PageRequest) -> web.Response:
     link, problem = visit.request.match_info["secret"], None
-    if (name := await visit.sign_in.link_user(link, "password")) is None:
+    if (name := await visit.sign_in.name_of_link(link, "password")) is None:
         raise NotFound(LINK_EXPIRED)
     if visit.form:
         try:

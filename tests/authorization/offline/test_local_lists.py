@@ -247,7 +247,7 @@ async def test_a_withdrawal_that_fails_says_so_and_is_done_when_the_charger_is_b
     await clock.sleep(1)
     charger_id = await alpha.db.fetchval("update chargers set circuit_id = null where ocpp_id = 'CP0' returning id")
     answer = await lists[0].withdraw(charger_id)
-    assert (answer.outcome, str(answer.cause)) == (CommandOutcome.NOT_SENT, "is offline")
+    assert (answer.outcome, str(answer.reason)) == (CommandOutcome.NOT_SENT, "is offline")
     await alpha.restart()
     await charger.go_online()
     await until(

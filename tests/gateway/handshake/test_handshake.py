@@ -96,4 +96,4 @@ async def test_a_charger_that_falls_silent_goes_offline(alpha, wire, clock):
     await alpha.yard()
     (await wire()).socket.transport.pause_reading()
     await until(lambda: alpha.column("charger list", "online"), [False], seconds=800)
-    assert clock.tick() >= 600
+    assert clock.monotonic() >= 600

@@ -67,4 +67,4 @@ async def test_a_large_file_leaves_its_long_passwords_to_the_background():
     hasher, many = Hasher(b"hash key", [b"secret"], COST), [f"a-long-password-{n:04}" for n in range(30)]
     hashes = await hasher.hash_passwords([*many, "short"])
     assert [each.startswith(hashing.FINGERPRINT) for each in hashes.values()] == [True] * 30 + [False]
-    assert await hasher.matches(many[0].encode(), await hasher.strengthened(hashes[many[0]]))
+    assert await hasher.matches(many[0].encode(), await hasher.strengthen(hashes[many[0]]))

@@ -101,6 +101,6 @@ async def test_a_decrease_jumps_the_queue_and_replaces_a_queued_raise(queue):
 async def test_the_queue_is_bounded(queue):
     calls, ask, _ = queue
     asked = [await ask("Reset") for _ in range(MAX_QUEUED + 1)]
-    assert "calls waiting" in str((await asked[-1]).cause)
+    assert "calls waiting" in str((await asked[-1]).reason)
     calls.close()
     await asyncio.gather(*asked)

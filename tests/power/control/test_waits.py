@@ -99,11 +99,11 @@ async def test_a_live_car_has_its_turn_within_two_hours_even_if_the_server_resta
     await until(lambda: ahead.limit, 10)
     await late.start("T1", at=clock.stamp())
     await until(lambda: (ahead.limit, late.limit), (0, 10), seconds=6 * 60)
-    paused_tick = clock.tick()
+    paused_tick = clock.monotonic()
     for minutes in (50, 109):
-        await clock.jump(paused_tick + 60 * minutes - clock.tick())
+        await clock.jump(paused_tick + 60 * minutes - clock.monotonic())
         await alpha.restart()
         for charger in (ahead, late):
             await charger.connect(boot=False)
     await until(lambda: ahead.limit, 10, seconds=120)
-    assert (clock.tick() - paused_tick) / 60 == pytest.approx(110, abs=1)
+    assert (clock.monotonic() - paused_tick) / 60 == pytest.approx(110, abs=1)

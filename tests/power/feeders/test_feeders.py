@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from chargepoint_sim.broadcast import drawn_starts
+from chargepoint_sim.broadcast import draw_starts
 from chargepoint_sim.car import Car
 from csms.power.feeders.model import admitted, draw, start_probability
 from tests.support.provider import PASSWORD, Refused
@@ -191,11 +191,11 @@ async def test_sites_join_and_leave(alpha, north, wire):
 def test_a_charger_and_the_server_draw_at_the_rate_and_a_stale_rate_starts_nothing():
     until_at, chance = datetime(2027, 3, 1, tzinfo=UTC), random.Random(1)
     message = json.dumps({"rate": 0.002, "seconds": 180, "until": until_at.isoformat(), "evses": [*range(5000)]})
-    by_charger = json.loads(drawn_starts(message, until_at.timestamp() - 180, chance))["starts"].values()
+    by_charger = json.loads(draw_starts(message, until_at.timestamp() - 180, chance))["starts"].values()
     for starts in (by_charger, [draw(chance, 0.002, 180) for _ in range(5000)]):
         assert sum(s is not None for s in starts) / 5000 == pytest.approx(start_probability(0.36, 1), abs=0.02)
-    assert drawn_starts(message, until_at.timestamp(), chance) is None
-    assert [drawn_starts(junk, 0, chance) for junk in (None, "[]", "{}", '{"rate": "x"}')] == [None] * 4
+    assert draw_starts(message, until_at.timestamp(), chance) is None
+    assert [draw_starts(junk, 0, chance) for junk in (None, "[]", "{}", '{"rate": "x"}')] == [None] * 4
     assert draw(chance, 0, 180) is None
 
 

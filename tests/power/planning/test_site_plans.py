@@ -45,7 +45,7 @@ def stay(policy, arrivals, limit, takes=lambda amps: amps * 230):
             replace(c, amps=amps, stayed_hours=c.stayed_hours + 1 / 12, energy_wh=c.energy_wh + takes(amps) / 12)
             for c, amps in ((c, shares[c.key]) for c in present)
         ]
-        left |= {c.key: c.energy_wh for c in present if c.stayed_hours > c.outlook.need.stay_hours - 1e-6}
+        left |= {c.key: c.energy_wh for c in present if c.stayed_hours > c.forecast.need.stay_hours - 1e-6}
         present = [c for c in present if c.key not in left]
     return left, loads
 
@@ -102,16 +102,16 @@ def test_an_unknown_car_is_tried_while_one_phase_would_still_do():
 
 
 def test_with_no_plan_a_stated_need_gets_a_steady_current_and_the_others_come_at_once():
-    cars = PlanTracker().given_to([car(1, 39, 4.25), car(2), car(3, 10, 8, level=1)])
+    cars = PlanTracker().attach_plans([car(1, 39, 4.25), car(2), car(3, 10, 8, level=1)])
     assert allocate(cars, AvailableCurrent({SUPPLY: 100}), follow_plan) == {1: 10, 2: 32, 3: 32}
     assert allocate(cars, AvailableCurrent({SUPPLY: 32}), follow_plan) == {1: 0, 2: 0, 3: 32}
 
 
 def test_a_met_need_rests_until_its_departure_and_a_late_one_is_not_held():
     def share(**more):
-        return allocate(PlanTracker().given_to([car(1, 10, 4, **more)]), AvailableCurrent({SUPPLY: 100}), follow_plan)[
-            1
-        ]
+        return allocate(
+            PlanTracker().attach_plans([car(1, 10, 4, **more)]), AvailableCurrent({SUPPLY: 100}), follow_plan
+        )[1]
 
     assert [share(energy_wh=2300, stayed_hours=hours) for hours in (3, 4)] == [0, 6]
     assert share(energy_wh=2300, never_pause=True) == 6
@@ -122,7 +122,7 @@ def test_it_is_planned_again_on_a_change_and_not_otherwise():
     tracker, first = PlanTracker(), car(1, 40, 4)
 
     def replans(cars, limit=63):
-        if plan_input := tracker.due(tracker.given_to(cars), {SUPPLY: limit}):
+        if plan_input := tracker.due(tracker.attach_plans(cars), {SUPPLY: limit}):
             tracker.adopt(plan_input, plan_site("rectangles", plan_input))
         return bool(plan_input)
 
@@ -148,5 +148,5 @@ def test_through_a_day_every_need_is_met_at_a_lower_peak(policy, most):
     chance = random.Random(1)
     arrivals = [(chance.randrange(24), car(n, chance.randint(10, 40), chance.randint(4, 7))) for n in range(8)]
     left, loads = stay(Replanning(policy), arrivals, 100)
-    assert all(left[one.key] >= one.outlook.need.energy_wh for _, one in arrivals)
+    assert all(left[one.key] >= one.forecast.need.energy_wh for _, one in arrivals)
     assert max(loads) <= most * 100

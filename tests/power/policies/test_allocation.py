@@ -45,7 +45,7 @@ def run(limit, policy, hours, *cars):
     cars = fleet(*cars)
     amps = [[] for _ in cars]
     for step in range(hours * 12):
-        cars = [car for car in cars if step < 12 * (car.outlook.need.stay_hours or hours)]
+        cars = [car for car in cars if step < 12 * (car.forecast.need.stay_hours or hours)]
         given_out = allocate(cars, AvailableCurrent({(0, 1): limit}), POLICIES[policy])
         cars = [later(car, given_out[car.key], 300) for car in cars]
         for car in cars:
@@ -74,7 +74,7 @@ def random_site(seed):
             min_amps=least,
             max_amps=chance.choice([0, least, 16, 32, 32, 63]),
             watts_per_amp=chance.choice([230, 690]),
-            outlook=StayForecast(NOON, past, past, need, chance.choice([None, 20, 100])),
+            forecast=StayForecast(NOON, past, past, need, chance.choice([None, 20, 100])),
             amps=chance.choice([0, least, 16]),
             seconds_since_switch=chance.uniform(0, stayed * 3600),
             stayed_hours=stayed,

@@ -46,11 +46,11 @@ async def staff_are_offline(alpha, yard):
 
 async def seconds_until_it_draws(yard, clock, since):
     await until(lambda: yard.drawn()[1] == 32)
-    return pytest.approx(clock.tick() - since, abs=2)
+    return pytest.approx(clock.monotonic() - since, abs=2)
 
 
 async def test_a_wait_is_on_record_with_its_causes_in_every_form(alpha, yard, clock, staff_are_offline, stack, folder):
-    arrived = clock.tick()
+    arrived = clock.monotonic()
     await yard.plug_in(1)
     await yard.passes(90)
     assert (await the_visit(alpha))["first_current"] == "not yet"
@@ -89,7 +89,7 @@ async def test_a_wait_is_on_record_with_its_causes_in_every_form(alpha, yard, cl
 async def test_a_wait_goes_on_across_a_restart_and_the_gap_is_judged_by_the_meter(
     alpha, yard, clock, staff_are_offline
 ):
-    arrived = clock.tick()
+    arrived = clock.monotonic()
     await yard.plug_in(1)
     await yard.passes(40)
     await alpha.stop()
@@ -130,7 +130,7 @@ async def test_a_level_that_comes_late_or_ends_early_is_shown(alpha, yard, clock
     await yard.connect(), await yard.connect()
     await yard.plug_in(0)
     await yard.draws(32, 0)
-    arrived = clock.tick()
+    arrived = clock.monotonic()
     await yard.plug_in(1)
     await yard.passes(100)
     assert await alpha.run("priority visits") == []

@@ -56,12 +56,12 @@ async def test_a_site_without_a_limit_is_left_alone_until_it_gets_one(alpha, wir
 
 async def test_lower_then_wait_then_raise(alpha, pair, clock):
     first, second = pair
-    began = clock.tick()
+    began = clock.monotonic()
     await second.start("T1")
     await until(lambda: (first.limit, second.limit), (20, 8))
     assert await allotted(alpha) == 40
     await until(lambda: second.limit, 20)
-    assert clock.tick() - began > 5.06
+    assert clock.monotonic() - began > 5.06
     assert (first.limits(), second.limits()) == ([32, 20], [8, 20])
 
 

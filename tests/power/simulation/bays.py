@@ -62,7 +62,7 @@ class Bay:
         return min(self.car.max_amps, self.config.max_amps) if self.car and not self.car.is_full else 0
 
     def offer(self, profile=None, phases=None):
-        profile, tick, rating = profile or self._in_force(), self._clock.tick(), self.config.max_amps
+        profile, tick, rating = profile or self._in_force(), self._clock.monotonic(), self.config.max_amps
         if profile is None or not self.obeys:
             return rating
         _, amps, named = profile.period_at(tick)
@@ -74,7 +74,7 @@ class Bay:
         return min(amps, rating) if amps >= 5.8 else 0
 
     def _in_force(self):
-        return self.limit if self.limit and self._clock.tick() < self.limit.expires else self.default
+        return self.limit if self.limit and self._clock.monotonic() < self.limit.expires else self.default
 
     def plug(self, car):
         """Or unplug, with None."""
@@ -84,7 +84,7 @@ class Bay:
         self.register_wh, self.reported = 0.0, None
 
     def changed(self):
-        loop, tick, car = self._clock.loop, self._clock.tick(), self.car
+        loop, tick, car = self._clock.loop, self._clock.monotonic(), self.car
         if self._next_period:
             self._next_period.cancel()
         if car is None:
@@ -97,7 +97,7 @@ class Bay:
                 loop.call_later(seconds + 1e-6, self.follow)
 
     def follow(self):
-        tick, car, amps = self._clock.tick(), self.car, 0
+        tick, car, amps = self._clock.monotonic(), self.car, 0
         if car:
             since, amps = [offer for offer in car.offers if offer[0] <= tick - car.follow_seconds][-1]
             amps = min(amps, self.wanted_amps) if self.amps or tick >= since + car.start_seconds else 0
@@ -120,6 +120,6 @@ class Bay:
         return Reading(at, 0, self.register_wh, watts, *currents, None, None, None)
 
     def _meter(self):
-        tick = self._clock.tick()
+        tick = self._clock.monotonic()
         self.register_wh += self.amps * VOLTS * len(self.phases) * (tick - self._metered_tick) / 3600
         self._metered_tick = tick

@@ -18,7 +18,7 @@ class Judge:
         self.building_amps, self.findings = 0, []
 
     def building_draws(self, amps):
-        self._earlier_loads.append((self._clock.tick(), self.building_amps))
+        self._earlier_loads.append((self._clock.monotonic(), self.building_amps))
         self.building_amps = amps
 
     def drawn(self):
@@ -39,7 +39,7 @@ class Judge:
                 self._find(f"{station.config.name} is said to forget its limits")
 
     def look_for_overloads(self):
-        recent = [amps for until, amps in self._earlier_loads if until > self._clock.tick() - _FALL_SECONDS]
+        recent = [amps for until, amps in self._earlier_loads if until > self._clock.monotonic() - _FALL_SECONDS]
         for (key, phase), amps in self.drawn().items():
             room = max(0, self._room(key, phase, min([self.building_amps, *recent])))
             if amps > room + 1e-3 and not self.findings:
@@ -93,7 +93,7 @@ class Judge:
         return totals
 
     def _find(self, text):
-        self.findings.append(f"at {self._clock.tick():.2f} s, {text}")
+        self.findings.append(f"at {self._clock.monotonic():.2f} s, {text}")
 
 
 def _possible_phases(bay):

@@ -39,7 +39,9 @@ def leaves(world, number):
 
 def expect(world, holds, what):
     if not holds:
-        world.findings.append(f"at {world.clock.tick():.0f} s, {what}: cars draw {[bay.amps for bay in world.bays]}")
+        world.findings.append(
+            f"at {world.clock.monotonic():.0f} s, {what}: cars draw {[bay.amps for bay in world.bays]}"
+        )
 
 
 async def an_ambulance_while_links_and_servers_fail(seed):

@@ -31,7 +31,7 @@ class VirtualClock(Clock):
     def __init__(self):
         self.loop = asyncio.get_running_loop()
 
-    def tick(self):
+    def monotonic(self):
         return self.loop.time()
 
     def now(self):

@@ -25,7 +25,7 @@ _FAILED = ("InvalidSignature", "BadMessage", "NotSupportedOperation", "Permissio
 async def accept_boot(station: Station, boot_info: BootInfo) -> Payload:
     """Store a BootNotification, and return the reply that accepts it."""
     if await record_boot(station.services, station.id, boot_info, protocol_info(station.version)):
-        await station.recorder.note_status(0, "boot", ChargingState.OTHER, None, ends_one=True)
+        await station.recorder.note_status(0, "boot", ChargingState.OTHER, None, ends_a_state=True)
     logs.info("charger booted", charger=station.ocpp_id, vendor=boot_info.vendor[:50], model=boot_info.model[:50])
     return {"status": "Accepted", "interval": HEARTBEAT_SECONDS, **await _heartbeat(station, {})}
 
@@ -40,9 +40,9 @@ async def report_status(station: Station, report: ConnectorStatus, state: Chargi
     change = await record_status(station.services, station.id, report)
     if not change.is_beside_a_car:
         source: StateSource = "connector" if report.evse_number else "charger"
-        await station.recorder.note_status(report.evse_number, source, state, stamp, ends_one=change.ends_a_state)
+        await station.recorder.note_status(report.evse_number, source, state, stamp, ends_a_state=change.ends_a_state)
     if change.is_empty:
-        await station.recorder.vacated(report.evse_number, stamp)
+        await station.recorder.evse_vacated(report.evse_number, stamp)
 
 
 def read_token(text: str) -> str:

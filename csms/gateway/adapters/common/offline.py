@@ -52,7 +52,7 @@ async def set_switches(ctx: CallContext, command: SetSwitches, config: OfflineCo
                     absent.append(name)
                 else:
                     code = "charger-leaves-switch-off" if on else "charger-leaves-switch-on"
-                    refusals.append(Message(code, key=key, reason=failure.result.cause))
+                    refusals.append(Message(code, key=key, reason=failure.result.reason))
     if refusals:
         raise CommandFailed(CommandOutcome.REFUSED, Message("charger-refuses-switches", refusals=refusals))
     return {"absent": absent, "changed": changed}

@@ -68,18 +68,18 @@ async def _meter_values(station: Station, request: Payload) -> Payload:
     session = await recorder.find(str(request["transactionId"])) if "transactionId" in request else None
     # Connector 0 is the charger's own meter, whose register must not enter a driver's bill.
     if session is None or not evse_number or (session.evse_number or evse_number) != evse_number:
-        session = await recorder.fitting(evse_number, readings) if evse_number else None
+        session = await recorder.session_for_readings(evse_number, readings) if evse_number else None
         if evse_number and "transactionId" in request:
             _note_unknown_transaction(station, request, "MeterValues")
     elif session.given_up_at and readings:
-        session = await recorder.still_running(session, readings[-1])
-    await recorder.measure(session, evse_number, readings)
+        session = await recorder.reopen_if_newer(session, readings[-1])
+    await recorder.store_readings(session, evse_number, readings)
     return {}
 
 
 def _readings_only(station: Station, request: Payload) -> tuple[RecordedSession, list[Reading]] | None:
     """Read a MeterValues on the fast path, if it names a running transaction on its own connector."""
-    session = station.recorder.running(str(request["transactionId"])) if "transactionId" in request else None
+    session = station.recorder.cached_running(str(request["transactionId"])) if "transactionId" in request else None
     if session is None or session.evse_number != request["connectorId"]:
         return None
     return session, read_readings(request["meterValue"], quantity, station)
@@ -91,12 +91,12 @@ async def _stop(station: Station, request: Payload) -> Payload:
     token, reason = read_token(request.get("idTag", "")) or None, request.get("reason", "Local")[:50]
     number = str(request["transactionId"])
     stop = StopEvent(number, None, stamp, meter_wh, reason, token, may_be_misnumbered=True, lateness=station.lateness)
-    session = await station.recorder.ended_by(stop)
+    session = await station.recorder.session_for_stop(stop)
     if not session.has_start or session.transaction_id != stop.transaction_id:
         _note_unknown_transaction(station, request, "StopTransaction")
     # Otherwise the tag is only who stopped it, and some firmware garbles it.
     if token and not session.has_start and session.token is None:
-        await station.recorder.show_token(session, token, stamp)
+        await station.recorder.present_token(session, token, stamp)
     readings = read_readings(request.get("transactionData", []), quantity, station, stamp.ahead_seconds)
     await station.recorder.stop(session, stop, readings)
     return {}
@@ -104,7 +104,7 @@ async def _stop(station: Station, request: Payload) -> Payload:
 
 async def _presented_token(station: Station, request: Payload) -> str:
     """Return the request's idTag, and remember how the charger spells it."""
-    await station.recorder.note_spelling(IdToken(token := read_token(request["idTag"]), None))
+    await station.recorder.learn_token_format(IdToken(token := read_token(request["idTag"]), None))
     return token
 
 

@@ -55,8 +55,8 @@ async def charging_schedule(station: Station, request: Payload) -> Payload:
         return await log_only("car's schedule", {"status": "Accepted"})(station, request)
     # A car may give the same answer every time. Its charger keeps it within the limit anyway.
     bucket = station.renegotiations.setdefault(evse_number, TokenBucket(per_second=1 / 60, burst=3))
-    if not bucket.seconds_until_free(services.clock.tick()):
-        bucket.spend(services.clock.tick())
+    if not bucket.seconds_until_free(services.clock.monotonic()):
+        bucket.spend(services.clock.monotonic())
         await renegotiate(services, station.id, evse_number)
     return await log_only("car's schedule rejected", {"status": "Rejected"})(station, request)
 

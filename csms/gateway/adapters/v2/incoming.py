@@ -53,7 +53,7 @@ async def _events(station: Station, request: Payload) -> Payload:
         others.append(event)
         if component in _SOURCES and variable == "availabilitystate":
             number, stamp = read_evse_number(evse.get("id", 0)), station.stamp(event["timestamp"])
-            await station.recorder.note_status(number, _SOURCES[component], _state(value), stamp, ends_one=True)
+            await station.recorder.note_status(number, _SOURCES[component], _state(value), stamp, ends_a_state=True)
         is_ground_fault = (component, variable) == ("rcd", "tripped") or event.get("techCode") == "GroundFailure"
         if is_ground_fault and value.lower() != "false":
             await record_ground_fault(station.services, station.id, read_evse_number(evse.get("id", 0)))
@@ -83,7 +83,7 @@ async def _reservation_ended(station: Station, request: Payload) -> Payload:
 
 async def _priority_charging(station: Station, request: Payload) -> Payload:
     if request["activated"]:
-        await station.recorder.set_unrestrained(request["transactionId"])
+        await station.recorder.set_local_priority(request["transactionId"])
     return await log_only("priority charging")(station, request)
 
 

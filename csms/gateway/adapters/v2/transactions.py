@@ -51,8 +51,8 @@ async def meter_values(station: Station, request: Payload) -> Payload:
     """Handle MeterValues, which on 2.x names no transaction."""
     evse_number = read_evse_number(request["evseId"])
     readings = read_readings(request["meterValue"], quantity, station)
-    session = await station.recorder.fitting(evse_number, readings) if evse_number else None
-    await station.recorder.measure(session, evse_number, readings)
+    session = await station.recorder.session_for_readings(evse_number, readings) if evse_number else None
+    await station.recorder.store_readings(session, evse_number, readings)
     return {}
 
 
@@ -74,24 +74,24 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         meter_wh = register_at("begin", readings)
         session = await recorder.start(StartEvent(transaction_id, evse_number, stamp, meter_wh, handle or token))
         await _note_state(station, session, request, stamp)
-        await recorder.measure(session, session.evse_number or 0, readings)
+        await recorder.store_readings(session, session.evse_number or 0, readings)
         return _reply(station, token, session.token)
 
     stop = None
     if kind == "Ended":
         meter_wh, reason = register_at("end", readings), info.get("stoppedReason", "Local")[:50]
         stop = StopEvent(transaction_id, evse_number, stamp, meter_wh, reason, token, lateness=station.lateness)
-        session = await recorder.ended_by(stop)
+        session = await recorder.session_for_stop(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
     presented = handle if handle and not session.is_owned else token
-    token_info = None if presented is None else await recorder.show_token(session, presented, stamp)
+    token_info = None if presented is None else await recorder.present_token(session, presented, stamp)
     reply = _reply(station, token, token_info)
     if stop:
         await recorder.stop(session, stop, readings, gaps=not in_order)
     else:
         await _note_state(station, session, request, stamp)
-        await recorder.measure(session, session.evse_number or 0, readings)
+        await recorder.store_readings(session, session.evse_number or 0, readings)
     if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
         await status.invalidate_limits(station.services, station.id)
     if stop and (cost := await recorder.final_cost(session)) is not None:
@@ -126,7 +126,7 @@ def readings_only(station: Station, request: Payload) -> tuple[RecordedSession, 
     """Read a TransactionEvent on the fast path, if it only adds readings to a running charging session."""
     if request["eventType"] != "Updated" or request["triggerReason"] == "TxResumed" or "idToken" in request:
         return None
-    session = station.recorder.running(request["transactionInfo"]["transactionId"])
+    session = station.recorder.cached_running(request["transactionInfo"]["transactionId"])
     if session is None or "meterValue" not in request or _new_state(session, request):
         return None
     if "remoteStartId" in request["transactionInfo"] and not session.is_owned:
@@ -160,7 +160,7 @@ async def _presented_token(station: Station, id_token: Payload) -> str:
     if id_type == "NoAuthorization":
         return ""
     needs_prefix = id_type in _VEHICLE_TYPES and not is_vehicle(token)
-    await station.recorder.note_spelling(IdToken(VEHICLE_PREFIX + token if needs_prefix else token, id_type[:20]))
+    await station.recorder.learn_token_format(IdToken(VEHICLE_PREFIX + token if needs_prefix else token, id_type[:20]))
     return vehicle_uid(token) if id_type in _VEHICLE_TYPES else token
 
 

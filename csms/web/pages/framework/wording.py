@@ -106,7 +106,7 @@ def action(command: str) -> str:
 
 def sentence(text: object) -> str:
     """Help or a refusal, without what is meant for the command line."""
-    plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", Message.of(text).worded(hints=False)).replace(
+    plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", Message.of(text).render(hints=False)).replace(
         "May be repeated", "One on each line"
     )
     if "csms serve" not in plain:
