@@ -1,10 +1,10 @@
-"""What a kWh will cost at a site, for planning."""
+"""The price source that takes a site's energy to cost what its tariff asks of drivers."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
 from datetime import datetime, timedelta, tzinfo
 from statistics import fmean
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from csms.db.pool import Db
 from csms.tariffs.ocpi import Tariff
@@ -12,37 +12,36 @@ from csms.tariffs.pricing.slices import slices
 from csms.tariffs.pricing.usage import ChargingPeriod, PriceInterval, Usage, micros
 from csms.tariffs.versions import assigned_sql, version_sql
 
+_VERSION = f"select tariff_id, ocpi from tariff_versions where id = {version_sql(assigned_sql('$1', '$2'), '$2')}"
+_HOURLY = """select starts_at, ends_at, per_kwh from hourly_prices
+             where tariff_id = $1 and starts_at between $2::timestamptz - interval '1 hour' and $3 order by starts_at"""
 
-class PriceList(NamedTuple):
+
+class TariffPrices(NamedTuple):
+    """The energy prices of a site's tariff, for a car that has just begun to charge."""
+
     tariff: Tariff
     hourly: list[PriceInterval]
 
+    @classmethod
+    async def load(cls, db: Db, site_id: int, now: datetime, ahead: timedelta) -> Self | None:
+        """Read the tariff that holds now, and its hourly prices."""
+        version = await db.fetchrow(_VERSION, site_id, now)
+        if version is None or (tariff := Tariff.model_validate(version["ocpi"])).is_plain:
+            return None
+        rows = await db.fetch(_HOURLY, version["tariff_id"], now, now + ahead) if tariff.hourly_prices else []
+        return cls(tariff, [PriceInterval(micros(start), micros(end), per_kwh) for start, end, per_kwh in rows])
+
     def at(self, instants: Sequence[datetime], zone: tzinfo) -> list[float]:
-        """Without VAT, for a car that has just begun. An hour that has no price yet costs the mean of the others."""
+        """Return the price at each instant. An hour that has no price yet costs the mean of the others."""
         times = [*map(micros, instants)]
         pieces = [*slices(self.tariff, Usage(times[0], zone, [ChargingPeriod("paused", times[-1] - times[0] + 1)]))]
-        usual = fmean([price.per_kwh for price in self.hourly] or [0])
+        mean = fmean([price.per_kwh for price in self.hourly] or [0])
 
         def price(at: int) -> float:
             energy = pieces[bisect_right(pieces, at, key=lambda piece: int(piece.start)) - 1].components.get("ENERGY")
-            place = bisect_right(self.hourly, at, key=lambda hour: hour.start)
-            hourly = float(self.hourly[place - 1].per_kwh) if place and at < self.hourly[place - 1].end else usual
+            begun = bisect_right(self.hourly, at, key=lambda hour: hour.start)
+            hourly = float(self.hourly[begun - 1].per_kwh) if begun and at < self.hourly[begun - 1].end else mean
             return float(energy.price) + hourly if energy else 0
 
         return [*map(price, times)]
-
-
-async def price_list(db: Db, site_id: int, now: datetime, ahead: timedelta) -> PriceList | None:
-    """None where the time makes no difference."""
-    version = await db.fetchrow(
-        f"select tariff_id, ocpi from tariff_versions where id = {version_sql(assigned_sql('$1', '$2'), '$2')}",
-        site_id,
-        now,
-    )
-    if version is None or (tariff := Tariff.model_validate(version["ocpi"])).is_plain:
-        return None
-    query = """select starts_at, ends_at, per_kwh from hourly_prices
-               where tariff_id = $1 and starts_at between $2::timestamptz - interval '1 hour' and $3
-               order by starts_at"""
-    rows = await db.fetch(query, version["tariff_id"], now, now + ahead) if tariff.hourly_prices else []
-    return PriceList(tariff, [PriceInterval(micros(start), micros(end), per_kwh) for start, end, per_kwh in rows])

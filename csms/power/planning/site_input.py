@@ -25,7 +25,7 @@ class PlanInput(NamedTuple):
 
     needs: Sequence[RemainingNeed]
     others: Sequence[tuple[Car, int]]  # emergency vehicles, and cars with no stated need; and the amps that they get
-    room: Mapping[CircuitPhase, float | Sequence[float]]  # for cars: one number, or one for each slot of the horizon
+    available: Mapping[CircuitPhase, float | Sequence[float]]  # for cars: one number, or one for each slot
     usual_peak_amps: float = 0  # what the site often needs; infinite if its needs often do not fit
     into_slot_hours: float = 0  # slots are on the clock, so the first has begun
     prices: Sequence[float] | None = None  # for each slot of the horizon

@@ -56,7 +56,7 @@ class _SiteProblem:
             for phase in path:
                 self._users[phase].append(key)
         self._available = {
-            phase: np.broadcast_to(given.room[phase], HORIZON_SLOTS)[: self._slots].clip(0).astype(np.int64)
+            phase: np.broadcast_to(given.available[phase], HORIZON_SLOTS)[: self._slots].clip(0).astype(np.int64)
             for phase in self._users
         }
 

@@ -81,7 +81,9 @@ class PlanTracker:
             with_plans.append(replace(car, plan=progress.plan or _steady_plan(progress.remaining_need(car))))
         return with_plans
 
-    def due(self, cars: Sequence[Car], amps: Mapping[CircuitPhase, float], settings: object = None) -> PlanInput | None:
+    def input_if_due(
+        self, cars: Sequence[Car], amps: Mapping[CircuitPhase, float], settings: object = None
+    ) -> PlanInput | None:
         """Return the input for a new plan, if one is due.
 
         `amps` is the current for cars on each circuit phase. `settings` is whatever else a plan depends on.
@@ -138,7 +140,7 @@ class Replanning:
         from csms.power.planning.site_plan import plan_site  # scipy is slow to import
 
         with_plans = self._tracker.attach_plans(cars)
-        if plan_input := self._tracker.due(with_plans, limits.available.left):
+        if plan_input := self._tracker.input_if_due(with_plans, limits.available.left):
             self._tracker.adopt(plan_input, plan_site(self._name, plan_input))
             with_plans = self._tracker.attach_plans(cars)
         return follow_plan(with_plans, limits)

@@ -9,7 +9,8 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from csms.common.tasks import PeriodicTask
-from csms.energy_prices.tariff import PriceList, price_list
+from csms.energy_prices.registry import site_prices
+from csms.energy_prices.source import PriceSource
 from csms.power.control.capacity import CapacityTracker
 from csms.power.feeders.service import window_ends
 from csms.power.model.circuits import AvailableCurrent
@@ -30,7 +31,7 @@ _RELOAD_SECONDS = 60
 class _Conditions(NamedTuple):
     """What a plan depends on, and the controller does not know."""
 
-    prices: PriceList | None
+    prices: PriceSource | None
     window_ends: datetime | None  # of the site's feeder
 
 
@@ -53,10 +54,11 @@ class PlanRunner:
             self.task.wake()
 
     async def _plan(self) -> None:
+        """Plan for the cars that want current, within what the others' reserves leave, if a new plan is due."""
         pool, clock = self._services.pool, self._services.clock
         if self._engine.site.policy in PLANNED and clock.monotonic() > self._load_time + _RELOAD_SECONDS:
             self._load_time, now = clock.monotonic(), clock.now()
-            prices = await price_list(pool, self._site_id, now, HORIZON_SLOTS * _SLOT)
+            prices = await site_prices(pool, self._site_id, now, HORIZON_SLOTS * _SLOT)
             self._conditions = _Conditions(prices, await window_ends(pool, self._site_id, now))
         site, targets, plans = self._engine.site, self._engine.targets, self._engine.plans
         if site.policy not in PLANNED or targets is None:
@@ -66,7 +68,7 @@ class PlanRunner:
         for key in problem.reserves.keys() - cars.keys():
             available.take(*problem.reserves[key])
         conditions = site.policy, site.circuits, site.allowed_peak_amps, self._conditions
-        if (inputs := plans.due([*cars.values()], available.left, conditions)) is None:
+        if (inputs := plans.input_if_due([*cars.values()], available.left, conditions)) is None:
             return
         work = functools.partial(_timed_plan, site, inputs, self._conditions, clock.now())
         plan, seconds = await asyncio.get_running_loop().run_in_executor(_THREAD, work)
@@ -88,20 +90,20 @@ def _timed_plan(site: SiteConfig, inputs: PlanInput, conditions: _Conditions, no
     )
     if conditions.window_ends:
         hours = (conditions.window_ends - now - _SLOT).total_seconds() / 3600
-        inputs = inputs._replace(needs=[want._replace(hours=min(want.hours, hours)) for want in inputs.needs])
+        inputs = inputs._replace(needs=[need._replace(hours=min(need.hours, hours)) for need in inputs.needs])
     return plan_site(site.policy, inputs), time.thread_time() - began
 
 
 def _with_weekly_limits(inputs: PlanInput, site: SiteConfig, now: datetime, starts: list[datetime]) -> PlanInput:
     """Give each line a limit for each slot. The building's load is taken to stay as it is."""
-    tracker, room = CapacityTracker(), dict(inputs.room)
+    tracker, available = CapacityTracker(), dict(inputs.available)
     tracker.update(site)
     circuits = {circuit.id: circuit for circuit in site.circuits if circuit.weekly}
-    for (key, phase), amps in inputs.room.items():
+    for (key, phase), amps in inputs.available.items():
         if (circuit := circuits.get(key)) and isinstance(amps, int | float):
             taken = tracker.limit(circuit, phase, now) - amps
-            room[key, phase] = [
+            available[key, phase] = [
                 min(tracker.limit(circuit, phase, at) for at in (start, start + _SLOT - _SECOND)) - taken
                 for start in starts
             ]
-    return inputs._replace(room=room)
+    return inputs._replace(available=available)

@@ -122,7 +122,7 @@ def test_it_is_planned_again_on_a_change_and_not_otherwise():
     tracker, first = PlanTracker(), car(1, 40, 4)
 
     def replans(cars, limit=63):
-        if plan_input := tracker.due(tracker.attach_plans(cars), {SUPPLY: limit}):
+        if plan_input := tracker.input_if_due(tracker.attach_plans(cars), {SUPPLY: limit}):
             tracker.adopt(plan_input, plan_site("rectangles", plan_input))
         return bool(plan_input)
 

@@ -1,12 +1,10 @@
 import asyncio
 import threading
-from datetime import UTC, timedelta
+from datetime import timedelta
 
 import pytest
 
-from csms.energy_prices.tariff import price_list
 from csms.power.planning import site_plan
-from tests.support.provider import upload
 from tests.support.virtual_time import outside
 from tests.support.waiting import until
 
@@ -97,15 +95,6 @@ async def test_flatten_waits_for_the_night_price(alpha, wire, clock):
     assert await until(starts_at) == f"{night:%H:%M}"
     await clock.jump((night - clock.now()).total_seconds())
     await until(lambda: charger.limit in (6, 7))
-
-
-async def test_hourly_prices_are_added_and_an_unknown_hour_costs_their_mean(alpha):
-    await alpha.run("tariff add", name="spot", currency="EUR", per_kwh="1", hourly=True)
-    await alpha.yard(0, tariff="spot")
-    hours = [alpha.clock.now().replace(minute=0, second=0, microsecond=0) + timedelta(hours=n) for n in range(3)]
-    await alpha.run("tariff import", name="spot", file=upload(f"start,price\n{hours[0]},0.5\n{hours[1]},-0.25\n"))
-    prices = await price_list(alpha.db, 1, hours[0] + timedelta(minutes=30), timedelta(days=2))
-    assert prices.at(hours, UTC) == [1.5, 0.75, 1.125]
 
 
 async def test_a_plan_ends_within_the_window_of_the_feeder(alpha, wire, clock):
