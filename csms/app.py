@@ -61,10 +61,10 @@ from csms.web.server import serving_http
 @contextlib.asynccontextmanager
 async def running(settings: Settings, ports: Ports, database_url: str, clock: Clock) -> AsyncIterator[Services]:
     """Run the whole server for as long as the block lasts, and stop its parts in reverse order."""
-    data_dir = DataDir(settings.data_dir)
+    data_dir, is_cluster = DataDir(settings.data_dir), settings.nats_url is not None
     async with contextlib.AsyncExitStack() as stack:
         db = await stack.enter_async_context(connect(database_url))
-        await lock_database(db, shared=settings.nats_url is not None)
+        await lock_database(db, shared=is_cluster)
         await migrate(db, migrations_folder())
         provider_id, hash_key = await load_installation(db, settings.provider_id)
         await record_own_url(db, ports.addresses.ispcp_url)
@@ -83,7 +83,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
             logs.warning(str(lost_key_advice(lost, data_dir.secret_key)))
         hasher = Hasher(hash_key, vault.keys, passwords.COST)
         services = Services(pool, bus, clock, hasher, vault, provider_id, ports.addresses, node)
-        await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=settings.nats_url is not None)
+        await ensure_admin_key(pool, hasher, data_dir.admin_key, clock.now(), of_a_node=is_cluster)
 
         http = await stack.enter_async_context(http_client())
         protocols = Protocols(services, http)
@@ -98,24 +98,24 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         controllers, tasks = ControllerSupervisor(services, http), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)
-        tasks.spawn(keep_database_lock(database_url, db, node, clock, shared=settings.nats_url is not None))
-        if settings.nats_url:
+        tasks.spawn(keep_database_lock(database_url, db, node, clock, shared=is_cluster))
+        if is_cluster:
             tasks.spawn(key_sharing_task(pool, vault, node, clock).run())
-        lists = LocalLists(services, tasks)
+        local_lists = LocalLists(services, tasks)
         for part in (controllers, fault_log, certificates, BootSetup(services, tasks, fault_log)):
             tasks.spawn(part.task.run())
-        for task in (lists.task, *_work_of_one_node(services, settings, tasks, protocols, notifier)):
+        for task in (local_lists.task, *_leader_tasks(services, settings, tasks, protocols, notifier)):
             tasks.spawn(task.run(after=node.is_leader))
 
         data_dir.write_addresses(ports.addresses)
         routes = [route for protocol in protocols for route in protocol.routes(authorizer)]
-        parts = [settings, authorizer, lists, protocols, GuaranteeCheck(require_capacity), *notifier.parts]
+        parts = [settings, authorizer, local_lists, protocols, GuaranteeCheck(require_capacity), *notifier.parts]
         executor = OperationExecutor(OPERATIONS, services, parts)
         await stack.enter_async_context(serving_http(ports.http, certificates.for_http, settings, executor, routes))
         yield services
 
 
-def _work_of_one_node(
+def _leader_tasks(
     services: Services, settings: Settings, tasks: Tasks, protocols: Protocols, notifier: Notifier
 ) -> list[PeriodicTask]:
     """Return the background work that only the leading node does."""

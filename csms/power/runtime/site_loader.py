@@ -74,7 +74,7 @@ class SiteLoader:
         self._findings = ModelFindings([])
 
     async def load(self, only: Collection[int] | None) -> SiteConfig | None:
-        """Read the site, or None if it is gone. With `only`, the other chargers are taken to be as they were."""
+        """Read the site, or return None if it is gone. With `only`, just those chargers are read again."""
         now = self._clock.now()
         async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
             if (site := await db.fetchrow(_SITE, self._site_id)) is None:
@@ -97,7 +97,7 @@ class SiteLoader:
             evses.append(_evse(row, site, self._session(row, zone) if row["session_id"] else None, self._findings))
             if count % _BATCH_SIZE == 0:
                 await asyncio.sleep(0)
-        caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
+        caps = _charger_caps(rows)
         if only is not None:
             evses += [evse for evse in self._evses if evse.charger.id not in only]
             caps |= {key: cap for key, cap in self._caps.items() if key not in only}
@@ -147,13 +147,12 @@ async def load_wiring(db: Db, site_id: int, now: datetime) -> SiteConfig:
     if any(circuit["limit_amps"] is None for circuit in circuits):
         return SiteConfig(site["name"])
     rows = await db.fetch(_EVSES, site_id, now)
-    caps = {row["charger_id"]: _cap(row) for row in rows if row["shared_cap_amps"]}
     evses = [_evse(row, site, None, ModelFindings([])) for row in rows if row["state"] != "retired"]
-    return SiteConfig(site["name"], [*map(_circuit, circuits), *caps.values()], evses)
+    return SiteConfig(site["name"], [*map(_circuit, circuits), *_charger_caps(rows).values()], evses)
 
 
 async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[PastStay]:
-    """Read the latest sound charging sessions of a site or of a driver."""
+    """Read the latest charging sessions of a site or of a driver that took energy and have no review flag."""
     rows = await db.fetch(
         f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
             where {column} = $1 and energy_wh > 0 and flags = '{{}}' order by id desc limit $2""",
@@ -170,13 +169,17 @@ def _circuit(row: Row) -> CircuitConfig:
     return CircuitConfig(row["id"], row["parent_id"], limits, name, weekly, row["reserve_amps"], meter)
 
 
-def _cap(row: Row) -> CircuitConfig:
-    """Return the cap that a charger's EVSEs share, as a circuit."""
-    limits = (row["shared_cap_amps"],) * 3
-    return CircuitConfig(charger_cap_id(row["charger_id"]), row["circuit_id"], limits, row["ocpp_id"])
+def _charger_caps(evse_rows: list[Row]) -> dict[int, CircuitConfig]:
+    """Return the cap that each charger's EVSEs share, as a circuit."""
+    capped = {row["charger_id"]: row for row in evse_rows if row["shared_cap_amps"]}
+    return {
+        key: CircuitConfig(charger_cap_id(key), row["circuit_id"], (row["shared_cap_amps"],) * 3, row["ocpp_id"])
+        for key, row in capped.items()
+    }
 
 
 def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindings) -> EvseConfig:
+    """Return an EVSE with its charger. A DC charger's rating is turned into the amps that it takes from the supply."""
     phases = (1,) if site["phases"] == 1 else tuple(row["wired_phases"] or (1, 2, 3))
     max_amps = row["max_amps"]
     if row["max_power_w"]:
