@@ -7,7 +7,9 @@ import socket
 import aiohttp
 from aiohappyeyeballs import AddrInfoType
 
-BLOCKED_REASON = "its address is link-local, and is never called"
+from csms.common.messages import Message
+
+BLOCKED_REASON = Message("address-blocked")
 
 _IPV6_METADATA = ipaddress.ip_network("fd00:ec2::/32")
 _MAX_PER_HOST = 100
@@ -43,5 +45,5 @@ def _checked_socket(target: AddrInfoType) -> socket.socket:
     """Make a socket, unless the address is blocked. This sees the real address, whatever name led to it."""
     family, kind, protocol, _, (address, *_) = target
     if is_blocked_address(str(address)):
-        raise _BlockedAddress(errno.EACCES, BLOCKED_REASON)
+        raise _BlockedAddress(errno.EACCES, str(BLOCKED_REASON))
     return socket.socket(family, kind, protocol)

@@ -35,6 +35,10 @@ async def post(db: Db, message: OutboxMessage, now: datetime) -> None:
     await db.execute(insert, message.lane, message.kind, message.body, now)
 
 
+async def nothing_to_store(_: Connection) -> None:
+    """The receipt of a message whose answer leaves nothing to store."""
+
+
 class Outbox:
     """Delivers the stored messages: one at a time to each destination, and to all destinations at once."""
 

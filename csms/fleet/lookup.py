@@ -11,7 +11,7 @@ class SiteCircuit(NamedTuple):
 
     site_id: int
     circuit_id: int
-    managed: bool  # the site has a limit, though it may only be observed
+    has_limit: bool  # the site has one, though it may only be observed
 
 
 class Charger(NamedTuple):

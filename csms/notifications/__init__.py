@@ -1,1 +1,10 @@
-"""Telling people and programs what has happened: webhooks, and email."""
+"""Tells people and programs what has happened, by webhook and by email.
+
+`notifier` follows the event log. What is to be sent waits in the outbox, which retries it.
+
+- To programs: `webhooks` queues and delivers each event, and `webhook_calls` signs and posts it.
+- To drivers: `driver_mail` writes an email about an event of their charging session.
+- To staff: `health_monitor` raises the alerts that no controller does. `alert_mail` emails all alerts that have
+  changed, when and as `digests` says.
+- `mail` hands every email to the SMTP server.
+"""

@@ -1,8 +1,9 @@
-"""Alerts by email: one message for all that has changed at a site, to each user who may see it and has asked."""
+"""Emails alerts: one digest of all that has changed at a site, to each user who may see it and has asked."""
 
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
+from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import Connection, transaction
 from csms.notifications import digests
@@ -11,44 +12,48 @@ from csms.notifications.mail import Mail, Mailer
 from csms.operations.principal import Principal, Role
 from csms.services import Services
 
-_WORTH_SENDING_FOR = timedelta(days=3)
+_LIFETIME = timedelta(days=3)
 
 
 class AlertMail:
+    """Sends the digests. `alerts.told` records the latest state of an alert that has been dealt with."""
+
     def __init__(self, services: Services, mailer: Mailer) -> None:
         self._services, self._mailer = services, mailer
-        self._urgently_told_at: dict[int | None, datetime] = {}
+        self._last_urgent_at: dict[int | None, datetime] = {}  # by site
 
     async def send_due(self) -> None:
+        """Queue a digest for each site where one is due."""
         now, by_site = self._services.clock.now(), dict[int | None, list[AlertChange]]()
-        for site_id, *fields in await self._services.pool.fetch(
-            """select site_id, id, condition, subject,
-                      concat_ws('; later: ', history->0->>'text', nullif(details->>'text', history->0->>'text')),
-                      opened_at, cleared_at, told is not null
+        for site_id, first, latest, alert_id, condition, subject, *state in await self._services.pool.fetch(
+            """select site_id, coalesce(nullif(history->0->'message', 'null'), history->0->'text'), details,
+                      id, condition, subject, opened_at, cleared_at, told is not null
                from alerts where told is null or told = 'opened' and cleared_at is not null order by id"""
         ):
-            by_site.setdefault(site_id, []).append(AlertChange(*fields))
+            first, latest = Message.of(first), Message.of(latest)
+            text = first if str(first) == str(latest) else Message("digest-changed", first=first, latest=latest)
+            by_site.setdefault(site_id, []).append(AlertChange(alert_id, condition, subject, text, *state))
         for site_id, changes in by_site.items():
             news = [change for change in changes if change.is_news(now)]
-            if not news or digests.is_due(news, now, self._urgently_told_at.get(site_id)):
+            if not news or digests.is_due(news, now, self._last_urgent_at.get(site_id)):
                 async with transaction(self._services.pool) as db:
                     await _mark_told(db, changes)
                     if news:
-                        await self._tell(db, site_id, news)
+                        await self._post_digest(db, site_id, news)
                 if any(change.is_urgent for change in news):
-                    self._urgently_told_at[site_id] = now
+                    self._last_urgent_at[site_id] = now
 
-    async def _tell(self, db: Connection, site_id: int | None, news: list[AlertChange]) -> None:
+    async def _post_digest(self, db: Connection, site_id: int | None, news: list[AlertChange]) -> None:
         site = await db.fetchrow("select name, timezone from sites where id = $1", site_id)
         place, zone = site or (self._services.provider_id, (await provider_zone(db)).key)
-        subject, text = digests.worded(place, news, ZoneInfo(zone), self._services.addresses.public_url)
+        subject, text = digests.compose(place, news, ZoneInfo(zone), self._services.addresses.public_url)
         users = await db.fetch("select * from users where wants_alerts and removed_at is null")
         for address in {user["email"] for user in users if Principal.of_row("user", user).may(Role.VIEWER, site_id)}:
-            await self._mailer.post(db, Mail(address, subject, text), _WORTH_SENDING_FOR)
+            await self._mailer.post(db, Mail(address, subject, text), _LIFETIME)
 
 
 async def _mark_told(db: Connection, changes: list[AlertChange]) -> None:
-    """As they were read: one that has cleared since is still to be told."""
+    """Record the alerts' states as they were read, so that one which has cleared since is in the next digest."""
     await db.execute(
         "update alerts a set told = x.told from unnest($1::bigint[], $2::text[]) x (id, told) where a.id = x.id",
         [change.id for change in changes],

@@ -1,4 +1,4 @@
-"""Alerts about what has gone quiet or is broken: chargers, webhooks and the mail server; and about billing."""
+"""Raises the alerts that no site's controller does: about chargers, webhooks, the mail server and billing."""
 
 from datetime import datetime, timedelta
 
@@ -10,69 +10,75 @@ from csms.events.alert_types import AlertKey, AlertType
 from csms.notifications import mail
 from csms.services import Services
 
-GRACE = timedelta(minutes=3)  # a reboot or a short break in the line is no outage
+_CHARGER_GRACE = timedelta(minutes=3)  # a reboot or a short loss of the network is no outage
+_DELIVERY_GRACE = timedelta(minutes=15)
 
-_GRACE_OF_DELIVERIES = timedelta(minutes=15)
-
-_Found = dict[int | None, dict[AlertKey, Message | str]]  # by site
+_AlertsBySite = dict[int | None, dict[AlertKey, Message]]
 
 
 class HealthMonitor:
+    """Looks for what has gone quiet or is broken, and keeps the alerts about it up to date."""
+
     def __init__(self, services: Services) -> None:
         self._services = services
-        self._first_look: datetime | None = None
+        self._first_check: datetime | None = None
 
-    async def look(self) -> None:
+    async def check(self) -> None:
+        """Open, reword and clear alerts. It waits at first, since chargers take a while to return after a start."""
         pool, now = self._services.pool, self._services.clock.now()
-        self._first_look = self._first_look or now
-        if now < self._first_look + GRACE:  # after a start, or another node's end, chargers are still on their way back
+        self._first_check = self._first_check or now
+        if now < self._first_check + _CHARGER_GRACE:  # also when this node has just taken over from another
             return
-        found, known = await _troubled_chargers(pool, now), _Found()
-        found.setdefault(None, {}).update(await _failing_deliveries(pool, now) | await billing_alerts(pool, now))
+        found, stored = await _charger_alerts(pool, now), dict[int | None, dict[AlertKey, str]]()
+        found.setdefault(None, {}).update(await _delivery_alerts(pool, now) | await billing_alerts(pool, now))
         for site_id, condition, subject, text in await pool.fetch(
             """select s.id, condition, subject, details->>'text' from alerts a left join sites s on s.id = a.site_id
                where cleared_at is null and condition = any($1)""",
             alerts.HEALTH_ALERTS,
         ):
-            known.setdefault(site_id, {})[condition, subject] = text
-        for site_id in found.keys() | known.keys():
-            if {key: str(said) for key, said in found.get(site_id, {}).items()} != known.get(site_id, {}):
+            stored.setdefault(site_id, {})[condition, subject] = text
+        for site_id in found.keys() | stored.keys():
+            if {key: str(message) for key, message in found.get(site_id, {}).items()} != stored.get(site_id, {}):
                 async with transaction(pool) as db:
                     await alerts.sync_alerts(db, site_id, found.get(site_id, {}), now, among=alerts.HEALTH_ALERTS)
 
 
-async def _troubled_chargers(db: Db, now: datetime) -> _Found:
-    """An open alert stays open when its charger comes back for only a moment between two looks."""
-    found = _Found()
-    for site_id, condition, subject, text in await db.fetch(
+async def _charger_alerts(db: Db, now: datetime) -> _AlertsBySite:
+    """Find the offline chargers and the faulted connectors.
+
+    An open alert stays open when its charger comes back for only a moment between two checks.
+    """
+    found = _AlertsBySite()
+    for site_id, condition, subject, error in await db.fetch(
         """with c as (select c.*, k.site_id from chargers c left join circuits k on k.id = c.circuit_id
                       where c.state = 'active')
-           select site_id, $2::text, ocpp_id, 'it is not connected' from c
+           select site_id, $2::text, ocpp_id, null from c
            where not online and (online_changed_at < $1 or exists (
                select from alerts where cleared_at is null and condition = $2 and subject = ocpp_id))
            union all
-           select site_id, $3::text, ocpp_id || ' connector ' || e.number, 'it reports ' || coalesce(n.error, 'a fault')
+           select site_id, $3::text, ocpp_id || ' connector ' || e.number, n.error
            from c join evses e on e.charger_id = c.id join connectors n on n.evse_id = e.id
            where n.status = 'faulted' and n.changed_at < $1 and not e.tripped""",
-        now - GRACE,
+        now - _CHARGER_GRACE,
         AlertType.OFFLINE,
         AlertType.FAULTED,
     ):
-        found.setdefault(site_id, {})[AlertType(condition), subject] = text
+        fault = Message("health-fault") if error is None else Message("health-error", error=error)
+        message = Message("health-offline") if condition == AlertType.OFFLINE else fault
+        found.setdefault(site_id, {})[AlertType(condition), subject] = message
     return found
 
 
-async def _failing_deliveries(db: Db, now: datetime) -> dict[AlertKey, str]:
-    since = now - _GRACE_OF_DELIVERIES
-    webhooks = await db.fetch(
-        "select * from webhooks where state = 'given-up' or state = 'on' and failing_since < $1", since
+async def _delivery_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
+    """Find the webhooks, and the mail server, to which deliveries have been failing for a while."""
+    since, found = now - _DELIVERY_GRACE, dict[AlertKey, Message]()
+    query = (
+        "select name, state, last_error from webhooks where state = 'given-up' or state = 'on' and failing_since < $1"
     )
-    found: dict[AlertKey, str] = {
-        (AlertType.WEBHOOK_FAILS, row["name"]): row["last_error"] + ("" if row["state"] == "on" else ", so it is off")
-        for row in webhooks
-    }
-    if cause := await db.fetchval(
-        "select last_error from outbox where lane = $1 and posted_at < $2 order by id limit 1", mail.KIND, since
-    ):
-        found[AlertType.EMAIL_FAILS, "email"] = cause
+    for name, state, error in await db.fetch(query, since):
+        error = Message.of(error)
+        found[AlertType.WEBHOOK_FAILS, name] = error if state == "on" else Message("webhook-given-up", reason=error)
+    query = "select last_error from outbox where lane = $1 and posted_at < $2 order by id limit 1"
+    if error := await db.fetchval(query, mail.KIND, since):
+        found[AlertType.EMAIL_FAILS, "email"] = Message.of(error)
     return found

@@ -10,44 +10,46 @@ from csms.db.pool import Connection
 from csms.events.log import Event, EventFollower, EventType
 from csms.notifications import driver_mail, mail, webhooks
 from csms.notifications.alert_mail import AlertMail
-from csms.notifications.driver_mail import DriverMail
 from csms.notifications.health_monitor import HealthMonitor
-from csms.notifications.mail import Mailer
-from csms.notifications.webhooks import Webhooks
 from csms.services import Services
 from csms.settings import Settings
 
 
 class Notifier:
+    """Holds the senders of webhooks and email, and the task that checks for alerts."""
+
     def __init__(self, services: Services, settings: Settings, http: aiohttp.ClientSession) -> None:
-        self._services, self._lookout = services, HealthMonitor(services)
-        self._webhooks, self._mailer = Webhooks(services, http), Mailer(settings, services.clock)
-        self._drivers, self._alerts = DriverMail(services, self._mailer), AlertMail(services, self._mailer)
+        self._services, self._health = services, HealthMonitor(services)
+        self._webhooks, self._mailer = webhooks.WebhookSender(services, http), mail.Mailer(settings, services.clock)
+        self._alert_mail = AlertMail(services, self._mailer)
         self.parts = self._webhooks, self._mailer
         self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
-        self.task = PeriodicTask("alerts", self._look_and_tell, services.clock, every_seconds=15)
+        self.task = PeriodicTask("alerts", self._check_alerts, services.clock, every_seconds=15)
 
     def follower(self, wake_outbox: Callable[[], None]) -> EventFollower:
-        """One for all of it, since each follower looks at the log every second."""
+        """Return the follower of the event log. One serves every purpose here, as each polls the log every second."""
         return EventFollower(self._services, "notify", dict.fromkeys(EventType, self._on_event), wake_outbox)
 
     async def _on_event(self, db: Connection, event: Event) -> None:
         await self._webhooks.on_event(db, event)
         if self._mailer.is_set_up and event.kind in driver_mail.SUBJECTS:
-            await self._drivers.on_event(db, event)
+            await driver_mail.mail_driver(self._services, self._mailer, db, event)
         if event.kind is EventType.SESSION_ENDED:
-            await _tally(db, event)
+            await _add_to_totals(db, event)
 
-    async def _look_and_tell(self) -> None:
-        await self._lookout.look()
+    async def _check_alerts(self) -> None:
+        await self._health.check()
         if self._mailer.is_set_up:
-            await self._alerts.send_due()
+            await self._alert_mail.send_due()
 
 
-async def _tally(db: Connection, ended: Event) -> None:
-    """An end is logged again when late messages change it."""
+async def _add_to_totals(db: Connection, ended: Event) -> None:
+    """Count an ended session in its site's totals for `/metrics`, where site 0 stands for no site.
+
+    Only its first end counts: an end is logged again when late messages change it.
+    """
     await db.execute(
-        """insert into site_tallies as t
+        """insert into site_tallies as t (site_id, sessions, energy_wh)
            select coalesce(site_id, 0), 1, greatest(energy_wh, 0) from sessions s where id = $1
            and not exists (select from events where session_id = s.id and kind = 'session.ended' and position < $2)
            on conflict (site_id)

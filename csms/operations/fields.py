@@ -2,6 +2,7 @@
 
 import contextlib
 import unicodedata
+from collections.abc import Collection
 from datetime import time
 from decimal import Decimal
 from typing import Annotated
@@ -36,9 +37,10 @@ def _usable_in_url(name: str) -> str:
     return name
 
 
-def _web_address(text: str) -> str:
+def check_url(text: str, schemes: Collection[str] = ("http", "https")) -> str:
+    """Refuse a URL that lacks one of these schemes, a host, or a port where its scheme has no usual one."""
     with contextlib.suppress(ValueError):
-        if (url := URL(text)).scheme in ("http", "https") and url.host and url.port and " " not in text:
+        if (url := URL(text)).scheme in schemes and url.host and url.port and " " not in text:
             return text
     raise BadValue("must-be-web-address")
 
@@ -84,7 +86,7 @@ Email = Annotated[Text, AfterValidator(lambda text: text and valid_email(text))]
 TimeOfDay = Annotated[time, WithJsonSchema({"type": "string", "format": "time-of-day", "examples": ["07:00"]})]
 Zone = Annotated[Text, AfterValidator(valid_zone)]
 Note = Annotated[str, StringConstraints(max_length=2000), Printable]
-Url = Annotated[str, StringConstraints(max_length=2000), Printable, AfterValidator(_web_address)]
+Url = Annotated[Note, AfterValidator(check_url)]
 # A message in a result. The API gives it as English text.
 Worded = Annotated[Message, PlainSerializer(str, return_type=str), WithJsonSchema({"type": "string"})]
 RowId = Annotated[int, Field(ge=1, le=2**53)]

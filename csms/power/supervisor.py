@@ -8,7 +8,7 @@ from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.nodes import NODES_CHANGED
 from csms.db.pool import OUTAGE
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
-from csms.metering.polling import Poller
+from csms.metering.polling import MeterPoller
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRunner
 from csms.power.feeders.counting import CARS_SEEN, Seen, seen
 from csms.power.runtime.controller import Controller, WorkLimits
@@ -30,32 +30,36 @@ class _RunningSite:
         store = SiteStore(services.pool, services.clock, site_id, lease)
         self._controller = Controller(services, store, work, site_id, lease, observing=mode == "observe")
         self._history = HistoryRecorder(services, self._tasks, store, site_id, self._controller)
-        self._poller = Poller(services, http, site_id)
-        self._stop_serving_state = services.bus.serve(SITE_STATE, self._state, key=site_id)
-        self._stop_serving_cars = services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id)
+        self._poller = MeterPoller(services, http, site_id)
         self._tests = ChargerTestRunner(services, self._tasks, self._controller, site_id)
-        self._stop_serving_tests = services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id)
         self._planner = PlanRunner(services, site_id, self._controller)
-        for routine in (self._history.task, self._planner.task, self._poller.loader, self._poller.task):
-            self._tasks.spawn(routine.run())
+        self._stop_serving = [
+            services.bus.serve(SITE_STATE, self._state, key=site_id),
+            services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id),
+            services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id),
+        ]
+        for part in (self._history, self._planner, self._poller):
+            self._tasks.spawn(part.task.run())
 
-    def changed(self) -> None:
+    def reload(self) -> None:
+        """Have each part read the site's settings again."""
         self._controller.site_changed()
-        self._poller.loader.wake()
+        self._poller.task.wake()
         self._planner.site_changed()
 
     async def close(self) -> None:
-        self._stop_serving_state()
-        self._stop_serving_cars()
-        self._stop_serving_tests()
+        """Stop all parts, and answer no more requests."""
+        for stop in self._stop_serving:
+            stop()
         await self._tasks.close()
+        await self._poller.close()
         await self._controller.close()
 
     async def hand_over(self) -> None:
         """Stop, and store the latest limits for the next controller."""
         await self.close()
         with contextlib.suppress(LeaseLost, *OUTAGE):
-            await self._controller.store_last()
+            await self._controller.store_after_close()
 
     async def _cars_seen(self, _: None) -> Seen:
         return seen(self._controller.engine, self._history.reasons, self._controller.now())
@@ -63,7 +67,8 @@ class _RunningSite:
     async def _state(self, _: None) -> SiteSnapshot:
         controller = self._controller
         await controller.catch_up()
-        state = site_state(controller.engine, self._history.reasons, self._poller.faults, controller.now())
+        faults = {circuit_id: str(fault) for circuit_id, fault in self._poller.faults.items()}
+        state = site_state(controller.engine, self._history.reasons, faults, controller.now())
         return state._replace(tested_charger_id=self._tests.charger_id)
 
 
@@ -84,13 +89,14 @@ class ControllerSupervisor:
 
     def _site_changed(self, site_id: int) -> None:
         if site := self._running.get(site_id):
-            site.changed()
+            site.reload()
         self.task.wake()
 
     async def _reconcile(self) -> None:
-        """Run the sites that fall to this node.
+        """Run the sites that belong to this node, and stop the others.
 
-        Each falls to the node that scores highest for it, so few sites move when a node comes or goes.
+        A site belongs to the node with the highest hash for it (rendezvous hashing), so few sites move when a node
+        comes or goes.
         """
         rows = await self._services.pool.fetch(
             """select s.id, s.mode, s.lease

@@ -13,6 +13,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from csms.common.errors import Invalid, Unavailable
+from csms.common.messages import Message
+from csms.events.alert_types import AlertType
+from csms.events.alerts import sync_alerts
 from csms.events.log import Event, EventType, append
 from csms.notifications import digests, mail
 from csms.notifications.digests import AlertChange
@@ -100,11 +103,12 @@ def test_when_alerts_are_due_and_how_they_read():
     start = datetime(2027, 1, 1, tzinfo=UTC)
 
     def change(condition, minute, subject="CP1", cleared_at=None):
-        return AlertChange(1, condition, subject, "text", start + timedelta(minutes=minute), cleared_at, was_told=False)
+        opened_at = start + timedelta(minutes=minute)
+        return AlertChange(1, condition, subject, Message.of("text"), opened_at, cleared_at, was_mailed=False)
 
-    def first_due(changes, urgently_told_at=None):
+    def first_due(changes, last_urgent_at=None):
         moments = [start + timedelta(minutes=minute) for minute in range(30)]
-        due = (now for now in moments if digests.is_due([c for c in changes if c.at <= now], now, urgently_told_at))
+        due = (now for now in moments if digests.is_due([c for c in changes if c.at <= now], now, last_urgent_at))
         return next(due).minute
 
     trickle = [change("charger-offline", minute, f"CP\n{minute}") for minute in range(25)]
@@ -112,9 +116,36 @@ def test_when_alerts_are_due_and_how_they_read():
     overload = [*trickle, change("overload", 0)]
     assert (first_due(overload), first_due(overload, start)) == (1, 5)
     assert [change(name, 0, cleared_at=start).is_news(start) for name in ("overload", "stale-meter")] == [True, False]
-    subject, text = digests.worded("yard", overload, digests.ZoneInfo("Europe/Oslo"), "http://x/")
+    subject, text = digests.compose("yard", overload, digests.ZoneInfo("Europe/Oslo"), "http://x/")
     assert subject == "yard: overload (CP1), charger offline (25)"
     assert "- 2027-01-01 01:09, charger offline, CP\\n9: text\n- and 15 more" in text
+
+
+def test_each_type_of_alert_has_a_name_for_digests():
+    assert [str(digests.TYPE_NAMES[each]) for each in AlertType] == [each.replace("-", " ") for each in AlertType]
+
+
+async def test_a_digest_gives_the_first_and_the_latest_text_also_of_an_older_alert(alpha, inbox, clock):
+    await alpha.run("user add", name="boss", role="admin", email="boss@example.org", alerts=True)
+    await alpha.run("site add", name="yard")
+    opened_at = clock.now()
+    await alpha.db.execute(
+        """insert into alerts (site_id, condition, subject, opened_at, details, history)
+           values (1, 'car-asleep', 'CP1', $1, '{"text": "old"}',
+                   '[{"since": null, "until": null, "text": "old"}]')""",
+        opened_at,
+    )
+    fault, error = Message("health-fault"), Message("health-error", error="E1")
+    for text in (fault, error):
+        present = {(AlertType.CAR_ASLEEP, "CP1"): error, (AlertType.CAR_ASLEEP, "CP2"): text}
+        await sync_alerts(alpha.db, 1, present, opened_at)
+    await after_minutes(alpha, 5, inbox.headings, [("boss@example.org", "yard: car asleep (2)")])
+    title, *lines, blank, _, last = inbox.messages[0].get_content().splitlines()
+    assert (title, blank, last) == ("New:", "", "You get this because your user has alerts on.")
+    assert [line.partition(", ")[2] for line in lines] == [
+        "car asleep, CP1: old; later: it reports E1",
+        "car asleep, CP2: it reports a fault; later: it reports E1",
+    ]
 
 
 async def test_a_driver_who_asks_hears_of_each_kind_of_news_once(alpha, wire, inbox, clock):
@@ -135,6 +166,7 @@ async def test_a_driver_who_asks_hears_of_each_kind_of_news_once(alpha, wire, in
     subjects = ["Your car is waiting for power", "Your charging session has ended"]
     await after_minutes(alpha, 0, inbox.headings, [("flat0@example.org", subject) for subject in subjects])
     assert "Energy: 5.00 kWh\r\nCost: 1.50 EUR, with VAT" in inbox.messages[0].get_content()
+    assert inbox.messages[0].get_content().startswith("Your charging session has ended.\r\n\r\nCharger: CP0, at yard")
     assert await alpha.db.fetchval("select count(*) from sent_notices") == 2
 
 

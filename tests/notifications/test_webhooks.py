@@ -37,7 +37,7 @@ async def shown(alpha, field):
 
 
 async def failures(alpha):
-    """Once the outbox has put the letter off too."""
+    """Once the outbox has put the message off too."""
     return await alpha.db.fetchval("select least(failures, (select sum(attempts) from outbox)) from webhooks")
 
 
@@ -104,13 +104,13 @@ async def test_a_webhook_is_given_up_when_it_says_so_or_after_three_days(alpha, 
 
 
 async def test_refusals(alpha, receiver, monkeypatch):
-    for fields, cause in [
+    for fields, reason in [
         ({"url": "ftp://127.0.0.1/"}, "must look like"),
         ({"url": "https://127.0.0.1:99999/"}, "must look like"),
         ({"url": "http://crm.example/"}, "needs https"),
         ({"url": receiver.url, "type": ["session.exploded"]}, "there is no event"),
     ]:
-        with pytest.raises(Refused, match=cause):
+        with pytest.raises(Refused, match=reason):
             await alpha.run("webhook add", name="crm", **fields)
     await alpha.run("webhook add", name="crm", url=receiver.url)
     monkeypatch.setattr(http_client, "is_blocked_address", lambda _: True)
@@ -123,6 +123,6 @@ async def test_refusals(alpha, receiver, monkeypatch):
     assert len(receiver.calls) == 1
 
 
-def test_only_link_local_addresses_are_barred():
+def test_only_link_local_addresses_are_blocked():
     assert all(map(http_client.is_blocked_address, ["169.254.1.1", "::ffff:169.254.1.1", "fe80::1%lo"]))
     assert not any(map(http_client.is_blocked_address, ["127.0.0.1", "192.168.1.20", "2001:db8::1"]))

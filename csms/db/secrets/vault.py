@@ -19,7 +19,7 @@ from csms.db.pool import Db, Row
 
 # No key and no URL has a space in it, so this cannot begin a plain one.
 _PREFIX = b"encrypted "
-LOST_KEY_PLACEHOLDER = "(its secret.key is missing)"  # shown for what cannot be decrypted
+LOST_KEY_PLACEHOLDER = Message("secret-key-placeholder")  # shown for what cannot be decrypted
 
 
 class KeyLost(CodedError):

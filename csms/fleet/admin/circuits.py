@@ -60,7 +60,7 @@ class CircuitView(Output):
 async def add_circuit(ctx: Context, new: NewCircuit) -> CircuitView:
     """Add a circuit with its own fuse, below a site's main supply."""
     parent = await find_place(ctx.db, new.site, new.parent)
-    if not parent.managed:
+    if not parent.has_limit:
         raise Conflict("circuit-needs-site-limit", site=new.site)
     with unless_taken(Message("circuit-exists", site=new.site, name=new.name)):
         query = "insert into circuits (site_id, parent_id, name, limit_amps) values ($1, $2, $3, $4) returning id"

@@ -1,0 +1,1 @@
+"""The admin operations for webhooks and email."""

@@ -1,4 +1,4 @@
-"""`csms email test` and `csms driver notices`."""
+"""`csms email test` and `csms driver notices`: testing the mail server, and choosing the drivers who get email."""
 
 import secrets
 
@@ -7,9 +7,10 @@ from pydantic import Field
 from csms.accounts.drivers import find_driver
 from csms.auth.admin.users import OneUser, show_user
 from csms.common.errors import Conflict, Unavailable
-from csms.notifications.driver_mail import set_wish, wish_of
+from csms.common.messages import Message
+from csms.notifications.admin.webhooks import DeliveryReport
+from csms.notifications.driver_mail import wish_of
 from csms.notifications.mail import Mail, Mailer
-from csms.notifications.webhook_fields import Delivered
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
 from csms.operations.fields import Name
@@ -17,35 +18,41 @@ from csms.operations.principal import Role
 
 
 class Wish(Input):
-    name: Name = Field(description="The driver's name.")
-    wanted: bool | None = Field(None, description="Whether they have asked for them.")
+    """Names a driver, and says whether they want emails about their charging."""
+
+    name: Name = Field(description="The name of the driver.")
+    wanted: bool | None = Field(None, description="Whether the driver has asked for these emails.")
 
 
 class DriverNotices(Output):
+    """Whether a driver gets emails about their charging."""
+
     driver: str
     wanted: bool
 
 
 @operation("email test", "POST /users/{name}/test-email", Role.ADMIN, example="admin", calls_external=True)
-async def try_email(ctx: Context, one: OneUser) -> Delivered:
-    """Send a user an email now, and say what the mail server made of it."""
+async def try_email(ctx: Context, one: OneUser) -> DeliveryReport:
+    """Send a test email to a user now, and show whether the mail server took it."""
     user = await show_user.function(ctx, one)
     if not user.email:
-        raise Conflict(f"{user.name} has no email address; see csms user set --email")
-    mail = Mail(user.email, f"{ctx.services.provider_id}: a test", "Email from fairamp reaches you.\n")
+        raise Conflict("user-has-no-email", name=user.name)
+    subject, text = Message("test-mail-subject", provider=ctx.services.provider_id), Message("test-mail-text")
     try:
-        await ctx.part(Mailer).send(mail, secrets.token_hex(16), ctx.now)
+        await ctx.part(Mailer).send(Mail(user.email, str(subject), str(text)), secrets.token_hex(16), ctx.now)
     except Unavailable as failure:
-        raise Conflict(str(failure)) from None
-    return Delivered(delivered_to=user.email)
+        raise Conflict(failure.message) from None
+    return DeliveryReport(delivered_to=user.email)
 
 
 @operation("driver notices", "PATCH /drivers/{name}/notices", Role.OPERATOR, example='"Flat 12" --wanted')
-async def driver_notices(ctx: Context, wish: Wish) -> DriverNotices:
-    """Save or show whether a driver gets email when their car waits, charges again or is done."""
-    driver = await find_driver(ctx, wish.name)
-    if wish.wanted and not await ctx.db.fetchval("select email from drivers where id = $1", driver.id):
-        raise Conflict(f"{driver.name} has no email address; see csms driver set --email")
-    if wish.wanted is not None:
-        await set_wish(ctx.db, driver.id, wish.wanted)
+async def driver_notices(ctx: Context, choice: Wish) -> DriverNotices:
+    """Set or show whether a driver gets an email when their car waits, charges again or is done."""
+    driver = await find_driver(ctx, choice.name)
+    if choice.wanted and not await ctx.db.fetchval("select email from drivers where id = $1", driver.id):
+        raise Conflict("driver-has-no-email", name=driver.name)
+    if choice.wanted:
+        await ctx.db.execute("insert into drivers_to_notify (driver_id) values ($1) on conflict do nothing", driver.id)
+    elif choice.wanted is False:
+        await ctx.db.execute("delete from drivers_to_notify where driver_id = $1", driver.id)
     return DriverNotices(driver=driver.name, wanted=await wish_of(ctx.db, driver.id))

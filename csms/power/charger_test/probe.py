@@ -208,8 +208,8 @@ class ChargerProbe:
                 self._register = _RegisterValue(reading.energy_wh, time)
                 self._phase_count = phase_count(reading, self.evse.config)
 
-    def _on_building_reading(self, reading: BuildingReading) -> None:
-        self._meters[reading.circuit_id] = reading.amps
+    def _on_building_reading(self, news: BuildingReading) -> None:
+        self._meters[news.circuit_id] = news.reading.load_amps
 
     def _current_in(self, reading: Reading) -> MeasuredCurrent | None:
         return current_in(reading, self.evse.config, self._engine.site.voltage)

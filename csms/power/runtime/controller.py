@@ -1,4 +1,7 @@
-"""One site's controller. Loading, stepping and storing run apart, so that a decrease never waits for the database."""
+"""One site's controller: three tasks that load the site, run the control engine's steps, and store the limits.
+
+They run apart, so that lowering a limit never waits for the database.
+"""
 
 import asyncio
 import functools
@@ -27,7 +30,6 @@ from csms.services import Services
 from csms.sessions.energy.model import Reading
 from csms.sessions.energy.readings import MEASURED
 
-# News comes in bursts, and one pass serves a whole burst. A pass over a large site costs more, so it waits longer.
 _BATCH_SECONDS, _BATCH_SECONDS_PER_EVSE, _MAX_BATCH_SECONDS = 0.05, 0.002, 0.5
 _CATCH_UP_SECONDS, _FULL_LOAD_SECONDS = 3, 30
 _MAX_READING_AGE = timedelta(seconds=5)  # of a building, when it arrives from another node
@@ -56,7 +58,7 @@ class Controller:
         self._monitors: dict[tuple[int, int], ComplianceMonitor] = {}  # by charger and EVSE number
         self._subscriptions: dict[int, list[Unsubscribe]] = {}
         self._changed: set[int] = set()  # chargers, since the latest load
-        self._full_load_time = -math.inf  # when the next is due
+        self._full_load_time = -math.inf  # when the next full load is due
         # Sites that began together would otherwise all be due together. The golden ratio spreads any number evenly.
         self._offset = site_id * 0.618 * _FULL_LOAD_SECONDS
         self._awaiting_load: list[asyncio.Event] = []
@@ -64,18 +66,18 @@ class Controller:
         self._writer = LimitWriter(store, self.engine, services.clock, self.now)
         self._sender = ProfileSender(services, self._writer, self._tasks, site_id, lease)
         self.stepper = PeriodicTask("controlling a site", self._run_step, services.clock, every_seconds=15)
-        self.loader = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_FULL_LOAD_SECONDS)
+        self._load_task = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_FULL_LOAD_SECONDS)
         self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._on_building_reading, key=site_id)
-        for routine in (self.loader, self.stepper, *([] if observing else [self._writer.task])):
-            self._tasks.spawn(routine.run())
+        for task in (self._load_task, self.stepper, *([] if observing else [self._writer.task])):
+            self._tasks.spawn(task.run())
 
     async def close(self) -> None:
-        """Stop its tasks and subscriptions."""
+        """Stop its tasks and subscriptions. The chargers keep their limits."""
         self._unsubscribe()
         await self._tasks.close()
         self._subscribe_to(set())
 
-    async def store_last(self) -> None:
+    async def store_after_close(self) -> None:
         """Store the limits once more after `close`, so that the next controller knows which chargers hold ours."""
         if not self.engine.observing:
             await self._writer.write()
@@ -91,30 +93,31 @@ class Controller:
     def site_changed(self) -> None:
         """Have the whole site loaded again."""
         self._full_load_time = -math.inf
-        self.loader.wake()
+        self._load_task.wake()
 
     def _on_charger_changed(self, charger_id: int, _: None) -> None:
         self._changed.add(charger_id)
-        self.loader.wake()
+        self._load_task.wake()
 
     async def _wait_for_more_news(self) -> None:
+        """Pause after a load or a step, so that the next one serves a whole burst. A large site pauses longer."""
         seconds = _BATCH_SECONDS_PER_EVSE * len(self.engine.evses)
         await asyncio.sleep(min(max(_BATCH_SECONDS, seconds), _MAX_BATCH_SECONDS))
 
     async def catch_up(self) -> None:
         """Wait until all the news so far has been acted on."""
-        if self.loader.is_idle and self.stepper.is_idle:
+        if self._load_task.is_idle and self.stepper.is_idle:
             return
         stepped = asyncio.Event()
-        (self._awaiting_step if self.loader.is_idle else self._awaiting_load).append(stepped)
-        (self.stepper if self.loader.is_idle else self.loader).wake()
+        (self._awaiting_step if self._load_task.is_idle else self._awaiting_load).append(stepped)
+        (self.stepper if self._load_task.is_idle else self._load_task).wake()
         await self._services.clock.wait(stepped, _CATCH_UP_SECONDS)
 
     async def _load(self) -> float | None:
         """Pass the database's news on to the engine. Return the seconds until the next full load."""
         async with self._work.loads.turn():
             awaiting, self._awaiting_load = self._awaiting_load, []
-            self.loader.clear_wake()
+            self._load_task.clear_wake()
             site, new, stored = await self._read_news()
         if site is None:
             return None
@@ -143,6 +146,7 @@ class Controller:
             raise
 
     def _subscribe_to(self, charger_ids: set[int]) -> None:
+        """Listen for the changes and the readings of these chargers, and of no others."""
         bus = self._services.bus
         for gone in self._subscriptions.keys() - charger_ids:
             self._sender.onboarding.forget(gone)
@@ -160,10 +164,11 @@ class Controller:
         if monitor and monitor.on_reading(reading, self.engine.site.voltage, self.now()):
             self.stepper.wake()
 
-    def _on_building_reading(self, reading: BuildingReading) -> None:
+    def _on_building_reading(self, news: BuildingReading) -> None:
+        circuit_id, reading = news
         if abs(self._services.clock.now() - reading.at) > _MAX_READING_AGE:
             logs.warning("a building's reading came too late to count; check NATS and the nodes' clocks")
-        elif self.engine.on_building_reading(reading.circuit_id, reading.amps, self.now()):
+        elif self.engine.on_building_reading(circuit_id, reading.load_amps, self.now()):
             self.stepper.wake()
 
     async def _run_step(self) -> float | None:
@@ -193,25 +198,26 @@ class Controller:
         return now.monotonic + self.engine.seconds_until_due(now)
 
     async def _deliver(self, change: LimitChange) -> None:
-        answer = CommandResult(CommandOutcome.UNANSWERED)
+        """Send a limit and give the engine the result. If sending fails or is cancelled, it counts as unanswered."""
+        result = CommandResult(CommandOutcome.UNANSWERED)
         try:
-            answer = await self._sender.deliver(change, self.engine.site.voltage)
+            result = await self._sender.deliver(change, self.engine.site.voltage)
         finally:
-            overtaken = not change.is_current
+            is_superseded = not change.is_current
             before = change.profile.confirmed[0].amps if change.profile.ever_confirmed else None
-            change.on_answer(answer, self.now())
+            change.on_answer(result, self.now())
             self.stepper.wake()
         amps = amps_at(change.sent.schedule, self._services.clock.now())
-        where = self._where(change.evse) | {"profile": "transaction" if change.transaction_id else "default"}
-        if answer.outcome is not CommandOutcome.ACCEPTED and not overtaken:
-            logs.warning("limit not set", **where, amps=f"{amps:g}", cause=f"the charger {answer.reason}")
-        elif answer.outcome is CommandOutcome.ACCEPTED and amps != before:  # not a mere renewal
-            logs.info("limit set", **where, amps=f"{amps:g}")
+        fields = self._log_fields(change.evse) | {"profile": "transaction" if change.transaction_id else "default"}
+        if result.outcome is not CommandOutcome.ACCEPTED and not is_superseded:
+            logs.warning("limit not set", **fields, amps=f"{amps:g}", cause=f"the charger {result.reason}")
+        elif result.outcome is CommandOutcome.ACCEPTED and amps != before:  # not a mere renewal
+            logs.info("limit set", **fields, amps=f"{amps:g}")
 
     async def _stop(self, evse: EvseState) -> None:
         if session := evse.session:
-            logs.warning("stopping a car that overloads its circuit and cannot be lowered", **self._where(evse))
+            logs.warning("stopping a car that overloads its circuit and cannot be lowered", **self._log_fields(evse))
             await send(self._services, evse.config.charger.id, RemoteStop(session.transaction_id))
 
-    def _where(self, evse: EvseState) -> dict[str, object]:
+    def _log_fields(self, evse: EvseState) -> dict[str, object]:
         return {"site": self.engine.site.name, "charger": evse.config.charger.name, "connector": evse.config.number}

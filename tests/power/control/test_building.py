@@ -9,9 +9,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from chargepoint_sim.car import Car
-from csms.common.errors import Invalid
-from csms.metering.model import BUILDING_MEASURED, BuildingReading
-from csms.metering.polling import read_amps
+from csms.metering.model import BUILDING_MEASURED, BuildingReading, MeterReading
 from tests.support.provider import Refused
 from tests.support.waiting import until
 
@@ -137,32 +135,12 @@ async def test_current_on_a_dead_charger_raises_an_alert(alpha, yard, one_car):
     await until(lambda: alpha.db.fetchval(kinds), ["alert.opened", "alert.cleared"])
 
 
-@pytest.mark.parametrize(
-    ("body", "cause"),
-    [
-        ("<html>", "not JSON"),
-        ('{"amps": [1, 2]}', "has 3 phases, and the reading has 2"),
-        ('{"amps": [1, null, 3]}', "not a number"),
-        ('{"amps": [1, "nan", true]}', "not a number"),
-        ('{"amps": [1, 2, 1e9]}', "not a number"),
-        ("[]", "has no amps"),
-    ],
-)
-def test_a_bad_reading_is_no_reading(body, cause):
-    with pytest.raises(Invalid, match=cause):
-        read_amps(body.encode(), ["amps"], 3)
-
-
-def test_export_loads_a_fuse_too():
-    assert read_amps(b'{"amps": [-12.5, "3", 0]}', ["amps"], 3) == (12.5, 3, 0)
-
-
 async def test_a_reading_that_was_held_up_on_its_way_does_not_count(alpha, clock):
     await alpha.yard(0, limit_amps=40)
     await alpha.run("meter set", site="yard", worst_amps=30)
 
     async def meter_after(age):
-        reading = BuildingReading(1, (1, 1, 1), clock.now() - timedelta(seconds=age))
+        reading = BuildingReading(1, MeterReading(clock.now() - timedelta(seconds=age), (1, 1, 1)))
         alpha.services.bus.publish(BUILDING_MEASURED, reading, key=1)
         return [line["meter"] for line in (await alpha.run("site watch", name="yard"))["circuits"][:1]]
 

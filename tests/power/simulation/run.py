@@ -7,7 +7,7 @@ import random as randomness
 from types import SimpleNamespace
 
 from csms.bus import Bus
-from csms.metering.model import BUILDING_MEASURED, BuildingReading
+from csms.metering.model import BUILDING_MEASURED, BuildingReading, MeterReading
 from csms.power.model.site_config import SessionInfo
 from tests.power.simulation.bays import Car
 from tests.power.simulation.judge import Judge
@@ -97,7 +97,9 @@ class World:
             if self.server.controller and meter and self._meter_works:
                 cars = self.judge.metered()
                 amps = [self.judge.building_amps + cars[0, phase] * meter.includes_cars for phase in (1, 2, 3)]
-                self.bus.publish(BUILDING_MEASURED, BuildingReading(0, tuple(amps), self.clock.now()), key=1)
+                self.bus.publish(
+                    BUILDING_MEASURED, BuildingReading(0, MeterReading(self.clock.now(), tuple(amps))), key=1
+                )
 
     async def _disturb(self, station):
         random, later = self.random, self.clock.loop.call_later
