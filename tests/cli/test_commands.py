@@ -214,3 +214,9 @@ async def test_a_log_is_followed(alpha, wire):
     finally:
         follower.terminate()
         await follower.wait()
+
+
+async def test_a_meter_that_pushes_is_told_how_often(alpha, cli):
+    await alpha.yard(0, limit_amps=40)
+    said = (await cli("meter set yard --worst-amps 30")).stdout
+    assert said.startswith("Have the meter send JSON more often than every 30 s.")

@@ -87,9 +87,7 @@ def _meter(meter: Record) -> str:
     if meter["key"] is None:
         return f"The meter shows {', '.join(map(str, meter['amps']))} A, and is polled every {meter['poll_seconds']} s."
     shown = {"POST to": meter["push_url"], "Authorization": f"Bearer {meter['key']}", "fields": meter["fields"]}
-    advice = (
-        f"Have the meter send JSON more_columns often than every {meter['stale_seconds']} s. The key is shown only now."
-    )
+    advice = f"Have the meter send JSON more often than every {meter['stale_seconds']} s. The key is shown only now."
     return f"{advice}\n{render(shown)}"
 
 
