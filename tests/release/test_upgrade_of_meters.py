@@ -46,4 +46,6 @@ async def test_stored_meters_go_on_and_a_webhooks_error_still_reads(new_database
 
     await until(states, {"live"})
     assert (await provider.run("webhook show", name="crm"))["last_error"] == 'it said "no"'
-    await until(lambda: provider.column("alert list", "text", search="crm"), ['it said "no", so it is off'], seconds=600)
+    await until(
+        lambda: provider.column("alert list", "text", search="crm"), ['it said "no", so it is off'], seconds=600
+    )
