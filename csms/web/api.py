@@ -16,22 +16,22 @@ from csms.operations.pagination import Page
 from csms.operations.principal import Principal
 from csms.web import metrics
 from csms.web.files import send_file
-from csms.web.openapi import PREFIX, document
-from csms.web.requests import fields_for, key_in
-from csms.web.streams import Streams
+from csms.web.openapi import PREFIX, build_document
+from csms.web.requests import bearer_key, read_fields
+from csms.web.streams import EventStreams
 
 _PRINCIPAL = web.RequestKey("key holder", Principal)
 
 
 def add_api(app: web.Application, executor: OperationExecutor) -> None:
-    services, operations, streams = executor.services, [*executor.operations.values()], Streams()
-    described = functools.cache(lambda: orjson.dumps(document(operations)))
+    services, operations, streams = executor.services, [*executor.operations.values()], EventStreams()
+    described = functools.cache(lambda: orjson.dumps(build_document(operations)))
 
     async def describe(_: web.Request) -> web.Response:
         return web.Response(body=described(), content_type="application/json")
 
     async def holder(request: web.Request) -> Principal | None:
-        return await identify(services.pool, services.hasher, key_in(request))
+        return await identify(services.pool, services.hasher, bearer_key(request))
 
     # A middleware, so that a stranger learns nothing from which paths exist.
     @web.middleware
@@ -44,7 +44,7 @@ def add_api(app: web.Application, executor: OperationExecutor) -> None:
         return await handler(request)
 
     async def handle(operation: Operation, request: web.Request) -> web.StreamResponse:
-        principal, fields = request[_PRINCIPAL], await fields_for(operation, request)
+        principal, fields = request[_PRINCIPAL], await read_fields(operation, request)
         stream = request.content.iter_any() if operation.takes_stream else None
         result = await executor.perform(principal, operation, fields, stream)
         if isinstance(result, Download):
@@ -65,7 +65,7 @@ def add_api(app: web.Application, executor: OperationExecutor) -> None:
     async def take_reading(request: web.Request) -> web.Response:
         """Outside the admin API, so that a meter's key opens nothing else."""
         await polling.pushed(
-            services, key_in(request), await request.clone(client_max_size=polling.MAX_BODY_BYTES).read()
+            services, bearer_key(request), await request.clone(client_max_size=polling.MAX_BODY_BYTES).read()
         )
         return web.Response(status=204)
 

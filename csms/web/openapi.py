@@ -20,7 +20,7 @@ _REFERENCE = "#/components/schemas/{model}"
 _BYTES: Schema = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 
 
-def document(operations: Sequence[Operation]) -> Schema:
+def build_document(operations: Sequence[Operation]) -> Schema:
     # All at once, so that two models of one name are told apart.
     adapters = [(o.command, o.output) for o in operations if not (o.gives_stream or o.is_live)]
     found, definitions = TypeAdapter.json_schemas(

@@ -1,12 +1,14 @@
 """From an HTTP request to an operation's fields."""
 
 import functools
+from collections.abc import Sequence
 
 import orjson
 from aiohttp import web
 
 from csms.common.errors import Invalid
 from csms.common.text import MAX_FILE_BYTES
+from csms.gateway.handshake.request import Network, address_behind
 from csms.operations.declare import Operation
 
 _MAX_BODY_BYTES = MAX_FILE_BYTES * 3 // 2  # a file in base64
@@ -14,12 +16,12 @@ _FOR_NUMBERS = "integer", "number", "string"
 _FITTING: dict[type, tuple[str, ...]] = {bool: ("boolean",), int: _FOR_NUMBERS, float: _FOR_NUMBERS}
 
 
-def key_in(request: web.Request) -> str:
+def bearer_key(request: web.Request) -> str:
     scheme, _, key = request.headers.get("Authorization", "").partition(" ")
     return key if scheme.lower() == "bearer" else ""
 
 
-async def fields_for(operation: Operation, request: web.Request) -> dict[str, object]:
+async def read_fields(operation: Operation, request: web.Request) -> dict[str, object]:
     fields = await _body(operation, request) if operation.has_body else _query(operation, request)
     if operation.is_live and (resumed := request.headers.get("Last-Event-ID")):
         fields["after"] = resumed
@@ -65,3 +67,11 @@ def _json_types(operation: Operation) -> dict[str, set[str]]:
         choices = [each for each in field.get("anyOf", [field]) if "type" in each and each.get("const") != ""]
         types[name] = {each.get("format", each["type"]) for each in choices} - {"null"}
     return types
+
+
+TRUSTED_PROXIES = web.AppKey[Sequence[Network]]("trusted proxies")
+
+
+def client_address(request: web.Request) -> str:
+    forwarded = request.headers.getall("X-Forwarded-For", [])
+    return address_behind(request.remote or "unknown", forwarded, request.config_dict[TRUSTED_PROXIES])

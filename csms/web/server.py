@@ -11,10 +11,10 @@ from csms.auth.login import SignIn
 from csms.operations.executor import OperationExecutor
 from csms.settings import Settings
 from csms.web.api import add_api
-from csms.web.pages.framework.request import Backend
+from csms.web.pages.framework.request import PageBackend
 from csms.web.pages.routes import add_pages
 from csms.web.problems import as_problems
-from csms.web.proxies import TRUSTED_PROXIES
+from csms.web.requests import TRUSTED_PROXIES
 
 
 @contextlib.asynccontextmanager
@@ -39,7 +39,7 @@ async def serving_http(
     app[TRUSTED_PROXIES] = settings.trusted_proxy
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
     add_api(app, executor)
-    add_pages(app, Backend(services, executor, SignIn(services)))
+    add_pages(app, PageBackend(services, executor, SignIn(services)))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
     try:

@@ -18,7 +18,7 @@ _STALLED_SECONDS = 60
 _HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
 
 
-class Streams:
+class EventStreams:
     def __init__(self) -> None:
         self._open: dict[int, tuple[web.Request, Principal]] = {}
 

@@ -1,6 +1,6 @@
 import pytest
 
-from csms.maintenance.backup.archive import opened
+from csms.maintenance.backup.archive import open_archive
 from csms.maintenance.backup.create import back_up
 from csms.maintenance.backup.restore import restore
 
@@ -22,7 +22,7 @@ def backed_up(tmp_path):
 def restored(new_database, clock):
     async def fill(file, url=None, **options):
         url = url or await new_database("template0")
-        with opened(file) as (archive, manifest):
+        with open_archive(file) as (archive, manifest):
             await restore(url, archive, manifest, clock.now(), no_progress, **options)
         return url
 

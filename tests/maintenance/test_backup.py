@@ -7,7 +7,7 @@ from csms.common.data_dir import DataDir
 from csms.common.errors import Failure
 from csms.db.migrate import applied_migrations, migrate, migrations_folder
 from csms.db.pool import connect
-from csms.maintenance.backup.archive import opened
+from csms.maintenance.backup.archive import open_archive
 from csms.maintenance.backup.create import back_up_before_migrating, our_tables
 from csms.maintenance.backup.restore import check_restorable
 from tests.support.waiting import until
@@ -26,7 +26,7 @@ async def test_a_move_keeps_every_row_and_a_damaged_file_changes_nothing(
     await alpha.run("driver set", name="Driver 0", reference="Ærø \\N \\.")
     await (await wire()).charge("T0", 4321)
     await until(lambda: alpha.column("bill list", "gross"))
-    with opened(await backed_up(alpha)) as (_, manifest), pytest.raises(Failure, match="a server was running"):
+    with open_archive(await backed_up(alpha)) as (_, manifest), pytest.raises(Failure, match="a server was running"):
         check_restorable(manifest, clock.now(), move=True)
     await alpha.stop()
     file, url = await backed_up(alpha), await new_database("template0")

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from csms.fleet.security.ca import as_pem, load_authority, new_curve_key
-from csms.maintenance.doctor.host_checks import examine_machine
+from csms.maintenance.doctor.host_checks import check_host
 from csms.settings import Settings
 from tests.support.provider import PASSWORD
 from tests.support.waiting import until
@@ -63,7 +63,7 @@ async def test_with_no_server_the_machine_is_examined(alpha, tmp_path, clock, mo
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**8))
     settings = Settings(data_dir=tmp_path, tls_cert=file, tls_client_ca=tmp_path / "none.pem")
     assert_says(
-        [each.model_dump() for each in examine_machine(settings, clock.now() + timedelta(days=800))],
+        [each.model_dump() for each in check_host(settings, clock.now() + timedelta(days=800))],
         f"versions problem: {tmp_path}/postgres was made by PostgreSQL 99",
         "disk problem: 0.1 GiB are free",
         f"certificates problem: {file} expired on",

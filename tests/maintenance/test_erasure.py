@@ -6,7 +6,7 @@ import pytest
 
 from csms.db.pool import transaction
 from csms.maintenance.backup.create import our_tables
-from csms.maintenance.retention.service import allow_upkeep
+from csms.maintenance.retention.service import unlock_append_only
 from tests.support.provider import Refused
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
@@ -71,7 +71,7 @@ async def test_a_driver_is_exported_then_erased_and_the_books_stay(alpha, wire, 
     ):
         with pytest.raises(asyncpg.RaiseError, match="append-only"):
             async with transaction(alpha.db) as db:
-                await allow_upkeep(db)
+                await unlock_append_only(db)
                 await db.execute(statement)
     with pytest.raises(asyncpg.RaiseError, match="append-only"):
         await alpha.db.execute("delete from audit_entries")

@@ -4,7 +4,7 @@ import pytest
 
 from csms.db.pool import connect
 from csms.maintenance.backup.create import our_tables
-from csms.maintenance.retention.rules import OTHERS, TRIMS
+from csms.maintenance.retention.rules import RULES, TABLES_WITHOUT_RULE
 from csms.maintenance.retention.service import remove_old
 from csms.settings import Settings
 from tests.support.virtual_time import LoopClock
@@ -18,7 +18,9 @@ def clock():
 
 async def test_every_table_has_a_rule(new_database):
     async with connect(await new_database()) as db:
-        unruled = {*await our_tables(db)} - {trim.table for trim in TRIMS} - {*" ".join(OTHERS.values()).split()}
+        unruled = (
+            {*await our_tables(db)} - {rule.table for rule in RULES} - {*" ".join(TABLES_WITHOUT_RULE.values()).split()}
+        )
     assert not unruled, "say in csms/upkeep/rules.py how long its rows are kept"
 
 

@@ -14,7 +14,7 @@ import ispcp
 from chargepoint_sim.cli import commands as simulator
 from csms.admin_modules import OPERATIONS
 from csms.cli.main import root
-from csms.web.openapi import document
+from csms.web.openapi import build_document
 
 SNAPSHOT = Path(__file__).with_name("fixtures") / "surface.txt"
 
@@ -61,7 +61,7 @@ def _commands(command, words):
 
 
 def _routes():
-    api, found = document(OPERATIONS), {}
+    api, found = build_document(OPERATIONS), {}
     for path, methods in api["paths"].items():
         for method, operation in methods.items():
             facts = found[f"{method.upper()} {path}"] = set()

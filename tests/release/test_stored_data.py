@@ -11,7 +11,7 @@ import pytest
 
 from csms.db.migrate import migrations_folder
 from csms.db.pool import connect
-from csms.maintenance.backup.archive import opened
+from csms.maintenance.backup.archive import open_archive
 from csms.maintenance.backup.create import back_up
 from csms.maintenance.backup.restore import restore
 from tests.release.sample import QUESTIONS, fill
@@ -52,7 +52,7 @@ def as_far_as(old, new):
 def serve(new_database, tmp_path, stack):
     async def start(file, clock):
         url = await new_database("template0")
-        with opened(file) as (archive, manifest):
+        with open_archive(file) as (archive, manifest):
             await restore(url, archive, manifest, clock.now(), lambda *_: None, move=True)
         async with connect(url) as db:
             for name, table in manifest.tables.items():

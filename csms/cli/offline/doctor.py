@@ -42,9 +42,9 @@ def _run(*, as_json: bool) -> None:
 
 def _check_this_machine() -> list[Record]:
     from csms.common.clock import Clock
-    from csms.maintenance.doctor.host_checks import examine_machine
+    from csms.maintenance.doctor.host_checks import check_host
     from csms.settings import load_settings
 
     if os.environ.get("CSMS_URL"):  # the server is on another machine
         return []
-    return [each.model_dump() for each in examine_machine(load_settings({}, os.environ), Clock().now())]
+    return [each.model_dump() for each in check_host(load_settings({}, os.environ), Clock().now())]

@@ -22,10 +22,10 @@ _MANIFEST = "fairamp-backup.json"
 _MAX_MANIFEST_BYTES = 2**20
 
 # Whatever the database's own defaults are.
-PORTABLE_SESSION = """set local datestyle = iso; set local intervalstyle = postgres; set local extra_float_digits = 1;
-                      set local statement_timeout = 0; set local idle_in_transaction_session_timeout = 0"""
+SESSION_SQL = """set local datestyle = iso; set local intervalstyle = postgres; set local extra_float_digits = 1;
+                 set local statement_timeout = 0; set local idle_in_transaction_session_timeout = 0"""
 
-Progress = Callable[[str, int], None]  # a table, and its bytes so far
+OnProgress = Callable[[str, int], None]  # a table, and its bytes so far
 
 
 class ArchivedTable(BaseModel):
@@ -44,7 +44,7 @@ class BackupManifest(BaseModel):
     sequences: dict[str, int]
 
 
-def member(table: str) -> str:
+def member_name(table: str) -> str:
     return f"tables/{table}.tsv"
 
 
@@ -53,7 +53,7 @@ def stamp(at: datetime) -> str:
 
 
 @contextlib.contextmanager
-def creating(file: Path) -> Iterator[zipfile.ZipFile]:
+def create_archive(file: Path) -> Iterator[zipfile.ZipFile]:
     """It appears whole and on the disk, or not at all. Only its owner can read it."""
     if file.exists() and not _is_backup(file):
         raise Failure(f"{file} exists and is not a backup, so it is not replaced")
@@ -72,12 +72,12 @@ def creating(file: Path) -> Iterator[zipfile.ZipFile]:
         raise Failure(f"cannot write {file}: {error.strerror or error}") from None
 
 
-def seal(archive: zipfile.ZipFile, manifest: BackupManifest) -> None:
+def write_manifest(archive: zipfile.ZipFile, manifest: BackupManifest) -> None:
     archive.writestr(_MANIFEST, manifest.model_dump_json(indent=1))
 
 
 @contextlib.contextmanager
-def opened(file: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]:
+def open_archive(file: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]:
     """Damage shows as the tables are read, by their checksums."""
     with contextlib.ExitStack() as stack:
         try:
@@ -85,7 +85,7 @@ def opened(file: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]:
             with archive.open(_MANIFEST) as text:
                 manifest = BackupManifest.model_validate_json(text.read(_MAX_MANIFEST_BYTES))
             for table in manifest.tables:
-                archive.open(member(table)).close()
+                archive.open(member_name(table)).close()
         except OSError as error:
             raise Failure(f"cannot read {file}: {error.strerror}") from None
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, RuntimeError, EOFError):
@@ -99,6 +99,6 @@ def opened(file: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]:
 def _is_backup(file: Path) -> bool:
     with contextlib.suppress(Failure):
         if file.is_file():
-            with opened(file):
+            with open_archive(file):
                 return True
     return False

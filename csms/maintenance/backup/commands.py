@@ -14,14 +14,14 @@ from csms.db.embedded.cluster import private_cluster, running_url
 from csms.db.embedded.replacing import finish_replacing, replacement
 from csms.db.pool import connect
 from csms.db.secrets.vault import lost_key_advice, read_keys, undecryptable_secrets
-from csms.maintenance.backup.archive import BackupManifest, Progress, opened, stamp
+from csms.maintenance.backup.archive import BackupManifest, OnProgress, open_archive, stamp
 from csms.maintenance.backup.create import back_up
 from csms.maintenance.backup.plain_copy import write_plain_copy
 from csms.maintenance.backup.restore import check_restorable, restore
 from csms.settings import Settings
 
 
-def back_up_to(settings: Settings, target: Path | None, progress: Progress) -> dict[str, object]:
+def back_up_to(settings: Settings, target: Path | None, progress: OnProgress) -> dict[str, object]:
     data_dir = DataDir(settings.data_dir)
     with _database(settings, data_dir) as url:
         if target is None:
@@ -46,10 +46,12 @@ def decrypt_backup(settings: Settings, backup: Path, target: Path) -> dict[str, 
     return {"file": str(target), "bytes": target.stat().st_size}
 
 
-def restore_from(settings: Settings, file: Path, progress: Progress, *, replace: bool, move: bool) -> dict[str, object]:
+def restore_from(
+    settings: Settings, file: Path, progress: OnProgress, *, replace: bool, move: bool
+) -> dict[str, object]:
     data_dir, now, former = DataDir(settings.data_dir), Clock().now(), None
     keys = read_keys(data_dir.secret_key)
-    with opened(file) as (archive, manifest):
+    with open_archive(file) as (archive, manifest):
         check_restorable(manifest, now, move=move)
         if settings.database_url:
             url = settings.database_url.get_secret_value()

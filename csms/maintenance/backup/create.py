@@ -15,19 +15,19 @@ from csms.db.migrate import applied_migrations, migrations_folder
 from csms.db.pool import OUTAGE, Connection, connect, has_server
 from csms.db.secrets.vault import Vault, encrypt_stored, open_vault
 from csms.maintenance.backup.archive import (
-    PORTABLE_SESSION,
+    SESSION_SQL,
     ArchivedTable,
     BackupManifest,
-    Progress,
-    creating,
-    member,
-    seal,
+    OnProgress,
+    create_archive,
+    member_name,
+    write_manifest,
 )
 
 _KEPT_BEFORE_MIGRATIONS = 3
 
 
-async def back_up(url: str, file: Path, progress: Progress) -> BackupManifest:
+async def back_up(url: str, file: Path, progress: OnProgress) -> BackupManifest:
     async with connect(url, purpose="backup") as db:
         if not await applied_migrations(db):
             raise Failure("that database holds nothing of fairamp")
@@ -72,17 +72,17 @@ async def our_tables(db: Connection) -> dict[str, list[str]]:
     return {row[0]: row[1] for row in rows}
 
 
-async def _write(db: Connection, file: Path, progress: Progress, vault: Vault | None = None) -> BackupManifest:
+async def _write(db: Connection, file: Path, progress: OnProgress, vault: Vault | None = None) -> BackupManifest:
     """With a vault, what is plain in the database is encrypted in the file. The database stays as it is."""
     try:
-        with creating(file) as archive:
+        with create_archive(file) as archive:
             async with _snapshot(db, vault):
                 manifest = await _describe(db)
                 for name, columns in (await our_tables(db)).items():
                     rows = await _copy(db, archive, name, columns, progress)
                     manifest.tables[name] = ArchivedTable(columns=columns, rows=rows)
             manifest.while_serving |= await has_server(db)
-            seal(archive, manifest)
+            write_manifest(archive, manifest)
     except (*OUTAGE, asyncpg.PostgresError) as error:
         raise Failure(f"the database failed during the backup, so there is none: {error}") from None
     return manifest
@@ -93,7 +93,7 @@ async def _snapshot(db: Connection, vault: Vault | None) -> AsyncIterator[None]:
     transaction = db.transaction(isolation="repeatable_read", readonly=vault is None)
     await transaction.start()
     try:
-        await db.execute(PORTABLE_SESSION)
+        await db.execute(SESSION_SQL)
         if vault:
             await encrypt_stored(db, vault)
         yield
@@ -118,8 +118,8 @@ async def _describe(db: Connection) -> BackupManifest:
     )
 
 
-async def _copy(db: Connection, archive: zipfile.ZipFile, table: str, columns: list[str], progress: Progress) -> int:
-    with archive.open(member(table), "w", force_zip64=True) as out:
+async def _copy(db: Connection, archive: zipfile.ZipFile, table: str, columns: list[str], progress: OnProgress) -> int:
+    with archive.open(member_name(table), "w", force_zip64=True) as out:
         written = 0
 
         async def write(chunk: bytes) -> None:

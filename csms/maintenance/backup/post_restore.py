@@ -19,7 +19,7 @@ _EVENTS_A_SECOND = 100
 _BURST_SECONDS = 3600
 
 
-async def doubt_chargers(db: Connection) -> None:
+async def distrust_charger_state(db: Connection) -> None:
     """They may hold other limits and lists by now. A controller takes another boot to mean just that."""
     await db.execute(f"update chargers set {LIMITS_MAY_BE_LOST_SQL}, online = false")
     await db.execute("delete from nodes")

@@ -10,14 +10,14 @@ import asyncpg
 from csms.common.errors import Failure
 from csms.db.migrate import applied_migrations, migrate, migrations_folder
 from csms.db.pool import OUTAGE, Connection, connect
-from csms.maintenance.backup.archive import PORTABLE_SESSION, BackupManifest, Progress, member
+from csms.maintenance.backup.archive import SESSION_SQL, BackupManifest, OnProgress, member_name
 from csms.maintenance.backup.create import our_tables
-from csms.maintenance.backup.post_restore import allow_for_lost_time, doubt_chargers
+from csms.maintenance.backup.post_restore import allow_for_lost_time, distrust_charger_state
 
 _CHUNK_BYTES = 2**19
 
 
-class Restored(NamedTuple):
+class RestoreResult(NamedTuple):
     peers_to_recover: list[str]
     left_out: list[str]  # tables that are not ours, but shared our schema
 
@@ -36,31 +36,31 @@ async def restore(
     archive: zipfile.ZipFile,
     manifest: BackupManifest,
     now: datetime,
-    progress: Progress,
+    progress: OnProgress,
     *,
     move: bool = False,
-) -> Restored:
+) -> RestoreResult:
     """With `move`, nothing has happened since the backup."""
     async with connect(url, purpose="restore") as db:
         if await applied_migrations(db):
             raise Failure("that database is already fairamp's; create an empty one, and restore into that")
         try:
             async with db.transaction():
-                await db.execute(PORTABLE_SESSION)
+                await db.execute(SESSION_SQL)
                 await migrate(db, migrations_folder(), only=manifest.migrations)
                 left_out = await _load(db, archive, manifest, progress)
                 await migrate(db, migrations_folder())
-                await doubt_chargers(db)
+                await distrust_charger_state(db)
                 if not move:
                     await allow_for_lost_time(db, manifest.taken_at, now)
                 peers = await db.fetch("select provider_id from peers_to_recover join peers on id = peer_id order by 1")
-                return Restored([name for (name,) in peers], left_out)
+                return RestoreResult([name for (name,) in peers], left_out)
         except (*OUTAGE, asyncpg.PostgresError) as error:
             cause = str(error).partition("\n")[0]
             raise Failure(f"the backup could not be restored, and nothing was changed: {cause}") from None
 
 
-async def _load(db: Connection, archive: zipfile.ZipFile, manifest: BackupManifest, progress: Progress) -> list[str]:
+async def _load(db: Connection, archive: zipfile.ZipFile, manifest: BackupManifest, progress: OnProgress) -> list[str]:
     tables = await our_tables(db)
     if missing := tables.keys() - manifest.tables.keys():
         raise Failure(f"the backup lacks the table {min(missing)}, and nothing was changed")
@@ -90,8 +90,8 @@ async def _load(db: Connection, archive: zipfile.ZipFile, manifest: BackupManife
     return sorted(manifest.tables.keys() - tables.keys())
 
 
-async def _chunks(archive: zipfile.ZipFile, table: str, progress: Progress) -> AsyncIterator[bytes]:
-    with archive.open(member(table)) as rows:
+async def _chunks(archive: zipfile.ZipFile, table: str, progress: OnProgress) -> AsyncIterator[bytes]:
+    with archive.open(member_name(table)) as rows:
         while chunk := rows.read(_CHUNK_BYTES):
             progress(table, rows.tell())
             yield chunk

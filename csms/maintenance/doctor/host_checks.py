@@ -19,7 +19,7 @@ from csms.db.embedded.programs import require_programs
 from csms.operations.models import Output
 from csms.settings import Settings
 
-NOTICE_OF_EXPIRY = timedelta(days=21)  # less than is left when certificates are renewed by themselves
+EXPIRY_WARNING = timedelta(days=21)  # less than is left when certificates are renewed by themselves
 
 _MIN_FREE_BYTES, _LOW_FREE_BYTES = 2**29, 2**31  # PostgreSQL's own log can take 1 GiB
 _TIME_ERROR = 5
@@ -45,7 +45,7 @@ def problem(check: Check, text: str) -> Diagnosis:
     return Diagnosis(check=check, state="problem", text=text)
 
 
-def examine_machine(settings: Settings, now: datetime) -> list[Diagnosis]:
+def check_host(settings: Settings, now: datetime) -> list[Diagnosis]:
     return [*_versions(settings), _disk(settings), *_clock(), *_certificate_files(settings, now)]
 
 
@@ -94,10 +94,10 @@ def _certificate_file(file: Path, now: datetime) -> Diagnosis:
         chain = x509.load_pem_x509_certificates(file.read_bytes())
     except (OSError, ValueError) as error:
         return problem("certificates", f"Cannot read {file}: {getattr(error, 'strerror', 'it is not PEM')}.")
-    return expiry(str(file), min(certificate.not_valid_after_utc for certificate in chain), now)
+    return check_expiry(str(file), min(certificate.not_valid_after_utc for certificate in chain), now)
 
 
-def expiry(what: str, end: datetime, now: datetime) -> Diagnosis:
+def check_expiry(what: str, end: datetime, now: datetime) -> Diagnosis:
     if end <= now:
         return problem("certificates", f"{what} expired on {end:%Y-%m-%d}.")
-    return (warning if end < now + NOTICE_OF_EXPIRY else ok)("certificates", f"{what} expires on {end:%Y-%m-%d}.")
+    return (warning if end < now + EXPIRY_WARNING else ok)("certificates", f"{what} expires on {end:%Y-%m-%d}.")

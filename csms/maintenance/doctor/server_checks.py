@@ -13,11 +13,11 @@ from csms.common.data_dir import DataDir
 from csms.common.errors import Unavailable
 from csms.db.secrets.vault import lost_key_advice, undecryptable_secrets
 from csms.maintenance.doctor.host_checks import (
-    NOTICE_OF_EXPIRY,
+    EXPIRY_WARNING,
     Check,
     Diagnosis,
-    examine_machine,
-    expiry,
+    check_expiry,
+    check_host,
     ok,
     problem,
     warning,
@@ -36,7 +36,7 @@ _SPARE_FILES, _MAX_NAMED = 200, 10
 @operation("doctor", "POST /diagnoses", Role.ADMIN, calls_external=True)
 async def doctor(ctx: Context, _: NoInput) -> list[Diagnosis]:
     """Check versions, disk, clock, file limits, certificates, backups, peers and unprotected chargers."""
-    found = await asyncio.to_thread(examine_machine, ctx.part(Settings), ctx.now)
+    found = await asyncio.to_thread(check_host, ctx.part(Settings), ctx.now)
     for examine in (_database, _files, _certificates, _backup, _peers, _logins, _fuses):
         found += [each async for each in examine(ctx)]
     return sorted(found, key=lambda each: get_args(Check).index(each.check))
@@ -82,12 +82,12 @@ async def _files(ctx: Context) -> AsyncIterator[Diagnosis]:
 
 async def _certificates(ctx: Context) -> AsyncIterator[Diagnosis]:
     if root := await ctx.db.fetchval("select certificate from certificate_authority"):
-        yield expiry("Our CA's root", x509.load_pem_x509_certificate(root.encode()).not_valid_after_utc, ctx.now)
+        yield check_expiry("Our CA's root", x509.load_pem_x509_certificate(root.encode()).not_valid_after_utc, ctx.now)
     ending = await ctx.db.fetch(
         """select c.ocpp_id, max(t.expires_at) <= $1 as is_over from certificates t join chargers c on c.id = charger_id
            where c.state <> 'retired' group by c.id having max(t.expires_at) < $2 order by 1""",
         ctx.now,
-        ctx.now + NOTICE_OF_EXPIRY,
+        ctx.now + EXPIRY_WARNING,
     )
     for is_over, kind, verb in ((True, problem, "have expired"), (False, warning, "expire soon")):
         if names := [name for name, over in ending if over == is_over]:

@@ -12,8 +12,8 @@ from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict
 from csms.db.pool import Db
 from csms.fleet.topics import FLEET_CHANGED
-from csms.maintenance.retention.rules import PIN_IS_IN_NO_RECORD
-from csms.maintenance.retention.service import allow_upkeep
+from csms.maintenance.retention.rules import PIN_IS_UNUSED_SQL
+from csms.maintenance.retention.service import unlock_append_only
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
 from csms.operations.principal import Role
@@ -28,12 +28,12 @@ _DETAILS = {
 }
 
 
-class Erasure(OneDriver):
+class ErasureRequest(OneDriver):
     anyway: bool = Field(False, description="Even if they owe or are owed money. It stays in the books, unnamed.")
     dry_run: bool = Field(False, description="Show what would be erased, and change nothing.")
 
 
-class Erased(Output):
+class ErasureResult(Output):
     now_called: str
     sessions: int
     tokens_erased: int
@@ -43,12 +43,12 @@ class Erased(Output):
 
 
 @operation("driver erase", "POST /drivers/{name}/erase", Role.ADMIN, example='"Flat 12" --dry-run')
-async def erase_driver(ctx: Context, given: Erasure) -> Erased:
+async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     """Erase a driver's name, address and tokens for good. Their charging and bills stay, under a number."""
     await accounting_for(ctx)
     db, driver, ctx.dry_run = ctx.db, await find_driver(ctx, given.name), given.dry_run
     await _require_settled(db, driver, anyway=given.anyway)
-    await allow_upkeep(db)
+    await unlock_append_only(db)
     held = [token["id"] for token in await held_by(db, driver.id, ctx.now)]
     own = await db.fetch(
         """select id, token_key(uid) as uid from tokens t
@@ -69,7 +69,7 @@ async def erase_driver(ctx: Context, given: Erasure) -> Erased:
     vehicles = await db.fetch("select distinct lower(vehicle_id) from sessions where driver_id = $1", driver.id)
     sessions = await _erase_history(db, driver.id, own_ids)
     await _erase_mentions(db, [token["uid"] for token in own] + [name for (name,) in [*vehicles, *pins] if name])
-    await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_IN_NO_RECORD}", own_ids)
+    await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_UNUSED_SQL}", own_ids)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)
     await db.execute("delete from outbox where kind = 'email' and body->'mail'->>0 = $1", driver.email)
@@ -79,7 +79,7 @@ async def erase_driver(ctx: Context, given: Erasure) -> Erased:
     await db.execute("update drivers set name = $2, email = null, reference = null where id = $1", driver.id, name)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
     ctx.publish_after_commit(FLEET_CHANGED, None)
-    return Erased(
+    return ErasureResult(
         now_called=name,
         sessions=sessions,
         tokens_erased=len(own),

@@ -63,17 +63,17 @@ async def _sift(pool: Pool, session_ids: list[int]) -> int:
         tariffs = await load_versions(db, (session["tariff_version_id"] for session in sessions))
         timed = {key for key, tariff in tariffs.items() if not tariff.is_plain}
         spare = [s["id"] for s in sessions if s["settled"] and s["tariff_version_id"] not in timed]
-        return rows_in(await db.execute(_THIN, spare))
+        return row_count(await db.execute(_THIN, spare))
 
 
-async def delete_loose_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
+async def delete_sessionless_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
     """Those of no charging session, on which no bill can rest."""
     evse = await pool.fetchrow(_NEXT_EVSE, -1, -1)
     while evse:
-        yield (removed := rows_in(await pool.execute(_DELETE_LOOSE, *evse, before)))
+        yield (removed := row_count(await pool.execute(_DELETE_LOOSE, *evse, before)))
         if removed < _LOOSE_READINGS:
             evse = await pool.fetchrow(_NEXT_EVSE, *evse)
 
 
-def rows_in(status: str) -> int:
+def row_count(status: str) -> int:
     return int(status.rpartition(" ")[2])

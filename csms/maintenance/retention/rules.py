@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 
-class Trim(NamedTuple):
+class RetentionRule(NamedTuple):
     table: str
     span: Literal["history", "audit"]
     condition: str  # of the row `t`. $1 is the time before which it is old
@@ -18,36 +18,40 @@ _FOLLOWED = (
 _UNUSED = """not exists (select from sessions where authorization_id = t.id)
              and not exists (select from bills where authorization_id = t.id)"""
 # Once its row has gone, a record that still held it would show it.
-PIN_IS_IN_NO_RECORD = """t.key not in (select token_key(userid) from sessions where userid is not null
+PIN_IS_UNUSED_SQL = """t.key not in (select token_key(userid) from sessions where userid is not null
                                        union select token_key(userid) from authorizations
                                        union select token_key(document->>'userid') from bills
                                        union select token_key(uid) from unknown_tokens)"""
 _SESSION_IS_OLD = "(select ended_at < $1 and not occupies from sessions where id = t.session_id)"
 
-TRIMS = [
-    Trim("events", "history", f"at < $1 and kind not like 'priority.%' and {_FOLLOWED}"),
-    Trim("events", "audit", f"at < $1 and kind like 'priority.%' and {_FOLLOWED}"),
-    Trim("audit_entries", "audit", "at < $1"),
-    Trim("preemptions", "audit", "ended_at < $1"),
-    Trim("emergency_visits", "audit", _SESSION_IS_OLD, key="session_id"),
-    Trim("bay_outages", "audit", "ended_at < $1"),
-    Trim("alerts", "history", "cleared_at < $1"),
-    Trim("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
-    Trim("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),  # a bill may come very late
-    Trim("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_IN_NO_RECORD}"),
-    Trim("reservations", "history", "expires_at < $1"),
-    Trim("away_charges", "history", "started_at < $1"),
-    Trim("jobs", "history", "changed_at < $1 and state not in ('scheduled', 'running')"),
-    Trim("files", "history", "added_at < $1 and charger_id is not null", at_a_time=1),  # logs, of up to 100 MiB each
-    Trim("certificates", "history", "expires_at < $1", key="charger_id"),
-    Trim("sign_ins", "history", "used_at < $1", key="user_id"),
-    Trim("notices", "history", _SESSION_IS_OLD, key="session_id"),
-    Trim("sent_notices", "history", _SESSION_IS_OLD, key="session_id"),
-    Trim("session_needs", "history", _SESSION_IS_OLD, key="session_id"),
+RULES = [
+    RetentionRule("events", "history", f"at < $1 and kind not like 'priority.%' and {_FOLLOWED}"),
+    RetentionRule("events", "audit", f"at < $1 and kind like 'priority.%' and {_FOLLOWED}"),
+    RetentionRule("audit_entries", "audit", "at < $1"),
+    RetentionRule("preemptions", "audit", "ended_at < $1"),
+    RetentionRule("emergency_visits", "audit", _SESSION_IS_OLD, key="session_id"),
+    RetentionRule("bay_outages", "audit", "ended_at < $1"),
+    RetentionRule("alerts", "history", "cleared_at < $1"),
+    RetentionRule("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
+    RetentionRule(
+        "authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"
+    ),  # a bill may come very late
+    RetentionRule("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_UNUSED_SQL}"),
+    RetentionRule("reservations", "history", "expires_at < $1"),
+    RetentionRule("away_charges", "history", "started_at < $1"),
+    RetentionRule("jobs", "history", "changed_at < $1 and state not in ('scheduled', 'running')"),
+    RetentionRule(
+        "files", "history", "added_at < $1 and charger_id is not null", at_a_time=1
+    ),  # logs, of up to 100 MiB each
+    RetentionRule("certificates", "history", "expires_at < $1", key="charger_id"),
+    RetentionRule("sign_ins", "history", "used_at < $1", key="user_id"),
+    RetentionRule("notices", "history", _SESSION_IS_OLD, key="session_id"),
+    RetentionRule("sent_notices", "history", _SESSION_IS_OLD, key="session_id"),
+    RetentionRule("session_needs", "history", _SESSION_IS_OLD, key="session_id"),
 ]
 
 # By the reason why nothing above is needed.
-OTHERS = {
+TABLES_WITHOUT_RULE = {
     "thinned, in readings.py": "readings",
     "the books, and what they rest on: kept for good": """
         sessions pauses bills invoices invoice_bills payments ledger_entries month_closings

@@ -9,14 +9,14 @@ from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db, Pool, transaction
-from csms.maintenance.retention.readings import delete_loose_readings, rows_in, thin_readings
-from csms.maintenance.retention.rules import TRIMS, Trim
+from csms.maintenance.retention.readings import delete_sessionless_readings, row_count, thin_readings
+from csms.maintenance.retention.rules import RULES, RetentionRule
 from csms.settings import Settings
 
 _QUIET_SECONDS = 900  # after a start, while chargers return
 
 
-async def allow_upkeep(db: Db) -> None:
+async def unlock_append_only(db: Db) -> None:
     """For this transaction, the append-only tables let through what retention and erasure do."""
     await db.execute("set local fairamp.upkeep = on")
 
@@ -38,8 +38,8 @@ async def remove_old(pool: Pool, settings: Settings, now: datetime) -> Counter[s
     """By table. It rests for as long as it works."""
     days = {"history": settings.keep_history_days, "audit": settings.keep_audit_days}
     old_readings = now - timedelta(days=settings.keep_readings_days)
-    walks = [("readings", walk(pool, old_readings)) for walk in (thin_readings, delete_loose_readings)]
-    walks += [(trim.table, _trim(pool, trim, now - timedelta(days=days[trim.span]))) for trim in TRIMS]
+    walks = [("readings", walk(pool, old_readings)) for walk in (thin_readings, delete_sessionless_readings)]
+    walks += [(trim.table, _trim(pool, trim, now - timedelta(days=days[trim.span]))) for trim in RULES]
     removed, loop = Counter[str](), asyncio.get_running_loop()
     for table, walk in walks:
         began = loop.time()
@@ -50,14 +50,14 @@ async def remove_old(pool: Pool, settings: Settings, now: datetime) -> Counter[s
     return +removed
 
 
-async def _trim(pool: Pool, trim: Trim, before: datetime) -> AsyncIterator[int]:
+async def _trim(pool: Pool, trim: RetentionRule, before: datetime) -> AsyncIterator[int]:
     """By its key, so that a step is short however few of the rows are old, and no table needs an index for this."""
     table, key, last = trim.table, trim.key, 0
     page = f"select max({key}) from (select {key} from {table} where {key} > $1::bigint order by 1 limit $2) page"
     delete = f"delete from {table} t where {key} > $2::bigint and {key} <= $3::bigint and {trim.condition}"
     while end := await pool.fetchval(page, last, trim.at_a_time):
         async with transaction(pool) as db:
-            await allow_upkeep(db)
+            await unlock_append_only(db)
             status = await db.execute(delete, before, last, end)
-        yield rows_in(status)
+        yield row_count(status)
         last = end

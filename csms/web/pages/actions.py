@@ -12,9 +12,9 @@ from csms.operations.declare import Download, Operation, Removed
 from csms.web.pages.framework import addresses, forms, wording
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.forms import Field
+from csms.web.pages.framework.forms import FormField
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.framework.security import HEADERS, local_path, policy_for_print
+from csms.web.pages.framework.security import HEADERS, local_path, print_policy
 
 _FEW_FIELDS, _MAX_SUGGESTIONS = 6, 200
 # A long form shows these, those that are required and those in its example. The rest are folded away.
@@ -29,11 +29,11 @@ _GRAVE = (
 )
 
 
-class Form(NamedTuple):
+class OperationForm(NamedTuple):
     command: str
     fixed: dict[str, str]
-    fields: list[Field]
-    folded: list[Field]
+    fields: list[FormField]
+    folded: list[FormField]
     suggestions: dict[str, list[str]]
     problem: Failure | None
 
@@ -53,42 +53,44 @@ class Form(NamedTuple):
 
 
 async def build_form(
-    visit: PageRequest, operation: Operation, given: Mapping[str, str], problem: Failure | None = None
-) -> Form:
+    ctx: PageRequest, operation: Operation, given: Mapping[str, str], problem: Failure | None = None
+) -> OperationForm:
     """A field that is given is filled in. If it says what is acted on, it is settled."""
     command, fields = operation.command, forms.fields_of(operation)
     keys = {*forms.key_fields(operation), *(["site"] if command.startswith("circuit") else [])}
     fixed = {name: value for name, value in given.items() if name in keys}
     if problem:
-        shown = [forms.as_sent(field, visit.form) for field in fields]
+        shown = [forms.refill(field, ctx.form) for field in fields]
     else:
-        record = await _present(visit, operation, fixed)
-        shown = [forms.prefilled(field, record, visit.zone) for field in fields]
+        record = await _present(ctx, operation, fixed)
+        shown = [forms.prefill(field, record, ctx.zone) for field in fields]
         shown = [replace(field, value=given[field.name]) if field.name in given else field for field in shown]
     # A command for one charger has no use for the field that sends it to a whole site.
     hidden = {*fixed, *(["site"] if operation.path.startswith("/charger-commands") and fixed else [])}
     shown = sorted((field for field in shown if field.name not in hidden), key=lambda field: field.name not in keys)
     everyday = _EVERYDAY | keys | {flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", operation.example)}
     folded = [f for f in shown if len(shown) > _FEW_FIELDS and not f.required and f.name not in everyday]
-    suggestions = {f.name: await _suggest(visit, *_SUGGESTED[f.name]) for f in shown if f.name in _SUGGESTED}
-    return Form(command, fixed, [field for field in shown if field not in folded], folded, suggestions, problem)
+    suggestions = {f.name: await _suggest(ctx, *_SUGGESTED[f.name]) for f in shown if f.name in _SUGGESTED}
+    return OperationForm(
+        command, fixed, [field for field in shown if field not in folded], folded, suggestions, problem
+    )
 
 
-async def _present(visit: PageRequest, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
+async def _present(ctx: PageRequest, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
     """The record that an operation edits."""
     noun, _, verb = operation.command.partition(" ")
     if verb != "set" or operation.method != "PATCH" or not fixed.keys() >= {*operation.path_fields}:
         return {}
-    if visit.may(f"{noun} show"):
-        record: dict[str, Any] = as_data(await visit.run(f"{noun} show", **fixed))
+    if ctx.may(f"{noun} show"):
+        record: dict[str, Any] = as_data(await ctx.run(f"{noun} show", **fixed))
         return record | (record.get("terms") or {})
-    rows = as_data(await visit.run_if_allowed(f"{noun} list", search=fixed.get("name")) or [])
+    rows = as_data(await ctx.run_if_allowed(f"{noun} list", search=fixed.get("name")) or [])
     fitting = [row for row in rows if all(row.get(name) == value for name, value in fixed.items())]
     return dict(fitting[0]) if fitting else {}
 
 
-async def _suggest(visit: PageRequest, command: str, column: str) -> list[str]:
-    found = await visit.run_if_allowed(command, limit=_MAX_SUGGESTIONS) or []
+async def _suggest(ctx: PageRequest, command: str, column: str) -> list[str]:
+    found = await ctx.run_if_allowed(command, limit=_MAX_SUGGESTIONS) or []
     return [*dict.fromkeys(getattr(each, column) for each in found)]
 
 
@@ -98,90 +100,90 @@ def _suits_a_page(operation: Operation) -> bool:
     return operation.command.endswith(" print") or not (is_file or operation.is_live)
 
 
-def _chosen(visit: PageRequest) -> Operation:
-    operation = visit.operations.get(visit.request.match_info["command"].replace(".", " "))
+def _chosen(ctx: PageRequest) -> Operation:
+    operation = ctx.operations.get(ctx.request.match_info["command"].replace(".", " "))
     if operation is None or not _suits_a_page(operation):
         raise NotFound("there is no such page")
-    if not visit.may(operation.command):
+    if not ctx.may(operation.command):
         raise Forbidden("your role, or the sites that you are limited to, do not allow this")
     return operation
 
 
-async def _show(visit: PageRequest) -> web.StreamResponse:
-    operation = _chosen(visit)
+async def _show(ctx: PageRequest) -> web.StreamResponse:
+    operation = _chosen(ctx)
     if operation.changes_state:
-        return await _form_page(visit, operation)
-    given = forms.read_form(operation, visit.request.query, visit.zone)
-    return await _result_page(visit, operation, await visit.run(operation, **given))
+        return await _form_page(ctx, operation)
+    given = forms.read_form(operation, ctx.request.query, ctx.zone)
+    return await _result_page(ctx, operation, await ctx.run(operation, **given))
 
 
-async def _submit(visit: PageRequest) -> web.StreamResponse:
-    operation = _chosen(visit)
+async def _submit(ctx: PageRequest) -> web.StreamResponse:
+    operation = _chosen(ctx)
     try:
-        result = await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
+        result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
     except Failure as failure:
-        return await _form_page(visit, operation, failure)
-    record, back = RECORDS.get(operation.command.partition(" ")[0]), _back(visit)
+        return await _form_page(ctx, operation, failure)
+    record, back = RECORDS.get(operation.command.partition(" ")[0]), _back(ctx)
     if isinstance(result, Removed):
         is_gone = record and operation.command.endswith(" remove")
-        return visit.redirect(f"/{record.path}" if record and is_gone else back, "done")
-    if operation.calls_external or not _is_shown_elsewhere(visit, operation):
-        return await _result_page(visit, operation, result)
+        return ctx.redirect(f"/{record.path}" if record and is_gone else back, "done")
+    if operation.calls_external or not _is_shown_elsewhere(ctx, operation):
+        return await _result_page(ctx, operation, result)
     if record and hasattr(result, record.key) and operation.command.endswith((" add", " set")):
         back = addresses.of_record(record.path, getattr(result, record.key))
-    return visit.redirect(back, "saved")
+    return ctx.redirect(back, "saved")
 
 
-def _is_shown_elsewhere(visit: PageRequest, operation: Operation) -> bool:
+def _is_shown_elsewhere(ctx: PageRequest, operation: Operation) -> bool:
     """Any other result, such as a password, can be seen only now."""
 
     def model(of: Operation) -> object:
         returned = get_type_hints(of.function)["return"]
         return next(iter(get_args(returned)), returned)
 
-    return any(model(other) is model(operation) for other in visit.operations.values() if not other.changes_state)
+    return any(model(other) is model(operation) for other in ctx.operations.values() if not other.changes_state)
 
 
-def _back(visit: PageRequest) -> str:
-    return local_path(visit.request.query.get("back"), "/")
+def _back(ctx: PageRequest) -> str:
+    return local_path(ctx.request.query.get("back"), "/")
 
 
-def _heading(visit: PageRequest, operation: Operation) -> dict[str, Any]:
-    about = [visit.request.query[name] for name in forms.key_fields(operation) if name in visit.request.query]
+def _heading(ctx: PageRequest, operation: Operation) -> dict[str, Any]:
+    about = [ctx.request.query[name] for name in forms.key_fields(operation) if name in ctx.request.query]
     return {
         "command": operation.command,
         "about": f"{wording.noun(operation.command)} {about[0]}" if about and about[0].isdigit() else " ".join(about),
         "help": operation.description,
-        "back": _back(visit),
+        "back": _back(ctx),
     }
 
 
-async def _form_page(visit: PageRequest, operation: Operation, problem: Failure | None = None) -> web.Response:
-    return visit.page(
-        "form",
+async def _form_page(ctx: PageRequest, operation: Operation, problem: Failure | None = None) -> web.Response:
+    return ctx.page(
+        "operations/form",
         status=problem.http_status if problem else 200,
-        form=await build_form(visit, operation, visit.request.query, problem),
+        form=await build_form(ctx, operation, ctx.request.query, problem),
         grave=operation.command.endswith(_GRAVE),
-        **_heading(visit, operation),
+        **_heading(ctx, operation),
     )
 
 
-async def _result_page(visit: PageRequest, operation: Operation, result: object) -> web.StreamResponse:
+async def _result_page(ctx: PageRequest, operation: Operation, result: object) -> web.StreamResponse:
     if isinstance(result, Download):
         return await send_printable(result)
-    return visit.page(
-        "result",
+    return ctx.page(
+        "operations/result",
         result=as_data(result),
         columns=operation.columns,
         more=getattr(result, "next", None),
-        **_heading(visit, operation),
+        **_heading(ctx, operation),
     )
 
 
 async def send_printable(file: Download) -> web.Response:
     """Only for a page that we have made. A file from a charger must never be shown as one."""
     page = b"".join([part async for part in file.read(0, file.size)])
-    headers = HEADERS | {"Content-Security-Policy": policy_for_print(page)}
+    headers = HEADERS | {"Content-Security-Policy": print_policy(page)}
     return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
 
 

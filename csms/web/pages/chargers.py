@@ -10,20 +10,20 @@ from csms.web.pages.records import heading, panel
 _FRAMES, _ATTEMPTS = 30, 10
 
 
-async def _charger(visit: PageRequest) -> web.Response:
-    charger = await visit.run("charger show", id=visit.request.match_info["key"])
+async def _charger(ctx: PageRequest) -> web.Response:
+    charger = await ctx.run("charger show", id=ctx.request.match_info["key"])
     shown = as_data(charger)
-    attempts = await visit.run_if_allowed("charger attempts", search=charger.id, limit=_ATTEMPTS) or []
-    frames = await visit.run_if_allowed("charger log", id=charger.id, limit=_FRAMES)
-    return visit.page(
+    attempts = await ctx.run_if_allowed("charger attempts", search=charger.id, limit=_ATTEMPTS) or []
+    frames = await ctx.run_if_allowed("charger log", id=charger.id, limit=_FRAMES)
+    return ctx.page(
         "charger",
         charger=charger,
         shown=shown,
         attempts=[as_data(each) for each in attempts if (each.id or "").lower() == charger.id.lower()],
         frames=frames and frames[::-1],
-        sessions=await panel(visit, "Charging sessions", "session list", charger=charger.id),
-        events=await panel(visit, "Faults and events", "charger events", id=charger.id),
-        **heading(visit, RECORDS["charger"], shown, ["log", "events"]),
+        sessions=await panel(ctx, "Charging sessions", "session list", charger=charger.id),
+        events=await panel(ctx, "Faults and events", "charger events", id=charger.id),
+        **heading(ctx, RECORDS["charger"], shown, ["log", "events"]),
     )
 
 

@@ -16,25 +16,25 @@ _FORMS = {
 }
 
 
-async def _show(visit: PageRequest, problem: Failure | None = None, credentials: object = None) -> web.Response:
+async def _show(ctx: PageRequest, problem: Failure | None = None, credentials: object = None) -> web.Response:
     """The step follows from what exists, so it can be left and taken up again."""
-    if not visit.may("site add"):
+    if not ctx.may("site add"):
         raise Forbidden("setting up needs the role operator, for every site")
     site, charger, card = [
-        next(iter(await visit.run(command, limit=1)), None) for command in ("site list", "charger list", "token list")
+        next(iter(await ctx.run(command, limit=1)), None) for command in ("site list", "charger list", "token list")
     ]
-    waiting = charger and charger.state == "commissioning" and "later" not in visit.request.query and not card
+    waiting = charger and charger.state == "commissioning" and "later" not in ctx.request.query and not card
     step = "site" if not site else "charger" if not charger else "connect" if waiting else "done" if card else "card"
-    step = "connect" if charger and (credentials or "connect" in visit.request.query) else step
+    step = "connect" if charger and (credentials or "connect" in ctx.request.query) else step
     form = None
     if step in _FORMS:
         command, names = _FORMS[step]
-        given = {"timezone": str(visit.zone), "phases": "3", "site": site.name if site else ""}
-        form = await build_form(visit, visit.operations[command], given, problem)
+        given = {"timezone": str(ctx.zone), "phases": "3", "site": site.name if site else ""}
+        form = await build_form(ctx, ctx.operations[command], given, problem)
         fields = {field.name: field for field in form.fields + form.folded}
         form = form._replace(fields=[fields[name] for name in names], folded=[])
-    unknown = await visit.run("token unknown", limit=3) if step == "card" else []
-    return visit.page(
+    unknown = await ctx.run("token unknown", limit=3) if step == "card" else []
+    return ctx.page(
         "first_run",
         status=problem.http_status if problem else 200,
         step=step,
@@ -42,20 +42,20 @@ async def _show(visit: PageRequest, problem: Failure | None = None, credentials:
         site=site,
         charger=charger,
         credentials=credentials,
-        attempts=await visit.run("charger attempts", limit=3) if step == "connect" else [],
+        attempts=await ctx.run("charger attempts", limit=3) if step == "connect" else [],
         unknown=[seen for seen in unknown if not is_mask(seen.id)],
     )
 
 
-async def _submit(visit: PageRequest) -> web.Response:
-    if (step := visit.text("step")) not in _FORMS:
+async def _submit(ctx: PageRequest) -> web.Response:
+    if (step := ctx.text("step")) not in _FORMS:
         raise NotFound("there is no such step")
-    operation = visit.operations[_FORMS[step][0]]
+    operation = ctx.operations[_FORMS[step][0]]
     try:
-        result = await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
+        result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
     except Failure as failure:
-        return await _show(visit, failure)
-    return await _show(visit, credentials=result) if step == "charger" else visit.redirect("/start")
+        return await _show(ctx, failure)
+    return await _show(ctx, credentials=result) if step == "charger" else ctx.redirect("/start")
 
 
 ROUTES = [PageRoute("GET", "/start", _show), PageRoute("POST", "/start", _submit)]

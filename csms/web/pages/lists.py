@@ -12,9 +12,8 @@ from csms.common.errors import Invalid, NotFound
 from csms.operations.declare import Operation
 from csms.tabular.export import as_csv
 from csms.web.pages.framework import addresses, forms, wording
-from csms.web.pages.framework.catalog import RECORDS
+from csms.web.pages.framework.catalog import RECORDS, SECTIONS, Tab
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.menu import SECTIONS, Tab
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
 
@@ -38,24 +37,24 @@ class PageLink(NamedTuple):
     is_main: bool = False
 
 
-def link_to(visit: PageRequest, command: str, /, **fields: object) -> PageLink:
-    url = addresses.of_operation(command, **fields, back=visit.request.rel_url)
+def link_to(ctx: PageRequest, command: str, /, **fields: object) -> PageLink:
+    url = addresses.of_operation(command, **fields, back=ctx.request.rel_url)
     return PageLink(wording.action(command), url, command.rpartition(" ")[2] in _MAIN_VERBS)
 
 
-async def _show(section: str, tab: Tab, visit: PageRequest) -> web.StreamResponse:
-    operation, query = visit.operations[tab.command], visit.request.query
+async def _show(section: str, tab: Tab, ctx: PageRequest) -> web.StreamResponse:
+    operation, query = ctx.operations[tab.command], ctx.request.query
     filters = [replace(field, value=query.get(field.name, "")) for field in _filters(operation, tab)]
     asked = {name: query[name] for name in ("search", *(field.name for field in filters)) if query.get(name)}
     if "export" in query:
-        return await _export(visit, tab, {**asked, **tab.fixed})
+        return await _export(ctx, tab, {**asked, **tab.fixed})
     found, problem = [], None
     try:
-        found = await visit.run(operation, **asked, **tab.fixed, limit=_ROWS_SHOWN, cursor=query.get("cursor") or None)
+        found = await ctx.run(operation, **asked, **tab.fixed, limit=_ROWS_SHOWN, cursor=query.get("cursor") or None)
     except (Invalid, NotFound) as refusal:  # of a filter, which stays on the page to be mended
         problem = refusal
-    return visit.page(
-        "list",
+    return ctx.page(
+        "operations/list",
         status=problem.http_status if problem else 200,
         problem=problem,
         section=section,
@@ -66,45 +65,45 @@ async def _show(section: str, tab: Tab, visit: PageRequest) -> web.StreamRespons
         filters=filters,
         asked=asked,
         next=getattr(found, "next", None),
-        actions=[link_to(visit, each, **_taken(visit, each, asked)) for each in tab.actions if visit.may(each)],
-        row_links=functools.partial(_row_links, visit, tab) if any(map(visit.may, tab.row_actions)) else None,
+        actions=[link_to(ctx, each, **_taken(ctx, each, asked)) for each in tab.actions if ctx.may(each)],
+        row_links=functools.partial(_row_links, ctx, tab) if any(map(ctx.may, tab.row_actions)) else None,
     )
 
 
-def _filters(operation: Operation, tab: Tab) -> list[forms.Field]:
+def _filters(operation: Operation, tab: Tab) -> list[forms.FormField]:
     pointless = {*_NOT_FILTERS, *tab.fixed, *([] if operation.command in _HIDE_THE_PAST else ["all"])}
     return [field for field in forms.fields_of(operation) if field.name not in pointless]
 
 
-def _taken(visit: PageRequest, command: str, asked: dict[str, str]) -> dict[str, str]:
+def _taken(ctx: PageRequest, command: str, asked: dict[str, str]) -> dict[str, str]:
     """An action starts from the list's filters."""
-    return {f.name: asked[f.name] for f in forms.fields_of(visit.operations[command]) if f.name in asked}
+    return {f.name: asked[f.name] for f in forms.fields_of(ctx.operations[command]) if f.name in asked}
 
 
-def _row_links(visit: PageRequest, tab: Tab, row: dict[str, Any]) -> list[PageLink]:
+def _row_links(ctx: PageRequest, tab: Tab, row: dict[str, Any]) -> list[PageLink]:
     links = []
-    for command in filter(visit.may, tab.row_actions):
+    for command in filter(ctx.may, tab.row_actions):
         if command not in _DONE_WHEN or not _DONE_WHEN[command](row):
-            operation = visit.operations[command]
+            operation = ctx.operations[command]
             place = {"site", "circuit", "connector", "id"} & {*operation.input.model_fields}
-            links.append(link_to(visit, command, **{n: row.get(n) for n in (*forms.key_fields(operation), *place)}))
+            links.append(link_to(ctx, command, **{n: row.get(n) for n in (*forms.key_fields(operation), *place)}))
     return links
 
 
-async def _export(visit: PageRequest, tab: Tab, asked: dict[str, object]) -> web.StreamResponse:
+async def _export(ctx: PageRequest, tab: Tab, asked: dict[str, object]) -> web.StreamResponse:
     """Page by page, so that a million rows need no more memory than a thousand."""
-    found = await visit.run(tab.command, **asked, limit=_ROWS_FETCHED)
+    found = await ctx.run(tab.command, **asked, limit=_ROWS_FETCHED)
     response = web.StreamResponse(headers=HEADERS | {"Content-Disposition": f'attachment; filename="{tab.path}.csv"'})
     response.content_type, response.charset = "text/csv", "utf-8"
-    await response.prepare(visit.request)
+    await response.prepare(ctx.request)
     try:
         await response.write(("\ufeff" + _as_text(found, header=True)).encode())  # the mark is for Excel
         while found.next:
-            found = await visit.run(tab.command, **asked, limit=_ROWS_FETCHED, cursor=found.next)
+            found = await ctx.run(tab.command, **asked, limit=_ROWS_FETCHED, cursor=found.next)
             await response.write(_as_text(found, header=False).encode())
     except Exception as fault:
-        if visit.request.transport:  # so that half a file cannot pass for a whole one
-            visit.request.transport.abort()
+        if ctx.request.transport:  # so that half a file cannot pass for a whole one
+            ctx.request.transport.abort()
         if not isinstance(fault, ConnectionError):
             raise
     return response

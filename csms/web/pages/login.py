@@ -8,72 +8,72 @@ from csms.common.errors import Failure, Invalid, NotFound, TooMany, Unauthentica
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 from csms.web.pages.framework.security import local_path
-from csms.web.proxies import client_address
+from csms.web.requests import client_address
 
 
-def ask_to_sign_in(visit: PageRequest) -> web.Response:
-    wanted = str(visit.request.rel_url)
-    return visit.redirect(addresses.with_query("/sign-in", next=None if wanted in ("/", "/sign-out") else wanted))
+def ask_to_sign_in(ctx: PageRequest) -> web.Response:
+    wanted = str(ctx.request.rel_url)
+    return ctx.redirect(addresses.with_query("/sign-in", next=None if wanted in ("/", "/sign-out") else wanted))
 
 
-def _enter(visit: PageRequest, secret: str, done: str = "") -> web.Response:
-    visit.cookies.set(Audience.OPERATOR, secret, MAX_AGE)
-    return visit.redirect(local_path(visit.request.query.get("next"), "/"), done)
+def _enter(ctx: PageRequest, secret: str, done: str = "") -> web.Response:
+    ctx.cookies.set(Audience.OPERATOR, secret, MAX_AGE)
+    return ctx.redirect(local_path(ctx.request.query.get("next"), "/"), done)
 
 
-def _form(visit: PageRequest, template: str, problem: Failure | None, **values: object) -> web.Response:
+def _form(ctx: PageRequest, template: str, problem: Failure | None, **values: object) -> web.Response:
     status = 200 if problem is None else 400 if isinstance(problem, Unauthenticated) else problem.http_status
-    return visit.page(template, status=status, problem=problem, least=MIN_LENGTH, **values)
+    return ctx.page(f"login/{template}", status=status, problem=problem, least=MIN_LENGTH, **values)
 
 
-async def _sign_in(visit: PageRequest) -> web.Response:
+async def _sign_in(ctx: PageRequest) -> web.Response:
     problem = None
-    if visit.form:
+    if ctx.form:
         try:
-            name, password = visit.text("name"), visit.text("password")
-            return _enter(visit, await visit.sign_in.with_password(name, password, client_address(visit.request)))
+            name, password = ctx.text("name"), ctx.text("password")
+            return _enter(ctx, await ctx.sign_in.with_password(name, password, client_address(ctx.request)))
         except (Unauthenticated, TooMany) as refusal:
             problem = refusal
-    return _form(visit, "sign_in", problem)
+    return _form(ctx, "sign_in", problem)
 
 
-async def _follow_link(visit: PageRequest) -> web.Response:
-    return _enter(visit, await visit.sign_in.with_link(visit.request.match_info["secret"]))
+async def _follow_link(ctx: PageRequest) -> web.Response:
+    return _enter(ctx, await ctx.sign_in.with_link(ctx.request.match_info["secret"]))
 
 
-async def _choose_password(visit: PageRequest) -> web.Response:
-    link, problem = visit.request.match_info["secret"], None
-    if (name := await visit.sign_in.name_of_link(link, "password")) is None:
+async def _choose_password(ctx: PageRequest) -> web.Response:
+    link, problem = ctx.request.match_info["secret"], None
+    if (name := await ctx.sign_in.name_of_link(link, "password")) is None:
         raise NotFound(LINK_EXPIRED)
-    if visit.form:
+    if ctx.form:
         try:
-            return _enter(visit, await visit.sign_in.set_password(link, _new_password(visit)))
+            return _enter(ctx, await ctx.sign_in.set_password(link, _new_password(ctx)))
         except Invalid as refusal:
             problem = refusal
-    return _form(visit, "password", problem, name=name)
+    return _form(ctx, "password", problem, name=name)
 
 
-async def _change_password(visit: PageRequest) -> web.Response:
-    assert visit.principal
+async def _change_password(ctx: PageRequest) -> web.Response:
+    assert ctx.principal
     problem = None
-    if visit.form:
+    if ctx.form:
         try:
-            old, new, address = visit.text("old"), _new_password(visit), client_address(visit.request)
-            return _enter(visit, await visit.sign_in.change_password(visit.principal, old, new, address), "saved")
+            old, new, address = ctx.text("old"), _new_password(ctx), client_address(ctx.request)
+            return _enter(ctx, await ctx.sign_in.change_password(ctx.principal, old, new, address), "saved")
         except (Invalid, Unauthenticated, TooMany) as refusal:
             problem = refusal
-    return _form(visit, "password", problem, name=visit.principal.name)
+    return _form(ctx, "password", problem, name=ctx.principal.name)
 
 
-def _new_password(visit: PageRequest) -> str:
-    if visit.text("password") != visit.text("again"):
+def _new_password(ctx: PageRequest) -> str:
+    if ctx.text("password") != ctx.text("again"):
         raise Invalid("the two passwords differ")
-    return visit.text("password")
+    return ctx.text("password")
 
 
-async def _sign_out(visit: PageRequest) -> web.Response:
-    await visit.sign_in.sign_out(visit.cookies.remove(Audience.OPERATOR))
-    return visit.redirect("/sign-in")
+async def _sign_out(ctx: PageRequest) -> web.Response:
+    await ctx.sign_in.sign_out(ctx.cookies.remove(Audience.OPERATOR))
+    return ctx.redirect("/sign-in")
 
 
 ROUTES = [

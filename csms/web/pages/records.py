@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 from aiohttp import web
 
 from csms.web.pages.framework import addresses, forms
-from csms.web.pages.framework.catalog import RECORDS, Record
+from csms.web.pages.framework.catalog import RECORDS, SECTIONS, RecordPage
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.menu import SECTIONS
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.lists import PageLink, link_to
 
@@ -22,20 +21,22 @@ class Panel(NamedTuple):
     title: str
     rows: list[dict[str, Any]]
     columns: tuple[str, ...]
-    record: Record | None
+    record: RecordPage | None
     more: str | None
 
 
-def heading(visit: PageRequest, record: Record, shown: dict[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
+def heading(
+    ctx: PageRequest, record: RecordPage, shown: dict[str, Any], without: Collection[str] = ()
+) -> dict[str, Any]:
     """What the top of its page needs. `without` are the verbs that have no use now, or that the page shows itself."""
     key, shown_here = shown[record.key], [command for command, _ in record.panels.values()]
     links: dict[str, PageLink] = {}
-    for command, operation in sorted(visit.operations.items()):
+    for command, operation in sorted(ctx.operations.items()):
         noun, _, verb = command.partition(" ")
         is_ours = noun == record.noun and record.key in forms.key_fields(operation)
-        if is_ours and verb not in (*_NEVER_OFFERED, *without) and command not in shown_here and visit.may(command):
-            links[verb] = link_to(visit, command, **{record.key: key})
-    others = [link_to(visit, command, **{name: key}) for command, name in record.others.items() if visit.may(command)]
+        if is_ours and verb not in (*_NEVER_OFFERED, *without) and command not in shown_here and ctx.may(command):
+            links[verb] = link_to(ctx, command, **{record.key: key})
+    others = [link_to(ctx, command, **{name: key}) for command, name in record.others.items() if ctx.may(command)]
     section, tab = next((title, tab) for title, tabs in SECTIONS.items() for tab in tabs if tab.of == record.noun)
     return {
         "section": section,
@@ -46,28 +47,28 @@ def heading(visit: PageRequest, record: Record, shown: dict[str, Any], without: 
     }
 
 
-async def panel(visit: PageRequest, title: str, command: str, /, **fields: object) -> Panel | None:
-    found = await visit.run_if_allowed(command, **fields, limit=_PANEL_ROWS)
+async def panel(ctx: PageRequest, title: str, command: str, /, **fields: object) -> Panel | None:
+    found = await ctx.run_if_allowed(command, **fields, limit=_PANEL_ROWS)
     if found is None:
         return None
     tab = next((tab for tabs in SECTIONS.values() for tab in tabs if tab.command == command), None)
-    columns = tuple(c for c in (tab and tab.columns) or visit.operations[command].columns if c not in fields)
-    whole = addresses.with_query(f"/{tab.path}", **fields) if tab else link_to(visit, command, **fields).url
+    columns = tuple(c for c in (tab and tab.columns) or ctx.operations[command].columns if c not in fields)
+    whole = addresses.with_query(f"/{tab.path}", **fields) if tab else link_to(ctx, command, **fields).url
     noun = "token" if command == "driver tokens" else tab and tab.of
     return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), whole if found.next else None)
 
 
-async def _show(record: Record, visit: PageRequest) -> web.Response:
-    key = visit.request.match_info["key"]
-    shown = as_data(await visit.run(f"{record.noun} show", **{record.key: key}))
-    panels = [await panel(visit, title, command, **{name: key}) for title, (command, name) in record.panels.items()]
-    card = await visit.run("token card", id=key) if record.noun == "token" else None
-    return visit.page(
-        "record",
+async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
+    key = ctx.request.match_info["key"]
+    shown = as_data(await ctx.run(f"{record.noun} show", **{record.key: key}))
+    panels = [await panel(ctx, title, command, **{name: key}) for title, (command, name) in record.panels.items()]
+    card = await ctx.run("token card", id=key) if record.noun == "token" else None
+    return ctx.page(
+        "operations/record",
         shown={name: value for name, value in shown.items() if name not in (record.key, "id", "ocpi", "terms")},
         panels=[*filter(None, panels)],
         card=card and card.model_dump_json(),
-        **heading(visit, record, shown, _pointless(shown)),
+        **heading(ctx, record, shown, _pointless(shown)),
     )
 
 

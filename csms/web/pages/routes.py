@@ -9,7 +9,7 @@ from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
 from csms.db.pool import OUTAGE
 from csms.web.pages import actions, chargers, driver, first_run, lists, login, records, sessions, sites
 from csms.web.pages.framework import assets
-from csms.web.pages.framework.request import Audience, Backend, PageRequest, PageRoute
+from csms.web.pages.framework.request import Audience, PageBackend, PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
 
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
@@ -26,7 +26,7 @@ ROUTES = [
 ]
 
 
-def add_pages(app: web.Application, backend: Backend) -> None:
+def add_pages(app: web.Application, backend: PageBackend) -> None:
     @web.middleware
     async def unknown_as_page(request: web.Request, handler: Handler) -> web.StreamResponse:
         is_unknown = isinstance(request.match_info.http_exception, web.HTTPNotFound)
@@ -47,21 +47,21 @@ async def _no_such_page(_: PageRequest) -> web.Response:
     raise NotFound("there is no such page")
 
 
-async def _serve(backend: Backend, route: PageRoute, request: web.Request) -> web.StreamResponse:
-    visit = PageRequest(backend, request, route.audience)
+async def _serve(backend: PageBackend, route: PageRoute, request: web.Request) -> web.StreamResponse:
+    ctx = PageRequest(backend, request, route.audience)
     try:
-        await visit.admit()
-        response = await route.handler(visit)
+        await ctx.admit()
+        response = await route.handler(ctx)
     except Unauthenticated:
-        response = driver.ask_for_link(visit) if route.audience is Audience.DRIVER else login.ask_to_sign_in(visit)
+        response = driver.ask_for_link(ctx) if route.audience is Audience.DRIVER else login.ask_to_sign_in(ctx)
     except Failure as failure:
-        response = visit.page("problem", status=failure.http_status, problem=failure)
+        response = ctx.page("problem", status=failure.http_status, problem=failure)
         if isinstance(failure, TooMany):
             response.headers["Retry-After"] = str(failure.retry_seconds)
     except OUTAGE:
-        response = visit.page("problem", status=503, problem="the database is not available; try again in a moment")
+        response = ctx.page("problem", status=503, problem="the database is not available; try again in a moment")
     if not response.prepared:
         for name, value in HEADERS.items():
             response.headers.setdefault(name, value)
-        visit.cookies.write(response)
+        ctx.cookies.write(response)
     return response

@@ -1,11 +1,15 @@
 """The things that have a page of their own, and the operations on it."""
 
+import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from importlib.resources import files
+
+from pydantic import BaseModel, ConfigDict
 
 
 @dataclass(frozen=True)
-class Record:
+class RecordPage:
     """A thing with a page of its own. Each operation of its noun that takes its key is offered there."""
 
     noun: str
@@ -20,20 +24,20 @@ class Record:
 RECORDS = {
     record.noun: record
     for record in (
-        Record(
+        RecordPage(
             "site",
             "sites",
             "name",
             others=dict.fromkeys(("charger add", "circuit add", "meter set", "priority cap", "charger print"), "site"),
         ),
-        Record(
+        RecordPage(
             "charger",
             "chargers",
             "id",
             others=dict.fromkeys(("session start", "reservation add"), "charger") | {"charger print": "id"},
         ),
-        Record("session", "sessions", "id", ("stop",), title="Charging session {key}"),
-        Record(
+        RecordPage("session", "sessions", "id", ("stop",), title="Charging session {key}"),
+        RecordPage(
             "driver",
             "drivers",
             "name",
@@ -45,20 +49,40 @@ RECORDS = {
                 "Bills": ("bill list", "driver"),
             },
         ),
-        Record("token", "cards", "id", ("block", "unblock", "set"), others={"priority grant": "token"}),
-        Record("tariff", "tariffs", "name", ("assign", "set"), panels={"Versions": ("tariff versions", "name")}),
-        Record(
+        RecordPage("token", "cards", "id", ("block", "unblock", "set"), others={"priority grant": "token"}),
+        RecordPage("tariff", "tariffs", "name", ("assign", "set"), panels={"Versions": ("tariff versions", "name")}),
+        RecordPage(
             "peer",
             "peers",
             "id",
             ("check", "set"),
             panels={"Unpaid": ("peer balance", "id"), "Invoices": ("invoice list", "peer")},
         ),
-        Record("invoice", "invoices", "id", ("pay", "print"), title="Invoice {number}"),
-        Record("bill", "bills", "id", title="Bill {key}"),
-        Record("user", "users", "name", others={"email test": "name"}),
-        Record("webhook", "webhooks", "name", ("test", "set")),
-        Record("feeder", "feeders", "name"),
-        Record("alert", "alerts", "id", ("acknowledge",), title="Alert {key}"),
+        RecordPage("invoice", "invoices", "id", ("pay", "print"), title="Invoice {number}"),
+        RecordPage("bill", "bills", "id", title="Bill {key}"),
+        RecordPage("user", "users", "name", others={"email test": "name"}),
+        RecordPage("webhook", "webhooks", "name", ("test", "set")),
+        RecordPage("feeder", "feeders", "name"),
+        RecordPage("alert", "alerts", "id", ("acknowledge",), title="Alert {key}"),
     )
+}
+
+
+class Tab(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    path: str
+    title: str
+    command: str
+    empty: str  # what is said in place of an empty list
+    actions: tuple[str, ...] = ()
+    row_actions: tuple[str, ...] = ()  # each takes its key fields from the row
+    columns: tuple[str, ...] = ()
+    fixed: dict[str, object] = {}
+    of: str | None = None  # the noun of the records that its rows are
+
+
+SECTIONS = {
+    section: tuple(Tab(path=path, **fields) for path, fields in tabs.items())
+    for section, tabs in tomllib.loads((files(__package__) / "menu.toml").read_text("utf-8")).items()
 }

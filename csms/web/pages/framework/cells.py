@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import BaseModel
 
 from csms.operations.token_masks import is_mask
-from csms.web.pages.framework.catalog import RECORDS, Record
+from csms.web.pages.framework.catalog import RECORDS, RecordPage
 from csms.web.pages.framework.wording import unit_of
 
 Row = Mapping[str, Any]
@@ -32,7 +32,7 @@ class Cell(NamedTuple):
     text: str
     kind: Literal["text", "prose", "empty", "number", "time", "code", "badge"] = "text"
     tone: str = ""
-    record: Record | None = None  # the text is the key of one of these
+    record: RecordPage | None = None  # the text is the key of one of these
 
 
 class ResultTable(NamedTuple):
@@ -83,7 +83,7 @@ def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
     return Cell(text, "code" if name in _CODE else "text" if len(text) <= _SHORT else "prose")
 
 
-def _referred_to(name: str, row: Row) -> Record | None:
+def _referred_to(name: str, row: Row) -> RecordPage | None:
     if not isinstance(row[name], str | int) or (name == "token" and (row.get("provider") or row.get("vehicle"))):
         return None
     if name == "token" and is_mask(str(row[name])):

@@ -24,7 +24,7 @@ class AxisMark(NamedTuple):
     width: float = 0
 
 
-class Chart(NamedTuple):
+class PowerChart(NamedTuple):
     """Its outlines are in a square of 100, which is stretched to fit."""
 
     outline: str
@@ -36,7 +36,7 @@ class Chart(NamedTuple):
     peak_kw: float
 
 
-def power_chart(spans: Sequence[Span], zone: tzinfo, limit_kw: float | None = None) -> Chart:
+def power_chart(spans: Sequence[Span], zone: tzinfo, limit_kw: float | None = None) -> PowerChart:
     """The spans follow one another, and there is at least one."""
     since, until, peak = spans[0].start, spans[-1].end, max(span.kw for span in spans)
     if limit_kw and peak and limit_kw > 5 * peak:  # it would flatten the curve
@@ -54,7 +54,7 @@ def power_chart(spans: Sequence[Span], zone: tzinfo, limit_kw: float | None = No
     def outline(heights: Iterable[float]) -> str:
         return "M0 100" + "".join(f"V{y(kw)}H{x(span.end)}" for span, kw in zip(spans, heights, strict=True)) + "V100"
 
-    return Chart(
+    return PowerChart(
         outline(span.kw for span in spans),
         outline(span.urgent_kw for span in spans) if any(span.urgent_kw for span in spans) else None,
         [AxisMark(y(n * step), f"{n * step:g}") for n in range(int(top / step) + 1)],

@@ -17,20 +17,20 @@ from csms.operations.declare import Operation
 from csms.tariffs.date_fields import DayOrTime
 from csms.web.pages.framework.wording import label
 
-Kind = Literal[
+FieldKind = Literal[
     "text", "number", "password", "moment", "date", "time", "choice", "flag", "switch", "lines", "json", "file"
 ]
 
-_FORMATS: dict[str | None, Kind] = {"password": "password", "date-time": "moment", "date": "date", "time": "time"}
-_TYPES: dict[str | None, Kind] = {"object": "json", "array": "lines", "integer": "number", "number": "number"}
+_FORMATS: dict[str | None, FieldKind] = {"password": "password", "date-time": "moment", "date": "date", "time": "time"}
+_TYPES: dict[str | None, FieldKind] = {"object": "json", "array": "lines", "integer": "number", "number": "number"}
 
 
 @dataclass(frozen=True)
-class Field:
+class FormField:
     name: str
     label: str
     help: str
-    kind: Kind
+    kind: FieldKind
     required: bool
     choices: tuple[str, ...]
     default: str
@@ -39,7 +39,7 @@ class Field:
 
 
 @functools.cache
-def fields_of(operation: Operation) -> tuple[Field, ...]:
+def fields_of(operation: Operation) -> tuple[FormField, ...]:
     schema = operation.input.model_json_schema()
     fields = [_field(name, each, schema) for name, each in schema["properties"].items()]
     typed = [f.alias or name for name, f in operation.input.model_fields.items() if DayOrTime in get_args(f.annotation)]
@@ -51,10 +51,10 @@ def key_fields(operation: Operation) -> list[str]:
     return [*operation.path_fields, *operation.arguments]
 
 
-def _field(name: str, described: dict[str, Any], schema: dict[str, Any]) -> Field:
+def _field(name: str, described: dict[str, Any], schema: dict[str, Any]) -> FormField:
     shape = described.get("anyOf", [described])[0]
     shape = schema["$defs"][shape["$ref"].rpartition("/")[2]] if "$ref" in shape else shape
-    kind: Kind
+    kind: FieldKind
     if shape.get("title") == "Upload":
         kind = "file"
     elif shape.get("type") == "boolean":
@@ -64,12 +64,12 @@ def _field(name: str, described: dict[str, Any], schema: dict[str, Any]) -> Fiel
     else:
         kind = _FORMATS.get(shape.get("format")) or _TYPES.get(shape.get("type"), "text")
     choices = ("yes", "no") if kind == "switch" else tuple(map(str, shape.get("enum", ())))
-    default = "" if described.get("default") in (None, False, []) else as_typed(described["default"], None)
+    default = "" if described.get("default") in (None, False, []) else field_text(described["default"], None)
     required = name in schema.get("required", ())
-    return Field(name, label(name, unit=True), described.get("description", ""), kind, required, choices, default)
+    return FormField(name, label(name, unit=True), described.get("description", ""), kind, required, choices, default)
 
 
-def as_typed(value: object, zone: tzinfo | None) -> str:
+def field_text(value: object, zone: tzinfo | None) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
@@ -81,17 +81,17 @@ def as_typed(value: object, zone: tzinfo | None) -> str:
     return "" if value is None else f"{value:f}" if isinstance(value, Decimal) else str(value)
 
 
-def prefilled(field: Field, record: Mapping[str, object], zone: tzinfo) -> Field:
+def prefill(field: FormField, record: Mapping[str, object], zone: tzinfo) -> FormField:
     """With what a record has now. A field that takes several is named for one of them."""
     name = next((name for name in (field.name, f"{field.name}s", f"{field.name}es") if name in record), None)
     if name is None or field.kind in ("password", "file", "json") or (field.kind != "lines" and name != field.name):
         return field
     value = record[name]
-    text = ",".join(map(str, value)) if isinstance(value, list) and field.kind == "text" else as_typed(value, zone)
+    text = ",".join(map(str, value)) if isinstance(value, list) and field.kind == "text" else field_text(value, zone)
     return replace(field, value=text, was=text)
 
 
-def as_sent(field: Field, form: Mapping[str, object]) -> Field:
+def refill(field: FormField, form: Mapping[str, object]) -> FormField:
     """For showing a form again. A password is never sent back."""
     value, was = (each if isinstance(each := form.get(name), str) else None for name in _names(field))
     return replace(field, value="" if field.kind == "password" else value or "", was=was)
@@ -108,7 +108,7 @@ def read_form(operation: Operation, form: Mapping[str, object], zone: tzinfo) ->
     return given
 
 
-def _names(field: Field) -> tuple[str, str]:
+def _names(field: FormField) -> tuple[str, str]:
     return field.name, f"was.{field.name}"
 
 
@@ -116,7 +116,7 @@ def _lines(text: str) -> list[str]:
     return [line for line in text.splitlines() if line.strip()]
 
 
-def _read(field: Field, text: str, zone: tzinfo) -> object:
+def _read(field: FormField, text: str, zone: tzinfo) -> object:
     if field.kind == "lines":
         return _lines(text)
     if field.kind == "json":

@@ -37,14 +37,14 @@ class Audience(StrEnum):
 _MAX_FORM_BYTES, _MAX_UPLOAD_BYTES = 2**16, MAX_FILE_BYTES + 2**20
 
 
-class Backend(NamedTuple):
+class PageBackend(NamedTuple):
     services: Services
     executor: OperationExecutor
     sign_in: SignIn
 
 
 class PageRequest:
-    def __init__(self, backend: Backend, request: web.Request, audience: Audience) -> None:
+    def __init__(self, backend: PageBackend, request: web.Request, audience: Audience) -> None:
         self.services, self._performer, self.sign_in = backend
         self.request, self.audience, self.operations = request, audience, backend.executor.operations
         self.cookies = Cookies(request, self.services)

@@ -24,7 +24,7 @@ HEADERS = {
 }
 
 
-def policy_for_print(page: bytes) -> str:
+def print_policy(page: bytes) -> str:
     """A page to print stands alone. It may use the style sheet at its top, and no script."""
     sheet = re.search(rb"<style>(.*?)</style>", page, re.DOTALL)
     digest = base64.b64encode(hashlib.sha256(sheet[1] if sheet else b"").digest()).decode()

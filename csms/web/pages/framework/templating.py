@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import jinja2
 
-from csms.web.pages.framework import addresses, assets, cells, charts, menu, wording
+from csms.web.pages.framework import addresses, assets, cells, charts, wording
+from csms.web.pages.framework.catalog import SECTIONS
 
 
 @functools.cache
@@ -23,7 +24,7 @@ def _environment() -> jinja2.Environment:
         record_url=addresses.of_record,
         action_url=addresses.of_operation,
         url=addresses.with_query,
-        sections=menu.SECTIONS,
+        sections=SECTIONS,
         cell=cells.cell,
         is_table=cells.is_table,
         table_of=cells.table_of,
