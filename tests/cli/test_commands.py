@@ -124,7 +124,7 @@ async def test_each_mistake_gets_one_line(cli, tmp_path):
 
 @pytest.mark.slow
 async def test_the_doctor_warns_of_a_server_of_another_release(cli, monkeypatch):
-    monkeypatch.setattr("csms.web.openapi.version", lambda _: "0.0.1")
+    monkeypatch.setattr("csms.maintenance.doctor.host_checks.version", lambda _: "0.0.1")
     found = json.loads((await cli("doctor --json")).stdout)
     assert [each["check"] for each in found if "another release" in each["text"]] == ["versions"]
 

@@ -6,12 +6,13 @@ from importlib.metadata import version
 
 import click
 
-from csms.cli.calling import call, client
+from csms.cli.calling import call
 from csms.cli.help_groups import example
 from csms.cli.manifest import manifest
 from csms.cli.output.tables import Record, render
 from csms.cli.parameters import json_option
 from csms.common.errors import Failure
+from csms.common.messages import Message
 
 
 def command() -> click.Command:
@@ -26,18 +27,22 @@ def command() -> click.Command:
 
 
 def _run(*, as_json: bool) -> None:
+    spec, ours = manifest()["commands"]["doctor"], version("fairamp")
     try:
-        findings: list[Record] = call(manifest()["commands"]["doctor"], {})
-        server_version = client().request("GET", "/openapi.json")["info"]["version"]
+        findings: list[Record] = call(spec, {})
     except Failure as failure:
-        findings = [{"check": "server", "state": "problem", "text": f"{failure}."}, *_check_this_machine()]
+        findings = [_finding("server", "problem", Message("doctor-failure", reason=failure)), *_check_this_machine()]
     else:
-        if server_version != version("fairamp"):
-            text = f"This command is of another release, {version('fairamp')}. After an upgrade, restart the server."
-            findings.insert(1, {"check": "versions", "state": "warning", "text": text})
-    click.echo(json.dumps(findings) if as_json else render(findings))
+        if not any(each.get("release") == ours for each in findings):  # an older server does not give the field
+            findings.insert(1, _finding("versions", "warning", Message("doctor-releases-differ", ours=ours)))
+    click.echo(json.dumps(findings) if as_json else render(findings, spec["columns"]))
     if failed := dict.fromkeys(each["check"] for each in findings if each["state"] == "problem"):
         raise Failure("cli-doctor-problems", checks=[*failed])
+
+
+def _finding(check: str, state: str, message: Message) -> Record:
+    """Return the fields of a `Diagnosis`, without importing the server."""
+    return {"check": check, "state": state, "code": message.code, "text": str(message), "release": None}
 
 
 def _check_this_machine() -> list[Record]:

@@ -9,7 +9,6 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
@@ -21,19 +20,23 @@ from csms.common.errors import Failure
 _MANIFEST = "fairamp-backup.json"
 _MAX_MANIFEST_BYTES = 2**20
 
-# Whatever the database's own defaults are.
+# Makes COPY read and write the same text, with no time limit, whatever the database's own defaults are.
 SESSION_SQL = """set local datestyle = iso; set local intervalstyle = postgres; set local extra_float_digits = 1;
                  set local statement_timeout = 0; set local idle_in_transaction_session_timeout = 0"""
 
-OnProgress = Callable[[str, int], None]  # a table, and its bytes so far
+OnProgress = Callable[[str, int], None]  # called with a table's name, and how many of its bytes are copied
 
 
 class ArchivedTable(BaseModel):
+    """The columns and the number of rows of a table in a backup."""
+
     columns: list[str]
     rows: int
 
 
 class BackupManifest(BaseModel):
+    """What a backup holds, and where and when it was taken."""
+
     format: Literal[1] = 1
     release: str
     provider_id: str
@@ -45,18 +48,15 @@ class BackupManifest(BaseModel):
 
 
 def member_name(table: str) -> str:
+    """Return the name of a table's file in the ZIP."""
     return f"tables/{table}.tsv"
-
-
-def stamp(at: datetime) -> str:
-    return f"{at:%Y%m%dT%H%M%SZ}"
 
 
 @contextlib.contextmanager
 def create_archive(file: Path) -> Iterator[zipfile.ZipFile]:
-    """It appears whole and on the disk, or not at all. Only its owner can read it."""
-    if file.exists() and not _is_backup(file):
-        raise Failure(f"{file} exists and is not a backup, so it is not replaced")
+    """Give a new backup file to write. It reaches the disk whole or not at all, and only its owner can read it."""
+    if file.exists() and not (file.is_file() and _is_backup(file)):
+        raise Failure("backup-file-in-the-way", file=file)
     try:
         with tempfile.NamedTemporaryFile(dir=file.parent, prefix=f".{file.name}.", delete=False) as draft:
             try:
@@ -69,16 +69,17 @@ def create_archive(file: Path) -> Iterator[zipfile.ZipFile]:
                 Path(draft.name).unlink(missing_ok=True)
         sync_folder(file.parent)
     except OSError as error:
-        raise Failure(f"cannot write {file}: {error.strerror or error}") from None
+        raise Failure("backup-unwritable", file=file, reason=error.strerror or error) from None
 
 
 def write_manifest(archive: zipfile.ZipFile, manifest: BackupManifest) -> None:
+    """Add the manifest, which completes a backup."""
     archive.writestr(_MANIFEST, manifest.model_dump_json(indent=1))
 
 
 @contextlib.contextmanager
 def open_archive(file: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]:
-    """Damage shows as the tables are read, by their checksums."""
+    """Give a backup file and its manifest. Checksums reveal damage only when the tables are read."""
     with contextlib.ExitStack() as stack:
         try:
             archive = stack.enter_context(zipfile.ZipFile(file))
@@ -87,18 +88,16 @@ def open_archive(file: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]
             for table in manifest.tables:
                 archive.open(member_name(table)).close()
         except OSError as error:
-            raise Failure(f"cannot read {file}: {error.strerror}") from None
+            raise Failure("backup-unreadable", file=file, reason=error.strerror) from None
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, RuntimeError, EOFError):
-            raise Failure(f"{file} is not a whole backup of fairamp, or is from a newer release") from None
+            raise Failure("not-a-whole-backup", file=file) from None
         try:
             yield archive, manifest
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise Failure(f"{file} is damaged, and nothing was changed: {error}") from None
+            raise Failure("backup-damaged", file=file, reason=error) from None
 
 
 def _is_backup(file: Path) -> bool:
-    with contextlib.suppress(Failure):
-        if file.is_file():
-            with open_archive(file):
-                return True
+    with contextlib.suppress(Failure), open_archive(file):
+        return True
     return False

@@ -1,10 +1,10 @@
 """Taking a backup: one snapshot of the database, which holds up no charger."""
 
 import contextlib
-import zipfile
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 from pathlib import Path
+from zipfile import ZipFile
 
 import asyncpg
 
@@ -14,31 +14,28 @@ from csms.common.errors import Failure
 from csms.db.migrate import applied_migrations, migrations_folder
 from csms.db.pool import OUTAGE, Connection, connect, has_server
 from csms.db.secrets.vault import Vault, encrypt_stored, open_vault
-from csms.maintenance.backup.archive import (
-    SESSION_SQL,
-    ArchivedTable,
-    BackupManifest,
-    OnProgress,
-    create_archive,
-    member_name,
-    write_manifest,
-)
+from csms.maintenance.backup import archive
+from csms.maintenance.backup.archive import ArchivedTable, BackupManifest, OnProgress
 
 _KEPT_BEFORE_MIGRATIONS = 3
 
 
 async def back_up(url: str, file: Path, progress: OnProgress) -> BackupManifest:
+    """Write a backup of the database to a file, and store its time for `csms doctor`."""
     async with connect(url, purpose="backup") as db:
         if not await applied_migrations(db):
-            raise Failure("that database holds nothing of fairamp")
+            raise Failure("backup-database-empty")
         manifest = await _write(db, file, progress)
-        with contextlib.suppress(*OUTAGE, asyncpg.PostgresError):  # it may be full, a replica, or from before this
+        with contextlib.suppress(*OUTAGE, asyncpg.PostgresError):  # it may be full, a replica, or lack the column
             await db.execute("update installation set backed_up_at = $1", manifest.taken_at, timeout=10)
         return manifest
 
 
 async def back_up_before_migrating(url: str, data_dir: DataDir) -> None:
-    """The way back to the former release. Without it nothing is migrated."""
+    """Back up a database that is about to be migrated, so that there is a way back to the former release.
+
+    If this fails, nothing is migrated. Only the latest few of these backups are kept.
+    """
     folder = data_dir.backups
     async with connect(url, purpose="backup") as db:
         applied = await applied_migrations(db)
@@ -51,49 +48,46 @@ async def back_up_before_migrating(url: str, data_dir: DataDir) -> None:
             folder.mkdir(mode=0o700, exist_ok=True)
             await _write(db, file, lambda _table, _bytes: None, open_vault(data_dir.secret_key))
         except (Failure, OSError) as failure:
-            raise Failure(f"the database is not migrated, because the backup before that failed: {failure}") from None
-    _keep_latest(folder)
-
-
-def _keep_latest(folder: Path) -> None:
-    files = sorted(folder.glob("before-migration-*.zip"), key=lambda file: file.stat().st_mtime)
-    for file in files[:-_KEPT_BEFORE_MIGRATIONS]:
+            raise Failure("backup-before-migration-failed", reason=failure) from None
+    oldest_first = sorted(folder.glob("before-migration-*.zip"), key=lambda file: file.stat().st_mtime)
+    for file in oldest_first[:-_KEPT_BEFORE_MIGRATIONS]:
         file.unlink()
 
 
 async def our_tables(db: Connection) -> dict[str, list[str]]:
-    """With the columns that can be written."""
+    """Return fairamp's tables, each with the columns that can be written."""
     rows = await db.fetch(
         """select c.relname, array(select attname::text from pg_attribute where attrelid = c.oid and attnum > 0
-                                   and not attisdropped and attgenerated = '' order by attnum)
+                                   and not attisdropped and attgenerated = '' order by attnum) as columns
            from pg_class c join pg_class m using (relnamespace, relowner)
            where m.oid = 'migrations'::regclass and c.relkind = 'r' order by 1"""
     )
-    return {row[0]: row[1] for row in rows}
+    return {row["relname"]: row["columns"] for row in rows}
 
 
 async def _write(db: Connection, file: Path, progress: OnProgress, vault: Vault | None = None) -> BackupManifest:
-    """With a vault, what is plain in the database is encrypted in the file. The database stays as it is."""
+    """Write the backup. With a vault, secrets that are plain in the database are encrypted in the file alone."""
     try:
-        with create_archive(file) as archive:
+        with archive.create_archive(file) as zip_file:
             async with _snapshot(db, vault):
-                manifest = await _describe(db)
+                manifest = await _start_manifest(db)
                 for name, columns in (await our_tables(db)).items():
-                    rows = await _copy(db, archive, name, columns, progress)
+                    rows = await _copy_table(db, zip_file, name, columns, progress)
                     manifest.tables[name] = ArchivedTable(columns=columns, rows=rows)
             manifest.while_serving |= await has_server(db)
-            write_manifest(archive, manifest)
+            archive.write_manifest(zip_file, manifest)
     except (*OUTAGE, asyncpg.PostgresError) as error:
-        raise Failure(f"the database failed during the backup, so there is none: {error}") from None
+        raise Failure("backup-database-failed", reason=error) from None
     return manifest
 
 
 @contextlib.asynccontextmanager
 async def _snapshot(db: Connection, vault: Vault | None) -> AsyncIterator[None]:
+    """Hold one view of the database, in a transaction that is always rolled back."""
     transaction = db.transaction(isolation="repeatable_read", readonly=vault is None)
     await transaction.start()
     try:
-        await db.execute(SESSION_SQL)
+        await db.execute(archive.SESSION_SQL)
         if vault:
             await encrypt_stored(db, vault)
         yield
@@ -102,7 +96,7 @@ async def _snapshot(db: Connection, vault: Vault | None) -> AsyncIterator[None]:
             await transaction.rollback()
 
 
-async def _describe(db: Connection) -> BackupManifest:
+async def _start_manifest(db: Connection) -> BackupManifest:
     sequences = await db.fetch(
         """select sequencename, last_value from pg_sequences
            where schemaname = current_schema() and last_value is not null"""
@@ -118,8 +112,9 @@ async def _describe(db: Connection) -> BackupManifest:
     )
 
 
-async def _copy(db: Connection, archive: zipfile.ZipFile, table: str, columns: list[str], progress: OnProgress) -> int:
-    with archive.open(member_name(table), "w", force_zip64=True) as out:
+async def _copy_table(db: Connection, zip_file: ZipFile, table: str, columns: list[str], progress: OnProgress) -> int:
+    """Copy a table into the backup, and return its number of rows."""
+    with zip_file.open(archive.member_name(table), "w", force_zip64=True) as out:
         written = 0
 
         async def write(chunk: bytes) -> None:

@@ -11,28 +11,29 @@ _NULL, _HEX = b"\\N", b"\\\\x"  # as COPY writes them
 
 
 def write_plain_copy(backup: Path, target: Path, key_file: Path) -> None:
+    """Copy a backup to `target`, and decrypt its secrets with the keys in `key_file`."""
     if not (keys := read_keys(key_file)):
-        raise Failure(f"there is no {key_file}; give the server's data directory as --data-dir")
+        raise Failure("backup-key-missing", key_file=key_file)
     vault = Vault(keys)
     with open_archive(backup) as (archive, manifest), create_archive(target) as copy:
         for name, table in manifest.tables.items():
-            secret = {table.columns.index(each.column): each for each in SECRET_COLUMNS if each.table == name}
+            secrets = {table.columns.index(each.column): each for each in SECRET_COLUMNS if each.table == name}
             with archive.open(member_name(name)) as rows, copy.open(member_name(name), "w", force_zip64=True) as out:
-                if not secret:
+                if not secrets:
                     shutil.copyfileobj(rows, out)
                     continue
                 for row in rows:
                     cells = row.removesuffix(b"\n").split(b"\t")
                     try:
-                        for place, column in secret.items():
-                            cells[place] = _decrypted(vault, cells[place], column)
+                        for index, column in secrets.items():
+                            cells[index] = _decrypt_cell(vault, cells[index], column)
                     except KeyLost:
-                        raise Failure(f"{backup} was encrypted with a key that {key_file} lacks") from None
+                        raise Failure("backup-key-differs", file=backup, key_file=key_file) from None
                     out.write(b"\t".join(cells) + b"\n")
         write_manifest(copy, manifest)
 
 
-def _decrypted(vault: Vault, cell: bytes, column: SecretColumn) -> bytes:
+def _decrypt_cell(vault: Vault, cell: bytes, column: SecretColumn) -> bytes:
     if cell == _NULL:
         return cell
     if column.is_binary:

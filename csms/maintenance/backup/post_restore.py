@@ -6,41 +6,36 @@ from csms.authorization.charger_caches import withdraw_all
 from csms.db.pool import Connection
 from csms.fleet.status import LIMITS_MAY_BE_LOST_SQL
 
-# The numbers that chargers, nodes and webhooks' receivers have seen, and more of each than are ever issued in a second.
-# Since the leap grows with time, a second restore of the same backup also passes all that followed the first.
-_MAX_A_SECOND = {
-    "transaction_ids": 10,
-    "sessions_id_seq": 10,
-    "reservations_id_seq": 1,
-    "jobs_id_seq": 1,
-    "leases": 1000,
-}
-_EVENTS_A_SECOND = 100
+# Chargers, nodes and webhooks have seen these numbers, so a restore skips more of each than can have been issued.
+# The skip grows with time, so a second restore of the same backup also passes all that followed the first.
+_MAX_RATES = {"transaction_ids": 10, "sessions_id_seq": 10, "reservations_id_seq": 1, "jobs_id_seq": 1, "leases": 1000}
+_MAX_EVENT_RATE = 100  # a second, like the others
 _BURST_SECONDS = 3600
 
 
 async def distrust_charger_state(db: Connection) -> None:
-    """They may hold other limits and lists by now. A controller takes another boot to mean just that."""
+    """Forget which limits and local lists the chargers hold, since they may hold others by now."""
     await db.execute(f"update chargers set {LIMITS_MAY_BE_LOST_SQL}, online = false")
     await db.execute("delete from nodes")
     await db.execute("update setups set list_digest = null, list_wanted_digest = '' where list_wanted_digest <> ''")
 
 
 async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime) -> None:
+    """Skip the numbers that may have been issued since the backup, and withdraw what may have been revoked."""
     seconds = max(0, int((now - taken_at).total_seconds())) + _BURST_SECONDS
     await db.execute(
         """select setval(name::regclass, (coalesce(last_value, 0) + rate * $3) % max_value + 1)
-           from unnest($1::text[], $2::bigint[]) leap (name, rate)
+           from unnest($1::text[], $2::bigint[]) skip (name, rate)
            join pg_sequences on sequencename = name and schemaname = current_schema()""",
-        [*_MAX_A_SECOND],
-        [*_MAX_A_SECOND.values()],
+        [*_MAX_RATES],
+        [*_MAX_RATES.values()],
         seconds,
     )
     # The next event gets the position after the highest.
     await db.execute(
         """insert into events (position, kind, at, details)
            select coalesce(max(position), 0) + $1, 'database.restored', $2, '{}' from events""",
-        _EVENTS_A_SECOND * seconds,
+        _MAX_EVENT_RATE * seconds,
         now,
     )
     # Invoice numbers may have no gaps, so a new series begins, named for this moment.
@@ -52,6 +47,7 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     await withdraw_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.
     await db.execute("delete from sign_ins; delete from user_links")
+    # A lost invoice may hold the bills that wait for one, so they are held back until the peer's books are recovered.
     await db.execute(
         """with held as (delete from bills_to_invoice returning *)
            insert into peers_to_recover as earlier

@@ -1,9 +1,9 @@
 """Filling an empty database from a backup, in one transaction."""
 
-import zipfile
 from collections.abc import AsyncIterator
 from datetime import datetime
 from typing import NamedTuple
+from zipfile import ZipFile
 
 import asyncpg
 
@@ -18,32 +18,29 @@ _CHUNK_BYTES = 2**19
 
 
 class RestoreResult(NamedTuple):
+    """What a person must know after a restore."""
+
     peers_to_recover: list[str]
     left_out: list[str]  # tables that are not ours, but shared our schema
 
 
 def check_restorable(manifest: BackupManifest, now: datetime, *, move: bool) -> None:
+    """Refuse a backup that is from a newer release or from the future, or that does not suit `move`."""
     if not set(manifest.migrations) <= {file.stem for file in migrations_folder().glob("*.sql")}:
-        raise Failure(f"the backup is from a newer release, fairamp {manifest.release}; upgrade fairamp")
+        raise Failure("restore-from-newer-release", release=manifest.release)
     if move and manifest.while_serving:
-        raise Failure("a server was running when this backup was taken; stop it and back up again, or leave out --move")
+        raise Failure("restore-is-no-move")
     if (manifest.taken_at - now).total_seconds() > 60:
-        raise Failure(f"the backup is from {manifest.taken_at:%Y-%m-%d %H:%M} UTC, which is yet to come; set the clock")
+        raise Failure("restore-from-the-future", at=manifest.taken_at)
 
 
 async def restore(
-    url: str,
-    archive: zipfile.ZipFile,
-    manifest: BackupManifest,
-    now: datetime,
-    progress: OnProgress,
-    *,
-    move: bool = False,
+    url: str, archive: ZipFile, manifest: BackupManifest, now: datetime, progress: OnProgress, *, move: bool = False
 ) -> RestoreResult:
-    """With `move`, nothing has happened since the backup."""
+    """Load a backup into an empty database, and migrate it. `move` says that nothing has happened since the backup."""
     async with connect(url, purpose="restore") as db:
         if await applied_migrations(db):
-            raise Failure("that database is already fairamp's; create an empty one, and restore into that")
+            raise Failure("restore-database-not-empty")
         try:
             async with db.transaction():
                 await db.execute(SESSION_SQL)
@@ -56,14 +53,14 @@ async def restore(
                 peers = await db.fetch("select provider_id from peers_to_recover join peers on id = peer_id order by 1")
                 return RestoreResult([name for (name,) in peers], left_out)
         except (*OUTAGE, asyncpg.PostgresError) as error:
-            cause = str(error).partition("\n")[0]
-            raise Failure(f"the backup could not be restored, and nothing was changed: {cause}") from None
+            raise Failure("restore-failed", reason=str(error).partition("\n")[0]) from None
 
 
-async def _load(db: Connection, archive: zipfile.ZipFile, manifest: BackupManifest, progress: OnProgress) -> list[str]:
+async def _load(db: Connection, archive: ZipFile, manifest: BackupManifest, progress: OnProgress) -> list[str]:
+    """Copy in the rows and set the sequences. Return the backup's tables that are not fairamp's."""
     tables = await our_tables(db)
     if missing := tables.keys() - manifest.tables.keys():
-        raise Failure(f"the backup lacks the table {min(missing)}, and nothing was changed")
+        raise Failure("restore-lacks-table", table=min(missing))
     # Tables refer to each other in circles, so the references are checked once all rows are in.
     references = await db.fetch(
         """select format('alter table %s drop constraint %I', conrelid::regclass, conname) as dropping,
@@ -77,7 +74,7 @@ async def _load(db: Connection, archive: zipfile.ZipFile, manifest: BackupManife
         table = manifest.tables[name]
         status = await db.copy_to_table(name, columns=table.columns, source=_chunks(archive, name, progress))
         if status != f"COPY {table.rows}":
-            raise Failure(f"the backup lacks rows of the table {name}, and nothing was changed")
+            raise Failure("restore-lacks-rows", table=name)
         await db.execute(f"alter table {name} enable trigger user; analyze {name}")
     await db.execute(";".join(adding for _, adding in references))
     await db.execute(
@@ -90,7 +87,7 @@ async def _load(db: Connection, archive: zipfile.ZipFile, manifest: BackupManife
     return sorted(manifest.tables.keys() - tables.keys())
 
 
-async def _chunks(archive: zipfile.ZipFile, table: str, progress: OnProgress) -> AsyncIterator[bytes]:
+async def _chunks(archive: ZipFile, table: str, progress: OnProgress) -> AsyncIterator[bytes]:
     with archive.open(member_name(table)) as rows:
         while chunk := rows.read(_CHUNK_BYTES):
             progress(table, rows.tell())

@@ -1,4 +1,4 @@
-"""`csms driver export`."""
+"""`csms driver export`: all that is stored about a driver."""
 
 import orjson
 
@@ -11,7 +11,7 @@ from csms.operations.declare import Download, operation
 from csms.operations.principal import Role
 from csms.operations.token_masks import hide_tokens
 
-# Each is about the driver $1. Amounts are text, as everywhere in the API.
+# The query for each section of the file, about the driver $1. Amounts are text, as everywhere in the API.
 _SECTIONS = {
     "driver": """select name, email, reference, prepaid,
                         exists (select from drivers_to_notify where driver_id = $1) as wants_email
@@ -65,9 +65,9 @@ _SECTIONS = {
 
 
 @operation("driver export", "GET /drivers/{name}/export", Role.ADMIN, example='"Flat 12" --out flat-12.json')
-async def export_driver(ctx: Context, named: OneDriver) -> Download:
-    """Save what is stored about a driver, as JSON, for them to have."""
-    driver, sections = await find_driver(ctx, named.name), {}
+async def export_driver(ctx: Context, one: OneDriver) -> Download:
+    """Save all that is stored about a driver in a JSON file, which you can give to them."""
+    driver, sections = await find_driver(ctx, one.name), {}
     async with transaction(ctx.services.pool) as db:
         await db.execute("set transaction isolation level repeatable read; set local timezone = 'UTC'")
         for name, query in _SECTIONS.items():

@@ -1,4 +1,4 @@
-"""`csms driver erase`: whatever names a driver goes, and every amount stays."""
+"""`csms driver erase`: removes whatever names a driver, and keeps every amount."""
 
 import secrets
 
@@ -29,22 +29,29 @@ _DETAILS = {
 
 
 class ErasureRequest(OneDriver):
-    anyway: bool = Field(False, description="Even if they owe or are owed money. It stays in the books, unnamed.")
+    """Which driver to erase."""
+
+    anyway: bool = Field(False, description="Erase them even if money is owed. It stays in the books, with no name.")
     dry_run: bool = Field(False, description="Show what would be erased, and change nothing.")
 
 
 class ErasureResult(Output):
+    """What was erased, and what had to stay."""
+
     now_called: str
     sessions: int
     tokens_erased: int
-    tokens_blocked: int = Field(description="Others have held these, so they keep their ids.")
-    peers_bills_kept: int = Field(description="They still name a token, as the peer's copies do.")
+    tokens_blocked: int = Field(description="Tokens that other drivers have held too. They keep their ids.")
+    peers_bills_kept: int = Field(description="Peers' bills that still name a token, as the peers' copies do.")
     dry_run: bool
 
 
 @operation("driver erase", "POST /drivers/{name}/erase", Role.ADMIN, example='"Flat 12" --dry-run')
 async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
-    """Erase a driver's name, address and tokens for good. Their charging and bills stay, under a number."""
+    """Erase a driver's name, email address and tokens. This cannot be undone.
+
+    Their charging sessions and bills stay, under a number in place of the name.
+    """
     await accounting_for(ctx)
     db, driver, ctx.dry_run = ctx.db, await find_driver(ctx, given.name), given.dry_run
     await _require_settled(db, driver, anyway=given.anyway)
@@ -90,18 +97,22 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
 
 
 async def _require_settled(db: Db, driver: Driver, *, anyway: bool) -> None:
+    """Refuse while the driver is charging, and, unless `anyway`, while money is owed either way."""
     if await db.fetchval("select true from sessions where driver_id = $1 and ended_at is null", driver.id):
-        raise Conflict(f"{driver.name} is charging; erase them once that has ended")
+        raise Conflict("erase-driver-charging", driver=driver.name)
     amounts = [(each.owes, each.currency) for each in await driver_balances(db, driver.id)]
     amounts += [(amount, currency) for (_, currency), amount in (await spent_by_driver(db, [driver.id])).items()]
     for amount, currency in amounts:
         if amount and not anyway:
-            state = f"{'owes' if amount > 0 else 'is owed'} {abs(amount)} {currency}"
-            raise Conflict(f"{driver.name} {state}; settle that with csms driver pay, or give --anyway")
+            code = "erase-driver-owes" if amount > 0 else "erase-driver-is-owed"
+            raise Conflict(code, driver=driver.name, amount=abs(amount), currency=currency)
 
 
 async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
-    """A charging session and its bill get the same word, so that billing finds nothing to correct."""
+    """Erase the driver's tokens and notes from their records, and return the number of charging sessions.
+
+    A charging session and its bill get the same word for the token, so that billing finds nothing to correct.
+    """
     sessions = await db.fetch(
         """update sessions set userid = 'erased', presented_token = 'erased', vehicle_id = null, review_note = null
            where driver_id = $1 or driver_id is null and token_id = any($2) returning id""",

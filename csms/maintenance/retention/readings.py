@@ -7,9 +7,10 @@ from csms.db.pool import Pool, transaction
 from csms.sessions.cost.session_costs import FREE_SQL
 from csms.tariffs.versions import load_versions
 
-_SESSIONS_READ, _SESSIONS_THINNED, _LOOSE_READINGS = 2000, 10, 5000
+_SESSIONS_READ, _SESSIONS_THINNED, _READINGS_DELETED = 2000, 10, 5000  # in one step
 
-# With no flag, its energy is its stop less its start. A credited bill may have had another tariff.
+# A session whose bill rests on no reading. With no flag, its energy is the meter's stop less its start.
+# One with a credited bill is left out, since that bill may have had another tariff.
 _SETTLED = f"""s.flags = '{{}}' and s.closing is not null and not s.awaits_events
                and (s.bill_id is not null or {FREE_SQL} or s.tariff_version_id is null)
                and not exists (select from bills where session_id = s.id and credits_id is not null)"""
@@ -30,14 +31,14 @@ _THIN = """
 # The index begins with the charger and the EVSE, so this steps from one pair to the next.
 _NEXT_EVSE = """select charger_id, evse_number from readings
                 where session_id is null and (charger_id, evse_number) > ($1, $2) order by 1, 2 limit 1"""
-_DELETE_LOOSE = f"""
+_DELETE_SESSIONLESS = f"""
     delete from readings where ctid = any(array(
         select ctid from readings where session_id is null and (charger_id, evse_number) = ($1, $2) and at < $3
-        limit {_LOOSE_READINGS}))"""
+        limit {_READINGS_DELETED}))"""
 
 
 async def thin_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
-    """Each step is one short transaction, and gives the rows that it removed."""
+    """Thin the readings of charging sessions that ended before a time. Yield the rows removed by each short step."""
     last = 0
     while page := await pool.fetch(
         """select id, not readings_sifted and not occupies and greatest(ended_at, end_received_at) < $2 as is_due
@@ -48,11 +49,11 @@ async def thin_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
     ):
         last, due = page[-1]["id"], [row["id"] for row in page if row["is_due"]]
         for first in range(0, len(due), _SESSIONS_THINNED):
-            yield await _sift(pool, due[first : first + _SESSIONS_THINNED])
+            yield await _thin_sessions(pool, due[first : first + _SESSIONS_THINNED])
         yield 0
 
 
-async def _sift(pool: Pool, session_ids: list[int]) -> int:
+async def _thin_sessions(pool: Pool, session_ids: list[int]) -> int:
     async with transaction(pool) as db:
         sessions = await db.fetch(
             f"""update sessions s set readings_sifted = true
@@ -61,19 +62,20 @@ async def _sift(pool: Pool, session_ids: list[int]) -> int:
             session_ids,
         )
         tariffs = await load_versions(db, (session["tariff_version_id"] for session in sessions))
-        timed = {key for key, tariff in tariffs.items() if not tariff.is_plain}
-        spare = [s["id"] for s in sessions if s["settled"] and s["tariff_version_id"] not in timed]
-        return row_count(await db.execute(_THIN, spare))
+        needs_readings = {key for key, tariff in tariffs.items() if not tariff.is_plain}
+        to_thin = [s["id"] for s in sessions if s["settled"] and s["tariff_version_id"] not in needs_readings]
+        return row_count(await db.execute(_THIN, to_thin))
 
 
 async def delete_sessionless_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
-    """Those of no charging session, on which no bill can rest."""
+    """Delete old readings that belong to no charging session, and so to no bill. Yield as `thin_readings` does."""
     evse = await pool.fetchrow(_NEXT_EVSE, -1, -1)
     while evse:
-        yield (removed := row_count(await pool.execute(_DELETE_LOOSE, *evse, before)))
-        if removed < _LOOSE_READINGS:
+        yield (removed := row_count(await pool.execute(_DELETE_SESSIONLESS, *evse, before)))
+        if removed < _READINGS_DELETED:
             evse = await pool.fetchrow(_NEXT_EVSE, *evse)
 
 
 def row_count(status: str) -> int:
+    """Return the number of rows in a statement's status, such as `DELETE 3`."""
     return int(status.rpartition(" ")[2])

@@ -4,24 +4,24 @@ from typing import Literal, NamedTuple
 
 
 class RetentionRule(NamedTuple):
+    """Which rows of a table are deleted when they are old."""
+
     table: str
-    span: Literal["history", "audit"]
+    period: Literal["history", "audit"]  # the setting that says how long
     condition: str  # of the row `t`. $1 is the time before which it is old
     key: str = "id"  # an indexed whole number, by which the table is walked
-    at_a_time: int = 2000
+    batch_size: int = 2000
 
 
-# The highest position stays, because the next is counted from it.
-_FOLLOWED = (
-    """position <= (select min(position) from event_cursors) and position < (select max(position) from events)"""
-)
+# Every follower has handled the event. The highest position stays, because the next is counted from it.
+_FOLLOWED = "position <= (select min(position) from event_cursors) and position < (select max(position) from events)"
 _UNUSED = """not exists (select from sessions where authorization_id = t.id)
              and not exists (select from bills where authorization_id = t.id)"""
-# Once its row has gone, a record that still held it would show it.
+# A PIN is masked only while it has a row in `pins`, so that row stays while any record holds the PIN.
 PIN_IS_UNUSED_SQL = """t.key not in (select token_key(userid) from sessions where userid is not null
-                                       union select token_key(userid) from authorizations
-                                       union select token_key(document->>'userid') from bills
-                                       union select token_key(uid) from unknown_tokens)"""
+                                     union select token_key(userid) from authorizations
+                                     union select token_key(document->>'userid') from bills
+                                     union select token_key(uid) from unknown_tokens)"""
 _SESSION_IS_OLD = "(select ended_at < $1 and not occupies from sessions where id = t.session_id)"
 
 RULES = [
@@ -33,16 +33,14 @@ RULES = [
     RetentionRule("bay_outages", "audit", "ended_at < $1"),
     RetentionRule("alerts", "history", "cleared_at < $1"),
     RetentionRule("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
-    RetentionRule(
-        "authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"
-    ),  # a bill may come very late
+    # A peer's bill may come very late.
+    RetentionRule("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),
     RetentionRule("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_UNUSED_SQL}"),
     RetentionRule("reservations", "history", "expires_at < $1"),
     RetentionRule("away_charges", "history", "started_at < $1"),
     RetentionRule("jobs", "history", "changed_at < $1 and state not in ('scheduled', 'running')"),
-    RetentionRule(
-        "files", "history", "added_at < $1 and charger_id is not null", at_a_time=1
-    ),  # logs, of up to 100 MiB each
+    # Chargers' logs, of up to 100 MiB each.
+    RetentionRule("files", "history", "added_at < $1 and charger_id is not null", batch_size=1),
     RetentionRule("certificates", "history", "expires_at < $1", key="charger_id"),
     RetentionRule("sign_ins", "history", "used_at < $1", key="user_id"),
     RetentionRule("notices", "history", _SESSION_IS_OLD, key="session_id"),
@@ -50,7 +48,7 @@ RULES = [
     RetentionRule("session_needs", "history", _SESSION_IS_OLD, key="session_id"),
 ]
 
-# By the reason why nothing above is needed.
+# By the reason why they need none.
 TABLES_WITHOUT_RULE = {
     "thinned, in readings.py": "readings",
     "the books, and what they rest on: kept for good": """
