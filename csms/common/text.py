@@ -1,8 +1,12 @@
-"""Text and files that come from outside, and the limits on them."""
+"""Text and files that come from outside: the limits on them, and escaping them for a terminal or a page."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from csms.common.errors import BadValue, Failure
+
+if TYPE_CHECKING:
+    import jinja2
 
 MAX_FILE_BYTES = 16 * 1024 * 1024
 MAX_PAGE_SIZE, DEFAULT_PAGE_SIZE = 1000, 100  # on one page of a list
@@ -13,6 +17,13 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def template_environment(loader: "jinja2.BaseLoader") -> "jinja2.Environment":
+    """Return an environment for HTML templates, which escapes every value and fails on an undefined name."""
+    from jinja2 import Environment, StrictUndefined  # most commands never need it
+
+    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
 
 
 def valid_email(text: str) -> str:

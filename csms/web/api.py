@@ -1,5 +1,6 @@
 """The admin API: a route for each operation."""
 
+import asyncio
 import functools
 
 import orjson
@@ -17,29 +18,31 @@ from csms.operations.principal import Principal
 from csms.web import metrics
 from csms.web.files import send_file
 from csms.web.openapi import PREFIX, build_document
-from csms.web.requests import bearer_key, read_fields
+from csms.web.requests import add_route, bearer_key, read_fields
 from csms.web.streams import EventStreams
 
 _PRINCIPAL = web.RequestKey("key holder", Principal)
 
 
 def add_api(app: web.Application, executor: OperationExecutor) -> None:
+    """Add a route for each operation, and those for the OpenAPI document, the metrics and meters' readings."""
     services, operations, streams = executor.services, [*executor.operations.values()], EventStreams()
-    described = functools.cache(lambda: orjson.dumps(build_document(operations)))
+    document, document_lock = functools.cache(lambda: orjson.dumps(build_document(operations))), asyncio.Lock()
 
-    async def describe(_: web.Request) -> web.Response:
-        return web.Response(body=described(), content_type="application/json")
+    async def send_document(_: web.Request) -> web.Response:
+        async with document_lock:  # it is built once, and that takes long enough to hold up chargers
+            return web.Response(body=await asyncio.to_thread(document), content_type="application/json")
 
-    async def holder(request: web.Request) -> Principal | None:
+    async def caller_of(request: web.Request) -> Principal | None:
         return await identify(services.pool, services.hasher, bearer_key(request))
 
     # A middleware, so that a stranger learns nothing from which paths exist.
     @web.middleware
     async def require_key(request: web.Request, handler: Handler) -> web.StreamResponse:
-        is_ours = request.path.startswith(PREFIX) or request.path == metrics.scrape.path
-        if is_ours and request.match_info.handler is not describe:
-            if (principal := await holder(request)) is None:
-                raise Unauthenticated("the API key is missing or unknown")
+        needs_key = request.path.startswith(PREFIX) or request.path == metrics.scrape.path
+        if needs_key and request.match_info.handler is not send_document:
+            if (principal := await caller_of(request)) is None:
+                raise Unauthenticated("api-key-unknown")
             request[_PRINCIPAL] = principal
         return await handler(request)
 
@@ -50,7 +53,7 @@ def add_api(app: web.Application, executor: OperationExecutor) -> None:
         if isinstance(result, Download):
             return await send_file(request, result)
         if isinstance(result, LiveStream):
-            return await streams.send(request, result, principal, functools.partial(holder, request))
+            return await streams.send(request, result, principal, functools.partial(caller_of, request))
         body, headers = operation.output.dump_json(result), {"Cache-Control": "no-store"}
         if isinstance(result, Page) and result.next:
             # Only a query, so that it holds behind a proxy with a prefix of its own.
@@ -58,23 +61,20 @@ def add_api(app: web.Application, executor: OperationExecutor) -> None:
             headers["Link"] = f'<?{query}>; rel="next"'
         return web.Response(body=body, content_type="application/json", headers=headers)
 
-    async def measure(request: web.Request) -> web.Response:
+    async def send_metrics(request: web.Request) -> web.Response:
         text = await executor.perform(request[_PRINCIPAL], metrics.scrape, {})
         return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def take_reading(request: web.Request) -> web.Response:
-        """Outside the admin API, so that a meter's key opens nothing else."""
-        await polling.pushed(
-            services, bearer_key(request), await request.clone(client_max_size=polling.MAX_BODY_BYTES).read()
-        )
+        """Take a meter's reading. This is outside the admin API, so that a meter's key opens nothing else."""
+        body = await request.clone(client_max_size=polling.MAX_BODY_BYTES).read()
+        await polling.pushed(services, bearer_key(request), body)
         return web.Response(status=204)
 
     app.middlewares.append(require_key)
     app.on_shutdown.append(streams.close)
     app.router.add_post(polling.PUSH_PATH, take_reading)
-    app.router.add_get(metrics.scrape.path, measure)
-    app.router.add_get(f"{PREFIX}/openapi.json", describe)
+    app.router.add_get(metrics.scrape.path, send_metrics)
+    app.router.add_get(f"{PREFIX}/openapi.json", send_document)
     for operation in operations:
-        # The default pattern would refuse a name with braces in it.
-        path = PREFIX + operation.path.replace("}", ":[^/]+}")
-        app.router.add_route(operation.method, path, functools.partial(handle, operation))
+        add_route(app, operation.method, PREFIX + operation.path, functools.partial(handle, operation))

@@ -18,7 +18,7 @@ _STALLED_SECONDS = 120
 
 
 async def send_file(request: web.Request, file: Download) -> web.StreamResponse:
-    """A charger on a poor line may ask for the rest of a file."""
+    """Send a file, or the range of it that is asked for. A charger on a poor connection may resume that way."""
     response = web.StreamResponse(headers={"Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff"})
     try:
         start, end, _ = request.http_range.indices(file.size)
@@ -29,7 +29,7 @@ async def send_file(request: web.Request, file: Download) -> web.StreamResponse:
     if end - start < file.size:
         response.set_status(206)
         response.headers["Content-Range"] = f"bytes {start}-{end - 1}/{file.size}"
-    response.headers["Content-Disposition"] = f'attachment; filename="{_plain(file.name)}"'
+    response.headers["Content-Disposition"] = f'attachment; filename="{_safe_name(file.name)}"'
     response.content_type, response.content_length = "application/octet-stream", end - start
     await response.prepare(request)
     if request.method != "HEAD":
@@ -41,12 +41,12 @@ async def send_file(request: web.Request, file: Download) -> web.StreamResponse:
 
 @contextlib.asynccontextmanager
 async def charger_files(services: Services) -> AsyncIterator[Callable[[], asyncio.Protocol]]:
-    """What the chargers' ports hand a connection to when it asks for a file."""
+    """Give the HTTP protocol factory with which the chargers' ports serve firmware and take logs."""
 
     async def link_of(request: web.Request, kind: jobs.JobKind) -> jobs.FileLink:
         link = await jobs.follow_link(services, request.match_info["secret"])
         if link is None or link.kind != kind:
-            raise NotFound("this address is unknown or has expired")
+            raise NotFound("file-link-unknown")
         return link
 
     async def download(request: web.Request) -> web.StreamResponse:
@@ -62,8 +62,8 @@ async def charger_files(services: Services) -> AsyncIterator[Callable[[], asynci
         if request.content_type.startswith("multipart/"):
             part = await _file_part(request)
             name, read = part.filename or name, functools.partial(part.read_chunk, 2**16)
-        name, now = _plain(name.replace("\\", "/").rpartition("/")[2]) or f"log-{link.job_id}", services.clock.now()
-        file_id = await files.store(services.pool, name, link.charger_id, _pieces(read), now)
+        name = _safe_name(name.replace("\\", "/").rpartition("/")[2]) or f"log-{link.job_id}"
+        file_id = await files.store(services.pool, name, link.charger_id, _chunks(read), services.clock.now())
         await jobs.record_upload(services.pool, link.job_id, file_id, services.clock.now())
         return web.Response(status=201)
 
@@ -84,16 +84,16 @@ async def _file_part(request: web.Request) -> BodyPartReader:
         async for part in await request.multipart():
             if isinstance(part, BodyPartReader) and part.filename is not None:
                 return part
-    raise BadFile("the form holds no file")
+    raise BadFile("upload-without-file")
 
 
-async def _pieces(read: Callable[[], Awaitable[bytes]]) -> AsyncIterator[bytes]:
+async def _chunks(read: Callable[[], Awaitable[bytes]]) -> AsyncIterator[bytes]:
     try:
-        while piece := await asyncio.wait_for(read(), _STALLED_SECONDS):
-            yield piece
+        while chunk := await asyncio.wait_for(read(), _STALLED_SECONDS):
+            yield chunk
     except (OSError, ValueError):
-        raise BadFile("the upload broke off") from None
+        raise BadFile("upload-broke-off") from None
 
 
-def _plain(name: str) -> str:
+def _safe_name(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9._-]", "_", name).lstrip(".")[:100]

@@ -3,12 +3,10 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from csms.common.errors import Unavailable
 from csms.operations.context import Context
@@ -23,30 +21,30 @@ class _Series(NamedTuple):
     name: str
     help: str
     labels: tuple[str, ...]
-    sql: str  # it gives the labels, then the value
+    sql: str  # selects the labels, and then the value
 
 
 _SITE = "coalesce(s.name, '')"
-_OF_CHARGER = "left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id"
-_SEEN = "($1::bigint[] is null or s.id = any($1))"
-_TALLIES = f"from site_tallies t left join sites s on s.id = t.site_id where {_SEEN} group by 1"
+_JOIN_SITE = "left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id"
+_VISIBLE = "($1::bigint[] is null or s.id = any($1))"
+_TALLY = f"select {_SITE}, sum({{}}) from site_tallies left join sites s on s.id = site_id where {_VISIBLE} group by 1"
 
-_OF_SITES = [
+_SITE_SERIES = [
     _Series(
         "chargers",
         "Chargers by state: online, offline, commissioning or switched-off.",
         ("site", "state"),
         f"""select {_SITE}, wanted, count(*) filter (where wanted = case when c.online then 'online'
                                                      when c.state = 'active' then 'offline' else c.state end)
-            from chargers c {_OF_CHARGER}, unnest('{{online,offline,commissioning,switched-off}}'::text[]) wanted
-            where {_SEEN} group by 1, 2""",
+            from chargers c {_JOIN_SITE}, unnest('{{online,offline,commissioning,switched-off}}'::text[]) wanted
+            where {_VISIBLE} group by 1, 2""",
     ),
     _Series(
         "connectors",
         "Connectors of online chargers, by the status that they last reported.",
         ("site", "status"),
         f"""select {_SITE}, n.status, count(*) from connectors n join evses e on e.id = n.evse_id
-            join chargers c on c.id = e.charger_id {_OF_CHARGER} where c.online and {_SEEN} group by 1, 2""",
+            join chargers c on c.id = e.charger_id {_JOIN_SITE} where c.online and {_VISIBLE} group by 1, 2""",
     ),
     _Series(
         "sessions_active",
@@ -54,26 +52,19 @@ _OF_SITES = [
         ("site",),
         f"""select {_SITE}, sum(n) from (select site_id, 1 as n from sessions where ended_at is null
                                          union all select id, 0 from sites) x
-            left join sites s on s.id = x.site_id where {_SEEN} group by 1""",
+            left join sites s on s.id = x.site_id where {_VISIBLE} group by 1""",
     ),
-    _Series(
-        "sessions_total", "Charging sessions that have ended.", ("site",), f"select {_SITE}, sum(sessions) {_TALLIES}"
-    ),
-    _Series(
-        "energy_wh_total",
-        "Their energy, as it stood at their end.",
-        ("site",),
-        f"select {_SITE}, sum(energy_wh) {_TALLIES}",
-    ),
+    _Series("sessions_total", "Charging sessions that have ended.", ("site",), _TALLY.format("sessions")),
+    _Series("energy_wh_total", "Their energy, as it stood at their end.", ("site",), _TALLY.format("energy_wh")),
     _Series(
         "alerts_open",
         "Open alerts.",
         ("site", "condition"),
         f"""select {_SITE}, a.condition, count(*) from alerts a left join sites s on s.id = a.site_id
-            where a.cleared_at is null and {_SEEN} group by 1, 2""",
+            where a.cleared_at is null and {_VISIBLE} group by 1, 2""",
     ),
 ]
-_OF_THE_SERVER = [
+_SERVER_SERIES = [
     _Series(
         "readings_total",
         "Meter readings stored, by the database's own statistics.",
@@ -89,7 +80,7 @@ _OF_THE_SERVER = [
     ),
     _Series("database_bytes", "The size of the database.", (), "select pg_database_size(current_database())"),
 ]
-_AMPS = {
+_CIRCUIT_GAUGES = {
     "limit_amps": "A circuit's limit at this time of the week.",
     "building_amps": "What is kept for all but the cars.",
     "allotted_amps": "The most that a circuit's chargers may be drawing.",
@@ -97,21 +88,21 @@ _AMPS = {
 }
 
 
-class _Gathered(Collector):
-    def __init__(self, metrics: list[Metric]) -> None:
-        self._metrics = metrics
+class _Collected(list[Metric]):
+    """Metrics in the form that `generate_latest` takes."""
 
-    def collect(self) -> Iterable[Metric]:
-        return self._metrics
+    def collect(self) -> list[Metric]:
+        return self
 
 
 @operation("metrics", "GET /metrics", Role.METRICS, scope=SiteFiltered())
 async def scrape(ctx: Context, _: NoInput) -> bytes:
-    metrics = [*await _circuits(ctx), *[await _measure(ctx, series, ctx.site_ids) for series in _OF_SITES]]
+    """Return the metrics of the caller's sites. A caller who may see every site also gets the server's own."""
+    metrics = await _circuits(ctx) + [await _measure(ctx, series, ctx.site_ids) for series in _SITE_SERIES]
     if ctx.principal.may(Role.METRICS, None):
-        metrics += [await _measure(ctx, series) for series in _OF_THE_SERVER]
+        metrics += [await _measure(ctx, series) for series in _SERVER_SERIES]
         metrics += ProcessCollector(registry=None).collect()
-    return generate_latest(_Gathered(metrics))
+    return generate_latest(_Collected(metrics))
 
 
 async def _measure(ctx: Context, series: _Series, *values: object) -> Metric:
@@ -123,12 +114,13 @@ async def _measure(ctx: Context, series: _Series, *values: object) -> Metric:
 
 
 async def _circuits(ctx: Context) -> list[Metric]:
+    """Return the gauges of each phase of each circuit, from the sites' controllers."""
     metrics = {
         name: GaugeMetricFamily(f"fairamp_circuit_{name}", text, labels=("site", "circuit", "phase"))
-        for name, text in _AMPS.items()
+        for name, text in _CIRCUIT_GAUGES.items()
     }
     for site_id, site, circuits in await ctx.db.fetch(
-        f"select id, name, array(select name from circuits where site_id = s.id) from sites s where {_SEEN}",
+        f"select id, name, array(select name from circuits where site_id = s.id) from sites s where {_VISIBLE}",
         ctx.site_ids,
     ):
         state, lines = None, dict[tuple[str, str, str], PhaseSnapshot]()

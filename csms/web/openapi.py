@@ -16,38 +16,38 @@ from csms.web.openapi_parts import Schema, problems
 
 PREFIX = "/api/v1"
 
-_REFERENCE = "#/components/schemas/{model}"
+_REF, _WEBHOOK = "#/components/schemas/{model}", "webhook event"
 _BYTES: Schema = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 
 
 def build_document(operations: Sequence[Operation]) -> Schema:
+    """Return the OpenAPI document of these operations and of the server's other routes."""
     # All at once, so that two models of one name are told apart.
     adapters = [(o.command, o.output) for o in operations if not (o.gives_stream or o.is_live)]
-    found, definitions = TypeAdapter.json_schemas(
-        [(key, "serialization", adapter) for key, adapter in [*adapters, ("", TypeAdapter(EventView))]],
-        ref_template=_REFERENCE,
-    )
+    adapters.append((_WEBHOOK, TypeAdapter(EventView)))
+    found, definitions = TypeAdapter.json_schemas([(k, "serialization", a) for k, a in adapters], ref_template=_REF)
     results = {command: schema for (command, _), schema in found.items()}
     schemas: dict[str, Schema] = {"Problem": parts.PROBLEM, **definitions["$defs"]}
     paths: dict[str, Schema] = {}
     for operation in operations:
-        described = _request(operation) | {"responses": _responses(operation, results)}
-        paths.setdefault(PREFIX + operation.path, {})[operation.method.lower()] = described
+        entry = _request(operation) | {"responses": _responses(operation, results)}
+        paths.setdefault(PREFIX + operation.path, {})[operation.method.lower()] = entry
     return {
         "openapi": "3.1.0",
         "info": {"title": "fairamp admin API", "version": version("fairamp"), "description": parts.INTRODUCTION},
         "security": [{"key": []}],
         "paths": paths | parts.other_paths(f"{PREFIX}/openapi.json"),
-        "webhooks": {"event": parts.webhook(results[""])},
+        "webhooks": {"event": parts.webhook(results[_WEBHOOK])},
         "components": {"schemas": schemas, "responses": parts.FAILURES, "securitySchemes": parts.KEYS},
     }
 
 
 def _request(operation: Operation) -> Schema:
-    given = operation.input.model_json_schema()
-    given = _inlined(given, given.pop("$defs", {}))
-    fields, required, in_path = given["properties"], given.get("required", []), operation.path_fields
-    described: Schema = {
+    """Describe an operation and its input."""
+    model = operation.input.model_json_schema()
+    model = _inline_refs(model, model.pop("$defs", {}))
+    fields, required, in_path = model["properties"], model.get("required", []), operation.path_fields
+    entry: Schema = {
         "operationId": operation.command.replace(" ", "_").replace("-", "_"),
         "tags": operation.command.split()[:1],
         "summary": f"csms {operation.command}",
@@ -59,9 +59,9 @@ def _request(operation: Operation) -> Schema:
         ],
     }
     if operation.is_live:
-        described["parameters"].append(_parameter("Last-Event-ID", fields["after"], "header", False))
+        entry["parameters"].append(_parameter("Last-Event-ID", fields["after"], "header", False))
     if operation.takes_stream:
-        described["requestBody"] = {"required": True, "content": _BYTES}
+        entry["requestBody"] = {"required": True, "content": _BYTES}
     if operation.has_body:
         body = {
             "type": "object",
@@ -69,21 +69,21 @@ def _request(operation: Operation) -> Schema:
             "required": [name for name in required if name not in in_path],
             "additionalProperties": False,
         }
-        described["requestBody"] = {"required": bool(body["required"]), "content": parts.as_json(body)}
-    return described
+        entry["requestBody"] = {"required": bool(body["required"]), "content": parts.as_json(body)}
+    return entry
 
 
-def _inlined(schema: Any, definitions: Schema) -> Any:
+def _inline_refs(schema: Any, definitions: Schema) -> Any:
     if isinstance(schema, list):
-        return [_inlined(each, definitions) for each in schema]
+        return [_inline_refs(each, definitions) for each in schema]
     if not isinstance(schema, dict):
         return schema
     whole = definitions[schema["$ref"].rpartition("/")[2]] | schema if "$ref" in schema else schema
-    return {key: _inlined(value, definitions) for key, value in whole.items() if key != "$ref"}
+    return {key: _inline_refs(value, definitions) for key, value in whole.items() if key != "$ref"}
 
 
 def _parameter(name: str, field: Schema, place: str, required: bool) -> Schema:
-    """A URL has no null: such a field is left out."""
+    """Describe a parameter. A URL cannot hold null, so that choice is left out."""
     schema = {key: value for key, value in field.items() if key not in ("description", "title") and value is not None}
     if choices := [choice for choice in schema.pop("anyOf", []) if choice != {"type": "null"}]:
         schema |= choices[0] if len(choices) == 1 else {"anyOf": choices}
@@ -106,14 +106,9 @@ def _responses(operation: Operation, results: dict[str, Schema]) -> Schema:
     if operation.has_body or operation.takes_stream:
         failures |= problems(413, 422)
     if operation.is_live:
-        text = (
-            "Server-sent events. Each has an `id`, and its `data` is an EventView; one without data only marks a place."
-        )
-        return {"200": {"description": text, "content": {"text/event-stream": {}}}} | failures | problems(429)
+        return {"200": {"description": parts.EVENTS, "content": {"text/event-stream": {}}}} | failures | problems(429)
     if operation.gives_stream:
-        files = {"200": "The file.", "206": "The part that a Range header asks for."}
-        return (
-            {code: {"description": text, "content": _BYTES} for code, text in files.items()} | failures | problems(416)
-        )
+        part = {"description": "The part that a Range header asks for.", "content": _BYTES}
+        return {"200": {"description": "The file.", "content": _BYTES}, "206": part} | failures | problems(416)
     done = {"description": "Done.", "content": parts.as_json(results[operation.command])}
     return {"200": done | ({"headers": parts.NEXT_PAGE} if issubclass(operation.input, Paging) else {})} | failures

@@ -12,6 +12,7 @@ INTRODUCTION = """Every `csms` command that calls the server is one of these ope
 A list may come a page at a time: follow its `Link` header. Amounts of money are decimal strings. A number or a boolean
 may also be sent as text, as a form or a command line has it. A request that fits its schema may still be refused with
 400, by a rule that its description gives; the answer names the field. Later releases add fields to results."""
+EVENTS = "Server-sent events. Each has an `id`, and its `data` is an EventView; one without data only marks a place."
 
 KEYS = {
     "key": {"type": "http", "scheme": "bearer", "description": "From `csms key add`, or admin.key."},
@@ -20,10 +21,11 @@ KEYS = {
 PROBLEM = {
     "type": "object",
     "description": "As in RFC 9457.",
-    "required": ["title", "status", "detail"],
+    "required": ["title", "status", "code", "detail"],
     "properties": {
         "title": {"type": "string"},
         "status": {"type": "integer"},
+        "code": {"type": "string", "description": "For programs: what went wrong, such as `no-such-site`."},
         "detail": {"type": "string", "description": "For people. Its wording may change."},
         "field": {"type": "string", "description": "The input field that is at fault."},
     },
@@ -58,39 +60,36 @@ NEXT_PAGE = {
 
 
 def as_json(schema: Schema) -> Schema:
+    """Return the content of a JSON body with this schema."""
     return {"application/json": {"schema": schema}}
 
 
 def problems(*statuses: int) -> Schema:
+    """Return references to the error responses with these statuses."""
     return {str(status): {"$ref": f"#/components/responses/{status}"} for status in statuses}
 
 
 def other_paths(own_path: str) -> Schema:
+    """Describe the routes that are not operations. `own_path` is that of the document itself."""
+
     def route(name: str, summary: str, content: Schema, failures: Schema, **more: object) -> Schema:
         done = {"200": {"description": "Done.", "content": content}} if content else {"204": {"description": "Done."}}
         return {"operationId": name, "tags": ["server"], "summary": summary, "responses": done | failures, **more}
 
     an_object, text = as_json({"type": "object"}), {"text/plain": {"schema": {"type": "string"}}}
     reading = {"required": True, "content": as_json({"description": "With the fields that `csms meter set` names."})}
+    push = route("meter_push", "A reading from a building's meter", {}, problems(400, 401, 413, 503))
     return {
         own_path: {"get": route("openapi", "This document", an_object, {}, security=[])},
         "/healthz": {"get": route("alive", "Whether the server is alive", an_object, {}, security=[])},
         "/readyz": {"get": route("ready", "Whether it can serve chargers", an_object, problems(503), security=[])},
         scrape.path: {"get": route("metrics", "Metrics for Prometheus", text, problems(401, 503))},
-        PUSH_PATH: {
-            "post": route(
-                "meter_push",
-                "A reading from a building's meter",
-                {},
-                problems(400, 401, 413, 503),
-                security=[{"meterKey": []}],
-                requestBody=reading,
-            )
-        },
+        PUSH_PATH: {"post": push | {"security": [{"meterKey": []}], "requestBody": reading}},
     }
 
 
 def webhook(event: Schema) -> Schema:
+    """Describe the request that a webhook gets."""
     headers = {
         "webhook-id": "The same in every attempt at one event.",
         "webhook-timestamp": "Of this attempt, in seconds since 1970.",

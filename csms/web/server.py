@@ -1,4 +1,4 @@
-"""The HTTP port."""
+"""The HTTP server, with all its routes."""
 
 import contextlib
 import socket
@@ -25,7 +25,10 @@ async def serving_http(
     executor: OperationExecutor,
     peer_routes: Sequence[web.RouteDef],
 ) -> AsyncIterator[None]:
-    """This is started after the chargers' port and stopped before it, so an answer here vouches for both."""
+    """Serve the HTTP port while the block runs.
+
+    It starts after the chargers' port and stops before it, so an answer here shows that both work.
+    """
     services = executor.services
 
     async def alive(_: web.Request) -> web.Response:

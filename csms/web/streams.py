@@ -1,4 +1,4 @@
-"""Server-sent events."""
+"""Sending an operation's live stream as server-sent events."""
 
 import asyncio
 import contextlib
@@ -19,15 +19,18 @@ _HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-store", "X
 
 
 class EventStreams:
+    """The streams that are open on this server."""
+
     def __init__(self) -> None:
         self._open: dict[int, tuple[web.Request, Principal]] = {}
 
     async def send(
         self, request: web.Request, live: LiveStream, listener: Principal, identify: Identify
     ) -> web.StreamResponse:
+        """Send a stream until it ends or the listener leaves. Refuse a key that has too many open."""
         listeners = [(other.kind, other.id) for each, other in self._open.values() if each.transport]
         if listeners.count((listener.kind, listener.id)) >= MAX_STREAMS:
-            raise TooMany(f"this {listener.kind} already has {MAX_STREAMS} streams open", retry_seconds=15)
+            raise TooMany("too-many-streams", max=MAX_STREAMS, retry_seconds=15)
         response = web.StreamResponse(headers=_HEADERS)
         self._open[id(request)] = request, listener
         try:
@@ -35,28 +38,29 @@ class EventStreams:
             async with contextlib.aclosing(live.follow(identify)) as batches:
                 async for batch in batches:
                     async with asyncio.timeout(_STALLED_SECONDS):
-                        await response.write(_framed(batch))
+                        await response.write(_encode(batch))
         except OUTAGE:  # or the listener has gone; either way it resumes where it was
-            _hang_up(request)
+            abort(request)
         except Exception:  # it is too late for an error's status
             logs.exception("a stream of events failed")
-            _hang_up(request)
+            abort(request)
         finally:
             del self._open[id(request)]
         return response
 
     async def close(self, _: web.Application) -> None:
-        """They never end by themselves, so the server would wait for them."""
+        """End all streams. They never end by themselves, so a stopping server would wait for them."""
         for request, _listener in self._open.values():
             request.task.cancel()
 
 
-def _hang_up(request: web.Request) -> None:
+def abort(request: web.Request) -> None:
+    """Cut the connection, so that the client cannot take half a response for a whole one."""
     if request.transport:
         request.transport.abort()
 
 
-def _framed(batch: StreamBatch) -> bytes:
-    """An id with no data moves the listener's place without an event, and keeps a quiet line open."""
+def _encode(batch: StreamBatch) -> bytes:
+    """Return a batch as events. An empty one gives an id alone, which tells where to resume and keeps the line open."""
     frames = [f"id: {position}\ndata: {item.model_dump_json()}\n\n" for position, item in batch.items]
     return "".join(frames or [f"id: {batch.reached}\n\n"]).encode()

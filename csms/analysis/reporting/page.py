@@ -1,11 +1,12 @@
 """A self-contained HTML page: no script, and nothing to fetch."""
 
 from collections.abc import Sequence
-from importlib import resources
 from typing import NamedTuple
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import PackageLoader
 from markupsafe import Markup
+
+from csms.common.text import template_environment
 
 
 class ReportChart(NamedTuple):
@@ -38,6 +39,5 @@ def page(
     title: str, answer: str, sections: Sequence[Section], *, subtitle: str = "", figures: Sequence[tuple[str, str]] = ()
 ) -> str:
     """Return the HTML. `answer` is the result in a sentence, and `figures` are numbers with labels to go under it."""
-    environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=StrictUndefined)
-    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    template = template_environment(PackageLoader(__package__, ".")).get_template("page.html")
     return template.render(title=title, subtitle=subtitle, answer=answer, figures=figures, sections=sections)

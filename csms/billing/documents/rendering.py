@@ -6,19 +6,15 @@ from decimal import Decimal
 
 import jinja2
 
+from csms.common.text import template_environment
 from csms.operations.declare import Download
 
 
 @functools.cache
 def _templates(package: str) -> jinja2.Environment:
-    return jinja2.Environment(
-        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(package), jinja2.PackageLoader(__package__)]),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: f"{value:f}" if isinstance(value, Decimal) else value,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = template_environment(jinja2.ChoiceLoader([*map(jinja2.PackageLoader, (package, __package__))]))
+    environment.finalize = lambda value: f"{value:f}" if isinstance(value, Decimal) else value
+    return environment
 
 
 async def printable_page(package: str, template: str, /, **values: object) -> Download:

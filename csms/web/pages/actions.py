@@ -12,72 +12,78 @@ from csms.operations.declare import Download, Operation, Removed
 from csms.web.pages.framework import addresses, forms, wording
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.forms import FormField
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS, local_path, print_policy
 
-_FEW_FIELDS, _MAX_SUGGESTIONS = 6, 200
+_SHORT_FORM, _MAX_SUGGESTIONS = 6, 200
 # A long form shows these, those that are required and those in its example. The rest are folded away.
-_EVERYDAY = {"site", "circuit", "driver", "tariff", "policy", "timezone", "max_amps", "connectors", "note", "email"}
-_EVERYDAY |= {"currency", "per_kwh", "vat", "until", "valid_until", "dry_run", "per_mwh"}
+_COMMON_FIELDS = {"site", "circuit", "driver", "tariff", "policy", "timezone", "max_amps", "connectors"}
+_COMMON_FIELDS |= {"note", "email", "currency", "per_kwh", "vat", "until", "valid_until", "dry_run", "per_mwh"}
 # For a field of each name: the list that suggests its values, and which of its columns.
 _SUGGESTED = {noun: (f"{noun} list", RECORDS[noun].key) for noun in ("site", "charger", "driver", "tariff", "peer")}
 _SUGGESTED |= {"token": ("token list", "id"), "circuit": ("circuit list", "name")}
-_GRAVE = (
-    *("remove", "remove-root", "erase", "retire", "release", "revoke", "revoke-certificates", "unlink", "block"),
-    *("void", "credit", "write-off", "close"),
-)
+# The verbs whose button is red.
+_DESTRUCTIVE = {"remove", "remove-root", "erase", "retire", "release", "revoke", "revoke-certificates", "unlink"}
+_DESTRUCTIVE |= {"block", "void", "credit", "write-off", "close"}
 
 
 class OperationForm(NamedTuple):
+    """An operation's form, ready to show."""
+
     command: str
-    fixed: dict[str, str]
-    fields: list[FormField]
-    folded: list[FormField]
+    fixed: dict[str, str]  # sent as hidden fields
+    fields: list[forms.FormField]
+    folded: list[forms.FormField]  # under "More settings"
     suggestions: dict[str, list[str]]
     problem: Failure | None
 
     @property
     def faulty(self) -> str | None:
-        """The field that the problem is shown at."""
+        """The field at which the problem is shown, if there is one."""
         names = [field.name for field in self.fields + self.folded]
         return self.problem.field if self.problem and self.problem.field in names else None
 
     @property
     def is_unfolded(self) -> bool:
-        """Whether the problem lies in a folded field, or advises one."""
-        return any(
-            field.name == self.faulty or f"--{field.name.replace('_', '-')}" in str(self.problem)
-            for field in self.folded
-        )
+        """Whether to open the folded fields, because the problem is in one of them or advises one."""
+        advised = _flags_in(str(self.problem))
+        return any(field.name == self.faulty or field.name in advised for field in self.folded)
 
 
 async def build_form(
     ctx: PageRequest, operation: Operation, given: Mapping[str, str], problem: Failure | None = None
 ) -> OperationForm:
-    """A field that is given is filled in. If it says what is acted on, it is settled."""
+    """Return an operation's form, filled in from `given` and the record, or as it was sent if there is a `problem`.
+
+    A given field that says what the operation acts on cannot be changed.
+    """
     command, fields = operation.command, forms.fields_of(operation)
     keys = {*forms.key_fields(operation), *(["site"] if command.startswith("circuit") else [])}
     fixed = {name: value for name, value in given.items() if name in keys}
     if problem:
         shown = [forms.refill(field, ctx.form) for field in fields]
     else:
-        record = await _present(ctx, operation, fixed)
+        record = await _record_to_edit(ctx, operation, fixed)
         shown = [forms.prefill(field, record, ctx.zone) for field in fields]
         shown = [replace(field, value=given[field.name]) if field.name in given else field for field in shown]
     # A command for one charger has no use for the field that sends it to a whole site.
     hidden = {*fixed, *(["site"] if operation.path.startswith("/charger-commands") and fixed else [])}
     shown = sorted((field for field in shown if field.name not in hidden), key=lambda field: field.name not in keys)
-    everyday = _EVERYDAY | keys | {flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", operation.example)}
-    folded = [f for f in shown if len(shown) > _FEW_FIELDS and not f.required and f.name not in everyday]
+    common = _COMMON_FIELDS | keys | _flags_in(operation.example)
+    folded = [f for f in shown if len(shown) > _SHORT_FORM and not f.required and f.name not in common]
     suggestions = {f.name: await _suggest(ctx, *_SUGGESTED[f.name]) for f in shown if f.name in _SUGGESTED}
     return OperationForm(
         command, fixed, [field for field in shown if field not in folded], folded, suggestions, problem
     )
 
 
-async def _present(ctx: PageRequest, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
-    """The record that an operation edits."""
+def _flags_in(text: str) -> set[str]:
+    """Return the fields whose command-line flags a text names."""
+    return {flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", text)}
+
+
+async def _record_to_edit(ctx: PageRequest, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
+    """Return the present values of the record that an operation edits, or none."""
     noun, _, verb = operation.command.partition(" ")
     if verb != "set" or operation.method != "PATCH" or not fixed.keys() >= {*operation.path_fields}:
         return {}
@@ -85,8 +91,8 @@ async def _present(ctx: PageRequest, operation: Operation, fixed: Mapping[str, s
         record: dict[str, Any] = as_data(await ctx.run(f"{noun} show", **fixed))
         return record | (record.get("terms") or {})
     rows = as_data(await ctx.run_if_allowed(f"{noun} list", search=fixed.get("name")) or [])
-    fitting = [row for row in rows if all(row.get(name) == value for name, value in fixed.items())]
-    return dict(fitting[0]) if fitting else {}
+    matches = [row for row in rows if all(row.get(name) == value for name, value in fixed.items())]
+    return dict(matches[0]) if matches else {}
 
 
 async def _suggest(ctx: PageRequest, command: str, column: str) -> list[str]:
@@ -94,23 +100,23 @@ async def _suggest(ctx: PageRequest, command: str, column: str) -> list[str]:
     return [*dict.fromkeys(getattr(each, column) for each in found)]
 
 
-def _suits_a_page(operation: Operation) -> bool:
-    """Of files and streams, only the pages that we make for printing do."""
+def _has_page(operation: Operation) -> bool:
+    """Return whether an operation has a page. Of those with a file or a stream, only the ones that print do."""
     is_file = operation.takes_stream or operation.gives_stream
     return operation.command.endswith(" print") or not (is_file or operation.is_live)
 
 
-def _chosen(ctx: PageRequest) -> Operation:
+def _requested_operation(ctx: PageRequest) -> Operation:
     operation = ctx.operations.get(ctx.request.match_info["command"].replace(".", " "))
-    if operation is None or not _suits_a_page(operation):
-        raise NotFound("there is no such page")
+    if operation is None or not _has_page(operation):
+        raise NotFound("no-such-page")
     if not ctx.may(operation.command):
-        raise Forbidden("your role, or the sites that you are limited to, do not allow this")
+        raise Forbidden("page-forbidden")
     return operation
 
 
 async def _show(ctx: PageRequest) -> web.StreamResponse:
-    operation = _chosen(ctx)
+    operation = _requested_operation(ctx)
     if operation.changes_state:
         return await _form_page(ctx, operation)
     given = forms.read_form(operation, ctx.request.query, ctx.zone)
@@ -118,7 +124,8 @@ async def _show(ctx: PageRequest) -> web.StreamResponse:
 
 
 async def _submit(ctx: PageRequest) -> web.StreamResponse:
-    operation = _chosen(ctx)
+    """Run an operation from its form. Then show the form with the problem, the result, or the record's page."""
+    operation = _requested_operation(ctx)
     try:
         result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
     except Failure as failure:
@@ -135,7 +142,7 @@ async def _submit(ctx: PageRequest) -> web.StreamResponse:
 
 
 def _is_shown_elsewhere(ctx: PageRequest, operation: Operation) -> bool:
-    """Any other result, such as a password, can be seen only now."""
+    """Return whether some other page shows this kind of result. One such as a password can be seen only now."""
 
     def model(of: Operation) -> object:
         returned = get_type_hints(of.function)["return"]
@@ -159,29 +166,20 @@ def _heading(ctx: PageRequest, operation: Operation) -> dict[str, Any]:
 
 
 async def _form_page(ctx: PageRequest, operation: Operation, problem: Failure | None = None) -> web.Response:
-    return ctx.page(
-        "operations/form",
-        status=problem.http_status if problem else 200,
-        form=await build_form(ctx, operation, ctx.request.query, problem),
-        grave=operation.command.endswith(_GRAVE),
-        **_heading(ctx, operation),
-    )
+    form, status = await build_form(ctx, operation, ctx.request.query, problem), problem.http_status if problem else 200
+    is_destructive = operation.command.endswith(tuple(_DESTRUCTIVE))
+    return ctx.page("operations/form", status, form=form, is_destructive=is_destructive, **_heading(ctx, operation))
 
 
 async def _result_page(ctx: PageRequest, operation: Operation, result: object) -> web.StreamResponse:
     if isinstance(result, Download):
         return await send_printable(result)
-    return ctx.page(
-        "operations/result",
-        result=as_data(result),
-        columns=operation.columns,
-        more=getattr(result, "next", None),
-        **_heading(ctx, operation),
-    )
+    values = {"result": as_data(result), "columns": operation.columns, "more": getattr(result, "next", None)}
+    return ctx.page("operations/result", **values, **_heading(ctx, operation))
 
 
 async def send_printable(file: Download) -> web.Response:
-    """Only for a page that we have made. A file from a charger must never be shown as one."""
+    """Send a printable page that we have made. Never pass a file from a charger, since it would be shown as HTML."""
     page = b"".join([part async for part in file.read(0, file.size)])
     headers = HEADERS | {"Content-Security-Policy": print_policy(page)}
     return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)

@@ -1,4 +1,4 @@
-"""One charger: its state, its faults, its frames, and the everyday commands."""
+"""The page of one charger: its state, its faults, its OCPP messages, and the everyday commands."""
 
 from aiohttp import web
 

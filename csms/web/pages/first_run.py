@@ -1,4 +1,4 @@
-"""The way through an empty installation: a site, a charger, its connection, and a card."""
+"""The guide through a new installation: add a site and a charger, connect it, and add a card."""
 
 from aiohttp import web
 
@@ -17,12 +17,11 @@ _FORMS = {
 
 
 async def _show(ctx: PageRequest, problem: Failure | None = None, credentials: object = None) -> web.Response:
-    """The step follows from what exists, so it can be left and taken up again."""
+    """Show the next step. It follows from what exists, so the guide can be left and taken up again."""
     if not ctx.may("site add"):
-        raise Forbidden("setting up needs the role operator, for every site")
-    site, charger, card = [
-        next(iter(await ctx.run(command, limit=1)), None) for command in ("site list", "charger list", "token list")
-    ]
+        raise Forbidden("first-run-forbidden")
+    firsts = [await ctx.run(command, limit=1) for command in ("site list", "charger list", "token list")]
+    site, charger, card = (next(iter(rows), None) for rows in firsts)
     waiting = charger and charger.state == "commissioning" and "later" not in ctx.request.query and not card
     step = "site" if not site else "charger" if not charger else "connect" if waiting else "done" if card else "card"
     step = "connect" if charger and (credentials or "connect" in ctx.request.query) else step
@@ -49,7 +48,7 @@ async def _show(ctx: PageRequest, problem: Failure | None = None, credentials: o
 
 async def _submit(ctx: PageRequest) -> web.Response:
     if (step := ctx.text("step")) not in _FORMS:
-        raise NotFound("there is no such step")
+        raise NotFound("first-run-no-such-step")
     operation = ctx.operations[_FORMS[step][0]]
     try:
         result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))

@@ -1,4 +1,4 @@
-"""Any list: searched, filtered, paged and exported by its operation."""
+"""The page of any list, which its operation searches, filters, pages and exports."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -16,13 +16,14 @@ from csms.web.pages.framework.catalog import RECORDS, SECTIONS, Tab
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
+from csms.web.streams import abort
 
 _ROWS_SHOWN, _ROWS_FETCHED = 50, 1000
 _NOT_FILTERS = ("search", "limit", "cursor", "first", "flagged")
-_HIDE_THE_PAST = ("alert list", "reservation list")  # for any other, `all` only lifts the limit
+_ALL_IS_A_FILTER = ("alert list", "reservation list")  # for any other, `all` only lifts the limit
 _MAIN_VERBS = ("add", "grant", "invite", "link", "assign", "pay", "approve")
 # An action is left out where a row shows that it has no use.
-_DONE_WHEN: dict[str, Callable[[dict[str, Any]], object]] = {
+_NOT_APPLICABLE: dict[str, Callable[[dict[str, Any]], object]] = {
     "alert acknowledge": lambda row: row["acknowledged_at"] or row["cleared_at"],
     "charger adopt": lambda row: not (row["id"] and "unknown id" in row["reason"]),
     "job cancel": lambda row: row["state"] not in ("scheduled", "running"),
@@ -32,12 +33,15 @@ _DONE_WHEN: dict[str, Callable[[dict[str, Any]], object]] = {
 
 
 class PageLink(NamedTuple):
+    """A link or a button. A main one stands out."""
+
     text: str
     url: str
     is_main: bool = False
 
 
 def link_to(ctx: PageRequest, command: str, /, **fields: object) -> PageLink:
+    """Return a link to an operation's page, from which the way back leads here."""
     url = addresses.of_operation(command, **fields, back=ctx.request.rel_url)
     return PageLink(wording.action(command), url, command.rpartition(" ")[2] in _MAIN_VERBS)
 
@@ -51,8 +55,8 @@ async def _show(section: str, tab: Tab, ctx: PageRequest) -> web.StreamResponse:
     found, problem = [], None
     try:
         found = await ctx.run(operation, **asked, **tab.fixed, limit=_ROWS_SHOWN, cursor=query.get("cursor") or None)
-    except (Invalid, NotFound) as refusal:  # of a filter, which stays on the page to be mended
-        problem = refusal
+    except (Invalid, NotFound) as failure:  # a filter is at fault, and stays on the page to be corrected
+        problem = failure
     return ctx.page(
         "operations/list",
         status=problem.http_status if problem else 200,
@@ -65,25 +69,25 @@ async def _show(section: str, tab: Tab, ctx: PageRequest) -> web.StreamResponse:
         filters=filters,
         asked=asked,
         next=getattr(found, "next", None),
-        actions=[link_to(ctx, each, **_taken(ctx, each, asked)) for each in tab.actions if ctx.may(each)],
+        actions=[link_to(ctx, each, **_prefilled(ctx, each, asked)) for each in tab.actions if ctx.may(each)],
         row_links=functools.partial(_row_links, ctx, tab) if any(map(ctx.may, tab.row_actions)) else None,
     )
 
 
 def _filters(operation: Operation, tab: Tab) -> list[forms.FormField]:
-    pointless = {*_NOT_FILTERS, *tab.fixed, *([] if operation.command in _HIDE_THE_PAST else ["all"])}
-    return [field for field in forms.fields_of(operation) if field.name not in pointless]
+    omitted = {*_NOT_FILTERS, *tab.fixed, *([] if operation.command in _ALL_IS_A_FILTER else ["all"])}
+    return [field for field in forms.fields_of(operation) if field.name not in omitted]
 
 
-def _taken(ctx: PageRequest, command: str, asked: dict[str, str]) -> dict[str, str]:
-    """An action starts from the list's filters."""
+def _prefilled(ctx: PageRequest, command: str, asked: dict[str, str]) -> dict[str, str]:
+    """Return those of the list's filters that an action's form starts with."""
     return {f.name: asked[f.name] for f in forms.fields_of(ctx.operations[command]) if f.name in asked}
 
 
 def _row_links(ctx: PageRequest, tab: Tab, row: dict[str, Any]) -> list[PageLink]:
     links = []
     for command in filter(ctx.may, tab.row_actions):
-        if command not in _DONE_WHEN or not _DONE_WHEN[command](row):
+        if command not in _NOT_APPLICABLE or not _NOT_APPLICABLE[command](row):
             operation = ctx.operations[command]
             place = {"site", "circuit", "connector", "id"} & {*operation.input.model_fields}
             links.append(link_to(ctx, command, **{n: row.get(n) for n in (*forms.key_fields(operation), *place)}))
@@ -91,25 +95,24 @@ def _row_links(ctx: PageRequest, tab: Tab, row: dict[str, Any]) -> list[PageLink
 
 
 async def _export(ctx: PageRequest, tab: Tab, asked: dict[str, object]) -> web.StreamResponse:
-    """Page by page, so that a million rows need no more memory than a thousand."""
+    """Send the whole list as CSV, a page at a time, so that a million rows need no more memory than a thousand."""
     found = await ctx.run(tab.command, **asked, limit=_ROWS_FETCHED)
     response = web.StreamResponse(headers=HEADERS | {"Content-Disposition": f'attachment; filename="{tab.path}.csv"'})
     response.content_type, response.charset = "text/csv", "utf-8"
     await response.prepare(ctx.request)
     try:
-        await response.write(("\ufeff" + _as_text(found, header=True)).encode())  # the mark is for Excel
+        await response.write(("\ufeff" + _csv_rows(found, header=True)).encode())  # the mark is for Excel
         while found.next:
             found = await ctx.run(tab.command, **asked, limit=_ROWS_FETCHED, cursor=found.next)
-            await response.write(_as_text(found, header=False).encode())
+            await response.write(_csv_rows(found, header=False).encode())
     except Exception as fault:
-        if ctx.request.transport:  # so that half a file cannot pass for a whole one
-            ctx.request.transport.abort()
+        abort(ctx.request)
         if not isinstance(fault, ConnectionError):
             raise
     return response
 
 
-def _as_text(found: Iterable[BaseModel], *, header: bool) -> str:
+def _csv_rows(found: Iterable[BaseModel], *, header: bool) -> str:
     return as_csv([each.model_dump(mode="json") for each in found], header=header).removeprefix("\ufeff")
 
 

@@ -12,18 +12,20 @@ from csms.web.requests import client_address
 
 
 def ask_to_sign_in(ctx: PageRequest) -> web.Response:
+    """Redirect to the sign-in page, which then leads back to the page that was asked for."""
     wanted = str(ctx.request.rel_url)
     return ctx.redirect(addresses.with_query("/sign-in", next=None if wanted in ("/", "/sign-out") else wanted))
 
 
-def _enter(ctx: PageRequest, secret: str, done: str = "") -> web.Response:
+def _signed_in(ctx: PageRequest, secret: str, toast: str = "") -> web.Response:
+    """Set the sign-in cookie, and redirect to the page that was asked for."""
     ctx.cookies.set(Audience.OPERATOR, secret, MAX_AGE)
-    return ctx.redirect(local_path(ctx.request.query.get("next"), "/"), done)
+    return ctx.redirect(local_path(ctx.request.query.get("next"), "/"), toast)
 
 
 def _form(ctx: PageRequest, template: str, problem: Failure | None, **values: object) -> web.Response:
     status = 200 if problem is None else 400 if isinstance(problem, Unauthenticated) else problem.http_status
-    return ctx.page(f"login/{template}", status=status, problem=problem, least=MIN_LENGTH, **values)
+    return ctx.page(f"login/{template}", status=status, problem=problem, min_length=MIN_LENGTH, **values)
 
 
 async def _sign_in(ctx: PageRequest) -> web.Response:
@@ -31,14 +33,14 @@ async def _sign_in(ctx: PageRequest) -> web.Response:
     if ctx.form:
         try:
             name, password = ctx.text("name"), ctx.text("password")
-            return _enter(ctx, await ctx.sign_in.with_password(name, password, client_address(ctx.request)))
-        except (Unauthenticated, TooMany) as refusal:
-            problem = refusal
+            return _signed_in(ctx, await ctx.sign_in.with_password(name, password, client_address(ctx.request)))
+        except (Unauthenticated, TooMany) as failure:
+            problem = failure
     return _form(ctx, "sign_in", problem)
 
 
 async def _follow_link(ctx: PageRequest) -> web.Response:
-    return _enter(ctx, await ctx.sign_in.with_link(ctx.request.match_info["secret"]))
+    return _signed_in(ctx, await ctx.sign_in.with_link(ctx.request.match_info["secret"]))
 
 
 async def _choose_password(ctx: PageRequest) -> web.Response:
@@ -47,9 +49,9 @@ async def _choose_password(ctx: PageRequest) -> web.Response:
         raise NotFound(LINK_EXPIRED)
     if ctx.form:
         try:
-            return _enter(ctx, await ctx.sign_in.set_password(link, _new_password(ctx)))
-        except Invalid as refusal:
-            problem = refusal
+            return _signed_in(ctx, await ctx.sign_in.set_password(link, _new_password(ctx)))
+        except Invalid as failure:
+            problem = failure
     return _form(ctx, "password", problem, name=name)
 
 
@@ -59,15 +61,15 @@ async def _change_password(ctx: PageRequest) -> web.Response:
     if ctx.form:
         try:
             old, new, address = ctx.text("old"), _new_password(ctx), client_address(ctx.request)
-            return _enter(ctx, await ctx.sign_in.change_password(ctx.principal, old, new, address), "saved")
-        except (Invalid, Unauthenticated, TooMany) as refusal:
-            problem = refusal
+            return _signed_in(ctx, await ctx.sign_in.change_password(ctx.principal, old, new, address), "saved")
+        except (Invalid, Unauthenticated, TooMany) as failure:
+            problem = failure
     return _form(ctx, "password", problem, name=ctx.principal.name)
 
 
 def _new_password(ctx: PageRequest) -> str:
     if ctx.text("password") != ctx.text("again"):
-        raise Invalid("the two passwords differ")
+        raise Invalid("passwords-differ")
     return ctx.text("password")
 
 

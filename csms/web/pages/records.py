@@ -13,11 +13,13 @@ from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.lists import PageLink, link_to
 
 _PANEL_ROWS = 10
-_WRITTEN_BY_HAND = ("site", "charger", "session")
+_WITH_OWN_MODULE = ("site", "charger", "session")
 _NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "watch", "explain")
 
 
 class Panel(NamedTuple):
+    """The first rows of a list, on a record's page. `more` leads to the rest."""
+
     title: str
     rows: list[dict[str, Any]]
     columns: tuple[str, ...]
@@ -28,16 +30,19 @@ class Panel(NamedTuple):
 def heading(
     ctx: PageRequest, record: RecordPage, shown: dict[str, Any], without: Collection[str] = ()
 ) -> dict[str, Any]:
-    """What the top of its page needs. `without` are the verbs that have no use now, or that the page shows itself."""
+    """Return the title, the way up and the buttons of a record's page.
+
+    `without` names the verbs that have no use now, or whose result the page shows itself.
+    """
     key, shown_here = shown[record.key], [command for command, _ in record.panels.values()]
     links: dict[str, PageLink] = {}
     for command, operation in sorted(ctx.operations.items()):
         noun, _, verb = command.partition(" ")
-        is_ours = noun == record.noun and record.key in forms.key_fields(operation)
-        if is_ours and verb not in (*_NEVER_OFFERED, *without) and command not in shown_here and ctx.may(command):
+        acts_on_it = noun == record.noun and record.key in forms.key_fields(operation)
+        if acts_on_it and verb not in (*_NEVER_OFFERED, *without) and command not in shown_here and ctx.may(command):
             links[verb] = link_to(ctx, command, **{record.key: key})
     others = [link_to(ctx, command, **{name: key}) for command, name in record.others.items() if ctx.may(command)]
-    section, tab = next((title, tab) for title, tabs in SECTIONS.items() for tab in tabs if tab.of == record.noun)
+    section, tab = next((name, tab) for name, tabs in SECTIONS.items() for tab in tabs if tab.of == record.noun)
     return {
         "section": section,
         "up": PageLink(tab.title, f"/{tab.path}"),
@@ -48,14 +53,15 @@ def heading(
 
 
 async def panel(ctx: PageRequest, title: str, command: str, /, **fields: object) -> Panel | None:
+    """Return the first rows of a list, or None if the user may not see it."""
     found = await ctx.run_if_allowed(command, **fields, limit=_PANEL_ROWS)
     if found is None:
         return None
     tab = next((tab for tabs in SECTIONS.values() for tab in tabs if tab.command == command), None)
     columns = tuple(c for c in (tab and tab.columns) or ctx.operations[command].columns if c not in fields)
-    whole = addresses.with_query(f"/{tab.path}", **fields) if tab else link_to(ctx, command, **fields).url
+    show_all = addresses.with_query(f"/{tab.path}", **fields) if tab else link_to(ctx, command, **fields).url
     noun = "token" if command == "driver tokens" else tab and tab.of
-    return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), whole if found.next else None)
+    return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), show_all if found.next else None)
 
 
 async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
@@ -68,11 +74,11 @@ async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
         shown={name: value for name, value in shown.items() if name not in (record.key, "id", "ocpi", "terms")},
         panels=[*filter(None, panels)],
         card=card and card.model_dump_json(),
-        **heading(ctx, record, shown, _pointless(shown)),
+        **heading(ctx, record, shown, _verbs_not_applicable(shown)),
     )
 
 
-def _pointless(shown: dict[str, Any]) -> list[str]:
+def _verbs_not_applicable(shown: dict[str, Any]) -> list[str]:
     state, direction = shown.get("state"), shown.get("direction")
     return [
         "card",
@@ -87,5 +93,5 @@ def _pointless(shown: dict[str, Any]) -> list[str]:
 ROUTES = [
     PageRoute("GET", f"/{record.path}/{{key}}", functools.partial(_show, record))
     for record in RECORDS.values()
-    if record.noun not in _WRITTEN_BY_HAND
+    if record.noun not in _WITH_OWN_MODULE
 ]

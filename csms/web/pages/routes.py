@@ -6,27 +6,22 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
+from csms.common.messages import Message
 from csms.db.pool import OUTAGE
 from csms.web.pages import actions, chargers, driver, first_run, lists, login, records, sessions, sites
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageBackend, PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
+from csms.web.requests import add_route
 
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
-ROUTES = [
-    *login.ROUTES,
-    *driver.ROUTES,
-    *first_run.ROUTES,
-    *sites.ROUTES,
-    *chargers.ROUTES,
-    *sessions.ROUTES,
-    *actions.ROUTES,
-    *lists.ROUTES,
-    *records.ROUTES,
-]
+_MODULES = login, driver, first_run, sites, chargers, sessions, actions, lists, records
+ROUTES: list[PageRoute] = [route for module in _MODULES for route in module.ROUTES]
 
 
 def add_pages(app: web.Application, backend: PageBackend) -> None:
+    """Add the routes of all pages. A browser that asks for an unknown path gets a page too."""
+
     @web.middleware
     async def unknown_as_page(request: web.Request, handler: Handler) -> web.StreamResponse:
         is_unknown = isinstance(request.match_info.http_exception, web.HTTPNotFound)
@@ -37,20 +32,18 @@ def add_pages(app: web.Application, backend: PageBackend) -> None:
     app.middlewares.append(unknown_as_page)
     app.router.add_get("/static/{name}", assets.serve)
     for route in ROUTES:
-        # The default pattern would refuse a name with braces in it.
-        app.router.add_route(
-            route.method, route.path.replace("}", ":[^/]+}"), functools.partial(_serve, backend, route)
-        )
+        add_route(app, route.method, route.path, functools.partial(_serve, backend, route))
 
 
 async def _no_such_page(_: PageRequest) -> web.Response:
-    raise NotFound("there is no such page")
+    raise NotFound("no-such-page")
 
 
 async def _serve(backend: PageBackend, route: PageRoute, request: web.Request) -> web.StreamResponse:
+    """Check access, run a page's handler, and show any failure as a page."""
     ctx = PageRequest(backend, request, route.audience)
     try:
-        await ctx.admit()
+        await ctx.check_access()
         response = await route.handler(ctx)
     except Unauthenticated:
         response = driver.ask_for_link(ctx) if route.audience is Audience.DRIVER else login.ask_to_sign_in(ctx)
@@ -59,7 +52,7 @@ async def _serve(backend: PageBackend, route: PageRoute, request: web.Request) -
         if isinstance(failure, TooMany):
             response.headers["Retry-After"] = str(failure.retry_seconds)
     except OUTAGE:
-        response = ctx.page("problem", status=503, problem="the database is not available; try again in a moment")
+        response = ctx.page("problem", status=503, problem=Message("page-database-unavailable"))
     if not response.prepared:
         for name, value in HEADERS.items():
             response.headers.setdefault(name, value)

@@ -16,15 +16,15 @@ def _files() -> dict[str, bytes]:
 
 @functools.cache
 def address(name: str) -> str:
-    """It changes with the content, so a browser may keep the file for good."""
+    """Return a file's address. It changes with the content, so a browser may keep the file for good."""
     return f"/static/{name}?v={hashlib.sha256(_files()[name]).hexdigest()[:10]}"
 
 
 async def serve(request: web.Request) -> web.Response:
+    """Send one of the files."""
     name = request.match_info["name"]
     if name not in _files():
         raise web.HTTPNotFound
     headers = {"Cache-Control": "max-age=31536000, immutable", "X-Content-Type-Options": "nosniff"}
-    return web.Response(
-        body=_files()[name], content_type=_TYPES[name.rpartition(".")[2]], charset="utf-8", headers=headers
-    )
+    content_type = _TYPES[name.rpartition(".")[2]]
+    return web.Response(body=_files()[name], content_type=content_type, charset="utf-8", headers=headers)

@@ -1,16 +1,19 @@
-"""The things that have a page of their own, and the operations on it."""
+"""Which pages there are: one for each kind of record, and the lists in the menu's sections.
+
+Their fields and their help come from the operations' own declarations.
+"""
 
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.resources import files
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 
 @dataclass(frozen=True)
 class RecordPage:
-    """A thing with a page of its own. Each operation of its noun that takes its key is offered there."""
+    """The page of one kind of record. It offers each operation of its noun that takes its key."""
 
     noun: str
     path: str
@@ -21,43 +24,25 @@ class RecordPage:
     title: str = "{key}"
 
 
+_SITE_ACTIONS = dict.fromkeys(("charger add", "circuit add", "meter set", "priority cap", "charger print"), "site")
+_CHARGER_ACTIONS = {"session start": "charger", "reservation add": "charger", "charger print": "id"}
+_DRIVER_ACTIONS = {"token add": "driver", "token print": "driver"}
+_DRIVER_PANELS = {
+    "Cards": ("driver tokens", "name"),
+    "Charging sessions": ("session list", "driver"),
+    "Bills": ("bill list", "driver"),
+}
+_PEER_PANELS = {"Unpaid": ("peer balance", "id"), "Invoices": ("invoice list", "peer")}
 RECORDS = {
     record.noun: record
     for record in (
-        RecordPage(
-            "site",
-            "sites",
-            "name",
-            others=dict.fromkeys(("charger add", "circuit add", "meter set", "priority cap", "charger print"), "site"),
-        ),
-        RecordPage(
-            "charger",
-            "chargers",
-            "id",
-            others=dict.fromkeys(("session start", "reservation add"), "charger") | {"charger print": "id"},
-        ),
+        RecordPage("site", "sites", "name", others=_SITE_ACTIONS),
+        RecordPage("charger", "chargers", "id", others=_CHARGER_ACTIONS),
         RecordPage("session", "sessions", "id", ("stop",), title="Charging session {key}"),
-        RecordPage(
-            "driver",
-            "drivers",
-            "name",
-            ("link", "set"),
-            others=dict.fromkeys(("token add", "token print"), "driver"),
-            panels={
-                "Cards": ("driver tokens", "name"),
-                "Charging sessions": ("session list", "driver"),
-                "Bills": ("bill list", "driver"),
-            },
-        ),
+        RecordPage("driver", "drivers", "name", ("link", "set"), others=_DRIVER_ACTIONS, panels=_DRIVER_PANELS),
         RecordPage("token", "cards", "id", ("block", "unblock", "set"), others={"priority grant": "token"}),
         RecordPage("tariff", "tariffs", "name", ("assign", "set"), panels={"Versions": ("tariff versions", "name")}),
-        RecordPage(
-            "peer",
-            "peers",
-            "id",
-            ("check", "set"),
-            panels={"Unpaid": ("peer balance", "id"), "Invoices": ("invoice list", "peer")},
-        ),
+        RecordPage("peer", "peers", "id", ("check", "set"), panels=_PEER_PANELS),
         RecordPage("invoice", "invoices", "id", ("pay", "print"), title="Invoice {number}"),
         RecordPage("bill", "bills", "id", title="Bill {key}"),
         RecordPage("user", "users", "name", others={"email test": "name"}),
@@ -68,8 +53,8 @@ RECORDS = {
 }
 
 
-class Tab(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+class Tab(BaseModel, frozen=True, extra="forbid"):
+    """A list in a section of the menu, as `menu.toml` declares it."""
 
     path: str
     title: str

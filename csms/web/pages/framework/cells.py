@@ -1,4 +1,4 @@
-"""A field of a result, as it is shown. Its name and its type decide how."""
+"""How the fields of a result are shown. A field's name and its type decide."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
 
+from csms.authorization.levels import is_emergency
+from csms.common.messages import Message
 from csms.operations.token_masks import is_mask
 from csms.web.pages.framework.catalog import RECORDS, RecordPage
 from csms.web.pages.framework.wording import unit_of
@@ -19,7 +21,7 @@ _CODE = ("url", "frame", "example", "path", "password", "key", "link", "secret",
 _AMOUNTS = ("cost", "amount", "gross", "owes", "owed", "receivable", "payable")
 _PARTIES = ("seller", "buyer")
 _TO_THE_SECOND = ("at", "since", "until", "arrived_at")
-_SHORT = 24  # characters that are never wrapped
+_MAX_UNWRAPPED = 24  # characters
 _TONES = {
     **dict.fromkeys(("active", "accepted", "paid", "available", "done", "approved", "online", "charging"), "good"),
     **dict.fromkeys(("commissioning", "open", "reserved", "scheduled", "running", "suspended", "observe"), "warn"),
@@ -29,38 +31,43 @@ _TONES = {
 
 
 class Cell(NamedTuple):
+    """One value as it is shown. `tone` is the colour of a badge."""
+
     text: str
     kind: Literal["text", "prose", "empty", "number", "time", "code", "badge"] = "text"
     tone: str = ""
-    record: RecordPage | None = None  # the text is the key of one of these
+    record: RecordPage | None = None  # the text links to this page, as its key
 
 
 class ResultTable(NamedTuple):
+    """A table's columns and cells. The `numeric` columns are aligned right."""
+
     columns: list[str]
     cells: list[list[Cell]]
     numeric: set[str]
 
 
 def as_data(value: object) -> Any:
-    """A result as plain dicts and lists. Unlike a dump, it keeps amounts as numbers."""
+    """Return a result as plain dicts and lists. Unlike a dump, it keeps amounts and messages as they are."""
     if isinstance(value, BaseModel):
         return {name: as_data(inner) for name, inner in value}
     return [*map(as_data, value)] if isinstance(value, list) else value
 
 
 def table_of(rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: datetime) -> ResultTable:
-    """A column that is empty throughout is left out."""
+    """Return rows as a table, without the columns that are empty throughout."""
     names = columns or [*dict.fromkeys(name for row in rows for name in row)]
     found = {name: [cell(name, row, zone, now) for row in rows] for name in names}
     kept = {name: cells for name, cells in found.items() if any(each.kind != "empty" for each in cells)}
-    if any(name in kept for name in _AMOUNTS):  # they carry it
+    if any(name in kept for name in _AMOUNTS):  # they show the currency themselves
         kept.pop("currency", None)
     numeric = {name for name, cells in kept.items() if any(each.kind == "number" for each in cells)}
     return ResultTable([*kept], [[cells[n] for cells in kept.values()] for n in range(len(rows))], numeric)
 
 
 def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
-    value = row.get(name)
+    """Return how one field of a row is shown."""
+    value = str(row[name]) if isinstance(row.get(name), Message) else row.get(name)
     if value is None or value in ("", [], {}):
         return Cell("", "empty")
     if name == "online" and isinstance(value, bool):
@@ -68,25 +75,26 @@ def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
     if isinstance(value, bool):
         return Cell("yes" if value else "no")
     if name in ("priority", "level"):
-        return Cell(f"level {value}", "badge", "info" if "." in str(value) else "urgent")
+        return Cell(f"level {value}", "badge", "urgent" if is_emergency(str(value)) else "info")
     if name in _BADGES:
         return Cell(str(value), "badge", "warn" if name == "condition" else _TONES.get(str(value).lower(), ""))
     if name in ("flags", "error") and not is_table(value):
-        return Cell(_plain(value), "badge", "warn" if name == "flags" else "bad")
-    if record := _referred_to(name, row):
-        return Cell(str(value), "text" if len(str(value)) <= _SHORT else "prose", record=record)
+        return Cell(_as_text(value), "badge", "warn" if name == "flags" else "bad")
+    if record := _linked_page(name, row):
+        return Cell(str(value), "text" if len(str(value)) <= _MAX_UNWRAPPED else "prose", record=record)
     if isinstance(value, datetime):
         return Cell(when(value, zone, now, seconds=name in _TO_THE_SECOND), "time")
     if isinstance(value, int | float | Decimal) and name not in ("id", "number"):
         return Cell(_quantity(name, value, row), "number")
-    text = _plain([*filter(None, value.values())] if name in _PARTIES and isinstance(value, dict) else value)
-    return Cell(text, "code" if name in _CODE else "text" if len(text) <= _SHORT else "prose")
+    text = _as_text([*filter(None, value.values())] if name in _PARTIES and isinstance(value, dict) else value)
+    return Cell(text, "code" if name in _CODE else "text" if len(text) <= _MAX_UNWRAPPED else "prose")
 
 
-def _referred_to(name: str, row: Row) -> RecordPage | None:
-    if not isinstance(row[name], str | int) or (name == "token" and (row.get("provider") or row.get("vehicle"))):
+def _linked_page(name: str, row: Row) -> RecordPage | None:
+    """Return the page that a field links to, if its value is the key of one of our records."""
+    if not isinstance(row[name], str | int):
         return None
-    if name == "token" and is_mask(str(row[name])):
+    if name == "token" and (row.get("provider") or row.get("vehicle") or is_mask(str(row[name]))):
         return None
     if name == "charger" and row.get("peer") and not row.get("session"):  # it is the peer's
         return None
@@ -105,30 +113,34 @@ def _quantity(name: str, value: float | Decimal, row: Row) -> str:
     return f"{number(value, 4)} {unit_of(name) or ''}".rstrip()
 
 
-def _plain(value: object) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, time):
         return f"{value:%H:%M}"
     if isinstance(value, list) and not is_table(value):
-        return ", ".join(map(_plain, value))
+        return ", ".join(map(_as_text, value))
     if isinstance(value, dict):
-        return ", ".join(f"{name}: {_plain(inner)}" for name, inner in value.items() if inner not in (None, []))
+        return ", ".join(f"{name}: {_as_text(inner)}" for name, inner in value.items() if inner not in (None, []))
     return json.dumps(value, ensure_ascii=False, default=str) if isinstance(value, list) else str(value)
 
 
 def is_table(value: object) -> bool:
+    """Return whether a value is a list of rows."""
     return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
 
 
-def number(value: float | Decimal, most_places: int = 1) -> str:
-    text = f"{value:.{most_places}f}"
+def number(value: float | Decimal, max_places: int = 1) -> str:
+    """Format a number without trailing zeros."""
+    text = f"{value:.{max_places}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def kwh(energy_wh: float | Decimal, places: int = 2) -> str:
+    """Format watt-hours as kilowatt-hours."""
     return f"{energy_wh / 1000:.{places}f}"
 
 
 def when(at: datetime, zone: tzinfo, now: datetime, *, seconds: bool = False) -> str:
+    """Format a time in a zone, such as `today 14:05` or `3 Feb 2026 14:05`."""
     try:
         local, today = at.astimezone(zone), now.astimezone(zone).date()
     except OverflowError:
@@ -139,6 +151,7 @@ def when(at: datetime, zone: tzinfo, now: datetime, *, seconds: bool = False) ->
     return f"{day}{year} {local:{'%H:%M:%S' if seconds else '%H:%M'}}"
 
 
-def span(length: timedelta) -> str:
+def duration(length: timedelta) -> str:
+    """Format a duration, such as `2 h 5 min`."""
     hours, minutes = divmod(max(0, int(length.total_seconds())) // 60, 60)
     return f"{hours} h {minutes} min" if hours else f"{minutes} min"

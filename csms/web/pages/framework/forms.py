@@ -1,4 +1,4 @@
-"""A form from an operation's input model, and that input from the form."""
+"""Making a form from an operation's input model, and reading that input back from the form."""
 
 import base64
 import contextlib
@@ -27,6 +27,8 @@ _TYPES: dict[str | None, FieldKind] = {"object": "json", "array": "lines", "inte
 
 @dataclass(frozen=True)
 class FormField:
+    """One field of a form."""
+
     name: str
     label: str
     help: str
@@ -35,11 +37,12 @@ class FormField:
     choices: tuple[str, ...]
     default: str
     value: str = ""
-    was: str | None = None  # in a form that edits: only what differs from this is sent
+    was: str | None = None  # the stored value, in a form that edits; the field is sent only if it differs
 
 
 @functools.cache
 def fields_of(operation: Operation) -> tuple[FormField, ...]:
+    """Return the empty fields of an operation's form."""
     schema = operation.input.model_json_schema()
     fields = [_field(name, each, schema) for name, each in schema["properties"].items()]
     typed = [f.alias or name for name, f in operation.input.model_fields.items() if DayOrTime in get_args(f.annotation)]
@@ -47,7 +50,7 @@ def fields_of(operation: Operation) -> tuple[FormField, ...]:
 
 
 def key_fields(operation: Operation) -> list[str]:
-    """Those that say what it acts on."""
+    """Return the names of the fields that say what an operation acts on."""
     return [*operation.path_fields, *operation.arguments]
 
 
@@ -70,6 +73,7 @@ def _field(name: str, described: dict[str, Any], schema: dict[str, Any]) -> Form
 
 
 def field_text(value: object, zone: tzinfo | None) -> str:
+    """Return a value as a person would type it into a field."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
@@ -82,7 +86,7 @@ def field_text(value: object, zone: tzinfo | None) -> str:
 
 
 def prefill(field: FormField, record: Mapping[str, object], zone: tzinfo) -> FormField:
-    """With what a record has now. A field that takes several is named for one of them."""
+    """Fill a field with a record's value. A field that takes a list has the singular of the record's name for it."""
     name = next((name for name in (field.name, f"{field.name}s", f"{field.name}es") if name in record), None)
     if name is None or field.kind in ("password", "file", "json") or (field.kind != "lines" and name != field.name):
         return field
@@ -92,23 +96,24 @@ def prefill(field: FormField, record: Mapping[str, object], zone: tzinfo) -> For
 
 
 def refill(field: FormField, form: Mapping[str, object]) -> FormField:
-    """For showing a form again. A password is never sent back."""
-    value, was = (each if isinstance(each := form.get(name), str) else None for name in _names(field))
+    """Fill a field with what was sent, to show the form again. A password is never sent back."""
+    value, was = (each if isinstance(each := form.get(name), str) else None for name in _input_names(field))
     return replace(field, value="" if field.kind == "password" else value or "", was=was)
 
 
 def read_form(operation: Operation, form: Mapping[str, object], zone: tzinfo) -> dict[str, object]:
+    """Return an operation's input from a form: the fields that were filled in or changed."""
     given: dict[str, object] = {}
     for field in fields_of(operation):
-        value, was = (form.get(name) for name in _names(field))
+        value, was = (form.get(name) for name in _input_names(field))
         if isinstance(value, web.FileField) and field.kind == "file":
             given[field.name] = {"name": value.filename, "content": base64.b64encode(value.file.read()).decode()}
         elif isinstance(value, str) and _lines(value) != _lines(was if isinstance(was, str) else ""):
-            given[field.name] = _read(field, value, zone)
+            given[field.name] = _read_value(field, value, zone)
     return given
 
 
-def _names(field: FormField) -> tuple[str, str]:
+def _input_names(field: FormField) -> tuple[str, str]:
     return field.name, f"was.{field.name}"
 
 
@@ -116,18 +121,18 @@ def _lines(text: str) -> list[str]:
     return [line for line in text.splitlines() if line.strip()]
 
 
-def _read(field: FormField, text: str, zone: tzinfo) -> object:
+def _read_value(field: FormField, text: str, zone: tzinfo) -> object:
     if field.kind == "lines":
         return _lines(text)
     if field.kind == "json":
         try:
             return json.loads(text)
         except (ValueError, RecursionError) as error:
-            raise Invalid(f"is not JSON: {error}", field=field.name) from None
+            raise Invalid("form-field-not-json", reason=error, field=field.name) from None
     if field.kind == "moment" and "T" in text:
         with contextlib.suppress(ValueError):  # the operation says what is wrong with it
             moment = datetime.fromisoformat(text)
             return moment.replace(tzinfo=moment.tzinfo or zone).isoformat()
     if field.kind == "number" and not text.strip():
-        raise Invalid("cannot be emptied; give a number", field=field.name)
+        raise Invalid("form-number-emptied", field=field.name)
     return text

@@ -27,7 +27,7 @@ from csms.web.pages.framework.templating import render
 
 
 class Audience(StrEnum):
-    """Each has a cookie of that name, so that one browser can be both an operator and a driver."""
+    """Who a page is for. Each has a cookie of this name, so that one browser can be an operator and a driver."""
 
     ANYBODY = "visitor"
     OPERATOR = "user"
@@ -38,14 +38,18 @@ _MAX_FORM_BYTES, _MAX_UPLOAD_BYTES = 2**16, MAX_FILE_BYTES + 2**20
 
 
 class PageBackend(NamedTuple):
+    """The parts of the server that pages use."""
+
     services: Services
     executor: OperationExecutor
     sign_in: SignIn
 
 
 class PageRequest:
+    """One request for a page. Handlers and templates do everything through it."""
+
     def __init__(self, backend: PageBackend, request: web.Request, audience: Audience) -> None:
-        self.services, self._performer, self.sign_in = backend
+        self.services, self._executor, self.sign_in = backend
         self.request, self.audience, self.operations = request, audience, backend.executor.operations
         self.cookies = Cookies(request, self.services)
         self.now = self.services.clock.now()
@@ -53,11 +57,12 @@ class PageRequest:
         self.form: Mapping[str, object] = {}
         self.open_alerts = 0  # for the menu, which counts no further than ten
 
-    async def admit(self) -> None:
+    async def check_access(self) -> None:
+        """Find out who is calling, and read and check a posted form. Raise `Unauthenticated` for a stranger."""
         if self.audience is not Audience.ANYBODY:
             self.principal = await self._identify(self.cookies.get(self.audience))
             if self.principal is None:
-                raise Unauthenticated("sign in first")
+                raise Unauthenticated("sign-in-needed")
         if self.audience is Audience.OPERATOR and not self.is_refresh:
             self.open_alerts = len(await self.run("alert list", limit=10))
         if self.request.method == "POST":
@@ -65,48 +70,53 @@ class PageRequest:
             self.cookies.check_form(self.audience, self.form.get("csrf"))
 
     async def run(self, operation: str | Operation, /, **fields: object) -> Any:
+        """Run an operation as the caller, and return its result."""
         assert self.principal
-        return await self._performer.perform(self.principal, operation, fields)
+        return await self._executor.perform(self.principal, operation, fields)
 
     async def run_if_allowed(self, command: str, /, **fields: object) -> Any:
+        """Run an operation, or return None if the caller may not."""
         return await self.run(command, **fields) if self.may(command) else None
 
     def may(self, command: str) -> bool:
-        """For leaving out what would be refused. The refusal itself is the operation's."""
+        """Return whether to offer an operation to the caller. The operation still makes its own check."""
         operation = self.operations.get(command)
         return bool(self.principal and operation and may_try(self.principal, operation))
 
     def page(self, template: str, /, status: int = 200, **values: object) -> web.Response:
+        """Render a template as the response."""
         text = render(template, {"visit": self, "zone": self.zone, "status": status} | values)
-        return web.Response(
-            status=status, body=text.encode(errors="replace"), content_type="text/html", charset="utf-8"
-        )
+        body = text.encode(errors="replace")
+        return web.Response(status=status, body=body, content_type="text/html", charset="utf-8")
 
-    def redirect(self, path: str, done: str = "") -> web.Response:
-        """`done` is a word for the next page to show."""
-        if done:
-            self.cookies.set("done", done, timedelta(seconds=30))
+    def redirect(self, path: str, toast: str = "") -> web.Response:
+        """Redirect to a page. `toast` names a short confirmation for it to show, from those in `base.html`."""
+        if toast:
+            self.cookies.set("done", toast, timedelta(seconds=30))
         return web.Response(status=303, headers={"Location": path})
 
-    def done(self) -> str:
+    def pop_toast(self) -> str:
+        """Return the name of the confirmation to show, once."""
         return "" if self.is_refresh else self.cookies.remove("done")
 
     def text(self, name: str) -> str:
+        """Return a text field of the posted form, or an empty string."""
         value = self.form.get(name, "")
         return value if isinstance(value, str) else ""
 
     @property
     def csrf(self) -> str:
+        """The token that a form must send back."""
         return self.cookies.form_token(self.audience)
 
     @property
     def is_refresh(self) -> bool:
-        """The script is asking for the live parts of a page that is already open."""
+        """Whether the script is asking for the live parts of a page that is already open."""
         return "X-Refresh" in self.request.headers
 
     @functools.cached_property
     def zone(self) -> tzinfo:
-        """The browser's, once the script has told it."""
+        """The browser's time zone, once the script has reported it. Until then, the server's."""
         with contextlib.suppress(ValueError):
             return ZoneInfo(valid_zone(unquote(self.request.cookies.get("fairamp-zone", ""))))
         with contextlib.suppress(LookupError, ValueError):
@@ -121,20 +131,19 @@ class PageRequest:
         return await self.sign_in.identify(secret)
 
     async def _read_form(self) -> Mapping[str, object]:
-        most = _MAX_UPLOAD_BYTES if self.audience is Audience.OPERATOR else _MAX_FORM_BYTES
+        max_bytes = _MAX_UPLOAD_BYTES if self.audience is Audience.OPERATOR else _MAX_FORM_BYTES
         try:
-            return await self.request.clone(client_max_size=most).post()
+            return await self.request.clone(client_max_size=max_bytes).post()
         except web.HTTPRequestEntityTooLarge:
-            raise Invalid(f"the form is too large; a file may have up to {MAX_FILE_BYTES >> 20} MiB") from None
+            raise Invalid("form-too-large", mib=MAX_FILE_BYTES >> 20) from None
         except (ValueError, LookupError, AssertionError):
-            raise Invalid("the form could not be read") from None
-
-
-Handler = Callable[[PageRequest], Awaitable[web.StreamResponse]]
+            raise Invalid("form-unreadable") from None
 
 
 class PageRoute(NamedTuple):
+    """A page's route, its handler, and who may open it."""
+
     method: str
     path: str
-    handler: Handler
+    handler: Callable[[PageRequest], Awaitable[web.StreamResponse]]
     audience: Audience = Audience.OPERATOR

@@ -1,24 +1,19 @@
-"""The templates, and what they may call. All that they are given is escaped."""
+"""The templates, and the functions that they may call. Every value in them is escaped."""
 
 import functools
 from collections.abc import Mapping
 
 import jinja2
 
+from csms.common.text import template_environment
 from csms.web.pages.framework import addresses, assets, cells, charts, wording
 from csms.web.pages.framework.catalog import SECTIONS
 
 
 @functools.cache
 def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("csms.web.pages"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        auto_reload=False,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = template_environment(jinja2.PackageLoader("csms.web.pages"))
+    environment.auto_reload = False
     environment.globals.update(
         asset=assets.address,
         record_url=addresses.of_record,
@@ -34,16 +29,16 @@ def _environment() -> jinja2.Environment:
         label=wording.label,
         action=wording.action,
         sentence=wording.sentence,
+        field_help=wording.field_help,
         number=cells.number,
         kwh=cells.kwh,
         when=cells.when,
-        span=cells.span,
+        span=cells.duration,
     )
-    environment.tests.update(
-        allowed=lambda command, visit: visit.may(command), filled=lambda name, row: bool(row[name])
-    )
+    environment.tests.update(allowed=lambda command, ctx: ctx.may(command), filled=lambda name, row: bool(row[name]))
     return environment
 
 
 def render(template: str, values: Mapping[str, object]) -> str:
+    """Return the HTML of a template, which is named without `.html`."""
     return _environment().get_template(f"{template}.html").render(values)

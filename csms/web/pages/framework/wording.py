@@ -1,4 +1,4 @@
-"""The operations' words, as a person at a browser needs them."""
+"""Turning the words of the command line into those of a page: labels, buttons and sentences."""
 
 import re
 
@@ -80,7 +80,7 @@ _ACTIONS = {
 
 
 def label(name: str, *, unit: bool = False) -> str:
-    """A field's name. A value that is shown has its unit beside it, but one to be typed needs it here."""
+    """Return the label of a field. One to type into needs its `unit`, while a shown value has that beside it."""
     *words, last = re.split(r"[_-]", name)
     if not words or last not in (*_UNITS, "at"):
         words.append(last)
@@ -90,27 +90,35 @@ def label(name: str, *, unit: bool = False) -> str:
 
 
 def unit_of(name: str) -> str | None:
+    """Return the unit that a field's name ends with, if any."""
     return _UNITS.get(name.rpartition("_")[2]) or ("A" if name.startswith("amps_") else None)
 
 
 def noun(command: str) -> str:
+    """Return what the pages call the thing that a command acts on."""
     word = command.partition(" ")[0]
     return _NOUNS.get(word, word)
 
 
 def action(command: str) -> str:
-    """What a button that runs an operation says."""
+    """Return the text of the button that runs a command."""
     verb = command.rpartition(" ")[2]
     return _ACTIONS.get(command) or {"add": f"Add {noun(command)}", "set": "Edit"}.get(verb) or label(verb)
 
 
-def sentence(text: object) -> str:
-    """Help or a refusal, without what is meant for the command line."""
-    plain = re.sub(r"[;.] [Ss]ee:? csms [^;]*$", "", Message.of(text).render(hints=False)).replace(
-        "May be repeated", "One on each line"
-    )
-    if "csms serve" not in plain:
-        plain = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", plain)
-        plain = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", plain)
-    plain = plain.replace("'' ", "empty ").replace("`", "")
-    return plain[:1].upper() + plain[1:] + ("" if not plain or plain.endswith((".", "?")) else ".")
+def sentence(source: object, field: str | None = None) -> str:
+    """Return a message, a failure or a help text as a sentence, perhaps after the label of its field.
+
+    The hint of which command to see is left out. Other commands and flags get the names of their buttons and fields.
+    """
+    text = (f"{label(field)}: " if field else "") + Message.of(source).render(hints=False)
+    if "csms serve" not in text:  # its flags have no form
+        text = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", text)
+        text = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", text)
+    text = text.replace("'' ", "empty ").replace("`", "")
+    return text[:1].upper() + text[1:] + ("" if not text or text.endswith((".", "?")) else ".")
+
+
+def field_help(description: str) -> str:
+    """Return a field's help for a form, where several values go on lines of their own."""
+    return sentence(description.replace("May be repeated", "One on each line"))
