@@ -22,10 +22,11 @@ _ROWS_SHOWN, _ROWS_FETCHED = 50, 1000
 _NOT_FILTERS = ("search", "limit", "cursor", "first", "flagged")
 _ALL_IS_A_FILTER = ("alert list", "reservation list")  # for any other, `all` only lifts the limit
 _MAIN_VERBS = ("add", "grant", "invite", "link", "assign", "pay", "approve")
+_UNKNOWN_CHARGER = ("handshake-unknown-id", "handshake-wrong-path")
 # An action is left out where a row shows that it has no use.
 _NOT_APPLICABLE: dict[str, Callable[[dict[str, Any]], object]] = {
     "alert acknowledge": lambda row: row["acknowledged_at"] or row["cleared_at"],
-    "charger adopt": lambda row: not (row["id"] and "unknown id" in row["reason"]),
+    "charger adopt": lambda row: not (row["id"] and row["reason"].code in _UNKNOWN_CHARGER),
     "job cancel": lambda row: row["state"] not in ("scheduled", "running"),
     "month close": lambda row: row["state"] == "closed",
     "reservation cancel": lambda row: row["state"] != "active",

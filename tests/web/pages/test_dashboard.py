@@ -3,6 +3,7 @@ from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
 import aiohttp
+import pytest
 
 from chargepoint_sim.car import Car
 from csms.web.pages.framework.charts import Span, power_chart
@@ -142,3 +143,13 @@ async def test_an_alert_names_its_subject_on_the_sites_page_and_in_the_list(alph
     await until(lambda: alpha.run("alert list", search="ground-fault"))
     assert "Ground fault at CP0" in (await visitor.get("/sites/yard")).text
     assert "ground-fault CP0" in (await visitor.get("/alerts")).text
+
+
+async def test_only_an_unknown_charger_is_offered_for_adoption(alpha, user):
+    await alpha.yard()
+    for charger in ("CP0", "CP9"):
+        with pytest.raises(aiohttp.WSServerHandshakeError):
+            await alpha.http.ws_connect(f"{alpha.ocpp_url.rstrip('/')}/{charger}", protocols=["ocpp1.6"])
+    await until(lambda: alpha.db.fetchval("select count(*) from attempts"), 2)
+    page = await (await user()).get("/refused")
+    assert [link.partition("&")[0] for link in page.links if "adopt" in link] == ["/do/charger.adopt?id=CP9"]
