@@ -84,7 +84,7 @@ def label(name: str, *, unit: bool = False) -> str:
     *words, last = re.split(r"[_-]", name)
     if not words or last not in (*_UNITS, "at"):
         words.append(last)
-    text = _LABELS.get(name) or " ".join(_CAPITALS.get(word, word) for word in words)
+    text = _LABELS.get(name.replace("-", "_")) or " ".join(_CAPITALS.get(word, word) for word in words)
     text = text if text.startswith("kWh") else text[:1].upper() + text[1:]
     return f"{text} ({_UNITS[last]})" if unit and last in _UNITS else text
 
