@@ -1,10 +1,12 @@
 import resource
 import shutil
 from datetime import UTC, datetime, timedelta
+from importlib.metadata import version
 from types import SimpleNamespace
 
 import pytest
 
+from csms.common.messages import catalogue
 from csms.fleet.security.ca import as_pem, load_authority, new_curve_key
 from csms.maintenance.doctor.host_checks import check_host
 from csms.settings import Settings
@@ -14,7 +16,7 @@ from tests.support.waiting import until
 
 def troubles(found):
     """Without what depends on the machine that runs the tests."""
-    found = [each for each in found if each["state"] != "ok" and "from the network," not in each["text"]]
+    found = [each for each in found if each["state"] != "ok" and each["code"] != "doctor-ntp-off"]
     return [f"{each['check']} {each['state']}: {each['text']}" for each in found]
 
 
@@ -28,6 +30,11 @@ def assert_says(found, *starts):
 async def test_the_doctor_names_each_trouble(alpha, wire, backed_up, clock, monkeypatch):
     no_fsync = "disk problem: The database runs with fsync off"
     assert_says(await alpha.run("doctor"), no_fsync, "backup warning: None is known")
+    found = {each["code"]: each for each in await alpha.run("doctor")}
+    assert {"doctor-ready", "doctor-fsync-off", "doctor-no-backup"} <= found.keys() <= catalogue().keys()
+    assert {code: each["release"] for code, each in found.items() if each["release"]} == {
+        "doctor-release": version("fairamp")
+    }
     await backed_up(alpha)
     assert_says(await alpha.run("doctor"), no_fsync)
 

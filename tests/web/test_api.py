@@ -1,5 +1,7 @@
 import asyncio
 import json
+import threading
+from unittest.mock import Mock
 
 import pytest
 from openapi_spec_validator import validate
@@ -34,6 +36,57 @@ async def test_a_field_in_the_wrong_place_is_not_ignored(alpha):
     ]:
         async with alpha.http.request(method, f"/api/v1{path}", json=body, headers=headers) as response:
             assert (response.status, (await response.json())["field"]) == (400, field)
+
+
+async def test_every_problem_has_its_code_and_no_values(alpha):
+    async def problem(method, path, key=alpha.key, **content):
+        async with alpha.http.request(method, path, headers={"Authorization": f"Bearer {key}"}, **content) as response:
+            return await response.json()
+
+    assert await problem("GET", "/api/v1/sites/yard") == {
+        "title": "Not Found",
+        "status": 404,
+        "code": "no-such-site",
+        "detail": "there is no site yard; see csms site list",
+        "field": "site",
+    }
+    found = [
+        await problem("GET", "/api/v1/sites", key="wrong"),
+        await problem("POST", "/api/v1/sites", json={}),
+        await problem("POST", "/api/v1/sites", data="{"),
+        await problem("GET", "/api/v1/nothing"),
+        await problem("PUT", "/api/v1/sites"),
+        await problem("POST", "/meter", data=b" " * 2**19),
+    ]
+    assert [(each["status"], each["code"]) for each in found] == [
+        (401, "api-key-unknown"),
+        (400, "value-required"),
+        (400, "body-not-json"),
+        (404, "no-such-path"),
+        (405, "method-not-allowed"),
+        (413, "body-too-large"),
+    ]
+    schema = (await problem("GET", "/api/v1/openapi.json"))["components"]["schemas"]["Problem"]
+    assert all({*schema["required"]} <= each.keys() <= schema["properties"].keys() for each in found)
+
+
+@pytest.mark.logs_faults
+@pytest.mark.parametrize(
+    ("fault", "status", "code"), [(OSError, 503, "database-unavailable"), (KeyError, 500, "internal-error")]
+)
+async def test_a_fault_of_ours_has_a_code_and_says_no_more(alpha, monkeypatch, fault, status, code):
+    monkeypatch.setattr("csms.web.api.identify", Mock(side_effect=fault("a detail")))
+    async with alpha.http.get("/api/v1/sites") as response:
+        assert (response.status, (await response.json())["code"]) == (status, code)
+        assert "a detail" not in await response.text()
+
+
+async def test_the_openapi_document_is_built_once_and_off_the_event_loop(alpha, monkeypatch):
+    threads = []
+    monkeypatch.setattr("csms.web.api.build_document", lambda _: threads.append(threading.current_thread()) or {})
+    responses = await asyncio.gather(*(alpha.http.get("/api/v1/openapi.json") for _ in range(3)))
+    assert [await each.json() for each in responses] == [{}] * 3
+    assert [thread is threading.current_thread() for thread in threads] == [False]
 
 
 async def test_a_lost_admin_key_is_replaced_at_the_next_start(alpha):
