@@ -18,7 +18,7 @@ from csms.services import Services
 
 MAX_ATTEMPTS, MAX_FAULTY_FRAMES = 1000, 100
 
-_BATCH_SECONDS, _MAX_TEXT_LENGTH = 0.05, 200
+_BATCH_SECONDS, _MAX_TEXT_LENGTH, _MAX_EXAMPLE_LENGTH = 0.05, 200, 300
 
 
 class LoggedFrame(NamedTuple):
@@ -53,6 +53,12 @@ class RefusedAttempt(NamedTuple):
     password_hash: bytes | None = None
 
 
+def _storable(source: Message | str, max_length: int) -> Message:
+    """Return a message that may quote a stranger. If it has to be cut or escaped, only the safe text is kept."""
+    text = printable(str(source))[:max_length]
+    return Message.of(source if text == str(source) else text)
+
+
 class FaultLog:
     """Collects faults in memory. Its `task` writes them to the database."""
 
@@ -76,11 +82,9 @@ class FaultLog:
 
     def record_refusal(self, attempt: RefusedAttempt) -> None:
         """Count a refused connection."""
-        texts = attempt.claimed_id, str(attempt.reason), attempt.path
-        claimed_id, reason_text, path = (printable(text)[:_MAX_TEXT_LENGTH] for text in texts)
-        # A reason may quote a stranger's header. If that had to be cut or escaped, only the safe text is kept.
-        reason = attempt.reason if reason_text == str(attempt.reason) else Message.of(reason_text)
-        key = claimed_id, attempt.address, reason_text
+        claimed_id, path = (printable(text)[:_MAX_TEXT_LENGTH] for text in (attempt.claimed_id, attempt.path))
+        reason = _storable(attempt.reason, _MAX_TEXT_LENGTH)
+        key = claimed_id, attempt.address, str(reason)
         if key in self._attempts or len(self._attempts) < MAX_ATTEMPTS:
             times, _ = self._attempts.get(key, (0, attempt))
             self._attempts[key] = times + 1, attempt._replace(claimed_id=claimed_id, reason=reason, path=path)
@@ -101,7 +105,7 @@ class FaultLog:
             """insert into repairs as known (charger_id, kind, times, last_at, example)
                select id, $2, $3, $4, $5 from chargers where id = $1
                on conflict (charger_id, kind) do update set times = known.times + $3, last_at = $4, example = $5""",
-            [(*key, times, now, printable(str(example))[:300]) for key, (times, example) in repairs.items()],
+            [(*key, times, now, _storable(text, _MAX_EXAMPLE_LENGTH)) for key, (times, text) in repairs.items()],
         )
 
     async def _write_attempts(self, db: Connection) -> None:

@@ -4,8 +4,12 @@ import re
 import asyncpg
 import pytest
 
+from csms.common.messages import Message
 from csms.db.pool import transaction
+from csms.events.alert_types import AlertType
+from csms.events.alerts import sync_alerts
 from csms.maintenance.backup.create import our_tables
+from csms.maintenance.privacy.mentions import MESSAGE_COLUMNS, erase_from_messages
 from csms.maintenance.retention.service import unlock_append_only
 from tests.support.provider import Refused
 from tests.support.virtual_time import LoopClock
@@ -75,3 +79,58 @@ async def test_a_driver_is_exported_then_erased_and_the_books_stay(alpha, wire, 
                 await db.execute(statement)
     with pytest.raises(asyncpg.RaiseError, match="append-only"):
         await alpha.db.execute("delete from audit_entries")
+
+
+async def test_every_json_column_is_searched_or_holds_no_message(alpha):
+    without_messages = """
+        audit_entries.details away_charges.prices bills.document chargers.learnt_habits chargers.told_habits
+        disputed_bills.document grants.weekly_windows held_limits.periods invoices.parties local_lists.entries
+        meters.config outbox.body peer_replies.reply readings.other_samples setups.id_style setups.list_entries
+        setups.switches tariff_versions.ocpi tariff_versions.terms
+        authorizations.quoted_tariff evses.recent_states sessions.states"""
+    query = """select relname || '.' || attname from pg_attribute join pg_class c on c.oid = attrelid
+               where relkind = 'r' and relnamespace = current_schema()::regnamespace and atttypid = 'jsonb'::regtype"""
+    columns = {name for (name,) in await alpha.db.fetch(query)}
+    assert columns - {*MESSAGE_COLUMNS.split(), *without_messages.split()} == set()
+
+
+async def test_stored_messages_lose_the_drivers_name_address_and_cards(alpha, wire, clock):
+    name, personal = 'Flat "Twelve"', "twelve|CA:?FE:?12:?34"
+    await alpha.yard()
+    await alpha.run("driver add", name=name, email="twelve@example.org")
+    await alpha.run("token add", id="CAFE1234", driver=name)
+    charger = await wire()
+    await charger.call("DataTransfer", {"vendorId": "maker", "data": "read ca:fe:12:34\nand T0"})
+    await charger.exchange([2, "1", "Authorize", {"idTag": "T0", "CAFE1234": 1}])
+    await until(lambda: alpha.db.fetchval("select true from faulty_frames where frame like '%CAFE1234%'"))
+
+    message = Message("error-in", place=name, reason=Message.of("550 <twelve@example.org>, card\tCAFE1234, Driver 0"))
+    async with transaction(alpha.db) as db:
+        for present in ({(AlertType.GRANT_EXPIRES, "x"): message}, {}):
+            await sync_alerts(db, None, present, clock.now(), among=[AlertType.GRANT_EXPIRES])
+    for insert in (
+        "attempts values ('CP9', '', $1, '', false, null, 1, $2)",
+        "repairs values (1, 'odd-path', 1, $2, jsonb_build_object('text', $1::jsonb->'values'->>'place'))",
+        "charger_tests values (1, 1, $2, $2, $1, jsonb_build_array(jsonb_build_object('detail', $1::jsonb)))",
+        "outbox values (default, 'x', 'x', '{}', $2, 'infinity', 1, $1::jsonb->'text')",  # an older row
+    ):
+        await alpha.db.execute(f"insert into {insert}", message, clock.now())
+    tables = {"alerts", "attempts", "charger_tests", "events", "faulty_frames", "outbox", "repairs"}
+    assert tables < await tables_that_mention(alpha, personal)
+
+    await alpha.run("driver erase", name=name)
+    assert await tables_that_mention(alpha, personal) == set()
+    erased = Message("error-in", place="erased", reason=Message.of("550 <erased>, card\terased, Driver 0"))
+    assert await alpha.db.fetchval("select details from alerts where subject = 'x'") == erased.to_json()
+    assert await alpha.db.fetchval("select last_error from outbox where lane = 'x'") == str(erased)
+    assert "read erased\\nand T0" in json.dumps(await alpha.run("charger events", id="CP0"))
+    assert {each["example"] for each in (await alpha.run("charger show", id="CP0"))["repairs"]} == {"erased"}
+
+
+async def test_only_whole_words_of_free_text_are_erased(alpha, clock):
+    message = Message("error-in", place=["Flat 1", "Flat 12", "16"], reason=clock.now())
+    stored = {"since": "2026-11-15", "status": "Flat 1", "text": message.to_json() | {"text": "Flat 1"}}
+    await alpha.db.execute("insert into events (kind, at, details) values ('month.closed', now(), $1)", stored)
+    await erase_from_messages(alpha.db, ["Flat 1", "2026", "16", "error"])
+    stored["text"]["values"]["place"][0] = stored["text"]["text"] = "erased"
+    assert await alpha.db.fetchval("select details from events") == stored

@@ -8,7 +8,7 @@ from csms.db.pool import Row
 from csms.fleet.registration import credentials
 from csms.operations.context import Context
 from csms.operations.declare import Output
-from csms.operations.fields import Number
+from csms.operations.fields import Number, Worded
 
 COLUMN_OF_FIELD = {
     "id": "ocpp_id",
@@ -39,7 +39,7 @@ class RepairView(Output):
     kind: str
     times: int
     last_at: datetime
-    example: str
+    example: Worded
 
 
 class ChargerView(Output):

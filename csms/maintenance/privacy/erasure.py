@@ -12,6 +12,7 @@ from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict
 from csms.db.pool import Db
 from csms.fleet.topics import FLEET_CHANGED
+from csms.maintenance.privacy.mentions import erase_from_logs, erase_from_messages
 from csms.maintenance.retention.rules import PIN_IS_UNUSED_SQL
 from csms.maintenance.retention.service import unlock_append_only
 from csms.operations.context import Context
@@ -20,12 +21,6 @@ from csms.operations.principal import Role
 from csms.sessions.cost.session_costs import spent_by_driver
 
 _DELETED_FROM = "driver_group_members driver_links driver_needs drivers_to_notify vehicle_requests away_charges"
-# The fields of `details` that may hold a token's id.
-_NAMES_TOKEN = "key in ('token', 'card', 'vehicle', 'parent')"
-_DETAILS = {
-    "events": _NAMES_TOKEN,
-    "audit_entries": f"{_NAMES_TOKEN} or key = 'id' and t.operation like 'token %'",
-}
 
 
 class ErasureRequest(OneDriver):
@@ -75,7 +70,9 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     )
     vehicles = await db.fetch("select distinct lower(vehicle_id) from sessions where driver_id = $1", driver.id)
     sessions = await _erase_history(db, driver.id, own_ids)
-    await _erase_mentions(db, [token["uid"] for token in own] + [name for (name,) in [*vehicles, *pins] if name])
+    uids = [token["uid"] for token in own] + [uid for (uid,) in [*vehicles, *pins] if uid]
+    await erase_from_logs(db, uids)
+    await erase_from_messages(db, [*uids, *filter(None, (driver.name, driver.email))])
     await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_UNUSED_SQL}", own_ids)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)
@@ -135,25 +132,3 @@ async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
     )
     await db.execute("update audit_entries set details = '{}' where driver_id = $1", driver_id)
     return len(sessions)
-
-
-async def _erase_mentions(db: Db, uids: list[str]) -> None:
-    """The ids are as `token_key` gives them."""
-    for table, holds_token in _DETAILS.items():
-        found = f"from jsonb_each_text(t.details) where ({holds_token}) and token_key(value) = any($1)"
-        await db.execute(
-            f"""update {table} t set details = details || (select jsonb_object_agg(key, 'erased'::text) {found})
-                where exists (select {found})""",
-            uids,
-        )
-    await db.execute("delete from grants where lower(vehicle_id) = any($1)", uids)
-    await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
-    await db.execute(
-        """delete from local_lists
-           where exists (select from jsonb_array_elements(entries) entry where token_key(entry->>0) = any($1))""",
-        uids,
-    )
-    quoted = """exists (select from unnest($1::text[]) uid
-                        where strpos(translate(lower({}), ': -', ''), nullif(translate(uid, ': -', ''), '')) > 0)"""
-    await db.execute(f"delete from faulty_frames where {quoted.format('frame')}", uids)
-    await db.execute(f"update repairs set example = 'erased' where {quoted.format('example')}", uids)
