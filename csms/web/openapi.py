@@ -63,13 +63,10 @@ def _request(operation: Operation) -> Schema:
     if operation.takes_stream:
         entry["requestBody"] = {"required": True, "content": _BYTES}
     if operation.has_body:
-        body = {
-            "type": "object",
-            "properties": {name: schema for name, schema in fields.items() if name not in in_path},
-            "required": [name for name in required if name not in in_path],
-            "additionalProperties": False,
-        }
-        entry["requestBody"] = {"required": bool(body["required"]), "content": parts.as_json(body)}
+        properties = {name: schema for name, schema in fields.items() if name not in in_path}
+        needed = [name for name in required if name not in in_path]
+        body = {"type": "object", "properties": properties, "required": needed, "additionalProperties": False}
+        entry["requestBody"] = {"required": bool(needed), "content": parts.as_json(body)}
     return entry
 
 

@@ -30,11 +30,9 @@ PROBLEM = {
         "field": {"type": "string", "description": "The input field that is at fault."},
     },
 }
+_AS_PROBLEM = {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}}
 FAILURES: Schema = {
-    str(status): {
-        "description": text,
-        "content": {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}},
-    }
+    str(status): {"description": text, "content": {**_AS_PROBLEM}}
     for status, text in {
         400: "The input is malformed.",
         401: "The key is missing, unknown or revoked.",
@@ -51,12 +49,8 @@ FAILURES: Schema = {
 }
 FAILURES["400"]["description"] += " What is not valid HTTP, or has a URL over 8,190 bytes, is answered in plain text."
 FAILURES["400"]["content"]["text/plain"] = {}
-NEXT_PAGE = {
-    "Link": {
-        "description": 'Unless this is the last page: `<?QUERY>; rel="next"`, the query that gets the next one.',
-        "schema": {"type": "string"},
-    }
-}
+_LINK = 'Unless this is the last page: `<?QUERY>; rel="next"`, the query that gets the next one.'
+NEXT_PAGE = {"Link": {"description": _LINK, "schema": {"type": "string"}}}
 
 
 def as_json(schema: Schema) -> Schema:

@@ -34,12 +34,8 @@ def back_up_to(settings: Settings, target: Path | None, progress: OnProgress) ->
         file = target / f"fairamp-{Clock().now():%Y%m%dT%H%M%SZ}.zip" if target.is_dir() else target
         manifest = asyncio.run(back_up(url, file, progress))
     key_file = data_dir.secret_key if data_dir.secret_key.exists() else "the server's secret.key"
-    return {
-        "file": str(file),
-        "bytes": file.stat().st_size,
-        **_summary(manifest, settings),
-        "also_keep": f"a copy of {key_file}, in another place",
-    }
+    advice = f"a copy of {key_file}, in another place"
+    return {"file": str(file), "bytes": file.stat().st_size, **_summary(manifest, settings), "also_keep": advice}
 
 
 def decrypt_backup(settings: Settings, backup: Path, target: Path) -> dict[str, object]:

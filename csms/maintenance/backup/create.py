@@ -97,10 +97,7 @@ async def _snapshot(db: Connection, vault: Vault | None) -> AsyncIterator[None]:
 
 
 async def _start_manifest(db: Connection) -> BackupManifest:
-    sequences = await db.fetch(
-        """select sequencename, last_value from pg_sequences
-           where schemaname = current_schema() and last_value is not null"""
-    )
+    used = "select * from pg_sequences where schemaname = current_schema() and last_value is not null"
     return BackupManifest(
         release=version("fairamp"),
         provider_id=await db.fetchval("select provider_id from installation") or "",
@@ -108,7 +105,7 @@ async def _start_manifest(db: Connection) -> BackupManifest:
         while_serving=await has_server(db),
         migrations=sorted(await applied_migrations(db)),
         tables={},
-        sequences={row["sequencename"]: row["last_value"] for row in sequences},
+        sequences={row["sequencename"]: row["last_value"] for row in await db.fetch(used)},
     )
 
 

@@ -23,26 +23,17 @@ async def distrust_charger_state(db: Connection) -> None:
 async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime) -> None:
     """Skip the numbers that may have been issued since the backup, and withdraw what may have been revoked."""
     seconds = max(0, int((now - taken_at).total_seconds())) + _BURST_SECONDS
-    await db.execute(
-        """select setval(name::regclass, (coalesce(last_value, 0) + rate * $3) % max_value + 1)
-           from unnest($1::text[], $2::bigint[]) skip (name, rate)
-           join pg_sequences on sequencename = name and schemaname = current_schema()""",
-        [*_MAX_RATES],
-        [*_MAX_RATES.values()],
-        seconds,
-    )
+    skip = """select setval(name::regclass, (coalesce(last_value, 0) + rate * $3) % max_value + 1)
+              from unnest($1::text[], $2::bigint[]) skip (name, rate)
+              join pg_sequences on sequencename = name and schemaname = current_schema()"""
+    await db.execute(skip, [*_MAX_RATES], [*_MAX_RATES.values()], seconds)
     # The next event gets the position after the highest.
-    await db.execute(
-        """insert into events (position, kind, at, details)
-           select coalesce(max(position), 0) + $1, 'database.restored', $2, '{}' from events""",
-        _MAX_EVENT_RATE * seconds,
-        now,
-    )
+    skip = """insert into events (position, kind, at, details)
+              select coalesce(max(position), 0) + $1, 'database.restored', $2, '{}' from events"""
+    await db.execute(skip, _MAX_EVENT_RATE * seconds, now)
     # Invoice numbers may have no gaps, so a new series begins, named for this moment.
-    await db.execute(
-        "update installation set last_invoice_number = greatest($1, last_invoice_number + 10000)",
-        int(f"{now.astimezone(UTC):%y%m%d%H%M%S}0000"),
-    )
+    series = int(f"{now.astimezone(UTC):%y%m%d%H%M%S}0000")
+    await db.execute("update installation set last_invoice_number = greatest($1, last_invoice_number + 10000)", series)
     # Chargers may have cached acceptances that we know nothing of.
     await withdraw_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.

@@ -77,13 +77,10 @@ async def _load(db: Connection, archive: ZipFile, manifest: BackupManifest, prog
             raise Failure("restore-lacks-rows", table=name)
         await db.execute(f"alter table {name} enable trigger user; analyze {name}")
     await db.execute(";".join(adding for _, adding in references))
-    await db.execute(
-        """select setval(to_regclass(quote_ident(name)), value) from unnest($1::text[], $2::bigint[]) s (name, value)
-           where name in (select sequencename from pg_sequences
-                          where schemaname = current_schema() and sequenceowner = current_user)""",
-        [*manifest.sequences],
-        [*manifest.sequences.values()],
-    )
+    set_sequences = """select setval(to_regclass(quote_ident(name)), value)
+                       from unnest($1::text[], $2::bigint[]) s (name, value) join pg_sequences on sequencename = name
+                       where schemaname = current_schema() and sequenceowner = current_user"""
+    await db.execute(set_sequences, [*manifest.sequences], [*manifest.sequences.values()])
     return sorted(manifest.tables.keys() - tables.keys())
 
 

@@ -46,15 +46,13 @@ async def _database(ctx: Context) -> AsyncIterator[Diagnosis]:
     except Unavailable as reason:
         yield problem("server", Message("doctor-not-ready", reason=reason))
     before = ctx.services.clock.now()
-    (row,) = await ctx.db.fetch(
-        """select clock_timestamp() as now, split_part(current_setting('server_version'), ' ', 1) as version,
-                  current_setting('fsync')::bool as is_durable"""
-    )
-    clock_error = max(before - row["now"], row["now"] - ctx.services.clock.now())
-    yield ok("versions", Message("doctor-postgres-version", version=row["version"]))
+    database_time = await ctx.db.fetchval("select clock_timestamp()")
+    clock_error = max(before - database_time, database_time - ctx.services.clock.now())
+    version = (await ctx.db.fetchval("show server_version")).partition(" ")[0]
+    yield ok("versions", Message("doctor-postgres-version", version=version))
     size = await ctx.db.fetchval("select pg_database_size(current_database())")
     yield ok("disk", Message("doctor-database-size", mib=size / 2**20))
-    if not row["is_durable"]:
+    if await ctx.db.fetchval("show fsync") == "off":
         yield problem("disk", Message("doctor-fsync-off"))
     if clock_error > _MAX_CLOCK_ERROR:
         yield problem("clock", Message("doctor-clocks-differ", seconds=clock_error.total_seconds()))
@@ -78,12 +76,9 @@ async def _certificates(ctx: Context) -> AsyncIterator[Diagnosis]:
     if root := await ctx.db.fetchval("select certificate from certificate_authority"):
         end = x509.load_pem_x509_certificate(root.encode()).not_valid_after_utc
         yield check_expiry(Message("doctor-our-root"), end, ctx.now)
-    ending = await ctx.db.fetch(
-        """select c.ocpp_id, max(t.expires_at) <= $1 as is_over from certificates t join chargers c on c.id = charger_id
-           where c.state <> 'retired' group by c.id having max(t.expires_at) < $2 order by 1""",
-        ctx.now,
-        ctx.now + EXPIRY_WARNING,
-    )
+    query = """select c.ocpp_id, max(t.expires_at) <= $1 from certificates t join chargers c on c.id = charger_id
+               where c.state <> 'retired' group by c.id having max(t.expires_at) < $2 order by 1"""
+    ending = await ctx.db.fetch(query, ctx.now, ctx.now + EXPIRY_WARNING)
     if names := [name for name, is_over in ending if is_over]:
         yield problem("certificates", Message("doctor-charger-certificates-expired", chargers=_first_few(names)))
     if names := [name for name, is_over in ending if not is_over]:

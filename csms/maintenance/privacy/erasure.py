@@ -21,6 +21,9 @@ from csms.operations.principal import Role
 from csms.sessions.cost.session_costs import spent_by_driver
 
 _DELETED_FROM = "driver_group_members driver_links driver_needs drivers_to_notify vehicle_requests away_charges"
+_HELD_BY_NO_OTHER = """select id, token_key(uid) as uid from tokens t
+                       where id in (select token_id from token_holders where driver_id = $1)
+                         and not exists (select from token_holders where token_id = t.id and driver_id <> $1)"""
 
 
 class ErasureRequest(OneDriver):
@@ -52,22 +55,14 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     await _require_settled(db, driver, anyway=given.anyway)
     await unlock_append_only(db)
     held = [token["id"] for token in await held_by(db, driver.id, ctx.now)]
-    own = await db.fetch(
-        """select id, token_key(uid) as uid from tokens t
-           where id in (select token_id from token_holders where driver_id = $1)
-             and not exists (select from token_holders where token_id = t.id and driver_id <> $1)""",
-        driver.id,
-    )
+    own = await db.fetch(_HELD_BY_NO_OTHER, driver.id)
     own_ids = [token["id"] for token in own]
     pins = await db.fetch("select key from pins where token_id = any($1)", own_ids)
     await db.execute("update tokens set state = 'blocked', note = null where id = any($1)", held + own_ids)
     await db.execute("update grants set revoked_at = $2 where token_id = any($1) and revoked_at is null", held, ctx.now)
     # Nobody can guess the new id, should the token ever be unblocked.
-    await db.execute(
-        "update tokens set uid = 'ERASED-' || id || $2, parent = null, shown_id = null, pin = null where id = any($1)",
-        own_ids,
-        "-" + secrets.token_hex(4).upper(),
-    )
+    erased = "uid = 'ERASED-' || id || '-' || $2, parent = null, shown_id = null, pin = null"
+    await db.execute(f"update tokens set {erased} where id = any($1)", own_ids, secrets.token_hex(4).upper())
     vehicles = await db.fetch("select distinct lower(vehicle_id) from sessions where driver_id = $1", driver.id)
     sessions = await _erase_history(db, driver.id, own_ids)
     uids = [token["uid"] for token in own] + [uid for (uid,) in [*vehicles, *pins] if uid]
@@ -110,25 +105,16 @@ async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
 
     A charging session and its bill get the same word for the token, so that billing finds nothing to correct.
     """
-    sessions = await db.fetch(
-        """update sessions set userid = 'erased', presented_token = 'erased', vehicle_id = null, review_note = null
-           where driver_id = $1 or driver_id is null and token_id = any($2) returning id""",
-        driver_id,
-        token_ids,
-    )
-    await db.execute(
-        """update bills set document = document || '{"userid": "erased"}'
-           where peer_id is null and (driver_id = $1 or session_id = any($2))""",
-        driver_id,
-        [row["id"] for row in sessions],
-    )
+    update = """update sessions set userid = 'erased', presented_token = 'erased', vehicle_id = null, review_note = null
+                where driver_id = $1 or driver_id is null and token_id = any($2) returning id"""
+    sessions = [session_id for (session_id,) in await db.fetch(update, driver_id, token_ids)]
+    update = """update bills set document = document || '{"userid": "erased"}'
+                where peer_id is null and (driver_id = $1 or session_id = any($2))"""
+    await db.execute(update, driver_id, sessions)
     await db.execute("update payments set reference = '' where driver_id = $1", driver_id)
     # One that we gave to a peer stays, because the peer's bill is checked against it, and may be yet to come.
-    await db.execute(
-        """update authorizations set userid = 'erased', handle = null, refused_since = true
-           where kind = 'own' and (driver_id = $1 or token_id = any($2))""",
-        driver_id,
-        token_ids,
-    )
+    update = """update authorizations set userid = 'erased', handle = null, refused_since = true
+                where kind = 'own' and (driver_id = $1 or token_id = any($2))"""
+    await db.execute(update, driver_id, token_ids)
     await db.execute("update audit_entries set details = '{}' where driver_id = $1", driver_id)
     return len(sessions)

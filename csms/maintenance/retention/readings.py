@@ -40,13 +40,9 @@ _DELETE_SESSIONLESS = f"""
 async def thin_readings(pool: Pool, before: datetime) -> AsyncIterator[int]:
     """Thin the readings of charging sessions that ended before a time. Yield the rows removed by each short step."""
     last = 0
-    while page := await pool.fetch(
-        """select id, not readings_sifted and not occupies and greatest(ended_at, end_received_at) < $2 as is_due
-           from sessions where id > $1 order by id limit $3""",
-        last,
-        before,
-        _SESSIONS_READ,
-    ):
+    query = """select id, not readings_sifted and not occupies and greatest(ended_at, end_received_at) < $2 as is_due
+               from sessions where id > $1 order by id limit $3"""
+    while page := await pool.fetch(query, last, before, _SESSIONS_READ):
         last, due = page[-1]["id"], [row["id"] for row in page if row["is_due"]]
         for first in range(0, len(due), _SESSIONS_THINNED):
             yield await _thin_sessions(pool, due[first : first + _SESSIONS_THINNED])

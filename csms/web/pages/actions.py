@@ -72,9 +72,7 @@ async def build_form(
     common = _COMMON_FIELDS | keys | _flags_in(operation.example)
     folded = [f for f in shown if len(shown) > _SHORT_FORM and not f.required and f.name not in common]
     suggestions = {f.name: await _suggest(ctx, *_SUGGESTED[f.name]) for f in shown if f.name in _SUGGESTED}
-    return OperationForm(
-        command, fixed, [field for field in shown if field not in folded], folded, suggestions, problem
-    )
+    return OperationForm(command, fixed, [f for f in shown if f not in folded], folded, suggestions, problem)
 
 
 def _flags_in(text: str) -> set[str]:

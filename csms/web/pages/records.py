@@ -68,14 +68,10 @@ async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
     key = ctx.request.match_info["key"]
     shown = as_data(await ctx.run(f"{record.noun} show", **{record.key: key}))
     panels = [await panel(ctx, title, command, **{name: key}) for title, (command, name) in record.panels.items()]
-    card = await ctx.run("token card", id=key) if record.noun == "token" else None
-    return ctx.page(
-        "operations/record",
-        shown={name: value for name, value in shown.items() if name not in (record.key, "id", "ocpi", "terms")},
-        panels=[*filter(None, panels)],
-        card=card and card.model_dump_json(),
-        **heading(ctx, record, shown, _verbs_not_applicable(shown)),
-    )
+    card = (await ctx.run("token card", id=key)).model_dump_json() if record.noun == "token" else None
+    facts = {name: value for name, value in shown.items() if name not in (record.key, "id", "ocpi", "terms")}
+    top = heading(ctx, record, shown, _verbs_not_applicable(shown))
+    return ctx.page("operations/record", shown=facts, panels=panels, card=card, **top)
 
 
 def _verbs_not_applicable(shown: dict[str, Any]) -> list[str]:

@@ -43,11 +43,8 @@ class Cookies:
         self._request, self._hasher = request, services.hasher
         public = urlsplit(services.addresses.public_url)
         # The header need not be from a trusted proxy, since https only makes the cookies stricter.
-        self._secure = (
-            request.secure
-            or request.headers.get("X-Forwarded-Proto") == "https"
-            or (public.scheme == "https" and request.host == public.netloc)
-        )
+        is_public_https = public.scheme == "https" and request.host == public.netloc
+        self._secure = request.secure or request.headers.get("X-Forwarded-Proto") == "https" or is_public_https
         # Browsers share cookies between a host's ports, where two providers may run side by side.
         provider = re.sub(r"\W", "-", services.provider_id, flags=re.ASCII)
         self._prefix = f"{'__Host-' if self._secure else ''}fairamp-{provider}-"

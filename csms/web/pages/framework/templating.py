@@ -6,35 +6,19 @@ from collections.abc import Mapping
 import jinja2
 
 from csms.common.text import template_environment
-from csms.web.pages.framework import addresses, assets, cells, charts, wording
-from csms.web.pages.framework.catalog import SECTIONS
+from csms.web.pages.framework import addresses, assets, catalog, cells, charts, wording
 
 
 @functools.cache
 def _environment() -> jinja2.Environment:
     environment = template_environment(jinja2.PackageLoader("csms.web.pages"))
     environment.auto_reload = False
-    environment.globals.update(
-        asset=assets.address,
-        record_url=addresses.of_record,
-        action_url=addresses.of_operation,
-        url=addresses.with_query,
-        sections=SECTIONS,
-        cell=cells.cell,
-        is_table=cells.is_table,
-        table_of=cells.table_of,
-        qr_code=charts.qr_code,
-    )
-    environment.filters.update(
-        label=wording.label,
-        action=wording.action,
-        sentence=wording.sentence,
-        field_help=wording.field_help,
-        number=cells.number,
-        kwh=cells.kwh,
-        when=cells.when,
-        span=cells.duration,
-    )
+    functions, filters = environment.globals, environment.filters
+    functions.update(url=addresses.with_query, record_url=addresses.of_record, action_url=addresses.of_operation)
+    functions.update(cell=cells.cell, is_table=cells.is_table, table_of=cells.table_of, qr_code=charts.qr_code)
+    functions.update(asset=assets.address, sections=catalog.SECTIONS)
+    filters.update(label=wording.label, action=wording.action, sentence=wording.sentence, field_help=wording.field_help)
+    filters.update(number=cells.number, kwh=cells.kwh, when=cells.when, span=cells.duration)
     environment.tests.update(allowed=lambda command, ctx: ctx.may(command), filled=lambda name, row: bool(row[name]))
     return environment
 

@@ -6,9 +6,7 @@ from csms.common.messages import Message
 
 _NOUNS = {"token": "card", "key": "API key", "priority": "grant", "session": "charging session"}
 _UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltage": "V"}
-_CAPITALS = {
-    word.lower(): word for word in ("kWh", "URL", "VAT", "OCPP", "OCPI", "DC", "L1", "L2", "L3", "API", "QR", "PIN")
-}
+_CAPITALS = {w.lower(): w for w in ("kWh", "URL", "VAT", "OCPP", "OCPI", "DC", "L1", "L2", "L3", "API", "QR", "PIN")}
 _LABELS = {
     "token": "Card",
     "at": "Time",
