@@ -134,3 +134,12 @@ async def test_only_whole_words_of_free_text_are_erased(alpha, clock):
     await erase_from_messages(alpha.db, ["Flat 1", "2026", "16", "error"])
     stored["text"]["values"]["place"][0] = stored["text"]["text"] = "erased"
     assert await alpha.db.fetchval("select details from events") == stored
+
+
+async def test_an_export_gives_the_reason_of_a_refusal_as_text(alpha, clock):
+    await alpha.yard()
+    insert = "insert into events (kind, at, details) values ('priority.refused', $1, $2)"
+    for reason in ("from an older release", Message("database-unavailable")):
+        await alpha.db.execute(insert, clock.now(), {"token": "T0", "cause": reason})
+    refusals = json.loads(await alpha.download("driver export", name="Driver 0"))["refusals"]
+    assert [each["cause"] for each in refusals] == ["from an older release", "the database is not available"]

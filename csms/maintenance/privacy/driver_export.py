@@ -31,7 +31,8 @@ _SECTIONS = {
                                              from emergency_offers where session_id = s.id order by 1) o) as offers
         from emergency_visits v join sessions s on s.id = v.session_id where s.driver_id = $1 order by s.id""",
     "refusals": f"""
-        select e.at, t.uid as token, c.ocpp_id as charger, e.details->>'level' as level, e.details->>'cause' as cause
+        select e.at, t.uid as token, c.ocpp_id as charger, e.details->>'level' as level,
+               coalesce(e.details->'cause'->>'text', e.details->>'cause') as cause
         from events e join tokens t on lower(t.uid) = lower(e.details->>'token')
         left join chargers c on c.id = e.charger_id
         where e.kind = 'priority.refused' and e.details->>'provider' is null and {holder_sql("t.id", "e.at")} = $1
