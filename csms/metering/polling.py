@@ -11,11 +11,8 @@ from csms.common.errors import Invalid
 from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.metering.model import METERS_SQL, Meter
-from csms.metering.push import PUSH_PATH as PUSH_PATH  # moved
-from csms.metering.push import pushed as pushed  # for web.api
 from csms.metering.registry import SOURCES, source_of
 from csms.metering.source import MeterSource
-from csms.metering.sources.json_reading import MAX_BODY_BYTES as MAX_BODY_BYTES  # for web.api
 from csms.services import Services
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from csms.metering.polling import PUSH_PATH
+from csms.metering.push import PUSH_PATH
 from csms.web.metrics import scrape
 
 Schema = dict[str, Any]
