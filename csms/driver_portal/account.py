@@ -23,15 +23,19 @@ _MAX_CHARGES, _MAX_MONTHS = 100, 24
 
 
 class MyAccount(Output):
+    """A driver's usual need, email, balances and cards."""
+
     kwh: Number | None
     by: time | None
     email: str | None
     wants_notices: bool
     balances: list[DriverBalance]
-    cards: list[str] = Field(description="Those that are in force.")
+    cards: list[str] = Field(description="The cards that are in force.")
 
 
 class MyCharge(Output):
+    """A charging session that has ended, with us or with a peer."""
+
     provider: str | None = Field(description="The peer at whose charger it was.")
     charger: str
     started_at: datetime
@@ -43,34 +47,31 @@ class MyCharge(Output):
 
 
 class MyWish(Input):
-    wanted: bool = Field(description="Whether I want them.")
+    """Says whether a driver wants email notices."""
+
+    wanted: bool = Field(description="Whether I want email notices.")
 
 
 class MyMonth(Input):
-    month: Month = Field(description="Such as 2026-11.")
+    """Names the month of a statement."""
+
+    month: Month = Field(description="The month, such as 2026-11.")
 
 
 @operation("my account", "GET /me", Role.DRIVER)
 async def my_account(ctx: Context, _: NoInput) -> MyAccount:
     """Show what I usually need, what I owe, and my cards."""
-    (row,) = await ctx.db.fetch(
-        """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
-           from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1""",
-        ctx.principal.id,
-    )
-    return MyAccount(
-        **row,
-        wants_notices=await wish_of(ctx.db, ctx.principal.id),
-        balances=await driver_balances(ctx.db, ctx.principal.id),
-        cards=await usable_tokens(ctx),
-    )
+    query = """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
+               from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1"""
+    (row,) = await ctx.db.fetch(query, ctx.principal.id)
+    wanted, balances = await wish_of(ctx.db, ctx.principal.id), await driver_balances(ctx.db, ctx.principal.id)
+    return MyAccount(**row, wants_notices=wanted, balances=balances, cards=await usable_tokens(ctx))
 
 
 @operation("my notices", "PATCH /me/notices", Role.DRIVER)
 async def my_notices(ctx: Context, wish: MyWish) -> DriverNotices:
-    """Ask for email when my car waits, charges again or is done; or stop it."""
-    saved: DriverNotices = await driver_notices.function(ctx, Wish(name=ctx.principal.name, wanted=wish.wanted))
-    return saved
+    """Say whether I want an email when my car waits, charges again or is done."""
+    return await driver_notices.function(ctx, Wish(name=ctx.principal.name, wanted=wish.wanted))
 
 
 @operation("my cards", "GET /me/cards", Role.DRIVER)
@@ -82,19 +83,10 @@ async def my_cards(ctx: Context, _: NoInput) -> list[Card]:
 @operation("my history", "GET /me/history", Role.DRIVER)
 async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
     """List my latest charges, with us and with peers."""
-    here = await session_views(
-        ctx.db,
-        "s.driver_id = $1 and s.ended_at is not null and s.review is distinct from 'void'",
-        ctx.principal.id,
-        limit=_MAX_CHARGES,
-    )
-    away = await bill_rows(
-        ctx.db,
-        """b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null
-           order by b.id desc limit $2""",
-        ctx.principal.id,
-        _MAX_CHARGES,
-    )
+    ended = "s.driver_id = $1 and s.ended_at is not null and s.review is distinct from 'void'"
+    here = await session_views(ctx.db, ended, ctx.principal.id, limit=_MAX_CHARGES)
+    passed_on = "b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
+    away = await bill_rows(ctx.db, f"{passed_on} order by b.id desc limit $2", ctx.principal.id, _MAX_CHARGES)
     charges = [MyCharge(**dict(session), in_review=bool(session.flags)) for session in here]
     charges += [MyCharge(**bill, provider=bill["peer"], cost=bill["gross"]) for bill in away]
     return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[:_MAX_CHARGES]
@@ -103,23 +95,19 @@ async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
 @operation("my statements", "GET /me/statements", Role.DRIVER)
 async def my_statements(ctx: Context, _: NoInput) -> list[StatementLine]:
     """List my latest statements."""
-    months = await ctx.db.fetch(
-        "select distinct month from ledger_entries where driver_id = $1 order by 1 desc limit $2",
-        ctx.principal.id,
-        _MAX_MONTHS,
-    )
+    query = "select distinct month from ledger_entries where driver_id = $1 order by 1 desc limit $2"
+    months = await ctx.db.fetch(query, ctx.principal.id, _MAX_MONTHS)
     return [statement_line(row) for (month,) in months for row in await statement_rows(ctx.db, month, ctx.principal.id)]
 
 
 @operation("my print", "GET /me/statements/{month}", Role.DRIVER)
 async def print_mine(ctx: Context, one: MyMonth) -> Download:
     """Show one of my statements as a page to print."""
-    page: Download = await print_statements.function(ctx, StatementQuery(month=one.month, driver=ctx.principal.name))
-    return page
+    return await print_statements.function(ctx, StatementQuery(month=one.month, driver=ctx.principal.name))
 
 
 async def usable_tokens(ctx: Context) -> list[str]:
-    """Those worth offering. Whether one is accepted is decided when it is used."""
+    """Return the caller's cards that are in force. Whether one is accepted is decided when it is used."""
     return [
         token["uid"]
         for token in await held_by(ctx.db, ctx.principal.id, ctx.now)

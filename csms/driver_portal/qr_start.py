@@ -13,7 +13,7 @@ from csms.driver_portal.account import usable_tokens
 from csms.fleet.lookup import lookup_charger
 from csms.operations.context import Context
 from csms.operations.declare import Input, NoInput, Output, Removed, operation
-from csms.operations.fields import Name, Printable, RowId, Unaudited
+from csms.operations.fields import Name, Printable, RowId, Unaudited, Worded
 from csms.operations.principal import Role
 from csms.roaming.admin.roam import ChargerScan, RoamingResult, act_on_scan
 
@@ -21,24 +21,30 @@ _MAX_AWAY = timedelta(days=3)
 
 
 class MyScan(Input):
+    """A charger that a driver has scanned, and the card to start it with."""
+
     code: Annotated[str, StringConstraints(min_length=1, max_length=2000), Printable] = Field(
         description="What the QR code holds; or a charger's id, as CP1 for ours and BETA*CP1 for a peer's."
     )
-    card: Annotated[Name | None, Unaudited] = Field(None, description="Which of my cards; by default the first.")
-    connector: int | None = Field(None, ge=1, le=1000, description="By default the one in the code, or 1.")
+    card: Annotated[Name | None, Unaudited] = Field(None, description="The card to use. By default, the first.")
+    connector: int | None = Field(None, ge=1, le=1000, description="By default, the one in the code, or 1.")
 
 
 class OneRoamingSession(Input):
-    id: RowId = Field(description="As `my away` lists it.")
+    """Names a charge at a peer's charger."""
+
+    id: RowId = Field(description="Its id, as `my away` lists it.")
 
 
 class RoamingSession(Output):
+    """A charge that a driver has started at a peer's charger."""
+
     id: int
     provider: str
     charger: str
     connector: int
     token: str
-    prices: str | None
+    prices: Worded | None
     started_at: datetime
 
 
@@ -52,20 +58,13 @@ async def quote(ctx: Context, scan: MyScan) -> RoamingResult:
 async def start(ctx: Context, given: MyScan) -> RoamingResult:
     """Start a charger."""
     started = await act_on_scan(ctx, scan := await _as_scan(ctx, given), "start")
-    await ctx.db.execute(
-        f"""insert into away_charges as a (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
-           select $1, t.id, p.id, $4, $5, $6, $7 from tokens t, peers p
-           where t.id = {token_named_sql("$2")} and lower(p.provider_id) = lower($3)
-           on conflict (driver_id, peer_id, cpid, connector)
-           do update set token_id = excluded.token_id, prices = $6, started_at = $7""",
-        ctx.principal.id,
-        scan.token,
-        started.provider,
-        started.charger,
-        started.connector,
-        started.prices,
-        ctx.now,
-    )
+    upsert = f"""insert into away_charges (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
+                 select $1, t.id, p.id, $4, $5, $6, $7 from tokens t, peers p
+                 where t.id = {token_named_sql("$2")} and lower(p.provider_id) = lower($3)
+                 on conflict (driver_id, peer_id, cpid, connector)
+                 do update set token_id = excluded.token_id, prices = $6, started_at = $7"""
+    place = started.provider, started.charger, started.connector
+    await ctx.db.execute(upsert, ctx.principal.id, scan.token, *place, started.prices, ctx.now)
     return started
 
 
@@ -90,7 +89,7 @@ async def stop_away(ctx: Context, one: OneRoamingSession) -> Removed:
     """Stop my car's charging at a peer's charger."""
     away = next((each for each in await list_away.function(ctx, NoInput()) if each.id == one.id), None)
     if away is None:
-        raise NotFound("you have no such charge")
+        raise NotFound("not-your-charge")
     scan = ChargerScan(code=f"{away.provider}*{away.charger}", token=away.token, connector=away.connector)
     with contextlib.suppress(NotFound):  # it has ended already, or never began
         await act_on_scan(ctx, scan, "stop")
@@ -99,9 +98,10 @@ async def stop_away(ctx: Context, one: OneRoamingSession) -> Removed:
 
 
 async def _as_scan(ctx: Context, given: MyScan) -> ChargerScan:
+    """Choose the card, and put our provider id before the bare id of one of our own chargers."""
     tokens = [uid for uid in await usable_tokens(ctx) if token_key(given.card or uid) == token_key(uid)]
     if not tokens:
-        raise Conflict("you have no card that is in force; ask your provider")
+        raise Conflict("you-have-no-card")
     is_ours = await lookup_charger(ctx.db, given.code)
     code = f"{ctx.services.provider_id}*{given.code}" if is_ours else given.code
     return ChargerScan(code=code, token=tokens[0], connector=given.connector)

@@ -22,10 +22,10 @@ class Charger(NamedTuple):
     state: str
     security_profile: int
     online: bool
-    adopted: bool  # we have cleared its own profiles, so it holds our limits
+    profiles_cleared: bool  # of its own, so it holds our limits
     site_id: int | None
     site: str | None
-    managed: bool  # we send it charging profiles
+    is_controlled: bool  # we send it charging profiles
 
 
 async def find_place(db: Db, site: str, circuit: str | None = None) -> SiteCircuit:

@@ -8,7 +8,7 @@ from csms.power.control.capacity import CapacityTracker
 from csms.power.evse.limit_range import reserved_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.capabilities import ChargerState
-from csms.power.model.circuits import AvailableCurrent, CircuitPhase, CircuitTree
+from csms.power.model.circuits import AvailableCurrent, CircuitPhase, CircuitTree, circuit_label
 from csms.power.model.time import Moment
 from csms.power.runtime.site_loader import load_wiring
 
@@ -29,5 +29,5 @@ async def require_capacity(db: Db, site_id: int, now: datetime) -> None:
     line = min(sorted(promised), key=available.left.__getitem__, default=None)
     if line and available.left[line] < 0:
         (circuit_id, _), amps = line, worst_case[line]
-        name = next(circuit.name for circuit in site.circuits if circuit.id == circuit_id)
+        name = next(circuit_label(circuit.name) for circuit in site.circuits if circuit.id == circuit_id)
         raise Conflict("guarantees-do-not-fit", held_amps=amps - available.left[line], circuit=name, amps=amps)

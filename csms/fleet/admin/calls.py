@@ -192,6 +192,8 @@ async def profiles(ctx: Context, target: ChargerSelection) -> list[ChargerReply]
 async def call_charger(ctx: Context, call: RawCallRequest) -> dict[str, Any]:
     """Send any OCPP call, and show the charger's reply. Calls that change a managed charger's limits are refused."""
     charger = await find_charger(ctx.db, call.id)
-    result = await send(ctx.services, charger.id, commands.RawCall(call.action, call.payload, not charger.managed))
+    result = await send(
+        ctx.services, charger.id, commands.RawCall(call.action, call.payload, not charger.is_controlled)
+    )
     require_accepted(result, charger.ocpp_id)
     return result.payload

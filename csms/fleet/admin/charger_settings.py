@@ -160,7 +160,7 @@ async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str |
         query = "select k.name from chargers c join circuits k on k.id = c.circuit_id where c.id = $1"
         if former := await ctx.db.fetchval(query, charger.id):
             raise Conflict("move-needs-circuit", charger=charger.ocpp_id, circuit=former, site=site)
-    if charger.adopted and not place.has_limit:
+    if charger.profiles_cleared and not place.has_limit:
         raise Conflict("move-needs-release", site=site, charger=charger.ocpp_id)
     await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)
     ctx.publish_after_commit(SITE_CHANGED, place.site_id)

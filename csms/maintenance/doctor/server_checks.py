@@ -129,7 +129,7 @@ async def _fuses(ctx: Context) -> AsyncIterator[Diagnosis]:
         state = await state_of(ctx.services, site_id) if site_id else None
         if not (state and state.lines):
             unlimited += chargers
-        elif any(line.unattended_excess_amps for line in state.lines):
+        elif any(line.offline_excess_amps for line in state.lines):
             unsafe.append(site)
         elif not state.is_verified_safe:
             unverified.append(site)

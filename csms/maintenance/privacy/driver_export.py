@@ -4,12 +4,14 @@ import orjson
 
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.local import holder_sql
+from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.operations import audit
 from csms.operations.context import Context
 from csms.operations.declare import Download, operation
 from csms.operations.principal import Role
 from csms.operations.token_masks import hide_tokens
+from csms.power.priority_record.timing import Timing
 
 # The query for each section of the file, about the driver $1. Amounts are text, as everywhere in the API.
 _SECTIONS = {
@@ -74,6 +76,9 @@ async def export_driver(ctx: Context, one: OneDriver) -> Download:
         for name, query in _SECTIONS.items():
             rows = "to_json(r)" if name == "driver" else "coalesce(json_agg(r), '[]')"
             sections[name] = orjson.loads(await db.fetchval(f"select {rows}::text from ({query}) r", driver.id))
+        for visit in sections["emergency_visits"]:  # their messages, in English
+            visit["timing"] = visit["timing"] and Timing(**visit["timing"]).model_dump(mode="json")
+            visit["offers"] = [offer | {"cause": str(Message.of(offer["cause"]))} for offer in visit["offers"]]
         await hide_tokens(db, ctx.principal, sections)
         await audit.write(db, ctx.principal, "driver export", ctx.audit_details, ctx.now)
     return Download.of("driver.json", orjson.dumps(sections, option=orjson.OPT_INDENT_2))

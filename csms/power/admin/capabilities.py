@@ -1,4 +1,4 @@
-"""`csms charger steering`, and letting go of a charger."""
+"""`csms charger steering`, `set-steering` and `release`: how a charger takes limits, and removing them from it."""
 
 from typing import Literal
 
@@ -21,41 +21,47 @@ from csms.power.runtime.site_state import state_of
 
 
 class CapabilityChanges(OneCharger):
+    """What you know about how a charger takes limits."""
+
     unit: Unit | None = Field(
-        None, description="Of its limits. With watts-all-phases it spreads watts over all its phases, whatever the car."
+        None, description="The unit of its limits. Use watts-all-phases if it divides watts among all its phases."
     )
-    profile_kind: ProfileKind | None = Field(None, description="The kind of profile that it takes.")
-    steer_by: SteerBy | None = Field(None, description="The profile that a running car follows; from its next car on.")
-    most_periods: int | None = Field(None, ge=1, le=1024, description="How many periods fit in a profile.")
-    tenths: bool | None = Field(None, description="It takes tenths of an amp.")
+    profile_kind: ProfileKind | None = Field(None, description="The kind of charging profile that it takes.")
+    steer_by: SteerBy | None = Field(None, description="The profile that sets a car's limit, from its next car on.")
+    most_periods: int | None = Field(None, ge=1, le=1024, description="The most periods that fit in one profile.")
+    tenths: bool | None = Field(None, description="It takes limits in tenths of an amp.")
     pauses: bool | None = Field(None, description="A limit of 0 A stops its car.")
     resumes_gently: bool | None = Field(None, description="It obeys the first limit after a pause.")
-    keeps_profiles: bool | None = Field(None, description="Its limits outlast a reboot and a lost connection.")
+    keeps_profiles: bool | None = Field(None, description="It keeps its limits when it restarts or goes offline.")
     keeps_time: bool | None = Field(None, description="Its clock is right to a minute.")
-    shows_schedule: bool | None = Field(None, description="Its composite schedule can be believed.")
-    never_pause: bool | None = Field(None, description="Its car falls asleep if paused, so others give way first.")
+    shows_schedule: bool | None = Field(None, description="The composite schedule that it reports is right.")
+    never_pause: bool | None = Field(None, description="Its car may not wake after a pause, so pause others first.")
     ends_at_zero: bool | None = Field(None, description="A limit of 0 A ends its transaction.")
-    takes_recurring: bool | None = Field(None, description="It can repeat a day's limits.")
+    takes_recurring: bool | None = Field(None, description="It can repeat the same limits every day.")
     takes_periods: bool | None = Field(None, description="It changes its limit at the times in a profile.")
-    forget: bool = Field(False, description="First forget all that was learnt of it, and all that was set here.")
+    forget: bool = Field(False, description="First forget all that was learnt about it or set here.")
 
 
 _SETTABLE = [name for name in CapabilityChanges.model_fields if name not in ("id", "forget")]
 
 
 class CapabilityView(Output):
+    """One fact about how a charger takes limits, and where it comes from."""
+
     name: str
     value: bool | int | str | list[int]
     source: Literal["set", "learnt", "model", "usual"]
 
 
 class Released(Output):
+    """Names the charger that was taken off its site."""
+
     released: str
 
 
 @operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
 async def show_capabilities(ctx: Context, one: OneCharger) -> list[CapabilityView]:
-    """Show how a charger takes limits, and how we know."""
+    """Show how a charger takes limits, and where each fact comes from."""
     return await _capabilities(ctx, (await find_charger(ctx.db, one.id)).id)
 
 
@@ -67,15 +73,12 @@ async def show_capabilities(ctx: Context, one: OneCharger) -> list[CapabilityVie
     scope=SiteScoped(id=CHARGER),
 )
 async def set_capabilities(ctx: Context, changes: CapabilityChanges) -> list[CapabilityView]:
-    """Say how a charger takes limits. That outranks whatever is learnt of it."""
+    """Say how a charger takes limits. What you set here overrides what fairamp has learnt about it."""
     charger = await find_charger(ctx.db, changes.id)
     if changes.forget:
-        await ctx.db.execute(
-            """with findings as (delete from model_habits where charger_id = $1)
-               update chargers set told_habits = '{}', learnt_habits = '{}', forgettings = forgettings + 1
-               where id = $1""",
-            charger.id,
-        )
+        forget = """with findings as (delete from model_habits where charger_id = $1) update chargers
+                    set told_habits = '{}', learnt_habits = '{}', forgettings = forgettings + 1 where id = $1"""
+        await ctx.db.execute(forget, charger.id)
         if charger.site_id:
             ctx.publish_after_commit(SITE_CHANGED, charger.site_id)
     configured = changes.model_dump(include={*_SETTABLE}, exclude_none=True)
@@ -93,45 +96,31 @@ async def set_capabilities(ctx: Context, changes: CapabilityChanges) -> list[Cap
     scope=SiteScoped(id=CHARGER),
 )
 async def release_charger(ctx: Context, one: OneCharger) -> Released:
-    """Take a charger off its site and remove our limits from it. It then no longer counts towards the fuse."""
+    """Take a charger off its site and remove fairamp's limits from it. It then no longer counts against the fuse."""
     charger = await find_charger(ctx.db, one.id)
     if not charger.online:
-        raise Unavailable(f"{charger.ocpp_id} is offline")
+        raise Unavailable("named-charger-offline", charger=charger.ocpp_id)
     await ctx.db.execute("update chargers set circuit_id = null where id = $1", charger.id)
     ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
     if charger.site_id:
         await state_of(ctx.services, charger.site_id)  # so that its controller has let go, and puts no limit back
-    answer = await remove_our_limits(ctx.services, charger.id)
+    result = await remove_our_limits(ctx.services, charger.id)
     ctx.services.bus.publish(FLEET_CHANGED, None)
-    if answer.outcome is not CommandOutcome.ACCEPTED:
-        raise Unavailable(
-            f"{charger.ocpp_id} {answer.reason}; it is off its site, and we go on trying to remove our limits"
-        )
+    if result.outcome is not CommandOutcome.ACCEPTED:
+        raise Unavailable("release-unfinished", charger=charger.ocpp_id, problem=result.reason)
     return Released(released=charger.ocpp_id)
 
 
 async def _capabilities(ctx: Context, charger_id: int) -> list[CapabilityView]:
     (row,) = await ctx.db.fetch("select id as charger_id, * from chargers where id = $1", charger_id)
-    configured, detected, inherited = (
-        row["told_habits"],
-        row["learnt_habits"],
-        (await load_findings(ctx.db)).of_model(row),
-    )
-    capabilities = Capabilities.of(
-        ChargerConfig(charger_id, "", configured=configured, detected=detected, model_capabilities=inherited)
-    )
+    configured, detected = row["told_habits"], row["learnt_habits"]
+    inherited = (await load_findings(ctx.db)).of_model(row)
+    config = ChargerConfig(charger_id, "", configured=configured, detected=detected, model_capabilities=inherited)
+    capabilities = Capabilities.of(config)
     suspected = {"keeps_profiles"} - inherited.keys() if capabilities.shows_no_limit else set()
+    by_source = {"model": inherited, "learnt": {*detected, *suspected}, "set": configured}  # a later one overrides
+    sources = {name: source for source, names in by_source.items() for name in names}
     return [
-        CapabilityView(
-            name=name,
-            value=getattr(capabilities, name),
-            source="set"
-            if name in configured
-            else "learnt"
-            if name in {*detected, *suspected}
-            else "model"
-            if name in inherited
-            else "usual",
-        )
+        CapabilityView(name=name, value=getattr(capabilities, name), source=sources.get(name, "usual"))
         for name in [*_SETTABLE, "obeys", "tested", "verified", "disobedient"]
     ]

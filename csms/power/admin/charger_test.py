@@ -1,4 +1,4 @@
-"""`csms charger test`."""
+"""`csms charger test` and `test-result`. The test itself is in `csms.power.charger_test`."""
 
 from datetime import datetime
 from typing import Literal
@@ -21,18 +21,26 @@ from csms.power.runtime.site_state import state_of
 
 
 class NewChargerTest(OneCharger):
-    connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="By default the one that has a car.")
-    power_cut: bool = Field(False, description="You switch its power off and on, in place of a reset from here.")
-    anyway: bool = Field(False, description="Test although its rating cannot be kept free, or it has a second car.")
+    """Says which charger to test, and how."""
+
+    connector: int | None = Field(
+        None, ge=1, le=MAX_EVSES, description="The connector. By default, the one with a car."
+    )
+    power_cut: bool = Field(False, description="You will switch its power off and on, in place of a remote restart.")
+    anyway: bool = Field(False, description="Test even if its rating cannot be kept free, or it has a second car.")
 
 
 class ChargerTestStep(Output):
+    """The result of one step of a charger's test."""
+
     step: str
     result: Result
     detail: Worded
 
 
 class ChargerTest(Output):
+    """A charger's latest test."""
+
     charger: str
     connector: int
     started_at: datetime
@@ -52,27 +60,27 @@ class ChargerTest(Output):
 async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
     """Test a charger with a car plugged in. It takes about six minutes, and restarts the charger.
 
-    Does it obey, pause and resume gently, on which phases, and on time?
-    What does it draw after a restart with no server? The result holds for the others of its model and firmware.
+    The test shows whether the charger keeps a limit, pauses, resumes gently and follows a schedule, which phases it
+    uses, and what it draws after a restart with no server. The result also counts for the same model and firmware.
     """
     charger = await find_charger(ctx.db, new.id)
-    if not (charger.managed and charger.site_id):
-        raise Conflict(f"{charger.ocpp_id} is sent no limits, so there is nothing to test; see csms site check")
+    if not (charger.is_controlled and charger.site_id):
+        raise Conflict("test-needs-limits", charger=charger.ocpp_id)
     if not charger.online:
-        raise Unavailable(f"{charger.ocpp_id} is offline")
+        raise Unavailable("named-charger-offline", charger=charger.ocpp_id)
     request = ChargerTestRequest(charger.id, new.connector, new.power_cut, new.anyway)
     try:
         obstacle = await ctx.services.bus.request(START_CHARGER_TEST, request, key=charger.site_id)
     except NoResponder:
-        raise Unavailable(f"the site {charger.site} has only just got its limit; try again") from None
+        raise Unavailable("test-site-not-ready", site=charger.site) from None
     if obstacle:
-        raise Conflict(f"{charger.ocpp_id} cannot be tested now: {obstacle}")
+        raise Conflict("test-not-possible-now", charger=charger.ocpp_id, reason=obstacle)
     return await _latest(ctx, charger)
 
 
 @operation("charger test-result", "GET /chargers/{id}/test", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
 async def show_test(ctx: Context, one: OneCharger) -> ChargerTest:
-    """Show a charger's latest test, or how far it has come."""
+    """Show the result of a charger's latest test, or how far the test has come."""
     return await _latest(ctx, await find_charger(ctx.db, one.id))
 
 
@@ -80,11 +88,7 @@ async def _latest(ctx: Context, charger: Charger) -> ChargerTest:
     site = await state_of(ctx.services, charger.site_id) if charger.site_id else None
     test = await ctx.db.fetchrow("select * from charger_tests where charger_id = $1", charger.id)
     if test is None:
-        raise NotFound(f"{charger.ocpp_id} has not been tested; see csms charger test")
+        raise NotFound("test-never-run", charger=charger.ocpp_id)
     is_running = site is not None and site.tested_charger_id == charger.id
-    return ChargerTest(
-        charger=charger.ocpp_id,
-        state="ended" if test["ended_at"] else "running" if is_running else "interrupted",
-        doing=test["doing"] if is_running else None,
-        **{name: test[name] for name in ("connector", "started_at", "steps")},
-    )
+    state = "ended" if test["ended_at"] else "running" if is_running else "interrupted"
+    return ChargerTest(**dict(test, charger=charger.ocpp_id, state=state, doing=test["doing"] if is_running else None))

@@ -4,7 +4,6 @@ from datetime import UTC, datetime, timedelta
 
 from pydantic import Field
 
-from csms.authorization.levels import PAID_LEVELS
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
@@ -12,20 +11,23 @@ from csms.operations.declare import Output, operation
 from csms.operations.fields import Number
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteScoped
-from csms.power.admin.reports import minutes_sql
+from csms.power.admin.reports import energy_by_minute_sql
 
 _STEP_MINUTES, _STEPS = 5, 288
 _STEP = timedelta(minutes=_STEP_MINUTES)
-_IS_EMERGENCY = f"coalesce(s.priority < '{PAID_LEVELS[0]}', false)"
 
 
 class PowerStep(Output):
+    """The cars' power during one step of time."""
+
     start: datetime
-    kw: Number = Field(description="The mean of all cars together.")
+    kw: Number = Field(description="The mean power of all cars together.")
     emergency_kw: Number = Field(description="The part of it that went to emergency vehicles.")
 
 
-class History(Output):
+class SiteHistory(Output):
+    """The power of a site's cars over the last 24 hours."""
+
     energy_kwh: Number
     limit_kw: Number | None = Field(description="The site's limit, on all its phases.")
     step_minutes: int
@@ -33,21 +35,20 @@ class History(Output):
 
 
 @operation("site history", "GET /sites/{name}/history", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
-async def history(ctx: Context, named: OneSite) -> History:
-    """Show the cars' power over the last 24 hours, by their meters."""
-    place = await find_place(ctx.db, named.name)
+async def show_history(ctx: Context, one: OneSite) -> SiteHistory:
+    """Show the power of a site's cars over the last 24 hours, from the chargers' meter readings."""
+    place = await find_place(ctx.db, one.name)
     until = ctx.now - (ctx.now - datetime.fromtimestamp(0, UTC)) % _STEP
-    since, every, urgent = until - _STEPS * _STEP, [0.0] * _STEPS, [0.0] * _STEPS
-    minutes = await ctx.db.fetch(minutes_sql(_IS_EMERGENCY), place.site_id, since, until, _STEPS * _STEP_MINUTES)
-    for is_emergency, minute, wh in minutes:
-        every[minute // _STEP_MINUTES] += wh
-        urgent[minute // _STEP_MINUTES] += wh * is_emergency
-    limit_kw = await ctx.db.fetchval(
-        "select limit_amps[1] * phases * voltage / 1000 from circuits k join sites s on s.id = site_id where k.id = $1",
-        place.circuit_id,
-    )
-    steps = [PowerStep(start=since + n * _STEP, kw=_kw(every[n]), emergency_kw=_kw(urgent[n])) for n in range(_STEPS)]
-    return History(energy_kwh=round(sum(every) / 1000, 3), limit_kw=limit_kw, step_minutes=_STEP_MINUTES, steps=steps)
+    since, all_wh, emergency_wh = until - _STEPS * _STEP, [0.0] * _STEPS, [0.0] * _STEPS
+    query = energy_by_minute_sql("is_emergency(s.priority)")
+    for is_emergency, minute, wh in await ctx.db.fetch(query, place.site_id, since, until, _STEPS * _STEP_MINUTES):
+        all_wh[minute // _STEP_MINUTES] += wh
+        emergency_wh[minute // _STEP_MINUTES] += wh * is_emergency
+    limit = "select limit_amps[1] * phases * voltage / 1000 from circuits k, sites s where s.id = site_id and k.id = $1"
+    limit_kw, kwh = await ctx.db.fetchval(limit, place.circuit_id), round(sum(all_wh) / 1000, 3)
+    starts = [since + n * _STEP for n in range(_STEPS)]
+    steps = [PowerStep(start=at, kw=_kw(all_wh[n]), emergency_kw=_kw(emergency_wh[n])) for n, at in enumerate(starts)]
+    return SiteHistory(energy_kwh=kwh, limit_kw=limit_kw, step_minutes=_STEP_MINUTES, steps=steps)
 
 
 def _kw(step_wh: float) -> float:

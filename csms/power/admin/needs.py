@@ -1,4 +1,4 @@
-"""`csms driver need` and `csms session need`: so many kWh, by such a time."""
+"""`csms driver need` and `csms session need`: how much energy a car needs, and when it leaves."""
 
 import re
 from datetime import datetime, time, timedelta
@@ -14,13 +14,15 @@ from csms.common.weekly import next_at
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
-from csms.operations.fields import DecimalComma, Name, Number, RowId, TimeOfDay, Unaudited
+from csms.operations.fields import DecimalComma, Name, Number, TimeOfDay, Unaudited
 from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SiteScoped
-from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, NEED_SQL, need_of, state_need
+from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, NEED_SQL, need_of, store_need
+from csms.sessions.admin import OneSession
 
 
 def _time_of_day(value: object) -> object:
+    """Read a time as people type it, such as `7` or `7.30`."""
     found = re.fullmatch(r"\s*(\d\d?)(?:[:.](\d\d))?\s*", value) if isinstance(value, str) else None
     return time(int(found[1]), int(found[2] or 0)) if found else value
 
@@ -28,53 +30,56 @@ def _time_of_day(value: object) -> object:
 Kwh = Annotated[float, Field(gt=0, le=MAX_NEEDED_WH / 1000), DecimalComma]
 
 
-class UsualNeed(Input):
+class DriverNeedChanges(Input):
+    """What a driver usually needs."""
+
     name: Annotated[Name, Unaudited] = Field(description="The driver's name.")
-    kwh: Kwh | None = Field(None, description="What they need of each charge.")
+    kwh: Kwh | None = Field(None, description="The energy that they need from each charge.")
     by: Annotated[TimeOfDay, BeforeValidator(_time_of_day)] | None = Field(
-        None, description="When they leave, as 07:00."
+        None, description="The time at which they leave, such as 07:00."
     )
-    clear: bool = Field(False, description="First forget what they have said.")
+    clear: bool = Field(False, description="First forget the need that is saved.")
 
 
-class StatedNeed(Input):
-    id: RowId = Field(description="The charging session's id.")
-    kwh: Kwh | None = Field(None, description="What it needs in all, with what it has had.")
+class SessionNeedChanges(OneSession):
+    """What one charging session needs."""
+
+    kwh: Kwh | None = Field(None, description="The energy that it needs in all, including what it has had.")
     by: Annotated[TimeOfDay | Instant, BeforeValidator(_time_of_day)] | None = Field(
-        None, description="When it leaves: the next 07:00 in site time, or an instant."
+        None, description="When it leaves: a time at the site, such as 07:00, or a date with a time and a time zone."
     )
-    clear: bool = Field(False, description="First forget what was said for this charging session.")
+    clear: bool = Field(False, description="First forget the need that was set for this charging session.")
 
 
 class DriverNeed(Output):
+    """The energy that a driver usually needs, and when they leave."""
+
     driver: str
     kwh: Number | None
-    by: TimeOfDay | None = Field(description="In the time of the site where they charge.")
+    by: TimeOfDay | None = Field(description="When they leave, in the local time of the site where they charge.")
 
 
 class SessionNeed(Output):
+    """The energy and the departure that count for a charging session."""
+
     session: int
     kwh: Number | None
     leaves_at: datetime | None
 
 
 @operation("driver need", "PATCH /drivers/{name}/need", Role.OPERATOR, example='"Flat 12" --kwh 20 --by 07:00')
-async def usual_need(ctx: Context, given: UsualNeed) -> DriverNeed:
-    """Save or show what a driver usually needs."""
+async def set_driver_need(ctx: Context, given: DriverNeedChanges) -> DriverNeed:
+    """Set or show how much energy a driver usually needs, and when they leave."""
     driver = await find_driver(ctx, given.name)
     if given.clear:
         await ctx.db.execute("delete from driver_needs where driver_id = $1", driver.id)
-    ((energy_wh, by),) = await ctx.db.fetch(
-        """insert into driver_needs as n values ($1, $2, $3) on conflict (driver_id)
-           do update set energy_wh = coalesce($2, n.energy_wh), by_time = coalesce($3, n.by_time)
-           returning energy_wh, by_time""",
-        driver.id,
-        given.kwh and given.kwh * 1000,
-        given.by and given.by.replace(tzinfo=None),
-    )
-    for (charger_id,) in await ctx.db.fetch(
-        "select charger_id from sessions where driver_id = $1 and occupies", driver.id
-    ):
+    upsert = """insert into driver_needs as n (driver_id, energy_wh, by_time) values ($1, $2, $3)
+                on conflict (driver_id) do update set energy_wh = coalesce($2, n.energy_wh),
+                by_time = coalesce($3, n.by_time) returning energy_wh, by_time"""
+    energy_wh, by = given.kwh and given.kwh * 1000, given.by and given.by.replace(tzinfo=None)
+    ((energy_wh, by),) = await ctx.db.fetch(upsert, driver.id, energy_wh, by)
+    charging = "select charger_id from sessions where driver_id = $1 and occupies"
+    for (charger_id,) in await ctx.db.fetch(charging, driver.id):
         ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger_id)
     return DriverNeed(driver=driver.name, kwh=energy_wh and energy_wh / 1000, by=by)
 
@@ -86,23 +91,22 @@ async def usual_need(ctx: Context, given: UsualNeed) -> DriverNeed:
     example="17 --kwh 20 --by 07:00",
     scope=SiteScoped(id=SESSION),
 )
-async def stated_need(ctx: Context, given: StatedNeed) -> SessionNeed:
-    """State or show what a car that is charging needs. That outranks the car's word and the driver's default."""
+async def set_session_need(ctx: Context, given: SessionNeedChanges) -> SessionNeed:
+    """Set or show what a charging car needs. This overrides what the car asks for, and its driver's usual need."""
     query = f"""select s.charger_id, s.occupies, s.started_at, coalesce(site.timezone, provider_zone()) as zone,
                        {NEED_SQL}
                 from sessions s left join sites site on site.id = s.site_id where s.id = $1"""
     if (session := await ctx.db.fetchrow(query, given.id)) is None:
-        raise NotFound(f"there is no charging session {given.id}; see csms session list")
+        raise NotFound("no-such-session", id=given.id)
     if not session["occupies"]:
-        raise Conflict(f"the charging session {given.id} has ended")
+        raise Conflict("need-session-ended", id=given.id)
     zone, before = ZoneInfo(session["zone"]), {} if given.clear else session["stated_need"] or {}
     leaves_at = next_at(given.by.replace(tzinfo=None), ctx.now, zone) if isinstance(given.by, time) else given.by
     if leaves_at and not ctx.now < leaves_at < ctx.now + MAX_STAY:
-        raise Invalid(f"must be within the next {MAX_STAY.days} days", field="by")
+        raise Invalid("need-out-of-range", days=MAX_STAY.days, field="by")
     leaves_at = leaves_at or (datetime.fromisoformat(before["leaves_at"]) if before.get("leaves_at") else None)
-    await state_need(
-        ctx.db, given.id, "driver", given.kwh * 1000 if given.kwh else before.get("energy_wh"), leaves_at, ctx.now
-    )
+    energy_wh = given.kwh * 1000 if given.kwh else before.get("energy_wh")
+    await store_need(ctx.db, given.id, "driver", energy_wh, leaves_at, ctx.now)
     ctx.publish_after_commit(CHARGER_CHANGED, None, key=session["charger_id"])
     energy_wh, hours = need_of((await ctx.db.fetch(query, given.id))[0], zone)
     leaves_at = None if hours is None else session["started_at"] + timedelta(hours=hours)

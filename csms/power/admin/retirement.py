@@ -1,10 +1,11 @@
-"""`csms charger`: replacing, retiring and removing. Its current goes to others only once it has given it up."""
+"""`csms charger replace`, `retire` and `remove`. A charger's current goes to others only once it has given it up."""
 
 from pydantic import Field
 
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.offline.service import LocalLists
 from csms.common.errors import Conflict
+from csms.common.messages import Message
 from csms.db.pool import transaction, unless_in_use
 from csms.fleet.admin.chargers import OneCharger, register_one
 from csms.fleet.commands import CommandOutcome
@@ -14,24 +15,31 @@ from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.context import Context
 from csms.operations.declare import Removed, operation
+from csms.operations.fields import Worded
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.runtime.site_state import state_of
 
-_GIVES_UP_SECONDS, _LOOK_SECONDS = 15, 0.5
+_MAX_WAIT_SECONDS, _POLL_SECONDS = 15, 0.5
 
 
 class Retirement(OneCharger):
-    switched_off: bool = Field(False, description="It has no power, so it can hold no current.")
+    """Names a charger to take out of use."""
+
+    switched_off: bool = Field(False, description="The charger has no power, so its current can go to others at once.")
 
 
 class Replacement(Retirement):
-    new: ChargerId = Field(description="The id of the one that takes its place.")
-    password: Password | None = Field(None, description="The new one's password; by default one is generated.")
+    """Names a charger, and the new one that takes its place."""
+
+    new: ChargerId = Field(description="The id of the new charger.")
+    password: Password | None = Field(None, description="The new charger's password. By default, one is made.")
 
 
-class Retired(ChargerView):
-    warning: str | None = Field(description="If it could not be made to give up its current or its cards.")
+class RetiredCharger(ChargerView):
+    """A charger that has been taken out of use."""
+
+    warning: Worded | None = Field(description="What to do, if its current or its cards could not be taken away.")
 
 
 @operation(
@@ -44,19 +52,21 @@ class Retired(ChargerView):
     scope=SiteScoped(id=CHARGER),
 )
 async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
-    """Put a new unit in a charger's place. It takes over settings, tariffs, bays and history; the old one retires."""
+    """Replace a charger with a new one, which takes over its settings, tariffs, bays and history.
+
+    The old charger is retired.
+    """
     old = await find_charger(ctx.db, replacement.id)
     if await lookup_charger(ctx.db, replacement.new):
-        raise Conflict(f"there is already a charger {replacement.new}", field="new")
-    may_charge = await _take_back(ctx, old, switched_off=replacement.switched_off)
+        raise Conflict("charger-exists", id=replacement.new, field="new")
+    may_charge = await _withdraw(ctx, old, switched_off=replacement.switched_off)
     async with transaction(ctx.services.pool) as ctx.db:
         await _retire(ctx, old, may_charge=may_charge)
         # A new unit has no certificate yet.
         profile = min(old.security_profile, 2) or int(bool(replacement.password))
-        added = await register_one(
-            ctx, NewCharger(id=replacement.new, password=replacement.password, security_profile=profile)
-        )
-        await _hand_on(ctx, old.id, (await find_charger(ctx.db, replacement.new)).id)
+        new = NewCharger(id=replacement.new, password=replacement.password, security_profile=profile)
+        added = await register_one(ctx, new)
+        await _hand_over(ctx, old.id, (await find_charger(ctx.db, replacement.new)).id)
     if old.site_id:
         ctx.publish_after_commit(SITE_CHANGED, old.site_id)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
@@ -71,24 +81,20 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
     calls_external=True,
     scope=SiteScoped(id=CHARGER),
 )
-async def retire_charger(ctx: Context, one: Retirement) -> Retired:
+async def retire_charger(ctx: Context, one: Retirement) -> RetiredCharger:
     """Take a charger out of use. It is set to 0 A, loses its cards and cannot connect. Its history stays.
 
     `csms charger set --in-use` undoes this.
     """
     charger = await find_charger(ctx.db, one.id)
-    may_charge = await _take_back(ctx, charger, switched_off=one.switched_off)
+    may_charge = await _withdraw(ctx, charger, switched_off=one.switched_off)
     async with transaction(ctx.services.pool) as ctx.db:
         await _retire(ctx, charger, may_charge=may_charge)
-        await ctx.db.execute(
-            "update jobs set state = 'cancelled' where charger_id = $1 and state = 'scheduled'", charger.id
-        )
+        cancel = "update jobs set state = 'cancelled' where charger_id = $1 and state = 'scheduled'"
+        await ctx.db.execute(cancel, charger.id)
         view = await charger_view(ctx, charger.id)
-    warning = (
-        "It may still charge a car by itself, so the current that it holds is kept for it. "
-        f"Cut its power, and then run: csms charger set {charger.ocpp_id} --switched-off"
-    )
-    return Retired(**dict(view), warning=warning if may_charge else None)
+    warning = Message("retired-may-charge", charger=charger.ocpp_id) if may_charge else None
+    return RetiredCharger(**dict(view), warning=warning)
 
 
 @operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1", scope=SiteScoped(id=CHARGER))
@@ -99,62 +105,53 @@ async def remove_charger(ctx: Context, one: OneCharger) -> Removed:
     holds = """select true from held_limits h join evses e on e.id = h.evse_id join chargers c on c.id = e.charger_id
                where c.id = $1 and (c.state = 'active' or c.retiring) and h.periods @? '$[*] ? (@.amps > 0)'"""
     if await ctx.db.fetchval(holds, charger.id):
-        raise Conflict(
-            f"{one.id} may still hold current; cut its power, then: csms charger set {one.id} --switched-off"
-        )
-    with unless_in_use(f"{one.id} has a history, so it stays on record; use csms charger retire"):
+        raise Conflict("removal-holds-current", charger=one.id)
+    with unless_in_use(Message("removal-has-history", charger=one.id)):
         await ctx.db.execute("delete from chargers where id = $1", charger.id)
     ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
     return Removed(removed=charger.ocpp_id)
 
 
-async def _take_back(ctx: Context, charger: Charger, *, switched_off: bool) -> bool:
-    """Take its current and its cards away, if it can be reached. Say whether it may still charge a car."""
+async def _withdraw(ctx: Context, charger: Charger, *, switched_off: bool) -> bool:
+    """Take a charger's current and cards away, if it can be reached. Return whether it may still charge a car."""
     if charger.state == "retired":
-        raise Conflict(f"{charger.ocpp_id} is already retired")
-    if switched_off or await ctx.db.fetchval(
-        "select true from sessions where charger_id = $1 and occupies", charger.id
-    ):
+        raise Conflict("retired-already", charger=charger.ocpp_id)
+    has_car = "select true from sessions where charger_id = $1 and occupies"
+    if switched_off or await ctx.db.fetchval(has_car, charger.id):
         require_offline(charger)
     if switched_off or charger.state != "active":
         return False
     await ctx.db.execute("update chargers set state = 'retired', retiring = true where id = $1", charger.id)
     ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
-    has_no_cards = (
-        charger.online and (await ctx.part(LocalLists).withdraw(charger.id)).outcome is CommandOutcome.ACCEPTED
-    )
-    deadline = ctx.services.clock.monotonic() + _GIVES_UP_SECONDS * charger.online
+    result = await ctx.part(LocalLists).withdraw(charger.id) if charger.online else None
+    has_cards = result is None or result.outcome is not CommandOutcome.ACCEPTED
+    deadline = ctx.services.clock.monotonic() + _MAX_WAIT_SECONDS * charger.online
     while charger.site_id and (state := await state_of(ctx.services, charger.site_id)):
         evses = [evse for evse in state.evses if evse.config.charger.id == charger.id]
-        if state.observing or not charger.managed:
-            return not has_no_cards
+        if state.observing or not charger.is_controlled:
+            return has_cards
         if not any(evse.max_amps_ever for evse in evses):
-            return not has_no_cards and not all(evse.capabilities.keeps_profiles for evse in evses)
+            return has_cards and not all(evse.capabilities.keeps_profiles for evse in evses)
         if ctx.services.clock.monotonic() >= deadline:
             return True
-        await ctx.services.clock.sleep(_LOOK_SECONDS)
-    return charger.managed  # no controller has answered
+        await ctx.services.clock.sleep(_POLL_SECONDS)
+    return charger.is_controlled  # no controller has answered
 
 
 async def _retire(ctx: Context, charger: Charger, *, may_charge: bool) -> None:
-    await ctx.db.execute(
-        "update chargers set state = 'retired', retiring = $2, path = null where id = $1", charger.id, may_charge
-    )
+    update = "update chargers set state = 'retired', retiring = $2, path = null where id = $1"
+    await ctx.db.execute(update, charger.id, may_charge)
     ctx.publish_after_commit(DISCONNECT_WANTED, "it was retired", key=charger.id)
     ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
     ctx.publish_after_commit(FLEET_CHANGED, None)
 
 
-async def _hand_on(ctx: Context, old_id: int, new_id: int) -> None:
-    """All that belongs to the place. What was set for the old firmware's faults stays behind."""
-    await ctx.db.execute(
-        """with old as (update chargers set replaced_by = $2 where id = $1 returning *)
-           update chargers c set (circuit_id, shared_cap_amps, control, note, free, keeps_local_list) =
-               (old.circuit_id, old.shared_cap_amps, old.control, old.note, old.free, old.keeps_local_list)
-           from old where c.id = $2""",
-        old_id,
-        new_id,
-    )
+async def _hand_over(ctx: Context, old_id: int, new_id: int) -> None:
+    """Give the new charger all that belongs to the place, but not the settings for the old firmware's faults."""
+    columns = "circuit_id, shared_cap_amps, control, note, free, keeps_local_list"
+    copy = f"""with old as (update chargers set replaced_by = $2 where id = $1 returning *)
+               update chargers set ({columns}) = (select {columns} from old) where id = $2"""
+    await ctx.db.execute(copy, old_id, new_id)
     await ctx.db.execute("delete from evses where charger_id = $1", new_id)
     await ctx.db.execute(
         """with scheduled as (update jobs set charger_id = $2 where charger_id = $1 and state = 'scheduled'),

@@ -1,59 +1,48 @@
-"""`csms site check`: the electrician's last step. It calls nothing safe that has not been seen."""
+"""`csms site check`: the electrician's last step. It calls a site safe only as far as tests have shown it."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 
 from pydantic import Field
 
 from csms.authorization.offline.charger_state import STANDS_ALONE_SQL
+from csms.common.messages import Message, catalogue
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.declare import Output, operation
-from csms.operations.fields import Number
+from csms.operations.fields import Number, Worded
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteScoped
+from csms.power.model.circuits import circuit_label
 from csms.power.runtime.site_state import state_of
-from csms.power.status.snapshot import EvseSnapshot, PhaseSnapshot, SiteSnapshot
+from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot, PhaseSnapshot, SiteSnapshot
 from csms.power.status.worst_case import NO_SHARE
 
-_ADVICE = {
-    "never-connected": "Has never connected, and counts as 0 A. If it has power, it may charge with no limit.",
-    "switched-off": "Is declared off, and counts as 0 A.",
-    "retired-with-current": "Is retired, but may still charge. Cut its power, then: csms charger set ID --switched-off",
-    "no-site": "Has no site, so no limit counts it. If it is wired here: csms charger set ID --site SITE",
-    "not-steered": "Cannot be steered now, and counts at what it may hold. See: csms status",
-    "uncontrolled": "Takes no limits, so its rating is always kept for it.",
-    "forgets-profiles": "Loses its limits in a reboot, so after a power cut with no server it may draw its rating. "
-    "No server can prevent that: set the charger's own limit so low that all fit together.",
-    "untested": "Neither it nor another of its model has passed a test. Plug in a car, then: csms charger test ID",
-    "unverified-phases": "Its wiring is not known, so cars count on all phases. See: csms charger set ID --wiring",
-    "unverified-default": "Has not shown our default in its own schedule, so only its meter can confirm its limits.",
-    "unverified-meter": "The building's meter has not been seen to move with its car yet, so that car counts twice.",
-    "unseen-by-meter": "The building's meter does not move with its car. If no charger is behind that meter, "
-    "set it again with --excludes-cars.",
-    "no-timed-limits": "Cannot change its limit on time by itself, so it gets only what is safe with no server.",
-    "no-current-readings": "Has reported neither current nor power. See: csms site set SITE --measurands",
-    "cannot-pause": "Cannot be paused, so its least current is always kept for it.",
-    "ends-at-zero": "Ends the charge at 0 A, so its least current is kept for it where there is room.",
-    "cannot-start": "Its circuits have no room for the least current that it can safely be given.",
-    "bay-short": "Is an emergency bay, but does not hold the current for it now. See: csms alert list",
-    "no-offline-authorization": "With no server it may refuse a good card, or take a bad one. See: csms alert list",
+# For the chargers that the query finds, by their state. One with no site has None.
+_FINDING_BY_STATE = {
+    None: "finding-no-site",
+    "commissioning": "finding-never-connected",
+    "switched-off": "finding-switched-off",
+    "active": "finding-no-current-readings",
 }
 
 
 class Finding(Output):
+    """Something to know or to mend, and the chargers that it is about."""
+
     kind: str
-    advice: str
-    chargers: list[str]
+    advice: Worded
+    chargers: list[Worded]
 
 
 class WorstCase(Output):
-    circuit: str
+    """The most that one phase of a circuit can carry with no server."""
+
+    circuit: Worded
     phase: str
-    amps: Number = Field(description="Cars and the building's worst case, once the server has been gone for a while.")
-    over_amps: Number = Field(description="By how much that is above its lowest limit of the week.")
-    if_untested_fail_amps: Number = Field(description="The same, with each untested charger at its rating.")
+    amps: Number = Field(description="The cars and the building at their worst, once the server is long gone.")
+    over_amps: Number = Field(description="How far that is above the circuit's lowest limit of the week.")
+    if_untested_fail_amps: Number = Field(description="The current if each untested charger draws its rating.")
 
 
 class NewCar(Output):
@@ -61,109 +50,106 @@ class NewCar(Output):
 
     amps: Number
     hours_a_day: Number
-    longest_wait_hours: Number | None = Field(description="Between two turns. Null if it gets nothing.")
-    chargers: list[str]
+    longest_wait_hours: Number | None = Field(description="The wait between two turns. Null if it gets nothing.")
+    chargers: list[Worded]
 
 
 class SiteCheck(Output):
+    """What a site does with no server, and what is not verified about its chargers."""
+
     site: str
-    safe_without_server: bool = Field(description="True only if that rests on no charger that has not been tested.")
-    verdict: str
+    safe_without_server: bool = Field(description="Whether all limits hold even if every untested charger fails.")
+    verdict: Worded
     without_server: list[WorstCase]
     new_cars: list[NewCar]
     findings: list[Finding]
 
 
 @operation("site check", "GET /sites/{name}/check", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
-async def check(ctx: Context, named: OneSite) -> SiteCheck:
-    """List what is unverified on a site, what it can draw at worst with no server, and what a car then gets."""
-    site_id, found = (await find_place(ctx.db, named.name)).site_id, defaultdict(list)
-    for name, kind in await ctx.db.fetch(
-        """select c.ocpp_id, case when k.id is null then 'no-site' when c.state = 'commissioning' then 'never-connected'
-                                  when c.state = 'switched-off' then c.state else 'no-current-readings' end
-           from chargers c left join circuits k on k.id = c.circuit_id
-           where c.state <> 'retired' and (k.id is null or k.site_id = $1 and (c.state <> 'active' or (
-               select bool_and(num_nonnulls(amps_l1, amps_l2, amps_l3, power_w) = 0) from readings
-               where edge is null and session_id = (select max(id) from sessions where charger_id = c.id))))
-           order by lower(c.ocpp_id)""",
-        site_id,
-    ):
-        found[kind].append(name)
-    state, alike = await state_of(ctx.services, site_id), defaultdict(list)
-    with_lists = await ctx.db.fetchval(
-        f"""select array(select c.id from chargers c join circuits own on own.id = c.circuit_id
-                         where own.site_id = $1 and (c.keeps_local_list or c.free or {STANDS_ALONE_SQL}))""",
-        site_id,
-    )
-    for evse in state.evses if state else []:
-        assert state
-        for kind in _doubts(evse, state):
-            found[kind].append(evse.name)
-        if not (state.observing or evse.config.charger.retiring or evse.config.charger.control == "none"):
-            can_start = evse.config.charger.id in with_lists and not evse.config.charger.offline_problem
-            alike[evse.offline_share if can_start else NO_SHARE].append(evse.name)
+async def check_site(ctx: Context, one: OneSite) -> SiteCheck:
+    """Check whether a site stays within its limits when the server is down.
+
+    It shows the most that each circuit can then carry, what a new car gets, and which chargers need attention.
+    """
+    site_id = (await find_place(ctx.db, one.name)).site_id
+    found, by_share = defaultdict[str, list[Message]](list), defaultdict(list)
+    query = """select c.ocpp_id, case when k.id is not null then c.state end
+               from chargers c left join circuits k on k.id = c.circuit_id
+               where c.state <> 'retired' and (k.id is null or k.site_id = $1 and (c.state <> 'active' or (
+                   select bool_and(num_nonnulls(amps_l1, amps_l2, amps_l3, power_w) = 0) from readings
+                   where edge is null and session_id = (select max(id) from sessions where charger_id = c.id))))
+               order by lower(c.ocpp_id)"""
+    for name, state in await ctx.db.fetch(query, site_id):
+        found[_FINDING_BY_STATE[state]].append(Message.of(name))
+    site = await state_of(ctx.services, site_id) or NO_CONTROLLER
+    query = f"""select array(select c.id from chargers c join circuits own on own.id = c.circuit_id
+                             where own.site_id = $1 and (c.keeps_local_list or c.free or {STANDS_ALONE_SQL}))"""
+    authorize_offline = await ctx.db.fetchval(query, site_id)
+    for evse in site.evses:
+        for code in _findings(evse, site):
+            found[code].append(evse.name)
+        if not (site.observing or (charger := evse.config.charger).retiring or charger.control == "none"):
+            can_start = charger.id in authorize_offline and not charger.offline_problem
+            by_share[evse.offline_share if can_start else NO_SHARE].append(evse.name)
+    codes = [code for code in catalogue() if code in found]
     return SiteCheck(
         site=await ctx.db.fetchval("select name from sites where id = $1", site_id),
-        safe_without_server=bool(state and state.is_verified_safe),
-        verdict=_verdict(state),
-        without_server=[
-            WorstCase(
-                circuit=line.circuit,
-                phase=f"L{line.phase}",
-                amps=line.unattended_amps,
-                over_amps=line.unattended_excess_amps,
-                if_untested_fail_amps=line.unverified_amps,
-            )
-            for line in (state.lines if state else [])
-        ],
-        new_cars=[NewCar(**share._asdict(), chargers=names) for share, names in alike.items()],
-        findings=[
-            Finding(kind=kind, advice=text, chargers=found[kind]) for kind, text in _ADVICE.items() if found[kind]
-        ],
+        safe_without_server=site.is_verified_safe,
+        verdict=_verdict(site),
+        without_server=[*map(_worst_case, site.lines)],
+        new_cars=[NewCar(**share._asdict(), chargers=names) for share, names in by_share.items()],
+        findings=[Finding(kind=c.removeprefix("finding-"), advice=Message(c), chargers=found[c]) for c in codes],
     )
 
 
-def _doubts(evse: EvseSnapshot, state: SiteSnapshot) -> Iterator[str]:
+def _worst_case(line: PhaseSnapshot) -> WorstCase:
+    return WorstCase(
+        circuit=circuit_label(line.circuit),
+        phase=f"L{line.phase}",
+        amps=line.offline_amps,
+        over_amps=line.offline_excess_amps,
+        if_untested_fail_amps=line.unverified_amps,
+    )
+
+
+def _findings(evse: EvseSnapshot, site: SiteSnapshot) -> list[str]:
+    """Return the codes of the findings about one EVSE."""
     config, capabilities = evse.config, evse.capabilities
     if config.charger.retiring:
-        return iter(["retired-with-current"] if evse.max_amps_ever else [])
-    is_steered = config.charger.control != "none" and not state.observing
-    doubts = {
-        "uncontrolled": config.charger.control == "none",
-        "unverified-phases": not config.phases_known and not config.is_dc,
-        "not-steered": is_steered and evse.trouble is not None,
-        "forgets-profiles": is_steered and not capabilities.keeps_profiles,
-        "untested": is_steered and not capabilities.tested,
-        "unverified-default": is_steered and config.number not in capabilities.verified,
-        "unverified-meter": "unknown" in evse.meter_coverage,
-        "unseen-by-meter": "unseen" in evse.meter_coverage,
-        "no-timed-limits": is_steered and capabilities.periods == 1 and state.changes_by_itself,
-        "cannot-pause": is_steered and not capabilities.pauses,
-        "ends-at-zero": is_steered and capabilities.ends_at_zero,
-        "cannot-start": is_steered and not evse.can_start,
-        "bay-short": is_steered and evse.lacks_its_guarantee,
-        "no-offline-authorization": config.charger.offline_problem is not None,
+        return ["finding-retired-with-current"] if evse.max_amps_ever else []
+    is_controlled = config.charger.control != "none" and not site.observing
+    findings = {
+        "finding-uncontrolled": config.charger.control == "none",
+        "finding-unverified-phases": not config.phases_known and not config.is_dc,
+        "finding-not-steered": is_controlled and evse.problem is not None,
+        "finding-forgets-profiles": is_controlled and not capabilities.keeps_profiles,
+        "finding-untested": is_controlled and not capabilities.tested,
+        "finding-unverified-default": is_controlled and config.number not in capabilities.verified,
+        "finding-unverified-meter": "unknown" in evse.meter_coverage,
+        "finding-unseen-by-meter": "unseen" in evse.meter_coverage,
+        "finding-no-timed-limits": is_controlled and capabilities.periods == 1 and site.changes_by_itself,
+        "finding-cannot-pause": is_controlled and not capabilities.pauses,
+        "finding-ends-at-zero": is_controlled and capabilities.ends_at_zero,
+        "finding-cannot-start": is_controlled and not evse.can_start,
+        "finding-bay-short": is_controlled and evse.lacks_its_guarantee,
+        "finding-no-offline-authorization": config.charger.offline_problem is not None,
     }
-    return (kind for kind, applies in doubts.items() if applies)
+    return [code for code, applies in findings.items() if applies]
 
 
-def _verdict(state: SiteSnapshot | None) -> str:
-    if state is None or not state.lines:
-        return "The site has no limit, so its chargers draw what they like."
-    worst = max(state.lines, key=lambda line: line.unattended_excess_amps)
-    if worst.unattended_excess_amps:
-        when = "Since it is only observed" if state.observing else "With no server"
-        return f"Not safe. {when}, {_over(worst, worst.unattended_amps, worst.unattended_excess_amps)}."
-    amps = max(line.unattended_amps for line in state.lines if line.is_supply)
-    worst = max(state.lines, key=lambda line: line.unverified_excess_amps)
+def _verdict(site: SiteSnapshot) -> Message:
+    if not site.lines:
+        return Message("verdict-no-limit")
+    worst, supply = max(site.lines, key=lambda line: line.offline_excess_amps), [e for e in site.lines if e.is_supply]
+    if worst.offline_excess_amps:
+        code = "verdict-unsafe-observed" if site.observing else "verdict-unsafe"
+        return Message(code, overload=_overload(worst, worst.offline_amps, worst.offline_excess_amps))
+    worst = max(site.lines, key=lambda line: line.unverified_excess_amps)
     if worst.unverified_excess_amps:
-        return (
-            f"Not verified. If every charger keeps its limits with no server, the supply carries at most {amps:g} A. "
-            f"If the untested ones do not, {_over(worst, worst.unverified_amps, worst.unverified_excess_amps)}."
-        )
-    amps = max(line.unverified_amps for line in state.lines if line.is_supply)
-    return f"With no server, the supply carries at most {amps:g} A, and every circuit stays within its limit."
+        overload = _overload(worst, worst.unverified_amps, worst.unverified_excess_amps)
+        return Message("verdict-unverified", amps=max(line.offline_amps for line in supply), overload=overload)
+    return Message("verdict-safe", amps=max(line.unverified_amps for line in supply))
 
 
-def _over(line: PhaseSnapshot, amps: float, excess: float) -> str:
-    return f"L{line.phase} of {line.circuit} can carry {amps:g} A, which is {excess:g} A over its limit"
+def _overload(line: PhaseSnapshot, amps: float, excess: float) -> Message:
+    return Message("verdict-overload", phase=line.phase, circuit=circuit_label(line.circuit), amps=amps, excess=excess)

@@ -12,7 +12,7 @@ from csms.power.evse.limit_range import reserved_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import AvailableCurrent
 from csms.power.runtime.controller import Controller
-from csms.power.status.reasons import name_of
+from csms.power.status.reasons import evse_name
 from csms.services import Services
 
 
@@ -70,7 +70,7 @@ class ChargerTestRunner:
         engine, now = self._controller.engine, self._controller.now()
         powered = engine.powered_evses(now)
         if self._running:
-            return Message("test-already-running", evse=name_of(self._running))
+            return Message("test-already-running", evse=evse_name(self._running))
         if not (evse.session and evse.session.allowed):
             return Message("test-needs-accepted-card")
         if any(other.is_emergency for other in powered):

@@ -23,6 +23,8 @@ _MAX_STEPS = 200
 
 @dataclass(frozen=True)
 class RateTable:
+    """A feeder's rate for each number of charging cars, and the part of its capacity that is then used."""
+
     starts_per_interval: tuple[float, ...]  # λ(n)·τ, for n from 0 to the capacity less one
     constant_starts_per_interval: float  # for chargers that hear no broadcast
     constant_utilisation: float
@@ -30,13 +32,14 @@ class RateTable:
 
 
 def starts_per_interval(feeder: FeederModel, charging: int) -> float:
-    """λ(n)·τ for one n. It takes under a millisecond."""
+    """Return the safe rate λ(n)·τ while n cars are charging. It takes under a millisecond."""
     if charging < 0:
-        raise Invalid("the number of cars that are charging cannot be negative", field="charging")
+        raise Invalid("feeder-negative-count", field="charging")
     return _staying(feeder, charging) * _starts_per_staying(feeder) if charging < feeder.capacity else 0.0
 
 
 def table(feeder: FeederModel) -> RateTable:
+    """Return the rates for all n, with the utilisation that they give."""
     staying: list[float] = []
     for charging in range(feeder.capacity):
         guess = staying[-1] ** 2 / staying[-2] if charging >= 2 else None
@@ -53,13 +56,13 @@ def _starts_per_staying(feeder: FeederModel) -> float:
 
 
 def _balance(starts: NDArray[np.float64], mu_tau: float) -> float:
-    """Equation 8: the n at which as many start as finish. Straight lines keep a convex table convex."""
+    """Solve equation 8 for the n at which as many start as finish. Straight lines keep a convex table convex."""
     counts = np.arange(len(starts) + 1)
     return float(np.interp(0, mu_tau * counts - np.append(starts, 0), counts))
 
 
 def _staying(feeder: FeederModel, charging: int, guess: float | None = None) -> float:
-    """Equation 6, solved for q by Newton's method on logarithms, within a bracket."""
+    """Solve equation 6 for q, by Newton's method on logarithms, within a bracket."""
     finishing, chances = _finishing(feeder, charging)
     enough = feeder.capacity - charging + finishing  # the newcomers that would then overload it
     at_most = chances.cumsum()
@@ -80,7 +83,7 @@ def _staying(feeder: FeederModel, charging: int, guess: float | None = None) -> 
 
 
 def _finishing(feeder: FeederModel, charging: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Each number of cars that may finish within the interval, and its probability."""
+    """Return each number of cars that may finish within the interval, and its probability."""
     leaves, surprise = -math.expm1(-feeder.mu_tau), -math.log(feeder.overload * _NEGLIGIBLE)
     mean = charging * leaves
     # By Bernstein's inequality, the numbers further than this from the mean are negligible together.

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from csms.common.messages import Message
 from csms.common.weekly import WeeklyWindow
 
 PHASES = (1, 2, 3)
@@ -29,7 +30,7 @@ class CircuitConfig(NamedTuple):
     id: int
     parent_id: int | None
     limit_amps: tuple[float, ...]  # L1, L2, L3
-    name: str = "the supply"
+    name: str = ""  # the supply has none
     weekly: tuple[tuple[WeeklyWindow, float], ...] = ()  # lower limits at some times
     reserve_amps: float = 0  # for the building, where it has no meter
     meter: MeterConfig | None = None
@@ -42,6 +43,11 @@ class CircuitConfig(NamedTuple):
     def lowest_limit(self, phase: int) -> float:
         """Return a phase's lowest limit at any time of the week."""
         return min([self.limit_amps[phase - 1], *(amps for _, amps in self.weekly)])
+
+
+def circuit_label(name: str | None) -> Message | str:
+    """Return what a circuit is called in a message."""
+    return name or Message("the-supply")
 
 
 def charger_cap_id(charger_id: int) -> int:

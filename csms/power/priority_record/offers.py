@@ -3,13 +3,14 @@
 from collections import Counter
 from datetime import datetime, timedelta
 
+from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.power.control.engine import ControlEngine
 from csms.power.evse.limit_range import max_usable_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.time import Moment
 from csms.power.priority_record.timing import OfferedCurrent
-from csms.power.status.reasons import Reasons
+from csms.power.status.reasons import NO_REASON, Reasons
 
 _SAVE_EVERY = timedelta(seconds=10)  # so that little is lost with the server
 _MAX_BETWEEN_STEPS = timedelta(seconds=60)  # after that, the server has stood still
@@ -17,6 +18,8 @@ _MAX_DETAILED = 200  # spans of one visit; then only a change between none, some
 
 
 class OfferRecorder:
+    """Keeps a span for each time in which an offer stays the same. `is_due` says when to `save` them."""
+
     def __init__(self, engine: ControlEngine, reasons: Reasons) -> None:
         self._engine, self._reasons = engine, reasons
         self._evses: dict[int, EvseState] = {}
@@ -28,7 +31,7 @@ class OfferRecorder:
         self.is_due = False
 
     def observe(self, now: Moment) -> None:
-        """After each step. The outlets are searched only when the site has been read anew."""
+        """Note the present offers, after a step. The EVSEs are searched only when the site has been read anew."""
         before = self._emergencies
         if self._engine.evses is not self._evses:
             self._evses = self._engine.evses
@@ -36,10 +39,10 @@ class OfferRecorder:
         for session_id in before.keys() - self._emergencies.keys():
             self._end(session_id, before[session_id], now.at)
         for session_id, key in self._emergencies.items():
-            self._follow(session_id, self._offer(key, now))
+            self._add(session_id, self._offer(self._evses[key], now))
 
     async def save(self, db: Db) -> dict[tuple[int, datetime], OfferedCurrent]:
-        """Pass the result to `saved` once it has committed."""
+        """Store the spans that have changed. Pass the result to `mark_saved` once it has committed."""
         batch = dict(self._unsaved)
         await db.executemany(
             """insert into emergency_offers
@@ -50,43 +53,39 @@ class OfferRecorder:
         )
         return batch
 
-    def saved(self, batch: dict[tuple[int, datetime], OfferedCurrent], now: datetime) -> None:
+    def mark_saved(self, batch: dict[tuple[int, datetime], OfferedCurrent], now: datetime) -> None:
+        """Forget the saved spans, unless they have changed since."""
         self._unsaved = {key: offer for key, offer in self._unsaved.items() if batch.get(key) != offer}
         self._saved_at, self.is_due = now, bool(self._unsaved)
 
-    def _offer(self, key: int, now: Moment) -> OfferedCurrent:
-        reason = self._reasons.of(evse := self._evses[key])
-        demand, session, rating = evse.demand, evse.session, max_usable_amps(evse)
+    def _offer(self, evse: EvseState, now: Moment) -> OfferedCurrent:
+        reason, demand, rating = self._reasons.of(evse), evse.demand, max_usable_amps(evse)
         if self._engine.observing:
-            return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", "the site is only observed")
+            return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", Message("delay-site-observed"))
         if reason is None or evse.ignores_limits(now):
-            cause = reason.text if reason else "the charger is marked as switched off"
-            return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", cause)
-        least, most = evse.min_offer(now), evse.max_offer(now)
-        is_full = demand.idle and not demand.asleep and bool(session and session.energy_wh)
+            why = reason.message if reason else Message("delay-switched-off")
+            return OfferedCurrent(now.at, now.at, 0, rating, rating, "offered", why)
+        low, high = evse.min_offer(now), evse.max_offer(now)
+        is_full = demand.idle and not demand.asleep and bool(evse.session and evse.session.energy_wh)
         full = 0 if is_full else rating if demand.idle else min(rating, demand.enough_amps)
-        if demand.idle and least and not is_full:
-            return OfferedCurrent(
-                now.at, now.at, least, most, full, "not-taken", f"it is offered {least:g} A, but takes nothing"
-            )
-        # The reason explains its share, which it may not have yet.
-        if least >= full:
-            cause = ""
-        elif not evse.is_controllable(now) or evse.target_amps <= least:
-            cause = reason.text
-        elif evse.target_amps <= most:
-            cause = "the charger has not yet confirmed its limit"
-        else:
-            cause = "other chargers have to come down first"
-        return OfferedCurrent(now.at, now.at, least, most, full, "offered", cause)
+        if demand.idle and low and not is_full:
+            return OfferedCurrent(now.at, now.at, low, high, full, "not-taken", Message("delay-not-taken", amps=low))
+        if low >= full:
+            why = NO_REASON
+        elif not evse.is_controllable(now) or evse.target_amps <= low:
+            why = reason.message
+        else:  # the reason explains its target, which it does not have yet
+            why = Message("delay-unconfirmed" if evse.target_amps <= high else "delay-others-first")
+        return OfferedCurrent(now.at, now.at, low, high, full, "offered", why)
 
-    def _follow(self, session_id: int, offer: OfferedCurrent) -> None:
+    def _add(self, session_id: int, offer: OfferedCurrent) -> None:
+        """Begin a new span, unless the offer is the same as before."""
         latest = self._extend(session_id, offer.started_at)
-        if latest and latest[2:] == offer[2:]:
+        if latest and latest == offer._replace(started_at=latest.started_at):
             return
         if latest and latest.kind == offer.kind and self._counts[session_id] >= _MAX_DETAILED:
-            least, most = min(latest.least_amps, offer.least_amps), max(latest.most_amps, offer.most_amps)
-            wider = latest._replace(least_amps=least, most_amps=most, cause="its cause changed too often to record")
+            low, high = min(latest.min_amps, offer.min_amps), max(latest.max_amps, offer.max_amps)
+            wider = latest._replace(min_amps=low, max_amps=high, reason=Message("delay-changed-often"))
             if latest.kind == "full" or wider.kind == latest.kind:
                 self._keep(session_id, latest if latest.kind == "full" else wider)
                 return
@@ -95,16 +94,17 @@ class OfferRecorder:
         self.is_due = True
 
     def _end(self, session_id: int, key: int, now: datetime) -> None:
+        """Close the spans of a vehicle that has left, or has lost its level."""
         self._extend(session_id, now)
         session = self._evses[key].config.session if key in self._evses else None
         if session and session.id == session_id:
-            cause = "its emergency level has ended" if session.allowed else "its token is no longer accepted"
-            self._keep(session_id, OfferedCurrent(now, now, 0, 0, 0, "level-ended", cause))
+            reason = Message("delay-level-ended" if session.allowed else "delay-token-refused")
+            self._keep(session_id, OfferedCurrent(now, now, 0, 0, 0, "level-ended", reason))
         del self._latest[session_id], self._counts[session_id]
         self.is_due = True
 
     def _extend(self, session_id: int, now: datetime) -> OfferedCurrent | None:
-        """Its latest offer, if that has held until now."""
+        """Extend a vehicle's latest span until now and return it, unless there has been a gap."""
         latest = self._latest.get(session_id)
         if latest is None or not latest.ended_at <= now <= latest.ended_at + _MAX_BETWEEN_STEPS:
             return None

@@ -11,8 +11,8 @@ from csms.events.alert_types import AlertType
 from csms.fleet.topics import FLEET_CHANGED
 from csms.services import Services
 
-_NOTICE = timedelta(days=14)
-_ENDING = """
+_WARN_BEFORE = timedelta(days=14)
+_ENDING_SQL = """
     select g.id, g.level, g.valid_until from grants g
     where g.revoked_at is null and is_emergency(g.level) and g.valid_until between $1 and $2
       and not exists (select from grants next
@@ -29,12 +29,12 @@ def grant_expiry_alerts(services: Services) -> PeriodicTask:
         async with transaction(services.pool) as db:
             present = {  # each names its grant and not its card, since alerts are open to all
                 (AlertType.GRANT_EXPIRES, f"grant {key}"): Message("grant-ends-soon", level=level, at=until)
-                for key, level, until in await db.fetch(_ENDING, now, now + _NOTICE)
+                for key, level, until in await db.fetch(_ENDING_SQL, now, now + _WARN_BEFORE)
             }
             await alerts.sync_alerts(db, None, present, now)
         await services.clock.sleep(1)  # changes come in bursts
 
-    routine = PeriodicTask("checking grants", update, services.clock, every_seconds=60)
+    task = PeriodicTask("checking grants", update, services.clock, every_seconds=60)
     for topic in (ACCESS_CHANGED, FLEET_CHANGED):
-        services.bus.subscribe(topic, routine.wake)
-    return routine
+        services.bus.subscribe(topic, task.wake)
+    return task

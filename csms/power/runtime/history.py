@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
+from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask, Tasks
 from csms.db.pool import Connection, transaction
 from csms.events import alerts
@@ -22,6 +24,9 @@ from csms.services import Services
 
 # Of a pre-emption `p`. No car follows a limit that lasts under a second.
 NOTICEABLE_SQL = "(p.ended_at is null or p.ended_at - p.started_at >= interval '1 second')"
+# Of a charging session `s` that has ended.
+PAUSED_SECONDS_SQL = """(select extract(epoch from sum(least(p.ended_at, s.ended_at) - p.started_at))::float8
+                         from pauses p where session_id = s.id and p.started_at < s.ended_at)"""
 
 _BATCH_SECONDS = 0.1
 _YIELD_SECONDS = 0.01  # so that chargers are answered between a step and this
@@ -35,14 +40,16 @@ class _Preemption(NamedTuple):
     amps: float
 
 
-class _SiteRecord(NamedTuple):
+@dataclass
+class _SiteRecord:
     """What the database should show of a site. It is written only when it changes."""
 
-    pauses: dict[int, str | None]  # by charging session: the reason, or None if it is not paused
-    preemptions: list[_Preemption]
-    unsure: list[int]  # the charging sessions whose chargers we cannot control
-    firing: dict[AlertKey, str]  # the alerts
+    firing: dict[AlertKey, Message]  # the alerts
     pending: set[AlertKey]  # alert conditions that have not lasted long enough yet
+    paused: dict[int, bool] = field(default_factory=dict)  # by charging session
+    new_pauses: dict[str, Message] = field(default_factory=dict, compare=False)  # a pause keeps its first reason
+    preemptions: list[_Preemption] = field(default_factory=list)
+    uncontrollable: list[int] = field(default_factory=list)  # charging sessions
 
 
 class HistoryRecorder:
@@ -76,7 +83,7 @@ class HistoryRecorder:
             self._written = None
             async with transaction(self._services.pool) as db:
                 await self._store.hold_lease(db)
-                await _record_pauses(db, state.pauses, now.at)
+                await _record_pauses(db, state, now.at)
                 await self._record_preemptions(db, state, now.at)
                 await self._notices.record(db, notices, now.at)
                 await alerts.sync_alerts(db, self._site_id, state.firing, now.at, undecided=state.pending)
@@ -89,23 +96,25 @@ class HistoryRecorder:
                 async with transaction(self._services.pool) as db:
                     await self._store.hold_lease(db)
                     batch = await self._offers.save(db)
-                self._offers.saved(batch, now.at)
+                self._offers.mark_saved(batch, now.at)
         await asyncio.sleep(_BATCH_SECONDS)
 
     def _state(self, now: Moment) -> _SiteRecord:
-        found = {(each.condition, each.subject): each for each in alert_conditions(self._engine, self.reasons, now)}
+        found = {(each.type, each.subject): each for each in alert_conditions(self._engine, self.reasons, now)}
         self._since = {key: self._since.get(key, now.monotonic) for key in found}
-        firing = {k: each.text for k, each in found.items() if now.monotonic >= self._since[k] + each.after_seconds}
-        state = _SiteRecord({}, [], [], firing, found.keys() - firing.keys())
+        firing = {k: each.message for k, each in found.items() if now.monotonic >= self._since[k] + each.after_seconds}
+        state = _SiteRecord(firing, found.keys() - firing.keys())
         for evse in self._engine.evses.values():
             session, reason = evse.session, self.reasons.of(evse)
             if session is None or reason is None:
                 continue
             # A full car that has given its current back is not waiting for us.
-            held = not (evse.max_offer(now) or evse.ignores_limits(now) or reason.standing == "finished")
-            state.pauses[session.id] = reason.text if held and not self._engine.observing else None
+            held = not (evse.max_offer(now) or evse.ignores_limits(now) or reason.status == "finished")
+            state.paused[session.id] = is_paused = held and not self._engine.observing
+            if is_paused and not (self._written and self._written.paused.get(session.id)):
+                state.new_pauses[str(session.id)] = reason.message
             if not evse.is_controllable(now):
-                state.unsure.append(session.id)
+                state.uncontrollable.append(session.id)
             elif (other := reason.gives_way_to) and other.session and not self._engine.observing:
                 usual = min(self.reasons.usual_amps.get(session.id, 0), max_usable_amps(evse))
                 preemption = _Preemption(session.id, other.session.id, other.level, usual, evse.target_amps)
@@ -113,7 +122,7 @@ class HistoryRecorder:
         return state
 
     async def _record_preemptions(self, db: Connection, state: _SiteRecord, now: datetime) -> None:
-        """Open the new ones, and end those that are over. Those of `unsure` sessions are left as they are."""
+        """Open the new ones, and end those that are over. Those on chargers out of control stay as they are."""
         await db.execute(
             """with new as (select * from jsonb_to_recordset($3) as new
                                 (session_id bigint, for_session_id bigint, level int, from_amps float8, amps float8)),
@@ -127,19 +136,13 @@ class HistoryRecorder:
             self._site_id,
             now,
             [each._asdict() for each in state.preemptions],
-            state.unsure,
+            state.uncontrollable,
         )
 
 
-async def _record_pauses(db: Connection, pauses: dict[int, str | None], now: datetime) -> None:
-    """Open a pause for each session that has a reason, and end those of the others."""
-    paused = {key: reason for key, reason in pauses.items() if reason}
-    await db.execute(
-        """with resumed as (update pauses set ended_at = $1 where session_id = any($2) and ended_at is null)
-           insert into pauses (started_at, session_id, reason) select $1, * from unnest($3::bigint[], $4::text[])
-           on conflict do nothing""",
-        now,
-        [*pauses.keys() - paused.keys()],
-        [*paused],
-        [*paused.values()],
-    )
+async def _record_pauses(db: Connection, state: _SiteRecord, now: datetime) -> None:
+    """Open the new pauses, and end those that are over."""
+    query = """with resumed as (update pauses set ended_at = $1 where session_id = any($2) and ended_at is null)
+               insert into pauses (started_at, session_id, reason) select $1, key::bigint, value from jsonb_each($3)
+               on conflict do nothing"""
+    await db.execute(query, now, [key for key, is_paused in state.paused.items() if not is_paused], state.new_pauses)

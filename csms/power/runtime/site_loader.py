@@ -165,7 +165,7 @@ async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneIn
 def _circuit(row: Row) -> CircuitConfig:
     meter = MeterConfig(*(row[name] for name in MeterConfig._fields)) if row["circuit_id"] else None
     weekly = tuple((window, float(amps)) for window, amps in map(split_window, row["weekly_limits"]))
-    name, limits = row["name"] or "the supply", tuple(row["limit_amps"])
+    name, limits = row["name"] or "", tuple(row["limit_amps"])
     return CircuitConfig(row["id"], row["parent_id"], limits, name, weekly, row["reserve_amps"], meter)
 
 

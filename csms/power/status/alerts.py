@@ -3,97 +3,86 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from csms.common.messages import Message
 from csms.events.alert_types import AlertType
 from csms.power.control.engine import ControlEngine, allotted_amps
 from csms.power.evse.limit_range import lacks_its_guarantee, max_usable_amps, reserved_amps
 from csms.power.evse.state import EvseState
+from csms.power.model.circuits import circuit_label
 from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
-from csms.power.status.reasons import Reasons, name_of, trouble_with
+from csms.power.status.reasons import Reasons, control_problem, evse_name
 
 _MAX_SINGLE_ALERTS = 5
 
 
 class AlertCondition(NamedTuple):
-    condition: AlertType
-    subject: str
-    text: str
-    after_seconds: float  # it is an alert once it has lasted so long
+    """Something that is wrong now. It becomes an alert once it has lasted for `after_seconds`."""
+
+    type: AlertType
+    subject: str  # with the type, it is the alert's stored key
+    message: Message
+    after_seconds: float = 0
 
 
 def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> Iterator[AlertCondition]:
-    site, present, evses = engine.site, engine.capacity.at(now).present, engine.powered_evses(now)
+    """Yield all that is wrong with a site's circuits and EVSEs."""
+    site, capacity, evses = engine.site, engine.capacity.at(now).present, engine.powered_evses(now)
     loads = allotted_amps(evses, now)
     for circuit in site.circuits:
-        where = f"{site.name}: {circuit.name}"
+        subject = f"{site.name}: {circuit_label(circuit.name)}"
         if circuit.meter and engine.capacity.is_stale(circuit, now.monotonic):
-            text = f"its meter is silent, so the building counts as at least {circuit.meter.worst_amps:g} A"
-            yield AlertCondition(AlertType.STALE_METER, where, text, circuit.meter.stale_seconds)
-        amps, room = max(((loads[line], present[line]) for line in present if line[0] == circuit.id), key=_excess)
-        if amps > room + 1e-6 and not (circuit.is_charger_cap or engine.observing):
-            text = f"chargers that we cannot lower may draw {amps:g} A, and it has {room:g} A for cars"
-            yield AlertCondition(AlertType.OVERLOAD, where, text, 20)
+            message = Message("alert-meter-silent", amps=circuit.meter.worst_amps)
+            yield AlertCondition(AlertType.STALE_METER, subject, message, circuit.meter.stale_seconds)
+        worst = max((line for line in capacity if line[0] == circuit.id), key=lambda line: loads[line] - capacity[line])
+        if loads[worst] > capacity[worst] + 1e-6 and not (circuit.is_charger_cap or engine.observing):
+            message = Message("alert-overload", amps=loads[worst], available=capacity[worst])
+            yield AlertCondition(AlertType.OVERLOAD, subject, message, 20)
     if not engine.observing:
         yield from _offline_problems(site.name, evses)
     for evse in evses:
         if evse.config.tripped:
-            yield AlertCondition(AlertType.GROUND_FAULT, name_of(evse), "it is off until the car is unplugged", 0)
+            yield AlertCondition(AlertType.GROUND_FAULT, str(evse_name(evse)), Message("alert-ground-fault"))
         if not engine.observing and evse.config.charger.powered:
-            for condition, text, seconds in _of_an_evse(evse, reasons, now):
-                yield AlertCondition(condition, name_of(evse), text, seconds)
+            for alert_type, message, after_seconds in _evse_conditions(evse, reasons, now):
+                yield AlertCondition(alert_type, str(evse_name(evse)), message, after_seconds)
 
 
 def _offline_problems(site: str, evses: list[EvseState]) -> Iterator[AlertCondition]:
-    """A whole fleet that keeps no lists is one alert."""
+    """Yield a condition for each charger that cannot authorize with no server, or one for the site if many cannot."""
     problems = {c.name: c.offline_problem for evse in evses if (c := evse.config.charger).offline_problem}
     if len(problems) > _MAX_SINGLE_ALERTS:
-        name = min(problems)
-        text = f"with no server many chargers may decide wrongly, such as {name}: it {problems[name]}"
-        yield AlertCondition(AlertType.NO_OFFLINE_AUTHORIZATION, site, text, 0)
+        message = Message("alert-many-offline-decisions", charger=min(problems), problem=problems[min(problems)])
+        yield AlertCondition(AlertType.NO_OFFLINE_AUTHORIZATION, site, message)
         return
     for name, problem in problems.items():
-        yield AlertCondition(
-            AlertType.NO_OFFLINE_AUTHORIZATION, name, f"with no server it may decide wrongly: it {problem}", 0
-        )
+        message = Message("alert-offline-decisions", problem=problem)
+        yield AlertCondition(AlertType.NO_OFFLINE_AUTHORIZATION, name, message)
 
 
-def _excess(load_and_room: tuple[float, float]) -> float:
-    return load_and_room[0] - load_and_room[1]
-
-
-def _of_an_evse(evse: EvseState, reasons: Reasons, now: Moment) -> Iterator[tuple[AlertType, str, float]]:
+def _evse_conditions(evse: EvseState, reasons: Reasons, now: Moment) -> Iterator[tuple[AlertType, Message, float]]:
+    """Yield the type, the message and the delay in seconds of each condition of one EVSE."""
     config, charger, demand = evse.config, evse.config.charger, evse.demand
-    counted, trouble = amps_at(evse.load.on_used, now.at), trouble_with(evse, now)
-    if trouble and charger.control != "none" and evse.test_limit is None:
-        text = f"it {trouble}, so it counts at {counted:g} A"
-        if not charger.online:
-            if counted > reserved_amps(evse):
-                yield (
-                    AlertType.STRANDED,
-                    f"{text}; if it has no power: csms charger set {charger.name} --switched-off",
-                    300,
-                )
-        elif evse.ignores_limits(now):
-            yield AlertType.DISOBEYS, text, 0
-        else:
-            yield AlertType.REFUSES, text, 60
+    if charger.control != "none" and evse.test_limit is None and (problem := control_problem(evse, now)):
+        amps = amps_at(evse.load.on_used, now.at)
+        if charger.online:
+            message = Message("alert-counts-at", problem=problem, amps=amps)
+            yield (AlertType.DISOBEYS, message, 0) if evse.ignores_limits(now) else (AlertType.REFUSES, message, 60)
+        elif amps > reserved_amps(evse):
+            yield AlertType.STRANDED, Message("alert-stranded", problem=problem, amps=amps, charger=charger.name), 300
     if demand.asleep:
-        yield (
-            AlertType.CAR_ASLEEP,
-            "the car has not begun again since it was paused; it may need plugging in again",
-            300,
-        )
+        yield AlertType.CAR_ASLEEP, Message("alert-car-asleep"), 300
     if (config.guaranteed_amps or config.is_bay) and not charger.retiring:
         if not charger.online or config.faulted:
-            yield AlertType.BAY_UNAVAILABLE, f"the emergency bay is {'faulted' if charger.online else 'offline'}", 60
+            yield AlertType.BAY_UNAVAILABLE, Message("alert-bay-faulted" if charger.online else "alert-bay-offline"), 60
         elif lacks_its_guarantee(evse, now) and not config.session:
-            text = (
-                f"the emergency bay has {amps_at(evse.default.min_limit(now), now.at):g} of its {reserved_amps(evse)} A"
-            )
-            yield AlertType.BAY_UNAVAILABLE, ": ".join(filter(None, [text, reasons.blocking_evse(evse.lines, now)])), 60
+            amps, reason = amps_at(evse.default.min_limit(now), now.at), reasons.blocking_evse(evse.lines, now)
+            code = "alert-bay-blocked" if reason else "alert-bay-short"
+            yield AlertType.BAY_UNAVAILABLE, Message(code, amps=amps, reserved=reserved_amps(evse), reason=reason), 60
     if evse.is_emergency and config.session:
-        vehicle, offer = f"a level {evse.level} vehicle", evse.min_offer(now)
-        if offer < min(max_usable_amps(evse), demand.enough_amps) and charger.control != "none":
-            yield AlertType.EMERGENCY_SHORT, f"{vehicle} has only {offer:g} A: {reasons.for_its_limit(evse, now)}", 15
+        level, amps = evse.level, evse.min_offer(now)
+        if amps < min(max_usable_amps(evse), demand.enough_amps) and charger.control != "none":
+            message = Message("alert-emergency-short", level=level, amps=amps, reason=reasons.explain_limit(evse, now))
+            yield AlertType.EMERGENCY_SHORT, message, 15
         elif demand.idle and (demand.asleep or not config.session.energy_wh):
-            yield AlertType.EMERGENCY_NOT_CHARGING, f"{vehicle} is offered {offer:g} A, but takes nothing", 0
+            yield AlertType.EMERGENCY_NOT_CHARGING, Message("alert-emergency-not-charging", level=level, amps=amps), 0

@@ -1,4 +1,4 @@
-"""What a site draws with no server: by its chargers' word, and if those that have not been tested break it."""
+"""What a site draws with no server, both if its untested chargers keep their limits and if they do not."""
 
 from datetime import timedelta
 from typing import NamedTuple
@@ -19,6 +19,8 @@ class OfflineLoads(NamedTuple):
 
 
 class OfflineShare(NamedTuple):
+    """The current that a new car gets with no server, and for how long."""
+
     amps: float
     hours_a_day: float
     longest_wait_hours: float | None
@@ -28,7 +30,7 @@ NO_SHARE = OfflineShare(0, 0, None)
 
 
 def offline_share(evse: EvseState, now: Moment) -> OfflineShare:
-    """What its default gives a new car on a day with no server."""
+    """Return what an EVSE's default profile gives a new car on a day with no server."""
     end, default = horizon_at(now.at), with_clock_margins(evse.default.confirmed)
     starts = [end - DAY, *(period.start for period in default if end - DAY < period.start < end)]
     spans = [
@@ -42,7 +44,10 @@ def offline_share(evse: EvseState, now: Moment) -> OfflineShare:
 
 
 def offline_loads(engine: ControlEngine, now: Moment) -> OfflineLoads:
-    """A charger that forgets its limits may do so at any time. One that has never connected holds none."""
+    """Return the cars' load once the server has been gone for a while.
+
+    A charger that forgets its limits may do so at any time. One that has never connected holds none.
+    """
     capacity = engine.capacity.at(now)
     known, unverified = capacity.headroom(), capacity.headroom()
     for evse in engine.evses.values():
@@ -53,12 +58,8 @@ def offline_loads(engine: ControlEngine, now: Moment) -> OfflineLoads:
                 unverified.take(evse.lines, at_its_rating)
             continue
         fails = engine.observing or not capabilities.keeps_profiles
-        for headroom, counts_whole in ((known, fails), (unverified, fails or not is_verified(evse))):
-            headroom.take_all([(evse.lines, at_its_rating)] if counts_whole else evse.load.parts())
-    least = (headroom.min_free(capacity.until or now.at) for headroom in (known, unverified))
-    return OfflineLoads(*({line: capacity.worst_case[line] - amps for line, amps in free.items()} for free in least))
-
-
-def is_verified(evse: EvseState) -> bool:
-    """One that takes no limits counts at its rating anyway."""
-    return evse.charger.capabilities.tested or evse.config.charger.control == "none"
+        is_verified = capabilities.tested or charger.control == "none"  # which counts at its rating anyway
+        for headroom, is_unlimited in ((known, fails), (unverified, fails or not is_verified)):
+            headroom.take_all([(evse.lines, at_its_rating)] if is_unlimited else evse.load.parts())
+    lowest = (headroom.min_free(capacity.until or now.at) for headroom in (known, unverified))
+    return OfflineLoads(*({line: capacity.worst_case[line] - amps for line, amps in free.items()} for free in lowest))

@@ -14,12 +14,12 @@ from csms.common.errors import Invalid, NotFound
 from csms.fleet.lookup import find_charger
 from csms.operations.context import Context
 from csms.operations.declare import Input, NoInput, Output, operation
-from csms.operations.fields import Name, Printable
+from csms.operations.fields import Name, Printable, Worded
 from csms.operations.principal import Role
 from csms.roaming.driver_commands import act_at_own_charger, act_at_peer
 from csms.roaming.protocol import Action, RoamingCommand, ScannedCharger
 from csms.roaming.registry import Protocols
-from csms.tariffs.wording import describe
+from csms.tariffs.wording import price_list
 
 
 class ChargerScan(Input):
@@ -41,7 +41,7 @@ class RoamingResult(Output):
     charger: str
     connector: int
     status: Literal["accepted"] = "accepted"
-    prices: str | None = Field(description="The prices in words, with the VAT of the charger's provider.")
+    prices: Worded | None = Field(description="The prices in words, with the VAT of the charger's provider.")
     tariff: dict[str, Any] | None
 
 
@@ -78,7 +78,7 @@ async def act_on_scan(ctx: Context, scan: ChargerScan, action: Action) -> Roamin
         charger = await find_charger(ctx.db, cpid)
         own = await act_at_own_charger(ctx.services, ctx.part(Authorizer), charger, connector, scan.token, action)
         tariff = own.as_json() if own else None
-    prices = describe(readable) if (readable := readable_tariff(tariff)) else None
+    prices = price_list(readable) if (readable := readable_tariff(tariff)) else None
     provider = host.provider_id if host else ctx.services.provider_id
     return RoamingResult(provider=provider, charger=cpid, connector=connector, prices=prices, tariff=tariff)
 

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from csms.common.errors import NotFound
+from csms.common.messages import Message
 from csms.fleet.lookup import lookup_charger
 from csms.roaming.ispcp.admin.qr_codes import charger_code
 from csms.services import Services
 from csms.tariffs.versions import tariff_at_charger
-from csms.tariffs.wording import describe
+from csms.tariffs.wording import price_list
 from ispcp import ChargerCode
 
 
@@ -16,7 +17,7 @@ class PublicChargerInfo(NamedTuple):
 
     code: ChargerCode  # as we write it, whatever else was in the scanned one
     online: bool
-    prices: str | None
+    prices: Message | None
     driver_pages: dict[str, str]  # by peer
 
 
@@ -32,4 +33,4 @@ async def public_charger_info(services: Services, scanned: str) -> PublicCharger
     )
     our_code = charger_code(services, charger.ocpp_id, code.connector)
     pages = {home["provider_id"]: home["driver_page"] for home in homes}
-    return PublicChargerInfo(our_code, charger.online, describe(tariff) if tariff else None, pages)
+    return PublicChargerInfo(our_code, charger.online, price_list(tariff) if tariff else None, pages)

@@ -7,7 +7,9 @@ from zoneinfo import ZoneInfo
 from aiohttp import web
 
 from csms.authorization.driver_links import driver_by_link
+from csms.authorization.levels import is_emergency
 from csms.common.errors import Failure, NotFound
+from csms.common.messages import Message
 from csms.driver_portal import account, cars, qr_start
 from csms.operations.declare import Operation
 from csms.roaming.ispcp.public_charger_info import public_charger_info
@@ -15,9 +17,9 @@ from csms.web.pages.actions import send_printable
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 
-_REMEMBERED = timedelta(days=400)  # the most that browsers allow
+_COOKIE_LIFETIME = timedelta(days=400)  # the most that browsers allow
 
-# What each button of the first page runs, and the word that follows.
+# What each button of the first page runs, and the confirmation that the next page shows.
 _BUTTONS: dict[str, tuple[Operation, str]] = {
     "need": (cars.my_need, "saved"),
     "notices": (account.my_notices, "saved"),
@@ -28,14 +30,15 @@ _BUTTONS: dict[str, tuple[Operation, str]] = {
 
 
 def ask_for_link(visit: PageRequest) -> web.Response:
+    """Return the page that asks a driver who is not signed in to open their personal link."""
     return visit.page("driver/stranger", status=403)
 
 
 async def _follow_link(visit: PageRequest) -> web.Response:
     secret = visit.request.match_info["secret"]
     if await driver_by_link(visit.services, secret) is None:
-        raise NotFound("this link no longer works; ask your provider for a new one")
-    visit.cookies.set(Audience.DRIVER, secret, _REMEMBERED)
+        raise NotFound("driver-link-invalid")
+    visit.cookies.set(Audience.DRIVER, secret, _COOKIE_LIFETIME)
     return visit.redirect("/me/")
 
 
@@ -51,25 +54,26 @@ async def _home(visit: PageRequest) -> web.Response:
         cars=[(car, ZoneInfo(car.timezone)) for car in charging],
         away=await visit.run(qr_start.list_away),
         account=await visit.run(account.my_account),
+        is_emergency=is_emergency,
     )
 
 
-async def _press(operation: Operation, done: str, visit: PageRequest) -> web.Response:
+async def _run_button(operation: Operation, done: str, visit: PageRequest) -> web.Response:
     await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
     return visit.redirect("/me/", done)
 
 
 async def _scanned(visit: PageRequest) -> web.Response:
-    """A charger's QR code leads here. Our own driver goes straight on, and a guest chooses their home."""
-    posted = await public_charger_info(visit.services, visit.request.raw_path)
+    """Answer a charger's QR code. Our own driver goes straight on, and a guest chooses their home provider."""
+    info = await public_charger_info(visit.services, visit.request.raw_path)
     if await driver_by_link(visit.services, visit.cookies.get(Audience.DRIVER)):
-        return visit.redirect(f"/me/charge?{posted.code.query()}")
-    return visit.page("driver/scanned", posted=posted)
+        return visit.redirect(f"/me/charge?{info.code.query()}")
+    return visit.page("driver/scanned", info=info)
 
 
 async def _charge(visit: PageRequest) -> web.Response:
-    """A scanned code only shows a price. Starting takes a tap."""
-    query, quote, problem = visit.request.query, None, None
+    """Show the price of a scanned charger, and start it once the driver has pressed the button."""
+    query, quote, problem, status = visit.request.query, None, None, 200
     scan = {"code": query.get("code") or query.get("token"), "connector": query.get("connector")}
     try:
         quote = await visit.run(qr_start.quote, **scan)
@@ -77,8 +81,9 @@ async def _charge(visit: PageRequest) -> web.Response:
             await visit.run(qr_start.start, **scan, card=visit.text("card") or None)
             return visit.redirect("/me/", "starting")
     except Failure as failure:
-        problem = failure
-    status, cards = problem.http_status if problem else 200, (await visit.run(account.my_account)).cards
+        problem = Message("scanned-code-problem", problem=failure) if failure.field == "code" else failure.message
+        status = failure.http_status
+    cards = (await visit.run(account.my_account)).cards
     return visit.page("driver/charge", status=status, quote=quote, problem=problem, cards=cards)
 
 
@@ -115,7 +120,7 @@ ROUTES = [
     PageRoute("GET", "/me/cards", _cards, Audience.DRIVER),
     PageRoute("POST", "/me/sign-out", _sign_out, Audience.DRIVER),
     *(
-        PageRoute("POST", f"/me/{path}", functools.partial(_press, *button), Audience.DRIVER)
+        PageRoute("POST", f"/me/{path}", functools.partial(_run_button, *button), Audience.DRIVER)
         for path, button in _BUTTONS.items()
     ),
 ]

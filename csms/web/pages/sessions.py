@@ -1,4 +1,4 @@
-"""One charging session: its power curve, its price, and its review."""
+"""The page of one charging session: its power curve, its price, and its review."""
 
 import itertools
 import math
@@ -24,23 +24,23 @@ async def _session(visit: PageRequest) -> web.Response:
     zone, shown = ZoneInfo(site.timezone) if site else visit.zone, as_data(session.model_copy(update={"readings": []}))
     bill = await visit.run_if_allowed("bill show", id=shown["bill"]) if shown.get("bill") else None
     record = replace(RECORDS["session"], first=_REVIEWS) if session.ended_at and session.flags else RECORDS["session"]
-    pointless = _REVIEWS if not session.ended_at else ("stop", "need", *([] if session.flags else ["approve"]))
-    spans = _spans(session)
+    hidden_actions = _REVIEWS if not session.ended_at else ("stop", "need", *([] if session.flags else ["approve"]))
+    spans, explanation = _power_spans(session), (await visit.run("session explain", id=session.id)).explanation
     return visit.page(
         "session",
         session=session,
         shown=shown,
         zone=zone,
-        explanation=(await visit.run("session explain", id=session.id)).explanation,
+        explanation=explanation.values["summary"] if explanation.code == "explain-ended" else explanation,
         flags=dict(zip(session.flags, session.held_because, strict=True)),
         chart=power_chart(spans, zone) if spans else None,
         bill=as_data(bill),
-        **heading(visit, record, shown, pointless),
+        **heading(visit, record, shown, hidden_actions),
     )
 
 
-def _spans(session: SessionDetail) -> list[Span]:
-    """The power that the charger reported, where it reports often; or else the mean between readings of its meter."""
+def _power_spans(session: SessionDetail) -> list[Span]:
+    """Return the power over time: as reported if readings are frequent, or else the mean between two of them."""
     powers = {reading.at: reading.power_w for reading in session.readings if reading.power_w is not None}
     meter = {session.started_at: session.meter_start_wh, session.ended_at: session.meter_stop_wh}
     meter |= {reading.at: reading.energy_wh for reading in session.readings if reading.energy_wh is not None}

@@ -1,10 +1,11 @@
-"""All sites at a glance, and one of them, live."""
+"""The page of all sites, and the live page of one site."""
 
 from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
+from csms.authorization.levels import is_emergency, rank
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
@@ -16,6 +17,7 @@ _MAX_SITES, _MAX_CARS, _MAX_CHARGERS, _MAX_ALERTS = 24, 100, 60, 5
 
 
 async def _home(visit: PageRequest) -> web.Response:
+    """Show all sites. A new installation goes to the first-run page instead, and a single site to its own page."""
     sites = await visit.run("site list", limit=_MAX_SITES)
     if visit.may("site add") and len(sites) <= 1 and not await visit.run("charger list", limit=1):
         return visit.redirect("/start")
@@ -34,11 +36,12 @@ async def _site(visit: PageRequest) -> web.Response:
         "site": site,
         "zone": zone,
         "live": live,
-        "cars": sorted(live.cars, key=lambda car: car.priority or "7")[:_MAX_CARS],
+        "cars": sorted(live.cars, key=lambda car: rank(car.priority))[:_MAX_CARS],
         "sessions": {session.id: session for session in running},
         "alerts": await visit.run("alert list", site=site.name, limit=_MAX_ALERTS) if live.alerts else [],
         "chargers": await visit.run("charger list", site=site.name, limit=_MAX_CHARGERS),
         "history": None,
+        "is_emergency": is_emergency,
     }
     if visit.request.headers.get("X-Refresh") != "now":  # the day's chart costs more, and is asked for less often
         history = await visit.run("site history", name=site.name)

@@ -6,7 +6,7 @@ import pytest
 
 from chargepoint_sim.broadcast import draw_starts
 from chargepoint_sim.car import Car
-from csms.power.feeders.model import admitted, draw, start_probability
+from csms.power.feeders.model import draw_start, start_probability, starts_that_fit
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
 from tests.support.wire import agree
@@ -192,13 +192,13 @@ def test_a_charger_and_the_server_draw_at_the_rate_and_a_stale_rate_starts_nothi
     until_at, chance = datetime(2027, 3, 1, tzinfo=UTC), random.Random(1)
     message = json.dumps({"rate": 0.002, "seconds": 180, "until": until_at.isoformat(), "evses": [*range(5000)]})
     by_charger = json.loads(draw_starts(message, until_at.timestamp() - 180, chance))["starts"].values()
-    for starts in (by_charger, [draw(chance, 0.002, 180) for _ in range(5000)]):
+    for starts in (by_charger, [draw_start(chance, 0.002, 180) for _ in range(5000)]):
         assert sum(s is not None for s in starts) / 5000 == pytest.approx(start_probability(0.36, 1), abs=0.02)
     assert draw_starts(message, until_at.timestamp(), chance) is None
     assert [draw_starts(junk, 0, chance) for junk in (None, "[]", "{}", '{"rate": "x"}')] == [None] * 4
-    assert draw(chance, 0, 180) is None
+    assert draw_start(chance, 0, 180) is None
 
 
-def test_the_earliest_starts_that_fit_are_admitted():
-    assert admitted({1: 9.0, 2: 3.0, 3: 5.0}, capacity=10, charging=7) == {2: 3.0, 3: 5.0}
-    assert admitted({1: 9.0}, capacity=10, charging=12) == {}
+def test_the_earliest_starts_that_fit_are_starts_that_fit():
+    assert starts_that_fit({1: 9.0, 2: 3.0, 3: 5.0}, capacity=10, charging=7) == {2: 3.0, 3: 5.0}
+    assert starts_that_fit({1: 9.0}, capacity=10, charging=12) == {}

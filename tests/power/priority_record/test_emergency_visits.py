@@ -9,7 +9,7 @@ import pytest
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
 from csms.maintenance.retention.service import remove_old
-from csms.power.priority_record.visits import settle
+from csms.power.priority_record.visits import store_timings
 from csms.settings import Settings
 from tests.support.provider import Provider
 from tests.support.terminal import Terminal
@@ -251,7 +251,7 @@ async def test_a_visit_outlasts_its_readings_is_exported_and_erased_and_goes_wit
     assert visit["first_current"] == "within 4 min, by meter"
 
     await clock.jump(3700)
-    assert not await settle(alpha.db, clock.now())
+    assert not await store_timings(alpha.db, clock.now())
     assert (await remove_old(alpha.db, Settings(), clock.now() + timedelta(days=401)))["readings"] > 20
     assert await the_visit(alpha) == visit
     exported = json.loads(await alpha.download("driver export", name="Driver 0"))

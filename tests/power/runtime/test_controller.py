@@ -145,7 +145,9 @@ async def test_a_refused_transaction_is_held_at_nothing_and_stopped(alpha, pair,
     _, second = pair
     assert await second.start("NOBODY") == "Invalid"
     await until(lambda: second.limits(), [0])
-    await until(lambda: alpha.db.fetchval("select reason from pauses where session_id = 2"), "no accepted token")
+    await until(
+        lambda: alpha.db.fetchval("select reason->>'text' from pauses where session_id = 2"), "no accepted token"
+    )
     await clock.jump(60)
     await until(lambda: second.sent("RequestStopTransaction"))
 

@@ -63,3 +63,13 @@ async def test_a_driver_switches_their_email_on_and_off(alpha, driver):
         await phone.post("/me/notices", wanted=word)
         assert (await alpha.run("driver notices", name="Flat 1"))["wanted"] is wanted
         assert ("Switch off" in (await phone.get("/me/")).text) is wanted
+
+
+async def test_a_driver_is_told_in_whole_sentences_why_the_car_waits_or_a_code_is_wrong(alpha, driver, wire, clock):
+    await alpha.yard(2, limit_amps=6, policy="equal")
+    for n in range(2):
+        await (await wire(f"CP{n}")).start(f"T{n}", at=clock.stamp())
+        await clock.sleep(10)
+    phone = await driver("Driver 1")
+    assert "Your car waits for its turn at the 6 A of the supply." in (await phone.get("/me/")).text
+    assert "That is not a charger's code." in (await phone.get("/me/charge?code=nonsense")).text

@@ -7,7 +7,7 @@ from csms.gateway.adapters.common.handlers import log_only
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import parse_time, read_evse_number
 from csms.gateway.rpc.messages import Payload
-from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, car_needs
+from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, store_car_need
 from csms.power.runtime.ev_schedules import EvSchedule, keeps_within_limit, renegotiate
 
 _AMOUNTS = ("limit", "limit_L2", "limit_L3")
@@ -22,7 +22,7 @@ async def charging_needs(station: Station, request: Payload) -> Payload:
     status, transfer = "Rejected", needs["requestedEnergyTransfer"]
     if "BPT" not in transfer and "DER" not in transfer:
         evse_number, leaves_at = read_evse_number(request["evseId"]), _departure(station, needs)
-        if await car_needs(station.services, station.id, evse_number, _wanted_wh(needs), leaves_at):
+        if await store_car_need(station.services, station.id, evse_number, _wanted_wh(needs), leaves_at):
             status = "Accepted"
         elif station.version == "2.1":
             status = "NoChargingProfile"
