@@ -163,6 +163,11 @@ def test_a_chargers_text_cannot_steer_the_terminal():
     )
 
 
+def test_a_number_is_shown_with_few_decimals_however_large_or_small_it_is():
+    shown = render({"starts_per_interval": 3.171612345678912, "a": 0.000519712345, "b": 1e-10, "c": 1234567.5})
+    assert [line.split()[-1] for line in shown.splitlines()] == ["3.1716", "0.0005197", "1e-10", "1234567.5"]
+
+
 def test_sentences_are_joined_by_spaces_and_names_by_commas():
     shown = render({"held_because": ["It ran backwards.", "It has a gap."], "drivers": ["Acme Inc.", "Bolt Ltd."]})
     assert shown == "held because  It ran backwards. It has a gap.\ndrivers       Acme Inc., Bolt Ltd."
