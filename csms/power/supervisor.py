@@ -35,7 +35,7 @@ class _RunningSite:
         self._planner = PlanRunner(services, site_id, self._controller)
         self._stop_serving = [
             services.bus.serve(SITE_STATE, self._state, key=site_id),
-            services.bus.serve(CARS_SEEN, self._cars_seen, key=site_id),
+            services.bus.serve(CARS_SEEN, self._car_states, key=site_id),
             services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id),
         ]
         for part in (self._history, self._planner, self._poller):
@@ -61,14 +61,13 @@ class _RunningSite:
         with contextlib.suppress(LeaseLost, *OUTAGE):
             await self._controller.store_after_close()
 
-    async def _cars_seen(self, _: None) -> Seen:
+    async def _car_states(self, _: None) -> Seen:
         return seen(self._controller.engine, self._history.reasons, self._controller.now())
 
     async def _state(self, _: None) -> SiteSnapshot:
         controller = self._controller
         await controller.catch_up()
-        faults = {circuit_id: str(fault) for circuit_id, fault in self._poller.faults.items()}
-        state = site_state(controller.engine, self._history.reasons, faults, controller.now())
+        state = site_state(controller.engine, self._history.reasons, self._poller.faults, controller.now())
         return state._replace(tested_charger_id=self._tests.charger_id)
 
 

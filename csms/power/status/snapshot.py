@@ -72,12 +72,12 @@ class SiteSnapshot(NamedTuple):
 NO_CONTROLLER = SiteSnapshot(observing=False, changes_by_itself=False, evses=[], lines=[])
 
 
-def site_state(engine: ControlEngine, reasons: Reasons, faults: Mapping[int, object], now: Moment) -> SiteSnapshot:
+def site_state(engine: ControlEngine, reasons: Reasons, faults: Mapping[int, Message], now: Moment) -> SiteSnapshot:
     """Return a site's snapshot. `faults` says, by circuit, why its building's meter gives no reading."""
     evses, tracker, offline = engine.powered_evses(now), engine.capacity, offline_loads(engine, now)
     loads, drawn, lines = allotted_amps(evses, now), engine.drawn_amps(now), []
     for circuit in engine.site.circuits:
-        fault = Message.of(faults.get(circuit.id, Message("meter-state-no-reading")))
+        fault = faults.get(circuit.id, Message("meter-state-no-reading"))
         meter = circuit.meter and (fault if tracker.is_stale(circuit, now.monotonic) else Message("meter-state-live"))
         for phase in range(1, engine.site.phases + 1):
             line, worst_building = (circuit.id, phase), tracker.building(circuit, None)[phase - 1]
