@@ -41,7 +41,7 @@ def _mean_use(starts: Sequence[float], mu_tau: float) -> float:
 def _utilisation() -> str:
     rows, gaps = [], []
     for (capacity, mu_tau), claimed in CLAIMED.items():
-        exact = rates.table(FeederModel(capacity, OVERLOAD, mu_tau or 0.01))
+        exact = rates.rate_table(FeederModel(capacity, OVERLOAD, mu_tau or 0.01))
         if mu_tau:
             use, simulated = exact.variable_utilisation, _mean_use(exact.starts_per_interval, mu_tau)
         else:
@@ -59,7 +59,7 @@ def _utilisation() -> str:
 
 
 def _other_claims() -> str:
-    slow, quick = (rates.table(FeederModel(100, OVERLOAD, mu_tau)) for mu_tau in (0.01, 0.001))
+    slow, quick = (rates.rate_table(FeederModel(100, OVERLOAD, mu_tau)) for mu_tau in (0.01, 0.001))
     first, second = (
         slow.variable_utilisation - slow.constant_utilisation,
         quick.variable_utilisation - slow.variable_utilisation,
@@ -104,7 +104,7 @@ def _intervals_to_reach(use: float, starts: Sequence[float]) -> int:
 def _monte_carlo() -> str:
     rows = []
     for overload, waiting in ((1e-2, None), (1e-3, None), (1e-4, None), (1e-3, 20)):
-        starts = rates.table(FeederModel(100, overload, 0.01)).starts_per_interval
+        starts = rates.rate_table(FeederModel(100, overload, 0.01)).starts_per_interval
         run = simulate(starts, 0.01, intervals=10_000, feeders=500, seed=1, warm_up=50, waiting=waiting)
         expected = run.intervals * overload
         error = 3 * math.sqrt(expected)
@@ -116,7 +116,7 @@ def _monte_carlo() -> str:
 
 def _speed() -> str:
     feeder, began = FeederModel(MAX_CAPACITY, OVERLOAD, 0.01), time.process_time()
-    rates.table(feeder)
+    rates.rate_table(feeder)
     middle, counts = time.process_time(), range(0, MAX_CAPACITY, 10)
     for charging in counts:
         rates.starts_per_interval(feeder, charging)

@@ -41,7 +41,7 @@ from csms.notifications.notifier import Notifier
 from csms.operations.executor import OperationExecutor
 from csms.power.feeders.service import FeederService
 from csms.power.guarantees import require_capacity
-from csms.power.priority_record.routines import priority_record_tasks
+from csms.power.priority_record.tasks import priority_record_tasks
 from csms.power.runtime.grant_expiry import grant_expiry_alerts
 from csms.power.runtime.release import ProfileRelease
 from csms.power.supervisor import ControllerSupervisor

@@ -10,13 +10,13 @@ from csms.db.pool import OUTAGE
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.metering.polling import MeterPoller
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRunner
-from csms.power.feeders.counting import CARS_SEEN, Seen, seen
+from csms.power.feeders.counting import CAR_STATES, CarStates, car_states
 from csms.power.runtime.controller import Controller, WorkLimits
 from csms.power.runtime.history import HistoryRecorder
 from csms.power.runtime.plan_runner import PlanRunner
-from csms.power.runtime.site_state import SITE_STATE
+from csms.power.runtime.site_state import SITE_SNAPSHOT
 from csms.power.runtime.site_store import LeaseLost, SiteStore, take_lease
-from csms.power.status.snapshot import SiteSnapshot, site_state
+from csms.power.status.snapshot import SiteSnapshot, site_snapshot
 from csms.services import Services
 
 
@@ -34,8 +34,8 @@ class _RunningSite:
         self._tests = ChargerTestRunner(services, self._tasks, self._controller, site_id)
         self._planner = PlanRunner(services, site_id, self._controller)
         self._stop_serving = [
-            services.bus.serve(SITE_STATE, self._state, key=site_id),
-            services.bus.serve(CARS_SEEN, self._car_states, key=site_id),
+            services.bus.serve(SITE_SNAPSHOT, self._state, key=site_id),
+            services.bus.serve(CAR_STATES, self._car_states, key=site_id),
             services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id),
         ]
         for part in (self._history, self._planner, self._poller):
@@ -61,13 +61,13 @@ class _RunningSite:
         with contextlib.suppress(LeaseLost, *OUTAGE):
             await self._controller.store_after_close()
 
-    async def _car_states(self, _: None) -> Seen:
-        return seen(self._controller.engine, self._history.reasons, self._controller.now())
+    async def _car_states(self, _: None) -> CarStates:
+        return car_states(self._controller.engine, self._history.reasons, self._controller.now())
 
     async def _state(self, _: None) -> SiteSnapshot:
         controller = self._controller
         await controller.catch_up()
-        state = site_state(controller.engine, self._history.reasons, self._poller.faults, controller.now())
+        state = site_snapshot(controller.engine, self._history.reasons, self._poller.faults, controller.now())
         return state._replace(tested_charger_id=self._tests.charger_id)
 
 

@@ -38,9 +38,9 @@ def _run(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_j
 
     feeder = FeederModel(capacity, overload, mu_tau)  # refuses bad input before the slow import
 
-    from csms.power.feeders.rates import table
+    from csms.power.feeders.rates import rate_table
 
-    result = table(feeder)
+    result = rate_table(feeder)
     if as_json:
         click.echo(json.dumps(vars(result)))
         return

@@ -11,7 +11,7 @@ from csms.power.status.reasons import Reasons
 from csms.services import Services
 
 
-class Seen(NamedTuple):
+class CarStates(NamedTuple):
     """What only a site's controller knows of its charging sessions."""
 
     finished: set[int]
@@ -19,7 +19,7 @@ class Seen(NamedTuple):
 
 
 # Keyed by site.
-CARS_SEEN = Endpoint[None, Seen]("site.cars-seen")
+CAR_STATES = Endpoint[None, CarStates]("site.cars-seen")
 
 
 class CarCount(NamedTuple):
@@ -30,9 +30,9 @@ class CarCount(NamedTuple):
     waiting: dict[int, dict[int, int]]  # for every charger that can be controlled now: charging sessions by EVSE number
 
 
-def seen(engine: ControlEngine, reasons: Reasons, now: Moment) -> Seen:
+def car_states(engine: ControlEngine, reasons: Reasons, now: Moment) -> CarStates:
     """Return the cars of a site that take nothing more, and those that no limit can stop."""
-    found = Seen(set(), set())
+    found = CarStates(set(), set())
     for evse in engine.evses.values():
         if session := evse.session:
             is_done = (reason := reasons.of(evse)) and reason.status == "finished" and not engine.observing
@@ -58,7 +58,7 @@ async def count_cars(services: Services, feeder_id: int) -> CarCount:
     finished, unstoppable = set[int](), set[int]()
     for site_id in {row["site_id"] for row in rows if row["id"]}:
         with contextlib.suppress(NoResponder, Unavailable):
-            states = await services.bus.request(CARS_SEEN, None, key=site_id)
+            states = await services.bus.request(CAR_STATES, None, key=site_id)
             finished |= states.finished
             unstoppable |= states.unstoppable
     charging = 0

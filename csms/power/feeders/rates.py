@@ -38,7 +38,7 @@ def starts_per_interval(feeder: FeederModel, charging: int) -> float:
     return _staying(feeder, charging) * _starts_per_staying(feeder) if charging < feeder.capacity else 0.0
 
 
-def table(feeder: FeederModel) -> RateTable:
+def rate_table(feeder: FeederModel) -> RateTable:
     """Return the rates for all n, with the utilisation that they give."""
     staying: list[float] = []
     for charging in range(feeder.capacity):

@@ -5,12 +5,12 @@ from csms.power.status.snapshot import SiteSnapshot
 from csms.services import Services
 
 # Keyed by site.
-SITE_STATE = Endpoint[None, SiteSnapshot]("site.state")
+SITE_SNAPSHOT = Endpoint[None, SiteSnapshot]("site.state")
 
 
 async def state_of(services: Services, site_id: int) -> SiteSnapshot | None:
     """Return a site's snapshot once its controller has caught up, or None if it has no controller."""
     try:
-        return await services.bus.request(SITE_STATE, None, key=site_id)
+        return await services.bus.request(SITE_SNAPSHOT, None, key=site_id)
     except NoResponder:
         return None

@@ -72,7 +72,7 @@ class SiteSnapshot(NamedTuple):
 NO_CONTROLLER = SiteSnapshot(observing=False, changes_by_itself=False, evses=[], lines=[])
 
 
-def site_state(engine: ControlEngine, reasons: Reasons, faults: Mapping[int, Message], now: Moment) -> SiteSnapshot:
+def site_snapshot(engine: ControlEngine, reasons: Reasons, faults: Mapping[int, Message], now: Moment) -> SiteSnapshot:
     """Return a site's snapshot. `faults` says, by circuit, why its building's meter gives no reading."""
     evses, tracker, offline = engine.powered_evses(now), engine.capacity, offline_loads(engine, now)
     loads, drawn, lines = allotted_amps(evses, now), engine.drawn_amps(now), []

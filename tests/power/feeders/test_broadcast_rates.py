@@ -9,7 +9,7 @@ from benchmarks.broadcast_simulation import simulate
 from csms.cli.main import root
 from csms.common.errors import Invalid
 from csms.power.feeders.model import FeederModel, start_probability
-from csms.power.feeders.rates import starts_per_interval, table
+from csms.power.feeders.rates import rate_table, starts_per_interval
 
 
 def risk(feeder, charging, starts):
@@ -33,7 +33,7 @@ def risk(feeder, charging, starts):
 def test_each_rate_gives_just_the_accepted_risk(overload, mu_tau):
     for capacity in (1, 2, 60):
         feeder = FeederModel(capacity, overload, mu_tau)
-        rates = table(feeder).starts_per_interval
+        rates = rate_table(feeder).starts_per_interval
         for charging in {0, capacity // 2, capacity - 1}:
             assert risk(feeder, charging, rates[charging]) == pytest.approx(overload, rel=1e-8, abs=0)
             assert starts_per_interval(feeder, charging) == pytest.approx(rates[charging], rel=1e-8, abs=0)
@@ -53,12 +53,12 @@ def test_nobody_starts_on_a_full_feeder():
     ("capacity", "mu_tau", "constant", "variable"), [(100, 0.001, 0.4888, 0.9357), (1000, 0.01, 0.8118, 0.9698)]
 )
 def test_utilisation(capacity, mu_tau, constant, variable):
-    result = table(FeederModel(capacity, 1e-10, mu_tau))
+    result = rate_table(FeederModel(capacity, 1e-10, mu_tau))
     assert (result.constant_utilisation, result.variable_utilisation) == pytest.approx((constant, variable), abs=1e-4)
 
 
 def test_a_simulation_confirms_the_table():
-    result = table(FeederModel(20, 0.01, 0.1))
+    result = rate_table(FeederModel(20, 0.01, 0.1))
     size = {"intervals": 500, "feeders": 400, "seed": 1, "warm_up": 20}
     crowd = simulate(result.starts_per_interval, 0.1, **size)
     assert crowd.overloads / crowd.intervals == pytest.approx(0.01, rel=0.08)
