@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
-from csms.authorization.decision import Decision, Status
+from csms.authorization.decision import Decision, TokenStatus
 from csms.authorization.tokens.local import unguessable_id
 from csms.db.pool import Db, Row
 
@@ -23,7 +23,7 @@ class AuthorizationGrant(NamedTuple):
     expires_at: datetime
 
 
-class Handle(NamedTuple):
+class RemoteStartToken(NamedTuple):
     """A stand-in for an accepted token that fits every version, for one remote start on one EVSE."""
 
     token: str
@@ -51,21 +51,23 @@ async def record(
         decision.token_id,
         decision.driver_id,
         decision.peer_id,
-        decision.vouched if kind == "received" else decision.priority,
+        decision.home_level if kind == "received" else decision.priority,
         leave.authid if leave else None,
         leave.expires_at if leave else now + VALIDITY,
         charger_id,
         now,
     )
     if authorization_id is None:
-        return replace(decision, status=Status.UNKNOWN, priority=None)
+        return replace(decision, status=TokenStatus.UNKNOWN, priority=None)
     return replace(decision, authorization_id=authorization_id)
 
 
-async def make_handle(db: Db, decision: Decision, charger_id: int, evse_number: int, now: datetime) -> Handle:
+async def issue_remote_start_token(
+    db: Db, decision: Decision, charger_id: int, evse_number: int, now: datetime
+) -> RemoteStartToken:
     if decision.authorization_id is None:
         decision = await record(db, "own", decision, None, charger_id, now)
-    handle = Handle(unguessable_id(), 1 + secrets.randbelow(2**31 - 1))
+    handle = RemoteStartToken(unguessable_id(), 1 + secrets.randbelow(2**31 - 1))
     await db.execute(
         """update authorizations
            set handle = $2, remote_start_id = $3, evse_number = $4, expires_at = least(expires_at, $5) where id = $1""",
@@ -77,7 +79,7 @@ async def make_handle(db: Db, decision: Decision, charger_id: int, evse_number: 
     return handle
 
 
-async def handle_of_remote_start(db: Db, charger_id: int, remote_start_id: int) -> str | None:
+async def remote_start_token(db: Db, charger_id: int, remote_start_id: int) -> str | None:
     """Whether it is still good or not, so that a repeated message reads as it did the first time."""
     handle: str | None = await db.fetchval(
         "select handle from authorizations where charger_id = $1 and remote_start_id = $2::numeric order by id desc",
@@ -87,7 +89,9 @@ async def handle_of_remote_start(db: Db, charger_id: int, remote_start_id: int) 
     return handle
 
 
-async def by_handle(db: Db, handle: str, charger_id: int, evse_number: int | None, at: datetime) -> Decision | None:
+async def find_by_remote_start_token(
+    db: Db, handle: str, charger_id: int, evse_number: int | None, at: datetime
+) -> Decision | None:
     row = await db.fetchrow(
         f"""select {_DECISION} from authorizations a
             where a.handle = upper($1) and a.charger_id = $2 and a.evse_number = coalesce($3, a.evse_number)
@@ -100,7 +104,7 @@ async def by_handle(db: Db, handle: str, charger_id: int, evse_number: int | Non
     return _accepted(row) if row else None
 
 
-async def unused_for_guest(db: Db, peer_ids: list[int], userid: str, charger_id: int, at: datetime) -> Decision | None:
+async def find_unused(db: Db, peer_ids: list[int], userid: str, charger_id: int, at: datetime) -> Decision | None:
     """What a guest got by showing their card at this charger a moment ago."""
     row = await db.fetchrow(
         f"""select {_DECISION} from authorizations a
@@ -115,7 +119,7 @@ async def unused_for_guest(db: Db, peer_ids: list[int], userid: str, charger_id:
     return _accepted(row) if row else None
 
 
-async def lately_accepted(db: Db, peer_id: int, userid: str, now: datetime) -> Decision | None:
+async def last_acceptance(db: Db, peer_id: int, userid: str, now: datetime) -> Decision | None:
     """For a guest whose home gives no answer. It has no `authid`, so its bill says that it was offline."""
     row = await db.fetchrow(
         """select priority from authorizations
@@ -125,10 +129,10 @@ async def lately_accepted(db: Db, peer_id: int, userid: str, now: datetime) -> D
         userid,
         now - _LATELY,
     )
-    return Decision(Status.ACCEPTED, userid, peer_id=peer_id, vouched=row["priority"]) if row else None
+    return Decision(TokenStatus.ACCEPTED, userid, peer_id=peer_id, home_level=row["priority"]) if row else None
 
 
-async def withdraw(db: Db, peer_ids: list[int], userid: str, charger_id: int, now: datetime) -> bool:
+async def revoke_guest(db: Db, peer_ids: list[int], userid: str, charger_id: int, now: datetime) -> bool:
     """Home has now refused the guest, so an earlier yes must not start a car after all. Say whether there was one."""
     earlier = await db.fetch(
         """update authorizations set refused_since = true
@@ -151,4 +155,4 @@ async def withdraw(db: Db, peer_ids: list[int], userid: str, charger_id: int, no
 
 def _accepted(row: Row) -> Decision:
     *fields, level = row
-    return replace(Decision(Status.ACCEPTED, *fields), vouched=level if row["peer_id"] else None)
+    return replace(Decision(TokenStatus.ACCEPTED, *fields), home_level=level if row["peer_id"] else None)

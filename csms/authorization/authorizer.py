@@ -6,10 +6,10 @@ from typing import NamedTuple
 from csms.accounts.ledger import over_credit_limit
 from csms.accounts.peers import Peer, peer_with_id, peers_for_card, peers_named
 from csms.authorization import authorizations, bays, priority_registry, refusals
-from csms.authorization.decision import LISTS_CHANGED, Decision, Status, TransactionStart
+from csms.authorization.decision import LISTS_CHANGED, Decision, TokenStatus, TransactionStart
 from csms.authorization.guests import EmspClient, Guests
 from csms.authorization.levels import highest, split_claim
-from csms.authorization.reservations import in_force
+from csms.authorization.reservations import find_reservation
 from csms.authorization.tokens import pins, unknown
 from csms.authorization.tokens.local import decide_own, in_use_elsewhere
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid, without_separators
@@ -39,29 +39,31 @@ class Authorizer:
         site_id, claimed = occasion.site_id, None
         if (claim := split_claim(presented)) and not (await self._own(presented, occasion)).token_id:
             presented, claimed = claim
-        decision = await self._identify(presented, occasion) if presented else Decision(Status.UNKNOWN, "")
-        if decision.status is Status.UNKNOWN and decision.peer_id is None:
-            await pins.note_if_mistyped(self._pool, presented, self._clock.now())
-            if presented and await unknown.seen(
+        decision = await self._identify(presented, occasion) if presented else Decision(TokenStatus.UNKNOWN, "")
+        if decision.status is TokenStatus.UNKNOWN and decision.peer_id is None:
+            await pins.hide_if_mistyped(self._pool, presented, self._clock.now())
+            if presented and await unknown.record_or_link(
                 self._pool, without_separators(presented), charger_id, self._clock.now()
             ):
                 self._services.bus.publish(LISTS_CHANGED, None)
                 decision = await self._own(presented, occasion)
             elif occasion.free:
-                decision = Decision(Status.ACCEPTED, decision.userid)
+                decision = Decision(TokenStatus.ACCEPTED, decision.userid)
         decision = replace(decision, vehicle=vehicle_uid(presented) if is_vehicle(presented) else vehicle)
         if decision.accepted:
             decision = await self._with_level(decision, site_id)
         if claimed:
             made = priority_registry.PriorityClaim(printable(decision.userid[:100]), claimed, decision.priority)
             await priority_registry.record_claim(self._pool, made, site_id, charger_id, self._clock.now())
-        return await refusals.noted(self._services, await self._conclude(decision, occasion), charger_id, use)
+        return await refusals.record_if_emergency(
+            self._services, await self._conclude(decision, occasion), charger_id, use
+        )
 
     async def admit(self, guest: Decision, charger_id: int) -> Decision:
         """For one whose home has accepted them without our asking."""
         occasion = await self._occasion(charger_id, None)
         verdict = await self._conclude(await self._with_level(guest, occasion.site_id), occasion)
-        return await refusals.noted(self._services, verdict, charger_id)
+        return await refusals.record_if_emergency(self._services, verdict, charger_id)
 
     async def _occasion(self, charger_id: int, use: TransactionStart | None) -> _Occasion:
         """Most chargers have neither a bay nor a reservation, and are spared the queries about them."""
@@ -78,24 +80,28 @@ class Authorizer:
     async def _conclude(self, decision: Decision, occasion: _Occasion) -> Decision:
         """Nobody waits for a priority authority, unless only its word would let them charge."""
         verdict = await self._may_start(decision, occasion) if decision.accepted else decision
-        if verdict.status not in (Status.RESERVED, Status.NO_CREDIT) or not (decision.accepted or decision.token_id):
+        if verdict.status not in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT) or not (
+            decision.accepted or decision.token_id
+        ):
             return verdict
         home = await self._home_of(decision) or self._services.provider_id
-        level, _ = await self._homes.ask_authorities(priority_registry.names(home, decision.userid, decision.vehicle))
+        level, _ = await self._homes.ask_authorities(
+            priority_registry.names_for_authorities(home, decision.userid, decision.vehicle)
+        )
         if level:
-            raised = replace(decision, status=Status.ACCEPTED, certified=level)
+            raised = replace(decision, status=TokenStatus.ACCEPTED, authority_level=level)
             if (raised := await self._with_level(raised, occasion.site_id)).emergency:
                 return await self._may_start(raised, occasion)
         return verdict
 
     async def _with_level(self, accepted: Decision, site_id: int | None) -> Decision:
         """The second step. Our own token has had it, unless more is known by now."""
-        if not (accepted.vehicle or accepted.peer_id or accepted.certified):
+        if not (accepted.vehicle or accepted.peer_id or accepted.authority_level):
             return accepted
-        home, word = await self._home_of(accepted), highest([accepted.vouched, accepted.certified])
+        home, word = await self._home_of(accepted), highest([accepted.home_level, accepted.authority_level])
         guest = priority_registry.short_form(home, accepted.userid) if home else None
-        applicant = priority_registry.Applicant(site_id, accepted.token_id, accepted.vehicle, word, guest)
-        (level,) = await priority_registry.levels(self._pool, [applicant], self._clock.now())
+        applicant = priority_registry.LevelQuery(site_id, accepted.token_id, accepted.vehicle, word, guest)
+        (level,) = await priority_registry.find_levels(self._pool, [applicant], self._clock.now())
         return replace(accepted, priority=level if accepted.peer_id else highest([level, accepted.priority]))
 
     async def _home_of(self, decision: Decision) -> str | None:
@@ -125,22 +131,22 @@ class Authorizer:
     async def _may_start(self, decision: Decision, occasion: _Occasion) -> Decision:
         charger_id, use = occasion.charger_id, occasion.use
         if decision.peer_id and not decision.emergency and await over_credit_limit(self._pool, decision.peer_id):
-            return replace(decision, status=Status.NO_CREDIT, priority=None)
+            return replace(decision, status=TokenStatus.NO_CREDIT, priority=None)
         use_or_now = use or TransactionStart(self._clock.now(), None)
-        if occasion.has_bays and await bays.turns_away(self._pool, decision, charger_id, use_or_now):
-            return replace(decision, status=Status.RESERVED, priority=None)
+        if occasion.has_bays and await bays.is_excluded(self._pool, decision, charger_id, use_or_now):
+            return replace(decision, status=TokenStatus.RESERVED, priority=None)
         if use is None:
             return decision
         if decision.token_id and decision.max_concurrent:
             others = await in_use_elsewhere(self._pool, decision.token_id, charger_id, use)
             if others >= decision.max_concurrent:
-                return replace(decision, status=Status.IN_USE, priority=None)
-        reservation = await in_force(self._pool, charger_id, use) if occasion.has_reservations else None
+                return replace(decision, status=TokenStatus.IN_USE, priority=None)
+        reservation = await find_reservation(self._pool, charger_id, use) if occasion.has_reservations else None
         if reservation and reservation.admits(decision):
             return replace(decision, reservation_id=reservation.id)
         # An emergency vehicle does not wait for a reservation.
         if reservation and not decision.emergency:
-            return replace(decision, status=Status.RESERVED, priority=None)
+            return replace(decision, status=TokenStatus.RESERVED, priority=None)
         return decision
 
     async def _own(self, uid: str, occasion: _Occasion) -> Decision:
@@ -150,7 +156,9 @@ class Authorizer:
 
     async def _by_handle(self, handle: str, occasion: _Occasion) -> Decision | None:
         at, evse_number = occasion.use or TransactionStart(self._clock.now(), None)
-        handed = await authorizations.by_handle(self._pool, handle, occasion.charger_id, evse_number, at)
+        handed = await authorizations.find_by_remote_start_token(
+            self._pool, handle, occasion.charger_id, evse_number, at
+        )
         if handed and handed.token_id:  # it may have been blocked since
             return replace(await self._own(handed.userid, occasion), authorization_id=handed.authorization_id)
         return handed

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from csms.authorization.decision import Decision, Status, TokenInfo
+from csms.authorization.decision import Decision, TokenInfo, TokenStatus
 from csms.authorization.levels import highest, is_emergency
 from csms.authorization.tokens.spelling import token_key
 from csms.db.pool import Db
@@ -16,12 +16,12 @@ from csms.db.pool import Db
 _CACHED, _EMERGENCY_CACHED = timedelta(days=1), timedelta(days=30)
 _CLOCK_BEHIND = timedelta(days=1)  # for so long after its expiry, a charger may still take an acceptance for good
 
-# Of the charger `c`, as the fields of an `Acceptance`.
-ACCEPTANCES_SQL = """array(select (token_id, peer_id, guest, vouched, expires_at, withdrawn) from acceptances
+# Of the charger `c`, as the fields of an `CacheEntry`.
+CACHE_ENTRIES_SQL = """array(select (token_id, peer_id, guest, vouched, expires_at, withdrawn) from acceptances
                            where charger_id = c.id)"""
 
 
-class Acceptance(NamedTuple):
+class CacheEntry(NamedTuple):
     token_id: int  # 0 for a guest, and for any card that a free charger took
     peer_id: int
     guest: str
@@ -30,9 +30,9 @@ class Acceptance(NamedTuple):
     withdrawn: bool
 
 
-async def tell(db: Db, charger_id: int, decision: Decision, now: datetime) -> TokenInfo:
+async def token_info(db: Db, charger_id: int, decision: Decision, now: datetime) -> TokenInfo:
     """What the charger is told. A token that is in use elsewhere is a good one to a cache."""
-    if decision.status not in (Status.ACCEPTED, Status.IN_USE):
+    if decision.status not in (TokenStatus.ACCEPTED, TokenStatus.IN_USE):
         return TokenInfo(decision.status, decision.parent)
     # From a whole hour, so that a repeated message gets the same answer.
     until = now.replace(minute=0, second=0, microsecond=0) + (_EMERGENCY_CACHED if decision.emergency else _CACHED)
@@ -47,13 +47,13 @@ async def tell(db: Db, charger_id: int, decision: Decision, now: datetime) -> To
         decision.token_id or 0,
         decision.peer_id or 0,
         token_key(decision.userid) if decision.peer_id else "",
-        is_emergency(highest([decision.vouched, decision.certified])),
+        is_emergency(highest([decision.home_level, decision.authority_level])),
         until,
     )
     return TokenInfo(decision.status, decision.parent, until)
 
 
-async def withdraw_guest(db: Db, peer_ids: list[int], userid: str) -> bool:
+async def invalidate_guest(db: Db, peer_ids: list[int], userid: str) -> bool:
     """Their home has refused them. Say whether any charger may have them in its cache."""
     return bool(
         await db.fetch(
@@ -76,7 +76,7 @@ async def withdraw_all(db: Db, charger_ids: Sequence[int]) -> None:
     )
 
 
-async def forget(db: Db, charger_id: int, cleared: Sequence[Acceptance]) -> None:
+async def forget(db: Db, charger_id: int, cleared: Sequence[CacheEntry]) -> None:
     """Only those that were not good. The charger may have been told of the others again since it was cleared."""
     if cleared:
         await db.execute(

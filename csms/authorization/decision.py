@@ -15,7 +15,7 @@ ACCESS_CHANGED = Topic[None]("access.changed")
 LISTS_CHANGED = Topic[int | None]("lists.changed")
 
 
-class Status(StrEnum):
+class TokenStatus(StrEnum):
     ACCEPTED = "accepted"
     BLOCKED = "blocked"
     EXPIRED = "expired"
@@ -36,7 +36,7 @@ class TransactionStart(NamedTuple):
 class TokenInfo(NamedTuple):
     """What a charger is told about a token."""
 
-    status: Status
+    status: TokenStatus
     parent: str | None = None
     cached_until: datetime | None = None
     prices: str | None = None  # for its display
@@ -44,7 +44,7 @@ class TokenInfo(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    status: Status
+    status: TokenStatus
     userid: str  # for a Service token, the id inside it
     token_id: int | None = None
     driver_id: int | None = None
@@ -56,14 +56,14 @@ class Decision:
     max_concurrent: int | None = None
     reservation_id: int | None = None
     vehicle: str | None = None
-    vouched: str | None = None  # the level that a trusted peer gives, before the site's cap
-    certified: str | None = None  # the same from a priority authority
+    home_level: str | None = None  # the level that a trusted peer gives, before the site's cap
+    authority_level: str | None = None  # the same from a priority authority
     began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
     pin: str | None = field(default=None, repr=False)  # if the token was named by that, and not by its id
 
     @property
     def accepted(self) -> bool:
-        return self.status is Status.ACCEPTED
+        return self.status is TokenStatus.ACCEPTED
 
     @property
     def emergency(self) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 from csms.accounts.peers import Peer
 from csms.authorization import authorizations, charger_caches
 from csms.authorization.authorizations import AuthorizationGrant
-from csms.authorization.decision import LISTS_CHANGED, Decision, Status, TransactionStart
+from csms.authorization.decision import LISTS_CHANGED, Decision, TokenStatus, TransactionStart
 from csms.authorization.levels import is_emergency
 from csms.common import logs
 from csms.common.rate_limit import TokenBucket
@@ -31,7 +31,7 @@ class RoamingToken(NamedTuple):
 class HomeAnswer(NamedTuple):
     """What a driver's home provider (the eMSP) says about their token."""
 
-    status: Status
+    status: TokenStatus
     grant: AuthorizationGrant | None = None
     priority: str | None = None
 
@@ -56,7 +56,7 @@ def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
         cure = f"csms peer set {home.provider_id} --trust-priority"
         logs.warning("a guest's emergency level is ignored, since its home is not trusted", level=level, see=cure)
         vouched = None
-    return Decision(Status.ACCEPTED, userid, peer_id=home.id, vouched=vouched)
+    return Decision(TokenStatus.ACCEPTED, userid, peer_id=home.id, home_level=vouched)
 
 
 class Guests:
@@ -67,13 +67,13 @@ class Guests:
 
     async def decide(self, peers: list[Peer], userid: str, charger_id: int, use: TransactionStart | None) -> Decision:
         """`peers` are those that the token may belong to."""
-        refusal = Decision(Status.UNKNOWN, userid, peer_id=peers[0].id if len(peers) == 1 else None)
+        refusal = Decision(TokenStatus.UNKNOWN, userid, peer_id=peers[0].id if len(peers) == 1 else None)
         if not peers or not userid.isprintable() or len(userid) > 255:
             return refusal
         if not (peers := [peer for peer in peers if peer.state == "active"]):
-            return replace(refusal, status=Status.NOT_HERE)
+            return replace(refusal, status=TokenStatus.NOT_HERE)
         peer_ids = [peer.id for peer in peers]
-        if use and (earlier := await authorizations.unused_for_guest(self._pool, peer_ids, userid, charger_id, use.at)):
+        if use and (earlier := await authorizations.find_unused(self._pool, peer_ids, userid, charger_id, use.at)):
             return earlier
         allowance = self._unknown_ids[charger_id]
         if allowance.seconds_until_free(self._clock.monotonic()):
@@ -82,14 +82,14 @@ class Guests:
 
         replies = await asyncio.gather(*(self._homes.ask(peer, userid, charger_id) for peer in peers))
         answers = [(peer, answer) for peer, answer in zip(peers, replies, strict=True) if answer]
-        accepted = [(peer, answer) for peer, answer in answers if answer.status is Status.ACCEPTED]
+        accepted = [(peer, answer) for peer, answer in answers if answer.status is TokenStatus.ACCEPTED]
         now = self._clock.now()
         # A plain card number can be cloned. If two homes claim it, we cannot know whom to bill.
         if len(accepted) == 1:
             peer, answer = accepted[0]
             guest = guest_decision(peer, userid, answer.priority)
             return await authorizations.record(self._pool, "received", guest, answer.grant, charger_id, now)
-        if len(answers) < len(peers) and all(answer.status is Status.UNKNOWN for _, answer in answers):
+        if len(answers) < len(peers) and all(answer.status is TokenStatus.UNKNOWN for _, answer in answers):
             silent = [peer for peer, answer in zip(peers, replies, strict=True) if not answer]
             if known := await self._lately_accepted(silent, userid):
                 return known
@@ -97,19 +97,19 @@ class Guests:
             return replace(refusal, began_offline=bool(refusal.peer_id and use and use.at < now - _QUEUED))
         await self._withdraw([peer.id for peer, _ in answers], userid, charger_id)
         for _, answer in answers:
-            if answer.status not in (Status.ACCEPTED, Status.UNKNOWN):
+            if answer.status not in (TokenStatus.ACCEPTED, TokenStatus.UNKNOWN):
                 return replace(refusal, status=answer.status)
         allowance.spend(self._clock.monotonic())
         return refusal
 
     async def _withdraw(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
         """Chargers may still have an earlier yes, in their caches or as an emergency vehicle in their lists."""
-        was_accepted = await authorizations.withdraw(self._pool, peer_ids, userid, charger_id, self._clock.now())
-        if await charger_caches.withdraw_guest(self._pool, peer_ids, userid) or was_accepted:
+        was_accepted = await authorizations.revoke_guest(self._pool, peer_ids, userid, charger_id, self._clock.now())
+        if await charger_caches.invalidate_guest(self._pool, peer_ids, userid) or was_accepted:
             self._bus.publish(LISTS_CHANGED, None)
 
     async def _lately_accepted(self, silent: list[Peer], userid: str) -> Decision | None:
         now = self._clock.now()
-        found = [await authorizations.lately_accepted(self._pool, p.id, userid, now) for p in silent if p.allow_offline]
+        found = [await authorizations.last_acceptance(self._pool, p.id, userid, now) for p in silent if p.allow_offline]
         known = [*filter(None, found)]
         return known[0] if len(known) == 1 else None

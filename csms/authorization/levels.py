@@ -26,7 +26,7 @@ def highest(levels: Iterable[str | None]) -> str | None:
     return min(levels, key=rank, default=None)
 
 
-def honoured(level: str | None, cap: str | None) -> str | None:
+def apply_cap(level: str | None, cap: str | None) -> str | None:
     """What a peer's word is worth at a site. Paid priority is bought from us, so it does not travel."""
     return max(level, cap, key=rank) if is_emergency(level) else None
 

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from csms.authorization.levels import highest, honoured, level_at, rank
+from csms.authorization.levels import apply_cap, highest, level_at, rank
 from csms.common import logs
 from csms.db.pool import Db
 from csms.events.log import Event, EventType, append
@@ -15,7 +15,7 @@ from csms.events.log import Event, EventType, append
 _SAME_ATTEMPT = timedelta(minutes=1)
 
 
-class Applicant(NamedTuple):
+class LevelQuery(NamedTuple):
     site_id: int | None  # with none, windows are in the provider's time zone
     token_id: int | None
     vehicle: str | None
@@ -28,13 +28,13 @@ def short_form(provider_id: str, userid: str) -> str:
     return f"{provider_id}*{userid}".upper()
 
 
-def names(provider_id: str, userid: str | None, vehicle: str | None) -> list[str]:
+def names_for_authorities(provider_id: str, userid: str | None, vehicle: str | None) -> list[str]:
     """Those by which a priority authority may know somebody."""
     token = [short_form(provider_id, userid)] if userid and userid != vehicle else []
     return [name for name in [*token, vehicle] if name and name.isprintable() and len(name) <= 255]
 
 
-async def levels(db: Db, applicants: Sequence[Applicant], now: datetime) -> list[str | None]:
+async def find_levels(db: Db, applicants: Sequence[LevelQuery], now: datetime) -> list[str | None]:
     """For each, the highest of our grants for it, and of a peer's word within the site's cap."""
     if not applicants:
         return []
@@ -63,7 +63,7 @@ async def levels(db: Db, applicants: Sequence[Applicant], now: datetime) -> list
         {row[0]: row[1] for row in await db.fetch("select site_id, level from priority_caps")} if any(vouched) else {}
     )
     return [
-        highest([*found.get(place, ()), honoured(each.vouched, caps.get(each.site_id, "1"))])
+        highest([*found.get(place, ()), apply_cap(each.vouched, caps.get(each.site_id, "1"))])
         for place, each in enumerate(applicants)
     ]
 

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 from csms.accounts.peers import Peer, peer_with_id
 from csms.authorization import bays, priority_registry
-from csms.authorization.decision import Decision, Status, TransactionStart
+from csms.authorization.decision import Decision, TokenStatus, TransactionStart
 from csms.authorization.levels import highest, is_emergency, read_window
 from csms.db.pool import Db, Row
 from csms.events.log import EVENTS_APPENDED, Event, EventType
@@ -17,21 +17,21 @@ _LATE_START = timedelta(minutes=2)
 
 _UNTRUSTED = "its home {} is not trusted for priority"
 _CAUSES = {
-    Status.BLOCKED: "its token is blocked",
-    Status.EXPIRED: "its token has expired or is not yet valid",
-    Status.NO_CREDIT: "it has no credit",
-    Status.UNKNOWN: "no account has this id",
-    Status.NOT_HERE: "its token is not valid at this site",
-    Status.IN_USE: "its token is in use at another charger",
-    Status.RESERVED: "the connector is reserved for another",
+    TokenStatus.BLOCKED: "its token is blocked",
+    TokenStatus.EXPIRED: "its token has expired or is not yet valid",
+    TokenStatus.NO_CREDIT: "it has no credit",
+    TokenStatus.UNKNOWN: "no account has this id",
+    TokenStatus.NOT_HERE: "its token is not valid at this site",
+    TokenStatus.IN_USE: "its token is in use at another charger",
+    TokenStatus.RESERVED: "the connector is reserved for another",
 }
 _CAUSES_FOR_GUESTS = _CAUSES | {
-    Status.UNKNOWN: "its home does not know it, or gave no answer",
-    Status.NOT_HERE: "the link with its home is suspended, or its home refuses our key",
+    TokenStatus.UNKNOWN: "its home does not know it, or gave no answer",
+    TokenStatus.NOT_HERE: "the link with its home is suspended, or its home refuses our key",
 }
 
 
-async def noted(
+async def record_if_emergency(
     services: Services, verdict: Decision, charger_id: int, use: TransactionStart | None = None
 ) -> Decision:
     """Gives the verdict back. An acceptance, and a card that nobody knows, cost no query."""
@@ -43,7 +43,7 @@ async def noted(
         return verdict
     level, lapse = standing
     cause = (_CAUSES_FOR_GUESTS if home else _CAUSES).get(verdict.status, verdict.status.replace("-", " "))
-    if verdict.status is Status.RESERVED and await bays.turns_away(
+    if verdict.status is TokenStatus.RESERVED and await bays.is_excluded(
         db, verdict, charger_id, use or TransactionStart(now, None)
     ):
         cause = "the connector is a bay"
@@ -55,7 +55,7 @@ async def noted(
     return verdict
 
 
-async def note_if_ignored(services: Services, home: Peer, userid: str, level: str | None, charger_id: int) -> None:
+async def record_if_ignored(services: Services, home: Peer, userid: str, level: str | None, charger_id: int) -> None:
     """For a guest whom their home has accepted, with that level."""
     if is_emergency(level) and not home.trust_priority:
         cause = _UNTRUSTED.format(home.provider_id)
@@ -100,12 +100,12 @@ async def _standing(
     )
     earlier, ignored = rows[0]["earlier"], rows[0]["ignored"]
     grant = next((each for each in rows if is_emergency(_best_level(each))), None)
-    word = highest([verdict.vouched, verdict.certified])
+    word = highest([verdict.home_level, verdict.authority_level])
     if (level := word or (grant and _best_level(grant)) or ignored or earlier) is None:
         return None
     site_id, _ = await site_and_free(db, charger_id)
-    (present,) = await priority_registry.levels(
-        db, [priority_registry.Applicant(site_id, verdict.token_id, verdict.vehicle, word, guest)], now
+    (present,) = await priority_registry.find_levels(
+        db, [priority_registry.LevelQuery(site_id, verdict.token_id, verdict.vehicle, word, guest)], now
     )
     if present and is_emergency(present):
         return present, None
@@ -113,7 +113,7 @@ async def _standing(
         return level, "this site honours no level on a peer's word"
     if grant:
         return level, _why_not_in_force(grant, now)
-    if verdict.status not in (Status.RESERVED, Status.NO_CREDIT):  # no level would have helped
+    if verdict.status not in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT):  # no level would have helped
         return level, None
     is_untrusted = ignored and verdict.peer_id and not (await peer_with_id(db, verdict.peer_id)).trust_priority
     return level, _UNTRUSTED.format(home) if is_untrusted else "it was given no level this time"

@@ -16,7 +16,7 @@ class ActiveReservation(NamedTuple):
         return decision.token_id == self.token_id or bool(same_parent)
 
 
-async def in_force(db: Db, charger_id: int, use: TransactionStart) -> ActiveReservation | None:
+async def find_reservation(db: Db, charger_id: int, use: TransactionStart) -> ActiveReservation | None:
     """A start from before it was made does not fall under it. A charger's clock may be a little behind."""
     row = await db.fetchrow(
         """select r.id, r.token_id, t.parent from reservations r
@@ -34,7 +34,7 @@ async def mark_used(db: Db, reservation_id: int) -> None:
     await db.execute("update reservations set state = 'used' where id = $1", reservation_id)
 
 
-async def ended_by_charger(db: Db, charger_id: int, reservation_id: int, *, expired: bool) -> None:
+async def mark_ended(db: Db, charger_id: int, reservation_id: int, *, expired: bool) -> None:
     await db.execute(
         """update reservations set state = $3
            where id = $2::numeric and state = 'active' and evse_id in (select id from evses where charger_id = $1)""",

@@ -123,10 +123,10 @@ class ReadProfiles(Command):
 
 @dataclass(frozen=True, slots=True)
 class RemoteStart(Command):
-    """Start a transaction. The charger presents `handle` as its token."""
+    """Start a transaction. The charger presents `token` when it starts."""
 
     evse_number: int
-    handle: str
+    token: str
     remote_start_id: int
 
 
@@ -255,7 +255,7 @@ class ReadListVersion(Command):
 
 @dataclass(frozen=True, slots=True)
 class ReadListLimits(Command):
-    """Ask about the local list: `available`, `most_entries`, `most_at_a_time`, `most_bytes` and `longest_id`."""
+    """Ask about the local list: `available`, `max_entries`, `max_per_message`, `max_bytes` and `max_id_length`."""
 
 
 @dataclass(frozen=True, slots=True)

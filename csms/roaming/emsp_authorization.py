@@ -10,9 +10,9 @@ from csms.accounts.ledger import driver_balances
 from csms.accounts.peers import Peer
 from csms.authorization import authorizations
 from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
-from csms.authorization.decision import Decision, Status
+from csms.authorization.decision import Decision, TokenStatus
 from csms.authorization.guests import HomeAnswer
-from csms.authorization.priority_registry import Applicant, levels
+from csms.authorization.priority_registry import LevelQuery, find_levels
 from csms.authorization.tokens.local import decide_own
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid
 from csms.billing.peer_bills.price_check import readable_tariff
@@ -26,16 +26,16 @@ async def authorize_own_driver(
 ) -> HomeAnswer:
     """Decide whether one of our drivers may charge at a host, which may have quoted its `tariff`. A yes is recorded."""
     if host.state != "active":
-        return HomeAnswer(Status.BLOCKED)
+        return HomeAnswer(TokenStatus.BLOCKED)
     (decision,) = await decide_own(db, [(userid, None)], now)
     if not decision.accepted:
         return _refusal(decision)
     if tariff and not decision.emergency and await _lacks_credit(db, decision.driver_id, str(tariff.get("currency"))):
-        return HomeAnswer(Status.NO_CREDIT)
+        return HomeAnswer(TokenStatus.NO_CREDIT)
     grant = AuthorizationGrant(str(uuid.uuid4()), now + VALIDITY)
     await authorizations.record(db, "given", replace(decision, peer_id=host.id), grant, None, now)
     await store_quote(db, host, grant.authid, tariff)
-    return HomeAnswer(Status.ACCEPTED, grant, decision.priority)
+    return HomeAnswer(TokenStatus.ACCEPTED, grant, decision.priority)
 
 
 async def store_quote(db: Db, host: Peer, authid: str | None, tariff: dict[str, Any] | None) -> None:
@@ -63,17 +63,17 @@ def is_foreign(name: str, provider_id: str) -> bool:
 async def answer_as_authority(services: Services, asker: Peer, name: str) -> HomeAnswer:
     """Tell a peer the priority level of a token or a vehicle. This authorizes no charging."""
     if asker.state != "active":
-        return HomeAnswer(Status.BLOCKED)
+        return HomeAnswer(TokenStatus.BLOCKED)
     now, (_, uid) = services.clock.now(), split_short_form(name) or (None, name)
     if not is_foreign(name, services.provider_id):
         (decision,) = await decide_own(services.pool, [(uid, None)], now)
-        return HomeAnswer(Status.ACCEPTED, priority=decision.priority) if decision.accepted else _refusal(decision)
+        return HomeAnswer(TokenStatus.ACCEPTED, priority=decision.priority) if decision.accepted else _refusal(decision)
     registered = vehicle_uid(name) if is_vehicle(name) else name.upper()
-    (level,) = await levels(services.pool, [Applicant(None, None, registered)], now)
-    return HomeAnswer(Status.ACCEPTED, priority=level) if level else HomeAnswer(Status.UNKNOWN)
+    (level,) = await find_levels(services.pool, [LevelQuery(None, None, registered)], now)
+    return HomeAnswer(TokenStatus.ACCEPTED, priority=level) if level else HomeAnswer(TokenStatus.UNKNOWN)
 
 
 def _refusal(decision: Decision) -> HomeAnswer:
     """Give a refusal as a peer may see it. A token that is kept to some of our sites is blocked everywhere else."""
-    is_told = decision.status in (Status.EXPIRED, Status.NO_CREDIT, Status.UNKNOWN)
-    return HomeAnswer(decision.status if is_told else Status.BLOCKED)
+    is_told = decision.status in (TokenStatus.EXPIRED, TokenStatus.NO_CREDIT, TokenStatus.UNKNOWN)
+    return HomeAnswer(decision.status if is_told else TokenStatus.BLOCKED)

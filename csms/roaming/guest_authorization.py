@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from http import HTTPStatus
 
 from csms.accounts.peers import Peer, priority_authorities
-from csms.authorization.decision import Status
+from csms.authorization.decision import TokenStatus
 from csms.authorization.guests import HomeAnswer, RoamingToken
 from csms.authorization.levels import highest, is_emergency
-from csms.authorization.refusals import note_if_ignored
+from csms.authorization.refusals import record_if_ignored
 from csms.common import logs
 from csms.roaming.protocol import PeerUnavailable
 from csms.roaming.registry import Protocols
@@ -37,8 +37,8 @@ class GuestAuthorization:
         except PeerUnavailable as error:
             logs.warning("a guest's home gave no answer", peer=peer.provider_id, cause=error)
             # One that refuses our key is not offline, and would not take a bill either.
-            return HomeAnswer(Status.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else None
-        await note_if_ignored(self._services, peer, userid, answer.priority, charger_id)
+            return HomeAnswer(TokenStatus.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else None
+        await record_if_ignored(self._services, peer, userid, answer.priority, charger_id)
         return answer
 
     async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:

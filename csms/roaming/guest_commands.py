@@ -5,7 +5,7 @@ from csms.authorization import authorizations
 from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.guests import guest_decision
-from csms.authorization.refusals import note_if_ignored
+from csms.authorization.refusals import record_if_ignored
 from csms.fleet.commands import CommandOutcome, RemoteStop
 from csms.fleet.dispatch import send
 from csms.fleet.lookup import lookup_charger
@@ -58,7 +58,7 @@ async def _start(
     services: Services, authorizer: Authorizer, home: Peer, command: RoamingCommand, charger_id: int
 ) -> bool:
     now = services.clock.now()
-    await note_if_ignored(services, home, command.userid, command.priority, charger_id)
+    await record_if_ignored(services, home, command.userid, command.priority, charger_id)
     decision = await authorizer.admit(guest_decision(home, command.userid, command.priority), charger_id)
     if decision.accepted:
         grant = AuthorizationGrant(command.authid or "", now + VALIDITY)

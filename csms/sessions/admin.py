@@ -8,7 +8,7 @@ from pydantic import Field, StringConstraints
 from csms.accounts.list_filters import driver_named
 from csms.auth.site_limits import wanted_sites
 from csms.authorization.authorizer import Authorizer
-from csms.authorization.tokens.local import searching_any_spelling
+from csms.authorization.tokens.local import use_stored_spelling
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import require_accepted, send
@@ -130,7 +130,7 @@ async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
 
     You can search for the name of a charger, site, driver or peer, or for the first characters of a token.
     """
-    query = await searching_any_spelling(ctx.db, query) if may_see_cards(ctx.principal) else query
+    query = await use_stored_spelling(ctx.db, query) if may_see_cards(ctx.principal) else query
     keyset = KeysetQuery.newest_first(query, "s.id").at_sites("s.site_id", await wanted_sites(ctx, query.site))
     keyset.only("s.ended_at is null", query.active).only(HELD_SQL, query.flagged)
     keyset.where("s.driver_id = {}", await driver_named(ctx, query.driver))

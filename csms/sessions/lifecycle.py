@@ -81,7 +81,7 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
     """Store a token with what was decided about it: who pays, whether it may charge, and at which priority."""
     answer = decision.status, decision.accepted, decision.began_offline
     payer = decision.userid, decision.token_id, decision.driver_id, decision.peer_id, decision.authorization_id
-    levels = decision.priority, decision.vouched, decision.certified
+    levels = decision.priority, decision.home_level, decision.authority_level
     query = f"""update sessions set presented_token = $2, token_status = $3, allowed = $4, began_offline = $5,
                     userid = nullif($6, ''), token_id = $7, driver_id = $8, peer_id = $9, authorization_id = $10,
                     priority = $11, current_priority = $11, vouched_priority = $12, certified_priority = $13,

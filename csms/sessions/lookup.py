@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.authorization.decision import Decision, Status, TokenInfo
+from csms.authorization.decision import Decision, TokenInfo, TokenStatus
 from csms.db.pool import Db, Row
 from csms.sessions.charging_states import ChargingState, transaction_state
 from csms.sessions.energy.model import max_wh
@@ -37,7 +37,7 @@ class RecordedSession(NamedTuple):
     @property
     def is_owned(self) -> bool:
         """Whether an accepted token pays for it. Charging without a card gives way to a card that is shown later."""
-        return bool(self.presented_token and self.token and self.token.status is Status.ACCEPTED)
+        return bool(self.presented_token and self.token and self.token.status is TokenStatus.ACCEPTED)
 
     def fits_reading(self, register_wh: float | None, at: datetime) -> bool:
         """Return whether a reading can be its own: after its start, with a register that it can have reached."""
@@ -77,8 +77,8 @@ async def stored_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
            from sessions s left join tokens t on t.id = s.token_id where s.id = $1""",
         session_id,
     )
-    names = "userid", "token_id", "peer_id", "priority", "parent", "valid_until", "vouched", "certified"
-    return Decision(Status(status), **dict(zip(names, fields, strict=True))), allowed
+    names = "userid", "token_id", "peer_id", "priority", "parent", "valid_until", "home_level", "authority_level"
+    return Decision(TokenStatus(status), **dict(zip(names, fields, strict=True))), allowed
 
 
 async def for_stop(db: Db, charger_id: int, stop: StopEvent) -> RecordedSession | None:
@@ -140,7 +140,7 @@ def _session(row: Row) -> RecordedSession:
         evse_number=row["evse_number"],
         presented_token=row["presented_token"],
         vehicle=row["vehicle_id"],
-        token=row["token_status"] and TokenInfo(Status(row["token_status"]), row["parent"]),
+        token=row["token_status"] and TokenInfo(TokenStatus(row["token_status"]), row["parent"]),
         started_at=row["started_at"],
         meter_start_wh=as_float(row["meter_start_wh"]),
         rated_watts=row["rated_watts"],

@@ -4,10 +4,10 @@ import asyncio
 from datetime import datetime
 
 from csms.accounts.ledger import driver_balances
-from csms.authorization.bays import kept_from_sql
-from csms.authorization.decision import Status
+from csms.authorization.bays import excluded_sql
+from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import highest, is_emergency
-from csms.authorization.priority_registry import Applicant, levels, short_form
+from csms.authorization.priority_registry import LevelQuery, find_levels, short_form
 from csms.authorization.tokens.local import decide_own
 from csms.db.pool import Db, Row
 from csms.sessions.cost.session_costs import spent_by_driver
@@ -25,10 +25,10 @@ async def reauthorize(db: Db, now: datetime) -> list[Row]:
     running = await db.fetch(
         f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
                    s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, s.driver_id,
-                   d.prepaid, p.provider_id, {kept_from_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay
+                   d.prepaid, p.provider_id, {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay
             from sessions s left join drivers d on d.id = s.driver_id left join peers p on p.id = s.peer_id
             where s.occupies and s.token_status = $1""",
-        Status.ACCEPTED,
+        TokenStatus.ACCEPTED,
     )
     changed = []
     for first in range(0, len(running), _BATCH_SIZE):
@@ -41,7 +41,7 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
     ours = [s for s in running if s["token_id"]]
     decisions = await decide_own(db, [(s["userid"], s["site_id"]) for s in ours], now)
     own = {s["id"]: decision for s, decision in zip(ours, decisions, strict=True)}
-    other_levels = await levels(db, [*map(_applicant, running)], now)
+    other_levels = await find_levels(db, [*map(_level_query, running)], now)
     out_of_credit = await _out_of_credit(db, {s["driver_id"] for s in running if s["prepaid"]})
     changed = []
     for s, level in zip(running, other_levels, strict=True):
@@ -49,7 +49,7 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
         if decision := own.get(s["id"]):
             level = highest([level, decision.priority, s["bought_priority"]])
             has_run_out = decision.accepted and s["driver_id"] in out_of_credit
-            lacks_credit = decision.status is Status.NO_CREDIT or has_run_out
+            lacks_credit = decision.status is TokenStatus.NO_CREDIT or has_run_out
             allowed = is_emergency(level) if lacks_credit else decision.accepted
         # Whoever came as an emergency vehicle may finish.
         if s["in_kept_bay"] and not is_emergency(highest([level, s["priority"]])):
@@ -61,11 +61,11 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
     return changed
 
 
-def _applicant(s: Row) -> Applicant:
+def _level_query(s: Row) -> LevelQuery:
     """Return what can give a charging session priority, apart from a token of ours."""
     guest = short_form(s["provider_id"], s["userid"]) if s["provider_id"] else None
     stated_level = highest([s["vouched_priority"], s["certified_priority"]])
-    return Applicant(s["site_id"], None, s["vehicle_id"], stated_level, guest)
+    return LevelQuery(s["site_id"], None, s["vehicle_id"], stated_level, guest)
 
 
 async def _out_of_credit(db: Db, prepaid: set[int]) -> set[int]:

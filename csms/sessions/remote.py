@@ -1,7 +1,7 @@
 """Remote start and remote stop, for the operator and for a guest's home provider alike."""
 
-from csms.authorization.authorizations import make_handle
-from csms.authorization.bays import turns_away
+from csms.authorization.authorizations import issue_remote_start_token
+from csms.authorization.bays import is_excluded
 from csms.authorization.decision import Decision, TransactionStart
 from csms.common.messages import Message
 from csms.fleet.commands import CommandOutcome, CommandResult, RemoteStart, RemoteStop
@@ -14,12 +14,12 @@ async def start_remotely(services: Services, charger_id: int, evse_number: int, 
     pool = services.pool
     if not await pool.fetchval("select true from evses where charger_id = $1 and number = $2", charger_id, evse_number):
         return CommandResult(CommandOutcome.NOT_SENT, Message("remote-start-no-connector", connector=evse_number))
-    if await turns_away(pool, accepted, charger_id, TransactionStart(services.clock.now(), evse_number)):
+    if await is_excluded(pool, accepted, charger_id, TransactionStart(services.clock.now(), evse_number)):
         return CommandResult(CommandOutcome.NOT_SENT, Message("remote-start-connector-kept", connector=evse_number))
     if accepted.peer_id and not accepted.authorization_id:
         return CommandResult(CommandOutcome.NOT_SENT, Message("remote-start-home-silent"))
-    handle = await make_handle(pool, accepted, charger_id, evse_number, services.clock.now())
-    return await send(services, charger_id, RemoteStart(evse_number, *handle))
+    token = await issue_remote_start_token(pool, accepted, charger_id, evse_number, services.clock.now())
+    return await send(services, charger_id, RemoteStart(evse_number, *token))
 
 
 async def stop_remotely(

@@ -3,7 +3,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from csms.authorization.levels import highest, honoured, split_claim
+from csms.authorization.levels import apply_cap, highest, split_claim
 from tests.support.provider import Refused
 from tests.support.waiting import until
 
@@ -26,7 +26,7 @@ def levels_of(provider):
 def test_the_order_of_levels():
     assert [highest(each) for each in ([None, "6.9"], ["6.2", "6.1"], ["6.1", "5"], [])] == ["6.9", "6.1", "5", None]
     pairs = ("1", "3"), ("4", "3"), ("1", None), ("6.1", "1"), (None, "1")
-    assert [honoured(*pair) for pair in pairs] == ["3", "4", None, None, None]
+    assert [apply_cap(*pair) for pair in pairs] == ["3", "4", None, None, None]
     assert [split_claim(text) for text in ("A+B+6.1", "+1", "A+12", "A")] == [("A+B", "6.1"), None, None, None]
 
 

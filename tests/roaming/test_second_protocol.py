@@ -10,7 +10,7 @@ from aiohttp import web
 
 from csms.accounts.peers import find_peer
 from csms.authorization.authorizations import AuthorizationGrant
-from csms.authorization.decision import Status
+from csms.authorization.decision import TokenStatus
 from csms.authorization.guests import HomeAnswer, RoamingToken
 from csms.billing.bills import bills_named
 from csms.billing.model import ACCEPTED, Bill
@@ -53,7 +53,7 @@ class Plain:
 
     async def authorize(self, home, userid, tariff):
         grant = AuthorizationGrant("a1", self.clock.now() + timedelta(minutes=15))
-        return HomeAnswer(Status.ACCEPTED, grant) if userid == "U1" else HomeAnswer(Status.BLOCKED)
+        return HomeAnswer(TokenStatus.ACCEPTED, grant) if userid == "U1" else HomeAnswer(TokenStatus.BLOCKED)
 
     async def send_command(self, host, command):
         self.commands.append(command)

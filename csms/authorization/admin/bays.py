@@ -17,15 +17,17 @@ from csms.operations.fields import Name, Names
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 
-SomeConnector = Annotated[int | None, Field(ge=1, le=MAX_EVSES, description="Which of its connectors; by default all.")]
+OptionalConnector = Annotated[
+    int | None, Field(ge=1, le=MAX_EVSES, description="Which of its connectors; by default all.")
+]
 
 
-class BayPlace(Input):
+class ConnectorSelection(Input):
     charger: Name = Field(description="The charger's id.")
-    connector: SomeConnector = None
+    connector: OptionalConnector = None
 
 
-class NewBay(BayPlace):
+class NewBay(ConnectorSelection):
     group: Annotated[Names, Field(min_length=1)] = Field(description="Who may charge there. May be repeated.")
     ordinary: bool = Field(False, description="It is not meant for emergency vehicles, so hold no current for them.")
 
@@ -69,7 +71,7 @@ async def list_bays(ctx: Context, _: NoInput) -> list[Bay]:
 
 
 @operation("bay remove", "DELETE /bays/{charger}", Role.OPERATOR, example="CP1")
-async def remove_bay(ctx: Context, place: BayPlace) -> Removed:
+async def remove_bay(ctx: Context, place: ConnectorSelection) -> Removed:
     """Open a connector to everybody again."""
     if not await ctx.db.fetch("delete from bays where evse_id = any($1) returning 1", await evses_at(ctx, place)):
         raise NotFound(f"{place.charger} has no such bay; see csms bay list")
@@ -78,7 +80,7 @@ async def remove_bay(ctx: Context, place: BayPlace) -> Removed:
     return Removed(removed=place.charger)
 
 
-async def evses_at(ctx: Context, place: BayPlace) -> list[int]:
+async def evses_at(ctx: Context, place: ConnectorSelection) -> list[int]:
     rows = await ctx.db.fetch(
         "select id from evses where charger_id = $1 and number = coalesce($2, number)",
         (await find_charger(ctx.db, place.charger)).id,

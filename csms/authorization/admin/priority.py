@@ -36,11 +36,11 @@ def _readable_window(text: str) -> str:
     return text
 
 
-class ForToken(Input):
+class GrantHolder(Input):
     token: Name = Field(description="The token's id, a vehicle's, or another provider's token as BETA*A1B2C3.")
 
 
-class NewGrant(ForToken):
+class NewGrant(GrantHolder):
     level: Annotated[str, BeforeValidator(read_level)] | None = Field(
         None, description="1 to 5 for an emergency vehicle, 1 first; 6.1 to 6.9 for paid priority."
     )
@@ -53,7 +53,7 @@ class NewGrant(ForToken):
     )
 
 
-class Revocation(ForToken):
+class Revocation(GrantHolder):
     id: RowId | None = Field(None, description="Only the grant with this id; by default all, also those yet to begin.")
 
 
@@ -72,14 +72,14 @@ class Revoked(Removed):
     remaining: list[Grant] = Field(description="Its grants that are still in force or yet to begin.")
 
 
-class NewCap(Input):
+class NewPriorityCap(Input):
     site: Name = Field(description="The site's name.")
     level: Annotated[Literal["1", "2", "3", "4", "5", "none"], BeforeValidator(str)] = Field(
         description="The highest level for a guest; 1 lifts the cap."
     )
 
 
-class Cap(Output):
+class PriorityCap(Output):
     site: str
     level: str | None = Field(description="Null where no peer's level counts.")
 
@@ -172,25 +172,25 @@ async def list_grants(ctx: Context, _: NoInput) -> list[Grant]:
 
 
 @operation("priority cap", "POST /priority-caps", Role.ADMIN, arguments=["site"], example="yard --level 3")
-async def set_cap(ctx: Context, new: NewCap) -> Cap:
+async def set_cap(ctx: Context, new: NewPriorityCap) -> PriorityCap:
     """Limit the level that a site honours on a peer's word. Our own grants are not capped."""
     site_id, level = (await find_place(ctx.db, new.site)).site_id, None if new.level == NO_LEVEL else new.level
     await ctx.db.execute(
         "insert into priority_caps values ($1, $2) on conflict (site_id) do update set level = $2", site_id, level
     )
     ctx.publish_after_commit(ACCESS_CHANGED, None)
-    return Cap(site=new.site, level=level)
+    return PriorityCap(site=new.site, level=level)
 
 
 @operation("priority caps", "GET /priority-caps", Role.VIEWER, scope=SiteFiltered())
-async def list_caps(ctx: Context, _: NoInput) -> list[Cap]:
+async def list_caps(ctx: Context, _: NoInput) -> list[PriorityCap]:
     """List the sites that limit their guests' level."""
     rows = await ctx.db.fetch(
         """select s.name as site, c.level from priority_caps c join sites s on s.id = c.site_id
            where c.level is distinct from '1' and ($1::bigint[] is null or s.id = any($1)) order by lower(s.name)""",
         ctx.site_ids,
     )
-    return [Cap(**row) for row in rows]
+    return [PriorityCap(**row) for row in rows]
 
 
 async def _subject(ctx: Context, new: NewGrant) -> tuple[int | None, str | None]:

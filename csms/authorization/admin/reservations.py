@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 from pydantic import Field
 
-from csms.authorization.tokens.formats import as_shown_at
+from csms.authorization.tokens.formats import format_for_charger
 from csms.authorization.tokens.local import decide_own
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import unless_taken
@@ -74,7 +74,7 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
         )
     if reservation_id is None:
         raise NotFound(f"{charger.ocpp_id} has no connector {new.connector}")
-    shown = await as_shown_at(ctx.db, token.token_id, charger.id)
+    shown = await format_for_charger(ctx.db, token.token_id, charger.id)
     answer = await send(ctx.services, charger.id, Reserve(reservation_id, new.connector, shown, token.parent, until))
     # With no answer the charger may be holding it, so it stays, and can be cancelled.
     if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):

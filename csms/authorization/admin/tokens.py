@@ -10,13 +10,13 @@ from csms.authorization.tokens.fields import (
     NewToken,
     Pin,
     Token,
-    TokenTerms,
+    TokenSettings,
     insert_tokens,
     site_ids,
     token_view,
     token_views,
 )
-from csms.authorization.tokens.local import find_token, searching_any_spelling
+from csms.authorization.tokens.local import find_token, use_stored_spelling
 from csms.authorization.tokens.pins import change_pin, make_pins
 from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use
@@ -35,7 +35,7 @@ class OneToken(Input):
     )
 
 
-class TokenChanges(OneToken, TokenTerms):
+class TokenChanges(OneToken, TokenSettings):
     driver: Annotated[Text | None, Unaudited] = Field(None, description="Who is billed from now on; '' for nobody.")
     pin: Annotated[Pin | None, Unaudited] = Field(None, description="A new PIN. The former one stops working.")
     is_pin: bool = Field(False, description="Its id is a PIN, and must be hidden. It gets a generated id.")
@@ -68,7 +68,7 @@ async def add_token(ctx: Context, new: NewToken) -> Token:
 async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
     """List the tokens."""
     texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
-    chosen = KeysetQuery.by_name(await searching_any_spelling(ctx.db, query), "t.uid").search(*texts)
+    chosen = KeysetQuery.by_name(await use_stored_spelling(ctx.db, query), "t.uid").search(*texts)
     return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
 
 
@@ -82,7 +82,7 @@ async def show_token(ctx: Context, one: OneToken) -> Token:
 async def set_token(ctx: Context, changes: TokenChanges) -> Token:
     """Change a token. An empty value removes a term. Earlier charging sessions stay with its former holder."""
     token_id = await find_token(ctx.db, changes.id)
-    terms = changes.model_dump(include=set(TokenTerms.model_fields), exclude_none=True)
+    terms = changes.model_dump(include=set(TokenSettings.model_fields), exclude_none=True)
     terms |= changes.validity(await provider_zone(ctx.db))
     if "site" in terms:
         terms["site_ids"] = await site_ids(ctx, terms.pop("site"))

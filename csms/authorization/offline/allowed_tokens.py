@@ -11,19 +11,19 @@ from typing import NamedTuple
 
 from csms.accounts.ledger import has_credit_sql, over_credit_limit
 from csms.accounts.peers import peers_for_card
-from csms.authorization.charger_caches import Acceptance
-from csms.authorization.decision import Status
+from csms.authorization.charger_caches import CacheEntry
+from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import highest, is_emergency, rank, read_window
-from csms.authorization.offline.charger_state import OfflineFacts
+from csms.authorization.offline.charger_state import OfflineCharger
 from csms.authorization.offline.list_updates import LocalList
-from csms.authorization.tokens.formats import Known, as_shown
+from csms.authorization.tokens.formats import StoredToken, format_token
 from csms.authorization.tokens.local import holder_sql, status_of
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, token_key, vehicle_uid, without_separators
 from csms.db.pool import Db, Row
 from csms.fleet.commands import ListEntry
 
 
-class Credit(NamedTuple):
+class OutOfCredit(NamedTuple):
     """Who has none left."""
 
     drivers: frozenset[int]
@@ -38,17 +38,17 @@ class _Stranger(NamedTuple):
     ids: list[str]  # that a charger may be shown
 
 
-async def read_credit(db: Db) -> Credit:
+async def read_out_of_credit(db: Db) -> OutOfCredit:
     drivers = await db.fetch(f"select id, {has_credit_sql('d.id')} from drivers d where prepaid")
     peers = [key for (key,) in await db.fetch("select id from peers where credit_limit is not null")]
-    return Credit(
+    return OutOfCredit(
         frozenset(key for key, has_credit in drivers if not has_credit),
         frozenset([key for key in peers if await over_credit_limit(db, key)]),
         bool(drivers or peers),
     )
 
 
-async def read_offline_tokens(db: Db, now: datetime) -> "OfflineTokens":
+async def read_allowed_tokens(db: Db, now: datetime) -> "AllowedTokens":
     tokens = await db.fetch(
         f"""select t.id, coalesce(t.pin, t.uid) as uid, t.kind, t.shown_id, t.shown_type, t.state, t.valid_from,
                    t.valid_until, t.site_ids, t.parent, h.driver_id, coalesce(g.groups, '{{}}') as groups
@@ -69,7 +69,7 @@ async def read_offline_tokens(db: Db, now: datetime) -> "OfflineTokens":
         levels[token_id or other_id] = highest([levels.get(token_id or other_id), level, *own])
     peers = await db.fetch("select id, provider_id, trust_priority from peers where state = 'active'")
     strangers = await _strangers(db, levels, tokens, peers)
-    found = await asyncio.to_thread(OfflineTokens, tokens, levels, strangers, peers, await read_credit(db), now)
+    found = await asyncio.to_thread(AllowedTokens, tokens, levels, strangers, peers, await read_out_of_credit(db), now)
     edges = [*(token["valid_from"] for token in tokens), *(each["valid_until"] for each in (*tokens, *grants))]
     found.changes_at = min((at for at in edges if at and at > now), default=None)
     return found
@@ -100,14 +100,14 @@ async def _strangers(
     return found
 
 
-class OfflineTokens:
+class AllowedTokens:
     def __init__(
         self,
         tokens: list[Row],
         levels: dict[int | str, str | None],
         strangers: dict[tuple[int, str], _Stranger],
         peers: list[Row],
-        credit: Credit,
+        credit: OutOfCredit,
         now: datetime,
     ) -> None:
         self._tokens, self._strangers, self.credit, self._now = {t["id"]: t for t in tokens}, strangers, credit, now
@@ -118,25 +118,25 @@ class OfflineTokens:
         self._spellings: dict[str, list[Row]] = defaultdict(list)
         for token in tokens:
             self._spellings[token_key(token["uid"])].append(token)
-        self.has_refusals = any(self._status(token, None) is not Status.ACCEPTED for token in tokens)
+        self.has_refusals = any(self._status(token, None) is not TokenStatus.ACCEPTED for token in tokens)
         self.changes_at: datetime | None = None  # when it is next out of date by itself
 
-    def has_list_for(self, charger: OfflineFacts) -> bool:
+    def has_list_for(self, charger: OfflineCharger) -> bool:
         return self._alike(charger) in self._lists
 
-    def list_for(self, charger: OfflineFacts) -> LocalList:
+    def list_for(self, charger: OfflineCharger) -> LocalList:
         if (alike := self._alike(charger)) not in self._lists:
             self._lists[alike] = LocalList(self._entries(charger))
         return self._lists[alike]
 
-    def _alike(self, charger: OfflineFacts) -> object:
+    def _alike(self, charger: OfflineCharger) -> object:
         site_id = charger.site_id if charger.site_id in self._named_sites else None
         return site_id, charger.bay_groups, charger.only_bays, frozenset(charger.style.items())
 
-    def no_longer_good(self, charger: OfflineFacts) -> list[Acceptance]:
+    def no_longer_good(self, charger: OfflineCharger) -> list[CacheEntry]:
         return [each for each in charger.acceptances if each.withdrawn or not self._still_holds(each, charger)]
 
-    def _still_holds(self, accepted: Acceptance, charger: OfflineFacts) -> bool:
+    def _still_holds(self, accepted: CacheEntry, charger: OfflineCharger) -> bool:
         if accepted.peer_id:
             is_vouched = accepted.vouched and self._trusted.get(accepted.peer_id, False)
             is_ordinary = not is_vouched and (accepted.peer_id, accepted.guest) not in self._strangers
@@ -149,22 +149,22 @@ class OfflineTokens:
             return False
         return self._may_start(token, charger, vouched=accepted.vouched)
 
-    def _status(self, token: Row, site_id: int | None, *, vouched: bool = False) -> Status:
+    def _status(self, token: Row, site_id: int | None, *, vouched: bool = False) -> TokenStatus:
         is_exempt = vouched or is_emergency(self._levels[token["id"]])
         lacks_credit = token["driver_id"] in self.credit.drivers and not is_exempt
         return status_of(token, site_id, self._now, lacks_credit=lacks_credit)
 
-    def _may_start(self, token: Row, charger: OfflineFacts, *, vouched: bool = False) -> bool:
-        if self._status(token, charger.site_id, vouched=vouched) is not Status.ACCEPTED:
+    def _may_start(self, token: Row, charger: OfflineCharger, *, vouched: bool = False) -> bool:
+        if self._status(token, charger.site_id, vouched=vouched) is not TokenStatus.ACCEPTED:
             return False
         is_member = not charger.bay_groups.isdisjoint(token["groups"])
         return not charger.only_bays or is_member or vouched or is_emergency(self._levels[token["id"]])
 
-    def _entries(self, charger: OfflineFacts) -> Iterable[ListEntry]:
+    def _entries(self, charger: OfflineCharger) -> Iterable[ListEntry]:
         """In case it is cut short: emergency vehicles, a bay's groups, paid levels, and the site's own tokens first."""
         placed: list[tuple[tuple[object, ...], ListEntry]] = []
         for spellings in self._spellings.values():
-            shown = as_shown(Known(*(spellings[0][name] for name in Known._fields)), charger.style)
+            shown = format_token(StoredToken(*(spellings[0][name] for name in StoredToken._fields)), charger.style)
             # As `token_named_sql` would choose.
             token = min(spellings, key=lambda t: (t["uid"].lower() != shown.uid.lower(), t["state"] != "blocked"))
             if self._may_start(token, charger):
@@ -176,5 +176,7 @@ class OfflineTokens:
         others = {uid: each.level for each in self._strangers.values() for uid in each.ids}
         for uid, level in others.items():
             if token_key(uid) not in self._spellings:
-                placed.append(((False, False, rank(level), True, True), ListEntry(as_shown(Known(uid), charger.style))))
+                placed.append(
+                    ((False, False, rank(level), True, True), ListEntry(format_token(StoredToken(uid), charger.style)))
+                )
         return (entry for _, entry in sorted(placed, key=lambda each: each[0]))

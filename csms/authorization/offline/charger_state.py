@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
-from csms.authorization.charger_caches import ACCEPTANCES_SQL, Acceptance
+from csms.authorization.charger_caches import CACHE_ENTRIES_SQL, CacheEntry
 from csms.authorization.offline.list_updates import LocalList
-from csms.authorization.tokens.formats import STYLE_JOIN_SQL, STYLE_SQL, Style
+from csms.authorization.tokens.formats import ID_FORMAT_JOIN_SQL, ID_FORMAT_SQL, IdFormat
 from csms.db.pool import Db, Row
 from csms.fleet.commands import IdToken, ListEntry, Switch
 from csms.fleet.fields.sites import SHARES_OFFLINE_SQL
@@ -29,11 +29,11 @@ STANDS_ALONE_SQL = f"""(
 # A charger is withdrawn while it is still connected, so it may be a moment before it leaves its site.
 LEAVES_WITHIN = timedelta(minutes=1)
 
-Part = Literal["list", "cache", "switches"]
+SyncPart = Literal["list", "cache", "switches"]
 
 
 @dataclass(slots=True)
-class Held:
+class InstalledState:
     """The columns of `setups` that say what it holds."""
 
     list_version: int
@@ -42,14 +42,14 @@ class Held:
     list_lacking_in: str | None
     switches: dict[Switch, bool]
     cache_cleared: bool
-    problems: dict[Part, str]  # each completes "the charger ..."
+    problems: dict[SyncPart, str]  # each completes "the charger ..."
 
     @property
     def problem(self) -> str | None:
         return ", and ".join(dict.fromkeys(text for _, text in sorted(self.problems.items()))) or None
 
 
-class OfflineFacts(NamedTuple):
+class OfflineCharger(NamedTuple):
     id: int
     ocpp_id: str
     online: bool
@@ -61,9 +61,9 @@ class OfflineFacts(NamedTuple):
     leaves_by: datetime | None  # it is withdrawn, but that ends then if it is still at a site
     bay_groups: frozenset[int]
     only_bays: bool
-    style: Style
-    acceptances: list[Acceptance]
-    held: Held
+    style: IdFormat
+    acceptances: list[CacheEntry]
+    held: InstalledState
     stored_problem: str | None
 
     @property
@@ -71,19 +71,19 @@ class OfflineFacts(NamedTuple):
         return self.held.list_lacking_in == self.firmware
 
 
-_HELD = [field.name for field in fields(Held)]
+_HELD = [field.name for field in fields(InstalledState)]
 
 
-async def load(db: Db, only: Collection[int] | None, now: datetime) -> list[OfflineFacts]:
+async def load(db: Db, only: Collection[int] | None, now: datetime) -> list[OfflineCharger]:
     """By default, of all that are online."""
     rows = await db.fetch(
         f"""select c.id, c.ocpp_id, c.state, c.online, k.site_id, c.free,
                    concat_ws(' ', c.vendor, c.model, c.firmware) as firmware,
-                   c.keeps_local_list or {STANDS_ALONE_SQL} as keeps_list, {STYLE_SQL} as style,
-                   bay.groups, bay.everywhere, {ACCEPTANCES_SQL} as acceptances,
+                   c.keeps_local_list or {STANDS_ALONE_SQL} as keeps_list, {ID_FORMAT_SQL} as style,
+                   bay.groups, bay.everywhere, {CACHE_ENTRIES_SQL} as acceptances,
                    u.withdrawn_at, u.offline_problem, {", ".join(f"u.{name}" for name in _HELD)}
             from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id
-            {STYLE_JOIN_SQL},
+            {ID_FORMAT_JOIN_SQL},
             lateral (select array_remove(array_agg(b.group_id), null) as groups,
                             bool_and(b.group_id is not null) as everywhere
                      from evses e left join bays b on b.evse_id = e.id where e.charger_id = c.id) bay
@@ -93,12 +93,12 @@ async def load(db: Db, only: Collection[int] | None, now: datetime) -> list[Offl
     return [_facts(row, now) for row in rows]
 
 
-def _facts(row: Row, now: datetime) -> OfflineFacts:
+def _facts(row: Row, now: datetime) -> OfflineCharger:
     leaves_by = row["withdrawn_at"] and row["withdrawn_at"] + LEAVES_WITHIN
     has_left = row["state"] == "retired" or bool(leaves_by and row["site_id"] is None)
     leaves_by = leaves_by if leaves_by and now < leaves_by and not has_left else None
     withdrawn, is_new = has_left or leaves_by is not None, row["list_version"] is None
-    return OfflineFacts(
+    return OfflineCharger(
         id=row["id"],
         ocpp_id=row["ocpp_id"],
         online=row["online"],
@@ -111,13 +111,15 @@ def _facts(row: Row, now: datetime) -> OfflineFacts:
         bay_groups=frozenset(row["groups"] or ()),
         only_bays=bool(row["everywhere"]),
         style=row["style"],
-        acceptances=[Acceptance(*each) for each in row["acceptances"]],
-        held=Held(0, None, None, None, {}, False, {}) if is_new else Held(*(row[name] for name in _HELD)),
+        acceptances=[CacheEntry(*each) for each in row["acceptances"]],
+        held=InstalledState(0, None, None, None, {}, False, {})
+        if is_new
+        else InstalledState(*(row[name] for name in _HELD)),
         stored_problem=row["offline_problem"],
     )
 
 
-async def store(db: Db, chargers: Sequence[tuple[OfflineFacts, LocalList | None]]) -> list[None]:
+async def store(db: Db, chargers: Sequence[tuple[OfflineCharger, LocalList | None]]) -> list[None]:
     """Each with the list that it has just been given, if any."""
     columns = ", ".join([*_HELD, "offline_problem"])
     await db.execute(

@@ -2,9 +2,9 @@
 
 import math
 
-from csms.authorization.offline.charger_state import OfflineFacts
-from csms.authorization.offline.list_updates import EMPTY, ListLimits, LocalList, fitting, updates
-from csms.authorization.offline.sync_io import Failed, Means, Notes
+from csms.authorization.offline.charger_state import OfflineCharger
+from csms.authorization.offline.list_updates import EMPTY, ListLimits, LocalList, fit_list, plan_updates
+from csms.authorization.offline.sync_io import SyncFailed, SyncIo, SyncMemory
 from csms.fleet.commands import CommandOutcome, CommandResult, ReadListLimits, ReadListVersion, SendList, SetSwitches
 
 NO_LIST = CommandResult(CommandOutcome.REFUSED, "keeps no local list")
@@ -18,7 +18,7 @@ _NO_ROOM = ListLimits(0, 1, math.inf, 0)
 class ListSync:
     """It changes the charger's `held` as it goes, and leaves storing that to its caller."""
 
-    def __init__(self, means: Means, charger: OfflineFacts, notes: Notes) -> None:
+    def __init__(self, means: SyncIo, charger: OfflineCharger, notes: SyncMemory) -> None:
         self._means, self._charger, self._held, self._notes = means, charger, charger.held, notes
         self.given: LocalList | None = None  # what it holds now, if that is new
         self.counts: dict[str, int] = {}
@@ -30,7 +30,7 @@ class ListSync:
             version = await self._version()
             if compare or held.list_wanted_digest != wanted.digest or not self._is_in_step(version):
                 problem = await self._update(version, wanted)
-        except Failed as failed:
+        except SyncFailed as failed:
             if failed.answer is not NO_LIST or keeps_list:
                 if failed.answer.outcome is CommandOutcome.REFUSED:  # asking again would change nothing
                     held.list_wanted_digest = wanted.digest
@@ -58,14 +58,14 @@ class ListSync:
             if switched.payload.get("changed") or switched.outcome is CommandOutcome.REFUSED:
                 version = await self._reported_version()
             if version < 0:
-                raise self._lacks_list() if switched.outcome is CommandOutcome.ACCEPTED else Failed(switched)
+                raise self._lacks_list() if switched.outcome is CommandOutcome.ACCEPTED else SyncFailed(switched)
         if version < 0:
-            raise Failed(NO_LIST)
+            raise SyncFailed(NO_LIST)
         return version
 
-    def _lacks_list(self) -> Failed:
+    def _lacks_list(self) -> SyncFailed:
         self._held.list_lacking_in, self._held.list_digest = self._charger.firmware, None
-        return Failed(NO_LIST)
+        return SyncFailed(NO_LIST)
 
     async def _update(self, version: int, wanted: LocalList) -> str | None:
         held = self._held
@@ -79,7 +79,7 @@ class ListSync:
         holds, lacking = await self._send(before, wanted, room)
         # A 2.x charger may take a list that is switched off, and then calls its version 0 (D02.FR.03).
         if holds and before is None and await self._reported_version() != held.list_version:
-            raise Failed(CommandResult(CommandOutcome.REFUSED, "accepts a local list, but then has none"))
+            raise SyncFailed(CommandResult(CommandOutcome.REFUSED, "accepts a local list, but then has none"))
         held.list_digest, self.given = holds.digest, None if holds == before else holds
         self.counts = {"version": held.list_version, "tokens": len(holds), "left_out": len(wanted) - len(holds)}
         return f"has room for only {len(holds)} of {len(holds) + lacking} cards in its local list" if lacking else None
@@ -90,10 +90,10 @@ class ListSync:
             if not limits["available"]:
                 raise self._lacks_list()
             self._notes.room = ListLimits(
-                limits["most_entries"] or _USUAL_ENTRIES,
-                min(limits["most_at_a_time"] or _USUAL_AT_A_TIME, _MAX_AT_A_TIME),
-                limits["most_bytes"] or math.inf,
-                limits["longest_id"],
+                limits["max_entries"] or _USUAL_ENTRIES,
+                min(limits["max_per_message"] or _USUAL_AT_A_TIME, _MAX_AT_A_TIME),
+                limits["max_bytes"] or math.inf,
+                limits["max_id_length"],
             )
         return self._notes.room
 
@@ -105,8 +105,8 @@ class ListSync:
         """
         is_afresh, taken, largest = before is None, 0, 0
         while True:
-            target, lacking = fitting(wanted, room.entries, room.longest_id)
-            for full, entries in updates(before, target, room):
+            target, lacking = fit_list(wanted, room.entries, room.max_id_length)
+            for full, entries in plan_updates(before, target, room):
                 answer = await self._send_part(SendList(self._held.list_version + 1, full, entries))
                 if answer.outcome is not CommandOutcome.ACCEPTED:
                     break
@@ -117,7 +117,7 @@ class ListSync:
             if answer.outcome is not CommandOutcome.REFUSED:
                 if answer.outcome is CommandOutcome.UNANSWERED and halved.at_a_time:  # it may have run out of memory
                     self._notes.room = halved
-                raise Failed(answer)
+                raise SyncFailed(answer)
             if not is_afresh:
                 is_afresh, taken = True, 0
             elif halved.at_a_time:
@@ -126,7 +126,7 @@ class ListSync:
                 room = self._notes.room = room._replace(entries=taken, at_a_time=largest)
             else:
                 self._notes.room = None
-                raise Failed(answer)
+                raise SyncFailed(answer)
             before = LocalList(target.entries[:taken]) if taken else None
 
     async def _send_part(self, part: SendList) -> CommandResult:

@@ -44,32 +44,32 @@ class ListLimits(NamedTuple):
     entries: int
     at_a_time: int
     message_bytes: float
-    longest_id: int
+    max_id_length: int
 
 
-class Update(NamedTuple):
+class ListUpdate(NamedTuple):
     full: bool  # it replaces the list
     entries: tuple[ListEntry, ...]
 
 
 @functools.lru_cache(maxsize=32)
-def fitting(wanted: LocalList, most_entries: int, longest_id: int) -> tuple[LocalList, int]:
+def fit_list(wanted: LocalList, max_entries: int, max_id_length: int) -> tuple[LocalList, int]:
     """With how many more it would need room for. An id that is too long for a charger cannot be shown there."""
-    usable = [entry for entry in wanted.entries if len(entry.token.uid) <= longest_id]
-    return LocalList(usable[:most_entries]), max(0, len(usable) - most_entries)
+    usable = [entry for entry in wanted.entries if len(entry.token.uid) <= max_id_length]
+    return LocalList(usable[:max_entries]), max(0, len(usable) - most_entries)
 
 
 @functools.lru_cache(maxsize=32)
-def updates(held: LocalList | None, wanted: LocalList, room: ListLimits) -> tuple[Update, ...]:
+def plan_updates(held: LocalList | None, wanted: LocalList, room: ListLimits) -> tuple[ListUpdate, ...]:
     """Removals go first, so that the list never overflows, and apart, so that no message names a card twice."""
     if held is not None:
         kept, known = {entry.token for entry in wanted.entries}, {*held.entries}
         removed = [ListEntry(entry.token, listed=False) for entry in held.entries if entry.token not in kept]
         added = [entry for entry in wanted.entries if entry not in known]
         if len(removed) + len(added) <= len(wanted):
-            return tuple(Update(False, part) for changes in (removed, added) for part in _parts(changes, room))
+            return tuple(ListUpdate(False, part) for changes in (removed, added) for part in _parts(changes, room))
     first, *others = [*_parts(wanted.entries, room)] or [()]
-    return Update(True, first), *(Update(False, part) for part in others)
+    return ListUpdate(True, first), *(ListUpdate(False, part) for part in others)
 
 
 def _parts(entries: Iterable[ListEntry], room: ListLimits) -> Iterator[tuple[ListEntry, ...]]:

@@ -8,10 +8,10 @@ from csms.authorization import charger_caches
 from csms.authorization.decision import ACCESS_CHANGED, LISTS_CHANGED
 from csms.authorization.offline import charger_state
 from csms.authorization.offline.alerts import alert_without_controller
-from csms.authorization.offline.allowed_tokens import OfflineTokens, read_credit, read_offline_tokens
-from csms.authorization.offline.charger_state import OfflineFacts
-from csms.authorization.offline.charger_sync import Sync
-from csms.authorization.offline.sync_io import Doubt, Means, Notes
+from csms.authorization.offline.allowed_tokens import AllowedTokens, read_allowed_tokens, read_out_of_credit
+from csms.authorization.offline.charger_state import OfflineCharger
+from csms.authorization.offline.charger_sync import ChargerSync
+from csms.authorization.offline.sync_io import Recheck, SyncIo, SyncMemory
 from csms.bus import Topic
 from csms.common import logs
 from csms.common.tasks import PeriodicTask, Tasks
@@ -31,12 +31,12 @@ _OUTAGE_SECONDS, _AT_A_TIME = 5, 200
 
 class LocalLists:
     def __init__(self, services: Services, tasks: Tasks) -> None:
-        self._services, self._tasks, self._clock, self._means = services, tasks, services.clock, Means(services, tasks)
-        self._notes: dict[int, Notes] = defaultdict(lambda: Notes(services.clock.monotonic()))
+        self._services, self._tasks, self._clock, self._means = services, tasks, services.clock, SyncIo(services, tasks)
+        self._notes: dict[int, SyncMemory] = defaultdict(lambda: SyncMemory(services.clock.monotonic()))
         self._locks: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._due: dict[int, float] = {}  # by charger: the monotonic from which it is to be looked at
         self._under_way: set[int] = set()
-        self._tokens: OfflineTokens | None = None
+        self._tokens: AllowedTokens | None = None
         self._reading, self._changes, self._tokens_tick = asyncio.Lock(), 0, -math.inf
         self._round_tick = self._credit_tick = -math.inf  # when each is next due
         self._last_booking: int | None = None
@@ -47,7 +47,7 @@ class LocalLists:
             bus.subscribe(topic, self._on_change)
         bus.subscribe(LISTS_CHANGED, self._on_change)
         bus.subscribe(CHARGER_READY, self._on_ready)
-        bus.subscribe(CHARGER_RECONFIGURED, lambda charger_id: self._doubt(charger_id, Doubt.ALL))
+        bus.subscribe(CHARGER_RECONFIGURED, lambda charger_id: self._doubt(charger_id, Recheck.ALL))
         bus.subscribe(_WITHDRAWN, self._on_withdrawn)
 
     async def sync(self, charger_id: int) -> CommandResult:
@@ -80,7 +80,7 @@ class LocalLists:
 
     def _on_change(self, charger_id: int | None) -> None:
         if charger_id is not None:
-            self._doubt(charger_id, Doubt.NONE)
+            self._doubt(charger_id, Recheck.NONE)
             return
         self._tokens, self._changes = None, self._changes + 1
         self._tokens_tick = self._round_tick = -math.inf
@@ -93,13 +93,13 @@ class LocalLists:
         }
         if ready.booted and "list" not in notes.retries:
             notes.room = None
-        self._doubt(ready.charger_id, Doubt.ALL if ready.booted else Doubt.LIST)
+        self._doubt(ready.charger_id, Recheck.ALL if ready.booted else Recheck.LIST)
 
     def _on_withdrawn(self, charger_id: int) -> None:
         self._notes[charger_id].interrupted = True
         self._look_at(charger_id, self._clock.monotonic() + charger_state.LEAVES_WITHIN.total_seconds() + 1)
 
-    def _doubt(self, charger_id: int, doubt: Doubt) -> None:
+    def _doubt(self, charger_id: int, doubt: Recheck) -> None:
         notes = self._notes[charger_id]
         notes.doubt = max(notes.doubt, doubt)
         self._look_at(charger_id, -math.inf)
@@ -132,7 +132,7 @@ class LocalLists:
         pool, tokens = self._services.pool, self._tokens
         if tokens and tokens.credit.can_run_out:
             last_booking = await pool.fetchval("select max(id) from ledger_entries")
-            if last_booking != self._last_booking and await read_credit(pool) != tokens.credit:
+            if last_booking != self._last_booking and await read_out_of_credit(pool) != tokens.credit:
                 self._on_change(None)
             self._last_booking = last_booking
         self._credit_tick = (
@@ -148,17 +148,17 @@ class LocalLists:
         for place, charger in enumerate(await charger_state.load(pool, None, now), 1):
             tokens, notes = await self._tokens_for(charger), self._notes[charger.id]
             if monotonic >= notes.checked_tick + _CHECK_SECONDS:
-                notes.checked_tick, notes.doubt = monotonic, Doubt.ALL
-            if Sync(self._means, charger, tokens, notes, notes.doubt).has_work():
+                notes.checked_tick, notes.doubt = monotonic, Recheck.ALL
+            if ChargerSync(self._means, charger, tokens, notes, notes.doubt).has_work():
                 self._due[charger.id] = -math.inf
             elif charger.id not in self._due:
-                notes.doubt = Doubt.NONE
+                notes.doubt = Recheck.NONE
             if not place % _AT_A_TIME:
                 await asyncio.sleep(0)
         if changes == self._changes:
             self._round_tick = self._tokens_tick if self._tokens_tick > monotonic else monotonic + _ROUND_SECONDS
 
-    async def _tokens_for(self, charger: OfflineFacts) -> OfflineTokens:
+    async def _tokens_for(self, charger: OfflineCharger) -> AllowedTokens:
         """With its list worked out, in a thread, since there may be very many."""
         async with self._reading:
             tokens = self._tokens
@@ -168,9 +168,9 @@ class LocalLists:
                 await asyncio.to_thread(tokens.list_for, charger)
             return tokens
 
-    async def _read_tokens(self) -> OfflineTokens:
+    async def _read_tokens(self) -> AllowedTokens:
         now, monotonic, changes = self._clock.now(), self._clock.monotonic(), self._changes
-        tokens = await read_offline_tokens(self._services.pool, now)
+        tokens = await read_allowed_tokens(self._services.pool, now)
         if changes == self._changes:
             lasts = (tokens.changes_at - now).total_seconds() if tokens.changes_at else math.inf
             self._tokens, self._tokens_tick = tokens, monotonic + min(lasts, _ROUND_SECONDS)
@@ -184,26 +184,26 @@ class LocalLists:
         try:
             await self._sync(charger_id, now=False)
         except OUTAGE:
-            self._notes[charger_id].doubt = Doubt.ALL
+            self._notes[charger_id].doubt = Recheck.ALL
             self._look_at(charger_id, self._clock.monotonic() + _OUTAGE_SECONDS)
         finally:
             self._under_way.discard(charger_id)
             if charger_id in self._due:
                 self.task.wake()
 
-    async def _sync(self, charger_id: int, *, now: bool) -> Sync | None:
+    async def _sync(self, charger_id: int, *, now: bool) -> ChargerSync | None:
         """`now` is for a caller who waits: all is looked at, whatever has failed lately."""
         notes = self._notes[charger_id]
         async with self._locks[charger_id]:
             if now:
                 notes.retries.clear()
-            doubt, notes.doubt, notes.interrupted = Doubt.ALL if now else notes.doubt, Doubt.NONE, False
-            if doubt is Doubt.ALL:
+            doubt, notes.doubt, notes.interrupted = Recheck.ALL if now else notes.doubt, Recheck.NONE, False
+            if doubt is Recheck.ALL:
                 notes.checked_tick = self._clock.monotonic()
             if (charger := await self._means.facts(charger_id)) is None or not (charger.online or now):
                 notes.doubt = max(notes.doubt, doubt)
                 return None
-            sync = Sync(self._means, charger, await self._tokens_for(charger), notes, doubt)
+            sync = ChargerSync(self._means, charger, await self._tokens_for(charger), notes, doubt)
             await sync.run(compare=now)
         for retry in notes.retries.values():
             self._look_at(charger_id, retry.monotonic)

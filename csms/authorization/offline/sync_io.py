@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from csms.authorization.offline import charger_state
-from csms.authorization.offline.charger_state import OfflineFacts, Part
+from csms.authorization.offline.charger_state import OfflineCharger, SyncPart
 from csms.authorization.offline.list_updates import ListLimits, LocalList
 from csms.common.tasks import Tasks
 from csms.db.query_batcher import QueryBatcher
@@ -23,7 +23,7 @@ _SECONDS_A_CALL, _SECONDS_AN_ENTRY, _BURST_SECONDS = 0.001, 0.00005, 0.05
 _MAX_LISTS_REMEMBERED = 32
 
 
-class Doubt(IntEnum):
+class Recheck(IntEnum):
     """How much of what a charger holds may have changed without us."""
 
     NONE = 0
@@ -31,28 +31,28 @@ class Doubt(IntEnum):
     ALL = 2  # it has booted, or has not been looked at for long
 
 
-class Retry(NamedTuple):
+class SyncRetry(NamedTuple):
     failures: int  # in a row
     monotonic: float
 
 
 @dataclass(slots=True)
-class Notes:
+class SyncMemory:
     """What is remembered of a charger between two syncs, and can be found out again."""
 
     checked_tick: float
-    doubt: Doubt = Doubt.NONE
+    doubt: Recheck = Recheck.NONE
     room: ListLimits | None = None
-    retries: dict[Part, Retry] = field(default_factory=dict)  # of what it has not answered
+    retries: dict[SyncPart, SyncRetry] = field(default_factory=dict)  # of what it has not answered
     interrupted: bool = False  # the list that it is being sent is no longer wanted
 
 
-class Failed(Exception):
+class SyncFailed(Exception):
     def __init__(self, answer: CommandResult) -> None:
         self.answer = answer
 
 
-class Means:
+class SyncIo:
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self.services, self.monotonic = services, services.clock.monotonic
         self._facts = QueryBatcher(tasks, self._load)
@@ -61,10 +61,10 @@ class Means:
         self._lists: dict[str, LocalList] = {}
         self._free_tick = -math.inf
 
-    async def facts(self, charger_id: int) -> OfflineFacts | None:
+    async def facts(self, charger_id: int) -> OfflineCharger | None:
         return await self._facts.ask(charger_id)
 
-    async def ask(self, charger: OfflineFacts, command: Command) -> CommandResult:
+    async def ask(self, charger: OfflineCharger, command: Command) -> CommandResult:
         """A bay waits for nobody."""
         entries, now = len(command.entries) if isinstance(command, SendList) else 0, self.monotonic()
         self._free_tick = max(now, self._free_tick) + _SECONDS_A_CALL + entries * _SECONDS_AN_ENTRY
@@ -73,10 +73,10 @@ class Means:
         within = _LIST_TAKEN_WITHIN if isinstance(command, SendList) else _ANSWER_WITHIN
         return await send(self.services, charger.id, command, within)
 
-    async def require(self, charger: OfflineFacts, command: Command) -> dict[str, Any]:
+    async def require(self, charger: OfflineCharger, command: Command) -> dict[str, Any]:
         answer = await self.ask(charger, command)
         if answer.outcome is not CommandOutcome.ACCEPTED:
-            raise Failed(answer)
+            raise SyncFailed(answer)
         return answer.payload
 
     async def held_list(self, digest: str) -> LocalList | None:
@@ -84,12 +84,12 @@ class Means:
             self._remember(found)
         return self._lists.get(digest)
 
-    async def store(self, charger: OfflineFacts, given: LocalList | None) -> None:
+    async def store(self, charger: OfflineCharger, given: LocalList | None) -> None:
         await self._writes.ask((charger, given))
         if given is not None:
             self._remember(given)
 
-    async def _load(self, charger_ids: list[int]) -> list[OfflineFacts | None]:
+    async def _load(self, charger_ids: list[int]) -> list[OfflineCharger | None]:
         found = await charger_state.load(self.services.pool, charger_ids, self.services.clock.now())
         return [*map({charger.id: charger for charger in found}.get, charger_ids)]
 

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, 
 
 from csms.accounts.drivers import ensure_drivers
 from csms.authorization.decision import ACCESS_CHANGED
-from csms.authorization.priority_registry import Applicant, levels
+from csms.authorization.priority_registry import LevelQuery, find_levels
 from csms.authorization.tokens.local import holder_sql, token_named_sql, unguessable_id
 from csms.authorization.tokens.pins import make_pins
 from csms.authorization.tokens.spelling import is_vehicle, vehicle_uid
@@ -38,7 +38,7 @@ Pin = Annotated[
 ]
 
 
-class TokenTerms(Input):
+class TokenSettings(Input):
     valid_from: FirstMoment = Field(None, description="Its first day or moment.")
     valid_until: LastMoment = Field(None, description="Its last day or moment.")
     parent: Text | None = Field(None, description="Tokens with one parent id may stop each other's charging.")
@@ -52,7 +52,7 @@ class TokenTerms(Input):
         return {name: in_zone(value, zone) for name, value in typed.items() if value is not None}
 
 
-class NewToken(TokenTerms):
+class NewToken(TokenSettings):
     id: Annotated[Name, AfterValidator(_plain_id)] = Field(
         default_factory=unguessable_id, description="The card's number; by default an unguessable id is generated."
     )
@@ -178,5 +178,5 @@ async def token_views(ctx: Context, condition: str, *values: object) -> list[Tok
         *values,
         ctx.now,
     )
-    granted = await levels(ctx.db, [Applicant(None, row["key"], vehicle_uid(row["id"])) for row in rows], ctx.now)
+    granted = await find_levels(ctx.db, [LevelQuery(None, row["key"], vehicle_uid(row["id"])) for row in rows], ctx.now)
     return [Token(**row, priority=level) for row, level in zip(rows, granted, strict=True)]

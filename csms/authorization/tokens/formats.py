@@ -9,27 +9,27 @@ from typing import NamedTuple
 
 from csms.authorization.decision import LISTS_CHANGED
 from csms.authorization.tokens.local import token_named_sql
-from csms.authorization.tokens.pins import KEY_CODE, note_typed
+from csms.authorization.tokens.pins import KEY_CODE, record_key_code
 from csms.authorization.tokens.spelling import VEHICLE_PREFIX, is_vehicle, without_separators
 from csms.db.pool import Db
 from csms.fleet.commands import IdToken
 from csms.services import Services
 
 # Such as {"card case": "lower", "card separator": ":", "card type 7": "Local"}, where 7 is a length in bytes.
-Style = Mapping[str, str]
+IdFormat = Mapping[str, str]
 
 # The join and the column for the style of the charger `c` with the setup `u`. Its model's fills the gaps.
-STYLE_JOIN_SQL = """left join (select distinct on (vendor, model) vendor, model, id_style
+ID_FORMAT_JOIN_SQL = """left join (select distinct on (vendor, model) vendor, model, id_style
                                from setups join chargers on id = charger_id where id_style <> '{}'
                                order by vendor, model, id) alike on (alike.vendor, alike.model) = (c.vendor, c.model)"""
-STYLE_SQL = "coalesce(alike.id_style, '{}') || coalesce(u.id_style, '{}')"
+ID_FORMAT_SQL = "coalesce(alike.id_style, '{}') || coalesce(u.id_style, '{}')"
 
 _OF_A_CARD_READER = ("ISO14443", "ISO15693", "Local")
 _BYTES = re.compile("(?:[0-9A-F]{2}){4,10}")
 _ISO15693_BYTES, _VIN_LENGTH = 8, 17
 
 
-class Known(NamedTuple):
+class StoredToken(NamedTuple):
     """A token, and how it has been shown so far."""
 
     uid: str  # for a PIN, the PIN
@@ -38,7 +38,7 @@ class Known(NamedTuple):
     shown_type: str | None = None
 
 
-def as_shown(token: Known, style: Style) -> IdToken:
+def format_token(token: StoredToken, style: IdFormat) -> IdToken:
     sort, pairs = _sort(token.uid), _pairs(token.uid)
     if token.shown_type and not _is_read(token.uid, token.shown_type):
         return IdToken(token.shown_id or token.uid, token.shown_type)
@@ -54,15 +54,15 @@ def as_shown(token: Known, style: Style) -> IdToken:
     return IdToken(VEHICLE_PREFIX + number if sort == "vehicle" else number, id_type)
 
 
-async def as_shown_at(db: Db, token_id: int, charger_id: int) -> IdToken:
+async def format_for_charger(db: Db, token_id: int, charger_id: int) -> IdToken:
     ((*token, style),) = await db.fetch(
-        f"""select coalesce(t.pin, t.uid), t.kind, t.shown_id, t.shown_type, {STYLE_SQL}
-            from tokens t, chargers c left join setups u on u.charger_id = c.id {STYLE_JOIN_SQL}
+        f"""select coalesce(t.pin, t.uid), t.kind, t.shown_id, t.shown_type, {ID_FORMAT_SQL}
+            from tokens t, chargers c left join setups u on u.charger_id = c.id {ID_FORMAT_JOIN_SQL}
             where t.id = $1 and c.id = $2""",
         token_id,
         charger_id,
     )
-    return as_shown(Known(*token), style)
+    return format_token(StoredToken(*token), style)
 
 
 async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
@@ -70,7 +70,7 @@ async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
     uid, id_type = shown
     if not (uid and uid.isprintable() and (id_type or "").isprintable()) or uid.startswith("{"):
         return
-    is_new_pin = id_type == KEY_CODE and await note_typed(
+    is_new_pin = id_type == KEY_CODE and await record_key_code(
         services.pool, uid, services.provider_id, services.clock.now()
     )
     own_spelling = None if _pairs(uid) and _is_read(uid, id_type) else uid
@@ -93,14 +93,14 @@ async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
         own_spelling,
         id_type,
         _OF_A_CARD_READER,
-        _usual_type(Known(uid)),
+        _usual_type(StoredToken(uid)),
     )
     token_changed |= is_new_pin
     if style_changed or token_changed:
         services.bus.publish(LISTS_CHANGED, None if token_changed else charger_id)
 
 
-def _style_of(shown: IdToken) -> Style:
+def _style_of(shown: IdToken) -> IdFormat:
     """Digits alone say nothing of letters, and may be a PIN."""
     if not _is_read(*shown):
         return {}
@@ -115,7 +115,7 @@ def _style_of(shown: IdToken) -> Style:
     return style
 
 
-def _usual_type(token: Known) -> str:
+def _usual_type(token: StoredToken) -> str:
     pairs = _pairs(token.uid)
     if is_vehicle(token.uid):
         return "MacAddress" if pairs else "VIN" if len(token.uid) == len(VEHICLE_PREFIX) + _VIN_LENGTH else "EVCCID"

@@ -6,9 +6,9 @@ from datetime import datetime
 from typing import TypeVar
 
 from csms.accounts.ledger import has_credit_sql
-from csms.authorization.decision import Decision, Status, TransactionStart
+from csms.authorization.decision import Decision, TokenStatus, TransactionStart
 from csms.authorization.levels import is_emergency
-from csms.authorization.priority_registry import Applicant, levels
+from csms.authorization.priority_registry import LevelQuery, find_levels
 from csms.authorization.tokens.spelling import token_key, vehicle_uid
 from csms.common.errors import NotFound
 from csms.db.pool import Db, Row
@@ -48,7 +48,7 @@ async def find_token(db: Db, uid: str) -> int:
     return token_id
 
 
-async def searching_any_spelling(db: Db, query: Query) -> Query:
+async def use_stored_spelling(db: Db, query: Query) -> Query:
     """A search for a whole id becomes one for that token as it is on record."""
     named = f"select uid from tokens where id = {token_named_sql('$1')}"
     uid = query.search and await db.fetchval(named, query.search)
@@ -69,8 +69,8 @@ async def decide_own(
         [site_id for _, site_id in uses],
         used_at or now,
     )
-    applicants = [Applicant(row["site_id"], row["id"], vehicle_uid(row["given"])) for row in rows]
-    found, out_of_credit = await levels(db, applicants, now), await _out_of_credit(db, rows, used_at or now)
+    applicants = [LevelQuery(row["site_id"], row["id"], vehicle_uid(row["given"])) for row in rows]
+    found, out_of_credit = await find_levels(db, applicants, now), await _out_of_credit(db, rows, used_at or now)
     return [
         _decide(row, level, now, lacks_credit=(row["driver_id"], row["site_id"]) in out_of_credit)
         for row, level in zip(rows, found, strict=True)
@@ -90,26 +90,26 @@ async def _out_of_credit(db: Db, uses: list[Row], at: datetime) -> set[tuple[int
     return {(row["driver_id"], row["site_id"]) for row in rows}
 
 
-def status_of(token: Row, site_id: int | None, now: datetime, *, lacks_credit: bool) -> Status:
+def status_of(token: Row, site_id: int | None, now: datetime, *, lacks_credit: bool) -> TokenStatus:
     if token["state"] == "blocked":
-        return Status.BLOCKED
+        return TokenStatus.BLOCKED
     if (token["valid_from"] or now) > now or (token["valid_until"] and token["valid_until"] <= now):
-        return Status.EXPIRED
+        return TokenStatus.EXPIRED
     if token["site_ids"] is not None and site_id not in token["site_ids"]:
-        return Status.NOT_HERE
-    return Status.NO_CREDIT if lacks_credit else Status.ACCEPTED
+        return TokenStatus.NOT_HERE
+    return TokenStatus.NO_CREDIT if lacks_credit else TokenStatus.ACCEPTED
 
 
 def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool) -> Decision:
     if token["id"] is None:
-        return Decision(Status.UNKNOWN, token["given"])
+        return Decision(TokenStatus.UNKNOWN, token["given"])
     status = status_of(token, token["site_id"], now, lacks_credit=lacks_credit and not is_emergency(level))
     return Decision(
         status,
         token["uid"],
         token_id=token["id"],
         driver_id=token["driver_id"],
-        priority=level if status is Status.ACCEPTED else None,
+        priority=level if status is TokenStatus.ACCEPTED else None,
         parent=token["parent"],
         valid_until=token["valid_until"],
         max_concurrent=token["max_concurrent"],

@@ -25,7 +25,7 @@ async def make_pins(db: Db, token_ids: Sequence[int], now: datetime) -> None:
     await db.execute("select make_pins($1, $2)", token_ids, now)
 
 
-async def note_typed(db: Db, typed: str, provider_id: str, now: datetime) -> bool:
+async def record_key_code(db: Db, typed: str, provider_id: str, now: datetime) -> bool:
     """A charger has presented this as a PIN. Say whether a token of ours has just become one.
 
     A card that a reader has read stays a card, even if somebody types its number.
@@ -46,7 +46,7 @@ async def note_typed(db: Db, typed: str, provider_id: str, now: datetime) -> boo
     return False
 
 
-async def note_if_mistyped(db: Db, unknown: str, now: datetime) -> None:
+async def hide_if_mistyped(db: Db, unknown: str, now: datetime) -> None:
     """OCPP 1.6 does not say that an id was typed. One that is nearly a PIN of ours would give that PIN away."""
     if _DIGITS.fullmatch(unknown):
         pins = await db.fetchval("select array(select pin from tokens where pin is not null)")

@@ -8,7 +8,7 @@ from csms.db.pool import Db
 _MAX_REMEMBERED = 1000
 
 
-async def seen(db: Db, uid: str, charger_id: int, now: datetime) -> bool:
+async def record_or_link(db: Db, uid: str, charger_id: int, now: datetime) -> bool:
     """Say whether it has just become a token, because a driver had asked for the next vehicle here."""
     if not (uid.isprintable() and len(uid) <= 100) or uid.startswith("{"):
         return False

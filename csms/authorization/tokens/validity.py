@@ -37,7 +37,3 @@ LastMoment = Annotated[_Typed, _day_at(timedelta(days=1))]
 def in_zone(typed: datetime | Literal[""] | None, zone: tzinfo) -> datetime | None:
     """The instant, where `zone` is the provider's."""
     return (typed if typed.tzinfo else typed.replace(tzinfo=zone)).astimezone(UTC) if typed else None
-
-
-# How far a charger's or a peer's clock may be ahead of ours.
-CLOCK_ALLOWANCE = timedelta(hours=1)

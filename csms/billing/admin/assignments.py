@@ -7,7 +7,7 @@ from pydantic import Field
 
 from csms.accounts.groups import find_group
 from csms.accounts.peers import find_peer
-from csms.authorization.admin.bays import BayPlace, evses_at
+from csms.authorization.admin.bays import ConnectorSelection, evses_at
 from csms.common.errors import Invalid
 from csms.db.installation import provider_zone
 from csms.fleet.lookup import find_place
@@ -86,7 +86,7 @@ async def _subject(ctx: Context, target: AssignmentTarget) -> tuple[Subject, lis
     if target.site:
         return "site_id", [(await find_place(ctx.db, target.site)).site_id]
     if target.charger:
-        return "evse_id", await evses_at(ctx, BayPlace(charger=target.charger, connector=target.connector))
+        return "evse_id", await evses_at(ctx, ConnectorSelection(charger=target.charger, connector=target.connector))
     if target.group:
         return "group_id", [await find_group(ctx.db, target.group)]
     return "peer_id", [(await find_peer(ctx.db, named[0])).id]

@@ -10,9 +10,8 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from csms.authorization.tokens.spelling import token_key
-from csms.authorization.tokens.validity import CLOCK_ALLOWANCE
 from csms.billing.model import Bill, ResaleTerms
-from csms.billing.peer_bills.price_check import check_price, check_times
+from csms.billing.peer_bills.price_check import CLOCK_ALLOWANCE, check_price, check_times
 from csms.common.messages import Message
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from csms.authorization.tokens.validity import CLOCK_ALLOWANCE
 from csms.billing.model import Bill
 from csms.common.messages import Message
 from csms.common.money import from_euros, round_money
@@ -69,3 +68,7 @@ def readable_tariff(tariff: dict[str, Any] | None) -> Tariff | None:
         return Tariff.model_validate(tariff)
     except ValidationError:
         return None
+
+
+# How far a charger's or a peer's clock may be ahead of ours.
+CLOCK_ALLOWANCE = timedelta(hours=1)

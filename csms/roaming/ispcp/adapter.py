@@ -12,7 +12,7 @@ import ispcp
 from csms.accounts.peers import Peer, peers_at
 from csms.authorization.authorizations import AuthorizationGrant
 from csms.authorization.authorizer import Authorizer
-from csms.authorization.decision import Status
+from csms.authorization.decision import TokenStatus
 from csms.authorization.guests import HomeAnswer, RoamingToken
 from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.errors import NotFound
@@ -58,10 +58,10 @@ class IspcpAdapter:
     async def authorize(self, home: Peer, userid: str, tariff: Tariff | None) -> HomeAnswer:
         reply = await self._ask(home, userid=userid, **{"tariff": tariff.as_json()} if tariff else {})
         if reply.status != "accepted":
-            return HomeAnswer(Status.UNKNOWN if reply.status == "unavailable" else Status(reply.status))
+            return HomeAnswer(TokenStatus.UNKNOWN if reply.status == "unavailable" else TokenStatus(reply.status))
         if reply.authid is None or reply.expires is None:
             raise PeerUnavailable("peer-accepts-without-authid")
-        return HomeAnswer(Status.ACCEPTED, AuthorizationGrant(reply.authid, reply.expires), reply.priority)
+        return HomeAnswer(TokenStatus.ACCEPTED, AuthorizationGrant(reply.authid, reply.expires), reply.priority)
 
     async def priority_level(self, authority: Peer, name: str) -> str | None:
         reply = await self._ask(authority, userid=name, scope="priority")

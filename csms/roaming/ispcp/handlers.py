@@ -12,7 +12,7 @@ import ispcp
 from csms.accounts.peer_keys import peer_with_key
 from csms.accounts.peers import Peer
 from csms.authorization.authorizer import Authorizer
-from csms.authorization.decision import Status
+from csms.authorization.decision import TokenStatus
 from csms.authorization.guests import HomeAnswer
 from csms.billing.bills import bills_after, bills_named
 from csms.billing.invoices.received import earlier_decision, receive_invoice
@@ -172,7 +172,7 @@ def reply_cleanup(services: Services) -> PeriodicTask:
 
 
 def _as_reply(answer: HomeAnswer) -> AuthorizeReply:
-    fields: dict[str, object] = {"priority": answer.priority} if answer.status is Status.ACCEPTED else {}
+    fields: dict[str, object] = {"priority": answer.priority} if answer.status is TokenStatus.ACCEPTED else {}
     fields |= {"authid": answer.grant.authid, "expires": answer.grant.expires_at} if answer.grant else {}
     return AuthorizeReply(status=answer.status.value, **fields)
 

@@ -191,9 +191,9 @@ async def test_chargers_that_are_alike_share_one_list_which_is_worked_out_once(a
         await alpha.run("charger set", id=name, local_list=True)
     chargers = [await connect(name=name) for name in names]
     await until(lambda: {len(each.hardware.local_list) for each in chargers}, {2})
-    entries = allowed_tokens.OfflineTokens._entries
+    entries = allowed_tokens.AllowedTokens._entries
     monkeypatch.setattr(
-        allowed_tokens.OfflineTokens, "_entries", lambda *given: worked_out.append(1) or entries(*given)
+        allowed_tokens.AllowedTokens, "_entries", lambda *given: worked_out.append(1) or entries(*given)
     )
     await add_tokens(alpha, CARD)
     await until(lambda: {len(each.hardware.local_list) for each in chargers}, {3})

@@ -1,6 +1,6 @@
 """The handlers of an OCPP 1.6 charger's calls. Each of its connectors is an EVSE."""
 
-from csms.authorization.decision import Status, TokenInfo
+from csms.authorization.decision import TokenInfo, TokenStatus
 from csms.common.messages import Message
 from csms.fleet.commands import IdToken
 from csms.fleet.status import MAX_EVSES, BootInfo, ConnectorStatus, record_ground_fault
@@ -18,11 +18,11 @@ from csms.sessions.lookup import RecordedSession
 from csms.sessions.transaction_events import StartEvent, StopEvent
 
 _STATUSES = {
-    Status.ACCEPTED: "Accepted",
-    Status.BLOCKED: "Blocked",
-    Status.EXPIRED: "Expired",
-    Status.NO_CREDIT: "Blocked",
-    Status.IN_USE: "ConcurrentTx",
+    TokenStatus.ACCEPTED: "Accepted",
+    TokenStatus.BLOCKED: "Blocked",
+    TokenStatus.EXPIRED: "Expired",
+    TokenStatus.NO_CREDIT: "Blocked",
+    TokenStatus.IN_USE: "ConcurrentTx",
 }
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable", "Faulted")
 _STATES = {"SuspendedEV": ChargingState.IDLE} | dict.fromkeys(
@@ -58,7 +58,7 @@ async def _start(station: Station, request: Payload) -> Payload:
     session = await station.recorder.start(
         StartEvent(None, evse_number, stamp, meter_wh, await _presented_token(station, request))
     )
-    tag_info = _tag_info(session.token or TokenInfo(Status.UNKNOWN))
+    tag_info = _tag_info(session.token or TokenInfo(TokenStatus.UNKNOWN))
     return {"transactionId": int(session.transaction_id), "idTagInfo": tag_info}
 
 

@@ -57,10 +57,10 @@ async def read_list_limits(ctx: CallContext) -> Payload:
     max_entries, max_per_message = map(as_count, map((await CONFIGURATION.values(ctx, _LIMITS)).get, _LIMITS))
     return {
         "available": True,
-        "most_entries": max_entries,
-        "most_at_a_time": max_per_message,
-        "most_bytes": None,
-        "longest_id": MAX_ID_LENGTH,
+        "max_entries": max_entries,
+        "max_per_message": max_per_message,
+        "max_bytes": None,
+        "max_id_length": MAX_ID_LENGTH,
     }
 
 

@@ -45,8 +45,8 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
         case c.ReadSchedule(evse_number, seconds):
             reply = await ctx.call("GetCompositeSchedule", {"connectorId": evse_number, "duration": seconds})
             return profiles.read_schedule(reply.get("scheduleStart"), reply.get("chargingSchedule", {}))
-        case c.RemoteStart(evse_number, handle):
-            return await ctx.call("RemoteStartTransaction", {"connectorId": evse_number, "idTag": handle})
+        case c.RemoteStart(evse_number, token):
+            return await ctx.call("RemoteStartTransaction", {"connectorId": evse_number, "idTag": token})
         case c.RemoteStop(transaction_id):
             return await ctx.call("RemoteStopTransaction", {"transactionId": _transaction_number(transaction_id)})
         case c.Reset(hard):

@@ -77,7 +77,7 @@ def _report_part(what: str, items: str) -> Handler:
 
 async def _reservation_ended(station: Station, request: Payload) -> Payload:
     expired = request["reservationUpdateStatus"] == "Expired"
-    await reservations.ended_by_charger(station.services.pool, station.id, request["reservationId"], expired=expired)
+    await reservations.mark_ended(station.services.pool, station.id, request["reservationId"], expired=expired)
     return {}
 
 

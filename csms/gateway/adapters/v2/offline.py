@@ -43,10 +43,10 @@ async def read_list_limits(ctx: CallContext) -> Payload:
     max_entries = available != "false" and await device_model.upper_limit(ctx, "LocalAuthListCtrlr.Entries")
     return {
         "available": available != "false",
-        "most_entries": max_entries or None,
-        "most_at_a_time": as_count(max_per_message),
-        "most_bytes": as_count(max_bytes),
-        "longest_id": MAX_ID_LENGTH if ctx.version == "2.0.1" else _MAX_ID_LENGTH_21,
+        "max_entries": max_entries or None,
+        "max_per_message": as_count(max_per_message),
+        "max_bytes": as_count(max_bytes),
+        "max_id_length": MAX_ID_LENGTH if ctx.version == "2.0.1" else _MAX_ID_LENGTH_21,
     }
 
 

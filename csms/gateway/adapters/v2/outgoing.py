@@ -47,8 +47,8 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
         case c.ReadProfiles():
             sources = {"chargingProfile": {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}}
             return {"profiles": [*map(_read_profile, await ctx.report("GetChargingProfiles", sources, "NoProfiles"))]}
-        case c.RemoteStart(evse_number, handle, remote_start_id):
-            start = {"evseId": evse_number, "idToken": {"idToken": handle, "type": "Central"}}
+        case c.RemoteStart(evse_number, token, remote_start_id):
+            start = {"evseId": evse_number, "idToken": {"idToken": token, "type": "Central"}}
             return await ctx.call("RequestStartTransaction", {**start, "remoteStartId": remote_start_id})
         case c.RemoteStop(transaction_id):
             return await ctx.call("RequestStopTransaction", {"transactionId": transaction_id})

@@ -1,7 +1,7 @@
 """The handlers for tokens, transactions and meter values in OCPP 2.x."""
 
-from csms.authorization.authorizations import handle_of_remote_start
-from csms.authorization.decision import Status, TokenInfo
+from csms.authorization.authorizations import remote_start_token
+from csms.authorization.decision import TokenInfo, TokenStatus
 from csms.authorization.tokens.spelling import VEHICLE_PREFIX, is_vehicle, vehicle_uid
 from csms.common.messages import Message
 from csms.fleet import status
@@ -20,14 +20,14 @@ from csms.sessions.transaction_events import ChargerTime, StartEvent, StopEvent
 MAX_ID_LENGTH = 36
 
 _STATUSES = {
-    Status.ACCEPTED: "Accepted",
-    Status.BLOCKED: "Blocked",
-    Status.EXPIRED: "Expired",
-    Status.NO_CREDIT: "NoCredit",
-    Status.UNKNOWN: "Invalid",
-    Status.NOT_HERE: "NotAtThisLocation",
-    Status.IN_USE: "ConcurrentTx",
-    Status.RESERVED: "NotAtThisTime",
+    TokenStatus.ACCEPTED: "Accepted",
+    TokenStatus.BLOCKED: "Blocked",
+    TokenStatus.EXPIRED: "Expired",
+    TokenStatus.NO_CREDIT: "NoCredit",
+    TokenStatus.UNKNOWN: "Invalid",
+    TokenStatus.NOT_HERE: "NotAtThisLocation",
+    TokenStatus.IN_USE: "ConcurrentTx",
+    TokenStatus.RESERVED: "NotAtThisTime",
 }
 # `Idle` is OCPP's word for no car.
 _STATES = {"SuspendedEV": ChargingState.IDLE, "SuspendedEVSE": ChargingState.WITHHELD, "Idle": ChargingState.WITHHELD}
@@ -63,16 +63,16 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
     evse_number = request["evse"]["id"] if "evse" in request else 0
     evse_number = int(evse_number) if 1 <= evse_number <= status.MAX_EVSES else None
     token = await _presented_token(station, request["idToken"]) if "idToken" in request else None
-    # A remote start need only be named by its id (F01.FR.25). Its handle then stands in for the token.
-    handle = None
+    # A remote start need only be named by its id (F01.FR.25). The token that we issued for it then counts.
+    issued = None
     if not token and "remoteStartId" in info:
-        handle = await handle_of_remote_start(station.services.pool, station.id, info["remoteStartId"])
+        issued = await remote_start_token(station.services.pool, station.id, info["remoteStartId"])
     readings = read_readings(request.get("meterValue", []), quantity, station, stamp.ahead_seconds)
     in_order = _track_sequence(station, transaction_id, kind, request["seqNo"])
 
     if kind == "Started":
         meter_wh = register_at("begin", readings)
-        session = await recorder.start(StartEvent(transaction_id, evse_number, stamp, meter_wh, handle or token))
+        session = await recorder.start(StartEvent(transaction_id, evse_number, stamp, meter_wh, issued or token))
         await _note_state(station, session, request, stamp)
         await recorder.store_readings(session, session.evse_number or 0, readings)
         return _reply(station, token, session.token)
@@ -84,7 +84,7 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         session = await recorder.session_for_stop(stop)
     else:
         session = await recorder.resume(transaction_id, evse_number, stamp)
-    presented = handle if handle and not session.is_owned else token
+    presented = issued if issued and not session.is_owned else token
     token_info = None if presented is None else await recorder.present_token(session, presented, stamp)
     reply = _reply(station, token, token_info)
     if stop:
@@ -117,7 +117,7 @@ async def _note_state(station: Station, session: RecordedSession, request: Paylo
 
 def _reply(station: Station, token: str | None, token_info: TokenInfo | None) -> Payload:
     """Return the reply to an event. A charger that named no token hears no refusal, so it must be told to stop."""
-    if token is None and token_info and token_info.status is not Status.ACCEPTED:
+    if token is None and token_info and token_info.status is not TokenStatus.ACCEPTED:
         station.services.bus.publish(REVIEW_WANTED, None)
     return _token_info(None if token is None else token_info)
 

@@ -7,7 +7,7 @@ import segno
 from pydantic import Field
 
 from csms.accounts.drivers import find_driver
-from csms.authorization.admin.bays import BayPlace, SomeConnector, evses_at
+from csms.authorization.admin.bays import ConnectorSelection, OptionalConnector, evses_at
 from csms.authorization.tokens.local import find_token, holder_sql
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
@@ -41,7 +41,7 @@ class ChargerConnectors(Input):
     """A charger, or one of its connectors."""
 
     id: Name = Field(description="The charger's id.")
-    connector: SomeConnector = None
+    connector: OptionalConnector = None
 
 
 class ChargerQrCode(Output):
@@ -60,7 +60,7 @@ def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCod
 async def show_codes(ctx: Context, which: ChargerConnectors) -> list[ChargerQrCode]:
     """Show the address that the QR code of each connector of a charger holds."""
     charger = await find_charger(ctx.db, which.id)
-    evse_ids = await evses_at(ctx, BayPlace(charger=which.id, connector=which.connector))
+    evse_ids = await evses_at(ctx, ConnectorSelection(charger=which.id, connector=which.connector))
     rows = await ctx.db.fetch("select number from evses where id = any($1) order by 1", evse_ids)
     return [ChargerQrCode(connector=n, url=charger_code(ctx.services, charger.ocpp_id, n).url()) for (n,) in rows]
 
