@@ -5,8 +5,7 @@ from csms.operations.declare import declared_in
 _MODULES = {
     "accounts.admin": "driver_imports drivers groups",
     "auth.admin": "keys users",
-    "authorization.admin": "bays local_lists priority reservations token_imports tokens unknown_tokens",
-    "authorization": "driver_links",
+    "authorization.admin": "bays driver_links local_lists priority reservations token_imports tokens unknown_tokens",
     "billing.admin": "assignments bills invoices ledger months payments printing provider repricing review statements",
     "events.admin": "alerts events",
     "fleet.admin": "calls charger_imports charger_settings chargers circuits fault_log files jobs security "

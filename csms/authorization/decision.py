@@ -1,21 +1,22 @@
-"""What is decided about a token."""
+"""What is decided about a token, and the topics that say when a decision may have changed."""
 
-from dataclasses import dataclass, field
-from datetime import datetime
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import NamedTuple
 
-from csms.authorization.levels import is_emergency
+from csms.authorization.levels import highest, is_emergency
 from csms.bus import Topic
 
-# A token or a grant has changed, so running charging sessions should be looked at again.
 ACCESS_CHANGED = Topic[None]("access.changed")
-
-# Only what chargers should know while offline has changed: for the one with this key, or with None for all.
+"""A token or a grant has changed, so running charging sessions and local lists must be checked again."""
 LISTS_CHANGED = Topic[int | None]("lists.changed")
+"""Only what chargers should know while offline has changed: for the charger with this id, or with None for all."""
 
 
 class TokenStatus(StrEnum):
+    """Whether a token is accepted, or why not. Each adapter turns it into its version's AuthorizationStatus."""
+
     ACCEPTED = "accepted"
     BLOCKED = "blocked"
     EXPIRED = "expired"
@@ -27,14 +28,18 @@ class TokenStatus(StrEnum):
 
 
 class TransactionStart(NamedTuple):
-    """The transaction for which a token is shown, if it is more than a question."""
+    """The time and the EVSE of the transaction that a token is presented for. An Authorize request has none."""
 
     at: datetime
     evse_number: int | None
 
+    def was_queued(self, now: datetime) -> bool:
+        """Return whether it arrives so late that it must have waited in the queue of a charger that was offline."""
+        return self.at < now - timedelta(minutes=2)
+
 
 class TokenInfo(NamedTuple):
-    """What a charger is told about a token."""
+    """What a charger is told about a token: OCPP's idTagInfo or idTokenInfo."""
 
     status: TokenStatus
     parent: str | None = None
@@ -44,6 +49,8 @@ class TokenInfo(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Decision:
+    """The result of authorizing a token: its status, whose it is, and its priority level."""
+
     status: TokenStatus
     userid: str  # for a Service token, the id inside it
     token_id: int | None = None
@@ -56,15 +63,31 @@ class Decision:
     max_concurrent: int | None = None
     reservation_id: int | None = None
     vehicle: str | None = None
-    home_level: str | None = None  # the level that a trusted peer gives, before the site's cap
+    home_level: str | None = None  # the level that a guest's trusted home gives, before the site's cap
     authority_level: str | None = None  # the same from a priority authority
     began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
     pin: str | None = field(default=None, repr=False)  # if the token was named by that, and not by its id
 
     @property
     def accepted(self) -> bool:
+        """Whether the token may charge."""
         return self.status is TokenStatus.ACCEPTED
 
     @property
     def emergency(self) -> bool:
+        """Whether it charges as an emergency vehicle."""
         return is_emergency(self.priority)
+
+    @property
+    def peer_level(self) -> str | None:
+        """The highest level that its home or a priority authority gives, before the site's cap."""
+        return highest([self.home_level, self.authority_level])
+
+    @property
+    def needs_emergency_level(self) -> bool:
+        """Whether it is refused for a reason that does not hold for an emergency vehicle."""
+        return self.status in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT)
+
+    def as_refusal(self, status: TokenStatus) -> "Decision":
+        """Return a copy that is refused, and so has no priority."""
+        return replace(self, status=status, priority=None)

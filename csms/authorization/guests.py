@@ -1,10 +1,9 @@
-"""Asking a guest's home, and what holds when it gives no answer."""
+"""Authorizing guests: asking their home provider (the eMSP), and deciding when it gives no answer."""
 
 import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import timedelta
 from typing import NamedTuple, Protocol
 
 from csms.accounts.peers import Peer
@@ -15,9 +14,6 @@ from csms.authorization.levels import is_emergency
 from csms.common import logs
 from csms.common.rate_limit import TokenBucket
 from csms.services import Services
-
-# A start that is older than this when it arrives has waited in the queue of a charger that was offline.
-_QUEUED = timedelta(minutes=2)
 
 
 class RoamingToken(NamedTuple):
@@ -43,44 +39,46 @@ class EmspClient(Protocol):
         """Read a token that is in some protocol's own form. Return None for any other text."""
 
     async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
-        """What a guest's home says, or None if it gives no answer while the driver waits."""
+        """Return what a guest's home says, or None if it gives no answer while the driver waits."""
 
     async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
-        """The highest level that a priority authority gives to any of them, and whether all have answered."""
+        """Return the highest level that a priority authority gives any of the names, and whether all have answered."""
 
 
 def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
-    """For a guest whom their home has accepted. Its level counts only if that peer is trusted for it."""
-    vouched = level if is_emergency(level) else None
-    if vouched and not home.trust_priority:
-        cure = f"csms peer set {home.provider_id} --trust-priority"
-        logs.warning("a guest's emergency level is ignored, since its home is not trusted", level=level, see=cure)
-        vouched = None
-    return Decision(TokenStatus.ACCEPTED, userid, peer_id=home.id, home_level=vouched)
+    """Return the decision for a guest whom their home has accepted. The level counts only if that home is trusted."""
+    emergency = level if is_emergency(level) else None
+    if emergency and not home.trust_priority:
+        fix = f"csms peer set {home.provider_id} --trust-priority"
+        logs.warning("a guest's emergency level is ignored, since its home is not trusted", level=level, see=fix)
+        emergency = None
+    return Decision(TokenStatus.ACCEPTED, userid, peer_id=home.id, home_level=emergency)
 
 
-class Guests:
-    def __init__(self, services: Services, homes: EmspClient) -> None:
-        self._pool, self._bus, self._clock, self._homes = services.pool, services.bus, services.clock, homes
+class GuestAuthorizer:
+    """Decides about the tokens of other providers' drivers."""
+
+    def __init__(self, services: Services, emsp: EmspClient) -> None:
+        self._pool, self._bus, self._clock, self._emsp = services.pool, services.bus, services.clock, emsp
         # So that a card reader cannot be used to guess at peers' tokens.
-        self._unknown_ids: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=1 / 6, burst=20))
+        self._guesses: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=1 / 6, burst=20))
 
-    async def decide(self, peers: list[Peer], userid: str, charger_id: int, use: TransactionStart | None) -> Decision:
-        """`peers` are those that the token may belong to."""
+    async def decide(self, peers: list[Peer], userid: str, charger_id: int, start: TransactionStart | None) -> Decision:
+        """Ask each of the peers that a token may belong to, and return the decision."""
         refusal = Decision(TokenStatus.UNKNOWN, userid, peer_id=peers[0].id if len(peers) == 1 else None)
         if not peers or not userid.isprintable() or len(userid) > 255:
             return refusal
         if not (peers := [peer for peer in peers if peer.state == "active"]):
             return replace(refusal, status=TokenStatus.NOT_HERE)
         peer_ids = [peer.id for peer in peers]
-        if use and (earlier := await authorizations.find_unused(self._pool, peer_ids, userid, charger_id, use.at)):
+        if start and (earlier := await authorizations.find_unused(self._pool, peer_ids, userid, charger_id, start.at)):
             return earlier
-        allowance = self._unknown_ids[charger_id]
-        if allowance.seconds_until_free(self._clock.monotonic()):
+        guesses = self._guesses[charger_id]
+        if guesses.seconds_until_free(self._clock.monotonic()):
             logs.warning("too many unknown tokens at one charger, so no peer is asked", charger_key=charger_id)
             return refusal
 
-        replies = await asyncio.gather(*(self._homes.ask(peer, userid, charger_id) for peer in peers))
+        replies = await asyncio.gather(*(self._emsp.ask(peer, userid, charger_id) for peer in peers))
         answers = [(peer, answer) for peer, answer in zip(peers, replies, strict=True) if answer]
         accepted = [(peer, answer) for peer, answer in answers if answer.status is TokenStatus.ACCEPTED]
         now = self._clock.now()
@@ -91,24 +89,25 @@ class Guests:
             return await authorizations.record(self._pool, "received", guest, answer.grant, charger_id, now)
         if len(answers) < len(peers) and all(answer.status is TokenStatus.UNKNOWN for _, answer in answers):
             silent = [peer for peer, answer in zip(peers, replies, strict=True) if not answer]
-            if known := await self._lately_accepted(silent, userid):
+            if known := await self._last_acceptance(silent, userid):
                 return known
         if not answers:
-            return replace(refusal, began_offline=bool(refusal.peer_id and use and use.at < now - _QUEUED))
-        await self._withdraw([peer.id for peer, _ in answers], userid, charger_id)
+            return replace(refusal, began_offline=bool(refusal.peer_id and start and start.was_queued(now)))
+        await self._revoke([peer.id for peer, _ in answers], userid, charger_id)
         for _, answer in answers:
             if answer.status not in (TokenStatus.ACCEPTED, TokenStatus.UNKNOWN):
                 return replace(refusal, status=answer.status)
-        allowance.spend(self._clock.monotonic())
+        guesses.spend(self._clock.monotonic())
         return refusal
 
-    async def _withdraw(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
-        """Chargers may still have an earlier yes, in their caches or as an emergency vehicle in their lists."""
+    async def _revoke(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
+        """Revoke earlier acceptances, which chargers may have in their caches or, for emergencies, in their lists."""
         was_accepted = await authorizations.revoke_guest(self._pool, peer_ids, userid, charger_id, self._clock.now())
         if await charger_caches.invalidate_guest(self._pool, peer_ids, userid) or was_accepted:
             self._bus.publish(LISTS_CHANGED, None)
 
-    async def _lately_accepted(self, silent: list[Peer], userid: str) -> Decision | None:
+    async def _last_acceptance(self, silent: list[Peer], userid: str) -> Decision | None:
+        """Return a recent acceptance, if just one of the silent peers has given one and allows offline use."""
         now = self._clock.now()
         found = [await authorizations.last_acceptance(self._pool, p.id, userid, now) for p in silent if p.allow_offline]
         known = [*filter(None, found)]

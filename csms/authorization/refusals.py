@@ -1,137 +1,115 @@
-"""Recording each refusal of an emergency vehicle, and each guest's level that is ignored, with the cause."""
+"""Recording each refusal of an emergency vehicle, and each guest's level that is ignored, with the reason."""
 
 from datetime import datetime, timedelta
 
 from csms.accounts.peers import Peer, peer_with_id
-from csms.authorization import bays, priority_registry
+from csms.authorization import bays
 from csms.authorization.decision import Decision, TokenStatus, TransactionStart
-from csms.authorization.levels import highest, is_emergency, read_window
+from csms.authorization.levels import best_level, is_emergency
+from csms.authorization.priority_registry import LevelQuery, append_once, find_levels, short_form
+from csms.common.messages import Message
 from csms.db.pool import Db, Row
 from csms.events.log import EVENTS_APPENDED, Event, EventType
 from csms.fleet.lookup import site_and_free
 from csms.services import Services
 
-# For so long before and after its level, a vehicle is taken for an emergency vehicle.
-_LATELY = timedelta(days=90)
-_LATE_START = timedelta(minutes=2)
-
-_UNTRUSTED = "its home {} is not trusted for priority"
-_CAUSES = {
-    TokenStatus.BLOCKED: "its token is blocked",
-    TokenStatus.EXPIRED: "its token has expired or is not yet valid",
-    TokenStatus.NO_CREDIT: "it has no credit",
-    TokenStatus.UNKNOWN: "no account has this id",
-    TokenStatus.NOT_HERE: "its token is not valid at this site",
-    TokenStatus.IN_USE: "its token is in use at another charger",
-    TokenStatus.RESERVED: "the connector is reserved for another",
+_LEVEL_MARGIN = timedelta(days=90)  # for so long before and after its level, a car counts as an emergency vehicle here
+_REASONS = {
+    TokenStatus.BLOCKED: "refusal-blocked",
+    TokenStatus.EXPIRED: "refusal-expired",
+    TokenStatus.NO_CREDIT: "refusal-no-credit",
+    TokenStatus.UNKNOWN: "refusal-unknown",
+    TokenStatus.NOT_HERE: "refusal-not-here",
+    TokenStatus.IN_USE: "refusal-in-use",
+    TokenStatus.RESERVED: "refusal-reserved",
 }
-_CAUSES_FOR_GUESTS = _CAUSES | {
-    TokenStatus.UNKNOWN: "its home does not know it, or gave no answer",
-    TokenStatus.NOT_HERE: "the link with its home is suspended, or its home refuses our key",
-}
+_GUEST_REASONS = {TokenStatus.UNKNOWN: "refusal-unknown-at-home", TokenStatus.NOT_HERE: "refusal-home-suspended"}
+# A car's grants around now. Each row, of which there is at least one, also has its last level in a charging session,
+# and the last level from its home that we ignored.
+_LEVEL_HISTORY = """
+    select g.*, recent.* from (
+        select (select v.level::text from sessions s join emergency_visits v on v.session_id = s.id
+                where lower(s.userid) = lower($6) and s.peer_id is not distinct from $7 and s.started_at > $4
+                order by s.id desc limit 1) as earlier,
+               (select details->>'level' from events
+                where kind like 'priority.%' and kind = $8 and at > $4 and details->>'provider' = $9
+                  and lower(details->>'token') = lower($6) order by at desc limit 1) as ignored) recent
+    left join grants g on (token_id = $1 or vehicle_id in ($2, $3))
+                      and valid_from < least(revoked_at, $5) and least(valid_until, revoked_at, 'infinity') > $4
+    order by valid_from > $10, id desc"""
 
 
 async def record_if_emergency(
-    services: Services, verdict: Decision, charger_id: int, use: TransactionStart | None = None
-) -> Decision:
-    """Gives the verdict back. An acceptance, and a card that nobody knows, cost no query."""
-    if verdict.accepted or not (verdict.token_id or verdict.peer_id or verdict.vehicle):
-        return verdict
+    services: Services, decision: Decision, charger_id: int, start: TransactionStart | None
+) -> None:
+    """Record a decision if it refuses an emergency vehicle. An acceptance, and an unknown card, cost no query."""
+    if decision.accepted or not (decision.token_id or decision.peer_id or decision.vehicle):
+        return
     db, now = services.pool, services.clock.now()
-    home = (await peer_with_id(db, verdict.peer_id)).provider_id if verdict.peer_id else None
-    if (standing := await _standing(db, verdict, home, charger_id, now)) is None:
-        return verdict
-    level, lapse = standing
-    cause = (_CAUSES_FOR_GUESTS if home else _CAUSES).get(verdict.status, verdict.status.replace("-", " "))
-    if verdict.status is TokenStatus.RESERVED and await bays.is_excluded(
-        db, verdict, charger_id, use or TransactionStart(now, None)
-    ):
-        cause = "the connector is a bay"
-    cause += f", and {lapse}" if lapse else ""
-    if use and use.at < now - _LATE_START:
-        cause += f"; the charger had let it start at {_written(use.at)}, and reported that late"
-    details = {"token": verdict.userid, "provider": home, "level": level, "status": verdict.status, "cause": cause}
-    await _record(services, EventType.PRIORITY_REFUSED, charger_id, details)
-    return verdict
+    home = await peer_with_id(db, decision.peer_id) if decision.peer_id else None
+    level, why_no_level = await _emergency_level(db, decision, home, charger_id, now)
+    if level is None:
+        return
+    status, start = decision.status, start or TransactionStart(now, None)
+    reason = Message((_REASONS | _GUEST_REASONS if home else _REASONS)[status])
+    if status is TokenStatus.RESERVED and await bays.is_excluded(db, decision, charger_id, start):
+        reason = Message("refusal-bay")
+    if why_no_level:
+        reason = Message("refusal-without-level", reason=reason, why_no_level=why_no_level)
+    if start.was_queued(now):  # the time is cut to the minute, as it is shown, so that a repeat is recognized
+        reason = Message("refusal-reported-late", reason=reason, at=start.at.replace(second=0, microsecond=0))
+    details = {"token": decision.userid, "provider": home and home.provider_id, "level": level, "status": status}
+    await _record(services, EventType.PRIORITY_REFUSED, charger_id, **details, cause=reason)
 
 
 async def record_if_ignored(services: Services, home: Peer, userid: str, level: str | None, charger_id: int) -> None:
-    """For a guest whom their home has accepted, with that level."""
+    """Record the emergency level with which a guest's home has accepted them, if that home is not trusted for it."""
     if is_emergency(level) and not home.trust_priority:
-        cause = _UNTRUSTED.format(home.provider_id)
-        details = {"token": userid, "provider": home.provider_id, "level": level, "cause": cause}
-        await _record(services, EventType.PRIORITY_IGNORED, charger_id, details)
+        reason = Message("level-home-not-trusted", home=home.provider_id)
+        details = {"token": userid, "provider": home.provider_id, "level": level, "cause": reason}
+        await _record(services, EventType.PRIORITY_IGNORED, charger_id, **details)
 
 
-async def _record(services: Services, kind: EventType, charger_id: int, details: dict[str, str | None]) -> None:
+async def _record(services: Services, kind: EventType, charger_id: int, **details: object) -> None:
     site_id, _ = await site_and_free(services.pool, charger_id)
-    await priority_registry.append_once(
-        services.pool, Event(kind, services.clock.now(), site_id, charger_id, details=details)
-    )
+    await append_once(services.pool, Event(kind, services.clock.now(), site_id, charger_id, details=details))
     services.bus.publish(EVENTS_APPENDED, None)
 
 
-async def _standing(
-    db: Db, verdict: Decision, home: str | None, charger_id: int, now: datetime
-) -> tuple[str, str | None] | None:
-    """The emergency level that it has or lately had, and why that does not count now. None for an ordinary car."""
-    guest = priority_registry.short_form(home, verdict.userid) if home else None
-    rows = await db.fetch(
-        """select g.*, lately.* from (
-               select (select v.level::text from sessions s join emergency_visits v on v.session_id = s.id
-                       where lower(s.userid) = lower($6) and s.peer_id is not distinct from $7 and s.started_at > $4
-                       order by s.id desc limit 1) as earlier,
-                      (select details->>'level' from events
-                       where kind like 'priority.%' and kind = $8 and at > $4 and details->>'provider' = $9
-                         and lower(details->>'token') = lower($6) order by at desc limit 1) as ignored) lately
-           left join grants g on (token_id = $1 or vehicle_id in ($2, $3))
-                             and valid_from < least(revoked_at, $5) and least(valid_until, revoked_at, 'infinity') > $4
-           order by valid_from > $10, id desc""",
-        verdict.token_id,
-        verdict.vehicle,
-        guest,
-        now - _LATELY,
-        now + _LATELY,
-        verdict.userid,
-        verdict.peer_id,
-        EventType.PRIORITY_IGNORED,
-        home,
-        now,
-    )
+async def _emergency_level(
+    db: Db, refused: Decision, home: Peer | None, charger_id: int, now: datetime
+) -> tuple[str | None, Message | None]:
+    """Return the emergency level that a car has or lately had, if any, and why that does not count now."""
+    guest = short_form(home.provider_id, refused.userid) if home else None
+    ids, period = (refused.token_id, refused.vehicle, guest), (now - _LEVEL_MARGIN, now + _LEVEL_MARGIN)
+    ignored_from = EventType.PRIORITY_IGNORED, home and home.provider_id
+    rows = await db.fetch(_LEVEL_HISTORY, *ids, *period, refused.userid, refused.peer_id, *ignored_from, now)
     earlier, ignored = rows[0]["earlier"], rows[0]["ignored"]
-    grant = next((each for each in rows if is_emergency(_best_level(each))), None)
-    word = highest([verdict.home_level, verdict.authority_level])
-    if (level := word or (grant and _best_level(grant)) or ignored or earlier) is None:
-        return None
+    grant = next((row for row in rows if is_emergency(best_level(row["level"], row["weekly_windows"]))), None)
+    granted = best_level(grant["level"], grant["weekly_windows"]) if grant else None
+    if (level := refused.peer_level or granted or ignored or earlier) is None:
+        return None, None
     site_id, _ = await site_and_free(db, charger_id)
-    (present,) = await priority_registry.find_levels(
-        db, [priority_registry.LevelQuery(site_id, verdict.token_id, verdict.vehicle, word, guest)], now
-    )
-    if present and is_emergency(present):
+    query = LevelQuery(site_id, refused.token_id, refused.vehicle, refused.peer_level, guest)
+    (present,) = await find_levels(db, [query], now)
+    if is_emergency(present):
         return present, None
-    if word:
-        return level, "this site honours no level on a peer's word"
+    if refused.peer_level:
+        return level, Message("level-capped-at-site")
     if grant:
         return level, _why_not_in_force(grant, now)
-    if verdict.status not in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT):  # no level would have helped
+    if not refused.needs_emergency_level:
         return level, None
-    is_untrusted = ignored and verdict.peer_id and not (await peer_with_id(db, verdict.peer_id)).trust_priority
-    return level, _UNTRUSTED.format(home) if is_untrusted else "it was given no level this time"
+    if ignored and home and not home.trust_priority:
+        return level, Message("level-home-not-trusted", home=home.provider_id)
+    return level, Message("level-not-given")
 
 
-def _best_level(grant: Row) -> str | None:
-    return highest([grant["level"], *(read_window(text)[1] for text in grant["weekly_windows"] or [])])
-
-
-def _why_not_in_force(grant: Row, now: datetime) -> str:
+def _why_not_in_force(grant: Row, now: datetime) -> Message:
     if grant["valid_from"] > now:
-        return f"its grant begins only at {_written(grant['valid_from'])}"
+        return Message("level-grant-not-begun", at=grant["valid_from"])
     if grant["revoked_at"]:
-        return f"its grant was revoked or replaced at {_written(grant['revoked_at'])}"
+        return Message("level-grant-revoked", at=grant["revoked_at"])
     if grant["valid_until"] and grant["valid_until"] <= now:
-        return f"its grant ended at {_written(grant['valid_until'])}"
-    return "its grant gives no emergency level at this time of the week"
-
-
-def _written(at: datetime) -> str:
-    return f"{at:%Y-%m-%d %H:%M} UTC"
+        return Message("level-grant-ended", at=grant["valid_until"])
+    return Message("level-grant-outside-window")

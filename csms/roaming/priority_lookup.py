@@ -46,18 +46,16 @@ class PriorityLookup:
 
     async def _ask(self, s: Row) -> bool:
         """Ask about one session, and say whether its level has changed. Without an answer, it keeps its level."""
-        level, all_answered = await self._authorities.ask_authorities(
-            names_for_authorities(s["home"], s["userid"], s["vehicle_id"])
-        )
+        names = names_for_authorities(s["home"], s["userid"], s["vehicle_id"])
+        level, all_answered = await self._authorities.ask_authorities(names)
         now = self._services.clock.now()
         if not all_answered:
             self._unanswered[s["id"]] = self._services.clock.monotonic() + _RETRY_SECONDS
             level = highest([level, s["certified_priority"]])
         at_start = s["priority"]
         if level and s["certified_at"] is None:
-            at_start = highest(
-                [at_start, *await find_levels(self._pool, [LevelQuery(s["site_id"], None, None, level)], now)]
-            )
+            (capped,) = await find_levels(self._pool, [LevelQuery(s["site_id"], None, None, level)], now)
+            at_start = highest([at_start, capped])
         await self._pool.execute(
             """update sessions set certified_priority = $2, certified_at = coalesce($3, certified_at), priority = $4
                where id = $1 and userid is not distinct from $5 and occupies""",  # a card may just have taken it over

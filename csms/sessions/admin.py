@@ -179,7 +179,7 @@ async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
     charger = await find_charger(ctx.db, start.charger)
     decision = await ctx.part(Authorizer).decide(start.token, charger.id)
     if not decision.accepted:
-        raise Conflict("session-token-refused", token=decision.userid, status=decision.status)
+        raise Conflict("token-refused", token=decision.userid, status=decision.status)
     require_accepted(await start_remotely(ctx.services, charger.id, start.connector, decision), charger.ocpp_id)
     return ChargerAgreed(charger=charger.ocpp_id)
 

@@ -105,24 +105,24 @@ async def test_guessing_at_one_charger_is_slowed(gamma, wire, clock):
     assert await charger.authorize("GAMMA*U1") == "Accepted"
 
 
-async def test_a_handle_is_good_once_on_one_evse_for_a_few_minutes(alpha, wire, clock):
+async def test_a_remote_start_token_is_good_once_on_one_evse_for_a_few_minutes(alpha, wire, clock):
     charger, other = await wire("CP0"), await wire("CP1")
 
-    async def new_handle():
+    async def new_token():
         await alpha.run("session start", charger="CP0", token="T0")
         return charger.sent("RemoteStartTransaction")[-1]["idTag"]
 
-    handle = await new_handle()
-    assert [await other.authorize(handle), await charger.authorize(handle.lower())] == ["Invalid", "Accepted"]
-    assert [await charger.start(handle, evse=evse) for evse in (2, 1, 1)] == ["Invalid", "Accepted", "Invalid"]
-    handle = await new_handle()
+    token = await new_token()
+    assert [await other.authorize(token), await charger.authorize(token.lower())] == ["Invalid", "Accepted"]
+    assert [await charger.start(token, evse=evse) for evse in (2, 1, 1)] == ["Invalid", "Accepted", "Invalid"]
+    token = await new_token()
     await clock.jump(301)
-    assert await charger.start(handle, at=clock.stamp()) == "Invalid"
-    handle = await new_handle()
+    assert await charger.start(token, at=clock.stamp()) == "Invalid"
+    token = await new_token()
     await alpha.run("token block", id="T0")
-    assert await charger.authorize(handle) == "Blocked"
+    assert await charger.authorize(token) == "Blocked"
     with pytest.raises(Refused, match="T0 is refused: blocked"):
-        await new_handle()
+        await new_token()
 
 
 async def test_a_grant_ends_by_itself_or_by_revocation(alpha, wire, clock):

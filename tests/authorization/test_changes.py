@@ -22,7 +22,7 @@ async def test_a_card_that_changes_hands_bills_whoever_held_it_at_the_start(alph
     assert picked(await alpha.run("session list"), "driver", "cost") == [("Driver 1", "0.60"), ("Driver 0", "0.30")]
 
 
-async def test_a_term_or_a_block_that_is_lifted_lets_the_card_in_again(alpha, wire):
+async def test_a_setting_or_a_block_that_is_lifted_lets_the_card_in_again(alpha, wire):
     charger = await wire()
     await alpha.run("site add", name="depot")
     for command, fields, status in [

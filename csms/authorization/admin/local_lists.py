@@ -1,4 +1,4 @@
-"""`csms charger sync-list`."""
+"""`csms charger sync-list`: sending a charger its local list."""
 
 from csms.authorization.offline.service import LocalLists
 from csms.fleet.commands import CommandResult
@@ -9,7 +9,10 @@ from csms.operations.context import Context
 
 @charger_command("sync-list", "--site yard")
 async def sync_list(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
-    """Send a charger our tokens, for when it is offline. They are kept in step until `set --no-local-list`."""
+    """Send a charger the list of tokens that it accepts while it is offline.
+
+    The list is then kept up to date, until you run `csms charger set --no-local-list`.
+    """
 
     async def sync(charger: Charger) -> CommandResult:
         await ctx.db.execute("update chargers set keeps_local_list = true where id = $1", charger.id)

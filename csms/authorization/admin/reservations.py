@@ -1,4 +1,4 @@
-"""`csms reservation`."""
+"""`csms reservation`: keeping a connector for one token for a while."""
 
 from datetime import datetime, timedelta
 
@@ -7,6 +7,7 @@ from pydantic import Field
 from csms.authorization.tokens.formats import format_for_charger
 from csms.authorization.tokens.local import decide_own
 from csms.common.errors import Conflict, NotFound
+from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.fleet.commands import CancelReservation, CommandOutcome, Reserve
 from csms.fleet.dispatch import require_accepted, send
@@ -20,21 +21,29 @@ from csms.operations.scope import CHARGER, RESERVATION, SiteFiltered, SiteScoped
 
 
 class NewReservation(Input):
+    """The connector to reserve, and for whom."""
+
     charger: Name = Field(description="The charger's id.")
-    token: Name = Field(description="The token that it is kept for.")
-    connector: int = Field(1, ge=1, le=MAX_EVSES, description="Which of its connectors.")
-    minutes: int = Field(30, ge=1, le=7 * 24 * 60, description="For how long, from now.")
+    token: Name = Field(description="The token that the connector is kept for.")
+    connector: int = Field(1, ge=1, le=MAX_EVSES, description="The number of the connector.")
+    minutes: int = Field(30, ge=1, le=7 * 24 * 60, description="How many minutes the reservation lasts, from now.")
 
 
 class OneReservation(Input):
+    """A reservation, by id."""
+
     id: RowId = Field(description="The reservation's id.")
 
 
 class ReservationQuery(Input):
-    all: bool = Field(False, description="Also those that are over.")
+    """Which reservations to list."""
+
+    all: bool = Field(False, description="Also list the reservations that have ended.")
 
 
 class Reservation(Output):
+    """A connector that is kept for a token until a time."""
+
     id: int
     charger: str
     connector: int
@@ -53,27 +62,20 @@ class Reservation(Output):
     scope=SiteScoped(charger=CHARGER),
 )
 async def reserve(ctx: Context, new: NewReservation) -> Reservation:
-    """Keep a connector for a token, and for those with the same parent."""
+    """Reserve a connector for a token. Other tokens with the same parent id can use it too."""
     charger = await find_charger(ctx.db, new.charger)
     (token,) = await decide_own(ctx.db, [(new.token, charger.site_id)], ctx.now)
     if not (token.accepted and token.token_id):
-        raise Conflict(f"the token {new.token} is refused: {token.status}")
-    await ctx.db.execute(
-        "update reservations set state = 'expired' where state = 'active' and expires_at <= $1", ctx.now
-    )
+        raise Conflict("token-refused", token=new.token, status=token.status)
+    query = "update reservations set state = 'expired' where state = 'active' and expires_at <= $1"
+    await ctx.db.execute(query, ctx.now)
     until = ctx.now + timedelta(minutes=new.minutes)
-    with unless_taken(f"{charger.ocpp_id} connector {new.connector} is already reserved"):
-        reservation_id = await ctx.db.fetchval(
-            """insert into reservations (evse_id, token_id, created_at, expires_at, state)
-               select id, $3, $4, $5, 'active' from evses where charger_id = $1 and number = $2 returning id""",
-            charger.id,
-            new.connector,
-            token.token_id,
-            ctx.now,
-            until,
-        )
+    with unless_taken(Message("connector-already-reserved", charger=charger.ocpp_id, connector=new.connector)):
+        query = """insert into reservations (evse_id, token_id, created_at, expires_at, state)
+                   select id, $3, $4, $5, 'active' from evses where charger_id = $1 and number = $2 returning id"""
+        reservation_id = await ctx.db.fetchval(query, charger.id, new.connector, token.token_id, ctx.now, until)
     if reservation_id is None:
-        raise NotFound(f"{charger.ocpp_id} has no connector {new.connector}")
+        raise NotFound("no-such-connector", charger=charger.ocpp_id, connector=new.connector)
     shown = await format_for_charger(ctx.db, token.token_id, charger.id)
     answer = await send(ctx.services, charger.id, Reserve(reservation_id, new.connector, shown, token.parent, until))
     # With no answer the charger may be holding it, so it stays, and can be cancelled.
@@ -85,7 +87,7 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
 
 @operation("reservation list", "GET /reservations", Role.OPERATOR, example="--all", scope=SiteFiltered())
 async def list_reservations(ctx: Context, query: ReservationQuery) -> list[Reservation]:
-    """List the reservations in force."""
+    """List the active reservations."""
     return await _select(ctx, "$2 or r.state = 'active' and r.expires_at > $1", query.all)
 
 
@@ -98,12 +100,12 @@ async def list_reservations(ctx: Context, query: ReservationQuery) -> list[Reser
     scope=SiteScoped(id=RESERVATION),
 )
 async def cancel(ctx: Context, one: OneReservation) -> Reservation:
-    """End a reservation early."""
+    """Cancel a reservation, so that anybody can use the connector again."""
     found = await _select(ctx, "r.id = $2::bigint", one.id)
     if not found:
-        raise NotFound(f"there is no reservation {one.id}; see csms reservation list")
+        raise NotFound("no-such-reservation", id=one.id)
     if found[0].state != "active":
-        raise Conflict(f"the reservation {one.id} is {found[0].state}")
+        raise Conflict("reservation-not-active", id=one.id, state=found[0].state)
     charger = await find_charger(ctx.db, found[0].charger)
     require_accepted(await send(ctx.services, charger.id, CancelReservation(one.id)), charger.ocpp_id)
     await ctx.db.execute("update reservations set state = 'cancelled' where id = $1", one.id)
@@ -111,14 +113,9 @@ async def cancel(ctx: Context, one: OneReservation) -> Reservation:
 
 
 async def _select(ctx: Context, condition: str, value: object) -> list[Reservation]:
-    rows = await ctx.db.fetch(
-        f"""select r.id, c.ocpp_id as charger, e.number as connector, t.uid as token, r.expires_at as until,
-                   case when r.state = 'active' and r.expires_at <= $1 then 'expired' else r.state end as state
-            from reservations r join evses e on e.id = r.evse_id join chargers c on c.id = e.charger_id
-            join tokens t on t.id = r.token_id left join circuits k on k.id = c.circuit_id
-            where ({condition}) and ($3::bigint[] is null or k.site_id = any($3)) order by r.id desc""",
-        ctx.now,
-        value,
-        ctx.site_ids,
-    )
-    return [Reservation(**row) for row in rows]
+    query = f"""select r.id, c.ocpp_id as charger, e.number as connector, t.uid as token, r.expires_at as until,
+                       case when r.state = 'active' and r.expires_at <= $1 then 'expired' else r.state end as state
+                from reservations r join evses e on e.id = r.evse_id join chargers c on c.id = e.charger_id
+                join tokens t on t.id = r.token_id left join circuits k on k.id = c.circuit_id
+                where ({condition}) and ($3::bigint[] is null or k.site_id = any($3)) order by r.id desc"""
+    return [Reservation(**row) for row in await ctx.db.fetch(query, ctx.now, value, ctx.site_ids)]

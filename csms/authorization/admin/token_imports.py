@@ -1,4 +1,4 @@
-"""`csms token import`."""
+"""`csms token import`: adding and changing tokens from a file."""
 
 import asyncio
 from collections.abc import Sequence
@@ -7,8 +7,10 @@ from pydantic import Field
 
 from csms.accounts.drivers import driver_names
 from csms.authorization.admin.tokens import OneToken, TokenChanges, block_token, set_token, unblock_token
-from csms.authorization.tokens.fields import ImportedToken, insert_tokens, token_views
-from csms.authorization.tokens.local import token_named_sql
+from csms.authorization.tokens.fields import ImportedToken
+from csms.authorization.tokens.local import stored_ids
+from csms.authorization.tokens.repository import insert_tokens, token_views
+from csms.common.messages import Message
 from csms.operations.context import Context
 from csms.operations.declare import operation
 from csms.operations.imports import steve
@@ -40,17 +42,20 @@ TOKENS = Layout(
 
 
 class TokenFile(DatedSheetInput):
+    """A file with a list of tokens."""
+
     file: Upload = Field(
-        description="CSV or a workbook with the column id and any flags of `token add`; or SteVe's ocpp_tag."
+        description="A CSV file or a workbook with the column id, and any flags of `token add` as more columns. "
+        "SteVe's table ocpp_tag works too."
     )
-    anyway: bool = Field(False, description="Also unblock tokens, and give PINs to other drivers, where it says so.")
+    anyway: bool = Field(False, description="Allow the file to unblock tokens, and to give PINs to other drivers.")
 
 
-class _Tokens(Importer[ImportedToken]):
+class _TokenImporter(Importer[ImportedToken]):
     key, names = "id", ("driver", "site")
 
     async def find_stored(self, items: Sequence[ImportedToken]) -> Sequence[Record | None]:
-        uids = await self._uids(items)
+        uids = await self.labels(items)
         records = {
             token.id: dict(token)
             | {"site": token.sites, "blocked": token.state == "blocked", "max_concurrent": token.max_concurrent or 0}
@@ -66,29 +71,24 @@ class _Tokens(Importer[ImportedToken]):
         if column in fields and entry.item.blocked:
             await block_token.function(self.ctx, one)
         elif column in fields:
-            self.require_anyway(column, "would unblock a token that is blocked here")
+            self.require_anyway(column, Message("import-unblocks-token"))
             await unblock_token.function(self.ctx, one)
         if "driver" in fields and record["kind"] == "pin" and record["driver"]:  # two people may choose the same
-            self.require_anyway("driver", f"this PIN is held by {record['driver']}")
-        if terms := {name: value for name, value in fields.items() if name not in ("blocked", "state")}:
-            await set_token.function(self.ctx, TokenChanges.model_validate(terms | dict(one)))
+            self.require_anyway("driver", Message("import-moves-pin", driver=record["driver"]))
+        if settings := {name: value for name, value in fields.items() if name not in ("blocked", "state")}:
+            await set_token.function(self.ctx, TokenChanges.model_validate(settings | dict(one)))
 
     async def labels(self, items: Sequence[ImportedToken]) -> list[str]:
-        return await self._uids(items)
-
-    async def _uids(self, items: Sequence[ImportedToken]) -> list[str]:
-        """Each one's id on record, which is never a PIN; or an empty one."""
-        rows = await self.ctx.db.fetch(
-            f"""select coalesce(t.uid, '') from unnest($1::text[]) with ordinality given (uid, place)
-                left join tokens t on t.id = {token_named_sql("given.uid")} order by place""",
-            [item.presented for item in items],
-        )
-        return [uid for (uid,) in rows]
+        """Return each token's stored id, which is never a PIN. It is empty for a token that is not stored."""
+        return [row["uid"] for row in await stored_ids(self.ctx.db, [item.presented for item in items])]
 
 
 @operation("token import", "POST /token-imports", Role.OPERATOR, arguments=["file"], example="cards.csv --dry-run")
 async def import_tokens(ctx: Context, given: TokenFile) -> ImportResult:
-    """Add and update tokens from a list, whole or not at all. Nothing is removed, and an empty cell changes nothing."""
+    """Add and change tokens from a file. If any row is wrong, nothing is imported.
+
+    No token is removed, and an empty cell changes nothing.
+    """
     sheet = await asyncio.to_thread(read_sheet, given, TOKENS, await given.zone(ctx))
     sheet.use_stored_spelling("driver", await driver_names(ctx.db))
-    return await _Tokens(ctx, anyway=given.anyway).run(given, sheet)
+    return await _TokenImporter(ctx, anyway=given.anyway).run(given, sheet)

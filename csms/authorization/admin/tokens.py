@@ -1,4 +1,4 @@
-"""`csms token`."""
+"""`csms token`: adding, showing, changing, blocking and removing tokens."""
 
 from typing import Annotated
 
@@ -6,43 +6,39 @@ from pydantic import Field
 
 from csms.accounts.drivers import ensure_drivers
 from csms.authorization.decision import ACCESS_CHANGED
-from csms.authorization.tokens.fields import (
-    NewToken,
-    Pin,
-    Token,
-    TokenSettings,
-    insert_tokens,
-    site_ids,
-    token_view,
-    token_views,
-)
+from csms.authorization.tokens.fields import NewToken, Pin, Token, TokenSettings
 from csms.authorization.tokens.local import find_token, use_stored_spelling
 from csms.authorization.tokens.pins import change_pin, make_pins
+from csms.authorization.tokens.repository import create_token, site_ids, token_view, token_views
+from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, Removed, operation
 from csms.operations.fields import Name, Text, Unaudited
-from csms.operations.imports.rows import raise_first
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.principal import Role
 
+_LISTED = ["id", "kind", "driver", "state", "priority", "valid_until", "sites"]
+
 
 class OneToken(Input):
-    id: Name = Field(
-        description="The token's id, or its PIN. Letter case does not matter, nor colons in a card's number."
-    )
+    """A token, by its id or its PIN."""
+
+    id: Name = Field(description="The token's id or PIN. Letter case and the colons in a card's number do not matter.")
 
 
 class TokenChanges(OneToken, TokenSettings):
-    driver: Annotated[Text | None, Unaudited] = Field(None, description="Who is billed from now on; '' for nobody.")
-    pin: Annotated[Pin | None, Unaudited] = Field(None, description="A new PIN. The former one stops working.")
-    is_pin: bool = Field(False, description="Its id is a PIN, and must be hidden. It gets a generated id.")
+    """What to change about a token."""
+
+    driver: Annotated[Text | None, Unaudited] = Field(None, description="Who pays from now on. Give '' for nobody.")
+    pin: Annotated[Pin | None, Unaudited] = Field(None, description="Give it a new PIN. The old one stops working.")
+    is_pin: bool = Field(False, description="Treat the id as a PIN, and hide it. The token gets a generated id.")
 
 
 class Card(Output):
-    """The Service token."""
+    """An ISPCP Service token: it names a token, and the provider that bills it."""
 
     svr: str
     id: str
@@ -53,20 +49,12 @@ class Card(Output):
 @operation("token add", "POST /tokens", Role.OPERATOR, arguments=["id"], example='04A1B2C3 --driver "Flat 12"')
 async def add_token(ctx: Context, new: NewToken) -> Token:
     """Add a card, a PIN, or another token that starts charging."""
-    raise_first(await insert_tokens(ctx, [new]))
-    token = await _show(ctx, await find_token(ctx.db, new.presented))
-    ctx.audit_details["id"] = token.id
-    return token
+    return await create_token(ctx, new)
 
 
-@operation(
-    "token list",
-    "GET /tokens",
-    Role.OPERATOR,
-    columns=["id", "kind", "driver", "state", "priority", "valid_until", "sites"],
-)
+@operation("token list", "GET /tokens", Role.OPERATOR, columns=_LISTED)
 async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
-    """List the tokens."""
+    """List the cards, PINs and other tokens."""
     texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
     chosen = KeysetQuery.by_name(await use_stored_spelling(ctx.db, query), "t.uid").search(*texts)
     return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
@@ -74,19 +62,22 @@ async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
 
 @operation("token show", "GET /tokens/{id}", Role.OPERATOR, example="04A1B2C3")
 async def show_token(ctx: Context, one: OneToken) -> Token:
-    """Show a token."""
-    return await _show(ctx, await find_token(ctx.db, one.id))
+    """Show a token, with its driver and its priority level."""
+    return await token_view(ctx, await find_token(ctx.db, one.id))
 
 
 @operation("token set", "PATCH /tokens/{id}", Role.OPERATOR, example='04A1B2C3 --driver "Flat 14"')
 async def set_token(ctx: Context, changes: TokenChanges) -> Token:
-    """Change a token. An empty value removes a term. Earlier charging sessions stay with its former holder."""
+    """Change a token. An empty value removes a setting.
+
+    If the token gets another driver, its earlier charging sessions stay with the driver who had it then.
+    """
     token_id = await find_token(ctx.db, changes.id)
-    terms = changes.model_dump(include=set(TokenSettings.model_fields), exclude_none=True)
-    terms |= changes.validity(await provider_zone(ctx.db))
-    if "site" in terms:
-        terms["site_ids"] = await site_ids(ctx, terms.pop("site"))
-    for column, value in terms.items():
+    settings = changes.model_dump(include=set(TokenSettings.model_fields), exclude_none=True)
+    settings |= changes.validity(await provider_zone(ctx.db))
+    if "site" in settings:
+        settings["site_ids"] = await site_ids(ctx, settings.pop("site"))
+    for column, value in settings.items():
         await ctx.db.execute(f"update tokens set {column} = $2 where id = $1", token_id, value or None)
     if changes.is_pin:
         await make_pins(ctx.db, [token_id], ctx.now)
@@ -94,22 +85,18 @@ async def set_token(ctx: Context, changes: TokenChanges) -> Token:
         await change_pin(ctx.db, token_id, changes.pin, ctx.now)
     if changes.driver is not None:
         driver_id = (await ensure_drivers(ctx.db, [changes.driver]))[changes.driver] if changes.driver else None
-        await ctx.db.execute(
-            """insert into token_holders (token_id, held_from, driver_id)
-               select $1, case when count(*) = 0 then '-infinity' else $2::timestamptz end, $3
-               from token_holders where token_id = $1""",
-            token_id,
-            ctx.now,
-            driver_id,
-        )
+        query = """insert into token_holders (token_id, held_from, driver_id)
+                   select $1, case when count(*) = 0 then '-infinity' else $2::timestamptz end, $3
+                   from token_holders where token_id = $1"""
+        await ctx.db.execute(query, token_id, ctx.now, driver_id)
         ctx.audit_details["driver_id"] = driver_id
     ctx.publish_after_commit(ACCESS_CHANGED, None)
-    return await _show(ctx, token_id)
+    return await token_view(ctx, token_id)
 
 
 @operation("token block", "POST /tokens/{id}/block", Role.OPERATOR, example="04A1B2C3")
 async def block_token(ctx: Context, one: OneToken) -> Token:
-    """Refuse a token from now on, and stop any charging that it has started at our chargers."""
+    """Refuse a token from now on, and stop any charging that it has started at your chargers."""
     return await _set_state(ctx, one.id, "blocked")
 
 
@@ -121,15 +108,15 @@ async def unblock_token(ctx: Context, one: OneToken) -> Token:
 
 @operation("token card", "GET /tokens/{id}/card", Role.OPERATOR, example="04A1B2C3 --qr card.png")
 async def show_card(ctx: Context, one: OneToken) -> Card:
-    """Show the Service token, with which its driver charges at other providers."""
-    token = await _show(ctx, await find_token(ctx.db, one.id))
+    """Show a token's Service token: the code with which its driver charges at other providers."""
+    token = await token_view(ctx, await find_token(ctx.db, one.id))
     return Card(svr=ctx.services.addresses.ispcp_url, id=token.id, sp=ctx.services.provider_id, inf="")
 
 
 @operation("token remove", "DELETE /tokens/{id}", Role.OPERATOR, example="04A1B2C3")
 async def remove_token(ctx: Context, one: OneToken) -> Removed:
     """Remove a token that has never been used."""
-    with unless_in_use(f"the token {one.id} has been used, so it stays on record; use csms token block"):
+    with unless_in_use(Message("token-has-history", id=one.id)):
         await ctx.db.execute("delete from tokens where id = $1", await find_token(ctx.db, one.id))
     ctx.publish_after_commit(ACCESS_CHANGED, None)
     return Removed(removed=one.id)
@@ -138,15 +125,8 @@ async def remove_token(ctx: Context, one: OneToken) -> Removed:
 async def _set_state(ctx: Context, uid: str, state: str) -> Token:
     token_id = await find_token(ctx.db, uid)
     # A lost card is lost in every spelling. But another spelling may have been blocked for a reason of its own.
-    await ctx.db.execute(
-        """update tokens t set state = $2 from tokens named where named.id = $1 and (t.id = $1 or $2 = 'blocked'
-               and (token_key(t.uid) = token_key(named.uid) or token_key(t.pin) = token_key(named.pin)))""",
-        token_id,
-        state,
-    )
+    query = """update tokens t set state = $2 from tokens named where named.id = $1 and (t.id = $1 or $2 = 'blocked'
+               and (token_key(t.uid) = token_key(named.uid) or token_key(t.pin) = token_key(named.pin)))"""
+    await ctx.db.execute(query, token_id, state)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
-    return await _show(ctx, token_id)
-
-
-async def _show(ctx: Context, token_id: int) -> Token:
     return await token_view(ctx, token_id)

@@ -1,6 +1,6 @@
-"""How a charger writes a token. In its list and its reservations it finds only that very spelling and type.
+"""How each charger writes a token. In its local list and its reservations, it finds only that spelling and type.
 
-Letter case and separators go with the charger's reader, so one card teaches us how it writes all others.
+Letter case and separators depend on the charger's reader, so one card shows how it writes all others.
 """
 
 import re
@@ -15,22 +15,22 @@ from csms.db.pool import Db
 from csms.fleet.commands import IdToken
 from csms.services import Services
 
-# Such as {"card case": "lower", "card separator": ":", "card type 7": "Local"}, where 7 is a length in bytes.
 IdFormat = Mapping[str, str]
-
-# The join and the column for the style of the charger `c` with the setup `u`. Its model's fills the gaps.
-ID_FORMAT_JOIN_SQL = """left join (select distinct on (vendor, model) vendor, model, id_style
-                               from setups join chargers on id = charger_id where id_style <> '{}'
-                               order by vendor, model, id) alike on (alike.vendor, alike.model) = (c.vendor, c.model)"""
+"""Such as {"card case": "lower", "card separator": ":", "card type 7": "Local"}, where 7 is a length in bytes."""
 ID_FORMAT_SQL = "coalesce(alike.id_style, '{}') || coalesce(u.id_style, '{}')"
+"""The format of the charger `c` with the setup `u`. One of the same model fills its gaps, from the join below."""
+ID_FORMAT_JOIN_SQL = """
+    left join (select distinct on (vendor, model) vendor, model, id_style from setups join chargers on id = charger_id
+               where id_style <> '{}' order by vendor, model, id) alike
+    on (alike.vendor, alike.model) = (c.vendor, c.model)"""
 
-_OF_A_CARD_READER = ("ISO14443", "ISO15693", "Local")
-_BYTES = re.compile("(?:[0-9A-F]{2}){4,10}")
+_READER_TYPES = ("ISO14443", "ISO15693", "Local")
+_HEX_BYTES = re.compile("(?:[0-9A-F]{2}){4,10}")
 _ISO15693_BYTES, _VIN_LENGTH = 8, 17
 
 
 class StoredToken(NamedTuple):
-    """A token, and how it has been shown so far."""
+    """A token, and how chargers have shown it so far."""
 
     uid: str  # for a PIN, the PIN
     kind: str = "card"
@@ -38,100 +38,93 @@ class StoredToken(NamedTuple):
     shown_type: str | None = None
 
 
-def format_token(token: StoredToken, style: IdFormat) -> IdToken:
-    sort, pairs = _sort(token.uid), _pairs(token.uid)
-    if token.shown_type and not _is_read(token.uid, token.shown_type):
+def format_token(token: StoredToken, id_format: IdFormat) -> IdToken:
+    """Return a token as a charger with this format writes it."""
+    family, pairs = _family(token.uid), _hex_pairs(token.uid)
+    if token.shown_type and not _is_from_reader(token.uid, token.shown_type):
         return IdToken(token.shown_id or token.uid, token.shown_type)
     # Some firmware calls every card Local. That says nothing about the card.
-    is_all_local = sort == "card" and "Local" in style.values()
+    is_all_local = family == "card" and "Local" in id_format.values()
     own_type = "Local" if is_all_local else None if token.shown_type == "Local" else token.shown_type
-    id_type = style.get(f"{sort} type {len(pairs)}") if token.kind != "app" or own_type else None
+    id_type = id_format.get(f"{family} type {len(pairs)}") if token.kind != "app" or own_type else None
     id_type = id_type or own_type or _usual_type(token)
     if not pairs:
         return IdToken(token.shown_id or token.uid, id_type)
-    number = style.get(f"{sort} separator", "").join(pairs)
-    number = number.lower() if style.get(f"{sort} case") == "lower" else number
-    return IdToken(VEHICLE_PREFIX + number if sort == "vehicle" else number, id_type)
+    number = id_format.get(f"{family} separator", "").join(pairs)
+    number = number.lower() if id_format.get(f"{family} case") == "lower" else number
+    return IdToken(VEHICLE_PREFIX + number if family == "vehicle" else number, id_type)
 
 
 async def format_for_charger(db: Db, token_id: int, charger_id: int) -> IdToken:
-    ((*token, style),) = await db.fetch(
-        f"""select coalesce(t.pin, t.uid), t.kind, t.shown_id, t.shown_type, {ID_FORMAT_SQL}
-            from tokens t, chargers c left join setups u on u.charger_id = c.id {ID_FORMAT_JOIN_SQL}
-            where t.id = $1 and c.id = $2""",
-        token_id,
-        charger_id,
-    )
-    return format_token(StoredToken(*token), style)
+    """Return a token as this charger writes it."""
+    query = f"""select coalesce(t.pin, t.uid), t.kind, t.shown_id, t.shown_type, {ID_FORMAT_SQL}
+                from tokens t, chargers c left join setups u on u.charger_id = c.id {ID_FORMAT_JOIN_SQL}
+                where t.id = $1 and c.id = $2"""
+    ((*token, id_format),) = await db.fetch(query, token_id, charger_id)
+    return format_token(StoredToken(*token), id_format)
 
 
 async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
-    """A card stays a card, even if somebody types its number on a keypad."""
-    uid, id_type = shown
+    """Store what a presented token shows of the charger's format, and of the token's own spelling and type.
+
+    A card stays a card, even if somebody types its number on a keypad.
+    """
+    db, (uid, id_type) = services.pool, shown
     if not (uid and uid.isprintable() and (id_type or "").isprintable()) or uid.startswith("{"):
         return
-    is_new_pin = id_type == KEY_CODE and await record_key_code(
-        services.pool, uid, services.provider_id, services.clock.now()
-    )
-    own_spelling = None if _pairs(uid) and _is_read(uid, id_type) else uid
-    ((style_changed, token_changed),) = await services.pool.fetch(
-        f"""with style as (insert into setups as u (charger_id, id_style) select $1, $2 where $2::jsonb <> '{{}}'
-                               and not exists (select from setups where charger_id = $1 and id_style @> $2)
-                           on conflict (charger_id) do update set id_style = u.id_style || $2 returning true),
-                 new as (select id, coalesce($4, shown_id, pin, uid) as spelling,
-                                case when shown_type = any($6) then shown_type else coalesce($5, shown_type) end as type
-                         from tokens where id = {token_named_sql("$3")}
-                                       and token_key(coalesce(pin, uid)) = token_key($3)),
-                 token as (update tokens t set shown_id = nullif(spelling, coalesce(pin, uid)), shown_type = type
-                           from new where t.id = new.id
-                             and (coalesce(shown_id, pin, uid), shown_type) is distinct from (spelling, type)
-                           returning shown_id is not null or shown_type <> $7 as is_unusual)
-            select exists (select from style), exists (select from token where is_unusual)""",
-        charger_id,
-        _style_of(shown),
-        uid,
-        own_spelling,
-        id_type,
-        _OF_A_CARD_READER,
-        _usual_type(StoredToken(uid)),
-    )
+    is_new_pin = id_type == KEY_CODE and await record_key_code(db, uid, services.provider_id, services.clock.now())
+    own_spelling = None if _hex_pairs(uid) and _is_from_reader(uid, id_type) else uid
+    query = f"""
+        with format as (insert into setups as u (charger_id, id_style) select $1, $2 where $2::jsonb <> '{{}}'
+                            and not exists (select from setups where charger_id = $1 and id_style @> $2)
+                        on conflict (charger_id) do update set id_style = u.id_style || $2 returning true),
+             new as (select id, coalesce($4, shown_id, pin, uid) as spelling,
+                            case when shown_type = any($6) then shown_type else coalesce($5, shown_type) end as type
+                     from tokens where id = {token_named_sql("$3")} and token_key(coalesce(pin, uid)) = token_key($3)),
+             token as (update tokens t set shown_id = nullif(spelling, coalesce(pin, uid)), shown_type = type
+                       from new where t.id = new.id
+                         and (coalesce(shown_id, pin, uid), shown_type) is distinct from (spelling, type)
+                       returning shown_id is not null or shown_type <> $7 as is_unusual)
+        select exists (select from format), exists (select from token where is_unusual)"""
+    values = charger_id, _format_of(shown), uid, own_spelling, id_type, _READER_TYPES, _usual_type(StoredToken(uid))
+    ((format_changed, token_changed),) = await db.fetch(query, *values)
     token_changed |= is_new_pin
-    if style_changed or token_changed:
+    if format_changed or token_changed:
         services.bus.publish(LISTS_CHANGED, None if token_changed else charger_id)
 
 
-def _style_of(shown: IdToken) -> IdFormat:
-    """Digits alone say nothing of letters, and may be a PIN."""
-    if not _is_read(*shown):
+def _format_of(shown: IdToken) -> IdFormat:
+    """Return what one id shows of a format. Digits alone say nothing of letters, and may be a PIN."""
+    if not _is_from_reader(*shown):
         return {}
-    sort, pairs, style = _sort(shown.uid), _pairs(shown.uid), {}
-    number = shown.uid[len(VEHICLE_PREFIX) :] if sort == "vehicle" else shown.uid
+    family, pairs, id_format = _family(shown.uid), _hex_pairs(shown.uid), {}
+    number = shown.uid[len(VEHICLE_PREFIX) :] if family == "vehicle" else shown.uid
     if shown.type:
-        style[f"{sort} type {len(pairs)}"] = shown.type
+        id_format[f"{family} type {len(pairs)}"] = shown.type
     if pairs and not number.isdecimal():
-        style[f"{sort} separator"] = number[2] if number[2] in ": -" else ""
+        id_format[f"{family} separator"] = number[2] if number[2] in ": -" else ""
     if pairs and number.lower() != number.upper():
-        style[f"{sort} case"] = "lower" if number.islower() else "upper"
-    return style
+        id_format[f"{family} case"] = "lower" if number.islower() else "upper"
+    return id_format
 
 
 def _usual_type(token: StoredToken) -> str:
-    pairs = _pairs(token.uid)
+    pairs = _hex_pairs(token.uid)
     if is_vehicle(token.uid):
         return "MacAddress" if pairs else "VIN" if len(token.uid) == len(VEHICLE_PREFIX) + _VIN_LENGTH else "EVCCID"
     return "Central" if token.kind == "app" else "ISO15693" if len(pairs) == _ISO15693_BYTES else "ISO14443"
 
 
-def _is_read(uid: str, id_type: str | None) -> bool:
-    """From a card or a car, as far as we can tell. 1.6 has no types."""
-    return id_type is None or id_type in _OF_A_CARD_READER or is_vehicle(uid)
+def _is_from_reader(uid: str, id_type: str | None) -> bool:
+    """Return whether an id came from a card or a car, as far as we can tell. Some chargers give no type."""
+    return id_type is None or id_type in _READER_TYPES or is_vehicle(uid)
 
 
-def _sort(uid: str) -> str:
+def _family(uid: str) -> str:
     return "vehicle" if is_vehicle(uid) else "card"
 
 
-def _pairs(uid: str) -> list[str]:
-    """The bytes of an id that is a number; otherwise none."""
+def _hex_pairs(uid: str) -> list[str]:
+    """Return the bytes of an id that is a hexadecimal number, and otherwise none."""
     number = without_separators(uid).upper().removeprefix(VEHICLE_PREFIX)
-    return re.findall("..", number) if _BYTES.fullmatch(number) else []
+    return re.findall("..", number) if _HEX_BYTES.fullmatch(number) else []

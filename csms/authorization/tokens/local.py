@@ -1,4 +1,4 @@
-"""The decision about our own tokens: first the account, then the priority registry."""
+"""Finding our own tokens, and deciding about them: first by the account, then by the priority registry."""
 
 import secrets
 from collections.abc import Sequence
@@ -16,24 +16,24 @@ from csms.operations.pagination import ListQuery
 
 Query = TypeVar("Query", bound=ListQuery)
 
-_UNMISTAKABLE = "ABCDEFGHJKLMNPQRSTUVWXYZ23456789"
+_ID_ALPHABET = "ABCDEFGHJKLMNPQRSTUVWXYZ23456789"  # without I, O, 0 and 1, which look alike
 
 
 def unguessable_id() -> str:
-    """80 bits in 16 characters of one case, which every charger can carry."""
-    return "".join(secrets.choice(_UNMISTAKABLE) for _ in range(16))
+    """Return a random id that every charger can carry: 80 bits in 16 characters of one case."""
+    return "".join(secrets.choice(_ID_ALPHABET) for _ in range(16))
 
 
 def holder_sql(token_id: str, at: str) -> str:
-    """A subquery for the key of the driver who held a token at a time. The arguments are SQL expressions."""
+    """Return a subquery for the id of the driver who held a token at a time. The arguments are SQL expressions."""
     return f"""(select h.driver_id from token_holders h where h.token_id = {token_id} and h.held_from <= {at}
                 order by h.held_from desc limit 1)"""
 
 
 def token_named_sql(uid: str) -> str:
-    """A subquery for the key of the token that an id stands for, in any spelling; or that a PIN does.
+    """Return a subquery for the database id of the token that an id or a PIN names, in any spelling.
 
-    Where one card is on record in several, each keeps its own, and any other goes to a blocked one or the first.
+    If one card is stored in several spellings, each names its own row. Any other names a blocked row, or the first.
     """
     return f"""coalesce((select n.id from tokens n where token_key(n.uid) = token_key({uid})
                          order by lower(n.uid) = lower({uid}) desc, n.state = 'blocked' desc, n.id limit 1),
@@ -41,56 +41,67 @@ def token_named_sql(uid: str) -> str:
                          order by lower(n.pin) = lower({uid}) desc, n.state = 'blocked' desc, n.id limit 1))"""
 
 
-async def find_token(db: Db, uid: str) -> int:
+async def lookup_token(db: Db, uid: str) -> int | None:
+    """Return the database id of the token that an id or a PIN names, or None."""
     token_id: int | None = await db.fetchval(f"select {token_named_sql('$1')}", uid)
-    if token_id is None:
-        raise NotFound(f"there is no token {uid}; see csms token list")
     return token_id
 
 
+async def find_token(db: Db, uid: str) -> int:
+    """Return the database id of the token that an id or a PIN names, or raise `NotFound`."""
+    if (token_id := await lookup_token(db, uid)) is None:
+        raise NotFound("no-such-token", id=uid)
+    return token_id
+
+
+async def stored_ids(db: Db, uids: Sequence[str]) -> list[Row]:
+    """Return the `uid` and the `kind` of the token that each id or PIN names. The `uid` is empty if there is none."""
+    query = f"""select coalesce(t.uid, '') as uid, t.kind from unnest($1::text[]) with ordinality given (uid, place)
+                left join tokens t on t.id = {token_named_sql("given.uid")} order by place"""
+    return await db.fetch(query, uids)
+
+
 async def use_stored_spelling(db: Db, query: Query) -> Query:
-    """A search for a whole id becomes one for that token as it is on record."""
-    named = f"select uid from tokens where id = {token_named_sql('$1')}"
-    uid = query.search and await db.fetchval(named, query.search)
+    """Return a list's query, in which a search for a whole id has become one for that token's stored id."""
+    uid = query.search and (await stored_ids(db, [query.search]))[0]["uid"]
     return query.model_copy(update={"search": uid}) if uid else query
 
 
+async def held_by(db: Db, driver_id: int, now: datetime) -> list[Row]:
+    """Return the tokens that a driver holds."""
+    query = f"""select t.* from tokens t where t.id in (select token_id from token_holders where driver_id = $1)
+                and {holder_sql("t.id", "$2")} = $1 order by t.id"""
+    return await db.fetch(query, driver_id, now)
+
+
 async def decide_own(
-    db: Db, uses: Sequence[tuple[str, int | None]], now: datetime, used_at: datetime | None = None
+    db: Db, presented: Sequence[tuple[str, int | None]], now: datetime, used_at: datetime | None = None
 ) -> list[Decision]:
-    """One decision for each id and site, in order. The driver is whoever held the token when it was used."""
-    rows = await db.fetch(
-        f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, d.prepaid
-            from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
-            left join tokens t on t.id = {token_named_sql("given.uid")}
-            left join drivers d on d.id = {holder_sql("t.id", "$3")}
-            order by given.place""",
-        [uid for uid, _ in uses],
-        [site_id for _, site_id in uses],
-        used_at or now,
-    )
-    applicants = [LevelQuery(row["site_id"], row["id"], vehicle_uid(row["given"])) for row in rows]
-    found, out_of_credit = await find_levels(db, applicants, now), await _out_of_credit(db, rows, used_at or now)
+    """Return a decision for each pair of an id and a site. The driver is whoever held the token when it was used."""
+    query = f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, d.prepaid
+                from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
+                left join tokens t on t.id = {token_named_sql("given.uid")}
+                left join drivers d on d.id = {holder_sql("t.id", "$3")} order by given.place"""
+    rows = await db.fetch(query, [uid for uid, _ in presented], [site_id for _, site_id in presented], used_at or now)
+    levels = await find_levels(db, [LevelQuery(t["site_id"], t["id"], vehicle_uid(t["given"])) for t in rows], now)
+    out_of_credit = await _out_of_credit(db, rows, used_at or now)
     return [
         _decide(row, level, now, lacks_credit=(row["driver_id"], row["site_id"]) in out_of_credit)
-        for row, level in zip(rows, found, strict=True)
+        for row, level in zip(rows, levels, strict=True)
     ]
 
 
-async def _out_of_credit(db: Db, uses: list[Row], at: datetime) -> set[tuple[int, int | None]]:
-    """The prepaid drivers who have no credit, each with the site. It is a large query, so others are spared it."""
-    if not (prepaid := {(use["driver_id"], use["site_id"]) for use in uses if use["prepaid"]}):
+async def _out_of_credit(db: Db, tokens: list[Row], at: datetime) -> set[tuple[int, int | None]]:
+    """Return the prepaid drivers who have no credit, each with the site. The query is large, so others skip it."""
+    if not (prepaid := {(token["driver_id"], token["site_id"]) for token in tokens if token["prepaid"]}):
         return set()
-    rows = await db.fetch(
-        f"""select * from unnest($1::bigint[], $2::bigint[]) given (driver_id, site_id)
-            where not {has_credit_sql("given.driver_id", "given.site_id", "$3::timestamptz")}""",
-        *zip(*prepaid, strict=True),
-        at,
-    )
-    return {(row["driver_id"], row["site_id"]) for row in rows}
+    query = f"""select * from unnest($1::bigint[], $2::bigint[]) given (driver_id, site_id)
+                where not {has_credit_sql("given.driver_id", "given.site_id", "$3::timestamptz")}"""
+    return {(row["driver_id"], row["site_id"]) for row in await db.fetch(query, *zip(*prepaid, strict=True), at)}
 
 
 def status_of(token: Row, site_id: int | None, now: datetime, *, lacks_credit: bool) -> TokenStatus:
+    """Return the status of a stored token at a site."""
     if token["state"] == "blocked":
         return TokenStatus.BLOCKED
     if (token["valid_from"] or now) > now or (token["valid_until"] and token["valid_until"] <= now):
@@ -117,15 +128,10 @@ def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool)
     )
 
 
-async def in_use_elsewhere(db: Db, token_id: int, charger_id: int, use: TransactionStart) -> int:
-    """How many cars were charging on a token when it was used. One on the same EVSE has only lost its stop."""
-    count: int = await db.fetchval(
-        """select count(*) from sessions s left join evses e on e.id = s.evse_id
-           where s.token_id = $1 and s.ended_at is null and s.allowed and s.started_at <= $4
-             and (s.charger_id, e.number) is distinct from ($2, $3)""",
-        token_id,
-        charger_id,
-        use.evse_number,
-        use.at,
-    )
+async def in_use_elsewhere(db: Db, token_id: int, charger_id: int, start: TransactionStart) -> int:
+    """Count the other cars that were charging on a token at a start. One on the same EVSE has only lost its stop."""
+    query = """select count(*) from sessions s left join evses e on e.id = s.evse_id
+               where s.token_id = $1 and s.ended_at is null and s.allowed and s.started_at <= $4
+                 and (s.charger_id, e.number) is distinct from ($2, $3)"""
+    count: int = await db.fetchval(query, token_id, charger_id, start.evse_number, start.at)
     return count

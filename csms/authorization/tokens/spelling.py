@@ -29,7 +29,7 @@ def split_short_form(text: str) -> tuple[str, str] | None:
 
 
 def without_separators(uid: str) -> str:
-    """Of a card's number or a vehicle's id. In any other id they mean something."""
+    """Remove the separators from a card's number or a vehicle's id. In any other id they mean something, and stay."""
     if is_vehicle(uid):
         return vehicle_uid(uid)
     found = _SEPARATED.fullmatch(uid)
@@ -37,5 +37,5 @@ def without_separators(uid: str) -> str:
 
 
 def token_key(uid: str) -> str:
-    """What all its spellings have in common. The database has the same function."""
+    """Return the form that all spellings of an id share. The database has the same function."""
     return without_separators(uid).lower()

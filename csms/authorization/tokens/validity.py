@@ -5,13 +5,14 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
+from csms.common.errors import BadValue
 from csms.tabular.times import read_time
 
 _YEARS = range(1900, 9001)  # for a moment that is given as a number
 
 
 def _day_at(offset: timedelta) -> BeforeValidator:
-    """A date alone is a whole day."""
+    """Return a validator that reads a time, and a date alone as its midnight plus the offset."""
 
     def read(value: object) -> object:
         if not isinstance(value, str) or not value:
@@ -24,7 +25,7 @@ def _day_at(offset: timedelta) -> BeforeValidator:
 
 def _in_range(at: datetime) -> datetime:
     if at.year not in _YEARS:
-        raise ValueError("the year is out of range")
+        raise BadValue("year-out-of-range")
     return at
 
 
@@ -35,5 +36,5 @@ LastMoment = Annotated[_Typed, _day_at(timedelta(days=1))]
 
 
 def in_zone(typed: datetime | Literal[""] | None, zone: tzinfo) -> datetime | None:
-    """The instant, where `zone` is the provider's."""
+    """Return a typed moment in UTC. One that has no zone of its own is in `zone`, which is the provider's."""
     return (typed if typed.tzinfo else typed.replace(tzinfo=zone)).astimezone(UTC) if typed else None

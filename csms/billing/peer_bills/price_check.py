@@ -14,6 +14,7 @@ from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import is_unusual
 from csms.tariffs.pricing.bounds import max_gross, net_range
 
+CLOCK_ALLOWANCE = timedelta(hours=1)  # how far a charger's or a peer's clock may be ahead of ours
 # A charger that was offline asks for its authorizations when it is back.
 _MAX_OFFLINE, _MAX_AGE_WITHOUT_AUTHID = timedelta(days=30), timedelta(days=120)
 _ROUNDING = Decimal("0.02")  # in euros; a peer may round each line
@@ -68,7 +69,3 @@ def readable_tariff(tariff: dict[str, Any] | None) -> Tariff | None:
         return Tariff.model_validate(tariff)
     except ValidationError:
         return None
-
-
-# How far a charger's or a peer's clock may be ahead of ours.
-CLOCK_ALLOWANCE = timedelta(hours=1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from typing import Any, Literal, NamedTuple
 
+from csms.common.messages import Message
 from csms.fleet.commands import Schedule
 from csms.power.model.circuits import CircuitConfig
 from csms.power.prediction.departure import NO_NEED, PastStay, StatedNeed
@@ -53,7 +54,7 @@ class ChargerConfig:
     detected: Mapping[str, Any] = field(default_factory=dict)  # those that we have found out
     reset_count: int = 0  # how often the operator has had us forget those
     has_wrong_clock: bool = False  # the gateway has had to repair its timestamps
-    offline_problem: str | None = None  # why it could not authorize with no server
+    offline_problem: Message | None = None  # why it could not authorize with no server
     model_capabilities: Mapping[str, bool] = field(default_factory=dict)  # those found on others like it
     is_out_of_use: bool = False  # retired, or declared off
     retiring: bool = False  # it is given nothing, and counts with what it may still hold

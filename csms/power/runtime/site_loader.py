@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from csms.authorization.levels import is_emergency
 from csms.common.clock import Clock
+from csms.common.messages import Message
 from csms.common.weekly import split_window
 from csms.db.pool import Connection, Db, Pool, Row
 from csms.fleet.fields.sites import SHARES_OFFLINE_SQL
@@ -197,7 +198,7 @@ def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindi
         profiles_cleared=row["adopted"],
         reset_count=row["forgettings"],
         has_wrong_clock=row["has_wrong_clock"],
-        offline_problem=row["offline_problem"],
+        offline_problem=row["offline_problem"] and Message.of(row["offline_problem"]),
     )
     return EvseConfig(
         id=row["id"],

@@ -3,10 +3,12 @@
 import pytest
 
 from chargepoint_sim.car import Car
-from csms.authorization.offline import allowed_tokens
+from csms.authorization.offline import allowed_tokens, charger_state
 from csms.authorization.offline.service import LocalLists
+from csms.db.migrate import migrate, migrations_folder
+from csms.db.pool import connect as connect_to
 from csms.fleet.commands import CommandOutcome
-from tests.support.provider import PASSWORD, Refused, upload
+from tests.support.provider import PASSWORD, Provider, Refused, upload
 from tests.support.waiting import until
 from tests.support.wire import agree
 
@@ -253,3 +255,24 @@ async def test_a_withdrawal_that_fails_says_so_and_is_done_when_the_charger_is_b
     await until(
         lambda: (charger.hardware.local_list, charger.hardware.settings["authorizes_offline"]), (set(), "false")
     )
+
+
+async def test_a_problem_that_was_stored_as_text_is_still_reported(new_database, tmp_path, clock, stack):
+    url, older = await new_database("template0"), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0020"]
+    async with connect_to(url) as db:
+        await migrate(db, migrations_folder(), only=older)
+        await db.execute(
+            """insert into sites (name, timezone, phases, voltage, policy) values ('yard', 'UTC', 3, 230, 'fair');
+               insert into circuits (site_id) values (1);
+               insert into chargers (ocpp_id, security_profile, circuit_id, state) values ('CP0', 0, 1, 'active');
+               insert into setups (charger_id, problems, offline_problem)
+               values (1, '{"list": "keeps no local list"}', 'keeps no local list')"""
+        )
+    provider = Provider("ALPHA", url, tmp_path / "upgraded", clock)
+    stack.push_async_callback(provider.stop)
+    await provider.start()
+    await until(
+        lambda: provider.column("alert list", "text"), ["with no server it may decide wrongly: it keeps no local list"]
+    )
+    (charger,) = await charger_state.load(provider.db, [1], clock.now())
+    assert [str(charger.installed.problem), str(charger.stored_problem)] == ["keeps no local list"] * 2
