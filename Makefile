@@ -36,7 +36,7 @@ bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.cli_start
 	$(BIN)/python -m benchmarks.month
-	$(BIN)/python -m tests.power.simulation 10000
+	$(BIN)/python -m tests.power.simulation 5000
 	$(BIN)/python -m benchmarks.lists
 	$(BIN)/python -m benchmarks.papers
 

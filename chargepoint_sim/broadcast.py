@@ -1,4 +1,4 @@
-"""Picks random start times from a feeder's broadcast rate. docs/explanation/planning.md describes the message."""
+"""Picks random start times from a feeder's broadcast rate. docs/reference/ocpp.md describes the message."""
 
 import json
 import random
