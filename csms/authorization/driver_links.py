@@ -1,6 +1,5 @@
 """Identifying a driver by their personal link, which opens their page."""
 
-from csms.authorization.tokens.local import held_by as held_by  # moved
 from csms.operations.principal import Principal
 from csms.services import Services
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from csms.accounts.peers import Peer
-from csms.authorization import authorizations, charger_caches
+from csms.authorization import authorization_cache, authorizations
 from csms.authorization.authorizations import AuthorizationGrant
 from csms.authorization.decision import LISTS_CHANGED, Decision, TokenStatus, TransactionStart
 from csms.authorization.levels import is_emergency
@@ -103,7 +103,7 @@ class GuestAuthorizer:
     async def _revoke(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
         """Revoke earlier acceptances, which chargers may have in their caches or, for emergencies, in their lists."""
         was_accepted = await authorizations.revoke_guest(self._pool, peer_ids, userid, charger_id, self._clock.now())
-        if await charger_caches.invalidate_guest(self._pool, peer_ids, userid) or was_accepted:
+        if await authorization_cache.invalidate_guest(self._pool, peer_ids, userid) or was_accepted:
             self._bus.publish(LISTS_CHANGED, None)
 
     async def _last_acceptance(self, silent: list[Peer], userid: str) -> Decision | None:

@@ -6,12 +6,12 @@ from pydantic import Field
 
 from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.authorization.admin.tokens import Card, OneToken, show_card
-from csms.authorization.driver_links import held_by
+from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.admin.printing import print_statements
 from csms.billing.admin.statements import StatementLine, StatementQuery, statement_line, statement_rows
 from csms.billing.views import bill_rows
-from csms.notifications.admin.email import DriverNotices, Wish, driver_notices
-from csms.notifications.driver_mail import wish_of
+from csms.notifications.admin.email import DriverNotices, DriverNoticesChoice, driver_notices
+from csms.notifications.driver_mail import wants_notices as wish_of
 from csms.operations.context import Context
 from csms.operations.declare import Download, Input, NoInput, Output, operation
 from csms.operations.fields import Money, Number
@@ -71,7 +71,7 @@ async def my_account(ctx: Context, _: NoInput) -> MyAccount:
 @operation("my notices", "PATCH /me/notices", Role.DRIVER)
 async def my_notices(ctx: Context, wish: MyWish) -> DriverNotices:
     """Say whether I want an email when my car waits, charges again or is done."""
-    return await driver_notices.function(ctx, Wish(name=ctx.principal.name, wanted=wish.wanted))
+    return await driver_notices.function(ctx, DriverNoticesChoice(name=ctx.principal.name, wanted=wish.wanted))
 
 
 @operation("my cards", "GET /me/cards", Role.DRIVER)
@@ -110,6 +110,6 @@ async def usable_tokens(ctx: Context) -> list[str]:
     """Return the caller's cards that are in force. Whether one is accepted is decided when it is used."""
     return [
         token["uid"]
-        for token in await held_by(ctx.db, ctx.principal.id, ctx.now)
+        for token in await tokens_held_by(ctx.db, ctx.principal.id, ctx.now)
         if token["kind"] != "vehicle" and token["state"] == "active" and (token["valid_until"] or ctx.now) >= ctx.now
     ]

@@ -17,7 +17,7 @@ from csms.operations.fields import Money, Number, Worded
 from csms.operations.principal import Role
 from csms.power.admin import needs
 from csms.power.charging_needs import MAX_STAY, NEED_SQL, need_of
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 from csms.power.status.reasons import ChargingStatus
 from csms.sessions.admin import ChargerAgreed, OneSession, stop_session
 from csms.sessions.views import SessionView, session_views
@@ -119,7 +119,7 @@ async def _own_session(ctx: Context, session_id: int) -> Row:
 
 async def _car(ctx: Context, session: SessionView) -> MyCar:
     row = await _own_session(ctx, session.id)
-    state = await state_of(ctx.services, row["site_id"]) if row["is_controlled"] and row["site_id"] else None
+    state = await request_snapshot(ctx.services, row["site_id"]) if row["is_controlled"] and row["site_id"] else None
     reason = next((each.reason for each in state.evses if each.config.id == row["evse_id"]), None) if state else None
     if reason and reason.code in _TO_THE_DRIVER:
         reason = Message(_TO_THE_DRIVER[reason.code], **reason.values)

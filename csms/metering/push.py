@@ -8,7 +8,7 @@ from csms.services import Services
 PUSH_PATH = "/meter"
 
 
-async def pushed(services: Services, key: str, body: bytes) -> None:
+async def receive_reading(services: Services, key: str, body: bytes) -> None:
     """Publish the reading of the meter that has this key."""
     fingerprint = services.hasher.fingerprint(key.encode(errors="replace"))
     if (row := await services.pool.fetchrow(f"{METERS_SQL} where m.key_fingerprint = $1", fingerprint)) is None:

@@ -22,7 +22,7 @@ SUBJECTS = {
 _LIFETIME, _LIFETIME_OF_END = timedelta(hours=1), timedelta(days=3)
 
 
-async def wish_of(db: Db, driver_id: int) -> bool:
+async def wants_notices(db: Db, driver_id: int) -> bool:
     """Return whether a driver has asked for these emails."""
     return bool(await db.fetchval("select true from drivers_to_notify where driver_id = $1", driver_id))
 

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
 from decimal import Decimal
 
-from csms.authorization import charger_caches
+from csms.authorization import authorization_cache
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.decision import TokenInfo, TransactionStart
 from csms.authorization.tokens import formats
@@ -72,7 +72,7 @@ class SessionRecorder:
     async def authorize(self, token: str, *, with_prices: bool = False) -> TokenInfo:
         """Return the answer to an Authorize. `with_prices` adds this driver's prices, for the charger's display."""
         decision = await self._shared.authorizer.decide(token, self._charger_id)
-        info = await charger_caches.token_info(self._pool, self._charger_id, decision, self._now())
+        info = await authorization_cache.token_info(self._pool, self._charger_id, decision, self._now())
         if not decision.accepted:
             logs.info("token refused", charger=self._ocpp_id, status=decision.status)
         elif with_prices:
@@ -98,7 +98,7 @@ class SessionRecorder:
             info = None
             if (start.token is not None or decision.accepted) and not (early and early.is_owned):
                 await lifecycle.attach_token(db, session_id, start.token or "", decision)
-                info = await charger_caches.token_info(db, self._charger_id, decision, self._now())
+                info = await authorization_cache.token_info(db, self._charger_id, decision, self._now())
             await lifecycle.assign_tariff(db, session_id)
             if early:
                 await lifecycle.finalize(db, session_id)
@@ -163,7 +163,7 @@ class SessionRecorder:
             await lifecycle.attach_token(db, session.id, token, decision)
             await lifecycle.assign_tariff(db, session.id)
             await lifecycle.finalize(db, session.id)
-            return await charger_caches.token_info(db, self._charger_id, decision, self._now())
+            return await authorization_cache.token_info(db, self._charger_id, decision, self._now())
 
     async def _repeat_token_info(self, session: RecordedSession) -> TokenInfo | None:
         """Return the first answer again. A token that was stopped since must not get back into the charger's cache."""
@@ -172,7 +172,7 @@ class SessionRecorder:
         decision, is_allowed = await lookup.stored_decision(self._pool, session.id)
         if decision.accepted and not is_allowed:
             return session.token._replace(cached_until=self._now())
-        return await charger_caches.token_info(self._pool, self._charger_id, decision, self._now())
+        return await authorization_cache.token_info(self._pool, self._charger_id, decision, self._now())
 
     async def store_readings(
         self, session: RecordedSession | None, evse_number: int, readings: Sequence[Reading]

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from csms.auth.api_keys import identify
 from csms.common.errors import Unauthenticated
-from csms.metering.push import PUSH_PATH, pushed
+from csms.metering.push import PUSH_PATH, receive_reading
 from csms.metering.sources.json_reading import MAX_BODY_BYTES
 from csms.operations.declare import Download, LiveStream, Operation
 from csms.operations.executor import OperationExecutor
@@ -69,7 +69,7 @@ def add_api(app: web.Application, executor: OperationExecutor) -> None:
     async def take_reading(request: web.Request) -> web.Response:
         """Take a meter's reading. This is outside the admin API, so that a meter's key opens nothing else."""
         body = await request.clone(client_max_size=MAX_BODY_BYTES).read()
-        await pushed(services, bearer_key(request), body)
+        await receive_reading(services, bearer_key(request), body)
         return web.Response(status=204)
 
     app.middlewares.append(require_key)

@@ -13,7 +13,7 @@ from csms.operations.context import Context
 from csms.operations.declare import NoInput, operation
 from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 from csms.power.status.snapshot import PhaseSnapshot
 
 
@@ -99,7 +99,7 @@ async def _circuits(ctx: Context) -> list[Metric]:
     for site_id, site, circuits in await ctx.db.fetch(query, ctx.site_ids):
         state, lines = None, dict[tuple[str, str, str], PhaseSnapshot]()
         with contextlib.suppress(Unavailable):  # a node that is cut off must not hide all the other series
-            state = await state_of(ctx.services, site_id)
+            state = await request_snapshot(ctx.services, site_id)
         for line in state.lines if state else ():
             if line.is_supply or line.circuit in circuits:  # the others are the caps of single chargers
                 lines.setdefault((site, "" if line.is_supply else line.circuit, f"L{line.phase}"), line)

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.fields import NewToken, Token
-from csms.authorization.tokens.local import held_by
+from csms.authorization.tokens.local import tokens_held_by
 from csms.authorization.tokens.repository import insert_token, token_view
 from csms.common.errors import NotFound
 from csms.common.messages import Message
@@ -32,7 +32,7 @@ async def link_driver(ctx: Context, named: OneDriver) -> DriverLink:
                on conflict (driver_id) do update set fingerprint = $2, made_at = $3"""
     await ctx.db.execute(query, driver.id, ctx.services.hasher.fingerprint(secret.encode()), ctx.now)
     # A phone starts charging with a token, so a driver who has no card gets a generated one.
-    if all(token["kind"] == "vehicle" for token in await held_by(ctx.db, driver.id, ctx.now)):
+    if all(token["kind"] == "vehicle" for token in await tokens_held_by(ctx.db, driver.id, ctx.now)):
         await insert_token(ctx, NewToken(driver=driver.name))
     return DriverLink(driver=driver.name, link=f"{ctx.services.addresses.public_url}me/link/{secret}")
 
@@ -49,5 +49,5 @@ async def unlink_driver(ctx: Context, named: OneDriver) -> Removed:
 @operation("driver tokens", "GET /drivers/{name}/tokens", Role.OPERATOR, example='"Flat 12"', columns=_TOKEN_COLUMNS)
 async def list_driver_tokens(ctx: Context, named: OneDriver) -> list[Token]:
     """List the tokens that a driver holds."""
-    held = await held_by(ctx.db, (await find_driver(ctx, named.name)).id, ctx.now)
+    held = await tokens_held_by(ctx.db, (await find_driver(ctx, named.name)).id, ctx.now)
     return [await token_view(ctx, token["id"]) for token in held]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from csms.accounts.ledger import has_credit_sql, over_credit_limit
 from csms.accounts.peers import peers_for_card
-from csms.authorization.charger_caches import NO_ID, CacheEntry
+from csms.authorization.authorization_cache import NO_ID, CacheEntry
 from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import best_level, highest, is_emergency, rank
 from csms.authorization.offline.charger_state import OfflineCharger

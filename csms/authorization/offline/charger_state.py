@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
-from csms.authorization.charger_caches import CACHE_ENTRIES_SQL, CacheEntry
+from csms.authorization.authorization_cache import CACHE_ENTRIES_SQL, CacheEntry
 from csms.authorization.offline.list_updates import LocalList
 from csms.authorization.tokens.formats import ID_FORMAT_JOIN_SQL, ID_FORMAT_SQL, IdFormat
 from csms.common.messages import Message
@@ -13,7 +13,7 @@ from csms.db.pool import Db, Row
 from csms.fleet.commands import Switch
 from csms.fleet.fields.sites import SHARES_OFFLINE_SQL
 
-STANDS_ALONE_SQL = f"""(
+MUST_START_OFFLINE_SQL = f"""(
     exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id)
     or exists (select from circuits k join sites s on s.id = k.site_id where k.id = c.circuit_id and s.mode = 'manage'
                and (exists (select from managed_sites where id = s.id) and {SHARES_OFFLINE_SQL}
@@ -84,7 +84,7 @@ async def load(db: Db, only: Collection[int] | None, now: datetime) -> list[Offl
     """Return the chargers with these ids, or with None all that are online."""
     query = f"""select c.id, c.ocpp_id, c.state, c.online, k.site_id, c.free, bay.groups, bay.everywhere,
                        concat_ws(' ', c.vendor, c.model, c.firmware) as firmware, {ID_FORMAT_SQL} as id_format,
-                       c.keeps_local_list or {STANDS_ALONE_SQL} as keeps_list, {CACHE_ENTRIES_SQL} as cache,
+                       c.keeps_local_list or {MUST_START_OFFLINE_SQL} as keeps_list, {CACHE_ENTRIES_SQL} as cache,
                        u.withdrawn_at, u.offline_problem, {", ".join(f"u.{name}" for name in _INSTALLED)}
                 from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id
                 {ID_FORMAT_JOIN_SQL},

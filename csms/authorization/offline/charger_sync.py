@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Awaitable
 
-from csms.authorization import charger_caches
+from csms.authorization import authorization_cache
 from csms.authorization.offline.allowed_tokens import AllowedTokens
 from csms.authorization.offline.charger_state import OfflineCharger, SyncPart
 from csms.authorization.offline.list_sync import NO_LIST, ListSync
@@ -120,7 +120,7 @@ class ChargerSync:
                 result = switched
         if result.outcome is not CommandOutcome.ACCEPTED:
             raise SyncFailed(CommandResult(result.outcome, Message("offline-cache-not-cleared", reason=result.reason)))
-        await charger_caches.forget(self._io.services.pool, charger.id, self._stale)
+        await authorization_cache.forget(self._io.services.pool, charger.id, self._stale)
         self._installed.cache_cleared, self._stale = True, []
 
     def _wanted_switches(self) -> dict[Switch, bool]:

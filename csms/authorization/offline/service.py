@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections import defaultdict
 
-from csms.authorization import charger_caches
+from csms.authorization import authorization_cache
 from csms.authorization.decision import ACCESS_CHANGED, LISTS_CHANGED
 from csms.authorization.offline import charger_state
 from csms.authorization.offline.alerts import sync_offline_alerts
@@ -73,7 +73,7 @@ class LocalLists:
         self._services.bus.publish(_WITHDRAWN, charger_id)
         async with self._locks[charger_id]:
             await charger_state.mark_withdrawn(self._pool, charger_id, self._clock.now())
-            await charger_caches.withdraw_all(self._pool, [charger_id])
+            await authorization_cache.invalidate_all(self._pool, [charger_id])
         sync = await self._sync(charger_id, forced=True)
         return next(iter(sync.failures.values() if sync else ()), CommandResult(CommandOutcome.ACCEPTED))
 
@@ -136,7 +136,7 @@ class LocalLists:
     async def _scan(self) -> None:
         """Go through all online chargers, and make those due that have work."""
         pool, now, monotonic = self._pool, self._clock.now(), self._monotonic()
-        await charger_caches.forget_expired(pool, now)
+        await authorization_cache.forget_expired(pool, now)
         await charger_state.delete_unused_lists(pool)
         changes, self._problems_changed = self._change_count, True
         self._due |= dict.fromkeys(self._running, -math.inf)  # they still use the tokens as they were

@@ -67,7 +67,7 @@ async def use_stored_spelling(db: Db, query: Query) -> Query:
     return query.model_copy(update={"search": uid}) if uid else query
 
 
-async def held_by(db: Db, driver_id: int, now: datetime) -> list[Row]:
+async def tokens_held_by(db: Db, driver_id: int, now: datetime) -> list[Row]:
     """Return the tokens that a driver holds."""
     query = f"""select t.* from tokens t where t.id in (select token_id from token_holders where driver_id = $1)
                 and {holder_sql("t.id", "$2")} = $1 order by t.id"""

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from csms.authorization.charger_caches import withdraw_all
+from csms.authorization.authorization_cache import invalidate_all
 from csms.db.pool import Connection
 from csms.fleet.status import LIMITS_MAY_BE_LOST_SQL
 
@@ -35,7 +35,7 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     series = int(f"{now.astimezone(UTC):%y%m%d%H%M%S}0000")
     await db.execute("update installation set last_invoice_number = greatest($1, last_invoice_number + 10000)", series)
     # Chargers may have cached acceptances that we know nothing of.
-    await withdraw_all(db, [key for (key,) in await db.fetch("select id from chargers")])
+    await invalidate_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.
     await db.execute("delete from sign_ins; delete from user_links")
     # A lost invoice may hold the bills that wait for one, so they are held back until the peer's books are recovered.

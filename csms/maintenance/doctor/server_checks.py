@@ -18,7 +18,7 @@ from csms.maintenance.doctor.host_checks import EXPIRY_WARNING, check_expiry, ch
 from csms.operations.context import Context
 from csms.operations.declare import NoInput, operation
 from csms.operations.principal import Role
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 from csms.roaming.admin.check import check_link
 from csms.settings import Settings
 
@@ -126,7 +126,7 @@ async def _fuses(ctx: Context) -> AsyncIterator[Diagnosis]:
     )
     unlimited, unsafe, unverified = [], [], []
     for site_id, site, chargers in groups:
-        state = await state_of(ctx.services, site_id) if site_id else None
+        state = await request_snapshot(ctx.services, site_id) if site_id else None
         if not (state and state.lines):
             unlimited += chargers
         elif any(line.offline_excess_amps for line in state.lines):

@@ -7,7 +7,7 @@ from pydantic import Field
 from csms.accounts.drivers import Driver, OneDriver, find_driver
 from csms.accounts.ledger import driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
-from csms.authorization.driver_links import held_by
+from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict
 from csms.db.pool import Db
@@ -54,7 +54,7 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     db, driver, ctx.dry_run = ctx.db, await find_driver(ctx, given.name), given.dry_run
     await _require_settled(db, driver, anyway=given.anyway)
     await unlock_append_only(db)
-    held = [token["id"] for token in await held_by(db, driver.id, ctx.now)]
+    held = [token["id"] for token in await tokens_held_by(db, driver.id, ctx.now)]
     own = await db.fetch(_HELD_BY_NO_OTHER, driver.id)
     own_ids = [token["id"] for token in own]
     pins = await db.fetch("select key from pins where token_id = any($1)", own_ids)

@@ -9,7 +9,7 @@ from csms.auth.admin.users import OneUser, show_user
 from csms.common.errors import Conflict, Unavailable
 from csms.common.messages import Message
 from csms.notifications.admin.webhooks import DeliveryReport
-from csms.notifications.driver_mail import wish_of
+from csms.notifications.driver_mail import wants_notices
 from csms.notifications.mail import Mail, Mailer
 from csms.operations.context import Context
 from csms.operations.declare import Input, Output, operation
@@ -17,7 +17,7 @@ from csms.operations.fields import Name
 from csms.operations.principal import Role
 
 
-class Wish(Input):
+class DriverNoticesChoice(Input):
     """Names a driver, and says whether they want emails about their charging."""
 
     name: Name = Field(description="The name of the driver.")
@@ -46,7 +46,7 @@ async def try_email(ctx: Context, one: OneUser) -> DeliveryReport:
 
 
 @operation("driver notices", "PATCH /drivers/{name}/notices", Role.OPERATOR, example='"Flat 12" --wanted')
-async def driver_notices(ctx: Context, choice: Wish) -> DriverNotices:
+async def driver_notices(ctx: Context, choice: DriverNoticesChoice) -> DriverNotices:
     """Set or show whether a driver gets an email when their car waits, charges again or is done."""
     driver = await find_driver(ctx, choice.name)
     if choice.wanted and not await ctx.db.fetchval("select email from drivers where id = $1", driver.id):
@@ -55,4 +55,4 @@ async def driver_notices(ctx: Context, choice: Wish) -> DriverNotices:
         await ctx.db.execute("insert into drivers_to_notify (driver_id) values ($1) on conflict do nothing", driver.id)
     elif choice.wanted is False:
         await ctx.db.execute("delete from drivers_to_notify where driver_id = $1", driver.id)
-    return DriverNotices(driver=driver.name, wanted=await wish_of(ctx.db, driver.id))
+    return DriverNotices(driver=driver.name, wanted=await wants_notices(ctx.db, driver.id))

@@ -17,7 +17,7 @@ from csms.power.model.capabilities import Capabilities, ProfileKind, SteerBy, Un
 from csms.power.model.site_config import ChargerConfig
 from csms.power.runtime.model_capabilities import load_findings
 from csms.power.runtime.release import remove_our_limits
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 
 
 class CapabilityChanges(OneCharger):
@@ -103,7 +103,9 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
     await ctx.db.execute("update chargers set circuit_id = null where id = $1", charger.id)
     ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
     if charger.site_id:
-        await state_of(ctx.services, charger.site_id)  # so that its controller has let go, and puts no limit back
+        await request_snapshot(
+            ctx.services, charger.site_id
+        )  # so that its controller has let go, and puts no limit back
     result = await remove_our_limits(ctx.services, charger.id)
     ctx.services.bus.publish(FLEET_CHANGED, None)
     if result.outcome is not CommandOutcome.ACCEPTED:

@@ -17,7 +17,7 @@ from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRequest
 from csms.power.charger_test.steps import Result
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 
 
 class NewChargerTest(OneCharger):
@@ -85,7 +85,7 @@ async def show_test(ctx: Context, one: OneCharger) -> ChargerTest:
 
 
 async def _latest(ctx: Context, charger: Charger) -> ChargerTest:
-    site = await state_of(ctx.services, charger.site_id) if charger.site_id else None
+    site = await request_snapshot(ctx.services, charger.site_id) if charger.site_id else None
     test = await ctx.db.fetchrow("select * from charger_tests where charger_id = $1", charger.id)
     if test is None:
         raise NotFound("test-never-run", charger=charger.ocpp_id)

@@ -18,7 +18,7 @@ from csms.operations.declare import Removed, operation
 from csms.operations.fields import Worded
 from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 
 _MAX_WAIT_SECONDS, _POLL_SECONDS = 15, 0.5
 
@@ -126,7 +126,7 @@ async def _withdraw(ctx: Context, charger: Charger, *, switched_off: bool) -> bo
     result = await ctx.part(LocalLists).withdraw(charger.id) if charger.online else None
     has_cards = result is None or result.outcome is not CommandOutcome.ACCEPTED
     deadline = ctx.services.clock.monotonic() + _MAX_WAIT_SECONDS * charger.online
-    while charger.site_id and (state := await state_of(ctx.services, charger.site_id)):
+    while charger.site_id and (state := await request_snapshot(ctx.services, charger.site_id)):
         evses = [evse for evse in state.evses if evse.config.charger.id == charger.id]
         if state.observing or not charger.is_controlled:
             return has_cards

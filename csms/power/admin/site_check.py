@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from pydantic import Field
 
-from csms.authorization.offline.charger_state import STANDS_ALONE_SQL
+from csms.authorization.offline.charger_state import MUST_START_OFFLINE_SQL
 from csms.common.messages import Message, catalogue
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
@@ -14,7 +14,7 @@ from csms.operations.fields import Number, Worded
 from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteScoped
 from csms.power.model.circuits import circuit_label
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot, PhaseSnapshot, SiteSnapshot
 from csms.power.status.worst_case import NO_SHARE
 
@@ -81,9 +81,9 @@ async def check_site(ctx: Context, one: OneSite) -> SiteCheck:
                order by lower(c.ocpp_id)"""
     for name, state in await ctx.db.fetch(query, site_id):
         found[_FINDING_BY_STATE[state]].append(Message.of(name))
-    site = await state_of(ctx.services, site_id) or NO_CONTROLLER
+    site = await request_snapshot(ctx.services, site_id) or NO_CONTROLLER
     query = f"""select array(select c.id from chargers c join circuits own on own.id = c.circuit_id
-                             where own.site_id = $1 and (c.keeps_local_list or c.free or {STANDS_ALONE_SQL}))"""
+                             where own.site_id = $1 and (c.keeps_local_list or c.free or {MUST_START_OFFLINE_SQL}))"""
     authorize_offline = await ctx.db.fetchval(query, site_id)
     for evse in site.evses:
         for code in _findings(evse, site):

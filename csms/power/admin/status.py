@@ -18,7 +18,7 @@ from csms.operations.scope import SESSION, SITE, SiteFiltered, SiteScoped
 from csms.power.feeders.reasons import feeder_reason
 from csms.power.model.circuits import circuit_label
 from csms.power.runtime.history import NOTICEABLE_SQL, PAUSED_SECONDS_SQL
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot
 from csms.sessions.admin import OneSession
 from csms.sessions.views import session_views
@@ -109,7 +109,7 @@ async def explain_session(ctx: Context, one: OneSession) -> Explanation:
         raise NotFound("no-such-session", id=one.id)
     if not session["occupies"]:
         return Explanation(session=one.id, limit_amps=None, explanation=_summary(session))
-    site = (await state_of(ctx.services, session["site_id"]) if session["site_id"] else None) or NO_CONTROLLER
+    site = (await request_snapshot(ctx.services, session["site_id"]) if session["site_id"] else None) or NO_CONTROLLER
     if (evse := next((e for e in site.evses if e.config.id == session["evse_id"]), None)) is None:
         return Explanation(session=one.id, limit_amps=None, explanation=Message("explain-unmanaged"))
     wait = await feeder_reason(ctx.db, one.id, ctx.now) if evse.reason.code == "reason-waits-for-feeder" else None
@@ -141,7 +141,7 @@ async def _sites(ctx: Context, only: list[int] | None) -> list[Row]:
 
 
 async def _site_status(ctx: Context, site: Row) -> SiteStatus:
-    snapshot = await state_of(ctx.services, site["id"])
+    snapshot = await request_snapshot(ctx.services, site["id"])
     evses, lines = (snapshot.evses, snapshot.lines) if snapshot else ([], [])
     uncounted = {"note-never-connected": site["never_connected"], "note-switched-off": site["switched_off"]}
     notes = [Message(code, chargers=_some_of(names)) for code, names in uncounted.items() if names and snapshot]

@@ -6,7 +6,7 @@ from csms.fleet import status
 from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED
-from csms.power.runtime.site_state import state_of
+from csms.power.runtime.site_state import request_snapshot
 from csms.services import Services
 
 
@@ -40,7 +40,7 @@ class ProfileRelease:
         ):
             # A controller that has not heard yet would put its limits back. Asking makes it catch up,
             # and one that must give way to an observer wakes us when it has.
-            state = await state_of(self._services, site_id) if site_id else None
+            state = await request_snapshot(self._services, site_id) if site_id else None
             if is_observed and state and not state.observing:
                 continue
             for key, name in chargers:

@@ -8,7 +8,7 @@ from csms.services import Services
 SITE_SNAPSHOT = Endpoint[None, SiteSnapshot]("site.state")
 
 
-async def state_of(services: Services, site_id: int) -> SiteSnapshot | None:
+async def request_snapshot(services: Services, site_id: int) -> SiteSnapshot | None:
     """Return a site's snapshot once its controller has caught up, or None if it has no controller."""
     try:
         return await services.bus.request(SITE_SNAPSHOT, None, key=site_id)

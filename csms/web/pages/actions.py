@@ -10,8 +10,8 @@ from aiohttp import web
 from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.declare import Download, Operation, Removed
 from csms.web.pages.framework import addresses, forms, wording
-from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS, local_path, print_policy
 

@@ -2,8 +2,8 @@
 
 from aiohttp import web
 
-from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.records import heading, panel
 

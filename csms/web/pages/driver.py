@@ -29,83 +29,83 @@ _BUTTONS: dict[str, tuple[Operation, str]] = {
 }
 
 
-def ask_for_link(visit: PageRequest) -> web.Response:
+def ask_for_link(ctx: PageRequest) -> web.Response:
     """Return the page that asks a driver who is not signed in to open their personal link."""
-    return visit.page("driver/stranger", status=403)
+    return ctx.page("driver/stranger", status=403)
 
 
-async def _follow_link(visit: PageRequest) -> web.Response:
-    secret = visit.request.match_info["secret"]
-    if await driver_by_link(visit.services, secret) is None:
+async def _follow_link(ctx: PageRequest) -> web.Response:
+    secret = ctx.request.match_info["secret"]
+    if await driver_by_link(ctx.services, secret) is None:
         raise NotFound("driver-link-invalid")
-    visit.cookies.set(Audience.DRIVER, secret, _COOKIE_LIFETIME)
-    return visit.redirect("/me/")
+    ctx.cookies.set(Audience.DRIVER, secret, _COOKIE_LIFETIME)
+    return ctx.redirect("/me/")
 
 
-async def _sign_out(visit: PageRequest) -> web.Response:
-    visit.cookies.remove(Audience.DRIVER)
-    return visit.page("driver/stranger")
+async def _sign_out(ctx: PageRequest) -> web.Response:
+    ctx.cookies.remove(Audience.DRIVER)
+    return ctx.page("driver/stranger")
 
 
-async def _home(visit: PageRequest) -> web.Response:
-    charging = await visit.run(cars.my_cars)
-    return visit.page(
+async def _home(ctx: PageRequest) -> web.Response:
+    charging = await ctx.run(cars.my_cars)
+    return ctx.page(
         "driver/home",
         cars=[(car, ZoneInfo(car.timezone)) for car in charging],
-        away=await visit.run(qr_start.list_away),
-        account=await visit.run(account.my_account),
+        away=await ctx.run(qr_start.list_away),
+        account=await ctx.run(account.my_account),
         is_emergency=is_emergency,
     )
 
 
-async def _run_button(operation: Operation, done: str, visit: PageRequest) -> web.Response:
-    await visit.run(operation, **forms.read_form(operation, visit.form, visit.zone))
-    return visit.redirect("/me/", done)
+async def _run_button(operation: Operation, done: str, ctx: PageRequest) -> web.Response:
+    await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
+    return ctx.redirect("/me/", done)
 
 
-async def _scanned(visit: PageRequest) -> web.Response:
+async def _scanned(ctx: PageRequest) -> web.Response:
     """Answer a charger's QR code. Our own driver goes straight on, and a guest chooses their home provider."""
-    info = await public_charger_info(visit.services, visit.request.raw_path)
-    if await driver_by_link(visit.services, visit.cookies.get(Audience.DRIVER)):
-        return visit.redirect(f"/me/charge?{info.code.query()}")
-    return visit.page("driver/scanned", info=info)
+    info = await public_charger_info(ctx.services, ctx.request.raw_path)
+    if await driver_by_link(ctx.services, ctx.cookies.get(Audience.DRIVER)):
+        return ctx.redirect(f"/me/charge?{info.code.query()}")
+    return ctx.page("driver/scanned", info=info)
 
 
-async def _charge(visit: PageRequest) -> web.Response:
+async def _charge(ctx: PageRequest) -> web.Response:
     """Show the price of a scanned charger, and start it once the driver has pressed the button."""
-    query, quote, problem, status = visit.request.query, None, None, 200
+    query, quote, problem, status = ctx.request.query, None, None, 200
     scan = {"code": query.get("code") or query.get("token"), "connector": query.get("connector")}
     try:
-        quote = await visit.run(qr_start.quote, **scan)
-        if visit.form:
-            await visit.run(qr_start.start, **scan, card=visit.text("card") or None)
-            return visit.redirect("/me/", "starting")
+        quote = await ctx.run(qr_start.quote, **scan)
+        if ctx.form:
+            await ctx.run(qr_start.start, **scan, card=ctx.text("card") or None)
+            return ctx.redirect("/me/", "starting")
     except Failure as failure:
         problem = Message("scanned-code-problem", problem=failure) if failure.field == "code" else failure.message
         status = failure.http_status
-    cards = (await visit.run(account.my_account)).cards
-    return visit.page("driver/charge", status=status, quote=quote, problem=problem, cards=cards)
+    cards = (await ctx.run(account.my_account)).cards
+    return ctx.page("driver/charge", status=status, quote=quote, problem=problem, cards=cards)
 
 
-async def _history(visit: PageRequest) -> web.Response:
-    return visit.page(
+async def _history(ctx: PageRequest) -> web.Response:
+    return ctx.page(
         "driver/history",
-        account=await visit.run(account.my_account),
-        charges=await visit.run(account.my_history),
-        statements=await visit.run(account.my_statements),
+        account=await ctx.run(account.my_account),
+        charges=await ctx.run(account.my_history),
+        statements=await ctx.run(account.my_statements),
     )
 
 
-async def _statement(visit: PageRequest) -> web.Response:
-    return await send_printable(await visit.run(account.print_mine, month=visit.request.match_info["month"]))
+async def _statement(ctx: PageRequest) -> web.Response:
+    return await send_printable(await ctx.run(account.print_mine, month=ctx.request.match_info["month"]))
 
 
-async def _cards(visit: PageRequest) -> web.Response:
-    return visit.page("driver/cards", cards=await visit.run(account.my_cards))
+async def _cards(ctx: PageRequest) -> web.Response:
+    return ctx.page("driver/cards", cards=await ctx.run(account.my_cards))
 
 
-async def _add_slash(visit: PageRequest) -> web.Response:
-    return visit.redirect("/me/")
+async def _add_slash(ctx: PageRequest) -> web.Response:
+    return ctx.redirect("/me/")
 
 
 ROUTES = [

@@ -12,8 +12,8 @@ from csms.common.errors import Invalid, NotFound
 from csms.operations.declare import Operation
 from csms.tabular.export import as_csv
 from csms.web.pages.framework import addresses, forms, wording
-from csms.web.pages.framework.catalog import RECORDS, SECTIONS, Tab
 from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.navigation import RECORDS, SECTIONS, Tab
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
 from csms.web.streams import abort

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from aiohttp import web
 
 from csms.web.pages.framework import addresses, forms
-from csms.web.pages.framework.catalog import RECORDS, SECTIONS, RecordPage
 from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.navigation import RECORDS, SECTIONS, RecordPage
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.lists import PageLink, link_to
 

@@ -7,48 +7,48 @@ from aiohttp import web
 
 from csms.authorization.levels import is_emergency, rank
 from csms.web.pages.framework import addresses
-from csms.web.pages.framework.catalog import RECORDS
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.charts import Span, power_chart
+from csms.web.pages.framework.charts import PowerSpan, power_chart
+from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.records import heading
 
 _MAX_SITES, _MAX_CARS, _MAX_CHARGERS, _MAX_ALERTS = 24, 100, 60, 5
 
 
-async def _home(visit: PageRequest) -> web.Response:
+async def _home(ctx: PageRequest) -> web.Response:
     """Show all sites. A new installation goes to the first-run page instead, and a single site to its own page."""
-    sites = await visit.run("site list", limit=_MAX_SITES)
-    if visit.may("site add") and len(sites) <= 1 and not await visit.run("charger list", limit=1):
-        return visit.redirect("/start")
-    if len(sites) == 1 and not visit.is_refresh:
-        return visit.redirect(addresses.of_record("sites", sites[0].name))
-    statuses = [await visit.run("site watch", name=site.name) for site in sites]
-    return visit.page("home", statuses=statuses, more=sites.next)
+    sites = await ctx.run("site list", limit=_MAX_SITES)
+    if ctx.may("site add") and len(sites) <= 1 and not await ctx.run("charger list", limit=1):
+        return ctx.redirect("/start")
+    if len(sites) == 1 and not ctx.is_refresh:
+        return ctx.redirect(addresses.of_record("sites", sites[0].name))
+    statuses = [await ctx.run("site watch", name=site.name) for site in sites]
+    return ctx.page("home", statuses=statuses, more=sites.next)
 
 
-async def _site(visit: PageRequest) -> web.Response:
-    site = await visit.run("site show", name=visit.request.match_info["key"])
+async def _site(ctx: PageRequest) -> web.Response:
+    site = await ctx.run("site show", name=ctx.request.match_info["key"])
     zone, shown = ZoneInfo(site.timezone), as_data(site)
-    running = await visit.run_if_allowed("session list", site=site.name, active=True, limit=_MAX_CARS) or []
-    live = await visit.run("site watch", name=site.name)
+    running = await ctx.run_if_allowed("session list", site=site.name, active=True, limit=_MAX_CARS) or []
+    live = await ctx.run("site watch", name=site.name)
     values = {
         "site": site,
         "zone": zone,
         "live": live,
         "cars": sorted(live.cars, key=lambda car: rank(car.priority))[:_MAX_CARS],
         "sessions": {session.id: session for session in running},
-        "alerts": await visit.run("alert list", site=site.name, limit=_MAX_ALERTS) if live.alerts else [],
-        "chargers": await visit.run("charger list", site=site.name, limit=_MAX_CHARGERS),
+        "alerts": await ctx.run("alert list", site=site.name, limit=_MAX_ALERTS) if live.alerts else [],
+        "chargers": await ctx.run("charger list", site=site.name, limit=_MAX_CHARGERS),
         "history": None,
         "is_emergency": is_emergency,
     }
-    if visit.request.headers.get("X-Refresh") != "now":  # the day's chart costs more, and is asked for less often
-        history = await visit.run("site history", name=site.name)
+    if ctx.request.headers.get("X-Refresh") != "now":  # the day's chart costs more, and is asked for less often
+        history = await ctx.run("site history", name=site.name)
         step = timedelta(minutes=history.step_minutes)
-        spans = [Span(each.start, each.start + step, each.kw, each.emergency_kw) for each in history.steps]
+        spans = [PowerSpan(each.start, each.start + step, each.kw, each.emergency_kw) for each in history.steps]
         values |= {"history": history, "chart": power_chart(spans, zone, history.limit_kw)}
-    return visit.page("site", **values, shown=shown, **heading(visit, RECORDS["site"], shown, ["history"]))
+    return ctx.page("site", **values, shown=shown, **heading(ctx, RECORDS["site"], shown, ["history"]))
 
 
 ROUTES = [PageRoute("GET", "/", _home), PageRoute("GET", "/sites/{key}", _site)]

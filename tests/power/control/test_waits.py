@@ -14,7 +14,7 @@ bounded = pytest.mark.parametrize("policy", ["fair", "fair-time", "forecast"])
 
 
 def staying(hours):
-    return {"outlook": StayForecast(NOON, [PastStay(NOON, hours, 9000)] * 5)}
+    return {"forecast": StayForecast(NOON, [PastStay(NOON, hours, 9000)] * 5)}
 
 
 def longest_wait(visits, limits, policy, turn_minutes=15):

@@ -26,7 +26,7 @@ def shares(limit, policy, *cars, **options):
 
 
 def stating(kwh=None, hours=None):
-    return {"outlook": StayForecast(NOON, need=StatedNeed(kwh and kwh * 1000, hours))}
+    return {"forecast": StayForecast(NOON, need=StatedNeed(kwh and kwh * 1000, hours))}
 
 
 def later(car, amps, seconds):
@@ -220,7 +220,7 @@ def test_under_deadline_a_car_that_is_nearly_done_keeps_only_what_nobody_wants()
 
 def test_forecast_serves_the_driver_who_usually_leaves_soon():
     def staying(hours):
-        return {"outlook": StayForecast(NOON, [PastStay(NOON - timedelta(days=n), hours, 9000) for n in range(1, 9)])}
+        return {"forecast": StayForecast(NOON, [PastStay(NOON - timedelta(days=n), hours, 9000) for n in range(1, 9)])}
 
     assert shares(32, "forecast", staying(19), staying(2)) == [0, 32]
     assert shares(32, "forecast", staying(19) | {"stayed_hours": 18}, staying(19)) == [32, 0]

@@ -6,7 +6,7 @@ import pytest
 
 from chargepoint_sim.car import Car
 from csms.admin_modules import OPERATIONS
-from csms.web.pages.framework.catalog import RECORDS, SECTIONS
+from csms.web.pages.framework.navigation import RECORDS, SECTIONS
 from csms.web.pages.framework.request import Audience
 from csms.web.pages.routes import ROUTES
 from tests.support.provider import PASSWORD

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from csms.authorization.levels import is_emergency
 from csms.common.messages import Message
 from csms.operations.token_masks import is_mask
-from csms.web.pages.framework.catalog import RECORDS, RecordPage
+from csms.web.pages.framework.navigation import RECORDS, RecordPage
 from csms.web.pages.framework.wording import unit_of
 
 Row = Mapping[str, Any]

@@ -11,7 +11,7 @@ _MAX_TICKS = 7
 _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440)
 
 
-class Span(NamedTuple):
+class PowerSpan(NamedTuple):
     """The mean power over a stretch of time."""
 
     start: datetime
@@ -40,7 +40,7 @@ class PowerChart(NamedTuple):
     peak_kw: float
 
 
-def power_chart(spans: Sequence[Span], zone: tzinfo, limit_kw: float | None = None) -> PowerChart:
+def power_chart(spans: Sequence[PowerSpan], zone: tzinfo, limit_kw: float | None = None) -> PowerChart:
     """Lay out a chart of one or more spans that follow one another."""
     since, until, peak = spans[0].start, spans[-1].end, max(span.kw for span in spans)
     if limit_kw and peak and limit_kw > 5 * peak:  # it would flatten the curve
@@ -58,7 +58,7 @@ def power_chart(spans: Sequence[Span], zone: tzinfo, limit_kw: float | None = No
     def outline(heights: Iterable[float]) -> str:
         return "M0 100" + "".join(f"V{y(kw)}H{x(span.end)}" for span, kw in zip(spans, heights, strict=True)) + "V100"
 
-    def hint(span: Span) -> AxisMark:
+    def hint(span: PowerSpan) -> AxisMark:
         text = f"{span.start.astimezone(zone):%H:%M}: {span.kw:.1f} kW"
         return AxisMark(x(span.start), text, width=x(span.end) - x(span.start))
 

@@ -85,7 +85,7 @@ class PageRequest:
 
     def page(self, template: str, /, status: int = 200, **values: object) -> web.Response:
         """Render a template as the response."""
-        text = render(template, {"visit": self, "zone": self.zone, "status": status} | values)
+        text = render(template, {"ctx": self, "zone": self.zone, "status": status} | values)
         body = text.encode(errors="replace")
         return web.Response(status=status, body=body, content_type="text/html", charset="utf-8")
 

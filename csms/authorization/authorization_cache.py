@@ -61,7 +61,7 @@ async def invalidate_guest(db: Db, peer_ids: list[int], userid: str) -> bool:
     return bool(await db.fetch(query, peer_ids, token_key(userid)))
 
 
-async def withdraw_all(db: Db, charger_ids: Sequence[int]) -> None:
+async def invalidate_all(db: Db, charger_ids: Sequence[int]) -> None:
     """Have these chargers' caches cleared, whatever they hold."""
     query = """insert into acceptances (charger_id, expires_at, withdrawn)
                select id, 'infinity', true from chargers where id = any($1)
