@@ -9,8 +9,7 @@ from csms.accounts.groups import set_groups
 from csms.accounts.ledger import DriverBalance
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import Db
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output
+from csms.operations.declare import Context, Input, Output
 from csms.operations.fields import Email, Name, Names, Text, Unaudited
 from csms.operations.imports.rows import Refusals
 

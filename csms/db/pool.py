@@ -91,7 +91,7 @@ async def transaction(pool: Pool) -> AsyncIterator[Connection]:
 
 
 @contextlib.contextmanager
-def unless_taken(message: Message | str) -> Iterator[None]:
+def unless_taken(message: Message) -> Iterator[None]:
     """Raise a `Conflict` with this message if the block violates a unique constraint."""
     try:
         yield
@@ -100,7 +100,7 @@ def unless_taken(message: Message | str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def unless_in_use(message: Message | str) -> Iterator[None]:
+def unless_in_use(message: Message) -> Iterator[None]:
     """Raise a `Conflict` with this message if the block violates a foreign key."""
     try:
         yield

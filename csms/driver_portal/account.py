@@ -11,11 +11,9 @@ from csms.billing.admin.printing import print_statements
 from csms.billing.admin.statements import StatementLine, StatementQuery, statement_line, statement_rows
 from csms.billing.views import bill_rows
 from csms.notifications.admin.email import DriverNotices, DriverNoticesChoice, driver_notices
-from csms.notifications.driver_mail import wants_notices as wish_of
-from csms.operations.context import Context
-from csms.operations.declare import Download, Input, NoInput, Output, operation
+from csms.notifications.driver_mail import wants_notices
+from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Number
-from csms.operations.principal import Role
 from csms.sessions.views import session_views
 from csms.tariffs.date_fields import Month
 
@@ -64,7 +62,7 @@ async def my_account(ctx: Context, _: NoInput) -> MyAccount:
     query = """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
                from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1"""
     (row,) = await ctx.db.fetch(query, ctx.principal.id)
-    wanted, balances = await wish_of(ctx.db, ctx.principal.id), await driver_balances(ctx.db, ctx.principal.id)
+    wanted, balances = await wants_notices(ctx.db, ctx.principal.id), await driver_balances(ctx.db, ctx.principal.id)
     return MyAccount(**row, wants_notices=wanted, balances=balances, cards=await usable_tokens(ctx))
 
 

@@ -11,10 +11,8 @@ from csms.authorization.levels import PAID_LEVELS, read_level
 from csms.common.errors import Conflict, NotFound
 from csms.common.messages import Message
 from csms.db.pool import Row
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Number, Worded
-from csms.operations.principal import Role
 from csms.power.admin import needs
 from csms.power.charging_needs import MAX_STAY, NEED_SQL, need_of
 from csms.power.runtime.site_state import request_snapshot

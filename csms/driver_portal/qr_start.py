@@ -11,10 +11,8 @@ from csms.authorization.tokens.spelling import token_key
 from csms.common.errors import Conflict, NotFound
 from csms.driver_portal.account import usable_tokens
 from csms.fleet.lookup import lookup_charger
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, Printable, RowId, Unaudited, Worded
-from csms.operations.principal import Role
 from csms.roaming.admin.roam import ChargerScan, RoamingResult, act_on_scan
 
 _MAX_AWAY = timedelta(days=3)

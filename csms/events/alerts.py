@@ -28,7 +28,7 @@ _POWER_ALERTS = tuple(condition for condition in AlertType if condition not in H
 async def sync_alerts(
     db: Connection,
     site_id: int | None,
-    present: Mapping[AlertKey, Message | str],
+    present: Mapping[AlertKey, Message],
     now: datetime,
     *,
     undecided: Collection[AlertKey] = (),
@@ -48,8 +48,7 @@ async def sync_alerts(
             await append(
                 db, Event(EventType.ALERT_CLEARED, now, row["site_id"], details=_event_details(row["id"], key))
             )
-    for key, message in present.items():
-        text = Message.of(message)
+    for key, text in present.items():
         if key not in open_alerts:
             open_alerts[key] = await _open(db, site_id, key, text, now)
         if open_alerts[key]["details"]["text"] != str(text):

@@ -336,7 +336,7 @@ class CommandResult:
     """The outcome of a command, with the reply or the reason. Branch on the codes, never on the wording."""
 
     outcome: CommandOutcome
-    reason: Message | str = ""  # completes "the charger ..."
+    reason: Message | None = None  # why it was not accepted; it completes "the charger ..."
     payload: dict[str, Any] = field(default_factory=dict)
     error_code: str = ""  # the charger's own: that of its CALLERROR, or else the status that it answered
     reason_code: str = ""  # from the `statusInfo` of OCPP 2.x

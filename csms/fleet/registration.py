@@ -14,8 +14,7 @@ from csms.fleet.lookup import SiteCircuit, find_place
 from csms.fleet.security.credentials import generated_password
 from csms.fleet.status import MAX_EVSES
 from csms.fleet.topics import SITE_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output
+from csms.operations.declare import Context, Input, Output
 from csms.operations.fields import DecimalComma, Name, Note
 from csms.operations.imports.rows import Refusals
 

@@ -10,10 +10,8 @@ from csms.common.errors import Conflict, Invalid
 from csms.fleet.commands import Command, CommandOutcome, CommandResult
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import Charger, chargers_at, find_charger, find_place
-from csms.operations.context import Context
-from csms.operations.declare import Function, Input, Operation, Output, operation
+from csms.operations.declare import Context, Function, Input, Operation, Output, Role, operation
 from csms.operations.fields import Name, Worded
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteScoped
 
 _BATCH_SIZE = 200
@@ -63,7 +61,7 @@ async def for_each(
         async with semaphore:
             result = await work(charger)
         reply = result.payload if result.outcome is CommandOutcome.ACCEPTED else None
-        return ChargerReply(charger=charger.ocpp_id, reply=reply, error=result.reason if str(result.reason) else None)
+        return ChargerReply(charger=charger.ocpp_id, reply=reply, error=result.reason)
 
     return await asyncio.gather(*map(reply_of, chargers))
 

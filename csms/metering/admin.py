@@ -17,10 +17,8 @@ from csms.fleet.topics import SITE_CHANGED
 from csms.metering.model import Meter
 from csms.metering.push import PUSH_PATH
 from csms.metering.registry import SOURCES, kinds_by_scheme, source_of
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Note, Number, Unaudited, Worded, check_url
-from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 
 Seconds = Annotated[float, Field(ge=1, le=3600), DecimalComma]

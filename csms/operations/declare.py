@@ -10,11 +10,12 @@ from typing import Any, Generic, NamedTuple, TypeVar, get_origin, get_type_hints
 
 from pydantic import TypeAdapter
 
-from csms.operations.context import Context
+from csms.operations.context import Context as Context
 from csms.operations.models import Input as Input
 from csms.operations.models import Output as Output
 from csms.operations.pagination import Paging
-from csms.operations.principal import Principal, Role
+from csms.operations.principal import Principal
+from csms.operations.principal import Role as Role
 from csms.operations.scope import Scope
 
 In = TypeVar("In", bound=Input)

@@ -14,12 +14,10 @@ from csms.fleet.commands import RemoteStop
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name, Number, Printable, RowId, Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SESSION, SITE, SiteFiltered, SiteScoped
 from csms.operations.token_masks import may_see_cards
 from csms.sessions.flags import FINDINGS_SQL, HELD_SQL, explanation

@@ -7,8 +7,7 @@ from typing import Literal
 from pydantic import Field
 
 from csms.db.pool import Db, Row
-from csms.operations.context import Context
-from csms.operations.declare import Output
+from csms.operations.declare import Context, Output
 from csms.operations.fields import Money, Number
 from csms.operations.keyset import KeysetQuery
 from csms.operations.token_masks import may_see_cards

@@ -9,9 +9,7 @@ from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from csms.common.errors import Unavailable
-from csms.operations.context import Context
-from csms.operations.declare import NoInput, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, NoInput, Role, operation
 from csms.operations.scope import SiteFiltered
 from csms.power.runtime.site_state import request_snapshot
 from csms.power.status.snapshot import PhaseSnapshot

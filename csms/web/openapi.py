@@ -7,9 +7,8 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from csms.events.views import EventView
-from csms.operations.declare import Operation
+from csms.operations.declare import Operation, Role
 from csms.operations.pagination import Paging
-from csms.operations.principal import Role
 from csms.operations.scope import SHARED, SiteScoped
 from csms.web import openapi_parts as parts
 from csms.web.openapi_parts import Schema, problems

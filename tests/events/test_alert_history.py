@@ -14,7 +14,7 @@ NOON = datetime(2026, 6, 1, 12, tzinfo=UTC)
 
 
 async def say(provider, minute, text, site_id=1):
-    present = {(AlertType.EMERGENCY_SHORT, "BAY"): text} if text else {}
+    present = {(AlertType.EMERGENCY_SHORT, "BAY"): Message.of(text)} if text else {}
     async with transaction(provider.db) as db:
         await alerts.sync_alerts(db, site_id, present, NOON + timedelta(minutes=minute))
 

@@ -94,7 +94,7 @@ async def test_every_json_column_is_searched_or_holds_no_message(alpha):
     assert columns - {*MESSAGE_COLUMNS.split(), *without_messages.split()} == set()
 
 
-async def test_stored_messages_lose_the_drivers_name_address_and_cards(alpha, wire, clock):
+async def test_stored_messages_lose_the_drivers_address_and_cards(alpha, wire, clock):
     name, personal = 'Flat "Twelve"', "twelve|CA:?FE:?12:?34"
     await alpha.yard()
     await alpha.run("driver add", name=name, email="twelve@example.org")
@@ -104,7 +104,9 @@ async def test_stored_messages_lose_the_drivers_name_address_and_cards(alpha, wi
     await charger.exchange([2, "1", "Authorize", {"idTag": "T0", "CAFE1234": 1}])
     await until(lambda: alpha.db.fetchval("select true from faulty_frames where frame like '%CAFE1234%'"))
 
-    message = Message("error-in", place=name, reason=Message.of("550 <twelve@example.org>, card\tCAFE1234, Driver 0"))
+    message = Message(
+        "error-in", place="CAFE1234", reason=Message.of("550 <twelve@example.org>, card\tCAFE1234, Driver 0")
+    )
     async with transaction(alpha.db) as db:
         for present in ({(AlertType.GRANT_EXPIRES, "x"): message}, {}):
             await sync_alerts(db, None, present, clock.now(), among=[AlertType.GRANT_EXPIRES])
@@ -125,6 +127,14 @@ async def test_stored_messages_lose_the_drivers_name_address_and_cards(alpha, wi
     assert await alpha.db.fetchval("select last_error from outbox where lane = 'x'") == str(erased)
     assert "read erased\\nand T0" in json.dumps(await alpha.run("charger events", id="CP0"))
     assert {each["example"] for each in (await alpha.run("charger show", id="CP0"))["repairs"]} == {"erased"}
+
+
+async def test_a_site_that_is_called_like_the_driver_stays_in_messages(alpha, clock):
+    await alpha.run("driver add", name="Garage")
+    stored = {"text": Message("no-such-site", name="Garage").to_json()}
+    await alpha.db.execute("insert into events (kind, at, details) values ('month.closed', now(), $1)", stored)
+    await alpha.run("driver erase", name="Garage")
+    assert await alpha.db.fetchval("select details from events where kind = 'month.closed'") == stored
 
 
 async def test_only_whole_words_of_free_text_are_erased(alpha, clock):

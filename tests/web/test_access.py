@@ -10,6 +10,7 @@ import pytest
 from csms.admin_modules import OPERATIONS
 from csms.cli.manifest import manifest
 from csms.cli.parameters import click_parameter, given_fields
+from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.events import alerts
 from csms.events.alert_types import AlertType
@@ -86,7 +87,9 @@ async def furnish(alpha, wire, site, number):
         await db.execute("insert into files values (default, $1, $2, now(), 1, '')", f"{site}.log", number)
         await db.execute("insert into file_parts values ($1, 0, 'x')", number)
         await db.execute("insert into charger_tests values ($1, 1, now(), now(), null, '[]')", number)
-        await alerts.sync_alerts(db, number, {(AlertType.OFFLINE, site): "text"}, alpha.clock.now(), among=[])
+        await alerts.sync_alerts(
+            db, number, {(AlertType.OFFLINE, site): Message.of("text")}, alpha.clock.now(), among=[]
+        )
     alert = await alpha.db.fetchval("select id from alerts where subject = $1", site)
     ids = dict.fromkeys([scope.BILL, scope.JOB, scope.RESERVATION], number) | {scope.SESSION: 2 * number}
     return {scope.SITE: site, scope.CHARGER: charger, scope.ALERT: alert, **ids}

@@ -7,12 +7,10 @@ from pydantic import Field
 
 from csms.accounts.admin.drivers import DriverChanges, set_driver
 from csms.accounts.drivers import DriverFields, driver_names, drivers_named, insert_drivers
-from csms.operations.context import Context
-from csms.operations.declare import operation
+from csms.operations.declare import Context, Role, operation
 from csms.operations.imports.cells import Fields
 from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
-from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
 DRIVERS = Layout(

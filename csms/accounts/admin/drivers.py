@@ -18,13 +18,11 @@ from csms.accounts.ledger import driver_balances
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Removed, operation
+from csms.operations.declare import Context, Removed, Role, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.imports.rows import raise_first
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 
 
 class DriverChanges(DriverFields):

@@ -8,10 +8,8 @@ from csms.accounts.groups import find_group
 from csms.common.errors import Conflict
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name
-from csms.operations.principal import Role
 from csms.tariffs.versions import assigned_sql
 
 

@@ -10,10 +10,8 @@ from csms.auth.site_limits import ROLE_HELP, SITE_HELP, SITE_NAMES_SQL, SITES_HE
 from csms.common.errors import Conflict, NotFound
 from csms.common.messages import Message
 from csms.db.pool import unless_taken
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, Names
-from csms.operations.principal import Role
 
 KeyRole = Literal[StaffRole, "metrics"]
 

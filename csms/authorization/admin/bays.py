@@ -11,10 +11,8 @@ from csms.fleet.guarantees import GuaranteeCheck
 from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.fleet.topics import CHARGER_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, Names
-from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 
 OptionalConnector = Annotated[int | None, Field(ge=1, le=MAX_EVSES, description="The connector. By default, all.")]

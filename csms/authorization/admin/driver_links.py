@@ -10,9 +10,7 @@ from csms.authorization.tokens.local import tokens_held_by
 from csms.authorization.tokens.repository import insert_token, token_view
 from csms.common.errors import NotFound
 from csms.common.messages import Message
-from csms.operations.context import Context
-from csms.operations.declare import Output, Removed, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, Output, Removed, Role, operation
 
 _TOKEN_COLUMNS = ["id", "kind", "state", "priority", "valid_until", "sites"]
 

@@ -17,10 +17,8 @@ from csms.db.installation import provider_zone
 from csms.db.pool import Row
 from csms.events.log import EVENTS_APPENDED, Event, EventType, append
 from csms.fleet.lookup import find_place
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, RowId, Text
-from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 
 _ALL_OTHER_TIMES = f"mon-sun={NO_LEVEL}"

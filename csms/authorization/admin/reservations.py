@@ -13,10 +13,8 @@ from csms.fleet.commands import CancelReservation, CommandOutcome, Reserve
 from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name, RowId
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, RESERVATION, SiteFiltered, SiteScoped
 
 

@@ -11,13 +11,11 @@ from csms.authorization.tokens.fields import ImportedToken
 from csms.authorization.tokens.local import stored_ids
 from csms.authorization.tokens.repository import insert_tokens, token_views
 from csms.common.messages import Message
-from csms.operations.context import Context
-from csms.operations.declare import operation
+from csms.operations.declare import Context, Role, operation
 from csms.operations.imports import steve
 from csms.operations.imports.cells import CellFormat, Fields
 from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import DatedSheetInput, ImportRow, Layout, Refusals, read_sheet
-from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
 TOKENS = Layout(

@@ -13,12 +13,10 @@ from csms.authorization.tokens.repository import create_token, site_ids, token_v
 from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, Removed, operation
+from csms.operations.declare import Context, Input, Output, Removed, Role, operation
 from csms.operations.fields import Name, Text, Unaudited
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 
 _LISTED = ["id", "kind", "driver", "state", "priority", "valid_until", "sites"]
 

@@ -13,10 +13,8 @@ from csms.authorization.tokens.spelling import token_key, vehicle_uid
 from csms.common.errors import Invalid, NotFound
 from csms.db.pool import Row
 from csms.fleet.lookup import find_charger
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Name, Unaudited
-from csms.operations.principal import Role
 
 _MAX_AGE, _VEHICLE_WINDOW = timedelta(days=7), timedelta(minutes=5)
 

@@ -12,10 +12,8 @@ from csms.common.errors import Invalid
 from csms.db.installation import provider_zone
 from csms.fleet.lookup import find_place
 from csms.fleet.status import MAX_EVSES
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Name
-from csms.operations.principal import Role
 from csms.tariffs.admin.tariffs import OneTariff
 from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.versions import PRICES_CHANGED, Subject, assign, find_tariff, latest_first_sql

@@ -8,12 +8,10 @@ from csms.billing.list_filters import BillFilter
 from csms.billing.model import BillLine
 from csms.billing.views import BillView, bill_rows
 from csms.common.errors import NotFound
-from csms.operations.context import Context
-from csms.operations.declare import Input, operation
+from csms.operations.declare import Context, Input, Role, operation
 from csms.operations.fields import Name, RowId
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 from csms.operations.scope import BILL, SESSION, SITE, SiteFiltered, SiteScoped
 from csms.tariffs.date_fields import DayRange, Month, first_day
 

@@ -26,12 +26,10 @@ from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.values import ExternalId
 from csms.db.pool import Row
-from csms.operations.context import Context
-from csms.operations.declare import Input, operation
+from csms.operations.declare import Context, Input, Role, operation
 from csms.operations.fields import Name, RowId
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 
 _COLUMNS = ["id", "number", "peer", "direction", "issued_at", "due_on", "amount", "owed", "currency", "state", "reason"]
 

@@ -6,12 +6,10 @@ from pydantic import Field
 
 from csms.auth.site_limits import wanted_sites
 from csms.billing.list_filters import DAY_SQL, SITE_SQL
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Money, Name
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.date_fields import DayRange, Month, first_day
 

@@ -14,10 +14,8 @@ from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import Db, Row
 from csms.events.log import EventType
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Number, Worded
-from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 from csms.sessions.cost.session_costs import COST_SQL, FREE_SQL, price_sessions
 from csms.sessions.flags import HELD_SQL

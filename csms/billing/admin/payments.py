@@ -12,10 +12,8 @@ from csms.billing.payments.entries import Payment, TypedAmount, book_payment, re
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid
 from csms.common.money import from_euros, is_currency
-from csms.operations.context import Context
-from csms.operations.declare import operation
+from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import Text, Unaudited
-from csms.operations.principal import Role
 from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.simple_tariffs import CurrencyCode
 

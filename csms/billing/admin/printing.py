@@ -17,11 +17,9 @@ from csms.billing.views import bill_rows
 from csms.common.errors import Conflict, NotFound
 from csms.db.installation import provider_zone
 from csms.db.pool import Row
-from csms.operations.context import Context
-from csms.operations.declare import Download, operation
+from csms.operations.declare import Context, Download, Role, operation
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
 

@@ -6,10 +6,8 @@ from pydantic import Field
 
 from csms.billing.seller import seller_for
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Text, Zone
-from csms.operations.principal import Role
 from csms.tariffs.simple_tariffs import TypedVat
 
 

@@ -7,10 +7,8 @@ from csms.billing.session_billing import bill_sessions, choose_tariffs_again
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid
 from csms.fleet.lookup import find_place
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Money, Name
-from csms.operations.principal import Role
 from csms.sessions.flags import HELD_SQL
 from csms.tariffs.date_fields import Day
 from csms.tariffs.versions import groups_sql

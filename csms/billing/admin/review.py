@@ -11,10 +11,8 @@ from csms.billing.session_billing import bill_sessions, choose_tariffs_again
 from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.db.pool import Row
-from csms.operations.context import Context
-from csms.operations.declare import operation
+from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Unaudited
-from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SiteScoped
 from csms.sessions.admin import OneSession, find_session
 from csms.sessions.energy.model import max_wh

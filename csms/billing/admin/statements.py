@@ -13,12 +13,10 @@ from csms.billing.list_filters import BillFilter
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
 from csms.db.pool import Db, Row
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Money, Name, Unaudited
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.date_fields import DayRange, Month, first_day
 

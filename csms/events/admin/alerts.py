@@ -9,12 +9,10 @@ from csms.common.errors import NotFound
 from csms.db.pool import Row
 from csms.events.alert_history import MAX_TEXTS, AlertText, close_last
 from csms.events.alert_types import AlertType
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name, RowId, Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 from csms.operations.scope import ALERT, SITE, SiteFiltered, SiteScoped
 
 

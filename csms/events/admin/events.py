@@ -11,8 +11,7 @@ from csms.common.errors import Conflict
 from csms.db.pool import Db
 from csms.events.log import EVENTS_NUMBERED, latest_position
 from csms.events.views import TYPE_HELP, EventTypeNames, EventView, event_views, kinds_for
-from csms.operations.context import Context
-from csms.operations.declare import Identify, Input, LiveStream, StreamBatch, operation
+from csms.operations.declare import Context, Identify, Input, LiveStream, StreamBatch, operation
 from csms.operations.fields import Name
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery, ListQuery, Page

@@ -14,10 +14,8 @@ from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import Charger, find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.fleet.targets import ChargerReply, ChargerSelection, charger_command, command_each, for_each
-from csms.operations.context import Context
-from csms.operations.declare import operation
+from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import Name, Printable, TimeOfDay, Unaudited
-from csms.operations.principal import Role
 
 _REPORT_TIMEOUT = timedelta(minutes=3)
 

@@ -13,14 +13,12 @@ from csms.fleet.fields.chargers import ChargerView, charger_views
 from csms.fleet.fields.wiring import UNKNOWN_WIRING
 from csms.fleet.lookup import find_place
 from csms.fleet.registration import Credentials, ImportedCharger, register, security_conflict
-from csms.operations.context import Context
-from csms.operations.declare import operation
+from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import Name
 from csms.operations.imports import steve
 from csms.operations.imports.cells import CellFormat, Fields
 from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
-from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
 CHARGERS = Layout(

@@ -22,11 +22,9 @@ from csms.fleet.registration import (
 )
 from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import operation
+from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
 from csms.operations.permissions import require_pricing_role
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteScoped
 
 _PLAIN_FIELDS = ("note", "free", "local_list", "control", "shared_cap_amps")

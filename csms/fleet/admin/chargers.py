@@ -8,13 +8,11 @@ from csms.fleet.fields.chargers import ChargerView, charger_view, charger_views
 from csms.fleet.lookup import find_charger
 from csms.fleet.registration import Credentials, ImportedCharger, NewCharger, register
 from csms.fleet.security.credentials import set_password
-from csms.operations.context import Context
-from csms.operations.declare import Input, operation
+from csms.operations.declare import Context, Input, Role, operation
 from csms.operations.fields import Name
 from csms.operations.imports.rows import raise_first
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteFiltered, SiteScoped
 
 ONE_CHARGER = SiteScoped(id=CHARGER)

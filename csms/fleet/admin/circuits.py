@@ -8,10 +8,8 @@ from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.fields.wiring import CircuitLoads, set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import SITE_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import LimitAmps, Name, Number
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered, SiteScoped
 
 _AT_SITE = SiteScoped(site=SITE)

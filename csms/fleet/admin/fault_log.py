@@ -11,12 +11,10 @@ from csms.events.log import EventType
 from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.fault_log import RECENT_FRAMES, FrameQuery, LoggedFrame
 from csms.fleet.lookup import find_charger
-from csms.operations.context import Context
-from csms.operations.declare import NoInput, Output, operation
+from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
-from csms.operations.principal import Role
 from csms.operations.token_masks import hide_tokens_in_notices, hide_tokens_in_texts, may_see_cards
 
 _WITHOUT_IDS_SQL = r"regexp_replace(details::text, '\m(?=[\w:-]*\d)[\w:-]{6,}', '', 'g')"

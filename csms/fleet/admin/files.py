@@ -6,10 +6,8 @@ from pydantic import Field
 
 from csms.common.errors import Conflict, NotFound
 from csms.fleet import files
-from csms.operations.context import Context
-from csms.operations.declare import Download, Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Download, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name
-from csms.operations.principal import Role
 from csms.operations.scope import SiteFiltered
 
 

@@ -15,12 +15,10 @@ from csms.fleet.commands import Command, CommandOutcome, CommandResult, UpdateFi
 from csms.fleet.dispatch import send
 from csms.fleet.lookup import Charger, find_charger
 from csms.fleet.targets import ChargerReply, ChargerSelection, charger_command, for_each
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, Removed, operation
+from csms.operations.declare import Context, Input, Output, Removed, Role, operation
 from csms.operations.fields import Name, Printable, RowId, Unaudited, Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import HistoryQuery
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, JOB, SiteFiltered, SiteScoped
 from csms.operations.upload import Upload
 

@@ -20,10 +20,8 @@ from csms.fleet.security.certificates import CERTIFICATE_SETTLED
 from csms.fleet.security.credentials import generated_password, set_password
 from csms.fleet.targets import ChargerReply, ChargerSelection, charger_command, command_each, for_each
 from csms.fleet.topics import DISCONNECT_WANTED
-from csms.operations.context import Context
-from csms.operations.declare import NoInput, Output, Removed, operation
+from csms.operations.declare import Context, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name
-from csms.operations.principal import Role
 from csms.operations.scope import SHARED
 from csms.operations.upload import Upload
 

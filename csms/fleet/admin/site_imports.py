@@ -9,12 +9,10 @@ from csms.common.errors import Failure
 from csms.common.messages import Message
 from csms.fleet.admin.sites import add_site, list_sites, set_site
 from csms.fleet.fields.sites import SiteChanges, SiteFields
-from csms.operations.context import Context
-from csms.operations.declare import NoInput, operation
+from csms.operations.declare import Context, NoInput, Role, operation
 from csms.operations.imports.cells import CellFormat, Fields
 from csms.operations.imports.importer import Importer, ImportResult, Record
 from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
-from csms.operations.principal import Role
 from csms.operations.upload import Upload
 
 _MAX_NEW_SITES = 5000  # each takes its own queries

@@ -9,10 +9,8 @@ from csms.fleet.fields.sites import OneSite, Site, SiteChanges, SiteFields
 from csms.fleet.fields.wiring import set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
-from csms.operations.context import Context
-from csms.operations.declare import NoInput, Removed, operation
+from csms.operations.declare import Context, NoInput, Removed, Role, operation
 from csms.operations.permissions import require_pricing_role
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered, SiteScoped
 from csms.tariffs.versions import PRICES_CHANGED, assign_to_site, assigned_sql, find_tariff
 

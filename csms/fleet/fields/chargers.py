@@ -6,8 +6,7 @@ from pydantic import Field
 
 from csms.db.pool import Row
 from csms.fleet.registration import credentials
-from csms.operations.context import Context
-from csms.operations.declare import Output
+from csms.operations.declare import Context, Output
 from csms.operations.fields import Number, Worded
 
 COLUMN_OF_FIELD = {

@@ -17,10 +17,13 @@ _UNSUPPORTED = "NotSupported", "NotImplemented", "UnknownComponent", "UnknownVar
 
 
 class CommandFailed(Exception):
-    """Ends a command with a result other than accepted. The reason completes "the charger ..."."""
+    """Ends a command with a result other than accepted. The reason completes "the charger ...".
 
-    def __init__(self, outcome: CommandOutcome, reason: Message, error_code: str = "", reason_code: str = "") -> None:
-        self.result = CommandResult(outcome, reason, {}, error_code, reason_code)
+    `codes` are the result's `error_code` and `reason_code`, where the charger gave them.
+    """
+
+    def __init__(self, outcome: CommandOutcome, reason: Message | None, *codes: str) -> None:
+        self.result = CommandResult(outcome, reason, {}, *codes)
 
     @property
     def is_refusal(self) -> bool:
@@ -61,7 +64,7 @@ class CallContext:
         urgent = isinstance(command, SetLimit) and command.lowers
         result = await self._calls.call(action, payload, deadline, urgent=urgent, slot=self._slot)
         if result.outcome is not CommandOutcome.ACCEPTED:
-            raise CommandFailed(result.outcome, Message.of(result.reason), result.error_code)
+            raise CommandFailed(result.outcome, result.reason, result.error_code)
         return result.payload
 
     async def call(self, action: str, payload: Payload, *also_accepted: str) -> Payload:

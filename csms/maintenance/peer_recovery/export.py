@@ -10,9 +10,7 @@ from csms.billing.model import Bill, PeerInvoice
 from csms.common.errors import Conflict
 from csms.common.text import MAX_FILE_BYTES
 from csms.common.values import Amount, ExternalId, ExternalText, Instant
-from csms.operations.context import Context
-from csms.operations.declare import Download, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, Download, Role, operation
 from csms.roaming.admin.peer_fields import OnePeer
 from csms.tariffs.date_fields import Day
 

@@ -19,10 +19,8 @@ from csms.common.values import load_object
 from csms.db.pool import Row
 from csms.maintenance.peer_recovery.export import ExportedAccounts, ExportedInvoice
 from csms.maintenance.peer_recovery.lost_invoices import enter_lost_invoice
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Money
-from csms.operations.principal import Role
 from csms.operations.upload import Upload
 from csms.roaming.admin.peer_fields import OnePeer
 

@@ -7,9 +7,7 @@ from csms.authorization.tokens.local import holder_sql
 from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.operations import audit
-from csms.operations.context import Context
-from csms.operations.declare import Download, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, Download, Role, operation
 from csms.operations.token_masks import hide_tokens
 from csms.power.priority_record.timing import Timing
 

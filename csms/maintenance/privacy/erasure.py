@@ -15,9 +15,7 @@ from csms.fleet.topics import FLEET_CHANGED
 from csms.maintenance.privacy.mentions import erase_from_logs, erase_from_messages
 from csms.maintenance.retention.rules import PIN_IS_UNUSED_SQL
 from csms.maintenance.retention.service import unlock_append_only
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, Output, Role, operation
 from csms.sessions.cost.session_costs import spent_by_driver
 
 _DELETED_FROM = "driver_group_members driver_links driver_needs drivers_to_notify vehicle_requests away_charges"
@@ -67,7 +65,8 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     sessions = await _erase_history(db, driver.id, own_ids)
     uids = [token["uid"] for token in own] + [uid for (uid,) in [*vehicles, *pins] if uid]
     await erase_from_logs(db, uids)
-    await erase_from_messages(db, [*uids, *filter(None, (driver.name, driver.email))])
+    # No stored message holds the name, and it may be a site's or a charger's too. A mail server may quote the address.
+    await erase_from_messages(db, [*uids, driver.email] if driver.email else uids)
     await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_UNUSED_SQL}", own_ids)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)

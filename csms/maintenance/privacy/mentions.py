@@ -35,7 +35,7 @@ async def erase_from_logs(db: Db, uids: list[str]) -> None:
 
 
 async def erase_from_messages(db: Db, words: list[str]) -> None:
-    """Replace these ids and names wherever they stand as whole words in a stored message: in its values and its text.
+    """Replace these ids and addresses wherever they stand as whole words in the values or text of a stored message.
 
     A number of up to three digits is left. It identifies nobody, and is far more likely a level or a current.
     """

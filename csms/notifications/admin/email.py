@@ -11,10 +11,8 @@ from csms.common.messages import Message
 from csms.notifications.admin.webhooks import DeliveryReport
 from csms.notifications.driver_mail import wants_notices
 from csms.notifications.mail import Mail, Mailer
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name
-from csms.operations.principal import Role
 
 
 class DriverNoticesChoice(Input):

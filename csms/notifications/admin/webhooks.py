@@ -17,12 +17,10 @@ from csms.db.secrets.vault import LOST_KEY_PLACEHOLDER, KeyLost
 from csms.events.views import TYPE_HELP, EventTypeNames, event_types_named, event_views
 from csms.notifications.webhook_calls import format_secret
 from csms.notifications.webhooks import LANE_PREFIX, WebhookSender, discard_waiting, post_event
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, Names, Unaudited, Url, Worded
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
-from csms.operations.principal import Role
 
 _SECRET_BYTES, _SECRET_OVERLAP, _MAX_WEBHOOKS = 32, timedelta(hours=24), 100
 _URL_HELP = "The address to which events are posted."

@@ -75,7 +75,7 @@ class Importer(ABC, Generic[Item]):
         """Return what the result calls each item, once all are stored."""
         return [getattr(item, self.key) for item in items]
 
-    def require_anyway(self, field: str, consequence: Message | str) -> None:
+    def require_anyway(self, field: str, consequence: Message) -> None:
         """Refuse a change unless --anyway is given, so that an old copy of a list cannot make it by accident."""
         if not self.anyway:
             raise Conflict("import-needs-anyway", consequence=consequence, field=field)

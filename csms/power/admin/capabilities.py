@@ -9,9 +9,7 @@ from csms.fleet.admin.chargers import OneCharger
 from csms.fleet.commands import CommandOutcome
 from csms.fleet.lookup import find_charger
 from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED, SITE_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.model.capabilities import Capabilities, ProfileKind, SteerBy, Unit
 from csms.power.model.site_config import ChargerConfig

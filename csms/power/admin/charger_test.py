@@ -10,10 +10,8 @@ from csms.common.errors import Conflict, NotFound, Unavailable
 from csms.fleet.admin.chargers import OneCharger
 from csms.fleet.lookup import Charger, find_charger
 from csms.fleet.status import MAX_EVSES
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Worded
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRequest
 from csms.power.charger_test.steps import Result

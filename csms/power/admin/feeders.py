@@ -11,10 +11,8 @@ from csms.common.weekly import WeeklyWindow
 from csms.db.pool import unless_taken
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import SITE_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import DecimalComma, Name, Number, Text, Zone
-from csms.operations.principal import Role
 from csms.power.feeders.model import MAX_CAPACITY, MAX_OVERLOAD, MIN_OVERLOAD
 from csms.power.feeders.service import FEEDERS_CHANGED, is_open
 

@@ -6,10 +6,8 @@ from pydantic import Field
 
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Number
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteScoped
 from csms.power.admin.reports import energy_by_minute_sql
 

@@ -12,10 +12,8 @@ from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.values import Instant
 from csms.common.weekly import next_at
 from csms.fleet.topics import CHARGER_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import DecimalComma, Name, Number, TimeOfDay, Unaudited
-from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SiteScoped
 from csms.power.charging_needs import MAX_NEEDED_WH, MAX_STAY, NEED_SQL, need_of, store_need
 from csms.sessions.admin import OneSession

@@ -8,8 +8,7 @@ from csms.auth.site_limits import wanted_sites
 from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import Invalid
 from csms.db.installation import provider_zone
-from csms.operations.context import Context
-from csms.operations.declare import Input
+from csms.operations.declare import Context, Input
 from csms.operations.fields import Name
 from csms.power.priority_record import RecordFilter
 

@@ -11,10 +11,8 @@ from csms.common.errors import Invalid
 from csms.common.messages import Message
 from csms.db.pool import Row
 from csms.events.log import EventType
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Number, Worded
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import displayed_ids, may_see_cards
 from csms.power.admin.period import PriorityQuery

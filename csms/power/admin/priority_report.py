@@ -8,10 +8,8 @@ from pydantic import Field
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Invalid
 from csms.db.installation import provider_zone
-from csms.operations.context import Context
-from csms.operations.declare import Download, Output, operation
+from csms.operations.declare import Context, Download, Output, Role, operation
 from csms.operations.fields import Number
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
 from csms.power.admin.period import PriorityQuery

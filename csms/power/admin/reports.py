@@ -8,10 +8,8 @@ from pydantic import Field
 from csms.common.messages import Message
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Number, Worded
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteScoped
 from csms.power.admin.period import ReportPeriod
 from csms.power.model.circuits import circuit_label

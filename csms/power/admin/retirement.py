@@ -13,10 +13,8 @@ from csms.fleet.fields.chargers import ChargerView, charger_view
 from csms.fleet.lookup import Charger, find_charger, lookup_charger, require_offline
 from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import Removed, operation
+from csms.operations.declare import Context, Removed, Role, operation
 from csms.operations.fields import Worded
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.runtime.site_state import request_snapshot
 

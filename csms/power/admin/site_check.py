@@ -8,10 +8,8 @@ from csms.authorization.offline.charger_state import MUST_START_OFFLINE_SQL
 from csms.common.messages import Message, catalogue
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Number, Worded
-from csms.operations.principal import Role
 from csms.operations.scope import SITE, SiteScoped
 from csms.power.model.circuits import circuit_label
 from csms.power.runtime.site_state import request_snapshot

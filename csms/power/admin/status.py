@@ -10,10 +10,8 @@ from csms.common.messages import Message
 from csms.db.pool import Row
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output, operation
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name, Number, Worded
-from csms.operations.principal import Role
 from csms.operations.scope import SESSION, SITE, SiteFiltered, SiteScoped
 from csms.power.feeders.reasons import feeder_reason
 from csms.power.model.circuits import circuit_label

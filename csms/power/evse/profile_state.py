@@ -62,7 +62,7 @@ class ProfileState:
     in_flight: SentProfile | None = None  # the latest, until it is answered
     needs_sending: bool = True  # even if the limit is unchanged: the charger may have lost it
     attempt_failed: bool = False  # the latest on this connection was refused, unanswered or not sent
-    failure_reason: Message | str = ""  # the `CommandResult`'s; it completes "the charger ..."
+    failure_reason: Message | None = None  # the `CommandResult`'s; it completes "the charger ..."
     refusals: int = 0  # in a row
     failures: int = 0  # since it last accepted a limit above 0 A; they lengthen the back-off
     retry_time: float = -math.inf

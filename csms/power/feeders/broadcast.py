@@ -1,4 +1,4 @@
-"""Sending a feeder's rate to chargers, and drawing the starts of those that do not draw_start their own."""
+"""Sending a feeder's rate to chargers, and drawing the starts of those that do not draw their own."""
 
 import asyncio
 import contextlib

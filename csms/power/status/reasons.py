@@ -54,8 +54,7 @@ def control_problem(evse: EvseState, now: Moment) -> Message | None:
         return Message("problem-overdraws" if evse.overdraw_amps else "problem-ignored-limits")
     for _, profile in evse.profiles():
         if not profile.responds(now):
-            failure = Message.of(profile.failure_reason or NO_REASON)
-            return Message("problem-silent") if failure == NO_REASON else failure
+            return profile.failure_reason or Message("problem-silent")
     return None
 
 

@@ -8,10 +8,8 @@ from csms.accounts.ledger import over_credit_limit
 from csms.accounts.peers import Peer, find_peer
 from csms.billing.seller import seller_for
 from csms.common.messages import Message
-from csms.operations.context import Context
-from csms.operations.declare import NoInput, Output, operation
+from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Worded
-from csms.operations.principal import Role
 from csms.roaming.admin.peer_fields import OnePeer
 from csms.roaming.protocol import LinkFindings
 from csms.roaming.registry import Protocols

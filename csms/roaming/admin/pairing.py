@@ -6,9 +6,7 @@ from pydantic import Field
 
 from csms.accounts.peers import Peer, find_peer, peer_with_id, peers_named
 from csms.common.errors import Conflict, Unavailable
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, Output, Role, operation
 from csms.roaming.admin.check import LinkCheck, check_link
 from csms.roaming.admin.peer_fields import OnePeer, PeerUrl, insert_peer, set_peer_url
 from csms.roaming.protocol import PeerUnavailable

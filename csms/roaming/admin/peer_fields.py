@@ -12,8 +12,7 @@ from csms.common.messages import Message
 from csms.common.values import secure_url, valid_provider_id
 from csms.db.pool import Db, unless_taken
 from csms.db.secrets.hashing import STRONG_LENGTH
-from csms.operations.context import Context
-from csms.operations.declare import Input, Output
+from csms.operations.declare import Context, Input, Output
 from csms.operations.fields import DecimalComma, Money, Names, Text
 from csms.tariffs.simple_tariffs import TypedVat
 

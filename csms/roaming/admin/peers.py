@@ -8,9 +8,7 @@ from csms.common.errors import Conflict, Invalid
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use
 from csms.fleet.topics import FLEET_CHANGED
-from csms.operations.context import Context
-from csms.operations.declare import NoInput, Removed, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, NoInput, Removed, Role, operation
 from csms.roaming.admin.peer_fields import (
     NewPeer,
     OnePeer,

@@ -11,10 +11,8 @@ from csms.accounts.peers import find_peer
 from csms.billing.model import Bill
 from csms.common.errors import Unavailable
 from csms.common.messages import Message
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Money, Worded
-from csms.operations.principal import Role
 from csms.roaming.admin.peer_fields import OnePeer
 from csms.roaming.protocol import PeerUnavailable
 from csms.roaming.registry import Protocols

@@ -12,10 +12,8 @@ from csms.billing.peer_bills.price_check import readable_tariff
 from csms.billing.roaming_sessions import RoamingAuthorization, open_authorizations
 from csms.common.errors import Invalid, NotFound
 from csms.fleet.lookup import find_charger
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Name, Printable, Worded
-from csms.operations.principal import Role
 from csms.roaming.driver_commands import act_at_own_charger, act_at_peer
 from csms.roaming.protocol import Action, RoamingCommand, ScannedCharger
 from csms.roaming.registry import Protocols

@@ -11,11 +11,9 @@ from pydantic import Field
 from csms.common.errors import Conflict
 from csms.db.installation import provider_zone
 from csms.events.log import EVENTS_APPENDED, Event, EventType, append
-from csms.operations.context import Context
-from csms.operations.declare import Output, operation
+from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Money, Worded
 from csms.operations.imports.rows import PREVIEW_ROWS
-from csms.operations.principal import Role
 from csms.tariffs.admin.tariffs import OneTariff
 from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.price_files.reader import PriceSheet, read_prices

@@ -10,10 +10,8 @@ from csms.common.messages import Message
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
 from csms.db.pool import Row, unless_in_use, unless_taken
-from csms.operations.context import Context
-from csms.operations.declare import Input, NoInput, Output, Removed, operation
+from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Money, Name, Worded
-from csms.operations.principal import Role
 from csms.operations.upload import Upload
 from csms.tariffs.admin.changes import TariffFlags, carry_forward, later_versions, tariff_from_file, tariff_from_flags
 from csms.tariffs.date_fields import DayOrTime, to_utc

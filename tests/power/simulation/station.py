@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from datetime import timedelta
 
+from csms.common.messages import Message
 from csms.fleet.commands import (
     SUPERSEDED,
     ClearLimits,
@@ -24,7 +25,7 @@ from tests.power.simulation.virtual_time import START
 
 _ACCEPTED, _REFUSED = (
     CommandResult(CommandOutcome.ACCEPTED),
-    CommandResult(CommandOutcome.REFUSED, "answered with Rejected"),
+    CommandResult(CommandOutcome.REFUSED, Message.of("answered with Rejected")),
 )
 
 

@@ -11,9 +11,7 @@ from csms.accounts.peers import peer_with_id, peers_named
 from csms.common.errors import Conflict, Unavailable
 from csms.common.messages import Message
 from csms.db.pool import transaction, unless_in_use
-from csms.operations.context import Context
-from csms.operations.declare import Input, operation
-from csms.operations.principal import Role
+from csms.operations.declare import Context, Input, Role, operation
 from csms.roaming.admin.check import LinkCheck
 from csms.roaming.admin.pairing import renew_keys
 from csms.roaming.admin.peer_fields import insert_peer

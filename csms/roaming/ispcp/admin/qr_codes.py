@@ -12,10 +12,8 @@ from csms.authorization.tokens.local import find_token, holder_sql
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.lookup import find_charger, find_place
-from csms.operations.context import Context
-from csms.operations.declare import Download, Input, Output, operation
+from csms.operations.declare import Context, Download, Input, Output, Role, operation
 from csms.operations.fields import Name, Unaudited
-from csms.operations.principal import Role
 from csms.operations.scope import CHARGER, SITE, SiteScoped
 from csms.services import Services
 from ispcp import ChargerCode, ServiceToken
