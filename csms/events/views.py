@@ -79,13 +79,13 @@ async def event_views(db: Db, condition: str, *values: object, sees_cards: bool 
                 from events e left join sites s on s.id = e.site_id left join chargers c on c.id = e.charger_id
                 where e.position is not null and {condition}"""
     rows = await db.fetch(query, *values)
-    notices = [
-        row["details"] for row in rows if row["kind"] == EventType.CHARGER_NOTICE and "details" in row["details"]
-    ]
+    notices = [r["details"] for r in rows if r["kind"] == EventType.CHARGER_NOTICE and "details" in r["details"]]
     await hide_tokens_in_notices(db, notices, sees_cards=sees_cards)
     return [*map(_view, rows)]
 
 
 def _view(row: Row) -> EventView:
-    data = EventData(**_in_english(row["details"]) | {name: row[name] for name in EventData.model_fields})
+    # A notice holds what a charger sent, which may look like a stored message.
+    details = row["details"] if row["kind"] == EventType.CHARGER_NOTICE else _in_english(row["details"])
+    data = EventData(**details | {name: row[name] for name in EventData.model_fields})
     return EventView(id=row["position"], type=row["kind"], timestamp=row["at"], data=data)
