@@ -58,7 +58,10 @@ class Message:
         return {"code": self.code, "values": {name: _to_json(v) for name, v in self.values.items()}, "text": str(self)}
 
     def render(self, *, hints: bool = True) -> str:
-        """Return the English text, with or without the commands to see."""
+        """Return the English text, with or without the commands to see.
+
+        A code with no wording is a fault of ours. It is shown as it is, so that the page around it still works.
+        """
         if (wording := catalogue().get(self.code)) is None:
             return self.code
         template = wording.get("text") or wording["one" if self.values["count"] == 1 else "other"]

@@ -49,3 +49,7 @@ def test_what_another_release_stored_keeps_its_text(stored):
 def test_a_card_can_be_masked_in_every_value():
     message = Message("verbatim", text=[NotFound("gone", name="04A1B2C3"), Message("gone", name="04A1B2C3")])
     assert "04A1B2C3" not in json.dumps(message.replace("04A1B2C3", "04…").to_json())
+
+
+def test_a_code_without_a_wording_is_shown_as_it_is():
+    assert str(Message("gone", name=Message("unworded", count=2))) == "there is no unworded; see csms site list"

@@ -5,6 +5,7 @@ import pytest
 
 from csms.authorization.admin.token_imports import TOKENS
 from csms.common.errors import BadFile
+from csms.common.messages import Message
 from csms.fleet.admin.charger_imports import CHARGERS
 from csms.operations.imports.rows import MAX_ROWS, DatedSheetInput, read_sheet
 from tests.support.provider import Refused, upload
@@ -15,7 +16,7 @@ CLEAN = "id,site,max_amps\nCP1,Gården,16.5\n007,,32\n"
 def read(content, layout=CHARGERS, **hints):
     sheet = read_sheet(DatedSheetInput(file=upload(content), **hints), layout, ZoneInfo("Europe/Berlin"))
     for row, fault in sheet.errors.items():
-        raise BadFile(f"row {row}{f', column {fault.field}' if fault.field else ''}: {fault}")
+        raise BadFile(Message.of(f"row {row}{f', column {fault.field}' if fault.field else ''}: {fault}"))
     return [entry.item for entry in sheet.entries]
 
 
