@@ -8,14 +8,14 @@ import click
 
 from csms.cli.help_groups import example
 from csms.cli.manifest import manifest
-from csms.cli.parameters import click_parameter, given_fields, json_option
+from csms.cli.parameters import JSON_OPTION, click_parameter, given_fields
 
 if TYPE_CHECKING:
     from csms.common.data_dir import Addresses
 
 
 @click.command(
-    params=[*map(click_parameter, manifest()["settings"]), json_option()],
+    params=[*map(click_parameter, manifest()["settings"]), JSON_OPTION],
     epilog=example("csms serve", "csms serve --provider-id ALPHA --ocpp-host 0.0.0.0"),
 )
 def serve(*, as_json: bool, **flags: Any) -> None:
@@ -35,7 +35,7 @@ def serve(*, as_json: bool, **flags: Any) -> None:
     process.serve(settings.load_settings(given_fields(manifest()["settings"], flags), os.environ), announce)
 
 
-@click.command(params=[json_option()], epilog=example("csms demo --keep"))
+@click.command(params=[JSON_OPTION], epilog=example("csms demo --keep"))
 @click.option("--keep", is_flag=True, help="Keep the demo running afterwards, and show links to its pages.")
 def demo(*, keep: bool, as_json: bool) -> None:
     """See fairamp work, with simulated chargers.
@@ -48,7 +48,7 @@ def demo(*, keep: bool, as_json: bool) -> None:
     run_demo(keep=keep, as_json=as_json)
 
 
-@click.command(params=[json_option()], epilog=example('eval "$(csms completion bash)"'))
+@click.command(params=[JSON_OPTION], epilog=example('eval "$(csms completion bash)"'))
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]), help="The shell that you use.")
 def completion(*, shell: str, as_json: bool) -> None:
     """Print a script that lets the Tab key complete csms commands."""

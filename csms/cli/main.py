@@ -73,7 +73,7 @@ def _refuse_repeated_flags(ctx: click.Context, args: list[str]) -> None:
 
 
 def _offline_command(module: str) -> click.Command:
-    command: click.Command = importlib.import_module(f"{offline.__name__}.{module}").command()
+    command: click.Command = importlib.import_module(f"{offline.__name__}.{module}").command
     return command
 
 

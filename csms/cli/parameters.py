@@ -12,11 +12,7 @@ from csms.common.errors import Failure, Invalid
 from csms.common.text import MAX_FILE_BYTES, printable, read_file
 
 _METAVARS = {"file": "FILE", "path": "PATH", "number": "NUMBER"}
-
-
-def json_option() -> click.Option:
-    """Return the flag `--json`, which every command has."""
-    return click.Option(["--json", "as_json"], is_flag=True, help="Print the result as one JSON value, for scripts.")
+JSON_OPTION = click.Option(["--json", "as_json"], is_flag=True, help="Print the result as one JSON value, for scripts.")
 
 
 def spelling(spec: ParameterSpec) -> str:

@@ -12,7 +12,7 @@ from csms.cli.help_groups import example
 from csms.cli.manifest import CommandSpec
 from csms.cli.output import money, results, sites
 from csms.cli.output.tables import ZONE_LOOKUP, render
-from csms.cli.parameters import click_parameter, given_fields, json_option
+from csms.cli.parameters import JSON_OPTION, click_parameter, given_fields
 from csms.common.errors import Failure, Invalid
 from csms.tabular.export import as_csv
 
@@ -22,7 +22,7 @@ _VIEWS = results.VIEWS | sites.VIEWS | money.VIEWS
 def remote_command(words: str, spec: CommandSpec) -> click.Command:
     """Build a command such as `site add`. It calls its operation, and prints the result as text, JSON or CSV."""
     custom, goes_to_chargers = CUSTOM_COMMANDS.get(words), spec["path"].startswith("/charger-commands/")
-    params = [*map(click_parameter, spec["parameters"]), *(custom.options if custom else ()), json_option()]
+    params = [*map(click_parameter, spec["parameters"]), *(custom.options if custom else ()), JSON_OPTION]
     if spec["lists"] and not goes_to_chargers:
         params.append(click.Option(["--csv"], is_flag=True, help="Print CSV that is safe to open in a spreadsheet."))
 

@@ -6,30 +6,22 @@ import signal
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-import click
-
 from csms.analysis.reporting.progress import Progress
-from csms.cli.manifest import ParameterSpec, manifest
+from csms.cli.manifest import manifest
 from csms.cli.parameters import click_parameter, given_fields
 
 if TYPE_CHECKING:
     from csms.settings import Settings
 
-
-def _specs() -> list[ParameterSpec]:
-    return [s for s in manifest()["settings"] if s["name"] in ("data_dir", "database_url", "postgres_bin", "config")]
-
-
-def storage_options() -> list[click.Parameter]:
-    """Return the flags that say where the database is."""
-    return [*map(click_parameter, _specs())]
+_SPECS = [s for s in manifest()["settings"] if s["name"] in ("data_dir", "database_url", "postgres_bin", "config")]
+STORAGE_OPTIONS = [*map(click_parameter, _SPECS)]  # the flags that say where the database is
 
 
 def storage_settings(values: dict[str, Any]) -> "Settings":
     """Return the settings, read as `csms serve` would read them."""
     from csms.settings import load_settings
 
-    return load_settings(given_fields(_specs(), values), os.environ)
+    return load_settings(given_fields(_SPECS, values), os.environ)
 
 
 @contextlib.contextmanager

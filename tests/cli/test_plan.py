@@ -22,7 +22,7 @@ def plan(tmp_path):
     def run(text, *words):
         (tmp_path / "cars.csv").write_text(text, encoding="utf-8")
         words = [str(tmp_path / "cars.csv"), *map(str, words)]
-        result = CliRunner().invoke(command(), words, catch_exceptions=False, standalone_mode=False)
+        result = CliRunner().invoke(command, words, catch_exceptions=False, standalone_mode=False)
         return json.loads(result.stdout) if "--json" in words else result.output
 
     return run
@@ -108,7 +108,7 @@ def test_a_report_with_nothing_to_charge(plan, tmp_path):
 
 
 def test_the_sample():
-    result = CliRunner().invoke(command(), ["--sample", "20"])
+    result = CliRunner().invoke(command, ["--sample", "20"])
     assert result.stdout.startswith("All 20 cars get their energy")
 
 

@@ -74,9 +74,7 @@ def simulate(
     on_arrival: Callable[[], None] = lambda: None,
 ) -> SimulationRun:
     """Run a policy over `visits`, which are in order of arrival. It is shown the cars that are there and not full."""
-    run = SimulationRun(
-        supply, [SimulatedCharge(visit, step := visit.first_step, visit.end_step, step) for visit in visits]
-    )
+    run = SimulationRun(supply, [SimulatedCharge(v, v.first_step, v.end_step, v.first_step) for v in visits])
     coming, history, present = deque(enumerate(run.charges)), _StayHistory(), list[tuple[Car, SimulatedCharge]]()
     limits, wh_per_amp = dict.fromkeys(_PATH, supply.amps_for_cars), supply.wh_per_amp_step
     step = 0

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from csms.analysis.replay.findings import ReplayFindings
 from csms.analysis.replay.model import MIN_AMPS, ReplaySupply
 from csms.analysis.replay.sweep import LimitSweep, reaches
-from csms.analysis.reporting.wording import count, percent
+from csms.analysis.reporting.wording import align, count, percent
 from csms.power.policies import FOR_STATED_NEEDS
 
 TextTable = tuple[list[str], list[list[str]]]  # a header, and the rows under it
@@ -112,14 +112,7 @@ def limits_tried(sweep: LimitSweep, supply: ReplaySupply) -> TextTable:
 
 def summary(findings: ReplayFindings) -> Iterator[str]:
     """Yield the lines that the terminal shows."""
-    yield from (f"{subject(findings)}.", answer(findings), "", *_align(*comparison(findings)))
+    yield from (f"{subject(findings)}.", answer(findings), "", *align(*comparison(findings)))
     yield from about_policies(findings)
     if findings.sweep:
-        yield from ("", *_align(*limits_tried(findings.sweep, findings.supply)), "", smallest_limits(findings.sweep))
-
-
-def _align(header: list[str], rows: list[list[str]]) -> Iterator[str]:
-    rows = [[*map(str.upper, header)], *rows]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    for name, *cells in rows:
-        yield "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
+        yield from ("", *align(*limits_tried(findings.sweep, findings.supply)), "", smallest_limits(findings.sweep))

@@ -24,7 +24,7 @@ def saving(path: Path) -> Iterator[TextIO]:
         if is_plain:
             draft.replace(target)
     except OSError as error:
-        raise Failure("report-not-written", path=path, reason=error.strerror) from None
+        raise Failure("error-in", place=path, reason=error.strerror) from None
     finally:
         if is_plain:
             with contextlib.suppress(OSError):

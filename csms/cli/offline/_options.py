@@ -19,18 +19,16 @@ def choice(*choices: str) -> click.Choice[str]:
     return click.Choice(choices, case_sensitive=False)
 
 
-def hint_options() -> list[click.Option]:
-    """Return the flags for reading a file of charging records. They are the fields of `Hints`."""
-    column = "Name the heading of a column. Join a date and a time as in arrival=Date+Time. You can repeat this."
-    order = "Say how to read a date such as 01/02/2027, if no other date in the file shows the order."
-    return [
-        option("--column", "NAME=HEADING", column, multiple=True),
-        option("--timezone", "ZONE", "Give the site's time zone, such as Europe/Oslo, for times that name none."),
-        option("--date-order", None, order, choice("day-first", "month-first")),
-        option("--energy-unit", None, "Give the unit of energy, if the heading does not.", choice("kWh", "Wh")),
-        option("--encoding", "NAME", "Give the encoding of a CSV file whose letters look wrong, such as cp1250."),
-        option("--sheet", "NAME", "Name the sheet to read, if the workbook has several that could be meant."),
-    ]
+_COLUMN = "Name the heading of a column. Join a date and a time as in arrival=Date+Time. You can repeat this."
+_ORDER = "Say how to read a date such as 01/02/2027, if no other date in the file shows the order."
+HINT_OPTIONS = [  # for reading a file of charging records; they are the fields of `FileHints`
+    option("--column", "NAME=HEADING", _COLUMN, multiple=True),
+    option("--timezone", "ZONE", "Give the site's time zone, such as Europe/Oslo, for times that name none."),
+    option("--date-order", None, _ORDER, choice("day-first", "month-first")),
+    option("--energy-unit", None, "Give the unit of energy, if the heading does not.", choice("kWh", "Wh")),
+    option("--encoding", "NAME", "Give the encoding of a CSV file whose letters look wrong, such as cp1250."),
+    option("--sheet", "NAME", "Name the sheet to read, if the workbook has several that could be meant."),
+]
 
 
 def require_different_files(flags: str, *paths: Path | None) -> None:

@@ -6,39 +6,13 @@ from collections.abc import Callable
 
 import click
 
-from csms.cli.offline._options import FILE_ARGUMENT, OUTPUT_FILE, choice, hint_options, option
-from csms.cli.parameters import json_option
+from csms.cli.offline._options import FILE_ARGUMENT, HINT_OPTIONS, OUTPUT_FILE, choice, option
+from csms.cli.parameters import JSON_OPTION
 from csms.power.policies import POLICY_CHOICES
 from csms.tabular.numbers import read_number
 
 MIN_AMPS, MAX_AMPS = 6, 100_000
 _MAX_LIMITS = 100
-
-
-def options() -> list[click.Parameter]:
-    """Return the argument and the flags."""
-    building = "Set what the building takes of each limit. By default a site's reserve or its meter's worst case, or 0."
-    sweep = "Try a range of limits, and name the smallest that meets --target. By default it chooses the range."
-    return [
-        FILE_ARGUMENT,
-        option("--site", "NAME", "Replay a site's own history on its own supply, instead of a file."),
-        option("--sample", None, "Replay a generated housing estate instead of a file.", is_flag=True),
-        option("--limit-amps", "A", "Set the limit to try: the fuse on each phase.", _number(MIN_AMPS, MAX_AMPS, "a")),
-        option("--building-amps", "A", building, _number(0, MAX_AMPS, "a")),
-        option("--phases", "1|3", "Set how many phases every car draws on. By default 3.", click.Choice([1, 3])),
-        option("--voltage", "V", "Set the voltage from phase to neutral. By default 230.", _number(90, 1000, "v")),
-        option("--max-amps", "A", "Set the most that one car can draw. By default 32.", _number(MIN_AMPS, 1000, "a")),
-        option("--policy", None, "Try only this policy. You can repeat this.", choice(*POLICY_CHOICES), multiple=True),
-        option("--sweep", "[FROM:TO[:STEP]]", sweep, _limits, is_flag=False, flag_value="auto"),
-        option("--target", "PERCENT", "Set the share of the wanted energy that is enough. By default 95.", _share),
-        option("--scale", "FACTOR", "Multiply the number of cars, for example by 2 or 1.5.", _number(0.01, 100, "x")),
-        option("--state-needs", None, "Replay as if every driver had stated their energy and departure.", is_flag=True),
-        option("--seed", None, "Give another number to get other random cars for --scale or --sample.", int, default=0),
-        option("--trace", "FILE.csv", "Write each car's amps in each step. It needs one --policy.", OUTPUT_FILE),
-        option("--report", "FILE.html", "Write a page with the answer and charts. It includes a sweep.", OUTPUT_FILE),
-        *hint_options(),
-        json_option(),
-    ]
 
 
 def _number(minimum: float, maximum: float, unit: str) -> Callable[[str], float]:
@@ -70,3 +44,27 @@ def _limits(text: str) -> tuple[int, ...]:
     if step and (last - first) / step[0] >= _MAX_LIMITS:
         raise ValueError(f"{text} is more than {_MAX_LIMITS} limits; take a larger step, or none.")
     return first, last, *step
+
+
+_BUILDING = "Set what the building takes of each limit. By default a site's reserve or its meter's worst case, or 0."
+_SWEEP = "Try a range of limits, and name the smallest that meets --target. By default it chooses the range."
+OPTIONS = [
+    FILE_ARGUMENT,
+    option("--site", "NAME", "Replay a site's own history on its own supply, instead of a file."),
+    option("--sample", None, "Replay a generated housing estate instead of a file.", is_flag=True),
+    option("--limit-amps", "A", "Set the limit to try: the fuse on each phase.", _number(MIN_AMPS, MAX_AMPS, "a")),
+    option("--building-amps", "A", _BUILDING, _number(0, MAX_AMPS, "a")),
+    option("--phases", "1|3", "Set how many phases every car draws on. By default 3.", click.Choice([1, 3])),
+    option("--voltage", "V", "Set the voltage from phase to neutral. By default 230.", _number(90, 1000, "v")),
+    option("--max-amps", "A", "Set the most that one car can draw. By default 32.", _number(MIN_AMPS, 1000, "a")),
+    option("--policy", None, "Try only this policy. You can repeat this.", choice(*POLICY_CHOICES), multiple=True),
+    option("--sweep", "[FROM:TO[:STEP]]", _SWEEP, _limits, is_flag=False, flag_value="auto"),
+    option("--target", "PERCENT", "Set the share of the wanted energy that is enough. By default 95.", _share),
+    option("--scale", "FACTOR", "Multiply the number of cars, for example by 2 or 1.5.", _number(0.01, 100, "x")),
+    option("--state-needs", None, "Replay as if every driver had stated their energy and departure.", is_flag=True),
+    option("--seed", None, "Give another number to get other random cars for --scale or --sample.", int, default=0),
+    option("--trace", "FILE.csv", "Write each car's amps in each step. It needs one --policy.", OUTPUT_FILE),
+    option("--report", "FILE.html", "Write a page with the answer and charts. It includes a sweep.", OUTPUT_FILE),
+    *HINT_OPTIONS,
+    JSON_OPTION,
+]

@@ -8,29 +8,25 @@ import click
 
 from csms.cli.help_groups import example
 from csms.cli.output.tables import render
-from csms.cli.parameters import json_option
-from csms.cli.storage import copying, storage_options, storage_settings
+from csms.cli.parameters import JSON_OPTION
+from csms.cli.storage import STORAGE_OPTIONS, copying, storage_settings
+
+_PATH = click.Path(path_type=Path, readable=False)
+_FILE_HELP = "The file to write, or a folder for a file with the date. By default, backups/ in the data directory."
+_DECRYPT_HELP = "Make no new backup. Copy this one to FILE with its keys in plain text, to go back to release 0.1.0."
+_FILE = click.Argument(["file"], type=_PATH, required=False, help=_FILE_HELP)
+_DECRYPT = click.Option(["--decrypt"], type=_PATH, metavar="BACKUP", help=_DECRYPT_HELP)
 
 
-def command() -> click.Command:
-    """Build the command."""
-    path = click.Path(path_type=Path, readable=False)
-    file_help = "The file to write, or a folder for a file with the date. By default, backups/ in the data directory."
-    decrypt_help = "Make no new backup. Copy this one to FILE with its keys in plain text, to go back to release 0.1.0."
-    file = click.Argument(["file"], type=path, required=False, help=file_help)
-    decrypt = click.Option(["--decrypt"], type=path, metavar="BACKUP", help=decrypt_help)
-    return click.Command(
-        "backup",
-        callback=_run,
-        params=[file, decrypt, *storage_options(), json_option()],
-        help="Save the whole database in one file, whether the server is running or not.\n\n"
-        "The file holds cards, PINs and personal details, so only you are allowed to read it. "
-        "It does not hold secret.key. Keep a copy of that file too.",
-        epilog=example("csms backup /mnt/backups"),
-    )
+@click.command(
+    "backup", params=[_FILE, _DECRYPT, *STORAGE_OPTIONS, JSON_OPTION], epilog=example("csms backup /mnt/backups")
+)
+def command(file: Path | None, *, decrypt: Path | None, as_json: bool, **flags: Any) -> None:
+    """Save the whole database in one file, whether the server is running or not.
 
-
-def _run(file: Path | None, *, decrypt: Path | None, as_json: bool, **flags: Any) -> None:
+    The file holds cards, PINs and personal details, so only you are allowed to read it. It does not hold secret.key.
+    Keep a copy of that file too.
+    """
     from csms.maintenance.backup.commands import back_up_to, decrypt_backup
 
     if decrypt and not file:

@@ -6,34 +6,31 @@ import click
 
 from csms.cli.help_groups import example
 from csms.cli.offline._options import option
-from csms.cli.parameters import json_option
+from csms.cli.parameters import JSON_OPTION
 
 _ROWS_SHOWN = 20
+_CAPACITY_HELP = "Set the number of charging cars that overloads the feeder, up to 10,000."
+_OVERLOAD_HELP = "Set the chance of an overload that you accept in each interval, such as 1e-10."
+_MU_TAU_HELP = "Set the interval divided by the mean charging time: 0.01 for 3 minutes in 5 hours."
 
 
-def command() -> click.Command:
-    """Return the command, with its flags and its help."""
-    capacity = "Set the number of charging cars that overloads the feeder, up to 10,000."
-    overload = "Set the chance of an overload that you accept in each interval, such as 1e-10."
-    mu_tau = "Set the interval divided by the mean charging time: 0.01 for 3 minutes in 5 hours."
-    return click.Command(
-        "table",
-        callback=_run,
-        params=[
-            option("--capacity", "N", capacity, int, required=True),
-            option("--overload", "P", overload, float, required=True),
-            option("--mu-tau", "X", mu_tau, float, required=True),
-            click.Option(["--all", "every_row"], is_flag=True, help="Show every row, as --json does."),
-            json_option(),
-        ],
-        help="Work out how many cars may start in an interval.\n\n"
-        "It gives the rate for each number of cars that are charging, and how much of the feeder that uses. "
-        "It needs no server.",
-        epilog=example("csms broadcast table --capacity 100 --overload 1e-10 --mu-tau 0.01"),
-    )
+@click.command(
+    "table",
+    params=[
+        option("--capacity", "N", _CAPACITY_HELP, int, required=True),
+        option("--overload", "P", _OVERLOAD_HELP, float, required=True),
+        option("--mu-tau", "X", _MU_TAU_HELP, float, required=True),
+        click.Option(["--all", "every_row"], is_flag=True, help="Show every row, as --json does."),
+        JSON_OPTION,
+    ],
+    epilog=example("csms broadcast table --capacity 100 --overload 1e-10 --mu-tau 0.01"),
+)
+def command(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_json: bool) -> None:
+    """Work out how many cars may start in an interval.
 
-
-def _run(*, capacity: int, overload: float, mu_tau: float, every_row: bool, as_json: bool) -> None:
+    It gives the rate for each number of cars that are charging, and how much of the feeder that uses. It needs no
+    server.
+    """
     from csms.power.feeders.model import FeederModel
 
     feeder = FeederModel(capacity, overload, mu_tau)  # refuses bad input before the slow import

@@ -10,32 +10,26 @@ from csms.cli.calling import call
 from csms.cli.help_groups import example
 from csms.cli.manifest import manifest
 from csms.cli.output.tables import Record, render
-from csms.cli.parameters import json_option
+from csms.cli.parameters import JSON_OPTION
 from csms.common.errors import Failure
 from csms.common.messages import Message
 
-
-def command() -> click.Command:
-    """Build the command."""
-    return click.Command(
-        "doctor",
-        callback=_run,
-        params=[json_option()],
-        help=manifest()["commands"]["doctor"]["help"] + "\n\nIt exits with 1 for a problem, and with 0 for warnings.",
-        epilog=example("csms doctor"),
-    )
+_SPEC = manifest()["commands"]["doctor"]
+_HELP = f"{_SPEC['help']}\n\nIt exits with 1 for a problem, and with 0 for warnings."
 
 
-def _run(*, as_json: bool) -> None:
-    spec, ours = manifest()["commands"]["doctor"], version("fairamp")
+@click.command("doctor", params=[JSON_OPTION], help=_HELP, epilog=example("csms doctor"))
+def command(*, as_json: bool) -> None:
+    """Print the findings, and fail if one is a problem."""
+    ours = version("fairamp")
     try:
-        findings: list[Record] = call(spec, {})
+        findings: list[Record] = call(_SPEC, {})
     except Failure as failure:
         findings = [_finding("server", "problem", Message("doctor-failure", reason=failure)), *_check_this_machine()]
     else:
         if not any(each.get("release") == ours for each in findings):  # an older server does not give the field
             findings.insert(1, _finding("versions", "warning", Message("doctor-releases-differ", ours=ours)))
-    click.echo(json.dumps(findings) if as_json else render(findings, spec["columns"]))
+    click.echo(json.dumps(findings) if as_json else render(findings, _SPEC["columns"]))
     if failed := dict.fromkeys(each["check"] for each in findings if each["state"] == "problem"):
         raise Failure("cli-doctor-problems", checks=[*failed])
 

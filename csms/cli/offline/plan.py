@@ -10,48 +10,20 @@ import click
 
 from csms.analysis.reporting.progress import Progress
 from csms.analysis.reporting.saving import saving
+from csms.analysis.reporting.wording import align
 from csms.cli.calling import provider_zone
 from csms.cli.help_groups import example
-from csms.cli.offline._options import FILE_ARGUMENT, OUTPUT_FILE, choice, hint_options, option, require_different_files
-from csms.cli.output.tables import table
-from csms.cli.parameters import json_option
+from csms.cli.offline._options import FILE_ARGUMENT, HINT_OPTIONS, OUTPUT_FILE, choice, option, require_different_files
+from csms.cli.parameters import JSON_OPTION
 from csms.common.text import printable
 from csms.power.planning.request import MAX_CARS
 from csms.power.policies import PLANNERS
 from csms.tabular.export import as_csv
 from csms.tabular.numbers import read_number
 
-
-def command() -> click.Command:
-    """Return the command, with its flags and its help."""
-    policy = "Choose how to plan: flatten for the lowest peak, rectangles for unbroken charges, fcfs to start at once."
-    price = "Set the price of a kWh, as 0.30 or 'mon-fri 22-06=0.12'. You can repeat this; the first that fits applies."
-    peak = "Let the peak under flatten rise to this, where that saves money. It needs --price."
-    return click.Command(
-        "plan",
-        callback=_run,
-        params=[
-            FILE_ARGUMENT,
-            option("--policy", None, policy, choice(*PLANNERS), default="flatten", show_default=True),
-            option("--limit-kw", "KW", "Set the most that all cars together may draw.", _kw),
-            option("--price", "[TIMES=]PRICE", price, multiple=True),
-            option("--allowed-peak-kw", "KW", peak, _kw),
-            option("--levels-kw", "LEVELS", "Set the powers of the cars that have none in the file, such as '4|11'."),
-            option("--schedule", "FILE.csv", "Write when each car charges, and at what power.", OUTPUT_FILE),
-            option("--report", "FILE.html", "Write a page with charts.", OUTPUT_FILE),
-            option("--sample", "CARS", "Plan a generated car park instead of a file.", click.IntRange(1, MAX_CARS)),
-            option("--seed", None, "Give another number to get other random cars for --sample.", int, default=0),
-            *hint_options(),
-            json_option(),
-        ],
-        help="Plan when each car charges, to keep the load flat.\n\n"
-        "FILE is a CSV file or a workbook with session_id, arrival, departure, energy_kwh and levels_kw, which are the "
-        "powers that a car can charge at, as 2|16|48. It needs no server.",
-        epilog=example(
-            "csms plan --sample 100 --report plan.html",
-            "csms plan cars.csv --limit-kw 40 --price 0.30 --price 22-06=0.12",
-        ),
-    )
+_POLICY = "Choose how to plan: flatten for the lowest peak, rectangles for unbroken charges, fcfs to start at once."
+_PRICE = "Set the price of a kWh, as 0.30 or 'mon-fri 22-06=0.12'. You can repeat this; the first that fits applies."
+_PEAK = "Let the peak under flatten rise to this, where that saves money. It needs --price."
 
 
 def _kw(text: str) -> float:
@@ -61,7 +33,27 @@ def _kw(text: str) -> float:
     raise ValueError(f"{text} is not a number of kW above 0.")
 
 
-def _run(
+@click.command(
+    "plan",
+    params=[
+        FILE_ARGUMENT,
+        option("--policy", None, _POLICY, choice(*PLANNERS), default="flatten", show_default=True),
+        option("--limit-kw", "KW", "Set the most that all cars together may draw.", _kw),
+        option("--price", "[TIMES=]PRICE", _PRICE, multiple=True),
+        option("--allowed-peak-kw", "KW", _PEAK, _kw),
+        option("--levels-kw", "LEVELS", "Set the powers of the cars that have none in the file, such as '4|11'."),
+        option("--schedule", "FILE.csv", "Write when each car charges, and at what power.", OUTPUT_FILE),
+        option("--report", "FILE.html", "Write a page with charts.", OUTPUT_FILE),
+        option("--sample", "CARS", "Plan a generated car park instead of a file.", click.IntRange(1, MAX_CARS)),
+        option("--seed", None, "Give another number to get other random cars for --sample.", int, default=0),
+        *HINT_OPTIONS,
+        JSON_OPTION,
+    ],
+    epilog=example(
+        "csms plan --sample 100 --report plan.html", "csms plan cars.csv --limit-kw 40 --price 0.30 --price 22-06=0.12"
+    ),
+)
+def command(
     *,
     file: Path | None,
     policy: str,
@@ -76,6 +68,11 @@ def _run(
     as_json: bool,
     **reading: Any,
 ) -> None:
+    """Plan when each car charges, to keep the load flat.
+
+    FILE is a CSV file or a workbook with session_id, arrival, departure, energy_kwh and levels_kw, which are the powers
+    that a car can charge at, as 2|16|48. It needs no server.
+    """
     if (file is None) == (sample is None):
         raise click.UsageError("Give a FILE, or --sample 100 to try it on a generated car park, but not both.")
     if allowed_peak_kw and not (price and policy == "flatten"):
@@ -114,13 +111,8 @@ def _run(
     if as_json:
         click.echo(json.dumps(chosen.as_json()))
         return
-    lines = [wording.answer(chosen, results[0]), "", *_table(*wording.comparison(results)), ""]
+    lines = [wording.answer(chosen, results[0]), "", *align(*wording.comparison(results)), ""]
     lines += [*wording.shortfalls(chosen), ""] if chosen.unmet else []
     wrote = [f"Wrote {path}" for path in (schedule, report) if path]
     lines += wrote or ["--schedule FILE.csv writes when each car charges, and --report FILE.html draws it."]
     click.echo("\n".join(map(printable, lines)))
-
-
-def _table(header: list[str], rows: list[list[str]]) -> list[str]:
-    widths = [0, *(max(map(len, column)) for column in [*zip(header, *rows, strict=True)][1:])]
-    return [*table([dict(zip(header, map(str.rjust, row, widths), strict=True)) for row in rows])]

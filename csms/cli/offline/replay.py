@@ -13,7 +13,7 @@ from csms.cli.calling import call, provider_zone
 from csms.cli.help_groups import example
 from csms.cli.manifest import manifest
 from csms.cli.offline._options import require_different_files
-from csms.cli.offline._replay_options import MIN_AMPS, options
+from csms.cli.offline._replay_options import MIN_AMPS, OPTIONS
 from csms.cli.output.tables import Record
 from csms.common.text import printable
 from csms.tabular.columns import FileHints
@@ -23,26 +23,23 @@ if TYPE_CHECKING:
     from csms.analysis.replay.findings import ReplayFindings
 
 
-def command() -> click.Command:
-    """Return the command, with its flags and its help."""
-    return click.Command(
-        "replay",
-        callback=_run,
-        params=options(),
-        help="Try a limit on past charging records.\n\n"
-        "It shows what each policy would have delivered, beside the most that any could. FILE is a CSV file or a "
-        "workbook with the columns session_id, user_id, arrival, departure and energy_kwh. It may also have "
-        "requested_kwh and requested_departure. Only --site needs a server.",
-        epilog=example(
-            "csms replay --sample --limit-amps 32 --report replay.html",
-            "csms replay records.csv --timezone Europe/Oslo --sweep --target 98",
-            "csms replay --site yard --scale 2",
-            "csms replay --site estate --building-amps 22 --sweep 63:80",
-        ),
-    )
+@click.command(
+    "replay",
+    params=OPTIONS,
+    epilog=example(
+        "csms replay --sample --limit-amps 32 --report replay.html",
+        "csms replay records.csv --timezone Europe/Oslo --sweep --target 98",
+        "csms replay --site yard --scale 2",
+        "csms replay --site estate --building-amps 22 --sweep 63:80",
+    ),
+)
+def command(**values: Any) -> None:
+    """Try a limit on past charging records.
 
-
-def _run(**values: Any) -> None:
+    It shows what each policy would have delivered, beside the most that any could. FILE is a CSV file or a workbook
+    with the columns session_id, user_id, arrival, departure and energy_kwh. It may also have requested_kwh and
+    requested_departure. Only --site needs a server.
+    """
     given = SimpleNamespace(**values)
     _check(given)
     with Progress() as progress, contextlib.ExitStack() as stack:

@@ -7,31 +7,25 @@ import click
 
 from csms.cli.help_groups import example
 from csms.cli.output.tables import render
-from csms.cli.parameters import json_option
+from csms.cli.parameters import JSON_OPTION
 from csms.common.errors import Failure
 from csms.common.text import MAX_FILE_BYTES, printable, read_file
 
-
-def command() -> click.Command:
-    """Build the command."""
-    file = click.Path(path_type=Path, readable=False)
-    tariff = click.Argument(["tariff"], type=file, help="A JSON file with an OCPI 2.2.1 tariff.")
-    session = click.Argument(
-        ["session"],
-        type=file,
-        help="A JSON file with time_zone, start and periods. Each period has a type (charging, parking, paused, "
-        "reservation or reservation_expired) and duration_s. It may also have kwh, power_kw and current_a.",
-    )
-    return click.Command(
-        "price",
-        callback=_run,
-        params=[tariff, session, json_option()],
-        help="Calculate the price of a charging session, to 4 decimals. This needs no server.",
-        epilog=example("csms tariff price tariff.json session.json"),
-    )
+_PATH = click.Path(path_type=Path, readable=False)
+_TARIFF = click.Argument(["tariff"], type=_PATH, help="A JSON file with an OCPI 2.2.1 tariff.")
+_SESSION = click.Argument(
+    ["session"],
+    type=_PATH,
+    help="A JSON file with time_zone, start and periods. Each period has a type (charging, parking, paused, "
+    "reservation or reservation_expired) and duration_s. It may also have kwh, power_kw and current_a.",
+)
 
 
-def _run(tariff: Path, session: Path, *, as_json: bool) -> None:
+@click.command(
+    "price", params=[_TARIFF, _SESSION, JSON_OPTION], epilog=example("csms tariff price tariff.json session.json")
+)
+def command(tariff: Path, session: Path, *, as_json: bool) -> None:
+    """Calculate the price of a charging session, to 4 decimals. This needs no server."""
     from csms.common.money import to_places
     from csms.operations.upload import Upload
     from csms.tariffs.json_files import read_tariff, read_usage

@@ -67,9 +67,8 @@ def charger_replies(results: list[Record]) -> str:
     if len(results) == 1 and results[0]["reply"]:
         return render(results[0]["reply"])
     if any(isinstance(value, list) for result in results for value in (result["reply"] or {}).values()):
-        return "\n\n".join(
-            f"{printable(r['charger'])}:\n{render(r['reply'] or {'error': r['error']})}" for r in results
-        )
+        replies = (f"{printable(r['charger'])}:\n{render(r['reply'] or {'error': r['error']})}" for r in results)
+        return "\n\n".join(replies)
     texts = [
         r["error"] or ", ".join(f"{name} {value}" for name, value in r["reply"].items()) or "done" for r in results
     ]
