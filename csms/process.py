@@ -4,10 +4,13 @@ import asyncio
 import contextlib
 import gc
 import itertools
+import os
 import resource
 import signal
 import sys
+import threading
 from collections.abc import Callable
+from pathlib import Path
 
 import uvloop
 
@@ -16,8 +19,9 @@ from csms.auth.one_time_links import first_password_link
 from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.data_dir import Addresses, DataDir
+from csms.common.errors import Failure
 from csms.db.embedded.cluster import private_cluster
-from csms.db.embedded.shutdown import exit_in_time
+from csms.db.embedded.orphans import running_pid
 from csms.listeners.ports import Ports, listening
 from csms.maintenance.backup.create import back_up_before_migrating
 from csms.settings import Settings
@@ -25,6 +29,7 @@ from csms.settings import Settings
 OnReady = Callable[[Addresses, str | None], None]  # and the link that sets the first password, while it is needed
 
 _FULL_COLLECTION_SECONDS = 900
+_STOP_SECONDS = 8.5  # container engines kill after 10
 
 
 def serve(settings: Settings, on_ready: OnReady) -> None:
@@ -61,7 +66,7 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
 
     def begin_to_stop() -> None:
         stop.set()
-        exit_in_time(None if settings.database_url else DataDir(settings.data_dir).cluster)
+        _exit_in_time(None if settings.database_url else DataDir(settings.data_dir).cluster)
 
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, begin_to_stop)
@@ -75,6 +80,24 @@ async def _run_until_signalled(settings: Settings, ports: Ports, database_url: s
         ends = [asyncio.create_task(event.wait()) for event in (stop, services.node.evicted)]
         await asyncio.wait([*ends, asyncio.create_task(_collect_garbage())], return_when=asyncio.FIRST_COMPLETED)
     return not stop.is_set()
+
+
+def _exit_in_time(cluster: Path | None) -> None:
+    """Start a timer that ends the process if a clean stop takes too long.
+
+    That loses nothing: whatever was answered has committed, and chargers send the rest again.
+    """
+
+    def exit_now() -> None:
+        logs.warning("stopped without waiting any longer for the database")
+        with contextlib.suppress(OSError, Failure):
+            if cluster and (pid := running_pid(cluster)):
+                os.kill(pid, signal.SIGQUIT)  # it recovers at its next start
+        os._exit(0)
+
+    timer = threading.Timer(_STOP_SECONDS, exit_now)
+    timer.daemon = True
+    timer.start()
 
 
 async def _collect_garbage() -> None:

@@ -80,21 +80,21 @@ class Bus:
 
         return unsubscribe
 
-    def serves(self, service: Endpoint[Body, Reply], *, key: int) -> bool:
+    def serves(self, endpoint: Endpoint[Body, Reply], *, key: int) -> bool:
         """Return whether this process has the handler for a key."""
-        return (service.name, key) in self._handlers
+        return (endpoint.name, key) in self._handlers
 
-    async def request(self, service: Endpoint[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
+    async def request(self, endpoint: Endpoint[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
         """Send a request and return its reply. `seconds` is how long to wait for another node."""
-        handler = self._handlers.get((service.name, key))
+        handler = self._handlers.get((endpoint.name, key))
         if handler is None:
             raise NoResponder
         reply: Reply = await handler(message)
         return reply
 
-    def serve(self, service: Endpoint[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
+    def serve(self, endpoint: Endpoint[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
         """Set the handler for a key. The newest wins, and an older one that leaves does not disturb it."""
-        subject = service.name, key
+        subject = endpoint.name, key
         self._handlers[subject] = handler
 
         def unsubscribe() -> None:

@@ -1,4 +1,4 @@
-"""Messages as JSON. Each is read as the type that its topic or service declares, so none can bring code with it."""
+"""Messages as JSON. Each is read as the type that its topic or endpoint declares, so none can bring code with it."""
 
 import functools
 import inspect

@@ -47,7 +47,7 @@ class NatsBus(Bus):
         self._outgoing: list[tuple[Any, ...]] = []
         # By name: those that this node listens to or serves, and so knows the types of.
         self._topics: dict[str, Topic[Any]] = {}
-        self._services: dict[str, Endpoint[Any, Any]] = {}
+        self._endpoints: dict[str, Endpoint[Any, Any]] = {}
         self._has_outgoing = asyncio.Event()
         self._tasks, self._is_running = Tasks(), False
 
@@ -92,9 +92,9 @@ class NatsBus(Bus):
         self._topics[topic.name] = topic
         return super().subscribe(topic, listener, key=key)
 
-    def serve(self, service: Endpoint[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
-        subject, stop_serving = (service.name, key), super().serve(service, handler, key=key)
-        self._services[service.name] = service
+    def serve(self, endpoint: Endpoint[Body, Reply], handler: Handler[Body, Reply], *, key: int) -> Unsubscribe:
+        subject, stop_serving = (endpoint.name, key), super().serve(endpoint, handler, key=key)
+        self._endpoints[endpoint.name] = endpoint
 
         def announce(since: int | None) -> None:
             self._directory.update(self._node, subject, since)
@@ -102,20 +102,20 @@ class NatsBus(Bus):
 
         def unsubscribe() -> None:
             stop_serving()
-            if not self.serves(service, key=key):
+            if not self.serves(endpoint, key=key):
                 announce(None)
 
         announce(time.time_ns())
         return unsubscribe
 
-    async def request(self, service: Endpoint[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
-        node = self._directory.newest((service.name, key))
+    async def request(self, endpoint: Endpoint[Body, Reply], message: Body, *, key: int, seconds: float = 5) -> Reply:
+        node = self._directory.newest((endpoint.name, key))
         if node is None or node == self._node:
-            return await super().request(service, message, key=key)
+            return await super().request(endpoint, message, key=key)
         if not self._client.is_connected:
             raise NotSent("node-cut-off")
-        message_codec, reply_codec = codecs_of(service)
-        request = self._cipher.encrypt(orjson.dumps((service.name, key, message_codec.encode(message))), node.encode())
+        message_codec, reply_codec = codecs_of(endpoint)
+        request = self._cipher.encrypt(orjson.dumps((endpoint.name, key, message_codec.encode(message))), node.encode())
         try:
             answer = await self._client.request(f"{self._prefix}.{node}", request, seconds)
             outcome, text = orjson.loads(self._cipher.decrypt(answer.data, nonce_of(request)))
@@ -168,7 +168,7 @@ class NatsBus(Bus):
                 case ["serving", served]:
                     self._directory.replace(node, {(name, key): since for name, key, since in served})
                 case ["hello"]:
-                    self._announce_services()
+                    self._announce_endpoints()
 
     async def _on_request(self, request: Msg) -> None:
         async def answer(name: str, key: int, text: str) -> None:
@@ -184,26 +184,26 @@ class NatsBus(Bus):
         self._tasks.spawn(answer(*orjson.loads(self._cipher.decrypt(request.data, self._node.encode()))))
 
     async def _handle(self, name: str, key: int, text: str) -> str:
-        if (service := self._services.get(name)) is None:
+        if (endpoint := self._endpoints.get(name)) is None:
             raise NoResponder
-        message_codec, reply_codec = codecs_of(service)
-        return reply_codec.encode(await super().request(service, message_codec.decode(text), key=key))
+        message_codec, reply_codec = codecs_of(endpoint)
+        return reply_codec.encode(await super().request(endpoint, message_codec.decode(text), key=key))
 
     async def _on_connected(self) -> None:
         if self._last_error:
             logs.info("NATS is reached again")
         self._last_error = ""
         self._broadcast("hello")
-        self._announce_services()
+        self._announce_endpoints()
 
-    def _announce_services(self) -> None:
+    def _announce_endpoints(self) -> None:
         served = self._directory.served_by(self._node)
         self._broadcast("serving", [(*subject, since) for subject, since in served.items()])
 
     async def _keep_announcing(self) -> None:
         while True:
             await asyncio.sleep(_ANNOUNCE_SECONDS)
-            self._announce_services()
+            self._announce_endpoints()
 
     async def _on_error(self, error: Exception) -> None:
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__

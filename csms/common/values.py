@@ -8,17 +8,7 @@ from decimal import Decimal
 from typing import Annotated, Any
 from urllib.parse import urlsplit
 
-from pydantic import (
-    AfterValidator,
-    AwareDatetime,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainSerializer,
-    StringConstraints,
-    WithJsonSchema,
-)
+from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, Field, PlainSerializer, WithJsonSchema
 from pydantic_core import from_json
 
 from csms.common.errors import BadValue
@@ -42,9 +32,9 @@ def _decimal_string(value: object) -> object:
 
 
 Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
-Currency = Annotated[str, StringConstraints(pattern=r"^[A-Z]{3}$")]
-ExternalId = Annotated[str, StringConstraints(min_length=1, max_length=255, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
-ExternalText = Annotated[str, StringConstraints(max_length=1000)]
+Currency = Annotated[str, Field(pattern=r"^[A-Z]{3}$")]
+ExternalId = Annotated[str, Field(min_length=1, max_length=255, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
+ExternalText = Annotated[str, Field(max_length=1000)]
 Amount = Annotated[
     Decimal,
     Field(max_digits=20, decimal_places=8),
@@ -54,10 +44,8 @@ Amount = Annotated[
 ]
 
 
-class Document(BaseModel):
+class Document(BaseModel, frozen=True):
     """A value that is stored, or exchanged with a peer, as JSON. It never changes, and ignores unknown fields."""
-
-    model_config = ConfigDict(frozen=True)
 
     def as_json(self) -> dict[str, Any]:
         """Return it as JSON, without the optional fields that were not given."""

@@ -80,6 +80,5 @@ class Narrator:
         cells = "".join(f"{'-' if each is None else f'{each:g} A':>12}" for each in amps)
         filled = round(total / 2)
         bar = "#" * filled + "." * (self._limit_amps // 2 - filled)
-        self.say(
-            f"{self._changed_at - self._started_at:7.1f} s{cells}{f'{total:g} of {self._limit_amps} A':>12}  {bar}"
-        )
+        load = f"{total:g} of {self._limit_amps} A"
+        self.say(f"{self._changed_at - self._started_at:7.1f} s{cells}{load:>12}  {bar}")

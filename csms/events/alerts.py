@@ -45,9 +45,7 @@ async def sync_alerts(
     for key, row in open_alerts.items():
         if key not in present and key not in undecided:
             await db.execute("update alerts set cleared_at = $2 where id = $1", row["id"], now)
-            await append(
-                db, Event(EventType.ALERT_CLEARED, now, row["site_id"], details=_event_details(row["id"], key))
-            )
+            await append(db, Event(EventType.ALERT_CLEARED, now, row["site_id"], details=_details(row["id"], key)))
     for key, text in present.items():
         if key not in open_alerts:
             open_alerts[key] = await _open(db, site_id, key, text, now)
@@ -63,9 +61,7 @@ async def _open(db: Connection, site_id: int | None, key: AlertKey, text: Messag
                 returning id, details"""
     (condition, subject), history = key, [dict(each) for each in with_text([], text, now)]
     (row,) = await db.fetch(insert, condition, subject, site_id, text, now, history)
-    await append(
-        db, Event(EventType.ALERT_OPENED, now, site_id, details=_event_details(row["id"], key) | {"text": text})
-    )
+    await append(db, Event(EventType.ALERT_OPENED, now, site_id, details=_details(row["id"], key) | {"text": text}))
     logs.warning("alert", condition=condition, subject=subject, text=text)
     return row
 
@@ -76,6 +72,6 @@ async def _reword(db: Connection, alert_id: int, text: Message, now: datetime) -
     await db.execute(update, alert_id, text, [dict(each) for each in with_text(history, text, now)])
 
 
-def _event_details(alert_id: int, key: AlertKey) -> dict[str, object]:
+def _details(alert_id: int, key: AlertKey) -> dict[str, object]:
     condition, subject = key
     return {"alert": alert_id, "condition": condition, "subject": subject}

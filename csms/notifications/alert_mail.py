@@ -37,7 +37,9 @@ class AlertMail:
             news = [change for change in changes if change.is_news(now)]
             if not news or digests.is_due(news, now, self._last_urgent_at.get(site_id)):
                 async with transaction(self._services.pool) as db:
-                    await _mark_told(db, changes)
+                    # As they were read, so that an alert which has cleared since is in the next digest.
+                    states = [(change.id, "cleared" if change.cleared_at else "opened") for change in changes]
+                    await db.executemany("update alerts set told = $2 where id = $1", states)
                     if news:
                         await self._post_digest(db, site_id, news)
                 if any(change.is_urgent for change in news):
@@ -50,12 +52,3 @@ class AlertMail:
         users = await db.fetch("select * from users where wants_alerts and removed_at is null")
         for address in {user["email"] for user in users if Principal.of_row("user", user).may(Role.VIEWER, site_id)}:
             await self._mailer.post(db, Mail(address, subject, text), _LIFETIME)
-
-
-async def _mark_told(db: Connection, changes: list[AlertChange]) -> None:
-    """Record the alerts' states as they were read, so that one which has cleared since is in the next digest."""
-    await db.execute(
-        "update alerts a set told = x.told from unnest($1::bigint[], $2::text[]) x (id, told) where a.id = x.id",
-        [change.id for change in changes],
-        ["cleared" if change.cleared_at else "opened" for change in changes],
-    )

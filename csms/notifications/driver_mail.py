@@ -32,12 +32,10 @@ async def mail_driver(services: Services, mailer: Mailer, db: Connection, event:
     lifetime = _LIFETIME_OF_END if event.kind is EventType.SESSION_ENDED else _LIFETIME
     if (left := event.at + lifetime - services.clock.now()) <= timedelta(0):
         return
-    driver = await db.fetchrow(
-        """select d.email, coalesce(site.timezone, provider_zone()) as zone from sessions s
-           join drivers_to_notify using (driver_id) join drivers d on d.id = s.driver_id
-           left join sites site on site.id = s.site_id where s.id = $1 and d.email is not null""",
-        event.session_id,
-    )
+    query = """select d.email, coalesce(site.timezone, provider_zone()) as zone from sessions s
+               join drivers_to_notify using (driver_id) join drivers d on d.id = s.driver_id
+               left join sites site on site.id = s.site_id where s.id = $1 and d.email is not null"""
+    driver = await db.fetchrow(query, event.session_id)
     mark_sent = "insert into sent_notices (session_id, kind) values ($1, $2) on conflict do nothing returning true"
     if driver and await db.fetchval(mark_sent, event.session_id, event.kind):
         (session,), subject = await session_views(db, "s.id = $1", event.session_id), SUBJECTS[event.kind]

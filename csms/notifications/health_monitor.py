@@ -72,9 +72,8 @@ async def _charger_alerts(db: Db, now: datetime) -> _AlertsBySite:
 async def _delivery_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     """Find the webhooks, and the mail server, to which deliveries have been failing for a while."""
     since, found = now - _DELIVERY_GRACE, dict[AlertKey, Message]()
-    query = (
-        "select name, state, last_error from webhooks where state = 'given-up' or state = 'on' and failing_since < $1"
-    )
+    query = """select name, state, last_error from webhooks
+               where state = 'given-up' or state = 'on' and failing_since < $1"""
     for name, state, error in await db.fetch(query, since):
         error = Message.of(error)
         found[AlertType.WEBHOOK_FAILS, name] = error if state == "on" else Message("webhook-given-up", reason=error)

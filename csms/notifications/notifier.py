@@ -48,12 +48,9 @@ async def _add_to_totals(db: Connection, ended: Event) -> None:
 
     Only its first end counts: an end is logged again when late messages change it.
     """
-    await db.execute(
-        """insert into site_tallies as t (site_id, sessions, energy_wh)
-           select coalesce(site_id, 0), 1, greatest(energy_wh, 0) from sessions s where id = $1
-           and not exists (select from events where session_id = s.id and kind = 'session.ended' and position < $2)
-           on conflict (site_id)
-           do update set sessions = t.sessions + 1, energy_wh = t.energy_wh + excluded.energy_wh""",
-        ended.session_id,
-        ended.position,
-    )
+    upsert = """insert into site_tallies as t (site_id, sessions, energy_wh)
+                select coalesce(site_id, 0), 1, greatest(energy_wh, 0) from sessions s where id = $1
+                and not exists (select from events where session_id = s.id and kind = 'session.ended' and position < $2)
+                on conflict (site_id)
+                do update set sessions = t.sessions + 1, energy_wh = t.energy_wh + excluded.energy_wh"""
+    await db.execute(upsert, ended.session_id, ended.position)

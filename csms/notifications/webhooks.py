@@ -42,10 +42,8 @@ class WebhookSender:
 
     async def on_event(self, db: Connection, event: Event) -> None:
         """Queue an event for each webhook that wants it."""
-        rows = await db.fetch(
-            "select id, kinds from webhooks where state = 'on' and (site_ids is null or $1 = any(site_ids))",
-            event.site_id,
-        )
+        query = "select id, kinds from webhooks where state = 'on' and (site_ids is null or $1 = any(site_ids))"
+        rows = await db.fetch(query, event.site_id)
         if subscribers := [row["id"] for row in rows if event.kind in event_types_named(row["kinds"])]:
             (view,) = await event_views(db, "e.position = $1", event.position)
             for webhook_id in subscribers:
@@ -82,7 +80,7 @@ class WebhookSender:
         try:
             url, secrets = vault.decrypt(webhook["url"]), [vault.decrypt_bytes(webhook["secret"])]
         except KeyLost as loss:
-            return DeliveryResult(Message("webhook-secrets-lost", reason=loss.message))
+            return DeliveryResult(Message("webhook-secrets-lost", reason=loss))
         with contextlib.suppress(KeyLost):  # a former secret may have been rotated because its key was lost
             secrets += map(vault.decrypt_bytes, former)
         return await call(self._http, url, signed_headers(secrets, message_id, now, payload), payload)
@@ -103,15 +101,10 @@ class WebhookSender:
         now = self._clock.now()
         since = webhook["failing_since"] or now
         seconds = back_off_seconds(webhook["failures"] + 1, max_seconds=_MAX_BACK_OFF_SECONDS) * random.uniform(0.8, 1)
-        state = await self._pool.fetchval(
-            """update webhooks set failures = failures + 1, failing_since = $3, retry_at = $4,
-               last_error = $5, state = $6 where id = $1 and url = $2 and state = 'on' returning state""",
-            webhook["id"],
-            webhook["url"],
-            since,
-            now + timedelta(seconds=max(seconds, result.retry_seconds)),
-            result.error,
-            "given-up" if result.is_gone or now > since + _GIVE_UP_AFTER else "on",
-        )
+        retry_at = now + timedelta(seconds=max(seconds, result.retry_seconds))
+        state = "given-up" if result.is_gone or now > since + _GIVE_UP_AFTER else "on"
+        update = """update webhooks set failures = failures + 1, failing_since = $3, retry_at = $4, last_error = $5,
+                    state = $6 where id = $1 and url = $2 and state = 'on' returning state"""
+        state = await self._pool.fetchval(update, webhook["id"], webhook["url"], since, retry_at, result.error, state)
         if state == "given-up":
             await discard_waiting(self._pool, webhook["id"])

@@ -104,17 +104,17 @@ class Operation:
     @property
     def gives_stream(self) -> bool:
         """Whether it returns a file."""
-        return get_type_hints(self.function)["return"] is Download
+        return self.returns is Download
 
     @property
     def is_live(self) -> bool:
         """Whether it returns a stream of events."""
-        return get_type_hints(self.function)["return"] is LiveStream
+        return self.returns is LiveStream
 
     @property
     def gives_list(self) -> bool:
         """Whether it returns a list."""
-        return get_origin(get_type_hints(self.function)["return"]) is list
+        return get_origin(self.returns) is list
 
     @property
     def description(self) -> str:
@@ -135,9 +135,14 @@ class Operation:
         return declared
 
     @cached_property
+    def returns(self) -> Any:
+        """The type of its result."""
+        return get_type_hints(self.function)["return"]
+
+    @cached_property
     def output(self) -> TypeAdapter[Any]:
         """The adapter that serializes its result."""
-        return TypeAdapter(get_type_hints(self.function)["return"])
+        return TypeAdapter(self.returns)
 
 
 class TypedOperation(Operation, Generic[In, Out]):

@@ -1,4 +1,4 @@
-"""The one path that every operation takes: access, validation, the work, audit, announcements, and masking."""
+"""The one path that every operation takes: access, validation, the work, audit, publishing, and masking."""
 
 import contextlib
 import functools
@@ -95,6 +95,6 @@ class OperationExecutor:
                     raise _RollBack
                 if atomic:
                     await audit.record(ctx, operation, given)
-            for announce in ctx.after_commit:
-                announce()
+            for publish in ctx.after_commit:
+                publish()
         return result

@@ -6,7 +6,7 @@ import unicodedata
 from typing import NamedTuple
 
 from csms.common.errors import BadValue
-from csms.common.money import valid_currency
+from csms.common.money import is_currency
 from csms.tabular.numbers import StoredNumber
 
 _UNITS = {unit.lower(): unit for unit in ("A", "V", "W", "kW", "kVA", "Wh", "kWh", "MWh", "s", "min", "h")}
@@ -79,7 +79,7 @@ def price_unit(text: str, *, nothing_else: bool = False) -> PriceUnit:
             currencies, in_cents = currencies or _CENTS[lower], True
         elif lower in _SIGNS:
             currencies = currencies or _SIGNS[lower]
-        elif _is_currency(word):
+        elif _names_currency(word):
             currencies = word.upper()
         elif nothing_else and lower not in ("per", "pro"):
             raise BadValue("value-unknown-price-unit", word=word)
@@ -93,10 +93,6 @@ def heading_words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower().replace("e-mail", "email"))
 
 
-def _is_currency(word: str) -> bool:
-    if len(word) != 3 or (word.lower() in ("all", "top", "try", "cup", "gel", "pen", "mad") and not word.isupper()):
-        return False
-    try:
-        return bool(valid_currency(word))
-    except ValueError:
-        return False
+def _names_currency(word: str) -> bool:
+    is_english = word.lower() in ("all", "top", "try", "cup", "gel", "pen", "mad") and not word.isupper()
+    return len(word) == 3 and not is_english and is_currency(word.upper())

@@ -42,7 +42,7 @@ async def serving_http(
     app[TRUSTED_PROXIES] = settings.trusted_proxy
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
     add_api(app, executor)
-    add_pages(app, PageBackend(services, executor, SignIn(services)))
+    add_pages(app, PageBackend(executor, SignIn(services)))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
     try:

@@ -130,9 +130,8 @@ class Cluster:
     def _last_error(self) -> Message:
         lines = self._log.read_text(errors="replace").splitlines()[-10:]
         errors = [line for line in lines if "FATAL" in line or "error" in line] or lines
-        return Message(
-            "postgres-log-line", line=errors[-1] if errors else Message("postgres-log-empty"), path=self._log
-        )
+        line = errors[-1] if errors else Message("postgres-log-empty")
+        return Message("postgres-log-line", line=line, path=self._log)
 
 
 def programs_for_cluster(folder: Path, installed: dict[int, Path]) -> Path:

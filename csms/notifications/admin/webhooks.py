@@ -24,6 +24,7 @@ from csms.operations.pagination import ListQuery
 
 _SECRET_BYTES, _SECRET_OVERLAP, _MAX_WEBHOOKS = 32, timedelta(hours=24), 100
 _URL_HELP = "The address to which events are posted."
+_SITE_HELP = "Post only this site's events. May be repeated. Give '' for all sites."
 
 
 class OneWebhook(Input):
@@ -38,9 +39,7 @@ class WebhookFields(OneWebhook):
     url: Annotated[Url | None, Unaudited] = Field(None, description=_URL_HELP)
     allow_http: bool = Field(False, description="Accept an address without TLS. Use this only on a network you trust.")
     type: EventTypeNames | None = Field(None, description=f"{TYPE_HELP} Give '' for all types.")
-    site: Names | None = Field(
-        None, description="Post only this site's events. May be repeated. Give '' for all sites."
-    )
+    site: Names | None = Field(None, description=_SITE_HELP)
 
 
 class NewWebhook(WebhookFields):
@@ -192,24 +191,17 @@ async def _apply(ctx: Context, webhook_id: int, fields: WebhookFields) -> None:
     """Store the settings that are given. An empty list of types or of sites stands for all."""
     if fields.url and (url := URL(fields.url)).scheme == "http" and not (fields.allow_http or is_loopback(url.host)):
         raise Invalid("webhook-needs-https", field="url")
-    await ctx.db.execute(
-        """update webhooks set url = coalesce($2, url), kinds = nullif(coalesce($3, kinds), '{}'),
-                               site_ids = nullif(coalesce($4, site_ids), '{}') where id = $1""",
-        webhook_id,
-        fields.url and ctx.services.vault.encrypt(fields.url),
-        fields.type,
-        fields.site and await site_ids(ctx.db, fields.site),
-    )
+    update = """update webhooks set url = coalesce($2, url), kinds = nullif(coalesce($3, kinds), '{}'),
+                                    site_ids = nullif(coalesce($4, site_ids), '{}') where id = $1"""
+    sites = fields.site and await site_ids(ctx.db, fields.site)
+    await ctx.db.execute(update, webhook_id, fields.url and ctx.services.vault.encrypt(fields.url), fields.type, sites)
 
 
 async def _webhooks(ctx: Context, webhook_id: int | None) -> list[Webhook]:
-    rows = await ctx.db.fetch(
-        f"""select *, kinds as types, {SITE_NAMES_SQL} as sites,
-                   (select count(*) from outbox where lane = $2 || w.id) as waiting
-            from webhooks w where id = coalesce($1, id) order by lower(name)""",
-        webhook_id,
-        LANE_PREFIX,
-    )
+    query = f"""select *, kinds as types, {SITE_NAMES_SQL} as sites,
+                       (select count(*) from outbox where lane = $2 || w.id) as waiting
+                from webhooks w where id = coalesce($1, id) order by lower(name)"""
+    rows = await ctx.db.fetch(query, webhook_id, LANE_PREFIX)
     return [Webhook(**{**row, "url": _url_without_secrets(ctx, row["url"])}) for row in rows]
 
 

@@ -54,11 +54,7 @@ def _shape(name: str, field: dict[str, Any]) -> CellFormat:
             return CellFormat("flag")
         case "array":
             return CellFormat("list")
-    return (
-        CellFormat("secret")
-        if schema.get("format") == "password"
-        else CellFormat(choices=tuple(schema.get("enum", ())))
-    )
+    return CellFormat("secret" if schema.get("format") == "password" else "text", choices=tuple(schema.get("enum", ())))
 
 
 class CellReader:
@@ -112,10 +108,8 @@ class CellReader:
 
     def _number(self, cell: str, heading_unit: str | None, unit: str | None) -> str:
         text, cell_unit = split_quantity(cell)
-        try:
-            number = read_number(
-                text, self._decimal_mark, point_is_ambiguous=True
-            )  # nobody gives amps to three decimals
+        try:  # nobody gives amps to three decimals, so 1.234 is ambiguous
+            number = read_number(text, self._decimal_mark, point_is_ambiguous=True)
         except AmbiguousNumber:
             raise
         except ValueError:

@@ -176,8 +176,8 @@ def _text(shape: CellFormat, value: object, like: object = None) -> str:
 def _raise_errors(name: str, errors: dict[int, Failure]) -> None:
     lines = []
     for row, error in sorted(errors.items())[:_MAX_ERRORS]:
-        code = "import-bad-cell" if error.field else "import-bad-row"
-        lines.append(Message(code, file=name, row=row, column=error.field, reason=error))
+        code = "table-bad-cell" if error.field else "import-bad-row"
+        lines.append(Message(code, file=name, row=row, heading=error.field, reason=error))
     if len(errors) > _MAX_ERRORS:
         lines.append(Message("import-more-bad-rows", file=name, more=len(errors) - _MAX_ERRORS))
     if lines:

@@ -109,9 +109,9 @@ class ImportRows(Generic[Item]):
     entries: list[ImportRow[Item]] = field(default_factory=list)
     errors: dict[int, Failure] = field(default_factory=dict)  # by row
 
-    def use_stored_spelling(self, name: str, on_record: Iterable[str]) -> None:
+    def use_stored_spelling(self, name: str, stored: Iterable[str]) -> None:
         """Use the stored spelling of a value that differs from it only in the form of an apostrophe or a dash."""
-        exact = {text.lower(): text for text in on_record}
+        exact = {text.lower(): text for text in stored}
         alike = {plain_punctuation(lower): text for lower, text in exact.items()}
         for entry in self.entries:
             lower = str(entry.fields.get(name, "")).lower()
@@ -128,10 +128,8 @@ def raise_first(refusals: Refusals) -> None:
 
 def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> ImportRows[Item]:
     """Read a file, with one item in each row. `zone` is that of the times that name none."""
-    ours, theirs = (
-        cell_formats(layout.model) | dict(layout.shapes),
-        dict(layout.dialect.shapes if layout.dialect else {}),
-    )
+    ours = cell_formats(layout.model) | dict(layout.shapes)
+    theirs = dict(layout.dialect.shapes if layout.dialect else {})
     columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
     columns += [ZONE_COLUMN] * any(column.kind == "time" for column in columns)
     columns.sort(key=lambda column: column.name not in layout.keys)
@@ -142,7 +140,7 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> I
     cells = CellReader(table, theirs if dialect else ours, dialect.zone if dialect else zone, given.hints.date_order)
     unread = [*table.unread, *(table.heading(name) for name in table.places if name in theirs.keys() - ours)]
     ignored = [] if dialect else ["_".join(heading_words(heading)) for heading in unread]
-    sheet = ImportRows[Item](table.name, ours, ignored, [*map(Message.of, table.notes), *_guess_notes(table, ours)])
+    sheet = ImportRows[Item](table.name, ours, ignored, [*table.notes, *_guess_notes(table, ours)])
     first_rows: dict[str, int] = {}
     for row in table.rows:
         try:
@@ -151,9 +149,8 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> I
             fields = dialect.translate(cells.read(row)) if dialect else cells.read(row)
             if not (key := next((key for key in layout.keys if key in fields), None)):
                 raise Failure("import-cell-empty", field=layout.keys[0])
-            if is_totals_row(row.cells) or is_totals_row(
-                [str(fields[key]), *(c for c in row.cells if c != fields[key])]
-            ):
+            key_first = [str(fields[key]), *(cell for cell in row.cells if cell != fields[key])]
+            if is_totals_row(row.cells) or is_totals_row(key_first):
                 raise Failure("import-row-of-totals")
             if (first := first_rows.setdefault(str(fields[key]).lower(), row.number)) != row.number:
                 raise Failure("import-duplicate-row", row=first, field=key)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, get_args, get_type_hints
+from typing import Any, NamedTuple, get_args
 
 from aiohttp import web
 
@@ -143,8 +143,7 @@ def _is_shown_elsewhere(ctx: PageRequest, operation: Operation) -> bool:
     """Return whether some other page shows this kind of result. One such as a password can be seen only now."""
 
     def model(of: Operation) -> object:
-        returned = get_type_hints(of.function)["return"]
-        return next(iter(get_args(returned)), returned)
+        return next(iter(get_args(of.returns)), of.returns)
 
     return any(model(other) is model(operation) for other in ctx.operations.values() if not other.changes_state)
 

@@ -7,7 +7,6 @@ from zoneinfo import ZoneInfo
 from aiohttp import web
 
 from csms.authorization.driver_links import driver_by_link
-from csms.authorization.levels import is_emergency
 from csms.common.errors import Failure, NotFound
 from csms.common.messages import Message
 from csms.driver_portal import account, cars, qr_start
@@ -48,14 +47,9 @@ async def _sign_out(ctx: PageRequest) -> web.Response:
 
 
 async def _home(ctx: PageRequest) -> web.Response:
-    charging = await ctx.run(cars.my_cars)
-    return ctx.page(
-        "driver/home",
-        cars=[(car, ZoneInfo(car.timezone)) for car in charging],
-        away=await ctx.run(qr_start.list_away),
-        account=await ctx.run(account.my_account),
-        is_emergency=is_emergency,
-    )
+    charging = [(car, ZoneInfo(car.timezone)) for car in await ctx.run(cars.my_cars)]
+    away, own = await ctx.run(qr_start.list_away), await ctx.run(account.my_account)
+    return ctx.page("driver/home", cars=charging, away=away, account=own)
 
 
 async def _run_button(operation: Operation, done: str, ctx: PageRequest) -> web.Response:
@@ -88,12 +82,8 @@ async def _charge(ctx: PageRequest) -> web.Response:
 
 
 async def _history(ctx: PageRequest) -> web.Response:
-    return ctx.page(
-        "driver/history",
-        account=await ctx.run(account.my_account),
-        charges=await ctx.run(account.my_history),
-        statements=await ctx.run(account.my_statements),
-    )
+    own, charges = await ctx.run(account.my_account), await ctx.run(account.my_history)
+    return ctx.page("driver/history", account=own, charges=charges, statements=await ctx.run(account.my_statements))
 
 
 async def _statement(ctx: PageRequest) -> web.Response:

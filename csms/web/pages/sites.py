@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
-from csms.authorization.levels import is_emergency, rank
+from csms.authorization.levels import rank
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import PowerSpan, power_chart
@@ -41,7 +41,6 @@ async def _site(ctx: PageRequest) -> web.Response:
         "alerts": await ctx.run("alert list", site=site.name, limit=_MAX_ALERTS) if live.alerts else [],
         "chargers": await ctx.run("charger list", site=site.name, limit=_MAX_CHARGERS),
         "history": None,
-        "is_emergency": is_emergency,
     }
     if ctx.request.headers.get("X-Refresh") != "now":  # the day's chart costs more, and is asked for less often
         history = await ctx.run("site history", name=site.name)

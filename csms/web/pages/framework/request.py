@@ -21,7 +21,6 @@ from csms.operations.executor import OperationExecutor
 from csms.operations.fields import valid_zone
 from csms.operations.permissions import may_try
 from csms.operations.principal import Principal
-from csms.services import Services
 from csms.web.pages.framework.security import Cookies
 from csms.web.pages.framework.templating import render
 
@@ -40,7 +39,6 @@ _MAX_FORM_BYTES, _MAX_UPLOAD_BYTES = 2**16, MAX_FILE_BYTES + 2**20
 class PageBackend(NamedTuple):
     """The parts of the server that pages use."""
 
-    services: Services
     executor: OperationExecutor
     sign_in: SignIn
 
@@ -49,7 +47,7 @@ class PageRequest:
     """One request for a page. Handlers and templates do everything through it."""
 
     def __init__(self, backend: PageBackend, request: web.Request, audience: Audience) -> None:
-        self.services, self._executor, self.sign_in = backend
+        self.services, self._executor, self.sign_in = backend.executor.services, backend.executor, backend.sign_in
         self.request, self.audience, self.operations = request, audience, backend.executor.operations
         self.cookies = Cookies(request, self.services)
         self.now = self.services.clock.now()
