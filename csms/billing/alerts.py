@@ -4,11 +4,11 @@ from datetime import datetime
 
 from csms.billing.parties import missing_flags
 from csms.billing.roaming_sessions import open_authorizations
-from csms.billing.seller import Seller, seller_for
 from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.events.alert_types import AlertKey, AlertType
 from csms.tariffs.ocpi import Tariff
+from csms.tariffs.seller import Seller, seller_for
 from csms.tariffs.versions import version_sql
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from csms.billing.list_filters import SITE_SQL
-from csms.billing.seller import seller_for
 from csms.common.errors import Conflict
 from csms.db.pool import Db, Row
+from csms.tariffs.seller import seller_for
 
 Party = dict[str, str | None]
 

@@ -7,4 +7,5 @@
 
 `price_files/` reads hourly prices, `wording.py` puts a tariff into a driver's words, and `readings_needed.py` says
 which chargers must send readings. `date_fields.py` has the types for the days and months that people type.
+`seller.py` says who sells the charging, and with which VAT.
 """

@@ -11,7 +11,6 @@ from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
 from csms.billing.documents.rendering import printable_page
 from csms.billing.invoices.views import bills_on, invoice_detail, named_invoice, vat_totals
 from csms.billing.parties import complete_parties, missing_flags
-from csms.billing.seller import seller_for
 from csms.billing.transaction import first_open_month
 from csms.billing.views import bill_rows
 from csms.common.errors import Conflict, NotFound
@@ -22,6 +21,7 @@ from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
+from csms.tariffs.seller import seller_for
 
 _TEMPLATES = "csms.billing.documents"
 

@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import Field
 
-from csms.billing.seller import seller_for
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Text, Zone
+from csms.tariffs.seller import seller_for
 from csms.tariffs.simple_tariffs import TypedVat
 
 

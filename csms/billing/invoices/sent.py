@@ -8,9 +8,9 @@ from csms.billing.invoices.state import put_on_invoice, update_state
 from csms.billing.list_filters import SITE_SQL
 from csms.billing.model import PeerInvoice
 from csms.billing.parties import party
-from csms.billing.seller import Seller, next_invoice_number, seller_for
 from csms.billing.transaction import AccountingTransaction
 from csms.events.log import EventType
+from csms.tariffs.seller import Seller, next_invoice_number, seller_for
 
 _MAX_BILLS = 2000  # on one invoice: the peer fetches them all while we wait for its answer
 
@@ -111,7 +111,7 @@ async def _issue(tx: AccountingTransaction, bill_ids: Sequence[int], *, credit_n
     )
     seller = await seller_for(tx.db, sums["site_id"])
     due_on = None if credit_note else tx.now.astimezone(tx.zone).date() + timedelta(days=sums["payment_days"])
-    invoice = PeerInvoice(**sums, invoiceid=await next_invoice_number(tx, seller), due_on=due_on)
+    invoice = PeerInvoice(**sums, invoiceid=await next_invoice_number(tx.db, seller), due_on=due_on)
     await tx.db.execute("delete from bills_to_invoice where bill_id = any($1)", bill_ids)
     invoice_id = await create_invoice(tx, seller, sums["peer_id"], invoice, bill_ids, credit_note=credit_note)
     await tx.emit(EventType.INVOICE_ISSUED, invoice_id=invoice_id)

@@ -7,10 +7,10 @@ from fractions import Fraction
 from csms.accounts.ledger import Payer
 from csms.billing.bills import BillEntry, book, credit_for, new_billid
 from csms.billing.model import Bill, BillLine, ResaleTerms
-from csms.billing.seller import seller_for
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import round_money
 from csms.db.pool import Db
+from csms.tariffs.seller import seller_for
 
 
 async def resale_terms(db: Db, peer_id: int) -> ResaleTerms:

@@ -6,10 +6,10 @@ from csms.billing.bills import BillEntry, bill_keys, book
 from csms.billing.invoices.decisions import record_peer_decision
 from csms.billing.invoices.sent import create_invoice
 from csms.billing.model import ACCEPTED, Bill, InvoiceDecision
-from csms.billing.seller import seller_for
 from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict
 from csms.maintenance.peer_recovery.export import ExportedInvoice
+from csms.tariffs.seller import seller_for
 
 
 async def enter_lost_invoice(tx: AccountingTransaction, peer_id: int, exported: ExportedInvoice) -> None:

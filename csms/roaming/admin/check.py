@@ -6,13 +6,13 @@ from pydantic import Field
 
 from csms.accounts.ledger import over_credit_limit
 from csms.accounts.peers import Peer, find_peer
-from csms.billing.seller import seller_for
 from csms.common.messages import Message
 from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Worded
 from csms.roaming.admin.peer_fields import OnePeer
 from csms.roaming.protocol import LinkFindings
 from csms.roaming.registry import Protocols
+from csms.tariffs.seller import seller_for
 from csms.tariffs.versions import assigned_sql
 
 

@@ -3,7 +3,6 @@
 from csms.accounts.ledger import PeerBalance, peer_balances
 from csms.accounts.peer_keys import accept_key
 from csms.accounts.peers import PeerState, find_peer
-from csms.billing.seller import seller_for
 from csms.common.errors import Conflict, Invalid
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use
@@ -19,6 +18,7 @@ from csms.roaming.admin.peer_fields import (
     peer_views,
     set_peer_url,
 )
+from csms.tariffs.seller import seller_for
 
 
 @operation(

@@ -9,7 +9,6 @@ from pydantic import BaseModel
 import ispcp
 from csms.accounts.peer_keys import accept_key, new_key
 from csms.accounts.peers import Peer
-from csms.billing.seller import seller_for
 from csms.common import logs
 from csms.common.errors import Conflict, Invalid
 from csms.common.text import printable
@@ -19,6 +18,7 @@ from csms.roaming.admin.peer_fields import PeerUrl, ProviderId
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
+from csms.tariffs.seller import seller_for
 from ispcp.values import Key
 
 _PREFIX = "ispcp-invitation:"

@@ -16,12 +16,12 @@ from csms.sessions.cost.history import load_histories, read_history
 from csms.sessions.cost.periods import billed_periods
 from csms.sessions.energy.readings import INTERVALS_SO_FAR_SQL, SO_FAR_SQL, energy_so_far
 from csms.sessions.flags import HELD_SQL, Flag
-from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import is_unusual
 from csms.tariffs.pricing.calculation import Unpriced, price
 from csms.tariffs.pricing.rounding import Cost, rounded_cost
 from csms.tariffs.pricing.usage import WH, ChargingPeriod, PriceInterval, Usage, micros
+from csms.tariffs.seller import LIABLE_FOR_VAT_SQL
 from csms.tariffs.versions import load_versions
 
 # Whether the charging session `s` is free: it was started without a card, on a charger that allows that.

@@ -10,13 +10,11 @@ from csms.operations.upload import Upload
 from csms.tariffs.json_files import read_tariff
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import implausible_terms
+from csms.tariffs.seller import seller_for
 from csms.tariffs.simple_tariffs import tariff_from
 from csms.tariffs.versions import add_version, version_sql
 
 TariffFlags = dict[str, Any]  # the fields of `SimpleTariff`, as JSON
-
-# Whether we must charge VAT, by the columns of `installation`.
-LIABLE_FOR_VAT_SQL = "(vat_id is not null or coalesce(vat, 0) > 0)"
 
 
 async def tariff_from_flags(db: Db, name: str, flags: TariffFlags, now: datetime) -> Tariff:
@@ -83,7 +81,7 @@ def _build(name: str, flags: TariffFlags, now: datetime, later: datetime | None 
 
 async def _why_vat_is_expected(db: Db) -> Message | None:
     """Return the reason to think that a tariff without VAT is a slip, if there is one."""
-    if await db.fetchval(f"select {LIABLE_FOR_VAT_SQL} from installation"):
+    if (await seller_for(db, None)).liable_for_vat:
         return Message("vat-expected-of-provider")
     with_vat = "select from tariff_versions where ocpi @? '$.elements[*].price_components[*].vat ? (@ > 0)'"
     return Message("vat-expected-by-other-prices") if await db.fetchval(f"select exists ({with_vat})") else None

@@ -16,6 +16,7 @@ from csms.operations.upload import Upload
 from csms.tariffs.admin.changes import TariffFlags, carry_forward, later_versions, tariff_from_file, tariff_from_flags
 from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.ocpi import Tariff
+from csms.tariffs.seller import seller_for
 from csms.tariffs.simple_tariffs import SimpleTariff
 from csms.tariffs.versions import PRICES_CHANGED, add_version, find_tariff, latest_first_sql
 from csms.tariffs.wording import price_list, with_vat
@@ -68,8 +69,8 @@ async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
     """Add a tariff. Give it to a site with `csms site set --tariff`, or to others with `csms tariff assign`."""
     with unless_taken(Message("tariff-exists", name=new.name)):
         tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", new.name)
-    default_vat = await ctx.db.fetchval("select vat::float8 from installation")
-    flags = ({"vat": default_vat} if default_vat is not None else {}) | _given_flags(new)
+    default_vat = (await seller_for(ctx.db, None)).vat
+    flags = ({"vat": float(default_vat)} if default_vat is not None else {}) | _given_flags(new)
     return await _show(ctx, await _add_version(ctx, tariff_id, new, flags))
 
 

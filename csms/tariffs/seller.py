@@ -1,14 +1,15 @@
 """Who sells the charging: the name, the VAT and the invoice numbers on bills and invoices.
 
-There is one seller, the installation's provider. Billing and roaming read its details only through this module.
+There is one seller, the installation's provider. Tariffs, billing and roaming read its details only here.
 """
 
 from decimal import Decimal
 from typing import NamedTuple
 
-from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db
-from csms.tariffs.admin.changes import LIABLE_FOR_VAT_SQL
+
+# Whether the seller must charge VAT, by the columns of `installation`.
+LIABLE_FOR_VAT_SQL = "(vat_id is not null or coalesce(vat, 0) > 0)"
 
 
 class Seller(NamedTuple):
@@ -32,7 +33,7 @@ async def seller_for(db: Db, site_id: int | None) -> Seller:
     return Seller(**row)
 
 
-async def next_invoice_number(tx: AccountingTransaction, seller: Seller) -> str:
-    """Take the next number of a seller's invoices. If the transaction fails, the number is not used up."""
+async def next_invoice_number(db: Db, seller: Seller) -> str:
+    """Take a seller's next invoice number. Call it within a transaction, so that a failure uses up no number."""
     count = "update installation set last_invoice_number = last_invoice_number + 1 returning last_invoice_number"
-    return f"{seller.provider_id}-{await tx.db.fetchval(count):06}"
+    return f"{seller.provider_id}-{await db.fetchval(count):06}"
