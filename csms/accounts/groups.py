@@ -8,19 +8,15 @@ from csms.db.pool import Db
 
 async def set_groups(db: Db, groups_by_driver: Mapping[int, Sequence[str]]) -> None:
     """Replace the groups that each of these drivers is in. Groups that are new are added."""
-    pairs = [(driver_id, name) for driver_id, names in groups_by_driver.items() for name in names]
-    driver_ids, names = [driver_id for driver_id, _ in pairs], [name for _, name in pairs]
+    driver_ids = [driver_id for driver_id, groups in groups_by_driver.items() for _ in groups]
+    names = [name for groups in groups_by_driver.values() for name in groups]
     await db.execute("delete from driver_group_members where driver_id = any($1)", [*groups_by_driver])
-    await db.execute(
-        "insert into driver_groups (name) select unnest($1::text[]) on conflict do nothing", [*dict.fromkeys(names)]
-    )
-    await db.execute(
-        """insert into driver_group_members (group_id, driver_id)
-           select g.id, given.driver_id from unnest($1::bigint[], $2::text[]) given (driver_id, name)
-           join driver_groups g on lower(g.name) = lower(given.name) on conflict do nothing""",
-        driver_ids,
-        names,
-    )
+    add_groups = "insert into driver_groups (name) select unnest($1::text[]) on conflict do nothing"
+    await db.execute(add_groups, [*dict.fromkeys(names)])
+    add_members = """insert into driver_group_members (group_id, driver_id)
+                     select g.id, given.driver_id from unnest($1::bigint[], $2::text[]) given (driver_id, name)
+                     join driver_groups g on lower(g.name) = lower(given.name) on conflict do nothing"""
+    await db.execute(add_members, driver_ids, names)
 
 
 async def find_group(db: Db, name: str) -> int:

@@ -10,7 +10,5 @@ async def insert_rows(db: Db, table: str, rows: Sequence[Mapping[str, object]]) 
     if not rows:
         return []
     columns, places = ", ".join(rows[0]), ", ".join(f"${n + 1}" for n in range(len(rows[0])))
-    values = [[row[column] for column in rows[0]] for row in rows]
-    return [
-        key for (key,) in await db.fetchmany(f"insert into {table} ({columns}) values ({places}) returning id", values)
-    ]
+    insert = f"insert into {table} ({columns}) values ({places}) returning id"
+    return [key for (key,) in await db.fetchmany(insert, [[row[column] for column in rows[0]] for row in rows])]

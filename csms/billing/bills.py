@@ -63,8 +63,7 @@ async def bill_keys(db: Db, peer_id: int, direction: Direction, billids: Iterabl
 
 async def bills_named(db: Db, peer_id: int, billids: list[str]) -> list[Bill]:
     """Return those of our bills to a peer that have these ids."""
-    query = "select document from bills where peer_id = $1 and direction = 'sent' and billid = any($2) order by id"
-    return [Bill.model_validate(row["document"]) for row in await db.fetch(query, peer_id, billids)]
+    return await _sent_to(db, peer_id, "billid = any($2) order by id", billids)
 
 
 async def bills_after(db: Db, peer_id: int, billid: str | None, limit: int) -> list[Bill]:
@@ -72,15 +71,13 @@ async def bills_after(db: Db, peer_id: int, billid: str | None, limit: int) -> l
 
     An unknown `billid` starts from the first, so nothing is ever skipped.
     """
-    rows = await db.fetch(
-        """select document from bills where peer_id = $1 and direction = 'sent'
-             and id > coalesce((select id from bills where peer_id = $1 and direction = 'sent' and billid = $2), 0)
-           order by id limit $3""",
-        peer_id,
-        billid,
-        limit,
-    )
-    return [Bill.model_validate(row["document"]) for row in rows]
+    last = "select id from bills where peer_id = $1 and direction = 'sent' and billid = $2"
+    return await _sent_to(db, peer_id, f"id > coalesce(({last}), 0) order by id limit $3", billid, limit)
+
+
+async def _sent_to(db: Db, peer_id: int, condition: str, *values: object) -> list[Bill]:
+    query = f"select document from bills where peer_id = $1 and direction = 'sent' and {condition}"
+    return [Bill.model_validate(document) for (document,) in await db.fetch(query, peer_id, *values)]
 
 
 def _columns(entry: BillEntry, now: datetime) -> dict[str, object]:

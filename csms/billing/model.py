@@ -3,6 +3,7 @@
 Their field names are keys in stored JSON (`bills.document`, the outbox, events), so none can be renamed.
 """
 
+from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
 from typing import Annotated, Any, Literal, NamedTuple
@@ -11,7 +12,7 @@ from pydantic import Field, PlainSerializer
 
 from csms.common.values import Amount, Currency, Document, ExternalId, ExternalText, Instant
 from csms.operations.fields import Worded
-from csms.tariffs.pricing.rounding import BillLine as BillLine
+from csms.tariffs.pricing.rounding import BillLine
 
 Direction = Literal["sent", "received"]
 
@@ -45,6 +46,9 @@ class Bill(Document):
     def vat(self) -> Decimal:
         """The VAT in its amount."""
         return self.amount - self.amount_excl_vat
+
+
+BillsById = Mapping[str, Bill]  # by `billid`
 
 
 class PeerInvoice(Document):

@@ -8,10 +8,8 @@ from csms.common.errors import Conflict
 from csms.db.pool import Db, Row
 from csms.tariffs.seller import seller_for
 
-Party = dict[str, str | None]
 
-
-def party(row: Mapping[str, Any] | Row) -> Party:
+def party(row: Mapping[str, Any] | Row) -> dict[str, str | None]:
     """Return a seller's or a peer's details as an invoice stores them. The provider id stands in for a missing name."""
     return {"legal_name": row["legal_name"] or row["provider_id"], "address": row["address"], "vat_id": row["vat_id"]}
 

@@ -43,6 +43,18 @@ async def bill_sessions(
     return changes
 
 
+async def record_review(tx: AccountingTransaction, session_ids: list[int], review: str, note: str | None) -> None:
+    """Store a person's decision on charging sessions, approve all their flags, and bill or credit them to match."""
+    await tx.db.execute(
+        """update sessions set review = $2, approved_flags = flags, review_note = coalesce($3, review_note),
+                               awaits_events = false where id = any($1)""",
+        session_ids,
+        review,
+        note,
+    )
+    await bill_sessions(tx, session_ids, approving=True)
+
+
 async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
     """Give each session the version at its start: of the tariff that a person chose, or else of the assigned one."""
     await db.execute(
@@ -67,9 +79,8 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
             order by s.id for no key update""",
         session_ids,
     )
-    priced = await price_sessions(
-        tx.db, [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])]
-    )
+    billable = [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])]
+    priced = await price_sessions(tx.db, billable)
     sessions = [s for s in ended if s["review"] == "void" or await _is_clear(tx, s, priced.get(s["id"]), approving)]
     booked = await tx.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
     current = {row["session_id"]: row for row in booked}
@@ -93,9 +104,8 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
         [(change.session_id, by_session.get(change.session_id)) for change in changes],
     )
     await issue_credit_notes(tx, [key for key, entry in zip(credit_ids, credits, strict=True) if entry.payer.peer_id])
-    await queue_for_invoicing(
-        tx, [key for key, e in zip(bill_ids, entries, strict=True) if e.payer.peer_id and e.bill.amount]
-    )
+    to_invoice = [by_session[entry.session_id] for entry in entries if entry.payer.peer_id and entry.bill.amount]
+    await queue_for_invoicing(tx, to_invoice)
     return changes
 
 
@@ -116,9 +126,8 @@ async def _is_clear(
 
 
 def _same(new: BillEntry, old: Row, old_bill: Bill) -> bool:
-    return new.payer == Payer.of(old) and all(
-        getattr(new.bill, name) == getattr(old_bill, name) for name in _COMPARED_FIELDS
-    )
+    same_content = all(getattr(new.bill, name) == getattr(old_bill, name) for name in _COMPARED_FIELDS)
+    return same_content and new.payer == Payer.of(old)
 
 
 def _entry(tx: AccountingTransaction, session: Row, priced: PricedSession | Unpriced | None) -> BillEntry | None:

@@ -4,6 +4,7 @@ A time stays text until the command that uses it knows the time zone of the acco
 """
 
 import re
+from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Annotated, Self
 
@@ -39,9 +40,14 @@ def month_after(month: date) -> date:
     return (month.replace(day=1) + timedelta(days=31)).replace(day=1)
 
 
-def _check_time(text: str) -> str:
-    read_time(text)
-    return text
+def checked_by(read: Callable[[str], object]) -> AfterValidator:
+    """Return a validator that keeps a text as it was typed, unless reading it raises ValueError."""
+
+    def check(text: str) -> str:
+        read(text)
+        return text
+
+    return AfterValidator(check)
 
 
 def _check_month(text: str) -> str:
@@ -50,7 +56,7 @@ def _check_month(text: str) -> str:
     return text
 
 
-DayOrTime = Annotated[str, StringConstraints(max_length=50), AfterValidator(_check_time)]
+DayOrTime = Annotated[str, StringConstraints(max_length=50), checked_by(read_time)]
 Day = Annotated[date, BeforeValidator(lambda text: read_time(str(text)).date())]
 Month = Annotated[str, AfterValidator(_check_month), Field(json_schema_extra={"pattern": "^[0-9]{4}-(0[1-9]|1[0-2])$"})]
 

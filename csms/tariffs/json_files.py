@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from csms.common.errors import BadFile, BadValue
+from csms.common.messages import Message
 from csms.common.validation_messages import as_invalid
 from csms.common.values import Instant, load_object
 from csms.operations.fields import Zone
@@ -69,12 +70,18 @@ def read_usage(file: Upload) -> Usage:
     return Usage(micros(session.start), ZoneInfo(session.time_zone), periods, session.priority)
 
 
+def first_fault(error: ValueError) -> Message:
+    """Return what is wrong with a JSON file, after the name of the field if it is in one."""
+    if not isinstance(error, ValidationError):
+        return Message.of(error)
+    fault = as_invalid(error)
+    return Message("error-in", place=fault.field, reason=fault) if fault.field else fault.message
+
+
 def _read(file: Upload, model: type[_Model]) -> _Model:
     try:
         return model.model_validate_json(json.dumps(load_object(file.text().encode())))
     except ValidationError as error:
-        fault = as_invalid(error)
-        code = "tariff-file-field-fault" if fault.field else "tariff-file-fault"
-        raise BadFile(code, file=file.name, name=fault.field, reason=fault) from None
+        raise BadFile("error-in", place=file.name, reason=first_fault(error)) from None
     except ValueError as error:
         raise BadFile("tariff-file-not-json", file=file.name, reason=error) from None

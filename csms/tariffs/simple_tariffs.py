@@ -6,13 +6,13 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError
 
 from csms.common.errors import BadValue, Invalid
-from csms.common.messages import Message
 from csms.common.money import valid_currency
 from csms.common.validation_messages import as_invalid
 from csms.common.values import Currency
 from csms.common.weekly import WeeklyWindow
 from csms.operations.declare import Input
 from csms.operations.fields import DecimalComma, Text
+from csms.tariffs.date_fields import checked_by
 from csms.tariffs.ocpi import DAYS, Surcharge, Tariff, UnitPrice, VatPercent
 from csms.tariffs.plausibility import implausible_price, plausible_vat
 
@@ -35,22 +35,12 @@ _DIMENSIONS = {
 }
 
 
-def _check_window(text: str) -> str:
-    WeeklyWindow.parse(text)
-    return text
-
-
 def _surcharge(text: str, vat: Decimal | None = None) -> Surcharge:
     level, _, amount = text.rpartition("=")
     try:
         return Surcharge(level=level.strip() or None, price=TypeAdapter(TypedPrice).validate_python(amount), vat=vat)
     except ValidationError:
         raise BadValue("tariff-bad-surcharge") from None
-
-
-def _check_surcharge(text: str) -> str:
-    _surcharge(text)
-    return text
 
 
 class SimpleTariff(Input):
@@ -62,7 +52,7 @@ class SimpleTariff(Input):
         None, description="The VAT in percent, or 0 for none. By default it is the rate from csms provider set."
     )
     night_per_kwh: TypedPrice | None = Field(None, description="The price of a kWh at night.")
-    night: list[Annotated[Text, AfterValidator(_check_window)]] | None = Field(
+    night: list[Annotated[Text, checked_by(WeeklyWindow.parse)]] | None = Field(
         None,
         max_length=20,
         description="When the night price applies, such as 23-07 or sat,sun. By default 22-06. May be repeated.",
@@ -78,7 +68,7 @@ class SimpleTariff(Input):
     )
     min_price: TypedPrice | None = Field(None, description="The least that a charging session costs.")
     max_price: TypedPrice | None = Field(None, description="The most that a charging session costs.")
-    priority_per_kwh: list[Annotated[Text, AfterValidator(_check_surcharge)]] | None = Field(
+    priority_per_kwh: list[Annotated[Text, checked_by(_surcharge)]] | None = Field(
         None,
         max_length=10,
         description="The extra price of a kWh with paid priority: 0.05, or 6.1=0.10 for one level. May be repeated.",
@@ -138,7 +128,7 @@ def _check_terms(terms: SimpleTariff) -> None:
     prices += [("priority_per_kwh", "ENERGY", _surcharge(text).price) for text in terms.priority_per_kwh or ()]
     for field, kind, price in prices:
         if price and (reason := implausible_price(kind, price, terms.currency)):
-            raise Invalid(Message.of(reason), field=field)
+            raise Invalid(reason, field=field)
 
 
 def _restrictions(window: WeeklyWindow) -> list[dict[str, Any]]:

@@ -4,15 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from csms.accounts.drivers import (
-    DRIVERS_SQL,
-    Driver,
-    DriverAccount,
-    DriverFields,
-    OneDriver,
-    find_driver,
-    insert_drivers,
-)
+from csms.accounts import drivers
+from csms.accounts.drivers import Driver, DriverAccount, DriverFields, OneDriver, find_driver
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import driver_balances
 from csms.common.messages import Message
@@ -36,7 +29,7 @@ class DriverChanges(DriverFields):
 )
 async def add_driver(ctx: Context, new: DriverFields) -> Driver:
     """Add a driver. Bills go to drivers, not to cards."""
-    raise_first(await insert_drivers(ctx, [new]))
+    raise_first(await drivers.insert_drivers(ctx, [new]))
     return await find_driver(ctx, new.name)
 
 
@@ -44,7 +37,7 @@ async def add_driver(ctx: Context, new: DriverFields) -> Driver:
 async def list_drivers(ctx: Context, query: ListQuery) -> list[Driver]:
     """List the drivers."""
     keyset = KeysetQuery.by_name(query, "name").search("name", "email", "reference")
-    rows = await ctx.db.fetch(f"{DRIVERS_SQL} where {keyset.sql}", *keyset.values)
+    rows = await ctx.db.fetch(f"{drivers.DRIVERS_SQL} where {keyset.sql}", *keyset.values)
     return keyset.page([Driver(**row) for row in rows], lambda driver: driver.name)
 
 
@@ -59,17 +52,11 @@ async def show_driver(ctx: Context, named: OneDriver) -> DriverAccount:
 async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
     """Change a driver. An empty value removes the email address, the reference or the groups."""
     driver = await find_driver(ctx, changes.name)
+    update = """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
+                                   reference = nullif(coalesce($4, reference), ''), prepaid = coalesce($5, prepaid)
+                where id = $1"""
     with unless_taken(Message("driver-exists", name=changes.rename)):
-        await ctx.db.execute(
-            """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
-                                  reference = nullif(coalesce($4, reference), ''), prepaid = coalesce($5, prepaid)
-               where id = $1""",
-            driver.id,
-            changes.rename,
-            changes.email,
-            changes.reference,
-            changes.prepaid,
-        )
+        await ctx.db.execute(update, driver.id, changes.rename, changes.email, changes.reference, changes.prepaid)
     if changes.group is not None:
         await set_groups(ctx.db, {driver.id: changes.group})
     ctx.publish_after_commit(FLEET_CHANGED, None)  # who may charge where has changed

@@ -5,7 +5,6 @@ from pydantic import Field
 from csms.accounts.list_filters import driver_named, peer_named
 from csms.auth.site_limits import wanted_sites
 from csms.billing.list_filters import BillFilter
-from csms.billing.model import BillLine
 from csms.billing.views import BillView, bill_rows
 from csms.common.errors import NotFound
 from csms.operations.declare import Context, Input, Role, operation
@@ -14,6 +13,7 @@ from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.operations.scope import BILL, SESSION, SITE, SiteFiltered, SiteScoped
 from csms.tariffs.date_fields import DayRange, Month, first_day
+from csms.tariffs.pricing.rounding import BillLine
 
 
 class BillQuery(ListQuery, DayRange):

@@ -4,24 +4,17 @@ from pydantic import Field
 
 from csms.accounts.ledger import Payer
 from csms.accounts.peers import find_peer
-from csms.billing.admin.review import record_review
 from csms.billing.bills import CREDITED_SQL
+from csms.billing.invoices import views
 from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import issue_due, resend
 from csms.billing.invoices.state import update_state
-from csms.billing.invoices.views import (
-    CreditedInvoice,
-    InvoiceDetail,
-    InvoiceView,
-    find_invoice,
-    invoice_detail,
-    invoice_rows,
-    named_invoice,
-)
+from csms.billing.invoices.views import CreditedInvoice, InvoiceDetail, InvoiceView, find_invoice
 from csms.billing.model import Bill, Direction, PeerInvoice
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference
 from csms.billing.payments.peers import pay
 from csms.billing.peer_bills.resale import resale_terms
+from csms.billing.session_billing import record_review
 from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.values import ExternalId
@@ -93,21 +86,21 @@ async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[InvoiceView]:
     keyset = KeysetQuery.newest_first(query, "i.id").search("i.invoiceid", "p.provider_id", "i.state", "i.reason")
     keyset.where("p.id = {}", (await find_peer(ctx.db, query.peer)).id if query.peer else None)
     keyset.only("i.owed <> 0 or i.state in ('open', 'disputed')", query.unsettled)
-    rows = await invoice_rows(ctx.db, keyset.sql, *keyset.values)
+    rows = await views.invoice_rows(ctx.db, keyset.sql, *keyset.values)
     return keyset.page([InvoiceView(**row) for row in rows], lambda invoice: invoice.id)
 
 
 @operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="ALPHA-000003")
 async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail:
     """Show an invoice with its totals, bills, disputes and payments."""
-    return await invoice_detail(ctx.db, one.id)
+    return await views.invoice_detail(ctx.db, one.id)
 
 
 @operation("invoice issue", "POST /invoices", Role.FINANCE, arguments=["peer"], example="BETA", columns=_COLUMNS)
 async def issue_now(ctx: Context, given: PeerToInvoice) -> list[InvoiceView]:
     """Invoice a peer now for all the bills that wait for its daily or monthly invoice."""
     issued = await issue_due(await accounting_for(ctx), (await find_peer(ctx.db, given.peer)).id)
-    return [InvoiceView(**row) for row in await invoice_rows(ctx.db, "i.id = any($1) order by i.id", issued)]
+    return [InvoiceView(**row) for row in await views.invoice_rows(ctx.db, "i.id = any($1) order by i.id", issued)]
 
 
 @operation("invoice pay", "POST /invoices/{id}/pay", Role.FINANCE, example='3 --reference "transfer 2041"')
@@ -117,9 +110,9 @@ async def pay_invoice(ctx: Context, payment: NewPayment) -> InvoiceView:
     This moves no money. Bills in dispute are left out.
     """
     tx = await accounting_for(ctx)
-    invoice = await named_invoice(ctx.db, payment.id)
+    invoice = await find_invoice(ctx.db, payment.id)
     if payment.amount and not payment.anyway:
-        await require_new_reference(tx, payment.reference, payment.amount, invoice_id=invoice["id"])
+        await require_new_reference(tx, payment.reference, payment.amount, "invoice_id", invoice["id"])
     await pay(tx, invoice, payment.amount, payment.reference)
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
@@ -130,8 +123,7 @@ async def accept_invoice(ctx: Context, given: InvoiceBills) -> InvoiceView:
 
     They are accepted as they are, whatever their authorization or price.
     """
-    tx = await accounting_for(ctx)
-    invoice = await _find(tx, given.id, "received")
+    tx, invoice = await _lock_invoice(ctx, given.id, "received")
     held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", invoice["id"])
     reviewed = _choose_bills(given, [row["billid"] for row in held], "bill-not-disputed", "no-bill-disputed")
     (row,) = await ctx.db.fetch("select * from invoices where id = $1", invoice["id"])
@@ -152,8 +144,7 @@ async def credit_invoice(ctx: Context, given: CreditRequest) -> CreditedInvoice:
 
     Their charging sessions become void. To bill one differently instead, see `csms session correct`.
     """
-    tx = await accounting_for(ctx)
-    invoice = await _find(tx, given.id, "sent")
+    tx, invoice = await _lock_invoice(ctx, given.id, "sent")
     rows = await ctx.db.fetch(
         f"""select b.id, b.billid, b.session_id, d.billid is not null as disputed
             from invoice_bills i join bills b on b.id = i.bill_id
@@ -178,8 +169,7 @@ async def credit_invoice(ctx: Context, given: CreditRequest) -> CreditedInvoice:
 @operation("invoice resend", "POST /invoices/{id}/resend", Role.FINANCE, example="3")
 async def resend_invoice(ctx: Context, one: OneInvoice) -> InvoiceView:
     """Send a disputed invoice to the peer again, so that it checks it again. This also happens once a day."""
-    tx = await accounting_for(ctx)
-    invoice = await _find(tx, one.id, "sent")
+    tx, invoice = await _lock_invoice(ctx, one.id, "sent")
     if invoice["state"] != "disputed":
         raise Conflict("invoice-not-disputed", invoice=one.id, state=invoice["state"])
     await resend(tx, invoice["id"])
@@ -189,8 +179,7 @@ async def resend_invoice(ctx: Context, one: OneInvoice) -> InvoiceView:
 @operation("invoice write-off", "POST /invoices/{id}/write-off", Role.FINANCE, example="3 --reason insolvent")
 async def write_off(ctx: Context, given: WriteOff) -> InvoiceView:
     """Write off what a peer still owes on an invoice of ours. The peer is not told, and a later payment undoes it."""
-    tx = await accounting_for(ctx)
-    invoice = await _find(tx, given.id, "sent")
+    tx, invoice = await _lock_invoice(ctx, given.id, "sent")
     if invoice["owed"] <= 0:
         raise Conflict("nothing-to-write-off", invoice=given.id)
     loss = Payment("received", invoice["owed"], invoice["currency"], ctx.now, given.reason, write_off=True)
@@ -199,11 +188,12 @@ async def write_off(ctx: Context, given: WriteOff) -> InvoiceView:
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
 
-async def _find(tx: AccountingTransaction, name: int | str, direction: Direction) -> Row:
-    invoice = await named_invoice(tx.db, name)
+async def _lock_invoice(ctx: Context, name: int | str, direction: Direction) -> tuple[AccountingTransaction, Row]:
+    """Lock the accounts, and find an invoice that must have this direction."""
+    tx, invoice = await accounting_for(ctx), await find_invoice(ctx.db, name)
     if invoice["direction"] != direction:
         raise Conflict("needs-sent-invoice" if direction == "sent" else "needs-received-invoice", invoice=name)
-    return invoice
+    return tx, invoice
 
 
 def _choose_bills(given: InvoiceBills, billids: list[str], if_unknown: str, if_none: str) -> set[str]:

@@ -127,9 +127,8 @@ async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> l
 
 
 async def _problems(db: Db, unbilled: list[Row]) -> list[UnbilledSession]:
-    priced = await price_sessions(
-        db, [session for session in unbilled if session["has_payer"] and not session["flags"]]
-    )
+    billable = [session for session in unbilled if session["has_payer"] and not session["flags"]]
+    priced = await price_sessions(db, billable)
     found = []
     for session in unbilled:
         if session["flags"]:
@@ -141,7 +140,7 @@ async def _problems(db: Db, unbilled: list[Row]) -> list[UnbilledSession]:
         elif not session["has_payer"]:
             problem, detail = "no-driver", Message("unbilled-no-driver")
         elif isinstance(reason := priced.get(session["id"]), Unpriced):
-            problem, detail = "unpriced", Message.of(reason)
+            problem, detail = "unpriced", reason.message
         else:
             continue
         found.append(UnbilledSession(**session, session=session["id"], problem=problem, detail=detail))

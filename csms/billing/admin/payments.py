@@ -53,7 +53,7 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
         raise Conflict("write-off-over-debt", driver=given.name, amount=amount, currency=currency)
     if not given.anyway:
         day = paid_at.astimezone(tx.zone).date() if given.on else None
-        await require_new_reference(tx, given.reference, amount, day=day, driver_id=driver.id)
+        await require_new_reference(tx, given.reference, amount, "driver_id", driver.id, day)
         _require_usual(amount, currency, owes, offered)
     payment = Payment("received", amount, currency, paid_at, given.reference, write_off=given.write_off)
     await book_payment(tx, payment, Payer(driver_id=driver.id))

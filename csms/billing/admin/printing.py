@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from csms.billing.admin.invoices import OneInvoice
 from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
 from csms.billing.documents.rendering import printable_page
-from csms.billing.invoices.views import bills_on, invoice_detail, named_invoice, vat_totals
+from csms.billing.invoices.views import bills_on, find_invoice, invoice_detail, vat_totals
 from csms.billing.parties import complete_parties, missing_flags
 from csms.billing.transaction import first_open_month
 from csms.billing.views import bill_rows
@@ -73,7 +73,7 @@ async def print_statements(ctx: Context, query: StatementQuery) -> Download:
 @operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
 async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
     """Save an invoice or a credit note of ours as a page to print."""
-    named = await named_invoice(ctx.db, one.id)
+    named = await find_invoice(ctx.db, one.id)
     if named["direction"] == "received":
         raise Conflict("cannot-print-received-invoice", peer=named["peer"], invoice=one.id)
     await complete_parties(ctx.db, named["id"])

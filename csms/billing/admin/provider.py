@@ -44,7 +44,12 @@ class ProviderView(Output):
 @operation("provider show", "GET /provider", Role.VIEWER)
 async def show_provider(ctx: Context, _: NoInput) -> ProviderView:
     """Show our provider id, our address for peers, and our details for invoices and statements."""
-    return await _view(ctx)
+    (zones,) = await ctx.db.fetch(
+        """select provider_zone() as timezone, array(
+               select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones"""
+    )
+    seller = await seller_for(ctx.db, None)
+    return ProviderView(**seller._asdict(), **zones, id=seller.provider_id, url=ctx.services.addresses.ispcp_url)
 
 
 @operation(
@@ -63,13 +68,4 @@ async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
     ):
         ctx.publish_after_commit(SITE_CHANGED, site_id)
     ctx.publish_after_commit(FLEET_CHANGED, None)
-    return await _view(ctx)
-
-
-async def _view(ctx: Context) -> ProviderView:
-    (zones,) = await ctx.db.fetch(
-        """select provider_zone() as timezone, array(
-               select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones"""
-    )
-    seller = await seller_for(ctx.db, None)
-    return ProviderView(**seller._asdict(), **zones, id=seller.provider_id, url=ctx.services.addresses.ispcp_url)
+    return await show_provider.function(ctx, NoInput())

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field
 
 from csms.accounts.drivers import find_driver
-from csms.billing.session_billing import bill_sessions, choose_tariffs_again
+from csms.billing.session_billing import bill_sessions, choose_tariffs_again, record_review
 from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.db.pool import Row
@@ -23,6 +23,7 @@ from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.versions import find_tariff
 
 _FILLS_ANY_CAR_KWH = 200
+_SCOPE = SiteScoped(id=SESSION)
 
 
 class SessionReview(OneSession):
@@ -58,28 +59,20 @@ class SessionCorrection(SessionReview):
         return {flag for is_given, flags in answers if is_given for flag in flags}
 
 
-@operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=SiteScoped(id=SESSION))
+@operation("session approve", "POST /sessions/{id}/approve", Role.FINANCE, example="17", scope=_SCOPE)
 async def approve(ctx: Context, review: SessionReview) -> SessionView:
     """Bill a charging session as it is, although it is flagged or void."""
-    tx = await accounting_for(ctx)
-    session = await _lock_ended_session(tx, review.id)
+    tx, session = await _lock_ended_session(ctx, review.id)
     if not (session["flags"] or session["review"] == "void"):
         raise Conflict("no-flag-to-approve", id=review.id)
     await record_review(tx, [review.id], "corrected" if session["review"] == "corrected" else "approved", review.note)
     return await _reviewed(ctx, review.id)
 
 
-@operation(
-    "session void",
-    "POST /sessions/{id}/void",
-    Role.FINANCE,
-    example='17 --note "faulty meter"',
-    scope=SiteScoped(id=SESSION),
-)
+@operation("session void", "POST /sessions/{id}/void", Role.FINANCE, example='17 --note "faulty meter"', scope=_SCOPE)
 async def void(ctx: Context, review: SessionReview) -> SessionView:
     """Bill nobody for a charging session. If it has a bill, that is credited."""
-    tx = await accounting_for(ctx)
-    await _lock_ended_session(tx, review.id)
+    tx, _ = await _lock_ended_session(ctx, review.id)
     await record_review(tx, [review.id], "void", review.note)
     return await find_session(ctx, review.id)
 
@@ -99,8 +92,7 @@ async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
     """
     if not given.model_dump(exclude={"id", "note", "anyway"}, exclude_none=True):
         raise Invalid("correction-is-empty")
-    tx = await accounting_for(ctx)
-    session = await _lock_ended_session(tx, given.id)
+    tx, session = await _lock_ended_session(ctx, given.id)
     zone = ZoneInfo(session["timezone"]) if session["timezone"] else tx.zone
     start, end = (to_utc(text, zone) if text else None for text in (given.start, given.end))
     if (start or end) and not (start or session["started_at"]) <= (end or session["ended_at"]) <= ctx.now:
@@ -144,18 +136,6 @@ async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
     return await _reviewed(ctx, given.id, awaits_events=session["awaits_events"])
 
 
-async def record_review(tx: AccountingTransaction, session_ids: list[int], review: str, note: str | None) -> None:
-    """Store a person's decision on charging sessions, approve all their flags, and bill or credit them to match."""
-    await tx.db.execute(
-        """update sessions set review = $2, approved_flags = flags, review_note = coalesce($3, review_note),
-                               awaits_events = false where id = any($1)""",
-        session_ids,
-        review,
-        note,
-    )
-    await bill_sessions(tx, session_ids, approving=True)
-
-
 async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = False) -> SessionView:
     """Return the session after a review, or refuse the review if it has left a cost that nobody is billed for."""
     session = await find_session(ctx, session_id)
@@ -164,7 +144,9 @@ async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = Fals
     return session
 
 
-async def _lock_ended_session(tx: AccountingTransaction, session_id: int) -> Row:
+async def _lock_ended_session(ctx: Context, session_id: int) -> tuple[AccountingTransaction, Row]:
+    """Lock the accounts, and then a charging session that has ended."""
+    tx = await accounting_for(ctx)
     session = await tx.db.fetchrow(
         f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select timezone from sites where id = s.site_id)
             from sessions s where id = $1 for update""",
@@ -174,4 +156,4 @@ async def _lock_ended_session(tx: AccountingTransaction, session_id: int) -> Row
         raise NotFound("no-such-session", id=session_id)
     if session["ended_at"] is None:
         raise Conflict("cannot-review-running-session", id=session_id)
-    return session
+    return tx, session

@@ -6,10 +6,11 @@ Of an invoice in dispute, the bills that we have no objection to are booked and 
 from collections import Counter
 from collections.abc import Collection, Mapping
 
+from csms.accounts.inserts import insert_rows
 from csms.billing.bills import bill_keys
 from csms.billing.invoices.decisions import record_decision
-from csms.billing.invoices.state import put_on_invoice, update_state
-from csms.billing.model import ACCEPTED, Bill, InvoiceDecision, PeerInvoice
+from csms.billing.invoices.state import put_on_invoice, stored_invoice, update_state
+from csms.billing.model import ACCEPTED, BillsById, InvoiceDecision, PeerInvoice
 from csms.billing.peer_bills.check import BookedBill
 from csms.billing.peer_bills.receiving import booked_bills, receive_bills
 from csms.billing.transaction import AccountingTransaction
@@ -19,8 +20,7 @@ from csms.db.pool import Db
 
 async def earlier_decision(db: Db, peer_id: int, invoice: PeerInvoice) -> InvoiceDecision | None:
     """Return our answer to an invoice id that we have seen. None: it is new, or in dispute and so judged afresh."""
-    query = "select * from invoices where peer_id = $1 and direction = 'received' and invoiceid = $2"
-    if (known := await db.fetchrow(query, peer_id, invoice.invoiceid)) is None:
+    if (known := await stored_invoice(db, peer_id, "received", invoice.invoiceid)) is None:
         return None
     content = sorted(invoice.billids), invoice.amount, invoice.currency
     if (sorted(known["billids"]), known["amount"], known["currency"]) != content:
@@ -29,11 +29,7 @@ async def earlier_decision(db: Db, peer_id: int, invoice: PeerInvoice) -> Invoic
 
 
 async def receive_invoice(
-    tx: AccountingTransaction,
-    peer_id: int,
-    invoice: PeerInvoice,
-    fetched: Mapping[str, Bill],
-    reviewed: Collection[str] = (),
+    tx: AccountingTransaction, peer_id: int, invoice: PeerInvoice, fetched: BillsById, reviewed: Collection[str] = ()
 ) -> InvoiceDecision:
     """Store a peer's invoice, book the bills on it that pass the checks, and return our answer.
 
@@ -60,7 +56,7 @@ async def receive_invoice(
 
 
 def check_invoice(
-    invoice: PeerInvoice, invoice_id: int, bills: Mapping[str, Bill], booked: Mapping[str, BookedBill]
+    invoice: PeerInvoice, invoice_id: int, bills: BillsById, booked: Mapping[str, BookedBill]
 ) -> dict[str, Message]:
     """Return where an invoice and its bills disagree, by `billid`. A wrong total counts against every new bill."""
     objections = {}
@@ -91,24 +87,15 @@ def decision_on(objections: Mapping[str, Message]) -> InvoiceDecision:
 
 
 async def _store(tx: AccountingTransaction, peer_id: int, invoice: PeerInvoice, is_credit_note: bool) -> int:
-    invoice_id: int = await tx.db.fetchval(
-        """insert into invoices (direction, peer_id, invoiceid, billids, amount, currency, issued_at, due_on,
-                                 credit_note)
-           values ('received', $1, $2, $3, $4, $5, $6, $7, $8)
-           on conflict (peer_id, direction, invoiceid) do update set answered = false, credit_note = $8 returning id""",
-        peer_id,
-        invoice.invoiceid,
-        invoice.billids,
-        invoice.amount,
-        invoice.currency,
-        min(invoice.issued_at or tx.now, tx.now),
-        invoice.due_on,
-        is_credit_note,
-    )
-    return invoice_id
+    """Insert an invoice, or reopen it if it has come before. Return its database id."""
+    reopen = """update invoices set answered = false, credit_note = $3
+                where (peer_id, direction, invoiceid) = ($1, 'received', $2) returning id"""
+    invoice_id: int | None = await tx.db.fetchval(reopen, peer_id, invoice.invoiceid, is_credit_note)
+    row = dict(invoice, issued_at=min(invoice.issued_at or tx.now, tx.now), direction="received", peer_id=peer_id)
+    return invoice_id or (await insert_rows(tx.db, "invoices", [row | {"credit_note": is_credit_note}]))[0]
 
 
-async def _keep_disputed(db: Db, invoice_id: int, objections: Mapping[str, Message], bills: Mapping[str, Bill]) -> None:
+async def _keep_disputed(db: Db, invoice_id: int, objections: Mapping[str, Message], bills: BillsById) -> None:
     """Keep the bills that were not booked, so that a person can review them."""
     await db.execute("delete from disputed_bills where invoice_id = $1", invoice_id)
     await db.executemany(

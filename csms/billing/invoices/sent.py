@@ -72,21 +72,16 @@ async def resend(tx: AccountingTransaction, invoice_id: int) -> None:
 
 
 async def create_invoice(
-    tx: AccountingTransaction,
-    seller: Seller,
-    peer_id: int,
-    invoice: PeerInvoice,
-    bill_ids: Sequence[int],
-    *,
-    credit_note: bool,
+    tx: AccountingTransaction, seller: Seller, peer_id: int, invoice: PeerInvoice, bill_ids: Sequence[int]
 ) -> int:
     """Store an invoice of ours, with both parties as they are now, and return its id. This does not send it.
 
-    A credit on it ends the dispute about the bill that it cancels.
+    It is a credit note if all its bills are credits. Each credit ends the dispute about the bill that it cancels.
     """
     (peer,) = await tx.db.fetch("select * from peers where id = $1", peer_id)
     parties = {"seller": party(seller._asdict()) | {"payment_details": seller.payment_details}, "buyer": party(peer)}
     row = dict(invoice, issued_at=invoice.issued_at or tx.now, direction="sent", peer_id=peer_id)
+    credit_note = await tx.db.fetchval("select every(credits_id is not null) from bills where id = any($1)", bill_ids)
     (invoice_id,) = await insert_rows(tx.db, "invoices", [row | {"parties": parties, "credit_note": credit_note}])
     await put_on_invoice(tx, invoice_id, bill_ids)
     await update_state(tx, invoice_id)
@@ -113,6 +108,6 @@ async def _issue(tx: AccountingTransaction, bill_ids: Sequence[int], *, credit_n
     due_on = None if credit_note else tx.now.astimezone(tx.zone).date() + timedelta(days=sums["payment_days"])
     invoice = PeerInvoice(**sums, invoiceid=await next_invoice_number(tx.db, seller), due_on=due_on)
     await tx.db.execute("delete from bills_to_invoice where bill_id = any($1)", bill_ids)
-    invoice_id = await create_invoice(tx, seller, sums["peer_id"], invoice, bill_ids, credit_note=credit_note)
+    invoice_id = await create_invoice(tx, seller, sums["peer_id"], invoice, bill_ids)
     await tx.emit(EventType.INVOICE_ISSUED, invoice_id=invoice_id)
     return invoice_id

@@ -5,6 +5,7 @@ from decimal import Decimal
 from typing import Literal, NamedTuple
 
 from csms.accounts.ledger import Payer
+from csms.billing.model import Direction
 from csms.billing.payments.entries import Payment, book_payment
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import as_price
@@ -27,6 +28,12 @@ class InvoiceSums(NamedTuple):
     def owed(self) -> Decimal:
         """What is still to pay. Negative: a refund is due."""
         return self.billed + self.credited - self.paid - self.refunded - self.written_off
+
+
+async def stored_invoice(db: Db, peer_id: int, direction: Direction, invoiceid: str) -> Row | None:
+    """Return the invoice to or from a peer that has this number, or None."""
+    query = "select * from invoices where (peer_id, direction, invoiceid) = ($1, $2, $3)"
+    return await db.fetchrow(query, peer_id, direction, invoiceid)
 
 
 async def invoice_sums(db: Db, invoice_id: int) -> InvoiceSums:

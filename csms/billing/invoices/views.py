@@ -97,18 +97,10 @@ async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
     )
 
 
-async def find_invoice(db: Db, invoice_id: int) -> Row:
-    """Return the invoice with this id, or raise `NotFound`."""
-    for row in await invoice_rows(db, "i.id = $1", invoice_id):
-        return row
-    raise NotFound("no-such-invoice", invoice=invoice_id)
-
-
-async def named_invoice(db: Db, name: int | str) -> Row:
+async def find_invoice(db: Db, name: int | str) -> Row:
     """Return an invoice by its id or its number. The sender chooses the number, so two peers may have used the same."""
-    if isinstance(name, int):
-        return await find_invoice(db, name)
-    rows = await invoice_rows(db, "lower(i.invoiceid) = lower($1) order by i.id limit 10", name)
+    condition = "i.id = $1" if isinstance(name, int) else "lower(i.invoiceid) = lower($1) order by i.id limit 10"
+    rows = await invoice_rows(db, condition, name)
     if not rows:
         raise NotFound("no-such-invoice", invoice=name)
     if len(rows) > 1:
@@ -125,7 +117,7 @@ async def bills_on(db: Db, invoice_id: int) -> list[Row]:
 
 async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
     """Return all that is known about an invoice."""
-    invoice = await named_invoice(db, name)
+    invoice = await find_invoice(db, name)
     invoice_id, bills = invoice["id"], await bills_on(db, invoice["id"])
     disputed = await db.fetch(
         """select billid, reason, it->>'userid' as token, it->>'cpid' as charger, it->>'start' as started_at,

@@ -3,7 +3,7 @@
 import uuid
 from datetime import date, datetime
 from decimal import Decimal
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -17,6 +17,7 @@ from csms.common.money import round_money
 from csms.operations.fields import DecimalComma
 
 TypedAmount = Annotated[Decimal, Field(gt=-(10**12), lt=10**12, decimal_places=8), DecimalComma]
+_PaidFor = Literal["driver_id", "invoice_id"]
 
 
 class Payment(NamedTuple):
@@ -39,25 +40,16 @@ def valid_amount(amount: Decimal, currency: str) -> Decimal:
 
 
 async def require_new_reference(
-    tx: AccountingTransaction,
-    reference: str,
-    amount: Decimal,
-    *,
-    day: date | None = None,
-    driver_id: int | None = None,
-    invoice_id: int | None = None,
+    tx: AccountingTransaction, reference: str, amount: Decimal, column: _PaidFor, key: int, day: date | None = None
 ) -> None:
-    """Refuse a payment that is booked already. With a `day`, a standing order's other payments do not count."""
-    latest = await tx.db.fetchrow(
-        """select amount, currency, (paid_at at time zone $5)::date as day from payments
-           where (driver_id = $2 or invoice_id = $3) and lower(reference) = lower($1) and reference <> ''
-             and ($4::date is null or (paid_at at time zone $5)::date = $4) order by id desc limit 1""",
-        reference,
-        driver_id,
-        invoice_id,
-        day,
-        tx.zone.key,
-    )
+    """Refuse a payment that is booked already, for the driver or the invoice whose id is `key`.
+
+    With a `day`, a standing order's other payments do not count.
+    """
+    query = f"""select amount, currency, paid_on as day from payments, cast(paid_at at time zone $4 as date) paid_on
+                where {column} = $2 and lower(reference) = lower($1) and reference <> ''
+                  and paid_on = coalesce($3, paid_on) order by id desc limit 1"""
+    latest = await tx.db.fetchrow(query, reference, key, day, tx.zone.key)
     if latest and (latest["amount"] > 0) == (amount > 0):  # otherwise one of the two undoes the other
         raise Conflict("payment-reference-known", **latest, field="reference")
 

@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from csms.authorization.tokens.spelling import token_key
-from csms.billing.model import Bill, ResaleTerms
+from csms.billing.model import Bill, BillsById, ResaleTerms
 from csms.billing.peer_bills.price_check import CLOCK_ALLOWANCE, check_price, check_times
 from csms.common.messages import Message
 
@@ -60,7 +60,7 @@ class OurRecords(NamedTuple):
         return given if given and token_key(given.userid) == token_key(bill.userid) else None
 
 
-def check_bills(new: Sequence[Bill], known: Mapping[str, Bill], records: OurRecords) -> dict[str, Message]:
+def check_bills(new: Sequence[Bill], known: BillsById, records: OurRecords) -> dict[str, Message]:
     """Return our objections to new bills, by `billid`. `known` has the bills that their credits name."""
     objections = {}
     credited: set[str] = set()

@@ -56,10 +56,8 @@ def _differs(bill: Bill, tariff: Tariff, *, may_be_less: bool) -> Message | None
         limit, code = (high, "tariff-gives-less") if Fraction(net) > high else (low, "tariff-gives-more")
         code = "tariff-gives-other" if low == high else code
         return Message(code, expected=round_money(limit, currency), currency=currency, billed=net)
-    if bill.amount - slack > (gross := max_gross(tariff, net)):
-        return Message(
-            "tariff-gives-less-vat", expected=round_money(gross, currency), currency=currency, billed=bill.amount
-        )
+    if (billed := bill.amount) - slack > (gross := max_gross(tariff, net)):
+        return Message("tariff-gives-less-vat", expected=round_money(gross, currency), currency=currency, billed=billed)
     return None
 
 

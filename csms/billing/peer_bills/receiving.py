@@ -1,13 +1,13 @@
 """Receiving a peer's bills: checking them against our records, and booking those that pass. It needs no invoice."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from datetime import timedelta
 from decimal import Decimal
 
 from csms.accounts.ledger import Payer
 from csms.authorization.tokens.local import holder_sql, token_named_sql
 from csms.billing.bills import CREDITED_SQL, BillEntry, book
-from csms.billing.model import Bill
+from csms.billing.model import Bill, BillsById
 from csms.billing.peer_bills.check import BookedBill, GivenAuthorization, OurRecords, TokenHolder, check_bills
 from csms.billing.peer_bills.resale import credit_resold_bills, resale_entry, resale_terms
 from csms.billing.transaction import AccountingTransaction
@@ -18,11 +18,7 @@ _OFFLINE_CAP_SPAN = timedelta(days=30)
 
 
 async def receive_bills(
-    tx: AccountingTransaction,
-    peer_id: int,
-    bills: Sequence[Bill],
-    credited: Mapping[str, Bill],
-    reviewed: Collection[str] = (),
+    tx: AccountingTransaction, peer_id: int, bills: Sequence[Bill], credited: BillsById, reviewed: Collection[str] = ()
 ) -> dict[str, Message]:
     """Book a peer's bills and bill our drivers for them. Return why the others were not booked, by `billid`.
 
@@ -64,7 +60,7 @@ async def booked_bills(db: Db, peer_id: int, billids: Sequence[str]) -> dict[str
 
 
 async def _book(
-    tx: AccountingTransaction, peer_id: int, accepted: list[Bill], known: Mapping[str, Bill], records: OurRecords
+    tx: AccountingTransaction, peer_id: int, accepted: list[Bill], known: BillsById, records: OurRecords
 ) -> None:
     """Book charges and then credits, and pass both on to our drivers.
 
@@ -78,10 +74,8 @@ async def _book(
     def entry(bill: Bill, **links: int | None) -> BillEntry:
         return BillEntry(bill, "received", tx.month(bill.end), Payer(peer_id=peer_id), **links)
 
-    given = {bill.billid: each for bill in charges if (each := records.authorization_for(bill))}
-    entries = [
-        entry(bill, authorization_id=given[bill.billid].id if bill.billid in given else None) for bill in charges
-    ]
+    given = {bill.billid: records.authorization_for(bill) for bill in charges}
+    entries = [entry(bill, authorization_id=auth.id if (auth := given[bill.billid]) else None) for bill in charges]
     entries += map(entry, cancelled)
     keys |= zip((each.bill.billid for each in entries), await book(tx, entries), strict=True)
     credit_ids = await book(tx, [entry(credit, credits_id=keys[billid]) for billid, credit in credits.items()])
@@ -89,7 +83,7 @@ async def _book(
     resold = [
         resale_entry(tx, bill, keys[bill.billid], driver_id, records.resale)
         for bill in charges
-        if (driver_id := (given.get(bill.billid) or records.holders[bill.billid]).driver_id)
+        if (driver_id := (given[bill.billid] or records.holders[bill.billid]).driver_id)
     ]
     await book(tx, resold)
     await credit_resold_bills(tx, credit_ids)

@@ -6,19 +6,18 @@ from fractions import Fraction
 
 from csms.accounts.ledger import Payer
 from csms.billing.bills import BillEntry, book, credit_for, new_billid
-from csms.billing.model import Bill, BillLine, ResaleTerms
+from csms.billing.model import Bill, ResaleTerms
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import round_money
 from csms.db.pool import Db
+from csms.tariffs.pricing.rounding import BillLine
 from csms.tariffs.seller import seller_for
 
 
 async def resale_terms(db: Db, peer_id: int) -> ResaleTerms:
     """Return which VAT our drivers are billed on this peer's bills."""
-    seller, peer_vat = (
-        await seller_for(db, None),
-        await db.fetchval("select resale_vat from peers where id = $1", peer_id),
-    )
+    seller = await seller_for(db, None)
+    peer_vat = await db.fetchval("select resale_vat from peers where id = $1", peer_id)
     return ResaleTerms(peer_vat, seller.vat, seller.liable_for_vat)
 
 

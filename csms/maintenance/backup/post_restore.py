@@ -41,7 +41,7 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     # A lost invoice may hold the bills that wait for one, so they are held back until the peer's books are recovered.
     await db.execute(
         """with held as (delete from bills_to_invoice returning *)
-           insert into peers_to_recover as earlier
+           insert into peers_to_recover as earlier (peer_id, since, held_bill_ids)
            select id, $1, array(select bill_id from held where peer_id = p.id) from peers p where state <> 'invited'
            on conflict (peer_id) do update set held_bill_ids = earlier.held_bill_ids || excluded.held_bill_ids""",
         taken_at,

@@ -1,11 +1,11 @@
 """Booking again an invoice that we sent after the backup was taken."""
 
 from csms.accounts.ledger import Payer
-from csms.billing.admin.review import record_review
 from csms.billing.bills import BillEntry, bill_keys, book
 from csms.billing.invoices.decisions import record_peer_decision
 from csms.billing.invoices.sent import create_invoice
 from csms.billing.model import ACCEPTED, Bill, InvoiceDecision
+from csms.billing.session_billing import record_review
 from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict
 from csms.maintenance.peer_recovery.export import ExportedInvoice
@@ -21,8 +21,7 @@ async def enter_lost_invoice(tx: AccountingTransaction, peer_id: int, exported: 
     keys = [await _book_once(tx, peer_id, bill) for bill in own]
     if await db.fetchval("select true from invoice_bills where bill_id = any($1)", keys):
         raise Conflict("recovered-bill-on-another-invoice", invoice=request.invoiceid)
-    seller, is_credit_note = await seller_for(db, None), all(bill.credits for bill in own)
-    invoice_id = await create_invoice(tx, seller, peer_id, request, keys, credit_note=is_credit_note)
+    invoice_id = await create_invoice(tx, await seller_for(db, None), peer_id, request, keys)
     reason = next(filter(None, exported.disputed.values()), None)
     disputed = InvoiceDecision(status="disputed", reason=reason, billids=[*exported.disputed])
     await record_peer_decision(tx, invoice_id, disputed if exported.disputed else ACCEPTED)

@@ -3,26 +3,26 @@
 import asyncio
 from typing import Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from csms.accounts.ledger import Payer
 from csms.accounts.peers import find_peer
 from csms.billing.bills import CREDITED_SQL
 from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import queue_for_invoicing
-from csms.billing.invoices.state import update_state
+from csms.billing.invoices.state import stored_invoice, update_state
 from csms.billing.model import Direction
 from csms.billing.payments.entries import Payment, book_payment
 from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import BadFile, Conflict
 from csms.common.values import load_object
-from csms.db.pool import Row
 from csms.maintenance.peer_recovery.export import ExportedAccounts, ExportedInvoice
 from csms.maintenance.peer_recovery.lost_invoices import enter_lost_invoice
 from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Money
 from csms.operations.upload import Upload
 from csms.roaming.admin.peer_fields import OnePeer
+from csms.tariffs.json_files import first_fault
 
 
 class PeerRecovery(OnePeer):
@@ -67,7 +67,7 @@ def _read(file: Upload, peer: str, us: str) -> list[ExportedInvoice]:
     try:
         exported = ExportedAccounts.model_validate(load_object(file.text().encode()))
     except ValueError as error:
-        raise BadFile("not-a-peer-export", file=file.name, reason=_first_fault(error)) from None
+        raise BadFile("not-a-peer-export", file=file.name, reason=first_fault(error)) from None
     if (exported.kept_by.lower(), exported.kept_for.lower()) != (peer.lower(), us.lower()):
         raise BadFile(
             "export-of-other-peers", file=file.name, by=exported.kept_by, kept_for=exported.kept_for, peer=peer, us=us
@@ -75,23 +75,11 @@ def _read(file: Upload, peer: str, us: str) -> list[ExportedInvoice]:
     return exported.invoices
 
 
-def _first_fault(error: ValueError) -> object:
-    if not isinstance(error, ValidationError):
-        return error
-    first = error.errors()[0]
-    return f"{'.'.join(map(str, first['loc']))}: {first['msg'].removeprefix('Value error, ')}"
-
-
 async def _enter(
     tx: AccountingTransaction, peer_id: int, direction: Direction, exported: ExportedInvoice, credited: set[str]
 ) -> list[RecoveredEntry]:
     request, number = exported.request, exported.request.invoiceid
-
-    async def ours() -> Row | None:
-        query = "select * from invoices where (peer_id, direction, invoiceid) = ($1, $2, $3)"
-        return await tx.db.fetchrow(query, peer_id, direction, number)
-
-    known = await ours()
+    known = await stored_invoice(tx.db, peer_id, direction, number)
     if known and (known["amount"], known["currency"]) != (request.amount, request.currency):
         raise Conflict("recovered-invoice-differs", invoice=number)
     if direction == "received":
@@ -103,7 +91,7 @@ async def _enter(
         await receive_invoice(tx, peer_id, request, bills, accepted)
     elif not known:
         await enter_lost_invoice(tx, peer_id, exported)
-    invoice = await ours()
+    invoice = await stored_invoice(tx.db, peer_id, direction, number)
     assert invoice
     facts = {"invoice": number, "currency": request.currency}
     is_news = not known or invoice["owed"] != known["owed"]

@@ -14,6 +14,7 @@ from csms.db.pool import Db, unless_taken
 from csms.db.secrets.hashing import STRONG_LENGTH
 from csms.operations.declare import Context, Input, Output
 from csms.operations.fields import DecimalComma, Money, Names, Text
+from csms.tariffs.date_fields import checked_by
 from csms.tariffs.simple_tariffs import TypedVat
 
 
@@ -22,12 +23,6 @@ def _fits_a_header(key: SecretStr) -> SecretStr:
     if not STRONG_LENGTH <= len(text) <= 255 or not all("!" <= character <= "~" for character in text):
         raise BadValue("bad-peer-key", min_length=STRONG_LENGTH)
     return key
-
-
-def _page_address(url: str) -> str:
-    if url:
-        secure_url(url)
-    return url
 
 
 PeerKey = Annotated[SecretStr, AfterValidator(_fits_a_header)]
@@ -53,7 +48,7 @@ class PeerTerms(Input):
     priority_authority: bool | None = Field(
         None, description="Ask this peer for the emergency level of everybody who charges here."
     )
-    driver_page: Annotated[Text, AfterValidator(_page_address)] | None = Field(
+    driver_page: Annotated[Text, checked_by(lambda url: url and secure_url(url))] | None = Field(
         None, description="The page to which its drivers are sent when they scan one of our chargers."
     )
     allow_offline: bool | None = Field(

@@ -8,16 +8,8 @@ from csms.common.messages import Message
 from csms.db.pool import unless_in_use
 from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.declare import Context, NoInput, Removed, Role, operation
-from csms.roaming.admin.peer_fields import (
-    NewPeer,
-    OnePeer,
-    PeerChanges,
-    PeerTerms,
-    PeerView,
-    insert_peer,
-    peer_views,
-    set_peer_url,
-)
+from csms.roaming.admin import peer_fields
+from csms.roaming.admin.peer_fields import NewPeer, OnePeer, PeerChanges, PeerTerms, PeerView, peer_views
 from csms.tariffs.seller import seller_for
 
 
@@ -33,7 +25,7 @@ async def add_peer(ctx: Context, new: NewPeer) -> PeerView:
 
     It adds us in the same way, with the two keys swapped. `csms peer invite` needs no typed keys.
     """
-    return await _apply(ctx, await insert_peer(ctx, new.id, new.url, "active"), PeerChanges(**dict(new)))
+    return await _apply(ctx, await peer_fields.insert_peer(ctx, new.id, new.url, "active"), PeerChanges(**dict(new)))
 
 
 @operation("peer list", "GET /peers", Role.VIEWER, columns=["id", "state", "url", "legal_name", "invoicing"])
@@ -101,7 +93,7 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
     for column, value in columns.items():
         await ctx.db.execute(f"update peers set {column} = $2 where id = $1", peer_id, None if value == "" else value)
     if changes.url:
-        await set_peer_url(ctx, peer_id, changes.url)
+        await peer_fields.set_peer_url(ctx, peer_id, changes.url)
     if changes.no_overlap:
         if not changes.accept_key:
             raise Invalid("no-overlap-needs-key", field="no_overlap")

@@ -1,7 +1,7 @@
 """ISPCP as a `RoamingProtocol`."""
 
 from collections.abc import AsyncIterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 from uuid import UUID
 
@@ -21,12 +21,13 @@ from csms.db.installation import is_own_url
 from csms.db.pool import Db
 from csms.roaming.ispcp import credentials, link_check
 from csms.roaming.ispcp.client import IspcpClient, convert
-from csms.roaming.ispcp.handlers import BILLS_AT_A_TIME, IspcpHandlers, reply_cleanup
+from csms.roaming.ispcp.handlers import BILLS_AT_A_TIME, IspcpHandlers
 from csms.roaming.protocol import CommandReply, LinkFindings, PeerUnavailable, RoamingCommand, ScannedCharger
 from csms.services import Services
 from csms.tariffs.ocpi import Tariff
 
 _MAX_BILLS = 1_000_000
+_REPLIES_KEPT = timedelta(days=30)  # no peer repeats a request after that
 
 
 class IspcpAdapter:
@@ -39,7 +40,12 @@ class IspcpAdapter:
         return ispcp.routes(IspcpHandlers(self._services, self._client, authorizer))
 
     def periodic_tasks(self) -> list[PeriodicTask]:
-        return [reply_cleanup(self._services)]
+        clock = self._services.clock
+
+        async def delete() -> None:
+            await self._pool.execute("delete from peer_replies where at < $1", clock.now() - _REPLIES_KEPT)
+
+        return [PeriodicTask("forgetting replies", delete, clock, every_seconds=3600)]
 
     async def recognize_token(self, text: str) -> RoamingToken | None:
         if not (token := text.lstrip().startswith("{") and ispcp.ServiceToken.parse(text)):

@@ -5,7 +5,6 @@ import contextlib
 import uuid
 from collections import defaultdict
 from collections.abc import AsyncIterator
-from datetime import timedelta
 from typing import TypeVar
 
 import ispcp
@@ -20,7 +19,6 @@ from csms.billing.model import Bill, PeerInvoice, PeerPayment
 from csms.billing.payments.peers import receive_payment
 from csms.billing.transaction import AccountingTransaction, begin_accounting
 from csms.common.rate_limit import TokenBucket
-from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db, transaction
 from csms.events.log import EVENTS_APPENDED
 from csms.roaming.emsp_authorization import answer_as_authority, authorize_own_driver, is_foreign
@@ -35,7 +33,6 @@ from ispcp.messages import Message, Request
 Reply = TypeVar("Reply", bound=Message)
 
 BILLS_AT_A_TIME = 50  # with their tariffs, these fit the 1 MiB of a reply
-_REPLIES_KEPT = timedelta(days=30)
 
 
 class IspcpHandlers:
@@ -102,9 +99,8 @@ class IspcpHandlers:
         credited = {bill.credits for bill in bills.values() if bill.credits}
         bills |= await self._fetch_bills(peer, sorted(credited - bills.keys()))
         async with self._accounting() as tx:
-            return await self._store_reply(
-                tx.db, call, convert(await receive_invoice(tx, peer.id, invoice, bills), Verdict)
-            )
+            decision = await receive_invoice(tx, peer.id, invoice, bills)
+            return await self._store_reply(tx.db, call, convert(decision, Verdict))
 
     async def payment_reported(self, call: Call[Peer, ispcp.PaymentNotice]) -> Verdict:
         """Answer `payment-res`, the report of a payment."""
@@ -160,15 +156,6 @@ class IspcpHandlers:
         if not kept:  # raising also undoes this request's effect
             raise Problem(409, "this reqid was used for a different request")
         return reply
-
-
-def reply_cleanup(services: Services) -> PeriodicTask:
-    """Return the task that deletes the stored replies which no peer will ask for again."""
-
-    async def delete() -> None:
-        await services.pool.execute("delete from peer_replies where at < $1", services.clock.now() - _REPLIES_KEPT)
-
-    return PeriodicTask("forgetting replies", delete, services.clock, every_seconds=3600)
 
 
 def _as_reply(answer: HomeAnswer) -> AuthorizeReply:

@@ -1,15 +1,14 @@
-"""What anybody who scans a charger's QR code may know of it."""
+"""A charger's QR code, and what anybody who scans it may know of the charger."""
 
 from typing import NamedTuple
 
 from csms.common.errors import NotFound
 from csms.common.messages import Message
 from csms.fleet.lookup import lookup_charger
-from csms.roaming.ispcp.admin.qr_codes import charger_code
 from csms.services import Services
 from csms.tariffs.versions import tariff_at_charger
 from csms.tariffs.wording import price_list
-from ispcp import ChargerCode
+from ispcp import ChargerCode, ServiceToken
 
 
 class PublicChargerInfo(NamedTuple):
@@ -19,6 +18,11 @@ class PublicChargerInfo(NamedTuple):
     online: bool
     prices: Message | None
     driver_pages: dict[str, str]  # by peer
+
+
+def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCode:
+    """Return the content of the QR code for one of our connectors."""
+    return ChargerCode(ServiceToken(svr=services.addresses.ispcp_url, id=ocpp_id, sp=services.provider_id), connector)
 
 
 async def public_charger_info(services: Services, scanned: str) -> PublicChargerInfo:

@@ -31,7 +31,7 @@ async def tariff_from_file(db: Db, file: Upload) -> Tariff:
     if any(rule.reservation for rule in tariff.restrictions):
         raise BadFile("tariff-file-has-reservations", file=file.name)
     for fault in implausible_terms(tariff):
-        raise BadFile("tariff-file-fault", file=file.name, reason=fault)
+        raise BadFile("error-in", place=file.name, reason=fault)
     if not tariff.states_vat and (reason := await _why_vat_is_expected(db)):
         raise BadFile("tariff-file-needs-vat", file=file.name, reason=reason)
     return tariff

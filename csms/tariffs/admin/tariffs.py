@@ -21,7 +21,8 @@ from csms.tariffs.simple_tariffs import SimpleTariff
 from csms.tariffs.versions import PRICES_CHANGED, add_version, find_tariff, latest_first_sql
 from csms.tariffs.wording import price_list, with_vat
 
-_COLUMNS = "t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since"
+_VERSIONS = """t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since
+               from tariffs t join tariff_versions v on v.tariff_id = t.id"""
 
 
 class OneTariff(Input):
@@ -89,12 +90,8 @@ async def show_tariff(ctx: Context, named: OneTariff) -> TariffView:
 @operation("tariff versions", "GET /tariffs/{name}/versions", Role.VIEWER, example="day", columns=["since", "prices"])
 async def list_versions(ctx: Context, named: OneTariff) -> list[TariffView]:
     """List the versions of a tariff. The version that applies is the first in the list that has begun."""
-    rows = await ctx.db.fetch(
-        f"""select {_COLUMNS} from tariffs t join tariff_versions v on v.tariff_id = t.id
-            where t.id = $1 order by {latest_first_sql("v")}""",
-        await find_tariff(ctx.db, named.name),
-    )
-    return [*map(_view, rows)]
+    query = f"select {_VERSIONS} where t.id = $1 order by {latest_first_sql('v')}"
+    return [*map(_view, await ctx.db.fetch(query, await find_tariff(ctx.db, named.name)))]
 
 
 @operation("tariff set", "PATCH /tariffs/{name}", Role.FINANCE, example="day --per-kwh 0.32 --from 2027-01-01")
@@ -137,9 +134,7 @@ async def _add_version(ctx: Context, tariff_id: int, new: NewVersion, flags: Tar
         tariff, terms = await tariff_from_flags(ctx.db, new.name, flags, ctx.now), flags
     version_id = await add_version(ctx.db, tariff_id, tariff, terms, await _since(ctx, new), ctx.now)
     ctx.publish_after_commit(PRICES_CHANGED, None)
-    (row,) = await ctx.db.fetch(
-        f"select {_COLUMNS} from tariffs t join tariff_versions v on v.tariff_id = t.id where v.id = $1", version_id
-    )
+    (row,) = await ctx.db.fetch(f"select {_VERSIONS} where v.id = $1", version_id)
     return row
 
 
@@ -159,8 +154,7 @@ async def _since(ctx: Context, new: NewVersion) -> datetime | None:
 async def _versions_at(ctx: Context, only: int | None, at: datetime) -> list[Row]:
     """Return the version at a time of one tariff, or of all. For a tariff that has not begun, that is its first."""
     return await ctx.db.fetch(
-        f"""select distinct on (lower(t.name)) {_COLUMNS} from tariffs t join tariff_versions v on v.tariff_id = t.id
-            where t.id = coalesce($1, t.id)
+        f"""select distinct on (lower(t.name)) {_VERSIONS} where t.id = coalesce($1, t.id)
             order by lower(t.name), greatest(v.valid_from, $2), {latest_first_sql("v")}""",
         only,
         at,

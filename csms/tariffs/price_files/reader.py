@@ -51,15 +51,11 @@ class TimedPrice(NamedTuple):
     per_kwh: Decimal
 
 
-class PriceFileContent(NamedTuple):
-    """A file's prices in order of time, and notes for the user on how it was read."""
+def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> tuple[list[TimedPrice], list[Message]]:
+    """Return a file's prices in order of time, and notes on how it was read, or raise `BadFile`.
 
-    prices: list[TimedPrice]
-    notes: list[Message]
-
-
-def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> PriceFileContent:
-    """Return a file's prices, or raise `BadFile`. Each lasts an hour, unless the file's times are closer together."""
+    Each price lasts an hour, unless the file's times are closer together.
+    """
     if given.per_mwh and given.cents:
         raise Invalid("price-cents-with-mwh", field="cents")
     column = Column("price", "number", required=True, score=functools.partial(_price_score, currency))
@@ -76,12 +72,12 @@ def read_prices(given: PriceSheet, zone: tzinfo, currency: str) -> PriceFileCont
     for earlier, later in itertools.pairwise(prices):
         if earlier.end != later.start:
             raise BadFile("price-row-empty", file=table.name, row=starts[earlier.end], heading=heading)
-    notes = [*map(Message.of, table.notes)]
+    notes = [*table.notes]
     if unit.code != "prices-for-kwh" or heading.lower() != "price":
         notes.append(Message("price-column-note", heading=heading, unit=unit))
     if len(starts) > len(prices):
         notes.append(Message("price-rows-left-out", count=len(starts) - len(prices)))
-    return PriceFileContent(prices, notes)
+    return prices, notes
 
 
 @functools.lru_cache(maxsize=100)

@@ -43,7 +43,8 @@ def to_per_kwh(
     values: dict[str, Any] = {"lowest": min(numbers), "highest": max(numbers), "currency": currency, "unit": unit}
     if not anyway and _are_too_high([*per_kwh.values()], currency, unit_is_known=is_known):
         raise BadFile("prices-too-high" if is_known else "prices-too-high-without-unit", **column, **values)
-    if not anyway and flag and not stated and _look_like_per_kwh(numbers, currency):
+    like_per_kwh = any(numbers) and not _are_too_high(numbers, currency, unit_is_known=False)
+    if not anyway and flag and not stated and like_per_kwh:
         raise BadFile("prices-look-like-per-kwh", flag=flag, **column, **values)
     return per_kwh, unit
 
@@ -54,8 +55,3 @@ def _are_too_high(per_kwh: Sequence[Decimal], currency: str, *, unit_is_known: b
         return statistics.median(euros) > MAX_PER_KWH or max(map(abs, euros)) > _MAX_IN_ONE_HOUR
     is_dear = statistics.median(euros) > _MAX_MEDIAN or euros[(len(euros) - 1) * 3 // 4] > _MAX_UPPER_QUARTILE
     return is_dear or euros[-1] > _MAX_IN_ONE_HOUR or euros[0] < _MIN_IN_ONE_HOUR
-
-
-def _look_like_per_kwh(numbers: Sequence[Decimal], currency: str) -> bool:
-    """Whether numbers that are said to be for a MWh, or in cents, have the size of prices for a kWh."""
-    return any(numbers) and not _are_too_high(numbers, currency, unit_is_known=False)

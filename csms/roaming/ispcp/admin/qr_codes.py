@@ -15,8 +15,8 @@ from csms.fleet.lookup import find_charger, find_place
 from csms.operations.declare import Context, Download, Input, Output, Role, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.scope import CHARGER, SITE, SiteScoped
-from csms.services import Services
-from ispcp import ChargerCode, ServiceToken
+from csms.roaming.ispcp.public_charger_info import charger_code
+from ispcp import ServiceToken
 
 _MAX_CODES = 2000
 
@@ -47,11 +47,6 @@ class ChargerQrCode(Output):
 
     connector: int
     url: str
-
-
-def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCode:
-    """Return the content of the QR code for one of our connectors."""
-    return ChargerCode(ServiceToken(svr=services.addresses.ispcp_url, id=ocpp_id, sp=services.provider_id), connector)
 
 
 @operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
