@@ -117,8 +117,9 @@ class FaultLog:
         await db.executemany(
             """insert into attempts as known
                    (claimed_id, address, reason, path, had_password, password_hash, times, last_at)
-               values ($1, $2, $3, $4, $5, $6, $7, $8) on conflict (claimed_id, address, reason) do update
-               set path = $4, had_password = $5, password_hash = $6, times = known.times + $7, last_at = $8""",
+               values ($1, $2, $3, $4, $5, $6, $7, $8)
+               on conflict (claimed_id, address, coalesce(reason->>'text', reason->>0)) do update set reason = $3,
+                   path = $4, had_password = $5, password_hash = $6, times = known.times + $7, last_at = $8""",
             [(*attempt, times, self._services.clock.now()) for times, attempt in attempts.values()],
         )
         oldest_kept = "select last_at from attempts order by last_at desc offset $1 limit 1"

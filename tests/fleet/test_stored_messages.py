@@ -43,6 +43,16 @@ async def test_older_rows_are_read_searched_and_quoted(upgraded, clock):
     assert await upgraded.column("job list", "progress", search="went-silent") == []
 
 
+async def test_an_older_refusal_goes_on_counting_and_gets_the_latest_password(upgraded):
+    reason = Message("handshake-unknown-id")
+    await upgraded.db.execute("update attempts set reason = to_jsonb($1::text)", str(reason))
+    fault_log = FaultLog(upgraded.services)
+    fault_log.record_refusal(RefusedAttempt("CP9", "192.0.2.1", reason, "/", True, b"new"))
+    await fault_log._write()
+    stored = await upgraded.db.fetch("select reason->>'code', times, password_hash from attempts")
+    assert [tuple(row) for row in stored] == [("handshake-unknown-id", 4, b"new")]
+
+
 async def test_a_reason_keeps_its_code_unless_it_must_be_escaped_or_cut(alpha):
     fault_log = FaultLog(alpha.services)
     for claimed_id, quoted in {"plain": "x", "odd": "\0\n", "long": "x" * 9000}.items():
