@@ -14,6 +14,7 @@ from csms.authorization.tokens.local import unguessable_id
 from csms.db.pool import Db
 
 VALIDITY = timedelta(minutes=15)
+_Kind = Literal["own", "given", "received"]
 
 _REMOTE_START_VALIDITY, _ACCEPTANCE_MAX_AGE = timedelta(minutes=5), timedelta(days=7)
 _UNUSED = "not exists (select from sessions s where s.authorization_id = a.id)"
@@ -36,12 +37,7 @@ class RemoteStartToken(NamedTuple):
 
 
 async def record(
-    db: Db,
-    kind: Literal["own", "given", "received"],
-    decision: Decision,
-    grant: AuthorizationGrant | None,
-    charger_id: int | None,
-    now: datetime,
+    db: Db, kind: _Kind, decision: Decision, grant: AuthorizationGrant | None, charger_id: int | None, now: datetime
 ) -> Decision:
     """Store an authorization, and return the decision with its id, or a refusal if the `authid` has been used."""
     query = f"""insert into authorizations as a (kind, userid, token_id, driver_id, peer_id, priority, authid,

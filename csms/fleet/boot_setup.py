@@ -110,7 +110,7 @@ class BootSetup:
             self._spawn(self._ask_status(charger_id))
 
     def _is_on_this_node(self, charger_id: int) -> bool:
-        """Say whether the charger is connected here. Every node hears the news, and each sets up its own."""
+        """Say whether the charger is connected here. Every node hears of it, and each sets up its own."""
         return self._services.bus.serves(COMMANDS, key=charger_id)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
 from enum import StrEnum
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, dataclass_transform
 
 from csms.common.messages import Message
 
@@ -55,13 +55,14 @@ class ListEntry(NamedTuple):
     valid_until: datetime | None = None
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
 class Command:
-    """The base of all commands. An EVSE number of None means the whole charger."""
+    """The base of all commands, each of which is a frozen dataclass. An EVSE number of None means the whole charger."""
 
-    __slots__ = ()
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True)(cls)
 
 
-@dataclass(frozen=True, slots=True)
 class SetLimit(Command):
     """Install a charging profile: a TxProfile for a transaction, or else the EVSE's TxDefaultProfile."""
 
@@ -78,19 +79,16 @@ class SetLimit(Command):
     expires: datetime | None = None  # a transaction's limit then gives way to the default
 
 
-@dataclass(frozen=True, slots=True)
 class ReadCapabilities(Command):
     """Ask how the charger takes profiles. The payload has `only_watts`, and the `most_periods` of a profile."""
 
 
-@dataclass(frozen=True, slots=True)
 class SetSwitches(Command):
     """Set the switches for offline authorization. The payload lists those `changed`, and those that are `absent`."""
 
     switches: tuple[tuple[Switch, bool], ...]
 
 
-@dataclass(frozen=True, slots=True)
 class ClearLimits(Command):
     """Remove all default and transaction profiles. A cap on the whole charger stays: an installer may have set it.
 
@@ -101,14 +99,12 @@ class ClearLimits(Command):
     sequence: tuple[int, int] = (0, 0)
 
 
-@dataclass(frozen=True, slots=True)
 class EndPriorityCharging(Command):
     """Switch off the priority charging that a driver chose on an OCPP 2.1 charger."""
 
     transaction_id: str
 
 
-@dataclass(frozen=True, slots=True)
 class ReadSchedule(Command):
     """Ask for the composite schedule: the limits that all of the charger's profiles add up to."""
 
@@ -116,12 +112,10 @@ class ReadSchedule(Command):
     seconds: int
 
 
-@dataclass(frozen=True, slots=True)
 class ReadProfiles(Command):
     """List the charging profiles that the charger holds."""
 
 
-@dataclass(frozen=True, slots=True)
 class RemoteStart(Command):
     """Start a transaction. The charger presents `token` when it starts."""
 
@@ -130,35 +124,30 @@ class RemoteStart(Command):
     remote_start_id: int
 
 
-@dataclass(frozen=True, slots=True)
 class RemoteStop(Command):
     """Stop a transaction."""
 
     transaction_id: str
 
 
-@dataclass(frozen=True, slots=True)
 class ReadTransactionStatus(Command):
     """Ask whether the charger has yet to send events of a transaction. The payload has `queued`."""
 
     transaction_id: str
 
 
-@dataclass(frozen=True, slots=True)
 class Reset(Command):
     """Restart the charger."""
 
     hard: bool
 
 
-@dataclass(frozen=True, slots=True)
 class Unlock(Command):
     """Release the cable from a connector."""
 
     evse_number: int
 
 
-@dataclass(frozen=True, slots=True)
 class SetAvailability(Command):
     """Put an EVSE or the whole charger into service, or take it out."""
 
@@ -166,7 +155,6 @@ class SetAvailability(Command):
     available: bool
 
 
-@dataclass(frozen=True, slots=True)
 class Trigger(Command):
     """Ask the charger to send a message now."""
 
@@ -174,14 +162,12 @@ class Trigger(Command):
     evse_number: int | None = None
 
 
-@dataclass(frozen=True, slots=True)
 class ClearCache(Command):
     """Clear the authorization cache."""
 
     only_if_any: bool = False  # then it is no failure that the charger has no cache
 
 
-@dataclass(frozen=True, slots=True)
 class TransferData(Command):
     """Send data in a vendor's own format."""
 
@@ -190,7 +176,6 @@ class TransferData(Command):
     data: str | None
 
 
-@dataclass(frozen=True, slots=True)
 class ShowMessage(Command):
     """Show a text on the charger's display, in place of any with the same id."""
 
@@ -199,7 +184,6 @@ class ShowMessage(Command):
     until: datetime | None
 
 
-@dataclass(frozen=True, slots=True)
 class ShowCost(Command):
     """Show what a transaction has cost so far."""
 
@@ -207,14 +191,12 @@ class ShowCost(Command):
     gross: Decimal
 
 
-@dataclass(frozen=True, slots=True)
 class ReadConfiguration(Command):
     """Read keys of the charger's configuration. The payload has `settings`, and the `unknown` keys."""
 
     keys: tuple[str, ...]  # none for all
 
 
-@dataclass(frozen=True, slots=True)
 class WriteConfiguration(Command):
     """Change a key of the charger's configuration, as its own OCPP version names it."""
 
@@ -222,7 +204,6 @@ class WriteConfiguration(Command):
     value: str
 
 
-@dataclass(frozen=True, slots=True)
 class WriteSetting(Command):
     """Change a setting that every OCPP version has, under a key of its own."""
 
@@ -230,7 +211,6 @@ class WriteSetting(Command):
     value: str = field(repr=False)
 
 
-@dataclass(frozen=True, slots=True)
 class Reserve(Command):
     """Reserve an EVSE for a token."""
 
@@ -241,24 +221,20 @@ class Reserve(Command):
     until: datetime
 
 
-@dataclass(frozen=True, slots=True)
 class CancelReservation(Command):
     """Cancel a reservation. It is no failure that the charger does not have it."""
 
     id: int
 
 
-@dataclass(frozen=True, slots=True)
 class ReadListVersion(Command):
     """Ask for the local list's `version`: None if it knows no lists, and on 1.6 perhaps -1 if its list is off."""
 
 
-@dataclass(frozen=True, slots=True)
 class ReadListLimits(Command):
     """Ask about the local list: `available`, `max_entries`, `max_per_message`, `max_bytes` and `max_id_length`."""
 
 
-@dataclass(frozen=True, slots=True)
 class SendList(Command):
     """Replace or update the local list. The payload says whether lists are `available` at all."""
 
@@ -267,7 +243,6 @@ class SendList(Command):
     entries: tuple[ListEntry, ...]
 
 
-@dataclass(frozen=True, slots=True)
 class UpdateFirmware(Command):
     """Have the charger download and install firmware."""
 
@@ -277,7 +252,6 @@ class UpdateFirmware(Command):
     signature: str | None
 
 
-@dataclass(frozen=True, slots=True)
 class UploadLog(Command):
     """Have the charger upload a log to this path on our server."""
 
@@ -286,7 +260,6 @@ class UploadLog(Command):
     security: bool  # the security log, not diagnostics
 
 
-@dataclass(frozen=True, slots=True)
 class DeliverCertificate(Command):
     """Give the charger its signed client certificate."""
 
@@ -294,26 +267,22 @@ class DeliverCertificate(Command):
     request_id: int | None
 
 
-@dataclass(frozen=True, slots=True)
 class InstallRoot(Command):
     """Install a root certificate with which the charger checks its server."""
 
     certificate: str
 
 
-@dataclass(frozen=True, slots=True)
 class ListRoots(Command):
     """List the root certificates. The payload has the hash data of the `certificates`."""
 
 
-@dataclass(frozen=True, slots=True)
 class DeleteRoot(Command):
     """Delete a root certificate, given its hash data from `ListRoots`."""
 
     hash_data: dict[str, str]
 
 
-@dataclass(frozen=True, slots=True)
 class RawCall(Command):
     """Send any OCPP call as it is. The payload is the reply, whatever its status."""
 

@@ -128,11 +128,9 @@ class FaultLog:
     async def _write_frames(self, db: Connection) -> None:
         frames = [*self._frames]
         self._frames.clear()
-        await db.executemany(
-            """insert into faulty_frames (charger_id, number, at, frame)
-               select id, $2, $3, $4 from chargers where id = $1 on conflict do nothing""",
-            [(charger_id, frame.number, frame.at, frame.frame) for charger_id, frame in frames],
-        )
+        query = """insert into faulty_frames (charger_id, number, at, frame)
+                   select id, $2, $3, $4 from chargers where id = $1 on conflict do nothing"""
+        await db.executemany(query, [(charger_id, frame.number, frame.at, frame.frame) for charger_id, frame in frames])
         await db.executemany(
             """delete from faulty_frames where charger_id = $1 and number <= (
                    select number from faulty_frames where charger_id = $1 order by number desc offset $2 limit 1)""",

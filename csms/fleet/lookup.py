@@ -30,14 +30,12 @@ class Charger(NamedTuple):
 
 async def find_place(db: Db, site: str, circuit: str | None = None) -> SiteCircuit:
     """Return a site's circuit, or its main supply if no circuit is named. Raise `NotFound` if there is none."""
-    row = await db.fetchrow(
-        """select s.id, case when $2::text is null then root.id else k.id end as circuit_id, root.limit_amps is not null
-           from sites s join circuits root on root.site_id = s.id and root.parent_id is null
-           left join circuits k on k.site_id = s.id and lower(k.name) = lower($2)
-           where lower(s.name) = lower($1)""",
-        site,
-        circuit,
-    )
+    query = """
+        select s.id, case when $2::text is null then root.id else k.id end as circuit_id, root.limit_amps is not null
+        from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+        left join circuits k on k.site_id = s.id and lower(k.name) = lower($2)
+        where lower(s.name) = lower($1)"""
+    row = await db.fetchrow(query, site, circuit)
     if row is None:
         raise NotFound("no-such-site", name=site, field="site")
     if row["circuit_id"] is None:

@@ -8,14 +8,14 @@ from pydantic import AfterValidator, Field, SecretStr, StringConstraints
 
 from csms.common.errors import BadValue, Conflict, Failure, Invalid
 from csms.db.secrets.hashing import STRONG_LENGTH
-from csms.fleet.fields.wiring import ChargerWiring, wired_phases
+from csms.fleet.fields.wiring import ChargerWiring, RatedAmps, RatedKw, wired_phases
 from csms.fleet.guarantees import GuaranteeCheck
 from csms.fleet.lookup import SiteCircuit, find_place
 from csms.fleet.security.credentials import generated_password
 from csms.fleet.status import MAX_EVSES
 from csms.fleet.topics import SITE_CHANGED
 from csms.operations.declare import Context, Input, Output
-from csms.operations.fields import DecimalComma, Name, Note
+from csms.operations.fields import Name, Note
 from csms.operations.imports.rows import Refusals
 
 _MAX_SHORT_PASSWORDS = 1000  # each takes a slow hash
@@ -32,8 +32,6 @@ ChargerId = Annotated[
 ]
 Password = Annotated[SecretStr, Field(min_length=1, max_length=128)]
 _BcryptHash = Annotated[str, StringConstraints(pattern=r"^\$2[aby]\$(0[4-9]|1[0-4])\$[./A-Za-z0-9]{53}$")]
-RatedAmps = Annotated[float, Field(ge=6, le=2000), DecimalComma]
-RatedKw = Annotated[float, Field(ge=1, le=5000), DecimalComma]
 SecurityProfile = Annotated[int, Field(ge=0, le=3)]
 
 SECURITY_PROFILE_HELP = "How it must log in. 0: id only. 1: password. 2: password over TLS. 3: client certificate."

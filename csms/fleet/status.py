@@ -146,10 +146,8 @@ async def record_clock_error(db: Db, charger_id: int, behind_seconds: float) -> 
 async def record_notice(services: Services, charger_id: int, what: str, details: dict[str, Any]) -> None:
     """Keep something that a charger reported and that needs no action of ours, for `csms charger events`."""
     site_id, _ = await site_and_free(services.pool, charger_id)
-    notice = {"what": what, "details": details}
-    await append(
-        services.pool, Event(EventType.CHARGER_NOTICE, services.clock.now(), site_id, charger_id, details=notice)
-    )
+    notice, now = {"what": what, "details": details}, services.clock.now()
+    await append(services.pool, Event(EventType.CHARGER_NOTICE, now, site_id, charger_id, details=notice))
 
 
 async def record_status(services: Services, charger_id: int, report: ConnectorStatus) -> StatusChange:
@@ -180,11 +178,10 @@ async def record_ground_fault(services: Services, charger_id: int, evse_number: 
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
 
 
-async def ensure_evse(db: Db, charger_id: int, number: int) -> tuple[int, bool]:
-    """Return an EVSE's key, and whether it had to be added. One that the operator left out draws current too."""
-    if evse_id := await db.fetchval("select id from evses where charger_id = $1 and number = $2", charger_id, number):
-        return evse_id, False
-    query = """insert into evses (charger_id, number, kind, max_amps, max_power_w)
-               select $1, $2, max(kind), max(max_amps), max(max_power_w) from evses where charger_id = $1
-               on conflict (charger_id, number) do update set number = $2 returning id"""
-    return await db.fetchval(query, charger_id, number), True
+async def ensure_evse(db: Db, charger_id: int, number: int) -> int:
+    """Return an EVSE's key, and add the EVSE if need be. One that the operator left out draws current too."""
+    find = "select id from evses where charger_id = $1 and number = $2"
+    add = """insert into evses (charger_id, number, kind, max_amps, max_power_w)
+             select $1, $2, max(kind), max(max_amps), max(max_power_w) from evses where charger_id = $1
+             on conflict (charger_id, number) do update set number = $2 returning id"""
+    return int(await db.fetchval(find, charger_id, number) or await db.fetchval(add, charger_id, number))

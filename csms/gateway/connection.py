@@ -27,6 +27,7 @@ from csms.gateway.transport.websocket import WebSocket
 _BOOT_GRACE_SECONDS = 2
 # Some firmware stops answering until it reconnects.
 _MAX_TIMEOUTS = 3
+_OnClosed = Callable[["Connection"], None]
 
 
 class Connection:
@@ -41,12 +42,7 @@ class Connection:
     )  # fmt: skip
 
     def __init__(
-        self,
-        socket: WebSocket,
-        station: Station,
-        log: MessageLog,
-        record: ConnectionRecord,
-        notify_closed: Callable[["Connection"], None],
+        self, socket: WebSocket, station: Station, log: MessageLog, record: ConnectionRecord, notify_closed: _OnClosed
     ) -> None:
         self._socket, self.station, self._log, self._notify_closed = socket, station, log, notify_closed
         self._inbox: list[tuple[Call, LogEntry]] = []

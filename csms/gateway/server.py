@@ -39,7 +39,7 @@ from csms.settings import Settings
 
 _DRAIN_SECONDS = 3
 _PING_BATCH, _REST_SECONDS = 200, 0.1  # in a round of pings, so that chargers are answered in between
-# So many connections in a row that each replaced a live one within a minute are more than a bad line.
+# So many connections in a row that each replaced a live one within a minute mean more than a poor network.
 _TAKEOVERS_OF_A_SHARED_ID, _TAKEOVER_SECONDS = 3, 60
 
 
@@ -144,17 +144,8 @@ class Gateway:
         host = handshake.host or services.addresses.ocpp_url.split("/")[2]
         route = ConnectionRoute(f"{'https' if handshake.secure else 'http'}://{host}", charger.with_certificate)
         recorder = SessionRecorder(self._resources, charger.id, charger.ocpp_id)
-        station = Station(
-            charger.id,
-            charger.ocpp_id,
-            charger.version,
-            charger.quirks,
-            route,
-            services,
-            recorder,
-            self._fault_log,
-            self._tasks,
-        )
+        identity = charger.id, charger.ocpp_id, charger.version, charger.quirks
+        station = Station(*identity, route, services, recorder, self._fault_log, self._tasks)
         connection = Connection(websocket, station, self._log, record, functools.partial(self._on_closed, number))
         self._live[charger.id] = _LiveConnection(number, connection, services.clock.monotonic(), takeovers)
         services.bus.publish(CHARGER_CONNECTED, (charger.id, number))
@@ -168,8 +159,8 @@ class Gateway:
             record_repair("shared-id", Message("repair-shared-id", address=handshake.address))
             logs.warning("two devices may be using one id", charger=charger.ocpp_id, address=handshake.address)
 
-    def _on_connected_elsewhere(self, news: tuple[int, int]) -> None:
-        charger_id, number = news
+    def _on_connected_elsewhere(self, connected: tuple[int, int]) -> None:
+        charger_id, number = connected
         if (live := self._live.get(charger_id)) and live.number < number:
             live.connection.close("the charger has connected to another node")
 

@@ -25,6 +25,7 @@ from csms.sessions.remote import start_remotely
 from csms.sessions.views import SessionView, search_sessions, session_views
 from csms.tariffs.date_fields import DayRange
 
+_WHO_AND_WHERE = ["id", "started_at", "charger", "token", "provider", "priority"]
 _SEARCHED_NAMES = {
     "s.charger_id": "chargers.ocpp_id",
     "s.site_id": "sites.name",
@@ -108,19 +109,7 @@ class ChargerAgreed(Output):
     "GET /sessions",
     Role.VIEWER,
     example="--site yard --active",
-    columns=[
-        "id",
-        "started_at",
-        "charger",
-        "token",
-        "provider",
-        "priority",
-        "state",
-        "energy_wh",
-        "cost",
-        "currency",
-        "flags",
-    ],
+    columns=[*_WHO_AND_WHERE, "state", "energy_wh", "cost", "currency", "flags"],
     scope=SiteFiltered(site=SITE, charger=CHARGER),
 )
 async def list_sessions(ctx: Context, query: SessionQuery) -> list[SessionView]:
@@ -146,18 +135,14 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
     """Show a charging session with its meter readings."""
     session = await find_session(ctx, one.id)
     # Through numeric, so that 15.9 A does not come back as 15.899999618.
-    rows = await ctx.db.fetch(
-        """select r.at + make_interval(secs => s.clock_shift_seconds) as at, r.energy_wh, power_w::numeric,
-                  amps_l1::numeric, amps_l2::numeric, amps_l3::numeric, soc_percent::numeric, other_samples
-           from readings r join sessions s on s.id = r.session_id where s.id = $1 order by 1, 2""",
-        one.id,
-    )
-    (details,) = await ctx.db.fetch(
-        f"""select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason,
-                  approved_flags, review_note, clock_shift_seconds, {FINDINGS_SQL}
-           from sessions s where id = $1""",
-        one.id,
-    )
+    query = """select r.at + make_interval(secs => s.clock_shift_seconds) as at, r.energy_wh, power_w::numeric,
+                      amps_l1::numeric, amps_l2::numeric, amps_l3::numeric, soc_percent::numeric, other_samples
+               from readings r join sessions s on s.id = r.session_id where s.id = $1 order by 1, 2"""
+    rows = await ctx.db.fetch(query, one.id)
+    query = f"""select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason,
+                       approved_flags, review_note, clock_shift_seconds, {FINDINGS_SQL}
+                from sessions s where id = $1"""
+    (details,) = await ctx.db.fetch(query, one.id)
     reasons = [explanation(flag, dict(details)) for flag in session.flags]
     readings = [ReadingView(**row) for row in rows]
     return SessionDetail(**dict(session), **details, held_because=reasons, readings=readings)

@@ -6,7 +6,6 @@ An ordinary report is not kept unless it ends one of the other states or comes l
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from datetime import datetime
 from enum import StrEnum
 from typing import Literal, NamedTuple, TypedDict
 
@@ -48,11 +47,6 @@ class StateSpans(NamedTuple):
     withheld: list[Span]
     idle: list[Span]
     off: list[Span]  # the charger may have been switched off
-
-
-def make_report(at: datetime, source: StateSource, state: ChargingState, *, by_our_clock: bool = False) -> StateReport:
-    """Return a status in the form in which it is stored."""
-    return StateReport(at=at.timestamp(), source=source, state=state, by_our_clock=by_our_clock)
 
 
 # For the charging session `own` as it is put on the EVSE $2: its reports, with those that came before its start did.

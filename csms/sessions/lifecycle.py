@@ -67,7 +67,7 @@ async def assign_tariff(db: Connection, session_id: int) -> None:
 
 async def assign_evse(db: Connection, session_id: int, charger_id: int, evse_number: int, now: datetime) -> None:
     """Put a charging session on its EVSE. If it is running, close any other there, whose stop is lost or late."""
-    evse_id, _ = await ensure_evse(db, charger_id, evse_number)
+    evse_id = await ensure_evse(db, charger_id, evse_number)
     former = """select s.id from sessions s join sessions newer on newer.id = $2 and newer.occupies
                 where s.evse_id = $1 and s.occupies and s.id <> $2"""
     if former_id := await db.fetchval(former, evse_id, session_id):
@@ -132,7 +132,7 @@ async def _check_clock(db: Connection, s: Row, stop: StopEvent, now: datetime) -
 async def close_without_stop(db: Connection, session_id: int, now: datetime, *, vacated: bool) -> None:
     """End a charging session at its last reading, and flag it. The real stop corrects that, if it comes.
 
-    Unless the EVSE is known to be `evse_vacated`, the car still counts as one that may draw current.
+    Unless the EVSE is known to be `vacated`, the car still counts as one that may draw current.
     """
     query = """update sessions s set occupies = occupies and not $3, end_received_at = $2, flags = flags || $4::text[],
                    ended_at = greatest(s.started_at, (select max(at) from readings where session_id = s.id))

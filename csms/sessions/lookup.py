@@ -55,11 +55,10 @@ async def select(db: Db, charger_id: int, condition: str, *values: object, limit
 async def by_transaction_ids(db: Db, names: Sequence[tuple[int, str]]) -> list[RecordedSession | None]:
     """Return the newest charging session for each pair of a charger and a transaction id, in one query."""
     newest = _newest_sql("(s.charger_id, s.transaction_id) = (asked.charger_id, asked.transaction_id)", 1)
-    rows = await db.fetch(
-        f"""select found.* from unnest($1::bigint[], $2::text[]) with ordinality asked (charger_id, transaction_id, n)
-            left join lateral ({newest}) found on true order by n""",
-        *zip(*names, strict=True),
-    )
+    query = f"""
+        select found.* from unnest($1::bigint[], $2::text[]) with ordinality asked (charger_id, transaction_id, n)
+        left join lateral ({newest}) found on true order by n"""
+    rows = await db.fetch(query, *zip(*names, strict=True))
     return [_session(row) if row["id"] else None for row in rows]
 
 
@@ -71,12 +70,11 @@ def _newest_sql(condition: str, limit: int) -> str:
 
 async def stored_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
     """Return what was decided about a charging session's token, and whether that token may still charge."""
-    ((status, allowed, *fields),) = await db.fetch(
-        """select s.token_status, s.allowed and t.state is distinct from 'blocked', coalesce(s.userid, ''), s.token_id,
-                  s.peer_id, s.current_priority, t.parent, t.valid_until, s.vouched_priority, s.certified_priority
-           from sessions s left join tokens t on t.id = s.token_id where s.id = $1""",
-        session_id,
-    )
+    query = """
+        select s.token_status, s.allowed and t.state is distinct from 'blocked', coalesce(s.userid, ''), s.token_id,
+               s.peer_id, s.current_priority, t.parent, t.valid_until, s.vouched_priority, s.certified_priority
+        from sessions s left join tokens t on t.id = s.token_id where s.id = $1"""
+    ((status, allowed, *fields),) = await db.fetch(query, session_id)
     names = "userid", "token_id", "peer_id", "priority", "parent", "valid_until", "home_level", "authority_level"
     return Decision(TokenStatus(status), **dict(zip(names, fields, strict=True))), allowed
 

@@ -22,14 +22,12 @@ async def reauthorize(db: Db, now: datetime) -> list[Row]:
 
     A guest's home provider is not asked again: its answer covers the whole charging session.
     """
-    running = await db.fetch(
-        f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
-                   s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, s.driver_id,
-                   d.prepaid, p.provider_id, {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay
-            from sessions s left join drivers d on d.id = s.driver_id left join peers p on p.id = s.peer_id
-            where s.occupies and s.token_status = $1""",
-        TokenStatus.ACCEPTED,
-    )
+    query = f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
+                       s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, s.driver_id,
+                       d.prepaid, p.provider_id, {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay
+                from sessions s left join drivers d on d.id = s.driver_id left join peers p on p.id = s.peer_id
+                where s.occupies and s.token_status = $1"""
+    running = await db.fetch(query, TokenStatus.ACCEPTED)
     changed = []
     for first in range(0, len(running), _BATCH_SIZE):
         await asyncio.sleep(_REST_SECONDS if first else 0)

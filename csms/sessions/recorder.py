@@ -8,7 +8,6 @@ import contextlib
 import functools
 from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
-from decimal import Decimal
 
 from csms.authorization import authorization_cache
 from csms.authorization.authorizer import Authorizer
@@ -25,9 +24,9 @@ from csms.fleet.commands import IdToken
 from csms.fleet.topics import CHARGER_CHANGED
 from csms.services import Services
 from csms.sessions import charging_states, lifecycle, lookup
-from csms.sessions.charging_states import ChargingState, StateSource
+from csms.sessions.charging_states import ChargingState, StateReport, StateSource
 from csms.sessions.clocks import ABOUT_NOW_SECONDS
-from csms.sessions.cost.displays import final_cost, prices_for
+from csms.sessions.cost.displays import prices_for
 from csms.sessions.energy import register_gaps
 from csms.sessions.energy.model import Reading
 from csms.sessions.energy.readings import MEASURED, STORE_READINGS
@@ -58,9 +57,8 @@ class SessionRecorder:
     def __init__(self, shared: RecorderResources, charger_id: int, ocpp_id: str) -> None:
         self._shared, self._services, self._pool = shared, shared.services, shared.services.pool
         self._charger_id, self._ocpp_id = charger_id, ocpp_id
-        self._cache: dict[
-            str | int, RecordedSession | None
-        ] = {}  # by transaction id and EVSE number; a reading costs no query
+        # By transaction id and by EVSE number, so that a reading costs no query.
+        self._cache: dict[str | int, RecordedSession | None] = {}
         self._last_token: IdToken | None = None
 
     async def learn_token_format(self, token: IdToken) -> None:
@@ -78,10 +76,6 @@ class SessionRecorder:
         elif with_prices:
             return info._replace(prices=await prices_for(self._services, self._charger_id, decision))
         return info
-
-    async def final_cost(self, session: RecordedSession) -> Decimal | None:
-        """Return the cost of an ended charging session with VAT, or None if it is not certain."""
-        return await final_cost(self._pool, session.id)
 
     async def start(self, start: StartEvent) -> RecordedSession:
         """Record a transaction's start, whatever its token, because the charger may run it anyway."""
@@ -230,25 +224,20 @@ class SessionRecorder:
                 await lifecycle.close_without_stop(db, session.id, stamp.at if stamp else self._now(), vacated=True)
 
     async def note_status(
-        self,
-        evse_number: int,
-        source: StateSource,
-        state: ChargingState,
-        stamp: ChargerTime | None,
-        *,
-        ends_a_state: bool = False,
+        self, evse: int, source: StateSource, state: ChargingState, stamp: ChargerTime | None, *, ends_a_state: bool
     ) -> None:
         """Keep a status for the idle fee, unless it is an ordinary one that neither ends another state nor is late."""
         now = self._now()
         is_live = stamp is None or (now - stamp.at).total_seconds() <= ABOUT_NOW_SECONDS
         if state is not ChargingState.OTHER or ends_a_state or not is_live:
-            report = charging_states.make_report(stamp.at if stamp else now, source, state, by_our_clock=stamp is None)
-            if await charging_states.record(self._pool, self._charger_id, evse_number, report, is_live=is_live):
+            at = stamp.at if stamp else now
+            report = StateReport(at=at.timestamp(), source=source, state=state, by_our_clock=stamp is None)
+            if await charging_states.record(self._pool, self._charger_id, evse, report, is_live=is_live):
                 self._services.bus.publish(EVENTS_APPENDED, None)
 
     async def note_transaction_state(self, session: RecordedSession, state: ChargingState, stamp: ChargerTime) -> None:
         """Keep a charging state that came with one of the transaction's own messages, for the idle fee."""
-        report = charging_states.make_report(stamp.at, "transaction", state)
+        report = StateReport(at=stamp.at.timestamp(), source="transaction", state=state, by_our_clock=False)
         if await charging_states.record_for_session(self._pool, session.id, report):
             self._services.bus.publish(EVENTS_APPENDED, None)
         if cached := self._cache.get(session.transaction_id):

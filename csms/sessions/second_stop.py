@@ -13,14 +13,12 @@ from csms.sessions.transaction_events import StopEvent
 
 async def record_second_stop(db: Connection, session_id: int, stop: StopEvent) -> None:
     """Keep the higher of the two readings, and flag the charging session so that a person approves it."""
-    (s,) = await db.fetch(
-        """select s.*, following.meter_start_wh as next_start_wh, following.started_at as next_started_at
-           from sessions s left join lateral (
-               select meter_start_wh, started_at from sessions where charger_id = s.charger_id and id > s.id
-                  and evse_id = s.evse_id order by id limit 1) following on true
-           where s.id = $1 for update of s""",
-        session_id,
-    )
+    query = """select s.*, following.meter_start_wh as next_start_wh, following.started_at as next_started_at
+               from sessions s left join lateral (
+                   select meter_start_wh, started_at from sessions where charger_id = s.charger_id and id > s.id
+                      and evse_id = s.evse_id order by id limit 1) following on true
+               where s.id = $1 for update of s"""
+    (s,) = await db.fetch(query, session_id)
     start_wh, first_wh, next_wh = (as_float(s[name]) for name in ("meter_start_wh", "meter_stop_wh", "next_start_wh"))
     if (second_wh := stop.meter_wh) is None:
         return

@@ -104,7 +104,7 @@ async def grant(ctx: Context, new: NewGrant) -> Grant:
     zone = await provider_zone(ctx.db)
     since, until = max(in_zone(new.valid_from, zone) or ctx.now, ctx.now), in_zone(new.valid_until, zone)
     if until and until <= since:
-        raise Invalid("grant-ends-in-past" if until <= ctx.now else "grant-ends-before-start", field="valid_until")
+        raise Invalid("time-in-past" if until <= ctx.now else "grant-ends-before-start", field="valid_until")
     level = new.level or best_level(None, new.window)
     if level is None:
         raise Invalid("grant-needs-level", field="level")

@@ -196,7 +196,7 @@ class LocalLists:
             recheck, memory.recheck, memory.interrupted = Recheck.ALL if forced else memory.recheck, Recheck.NONE, False
             if recheck is Recheck.ALL:
                 memory.checked_at = self._monotonic()
-            if (charger := await self._io.load(charger_id)) is None or not (charger.online or forced):
+            if (charger := await self._io.chargers.ask(charger_id)) is None or not (charger.online or forced):
                 memory.recheck = max(memory.recheck, recheck)
                 return None
             sync = ChargerSync(self._io, charger, await self._tokens_for(charger), memory, recheck)

@@ -61,15 +61,11 @@ class SyncIo:
 
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self.services, self.monotonic = services, services.clock.monotonic
-        self._chargers = QueryBatcher(tasks, self._load)
+        self.chargers = QueryBatcher(tasks, self._load)  # by id; None for one that has been removed
         self._writes = QueryBatcher(tasks, functools.partial(charger_state.store, services.pool))
         self._reads = QueryBatcher(tasks, functools.partial(charger_state.load_lists, services.pool))
         self._lists: dict[str, LocalList] = {}
         self._busy_until = -math.inf
-
-    async def load(self, charger_id: int) -> OfflineCharger | None:
-        """Return a charger, or None if it has been removed."""
-        return await self._chargers.ask(charger_id)
 
     async def call(self, charger: OfflineCharger, command: Command) -> CommandResult:
         """Send a command in its turn, and return the result. A bay and a withdrawn charger do not wait."""

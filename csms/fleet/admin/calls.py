@@ -98,7 +98,7 @@ async def reset(ctx: Context, request: ResetRequest) -> list[ChargerReply]:
     if sum(map(bool, (request.hard, request.at, request.daily is not None))) > 1:
         raise Invalid("reset-options-conflict")
     if request.at and request.at <= ctx.now:
-        raise Invalid("reset-time-in-past", field="at")
+        raise Invalid("time-in-past", field="at")
     daily = request.daily and request.daily.replace(tzinfo=None)
 
     async def schedule(charger: Charger) -> CommandResult:
@@ -190,8 +190,7 @@ async def profiles(ctx: Context, target: ChargerSelection) -> list[ChargerReply]
 async def call_charger(ctx: Context, call: RawCallRequest) -> dict[str, Any]:
     """Send any OCPP call, and show the charger's reply. Calls that change a managed charger's limits are refused."""
     charger = await find_charger(ctx.db, call.id)
-    result = await send(
-        ctx.services, charger.id, commands.RawCall(call.action, call.payload, not charger.is_controlled)
-    )
+    command = commands.RawCall(call.action, call.payload, may_change_limits=not charger.is_controlled)
+    result = await send(ctx.services, charger.id, command)
     require_accepted(result, charger.ocpp_id)
     return result.payload

@@ -9,17 +9,10 @@ from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.fleet.admin.chargers import OneCharger
 from csms.fleet.fields.chargers import COLUMN_OF_FIELD, ChargerView, charger_view
-from csms.fleet.fields.wiring import ChargerWiring, wired_phases
+from csms.fleet.fields.wiring import ChargerWiring, RatedAmps, RatedKw, wired_phases
 from csms.fleet.guarantees import GuaranteeCheck
 from csms.fleet.lookup import Charger, find_charger, find_place, require_offline, site_and_free
-from csms.fleet.registration import (
-    DC_KW_HELP,
-    MAX_AMPS_HELP,
-    SECURITY_PROFILE_HELP,
-    RatedAmps,
-    RatedKw,
-    SecurityProfile,
-)
+from csms.fleet.registration import DC_KW_HELP, MAX_AMPS_HELP, NOTE_HELP, SECURITY_PROFILE_HELP, SecurityProfile
 from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.declare import Context, Role, operation
@@ -46,7 +39,7 @@ class ChargerChanges(ChargerWiring, OneCharger):
     connector: int | None = Field(None, ge=1, le=MAX_EVSES, description="Change ratings and wiring of only this one.")
     switched_off: bool = Field(False, description="Say that it has no power. It counts as 0 A until it connects again.")
     in_use: bool = Field(False, description="Let a retired charger connect again.")
-    note: Note | None = Field(None, description="A note of your own about the charger.")
+    note: Note | None = Field(None, description=NOTE_HELP)
     free: bool | None = Field(None, description="Let anyone charge here without a card, and free of cost.")
     local_list: bool | None = Field(None, description="Store the list of cards on it, for when it is offline.")
     security_profile: SecurityProfile | None = Field(None, description=SECURITY_PROFILE_HELP)
@@ -107,25 +100,17 @@ async def _require_capacity(ctx: Context, charger: Charger) -> None:
 async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
     if changes.connector:
         await ensure_evse(ctx.db, charger.id, changes.connector)
-    evses = await ctx.db.fetch(
-        """update evses set max_amps = coalesce($3, max_amps), max_power_w = coalesce($4::float8 * 1000, max_power_w),
-                            kind = case when $4 is null then kind else 'dc' end,
-                            min_amps = least(coalesce($5, min_amps), coalesce($3, max_amps)),
-                            guaranteed_amps = coalesce($6, guaranteed_amps),
-                            wired_phases = case when $7 then $8 else wired_phases end,
-                            reports_supply_phases = coalesce($9, reports_supply_phases)
-           where charger_id = $1 and number = coalesce($2, number) returning max_amps, kind""",
-        charger.id,
-        changes.connector,
-        changes.max_amps,
-        changes.dc_kw,
-        changes.min_amps,
-        changes.guaranteed_amps,
-        changes.wiring is not None,
-        wired_phases(changes.wiring),
-        changes.reports_supply_phases,
-    )
-    for rating, kind in evses:
+    query = """
+        update evses set max_amps = coalesce($3, max_amps), max_power_w = coalesce($4::float8 * 1000, max_power_w),
+                         kind = case when $4 is null then kind else 'dc' end,
+                         min_amps = least(coalesce($5, min_amps), coalesce($3, max_amps)),
+                         guaranteed_amps = coalesce($6, guaranteed_amps),
+                         wired_phases = case when $7 then $8 else wired_phases end,
+                         reports_supply_phases = coalesce($9, reports_supply_phases)
+        where charger_id = $1 and number = coalesce($2, number) returning max_amps, kind"""
+    ratings = changes.max_amps, changes.dc_kw, changes.min_amps, changes.guaranteed_amps
+    phases = changes.wiring is not None, wired_phases(changes.wiring), changes.reports_supply_phases
+    for rating, kind in await ctx.db.fetch(query, charger.id, changes.connector, *ratings, *phases):
         if (changes.min_amps or 0) > rating:
             raise Invalid("above-charger-rating", amps=rating, field="min_amps")
         if (changes.guaranteed_amps or 0) > rating and kind == "ac":

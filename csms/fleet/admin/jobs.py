@@ -105,12 +105,10 @@ async def list_jobs(ctx: Context, query: JobQuery) -> list[JobView]:
     keyset = KeysetQuery.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
     keyset.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
     keyset.at_sites("k.site_id", ctx.site_ids).search("c.ocpp_id", "j.kind", "j.state", _PROGRESS_SQL)
-    rows = await ctx.db.fetch(
-        f"""select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
-            from jobs j join chargers c on c.id = j.charger_id left join circuits k on k.id = c.circuit_id
-            where {keyset.sql}""",
-        *keyset.values,
-    )
+    sql = f"""select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
+              from jobs j join chargers c on c.id = j.charger_id left join circuits k on k.id = c.circuit_id
+              where {keyset.sql}"""
+    rows = await ctx.db.fetch(sql, *keyset.values)
     return keyset.page([JobView(**row) for row in rows], lambda job: job.id)
 
 

@@ -15,6 +15,7 @@ from csms.operations.scope import SITE, SiteFiltered, SiteScoped
 from csms.tariffs.versions import PRICES_CHANGED, assign_to_site, assigned_sql, find_tariff
 
 _ONE_SITE = SiteScoped(name=SITE)
+_SUPPLY_FIELDS = {"phases", "voltage", "policy", "mode", "turn_minutes", "offline_sharing", "allowed_peak_amps"}
 
 
 @operation("site add", "POST /sites", Role.OPERATOR, arguments=["name"], example="yard --limit-amps 63")
@@ -99,30 +100,14 @@ async def _require_capacity_for_ratings(ctx: Context, site_id: int) -> None:
 
 async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
     """Store the fields that are given, and return the site."""
-    await ctx.db.execute(
-        """update sites set phases = coalesce($2, phases), voltage = coalesce($3, voltage),
-                            policy = coalesce($4, policy), address = nullif(coalesce($5, address), ''),
-                            mode = coalesce($6, mode), turn_minutes = coalesce($7, turn_minutes),
-                            offline_sharing = coalesce($8, offline_sharing),
-                            allowed_peak_amps = coalesce($9, allowed_peak_amps)
-           where id = $1""",
-        site_id,
-        fields.phases,
-        fields.voltage,
-        fields.policy,
-        fields.address,
-        fields.mode,
-        fields.turn_minutes,
-        fields.offline_sharing,
-        fields.allowed_peak_amps,
-    )
+    columns = fields.model_dump(include={*_SUPPLY_FIELDS, "address", "meter_seconds"}, exclude_none=True)
+    if fields.measurands is not None:
+        columns["measurands"] = fields.measurands.replace(",", " ").split()
+    for column, value in columns.items():
+        await ctx.db.execute(f"update sites set {column} = $2 where id = $1", site_id, None if value == "" else value)
     root_id = await ctx.db.fetchval("select id from circuits where site_id = $1 and parent_id is null", site_id)
     await set_circuit_limits(ctx.db, root_id, fields.limit_amps, fields)
-    if fields.meter_seconds is not None or fields.measurands is not None:
-        measurands = None if fields.measurands is None else fields.measurands.replace(",", " ").split()
-        query = """update sites set meter_seconds = coalesce($2, meter_seconds), measurands = coalesce($3, measurands)
-                   where id = $1"""
-        await ctx.db.execute(query, site_id, fields.meter_seconds, measurands)
+    if columns.keys() & {"meter_seconds", "measurands"}:
         ctx.publish_after_commit(SITE_CONFIGURED, site_id)
     if fields.timezone is not None:
         await _set_zone(ctx, site_id, fields.timezone)

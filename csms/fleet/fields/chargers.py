@@ -81,21 +81,20 @@ async def charger_view(ctx: Context, charger_id: int) -> ChargerView:
 
 async def charger_views(ctx: Context, condition: str, *values: object) -> list[ChargerView]:
     """Return the chargers that meet an SQL condition on the charger `c`, its circuit `k` and its site `s`."""
-    rows = await ctx.db.fetch(
-        f"""select c.*, s.name as site, k.name as circuit, successor.ocpp_id as successor,
-                  (select jsonb_agg(jsonb_build_object('number', e.number, 'max_amps', e.max_amps, 'status', n.status,
-                                                       'error', n.error, 'dc_kw', e.max_power_w / 1000,
-                                                       'min_amps', e.min_amps, 'guaranteed_amps', e.guaranteed_amps,
-                                                       'wiring', 'L' || array_to_string(e.wired_phases, ',L'),
-                                                       'reports_supply_phases', e.reports_supply_phases)
-                                    order by e.number, n.number)
-                   from evses e left join connectors n on n.evse_id = e.id where e.charger_id = c.id) as connectors,
-                  array(select to_jsonb(r) from repairs r where r.charger_id = c.id order by r.kind) as repairs
-           from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
-           left join chargers successor on successor.id = c.replaced_by
-           where {condition}""",
-        *values,
-    )
+    query = f"""
+        select c.*, s.name as site, k.name as circuit, successor.ocpp_id as successor,
+               (select jsonb_agg(jsonb_build_object('number', e.number, 'max_amps', e.max_amps, 'status', n.status,
+                                                    'error', n.error, 'dc_kw', e.max_power_w / 1000,
+                                                    'min_amps', e.min_amps, 'guaranteed_amps', e.guaranteed_amps,
+                                                    'wiring', 'L' || array_to_string(e.wired_phases, ',L'),
+                                                    'reports_supply_phases', e.reports_supply_phases)
+                                 order by e.number, n.number)
+                from evses e left join connectors n on n.evse_id = e.id where e.charger_id = c.id) as connectors,
+               array(select to_jsonb(r) from repairs r where r.charger_id = c.id order by r.kind) as repairs
+        from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+        left join chargers successor on successor.id = c.replaced_by
+        where {condition}"""
+    rows = await ctx.db.fetch(query, *values)
     return [_view_of(ctx, row) for row in rows]
 
 

@@ -49,6 +49,8 @@ def _weekly_limit(text: str) -> str:
 
 
 Wiring = Annotated[Text, BeforeValidator(_wiring)]
+RatedAmps = Annotated[float, Field(ge=6, le=2000), DecimalComma]
+RatedKw = Annotated[float, Field(ge=1, le=5000), DecimalComma]
 OptionalAmps = Annotated[float, Field(ge=0, le=2000), DecimalComma, AfterValidator(_none_or_a_limit)]
 Control = Literal["current", "on-off", "none"]
 
@@ -84,21 +86,18 @@ class CircuitLoads(Input):
 
 async def set_circuit_limits(db: Db, circuit_id: int, limit_amps: float | None, loads: CircuitLoads) -> None:
     """Change a circuit's limit, reserve and weekly limits, and fail if they do not fit together."""
-    ((limit, metered),) = await db.fetch(
-        """update circuits set limit_amps = coalesce($2, limit_amps), reserve_amps = coalesce($3, reserve_amps),
-                               weekly_limits = coalesce($4, weekly_limits)
-           where id = $1 returning limit_amps[1], exists (select from meters where circuit_id = $1)""",
-        circuit_id,
-        None if limit_amps is None else [limit_amps] * 3,
-        loads.reserve_amps,
-        None if loads.weekly is None else [text for text in loads.weekly if text],
-    )
-    if limit is None and (loads.reserve_amps or any(loads.weekly or [])):
+    limits = None if limit_amps is None else [limit_amps] * 3
+    weekly = None if loads.weekly is None else [text for text in loads.weekly if text]
+    query = """update circuits set limit_amps = coalesce($2, limit_amps), reserve_amps = coalesce($3, reserve_amps),
+                                   weekly_limits = coalesce($4, weekly_limits)
+               where id = $1 returning limit_amps[1], exists (select from meters where circuit_id = $1)"""
+    ((limit, metered),) = await db.fetch(query, circuit_id, limits, loads.reserve_amps, weekly)
+    if limit is None and (loads.reserve_amps or weekly):
         raise Invalid("reserve-needs-limit", field="limit_amps")
     if loads.reserve_amps and metered:
         raise Conflict("meter-replaces-reserve")
     if loads.reserve_amps and loads.reserve_amps > limit:
         raise Invalid("reserve-above-limit", amps=limit, field="reserve_amps")
-    for text in filter(None, loads.weekly or []):
+    for text in weekly or []:
         if float(text.partition("=")[2]) > limit:
             raise Invalid("weekly-limit-above-limit", text=text, amps=limit, field="weekly")

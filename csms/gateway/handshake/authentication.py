@@ -84,15 +84,13 @@ class Authenticator:
         raise HandshakeRefused(HTTPStatus.NOT_FOUND, reason, password_hash=password_hash)
 
     async def _look_up(self, ids_and_paths: list[tuple[str, str]]) -> list[Row | None]:
-        rows = await self._services.pool.fetch(
-            """select c.*, coalesce(s.timezone, provider_zone()) as site_timezone
-               from unnest($1::text[], $2::text[]) with ordinality asked (ocpp_id, path, ordinal)
-               left join lateral (select * from chargers c
-                                  where c.path = asked.path or lower(c.ocpp_id) = lower(asked.ocpp_id)
-                                  order by c.path = asked.path desc nulls last limit 1) c on true
-               left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id order by ordinal""",
-            *zip(*ids_and_paths, strict=True),
-        )
+        query = """select c.*, coalesce(s.timezone, provider_zone()) as site_timezone
+                   from unnest($1::text[], $2::text[]) with ordinality asked (ocpp_id, path, ordinal)
+                   left join lateral (select * from chargers c
+                                      where c.path = asked.path or lower(c.ocpp_id) = lower(asked.ocpp_id)
+                                      order by c.path = asked.path desc nulls last limit 1) c on true
+                   left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id order by ordinal"""
+        rows = await self._services.pool.fetch(query, *zip(*ids_and_paths, strict=True))
         return [row if row["id"] else None for row in rows]
 
     async def _check_credentials(self, handshake: HandshakeRequest, charger: Row) -> bool:

@@ -57,7 +57,7 @@ class PayloadRepairer:
                 return self._number(value, schema, name)
             case "boolean" if (word := str(value).strip().lower()) in ("true", "false", "1", "0"):
                 if not isinstance(value, bool):
-                    self._note_repair("wrong-type", Message("repair-not-a-boolean", name=name))
+                    self._note_repair("wrong-type", Message("repair-wrong-type", name=name, type="boolean"))
                 return word in ("true", "1")
             case None:
                 return value
@@ -100,7 +100,7 @@ class PayloadRepairer:
     def _array(self, items: Any, schema: Payload, name: str) -> list[Any]:
         """Repair a list. A bad item is dropped, so that the rest of the message is kept."""
         if not isinstance(items, list):
-            self._note_repair("wrong-type", Message("repair-not-a-list", name=name))
+            self._note_repair("wrong-type", Message("repair-wrong-type", name=name, type="array"))
             items = [items]
         elif len(items) < schema.get("minItems", 0):
             self._note_repair("empty-list", name)
@@ -114,7 +114,7 @@ class PayloadRepairer:
 
     def _string(self, value: Any, schema: Payload, name: str) -> str:
         if not isinstance(value, str):
-            self._note_repair("wrong-type", Message("repair-not-a-string", name=name))
+            self._note_repair("wrong-type", Message("repair-wrong-type", name=name, type="string"))
             value = "" if value is None else str(value).lower()
         if len(value) > schema.get("maxLength", MAX_STRING_LENGTH):
             self._note_repair("long-string", Message("repair-long-string", name=name, length=len(value)))

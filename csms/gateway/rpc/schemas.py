@@ -68,7 +68,7 @@ class Schemas:
 
 
 def _allow_service_tokens(schema: dict[str, Any]) -> None:
-    """Loosen a schema for the tokens of roaming services, which are long and have a type of their own."""
+    """Loosen a schema for ISPCP's Service tokens, which are long and have a type of their own."""
     definitions = schema.get("definitions", {})
     if id_tag := schema.get("properties", {}).get("idTag"):
         id_tag["maxLength"] = MAX_TOKEN_LENGTH

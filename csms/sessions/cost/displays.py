@@ -80,12 +80,10 @@ class CostDisplays:
 
     async def _show_prices(self) -> None:
         tariff_id = f"""coalesce({assigned_sql("e.id", "$1", "evse_id")}, {assigned_sql("k.site_id", "$1")})"""
-        chargers = await self._pool.fetch(
-            f"""select c.id, array_agg(distinct case when not c.free then {version_sql(tariff_id, "$1")} end)
-                from chargers c join evses e on e.charger_id = c.id left join circuits k on k.id = c.circuit_id
-                where c.online and c.shows_costs group by c.id""",
-            self._services.clock.now(),
-        )
+        query = f"""select c.id, array_agg(distinct case when not c.free then {version_sql(tariff_id, "$1")} end)
+                    from chargers c join evses e on e.charger_id = c.id left join circuits k on k.id = c.circuit_id
+                    where c.online and c.shows_costs group by c.id"""
+        chargers = await self._pool.fetch(query, self._services.clock.now())
         versions = await load_versions(self._pool, (key for _, keys in chargers for key in keys))
         messages = {key: _display_text(tariff) for key, tariff in versions.items()}
         for charger_id, keys in chargers:
@@ -96,11 +94,10 @@ class CostDisplays:
         await self._services.clock.sleep(2)  # chargers return in crowds
 
     async def _show_costs(self) -> None:
-        running = await self._pool.fetch(
-            """select s.id, s.charger_id from sessions s join chargers c on c.id = s.charger_id
-               where s.occupies and s.ended_at is null and s.allowed and s.tariff_version_id is not null
-                 and c.online and c.shows_costs"""
-        )
+        query = """select s.id, s.charger_id from sessions s join chargers c on c.id = s.charger_id
+                   where s.occupies and s.ended_at is null and s.allowed and s.tariff_version_id is not null
+                     and c.online and c.shows_costs"""
+        running = await self._pool.fetch(query)
         wanted = [session_id for session_id, charger_id in running if (charger_id, ShowCost) not in self._refused]
         self._costs = {key: self._costs[key] for key in wanted if key in self._costs}
         for first in range(0, len(wanted), _BATCH_SIZE):

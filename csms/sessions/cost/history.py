@@ -23,29 +23,28 @@ async def load_histories(db: Db, session_ids: list[int]) -> dict[int, Row]:
     """Return the readings, statuses, pauses and hourly prices of each charging session, by its id."""
     if not session_ids:
         return {}
-    rows = await db.fetch(
-        f"""select s.id, coalesce(site.timezone, provider_zone()) as timezone, site.voltage, last.at as last_at,
-                  s.states, s.stop_reason, shift_seconds, s.clock_doubt_seconds, {RATED_WATTS_SQL} as rated_watts,
-                  s.corrected_start is not null and s.corrected_end is not null as has_corrected_times,
-                  array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at) pauses,
-                  array(select (lower(span), upper(span)) from unnest(s.out_of_reach + tstzmultirange(
-                            tstzrange(s.started_at, greatest(s.started_at, s.received_at)))) span
-                        where exists (select from managed_sites where id = s.site_id) order by span) as unseen,
-                  array(select (at + shift, energy_wh, power_w, amps_l1, amps_l2, amps_l3) from readings r
-                        where session_id = s.id and energy_wh is not null and {_USABLE}
-                        order by at, energy_wh) as readings,
-                  {intervals.intervals_sql(_USABLE, "shift_seconds")} as intervals,
-                  array(select (starts_at, ends_at, per_kwh) from hourly_prices
-                        where tariff_id = v.tariff_id and v.ocpi ? 'hourly_prices'
-                          and starts_at between s.started_at - interval '1 hour' and greatest(last.at, s.started_at)
-                        order by starts_at) as hourly
-           from sessions s join tariff_versions v on v.id = s.tariff_version_id
-           left join sites site on site.id = s.site_id, lateral (
-               select coalesce(s.ended_at, (select max(at) from readings where session_id = s.id), s.started_at)
-           ) last (at), lateral (select {_SHIFT}) clock (shift_seconds), make_interval(secs => shift_seconds) shift
-           where s.id = any($1)""",
-        session_ids,
-    )
+    query = f"""
+        select s.id, coalesce(site.timezone, provider_zone()) as timezone, site.voltage, last.at as last_at,
+               s.states, s.stop_reason, shift_seconds, s.clock_doubt_seconds, {RATED_WATTS_SQL} as rated_watts,
+               s.corrected_start is not null and s.corrected_end is not null as has_corrected_times,
+               array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at) pauses,
+               array(select (lower(span), upper(span)) from unnest(s.out_of_reach + tstzmultirange(
+                         tstzrange(s.started_at, greatest(s.started_at, s.received_at)))) span
+                     where exists (select from managed_sites where id = s.site_id) order by span) as unseen,
+               array(select (at + shift, energy_wh, power_w, amps_l1, amps_l2, amps_l3) from readings r
+                     where session_id = s.id and energy_wh is not null and {_USABLE}
+                     order by at, energy_wh) as readings,
+               {intervals.intervals_sql(_USABLE, "shift_seconds")} as intervals,
+               array(select (starts_at, ends_at, per_kwh) from hourly_prices
+                     where tariff_id = v.tariff_id and v.ocpi ? 'hourly_prices'
+                       and starts_at between s.started_at - interval '1 hour' and greatest(last.at, s.started_at)
+                     order by starts_at) as hourly
+        from sessions s join tariff_versions v on v.id = s.tariff_version_id
+        left join sites site on site.id = s.site_id, lateral (
+            select coalesce(s.ended_at, (select max(at) from readings where session_id = s.id), s.started_at)
+        ) last (at), lateral (select {_SHIFT}) clock (shift_seconds), make_interval(secs => shift_seconds) shift
+        where s.id = any($1)"""
+    rows = await db.fetch(query, session_ids)
     return {row["id"]: row for row in rows}
 
 

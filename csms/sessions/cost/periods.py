@@ -10,6 +10,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from csms.sessions.charging_states import Span
+from csms.sessions.energy.model import DEFAULT_VOLTS
 from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, Activity, ChargingPeriod
 
 # A full car still draws a little for its electronics. The least that one charges with is 6 A at 230 V.
@@ -59,7 +60,7 @@ class ChargingContext(NamedTuple):
     withheld: Sequence[Span] = ()  # the charger said that it gave nothing
     idle: Sequence[Span] = ()  # the charger said that the car asked for nothing
     unseen: Sequence[Span] = ()  # the charger may have been off, or paused by a limit of ours without a record
-    volts: float = 230
+    volts: float = DEFAULT_VOLTS
     rated_kw: float = 22.08
 
 

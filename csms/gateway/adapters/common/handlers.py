@@ -76,9 +76,8 @@ def job_progress(kind: jobs.JobKind) -> Handler:
         if status != "Idle":  # only the answer to a trigger
             failed = "Fail" in status or status in _FAILED
             state: jobs.JobState = "done" if status in _DONE else "failed" if failed else "running"
-            await jobs.record_progress(
-                station.services, station.id, kind, request.get("requestId"), state, Message.of(status)
-            )
+            job_id = request.get("requestId")
+            await jobs.record_progress(station.services, station.id, kind, job_id, state, Message.of(status))
         return await log_only(f"{kind} status")(station, request)
 
     return handle

@@ -55,9 +55,8 @@ async def _start(station: Station, request: Payload) -> Payload:
     stamp = station.stamp(request["timestamp"])
     meter_wh = read_register(request["meterStart"], station.quirks.meter_scale)
     evse_number = _transaction_connector(station, request["connectorId"])
-    session = await station.recorder.start(
-        StartEvent(None, evse_number, stamp, meter_wh, await _presented_token(station, request))
-    )
+    token = await _presented_token(station, request)
+    session = await station.recorder.start(StartEvent(None, evse_number, stamp, meter_wh, token))
     tag_info = _tag_info(session.token or TokenInfo(TokenStatus.UNKNOWN))
     return {"transactionId": int(session.transaction_id), "idTagInfo": tag_info}
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-from csms.fleet.commands import ListEntry, SendList
+from csms.fleet.commands import Command, ListEntry, ReadListLimits, ReadListVersion, SendList
 from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common.offline import OfflineConfiguration, Values
+from csms.gateway.adapters.common.outgoing import perform_common
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
@@ -34,7 +35,7 @@ async def write_key(ctx: CallContext, key: str, value: str) -> Payload:
     return await ctx.call("ChangeConfiguration", {"key": key, "value": value}, "RebootRequired")
 
 
-CONFIGURATION = OfflineConfiguration(
+_CONFIGURATION = OfflineConfiguration(
     {
         "list": "LocalAuthListEnabled",
         "offline": "LocalAuthorizeOffline",
@@ -46,32 +47,29 @@ CONFIGURATION = OfflineConfiguration(
 )
 
 
-async def read_list_version(ctx: CallContext) -> Payload:
-    """Carry out `ReadListVersion`."""
-    reply = await ctx.call_if_supported("GetLocalListVersion", {})
-    return {"version": None if reply is None else int(reply["listVersion"])}
-
-
-async def read_list_limits(ctx: CallContext) -> Payload:
-    """Carry out `ReadListLimits`."""
-    max_entries, max_per_message = map(as_count, map((await CONFIGURATION.values(ctx, _LIMITS)).get, _LIMITS))
-    return {
-        "available": True,
-        "max_entries": max_entries,
-        "max_per_message": max_per_message,
-        "max_bytes": None,
-        "max_id_length": MAX_ID_LENGTH,
-    }
-
-
-async def send_list(ctx: CallContext, command: SendList) -> Payload:
-    """Carry out `SendList`."""
-    update = {
-        "listVersion": command.version,
-        "updateType": "Full" if command.full else "Differential",
-        "localAuthorizationList": [*map(_entry, command.entries)],
-    }
-    return {"available": await ctx.call_if_supported("SendLocalList", update) is not None}
+async def perform(command: Command, ctx: CallContext) -> Payload:
+    """Carry out a command about the local list. Any other is left to `perform_common`."""
+    match command:
+        case ReadListVersion():
+            reply = await ctx.call_if_supported("GetLocalListVersion", {})
+            return {"version": None if reply is None else int(reply["listVersion"])}
+        case ReadListLimits():
+            max_entries, max_per_message = map((await _CONFIGURATION.values(ctx, _LIMITS)).get, _LIMITS)
+            return {
+                "available": True,
+                "max_entries": as_count(max_entries),
+                "max_per_message": as_count(max_per_message),
+                "max_bytes": None,
+                "max_id_length": MAX_ID_LENGTH,
+            }
+        case SendList():
+            update = {
+                "listVersion": command.version,
+                "updateType": "Full" if command.full else "Differential",
+                "localAuthorizationList": [*map(_entry, command.entries)],
+            }
+            return {"available": await ctx.call_if_supported("SendLocalList", update) is not None}
+    return await perform_common(command, ctx, _CONFIGURATION)
 
 
 def write_parent(parent: str | None) -> str | None:

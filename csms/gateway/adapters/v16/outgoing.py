@@ -5,7 +5,7 @@ from csms.fleet import commands as c
 from csms.fleet.commands import CommandOutcome
 from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common import charging_profiles as profiles
-from csms.gateway.adapters.common.outgoing import TRIGGER_MESSAGES, firmware_request, perform_common
+from csms.gateway.adapters.common.outgoing import TRIGGER_MESSAGES, firmware_request
 from csms.gateway.adapters.v16 import offline
 from csms.gateway.adapters.values import setting, write_time
 from csms.gateway.rpc.messages import Payload
@@ -59,9 +59,8 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
         case c.Trigger("certificate"):
             return await ctx.call("ExtendedTriggerMessage", {"requestedMessage": "SignChargePointCertificate"})
         case c.Trigger(what, evse_number):
-            return await ctx.call(
-                "TriggerMessage", {"requestedMessage": _TRIGGER_MESSAGES[what], "connectorId": evse_number}
-            )
+            request = {"requestedMessage": _TRIGGER_MESSAGES[what], "connectorId": evse_number}
+            return await ctx.call("TriggerMessage", request)
         case c.ReadConfiguration(keys):
             return await _read_configuration(ctx, keys)
         case c.WriteConfiguration(key, _) if key.lower() == _KEYS["password"].lower():
@@ -76,12 +75,6 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             reservation = {"reservationId": reservation_id, "connectorId": evse_number}
             holder = {"idTag": token.uid, "parentIdTag": offline.write_parent(parent)}
             return await ctx.call("ReserveNow", {**reservation, **holder, "expiryDate": write_time(until)})
-        case c.ReadListVersion():
-            return await offline.read_list_version(ctx)
-        case c.ReadListLimits():
-            return await offline.read_list_limits(ctx)
-        case c.SendList():
-            return await offline.send_list(ctx, command)
         case c.UpdateFirmware(_, location, None):
             request = {"location": ctx.url(location), "retrieveDate": write_time(ctx.now)}
             return await ctx.call("UpdateFirmware", request)
@@ -102,7 +95,7 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             raise CommandFailed(CommandOutcome.NOT_SENT, Message("charger-lacks-display", version=ctx.version))
         case c.ReadProfiles():
             raise CommandFailed(CommandOutcome.NOT_SENT, Message("charger-lacks-profile-list", version=ctx.version))
-    return await perform_common(command, ctx, offline.CONFIGURATION)
+    return await offline.perform(command, ctx)
 
 
 def _transaction_number(transaction_id: str) -> int:

@@ -12,8 +12,7 @@ from csms.gateway.rpc.messages import ErrorCode, OcppError, Payload
 from csms.sessions.charging_states import ChargingState, StateSource
 
 _MAX_REPORT_ITEMS = 50_000
-_REJECTED = {"status": "Rejected"}
-_NOT_OFFERED = _REJECTED | {"statusInfo": {"reasonCode": "UnsupportedRequest"}}
+_NOT_OFFERED = {"status": "Rejected", "statusInfo": {"reasonCode": "UnsupportedRequest"}}
 _STATUSES = ("available", "reserved", "unavailable", "faulted")
 _SOURCES: dict[str, StateSource] = {"chargingstation": "charger", "evse": "evse"}
 
@@ -93,7 +92,7 @@ async def _chain_status(station: Station, request: Payload) -> Payload:
         {"certificateHashData": each["certificateHashData"], "source": each["source"], **failed}
         for each in request["certificateStatusRequests"]
     ]
-    if not station.call_was_valid:  # the reply repeats the request, and must fit its own
+    if not station.call_was_valid:  # the reply repeats the request, and must fit its own schema
         raise OcppError(ErrorCode.PROPERTY, "the request does not fit the schema")
     return {"certificateStatus": statuses}
 

@@ -8,7 +8,7 @@ from csms.fleet.commands import CommandOutcome
 from csms.fleet.lookup import connectors_of
 from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common import charging_profiles as profiles
-from csms.gateway.adapters.common.outgoing import TRIGGER_MESSAGES, firmware_request, perform_common
+from csms.gateway.adapters.common.outgoing import TRIGGER_MESSAGES, firmware_request
 from csms.gateway.adapters.v2 import device_model, offline
 from csms.gateway.adapters.v2.transactions import write_id_token, write_parent
 from csms.gateway.adapters.values import as_count, write_time
@@ -91,12 +91,6 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             holder = {"idToken": write_id_token(token, ctx.version), "groupIdToken": write_parent(parent)}
             reservation = {"id": reservation_id, "evseId": evse_number, "expiryDateTime": write_time(until)}
             return await ctx.call("ReserveNow", reservation | holder)
-        case c.ReadListVersion():
-            return await offline.read_list_version(ctx)
-        case c.ReadListLimits():
-            return await offline.read_list_limits(ctx)
-        case c.SendList():
-            return await offline.send_list(ctx, command)
         case c.UpdateFirmware():
             return await ctx.call("UpdateFirmware", firmware_request(command, ctx), "AcceptedCanceled")
         case c.DeliverCertificate(chain, request_id):
@@ -107,7 +101,7 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
         case c.ListRoots():
             reply = await ctx.call("GetInstalledCertificateIds", {"certificateType": [_ROOT]}, "NotFound")
             return {"certificates": [each["certificateHashData"] for each in reply.get("certificateHashDataChain", [])]}
-    return await perform_common(command, ctx, offline.CONFIGURATION)
+    return await offline.perform(command, ctx)
 
 
 async def _set_limit(command: c.SetLimit, ctx: CallContext) -> Payload:

@@ -12,6 +12,7 @@ from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.values import read_evse_number
 from csms.gateway.rpc.messages import Payload
 from csms.sessions.charging_states import ChargingState
+from csms.sessions.cost.displays import final_cost
 from csms.sessions.energy.model import Reading
 from csms.sessions.lookup import RecordedSession
 from csms.sessions.supervisor import REVIEW_WANTED
@@ -42,9 +43,8 @@ async def authorize(station: Station, request: Payload) -> Payload:
     if "certificate" in request or "iso15118CertificateHashData" in request:
         # Plug & Charge: we cannot verify a contract certificate (C07.FR.17).
         return {"idTokenInfo": {"status": "Invalid"}, "certificateStatus": "CertChainError"}
-    return _token_info(
-        await station.recorder.authorize(await _presented_token(station, request["idToken"]), with_prices=True)
-    )
+    token = await _presented_token(station, request["idToken"])
+    return _token_info(await station.recorder.authorize(token, with_prices=True))
 
 
 async def meter_values(station: Station, request: Payload) -> Payload:
@@ -94,7 +94,7 @@ async def transaction_event(station: Station, request: Payload) -> Payload:
         await recorder.store_readings(session, session.evse_number or 0, readings)
     if request["triggerReason"] == "TxResumed":  # after a reboot, which a transaction's profile need not outlast
         await status.invalidate_limits(station.services, station.id)
-    if stop and (cost := await recorder.final_cost(session)) is not None:
+    if stop and (cost := await final_cost(station.services.pool, session.id)) is not None:
         return reply | {"totalCost": float(cost)}
     return reply
 
