@@ -45,11 +45,13 @@ class Meter(NamedTuple):
     url: str | None  # encrypted if it may hold a secret
     config: dict[str, Any]
     poll_seconds: float
+    number: int = 0  # changes each time that it is set. Its controller then drops its readings, so it is read at once
 
     def publish(self, bus: Bus, reading: MeterReading) -> None:
         """Tell the site's controller of a reading."""
         bus.publish(BUILDING_MEASURED, BuildingReading(self.circuit_id, reading), key=self.site_id)
 
 
-METERS_SQL = """select m.circuit_id, k.site_id, s.name as site, s.phases, m.kind, m.url, m.config, m.poll_seconds
+METERS_SQL = """select m.circuit_id, k.site_id, s.name as site, s.phases, m.kind, m.url, m.config, m.poll_seconds,
+                       m.number
                 from meters m join circuits k on k.id = m.circuit_id join sites s on s.id = k.site_id"""

@@ -22,10 +22,10 @@ def dial(monkeypatch):
         """A second source, which shows what the test sets. It calls no address."""
 
         config_model, url_schemes = DialConfig, ("dial",)
-        amps, connections = 4, set()
+        amps, connections, address = 4, set(), "dial://me:hunter2@127.0.0.1:1"
 
         async def read(self, http):
-            assert self.url == "dial://me:hunter2@127.0.0.1:1"
+            assert self.url == self.address
             self.connections.add(self)
             if Dial.amps is None:
                 raise Invalid("meter-timeout", seconds=1)
@@ -83,3 +83,13 @@ async def test_a_url_that_no_source_reads_is_refused(alpha):
     for url in ("dial://127.0.0.1:1", "//127.0.0.1:1", ""):
         with pytest.raises(Refused, match="must look like"):
             await alpha.run("meter set", site="yard", worst_amps=30, url=url)
+
+
+async def test_a_meter_that_is_set_again_is_read_at_once(alpha, yard, dial):
+    await alpha.yard(0, limit_amps=40)
+    heard, dial.address = [], "dial://127.0.0.1:1"  # one with a password would be encrypted anew, and so differ
+    meter = {"site": "yard", "url": dial.address, "poll_seconds": 1800, "stale_seconds": 3600}
+    alpha.services.bus.subscribe(BUILDING_MEASURED, heard.append, key=1)
+    for dial.amps, worst_amps in ((4, 30), (5, 25)):
+        await alpha.run("meter set", **meter, worst_amps=worst_amps)
+        await yard.until(lambda: heard and heard[-1].reading.amps, (dial.amps,) * 3)
