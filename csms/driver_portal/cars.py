@@ -117,7 +117,7 @@ async def _own_session(ctx: Context, session_id: int) -> Row:
 
 async def _car(ctx: Context, session: SessionView) -> MyCar:
     row = await _own_session(ctx, session.id)
-    state = await request_snapshot(ctx.services, row["site_id"]) if row["is_controlled"] and row["site_id"] else None
+    state = await request_snapshot(ctx.services, row["site_id"]) if row["is_controlled"] else None
     reason = next((each.reason for each in state.evses if each.config.id == row["evse_id"]), None) if state else None
     if reason and reason.code in _TO_THE_DRIVER:
         reason = Message(_TO_THE_DRIVER[reason.code], **reason.values)

@@ -34,7 +34,7 @@ class _RunningSite:
         self._tests = ChargerTestRunner(services, self._tasks, self._controller, site_id)
         self._planner = PlanRunner(services, site_id, self._controller)
         self._stop_serving = [
-            services.bus.serve(SITE_SNAPSHOT, self._state, key=site_id),
+            services.bus.serve(SITE_SNAPSHOT, self._snapshot, key=site_id),
             services.bus.serve(CAR_STATES, self._car_states, key=site_id),
             services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id),
         ]
@@ -56,15 +56,16 @@ class _RunningSite:
         await self._controller.close()
 
     async def hand_over(self) -> None:
-        """Stop, and store the latest limits for the next controller."""
+        """Stop, and store the latest limits, so that the next controller knows which chargers hold ours."""
         await self.close()
-        with contextlib.suppress(LeaseLost, *OUTAGE):
-            await self._controller.store_after_close()
+        if not self._controller.engine.observing:
+            with contextlib.suppress(LeaseLost, *OUTAGE):
+                await self._controller.writer.write()
 
     async def _car_states(self, _: None) -> CarStates:
         return car_states(self._controller.engine, self._history.reasons, self._controller.now())
 
-    async def _state(self, _: None) -> SiteSnapshot:
+    async def _snapshot(self, _: None) -> SiteSnapshot:
         controller = self._controller
         await controller.catch_up()
         state = site_snapshot(controller.engine, self._history.reasons, self._poller.faults, controller.now())

@@ -5,12 +5,11 @@ from typing import Literal
 from pydantic import Field
 
 from csms.common.errors import Unavailable
-from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.commands import CommandOutcome
 from csms.fleet.lookup import find_charger
 from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.declare import Context, Output, Role, operation
-from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.model.capabilities import Capabilities, ProfileKind, SteerBy, Unit
 from csms.power.model.site_config import ChargerConfig
 from csms.power.runtime.model_capabilities import load_findings
@@ -57,7 +56,7 @@ class Released(Output):
     released: str
 
 
-@operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
+@operation("charger steering", "GET /chargers/{id}/steering", Role.VIEWER, example="CP1", scope=ONE_CHARGER)
 async def show_capabilities(ctx: Context, one: OneCharger) -> list[CapabilityView]:
     """Show how a charger takes limits, and where each fact comes from."""
     return await _capabilities(ctx, (await find_charger(ctx.db, one.id)).id)
@@ -68,7 +67,7 @@ async def show_capabilities(ctx: Context, one: OneCharger) -> list[CapabilityVie
     "PATCH /chargers/{id}/steering",
     Role.OPERATOR,
     example="CP1 --unit watts",
-    scope=SiteScoped(id=CHARGER),
+    scope=ONE_CHARGER,
 )
 async def set_capabilities(ctx: Context, changes: CapabilityChanges) -> list[CapabilityView]:
     """Say how a charger takes limits. What you set here overrides what fairamp has learnt about it."""
@@ -91,7 +90,7 @@ async def set_capabilities(ctx: Context, changes: CapabilityChanges) -> list[Cap
     Role.OPERATOR,
     example="CP1",
     calls_external=True,
-    scope=SiteScoped(id=CHARGER),
+    scope=ONE_CHARGER,
 )
 async def release_charger(ctx: Context, one: OneCharger) -> Released:
     """Take a charger off its site and remove fairamp's limits from it. It then no longer counts against the fuse."""
@@ -100,10 +99,7 @@ async def release_charger(ctx: Context, one: OneCharger) -> Released:
         raise Unavailable("named-charger-offline", charger=charger.ocpp_id)
     await ctx.db.execute("update chargers set circuit_id = null where id = $1", charger.id)
     ctx.services.bus.publish(CHARGER_CHANGED, None, key=charger.id)
-    if charger.site_id:
-        await request_snapshot(
-            ctx.services, charger.site_id
-        )  # so that its controller has let go, and puts no limit back
+    await request_snapshot(ctx.services, charger.site_id)  # so that its controller has let go, and puts no limit back
     result = await remove_our_limits(ctx.services, charger.id)
     ctx.services.bus.publish(FLEET_CHANGED, None)
     if result.outcome is not CommandOutcome.ACCEPTED:

@@ -7,12 +7,11 @@ from pydantic import Field
 
 from csms.bus import NoResponder
 from csms.common.errors import Conflict, NotFound, Unavailable
-from csms.fleet.admin.chargers import OneCharger
+from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.lookup import Charger, find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Worded
-from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRequest
 from csms.power.charger_test.steps import Result
 from csms.power.runtime.site_state import request_snapshot
@@ -48,12 +47,7 @@ class ChargerTest(Output):
 
 
 @operation(
-    "charger test",
-    "POST /chargers/{id}/test",
-    Role.OPERATOR,
-    example="CP1",
-    calls_external=True,
-    scope=SiteScoped(id=CHARGER),
+    "charger test", "POST /chargers/{id}/test", Role.OPERATOR, example="CP1", calls_external=True, scope=ONE_CHARGER
 )
 async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
     """Test a charger with a car plugged in. It takes about six minutes, and restarts the charger.
@@ -76,14 +70,14 @@ async def start_test(ctx: Context, new: NewChargerTest) -> ChargerTest:
     return await _latest(ctx, charger)
 
 
-@operation("charger test-result", "GET /chargers/{id}/test", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
+@operation("charger test-result", "GET /chargers/{id}/test", Role.VIEWER, example="CP1", scope=ONE_CHARGER)
 async def show_test(ctx: Context, one: OneCharger) -> ChargerTest:
     """Show the result of a charger's latest test, or how far the test has come."""
     return await _latest(ctx, await find_charger(ctx.db, one.id))
 
 
 async def _latest(ctx: Context, charger: Charger) -> ChargerTest:
-    site = await request_snapshot(ctx.services, charger.site_id) if charger.site_id else None
+    site = await request_snapshot(ctx.services, charger.site_id)
     test = await ctx.db.fetchrow("select * from charger_tests where charger_id = $1", charger.id)
     if test is None:
         raise NotFound("test-never-run", charger=charger.ocpp_id)

@@ -20,6 +20,7 @@ from csms.power.priority_record.visits import EmergencyVisit, load_visits
 
 _MAX_DAYS, _MAX_ROWS = 366, 20_000  # rows of each kind
 _EXAMPLE = "--from 2027-01-01 --to 2027-01-31"
+_SCOPE = SiteFiltered(site=SITE)
 
 
 class PriorityTotals(Output):
@@ -56,7 +57,7 @@ class PriorityReport(Output):
     Role.OPERATOR,
     example=_EXAMPLE,
     columns=["arrived_at", "token", "provider", "level", "site", "charger", "first_current", "full_current", "cause"],
-    scope=SiteFiltered(site=SITE),
+    scope=_SCOPE,
 )
 async def list_visits(ctx: Context, query: PriorityQuery) -> list[EmergencyVisit]:
     """List how long each emergency vehicle waited for current. By default, it covers the last 30 days."""
@@ -65,7 +66,7 @@ async def list_visits(ctx: Context, query: PriorityQuery) -> list[EmergencyVisit
     return found
 
 
-@operation("priority report", "GET /priority-report", Role.OPERATOR, example=_EXAMPLE, scope=SiteFiltered(site=SITE))
+@operation("priority report", "GET /priority-report", Role.OPERATOR, example=_EXAMPLE, scope=_SCOPE)
 async def show_report(ctx: Context, query: PriorityQuery) -> PriorityReport:
     """Show emergency vehicles' waits and refusals, and the bays' outages. By default, it covers the last 30 days."""
     wanted = await query.record_filter(ctx, max_days=_MAX_DAYS, max_rows=_MAX_ROWS)
@@ -99,11 +100,7 @@ async def show_report(ctx: Context, query: PriorityQuery) -> PriorityReport:
 
 
 @operation(
-    "priority print",
-    "GET /priority-report/page",
-    Role.OPERATOR,
-    example=f"{_EXAMPLE} --out report.html",
-    scope=SiteFiltered(site=SITE),
+    "priority print", "GET /priority-report/page", Role.OPERATOR, example=f"{_EXAMPLE} --out report.html", scope=_SCOPE
 )
 async def print_report(ctx: Context, query: PriorityQuery) -> Download:
     """Save the report on emergency vehicles as a page to print. By default, it covers the last 30 days."""

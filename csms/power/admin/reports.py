@@ -19,6 +19,7 @@ from csms.sessions.energy.readings import RATED_WATTS_SQL
 
 _WINDOW_MINUTES = 15
 _MINUTE = timedelta(minutes=1)
+_SCOPE = SiteScoped(name=SITE)
 
 
 def energy_by_minute_sql(key: str) -> str:
@@ -74,13 +75,7 @@ class SiteDemand(Output):
     peak_at: datetime | None
 
 
-@operation(
-    "site fairness",
-    "GET /sites/{name}/fairness",
-    Role.VIEWER,
-    example="yard --from 2027-01-01",
-    scope=SiteScoped(name=SITE),
-)
+@operation("site fairness", "GET /sites/{name}/fairness", Role.VIEWER, example="yard --from 2027-01-01", scope=_SCOPE)
 async def show_fairness(ctx: Context, query: SitePeriod) -> Fairness:
     """Show how fairly a site has shared its current, where 1 is fairest. By default, it covers the last 30 days."""
     place = await find_place(ctx.db, query.name)
@@ -104,7 +99,7 @@ async def show_fairness(ctx: Context, query: SitePeriod) -> Fairness:
     "GET /sites/{name}/demand",
     Role.VIEWER,
     example="yard --from 2027-01-01 --to 2027-01-31",
-    scope=SiteScoped(name=SITE),
+    scope=_SCOPE,
 )
 async def show_demand(ctx: Context, query: SitePeriod) -> list[SiteDemand]:
     """Show the cars' 15-minute average and peak power on each circuit. By default, it covers the last day."""

@@ -7,7 +7,7 @@ from csms.authorization.offline.service import LocalLists
 from csms.common.errors import Conflict
 from csms.common.messages import Message
 from csms.db.pool import transaction, unless_in_use
-from csms.fleet.admin.chargers import OneCharger, register_one
+from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger, register_one
 from csms.fleet.commands import CommandOutcome
 from csms.fleet.fields.chargers import ChargerView, charger_view
 from csms.fleet.lookup import Charger, find_charger, lookup_charger, require_offline
@@ -15,7 +15,6 @@ from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.declare import Context, Removed, Role, operation
 from csms.operations.fields import Worded
-from csms.operations.scope import CHARGER, SiteScoped
 from csms.power.runtime.site_state import request_snapshot
 
 _MAX_WAIT_SECONDS, _POLL_SECONDS = 15, 0.5
@@ -47,7 +46,7 @@ class RetiredCharger(ChargerView):
     arguments=["new"],
     example="CP1 CP9",
     calls_external=True,
-    scope=SiteScoped(id=CHARGER),
+    scope=ONE_CHARGER,
 )
 async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials:
     """Replace a charger with a new one, which takes over its settings, tariffs, bays and history.
@@ -72,12 +71,7 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
 
 
 @operation(
-    "charger retire",
-    "POST /chargers/{id}/retire",
-    Role.OPERATOR,
-    example="CP1",
-    calls_external=True,
-    scope=SiteScoped(id=CHARGER),
+    "charger retire", "POST /chargers/{id}/retire", Role.OPERATOR, example="CP1", calls_external=True, scope=ONE_CHARGER
 )
 async def retire_charger(ctx: Context, one: Retirement) -> RetiredCharger:
     """Take a charger out of use. It is set to 0 A, loses its cards and cannot connect. Its history stays.
@@ -95,7 +89,7 @@ async def retire_charger(ctx: Context, one: Retirement) -> RetiredCharger:
     return RetiredCharger(**dict(view), warning=warning)
 
 
-@operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1", scope=SiteScoped(id=CHARGER))
+@operation("charger remove", "DELETE /chargers/{id}", Role.OPERATOR, example="CP1", scope=ONE_CHARGER)
 async def remove_charger(ctx: Context, one: OneCharger) -> Removed:
     """Remove a charger that has never charged a car."""
     charger = await find_charger(ctx.db, one.id)
@@ -124,7 +118,7 @@ async def _withdraw(ctx: Context, charger: Charger, *, switched_off: bool) -> bo
     result = await ctx.part(LocalLists).withdraw(charger.id) if charger.online else None
     has_cards = result is None or result.outcome is not CommandOutcome.ACCEPTED
     deadline = ctx.services.clock.monotonic() + _MAX_WAIT_SECONDS * charger.online
-    while charger.site_id and (state := await request_snapshot(ctx.services, charger.site_id)):
+    while state := await request_snapshot(ctx.services, charger.site_id):
         evses = [evse for evse in state.evses if evse.config.charger.id == charger.id]
         if state.observing or not charger.is_controlled:
             return has_cards

@@ -70,7 +70,7 @@ async def check_site(ctx: Context, one: OneSite) -> SiteCheck:
     It shows the most that each circuit can then carry, what a new car gets, and which chargers need attention.
     """
     site_id = (await find_place(ctx.db, one.name)).site_id
-    found, by_share = defaultdict[str, list[Message]](list), defaultdict(list)
+    found, by_share = defaultdict[str, list[Message | str]](list), defaultdict(list)
     query = """select c.ocpp_id, case when k.id is not null then c.state end
                from chargers c left join circuits k on k.id = c.circuit_id
                where c.state <> 'retired' and (k.id is null or k.site_id = $1 and (c.state <> 'active' or (
@@ -78,7 +78,7 @@ async def check_site(ctx: Context, one: OneSite) -> SiteCheck:
                    where edge is null and session_id = (select max(id) from sessions where charger_id = c.id))))
                order by lower(c.ocpp_id)"""
     for name, state in await ctx.db.fetch(query, site_id):
-        found[_FINDING_BY_STATE[state]].append(Message.of(name))
+        found[_FINDING_BY_STATE[state]].append(name)
     site = await request_snapshot(ctx.services, site_id) or NO_CONTROLLER
     query = f"""select array(select c.id from chargers c join circuits own on own.id = c.circuit_id
                              where own.site_id = $1 and (c.keeps_local_list or c.free or {MUST_START_OFFLINE_SQL}))"""

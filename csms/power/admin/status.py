@@ -107,7 +107,7 @@ async def explain_session(ctx: Context, one: OneSession) -> Explanation:
         raise NotFound("no-such-session", id=one.id)
     if not session["occupies"]:
         return Explanation(session=one.id, limit_amps=None, explanation=_summary(session))
-    site = (await request_snapshot(ctx.services, session["site_id"]) if session["site_id"] else None) or NO_CONTROLLER
+    site = await request_snapshot(ctx.services, session["site_id"]) or NO_CONTROLLER
     if (evse := next((e for e in site.evses if e.config.id == session["evse_id"]), None)) is None:
         return Explanation(session=one.id, limit_amps=None, explanation=Message("explain-unmanaged"))
     wait = await feeder_reason(ctx.db, one.id, ctx.now) if evse.reason.code == "reason-waits-for-feeder" else None

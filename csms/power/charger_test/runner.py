@@ -98,7 +98,7 @@ class ChargerTestRunner:
             with probe.controlling():
                 await procedure.run()
                 probe.evse.charger.record_test(procedure.found)
-            await self._controller.store_now()
+            await self._controller.writer.wait_until_stored()
             self._services.bus.publish(SITE_CHANGED, self._site_id)  # for the others of its model
             await report(None)
         finally:

@@ -24,7 +24,7 @@ from csms.power.compliance.energy_register import EnergyRegisterCheck, RegisterC
 from csms.power.compliance.enforcement import Enforcement
 from csms.power.compliance.last_checked import LastCheckedReading
 from csms.power.compliance.unreachable_period import UnreachablePeriod
-from csms.power.evse import measured_current as measured
+from csms.power.evse import measured_current
 from csms.power.evse.measured_current import READING_DELAY_SECONDS, MeasuredCurrent
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import CircuitTree
@@ -47,7 +47,6 @@ class ComplianceMonitor:
     def __init__(self, evse: EvseState, stored: Mapping[Purpose, StoredLimit], now: Moment, *, must_obey: bool) -> None:
         self.evse, self._must_obey = evse, must_obey
         self.draw = DrawTracker(evse, must_obey=must_obey)
-        self.soc_percent: float | None = None
         self._clock, self._enforcement, self._register = ClockCheck(), Enforcement(evse), EnergyRegisterCheck()
         self._steady: LastCheckedReading | None = None
         self._unreachable = UnreachablePeriod.over_a_restart(evse, stored, now)
@@ -63,7 +62,7 @@ class ComplianceMonitor:
         evse.update(config, tree, now)
         if evse.demand is not demand:
             self._enforcement.on_new_car()
-            self.draw.current = self.soc_percent = None
+            self.draw.current = None
             self._register, self._register_excess = EnergyRegisterCheck(), 0.0
 
     def on_reading(self, reading: Reading, voltage: float, now: Moment) -> bool:
@@ -71,11 +70,10 @@ class ComplianceMonitor:
         evse, enforcement = self.evse, self._enforcement
         if (steady := self._steady) and steady.still_holds(evse, reading, now):
             self.draw.start_time = self.draw.read_time = self._clock.arrival_time = now.monotonic
-            self.soc_percent = reading.soc_percent or self.soc_percent
             return False
         before, self._steady = self._findings(), None
         is_live = self._clock.check(evse, reading.at, now)
-        current = measured.current_in(reading, evse.config, voltage)
+        current = measured_current.current_in(reading, evse.config, voltage)
         estimate = self._read_register(reading, voltage, now, is_live)
         if self._unreachable:
             if self._exceeded_while_away(self._unreachable, _Evidence(reading, current, estimate), is_live):
@@ -110,9 +108,9 @@ class ComplianceMonitor:
             return None
         allowed, slack = self.evse.allowed_amp_seconds(now), config.max_amps * READING_DELAY_SECONDS
         change = RegisterChange(reading.energy_wh, now.monotonic, allowed, slack)
-        scale = measured.supply_volts(config, voltage) / 3600, measured.phase_count(reading, config), config.max_amps
+        volts, phases = measured_current.supply_volts(config, voltage), measured_current.phase_count(reading, config)
         is_prompt = is_live and self._clock.backlog_seconds <= READING_DELAY_SECONDS
-        return self._register.read(change, *scale, is_live=is_prompt)
+        return self._register.read(change, volts / 3600, phases, config.max_amps, is_live=is_prompt)
 
     def _exceeded_while_away(self, away: UnreachablePeriod, evidence: _Evidence, is_live: bool) -> bool:
         """Judge by a reading from its queue, or by how far its register has moved when it is back."""
@@ -127,8 +125,6 @@ class ComplianceMonitor:
     def _record(self, evidence: _Evidence, now: Moment) -> None:
         """Update what the car wants and what it draws."""
         reading, current, estimate = evidence
-        if reading.soc_percent is not None:
-            self.soc_percent = reading.soc_percent
         if estimate and estimate.exceeds is not None:
             self._register_excess = estimate.total_amps / estimate.phases if estimate.exceeds else 0
         if current:
@@ -137,7 +133,7 @@ class ComplianceMonitor:
         elif reading.energy_wh is not None:
             self.evse.demand.observe_register(reading.energy_wh, now.monotonic)
             if estimate:
-                mean = measured.on_any_phases(estimate.total_amps, estimate.phases)
+                mean = measured_current.on_any_phases(estimate.total_amps, estimate.phases)
                 self.draw.record(mean, estimate.start_time, now)
 
     def _update_demand(self, current: MeasuredCurrent, now: Moment) -> None:
@@ -157,8 +153,8 @@ class ComplianceMonitor:
         if estimate and estimate.exceeds:
             self._enforcement.on_overdraw(self._register_excess, now)
         elif current and not self._register_excess:
-            watts_per_amp = measured.supply_volts(config, voltage) * measured.phase_count(reading, config)
-            by_power = (reading.power_w or 0) / watts_per_amp
+            volts = measured_current.supply_volts(config, voltage)
+            by_power = (reading.power_w or 0) / (volts * measured_current.phase_count(reading, config))
             amps = max(current.min_amps, by_power if by_power < 2 * config.max_amps else 0)
             self._enforcement.judge(amps, sample_time, now)
         elif estimate and estimate.exceeds is False:

@@ -89,7 +89,7 @@ class ControlEngine:
         powered, capacity = self.powered_evses(now), self.capacity.at(now)
         controllable = {evse.id: evse for evse in powered if evse.is_controllable(now)}
         reachable = {e.id: e for e in powered if e.config.charger.online and e.config.charger.control != "none"}
-        cars = self._policy_input.cars([self.monitors[evse.id] for evse in powered], self.site, now)
+        cars = self._policy_input.cars(powered, self.site, now)
         self.targets = targets = compute_targets(self.site, powered, controllable, cars, capacity, self._offline, now)
         profiles = [(evse, purpose, profile) for evse in controllable.values() for purpose, profile in evse.profiles()]
         wanted = {(evse.id, purpose): targets.schedule_for(evse, purpose) for evse, purpose, _ in profiles}

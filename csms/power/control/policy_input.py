@@ -1,7 +1,7 @@
 """Turns what the controller knows of a charging session into a policy's `Car`."""
 
-from csms.power.compliance.monitor import ComplianceMonitor
 from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, watts_per_amp
+from csms.power.evse.state import EvseState
 from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
 from csms.power.planning.tracker import PlanTracker
@@ -17,11 +17,11 @@ class PolicyInput:
         self._plans = plans
         self._forecasts: dict[tuple[int, StatedNeed, float | None], StayForecast] = {}
 
-    def cars(self, monitors: list[ComplianceMonitor], site: SiteConfig, now: Moment) -> dict[int, Car]:
+    def cars(self, evses: list[EvseState], site: SiteConfig, now: Moment) -> dict[int, Car]:
         """Return the cars that may have current, by EVSE."""
         known, self._forecasts, cars = self._forecasts, {}, {}
-        for monitor in monitors:
-            evse, session = monitor.evse, monitor.evse.session
+        for evse in evses:
+            session = evse.session
             if session is None or not session.allowed or evse.config.tripped or evse.config.charger.retiring:
                 continue
             if session.held_by_feeder and not evse.is_emergency:
@@ -46,7 +46,6 @@ class PolicyInput:
                 stayed_hours=stayed_hours,
                 offered_hours=max(0.0, stayed_hours - session.paused_hours) if was_offered else 0,
                 energy_wh=session.energy_wh,
-                soc_percent=monitor.soc_percent,
                 level=session.level,
                 paid_level=session.paid_level,
                 never_pause=evse.charger.capabilities.never_pause,

@@ -66,7 +66,6 @@ class Car:
     stayed_hours: float = 0
     offered_hours: float = 0  # the part of that in which it was not paused
     energy_wh: float = 0
-    soc_percent: float | None = None
     level: int | None = None  # 1 to 5 for an emergency vehicle
     paid_level: int | None = None  # 1 for the level 6.1, which comes before 6.2
     never_pause: bool = False  # it gets its least current before others of its level do

@@ -10,8 +10,9 @@ from csms.power.evse.limit_range import max_usable_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.time import Moment
 from csms.power.priority_record.timing import OfferedCurrent
-from csms.power.status.reasons import NO_REASON, Reasons
+from csms.power.status.reasons import Reasons
 
+_NO_REASON = Message.of("")
 _SAVE_EVERY = timedelta(seconds=10)  # so that little is lost with the server
 _MAX_BETWEEN_STEPS = timedelta(seconds=60)  # after that, the server has stood still
 _MAX_DETAILED = 200  # spans of one visit; then only a change between none, some and full current begins another
@@ -71,7 +72,7 @@ class OfferRecorder:
         if demand.idle and low and not is_full:
             return OfferedCurrent(now.at, now.at, low, high, full, "not-taken", Message("delay-not-taken", amps=low))
         if low >= full:
-            why = NO_REASON
+            why = _NO_REASON
         elif not evse.is_controllable(now) or evse.target_amps <= low:
             why = reason.message
         else:  # the reason explains its target, which it does not have yet

@@ -63,12 +63,12 @@ class Controller:
         self._offset = site_id * 0.618 * _FULL_LOAD_SECONDS
         self._awaiting_load: list[asyncio.Event] = []
         self._awaiting_step: list[asyncio.Event] = []
-        self._writer = LimitWriter(store, self.engine, services.clock, self.now)
-        self._sender = ProfileSender(services, self._writer, self._tasks, site_id, lease)
+        self.writer = LimitWriter(store, self.engine, services.clock, self.now)
+        self._sender = ProfileSender(services, self.writer, self._tasks, site_id, lease)
         self.stepper = PeriodicTask("controlling a site", self._run_step, services.clock, every_seconds=15)
         self._load_task = PeriodicTask("loading a site", self._load, services.clock, every_seconds=_FULL_LOAD_SECONDS)
         self._unsubscribe = services.bus.subscribe(BUILDING_MEASURED, self._on_building_reading, key=site_id)
-        for task in (self._load_task, self.stepper, *([] if observing else [self._writer.task])):
+        for task in (self._load_task, self.stepper, *([] if observing else [self.writer.task])):
             self._tasks.spawn(task.run())
 
     async def close(self) -> None:
@@ -76,15 +76,6 @@ class Controller:
         self._unsubscribe()
         await self._tasks.close()
         self._subscribe_to(set())
-
-    async def store_after_close(self) -> None:
-        """Store the limits once more after `close`, so that the next controller knows which chargers hold ours."""
-        if not self.engine.observing:
-            await self._writer.write()
-
-    async def store_now(self) -> None:
-        """Wait until the present limits and capabilities have been written."""
-        await self._writer.wait_until_stored()
 
     def now(self) -> Moment:
         """Return the present moment."""
@@ -121,7 +112,7 @@ class Controller:
             site, new, stored = await self._read_news()
         if site is None:
             return None
-        self._writer.forget(new)
+        self.writer.forget(new)
         self.engine.update(site, stored, self.now())
         self._monitors = {(evse.charger.id, evse.number): self.engine.monitors[evse.id] for evse in site.evses}
         self._subscribe_to({evse.charger.id for evse in site.evses})
@@ -190,7 +181,7 @@ class Controller:
                 self._tasks.spawn_logged("sending a limit", self._deliver(change))
         if evse := self.engine.evse_to_stop(now):
             self._tasks.spawn_logged("stopping a car", self._stop(evse))
-        self._writer.task.wake()
+        self.writer.task.wake()
         for listener in self.after_step:
             listener()
         while self._awaiting_step:

@@ -2,29 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
+from operator import itemgetter
 
 from csms.db.pool import Db, Row
 from csms.power.model.capabilities import FAULTS
 
 _FAULTS = FAULTS | {"obeys": False, "takes_periods": False}
-
-
-class ChargerModel(NamedTuple):
-    """What makes chargers alike."""
-
-    vendor: str | None
-    model: str | None
-    firmware: str | None
+_model_of = itemgetter("vendor", "model", "firmware")  # what makes chargers alike
 
 
 class ModelFindings:
     """The capabilities that chargers have shown, by model."""
 
     def __init__(self, rows: list[Row]) -> None:
-        self._by_model: dict[ChargerModel, list[Row]] = defaultdict(list)
+        self._by_model: dict[tuple[str | None, ...], list[Row]] = defaultdict(list)
         for row in rows:
-            self._by_model[ChargerModel(row["vendor"], row["model"], row["firmware"])].append(row)
+            self._by_model[_model_of(row)].append(row)
 
     def of_model(self, charger: Row) -> dict[str, bool]:
         """Return what is known of a charger's model.
@@ -32,7 +25,7 @@ class ModelFindings:
         A fault outweighs a pass. Firmware with no name may differ, so there a pass is for one charger alone.
         """
         found: dict[str, bool] = {}
-        for row in self._by_model.get(ChargerModel(charger["vendor"], charger["model"], charger["firmware"]), ()):
+        for row in self._by_model.get(_model_of(charger), ()):
             if row["value"] == _FAULTS.get(row["habit"]):
                 found[row["habit"]] = row["value"]
             elif charger["firmware"] or charger["charger_id"] in row["shown_by"]:
@@ -42,12 +35,9 @@ class ModelFindings:
 
 async def load_findings(db: Db) -> ModelFindings:
     """Read the findings of all models."""
-    return ModelFindings(
-        await db.fetch(
-            """select vendor, model, firmware, habit, value, array_agg(charger_id) as shown_by from model_habits
+    query = """select vendor, model, firmware, habit, value, array_agg(charger_id) as shown_by from model_habits
                where model is not null group by 1, 2, 3, 4, 5"""
-        )
-    )
+    return ModelFindings(await db.fetch(query))
 
 
 async def store_findings(db: Db, charger_id: int, reset_count: int, found: Mapping[str, bool | None]) -> None:

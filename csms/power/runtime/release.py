@@ -40,7 +40,7 @@ class ProfileRelease:
         ):
             # A controller that has not heard yet would put its limits back. Asking makes it catch up,
             # and one that must give way to an observer wakes us when it has.
-            state = await request_snapshot(self._services, site_id) if site_id else None
+            state = await request_snapshot(self._services, site_id)
             if is_observed and state and not state.observing:
                 continue
             for key, name in chargers:

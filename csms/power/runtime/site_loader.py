@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from csms.authorization.levels import is_emergency
@@ -106,39 +107,29 @@ class SiteLoader:
         running = {evse.session.id for evse in evses if evse.session}
         self._histories = {(key, driver): stays for (key, driver), stays in self._histories.items() if key in running}
         return SiteConfig(
-            name=site["name"],
+            **_columns(site, "name", "policy", "voltage", "phases", "allowed_peak_amps"),
             circuits=[*map(_circuit, circuits), *(caps[key] for key in sorted(caps))],
             evses=self._evses,
-            policy=site["policy"],
-            voltage=site["voltage"],
-            phases=site["phases"],
             zone=zone,
             turn_seconds=site["turn_minutes"] * 60,
             offline_sharing=site["shares_offline"],
-            allowed_peak_amps=site["allowed_peak_amps"],
             history=self._site_history,
         )
 
     def _session(self, row: Row, zone: ZoneInfo) -> SessionInfo:
         level = row["current_priority"]
         return SessionInfo(
+            **_columns(row, "transaction_id", "started_at", "allowed", "arrival_soc_percent"),
+            **_columns(row, "paused_at", "resumed_at", "gave_way_at", "held_by_feeder"),
             id=row["session_id"],
-            transaction_id=row["transaction_id"],
-            started_at=row["started_at"],
-            allowed=row["allowed"],
             level=int(level) if is_emergency(level) else None,
             paid_level=int(level[2:]) if level and not is_emergency(level) else None,
             energy_wh=float(energy_so_far(row).energy_wh),
             paused_hours=row["paused_hours"] or 0,
-            paused_at=row["paused_at"],
-            resumed_at=row["resumed_at"],
             history=self._histories.get((row["session_id"], row["driver_id"]), ()),
             need=need_of(row, zone),
             need_stated_at=row["car_need"] and row["car_need"]["stated_at"],
-            arrival_soc_percent=row["arrival_soc_percent"],
             local_priority_active=row["unrestrained"],
-            gave_way_at=row["gave_way_at"],
-            held_by_feeder=row["held_by_feeder"],
         )
 
 
@@ -161,6 +152,11 @@ async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneIn
         count,
     )
     return [PastStay(started_at.astimezone(zone), hours, energy_wh) for started_at, hours, energy_wh in rows]
+
+
+def _columns(row: Row, *names: str) -> dict[str, Any]:
+    """Return the columns that go unchanged into the fields of the same names."""
+    return {name: row[name] for name in names}
 
 
 def _circuit(row: Row) -> CircuitConfig:
@@ -194,15 +190,13 @@ def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindi
         model_capabilities=findings.of_model(row),
         configured=row["told_habits"],
         detected=row["learnt_habits"],
-        **{name: row[name] for name in ("online", "connections", "boots", "control", "powered", "retiring")},
+        **_columns(row, "online", "connections", "boots", "control", "powered", "retiring", "has_wrong_clock"),
         profiles_cleared=row["adopted"],
         reset_count=row["forgettings"],
-        has_wrong_clock=row["has_wrong_clock"],
         offline_problem=row["offline_problem"] and Message.of(row["offline_problem"]),
     )
     return EvseConfig(
-        id=row["id"],
-        number=row["number"],
+        **_columns(row, "id", "number", "is_bay", "empty_session_id"),
         charger=charger,
         circuit_id=charger_cap_id(row["charger_id"]) if row["shared_cap_amps"] else row["circuit_id"],
         session=session,
@@ -210,7 +204,5 @@ def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindi
         phases_known=site["phases"] == 1 or row["wired_phases"] is not None,
         is_dc=row["kind"] == "dc",
         max_amps=max_amps,
-        **{name: row[name] for name in ("reports_supply_phases", "min_amps", "guaranteed_amps", "faulted", "tripped")},
-        is_bay=row["is_bay"],
-        empty_session_id=row["empty_session_id"],
+        **_columns(row, "reports_supply_phases", "min_amps", "guaranteed_amps", "faulted", "tripped"),
     )

@@ -8,9 +8,9 @@ from csms.services import Services
 SITE_SNAPSHOT = Endpoint[None, SiteSnapshot]("site.state")
 
 
-async def request_snapshot(services: Services, site_id: int) -> SiteSnapshot | None:
-    """Return a site's snapshot once its controller has caught up, or None if it has no controller."""
+async def request_snapshot(services: Services, site_id: int | None) -> SiteSnapshot | None:
+    """Return a site's snapshot once its controller has caught up, or None if there is no site or no controller."""
     try:
-        return await services.bus.request(SITE_SNAPSHOT, None, key=site_id)
+        return await services.bus.request(SITE_SNAPSHOT, None, key=site_id) if site_id else None
     except NoResponder:
         return None

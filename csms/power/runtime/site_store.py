@@ -1,13 +1,12 @@
 """The SQL for a controller's lease, limits and detected capabilities."""
 
 import itertools
-from collections.abc import Collection
 from datetime import datetime
 
 from csms.common.clock import Clock
 from csms.db.pool import Connection, Db, Pool, Row, transaction
 from csms.fleet.commands import SchedulePeriod
-from csms.power.model.site_config import SiteConfig, StoredLimit
+from csms.power.model.site_config import StoredLimit
 from csms.power.runtime.limit_writer import DetectedCapabilities
 from csms.power.runtime.model_capabilities import store_findings
 from csms.power.runtime.site_loader import SiteLoader
@@ -38,18 +37,13 @@ async def take_lease(db: Db, site_id: int) -> int:
     return lease
 
 
-class SiteStore:
+class SiteStore(SiteLoader):
     """The `LimitStore` in PostgreSQL."""
 
     def __init__(self, pool: Pool, clock: Clock, site_id: int, lease: int) -> None:
-        self._pool, self._clock, self._site_id, self._lease = pool, clock, site_id, lease
-        self._loader = SiteLoader(pool, clock, site_id)
-        # A count of writes, so that one which timed out cannot land on a later one.
-        self._revisions = itertools.count(1)
-
-    async def load(self, only: Collection[int] | None) -> SiteConfig | None:
-        """Read the site. See `SiteLoader.load`."""
-        return await self._loader.load(only)
+        super().__init__(pool, clock, site_id)
+        self._lease = lease
+        self._revisions = itertools.count(1)  # of writes, so that one which timed out cannot land on a later one
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]:
         """Read the stored limits of some EVSEs, each with its charging session's latest energy register."""

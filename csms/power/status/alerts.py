@@ -43,7 +43,7 @@ def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> It
     for evse in evses:
         if evse.config.tripped:
             yield AlertCondition(AlertType.GROUND_FAULT, str(evse_name(evse)), Message("alert-ground-fault"))
-        if not engine.observing and evse.config.charger.powered:
+        if not engine.observing:
             for alert_type, message, after_seconds in _evse_conditions(evse, reasons, now):
                 yield AlertCondition(alert_type, str(evse_name(evse)), message, after_seconds)
 

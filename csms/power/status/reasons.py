@@ -19,8 +19,6 @@ from csms.power.policies.types import Car
 
 ChargingStatus = Literal["charging", "queued", "preempted", "finished"]
 
-NO_REASON = Message.of("")
-
 
 class Reason(NamedTuple):
     """Why an EVSE has its target limit, and what that means for its car."""

@@ -80,7 +80,6 @@ def random_site(seed):
             stayed_hours=stayed,
             offered_hours=chance.uniform(0, stayed),
             energy_wh=chance.uniform(0, 3000 * stayed),
-            soc_percent=chance.choice([None, 50, 100]),
             level=chance.choice([None] * 12 + [1, 2, 5]),
             never_pause=chance.random() < 0.1,
         )
