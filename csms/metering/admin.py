@@ -156,14 +156,11 @@ async def _first_reading(ctx: Context, meter: Meter) -> list[float]:
 
 
 async def _meters(ctx: Context, circuit_id: int | None) -> list[MeterView]:
-    rows = await ctx.db.fetch(
-        """select m.*, not m.includes_cars as excludes_cars, s.name as site, k.name as circuit
-           from meters m join circuits k on k.id = m.circuit_id join sites s on s.id = k.site_id
-           where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
-           order by lower(s.name), k.id""",
-        circuit_id,
-        ctx.site_ids,
-    )
+    query = """select m.*, not m.includes_cars as excludes_cars, s.name as site, k.name as circuit
+               from meters m join circuits k on k.id = m.circuit_id join sites s on s.id = k.site_id
+               where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
+               order by lower(s.name), k.id"""
+    rows = await ctx.db.fetch(query, circuit_id, ctx.site_ids)
     return [_view(ctx, row) for row in rows]
 
 

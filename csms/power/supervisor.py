@@ -98,13 +98,11 @@ class ControllerSupervisor:
         A site belongs to the node with the highest hash for it (rendezvous hashing), so few sites move when a node
         comes or goes.
         """
-        rows = await self._services.pool.fetch(
-            """select s.id, s.mode, s.lease
-               from sites s join circuits root on root.site_id = s.id and root.parent_id is null
-               where root.limit_amps is not null
-                 and $1 = (select n.id from nodes n order by md5(n.id || ' ' || s.id) desc limit 1)""",
-            self._services.node.id,
-        )
+        query = """select s.id, s.mode, s.lease
+                   from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+                   where root.limit_amps is not null
+                     and $1 = (select n.id from nodes n order by md5(n.id || ' ' || s.id) desc limit 1)"""
+        rows = await self._services.pool.fetch(query, self._services.node.id)
         ours = {site_id: (mode, lease) for site_id, mode, lease in rows}
         for site_id in [key for key, site in self._running.items() if (site.mode, site.lease) != ours.get(key)]:
             await self._running.pop(site_id).hand_over()

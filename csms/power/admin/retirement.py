@@ -145,18 +145,15 @@ async def _hand_over(ctx: Context, old_id: int, new_id: int) -> None:
                update chargers set ({columns}) = (select {columns} from old) where id = $2"""
     await ctx.db.execute(copy, old_id, new_id)
     await ctx.db.execute("delete from evses where charger_id = $1", new_id)
-    await ctx.db.execute(
-        """with scheduled as (update jobs set charger_id = $2 where charger_id = $1 and state = 'scheduled'),
-                new as (insert into evses (charger_id, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps,
-                                           wired_phases)
-                        select $2, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases
-                        from evses where charger_id = $1 returning id, number),
-                priced as (insert into tariff_assignments (tariff_id, valid_from, created_at, evse_id)
-                           select a.tariff_id, a.valid_from, a.created_at, new.id
-                           from tariff_assignments a join evses old on old.id = a.evse_id join new using (number)
-                           where old.charger_id = $1 order by a.id)
-           update bays set evse_id = new.id from evses old join new using (number)
-           where old.charger_id = $1 and evse_id = old.id""",
-        old_id,
-        new_id,
-    )
+    sql = """with scheduled as (update jobs set charger_id = $2 where charger_id = $1 and state = 'scheduled'),
+                  new as (insert into evses (charger_id, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps,
+                                             wired_phases)
+                          select $2, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases
+                          from evses where charger_id = $1 returning id, number),
+                  priced as (insert into tariff_assignments (tariff_id, valid_from, created_at, evse_id)
+                             select a.tariff_id, a.valid_from, a.created_at, new.id
+                             from tariff_assignments a join evses old on old.id = a.evse_id join new using (number)
+                             where old.charger_id = $1 order by a.id)
+             update bays set evse_id = new.id from evses old join new using (number)
+             where old.charger_id = $1 and evse_id = old.id"""
+    await ctx.db.execute(sql, old_id, new_id)

@@ -125,17 +125,15 @@ def _summary(session: Row) -> Message:
 
 
 async def _sites(ctx: Context, only: list[int] | None) -> list[Row]:
-    return await ctx.db.fetch(
-        """select s.id, s.name, s.mode, root.limit_amps[1] as limit_amps, count(c.id) as chargers,
-                  count(*) filter (where c.online) as online,
-                  (select count(*) from alerts where site_id = s.id and cleared_at is null) as alerts,
-                  array_agg(c.ocpp_id order by c.id) filter (where c.state = 'commissioning') as never_connected,
-                  array_agg(c.ocpp_id order by c.id) filter (where c.state = 'switched-off') as switched_off
-           from sites s join circuits root on root.site_id = s.id and root.parent_id is null
-           join circuits k on k.site_id = s.id left join chargers c on c.circuit_id = k.id and c.state <> 'retired'
-           where $1::bigint[] is null or s.id = any($1) group by s.id, root.id order by lower(s.name)""",
-        only,
-    )
+    query = """select s.id, s.name, s.mode, root.limit_amps[1] as limit_amps, count(c.id) as chargers,
+                      count(*) filter (where c.online) as online,
+                      (select count(*) from alerts where site_id = s.id and cleared_at is null) as alerts,
+                      array_agg(c.ocpp_id order by c.id) filter (where c.state = 'commissioning') as never_connected,
+                      array_agg(c.ocpp_id order by c.id) filter (where c.state = 'switched-off') as switched_off
+               from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+               join circuits k on k.site_id = s.id left join chargers c on c.circuit_id = k.id and c.state <> 'retired'
+               where $1::bigint[] is null or s.id = any($1) group by s.id, root.id order by lower(s.name)"""
+    return await ctx.db.fetch(query, only)
 
 
 async def _site_status(ctx: Context, site: Row) -> SiteStatus:

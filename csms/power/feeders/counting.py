@@ -45,16 +45,14 @@ def car_states(engine: ControlEngine, reasons: Reasons, now: Moment) -> CarState
 
 async def count_cars(services: Services, feeder_id: int) -> CarCount:
     """Count a feeder's cars. One that may draw without another start is charging, even while its site pauses it."""
-    rows = await services.pool.fetch(
-        """select t.id as site_id, c.id as charger_id, c.online, e.number, s.id, s.allowed,
-                  f.started or is_emergency(s.current_priority) as may_draw,
-                  c.control <> 'none' and t.id in (select id from managed_sites) as controlled
-           from sites t join circuits k on k.site_id = t.id join chargers c on c.circuit_id = k.id
-           join evses e on e.charger_id = c.id left join sessions s on s.evse_id = e.id and s.occupies
-           left join feeder_starts f on f.session_id = s.id
-           where t.feeder_id = $1 and c.state = 'active' order by e.id""",
-        feeder_id,
-    )
+    query = """select t.id as site_id, c.id as charger_id, c.online, e.number, s.id, s.allowed,
+                      f.started or is_emergency(s.current_priority) as may_draw,
+                      c.control <> 'none' and t.id in (select id from managed_sites) as controlled
+               from sites t join circuits k on k.site_id = t.id join chargers c on c.circuit_id = k.id
+               join evses e on e.charger_id = c.id left join sessions s on s.evse_id = e.id and s.occupies
+               left join feeder_starts f on f.session_id = s.id
+               where t.feeder_id = $1 and c.state = 'active' order by e.id"""
+    rows = await services.pool.fetch(query, feeder_id)
     finished, unstoppable = set[int](), set[int]()
     for site_id in {row["site_id"] for row in rows if row["id"]}:
         with contextlib.suppress(NoResponder, Unavailable):

@@ -11,11 +11,9 @@ from csms.power.feeders.service import is_open, next_change
 
 async def feeder_reason(db: Db, session_id: int, now: datetime) -> Message | None:
     """Return what a charging session waits for, or None if its site has no feeder."""
-    feeder = await db.fetchrow(
-        """select f.*, t.timezone as site_zone, d.starts_at from sessions s join sites t on t.id = s.site_id
-           join feeders f on f.id = t.feeder_id left join feeder_starts d on d.session_id = s.id where s.id = $1""",
-        session_id,
-    )
+    query = """select f.*, t.timezone as site_zone, d.starts_at from sessions s join sites t on t.id = s.site_id
+               join feeders f on f.id = t.feeder_id left join feeder_starts d on d.session_id = s.id where s.id = $1"""
+    feeder = await db.fetchrow(query, session_id)
     if feeder is None:
         return None
     name, zone = feeder["name"], ZoneInfo(feeder["site_zone"])

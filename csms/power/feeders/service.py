@@ -77,12 +77,9 @@ class _FeederLoop:
         is_open_now, counted_at = is_open(feeder, now), feeder["counted_at"]
         if is_open_now and counted_at:
             # A start that is long overdue, as after an outage, was drawn from a count that no longer holds.
-            await self._change_starts(
-                """update feeder_starts set started = true
-                   where feeder_id = $1 and not started and starts_at between $2 and $3 returning session_id""",
-                now - interval,
-                now,
-            )
+            update = """update feeder_starts set started = true
+                        where feeder_id = $1 and not started and starts_at between $2 and $3 returning session_id"""
+            await self._change_starts(update, now - interval, now)
         is_counted = counted_at and counted_at <= now < counted_at + interval
         if not is_counted or is_open_now != (feeder["starts"] is not None):
             await self._begin_interval(feeder, now, is_open=is_open_now)
@@ -95,12 +92,9 @@ class _FeederLoop:
         """Begin an interval: count the cars, work out the rate, and draw the starts."""
         cars = await count_cars(self._services, self._id)
         # A full car keeps its start when the window closes. It draws nothing, and should not be told to wait.
-        await self._change_starts(
-            """delete from feeder_starts f using sessions s where s.id = f.session_id and f.feeder_id = $1
-               and not (f.started and s.occupies and ($2 or s.id = any($3))) returning f.session_id""",
-            is_open,
-            [*cars.finished],
-        )
+        delete = """delete from feeder_starts f using sessions s where s.id = f.session_id and f.feeder_id = $1
+                    and not (f.started and s.occupies and ($2 or s.id = any($3))) returning f.session_id"""
+        await self._change_starts(delete, is_open, [*cars.finished])
         if not is_open:
             cars = await count_cars(self._services, self._id)
         waiting = sum(map(len, cars.waiting.values()))

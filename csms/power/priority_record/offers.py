@@ -45,13 +45,11 @@ class OfferRecorder:
     async def save(self, db: Db) -> dict[tuple[int, datetime], OfferedCurrent]:
         """Store the spans that have changed. Pass the result to `mark_saved` once it has committed."""
         batch = dict(self._unsaved)
-        await db.executemany(
-            """insert into emergency_offers
-                   (session_id, started_at, ended_at, least_amps, most_amps, full_amps, state, cause)
-               values ($1, $2, $3, $4, $5, $6, $7, $8) on conflict (session_id, started_at) do update
-               set (ended_at, least_amps, most_amps, full_amps, state, cause) = ($3, $4, $5, $6, $7, $8)""",
-            [(session_id, *offer) for (session_id, _), offer in batch.items()],
-        )
+        upsert = """insert into emergency_offers
+                        (session_id, started_at, ended_at, least_amps, most_amps, full_amps, state, cause)
+                    values ($1, $2, $3, $4, $5, $6, $7, $8) on conflict (session_id, started_at) do update
+                    set (ended_at, least_amps, most_amps, full_amps, state, cause) = ($3, $4, $5, $6, $7, $8)"""
+        await db.executemany(upsert, [(session_id, *offer) for (session_id, _), offer in batch.items()])
         return batch
 
     def mark_saved(self, batch: dict[tuple[int, datetime], OfferedCurrent], now: datetime) -> None:

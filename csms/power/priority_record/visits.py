@@ -89,19 +89,15 @@ async def add_late_visits(db: Db, after_id: int, now: datetime) -> None:
 
     The trigger misses them, since a charging session gets the level of the moment at which it is reported.
     """
-    rows = await db.fetch(
-        """select s.id, s.started_at, g.level, g.weekly_windows, coalesce(site.timezone, provider_zone())
-           from grants g left join tokens t on t.id = g.token_id
-           join sessions s on s.started_at >= g.valid_from
-                          and s.started_at < least(g.valid_until, g.revoked_at, 'infinity')
-           left join peers p on p.id = s.peer_id left join sites site on site.id = s.site_id
-           where s.id > $1 and s.received_at > greatest($2, s.started_at + $3::interval)
-             and (s.token_id = g.token_id or g.vehicle_id in (s.vehicle_id, upper(p.provider_id || '*' || s.userid)))
-             and not exists (select from emergency_visits where session_id = s.id)""",
-        after_id,
-        now - _MAX_AGE,
-        TOLERANCE,
-    )
+    sql = """select s.id, s.started_at, g.level, g.weekly_windows, coalesce(site.timezone, provider_zone())
+             from grants g left join tokens t on t.id = g.token_id
+             join sessions s on s.started_at >= g.valid_from
+                            and s.started_at < least(g.valid_until, g.revoked_at, 'infinity')
+             left join peers p on p.id = s.peer_id left join sites site on site.id = s.site_id
+             where s.id > $1 and s.received_at > greatest($2, s.started_at + $3::interval)
+               and (s.token_id = g.token_id or g.vehicle_id in (s.vehicle_id, upper(p.provider_id || '*' || s.userid)))
+               and not exists (select from emergency_visits where session_id = s.id)"""
+    rows = await db.fetch(sql, after_id, now - _MAX_AGE, TOLERANCE)
     insert = """insert into emergency_visits (session_id, level, steered)
                 select id, $2, is_controlled(charger_id) from sessions where id = $1 on conflict do nothing"""
     for session_id, started_at, level, windows, zone in rows:

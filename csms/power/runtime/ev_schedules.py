@@ -31,14 +31,11 @@ async def keeps_within_limit(
     `taken` has the limits that the EVSE last accepted, by whether each is its default. With none, any schedule does.
     The stored limits would not do: after a fall they stay high until the car has followed, and it plans just then.
     """
-    evse = await services.pool.fetchrow(
-        """select site.voltage, least(site.phases, cardinality(e.wired_phases)) as phases, s.transaction_id
-           from evses e join chargers c on c.id = e.charger_id join circuits k on k.id = c.circuit_id
-           join sites site on site.id = k.site_id left join sessions s on s.evse_id = e.id and s.occupies
-           where c.id = $1 and e.number = $2""",
-        charger_id,
-        evse_number,
-    )
+    query = """select site.voltage, least(site.phases, cardinality(e.wired_phases)) as phases, s.transaction_id
+               from evses e join chargers c on c.id = e.charger_id join circuits k on k.id = c.circuit_id
+               join sites site on site.id = k.site_id left join sessions s on s.evse_id = e.id and s.occupies
+               where c.id = $1 and e.number = $2"""
+    evse = await services.pool.fetchrow(query, charger_id, evse_number)
     own = taken.get(False)
     limit = own if own and evse and own.transaction_id == evse["transaction_id"] else taken.get(True)
     if evse is None or limit is None:
@@ -57,13 +54,9 @@ async def keeps_within_limit(
 
 async def renegotiate(services: Services, charger_id: int, evse_number: int) -> None:
     """Have a car's limit sent again. A controller does so when a car states its needs, so they count as restated."""
-    await services.pool.execute(
-        """insert into session_needs (session_id, source, stated_at)
-           select s.id, 'car', $3 from sessions s join evses e on e.id = s.evse_id
-           where s.occupies and s.charger_id = $1 and e.number = $2
-           on conflict (session_id, source) do update set stated_at = $3""",
-        charger_id,
-        evse_number,
-        services.clock.now(),
-    )
+    upsert = """insert into session_needs (session_id, source, stated_at)
+                select s.id, 'car', $3 from sessions s join evses e on e.id = s.evse_id
+                where s.occupies and s.charger_id = $1 and e.number = $2
+                on conflict (session_id, source) do update set stated_at = $3"""
+    await services.pool.execute(upsert, charger_id, evse_number, services.clock.now())
     services.bus.publish(CHARGER_CHANGED, None, key=charger_id)

@@ -123,21 +123,16 @@ class HistoryRecorder:
 
     async def _record_preemptions(self, db: Connection, state: _SiteRecord, now: datetime) -> None:
         """Open the new ones, and end those that are over. Those on chargers out of control stay as they are."""
-        await db.execute(
-            """with new as (select * from jsonb_to_recordset($3) as new
-                                (session_id bigint, for_session_id bigint, level int, from_amps float8, amps float8)),
-                    ended as (update preemptions p set ended_at = $2
-                              where site_id = $1 and ended_at is null and session_id <> all($4)
-                                and (session_id, for_session_id) not in (select session_id, for_session_id from new))
-               insert into preemptions as p
-                   (site_id, started_at, session_id, for_session_id, level, from_amps, least_amps)
-               select $1, $2, * from new on conflict (session_id, for_session_id) where ended_at is null
-               do update set least_amps = least(p.least_amps, excluded.least_amps)""",
-            self._site_id,
-            now,
-            [each._asdict() for each in state.preemptions],
-            state.uncontrollable,
-        )
+        sql = """with new as (select * from jsonb_to_recordset($3) as new
+                                  (session_id bigint, for_session_id bigint, level int, from_amps float8, amps float8)),
+                      ended as (update preemptions p set ended_at = $2
+                                where site_id = $1 and ended_at is null and session_id <> all($4)
+                                  and (session_id, for_session_id) not in (select session_id, for_session_id from new))
+                 insert into preemptions as p
+                     (site_id, started_at, session_id, for_session_id, level, from_amps, least_amps)
+                 select $1, $2, * from new on conflict (session_id, for_session_id) where ended_at is null
+                 do update set least_amps = least(p.least_amps, excluded.least_amps)"""
+        await db.execute(sql, self._site_id, now, [each._asdict() for each in state.preemptions], state.uncontrollable)
 
 
 async def _record_pauses(db: Connection, state: _SiteRecord, now: datetime) -> None:

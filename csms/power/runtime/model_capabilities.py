@@ -43,13 +43,8 @@ async def load_findings(db: Db) -> ModelFindings:
 async def store_findings(db: Db, charger_id: int, reset_count: int, found: Mapping[str, bool | None]) -> None:
     """Store what a charger has shown, unless the operator has reset it meanwhile. None takes a finding back."""
     await db.execute("delete from model_habits where charger_id = $1 and habit = any($2)", charger_id, [*found])
-    await db.execute(
-        """insert into model_habits (charger_id, habit, value, vendor, model, firmware)
-           select id, habit, value, vendor, model, firmware
-           from chargers, unnest($3::text[], $4::bool[]) f (habit, value)
-           where (id, forgettings) = ($1, $2) and value is not null""",
-        charger_id,
-        reset_count,
-        [*found],
-        [*found.values()],
-    )
+    insert = """insert into model_habits (charger_id, habit, value, vendor, model, firmware)
+                select id, habit, value, vendor, model, firmware
+                from chargers, unnest($3::text[], $4::bool[]) f (habit, value)
+                where (id, forgettings) = ($1, $2) and value is not null"""
+    await db.execute(insert, charger_id, reset_count, [*found], [*found.values()])

@@ -47,12 +47,10 @@ class SiteStore(SiteLoader):
 
     async def load_limits(self, evse_ids: list[int]) -> list[StoredLimit]:
         """Read the stored limits of some EVSEs, each with its charging session's latest energy register."""
-        rows = await self._pool.fetch(
-            """select h.*, (select (at, energy_wh) from readings where session_id = h.session_id
-                            and energy_wh is not null order by at desc limit 1) as register
-               from held_limits h where evse_id = any($1)""",
-            evse_ids,
-        )
+        query = """select h.*, (select (at, energy_wh) from readings where session_id = h.session_id
+                                and energy_wh is not null order by at desc limit 1) as register
+                   from held_limits h where evse_id = any($1)"""
+        rows = await self._pool.fetch(query, evse_ids)
         return [*map(_from_row, rows)]
 
     async def hold_lease(self, db: Connection) -> None:
