@@ -117,8 +117,8 @@ async def _own_session(ctx: Context, session_id: int) -> Row:
 
 async def _car(ctx: Context, session: SessionView) -> MyCar:
     row = await _own_session(ctx, session.id)
-    state = await request_snapshot(ctx.services, row["site_id"]) if row["is_controlled"] else None
-    reason = next((each.reason for each in state.evses if each.config.id == row["evse_id"]), None) if state else None
+    site = await request_snapshot(ctx.services, row["site_id"]) if row["is_controlled"] else None
+    reason = next((each.reason for each in site.evses if each.config.id == row["evse_id"]), None) if site else None
     if reason and reason.code in _TO_THE_DRIVER:
         reason = Message(_TO_THE_DRIVER[reason.code], **reason.values)
     needs_wh, hours = need_of(row, ZoneInfo(row["timezone"]))

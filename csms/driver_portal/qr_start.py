@@ -69,17 +69,14 @@ async def start(ctx: Context, given: MyScan) -> RoamingResult:
 @operation("my away", "GET /me/away", Role.DRIVER)
 async def list_away(ctx: Context, _: NoInput) -> list[RoamingSession]:
     """List what I have started at peers' chargers, until I stop it or its bill comes."""
-    rows = await ctx.db.fetch(
-        """select a.*, p.provider_id as provider, a.cpid as charger, t.uid as token
-           from away_charges a join peers p on p.id = a.peer_id join tokens t on t.id = a.token_id
-           where a.driver_id = $1 and a.started_at > $2 and not exists (
-               select from bills b where b.driver_id = $1 and b.passes_on_id is not null and b.issued_at >= a.started_at
-                 and lower(b.document->>'cpid') = lower(a.cpid) and (b.document->>'end')::timestamptz > a.started_at)
-           order by a.started_at desc""",
-        ctx.principal.id,
-        ctx.now - _MAX_AWAY,
-    )
-    return [RoamingSession(**row) for row in rows]
+    query = """select a.*, p.provider_id as provider, a.cpid as charger, t.uid as token
+               from away_charges a join peers p on p.id = a.peer_id join tokens t on t.id = a.token_id
+               where a.driver_id = $1 and a.started_at > $2 and not exists (
+                   select from bills b where b.driver_id = $1 and b.passes_on_id is not null
+                     and b.issued_at >= a.started_at and lower(b.document->>'cpid') = lower(a.cpid)
+                     and (b.document->>'end')::timestamptz > a.started_at)
+               order by a.started_at desc"""
+    return [RoamingSession(**row) for row in await ctx.db.fetch(query, ctx.principal.id, ctx.now - _MAX_AWAY)]
 
 
 @operation("my stop-away", "POST /me/away/{id}/stop", Role.DRIVER, calls_external=True)

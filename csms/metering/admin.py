@@ -88,24 +88,16 @@ async def set_meter(ctx: Context, new: NewMeter) -> MeterAdded:
         key = secrets.token_hex(24)
     else:
         amps = await _first_reading(ctx, meter)
-    await ctx.db.execute(
-        """with no_reserve as (update circuits set reserve_amps = 0 where id = $1)
-           insert into meters (circuit_id, kind, url, config, poll_seconds, key_fingerprint, worst_amps, margin_amps,
-                               stale_seconds, includes_cars)
-           values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) on conflict (circuit_id) do update
-           set (kind, url, config, poll_seconds, key_fingerprint, worst_amps, margin_amps, stale_seconds, includes_cars,
-                number) = ($2, $3, $4, $5, $6, $7, $8, $9, $10, excluded.number)""",
-        meter.circuit_id,
-        meter.kind,
-        meter.url,
-        meter.config,
-        meter.poll_seconds,
-        key and ctx.services.hasher.fingerprint(key.encode()),
-        new.worst_amps,
-        new.margin_amps,
-        new.stale_seconds,
-        not new.excludes_cars,
-    )
+    upsert = """with no_reserve as (update circuits set reserve_amps = 0 where id = $1)
+                insert into meters (circuit_id, kind, url, config, poll_seconds, key_fingerprint, worst_amps,
+                                    margin_amps, stale_seconds, includes_cars)
+                values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) on conflict (circuit_id) do update
+                set (kind, url, config, poll_seconds, key_fingerprint, worst_amps, margin_amps, stale_seconds,
+                     includes_cars, number) = ($2, $3, $4, $5, $6, $7, $8, $9, $10, excluded.number)"""
+    source = meter.kind, meter.url, meter.config, meter.poll_seconds
+    fingerprint = key and ctx.services.hasher.fingerprint(key.encode())
+    building = new.worst_amps, new.margin_amps, new.stale_seconds, not new.excludes_cars
+    await ctx.db.execute(upsert, meter.circuit_id, *source, fingerprint, *building)
     ctx.publish_after_commit(SITE_CHANGED, meter.site_id)
     push_url = key and ctx.services.addresses.public_url + PUSH_PATH.removeprefix("/")
     return MeterAdded(**dict((await _meters(ctx, meter.circuit_id))[0]), amps=amps, push_url=push_url, key=key)
@@ -121,11 +113,9 @@ async def list_meters(ctx: Context, _: NoInput) -> list[MeterView]:
 async def remove_meter(ctx: Context, one: OneMeter) -> Removed:
     """Remove a meter. From then on, the most that the building draws is always kept free for it."""
     place = await find_place(ctx.db, one.site, one.circuit)
-    if not await ctx.db.fetchval(
-        """with gone as (delete from meters where circuit_id = $1 returning worst_amps)
-           update circuits set reserve_amps = worst_amps from gone where id = $1 returning true""",
-        place.circuit_id,
-    ):
+    delete = """with gone as (delete from meters where circuit_id = $1 returning worst_amps)
+                update circuits set reserve_amps = worst_amps from gone where id = $1 returning true"""
+    if not await ctx.db.fetchval(delete, place.circuit_id):
         raise NotFound("no-such-meter", place=one.circuit or one.site)
     ctx.publish_after_commit(SITE_CHANGED, place.site_id)
     return Removed(removed=str(Message("meter-of", place=one.circuit or one.site)))
@@ -160,8 +150,7 @@ async def _meters(ctx: Context, circuit_id: int | None) -> list[MeterView]:
                from meters m join circuits k on k.id = m.circuit_id join sites s on s.id = k.site_id
                where ($1::bigint is null or k.id = $1) and ($2::bigint[] is null or s.id = any($2))
                order by lower(s.name), k.id"""
-    rows = await ctx.db.fetch(query, circuit_id, ctx.site_ids)
-    return [_view(ctx, row) for row in rows]
+    return [_view(ctx, row) for row in await ctx.db.fetch(query, circuit_id, ctx.site_ids)]
 
 
 def _view(ctx: Context, row: Row) -> MeterView:

@@ -14,7 +14,7 @@ from csms.power.runtime.site_loader import load_wiring
 
 
 async def require_capacity(db: Db, site_id: int, now: datetime) -> None:
-    """Raise `Conflict` if they do not fit in the worst case. Call it in the transaction that has changed the site."""
+    """Raise `Conflict` if a site's guarantees do not fit at worst. Call it in the transaction that has changed it."""
     await db.execute("select from circuits where site_id = $1 and parent_id is null for no key update", site_id)
     site, moment, tracker = await load_wiring(db, site_id, now), Moment(now, 0), CapacityTracker()
     tracker.update(site)

@@ -68,8 +68,8 @@ class _RunningSite:
     async def _snapshot(self, _: None) -> SiteSnapshot:
         controller = self._controller
         await controller.catch_up()
-        state = site_snapshot(controller.engine, self._history.reasons, self._poller.faults, controller.now())
-        return state._replace(tested_charger_id=self._tests.charger_id)
+        snapshot = site_snapshot(controller.engine, self._history.reasons, self._poller.faults, controller.now())
+        return snapshot._replace(tested_charger_id=self._tests.charger_id)
 
 
 class ControllerSupervisor:

@@ -13,7 +13,7 @@ from csms.fleet.status import MAX_EVSES
 from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Worded
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRequest
-from csms.power.charger_test.steps import Result
+from csms.power.charger_test.steps import ChargerTestStep
 from csms.power.runtime.site_state import request_snapshot
 
 
@@ -25,14 +25,6 @@ class NewChargerTest(OneCharger):
     )
     power_cut: bool = Field(False, description="You will switch its power off and on, in place of a remote restart.")
     anyway: bool = Field(False, description="Test even if its rating cannot be kept free, or it has a second car.")
-
-
-class ChargerTestStep(Output):
-    """The result of one step of a charger's test."""
-
-    step: str
-    result: Result
-    detail: Worded
 
 
 class ChargerTest(Output):

@@ -158,14 +158,12 @@ async def _apply(ctx: Context, feeder_id: int, fields: FeederFields) -> FeederVi
 
 
 async def _set_sites(ctx: Context, feeder_id: int, site_ids: list[int]) -> None:
-    """Put just these sites under a feeder. A car that is charging as its site joins goes on, as if it had drawn."""
-    joining = await ctx.db.fetch(
-        """select t.id, t.name, f.name as feeder, root.limit_amps from sites t left join feeders f on f.id = t.feeder_id
-           join circuits root on root.site_id = t.id and root.parent_id is null
-           where t.id = any($2) and t.feeder_id is distinct from $1 order by t.id for no key update of t""",
-        feeder_id,
-        site_ids,
-    )
+    """Put just these sites under a feeder. A car that is charging when its site joins counts as started."""
+    query = """select t.id, t.name, f.name as feeder, root.limit_amps
+               from sites t left join feeders f on f.id = t.feeder_id
+               join circuits root on root.site_id = t.id and root.parent_id is null
+               where t.id = any($2) and t.feeder_id is distinct from $1 order by t.id for no key update of t"""
+    joining = await ctx.db.fetch(query, feeder_id, site_ids)
     for site in joining:
         if site["feeder"]:
             raise Conflict("site-has-feeder", site=site["name"], feeder=site["feeder"])

@@ -118,9 +118,9 @@ async def _withdraw(ctx: Context, charger: Charger, *, switched_off: bool) -> bo
     result = await ctx.part(LocalLists).withdraw(charger.id) if charger.online else None
     has_cards = result is None or result.outcome is not CommandOutcome.ACCEPTED
     deadline = ctx.services.clock.monotonic() + _MAX_WAIT_SECONDS * charger.online
-    while state := await request_snapshot(ctx.services, charger.site_id):
-        evses = [evse for evse in state.evses if evse.config.charger.id == charger.id]
-        if state.observing or not charger.is_controlled:
+    while snapshot := await request_snapshot(ctx.services, charger.site_id):
+        evses = [evse for evse in snapshot.evses if evse.config.charger.id == charger.id]
+        if snapshot.observing or not charger.is_controlled:
             return has_cards
         if not any(evse.max_amps_ever for evse in evses):
             return has_cards and not all(evse.capabilities.keeps_profiles for evse in evses)

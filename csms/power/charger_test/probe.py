@@ -157,16 +157,12 @@ class ChargerProbe:
         if evse.config.charger.boots == self._boots:
             raise ChargerTestStopped("test-back-without-restart")
         await self._trigger_reading()
-        ((wh, had_transaction),) = await self._services.pool.fetch(
-            """select max(greatest(meter_stop_wh::float8, (select max(energy_wh) from readings
-                                                           where session_id = s.id and at >= $3))),
-                      coalesce(bool_or(started_at < $4 and coalesce(ended_at, 'infinity') > $4), false)
-               from sessions s where evse_id = $1 and id >= $2""",
-            evse.id,
-            self._session_id,
-            self._refused_at,
-            self._admitted_at - timedelta(seconds=START_UP_SECONDS),
-        )
+        query = """select max(greatest(meter_stop_wh::float8, (select max(energy_wh) from readings
+                                                               where session_id = s.id and at >= $3))),
+                          coalesce(bool_or(started_at < $4 and coalesce(ended_at, 'infinity') > $4), false)
+                   from sessions s where evse_id = $1 and id >= $2"""
+        offline = self._refused_at, self._admitted_at - timedelta(seconds=START_UP_SECONDS)
+        ((wh, had_transaction),) = await self._services.pool.fetch(query, evse.id, self._session_id, *offline)
         if wh is None or (before := self._register_before) is None or wh < before.wh:
             raise ChargerTestStopped("test-register-unusable")
         return self._mean_amps(before, _RegisterValue(wh, self._clock.monotonic())) / self._phase_count, had_transaction

@@ -51,15 +51,11 @@ class ChargerTestRunner:
         if obstacle := self._obstacle(evse, evses, anyway=request.anyway):
             return obstacle
         self._running, probe = evse, ChargerProbe(self._services, self._controller, evse, self._site_id)
+        upsert = """insert into charger_tests (charger_id, connector, started_at, steps) values ($1, $2, $3, '[]')
+                    on conflict (charger_id) do update
+                    set (connector, started_at, ended_at, doing, steps) = ($2, $3, null, null, '[]')"""
         try:
-            await self._services.pool.execute(
-                """insert into charger_tests (charger_id, connector, started_at, steps) values ($1, $2, $3, '[]')
-                   on conflict (charger_id) do update
-                   set (connector, started_at, ended_at, doing, steps) = ($2, $3, null, null, '[]')""",
-                request.charger_id,
-                evse.config.number,
-                self._services.clock.now(),
-            )
+            await self._services.pool.execute(upsert, request.charger_id, evse.config.number, self._controller.now().at)
         except BaseException:
             self._running = None
             raise
@@ -89,7 +85,7 @@ class ChargerTestRunner:
     async def _run(self, probe: ChargerProbe, request: ChargerTestRequest) -> None:
         async def report(doing: Message | None) -> None:
             query = "update charger_tests set doing = $2, steps = $3, ended_at = $4 where charger_id = $1"
-            steps = [step._asdict() for step in procedure.steps]
+            steps = [*map(dict, procedure.steps)]  # unlike a dump, this keeps the messages
             ended_at = None if doing else self._services.clock.now()
             await self._services.pool.execute(query, request.charger_id, doing, steps, ended_at)
 

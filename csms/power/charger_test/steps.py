@@ -1,26 +1,26 @@
 """The steps of a charger test, and what each shows about the charger."""
 
 from collections.abc import Awaitable, Callable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from csms.common.messages import Message
+from csms.operations.declare import Output
+from csms.operations.fields import Worded
 from csms.power.charger_test.probe import ChargerProbe, ChargerTestStopped
 from csms.power.evse.limit_range import max_usable_amps, min_usable_amps
 from csms.power.evse.measured_current import IDLE_AMPS, MeasuredCurrent, is_within
-
-Result = Literal["passed", "failed", "not shown"]
 
 _STEPS = ("obeys", "phases", "pauses", "resumes", "schedule", "reboot")
 _HIGH_AMPS = 16
 _OFFLINE_SECONDS = 90
 
 
-class StepResult(NamedTuple):
-    """The outcome of one step, as it is stored."""
+class ChargerTestStep(Output):
+    """The result of one step of a charger's test."""
 
     step: str
-    result: Result
-    detail: Message
+    result: Literal["passed", "failed", "not shown"]
+    detail: Worded
 
 
 class ChargerTestProcedure:
@@ -28,7 +28,7 @@ class ChargerTestProcedure:
 
     def __init__(self, probe: ChargerProbe, report: Callable[[Message], Awaitable[None]], *, power_cut: bool) -> None:
         self._probe, self._report, self._power_cut = probe, report, power_cut
-        self.steps: list[StepResult] = []
+        self.steps: list[ChargerTestStep] = []
         self.found: dict[str, bool] = {}  # fields of `Capabilities`
 
     async def run(self) -> None:
@@ -37,7 +37,8 @@ class ChargerTestProcedure:
             await self._run_steps()
         except ChargerTestStopped as stopped:
             done = {step.step for step in self.steps}
-            self.steps += [StepResult(name, "not shown", stopped.message) for name in _STEPS if name not in done]
+            for name in (name for name in _STEPS if name not in done):
+                self._record(name, None, stopped.message)
         if self.found.get("obeys") and "keeps_profiles" in self.found:
             self.found["tested"] = True
 
@@ -61,7 +62,8 @@ class ChargerTestProcedure:
         await self._check_reboot(0 if self.found.get("pauses") else low)
 
     def _record(self, step: str, passed: bool | None, detail: Message) -> None:
-        self.steps.append(StepResult(step, "not shown" if passed is None else "passed" if passed else "failed", detail))
+        result = "not shown" if passed is None else "passed" if passed else "failed"
+        self.steps.append(ChargerTestStep(step=step, result=result, detail=detail))
 
     async def _check_obeys(self, low: int, high: int, at_high: float) -> None:
         at_low = at_high
@@ -94,7 +96,7 @@ class ChargerTestProcedure:
         self.found["pauses"] = drawn <= IDLE_AMPS
 
     def _check_phases(self, at_high: MeasuredCurrent, meter_at_high: tuple[float, ...]) -> tuple[bool | None, Message]:
-        """Its own meter tells the terminals. Only the building's can tell which of the supply's phases those are."""
+        """Check its wiring. Its own meter tells the terminals, and only the building's tells the supply's phases."""
         config = self._probe.evse.config
         if (indexes := at_high.phases) is None:
             return None, Message("test-no-phase-currents")

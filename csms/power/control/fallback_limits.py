@@ -93,7 +93,7 @@ class FallbackLimits:
     def _share_offline(
         self, offline_shares: OfflineShares, evses: list[EvseState], limits: Mapping[CircuitPhase, float]
     ) -> Mapping[int, Schedule]:
-        """A charger that cannot change its limit on a timer has no share. Its running car keeps what it has."""
+        """Share these limits out. A charger with no timed limits has no share; its running car keeps what it has."""
         assert self._capacity.offline_from
         single_period = {evse.id for evse in evses if evse.charger.capabilities.periods == 1}
         kept_running = single_period - self.emergency_amps.keys()

@@ -205,7 +205,7 @@ class EvseState:
         return self._to_store
 
     def _compute_load(self, now: Moment) -> EvseLoad:
-        """The default counts even during a charging session: the next car could start under it before we can act."""
+        """Return its load. The default always counts, since the next car could start under it before we can act."""
         config, running, car_phases = self.config, self.transaction, self.demand.phases
         on_all = self.default.max_draw(now)
         if self.ignores_limits(now):

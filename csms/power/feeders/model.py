@@ -14,7 +14,7 @@ MIN_MU_TAU, MAX_MU_TAU = 1e-9, 100.0
 
 @dataclass(frozen=True)
 class FeederModel:
-    """The paper's parameters N, P and μτ. `mu_tau` is the interval divided by the mean charging time."""
+    """A feeder's N, P and μτ. `mu_tau` is the interval divided by the mean charging time."""
 
     capacity: int
     overload: float

@@ -1,4 +1,4 @@
-"""The exact solution of the paper's equations 2, 6 and 8.
+"""The exact solution of equations 2, 6 and 8 of Turitsyn, Sinitsyn, Backhaus and Chertkov (2010).
 
 Of n cars that are charging, Binomial(n, 1 − exp(−μτ)) finish within an interval. Of those that start in it,
 Poisson(q) are still charging at its end, where q = λτ (1 − exp(−μτ)) / μτ. The chance of an overload is then a sum of

@@ -100,11 +100,10 @@ class _FeederLoop:
         waiting = sum(map(len, cars.waiting.values()))
         starts = await asyncio.to_thread(_starts_per_interval, feeder, cars.charging) if is_open else None
         # The count is stored before any draw, so that neither a restart nor another server draws twice from it.
-        claimed = await self._services.pool.fetchval(
-            """update feeders set (counted_at, charging, waiting, starts) = ($2, $3, $4, $5)
-               where id = $1 and xmin = $6 returning true""",
-            *(self._id, now, cars.charging, waiting, starts, feeder["version"]),
-        )
+        claim = """update feeders set (counted_at, charging, waiting, starts) = ($3, $4, $5, $6)
+                   where id = $1 and xmin = $2 returning true"""
+        count = now, cars.charging, waiting, starts
+        claimed = await self._services.pool.fetchval(claim, self._id, feeder["version"], *count)
         if cars.charging >= feeder["capacity"] > (feeder["charging"] or 0):
             logs.warning("feeder overloaded", feeder=feeder["name"], charging=cars.charging)
         if claimed and starts is not None:

@@ -54,7 +54,7 @@ class _CarProgress:
 
 
 class PlanTracker:
-    """One site's plan between allocations. Its owner asks `due`, makes the plan, and passes it to `adopt`."""
+    """One site's plan between allocations. Its owner calls `input_if_due`, makes the plan, and passes it to `adopt`."""
 
     def __init__(self) -> None:
         self._progress: dict[int, _CarProgress] = {}

@@ -73,7 +73,7 @@ class Onboarding:
                 evse.charger.learn(keeps_profiles=False)
 
     async def _ask_and_clear(self, charger: ChargerState) -> CommandResult:
-        """A charger that answers no question about its capabilities is given limits in amps."""
+        """Ask for a charger's capabilities, then clear its profiles. If it does not tell them, it gets amps."""
         if not charger.capabilities.asked:
             answer = await send(self._services, charger.config.id, ReadCapabilities(), _QUERY_TIMEOUT)
             charger.learn(asked=answer.outcome is not CommandOutcome.NOT_SENT, verified=())

@@ -40,8 +40,8 @@ class ProfileRelease:
         ):
             # A controller that has not heard yet would put its limits back. Asking makes it catch up,
             # and one that must give way to an observer wakes us when it has.
-            state = await request_snapshot(self._services, site_id)
-            if is_observed and state and not state.observing:
+            snapshot = await request_snapshot(self._services, site_id)
+            if is_observed and snapshot and not snapshot.observing:
                 continue
             for key, name in chargers:
                 if key not in self._under_way:
@@ -55,4 +55,4 @@ class ProfileRelease:
         finally:
             self._under_way.discard(charger_id)
         if answer.outcome is not CommandOutcome.ACCEPTED:
-            logs.warning("our limits are still on a charger that we do not steer", charger=name, cause=answer.reason)
+            logs.warning("our limits are still on a charger that we do not control", charger=name, cause=answer.reason)

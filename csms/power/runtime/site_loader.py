@@ -145,12 +145,9 @@ async def load_wiring(db: Db, site_id: int, now: datetime) -> SiteConfig:
 
 async def _stays(db: Connection, column: str, key: int, count: int, zone: ZoneInfo) -> list[PastStay]:
     """Read the latest charging sessions of a site or of a driver that took energy and have no review flag."""
-    rows = await db.fetch(
-        f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8 from sessions
-            where {column} = $1 and energy_wh > 0 and flags = '{{}}' order by id desc limit $2""",
-        key,
-        count,
-    )
+    query = f"""select started_at, extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8
+                from sessions where {column} = $1 and energy_wh > 0 and flags = '{{}}' order by id desc limit $2"""
+    rows = await db.fetch(query, key, count)
     return [PastStay(started_at.astimezone(zone), hours, energy_wh) for started_at, hours, energy_wh in rows]
 
 

@@ -50,8 +50,7 @@ class SiteStore(SiteLoader):
         query = """select h.*, (select (at, energy_wh) from readings where session_id = h.session_id
                                 and energy_wh is not null order by at desc limit 1) as register
                    from held_limits h where evse_id = any($1)"""
-        rows = await self._pool.fetch(query, evse_ids)
-        return [*map(_from_row, rows)]
+        return [*map(_from_row, await self._pool.fetch(query, evse_ids))]
 
     async def hold_lease(self, db: Connection) -> None:
         """Raise `LeaseLost`, or else keep the lease until this transaction ends, so that a successor sees it all."""
