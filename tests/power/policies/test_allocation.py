@@ -7,7 +7,7 @@ import pytest
 from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
 from csms.power.policies import POLICIES, water_filling
 from csms.power.policies.allocate import allocate
-from csms.power.policies.types import Bid, Car
+from csms.power.policies.types import UNRESTRICTED, Bid, Car, ChargingPlan
 from csms.power.prediction.departure import PastStay, StatedNeed, StayForecast
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
@@ -80,6 +80,7 @@ def random_site(seed):
             stayed_hours=stayed,
             offered_hours=chance.uniform(0, stayed),
             energy_wh=chance.uniform(0, 3000 * stayed),
+            plan=chance.choice([None, UNRESTRICTED, ChargingPlan(0, (6,))]),  # these policies do not heed it
             level=chance.choice([None] * 12 + [1, 2, 5]),
             never_pause=chance.random() < 0.1,
         )
