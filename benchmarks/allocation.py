@@ -9,9 +9,9 @@ from datetime import UTC, datetime, timedelta
 
 from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
 from csms.power.planning.tracker import PlanTracker
-from csms.power.policies import POLICIES
 from csms.power.policies.allocate import allocate
 from csms.power.policies.planned import follow_plan
+from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import Car, Policy
 from csms.power.prediction.departure import NO_NEED, OWN_STAYS, SITE_STAYS, PastStay, StatedNeed, StayForecast
 

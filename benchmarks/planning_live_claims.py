@@ -10,7 +10,7 @@ from csms.analysis.replay.model import ReplaySupply
 from csms.analysis.replay.scores import score
 from csms.analysis.replay.simulation import simulate
 from csms.power.planning.tracker import Replanning
-from csms.power.policies import PLANNED, POLICIES
+from csms.power.policies.registry import PLANNED, POLICIES
 from csms.tabular.columns import FileHints
 
 RECORD_COUNT, LIMITS = 300, (100, 160, 400)

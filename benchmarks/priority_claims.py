@@ -9,8 +9,8 @@ from benchmarks.markdown import paragraph, table, verdict
 from benchmarks.pair import LIMIT_AMPS, Pair, pair, seconds_until
 from chargepoint_sim.car import Car as SimulatedCar
 from csms.power.model.circuits import AvailableCurrent
-from csms.power.policies import POLICIES
 from csms.power.policies.allocate import allocate
+from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import Car
 from csms.power.prediction.departure import StayForecast
 

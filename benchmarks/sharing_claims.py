@@ -14,7 +14,7 @@ from csms.analysis.replay.model import ReplaySupply, ReplayVisit
 from csms.analysis.replay.optimum import optimum_met
 from csms.analysis.replay.scores import PolicyScore, score
 from csms.analysis.replay.simulation import SimulatedCharge, SimulationRun, simulate
-from csms.power.policies import POLICIES
+from csms.power.policies.registry import POLICIES
 from csms.tabular.columns import FileHints
 
 ESTATE = ReplaySupply(100, phases=1)

@@ -19,12 +19,12 @@ from csms.auth import passwords
 from csms.common.tasks import PeriodicTask
 from csms.db import watched_pool
 from csms.db.embedded.cluster import private_cluster
+from tests.support.clients.stranger import OUR_KEY, Stranger
+from tests.support.clients.wire import VERSIONS, WireCharger
 from tests.support.databases import Databases, cheapen_connections
 from tests.support.nats import Nats
 from tests.support.provider import PASSWORD, Provider
-from tests.support.stranger import OUR_KEY, Stranger
 from tests.support.virtual_time import LoopClock, VirtualTimeLoop, count_queries
-from tests.support.wire import VERSIONS, WireCharger
 from tests.support.yard import Yard
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)

@@ -2,8 +2,8 @@ import contextlib
 import re
 
 from chargepoint_sim.car import Car
+from tests.support.clients.wire import VERSIONS
 from tests.support.waiting import until
-from tests.support.wire import VERSIONS
 
 
 async def test_a_guest_charges_and_is_billed_and_paid_for(alpha, beta, simulated, clock, version):

@@ -15,7 +15,7 @@ from csms.operations.declare import Context, Input, NoInput, Output, Role, opera
 from csms.operations.fields import Money, Number, Worded
 from csms.power.admin import needs
 from csms.power.charging_needs import MAX_STAY, NEED_SQL, need_of
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 from csms.power.status.reasons import ChargingStatus
 from csms.sessions.admin import ChargerAgreed, OneSession, stop_session
 from csms.sessions.views import SessionView, session_views

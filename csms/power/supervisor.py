@@ -14,8 +14,8 @@ from csms.power.feeders.counting import CAR_STATES, CarStates, car_states
 from csms.power.runtime.controller import Controller, WorkLimits
 from csms.power.runtime.history import HistoryRecorder
 from csms.power.runtime.plan_runner import PlanRunner
-from csms.power.runtime.site_state import SITE_SNAPSHOT
 from csms.power.runtime.site_store import LeaseLost, SiteStore, take_lease
+from csms.power.runtime.snapshot_request import SITE_SNAPSHOT
 from csms.power.status.snapshot import SiteSnapshot, site_snapshot
 from csms.services import Services
 

@@ -1,6 +1,6 @@
 """Who sells the charging: the name, the VAT and the invoice numbers on bills and invoices.
 
-There is one seller, the installation's provider. Tariffs, billing and roaming read its details only here.
+There is one seller, the installation's provider. Its details are read only here.
 """
 
 from decimal import Decimal
@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from csms.db.pool import Db
 
-# Whether the seller must charge VAT, by the columns of `installation`.
-LIABLE_FOR_VAT_SQL = "(vat_id is not null or coalesce(vat, 0) > 0)"
+# Whether the seller must charge VAT.
+LIABLE_FOR_VAT_SQL = "(select vat_id is not null or coalesce(vat, 0) > 0 from installation)"
 
 
 class Seller(NamedTuple):

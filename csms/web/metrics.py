@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from csms.common.errors import Unavailable
 from csms.operations.declare import Context, NoInput, Role, operation
 from csms.operations.scope import SiteFiltered
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 from csms.power.status.snapshot import PhaseSnapshot
 
 

@@ -2,10 +2,10 @@
 
 import pytest
 
+from tests.support.clients.wire import agree
 from tests.support.money import charge, picked
 from tests.support.provider import Refused
 from tests.support.waiting import until
-from tests.support.wire import agree
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,8 @@ import pytest
 
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
+from tests.support.clients.visitor import Visitor
 from tests.support.provider import Refused
-from tests.support.visitor import Visitor
 
 
 def year(number):

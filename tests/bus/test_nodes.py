@@ -9,9 +9,9 @@ from csms.common.errors import Failure
 from csms.fleet.commands import CommandOutcome, SetLimit
 from csms.fleet.dispatch import COMMANDS, send
 from csms.power.model.schedule import constant
+from tests.support.clients.wire import WireCharger
 from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
-from tests.support.wire import WireCharger
 
 pytestmark = pytest.mark.real_time
 

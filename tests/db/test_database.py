@@ -12,9 +12,9 @@ from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect, open_pool
 from csms.db.query_batcher import QueryBatcher
 from csms.fleet import status
+from tests.support.clients.wire import open_socket
 from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
-from tests.support.wire import open_socket
 
 
 async def test_migrations_that_start_together_are_applied_once(new_database):

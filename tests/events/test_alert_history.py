@@ -8,7 +8,7 @@ from csms.db.pool import transaction
 from csms.events import alerts
 from csms.events.alert_history import MAX_TEXTS, with_text
 from csms.events.alert_types import AlertType
-from tests.support.visitor import Visitor
+from tests.support.clients.visitor import Visitor
 
 NOON = datetime(2026, 6, 1, 12, tzinfo=UTC)
 

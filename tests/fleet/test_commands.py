@@ -3,9 +3,9 @@
 import pytest
 
 from chargepoint_sim.car import Car
+from tests.support.clients.wire import VERSIONS
 from tests.support.provider import Refused, upload
 from tests.support.waiting import until
-from tests.support.wire import VERSIONS
 
 ACCEPTED = {"status": "Accepted"}
 

@@ -7,9 +7,9 @@ import pytest
 import websockets
 from websockets.frames import Frame, Opcode
 
+from tests.support.clients.wire import open_socket
 from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.waiting import until
-from tests.support.wire import open_socket
 
 UPGRADE = b"Host: here\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
 UPGRADE += b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: MDEyMzQ1Njc4OWFiY2RlZg==\r\n"

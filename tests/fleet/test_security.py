@@ -10,9 +10,9 @@ from chargepoint_sim.identity import Identity
 from csms.common.errors import Failure
 from csms.fleet.security.ca import CertificateAuthority, _sign, as_pem, key_as_pem, new_curve_key
 from csms.fleet.status import BootInfo, ProtocolInfo, record_boot
+from tests.support.clients.wire import open_socket
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
-from tests.support.wire import open_socket
 
 pytestmark = pytest.mark.real_date
 

@@ -6,9 +6,9 @@ from chargepoint_sim.car import Car
 from chargepoint_sim.faults import FAULTS
 from chargepoint_sim.identity import Identity
 from chargepoint_sim.limit_faults import LIMIT_FAULTS
+from tests.support.clients.wire import VERSIONS
 from tests.support.provider import Refused
 from tests.support.waiting import until
-from tests.support.wire import VERSIONS
 
 # The repair that is recorded, the flags, and the energy, where any differs from a faultless charger's.
 EXPECTED = {

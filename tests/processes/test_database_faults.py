@@ -13,9 +13,9 @@ import websockets
 
 from csms.db.embedded.cluster import running_url
 from csms.db.pool import connect
+from tests.support.clients.wire import WireCharger, open_socket
 from tests.support.processes import processes_using
 from tests.support.waiting import until
-from tests.support.wire import WireCharger, open_socket
 
 pytestmark = [pytest.mark.slow, pytest.mark.real_time, pytest.mark.timeout(400)]
 

@@ -18,9 +18,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 
 from csms.fleet.security.ca import as_pem, key_as_pem, load_authority, new_curve_key
+from tests.support.clients.wire import open_socket
 from tests.support.processes import BIN
 from tests.support.waiting import until
-from tests.support.wire import open_socket
 
 pytestmark = [pytest.mark.slow, pytest.mark.real_time]
 

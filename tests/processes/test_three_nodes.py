@@ -12,10 +12,10 @@ from chargepoint_sim.charger import Charger
 from chargepoint_sim.identity import Identity
 from csms.common.data_dir import Addresses
 from csms.db.pool import connect
+from tests.support.clients.wire import VERSIONS
 from tests.support.processes import BIN, environment
 from tests.support.provider import PASSWORD, Provider, Refused
 from tests.support.waiting import until
-from tests.support.wire import VERSIONS
 
 pytestmark = [pytest.mark.slow, pytest.mark.real_time, pytest.mark.timeout(400)]
 

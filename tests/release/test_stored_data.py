@@ -15,9 +15,9 @@ from csms.maintenance.backup.archive import open_archive
 from csms.maintenance.backup.create import back_up
 from csms.maintenance.backup.restore import restore
 from tests.release.sample import QUESTIONS, fill
+from tests.support.clients.wire import WireCharger
 from tests.support.provider import Provider
 from tests.support.virtual_time import LoopClock
-from tests.support.wire import WireCharger
 
 FIXTURES = Path(__file__).with_name("fixtures")
 NEEDED = ["Energy.Active.Import.Register", "Current.Import", "Power.Active.Import"]

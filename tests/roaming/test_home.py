@@ -4,8 +4,8 @@ import uuid
 import pytest
 from aiohttp import web
 
+from tests.support.clients.stranger import OUR_KEY
 from tests.support.provider import Refused
-from tests.support.stranger import OUR_KEY
 from tests.support.waiting import until
 
 

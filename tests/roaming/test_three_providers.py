@@ -12,9 +12,9 @@ import pytest
 from aiohttp.test_utils import TestServer
 
 from tests.support.bad_network import FAULTS, BadNetwork
+from tests.support.clients.wire import WireCharger
 from tests.support.provider import Refused
 from tests.support.waiting import until
-from tests.support.wire import WireCharger
 
 SEED, ROUNDS, SESSIONS_A_ROUND = int(os.environ.get("SEED", "1")), 7, 10
 # Currency, its smallest unit, a kWh, VAT, and how it invoices.

@@ -1,8 +1,8 @@
 import pytest
 
 from chargepoint_sim.car import Car
+from tests.support.clients.wire import agree
 from tests.support.waiting import until
-from tests.support.wire import agree
 
 
 @pytest.fixture(autouse=True)

@@ -7,12 +7,12 @@ from decimal import ROUND_HALF_UP, Decimal
 import pytest
 
 from chargepoint_sim.car import Car
+from tests.support.clients.terminal import Terminal
+from tests.support.clients.wire import VERSIONS
 from tests.support.estate import Estate
 from tests.support.provider import PASSWORD
-from tests.support.terminal import Terminal
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
-from tests.support.wire import VERSIONS
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 

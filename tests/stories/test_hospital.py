@@ -5,9 +5,9 @@ import re
 import pytest
 
 from chargepoint_sim.car import Car
+from tests.support.clients.terminal import Terminal
+from tests.support.clients.visitor import Visitor
 from tests.support.provider import PASSWORD
-from tests.support.terminal import Terminal
-from tests.support.visitor import Visitor
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow

@@ -6,11 +6,11 @@ from urllib.parse import urlencode
 import pytest
 
 from chargepoint_sim.car import Car
+from tests.support.clients.terminal import Terminal
+from tests.support.clients.visitor import Visitor
 from tests.support.money import picked
 from tests.support.provider import PASSWORD
-from tests.support.terminal import Terminal
 from tests.support.virtual_time import LoopClock
-from tests.support.visitor import Visitor
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ from csms.analysis.replay.scores import PolicyScore
 from csms.analysis.replay.simulation import Trace
 from csms.analysis.replay.sweep import LimitSweep, sweep
 from csms.analysis.replay.trials import TrialRunner
-from csms.power.policies import DEFAULT_POLICY, EVERY_POLICY, PLANNED
+from csms.power.policies.registry import DEFAULT_POLICY, EVERY_POLICY, PLANNED
 
 MAX_RECORDS_TO_PLAN = 100  # above this, the planned policies run only if they are named
 _NOTICEABLE = 0.001  # of demand met; a smaller gain is no reason to change the policy

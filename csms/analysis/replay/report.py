@@ -7,7 +7,7 @@ from csms.analysis.replay.simulation import SimulationRun
 from csms.analysis.reporting.page import Blocks, ReportTable, Section, page
 from csms.analysis.reporting.wording import count, percent
 from csms.common.text import printable
-from csms.power.policies import DESCRIPTIONS
+from csms.power.policies.registry import DESCRIPTIONS
 
 _MAX_DRIVERS_NAMED = 10
 _OPTIMUM = "the most that any schedule could deliver if it knew the future; no real policy can"

@@ -10,7 +10,7 @@ from csms.analysis.replay.scores import PolicyScore, score
 from csms.analysis.replay.simulation import SimulationRun, Trace, simulate
 from csms.analysis.reporting.progress import Progress
 from csms.power.planning.tracker import Replanning
-from csms.power.policies import FOR_STATED_NEEDS, PLANNED, POLICIES
+from csms.power.policies.registry import FOR_STATED_NEEDS, PLANNED, POLICIES
 from csms.power.policies.types import Policy
 from csms.tabular.export import as_csv
 

@@ -6,7 +6,7 @@ from csms.analysis.replay.findings import ReplayFindings
 from csms.analysis.replay.model import MIN_AMPS, ReplaySupply
 from csms.analysis.replay.sweep import LimitSweep, reaches
 from csms.analysis.reporting.wording import align, count, percent
-from csms.power.policies import FOR_STATED_NEEDS
+from csms.power.policies.registry import FOR_STATED_NEEDS
 
 TextTable = tuple[list[str], list[list[str]]]  # a header, and the rows under it
 

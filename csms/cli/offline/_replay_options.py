@@ -8,7 +8,7 @@ import click
 
 from csms.cli.offline._options import FILE_ARGUMENT, HINT_OPTIONS, OUTPUT_FILE, choice, option
 from csms.cli.parameters import JSON_OPTION
-from csms.power.policies import POLICY_CHOICES
+from csms.power.policies.registry import POLICY_CHOICES
 from csms.tabular.numbers import read_number
 
 MIN_AMPS, MAX_AMPS = 6, 100_000

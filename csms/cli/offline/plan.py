@@ -17,7 +17,7 @@ from csms.cli.offline._options import FILE_ARGUMENT, HINT_OPTIONS, OUTPUT_FILE, 
 from csms.cli.parameters import JSON_OPTION
 from csms.common.text import printable
 from csms.power.planning.request import MAX_CARS
-from csms.power.policies import PLANNERS
+from csms.power.policies.registry import PLANNERS
 from csms.tabular.export import as_csv
 from csms.tabular.numbers import read_number
 

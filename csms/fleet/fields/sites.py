@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, StringConstraints
 from csms.fleet.fields.wiring import CircuitLoads
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone
-from csms.power.policies import POLICY_CHOICES
+from csms.power.policies.registry import POLICY_CHOICES
 
 PolicyName: TypeAlias = Literal[POLICY_CHOICES]  # type: ignore[valid-type]
 _Phases = Annotated[Literal[1, 3], BeforeValidator(lambda n: int(n) if n in ("1", "3") else n)]

@@ -16,7 +16,7 @@ from csms.db.secrets.vault import lost_key_advice, undecryptable_secrets
 from csms.maintenance.doctor.diagnosis import Check, Diagnosis, ok, problem, warning
 from csms.maintenance.doctor.host_checks import EXPIRY_WARNING, check_expiry, check_host
 from csms.operations.declare import Context, NoInput, Role, operation
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 from csms.roaming.admin.check import check_link
 from csms.settings import Settings
 

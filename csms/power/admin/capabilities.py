@@ -14,7 +14,7 @@ from csms.power.model.capabilities import Capabilities, ProfileKind, SteerBy, Un
 from csms.power.model.site_config import ChargerConfig
 from csms.power.runtime.model_capabilities import load_findings
 from csms.power.runtime.release import remove_our_limits
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 
 
 class CapabilityChanges(OneCharger):

@@ -14,7 +14,7 @@ from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Worded
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRequest
 from csms.power.charger_test.steps import ChargerTestStep
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 
 
 class NewChargerTest(OneCharger):

@@ -15,7 +15,7 @@ from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.declare import Context, Removed, Role, operation
 from csms.operations.fields import Worded
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 
 _MAX_WAIT_SECONDS, _POLL_SECONDS = 15, 0.5
 

@@ -12,7 +12,7 @@ from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Number, Worded
 from csms.operations.scope import SITE, SiteScoped
 from csms.power.model.circuits import circuit_label
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot, PhaseSnapshot, SiteSnapshot
 from csms.power.status.worst_case import NO_SHARE
 

@@ -16,7 +16,7 @@ from csms.operations.scope import SESSION, SITE, SiteFiltered, SiteScoped
 from csms.power.feeders.reasons import feeder_reason
 from csms.power.model.circuits import circuit_label
 from csms.power.runtime.history import NOTICEABLE_SQL, PAUSED_SECONDS_SQL
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot
 from csms.sessions.admin import OneSession
 from csms.sessions.views import session_views

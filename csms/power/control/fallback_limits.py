@@ -15,8 +15,8 @@ from csms.power.evse.limit_range import max_usable_amps, min_usable_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase
 from csms.power.model.headroom import Headroom
-from csms.power.policies import POLICIES
 from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
+from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import Car
 
 

@@ -10,8 +10,8 @@ from csms.fleet.commands import EPOCH, Schedule, SchedulePeriod
 from csms.power.model.circuits import CircuitPhase
 from csms.power.model.recurrence import DAY, midnight
 from csms.power.model.schedule import ZERO_AMPS, constant, from_instant, merge_periods
-from csms.power.policies import POLICIES
 from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
+from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import Car
 from csms.power.prediction.departure import StayForecast
 

@@ -5,7 +5,7 @@ from csms.power.evse.state import EvseState
 from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
 from csms.power.planning.tracker import PlanTracker
-from csms.power.policies import PLANNED
+from csms.power.policies.registry import PLANNED
 from csms.power.policies.types import Car
 from csms.power.prediction.departure import StatedNeed, StayForecast
 

@@ -7,8 +7,8 @@ from csms.fleet.commands import EPOCH
 from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, reserved_amps
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import AvailableCurrent, CircuitPhase
-from csms.power.policies import POLICIES
 from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
+from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import Car
 from csms.power.prediction.departure import StayForecast
 

@@ -28,9 +28,9 @@ from csms.power.model.headroom import Headroom
 from csms.power.model.schedule import ZERO_AMPS, constant, then
 from csms.power.model.site_config import Purpose, SiteConfig
 from csms.power.model.time import Moment
-from csms.power.policies import PLANNED, POLICIES
 from csms.power.policies.allocate import GuaranteedCurrent, allocate_with_guarantees
 from csms.power.policies.planned import follow_plan, is_held_by_plan
+from csms.power.policies.registry import PLANNED, POLICIES
 from csms.power.policies.types import Car
 
 # A car that takes nothing is offered its minimum current again: if that pauses nobody, and later even if it does.

@@ -6,7 +6,7 @@ There are two ways in. Each builds a `problem.Problem` in slots of five minutes,
 - On a live site, `tracker` says when a plan is due and gathers the `site_input`. `site_plan` plans within the circuits,
   and `tracker` gives each car its part.
 
-The planners are `fcfs`, `rectangles` and `flatten`. They are listed in the registry of `csms.power.policies`.
+The planners are `fcfs`, `rectangles` and `flatten`. They are listed in `csms.power.policies.registry`.
 `flatten` first lets cars take any power (`relaxation`, solved by `max_flow`), and then `rounding` makes that a schedule
 that cars can follow.
 

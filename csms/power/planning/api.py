@@ -9,7 +9,7 @@ import numpy as np
 from csms.common.errors import Invalid
 from csms.power.planning.problem import WATT_SLOTS_PER_KWH, Floats, build_problem, load_planner, watt_slots
 from csms.power.planning.request import PlanRequest
-from csms.power.policies import PLANNERS
+from csms.power.policies.registry import PLANNERS
 
 
 @dataclass(frozen=True)

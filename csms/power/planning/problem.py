@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from csms.common.errors import Invalid
 from csms.power.model.time import SLOTS_PER_HOUR
 from csms.power.planning.request import MAX_CARS, MAX_KW, PlanRequest, horizon
-from csms.power.policies import PLANNERS
+from csms.power.policies.registry import PLANNERS
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]

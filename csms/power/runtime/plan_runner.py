@@ -17,7 +17,7 @@ from csms.power.model.circuits import AvailableCurrent
 from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import SLOT_MINUTES
 from csms.power.planning.site_input import HORIZON_SLOTS, PlanInput, SitePlan
-from csms.power.policies import PLANNED
+from csms.power.policies.registry import PLANNED
 from csms.power.runtime.controller import Controller
 from csms.services import Services
 

@@ -6,7 +6,7 @@ from csms.fleet import status
 from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED
-from csms.power.runtime.site_state import request_snapshot
+from csms.power.runtime.snapshot_request import request_snapshot
 from csms.services import Services
 
 

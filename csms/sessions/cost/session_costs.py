@@ -29,7 +29,7 @@ FREE_SQL = "coalesce(s.token_status = 'accepted' and num_nonnulls(s.token_id, s.
 # The columns of `s` that are needed to price it.
 COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priority, s.corrected_wh, {SO_FAR_SQL},
                {INTERVALS_SO_FAR_SQL}, {FREE_SQL} as free, (select reverse_charge from peers where id = s.peer_id),
-               (select {LIABLE_FOR_VAT_SQL} from installation) as liable_for_vat"""
+               {LIABLE_FOR_VAT_SQL} as liable_for_vat"""
 
 _BATCH_SIZE = 50
 

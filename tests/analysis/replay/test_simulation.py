@@ -17,7 +17,7 @@ from csms.analysis.replay.simulation import simulate
 from csms.analysis.replay.trials import TrialRunner, fresh_policy
 from csms.analysis.reporting.progress import Progress
 from csms.common.errors import Failure
-from csms.power.policies import FOR_STATED_NEEDS, POLICIES
+from csms.power.policies.registry import FOR_STATED_NEEDS, POLICIES
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
 AMP_STEP_WH = 230 / 12

@@ -7,9 +7,9 @@ import pytest
 from chargepoint_sim.car import Car
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect as connect_to
+from tests.support.clients.wire import VERSIONS, agree
 from tests.support.provider import Provider
 from tests.support.waiting import until
-from tests.support.wire import VERSIONS, agree
 
 
 @pytest.fixture(autouse=True)

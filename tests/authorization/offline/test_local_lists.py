@@ -8,9 +8,9 @@ from csms.authorization.offline.service import LocalLists
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect as connect_to
 from csms.fleet.commands import CommandOutcome
+from tests.support.clients.wire import agree
 from tests.support.provider import PASSWORD, Provider, Refused, upload
 from tests.support.waiting import until
-from tests.support.wire import agree
 
 CARD, OTHER_CARD, LONG_CARD = "5AC3E19B", "04A1B2C3D4E5F6", "E004015012345678"
 

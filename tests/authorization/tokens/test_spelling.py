@@ -7,9 +7,9 @@ import pytest
 from csms.authorization.tokens.spelling import token_key
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
+from tests.support.clients.wire import WireCharger
 from tests.support.provider import Provider, Refused, upload
 from tests.support.waiting import until
-from tests.support.wire import WireCharger
 
 SPELLINGS = ["5AC3E19B", "5A:C3:E1:9B", "5a-c3-e1-9b", "5A C3 E1 9B"]
 

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from tests.support.clients.wire import agree
 from tests.support.waiting import until
-from tests.support.wire import agree
 
 KEYS = [f"OCPPCommCtrlr.Variable{n}" for n in range(5)]
 

@@ -1,9 +1,9 @@
 import pytest
 import websockets
 
+from tests.support.clients.wire import open_socket
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
-from tests.support.wire import open_socket
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ from csms.db.secrets import hashing
 from csms.db.secrets.hashing import Hasher
 from csms.fleet.security.credentials import generated_password
 from csms.gateway.handshake.throttle import PasswordThrottle
+from tests.support.clients.wire import open_socket
 from tests.support.provider import PASSWORD
 from tests.support.waiting import until
-from tests.support.wire import open_socket
 
 COST = 4, 8
 

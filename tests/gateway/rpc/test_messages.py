@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csms.gateway.rpc import messages
-from tests.support.wire import VERSIONS
+from tests.support.clients.wire import VERSIONS
 
 ANY_JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(),

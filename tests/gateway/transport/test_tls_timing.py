@@ -11,9 +11,9 @@ from urllib.parse import urlsplit
 import pytest
 
 from chargepoint_sim.identity import Identity
+from tests.support.clients.wire import open_socket
 from tests.support.provider import PASSWORD
 from tests.support.waiting import until
-from tests.support.wire import open_socket
 
 pytestmark = pytest.mark.real_date
 

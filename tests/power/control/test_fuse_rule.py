@@ -3,7 +3,7 @@ import random
 import pytest
 
 from csms.power.evse import charging_profile, profile_state
-from csms.power.policies import POLICIES
+from csms.power.policies.registry import POLICIES
 from tests.power.simulation.layout import random_site
 from tests.power.simulation.run import simulate
 from tests.power.simulation.stories import (

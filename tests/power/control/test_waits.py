@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 
 from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
-from csms.power.policies import POLICIES
 from csms.power.policies.allocate import allocate
+from csms.power.policies.registry import POLICIES
 from csms.power.prediction.departure import PastStay, StayForecast
 from tests.power.policies.test_allocation import NEWCOMER, NOON, SWITCHED, later, run, shares, stating
 from tests.support.waiting import until

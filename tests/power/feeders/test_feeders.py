@@ -7,9 +7,9 @@ import pytest
 from chargepoint_sim.broadcast import draw_starts
 from chargepoint_sim.car import Car
 from csms.power.feeders.model import draw_start, start_probability, starts_that_fit
+from tests.support.clients.wire import agree
 from tests.support.provider import PASSWORD, Refused
 from tests.support.waiting import until
-from tests.support.wire import agree
 
 
 def drawing(seconds):

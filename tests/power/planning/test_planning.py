@@ -16,7 +16,7 @@ from csms.power.planning.api import plan
 from csms.power.planning.max_flow import Edges, flattest_flow
 from csms.power.planning.metrics import measure
 from csms.power.planning.request import PlanRequest
-from csms.power.policies import PLANNERS
+from csms.power.policies.registry import PLANNERS
 
 every_planner = pytest.mark.parametrize("policy", PLANNERS)
 
@@ -226,5 +226,5 @@ def test_measures():
 
 
 def test_the_server_can_import_the_packages_without_numpy():
-    modules = "csms.power.planning.request, csms.power.policies, csms.power.feeders.model"
+    modules = "csms.power.planning.request, csms.power.policies.registry, csms.power.feeders.model"
     subprocess.run([sys.executable, "-c", f"import sys, {modules}; assert 'numpy' not in sys.modules"], check=True)

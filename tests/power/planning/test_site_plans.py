@@ -9,9 +9,9 @@ from csms.power.model.circuits import AvailableCurrent
 from csms.power.planning.site_input import HORIZON_SLOTS, PlanInput, RemainingNeed
 from csms.power.planning.site_plan import plan_site
 from csms.power.planning.tracker import PlanTracker, Replanning
-from csms.power.policies import PLANNED
 from csms.power.policies.allocate import allocate
 from csms.power.policies.planned import follow_plan
+from csms.power.policies.registry import PLANNED
 from csms.power.policies.types import UNRESTRICTED, Car
 from csms.power.prediction.departure import StatedNeed, StayForecast
 

@@ -5,8 +5,9 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTree
-from csms.power.policies import POLICIES, water_filling
+from csms.power.policies import water_filling
 from csms.power.policies.allocate import allocate
+from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import UNRESTRICTED, Bid, Car, ChargingPlan
 from csms.power.prediction.departure import PastStay, StatedNeed, StayForecast
 

@@ -8,7 +8,7 @@ import pytest
 
 import csms
 from csms.fleet.fields.sites import SiteFields
-from csms.power.policies import EVERY_POLICY, FOR_STATED_NEEDS, PLANNED, PLANNERS
+from csms.power.policies.registry import EVERY_POLICY, FOR_STATED_NEEDS, PLANNED, PLANNERS
 
 NEW_POLICY = """
 from csms.power.policies.rotation import share
@@ -48,7 +48,7 @@ def test_a_policy_that_is_added_to_the_registry_is_offered_for_sites_and_replaye
     added = """from csms.power.policies.last_come import last_come
 REGISTRY = (
     PolicyEntry("last-come", "the latest car goes first", last_come),"""
-    (folder / "__init__.py").write_text((folder / "__init__.py").read_text().replace("REGISTRY = (", added))
+    (folder / "registry.py").write_text((folder / "registry.py").read_text().replace("REGISTRY = (", added))
     (tmp_path / "records.csv").write_text(RECORDS)
     in_the_copy = {"cwd": tmp_path, "env": os.environ | {"CSMS_DATA_DIR": str(tmp_path)}}
 

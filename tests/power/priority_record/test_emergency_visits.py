@@ -11,9 +11,9 @@ from csms.db.pool import connect
 from csms.maintenance.retention.service import remove_old
 from csms.power.priority_record.visits import store_timings
 from csms.settings import Settings
+from tests.support.clients.terminal import Terminal
+from tests.support.clients.visitor import Visitor
 from tests.support.provider import Provider
-from tests.support.terminal import Terminal
-from tests.support.visitor import Visitor
 from tests.support.waiting import until
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.visitor import Visitor
+from tests.support.clients.visitor import Visitor
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
+from tests.support.clients.wire import WireCharger
 from tests.support.money import charge
 from tests.support.waiting import until
-from tests.support.wire import WireCharger
 
 
 async def test_an_invoice_offers_to_pay_while_money_is_due_either_way_and_shows_its_credits(
