@@ -32,7 +32,7 @@ async def test_a_database_from_a_newer_release_is_refused_by_name(new_database):
 
 
 async def test_an_outbox_error_that_was_stored_as_text_still_reads(new_database):
-    url, older = await new_database("template0"), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0018"]
+    url, older = await new_database("template0"), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0017"]
     async with connect(url) as db:
         await migrate(db, migrations_folder(), only=older)
         insert = """insert into outbox (lane, kind, body, posted_at, due_at, last_error)

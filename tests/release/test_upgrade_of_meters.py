@@ -19,7 +19,7 @@ async def test_stored_meters_go_on_and_a_webhooks_error_still_reads(new_database
     url = str((await stack.enter_async_context(TestServer(app))).make_url("/?key=hunter2"))
     database, encrypted = await new_database("template0"), open_vault(DataDir(tmp_path).secret_key).encrypt(url)
     async with connect(database) as db:
-        await migrate(db, migrations_folder(), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0021"])
+        await migrate(db, migrations_folder(), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0020"])
         await db.execute("""insert into sites (name, timezone, phases, voltage, policy)
                values ('polled', 'UTC', 3, 230, 'equal'), ('pushed', 'UTC', 3, 230, 'equal')""")
         await db.execute("insert into circuits (site_id, limit_amps) select id, '{40,40,40}' from sites order by id")

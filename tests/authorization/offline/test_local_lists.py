@@ -258,7 +258,7 @@ async def test_a_withdrawal_that_fails_says_so_and_is_done_when_the_charger_is_b
 
 
 async def test_a_problem_that_was_stored_as_text_is_still_reported(new_database, tmp_path, clock, stack):
-    url, older = await new_database("template0"), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0020"]
+    url, older = await new_database("template0"), [f.stem for f in migrations_folder().glob("*.sql") if f.stem < "0019"]
     async with connect_to(url) as db:
         await migrate(db, migrations_folder(), only=older)
         await db.execute(
