@@ -113,7 +113,8 @@ def sentence(source: object, field: str | None = None) -> str:
     if "csms serve" not in text:  # its flags have no form
         text = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", text)
         text = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", text)
-    text = text.replace("'' ", "empty ").replace("`", "")
+    text = text.replace("Give ''", "Leave it empty").replace("with ''", "if empty").replace("'' ", "empty ")
+    text = text.replace("`", "")
     return text[:1].upper() + text[1:] + ("" if not text or text.endswith((".", "?")) else ".")
 
 
