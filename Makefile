@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo serve test test-slow lint fuzz bench manifest setup browser
+.PHONY: demo serve test test-slow lint fuzz bench manifest translations setup browser
 
 demo: setup
 	@$(BIN)/csms demo
@@ -13,7 +13,7 @@ test: setup .venv/dev $(BIN)/nats-server
 	$(BIN)/pytest -q --numprocesses 3 --dist worksteal -m "not slow"
 
 # Whole processes, a browser, and servers that are killed, frozen and starved.
-test-slow: setup browser .venv/dev $(BIN)/nats-server
+test-slow: setup browser .venv/axe.min.js .venv/dev $(BIN)/nats-server
 	$(BIN)/pytest -q --numprocesses 3 --dist worksteal -m slow
 
 lint: .venv/dev
@@ -47,6 +47,10 @@ manifest: .venv/installed
 	$(BIN)/python -m ispcp ispcp/json-schemas
 	$(BIN)/python -m tests.release.surface
 
+# Run after changing a text that people see, and then translate what is new. `make translations NEW=sv` adds a language.
+translations: .venv/installed
+	$(BIN)/python -m csms.cli.translations $(NEW)
+
 # Installs PostgreSQL's programs if they are missing.
 setup: .venv/installed
 	@$(BIN)/python -m csms.db.embedded.programs
@@ -55,6 +59,12 @@ setup: .venv/installed
 browser:
 	@command -v chromium >/dev/null || { \
 		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update && $$sudo apt-get install -y chromium; }
+
+.venv/axe.min.js: | $(BIN)/pip
+	@command -v npm >/dev/null || { \
+		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update && $$sudo apt-get install -y npm; }
+	npm install --silent --no-save --ignore-scripts --prefix .venv/axe axe-core@4.14.1
+	cp .venv/axe/node_modules/axe-core/axe.min.js $@
 
 # Debian's build is unpacked and not installed, since its package would start a service that is open to the network.
 $(BIN)/nats-server: | $(BIN)/pip

@@ -10,7 +10,7 @@ from csms.accounts.ledger import DriverBalance
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import Db
 from csms.operations.declare import Context, Input, Output
-from csms.operations.fields import Email, Name, Names, Text, Unaudited
+from csms.operations.fields import Email, LanguageCode, Name, Names, Text, Unaudited
 from csms.operations.imports.rows import Refusals
 
 DRIVERS_SQL = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
@@ -32,6 +32,9 @@ class DriverFields(OneDriver):
     )
     prepaid: bool | None = Field(None, description="Let them charge only while they have credit from csms driver pay.")
     group: Names | None = Field(None, description="Their group, which is added if it is new. May be repeated.")
+    language: LanguageCode | None = Field(
+        None, description="The language of their page, emails and statements, such as de. By default, their browser's."
+    )
 
 
 class Driver(Output):
@@ -43,6 +46,7 @@ class Driver(Output):
     reference: str | None
     groups: list[str]
     prepaid: bool
+    language: str | None
 
 
 class DriverAccount(Driver):
@@ -86,13 +90,14 @@ async def drivers_named(db: Db, names: Sequence[str]) -> dict[str, Driver]:
 async def insert_drivers(ctx: Context, drivers: Sequence[DriverFields]) -> Refusals:
     """Add drivers with their groups. Return a failure, by index, for each whose name is taken."""
     rows = await ctx.db.fetch(
-        """insert into drivers (name, email, reference, prepaid)
-           select * from unnest($1::text[], $2::text[], $3::text[], $4::bool[])
+        """insert into drivers (name, email, reference, prepaid, language)
+           select * from unnest($1::text[], $2::text[], $3::text[], $4::bool[], $5::text[])
            on conflict do nothing returning name, id""",
         [new.name for new in drivers],
         [new.email or None for new in drivers],
         [new.reference or None for new in drivers],
         [bool(new.prepaid) for new in drivers],
+        [new.language or None for new in drivers],
     )
     added = {row["name"]: row["id"] for row in rows}
     await set_groups(ctx.db, {added[new.name]: new.group for new in drivers if new.group and new.name in added})

@@ -24,10 +24,15 @@ VERBATIM = "verbatim"  # the code of a text that is not ours to word: a charger'
 @functools.cache
 def catalogue() -> dict[str, dict[str, str]]:
     """Return the English wording of every code."""
+    files = Path(__file__).parents[1].rglob("messages.toml")
+    return {code: wording for file in files for code, wording in wordings_in(file).items()}
+
+
+def wordings_in(file: Path) -> dict[str, dict[str, str]]:
+    """Return the English wording of each code in one `messages.toml`."""
     import tomllib  # the command line needs it only for an error
 
-    files = Path(__file__).parents[1].rglob("messages.toml")
-    entries = [entry for file in files for entry in tomllib.loads(file.read_text("utf-8")).items()]
+    entries = tomllib.loads(file.read_text("utf-8")).items()
     return {code: {"text": wording} if isinstance(wording, str) else wording for code, wording in entries}
 
 
@@ -58,9 +63,9 @@ class Message:
         return {"code": self.code, "values": {name: _to_json(v) for name, v in self.values.items()}, "text": str(self)}
 
     def render(self, *, hints: bool = True) -> str:
-        """Return the English text, with or without the commands to see.
+        """Return the English text for a terminal or a program, with or without the commands to see.
 
-        A code with no wording is a fault of ours. It is shown as it is, so that the page around it still works.
+        A code with no wording is a fault of ours. It is shown as it is, so that the output around it still works.
         """
         if (wording := catalogue().get(self.code)) is None:
             return self.code

@@ -1,4 +1,4 @@
-"""What drivers do for themselves, on the pages of `web/pages/driver.py`.
+"""What drivers do for themselves, on the pages of `web/pages/driver`.
 
 Each operation acts on the caller alone, and none has a route in the admin API.
 

@@ -13,6 +13,7 @@ from yarl import URL
 from csms.common.errors import BadValue
 from csms.common.messages import Message
 from csms.common.text import valid_email
+from csms.languages.codes import valid_language
 from csms.tabular.numbers import AmbiguousNumber, read_number
 from csms.tabular.times import zone_names
 
@@ -85,6 +86,7 @@ Email = Annotated[Text, AfterValidator(lambda text: text and valid_email(text))]
 # JSON Schema's own format for a time needs an offset.
 TimeOfDay = Annotated[time, WithJsonSchema({"type": "string", "format": "time-of-day", "examples": ["07:00"]})]
 Zone = Annotated[Text, AfterValidator(valid_zone)]
+LanguageCode = Annotated[Text, AfterValidator(valid_language)]  # or empty, for none
 Note = Annotated[str, StringConstraints(max_length=2000), Printable]
 Url = Annotated[Note, AfterValidator(check_url)]
 # A message in a result. The API gives it as English text.

@@ -25,7 +25,8 @@ class DriverFile(SheetInput):
     """A list of drivers to import."""
 
     file: Upload = Field(
-        description="A CSV file or a workbook with the column name. It may also have email, reference, group, prepaid."
+        description="A CSV file or a workbook with the column name. "
+        "It may also have email, reference, group, prepaid and language."
     )
 
 

@@ -11,6 +11,7 @@ from csms.accounts.ledger import driver_balances
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
+from csms.languages.choice import choose_language
 from csms.operations.declare import Context, Removed, Role, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.imports.rows import raise_first
@@ -50,13 +51,15 @@ async def show_driver(ctx: Context, named: OneDriver) -> DriverAccount:
 
 @operation("driver set", "PATCH /drivers/{name}", Role.OPERATOR, example='"Flat 12" --reference 2-12')
 async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
-    """Change a driver. An empty value removes the email address, the reference or the groups."""
+    """Change a driver. An empty value removes the email address, the reference, the language or the groups."""
     driver = await find_driver(ctx, changes.name)
     update = """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
                                    reference = nullif(coalesce($4, reference), ''), prepaid = coalesce($5, prepaid)
                 where id = $1"""
     with unless_taken(Message("driver-exists", name=changes.rename)):
         await ctx.db.execute(update, driver.id, changes.rename, changes.email, changes.reference, changes.prepaid)
+    if changes.language is not None:
+        await choose_language(ctx.db, "driver", driver.id, changes.language or None)
     if changes.group is not None:
         await set_groups(ctx.db, {driver.id: changes.group})
     ctx.publish_after_commit(FLEET_CHANGED, None)  # who may charge where has changed

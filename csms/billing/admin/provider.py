@@ -1,12 +1,12 @@
-"""`csms provider`: our own legal details and time zone."""
+"""`csms provider`: our own name, legal details, time zone and language."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, StringConstraints
 
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
-from csms.operations.fields import Money, Text, Zone
+from csms.operations.fields import LanguageCode, Money, Text, Zone
 from csms.tariffs.seller import seller_for
 from csms.tariffs.simple_tariffs import TypedVat
 
@@ -14,6 +14,7 @@ from csms.tariffs.simple_tariffs import TypedVat
 class ProviderChanges(Input):
     """Changes to our own details. What is left out stays as it is."""
 
+    name: Text | None = Field(None, description="The name that drivers know us by. By default, our legal name.")
     legal_name: Text | None = Field(None, description="Our name on invoices and statements.")
     address: Text | None = Field(None, description="Our address, with commas between its lines.")
     vat_id: Text | None = Field(None, description="Our VAT id.")
@@ -25,6 +26,9 @@ class ProviderChanges(Input):
         None,
         description="The time zone for the accounts and for sites that have none of their own, such as Europe/Oslo.",
     )
+    language: Annotated[LanguageCode, StringConstraints(min_length=1)] | None = Field(
+        None, description="The language for people who have none of their own, such as de. By default, English."
+    )
 
 
 class ProviderView(Output):
@@ -32,31 +36,34 @@ class ProviderView(Output):
 
     id: str
     url: str
+    name: str | None
     legal_name: str | None
     address: str | None
     vat_id: str | None
     vat: Money | None
     payment_details: str | None
     timezone: str
+    language: str
     sites_in_other_zones: list[str]
 
 
 @operation("provider show", "GET /provider", Role.VIEWER)
 async def show_provider(ctx: Context, _: NoInput) -> ProviderView:
     """Show our provider id, our address for peers, and our details for invoices and statements."""
-    (zones,) = await ctx.db.fetch(
-        """select provider_zone() as timezone, array(
-               select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones"""
+    (own,) = await ctx.db.fetch(
+        """select name, language, provider_zone() as timezone, array(
+               select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones
+           from installation"""
     )
     seller = await seller_for(ctx.db, None)
-    return ProviderView(**seller._asdict(), **zones, id=seller.provider_id, url=ctx.services.addresses.ispcp_url)
+    return ProviderView(**seller._asdict(), **own, id=seller.provider_id, url=ctx.services.addresses.ispcp_url)
 
 
 @operation(
     "provider set", "PATCH /provider", Role.FINANCE, example='--legal-name "Alpha Charging AS" --vat-id NO999999999MVA'
 )
 async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
-    """Change our details for invoices and statements, or our time zone.
+    """Change our name, our details for invoices and statements, our time zone or our language.
 
     An empty value removes a detail. Invoices that have been issued stay as they are.
     """

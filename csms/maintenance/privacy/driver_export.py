@@ -13,7 +13,7 @@ from csms.power.priority_record.timing import Timing
 
 # The query for each section of the file, about the driver $1. Amounts are text, as everywhere in the API.
 _SECTIONS = {
-    "driver": """select name, email, reference, prepaid,
+    "driver": """select name, email, reference, prepaid, language, browser_language,
                         exists (select from drivers_to_notify where driver_id = $1) as wants_email
                  from drivers where id = $1""",
     "groups": "select name from driver_groups join driver_group_members on group_id = id where driver_id = $1",

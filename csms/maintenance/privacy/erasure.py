@@ -74,7 +74,8 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     name = f"Erased driver {driver.id}"
     if await db.fetchval("select true from drivers where lower(name) = lower($1) and id <> $2", name, driver.id):
         name += f" {secrets.token_hex(4)}"
-    await db.execute("update drivers set name = $2, email = null, reference = null where id = $1", driver.id, name)
+    details = "email = null, reference = null, language = null, browser_language = null"
+    await db.execute(f"update drivers set name = $2, {details} where id = $1", driver.id, name)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
     ctx.publish_after_commit(FLEET_CHANGED, None)
     return ErasureResult(

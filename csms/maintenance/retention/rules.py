@@ -65,5 +65,5 @@ TABLES_WITHOUT_RULE = {
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
         key_requests""",
     "a row goes with the row that it belongs to": "emergency_offers",
-    "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies",
+    "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies form_submissions",
 }

@@ -2,7 +2,7 @@
 
 `routes` takes each request to a handler, which runs operations and fills one of the `templates`.
 
-- Made from the operations' declarations: `lists`, `records` (one thing) and `actions` (a form, and its result).
-- Written by hand: `sites`, `chargers`, `sessions`, `first_run`, `login` and `driver`.
+- `generic` makes a list, a record's page or a form from an operation's declaration.
+- The pages that people use each week are written by hand: the modules here, and those in `billing` and `driver`.
 - `framework` has what they share.
 """

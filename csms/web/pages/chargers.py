@@ -5,7 +5,7 @@ from aiohttp import web
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.records import heading, panel
+from csms.web.pages.generic.records import heading, panel
 
 _FRAMES, _ATTEMPTS = 30, 10
 

@@ -4,9 +4,9 @@ from aiohttp import web
 
 from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.token_masks import is_mask
-from csms.web.pages.actions import build_form
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.generic.actions import FormDesign, build_form
 
 # For each step with a form: its operation, and the fields that a beginner needs.
 _FORMS = {
@@ -29,9 +29,7 @@ async def _show(ctx: PageRequest, problem: Failure | None = None, credentials: o
     if step in _FORMS:
         command, names = _FORMS[step]
         given = {"timezone": str(ctx.zone), "phases": "3", "site": site.name if site else ""}
-        form = await build_form(ctx, ctx.operations[command], given, problem)
-        fields = {field.name: field for field in form.fields + form.folded}
-        form = form._replace(fields=[fields[name] for name in names], folded=[])
+        form = await build_form(ctx, ctx.operations[command], given, problem, FormDesign(fields=names))
     unknown = await ctx.run("token unknown", limit=3) if step == "card" else []
     return ctx.page(
         "first_run",

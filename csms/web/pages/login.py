@@ -61,7 +61,9 @@ async def _change_password(ctx: PageRequest) -> web.Response:
     if ctx.form:
         try:
             old, new, address = ctx.text("old"), _new_password(ctx), client_address(ctx.request)
-            return _signed_in(ctx, await ctx.sign_in.change_password(ctx.principal, old, new, address), "saved")
+            return _signed_in(
+                ctx, await ctx.sign_in.change_password(ctx.principal, old, new, address), ctx.language.gettext("Saved")
+            )
         except (Invalid, Unauthenticated, TooMany) as failure:
             problem = failure
     return _form(ctx, "password", problem, name=ctx.principal.name)

@@ -1,6 +1,7 @@
 """Every page's route, and the one handler that they all go through."""
 
 import functools
+from collections.abc import Awaitable
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -8,15 +9,23 @@ from aiohttp.typedefs import Handler
 from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
 from csms.common.messages import Message
 from csms.db.pool import OUTAGE
-from csms.web.pages import actions, chargers, driver, first_run, lists, login, records, sessions, sites
+from csms.web.pages import chargers, drivers, firmware, first_run, language, login, peers, sites
+from csms.web.pages.billing import invoices, months, sessions, tariffs
+from csms.web.pages.driver import account, charge, home, sign_in
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageBackend, PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
+from csms.web.pages.framework.submissions import handle_once
+from csms.web.pages.generic import actions, lists, records
 from csms.web.requests import add_route
 
+_FOR_DRIVERS = sign_in, home, charge, account
+_DESIGNED = login, language, first_run, sites, chargers, firmware, drivers, peers, sessions, tariffs, invoices, months
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
-_MODULES = login, driver, first_run, sites, chargers, sessions, actions, lists, records
-ROUTES: list[PageRoute] = [route for module in _MODULES for route in module.ROUTES]
+_OWN: list[PageRoute] = [route for module in (*_FOR_DRIVERS, *_DESIGNED) for route in module.ROUTES]
+_GENERIC: list[PageRoute] = [route for module in (actions, lists, records) for route in module.ROUTES]
+_OWN_PATHS = {(route.method, route.path) for route in _OWN}
+ROUTES = [*_OWN, *(route for route in _GENERIC if (route.method, route.path) not in _OWN_PATHS)]
 
 
 def add_pages(app: web.Application, backend: PageBackend) -> None:
@@ -42,19 +51,31 @@ async def _no_such_page(_: PageRequest) -> web.Response:
 async def _serve(backend: PageBackend, route: PageRoute, request: web.Request) -> web.StreamResponse:
     """Check access, run a page's handler, and show any failure as a page."""
     ctx = PageRequest(backend, request, route.audience)
-    try:
-        await ctx.check_access()
-        response = await route.handler(ctx)
-    except Unauthenticated:
-        response = driver.ask_for_link(ctx) if route.audience is Audience.DRIVER else login.ask_to_sign_in(ctx)
-    except Failure as failure:
-        response = ctx.page("problem", status=failure.http_status, problem=failure)
-        if isinstance(failure, TooMany):
-            response.headers["Retry-After"] = str(failure.retry_seconds)
-    except OUTAGE:
-        response = ctx.page("problem", status=503, problem=Message("page-database-unavailable"))
+
+    def handle() -> Awaitable[web.StreamResponse]:
+        return _page_or_problem(ctx, route.handler(ctx))
+
+    async def check_and_handle() -> web.StreamResponse:
+        await ctx.check_access(route.max_upload_bytes)
+        return await (handle_once(ctx, handle) if ctx.principal else handle())
+
+    response = await _page_or_problem(ctx, check_and_handle())
     if not response.prepared:
         for name, value in HEADERS.items():
             response.headers.setdefault(name, value)
         ctx.cookies.write(response)
     return response
+
+
+async def _page_or_problem(ctx: PageRequest, page: Awaitable[web.StreamResponse]) -> web.StreamResponse:
+    try:
+        return await page
+    except Unauthenticated:
+        return sign_in.ask_for_link(ctx) if ctx.audience is Audience.DRIVER else login.ask_to_sign_in(ctx)
+    except Failure as failure:
+        response = ctx.page("problem", status=failure.http_status, problem=failure)
+        if isinstance(failure, TooMany):
+            response.headers["Retry-After"] = str(failure.retry_seconds)
+        return response
+    except OUTAGE:
+        return ctx.page("problem", status=503, problem=Message("page-database-unavailable"))

@@ -11,7 +11,7 @@ from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import PowerSpan, power_chart
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.records import heading
+from csms.web.pages.generic.records import heading
 
 _MAX_SITES, _MAX_CARS, _MAX_CHARGERS, _MAX_ALERTS = 24, 100, 60, 5
 

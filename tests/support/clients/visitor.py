@@ -25,8 +25,8 @@ class Page(NamedTuple):
 
     @property
     def form(self):
-        """What a browser would send of its fields, if nothing were changed."""
-        return _Parsed(self.html).values
+        """What a browser would send of its fields, if nothing were changed. Its menu and footer are left out."""
+        return _Parsed(re.sub(r"<(nav|footer)\b.*?</\1>", "", self.html, flags=re.DOTALL)).values
 
 
 class _Parsed(HTMLParser):

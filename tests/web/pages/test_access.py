@@ -18,11 +18,12 @@ KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T
 KEYS |= {"users": "admin"}
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/alerts/")
 OPEN_TO_ALL = {"/sign-in", "/sign-in/{secret}", "/password/{secret}", "/me", "/me/link/{secret}", "/ispcp/charger"}
+OPEN_TO_ALL |= {"/language/{code}"}
 
 
 def path_of(route):
     key = KEYS.get(route.path.split("/")[1], "1")
-    return route.path.format(key=key, secret="wrong", command="site.add", month="2026-11")
+    return route.path.format(key=key, secret="wrong", command="site.add", month="2026-11", code="en")
 
 
 @pytest.fixture

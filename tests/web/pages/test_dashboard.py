@@ -70,7 +70,7 @@ async def test_a_form_sends_only_what_was_changed_and_keeps_it_when_it_is_refuse
     visitor, path = await user(), "/do/site.set?name=yard"
     form = (await visitor.get(path)).form | {"address": "", "reserve_amps": "12,5", "voltage": "9"}
     refused = await visitor.post(path, **form)
-    assert (refused.status, refused.form) == (400, form)
+    assert (refused.status, refused.form | {"once": form["once"]}) == (400, form)
     assert [attributes["name"] for _, attributes in refused.tags if "aria-invalid" in attributes] == ["voltage"]
 
     saved = await visitor.post(path, **form | {"voltage": "230", "rename": "quay"})
@@ -102,7 +102,7 @@ async def test_the_days_chart_and_a_sessions_curve_show_what_the_meter_did(alpha
     assert max((step["kw"], step["emergency_kw"]) for step in history["steps"]) == (11.04, 11.04)
     await until(lambda: alpha.run("bill list"))
     text = (await (await user()).get("/sessions/1")).text
-    assert "Time 30 min Peak 11 kW Price with VAT 3.31 EUR" in text
+    assert "Time 30 mins Peak 11 kW Price with VAT 3.31 EUR" in text
 
 
 def test_a_chart_is_to_scale():

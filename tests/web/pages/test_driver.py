@@ -12,7 +12,7 @@ async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simu
     phone, (code,) = await driver("Driver 0"), await alpha.run("charger code", id="CP0")
 
     start_page = (await phone.get(code["url"])).headers["Location"]
-    assert "0.60 EUR a kWh" in (await phone.get(start_page)).text
+    assert "€0.60 a kWh" in (await phone.get(start_page)).text
     assert await alpha.run("session list") == []
     await phone.post(start_page)
     await until(lambda: charger.connector().drawn_amps, 16)
@@ -51,8 +51,8 @@ async def test_a_stranger_who_scans_a_charger_sees_its_price_and_where_to_go_on(
     await alpha.run("peer set", id="GAMMA", driver_page="https://gamma.example/me/charge")
     (code,) = await alpha.run("charger code", id="CP0")
     page, query = await new_visitor().get(code["url"]), code["url"].partition("?")[2]
-    assert "0.60 EUR a kWh" in page.text
-    assert page.links == [f"/me/charge?{query}", f"https://gamma.example/me/charge?{query}"]
+    assert "€0.60 a kWh" in page.text
+    assert page.links[:2] == [f"/me/charge?{query}", f"https://gamma.example/me/charge?{query}"]
     assert (await new_visitor().get(code["url"].replace("CP0", "CP9"))).status == 404
 
 

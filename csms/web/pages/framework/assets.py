@@ -6,12 +6,17 @@ from importlib import resources
 
 from aiohttp import web
 
+_GENERAL_SHEETS = "base.css", "parts.css"
 _TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
 @functools.cache
 def _files() -> dict[str, bytes]:
-    return {file.name: file.read_bytes() for file in (resources.files("csms.web.pages") / "static").iterdir()}
+    """Return each file by its name. The style sheets become one, in which the general ones come first."""
+    folder = resources.files("csms.web.pages") / "static"
+    sheets = sorted((folder / "styles").iterdir(), key=lambda file: (file.name not in _GENERAL_SHEETS, file.name))
+    styles = b"".join(file.read_bytes() for file in sheets)
+    return {"styles.css": styles} | {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
 
 
 @functools.cache

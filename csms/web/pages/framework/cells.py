@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from datetime import datetime, time, timedelta, tzinfo
+from datetime import datetime, time, tzinfo
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from csms.authorization.levels import is_emergency
 from csms.common.messages import Message
+from csms.languages.language import Language
 from csms.operations.token_masks import is_mask
 from csms.web.pages.framework.navigation import RECORDS, RecordPage
 from csms.web.pages.framework.wording import unit_of
@@ -54,10 +55,12 @@ def as_data(value: object) -> Any:
     return [*map(as_data, value)] if isinstance(value, list) else value
 
 
-def table_of(rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: datetime) -> ResultTable:
+def table_of(
+    language: Language, rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: datetime
+) -> ResultTable:
     """Return rows as a table, without the columns that are empty throughout."""
     names = columns or [*dict.fromkeys(name for row in rows for name in row)]
-    found = {name: [cell(name, row, zone, now) for row in rows] for name in names}
+    found = {name: [cell(language, name, row, zone, now) for row in rows] for name in names}
     kept = {name: cells for name, cells in found.items() if any(each.kind != "empty" for each in cells)}
     if any(name in kept for name in _AMOUNTS):  # they show the currency themselves
         kept.pop("currency", None)
@@ -65,9 +68,9 @@ def table_of(rows: Sequence[Row], columns: Sequence[str], zone: tzinfo, now: dat
     return ResultTable([*kept], [[cells[n] for cells in kept.values()] for n in range(len(rows))], numeric)
 
 
-def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
+def cell(language: Language, name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
     """Return how one field of a row is shown."""
-    value = str(row[name]) if isinstance(row.get(name), Message) else row.get(name)
+    value = language.message(row[name]) if isinstance(row.get(name), Message) else row.get(name)
     if value is None or value in ("", [], {}):
         return Cell("", "empty")
     if name == "online" and isinstance(value, bool):
@@ -83,9 +86,9 @@ def cell(name: str, row: Row, zone: tzinfo, now: datetime) -> Cell:
     if record := _linked_page(name, row):
         return Cell(str(value), "text" if len(str(value)) <= _MAX_UNWRAPPED else "prose", record=record)
     if isinstance(value, datetime):
-        return Cell(when(value, zone, now, seconds=name in _TO_THE_SECOND), "time")
+        return Cell(language.when(value, zone, now, seconds=name in _TO_THE_SECOND), "time")
     if isinstance(value, int | float | Decimal) and name not in ("id", "number"):
-        return Cell(_quantity(name, value, row), "number")
+        return Cell(_quantity(language, name, value, row), "number")
     text = _as_text([*filter(None, value.values())] if name in _PARTIES and isinstance(value, dict) else value)
     return Cell(text, "code" if name in _CODE else "text" if len(text) <= _MAX_UNWRAPPED else "prose")
 
@@ -103,14 +106,14 @@ def _linked_page(name: str, row: Row) -> RecordPage | None:
     return RECORDS.get("peer" if name == "provider" else name)
 
 
-def _quantity(name: str, value: float | Decimal, row: Row) -> str:
+def _quantity(language: Language, name: str, value: float | Decimal, row: Row) -> str:
     if name == "energy_wh":
-        return f"{kwh(value, 3)} kWh"
+        return f"{language.kwh(value, 3)} kWh"
     if name == "vat_percent" or (name == "vat" and "net" not in row):
-        return f"{number(value, 4)} %"
+        return f"{language.number(value, 4)} %"
     if isinstance(value, Decimal):
         return f"{value:f} {row['currency']}" if name in _AMOUNTS and row.get("currency") else f"{value:f}"
-    return f"{number(value, 4)} {unit_of(name) or ''}".rstrip()
+    return f"{language.number(value, 4)} {unit_of(name) or ''}".rstrip()
 
 
 def _as_text(value: object) -> str:
@@ -126,32 +129,3 @@ def _as_text(value: object) -> str:
 def is_table(value: object) -> bool:
     """Return whether a value is a list of rows."""
     return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
-
-
-def number(value: float | Decimal, max_places: int = 1) -> str:
-    """Format a number without trailing zeros."""
-    text = f"{value:.{max_places}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
-
-
-def kwh(energy_wh: float | Decimal, places: int = 2) -> str:
-    """Format watt-hours as kilowatt-hours."""
-    return f"{energy_wh / 1000:.{places}f}"
-
-
-def when(at: datetime, zone: tzinfo, now: datetime, *, seconds: bool = False) -> str:
-    """Format a time in a zone, such as `today 14:05` or `3 Feb 2026 14:05`."""
-    try:
-        local, today = at.astimezone(zone), now.astimezone(zone).date()
-    except OverflowError:
-        return f"{at:%Y-%m-%d}"
-    days = {0: "today", -1: "yesterday", 1: "tomorrow"}
-    day = days.get((local.date() - today).days) or f"{local.day} {local:%b}"
-    year = "" if local.year == today.year or day in days.values() else f" {local.year}"
-    return f"{day}{year} {local:{'%H:%M:%S' if seconds else '%H:%M'}}"
-
-
-def duration(length: timedelta) -> str:
-    """Format a duration, such as `2 h 5 min`."""
-    hours, minutes = divmod(max(0, int(length.total_seconds())) // 60, 60)
-    return f"{hours} h {minutes} min" if hours else f"{minutes} min"

@@ -15,7 +15,6 @@ from aiohttp import web
 from csms.common.errors import Invalid
 from csms.operations.declare import Operation
 from csms.tariffs.date_fields import DayOrTime
-from csms.web.pages.framework.wording import label
 
 FieldKind = Literal[
     "text", "number", "password", "moment", "date", "time", "choice", "flag", "switch", "lines", "json", "file"
@@ -30,7 +29,6 @@ class FormField:
     """One field of a form."""
 
     name: str
-    label: str
     help: str
     kind: FieldKind
     required: bool
@@ -69,7 +67,7 @@ def _field(name: str, described: dict[str, Any], schema: dict[str, Any]) -> Form
     choices = ("yes", "no") if kind == "switch" else tuple(map(str, shape.get("enum", ())))
     default = "" if described.get("default") in (None, False, []) else field_text(described["default"], None)
     required = name in schema.get("required", ())
-    return FormField(name, label(name, unit=True), described.get("description", ""), kind, required, choices, default)
+    return FormField(name, described.get("description", ""), kind, required, choices, default)
 
 
 def field_text(value: object, zone: tzinfo | None) -> str:

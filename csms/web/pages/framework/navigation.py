@@ -4,7 +4,7 @@ Their fields and their help come from the operations' own declarations.
 """
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.resources import files
 
@@ -71,3 +71,10 @@ SECTIONS = {
     section: tuple(Tab(path=path, **fields) for path, fields in tabs.items())
     for section, tabs in tomllib.loads((files(__package__) / "menu.toml").read_text("utf-8")).items()
 }
+
+
+def texts() -> Iterator[tuple[str | None, str]]:
+    """Yield the context and the English of the menu's texts, for the catalogues."""
+    for section, tabs in SECTIONS.items():
+        yield "field", section.capitalize()
+        yield from ((None, text) for tab in tabs for text in (tab.title, tab.empty))

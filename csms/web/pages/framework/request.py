@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
+import secrets
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import timedelta, tzinfo
 from enum import StrEnum
 from typing import Any, NamedTuple
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 from zoneinfo import ZoneInfo
 
 import tzlocal
@@ -16,6 +17,9 @@ from csms.auth.login import SignIn
 from csms.authorization.driver_links import driver_by_link
 from csms.common.errors import Invalid, Unauthenticated
 from csms.common.text import MAX_FILE_BYTES
+from csms.languages.choice import PersonKind, record_browser_language
+from csms.languages.codes import accepted_language, language_names
+from csms.languages.language import load_language
 from csms.operations.declare import Operation
 from csms.operations.executor import OperationExecutor
 from csms.operations.fields import valid_zone
@@ -33,7 +37,7 @@ class Audience(StrEnum):
     DRIVER = "driver"
 
 
-_MAX_FORM_BYTES, _MAX_UPLOAD_BYTES = 2**16, MAX_FILE_BYTES + 2**20
+_MAX_FORM_BYTES = 2**16
 
 
 class PageBackend(NamedTuple):
@@ -54,17 +58,21 @@ class PageRequest:
         self.principal: Principal | None = None
         self.form: Mapping[str, object] = {}
         self.open_alerts = 0  # for the menu, which counts no further than ten
+        # These stand until the database has been asked, and if it does not answer.
+        self.language, self.provider_name = load_language(self._browser_language), self.services.provider_id
+        self.chosen_language: str | None = None
 
-    async def check_access(self) -> None:
+    async def check_access(self, max_upload_bytes: int) -> None:
         """Find out who is calling, and read and check a posted form. Raise `Unauthenticated` for a stranger."""
         if self.audience is not Audience.ANYBODY:
             self.principal = await self._identify(self.cookies.get(self.audience))
-            if self.principal is None:
-                raise Unauthenticated("sign-in-needed")
+        await self._load_names_and_language()
+        if self.audience is not Audience.ANYBODY and self.principal is None:
+            raise Unauthenticated("sign-in-needed")
         if self.audience is Audience.OPERATOR and not self.is_refresh:
             self.open_alerts = len(await self.run("alert list", limit=10))
         if self.request.method == "POST":
-            self.form = await self._read_form()
+            self.form = await self._read_form(max_upload_bytes)
             self.cookies.check_form(self.audience, self.form.get("csrf"))
 
     async def run(self, operation: str | Operation, /, **fields: object) -> Any:
@@ -83,19 +91,19 @@ class PageRequest:
 
     def page(self, template: str, /, status: int = 200, **values: object) -> web.Response:
         """Render a template as the response."""
-        text = render(template, {"ctx": self, "zone": self.zone, "status": status} | values)
+        text = render(template, self.language, {"ctx": self, "zone": self.zone, "status": status} | values)
         body = text.encode(errors="replace")
         return web.Response(status=status, body=body, content_type="text/html", charset="utf-8")
 
     def redirect(self, path: str, toast: str = "") -> web.Response:
-        """Redirect to a page. `toast` names a short confirmation for it to show, from those in `base.html`."""
+        """Redirect to a page. `toast` is a short confirmation for it to show, already translated."""
         if toast:
-            self.cookies.set("done", toast, timedelta(seconds=30))
+            self.cookies.set("done", quote(toast), timedelta(seconds=30))
         return web.Response(status=303, headers={"Location": path})
 
     def pop_toast(self) -> str:
-        """Return the name of the confirmation to show, once."""
-        return "" if self.is_refresh else self.cookies.remove("done")
+        """Return the confirmation to show, once."""
+        return "" if self.is_refresh else unquote(self.cookies.remove("done"))
 
     def text(self, name: str) -> str:
         """Return a text field of the posted form, or an empty string."""
@@ -106,6 +114,21 @@ class PageRequest:
     def csrf(self) -> str:
         """The token that a form must send back."""
         return self.cookies.form_token(self.audience)
+
+    @property
+    def once(self) -> str:
+        """A new random value, by which a form that is sent again is recognised."""
+        return secrets.token_hex(16)
+
+    @property
+    def person_kind(self) -> PersonKind:
+        """Whether the page is for a driver or a user."""
+        return "driver" if self.audience is Audience.DRIVER else "user"
+
+    @property
+    def is_for_drivers(self) -> bool:
+        """Whether this is among the driver's pages, also those that need no sign-in."""
+        return self.request.path.startswith(("/me/", "/ispcp/"))
 
     @property
     def is_refresh(self) -> bool:
@@ -121,6 +144,22 @@ class PageRequest:
             return tzlocal.get_localzone()
         return ZoneInfo("UTC")
 
+    @functools.cached_property
+    def _browser_language(self) -> str | None:
+        code = self.cookies.get("language")
+        return code if code in language_names() else accepted_language(self.request.headers.get("Accept-Language", ""))
+
+    async def _load_names_and_language(self) -> None:
+        query = f"""select provider_name(), i.language, p.language, p.browser_language
+                    from installation i left join {self.person_kind}s p on p.id = $1"""
+        (row,) = await self.services.pool.fetch(query, self.principal and self.principal.id)
+        self.provider_name, of_provider, self.chosen_language, recorded = row
+        if self.principal and not self.is_refresh and recorded != self._browser_language:
+            await record_browser_language(
+                self.services.pool, self.person_kind, self.principal.id, self._browser_language
+            )
+        self.language = load_language(self.chosen_language or self._browser_language or of_provider)
+
     async def _identify(self, secret: str) -> Principal | None:
         if not secret:
             return None
@@ -128,12 +167,12 @@ class PageRequest:
             return await driver_by_link(self.services, secret)
         return await self.sign_in.identify(secret)
 
-    async def _read_form(self) -> Mapping[str, object]:
-        max_bytes = _MAX_UPLOAD_BYTES if self.audience is Audience.OPERATOR else _MAX_FORM_BYTES
+    async def _read_form(self, max_upload_bytes: int) -> Mapping[str, object]:
+        max_bytes = max_upload_bytes + 2**20 if self.audience is Audience.OPERATOR else _MAX_FORM_BYTES
         try:
             return await self.request.clone(client_max_size=max_bytes).post()
         except web.HTTPRequestEntityTooLarge:
-            raise Invalid("form-too-large", mib=MAX_FILE_BYTES >> 20) from None
+            raise Invalid("form-too-large", mib=max_upload_bytes >> 20) from None
         except (ValueError, LookupError, AssertionError):
             raise Invalid("form-unreadable") from None
 
@@ -145,3 +184,4 @@ class PageRoute(NamedTuple):
     path: str
     handler: Callable[[PageRequest], Awaitable[web.StreamResponse]]
     audience: Audience = Audience.OPERATOR
+    max_upload_bytes: int = MAX_FILE_BYTES

@@ -1,29 +1,33 @@
 """The templates, and the functions that they may call. Every value in them is escaped."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jinja2
 
 from csms.authorization.levels import is_emergency
-from csms.common.text import template_environment
+from csms.languages.codes import language_names
+from csms.languages.language import Language
+from csms.languages.templates import translating_environment
 from csms.web.pages.framework import addresses, assets, cells, charts, navigation, wording
 
 
 @functools.cache
-def _environment() -> jinja2.Environment:
-    environment = template_environment(jinja2.PackageLoader("csms.web.pages"))
-    environment.auto_reload = False
-    functions, filters = environment.globals, environment.filters
+def _environment(language: Language) -> jinja2.Environment:
+    def in_language(*functions: Callable[..., object]) -> dict[str, Callable[..., object]]:
+        return {function.__name__: functools.partial(function, language) for function in functions}
+
+    environment = translating_environment(jinja2.PackageLoader("csms.web.pages"), language)
+    functions = environment.globals
     functions.update(url=addresses.with_query, record_url=addresses.of_record, action_url=addresses.of_operation)
-    functions.update(cell=cells.cell, is_table=cells.is_table, table_of=cells.table_of, qr_code=charts.qr_code)
+    functions.update(in_language(cells.cell, cells.table_of), is_table=cells.is_table, qr_code=charts.qr_code)
     functions.update(asset=assets.address, sections=navigation.SECTIONS, is_emergency=is_emergency)
-    filters.update(label=wording.label, action=wording.action, sentence=wording.sentence, field_help=wording.field_help)
-    filters.update(number=cells.number, kwh=cells.kwh, when=cells.when, span=cells.duration)
+    functions.update(language_names=language_names())
+    environment.filters.update(in_language(wording.label, wording.action, wording.sentence, wording.help_text))
     environment.tests.update(allowed=lambda command, ctx: ctx.may(command), filled=lambda name, row: bool(row[name]))
     return environment
 
 
-def render(template: str, values: Mapping[str, object]) -> str:
+def render(template: str, language: Language, values: Mapping[str, object]) -> str:
     """Return the HTML of a template, which is named without `.html`."""
-    return _environment().get_template(f"{template}.html").render(values)
+    return _environment(language).get_template(f"{template}.html").render(values)

@@ -1,8 +1,10 @@
 """Turning the words of the command line into those of a page: labels, buttons and sentences."""
 
 import re
+from collections.abc import Iterable, Iterator
 
-from csms.common.messages import Message
+from csms.languages.language import Language
+from csms.operations.declare import Operation
 
 _NOUNS = {"token": "card", "key": "API key", "priority": "grant", "session": "charging session"}
 _UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltage": "V"}
@@ -77,14 +79,18 @@ _ACTIONS = {
 }
 
 
-def label(name: str, *, unit: bool = False) -> str:
+def label(language: Language, name: str, *, unit: bool = False) -> str:
     """Return the label of a field. One to type into needs its `unit`, while a shown value has that beside it."""
+    text, last = language.pgettext("field", _english_label(name)), re.split(r"[_-]", name)[-1]
+    return f"{text} ({_UNITS[last]})" if unit and last in _UNITS else text
+
+
+def _english_label(name: str) -> str:
     *words, last = re.split(r"[_-]", name)
     if not words or last not in (*_UNITS, "at"):
         words.append(last)
     text = _LABELS.get(name.replace("-", "_")) or " ".join(_CAPITALS.get(word, word) for word in words)
-    text = text if text.startswith("kWh") else text[:1].upper() + text[1:]
-    return f"{text} ({_UNITS[last]})" if unit and last in _UNITS else text
+    return text if text.startswith("kWh") else text[:1].upper() + text[1:]
 
 
 def unit_of(name: str) -> str | None:
@@ -98,26 +104,51 @@ def noun(command: str) -> str:
     return _NOUNS.get(word, word)
 
 
-def action(command: str) -> str:
+def action(language: Language, command: str) -> str:
     """Return the text of the button that runs a command."""
+    return language.pgettext("action", _english_action(command))
+
+
+def _english_action(command: str) -> str:
     verb = command.rpartition(" ")[2]
-    return _ACTIONS.get(command) or {"add": f"Add {noun(command)}", "set": "Edit"}.get(verb) or label(verb)
+    return _ACTIONS.get(command) or {"add": f"Add {noun(command)}", "set": "Edit"}.get(verb) or _english_label(verb)
 
 
-def sentence(source: object, field: str | None = None) -> str:
-    """Return a message, a failure or a help text as a sentence, perhaps after the label of its field.
+def sentence(language: Language, source: object, field: str | None = None) -> str:
+    """Return a message or a failure as a sentence, perhaps after the label of its field.
 
-    The hint of which command to see is left out. Other commands and flags get the names of their buttons and fields.
+    Commands and flags, which translations keep as they are, get the names of their buttons and fields.
     """
-    text = (f"{label(field)}: " if field else "") + Message.of(source).render(hints=False)
+
+    def quoted(name: str) -> str:
+        return language.gettext("“{name}”", name=name)
+
+    text = (f"{label(language, field)}: " if field else "") + language.message(source)
     if "csms serve" not in text:  # its flags have no form
-        text = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: f"“{action(command[1])}”", text)
-        text = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: f"“{label(flag[1])}”", text)
-    text = text.replace("Give ''", "Leave it empty").replace("with ''", "if empty").replace("'' ", "empty ")
+        text = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: quoted(action(language, command[1])), text)
+        text = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: quoted(label(language, flag[1])), text)
     text = text.replace("`", "")
     return text[:1].upper() + text[1:] + ("" if not text or text.endswith((".", "?")) else ".")
 
 
-def field_help(description: str) -> str:
-    """Return a field's help for a form, where several values go on lines of their own."""
-    return sentence(description.replace("May be repeated", "One on each line"))
+def help_text(language: Language, description: str) -> str:
+    """Return the help of an operation or of one of its fields."""
+    return sentence(language, description and language.pgettext("help", _english_help(description)))
+
+
+def _english_help(description: str) -> str:
+    """Word help for a form, where a field is left empty, and several values go on lines of their own."""
+    text = " ".join(description.split()).replace("May be repeated", "One on each line")
+    return text.replace("Give ''", "Leave it empty").replace("with ''", "if empty").replace("'' ", "empty ")
+
+
+def texts(operations: Iterable[Operation]) -> Iterator[tuple[str, str]]:
+    """Yield the context and the English of every label, button and help text, for the catalogues."""
+    for operation in operations:
+        yield "action", _english_action(operation.command)
+        yield "help", _english_help(operation.description)
+        inputs, is_stream = operation.input.model_json_schema(), operation.gives_stream or operation.is_live
+        output = {} if is_stream else operation.output.json_schema(mode="serialization")
+        yield from (("help", _english_help(each["description"])) for each in inputs["properties"].values())
+        for model in (inputs, output, *output.get("$defs", {}).values()):
+            yield from (("field", _english_label(name)) for name in model.get("properties", ()))

@@ -12,7 +12,7 @@ function morph(old, fresh) {
     if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
     return;
   }
-  if (old.isEqualNode(fresh)) return;
+  if (old.isEqualNode(fresh) || old.name === "once") return;
   for (const { name } of [...old.attributes]) {
     if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
   }
@@ -65,17 +65,21 @@ async function keepFresh(seconds) {
 }
 new Set([...document.querySelectorAll("[data-live]")].map((part) => part.dataset.live)).forEach(keepFresh);
 
+// The server carries out a form once. So one that is meant to be sent again needs a new `once`.
+const renew = (within) => within.querySelectorAll("[name=once]").forEach((field) => (field.value = crypto.getRandomValues(new Uint32Array(4)).join("-")));
+
 async function sendInPlace(form, button) {
   const place = document.getElementById(form.dataset.into);
   button.disabled = true;
-  place.textContent = "Waiting for the charger…";
+  place.textContent = document.body.dataset.waiting;
   try {
     const response = await fetch(form.action, { method: "POST", body: new URLSearchParams(new FormData(form)) });
     const result = (await parse(response)).getElementById("result");
+    renew(form);
     if (result) place.replaceChildren(result);
     else location.assign(response.url);
   } catch {
-    place.textContent = "No answer from the server.";
+    place.textContent = document.body.dataset.noAnswer;
   }
   button.disabled = false;
   button.focus();
@@ -87,10 +91,6 @@ document.addEventListener("submit", (event) => {
   if (form.dataset.into) {
     event.preventDefault();
     sendInPlace(form, event.submitter);
-  } else if (form.method === "post") {
-    // A double click must not record a payment twice.
-    if (Date.now() < form.sentAt + 3000) event.preventDefault();
-    else form.sentAt = Date.now();
   }
 });
 
@@ -106,7 +106,7 @@ document.addEventListener("click", async ({ target }) => {
   if (target.dataset.fill) document.getElementById(target.dataset.fill).value = target.value;
   if ("copy" in target.dataset) {
     await navigator.clipboard.writeText(target.previousElementSibling.textContent);
-    target.textContent = "Copied";
+    target.textContent = document.body.dataset.copied;
   }
 });
 if (navigator.clipboard) document.querySelectorAll("[data-copy]").forEach((button) => (button.hidden = false));

@@ -1,41 +1,15 @@
-"""One installation's first day, in a real browser. It is one test, since starting the browser is most of its cost."""
+"""One installation's first day, in a real browser."""
 
 import re
-import shutil
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from chargepoint_sim.car import Car
 from chargepoint_sim.identity import Identity
 from csms.auth.one_time_links import first_password_link
+from tests.support.clients.browser import press
 from tests.support.waiting import until
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture
-async def new_page():
-    """Any complaint in the console fails the test: a breach of the policy, a fault in the script, a missing file."""
-    program, complaints = shutil.which("chromium"), []
-    assert program, "Chromium is missing; make test installs it"
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=program, args=["--disable-gpu"])
-
-        async def open_page(width):
-            page = await browser.new_page(viewport={"width": width, "height": 800}, reduced_motion="reduce")
-            page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
-            page.on("pageerror", lambda error: complaints.append(error.message))
-            page.on("dialog", lambda dialog: dialog.accept())
-            return page
-
-        yield open_page
-        await browser.close()
-    assert complaints == []
-
-
-async def press(page, name):
-    await page.get_by_role("button", name=name).or_(page.get_by_role("link", name=name)).click()
 
 
 @pytest.mark.slow
@@ -114,7 +88,7 @@ async def guest(alpha, beta, phone, charger, clock):
     (code,) = await alpha.run("charger code", id="CP1")
     await phone.goto(code["url"])
     await press(phone, "Continue with BETA")
-    await expect(phone.get_by_text("0.60 EUR a kWh")).to_be_visible()
+    await expect(phone.get_by_text("€0.60 a kWh")).to_be_visible()
     await press(phone, "Start charging")
     await until(lambda: alpha.column("session list", "provider", active=True), ["BETA"])
     assert await phone.evaluate("document.documentElement.scrollWidth") == 360

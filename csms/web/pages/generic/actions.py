@@ -1,7 +1,8 @@
 """The page of any operation: its form, and then its result."""
 
+import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args
 
@@ -25,6 +26,18 @@ _SUGGESTED |= {"token": ("token list", "id"), "circuit": ("circuit list", "name"
 # The verbs whose button is red.
 _DESTRUCTIVE = {"remove", "remove-root", "erase", "retire", "release", "revoke", "revoke-certificates", "unlink"}
 _DESTRUCTIVE |= {"block", "void", "credit", "write-off", "close"}
+
+
+class FormDesign(NamedTuple):
+    """What makes a form more than its operation's fields."""
+
+    template: str = "operations/form"  # another one extends this, and fills its blocks
+    values: Mapping[str, object] = {}  # for that template
+    present: Mapping[str, object] | None = None  # the values as they are now, by field; only changes are sent
+    fields: Sequence[str] | None = None  # only these are shown, in this order
+
+
+Designer = Callable[[PageRequest], Awaitable[FormDesign]]
 
 
 class OperationForm(NamedTuple):
@@ -51,7 +64,7 @@ class OperationForm(NamedTuple):
 
 
 async def build_form(
-    ctx: PageRequest, operation: Operation, given: Mapping[str, str], problem: Failure | None = None
+    ctx: PageRequest, operation: Operation, given: Mapping[str, str], problem: Failure | None, design: FormDesign
 ) -> OperationForm:
     """Return an operation's form, filled in from `given` and the record, or as it was sent if there is a `problem`.
 
@@ -63,7 +76,7 @@ async def build_form(
     if problem:
         shown = [forms.refill(field, ctx.form) for field in fields]
     else:
-        record = await _record_to_edit(ctx, operation, fixed)
+        record = await _record_to_edit(ctx, operation, fixed) if design.present is None else design.present
         shown = [forms.prefill(field, record, ctx.zone) for field in fields]
         shown = [replace(field, value=given[field.name]) if field.name in given else field for field in shown]
     # A command for one charger has no use for the field that sends it to a whole site.
@@ -71,6 +84,8 @@ async def build_form(
     shown = sorted((field for field in shown if field.name not in hidden), key=lambda field: field.name not in keys)
     common = _COMMON_FIELDS | keys | _flags_in(operation.example)
     folded = [f for f in shown if len(shown) > _SHORT_FORM and not f.required and f.name not in common]
+    if design.fields is not None:
+        shown, folded = [field for name in design.fields for field in shown if field.name == name], []
     suggestions = {f.name: await _suggest(ctx, *_SUGGESTED[f.name]) for f in shown if f.name in _SUGGESTED}
     return OperationForm(command, fixed, [f for f in shown if f not in folded], folded, suggestions, problem)
 
@@ -105,7 +120,7 @@ def _has_page(operation: Operation) -> bool:
 
 
 def _requested_operation(ctx: PageRequest) -> Operation:
-    operation = ctx.operations.get(ctx.request.match_info["command"].replace(".", " "))
+    operation = ctx.operations.get(ctx.request.path.removeprefix("/do/").replace(".", " "))
     if operation is None or not _has_page(operation):
         raise NotFound("no-such-page")
     if not ctx.may(operation.command):
@@ -113,30 +128,34 @@ def _requested_operation(ctx: PageRequest) -> Operation:
     return operation
 
 
-async def _show(ctx: PageRequest) -> web.StreamResponse:
+async def _plain_design(_: PageRequest) -> FormDesign:
+    return FormDesign()
+
+
+async def _show(designer: Designer, ctx: PageRequest) -> web.StreamResponse:
     operation = _requested_operation(ctx)
     if operation.changes_state:
-        return await _form_page(ctx, operation)
+        return await _form_page(ctx, operation, await designer(ctx))
     given = forms.read_form(operation, ctx.request.query, ctx.zone)
     return await _result_page(ctx, operation, await ctx.run(operation, **given))
 
 
-async def _submit(ctx: PageRequest) -> web.StreamResponse:
+async def _submit(designer: Designer, ctx: PageRequest) -> web.StreamResponse:
     """Run an operation from its form. Then show the form with the problem, the result, or the record's page."""
     operation = _requested_operation(ctx)
     try:
         result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
     except Failure as failure:
-        return await _form_page(ctx, operation, failure)
+        return await _form_page(ctx, operation, await designer(ctx), failure)
     record, back = RECORDS.get(operation.command.partition(" ")[0]), _back(ctx)
     if isinstance(result, Removed):
         is_gone = record and operation.command.endswith(" remove")
-        return ctx.redirect(f"/{record.path}" if record and is_gone else back, "done")
+        return ctx.redirect(f"/{record.path}" if record and is_gone else back, ctx.language.gettext("Done"))
     if operation.calls_external or not _is_shown_elsewhere(ctx, operation):
         return await _result_page(ctx, operation, result)
     if record and hasattr(result, record.key) and operation.command.endswith((" add", " set")):
         back = addresses.of_record(record.path, getattr(result, record.key))
-    return ctx.redirect(back, "saved")
+    return ctx.redirect(back, ctx.language.gettext("Saved"))
 
 
 def _is_shown_elsewhere(ctx: PageRequest, operation: Operation) -> bool:
@@ -162,10 +181,13 @@ def _heading(ctx: PageRequest, operation: Operation) -> dict[str, Any]:
     }
 
 
-async def _form_page(ctx: PageRequest, operation: Operation, problem: Failure | None = None) -> web.Response:
-    form, status = await build_form(ctx, operation, ctx.request.query, problem), problem.http_status if problem else 200
+async def _form_page(
+    ctx: PageRequest, operation: Operation, design: FormDesign, problem: Failure | None = None
+) -> web.Response:
+    form = await build_form(ctx, operation, ctx.request.query, problem, design)
+    status, values = problem.http_status if problem else 200, _heading(ctx, operation) | dict(design.values)
     is_destructive = operation.command.endswith(tuple(_DESTRUCTIVE))
-    return ctx.page("operations/form", status, form=form, is_destructive=is_destructive, **_heading(ctx, operation))
+    return ctx.page(design.template, status, form=form, is_destructive=is_destructive, **values)
 
 
 async def _result_page(ctx: PageRequest, operation: Operation, result: object) -> web.StreamResponse:
@@ -182,4 +204,10 @@ async def send_printable(file: Download) -> web.Response:
     return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
 
 
-ROUTES = [PageRoute("GET", "/do/{command}", _show), PageRoute("POST", "/do/{command}", _submit)]
+def form_routes(command: str, designer: Designer) -> list[PageRoute]:
+    """Return the routes of an operation's form. `designer` finds the fields that it acts on in the query."""
+    path, handlers = addresses.of_operation(command), {"GET": _show, "POST": _submit}
+    return [PageRoute(method, path, functools.partial(handler, designer)) for method, handler in handlers.items()]
+
+
+ROUTES = form_routes("{command}", _plain_design)

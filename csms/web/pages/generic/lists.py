@@ -44,7 +44,7 @@ class PageLink(NamedTuple):
 def link_to(ctx: PageRequest, command: str, /, **fields: object) -> PageLink:
     """Return a link to an operation's page, from which the way back leads here."""
     url = addresses.of_operation(command, **fields, back=ctx.request.rel_url)
-    return PageLink(wording.action(command), url, command.rpartition(" ")[2] in _MAIN_VERBS)
+    return PageLink(wording.action(ctx.language, command), url, command.rpartition(" ")[2] in _MAIN_VERBS)
 
 
 async def _show(section: str, tab: Tab, ctx: PageRequest) -> web.StreamResponse:

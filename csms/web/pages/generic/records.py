@@ -10,10 +10,9 @@ from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS, SECTIONS, RecordPage
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.lists import PageLink, link_to
+from csms.web.pages.generic.lists import PageLink, link_to
 
 _PANEL_ROWS = 10
-_WITH_OWN_MODULE = ("site", "charger", "session")
 _NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "watch", "explain")
 
 
@@ -45,7 +44,7 @@ def heading(
     section, tab = next((name, tab) for name, tabs in SECTIONS.items() for tab in tabs if tab.of == record.noun)
     return {
         "section": section,
-        "up": PageLink(tab.title, f"/{tab.path}"),
+        "up": PageLink(ctx.language.gettext(tab.title), f"/{tab.path}"),
         "title": record.title.format_map(shown | {"key": key}),
         "actions": [links.pop(verb) for verb in record.first if verb in links],
         "more_actions": [*others, *sorted(links.values())],
@@ -86,8 +85,4 @@ def _verbs_not_applicable(shown: dict[str, Any]) -> list[str]:
     ]
 
 
-ROUTES = [
-    PageRoute("GET", f"/{record.path}/{{key}}", functools.partial(_show, record))
-    for record in RECORDS.values()
-    if record.noun not in _WITH_OWN_MODULE
-]
+ROUTES = [PageRoute("GET", f"/{record.path}/{{key}}", functools.partial(_show, record)) for record in RECORDS.values()]

@@ -1,0 +1,7 @@
+"""The driver's pages, for a phone. They run the operations of `csms.driver_portal`.
+
+- `sign_in`: a personal link, and signing out.
+- `home`: the cars that are charging, and what the driver needs.
+- `charge`: a scanned charger, its price, and starting it.
+- `account`: history, statements and cards.
+"""
