@@ -7,8 +7,8 @@ from pydantic import Field
 from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.authorization.admin.tokens import Card, OneToken, show_card
 from csms.authorization.tokens.local import tokens_held_by
-from csms.billing.admin.printing import print_statements
-from csms.billing.admin.statements import StatementLine, StatementQuery, statement_line, statement_rows
+from csms.billing.admin.printing import StatementsToPrint, print_statements
+from csms.billing.admin.statements import StatementLine, statement_line, statement_rows
 from csms.billing.views import bill_rows
 from csms.notifications.admin.email import DriverNotices, DriverNoticesChoice, driver_notices
 from csms.notifications.driver_mail import wants_notices
@@ -101,7 +101,7 @@ async def my_statements(ctx: Context, _: NoInput) -> list[StatementLine]:
 @operation("my print", "GET /me/statements/{month}", Role.DRIVER)
 async def print_mine(ctx: Context, one: MyMonth) -> Download:
     """Show one of my statements as a page to print."""
-    return await print_statements.function(ctx, StatementQuery(month=one.month, driver=ctx.principal.name))
+    return await print_statements.function(ctx, StatementsToPrint(month=one.month, driver=ctx.principal.name))
 
 
 async def usable_tokens(ctx: Context) -> list[str]:

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from csms.billing.admin.invoices import OneInvoice
 from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
+from csms.billing.documents.language import InLanguage, document_language
 from csms.billing.documents.rendering import printable_page
 from csms.billing.invoices.views import bills_on, find_invoice, invoice_detail, vat_totals
 from csms.billing.parties import complete_parties, missing_flags
@@ -26,6 +27,14 @@ from csms.tariffs.seller import seller_for
 _TEMPLATES = "csms.billing.documents"
 
 
+class StatementsToPrint(InLanguage, StatementQuery):
+    """Which statements to print."""
+
+
+class InvoiceToPrint(InLanguage, OneInvoice):
+    """Which invoice to print."""
+
+
 @operation(
     "month print",
     "GET /statement/page",
@@ -34,7 +43,7 @@ _TEMPLATES = "csms.billing.documents"
     example="2026-11 --out month.html",
     scope=SiteFiltered(site=SITE),
 )
-async def print_statements(ctx: Context, query: StatementQuery) -> Download:
+async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
     """Save the drivers' statements as a page to print. Each driver gets a new sheet of paper."""
     scope = await statement_scope(ctx, query)
     selection = scope.narrow_bills(KeysetQuery(ListQuery(), "b.id"))
@@ -67,11 +76,12 @@ async def print_statements(ctx: Context, query: StatementQuery) -> Download:
         "sites": [] if scope.bill_filter.site_ids is None else sorted({bill["site"] for bill in bills}),
         "provisional": month and month >= await first_open_month(ctx.db),
     }
-    return await printable_page(_TEMPLATES, "statements", statements=statements(), us=seller, **about)
+    language = await document_language(ctx, query)
+    return await printable_page(_TEMPLATES, "statements", language, statements=statements(), us=seller, **about)
 
 
 @operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
-async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
+async def print_invoice(ctx: Context, one: InvoiceToPrint) -> Download:
     """Save an invoice or a credit note of ours as a page to print."""
     named = await find_invoice(ctx.db, one.id)
     if named["direction"] == "received":
@@ -85,7 +95,10 @@ async def print_invoice(ctx: Context, one: OneInvoice) -> Download:
         bills[0]["credits"],
     )
     issued = invoice.issued_at.astimezone(zone).date()
-    return await printable_page(_TEMPLATES, "invoice", invoice=invoice, bills=bills, issued=issued, corrects=corrects)
+    language = await document_language(ctx, one)
+    return await printable_page(
+        _TEMPLATES, "invoice", language, invoice=invoice, bills=bills, issued=issued, corrects=corrects
+    )
 
 
 def _in_site_time(bill: Row, zone: ZoneInfo) -> dict[str, Any]:

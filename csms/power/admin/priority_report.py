@@ -5,6 +5,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
+from csms.billing.documents.language import InLanguage, document_language
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Invalid
 from csms.db.installation import provider_zone
@@ -99,10 +100,14 @@ async def show_report(ctx: Context, query: PriorityQuery) -> PriorityReport:
     )
 
 
+class ReportToPrint(InLanguage, PriorityQuery):
+    """Which report to print."""
+
+
 @operation(
     "priority print", "GET /priority-report/page", Role.OPERATOR, example=f"{_EXAMPLE} --out report.html", scope=_SCOPE
 )
-async def print_report(ctx: Context, query: PriorityQuery) -> Download:
+async def print_report(ctx: Context, query: ReportToPrint) -> Download:
     """Save the report on emergency vehicles as a page to print. By default, it covers the last 30 days."""
     report = await show_report.function(ctx, query)
     await hide_tokens(ctx.db, ctx.principal, report)
@@ -110,7 +115,8 @@ async def print_report(ctx: Context, query: PriorityQuery) -> Download:
     zones = await ctx.db.fetch(select, report.sites)
     zone = ZoneInfo(zones[0]["timezone"]) if len(zones) == 1 else await provider_zone(ctx.db)
     values = {"report": report, "provider": ctx.services.provider_id, "now": ctx.now, "zone": zone}
-    return await printable_page(__package__, "priority_report", **values, duration=duration)
+    language = await document_language(ctx, query)
+    return await printable_page(__package__, "priority_report", language, **values, duration=duration)
 
 
 def _require_complete(rows: int) -> None:

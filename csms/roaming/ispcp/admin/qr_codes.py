@@ -9,6 +9,7 @@ from pydantic import Field
 from csms.accounts.drivers import find_driver
 from csms.authorization.admin.bays import ConnectorSelection, OptionalConnector, evses_at
 from csms.authorization.tokens.local import find_token, holder_sql
+from csms.billing.documents.language import InLanguage, document_language
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.lookup import find_charger, find_place
@@ -21,14 +22,14 @@ from ispcp import ServiceToken
 _MAX_CODES = 2000
 
 
-class TokensToPrint(Input):
+class TokensToPrint(InLanguage):
     """Which tokens to print as cards."""
 
     id: Name | None = Field(None, description="Print only this token. By default, all that are not blocked.")
     driver: Annotated[Name | None, Unaudited] = Field(None, description="Print only this driver's tokens.")
 
 
-class ChargersToPrint(Input):
+class ChargersToPrint(InLanguage):
     """Which chargers to print labels for."""
 
     id: Name | None = Field(None, description="Print only this charger. By default, all of them.")
@@ -79,7 +80,7 @@ async def print_chargers(ctx: Context, which: ChargersToPrint) -> Download:
         (charger_code(ctx.services, name, n).url(), name, f"Connector {n}. Scan to see the price and to charge.")
         for name, n in rows
     ]
-    return await _page(ctx, "Chargers", codes, "--site")
+    return await _page(ctx, which, "Chargers", codes, "--site")
 
 
 @operation("token print", "GET /token-cards", Role.OPERATOR, example='--driver "Flat 12" --out cards.html')
@@ -95,16 +96,17 @@ async def print_tokens(ctx: Context, which: TokensToPrint) -> Download:
     )
     us = {"svr": ctx.services.addresses.ispcp_url, "sp": ctx.services.provider_id}
     codes = [(ServiceToken(id=uid, **us).model_dump_json(), name or "", f"{us['sp']}*{uid}") for uid, name in rows]
-    return await _page(ctx, "Cards", codes, "--driver")
+    return await _page(ctx, which, "Cards", codes, "--driver")
 
 
-async def _page(ctx: Context, title: str, codes: list[tuple[str, str, str]], flag: str) -> Download:
+async def _page(ctx: Context, asked: InLanguage, title: str, codes: list[tuple[str, str, str]], flag: str) -> Download:
     if not codes:
         raise NotFound("no-codes-to-print")
     if len(codes) > _MAX_CODES:
         raise Conflict("too-many-codes", codes=len(codes), limit=_MAX_CODES, flag=flag)
     provider = ctx.services.provider_id
-    return await printable_page(__package__, "codes", title=title, provider=provider, codes=_draw(codes))
+    language = await document_language(ctx, asked, public=True)
+    return await printable_page(__package__, "codes", language, title=title, provider=provider, codes=_draw(codes))
 
 
 def _draw(codes: Iterable[tuple[str, str, str]]) -> Iterator[dict[str, str]]:
