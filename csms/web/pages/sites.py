@@ -46,7 +46,7 @@ async def _site(ctx: PageRequest) -> web.Response:
         history = await ctx.run("site history", name=site.name)
         step = timedelta(minutes=history.step_minutes)
         spans = [PowerSpan(each.start, each.start + step, each.kw, each.emergency_kw) for each in history.steps]
-        values |= {"history": history, "chart": power_chart(spans, zone, history.limit_kw)}
+        values |= {"history": history, "chart": power_chart(ctx.language, spans, zone, history.limit_kw)}
     return ctx.page("site", **values, shown=shown, **heading(ctx, RECORDS["site"], shown, ["history"]))
 
 

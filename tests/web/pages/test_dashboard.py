@@ -6,6 +6,7 @@ import aiohttp
 import pytest
 
 from chargepoint_sim.car import Car
+from csms.languages.language import load_language
 from csms.web.pages.framework.charts import PowerSpan, power_chart
 from tests.support.provider import PASSWORD, upload
 from tests.support.waiting import until
@@ -107,9 +108,8 @@ async def test_the_days_chart_and_a_sessions_curve_show_what_the_meter_did(alpha
 
 def test_a_chart_is_to_scale():
     noon, hour = datetime(2026, 6, 1, 12, tzinfo=UTC), timedelta(hours=1)
-    chart = power_chart(
-        [PowerSpan(noon, noon + hour, 10), PowerSpan(noon + hour, noon + 4 * hour, 20)], UTC, limit_kw=20
-    )
+    spans = [PowerSpan(noon, noon + hour, 10), PowerSpan(noon + hour, noon + 4 * hour, 20)]
+    chart = power_chart(load_language("en"), spans, UTC, limit_kw=20)
     heights = {mark.text: mark.percent for mark in chart.levels}
     assert chart.outline == f"M0 100V{heights['10']}H25.0V{heights['20']}H100.0V100"
     assert chart.limit.percent == heights["20"]

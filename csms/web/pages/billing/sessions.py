@@ -33,7 +33,7 @@ async def _session(ctx: PageRequest) -> web.Response:
         zone=zone,
         explanation=explanation.values["summary"] if explanation.code == "explain-ended" else explanation,
         flags=dict(zip(session.flags, session.held_because, strict=True)),
-        chart=power_chart(spans, zone) if spans else None,
+        chart=power_chart(ctx.language, spans, zone) if spans else None,
         bill=as_data(bill),
         **heading(ctx, record, shown, hidden_actions),
     )
