@@ -12,8 +12,8 @@ from csms.authorization.levels import is_emergency
 from csms.common.messages import Message
 from csms.languages.language import Language
 from csms.operations.token_masks import is_mask
+from csms.web.pages.framework import wording
 from csms.web.pages.framework.navigation import RECORDS, RecordPage
-from csms.web.pages.framework.wording import unit_of
 
 Row = Mapping[str, Any]
 
@@ -74,21 +74,26 @@ def cell(language: Language, name: str, row: Row, zone: tzinfo, now: datetime) -
     if value is None or value in ("", [], {}):
         return Cell("", "empty")
     if name == "online" and isinstance(value, bool):
-        return Cell("online" if value else "offline", "badge", "good" if value else "bad")
+        return Cell(wording.value(language, name, value), "badge", "good" if value else "bad")
     if isinstance(value, bool):
-        return Cell("yes" if value else "no")
+        return Cell(wording.value(language, name, value))
     if name in ("priority", "level"):
-        return Cell(f"level {value}", "badge", "urgent" if is_emergency(str(value)) else "info")
+        return Cell(
+            language.gettext("level {level}", level=value), "badge", "urgent" if is_emergency(str(value)) else "info"
+        )
     if name in _BADGES:
-        return Cell(str(value), "badge", "warn" if name == "condition" else _TONES.get(str(value).lower(), ""))
+        tone = "warn" if name == "condition" else _TONES.get(str(value).lower(), "")
+        return Cell(wording.value(language, name, value), "badge", tone)
     if name in ("flags", "error") and not is_table(value):
-        return Cell(_as_text(value), "badge", "warn" if name == "flags" else "bad")
+        return Cell(wording.value(language, name, value), "badge", "warn" if name == "flags" else "bad")
     if record := _linked_page(name, row):
         return Cell(str(value), "text" if len(str(value)) <= _MAX_UNWRAPPED else "prose", record=record)
     if isinstance(value, datetime):
         return Cell(language.when(value, zone, now, seconds=name in _TO_THE_SECOND), "time")
     if isinstance(value, int | float | Decimal) and name not in ("id", "number"):
         return Cell(_quantity(language, name, value, row), "number")
+    if isinstance(value, str | list) and not is_table(value):
+        value = wording.value(language, name, value)
     text = _as_text([*filter(None, value.values())] if name in _PARTIES and isinstance(value, dict) else value)
     return Cell(text, "code" if name in _CODE else "text" if len(text) <= _MAX_UNWRAPPED else "prose")
 
@@ -113,7 +118,7 @@ def _quantity(language: Language, name: str, value: float | Decimal, row: Row) -
         return f"{language.number(value, 4)} %"
     if isinstance(value, Decimal):
         return f"{value:f} {row['currency']}" if name in _AMOUNTS and row.get("currency") else f"{value:f}"
-    return f"{language.number(value, 4)} {unit_of(name) or ''}".rstrip()
+    return f"{language.number(value, 4)} {wording.unit_of(name) or ''}".rstrip()
 
 
 def _as_text(value: object) -> str:

@@ -24,6 +24,7 @@ def _environment(language: Language) -> jinja2.Environment:
     functions.update(asset=assets.address, sections=navigation.SECTIONS, is_emergency=is_emergency)
     functions.update(language_names=language_names())
     environment.filters.update(in_language(wording.label, wording.action, wording.sentence, wording.help_text))
+    environment.filters["value"] = lambda raw, field_name: wording.value(language, field_name, raw)
     environment.tests.update(allowed=lambda command, ctx: ctx.may(command), filled=lambda name, row: bool(row[name]))
     return environment
 

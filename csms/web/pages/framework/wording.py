@@ -1,11 +1,16 @@
 """Turning the words of the command line into those of a page: labels, buttons and sentences."""
 
 import re
+import tomllib
 from collections.abc import Iterable, Iterator
+from importlib.resources import files
 
 from csms.languages.language import Language
+from csms.notifications.digests import TYPE_NAMES
 from csms.operations.declare import Operation
 
+_VALUES = tomllib.loads((files(__package__) / "values.toml").read_text("utf-8"))
+_TABLE_OF = {name: table for table, names in _VALUES.pop("also").items() for name in names}
 _NOUNS = {"token": "card", "key": "API key", "priority": "grant", "session": "charging session"}
 _UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltage": "V"}
 _CAPITALS = {w.lower(): w for w in ("kWh", "URL", "VAT", "OCPP", "OCPI", "DC", "L1", "L2", "L3", "API", "QR", "PIN")}
@@ -93,6 +98,17 @@ def _english_label(name: str) -> str:
     return text if text.startswith("kWh") else text[:1].upper() + text[1:]
 
 
+def value(language: Language, field_name: str, raw: object) -> str:
+    """Return the word for a state, a flag or another of a field's few values. Any other text stays as it is."""
+    if isinstance(raw, list | tuple):
+        return ", ".join(value(language, field_name, each) for each in raw)
+    if field_name == "condition" and raw in TYPE_NAMES:
+        return language.message(TYPE_NAMES[str(raw)])
+    table = "yes_no" if isinstance(raw, bool) and field_name != "online" else _TABLE_OF.get(field_name, field_name)
+    english = _VALUES.get(table, {}).get(str(raw))
+    return language.pgettext(f"value of {table}", english) if english else str(raw)
+
+
 def unit_of(name: str) -> str | None:
     """Return the unit that a field's name ends with, if any."""
     return _UNITS.get(name.rpartition("_")[2]) or ("A" if name.startswith("amps_") else None)
@@ -143,7 +159,8 @@ def _english_help(description: str) -> str:
 
 
 def texts(operations: Iterable[Operation]) -> Iterator[tuple[str, str]]:
-    """Yield the context and the English of every label, button and help text, for the catalogues."""
+    """Yield the context and the English of every value, label, button and help text, for the catalogues."""
+    yield from ((f"value of {table}", word) for table, words in _VALUES.items() for word in words.values())
     for operation in operations:
         yield "action", _english_action(operation.command)
         yield "help", _english_help(operation.description)

@@ -24,6 +24,7 @@ class Panel(NamedTuple):
     columns: tuple[str, ...]
     record: RecordPage | None
     more: str | None
+    empty: str  # what is said in place of no rows
 
 
 def heading(
@@ -51,8 +52,11 @@ def heading(
     }
 
 
-async def panel(ctx: PageRequest, title: str, command: str, /, **fields: object) -> Panel | None:
-    """Return the first rows of a list, or None if the user may not see it."""
+async def panel(ctx: PageRequest, title: str, command: str, empty: str = "", /, **fields: object) -> Panel | None:
+    """Return the first rows of a list, or None if the user may not see it.
+
+    `title` and `empty` are already translated. Without `empty`, the list's own page gives that text.
+    """
     found = await ctx.run_if_allowed(command, **fields, limit=_PANEL_ROWS)
     if found is None:
         return None
@@ -60,7 +64,8 @@ async def panel(ctx: PageRequest, title: str, command: str, /, **fields: object)
     columns = tuple(c for c in (tab and tab.columns) or ctx.operations[command].columns if c not in fields)
     show_all = addresses.with_query(f"/{tab.path}", **fields) if tab else link_to(ctx, command, **fields).url
     noun = "token" if command == "driver tokens" else tab and tab.of
-    return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), show_all if found.next else None)
+    empty = empty or (ctx.language.gettext(tab.empty) if tab else ctx.language.gettext("There is nothing here yet."))
+    return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), show_all if found.next else None, empty)
 
 
 async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
