@@ -11,6 +11,7 @@ from csms.authorization.decision import Decision, TokenInfo, TokenStatus
 from csms.authorization.levels import is_emergency
 from csms.authorization.tokens.spelling import token_key
 from csms.db.pool import Db
+from csms.languages.displays import language_tag
 
 NO_ID = 0
 """Stands for no token or no peer in the table `acceptances`, whose primary key cannot hold null."""
@@ -39,8 +40,9 @@ async def token_info(db: Db, charger_id: int, decision: Decision, now: datetime)
 
     To a cache, a token that is in use elsewhere is an accepted one.
     """
+    language = decision.driver_language and language_tag(decision.driver_language)
     if decision.status not in (TokenStatus.ACCEPTED, TokenStatus.IN_USE):
-        return TokenInfo(decision.status, decision.parent)
+        return TokenInfo(decision.status, decision.parent, language=language)
     # From a whole hour, so that a repeated message gets the same answer.
     until = now.replace(minute=0, second=0, microsecond=0) + (_EMERGENCY_LIFETIME if decision.emergency else _LIFETIME)
     until = min(until, decision.valid_until or until)
@@ -51,7 +53,7 @@ async def token_info(db: Db, charger_id: int, decision: Decision, now: datetime)
                 where a.vouched <> $5 or a.expires_at < $6 or a.withdrawn"""
     key = decision.token_id or NO_ID, decision.peer_id or NO_ID, token_key(decision.userid) if decision.peer_id else ""
     await db.execute(query, charger_id, *key, is_emergency(decision.peer_level), until)
-    return TokenInfo(decision.status, decision.parent, until)
+    return TokenInfo(decision.status, decision.parent, until, language=language)
 
 
 async def invalidate_guest(db: Db, peer_ids: list[int], userid: str) -> bool:

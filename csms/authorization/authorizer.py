@@ -30,6 +30,7 @@ class _AuthorizationRequest(NamedTuple):
     free: bool
     has_bays: bool
     has_reservations: bool
+    provider_language: str
 
 
 class Authorizer:
@@ -58,7 +59,8 @@ class Authorizer:
                 decision = await self._own(presented, request)
             elif request.free:
                 decision = Decision(TokenStatus.ACCEPTED, decision.userid)
-        decision = replace(decision, vehicle=vehicle_uid(presented) if is_vehicle(presented) else vehicle)
+        vehicle = vehicle_uid(presented) if is_vehicle(presented) else vehicle
+        decision = replace(decision, vehicle=vehicle, provider_language=request.provider_language)
         if decision.accepted:
             decision = await self._with_level(decision, request.site_id)
         if claimed:
@@ -75,7 +77,8 @@ class Authorizer:
         query = """select k.site_id, c.free,
                           exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id),
                           exists (select from evses e join reservations r on r.evse_id = e.id
-                                  where e.charger_id = c.id and r.state = 'active')
+                                  where e.charger_id = c.id and r.state = 'active'),
+                          (select language from installation)
                    from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1"""
         (row,) = await self._pool.fetch(query, charger_id)
         return _AuthorizationRequest(charger_id, start, *row)

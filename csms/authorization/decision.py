@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from csms.authorization.levels import highest, is_emergency
 from csms.bus import Topic
+from csms.languages.displays import DisplayText
 
 ACCESS_CHANGED = Topic[None]("access.changed")
 """A token or a grant has changed, so running charging sessions and local lists must be checked again."""
@@ -44,7 +45,8 @@ class TokenInfo(NamedTuple):
     status: TokenStatus
     parent: str | None = None
     cached_until: datetime | None = None
-    prices: str | None = None  # for its display
+    prices: DisplayText | None = None
+    language: str | None = None  # the tag of the driver's own. Without one, the charger's menus keep theirs
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +67,8 @@ class Decision:
     vehicle: str | None = None
     home_level: str | None = None  # the level that a guest's trusted home gives, before the site's cap
     authority_level: str | None = None  # the same from a priority authority
+    driver_language: str | None = None
+    provider_language: str | None = None  # for the display, if the driver has none
     began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
     pin: str | None = field(default=None, repr=False)  # if the token was named by that, and not by its id
 

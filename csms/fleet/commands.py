@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any, Literal, NamedTuple, dataclass_transform
 
 from csms.common.messages import Message
+from csms.languages.displays import DisplayText
 
 TriggeredMessage = Literal["boot", "heartbeat", "status", "meter", "firmware-status", "log-status", "certificate"]
 SettingName = Literal[
@@ -182,6 +183,12 @@ class ShowMessage(Command):
     id: int
     text: str | None  # None removes it
     until: datetime | None
+    language: str | None = None  # the tag of the text's language
+
+    @classmethod
+    def of(cls, slot: int, text: DisplayText | None, until: datetime | None = None) -> "ShowMessage":
+        """Return the command that shows a translated text, or with None removes it."""
+        return cls(slot, text.content, until, text.language) if text else cls(slot, None, until)
 
 
 class ShowCost(Command):

@@ -21,11 +21,6 @@ def with_vat(net: Decimal, vat: Decimal | None, currency: str) -> Decimal:
     return as_price(net * (100 + (vat or 0)) / 100, currency)
 
 
-def describe(tariff: Tariff) -> str:
-    """Return `price_list` in English."""
-    return str(price_list(tariff))
-
-
 def price_list(tariff: Tariff) -> Message:
     """Return all of a tariff's prices, such as `0.24 EUR a kWh 22:00-06:00; 0.36 EUR a kWh otherwise`.
 

@@ -14,7 +14,7 @@ from csms.tariffs.pricing.calculation import Unpriced, price, totals
 from csms.tariffs.pricing.rounding import rounded_cost
 from csms.tariffs.pricing.usage import HOUR, KWH, ChargingPeriod, PriceInterval, Usage, micros
 from csms.tariffs.simple_tariffs import SimpleTariff, tariff_from
-from csms.tariffs.wording import describe
+from csms.tariffs.wording import price_list
 from tests.support.tariffs import ocpi
 
 OSLO = ZoneInfo("Europe/Oslo")
@@ -155,7 +155,7 @@ def test_a_tariff_in_words():
     tariff = flags(
         per_kwh="0.30", vat="20 %", night_per_kwh="0.2", start_fee="1", idle_per_hour="2", idle_after_minutes=45
     )
-    assert describe(tariff).split("; ") == [
+    assert str(price_list(tariff)).split("; ") == [
         "0.24 EUR a kWh 22:00-06:00",
         "0.36 EUR a kWh otherwise",
         "1.20 EUR to start",
@@ -168,7 +168,7 @@ def test_every_kind_of_condition_and_limit_in_words():
     rule |= {"end_date": "2026-09-01", "min_kwh": 5.5, "max_power": 11, "min_duration": 1800}
     time = {"price_components": [{"type": "TIME", "price": 1, "step_size": 1}], "restrictions": rule}
     tariff = flags(hourly=True, vat="0", min_price="2", max_price="9", priority_per_kwh=["0.05", "6.1=0.10"]).as_json()
-    assert describe(Tariff.model_validate(tariff | {"elements": [time, *tariff["elements"]]})).split("; ") == [
+    assert str(price_list(Tariff.model_validate(tariff | {"elements": [time, *tariff["elements"]]}))).split("; ") == [
         "1.00 EUR an hour charging Sat,Sun 18:00-24:00 from 2026-06-01 before 2026-09-01 "
         "from 5.5 kWh under 11 kW from 30 min",
         "0.00 EUR a kWh plus the hour's price",

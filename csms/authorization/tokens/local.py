@@ -78,7 +78,8 @@ async def decide_own(
     db: Db, presented: Sequence[tuple[str, int | None]], now: datetime, used_at: datetime | None = None
 ) -> list[Decision]:
     """Return a decision for each pair of an id and a site. The driver is whoever held the token when it was used."""
-    query = f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, d.prepaid
+    query = f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, d.prepaid,
+                       coalesce(d.language, d.browser_language) as language
                 from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
                 left join tokens t on t.id = {token_named_sql("given.uid")}
                 left join drivers d on d.id = {holder_sql("t.id", "$3")} order by given.place"""
@@ -124,6 +125,7 @@ def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool)
         parent=token["parent"],
         valid_until=token["valid_until"],
         max_concurrent=token["max_concurrent"],
+        driver_language=token["language"],
         pin=token["given"] if token["pin"] and token_key(token["pin"]) == token_key(token["given"]) else None,
     )
 

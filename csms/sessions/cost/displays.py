@@ -9,27 +9,29 @@ from csms.db.pool import OUTAGE, Db
 from csms.fleet.commands import Command, CommandOutcome, ShowCost, ShowMessage
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CHANGED
+from csms.languages.displays import DisplayText, display_text
 from csms.services import Services
 from csms.sessions.cost.session_costs import costs_where
 from csms.sessions.flags import HELD_SQL
-from csms.tariffs.ocpi import Tariff
 from csms.tariffs.versions import PRICES_CHANGED, assigned_sql, load_versions, tariff_at_charger, version_sql
-from csms.tariffs.wording import describe
+from csms.tariffs.wording import price_list
 
-_MESSAGE_ID, _MAX_MESSAGE_LENGTH = 8000, 512
-_UNKNOWN_TEXT = ""  # we do not know what a display shows. It differs from every price, and from None for no message
+_MESSAGE_ID = 8000
+# We do not know what a display shows. It differs from every price, and from None for no message.
+_UNKNOWN_TEXT = DisplayText("", "")
 _BATCH_SIZE = 200
 # Pricing by the time goes through every reading. A large fleet is told less often, so it takes a twentieth of our time.
 _REST_TO_WORK = 19
 
 
-async def prices_for(services: Services, charger_id: int, accepted: Decision) -> str | None:
+async def prices_for(services: Services, charger_id: int, accepted: Decision) -> DisplayText | None:
     """Return the prices that this driver will pay at this charger, as text for its display."""
     if not (accepted.token_id or accepted.peer_id):
         return None
     payer = {"driver_id": accepted.driver_id, "peer_id": accepted.peer_id}
     tariff = await tariff_at_charger(services.pool, charger_id, services.clock.now(), **payer)
-    return _display_text(tariff) if tariff else None
+    language = accepted.driver_language or accepted.provider_language
+    return display_text(price_list(tariff), language) if tariff else None
 
 
 async def final_cost(db: Db, session_id: int) -> Decimal | None:
@@ -47,12 +49,6 @@ async def final_cost(db: Db, session_id: int) -> Decimal | None:
     return None
 
 
-def _display_text(tariff: Tariff) -> str:
-    """Return the tariff in words. If that is too long for OCPP, the last prices are left out."""
-    text = describe(tariff)
-    return text if len(text) <= _MAX_MESSAGE_LENGTH else text[: _MAX_MESSAGE_LENGTH - 5].rpartition(";")[0] + "; ..."
-
-
 class CostDisplays:
     """Keeps the prices and the running costs on the displays up to date.
 
@@ -61,7 +57,7 @@ class CostDisplays:
 
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._pool, self._tasks = services, services.pool, tasks
-        self._prices: dict[int, str | None] = {}  # by charger
+        self._prices: dict[int, DisplayText | None] = {}  # by charger
         self._costs: dict[int, Decimal] = {}  # by charging session
         self._refused: set[tuple[int, type[Command]]] = set()
         self._price_task = PeriodicTask("prices on displays", self._show_prices, services.clock, every_seconds=60)
@@ -80,17 +76,18 @@ class CostDisplays:
 
     async def _show_prices(self) -> None:
         tariff_id = f"""coalesce({assigned_sql("e.id", "$1", "evse_id")}, {assigned_sql("k.site_id", "$1")})"""
-        query = f"""select c.id, array_agg(distinct case when not c.free then {version_sql(tariff_id, "$1")} end)
+        query = f"""select c.id, array_agg(distinct case when not c.free then {version_sql(tariff_id, "$1")} end),
+                           (select language from installation)
                     from chargers c join evses e on e.charger_id = c.id left join circuits k on k.id = c.circuit_id
                     where c.online and c.shows_costs group by c.id"""
         chargers = await self._pool.fetch(query, self._services.clock.now())
-        versions = await load_versions(self._pool, (key for _, keys in chargers for key in keys))
-        messages = {key: _display_text(tariff) for key, tariff in versions.items()}
-        for charger_id, keys in chargers:
+        versions = await load_versions(self._pool, (key for _, keys, _ in chargers for key in keys))
+        messages = {key: display_text(price_list(tariff), chargers[0]["language"]) for key, tariff in versions.items()}
+        for charger_id, keys, _ in chargers:
             text = messages.get(keys[0]) if len(keys) == 1 else None
             if text != self._prices.get(charger_id):
                 self._prices[charger_id] = text
-                self._send(charger_id, ShowMessage(_MESSAGE_ID, text, None))
+                self._send(charger_id, ShowMessage.of(_MESSAGE_ID, text))
         await self._services.clock.sleep(2)  # chargers return in crowds
 
     async def _show_costs(self) -> None:

@@ -10,7 +10,7 @@ from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common import charging_profiles as profiles
 from csms.gateway.adapters.common.outgoing import TRIGGER_MESSAGES, firmware_request
 from csms.gateway.adapters.v2 import device_model, offline
-from csms.gateway.adapters.v2.transactions import write_id_token, write_parent
+from csms.gateway.adapters.v2.transactions import write_id_token, write_parent, write_text
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
 
@@ -69,10 +69,9 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             return await ctx.call("TriggerMessage", {"requestedMessage": _TRIGGER_MESSAGES[what], "evse": evse})
         case c.ShowMessage(slot, None):
             return await ctx.call("ClearDisplayMessage", {"id": slot}, "Unknown")
-        case c.ShowMessage(slot, str(text), until):
-            content = {"format": "ASCII" if text.isascii() else "UTF8", "content": text}
+        case c.ShowMessage(slot, str(text), until, language):
             info = {"id": slot, "priority": "NormalCycle", "endDateTime": until and write_time(until)}
-            return await ctx.call("SetDisplayMessage", {"message": {**info, "message": content}})
+            return await _show_message(ctx, info, text, language)
         case c.ShowCost(transaction_id, gross):
             return await ctx.call("CostUpdated", {"transactionId": transaction_id, "totalCost": float(gross)})
         case c.ReadConfiguration(keys):
@@ -126,6 +125,16 @@ async def _set_limit(command: c.SetLimit, ctx: CallContext) -> Payload:
         if not settings or not (reserved := as_count(settings[0]["value"])):
             raise
     return await send(reserved + profiles.profile_id(command))
+
+
+async def _show_message(ctx: CallContext, info: Payload, text: str, language: str | None) -> Payload:
+    """Show a text. A charger that refuses its language gets it again without the tag, as it can still show letters."""
+    try:
+        return await ctx.call("SetDisplayMessage", {"message": info | {"message": write_text(text, language)}})
+    except CommandFailed as failure:
+        if not language or failure.result.error_code != "LanguageNotSupported":
+            raise
+    return await _show_message(ctx, info, text, None)
 
 
 async def _trigger_status(ctx: CallContext, evse_number: int | None) -> Payload:

@@ -178,6 +178,12 @@ def write_parent(parent: str | None) -> Payload | None:
     return {"idToken": parent, "type": "Central"} if parent and len(parent) <= MAX_ID_LENGTH else None
 
 
+def write_text(text: str, language: str | None) -> Payload:
+    """Return a text for the display as a MessageContent."""
+    content = {"format": "ASCII" if text.isascii() else "UTF8", "content": text}
+    return content | {"language": language} if language else content
+
+
 def _token_info(info: TokenInfo | None) -> Payload:
     if info is None:
         return {}
@@ -185,7 +191,8 @@ def _token_info(info: TokenInfo | None) -> Payload:
         "status": _STATUSES[info.status],
         "groupIdToken": write_parent(info.parent),
         "cacheExpiryDateTime": expiry(info),
-        "personalMessage": info.prices and {"format": "ASCII", "content": info.prices},
+        "personalMessage": info.prices and write_text(*info.prices),
+        "language1": info.language,
     }
     return {"idTokenInfo": {name: value for name, value in fields.items() if value}}
 
