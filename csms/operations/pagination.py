@@ -13,7 +13,22 @@ from csms.operations.fields import Text, Unaudited
 from csms.operations.models import Input
 
 T = TypeVar("T")
+Model = TypeVar("Model", bound=BaseModel)
 Position = TypeVar("Position", int, str)
+
+
+class Searched(Input):
+    """Keeps a printed document to what a search of its list finds."""
+
+    search: Annotated[Text | None, Unaudited] = Field(
+        None, description="Print only what the same search finds in the list."
+    )
+
+
+class EitherOrder(Input):
+    """Turns a list around that begins with its oldest entry."""
+
+    newest_first: bool = Field(False, description="Begin with the newest entry.")
 
 
 class Paging(Input):
@@ -72,11 +87,17 @@ class Page(list[T], Generic[T]):
 
 def page_in_memory(items: list[BaseModel], query: Paging) -> Page[BaseModel]:
     """Search and page a short list or a report. Without a limit it stays whole."""
-    if wanted := (query.search or "").casefold():
-        items = [item for item in items if any(wanted in text.casefold() for text in _texts(item.model_dump()))]
+    items = found_in_memory(items, query.search)
     start = query.position(int) or 0
     end = start + (query.limit or len(items))
     return Page(items[start:end], end if end < len(items) else None)
+
+
+def found_in_memory(items: list[Model], search: str | None) -> list[Model]:
+    """Return the items that have the search text in any of their texts."""
+    if not (wanted := (search or "").casefold()):
+        return items
+    return [item for item in items if any(wanted in text.casefold() for text in _texts(item.model_dump()))]
 
 
 def _texts(value: object) -> Iterator[str]:

@@ -53,9 +53,14 @@ async def add_token(ctx: Context, new: NewToken) -> Token:
 @operation("token list", "GET /tokens", Role.OPERATOR, columns=_LISTED)
 async def list_tokens(ctx: Context, query: ListQuery) -> list[Token]:
     """List the cards, PINs and other tokens."""
-    texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
-    chosen = KeysetQuery.by_name(await use_stored_spelling(ctx.db, query), "t.uid").search(*texts)
+    chosen = await searched_tokens(ctx, query)
     return chosen.page(await token_views(ctx, chosen.sql, *chosen.values), lambda token: token.id)
+
+
+async def searched_tokens(ctx: Context, query: ListQuery) -> KeysetQuery:
+    """Begin the query for the tokens `t`, with their drivers `d`, that a search finds."""
+    texts = "t.uid", "token_key(t.uid)", "d.name", "t.note", "t.state", "t.kind"
+    return KeysetQuery.by_name(await use_stored_spelling(ctx.db, query), "t.uid").search(*texts)
 
 
 @operation("token show", "GET /tokens/{id}", Role.OPERATOR, example="04A1B2C3")

@@ -9,7 +9,7 @@ from csms.billing.list_filters import DAY_SQL, SITE_SQL
 from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Money, Name
 from csms.operations.keyset import KeysetQuery
-from csms.operations.pagination import ListQuery
+from csms.operations.pagination import EitherOrder, ListQuery
 from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.date_fields import DayRange, Month, first_day
 
@@ -26,7 +26,7 @@ class LedgerSiteFilter(Input):
     )
 
 
-class LedgerQuery(ListQuery, DayRange, LedgerSiteFilter):
+class LedgerQuery(EitherOrder, ListQuery, DayRange, LedgerSiteFilter):
     """Which ledger entries to list."""
 
     month: Month | None = Field(None, description="List only the entries of this month, such as 2026-11.")
@@ -73,7 +73,8 @@ async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
 
     You can search for a driver, a peer, or a payment's reference.
     """
-    keyset = KeysetQuery.oldest_first(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
+    order = KeysetQuery.newest_first if query.newest_first else KeysetQuery.oldest_first
+    keyset = order(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
     keyset.where(_AT_SITES, await wanted_sites(ctx, query.site))
     keyset.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
     await keyset.search_names(

@@ -19,7 +19,7 @@ from csms.db.installation import provider_zone
 from csms.db.pool import Row
 from csms.operations.declare import Context, Download, Role, operation
 from csms.operations.keyset import KeysetQuery
-from csms.operations.pagination import ListQuery
+from csms.operations.pagination import ListQuery, Searched
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
 from csms.tariffs.seller import seller_for
@@ -27,7 +27,7 @@ from csms.tariffs.seller import seller_for
 _TEMPLATES = "csms.billing.documents"
 
 
-class StatementsToPrint(InLanguage, StatementQuery):
+class StatementsToPrint(InLanguage, Searched, StatementQuery):
     """Which statements to print."""
 
 
@@ -48,8 +48,10 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
     scope = await statement_scope(ctx, query)
     selection = scope.narrow_bills(KeysetQuery(ListQuery(), "b.id"))
     async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
-        rows = await scope.rows(db)
+        rows = await scope.rows(db, search=query.search)
         bills = await bill_rows(db, f"{selection.condition} order by started_at, b.id", *selection.values, lines=True)
+    if query.search and not rows:
+        raise NotFound("nothing-found-to-print", search=query.search)
     if not rows:
         raise NotFound("statement-empty", period=scope.period)
     site_ids = scope.bill_filter.site_ids or ()

@@ -97,11 +97,11 @@ class StatementScope(NamedTuple):
         bills.where("b.month = {}", self.month).where("b.driver_id = {}", self.driver_id)
         return self.bill_filter.narrow_bills(bills.only("b.driver_id is not null"))
 
-    async def rows(self, db: Db, page: KeysetQuery | None = None) -> list[Row]:
-        """Return the sums for each driver and currency."""
+    async def rows(self, db: Db, page: KeysetQuery | None = None, search: str | None = None) -> list[Row]:
+        """Return the sums for each driver and currency: one page of them, or all that a search finds."""
         if self.whole_month:
-            return await statement_rows(db, self.whole_month, self.driver_id, page)
-        bills = self.narrow_bills(page or KeysetQuery(ListQuery(), _ORDER))
+            return await statement_rows(db, self.whole_month, self.driver_id, page, search)
+        bills = self.narrow_bills(page or _searched(ListQuery(search=search)))
         return await db.fetch(
             f"""select d.name as driver, d.id as driver_id, d.reference, {_SUMS}
                 from bills b join drivers d on d.id = b.driver_id where {bills.condition}
@@ -130,11 +130,15 @@ async def statement(ctx: Context, query: StatementPage) -> list[FilteredStatemen
     """
     scope = await statement_scope(ctx, query)
     currency, _, name = (query.position(str) or "").partition(" ")
-    page = KeysetQuery(query, _ORDER).search("d.name", "d.reference", "currency")
+    page = _searched(query)
     page.where("lower(d.name) >= lower({})", name or None)
     page.where(f"({_ORDER}) > (lower(({{}}::text[])[1]), ({{}}::text[])[2])", [name, currency] if name else None)
     rows = await scope.rows(ctx.db, page)
     return page.page([*map(scope.line, rows)], lambda line: f"{line.currency} {line.driver}")
+
+
+def _searched(query: ListQuery) -> KeysetQuery:
+    return KeysetQuery(query, _ORDER).search("d.name", "d.reference", "currency")
 
 
 async def statement_scope(ctx: Context, query: StatementQuery) -> StatementScope:
@@ -147,9 +151,12 @@ async def statement_scope(ctx: Context, query: StatementQuery) -> StatementScope
     return StatementScope(month, await driver_named(ctx, query.driver), bill_filter)
 
 
-async def statement_rows(db: Db, month: date, driver_id: int | None, page: KeysetQuery | None = None) -> list[Row]:
+async def statement_rows(
+    db: Db, month: date, driver_id: int | None, page: KeysetQuery | None = None, search: str | None = None
+) -> list[Row]:
     """Return a whole month's sums for each driver and currency. Each is summed by itself, so a page stays cheap."""
-    values = [*(page.values if page else ()), month, driver_id]
+    lines = page or _searched(ListQuery(search=search))
+    values = [*lines.values, month, driver_id]
     its_month, only = f"${len(values) - 1}::date", f"${len(values)}"
     balance = balance_sql(LedgerAccount.DRIVER_RECEIVABLE)
     return await db.fetch(
@@ -166,7 +173,7 @@ async def statement_rows(db: Db, month: date, driver_id: int | None, page: Keyse
                     from ledger_entries where month <= {its_month} and driver_id = d.id group by 1) due using (currency)
             ) sums
             where (num_nonnulls(gross, paid, written_off) > 0 or owes <> 0) and d.id = coalesce({only}, d.id)
-              and {page.sql if page else f"true order by {_ORDER}"}""",
+              and {lines.condition} order by {_ORDER} limit {lines.limit if page else "all"}""",
         *values,
     )
 

@@ -76,11 +76,16 @@ async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
 )
 async def list_chargers(ctx: Context, query: ChargerQuery) -> list[ChargerView]:
     """List the chargers."""
+    keyset = await searched_chargers(ctx, query)
+    return keyset.page(await charger_views(ctx, keyset.sql, *keyset.values), lambda charger: charger.id)
+
+
+async def searched_chargers(ctx: Context, query: ChargerQuery) -> KeysetQuery:
+    """Begin the query for the chargers `c`, with their circuits `k` and their sites `s`, that a search finds."""
     keyset = KeysetQuery.by_name(query, "c.ocpp_id").at_sites("k.site_id", await wanted_sites(ctx, query.site))
-    keyset.search(
+    return keyset.search(
         "c.ocpp_id", "s.name", "k.name", "c.state", "c.vendor", "c.model", "c.serial_number", "c.firmware", "c.note"
     )
-    return keyset.page(await charger_views(ctx, keyset.sql, *keyset.values), lambda charger: charger.id)
 
 
 @operation("charger show", "GET /chargers/{id}", Role.VIEWER, example="CP1", scope=ONE_CHARGER)

@@ -10,6 +10,7 @@ from csms.common.errors import Invalid
 from csms.db.installation import provider_zone
 from csms.operations.declare import Context, Input
 from csms.operations.fields import Name
+from csms.operations.pagination import EitherOrder
 from csms.power.priority_record import RecordFilter
 
 
@@ -40,3 +41,7 @@ class PriorityQuery(ReportPeriod):
         """Return the filter for it. That asks for one row too many, so that the caller can tell if there are more."""
         since, until = await self.bounds(ctx, default_days=30, max_days=max_days)
         return RecordFilter(since, until, await wanted_sites(ctx, self.site), max_rows + 1)
+
+
+class PriorityListQuery(EitherOrder, PriorityQuery):
+    """Says which part of the record of emergency vehicles to list, and in which order."""

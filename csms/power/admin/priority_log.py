@@ -15,7 +15,7 @@ from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Number, Worded
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import displayed_ids, may_see_cards
-from csms.power.admin.period import PriorityQuery
+from csms.power.admin.period import PriorityListQuery
 from csms.power.priority_record.outages import BayOutage, load_outages
 from csms.power.priority_record.refusals import EmergencyRefusal, load_refusals
 from csms.power.priority_record.timing import DelayKind, duration
@@ -52,7 +52,7 @@ class PriorityLogEntry(Output):
     columns=["at", "kind", "token", "level", "site", "charger", "what"],
     scope=SiteFiltered(site=SITE),
 )
-async def priority_log(ctx: Context, query: PriorityQuery) -> list[PriorityLogEntry]:
+async def priority_log(ctx: Context, query: PriorityListQuery) -> list[PriorityLogEntry]:
     """List each grant, claim, emergency visit, wait, refusal, pre-emption and bay outage, oldest first.
 
     By default, it covers the last 30 days. Anything that lasted less than a second is left out.
@@ -85,7 +85,15 @@ async def priority_log(ctx: Context, query: PriorityQuery) -> list[PriorityLogEn
     ]
     if len(entries) > _MAX_ENTRIES:
         raise Invalid("priority-log-too-long", max=_MAX_ENTRIES, field="from")
-    return sorted(entries, key=lambda entry: entry.at)
+    entries.sort(key=lambda entry: entry.at)
+    return entries[::-1] if query.newest_first else entries
+
+
+def entries_of(recorded: EmergencyVisit | EmergencyRefusal | BayOutage) -> list[PriorityLogEntry]:
+    """Return what the log says of a visit, a refusal or an outage."""
+    if isinstance(recorded, EmergencyVisit):
+        return [*_visit(recorded)]
+    return [_refusal(recorded) if isinstance(recorded, EmergencyRefusal) else _outage(recorded)]
 
 
 def _event(row: Row) -> PriorityLogEntry:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from pydantic import Field
 
 from csms.authorization.offline.charger_state import MUST_START_OFFLINE_SQL
-from csms.common.messages import Message, catalogue
+from csms.common.messages import Message
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.declare import Context, Output, Role, operation
@@ -23,6 +23,28 @@ _FINDING_BY_STATE = {
     "switched-off": "finding-switched-off",
     "active": "finding-no-current-readings",
 }
+# The order in which findings are shown: first those that put the whole result in doubt.
+_ORDER = (
+    "finding-never-connected",
+    "finding-switched-off",
+    "finding-retired-with-current",
+    "finding-no-site",
+    "finding-not-steered",
+    "finding-uncontrolled",
+    "finding-forgets-profiles",
+    "finding-untested",
+    "finding-unverified-phases",
+    "finding-unverified-default",
+    "finding-unverified-meter",
+    "finding-unseen-by-meter",
+    "finding-no-timed-limits",
+    "finding-no-current-readings",
+    "finding-cannot-pause",
+    "finding-ends-at-zero",
+    "finding-cannot-start",
+    "finding-bay-short",
+    "finding-no-offline-authorization",
+)
 
 
 class Finding(Output):
@@ -89,7 +111,7 @@ async def check_site(ctx: Context, one: OneSite) -> SiteCheck:
         if not (site.observing or (charger := evse.config.charger).retiring or charger.control == "none"):
             can_start = charger.id in authorize_offline and not charger.offline_problem
             by_share[evse.offline_share if can_start else NO_SHARE].append(evse.name)
-    codes = [code for code in catalogue() if code in found]
+    codes = sorted(found, key=_ORDER.index)
     return SiteCheck(
         site=await ctx.db.fetchval("select name from sites where id = $1", site_id),
         safe_without_server=site.is_verified_safe,

@@ -8,28 +8,32 @@ from pydantic import Field
 
 from csms.accounts.drivers import find_driver
 from csms.authorization.admin.bays import ConnectorSelection, OptionalConnector, evses_at
+from csms.authorization.admin.tokens import searched_tokens
 from csms.authorization.tokens.local import find_token, holder_sql
 from csms.billing.documents.language import InLanguage, document_language
 from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
-from csms.fleet.lookup import find_charger, find_place
+from csms.fleet.admin.chargers import ChargerQuery, searched_chargers
+from csms.fleet.lookup import find_charger
+from csms.languages.language import Language
 from csms.operations.declare import Context, Download, Input, Output, Role, operation
 from csms.operations.fields import Name, Unaudited
-from csms.operations.scope import CHARGER, SITE, SiteScoped
+from csms.operations.pagination import ListQuery, Searched
+from csms.operations.scope import CHARGER, SITE, SiteFiltered, SiteScoped
 from csms.roaming.ispcp.public_charger_info import charger_code
 from ispcp import ServiceToken
 
 _MAX_CODES = 2000
 
 
-class TokensToPrint(InLanguage):
+class TokensToPrint(InLanguage, Searched):
     """Which tokens to print as cards."""
 
     id: Name | None = Field(None, description="Print only this token. By default, all that are not blocked.")
     driver: Annotated[Name | None, Unaudited] = Field(None, description="Print only this driver's tokens.")
 
 
-class ChargersToPrint(InLanguage):
+class ChargersToPrint(InLanguage, Searched):
     """Which chargers to print labels for."""
 
     id: Name | None = Field(None, description="Print only this charger. By default, all of them.")
@@ -64,48 +68,50 @@ async def show_codes(ctx: Context, which: ChargerConnectors) -> list[ChargerQrCo
     "GET /charger-labels",
     Role.VIEWER,
     example="--site yard --out labels.html",
-    scope=SiteScoped(id=CHARGER, site=SITE),
+    scope=SiteFiltered(id=CHARGER, site=SITE),
 )
 async def print_chargers(ctx: Context, which: ChargersToPrint) -> Download:
     """Save a page of labels with a QR code for each connector. A driver scans it to see the price and to start."""
-    rows = await ctx.db.fetch(
-        """select c.ocpp_id, e.number from chargers c join evses e on e.charger_id = c.id
-           left join circuits k on k.id = c.circuit_id
-           where c.state <> 'retired' and c.id = coalesce($1, c.id)
-             and ($2::bigint is null or k.site_id = $2) order by lower(c.ocpp_id), e.number""",
-        (await find_charger(ctx.db, which.id)).id if which.id else None,
-        (await find_place(ctx.db, which.site)).site_id if which.site else None,
-    )
+    chosen = await searched_chargers(ctx, ChargerQuery(search=which.search, site=which.site))
+    chosen.where("c.id = {}", (await find_charger(ctx.db, which.id)).id if which.id else None)
+    query = f"""select c.ocpp_id, e.number from chargers c join evses e on e.charger_id = c.id
+                left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
+                where c.state <> 'retired' and {chosen.condition} order by lower(c.ocpp_id), e.number"""
+    language = await document_language(ctx, which, public=True)
     codes = [
-        (charger_code(ctx.services, name, n).url(), name, f"Connector {n}. Scan to see the price and to charge.")
-        for name, n in rows
+        (
+            charger_code(ctx.services, name, number).url(),
+            name,
+            language.gettext("Connector {number}. Scan to see the price and to charge.", number=number),
+        )
+        for name, number in await ctx.db.fetch(query, *chosen.values)
     ]
-    return await _page(ctx, which, "Chargers", codes, "--site")
+    return await _page(ctx, language, language.gettext("Chargers"), codes, "--site")
 
 
 @operation("token print", "GET /token-cards", Role.OPERATOR, example='--driver "Flat 12" --out cards.html')
 async def print_tokens(ctx: Context, which: TokensToPrint) -> Download:
     """Save a page of cards, each with its token as a QR code. Anybody who has such a card can charge with it."""
-    rows = await ctx.db.fetch(
-        f"""select t.uid, d.name from tokens t left join drivers d on d.id = {holder_sql("t.id", "$3")}
-            where t.state = 'active' and t.kind <> 'vehicle' and t.id = coalesce($1, t.id)
-              and ($2::bigint is null or d.id = $2) order by lower(d.name), lower(t.uid)""",
-        await find_token(ctx.db, which.id) if which.id else None,
-        (await find_driver(ctx, which.driver)).id if which.driver else None,
-        ctx.now,
-    )
+    chosen = await searched_tokens(ctx, ListQuery(search=which.search))
+    chosen.where("t.id = {}", await find_token(ctx.db, which.id) if which.id else None)
+    chosen.where("d.id = {}", (await find_driver(ctx, which.driver)).id if which.driver else None)
+    query = f"""select t.uid, d.name
+                from tokens t left join drivers d on d.id = {holder_sql("t.id", f"${len(chosen.values) + 1}")}
+                where t.state = 'active' and t.kind <> 'vehicle' and {chosen.condition}
+                order by lower(d.name), lower(t.uid)"""
+    rows = await ctx.db.fetch(query, *chosen.values, ctx.now)
     us = {"svr": ctx.services.addresses.ispcp_url, "sp": ctx.services.provider_id}
     codes = [(ServiceToken(id=uid, **us).model_dump_json(), name or "", f"{us['sp']}*{uid}") for uid, name in rows]
-    return await _page(ctx, which, "Cards", codes, "--driver")
+    language = await document_language(ctx, which, public=True)
+    return await _page(ctx, language, language.gettext("Cards"), codes, "--driver")
 
 
-async def _page(ctx: Context, asked: InLanguage, title: str, codes: list[tuple[str, str, str]], flag: str) -> Download:
+async def _page(ctx: Context, language: Language, title: str, codes: list[tuple[str, str, str]], flag: str) -> Download:
     if not codes:
         raise NotFound("no-codes-to-print")
     if len(codes) > _MAX_CODES:
         raise Conflict("too-many-codes", codes=len(codes), limit=_MAX_CODES, flag=flag)
-    provider = ctx.services.provider_id
-    language = await document_language(ctx, asked, public=True)
+    provider = await ctx.db.fetchval("select provider_name()")
     return await printable_page(__package__, "codes", language, title=title, provider=provider, codes=_draw(codes))
 
 
