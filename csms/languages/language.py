@@ -14,7 +14,7 @@ import gettext
 import io
 import re
 import string
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date, datetime, time, tzinfo
 from decimal import Decimal
 from typing import Any
@@ -68,17 +68,20 @@ class Language(Formats):
         """Translate a text in the plural form for `count`, which it may show as `{count}`."""
         return self._fill(self.translations.ngettext(one, other, count), values | {"count": count})
 
-    def message(self, source: object) -> str:
-        """Translate a message or a failure, without the command to see. Other text stays as it is."""
+    def message(self, source: object, reword: Callable[[str], str] = str) -> str:
+        """Translate a message or a failure, without the command to see. Other text stays as it is.
+
+        `reword` may change the translated wording, before the values go in.
+        """
         message = Message.of(source)
         if (wording := catalogue().get(message.code)) is None:
             return message.code
         if "text" in wording:
-            return self._fill(self.translations.pgettext(message.code, wording["text"]), message.values)
-        forms = wording["one"], wording["other"]
-        return self._fill(
-            self.translations.npgettext(message.code, *forms, int(message.values["count"])), message.values
-        )
+            template = self.translations.pgettext(message.code, wording["text"])
+        else:
+            forms = wording["one"], wording["other"]
+            template = self.translations.npgettext(message.code, *forms, int(message.values["count"]))
+        return self._fill(reword(template), message.values)
 
     def when(self, at: datetime, zone: tzinfo, now: datetime, *, seconds: bool = False) -> str:
         """Write a time in a zone as briefly as today's date allows, such as `today 14:05` or `3 Feb 14:05`."""

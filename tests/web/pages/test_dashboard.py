@@ -144,7 +144,7 @@ async def test_an_alert_names_its_subject_on_the_sites_page_and_in_the_list(alph
     await charger.call("StatusNotification", {"connectorId": 1, "status": "Faulted", "errorCode": "GroundFailure"})
     await until(lambda: alpha.run("alert list", search="ground-fault"))
     assert "Ground fault at CP0" in (await visitor.get("/sites/yard")).text
-    assert "ground-fault CP0" in (await visitor.get("/alerts")).text
+    assert "ground fault CP0" in (await visitor.get("/alerts")).text
 
 
 async def test_only_an_unknown_charger_is_offered_for_adoption(alpha, user):

@@ -10,6 +10,8 @@ from importlib.resources import files
 
 from pydantic import BaseModel
 
+from csms.operations.declare import Operation
+
 
 @dataclass(frozen=True)
 class RecordPage:
@@ -71,6 +73,25 @@ SECTIONS = {
     section: tuple(Tab(path=path, **fields) for path, fields in tabs.items())
     for section, tabs in tomllib.loads((files(__package__) / "menu.toml").read_text("utf-8")).items()
 }
+
+
+TABS = [tab for tabs in SECTIONS.values() for tab in tabs]
+
+
+def tab_of(command: str) -> Tab | None:
+    """Return the first tab that shows a list."""
+    return next((tab for tab in TABS if tab.command == command), None)
+
+
+def tab_of_record(noun: str) -> Tab:
+    """Return the first tab that lists one kind of record."""
+    return next(tab for tab in TABS if tab.of == noun)
+
+
+def has_page(operation: Operation) -> bool:
+    """Return whether an operation has a page. Of those with a file or a stream, only the ones that print do."""
+    is_file = operation.takes_stream or operation.gives_stream
+    return operation.command.endswith(" print") or not (is_file or operation.is_live)
 
 
 def texts() -> Iterator[tuple[str | None, str]]:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 
 import jinja2
+from jinja2.runtime import Context
 
 from csms.authorization.levels import is_emergency
 from csms.languages.codes import language_names
@@ -17,13 +18,20 @@ def _environment(language: Language) -> jinja2.Environment:
     def in_language(*functions: Callable[..., object]) -> dict[str, Callable[..., object]]:
         return {function.__name__: functools.partial(function, language) for function in functions}
 
+    @jinja2.pass_context
+    def label(context: Context, name: str, unit: bool = False, of: str | None = None) -> str:
+        """A field is by default one of the page's `command`."""
+        command = context.get("command")
+        return wording.label(language, name, unit=unit, of=of or (command if isinstance(command, str) else None))
+
     environment = translating_environment(jinja2.PackageLoader("csms.web.pages"), language)
     functions = environment.globals
     functions.update(url=addresses.with_query, record_url=addresses.of_record, action_url=addresses.of_operation)
     functions.update(in_language(cells.cell, cells.table_of), is_table=cells.is_table, qr_code=charts.qr_code)
     functions.update(asset=assets.address, sections=navigation.SECTIONS, is_emergency=is_emergency)
     functions.update(language_names=language_names())
-    environment.filters.update(in_language(wording.label, wording.action, wording.sentence, wording.help_text))
+    environment.filters.update(in_language(wording.action, wording.phrase, wording.sentence, wording.help_text))
+    environment.filters["label"] = label
     environment.filters["value"] = lambda raw, field_name: wording.value(language, field_name, raw)
     environment.tests.update(allowed=lambda command, ctx: ctx.may(command), filled=lambda name, row: bool(row[name]))
     return environment

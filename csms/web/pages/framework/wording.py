@@ -1,155 +1,165 @@
-"""Turning the words of the command line into those of a page: labels, buttons and sentences."""
+"""Turning the words of the command line into those of a page: labels, values, buttons and sentences.
 
+The English is in `labels.toml` and `values.toml`.
+"""
+
+import functools
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
 from importlib.resources import files
 
+from csms.billing.documents.wording import LINE_NAMES
+from csms.common.messages import Message
 from csms.languages.language import Language
 from csms.notifications.digests import TYPE_NAMES
 from csms.operations.declare import Operation
+from csms.web.pages.framework.navigation import RECORDS, has_page, tab_of, tab_of_record
 
-_VALUES = tomllib.loads((files(__package__) / "values.toml").read_text("utf-8"))
+_LABELS, _VALUES = (
+    tomllib.loads((files(__package__) / name).read_text("utf-8")) for name in ("labels.toml", "values.toml")
+)
 _TABLE_OF = {name: table for table, names in _VALUES.pop("also").items() for name in names}
-_NOUNS = {"token": "card", "key": "API key", "priority": "grant", "session": "charging session"}
 _UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltage": "V"}
-_CAPITALS = {w.lower(): w for w in ("kWh", "URL", "VAT", "OCPP", "OCPI", "DC", "L1", "L2", "L3", "API", "QR", "PIN")}
-_LABELS = {
-    "token": "Card",
-    "at": "Time",
-    "last_at": "Last time",
-    "per_kwh": "Price per kWh",
-    "per_kwh_gross": "With VAT",
-    "per_mwh": "Per MWh",
-    "provider": "Guest of",
-    "rename": "New name",
-    "weekly": "Weekly limits",
-    "billid": "Number",
-    "cost_gross": "Billed by peers",
-    "drivers_gross": "Billed to drivers",
-    "peers_gross": "Billed to peers",
-    "max_amps": "Rating",
-    "min_amps": "Least current",
-    "vat_percent": "VAT rate",
-    "online": "Connection",
-    "timezone": "Time zone",
-}
-_ACTIONS = {
-    "alert acknowledge": "Acknowledge",
-    "charger call": "Send an OCPP call",
-    "charger certify": "Issue a certificate",
-    "charger remove-root": "Remove a root certificate",
-    "charger disable": "Take out of service",
-    "charger display": "Show a message",
-    "charger enable": "Put in service",
-    "charger get-config": "Read configuration",
-    "charger install-root": "Install a root certificate",
-    "charger print": "Print QR labels",
-    "charger profiles": "Show charging profiles",
-    "charger reset": "Restart",
-    "charger roots": "List root certificates",
-    "charger schedule": "Show its schedule",
-    "charger set-config": "Change configuration",
-    "charger sync-list": "Send the local list",
-    "charger send-data": "Send vendor data",
-    "charger trigger": "Ask for a message",
-    "charger unlock": "Unlock cable",
-    "driver link": "New link",
-    "driver need": "Usual need",
-    "driver notices": "Email notices",
-    "driver pay": "Record a payment",
-    "driver unlink": "Revoke link",
-    "email test": "Send a test email",
-    "invoice issue": "Issue invoices now",
-    "invoice pay": "Record a payment",
-    "job cancel": "Cancel job",
-    "meter set": "Set a meter",
-    "month check": "Loose ends",
-    "month close": "Close",
-    "month print": "Print",
-    "priority cap": "Cap guests' priority",
-    "priority grant": "Grant priority",
-    "priority print": "Print the report",
-    "provider set": "Edit our details",
-    "provider show": "Our details",
-    "reservation add": "Reserve",
-    "reservation cancel": "Cancel reservation",
-    "session need": "State a need",
-    "session start": "Start charging",
-    "site check": "Safety check",
-    "tariff import": "Import hourly prices",
-    "token print": "Print cards",
-    "user link": "Make a sign-in link",
-    "user reset": "Reset password",
-}
+_UNITS |= {"kwh": "kWh", "seconds": "s", "minutes": "min", "hours": "h"}
+_CAPITALS = {word.lower(): word for word in ("URL", "VAT", "OCPP", "API", "QR", "PIN")}
+_NEVER_SHOWN = ("search", "limit", "cursor", "newest_first")
+_VALUES_IN_MESSAGES = "error", "needed", "role", "state", "status"
+_FLAG = r"--(?P<flag>[a-z][a-z-]*)"
+_COMMAND = re.compile(
+    r"csms (?P<command>(?:doctor|statement|status)\b|[a-z]+ [a-z][a-z-]*)"
+    rf"(?: (?P<name>\{{\w+\}})| (?:ID|SITE)\b)?(?: --help| {_FLAG}(?: SITE\b)?)?"
+)
+# No button does what these do, so a text that names one is left for whoever runs the server.
+_TERMINAL_ONLY = re.compile(r"csms (serve|restore|backup)|--(smtp-url|data-dir|database-url)")
 
 
-def label(language: Language, name: str, *, unit: bool = False) -> str:
-    """Return the label of a field. One to type into needs its `unit`, while a shown value has that beside it."""
-    text, last = language.pgettext("field", _english_label(name)), re.split(r"[_-]", name)[-1]
-    return f"{text} ({_UNITS[last]})" if unit and last in _UNITS else text
+def label(language: Language, name: str, *, unit: bool = False, of: str | None = None) -> str:
+    """Return the label of a field `of` a command or a noun.
+
+    One to type into needs its `unit`, while a shown value has that beside it. A key of a charger's own stays as it is.
+    """
+    if not re.fullmatch(r"[a-z\d_-]+", name):
+        return name
+    name = name.replace("-", "_")
+    text = language.pgettext("field", _english_label(name, of or ""))
+    return f"{text} ({symbol})" if unit and (symbol := unit_of(name)) else text
 
 
-def _english_label(name: str) -> str:
-    *words, last = re.split(r"[_-]", name)
-    if not words or last not in (*_UNITS, "at"):
-        words.append(last)
-    text = _LABELS.get(name.replace("-", "_")) or " ".join(_CAPITALS.get(word, word) for word in words)
-    return text if text.startswith("kWh") else text[:1].upper() + text[1:]
+def _english_label(name: str, command: str) -> str:
+    special = _LABELS["fields_of"]
+    for labels in (special.get(command, ()), special.get(command.partition(" ")[0], ()), _LABELS["fields"]):
+        if name in labels:
+            return str(labels[name])
+    *words, last = name.split("_")
+    return _spelt_out(words if words and last in (*_UNITS, "at") else [*words, last])
+
+
+def _spelt_out(words: Iterable[str]) -> str:
+    return _capitalized(" ".join(_CAPITALS.get(word, word) for word in words))
+
+
+def _capitalized(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def unit_of(name: str) -> str | None:
+    """Return the unit that a field's name ends with, if any."""
+    return None if name.endswith("per_kwh") else "A" if name.startswith("amps_") else _UNITS.get(name.split("_")[-1])
 
 
 def value(language: Language, field_name: str, raw: object) -> str:
     """Return the word for a state, a flag or another of a field's few values. Any other text stays as it is."""
     if isinstance(raw, list | tuple):
         return ", ".join(value(language, field_name, each) for each in raw)
-    if field_name == "condition" and raw in TYPE_NAMES:
-        return language.message(TYPE_NAMES[str(raw)])
-    table = "yes_no" if isinstance(raw, bool) and field_name != "online" else _TABLE_OF.get(field_name, field_name)
-    english = _VALUES.get(table, {}).get(str(raw))
-    return language.pgettext(f"value of {table}", english) if english else str(raw)
-
-
-def unit_of(name: str) -> str | None:
-    """Return the unit that a field's name ends with, if any."""
-    return _UNITS.get(name.rpartition("_")[2]) or ("A" if name.startswith("amps_") else None)
+    text = str(raw)
+    if field_name == "condition" and text in TYPE_NAMES:
+        return language.message(TYPE_NAMES[text])
+    if field_name == "type" and text in LINE_NAMES:
+        return language.gettext(LINE_NAMES[text])
+    own = "yes_no" if isinstance(raw, bool) and field_name != "online" else _TABLE_OF.get(field_name, field_name)
+    for table in (own, "any"):
+        if english := _VALUES.get(table, {}).get(text):
+            return language.pgettext(f"value of {table}", english)
+    return text
 
 
 def noun(command: str) -> str:
-    """Return what the pages call the thing that a command acts on."""
+    """Return what the pages call the thing that a command acts on, in English."""
     word = command.partition(" ")[0]
-    return _NOUNS.get(word, word)
+    return str(_LABELS["nouns"].get(word, word))
 
 
 def action(language: Language, command: str) -> str:
-    """Return the text of the button that runs a command."""
-    return language.pgettext("action", _english_action(command))
+    """Return the text of the button that runs a command, or the title of its list."""
+    tab = tab_of(command)
+    return language.gettext(tab.title) if tab else language.pgettext("action", _english_action(command))
 
 
 def _english_action(command: str) -> str:
     verb = command.rpartition(" ")[2]
-    return _ACTIONS.get(command) or {"add": f"Add {noun(command)}", "set": "Edit"}.get(verb) or _english_label(verb)
+    usual = {"add": f"Add {noun(command)}", "set": "Edit"}
+    return _LABELS["actions"].get(command) or usual.get(verb) or _spelt_out(verb.split("-"))
+
+
+def way_to(language: Language, command: str, name: str | None = None) -> str:
+    """Return where a command's button is, such as `Chargers > CP1 > Edit`. One above a list needs only its name."""
+    word = command.partition(" ")[0]
+    tab = tab_of_record(word) if word in RECORDS else tab_of(f"{word} list")
+    steps = [language.gettext(tab.title), name] if tab and not (tab_of(command) or command in tab.actions) else []
+    return " \u203a ".join(filter(None, (*steps, action(language, command))))
+
+
+def phrase(language: Language, source: object) -> str:
+    """Return a message or a failure, with the names of buttons and fields in place of its commands and flags.
+
+    Only our own wording is changed, and never a value in it, which may be a charger's or a person's text.
+    """
+    message = Message.of(source)
+    values = {name: _worded(language, name, each) for name, each in message.values.items()}
+    return language.message(Message(message.code, **values), functools.partial(_for_pages, language))
+
+
+def _worded(language: Language, name: str, each: object) -> object:
+    if isinstance(each, Message | BaseException):
+        return phrase(language, each)
+    if name in ("flag", "flags") and isinstance(each, list):
+        return ", ".join(str(_worded(language, name, inner)) for inner in each)
+    if name in ("flag", "flags") and isinstance(each, str):
+        return value(language, "flags", _for_pages(language, each))
+    if isinstance(each, list | tuple):
+        return [_worded(language, name, inner) for inner in each]
+    return value(language, name, each) if isinstance(each, str) and name in _VALUES_IN_MESSAGES else each
+
+
+def _for_pages(language: Language, text: str) -> str:
+    """Name the buttons and fields for the commands and flags in a wording. Translations keep those as they are."""
+
+    def quoted(*steps: str | None) -> str:
+        return language.gettext("“{name}”", name=" \u203a ".join(filter(None, steps)))
+
+    def button(found: re.Match[str]) -> str:
+        field = found["flag"] and label(language, found["flag"], of=found["command"])
+        return quoted(way_to(language, found["command"], found["name"]), field)
+
+    if not _TERMINAL_ONLY.search(text):
+        text = _COMMAND.sub(button, text).replace(" ''", " " + language.gettext("(empty)"))
+        text = re.sub(rf"(?<![\w-]){_FLAG}", lambda found: quoted(label(language, found[1])), text)
+    return text.replace("`", "")
 
 
 def sentence(language: Language, source: object, field: str | None = None) -> str:
-    """Return a message or a failure as a sentence, perhaps after the label of its field.
+    """Return a message or a failure as a sentence, perhaps after the label of its field."""
+    return _as_sentence((f"{label(language, field)}: " if field else "") + phrase(language, source))
 
-    Commands and flags, which translations keep as they are, get the names of their buttons and fields.
-    """
 
-    def quoted(name: str) -> str:
-        return language.gettext("“{name}”", name=name)
-
-    text = (f"{label(language, field)}: " if field else "") + language.message(source)
-    if "csms serve" not in text:  # its flags have no form
-        text = re.sub(r"csms ([a-z]+ [a-z-]+)", lambda command: quoted(action(language, command[1])), text)
-        text = re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: quoted(label(language, flag[1])), text)
-    text = text.replace("`", "")
-    return text[:1].upper() + text[1:] + ("" if not text or text.endswith((".", "?")) else ".")
+def _as_sentence(text: str) -> str:
+    return _capitalized(text) + ("" if not text or text.endswith((".", "?")) else ".")
 
 
 def help_text(language: Language, description: str) -> str:
     """Return the help of an operation or of one of its fields."""
-    return sentence(language, description and language.pgettext("help", _english_help(description)))
+    return _as_sentence(description and _for_pages(language, language.pgettext("help", _english_help(description))))
 
 
 def _english_help(description: str) -> str:
@@ -161,11 +171,17 @@ def _english_help(description: str) -> str:
 def texts(operations: Iterable[Operation]) -> Iterator[tuple[str, str]]:
     """Yield the context and the English of every value, label, button and help text, for the catalogues."""
     yield from ((f"value of {table}", word) for table, words in _VALUES.items() for word in words.values())
-    for operation in operations:
-        yield "action", _english_action(operation.command)
+    yield from (("action", text) for text in _LABELS["actions"].values())
+    for labels in (_LABELS["fields"], *_LABELS["fields_of"].values()):
+        yield from (("field", text) for text in labels.values())
+    yield from (("field", _english_label(name, "")) for name in (*RECORDS, *_LABELS["spelt_out"]))
+    for operation in filter(has_page, operations):
+        if not tab_of(operation.command):
+            yield "action", _english_action(operation.command)
         yield "help", _english_help(operation.description)
-        inputs, is_stream = operation.input.model_json_schema(), operation.gives_stream or operation.is_live
-        output = {} if is_stream else operation.output.json_schema(mode="serialization")
-        yield from (("help", _english_help(each["description"])) for each in inputs["properties"].values())
-        for model in (inputs, output, *output.get("$defs", {}).values()):
-            yield from (("field", _english_label(name)) for name in model.get("properties", ()))
+        inputs = operation.input.model_json_schema()["properties"]
+        inputs = {name: each for name, each in inputs.items() if name not in _NEVER_SHOWN}
+        yield from (("help", _english_help(each["description"])) for each in inputs.values())
+        output = {} if operation.gives_stream else operation.output.json_schema(mode="serialization")
+        for fields in (inputs, *(model.get("properties", ()) for model in (output, *output.get("$defs", {}).values()))):
+            yield from (("field", _english_label(name, operation.command)) for name in fields)

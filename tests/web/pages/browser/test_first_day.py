@@ -29,7 +29,7 @@ async def first_run(alpha, page, simulated, stack):
     await page.get_by_label("Name", exact=True).fill("yard")
     await page.get_by_label("Limit (A)").fill("32")
     await press(page, "Add site")
-    await page.get_by_label("Id", exact=True).fill("CP1")
+    await page.get_by_label("Charger id", exact=True).fill("CP1")
     await press(page, "Add charger")
 
     await expect(page.get_by_text("Waiting for CP1 to connect")).to_be_visible()
