@@ -7,6 +7,7 @@ _MODULES = {
     "auth.admin": "keys users",
     "authorization.admin": "bays driver_links local_lists priority reservations token_imports tokens unknown_tokens",
     "billing.admin": "assignments bills invoices ledger months payments printing provider repricing review statements",
+    "driver_portal.admin": "lost_phone overview",
     "events.admin": "alerts events",
     "fleet.admin": "calls charger_imports charger_settings chargers circuits fault_log files jobs security "
     "site_imports sites",

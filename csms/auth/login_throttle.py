@@ -1,8 +1,9 @@
-"""Limits on wrong passwords."""
+"""Limits on tries to sign in: wrong passwords, and requests for a sign-in email."""
 
 import contextlib
 import ipaddress
 import math
+from typing import NamedTuple
 
 from csms.common.errors import TooMany
 from csms.common.rate_limit import TokenBucket
@@ -12,27 +13,52 @@ _PRUNE_SECONDS = 60
 _Source = tuple[str | None, str | None]  # a name and a network; None stands for any
 
 
+class Allowance(NamedTuple):
+    """How many tries are allowed at once, and after how long each further one is."""
+
+    at_once: int
+    every_seconds: float
+
+
+class ThrottleLimits(NamedTuple):
+    """What is allowed for one name from one network, for any name from one network, and for one name from anywhere."""
+
+    pair: Allowance
+    network: Allowance
+    name: Allowance
+
+
+_PASSWORDS = ThrottleLimits(pair=Allowance(5, 60), network=Allowance(20, 10), name=Allowance(30, 20))
+
+
 class LoginThrottle:
     """Limits guesses for each name, for each network, and for each pair of the two.
 
     The limit on a pair is the tightest, so that a single stranger cannot lock a user out.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, limits: ThrottleLimits = _PASSWORDS) -> None:
+        self._limits = limits
         self._buckets: dict[_Source, TokenBucket] = {}
         self._pruned_at = -math.inf
 
     def count(self, name: str, address: str, tick: float) -> None:
         """Count a guess, or raise `TooMany`. Call it before the check, so that guesses sent all at once count too."""
+        if wait := self.wait_or_count(name, address, tick):
+            raise TooMany("too-many-wrong-passwords", seconds=wait, retry_seconds=wait)
+
+    def wait_or_count(self, name: str, address: str, tick: float) -> int:
+        """Return how many seconds a try must wait. If it need not, count it."""
         if tick - self._pruned_at > _PRUNE_SECONDS:
             self._buckets = {source: bucket for source, bucket in self._buckets.items() if not bucket.is_full(tick)}
             self._pruned_at = tick
         buckets = self._buckets_for(name, address)
         if wait := math.ceil(max(bucket.seconds_until_free(tick) for bucket in buckets.values())):
-            raise TooMany("too-many-wrong-passwords", seconds=wait, retry_seconds=wait)
+            return wait
         for bucket in buckets.values():
             bucket.spend(tick)
         self._buckets |= buckets
+        return 0
 
     def refund(self, name: str, address: str) -> None:
         """Take back the count of a password that was right."""
@@ -41,12 +67,11 @@ class LoginThrottle:
 
     def _buckets_for(self, name: str, address: str) -> dict[_Source, TokenBucket]:
         network = network_of(address)
-        fresh: dict[_Source, TokenBucket] = {
-            (name, network): TokenBucket(per_second=1 / 60, burst=5),
-            (None, network): TokenBucket(per_second=1 / 10, burst=20),
-            (name, None): TokenBucket(per_second=1 / 20, burst=30),
+        sources: list[_Source] = [(name, network), (None, network), (name, None)]
+        return {
+            source: self._buckets.get(source) or TokenBucket(per_second=1 / limit.every_seconds, burst=limit.at_once)
+            for source, limit in zip(sources, self._limits, strict=True)
         }
-        return {source: self._buckets.get(source, bucket) for source, bucket in fresh.items()}
 
 
 def network_of(address: str) -> str:

@@ -7,6 +7,6 @@
 4. `bays.py` and `reservations.py` may still keep it from an EVSE. `refusals.py` records a refused emergency vehicle.
 5. `authorization_cache.py` makes the answer for the charger, and records that the charger may now cache it.
 
-`offline/` prepares chargers to decide without the server. `driver_links.py` identifies a driver on their own page.
+`offline/` prepares chargers to decide without the server. `driver_links.py` signs a driver in to their own page.
 `admin/` has the commands.
 """

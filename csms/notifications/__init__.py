@@ -3,7 +3,8 @@
 `notifier` follows the event log. What is to be sent waits in the outbox, which retries it.
 
 - To programs: `webhooks` queues and delivers each event, and `webhook_calls` signs and posts it.
-- To drivers: `driver_mail` writes an email about an event of their charging session.
+- To drivers: `driver_mail` writes an email about an event of their charging session, and `sign_in_mail` the one
+  that signs them in.
 - To staff: `health_monitor` raises the alerts that no controller does. `alert_mail` emails all alerts that have
   changed, when and as `digests` says.
 - `mail` hands every email to the SMTP server.

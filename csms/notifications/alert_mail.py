@@ -6,9 +6,11 @@ from zoneinfo import ZoneInfo
 from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import Connection, transaction
+from csms.languages.choice import language_sql
+from csms.languages.language import load_language
 from csms.notifications import digests
 from csms.notifications.digests import AlertChange
-from csms.notifications.mail import Mail, Mailer
+from csms.notifications.mail import Mail, Mailer, provider_name
 from csms.operations.principal import Principal, Role
 from csms.services import Services
 
@@ -47,8 +49,11 @@ class AlertMail:
 
     async def _post_digest(self, db: Connection, site_id: int | None, news: list[AlertChange]) -> None:
         site = await db.fetchrow("select name, timezone from sites where id = $1", site_id)
-        place, zone = site or (self._services.provider_id, (await provider_zone(db)).key)
-        subject, text = digests.compose(place, news, ZoneInfo(zone), self._services.addresses.public_url)
-        users = await db.fetch("select * from users where wants_alerts and removed_at is null")
-        for address in {user["email"] for user in users if Principal.of_row("user", user).may(Role.VIEWER, site_id)}:
-            await self._mailer.post(db, Mail(address, subject, text), _LIFETIME)
+        provider = await provider_name(db)
+        place, zone = site or (provider, (await provider_zone(db)).key)
+        query = f"select u.*, {language_sql('u')} as reads from users u where wants_alerts and removed_at is null"
+        users = [user for user in await db.fetch(query) if Principal.of_row("user", user).may(Role.VIEWER, site_id)]
+        for address, code in {user["email"]: user["reads"] for user in users}.items():
+            language = load_language(code)
+            subject, text = digests.compose(language, place, news, ZoneInfo(zone), self._services.addresses.public_url)
+            await self._mailer.post(db, Mail(address, subject, text, language.code, provider), _LIFETIME)

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from csms.common.messages import Message
 from csms.common.text import printable
 from csms.events.alert_types import AlertType
+from csms.languages.language import Language
 
 # An outage shows itself over minutes, as one charger after another is missed. So a digest waits for a quiet time.
 _QUIET, _MAX_WAIT, _URGENT_WAIT = timedelta(minutes=5), timedelta(minutes=15), timedelta(seconds=30)
@@ -76,15 +77,20 @@ def is_due(changes: Sequence[AlertChange], now: datetime, last_urgent_at: dateti
     return now - max(times) >= _QUIET or now - min(times) >= _MAX_WAIT
 
 
-def compose(place: str, changes: Sequence[AlertChange], zone: ZoneInfo, dashboard_url: str) -> tuple[str, str]:
+def compose(
+    language: Language, place: str, changes: Sequence[AlertChange], zone: ZoneInfo, dashboard_url: str
+) -> tuple[str, str]:
     """Return the digest's subject and its text."""
     opened, cleared = [c for c in changes if not c.was_mailed], [c for c in changes if c.was_mailed]
     groups = _by_type(opened or cleared).items()
-    counts = [f"{name} ({len(some) if len(some) > 1 else some[0].subject})" for name, some in groups]
+    counts = [
+        Message("digest-count", type=name, which=len(some) if some[1:] else some[0].subject) for name, some in groups
+    ]
     subject = Message("digest-subject" if opened else "digest-subject-cleared", place=place, alerts=counts)
     sections = (Message("digest-new"), opened), (Message("digest-cleared"), cleared)
-    parts = ["\n- ".join(printable(str(line)) for line in (title, *_lines(of, zone))) for title, of in sections if of]
-    return str(subject), "\n\n".join([*parts, str(Message("digest-footer", zone=zone.key, url=dashboard_url))])
+    lists = [[language.message(line) for line in (title, *_lines(of, zone))] for title, of in sections if of]
+    footer = language.message(Message("digest-footer", zone=zone.key, url=dashboard_url))
+    return language.message(subject), "\n\n".join([*("\n- ".join(map(printable, lines)) for lines in lists), footer])
 
 
 def _by_type(changes: Sequence[AlertChange]) -> dict[Message, list[AlertChange]]:

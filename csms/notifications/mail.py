@@ -2,6 +2,7 @@
 
 import secrets
 from datetime import UTC, datetime, timedelta
+from email.headerregistry import Address
 from email.message import EmailMessage
 from email.utils import format_datetime, parseaddr
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from csms.common.text import printable
 from csms.common.values import is_loopback
 from csms.db.outbox import OutboxMessage, Receipt, nothing_to_store, post
 from csms.db.pool import Db
+from csms.db.secrets.vault import KeyLost, Vault
+from csms.languages.codes import ENGLISH
 from csms.settings import SMTP_PORTS, Settings
 
 KIND = "email"  # of its outbox messages, which all share one lane of this name
@@ -29,20 +32,31 @@ class Mail(NamedTuple):
     to: str
     subject: str
     text: str
+    language: str = ENGLISH
+    provider: str = ""  # the sender's name, unless the settings give one
+
+
+async def provider_name(db: Db) -> str:
+    """Return the name that people know us by."""
+    name: str = await db.fetchval("select provider_name()")
+    return name
 
 
 class Mailer:
     """Queues emails, and hands them to the SMTP server."""
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: Settings, clock: Clock, vault: Vault) -> None:
         self._server = urlsplit(settings.smtp_url.get_secret_value()) if settings.smtp_url else None
-        self._sender, self._clock = settings.email_from or "", clock
+        self._sender, self._clock, self._vault = settings.email_from or "", clock, vault
         self.is_set_up = self._server is not None
 
     async def post(self, db: Db, mail: Mail, lifetime: timedelta) -> None:
-        """Queue an email. It is dropped if it cannot be sent within its lifetime."""
-        now = self._clock.now()
-        body = {"mail": [*mail], "id": secrets.token_hex(16), "posted": now.timestamp()}
+        """Queue an email. It is dropped if it cannot be sent within its lifetime.
+
+        Its text may hold a link that signs in, so it waits encrypted.
+        """
+        now, stored = self._clock.now(), mail._replace(text=self._vault.encrypt(mail.text))
+        body = {"mail": [*stored], "id": secrets.token_hex(16), "posted": now.timestamp()}
         await post(db, OutboxMessage(KIND, KIND, body | {"until": (now + lifetime).timestamp()}), now)
 
     async def deliver(self, message: OutboxMessage) -> Receipt:
@@ -51,8 +65,10 @@ class Mailer:
         try:
             if self._clock.now().timestamp() > body["until"]:
                 raise Conflict("mail-expired")
-            await self.send(Mail(*body["mail"]), body["id"], datetime.fromtimestamp(body["posted"], UTC))
-        except Conflict as refusal:
+            mail = Mail(*body["mail"])
+            mail = mail._replace(text=self._vault.decrypt(mail.text))
+            await self.send(mail, body["id"], datetime.fromtimestamp(body["posted"], UTC))
+        except (Conflict, KeyLost) as refusal:
             logs.warning("an email is dropped", cause=refusal)
         return nothing_to_store
 
@@ -86,15 +102,18 @@ class Mailer:
             raise Unavailable("mail-server-failed", reason=printable(str(error))[:200]) from None
 
     def _as_mime(self, mail: Mail, message_id: str, written_at: datetime) -> EmailMessage:
-        message = EmailMessage()
+        message, (name, sender) = EmailMessage(), parseaddr(self._sender)
+        user, _, domain = sender.rpartition("@")
         try:
-            message["From"], message["To"], message["Subject"] = self._sender, mail.to, printable(mail.subject)
+            message["From"] = self._sender if name else Address(printable(mail.provider), user, domain)
+            message["To"], message["Subject"] = mail.to, printable(mail.subject)
         except (ValueError, LookupError, AttributeError):
             raise Conflict("mail-address-unwritable") from None
         message["Date"] = format_datetime(written_at)
-        message["Message-ID"] = f"<{message_id}@{parseaddr(self._sender)[1].rpartition('@')[2]}>"
+        message["Message-ID"] = f"<{message_id}@{domain}>"
         message["Auto-Submitted"] = "auto-generated"  # so that nobody's holiday notice answers
         message.set_content(mail.text, cte="quoted-printable")
+        message["Content-Language"] = mail.language.replace("_", "-")
         return message
 
 

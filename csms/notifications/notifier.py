@@ -1,5 +1,6 @@
 """Joins the parts of this package to the event log and the outbox."""
 
+import functools
 from collections.abc import Callable
 
 import aiohttp
@@ -8,7 +9,7 @@ from csms.common.tasks import PeriodicTask
 from csms.db.outbox import Sender
 from csms.db.pool import Connection
 from csms.events.log import Event, EventFollower, EventType
-from csms.notifications import driver_mail, mail, webhooks
+from csms.notifications import driver_mail, mail, sign_in_mail, webhooks
 from csms.notifications.alert_mail import AlertMail
 from csms.notifications.health_monitor import HealthMonitor
 from csms.services import Services
@@ -20,10 +21,12 @@ class Notifier:
 
     def __init__(self, services: Services, settings: Settings, http: aiohttp.ClientSession) -> None:
         self._services, self._health = services, HealthMonitor(services)
-        self._webhooks, self._mailer = webhooks.WebhookSender(services, http), mail.Mailer(settings, services.clock)
+        self._webhooks = webhooks.WebhookSender(services, http)
+        self._mailer = mail.Mailer(settings, services.clock, services.vault)
         self._alert_mail = AlertMail(services, self._mailer)
         self.parts = self._webhooks, self._mailer
         self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
+        self.senders[sign_in_mail.KIND] = functools.partial(sign_in_mail.deliver_sign_in_mail, services, self._mailer)
         self.task = PeriodicTask("alerts", self._check_alerts, services.clock, every_seconds=15)
 
     def follower(self, wake_outbox: Callable[[], None]) -> EventFollower:

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Sequence
 from aiohttp import web
 
 from csms.auth.login import SignIn
+from csms.driver_portal.email_sign_in import EmailSignIn
 from csms.operations.executor import OperationExecutor
 from csms.settings import Settings
 from csms.web.api import add_api
@@ -42,7 +43,8 @@ async def serving_http(
     app[TRUSTED_PROXIES] = settings.trusted_proxy
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
     add_api(app, executor)
-    add_pages(app, PageBackend(executor, SignIn(services)))
+    by_email = EmailSignIn(services, has_mail_server=settings.smtp_url is not None)
+    add_pages(app, PageBackend(executor, SignIn(services), by_email))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
     try:

@@ -8,6 +8,7 @@ from csms.accounts import drivers
 from csms.accounts.drivers import Driver, DriverAccount, DriverFields, OneDriver, find_driver
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import driver_balances
+from csms.accounts.page_access import end_page_access
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
@@ -58,6 +59,8 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
                 where id = $1"""
     with unless_taken(Message("driver-exists", name=changes.rename)):
         await ctx.db.execute(update, driver.id, changes.rename, changes.email, changes.reference, changes.prepaid)
+    if changes.email is not None and changes.email.lower() != (driver.email or "").lower():
+        await end_page_access(ctx.db, driver.id, only_by_email=True)
     if changes.language is not None:
         await choose_language(ctx.db, "driver", driver.id, changes.language or None)
     if changes.group is not None:

@@ -1,16 +1,18 @@
 """`csms driver link`, `unlink` and `tokens`: a driver's personal link, and the tokens that they hold."""
 
-import secrets
-
 from pydantic import Field
 
 from csms.accounts.drivers import OneDriver, find_driver
-from csms.authorization.tokens.fields import NewToken, Token
+from csms.accounts.page_access import revoke_page
+from csms.authorization.driver_links import make_link
+from csms.authorization.tokens.fields import Token
+from csms.authorization.tokens.holders import why_cannot_charge
 from csms.authorization.tokens.local import tokens_held_by
-from csms.authorization.tokens.repository import insert_token, token_view
+from csms.authorization.tokens.repository import token_view
 from csms.common.errors import NotFound
 from csms.common.messages import Message
 from csms.operations.declare import Context, Output, Removed, Role, operation
+from csms.operations.fields import Worded
 
 _TOKEN_COLUMNS = ["id", "kind", "state", "priority", "valid_until", "sites"]
 
@@ -20,27 +22,27 @@ class DriverLink(Output):
 
     driver: str
     link: str = Field(description="Anybody who has this link can charge as this driver. It cannot be shown again.")
+    cannot_charge: Worded | None = Field(description="Why the link cannot start a charger, if so.")
 
 
 @operation("driver link", "POST /drivers/{name}/link", Role.OPERATOR, example='"Flat 12"')
 async def link_driver(ctx: Context, named: OneDriver) -> DriverLink:
-    """Make the personal link to a driver's page. Any earlier link stops working."""
-    driver, secret = await find_driver(ctx, named.name), secrets.token_urlsafe(24)
-    query = """insert into driver_links (driver_id, fingerprint, made_at) values ($1, $2, $3)
-               on conflict (driver_id) do update set fingerprint = $2, made_at = $3"""
-    await ctx.db.execute(query, driver.id, ctx.services.hasher.fingerprint(secret.encode()), ctx.now)
-    # A phone starts charging with a token, so a driver who has no card gets a generated one.
-    if all(token["kind"] == "vehicle" for token in await tokens_held_by(ctx.db, driver.id, ctx.now)):
-        await insert_token(ctx, NewToken(driver=driver.name))
-    return DriverLink(driver=driver.name, link=f"{ctx.services.addresses.public_url}me/link/{secret}")
+    """Make the personal link to a driver's page. Any earlier link stops working, and every device is signed out."""
+    driver = await find_driver(ctx, named.name)
+    link = await make_link(ctx, driver.id)
+    return DriverLink(driver=driver.name, link=link, cannot_charge=await why_cannot_charge(ctx.db, driver.id, ctx.now))
 
 
 @operation("driver unlink", "DELETE /drivers/{name}/link", Role.OPERATOR, example='"Flat 12"')
 async def unlink_driver(ctx: Context, named: OneDriver) -> Removed:
-    """Remove a driver's personal link. This signs them out on every device. Their cards still work."""
+    """Shut a driver out of their page until you make a new link. Their cards still work.
+
+    Their link stops working, every device is signed out, and they cannot sign in by email.
+    """
     driver = await find_driver(ctx, named.name)
-    if not await ctx.db.fetchval("delete from driver_links where driver_id = $1 returning true", driver.id):
+    if await ctx.db.fetchval("select page = 'revoked' from drivers where id = $1", driver.id):
         raise NotFound("driver-has-no-link", name=driver.name)
+    await revoke_page(ctx.db, driver.id)
     return Removed(removed=str(Message("driver-link-removed", name=driver.name)))
 
 

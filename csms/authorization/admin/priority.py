@@ -168,6 +168,27 @@ async def list_caps(ctx: Context, _: NoInput) -> list[PriorityCap]:
     return [PriorityCap(**row) for row in await ctx.db.fetch(query, ctx.site_ids)]
 
 
+async def grant_terms(ctx: Context, token_id: int) -> list[tuple[object, ...]]:
+    """Return what a token's grants give from now on, so that those of two tokens can be compared."""
+    query = f"""select level, greatest(valid_from, $1), valid_until, weekly_windows
+                from grants where {_HOLDERS_GRANTS} order by valid_from"""
+    return [tuple(row) for row in await ctx.db.fetch(query, ctx.now, token_id, [])]
+
+
+async def copy_grants(ctx: Context, from_token_id: int, to_token_id: int, *, move: bool) -> None:
+    """Give a new token the grants of the one that it replaces. With `move`, that one loses them."""
+    await ctx.db.execute(_LOCK)
+    kept = "level, authority, valid_until, granted_until, weekly_windows"
+    copy = f"""insert into grants as g (token_id, valid_from, {kept})
+               select $4, greatest(valid_from, $1), {kept} from grants where {_HOLDERS_GRANTS} order by valid_from
+               returning {_COLUMNS}"""
+    for row in await ctx.db.fetch(copy, ctx.now, from_token_id, [], to_token_id):
+        await _publish(ctx, EventType.PRIORITY_GRANTED, row, replaces=[])
+    end = f"update grants g set revoked_at = $1 where {_HOLDERS_GRANTS} returning {_COLUMNS}"
+    for row in await ctx.db.fetch(end, ctx.now, from_token_id, []) if move else []:
+        await _publish(ctx, EventType.PRIORITY_REVOKED, row)
+
+
 async def _find_holder(ctx: Context, new: NewGrant) -> tuple[int | None, str | None]:
     """Return the grant's `token_id` and `vehicle_id`. The latter is for a vehicle, or for another provider's token."""
     if new.vehicle:

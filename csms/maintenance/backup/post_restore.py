@@ -37,7 +37,7 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     # Chargers may have cached acceptances that we know nothing of.
     await invalidate_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.
-    await db.execute("delete from sign_ins; delete from user_links")
+    await db.execute("delete from sign_ins; delete from user_links; delete from driver_sign_in_requests")
     # A lost invoice may hold the bills that wait for one, so they are held back until the peer's books are recovered.
     await db.execute(
         """with held as (delete from bills_to_invoice returning *)

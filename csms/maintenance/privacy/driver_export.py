@@ -13,7 +13,7 @@ from csms.power.priority_record.timing import Timing
 
 # The query for each section of the file, about the driver $1. Amounts are text, as everywhere in the API.
 _SECTIONS = {
-    "driver": """select name, email, reference, prepaid, language, browser_language,
+    "driver": """select name, email, reference, prepaid, language, browser_language, page,
                         exists (select from drivers_to_notify where driver_id = $1) as wants_email
                  from drivers where id = $1""",
     "groups": "select name from driver_groups join driver_group_members on group_id = id where driver_id = $1",
@@ -38,7 +38,10 @@ _SECTIONS = {
         where e.kind = 'priority.refused' and e.details->>'provider' is null and {holder_sql("t.id", "e.at")} = $1
         order by e.id""",
     "usual_need": "select energy_wh, by_time from driver_needs where driver_id = $1",
-    "personal_link": "select made_at from driver_links where driver_id = $1",
+    "personal_link": "select made_at, by_email from driver_links where driver_id = $1",
+    "sign_ins": "select began_at, used_at, by_email from driver_sign_ins where driver_id = $1 order by began_at",
+    "sign_in_emails": """select expires_at, used_by is not null as used, return_path as for_page
+                         from driver_sign_in_requests where $1 = any(driver_ids) order by id""",
     "authorizations": """
         select a.created_at as at, a.userid as token, c.ocpp_id as charger, p.provider_id as provider
         from authorizations a left join chargers c on c.id = a.charger_id left join peers p on p.id = a.peer_id

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from csms.accounts.drivers import Driver, OneDriver, find_driver
 from csms.accounts.ledger import driver_balances
+from csms.accounts.page_access import revoke_page
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.transaction import accounting_for
@@ -18,7 +19,7 @@ from csms.maintenance.retention.service import unlock_append_only
 from csms.operations.declare import Context, Output, Role, operation
 from csms.sessions.cost.session_costs import spent_by_driver
 
-_DELETED_FROM = "driver_group_members driver_links driver_needs drivers_to_notify vehicle_requests away_charges"
+_DELETED_FROM = "driver_group_members driver_needs drivers_to_notify vehicle_requests away_charges"
 _HELD_BY_NO_OTHER = """select id, token_key(uid) as uid from tokens t
                        where id in (select token_id from token_holders where driver_id = $1)
                          and not exists (select from token_holders where token_id = t.id and driver_id <> $1)"""
@@ -68,6 +69,7 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     # No stored message holds the name, and it may be a site's or a charger's too. A mail server may quote the address.
     await erase_from_messages(db, [*uids, driver.email] if driver.email else uids)
     await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_UNUSED_SQL}", own_ids)
+    await revoke_page(db, driver.id)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)
     await db.execute("delete from outbox where kind = 'email' and body->'mail'->>0 = $1", driver.email)

@@ -43,6 +43,8 @@ RULES = [
     RetentionRule("files", "history", "added_at < $1 and charger_id is not null", batch_size=1),
     RetentionRule("certificates", "history", "expires_at < $1", key="charger_id"),
     RetentionRule("sign_ins", "history", "used_at < $1", key="user_id"),
+    RetentionRule("driver_sign_ins", "history", "used_at < $1", key="driver_id"),
+    RetentionRule("driver_sign_in_requests", "history", "expires_at < $1"),  # most go with the next request
     RetentionRule("notices", "history", _SESSION_IS_OLD, key="session_id"),
     RetentionRule("sent_notices", "history", _SESSION_IS_OLD, key="session_id"),
     RetentionRule("session_needs", "history", _SESSION_IS_OLD, key="session_id"),

@@ -8,9 +8,10 @@ from csms.accounts.drivers import find_driver
 from csms.auth.admin.users import OneUser, show_user
 from csms.common.errors import Conflict, Unavailable
 from csms.common.messages import Message
+from csms.languages.choice import language_of
 from csms.notifications.admin.webhooks import DeliveryReport
 from csms.notifications.driver_mail import wants_notices
-from csms.notifications.mail import Mail, Mailer
+from csms.notifications.mail import Mail, Mailer, provider_name
 from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name
 
@@ -35,9 +36,12 @@ async def try_email(ctx: Context, one: OneUser) -> DeliveryReport:
     user = await show_user.function(ctx, one)
     if not user.email:
         raise Conflict("user-has-no-email", name=user.name)
-    subject, text = Message("test-mail-subject", provider=ctx.services.provider_id), Message("test-mail-text")
+    user_id = await ctx.db.fetchval("select id from users where name = $1 and removed_at is null", user.name)
+    language, provider = await language_of(ctx.db, "user", user_id), await provider_name(ctx.db)
+    subject = language.message(Message("test-mail-subject", provider=provider))
+    mail = Mail(user.email, subject, language.message(Message("test-mail-text")), language.code, provider)
     try:
-        await ctx.part(Mailer).send(Mail(user.email, str(subject), str(text)), secrets.token_hex(16), ctx.now)
+        await ctx.part(Mailer).send(mail, secrets.token_hex(16), ctx.now)
     except Unavailable as failure:
         raise Conflict(failure.message) from None
     return DeliveryReport(delivered_to=user.email)

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from csms.authorization.driver_links import driver_by_link
+from csms.authorization.driver_links import signed_in_driver
 from csms.common.errors import Failure
 from csms.common.messages import Message
 from csms.driver_portal import account, qr_start
@@ -13,7 +13,7 @@ from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 async def _scanned(ctx: PageRequest) -> web.Response:
     """Answer a charger's QR code. Our own driver goes straight on, and a guest chooses their home provider."""
     info = await public_charger_info(ctx.services, ctx.request.raw_path)
-    if await driver_by_link(ctx.services, ctx.cookies.get(Audience.DRIVER)):
+    if await signed_in_driver(ctx.services, ctx.cookies.get(Audience.DRIVER)):
         return ctx.redirect(f"/me/charge?{info.code.query()}")
     return ctx.page("driver/scanned", info=info)
 

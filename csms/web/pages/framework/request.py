@@ -14,9 +14,10 @@ import tzlocal
 from aiohttp import web
 
 from csms.auth.login import SignIn
-from csms.authorization.driver_links import driver_by_link
+from csms.authorization.driver_links import signed_in_driver
 from csms.common.errors import Invalid, Unauthenticated
 from csms.common.text import MAX_FILE_BYTES
+from csms.driver_portal.email_sign_in import EmailSignIn
 from csms.languages.choice import PersonKind, record_browser_language
 from csms.languages.codes import accepted_language, language_names
 from csms.languages.language import load_language
@@ -45,6 +46,7 @@ class PageBackend(NamedTuple):
 
     executor: OperationExecutor
     sign_in: SignIn
+    email_sign_in: EmailSignIn
 
 
 class PageRequest:
@@ -53,13 +55,13 @@ class PageRequest:
     def __init__(self, backend: PageBackend, request: web.Request, audience: Audience) -> None:
         self.services, self._executor, self.sign_in = backend.executor.services, backend.executor, backend.sign_in
         self.request, self.audience, self.operations = request, audience, backend.executor.operations
-        self.cookies = Cookies(request, self.services)
+        self.email_sign_in, self.cookies = backend.email_sign_in, Cookies(request, self.services)
         self.now = self.services.clock.now()
         self.principal: Principal | None = None
         self.form: Mapping[str, object] = {}
         self.open_alerts = 0  # for the menu, which counts no further than ten
         # These stand until the database has been asked, and if it does not answer.
-        self.language, self.provider_name = load_language(self._browser_language), self.services.provider_id
+        self.language, self.provider_name = load_language(self.browser_language), self.services.provider_id
         self.chosen_language: str | None = None
 
     async def check_access(self, max_upload_bytes: int) -> None:
@@ -145,7 +147,8 @@ class PageRequest:
         return ZoneInfo("UTC")
 
     @functools.cached_property
-    def _browser_language(self) -> str | None:
+    def browser_language(self) -> str | None:
+        """The language that a visitor has chosen in this browser, or else that it asks for, if we have it."""
         code = self.cookies.get("language")
         return code if code in language_names() else accepted_language(self.request.headers.get("Accept-Language", ""))
 
@@ -154,17 +157,17 @@ class PageRequest:
                     from installation i left join {self.person_kind}s p on p.id = $1"""
         (row,) = await self.services.pool.fetch(query, self.principal and self.principal.id)
         self.provider_name, of_provider, self.chosen_language, recorded = row
-        if self.principal and not self.is_refresh and recorded != self._browser_language:
+        if self.principal and not self.is_refresh and recorded != self.browser_language:
             await record_browser_language(
-                self.services.pool, self.person_kind, self.principal.id, self._browser_language
+                self.services.pool, self.person_kind, self.principal.id, self.browser_language
             )
-        self.language = load_language(self.chosen_language or self._browser_language or of_provider)
+        self.language = load_language(self.chosen_language or self.browser_language or of_provider)
 
     async def _identify(self, secret: str) -> Principal | None:
         if not secret:
             return None
         if self.audience is Audience.DRIVER:
-            return await driver_by_link(self.services, secret)
+            return await signed_in_driver(self.services, secret)
         return await self.sign_in.identify(secret)
 
     async def _read_form(self, max_upload_bytes: int) -> Mapping[str, object]:

@@ -1,0 +1,129 @@
+"""`csms driver status`, `charges`, `statements` and `payments`: how things stand with one driver."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from csms.accounts.drivers import OneDriver, find_driver
+from csms.authorization.driver_links import MAX_AGE
+from csms.authorization.tokens.holders import why_cannot_charge
+from csms.billing.admin.statements import StatementLine, statement_line, statement_rows
+from csms.billing.roaming_sessions import unbilled_sql
+from csms.billing.views import bill_rows
+from csms.common.money import as_price
+from csms.notifications.driver_mail import wants_notices
+from csms.notifications.mail import Mailer
+from csms.operations.declare import Context, Output, Role, operation
+from csms.operations.fields import Money, Number, TimeOfDay, Worded
+from csms.sessions.views import session_views
+
+_EXAMPLE = '"Flat 12"'
+
+
+class LatestOfDriver(OneDriver):
+    """A driver, and how much of their history to show."""
+
+    limit: int = Field(24, ge=1, le=1000, description="Show at most this many.")
+
+
+class DriverStatus(Output):
+    """Whether a driver can charge, how they get into their page, and what they have chosen there."""
+
+    driver: str
+    cannot_charge: Worded | None = Field(description="Why neither their page nor a card can start a charger, if so.")
+    page: Literal["new", "open", "revoked"] = Field(description="It is new until they get a link or sign in.")
+    link_made_at: datetime | None = Field(description="When their personal link was made, if they have one.")
+    devices: int = Field(description="How many devices are signed in.")
+    last_used_at: datetime | None = Field(description="When one of those last opened the page.")
+    can_sign_in_by_email: bool
+    has_mail_server: bool
+    wants_notices: bool
+    kwh: Number | None = Field(description="The energy that they usually need.")
+    by: TimeOfDay | None = Field(description="When they usually leave.")
+
+
+class DriverCharge(Output):
+    """One charge of a driver, with us or with a peer. Of one at a peer, little is known until its bill comes."""
+
+    started_at: datetime
+    state: Literal["active", "in-review", "void", "awaiting-bill", "ended"]
+    peer: str | None = None
+    charger: str | None = None
+    energy_wh: Number | None = None
+    cost: Money | None = Field(None, description="The cost with VAT.")
+    currency: str | None = None
+    session: int | None = None
+    bill: int | None = None
+
+
+class RecordedPayment(Output):
+    """A driver's payment, refund or write-off."""
+
+    paid_at: datetime
+    amount: Money = Field(description="It is negative for a refund.")
+    currency: str
+    write_off: bool
+    reference: str
+
+
+@operation("driver status", "GET /drivers/{name}/status", Role.VIEWER, example=_EXAMPLE)
+async def driver_status(ctx: Context, named: OneDriver) -> DriverStatus:
+    """Show whether a driver can charge, and whether they have a link or are signed in."""
+    driver, has_server = await find_driver(ctx, named.name), ctx.part(Mailer).is_set_up
+    query = """select d.page, l.made_at as link_made_at, n.energy_wh / 1000 as kwh, n.by_time as by, s.*
+               from drivers d left join driver_links l on l.driver_id = d.id
+               left join driver_needs n on n.driver_id = d.id,
+               (select count(*) as devices, max(used_at) as last_used_at
+                from driver_sign_ins where driver_id = $1 and used_at > $2) s where d.id = $1"""
+    (row,) = await ctx.db.fetch(query, driver.id, ctx.now - MAX_AGE)
+    return DriverStatus(
+        **row,
+        driver=driver.name,
+        cannot_charge=await why_cannot_charge(ctx.db, driver.id, ctx.now),
+        can_sign_in_by_email=has_server and bool(driver.email) and row["page"] != "revoked",
+        has_mail_server=has_server,
+        wants_notices=await wants_notices(ctx.db, driver.id),
+    )
+
+
+@operation("driver charges", "GET /drivers/{name}/charges", Role.VIEWER, example=_EXAMPLE)
+async def list_driver_charges(ctx: Context, query: LatestOfDriver) -> list[DriverCharge]:
+    """List a driver's latest charges, with us and with peers, newest first."""
+    driver_id, charges = (await find_driver(ctx, query.name)).id, []
+    for session in await session_views(ctx.db, "s.driver_id = $1", driver_id, limit=query.limit):
+        ended = "void" if session.review == "void" else "in-review" if session.flags else "ended"
+        state = ended if session.ended_at else "active"
+        charges.append(DriverCharge(**dict(session) | {"state": state, "session": session.id}))
+    passed_on = "b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
+    for bill in await bill_rows(ctx.db, f"{passed_on} order by b.id desc limit $2", driver_id, query.limit):
+        charges.append(DriverCharge(**bill, state="ended", cost=bill["gross"], bill=bill["id"]))
+    unbilled = f"""select a.created_at as started_at, p.provider_id as peer
+                   from authorizations a join peers p on p.id = a.peer_id
+                   where a.driver_id = $1 and {unbilled_sql("$2")} order by a.id desc limit $3"""
+    for row in await ctx.db.fetch(unbilled, driver_id, ctx.now, query.limit):
+        charges.append(DriverCharge(**row, state="awaiting-bill"))
+    return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[: query.limit]
+
+
+@operation(
+    "driver statements",
+    "GET /drivers/{name}/statements",
+    Role.VIEWER,
+    example=_EXAMPLE,
+    columns=["month", "sessions", "kwh", "gross", "currency", "paid", "owes"],
+)
+async def list_driver_statements(ctx: Context, query: LatestOfDriver) -> list[StatementLine]:
+    """List a driver's statements for their latest months, newest first."""
+    driver_id = (await find_driver(ctx, query.name)).id
+    latest = "select distinct month from ledger_entries where driver_id = $1 order by 1 desc limit $2"
+    months = await ctx.db.fetch(latest, driver_id, query.limit)
+    return [statement_line(row) for (month,) in months for row in await statement_rows(ctx.db, month, driver_id)]
+
+
+@operation("driver payments", "GET /drivers/{name}/payments", Role.FINANCE, example=_EXAMPLE)
+async def list_driver_payments(ctx: Context, query: LatestOfDriver) -> list[RecordedPayment]:
+    """List a driver's latest payments, refunds and write-offs, newest first."""
+    latest = "select * from payments where driver_id = $1 order by paid_at desc, id desc limit $2"
+    rows = await ctx.db.fetch(latest, (await find_driver(ctx, query.name)).id, query.limit)
+    return [RecordedPayment(**{**row, "amount": as_price(row["amount"], row["currency"])}) for row in rows]
