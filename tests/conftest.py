@@ -22,6 +22,7 @@ from csms.db.embedded.cluster import private_cluster
 from tests.support.clients.stranger import OUR_KEY, Stranger
 from tests.support.clients.wire import VERSIONS, WireCharger
 from tests.support.databases import Databases, cheapen_connections
+from tests.support.mail import Inbox
 from tests.support.nats import Nats
 from tests.support.provider import PASSWORD, Provider
 from tests.support.virtual_time import LoopClock, VirtualTimeLoop, count_queries
@@ -81,6 +82,11 @@ def nats(tmp_path, stack):
     server.start()
     stack.callback(server.stop)
     return server
+
+
+@pytest.fixture
+def inbox():
+    return Inbox()
 
 
 @pytest.fixture

@@ -1,22 +1,24 @@
-import asyncio
-import email
-import email.policy
 import ipaddress
 import ssl
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from aiosmtpd.smtp import SMTP, AuthResult
+from aiosmtpd.smtp import AuthResult
 from cryptography import x509
+from cryptography.fernet import Fernet
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from csms.common.errors import Invalid, Unavailable
 from csms.common.messages import Message
+from csms.db.outbox import OutboxMessage, post
+from csms.db.pool import transaction
+from csms.db.secrets.vault import Vault
 from csms.events.alert_types import AlertType
 from csms.events.alerts import sync_alerts
 from csms.events.log import Event, EventType, append
+from csms.languages.language import load_language
 from csms.notifications import digests, mail
 from csms.notifications.digests import AlertChange
 from csms.notifications.mail import Mail, Mailer
@@ -27,42 +29,9 @@ from tests.support.waiting import until
 SENDER = "Estate charging <csms@example.org>"
 
 
-class Inbox:
-    """What a real SMTP server takes in."""
-
-    def __init__(self):
-        self.messages, self.refusals = [], []
-
-    async def serve(self, stack, tls=None, **options):
-        server = await asyncio.get_running_loop().create_server(
-            lambda: SMTP(self, hostname="localhost", **options), "127.0.0.1", 0, ssl=tls
-        )
-        stack.callback(server.close)
-        return server.sockets[0].getsockname()[1]
-
-    async def handle_RCPT(self, _server, _session, envelope, address, _options):  # noqa: N802
-        if self.refusals:
-            return self.refusals.pop(0)
-        envelope.rcpt_tos.append(address)
-        return "250 OK"
-
-    async def handle_DATA(self, _server, _session, envelope):  # noqa: N802
-        self.messages.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
-        assert envelope.rcpt_tos == [self.messages[-1]["To"]]
-        return "250 OK"
-
-    def headings(self):
-        return sorted((message["To"], message["Subject"]) for message in self.messages)
-
-
-@pytest.fixture
-def inbox():
-    return Inbox()
-
-
 @pytest.fixture
 async def settings_of_alpha(inbox, stack):
-    return {"smtp_url": f"smtp://127.0.0.1:{await inbox.serve(stack)}", "email_from": SENDER}
+    return await inbox.settings(stack, SENDER)
 
 
 async def after_minutes(alpha, minutes, probe, expected):
@@ -116,9 +85,9 @@ def test_when_alerts_are_due_and_how_they_read():
     overload = [*trickle, change("overload", 0)]
     assert (first_due(overload), first_due(overload, start)) == (1, 5)
     assert [change(name, 0, cleared_at=start).is_news(start) for name in ("overload", "stale-meter")] == [True, False]
-    subject, text = digests.compose("yard", overload, digests.ZoneInfo("Europe/Oslo"), "http://x/")
+    subject, text = digests.compose(load_language("en"), "yard", overload, digests.ZoneInfo("Europe/Oslo"), "http://x/")
     assert subject == "yard: overload (CP1), charger offline (25)"
-    assert "- 2027-01-01 01:09, charger offline, CP\\n9: text\n- and 15 more" in text
+    assert "- 1 Jan 2027 01:09, charger offline, CP\\n9: text\n- and 15 more" in text
 
 
 def test_each_type_of_alert_has_a_name_for_digests():
@@ -165,14 +134,14 @@ async def test_a_driver_who_asks_hears_of_each_kind_of_news_once(alpha, wire, in
         await append(alpha.db, Event(kind, clock.now() - timedelta(hours=hours_ago), 1, 1, 2, {"text": "Wait."}))
     subjects = ["Your car is waiting for power", "Your charging session has ended"]
     await after_minutes(alpha, 0, inbox.headings, [("flat0@example.org", subject) for subject in subjects])
-    assert "Energy: 5.00 kWh\r\nCost: 1.50 EUR, with VAT" in inbox.messages[0].get_content()
+    assert "Energy: 5.00 kWh\r\nCost: €1.50, with VAT" in inbox.messages[0].get_content()
     assert inbox.messages[0].get_content().startswith("Your charging session has ended.\r\n\r\nCharger: CP0, at yard")
     assert await alpha.db.fetchval("select count(*) from sent_notices") == 2
 
 
 async def test_a_passing_refusal_is_retried_and_a_final_one_is_not(alpha, inbox, clock, caplog):
     inbox.refusals = ["550 no such user gone@example.org", "451 try later"]
-    mailer = Mailer(Settings(), clock)
+    mailer = Mailer(Settings(), clock, alpha.services.vault)
     for to, hours in [("gone@example.org", 1), ("busy@example.org", 1), ("late@example.org", -1)]:
         await mailer.post(alpha.db, Mail(to, "Blåbær\r\nBcc: x@example.org", "æ\n.\nø\n"), timedelta(hours=hours))
     await after_minutes(alpha, 0, lambda: alpha.db.fetchval("select count(*) from outbox"), 0)
@@ -200,7 +169,7 @@ async def test_a_password_travels_only_over_verified_tls(inbox, stack, clock, mo
 
     async def send(scheme, port, password="p%2Fss"):
         settings = Settings(smtp_url=f"{scheme}://me:{password}@127.0.0.1:{port}", email_from=SENDER)
-        await Mailer(settings, clock).send(Mail("a@example.org", scheme, "text"), "1", clock.now())
+        await Mailer(settings, clock, Vault([Fernet.generate_key()])).send(Mail("a@example.org", scheme, "text"), "1", clock.now())
 
     monkeypatch.setattr(mail, "is_loopback", lambda _: False)
     plain = await inbox.serve(stack, authenticator=check, auth_require_tls=False)
@@ -245,3 +214,51 @@ def test_a_wrong_setting_is_named_without_its_password(flags, cause, tmp_path):
     with pytest.raises(Invalid, match=cause) as refusal:
         load_settings({"data_dir": str(tmp_path), **flags}, {})
     assert "hidden" not in str(refusal.value)
+
+
+async def test_a_notice_is_in_the_drivers_language_and_says_why_where_and_from_whom(alpha, wire, inbox, clock):
+    await alpha.yard(per_kwh="0.25", timezone="Europe/Berlin")
+    await alpha.run("provider set", name="Sonnenhof")
+    await alpha.run("driver set", name="Driver 0", email="flat0@example.org", language="de")
+    await alpha.run("driver notices", name="Driver 0", wanted=True)
+    charger = await wire()
+    await charger.call("StatusNotification", {"connectorId": 2, "status": "Available", "errorCode": "NoError"})
+    await charger.charge("T0", 5000)
+    ended = await inbox.take()
+    assert (ended["Content-Language"], ended["From"]) == ("de", SENDER)
+    for part in ("5,00 kWh", "1,50\xa0€", ": 1\r\n", "Sonnenhof", f"{alpha.api_url}/me/"):
+        assert part in ended.get_content()
+    assert "ALPHA" not in ended.get_content()
+
+    await alpha.run("driver set", name="Driver 0", language="")
+    why = Message("reason-waits-for-turn", amps=16.5, circuit=Message("the-supply"), building="")
+    details = {"text": Message("notice-queued"), "reason": why}
+    await append(alpha.db, Event(EventType.SESSION_QUEUED, clock.now(), 1, 1, 1, details))
+    queued = await inbox.take()
+    assert queued["Content-Language"] == "en"
+    assert f"Why: {why}\r\nCharger: CP0, at yard\r\nConnector: 1\r\n" in queued.get_content()
+
+
+async def test_each_user_gets_digests_and_the_test_in_their_own_language(alpha, inbox, clock):
+    await alpha.run("provider set", name="Sonnenhof", language="fr")
+    for name, chosen, of_browser in [("a", "de", "nl"), ("b", None, "nb"), ("c", None, None)]:
+        await alpha.run("user add", name=name, role="admin", email=f"{name}@example.org", alerts=True)
+        update = "update users set language = $2, browser_language = $3 where name = $1"
+        await alpha.db.execute(update, name, chosen, of_browser)
+    await alpha.run("site add", name="yard")
+    await sync_alerts(alpha.db, 1, {(AlertType.CAR_ASLEEP, "CP1"): Message("reason-rises-soon", amps=6.5)}, clock.now())
+    await after_minutes(alpha, 5, lambda: len(inbox.messages), 3)
+    assert {each["To"][0]: each["Content-Language"] for each in inbox.messages} == {"a": "de", "b": "nb", "c": "fr"}
+    assert all("6,5" in each.get_content() for each in inbox.messages)
+    await alpha.run("email test", name="A")
+    assert (inbox.messages[-1]["Content-Language"], "Sonnenhof" in inbox.messages[-1]["Subject"]) == ("de", True)
+
+
+async def test_a_waiting_text_is_encrypted_and_one_from_the_last_release_is_still_sent(alpha, inbox, clock):
+    mailer, times = Mailer(Settings(), clock, alpha.services.vault), {"posted": 0, "until": 2**33}
+    async with transaction(alpha.db) as db:
+        await mailer.post(db, Mail("new@example.org", "new", "a secret"), timedelta(hours=1))
+        assert "a secret" not in await db.fetchval("select body::text from outbox")
+        old = {"mail": ["old@example.org", "old", "plain"], "id": "1", **times}
+        await post(db, OutboxMessage("email", "email", old), clock.now())
+    assert [(await inbox.take()).get_content().strip() for _ in range(2)] == ["a secret", "plain"]

@@ -18,6 +18,7 @@ KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T
 KEYS |= {"users": "admin"}
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/alerts/")
 OPEN_TO_ALL = {"/sign-in", "/sign-in/{secret}", "/password/{secret}", "/me", "/me/link/{secret}", "/ispcp/charger"}
+OPEN_TO_ALL |= {"/me/sign-in", "/me/sign-in/code", "/me/sign-in/link/{secret}"}
 OPEN_TO_ALL |= {"/language/{code}"}
 
 
