@@ -169,7 +169,9 @@ async def test_a_password_travels_only_over_verified_tls(inbox, stack, clock, mo
 
     async def send(scheme, port, password="p%2Fss"):
         settings = Settings(smtp_url=f"{scheme}://me:{password}@127.0.0.1:{port}", email_from=SENDER)
-        await Mailer(settings, clock, Vault([Fernet.generate_key()])).send(Mail("a@example.org", scheme, "text"), "1", clock.now())
+        await Mailer(settings, clock, Vault([Fernet.generate_key()])).send(
+            Mail("a@example.org", scheme, "text"), "1", clock.now()
+        )
 
     monkeypatch.setattr(mail, "is_loopback", lambda _: False)
     plain = await inbox.serve(stack, authenticator=check, auth_require_tls=False)

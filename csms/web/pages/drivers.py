@@ -31,12 +31,12 @@ async def _driver(ctx: PageRequest) -> web.Response:
 
 
 def _more_actions(ctx: PageRequest, name: str, *, has_history: bool) -> list[PageLink]:
-    _, export = ctx.language.gettext, addresses.of_record("drivers", name) + "/export"
+    export, erase = f"{addresses.of_record('drivers', name)}/export", link_to(ctx, "driver erase", name=name)
     links = {
         "driver link-vehicle": link_to(ctx, "driver link-vehicle", name=name),
-        "driver export": PageLink(_("Download their data"), export),
+        "driver export": PageLink(ctx.language.gettext("Download their data"), export),
         # Afterwards the page has another name, so the way back leads to the list.
-        "driver erase": PageLink(_("Erase"), addresses.of_operation("driver erase", name=name, back="/drivers")),
+        "driver erase": erase._replace(url=addresses.of_operation("driver erase", name=name, back="/drivers")),
         "driver remove": None if has_history else link_to(ctx, "driver remove", name=name),
     }
     return [link for command, link in links.items() if link and ctx.may(command)]
@@ -63,7 +63,10 @@ async def _lost_phone_form(ctx: PageRequest) -> FormDesign:
     design = await _about_driver("drivers/lost_phone", ctx)
     if not (name := ctx.request.query.get("name")):
         return design
-    plan, tokens = await ctx.run("driver lost-phone", name=name, dry_run=True), await ctx.run("driver tokens", name=name)
+    plan, tokens = (
+        await ctx.run("driver lost-phone", name=name, dry_run=True),
+        await ctx.run("driver tokens", name=name),
+    )
     blocked = [token for token in tokens if token.id in plan.blocked]
     choices = {
         "keep_cards": any(token.kind != "app" for token in blocked),
@@ -82,7 +85,9 @@ async def _give_link(command: str, ctx: PageRequest) -> web.Response:
 
 def _link_routes(command: str, designer: Designer) -> list[PageRoute]:
     give = functools.partial(_give_link, command)
-    return [route._replace(handler=give) if route.method == "POST" else route for route in form_routes(command, designer)]
+    return [
+        route._replace(handler=give) if route.method == "POST" else route for route in form_routes(command, designer)
+    ]
 
 
 _FORMS = {"unlink": "drivers/revoke", "erase": "drivers/erase", "pay": "drivers/pay"}

@@ -240,7 +240,10 @@ async def test_signing_out_ends_only_that_device_and_a_bookmark_stays_one_device
 async def test_sign_ins_are_exported_and_go_when_they_are_old(alpha, by_email, clock):
     await by_email()
     exported = json.loads(await alpha.download("driver export", name="Flat 1"))
-    assert ([each["by_email"] for each in exported["sign_ins"]], exported["sign_in_emails"][0]["used"]) == ([True], True)
+    assert ([each["by_email"] for each in exported["sign_ins"]], exported["sign_in_emails"][0]["used"]) == (
+        [True],
+        True,
+    )
     removed = await remove_old(alpha.db, Settings(), clock.now() + timedelta(days=401))
     assert (removed["driver_sign_ins"], removed["driver_sign_in_requests"]) == (1, 1)
 

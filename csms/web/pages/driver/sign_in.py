@@ -15,6 +15,7 @@ _ASKED = "asked"  # the cookie of a browser that waits for an email. It outlasts
 
 def ask_for_link(ctx: PageRequest) -> web.Response:
     """Return the page for a driver who is not signed in. Signing in leads back to the page that they asked for."""
+    ctx.audience = Audience.ANYBODY  # its form is a visitor's
     wanted = str(ctx.request.rel_url) if ctx.request.method == "GET" else "/me/"
     template = "driver/sign_in/code" if ctx.cookies.get(_ASKED) else "driver/stranger"
     return ctx.page(template, status=403, problem=None, wanted=wanted, lifetime=LIFETIME)
