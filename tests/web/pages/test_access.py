@@ -68,6 +68,8 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
     needs = {f"/{tab.path}": ROLES[tab.command] for tab in TABS}
     needs |= {f"/{record.path}/{{key}}": ROLES[f"{record.noun} show"] for record in RECORDS.values()}
     needs |= {"/": "viewer", "/password": "viewer", "/start": "operator", "/do/{command}": "operator"}
+    needs |= {f"/do/{command.replace(' ', '.')}": role for command, role in ROLES.items()}
+    needs |= {"/drivers/{key}/export": "admin"}
     routes = [route for route in ROUTES if route.audience is Audience.OPERATOR and route.method == "GET"]
     changing = [o for o in OPERATIONS if o.changes_state and not o.takes_stream]
     for role in ("admin", "operator", "finance", "viewer"):
