@@ -6,7 +6,8 @@ _MODULES = {
     "accounts.admin": "driver_imports drivers groups",
     "auth.admin": "keys users",
     "authorization.admin": "bays driver_links local_lists priority reservations token_imports tokens unknown_tokens",
-    "billing.admin": "assignments bills invoices ledger months payments printing provider repricing review statements",
+    "billing.admin": "assignments bills invoices ledger month_end months payments printing provider "
+    "repricing review statements",
     "driver_portal.admin": "lost_phone overview",
     "events.admin": "alerts events",
     "fleet.admin": "calls charger_imports charger_settings chargers circuits fault_log files jobs security "

@@ -14,10 +14,14 @@ def party(row: Mapping[str, Any] | Row) -> dict[str, str | None]:
     return {"legal_name": row["legal_name"] or row["provider_id"], "address": row["address"], "vat_id": row["vat_id"]}
 
 
+def missing_details(details: Mapping[str, Any] | Row, *, needs_vat_id: bool) -> list[str]:
+    """Return the names of the details that a party lacks."""
+    return [name for name in ("legal_name", "address", *(["vat_id"] if needs_vat_id else [])) if not details[name]]
+
+
 def missing_flags(details: Mapping[str, Any] | Row, *, needs_vat_id: bool) -> list[str]:
     """Return the command-line flags that would give a party's missing details."""
-    needed = ["legal_name", "address", *(["vat_id"] if needs_vat_id else [])]
-    return [f"--{name.replace('_', '-')}" for name in needed if not details[name]]
+    return [f"--{name.replace('_', '-')}" for name in missing_details(details, needs_vat_id=needs_vat_id)]
 
 
 async def complete_parties(db: Db, invoice_id: int) -> None:

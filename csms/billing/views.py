@@ -23,6 +23,7 @@ class BillView(Output):
     token: str
     site: str | None
     charger: str
+    connector: int | None = Field(description="Not known for a peer's charger.")
     started_at: datetime
     ended_at: datetime
     energy_wh: Number
@@ -43,7 +44,9 @@ async def bill_rows(db: Db, condition: str, *values: object, lines: bool = False
                    b.document->>'cpid' as charger, (b.document->>'start')::timestamptz as started_at,
                    (b.document->>'end')::timestamptz as ended_at, b.energy_wh, b.net, b.vat, b.gross, b.currency,
                    b.credits_id as credits, credit.id as credited_by, site.timezone, site.name as site,
-                   b.document->'reverse_charge' = 'true' as reverse_charge {lines_sql}
+                   b.document->'reverse_charge' = 'true' as reverse_charge,
+                   coalesce(p.legal_name, p.provider_id) as peer_name,
+                   (select number from evses where id = s.evse_id) as connector {lines_sql}
             from bills b left join drivers d on d.id = b.driver_id left join bills theirs on theirs.id = b.passes_on_id
             left join peers p on p.id = coalesce(b.peer_id, theirs.peer_id)
             left join bills credit on credit.credits_id = b.id

@@ -1,9 +1,15 @@
 """Numbers, money, dates and times, as one locale writes them. Babel has the rules."""
 
+import functools
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 
 from babel import Locale, dates, numbers, units
+
+# A month's statements write the same few values a million times.
+_remembered = functools.lru_cache(maxsize=2**14)
+_format_decimal, _format_date = _remembered(numbers.format_decimal), _remembered(dates.format_date)
+_format_time = _remembered(dates.format_time)
 
 
 class Formats:
@@ -17,7 +23,7 @@ class Formats:
         decimals = ("0" * min_places).ljust(max_places, "#")
         pattern = f"#,##0.{decimals}" if decimals else "#,##0"
         rounded = Decimal(f"{value:.{max_places}f}") + 0  # the sum turns -0 into 0
-        return numbers.format_decimal(rounded, pattern, self.locale, group_separator=grouped)
+        return _format_decimal(rounded, pattern, self.locale, group_separator=grouped)
 
     def exact(self, value: Decimal, *, grouped: bool = True) -> str:
         """Write a number with just the decimals that it has."""
@@ -52,8 +58,8 @@ class Formats:
 
     def time(self, at: datetime | time, *, seconds: bool = False) -> str:
         """Write a time of day, such as `14:05`."""
-        return dates.format_time(
-            time(at.hour, at.minute, at.second), "medium" if seconds else "short", None, self.locale
+        return _format_time(
+            time(at.hour, at.minute, at.second if seconds else 0), "medium" if seconds else "short", None, self.locale
         )
 
     def moment(self, at: datetime) -> str:
@@ -69,7 +75,7 @@ class Formats:
         )
 
     def _skeleton(self, skeleton: str, day: date) -> str:
-        return dates.format_date(day, self.locale.datetime_skeletons[skeleton], self.locale)
+        return _format_date(day, self.locale.datetime_skeletons[skeleton], self.locale)
 
 
 def _places(value: Decimal) -> int:

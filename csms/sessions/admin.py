@@ -83,6 +83,8 @@ class ReadingView(Output):
 class SessionDetail(SessionView):
     """A charging session with its meter readings, and with what the charger reported."""
 
+    timezone: str = Field(description="The time zone of its site, or else ours.")
+    tariff: str | None = Field(description="The name of the tariff that it is priced by.")
     received_at: datetime = Field(description="When the server first heard of it.")
     reported_start: str | None = Field(description="The time of its start, exactly as the charger wrote it.")
     reported_stop: str | None
@@ -140,7 +142,10 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
                from readings r join sessions s on s.id = r.session_id where s.id = $1 order by 1, 2"""
     rows = await ctx.db.fetch(query, one.id)
     query = f"""select received_at, reported_start, reported_stop, meter_start_wh, meter_stop_wh, stop_reason,
-                       approved_flags, review_note, clock_shift_seconds, {FINDINGS_SQL}
+                       approved_flags, review_note, clock_shift_seconds, {FINDINGS_SQL},
+                       coalesce((select timezone from sites where id = s.site_id), provider_zone()) as timezone,
+                       (select t.name from tariff_versions v join tariffs t on t.id = v.tariff_id
+                        where v.id = s.tariff_version_id) as tariff
                 from sessions s where id = $1"""
     (details,) = await ctx.db.fetch(query, one.id)
     reasons = [explanation(flag, dict(details)) for flag in session.flags]

@@ -36,6 +36,8 @@ class BillDetail(BillView):
     """A bill with its lines."""
 
     lines: list[BillLine]
+    peer_name: str | None = Field(description="The peer's legal name, or else its id.")
+    invoice: int | None = Field(description="The id of the invoice or the credit note that it is on.")
 
 
 @operation(
@@ -64,5 +66,6 @@ async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
 async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     """Show a bill with its lines."""
     for row in await bill_rows(ctx.db, "b.id = $1", one.id, lines=True):
-        return BillDetail(**row)
+        invoice = await ctx.db.fetchval("select invoice_id from invoice_bills where bill_id = $1", one.id)
+        return BillDetail(**row, invoice=invoice)
     raise NotFound("no-such-bill", id=one.id)

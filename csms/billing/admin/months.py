@@ -1,6 +1,8 @@
 """`csms month`: checking and closing the accounts of a month."""
 
+from collections import Counter
 from datetime import date, datetime
+from decimal import Decimal
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -41,6 +43,7 @@ class UnbilledSession(Output):
     """A charging session that cannot be billed as it is, and why."""
 
     session: int
+    month: str = Field(description="The month in which it ended.")
     ended_at: datetime
     charger: str
     token: str | None
@@ -63,6 +66,12 @@ class MonthTotal(Output):
     cost_gross: Money = Field(description="Billed by peers, for our drivers.")
 
 
+class ListedMonth(MonthTotal):
+    """A month's totals in one currency. If it has no bills, the currency is empty."""
+
+    loose_ends: int = Field(description="How many of the month's charging sessions cannot be billed, in any currency.")
+
+
 class ClosedMonth(Output):
     """What closing a month has done."""
 
@@ -73,15 +82,23 @@ class ClosedMonth(Output):
 
 
 @operation("month list", "GET /months", Role.VIEWER)
-async def list_months(ctx: Context, _: NoInput) -> list[MonthTotal]:
-    """List the months that have bills, with their totals."""
-    return await _totals(ctx.db, None)
+async def list_months(ctx: Context, _: NoInput) -> list[ListedMonth]:
+    """List the months that have bills, or charging sessions that cannot be billed, newest first."""
+    totals, first_open = await month_totals(ctx.db, None), await first_open_month(ctx.db)
+    unbilled = Counter(each.month for each in await loose_ends(ctx.db, month_after(ctx.now.date())))
+    nothing = dict.fromkeys(("drivers_gross", "peers_gross", "cost_gross"), Decimal(0))
+    totals += [
+        MonthTotal(month=month, state="closed" if first_day(month) < first_open else "open", currency="", **nothing)
+        for month in unbilled.keys() - {total.month for total in totals}
+    ]
+    totals.sort(key=lambda total: total.month, reverse=True)
+    return [ListedMonth(**dict(total), loose_ends=unbilled[total.month]) for total in totals]
 
 
 @operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11", scope=SiteFiltered())
 async def check_month(ctx: Context, one: OneMonth) -> list[UnbilledSession]:
     """List the charging sessions that cannot be billed as they are, in this month and all earlier ones."""
-    return await _problems(ctx.db, await _unbilled(ctx.db, first_day(one.month), ctx.site_ids))
+    return await loose_ends(ctx.db, first_day(one.month), ctx.site_ids)
 
 
 @operation("month close", "POST /months/{month}/close", Role.FINANCE, example="2026-11")
@@ -93,17 +110,27 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     tx, month = await accounting_for(ctx), first_day(given.month)
     if month < tx.first_open:
         raise Conflict("month-closed-already", month=given.month)
-    for zone in [tx.zone.key, *(row[0] for row in await ctx.db.fetch("select distinct timezone from sites"))]:
-        if ctx.now.astimezone(ZoneInfo(zone)).date() < month_after(month):
-            raise Conflict("month-not-over", month=given.month, zone=zone)
+    if zone := await zone_still_in(ctx.db, month, ctx.now):
+        raise Conflict("month-not-over", month=given.month, zone=zone)
     await bill_sessions(tx, [session["id"] for session in await _unbilled(ctx.db, month)])
-    loose_ends = await _problems(ctx.db, await _unbilled(ctx.db, month))
-    if (new := sum(not each.passed_over for each in loose_ends)) and not given.anyway:
+    left = await loose_ends(ctx.db, month)
+    if (new := sum(not each.passed_over for each in left)) and not given.anyway:
         raise Conflict("month-has-unbilled-sessions", sessions=new, field="anyway")
     await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
     await tx.emit(EventType.MONTH_CLOSED, month=given.month)
-    issued, totals = await issue_due(await accounting_for(ctx)), await _totals(ctx.db, month)
-    return ClosedMonth(month=given.month, loose_ends=len(loose_ends), invoices_issued=len(issued), totals=totals)
+    issued, totals = await issue_due(await accounting_for(ctx)), await month_totals(ctx.db, month)
+    return ClosedMonth(month=given.month, loose_ends=len(left), invoices_issued=len(issued), totals=totals)
+
+
+async def zone_still_in(db: Db, month: date, now: datetime) -> str | None:
+    """Return our time zone or a site's in which a month is not over yet, if there is one."""
+    zones = [(await provider_zone(db)).key, *(row[0] for row in await db.fetch("select distinct timezone from sites"))]
+    return next((zone for zone in zones if now.astimezone(ZoneInfo(zone)).date() < month_after(month)), None)
+
+
+async def loose_ends(db: Db, month: date, site_ids: list[int] | None = None) -> list[UnbilledSession]:
+    """Return the charging sessions up to a month's end that cannot be billed as they are."""
+    return await _problems(db, await _unbilled(db, month, site_ids))
 
 
 async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> list[Row]:
@@ -111,7 +138,7 @@ async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> l
     return await db.fetch(
         f"""select {COST_SQL}, s.userid as token, c.ocpp_id as charger, s.awaits_events,
                    array(select unnest(s.flags) except select unnest(s.approved_flags) order by 1) as flags,
-                   num_nonnulls(s.peer_id, s.driver_id) > 0 as has_payer,
+                   num_nonnulls(s.peer_id, s.driver_id) > 0 as has_payer, to_char(last_day, 'YYYY-MM') as month,
                    last_day < $1 and s.bill_id is null
                    and (s.end_received_at <= (select max(closed_at) from month_closings)) is true as passed_over
             from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id,
@@ -147,7 +174,8 @@ async def _problems(db: Db, unbilled: list[Row]) -> list[UnbilledSession]:
     return found
 
 
-async def _totals(db: Db, only: date | None) -> list[MonthTotal]:
+async def month_totals(db: Db, only: date | None) -> list[MonthTotal]:
+    """Return what was billed in one month or in all, for each currency."""
     rows = await db.fetch(
         """select to_char(month, 'YYYY-MM') as month, case when month < $2 then 'closed' else 'open' end as state,
                   currency, sum(gross * (driver_id is not null)::int) as drivers_gross,

@@ -1,15 +1,14 @@
 """`csms month print` and `invoice print`: statements and invoices as pages to print."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from csms.billing.admin.invoices import OneInvoice
 from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
-from csms.billing.documents.language import InLanguage, document_language
-from csms.billing.documents.rendering import printable_page
+from csms.billing.documents.language import InLanguage, document_language, driver_languages
+from csms.billing.documents.rendering import printable_page, render
 from csms.billing.invoices.views import bills_on, find_invoice, invoice_detail, vat_totals
 from csms.billing.parties import complete_parties, missing_flags
 from csms.billing.transaction import first_open_month
@@ -44,7 +43,7 @@ class InvoiceToPrint(InLanguage, OneInvoice):
     scope=SiteFiltered(site=SITE),
 )
 async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
-    """Save the drivers' statements as a page to print. Each driver gets a new sheet of paper."""
+    """Save the drivers' statements as a page to print. Each driver gets a new sheet, in their own language."""
     scope = await statement_scope(ctx, query)
     selection = scope.narrow_bills(KeysetQuery(ListQuery(), "b.id"))
     async with ctx.services.pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
@@ -65,21 +64,23 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
         if bill["credits"] not in in_month and bill["credited_by"] not in in_month:  # the two cancel out
             by_driver[bill["driver_id"], bill["currency"]].append(bill)
 
-    def statements() -> Iterator[dict[str, Any]]:
-        for row in rows:
-            own = by_driver[row["driver_id"], row["currency"]]
-            shown = [_in_site_time(bill, zone) for bill in own]
-            yield {"line": scope.line(row), "bills": shown, "totals": vat_totals(own)}
-
-    month = scope.month
+    month, languages = scope.month, await driver_languages(ctx.db, query, [row["driver_id"] for row in rows])
     about = {
-        "period": f"in {month:%B %Y}" if month else "",
+        "us": seller,
+        "provider": await ctx.db.fetchval("select provider_name()"),
+        "month": month,
         "days": scope.bill_filter,
         "sites": [] if scope.bill_filter.site_ids is None else sorted({bill["site"] for bill in bills}),
         "provisional": month and month >= await first_open_month(ctx.db),
     }
+
+    def sheet(row: Row) -> str:
+        own = by_driver[row["driver_id"], row["currency"]]
+        values = {"line": scope.line(row), "bills": [_in_site_time(b, zone) for b in own], "totals": vat_totals(own)}
+        return render(_TEMPLATES, "statement", languages[row["driver_id"]], **about, **values)
+
     language = await document_language(ctx, query)
-    return await printable_page(_TEMPLATES, "statements", language, statements=statements(), us=seller, **about)
+    return await printable_page(_TEMPLATES, "statements", language, month=month, sheets=map(sheet, rows))
 
 
 @operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
@@ -92,15 +93,9 @@ async def print_invoice(ctx: Context, one: InvoiceToPrint) -> Download:
     invoice, zone = await invoice_detail(ctx.db, named["id"]), await provider_zone(ctx.db)
     bills = [_in_site_time(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
     await hide_tokens(ctx.db, ctx.principal, [invoice, bills])
-    corrects = await ctx.db.fetchval(
-        "select i.invoiceid from invoice_bills join invoices i on i.id = invoice_id where bill_id = $1",
-        bills[0]["credits"],
-    )
     issued = invoice.issued_at.astimezone(zone).date()
     language = await document_language(ctx, one)
-    return await printable_page(
-        _TEMPLATES, "invoice", language, invoice=invoice, bills=bills, issued=issued, corrects=corrects
-    )
+    return await printable_page(_TEMPLATES, "invoice", language, invoice=invoice, bills=bills, issued=issued)
 
 
 def _in_site_time(bill: Row, zone: ZoneInfo) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 from pydantic import Field
 
-from csms.languages.choice import language_of, provider_language
+from csms.db.pool import Db
+from csms.languages.choice import language_of, language_sql, provider_language
 from csms.languages.language import Language, load_language
 from csms.operations.declare import Context, Input
 from csms.operations.fields import LanguageCode
@@ -26,3 +27,9 @@ async def document_language(ctx: Context, asked: InLanguage, *, public: bool = F
     if public or ctx.principal.kind == "key":
         return await provider_language(ctx.db)
     return await language_of(ctx.db, ctx.principal.kind, ctx.principal.id)
+
+
+async def driver_languages(db: Db, asked: InLanguage, driver_ids: list[int]) -> dict[int, Language]:
+    """Return the language of a document for each of these drivers: the one that was asked for, else their own."""
+    rows = await db.fetch(f"select d.id, {language_sql('d')} from drivers d where d.id = any($1)", driver_ids)
+    return {driver_id: load_language(asked.language or own) for driver_id, own in rows}

@@ -15,6 +15,14 @@ from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number, Worded
 
+# The objections that stand even if a person accepts the bill.
+_FOR_THE_PEER_TO_MEND = {"bill-not-returned", "bill-named-twice", "bill-on-another-invoice", "bill-in-other-currency"}
+_FOR_THE_PEER_TO_MEND |= {"credit-without-bill", "bill-credited-already", "credit-differs-from-bill", "bill-negative"}
+_FOR_THE_PEER_TO_MEND |= {"invoice-total-differs", "offline-bill-unknown-user"}
+# Pairs of the invoice `own` and the credit note `note` that corrects it.
+_CORRECTIONS = """invoice_bills own join bills c on c.credits_id = own.bill_id
+                  join invoice_bills note on note.bill_id = c.id and note.invoice_id <> own.invoice_id"""
+
 
 class InvoiceView(Output):
     """An invoice or a credit note, to or from a peer."""
@@ -60,6 +68,7 @@ class DisputedBill(Output):
     energy_wh: Number | None
     gross: Money | None
     reason: Worded | None
+    acceptable: bool = Field(description="We dispute it, and `csms invoice accept` can end that.")
 
 
 class InvoicePayment(Output):
@@ -78,11 +87,14 @@ class InvoiceDetail(InvoiceView):
         description="On an invoice that we sent: our details when it was issued."
     )
     buyer: dict[str, str | None] | None
+    peer_name: str = Field(description="The peer's legal name, or else its id.")
     reverse_charge: bool
     totals: list[VatTotal]
     bills: list[BillView]
     disputed: list[DisputedBill]
     payments: list[InvoicePayment]
+    credit_notes: list[InvoiceView] = Field(description="The credit notes that correct it.")
+    corrects: list[InvoiceView] = Field(description="For a credit note: the invoices that it corrects.")
 
 
 async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
@@ -91,6 +103,7 @@ async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
         f"""select i.id, i.invoiceid as number, p.provider_id as peer, i.peer_id, i.direction, i.credit_note,
                    i.issued_at, i.due_on, i.amount, i.owed, i.currency, i.state,
                    coalesce(i.reason, i.payment_objection) as reason,
+                   coalesce(p.legal_name, p.provider_id) as peer_name,
                    i.parties->'seller' as seller, i.parties->'buyer' as buyer
             from invoices i join peers p on p.id = i.peer_id where {condition}""",
         *values,
@@ -135,9 +148,20 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
         reverse_charge=any(bill["reverse_charge"] for bill in bills),
         totals=vat_totals(bills),
         bills=[BillView(**row) for row in bills],
-        disputed=[DisputedBill(**row) for row in disputed],
+        disputed=[DisputedBill(**row, acceptable=_is_acceptable(invoice, row)) for row in disputed],
         payments=[InvoicePayment(**row) for row in payments],
+        credit_notes=await _related(db, invoice_id, "own", "note"),
+        corrects=await _related(db, invoice_id, "note", "own"),
     )
+
+
+def _is_acceptable(invoice: Row, disputed: Row) -> bool:
+    return invoice["direction"] == "received" and Message.of(disputed["reason"]).code not in _FOR_THE_PEER_TO_MEND
+
+
+async def _related(db: Db, invoice_id: int, its_side: str, other_side: str) -> list[InvoiceView]:
+    others = f"select {other_side}.invoice_id from {_CORRECTIONS} where {its_side}.invoice_id = $1"
+    return [InvoiceView(**row) for row in await invoice_rows(db, f"i.id in ({others}) order by i.id", invoice_id)]
 
 
 def vat_totals(bills: Iterable[Row]) -> list[VatTotal]:
