@@ -37,7 +37,8 @@ class BillDetail(BillView):
 
     lines: list[BillLine]
     peer_name: str | None = Field(description="The peer's legal name, or else its id.")
-    invoice: int | None = Field(description="The id of the invoice or the credit note that it is on.")
+    invoice: str | None = Field(None, description="The number of the invoice or the credit note that it is on.")
+    invoice_id: int | None = None
 
 
 @operation(
@@ -66,6 +67,7 @@ async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
 async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     """Show a bill with its lines."""
     for row in await bill_rows(ctx.db, "b.id = $1", one.id, lines=True):
-        invoice = await ctx.db.fetchval("select invoice_id from invoice_bills where bill_id = $1", one.id)
-        return BillDetail(**row, invoice=invoice)
+        query = """select i.invoiceid as invoice, invoice_id from invoice_bills join invoices i on i.id = invoice_id
+                   where bill_id = $1"""
+        return BillDetail(**row, **dict(await ctx.db.fetchrow(query, one.id) or {}))
     raise NotFound("no-such-bill", id=one.id)

@@ -1,1 +1,1 @@
-"""The dashboard's pages about money: a charging session, a tariff, an invoice and the end of a month."""
+"""The dashboard's pages about money: a charging session, a tariff, a bill, an invoice and the end of a month."""

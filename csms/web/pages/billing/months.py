@@ -1,5 +1,64 @@
-"""To be written."""
+"""The end of a month: the list of months, one month's checklist, and closing it."""
 
-from csms.web.pages.framework.request import PageRoute
+from datetime import timedelta
 
-ROUTES: list[PageRoute] = []
+from aiohttp import web
+
+from csms.billing.admin.month_end import MonthEnd
+from csms.common.errors import Failure, Forbidden
+from csms.tariffs.date_fields import first_day, month_after
+from csms.web.pages.framework import addresses
+from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.generic import lists
+
+_generic_list = next(route.handler for route in lists.ROUTES if route.path == "/months")
+
+
+async def _months(ctx: PageRequest) -> web.StreamResponse:
+    if "export" in ctx.request.query:
+        return await _generic_list(ctx)
+    rows, this_month = await ctx.run("month list"), f"{ctx.now.astimezone(ctx.zone):%Y-%m}"
+    to_close = [row.month for row in rows if row.state == "open" and row.month < this_month]
+    return ctx.page(
+        "billing/months",
+        rows=rows,
+        this_month=this_month,
+        to_close=min(to_close, default=None),
+        actions=[lists.link_to(ctx, "provider set")] if ctx.may("provider set") else [],
+    )
+
+
+async def _month(ctx: PageRequest) -> web.Response:
+    end: MonthEnd = await ctx.run("month show", month=ctx.request.match_info["month"])
+    last_day = month_after(first_day(end.month)) - timedelta(days=1)
+    has_peers = bool(await ctx.run("peer list", limit=1))
+    return ctx.page("billing/month", end=end, blocking=_blocking(end), last_day=last_day, has_peers=has_peers)
+
+
+async def _close(ctx: PageRequest) -> web.Response:
+    if not ctx.may("month close"):
+        raise Forbidden("page-forbidden")
+    if not (month := ctx.request.query.get("month")):
+        return ctx.redirect("/months")
+    back, problem = addresses.of_record("months", month), None
+    if ctx.request.method == "POST":
+        try:
+            await ctx.run("month close", month=month, anyway=bool(ctx.text("anyway")))
+            return ctx.redirect(back, ctx.language.gettext("The month is closed"))
+        except Failure as failure:
+            problem = failure
+    end: MonthEnd = await ctx.run("month show", month=month)
+    earlier = {row.month for row in await ctx.run("month list") if row.state == "open" and row.month < month}
+    values = {"end": end, "blocking": _blocking(end), "earlier": sorted(earlier), "problem": problem, "back": back}
+    return ctx.page("billing/close", problem.http_status if problem else 200, **values)
+
+
+def _blocking(end: MonthEnd) -> int:
+    return sum(not each.passed_over for each in end.loose_ends)
+
+
+ROUTES = [
+    PageRoute("GET", "/months", _months),
+    PageRoute("GET", "/months/{month}", _month),
+    *(PageRoute(method, addresses.of_operation("month close"), _close) for method in ("GET", "POST")),
+]

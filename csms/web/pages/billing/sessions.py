@@ -3,15 +3,19 @@
 import itertools
 import math
 from dataclasses import replace
+from decimal import Decimal
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
 from csms.sessions.admin import SessionDetail
+from csms.web.pages.billing.invoices import line_words
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import PowerSpan, power_chart
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.generic.actions import FormDesign, form_routes
 from csms.web.pages.generic.records import heading
 
 _MAX_SPANS = 300
@@ -19,24 +23,55 @@ _REVIEWS = ("approve", "correct", "void")
 
 
 async def _session(ctx: PageRequest) -> web.Response:
-    session = await ctx.run("session show", id=ctx.request.match_info["key"])
-    site = await ctx.run("site show", name=session.site) if session.site else None
-    zone, shown = ZoneInfo(site.timezone) if site else ctx.zone, as_data(session.model_copy(update={"readings": []}))
-    bill = await ctx.run_if_allowed("bill show", id=shown["bill"]) if shown.get("bill") else None
-    record = replace(RECORDS["session"], first=_REVIEWS) if session.ended_at and session.flags else RECORDS["session"]
-    hidden_actions = _REVIEWS if not session.ended_at else ("stop", "need", *([] if session.flags else ["approve"]))
+    session: SessionDetail = await ctx.run("session show", id=ctx.request.match_info["key"])
+    facts = await _facts(ctx, session)
     spans, explanation = _power_spans(session), (await ctx.run("session explain", id=session.id)).explanation
     return ctx.page(
-        "session",
-        session=session,
-        shown=shown,
-        zone=zone,
+        "billing/session",
         explanation=explanation.values["summary"] if explanation.code == "explain-ended" else explanation,
-        flags=dict(zip(session.flags, session.held_because, strict=True)),
-        chart=power_chart(ctx.language, spans, zone) if spans else None,
-        bill=as_data(bill),
-        **heading(ctx, record, shown, hidden_actions),
+        chart=power_chart(ctx.language, spans, facts["zone"]) if spans else None,
+        **facts,
+        **line_words(ctx),
+        **_heading(ctx, session, facts["shown"]),
     )
+
+
+async def _facts(ctx: PageRequest, session: SessionDetail) -> dict[str, Any]:
+    """Return what the page and its forms all show."""
+    return {
+        "session": session,
+        "shown": as_data(session.model_copy(update={"readings": []})),
+        "zone": ZoneInfo(session.timezone),
+        "bill": as_data(await ctx.run_if_allowed("bill show", id=session.bill)) if session.bill else None,
+    }
+
+
+def _heading(ctx: PageRequest, session: SessionDetail, shown: dict[str, Any]) -> dict[str, Any]:
+    if not session.ended_at:
+        return heading(ctx, RECORDS["session"], shown, _REVIEWS)
+    is_void, has_payer = session.review == "void", session.driver or session.provider
+    applies = {"approve": has_payer and (session.flags or is_void), "correct": True, "void": not is_void}
+    record = replace(RECORDS["session"], first=_REVIEWS)
+    return heading(ctx, record, shown, ["stop", "need", *(verb for verb in _REVIEWS if not applies[verb])])
+
+
+async def _review_form(ctx: PageRequest) -> FormDesign:
+    if "id" not in ctx.request.query:
+        return FormDesign()
+    return FormDesign("billing/review", await _facts(ctx, await ctx.run("session show", id=ctx.request.query["id"])))
+
+
+async def _correction_form(ctx: PageRequest) -> FormDesign:
+    design = await _review_form(ctx)
+    if not isinstance(session := design.values.get("session"), SessionDetail):
+        return design
+    zone, times = ZoneInfo(session.timezone), {"start": session.started_at, "end": session.ended_at}
+    present: dict[str, object] = {name: at and f"{at.astimezone(zone):%Y-%m-%d %H:%M:%S}" for name, at in times.items()}
+    present["kwh"] = (Decimal(str(session.energy_wh)) / 1000).normalize()
+    if ctx.principal and ctx.principal.site_ids is None:  # whoever is limited to some sites may change neither
+        present |= {"driver": session.driver, "tariff": session.tariff}
+    fields = ["kwh", *(name for name in present if name != "kwh"), "note", *(["anyway"] if ctx.form else [])]
+    return design._replace(present=present, fields=fields)
 
 
 def _power_spans(session: SessionDetail) -> list[PowerSpan]:
@@ -55,4 +90,9 @@ def _power_spans(session: SessionDetail) -> list[PowerSpan]:
     return spans
 
 
-ROUTES = [PageRoute("GET", "/sessions/{key}", _session)]
+ROUTES = [
+    PageRoute("GET", "/sessions/{key}", _session),
+    *form_routes("session approve", _review_form),
+    *form_routes("session correct", _correction_form),
+    *form_routes("session void", _review_form),
+]

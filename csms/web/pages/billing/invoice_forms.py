@@ -1,0 +1,93 @@
+"""The forms that settle an invoice. Each shows its amount first."""
+
+import functools
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+from aiohttp import web
+
+from csms.billing.invoices.views import DisputedBill, InvoiceDetail
+from csms.billing.views import BillView
+from csms.common.errors import Failure, Forbidden
+from csms.web.pages.billing.disputes import dispute_reason
+from csms.web.pages.framework import addresses
+from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.framework.wording import sentence
+from csms.web.pages.generic.actions import FormDesign, form_routes
+
+
+def creditable_bills(invoice: InvoiceDetail) -> list[BillView]:
+    """Return the bills on an invoice of ours that still stand."""
+    return [b for b in invoice.bills if invoice.direction == "sent" and not (b.credits or b.credited_by)]
+
+
+def acceptable_bills(invoice: InvoiceDetail) -> list[DisputedBill]:
+    """Return the bills on a peer's invoice that we dispute, and could accept."""
+    return [bill for bill in invoice.disputed if bill.acceptable]
+
+
+class _BillChoice(NamedTuple):
+    """An operation on some of an invoice's bills."""
+
+    command: str
+    template: str
+    offered: Callable[[InvoiceDetail], Sequence[BillView | DisputedBill]]
+
+
+async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
+    """Let the user tick bills, then show their total, and then act on just those."""
+    if not ctx.may(choice.command):
+        raise Forbidden("page-forbidden")
+    if "id" not in ctx.request.query:
+        return ctx.redirect("/invoices")
+    invoice: InvoiceDetail = await ctx.run("invoice show", id=ctx.request.query["id"])
+    offered, back, step = choice.offered(invoice), addresses.of_record("invoices", invoice.id), ctx.text("step")
+    ticked = {str(value) for name, value in ctx.form.items() if name == "bill"}
+    if step in ("", "review-all"):
+        ticked = {bill.billid for bill in (offered if step else invoice.disputed)}
+    chosen, problem = [bill for bill in offered if bill.billid in ticked], None
+    if step and not ticked:
+        problem = ctx.language.gettext("Tick at least one bill. Nothing was changed.")
+    elif step and len(chosen) < len(ticked):
+        problem = ctx.language.gettext("Some of those bills have been settled meanwhile. Nothing was changed.")
+    elif step == "confirm":
+        try:
+            await ctx.run(choice.command, id=invoice.id, bill=[bill.billid for bill in chosen])
+            return ctx.redirect(back, ctx.language.gettext("Done"))
+        except Failure as failure:
+            problem = sentence(ctx.language, failure)
+    return ctx.page(
+        choice.template,
+        409 if problem else 200,
+        invoice=invoice,
+        offered=offered,
+        ticked=ticked,
+        chosen=chosen,
+        total=sum((bill.gross or 0 for bill in chosen), Decimal(0)),
+        reasons={bill.billid: dispute_reason(ctx.language, bill.reason) for bill in invoice.disputed},
+        is_confirming=step.startswith("review") and not problem,
+        problem=problem,
+        back=back,
+    )
+
+
+async def _with_invoice(template: str, ctx: PageRequest) -> FormDesign:
+    if "id" not in ctx.request.query:
+        return FormDesign()
+    return FormDesign(template, {"invoice": await ctx.run("invoice show", id=ctx.request.query["id"])})
+
+
+_CHOICES = (
+    _BillChoice("invoice credit", "billing/credit", creditable_bills),
+    _BillChoice("invoice accept", "billing/accept", acceptable_bills),
+)
+ROUTES = [
+    *(
+        PageRoute(method, addresses.of_operation(choice.command), functools.partial(_choose_bills, choice))
+        for choice in _CHOICES
+        for method in ("GET", "POST")
+    ),
+    *form_routes("invoice pay", functools.partial(_with_invoice, "billing/settle")),
+    *form_routes("invoice write-off", functools.partial(_with_invoice, "billing/settle")),
+]
