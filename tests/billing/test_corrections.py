@@ -175,6 +175,6 @@ async def test_the_books_by_site_and_by_days_also_for_a_sites_own_finance_user(a
     assert await alpha.run("bill list", api_key=key, driver="nobody") == []
     assert "have no bill 1" in await refusal(alpha, "bill show", api_key=key, id=1)
     page = await page_text(alpha, "/statement/page", site="east", **NOVEMBER)
-    assert "Charging from 2026-11-01 to 2026-11-30 at east" in page
+    assert "First day 1 Nov 2026 Last day 30 Nov 2026 Site east" in page
     assert "Total, EUR 5.00 1.00 6.00" in page
     assert "To pay" not in page

@@ -74,7 +74,7 @@ async def test_a_month_is_checked_frozen_and_followed_by_the_next(alpha, charger
         await alpha.run("month print", month="2026-12")
     await alpha.run("provider set", address="Road 1", vat_id="NO1")
     page = await page_text(alpha, "/statement/page", month="2026-12", driver="Driver 1")
-    for text in ("Alpha <Estate>", "still open", "2026-11-05 11:00", "20 % 2.25 0.45 2.70", "Your credit, EUR 1.70"):
+    for text in ("Alpha <Estate>", "still open", "5 Nov 2026 11:00", "20% 2.25 0.45 2.70", "Your credit €1.70"):
         assert text in page
 
 

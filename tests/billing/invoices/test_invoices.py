@@ -45,10 +45,10 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
         "Invoice ALPHA-000001",
         "Alpha AS Road 1 Town VAT id NO1",
         "Beta GmbH Weg 2 VAT id DE2",
-        "Due 2026-12-14",
+        "Due 14 Dec 2026",
     ):
         assert text in page
-    assert "20 % 1.25 0.25 1.50" in page
+    assert "20% 1.25 0.25 1.50" in page
 
     await alpha.run("peer set", id="BETA", invoicing="monthly", reverse_charge=True)
     await beta.run("peer set", id="ALPHA", resale_vat="19")

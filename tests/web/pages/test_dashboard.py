@@ -103,7 +103,7 @@ async def test_the_days_chart_and_a_sessions_curve_show_what_the_meter_did(alpha
     assert max((step["kw"], step["emergency_kw"]) for step in history["steps"]) == (11.04, 11.04)
     await until(lambda: alpha.run("bill list"))
     text = (await (await user()).get("/sessions/1")).text
-    assert "Time 30 mins Peak 11 kW Price with VAT 3.31 EUR" in text
+    assert "Duration 30 mins Peak 11 kW Price with VAT €3.31" in text
 
 
 def test_a_chart_is_to_scale():
