@@ -13,7 +13,7 @@ async def test_each_statement_is_in_its_drivers_language_unless_one_is_asked_for
     await alpha.yard(2, per_kwh="0.25")
     await alpha.run("driver set", name="Driver 0", language="de")
     for n in range(2):
-        await charge(await wire(f"CP{n}"), f"T{n}", 4000, clock.stamp(3600), clock.stamp())
+        await charge(await wire(f"CP{n}"), f"T{n}", 4000, clock.stamp(60), clock.stamp())
     (first, german), (second, dutch) = await sheets()
     assert (first, second) == ("de", "nl")
     assert "1,20 €" in german

@@ -28,7 +28,7 @@ async def test_the_checklist_names_all_that_is_open_and_no_link_is_dead(alpha, g
         page = await visitor.get("/months/2026-11")
         for text in (
             "without these: Legal name, Address, VAT id.",
-            "You need not wait for them. today 12:02 at CP1",
+            "You need not wait for them. today 11:02 at CP1",
             "5 Oct 11:00 at CP0 1.000 kWh · it has no tariff",
             "GAMMA We allowed 1 charge that it has not billed.",
             "Invoice G-1 It is from GAMMA, and we dispute it.",
@@ -52,7 +52,7 @@ async def test_what_is_unpaid_follows_later_payments_and_not_later_bills(alpha, 
     charger = await wire()
     await charge(charger, "T0", 4000, "2026-10-05T10:00:00Z", "2026-10-05T11:00:00Z")
     await alpha.run("month close", month="2026-10")
-    await charge(charger, "T0", 8000, clock.stamp(3600), clock.stamp())
+    await charge(charger, "T0", 8000, clock.stamp(60), clock.stamp())
     assert await unpaid() == [("Driver 0", "1.20")]
     await alpha.run("driver pay", name="Driver 0", amount="1")
     assert await unpaid() == [("Driver 0", "0.20")]

@@ -3,7 +3,7 @@ from tests.support.money import charge
 
 async def test_each_review_says_what_becomes_of_the_bill_also_to_a_user_of_one_site(alpha, wire, user, clock):
     await alpha.yard(per_kwh="0.25")
-    await charge(await wire(), "T0", 100_000, clock.stamp(3600), clock.stamp())
+    await charge(await wire(), "T0", 100_000, clock.stamp(60), clock.stamp())
     clerk = await user("clerk", role="finance", site=["yard"])
     approve = await clerk.get("/do/session.approve?id=1")
     assert "The meter rose faster" in approve.text
