@@ -70,7 +70,7 @@ async def _correction_form(ctx: PageRequest) -> FormDesign:
     present["kwh"] = (Decimal(str(session.energy_wh)) / 1000).normalize()
     if ctx.principal and ctx.principal.site_ids is None:  # whoever is limited to some sites may change neither
         present |= {"driver": session.driver, "tariff": session.tariff}
-    fields = ["kwh", *(name for name in present if name != "kwh"), "note", *(["anyway"] if ctx.form else [])]
+    fields = [*present, "note", *(["anyway"] if ctx.form else [])]
     return design._replace(present=present, fields=fields)
 
 

@@ -113,7 +113,7 @@ async def test_an_invoice_is_credited_accepted_and_paid_for_the_amounts_shown(al
 async def credit_names_its_bills_and_amount(alpha, page):
     await expect(page.get_by_text("Gamma BV owes us €2.10, due by 1 Jan 2027.")).to_be_visible()
     await page.locator("summary", has_text="More").click()
-    await press(page, "Credit", exact=True)
+    await press(page, "Send a credit note")
     await press(page, "Continue", exact=True)
     await expect(page.get_by_text("Tick at least one bill.")).to_be_visible()
     await page.get_by_label("€0.60").check()
@@ -143,7 +143,7 @@ async def a_dispute_is_explained_accepted_and_paid(alpha, page):
     await expect(page.get_by_text("We owe Gamma BV €1.20, due by 16 Dec 2026.")).to_be_visible()
     await expect(page.get_by_text("The driver's provider never allowed this charge.")).to_be_visible()
     await check(page, "invoice-disputed")
-    await press(page, "Accept")
+    await press(page, "Accept held bills")
     await press(page, "Continue")
     await press(page, "Accept €1.20")
     await press(page, "Record a payment")
