@@ -72,10 +72,11 @@ async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
     )
 
 
-async def _with_invoice(template: str, ctx: PageRequest) -> FormDesign:
+async def _settling_form(ctx: PageRequest) -> FormDesign:
     if "id" not in ctx.request.query:
         return FormDesign()
-    return FormDesign(template, {"invoice": await ctx.run("invoice show", id=ctx.request.query["id"])})
+    invoice = await ctx.run("invoice show", id=ctx.request.query["id"])
+    return FormDesign("billing/settle", {"invoice": invoice, "about": invoice.number})
 
 
 _CHOICES = (
@@ -88,6 +89,6 @@ ROUTES = [
         for choice in _CHOICES
         for method in ("GET", "POST")
     ),
-    *form_routes("invoice pay", functools.partial(_with_invoice, "billing/settle")),
-    *form_routes("invoice write-off", functools.partial(_with_invoice, "billing/settle")),
+    *form_routes("invoice pay", _settling_form),
+    *form_routes("invoice write-off", _settling_form),
 ]
