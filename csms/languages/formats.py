@@ -6,10 +6,8 @@ from decimal import Decimal
 
 from babel import Locale, dates, numbers, units
 
-# A month's statements write the same few values a million times.
-_remembered = functools.lru_cache(maxsize=2**14)
-_format_decimal, _format_date = _remembered(numbers.format_decimal), _remembered(dates.format_date)
-_format_time = _remembered(dates.format_time)
+# A month's statements write the same days and times again and again.
+_format_date, _format_time = map(functools.lru_cache(maxsize=2048), (dates.format_date, dates.format_time))
 
 
 class Formats:
@@ -17,17 +15,19 @@ class Formats:
 
     def __init__(self, locale: Locale) -> None:
         self.locale = locale
+        self._symbols = str.maketrans({",": numbers.get_group_symbol(locale), ".": numbers.get_decimal_symbol(locale)})
 
     def number(self, value: float | Decimal, max_places: int = 1, min_places: int = 0, *, grouped: bool = True) -> str:
         """Write a number, rounded to `max_places` decimals. Zeros at the end are kept only up to `min_places`."""
         decimals = ("0" * min_places).ljust(max_places, "#")
         pattern = f"#,##0.{decimals}" if decimals else "#,##0"
         rounded = Decimal(f"{value:.{max_places}f}") + 0  # the sum turns -0 into 0
-        return _format_decimal(rounded, pattern, self.locale, group_separator=grouped)
+        return numbers.format_decimal(rounded, pattern, self.locale, group_separator=grouped)
 
     def exact(self, value: Decimal, *, grouped: bool = True) -> str:
         """Write a number with just the decimals that it has."""
-        return self.number(value, _places(value), _places(value), grouped=grouped)
+        # Much quicker than a pattern, and a month's statements have a million numbers.
+        return format(value + 0, ",f" if grouped else "f").translate(self._symbols)
 
     def kwh(self, energy_wh: float | Decimal, places: int = 2) -> str:
         """Write watt-hours as kilowatt-hours, without the unit."""

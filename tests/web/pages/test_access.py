@@ -16,6 +16,7 @@ TABS = [tab for tabs in SECTIONS.values() for tab in tabs]
 ROLES = {operation.command: operation.role for operation in OPERATIONS}
 KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T0", "tariffs": "day", "peers": "GAMMA"}
 KEYS |= {"users": "admin"}
+LEAD_ELSEWHERE = ("/", "/do/invoice.credit", "/do/invoice.accept", "/do/month.close")
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/alerts/")
 OPEN_TO_ALL = {"/sign-in", "/sign-in/{secret}", "/password/{secret}", "/me", "/me/link/{secret}", "/ispcp/charger"}
 OPEN_TO_ALL |= {"/me/sign-in", "/me/sign-in/code", "/me/sign-in/link/{secret}"}
@@ -70,6 +71,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
     needs |= {"/": "viewer", "/password": "viewer", "/start": "operator", "/do/{command}": "operator"}
     needs |= {f"/do/{command.replace(' ', '.')}": role for command, role in ROLES.items()}
     needs |= {"/drivers/{key}/export": "admin"}
+    needs |= {"/months/{month}": "viewer"}
     routes = [route for route in ROUTES if route.audience is Audience.OPERATOR and route.method == "GET"]
     changing = [o for o in OPERATIONS if o.changes_state and not o.takes_stream]
     for role in ("admin", "operator", "finance", "viewer"):
@@ -77,7 +79,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
         allowed = {"admin", "operator", "finance", "viewer"} if role == "admin" else {role, "viewer"}
         for route in routes:
             page = await visitor.get(path_of(route))
-            fine = 404 if route.path.startswith(ABSENT) else 303 if route.path == "/" else 200
+            fine = 404 if route.path.startswith(ABSENT) else 303 if route.path in LEAD_ELSEWHERE else 200
             assert page.status == (fine if needs[route.path] in allowed else 403), (role, route.path)
             offered = [found[1] for link in page.links if (found := re.match(r"/do/([\w.-]+)", link))]
             assert {ROLES[each.replace(".", " ")] for each in offered} <= allowed, (role, route.path)
@@ -86,7 +88,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
             if operation.role not in allowed:
                 assert (await visitor.post(path)).status == 403, (role, path)
             elif role == "admin":
-                assert (await visitor.get(path)).status == 200, path
+                assert (await visitor.get(path)).status == (303 if path in LEAD_ELSEWHERE else 200), path
 
 
 async def test_another_sites_user_sees_and_changes_nothing_of_this_site(alpha, in_use, user):

@@ -1,6 +1,7 @@
 """The pages of one invoice or credit note, and of one bill."""
 
 import functools
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from aiohttp import web
@@ -64,7 +65,7 @@ async def _bill(ctx: PageRequest) -> web.Response:
     )
 
 
-def line_words(ctx: PageRequest) -> dict[str, object]:
+def line_words(ctx: PageRequest) -> dict[str, Any]:
     """Return the functions that a template needs to show a bill's lines."""
     return {each.__name__: functools.partial(each, ctx.language) for each in (line_name, line_calculation)}
 
