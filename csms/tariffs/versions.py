@@ -13,6 +13,7 @@ from csms.db.pool import Db
 from csms.tariffs.ocpi import Tariff
 
 Subject = Literal["site_id", "evse_id", "group_id", "peer_id"]  # what a tariff can be assigned to
+Standing = Literal["current", "later", "past"]  # of a version or an assignment; one that was corrected is past
 
 PRICES_CHANGED = Topic[None]("prices.changed")  # a tariff, or who has which, has changed
 
@@ -69,9 +70,19 @@ def latest_first_sql(row: str) -> str:
     return f"greatest({row}.valid_from, {row}.created_at) desc, {row}.id desc"
 
 
-def assigned_sql(key: str, at: str, subject: Subject = "site_id") -> str:
-    """Return a subquery for the id of the tariff that a site, EVSE, group or peer has at a time."""
-    return f"""(select ta.tariff_id from tariff_assignments ta where ta.{subject} = {key} and ta.valid_from <= {at}
+def standing_sql(row: str, now: str, applying_id: str) -> str:
+    """Return the `Standing` of a version or an assignment. `applying_id` is SQL for the one that applies at `{at}`."""
+    at = f"greatest({row}.valid_from, {now})"
+    return f"""case when {row}.id is distinct from {applying_id.format(at=at)} then 'past'
+                    when {row}.valid_from > {now} then 'later' else 'current' end"""
+
+
+def assigned_sql(key: str, at: str, subject: Subject = "site_id", column: str = "tariff_id") -> str:
+    """Return a subquery for the id of the tariff that a site, EVSE, group or peer has at a time.
+
+    `column` chooses another column of that assignment.
+    """
+    return f"""(select ta.{column} from tariff_assignments ta where ta.{subject} = {key} and ta.valid_from <= {at}
                 order by {latest_first_sql("ta")} limit 1)"""
 
 

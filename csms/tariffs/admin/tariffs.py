@@ -18,7 +18,15 @@ from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.seller import seller_for
 from csms.tariffs.simple_tariffs import SimpleTariff
-from csms.tariffs.versions import PRICES_CHANGED, add_version, find_tariff, latest_first_sql
+from csms.tariffs.versions import (
+    PRICES_CHANGED,
+    Standing,
+    add_version,
+    find_tariff,
+    latest_first_sql,
+    standing_sql,
+    version_sql,
+)
 from csms.tariffs.wording import price_list, with_vat
 
 _VERSIONS = """t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since
@@ -59,6 +67,12 @@ class TariffView(Output):
     notes: list[Worded] = Field(description="Notes that it has no VAT, or that other versions follow it.")
 
 
+class TariffVersion(TariffView):
+    """A version among the others of its tariff."""
+
+    standing: Standing = Field(description="Whether it applies now, will apply, or no longer does.")
+
+
 @operation(
     "tariff add",
     "POST /tariffs",
@@ -87,11 +101,19 @@ async def show_tariff(ctx: Context, named: OneTariff) -> TariffView:
     return await _show(ctx, (await _versions_at(ctx, await find_tariff(ctx.db, named.name), ctx.now))[0])
 
 
-@operation("tariff versions", "GET /tariffs/{name}/versions", Role.VIEWER, example="day", columns=["since", "prices"])
-async def list_versions(ctx: Context, named: OneTariff) -> list[TariffView]:
-    """List the versions of a tariff. The version that applies is the first in the list that has begun."""
-    query = f"select {_VERSIONS} where t.id = $1 order by {latest_first_sql('v')}"
-    return [*map(_view, await ctx.db.fetch(query, await find_tariff(ctx.db, named.name)))]
+@operation(
+    "tariff versions",
+    "GET /tariffs/{name}/versions",
+    Role.VIEWER,
+    example="day",
+    columns=["since", "standing", "prices"],
+)
+async def list_versions(ctx: Context, named: OneTariff) -> list[TariffVersion]:
+    """List the versions of a tariff, the latest first, and say which one applies now."""
+    standing = standing_sql("v", "$2", version_sql("t.id", "{at}"))
+    query = f"select {standing} as standing, {_VERSIONS} where t.id = $1 order by {latest_first_sql('v')}"
+    rows = await ctx.db.fetch(query, await find_tariff(ctx.db, named.name), ctx.now)
+    return [TariffVersion(**dict(_view(row)), standing=row["standing"]) for row in rows]
 
 
 @operation("tariff set", "PATCH /tariffs/{name}", Role.FINANCE, example="day --per-kwh 0.32 --from 2027-01-01")
