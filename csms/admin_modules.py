@@ -19,11 +19,11 @@ _MODULES = {
     "notifications.admin": "email webhooks",
     "operations": "audit",
     "power.admin": "capabilities charger_test feeders history needs priority_log priority_report reports retirement "
-    "site_check status",
+    "readiness site_check status",
     "roaming.admin": "check pairing peers reconcile roam",
     "roaming.ispcp.admin": "join qr_codes",
     "sessions": "admin",
-    "tariffs.admin": "hourly_prices tariffs",
+    "tariffs.admin": "day_prices hourly_prices tariffs",
 }
 
 OPERATIONS = declared_in(f"csms.{package}.{name}" for package, names in _MODULES.items() for name in names.split())

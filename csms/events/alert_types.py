@@ -7,6 +7,7 @@ class AlertType(StrEnum):
     """What an alert is about. The values are stored, and shown by the API."""
 
     OVERLOAD = "overload"
+    BUILDING_OVERLOAD = "building-overload"
     DISOBEYS = "charger-disobeys"
     REFUSES = "charger-refuses"
     STRANDED = "current-stranded"

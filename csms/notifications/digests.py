@@ -12,11 +12,18 @@ from csms.languages.language import Language
 
 # An outage shows itself over minutes, as one charger after another is missed. So a digest waits for a quiet time.
 _QUIET, _MAX_WAIT, _URGENT_WAIT = timedelta(minutes=5), timedelta(minutes=15), timedelta(seconds=30)
-_URGENT = AlertType.OVERLOAD, AlertType.GROUND_FAULT, AlertType.EMERGENCY_SHORT, AlertType.EMERGENCY_NOT_CHARGING
+_URGENT = (
+    AlertType.OVERLOAD,
+    AlertType.BUILDING_OVERLOAD,
+    AlertType.GROUND_FAULT,
+    AlertType.EMERGENCY_SHORT,
+    AlertType.EMERGENCY_NOT_CHARGING,
+)
 _MAX_LINES = 10  # of one type of alert
 
 TYPE_NAMES: dict[str, Message] = {
     AlertType.OVERLOAD: Message("alert-type-overload"),
+    AlertType.BUILDING_OVERLOAD: Message("alert-type-building-overload"),
     AlertType.DISOBEYS: Message("alert-type-charger-disobeys"),
     AlertType.REFUSES: Message("alert-type-charger-refuses"),
     AlertType.STRANDED: Message("alert-type-current-stranded"),

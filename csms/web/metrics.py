@@ -59,6 +59,7 @@ _CIRCUIT_GAUGES = {
     "building_amps": "What is kept for all but the cars.",
     "allotted_amps": "The most that a circuit's chargers may be drawing.",
     "drawn_amps": "What their readings show that they draw, at the least.",
+    "load_max_amps": "What the cars and the building draw together, at the most.",
 }
 
 

@@ -1,12 +1,15 @@
 """Formats what happens at sites: their load, their checks, charger tests, meters and emergency vehicles' visits."""
 
 import textwrap
+from collections import Counter
+from collections.abc import Iterator
 
 from csms.cli.output.tables import Record, Views, render, table
 from csms.common.text import printable
 
 _CAR_COLUMNS = ["session", "charger", "connector", "token", "provider", "priority", "limit_amps", "drawn_amps"]
 _VISIT_COLUMNS = ["session", "arrived_at", "token", "provider", "level", "site", "charger"]
+_UNUSABLE = {"faulted": "Faulted", "out-of-service": "Out of service", "reserved": "Reserved"}
 _BAR_WIDTH, _TEXT_WIDTH = 30, 116
 
 
@@ -21,8 +24,18 @@ def _headline(site: Record) -> str:
 
 
 def _cars_and_notes(site: Record, more_columns: list[str]) -> list[str]:
-    cars = table(site["cars"], [*_CAR_COLUMNS, *more_columns, "energy_wh", "reason"]) if site["cars"] else ["No cars."]
-    return [*cars, *map(printable, site["notes"])]
+    rows = [car | {"drawn_amps": _amps(car["drawn_amps"], car["drawn_max_amps"])} for car in site["cars"]]
+    cars = table(rows, [*_CAR_COLUMNS, *more_columns, "energy_wh", "reason"]) if rows else ["No cars."]
+    return [*cars, *map(printable, [*_unusable(site["connectors"]), *site["notes"]])]
+
+
+def _unusable(connectors: list[Record]) -> Iterator[str]:
+    """Yield a line for each reason why connectors of online chargers take no car."""
+    counts = Counter(each["charger"] for each in connectors)
+    for availability, title in _UNUSABLE.items():
+        found = [(each["charger"], each["connector"]) for each in connectors if each["availability"] == availability]
+        if found:
+            yield f"{title}: {', '.join(f'{name}/{number}' if counts[name] > 1 else name for name, number in found)}"
 
 
 def _status(sites: list[Record]) -> str:
@@ -31,27 +44,53 @@ def _status(sites: list[Record]) -> str:
     return "\n\n".join("\n  ".join([_headline(site), *_cars_and_notes(site, [])]) for site in sites)
 
 
+def _amps(least: float | None, most: float | None) -> float | str | None:
+    """Return a current, or its bounds if they are an amp or more apart."""
+    return f"{least:g}-{most:g}" if least is not None and most is not None and most - least >= 1 else most
+
+
 def _bar(phase: Record) -> str:
     """Draw the load on one phase of a circuit, with the signs that `site_screen` explains."""
 
     def width(amps: float) -> int:
         return round(_BAR_WIDTH * amps / max(phase["limit_amps"], 1))
 
-    building, allotted = phase["building_amps"], phase["allotted_amps"]
-    ends = {"=": building, "#": building + min(phase["drawn_amps"], allotted), "+": building + allotted}
+    measured, allotted = phase["measured_amps"] or 0, phase["allotted_amps"]
+    building = measured + phase["assumed_amps"]
+    ends = {"=": measured, "~": building, "#": building + phase["drawn_amps"], "?": phase["load_max_amps"]}
     bar = ""
-    for sign, amps in ends.items():
+    for sign, amps in (ends | {"+": building + allotted}).items():
         bar = bar.ljust(width(amps), sign)
-    return bar.ljust(_BAR_WIDTH, ".")[:_BAR_WIDTH] + ("!" if allotted and ends["+"] > phase["limit_amps"] else "")
+    bar = bar.ljust(width(phase["limit_amps"] - phase["margin_amps"]), ".").ljust(_BAR_WIDTH, "-")
+    is_over = max(phase["load_amps"], allotted and building + allotted) > phase["limit_amps"]
+    return bar[:_BAR_WIDTH] + ("!" if is_over else "")
+
+
+def _phase_row(phase: Record) -> Record:
+    return {
+        **{name: phase[name] for name in ("circuit", "phase")},
+        "load": _bar(phase),
+        "limit": phase["limit_amps"],
+        "building": phase["measured_amps"],
+        **{name: phase[f"{name}_amps"] for name in ("assumed", "margin", "allotted")},
+        "drawn": _amps(phase["drawn_amps"], phase["drawn_max_amps"]),
+        "meter": phase["meter"],
+    }
 
 
 def site_screen(site: Record) -> str:
     """Format one screen of `csms site watch`: a bar for each phase of each circuit, and then the cars."""
     lines = [_headline(site), ""]
     if site["circuits"]:
-        columns = ["circuit", "phase", "load", "limit_amps", "building_amps", "allotted_amps", "drawn_amps", "meter"]
-        lines += table([{**phase, "load": _bar(phase)} for phase in site["circuits"]], columns)
-        lines += ["= the building   # drawn by cars   + allotted to them   . free   ! over the limit", ""]
+        lines += table([*map(_phase_row, site["circuits"])])
+        lines += [
+            "In amps.   = the building, measured   ~ assumed for it   - margin   . free   ! over the limit",
+            "           # drawn by cars   ? perhaps drawn   + allotted to cars",
+        ]
+        if chargers := site["unknown_wiring"]:
+            advice = "Set it with: csms charger set ID --wiring"
+            lines.append(_wrap(printable(f"Wiring unknown, so any phase may carry: {', '.join(chargers)}. {advice}")))
+        lines.append("")
     return "\n".join([*lines, *_cars_and_notes(site, ["phases"])])
 
 

@@ -8,20 +8,23 @@ from csms.auth.site_limits import wanted_sites
 from csms.common.errors import NotFound
 from csms.common.messages import Message
 from csms.db.pool import Row
+from csms.fleet.fields.availability import ConnectorAvailability, connectors_at
 from csms.fleet.fields.sites import OneSite
 from csms.fleet.lookup import find_place
 from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name, Number, Worded
 from csms.operations.scope import SESSION, SITE, SiteFiltered, SiteScoped
+from csms.power.compliance.draw_tracker import AmpRange
 from csms.power.feeders.reasons import feeder_reason
 from csms.power.model.circuits import circuit_label
 from csms.power.runtime.history import NOTICEABLE_SQL, PAUSED_SECONDS_SQL
 from csms.power.runtime.snapshot_request import request_snapshot
+from csms.power.status.measured_load import MAX_READING_AGE_SECONDS
 from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot
 from csms.sessions.admin import OneSession
 from csms.sessions.views import session_views
 
-_RECENT = timedelta(minutes=20)
+_RECENT = timedelta(seconds=MAX_READING_AGE_SECONDS)
 _MAX_NAMED = 5
 
 
@@ -42,6 +45,7 @@ class CarStatus(Output):
     priority: str | None
     limit_amps: Number | None = Field(description="Its limit. On an observed site, the limit that it would have.")
     drawn_amps: Number | None = Field(description="The highest phase in its latest reading, if that is recent.")
+    drawn_max_amps: Number | None = Field(description="The most that this may be, if its charger tells only power.")
     phases: list[str] = Field(description="The phases of the supply on which it is counted.")
     energy_wh: Number
     reason: Worded | None = Field(description="Why it has that limit.")
@@ -51,11 +55,20 @@ class PhaseStatus(Output):
     """The load on one phase of one circuit."""
 
     circuit: Worded
+    is_supply: bool
     phase: str
     limit_amps: Number = Field(description="The circuit's limit at this time of the week.")
-    building_amps: Number = Field(description="The current that is kept for the building, with the margin.")
+    building_amps: Number = Field(description="All that is kept for the building: measured, assumed and margin.")
+    measured_amps: Number | None = Field(description="The least that the building draws, if a meter measures it now.")
+    assumed_amps: Number = Field(description="What is kept with no reading: a reserve, or a silent meter's worst case.")
+    margin_amps: Number = Field(
+        description="What is kept free above those: the meter's margin, and more after a peak or during its check."
+    )
     allotted_amps: Number = Field(description="The most that its chargers may be drawing.")
     drawn_amps: Number = Field(description="The least that its chargers draw, by their readings.")
+    drawn_max_amps: Number = Field(description="The most that they draw. It is more if wiring or a reading is missing.")
+    load_amps: Number = Field(description="The least that the cars and the building draw together.")
+    load_max_amps: Number = Field(description="The most that they draw together, by the readings.")
     meter: Worded | None = Field(description="`live`, or what is wrong with the building's meter.")
 
 
@@ -71,6 +84,10 @@ class SiteStatus(Output):
     alerts: int
     circuits: list[PhaseStatus]
     cars: list[CarStatus]
+    connectors: list[ConnectorAvailability]
+    unknown_wiring: list[str] = Field(
+        description="The chargers whose wiring must be set to tell which phase a car loads."
+    )
     notes: list[Worded]
 
 
@@ -153,29 +170,39 @@ async def _site_status(ctx: Context, site: Row) -> SiteStatus:
         allotted_amps=max((line.allotted_amps for line in lines if line.is_supply), default=None),
         circuits=[PhaseStatus(**phase) for phase in phases],
         cars=await _cars(ctx, site["id"], {e.config.session.id: e for e in evses if e.config.session}),
+        connectors=[ConnectorAvailability(**row) for row in await connectors_at(ctx.db, site["id"])],
+        unknown_wiring=sorted({evse.config.charger.name for evse in evses if evse.needs_wiring}),
         notes=notes,
     )
 
 
 async def _cars(ctx: Context, site_id: int, evses: dict[int, EvseSnapshot]) -> list[CarStatus]:
     sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id, priced=False)
-    query = """select id, (select greatest(amps_l1, amps_l2, amps_l3)::numeric from readings
-                           where session_id = id and at > $2 and coalesce(amps_l1, amps_l2, amps_l3) is not null
-                           order by at desc limit 1) as amps from unnest($1::bigint[]) id"""
-    rows = await ctx.db.fetch(query, [session.id for session in sessions], ctx.now - _RECENT)
-    drawn, cars = {row["id"]: row["amps"] for row in rows}, []
+    stored, cars = await _stored_draws(ctx, [session.id for session in sessions if session.id not in evses]), []
     for session in reversed(sessions):
         evse = evses.get(session.id)
+        drawn = evse.drawn if evse else stored.get(session.id)
         car = CarStatus(
             **session.model_dump(include={"charger", "connector", "token", "provider", "priority", "energy_wh"}),
             session=session.id,
-            drawn_amps=evse.drawn_amps if evse and evse.drawn_amps is not None else drawn[session.id],
+            drawn_amps=round(drawn.min_amps, 1) if drawn else None,
+            drawn_max_amps=round(drawn.max_amps, 1) if drawn else None,
             limit_amps=evse and evse.limit_amps,
             phases=[f"L{phase}" for phase in evse.phases] if evse else [],
             reason=evse and evse.reason,
         )
         cars.append(car)
     return cars
+
+
+async def _stored_draws(ctx: Context, session_ids: list[int]) -> dict[int, AmpRange]:
+    """Return what some cars draw that no controller follows, if their chargers are online and have told lately."""
+    query = """select s.id, (select greatest(amps_l1, amps_l2, amps_l3)::numeric from readings
+                             where session_id = s.id and at > $2 and coalesce(amps_l1, amps_l2, amps_l3) is not null
+                             order by at desc limit 1)
+               from sessions s join chargers c on c.id = s.charger_id where s.id = any($1) and c.online"""
+    rows = await ctx.db.fetch(query, session_ids, ctx.now - _RECENT) if session_ids else []
+    return {session_id: AmpRange(float(amps), float(amps)) for session_id, amps in rows if amps is not None}
 
 
 def _some_of(names: list[str]) -> Message | list[str]:

@@ -7,6 +7,7 @@ from csms.power.evse.measured_current import MeasuredCurrent
 from csms.power.evse.state import EvseState
 from csms.power.model.circuits import PHASES
 from csms.power.model.schedule import amps_at
+from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment
 
 _FRESH_SECONDS = 150
@@ -71,12 +72,19 @@ class DrawTracker:
         bound = amps_at(evse.load.on_used, now.at) if obeys else max(config.max_amps, evse.overdraw_amps)
         if current is None:
             return dict.fromkeys(PHASES, AmpRange(0, bound))
-        own = current.by_phase or ()
-        ranges = dict.fromkeys(PHASES, (min(own) if len(own) == 3 else 0.0, current.max_amps))
-        if own and config.phases_known:
-            ranges |= {phase: (amps, amps) for phase, amps in zip(config.phases, own, strict=True)}
+        ranges = on_supply_phases(current, config)
         if not obeys:
             return {phase: AmpRange(*pair) for phase, pair in ranges.items()}
         # Its limit may have changed since the reading.
         offer, was_raised = evse.demand.steady_offer(now.monotonic), bound > self._offer_when_read
         return {p: AmpRange(min(lo, offer), bound if was_raised else min(hi, bound)) for p, (lo, hi) in ranges.items()}
+
+
+def on_supply_phases(current: MeasuredCurrent, config: EvseConfig) -> dict[int, tuple[float, float]]:
+    """Return the least and the most that a measured current puts on each phase of the supply that its EVSE is on."""
+    own = current.by_phase or ()
+    ranges = dict.fromkeys(PHASES, (min(own) if len(own) == 3 else 0.0, current.max_amps))
+    if own and config.phases_known:
+        for phase, amps in zip(config.phases, own, strict=True):
+            ranges[phase] = amps, amps
+    return ranges

@@ -16,9 +16,12 @@ from csms.power.model.time import Moment
 _HOLD_SECONDS = 30  # a load counts for this long after it has gone, so that cars do not chase a thermostat
 
 
-class _Sample(NamedTuple):
+class MeterSample(NamedTuple):
+    """One reading of the meter, and the part of it that counts as the building's."""
+
     time: float
     amps: list[float]  # by phase
+    totals: Sequence[float]  # as the meter showed them
 
 
 class BuildingLoad:
@@ -26,7 +29,7 @@ class BuildingLoad:
 
     def __init__(self, circuit_id: int, meter: MeterConfig) -> None:
         self._circuit_id, self.meter = circuit_id, meter
-        self._samples: deque[_Sample] = deque()
+        self._samples: deque[MeterSample] = deque()
         self._coverage = MeterCoverage()
         self._probes: dict[int, int] = {}
 
@@ -34,6 +37,10 @@ class BuildingLoad:
     def stale_time(self) -> float:
         """When its latest reading is too old, so that the worst case counts."""
         return self._samples[-1].time + self.meter.stale_seconds if self._samples else -math.inf
+
+    def latest(self, monotonic: float) -> MeterSample | None:
+        """Return its latest reading, unless that is too old."""
+        return self._samples[-1] if monotonic < self.stale_time else None
 
     def amps(self, monotonic: float) -> list[float]:
         """Return what is kept for it on each phase, with the margin."""
@@ -63,7 +70,7 @@ class BuildingLoad:
             max(self.meter.worst_amps * is_doubtful, total - high, min(before, total - low))
             for total, before, low, high in zip(totals, former, min_cars, max_cars, strict=True)
         ]
-        self._samples.append(_Sample(now.monotonic, amps))
+        self._samples.append(MeterSample(now.monotonic, amps, totals))
         while self._samples[0].time < now.monotonic - _HOLD_SECONDS:
             self._samples.popleft()
         probed, earlier, self._probes = self._coverage.chargers_to_probe(now.monotonic), self._probes, {}

@@ -80,6 +80,7 @@ class EvseConfig:
     empty_session_id: int | None = None  # its latest charging session, if that ended at once with nothing delivered
     faulted: bool = False
     tripped: bool = False  # by a ground fault
+    is_one_of_several: bool = False  # on its charger
 
 
 @dataclass(frozen=True, slots=True)

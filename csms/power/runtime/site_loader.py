@@ -200,6 +200,7 @@ def _evse(row: Row, site: Row, session: SessionInfo | None, findings: ModelFindi
         phases=phases,
         phases_known=site["phases"] == 1 or row["wired_phases"] is not None,
         is_dc=row["kind"] == "dc",
+        is_one_of_several=row["evses"] > 1,
         max_amps=max_amps,
         **_columns(row, "reports_supply_phases", "min_amps", "guaranteed_amps", "faulted", "tripped"),
     )

@@ -1,5 +1,6 @@
 """The conditions on a site that need a person's attention."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ from csms.events.alert_types import AlertType
 from csms.power.control.engine import ControlEngine, allotted_amps
 from csms.power.evse.limit_range import lacks_its_guarantee, max_usable_amps, reserved_amps
 from csms.power.evse.state import EvseState
-from csms.power.model.circuits import circuit_label
+from csms.power.model.circuits import PHASES, CircuitConfig, circuit_label
 from csms.power.model.schedule import amps_at
 from csms.power.model.time import Moment
+from csms.power.status.measured_load import MeasuredLoad
 from csms.power.status.reasons import Reasons, control_problem, evse_name
 
 _MAX_SINGLE_ALERTS = 5
+_OVERLOAD_SECONDS = 20
 
 
 class AlertCondition(NamedTuple):
@@ -29,15 +32,20 @@ def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> It
     """Yield all that is wrong with a site's circuits and EVSEs."""
     site, capacity, evses = engine.site, engine.capacity.at(now).present, engine.powered_evses(now)
     loads = allotted_amps(evses, now)
+    # Only a circuit that has nothing left for cars can be overloaded by its building.
+    full = {circuit_id for (circuit_id, _), amps in capacity.items() if not amps} if engine.capacity.buildings else ()
+    measured = MeasuredLoad(engine, now) if full else None
     for circuit in site.circuits:
-        subject = f"{site.name}: {circuit_label(circuit.name)}"
+        subject = circuit_subject(site.name, circuit_label(circuit.name))
         if circuit.meter and engine.capacity.is_stale(circuit, now.monotonic):
             message = Message("alert-meter-silent", amps=circuit.meter.worst_amps)
             yield AlertCondition(AlertType.STALE_METER, subject, message, circuit.meter.stale_seconds)
         worst = max((line for line in capacity if line[0] == circuit.id), key=lambda line: loads[line] - capacity[line])
         if loads[worst] > capacity[worst] + 1e-6 and not (circuit.is_charger_cap or engine.observing):
             message = Message("alert-overload", amps=loads[worst], available=capacity[worst])
-            yield AlertCondition(AlertType.OVERLOAD, subject, message, 20)
+            yield AlertCondition(AlertType.OVERLOAD, subject, message, _OVERLOAD_SECONDS)
+        if measured and circuit.id in full and (excess := _building_overload(measured, circuit)):
+            yield AlertCondition(AlertType.BUILDING_OVERLOAD, subject, excess, _OVERLOAD_SECONDS)
     if not engine.observing:
         yield from _offline_problems(site.name, evses)
     for evse in evses:
@@ -46,6 +54,20 @@ def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> It
         if not engine.observing:
             for alert_type, message, after_seconds in _evse_conditions(evse, reasons, now):
                 yield AlertCondition(alert_type, str(evse_name(evse)), message, after_seconds)
+
+
+def circuit_subject(site: str, circuit: Message | str) -> str:
+    """Return the subject of a circuit's alerts."""
+    return f"{site}: {circuit}"
+
+
+def _building_overload(measured: MeasuredLoad, circuit: CircuitConfig) -> Message | None:
+    """Return by how much a building alone exceeds a circuit's fuse, on the phase where that is worst."""
+    loads = {phase: measured.on_line(circuit, phase).measured_amps or 0 for phase in PHASES}
+    phase = max(loads, key=lambda phase: loads[phase] - circuit.limit_amps[phase - 1])
+    if loads[phase] <= (limit := circuit.limit_amps[phase - 1]):
+        return None
+    return Message("alert-building-overload", amps=math.ceil(loads[phase]), phase=phase, limit=limit)
 
 
 def _offline_problems(site: str, evses: list[EvseState]) -> Iterator[AlertCondition]:

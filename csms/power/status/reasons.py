@@ -29,9 +29,9 @@ class Reason(NamedTuple):
 
 
 def evse_name(evse: EvseState) -> Message | str:
-    """Return what an EVSE is called: its charger's id, and its number unless it is the first."""
+    """Return what an EVSE is called: its charger's id, and its number if the charger has several."""
     charger, number = evse.config.charger.name, evse.config.number
-    return charger if number == 1 else Message("evse-name", charger=charger, number=number)
+    return Message("evse-name", charger=charger, number=number) if evse.config.is_one_of_several else charger
 
 
 def control_problem(evse: EvseState, now: Moment) -> Message | None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from csms.common.messages import Message
+from csms.power.compliance.draw_tracker import AmpRange
 from csms.power.control.engine import ControlEngine, allotted_amps
 from csms.power.control.meter_coverage import Coverage
 from csms.power.evse.limit_range import lacks_its_guarantee, min_usable_amps
@@ -14,7 +15,9 @@ from csms.power.model.capabilities import Capabilities
 from csms.power.model.schedule import amps_at, peak
 from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment
+from csms.power.status.measured_load import EvseDraw, MeasuredLoad
 from csms.power.status.reasons import Reasons, control_problem, evse_name
+from csms.power.status.room import LackOfRoom, lacks_of_room
 from csms.power.status.worst_case import OfflineShare, offline_loads, offline_share
 
 
@@ -26,7 +29,8 @@ class EvseSnapshot(NamedTuple):
     name: Message
     limit_amps: float
     counted_amps: float  # against its circuits
-    drawn_amps: float | None
+    drawn: AmpRange | None  # on its busiest phase, by its latest reading
+    needs_wiring: bool  # to tell which phases its car loads
     phases: tuple[int, ...]  # of the supply, on which its car counts
     problem: Message | None  # why it cannot be controlled
     reason: Message
@@ -44,9 +48,15 @@ class PhaseSnapshot(NamedTuple):
     is_supply: bool
     phase: int
     limit_amps: float
-    building_amps: float
+    building_amps: float  # all that is kept from the cars; the next three are its parts
+    measured_amps: float | None
+    assumed_amps: float
+    margin_amps: float
     allotted_amps: float
-    drawn_amps: float  # at least
+    drawn_amps: float  # by the cars, at least
+    drawn_max_amps: float
+    load_amps: float  # of cars and building, at least
+    load_max_amps: float
     offline_amps: float  # the most that cars and building may draw if the server is gone for good
     offline_excess_amps: float  # above its lowest limit of the week
     unverified_amps: float  # the same, if the chargers that have not been tested draw their ratings
@@ -61,6 +71,7 @@ class SiteSnapshot(NamedTuple):
     changes_by_itself: bool  # its limits have to fall or rise with no server
     evses: list[EvseSnapshot]
     lines: list[PhaseSnapshot]
+    lacks_of_room: tuple[LackOfRoom, ...] = ()
     tested_charger_id: int | None = None
 
     @property
@@ -75,7 +86,7 @@ NO_CONTROLLER = SiteSnapshot(observing=False, changes_by_itself=False, evses=[],
 def site_snapshot(engine: ControlEngine, reasons: Reasons, faults: Mapping[int, Message], now: Moment) -> SiteSnapshot:
     """Return a site's snapshot. `faults` says, by circuit, why its building's meter gives no reading."""
     evses, tracker, offline = engine.powered_evses(now), engine.capacity, offline_loads(engine, now)
-    loads, drawn, lines = allotted_amps(evses, now), engine.drawn_amps(now), []
+    loads, measured, lines = allotted_amps(evses, now), MeasuredLoad(engine, now), []
     for circuit in engine.site.circuits:
         fault = faults.get(circuit.id, Message("meter-state-no-reading"))
         meter = circuit.meter and (fault if tracker.is_stale(circuit, now.monotonic) else Message("meter-state-live"))
@@ -83,27 +94,37 @@ def site_snapshot(engine: ControlEngine, reasons: Reasons, faults: Mapping[int, 
             line, worst_building = (circuit.id, phase), tracker.building(circuit, None)[phase - 1]
             known, unverified = (round(cars[line] + worst_building, 1) for cars in offline)
             lowest_limit = math.inf if circuit.is_charger_cap else circuit.lowest_limit(phase)
+            load, kept = measured.on_line(circuit, phase), tracker.building(circuit, now.monotonic)[phase - 1]
             snapshot = PhaseSnapshot(
-                circuit.name,
-                circuit.parent_id is None,
-                phase,
-                tracker.limit(circuit, phase, now.at),
-                tracker.building(circuit, now.monotonic)[phase - 1],
-                round(loads[line], 1),
-                round(drawn[line], 1),
-                known,
-                round(max(0.0, known - lowest_limit), 1),
-                unverified,
-                round(max(0.0, unverified - lowest_limit), 1),
-                meter,
+                circuit=circuit.name,
+                is_supply=circuit.parent_id is None,
+                phase=phase,
+                limit_amps=tracker.limit(circuit, phase, now.at),
+                building_amps=kept,
+                measured_amps=load.measured_amps and round(load.measured_amps, 1),
+                assumed_amps=load.assumed_amps,
+                margin_amps=round(max(0.0, kept - (load.measured_amps or 0) - load.assumed_amps), 1),
+                allotted_amps=round(loads[line], 1),
+                drawn_amps=round(load.cars.min_amps, 1),
+                drawn_max_amps=round(load.cars.max_amps, 1),
+                load_amps=round(load.total.min_amps, 1),
+                load_max_amps=round(load.total.max_amps, 1),
+                offline_amps=known,
+                offline_excess_amps=round(max(0.0, known - lowest_limit), 1),
+                unverified_amps=unverified,
+                unverified_excess_amps=round(max(0.0, unverified - lowest_limit), 1),
+                meter=meter,
             )
             lines.append(snapshot)
-    snapshots = [_evse_snapshot(engine, evse, reasons, now) for evse in evses]
-    return SiteSnapshot(engine.observing, tracker.at(now).until is not None, snapshots, lines)
+    snapshots = [_evse_snapshot(engine, evse, measured.draws[evse.id], reasons, now) for evse in evses]
+    changes_by_itself = tracker.at(now).until is not None
+    return SiteSnapshot(engine.observing, changes_by_itself, snapshots, lines, tuple(lacks_of_room(engine, now)))
 
 
-def _evse_snapshot(engine: ControlEngine, evse: EvseState, reasons: Reasons, now: Moment) -> EvseSnapshot:
-    draw, limit_amps = engine.monitors[evse.id].draw.latest(now), amps_at(evse.active_profile.max_limit(now), now.at)
+def _evse_snapshot(
+    engine: ControlEngine, evse: EvseState, draw: EvseDraw, reasons: Reasons, now: Moment
+) -> EvseSnapshot:
+    limit_amps = amps_at(evse.active_profile.max_limit(now), now.at)
     session = evse.session
     return EvseSnapshot(
         replace(evse.config, session=session and replace(session, history=())),  # the history is large
@@ -111,7 +132,8 @@ def _evse_snapshot(engine: ControlEngine, evse: EvseState, reasons: Reasons, now
         Message.of(evse_name(evse)),
         evse.config.max_amps if evse.config.charger.control == "none" else limit_amps,
         amps_at(evse.load.on_used, now.at),
-        round(draw.min_amps, 1) if draw else None,
+        draw.reading,
+        draw.needs_wiring,
         tuple(sorted({phase for _, phase in evse.load.used_lines})),
         control_problem(evse, now),
         reasons.explain_limit(evse, now),
