@@ -26,6 +26,7 @@ async def first_run(alpha, page, simulated, stack):
     await page.get_by_label("Once more").fill("five horses on a roof")
     await page.keyboard.press("Enter")
 
+    await press(page, "Skip this")
     await page.get_by_label("Name", exact=True).fill("yard")
     await page.get_by_label("Limit (A)").fill("32")
     await press(page, "Add site")
