@@ -74,7 +74,7 @@ async def _cards(both: Pair, card: str) -> Row:
 async def _phone(both: Pair) -> Row:
     charger = both.chargers[0]
     await charger.plug_in(Car(), None)
-    await both.home.ask("POST /roam/start", code=f"{both.host.name}*{charger.id}", token="GUEST")
+    await both.home.ask("POST /roam/start", code=f"{both.host.name}*{charger.id}", token="GUEST", connector=1)
     seconds = await seconds_until(lambda: charger.connector().transaction)
     await charger.unplug()
     return (

@@ -70,12 +70,21 @@ class AuthorizeRequest(Request):
         return self
 
 
+class ConnectorState(Message):
+    number: int = Field(ge=1, le=1000)
+    state: Text
+
+
 class AuthorizeReply(Message):
     status: Literal["accepted", "blocked", "expired", "no-credit", "unknown", "unavailable"]
     authid: Id | None = None
     expires: Instant | None = None
     priority: Level | None = None
     tariff: dict[str, Any] | None = None
+    # A host may add these to its answer about a charger. Their words are text, so that more can be added.
+    cause: Text | None = None
+    connectors: Annotated[list[ConnectorState], Field(max_length=1000)] | None = None
+    progress: Text | None = None
 
 
 class BillLine(Message):

@@ -50,9 +50,18 @@ class ChargerCode(NamedTuple):
         """From the URL, or from the bare token. None if the text is neither."""
         if token := ServiceToken.parse(text):
             return cls(token)
-        query = parse_qs(text.partition("?")[2].partition("#")[0])
+        query = _query_of(text)
         token, connector = ServiceToken.parse(query.get("token", [""])[0]), query.get("connector", ["1"])[0]
         return cls(token, int(connector)) if token and re.fullmatch("[1-9][0-9]{0,2}", connector) else None
+
+    @staticmethod
+    def names_connector(text: str) -> bool:
+        """If a code does not, `parse` gives 1. Ask the driver then: another's car may be on that one."""
+        return ServiceToken.parse(text) is None and "connector" in _query_of(text)
+
+
+def _query_of(url: str) -> dict[str, list[str]]:
+    return parse_qs(url.partition("?")[2].partition("#")[0])
 
 
 def split_short_form(text: str) -> tuple[str, str] | None:

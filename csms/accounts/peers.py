@@ -23,6 +23,11 @@ class Peer:
     send_key: str = field(repr=False)  # encrypted
 
 
+def peer_name_sql(peer: str) -> str:
+    """Return SQL for what drivers know a peer by, given the alias of its row."""
+    return f"coalesce({peer}.legal_name, {peer}.provider_id)"
+
+
 async def _select(db: Db, condition: str, *values: object) -> list[Peer]:
     rows = await db.fetch(
         f"""select p.id, p.provider_id, p.protocol, u.url, p.state, p.trust_priority, p.allow_offline, p.send_key

@@ -68,6 +68,11 @@ async def issue_remote_start_token(
     return token
 
 
+async def withdraw_remote_start(db: Db, token: RemoteStartToken) -> None:
+    """End a remote start that its charger has refused, or was never sent."""
+    await db.execute("update authorizations set expires_at = '-infinity' where handle = $1", token.token)
+
+
 async def remote_start_token(db: Db, charger_id: int, remote_start_id: int) -> str | None:
     """Return the token of a remote start, valid or not, so that a repeated message reads as it did the first time."""
     query = """select handle from authorizations where charger_id = $1 and remote_start_id = $2::numeric

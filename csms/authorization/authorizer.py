@@ -73,6 +73,14 @@ class Authorizer:
         request = await self._request(charger_id, None)
         return await self._conclude(await self._with_level(guest, request.site_id), request)
 
+    async def admit_to_evse(self, accepted: Decision, charger_id: int, start: TransactionStart) -> Decision:
+        """Decide about an accepted token on one EVSE, so that no remote start is sent that we would then refuse."""
+        return await self._conclude(accepted, await self._request(charger_id, start))
+
+    async def is_emergency(self, user: Decision, site_id: int | None) -> bool:
+        """Return whether a token would count as an emergency vehicle at a site. Nothing is recorded."""
+        return (await self._with_level(user, site_id)).emergency or bool(await self._raised_by_authority(user, site_id))
+
     async def _request(self, charger_id: int, start: TransactionStart | None) -> _AuthorizationRequest:
         query = """select k.site_id, c.free,
                           exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id),
@@ -90,15 +98,20 @@ class Authorizer:
         """
         final = await self._apply_restrictions(decision, request) if decision.accepted else decision
         if final.needs_emergency_level and (decision.accepted or decision.token_id):
-            home = await self._home_of(decision) or self._services.provider_id
-            names = priority_registry.names_for_authorities(home, decision.userid, decision.vehicle)
-            level, _ = await self._emsp.ask_authorities(names)
-            if level:
-                raised = replace(decision, status=TokenStatus.ACCEPTED, authority_level=level)
-                if (raised := await self._with_level(raised, request.site_id)).emergency:
-                    final = await self._apply_restrictions(raised, request)
+            raised = await self._raised_by_authority(decision, request.site_id)
+            final = await self._apply_restrictions(raised, request) if raised else final
         await refusals.record_if_emergency(self._services, final, request.charger_id, request.start)
         return final
+
+    async def _raised_by_authority(self, decision: Decision, site_id: int | None) -> Decision | None:
+        """Return an acceptance as an emergency vehicle, if a priority authority gives a level that counts here."""
+        home = await self._home_of(decision) or self._services.provider_id
+        names = priority_registry.names_for_authorities(home, decision.userid, decision.vehicle)
+        level, _ = await self._emsp.ask_authorities(names)
+        if not level:
+            return None
+        raised = await self._with_level(replace(decision, status=TokenStatus.ACCEPTED, authority_level=level), site_id)
+        return raised if raised.emergency else None
 
     async def _with_level(self, accepted: Decision, site_id: int | None) -> Decision:
         """Look up the priority level. Our own token has it already, unless a vehicle id or an authority adds to it."""

@@ -5,10 +5,12 @@ from datetime import datetime, time
 from pydantic import Field
 
 from csms.accounts.ledger import DriverBalance, driver_balances
+from csms.accounts.peers import peer_name_sql
 from csms.authorization.admin.tokens import Card, OneToken, show_card
 from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.admin.printing import StatementsToPrint, print_statements
 from csms.billing.admin.statements import StatementLine, statement_line, statement_rows
+from csms.billing.documents.language import InLanguage
 from csms.billing.views import bill_rows
 from csms.notifications.admin.email import DriverNotices, DriverNoticesChoice, driver_notices
 from csms.notifications.driver_mail import wants_notices
@@ -21,21 +23,21 @@ _MAX_CHARGES, _MAX_MONTHS = 100, 24
 
 
 class MyAccount(Output):
-    """A driver's usual need, email, balances and cards."""
+    """A driver's usual need, email and balances."""
 
     kwh: Number | None
     by: time | None
     email: str | None
     wants_notices: bool
     balances: list[DriverBalance]
-    cards: list[str] = Field(description="The cards that are in force.")
 
 
 class MyCharge(Output):
     """A charging session that has ended, with us or with a peer."""
 
-    provider: str | None = Field(description="The peer at whose charger it was.")
+    provider: str | None = Field(description="The name of the peer at whose charger it was.")
     charger: str
+    connector: int | None = Field(description="At a peer's charger, we know it only if a phone started the charge.")
     started_at: datetime
     ended_at: datetime
     energy_wh: Number
@@ -50,7 +52,7 @@ class MyWish(Input):
     wanted: bool = Field(description="Whether I want email notices.")
 
 
-class MyMonth(Input):
+class MyMonth(InLanguage):
     """Names the month of a statement."""
 
     month: Month = Field(description="The month, such as 2026-11.")
@@ -58,12 +60,12 @@ class MyMonth(Input):
 
 @operation("my account", "GET /me", Role.DRIVER)
 async def my_account(ctx: Context, _: NoInput) -> MyAccount:
-    """Show what I usually need, what I owe, and my cards."""
+    """Show what I usually need, and what I owe."""
     query = """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
                from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1"""
     (row,) = await ctx.db.fetch(query, ctx.principal.id)
     wanted, balances = await wants_notices(ctx.db, ctx.principal.id), await driver_balances(ctx.db, ctx.principal.id)
-    return MyAccount(**row, wants_notices=wanted, balances=balances, cards=await usable_tokens(ctx))
+    return MyAccount(**row, wants_notices=wanted, balances=balances)
 
 
 @operation("my notices", "PATCH /me/notices", Role.DRIVER)
@@ -75,7 +77,7 @@ async def my_notices(ctx: Context, wish: MyWish) -> DriverNotices:
 @operation("my cards", "GET /me/cards", Role.DRIVER)
 async def my_cards(ctx: Context, _: NoInput) -> list[Card]:
     """List my cards as Service tokens."""
-    return [await show_card.function(ctx, OneToken(id=uid)) for uid in await usable_tokens(ctx)]
+    return [await show_card.function(ctx, OneToken(id=uid)) for uid in await _usable_tokens(ctx)]
 
 
 @operation("my history", "GET /me/history", Role.DRIVER)
@@ -86,7 +88,11 @@ async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
     passed_on = "b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
     away = await bill_rows(ctx.db, f"{passed_on} order by b.id desc limit $2", ctx.principal.id, _MAX_CHARGES)
     charges = [MyCharge(**dict(session), in_review=bool(session.flags)) for session in here]
-    charges += [MyCharge(**bill, provider=bill["peer"], cost=bill["gross"]) for bill in away]
+    query = f"""select b.id, {peer_name_sql("p")} as provider, given.evse_number as connector
+                from bills b join bills theirs on theirs.id = b.passes_on_id join peers p on p.id = theirs.peer_id
+                left join authorizations given on given.id = theirs.authorization_id where b.id = any($1)"""
+    places = {row["id"]: row for row in await ctx.db.fetch(query, [bill["id"] for bill in away])}
+    charges += [MyCharge(**{**bill, **places[bill["id"]]}, cost=bill["gross"]) for bill in away]
     return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[:_MAX_CHARGES]
 
 
@@ -101,10 +107,10 @@ async def my_statements(ctx: Context, _: NoInput) -> list[StatementLine]:
 @operation("my print", "GET /me/statements/{month}", Role.DRIVER)
 async def print_mine(ctx: Context, one: MyMonth) -> Download:
     """Show one of my statements as a page to print."""
-    return await print_statements.function(ctx, StatementsToPrint(month=one.month, driver=ctx.principal.name))
+    return await print_statements.function(ctx, StatementsToPrint(**dict(one), driver=ctx.principal.name))
 
 
-async def usable_tokens(ctx: Context) -> list[str]:
+async def _usable_tokens(ctx: Context) -> list[str]:
     """Return the caller's cards that are in force. Whether one is accepted is decided when it is used."""
     return [
         token["uid"]

@@ -1,102 +1,123 @@
 """The mobile flow (Salah and Kama 2017): a driver scans a charger, ours or a peer's, sees its price and starts it."""
 
-import contextlib
-from datetime import datetime, timedelta
-from typing import Annotated
+from typing import Annotated, get_args
 
 from pydantic import Field, StringConstraints
 
-from csms.authorization.tokens.local import token_named_sql
+from csms.accounts.peers import peer_name_sql
+from csms.authorization.authorizer import Authorizer
+from csms.authorization.decision import Decision, TokenStatus
+from csms.authorization.tokens.local import decide_own, tokens_held_by
 from csms.authorization.tokens.spelling import token_key
 from csms.common.errors import Conflict, NotFound
-from csms.driver_portal.account import usable_tokens
-from csms.fleet.lookup import lookup_charger
-from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
-from csms.operations.fields import Name, Printable, RowId, Unaudited, Worded
-from csms.roaming.admin.roam import ChargerScan, RoamingResult, act_on_scan
+from csms.driver_portal.away import record_away
+from csms.fleet.lookup import Charger, find_charger, lookup_charger
+from csms.operations.declare import Context, Input, Output, Role, operation
+from csms.operations.fields import Name, Printable, Unaudited, Worded
+from csms.roaming.admin.roam import RoamingResult, commands_for, prices_in, read_code, result_of
+from csms.roaming.protocol import ScannedCharger
+from csms.sessions.remote import ConnectorUse, Hindrance, RefusalCause
 
-_MAX_AWAY = timedelta(days=3)
+_NEAREST_FIRST = TokenStatus.NO_CREDIT, TokenStatus.NOT_HERE, TokenStatus.EXPIRED, *TokenStatus  # to being accepted
 
 
 class MyScan(Input):
     """A charger that a driver has scanned, and the card to start it with."""
 
-    code: Annotated[str, StringConstraints(min_length=1, max_length=2000), Printable] = Field(
+    code: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=2000), Printable] = Field(
         description="What the QR code holds; or a charger's id, as CP1 for ours and BETA*CP1 for a peer's."
     )
-    card: Annotated[Name | None, Unaudited] = Field(None, description="The card to use. By default, the first.")
-    connector: int | None = Field(None, ge=1, le=1000, description="By default, the one in the code, or 1.")
+    card: Annotated[Name | None, Unaudited] = Field(None, description="The card. By default, the first that is valid.")
+    connector: int | None = Field(None, ge=1, le=1000, description="By default, the one in the code, or the only one.")
 
 
-class OneRoamingSession(Input):
-    """Names a charge at a peer's charger."""
+class MyConnector(Output):
+    """A connector, as one driver finds it."""
 
-    id: RowId = Field(description="Its id, as `my away` lists it.")
+    number: int
+    state: ConnectorUse
+    obstacle: RefusalCause | None = Field(description="Why they cannot start it now.")
+    prices: Worded | None = None
+    has_tariff: bool = Field(False, description="With no prices, its tariff has terms that we cannot put into words.")
 
 
-class RoamingSession(Output):
-    """A charge that a driver has started at a peer's charger."""
+class MyQuote(Output):
+    """A scanned charger, and what it would cost one driver."""
 
-    id: int
-    provider: str
+    provider: str | None = Field(description="The name of the peer whose charger it is.")
     charger: str
-    connector: int
-    token: str
-    prices: Worded | None
-    started_at: datetime
+    short_code: str = Field(description="Its code without a connector, such as BETA*CP1.")
+    chosen: MyConnector | None = Field(description="The connector that would start. Without it, one must be chosen.")
+    connectors: list[MyConnector] = Field(description="It is empty if a peer does not list them.")
+    cards: list[str] = Field(description="The cards that are valid there.")
 
 
 @operation("my quote", "GET /me/quote", Role.DRIVER)
-async def quote(ctx: Context, scan: MyScan) -> RoamingResult:
-    """Ask what a charger would cost me."""
-    return await act_on_scan(ctx, await _as_scan(ctx, scan), "quote")
+async def quote(ctx: Context, scan: MyScan) -> MyQuote:
+    """Ask what a charger would cost me, and which of its connectors I can start."""
+    place, cards = await _read_scan(ctx, scan)
+    commands, number = commands_for(ctx, cards[0].userid), place.connector
+    quoted = await commands.act("quote", place) if number else None
+    uses = quoted.connectors if quoted else await commands.connectors(place)
+    number = number or (next(iter(uses)) if len(uses) == 1 else None)
+
+    async def connector(each: int) -> MyConnector:
+        state = uses.get(each, "unknown")
+        if cards[0].emergency and state in ("bay", "reserved"):  # a peer does not know the level before the start
+            state = "unknown"
+        obstacle = "no-connector" if uses and each not in uses else state if state in get_args(Hindrance) else None
+        if each != number and (number or place.host):  # a peer gives one connector's price at a time
+            return MyConnector(number=each, state=state, obstacle=obstacle)
+        tariff = (quoted or await commands.act("quote", place._replace(connector=each))).tariff
+        prices = prices_in(tariff)
+        return MyConnector(number=each, state=state, obstacle=obstacle, prices=prices, has_tariff=bool(tariff))
+
+    found = {each: await connector(each) for each in {*uses, number} if each}
+    name = f"select {peer_name_sql('p')} from peers p where id = $1"
+    return MyQuote(
+        provider=await ctx.db.fetchval(name, place.host.id) if place.host else None,
+        charger=place.charger,
+        short_code=f"{(place.host or ctx.services).provider_id}*{place.charger}",
+        chosen=found[number] if number else None,
+        connectors=[found[each] for each in sorted(uses)],
+        cards=[card.userid for card in cards],
+    )
 
 
 @operation("my start", "POST /me/starts", Role.DRIVER, calls_external=True)
-async def start(ctx: Context, given: MyScan) -> RoamingResult:
+async def start(ctx: Context, scan: MyScan) -> RoamingResult:
     """Start a charger."""
-    started = await act_on_scan(ctx, scan := await _as_scan(ctx, given), "start")
-    upsert = f"""insert into away_charges (driver_id, token_id, peer_id, cpid, connector, prices, started_at)
-                 select $1, t.id, p.id, $4, $5, $6, $7 from tokens t, peers p
-                 where t.id = {token_named_sql("$2")} and lower(p.provider_id) = lower($3)
-                 on conflict (driver_id, peer_id, cpid, connector)
-                 do update set token_id = excluded.token_id, prices = $6, started_at = $7"""
-    place = started.provider, started.charger, started.connector
-    await ctx.db.execute(upsert, ctx.principal.id, scan.token, *place, started.prices, ctx.now)
-    return started
+    place, (card, *_) = await _read_scan(ctx, scan)
+    started = await commands_for(ctx, card.userid).act("start", place)
+    if place.host:
+        await record_away(ctx, place.host, place.charger, card, started)
+    return result_of(ctx, place, started)
 
 
-@operation("my away", "GET /me/away", Role.DRIVER)
-async def list_away(ctx: Context, _: NoInput) -> list[RoamingSession]:
-    """List what I have started at peers' chargers, until I stop it or its bill comes."""
-    query = """select a.*, p.provider_id as provider, a.cpid as charger, t.uid as token
-               from away_charges a join peers p on p.id = a.peer_id join tokens t on t.id = a.token_id
-               where a.driver_id = $1 and a.started_at > $2 and not exists (
-                   select from bills b where b.driver_id = $1 and b.passes_on_id is not null
-                     and b.issued_at >= a.started_at and lower(b.document->>'cpid') = lower(a.cpid)
-                     and (b.document->>'end')::timestamptz > a.started_at)
-               order by a.started_at desc"""
-    return [RoamingSession(**row) for row in await ctx.db.fetch(query, ctx.principal.id, ctx.now - _MAX_AWAY)]
+async def _read_scan(ctx: Context, scan: MyScan) -> tuple[ScannedCharger, list[Decision]]:
+    """Return the charger, which for ours may be a bare id, and the caller's cards that are accepted there."""
+    is_ours = await lookup_charger(ctx.db, scan.code)
+    place = await read_code(ctx, f"{ctx.services.provider_id}*{scan.code}" if is_ours else scan.code, scan.connector)
+    if place.host:
+        return place, await _accepted_cards(ctx, scan.card, None)
+    charger = await find_charger(ctx.db, place.charger)
+    if charger.state == "retired":
+        raise NotFound("no-such-charger", id=charger.ocpp_id)
+    return place._replace(charger=charger.ocpp_id), await _accepted_cards(ctx, scan.card, charger)
 
 
-@operation("my stop-away", "POST /me/away/{id}/stop", Role.DRIVER, calls_external=True)
-async def stop_away(ctx: Context, one: OneRoamingSession) -> Removed:
-    """Stop my car's charging at a peer's charger."""
-    away = next((each for each in await list_away.function(ctx, NoInput()) if each.id == one.id), None)
-    if away is None:
-        raise NotFound("not-your-charge")
-    scan = ChargerScan(code=f"{away.provider}*{away.charger}", token=away.token, connector=away.connector)
-    with contextlib.suppress(NotFound):  # it has ended already, or never began
-        await act_on_scan(ctx, scan, "stop")
-    await ctx.db.execute("delete from away_charges where id = $1", away.id)
-    return Removed(removed=away.charger)
-
-
-async def _as_scan(ctx: Context, given: MyScan) -> ChargerScan:
-    """Choose the card, and put our provider id before the bare id of one of our own chargers."""
-    tokens = [uid for uid in await usable_tokens(ctx) if token_key(given.card or uid) == token_key(uid)]
-    if not tokens:
-        raise Conflict("you-have-no-card")
-    is_ours = await lookup_charger(ctx.db, given.code)
-    code = f"{ctx.services.provider_id}*{given.code}" if is_ours else given.code
-    return ChargerScan(code=code, token=tokens[0], connector=given.connector)
+async def _accepted_cards(ctx: Context, chosen: str | None, charger: Charger | None) -> list[Decision]:
+    """Return the caller's cards that are accepted at our charger, or at a peer's. If none is, say why not."""
+    held = [
+        each["uid"] for each in await tokens_held_by(ctx.db, ctx.principal.id, ctx.now) if each["kind"] != "vehicle"
+    ]
+    wanted = [(uid, charger.site_id if charger else None) for uid in held if token_key(chosen or uid) == token_key(uid)]
+    decisions = await decide_own(ctx.db, wanted, ctx.now)
+    if accepted := [decision for decision in decisions if decision.accepted]:
+        return accepted
+    best = min(decisions, key=lambda each: _NEAREST_FIRST.index(each.status), default=None)
+    if best and charger:  # this asks the priority authorities, and records the refusal of an emergency vehicle
+        best = await ctx.part(Authorizer).decide(best.userid, charger.id)
+    if best and best.accepted:
+        return [best]
+    raise Conflict("roaming-token-refused", status=best.status if best else TokenStatus.UNKNOWN)

@@ -4,15 +4,18 @@ from csms.accounts.peers import Peer
 from csms.authorization import authorizations
 from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
 from csms.authorization.authorizer import Authorizer
+from csms.authorization.decision import TokenStatus
 from csms.authorization.guests import guest_decision
 from csms.authorization.refusals import record_if_ignored
 from csms.fleet.commands import CommandOutcome, RemoteStop
 from csms.fleet.dispatch import send
-from csms.fleet.lookup import lookup_charger
-from csms.roaming.protocol import CommandReply, RoamingCommand
+from csms.fleet.lookup import Charger, lookup_charger
+from csms.roaming.protocol import CommandReply, Progress, RoamingCommand
 from csms.services import Services
-from csms.sessions.remote import start_remotely, stop_remotely
+from csms.sessions.remote import RefusalCause, RemoteRefused, connector_uses, start_remotely, stop_remotely
 from csms.tariffs.versions import tariff_at_charger
+
+_CAUSE_BY_STATUS: dict[TokenStatus, RefusalCause] = {TokenStatus.RESERVED: "bay", TokenStatus.NO_CREDIT: "no-agreement"}
 
 
 async def act_for_guest(
@@ -25,18 +28,22 @@ async def act_for_guest(
     if charger is None or charger.state == "retired":
         return CommandReply("unknown")
     if command.action == "stop":
-        result = await stop_remotely(services, charger.id, command.connector, home.id, command.userid)
-        if result is None:
-            return CommandReply("unknown")
-        return CommandReply("accepted" if result.outcome is CommandOutcome.ACCEPTED else "unavailable")
+        return await _stop(services, home, command, charger)
     if home.state != "active":
-        return CommandReply("unavailable")
-    available = charger.online
+        return CommandReply("unavailable", cause="no-agreement", progress=await _progress(services, home, command))
+    cause: RefusalCause | None = None if charger.online else "offline"
     if command.action == "start":
-        available = await _start(services, authorizer, home, command, charger.id)
+        cause = await _start(services, authorizer, home, command, charger)
     now = services.clock.now()
     tariff = await tariff_at_charger(services.pool, charger.id, now, evse_number=command.connector, peer_id=home.id)
-    return CommandReply("accepted" if available else "unavailable", tariff.as_json() if tariff else None)
+    guest = guest_decision(home, command.userid, None)
+    return CommandReply(
+        "unavailable" if cause else "accepted",
+        tariff.as_json() if tariff else None,
+        cause,
+        await connector_uses(services, authorizer, charger, guest) if command.action == "quote" else None,
+        await _progress(services, home, command),
+    )
 
 
 async def _withdraw(services: Services, home: Peer, authid: str | None) -> CommandReply:
@@ -54,15 +61,41 @@ async def _withdraw(services: Services, home: Peer, authid: str | None) -> Comma
     return CommandReply("accepted")
 
 
+async def _stop(services: Services, home: Peer, command: RoamingCommand, charger: Charger) -> CommandReply:
+    try:
+        stopped = await stop_remotely(services, charger, command.connector, home.id, command.userid)
+    except RemoteRefused as refusal:
+        return CommandReply("unavailable", cause=refusal.cause)
+    return CommandReply("accepted" if stopped else "unknown")
+
+
 async def _start(
-    services: Services, authorizer: Authorizer, home: Peer, command: RoamingCommand, charger_id: int
-) -> bool:
+    services: Services, authorizer: Authorizer, home: Peer, command: RoamingCommand, charger: Charger
+) -> RefusalCause | None:
+    """Start a charger for a guest, or return why it was not started."""
     now = services.clock.now()
-    await record_if_ignored(services, home, command.userid, command.priority, charger_id)
-    decision = await authorizer.admit(guest_decision(home, command.userid, command.priority), charger_id)
+    await record_if_ignored(services, home, command.userid, command.priority, charger.id)
+    decision = await authorizer.admit(guest_decision(home, command.userid, command.priority), charger.id)
     if decision.accepted:
         grant = AuthorizationGrant(command.authid or "", now + VALIDITY)
-        decision = await authorizations.record(services.pool, "received", decision, grant, charger_id, now)
+        decision = await authorizations.record(services.pool, "received", decision, grant, charger.id, now)
     if not decision.accepted:
-        return False
-    return (await start_remotely(services, charger_id, command.connector, decision)).outcome is CommandOutcome.ACCEPTED
+        return _CAUSE_BY_STATUS.get(decision.status, "refused")
+    try:
+        await start_remotely(services, authorizer, charger, command.connector, decision)
+    except RemoteRefused as refusal:
+        return refusal.cause
+    return None
+
+
+async def _progress(services: Services, home: Peer, command: RoamingCommand) -> Progress | None:
+    """Return what has become of the command's `authid`. While its charger is offline, only an end is certain."""
+    query = """select case when s.ended_at is not null then 'ended' when not c.online then null
+                           when s.id is not null then 'charging'
+                           when a.expires_at > $3 then 'waiting' else 'not-started' end
+               from authorizations a join chargers c on c.id = a.charger_id
+               left join sessions s on s.authorization_id = a.id
+               where a.peer_id = $1 and a.kind = 'received' and a.authid = $2"""
+    return (
+        await services.pool.fetchval(query, home.id, command.authid, services.clock.now()) if command.authid else None
+    )

@@ -21,9 +21,11 @@ from csms.common.errors import Unavailable
 from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db
+from csms.sessions.remote import ConnectorUse, RefusalCause
 from csms.tariffs.ocpi import Tariff
 
 Action = Literal["quote", "start", "stop"]
+Progress = Literal["waiting", "charging", "ended", "not-started"]  # what has become of a remote start
 
 
 class PeerUnavailable(Unavailable):
@@ -39,7 +41,7 @@ class ScannedCharger(NamedTuple):
 
     host: Peer | None  # None: the charger is ours
     charger: str
-    connector: int = 1
+    connector: int | None = None  # None: the code names none
 
 
 class RoamingCommand(NamedTuple):
@@ -58,6 +60,10 @@ class CommandReply(NamedTuple):
 
     status: Literal["accepted", "blocked", "expired", "no-credit", "unknown", "unavailable"]
     tariff: dict[str, Any] | None = None
+    # A host need not give these.
+    cause: RefusalCause | None = None  # of `unavailable`
+    connectors: dict[int, ConnectorUse] | None = None
+    progress: Progress | None = None  # of the command's `authid`
 
 
 class LinkFindings(NamedTuple):

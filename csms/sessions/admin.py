@@ -10,8 +10,6 @@ from csms.auth.site_limits import wanted_sites
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.tokens.local import use_stored_spelling
 from csms.common.errors import Conflict, NotFound
-from csms.fleet.commands import RemoteStop
-from csms.fleet.dispatch import require_accepted, send
 from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
 from csms.operations.declare import Context, Input, Output, Role, operation
@@ -21,7 +19,7 @@ from csms.operations.pagination import HistoryQuery
 from csms.operations.scope import CHARGER, SESSION, SITE, SiteFiltered, SiteScoped
 from csms.operations.token_masks import may_see_cards
 from csms.sessions.flags import FINDINGS_SQL, HELD_SQL, explanation
-from csms.sessions.remote import start_remotely
+from csms.sessions.remote import start_remotely, stop_transaction
 from csms.sessions.views import SessionView, search_sessions, session_views
 from csms.tariffs.date_fields import DayRange
 
@@ -62,7 +60,12 @@ class StartRequest(Input):
     token: Annotated[str, StringConstraints(max_length=1000), Printable] = Field(
         description="The token that pays: one of your own, or a guest's token in any form."
     )
-    connector: int = Field(1, ge=1, le=MAX_EVSES, description="The number of the connector that the car uses.")
+    connector: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_EVSES,
+        description="The connector that the car uses. It is needed if the charger has several.",
+    )
 
 
 class ReadingView(Output):
@@ -168,7 +171,7 @@ async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
     decision = await ctx.part(Authorizer).decide(start.token, charger.id)
     if not decision.accepted:
         raise Conflict("token-refused", token=decision.userid, status=decision.status)
-    require_accepted(await start_remotely(ctx.services, charger.id, start.connector, decision), charger.ocpp_id)
+    await start_remotely(ctx.services, ctx.part(Authorizer), charger, start.connector, decision)
     return ChargerAgreed(charger=charger.ocpp_id)
 
 
@@ -186,7 +189,7 @@ async def stop_session(ctx: Context, one: OneSession) -> ChargerAgreed:
     if session.ended_at:
         raise Conflict("session-already-ended", id=one.id)
     (row,) = await ctx.db.fetch("select charger_id, transaction_id from sessions where id = $1", one.id)
-    require_accepted(await send(ctx.services, row["charger_id"], RemoteStop(row["transaction_id"])), session.charger)
+    await stop_transaction(ctx.services, row["charger_id"], session.charger, row["transaction_id"])
     return ChargerAgreed(charger=session.charger)
 
 

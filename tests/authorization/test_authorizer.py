@@ -109,7 +109,7 @@ async def test_a_remote_start_token_is_good_once_on_one_evse_for_a_few_minutes(a
     charger, other = await wire("CP0"), await wire("CP1")
 
     async def new_token():
-        await alpha.run("session start", charger="CP0", token="T0")
+        await alpha.run("session start", charger="CP0", token="T0", connector=1)
         return charger.sent("RemoteStartTransaction")[-1]["idTag"]
 
     token = await new_token()

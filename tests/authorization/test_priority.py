@@ -108,7 +108,7 @@ async def test_a_bay_admits_its_group_and_emergency_vehicles(alpha, chargers_and
 
     assert await charger.start("T1", at=clock.stamp(), evse=2) == "Accepted"
     with pytest.raises(Refused, match="connector 1 kept for a group"):
-        await alpha.run("session start", charger="CP0", token="T1")
+        await alpha.run("session start", charger="CP0", token="T1", connector=1)
     charger.transaction = "names its EVSE late"
     await charger.event("Started", idToken=charger.id_token("T1"))
     await charger.event("Updated", evse={"id": 1})

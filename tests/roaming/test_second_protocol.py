@@ -96,7 +96,7 @@ async def test_a_peers_bill_is_checked_and_booked_without_an_invoice(alpha, plai
         (peer,), driver = await alpha.run("peer balance", id="DELTA"), await alpha.run("driver show", name="Driver 0")
         return peer["payable"], picked(driver["balances"], "owes")
 
-    await alpha.run("roam start", code="DELTA*D1", token="T0")
+    await alpha.run("roam start", code="DELTA*D1", token="T0", connector=1)
     (command,) = plain.commands
     assert (command.action, command.userid, command.charger) == ("start", "T0", "D1")
     bill = {"billid": "b1", "authid": command.authid, "userid": "T0", "cpid": "D1", "energy_wh": 4000}

@@ -57,7 +57,7 @@ _SECTIONS = {
         from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
         where s.driver_id = $1 order by s.id""",
     "started_at_other_providers": """
-        select p.provider_id as provider, cpid as charger, started_at
+        select p.provider_id as provider, cpid as charger, connector, started_at
         from away_charges a join peers p on p.id = a.peer_id where driver_id = $1 order by a.id""",
     "bills": """select issued_at, to_char(month, 'YYYY-MM') as month, document as bill from bills
                 where driver_id = $1 order by id""",

@@ -11,11 +11,11 @@ from csms.authorization.tokens.spelling import split_short_form
 from csms.billing.peer_bills.price_check import readable_tariff
 from csms.billing.roaming_sessions import RoamingAuthorization, open_authorizations
 from csms.common.errors import Invalid, NotFound
-from csms.fleet.lookup import find_charger
+from csms.common.messages import Message
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Name, Printable, Worded
-from csms.roaming.driver_commands import act_at_own_charger, act_at_peer
-from csms.roaming.protocol import Action, RoamingCommand, ScannedCharger
+from csms.roaming.driver_commands import CommandDone, DriverCommands
+from csms.roaming.protocol import Action, ScannedCharger
 from csms.roaming.registry import Protocols
 from csms.tariffs.wording import price_list
 
@@ -28,7 +28,10 @@ class ChargerScan(Input):
     )
     token: Name = Field(description="Our driver's token.")
     connector: int | None = Field(
-        None, ge=1, le=1000, description="The connector. By default, the one in the code, or 1."
+        None,
+        ge=1,
+        le=1000,
+        description="The connector. A start needs it, unless the code names it or the charger has only one.",
     )
 
 
@@ -49,40 +52,56 @@ _EXAMPLE = "'BETA*CP1' --token 04A1B2C3"
 @operation("roam quote", "POST /roam/quote", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
 async def quote(ctx: Context, scan: ChargerScan) -> RoamingResult:
     """Show what a charger would cost one of our drivers. It may be a peer's charger or ours."""
-    return await act_on_scan(ctx, scan, "quote")
+    return await _act(ctx, scan, "quote")
 
 
 @operation("roam start", "POST /roam/start", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
 async def start(ctx: Context, scan: ChargerScan) -> RoamingResult:
     """Start a charger for one of our drivers. The car must be plugged in within a few minutes."""
-    return await act_on_scan(ctx, scan, "start")
+    return await _act(ctx, scan, "start")
 
 
 @operation("roam stop", "POST /roam/stop", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
 async def stop(ctx: Context, scan: ChargerScan) -> RoamingResult:
     """Stop a charger, if this driver's car is charging on it."""
-    return await act_on_scan(ctx, scan, "stop")
+    return await _act(ctx, scan, "stop")
 
 
-async def act_on_scan(ctx: Context, scan: ChargerScan, action: Action) -> RoamingResult:
-    """Quote, start or stop for one of our drivers at a scanned charger, whether it is a peer's or ours."""
+async def _act(ctx: Context, scan: ChargerScan, action: Action) -> RoamingResult:
     await find_token(ctx.db, scan.token)
-    host, cpid, connector = await _read_code(ctx, scan.code)
-    connector = scan.connector or connector
-    if host:
-        command = RoamingCommand(action, scan.token, cpid, connector)
-        tariff = await act_at_peer(ctx.services, ctx.part(Protocols), host, command)
-    else:
-        charger = await find_charger(ctx.db, cpid)
-        own = await act_at_own_charger(ctx.services, ctx.part(Authorizer), charger, connector, scan.token, action)
-        tariff = own.as_json() if own else None
-    prices = price_list(readable) if (readable := readable_tariff(tariff)) else None
-    provider = host.provider_id if host else ctx.services.provider_id
-    return RoamingResult(provider=provider, charger=cpid, connector=connector, prices=prices, tariff=tariff)
+    place = await read_code(ctx, scan.code, scan.connector)
+    return result_of(ctx, place, await commands_for(ctx, scan.token).act(action, place))
 
 
-async def _read_code(ctx: Context, text: str) -> ScannedCharger:
-    """Read a charger's code in some protocol's form, or in the short form `BETA*CP1`."""
+def commands_for(ctx: Context, uid: str) -> DriverCommands:
+    """Return the commands that act for one of our tokens."""
+    return DriverCommands(ctx.services, ctx.part(Authorizer), ctx.part(Protocols), uid)
+
+
+def prices_in(tariff: dict[str, Any] | None) -> Message | None:
+    """Return a tariff's prices in words, or None if there is none that we can read."""
+    return price_list(readable) if (readable := readable_tariff(tariff)) else None
+
+
+def result_of(ctx: Context, place: ScannedCharger, done: CommandDone) -> RoamingResult:
+    """Return the answer to a command that was accepted."""
+    return RoamingResult(
+        provider=place.host.provider_id if place.host else ctx.services.provider_id,
+        charger=place.charger,
+        connector=done.connector,
+        prices=prices_in(done.tariff),
+        tariff=done.tariff,
+    )
+
+
+async def read_code(ctx: Context, text: str, connector: int | None) -> ScannedCharger:
+    """Read a charger's code. A connector that is given outranks the one in the code."""
+    place = await _recognize(ctx, text)
+    return place._replace(connector=connector or place.connector)
+
+
+async def _recognize(ctx: Context, text: str) -> ScannedCharger:
+    """Read a code in some protocol's form, or in the short form `BETA*CP1`."""
     for protocol in ctx.part(Protocols):
         if scanned := await protocol.recognize_charger(text):
             return scanned

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, get_args
 from uuid import UUID
 
 import aiohttp
@@ -22,12 +22,18 @@ from csms.db.pool import Db
 from csms.roaming.ispcp import credentials, link_check
 from csms.roaming.ispcp.client import IspcpClient, convert
 from csms.roaming.ispcp.handlers import BILLS_AT_A_TIME, IspcpHandlers
-from csms.roaming.protocol import CommandReply, LinkFindings, PeerUnavailable, RoamingCommand, ScannedCharger
+from csms.roaming.protocol import CommandReply, LinkFindings, PeerUnavailable, Progress, RoamingCommand, ScannedCharger
 from csms.services import Services
+from csms.sessions.remote import ConnectorUse, RefusalCause
 from csms.tariffs.ocpi import Tariff
 
 _MAX_BILLS = 1_000_000
 _REPLIES_KEPT = timedelta(days=30)  # no peer repeats a request after that
+
+
+def _known(word: str | None, words: object) -> Any:
+    """Return a peer's word if it is in a `Literal`. Any other counts as absent."""
+    return word if word in get_args(words) else None
 
 
 class IspcpAdapter:
@@ -59,7 +65,8 @@ class IspcpAdapter:
         hosts = await peers_at(self._pool, code.token.svr)  # the address only selects a peer, and is never called
         if not (hosts or await is_own_url(self._pool, code.token.svr)):
             raise NotFound("not-our-peer", provider=code.token.svr)
-        return ScannedCharger(hosts[0] if hosts else None, code.token.id, code.connector)
+        connector = code.connector if code.names_connector(text) else None
+        return ScannedCharger(hosts[0] if hosts else None, code.token.id, connector)
 
     async def authorize(self, home: Peer, userid: str, tariff: Tariff | None) -> HomeAnswer:
         reply = await self._ask(home, userid=userid, **{"tariff": tariff.as_json()} if tariff else {})
@@ -78,7 +85,9 @@ class IspcpAdapter:
         fields |= {"authid": command.authid} if command.authid else {}
         fields |= {"priority": command.priority} if command.action == "start" else {}
         reply = await self._ask(host, action=command.action, userid=command.userid, **fields)
-        return CommandReply(reply.status, reply.tariff)
+        uses = {each.number: _known(each.state, ConnectorUse) or "unknown" for each in reply.connectors or ()}
+        cause, progress = _known(reply.cause, RefusalCause), _known(reply.progress, Progress)
+        return CommandReply(reply.status, reply.tariff, cause, uses, progress)
 
     async def send_invoice(self, peer: Peer, invoice: PeerInvoice, request_id: UUID) -> InvoiceDecision:
         with self._client.to(peer) as client:

@@ -123,9 +123,13 @@ class IspcpHandlers:
         action = request.action or "quote"
         charger = None if request.cpid == ispcp.ANY_CHARGER and action == "stop" and request.authid else request.cpid
         command = RoamingCommand(action, request.userid, charger, request.connector, request.authid, request.priority)
-        status, tariff = await act_for_guest(self._services, self._authorizer, home, command)
-        is_quoted = action != "stop" and status != "unknown" and home.state == "active"  # then no tariff is a null
-        return AuthorizeReply(status=status, tariff=tariff) if is_quoted else AuthorizeReply(status=status)
+        reply = await act_for_guest(self._services, self._authorizer, home, command)
+        connectors = [{"number": number, "state": use} for number, use in (reply.connectors or {}).items()]
+        optional = {"cause": reply.cause, "connectors": connectors, "progress": reply.progress}
+        fields: dict[str, object] = {name: value for name, value in optional.items() if value}
+        if action != "stop" and reply.status != "unknown" and home.state == "active":  # then no tariff is a null
+            fields["tariff"] = reply.tariff
+        return AuthorizeReply(status=reply.status, **fields)
 
     async def _fetch_bills(self, peer: Peer, billids: list[str]) -> dict[str, Bill]:
         bills: dict[str, Bill] = {}

@@ -1,7 +1,9 @@
 """A charger's QR code, and what anybody who scans it may know of the charger."""
 
 from typing import NamedTuple
+from urllib.parse import parse_qs, urlencode
 
+from csms.accounts.peers import peer_name_sql
 from csms.common.errors import NotFound
 from csms.common.messages import Message
 from csms.fleet.lookup import lookup_charger
@@ -14,10 +16,12 @@ from ispcp import ChargerCode, ServiceToken
 class PublicChargerInfo(NamedTuple):
     """A charger's state and prices, and the pages on which each peer's drivers can start it."""
 
-    code: ChargerCode  # as we write it, whatever else was in the scanned one
+    charger: str
+    connector: int | None  # None: the code names none
+    query: str  # of its code as we write it, whatever else was in the scanned one
     online: bool
     prices: Message | None
-    driver_pages: dict[str, str]  # by peer
+    driver_pages: list[tuple[str, str]]  # each peer's name and page
 
 
 def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCode:
@@ -31,10 +35,14 @@ async def public_charger_info(services: Services, scanned: str) -> PublicCharger
     charger = await lookup_charger(pool, code.token.id) if code else None
     if not (code and charger) or charger.state == "retired":
         raise NotFound("not-our-charger-code")
-    tariff = await tariff_at_charger(pool, charger.id, services.clock.now(), evse_number=code.connector)
+    connector = code.connector if code.names_connector(scanned) else None
+    tariff = await tariff_at_charger(pool, charger.id, services.clock.now(), evse_number=connector)
     homes = await pool.fetch(
-        "select provider_id, driver_page from peers where driver_page is not null and state = 'active' order by 1"
+        f"""select {peer_name_sql("p")}, driver_page from peers p
+            where driver_page is not null and state = 'active' order by 1"""
     )
-    our_code = charger_code(services, charger.ocpp_id, code.connector)
-    pages = {home["provider_id"]: home["driver_page"] for home in homes}
-    return PublicChargerInfo(our_code, charger.online, price_list(tariff) if tariff else None, pages)
+    query = charger_code(services, charger.ocpp_id, code.connector).query()
+    if connector is None:
+        query = urlencode({"token": parse_qs(query)["token"][0]})
+    prices, pages = price_list(tariff) if tariff else None, [(name, page) for name, page in homes]
+    return PublicChargerInfo(charger.ocpp_id, connector, query, charger.online, prices, pages)

@@ -11,7 +11,7 @@ from csms.common.messages import Message
 from csms.db.pool import OUTAGE
 from csms.web.pages import chargers, drivers, firmware, first_run, language, login, peers, sites
 from csms.web.pages.billing import invoices, months, sessions, tariffs
-from csms.web.pages.driver import account, charge, home, sign_in
+from csms.web.pages.driver import account, charge, home, manifest, sign_in
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageBackend, PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
@@ -19,7 +19,7 @@ from csms.web.pages.framework.submissions import handle_once
 from csms.web.pages.generic import actions, lists, records
 from csms.web.requests import add_route
 
-_FOR_DRIVERS = sign_in, home, charge, account
+_FOR_DRIVERS = sign_in, home, charge, account, manifest
 _DESIGNED = login, language, first_run, sites, chargers, firmware, drivers, peers, sessions, tariffs, invoices, months
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
 _OWN: list[PageRoute] = [route for module in (*_FOR_DRIVERS, *_DESIGNED) for route in module.ROUTES]

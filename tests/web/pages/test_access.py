@@ -18,7 +18,15 @@ KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T
 KEYS |= {"users": "admin"}
 LEAD_ELSEWHERE = ("/", "/do/invoice.credit", "/do/invoice.accept", "/do/month.close")
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/alerts/")
-OPEN_TO_ALL = {"/sign-in", "/sign-in/{secret}", "/password/{secret}", "/me", "/me/link/{secret}", "/ispcp/charger"}
+OPEN_TO_ALL = {
+    "/me/manifest.json",
+    "/sign-in",
+    "/sign-in/{secret}",
+    "/password/{secret}",
+    "/me",
+    "/me/link/{secret}",
+    "/ispcp/charger",
+}
 OPEN_TO_ALL |= {"/me/sign-in", "/me/sign-in/code", "/me/sign-in/link/{secret}"}
 OPEN_TO_ALL |= {"/language/{code}"}
 

@@ -33,7 +33,7 @@ async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simu
     await phone.post("/me/stop", id="1")
     (bill,) = await until(lambda: alpha.run("bill list"))
     assert abs(Decimal(bill["gross"]) - Decimal(bill["energy_wh"]) * Decimal("0.00072")) <= Decimal("0.02")
-    assert f"To pay {bill['gross']} EUR" in (await phone.get("/me/history")).text
+    assert f"To pay €{bill['gross']}" in (await phone.get("/me/history")).text
 
 
 async def test_a_blocked_card_starts_nothing_and_a_new_link_does_not_replace_it(alpha, simulated, stack, driver):
@@ -42,7 +42,7 @@ async def test_a_blocked_card_starts_nothing_and_a_new_link_does_not_replace_it(
     await stack.enter_async_context((charger := simulated()).connected())
     await charger.plug_in(Car(), None)
     phone = await driver("Driver 0")
-    assert "no card that is in force" in (await phone.post("/me/charge?code=CP0")).text
+    assert "Your card is blocked. Ask ALPHA for a new one." in (await phone.post("/me/charge?code=CP0")).text
     assert await alpha.column("token list", "id") == ["T0"]
 
 
@@ -72,4 +72,4 @@ async def test_a_driver_is_told_in_whole_sentences_why_the_car_waits_or_a_code_i
         await clock.sleep(10)
     phone = await driver("Driver 1")
     assert "Your car waits for its turn at the 6 A of the supply." in (await phone.get("/me/")).text
-    assert "That is not a charger's code." in (await phone.get("/me/charge?code=nonsense")).text
+    assert "We cannot find that charger." in (await phone.get("/me/charge?code=nonsense")).text

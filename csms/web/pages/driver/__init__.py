@@ -4,4 +4,5 @@
 - `home`: the cars that are charging, and what the driver needs.
 - `charge`: a scanned charger, its price, and starting it.
 - `account`: history, statements and cards.
+- `manifest`: what a phone needs to put the pages on its home screen.
 """

@@ -13,7 +13,8 @@ async def _history(ctx: PageRequest) -> web.Response:
 
 
 async def _statement(ctx: PageRequest) -> web.Response:
-    return await send_printable(await ctx.run(account.print_mine, month=ctx.request.match_info["month"]))
+    month = ctx.request.match_info["month"]
+    return await send_printable(await ctx.run(account.print_mine, month=month, language=ctx.language.code))
 
 
 async def _cards(ctx: PageRequest) -> web.Response:

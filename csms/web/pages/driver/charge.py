@@ -1,11 +1,13 @@
 """Starting a charger from a phone."""
 
+from http import HTTPStatus
+
 from aiohttp import web
 
 from csms.authorization.driver_links import signed_in_driver
 from csms.common.errors import Failure
-from csms.common.messages import Message
-from csms.driver_portal import account, qr_start
+from csms.driver_portal import qr_start
+from csms.driver_portal.refusals import advice_for_cause, start_advice
 from csms.roaming.ispcp.public_charger_info import public_charger_info
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 
@@ -14,24 +16,34 @@ async def _scanned(ctx: PageRequest) -> web.Response:
     """Answer a charger's QR code. Our own driver goes straight on, and a guest chooses their home provider."""
     info = await public_charger_info(ctx.services, ctx.request.raw_path)
     if await signed_in_driver(ctx.services, ctx.cookies.get(Audience.DRIVER)):
-        return ctx.redirect(f"/me/charge?{info.code.query()}")
-    return ctx.page("driver/scanned", info=info)
+        return ctx.redirect(f"/me/charge?{info.query}")
+    return ctx.page("driver/scanned", info=info, offline=advice_for_cause("offline", ctx.provider_name))
 
 
 async def _charge(ctx: PageRequest) -> web.Response:
-    """Show the price of a scanned charger, and start it once the driver has pressed the button."""
-    query, quote, problem, status = ctx.request.query, None, None, 200
-    scan = {"code": query.get("code") or query.get("token"), "connector": query.get("connector")}
+    """Show a charger's connectors or the price of one, and start that once the driver has pressed the button."""
+    query, quote, failed = ctx.request.query, None, None
+    code = query.get("code") or query.get("token") or ""
+    scan = {"code": code, "connector": query.get("connector") or None}
     try:
         quote = await ctx.run(qr_start.quote, **scan)
         if ctx.form:
-            await ctx.run(qr_start.start, **scan, card=ctx.text("card") or None)
-            return ctx.redirect("/me/", ctx.language.gettext("The charger is starting"))
+            started = await ctx.run(qr_start.start, **scan, card=ctx.text("card") or None)
+            done = ctx.language.gettext(
+                "{charger}, connector {number} is starting", charger=started.charger, number=started.connector
+            )
+            return ctx.redirect("/me/", done)
     except Failure as failure:
-        problem = Message("scanned-code-problem", problem=failure) if failure.field == "code" else failure.message
-        status = failure.http_status
-    cards = (await ctx.run(account.my_account)).cards
-    return ctx.page("driver/charge", status=status, quote=quote, problem=problem, cards=cards)
+        failed = failure
+    return ctx.page(
+        "driver/charge",
+        # A proxy may put a page of its own in the place of a server's error.
+        status=min(failed.http_status, HTTPStatus.CONFLICT) if failed else HTTPStatus.OK,
+        code=code,
+        quote=quote,
+        problem=failed and start_advice(failed, ctx.provider_name),
+        advice=lambda cause: advice_for_cause(cause, ctx.provider_name),
+    )
 
 
 ROUTES = [

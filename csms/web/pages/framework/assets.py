@@ -7,7 +7,7 @@ from importlib import resources
 from aiohttp import web
 
 _GENERAL_SHEETS = "base.css", "parts.css"
-_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml", "png": "image/png"}
 
 
 @functools.cache
@@ -32,4 +32,5 @@ async def serve(request: web.Request) -> web.Response:
         raise web.HTTPNotFound
     headers = {"Cache-Control": "max-age=31536000, immutable", "X-Content-Type-Options": "nosniff"}
     content_type = _TYPES[name.rpartition(".")[2]]
-    return web.Response(body=_files()[name], content_type=content_type, charset="utf-8", headers=headers)
+    charset = None if content_type == "image/png" else "utf-8"
+    return web.Response(body=_files()[name], content_type=content_type, charset=charset, headers=headers)

@@ -100,4 +100,4 @@ async def guest(alpha, beta, phone, charger, clock):
     await expect(phone.get_by_text("Nothing is charging.")).to_be_visible()
     (invoice,) = await until(lambda: beta.run("invoice list"))
     await press(phone, "History")
-    await expect(phone.locator("li", has_text="CP1 at ALPHA")).to_contain_text(f"{invoice['amount']} EUR")
+    await expect(phone.locator("li", has_text="CP1, connector 1 · ALPHA")).to_contain_text(f"€{invoice['amount']}")
