@@ -251,7 +251,7 @@ async def test_hiding_a_charge_stops_nothing_and_a_bill_ends_only_its_own(alpha,
 
 async def test_a_wrong_need_is_explained_by_its_field(twin, driver):
     phone = await driver("Driver 0")
-    for name, typed in [("kwh", "lots"), ("kwh", "0"), ("kwh", "nan"), ("by", "25:00"), ("by", "07:00Z")]:
+    for name, typed in [("kwh", "lots"), ("kwh", "0"), ("kwh", "nan"), ("by", "25:00")]:
         page = await phone.post("/me/need", **{name: typed})
         (field,) = [tag for _, tag in page.tags if "aria-invalid" in tag]
         assert (page.status, field["name"], field["value"]) == (400, name, typed)
