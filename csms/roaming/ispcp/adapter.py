@@ -31,9 +31,9 @@ _MAX_BILLS = 1_000_000
 _REPLIES_KEPT = timedelta(days=30)  # no peer repeats a request after that
 
 
-def _known(word: str | None, words: object) -> Any:
+def _known(word: str | None, words: object, default: str | None = None) -> Any:
     """Return a peer's word if it is in a `Literal`. Any other counts as absent."""
-    return word if word in get_args(words) else None
+    return word if word in get_args(words) else default
 
 
 class IspcpAdapter:
@@ -85,7 +85,7 @@ class IspcpAdapter:
         fields |= {"authid": command.authid} if command.authid else {}
         fields |= {"priority": command.priority} if command.action == "start" else {}
         reply = await self._ask(host, action=command.action, userid=command.userid, **fields)
-        uses = {each.number: _known(each.state, ConnectorUse) or "unknown" for each in reply.connectors or ()}
+        uses = {each.number: _known(each.state, ConnectorUse, "unknown") for each in reply.connectors or ()}
         cause, progress = _known(reply.cause, RefusalCause), _known(reply.progress, Progress)
         return CommandReply(reply.status, reply.tariff, cause, uses, progress)
 
