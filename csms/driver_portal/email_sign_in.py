@@ -20,9 +20,10 @@ from csms.operations.context import Context
 from csms.operations.principal import Principal
 from csms.services import Services
 
-LIFETIME = timedelta(minutes=15)
-CODE_DIGITS, MAX_WRONG_CODES = 8, 5
+MINUTES = 15  # for which a link and a code work
+LIFETIME = timedelta(minutes=MINUTES)
 
+_CODE_DIGITS, _MAX_WRONG_CODES = 8, 5
 _MAX_ADDRESS_LENGTH = 254
 # A whole estate may be behind one IP address.
 _LIMITS = ThrottleLimits(pair=Allowance(3, 900), network=Allowance(60, 30), name=Allowance(10, 300))
@@ -60,7 +61,7 @@ class EmailSignIn:
         if not self.is_offered:
             raise Conflict("sign-in-mail-not-offered")
         address = await self._allowed_address(asked)
-        link, code = secrets.token_urlsafe(24), f"{secrets.randbelow(10**CODE_DIGITS):0{CODE_DIGITS}}"
+        link, code = secrets.token_urlsafe(24), f"{secrets.randbelow(10**_CODE_DIGITS):0{_CODE_DIGITS}}"
         hidden = f"{asked.browser}:{asked.form or link}:{address}", asked.browser, link, f"{asked.browser}:{code}"
         insert = """with old as (delete from driver_sign_in_requests where expires_at < $3)
                     insert into driver_sign_in_requests (driver_ids, return_path, expires_at, form, browser, link, code)
@@ -69,8 +70,7 @@ class EmailSignIn:
         now, keys = self._clock.now(), [fingerprint(self._services, secret) for secret in hidden]
         async with transaction(self._pool) as db:
             if request_id := await db.fetchval(insert, address, asked.return_path, now, now + LIFETIME, *keys):
-                minutes = LIFETIME // timedelta(minutes=1)
-                await post_sign_in_mail(self._services, db, SignInMail(request_id, link, code, minutes, asked.language))
+                await post_sign_in_mail(self._services, db, SignInMail(request_id, link, code, MINUTES, asked.language))
             else:
                 self._throttle.refund(address, asked.client)
 
@@ -92,12 +92,12 @@ class EmailSignIn:
                    update driver_sign_in_requests r set wrong_codes = r.wrong_codes + (not is_right)::int
                    from mine where r.id = mine.id returning r.*"""
         rows = await self._pool.fetch(
-            query, fingerprint(self._services, browser), self._clock.now(), MAX_WRONG_CODES, code
+            query, fingerprint(self._services, browser), self._clock.now(), _MAX_WRONG_CODES, code
         )
         request = next((row for row in rows if row["code"] == code), None)
         if offer := await self._offer(request, visitor):
             return offer
-        if request is None and any(row["wrong_codes"] < MAX_WRONG_CODES for row in rows):
+        if request is None and any(row["wrong_codes"] < _MAX_WRONG_CODES for row in rows):
             raise Invalid("sign-in-code-wrong")
         raise NotFound("sign-in-code-ended")
 

@@ -40,11 +40,11 @@ async def give_first_token(ctx: Context, driver_id: int) -> None:
     held = await tokens_held_by(ctx.db, driver_id, ctx.now)
     if any(token["kind"] != "vehicle" for token in held):
         return
-    if ctx.principal.kind != "driver" or not await _has_lost_a_token(ctx.db, driver_id, ctx.now):
+    if ctx.principal.kind != "driver" or not await has_lost_a_token(ctx.db, driver_id, ctx.now):
         await add_phone_token(ctx, driver_id, held[0] if held else None)
 
 
-async def _has_lost_a_token(db: Db, driver_id: int, now: datetime) -> bool:
+async def has_lost_a_token(db: Db, driver_id: int, now: datetime) -> bool:
     """Return whether a token of theirs was blocked or given to another, or the one of their page was removed."""
     query = f"""select page <> 'new' or exists (
                     select from token_holders mine join tokens t on t.id = mine.token_id where mine.driver_id = $1

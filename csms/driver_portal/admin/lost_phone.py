@@ -25,10 +25,10 @@ class LostPhone(OneDriver):
     """Whose phone is lost, and what its finder may have."""
 
     keep_cards: bool = Field(
-        False, description="Leave their cards and PINs working. Whoever has copied a code from the page can use it."
+        False, description="Do not block their cards and PINs. Whoever has copied a QR code can then use it."
     )
     remove_email: bool = Field(
-        False, description="Remove their email address and send nothing. Choose this if the finder can read their mail."
+        False, description="Remove their address and send nothing, so that the finder cannot sign in by email."
     )
     replace_blocked: bool = Field(
         False, description="If all their cards were blocked already, still give them a token that works."
@@ -52,10 +52,7 @@ class LostPhoneResult(Output):
 
 @operation("driver lost-phone", "POST /drivers/{name}/lost-phone", Role.OPERATOR, example='"Flat 12" --keep-cards')
 async def lost_phone(ctx: Context, given: LostPhone) -> LostPhoneResult:
-    """Sign a driver out everywhere, block all that their page showed, and give them a new link that can charge.
-
-    The page shows their cards as QR codes, so those are blocked too. The link is also sent to their email address.
-    """
+    """Sign a driver out everywhere, block the cards that their page showed, and make a new link that can charge."""
     driver, ctx.dry_run = await find_driver(ctx, given.name), given.dry_run
     signed_out = await end_page_access(ctx.db, driver.id)
     held = await tokens_held_by(ctx.db, driver.id, ctx.now)

@@ -7,10 +7,11 @@ from pydantic import Field
 
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.driver_links import MAX_AGE
-from csms.authorization.tokens.holders import why_cannot_charge
+from csms.authorization.tokens.holders import has_lost_a_token, why_cannot_charge
 from csms.billing.admin.statements import StatementLine, statement_line, statement_rows
 from csms.billing.roaming_sessions import unbilled_sql
 from csms.billing.views import bill_rows
+from csms.common.messages import Message
 from csms.common.money import as_price
 from csms.notifications.driver_mail import wants_notices
 from csms.notifications.mail import Mailer
@@ -77,11 +78,15 @@ async def driver_status(ctx: Context, named: OneDriver) -> DriverStatus:
                (select count(*) as devices, max(used_at) as last_used_at
                 from driver_sign_ins where driver_id = $1 and used_at > $2) s where d.id = $1"""
     (row,) = await ctx.db.fetch(query, driver.id, ctx.now - MAX_AGE)
+    by_email = has_server and bool(driver.email) and row["page"] != "revoked"
+    reason = await why_cannot_charge(ctx.db, driver.id, ctx.now)
+    if by_email and reason == Message("driver-has-no-token") and not await has_lost_a_token(ctx.db, driver.id, ctx.now):
+        reason = Message("driver-must-sign-in")
     return DriverStatus(
         **row,
         driver=driver.name,
-        cannot_charge=await why_cannot_charge(ctx.db, driver.id, ctx.now),
-        can_sign_in_by_email=has_server and bool(driver.email) and row["page"] != "revoked",
+        cannot_charge=reason,
+        can_sign_in_by_email=by_email,
         has_mail_server=has_server,
         wants_notices=await wants_notices(ctx.db, driver.id),
     )

@@ -4,7 +4,7 @@ from aiohttp import web
 
 from csms.authorization.driver_links import MAX_AGE, sign_in_by_link, sign_out
 from csms.common.errors import Conflict, Failure, Invalid, NotFound, TooMany
-from csms.driver_portal.email_sign_in import LIFETIME, SignInAsked, SignInOffer
+from csms.driver_portal.email_sign_in import LIFETIME, MINUTES, SignInAsked, SignInOffer
 from csms.web.pages.framework.addresses import with_query
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 from csms.web.pages.framework.security import local_path
@@ -18,12 +18,12 @@ def ask_for_link(ctx: PageRequest) -> web.Response:
     ctx.audience = Audience.ANYBODY  # its form is a visitor's
     wanted = str(ctx.request.rel_url) if ctx.request.method == "GET" else "/me/"
     template = "driver/sign_in/code" if ctx.cookies.get(_ASKED) else "driver/stranger"
-    return ctx.page(template, status=403, problem=None, wanted=wanted, lifetime=LIFETIME)
+    return ctx.page(template, status=403, problem=None, wanted=wanted, minutes=MINUTES)
 
 
 def _form(ctx: PageRequest, template: str, problem: Failure | None = None) -> web.Response:
     status = problem.http_status if problem else 200
-    response = ctx.page(f"driver/{template}", status=status, problem=problem, wanted=_wanted(ctx), lifetime=LIFETIME)
+    response = ctx.page(f"driver/{template}", status=status, problem=problem, wanted=_wanted(ctx), minutes=MINUTES)
     if isinstance(problem, TooMany):
         response.headers["Retry-After"] = str(problem.retry_seconds)
     return response

@@ -37,7 +37,7 @@ async def test_a_driver_who_never_had_a_link_signs_in_by_email_and_charges(alpha
         return await inbox.take()
 
     await alpha.yard(per_kwh="0.25")
-    await alpha.run("provider set", name="Sunny Court")
+    await alpha.run("provider set", name="Sunny Court Housing Association")
     await alpha.run("driver add", name="Flat 12", email="flat12@example.org")
     await stack.enter_async_context((charger := simulated()).connected())
 
@@ -46,7 +46,7 @@ async def test_a_driver_who_never_had_a_link_signs_in_by_email_and_charges(alpha
     await page.goto("/me/charge?code=CP0")
     await check_page(page, "sign-in")
     message = await ask(page)
-    assert message["From"] == "Sunny Court <csms@example.org>"
+    assert message["From"] == "Sunny Court Housing Association <csms@example.org>"
     await page.request.get(link_in(message))
     await mail_app.goto(link_in(message))
     await check_page(mail_app, "sign-in-confirm")
@@ -116,9 +116,10 @@ async def test_a_lost_phone_is_one_action_and_the_three_steps_are_not_silent(
 async def test_a_drivers_page_in_the_dashboard(alpha, desk, wire, clock):
     await alpha.yard(per_kwh="0.25")
     await alpha.run("provider set", legal_name="Sunny Court Ltd", address="1 High Street", vat_id="GB1")
-    await alpha.run("driver add", name="Newcomer")
+    await alpha.run("driver add", name="Newcomer", email="new@example.org")
     page = await desk("/drivers/Newcomer")
     await says(page, "Nothing to pay")
+    await says(page, "Can charge after signing in")
     await check_page(page, "driver-empty")
 
     await alpha.run("driver set", name="Driver 0", email="flat@example.org", reference="2-12", group=["Block B"])
@@ -146,7 +147,7 @@ async def test_a_drivers_page_in_the_dashboard(alpha, desk, wire, clock):
     async with page.expect_download() as download:
         await press(page, "Download their data")
     assert json.loads((await (await download.value).path()).read_text())["driver"]["reference"] == "2-12"
-    await press(page, "Print statement")
+    await press(page, "Print", exact=True)
     await expect(page.locator("body")).to_contain_text("Sunny Court Ltd")
 
 
