@@ -1,5 +1,6 @@
 import pytest
 
+from chargepoint_sim.car import Car
 from tests.support.mail import link_in
 from tests.support.waiting import until
 
@@ -41,6 +42,15 @@ async def test_all_that_the_page_showed_is_blocked_and_replaced_on_the_same_term
     for each in await alpha.run("priority list"):
         grants.setdefault(each["token"], []).append((each["level"], each["authority"], each["valid_until"]))
     assert (grants[newer], len(grants[newer]), new in grants) == (grants["T0"], 2, False)
+
+
+async def test_a_car_that_the_finder_has_started_is_stopped(alpha, simulated, stack):
+    await alpha.yard()
+    await stack.enter_async_context((charger := simulated()).connected())
+    await charger.plug_in(Car(follow_seconds=0), "T0")
+    await until(lambda: charger.connector().drawn_amps)
+    await alpha.run("driver lost-phone", name=NAME)
+    await until(lambda: charger.connector().drawn_amps, 0)
 
 
 async def test_tokens_with_different_terms_each_get_a_replacement(alpha):

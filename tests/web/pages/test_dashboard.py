@@ -41,6 +41,9 @@ async def test_markup_from_chargers_and_people_is_text_on_every_page_that_links_
             page = await visitor.get(path := waiting.pop())
             assert page.status < 500, path
             assert page.status in (200, 303) or path.startswith("/do/"), path
+            if page.headers.get("Content-Disposition", "").startswith("attachment"):
+                assert page.headers["Content-Type"] == "application/json", path
+                continue
             for tag, attributes in page.tags:
                 assert tag not in ("script", "img") or attributes["src"].startswith(("/static/", "data:")), path
                 assert not any(name == "style" or name.startswith("on") for name in attributes), path
