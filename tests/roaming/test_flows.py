@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from aiohttp import web
 
@@ -39,7 +41,17 @@ async def test_printed_codes(alpha, charger):
     assert "CP0 Connector 1" in await page_text(alpha, "/charger-labels", site="yard")
     await alpha.run("token add", id="<b>", driver="Flat <1>")
     await alpha.run("token block", id="T0")
-    assert await page_text(alpha, "/token-cards") == "ALPHA Flat <1> ALPHA*<b>"
+    advice = "Show this card to charge. Keep it safe: anybody can use it."
+    assert await page_text(alpha, "/token-cards") == "ALPHA Flat <1> ALPHA*<b> " + advice
+
+
+async def test_a_label_is_in_the_providers_language_and_a_card_in_its_drivers(alpha, charger):
+    await alpha.run("provider set", name="Quay Estate", language="nb")
+    await alpha.run("token add", id="T9", driver="Flat 9")
+    await alpha.run("driver set", name="Flat 9", language="de")
+    labels, cards = [(await alpha.download(f"{noun} print")).decode() for noun in ("charger", "token")]
+    assert re.findall(r'<figure lang="(\w+)"', labels + cards) == ["nb", "nb", "de"]
+    assert "Quay Estate" in labels
 
 
 async def test_guests_while_their_home_or_the_charger_is_offline(alpha, gamma, charger, clock):

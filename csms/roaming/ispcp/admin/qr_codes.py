@@ -1,7 +1,7 @@
 """`csms charger code`, `charger print` and `token print`: ISPCP's QR codes for chargers and cards."""
 
 from collections.abc import Iterable, Iterator
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import segno
 from pydantic import Field
@@ -15,7 +15,8 @@ from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.admin.chargers import ChargerQuery, searched_chargers
 from csms.fleet.lookup import find_charger
-from csms.languages.language import Language
+from csms.languages.choice import language_sql
+from csms.languages.language import Language, load_language
 from csms.operations.declare import Context, Download, Input, Output, Role, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.pagination import ListQuery, Searched
@@ -54,6 +55,16 @@ class ChargerQrCode(Output):
     url: str
 
 
+class _Label(NamedTuple):
+    """One label or card, in the language of those who read it."""
+
+    content: str  # of its QR code
+    heading: str
+    language: Language
+    connector: int | None = None  # on a charger's label
+    short_form: str = ""  # of the token, on a card
+
+
 @operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
 async def show_codes(ctx: Context, which: ChargerConnectors) -> list[ChargerQrCode]:
     """Show the address that the QR code of each connector of a charger holds."""
@@ -78,15 +89,9 @@ async def print_chargers(ctx: Context, which: ChargersToPrint) -> Download:
                 left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
                 where c.state <> 'retired' and {chosen.condition} order by lower(c.ocpp_id), e.number"""
     language = await document_language(ctx, which, public=True)
-    codes = [
-        (
-            charger_code(ctx.services, name, number).url(),
-            name,
-            language.gettext("Connector {number}. Scan to see the price and to charge.", number=number),
-        )
-        for name, number in await ctx.db.fetch(query, *chosen.values)
-    ]
-    return await _page(ctx, language, language.gettext("Chargers"), codes, "--site")
+    rows = await ctx.db.fetch(query, *chosen.values)
+    labels = [_Label(charger_code(ctx.services, name, n).url(), name, language, n) for name, n in rows]
+    return await _page(ctx, language, language.gettext("Chargers"), labels, "--site")
 
 
 @operation("token print", "GET /token-cards", Role.OPERATOR, example='--driver "Flat 12" --out cards.html')
@@ -95,28 +100,30 @@ async def print_tokens(ctx: Context, which: TokensToPrint) -> Download:
     chosen = await searched_tokens(ctx, ListQuery(search=which.search))
     chosen.where("t.id = {}", await find_token(ctx.db, which.id) if which.id else None)
     chosen.where("d.id = {}", (await find_driver(ctx, which.driver)).id if which.driver else None)
-    query = f"""select t.uid, d.name
+    query = f"""select t.uid, d.name, {language_sql("d")}
                 from tokens t left join drivers d on d.id = {holder_sql("t.id", f"${len(chosen.values) + 1}")}
                 where t.state = 'active' and t.kind <> 'vehicle' and {chosen.condition}
                 order by lower(d.name), lower(t.uid)"""
     rows = await ctx.db.fetch(query, *chosen.values, ctx.now)
     us = {"svr": ctx.services.addresses.ispcp_url, "sp": ctx.services.provider_id}
-    codes = [(ServiceToken(id=uid, **us).model_dump_json(), name or "", f"{us['sp']}*{uid}") for uid, name in rows]
+    cards = []
+    for uid, name, code in rows:
+        content, readers = ServiceToken(id=uid, **us).model_dump_json(), load_language(which.language or code)
+        cards.append(_Label(content, name or "", readers, short_form=f"{us['sp']}*{uid}"))
     language = await document_language(ctx, which, public=True)
-    return await _page(ctx, language, language.gettext("Cards"), codes, "--driver")
+    return await _page(ctx, language, language.gettext("Cards"), cards, "--driver")
 
 
-async def _page(ctx: Context, language: Language, title: str, codes: list[tuple[str, str, str]], flag: str) -> Download:
-    if not codes:
+async def _page(ctx: Context, language: Language, title: str, labels: list[_Label], flag: str) -> Download:
+    if not labels:
         raise NotFound("no-codes-to-print")
-    if len(codes) > _MAX_CODES:
-        raise Conflict("too-many-codes", codes=len(codes), limit=_MAX_CODES, flag=flag)
+    if len(labels) > _MAX_CODES:
+        raise Conflict("too-many-codes", codes=len(labels), limit=_MAX_CODES, flag=flag)
     provider = await ctx.db.fetchval("select provider_name()")
-    return await printable_page(__package__, "codes", language, title=title, provider=provider, codes=_draw(codes))
+    return await printable_page(__package__, "codes", language, title=title, provider=provider, labels=_draw(labels))
 
 
-def _draw(codes: Iterable[tuple[str, str, str]]) -> Iterator[dict[str, str]]:
-    """Yield each code as an image. That is lazy, so the work is done in the thread that renders the page."""
-    for content, heading, caption in codes:
-        image = segno.make(content, error="m", micro=False).svg_data_uri(light="white", omitsize=True)
-        yield {"image": image, "heading": heading, "caption": caption}
+def _draw(labels: Iterable[_Label]) -> Iterator[tuple[_Label, str]]:
+    """Yield each label with its image. That is lazy, so the work is done in the thread that renders the page."""
+    for label in labels:
+        yield label, segno.make(label.content, error="m", micro=False).svg_data_uri(light="white", omitsize=True)
