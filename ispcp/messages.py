@@ -201,3 +201,4 @@ class LinkReply(Message):
     party: Party | None = None
     driver_page: Text | None = None
     call_back_fault: Text | None = None
+    call_back_status: Annotated[int, Field(ge=100, le=999)] | None = None

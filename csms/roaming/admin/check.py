@@ -61,7 +61,7 @@ async def list_outbox(ctx: Context, _: NoInput) -> list[PendingMessage]:
 
 
 async def check_link(ctx: Context, peer: Peer) -> LinkCheck:
-    """Try the link to a peer, and add what our own records say is wrong."""
+    """Try the link to a peer, add what our own records say is wrong, and store the outcome."""
     name = peer.provider_id
     if peer.state == "invited":
         problems, advice = LinkFindings([Message("link-not-joined", peer=name)], [])
@@ -71,6 +71,9 @@ async def check_link(ctx: Context, peer: Peer) -> LinkCheck:
         problems.append(Message("link-suspended-by-us", peer=name))
     if await over_credit_limit(ctx.db, peer.id):
         problems.append(Message("link-over-credit-limit", peer=name))
+    if peer.state != "invited":  # its link has not been tried
+        update = "update peers set checked_at = $2, link_works = $3 where id = $1"
+        await ctx.db.execute(update, peer.id, ctx.now, not problems)
     return LinkCheck(peer=name, works=not problems, problems=problems, advice=advice + await _advice(ctx, peer))
 
 

@@ -1,11 +1,16 @@
 """`csms peer invite` and `rotate`: getting keys to a peer without typing them."""
 
+import contextlib
+import ipaddress
 from datetime import datetime, timedelta
+from urllib.parse import urlsplit
 
 from pydantic import Field
 
 from csms.accounts.peers import Peer, find_peer, peer_with_id, peers_named
 from csms.common.errors import Conflict, Unavailable
+from csms.common.messages import Message
+from csms.common.values import is_loopback
 from csms.operations.declare import Context, Output, Role, operation
 from csms.roaming.admin.check import LinkCheck, check_link
 from csms.roaming.admin.peer_fields import OnePeer, PeerUrl, insert_peer, set_peer_url
@@ -18,7 +23,7 @@ _INVITATION_VALIDITY = timedelta(days=7)
 class Invitee(OnePeer):
     """A provider to invite."""
 
-    url: PeerUrl = Field(description="The provider's ISPCP address. Its `csms provider show` prints it.")
+    url: PeerUrl = Field(description="The provider's address for roaming, which usually ends in /ispcp/.")
 
 
 class Invitation(Output):
@@ -60,6 +65,19 @@ async def rotate(ctx: Context, one: OnePeer) -> LinkCheck:
         return await renew_keys(ctx, peer)
     except PeerUnavailable as error:
         raise Unavailable("keys-not-rotated", reason=error) from None
+
+
+def why_out_of_reach(own_url: str) -> Message | None:
+    """Return why other providers cannot reach us at our address, if the address itself shows it."""
+    address = urlsplit(own_url)
+    if is_loopback(address.hostname):
+        return Message("own-url-loopback")
+    if address.scheme != "https":
+        return Message("own-url-not-https")
+    with contextlib.suppress(ValueError):  # it is a name
+        if not ipaddress.ip_address(address.hostname or "").is_global:
+            return Message("own-url-private")
+    return None
 
 
 async def renew_keys(ctx: Context, peer: Peer) -> LinkCheck:

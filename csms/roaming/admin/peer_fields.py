@@ -1,5 +1,6 @@
 """A peer's settings as the operator writes and reads them, and storing its id and address."""
 
+from datetime import datetime
 from decimal import Decimal
 from typing import Annotated, Literal
 
@@ -105,6 +106,9 @@ class PeerView(Output):
     id: str
     url: str
     state: PeerState
+    invited_until: datetime | None = Field(description="When its invitation expires, if it has not joined yet.")
+    checked_at: datetime | None = Field(description="When we last checked the link.")
+    link_works: bool | None = Field(description="Whether the link worked at that check.")
     former_urls: list[str]
     trust_priority: bool
     priority_authority: bool
@@ -146,7 +150,8 @@ async def peer_views(db: Db, only: int | None) -> list[PeerView]:
     """Return one peer, or with None all of them."""
     rows = await db.fetch(
         """select p.*, u.url, array(select url from peer_urls where peer_id = p.id and not current order by 1)
-                              as former_urls
+                              as former_urls,
+                  (select max(expires_at) from peer_keys where peer_id = p.id and p.state = 'invited') as invited_until
            from peers p join peer_urls u on u.peer_id = p.id and u.current
            where p.id = coalesce($1, p.id) order by lower(p.provider_id)""",
         only,

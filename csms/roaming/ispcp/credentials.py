@@ -46,8 +46,8 @@ async def invite(db: Db, services: Services, peer: Peer, expires_at: datetime) -
 
 
 def read_invitation(invitation: str) -> InvitationContent:
-    """Decode an invitation, which an email may have broken into lines."""
-    text = "".join(invitation.split()).removeprefix(_PREFIX)
+    """Decode an invitation, which an email may have broken into lines. It may come with the command before it."""
+    text = "".join(invitation.split()).rpartition(_PREFIX)[2]
     try:
         return InvitationContent.model_validate_json(base64.urlsafe_b64decode(text + "=="))
     except ValueError:
@@ -64,7 +64,7 @@ async def exchange_keys(client: IspcpClient, peer: Peer) -> None:
 
 
 async def answer_link(
-    db: Db, client: IspcpClient, peer: Peer, request: ispcp.LinkRequest, fault: str | None
+    db: Db, client: IspcpClient, peer: Peer, request: ispcp.LinkRequest, fault: PeerUnavailable | None
 ) -> ispcp.LinkReply:
     """Take the keys and details in a peer's `link-req`, and return our reply. `fault` is why we cannot call it back."""
     services = client.services
@@ -78,7 +78,9 @@ async def answer_link(
     await store_details(db, peer, request)
     you, suspended = ispcp.Sender(srv=peer.url, name=peer.provider_id), peer.state == "suspended"
     now, details = services.clock.now(), await our_details(db, services)
-    return ispcp.LinkReply(me=client.us, you=you, time=now, suspended=suspended, call_back_fault=fault, **details)
+    if fault:
+        details |= {"call_back_fault": str(fault)[:1000], "call_back_status": fault.status}
+    return ispcp.LinkReply(me=client.us, you=you, time=now, suspended=suspended, **details)
 
 
 async def our_details(db: Db, services: Services) -> dict[str, Any]:

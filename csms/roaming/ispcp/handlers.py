@@ -115,7 +115,7 @@ class IspcpHandlers:
             try:
                 await self._client.bills(peer, billids=[])
             except PeerUnavailable as error:
-                fault = str(error)[:1000]
+                fault = error
         async with transaction(self._pool) as db:
             return await self._store_reply(db, call, await answer_link(db, self._client, peer, call.request, fault))
 

@@ -41,9 +41,10 @@ def _why_unreachable(peer: Peer, error: PeerUnavailable) -> Message:
 def _problems_in(reply: LinkReply, peer: Peer, us: Sender, now: datetime) -> Iterator[Message]:
     name = peer.provider_id
     if fault := reply.call_back_fault:
-        # The protocol carries the peer's fault only as text, and this is how the `ispcp` library ends it.
-        code = "link-its-key-unknown" if fault.endswith("HTTP 401") else "link-no-call-back"
-        yield Message(code, peer=name, fault=fault)
+        if reply.call_back_status == HTTPStatus.UNAUTHORIZED:
+            yield Message("link-its-key-unknown", peer=name)
+        else:
+            yield Message("link-no-call-back", peer=name, fault=fault)
     if _normalised(reply.you.srv) != us.srv:
         yield Message("link-our-url-differs", peer=name, known=reply.you.srv, actual=us.srv)
     if _normalised(reply.me.srv) != peer.url:

@@ -22,7 +22,7 @@ from csms.roaming.protocol import PeerUnavailable
 class ReceivedInvitation(Input):
     """An invitation from another provider."""
 
-    invitation: Annotated[SecretStr, Field(max_length=2000)] = Field(description="The text from its csms peer invite.")
+    invitation: Annotated[SecretStr, Field(max_length=2000)] = Field(description="The text that the provider sent.")
 
 
 @operation(
