@@ -72,11 +72,14 @@ async def remove_file(ctx: Context, one: OneFile) -> Removed:
     return Removed(removed=file.name)
 
 
-async def find_file(ctx: Context, name: str) -> StoredFile:
-    """Return the file with this name or id. Of several with one name, it is the newest."""
-    for file in await _files(ctx, None):
-        if name in (file.name, str(file.id)):
-            return file
+async def find_file(ctx: Context, name: str, *, only_firmware: bool = False) -> StoredFile:
+    """Return the file with this id, or else the newest with this name.
+
+    A charger names its own log, so that name must hide no id, and must not pass for firmware.
+    """
+    stored = [file for file in await _files(ctx, None) if not (only_firmware and file.charger)]
+    for file in [file for file in stored if str(file.id) == name] or [file for file in stored if file.name == name]:
+        return file
     raise NotFound("no-such-stored-file", name=name)
 
 

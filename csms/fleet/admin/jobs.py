@@ -48,6 +48,7 @@ class JobQuery(HistoryQuery):
     """Which jobs to list."""
 
     charger: Name | None = Field(None, description="List only the jobs of this charger.")
+    kind: jobs.JobKind | None = Field(None, description="List only the jobs of this kind.")
     after: int | None = Field(None, ge=0, le=2**53, description="List only the jobs with a higher id than this.")
 
 
@@ -77,7 +78,7 @@ async def update_firmware(ctx: Context, request: FirmwareRequest) -> list[Charge
         raise Invalid("firmware-file-or-url")
     if bool(request.signing_certificate) != bool(request.signature):
         raise Invalid("signature-needs-certificate", field="signature")
-    file = await find_file(ctx, request.file) if request.file else None
+    file = await find_file(ctx, request.file, only_firmware=True) if request.file else None
     certificate = request.signing_certificate.text() if request.signing_certificate else None
 
     def command(job_id: int, path: str) -> Command:
@@ -103,6 +104,7 @@ async def get_log(ctx: Context, request: LogRequest) -> list[ChargerReply]:
 async def list_jobs(ctx: Context, query: JobQuery) -> list[JobView]:
     """List firmware updates, log uploads and scheduled resets, newest first."""
     keyset = KeysetQuery.newest_first(query, "j.id").where("j.id > {}::bigint", query.after)
+    keyset.where("j.kind = {}", query.kind)
     keyset.where("c.id = {}", (await find_charger(ctx.db, query.charger)).id if query.charger else None)
     keyset.at_sites("k.site_id", ctx.site_ids).search("c.ocpp_id", "j.kind", "j.state", _PROGRESS_SQL)
     sql = f"""select j.*, c.ocpp_id as charger, j.daily_at is not null as daily, j.file_id as file
