@@ -1,5 +1,70 @@
-"""To be written."""
+"""The providers that we roam with: our own address, pairing from either side, and the page of one peer."""
 
-from csms.web.pages.framework.request import PageRoute
+from dataclasses import replace
 
-ROUTES: list[PageRoute] = []
+from aiohttp import web
+
+from csms.roaming.admin.check import LinkCheck
+from csms.roaming.admin.pairing import Invitation, why_out_of_reach
+from csms.web.pages.framework.cells import as_data
+from csms.web.pages.framework.navigation import RECORDS
+from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.generic.actions import Designer, FormDesign
+from csms.web.pages.generic.answers import answer_routes
+from csms.web.pages.generic.records import heading, panel
+
+_ON_THE_PAGE = ("balance", "check")
+_NO_USE = {
+    "invited": ("suspend", "resume", "rotate", "reconcile", "recover"),
+    "active": ("resume",),
+    "suspended": ("suspend",),
+}
+
+
+async def _us(ctx: PageRequest) -> dict[str, object]:
+    provider = await ctx.run("provider show")
+    return {"section": "peers", "us": provider, "out_of_reach": why_out_of_reach(provider.url)}
+
+
+async def _peers(ctx: PageRequest) -> web.Response:
+    peers = await ctx.run("peer list")
+    balances = {peer.id: await ctx.run("peer balance", id=peer.id) for peer in peers}
+    return ctx.page("peers/list", 200, peers=peers, balances=balances, **await _us(ctx))
+
+
+async def _peer(ctx: PageRequest) -> web.Response:
+    peer = await ctx.run("peer show", id=ctx.request.match_info["key"])
+    record = replace(RECORDS["peer"], first=("set",))
+    values = heading(ctx, record, as_data(peer), (*_ON_THE_PAGE, *_NO_USE[peer.state]))
+    values["waiting"] = [each for each in await ctx.run("outbox list") if each.to == peer.id]
+    if not ctx.is_refresh:
+        gettext = ctx.language.gettext
+        values["balances"] = await ctx.run("peer balance", id=peer.id)
+        values["invoices"] = await panel(ctx, gettext("Invoices"), "invoice list", peer=peer.id)
+    return ctx.page("peers/peer", peer=peer, **values)
+
+
+def _with_our_address(template: str) -> Designer:
+    async def design(ctx: PageRequest) -> FormDesign:
+        return FormDesign(template, await _us(ctx))
+
+    return design
+
+
+async def _invitation(ctx: PageRequest, invitation: Invitation) -> web.Response:
+    peer = await ctx.run("peer show", id=invitation.peer)
+    return ctx.page("peers/invitation", 200, invitation=invitation, peer=peer, **await _us(ctx))
+
+
+async def _check(ctx: PageRequest, check: LinkCheck) -> web.Response:
+    return ctx.page("peers/check", check=check, peer=await ctx.run("peer show", id=check.peer))
+
+
+ROUTES = [
+    PageRoute("GET", "/peers", _peers),
+    PageRoute("GET", "/peers/{key}", _peer),
+    *answer_routes("peer invite", _with_our_address("peers/invite"), _invitation),
+    *answer_routes("peer join", _with_our_address("peers/join"), _check),
+    *answer_routes("peer check", _with_our_address("operations/form"), _check),
+    *answer_routes("peer rotate", _with_our_address("operations/form"), _check),
+]

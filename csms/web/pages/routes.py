@@ -9,8 +9,9 @@ from aiohttp.typedefs import Handler
 from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
 from csms.common.messages import Message
 from csms.db.pool import OUTAGE
-from csms.web.pages import chargers, drivers, firmware, first_run, language, login, peers, sites
+from csms.web.pages import drivers, first_run, language, login, peers, sites
 from csms.web.pages.billing import invoices, months, sessions, tariffs
+from csms.web.pages.chargers import commands, firmware, overview, service, testing
 from csms.web.pages.driver import account, charge, home, manifest, sign_in
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageBackend, PageRequest, PageRoute
@@ -20,9 +21,10 @@ from csms.web.pages.generic import actions, lists, records
 from csms.web.requests import add_route
 
 _FOR_DRIVERS = sign_in, home, charge, account, manifest
-_DESIGNED = login, language, first_run, sites, chargers, firmware, drivers, peers, sessions, tariffs, invoices, months
+_CHARGERS = overview, service, testing, commands, firmware
+_DESIGNED = login, language, first_run, sites, drivers, peers, sessions, tariffs, invoices, months
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
-_OWN: list[PageRoute] = [route for module in (*_FOR_DRIVERS, *_DESIGNED) for route in module.ROUTES]
+_OWN: list[PageRoute] = [route for module in (*_FOR_DRIVERS, *_CHARGERS, *_DESIGNED) for route in module.ROUTES]
 _GENERIC: list[PageRoute] = [route for module in (actions, lists, records) for route in module.ROUTES]
 _OWN_PATHS = {(route.method, route.path) for route in _OWN}
 ROUTES = [*_OWN, *(route for route in _GENERIC if (route.method, route.path) not in _OWN_PATHS)]
@@ -56,7 +58,7 @@ async def _serve(backend: PageBackend, route: PageRoute, request: web.Request) -
         return _page_or_problem(ctx, route.handler(ctx))
 
     async def check_and_handle() -> web.StreamResponse:
-        await ctx.check_access(route.max_upload_bytes)
+        await ctx.check_access(route)
         return await (handle_once(ctx, handle) if ctx.principal else handle())
 
     response = await _page_or_problem(ctx, check_and_handle())

@@ -17,7 +17,7 @@ ROLES = {operation.command: operation.role for operation in OPERATIONS}
 KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T0", "tariffs": "day", "peers": "GAMMA"}
 KEYS |= {"users": "admin"}
 LEAD_ELSEWHERE = ("/", "/do/invoice.credit", "/do/invoice.accept", "/do/month.close")
-ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/alerts/")
+ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/alerts/", "/chargers/{key}/log")
 OPEN_TO_ALL = {
     "/me/manifest.json",
     "/sign-in",
@@ -77,9 +77,11 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
     needs = {f"/{tab.path}": ROLES[tab.command] for tab in TABS}
     needs |= {f"/{record.path}/{{key}}": ROLES[f"{record.noun} show"] for record in RECORDS.values()}
     needs |= {"/": "viewer", "/password": "viewer", "/start": "operator", "/do/{command}": "operator"}
+    needs |= {"/chargers/{key}/test": "viewer"}
     needs |= {f"/do/{command.replace(' ', '.')}": role for command, role in ROLES.items()}
     needs |= {"/drivers/{key}/export": "admin"}
     needs |= {"/months/{month}": "viewer"}
+    needs |= {"/chargers/{key}/service": "viewer", "/chargers/{key}/log": "operator", "/firmware/install": "operator"}
     routes = [route for route in ROUTES if route.audience is Audience.OPERATOR and route.method == "GET"]
     changing = [o for o in OPERATIONS if o.changes_state and not o.takes_stream]
     for role in ("admin", "operator", "finance", "viewer"):

@@ -15,12 +15,13 @@ from aiohttp import web
 
 from csms.auth.login import SignIn
 from csms.authorization.driver_links import signed_in_driver
-from csms.common.errors import Invalid, Unauthenticated
+from csms.common.errors import Forbidden, Invalid, Unauthenticated
 from csms.common.text import MAX_FILE_BYTES
 from csms.driver_portal.email_sign_in import EmailSignIn
 from csms.languages.choice import PersonKind, record_browser_language
 from csms.languages.codes import accepted_language, language_names
 from csms.languages.language import load_language
+from csms.operations.context import Stream
 from csms.operations.declare import Operation
 from csms.operations.executor import OperationExecutor
 from csms.operations.fields import valid_zone
@@ -64,7 +65,7 @@ class PageRequest:
         self.language, self.provider_name = load_language(self.browser_language), self.services.provider_id
         self.chosen_language: str | None = None
 
-    async def check_access(self, max_upload_bytes: int) -> None:
+    async def check_access(self, route: "PageRoute") -> None:
         """Find out who is calling, and read and check a posted form. Raise `Unauthenticated` for a stranger."""
         if self.audience is not Audience.ANYBODY:
             self.principal = await self._identify(self.cookies.get(self.audience))
@@ -73,14 +74,21 @@ class PageRequest:
             raise Unauthenticated("sign-in-needed")
         if self.audience is Audience.OPERATOR and not self.is_refresh:
             self.open_alerts = len(await self.run("alert list", limit=10))
+        if route.needs and not self.may(route.needs):
+            raise Forbidden("page-forbidden")
         if self.request.method == "POST":
-            self.form = await self._read_form(max_upload_bytes)
+            self.form = await self._read_form(route.max_upload_bytes)
             self.cookies.check_form(self.audience, self.form.get("csrf"))
 
     async def run(self, operation: str | Operation, /, **fields: object) -> Any:
         """Run an operation as the caller, and return its result."""
         assert self.principal
         return await self._executor.perform(self.principal, operation, fields)
+
+    async def upload(self, command: str, body: Stream, /, **fields: object) -> Any:
+        """Run an operation that takes a stream."""
+        assert self.principal
+        return await self._executor.perform(self.principal, command, fields, body)
 
     async def run_if_allowed(self, command: str, /, **fields: object) -> Any:
         """Run an operation, or return None if the caller may not."""
@@ -188,3 +196,4 @@ class PageRoute(NamedTuple):
     handler: Callable[[PageRequest], Awaitable[web.StreamResponse]]
     audience: Audience = Audience.OPERATOR
     max_upload_bytes: int = MAX_FILE_BYTES
+    needs: str | None = None  # an operation that the caller must be allowed, before any upload is read

@@ -71,7 +71,7 @@ const renew = (within) => within.querySelectorAll("[name=once]").forEach((field)
 async function sendInPlace(form, button) {
   const place = document.getElementById(form.dataset.into);
   button.disabled = true;
-  place.textContent = document.body.dataset.waiting;
+  place.textContent = form.dataset.waiting ?? document.body.dataset.waiting;
   try {
     const response = await fetch(form.action, { method: "POST", body: new URLSearchParams(new FormData(form)) });
     const result = (await parse(response)).getElementById("result");

@@ -70,8 +70,7 @@ async def preemption(alpha, page, charger, simulated, stack):
     await charger.unplug()
 
     await page.get_by_role("link", name="CP1").click()
-    await press(page, "Read configuration")
-    await expect(page.locator("#reply")).to_contain_text("HeartbeatInterval")
+    await expect(page.get_by_role("heading", name="It is working")).to_be_visible()
 
 
 async def guest(alpha, beta, phone, charger, clock):

@@ -1,0 +1,34 @@
+"""A form whose result has a page of its own, in place of the generic one."""
+
+import functools
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiohttp import web
+
+from csms.common.errors import Failure
+from csms.web.pages.framework import forms
+from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.generic.actions import Designer, _form_page, form_routes
+
+Presenter = Callable[[PageRequest, Any], Awaitable[web.Response]]
+
+
+def answer_routes(command: str, designer: Designer, presenter: Presenter, *codes: str) -> list[PageRoute]:
+    """Return a form's routes. `presenter` gets the result, or a failure that has one of the `codes`."""
+    submit = functools.partial(_submit, command, designer, presenter, codes)
+    routes = form_routes(command, designer)
+    return [route._replace(handler=submit, needs=command) if route.method == "POST" else route for route in routes]
+
+
+async def _submit(
+    command: str, designer: Designer, presenter: Presenter, codes: tuple[str, ...], ctx: PageRequest
+) -> web.Response:
+    operation = ctx.operations[command]
+    try:
+        result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
+    except Failure as failure:
+        if failure.message.code not in codes:
+            return await _form_page(ctx, operation, await designer(ctx), failure)
+        result = failure
+    return await presenter(ctx, result)
