@@ -18,8 +18,9 @@ _MODULES = {
     "metering": "admin",
     "notifications.admin": "email webhooks",
     "operations": "audit",
-    "power.admin": "capabilities charger_test connectors feeders history needs priority_log priority_report reports "
-    "readiness retirement site_check status",
+    "power": "connector_activity",
+    "power.admin": "capabilities charger_test feeders history needs priority_log priority_report reports retirement "
+    "readiness site_check status",
     "roaming.admin": "check pairing peers reconcile roam",
     "roaming.ispcp.admin": "join qr_codes",
     "sessions": "admin",

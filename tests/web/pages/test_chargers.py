@@ -45,7 +45,7 @@ async def test_a_chargers_answers_are_plain_sentences(alpha, simulated, version,
 async def test_a_refusal_and_a_fault_say_what_they_mean(alpha, wire, user):
     await alpha.yard()
     charger, visitor = await wire(answer=lambda *_: (3, {"status": "Rejected"})), await user()
-    page = await send(visitor, "session.start", charger="CP0", token="T0")
+    page = await send(visitor, "session.start", charger="CP0", token="T0", connector="1")
     assert "It refused; check that the connector is free" in page.text
     assert "RemoteStart" not in page.text
     fault = {"connectorId": 1, "status": "Faulted", "errorCode": "GroundFailure", "vendorErrorCode": "E17"}

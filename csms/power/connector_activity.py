@@ -1,6 +1,5 @@
 """`csms charger connectors`: what is happening on each connector of a charger."""
 
-from datetime import datetime
 from typing import Literal
 
 from pydantic import Field
@@ -35,7 +34,6 @@ class ConnectorActivity(Output):
     power_w: Number | None = Field(description="Its car's power, if the charger is online and has reported it lately.")
     limit_amps: Number | None
     explanation: Worded | None = Field(description="Why its car has that limit.")
-    reported_at: datetime | None = Field(description="When the charger last reported a change of its status.")
 
 
 @operation("charger connectors", "GET /chargers/{id}/connectors", Role.VIEWER, example="CP1", scope=ONE_CHARGER)
@@ -43,7 +41,7 @@ async def list_connectors(ctx: Context, one: OneCharger) -> list[ConnectorActivi
     """Show what is happening on each connector of a charger."""
     # Of several plugs on one connector, the one with a car counts: the others then say that they are unavailable.
     query = """
-        select distinct on (e.number) e.number, c.online, c.error as charger_error, n.status, n.error, n.changed_at,
+        select distinct on (e.number) e.number, c.online, c.error as charger_error, n.status, n.error, e.tripped,
                (select max(id) from sessions where evse_id = e.id and occupies and ended_at is null) as session
         from evses e join chargers c on c.id = e.charger_id left join connectors n on n.evse_id = e.id
         where c.id = $1
@@ -66,14 +64,13 @@ async def _connector(ctx: Context, row: Row) -> ConnectorActivity:
         power_w=power_w,
         limit_amps=limit_amps,
         explanation=explanation,
-        reported_at=row["changed_at"],
     )
 
 
 def _activity(row: Row, power_w: float | None, *, is_held: bool) -> Activity:
     if not row["online"]:
         return "unknown"
-    if row["status"] == "faulted":
+    if row["tripped"] or "faulted" in (row["status"], row["charger_error"]):
         return "faulty"
     if row["session"]:
         return "waiting" if is_held else "resting" if power_w is not None and power_w < _MIN_CHARGING_W else "charging"
