@@ -62,3 +62,8 @@ def level_at(level: str, windows: Sequence[str], local: datetime) -> str | None:
 def best_level(level: str | None, windows: Sequence[str] | None) -> str | None:
     """Return the highest level that a grant gives at any time of the week."""
     return highest([level, *(own for _, own in map(read_window, windows or ()))])
+
+
+def paid_number(level: str) -> int:
+    """Return the number by which policies rank a paid level: 1 for 6.1."""
+    return int(level[2:])

@@ -1,57 +1,63 @@
 """A driver's cars that are charging with us: how they are doing, what they need, priority, and stopping."""
 
 from datetime import datetime, time, timedelta
-from typing import Annotated
+from typing import Annotated, NamedTuple
 from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, Field
 
 from csms.authorization.decision import ACCESS_CHANGED
-from csms.authorization.levels import PAID_LEVELS, read_level
+from csms.authorization.levels import paid_number, read_level
 from csms.common.errors import Conflict, NotFound
-from csms.common.messages import Message
 from csms.db.pool import Row
-from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
-from csms.operations.fields import Money, Number, Worded
+from csms.driver_portal.car_reasons import for_the_driver
+from csms.driver_portal.priority_offers import PriorityOffer, PriorityPrices, priority_offers, priority_prices
+from csms.operations.declare import Context, Input, NoInput, Role, operation
+from csms.operations.fields import Number, Worded
 from csms.power.admin import needs
-from csms.power.charging_needs import MAX_STAY, NEED_SQL, need_of
-from csms.power.runtime.snapshot_request import request_snapshot
+from csms.power.charging_needs import NEED_SQL, need_of
+from csms.power.prediction.departure import StatedNeed
+from csms.power.ready_times.model import CarForecast, at_steady_power
+from csms.power.ready_times.rounding import rounded
+from csms.power.runtime.snapshot_request import CarOutlook, CarQuestion, request_outlook
 from csms.power.status.reasons import ChargingStatus
 from csms.sessions.admin import ChargerAgreed, OneSession, stop_session
 from csms.sessions.views import SessionView, session_views
-from csms.tariffs.versions import load_versions
-from csms.tariffs.wording import with_vat
 
 _RECENT = timedelta(minutes=20)
-_ANY_PAID_LEVEL = PAID_LEVELS[-1]  # behind those that the operator has granted
-_TO_THE_DRIVER = {
-    "reason-waits-for-feeder": "your-car-waits-for-feeder",
-    "reason-waits-for-turn": "your-car-waits-for-turn",
-}
-
-
-class PriorityOffer(Output):
-    """The price of a paid priority level."""
-
-    level: str
-    per_kwh: Money = Field(description="With VAT, on each kWh of the whole charging session.")
-    currency: str
+_LIVE = timedelta(seconds=90)  # an older reading is shown with its time
+_MIN_WATTS = 200  # less is a car's electronics, and gives no ready time
 
 
 class MyCar(SessionView):
     """A driver's running charging session, with its power and what they can expect."""
 
     timezone: str
+    connectors: int = Field(description="How many its charger has.")
     online: bool
     status: ChargingStatus
     reason: Worded | None
-    power_w: Number | None
+    power_w: Number | None = Field(description="It is null if the charger is offline, or has sent no recent reading.")
+    measured_at: datetime | None = Field(description="When that power was measured, unless it was just now.")
     soc_percent: Number | None
     needs_wh: Number | None
     leaves_at: datetime | None
     expected_at: datetime | None = Field(description="When its turn should come, if it is waiting.")
-    done_at: datetime | None = Field(description="When it has what it needs, at its present power.")
+    done_at: datetime | None = Field(description="When it should have what it needs, if it stays until then.")
+    expected_wh: Number | None = Field(description="The energy that it can have at `expected_wh_at`.")
+    expected_wh_at: datetime | None = Field(description="When it leaves, or a few hours from now.")
+    is_forecast: bool = Field(description="Whether anything could be worked out.")
+    is_short: bool = Field(description="It will leave without what it needs.")
+    is_impossible: bool = Field(description="It would be short even with the site to itself.")
+    is_best_case: bool = Field(description="It waits for a feeder, so the times may be later.")
+    takes_turns: bool = Field(description="It will be paused for other cars on the way.")
     offers: list[PriorityOffer]
+
+
+class _LatestReadings(NamedTuple):
+    at: datetime | None = None  # of the power
+    power_w: float | None = None
+    soc_percent: float | None = None
 
 
 class MyNeed(Input):
@@ -86,15 +92,19 @@ async def my_need(ctx: Context, need: MyNeed) -> needs.DriverNeed:
 
 @operation("my priority", "POST /me/cars/{id}/priority", Role.DRIVER)
 async def buy_priority(ctx: Context, purchase: PriorityPurchase) -> PriorityOffer:
-    """Buy priority for one charging session, where its tariff has a price for that."""
-    await ctx.db.execute("select from sessions where id = $1 for no key update", purchase.id)
-    for offer in await _offers(ctx, await _own_session(ctx, purchase.id)):
-        if offer.level == purchase.level:
-            update = "update sessions set bought_priority = $2, priority = $2 where id = $1"
-            await ctx.db.execute(update, purchase.id, offer.level)
-            ctx.publish_after_commit(ACCESS_CHANGED, None)
-            return offer
-    raise Conflict("priority-not-on-offer")
+    """Buy priority for one charging session, where its tariff has a price for that, and the car would gain by it."""
+    session = await _own_session(ctx, purchase.id)
+    if (price := (await priority_prices(ctx, session)).get(purchase.level)) is None:
+        raise Conflict("priority-not-on-offer")
+    prices = {purchase.level: price}
+    if not (offers := priority_offers(session, prices, await _outlook(ctx, session, prices))):
+        raise Conflict("priority-gains-nothing")
+    update = """update sessions set bought_priority = $2, priority = $2
+                where id = $1 and priority is null and ended_at is null returning true"""
+    if not await ctx.db.fetchval(update, purchase.id, purchase.level):
+        raise Conflict("priority-not-on-offer")
+    ctx.publish_after_commit(ACCESS_CHANGED, None)
+    return offers[0]
 
 
 @operation("my stop", "POST /me/cars/{id}/stop", Role.DRIVER, calls_external=True)
@@ -107,7 +117,7 @@ async def stop(ctx: Context, one: OneSession) -> ChargerAgreed:
 async def _own_session(ctx: Context, session_id: int) -> Row:
     """Return one of the caller's charging sessions. Somebody else's is refused like one that does not exist."""
     query = f"""select s.*, c.online, coalesce(site.timezone, provider_zone()) as timezone, is_controlled(c.id),
-                       n.standing, n.expected_at, {NEED_SQL}
+                       (select count(*) from evses where charger_id = c.id) as connectors, n.standing, {NEED_SQL}
                 from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
                 left join notices n on n.session_id = s.id where s.id = $1 and s.driver_id = $2"""
     if (row := await ctx.db.fetchrow(query, session_id, ctx.principal.id)) is None:
@@ -115,54 +125,66 @@ async def _own_session(ctx: Context, session_id: int) -> Row:
     return row
 
 
+async def _outlook(ctx: Context, session: Row, prices: PriorityPrices) -> CarOutlook | None:
+    """Ask the site's controller about a car. There is nothing to ask if we do not steer it now."""
+    if not (session["is_controlled"] and session["online"]):
+        return None
+    question = CarQuestion(session["id"], [*map(paid_number, prices)])
+    return await request_outlook(ctx.services, session["site_id"], question)
+
+
 async def _car(ctx: Context, session: SessionView) -> MyCar:
     row = await _own_session(ctx, session.id)
-    site = await request_snapshot(ctx.services, row["site_id"]) if row["is_controlled"] else None
-    reason = next((each.reason for each in site.evses if each.config.id == row["evse_id"]), None) if site else None
-    if reason and reason.code in _TO_THE_DRIVER:
-        reason = Message(_TO_THE_DRIVER[reason.code], **reason.values)
-    needs_wh, hours = need_of(row, ZoneInfo(row["timezone"]))
-    power_w, soc_percent = await _latest_readings(ctx, session.id)
-    hours_left = (needs_wh - session.energy_wh) / power_w if needs_wh and power_w else None
-    is_in_sight = hours_left and 0 < hours_left < MAX_STAY / timedelta(hours=1)
+    prices = await priority_prices(ctx, row)
+    outlook, need = await _outlook(ctx, row, prices), need_of(row, ZoneInfo(row["timezone"]))
+    latest = await _latest_readings(ctx, session.id) if row["online"] else _LatestReadings()
+    if outlook and outlook.is_steered:
+        status, forecast = outlook.status or row["standing"] or "charging", outlook.forecast
+        if status == "queued" or outlook.reason.code == "reason-paused-for":
+            latest = latest._replace(at=ctx.now, power_w=0)  # its latest reading may be from before the pause
+    else:
+        status, forecast = "charging", _at_this_power(ctx, session, need, latest)
+    expected = forecast or CarForecast()
     return MyCar(
         **dict(session),
-        timezone=row["timezone"],
-        online=row["online"],
-        status=row["standing"] or "charging",
-        reason=reason,
-        power_w=power_w,
-        soc_percent=soc_percent,
-        needs_wh=needs_wh,
-        leaves_at=None if hours is None else session.started_at + timedelta(hours=hours),
-        expected_at=row["expected_at"] if row["expected_at"] and row["expected_at"] > ctx.now else None,
-        done_at=ctx.now + timedelta(hours=hours_left) if hours_left and is_in_sight else None,
-        offers=await _offers(ctx, row),
+        **{name: row[name] for name in ("timezone", "connectors", "online")},
+        **{name: getattr(expected, name) for name in ("is_short", "is_impossible", "is_best_case", "takes_turns")},
+        status=status,
+        reason=for_the_driver(outlook.reason) if outlook else None,
+        power_w=latest.power_w,
+        measured_at=latest.at if latest.at and ctx.now - latest.at > _LIVE else None,
+        soc_percent=latest.soc_percent,
+        needs_wh=need.energy_wh,
+        leaves_at=None if need.stay_hours is None else session.started_at + timedelta(hours=need.stay_hours),
+        expected_at=expected.starts_at,
+        done_at=expected.ready_at,
+        expected_wh=expected.energy_wh,
+        expected_wh_at=expected.energy_at,
+        is_forecast=forecast is not None,
+        offers=priority_offers(row, prices, outlook),
     )
 
 
-async def _latest_readings(ctx: Context, session_id: int) -> tuple[float | None, float | None]:
+def _at_this_power(ctx: Context, session: SessionView, need: StatedNeed, latest: _LatestReadings) -> CarForecast | None:
+    """Return the forecast of a car that shares with nobody, as far as we know."""
+    if latest.at is None or latest.power_w is None or latest.power_w < _MIN_WATTS:
+        return None
+    stayed_hours = (latest.at - session.started_at) / timedelta(hours=1)
+    forecast = at_steady_power(need, stayed_hours, session.energy_wh, latest.power_w, latest.at)
+    if forecast.energy_at and forecast.energy_at <= ctx.now:
+        forecast = CarForecast(ready_at=forecast.ready_at)
+    return rounded(forecast, ctx.now)
+
+
+async def _latest_readings(ctx: Context, session_id: int) -> _LatestReadings:
     """Return a car's power and state of charge. If the charger reports no power, its register gives it."""
     query = "select * from readings where session_id = $1 and at > $2 order by at desc limit 3"
     readings = await ctx.db.fetch(query, session_id, ctx.now - _RECENT)
-    power_w, soc_percent = (
-        next((each[name] for each in readings if each[name] is not None), None) for name in ("power_w", "soc_percent")
-    )
+    soc_percent = next((each["soc_percent"] for each in readings if each["soc_percent"] is not None), None)
+    if with_power := next((each for each in readings if each["power_w"] is not None), None):
+        return _LatestReadings(with_power["at"], with_power["power_w"], soc_percent)
     metered = [each for each in readings if each["energy_wh"] is not None]
-    if power_w is None and metered and (length := metered[0]["at"] - metered[-1]["at"]):
+    if metered and (length := metered[0]["at"] - metered[-1]["at"]):
         power_w = max(0.0, metered[0]["energy_wh"] - metered[-1]["energy_wh"]) / (length / timedelta(hours=1))
-    return power_w, soc_percent
-
-
-async def _offers(ctx: Context, session: Row) -> list[PriorityOffer]:
-    """Return the priority levels that can be bought for a charging session now."""
-    can_help = session["is_controlled"] and session["allowed"] and not session["ended_at"]
-    if not can_help or session["priority"] or session["current_priority"]:
-        return []
-    offers: dict[str, PriorityOffer] = {}
-    for tariff in (await load_versions(ctx.db, [session["tariff_version_id"]])).values():
-        # A price for one level outranks the price for any.
-        for each in sorted(tariff.priority_surcharges or [], key=lambda each: each.level is None):
-            level, price = each.level or _ANY_PAID_LEVEL, with_vat(each.price, each.vat, tariff.currency)
-            offers.setdefault(level, PriorityOffer(level=level, per_kwh=price, currency=tariff.currency))
-    return [offers[level] for level in sorted(offers)]
+        return _LatestReadings(metered[0]["at"], power_w, soc_percent)
+    return _LatestReadings(soc_percent=soc_percent)

@@ -7,6 +7,7 @@ Each part imports only from those below it. From `status` down, nothing does I/O
     guarantees.py    refuses a change after which guaranteed currents would not fit
     charger_test     `csms charger test`: does a charger really keep its limits?
     runtime          a controller's tasks: load the site, step, store limits, send profiles
+    ready_times      when each car will start and be ready
     feeders          limits how many cars start under a feeder that several sites share
     priority_record  records how long each emergency vehicle waited
     charging_needs.py  the energy and departure that a driver or a car states

@@ -11,17 +11,19 @@ from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.metering.polling import MeterPoller
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRunner
 from csms.power.feeders.counting import CAR_STATES, CarStates, car_states
+from csms.power.ready_times.forecaster import Forecaster
+from csms.power.ready_times.model import CarForecast
 from csms.power.runtime.controller import Controller, WorkLimits
 from csms.power.runtime.history import HistoryRecorder
 from csms.power.runtime.plan_runner import PlanRunner
 from csms.power.runtime.site_store import LeaseLost, SiteStore, take_lease
-from csms.power.runtime.snapshot_request import SITE_SNAPSHOT
+from csms.power.runtime.snapshot_request import CAR_OUTLOOK, SITE_FORECAST, SITE_SNAPSHOT, CarOutlook, CarQuestion
 from csms.power.status.snapshot import SiteSnapshot, site_snapshot
 from csms.services import Services
 
 
 class _RunningSite:
-    """One site's controller, history, planner, meter polling and charger tests, under one lease."""
+    """One site's controller, history, planner, forecasts, meter polling and charger tests, under one lease."""
 
     def __init__(
         self, services: Services, http: aiohttp.ClientSession, work: WorkLimits, site_id: int, lease: int, mode: str
@@ -29,12 +31,15 @@ class _RunningSite:
         self.mode, self.lease, self._tasks = mode, lease, Tasks()
         store = SiteStore(services.pool, services.clock, site_id, lease)
         self._controller = Controller(services, store, work, site_id, lease, observing=mode == "observe")
-        self._history = HistoryRecorder(services, self._tasks, store, site_id, self._controller)
+        self._forecaster = Forecaster(services, work.forecasts, site_id, self._controller.engine)
+        self._history = HistoryRecorder(services, self._tasks, store, site_id, self._controller, self._forecaster)
         self._poller = MeterPoller(services, http, site_id)
         self._tests = ChargerTestRunner(services, self._tasks, self._controller, site_id)
         self._planner = PlanRunner(services, site_id, self._controller)
         self._stop_serving = [
             services.bus.serve(SITE_SNAPSHOT, self._snapshot, key=site_id),
+            services.bus.serve(SITE_FORECAST, self._forecasts, key=site_id),
+            services.bus.serve(CAR_OUTLOOK, self._outlook, key=site_id),
             services.bus.serve(CAR_STATES, self._car_states, key=site_id),
             services.bus.serve(START_CHARGER_TEST, self._tests.start, key=site_id),
         ]
@@ -64,6 +69,18 @@ class _RunningSite:
 
     async def _car_states(self, _: None) -> CarStates:
         return car_states(self._controller.engine, self._history.reasons, self._controller.now())
+
+    async def _forecasts(self, _: None) -> dict[int, CarForecast]:
+        return await self._forecaster.site()
+
+    async def _outlook(self, question: CarQuestion) -> CarOutlook | None:
+        await self._controller.catch_up()
+        evses, now = self._controller.engine.evses.values(), self._controller.now()
+        evse = next((each for each in evses if each.session and each.session.id == question.session_id), None)
+        if evse is None or (reason := self._history.reasons.of(evse)) is None:
+            return None
+        is_steered = evse.is_controllable(now)
+        return CarOutlook(reason.status, reason.message, is_steered, *await self._forecaster.car(*question))
 
     async def _snapshot(self, _: None) -> SiteSnapshot:
         controller = self._controller

@@ -134,6 +134,7 @@ class ComplianceMonitor:
             self.evse.demand.observe_register(reading.energy_wh, now.monotonic)
             if estimate:
                 mean = measured_current.on_any_phases(estimate.total_amps, estimate.phases)
+                self.evse.demand.observe_mean(mean, estimate.start_time)
                 self.draw.record(mean, estimate.start_time, now)
 
     def _update_demand(self, current: MeasuredCurrent, now: Moment) -> None:

@@ -2,7 +2,7 @@
 
 from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, watts_per_amp
 from csms.power.evse.state import EvseState
-from csms.power.model.site_config import SiteConfig
+from csms.power.model.site_config import SessionInfo, SiteConfig
 from csms.power.model.time import Moment
 from csms.power.planning.tracker import PlanTracker
 from csms.power.policies.registry import PLANNED
@@ -26,29 +26,38 @@ class PolicyInput:
                 continue
             if session.held_by_feeder and not evse.is_emergency:
                 continue
-            need, soc = session.need, session.arrival_soc_percent
-            self._forecasts[session.id, need, soc] = forecast = known.get((session.id, need, soc)) or StayForecast(
-                session.started_at.astimezone(site.zone), session.history, site.history, need, soc
-            )
-            stayed_hours = max(0.0, (now.at - session.started_at).total_seconds() / 3600)
-            min_amps = min_usable_amps(evse, now)
-            # A pause is recorded a moment after the arrival, which is no time on offer.
-            was_offered = session.energy_wh or evse.target_amps
-            cars[evse.id] = Car(
-                key=evse.id,
-                lines=evse.load.used_lines,
-                min_amps=min_amps,
-                max_amps=int(min(max_usable_amps(evse), max(min_amps, evse.demand.enough_amps))),
-                watts_per_amp=watts_per_amp(evse, site.voltage),
-                forecast=forecast,
-                amps=int(evse.target_amps),
-                seconds_since_switch=now.monotonic - evse.switch_time,
-                stayed_hours=stayed_hours,
-                offered_hours=max(0.0, stayed_hours - session.paused_hours) if was_offered else 0,
-                energy_wh=session.energy_wh,
-                level=session.level,
-                paid_level=session.paid_level,
-                never_pause=evse.charger.capabilities.never_pause,
-            )
+            key = session.id, session.need, session.arrival_soc_percent
+            self._forecasts[key] = forecast = known.get(key) or stay_forecast(session, site)
+            cars[evse.id] = policy_car(evse, session, site, forecast, now)
         planned = [*cars.values()] if site.policy in PLANNED else []
         return cars | {car.key: car for car in self._plans.attach_plans(planned)}
+
+
+def stay_forecast(session: SessionInfo, site: SiteConfig) -> StayForecast:
+    """Return a new prediction for a charging session."""
+    arrived_at = session.started_at.astimezone(site.zone)
+    return StayForecast(arrived_at, session.history, site.history, session.need, session.arrival_soc_percent)
+
+
+def policy_car(evse: EvseState, session: SessionInfo, site: SiteConfig, forecast: StayForecast, now: Moment) -> Car:
+    """Return what a policy is told of the car on an EVSE."""
+    stayed_hours = max(0.0, (now.at - session.started_at).total_seconds() / 3600)
+    min_amps = min_usable_amps(evse, now)
+    # A pause is recorded a moment after the arrival, which is no time on offer.
+    was_offered = session.energy_wh or evse.target_amps
+    return Car(
+        key=evse.id,
+        lines=evse.load.used_lines,
+        min_amps=min_amps,
+        max_amps=int(min(max_usable_amps(evse), max(min_amps, evse.demand.enough_amps))),
+        watts_per_amp=watts_per_amp(evse, site.voltage),
+        forecast=forecast,
+        amps=int(evse.target_amps),
+        seconds_since_switch=now.monotonic - evse.switch_time,
+        stayed_hours=stayed_hours,
+        offered_hours=max(0.0, stayed_hours - session.paused_hours) if was_offered else 0,
+        energy_wh=session.energy_wh,
+        level=session.level,
+        paid_level=session.paid_level,
+        never_pause=evse.charger.capabilities.never_pause,
+    )

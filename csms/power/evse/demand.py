@@ -22,6 +22,7 @@ class DemandEstimate:
         self.has_stalled = False  # it has left an offer unused while its phases were unknown
         self.declined_amps = 0.0  # the highest offer that it has left unused since it last drew
         self.estimate_time = monotonic  # when a reading last bore `used_amps` out
+        self.last_draw: tuple[float, MeasuredCurrent] | None = None  # its latest steady offer, and what it took of it
         self._offers: deque[tuple[float, float]] = deque([(-math.inf, 0)])  # from when, and the amps
         self._offer_start = monotonic
         self._seen_phases: tuple[int, ...] | None = None  # this and `_seen_low` wait for a second reading
@@ -73,6 +74,8 @@ class DemandEstimate:
         amps = current.max_amps if current.max_amps >= IDLE_AMPS else 0
         if amps:
             self._on_drawing()
+            if offer and offer == self._offers[-1][1]:
+                self.last_draw = offer, current
         if self.used_amps is not None and amps > self.used_amps + 0.7:
             self.used_amps = None
         # Cars keep a little below their limit anyway.
@@ -93,6 +96,12 @@ class DemandEstimate:
             self._register_wh, self._register_time = energy_wh, monotonic
         elif self.steady_offer(monotonic) and monotonic > max(self._register_time, self._offer_start) + _STILL_SECONDS:
             self._set_estimate(0, monotonic)
+
+    def observe_mean(self, current: MeasuredCurrent, since: float) -> None:
+        """Take in the mean current since a monotonic time, as the register shows it."""
+        offered_since, offer = self._offers[-1]
+        if offer and offered_since <= since and current.max_amps >= IDLE_AMPS:
+            self.last_draw = offer, current
 
     def _observe_phases(self, phases: tuple[int, ...] | None, *, steady: bool) -> None:
         """Believe the phases once two readings agree, and forget them as soon as another phase is used."""

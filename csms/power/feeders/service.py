@@ -20,6 +20,7 @@ from csms.services import Services
 FEEDERS_CHANGED = Topic[None]("feeders.changed")
 
 _BATCH_SECONDS = 0.5  # starts that are this close share a statement
+_FEEDER_OF_SITE = "select f.* from feeders f join sites t on t.feeder_id = f.id where t.id = $1"
 
 
 def is_open(feeder: Row, at: datetime) -> bool:
@@ -35,9 +36,26 @@ def next_change(feeder: Row, after: datetime) -> datetime | None:
     return next((edge for edge in edges if is_open(feeder, edge) != was_open), None)
 
 
+async def window_changes(db: Db, site_id: int, now: datetime, until: datetime) -> list[tuple[datetime, bool]]:
+    """Return whether a site's feeder is open now, and from each change on. With no feeder, the list is empty."""
+    feeder, changes = await db.fetchrow(_FEEDER_OF_SITE, site_id), []
+    at: datetime | None = now
+    while feeder and at and at < until:
+        changes.append((at, is_open(feeder, at)))
+        at = next_change(feeder, at)
+    return changes
+
+
+async def drawn_starts(db: Db, site_id: int) -> dict[int, datetime]:
+    """Return the starts that have been drawn for a site's waiting cars, by charging session."""
+    query = """select id, starts_at from feeder_starts join sessions on id = session_id
+               where site_id = $1 and occupies and not started and starts_at is not null"""
+    return {row["id"]: row["starts_at"] for row in await db.fetch(query, site_id)}
+
+
 async def window_ends(db: Db, site_id: int, now: datetime) -> datetime | None:
     """Return when a site's feeder next pauses its cars, if it ever does."""
-    feeder = await db.fetchrow("select f.* from feeders f join sites t on t.feeder_id = f.id where t.id = $1", site_id)
+    feeder = await db.fetchrow(_FEEDER_OF_SITE, site_id)
     change = next_change(feeder, now) if feeder else None
     return next_change(feeder, change) if feeder and change and not is_open(feeder, now) else change
 

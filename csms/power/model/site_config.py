@@ -26,6 +26,7 @@ class SessionInfo:
     level: int | None = None  # 1 to 5, for an emergency vehicle
     paid_level: int | None = None  # 1 for 6.1
     energy_wh: float = 0
+    read_at: datetime | None = None  # when it had that energy
     paused_hours: float = 0
     paused_at: datetime | None = None  # if it is paused now
     resumed_at: datetime | None = None  # after its latest pause

@@ -86,13 +86,14 @@ class StayForecast:
         return _MIN_RISK + self._risk_from_history(stayed_hours, hours_to_fill)
 
     def lacking_wh(self, had_wh: float) -> float:
-        """Return the energy that a car which is not full still wants.
+        """Return the energy that a car which is not full still wants."""
+        return self.usual_rest_wh(had_wh) if self._wanted_wh is None else max(self._wanted_wh - had_wh, _MIN_WH)
 
-        With nothing stated, it is the mean rest of the driver's larger charges. The site's mean charge counts as a few
-        of those, so it decides for a new driver, and for a car that is past them all.
+    def usual_rest_wh(self, had_wh: float) -> float:
+        """Return the mean rest of the driver's larger charges.
+
+        The site's mean charge counts as a few of those, so it decides for a new driver, and for a car past them all.
         """
-        if self._wanted_wh is not None:
-            return max(self._wanted_wh - had_wh, _MIN_WH)
         energies, sums = self._own_energies
         larger = len(energies) - bisect.bisect(energies, had_wh)
         return (sums[larger] - larger * had_wh) / (larger + _SITE_COUNTS_FOR)

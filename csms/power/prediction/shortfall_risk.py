@@ -37,7 +37,7 @@ class ShortfallRisk:
     def __init__(self, arrived_at: datetime, own: Sequence[PastStay], others: Sequence[PastStay]) -> None:
         self._leaving = _leaving_weights(arrived_at, own, others)
         self._staying = self._leaving[::-1].cumsum()[::-1]
-        self._cell = self._cell_at(0, 0)  # one value, since waits are estimated in another thread
+        self._cell = self._cell_at(0, 0)
 
     def at(self, stayed_hours: float, hours_to_fill: float) -> float:
         """Return the risk for a car that has stayed so long, and would take so long to fill."""

@@ -1,6 +1,6 @@
 """Tells drivers when their car waits, gives way, resumes or has finished: as events, and on the charger's display."""
 
-import asyncio
+import math
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -10,15 +10,18 @@ from csms.db.pool import Connection
 from csms.events.log import Event, EventType, append
 from csms.fleet.commands import CommandOutcome, ShowMessage
 from csms.fleet.dispatch import send
+from csms.languages.choice import language_sql
+from csms.languages.displays import display_text
 from csms.power.control.engine import ControlEngine
 from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment
+from csms.power.ready_times.forecaster import Forecaster
 from csms.power.status.reasons import ChargingStatus, Reasons
-from csms.power.status.wait_estimate import seconds_until_served
 from csms.services import Services
 
 _FIRST_MESSAGE_ID = 9000
 _TIMEOUT = timedelta(seconds=5)
+_REFRESH_SECONDS = 5 * 60
 _EVENTS_AND_CODES = {
     "queued": (EventType.SESSION_QUEUED, "notice-queued"),
     "preempted": (EventType.SESSION_PREEMPTED, "notice-preempted"),
@@ -42,9 +45,19 @@ class DriverNotice(NamedTuple):
 class DriverNotifier:
     """Finds, records and shows the notices of one site."""
 
-    def __init__(self, services: Services, tasks: Tasks, site_id: int, engine: ControlEngine, reasons: Reasons) -> None:
+    def __init__(
+        self,
+        services: Services,
+        tasks: Tasks,
+        site_id: int,
+        engine: ControlEngine,
+        reasons: Reasons,
+        forecaster: Forecaster,
+    ) -> None:
         self._services, self._tasks, self._site_id = services, tasks, site_id
-        self._engine, self._reasons = engine, reasons
+        self._engine, self._reasons, self._forecaster = engine, reasons, forecaster
+        self._languages: dict[int, str] = {}  # by charging session
+        self._refresh_time = -math.inf
         self._notified: dict[int, str] | None = None  # by charging session
         self._shown: dict[int, DriverNotice] = {}
         self._without_display: dict[int, int] = {}  # by charger: the connection on which it refused to show a text
@@ -55,35 +68,51 @@ class DriverNotifier:
             query = "select id, standing from sessions join notices on session_id = id where site_id = $1 and occupies"
             rows = await self._services.pool.fetch(query, self._site_id)
             self._notified = {row["id"]: row["standing"] for row in rows}
-        site, targets = self._engine.site, self._engine.targets
         running = {e.session.id: e.config for e in self._engine.evses.values() if e.session}
         self._notified = {key: status for key, status in self._notified.items() if key in running}
         for ended in [key for key in self._shown if key not in running]:
             self._show(self._shown.pop(ended), None, None)
+            self._languages.pop(ended, None)
         changed = {
             key: (config, reason.status, reason.message)
             for key, config in running.items()
             if (reason := self._reasons.of(self._engine.evses[config.id])) and reason.status
             if reason.status != self._notified.get(key, "charging")
         }
-        waiting = {config.id for config, status, _ in changed.values() if status == "queued"}
-        waits = {}
-        if targets and (waiting := waiting & targets.problem.cars.keys()):
-            waits = await asyncio.to_thread(seconds_until_served, targets, waiting, site.turn_seconds)
+        waiting = {key for key, (_, status, _) in changed.items() if status == "queued"}
+        starts = await self._forecaster.starts() if waiting else {}
         notices = []
         for key, (config, status, why) in changed.items():
+            if key in waiting and key not in starts and self._forecaster.expects_start(key):
+                continue  # it is told in a moment, with its time
             event_type, code = _EVENTS_AND_CODES[status]
-            at = now.at + timedelta(seconds=waits[config.id]) if config.id in waits else None
-            text = Message("notice-queued-until", at=at.astimezone(site.zone)) if at else Message(code)
-            notices.append(DriverNotice(key, config, status, event_type, text, why, at))
+            notice = DriverNotice(key, config, status, event_type, Message(code), why, None)
+            notices.append(self._with_start(notice, starts.get(key)) if key in waiting else notice)
         return notices
+
+    async def refresh_displays(self, now: Moment) -> None:
+        """Correct the start on the displays of waiting cars: now and then, and as soon as one has passed."""
+        waiting = [each for each in self._shown.values() if each.status == "queued" and self._has_display(each)]
+        has_passed = any(each.expected_at and each.expected_at <= now.at for each in waiting)
+        if not waiting or not (has_passed or now.monotonic >= self._refresh_time + _REFRESH_SECONDS):
+            return
+        self._refresh_time, starts = now.monotonic, await self._forecaster.starts()
+        fresh = [self._with_start(each, starts.get(each.session_id)) for each in waiting]
+        self.show_recorded([new for old, new in zip(waiting, fresh, strict=True) if new != old], now.at)
+
+    def _with_start(self, notice: DriverNotice, at: datetime | None) -> DriverNotice:
+        zone = self._engine.site.zone
+        text = Message("notice-queued-until", at=at.astimezone(zone)) if at else Message("notice-queued")
+        return notice._replace(text=text, expected_at=at)
 
     async def record(self, db: Connection, notices: list[DriverNotice], now: datetime) -> None:
         """Store the notices, and append their events."""
-        upsert = """insert into notices (session_id, standing, expected_at) values ($1, $2, $3)
-                    on conflict (session_id) do update set standing = $2, expected_at = $3"""
+        upsert = f"""insert into notices (session_id, standing, expected_at) values ($1, $2, $3)
+                     on conflict (session_id) do update set standing = $2, expected_at = $3
+                     returning (select {language_sql("d")} from sessions s left join drivers d on d.id = s.driver_id
+                                where s.id = $1)"""
         for each in notices:
-            await db.execute(upsert, each.session_id, each.status, each.expected_at)
+            self._languages[each.session_id] = await db.fetchval(upsert, each.session_id, each.status, each.expected_at)
             details = {"text": each.text, "reason": each.reason, "expected_at": each.expected_at}
             await append(db, Event(each.event_type, now, self._site_id, each.evse.charger.id, each.session_id, details))
 
@@ -97,13 +126,17 @@ class DriverNotifier:
     def _show(self, notice: DriverNotice, text: Message | None, until: datetime | None) -> None:
         """Put a text on the display, or clear it with None."""
         charger, number = notice.evse.charger, notice.evse.number
+        language = self._languages[notice.session_id]
 
         async def show() -> None:
             shown = text if number == 1 or not text else Message("notice-for-outlet", number=number, notice=text)
-            command = ShowMessage(_FIRST_MESSAGE_ID + number, str(shown) if shown else None, until)
+            command = ShowMessage.of(_FIRST_MESSAGE_ID + number, display_text(shown, language) if shown else None, until)
             result = await send(self._services, charger.id, command, _TIMEOUT)
             if result.outcome in (CommandOutcome.REFUSED, CommandOutcome.UNANSWERED):
                 self._without_display[charger.id] = charger.connections
 
-        if self._without_display.get(charger.id) != charger.connections:
+        if self._has_display(notice):
             self._tasks.spawn_logged("telling a driver", show())
+
+    def _has_display(self, notice: DriverNotice) -> bool:
+        return self._without_display.get(notice.evse.charger.id) != notice.evse.charger.connections

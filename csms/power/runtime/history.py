@@ -15,6 +15,7 @@ from csms.events.log import EVENTS_APPENDED
 from csms.power.evse.limit_range import max_usable_amps
 from csms.power.model.time import Moment
 from csms.power.priority_record.offers import OfferRecorder
+from csms.power.ready_times.forecaster import Forecaster
 from csms.power.runtime.controller import Controller
 from csms.power.runtime.driver_notices import DriverNotifier
 from csms.power.runtime.site_store import LeaseLost, SiteStore
@@ -56,11 +57,17 @@ class HistoryRecorder:
     """Writes what one controller does to cars, and what needs attention."""
 
     def __init__(
-        self, services: Services, tasks: Tasks, store: SiteStore, site_id: int, controller: Controller
+        self,
+        services: Services,
+        tasks: Tasks,
+        store: SiteStore,
+        site_id: int,
+        controller: Controller,
+        forecaster: Forecaster,
     ) -> None:
         self._services, self._store, self._site_id, self._controller = services, store, site_id, controller
         self._engine, self.reasons = controller.engine, Reasons(controller.engine)
-        self._notices = DriverNotifier(services, tasks, site_id, self._engine, self.reasons)
+        self._notices = DriverNotifier(services, tasks, site_id, self._engine, self.reasons, forecaster)
         self._offers = OfferRecorder(self._engine, self.reasons)
         self._since: dict[AlertKey, float] = {}
         self._written: _SiteRecord | None = None
@@ -91,6 +98,7 @@ class HistoryRecorder:
             self._services.bus.publish(EVENTS_APPENDED, None)
         if notices:
             self._notices.show_recorded(notices, now.at)
+        await self._notices.refresh_displays(now)
         if self._offers.is_due:
             with contextlib.suppress(LeaseLost):  # the record is now the next controller's
                 async with transaction(self._services.pool) as db:

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from csms.authorization.levels import is_emergency
+from csms.authorization.levels import is_emergency, paid_number
 from csms.common.clock import Clock
 from csms.common.messages import Message
 from csms.common.weekly import split_window
@@ -123,8 +123,9 @@ class SiteLoader:
             **_columns(row, "paused_at", "resumed_at", "gave_way_at", "held_by_feeder"),
             id=row["session_id"],
             level=int(level) if is_emergency(level) else None,
-            paid_level=int(level[2:]) if level and not is_emergency(level) else None,
+            paid_level=paid_number(level) if level and not is_emergency(level) else None,
             energy_wh=float(energy_so_far(row).energy_wh),
+            read_at=row["outermost"][-1][0] if row["outermost"] else row["started_at"],
             paused_hours=row["paused_hours"] or 0,
             history=self._histories.get((row["session_id"], row["driver_id"]), ()),
             need=need_of(row, zone),

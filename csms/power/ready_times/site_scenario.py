@@ -1,0 +1,125 @@
+"""Turns what a controller knows into a scenario. The building's load is taken to stay as it is."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from csms.common import weekly
+from csms.power.control.engine import ControlEngine
+from csms.power.control.policy_input import policy_car, stay_forecast
+from csms.power.control.targets import Targets
+from csms.power.evse.limit_range import max_usable_amps, min_usable_amps, watts_per_amp
+from csms.power.evse.measured_current import supply_volts
+from csms.power.evse.state import EvseState
+from csms.power.model.circuits import PHASES
+from csms.power.model.site_config import SiteConfig
+from csms.power.model.time import Moment
+from csms.power.policies.types import Car
+from csms.power.prediction.departure import StayForecast
+from csms.power.ready_times.model import HORIZON, Arrival, Limits, PresentCar, Scenario, SupplyPeriod
+
+_MAX_UNREAD_SECONDS = 20 * 60
+_MIN_AMPS_PER_OFFERED = 0.3
+
+
+class FeederOutlook(NamedTuple):
+    """What is known of a site's feeder."""
+
+    changes: Sequence[tuple[datetime, bool]] = ()  # from when its window is open or closed; the first is now
+    starts: Mapping[int, datetime] = {}  # those that have been drawn, by charging session
+
+
+def wanting_evses(engine: ControlEngine) -> list[EvseState]:
+    """Return the EVSEs whose cars we steer, and that want current now or once their feeder lets them."""
+    if engine.targets is None or engine.observing:
+        return []
+    problem = engine.targets.problem
+    return [
+        evse
+        for key, evse in problem.evses.items()
+        if (session := evse.session) and session.allowed and not evse.demand.idle
+        if key in problem.cars or (session.held_by_feeder and not evse.config.tripped)
+    ]
+
+
+def site_scenario(engine: ControlEngine, now: Moment, arrivals: Sequence[Arrival], feeder: FeederOutlook) -> Scenario:
+    """Return the scenario of a site whose controller has made a step."""
+    site, targets = engine.site, engine.targets
+    assert targets
+    problem = targets.problem
+
+    def allocate(cars: list[Car], limits: Limits) -> dict[int, float]:
+        return problem._replace(limits=dict(limits)).allocate(cars).amps
+
+    cars = {evse.id: _present_car(evse, site, targets, feeder, now) for evse in wanting_evses(engine)}
+    connectors = sorted(problem.evses.values(), key=lambda evse: evse.session is not None) if arrivals else []
+    unknown = StayForecast(now.at)
+    new_cars = [
+        Car(0, evse.lines, min_usable_amps(evse), max_usable_amps(evse), watts_per_amp(evse, site.voltage), unknown)
+        for evse in connectors
+        if not evse.config.is_bay
+    ]
+    supply = _supply(engine, targets, feeder, now)
+    return Scenario(now.at.astimezone(site.zone), cars, allocate, supply, site.turn_seconds, arrivals, new_cars)
+
+
+def _present_car(evse: EvseState, site: SiteConfig, targets: Targets, feeder: FeederOutlook, now: Moment) -> PresentCar:
+    session, stepped = evse.session, targets.problem.cars.get(evse.id)
+    assert session
+    car = policy_car(evse, session, site, stepped.forecast if stepped else stay_forecast(session, site), now)
+    car.plan, car.max_amps = stepped and stepped.plan, min(car.max_amps, targets.single_period_caps.get(evse.id, 10**6))
+    given = _as_it_draws(car, evse, site.voltage)
+    if session.read_at:  # it has charged on since
+        seconds = min((now.at - session.read_at).total_seconds(), car.seconds_since_switch, _MAX_UNREAD_SECONDS)
+        unread_wh = min(car.amps, given.max_amps) * given.watts_per_amp * max(0.0, seconds) / 3600
+        lacking_wh = (session.need.energy_wh or 0) - session.energy_wh
+        given.car.energy_wh += min(unread_wh, 0.99 * lacking_wh) if lacking_wh > 0 else unread_wh
+    if stepped:
+        return given
+    if drawn := feeder.starts.get(session.id):
+        return given._replace(held_seconds=(drawn - now.at).total_seconds())
+    return given._replace(start_is_random=True)
+
+
+def _as_it_draws(car: Car, evse: EvseState, voltage: float) -> PresentCar:
+    """Add what the car has shown. The controller forgets its phases at each pause, but it will use the same again."""
+    config, demand = evse.config, evse.demand
+    given = PresentCar(car, car.watts_per_amp, demand.used_amps or math.inf)
+    if demand.last_draw is None:
+        return given
+    offer, current = demand.last_draw
+    phases = current.phases or range(len(config.phases))
+    if current.total:
+        per_amp = current.total / (min(offer, current.max_amps) if demand.used_amps else offer)
+        per_amp = min(max(per_amp, _MIN_AMPS_PER_OFFERED), len(phases))
+        given = given._replace(watts_per_amp=supply_volts(config, voltage) * per_amp)
+    if config.phases_known and len(phases) < len(config.phases):
+        used = tuple(line for line in evse.lines if line[1] in {config.phases[index] for index in phases})
+        given = given._replace(charging_lines=used, paused_lines=evse.lines)
+    return given
+
+
+def _supply(engine: ControlEngine, targets: Targets, feeder: FeederOutlook, now: Moment) -> list[SupplyPeriod]:
+    """Return what there is for cars, up to the horizon, with the weekly limits and the feeder's windows."""
+    tracker, limits = engine.capacity, targets.problem.limits
+    scheduled = [circuit for circuit in engine.site.circuits if circuit.weekly]
+    windows = (window for circuit in scheduled for window, _ in circuit.weekly)
+    edges = {*weekly.window_edges(windows, engine.site.zone, now.at, now.at + HORIZON), *dict(feeder.changes[1:])}
+    periods = [SupplyPeriod(0, limits, not feeder.changes or feeder.changes[0][1])]
+    for at in sorted(edges):
+        later = dict(limits)
+        for circuit in scheduled:
+            for phase, building in zip(PHASES, tracker.building(circuit, now.monotonic), strict=True):
+                for_cars = max(0.0, tracker.limit(circuit, phase, at) - building)
+                later[circuit.id, phase] += for_cars - targets.capacity.present[circuit.id, phase]
+        is_open = dict(feeder.changes).get(at, periods[-1].is_open)
+        periods.append(SupplyPeriod((at - now.at) / timedelta(seconds=1), later, is_open))
+    return periods
+
+
+def alone(scenario: Scenario, key: int) -> Scenario:
+    """Return the scenario in which one car has the site to itself, and no plan holds it back."""
+    given = scenario.cars[key]
+    return scenario._replace(cars={key: given._replace(car=replace(given.car, plan=None))}, arrivals=())
