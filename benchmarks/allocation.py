@@ -29,9 +29,9 @@ def history(chance: random.Random, count: int) -> list[PastStay]:
     ]
 
 
-def cars_on(wiring: CircuitTree, chance: random.Random) -> list[Car]:
+def cars_on(wiring: CircuitTree, chance: random.Random, count: int = CARS) -> list[Car]:
     cars, site_stays = [], history(chance, SITE_STAYS)
-    for key in range(CARS):
+    for key in range(count):
         stayed, phases = chance.uniform(0, 6), (1, 2, 3) if chance.random() < 0.8 else (chance.randint(1, 3),)
         need = StatedNeed(chance.uniform(20_000, 60_000), stayed + chance.uniform(1, 8)) if key % 2 else NO_NEED
         cars.append(

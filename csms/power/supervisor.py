@@ -12,7 +12,7 @@ from csms.metering.polling import MeterPoller
 from csms.power.charger_test.runner import START_CHARGER_TEST, ChargerTestRunner
 from csms.power.feeders.counting import CAR_STATES, CarStates, car_states
 from csms.power.ready_times.forecaster import Forecaster
-from csms.power.ready_times.model import CarForecast
+from csms.power.ready_times.wording import ForecastSummary, summary
 from csms.power.runtime.controller import Controller, WorkLimits
 from csms.power.runtime.history import HistoryRecorder
 from csms.power.runtime.plan_runner import PlanRunner
@@ -70,8 +70,9 @@ class _RunningSite:
     async def _car_states(self, _: None) -> CarStates:
         return car_states(self._controller.engine, self._history.reasons, self._controller.now())
 
-    async def _forecasts(self, _: None) -> dict[int, CarForecast]:
-        return await self._forecaster.site()
+    async def _forecasts(self, _: None) -> dict[int, ForecastSummary]:
+        forecasts, now, zone = await self._forecaster.site(), self._controller.now(), self._controller.engine.site.zone
+        return {key: summary(each, now.at, zone) for key, each in forecasts.items()}
 
     async def _outlook(self, question: CarQuestion) -> CarOutlook | None:
         await self._controller.catch_up()

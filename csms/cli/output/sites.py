@@ -25,6 +25,7 @@ def _headline(site: Record) -> str:
 
 def _cars_and_notes(site: Record, more_columns: list[str]) -> list[str]:
     rows = [car | {"drawn_amps": _amps(car["drawn_amps"], car["drawn_max_amps"])} for car in site["cars"]]
+    rows = [car | {"reason": f"{car['reason']}; {car['forecast']}"} if car["forecast"] else car for car in rows]
     cars = table(rows, [*_CAR_COLUMNS, *more_columns, "energy_wh", "reason"]) if rows else ["No cars."]
     return [*cars, *map(printable, [*_unusable(site["connectors"]), *site["notes"]])]
 

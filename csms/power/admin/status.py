@@ -1,6 +1,6 @@
 """`csms status`, `site watch` and `session explain`: what cars have now, and why."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from pydantic import Field
 
@@ -17,8 +17,9 @@ from csms.operations.scope import SESSION, SITE, SiteFiltered, SiteScoped
 from csms.power.compliance.draw_tracker import AmpRange
 from csms.power.feeders.reasons import feeder_reason
 from csms.power.model.circuits import circuit_label
+from csms.power.ready_times.wording import ForecastSummary
 from csms.power.runtime.history import NOTICEABLE_SQL, PAUSED_SECONDS_SQL
-from csms.power.runtime.snapshot_request import request_snapshot
+from csms.power.runtime.snapshot_request import request_forecasts, request_snapshot
 from csms.power.status.measured_load import MAX_READING_AGE_SECONDS
 from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot
 from csms.sessions.admin import OneSession
@@ -49,6 +50,9 @@ class CarStatus(Output):
     phases: list[str] = Field(description="The phases of the supply on which it is counted.")
     energy_wh: Number
     reason: Worded | None = Field(description="Why it has that limit.")
+    starts_at: datetime | None = Field(description="When it should start, if it is waiting.")
+    ready_at: datetime | None = Field(description="When it should have its stated need.")
+    forecast: Worded | None = Field(description="Those times in words, or a warning that its need will not be met.")
 
 
 class PhaseStatus(Output):
@@ -179,11 +183,13 @@ async def _site_status(ctx: Context, site: Row) -> SiteStatus:
 async def _cars(ctx: Context, site_id: int, evses: dict[int, EvseSnapshot]) -> list[CarStatus]:
     sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id, priced=False)
     stored, cars = await _stored_draws(ctx, [session.id for session in sessions if session.id not in evses]), []
+    forecasts = await request_forecasts(ctx.services, site_id) if evses else {}
     for session in reversed(sessions):
         evse = evses.get(session.id)
         drawn = evse.drawn if evse else stored.get(session.id)
         car = CarStatus(
             **session.model_dump(include={"charger", "connector", "token", "provider", "priority", "energy_wh"}),
+            **forecasts.get(session.id, ForecastSummary())._asdict(),
             session=session.id,
             drawn_amps=round(drawn.min_amps, 1) if drawn else None,
             drawn_max_amps=round(drawn.max_amps, 1) if drawn else None,

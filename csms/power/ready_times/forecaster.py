@@ -199,7 +199,7 @@ class Forecaster:
             if self._basis and self._still_holds(self._basis, session_id):
                 return self._basis
             feeder = await self._read_surroundings()
-            clock, site, targets = self._services.clock, self._engine.site, self._engine.targets
+            clock, targets = self._services.clock, self._engine.targets
             assert targets
             now = Moment(clock.now(), clock.monotonic())
             scenario = site_scenario(self._engine, now, usual_arrivals(self._stays, now.at), feeder)

@@ -28,7 +28,7 @@ from csms.power.ready_times.model import (
 
 # What a run finds out about the cars that it is asked for. With "staying", they stay for as long as that takes.
 Goal = Literal["start", "ready", "staying"]
-# It yields the number of cars after each allocation, so that its caller can do other work in between.
+# It yields how many cars it has just handled, so that its caller can do other work in between.
 Run = Generator[int, None, dict[int, CarForecast]]
 
 _MAX_CAR_STEPS = 150_000
@@ -123,11 +123,10 @@ class _SimulatedCar:
 def run_ahead(scenario: Scenario, asked: Collection[int], goal: Goal, pace: Pace | None = None) -> Run:
     """Forecast some of a scenario's cars, by their keys. The run ends as soon as those are answered."""
     pace, keys = pace or Pace.of(scenario), set(asked)
-    cars = {
-        key: _expect(given, scenario.at, stays=goal == "staying" and key in keys)
-        for key, given in scenario.cars.items()
-    }
-    yield len(cars)
+    cars = {}
+    for key, given in scenario.cars.items():
+        cars[key] = _expect(given, scenario.at, stays=goal == "staying" and key in keys)
+        yield 1
     present, coming, supply = [*cars.values()], deque(enumerate(scenario.arrivals)), deque(scenario.supply)
     stating = sum(None not in each.car.forecast.need for each in present)
     states_needs = stating > max(1, len(present) / 2)  # cars that come later do as most do

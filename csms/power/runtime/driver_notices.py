@@ -130,7 +130,9 @@ class DriverNotifier:
 
         async def show() -> None:
             shown = text if number == 1 or not text else Message("notice-for-outlet", number=number, notice=text)
-            command = ShowMessage.of(_FIRST_MESSAGE_ID + number, display_text(shown, language) if shown else None, until)
+            command = ShowMessage.of(
+                _FIRST_MESSAGE_ID + number, display_text(shown, language) if shown else None, until
+            )
             result = await send(self._services, charger.id, command, _TIMEOUT)
             if result.outcome in (CommandOutcome.REFUSED, CommandOutcome.UNANSWERED):
                 self._without_display[charger.id] = charger.connections

@@ -6,6 +6,7 @@ from csms.bus import Endpoint, NoResponder
 from csms.common.messages import Message
 from csms.power.ready_times.forecaster import PaidForecast
 from csms.power.ready_times.model import CarForecast
+from csms.power.ready_times.wording import ForecastSummary
 from csms.power.status.reasons import ChargingStatus
 from csms.power.status.snapshot import SiteSnapshot
 from csms.services import Services
@@ -32,7 +33,7 @@ class CarOutlook(NamedTuple):
 
 # Keyed by site.
 SITE_SNAPSHOT = Endpoint[None, SiteSnapshot]("site.state")
-SITE_FORECAST = Endpoint[None, dict[int, CarForecast]]("site.forecast")
+SITE_FORECAST = Endpoint[None, dict[int, ForecastSummary]]("site.forecast")
 CAR_OUTLOOK = Endpoint[CarQuestion, CarOutlook | None]("site.car-outlook")
 
 
@@ -44,7 +45,7 @@ async def request_snapshot(services: Services, site_id: int | None) -> SiteSnaps
         return None
 
 
-async def request_forecasts(services: Services, site_id: int) -> dict[int, CarForecast]:
+async def request_forecasts(services: Services, site_id: int) -> dict[int, ForecastSummary]:
     """Return the forecasts of a site's cars that wait or have a need, by charging session."""
     try:
         return await services.bus.request(SITE_FORECAST, None, key=site_id, seconds=_FORECAST_SECONDS)

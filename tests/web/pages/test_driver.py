@@ -6,7 +6,7 @@ from tests.support.waiting import until
 
 async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simulated, stack, clock, driver):
     await alpha.run("tariff add", name="day", currency="EUR", per_kwh="0.50", vat="20", priority_per_kwh=["0.10"])
-    await alpha.yard(tariff="day", limit_amps=16, timezone="UTC")
+    await alpha.yard(2, tariff="day", limit_amps=16, timezone="UTC", policy="equal")
     await stack.enter_async_context((charger := simulated()).connected())
     await charger.plug_in(Car(follow_seconds=0), None)
     phone, (code,) = await driver("Driver 0"), await alpha.run("charger code", id="CP0")
@@ -23,12 +23,15 @@ async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simu
     assert await alpha.run("driver need", name="Driver 0") == {"driver": "Driver 0", "kwh": 22.08, "by": "07:00:00"}
     text = (await phone.get("/me/")).text
     assert "11.0 kW" in text
-    assert any(f"{clock.stamp(-minutes)[11:16]} at this power" in text for minutes in (119, 120))
-    assert "Buy priority: +0.12 EUR a kWh" in text
+    assert any(f"Ready at about today {clock.stamp(-minutes)[11:16]}" in text for minutes in range(119, 126))
 
+    await stack.enter_async_context((rival := simulated("CP1")).connected())
+    await rival.plug_in(Car(follow_seconds=0), "T1")
+    await until(lambda: rival.connector().drawn_amps, 8)
+    assert "Each kWh of this whole charge costs €0.12 more." in (await phone.get("/me/")).text
     assert (await phone.post("/me/priority", id="1", level="1")).status == 409
     await phone.post("/me/priority", id="1", level="6.9")
-    await until(lambda: alpha.column("session list", "priority"), ["6.9"])
+    await until(lambda: alpha.column("session list", "priority"), [None, "6.9"])
     await clock.jump(600)
     await phone.post("/me/stop", id="1")
     (bill,) = await until(lambda: alpha.run("bill list"))
@@ -71,5 +74,5 @@ async def test_a_driver_is_told_in_whole_sentences_why_the_car_waits_or_a_code_i
         await (await wire(f"CP{n}")).start(f"T{n}", at=clock.stamp())
         await clock.sleep(10)
     phone = await driver("Driver 1")
-    assert "Your car waits for its turn at the 6 A of the supply." in (await phone.get("/me/")).text
+    assert "not enough power for all cars at once, so yours waits for its turn." in (await phone.get("/me/")).text
     assert "We cannot find that charger." in (await phone.get("/me/charge?code=nonsense")).text
