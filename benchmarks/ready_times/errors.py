@@ -81,8 +81,8 @@ def looks(visits: Sequence[ReplayVisit], policy: str, *, all_state: bool, every:
     found = []
     for key, cars in on_arrival.items():
         visit, got_wh, steps = visits[key], run.charges[key].energy_wh, offers[visits[key].id]
-        told, watts = forecasts(key, cars, visit.first_step, "staying"), dict(steps).get(visit.first_step, 0)
-        now, watts = _time(visit, visit.first_step), watts * SUPPLY.watts_per_amp
+        told, amps = forecasts(key, cars, visit.first_step, "staying"), dict(steps).get(visit.first_step, 0)
+        now, watts = _time(visit, visit.first_step), amps * SUPPLY.watts_per_amp
         told[STEADY] = at_steady_power(visit.need, 0, 0, watts, now) if watts else CarForecast()
         ready_at = starts_at = None
         if got_wh >= visit.energy_wh:

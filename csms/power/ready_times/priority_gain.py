@@ -35,7 +35,7 @@ def gain(usual: CarForecast, paid: CarForecast) -> Gain:
         return Gain()
     return Gain(
         _is_sooner(paid.starts_at, usual.starts_at, _MIN_SOONER_START),
-        _is_sooner(paid.ready_at, usual.ready_at, _MIN_SOONER_READY),
+        not paid.is_short and _is_sooner(paid.ready_at, usual.ready_at, _MIN_SOONER_READY),
         more_wh >= _MIN_MORE_WH,
     )
 

@@ -68,8 +68,12 @@ def site_scenario(engine: ControlEngine, now: Moment, arrivals: Sequence[Arrival
 def _present_car(evse: EvseState, site: SiteConfig, targets: Targets, feeder: FeederOutlook, now: Moment) -> PresentCar:
     session, stepped = evse.session, targets.problem.cars.get(evse.id)
     assert session
-    car = policy_car(evse, session, site, stepped.forecast if stepped else stay_forecast(session, site), now)
-    car.plan, car.max_amps = stepped and stepped.plan, min(car.max_amps, targets.single_period_caps.get(evse.id, 10**6))
+    if stepped and stepped.forecast.need == session.need:  # a new need may have come since the step
+        car = policy_car(evse, session, site, stepped.forecast, now)
+        car.plan = stepped.plan
+    else:
+        car = policy_car(evse, session, site, stay_forecast(session, site), now)
+    car.max_amps = min(car.max_amps, targets.single_period_caps.get(evse.id, car.max_amps))
     given = _as_it_draws(car, evse, site.voltage)
     if session.read_at:  # it has charged on since
         seconds = min((now.at - session.read_at).total_seconds(), car.seconds_since_switch, _MAX_UNREAD_SECONDS)

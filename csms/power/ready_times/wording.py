@@ -22,8 +22,8 @@ def summary(forecast: CarForecast, now: datetime, zone: tzinfo) -> ForecastSumma
         return Message("plan-time" if at - now < timedelta(days=1) else "plan-day-and-time", at=at.astimezone(zone))
 
     starts_at, ready_at = (None, None) if forecast.is_best_case else (forecast.starts_at, forecast.ready_at)
-    start = starts_at and Message("forecast-starts", time=time_of(starts_at))
-    end = ready_at and Message("forecast-ready", time=time_of(ready_at))
+    start = Message("forecast-starts", time=time_of(starts_at)) if starts_at else None
+    end = Message("forecast-ready", time=time_of(ready_at)) if ready_at else None
     if forecast.is_short and forecast.energy_at:
         end = Message("forecast-short", kwh=(forecast.energy_wh or 0) / 1000, time=time_of(forecast.energy_at))
     text = Message("forecast-start-and-end", start=start, end=end) if start and end else start or end

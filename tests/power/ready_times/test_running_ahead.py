@@ -43,7 +43,8 @@ def forecast(site, key=0):
 def replayed(seed, policy):
     """A site as its last car arrives, and then the steps in which each car charged, and what it got."""
     chance, visits = random.Random(seed), []
-    for number, step in enumerate(sorted(chance.randrange(12) for _ in range(chance.randint(1, 8)))):
+    # No two come together: between equal bids, a rounding error would decide who has the last amp.
+    for number, step in enumerate(sorted(chance.sample(range(12), chance.randint(1, 8)))):
         leaves, energy_wh = NOON + chance.randint(20, 100) * STEP, chance.uniform(8000, 25_000)
         visits.append(ReplayVisit(str(number), None, NOON + step * STEP, leaves, energy_wh, energy_wh, leaves))
     supply, seen, steps = ReplaySupply(chance.choice([10, 16, 25, 40, 63]), phases=1), [], defaultdict(list)

@@ -15,7 +15,7 @@ async def test_a_car_that_is_not_steered_is_told_its_time_at_its_power(alpha, si
     assert "if the battery has room" in (await phone.get("/me/")).text
     await alpha.run("session need", id=1, kwh=22.08)
     text = (await phone.get("/me/")).text
-    assert any(f"Ready at about today {clock.stamp(-minutes)[11:16]}" in text for minutes in range(119, 126))
+    assert any(f"Should be ready today {clock.stamp(-minutes)[11:16]}" in text for minutes in range(119, 126))
     assert "11.0 kW" in text
     assert "Measured" not in text
     assert "turn" not in text
@@ -27,12 +27,11 @@ async def test_a_car_that_is_not_steered_is_told_its_time_at_its_power(alpha, si
     text = (await phone.get("/me/")).text
     assert "has not reported its power" in text
     assert "11.0 kW" not in text
-    assert "Ready at about" not in text
+    assert "Should be ready" not in text
 
 
 async def test_the_connector_is_named_where_there_are_several(alpha, yard, driver):
     await alpha.yard(limit_amps=32)
-    await alpha.run("charger set", id="CP0", connectors=2)
     await yard.connect(connectors=2)
     await yard.plug_in(0, connector=2)
     assert "CP0, connector 2" in (await (await driver("Driver 0")).get("/me/")).text

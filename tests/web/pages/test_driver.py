@@ -23,7 +23,7 @@ async def test_a_driver_starts_states_a_need_buys_priority_and_stops(alpha, simu
     assert await alpha.run("driver need", name="Driver 0") == {"driver": "Driver 0", "kwh": 22.08, "by": "07:00:00"}
     text = (await phone.get("/me/")).text
     assert "11.0 kW" in text
-    assert any(f"Ready at about today {clock.stamp(-minutes)[11:16]}" in text for minutes in range(119, 126))
+    assert any(f"Should be ready today {clock.stamp(-minutes)[11:16]}" in text for minutes in range(119, 126))
 
     await stack.enter_async_context((rival := simulated("CP1")).connected())
     await rival.plug_in(Car(follow_seconds=0), "T1")

@@ -46,19 +46,19 @@ async def test_a_driver_sees_when_the_car_starts_and_is_ready(two_cars, alpha, p
     waiting, charging = await phone("Driver 1"), await phone("Driver 0", 1200)
 
     # A waiting car has a start and a ready time. Each car needs an hour of charge, and they take turns.
-    assert 11 <= await shown_time(waiting, "Starts at about", clock) <= 14
-    assert 115 <= await shown_time(waiting, "Ready at about", clock) <= 125
+    assert 11 <= await shown_time(waiting, "Should start", clock) <= 14
+    assert 115 <= await shown_time(waiting, "Should be ready", clock) <= 125
     await check_page(waiting, "car-waiting")
 
     # A charging car's time counts the turns that it gives.
-    assert 100 <= await shown_time(charging, "Ready at about", clock) <= 110
+    assert 100 <= await shown_time(charging, "Should be ready", clock) <= 110
     await expect(charging.get_by_text("This includes pauses while other cars have their turn.")).to_be_visible()
     await check_page(charging, "car-charging")
 
     # A start is kept fresh, and does not pass.
     await alpha.run("site set", name="yard", turn_minutes=30)
     await clock.jump(15 * 60)
-    assert 10 <= await shown_time(waiting, "Starts at about", clock) <= 14
+    assert 10 <= await shown_time(waiting, "Should start", clock) <= 14
 
     # A need that will not be met is said plainly, and so is one that never could be.
     await alpha.run("session need", id=2, kwh=6, by=clock.stamp(-60))
@@ -92,7 +92,7 @@ async def test_priority_is_offered_only_with_what_it_buys(two_cars, alpha, phone
     await until(lambda: alpha.db.fetchval("select count(*) from chargers where online"), 1)
     text = await text_of(page)
     assert "We cannot reach the charger" in text
-    assert not re.search(rf"{offer}|kW\b|at about", text)
+    assert not re.search(rf"{offer}|kW\b|Should", text)
     await check_page(page, "car-offline")
     await second.connect(False)
 
