@@ -50,6 +50,14 @@ async def test_a_paused_car_shows_no_power_from_before_its_pause(alpha, simulate
     assert "0.0 kW Your car gives way to an emergency vehicle" in text
 
 
+async def test_the_sites_page_has_each_cars_forecast(alpha, yard, user):
+    await alpha.yard(limit_amps=16)
+    await yard.connect()
+    await yard.plug_in(0)
+    await alpha.run("session need", id=1, kwh=20)
+    assert "Ready at about" in (await (await user()).get("/sites/yard")).text
+
+
 async def test_a_dearer_level_is_offered_only_if_it_gains_more(alpha, yard, driver):
     await alpha.run("tariff add", name="day", currency="EUR", per_kwh="0.50", priority_per_kwh=["0.10", "6.1=0.30"])
     await alpha.yard(3, tariff="day", limit_amps=32, policy="equal")
