@@ -69,7 +69,7 @@ class Settings(BaseModel, extra="forbid", frozen=True):
     )
     tls_client_ca: Path | None = Field(None, description="Also accept client certificates from the CAs in this file.")
     trusted_proxy: Annotated[tuple[IPvAnyNetwork, ...], BeforeValidator(_split)] = Field(
-        (), description="Trust the X-Forwarded headers from this address or network. May be repeated."
+        (), description="Trust the X-Forwarded headers from this address or network."
     )
     session_timeout_hours: float = Field(
         48, gt=0, le=10_000, description="Close and flag a charging session after this many hours without a message."

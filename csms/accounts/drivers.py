@@ -31,7 +31,7 @@ class DriverFields(OneDriver):
         None, description="Your own reference for them, such as a flat's number."
     )
     prepaid: bool | None = Field(None, description="Let them charge only while they have credit from csms driver pay.")
-    group: Names | None = Field(None, description="Their group, which is added if it is new. May be repeated.")
+    group: Names | None = Field(None, description="Their groups. A new name adds one.")
     language: LanguageCode | None = Field(
         None, description="The language of their page, emails and statements, such as de. By default, their browser's."
     )

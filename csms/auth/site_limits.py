@@ -10,7 +10,7 @@ from csms.operations.scope import SITE
 StaffRole = Literal["admin", "operator", "finance", "viewer"]
 
 ROLE_HELP = "Sets the role. A viewer reads, an operator runs chargers and cards, finance bills, and admin does all."
-SITE_HELP = "Allow only this site, and nothing that all sites share. May be repeated."
+SITE_HELP = "Allow only these sites, and nothing that all sites share."
 SITES_HELP = "The sites that it is limited to. It is null if every site is allowed."
 SITE_NAMES_SQL = """case when site_ids is not null
                     then array(select s.name from sites s where s.id = any(site_ids) order by lower(s.name)) end"""

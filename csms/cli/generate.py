@@ -7,11 +7,13 @@ from pydantic import BaseModel
 
 from csms.admin_modules import OPERATIONS
 from csms.cli.manifest import MANIFEST_FILE, CommandSpec, Manifest, ParameterSpec
+from csms.operations.changes import Changes
 from csms.operations.declare import Operation
 from csms.operations.pagination import HistoryQuery, Paging
 from csms.settings import Settings
 
 _KINDS = {"object": "json", "array": "list", "integer": "number", "number": "number"}  # by JSON Schema type
+_EMPTY_HELP = "\n\nWhat you leave out stays as it is. To empty a value, give '' for it."
 
 
 def generate() -> Manifest:
@@ -22,7 +24,7 @@ def generate() -> Manifest:
 
 def _command(operation: Operation) -> CommandSpec:
     return {
-        "help": operation.description,
+        "help": operation.description + (_EMPTY_HELP if issubclass(operation.input, Changes) else ""),
         "example": operation.example,
         "method": operation.method,
         "path": operation.path,
@@ -55,12 +57,13 @@ def _parameter(name: str, field: dict[str, Any], *, positional: bool, required: 
         kind = _KINDS.get(shape.get("type"), "text")
     default = field.get("default")
     default = ", ".join(default) if isinstance(default, list) else default
+    text = field["description"] + (" May be repeated." if kind == "list" else "")
     return {
         "name": name,
         "kind": kind,
         "positional": positional,
         "required": required,
-        "help": field["description"] + ("" if default in (None, False, "") else f"  [default: {default}]"),
+        "help": text + ("" if default in (None, False, "") else f"  [default: {default}]"),
         "choices": [str(choice) for choice in shape.get("enum", [])],
     }
 

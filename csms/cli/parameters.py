@@ -15,6 +15,13 @@ _METAVARS = {"file": "FILE", "path": "PATH", "number": "NUMBER"}
 JSON_OPTION = click.Option(["--json", "as_json"], is_flag=True, help="Print the result as one JSON value, for scripts.")
 
 
+class _ChoiceOrEmpty(click.Choice[str]):
+    """Lets an empty value through, since the server knows what that means."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        return "" if value == "" else super().convert(value, param, ctx)
+
+
 def spelling(spec: ParameterSpec) -> str:
     """Return a parameter's name as the help shows it, such as `NAME` or `--limit-amps`."""
     return spec["name"].upper() if spec["positional"] else "--" + spec["name"].replace("_", "-")
@@ -25,7 +32,7 @@ def click_parameter(spec: ParameterSpec) -> click.Parameter:
     kind, flag = spec["kind"], spelling(spec)
     type_: click.ParamType[Any] = click.STRING
     if spec["choices"]:
-        type_ = click.Choice(spec["choices"], case_sensitive=False)
+        type_ = _ChoiceOrEmpty(spec["choices"], case_sensitive=False)
     elif kind in ("file", "path"):
         type_ = click.Path(readable=False)
     if spec["positional"]:

@@ -60,7 +60,7 @@ def from_euros(euros: Decimal | int, currency: str) -> Decimal:
 
 def is_currency(code: str) -> bool:
     """Return whether some country pays in the currency with this code."""
-    return code in _RATES or code in _legal_tender()
+    return code in _RATES or code in legal_tender()
 
 
 def valid_currency(code: str) -> str:
@@ -71,7 +71,8 @@ def valid_currency(code: str) -> str:
 
 
 @functools.cache
-def _legal_tender() -> frozenset[str]:
+def legal_tender() -> frozenset[str]:
+    """Return the codes of the currencies that some country pays in."""
     from babel.core import get_global  # its tables are large, and seldom needed
     from babel.numbers import get_territory_currencies
 

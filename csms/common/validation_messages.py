@@ -55,7 +55,7 @@ def validation_message(error: ErrorDetails) -> Message:
 def as_invalid(error: ValidationError) -> Invalid:
     """Return the first error as a failure that names its field. It never repeats the value, which may be a secret."""
     first = error.errors()[0]
-    reason = validation_message(first)
+    reason = Message("must-not-be-empty") if first["input"] == "" else validation_message(first)
     field, *steps = [str(step) for step in first["loc"]] or [""]
     inner = [step for step in steps if not _MEMBER_OF_UNION.fullmatch(step)]
     if len(inner) == 1 and inner[0].isdecimal():

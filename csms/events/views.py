@@ -19,7 +19,7 @@ from csms.operations.token_masks import hide_tokens_in_notices
 _ROLES = dict.fromkeys(("session", "alert", "invoice", "payment", "prices", "month"), Role.VIEWER)
 _ROLES |= dict.fromkeys(("priority", "charger"), Role.OPERATOR)
 
-TYPE_HELP = "Include only this type of event, such as session.ended, or this family, such as alert. May be repeated."
+TYPE_HELP = "Only these types of event, such as session.ended, or families, such as alert. By default, all."
 
 
 class EventData(Output):

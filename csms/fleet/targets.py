@@ -26,7 +26,7 @@ class ChargerSelection(Input):
     """The charger, or the sites, that a command goes to."""
 
     id: Name | None = Field(None, description="The charger's id.")
-    site: _Sites | None = Field(None, description="Send it to all chargers of this site. May be repeated.")
+    site: _Sites | None = Field(None, description="Send it to all chargers of these sites.")
 
 
 class ChargerReply(Output):

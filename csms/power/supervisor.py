@@ -16,6 +16,7 @@ from csms.power.ready_times.wording import ForecastSummary, summary
 from csms.power.runtime.controller import Controller, WorkLimits
 from csms.power.runtime.history import HistoryRecorder
 from csms.power.runtime.plan_runner import PlanRunner
+from csms.power.runtime.release import end_control
 from csms.power.runtime.site_store import LeaseLost, SiteStore, take_lease
 from csms.power.runtime.snapshot_request import CAR_OUTLOOK, SITE_FORECAST, SITE_SNAPSHOT, CarOutlook, CarQuestion
 from csms.power.status.snapshot import SiteSnapshot, site_snapshot
@@ -124,6 +125,7 @@ class ControllerSupervisor:
         ours = {site_id: (mode, lease) for site_id, mode, lease in rows}
         for site_id in [key for key, site in self._running.items() if (site.mode, site.lease) != ours.get(key)]:
             await self._running.pop(site_id).hand_over()
+            await end_control(self._services, site_id)
             self._services.bus.publish(FLEET_CHANGED, None)  # our limits may have to come off its chargers
         for site_id in ours.keys() - self._running.keys():
             lease = await take_lease(self._services.pool, site_id)

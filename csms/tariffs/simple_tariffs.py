@@ -49,13 +49,13 @@ class SimpleTariff(Input):
     currency: _KnownCurrency | None = Field(None, description="The currency, as an ISO 4217 code such as EUR.")
     per_kwh: TypedPrice | None = Field(None, description="The price of a kWh. Give every price without VAT.")
     vat: TypedVat | None = Field(
-        None, description="The VAT in percent, or 0 for none. By default it is the rate from csms provider set."
+        None, description="The VAT in percent, or 0 for none. By default, the provider's usual rate."
     )
     night_per_kwh: TypedPrice | None = Field(None, description="The price of a kWh at night.")
     night: list[Annotated[Text, checked_by(WeeklyWindow.parse)]] | None = Field(
         None,
         max_length=20,
-        description="When the night price applies, such as 23-07 or sat,sun. By default 22-06. May be repeated.",
+        description="When the night price applies, such as 23-07 or sat,sun. By default 22-06.",
     )
     hourly: bool | None = Field(None, description="Add the hourly prices from csms tariff import to the kWh price.")
     start_fee: TypedPrice | None = Field(None, description="A fee that is paid once for each charging session.")
@@ -71,7 +71,7 @@ class SimpleTariff(Input):
     priority_per_kwh: list[Annotated[Text, checked_by(_surcharge)]] | None = Field(
         None,
         max_length=10,
-        description="The extra price of a kWh with paid priority: 0.05, or 6.1=0.10 for one level. May be repeated.",
+        description="The extra price of a kWh with paid priority: 0.05, or 6.1=0.10 for one level.",
     )
 
 

@@ -11,7 +11,9 @@ INTRODUCTION = """Every `csms` command that calls the server is one of these ope
 
 A list may come a page at a time: follow its `Link` header. Amounts of money are decimal strings. A number or a boolean
 may also be sent as text, as a form or a command line has it. A request that fits its schema may still be refused with
-400, by a rule that its description gives; the answer names the field. Later releases add fields to results."""
+400, by a rule that its description gives; the answer names the field. Later releases add fields to results.
+
+In a change, a field that is left out or null stays as it is. An empty text removes its value, or sets the default."""
 EVENTS = "Server-sent events. Each has an `id`, and its `data` is an EventView; one without data only marks a place."
 
 KEYS = {

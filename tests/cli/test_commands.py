@@ -225,3 +225,11 @@ async def test_a_meter_that_pushes_is_told_how_often(alpha, cli):
     await alpha.yard(0, limit_amps=40)
     said = (await cli("meter set yard --worst-amps 30")).stdout
     assert said.startswith("Have the meter send JSON more often than every 30 s.")
+    assert "Bearer" not in (await cli("meter set yard --worst-amps 35")).stdout
+
+
+async def test_an_empty_value_removes_a_number_a_choice_and_a_list(alpha, cli):
+    await alpha.yard(0, limit_amps=40, policy="equal", weekly=["sat=20"])
+    await cli("site set yard --limit-amps '' --policy '' --weekly ''")
+    site = await alpha.run("site show", name="yard")
+    assert (site["limit_amps"], site["policy"], site["weekly"]) == (None, "fair", [])

@@ -80,7 +80,7 @@ async def test_a_source_lasts_until_its_meter_changes_and_is_then_closed(alpha, 
 
 async def test_a_url_that_no_source_reads_is_refused(alpha):
     await alpha.yard(0, limit_amps=40)
-    for url in ("dial://127.0.0.1:1", "//127.0.0.1:1", ""):
+    for url in ("dial://127.0.0.1:1", "//127.0.0.1:1"):
         with pytest.raises(Refused, match="must look like"):
             await alpha.run("meter set", site="yard", worst_amps=30, url=url)
 

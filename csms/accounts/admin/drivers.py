@@ -13,6 +13,7 @@ from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
 from csms.languages.choice import choose_language
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Removed, Role, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.imports.rows import raise_first
@@ -20,7 +21,7 @@ from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 
 
-class DriverChanges(DriverFields):
+class DriverChanges(Changes, DriverFields):
     """Changes to a driver. What is left out stays as it is."""
 
     rename: Annotated[Name | None, Unaudited] = Field(None, description="A new name.")

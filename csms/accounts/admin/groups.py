@@ -34,7 +34,7 @@ class Group(Output):
 
 @operation("group add", "POST /groups", Role.OPERATOR, arguments=["name"], example="staff")
 async def add_group(ctx: Context, new: OneGroup) -> Group:
-    """Add a group of drivers. Put drivers in it with `csms driver set --group`."""
+    """Add a group of drivers. Each driver's settings say which groups they are in."""
     with unless_taken(Message("group-exists", name=new.name)):
         await ctx.db.execute("insert into driver_groups (name) values ($1)", new.name)
     return Group(name=new.name, drivers=[])

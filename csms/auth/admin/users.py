@@ -11,6 +11,7 @@ from csms.auth.site_limits import ROLE_HELP, SITE_HELP, SITE_NAMES_SQL, SITES_HE
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.messages import Message
 from csms.db.pool import unless_taken
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Email, Name, Names, Unaudited
 
@@ -26,7 +27,7 @@ class UserFields(OneUser):
 
     role: StaffRole | None = Field(None, description=ROLE_HELP)
     site: Names | None = Field(None, description=SITE_HELP)
-    email: Annotated[Email | None, Unaudited] = Field(None, description="Sets the email address. Give '' for none.")
+    email: Annotated[Email | None, Unaudited] = Field(None, description="The user's email address.")
     alerts: bool | None = Field(None, description="Send the alerts of the user's sites to them by email.")
 
 
@@ -36,7 +37,7 @@ class NewUser(UserFields):
     role: StaffRole = Field(description=ROLE_HELP)
 
 
-class UserChanges(UserFields):
+class UserChanges(Changes, UserFields):
     """Changes to a user. What is left out stays as it is."""
 
     every_site: bool = Field(False, description="Allow every site again, for a user who is limited to some.")
@@ -87,8 +88,11 @@ async def show_user(ctx: Context, one: OneUser) -> User:
 @operation("user set", "PATCH /users/{name}", Role.ADMIN, example="caretaker --email care@example.org --alerts")
 async def set_user(ctx: Context, changes: UserChanges) -> User:
     """Change a user. The change applies at once, also if they are signed in."""
-    if changes.every_site and changes.site is not None:
+    if changes.every_site and changes.site:
         raise Invalid("some-sites-or-every-site", field="every_site")
+    if changes.site == [] and not changes.every_site:  # a script's empty variable must not open every site
+        raise Invalid("site-list-emptied", field="site")
+    changes.site = changes.site or None
     user_id = await _user_id(ctx, changes.name)
     if changes.role not in (None, "admin") or changes.site is not None:
         _refuse_own_user(ctx, user_id)

@@ -28,7 +28,7 @@ class ConnectorSelection(Input):
 class NewBay(ConnectorSelection):
     """The connectors to keep, and for whom."""
 
-    group: Annotated[Names, Field(min_length=1)] = Field(description="A group that may charge there. May be repeated.")
+    group: Annotated[Names, Field(min_length=1)] = Field(description="The groups that may charge there.")
     ordinary: bool = Field(False, description="The bay is not for emergency vehicles, so keep no current free for it.")
 
 

@@ -11,7 +11,7 @@ from csms.operations.context import Context
 async def sync_list(ctx: Context, target: ChargerSelection) -> list[ChargerReply]:
     """Send a charger the list of tokens that it accepts while it is offline.
 
-    The list is then kept up to date, until you run `csms charger set --no-local-list`.
+    The list is then kept up to date, until you switch off the local list in the charger's settings.
     """
 
     async def sync(charger: Charger) -> CommandResult:

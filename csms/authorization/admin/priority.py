@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -17,6 +17,7 @@ from csms.db.installation import provider_zone
 from csms.db.pool import Row
 from csms.events.log import EVENTS_APPENDED, Event, EventType, append
 from csms.fleet.lookup import find_place
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, RowId, Text
 from csms.operations.scope import SiteFiltered
@@ -53,7 +54,7 @@ class NewGrant(GrantHolder):
     valid_from: FirstMoment = Field(None, description="The day or time at which the grant begins. By default, now.")
     valid_until: LastMoment = Field(None, description="The last day or time at which the grant is valid.")
     window: list[Annotated[Text, AfterValidator(_readable_window)]] = Field(
-        [], max_length=50, description="Give another level at some times, such as 'mon-fri 07-17=1'. May be repeated."
+        [], max_length=50, description="Give another level at some times, such as 'mon-fri 07-17=1'."
     )
 
 
@@ -82,8 +83,10 @@ class Revoked(Removed):
     remaining: list[Grant] = Field(description="Its grants that are still valid, or will be.")
 
 
-class NewPriorityCap(Input):
+class NewPriorityCap(Changes):
     """A site's limit on the levels that peers give."""
+
+    when_empty: ClassVar = {"level": "1"}
 
     site: Name = Field(description="The site's name.")
     level: Annotated[Literal["1", "2", "3", "4", "5", "none"], BeforeValidator(str)] = Field(

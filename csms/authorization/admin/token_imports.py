@@ -43,7 +43,7 @@ class TokenFile(DatedSheetInput):
     """A file with a list of tokens."""
 
     file: Upload = Field(
-        description="A CSV file or a workbook with the column id, and any flags of `token add` as more columns. "
+        description="A CSV file or a workbook with the column id. Each field of `csms token add` can be a column. "
         "SteVe's table ocpp_tag works too."
     )
     anyway: bool = Field(False, description="Allow the file to unblock tokens, and to give PINs to other drivers.")

@@ -1,6 +1,6 @@
 """`csms token`: adding, showing, changing, blocking and removing tokens."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
@@ -13,6 +13,7 @@ from csms.authorization.tokens.repository import create_token, site_ids, token_v
 from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, Output, Removed, Role, operation
 from csms.operations.fields import Name, Text, Unaudited
 from csms.operations.keyset import KeysetQuery
@@ -27,10 +28,14 @@ class OneToken(Input):
     id: Name = Field(description="The token's id or PIN. Letter case and the colons in a card's number do not matter.")
 
 
-class TokenChanges(OneToken, TokenSettings):
+class TokenChanges(Changes, OneToken, TokenSettings):
     """What to change about a token."""
 
-    driver: Annotated[Text | None, Unaudited] = Field(None, description="Who pays from now on. Give '' for nobody.")
+    when_empty: ClassVar = {"max_concurrent": 0}
+
+    driver: Annotated[Text | None, Unaudited] = Field(
+        None, description="Who pays from now on. A new name adds a driver."
+    )
     pin: Annotated[Pin | None, Unaudited] = Field(None, description="Give it a new PIN. The old one stops working.")
     is_pin: bool = Field(False, description="Treat the id as a PIN, and hide it. The token gets a generated id.")
 

@@ -34,9 +34,12 @@ class TokenSettings(Input):
     valid_from: FirstMoment = Field(None, description="The first day or time at which the token is valid.")
     valid_until: LastMoment = Field(None, description="The last day or time at which the token is valid.")
     parent: Text | None = Field(None, description="A parent id. Tokens that share one can stop each other's charging.")
-    site: Names | None = Field(None, description="Accept it only at this site, and at no peer. May be repeated.")
+    site: Names | None = Field(None, description="Accept it only at these sites, and at no peer. By default, anywhere.")
     max_concurrent: int | None = Field(
-        None, ge=0, le=10_000, description="How many cars may charge with it at the same time. 0 means any number."
+        None,
+        ge=0,
+        le=10_000,
+        description="How many cars may charge with it at the same time. By default, or with 0, any number.",
     )
     note: Annotated[Note | None, Unaudited] = Field(None, description="Your own note about the token.")
 

@@ -64,7 +64,7 @@ class InvoiceBills(OneInvoice):
     bill: list[ExternalId] = Field(
         [],
         max_length=2000,
-        description="The billid of one bill. May be repeated. By default, all the bills in dispute.",
+        description="The billid of one bill. By default, all the bills in dispute.",
     )
 
 

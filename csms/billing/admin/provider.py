@@ -1,18 +1,22 @@
 """`csms provider`: our own name, legal details, time zone and language."""
 
-from typing import Annotated, Literal
+from typing import ClassVar, Literal
 
-from pydantic import Field, StringConstraints
+from pydantic import Field
 
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
-from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
+from csms.languages.codes import ENGLISH
+from csms.operations.changes import Changes
+from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import LanguageCode, Money, Text, Zone
 from csms.tariffs.seller import seller_for
 from csms.tariffs.simple_tariffs import TypedVat
 
 
-class ProviderChanges(Input):
+class ProviderChanges(Changes):
     """Changes to our own details. What is left out stays as it is."""
+
+    when_empty: ClassVar = {"language": ENGLISH}
 
     name: Text | None = Field(None, description="The name that drivers know us by. By default, our legal name.")
     legal_name: Text | None = Field(None, description="Our name on invoices and statements.")
@@ -26,7 +30,7 @@ class ProviderChanges(Input):
         None,
         description="The time zone for the accounts and for sites that have none of their own, such as Europe/Oslo.",
     )
-    language: Annotated[LanguageCode, StringConstraints(min_length=1)] | None = Field(
+    language: LanguageCode | None = Field(
         None, description="The language for people who have none of their own, such as de. By default, English."
     )
 

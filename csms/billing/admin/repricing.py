@@ -51,7 +51,7 @@ class RepricingResult(Output):
 async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
     """Price charging sessions again, after a tariff was wrong or missing.
 
-    Correct the tariff first, with the --from of `tariff set` or `tariff assign`. Bills in closed months stay as they
+    Correct the tariff first, from the day on which it was wrong. Bills in closed months stay as they
     are, and so does a tariff that `session correct` gave. A session whose token had no driver gets its first driver.
     """
     if given.last < given.first:

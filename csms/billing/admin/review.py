@@ -42,7 +42,7 @@ class SessionCorrection(SessionReview):
     end: DayOrTime | None = Field(None, description="When it ended, in site time.")
     driver: Annotated[Name | None, Unaudited] = Field(None, description="The driver to bill.")
     tariff: Text | None = Field(
-        None, description="The tariff to use, as it was at the start. Give '' for the assigned one."
+        None, description="The tariff to use, as it was at the start. An empty value takes the assigned one."
     )
     anyway: bool = Field(False, description="Accept an energy that the charger cannot have delivered in that time.")
 

@@ -124,6 +124,8 @@ def _site_check(check: Record) -> str:
 
 
 def _meter(meter: Record) -> str:
+    if meter["key"] is None and meter["amps"] is None:
+        return render({name: value for name, value in meter.items() if name not in ("key", "amps")})
     if meter["key"] is None:
         return f"The meter shows {', '.join(map(str, meter['amps']))} A, and is polled every {meter['poll_seconds']} s."
     shown = {"POST to": meter["push_url"], "Authorization": f"Bearer {meter['key']}", "fields": meter["fields"]}

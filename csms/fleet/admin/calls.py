@@ -53,7 +53,7 @@ class TriggerRequest(OptionalConnector):
 class ConfigurationQuery(ChargerSelection):
     """The configuration keys to read. Without any, all are read."""
 
-    key: list[Name] = Field([], max_length=100, description="Read only this key. May be repeated.")
+    key: list[Name] = Field([], max_length=100, description="The keys to read. By default, all.")
 
 
 class ConfigurationChange(ChargerSelection):
@@ -74,7 +74,7 @@ class DataTransferRequest(ChargerSelection):
 class DisplayRequest(ChargerSelection):
     """A message for chargers' displays."""
 
-    text: LongText = Field(description="The text to show. Give '' to remove the message.")
+    text: LongText = Field(description="The text to show. An empty one removes the message.")
     until: Instant | None = Field(None, description="The time at which the message is removed.")
     slot: int = Field(1, ge=1, le=1000, description="The message's number. It replaces any with that number.")
 

@@ -40,7 +40,8 @@ class ChargerFile(SheetInput):
     """A file of chargers to import."""
 
     file: Upload = Field(
-        description="A CSV file or workbook with the column id and any flags of `charger add`, or SteVe's charge_box."
+        description="A CSV file or workbook with the column id. Each field of `csms charger add` can be a column. "
+        "SteVe's table charge_box works too."
     )
     site: Name | None = Field(None, description="The site for each charger that has none yet, and none in the file.")
     anyway: bool = Field(

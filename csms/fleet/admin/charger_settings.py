@@ -1,6 +1,6 @@
 """`csms charger set`: changing a charger's place, ratings and settings."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -15,6 +15,7 @@ from csms.fleet.lookup import Charger, find_charger, find_place, require_offline
 from csms.fleet.registration import DC_KW_HELP, MAX_AMPS_HELP, NOTE_HELP, SECURITY_PROFILE_HELP, SecurityProfile
 from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
 from csms.operations.permissions import require_pricing_role
@@ -25,11 +26,19 @@ _CONNECTION_FIELDS = ("security_profile", "path", "ocpp_version", "timezone", "p
 """These are read when a charger connects, so a change to one closes its connection."""
 
 
-class ChargerChanges(ChargerWiring, OneCharger):
+class ChargerChanges(Changes, ChargerWiring, OneCharger):
     """The changes to a charger. What is left out stays as it is."""
 
-    site: Name | None = Field(None, description="Move the charger to this site.")
-    circuit: Text | None = Field(None, description="Move it to this circuit. Give '' for the site's main supply.")
+    when_empty: ClassVar = {
+        **dict.fromkeys(("dc_kw", "timezone")),
+        **dict.fromkeys(("shared_cap_amps", "guaranteed_amps"), 0),
+        "min_amps": 6,
+        "ocpp_version": "any",
+        "meter_scale": 1,
+    }
+
+    site: Name | None = Field(None, description="Its site. To take it off every site, use csms charger release.")
+    circuit: Text | None = Field(None, description="The circuit that feeds it. Without one, it is on the main supply.")
     max_amps: RatedAmps | None = Field(None, description=MAX_AMPS_HELP)
     dc_kw: RatedKw | None = Field(None, description=DC_KW_HELP)
     min_amps: RatedAmps | None = Field(
@@ -44,7 +53,7 @@ class ChargerChanges(ChargerWiring, OneCharger):
     local_list: bool | None = Field(None, description="Store the list of cards on it, for when it is offline.")
     security_profile: SecurityProfile | None = Field(None, description=SECURITY_PROFILE_HELP)
     serial_number: Text | None = Field(None, description="The common name in its certificate, if from another CA.")
-    path: Text | None = Field(None, description="Its URL path, if that does not end in its id. Give '' for none.")
+    path: Text | None = Field(None, description="Its URL path, if that does not end in its id.")
     ocpp_version: Literal["1.6", "2.0.1", "2.1", "any"] | None = Field(None, description="Use only this version.")
     timezone: Zone | None = Field(None, description="The time zone to assume when its timestamps have none.")
     pings: bool | None = Field(None, description="Send it WebSocket pings, to check the connection.")
@@ -66,7 +75,7 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     _, is_free = await site_and_free(ctx.db, charger.id)
     if changes.free not in (None, is_free):
         require_pricing_role(ctx.principal, "free")
-    if changes.site or changes.circuit is not None:
+    if changes.site or changes.circuit or (changes.circuit == "" and charger.site):
         await _move(ctx, charger, changes.site or charger.site, changes.circuit)
     await _set_evses(ctx, charger, changes)
     if changes.switched_off:
@@ -79,7 +88,7 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
         await ctx.db.execute(query, charger.id)
     has_password = await ctx.db.fetchval("select password_hash is not null from chargers where id = $1", charger.id)
     if changes.security_profile in (1, 2) and not has_password:
-        raise Conflict("charger-needs-password", charger=charger.ocpp_id)
+        raise Conflict("charger-needs-password", charger=charger.ocpp_id, field="security_profile")
     await _set_columns(ctx, charger, changes)
     if changes.guaranteed_amps or changes.site or changes.circuit or changes.in_use:
         await _require_capacity(ctx, charger)
@@ -100,6 +109,10 @@ async def _require_capacity(ctx: Context, charger: Charger) -> None:
 async def _set_evses(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
     if changes.connector:
         await ensure_evse(ctx.db, charger.id, changes.connector)
+    if "dc_kw" in changes.removed:
+        query = """update evses set max_power_w = null, kind = 'ac'
+                   where charger_id = $1 and number = coalesce($2, number)"""
+        await ctx.db.execute(query, charger.id, changes.connector)
     query = """
         update evses set max_amps = coalesce($3, max_amps), max_power_w = coalesce($4::float8 * 1000, max_power_w),
                          kind = case when $4 is null then kind else 'dc' end,
@@ -123,6 +136,8 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
         given["path"] = "/" + changes.path.strip("/")
     if changes.shared_cap_amps == 0:
         given["shared_cap_amps"] = ""
+    if "timezone" in changes.removed:
+        given["timezone"] = ""
     if changes.ocpp_version == "any":
         given["ocpp_version"] = ""
     with unless_taken(Message("charger-path-taken", path=changes.path)):
@@ -142,8 +157,8 @@ async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str |
             return
         query = "select k.name from chargers c join circuits k on k.id = c.circuit_id where c.id = $1"
         if former := await ctx.db.fetchval(query, charger.id):
-            raise Conflict("move-needs-circuit", charger=charger.ocpp_id, circuit=former, site=site)
+            raise Conflict("move-needs-circuit", charger=charger.ocpp_id, circuit=former, site=site, field="circuit")
     if charger.profiles_cleared and not place.has_limit:
-        raise Conflict("move-needs-release", site=site, charger=charger.ocpp_id)
+        raise Conflict("move-needs-release", site=site, charger=charger.ocpp_id, field="site")
     await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)
     ctx.publish_after_commit(SITE_CHANGED, place.site_id)

@@ -1,13 +1,16 @@
 """`csms circuit`: the circuits below a site's main supply."""
 
+from typing import ClassVar
+
 from pydantic import Field
 
 from csms.common.errors import Conflict
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
-from csms.fleet.fields.wiring import CircuitLoads, set_circuit_limits
+from csms.fleet.fields.wiring import NO_LOADS, CircuitLoads, set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import SITE_CHANGED
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import LimitAmps, Name, Number
 from csms.operations.scope import SITE, SiteFiltered, SiteScoped
@@ -23,8 +26,10 @@ class OneCircuit(Input):
     site: Name = Field(description="The site that the circuit belongs to.")
 
 
-class CircuitChanges(CircuitLoads, OneCircuit):
+class CircuitChanges(Changes, CircuitLoads, OneCircuit):
     """The changes to a circuit. What is left out stays as it is."""
+
+    when_empty: ClassVar = NO_LOADS
 
     limit_amps: LimitAmps | None = Field(None, description=_LIMIT_HELP)
 
@@ -59,7 +64,7 @@ async def add_circuit(ctx: Context, new: NewCircuit) -> CircuitView:
     """Add a circuit with its own fuse, below a site's main supply."""
     parent = await find_place(ctx.db, new.site, new.parent)
     if not parent.has_limit:
-        raise Conflict("circuit-needs-site-limit", site=new.site)
+        raise Conflict("circuit-needs-site-limit", site=new.site, field="site")
     with unless_taken(Message("circuit-exists", site=new.site, name=new.name)):
         query = "insert into circuits (site_id, parent_id, name, limit_amps) values ($1, $2, $3, $4) returning id"
         circuit_id = await ctx.db.fetchval(query, parent.site_id, parent.circuit_id, new.name, [new.limit_amps] * 3)

@@ -39,7 +39,9 @@ SITES = Layout(
 class SiteFile(SheetInput):
     """A file of sites to import."""
 
-    file: Upload = Field(description="A CSV file or workbook with the column name and any flags of `site add`.")
+    file: Upload = Field(
+        description="A CSV file or workbook with the column name. Each field of `csms site add` can be a column."
+    )
     anyway: bool = Field(False, description="Let the file raise limits, or set observe where a fuse could trip.")
 
 

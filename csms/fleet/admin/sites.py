@@ -1,6 +1,6 @@
 """`csms site`: adding, showing, changing and removing sites."""
 
-from csms.common.errors import Conflict
+from csms.common.errors import Conflict, Invalid
 from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use, unless_taken
@@ -54,14 +54,24 @@ async def show_site(ctx: Context, one: OneSite) -> Site:
     "site set", "PATCH /sites/{name}", Role.OPERATOR, example="yard --limit-amps 50 --policy equal", scope=_ONE_SITE
 )
 async def set_site(ctx: Context, changes: SiteChanges) -> Site:
-    """Change a site. A lower limit is sent to its chargers at once."""
+    """Change a site. A lower limit is sent to its chargers at once.
+
+    If you empty the limit, only the fuse protects the supply. Each charger is freed of its limits as soon as it is
+    online. Until then it keeps them, and may give no current.
+    """
     site_id = (await find_place(ctx.db, changes.name)).site_id
     with unless_taken(Message("site-exists", name=changes.rename)):
         await ctx.db.execute("update sites set name = coalesce($2, name) where id = $1", site_id, changes.rename)
     was_managed = await ctx.db.fetchval("select mode = 'manage' from sites where id = $1", site_id)
+    if "limit_amps" in changes.removed:
+        await _remove_limit(ctx, site_id, changes, was_managed=was_managed)
+    for column in changes.removed - {"limit_amps"}:
+        await ctx.db.execute(f"update sites set {column} = null where id = $1", site_id)
+    if "meter_seconds" in changes.removed:
+        ctx.publish_after_commit(SITE_CONFIGURED, site_id)
     site = await _apply(ctx, site_id, changes)
     if was_managed and site.mode == "observe" and not changes.anyway:
-        await _require_capacity_for_ratings(ctx, site_id)
+        await _require_capacity_for_ratings(ctx, site_id, "mode")
     return site
 
 
@@ -77,7 +87,27 @@ async def remove_site(ctx: Context, one: OneSite) -> Removed:
     return Removed(removed=one.name)
 
 
-async def _require_capacity_for_ratings(ctx: Context, site_id: int) -> None:
+async def _remove_limit(ctx: Context, site_id: int, changes: SiteChanges, *, was_managed: bool) -> None:
+    """Remove a site's limit, unless something needs it. `ProfileRelease` then frees the chargers."""
+    query = """select (select min(name) from circuits where site_id = s.id) as circuit, f.name as feeder,
+                      exists (select from meters where circuit_id = root.id) as has_meter, root.*
+               from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+               left join feeders f on f.id = s.feeder_id where s.id = $1 for update of root"""
+    (site,) = await ctx.db.fetch(query, site_id)
+    if site["circuit"]:
+        raise Conflict("circuit-needs-this-limit", circuit=site["circuit"], field="limit_amps")
+    if site["feeder"]:
+        raise Conflict("feeder-needs-this-limit", feeder=site["feeder"], field="limit_amps")
+    if site["has_meter"]:
+        raise Conflict("meter-needs-this-limit", field="limit_amps")
+    if (site["reserve_amps"] and changes.reserve_amps is None) or (site["weekly_limits"] and changes.weekly is None):
+        raise Invalid("reserve-needs-limit", field="limit_amps")
+    if was_managed and not changes.anyway:
+        await _require_capacity_for_ratings(ctx, site_id, "limit_amps")
+    await ctx.db.execute("update circuits set limit_amps = null where id = $1", site["id"])
+
+
+async def _require_capacity_for_ratings(ctx: Context, site_id: int, field: str) -> None:
     """Fail if the chargers, with no limits sent to them, could together overload any circuit of the site."""
     query = """
         with recursive fed (top, id) as (
@@ -95,7 +125,7 @@ async def _require_capacity_for_ratings(ctx: Context, site_id: int) -> None:
     if overloaded := await ctx.db.fetchrow(query, site_id):
         name, amps, capacity = overloaded
         code = "observing-overloads-circuit" if name else "observing-overloads-supply"
-        raise Conflict(code, circuit=name, amps=amps, capacity=capacity)
+        raise Conflict(code, circuit=name, amps=amps, capacity=capacity, field=field)
 
 
 async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:

@@ -1,14 +1,15 @@
 """A site's fields as they are given and shown, and the SQL for the defaults that depend on other fields."""
 
 from datetime import datetime
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, ClassVar, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field, StringConstraints
 
-from csms.fleet.fields.wiring import CircuitLoads
+from csms.fleet.fields.wiring import NO_LOADS, CircuitLoads
+from csms.operations.changes import Changes
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone
-from csms.power.policies.registry import POLICY_CHOICES
+from csms.power.policies.registry import DEFAULT_POLICY, POLICY_CHOICES
 
 PolicyName: TypeAlias = Literal[POLICY_CHOICES]  # type: ignore[valid-type]
 _Phases = Annotated[Literal[1, 3], BeforeValidator(lambda n: int(n) if n in ("1", "3") else n)]
@@ -42,19 +43,19 @@ class SiteFields(CircuitLoads, OneSite):
     policy: PolicyName | None = Field(None, description="How ordinary drivers share the supply. By default, fair.")
     allowed_peak_amps: LimitAmps | None = Field(
         None,
-        description="With the policy flatten, let the peak rise to this many amps if that is cheaper. By default, 0.",
+        description="Let the lowest peak (policy flatten) rise to this many amps if that is cheaper. By default, 0.",
     )
     turn_minutes: int | None = Field(
         None, ge=1, le=720, description="How long a turn lasts when not all cars can get 6 A. By default, 15."
     )
-    mode: Literal["manage", "observe"] | None = Field(None, description="With observe, no limits are sent.")
+    mode: Literal["manage", "observe"] | None = Field(None, description="A site that only observes sends no limits.")
     offline_sharing: bool | None = Field(
         None,
         description="Give each connector a share for when the server is down. On by default, except under a feeder.",
     )
-    tariff: Text | None = Field(None, description="The tariff that applies from now on. Give '' for none.")
+    tariff: Text | None = Field(None, description="The tariff that applies from now on.")
     timezone: Zone | Literal[""] | None = Field(
-        None, description="The time zone, such as Europe/Oslo. By default, or with '', the one from csms provider set."
+        None, description="The time zone, such as Europe/Oslo. By default, the provider's own."
     )
     address: Text | None = Field(None, description="The site's street address.")
     meter_seconds: int | None = Field(
@@ -65,15 +66,24 @@ class SiteFields(CircuitLoads, OneSite):
         "needs them. Give 0 to keep each charger's own setting.",
     )
     measurands: Annotated[str, StringConstraints(max_length=500, pattern=r"^[A-Za-z., ]*$")] | None = Field(
-        None, description="What chargers report, most important first, with commas. Give '' to keep their own setting."
+        None,
+        description="What chargers report, most important first, with commas. If emptied, they keep their own setting.",
     )
 
 
-class SiteChanges(SiteFields):
+class SiteChanges(Changes, SiteFields):
     """The changes to a site. What is left out stays as it is."""
 
+    when_empty: ClassVar = {
+        **NO_LOADS,
+        **dict.fromkeys(("limit_amps", "offline_sharing", "meter_seconds")),
+        "policy": DEFAULT_POLICY,
+        "allowed_peak_amps": 0,
+        "turn_minutes": 15,
+    }
+
     rename: Name | None = Field(None, description="A new name for the site.")
-    anyway: bool = Field(False, description="Switch to observe even if the chargers could then trip a fuse.")
+    anyway: bool = Field(False, description="Stop sending limits even if the chargers could then trip a fuse.")
 
 
 class Site(Output):

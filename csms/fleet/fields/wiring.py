@@ -14,6 +14,7 @@ from csms.operations.fields import DecimalComma, LimitAmps, Text
 from csms.tabular.numbers import read_number
 
 UNKNOWN_WIRING = "unknown"
+NO_LOADS: dict[str, object] = {"reserve_amps": 0, "weekly": []}  # what the fields of `CircuitLoads` become when emptied
 
 
 def _wiring(text: object) -> object:
@@ -62,7 +63,7 @@ class ChargerWiring(Input):
         None, description="The supply phase on each terminal: L2,L3,L1, or L3 for a one-phase charger, or unknown."
     )
     shared_cap_amps: OptionalAmps | None = Field(
-        None, description="The highest current that all its connectors may draw together. Give 0 for no such limit."
+        None, description="The highest current that all its connectors may draw together. By default, there is none."
     )
     guaranteed_amps: OptionalAmps | None = Field(
         None,
@@ -80,7 +81,7 @@ class CircuitLoads(Input):
     weekly: list[Annotated[Text, AfterValidator(_weekly_limit)]] | None = Field(
         None,
         max_length=50,
-        description="Set a lower limit at some times, such as 'mon-fri 07-17=32'. May be repeated. Give '' for none.",
+        description="Set a lower limit at some times, such as 'mon-fri 07-17=32'.",
     )
 
 
@@ -95,7 +96,7 @@ async def set_circuit_limits(db: Db, circuit_id: int, limit_amps: float | None, 
     if limit is None and (loads.reserve_amps or weekly):
         raise Invalid("reserve-needs-limit", field="limit_amps")
     if loads.reserve_amps and metered:
-        raise Conflict("meter-replaces-reserve")
+        raise Conflict("meter-replaces-reserve", field="reserve_amps")
     if loads.reserve_amps and loads.reserve_amps > limit:
         raise Invalid("reserve-above-limit", amps=limit, field="reserve_amps")
     for text in weekly or []:

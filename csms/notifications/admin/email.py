@@ -4,7 +4,7 @@ import secrets
 
 from pydantic import Field
 
-from csms.accounts.drivers import find_driver
+from csms.accounts.drivers import OneDriver, find_driver
 from csms.auth.admin.users import OneUser, show_user
 from csms.common.errors import Conflict, Unavailable
 from csms.common.messages import Message
@@ -47,9 +47,16 @@ async def try_email(ctx: Context, one: OneUser) -> DeliveryReport:
     return DeliveryReport(delivered_to=user.email)
 
 
+@operation("driver show-notices", "GET /drivers/{name}/notices", Role.VIEWER, example='"Flat 12"')
+async def show_driver_notices(ctx: Context, one: OneDriver) -> DriverNotices:
+    """Show whether a driver gets an email when their car waits, charges again or is done."""
+    driver = await find_driver(ctx, one.name)
+    return DriverNotices(driver=driver.name, wanted=await wants_notices(ctx.db, driver.id))
+
+
 @operation("driver notices", "PATCH /drivers/{name}/notices", Role.OPERATOR, example='"Flat 12" --wanted')
 async def driver_notices(ctx: Context, choice: DriverNoticesChoice) -> DriverNotices:
-    """Set or show whether a driver gets an email when their car waits, charges again or is done."""
+    """Set whether a driver gets an email when their car waits, charges again or is done."""
     driver = await find_driver(ctx, choice.name)
     if choice.wanted and not await ctx.db.fetchval("select email from drivers where id = $1", driver.id):
         raise Conflict("driver-has-no-email", name=driver.name)

@@ -17,6 +17,7 @@ from csms.db.secrets.vault import LOST_KEY_PLACEHOLDER, KeyLost
 from csms.events.views import TYPE_HELP, EventTypeNames, event_types_named, event_views
 from csms.notifications.webhook_calls import format_secret
 from csms.notifications.webhooks import LANE_PREFIX, WebhookSender, discard_waiting, post_event
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, Names, Unaudited, Url, Worded
 from csms.operations.keyset import KeysetQuery
@@ -24,7 +25,7 @@ from csms.operations.pagination import ListQuery
 
 _SECRET_BYTES, _SECRET_OVERLAP, _MAX_WEBHOOKS = 32, timedelta(hours=24), 100
 _URL_HELP = "The address to which events are posted."
-_SITE_HELP = "Post only this site's events. May be repeated. Give '' for all sites."
+_SITE_HELP = "Post only the events of these sites. By default, all."
 
 
 class OneWebhook(Input):
@@ -38,7 +39,7 @@ class WebhookFields(OneWebhook):
 
     url: Annotated[Url | None, Unaudited] = Field(None, description=_URL_HELP)
     allow_http: bool = Field(False, description="Accept an address without TLS. Use this only on a network you trust.")
-    type: EventTypeNames | None = Field(None, description=f"{TYPE_HELP} Give '' for all types.")
+    type: EventTypeNames | None = Field(None, description=TYPE_HELP)
     site: Names | None = Field(None, description=_SITE_HELP)
 
 
@@ -48,7 +49,7 @@ class NewWebhook(WebhookFields):
     url: Annotated[Url, Unaudited] = Field(description=_URL_HELP)
 
 
-class WebhookChanges(WebhookFields):
+class WebhookChanges(Changes, WebhookFields):
     """The settings of a webhook to change."""
 
     enabled: bool | None = Field(None, description="Switch it on or off. While it is off, no events are kept for it.")

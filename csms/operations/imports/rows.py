@@ -39,7 +39,7 @@ class SheetInput(Input):
     file: Upload
     dry_run: bool = Field(False, description="Show how the file is read and what would change. Change nothing.")
     column: list[Annotated[str, StringConstraints(max_length=300), Printable]] | None = Field(
-        None, max_length=50, description="Read a column as NAME=HEADING, or skip it with NAME= alone. May be repeated."
+        None, max_length=50, description="Read a column as NAME=HEADING, or skip it with NAME= alone."
     )
     sheet: Text | None = Field(None, description="Read this sheet of the workbook, if it has several.")
     encoding: Text | None = Field(None, description="Use this encoding, such as cp1250, if letters look wrong.")
@@ -54,7 +54,7 @@ class DatedSheetInput(SheetInput):
     """A file with dates to import, and how to read it."""
 
     timezone: Zone | None = Field(
-        None, description="Read times that have no zone in this zone. By default it is that of csms provider show."
+        None, description="Read times that have no zone in this zone. By default, the provider's own."
     )
     date_order: Literal["day-first", "month-first"] | None = Field(
         None, description="Sets how to read a date such as 01/02/2027, if no other date in the file shows the order."

@@ -1,6 +1,6 @@
 """`csms charger steering`, `set-steering` and `release`: how a charger takes limits, and removing them from it."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -9,7 +9,8 @@ from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
 from csms.fleet.commands import CommandOutcome
 from csms.fleet.lookup import find_charger
 from csms.fleet.topics import CHARGER_CHANGED, FLEET_CHANGED, SITE_CHANGED
-from csms.operations.declare import Context, Output, Role, operation
+from csms.operations.changes import Changes
+from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.power.model.capabilities import Capabilities, ProfileKind, SteerBy, Unit
 from csms.power.model.site_config import ChargerConfig
 from csms.power.runtime.model_capabilities import load_findings
@@ -17,11 +18,11 @@ from csms.power.runtime.release import remove_our_limits
 from csms.power.runtime.snapshot_request import request_snapshot
 
 
-class CapabilityChanges(OneCharger):
+class CapabilityFields(Input):
     """What you know about how a charger takes limits."""
 
     unit: Unit | None = Field(
-        None, description="The unit of its limits. Use watts-all-phases if it divides watts among all its phases."
+        None, description="The unit of its limits. Some chargers divide watts among all their phases."
     )
     profile_kind: ProfileKind | None = Field(None, description="The kind of charging profile that it takes.")
     steer_by: SteerBy | None = Field(None, description="The profile that sets a car's limit, from its next car on.")
@@ -36,10 +37,17 @@ class CapabilityChanges(OneCharger):
     ends_at_zero: bool | None = Field(None, description="A limit of 0 A ends its transaction.")
     takes_recurring: bool | None = Field(None, description="It can repeat the same limits every day.")
     takes_periods: bool | None = Field(None, description="It changes its limit at the times in a profile.")
+
+
+_SETTABLE = [*CapabilityFields.model_fields]
+
+
+class CapabilityChanges(Changes, CapabilityFields, OneCharger):
+    """The facts to set. One that is emptied is left to fairamp again."""
+
+    when_empty: ClassVar = dict.fromkeys(_SETTABLE)
+
     forget: bool = Field(False, description="First forget all that was learnt about it or set here.")
-
-
-_SETTABLE = [name for name in CapabilityChanges.model_fields if name not in ("id", "forget")]
 
 
 class CapabilityView(Output):
@@ -79,7 +87,8 @@ async def set_capabilities(ctx: Context, changes: CapabilityChanges) -> list[Cap
         if charger.site_id:
             ctx.publish_after_commit(SITE_CHANGED, charger.site_id)
     configured = changes.model_dump(include={*_SETTABLE}, exclude_none=True)
-    await ctx.db.execute("update chargers set told_habits = told_habits || $2 where id = $1", charger.id, configured)
+    update = "update chargers set told_habits = (told_habits || $2) - $3::text[] where id = $1"
+    await ctx.db.execute(update, charger.id, configured, [*changes.removed])
     ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
     return await _capabilities(ctx, charger.id)
 

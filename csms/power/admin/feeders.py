@@ -1,7 +1,7 @@
 """The `csms feeder` commands."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import AfterValidator, Field
 
@@ -11,6 +11,7 @@ from csms.common.weekly import WeeklyWindow
 from csms.db.pool import unless_taken
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import SITE_CHANGED
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import DecimalComma, Name, Number, Text, Zone
 from csms.power.feeders.model import MAX_CAPACITY, MAX_OVERLOAD, MIN_OVERLOAD
@@ -27,7 +28,8 @@ Capacity = Annotated[int, Field(ge=2, le=MAX_CAPACITY)]
 Sites = Annotated[list[Name], Field(min_length=1, max_length=10_000)]
 
 _CAPACITY = "The number of charging cars that overloads the feeder."
-_SITE = "A site that the feeder supplies. May be repeated."
+_SITE = "The sites that the feeder supplies."
+_DEFAULTS = {"overload": 1e-10, "interval_seconds": 180, "charge_hours": 5}
 
 
 class OneFeeder(Input):
@@ -40,9 +42,9 @@ class FeederFields(OneFeeder):
     """A feeder's settings."""
 
     capacity: Capacity | None = Field(None, description=_CAPACITY)
-    site: Sites | None = Field(None, description=f"{_SITE} These replace its present sites.")
+    site: Sites | None = Field(None, description=_SITE)
     window: list[Annotated[Text, AfterValidator(_valid_window)]] | None = Field(
-        None, max_length=50, description="When cars may charge, such as 22-06. May be repeated. Give '' for always."
+        None, max_length=50, description="When cars may charge, such as 22-06. By default, always."
     )
     timezone: Zone | None = Field(None, description="The windows' time zone. By default, that of the first site.")
     overload: Annotated[float, Field(ge=MIN_OVERLOAD, le=MAX_OVERLOAD), DecimalComma] | None = Field(
@@ -61,8 +63,10 @@ class NewFeeder(FeederFields):
     site: Sites = Field(description=_SITE)
 
 
-class FeederChanges(FeederFields):
+class FeederChanges(Changes, FeederFields):
     """The settings of a feeder that are to change."""
+
+    when_empty: ClassVar[dict[str, object]] = {**_DEFAULTS, "window": [], "timezone": None}
 
     rename: Name | None = Field(None, description="The feeder's new name.")
 
@@ -95,10 +99,10 @@ class FeederView(Output):
 async def add_feeder(ctx: Context, new: NewFeeder) -> FeederView:
     """Add a feeder. Cars at its sites then start at random times, at a rate that keeps it from being overloaded."""
     insert = """insert into feeders (name, capacity, overload, interval_seconds, charge_hours, windows, timezone)
-                select $1, $2, 1e-10, 180, 5, '{}', timezone from sites where id = $3 returning id"""
+                select $1, $2, $4, $5, $6, '{}', timezone from sites where id = $3 returning id"""
     first = await find_place(ctx.db, new.site[0])
     with unless_taken(Message("feeder-exists", name=new.name)):
-        feeder_id = await ctx.db.fetchval(insert, new.name, new.capacity, first.site_id)
+        feeder_id = await ctx.db.fetchval(insert, new.name, new.capacity, first.site_id, *_DEFAULTS.values())
     return await _apply(ctx, feeder_id, new)
 
 
@@ -122,6 +126,10 @@ async def set_feeder(ctx: Context, changes: FeederChanges) -> FeederView:
     feeder_id = await _find(ctx, changes.name)
     with unless_taken(Message("feeder-exists", name=changes.rename)):
         await ctx.db.execute("update feeders set name = coalesce($2, name) where id = $1", feeder_id, changes.rename)
+    if "timezone" in changes.removed:
+        first = """select timezone from sites where coalesce(lower(name) = lower($2), feeder_id = $1)
+                   order by lower(name) limit 1"""
+        changes.timezone = await ctx.db.fetchval(first, feeder_id, changes.site[0] if changes.site else None)
     return await _apply(ctx, feeder_id, changes)
 
 
@@ -166,9 +174,9 @@ async def _set_sites(ctx: Context, feeder_id: int, site_ids: list[int]) -> None:
     joining = await ctx.db.fetch(query, feeder_id, site_ids)
     for site in joining:
         if site["feeder"]:
-            raise Conflict("site-has-feeder", site=site["name"], feeder=site["feeder"])
+            raise Conflict("site-has-feeder", site=site["name"], feeder=site["feeder"], field="site")
         if site["limit_amps"] is None:
-            raise Conflict("feeder-site-unlimited", site=site["name"])
+            raise Conflict("feeder-site-unlimited", site=site["name"], field="site")
     leave = "update sites set feeder_id = null where feeder_id = $1 and id <> all($2) returning id"
     changed = [site["id"] for site in (*joining, *await ctx.db.fetch(leave, feeder_id, site_ids))]
     delete = "delete from feeder_starts using sessions s where s.id = session_id and site_id = any($1)"

@@ -76,7 +76,7 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
 async def retire_charger(ctx: Context, one: Retirement) -> RetiredCharger:
     """Take a charger out of use. It is set to 0 A, loses its cards and cannot connect. Its history stays.
 
-    `csms charger set --in-use` undoes this.
+    In its settings, you can put it in use again.
     """
     charger = await find_charger(ctx.db, one.id)
     may_charge = await _withdraw(ctx, charger, switched_off=one.switched_off)

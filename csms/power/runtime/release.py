@@ -2,6 +2,9 @@
 
 from csms.common import logs
 from csms.common.tasks import PeriodicTask, Tasks
+from csms.db.pool import transaction
+from csms.events.alerts import sync_alerts
+from csms.events.log import EVENTS_APPENDED
 from csms.fleet import status
 from csms.fleet.commands import ClearLimits, CommandOutcome, CommandResult
 from csms.fleet.dispatch import send
@@ -21,8 +24,20 @@ async def remove_our_limits(services: Services, charger_id: int) -> CommandResul
     return answer
 
 
+async def end_control(services: Services, site_id: int) -> None:
+    """End the pauses, pre-emptions and alerts of a site that has lost its limit, since no controller will."""
+    query = """with resumed as (update pauses set ended_at = $2 from sessions s
+                                where s.id = session_id and s.site_id = $1 and s.occupies and pauses.ended_at is null)
+               update preemptions set ended_at = $2 where site_id = $1 and ended_at is null"""
+    async with transaction(services.pool) as db:
+        if await db.fetchval("select bool_and(limit_amps is null) from circuits where site_id = $1", site_id):
+            await db.execute(query, site_id, now := services.clock.now())
+            await sync_alerts(db, site_id, {}, now)
+    services.bus.publish(EVENTS_APPENDED, None)
+
+
 class ProfileRelease:
-    """Finds the chargers that hold our profiles but have no site, take no limits or are observed, and clears them."""
+    """Finds the chargers that hold our profiles but are on no managed site or take no limits, and clears them."""
 
     def __init__(self, services: Services, tasks: Tasks) -> None:
         self._services, self._tasks = services, tasks
@@ -32,16 +47,16 @@ class ProfileRelease:
         services.bus.subscribe(CHARGER_READY, self.task.wake)
 
     async def _run(self) -> None:
-        for site_id, is_observed, chargers in await self._services.pool.fetch(
-            """select s.id, s.mode = 'observe', array_agg((c.id, c.ocpp_id))
-               from chargers c left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
-               where c.adopted and c.online and (s.mode = 'observe' or c.control = 'none' or s.id is null)
-               group by s.id"""
+        for site_id, is_unmanaged, chargers in await self._services.pool.fetch(
+            """select k.site_id, m.id is null, array_agg((c.id, c.ocpp_id))
+               from chargers c left join circuits k on k.id = c.circuit_id
+               left join managed_sites m on m.id = k.site_id
+               where c.adopted and c.online and (m.id is null or c.control = 'none') group by 1, 2"""
         ):
             # A controller that has not heard yet would put its limits back. Asking makes it catch up,
-            # and one that must give way to an observer wakes us when it has.
+            # and one that must stop or give way to an observer wakes us when it has.
             snapshot = await request_snapshot(self._services, site_id)
-            if is_observed and snapshot and not snapshot.observing:
+            if is_unmanaged and snapshot and not snapshot.observing:
                 continue
             for key, name in chargers:
                 if key not in self._under_way:

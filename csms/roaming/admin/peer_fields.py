@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from decimal import Decimal
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, Field, SecretStr
 
@@ -13,6 +13,7 @@ from csms.common.messages import Message
 from csms.common.values import secure_url, valid_provider_id
 from csms.db.pool import Db, unless_taken
 from csms.db.secrets.hashing import STRONG_LENGTH
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, Output
 from csms.operations.fields import DecimalComma, Money, Names, Text
 from csms.tariffs.date_fields import checked_by
@@ -59,7 +60,7 @@ class PeerTerms(Input):
         None, description="The most that it may bill in 30 days for charging that we did not authorize. By default 100."
     )
     credit_limit: _Limit | _Unset | None = Field(None, description="Refuse its drivers while it owes us this much.")
-    invoicing: Invoicing | None = Field(None, description="How often we invoice it. By default at-once.")
+    invoicing: Invoicing | None = Field(None, description="How often we invoice it. By default, after each charge.")
     payment_days: int | None = Field(
         None, ge=0, le=365, description="The days until our invoices are due. By default 30."
     )
@@ -77,7 +78,7 @@ class PeerOptions(PeerTerms, OnePeer):
     """The settings that adding and changing a peer have in common."""
 
     card_prefix: Names | None = Field(
-        None, description="Ask this peer about unknown card numbers that begin with this. May be repeated."
+        None, description="Ask this peer about unknown card numbers that begin like this."
     )
 
 
@@ -89,8 +90,10 @@ class NewPeer(PeerOptions):
     accept_key: PeerKey = Field(description="The key that it sends to us.")
 
 
-class PeerChanges(PeerOptions):
+class PeerChanges(Changes, PeerOptions):
     """Changes to a peer. What is left out stays as it is."""
+
+    when_empty: ClassVar = {"offline_cap": 100, "invoicing": "at-once", "payment_days": 30}
 
     url: PeerUrl | None = Field(None, description="Its new ISPCP address. Cards with the old one keep working.")
     send_key: PeerKey | None = Field(None, description="The key that we send to it.")
@@ -139,7 +142,7 @@ async def insert_peer(ctx: Context, provider_id: str, url: str, state: PeerState
 async def set_peer_url(ctx: Context, peer_id: int, url: str) -> None:
     """Give a peer a new address. Its former ones still select it, since old cards hold them."""
     if url == ctx.services.addresses.ispcp_url:
-        raise Conflict("peer-url-is-ours", url=url)
+        raise Conflict("peer-url-is-ours", url=url, field="url")
     await ctx.db.execute("delete from peer_urls where peer_id = $1 and url = $2", peer_id, url)
     await ctx.db.execute("update peer_urls set current = false where peer_id = $1", peer_id)
     with unless_taken(Message("peer-url-taken", url=url)):

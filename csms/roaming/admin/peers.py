@@ -107,5 +107,5 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
     ctx.publish_after_commit(FLEET_CHANGED, None)
     (view,) = await peer_views(ctx.db, peer_id)
     if view.reverse_charge and not (view.vat_id and (await seller_for(ctx.db, None)).vat_id):
-        raise Conflict("reverse-charge-needs-vat-ids")
+        raise Conflict("reverse-charge-needs-vat-ids", field="reverse_charge")
     return view

@@ -1,7 +1,7 @@
 """The `csms tariff` commands that add, show, change and remove tariffs."""
 
 from datetime import datetime
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import Field
 
@@ -10,6 +10,7 @@ from csms.common.messages import Message
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
 from csms.db.pool import Row, unless_in_use, unless_taken
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Money, Name, Worded
 from csms.operations.upload import Upload
@@ -29,6 +30,7 @@ from csms.tariffs.versions import (
 )
 from csms.tariffs.wording import price_list, with_vat
 
+_TIMES_OF = {"night_per_kwh": "night", "idle_per_hour": "idle_after_minutes"}  # each goes when its price does
 _VERSIONS = """t.id, t.name, v.ocpi, v.terms, nullif(v.valid_from, '-infinity') as since
                from tariffs t join tariff_versions v on v.tariff_id = t.id"""
 
@@ -42,12 +44,16 @@ class OneTariff(Input):
 class NewVersion(SimpleTariff, OneTariff):
     """A tariff's prices, given one by one or as a file."""
 
-    file: Upload | None = Field(None, description="A JSON file with an OCPI 2.2.1 tariff, in place of the other flags.")
+    file: Upload | None = Field(
+        None, description="A JSON file with an OCPI 2.2.1 tariff, in place of the single prices."
+    )
     since: DayOrTime | None = Field(None, alias="from", description="The day or time from which the prices apply.")
 
 
-class TariffChanges(NewVersion):
+class TariffChanges(Changes, NewVersion):
     """The prices to change. The others stay as they are."""
+
+    when_empty: ClassVar = dict.fromkeys(SimpleTariff.model_fields.keys() - {"currency", "hourly"})
 
     no_night: bool = Field(False, description="Remove the night price.")
 
@@ -81,7 +87,7 @@ class TariffVersion(TariffView):
     example="day --currency EUR --per-kwh 0.30 --vat 20",
 )
 async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
-    """Add a tariff. Give it to a site with `csms site set --tariff`, or to others with `csms tariff assign`."""
+    """Add a tariff. Then give it to a site, a charger, a group or a peer with `csms tariff assign`."""
     with unless_taken(Message("tariff-exists", name=new.name)):
         tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", new.name)
     default_vat = (await seller_for(ctx.db, None)).vat
@@ -118,7 +124,7 @@ async def list_versions(ctx: Context, named: OneTariff) -> list[TariffVersion]:
 
 @operation("tariff set", "PATCH /tariffs/{name}", Role.FINANCE, example="day --per-kwh 0.32 --from 2027-01-01")
 async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
-    """Change a tariff's prices. By default the change applies from now on. To remove a fee, set it to 0.
+    """Change a tariff's prices. By default the change applies from now on. An empty value removes a price.
 
     The change also applies to later versions, unless they set that price themselves. Charging sessions that have
     begun keep their price, until you run `csms session reprice`.
@@ -128,7 +134,9 @@ async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
     if current["terms"] is None and not changes.file and changes.currency is None:
         raise Invalid("tariff-came-from-file")
     before, later = current["terms"] or {}, await later_versions(ctx.db, tariff_id, since)
-    changed = ({"night": None, "night_per_kwh": None} if changes.no_night else {}) | _given_flags(changes)
+    removed = {*changes.removed, *(["night_per_kwh"] if changes.no_night else [])}
+    removed |= {_TIMES_OF[price] for price in removed & _TIMES_OF.keys()}
+    changed = dict.fromkeys(sorted(removed)) | _given_flags(changes)
     version = await _add_version(ctx, tariff_id, changes, before | changed)
     if not changes.file:
         await carry_forward(ctx.db, tariff_id, before, changed, later, ctx.now)

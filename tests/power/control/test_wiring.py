@@ -1,6 +1,7 @@
 """Real wiring, through the whole server."""
 
 import asyncio
+import functools
 
 import pytest
 
@@ -125,6 +126,25 @@ async def test_a_site_that_turns_to_observing_is_warned_and_loses_our_limits(alp
         await alpha.run("site set", name="yard", mode="observe")
     await alpha.run("site set", name="yard", mode="observe", anyway=True)
     await yard.until(lambda: charger.hardware.profiles.held, [])
+
+
+async def test_a_site_that_loses_its_limit_is_warned_and_frees_its_waiting_cars(alpha, yard, simulated, stack):
+    await alpha.yard(3, limit_amps=10)
+    chargers = [await yard.connect() for _ in range(2)]
+    for number in range(2):
+        await yard.plug_in(number)
+    await yard.draws(10, 0)
+    open_pauses = functools.partial(alpha.db.fetchval, "select count(*) from pauses where ended_at is null")
+    await until(open_pauses, 1)
+    await alpha.db.execute("update chargers set adopted = true")  # CP2 holds our limits, and is offline
+    with pytest.raises(Refused, match="can draw 96 A, and it has 10 A"):
+        await alpha.run("site set", name="yard", limit_amps="")
+    await alpha.run("site set", name="yard", limit_amps="", anyway=True)
+    await yard.until(lambda: [charger.hardware.profiles.held for charger in chargers], [[], []])
+    await yard.draws(32, 32)
+    assert (await open_pauses(), await yard.alerts()) == (0, {})
+    await stack.enter_async_context(simulated("CP2").connected())
+    await until(lambda: alpha.db.fetchval("select count(*) from chargers where adopted"), 0)
 
 
 async def test_our_limits_come_off_only_once_no_controller_can_put_them_back(alpha, yard, monkeypatch):

@@ -1,0 +1,54 @@
+"""What an empty value means in a change. The rule is the same for a form, the API and the command line.
+
+A field that is left out, or null, stays as it is. An empty text empties a text or a list. Any other field takes the
+value that `when_empty` has for it, and one that has none there is refused.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from pydantic import ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
+
+from csms.operations.models import Input
+
+
+def _document_empty(schema: dict[str, Any], model: type["Changes"]) -> None:
+    for name in model.when_empty:
+        if shapes := schema["properties"][name].get("anyOf"):
+            shapes.insert(-1, {"const": "", "type": "string"})
+
+
+class Changes(Input, json_schema_extra=_document_empty):
+    """Changes to something that is stored."""
+
+    when_empty: ClassVar[Mapping[str, object]] = {}  # by field; None removes the stored value
+    _removed: frozenset[str] = PrivateAttr(frozenset())
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_empty(cls, given: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(given, dict):
+            return validate(given)
+        emptied = {name: value for name, value in cls.when_empty.items() if is_empty(given.get(name))}
+        changes = validate(given | emptied)
+        changes._removed = frozenset(name for name, value in emptied.items() if value is None)
+        return changes
+
+    @property
+    def removed(self) -> frozenset[str]:
+        """The fields whose stored value is to be removed. They are None, like those that were left out."""
+        return self._removed
+
+
+def is_empty(value: object) -> bool:
+    """Return whether a value is an empty text. A repeatable flag sends that in a list."""
+    return value == [""] or (isinstance(value, str) and not value.strip())
+
+
+def takes_empty(model: type[Input], field: str) -> bool:
+    """Return whether a field of an input accepts an empty text."""
+    try:
+        model.model_validate({field: ""})
+    except ValidationError as error:
+        return all(each["loc"][:1] != (field,) for each in error.errors())
+    return True
