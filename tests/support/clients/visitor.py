@@ -39,13 +39,20 @@ class _Parsed(HTMLParser):
         self.tags.append((tag, attributes := dict(attrs)))
         if tag in ("input", "select", "textarea") and "name" in attributes:
             self._name = attributes["name"]
-            if attributes.get("type") != "checkbox" or "checked" in attributes:
+            if attributes.get("type") != "checkbox":
                 self.values[self._name] = attributes.get("value", "")
+            elif "checked" in attributes:
+                earlier, value = self.values.get(self._name), attributes.get("value", "")
+                self.values[self._name] = (
+                    [*([earlier] if isinstance(earlier, str) else earlier), value] if earlier else value
+                )
+        elif tag == "option" and "selected" in attributes and "value" in attributes:
+            self.values[self._name] = attributes["value"]
 
     def handle_data(self, data):
         self.texts.append(data)
         tag, attributes = self.tags[-1] if self.tags else (None, {})
-        if data.strip() and (tag == "textarea" or (tag == "option" and "selected" in attributes)):
+        if data.strip() and (tag == "textarea" or (tag == "option" and attributes.keys() == {"selected"})):
             self.values[self._name] = data
 
 

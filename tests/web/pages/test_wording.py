@@ -20,8 +20,8 @@ def test_a_sentence_leaves_out_the_command_to_see():
 
 
 def test_help_names_fields_and_buttons_in_place_of_flags_and_commands():
-    text = "As in `csms site add`, with --max-amps. May be repeated."
-    assert help_text(ENGLISH, text) == "As in “Add site”, with “Rating”. One on each line."
+    text = "As in `csms site add`, with --max-amps."
+    assert help_text(ENGLISH, text) == "As in “Add site”, with “Rating”."
 
 
 @pytest.mark.parametrize(("level", "tone"), [("1", "urgent"), (5, "urgent"), ("6.1", "info")])

@@ -163,9 +163,7 @@ def help_text(language: Language, description: str) -> str:
 
 
 def _english_help(description: str) -> str:
-    """Word help for a form, where a field is left empty, and several values go on lines of their own."""
-    text = " ".join(description.split()).replace("May be repeated", "One on each line")
-    return text.replace("Give ''", "Leave it empty").replace("with ''", "if empty").replace("'' ", "empty ")
+    return " ".join(description.split())
 
 
 def texts(operations: Iterable[Operation]) -> Iterator[tuple[str, str]]:

@@ -1,116 +1,28 @@
 """The page of any operation: its form, and then its result."""
 
 import functools
-import re
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, get_args
+from collections.abc import Awaitable, Callable
+from typing import Any, get_args
+from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
 from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.declare import Download, Operation, Removed
-from csms.web.pages.framework import addresses, forms, wording
+from csms.operations.fields import valid_zone
+from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS, local_path, print_policy
-
-_SHORT_FORM, _MAX_SUGGESTIONS = 6, 200
-# A long form shows these, those that are required and those in its example. The rest are folded away.
-_COMMON_FIELDS = {"site", "circuit", "driver", "tariff", "policy", "timezone", "max_amps", "connectors"}
-_COMMON_FIELDS |= {"note", "email", "currency", "per_kwh", "vat", "until", "valid_until", "dry_run", "per_mwh"}
-# For a field of each name: the list that suggests its values, and which of its columns.
-_SUGGESTED = {noun: (f"{noun} list", RECORDS[noun].key) for noun in ("site", "charger", "driver", "tariff", "peer")}
-_SUGGESTED |= {"token": ("token list", "id"), "circuit": ("circuit list", "name")}
-# The verbs whose button is red.
-_DESTRUCTIVE = {"remove", "remove-root", "erase", "retire", "release", "revoke", "revoke-certificates", "unlink"}
-_DESTRUCTIVE |= {"block", "void", "credit", "write-off", "close"}
-
-
-class FormDesign(NamedTuple):
-    """What makes a form more than its operation's fields."""
-
-    template: str = "operations/form"  # another one extends this, and fills its blocks
-    values: Mapping[str, object] = {}  # for that template
-    present: Mapping[str, object] | None = None  # the values as they are now, by field; only changes are sent
-    fields: Sequence[str] | None = None  # only these are shown, in this order
-
+from csms.web.pages.generic import outcomes
+from csms.web.pages.generic.operation_form import FormDesign as FormDesign
+from csms.web.pages.generic.operation_form import build_form as build_form
+from csms.web.pages.generic.operation_form import record_keys
+from csms.web.pages.generic.pickers import suggestions
+from csms.web.pages.generic.present import PART_FIELDS, READERS, local_zone
 
 Designer = Callable[[PageRequest], Awaitable[FormDesign]]
-
-
-class OperationForm(NamedTuple):
-    """An operation's form, ready to show."""
-
-    command: str
-    fixed: dict[str, str]  # sent as hidden fields
-    fields: list[forms.FormField]
-    folded: list[forms.FormField]  # under "More settings"
-    suggestions: dict[str, list[str]]
-    problem: Failure | None
-
-    @property
-    def faulty(self) -> str | None:
-        """The field at which the problem is shown, if there is one."""
-        names = [field.name for field in self.fields + self.folded]
-        return self.problem.field if self.problem and self.problem.field in names else None
-
-    @property
-    def is_unfolded(self) -> bool:
-        """Whether to open the folded fields, because the problem is in one of them or advises one."""
-        advised = _flags_in(str(self.problem))
-        return any(field.name == self.faulty or field.name in advised for field in self.folded)
-
-
-async def build_form(
-    ctx: PageRequest, operation: Operation, given: Mapping[str, str], problem: Failure | None, design: FormDesign
-) -> OperationForm:
-    """Return an operation's form, filled in from `given` and the record, or as it was sent if there is a `problem`.
-
-    A given field that says what the operation acts on cannot be changed.
-    """
-    command, fields = operation.command, forms.fields_of(operation)
-    keys = {*forms.key_fields(operation), *(["site"] if command.startswith("circuit") else [])}
-    fixed = {name: value for name, value in given.items() if name in keys}
-    if problem:
-        shown = [forms.refill(field, ctx.form) for field in fields]
-    else:
-        record = await _record_to_edit(ctx, operation, fixed) if design.present is None else design.present
-        shown = [forms.prefill(field, record, ctx.zone) for field in fields]
-        shown = [replace(field, value=given[field.name]) if field.name in given else field for field in shown]
-    # A command for one charger has no use for the field that sends it to a whole site.
-    hidden = {*fixed, *(["site"] if operation.path.startswith("/charger-commands") and fixed else [])}
-    shown = sorted((field for field in shown if field.name not in hidden), key=lambda field: field.name not in keys)
-    common = _COMMON_FIELDS | keys | _flags_in(operation.example)
-    folded = [f for f in shown if len(shown) > _SHORT_FORM and not f.required and f.name not in common]
-    if design.fields is not None:
-        shown, folded = [field for name in design.fields for field in shown if field.name == name], []
-    suggestions = {f.name: await _suggest(ctx, *_SUGGESTED[f.name]) for f in shown if f.name in _SUGGESTED}
-    return OperationForm(command, fixed, [f for f in shown if f not in folded], folded, suggestions, problem)
-
-
-def _flags_in(text: str) -> set[str]:
-    """Return the fields whose command-line flags a text names."""
-    return {flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", text)}
-
-
-async def _record_to_edit(ctx: PageRequest, operation: Operation, fixed: Mapping[str, str]) -> Mapping[str, Any]:
-    """Return the present values of the record that an operation edits, or none."""
-    noun, _, verb = operation.command.partition(" ")
-    if verb != "set" or operation.method != "PATCH" or not fixed.keys() >= {*operation.path_fields}:
-        return {}
-    if ctx.may(f"{noun} show"):
-        record: dict[str, Any] = as_data(await ctx.run(f"{noun} show", **fixed))
-        return record | (record.get("terms") or {})
-    rows = as_data(await ctx.run_if_allowed(f"{noun} list", search=fixed.get("name")) or [])
-    matches = [row for row in rows if all(row.get(name) == value for name, value in fixed.items())]
-    return dict(matches[0]) if matches else {}
-
-
-async def _suggest(ctx: PageRequest, command: str, column: str) -> list[str]:
-    found = await ctx.run_if_allowed(command, limit=_MAX_SUGGESTIONS) or []
-    return [*dict.fromkeys(getattr(each, column) for each in found)]
 
 
 def _has_page(operation: Operation) -> bool:
@@ -133,29 +45,55 @@ async def _plain_design(_: PageRequest) -> FormDesign:
 
 
 async def _show(designer: Designer, ctx: PageRequest) -> web.StreamResponse:
-    operation = _requested_operation(ctx)
+    operation, query = _requested_operation(ctx), ctx.request.query
+    if "suggest" in query:
+        found = await suggestions(ctx, operation, query["suggest"], query.get("search", ""))
+        return web.json_response([[each.value, each.label] for each in found], headers=HEADERS)
     if operation.changes_state:
         return await _form_page(ctx, operation, await designer(ctx))
-    given = forms.read_form(operation, ctx.request.query, ctx.zone)
-    return await _result_page(ctx, operation, await ctx.run(operation, **given))
+    return await _result_page(ctx, operation, await ctx.run(operation, **forms.read_form(operation, query, ctx.zone)))
 
 
 async def _submit(designer: Designer, ctx: PageRequest) -> web.StreamResponse:
     """Run an operation from its form. Then show the form with the problem, the result, or the record's page."""
     operation = _requested_operation(ctx)
+    if ctx.text("again"):  # back from a dry run
+        return await _form_page(ctx, operation, await designer(ctx))
+    record, command = RECORDS.get(operation.command.partition(" ")[0]), operation.command
     try:
-        result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
+        given = forms.read_form(operation, ctx.form, ctx.zone)
+        if _is_unchanged(ctx, operation):
+            return ctx.redirect(_back(ctx), ctx.language.gettext("Nothing was changed"))
+        result = await ctx.run(operation, **given)
     except Failure as failure:
         return await _form_page(ctx, operation, await designer(ctx), failure)
-    record, back = RECORDS.get(operation.command.partition(" ")[0]), _back(ctx)
-    if isinstance(result, Removed):
-        is_gone = record and operation.command.endswith(" remove")
-        return ctx.redirect(f"/{record.path}" if record and is_gone else back, ctx.language.gettext("Done"))
-    if operation.calls_external or not _is_shown_elsewhere(ctx, operation):
-        return await _result_page(ctx, operation, result)
-    if record and hasattr(result, record.key) and operation.command.endswith((" add", " set")):
-        back = addresses.of_record(record.path, getattr(result, record.key))
-    return ctx.redirect(back, ctx.language.gettext("Saved"))
+    if given.get("dry_run"):
+        return await _preview_page(ctx, operation, result)
+    key, back = getattr(result, record.key, None) if record else None, _back(ctx)
+    if record and key and record.key in forms.key_fields(operation) and command != "charger replace":
+        given[record.key] = key  # as it is stored: it may have been made up, or typed as a PIN
+    if record and key and command.endswith((" add", " set")):
+        back = addresses.of_record(record.path, key)
+    if record and command.endswith(" remove"):
+        back = f"/{record.path}"
+    name = await outcomes.subject(ctx, operation, given | ({"name": given["rename"]} if "rename" in given else {}))
+    if _has_news(ctx, operation, result):
+        return await _result_page(ctx, operation, result, done=outcomes.done(ctx.language, command, name))
+    return ctx.redirect(back, outcomes.toast(ctx.language, command, name))
+
+
+def _is_unchanged(ctx: PageRequest, operation: Operation) -> bool:
+    """Return whether a form that edits came back as it was shown."""
+    keys = {*record_keys(operation), PART_FIELDS.get(operation.command)}
+    is_editing = operation.command in READERS and any(name.startswith("was.") for name in ctx.form)
+    return is_editing and forms.changed_fields(operation, ctx.form) <= keys
+
+
+def _has_news(ctx: PageRequest, operation: Operation, result: Any) -> bool:
+    """Return whether a result needs a page of its own."""
+    if operation.command == "meter set":
+        return bool(result.key or result.amps)
+    return not isinstance(result, Removed) and (operation.calls_external or not _is_shown_elsewhere(ctx, operation))
 
 
 def _is_shown_elsewhere(ctx: PageRequest, operation: Operation) -> bool:
@@ -171,30 +109,48 @@ def _back(ctx: PageRequest) -> str:
     return local_path(ctx.request.query.get("back"), "/")
 
 
-def _heading(ctx: PageRequest, operation: Operation) -> dict[str, Any]:
-    about = [ctx.request.query[name] for name in forms.key_fields(operation) if name in ctx.request.query]
-    return {
-        "command": operation.command,
-        "about": f"{wording.noun(operation.command)} {about[0]}" if about and about[0].isdigit() else " ".join(about),
-        "help": operation.description,
-        "back": _back(ctx),
-    }
+async def _heading(ctx: PageRequest, operation: Operation) -> dict[str, Any]:
+    about = await outcomes.subject(ctx, operation, ctx.request.query)
+    return {"command": operation.command, "about": about, "help": operation.description, "back": _back(ctx)}
 
 
 async def _form_page(
     ctx: PageRequest, operation: Operation, design: FormDesign, problem: Failure | None = None
 ) -> web.Response:
     form = await build_form(ctx, operation, ctx.request.query, problem, design)
-    status, values = problem.http_status if problem else 200, _heading(ctx, operation) | dict(design.values)
-    is_destructive = operation.command.endswith(tuple(_DESTRUCTIVE))
-    return ctx.page(design.template, status, form=form, is_destructive=is_destructive, **values)
+    loss = outcomes.LOSSES.get(operation.command)
+    values = {
+        "form": form,
+        "zone": form.zone,
+        "is_destructive": bool(loss),
+        "loss": loss and ctx.language.gettext(loss),
+    }
+    values |= await _heading(ctx, operation) | dict(design.values)
+    return ctx.page(design.template, problem.http_status if problem else 200, **values)
 
 
-async def _result_page(ctx: PageRequest, operation: Operation, result: object) -> web.StreamResponse:
+async def _preview_page(ctx: PageRequest, operation: Operation, result: object) -> web.StreamResponse:
+    """Show a dry run, with a button that sends the same form for real."""
+    fields = [forms.refill(field, ctx.form) for field in forms.fields_of(operation)]
+    files = [
+        field for field in fields if field.kind == "file" and field.name in forms.changed_fields(operation, ctx.form)
+    ]
+    own = "csrf", "once", "dry_run", *(f"{part}.{field.name}" for field in files for part in ("kept", "filename"))
+    sent = [(name, value) for name, value in ctx.form.items() if isinstance(value, str) and name not in own]
+    values = {"sent": sent, "files": files, "is_destructive": operation.command in outcomes.LOSSES}
+    return await _result_page(ctx, operation, result, "operations/preview", **values)
+
+
+async def _result_page(
+    ctx: PageRequest, operation: Operation, result: object, template: str = "operations/result", **values: Any
+) -> web.StreamResponse:
     if isinstance(result, Download):
         return await send_printable(result)
-    values = {"result": as_data(result), "columns": operation.columns, "more": getattr(result, "next", None)}
-    return ctx.page("operations/result", **values, **_heading(ctx, operation))
+    shown = {"result": as_data(result), "columns": operation.columns, "more": getattr(result, "next", None), "done": ""}
+    if "dry_run" in operation.input.model_fields:  # its times are shown in the zone that they were read in
+        own = ctx.text("timezone").strip()
+        shown["zone"] = ZoneInfo(valid_zone(own)) if own else await local_zone(ctx, operation, {})
+    return ctx.page(template, **shown | await _heading(ctx, operation) | values)
 
 
 async def send_printable(file: Download) -> web.Response:

@@ -13,7 +13,7 @@ from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic.lists import PageLink, link_to
 
 _PANEL_ROWS = 10
-_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "watch", "explain")
+_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "show-need", "show-notices", "watch", "explain")
 
 
 class Panel(NamedTuple):
