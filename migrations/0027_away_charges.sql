@@ -6,5 +6,8 @@ alter table away_charges
     add heard_at timestamptz,
     add hidden boolean not null default false;
 
+-- How far we have read a peer's bills, to see which charges have ended before it invoices them.
+alter table peers add bill_cursor text;
+
 -- A driver's page shows the remote starts that have not begun.
 create index on authorizations (driver_id, created_at) where kind = 'own';

@@ -1,7 +1,7 @@
 """The charges that a driver has started at peers' chargers.
 
-One is over when the driver stops it, when its bill comes, or when its host says so. The host is asked only while the
-driver looks. A charge that we hear nothing of is shown as such, and for half a day.
+One is over when the driver stops it, when its host says so, or when the host has a bill for it, invoiced or not.
+The host is asked only while the driver looks. A charge that we hear nothing of is shown as such, and for half a day.
 """
 
 import asyncio
@@ -24,7 +24,7 @@ from csms.roaming.protocol import Action, PeerUnavailable, RoamingCommand
 from csms.roaming.registry import Protocols
 
 _MAX_AWAY, _MAX_UNHEARD, _STALE = timedelta(days=3), timedelta(hours=12), timedelta(minutes=3)
-_ASK_EVERY = {"waiting": timedelta(seconds=4), "charging": timedelta(minutes=1)}
+_ASK_EVERY = {"waiting": timedelta(seconds=4), "charging": timedelta(minutes=1), None: timedelta(minutes=5)}
 _MAX_ASK_SECONDS = 2  # the page waits for the answer
 
 
@@ -130,10 +130,21 @@ async def _ask_host(ctx: Context, row: Row) -> None:
     host = await peer_with_id(ctx.db, row["peer_id"])
     with contextlib.suppress(PeerUnavailable, TimeoutError):
         async with asyncio.timeout(_MAX_ASK_SECONDS):
-            reply = await ctx.part(Protocols).of(host).send_command(host, _command("quote", row))
-        if reply.progress:
-            update = "update away_charges set progress = $3, heard_at = $4 where id = $1 and authid = $2"
-            await ctx.db.execute(update, row["id"], row["authid"], reply.progress, ctx.now)
+            await (_ask_progress(ctx, host, row) if row["progress"] else _look_for_bills(ctx, host))
+
+
+async def _ask_progress(ctx: Context, host: Peer, row: Row) -> None:
+    reply = await ctx.part(Protocols).of(host).send_command(host, _command("quote", row))
+    if reply.progress:
+        update = "update away_charges set progress = $3, heard_at = $4 where id = $1 and authid = $2"
+        await ctx.db.execute(update, row["id"], row["authid"], reply.progress, ctx.now)
+
+
+async def _look_for_bills(ctx: Context, host: Peer) -> None:
+    """Mark the charges that a host has billed as ended, for all our drivers, since each bill is read only once."""
+    async for authids in ctx.part(Protocols).of(host).newly_billed(host):
+        update = "update away_charges set progress = 'ended' where peer_id = $1 and authid = any($2)"
+        await ctx.db.execute(update, host.id, authids)
 
 
 def _command(action: Action, row: Row) -> RoamingCommand:

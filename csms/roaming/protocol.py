@@ -106,6 +106,9 @@ class RoamingProtocol(typing.Protocol):
     def fetch_all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
         """Yield every bill that a peer has issued for our drivers."""
 
+    def newly_billed(self, host: Peer) -> AsyncIterator[list[str]]:
+        """Yield batches of the authids that a host has billed since the last call, invoiced or not. Some may repeat."""
+
     async def invite(self, db: Db, peer: Peer, expires_at: datetime) -> str:
         """Return a secret with which a peer can join, in place of any earlier one."""
 

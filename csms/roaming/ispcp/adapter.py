@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
+from http import HTTPStatus
 from typing import Any, get_args
 from uuid import UUID
 
@@ -110,6 +111,21 @@ class IspcpAdapter:
                 raise PeerUnavailable("peer-bill-list-endless", limit=_MAX_BILLS)
             cursors.add(reply.next)
             reply = await self._client.bills(peer, after=reply.next, limit=BILLS_AT_A_TIME)
+
+    async def newly_billed(self, host: Peer) -> AsyncIterator[list[str]]:
+        cursor = await self._pool.fetchval("select bill_cursor from peers where id = $1", host.id)
+        store = "update peers set bill_cursor = $2 where id = $1"
+        while True:
+            try:
+                reply = await self._client.bills(host, limit=BILLS_AT_A_TIME, **{"after": cursor} if cursor else {})
+            except PeerUnavailable as error:
+                if error.status == HTTPStatus.BAD_REQUEST:  # it no longer knows the cursor
+                    await self._pool.execute(store, host.id, None)
+                raise
+            yield [bill.authid for bill in reply.bills if bill.authid]
+            if not reply.bills or reply.next in (None, cursor):
+                return  # the last page has no cursor behind it, so it is read again next time
+            await self._pool.execute(store, host.id, cursor := reply.next)
 
     async def invite(self, db: Db, peer: Peer, expires_at: datetime) -> str:
         return await credentials.invite(db, self._services, peer, expires_at)

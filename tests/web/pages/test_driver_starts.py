@@ -233,6 +233,20 @@ async def test_a_host_that_falls_silent_is_not_taken_to_be_charging(alpha, gamma
     assert "Nothing is charging" in await home_text(phone)
 
 
+async def test_a_bill_that_is_not_invoiced_yet_ends_a_charge(alpha, gamma, twin, driver, clock):
+    phone = await driver("Driver 0")
+    await phone.post("/me/charge?code=GAMMA*G1&connector=2")
+    older = await gamma.bill("b1")
+    gamma.scripted["bill-req"] = [{"next": "page-2"}, {"bills": []}]
+    await clock.jump(600)
+    assert "GAMMA has not told us" in await home_text(phone)
+    gamma.bills = [older | {"billid": "b2", "authid": gamma.asked("authorize-req")[-1]["authid"]}]
+    await clock.jump(600)
+    assert "Nothing is charging" in await home_text(phone)
+    assert [each.get("after") for each in gamma.asked("bill-req")] == [None, "page-2", "page-2"]
+    assert await alpha.run("bill list") == []
+
+
 async def test_hiding_a_charge_stops_nothing_and_a_bill_ends_only_its_own(alpha, gamma, twin, driver, clock):
     phone = await driver("Driver 0")
     for connector in (1, 2, 3):
