@@ -8,9 +8,9 @@ from typing import IO, Any
 from aiohttp import web
 
 from csms.common.errors import Failure, Forbidden, Invalid
+from csms.common.text import MAX_PAGE_SIZE
 from csms.fleet.admin.files import StoredFile
 from csms.fleet.files import MAX_FIRMWARE_BYTES
-from csms.operations.pagination import MAX_PAGE_SIZE
 from csms.web.pages.chargers.words import ChargerWords
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest, PageRoute

@@ -28,7 +28,7 @@ async def _charger(ctx: PageRequest) -> web.Response:
         values |= await _history(ctx, charger)
     actions = [link_to(ctx, "charger set", id=charger.id)] if ctx.may("charger set") else []
     values |= {"actions": actions, "more": _everyday(ctx, charger)}
-    return ctx.page("chargers/overview", charger=charger, say=ChargerWords(ctx), **values)
+    return ctx.page("chargers/overview", 200, charger=charger, say=ChargerWords(ctx), **values)
 
 
 def _everyday(ctx: PageRequest, charger: ChargerView) -> list[PageLink]:
