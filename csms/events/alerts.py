@@ -7,6 +7,7 @@ from csms.common import logs
 from csms.common.messages import Message
 from csms.db.pool import Connection, Row
 from csms.events.alert_history import AlertText, with_text
+from csms.events.alert_subjects import read_subject
 from csms.events.alert_types import AlertKey, AlertType
 from csms.events.log import Event, EventType, append
 
@@ -45,7 +46,8 @@ async def sync_alerts(
     for key, row in open_alerts.items():
         if key not in present and key not in undecided:
             await db.execute("update alerts set cleared_at = $2 where id = $1", row["id"], now)
-            await append(db, Event(EventType.ALERT_CLEARED, now, row["site_id"], details=_details(row["id"], key)))
+            charger_id, details = await _charger_id(db, key), _details(row["id"], key)
+            await append(db, Event(EventType.ALERT_CLEARED, now, row["site_id"], charger_id, details=details))
     for key, text in present.items():
         if key not in open_alerts:
             open_alerts[key] = await _open(db, site_id, key, text, now)
@@ -61,7 +63,8 @@ async def _open(db: Connection, site_id: int | None, key: AlertKey, text: Messag
                 returning id, details"""
     (condition, subject), history = key, [dict(each) for each in with_text([], text, now)]
     (row,) = await db.fetch(insert, condition, subject, site_id, text, now, history)
-    await append(db, Event(EventType.ALERT_OPENED, now, site_id, details=_details(row["id"], key) | {"text": text}))
+    details = _details(row["id"], key) | {"text": text}
+    await append(db, Event(EventType.ALERT_OPENED, now, site_id, await _charger_id(db, key), details=details))
     logs.warning("alert", condition=condition, subject=subject, text=text)
     return row
 
@@ -70,6 +73,13 @@ async def _reword(db: Connection, alert_id: int, text: Message, now: datetime) -
     history = [AlertText(**each) for each in await db.fetchval("select history from alerts where id = $1", alert_id)]
     update = "update alerts set details = $2, history = $3, changes = changes + 1 where id = $1"
     await db.execute(update, alert_id, text, [dict(each) for each in with_text(history, text, now)])
+
+
+async def _charger_id(db: Connection, key: AlertKey) -> int | None:
+    """Return the charger that an alert is about, if any."""
+    kind, name, _ = read_subject(*key)
+    query = "select id from chargers where lower(ocpp_id) = lower($1)"
+    return await db.fetchval(query, name) if kind == "charger" else None
 
 
 def _details(alert_id: int, key: AlertKey) -> dict[str, object]:

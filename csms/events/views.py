@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict, Field, PlainSerializer
 
 from csms.common.errors import BadValue
 from csms.common.messages import Message
@@ -22,10 +22,15 @@ _ROLES |= dict.fromkeys(("priority", "charger"), Role.OPERATOR)
 TYPE_HELP = "Only these types of event, such as session.ended, or families, such as alert. By default, all."
 
 
+def _in_english(value: object) -> Any:
+    return str(value) if isinstance(value, Message) else value
+
+
 class EventData(Output):
     """What an event is about. Each type of event adds fields of its own."""
 
     model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Annotated[Any, PlainSerializer(_in_english)]] = Field(init=False)
 
     site: str | None
     charger: str | None
@@ -65,10 +70,10 @@ def kinds_for(principal: Principal, types: Iterable[str] | None) -> list[EventTy
     return [kind for kind in event_types_named(types) if principal.has_role(_ROLES.get(_family(kind), Role.ADMIN))]
 
 
-def _in_english(details: dict[str, Any]) -> dict[str, Any]:
-    """Return an event's details, with each stored message as English text."""
+def _with_messages(details: dict[str, Any]) -> dict[str, Any]:
+    """Return an event's details, with the stored messages in them read."""
     stored = {name for name, value in details.items() if isinstance(value, dict) and {"code", "values"} < {*value}}
-    return details | {name: str(Message.of(details[name])) for name in stored}
+    return details | {name: Message.of(details[name]) for name in stored}
 
 
 async def event_views(db: Db, condition: str, *values: object, sees_cards: bool = True) -> list[EventView]:
@@ -86,6 +91,6 @@ async def event_views(db: Db, condition: str, *values: object, sees_cards: bool 
 
 def _view(row: Row) -> EventView:
     # A notice holds what a charger sent, which may look like a stored message.
-    details = row["details"] if row["kind"] == EventType.CHARGER_NOTICE else _in_english(row["details"])
+    details = row["details"] if row["kind"] == EventType.CHARGER_NOTICE else _with_messages(row["details"])
     data = EventData(**details | {name: row[name] for name in EventData.model_fields})
     return EventView(id=row["position"], type=row["kind"], timestamp=row["at"], data=data)

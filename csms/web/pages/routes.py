@@ -12,6 +12,7 @@ from csms.db.pool import OUTAGE
 from csms.web.pages import drivers, first_run, language, login, peers, sites
 from csms.web.pages.billing import invoices, months, sessions, tariffs
 from csms.web.pages.chargers import commands, firmware, overview, service, testing
+from csms.web.pages.dead_links import drop_dead_links
 from csms.web.pages.driver import account, charge, home, manifest, sign_in
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageBackend, PageRequest, PageRoute
@@ -59,7 +60,7 @@ async def _serve(backend: PageBackend, route: PageRoute, request: web.Request) -
 
     async def check_and_handle() -> web.StreamResponse:
         await ctx.check_access(route)
-        return await (handle_once(ctx, handle) if ctx.principal else handle())
+        return await drop_dead_links(ctx, await (handle_once(ctx, handle) if ctx.principal else handle()))
 
     response = await _page_or_problem(ctx, check_and_handle())
     if not response.prepared:

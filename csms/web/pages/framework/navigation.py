@@ -10,6 +10,8 @@ from importlib.resources import files
 
 from pydantic import BaseModel
 
+from csms.common.messages import Message, catalogue
+from csms.languages.language import translatable
 from csms.operations.declare import Operation
 
 
@@ -22,35 +24,36 @@ class RecordPage:
     key: str
     first: tuple[str, ...] = ("set",)  # the verbs with a button; the others are in a menu
     others: Mapping[str, str] = field(default_factory=dict)  # other nouns' operations, and the field for its key
-    panels: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # by title: a list, and the field for its key
-    title: str = "{key}"
+    panels: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # by command: its key field, and `empty`
+    title: str | None = None  # by default, its key
 
 
 _SITE_ACTIONS = dict.fromkeys(("charger add", "circuit add", "meter set", "priority cap", "charger print"), "site")
 _CHARGER_ACTIONS = {"session start": "charger", "reservation add": "charger", "charger print": "id"}
 _DRIVER_ACTIONS = {"token add": "driver", "token print": "driver"}
 _DRIVER_PANELS = {
-    "Cards": ("driver tokens", "name"),
-    "Charging sessions": ("session list", "driver"),
-    "Bills": ("bill list", "driver"),
+    "driver tokens": ("name", translatable("This driver has no card yet.")),
+    "session list": ("driver", ""),
+    "bill list": ("driver", ""),
 }
-_PEER_PANELS = {"Unpaid": ("peer balance", "id"), "Invoices": ("invoice list", "peer")}
+_PEER_PANELS = {"peer balance": ("id", translatable("Nothing is unpaid.")), "invoice list": ("peer", "")}
+_TARIFF_PANELS = {"tariff versions": ("name", "")}
 RECORDS = {
     record.noun: record
     for record in (
         RecordPage("site", "sites", "name", others=_SITE_ACTIONS),
         RecordPage("charger", "chargers", "id", others=_CHARGER_ACTIONS),
-        RecordPage("session", "sessions", "id", ("stop",), title="Charging session {key}"),
+        RecordPage("session", "sessions", "id", ("stop",), title=translatable("Charging session {id}")),
         RecordPage("driver", "drivers", "name", ("link", "set"), others=_DRIVER_ACTIONS, panels=_DRIVER_PANELS),
         RecordPage("token", "cards", "id", ("block", "unblock", "set"), others={"priority grant": "token"}),
-        RecordPage("tariff", "tariffs", "name", ("assign", "set"), panels={"Versions": ("tariff versions", "name")}),
+        RecordPage("tariff", "tariffs", "name", ("assign", "set"), panels=_TARIFF_PANELS),
         RecordPage("peer", "peers", "id", ("check", "set"), panels=_PEER_PANELS),
-        RecordPage("invoice", "invoices", "id", ("pay", "print"), title="Invoice {number}"),
-        RecordPage("bill", "bills", "id", title="Bill {key}"),
+        RecordPage("invoice", "invoices", "id", ("pay", "print"), title=translatable("Invoice {number}")),
+        RecordPage("bill", "bills", "id", title=translatable("Bill {id}")),
         RecordPage("user", "users", "name", others={"email test": "name"}),
         RecordPage("webhook", "webhooks", "name", ("test", "set")),
         RecordPage("feeder", "feeders", "name"),
-        RecordPage("alert", "alerts", "id", ("acknowledge",), title="Alert {key}"),
+        RecordPage("alert", "alerts", "id", ("acknowledge",), title=translatable("Alert {id}")),
     )
 }
 
@@ -86,6 +89,11 @@ def tab_of(command: str) -> Tab | None:
 def tab_of_record(noun: str) -> Tab:
     """Return the first tab that lists one kind of record."""
     return next(tab for tab in TABS if tab.of == noun)
+
+
+def tab_to_see(source: object) -> Tab | None:
+    """Return the tab of the list that a message or a failure advises to see, if it does."""
+    return tab_of(catalogue().get(Message.of(source).code, {}).get("see", "").removeprefix("csms "))
 
 
 def has_page(operation: Operation) -> bool:

@@ -10,7 +10,7 @@ from csms.authorization.levels import is_emergency
 from csms.languages.codes import language_names
 from csms.languages.language import Language
 from csms.languages.templates import translating_environment
-from csms.web.pages.framework import addresses, assets, cells, charts, navigation, wording
+from csms.web.pages.framework import addresses, assets, cells, charts, links, navigation, wording
 
 
 @functools.cache
@@ -27,9 +27,14 @@ def _environment(language: Language) -> jinja2.Environment:
     environment = translating_environment(jinja2.PackageLoader("csms.web.pages"), language)
     functions = environment.globals
     functions.update(url=addresses.with_query, record_url=addresses.of_record, action_url=addresses.of_operation)
-    functions.update(in_language(cells.cell, cells.table_of), is_table=cells.is_table, qr_code=charts.qr_code)
+    functions.update(
+        in_language(cells.cell, cells.table_of),
+        is_table=cells.is_table,
+        tables_in=cells.tables_in,
+        qr_code=charts.qr_code,
+    )
     functions.update(asset=assets.address, sections=navigation.SECTIONS, is_emergency=is_emergency)
-    functions.update(language_names=language_names())
+    functions.update(language_names=language_names(), record_link=links.to_record, hint_of=navigation.tab_to_see)
     environment.filters.update(in_language(wording.action, wording.phrase, wording.sentence, wording.help_text))
     environment.filters["label"] = label
     environment.filters["value"] = lambda raw, field_name: wording.value(language, field_name, raw)

@@ -1,6 +1,6 @@
 """Turning the words of the command line into those of a page: labels, values, buttons and sentences.
 
-The English is in `labels.toml` and `values.toml`.
+The English is in the folder `words`.
 """
 
 import functools
@@ -17,7 +17,7 @@ from csms.operations.declare import Operation
 from csms.web.pages.framework.navigation import RECORDS, has_page, tab_of, tab_of_record
 
 _LABELS, _VALUES = (
-    tomllib.loads((files(__package__) / name).read_text("utf-8")) for name in ("labels.toml", "values.toml")
+    tomllib.loads((files(__package__) / "words" / name).read_text("utf-8")) for name in ("labels.toml", "values.toml")
 )
 _TABLE_OF = {name: table for table, names in _VALUES.pop("also").items() for name in names}
 _UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltage": "V"}

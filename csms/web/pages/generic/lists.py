@@ -2,25 +2,23 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from aiohttp import web
 from pydantic import BaseModel
 
 from csms.common.errors import Invalid, NotFound
-from csms.operations.declare import Operation
+from csms.operations.pagination import EitherOrder
 from csms.tabular.export import as_csv
 from csms.web.pages.framework import addresses, forms, wording
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS, SECTIONS, Tab
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
+from csms.web.pages.generic.filters import filter_names, filters_of
 from csms.web.streams import abort
 
 _ROWS_SHOWN, _ROWS_FETCHED = 50, 1000
-_NOT_FILTERS = ("search", "limit", "cursor", "first", "flagged")
-_ALL_IS_A_FILTER = ("alert list", "reservation list")  # for any other, `all` only lifts the limit
 _MAIN_VERBS = ("add", "grant", "invite", "link", "assign", "pay", "approve")
 _UNKNOWN_CHARGER = ("handshake-unknown-id", "handshake-wrong-path")
 # An action is left out where a row shows that it has no use.
@@ -39,6 +37,7 @@ class PageLink(NamedTuple):
     text: str
     url: str
     is_main: bool = False
+    group: str = ""  # its heading in a menu
 
 
 def link_to(ctx: PageRequest, command: str, /, **fields: object) -> PageLink:
@@ -49,15 +48,17 @@ def link_to(ctx: PageRequest, command: str, /, **fields: object) -> PageLink:
 
 async def _show(section: str, tab: Tab, ctx: PageRequest) -> web.StreamResponse:
     operation, query = ctx.operations[tab.command], ctx.request.query
-    filters = [replace(field, value=query.get(field.name, "")) for field in _filters(operation, tab)]
-    asked = {name: query[name] for name in ("search", *(field.name for field in filters)) if query.get(name)}
+    asked = {name: query[name] for name in ("search", *filter_names(operation, tab)) if query.get(name)}
     if "export" in query:
         return await _export(ctx, tab, {**asked, **tab.fixed})
+    page: dict[str, object] = {"limit": _ROWS_SHOWN, "cursor": query.get("cursor") or None}
+    page |= {"newest_first": True} if issubclass(operation.input, EitherOrder) else {}  # an export keeps its order
     found, problem = [], None
     try:
-        found = await ctx.run(operation, **asked, **tab.fixed, limit=_ROWS_SHOWN, cursor=query.get("cursor") or None)
+        found = await ctx.run(operation, **asked, **tab.fixed, **page)
     except (Invalid, NotFound) as failure:  # a filter is at fault, and stays on the page to be corrected
         problem = failure
+    offered = [each for each in tab.actions if ctx.may(each) and (found or not each.endswith(" print"))]
     return ctx.page(
         "operations/list",
         status=problem.http_status if problem else 200,
@@ -67,22 +68,20 @@ async def _show(section: str, tab: Tab, ctx: PageRequest) -> web.StreamResponse:
         rows=as_data(found),
         columns=tab.columns or operation.columns,
         record=RECORDS.get(tab.of or ""),
-        filters=filters,
+        command=tab.command,
+        filters=await filters_of(ctx, operation, tab),
         asked=asked,
         next=getattr(found, "next", None),
-        actions=[link_to(ctx, each, **_prefilled(ctx, each, asked)) for each in tab.actions if ctx.may(each)],
+        actions=[link_to(ctx, each, **_prefilled(ctx, each, asked)) for each in offered],
         row_links=functools.partial(_row_links, ctx, tab) if any(map(ctx.may, tab.row_actions)) else None,
     )
 
 
-def _filters(operation: Operation, tab: Tab) -> list[forms.FormField]:
-    omitted = {*_NOT_FILTERS, *tab.fixed, *([] if operation.command in _ALL_IS_A_FILTER else ["all"])}
-    return [field for field in forms.fields_of(operation) if field.name not in omitted]
-
-
 def _prefilled(ctx: PageRequest, command: str, asked: dict[str, str]) -> dict[str, str]:
-    """Return those of the list's filters that an action's form starts with."""
-    return {f.name: asked[f.name] for f in forms.fields_of(ctx.operations[command]) if f.name in asked}
+    """Return those of the list's filters that an action starts with. A print also takes its search."""
+    taken = {field.alias or name for name, field in ctx.operations[command].input.model_fields.items()}
+    taken -= set() if command.endswith(" print") else {"search"}
+    return {name: value for name, value in asked.items() if name in taken}
 
 
 def _row_links(ctx: PageRequest, tab: Tab, row: dict[str, Any]) -> list[PageLink]:
@@ -91,7 +90,9 @@ def _row_links(ctx: PageRequest, tab: Tab, row: dict[str, Any]) -> list[PageLink
         if command not in _NOT_APPLICABLE or not _NOT_APPLICABLE[command](row):
             operation = ctx.operations[command]
             place = {"site", "circuit", "connector", "id"} & {*operation.input.model_fields}
-            links.append(link_to(ctx, command, **{n: row.get(n) for n in (*forms.key_fields(operation), *place)}))
+            link = link_to(ctx, command, **{name: row.get(name) for name in (*forms.key_fields(operation), *place)})
+            edits_what_it_adds = command in tab.actions and command.endswith(" set")
+            links.append(link._replace(text=ctx.language.pgettext("action", "Edit")) if edits_what_it_adds else link)
     return links
 
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 
-from csms.web.pages.framework import addresses, forms
+from csms.web.pages.framework import addresses, forms, wording
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.navigation import RECORDS, SECTIONS, RecordPage
+from csms.web.pages.framework.navigation import RECORDS, SECTIONS, RecordPage, has_page, tab_of, tab_of_record
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic.lists import PageLink, link_to
 
-_PANEL_ROWS = 10
-_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "show-need", "show-notices", "watch", "explain")
+_PANEL_ROWS, _SHORT_MENU = 10, 6
+_ENDING_VERBS = (" remove", " erase", " retire", " release", " unlink", " suspend", " void", " write-off")
+_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "watch", "explain", "show-need", "show-notices")
 
 
 class Panel(NamedTuple):
@@ -25,6 +26,7 @@ class Panel(NamedTuple):
     record: RecordPage | None
     more: str | None
     empty: str  # what is said in place of no rows
+    command: str
 
 
 def heading(
@@ -34,22 +36,40 @@ def heading(
 
     `without` names the verbs that have no use now, or whose result the page shows itself.
     """
-    key, shown_here = shown[record.key], [command for command, _ in record.panels.values()]
+    key, language = shown[record.key], ctx.language
     links: dict[str, PageLink] = {}
     for command, operation in sorted(ctx.operations.items()):
         noun, _, verb = command.partition(" ")
         acts_on_it = noun == record.noun and record.key in forms.key_fields(operation)
-        if acts_on_it and verb not in (*_NEVER_OFFERED, *without) and command not in shown_here and ctx.may(command):
-            links[verb] = link_to(ctx, command, **{record.key: key})
-    others = [link_to(ctx, command, **{name: key}) for command, name in record.others.items() if ctx.may(command)]
-    section, tab = next((name, tab) for name, tabs in SECTIONS.items() for tab in tabs if tab.of == record.noun)
+        if (
+            acts_on_it
+            and has_page(operation)
+            and verb not in (*_NEVER_OFFERED, *without)
+            and command not in record.panels
+            and ctx.may(command)
+        ):
+            links[command] = link_to(ctx, command, **{record.key: key})
+    others = {each: link_to(ctx, each, **{name: key}) for each, name in record.others.items() if ctx.may(each)}
+    tab = tab_of_record(record.noun)
     return {
-        "section": section,
-        "up": PageLink(ctx.language.gettext(tab.title), f"/{tab.path}"),
-        "title": record.title.format_map(shown | {"key": key}),
-        "actions": [links.pop(verb) for verb in record.first if verb in links],
-        "more_actions": [*others, *sorted(links.values())],
+        "section": next(name for name, tabs in SECTIONS.items() if tab in tabs),
+        "up": PageLink(language.gettext(tab.title), f"/{tab.path}"),
+        "title": language.gettext(record.title, **shown) if record.title else key,
+        "actions": [links.pop(first) for verb in record.first if (first := f"{record.noun} {verb}") in links],
+        "more_actions": _menu(ctx, others | dict(sorted(links.items(), key=lambda each: each[1].text))),
     }
+
+
+def _menu(ctx: PageRequest, links: dict[str, PageLink]) -> list[PageLink]:
+    """Put links in order by what their commands do, with the grave ones last. A long menu gets a heading for each."""
+
+    def place(command: str) -> int:
+        return 2 if command.endswith(_ENDING_VERBS) else int(ctx.operations[command].changes_state)
+
+    pgettext = ctx.language.pgettext
+    groups = pgettext("menu", "Look and print"), pgettext("menu", "Add and change"), pgettext("menu", "Take away")
+    is_long = len(links) > _SHORT_MENU
+    return [links[each]._replace(group=groups[place(each)] if is_long else "") for each in sorted(links, key=place)]
 
 
 async def panel(ctx: PageRequest, title: str, command: str, empty: str = "", /, **fields: object) -> Panel | None:
@@ -60,22 +80,29 @@ async def panel(ctx: PageRequest, title: str, command: str, empty: str = "", /, 
     found = await ctx.run_if_allowed(command, **fields, limit=_PANEL_ROWS)
     if found is None:
         return None
-    tab = next((tab for tabs in SECTIONS.values() for tab in tabs if tab.command == command), None)
+    tab = tab_of(command)
     columns = tuple(c for c in (tab and tab.columns) or ctx.operations[command].columns if c not in fields)
     show_all = addresses.with_query(f"/{tab.path}", **fields) if tab else link_to(ctx, command, **fields).url
     noun = "token" if command == "driver tokens" else tab and tab.of
     empty = empty or (ctx.language.gettext(tab.empty) if tab else ctx.language.gettext("There is nothing here yet."))
-    return Panel(title, as_data(found), columns, RECORDS.get(noun or ""), show_all if found.next else None, empty)
+    return Panel(
+        title, as_data(found), columns, RECORDS.get(noun or ""), show_all if found.next else None, empty, command
+    )
 
 
 async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
     key = ctx.request.match_info["key"]
     shown = as_data(await ctx.run(f"{record.noun} show", **{record.key: key}))
-    panels = [await panel(ctx, title, command, **{name: key}) for title, (command, name) in record.panels.items()]
+    panels = [
+        await panel(
+            ctx, wording.action(ctx.language, command), command, empty and ctx.language.gettext(empty), **{name: key}
+        )
+        for command, (name, empty) in record.panels.items()
+    ]
     card = (await ctx.run("token card", id=key)).model_dump_json() if record.noun == "token" else None
     facts = {name: value for name, value in shown.items() if name not in (record.key, "id", "ocpi", "terms")}
     top = heading(ctx, record, shown, _verbs_not_applicable(shown))
-    return ctx.page("operations/record", shown=facts, panels=panels, card=card, **top)
+    return ctx.page("operations/record", shown=facts, panels=panels, card=card, command=f"{record.noun} show", **top)
 
 
 def _verbs_not_applicable(shown: dict[str, Any]) -> list[str]:
