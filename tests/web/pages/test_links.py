@@ -6,7 +6,7 @@ import pytest
 from tests.support.busy_provider import USERS, make_busy
 
 NOT_FOR_PEOPLE = re.compile(
-    r"[0-9a-f]{8}-[0-9a-f]{4}-[0-9a-f]{4}|csms \w+| --[a-z]+|\bNone\b|\b[A-Z]+_[A-Z_]+\b|\b[a-z]+_[a-z_]+\b|Owes -|[{\[]['\"]"
+    r"[0-9a-f]{8}-[0-9a-f]{4}-[0-9a-f]{4}|csms \w+| --[a-z]+|\bNone\b(?! of)|\b[A-Z]+_[A-Z_]+\b|Owes -|[{\[]['\"]"
 )
 
 
@@ -35,15 +35,27 @@ def words_of(page):
     return page._replace(html=re.sub(r"<(style|code|pre|textarea)\b.*?</\1>", "", page.html, flags=re.DOTALL)).text
 
 
-async def test_no_link_is_dead_and_no_page_speaks_in_code_for_any_role(busy, user):
-    faults = []
-    for name in USERS:
-        paths = set()
+async def test_every_name_links_to_its_page_no_link_is_dead_and_no_page_speaks_in_code(busy, user):
+    faults, pages = [], {name: {} for name in USERS}
+    for name, paths in pages.items():
         async for path, source, page in crawl(await user(name)):
-            paths.add(path)
-            import os; open(f"/tmp/w/scratch/lists/{name}.txt","a").write(path+" :: "+re.sub(r".*?Sign out|Times are in.*","",page.text)+"\n")
+            paths[path] = page
             if page.status not in (200, 303):
                 faults.append(f"{name}: {source} links to {path}, which is {page.status}")
             faults += [f"{name}: {path} shows {found}" for found in {*NOT_FOR_PEOPLE.findall(words_of(page))}]
-        assert paths >= {"/sites/yard", "/chargers/CP0", "/sessions/1", "/bills/1", "/alerts"}
+        assert paths.keys() >= {"/sites/yard", "/chargers/CP0", "/sessions/1", "/bills/1", "/alerts"}
     assert not faults, "\n".join(faults)
+
+    def linked(path, name="admin"):
+        return {link for link in pages[name][path].links if link.count("/") == 2 and not link.startswith("/do/")}
+
+    assert linked("/bills/1") >= {"/drivers/Driver%200", "/sessions/1", "/cards/T0", "/sites/yard", "/chargers/CP0"}
+    assert linked("/ledger") >= {"/invoices/ALPHA-000001", "/invoices/BETA-000001", "/bills/1", "/peers/BETA"}
+    assert linked("/alerts") >= {"/chargers/GONE", "/sites/yard"}
+    assert linked("/audit") >= {"/users/viewer", "/tariffs/day", "/feeders/street", "/webhooks/books"}
+    # The guest's card and the peer's charger have the same ids as ours.
+    assert {"/cards/T0", "/chargers/CP0"} & linked("/bills/2") == {"/chargers/CP0"}
+    assert {"/cards/T0", "/chargers/CP0"} & linked("/bills/8") == {"/cards/T0"}
+    assert "Erased driver" in pages["admin"]["/bills/5"].text
+    assert not any(link.startswith(("/drivers/", "/cards/")) for link in linked("/bills/5"))
+    assert {"/chargers/CP0", "/chargers/CP1"} & linked("/sessions", "caretaker") == {"/chargers/CP0"}

@@ -130,8 +130,7 @@ class _CellWriter(NamedTuple):
         if value is None or value in ("", [], {}) or (name.startswith("bill") and _UUID.fullmatch(str(value))):
             return _EMPTY
         if isinstance(value, Message):
-            is_ours = value.code != VERBATIM
-            return _text(wording.phrase(language, value)) if is_ours else self._value(name, str(value), row)
+            return self._value(name, str(value), row) if value.code == VERBATIM else self._message(value)
         if isinstance(value, dict):
             return self._facts(value)
         if isinstance(value, list | tuple):
@@ -140,6 +139,10 @@ class _CellWriter(NamedTuple):
             return _text(wording.value(language, "", value), link)
         shown = self._badge(name, value) or self._time(name, value) or self._number(name, value, row)
         return shown or self._word(name, value)
+
+    def _message(self, message: Message) -> Cell:
+        link = links.to_record("charger", message.values["charger"]) if message.code == "evse-name" else None
+        return _text(wording.phrase(self.language, message), link)
 
     def _facts(self, facts: Row, of: str | None = None) -> Cell:
         return _joined([(wording.label(self.language, name, of=of), self.field(name, facts)) for name in facts])
@@ -209,19 +212,18 @@ class _CellWriter(NamedTuple):
         return language.money(amount, currency)
 
     def _word(self, name: str, value: object) -> Cell:
-        if name in _CODE:
-            return Cell(str(value), "code")
         if name == "language":
             return _text(language_names().get(str(value), str(value)))
-        return _text(wording.value(self.language, name, value))
+        word = wording.value(self.language, name, value)
+        return Cell(word, "code") if name in _CODE and word == value else _text(word)
 
     def _alert_subject(self, row: Row) -> Cell:
         language = self.language
         kind, name, part = read_subject(row["condition"], row["subject"], row.get("site"))
         text, link = name, links.of_field(kind, name, {})
         if kind == "charger" and part:
-            text = language.message(Message("evse-name", charger=name, number=part))
-        elif kind == "site" and part:
+            return self._message(Message("evse-name", charger=name, number=part))
+        if kind == "site" and part:
             supply = circuit_label(None)
             text = f"{name}: {language.message(supply) if part == str(supply) else part}"
         elif kind == "invoice" and isinstance(said := row.get("text"), Message) and "invoice" in said.values:
