@@ -1,7 +1,7 @@
 """Turning the links to things that are gone, or at a site that is not the reader's, back into plain names.
 
 Logs and bills keep the names of things that were removed or erased later, and a template cannot ask the database. So
-`parts.name` marks each link, and one query checks all the marked links of a page.
+one query checks the links of a whole page. It takes those with no class, as `parts.link` and the cells write them.
 """
 
 import re
@@ -11,10 +11,10 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from csms.web.pages.framework.navigation import RECORDS
-from csms.web.pages.framework.request import PageRequest
+from csms.web.pages.framework.request import Audience, PageRequest
 
 _NOUN_AT = {record.path: noun for noun, record in RECORDS.items()}
-_MARKED = re.compile(rf'<a data-name href="/({"|".join(_NOUN_AT)})/([^"/]+)">([^<]*)</a>')
+_TO_RECORD = re.compile(rf'<a href="/({"|".join(_NOUN_AT)})/([^"/]+)">([^<]*)</a>')
 _NUMBER = "case when asked ~ '^[0-9]{1,18}$' then asked::bigint end"
 _NAMED = "lower(name) = lower(asked)"
 # For each kind of record, the join that finds the key `asked`. Two peers may have used one invoice number.
@@ -31,16 +31,17 @@ _ROW_SQL = {
 
 
 async def drop_dead_links(ctx: PageRequest, response: web.StreamResponse) -> web.StreamResponse:
-    """Return a page in which each marked link leads somewhere."""
+    """Return a page in which each link to a record leads somewhere."""
+    if ctx.audience is not Audience.OPERATOR or response.content_type != "text/html":
+        return response
     if not (isinstance(response, web.Response) and isinstance(response.body, bytes)):
         return response
-    if b"<a data-name " not in response.body or response.content_type != "text/html":
-        return response
     page, keys = response.body.decode(), defaultdict[str, set[str]](set)
-    for path, key, _ in _MARKED.findall(page):
+    for path, key, _ in _TO_RECORD.findall(page):
         keys[_NOUN_AT[path]].add(unquote(key))
-    alive = await _alive(ctx, keys) if keys else set()
-    response.body = _MARKED.sub(lambda a: a[0] if (_NOUN_AT[a[1]], unquote(a[2])) in alive else a[3], page).encode()
+    allowed = {noun: each for noun, each in keys.items() if ctx.may(f"{noun} show")}
+    alive = await _alive(ctx, allowed) if allowed else set()
+    response.body = _TO_RECORD.sub(lambda a: a[0] if (_NOUN_AT[a[1]], unquote(a[2])) in alive else a[3], page).encode()
     return response
 
 

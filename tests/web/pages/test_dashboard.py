@@ -49,7 +49,7 @@ async def test_markup_from_chargers_and_people_is_text_on_every_page_that_links_
                 assert not any(name == "style" or name.startswith("on") for name in attributes), path
             shown |= {path} if SCRIPT in page.text.lower() else set()
             for link in [*page.links, page.headers.get("Location", "")]:
-                if link.startswith("/") and "export=" not in link and link.partition("?")[0] not in seen:
+                if link.startswith("/") and "export" not in link and link.partition("?")[0] not in seen:
                     seen.add(link.partition("?")[0])
                     waiting.append(link)
     assert shown >= {"/chargers", "/chargers/CP0", "/unknown-cards", f"/sites/{quote(MARKUP, safe='')}"}

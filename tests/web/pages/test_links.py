@@ -23,7 +23,7 @@ async def crawl(visitor):
         yield path, source, (page := await visitor.get(path))
         for link in {*page.links, page.headers.get("Location", "")}:
             address = re.sub(r"[?&]back=[^&]*", "", link.partition("#")[0])
-            if link.startswith("/") and address not in seen and "export=" not in link:
+            if link.startswith("/") and address not in seen and "export" not in link:
                 seen.add(address)
                 forms[route := link.partition("?")[0]] += 1
                 if forms[route] <= (3 if route.endswith("print") else 1) or not route.startswith("/do/"):

@@ -39,7 +39,7 @@ async def test_a_print_has_just_what_its_list_shows_or_says_that_there_is_nothin
         links = (await visitor.get(path)).links
         for link in (next(each for each in links if part in each) for part in (".print", "export=")):
             text = (await visitor.get(link)).text
-            assert (wanted in text, other in text) == (True, False), link
+            assert set(re.findall(rf"\b({wanted}|{other})\b", text)) == {wanted}, link
         printing = next(link for link in links if ".print" in link)
         nothing = await visitor.get(re.sub("search=[^&]*", "search=nobody", printing, count=1))
         assert (nothing.status, "nothing to print" in nothing.text) == (404, True), path

@@ -94,7 +94,8 @@ def test_each_value_of_a_field_that_has_only_a_few_has_a_word():
                 for name, field in model.get("properties", {}).items():
                     found |= {(name, value) for value in _values(field, definitions)}
     words = [(name, value) for name, value in found if re.search("[a-zA-Z]{2}", str(value))]
-    assert sorted(each for each in words if wording.value(Marking(), *each) != "a word") == []
+    lacking = sorted(each for each in words if wording.value(Marking(), *each) != "a word")
+    assert not lacking, str(lacking)
     assert wording.value(ENGLISH, "error", "E42 lid open") == "E42 lid open"
 
 

@@ -24,30 +24,23 @@ class RecordPage:
     key: str
     first: tuple[str, ...] = ("set",)  # the verbs with a button; the others are in a menu
     others: Mapping[str, str] = field(default_factory=dict)  # other nouns' operations, and the field for its key
-    panels: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # by command: its key field, and `empty`
+    shown: tuple[str, ...] = ()  # the verbs whose result the page shows itself
     title: str | None = None  # by default, its key
 
 
 _SITE_ACTIONS = dict.fromkeys(("charger add", "circuit add", "meter set", "priority cap", "charger print"), "site")
 _CHARGER_ACTIONS = {"session start": "charger", "reservation add": "charger", "charger print": "id"}
 _DRIVER_ACTIONS = {"token add": "driver", "token print": "driver"}
-_DRIVER_PANELS = {
-    "driver tokens": ("name", translatable("This driver has no card yet.")),
-    "session list": ("driver", ""),
-    "bill list": ("driver", ""),
-}
-_PEER_PANELS = {"peer balance": ("id", translatable("Nothing is unpaid.")), "invoice list": ("peer", "")}
-_TARIFF_PANELS = {"tariff versions": ("name", "")}
 RECORDS = {
     record.noun: record
     for record in (
         RecordPage("site", "sites", "name", others=_SITE_ACTIONS),
         RecordPage("charger", "chargers", "id", others=_CHARGER_ACTIONS),
         RecordPage("session", "sessions", "id", ("stop",), title=translatable("Charging session {id}")),
-        RecordPage("driver", "drivers", "name", ("link", "set"), others=_DRIVER_ACTIONS, panels=_DRIVER_PANELS),
-        RecordPage("token", "cards", "id", ("block", "unblock", "set"), others={"priority grant": "token"}),
-        RecordPage("tariff", "tariffs", "name", ("assign", "set"), panels=_TARIFF_PANELS),
-        RecordPage("peer", "peers", "id", ("check", "set"), panels=_PEER_PANELS),
+        RecordPage("driver", "drivers", "name", ("link", "set"), others=_DRIVER_ACTIONS, shown=("tokens",)),
+        RecordPage("token", "cards", "id", ("block", "unblock", "set"), {"priority grant": "token"}, shown=("card",)),
+        RecordPage("tariff", "tariffs", "name", ("assign", "set"), shown=("versions",)),
+        RecordPage("peer", "peers", "id", ("check", "set"), shown=("balance",)),
         RecordPage("invoice", "invoices", "id", ("pay", "print"), title=translatable("Invoice {number}")),
         RecordPage("bill", "bills", "id", title=translatable("Bill {id}")),
         RecordPage("user", "users", "name", others={"email test": "name"}),
@@ -97,9 +90,9 @@ def tab_to_see(source: object) -> Tab | None:
 
 
 def has_page(operation: Operation) -> bool:
-    """Return whether an operation has a page. Of those with a file or a stream, only the ones that print do."""
+    """Return whether an operation has a page. Those that watch do not, nor those with a file, but for prints."""
     is_file = operation.takes_stream or operation.gives_stream
-    return operation.command.endswith(" print") or not (is_file or operation.is_live)
+    return operation.command.endswith(" print") or not (is_file or operation.command.endswith(" watch"))
 
 
 def texts() -> Iterator[tuple[str | None, str]]:

@@ -12,7 +12,7 @@ from csms.operations.declare import Download, Operation, Removed
 from csms.operations.fields import valid_zone
 from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.cells import as_data
-from csms.web.pages.framework.navigation import RECORDS
+from csms.web.pages.framework.navigation import RECORDS, has_page
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS, local_path, print_policy
 from csms.web.pages.generic import outcomes
@@ -25,15 +25,9 @@ from csms.web.pages.generic.present import PART_FIELDS, READERS, local_zone
 Designer = Callable[[PageRequest], Awaitable[FormDesign]]
 
 
-def _has_page(operation: Operation) -> bool:
-    """Return whether an operation has a page. Of those with a file or a stream, only the ones that print do."""
-    is_file = operation.takes_stream or operation.gives_stream
-    return operation.command.endswith(" print") or not (is_file or operation.is_live)
-
-
 def _requested_operation(ctx: PageRequest) -> Operation:
     operation = ctx.operations.get(ctx.request.path.removeprefix("/do/").replace(".", " "))
-    if operation is None or not _has_page(operation):
+    if operation is None or not has_page(operation):
         raise NotFound("no-such-page")
     if not ctx.may(operation.command):
         raise Forbidden("page-forbidden")

@@ -8,8 +8,8 @@ from csms.operations.declare import Operation
 from csms.web.pages.framework import wording
 from csms.web.pages.framework.navigation import RECORDS, Tab
 from csms.web.pages.framework.request import PageRequest
+from csms.web.pages.generic.pickers import MAX_OPTIONS
 
-_MAX_CHOICES = 200  # with more, the name is typed
 _NOT_FILTERS = ("search", "limit", "cursor", "newest_first", "flagged", "after")
 _ALL_IS_A_FILTER = ("alert list", "reservation list")  # for any other, `all` only lifts the limit
 _PICKED = ("site", "charger", "driver", "peer")
@@ -39,7 +39,7 @@ async def filters_of(ctx: PageRequest, operation: Operation, tab: Tab) -> list[L
         value = ctx.request.query.get(name, "")
         if name in flags or name in ("from", "to", "month"):
             found.append(ListFilter(name, "flag" if name in flags else "month" if name == "month" else "date", value))
-        elif len(choices := await _choices(ctx, name)) > _MAX_CHOICES or (value and not choices):
+        elif len(choices := await _choices(ctx, name)) > MAX_OPTIONS or (value and not choices):
             found.append(ListFilter(name, "text", value))
         elif value or len(choices) > 1:
             typed = {value: value} if value and value not in choices else {}
@@ -50,5 +50,5 @@ async def filters_of(ctx: PageRequest, operation: Operation, tab: Tab) -> list[L
 async def _choices(ctx: PageRequest, name: str) -> dict[str, str]:
     if name == "type":
         return {kind: wording.value(ctx.language, name, kind) for kind in sorted(EventType)}
-    things = await ctx.run_if_allowed(f"{name} list", limit=_MAX_CHOICES + 1) if name in _PICKED else None
+    things = await ctx.run_if_allowed(f"{name} list", limit=MAX_OPTIONS + 1) if name in _PICKED else None
     return {(key := getattr(each, RECORDS[name].key)): key for each in things or ()}

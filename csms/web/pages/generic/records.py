@@ -1,4 +1,4 @@
-"""The page of any one thing: its fields, its lists, and what can be done to it."""
+"""The page of any one thing: its fields, and what can be done to it."""
 
 import functools
 from collections.abc import Collection
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 
-from csms.web.pages.framework import addresses, forms, wording
+from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS, SECTIONS, RecordPage, has_page, tab_of, tab_of_record
 from csms.web.pages.framework.request import PageRequest, PageRoute
@@ -14,7 +14,7 @@ from csms.web.pages.generic.lists import PageLink, link_to
 
 _PANEL_ROWS, _SHORT_MENU = 10, 6
 _ENDING_VERBS = (" remove", " erase", " retire", " release", " unlink", " suspend", " void", " write-off")
-_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "watch", "explain", "show-need", "show-notices")
+_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "explain", "show-need", "show-notices")
 
 
 class Panel(NamedTuple):
@@ -36,18 +36,12 @@ def heading(
 
     `without` names the verbs that have no use now, or whose result the page shows itself.
     """
-    key, language = shown[record.key], ctx.language
+    key, language, not_offered = shown[record.key], ctx.language, (*_NEVER_OFFERED, *record.shown, *without)
     links: dict[str, PageLink] = {}
     for command, operation in sorted(ctx.operations.items()):
         noun, _, verb = command.partition(" ")
         acts_on_it = noun == record.noun and record.key in forms.key_fields(operation)
-        if (
-            acts_on_it
-            and has_page(operation)
-            and verb not in (*_NEVER_OFFERED, *without)
-            and command not in record.panels
-            and ctx.may(command)
-        ):
+        if acts_on_it and verb not in not_offered and has_page(operation) and ctx.may(command):
             links[command] = link_to(ctx, command, **{record.key: key})
     others = {each: link_to(ctx, each, **{name: key}) for each, name in record.others.items() if ctx.may(each)}
     tab = tab_of_record(record.noun)
@@ -91,30 +85,17 @@ async def panel(ctx: PageRequest, title: str, command: str, empty: str = "", /, 
 
 
 async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
-    key = ctx.request.match_info["key"]
-    shown = as_data(await ctx.run(f"{record.noun} show", **{record.key: key}))
-    panels = [
-        await panel(
-            ctx, wording.action(ctx.language, command), command, empty and ctx.language.gettext(empty), **{name: key}
-        )
-        for command, (name, empty) in record.panels.items()
-    ]
+    command, key = f"{record.noun} show", ctx.request.match_info["key"]
+    shown = as_data(await ctx.run(command, **{record.key: key}))
     card = (await ctx.run("token card", id=key)).model_dump_json() if record.noun == "token" else None
-    facts = {name: value for name, value in shown.items() if name not in (record.key, "id", "ocpi", "terms")}
+    facts = {name: value for name, value in shown.items() if name != record.key}
     top = heading(ctx, record, shown, _verbs_not_applicable(shown))
-    return ctx.page("operations/record", shown=facts, panels=panels, card=card, command=f"{record.noun} show", **top)
+    return ctx.page("operations/record", shown=facts, card=card, command=command, **top)
 
 
 def _verbs_not_applicable(shown: dict[str, Any]) -> list[str]:
-    state, direction = shown.get("state"), shown.get("direction")
-    return [
-        "card",
-        *(["acknowledge"] if shown.get("acknowledged_at") or shown.get("cleared_at") else []),
-        "block" if state == "blocked" else "unblock",
-        *(["accept", "write-off", "resend"] if state in ("paid", "credited", "written-off") else []),
-        *(["print", "credit", "resend", "write-off"] if direction == "received" else ["accept"]),
-        *(["pay"] if direction == "sent" or shown.get("owed") == 0 else []),  # a negative one awaits its refund
-    ]
+    is_dealt_with = shown.get("acknowledged_at") or shown.get("cleared_at")
+    return ["block" if shown.get("state") == "blocked" else "unblock", *(["acknowledge"] if is_dealt_with else [])]
 
 
 ROUTES = [PageRoute("GET", f"/{record.path}/{{key}}", functools.partial(_show, record)) for record in RECORDS.values()]
