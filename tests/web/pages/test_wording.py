@@ -53,7 +53,7 @@ def test_a_message_is_shown_as_its_text_would_be():
             Message("removal-holds-current", charger="CP1"),
             "then: “Chargers \u203a CP1 \u203a Edit \u203a Switched off”.",
         ),
-        (Message("peer-advice-disputed", invoices=2), "See: “Invoices \u203a Only unpaid”."),
+        (Message("token-has-history", id="T0"), "use “Cards \u203a Block”."),
         (Message("invoices-not-printable", flags=["--legal-name", "--vat-id"]), "with “Legal name”, “VAT id”."),
         (Message("error-in", place="csms site add --name", reason=Message.of("`--x`")), "site add --name: `--x`."),
     ],
