@@ -69,3 +69,12 @@ def test_texts_and_tags_fit_their_fields():
     assert display_text(Message("tariff-price-list", prices=prices), "en").content == "1 EUR a kWh; " * 39 + "..."
     assert len(display_text(Message.of("x" * 600), "en").content) == 512
     assert [*map(language_tag, ["pt_BR", "zh_Hant_TW"])] == ["pt-BR", "zh"]
+
+
+async def test_a_waiting_drivers_notice_is_in_their_language(alpha, wire, clock):
+    await alpha.yard(2, limit_amps=6, policy="fcfs")
+    await alpha.run("driver set", name="Driver 1", language="fr")
+    for n in range(2):
+        await (charger := await wire(f"CP{n}", "2.0.1")).start(f"T{n}", at=clock.stamp())
+        await clock.sleep(10)
+    await until(lambda: {each["language"] for each in shown(charger)}, {"fr"})
