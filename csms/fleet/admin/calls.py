@@ -26,7 +26,7 @@ class ResetRequest(ChargerSelection):
     """Which chargers to restart, and when."""
 
     hard: bool = Field(False, description="Restart at once, even if cars are charging.")
-    at: Instant | None = Field(None, description="Restart when idle after a time, such as 2027-01-31T03:00:00Z.")
+    at: Instant | None = Field(None, description="Restart when it is idle after this day and time.")
     daily: TimeOfDay | None = Field(None, description="Restart daily when idle, at a site time such as 03:00.")
 
 

@@ -58,7 +58,7 @@ async def adopt_charger(ctx: Context, new: NewCharger) -> Credentials:
         if len(attempts) > 1:
             raise Conflict("adopt-several-passwords", id=new.id)
         if not attempts[0]["had_password"]:
-            raise Conflict("adopt-no-password", id=new.id)
+            raise Conflict("adopt-no-password", id=new.id, field="password")
         if attempts[0]["password_hash"] is None:
             raise Conflict("adopt-short-password", id=new.id)
         await set_password(ctx.db, (await find_charger(ctx.db, new.id)).id, attempts[0]["password_hash"])

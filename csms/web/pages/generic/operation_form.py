@@ -99,7 +99,8 @@ async def build_form(
     else:
         record = present.values if design.present is None else design.present
         fields = [forms.prefill(field, record, zone, mark) for field in fields]
-        fields = [replace(field, value=given[field.name]) if field.name in given else field for field in fields]
+        asked = {f.name: forms.prefill(f, given, zone, mark).value for f in fields if f.name in given}
+        fields = [replace(f, value=asked[f.name] or given[f.name]) if f.name in asked else f for f in fields]
 
     faulty = _faulty_field(problem, fields) if problem else None
     shown, folded = _arrange(operation, fields, design, {faulty, *_flags_in(str(problem))})
@@ -136,7 +137,8 @@ def _arrange(
     }
     shown = [field for field in fields if field.required or field.name in common]
     shown.sort(key=lambda field: -2 if field.name in keys else _ORDER.get(field.name, -1 if field.required else 100))
-    return [*shown, *overrides], [field for field in fields if field not in shown]
+    folded = sorted((field for field in fields if field not in shown), key=lambda f: f.kind in ("flag", "switch"))
+    return [*shown, *overrides], folded
 
 
 def _is_changed(field: FormField) -> bool:
@@ -154,11 +156,14 @@ def _as_ticked(field: FormField, pickers: Mapping[str, Picker]) -> FormField:
 
 
 def _faulty_field(problem: Failure, fields: list[FormField]) -> str | None:
-    """Return the field that a problem names, or else the file that it is about, or the one whose value it quotes."""
+    """Return the field that a problem names, or else its file, or the one field that it advises or quotes."""
     if any(field.name == problem.field for field in fields):
         return problem.field
     if isinstance(problem, BadFile):
         return next((field.name for field in fields if field.kind == "file"), None)
+    advised = [field.name for field in fields if field.name in _flags_in(str(problem)) - {"anyway"}]
+    if advised:
+        return advised[0] if len(advised) == 1 else None
     quoted = {value.lower() for value in problem.message.values.values() if isinstance(value, str) and value}
     typed = [field for field in fields if _is_changed(field) or field.new]
     found = [field.name for field in typed if quoted & {*f"{field.value}\n{field.new}".lower().splitlines()}]
