@@ -6,8 +6,9 @@ from aiohttp import web
 
 from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import Designer, FormDesign, form_routes
+from csms.web.pages.generic.actions import Designer, form_routes
 from csms.web.pages.generic.lists import PageLink, link_to
+from csms.web.pages.generic.operation_form import FormDesign
 
 _CHARGES, _MONTHS, _PAYMENTS = 10, 12, 12
 

@@ -9,7 +9,7 @@ from csms.operations.token_masks import is_mask
 from csms.power.admin.readiness import Readiness
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import FormDesign, build_form
+from csms.web.pages.generic.operation_form import FormDesign, build_form
 
 # For each step with a form: its operation, the fields that a beginner needs, and the page that follows.
 _FORMS = {

@@ -9,8 +9,9 @@ from csms.roaming.admin.pairing import Invitation, why_out_of_reach
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import Designer, FormDesign
+from csms.web.pages.generic.actions import Designer
 from csms.web.pages.generic.answers import answer_routes
+from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading, panel
 
 _ON_THE_PAGE = ("balance", "check")

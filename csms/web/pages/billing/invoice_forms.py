@@ -14,7 +14,8 @@ from csms.web.pages.billing.disputes import dispute_reason
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.wording import sentence
-from csms.web.pages.generic.actions import FormDesign, form_routes
+from csms.web.pages.generic.actions import form_routes
+from csms.web.pages.generic.operation_form import FormDesign
 
 
 def creditable_bills(invoice: InvoiceDetail) -> list[BillView]:

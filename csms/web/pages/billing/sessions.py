@@ -15,7 +15,8 @@ from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import PowerSpan, power_chart
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import FormDesign, form_routes
+from csms.web.pages.generic.actions import form_routes
+from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading
 
 _MAX_SPANS = 300

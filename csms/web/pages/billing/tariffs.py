@@ -12,8 +12,9 @@ from csms.web.pages.framework.charts import Chart, PriceSpan, price_chart
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic import lists
-from csms.web.pages.generic.actions import FormDesign, form_routes
+from csms.web.pages.generic.actions import form_routes
 from csms.web.pages.generic.lists import link_to
+from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading
 
 _MAX_VERSIONS = 20

@@ -15,8 +15,9 @@ from csms.web.pages.chargers.words import ChargerWords
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest
 from csms.web.pages.framework.security import local_path
-from csms.web.pages.generic.actions import FormDesign, form_routes
+from csms.web.pages.generic.actions import form_routes
 from csms.web.pages.generic.answers import answer_routes
+from csms.web.pages.generic.operation_form import FormDesign
 
 _COMMANDS = [operation.command for operation in OPERATIONS if operation.returns == list[ChargerReply]]
 _COMMANDS += ["session start", "session stop", "reservation add", "reservation cancel"]

@@ -9,8 +9,8 @@ from csms.power.admin.charger_test import ChargerTest
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import FormDesign
 from csms.web.pages.generic.answers import answer_routes
+from csms.web.pages.generic.operation_form import FormDesign
 
 
 async def _test(ctx: PageRequest) -> web.Response:

@@ -16,9 +16,7 @@ from csms.web.pages.framework.navigation import RECORDS, has_page
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS, local_path, print_policy
 from csms.web.pages.generic import outcomes
-from csms.web.pages.generic.operation_form import FormDesign as FormDesign
-from csms.web.pages.generic.operation_form import build_form as build_form
-from csms.web.pages.generic.operation_form import record_keys
+from csms.web.pages.generic.operation_form import FormDesign, build_form, record_keys
 from csms.web.pages.generic.pickers import suggestions
 from csms.web.pages.generic.present import PART_FIELDS, READERS, local_zone
 
@@ -44,7 +42,7 @@ async def _show(designer: Designer, ctx: PageRequest) -> web.StreamResponse:
         found = await suggestions(ctx, operation, query["suggest"], query.get("search", ""))
         return web.json_response([[each.value, each.label] for each in found], headers=HEADERS)
     if operation.changes_state:
-        return await _form_page(ctx, operation, await designer(ctx))
+        return await form_page(ctx, operation, await designer(ctx))
     return await _result_page(ctx, operation, await ctx.run(operation, **forms.read_form(operation, query, ctx.zone)))
 
 
@@ -52,7 +50,7 @@ async def _submit(designer: Designer, ctx: PageRequest) -> web.StreamResponse:
     """Run an operation from its form. Then show the form with the problem, the result, or the record's page."""
     operation = _requested_operation(ctx)
     if ctx.text("again"):  # back from a dry run
-        return await _form_page(ctx, operation, await designer(ctx))
+        return await form_page(ctx, operation, await designer(ctx))
     record, command = RECORDS.get(operation.command.partition(" ")[0]), operation.command
     try:
         given = forms.read_form(operation, ctx.form, ctx.zone)
@@ -60,7 +58,7 @@ async def _submit(designer: Designer, ctx: PageRequest) -> web.StreamResponse:
             return ctx.redirect(_back(ctx), ctx.language.gettext("Nothing was changed"))
         result = await ctx.run(operation, **given)
     except Failure as failure:
-        return await _form_page(ctx, operation, await designer(ctx), failure)
+        return await form_page(ctx, operation, await designer(ctx), failure)
     if given.get("dry_run"):
         return await _preview_page(ctx, operation, result)
     key, back = getattr(result, record.key, None) if record else None, _back(ctx)
@@ -108,9 +106,10 @@ async def _heading(ctx: PageRequest, operation: Operation) -> dict[str, Any]:
     return {"command": operation.command, "about": about, "help": operation.description, "back": _back(ctx)}
 
 
-async def _form_page(
+async def form_page(
     ctx: PageRequest, operation: Operation, design: FormDesign, problem: Failure | None = None
 ) -> web.Response:
+    """Return an operation's form. With a `problem`, it holds what was sent."""
     form = await build_form(ctx, operation, ctx.request.query, problem, design)
     loss = outcomes.LOSSES.get(operation.command)
     values = {

@@ -9,7 +9,7 @@ from aiohttp import web
 from csms.common.errors import Failure
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import Designer, _form_page, form_routes
+from csms.web.pages.generic.actions import Designer, form_page, form_routes
 
 Presenter = Callable[[PageRequest, Any], Awaitable[web.Response]]
 
@@ -29,6 +29,6 @@ async def _submit(
         result = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
     except Failure as failure:
         if failure.message.code not in codes:
-            return await _form_page(ctx, operation, await designer(ctx), failure)
+            return await form_page(ctx, operation, await designer(ctx), failure)
         result = failure
     return await presenter(ctx, result)
