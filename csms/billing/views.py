@@ -9,6 +9,9 @@ from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
 
+# The condition that a bill passes a peer's bill on to the driver $1, and still stands.
+PASSED_ON_SQL = "b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
+
 
 class BillView(Output):
     """A bill or a credit for one charging session."""

@@ -9,9 +9,10 @@ from csms.accounts.peers import peer_name_sql
 from csms.authorization.admin.tokens import Card, OneToken, show_card
 from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.admin.printing import StatementsToPrint, print_statements
-from csms.billing.admin.statements import StatementLine, statement_line, statement_rows
+from csms.billing.admin.statements import StatementLine
 from csms.billing.documents.language import InLanguage
-from csms.billing.views import bill_rows
+from csms.billing.views import PASSED_ON_SQL, bill_rows
+from csms.driver_portal.admin.overview import LatestOfDriver, list_driver_statements
 from csms.notifications.admin.email import DriverNotices, DriverNoticesChoice, driver_notices
 from csms.notifications.driver_mail import wants_notices
 from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
@@ -85,8 +86,7 @@ async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
     """List my latest charges, with us and with peers."""
     ended = "s.driver_id = $1 and s.ended_at is not null and s.review is distinct from 'void'"
     here = await session_views(ctx.db, ended, ctx.principal.id, limit=_MAX_CHARGES)
-    passed_on = "b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
-    away = await bill_rows(ctx.db, f"{passed_on} order by b.id desc limit $2", ctx.principal.id, _MAX_CHARGES)
+    away = await bill_rows(ctx.db, f"{PASSED_ON_SQL} order by b.id desc limit $2", ctx.principal.id, _MAX_CHARGES)
     charges = [MyCharge(**dict(session), in_review=bool(session.flags)) for session in here]
     query = f"""select b.id, {peer_name_sql("p")} as provider, given.evse_number as connector
                 from bills b join bills theirs on theirs.id = b.passes_on_id join peers p on p.id = theirs.peer_id
@@ -99,9 +99,7 @@ async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
 @operation("my statements", "GET /me/statements", Role.DRIVER)
 async def my_statements(ctx: Context, _: NoInput) -> list[StatementLine]:
     """List my latest statements."""
-    query = "select distinct month from ledger_entries where driver_id = $1 order by 1 desc limit $2"
-    months = await ctx.db.fetch(query, ctx.principal.id, _MAX_MONTHS)
-    return [statement_line(row) for (month,) in months for row in await statement_rows(ctx.db, month, ctx.principal.id)]
+    return await list_driver_statements.function(ctx, LatestOfDriver(name=ctx.principal.name, limit=_MAX_MONTHS))
 
 
 @operation("my print", "GET /me/statements/{month}", Role.DRIVER)

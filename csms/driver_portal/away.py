@@ -65,7 +65,7 @@ async def list_away(ctx: Context, _: NoInput) -> list[RoamingSession]:
     if due := [row for row in rows if (wait := _ASK_EVERY.get(row["progress"])) and row["asked_at"] + wait <= ctx.now]:
         await asyncio.gather(*(_ask_host(ctx, row) for row in due))
         rows = await _open_charges(ctx)
-    return [RoamingSession(**row, state=state) for row in rows if (state := _state(row, ctx.now))]
+    return [RoamingSession(**row, state=state) for row in rows if (state := state_of_away(row, ctx.now))]
 
 
 @operation("my stop-away", "POST /me/away/{id}/stop", Role.DRIVER, calls_external=True)
@@ -114,7 +114,7 @@ async def _own_charge(ctx: Context, away_id: int) -> Row:
     raise NotFound("not-your-charge")
 
 
-def _state(row: Row, now: datetime) -> str | None:
+def state_of_away(row: Row, now: datetime) -> str | None:
     """Return what we can say of a charge, or None if it is too old to show."""
     unheard = now - (row["heard_at"] or row["started_at"])
     if row["progress"] == "not-started":

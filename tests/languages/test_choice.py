@@ -13,10 +13,10 @@ async def test_the_provider_has_a_name_and_a_language(alpha):
     assert names == ["ALPHA", "Sol AS", "Solgården", "Sol AS"]
     assert (await alpha.run("provider show"))["language"] == "en"
     assert (await alpha.run("provider set", language="NO"))["language"] == "nb"
-    for wrong in ("xx", ""):
-        with pytest.raises(Refused) as refusal:
-            await alpha.run("provider set", language=wrong)
-        assert (refusal.value.status, refusal.value.field) == (400, "language")
+    with pytest.raises(Refused) as refusal:
+        await alpha.run("provider set", language="xx")
+    assert (refusal.value.status, refusal.value.field) == (400, "language")
+    assert (await alpha.run("provider set", language=""))["language"] == "en"
 
 
 async def test_a_drivers_language_is_set_kept_and_emptied(alpha):

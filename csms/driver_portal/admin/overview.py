@@ -10,13 +10,13 @@ from csms.authorization.driver_links import MAX_AGE
 from csms.authorization.tokens.holders import has_lost_a_token, why_cannot_charge
 from csms.billing.admin.statements import StatementLine, statement_line, statement_rows
 from csms.billing.roaming_sessions import unbilled_sql
-from csms.billing.views import bill_rows
+from csms.billing.views import PASSED_ON_SQL, bill_rows
 from csms.common.messages import Message
 from csms.common.money import as_price
-from csms.notifications.driver_mail import wants_notices
+from csms.driver_portal.away import state_of_away
 from csms.notifications.mail import Mailer
 from csms.operations.declare import Context, Output, Role, operation
-from csms.operations.fields import Money, Number, TimeOfDay, Worded
+from csms.operations.fields import Money, Number, Worded
 from csms.sessions.views import session_views
 
 _EXAMPLE = '"Flat 12"'
@@ -29,7 +29,7 @@ class LatestOfDriver(OneDriver):
 
 
 class DriverStatus(Output):
-    """Whether a driver can charge, how they get into their page, and what they have chosen there."""
+    """Whether a driver can charge, and how they get into their page."""
 
     driver: str
     cannot_charge: Worded | None = Field(description="Why neither their page nor a card can start a charger, if so.")
@@ -39,9 +39,6 @@ class DriverStatus(Output):
     last_used_at: datetime | None = Field(description="When one of those last opened the page.")
     can_sign_in_by_email: bool
     has_mail_server: bool
-    wants_notices: bool
-    kwh: Number | None = Field(description="The energy that they usually need.")
-    by: TimeOfDay | None = Field(description="When they usually leave.")
 
 
 class DriverCharge(Output):
@@ -72,9 +69,8 @@ class RecordedPayment(Output):
 async def driver_status(ctx: Context, named: OneDriver) -> DriverStatus:
     """Show whether a driver can charge, and whether they have a link or are signed in."""
     driver, has_server = await find_driver(ctx, named.name), ctx.part(Mailer).is_set_up
-    query = """select d.page, l.made_at as link_made_at, n.energy_wh / 1000 as kwh, n.by_time as by, s.*
-               from drivers d left join driver_links l on l.driver_id = d.id
-               left join driver_needs n on n.driver_id = d.id,
+    query = """select d.page, l.made_at as link_made_at, s.*
+               from drivers d left join driver_links l on l.driver_id = d.id,
                (select count(*) as devices, max(used_at) as last_used_at
                 from driver_sign_ins where driver_id = $1 and used_at > $2) s where d.id = $1"""
     (row,) = await ctx.db.fetch(query, driver.id, ctx.now - MAX_AGE)
@@ -88,7 +84,6 @@ async def driver_status(ctx: Context, named: OneDriver) -> DriverStatus:
         cannot_charge=reason,
         can_sign_in_by_email=by_email,
         has_mail_server=has_server,
-        wants_notices=await wants_notices(ctx.db, driver.id),
     )
 
 
@@ -100,14 +95,17 @@ async def list_driver_charges(ctx: Context, query: LatestOfDriver) -> list[Drive
         ended = "void" if session.review == "void" else "in-review" if session.flags else "ended"
         state = ended if session.ended_at else "active"
         charges.append(DriverCharge(**dict(session) | {"state": state, "session": session.id}))
-    passed_on = "b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
-    for bill in await bill_rows(ctx.db, f"{passed_on} order by b.id desc limit $2", driver_id, query.limit):
+    for bill in await bill_rows(ctx.db, f"{PASSED_ON_SQL} order by b.id desc limit $2", driver_id, query.limit):
         charges.append(DriverCharge(**bill, state="ended", cost=bill["gross"], bill=bill["id"]))
-    unbilled = f"""select a.created_at as started_at, p.provider_id as peer
+    # A peer tells us how a charge goes only if the driver has started it from their page.
+    unbilled = f"""select a.created_at as started_at, p.provider_id as peer, c.cpid as charger, c.progress, c.heard_at
                    from authorizations a join peers p on p.id = a.peer_id
-                   where a.driver_id = $1 and {unbilled_sql("$2")} order by a.id desc limit $3"""
+                   left join away_charges c on (c.driver_id, c.peer_id, c.authid) = (a.driver_id, a.peer_id, a.authid)
+                   where a.driver_id = $1 and {unbilled_sql("$2")} and c.progress is distinct from 'not-started'
+                   order by a.id desc limit $3"""
     for row in await ctx.db.fetch(unbilled, driver_id, ctx.now, query.limit):
-        charges.append(DriverCharge(**row, state="awaiting-bill"))
+        is_charging = state_of_away(row, ctx.now) == "charging"
+        charges.append(DriverCharge(**row, state="active" if is_charging else "awaiting-bill"))
     return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[: query.limit]
 
 

@@ -22,6 +22,8 @@ async def _driver(ctx: PageRequest) -> web.Response:
         section="drivers",
         driver=driver,
         standing=await ctx.run("driver status", name=name),
+        need=await ctx.run("driver show-need", name=name),
+        notices=await ctx.run("driver show-notices", name=name),
         tokens=tokens,
         charges=charges,
         statements=await ctx.run("driver statements", name=name, limit=_MONTHS),
@@ -56,14 +58,13 @@ async def _about_driver(template: str, ctx: PageRequest) -> FormDesign:
         return FormDesign()
     driver, standing = await ctx.run("driver show", name=name), await ctx.run("driver status", name=name)
     values = {"driver": driver, "standing": standing, "back": addresses.of_record("drivers", driver.name)}
-    present = {"kwh": standing.kwh, "by": standing.by, "wanted": standing.wants_notices}
-    return FormDesign(template, values, present)
+    return FormDesign(template, values)
 
 
 async def _lost_phone_form(ctx: PageRequest) -> FormDesign:
     design = await _about_driver("drivers/lost_phone", ctx)
     if not (name := ctx.request.query.get("name")):
-        return design
+        return FormDesign(fields=["name", "keep_cards", "remove_email", "replace_blocked"])
     plan, tokens = (
         await ctx.run("driver lost-phone", name=name, dry_run=True),
         await ctx.run("driver tokens", name=name),
@@ -92,7 +93,6 @@ def _link_routes(command: str, designer: Designer) -> list[PageRoute]:
 
 
 _FORMS = {"unlink": "drivers/revoke", "erase": "drivers/erase", "pay": "drivers/pay"}
-_FORMS |= dict.fromkeys(("need", "notices"), "operations/form")
 ROUTES = [
     PageRoute("GET", "/drivers/{key}", _driver),
     PageRoute("GET", "/drivers/{key}/export", _export),

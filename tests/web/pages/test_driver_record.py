@@ -36,6 +36,22 @@ async def test_charges_here_and_at_peers_are_one_list(alpha, busy):
     assert await alpha.column("driver payments", "amount", name="Driver 0") == ["1.00"]
 
 
+async def test_a_charge_at_a_peer_runs_for_as_long_as_the_peer_has_lately_said_so(alpha, busy, clock):
+    async def latest():
+        found = await alpha.run("driver charges", name="Driver 0")
+        return [each["state"] for each in found if each["charger"] == "G2"]
+
+    insert = """insert into away_charges
+                    (driver_id, token_id, peer_id, cpid, connector, authid, progress, started_at, heard_at)
+                select 1, 1, 1, 'G2', 1, authid, 'charging', $1, $1 from authorizations order by id desc limit 1"""
+    await alpha.db.execute(insert, clock.now())
+    assert await latest() == ["active"]
+    await clock.jump(600)
+    assert await latest() == ["awaiting-bill"]
+    await alpha.db.execute("update away_charges set progress = 'not-started'")
+    assert await latest() == []
+
+
 @pytest.mark.parametrize(
     ("role", "buttons", "sees"),
     [
@@ -77,7 +93,7 @@ async def test_the_forms_show_what_is_there_and_lead_to_a_page_that_exists(alpha
     assert (form.form["kwh"], form.form["by"][:5]) == ("20", "07:00")
     await opened("remove")
     link, form = await opened("erase")
-    assert "Their name becomes a number" in form.text
+    assert "stay in the books, under a number" in form.text
     done = await admin.get((await admin.post(link, **form.form)).headers["Location"])
     assert (done.status, PAGE in done.links) == (200, False)
     assert await alpha.column("driver list", "name") == ["Erased driver 1"]
