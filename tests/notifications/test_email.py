@@ -91,7 +91,10 @@ def test_when_alerts_are_due_and_how_they_read():
 
 
 def test_each_type_of_alert_has_a_name_for_digests():
-    assert [str(digests.TYPE_NAMES[each]) for each in AlertType] == [each.replace("-", " ") for each in AlertType]
+    names = {each: each.replace("-", " ") for each in AlertType} | {
+        AlertType.BUILDING_OVERLOAD: "building over its fuse"
+    }
+    assert {each: str(name) for each, name in digests.TYPE_NAMES.items()} == names
 
 
 async def test_a_digest_gives_the_first_and_the_latest_text_also_of_an_older_alert(alpha, inbox, clock):

@@ -174,6 +174,7 @@ async def test_the_language_is_the_persons_choice_else_the_browsers_else_the_pro
     await shown_in(german, "fr", link)
 
     # A driver's choice holds on all their devices, until they leave it to the browser again.
+    await german.goto("/me/cards")
     await choose(german, "nl")
     await shown_in(german, "nl")
     await shown_in(italian, "nl", link)
