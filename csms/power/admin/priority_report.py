@@ -115,7 +115,12 @@ async def _report(ctx: Context, query: PriorityQuery, search: str | None = None)
 
 def _found(recorded: list[_Recorded], search: str) -> list[_Recorded]:
     """Keep what the search finds in the list of visits, or in the log."""
-    return [each for each in recorded if found_in_memory([each, *entries_of(each)], search)]
+
+    def fits(one: _Recorded) -> bool:
+        rows: list[Output] = [one, *entries_of(one)]
+        return bool(found_in_memory(rows, search))
+
+    return [*filter(fits, recorded)]
 
 
 class ReportToPrint(InLanguage, Searched, PriorityQuery):

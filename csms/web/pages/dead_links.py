@@ -39,7 +39,7 @@ async def drop_dead_links(ctx: PageRequest, response: web.StreamResponse) -> web
     page, keys = response.body.decode(), defaultdict[str, set[str]](set)
     for path, key, _ in _TO_RECORD.findall(page):
         keys[_NOUN_AT[path]].add(unquote(key))
-    allowed = {noun: each for noun, each in keys.items() if ctx.may(f"{noun} show")}
+    allowed = {noun: each for noun, each in keys.items() if ctx.may(RECORDS[noun].command)}
     alive = await _alive(ctx, allowed) if allowed else set()
     response.body = _TO_RECORD.sub(lambda a: a[0] if (_NOUN_AT[a[1]], unquote(a[2])) in alive else a[3], page).encode()
     return response
@@ -60,7 +60,7 @@ async def _alive(ctx: PageRequest, keys: dict[str, set[str]]) -> set[tuple[str, 
 
 def _at_sites(ctx: PageRequest, noun: str) -> str:
     """Return the condition that the record's own operation checks for a reader who is limited to the sites $1."""
-    scope, key = ctx.operations[f"{noun} show"].scope, RECORDS[noun].key
+    scope, key = ctx.operations[RECORDS[noun].command].scope, RECORDS[noun].key
     if scope is None or key not in scope.resources:
         return "true"
     site_sql = scope.resources[key].site_sql.replace("$1", _NUMBER if _NUMBER in _ROW_SQL[noun] else "asked")

@@ -49,6 +49,12 @@ async def test_a_print_has_just_what_its_list_shows_or_says_that_there_is_nothin
     assert "only what a search for “cp1” finds" in (await alpha.download("priority print", search="cp1")).decode()
 
 
+async def test_the_report_is_printed_in_its_readers_language(alpha, user):
+    await alpha.yard()
+    page = await (await user()).get("/do/priority.print", headers={"Accept-Language": "de"})
+    assert ('<html lang="de">' in page.html, "März" in page.text) == (True, True)
+
+
 async def test_a_search_of_the_report_does_not_find_a_hidden_pin(alpha, wire, clock):
     await alpha.yard()
     token = await alpha.run("token add", pin="739152", driver="Ambulance")

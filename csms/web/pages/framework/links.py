@@ -32,7 +32,7 @@ class RecordLink(NamedTuple):
 def to_record(noun: str, key: object) -> RecordLink | None:
     """Return the link to a record, if its kind has pages."""
     record = RECORDS.get(noun)
-    return record and RecordLink(addresses.of_record(record.path, key), f"{noun} show")
+    return RecordLink(addresses.of_record(record.path, key), record.command) if record else None
 
 
 def of_field(name: str, value: object, row: Row) -> RecordLink | None:

@@ -27,6 +27,11 @@ class RecordPage:
     shown: tuple[str, ...] = ()  # the verbs whose result the page shows itself
     title: str | None = None  # by default, its key
 
+    @property
+    def command(self) -> str:
+        """The operation that reads one such record."""
+        return f"{self.noun} show"
+
 
 _SITE_ACTIONS = dict.fromkeys(("charger add", "circuit add", "meter set", "priority cap", "charger print"), "site")
 _CHARGER_ACTIONS = {"session start": "charger", "reservation add": "charger", "charger print": "id"}

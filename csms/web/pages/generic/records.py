@@ -85,7 +85,7 @@ async def panel(ctx: PageRequest, title: str, command: str, empty: str = "", /, 
 
 
 async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
-    command, key = f"{record.noun} show", ctx.request.match_info["key"]
+    command, key = record.command, ctx.request.match_info["key"]
     shown = as_data(await ctx.run(command, **{record.key: key}))
     card = (await ctx.run("token card", id=key)).model_dump_json() if record.noun == "token" else None
     facts = {name: value for name, value in shown.items() if name != record.key}

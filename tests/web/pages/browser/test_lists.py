@@ -20,7 +20,7 @@ async def test_the_lists_and_records_of_a_busy_provider(busy, desk):
     await names_link_but_a_guests_card_does_not(page)
     await a_filter_is_picked_from_a_list(page)
     phone = await desk("/", 360, color_scheme="dark", locale="de")
-    for path in ("/sessions", "/events", "/bills/1", "/do/site.check?name=yard"):
+    for path in ("/sessions", "/events", "/alerts", "/do/site.check?name=yard"):
         await phone.goto(path)
         await check_page(phone)
 
@@ -41,6 +41,10 @@ async def print_obeys_the_search(page):
     await press(page, "Print statements")
     await expect(page.locator("article")).to_have_count(1)
     await expect(page.locator("article")).to_contain_text("Driver 1")
+    await page.goto("/cards?search=ambulance")
+    await press(page, "Print cards")
+    await expect(page.get_by_role("figure")).to_have_count(1)
+    await check_page(page)
 
 
 async def names_link_but_a_guests_card_does_not(page):
