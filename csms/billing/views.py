@@ -26,7 +26,6 @@ class BillView(Output):
     token: str
     site: str | None
     charger: str
-    connector: int | None = Field(description="Not known for a peer's charger.")
     started_at: datetime
     ended_at: datetime
     energy_wh: Number
@@ -36,6 +35,7 @@ class BillView(Output):
     currency: str
     credits: int | None = Field(description="The bill that this one cancels.")
     credited_by: int | None
+    connector: int | None = Field(description="Not known for a peer's charger.")
 
 
 async def bill_rows(db: Db, condition: str, *values: object, lines: bool = False) -> list[Row]:

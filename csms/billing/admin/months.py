@@ -43,7 +43,6 @@ class UnbilledSession(Output):
     """A charging session that cannot be billed as it is, and why."""
 
     session: int
-    month: str = Field(description="The month in which it ended.")
     ended_at: datetime
     charger: str
     token: str | None
@@ -53,6 +52,7 @@ class UnbilledSession(Output):
     passed_over: bool = Field(
         description="Its month was closed with --anyway. Once corrected, it goes in an open month."
     )
+    month: str = Field(description="The month in which it ended.")
 
 
 class MonthTotal(Output):

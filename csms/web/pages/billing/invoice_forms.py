@@ -14,6 +14,7 @@ from csms.web.pages.billing.disputes import dispute_reason
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.wording import sentence
+from csms.web.pages.generic import outcomes
 from csms.web.pages.generic.actions import form_routes
 from csms.web.pages.generic.operation_form import FormDesign
 
@@ -55,7 +56,7 @@ async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
     elif step == "confirm":
         try:
             await ctx.run(choice.command, id=invoice.id, bill=[bill.billid for bill in chosen])
-            return ctx.redirect(back, ctx.language.gettext("Done"))
+            return ctx.redirect(back, outcomes.toast(ctx.language, choice.command, invoice.number))
         except Failure as failure:
             problem = sentence(ctx.language, failure)
     return ctx.page(
@@ -76,8 +77,7 @@ async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
 async def _settling_form(ctx: PageRequest) -> FormDesign:
     if "id" not in ctx.request.query:
         return FormDesign()
-    invoice = await ctx.run("invoice show", id=ctx.request.query["id"])
-    return FormDesign("billing/settle", {"invoice": invoice, "about": invoice.number})
+    return FormDesign("billing/settle", {"invoice": await ctx.run("invoice show", id=ctx.request.query["id"])})
 
 
 _CHOICES = (

@@ -44,7 +44,7 @@ def _actions(ctx: PageRequest, invoice: InvoiceDetail) -> tuple[list[PageLink], 
         command: link_to(ctx, command, id=invoice.id) for command, ok in applies.items() if ok and ctx.may(command)
     }
     if "invoice pay" in links:  # so that the amount which is shown is the one that is recorded
-        pay = link_to(ctx, "invoice pay", id=invoice.id, amount=f"{invoice.owed:f}")
+        pay = link_to(ctx, "invoice pay", id=invoice.id, amount=ctx.language.exact(invoice.owed, grouped=False))
         links["invoice pay"] = pay if invoice.owed > 0 else pay._replace(text=ctx.language.gettext("Record the refund"))
     rare = ["invoice write-off", *([] if is_disputed else ["invoice credit"])]
     in_menu = [links.pop(command) for command in rare if command in links]

@@ -9,7 +9,7 @@ from csms.common.errors import Failure, Forbidden
 from csms.tariffs.date_fields import first_day, month_after
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic import lists
+from csms.web.pages.generic import lists, outcomes
 
 _generic_list = next(route.handler for route in lists.ROUTES if route.path == "/months")
 
@@ -44,7 +44,7 @@ async def _close(ctx: PageRequest) -> web.Response:
     if ctx.request.method == "POST":
         try:
             await ctx.run("month close", month=month, anyway=bool(ctx.text("anyway")))
-            return ctx.redirect(back, ctx.language.gettext("The month is closed"))
+            return ctx.redirect(back, outcomes.toast(ctx.language, "month close", ctx.language.month(month)))
         except Failure as failure:
             problem = failure
     end: MonthEnd = await ctx.run("month show", month=month)

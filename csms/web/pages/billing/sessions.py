@@ -66,13 +66,11 @@ async def _correction_form(ctx: PageRequest) -> FormDesign:
     design = await _review_form(ctx)
     if not isinstance(session := design.values.get("session"), SessionDetail):
         return design
-    zone, times = ZoneInfo(session.timezone), {"start": session.started_at, "end": session.ended_at}
-    present: dict[str, object] = {name: at and f"{at.astimezone(zone):%Y-%m-%d %H:%M:%S}" for name, at in times.items()}
-    present["kwh"] = (Decimal(str(session.energy_wh)) / 1000).normalize()
+    kwh = (Decimal(str(session.energy_wh)) / 1000).normalize()
+    present: dict[str, object] = {"start": session.started_at, "end": session.ended_at, "kwh": kwh}
     if ctx.principal and ctx.principal.site_ids is None:  # whoever is limited to some sites may change neither
         present |= {"driver": session.driver, "tariff": session.tariff}
-    fields = [*present, "note", *(["anyway"] if ctx.form else [])]
-    return design._replace(present=present, fields=fields)
+    return design._replace(present=present, fields=[*present, "note"])
 
 
 def _power_spans(session: SessionDetail) -> list[PowerSpan]:
