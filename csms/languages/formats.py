@@ -7,7 +7,8 @@ from decimal import Decimal
 from babel import Locale, dates, numbers, units
 
 # A month's statements write the same days and times again and again.
-_format_date, _format_time = map(functools.lru_cache(maxsize=2048), (dates.format_date, dates.format_time))
+_format_date = functools.lru_cache(maxsize=2048)(dates.format_date)
+_format_time = functools.lru_cache(maxsize=2048)(dates.format_time)
 
 
 class Formats:
