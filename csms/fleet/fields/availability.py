@@ -16,7 +16,7 @@ _AT_SITE = """
            case when c.state = 'commissioning' then 'never-connected'
                 when c.state = 'switched-off' then 'switched-off'
                 when not c.online then 'offline'
-                when c.error <> 'unavailable' or e.tripped or n.has_error or 'faulted' = any(n.statuses) then 'faulted'
+                when c.error <> 'unavailable' or e.tripped or 'faulted' = any(n.statuses) then 'faulted'
                 when 'occupied' = any(n.statuses) or exists (select from sessions where evse_id = e.id and occupies)
                     then 'in-use'
                 when c.error = 'unavailable' or 'unavailable' = all(n.statuses) then 'out-of-service'
@@ -25,8 +25,7 @@ _AT_SITE = """
                 when 'available' = any(n.statuses) then 'free'
                 else 'unknown' end as availability
     from circuits k join chargers c on c.circuit_id = k.id join evses e on e.charger_id = c.id,
-    lateral (select array_agg(status) as statuses, bool_or(error is not null) as has_error
-             from connectors where evse_id = e.id) n
+    lateral (select array_agg(status) as statuses from connectors where evse_id = e.id) n
     where k.site_id = $1 and c.state <> 'retired' order by lower(c.ocpp_id), e.number"""
 
 

@@ -21,7 +21,7 @@ from csms.power.ready_times.wording import ForecastSummary
 from csms.power.runtime.history import NOTICEABLE_SQL, PAUSED_SECONDS_SQL
 from csms.power.runtime.snapshot_request import request_forecasts, request_snapshot
 from csms.power.status.measured_load import MAX_READING_AGE_SECONDS
-from csms.power.status.snapshot import NO_CONTROLLER, EvseSnapshot
+from csms.power.status.snapshot import NO_CONTROLLER, SiteSnapshot
 from csms.sessions.admin import OneSession
 from csms.sessions.views import session_views
 
@@ -173,16 +173,17 @@ async def _site_status(ctx: Context, site: Row) -> SiteStatus:
         **{name: site[name] for name in ("mode", "limit_amps", "chargers", "online", "alerts")},
         allotted_amps=max((line.allotted_amps for line in lines if line.is_supply), default=None),
         circuits=[PhaseStatus(**phase) for phase in phases],
-        cars=await _cars(ctx, site["id"], {e.config.session.id: e for e in evses if e.config.session}),
+        cars=await _cars(ctx, site["id"], snapshot),
         connectors=[ConnectorAvailability(**row) for row in await connectors_at(ctx.db, site["id"])],
         unknown_wiring=sorted({evse.config.charger.name for evse in evses if evse.needs_wiring}),
         notes=notes,
     )
 
 
-async def _cars(ctx: Context, site_id: int, evses: dict[int, EvseSnapshot]) -> list[CarStatus]:
+async def _cars(ctx: Context, site_id: int, snapshot: SiteSnapshot | None) -> list[CarStatus]:
     sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id, priced=False)
-    stored, cars = await _stored_draws(ctx, [session.id for session in sessions if session.id not in evses]), []
+    evses = {evse.config.session.id: evse for evse in (snapshot or NO_CONTROLLER).evses if evse.config.session}
+    stored, cars = {} if snapshot else await _stored_draws(ctx, [session.id for session in sessions]), []
     forecasts = await request_forecasts(ctx.services, site_id) if evses else {}
     for session in reversed(sessions):
         evse = evses.get(session.id)

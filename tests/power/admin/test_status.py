@@ -126,6 +126,7 @@ async def test_each_connector_says_whether_it_is_free(alpha, wire):
     assert "Out of service: CP0/2" in VIEWS["status"](await alpha.run("status"))
     assert await after(2, "Reserved") == ["free", "reserved"]
     assert await after(2, "Faulted", "OtherError") == ["free", "faulted"]
+    assert await after(2, "Available", "WeakSignal") == ["free", "free"]  # that is only a warning
     assert await after(2, "Preparing") == ["free", "in-use"]
     assert await after(0, "Unavailable") == ["out-of-service", "in-use"]
     assert await after(0, "Faulted", "OtherError") == ["faulted"] * 2

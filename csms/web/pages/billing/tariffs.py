@@ -71,9 +71,9 @@ async def _assignments(ctx: PageRequest) -> web.StreamResponse:
 
 
 async def _ending(ctx: PageRequest) -> FormDesign:
-    """Show only the fields of the assignment to end, if a link has named one, and say what applies afterwards."""
-    named = [name for name in _TARGET_FIELDS if name in ctx.request.query]
-    return FormDesign("tariffs/end", {"named": named}, fields=[*named, "from"] if named else None)
+    """Say what applies afterwards, and ask only for the time, if a link has named the assignment to end."""
+    target = {name: ctx.request.query[name] for name in _TARGET_FIELDS if ctx.request.query.get(name)}
+    return FormDesign("tariffs/end", {"target": target}, fields=["from"] if target else None)
 
 
 ROUTES = [
