@@ -60,16 +60,16 @@ async def preemption(alpha, page, charger, simulated, stack):
 
     assert await charger.plug_in(Car(), "04A1B2C3") == "Accepted"
     await expect(resident).to_contain_text("of 32 A")
-    await resident.get_by_role("link").focus()
+    await resident.get_by_role("link", name="Flat 12").focus()
     await bay.plug_in(Car(), "AMB")
     await expect(resident).to_contain_text(re.compile(r"of 0 A\s.*Paused at .* for a level 1 vehicle on CP2", re.S))
     await expect(ambulance).to_contain_text(re.compile("emergency 1.*of 32 A", re.S))
-    await expect(resident.get_by_role("link")).to_be_focused()
+    await expect(resident.get_by_role("link", name="Flat 12")).to_be_focused()
     await bay.unplug()
     await expect(resident).to_contain_text("of 32 A")
     await charger.unplug()
 
-    await page.get_by_role("link", name="CP1").click()
+    await page.locator(".tile", has_text="CP1").click()
     await expect(page.get_by_role("heading", name="It is working")).to_be_visible()
 
 
