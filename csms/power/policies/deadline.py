@@ -14,6 +14,8 @@ from csms.power.policies.types import FIRST, Bid, Car, SharingLimits
 _LAST = 1e6  # a cost after that of every stated need: hours of slack that no car has
 _HORIZON_HOURS = 1.0  # cars whose slack differs by less than this share the current
 _LEAD_HOURS, _LEAD_OF_SLACK = 0.25, 0.5
+_MAX_SETTLING = 2
+_MAX_CARS_TO_SETTLE = 100  # a larger site has a switch in most steps, and each would take three times as long
 _TAPER_HOURS = 5 / 60
 _HURRY_HOURS = 0.3  # a car that leaves sooner is not tapered
 
@@ -23,11 +25,36 @@ def deadline(cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
     stated = {car.key for car in cars if _has_open_need(car)}
     if not stated:
         return fair(cars, limits)
-    fair_shares = {}
-    if len(stated) < len(cars):
-        # What this policy did to a car must not feed back into the others' shares.
-        as_new = [replace(car, amps=0, offered_hours=0) if car.key in stated else car for car in cars]
-        fair_shares = share(as_new, limits._replace(available=AvailableCurrent(limits.available.left)), fair_bid)
+    if len(stated) == len(cars):
+        return _by_slack(cars, stated, {}, limits)
+    fair_shares, available = _fair_shares(cars, stated, limits), AvailableCurrent(limits.available.left)
+    shares = _by_slack(cars, stated, fair_shares, limits._replace(available=available))
+    # A start or a pause changes the fair shares. Settle them now, or the next call would switch other cars.
+    for _ in range(_MAX_SETTLING if len(cars) <= _MAX_CARS_TO_SETTLE else 0):
+        if all(bool(shares[car.key]) == bool(car.amps) for car in cars if car.key not in stated):
+            break
+        settled = _fair_shares([_switched(car, shares[car.key]) for car in cars], stated, limits)
+        if all(settled[key] == amps for key, amps in fair_shares.items() if key not in stated):
+            break
+        fair_shares, available = settled, AvailableCurrent(limits.available.left)
+        shares = _by_slack(cars, stated, fair_shares, limits._replace(available=available))
+    limits.available.left.update(available.left)
+    return shares
+
+
+def _fair_shares(cars: Sequence[Car], stated: set[int], limits: SharingLimits) -> dict[int, int]:
+    as_new = [_as_new(car, limits.turn_seconds) if car.key in stated else car for car in cars]
+    return share(as_new, limits._replace(available=AvailableCurrent(limits.available.left)), fair_bid)
+
+
+def _switched(car: Car, amps: int) -> Car:
+    return replace(car, amps=amps, seconds_since_switch=car.seconds_since_switch * (bool(amps) == bool(car.amps)))
+
+
+def _by_slack(
+    cars: Sequence[Car], stated: set[int], fair_shares: dict[int, int], limits: SharingLimits
+) -> dict[int, int]:
+    """Return the amps for each car: the fair shares first, and then the stated needs by their slack."""
     free = {path: limits.available.free(path) for path in {car.lines for car in cars}}
     untapered = {car.key: car for car in cars}
 
@@ -44,6 +71,15 @@ def deadline(cars: Sequence[Car], limits: SharingLimits) -> dict[int, int]:
             limits.available.take(car.lines, more)
             shares[car.key] += more
     return shares
+
+
+def _as_new(car: Car, turn_seconds: float) -> Car:
+    """Return the car without what this policy did to it, which must not feed back into the others' shares.
+
+    Under `fair` a car with no energy starts first, and then keeps its turn. So its first turn's energy is left out.
+    """
+    is_first_turn = car.offered_hours * 3600 < turn_seconds
+    return replace(car, amps=0, offered_hours=0, energy_wh=0 if is_first_turn else car.energy_wh)
 
 
 def _has_open_need(car: Car) -> bool:

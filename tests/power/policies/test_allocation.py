@@ -8,7 +8,7 @@ from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTr
 from csms.power.policies import water_filling
 from csms.power.policies.allocate import allocate
 from csms.power.policies.registry import POLICIES
-from csms.power.policies.types import UNRESTRICTED, Bid, Car, ChargingPlan
+from csms.power.policies.types import Bid, Car
 from csms.power.prediction.departure import PastStay, StatedNeed, StayForecast
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
@@ -81,7 +81,6 @@ def random_site(seed):
             stayed_hours=stayed,
             offered_hours=chance.uniform(0, stayed),
             energy_wh=chance.uniform(0, 3000 * stayed),
-            plan=chance.choice([None, UNRESTRICTED, ChargingPlan(0, (6,))]),  # these policies do not heed it
             level=chance.choice([None] * 12 + [1, 2, 5]),
             never_pause=chance.random() < 0.1,
         )
@@ -109,7 +108,7 @@ def test_no_phase_is_overloaded_and_no_amp_is_wasted(policy):
 
 @every_policy
 def test_an_allocation_stands_when_it_is_made_again(policy):
-    for seed in range(200):
+    for seed in range(800 if policy == "deadline" else 200):
         wiring, cars = random_site(seed)
         first = allocate(cars, AvailableCurrent(wiring.limits), POLICIES[policy])
         cars = [later(car, first[car.key], 0.001) for car in cars]
