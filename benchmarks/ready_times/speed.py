@@ -1,5 +1,6 @@
 """The CPU time of a whole site's forecast. Half of the cars state a need, and there are 4 A for each."""
 
+import gc
 import random
 import time
 from dataclasses import replace
@@ -41,8 +42,10 @@ def scenario(size: int, policy: str) -> Scenario:
 def _milliseconds(size: int, policy: str) -> str:
     site = scenario(size, policy)
     site.allocate([each.car for each in site.cars.values()], site.supply[0].limits)  # as its controller has done
+    gc.disable()  # the server has its own times for full collections
     times = [time.process_time()]
     times += [time.process_time() for _ in run_ahead(site, site.cars, "ready")]
+    gc.enable()
     longest = max(later - earlier for earlier, later in pairwise(times))
     return f"{1000 * (times[-1] - times[0]):.0f} ms; {1000 * longest:.0f} ms"
 
