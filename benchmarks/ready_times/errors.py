@@ -23,7 +23,14 @@ from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import Car, SharingLimits
 from csms.power.prediction.departure import PastStay
 from csms.power.ready_times.arrivals import HISTORY, usual_arrivals
-from csms.power.ready_times.model import CarForecast, PresentCar, Scenario, SupplyPeriod, at_steady_power, falls_short
+from csms.power.ready_times.model import (
+    CarForecast,
+    PresentCar,
+    SiteScenario,
+    SupplyPeriod,
+    at_steady_power,
+    falls_short,
+)
 from csms.power.ready_times.rounding import rounded
 from csms.power.ready_times.simulation import Goal, result_of, run_ahead
 from csms.tabular.columns import FileHints
@@ -101,9 +108,9 @@ def _time(visit: ReplayVisit, step: float) -> datetime:
     return datetime.fromtimestamp(step * STEP_SECONDS, visit.arrival.tzinfo)
 
 
-def _scenario(cars: list[Car], policy: str, stays: list[PastStay], now: datetime) -> Scenario:
+def _scenario(cars: list[Car], policy: str, stays: list[PastStay], now: datetime) -> SiteScenario:
     new = replace(cars[0], amps=0, seconds_since_switch=0, stayed_hours=0, offered_hours=0, energy_wh=0)
-    return Scenario(
+    return SiteScenario(
         now,
         {car.key: PresentCar(car, car.watts_per_amp) for car in cars},
         lambda these, limits: allocate(these, AvailableCurrent(limits), POLICIES[policy]),

@@ -12,23 +12,23 @@ from csms.power.model.circuits import AvailableCurrent, CircuitConfig, CircuitTr
 from csms.power.policies.allocate import allocate
 from csms.power.policies.registry import POLICIES
 from csms.power.policies.rotation import TURN_SECONDS
-from csms.power.ready_times.model import Arrival, PresentCar, Scenario, SupplyPeriod
+from csms.power.ready_times.model import LaterArrival, PresentCar, SiteScenario, SupplyPeriod
 from csms.power.ready_times.simulation import run_ahead
 
 SIZES, AMPS_A_CAR = (20, 200, 2000), 4
 
 
-def scenario(size: int, policy: str) -> Scenario:
+def scenario(size: int, policy: str) -> SiteScenario:
     """A crowded site, to which as many cars again come each day."""
     chance, amps = random.Random(1), AMPS_A_CAR * size
     below = [CircuitConfig(n, 0, (max(32, 1.25 * amps / CIRCUITS),) * 3) for n in range(1, CIRCUITS + 1)]
     wiring = CircuitTree([CircuitConfig(0, None, (amps,) * 3), *below])
     cars = cars_on(wiring, chance, size)
     arrivals = [
-        Arrival(n * 86_400 / size, chance.uniform(1, 14), chance.uniform(4000, 24_000)) for n in range(2 * size)
+        LaterArrival(n * 86_400 / size, chance.uniform(1, 14), chance.uniform(4000, 24_000)) for n in range(2 * size)
     ]
     new = [replace(car, amps=0, seconds_since_switch=0, stayed_hours=0, offered_hours=0, energy_wh=0) for car in cars]
-    return Scenario(
+    return SiteScenario(
         NOW,
         {car.key: PresentCar(car, car.watts_per_amp) for car in cars},
         lambda these, limits: allocate(these, AvailableCurrent(limits), POLICIES[policy]),

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from statistics import median
 
 from csms.power.prediction.departure import PastStay
-from csms.power.ready_times.model import HORIZON, Arrival
+from csms.power.ready_times.model import HORIZON, LaterArrival
 
 HISTORY = timedelta(days=14)
 
@@ -13,7 +13,7 @@ _DAY = timedelta(days=1)
 _MIN_DAYS = 2
 
 
-def usual_arrivals(stays: Sequence[PastStay], now: datetime) -> list[Arrival]:
+def usual_arrivals(stays: Sequence[PastStay], now: datetime) -> list[LaterArrival]:
     """Return the arrivals of a usual day, for each day up to the horizon.
 
     The latest whole days are laid over one another. If there are seven, each seven arrivals that follow one another on
@@ -30,5 +30,5 @@ def usual_arrivals(stays: Sequence[PastStay], now: datetime) -> list[Arrival]:
         group = recent[first : first + days]
         ahead = (group[len(group) // 2].arrived_at - now) % _DAY
         hours, energy_wh = median(stay.hours for stay in group), median(stay.energy_wh for stay in group)
-        arrivals += [Arrival((ahead + n * _DAY).total_seconds(), hours, energy_wh) for n in range(HORIZON // _DAY)]
+        arrivals += [LaterArrival((ahead + n * _DAY).total_seconds(), hours, energy_wh) for n in range(HORIZON // _DAY)]
     return sorted(arrivals)

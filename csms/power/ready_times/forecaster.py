@@ -19,7 +19,7 @@ from csms.power.feeders.service import drawn_starts, window_changes
 from csms.power.model.time import Moment
 from csms.power.prediction.departure import PastStay, StatedNeed
 from csms.power.ready_times.arrivals import HISTORY, usual_arrivals
-from csms.power.ready_times.model import HORIZON, CarForecast, Limits, Scenario, has_open_need
+from csms.power.ready_times.model import HORIZON, CarForecast, Limits, SiteScenario, has_open_need
 from csms.power.ready_times.priority_gain import Gain, gain, with_paid_level
 from csms.power.ready_times.rounding import rounded
 from csms.power.ready_times.simulation import Goal, Run, run_ahead
@@ -70,7 +70,7 @@ class _Basis:
     states: dict[int, _CarState]  # by charging session
     settings: object
     limits: Limits
-    scenario: Scenario
+    scenario: SiteScenario
     runs: dict[_Question, Run] = field(default_factory=dict)
 
 

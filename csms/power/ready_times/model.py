@@ -29,7 +29,7 @@ class PresentCar(NamedTuple):
     start_is_random: bool = False  # its feeder may hold it for longer
 
 
-class Arrival(NamedTuple):
+class LaterArrival(NamedTuple):
     """A car that is expected to come."""
 
     seconds: float
@@ -45,7 +45,7 @@ class SupplyPeriod(NamedTuple):
     is_open: bool = True  # while a feeder's window is closed, only emergency vehicles charge
 
 
-class Scenario(NamedTuple):
+class SiteScenario(NamedTuple):
     """All that a forecast knows. Its seconds count from `at`."""
 
     at: datetime
@@ -53,7 +53,7 @@ class Scenario(NamedTuple):
     allocate: Callable[[list[Car], Limits], Mapping[int, float]]
     supply: Sequence[SupplyPeriod]  # in order, and the first is from 0
     turn_seconds: float
-    arrivals: Sequence[Arrival] = ()  # in order
+    arrivals: Sequence[LaterArrival] = ()  # in order
     connectors: Sequence[Car] = ()  # a new car on each of the site's connectors, the free ones first
 
 

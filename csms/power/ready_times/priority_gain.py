@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from csms.power.ready_times.model import CarForecast, Scenario
+from csms.power.ready_times.model import CarForecast, SiteScenario
 
 _MIN_SOONER_START, _MIN_SOONER_READY = timedelta(minutes=5), timedelta(minutes=10)
 _MIN_MORE_WH = 1000
@@ -19,7 +19,7 @@ class Gain(NamedTuple):
     has_more: bool = False
 
 
-def with_paid_level(scenario: Scenario, key: int, level: int) -> Scenario:
+def with_paid_level(scenario: SiteScenario, key: int, level: int) -> SiteScenario:
     """Return the scenario in which one car has bought a level."""
     given = scenario.cars[key]
     return scenario._replace(cars={**scenario.cars, key: given._replace(car=replace(given.car, paid_level=level))})

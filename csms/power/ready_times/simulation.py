@@ -16,11 +16,11 @@ from csms.power.policies.types import Car, finish_hours
 from csms.power.prediction.departure import StatedNeed, StayForecast
 from csms.power.ready_times.model import (
     HORIZON,
-    Arrival,
     CarForecast,
+    LaterArrival,
     Limits,
     PresentCar,
-    Scenario,
+    SiteScenario,
     energy_time,
     falls_short,
     has_open_need,
@@ -44,7 +44,7 @@ class Pace(NamedTuple):
     growth: float = 0
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Pace":
+    def of(cls, scenario: SiteScenario) -> "Pace":
         """Return the finest pace that keeps a run to some 100,000 car-steps."""
         cars = len(scenario.cars) + len(scenario.arrivals) / 6
         return cls(min(max(1.5 * cars, 15), 900), 60, min(cars / 20_000, 0.15))
@@ -120,7 +120,7 @@ class _SimulatedCar:
         return goal == "ready" or self.energy_then is not None
 
 
-def run_ahead(scenario: Scenario, asked: Collection[int], goal: Goal, pace: Pace | None = None) -> Run:
+def run_ahead(scenario: SiteScenario, asked: Collection[int], goal: Goal, pace: Pace | None = None) -> Run:
     """Forecast some of a scenario's cars, by their keys. The run ends as soon as those are answered."""
     pace, keys = pace or Pace.of(scenario), set(asked)
     cars = {}
@@ -160,7 +160,7 @@ def result_of(run: Run) -> dict[int, CarForecast]:
 
 
 def _share(
-    scenario: Scenario, present: list[_SimulatedCar], limits: Limits, now: float, *, is_open: bool
+    scenario: SiteScenario, present: list[_SimulatedCar], limits: Limits, now: float, *, is_open: bool
 ) -> tuple[float, bool]:
     """Allocate once. Return the seconds until that is sure to change, and whether any car has less than it can use."""
     allowed = [each.car for each in present if (is_open or each.car.level) and each.given.held_seconds <= now]
@@ -193,7 +193,9 @@ def _expect(given: PresentCar, at: datetime, *, stays: bool) -> _SimulatedCar:
     return simulated
 
 
-def _newcomer(scenario: Scenario, number: int, arrival: Arrival, now: float, *, states_need: bool) -> _SimulatedCar:
+def _newcomer(
+    scenario: SiteScenario, number: int, arrival: LaterArrival, now: float, *, states_need: bool
+) -> _SimulatedCar:
     need = StatedNeed(arrival.energy_wh if states_need else None, arrival.stay_hours)
     on_connector: Car = scenario.connectors[number % len(scenario.connectors)]
     car = replace(on_connector, key=-1 - number, forecast=StayForecast(scenario.at, need=need))

@@ -18,7 +18,7 @@ from csms.power.model.site_config import SiteConfig
 from csms.power.model.time import Moment
 from csms.power.policies.types import Car
 from csms.power.prediction.departure import StayForecast
-from csms.power.ready_times.model import HORIZON, Arrival, Limits, PresentCar, Scenario, SupplyPeriod
+from csms.power.ready_times.model import HORIZON, LaterArrival, Limits, PresentCar, SiteScenario, SupplyPeriod
 
 _MAX_UNREAD_SECONDS = 20 * 60
 _MIN_AMPS_PER_OFFERED = 0.3
@@ -44,7 +44,9 @@ def wanting_evses(engine: ControlEngine) -> list[EvseState]:
     ]
 
 
-def site_scenario(engine: ControlEngine, now: Moment, arrivals: Sequence[Arrival], feeder: FeederOutlook) -> Scenario:
+def site_scenario(
+    engine: ControlEngine, now: Moment, arrivals: Sequence[LaterArrival], feeder: FeederOutlook
+) -> SiteScenario:
     """Return the scenario of a site whose controller has made a step."""
     site, targets = engine.site, engine.targets
     assert targets
@@ -62,7 +64,7 @@ def site_scenario(engine: ControlEngine, now: Moment, arrivals: Sequence[Arrival
         if not evse.config.is_bay
     ]
     supply = _supply(engine, targets, feeder, now)
-    return Scenario(now.at.astimezone(site.zone), cars, allocate, supply, site.turn_seconds, arrivals, new_cars)
+    return SiteScenario(now.at.astimezone(site.zone), cars, allocate, supply, site.turn_seconds, arrivals, new_cars)
 
 
 def _present_car(evse: EvseState, site: SiteConfig, targets: Targets, feeder: FeederOutlook, now: Moment) -> PresentCar:
@@ -123,7 +125,7 @@ def _supply(engine: ControlEngine, targets: Targets, feeder: FeederOutlook, now:
     return periods
 
 
-def alone(scenario: Scenario, key: int) -> Scenario:
+def alone(scenario: SiteScenario, key: int) -> SiteScenario:
     """Return the scenario in which one car has the site to itself, and no plan holds it back."""
     given = scenario.cars[key]
     return scenario._replace(cars={key: given._replace(car=replace(given.car, plan=None))}, arrivals=())

@@ -15,7 +15,7 @@ from csms.power.policies.registry import POLICIES
 from csms.power.policies.types import Car
 from csms.power.prediction.departure import PastStay, StatedNeed, StayForecast
 from csms.power.ready_times.arrivals import usual_arrivals
-from csms.power.ready_times.model import CarForecast, PresentCar, Scenario, SupplyPeriod, at_steady_power
+from csms.power.ready_times.model import CarForecast, PresentCar, SiteScenario, SupplyPeriod, at_steady_power
 from csms.power.ready_times.priority_gain import Gain, gain, with_paid_level
 from csms.power.ready_times.rounding import rounded
 from csms.power.ready_times.simulation import Pace, result_of, run_ahead
@@ -33,7 +33,7 @@ def scenario(limit, policy, cars, at=NOON):
         return allocate(these, AvailableCurrent(limits), POLICIES[policy])
 
     present = {key: PresentCar(replace(each, key=key), each.watts_per_amp) for key, each in enumerate(cars)}
-    return Scenario(at, present, share, [SupplyPeriod(0, {LINE: limit})], 900)
+    return SiteScenario(at, present, share, [SupplyPeriod(0, {LINE: limit})], 900)
 
 
 def forecast(site, key=0):
