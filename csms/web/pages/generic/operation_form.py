@@ -17,13 +17,14 @@ from csms.web.pages.generic.pickers import Picker, picker_of
 from csms.web.pages.generic.present import PART_FIELDS, READERS, Present, local_zone
 
 _SHORT_FORM = 7
-# A long form shows these, in this order, with those that are required or in its example. The rest are folded away.
+# A long form shows these, in this order, with those that are required, in its example or set. It folds the rest away.
 _COMMON_FIELDS = """name rename driver site circuit limit_amps reserve_amps phases policy tariff max_amps min_amps
     wiring dc_kw connectors in_use valid_until worst_amps url field margin_amps excludes_cars new_key capacity window
     legal_name address vat_id currency per_kwh vat night_per_kwh night payment_details invoicing payment_days
     credit_limit unit pauses from per_mwh timezone language note"""
 _ORDER = {name: place for place, name in enumerate(_COMMON_FIELDS.split())}
 _RARE = {("charger set", "timezone"), ("site add", "address"), ("site set", "address"), ("tariff add", "from")}
+_RARE |= {("site set", "meter_seconds"), ("charger set-steering", "most_periods")}
 
 
 class FormDesign(NamedTuple):
@@ -103,7 +104,10 @@ async def build_form(
         fields = [replace(f, value=asked[f.name] or given[f.name]) if f.name in asked else f for f in fields]
 
     faulty = _faulty_field(problem, fields) if problem else None
-    shown, folded = _arrange(operation, fields, design, {faulty, *_flags_in(str(problem))})
+    asked_for = {faulty, *_flags_in(str(problem))}
+    shown, folded = _arrange(operation, fields, design, asked_for)
+    after_fault = next((place + 1 for place, field in enumerate(shown) if field.name == faulty), len(shown))
+    shown[after_fault:after_fault] = [f for f in fields if f.name == "anyway" and ("anyway" in asked_for or f.value)]
     typed, pickers = {field.name: field.value for field in fields}, {}
     for field in (*shown, *folded):
         if picker := await picker_of(ctx, operation, field, fixed, typed):
@@ -124,21 +128,21 @@ def _arrange(
     operation: Operation, fields: list[FormField], design: FormDesign, asked_for: set[str | None]
 ) -> tuple[list[FormField], list[FormField]]:
     """Return the fields to show at once, and those to fold away."""
-    overrides = [f for f in fields if f.name == "anyway" and ("anyway" in asked_for or f.value)]
     fields = [field for field in fields if field.name not in ("anyway", "dry_run")]
     if design.fields is not None:
         more = [f for f in fields if f.name not in design.fields and (f.name in asked_for or _is_changed(f))]
-        return [*(field for name in design.fields for field in fields if field.name == name), *more, *overrides], []
+        return [*(field for name in design.fields for field in fields if field.name == name), *more], []
     keys = record_keys(operation)
     if len(fields) <= _SHORT_FORM:
-        return [*sorted(fields, key=lambda field: field.name not in (*keys, "rename", "driver")), *overrides], []
-    common = {
-        name for name in (*_ORDER, *keys, *_flags_in(operation.example)) if (operation.command, name) not in _RARE
-    }
+        return sorted(fields, key=lambda field: field.name not in (*keys, "rename", "driver")), []
+    optional = [f for f in fields if f.kind == "lines" or (f.kind in ("number", "moment") and f.can_be_emptied)]
+    are_set = [field.name for field in optional if field.was]
+    common = {*_ORDER, *keys, *are_set, *_flags_in(operation.example)}
+    common -= {name for command, name in _RARE if command == operation.command}
     shown = [field for field in fields if field.required or field.name in common]
     shown.sort(key=lambda field: -2 if field.name in keys else _ORDER.get(field.name, -1 if field.required else 100))
     folded = sorted((field for field in fields if field not in shown), key=lambda f: f.kind in ("flag", "switch"))
-    return [*shown, *overrides], folded
+    return shown, folded
 
 
 def _is_changed(field: FormField) -> bool:

@@ -46,6 +46,13 @@ _SECURITY_PROFILES = (
     translatable("2: password over TLS"),
     translatable("3: client certificate"),
 )
+_EVENT_FAMILIES = {
+    "session": translatable("All about charging sessions"),
+    "priority": translatable("All about priority"),
+    "alert": translatable("All about alerts"),
+    "invoice": translatable("All about invoices"),
+    "payment": translatable("All about payments"),
+}
 _REGIONS = ("Europe", "Africa", "America", "Antarctica", "Arctic", "Asia", "Atlantic", "Australia", "Indian", "Pacific")
 
 
@@ -77,7 +84,7 @@ async def picker_of(
     """Return a field's list, or None if it is typed or ticked. `typed` has the values of the form's other fields."""
     language, other, site = ctx.language, _OPEN.get((operation.command, field.name)), None
     if noun := _noun_of(operation, field):
-        options, is_long = await records(ctx, noun)
+        options, is_long = await _records(ctx, noun)
         if is_long:
             return Picker(options or [], is_long=True)
         options = None if other and not options else options
@@ -110,10 +117,10 @@ async def picker_of(
 async def suggestions(ctx: PageRequest, operation: Operation, name: str, search: str) -> list[Option]:
     """Return the records that a field could name, and that contain a text."""
     noun = next((_noun_of(operation, field) for field in forms.fields_of(operation) if field.name == name), None)
-    return ((await records(ctx, noun, search))[0] if noun else None) or []
+    return ((await _records(ctx, noun, search))[0] if noun else None) or []
 
 
-async def records(ctx: PageRequest, noun: str, search: str = "") -> tuple[list[Option] | None, bool]:
+async def _records(ctx: PageRequest, noun: str, search: str = "") -> tuple[list[Option] | None, bool]:
     """Return the first records of a kind, or None if the user may not list them, and whether there are more."""
     if (found := await ctx.run_if_allowed(f"{noun} list", limit=MAX_OPTIONS, search=search or None)) is None:
         return None, False
@@ -175,7 +182,8 @@ def _known_options(language: Language, operation: Operation, field: FormField) -
         case "security_profile":
             return [Option(str(n), language.gettext(text)) for n, text in enumerate(_SECURITY_PROFILES)]
         case "type" if field.kind == "lines":
-            return _in_words(language, field.name, EventType)
+            families = [Option(family, language.gettext(text)) for family, text in _EVENT_FAMILIES.items()]
+            return [*families, *_in_words(language, field.name, EventType)]
     if field.kind == "switch":
         is_unknown = field.was == DIFFERS or (field.was is None and operation.method == "PATCH")
         words = [Option("yes", language.gettext("Yes")), Option("no", language.gettext("No"))]
@@ -209,6 +217,8 @@ async def _empty_label(ctx: PageRequest, operation: Operation, field: FormField)
         return language.gettext("Choose…")
     if field.name in _EMPTY_MEANS:
         return language.gettext(_EMPTY_MEANS[field.name])
+    if field.name == "connector" and operation.command != "charger test":
+        return language.gettext("All connectors")
     is_providers = field.name == "timezone" and not operation.command.startswith(("charger ", "feeder "))
     if is_providers and (provider := await ctx.run_if_allowed("provider show")):
         return language.gettext("Default: {value}", value=provider.timezone)

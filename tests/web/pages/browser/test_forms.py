@@ -98,7 +98,7 @@ async def test_cards_are_picked_imported_and_dated_in_the_providers_zone(alpha, 
     await press(page, "Back to the form")
     await expect(page.get_by_text("cards.csv is used")).to_be_visible()
     await press(page, "Preview")
-    await expect(page.get_by_text("2031-06-01 12:00+02:00")).to_be_visible()
+    await expect(page.get_by_text("1 Jun 2031 12:00")).to_be_visible()
     await check_page(page, "preview")
     assert await alpha.run("token list", search="NEW1") == []
     await save(page, "The file has been imported")
