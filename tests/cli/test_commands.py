@@ -226,6 +226,10 @@ async def test_a_meter_that_pushes_is_told_how_often(alpha, cli):
     said = (await cli("meter set yard --worst-amps 30")).stdout
     assert said.startswith("Have the meter send JSON more often than every 30 s.")
     assert "Bearer" not in (await cli("meter set yard --worst-amps 35")).stdout
+    assert "Bearer" in (await cli("meter set yard --new-key --url ''")).stdout
+    await alpha.run("driver add", name="Flat")
+    await cli("driver need Flat --kwh 20")
+    assert "20" in (await cli("driver show-need Flat")).stdout
 
 
 async def test_an_empty_value_removes_a_number_a_choice_and_a_list(alpha, cli):

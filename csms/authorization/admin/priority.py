@@ -54,7 +54,7 @@ class NewGrant(GrantHolder):
     valid_from: FirstMoment = Field(None, description="The day or time at which the grant begins. By default, now.")
     valid_until: LastMoment = Field(None, description="The last day or time at which the grant is valid.")
     window: list[Annotated[Text, AfterValidator(_readable_window)]] = Field(
-        [], max_length=50, description="Give another level at some times, such as 'mon-fri 07-17=1'."
+        [], max_length=50, description="Give another level at some times, such as mon-fri 07-17=1."
     )
 
 

@@ -81,7 +81,7 @@ class CircuitLoads(Input):
     weekly: list[Annotated[Text, AfterValidator(_weekly_limit)]] | None = Field(
         None,
         max_length=50,
-        description="Set a lower limit at some times, such as 'mon-fri 07-17=32'.",
+        description="Set a lower limit at some times, such as mon-fri 07-17=32.",
     )
 
 

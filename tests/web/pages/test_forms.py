@@ -158,6 +158,12 @@ async def test_every_edit_form_shows_what_is_stored_and_saving_it_unchanged_chan
         assert await alpha.run("audit list") == audited, command
 
 
+async def test_a_fee_that_is_set_is_not_folded_away(alpha, user):
+    await alpha.run("tariff add", name="day", currency="EUR", per_kwh="0.30", vat="0", start_fee="1")
+    shown, _, folded = (await (await user()).get(address("tariff set", name="day"))).html.partition("More settings")
+    assert ('name="start_fee"' in shown, 'name="per_hour"' in folded) == (True, True)
+
+
 async def test_connectors_that_differ_are_shown_each_and_changed_each(alpha, user):
     await alpha.run("charger add", id="CP1", connectors=2, wiring="L1")
     await alpha.run("charger set", id="CP1", connector=2, max_amps=16, wiring="L2")
