@@ -1,7 +1,7 @@
 """A driver's cars that are charging with us: how they are doing, what they need, priority, and stopping."""
 
 from datetime import datetime, time, timedelta
-from typing import Annotated, NamedTuple
+from typing import Annotated
 from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, Field
@@ -22,9 +22,9 @@ from csms.power.ready_times.rounding import rounded
 from csms.power.runtime.snapshot_request import CarOutlook, CarQuestion, request_outlook
 from csms.power.status.reasons import ChargingStatus
 from csms.sessions.admin import ChargerAgreed, OneSession, stop_session
+from csms.sessions.energy.power import LatestReadings, latest_readings
 from csms.sessions.views import SessionView, session_views
 
-_RECENT = timedelta(minutes=20)
 _LIVE = timedelta(seconds=90)  # an older reading is shown with its time
 _MIN_WATTS = 200  # less is a car's electronics, and gives no ready time
 
@@ -52,12 +52,6 @@ class MyCar(SessionView):
     is_best_case: bool = Field(description="It waits for a feeder, so the times may be later.")
     takes_turns: bool = Field(description="It will be paused for other cars on the way.")
     offers: list[PriorityOffer]
-
-
-class _LatestReadings(NamedTuple):
-    at: datetime | None = None  # of the power
-    power_w: float | None = None
-    soc_percent: float | None = None
 
 
 class MyNeed(Input):
@@ -137,7 +131,7 @@ async def _car(ctx: Context, session: SessionView) -> MyCar:
     row = await _own_session(ctx, session.id)
     prices = await priority_prices(ctx, row)
     outlook, need = await _outlook(ctx, row, prices), need_of(row, ZoneInfo(row["timezone"]))
-    latest = await _latest_readings(ctx, session.id) if row["online"] else _LatestReadings()
+    latest = await latest_readings(ctx.db, session.id, ctx.now) if row["online"] else LatestReadings()
     if outlook and outlook.is_steered:
         status, forecast = outlook.status or row["standing"] or "charging", outlook.forecast
         if status == "queued" or outlook.reason.code == "reason-paused-for":
@@ -165,7 +159,7 @@ async def _car(ctx: Context, session: SessionView) -> MyCar:
     )
 
 
-def _at_this_power(ctx: Context, session: SessionView, need: StatedNeed, latest: _LatestReadings) -> CarForecast | None:
+def _at_this_power(ctx: Context, session: SessionView, need: StatedNeed, latest: LatestReadings) -> CarForecast | None:
     """Return the forecast of a car that shares with nobody, as far as we know."""
     if latest.at is None or latest.power_w is None or latest.power_w < _MIN_WATTS:
         return None
@@ -174,17 +168,3 @@ def _at_this_power(ctx: Context, session: SessionView, need: StatedNeed, latest:
     if forecast.energy_at and forecast.energy_at <= ctx.now:
         forecast = CarForecast(ready_at=forecast.ready_at)
     return rounded(forecast, ctx.now)
-
-
-async def _latest_readings(ctx: Context, session_id: int) -> _LatestReadings:
-    """Return a car's power and state of charge. If the charger reports no power, its register gives it."""
-    query = "select * from readings where session_id = $1 and at > $2 order by at desc limit 3"
-    readings = await ctx.db.fetch(query, session_id, ctx.now - _RECENT)
-    soc_percent = next((each["soc_percent"] for each in readings if each["soc_percent"] is not None), None)
-    if with_power := next((each for each in readings if each["power_w"] is not None), None):
-        return _LatestReadings(with_power["at"], with_power["power_w"], soc_percent)
-    metered = [each for each in readings if each["energy_wh"] is not None]
-    if metered and (length := metered[0]["at"] - metered[-1]["at"]):
-        power_w = max(0.0, metered[0]["energy_wh"] - metered[-1]["energy_wh"]) / (length / timedelta(hours=1))
-        return _LatestReadings(metered[0]["at"], power_w, soc_percent)
-    return _LatestReadings(soc_percent=soc_percent)

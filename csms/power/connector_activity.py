@@ -52,7 +52,7 @@ async def list_connectors(ctx: Context, one: OneCharger) -> list[ConnectorActivi
 async def _connector(ctx: Context, row: Row) -> ConnectorActivity:
     power_w = limit_amps = explanation = None
     if row["session"] and row["online"]:
-        power_w, _ = await latest_readings(ctx.db, row["session"], ctx.now)
+        power_w = (await latest_readings(ctx.db, row["session"], ctx.now)).power_w
         explained = await explain_session.function(ctx, OneSession(id=row["session"]))
         limit_amps, explanation = explained.limit_amps, explained.explanation
     is_held = limit_amps == 0 and explanation is not None and explanation.code != "explain-observed"
@@ -70,10 +70,12 @@ async def _connector(ctx: Context, row: Row) -> ConnectorActivity:
 def _activity(row: Row, power_w: float | None, *, is_held: bool) -> Activity:
     if not row["online"]:
         return "unknown"
-    if row["tripped"] or "faulted" in (row["status"], row["charger_error"]):
+    if row["tripped"] or row["status"] == "faulted":
         return "faulty"
     if row["session"]:
         return "waiting" if is_held else "resting" if power_w is not None and power_w < _MIN_CHARGING_W else "charging"
+    if row["charger_error"] not in (None, "unavailable"):
+        return "faulty"
     if "unavailable" in (row["status"], row["charger_error"]):
         return "out-of-service"
     return _WITHOUT_A_SESSION.get(row["status"], "unknown")

@@ -53,6 +53,10 @@ async def test_a_refusal_and_a_fault_say_what_they_mean(alpha, wire, user):
     text = (await visitor.get("/chargers/CP0")).text
     assert text.count("Current is leaking to earth.") == text.count("Its own words: “E17”") == 2  # now, and in the list
     assert ("GroundFailure" in text, "Start charging" in text) == (False, False)
+    await charger.call("StatusNotification", {"connectorId": 1, "status": "Available", "errorCode": "NoError"})
+    await charger.call("StatusNotification", {"connectorId": 0, "status": "Faulted", "errorCode": "HighTemperature"})
+    assert await alpha.column("charger connectors", "activity", id="CP0") == ["faulty"]
+    assert "It reports a fault It is too hot." in (await visitor.get("/chargers/CP0")).text
 
 
 async def test_each_connector_tells_what_is_happening(alpha, simulated, version, user):

@@ -41,7 +41,7 @@ async def a_charge_is_started_and_stopped(alpha, page, charger, clock):
     await charger.plug_in(Car(follow_seconds=0), None, 2)
     await page.reload()
     await press(second, "Start charging")
-    await page.get_by_label("Card").fill("T0")
+    await page.get_by_label("Card").select_option("T0")
     await press(page, "Start charging")
     await expect(page.get_by_text("It is starting.")).to_be_visible()
     await until(lambda: alpha.column("session list", "connector", active=True), [2])
