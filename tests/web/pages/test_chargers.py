@@ -4,7 +4,8 @@ import pytest
 from chargepoint_sim.car import Car
 from csms.admin_modules import OPERATIONS
 from csms.common.text import MAX_FILE_BYTES
-from csms.web.pages.chargers import service
+from csms.fleet.targets import ChargerReply
+from csms.web.pages.chargers import commands, service
 from tests.support.provider import Refused
 from tests.support.waiting import until
 
@@ -42,12 +43,19 @@ async def test_a_chargers_answers_are_plain_sentences(alpha, simulated, version,
     assert [attributes["name"] for _, attributes in refused.tags if "aria-invalid" in attributes] == ["connector"]
 
 
+def test_every_command_to_a_charger_has_its_answer_in_plain_words():
+    paths = {f"/do/{each.command.replace(' ', '.')}" for each in OPERATIONS if each.returns == list[ChargerReply]}
+    assert {"/do/charger.reset"} < paths <= {route.path for route in commands.ROUTES}
+
+
 async def test_a_refusal_and_a_fault_say_what_they_mean(alpha, wire, user):
     await alpha.yard()
     charger, visitor = await wire(answer=lambda *_: (3, {"status": "Rejected"})), await user()
     page = await send(visitor, "session.start", charger="CP0", token="T0", connector="1")
     assert "It refused; check that the connector is free" in page.text
     assert "RemoteStart" not in page.text
+    await alpha.run("token block", id="T0")
+    assert "The card is refused: blocked." in (await send(visitor, "session.start", charger="CP0", token="T0")).text
     fault = {"connectorId": 1, "status": "Faulted", "errorCode": "GroundFailure", "vendorErrorCode": "E17"}
     await charger.call("StatusNotification", fault)
     text = (await visitor.get("/chargers/CP0")).text

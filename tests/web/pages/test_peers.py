@@ -2,10 +2,12 @@ from decimal import Decimal
 
 import pytest
 
+from chargepoint_sim.car import Car
 from csms.accounts.ledger import PeerBalance
 from csms.languages.language import load_language
 from csms.roaming.admin.pairing import why_out_of_reach
 from csms.web.pages.framework.templating import _environment
+from tests.support.waiting import until
 
 
 @pytest.mark.parametrize(
@@ -45,3 +47,20 @@ async def test_an_invitation_says_when_it_expires_and_that_it_has(alpha, beta, u
     page = await (await user()).get("/peers/BETA")
     assert "Its invitation has expired" in page.text
     assert any(link.startswith("/do/peer.invite?id=BETA") for link in page.links)
+
+
+async def test_a_peers_page_shows_what_it_owes_and_what_has_not_reached_it(alpha, beta, simulated, user, clock):
+    await alpha.yard(per_kwh="0.50")
+    await alpha.pair(beta)
+    await beta.run("token add", id="G1", driver="Guest")
+    async with (charger := simulated(version="2.0.1")).connected():
+        await charger.plug_in(Car(), await beta.card("G1"))
+        await beta.stop()
+        await clock.jump(600)
+        await charger.unplug()
+        (invoice,) = await until(lambda: alpha.run("invoice list"), seconds=600)
+    await until(lambda: alpha.db.fetchval("select attempts > 1 from outbox"))
+    text = (await (await user("viewer", role="viewer")).get("/peers/BETA")).text
+    assert "Our messages are not getting through" in text
+    assert f"It owes us €{invoice['amount']}." in text
+    assert f"Our invoice {invoice['number']} Tried" in text

@@ -7,10 +7,10 @@ from typing import Any
 
 from aiohttp import web
 
-from csms.admin_modules import OPERATIONS
 from csms.common.errors import Failure, NotFound
 from csms.fleet.targets import ChargerReply
 from csms.gateway.rpc.redaction import MASK
+from csms.operations.declare import declared_in
 from csms.web.pages.chargers.words import ChargerWords
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest
@@ -19,7 +19,9 @@ from csms.web.pages.generic.actions import form_routes
 from csms.web.pages.generic.answers import answer_routes
 from csms.web.pages.generic.operation_form import FormDesign
 
-_COMMANDS = [operation.command for operation in OPERATIONS if operation.returns == list[ChargerReply]]
+_MODULES = "fleet.admin.calls", "fleet.admin.jobs", "fleet.admin.security", "authorization.admin.local_lists"
+_DECLARED = declared_in(f"csms.{module}" for module in _MODULES)
+_COMMANDS = [operation.command for operation in _DECLARED if operation.returns == list[ChargerReply]]
 _COMMANDS += ["session start", "session stop", "reservation add", "reservation cancel"]
 
 
@@ -31,7 +33,8 @@ async def _answer(command: str, ctx: PageRequest, result: Any) -> web.Response:
     status = HTTPStatus.OK
     if isinstance(result, Failure):
         said, status = result.message.values, HTTPStatus.CONFLICT
-        answers = [ChargerReply(charger=said["charger"], reply=None, error=said["reason"])]
+        charger, reason = said.get("charger") or ctx.text("charger"), said.get("reason") or result.message
+        answers = [ChargerReply(charger=charger, reply=None, error=reason)]
     else:
         answers = result if isinstance(result, list) else [ChargerReply(charger=result.charger, reply={}, error=None)]
     back = local_path(ctx.request.query.get("back"), addresses.of_record("chargers", answers[0].charger))
@@ -51,5 +54,5 @@ async def _file_to_remove(ctx: PageRequest) -> FormDesign:
 ROUTES = form_routes("file remove", _file_to_remove) + [
     route
     for command in _COMMANDS
-    for route in answer_routes(command, _design, functools.partial(_answer, command), "command-failed")
+    for route in answer_routes(command, _design, functools.partial(_answer, command), "command-failed", "token-refused")
 ]

@@ -110,6 +110,8 @@ class ChargerWords:
     def refusal(self, reason: Message, command: str = "") -> str:
         """Say why a command was not carried out."""
         gettext, status = self._language.gettext, str(reason.values.get("status") or reason.values.get("error"))
+        if reason.code == "token-refused":
+            return gettext("The card is refused: {reason}.", reason=wording.value(self._language, "status", status))
         for statuses, text in _REFUSALS_BY_STATUS.items():
             if status.startswith(statuses):
                 return gettext(text)

@@ -91,6 +91,9 @@ async def offline_buttons_say_that_they_need_a_connection(alpha, page, charger):
     await expect(unlock := page.get_by_role("button", name="Unlock cable").first).to_be_disabled()
     await expect(unlock).to_have_accessible_description("These buttons need a connection, and the charger is offline.")
     await check_page(page, "charger-offline")
+    await page.goto("/do/charger.print?id=CP0")
+    await expect(page.locator("figure").last).to_contain_text("Connector 2")
+    await check_page(page, "charger-labels")
 
 
 async def test_firmware_is_uploaded_installed_and_followed(alpha, desk, simulated, stack):
