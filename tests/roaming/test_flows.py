@@ -42,7 +42,7 @@ async def test_printed_codes(alpha, charger):
     await alpha.run("token add", id="<b>", driver="Flat <1>")
     await alpha.run("token block", id="T0")
     advice = "Show this card to charge. Keep it safe: anybody can use it."
-    assert await page_text(alpha, "/token-cards") == "ALPHA Flat <1> ALPHA*<b> " + advice
+    assert await page_text(alpha, "/token-cards") == "Cards ALPHA Flat <1> ALPHA*<b> " + advice
 
 
 async def test_a_label_is_in_the_providers_language_and_a_card_in_its_drivers(alpha, charger):
