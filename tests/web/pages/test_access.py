@@ -52,7 +52,7 @@ async def in_use(alpha, gamma, simulated, stack, clock):
 def test_the_menu_names_only_operations_that_exist():
     named = {command for tab in TABS for command in (tab.command, *tab.actions, *tab.row_actions)}
     for record in RECORDS.values():
-        named |= {f"{record.noun} show", *record.others, *(command for command, _ in record.panels.values())}
+        named |= {record.command, *record.others, *(f"{record.noun} {verb}" for verb in record.shown)}
     assert named - ROLES.keys() == set()
 
 
