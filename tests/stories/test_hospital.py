@@ -61,7 +61,7 @@ async def test_a_hospital(alpha, beta, yard, clock, stack, caplog):
     assert await arrive(other_bay, "BETA*THEIRS") != "Accepted"
     await other_bay.unplug()
     assert "emergency level is ignored" in caplog.text
-    await hospital(re.search(r"See: csms (.*--trust-priority)", await hospital("peer check BETA"))[1])
+    await hospital(re.search(r"; see csms (.*--trust-priority)", await hospital("peer check BETA"))[1])
 
     # Each ambulance draws as it plugs in, and has its full 32 A once the staff have come down.
     assert await arrive(bay, "OURS") == "Accepted"
