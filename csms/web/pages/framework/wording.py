@@ -179,7 +179,8 @@ def texts(operations: Iterable[Operation]) -> Iterator[tuple[str, str]]:
         yield "help", _english_help(operation.description)
         inputs = operation.input.model_json_schema()["properties"]
         inputs = {name: each for name, each in inputs.items() if name not in _NEVER_SHOWN}
-        yield from (("help", _english_help(each["description"])) for each in inputs.values())
+        if operation.changes_state:  # no other has a form
+            yield from (("help", _english_help(each["description"])) for each in inputs.values())
         output = {} if operation.gives_stream else operation.output.json_schema(mode="serialization")
         for fields in (inputs, *(model.get("properties", ()) for model in (output, *output.get("$defs", {}).values()))):
             yield from (("field", _english_label(name, operation.command)) for name in fields)
