@@ -24,7 +24,7 @@ from csms.power.priority_record.visits import EmergencyVisit, load_visits
 
 _MAX_DAYS, _MAX_ROWS = 366, 20_000  # rows of each kind
 _EXAMPLE = "--from 2027-01-01 --to 2027-01-31"
-_Recorded = TypeVar("_Recorded", EmergencyVisit, EmergencyRefusal, BayOutage)
+_Recorded = TypeVar("_Recorded", bound=EmergencyVisit | EmergencyRefusal | BayOutage)
 _SCOPE = SiteFiltered(site=SITE)
 
 
@@ -115,12 +115,7 @@ async def _report(ctx: Context, query: PriorityQuery, search: str | None = None)
 
 def _found(recorded: list[_Recorded], search: str) -> list[_Recorded]:
     """Keep what the search finds in the list of visits, or in the log."""
-
-    def fits(one: _Recorded) -> bool:
-        rows: list[Output] = [one, *entries_of(one)]
-        return bool(found_in_memory(rows, search))
-
-    return [*filter(fits, recorded)]
+    return [each for each in recorded if found_in_memory([each], search) or found_in_memory(entries_of(each), search)]
 
 
 class ReportToPrint(InLanguage, Searched, PriorityQuery):

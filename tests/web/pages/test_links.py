@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from tests.support.busy_provider import USERS, make_busy
+from tests.support.sample_data.busy_provider import USERS, make_busy
 
 NOT_FOR_PEOPLE = re.compile(
     r"[0-9a-f]{8}-[0-9a-f]{4}-[0-9a-f]{4}|csms \w+| --[a-z]+|\bNone\b(?! of)|\b[A-Z]+_[A-Z_]+\b|Owes -|[{\[]['\"]"

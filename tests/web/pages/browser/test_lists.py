@@ -1,8 +1,8 @@
 import pytest
 from playwright.async_api import expect
 
-from tests.support.busy_provider import make_busy
 from tests.support.clients.browser import check_page, press
+from tests.support.sample_data.busy_provider import make_busy
 
 pytestmark = pytest.mark.slow
 
