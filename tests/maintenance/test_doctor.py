@@ -54,7 +54,7 @@ async def test_the_doctor_names_each_trouble(alpha, wire, backed_up, clock, monk
         "clock problem: Ours and the database's are",
         "files problem: The server may have 100 files open",
         "certificates warning: Chargers' certificates expire soon: CP0.",
-        "peers problem: No ISPCP service seems to be there",
+        "peers problem: No roaming service seems to be there",
         "chargers warning: With no password, anybody can pass for: OPEN.",
         "chargers warning: These may send their passwords without TLS: CP0.",
         "chargers warning: No limit is kept for: OPEN.",
