@@ -115,7 +115,8 @@ async def _report(ctx: Context, query: PriorityQuery, search: str | None = None)
 
 def _found(recorded: list[_Recorded], search: str) -> list[_Recorded]:
     """Keep what the search finds in the list of visits, or in the log."""
-    return [each for each in recorded if found_in_memory([each], search) or found_in_memory(entries_of(each), search)]
+    rows: list[list[Output]] = [[each, *entries_of(each)] for each in recorded]
+    return [each for each, own in zip(recorded, rows, strict=True) if found_in_memory(own, search)]
 
 
 class ReportToPrint(InLanguage, Searched, PriorityQuery):
