@@ -73,7 +73,7 @@ async def _assignments(ctx: PageRequest) -> web.StreamResponse:
 async def _ending(ctx: PageRequest) -> FormDesign:
     """Say what applies afterwards, and ask only for the time, if a link has named the assignment to end."""
     target = {name: ctx.request.query[name] for name in _TARGET_FIELDS if ctx.request.query.get(name)}
-    return FormDesign("tariffs/end", {"target": target}, fields=["from"] if target else None)
+    return FormDesign("tariffs/end", {"target": target}, present=target or None, fields=["from"] if target else None)
 
 
 ROUTES = [

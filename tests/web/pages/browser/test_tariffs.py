@@ -55,6 +55,7 @@ async def an_assignment_is_marked_and_ended(alpha, page):
     await check_page(page, "assignments")
     await press(page, "End CP1/1")
     await expect(page.get_by_text("At CP1 connector 1, the tariff of the site will apply")).to_be_visible()
+    await expect(page.locator("form.card select")).to_have_count(0)
     await check_page(page, "assignment-end")
     await press(page, "End the assignment")
     await expect(page.locator(".assignments li")).to_have_count(3)
