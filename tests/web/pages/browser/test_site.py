@@ -7,9 +7,17 @@ from playwright.async_api import expect
 
 from tests.support.clients.browser import check_page, press
 from tests.support.provider import PASSWORD
-from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow
+
+
+async def skip_until(clock, probe, expected):
+    """`until` would sleep, which takes real time while a browser is open."""
+    for _ in range(100):
+        await clock.jump(3)
+        if (found := await probe()) == expected:
+            break
+    assert found == expected
 
 
 @pytest.fixture
@@ -44,10 +52,9 @@ async def the_load_follows_its_rows_at_once(alpha, yard, page, clock):
         await alpha.run("charger set", id=f"CP{number}", wiring=wiring)
 
     async def rows():
-        await clock.jump(2)
         return [car["drawn_amps"] for car in (await alpha.run("site watch", name="yard"))["cars"]]
 
-    await until(rows, [32] * 3, seconds=300)
+    await skip_until(clock, rows, [32] * 3)
     await page.goto("/sites/yard")
     await expect(page.locator(".car .amps")).to_have_text(["32 of 32 A"] * 3)
     assert [text.strip() for text in await page.locator(".phase .amps").all_inner_texts()] == ["32 of 32 A"] * 3
@@ -75,7 +82,6 @@ async def the_margin_is_not_the_building_and_an_overload_is_an_alert(alpha, page
 
     async def alerts_at(*amps):
         await alpha.http.post("/meter", json={"amps": amps}, headers={"Authorization": f"Bearer {meter['key']}"})
-        await clock.jump(10)
         return await alpha.column("alert list", "condition", search="building-overload")
 
     await page.reload()
@@ -87,7 +93,7 @@ async def the_margin_is_not_the_building_and_an_overload_is_an_alert(alpha, page
     await page.set_viewport_size({"width": 360, "height": 800})
     await check_page(page, "site-metered")
 
-    await until(lambda: alerts_at(8, 40, 8), ["building-overload"], seconds=300)
+    await skip_until(clock, lambda: alerts_at(8, 40, 8), ["building-overload"])
     await page.emulate_media(color_scheme="dark")
     await page.set_viewport_size({"width": 1200, "height": 800})
     await page.reload()
@@ -97,4 +103,4 @@ async def the_margin_is_not_the_building_and_an_overload_is_an_alert(alpha, page
     await page.goto("/")
     await expect(page.locator(".sites .over")).to_contain_text("yard")
     await check_page(page, "sites")
-    await until(lambda: alerts_at(8, 8, 8), [], seconds=300)
+    await skip_until(clock, lambda: alerts_at(8, 8, 8), [])
