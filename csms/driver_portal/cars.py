@@ -84,7 +84,8 @@ async def my_need(ctx: Context, need: MyNeed) -> needs.DriverNeed:
     return await needs.set_driver_need.function(ctx, needs.DriverNeedChanges(name=ctx.principal.name, **dict(need)))
 
 
-@operation("my priority", "POST /me/cars/{id}/priority", Role.DRIVER)
+# It waits for the site's controller, and must hold no connection meanwhile.
+@operation("my priority", "POST /me/cars/{id}/priority", Role.DRIVER, calls_external=True)
 async def buy_priority(ctx: Context, purchase: PriorityPurchase) -> PriorityOffer:
     """Buy priority for one charging session, where its tariff has a price for that, and the car would gain by it."""
     session = await _own_session(ctx, purchase.id)

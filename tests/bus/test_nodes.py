@@ -9,6 +9,7 @@ from csms.common.errors import Failure
 from csms.fleet.commands import CommandOutcome, SetLimit
 from csms.fleet.dispatch import COMMANDS, send
 from csms.power.model.schedule import constant
+from csms.power.runtime.snapshot_request import CarQuestion, request_outlook
 from tests.support.clients.wire import WireCharger
 from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
@@ -50,6 +51,21 @@ async def test_a_charger_on_one_node_is_served_by_all(alpha, twin, wire):
     assert await charger.authorize("T0") == "Blocked"
     await until(lambda: charger.sent("RemoteStopTransaction"))
     assert (alpha.services.node.is_leader.is_set(), twin.services.node.is_leader.is_set()) == (True, False)
+
+
+async def test_a_forecast_is_the_same_on_both_nodes(alpha, twin, wire, clock):
+    await alpha.yard(2, limit_amps=10, policy="equal")
+    for number in range(2):
+        await (await wire(f"CP{number}")).start(f"T{number}", at=clock.stamp())
+    await alpha.run("session need", id=2, kwh=5)
+    site_id = await alpha.db.fetchval("select id from sites")
+
+    async def told(node):
+        (site,), outlook = await node.run("status"), await request_outlook(node.services, site_id, CarQuestion(2, []))
+        car = next(car for car in site["cars"] if car["session"] == 2)
+        return car["starts_at"] and car["ready_at"] and outlook and (car["forecast"], outlook.forecast)
+
+    assert await until(lambda: told(alpha)) == await until(lambda: told(twin))
 
 
 async def test_a_charger_that_moves_is_dropped_by_its_former_node(alpha, twin, wire, stack):

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
+from csms.common import logs
 from csms.common.tasks import WorkLimiter
 from csms.power.control.engine import ControlEngine
 from csms.power.control.targets import Targets
@@ -62,6 +63,9 @@ class _Question(NamedTuple):
     is_alone: bool = False
 
 
+_STARTS = _Question("start")
+
+
 @dataclass
 class _Basis:
     """A scenario, what it was made from, and its runs."""
@@ -91,11 +95,19 @@ class Forecaster:
         self._shown: dict[tuple[int, int | None], CarForecast] = {}  # by charging session and paid level
         self._states_of: tuple[Targets | None, dict[int, _CarState]] = None, {}
         self._stays: Sequence[PastStay] = ()
-        self._stays_time = -math.inf
+        self._stays_time = self._retry_time = -math.inf
 
     async def starts(self) -> dict[int, datetime | None]:
         """Return when the waiting cars start. On a large site, one that has only just begun to wait is left out."""
-        found = await self._ask(_Question("start"), math.inf)
+        return self._starts_of(await self._ask(_STARTS, math.inf))
+
+    def known_starts(self) -> dict[int, datetime | None]:
+        """Return the starts that have just been worked out, and compute nothing."""
+        answer = self._answers.get(_STARTS)
+        is_fresh = answer and self._services.clock.monotonic() < answer.made_time + _FRESH_SECONDS
+        return self._starts_of(self._answer_to(_STARTS)) if is_fresh else {}
+
+    def _starts_of(self, found: dict[int, CarForecast]) -> dict[int, datetime | None]:
         return {key: None if each.is_best_case else self._show(key, each).starts_at for key, each in found.items()}
 
     def expects_start(self, session_id: int) -> bool:
@@ -150,15 +162,26 @@ class Forecaster:
     async def _ask(self, question: _Question, deadline: float | None = None) -> dict[int, CarForecast]:
         """Return the answer for each car that is still as it was then, as far as there is one by the deadline."""
         clock = self._services.clock
-        if not _asked(question, self._states()):
+        if clock.monotonic() < self._retry_time or not _asked(question, self._states()):
             return {}
-        basis = await self._current_basis(question.session_id)
+        try:
+            return await self._work_out(question, deadline)
+        except Exception as error:  # pages and notices do without it
+            self._retry_time = clock.monotonic() + _FRESH_SECONDS
+            logs.exception("a forecast failed", error, site=self._engine.site.name)
+            return {}
+
+    async def _work_out(self, question: _Question, deadline: float | None) -> dict[int, CarForecast]:
+        clock, basis = self._services.clock, await self._current_basis(question.session_id)
         question = question if basis.scenario.arrivals else question._replace(with_arrivals=True)
         if deadline is None:
             deadline = clock.monotonic() + (_WAIT_IF_ANSWERED_SECONDS if question in self._answers else _WAIT_SECONDS)
         while not self._has_answer(question, basis) and clock.monotonic() < deadline:
             async with self._work.turn():
                 self._advance(question, basis)
+        return self._answer_to(question)
+
+    def _answer_to(self, question: _Question) -> dict[int, CarForecast]:
         if (answer := self._answers.get(question)) is None:
             return {}
         states, asked = self._states(), _asked(question, answer.states)
@@ -199,10 +222,11 @@ class Forecaster:
             if self._basis and self._still_holds(self._basis, session_id):
                 return self._basis
             feeder = await self._read_surroundings()
-            clock, targets = self._services.clock, self._engine.targets
-            assert targets
-            now = Moment(clock.now(), clock.monotonic())
-            scenario = site_scenario(self._engine, now, usual_arrivals(self._stays, now.at), feeder)
+            async with self._work.turn():
+                clock, targets = self._services.clock, self._engine.targets
+                assert targets
+                now = Moment(clock.now(), clock.monotonic())
+                scenario = site_scenario(self._engine, now, usual_arrivals(self._stays, now.at), feeder)
             states = {key: state for key, state in self._states().items() if state.key in scenario.cars}
             self._basis = _Basis(now.monotonic, states, self._settings(), targets.problem.limits, scenario)
             oldest = now.monotonic - _USABLE_SECONDS

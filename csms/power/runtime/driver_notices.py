@@ -1,6 +1,7 @@
 """Tells drivers when their car waits, gives way, resumes or has finished: as events, and on the charger's display."""
 
 import math
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from csms.services import Services
 _FIRST_MESSAGE_ID = 9000
 _TIMEOUT = timedelta(seconds=5)
 _REFRESH_SECONDS = 5 * 60
+_HOLD_SECONDS = 30  # the longest that a queued car's notice waits for its start; a large site needs most of it
 _EVENTS_AND_CODES = {
     "queued": (EventType.SESSION_QUEUED, "notice-queued"),
     "preempted": (EventType.SESSION_PREEMPTED, "notice-preempted"),
@@ -43,7 +45,7 @@ class DriverNotice(NamedTuple):
 
 
 class DriverNotifier:
-    """Finds, records and shows the notices of one site."""
+    """Finds, records and shows the notices of one site. It never waits for a forecast."""
 
     def __init__(
         self,
@@ -57,7 +59,8 @@ class DriverNotifier:
         self._services, self._tasks, self._site_id = services, tasks, site_id
         self._engine, self._reasons, self._forecaster = engine, reasons, forecaster
         self._languages: dict[int, str] = {}  # by charging session
-        self._refresh_time = -math.inf
+        self._refresh_time, self._needs_starts, self._is_forecasting = -math.inf, False, False
+        self._held_until: dict[int, float] = {}  # by charging session
         self._notified: dict[int, str] | None = None  # by charging session
         self._shown: dict[int, DriverNotice] = {}
         self._without_display: dict[int, int] = {}  # by charger: the connection on which it refused to show a text
@@ -79,26 +82,59 @@ class DriverNotifier:
             if (reason := self._reasons.of(self._engine.evses[config.id])) and reason.status
             if reason.status != self._notified.get(key, "charging")
         }
-        waiting = {key for key, (_, status, _) in changed.items() if status == "queued"}
-        starts = await self._forecaster.starts() if waiting else {}
         notices = []
         for key, (config, status, why) in changed.items():
-            if key in waiting and key not in starts and self._forecaster.expects_start(key):
-                continue  # it is told in a moment, with its time
             event_type, code = _EVENTS_AND_CODES[status]
-            notice = DriverNotice(key, config, status, event_type, Message(code), why, None)
-            notices.append(self._with_start(notice, starts.get(key)) if key in waiting else notice)
-        return notices
+            notices.append(DriverNotice(key, config, status, event_type, Message(code), why, None))
+        return self._with_starts(notices, now)
 
-    async def refresh_displays(self, now: Moment) -> None:
-        """Correct the start on the displays of waiting cars: now and then, and as soon as one has passed."""
-        waiting = [each for each in self._shown.values() if each.status == "queued" and self._has_display(each)]
-        has_passed = any(each.expected_at and each.expected_at <= now.at for each in waiting)
-        if not waiting or not (has_passed or now.monotonic >= self._refresh_time + _REFRESH_SECONDS):
+    def _with_starts(self, notices: list[DriverNotice], now: Moment) -> list[DriverNotice]:
+        """Give queued cars their starts. Leave one out for a moment while its start is being worked out."""
+        self._held_until = {
+            each.session_id: self._held_until.get(each.session_id, now.monotonic + _HOLD_SECONDS)
+            for each in notices
+            if each.status == "queued" and self._forecaster.expects_start(each.session_id)
+        }
+        starts, ready = self._forecaster.known_starts() if self._held_until else {}, []
+        for each in notices:
+            if each.session_id in self._held_until and each.session_id not in starts:
+                self._needs_starts = True
+                is_emergency = self._engine.evses[each.evse.id].is_emergency
+                if now.monotonic < self._held_until[each.session_id] and not is_emergency:
+                    continue
+            ready.append(self._with_start(each, starts.get(each.session_id)) if each.status == "queued" else each)
+        return ready
+
+    def seconds_until_due(self, now: Moment) -> float | None:
+        """Return when the first notice that waits for its start has to go without it."""
+        times = (time for key, time in self._held_until.items() if (self._notified or {}).get(key) != "queued")
+        return min((max(0.0, time - now.monotonic) for time in times), default=None)
+
+    def refresh_starts(self, now: Moment, when_known: Callable[[], None]) -> None:
+        """Have the starts worked out in the background: for new notices, now and then, and when one has passed."""
+        if self._is_forecasting:
             return
-        self._refresh_time, starts = now.monotonic, await self._forecaster.starts()
-        fresh = [self._with_start(each, starts.get(each.session_id)) for each in waiting]
-        self.show_recorded([new for old, new in zip(waiting, fresh, strict=True) if new != old], now.at)
+        waiting = self._waiting_on_displays()
+        has_passed = any(each.expected_at and each.expected_at <= now.at for each in waiting)
+        if self._needs_starts or has_passed or (waiting and now.monotonic >= self._refresh_time + _REFRESH_SECONDS):
+            self._refresh_time, self._is_forecasting, self._needs_starts = now.monotonic, True, False
+            self._tasks.spawn_logged("forecasting starts", self._forecast(when_known))
+
+    async def _forecast(self, when_known: Callable[[], None]) -> None:
+        """Wait for the starts, and correct those on the displays."""
+        try:
+            starts = await self._forecaster.starts()
+        finally:
+            self._is_forecasting = False
+        moved = [each for each in self._waiting_on_displays() if starts.get(each.session_id) != each.expected_at]
+        self.show_recorded(
+            [self._with_start(each, starts.get(each.session_id)) for each in moved], self._services.clock.now()
+        )
+        if self._needs_starts or not starts.keys().isdisjoint(self._held_until):
+            when_known()
+
+    def _waiting_on_displays(self) -> list[DriverNotice]:
+        return [each for each in self._shown.values() if each.status == "queued" and self._has_display(each)]
 
     def _with_start(self, notice: DriverNotice, at: datetime | None) -> DriverNotice:
         zone = self._engine.site.zone
@@ -107,12 +143,12 @@ class DriverNotifier:
 
     async def record(self, db: Connection, notices: list[DriverNotice], now: datetime) -> None:
         """Store the notices, and append their events."""
-        upsert = f"""insert into notices (session_id, standing, expected_at) values ($1, $2, $3)
-                     on conflict (session_id) do update set standing = $2, expected_at = $3
+        upsert = f"""insert into notices (session_id, standing) values ($1, $2)
+                     on conflict (session_id) do update set standing = $2
                      returning (select {language_sql("d")} from sessions s left join drivers d on d.id = s.driver_id
                                 where s.id = $1)"""
         for each in notices:
-            self._languages[each.session_id] = await db.fetchval(upsert, each.session_id, each.status, each.expected_at)
+            self._languages[each.session_id] = await db.fetchval(upsert, each.session_id, each.status)
             details = {"text": each.text, "reason": each.reason, "expected_at": each.expected_at}
             await append(db, Event(each.event_type, now, self._site_id, each.evse.charger.id, each.session_id, details))
 

@@ -79,9 +79,9 @@ class HistoryRecorder:
         self._offers.observe(now)
         self.task.wake()
 
-    async def _write(self) -> None:
+    async def _write(self) -> float | None:
         if self._engine.targets is None:
-            return
+            return None
         await asyncio.sleep(_YIELD_SECONDS)
         now = self._controller.now()
         state = self._state(now)
@@ -98,7 +98,7 @@ class HistoryRecorder:
             self._services.bus.publish(EVENTS_APPENDED, None)
         if notices:
             self._notices.show_recorded(notices, now.at)
-        await self._notices.refresh_displays(now)
+        self._notices.refresh_starts(now, self.task.wake)
         if self._offers.is_due:
             with contextlib.suppress(LeaseLost):  # the record is now the next controller's
                 async with transaction(self._services.pool) as db:
@@ -106,6 +106,7 @@ class HistoryRecorder:
                     batch = await self._offers.save(db)
                 self._offers.mark_saved(batch, now.at)
         await asyncio.sleep(_BATCH_SECONDS)
+        return self._notices.seconds_until_due(self._controller.now())
 
     def _state(self, now: Moment) -> _SiteRecord:
         found = {(each.type, each.subject): each for each in alert_conditions(self._engine, self.reasons, now)}

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from csms.bus import Endpoint, NoResponder
+from csms.bus import Endpoint, NoReply, NoResponder
 from csms.common.messages import Message
 from csms.power.ready_times.forecaster import PaidForecast
 from csms.power.ready_times.model import CarForecast
@@ -49,13 +49,13 @@ async def request_forecasts(services: Services, site_id: int) -> dict[int, Forec
     """Return the forecasts of a site's cars that wait or have a need, by charging session."""
     try:
         return await services.bus.request(SITE_FORECAST, None, key=site_id, seconds=_FORECAST_SECONDS)
-    except NoResponder:
+    except (NoResponder, NoReply):
         return {}
 
 
 async def request_outlook(services: Services, site_id: int, question: CarQuestion) -> CarOutlook | None:
-    """Return one car's outlook, or None if no controller knows the car."""
+    """Return one car's outlook, or None if no controller knows the car or answers in time."""
     try:
         return await services.bus.request(CAR_OUTLOOK, question, key=site_id, seconds=_FORECAST_SECONDS)
-    except NoResponder:
+    except (NoResponder, NoReply):
         return None
