@@ -65,6 +65,12 @@ class PeriodicTask:
         """Whether it waits, with no run due."""
         return self._is_waiting and not self._woken.is_set()
 
+    async def pause(self, seconds: float) -> None:
+        """Wait at the end of a run, so that the next one serves a whole burst of wakes. It counts as idle meanwhile."""
+        self._is_waiting = True
+        await asyncio.sleep(seconds)
+        self._is_waiting = False
+
     def wake(self, _message: object = None) -> None:
         """Ask for a run soon. It takes a message, so that it can be a listener on the bus."""
         self._woken.set()

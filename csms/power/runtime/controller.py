@@ -91,10 +91,10 @@ class Controller:
         self._changed.add(charger_id)
         self._load_task.wake()
 
-    async def _wait_for_more_news(self) -> None:
-        """Pause after a load or a step, so that the next one serves a whole burst. A large site pauses longer."""
+    async def _wait_for_more_news(self, task: PeriodicTask) -> None:
+        """Pause after a load or a step. A large site pauses longer."""
         seconds = _BATCH_SECONDS_PER_EVSE * len(self.engine.evses)
-        await asyncio.sleep(min(max(_BATCH_SECONDS, seconds), _MAX_BATCH_SECONDS))
+        await task.pause(min(max(_BATCH_SECONDS, seconds), _MAX_BATCH_SECONDS))
 
     async def catch_up(self) -> None:
         """Wait until all the news so far has been acted on."""
@@ -121,7 +121,7 @@ class Controller:
             self.site_changed()  # news of these may have come before we listened
         self._awaiting_step += awaiting
         self.stepper.wake()
-        await self._wait_for_more_news()
+        await self._wait_for_more_news(self._load_task)
         return max(0.0, self._full_load_time - self._services.clock.monotonic())
 
     async def _read_news(self) -> tuple[SiteConfig | None, list[int], list[StoredLimit]]:
@@ -169,7 +169,7 @@ class Controller:
         async with self._work.steps.turn():
             self.stepper.clear_wake()
             due = self._step(self.now())
-        await self._wait_for_more_news()
+        await self._wait_for_more_news(self.stepper)
         return max(0.0, due - self._services.clock.monotonic())
 
     def _step(self, now: Moment) -> float:

@@ -1,10 +1,12 @@
 """Forecasts of the real controller, held against what its simulated chargers then do."""
 
+import asyncio
 from datetime import datetime, timedelta
 
 import pytest
 
 from csms.bus.codec import codecs_of
+from csms.power.control.engine import ControlEngine
 from csms.power.ready_times import forecaster
 from csms.power.runtime.snapshot_request import CAR_OUTLOOK, SITE_FORECAST, CarQuestion
 from tests.support.waiting import until
@@ -109,6 +111,70 @@ async def test_nothing_is_computed_while_nobody_looks_and_an_answer_is_kept(alph
     await alpha.run("session need", id=1, kwh=10)
     await forecast_of(alpha, 1)
     assert len(runs) == 2
+
+
+@pytest.fixture(params=["never gets its turn", "fails"])
+def no_forecasts(request, monkeypatch):
+    async def never(*_):
+        await asyncio.Event().wait()
+
+    def fail(*_):
+        raise ArithmeticError
+
+    if request.param == "fails":
+        monkeypatch.setattr(forecaster, "run_ahead", fail)
+    else:
+        monkeypatch.setattr(forecaster.Forecaster, "_current_basis", never)
+    return request.param
+
+
+async def test_no_limit_and_no_record_waits_for_a_forecast(alpha, yard, clock, no_forecasts, caplog):
+    async def standings():
+        return dict(await alpha.db.fetch("select session_id, standing from notices"))
+
+    await alpha.yard(3, limit_amps=10, policy="equal")
+    await alpha.run("priority grant", token="T2", level="1")
+    for _ in range(3):
+        await yard.connect(version="2.1")
+    await yard.plug_in(0)
+    await yard.draws(10, 0, 0)
+    await yard.plug_in(1)
+    await yard.passes(2)
+    began = clock.monotonic()
+    await yard.plug_in(2)
+    await until(lambda: "emergency vehicle" in str(yard.chargers[0].hardware.display))
+    assert clock.monotonic() - began < 2
+    assert (await standings())[1] == "preempted"
+    await yard.draws(0, 0, 10)
+    assert clock.monotonic() - began < 8  # the first car has 5 seconds to follow
+    await yard.chargers[2].unplug()
+    await yard.until(lambda: "Waiting for power" in str([each.hardware.display for each in yard.chargers]))
+    assert "queued" in (await standings()).values()
+    if no_forecasts == "fails":
+        for _ in range(5):
+            assert [(await car_status(alpha, key))["forecast"] for key in (1, 2)] == [None, None]
+            assert (await outlook(alpha, 2, 9)).forecast is None
+        assert 1 <= caplog.text.count("a forecast failed") <= 3
+        caplog.clear()
+
+
+async def test_people_who_keep_asking_cause_no_steps_and_share_one_answer(alpha, yard, monkeypatch):
+    await two_cars(alpha, yard)
+    await yard.passes(30)
+    runs, run_ahead, steps, step = [], forecaster.run_ahead, [], ControlEngine.step
+    monkeypatch.setattr(forecaster, "run_ahead", lambda *given: runs.append(given) or run_ahead(*given))
+    monkeypatch.setattr(ControlEngine, "step", lambda *given: steps.append(given) or step(*given))
+
+    async def keep_asking(delay):
+        await asyncio.sleep(delay)
+        for _ in range(50):
+            assert (await outlook(alpha, 2, 9)).forecast.starts_at
+            await asyncio.sleep(0.02)
+
+    await alpha.run("session need", id=2, kwh=5)
+    await asyncio.gather(*(keep_asking(n / 100) for n in range(10)))
+    assert len(runs) <= 3
+    assert len(steps) <= 3
 
 
 async def test_the_cars_of_a_usual_day_make_it_later_but_sell_no_priority(alpha, yard, clock):
