@@ -123,7 +123,7 @@ async def record_boot(services: Services, charger_id: int, boot_info: BootInfo, 
     """Store a boot, after which the charger may have lost its limits. Say whether a charging session was running."""
     query = f"""
         update chargers set {LIMITS_MAY_BE_LOST_SQL}, vendor = $2, model = $3, firmware = $5, error = null,
-            protocol = $6, shows_costs = $7,
+            own_status = null, protocol = $6, shows_costs = $7,
             -- On profile 3 its certificate is checked against this, so a boot may not change it.
             serial_number = coalesce(case when security_profile = 3 then serial_number end, $4, serial_number)
         where id = $1 returning exists (select from sessions where charger_id = $1 and occupies)"""
@@ -156,8 +156,9 @@ async def record_status(services: Services, charger_id: int, report: ConnectorSt
         await record_notice(services, charger_id, "fault", report._asdict())
     if report.evse_number == 0:
         error = report.error or (report.status if report.status in ("faulted", "unavailable") else None)
-        query = "update chargers set error = $2 where id = $1 returning (select error from chargers where id = $1)"
-        error_before = await services.pool.fetchval(query, charger_id, error)
+        query = """update chargers set error = $2, own_status = $3 where id = $1
+                   returning (select error from chargers where id = $1)"""
+        error_before = await services.pool.fetchval(query, charger_id, error, report.status)
         return StatusChange(ends_a_state=error_before is not None)
     values = charger_id, *report, services.clock.now()
     is_new = not (rows := await services.pool.fetch(_STORE_STATUS, *values))

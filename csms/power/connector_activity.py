@@ -6,6 +6,7 @@ from pydantic import Field
 
 from csms.db.pool import Row
 from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger
+from csms.fleet.fields.availability import CONNECTOR_STATE_SQL
 from csms.fleet.lookup import find_charger
 from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Number, Worded
@@ -17,7 +18,13 @@ Activity = Literal[
     "free", "plugged-in", "charging", "waiting", "resting", "reserved", "out-of-service", "faulty", "unknown"
 ]
 
-_WITHOUT_A_SESSION: dict[str | None, Activity] = {"available": "free", "occupied": "plugged-in", "reserved": "reserved"}
+_BY_STATE: dict[str, Activity] = {
+    "free": "free",
+    "plugged-in": "plugged-in",
+    "reserved": "reserved",
+    "out-of-service": "out-of-service",
+    "faulted": "faulty",
+}
 _MIN_CHARGING_W = 100  # less is what a car's electronics take
 
 
@@ -39,13 +46,11 @@ class ConnectorActivity(Output):
 @operation("charger connectors", "GET /chargers/{id}/connectors", Role.VIEWER, example="CP1", scope=ONE_CHARGER)
 async def list_connectors(ctx: Context, one: OneCharger) -> list[ConnectorActivity]:
     """Show what is happening on each connector of a charger."""
-    # Of several plugs on one connector, the one with a car counts: the others then say that they are unavailable.
-    query = """
-        select distinct on (e.number) e.number, c.online, c.error as charger_error, n.status, n.error, e.tripped,
+    query = f"""
+        select e.number, c.online, {CONNECTOR_STATE_SQL} as state,
+               (select max(error) from connectors where evse_id = e.id) as error,
                (select max(id) from sessions where evse_id = e.id and occupies and ended_at is null) as session
-        from evses e join chargers c on c.id = e.charger_id left join connectors n on n.evse_id = e.id
-        where c.id = $1
-        order by e.number, array_position(array['occupied', 'reserved', 'faulted', 'available'], n.status)"""
+        from evses e join chargers c on c.id = e.charger_id where c.id = $1 order by e.number"""
     return [await _connector(ctx, row) for row in await ctx.db.fetch(query, (await find_charger(ctx.db, one.id)).id)]
 
 
@@ -68,14 +73,6 @@ async def _connector(ctx: Context, row: Row) -> ConnectorActivity:
 
 
 def _activity(row: Row, power_w: float | None, *, is_held: bool) -> Activity:
-    if not row["online"]:
-        return "unknown"
-    if row["tripped"] or row["status"] == "faulted":
-        return "faulty"
-    if row["session"]:
+    if row["session"] and row["online"] and row["state"] != "faulted":
         return "waiting" if is_held else "resting" if power_w is not None and power_w < _MIN_CHARGING_W else "charging"
-    if row["charger_error"] not in (None, "unavailable"):
-        return "faulty"
-    if "unavailable" in (row["status"], row["charger_error"]):
-        return "out-of-service"
-    return _WITHOUT_A_SESSION.get(row["status"], "unknown")
+    return _BY_STATE.get(row["state"], "unknown")

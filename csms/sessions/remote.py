@@ -14,6 +14,7 @@ from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.fleet.commands import CommandOutcome, CommandResult, RemoteStart, RemoteStop
 from csms.fleet.dispatch import send
+from csms.fleet.fields.availability import CONNECTOR_STATE_SQL
 from csms.fleet.lookup import Charger
 from csms.services import Services
 
@@ -21,6 +22,12 @@ Hindrance = Literal["offline", "in-use", "out-of-service", "reserved", "bay"]
 ConnectorUse = Literal["free", "plugged-in", "unknown", Hindrance]
 RefusalCause = Literal["no-answer", "no-connector", "no-car", "too-many", "no-agreement", "refused", Hindrance]
 
+_USE_BY_STATE: dict[str, ConnectorUse] = {
+    "never-connected": "offline",
+    "switched-off": "offline",
+    "faulted": "out-of-service",
+    "reserved": "free",  # unless the reservation is another's
+}
 _CAUSE_BY_OUTCOME: dict[CommandOutcome, RefusalCause] = {
     CommandOutcome.NOT_SENT: "offline",
     CommandOutcome.UNANSWERED: "no-answer",
@@ -69,24 +76,15 @@ async def _uses_and_kept(
     """Return the state of each EVSE, and those of the idle ones that are kept for others."""
     query = f"""
         select e.number, r.id, r.token_id, t.parent, {bays.excluded_sql("e.id", "$2", "$3::timestamptz")} as is_bay,
-               case
-                   when not c.online then 'offline'
-                   when e.tripped or c.error in ('faulted', 'unavailable') or n.is_out then 'out-of-service'
-                   when not n.has_car then 'free'
-                   when exists (select from sessions where evse_id = e.id and occupies and ended_at is null and allowed)
-                       then 'in-use'
-                   when n.has_car then 'plugged-in' else 'unknown' end as use
+               {CONNECTOR_STATE_SQL} as state
         from evses e join chargers c on c.id = e.charger_id
         left join reservations r on r.evse_id = e.id and r.state = 'active' and r.expires_at >= $3
-        left join tokens t on t.id = r.token_id,
-        lateral (select bool_or(status = 'occupied') as has_car,
-                        bool_and(status in ('faulted', 'unavailable')) as is_out
-                 from connectors where evse_id = e.id) n
+        left join tokens t on t.id = r.token_id
         where c.id = $1 order by e.number"""
     uses: dict[int, ConnectorUse] = {}
     kept: dict[int, ConnectorUse] = {}
-    for number, *reservation, is_bay, use in await db.fetch(query, charger_id, user.driver_id, now):
-        uses[number] = use
+    for number, *reservation, is_bay, state in await db.fetch(query, charger_id, user.driver_id, now):
+        uses[number] = use = _USE_BY_STATE.get(state, state)
         is_reserved = reservation[0] and not ActiveReservation(*reservation).admits(user)
         if (is_bay or is_reserved) and use in ("free", "plugged-in", "unknown"):
             kept[number] = "bay" if is_bay else "reserved"
