@@ -17,6 +17,7 @@ from csms.power.status.reasons import Reasons, control_problem, evse_name
 
 _MAX_SINGLE_ALERTS = 5
 _OVERLOAD_SECONDS = 20
+_UNREAD_CAR_SECONDS = 5 * 60  # for two readings of a car, since the first may be a mean from before it rose
 
 
 class AlertCondition(NamedTuple):
@@ -45,7 +46,10 @@ def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> It
             message = Message("alert-overload", amps=loads[worst], available=capacity[worst])
             yield AlertCondition(AlertType.OVERLOAD, subject, message, _OVERLOAD_SECONDS)
         if measured and circuit.id in full and (excess := _building_overload(measured, circuit)):
-            yield AlertCondition(AlertType.BUILDING_OVERLOAD, subject, excess, _OVERLOAD_SECONDS)
+            # A meter shows at once that a car has risen, and its charger only with its next reading.
+            may_be_a_car = any(_may_draw(engine, evse, circuit, now) for evse in evses)
+            seconds = _UNREAD_CAR_SECONDS if may_be_a_car else _OVERLOAD_SECONDS
+            yield AlertCondition(AlertType.BUILDING_OVERLOAD, subject, excess, seconds)
     if not engine.observing:
         yield from _offline_problems(site.name, evses)
     for evse in evses:
@@ -68,6 +72,12 @@ def _building_overload(measured: MeasuredLoad, circuit: CircuitConfig) -> Messag
     if loads[phase] <= (limit := circuit.limit_amps[phase - 1]):
         return None
     return Message("alert-building-overload", amps=math.ceil(loads[phase]), phase=phase, limit=limit)
+
+
+def _may_draw(engine: ControlEngine, evse: EvseState, circuit: CircuitConfig, now: Moment) -> bool:
+    """Tell whether an EVSE has a car that is free to draw current through a circuit."""
+    is_below = any(circuit_id == circuit.id for circuit_id, _ in evse.lines)
+    return bool(evse.session and is_below and (engine.observing or amps_at(evse.load.on_used, now.at)))
 
 
 def _offline_problems(site: str, evses: list[EvseState]) -> Iterator[AlertCondition]:

@@ -3,7 +3,10 @@
 import pytest
 
 from chargepoint_sim.car import Car
+from csms.authorization.decision import Decision, TokenStatus
 from csms.cli.output.sites import VIEWS, site_screen
+from csms.fleet.lookup import find_charger
+from csms.sessions.remote import connector_uses
 from tests.support.provider import PASSWORD
 from tests.support.waiting import until
 
@@ -108,6 +111,31 @@ async def test_a_car_that_the_meter_may_see_is_not_taken_for_the_building(alpha,
         assert "building-overload" not in await yard.alerts()
 
 
+@pytest.mark.parametrize("kind", [{"mode": "observe"}, {"mode": "manage"}])
+async def test_a_car_that_rises_between_its_readings_is_not_taken_for_the_building(alpha, yard, wire, kind):
+    await alpha.yard(limit_amps=40, **kind)
+    await alpha.run("charger set", id="CP0", control="none")
+    key = (await alpha.run("meter set", site="yard", worst_amps=8))["key"]
+    charger = await wire()
+    await charger.start("T0", at=alpha.clock.stamp())
+
+    async def two_minutes(car, *meter):
+        samples = [{"value": str(car), "measurand": "Current.Import", "phase": f"L{n}", "unit": "A"} for n in (1, 2, 3)]
+        reading = {"timestamp": alpha.clock.stamp(), "sampledValue": samples}
+        await charger.call(
+            "MeterValues", {"connectorId": 1, "transactionId": charger.transaction, "meterValue": [reading]}
+        )
+        for amps in meter:
+            for _ in range(12 // len(meter)):
+                await push(alpha, key, amps, amps, amps)
+                await yard.passes(10)
+        return await alpha.db.fetchval("select count(*) from alerts where condition = 'building-overload'")
+
+    assert await two_minutes(0, 12, 44, 44) == 0
+    assert await two_minutes(32, 44) == 0
+    assert [await two_minutes(32, 77) for _ in range(3)] == [0, 0, 1]
+
+
 async def test_each_connector_says_whether_it_is_free(alpha, wire):
     await alpha.yard(0)
     await alpha.run("charger add", id="CP0", site="yard", password=PASSWORD, connectors=2)
@@ -128,10 +156,33 @@ async def test_each_connector_says_whether_it_is_free(alpha, wire):
     assert await after(2, "Faulted", "OtherError") == ["free", "faulted"]
     assert await after(2, "Available", "WeakSignal") == ["free", "free"]  # that is only a warning
     assert await after(2, "Preparing") == ["free", "in-use"]
-    assert await after(0, "Unavailable") == ["out-of-service", "in-use"]
+    assert await after(0, "Available", "WeakSignal") == ["free", "in-use"]
+    assert await after(0, "Unavailable") == ["out-of-service"] * 2
     assert await after(0, "Faulted", "OtherError") == ["faulted"] * 2
     await charger.drop()
     await until(states, ["offline"] * 2)
+
+
+@pytest.mark.parametrize(
+    ("connector", "status", "error", "states"),
+    [
+        (0, "Faulted", "HighTemperature", ("faulted", "faulty", "out-of-service")),
+        (0, "Unavailable", "OtherError", ("out-of-service",) * 3),
+        (0, "Available", "WeakSignal", ("free",) * 3),
+        (1, "Faulted", "OtherError", ("faulted", "faulty", "out-of-service")),
+        (1, "Preparing", "NoError", ("in-use", "plugged-in", "plugged-in")),
+    ],
+)
+async def test_the_site_the_charger_and_the_driver_agree_on_a_connector(alpha, wire, connector, status, error, states):
+    await alpha.yard()
+    charger = await wire()
+    await charger.call("StatusNotification", {"connectorId": 1, "status": "Available", "errorCode": "NoError"})
+    await charger.call("StatusNotification", {"connectorId": connector, "status": status, "errorCode": error})
+    (at_site,), (at_charger,) = (await watch(alpha))["connectors"], await alpha.run("charger connectors", id="CP0")
+    uses = await connector_uses(
+        alpha.services, None, await find_charger(alpha.db, "CP0"), Decision(TokenStatus.ACCEPTED, "T0")
+    )
+    assert (at_site["availability"], at_charger["activity"], uses[1]) == states
 
 
 async def test_the_first_of_several_connectors_is_named_too(alpha, wire):
