@@ -79,7 +79,7 @@ class Charger:
         if token is None:
             return None
         token = self.hardware.cards.read(token)
-        if not connector.in_service or not self.hardware.cards.is_same(connector.reserved_for or token, token):
+        if not connector.in_service or not self._admits(connector, token):
             return "Unavailable"
         status = await self.uplink.ask(lambda client: client.authorize(token)) if token else "Accepted"
         if status is None:
@@ -130,7 +130,7 @@ class Charger:
 
     def start_remotely(self, number: int, token: str, remote_start_id: int | None) -> bool:
         connector = self.hardware.connectors.get(number)
-        if connector is None or connector.status != "Preparing":
+        if connector is None or connector.status != "Preparing" or not self._admits(connector, token):
             return False
         self.after_reply(self._start_transaction(connector, token, remote_start_id))
         return True
@@ -171,6 +171,9 @@ class Charger:
 
     async def _report_status(self, connector: Connector) -> None:
         await self.uplink.ask(lambda client: client.report_status(connector))
+
+    def _admits(self, connector: Connector, token: str) -> bool:
+        return self.hardware.cards.is_same(connector.reserved_for or token, token)
 
     async def _start_transaction(self, connector: Connector, token: str, remote_start_id: int | None) -> str:
         connector.begin_transaction(token, remote_start_id)

@@ -1,5 +1,6 @@
 """Reservations: an EVSE is kept for a token. The charger enforces that, and so do we, since some chargers do not."""
 
+from datetime import datetime
 from typing import NamedTuple
 
 from csms.authorization.decision import Decision, TransactionStart
@@ -27,6 +28,14 @@ async def find_reservation(db: Db, charger_id: int, start: TransactionStart) -> 
                  and $3 between r.created_at - interval '1 minute' and r.expires_at"""
     row = await db.fetchrow(query, charger_id, start.evse_number, start.at)
     return ActiveReservation(*row) if row else None
+
+
+async def reserving_tokens(db: Db, charger_id: int, evse_number: int | None, now: datetime) -> set[int]:
+    """Return the tokens for which an EVSE is reserved now. Without a number, it is any EVSE of the charger."""
+    query = """select r.token_id from reservations r join evses e on e.id = r.evse_id
+               where e.charger_id = $1 and e.number = coalesce($2, e.number)
+                 and r.state = 'active' and r.expires_at >= $3"""
+    return {token_id for (token_id,) in await db.fetch(query, charger_id, evse_number, now)}
 
 
 async def mark_used(db: Db, reservation_id: int) -> None:

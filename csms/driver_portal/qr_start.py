@@ -7,6 +7,7 @@ from pydantic import Field, StringConstraints
 from csms.accounts.peers import peer_name_sql
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.decision import Decision, TokenStatus
+from csms.authorization.reservations import reserving_tokens
 from csms.authorization.tokens.local import decide_own, tokens_held_by
 from csms.authorization.tokens.spelling import token_key
 from csms.common.errors import Conflict, NotFound
@@ -95,7 +96,10 @@ async def start(ctx: Context, scan: MyScan) -> RoamingResult:
 
 
 async def _read_scan(ctx: Context, scan: MyScan) -> tuple[ScannedCharger, list[Decision]]:
-    """Return the charger, which for ours may be a bare id, and the caller's cards that are accepted there."""
+    """Return the charger, which for ours may be a bare id, and the caller's cards that are accepted there.
+
+    One that has reserved the connector comes first.
+    """
     is_ours = await lookup_charger(ctx.db, scan.code)
     place = await read_code(ctx, f"{ctx.services.provider_id}*{scan.code}" if is_ours else scan.code, scan.connector)
     if place.host:
@@ -103,7 +107,9 @@ async def _read_scan(ctx: Context, scan: MyScan) -> tuple[ScannedCharger, list[D
     charger = await find_charger(ctx.db, place.charger)
     if charger.state == "retired":
         raise NotFound("no-such-charger", id=charger.ocpp_id)
-    return place._replace(charger=charger.ocpp_id), await _accepted_cards(ctx, scan.card, charger)
+    cards = await _accepted_cards(ctx, scan.card, charger)
+    reserving = await reserving_tokens(ctx.db, charger.id, place.connector, ctx.now)
+    return place._replace(charger=charger.ocpp_id), sorted(cards, key=lambda card: card.token_id not in reserving)
 
 
 async def _accepted_cards(ctx: Context, chosen: str | None, charger: Charger | None) -> list[Decision]:

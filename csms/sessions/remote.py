@@ -8,11 +8,11 @@ from csms.authorization import bays
 from csms.authorization.authorizations import issue_remote_start_token, withdraw_remote_start
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.decision import Decision, TokenStatus, TransactionStart
-from csms.authorization.reservations import ActiveReservation
+from csms.authorization.reservations import ActiveReservation, find_reservation
 from csms.common.errors import Invalid, Unavailable
 from csms.common.messages import Message
 from csms.db.pool import Db
-from csms.fleet.commands import CommandOutcome, CommandResult, RemoteStart, RemoteStop
+from csms.fleet.commands import CancelReservation, CommandOutcome, CommandResult, RemoteStart, RemoteStop
 from csms.fleet.dispatch import send
 from csms.fleet.fields.availability import CONNECTOR_STATE_SQL
 from csms.fleet.lookup import Charger
@@ -117,6 +117,9 @@ async def start_remotely(
     if not there.accepted:
         is_bay = await bays.is_excluded(pool, accepted, charger.id, start)
         raise refusal(charger.ocpp_id, evse_number, "bay" if is_bay else "reserved")
+    if reservation := await find_reservation(pool, charger.id, start):
+        # The charger would refuse our one-time token there. We go on keeping others out ourselves.
+        await send(services, charger.id, CancelReservation(reservation.id))
     token = await issue_remote_start_token(pool, accepted, charger.id, evse_number, now)
     result = await send(services, charger.id, RemoteStart(evse_number, *token))
     if result.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):

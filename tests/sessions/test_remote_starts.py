@@ -1,4 +1,4 @@
-"""A 2.x charger may name a remote start by its `remoteStartId`, and never show its token."""
+"""A remote start has a one-time token. A 2.x charger may name it by its `remoteStartId`, and never show the token."""
 
 import pytest
 
@@ -82,3 +82,17 @@ async def test_a_card_that_was_blocked_meanwhile_is_stopped_at_once(alpha, charg
     await clock.sleep(1)
     await tell(charger, "Started", asked)
     await until(lambda: charger.sent("RequestStopTransaction"), [{"transactionId": "remote"}], seconds=5)
+
+
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+@pytest.mark.parametrize(("token", "state"), [("T0", "used"), ("T1", "active")])
+async def test_a_reserved_charger_starts_for_the_holder_and_for_an_emergency_vehicle(
+    alpha, yard, version, token, state
+):
+    charger = await yard.connect(version=version)
+    await alpha.run("priority grant", token="T1", level="1")
+    await alpha.run("reservation add", charger="CP0", token="T0")
+    await charger.plug_in(Car(follow_seconds=0), None)
+    await alpha.run("session start", charger="CP0", token=token)
+    await until(lambda: alpha.column("session list", "token"), [token])
+    assert await alpha.column("reservation list", "state", all=True) == [state]

@@ -269,3 +269,13 @@ async def test_a_wrong_need_is_explained_by_its_field(twin, driver):
         page = await phone.post("/me/need", **{name: typed})
         (field,) = [tag for _, tag in page.tags if "aria-invalid" in tag]
         assert (page.status, field["name"], field["value"]) == (400, name, typed)
+
+
+async def test_the_card_that_has_reserved_a_connector_is_the_one_that_starts_it(alpha, twin, driver):
+    await alpha.run("token add", id="SECOND", driver="Driver 0")
+    await alpha.run("reservation add", charger="CP0", connector=2, token="SECOND")
+    phone, path = await driver("Driver 0"), "/me/charge?code=CP0&connector=2"
+    assert "Start charging" in (await phone.get(path)).text
+    assert (await phone.post(path)).status == 303
+    await twin.start(twin.sent(START)[-1]["idTag"], evse=2)
+    assert await alpha.column("session list", "token") == ["SECOND"]
