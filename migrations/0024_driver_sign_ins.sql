@@ -7,6 +7,14 @@ where id::text in (select details->>'driver_id' from audit_entries where operati
 update drivers set page = 'open' where id in (select driver_id from driver_links);
 create index on drivers (lower(email));
 
+-- Whether signing in by email may bring a driver their first token. A removed token has left no trace until now,
+-- so nobody who is already here gets one that way.
+alter table drivers add column may_get_token boolean not null default false;
+alter table drivers alter may_get_token set default true;
+
+-- A lost card's grant is copied to the token that replaces it, and is revoked with it.
+alter table grants add column copy_of bigint references grants on delete set null;
+
 -- What came through a mailbox ends when the driver's address changes.
 alter table driver_links add column by_email boolean not null default false;
 

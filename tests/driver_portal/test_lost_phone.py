@@ -44,6 +44,20 @@ async def test_all_that_the_page_showed_is_blocked_and_replaced_on_the_same_term
     assert (grants[newer], len(grants[newer]), new in grants) == (grants["T0"], 2, False)
 
 
+async def test_a_found_card_has_its_priority_again_and_revoking_it_reaches_the_phone(alpha):
+    await alpha.yard()
+    await alpha.run("priority grant", token="T0", level="1")
+    renewal = await alpha.run("priority grant", token="T0", level="2", valid_from="2038-01-01")
+    for _ in range(2):
+        (phone,) = (await alpha.run("driver lost-phone", name=NAME))["replacements"]
+    await alpha.run("token unblock", id="T0")
+    await alpha.run("priority revoke", token="T0", id=renewal["id"])
+    left = {(each["token"], each["level"], each["valid_until"]) for each in await alpha.run("priority list")}
+    assert left == {("T0", "1", None), (phone, "1", None)}
+    await alpha.run("priority revoke", token="T0")
+    assert await alpha.run("priority list") == []
+
+
 async def test_a_car_that_the_finder_has_started_is_stopped(alpha, simulated, stack):
     await alpha.yard()
     await stack.enter_async_context((charger := simulated()).connected())

@@ -1,3 +1,4 @@
+from csms.authorization.tokens.holders import is_due_a_token
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
 from csms.db.secrets.hashing import Hasher
@@ -30,3 +31,7 @@ async def test_links_and_cookies_go_on_working_and_a_revoked_driver_stays_out(ne
         (await provider.run("driver status", name=name))["page"] for name in ("Linked again", "Revoked", "Never linked")
     ]
     assert pages == ["open", "revoked", "new"]
+
+    # Their card may have been removed to stop them, so signing in by email brings them none.
+    await provider.run("driver add", name="Newcomer")
+    assert [await is_due_a_token(provider.db, driver_id, clock.now()) for driver_id in (3, 4)] == [False, True]

@@ -139,6 +139,7 @@ async def revoke(ctx: Context, given: Revocation) -> Revoked:
         code, field = ("no-such-grant", "id") if given.id else ("token-has-no-priority", None)
         raise NotFound(code, token=given.token, id=given.id, field=field)
     await _end_each_at_the_next(ctx, token_id, vehicles)
+    await _revoke_copies(ctx, token_id)
     for row in sorted(revoked, key=lambda row: row["valid_from"]):
         await _publish(ctx, EventType.PRIORITY_REVOKED, row)
     query = f"select {_COLUMNS} from grants g where {_HOLDERS_GRANTS} order by valid_from"
@@ -179,13 +180,16 @@ async def grant_terms(ctx: Context, token_id: int) -> list[tuple[object, ...]]:
 
 
 async def copy_grants(ctx: Context, from_token_id: int, to_token_id: int, *, move: bool) -> None:
-    """Give a new token the grants of the one that it replaces. With `move`, that one loses them."""
+    """Give a new token the grants of the one that it replaces.
+
+    With `move`, that one loses them. Otherwise it keeps them, and revoking one revokes its copy too.
+    """
     await ctx.db.execute(_LOCK)
     kept = "level, authority, valid_until, granted_until, weekly_windows"
-    copy = f"""insert into grants as g (token_id, valid_from, {kept})
-               select $4, greatest(valid_from, $1), {kept} from grants where {_HOLDERS_GRANTS} order by valid_from
-               returning {_COLUMNS}"""
-    for row in await ctx.db.fetch(copy, ctx.now, from_token_id, [], to_token_id):
+    copy = f"""insert into grants as g (token_id, valid_from, copy_of, {kept})
+               select $4, greatest(valid_from, $1), case when $5 then copy_of else id end, {kept}
+               from grants where {_HOLDERS_GRANTS} order by valid_from returning {_COLUMNS}"""
+    for row in await ctx.db.fetch(copy, ctx.now, from_token_id, [], to_token_id, move):
         await _publish(ctx, EventType.PRIORITY_GRANTED, row, replaces=[])
     end = f"update grants g set revoked_at = $1 where {_HOLDERS_GRANTS} returning {_COLUMNS}"
     for row in await ctx.db.fetch(end, ctx.now, from_token_id, []) if move else []:
@@ -209,6 +213,16 @@ async def _end_each_at_the_next(ctx: Context, token_id: int | None, vehicles: Se
                     select min(valid_from) from grants later where revoked_at is null and valid_from > g.valid_from
                        and (later.token_id = g.token_id or later.vehicle_id = g.vehicle_id))) where {_HOLDERS_GRANTS}"""
     await ctx.db.execute(query, ctx.now, token_id, vehicles)
+
+
+async def _revoke_copies(ctx: Context, token_id: int | None) -> None:
+    """Revoke the copies of a token's revoked grants, so that a lost card's priority does not live on in a phone."""
+    query = f"""update grants g set revoked_at = $1 where {GRANT_NOT_OVER_SQL}
+                and copy_of in (select id from grants where token_id = $2 and revoked_at is not null)
+                returning token_id, {_COLUMNS}"""
+    for row in await ctx.db.fetch(query, ctx.now, token_id):
+        await _end_each_at_the_next(ctx, row["token_id"], [])
+        await _publish(ctx, EventType.PRIORITY_REVOKED, row)
 
 
 async def _publish(ctx: Context, kind: EventType, grant: Row, **more: object) -> None:

@@ -7,6 +7,7 @@ from pydantic import Field
 from csms.accounts.drivers import ensure_drivers
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.tokens.fields import NewToken, Pin, Token, TokenSettings
+from csms.authorization.tokens.holders import record_removal
 from csms.authorization.tokens.local import find_token, use_stored_spelling
 from csms.authorization.tokens.pins import change_pin, make_pins
 from csms.authorization.tokens.repository import create_token, site_ids, token_view, token_views
@@ -124,8 +125,10 @@ async def show_card(ctx: Context, one: OneToken) -> Card:
 @operation("token remove", "DELETE /tokens/{id}", Role.OPERATOR, example="04A1B2C3")
 async def remove_token(ctx: Context, one: OneToken) -> Removed:
     """Remove a token that has never been used."""
+    token_id = await find_token(ctx.db, one.id)
+    await record_removal(ctx.db, token_id)
     with unless_in_use(Message("token-has-history", id=one.id)):
-        await ctx.db.execute("delete from tokens where id = $1", await find_token(ctx.db, one.id))
+        await ctx.db.execute("delete from tokens where id = $1", token_id)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
     return Removed(removed=one.id)
 

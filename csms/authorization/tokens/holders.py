@@ -40,17 +40,23 @@ async def give_first_token(ctx: Context, driver_id: int) -> None:
     held = await tokens_held_by(ctx.db, driver_id, ctx.now)
     if any(token["kind"] != "vehicle" for token in held):
         return
-    if ctx.principal.kind != "driver" or not await has_lost_a_token(ctx.db, driver_id, ctx.now):
+    if ctx.principal.kind != "driver" or await is_due_a_token(ctx.db, driver_id, ctx.now):
         await add_phone_token(ctx, driver_id, held[0] if held else None)
 
 
-async def has_lost_a_token(db: Db, driver_id: int, now: datetime) -> bool:
-    """Return whether a token of theirs was blocked or given to another, or the one of their page was removed."""
-    query = f"""select page <> 'new' or exists (
+async def is_due_a_token(db: Db, driver_id: int, now: datetime) -> bool:
+    """Return whether signing in may bring a token: none of theirs is blocked, was removed or was given to another."""
+    query = f"""select may_get_token and not exists (
                     select from token_holders mine join tokens t on t.id = mine.token_id where mine.driver_id = $1
                     and (t.state = 'blocked' or {holder_sql("t.id", "$2")} is distinct from $1))
                 from drivers where id = $1"""
     return bool(await db.fetchval(query, driver_id, now))
+
+
+async def record_removal(db: Db, token_id: int) -> None:
+    """Call this before a token is removed, so that nobody who has held it gets another by signing in."""
+    holders = "select driver_id from token_holders where token_id = $1"
+    await db.execute(f"update drivers set may_get_token = false where id in ({holders})", token_id)
 
 
 async def why_cannot_charge(db: Db, driver_id: int, now: datetime) -> Message | None:

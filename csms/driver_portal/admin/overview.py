@@ -7,7 +7,7 @@ from pydantic import Field
 
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.driver_links import MAX_AGE
-from csms.authorization.tokens.holders import has_lost_a_token, why_cannot_charge
+from csms.authorization.tokens.holders import is_due_a_token, why_cannot_charge
 from csms.billing.admin.statements import StatementLine, statement_line, statement_rows
 from csms.billing.roaming_sessions import unbilled_sql
 from csms.billing.views import PASSED_ON_SQL, bill_rows
@@ -76,7 +76,7 @@ async def driver_status(ctx: Context, named: OneDriver) -> DriverStatus:
     (row,) = await ctx.db.fetch(query, driver.id, ctx.now - MAX_AGE)
     by_email = has_server and bool(driver.email) and row["page"] != "revoked"
     reason = await why_cannot_charge(ctx.db, driver.id, ctx.now)
-    if by_email and reason == Message("driver-has-no-token") and not await has_lost_a_token(ctx.db, driver.id, ctx.now):
+    if by_email and reason == Message("driver-has-no-token") and await is_due_a_token(ctx.db, driver.id, ctx.now):
         reason = Message("driver-must-sign-in")
     return DriverStatus(
         **row,

@@ -154,7 +154,7 @@ async def test_drivers_who_share_an_address_choose_among_themselves_only(alpha, 
     assert await nothing_is_sent(alpha, inbox)
 
 
-@pytest.mark.parametrize("what", ["blocked", "given away", "removed", "blocked vehicle"])
+@pytest.mark.parametrize("what", ["blocked", "given away", "removed", "removed card", "expired", "blocked vehicle"])
 async def test_signing_in_brings_no_token_where_the_operator_took_one(alpha, by_email, what):
     if what == "removed":
         await by_email()
@@ -162,6 +162,10 @@ async def test_signing_in_brings_no_token_where_the_operator_took_one(alpha, by_
     else:
         uid = "VID:AABBCC" if "vehicle" in what else "T1"
         await alpha.run("token add", id=uid, driver="Flat 1", blocked="blocked" in what)
+    if what == "removed card":
+        await alpha.run("token remove", id="T1")
+    if what == "expired":
+        await alpha.run("token set", id="T1", valid_until="2001-01-01")
     if what == "given away":
         await alpha.clock.sleep(1)
         await alpha.run("token set", id="T1", driver="New tenant")
