@@ -10,7 +10,6 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.levels import paid_number, read_level
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import Row
-from csms.driver_portal.car_reasons import for_the_driver
 from csms.driver_portal.priority_offers import PriorityOffer, PriorityPrices, priority_offers, priority_prices
 from csms.operations.declare import Context, Input, NoInput, Role, operation
 from csms.operations.fields import Number, Worded
@@ -20,6 +19,7 @@ from csms.power.prediction.departure import StatedNeed
 from csms.power.ready_times.model import CarForecast, at_steady_power
 from csms.power.ready_times.rounding import rounded
 from csms.power.runtime.snapshot_request import CarOutlook, CarQuestion, request_outlook
+from csms.power.status.driver_reasons import for_the_driver
 from csms.power.status.reasons import ChargingStatus
 from csms.sessions.admin import ChargerAgreed, OneSession, stop_session
 from csms.sessions.energy.power import LatestReadings, latest_readings

@@ -10,6 +10,7 @@ from csms.events.log import Event, EventType
 from csms.languages.choice import language_sql
 from csms.languages.language import load_language
 from csms.notifications.mail import Mail, Mailer
+from csms.power.status.driver_reasons import for_the_driver
 from csms.services import Services
 from csms.sessions.views import SessionView, session_views
 
@@ -55,8 +56,9 @@ async def mail_driver(services: Services, mailer: Mailer, db: Connection, event:
 
 
 def _reason(event: Event) -> Iterator[Message]:
-    if event.kind in _WITH_REASON and event.details.get("reason"):
-        yield Message("driver-mail-reason", reason=Message.of(event.details["reason"]))
+    stored = event.details.get("reason") if event.kind in _WITH_REASON else None
+    if stored and (reason := for_the_driver(Message.of(stored))):
+        yield Message("driver-mail-reason", reason=reason)
 
 
 def _place(session: SessionView, *, has_several: bool) -> Iterator[Message]:

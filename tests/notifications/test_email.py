@@ -231,7 +231,14 @@ async def test_a_notice_is_in_the_drivers_language_and_says_why_where_and_from_w
     await charger.charge("T0", 5000)
     ended = await inbox.take()
     assert (ended["Content-Language"], ended["From"]) == ("de", SENDER)
-    for part in ("5,00 kWh", "1,50\xa0€", ": 1\r\n", "Sonnenhof", f"{alpha.api_url}/me/"):
+    assert ended["Subject"] == "Ihr Ladevorgang ist beendet"
+    for part in (
+        "Energie: 5,00 kWh",
+        "Kosten: 1,50\xa0€ inkl. MwSt.",
+        "Ladepunkt: 1\r\n",
+        "Sonnenhof",
+        f"{alpha.api_url}/me/",
+    ):
         assert part in ended.get_content()
     assert "ALPHA" not in ended.get_content()
 
@@ -241,7 +248,8 @@ async def test_a_notice_is_in_the_drivers_language_and_says_why_where_and_from_w
     await append(alpha.db, Event(EventType.SESSION_QUEUED, clock.now(), 1, 1, 1, details))
     queued = await inbox.take()
     assert queued["Content-Language"] == "en"
-    assert f"Why: {why}\r\nCharger: CP0, at yard\r\nConnector: 1\r\n" in queued.get_content()
+    told = "there is not enough power for all cars at once, so yours waits for its turn"
+    assert f"Why: {told}\r\nCharger: CP0, at yard\r\nConnector: 1\r\n" in queued.get_content()
 
 
 async def test_each_user_gets_digests_and_the_test_in_their_own_language(alpha, inbox, clock):

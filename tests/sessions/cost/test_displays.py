@@ -38,7 +38,7 @@ async def test_a_change_of_the_providers_language_reaches_the_display(alpha, wir
     await until(lambda: shown(charger)[-1:], [{"format": "ASCII", "content": "0.36 EUR a kWh", "language": "en"}])
     await alpha.run("provider set", language="de")
     await until(lambda: shown(charger)[-1]["language"], "de", seconds=10)
-    assert "0,36 EUR" in shown(charger)[-1]["content"]
+    assert shown(charger)[-1]["content"] == "0,36 EUR pro kWh"
 
 
 async def test_a_charger_that_lacks_the_language_still_gets_the_text(alpha, wire):
