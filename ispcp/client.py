@@ -1,7 +1,7 @@
 """Sending requests to a peer."""
 
 import errno
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import aiohttp
 
@@ -28,12 +28,23 @@ Reply = TypeVar("Reply", bound=Message)
 _AUTHORIZE_SECONDS, _FETCH_SECONDS, _SETTLE_SECONDS = 3, 10, 60
 _RELAY_SECONDS = 35  # the peer waits in turn, for a charger or for us
 
+Fault = Literal["http-status", "timeout", "not-http", "not-listening", "unreachable", "invalid-reply"]
+_FAULTS: dict[Fault, str] = {
+    "http-status": "{url} answered HTTP {detail}",
+    "timeout": "{url} did not answer in {detail} s",
+    "not-http": "{url} does not speak HTTP",
+    "not-listening": "{url} cannot be reached: nothing listens there",
+    "unreachable": "{url} cannot be reached: {detail}",
+    "invalid-reply": "{url} gave an invalid reply: {detail}",
+}
+
 
 class PeerError(Exception):
     """The peer gave no valid reply. The request may still have had its effect: repeat it with the same `reqid`."""
 
-    def __init__(self, cause: str, status: int | None = None) -> None:
-        super().__init__(cause)
+    def __init__(self, fault: Fault, url: str, detail: object = "", status: int | None = None) -> None:
+        super().__init__(_FAULTS[fault].format(url=url, detail=detail))
+        self.fault, self.url, self.detail = fault, url, str(detail)  # for a program that has its own words
         self.status = status  # of HTTP, if it answered with an error
 
 
@@ -67,19 +78,20 @@ class Client:
                 timeout=aiohttp.ClientTimeout(total=seconds),
             ) as response:
                 if response.status != 200:
-                    raise PeerError(f"{url} answered HTTP {response.status}", response.status)
+                    raise PeerError("http-status", url, response.status, status=response.status)
                 body = load_object(await _read(response))
             if str(body.get("reqid")).lower() != reqid:
                 raise ValueError("it does not repeat the reqid")
             return reply_type.model_validate(body)
         except TimeoutError:
-            raise PeerError(f"{url} did not answer in {seconds} s") from None
+            raise PeerError("timeout", url, seconds) from None
         except aiohttp.ClientResponseError:  # its text would show our key
-            raise PeerError(f"{url} does not speak HTTP") from None
+            raise PeerError("not-http", url) from None
         except aiohttp.ClientError as error:
-            raise PeerError(f"{url} cannot be reached: {_cause(error)}") from None
+            is_refused = isinstance(error, OSError) and error.errno == errno.ECONNREFUSED
+            raise PeerError("not-listening" if is_refused else "unreachable", url, _cause(error)) from None
         except ValueError as error:
-            raise PeerError(f"{url} gave an invalid reply: {first_fault(error)}") from None
+            raise PeerError("invalid-reply", url, first_fault(error)) from None
 
 
 def _cause(error: aiohttp.ClientError) -> str:
@@ -88,7 +100,7 @@ def _cause(error: aiohttp.ClientError) -> str:
         return str(error)
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         return str(error.certificate_error)
-    return "nothing listens there" if error.errno == errno.ECONNREFUSED else error.strerror or str(error)
+    return error.strerror or str(error)
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:

@@ -16,6 +16,14 @@ from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
 
 _T = TypeVar("_T", bound=BaseModel)
+_FAULTS = {
+    "http-status": "peer-http-status",
+    "timeout": "peer-timeout",
+    "not-http": "peer-not-http",
+    "not-listening": "peer-not-listening",
+    "unreachable": "peer-unreachable",
+    "invalid-reply": "peer-invalid-reply",
+}
 
 
 def convert(source: BaseModel, kind: type[_T], **more: object) -> _T:
@@ -38,7 +46,8 @@ class IspcpClient:
         except KeyLost as loss:
             raise PeerUnavailable("peer-key-unreadable", peer=peer.provider_id, reason=loss) from None
         except ispcp.PeerError as error:
-            raise PeerUnavailable(Message.of(error), status=error.status) from None
+            reason = Message(_FAULTS[error.fault], url=error.url, detail=error.detail)
+            raise PeerUnavailable(reason, status=error.status) from None
 
     async def bills(self, peer: Peer, **fields: Any) -> ispcp.BillReply:
         """Send a `bill-req`."""
