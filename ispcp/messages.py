@@ -165,6 +165,7 @@ class Verdict(Message):
     status: Literal["accepted", "disputed"]
     reason: Text | None = None
     billids: list[Id] | None = None
+    causes: dict[Id, Id] | None = None  # a code for why each bill is disputed, by `billid`
 
 
 class Party(Message):

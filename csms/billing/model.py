@@ -16,7 +16,7 @@ from csms.tariffs.pricing.rounding import BillLine
 
 Direction = Literal["sent", "received"]
 
-_MAX_BILLS_ON_INVOICE = 20_000
+MAX_BILLS_ON_INVOICE = 20_000
 
 
 def _json_number(value: Decimal) -> int | float:
@@ -55,7 +55,7 @@ class PeerInvoice(Document):
     """An invoice or a credit note between two providers. It names its bills, and does not hold them."""
 
     invoiceid: ExternalId
-    billids: list[ExternalId] = Field(min_length=1, max_length=_MAX_BILLS_ON_INVOICE)
+    billids: list[ExternalId] = Field(min_length=1, max_length=MAX_BILLS_ON_INVOICE)
     amount: Amount
     currency: Currency
     issued_at: Instant | None = None
@@ -80,6 +80,7 @@ class InvoiceDecision(Document):
     status: Literal["accepted", "disputed"]
     reason: Worded | None = None
     billids: list[ExternalId] | None = None  # those in dispute
+    causes: dict[ExternalId, ExternalId] | None = None  # the code of each one's objection, by `billid`
 
 
 ACCEPTED = InvoiceDecision(status="accepted")

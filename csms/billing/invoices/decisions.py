@@ -20,13 +20,14 @@ async def record_peer_decision(tx: AccountingTransaction, invoice_id: int, decis
     await tx.db.execute("delete from disputed_bills where invoice_id = $1", invoice_id)
     if decision.status == "disputed":
         await tx.db.execute(
-            f"""insert into disputed_bills (invoice_id, billid, reason)
-                select $1, b.billid, $3 from invoice_bills join bills b on b.id = bill_id
+            f"""insert into disputed_bills (invoice_id, billid, reason, peer_cause)
+                select $1, b.billid, $3, $4::jsonb ->> b.billid from invoice_bills join bills b on b.id = bill_id
                 where invoice_id = $1 and not {CREDITED_SQL}
                   and (b.billid = any($2) or not (select billids && $2 from invoices where id = $1))""",
             invoice_id,
             decision.billids or [],
             decision.reason,
+            decision.causes,
         )
         await tx.db.execute("update invoices set resend_at = $2 where id = $1", invoice_id, tx.now + _RESEND_AFTER)
     await record_decision(tx, invoice_id, decision)
@@ -42,4 +43,5 @@ async def record_decision(tx: AccountingTransaction, invoice_id: int, decision: 
         await tx.emit(EventType.INVOICE_ACCEPTED, invoice_id=invoice_id)
     else:
         logs.warning("invoice disputed", invoice=invoice_id, reason=reason)
-        await tx.emit(EventType.INVOICE_DISPUTED, invoice_id=invoice_id, **decision.as_json())
+        details = {name: value for name, value in decision.as_json().items() if name != "causes"}
+        await tx.emit(EventType.INVOICE_DISPUTED, invoice_id=invoice_id, **details)

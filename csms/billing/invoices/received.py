@@ -3,6 +3,7 @@
 Of an invoice in dispute, the bills that we have no objection to are booked and can be paid.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Mapping
 
@@ -11,11 +12,13 @@ from csms.billing.bills import bill_keys
 from csms.billing.invoices.decisions import record_decision
 from csms.billing.invoices.state import put_on_invoice, stored_invoice, update_state
 from csms.billing.model import ACCEPTED, BillsById, InvoiceDecision, PeerInvoice
-from csms.billing.peer_bills.check import BookedBill
+from csms.billing.peer_bills.check import BookedBill, cause_of
 from csms.billing.peer_bills.receiving import booked_bills, receive_bills
 from csms.billing.transaction import AccountingTransaction
 from csms.common.messages import Message
 from csms.db.pool import Db
+
+_MAX_CAUSES = 1000  # so that the answer to the longest invoice is still small enough to send
 
 
 async def earlier_decision(db: Db, peer_id: int, invoice: PeerInvoice) -> InvoiceDecision | None:
@@ -24,7 +27,9 @@ async def earlier_decision(db: Db, peer_id: int, invoice: PeerInvoice) -> Invoic
         return None
     content = sorted(invoice.billids), invoice.amount, invoice.currency
     if (sorted(known["billids"]), known["amount"], known["currency"]) != content:
-        return InvoiceDecision(status="disputed", reason=Message("invoiceid-reused"), billids=invoice.billids)
+        reused = Message("invoiceid-reused")
+        causes = _causes(dict.fromkeys(invoice.billids, reused))
+        return InvoiceDecision(status="disputed", reason=reused, billids=invoice.billids, causes=causes)
     return None if known["state"] == "disputed" else ACCEPTED
 
 
@@ -82,8 +87,12 @@ def decision_on(objections: Mapping[str, Message]) -> InvoiceDecision:
     """Return the answer to an invoice. A dispute names every bill that we object to, and gives the first reason."""
     for billid, reason in objections.items():
         first = Message("bill-disputed", billid=billid, reason=reason)
-        return InvoiceDecision(status="disputed", reason=first, billids=[*objections])
+        return InvoiceDecision(status="disputed", reason=first, billids=[*objections], causes=_causes(objections))
     return ACCEPTED
+
+
+def _causes(objections: Mapping[str, Message]) -> dict[str, str]:
+    return {billid: cause_of(why) for billid, why in itertools.islice(objections.items(), _MAX_CAUSES)}
 
 
 async def _store(tx: AccountingTransaction, peer_id: int, invoice: PeerInvoice, is_credit_note: bool) -> int:

@@ -67,7 +67,9 @@ class DisputedBill(Output):
     started_at: datetime | None
     energy_wh: Number | None
     gross: Money | None
+    currency: str = Field(description="The bill's own, which may not be the invoice's.")
     reason: Worded | None
+    peer_cause: str | None = Field(description="The peer disputes it, and gave this code for why.")
     acceptable: bool = Field(description="We dispute it, and `csms invoice accept` can end that.")
 
 
@@ -133,14 +135,16 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
     invoice = await find_invoice(db, name)
     invoice_id, bills = invoice["id"], await bills_on(db, invoice["id"])
     disputed = await db.fetch(
-        """select billid, reason, it->>'userid' as token, it->>'cpid' as charger, it->>'start' as started_at,
-                  it->'energy_wh' as energy_wh, it->>'amount' as gross
+        """select billid, reason, peer_cause, it->>'userid' as token, it->>'cpid' as charger,
+                  it->>'start' as started_at, it->'energy_wh' as energy_wh, it->>'amount' as gross,
+                  coalesce(it->>'currency', $4) as currency
            from disputed_bills d, coalesce(d.document, (
                select b.document from bills b where b.peer_id = $2 and b.direction = $3 and b.billid = d.billid)) it
            where invoice_id = $1 order by started_at, billid""",
         invoice_id,
         invoice["peer_id"],
         invoice["direction"],
+        invoice["currency"],
     )
     payments = await db.fetch("select * from payments where invoice_id = $1 order by id", invoice_id)
     return InvoiceDetail(

@@ -117,5 +117,15 @@ def _check_charge(bill: Bill, records: OurRecords, uses: int, offline_left: Mapp
     return doubt and _held(doubt)
 
 
+def without_hold(objection: Message) -> Message:
+    """Return what is wrong with a bill, whether or not it is held for review."""
+    return Message.of(objection.values["reason"]) if objection.code == "bill-held-for-review" else objection
+
+
+def cause_of(objection: Message) -> str:
+    """Return the code by which an objection is told to the peer."""
+    return without_hold(objection).code
+
+
 def _held(reason: Message) -> Message:
     return Message("bill-held-for-review", reason=reason)

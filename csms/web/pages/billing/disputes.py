@@ -1,8 +1,8 @@
 """Why a bill is disputed, in words for a caretaker on either side. What the servers exchange has protocol words."""
 
-import re
-
-from csms.common.messages import VERBATIM, Message
+from csms.billing.invoices.views import DisputedBill
+from csms.billing.peer_bills.check import without_hold
+from csms.common.messages import VERBATIM
 from csms.languages.language import Language, translatable
 from csms.web.pages.framework.wording import sentence
 
@@ -22,24 +22,28 @@ _PLAIN = {
     "offline-bill-unknown-user": translatable("The driver's provider was not asked first, and does not know the card."),
     "offline-bill-refused-token": translatable("The driver's provider was not asked first, and would have refused."),
     "offline-bills-over-cap": translatable("The driver's provider was not asked first, and its limit is used up."),
-}
-_WITH_DAYS = {
     "offline-bill-too-old": translatable("The driver's provider was not asked first, and the bill came very late."),
     "bill-starts-before-authid": translatable("The charge began long before the driver's provider allowed it."),
 }
-_PREFIXES = re.compile(r"^(bill \S+: )?(held for review: )?")
+# Our own objections of these kinds have figures, which say more. A peer gives only the code.
+_WITHOUT_FIGURES = {
+    "invoice-total-differs": translatable("The invoice's amount is not the sum of its bills."),
+    "bill-in-other-currency": translatable("It is not in the currency of the invoice."),
+    "bill-ends-before-start": translatable("The charge ends before it starts."),
+    "bill-ends-in-future": translatable("The charge ends in the future."),
+    "bill-unusual": translatable("Its amount or its energy is far higher than usual."),
+    "quoted-tariff-differs": translatable("Its amount does not fit the price that was quoted."),
+    "own-tariff-differs": translatable("Its amount does not fit its own tariff."),
+}
 
 
-def dispute_reason(language: Language, reason: Message | None) -> str:
-    """Return an objection to a bill. A peer's comes as English text, which we know if it is one of our own."""
-    if reason is None:
+def dispute_reason(language: Language, bill: DisputedBill) -> str:
+    """Return the objection to a bill. If a peer gave no code that we know, its own words are quoted."""
+    if known := (_PLAIN | _WITHOUT_FIGURES).get(bill.peer_cause or ""):
+        return language.gettext(known)
+    if bill.reason is None:
         return language.gettext("No reason was given.")
-    if reason.code == "bill-held-for-review":
-        return dispute_reason(language, Message.of(reason.values["reason"]))
-    code = reason.code
-    if code == VERBATIM:
-        text = _PREFIXES.sub("", str(reason))
-        if not (code := next((each for each in _PLAIN if str(Message(each)) == text), "")):
-            return language.gettext("The reason given: “{reason}”", reason=text)
-    plain = _PLAIN.get(code) or _WITH_DAYS.get(code)
-    return language.gettext(plain) if plain else sentence(language, reason)
+    reason = without_hold(bill.reason)
+    if reason.code == VERBATIM:
+        return language.gettext("The reason given: “{reason}”", reason=reason)
+    return language.gettext(_PLAIN[reason.code]) if reason.code in _PLAIN else sentence(language, reason)

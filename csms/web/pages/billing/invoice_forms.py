@@ -67,7 +67,7 @@ async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
         ticked=ticked,
         chosen=chosen,
         total=sum((bill.gross or 0 for bill in chosen), Decimal(0)),
-        reasons={bill.billid: dispute_reason(ctx.language, bill.reason) for bill in invoice.disputed},
+        reasons={bill.billid: dispute_reason(ctx.language, bill) for bill in invoice.disputed},
         is_confirming=step.startswith("review") and not problem,
         problem=problem,
         back=back,
