@@ -42,10 +42,17 @@ _FAULTS: dict[Fault, str] = {
 class PeerError(Exception):
     """The peer gave no valid reply. The request may still have had its effect: repeat it with the same `reqid`."""
 
-    def __init__(self, fault: Fault, url: str, detail: object = "", status: int | None = None) -> None:
-        super().__init__(_FAULTS[fault].format(url=url, detail=detail))
-        self.fault, self.url, self.detail = fault, url, str(detail)  # for a program that has its own words
+    def __init__(self, cause: str, status: int | None = None) -> None:
+        super().__init__(cause)
         self.status = status  # of HTTP, if it answered with an error
+
+
+class CallFailed(PeerError):
+    """The `PeerError` that the client raises. It has the parts of its text, for a program with words of its own."""
+
+    def __init__(self, fault: Fault, url: str, detail: object = "", status: int | None = None) -> None:
+        super().__init__(_FAULTS[fault].format(url=url, detail=detail), status)
+        self.fault, self.url, self.detail = fault, url, str(detail)
 
 
 class Client:
@@ -78,20 +85,20 @@ class Client:
                 timeout=aiohttp.ClientTimeout(total=seconds),
             ) as response:
                 if response.status != 200:
-                    raise PeerError("http-status", url, response.status, status=response.status)
+                    raise CallFailed("http-status", url, response.status, status=response.status)
                 body = load_object(await _read(response))
             if str(body.get("reqid")).lower() != reqid:
                 raise ValueError("it does not repeat the reqid")
             return reply_type.model_validate(body)
         except TimeoutError:
-            raise PeerError("timeout", url, seconds) from None
+            raise CallFailed("timeout", url, seconds) from None
         except aiohttp.ClientResponseError:  # its text would show our key
-            raise PeerError("not-http", url) from None
+            raise CallFailed("not-http", url) from None
         except aiohttp.ClientError as error:
             is_refused = isinstance(error, OSError) and error.errno == errno.ECONNREFUSED
-            raise PeerError("not-listening" if is_refused else "unreachable", url, _cause(error)) from None
+            raise CallFailed("not-listening" if is_refused else "unreachable", url, _cause(error)) from None
         except ValueError as error:
-            raise PeerError("invalid-reply", url, first_fault(error)) from None
+            raise CallFailed("invalid-reply", url, first_fault(error)) from None
 
 
 def _cause(error: aiohttp.ClientError) -> str:

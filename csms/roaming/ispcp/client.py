@@ -14,6 +14,7 @@ from csms.common.messages import Message
 from csms.db.secrets.vault import KeyLost
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
+from ispcp.client import CallFailed
 
 _T = TypeVar("_T", bound=BaseModel)
 _FAULTS = {
@@ -45,7 +46,7 @@ class IspcpClient:
             yield ispcp.Client(self._http, url=peer.url, key=self.services.vault.decrypt(peer.send_key), sender=self.us)
         except KeyLost as loss:
             raise PeerUnavailable("peer-key-unreadable", peer=peer.provider_id, reason=loss) from None
-        except ispcp.PeerError as error:
+        except CallFailed as error:
             reason = Message(_FAULTS[error.fault], url=error.url, detail=error.detail)
             raise PeerUnavailable(reason, status=error.status) from None
 
