@@ -10,13 +10,14 @@ from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import issue_due, resend
 from csms.billing.invoices.state import update_state
 from csms.billing.invoices.views import CreditedInvoice, InvoiceDetail, InvoiceView, find_invoice
-from csms.billing.model import Bill, Direction, PeerInvoice
+from csms.billing.model import MAX_BILLS_ON_INVOICE, Bill, Direction, PeerInvoice
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference
 from csms.billing.payments.peers import pay
 from csms.billing.peer_bills.resale import resale_terms
 from csms.billing.session_billing import record_review
 from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
+from csms.common.messages import Message
 from csms.common.values import ExternalId
 from csms.db.pool import Row
 from csms.operations.declare import Context, Input, Role, operation
@@ -63,7 +64,7 @@ class InvoiceBills(OneInvoice):
 
     bill: list[ExternalId] = Field(
         [],
-        max_length=2000,
+        max_length=MAX_BILLS_ON_INVOICE,
         description="The billid of one bill. By default, all the bills in dispute.",
     )
 
@@ -124,14 +125,15 @@ async def accept_invoice(ctx: Context, given: InvoiceBills) -> InvoiceView:
     They are accepted as they are, whatever their authorization or price.
     """
     tx, invoice = await _lock_invoice(ctx, given.id, "received")
-    held = await ctx.db.fetch("select billid, document from disputed_bills where invoice_id = $1", invoice["id"])
+    held = await ctx.db.fetch("select * from disputed_bills where invoice_id = $1", invoice["id"])
     reviewed = _choose_bills(given, [row["billid"] for row in held], "bill-not-disputed", "no-bill-disputed")
     (row,) = await ctx.db.fetch("select * from invoices where id = $1", invoice["id"])
-    bills = {billid: Bill.model_validate(document) for billid, document in held if document}
+    bills = {each["billid"]: Bill.model_validate(each["document"]) for each in held if each["document"]}
+    upheld = {each["billid"]: Message.of(each["reason"]) for each in held if each["billid"] not in reviewed}
     resale = await resale_terms(ctx.db, invoice["peer_id"])
     if any(resale.lacks_vat_for(bills[billid]) for billid in reviewed & bills.keys() if not bills[billid].credits):
         raise Conflict("accept-needs-resale-vat")
-    decision = await receive_invoice(tx, invoice["peer_id"], PeerInvoice(**row), bills, reviewed)
+    decision = await receive_invoice(tx, invoice["peer_id"], PeerInvoice(**row), bills, reviewed, upheld)
     still = set(decision.billids or ())
     if reviewed <= still or (given.bill and reviewed & still):
         raise Conflict("only-peer-can-mend", invoice=given.id)

@@ -34,11 +34,17 @@ async def earlier_decision(db: Db, peer_id: int, invoice: PeerInvoice) -> Invoic
 
 
 async def receive_invoice(
-    tx: AccountingTransaction, peer_id: int, invoice: PeerInvoice, fetched: BillsById, reviewed: Collection[str] = ()
+    tx: AccountingTransaction,
+    peer_id: int,
+    invoice: PeerInvoice,
+    fetched: BillsById,
+    reviewed: Collection[str] = (),
+    upheld: Mapping[str, Message] | None = None,
 ) -> InvoiceDecision:
     """Store a peer's invoice, book the bills on it that pass the checks, and return our answer.
 
-    `fetched` has its bills, and those that their credits name. A person has accepted the `reviewed`.
+    `fetched` has its bills, and those that their credits name. A person has accepted the `reviewed`, and
+    left the `upheld` objections as they are.
     """
     if decision := await earlier_decision(tx.db, peer_id, invoice):
         return decision
@@ -47,7 +53,7 @@ async def receive_invoice(
     is_credit_note = all(billid in bills and bills[billid].credits for billid in invoice.billids)
     invoice_id = await _store(tx, peer_id, invoice, is_credit_note)
 
-    objections = check_invoice(invoice, invoice_id, bills, booked)
+    objections = {**(upheld or {}), **check_invoice(invoice, invoice_id, bills, booked)}
     new = [bills[billid] for billid in invoice.billids if billid not in objections and billid not in booked]
     objections |= await receive_bills(tx, peer_id, new, bills, reviewed)
 

@@ -9,13 +9,14 @@ from aiohttp import web
 
 from csms.billing.invoices.views import DisputedBill, InvoiceDetail
 from csms.billing.views import BillView
-from csms.common.errors import Failure, Forbidden
+from csms.common.errors import Conflict, Failure, Forbidden
 from csms.web.pages.billing.disputes import dispute_reason
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.framework.wording import sentence
 from csms.web.pages.generic import outcomes
-from csms.web.pages.generic.actions import form_routes
+from csms.web.pages.generic.actions import form_page
+from csms.web.pages.generic.answers import intercepted_routes
 from csms.web.pages.generic.operation_form import FormDesign
 
 
@@ -49,10 +50,13 @@ async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
     if step in ("", "review-all"):
         ticked = {bill.billid for bill in (offered if step else invoice.disputed)}
     chosen, problem = [bill for bill in offered if bill.billid in ticked], None
+    total = sum((bill.gross or 0 for bill in chosen), Decimal(0))
     if step and not ticked:
         problem = ctx.language.gettext("Tick at least one bill. Nothing was changed.")
     elif step and len(chosen) < len(ticked):
         problem = ctx.language.gettext("Some of those bills have been settled meanwhile. Nothing was changed.")
+    elif step == "confirm" and ctx.text("shown") != str(total):  # a peer may send a disputed bill again, changed
+        problem = sentence(ctx.language, Conflict("amount-changed-meanwhile"))
     elif step == "confirm":
         try:
             await ctx.run(choice.command, id=invoice.id, bill=[bill.billid for bill in chosen])
@@ -66,7 +70,7 @@ async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
         offered=offered,
         ticked=ticked,
         chosen=chosen,
-        total=sum((bill.gross or 0 for bill in chosen), Decimal(0)),
+        total=total,
         reasons={bill.billid: dispute_reason(ctx.language, bill) for bill in invoice.disputed},
         is_confirming=step.startswith("review") and not problem,
         problem=problem,
@@ -80,6 +84,14 @@ async def _settling_form(ctx: PageRequest) -> FormDesign:
     return FormDesign("billing/settle", {"invoice": await ctx.run("invoice show", id=ctx.request.query["id"])})
 
 
+async def _refuse_if_changed(command: str, ctx: PageRequest) -> web.Response | None:
+    """Show the form again if what is owed is no longer what it said."""
+    if not ctx.text("shown") or ctx.text("shown") == str((await ctx.run("invoice show", id=ctx.text("id"))).owed):
+        return None
+    problem = Conflict("amount-changed-meanwhile")
+    return await form_page(ctx, ctx.operations[command], await _settling_form(ctx), problem)
+
+
 _CHOICES = (
     _BillChoice("invoice credit", "billing/credit", creditable_bills),
     _BillChoice("invoice accept", "billing/accept", acceptable_bills),
@@ -90,6 +102,6 @@ ROUTES = [
         for choice in _CHOICES
         for method in ("GET", "POST")
     ),
-    *form_routes("invoice pay", _settling_form),
-    *form_routes("invoice write-off", _settling_form),
+    *intercepted_routes("invoice pay", _settling_form, _refuse_if_changed),
+    *intercepted_routes("invoice write-off", _settling_form, _refuse_if_changed),
 ]

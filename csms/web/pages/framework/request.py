@@ -40,6 +40,7 @@ class Audience(StrEnum):
 
 
 _MAX_FORM_BYTES = 2**16
+_MAX_FORM_FIELDS = 25_000  # the longest invoice has a box for each of 20,000 bills
 
 
 class PageBackend(NamedTuple):
@@ -181,7 +182,7 @@ class PageRequest:
     async def _read_form(self, max_upload_bytes: int) -> Mapping[str, object]:
         max_bytes = max_upload_bytes + 2**20 if self.audience is Audience.OPERATOR else _MAX_FORM_BYTES
         try:
-            return await self.request.clone(client_max_size=max_bytes).post()
+            return await self.request.clone(client_max_size=max_bytes, client_max_fields=_MAX_FORM_FIELDS).post()
         except web.HTTPRequestEntityTooLarge:
             raise Invalid("form-too-large", mib=max_upload_bytes >> 20) from None
         except (ValueError, LookupError, AssertionError):

@@ -1,4 +1,4 @@
-"""A form whose result has a page of its own, in place of the generic one."""
+"""Forms that do not get the generic answer: their result has a page of its own, or they are looked at first."""
 
 import functools
 from collections.abc import Awaitable, Callable
@@ -12,6 +12,7 @@ from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic.actions import Designer, form_page, form_routes
 
 Presenter = Callable[[PageRequest, Any], Awaitable[web.Response]]
+Interceptor = Callable[[str, PageRequest], Awaitable[web.Response | None]]
 
 
 def answer_routes(command: str, designer: Designer, presenter: Presenter, *codes: str) -> list[PageRoute]:
@@ -19,6 +20,16 @@ def answer_routes(command: str, designer: Designer, presenter: Presenter, *codes
     submit = functools.partial(_submit, command, designer, presenter, codes)
     routes = form_routes(command, designer)
     return [route._replace(handler=submit, needs=command) if route.method == "POST" else route for route in routes]
+
+
+def intercepted_routes(command: str, designer: Designer, interceptor: Interceptor) -> list[PageRoute]:
+    """Return a form's routes. `interceptor` sees the sent form first. If it returns a page, nothing else is done."""
+    show, submit = form_routes(command, designer)
+
+    async def handle(ctx: PageRequest) -> web.StreamResponse:
+        return await interceptor(command, ctx) or await submit.handler(ctx)
+
+    return [show, submit._replace(handler=handle, needs=command)]
 
 
 async def _submit(

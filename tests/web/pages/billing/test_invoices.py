@@ -1,5 +1,5 @@
 from tests.support.clients.wire import WireCharger
-from tests.support.money import charge
+from tests.support.money import charge, picked
 from tests.support.waiting import until
 
 
@@ -66,3 +66,75 @@ async def test_what_only_the_peer_can_mend_is_not_offered_for_accepting(alpha, g
     assert "Only the peer can mend them" in page.text
     assert "the sender's server did not deliver it" in page.text
     assert not any(link.startswith("/do/") for link in page.links)
+
+
+async def test_a_disputed_bill_is_shown_in_its_own_currency(alpha, gamma, user):
+    await alpha.yard()
+    await gamma.bill("b1", currency="JPY", amount="550", amount_excl_vat="500")
+    await gamma.invoice("i1", ["b1"], "550")
+    assert "It is in JPY. JP¥550" in (await (await user()).get("/invoices/1")).text
+
+
+async def test_the_host_reads_the_reason_of_each_bill(alpha, beta, wire, user, clock):
+    await alpha.yard(per_kwh="0.25")
+    await beta.yard()
+    await alpha.pair(beta)
+    await alpha.run("peer set", id="BETA", invoicing="monthly")
+    await beta.run("token block", id="T0")
+    charger = await wire()
+    for number, card in enumerate(("BETA*T0", "BETA*LOST"), 1):
+        await clock.jump(120)
+        await charge(charger, card, 100, clock.stamp(60), clock.stamp())
+        await alpha.run("session approve", id=number)
+    await alpha.run("invoice issue", peer="BETA")
+    await until(lambda: alpha.column("invoice list", "state"), ["disputed"])
+    text = (await (await user()).get("/invoices/1")).text
+    assert (text.count("and would have refused."), text.count("and does not know the card.")) == (1, 1)
+
+
+async def test_accept_books_the_bills_and_the_amount_that_were_confirmed(alpha, gamma, user):
+    await alpha.yard()
+    await alpha.run("provider set", vat_id="NO999999999MVA")
+    first = await gamma.bill("b1", amount="1.00")
+    second = await gamma.bill("b2", amount="2.00", amount_excl_vat="2.00")
+    await gamma.invoice("i1", ["b1", "b2"], "3.00")
+    admin, address = await user(), "/do/invoice.accept?id=1"
+    confirmation = await admin.post(address, step="review", bill="b1")
+    assert "Accept €1.00" in confirmation.text
+
+    first |= {"amount": "2.50", "amount_excl_vat": "2.50"}
+    second |= {"amount": "0.50", "amount_excl_vat": "0.50"}
+    await gamma.invoice("i1", ["b1", "b2"], "3.00")
+    await alpha.run("peer set", id="GAMMA", resale_vat="25")  # which ends the objection to both
+    refused = await admin.post(address, **confirmation.form, step="confirm")
+    assert (refused.status, "no longer the one that you saw" in refused.text) == (409, True)
+    confirmation = await admin.post(address, step="review", bill="b1")
+    await admin.post(address, **confirmation.form, step="confirm")
+    assert picked(await alpha.run("invoice list"), "owed", "state") == [("2.50", "disputed")]
+
+
+async def test_every_bill_of_a_long_invoice_can_be_ticked(alpha, gamma, user):
+    await alpha.yard()
+    bill = await gamma.bill("b0", authid="made-up")
+    gamma.bills += [bill | {"billid": f"b{number}"} for number in range(1, 2001)]
+    billids = [each["billid"] for each in gamma.bills]
+    await gamma.invoice("i1", billids, "2401.20")
+    admin, address = await user(), "/do/invoice.accept?id=1"
+    await admin.get(address)
+    assert (await admin.post(address, bill=billids, shown="2401.20", step="confirm")).status == 303
+    assert await alpha.column("invoice list", "owed") == ["2401.20"]
+
+
+async def test_what_is_owed_is_settled_only_if_it_is_what_the_form_said(alpha, gamma, user):
+    await alpha.yard()
+    await gamma.bill("b1")
+    await gamma.bill("b2", authid="made-up")
+    await gamma.invoice("i1", ["b1", "b2"], "2.40")
+    admin, address = await user(), "/do/invoice.pay?id=1"
+    form = (await admin.get(address)).form | {"reference": "transfer 1"}
+    await alpha.run("invoice accept", id=1)
+    refused = await admin.post(address, **form)
+    assert (refused.status, "We owe GAMMA €2.40." in refused.text) == (409, True)
+    assert await alpha.column("invoice list", "owed") == ["2.40"]
+    assert (await admin.post(address, **refused.form)).status == 303
+    assert await alpha.column("invoice list", "owed") == ["0.00"]
