@@ -45,6 +45,7 @@ class SessionCorrection(SessionReview):
         None, description="The tariff to use, as it was at the start. An empty value takes the assigned one."
     )
     anyway: bool = Field(False, description="Accept an energy that the charger cannot have delivered in that time.")
+    dry_run: bool = Field(False, description="Show the new price, and change nothing.")
 
     @property
     def settled_flags(self) -> set[Flag]:
@@ -90,7 +91,7 @@ async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
     If it has a bill, that is credited. It is not billed while a flag that the correction does not answer still holds
     it. Its meter readings stay as they came.
     """
-    if not given.model_dump(exclude={"id", "note", "anyway"}, exclude_none=True):
+    if not given.model_dump(exclude={"id", "note", "anyway", "dry_run"}, exclude_none=True):
         raise Invalid("correction-is-empty")
     tx, session = await _lock_ended_session(ctx, given.id)
     zone = ZoneInfo(session["timezone"]) if session["timezone"] else tx.zone
@@ -133,7 +134,8 @@ async def correct(ctx: Context, given: SessionCorrection) -> SessionView:
         given.kwh is not None,
     )
     await bill_sessions(tx, [given.id])
-    return await _reviewed(ctx, given.id, awaits_events=session["awaits_events"])
+    corrected, ctx.dry_run = await _reviewed(ctx, given.id, awaits_events=session["awaits_events"]), given.dry_run
+    return corrected.model_copy(update={"bill": session["bill_id"]}) if given.dry_run else corrected
 
 
 async def _reviewed(ctx: Context, session_id: int, *, awaits_events: bool = False) -> SessionView:

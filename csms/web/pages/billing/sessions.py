@@ -9,13 +9,16 @@ from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
+from csms.common.errors import Failure
 from csms.sessions.admin import SessionDetail
 from csms.web.pages.billing.invoices import line_words
+from csms.web.pages.framework import forms
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import PowerSpan, power_chart
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import form_routes
+from csms.web.pages.generic.actions import form_page, form_routes
+from csms.web.pages.generic.answers import intercepted_routes
 from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading
 
@@ -70,7 +73,19 @@ async def _correction_form(ctx: PageRequest) -> FormDesign:
     present: dict[str, object] = {"start": session.started_at, "end": session.ended_at, "kwh": kwh}
     if ctx.principal and ctx.principal.site_ids is None:  # whoever is limited to some sites may change neither
         present |= {"driver": session.driver, "tariff": session.tariff}
-    return design._replace(present=present, fields=[*present, "note"])
+    return design._replace(template="billing/correct", present=present, fields=[*present, "note"])
+
+
+async def _preview_correction(command: str, ctx: PageRequest) -> web.Response | None:
+    """If the form asks for it, show it again with what the correction would lead to."""
+    if ctx.text("again") != "preview":
+        return None
+    operation, design = ctx.operations[command], await _correction_form(ctx)
+    try:
+        corrected = await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone) | {"dry_run": True})
+    except Failure as failure:
+        return await form_page(ctx, operation, design, failure)
+    return await form_page(ctx, operation, design._replace(values={**design.values, "corrected": corrected}))
 
 
 def _power_spans(session: SessionDetail) -> list[PowerSpan]:
@@ -92,6 +107,6 @@ def _power_spans(session: SessionDetail) -> list[PowerSpan]:
 ROUTES = [
     PageRoute("GET", "/sessions/{key}", _session),
     *form_routes("session approve", _review_form),
-    *form_routes("session correct", _correction_form),
+    *intercepted_routes("session correct", _correction_form, _preview_correction),
     *form_routes("session void", _review_form),
 ]

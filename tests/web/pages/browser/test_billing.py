@@ -62,6 +62,8 @@ async def correct_shows_the_flag_and_the_present_values(alpha, page):
     await check(page, "session-correct")
     await page.locator("[name=kwh]").fill("10,5")
     await page.keyboard.press("Enter")
+    await expect(page.get_by_text("Driver 0 would pay €3.15 for 10.500 kWh.")).to_be_visible()
+    await press(page, "Correct", exact=True)
     await expect(page.locator(".stats")).to_contain_text("€3.15")
     changed = "select corrected_wh, corrected_start, corrected_end, corrected_tariff_id from sessions where id = 1"
     assert tuple(await alpha.db.fetchrow(changed)) == (10_500, None, None, None)
