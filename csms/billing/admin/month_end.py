@@ -6,9 +6,10 @@ from typing import Literal
 from pydantic import Field
 
 from csms.accounts.ledger import LedgerAccount, balance_sql
-from csms.billing.admin.months import MonthTotal, OneMonth, UnbilledSession, loose_ends, month_totals, zone_still_in
+from csms.billing.admin.months import MonthTotal, OneMonth, month_totals, zone_still_in
 from csms.billing.admin.statements import statement_rows
 from csms.billing.invoices.views import InvoiceView, invoice_rows
+from csms.billing.loose_ends import UnbilledSession, loose_ends
 from csms.billing.parties import missing_details
 from csms.billing.transaction import first_open_month
 from csms.common.money import as_price

@@ -1,6 +1,5 @@
 """`csms month`: checking and closing the accounts of a month."""
 
-from collections import Counter
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Literal
@@ -9,20 +8,17 @@ from zoneinfo import ZoneInfo
 from pydantic import Field
 
 from csms.billing.invoices.sent import issue_due
+from csms.billing.loose_ends import UnbilledSession, count_loose_ends, loose_ends, unbilled_ids
 from csms.billing.session_billing import bill_sessions
 from csms.billing.transaction import accounting_for, first_open_month
 from csms.common.errors import Conflict
-from csms.common.messages import Message
 from csms.db.installation import provider_zone
-from csms.db.pool import Db, Row
+from csms.db.pool import Db
 from csms.events.log import EventType
-from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
-from csms.operations.fields import Money, Number, Worded
+from csms.operations.declare import Context, Input, Output, Role, operation
+from csms.operations.fields import Money
 from csms.operations.scope import SiteFiltered
-from csms.sessions.cost.session_costs import COST_SQL, FREE_SQL, price_sessions
-from csms.sessions.flags import HELD_SQL
 from csms.tariffs.date_fields import Month, first_day, month_after
-from csms.tariffs.pricing.calculation import Unpriced
 
 
 class OneMonth(Input):
@@ -31,28 +27,21 @@ class OneMonth(Input):
     month: Month = Field(description="The month, such as 2026-11.")
 
 
+class MonthQuery(Input):
+    """Which months to list."""
+
+    loose_ends: bool = Field(
+        False,
+        description="Count the charging sessions that cannot be billed, and list the months that have only those.",
+    )
+
+
 class MonthClosing(OneMonth):
     """The month to close."""
 
     anyway: bool = Field(
         False, description="Close it even if some sessions cannot be billed. Once corrected, they go in the next month."
     )
-
-
-class UnbilledSession(Output):
-    """A charging session that cannot be billed as it is, and why."""
-
-    session: int
-    ended_at: datetime
-    charger: str
-    token: str | None
-    energy_wh: Number
-    problem: Literal["flagged", "no-driver", "unpriced", "incomplete"]
-    detail: Worded
-    passed_over: bool = Field(
-        description="Its month was closed with --anyway. Once corrected, it goes in an open month."
-    )
-    month: str = Field(description="The month in which it ended.")
 
 
 class MonthTotal(Output):
@@ -69,7 +58,9 @@ class MonthTotal(Output):
 class ListedMonth(MonthTotal):
     """A month's totals in one currency. If it has no bills, the currency is empty."""
 
-    loose_ends: int = Field(description="How many of the month's charging sessions cannot be billed, in any currency.")
+    loose_ends: int | None = Field(
+        None, description="If you asked: how many of the month's charging sessions cannot be billed, in any currency."
+    )
 
 
 class ClosedMonth(Output):
@@ -82,10 +73,12 @@ class ClosedMonth(Output):
 
 
 @operation("month list", "GET /months", Role.VIEWER)
-async def list_months(ctx: Context, _: NoInput) -> list[ListedMonth]:
-    """List the months that have bills, or charging sessions that cannot be billed, newest first."""
-    totals, first_open = await month_totals(ctx.db, None), await first_open_month(ctx.db)
-    unbilled = Counter(each.month for each in await loose_ends(ctx.db, month_after(ctx.now.date())))
+async def list_months(ctx: Context, query: MonthQuery) -> list[ListedMonth]:
+    """List the months that have bills, with their totals, newest first."""
+    totals = await month_totals(ctx.db, None)
+    if not query.loose_ends:
+        return [ListedMonth(**dict(total)) for total in totals]
+    unbilled, first_open = await count_loose_ends(ctx.db, month_after(ctx.now.date())), await first_open_month(ctx.db)
     nothing = dict.fromkeys(("drivers_gross", "peers_gross", "cost_gross"), Decimal(0))
     totals += [
         MonthTotal(month=month, state="closed" if first_day(month) < first_open else "open", currency="", **nothing)
@@ -112,7 +105,7 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
         raise Conflict("month-closed-already", month=given.month)
     if zone := await zone_still_in(ctx.db, month, ctx.now):
         raise Conflict("month-not-over", month=given.month, zone=zone)
-    await bill_sessions(tx, [session["id"] for session in await _unbilled(ctx.db, month)])
+    await bill_sessions(tx, await unbilled_ids(ctx.db, month))
     left = await loose_ends(ctx.db, month)
     if (new := sum(not each.passed_over for each in left)) and not given.anyway:
         raise Conflict("month-has-unbilled-sessions", sessions=new, field="anyway")
@@ -126,52 +119,6 @@ async def zone_still_in(db: Db, month: date, now: datetime) -> str | None:
     """Return our time zone or a site's in which a month is not over yet, if there is one."""
     zones = [(await provider_zone(db)).key, *(row[0] for row in await db.fetch("select distinct timezone from sites"))]
     return next((zone for zone in zones if now.astimezone(ZoneInfo(zone)).date() < month_after(month)), None)
-
-
-async def loose_ends(db: Db, month: date, site_ids: list[int] | None = None) -> list[UnbilledSession]:
-    """Return the charging sessions up to a month's end that cannot be billed as they are."""
-    return await _problems(db, await _unbilled(db, month, site_ids))
-
-
-async def _unbilled(db: Db, month: date, site_ids: list[int] | None = None) -> list[Row]:
-    """Return the unbilled sessions up to a month's end. Those that a closing has left behind are `passed_over`."""
-    return await db.fetch(
-        f"""select {COST_SQL}, s.userid as token, c.ocpp_id as charger, s.awaits_events,
-                   array(select unnest(s.flags) except select unnest(s.approved_flags) order by 1) as flags,
-                   num_nonnulls(s.peer_id, s.driver_id) > 0 as has_payer, to_char(last_day, 'YYYY-MM') as month,
-                   last_day < $1 and s.bill_id is null
-                   and (s.end_received_at <= (select max(closed_at) from month_closings)) is true as passed_over
-            from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id,
-                 cast(s.ended_at at time zone coalesce(site.timezone, $3) as date) last_day
-            where (s.bill_id is null or {HELD_SQL}) and s.review is distinct from 'void' and not {FREE_SQL}
-              and last_day < $2 and ($4::bigint[] is null or s.site_id = any($4))
-            order by s.id""",
-        await first_open_month(db),
-        month_after(month),
-        (await provider_zone(db)).key,
-        site_ids,
-    )
-
-
-async def _problems(db: Db, unbilled: list[Row]) -> list[UnbilledSession]:
-    billable = [session for session in unbilled if session["has_payer"] and not session["flags"]]
-    priced = await price_sessions(db, billable)
-    found = []
-    for session in unbilled:
-        if session["flags"]:
-            problem, detail = "flagged", Message("unbilled-flagged", flags=session["flags"])
-        elif session["awaits_events"]:
-            problem, detail = "incomplete", Message("unbilled-incomplete")
-        elif not session["energy_wh"]:
-            continue
-        elif not session["has_payer"]:
-            problem, detail = "no-driver", Message("unbilled-no-driver")
-        elif isinstance(reason := priced.get(session["id"]), Unpriced):
-            problem, detail = "unpriced", reason.message
-        else:
-            continue
-        found.append(UnbilledSession(**session, session=session["id"], problem=problem, detail=detail))
-    return found
 
 
 async def month_totals(db: Db, only: date | None) -> list[MonthTotal]:

@@ -17,7 +17,7 @@ _generic_list = next(route.handler for route in lists.ROUTES if route.path == "/
 async def _months(ctx: PageRequest) -> web.StreamResponse:
     if "export" in ctx.request.query:
         return await _generic_list(ctx)
-    rows, this_month = await ctx.run("month list"), f"{ctx.now.astimezone(ctx.zone):%Y-%m}"
+    rows, this_month = await ctx.run("month list", loose_ends=True), f"{ctx.now.astimezone(ctx.zone):%Y-%m}"
     to_close = [row.month for row in rows if row.state == "open" and row.month < this_month]
     return ctx.page(
         "billing/months",
@@ -48,7 +48,9 @@ async def _close(ctx: PageRequest) -> web.Response:
         except Failure as failure:
             problem = failure
     end: MonthEnd = await ctx.run("month show", month=month)
-    earlier = {row.month for row in await ctx.run("month list") if row.state == "open" and row.month < month}
+    earlier = {
+        row.month for row in await ctx.run("month list", loose_ends=True) if row.state == "open" and row.month < month
+    }
     values = {"end": end, "blocking": _blocking(end), "earlier": sorted(earlier), "problem": problem, "back": back}
     return ctx.page("billing/close", problem.http_status if problem else 200, **values)
 

@@ -15,7 +15,9 @@ async def test_the_checklist_names_all_that_is_open_and_no_link_is_dead(alpha, g
     await alpha.run("peer set", id="GAMMA", invoicing="monthly")
     charger = await wire()
     await charge(charger, "T0", 1000, "2026-10-05T10:00:00Z", "2026-10-05T11:00:00Z")
-    assert picked(await alpha.run("month list"), "month", "currency", "loose_ends") == [("2026-10", "", 1)]
+    assert await alpha.run("month list") == []
+    listed = await alpha.run("month list", loose_ends=True)
+    assert picked(listed, "month", "currency", "loose_ends") == [("2026-10", "", 1)]
     await alpha.run("tariff add", name="day", currency="EUR", per_kwh="0.25", vat="20")
     await alpha.run("site set", name="yard", tariff="day")
     await clock.jump(120)

@@ -82,7 +82,7 @@ async def closing_says_what_it_does(alpha, page):
     await press(page, "Close November 2026")
     await expect(page.locator("section", has_text="Still unpaid")).to_contain_text(re.compile(r"Driver 0\s*€3.15"))
     await check(page, "month-closed")
-    assert picked(await alpha.run("month list"), "state", "loose_ends") == [("closed", 1)]
+    assert picked(await alpha.run("month list", loose_ends=True), "state", "loose_ends") == [("closed", 1)]
 
 
 async def reads_well_on_paper_and_on_a_phone(alpha, new_page, command, **fields):
