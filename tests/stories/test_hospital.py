@@ -74,7 +74,7 @@ async def test_a_hospital(alpha, beta, yard, clock, stack, caplog):
     assert other_bay.connector().drawn_amps >= GUARANTEED_AMPS
     await yard.until(draw, ([0, 0, 0], 32, 32))
 
-    assert "Giving way to an emergency vehicle" in (await phone.get("/me/")).text
+    assert "Your car gives way to an emergency vehicle" in (await phone.get("/me/")).text
     assert len(re.findall(r"paused at \d\d:\d\d for a level 1 vehicle on CP4", await hospital("status"))) == 3
     await until(lambda: gave_way(alpha), {(cause, token) for cause in ("OURS", "THEIRS") for token in STAFF})
     log = await hospital("priority log")
