@@ -11,6 +11,7 @@ from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic.actions import Designer
 from csms.web.pages.generic.answers import answer_routes
+from csms.web.pages.generic.lists import designed_list
 from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading, panel
 
@@ -28,9 +29,10 @@ async def _us(ctx: PageRequest) -> dict[str, object]:
 
 
 async def _peers(ctx: PageRequest) -> web.Response:
-    peers = await ctx.run("peer list")
+    searched = ctx.request.query.get("search") or None
+    peers = await ctx.run("peer list", search=searched)
     balances = {peer.id: await ctx.run("peer balance", id=peer.id) for peer in peers}
-    return ctx.page("peers/list", 200, peers=peers, balances=balances, **await _us(ctx))
+    return ctx.page("peers/list", 200, peers=peers, searched=searched, balances=balances, **await _us(ctx))
 
 
 async def _peer(ctx: PageRequest) -> web.Response:
@@ -62,7 +64,7 @@ async def _check(ctx: PageRequest, check: LinkCheck) -> web.Response:
 
 
 ROUTES = [
-    PageRoute("GET", "/peers", _peers),
+    designed_list("/peers", _peers),
     PageRoute("GET", "/peers/{key}", _peer),
     *answer_routes("peer invite", _with_our_address("peers/invite"), _invitation),
     *answer_routes("peer join", _with_our_address("peers/join"), _check),

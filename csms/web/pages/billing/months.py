@@ -6,22 +6,21 @@ from aiohttp import web
 
 from csms.billing.admin.month_end import MonthEnd
 from csms.common.errors import Failure, Forbidden
+from csms.operations.pagination import found_in_memory
 from csms.tariffs.date_fields import first_day, month_after
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic import lists, outcomes
 
-_generic_list = next(route.handler for route in lists.ROUTES if route.path == "/months")
 
-
-async def _months(ctx: PageRequest) -> web.StreamResponse:
-    if "export" in ctx.request.query:
-        return await _generic_list(ctx)
+async def _months(ctx: PageRequest) -> web.Response:
+    searched = ctx.request.query.get("search") or None
     rows, this_month = await ctx.run("month list", loose_ends=True), f"{ctx.now.astimezone(ctx.zone):%Y-%m}"
     to_close = [row.month for row in rows if row.state == "open" and row.month < this_month]
     return ctx.page(
         "billing/months",
-        rows=rows,
+        rows=found_in_memory(rows, searched),
+        searched=searched,
         this_month=this_month,
         to_close=min(to_close, default=None),
         actions=[lists.link_to(ctx, "provider set")] if ctx.may("provider set") else [],
@@ -60,7 +59,7 @@ def _blocking(end: MonthEnd) -> int:
 
 
 ROUTES = [
-    PageRoute("GET", "/months", _months),
+    lists.designed_list("/months", _months),
     PageRoute("GET", "/months/{month}", _month),
     *(PageRoute(method, addresses.of_operation("month close"), _close) for method in ("GET", "POST")),
 ]

@@ -11,16 +11,14 @@ from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import Chart, PriceSpan, price_chart
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic import lists
 from csms.web.pages.generic.actions import form_routes
-from csms.web.pages.generic.lists import link_to
+from csms.web.pages.generic.lists import link_to, plain_list
 from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading
 
 _MAX_VERSIONS = 20
 _TARGET_FIELDS = "site", "charger", "connector", "group", "peer"
 _SHOWN_HERE = "day", "prices", "versions"
-_PLAIN_LIST = next(route.handler for route in lists.ROUTES if route.path == "/assignments")
 
 
 async def _tariff(ctx: PageRequest) -> web.Response:
@@ -59,7 +57,7 @@ def _chart(ctx: PageRequest, day: TariffDay, zone: ZoneInfo) -> Chart | None:
 async def _assignments(ctx: PageRequest) -> web.StreamResponse:
     """Show what applies now and later, by rank. With any query, show the plain list, which searches and exports."""
     if ctx.request.query:
-        return await _PLAIN_LIST(ctx)
+        return await plain_list(ctx)
     assignments = await ctx.run("tariff assignments", limit=MAX_PAGE_SIZE)
     sites = await ctx.run("site list", limit=MAX_PAGE_SIZE)
     return ctx.page(

@@ -1,7 +1,7 @@
 """The page of any list, which its operation searches, filters, pages and exports."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, NamedTuple
 
 from aiohttp import web
@@ -116,6 +116,20 @@ async def _export(ctx: PageRequest, tab: Tab, asked: dict[str, object]) -> web.S
 
 def _csv_rows(found: Iterable[BaseModel], *, header: bool) -> str:
     return as_csv([each.model_dump(mode="json") for each in found], header=header).removeprefix("\ufeff")
+
+
+def designed_list(path: str, handler: Callable[[PageRequest], Awaitable[web.StreamResponse]]) -> PageRoute:
+    """Return the route of a list that has a page of its own. Its export stays the generic one."""
+
+    async def show(ctx: PageRequest) -> web.StreamResponse:
+        return await (plain_list if "export" in ctx.request.query else handler)(ctx)
+
+    return PageRoute("GET", path, show)
+
+
+async def plain_list(ctx: PageRequest) -> web.StreamResponse:
+    """Return the generic page of the list that is asked for."""
+    return await next(route.handler for route in ROUTES if route.path == ctx.request.path)(ctx)
 
 
 ROUTES = [

@@ -60,3 +60,16 @@ async def test_what_is_unpaid_follows_later_payments_and_not_later_bills(alpha, 
     assert await unpaid() == [("Driver 0", "0.20")]
     await alpha.run("driver pay", name="Driver 0", amount="0.50")
     assert await unpaid() == []
+
+
+async def test_the_lists_with_pages_of_their_own_are_searched_and_exported(alpha, gamma, wire, user):
+    await alpha.yard(per_kwh="0.25")
+    await alpha.run("token add", id="LOOSE")
+    await charge(await wire(), "LOOSE", 1000, "2026-10-05T10:00:00Z", "2026-10-05T11:00:00Z")
+    viewer = await user("reader", role="viewer")
+    for path, search in (("/peers", "GAMMA"), ("/months", "2026-10"), ("/assignments", "yard")):
+        assert f"{path}?export=csv" in (await viewer.get(path)).links
+        (export,) = [link for link in (await viewer.get(f"{path}?search={search}")).links if "export" in link]
+        assert f"search={search}" in export
+        assert search in (await viewer.get(export)).html.splitlines()[1]
+        assert "Nothing was found." in (await viewer.get(f"{path}?search=absent")).text
