@@ -88,3 +88,14 @@ async def test_each_assignment_says_whether_it_applies_and_what_goes_before_it(a
         ("nurses", "cheap", "current", ["staff"], True),
         ("staff", "cheap", "current", [], False),
     ]
+
+
+async def test_the_tariff_of_a_group_or_a_connector_follows_the_clock_of_the_site_too(alpha):
+    await alpha.run("provider set", timezone="UTC")
+    await alpha.yard(timezone="Asia/Tokyo")
+    await alpha.run("tariff add", name="own", currency="JPY", per_kwh="30")
+    assert (await alpha.run("tariff day", name="own"))["timezone"] == "Asia/Tokyo"
+    await alpha.run("site add", name="depot", timezone="Europe/Oslo")
+    assert (await alpha.run("tariff day", name="own"))["timezone"] == "UTC"
+    await alpha.run("tariff assign", name="own", charger="CP0")
+    assert (await alpha.run("tariff day", name="own"))["timezone"] == "Asia/Tokyo"

@@ -71,9 +71,17 @@ async def show_day(ctx: Context, query: DayQuery) -> TariffDay:
 
 
 async def _usual_zone(ctx: Context, tariff_id: int) -> ZoneInfo:
-    """Return the zone of the sites that have the tariff, if they share one. A site's own clock decides its prices."""
-    query = f"select distinct timezone from sites s where {assigned_sql('s.id', '$2')} = $1"
-    zones = await ctx.db.fetch(query, tariff_id, ctx.now)
+    """Return the zone of the sites where the tariff applies, if they share one. A site's own clock decides its prices.
+
+    A tariff that no site or connector has, such as a group's, may apply at any site.
+    """
+    query = f"""select timezone from sites s where {assigned_sql("s.id", "$2")} = $1
+                union
+                select s.timezone from tariff_assignments a join evses e on e.id = a.evse_id
+                join chargers c on c.id = e.charger_id join circuits k on k.id = c.circuit_id
+                join sites s on s.id = k.site_id
+                where a.tariff_id = $1 and {assigned_sql("e.id", "$2", "evse_id")} = $1"""
+    zones = await ctx.db.fetch(query, tariff_id, ctx.now) or await ctx.db.fetch("select distinct timezone from sites")
     return ZoneInfo(zones[0]["timezone"]) if len(zones) == 1 else await provider_zone(ctx.db)
 
 
