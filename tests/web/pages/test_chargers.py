@@ -152,6 +152,27 @@ async def test_firmware_is_uploaded_without_a_script_and_may_be_larger_than_othe
     assert await alpha.column("file list", "bytes") == [MAX_FILE_BYTES + 2**21]
 
 
+async def test_an_upload_that_breaks_off_leaves_nothing_and_a_name_may_come_twice(alpha, user):
+    async def half():
+        yield bytes(2**21)
+        raise OSError("the connection is lost")
+
+    visitor = await user()
+    with pytest.raises(aiohttp.ClientError):
+        await upload(visitor, half())
+    for content in (b"old", b"newer"):
+        await upload(visitor, content)
+    assert await alpha.db.fetchval("select array_agg(bytes order by id) from files") == [3, 5]
+    text = (await visitor.get("/firmware")).text
+    assert "The older file of that name is kept too" in text
+    assert text.count("fw.bin older file of this name") == 1
+
+
+async def test_a_strangers_upload_is_not_read(new_visitor):
+    page = await new_visitor().request("POST", "/firmware", data=b"no form", headers=UNREADABLE)
+    assert page.headers["Location"].startswith("/sign-in")
+
+
 @pytest.mark.parametrize("terms", [{"role": "viewer"}, {"role": "operator", "site": ["yard"]}])
 async def test_who_may_not_store_firmware_is_refused_before_the_file_is_read(alpha, user, terms):
     await alpha.yard()

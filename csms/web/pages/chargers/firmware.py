@@ -40,6 +40,8 @@ async def _upload(ctx: PageRequest) -> web.Response:
     finally:
         await asyncio.to_thread(sent.file.close)
     toast = ctx.language.gettext("{name} is stored", name=stored.name)
+    if sum(file.name == stored.name for file in await _stored(ctx)) > 1:
+        toast = ctx.language.gettext("{name} is stored. The older file of that name is kept too", name=stored.name)
     return ctx.redirect(addresses.with_query("/firmware/install", file=stored.id), toast)
 
 
