@@ -115,6 +115,8 @@ class _CellWriter(NamedTuple):
         value, language = row.get(name), self.language
         if _SAID_BY.get(name) in row:
             return _EMPTY
+        if name == "reason" and row.get("state") == "disputed":  # the protocol's English; the invoice's page explains
+            return _EMPTY
         if name == "subject" and "condition" in row:
             return self._alert_subject(row)
         if name == "operation":

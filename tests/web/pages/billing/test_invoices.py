@@ -65,6 +65,8 @@ async def test_what_only_the_peer_can_mend_is_not_offered_for_accepting(alpha, g
     page = await (await user()).get("/invoices/1")
     assert "Only the peer can mend them" in page.text
     assert "the sender's server did not deliver it" in page.text
+    for path in ("/invoices", "/peers/GAMMA"):
+        assert "bill-req" not in (await (await user()).get(path)).text
     assert not any(link.startswith("/do/") for link in page.links)
 
 
