@@ -1,8 +1,7 @@
 """The loose ends of a month: charging sessions that have ended, and cannot be billed as they are."""
 
-from collections import Counter
 from datetime import date, datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
@@ -22,10 +21,12 @@ _PROBLEM = f"""case when {HELD_SQL} then 'flagged' when s.awaits_events then 'in
                     when coalesce(s.energy_wh, 0) = 0 then null
                     when num_nonnulls(s.peer_id, s.driver_id) = 0 then 'no-driver'
                     when s.tariff_version_id is null then 'unpriced' else 'maybe' end"""
-# The unbilled sessions `s` that ended before the day $1. $2 is the time zone of those that have no site.
+_PASSED_OVER = """last_day < $3 and s.bill_id is null
+                  and (s.end_received_at <= (select max(closed_at) from month_closings)) is true"""
+# The unbilled sessions `s` that ended before the day $1. $2 is our time zone, and $3 the first open month.
 _UNBILLED = f"""sessions s left join sites site on site.id = s.site_id,
                 cast(s.ended_at at time zone coalesce(site.timezone, $2) as date) last_day,
-                lateral (select {_PROBLEM}) _ (problem)
+                lateral (select {_PROBLEM}, {_PASSED_OVER}) _ (problem, passed_over)
                 where (s.bill_id is null or {HELD_SQL}) and s.review is distinct from 'void' and not {FREE_SQL}
                   and last_day < $1"""
 _MONTH = "to_char(last_day, 'YYYY-MM') as month"
@@ -48,21 +49,34 @@ class UnbilledSession(Output):
     month: str = Field(description="The month in which it ended.")
 
 
+class LooseEndCount(NamedTuple):
+    """How many charging sessions of one month cannot be billed. Those that were passed over are counted apart."""
+
+    month: str
+    passed_over: bool
+    sessions: int
+
+
 async def unbilled_ids(db: Db, month: date) -> list[int]:
     """Return the charging sessions up to a month's end that have no bill, or are held."""
     return [row["id"] for row in await _fetch(db, month, f"select s.id from {_UNBILLED} order by s.id")]
 
 
-async def loose_ends(db: Db, month: date, site_ids: list[int] | None = None) -> list[UnbilledSession]:
-    """Return the loose ends up to a month's end. Those that a closing has left behind are `passed_over`."""
-    query = f"""select s.id as session, s.ended_at, s.energy_wh, s.userid as token, problem, {_MONTH},
-                       (select ocpp_id from chargers where id = s.charger_id) as charger,
-                       array(select unnest(s.flags) except select unnest(s.approved_flags) order by 1) as flags,
-                       last_day < $3 and s.bill_id is null
-                       and (s.end_received_at <= (select max(closed_at) from month_closings)) is true as passed_over
-                from {_UNBILLED} and problem is not null and ($4::bigint[] is null or s.site_id = any($4))
-                order by s.id"""
-    rows = await _fetch(db, month, query, await first_open_month(db), site_ids)
+async def loose_ends(
+    db: Db, month: date, site_ids: list[int] | None = None, *, most: int | None = None
+) -> list[UnbilledSession]:
+    """Return the loose ends up to a month's end. Those that a closing has left behind are `passed_over`.
+
+    `most` limits how many are returned of each problem, so that one which is common hides no other.
+    """
+    query = f"""select *, (select ocpp_id from chargers where id = charger_id) as charger,
+                       array(select unnest(raised) except select unnest(approved_flags) order by 1) as flags
+                from (select s.id as session, s.ended_at, s.energy_wh, s.userid as token, s.charger_id, {_MONTH},
+                             s.flags as raised, s.approved_flags, problem, passed_over,
+                             row_number() over (partition by problem order by passed_over, s.id) as place
+                      from {_UNBILLED} and problem is not null and ($4::bigint[] is null or s.site_id = any($4))) found
+                where $5::int is null or place <= $5 or problem = 'maybe' order by session"""
+    rows = await _fetch(db, month, query, site_ids, most)
     unpriced = await _why_unpriced(db, [row["session"] for row in rows if row["problem"] == "maybe"])
     found = []
     for row in rows:
@@ -75,17 +89,25 @@ async def loose_ends(db: Db, month: date, site_ids: list[int] | None = None) -> 
     return found
 
 
-async def count_loose_ends(db: Db, month: date) -> Counter[str]:
+async def count_loose_ends(db: Db, month: date) -> list[LooseEndCount]:
     """Return how many loose ends each month has, up to this one. With no tariff, that is every charging session."""
-    query = f"""select {_MONTH}, count(*) filter (where problem <> 'maybe') as certain,
+    query = f"""select {_MONTH}, passed_over, count(*) filter (where problem <> 'maybe') as certain,
                        coalesce(array_agg(s.id) filter (where problem = 'maybe'), '{{}}') as maybe
-                from {_UNBILLED} and problem is not null group by 1"""
-    rows = await _fetch(db, month, query)
-    return +Counter({row["month"]: row["certain"] + len(await _why_unpriced(db, row["maybe"])) for row in rows})
+                from {_UNBILLED} and problem is not null group by 1, 2"""
+    counts = [
+        LooseEndCount(its_month, passed_over, certain + len(await _why_unpriced(db, maybe)))
+        for its_month, passed_over, certain, maybe in await _fetch(db, month, query)
+    ]
+    return [each for each in counts if each.sessions]
+
+
+def blocking_count(counts: list[LooseEndCount]) -> int:
+    """Return how many of these loose ends stand in the way of closing a month."""
+    return sum(each.sessions for each in counts if not each.passed_over)
 
 
 async def _fetch(db: Db, month: date, query: str, *values: object) -> list[Row]:
-    return await db.fetch(query, month_after(month), (await provider_zone(db)).key, *values)
+    return await db.fetch(query, month_after(month), (await provider_zone(db)).key, await first_open_month(db), *values)
 
 
 async def _why_unpriced(db: Db, session_ids: list[int]) -> dict[int, Message]:

@@ -9,7 +9,7 @@ from csms.accounts.ledger import LedgerAccount, balance_sql
 from csms.billing.admin.months import MonthTotal, OneMonth, month_totals, zone_still_in
 from csms.billing.admin.statements import statement_rows
 from csms.billing.invoices.views import InvoiceView, invoice_rows
-from csms.billing.loose_ends import UnbilledSession, loose_ends
+from csms.billing.loose_ends import UnbilledSession, blocking_count, count_loose_ends, loose_ends
 from csms.billing.parties import missing_details
 from csms.billing.transaction import first_open_month
 from csms.common.money import as_price
@@ -22,6 +22,7 @@ from csms.operations.pagination import ListQuery
 from csms.tariffs.date_fields import first_day, month_after
 from csms.tariffs.seller import seller_for
 
+_MAX_LOOSE_ENDS = 500  # of each problem
 # The condition that money is due on the invoice `i`, which has a bill of the month $1 or an earlier one.
 _UNPAID_UP_TO = """i.owed <> 0 and exists (
     select from invoice_bills join bills b on b.id = bill_id where invoice_id = i.id and b.month <= $1)"""
@@ -68,7 +69,9 @@ class MonthEnd(Output):
     closed_at: datetime | None
     missing_details: list[str] = Field(description="Our own details that a printed statement needs, and we lack.")
     running: list[RunningSession]
-    loose_ends: list[UnbilledSession] = Field(description="As `csms month check` lists them.")
+    loose_ends: list[UnbilledSession] = Field(description="The first of those that `csms month check` lists.")
+    more_loose_ends: int = Field(description="How many of them are not listed here.")
+    blocking: int = Field(description="How many of them must be mended, unless it is closed with --anyway.")
     awaited: list[AwaitedBills]
     disputed: list[InvoiceView]
     to_invoice: list[UninvoicedBills]
@@ -89,6 +92,7 @@ async def show_month(ctx: Context, one: OneMonth) -> MonthEnd:
                   exists (select from bills where month = $1 and vat <> 0) as has_vat""",
         month,
     )
+    listed, counts = await loose_ends(db, month, most=_MAX_LOOSE_ENDS), await count_loose_ends(db, month)
     return MonthEnd(
         month=one.month,
         state="closed" if is_closed else "open",
@@ -96,7 +100,9 @@ async def show_month(ctx: Context, one: OneMonth) -> MonthEnd:
         closed_at=facts["closed_at"],
         missing_details=missing_details((await seller_for(db, None))._asdict(), needs_vat_id=facts["has_vat"]),
         running=[] if is_closed else await _running(db, end),
-        loose_ends=await loose_ends(db, month),
+        loose_ends=listed,
+        more_loose_ends=max(0, sum(each.sessions for each in counts) - len(listed)),
+        blocking=blocking_count(counts),
         awaited=await _awaited(db, start, end),
         disputed=await _invoices(db, "i.state = 'disputed'"),
         to_invoice=await _to_invoice(db, month),

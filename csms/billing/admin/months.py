@@ -1,5 +1,6 @@
 """`csms month`: checking and closing the accounts of a month."""
 
+from collections import Counter
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Literal
@@ -8,7 +9,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field
 
 from csms.billing.invoices.sent import issue_due
-from csms.billing.loose_ends import UnbilledSession, count_loose_ends, loose_ends, unbilled_ids
+from csms.billing.loose_ends import UnbilledSession, blocking_count, count_loose_ends, loose_ends, unbilled_ids
 from csms.billing.session_billing import bill_sessions
 from csms.billing.transaction import accounting_for, first_open_month
 from csms.common.errors import Conflict
@@ -78,7 +79,9 @@ async def list_months(ctx: Context, query: MonthQuery) -> list[ListedMonth]:
     totals = await month_totals(ctx.db, None)
     if not query.loose_ends:
         return [ListedMonth(**dict(total)) for total in totals]
-    unbilled, first_open = await count_loose_ends(ctx.db, month_after(ctx.now.date())), await first_open_month(ctx.db)
+    unbilled, first_open = Counter[str](), await first_open_month(ctx.db)
+    for each in await count_loose_ends(ctx.db, month_after(ctx.now.date())):
+        unbilled[each.month] += each.sessions
     nothing = dict.fromkeys(("drivers_gross", "peers_gross", "cost_gross"), Decimal(0))
     totals += [
         MonthTotal(month=month, state="closed" if first_day(month) < first_open else "open", currency="", **nothing)
@@ -106,13 +109,15 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     if zone := await zone_still_in(ctx.db, month, ctx.now):
         raise Conflict("month-not-over", month=given.month, zone=zone)
     await bill_sessions(tx, await unbilled_ids(ctx.db, month))
-    left = await loose_ends(ctx.db, month)
-    if (new := sum(not each.passed_over for each in left)) and not given.anyway:
+    left = await count_loose_ends(ctx.db, month)
+    if (new := blocking_count(left)) and not given.anyway:
         raise Conflict("month-has-unbilled-sessions", sessions=new, field="anyway")
     await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
     await tx.emit(EventType.MONTH_CLOSED, month=given.month)
     issued, totals = await issue_due(await accounting_for(ctx)), await month_totals(ctx.db, month)
-    return ClosedMonth(month=given.month, loose_ends=len(left), invoices_issued=len(issued), totals=totals)
+    return ClosedMonth(
+        month=given.month, loose_ends=sum(each.sessions for each in left), invoices_issued=len(issued), totals=totals
+    )
 
 
 async def zone_still_in(db: Db, month: date, now: datetime) -> str | None:

@@ -31,7 +31,7 @@ async def _month(ctx: PageRequest) -> web.Response:
     end: MonthEnd = await ctx.run("month show", month=ctx.request.match_info["month"])
     last_day = month_after(first_day(end.month)) - timedelta(days=1)
     has_peers = bool(await ctx.run("peer list", limit=1))
-    return ctx.page("billing/month", end=end, blocking=_blocking(end), last_day=last_day, has_peers=has_peers)
+    return ctx.page("billing/month", end=end, last_day=last_day, has_peers=has_peers)
 
 
 async def _close(ctx: PageRequest) -> web.Response:
@@ -50,12 +50,8 @@ async def _close(ctx: PageRequest) -> web.Response:
     earlier = {
         row.month for row in await ctx.run("month list", loose_ends=True) if row.state == "open" and row.month < month
     }
-    values = {"end": end, "blocking": _blocking(end), "earlier": sorted(earlier), "problem": problem, "back": back}
+    values = {"end": end, "earlier": sorted(earlier), "problem": problem, "back": back}
     return ctx.page("billing/close", problem.http_status if problem else 200, **values)
-
-
-def _blocking(end: MonthEnd) -> int:
-    return sum(not each.passed_over for each in end.loose_ends)
 
 
 ROUTES = [

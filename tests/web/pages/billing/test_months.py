@@ -73,3 +73,17 @@ async def test_the_lists_with_pages_of_their_own_are_searched_and_exported(alpha
         assert f"search={search}" in export
         assert search in (await viewer.get(export)).html.splitlines()[1]
         assert "Nothing was found." in (await viewer.get(f"{path}?search=absent")).text
+
+
+async def test_a_checklist_lists_some_of_each_problem_and_counts_all(alpha, wire, user, monkeypatch):
+    monkeypatch.setattr("csms.billing.admin.month_end._MAX_LOOSE_ENDS", 1)
+    await alpha.yard()
+    await alpha.run("token add", id="LOOSE")
+    charger = await wire()
+    for day, card in enumerate(("T0", "T0", "T0", "LOOSE"), 1):
+        await charge(charger, card, 1000, f"2026-10-0{day}T10:00:00Z", f"2026-10-0{day}T11:00:00Z")
+    end = await alpha.run("month show", month="2026-10")
+    assert picked(end["loose_ends"], "session", "problem") == [(1, "unpriced"), (4, "no-driver")]
+    text = (await (await user()).get("/months/2026-10")).text
+    assert "4 charging sessions cannot be billed" in text
+    assert "2 more charging sessions are listed here" in text
