@@ -68,7 +68,7 @@ async def correct_shows_the_flag_and_the_present_values(alpha, page):
     changed = "select corrected_wh, corrected_start, corrected_end, corrected_tariff_id from sessions where id = 1"
     assert tuple(await alpha.db.fetchrow(changed)) == (10_500, None, None, None)
     await check(page, "session-billed")
-    await press(page, "Bill 1")
+    await press(page, "Bill 2")  # the preview used up an id
     await expect(page.get_by_text("We billed Driver 0 €3.15.")).to_be_visible()
     await check(page, "bill")
 
