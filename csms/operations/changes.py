@@ -7,8 +7,9 @@ value that `when_empty` has for it, and one that has none there is refused.
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from pydantic import ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
 
+from csms.common.errors import Conflict
 from csms.operations.models import Input
 
 
@@ -22,7 +23,7 @@ class Changes(Input, json_schema_extra=_document_empty):
     """Changes to something that is stored."""
 
     when_empty: ClassVar[Mapping[str, object]] = {}  # by field; None removes the stored value
-    _removed: frozenset[str] = PrivateAttr(frozenset())
+    _emptied: frozenset[str] = PrivateAttr(frozenset())
 
     @model_validator(mode="wrap")
     @classmethod
@@ -31,13 +32,30 @@ class Changes(Input, json_schema_extra=_document_empty):
             return validate(given)
         emptied = {name: value for name, value in cls.when_empty.items() if is_empty(given.get(name))}
         changes = validate(given | emptied)
-        changes._removed = frozenset(name for name, value in emptied.items() if value is None)
+        changes._emptied = frozenset(emptied)
         return changes
+
+    @property
+    def emptied(self) -> frozenset[str]:
+        """The fields of `when_empty` that were given empty."""
+        return self._emptied
 
     @property
     def removed(self) -> frozenset[str]:
         """The fields whose stored value is to be removed. They are None, like those that were left out."""
-        return self._removed
+        return frozenset(name for name in self._emptied if self.when_empty[name] is None)
+
+
+class GuardedChanges(Changes):
+    """Changes in which a script's empty variable could take away what protects a fuse, or make charging free."""
+
+    anyway: bool = Field(False, description="Remove a value that protects a fuse, or that sets the price.")
+
+    def require_anyway_to_empty(self, stored: Mapping[str, object]) -> None:
+        """Fail if one of these fields has a value and is emptied, unless that is confirmed. Giving 0 is no mistake."""
+        for name, value in stored.items():
+            if value and name in self._emptied and not self.anyway:
+                raise Conflict("emptying-needs-anyway", field=name)
 
 
 def is_empty(value: object) -> bool:

@@ -234,6 +234,6 @@ async def test_a_meter_that_pushes_is_told_how_often(alpha, cli):
 
 async def test_an_empty_value_removes_a_number_a_choice_and_a_list(alpha, cli):
     await alpha.yard(0, limit_amps=40, policy="equal", weekly=["sat=20"])
-    await cli("site set yard --limit-amps '' --policy '' --weekly ''")
+    await cli("site set yard --limit-amps '' --policy '' --weekly '' --anyway")
     site = await alpha.run("site show", name="yard")
     assert (site["limit_amps"], site["policy"], site["weekly"]) == (None, "fair", [])

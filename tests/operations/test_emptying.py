@@ -2,7 +2,7 @@ import pytest
 
 from csms.admin_modules import OPERATIONS
 from csms.operations.changes import Changes, takes_empty
-from tests.support.provider import Refused
+from tests.support.provider import Refused, upload
 
 # What has no meaning when it is empty. A new field of a change must either take an empty value, or be listed here.
 NEVER_EMPTY = {
@@ -66,10 +66,11 @@ async def test_an_emptied_value_is_as_if_it_had_never_been_set(alpha, gamma):
         ("driver need", {"name": "Driver 0"}, {"kwh": 9, "by": "07:00"}),
         ("provider set", {}, {"language": "de", "vat": "25"}),
     ]:
+        anyway = {"anyway": True} if command in ("site set", "charger set") else {}
         before = await alpha.run(command, **keys)
         changed = await alpha.run(command, **keys, **values)
         assert await alpha.run(command, **keys, **dict.fromkeys(values)) == changed or command == "tariff set"
-        after = await alpha.run(command, **keys, **dict.fromkeys(values, ""))
+        after = await alpha.run(command, **keys, **dict.fromkeys(values, ""), **anyway)
         if command == "tariff set":
             before, changed, after = (each["prices"] for each in (before, changed, after))
         assert after == before != changed, command
@@ -114,5 +115,32 @@ async def test_a_sites_limit_stays_while_something_needs_it(alpha):
         with pytest.raises(Refused, match=reason) as refusal:
             await alpha.run("site set", name="yard", limit_amps="", anyway=True)
         assert refusal.value.field == "limit_amps"
-        await alpha.run(command, **given)
-    assert (await alpha.run("site set", name="yard", limit_amps=""))["limit_amps"] is None
+        await alpha.run(command, **given, **{"anyway": True} if command == "site set" else {})
+    assert (await alpha.run("site set", name="yard", limit_amps="", anyway=True))["limit_amps"] is None
+
+
+async def test_an_empty_variable_or_cell_takes_away_nothing_that_a_fuse_or_a_bill_needs(alpha):
+    await alpha.yard(limit_amps=63, reserve_amps=5, weekly=["sat=50"], per_kwh="0.30")
+    await alpha.run("tariff set", name="day", vat="25", start_fee="1")
+    await alpha.run("site add", name="depot", limit_amps=32)
+    await alpha.run("circuit add", name="garage", site="yard", limit_amps=32, reserve_amps=2, weekly=["sat=20"])
+    await alpha.run("charger set", id="CP0", circuit="garage", dc_kw=11, shared_cap_amps=20, guaranteed_amps=6)
+    for command, file in [
+        ("site import", "name,limit_amps,reserve_amps,weekly\nyard,, ,\ndepot,\u00a0,,\n"),
+        ("charger import", "id,site,circuit,dc_kw,shared_cap_amps,guaranteed_amps\nCP0,yard, ,,\u00a0,\n"),
+    ]:
+        assert (await alpha.run(command, file=upload(file), anyway=True))["changed"] == 0
+    for command, keys, fields in [
+        ("site set", {"name": "depot"}, ["limit_amps"]),
+        ("site set", {"name": "yard"}, ["reserve_amps", "weekly"]),
+        ("circuit set", {"name": "garage", "site": "yard"}, ["reserve_amps", "weekly"]),
+        ("charger set", {"id": "CP0"}, ["dc_kw", "shared_cap_amps", "guaranteed_amps"]),
+        ("charger set", {"id": "CP0", "site": "yard"}, ["circuit"]),
+        ("tariff set", {"name": "day"}, ["per_kwh", "vat"]),
+    ]:
+        for field in fields:
+            with pytest.raises(Refused, match="give --anyway") as refusal:
+                await alpha.run(command, **keys, **{field: ""})
+            assert refusal.value.field == field
+            await alpha.run(command, **keys, **{field: ""}, anyway=True)
+            await alpha.run(command, **keys, **{field: ""})  # now there is nothing to lose

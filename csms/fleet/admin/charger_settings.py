@@ -15,7 +15,7 @@ from csms.fleet.lookup import Charger, find_charger, find_place, require_offline
 from csms.fleet.registration import DC_KW_HELP, MAX_AMPS_HELP, NOTE_HELP, SECURITY_PROFILE_HELP, SecurityProfile
 from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
-from csms.operations.changes import Changes
+from csms.operations.changes import GuardedChanges
 from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import DecimalComma, Name, Note, Text, Zone
 from csms.operations.permissions import require_pricing_role
@@ -26,7 +26,7 @@ _CONNECTION_FIELDS = ("security_profile", "path", "ocpp_version", "timezone", "p
 """These are read when a charger connects, so a change to one closes its connection."""
 
 
-class ChargerChanges(Changes, ChargerWiring, OneCharger):
+class ChargerChanges(GuardedChanges, ChargerWiring, OneCharger):
     """The changes to a charger. What is left out stays as it is."""
 
     when_empty: ClassVar = {
@@ -76,7 +76,9 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     if changes.free not in (None, is_free):
         require_pricing_role(ctx.principal, "free")
     if changes.site or changes.circuit or (changes.circuit == "" and charger.site):
-        await _move(ctx, charger, changes.site or charger.site, changes.circuit)
+        await _move(ctx, charger, changes)
+    if changes.emptied:
+        changes.require_anyway_to_empty(await _ratings(ctx, charger, changes.connector))
     await _set_evses(ctx, charger, changes)
     if changes.switched_off:
         require_offline(charger)
@@ -95,6 +97,16 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     ctx.publish_after_commit(CHARGER_CHANGED, None, key=charger.id)
     ctx.publish_after_commit(FLEET_CHANGED, None)
     return await charger_view(ctx, charger.id)
+
+
+async def _ratings(ctx: Context, charger: Charger, connector: int | None) -> dict[str, object]:
+    """Return the values that the fuse or an ambulance relies on, and that can be emptied."""
+    query = """select max(e.max_power_w) as dc_kw, max(e.guaranteed_amps) as guaranteed_amps,
+                      max(c.shared_cap_amps) as shared_cap_amps
+               from chargers c left join evses e on e.charger_id = c.id and e.number = coalesce($2, e.number)
+               where c.id = $1"""
+    (row,) = await ctx.db.fetch(query, charger.id, connector)
+    return dict(row)
 
 
 async def _require_capacity(ctx: Context, charger: Charger) -> None:
@@ -148,16 +160,20 @@ async def _set_columns(ctx: Context, charger: Charger, changes: ChargerChanges) 
         ctx.publish_after_commit(DISCONNECT_WANTED, "its settings have changed", key=charger.id)
 
 
-async def _move(ctx: Context, charger: Charger, site: str | None, circuit: str | None) -> None:
+async def _move(ctx: Context, charger: Charger, changes: ChargerChanges) -> None:
+    site, circuit = changes.site or charger.site, changes.circuit
     if site is None:
         raise Invalid("circuit-needs-site", field="site")
     place = await find_place(ctx.db, site, circuit or None)
-    if circuit is None:
-        if place.site_id == charger.site_id:
-            return
-        query = "select k.name from chargers c join circuits k on k.id = c.circuit_id where c.id = $1"
-        if former := await ctx.db.fetchval(query, charger.id):
+    stays_at_site = place.site_id == charger.site_id
+    if circuit is None and stays_at_site:
+        return
+    query = "select k.name from chargers c join circuits k on k.id = c.circuit_id where c.id = $1"
+    if not circuit and (former := await ctx.db.fetchval(query, charger.id)):
+        if circuit is None:
             raise Conflict("move-needs-circuit", charger=charger.ocpp_id, circuit=former, site=site, field="circuit")
+        if stays_at_site and not changes.anyway:
+            raise Conflict("move-needs-anyway", charger=charger.ocpp_id, circuit=former, field="circuit")
     if charger.profiles_cleared and not place.has_limit:
         raise Conflict("move-needs-release", site=site, charger=charger.ocpp_id, field="site")
     await ctx.db.execute("update chargers set circuit_id = $2 where id = $1", charger.id, place.circuit_id)

@@ -10,7 +10,7 @@ from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.fields.wiring import NO_LOADS, CircuitLoads, set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import SITE_CHANGED
-from csms.operations.changes import Changes
+from csms.operations.changes import GuardedChanges
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import LimitAmps, Name, Number
 from csms.operations.scope import SITE, SiteFiltered, SiteScoped
@@ -26,7 +26,7 @@ class OneCircuit(Input):
     site: Name = Field(description="The site that the circuit belongs to.")
 
 
-class CircuitChanges(Changes, CircuitLoads, OneCircuit):
+class CircuitChanges(GuardedChanges, CircuitLoads, OneCircuit):
     """The changes to a circuit. What is left out stays as it is."""
 
     when_empty: ClassVar = NO_LOADS
@@ -85,6 +85,8 @@ async def list_circuits(ctx: Context, _: NoInput) -> list[CircuitView]:
 async def set_circuit(ctx: Context, change: CircuitChanges) -> CircuitView:
     """Change a circuit's limits."""
     place = await find_place(ctx.db, change.site, change.name)
+    (before,) = await _circuits(ctx, place.circuit_id)
+    change.require_anyway_to_empty(before.model_dump(include={*NO_LOADS}))
     await set_circuit_limits(ctx.db, place.circuit_id, change.limit_amps, change)
     ctx.publish_after_commit(SITE_CHANGED, place.site_id)
     return (await _circuits(ctx, place.circuit_id))[0]

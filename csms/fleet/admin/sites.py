@@ -6,7 +6,7 @@ from csms.db.installation import provider_zone
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.fields import sites as site_fields
 from csms.fleet.fields.sites import OneSite, Site, SiteChanges, SiteFields
-from csms.fleet.fields.wiring import set_circuit_limits
+from csms.fleet.fields.wiring import NO_LOADS, set_circuit_limits
 from csms.fleet.lookup import find_place
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
 from csms.operations.declare import Context, NoInput, Removed, Role, operation
@@ -62,9 +62,11 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     site_id = (await find_place(ctx.db, changes.name)).site_id
     with unless_taken(Message("site-exists", name=changes.rename)):
         await ctx.db.execute("update sites set name = coalesce($2, name) where id = $1", site_id, changes.rename)
-    was_managed = await ctx.db.fetchval("select mode = 'manage' from sites where id = $1", site_id)
+    (before,) = await _sites(ctx, site_id)
+    was_managed = before.mode == "manage"
     if "limit_amps" in changes.removed:
         await _remove_limit(ctx, site_id, changes, was_managed=was_managed)
+    changes.require_anyway_to_empty(before.model_dump(include={"limit_amps", *NO_LOADS}))
     for column in changes.removed - {"limit_amps"}:
         await ctx.db.execute(f"update sites set {column} = null where id = $1", site_id)
     if "meter_seconds" in changes.removed:

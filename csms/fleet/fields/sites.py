@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, TypeAlias
 from pydantic import BeforeValidator, Field, StringConstraints
 
 from csms.fleet.fields.wiring import NO_LOADS, CircuitLoads
-from csms.operations.changes import Changes
+from csms.operations.changes import GuardedChanges
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone
 from csms.power.policies.registry import DEFAULT_POLICY, POLICY_CHOICES
@@ -71,7 +71,7 @@ class SiteFields(CircuitLoads, OneSite):
     )
 
 
-class SiteChanges(Changes, SiteFields):
+class SiteChanges(GuardedChanges, SiteFields):
     """The changes to a site. What is left out stays as it is."""
 
     when_empty: ClassVar = {
@@ -83,7 +83,7 @@ class SiteChanges(Changes, SiteFields):
     }
 
     rename: Name | None = Field(None, description="A new name for the site.")
-    anyway: bool = Field(False, description="Stop sending limits even if the chargers could then trip a fuse.")
+    anyway: bool = Field(False, description="Stop sending limits, or empty one, even if a fuse could then trip.")
 
 
 class Site(Output):

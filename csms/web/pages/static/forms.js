@@ -24,8 +24,8 @@ for (const circuits of document.querySelectorAll("select[name=circuit], select[n
   const site = circuits.form.elements.site;
   if (!site || site.type === "hidden") continue;
   const groups = [...circuits.querySelectorAll("optgroup")];
+  const chosen = circuits.selectedOptions[0]; // it comes back when its site does
   const narrow = () => {
-    const chosen = circuits.selectedOptions[0];
     groups.forEach((group) => group.remove());
     circuits.append(...groups.filter((group) => group.label.toLowerCase() === site.value.toLowerCase()));
     circuits.value = chosen?.isConnected ? chosen.value : "";

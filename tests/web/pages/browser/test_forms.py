@@ -38,6 +38,7 @@ async def test_a_charger_a_site_and_a_meter_are_edited(alpha, desk):
         await expect(field(page, "circuit").locator("option")).to_have_text(["Main supply", circuit])
 
     # An error stays by its field, also a folded one. Then the charger moves back to the supply.
+    await expect(field(page, "circuit")).to_have_value("garage")
     await field(page, "circuit").select_option(label="Main supply")
     await page.get_by_text("More settings").click()
     await field(page, "meter_scale").fill("1,000")
@@ -45,6 +46,8 @@ async def test_a_charger_a_site_and_a_meter_are_edited(alpha, desk):
     await expect(field(page, "meter_scale")).to_be_focused()
     await check_page(page, "charger-refused")
     await field(page, "meter_scale").fill("")
+    await save(page, "is behind the fuse of garage")
+    await field(page, "anyway").check()
     await save(page, "Saved: CP1")
     assert (await alpha.run("charger show", id="CP1"))["circuit"] is None
 
