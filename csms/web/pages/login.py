@@ -10,11 +10,13 @@ from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 from csms.web.pages.framework.security import local_path
 from csms.web.requests import client_address
 
+_WITHOUT_PAGE = "/sign-out", "/language"  # forms are sent there, but nothing can be opened
+
 
 def ask_to_sign_in(ctx: PageRequest) -> web.Response:
     """Redirect to the sign-in page, which then leads back to the page that was asked for."""
     wanted = str(ctx.request.rel_url)
-    return ctx.redirect(addresses.with_query("/sign-in", next=None if wanted in ("/", "/sign-out") else wanted))
+    return ctx.redirect(addresses.with_query("/sign-in", next=None if wanted in ("/", *_WITHOUT_PAGE) else wanted))
 
 
 def _signed_in(ctx: PageRequest, secret: str, toast: str = "") -> web.Response:

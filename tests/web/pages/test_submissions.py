@@ -1,3 +1,5 @@
+from csms.web.pages.generic import outcomes
+
 LINK = "/do/driver.link?name=Flat+12"
 
 
@@ -36,3 +38,37 @@ async def test_a_form_whose_answer_was_lost_is_not_carried_out_again(alpha, user
     again = await visitor.post(LINK, **form)
     assert (again.status, "was sent already" in again.text) == (409, True)
     assert (await alpha.column("audit list", "operation")).count("driver link") == 1
+
+
+async def test_a_form_that_broke_the_server_is_refused_at_once_when_it_is_repeated(alpha, user, clock, monkeypatch):
+    visitor, path = await user(), "/do/group.add"
+    form = (await visitor.get(path)).form | {"name": "staff"}
+    monkeypatch.setattr(outcomes, "toast", None)
+    assert (await visitor.post(path, **form)).status == 500
+    sent_at, again = clock.now(), await visitor.post(path, **form)
+    assert (again.status, "was sent already" in again.text) == (409, True)
+    assert (clock.now() - sent_at).total_seconds() < 60
+
+
+async def test_a_double_click_keeps_its_confirmation(user):
+    visitor, path = await user(), "/do/group.add"
+    form = (await visitor.get(path)).form | {"name": "staff"}
+    first, second = [(await visitor.post(path, **form)).headers["Set-Cookie"] for _ in range(2)]
+    assert first == second
+    assert "staff" in second
+
+
+async def test_the_address_of_a_result_gets_into_no_later_page(alpha, user, clock):
+    await alpha.run("driver add", name="Flat 12")
+    visitor = await user()
+    result = (await visitor.post(LINK, **(await visitor.get(LINK)).form)).headers["Location"]
+    await clock.jump(11 * 60)
+    page = await visitor.get(result)
+    second = (await visitor.post(result, **page.form)).headers["Location"]
+    assert second != result
+    assert "done=" not in page.html + (await visitor.get(second)).html
+
+
+async def test_a_sign_in_never_leads_to_an_address_that_only_takes_forms(new_visitor):
+    for path in ("/language", "/sign-out"):
+        assert (await new_visitor().post(path)).headers["Location"] == "/sign-in"

@@ -56,6 +56,10 @@ class PageRequest:
 
     def __init__(self, backend: PageBackend, request: web.Request, audience: Audience) -> None:
         self.services, self._executor, self.sign_in = backend.executor.services, backend.executor, backend.sign_in
+        # Only `submissions.py` reads it. Pages do not see it, so that it gets into none of their links.
+        self.receipt = request.query.get("done")
+        if self.receipt is not None:
+            request = request.clone(rel_url=request.rel_url.without_query_params("done"))
         self.request, self.audience, self.operations = request, audience, backend.executor.operations
         self.email_sign_in, self.cookies = backend.email_sign_in, Cookies(request, self.services)
         self.now = self.services.clock.now()

@@ -67,10 +67,17 @@ class Cookies:
             self.set(name, "", timedelta())
         return value
 
+    @property
+    def changes(self) -> list[tuple[str, str, int | None]]:
+        """The name, the value and the seconds to live of each cookie that has been set or removed."""
+        return [
+            (name, value, None if max_age is None else int(max_age.total_seconds()))
+            for name, (value, max_age) in self._changes.items()
+        ]
+
     def write(self, response: web.StreamResponse) -> None:
         """Put the changes in a response."""
-        for name, (value, max_age) in self._changes.items():
-            seconds = None if max_age is None else int(max_age.total_seconds())
+        for name, value, seconds in self.changes:
             response.set_cookie(
                 self._prefix + name, value, max_age=seconds, secure=self._secure, httponly=True, samesite="Lax"
             )

@@ -20,7 +20,7 @@ from csms.web.pages.framework.request import PageRequest
 
 _KEPT, _SHOWN = timedelta(days=1), timedelta(minutes=10)
 _MAX_WAIT, _LOOK_SECONDS = timedelta(minutes=1), 0.25
-_NONCE = bytes(12)  # each key encrypts only one answer
+_NONCE_BYTES = 12
 
 
 class _Submission:
@@ -28,12 +28,8 @@ class _Submission:
 
     def __init__(self, ctx: PageRequest, receipt: str) -> None:
         key = hmac.digest(ctx.cookies.get(ctx.audience).encode(), receipt.encode(errors="replace"), "sha256")
-        self._ctx, self._pool, self._id, self._cipher = (
-            ctx,
-            ctx.services.pool,
-            hashlib.sha256(key).digest(),
-            AESGCM(key),
-        )
+        self._ctx, self._pool = ctx, ctx.services.pool
+        self._id, self._cipher = hashlib.sha256(key).digest(), AESGCM(key)
 
     async def claim(self) -> bool:
         """Return whether it is sent for the first time."""
@@ -42,17 +38,22 @@ class _Submission:
         return bool(await self._pool.fetchval(insert, self._id, self._ctx.now, self._ctx.now - _KEPT))
 
     async def store(self, response: web.Response) -> None:
-        """Keep its answer."""
-        headers = [*response.headers.items()]
-        answer = orjson.dumps({"status": response.status, "headers": headers, "text": response.text or ""})
+        """Keep its answer. A redirect keeps its cookies too, since after a double click only the repeat's arrive."""
+        page = {"status": response.status, "headers": [*response.headers.items()], "text": response.text or ""}
+        answer = orjson.dumps([page, self._ctx.cookies.changes if response.status == 303 else []])
+        nonce = os.urandom(_NONCE_BYTES)
         update = "update form_submissions set answer = $2 where id = $1"
-        await self._pool.execute(update, self._id, self._cipher.encrypt(_NONCE, answer, None))
+        await self._pool.execute(update, self._id, nonce + self._cipher.encrypt(nonce, answer, None))
 
     async def answer(self, max_age: timedelta) -> web.Response | None:
         """Return its answer, if it has one."""
         query = "select answer from form_submissions where id = $1 and sent_at > $2"
-        answer = await self._pool.fetchval(query, self._id, self._ctx.now - max_age)
-        return web.Response(**orjson.loads(self._cipher.decrypt(_NONCE, answer, None))) if answer else None
+        if not (stored := await self._pool.fetchval(query, self._id, self._ctx.now - max_age)):
+            return None
+        page, cookies = orjson.loads(self._cipher.decrypt(stored[:_NONCE_BYTES], stored[_NONCE_BYTES:], None))
+        for name, value, seconds in cookies:
+            self._ctx.cookies.set(name, value, None if seconds is None else timedelta(seconds=seconds))
+        return web.Response(**page)
 
     async def first_answer(self) -> web.Response:
         """Wait for the answer to its first sending."""
@@ -66,13 +67,17 @@ class _Submission:
 
 async def handle_once(ctx: PageRequest, handle: Callable[[], Awaitable[web.StreamResponse]]) -> web.StreamResponse:
     """Handle the request of somebody who is signed in, unless it repeats a form or asks for a form's result."""
-    if ctx.request.method == "GET" and "done" in ctx.request.query and not ctx.is_refresh:
-        return await _Submission(ctx, ctx.request.query["done"]).answer(_SHOWN) or await handle()
+    if ctx.request.method == "GET" and ctx.receipt and not ctx.is_refresh:
+        return await _Submission(ctx, ctx.receipt).answer(_SHOWN) or await handle()
     if not ctx.text("once"):
         return await handle()
     submission = _Submission(ctx, receipt := _receipt(ctx))
     if await submission.claim():
-        response = await handle()
+        try:
+            response = await handle()
+        except Exception:  # it may be half done, and a repeat must not wait for an answer
+            await submission.store(ctx.page("problem", status=409, problem=Conflict("form-sent-already")))
+            raise
         assert isinstance(response, web.Response)
         await submission.store(response)
     else:

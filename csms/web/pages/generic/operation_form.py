@@ -113,7 +113,7 @@ async def build_form(
         if picker := await picker_of(ctx, operation, field, fixed, typed):
             pickers[field.name] = picker
     shown, folded = ([_as_ticked(field, pickers) for field in each] for each in (shown, folded))
-    here = ctx.request.rel_url.without_query_params("done")
+    here = ctx.request.rel_url
     parts = [
         FormPart(name, str(here.update_query({part: value})), fixed.get(part, "").lower() == value.lower())
         for value, name in present.parts
