@@ -14,3 +14,6 @@ create table form_submissions (
     answer bytea  -- encrypted under a key that only the sender's browser can give; null while it is carried out
 );
 create index on form_submissions (sent_at);
+
+-- Pages link to an invoice by its number.
+create index on invoices (lower(invoiceid));

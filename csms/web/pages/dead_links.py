@@ -14,7 +14,8 @@ from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import Audience, PageRequest
 
 _NOUN_AT = {record.path: noun for noun, record in RECORDS.items()}
-_TO_RECORD = re.compile(rf'<a href="/({"|".join(_NOUN_AT)})/([^"/]+)">([^<]*)</a>')
+# A key is percent-encoded and all text is escaped, so no name can end a link or look like one.
+_TO_RECORD = re.compile(rf'<a href="/({"|".join(_NOUN_AT)})/([\w%.~-]+)">([^<]*)</a>')
 _NUMBER = "case when asked ~ '^[0-9]{1,18}$' then asked::bigint end"
 _NAMED = "lower(name) = lower(asked)"
 # For each kind of record, the join that finds the key `asked`. Two peers may have used one invoice number.
@@ -38,7 +39,8 @@ async def drop_dead_links(ctx: PageRequest, response: web.StreamResponse) -> web
         return response
     page, keys = response.body.decode(), defaultdict[str, set[str]](set)
     for path, key, _ in _TO_RECORD.findall(page):
-        keys[_NOUN_AT[path]].add(unquote(key))
+        if "%00" not in key:  # the database takes no such text
+            keys[_NOUN_AT[path]].add(unquote(key))
     allowed = {noun: each for noun, each in keys.items() if ctx.may(RECORDS[noun].command)}
     alive = await _alive(ctx, allowed) if allowed else set()
     response.body = _TO_RECORD.sub(lambda a: a[0] if (_NOUN_AT[a[1]], unquote(a[2])) in alive else a[3], page).encode()

@@ -1,5 +1,6 @@
 import re
 from collections import Counter
+from urllib.parse import unquote
 
 import pytest
 
@@ -59,3 +60,19 @@ async def test_every_name_links_to_its_page_no_link_is_dead_and_no_page_speaks_i
     assert "Erased driver" in pages["admin"]["/bills/5"].text
     assert not any(link.startswith(("/drivers/", "/cards/")) for link in linked("/bills/5"))
     assert {"/chargers/CP0", "/chargers/CP1"} & linked("/sessions", "caretaker") == {"/chargers/CP0"}
+
+
+async def test_any_name_keeps_its_link_until_it_is_gone(alpha, user):
+    names = ['<a href="/sites/x">x</a>', "50% & 1/2", "%2F", "a?b#c", "Søren", "A+B 'c'"]
+    for name in names:
+        await alpha.run("site add", name=name)
+        await alpha.run("site set", name=name.title(), policy="equal")
+    visitor = await user()
+    links = {link for link in (await visitor.get("/audit")).links if link.startswith("/sites/")}
+    assert {unquote(link.removeprefix("/sites/")) for link in links} == {*names, *map(str.title, names)}
+    assert {(await visitor.get(link)).status for link in links} == {200}
+    for name in names:
+        await alpha.run("site remove", name=name)
+    page = await visitor.get("/audit")
+    assert not any(link.startswith("/sites/") for link in page.links)
+    assert all(name in page.text for name in names)
