@@ -47,9 +47,9 @@ class Changes(Input, json_schema_extra=_document_empty):
 
 
 class GuardedChanges(Changes):
-    """Changes in which a script's empty variable could take away what protects a fuse, or make charging free."""
+    """Changes in which a script's empty variable could take away what protects a fuse, or a bill's VAT."""
 
-    anyway: bool = Field(False, description="Remove a value that protects a fuse, or that sets the price.")
+    anyway: bool = Field(False, description="Empty a value even if a fuse or a bill relies on it.")
 
     def require_anyway_to_empty(self, stored: Mapping[str, object]) -> None:
         """Fail if one of these fields has a value and is emptied, unless that is confirmed. Giving 0 is no mistake."""

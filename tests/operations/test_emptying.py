@@ -121,7 +121,7 @@ async def test_a_sites_limit_stays_while_something_needs_it(alpha):
 
 async def test_an_empty_variable_or_cell_takes_away_nothing_that_a_fuse_or_a_bill_needs(alpha):
     await alpha.yard(limit_amps=63, reserve_amps=5, weekly=["sat=50"], per_kwh="0.30")
-    await alpha.run("tariff set", name="day", vat="25", start_fee="1")
+    await alpha.run("tariff set", name="day", vat="25")
     await alpha.run("site add", name="depot", limit_amps=32)
     await alpha.run("circuit add", name="garage", site="yard", limit_amps=32, reserve_amps=2, weekly=["sat=20"])
     await alpha.run("charger set", id="CP0", circuit="garage", dc_kw=11, shared_cap_amps=20, guaranteed_amps=6)
@@ -136,7 +136,7 @@ async def test_an_empty_variable_or_cell_takes_away_nothing_that_a_fuse_or_a_bil
         ("circuit set", {"name": "garage", "site": "yard"}, ["reserve_amps", "weekly"]),
         ("charger set", {"id": "CP0"}, ["dc_kw", "shared_cap_amps", "guaranteed_amps"]),
         ("charger set", {"id": "CP0", "site": "yard"}, ["circuit"]),
-        ("tariff set", {"name": "day"}, ["per_kwh", "vat"]),
+        ("tariff set", {"name": "day"}, ["vat"]),
     ]:
         for field in fields:
             with pytest.raises(Refused, match="give --anyway") as refusal:

@@ -135,7 +135,7 @@ async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
     if current["terms"] is None and not changes.file and changes.currency is None:
         raise Invalid("tariff-came-from-file")
     before, later = current["terms"] or {}, await later_versions(ctx.db, tariff_id, since)
-    changes.require_anyway_to_empty({name: before.get(name) and Decimal(before[name]) for name in ("per_kwh", "vat")})
+    changes.require_anyway_to_empty({"vat": Decimal(before.get("vat") or 0)})
     removed = {*changes.removed, *(["night_per_kwh"] if changes.no_night else [])}
     removed |= {_TIMES_OF[price] for price in removed & _TIMES_OF.keys()}
     changed = dict.fromkeys(sorted(removed)) | _given_flags(changes)

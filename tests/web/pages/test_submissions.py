@@ -40,11 +40,14 @@ async def test_a_form_whose_answer_was_lost_is_not_carried_out_again(alpha, user
     assert (await alpha.column("audit list", "operation")).count("driver link") == 1
 
 
-async def test_a_form_that_broke_the_server_is_refused_at_once_when_it_is_repeated(alpha, user, clock, monkeypatch):
+async def test_a_form_that_broke_the_server_is_refused_at_once_when_it_is_repeated(
+    alpha, user, clock, monkeypatch, caplog
+):
     visitor, path = await user(), "/do/group.add"
     form = (await visitor.get(path)).form | {"name": "staff"}
     monkeypatch.setattr(outcomes, "toast", None)
     assert (await visitor.post(path, **form)).status == 500
+    caplog.clear()
     sent_at, again = clock.now(), await visitor.post(path, **form)
     assert (again.status, "was sent already" in again.text) == (409, True)
     assert (clock.now() - sent_at).total_seconds() < 60
