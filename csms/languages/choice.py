@@ -6,7 +6,7 @@ A browser's language is stored when it changes, so that emails and statements ar
 from typing import Literal
 
 from csms.db.pool import Db
-from csms.languages.language import Language, load_language
+from csms.languages.language import Language, language_for
 
 PersonKind = Literal["user", "driver"]
 
@@ -19,12 +19,12 @@ def language_sql(person: str) -> str:
 async def language_of(db: Db, kind: PersonKind, person_id: int | None) -> Language:
     """Return the language of a user or a driver. With None, return the provider's."""
     query = f"select {language_sql('p')} from installation left join {kind}s p on p.id = $1"
-    return load_language(await db.fetchval(query, person_id))
+    return await language_for(await db.fetchval(query, person_id))
 
 
 async def provider_language(db: Db) -> Language:
     """Return the provider's language."""
-    return load_language(await db.fetchval("select language from installation"))
+    return await language_for(await db.fetchval("select language from installation"))
 
 
 async def choose_language(db: Db, kind: PersonKind, person_id: int, code: str | None) -> None:

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from csms.common.messages import Message
-from csms.languages.language import Language, load_language
+from csms.languages.language import Language
 
 _MAX_LENGTH, _MAX_TAG_LENGTH = 512, 8  # as in OCPP 2.0.1
 _PLAIN_SIGNS = {
@@ -41,9 +41,9 @@ def language_tag(code: str) -> str:
     return code.replace("_", "-") if len(code) <= _MAX_TAG_LENGTH else code.partition("_")[0]
 
 
-def display_text(message: Message, language_code: str | None) -> DisplayText:
+def display_text(message: Message, readers: Language) -> DisplayText:
     """Translate a message for a display. Of one that is too long, the last clauses are left out."""
-    language = _for_displays(load_language(language_code))
+    language = _for_displays(readers)
     text = language.message(message).translate(_TO_PLAIN)
     if len(text) > _MAX_LENGTH:
         text = text[: _MAX_LENGTH - 5].rsplit(";", 1)[0] + "; ..."

@@ -9,11 +9,13 @@ with its code as the context. Values are written as the language writes them:
 - A list is joined by commas, or by the text after the colon.
 """
 
+import asyncio
 import functools
 import gettext
 import io
 import re
 import string
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from datetime import date, datetime, time, tzinfo
 from decimal import Decimal
@@ -30,6 +32,8 @@ from csms.languages.formats import Formats
 
 _ENGLISH_LOCALE = "en_GB"  # for the 24-hour clock, and the day before the month
 _MONEY = re.compile(r"\{(\w+)(?::f)?\} \{currency\}")
+_loaded: dict[str, "Language"] = {}
+_loading = threading.Lock()  # so that many who need a language at once read it only once
 
 
 def translatable(text: str) -> str:
@@ -37,13 +41,33 @@ def translatable(text: str) -> str:
     return text
 
 
-@functools.cache
 def load_language(code: str | None) -> "Language":
-    """Return a language by its code. One that we do not have is English."""
-    if code == ENGLISH:
-        return Language(ENGLISH, Locale.parse(_ENGLISH_LOCALE), gettext.NullTranslations())
-    if code is None or code not in language_names():
-        return load_language(ENGLISH)
+    """Return a language by its code. One that we do not have is English. On the event loop, use `language_for`."""
+    if code is None or not _has_catalogue(code):
+        return _english()
+    with _loading:
+        if code not in _loaded:
+            _loaded[code] = _read(code)
+    return _loaded[code]
+
+
+async def language_for(code: str | None) -> "Language":
+    """Return a language by its code. The first time, a thread reads it, since that would hold up every charger."""
+    if code is None or not _has_catalogue(code):
+        return _english()
+    return _loaded.get(code) or await asyncio.to_thread(load_language, code)
+
+
+def _has_catalogue(code: str) -> bool:
+    return code != ENGLISH and code in language_names()
+
+
+@functools.cache
+def _english() -> "Language":
+    return Language(ENGLISH, Locale.parse(_ENGLISH_LOCALE), gettext.NullTranslations())
+
+
+def _read(code: str) -> "Language":
     with (CATALOGUES / f"{code}.po").open("rb") as file:
         write_mo(compiled := io.BytesIO(), read_po(file))
     return Language(code, Locale.parse(code), gettext.GNUTranslations(io.BytesIO(compiled.getvalue())))

@@ -7,7 +7,7 @@ from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import Connection, transaction
 from csms.languages.choice import language_sql
-from csms.languages.language import load_language
+from csms.languages.language import language_for
 from csms.notifications import digests
 from csms.notifications.digests import AlertChange
 from csms.notifications.mail import Mail, Mailer, provider_name
@@ -54,6 +54,6 @@ class AlertMail:
         query = f"select u.*, {language_sql('u')} as reads from users u where wants_alerts and removed_at is null"
         users = [user for user in await db.fetch(query) if Principal.of_row("user", user).may(Role.VIEWER, site_id)]
         for address, code in {user["email"]: user["reads"] for user in users}.items():
-            language = load_language(code)
+            language = await language_for(code)
             subject, text = digests.compose(language, place, news, ZoneInfo(zone), self._services.addresses.public_url)
             await self._mailer.post(db, Mail(address, subject, text, language.code, provider), _LIFETIME)

@@ -8,7 +8,7 @@ from csms.common.messages import Message
 from csms.db.pool import Connection, Db
 from csms.events.log import Event, EventType
 from csms.languages.choice import language_sql
-from csms.languages.language import load_language
+from csms.languages.language import language_for
 from csms.notifications.mail import Mail, Mailer
 from csms.power.status.driver_reasons import for_the_driver
 from csms.services import Services
@@ -48,7 +48,11 @@ async def mail_driver(services: Services, mailer: Mailer, db: Connection, event:
         news = Message.of(event.details.get("text") or Message("driver-mail-news", subject=subject))
         facts = [*_reason(event), *_place(session, has_several=driver["has_several"])]
         facts += _amounts(session, event.at.astimezone(ZoneInfo(driver["zone"])))
-        language, provider, page = load_language(driver["language"]), driver["provider"], services.addresses.public_url
+        language, provider, page = (
+            await language_for(driver["language"]),
+            driver["provider"],
+            services.addresses.public_url,
+        )
         text = language.message(
             Message("driver-mail-text", news=news, facts=facts, provider=provider, url=f"{page}me/")
         )

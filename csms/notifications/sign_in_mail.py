@@ -11,7 +11,7 @@ from csms.common.messages import Message
 from csms.db.outbox import OutboxMessage, Receipt, nothing_to_store, post
 from csms.db.pool import Db
 from csms.db.secrets.vault import KeyLost
-from csms.languages.language import load_language
+from csms.languages.language import language_for
 from csms.notifications import mail
 from csms.notifications.mail import Mail, Mailer
 from csms.services import Services
@@ -52,7 +52,7 @@ async def _write(services: Services, wanted: SignInMail) -> Mail | None:
     found = await services.pool.fetchrow(query, wanted.request_id, services.clock.now(), wanted.language)
     if found is None:
         return None
-    address, provider, language = found[0], found[1], load_language(found[2])
+    address, provider, language = found[0], found[1], await language_for(found[2])
     link, half = f"{services.addresses.public_url}me/sign-in/link/{wanted.link_secret}", len(wanted.code) // 2
     values = {"link": link, "code": f"{wanted.code[:half]} {wanted.code[half:]}", "minutes": wanted.minutes}
     subject = language.message(Message("sign-in-mail-subject", provider=provider))

@@ -1,5 +1,9 @@
+import asyncio
+import threading
+
 import pytest
 
+from csms.languages import language
 from csms.languages.choice import language_of
 from tests.support.provider import Refused, upload
 
@@ -38,3 +42,12 @@ async def test_an_import_sets_languages_and_an_empty_cell_changes_none(alpha):
     with pytest.raises(Refused, match=r"3.*language"):
         await alpha.run("driver import", file=upload("name,language\nA,fr\nB,xx\n"))
     assert await alpha.column("driver list", "language") == ["de", "nl", "nb", None]
+
+
+async def test_a_catalogue_is_read_once_and_not_on_the_event_loop(monkeypatch):
+    german, readers = language.load_language("de"), []
+    monkeypatch.setattr(language, "_loaded", {})
+    monkeypatch.setattr(language, "_read", lambda _: readers.append(threading.current_thread()) or german)
+    assert {*await asyncio.gather(*(language.language_for("de") for _ in range(5)))} == {german}
+    assert [reader is threading.current_thread() for reader in readers] == [False]
+    assert (await language.language_for("xx")).code == "en"

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from csms.db.pool import Db
 from csms.languages.choice import language_of, language_sql, provider_language
-from csms.languages.language import Language, load_language
+from csms.languages.language import Language, language_for
 from csms.operations.declare import Context, Input
 from csms.operations.fields import LanguageCode
 
@@ -23,7 +23,7 @@ async def document_language(ctx: Context, asked: InLanguage, *, public: bool = F
     So has a `public` document, such as a label on a charger, which is not for the one who prints it.
     """
     if asked.language:
-        return load_language(asked.language)
+        return await language_for(asked.language)
     if public or ctx.principal.kind == "key":
         return await provider_language(ctx.db)
     return await language_of(ctx.db, ctx.principal.kind, ctx.principal.id)
@@ -32,4 +32,4 @@ async def document_language(ctx: Context, asked: InLanguage, *, public: bool = F
 async def driver_languages(db: Db, asked: InLanguage, driver_ids: list[int]) -> dict[int, Language]:
     """Return the language of a document for each of these drivers: the one that was asked for, else their own."""
     rows = await db.fetch(f"select d.id, {language_sql('d')} from drivers d where d.id = any($1)", driver_ids)
-    return {driver_id: load_language(asked.language or own) for driver_id, own in rows}
+    return {driver_id: await language_for(asked.language or own) for driver_id, own in rows}

@@ -13,6 +13,7 @@ from csms.fleet.commands import CommandOutcome, ShowMessage
 from csms.fleet.dispatch import send
 from csms.languages.choice import language_sql
 from csms.languages.displays import display_text
+from csms.languages.language import language_for
 from csms.power.control.engine import ControlEngine
 from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment
@@ -167,7 +168,7 @@ class DriverNotifier:
         async def show() -> None:
             shown = text if number == 1 or not text else Message("notice-for-outlet", number=number, notice=text)
             command = ShowMessage.of(
-                _FIRST_MESSAGE_ID + number, display_text(shown, language) if shown else None, until
+                _FIRST_MESSAGE_ID + number, display_text(shown, await language_for(language)) if shown else None, until
             )
             result = await send(self._services, charger.id, command, _TIMEOUT)
             if result.outcome in (CommandOutcome.REFUSED, CommandOutcome.UNANSWERED):

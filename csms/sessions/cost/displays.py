@@ -10,6 +10,7 @@ from csms.fleet.commands import Command, CommandOutcome, ShowCost, ShowMessage
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CHANGED
 from csms.languages.displays import DisplayText, display_text
+from csms.languages.language import language_for
 from csms.services import Services
 from csms.sessions.cost.session_costs import costs_where
 from csms.sessions.flags import HELD_SQL
@@ -30,7 +31,7 @@ async def prices_for(services: Services, charger_id: int, accepted: Decision) ->
         return None
     payer = {"driver_id": accepted.driver_id, "peer_id": accepted.peer_id}
     tariff = await tariff_at_charger(services.pool, charger_id, services.clock.now(), **payer)
-    language = accepted.driver_language or accepted.provider_language
+    language = await language_for(accepted.driver_language or accepted.provider_language)
     return display_text(price_list(tariff), language) if tariff else None
 
 
@@ -82,7 +83,8 @@ class CostDisplays:
                     where c.online and c.shows_costs group by c.id"""
         chargers = await self._pool.fetch(query, self._services.clock.now())
         versions = await load_versions(self._pool, (key for _, keys, _ in chargers for key in keys))
-        messages = {key: display_text(price_list(tariff), chargers[0]["language"]) for key, tariff in versions.items()}
+        language = await language_for(chargers[0]["language"] if chargers else None)
+        messages = {key: display_text(price_list(tariff), language) for key, tariff in versions.items()}
         for charger_id, keys, _ in chargers:
             text = messages.get(keys[0]) if len(keys) == 1 else None
             if text != self._prices.get(charger_id):

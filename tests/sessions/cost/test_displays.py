@@ -6,7 +6,7 @@ from babel import Locale
 from csms.common.messages import Message
 from csms.languages import displays
 from csms.languages.displays import display_text, language_tag
-from csms.languages.language import Language
+from csms.languages.language import Language, load_language
 from tests.support.clients.wire import agree
 from tests.support.waiting import until
 
@@ -58,7 +58,7 @@ def test_letters_stay_and_signs_become_plain(monkeypatch):
 
     monkeypatch.setattr(displays, "load_language", lambda code: Language(code, Locale.parse(code), French()))
     amount = Message("tariff-amount", number=Decimal("-1200.50"), currency="EUR")
-    assert display_text(Message("tariff-per-hour-idle", amount=amount), "fr") == (
+    assert display_text(Message("tariff-per-hour-idle", amount=amount), load_language("fr")) == (
         "-1200,50 EUR l'heure à l'arrêt !",
         "fr",
     )
@@ -66,8 +66,11 @@ def test_letters_stay_and_signs_become_plain(monkeypatch):
 
 def test_texts_and_tags_fit_their_fields():
     prices = [Message("tariff-per-kwh", amount="1 EUR")] * 100
-    assert display_text(Message("tariff-price-list", prices=prices), "en").content == "1 EUR a kWh; " * 39 + "..."
-    assert len(display_text(Message.of("x" * 600), "en").content) == 512
+    assert (
+        display_text(Message("tariff-price-list", prices=prices), load_language("en")).content
+        == "1 EUR a kWh; " * 39 + "..."
+    )
+    assert len(display_text(Message.of("x" * 600), load_language("en")).content) == 512
     assert [*map(language_tag, ["pt_BR", "zh_Hant_TW"])] == ["pt-BR", "zh"]
 
 

@@ -16,7 +16,7 @@ from csms.common.errors import Conflict, NotFound
 from csms.fleet.admin.chargers import ChargerQuery, searched_chargers
 from csms.fleet.lookup import find_charger
 from csms.languages.choice import language_sql
-from csms.languages.language import Language, load_language
+from csms.languages.language import Language, language_for
 from csms.operations.declare import Context, Download, Input, Output, Role, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.pagination import ListQuery, Searched
@@ -108,7 +108,7 @@ async def print_tokens(ctx: Context, which: TokensToPrint) -> Download:
     us = {"svr": ctx.services.addresses.ispcp_url, "sp": ctx.services.provider_id}
     cards = []
     for uid, name, code in rows:
-        content, readers = ServiceToken(id=uid, **us).model_dump_json(), load_language(which.language or code)
+        content, readers = ServiceToken(id=uid, **us).model_dump_json(), await language_for(which.language or code)
         cards.append(_Label(content, name or "", readers, short_form=f"{us['sp']}*{uid}"))
     language = await document_language(ctx, which, public=True)
     return await _page(ctx, language, language.gettext("Cards"), cards, "--driver")

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from csms.languages.codes import language_names
 from csms.languages.displays import language_tag
-from csms.languages.language import load_language
+from csms.languages.language import language_for
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 
@@ -18,7 +18,7 @@ _ICONS = [("app-192.png", 192, "any"), ("app-512.png", 512, "any"), ("app-maskab
 async def _manifest(ctx: PageRequest) -> web.Response:
     """Send the manifest. A browser asks for it without cookies, so its address names the page's language."""
     code = ctx.request.query.get("language", "")
-    language = load_language(code) if code in language_names() else ctx.language
+    language = await language_for(code) if code in language_names() else ctx.language
     manifest = {
         "id": "/me/",
         "start_url": "/me/",

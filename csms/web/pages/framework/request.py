@@ -20,7 +20,7 @@ from csms.common.text import MAX_FILE_BYTES
 from csms.driver_portal.email_sign_in import EmailSignIn
 from csms.languages.choice import PersonKind, record_browser_language
 from csms.languages.codes import accepted_language, language_names
-from csms.languages.language import load_language
+from csms.languages.language import language_for, load_language
 from csms.operations.context import Stream
 from csms.operations.declare import Operation
 from csms.operations.executor import OperationExecutor
@@ -66,12 +66,13 @@ class PageRequest:
         self.principal: Principal | None = None
         self.form: Mapping[str, object] = {}
         self.open_alerts = 0  # for the menu, which counts no further than ten
-        # These stand until the database has been asked, and if it does not answer.
-        self.language, self.provider_name = load_language(self.browser_language), self.services.provider_id
+        # `check_access` finds the right ones.
+        self.language, self.provider_name = load_language(None), self.services.provider_id
         self.chosen_language: str | None = None
 
     async def check_access(self, route: "PageRoute") -> None:
         """Find out who is calling, and read and check a posted form. Raise `Unauthenticated` for a stranger."""
+        self.language = await language_for(self.browser_language)  # it stands if the database does not answer
         if self.audience is not Audience.ANYBODY:
             self.principal = await self._identify(self.cookies.get(self.audience))
         await self._load_names_and_language()
@@ -174,7 +175,7 @@ class PageRequest:
             await record_browser_language(
                 self.services.pool, self.person_kind, self.principal.id, self.browser_language
             )
-        self.language = load_language(self.chosen_language or self.browser_language or of_provider)
+        self.language = await language_for(self.chosen_language or self.browser_language or of_provider)
 
     async def _identify(self, secret: str) -> Principal | None:
         if not secret:
