@@ -88,6 +88,11 @@ class Page(list[T], Generic[T]):
 def page_in_memory(items: list[BaseModel], query: Paging) -> Page[BaseModel]:
     """Search and page a short list or a report. Without a limit it stays whole."""
     items = found_in_memory(items, query.search)
+    if isinstance(query, EitherOrder) and query.newest_first:
+        # New entries come at the top, so the cursor counts the rows that are left.
+        left = items[-(query.position(int) or len(items)) :]
+        shown = left[: query.limit]
+        return Page(shown, len(left) - len(shown) or None)
     start = query.position(int) or 0
     end = start + (query.limit or len(items))
     return Page(items[start:end], end if end < len(items) else None)
