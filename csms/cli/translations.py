@@ -5,8 +5,10 @@ A language's code as an argument begins a catalogue for it.
 
 import sys
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 
+from babel import Locale
 from babel.messages import Catalog, extract
 from babel.messages import Message as CatalogEntry
 from babel.messages.pofile import read_po, write_po
@@ -54,9 +56,24 @@ def _derived_texts() -> Iterator[CatalogEntry]:
         yield CatalogEntry(text, context=context)
 
 
+def _new_catalogue(code: str) -> Catalog:
+    """Return an empty catalogue. Babel would put a placeholder in each field of the header that is left out."""
+    return Catalog(
+        code,
+        header_comment=f"# {Locale.parse(code).english_name}.",
+        project="fairamp",
+        version="texts",
+        msgid_bugs_address=" ",
+        revision_date=datetime.now(UTC),
+        last_translator="none",
+        language_team="none",
+        fuzzy=False,
+    )
+
+
 def update(code: str, texts: Catalog) -> int:
     """Add the new texts to a language's catalogue, and drop the stale ones. Return how many lack a translation."""
-    file, catalog = CATALOGUES / f"{code}.po", Catalog(code, project="fairamp", header_comment="", fuzzy=False)
+    file, catalog = CATALOGUES / f"{code}.po", _new_catalogue(code)
     if file.exists():
         with file.open("rb") as old:
             catalog = read_po(old)

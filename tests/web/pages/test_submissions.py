@@ -40,9 +40,7 @@ async def test_a_form_whose_answer_was_lost_is_not_carried_out_again(alpha, user
     assert (await alpha.column("audit list", "operation")).count("driver link") == 1
 
 
-async def test_a_form_that_broke_the_server_is_refused_at_once_when_it_is_repeated(
-    alpha, user, clock, monkeypatch, caplog
-):
+async def test_a_form_that_met_a_fault_is_refused_at_once_when_repeated(alpha, user, clock, monkeypatch, caplog):
     visitor, path = await user(), "/do/group.add"
     form = (await visitor.get(path)).form | {"name": "staff"}
     monkeypatch.setattr(outcomes, "toast", None)

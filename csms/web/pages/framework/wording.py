@@ -80,8 +80,12 @@ def value(language: Language, field_name: str, raw: object) -> str:
     own = "yes_no" if isinstance(raw, bool) and field_name != "online" else _TABLE_OF.get(field_name, field_name)
     for table in (own, "any"):
         if english := _VALUES.get(table, {}).get(text):
-            return language.pgettext(f"value of {table}", english)
+            return language.pgettext(_context_of(table), english)
     return text
+
+
+def _context_of(table: str) -> str:
+    return f"value of {table}"
 
 
 def noun(command: str) -> str:
@@ -168,7 +172,7 @@ def _english_help(description: str) -> str:
 
 def texts(operations: Iterable[Operation]) -> Iterator[tuple[str, str]]:
     """Yield the context and the English of every value, label, button and help text, for the catalogues."""
-    yield from ((f"value of {table}", word) for table, words in _VALUES.items() for word in words.values())
+    yield from ((_context_of(table), word) for table, words in _VALUES.items() for word in words.values())
     yield from (("action", text) for text in _LABELS["actions"].values())
     for labels in (_LABELS["fields"], *_LABELS["fields_of"].values()):
         yield from (("field", text) for text in labels.values())
