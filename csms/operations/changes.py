@@ -47,9 +47,9 @@ class Changes(Input, json_schema_extra=_document_empty):
 
 
 class GuardedChanges(Changes):
-    """Changes in which a script's empty variable could take away what protects a fuse, or a bill's VAT."""
+    """Changes in which a script's empty variable could take away what protects a fuse or an ambulance."""
 
-    anyway: bool = Field(False, description="Empty a value even if a fuse or a bill relies on it.")
+    anyway: bool = Field(False, description="Empty a value even if a fuse or an ambulance relies on it.")
 
     def require_anyway_to_empty(self, stored: Mapping[str, object]) -> None:
         """Fail if one of these fields has a value and is emptied, unless that is confirmed. Giving 0 is no mistake."""

@@ -136,7 +136,6 @@ async def test_an_empty_variable_or_cell_takes_away_nothing_that_a_fuse_or_a_bil
         ("circuit set", {"name": "garage", "site": "yard"}, ["reserve_amps", "weekly"]),
         ("charger set", {"id": "CP0"}, ["dc_kw", "shared_cap_amps", "guaranteed_amps"]),
         ("charger set", {"id": "CP0", "site": "yard"}, ["circuit"]),
-        ("tariff set", {"name": "day"}, ["vat"]),
     ]:
         for field in fields:
             with pytest.raises(Refused, match="give --anyway") as refusal:
@@ -144,3 +143,6 @@ async def test_an_empty_variable_or_cell_takes_away_nothing_that_a_fuse_or_a_bil
             assert refusal.value.field == field
             await alpha.run(command, **keys, **{field: ""}, anyway=True)
             await alpha.run(command, **keys, **{field: ""})  # now there is nothing to lose
+    for field in ("per_kwh", "vat"):
+        with pytest.raises(Refused, match="is required"):
+            await alpha.run("tariff set", name="day", **{field: ""})

@@ -1,7 +1,6 @@
 """The `csms tariff` commands that add, show, change and remove tariffs."""
 
 from datetime import datetime
-from decimal import Decimal
 from typing import Any, ClassVar
 
 from pydantic import Field
@@ -11,7 +10,7 @@ from csms.common.messages import Message
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
 from csms.db.pool import Row, unless_in_use, unless_taken
-from csms.operations.changes import GuardedChanges
+from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Money, Name, Worded
 from csms.operations.upload import Upload
@@ -51,7 +50,7 @@ class NewVersion(SimpleTariff, OneTariff):
     since: DayOrTime | None = Field(None, alias="from", description="The day or time from which the prices apply.")
 
 
-class TariffChanges(GuardedChanges, NewVersion):
+class TariffChanges(Changes, NewVersion):
     """The prices to change. The others stay as they are."""
 
     when_empty: ClassVar = dict.fromkeys(SimpleTariff.model_fields.keys() - {"currency", "hourly"})
@@ -135,7 +134,6 @@ async def set_tariff(ctx: Context, changes: TariffChanges) -> TariffView:
     if current["terms"] is None and not changes.file and changes.currency is None:
         raise Invalid("tariff-came-from-file")
     before, later = current["terms"] or {}, await later_versions(ctx.db, tariff_id, since)
-    changes.require_anyway_to_empty({"vat": Decimal(before.get("vat") or 0)})
     removed = {*changes.removed, *(["night_per_kwh"] if changes.no_night else [])}
     removed |= {_TIMES_OF[price] for price in removed & _TIMES_OF.keys()}
     changed = dict.fromkeys(sorted(removed)) | _given_flags(changes)
