@@ -4,7 +4,6 @@ from decimal import Decimal
 from babel import Locale
 
 from csms.common.messages import Message
-from csms.languages import displays
 from csms.languages.displays import display_text, language_tag
 from csms.languages.language import Language, load_language
 from tests.support.clients.wire import agree
@@ -51,14 +50,14 @@ async def test_a_charger_that_lacks_the_language_still_gets_the_text(alpha, wire
     await until(lambda: shown(charger)[-1:], [{"format": "ASCII", "content": "0.36 EUR a kWh"}])
 
 
-def test_letters_stay_and_signs_become_plain(monkeypatch):
+def test_letters_stay_and_signs_become_plain():
     class French(gettext.NullTranslations):
         def pgettext(self, context, text):
             return "{amount} l\u2019heure à l\u2019arrêt\u202f!" if context == "tariff-per-hour-idle" else text
 
-    monkeypatch.setattr(displays, "load_language", lambda code: Language(code, Locale.parse(code), French()))
+    french = Language("fr", Locale.parse("fr"), French())
     amount = Message("tariff-amount", number=Decimal("-1200.50"), currency="EUR")
-    assert display_text(Message("tariff-per-hour-idle", amount=amount), load_language("fr")) == (
+    assert display_text(Message("tariff-per-hour-idle", amount=amount), french) == (
         "-1200,50 EUR l'heure à l'arrêt !",
         "fr",
     )
