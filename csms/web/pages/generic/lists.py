@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from aiohttp import web
 from pydantic import BaseModel
 
+from csms.auth.api_keys import ADMIN_KEY
 from csms.common.errors import Invalid, NotFound
 from csms.operations.pagination import EitherOrder
 from csms.tabular.export import as_csv
@@ -26,6 +27,7 @@ _NOT_APPLICABLE: dict[str, Callable[[dict[str, Any]], object]] = {
     "alert acknowledge": lambda row: row["acknowledged_at"] or row["cleared_at"],
     "charger adopt": lambda row: not (row["id"] and row["reason"].code in _UNKNOWN_CHARGER),
     "job cancel": lambda row: row["state"] not in ("scheduled", "running"),
+    "key revoke": lambda row: row["name"] == ADMIN_KEY,
     "month close": lambda row: row["state"] == "closed",
     "reservation cancel": lambda row: row["state"] != "active",
 }

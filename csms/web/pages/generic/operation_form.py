@@ -82,8 +82,8 @@ async def build_form(
     A given field that says what the operation acts on cannot be changed.
     """
     command, keys, part = operation.command, record_keys(operation), PART_FIELDS.get(operation.command)
-    # A link that removes one meter or one bay says which, and the form must not offer another.
-    chosen = [*keys, part, *(["circuit", "connector"] if operation.method == "DELETE" else [])]
+    # A link that removes one meter, bay or grant says which, and the form must not offer another.
+    chosen = [*keys, part, *(["circuit", "connector"] if operation.method == "DELETE" else []), "id"]
     fixed = {name: value for name, value in given.items() if name in chosen and value}
     is_editing, is_sent = command in READERS and fixed.keys() >= {*keys}, bool(problem or ctx.text("again"))
     is_choosing = command in READERS and not is_editing and not is_sent
@@ -134,7 +134,7 @@ def _arrange(
         return [*(field for name in design.fields for field in fields if field.name == name), *more], []
     keys = record_keys(operation)
     if len(fields) <= _SHORT_FORM:
-        return sorted(fields, key=lambda field: field.name not in (*keys, "rename", "driver")), []
+        return sorted(fields, key=lambda field: field.name not in (*keys, "rename", "driver", "limit_amps")), []
     optional = [f for f in fields if f.kind == "lines" or (f.kind in ("number", "moment") and f.can_be_emptied)]
     are_set = [field.name for field in optional if field.was]
     common = {*_ORDER, *keys, *are_set, *_flags_in(operation.example)}

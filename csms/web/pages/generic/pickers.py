@@ -217,7 +217,7 @@ async def _empty_label(ctx: PageRequest, operation: Operation, field: FormField)
         return language.gettext("Choose…")
     if field.name in _EMPTY_MEANS:
         return language.gettext(_EMPTY_MEANS[field.name])
-    if field.name == "connector" and operation.command != "charger test":
+    if field.name == "connector" and operation.command not in ("charger test", "session start"):
         return language.gettext("All connectors")
     is_providers = field.name == "timezone" and not operation.command.startswith(("charger ", "feeder "))
     if is_providers and (provider := await ctx.run_if_allowed("provider show")):
