@@ -52,6 +52,7 @@ async def names_link_but_a_guests_card_does_not(page):
     await expect(page.get_by_role("cell", name="T0", exact=True)).to_have_count(3)
     await expect(page.get_by_role("link", name="T0", exact=True)).to_have_count(2)
     await expect(page.get_by_role("link", name="G7")).to_have_count(0)
+    assert await page.locator(".scroll").evaluate("(table) => table.scrollWidth <= table.clientWidth")
     await check_page(page)
     await press(page, "T1", exact=True)
     await expect(page.get_by_role("heading", level=1)).to_have_text("T1")
