@@ -3,10 +3,11 @@
 A browser's language is stored when it changes, so that emails and statements are in the language of the pages.
 """
 
+import asyncio
 from typing import Literal
 
 from csms.db.pool import Db
-from csms.languages.language import Language, language_for
+from csms.languages.language import Language, is_loaded, load_language
 
 PersonKind = Literal["user", "driver"]
 
@@ -14,6 +15,11 @@ PersonKind = Literal["user", "driver"]
 def language_sql(person: str) -> str:
     """Return SQL for the code of a person's language, by the alias of their row. With no row, it is the provider's."""
     return f"coalesce({person}.language, {person}.browser_language, (select language from installation))"
+
+
+async def language_for(code: str | None) -> Language:
+    """Return a language by its code. The first time, a thread reads it, since that would hold up every charger."""
+    return load_language(code) if is_loaded(code) else await asyncio.to_thread(load_language, code)
 
 
 async def language_of(db: Db, kind: PersonKind, person_id: int | None) -> Language:

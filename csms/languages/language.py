@@ -9,7 +9,6 @@ with its code as the context. Values are written as the language writes them:
 - A list is joined by commas, or by the text after the colon.
 """
 
-import asyncio
 import functools
 import gettext
 import io
@@ -45,17 +44,15 @@ def load_language(code: str | None) -> "Language":
     """Return a language by its code. One that we do not have is English. On the event loop, use `language_for`."""
     if code is None or not _has_catalogue(code):
         return _english()
-    with _loading:
-        if code not in _loaded:
-            _loaded[code] = _read(code)
+    if code not in _loaded:
+        with _loading:
+            _loaded[code] = _loaded.get(code) or _read(code)
     return _loaded[code]
 
 
-async def language_for(code: str | None) -> "Language":
-    """Return a language by its code. The first time, a thread reads it, since that would hold up every charger."""
-    if code is None or not _has_catalogue(code):
-        return _english()
-    return _loaded.get(code) or await asyncio.to_thread(load_language, code)
+def is_loaded(code: str | None) -> bool:
+    """Return whether `load_language` has no file to read for this code."""
+    return code is None or code in _loaded or not _has_catalogue(code)
 
 
 def _has_catalogue(code: str) -> bool:

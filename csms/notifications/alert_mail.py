@@ -6,8 +6,7 @@ from zoneinfo import ZoneInfo
 from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import Connection, transaction
-from csms.languages.choice import language_sql
-from csms.languages.language import language_for
+from csms.languages.choice import language_for, language_sql
 from csms.notifications import digests
 from csms.notifications.digests import AlertChange
 from csms.notifications.mail import Mail, Mailer, provider_name

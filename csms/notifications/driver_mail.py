@@ -7,8 +7,7 @@ from zoneinfo import ZoneInfo
 from csms.common.messages import Message
 from csms.db.pool import Connection, Db
 from csms.events.log import Event, EventType
-from csms.languages.choice import language_sql
-from csms.languages.language import language_for
+from csms.languages.choice import language_for, language_sql
 from csms.notifications.mail import Mail, Mailer
 from csms.power.status.driver_reasons import for_the_driver
 from csms.services import Services

@@ -11,7 +11,7 @@ from csms.common.messages import Message
 from csms.db.outbox import OutboxMessage, Receipt, nothing_to_store, post
 from csms.db.pool import Db
 from csms.db.secrets.vault import KeyLost
-from csms.languages.language import language_for
+from csms.languages.choice import language_for
 from csms.notifications import mail
 from csms.notifications.mail import Mail, Mailer
 from csms.services import Services

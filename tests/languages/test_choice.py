@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from csms.languages import language
-from csms.languages.choice import language_of
+from csms.languages.choice import language_for, language_of
 from tests.support.provider import Refused, upload
 
 
@@ -48,6 +48,6 @@ async def test_a_catalogue_is_read_once_and_not_on_the_event_loop(monkeypatch):
     german, readers = language.load_language("de"), []
     monkeypatch.setattr(language, "_loaded", {})
     monkeypatch.setattr(language, "_read", lambda _: readers.append(threading.current_thread()) or german)
-    assert {*await asyncio.gather(*(language.language_for("de") for _ in range(5)))} == {german}
+    assert {*await asyncio.gather(*(language_for("de") for _ in range(5)))} == {german}
     assert [reader is threading.current_thread() for reader in readers] == [False]
-    assert (await language.language_for("xx")).code == "en"
+    assert (await language_for("xx")).code == "en"

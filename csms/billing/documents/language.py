@@ -3,8 +3,8 @@
 from pydantic import Field
 
 from csms.db.pool import Db
-from csms.languages.choice import language_of, language_sql, provider_language
-from csms.languages.language import Language, language_for
+from csms.languages.choice import language_for, language_of, language_sql, provider_language
+from csms.languages.language import Language
 from csms.operations.declare import Context, Input
 from csms.operations.fields import LanguageCode
 

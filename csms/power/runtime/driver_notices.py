@@ -11,9 +11,8 @@ from csms.db.pool import Connection
 from csms.events.log import Event, EventType, append
 from csms.fleet.commands import CommandOutcome, ShowMessage
 from csms.fleet.dispatch import send
-from csms.languages.choice import language_sql
+from csms.languages.choice import language_for, language_sql
 from csms.languages.displays import display_text
-from csms.languages.language import language_for
 from csms.power.control.engine import ControlEngine
 from csms.power.model.site_config import EvseConfig
 from csms.power.model.time import Moment

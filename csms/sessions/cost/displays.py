@@ -9,8 +9,8 @@ from csms.db.pool import OUTAGE, Db
 from csms.fleet.commands import Command, CommandOutcome, ShowCost, ShowMessage
 from csms.fleet.dispatch import send
 from csms.fleet.topics import CHARGER_READY, FLEET_CHANGED, SITE_CHANGED
+from csms.languages.choice import language_for
 from csms.languages.displays import DisplayText, display_text
-from csms.languages.language import language_for
 from csms.services import Services
 from csms.sessions.cost.session_costs import costs_where
 from csms.sessions.flags import HELD_SQL

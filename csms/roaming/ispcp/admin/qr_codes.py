@@ -15,8 +15,8 @@ from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.admin.chargers import ChargerQuery, searched_chargers
 from csms.fleet.lookup import find_charger
-from csms.languages.choice import language_sql
-from csms.languages.language import Language, language_for
+from csms.languages.choice import language_for, language_sql
+from csms.languages.language import Language
 from csms.operations.declare import Context, Download, Input, Output, Role, operation
 from csms.operations.fields import Name, Unaudited
 from csms.operations.pagination import ListQuery, Searched

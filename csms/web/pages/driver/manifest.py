@@ -5,9 +5,9 @@ There is no service worker: installing needs none, and these pages are of no use
 
 from aiohttp import web
 
+from csms.languages.choice import language_for
 from csms.languages.codes import language_names
 from csms.languages.displays import language_tag
-from csms.languages.language import language_for
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 

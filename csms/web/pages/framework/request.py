@@ -18,9 +18,9 @@ from csms.authorization.driver_links import signed_in_driver
 from csms.common.errors import Forbidden, Invalid, Unauthenticated
 from csms.common.text import MAX_FILE_BYTES
 from csms.driver_portal.email_sign_in import EmailSignIn
-from csms.languages.choice import PersonKind, record_browser_language
+from csms.languages.choice import PersonKind, language_for, record_browser_language
 from csms.languages.codes import accepted_language, language_names
-from csms.languages.language import language_for, load_language
+from csms.languages.language import load_language
 from csms.operations.context import Stream
 from csms.operations.declare import Operation
 from csms.operations.executor import OperationExecutor
