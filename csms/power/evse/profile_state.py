@@ -84,6 +84,10 @@ class ProfileState:
             return self.max_limit(now)
         return highest(self.max_limit(now), constant(self._ramp_down_amps))
 
+    def settled_state(self, now: Moment) -> tuple[object, ...]:
+        """Return all that its schedules and its stored row depend on, while no limit is unconfirmed."""
+        return self.confirmed, self.last_event, now.monotonic < self.ramp_down_until and self._ramp_down_amps
+
     def amps_in_force(self, now: Moment) -> float:
         """Return what surely applies of the confirmed limit. A timed rise is sent late, and a clock may be slow."""
         return min(amps_at(self.confirmed, at) for at in (now.at - 2 * CLOCK_SKEW, now.at))

@@ -219,12 +219,11 @@ class EvseState:
         return EvseLoad(self.lines, on_used)
 
     def _load_inputs(self, now: Moment) -> tuple[object, ...] | None:
-        """Return all that its load and its stored rows depend on, or None while a limit is changing."""
+        """Return all that its load and its stored rows depend on, or None while a limit is unconfirmed."""
         default, active = self.default, self.transaction or self.default
-        is_ramping = now.monotonic < max(default.ramp_down_until, active.ramp_down_until)
-        if default.unconfirmed or active.unconfirmed or is_ramping:
+        if default.unconfirmed or active.unconfirmed:
             return None
-        limits = default.confirmed, default.last_event, active.confirmed, active.last_event, self.test_limit
+        limits = default.settled_state(now), active.settled_state(now), self.test_limit
         return self.config, self.lines, self.charger.capabilities, self.demand.phases, self.overdraw_amps, limits
 
     def _track_offer(self, now: Moment) -> None:
