@@ -45,11 +45,8 @@ def alert_conditions(engine: ControlEngine, reasons: Reasons, now: Moment) -> It
         if loads[worst] > capacity[worst] + 1e-6 and not (circuit.is_charger_cap or engine.observing):
             message = Message("alert-overload", amps=loads[worst], available=capacity[worst])
             yield AlertCondition(AlertType.OVERLOAD, subject, message, _OVERLOAD_SECONDS)
-        if measured and circuit.id in full and (excess := _building_overload(measured, circuit)):
-            # A meter shows at once that a car has risen, and its charger only with its next reading.
-            may_be_a_car = any(_may_draw(engine, evse, circuit, now) for evse in evses)
-            seconds = _UNREAD_CAR_SECONDS if may_be_a_car else _OVERLOAD_SECONDS
-            yield AlertCondition(AlertType.BUILDING_OVERLOAD, subject, excess, seconds)
+        if measured and circuit.id in full and (excess := _building_overload(engine, measured, circuit, now)):
+            yield AlertCondition(AlertType.BUILDING_OVERLOAD, subject, *excess)
     if not engine.observing:
         yield from _offline_problems(site.name, evses)
     for evse in evses:
@@ -65,19 +62,23 @@ def circuit_subject(site: str, circuit: Message | str) -> str:
     return f"{site}: {circuit}"
 
 
-def _building_overload(measured: MeasuredLoad, circuit: CircuitConfig) -> Message | None:
-    """Return by how much a building alone exceeds a circuit's fuse, on the phase where that is worst."""
+def _building_overload(
+    engine: ControlEngine, measured: MeasuredLoad, circuit: CircuitConfig, now: Moment
+) -> tuple[Message, float] | None:
+    """Return by how much a building alone exceeds a circuit's fuse on its worst phase, and how long that must last."""
     loads = {phase: measured.on_line(circuit, phase).measured_amps or 0 for phase in PHASES}
     phase = max(loads, key=lambda phase: loads[phase] - circuit.limit_amps[phase - 1])
     if loads[phase] <= (limit := circuit.limit_amps[phase - 1]):
         return None
-    return Message("alert-building-overload", amps=math.ceil(loads[phase]), phase=phase, limit=limit)
-
-
-def _may_draw(engine: ControlEngine, evse: EvseState, circuit: CircuitConfig, now: Moment) -> bool:
-    """Tell whether an EVSE has a car that is free to draw current through a circuit."""
-    is_below = any(circuit_id == circuit.id for circuit_id, _ in evse.lines)
-    return bool(evse.session and is_below and (engine.observing or amps_at(evse.load.on_used, now.at)))
+    # A meter shows at once that a car has risen, and its charger only with its next reading.
+    may_be_a_car = any(
+        any(building.is_above(evse) for building in engine.capacity.buildings.values())
+        for evse in engine.powered_evses(now)
+        if evse.session and (circuit.id, phase) in evse.load.used_lines
+        if engine.observing or amps_at(evse.load.on_used, now.at)
+    )
+    message = Message("alert-building-overload", amps=math.ceil(loads[phase]), phase=phase, limit=limit)
+    return message, _UNREAD_CAR_SECONDS if may_be_a_car else _OVERLOAD_SECONDS
 
 
 def _offline_problems(site: str, evses: list[EvseState]) -> Iterator[AlertCondition]:
