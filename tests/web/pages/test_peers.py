@@ -1,11 +1,15 @@
 from decimal import Decimal
 
+import aiohttp
 import pytest
 
 from chargepoint_sim.car import Car
 from csms.accounts.ledger import PeerBalance
+from csms.accounts.peers import find_peer
 from csms.languages.language import load_language
 from csms.roaming.admin.pairing import why_out_of_reach
+from csms.roaming.ispcp.client import IspcpClient
+from csms.roaming.protocol import PeerUnavailable
 from csms.web.pages.framework.templating import _environment
 from tests.support.waiting import until
 
@@ -64,3 +68,12 @@ async def test_a_peers_page_shows_what_it_owes_and_what_has_not_reached_it(alpha
     assert "Our messages are not getting through" in text
     assert f"It owes us €{invoice['amount']}." in text
     assert f"Our invoice {invoice['number']} Tried" in text
+
+
+async def test_why_a_peer_is_out_of_reach_has_a_code_to_translate(alpha, beta):
+    await alpha.pair(beta)
+    await beta.stop()
+    with pytest.raises(PeerUnavailable) as failed:
+        async with aiohttp.ClientSession() as http:
+            await IspcpClient(alpha.services, http).bills(await find_peer(alpha.db, "BETA"), billids=[])
+    assert failed.value.message.code == "peer-not-listening"
