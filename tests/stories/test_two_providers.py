@@ -53,13 +53,13 @@ class Story:
         code = urlencode({"token": json.dumps({"svr": self.alpha.ispcp_url, "id": "CP0"}), "connector": 1})
         scanned = await phone.get(f"{self.alpha.ispcp_url}charger?{code}")
         (at_home,) = [link for link in scanned.links if link.startswith(self.beta.api_url)]
-        assert "0.36 EUR a kWh 0.60 EUR to start" in (await phone.get(at_home)).text
+        assert "€0.36 a kWh €0.60 to start" in (await phone.get(at_home)).text
         assert (await phone.post(at_home)).status == 303
         await until(lambda: self.alpha.column("session list", "token"), ["PHONE"])
         await self.fills_up(charger)
         page = await phone.get("/me/")
-        assert "CP0 at ALPHA" in page.text
-        assert "What do you need" not in page.text
+        assert "CP0, connector 1 Alpha Charging" in page.text
+        assert "Other providers' chargers are not told of it." in page.text
         (away,) = [fields["value"] for tag, fields in page.tags if tag == "button" and fields.get("name") == "id"]
         assert (await phone.post("/me/stop-away", id=away)).status == 303
         await until(lambda: self.alpha.column("session list", "state"), ["ended"])
@@ -137,7 +137,7 @@ async def test_two_providers(alpha, beta, simulated, clock, stack, new_database,
     await story.invoices_are([("ALPHA-000001", "10.44", "8.76", "accepted"), SETTLED[1]])
     await home("invoice pay 1 --reference 'transfer 2041'")
     await story.books_agree()
-    assert "15.00 kWh 6.00 EUR" in (await phone.get("/me/history")).text
+    assert "15.00 kWh €6.00" in (await phone.get("/me/history")).text
 
     # From amid the dispute, from before the invoice, and from before any guest came.
     peer, books = other.provider.name, tmp_path / "books.json"
