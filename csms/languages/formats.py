@@ -70,7 +70,7 @@ class Formats:
     def duration(self, length: timedelta) -> str:
         """Write a duration in hours and whole minutes."""
         hours, minutes = divmod(max(0, int(length.total_seconds())) // 60, 60)
-        parts = {"hour": hours, "minute": minutes} if hours else {"minute": minutes}
+        parts = {unit: n for unit, n in {"hour": hours, "minute": minutes}.items() if n} or {"minute": 0}
         return " ".join(
             units.format_unit(n, f"duration-{unit}", "short", locale=self.locale) for unit, n in parts.items()
         )

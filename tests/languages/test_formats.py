@@ -55,8 +55,9 @@ def test_a_value_stays_text_beside_a_link_and_is_never_a_template():
     assert written == Markup("&lt;b&gt;{link} &amp; <a>x</a>")
 
 
-def test_a_duration_has_hours_only_if_it_is_that_long():
-    assert [plain(load_language("de").duration(timedelta(minutes=n))) for n in (5, 125)] == ["5 Min.", "2 Std. 5 Min."]
+@pytest.mark.parametrize(("minutes", "text"), [(0, "0 Min."), (5, "5 Min."), (60, "1 Std."), (125, "2 Std. 5 Min.")])
+def test_a_duration_leaves_out_a_part_that_is_zero(minutes, text):
+    assert plain(load_language("de").duration(timedelta(minutes=minutes))) == text
 
 
 @pytest.mark.parametrize(

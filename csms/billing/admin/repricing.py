@@ -52,7 +52,7 @@ async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
     """Price charging sessions again, after a tariff was wrong or missing.
 
     Correct the tariff first, from the day on which it was wrong. Bills in closed months stay as they
-    are, and so does a tariff that `session correct` gave. A session whose token had no driver gets its first driver.
+    are, and so does a tariff that was given in a correction. A session whose token had no driver gets its first driver.
     """
     if given.last < given.first:
         raise Invalid("reprice-ends-before-start", field="to")

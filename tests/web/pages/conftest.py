@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.clients.visitor import Visitor
+from tests.support.sample_data.busy_provider import make_busy
 
 
 @pytest.fixture
@@ -35,3 +36,9 @@ def driver(alpha, new_visitor):
         return visitor
 
     return sign_in
+
+
+@pytest.fixture
+async def busy(alpha, beta, stack, slower_polls):
+    """Ask for it before the browser, so that it is set up in virtual time."""
+    await make_busy(alpha, beta, stack)

@@ -1,34 +1,12 @@
 import re
-from collections import Counter
 from urllib.parse import unquote
 
-import pytest
-
-from tests.support.sample_data.busy_provider import USERS, make_busy
+from tests.support.clients.crawler import crawl
+from tests.support.sample_data.busy_provider import USERS
 
 NOT_FOR_PEOPLE = re.compile(
     r"[0-9a-f]{8}-[0-9a-f]{4}-[0-9a-f]{4}|csms \w+| --[a-z]+|\bNone\b(?! of)|\b[A-Z]+_[A-Z_]+\b|Owes -|[{\[]['\"]"
 )
-
-
-@pytest.fixture
-async def busy(alpha, beta, stack, slower_polls):
-    await make_busy(alpha, beta, stack)
-
-
-async def crawl(visitor):
-    """Each page that links lead to, with the page that led there. Of each form or result, one is enough."""
-    waiting, seen, forms = [("/", "")], {"/"}, Counter()
-    while waiting:
-        path, source = waiting.pop()
-        yield path, source, (page := await visitor.get(path))
-        for link in {*page.links, page.headers.get("Location", "")}:
-            address = re.sub(r"[?&]back=[^&]*", "", link.partition("#")[0])
-            if link.startswith("/") and address not in seen and "export" not in link:
-                seen.add(address)
-                forms[route := link.partition("?")[0]] += 1
-                if forms[route] <= (3 if route.endswith("print") else 1) or not route.startswith("/do/"):
-                    waiting.append((link, path))
 
 
 def words_of(page):

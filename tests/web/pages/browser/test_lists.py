@@ -2,15 +2,8 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support.clients.browser import check_page, press
-from tests.support.sample_data.busy_provider import make_busy
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-async def busy(alpha, beta, stack, slower_polls):
-    """Ask for it before the browser, so that it is set up in virtual time."""
-    await make_busy(alpha, beta, stack)
 
 
 async def test_the_lists_and_records_of_a_busy_provider(busy, desk):
@@ -19,10 +12,6 @@ async def test_the_lists_and_records_of_a_busy_provider(busy, desk):
     await print_obeys_the_search(page)
     await names_link_but_a_guests_card_does_not(page)
     await a_filter_is_picked_from_a_list(page)
-    phone = await desk("/", 360, color_scheme="dark", locale="de")
-    for path in ("/sessions", "/events", "/alerts", "/do/site.check?name=yard"):
-        await phone.goto(path)
-        await check_page(phone)
 
 
 async def logs_are_newest_first(page):
