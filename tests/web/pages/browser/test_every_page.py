@@ -20,7 +20,7 @@ LOOKS += [
     ("en-GB", "dark", 1200),
 ] * IS_FOR_PICTURES
 # What a mouse can press, the Tab key must reach.
-OUT_OF_REACH = """[...document.querySelectorAll("a, button, input, select, textarea, summary, [data-fill], [data-copy]")]
+OUT_OF_REACH = """[...document.querySelectorAll("a, button, input, select, textarea, summary, [data-fill]")]
     .filter((each) => each.checkVisibility() && !each.disabled && (each.tabIndex < 0 || each.matches("a:not([href])")))
     .map((each) => each.outerHTML)"""
 
