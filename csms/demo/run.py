@@ -75,6 +75,8 @@ async def _run(finished: asyncio.Event, *, keep: bool, as_json: bool) -> None:
 
 
 async def _links(host: Provider, home: Provider) -> dict[str, str]:
+    for provider in (host, home):  # drivers see this in place of the id
+        await provider.ask("PATCH /provider", name=f"{provider.name.title()} Charging")
     site_page = urlencode({"next": f"/sites/{quote(estate.SITE)}"})
     return {
         "dashboard": f"{(await host.ask('POST /users/admin/link'))['link']}?{site_page}",

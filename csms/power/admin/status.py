@@ -95,6 +95,12 @@ class SiteStatus(Output):
     notes: list[Worded]
 
 
+class SiteToWatch(OneSite):
+    """Names a site, and says how much of its status is wanted."""
+
+    no_forecast: bool = Field(False, description="Leave out when the cars will start and be ready. That is quicker.")
+
+
 class Explanation(Output):
     """Why a charging session has its current, or how it was served if it has ended."""
 
@@ -110,10 +116,10 @@ async def show_status(ctx: Context, query: StatusQuery) -> list[SiteStatus]:
 
 
 @operation("site watch", "GET /sites/{name}/status", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
-async def watch_site(ctx: Context, one: OneSite) -> SiteStatus:
+async def watch_site(ctx: Context, one: SiteToWatch) -> SiteStatus:
     """Watch a site's circuits and cars live, until you press Ctrl-C. With --json, or into a file, it prints once."""
     (site,) = await _sites(ctx, [(await find_place(ctx.db, one.name)).site_id])
-    return await _site_status(ctx, site)
+    return await _site_status(ctx, site, with_forecasts=not one.no_forecast)
 
 
 @operation("session explain", "GET /sessions/{id}/explanation", Role.VIEWER, example="17", scope=SiteScoped(id=SESSION))
@@ -157,7 +163,7 @@ async def _sites(ctx: Context, only: list[int] | None) -> list[Row]:
     return await ctx.db.fetch(query, only)
 
 
-async def _site_status(ctx: Context, site: Row) -> SiteStatus:
+async def _site_status(ctx: Context, site: Row, *, with_forecasts: bool = True) -> SiteStatus:
     snapshot = await request_snapshot(ctx.services, site["id"])
     evses, lines = (snapshot.evses, snapshot.lines) if snapshot else ([], [])
     uncounted = {"note-never-connected": site["never_connected"], "note-switched-off": site["switched_off"]}
@@ -168,23 +174,26 @@ async def _site_status(ctx: Context, site: Row) -> SiteStatus:
     if snapshot and not snapshot.observing and any(line.allotted_amps > line.limit_amps for line in lines):
         notes.append(Message("note-over-limit"))
     phases = [line._asdict() | {"circuit": circuit_label(line.circuit), "phase": f"L{line.phase}"} for line in lines]
+    has_cars = any(evse.config.session for evse in evses)
+    forecasts = await request_forecasts(ctx.services, site["id"]) if with_forecasts and has_cars else {}
     return SiteStatus(
         site=site["name"],
         **{name: site[name] for name in ("mode", "limit_amps", "chargers", "online", "alerts")},
         allotted_amps=max((line.allotted_amps for line in lines if line.is_supply), default=None),
         circuits=[PhaseStatus(**phase) for phase in phases],
-        cars=await _cars(ctx, site["id"], snapshot),
+        cars=await _cars(ctx, site["id"], snapshot, forecasts),
         connectors=[ConnectorAvailability(**row) for row in await connectors_at(ctx.db, site["id"])],
         unknown_wiring=sorted({evse.config.charger.name for evse in evses if evse.needs_wiring}),
         notes=notes,
     )
 
 
-async def _cars(ctx: Context, site_id: int, snapshot: SiteSnapshot | None) -> list[CarStatus]:
+async def _cars(
+    ctx: Context, site_id: int, snapshot: SiteSnapshot | None, forecasts: dict[int, ForecastSummary]
+) -> list[CarStatus]:
     sessions = await session_views(ctx.db, "s.site_id = $1 and s.ended_at is null", site_id, priced=False)
     evses = {evse.config.session.id: evse for evse in (snapshot or NO_CONTROLLER).evses if evse.config.session}
     stored, cars = {} if snapshot else await _stored_draws(ctx, [session.id for session in sessions]), []
-    forecasts = await request_forecasts(ctx.services, site_id) if evses else {}
     for session in reversed(sessions):
         evse = evses.get(session.id)
         drawn = evse.drawn if evse else stored.get(session.id)

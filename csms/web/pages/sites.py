@@ -30,7 +30,7 @@ async def _home(ctx: PageRequest) -> web.Response:
         return ctx.redirect("/start")
     if len(sites) == 1 and not ctx.is_refresh:
         return ctx.redirect(addresses.of_record("sites", sites[0].name))
-    statuses = [await ctx.run("site watch", name=site.name) for site in sites]
+    statuses = [await ctx.run("site watch", name=site.name, no_forecast=True) for site in sites]
     return ctx.page("sites/home", statuses=[(live, _fullest_phase(live)) for live in statuses], more=sites.next)
 
 

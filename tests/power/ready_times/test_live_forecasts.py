@@ -52,6 +52,9 @@ async def test_ready_times_count_turns_and_the_phases_that_a_car_uses(alpha, yar
     await alpha.run("session need", id=2, kwh=5)
     began, ready_at = clock.now(), await forecast_of(alpha, 1)
     assert 11 * MINUTE < ready_at - began < 13.5 * MINUTE
+    assert [car["ready_at"] for car in (await alpha.run("site watch", name="yard", no_forecast=True))["cars"]] == [
+        None
+    ] * 2
     assert (await outlook(alpha, 1)).forecast.takes_turns
     starts_at = await forecast_of(alpha, 2, "starts_at")
     assert (await car_status(alpha, 2))["forecast"].startswith(f"starts at about {starts_at:%H:%M}, ready at about")
