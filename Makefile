@@ -14,7 +14,7 @@ test: setup .venv/dev $(BIN)/nats-server
 
 # Whole processes, a browser, and servers that are killed, frozen and starved.
 test-slow: setup browser .venv/axe.min.js .venv/dev $(BIN)/nats-server
-	$(BIN)/pytest -q --numprocesses 3 --dist worksteal -m slow
+	$(BIN)/pytest -q --numprocesses 3 --dist load --maxschedchunk 1 -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -35,6 +35,11 @@ cheapen_connections()
 count_queries()
 
 
+def pytest_collection_modifyitems(items):
+    """Those that may take longest go first, so that no worker begins one when the others have finished."""
+    items.sort(key=lambda item: -mark.args[0] if (mark := item.get_closest_marker("timeout")) else 0)
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would go through every test and library
     gc.set_threshold(20_000)

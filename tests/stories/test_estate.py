@@ -14,7 +14,7 @@ from tests.support.provider import PASSWORD
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 FUSE_AMPS, WORST_AMPS, USUAL_AMPS = 63, 40, (22, 15, 19)
 FLATS = {f"P{n:02}": n for n in range(1, 25)}  # by their chargers

@@ -1,5 +1,6 @@
 """One page of each kind, of all that links lead to. With PICTURES set, every generated form too, in more looks."""
 
+import itertools
 import os
 import re
 
@@ -12,13 +13,10 @@ from tests.support.clients.crawler import crawl
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 IS_FOR_PICTURES = "PICTURES" in os.environ
-LOOKS = [("en-GB", "light", 1200), ("de", "dark", 360)]
-LOOKS += [
-    ("de", "light", 1200),
-    ("en-GB", "dark", 360),
-    ("de", "light", 360),
-    ("en-GB", "dark", 1200),
-] * IS_FOR_PICTURES
+# German on a phone is the hardest to fit. The other tests check the pages in English, on a wide screen.
+LOOKS = [("de", "dark", 360)]
+if IS_FOR_PICTURES:
+    LOOKS = [*itertools.product(("en-GB", "de"), ("light", "dark"), (1200, 360))]
 # What a mouse can press, the Tab key must reach.
 OUT_OF_REACH = """[...document.querySelectorAll("a, button, input, select, textarea, summary, [data-fill]")]
     .filter((each) => each.checkVisibility() && !each.disabled && (each.tabIndex < 0 || each.matches("a:not([href])")))
