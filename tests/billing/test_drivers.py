@@ -123,7 +123,7 @@ async def test_a_charging_session_waits_for_its_hourly_prices(alpha, charger):
     await alpha.run("tariff import", name="day", file=upload(rows))
     await until(lambda: alpha.column("bill list", "gross"), ["1.44"])
     await alpha.run("tariff import", name="day", file=upload(rows))
-    with pytest.raises(Refused, match="changes 1 loaded prices, from 2026-10-25 01:00"):
+    with pytest.raises(Refused, match="changes 1 loaded price, from 2026-10-25 01:00"):
         await alpha.run("tariff import", name="day", file=upload(rows.replace("0,10", "0,11")))
 
 

@@ -111,7 +111,7 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     await bill_sessions(tx, await unbilled_ids(ctx.db, month))
     left = await count_loose_ends(ctx.db, month)
     if (new := blocking_count(left)) and not given.anyway:
-        raise Conflict("month-has-unbilled-sessions", sessions=new, field="anyway")
+        raise Conflict("month-has-unbilled-sessions", count=new, field="anyway")
     await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
     await tx.emit(EventType.MONTH_CLOSED, month=given.month)
     issued, totals = await issue_due(await accounting_for(ctx)), await month_totals(ctx.db, month)

@@ -179,6 +179,6 @@ def _raise_errors(name: str, errors: dict[int, Failure]) -> None:
         code = "table-bad-cell" if error.field else "import-bad-row"
         lines.append(Message(code, file=name, row=row, heading=error.field, reason=error))
     if len(errors) > _MAX_ERRORS:
-        lines.append(Message("import-more-bad-rows", file=name, more=len(errors) - _MAX_ERRORS))
+        lines.append(Message("import-more-bad-rows", file=name, count=len(errors) - _MAX_ERRORS))
     if lines:
         raise BadFile("import-refused", lines=lines)
