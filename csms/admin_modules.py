@@ -8,6 +8,7 @@ _MODULES = {
     "authorization.admin": "bays driver_links local_lists priority reservations token_imports tokens unknown_tokens",
     "billing.admin": "assignments bills invoices ledger month_end months payments printing provider "
     "repricing review statements",
+    "billing.driver_invoices": "admin",
     "driver_portal.admin": "lost_phone overview",
     "energy_prices.admin": "series site_costs",
     "events.admin": "alerts events",

@@ -20,6 +20,7 @@ class LedgerAccount(StrEnum):
     PEER_PAYABLE = "peer-payable"
     DRIVER_RECEIVABLE = "driver-receivable"
     REVENUE = "revenue"
+    FEE_REVENUE = "fee-revenue"
     # Our drivers' charging elsewhere: what peers bill us, and what we bill the drivers.
     ROAMING_COST = "roaming-cost"
     ROAMING_REVENUE = "roaming-revenue"
@@ -27,6 +28,7 @@ class LedgerAccount(StrEnum):
     VAT_PAID = "vat-paid"
     BANK = "bank"
     WRITTEN_OFF = "written-off"
+    ROUNDING = "rounding"  # between the VAT on an invoice's totals and that on its bills, where we bear it
 
 
 class Payer(NamedTuple):
@@ -50,13 +52,14 @@ class Payer(NamedTuple):
 
 
 class LedgerReference(NamedTuple):
-    """The bill or the payment that a transfer is for."""
+    """The bill, the payment or the invoice that a transfer is for."""
 
     month: date
     currency: str
     payer: Payer
     bill_id: int | None = None
     payment_id: int | None = None
+    invoice_id: int | None = None
 
 
 class LedgerTransfer(NamedTuple):
@@ -88,6 +91,7 @@ async def post(db: Db, transfers: Iterable[LedgerTransfer], at: datetime) -> Non
     rows = [
         {"debit": debit if amount > 0 else credit, "credit": credit if amount > 0 else debit, "amount": abs(amount)}
         | {"at": at, "month": ref.month, "currency": ref.currency, "bill_id": ref.bill_id, "payment_id": ref.payment_id}
+        | {"invoice_id": ref.invoice_id}
         | ref.payer._asdict()
         for debit, credit, amount, ref in transfers
         if amount

@@ -8,13 +8,13 @@ from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.events.alert_types import AlertKey, AlertType
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.seller import Seller, seller_for
+from csms.tariffs.seller import PROVIDER, Seller, seller_of
 from csms.tariffs.versions import version_sql
 
 
 async def billing_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     """Return the billing alerts that should be open now."""
-    seller = await seller_for(db, None)
+    seller = await seller_of(db, PROVIDER)
     found = await _disputes(db) | await _zones(db) | await _tariffs(db, seller, now) | await _details(db, seller)
     for each in await open_authorizations(db, now, only_unstopped=True):
         subject = f"authorization {each.id} at {each.peer}"
@@ -65,7 +65,7 @@ async def _tariffs(db: Db, seller: Seller, now: datetime) -> dict[AlertKey, Mess
 
 async def _details(db: Db, seller: Seller) -> dict[AlertKey, Message]:
     """Ask for our details only once we have invoiced a peer. Whoever prints a statement is told at that moment."""
-    if not await db.fetchval("select exists (select from invoices where direction = 'sent')"):
+    if not await db.fetchval("select exists (select from invoices where direction = 'sent' and peer_id is not null)"):
         return {}
     has_vat = "select exists (select from bills where peer_id is not null and direction = 'sent' and vat <> 0)"
     flags = missing_flags(seller._asdict(), needs_vat_id=not seller.vat_id and await db.fetchval(has_vat))

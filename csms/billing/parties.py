@@ -3,15 +3,26 @@
 from collections.abc import Mapping
 from typing import Any
 
-from csms.billing.list_filters import SITE_SQL
 from csms.common.errors import Conflict
 from csms.db.pool import Db, Row
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, Seller, seller_of
 
 
 def party(row: Mapping[str, Any] | Row) -> dict[str, str | None]:
     """Return a seller's or a peer's details as an invoice stores them. The provider id stands in for a missing name."""
     return {"legal_name": row["legal_name"] or row["provider_id"], "address": row["address"], "vat_id": row["vat_id"]}
+
+
+def seller_party(seller: Seller) -> dict[str, str | None]:
+    """Return a seller's details as an invoice stores them, with how to pay."""
+    details = seller._asdict()
+    return party(details) | {name: details[name] for name in ("country", "payment_details", "iban", "creditor_id")}
+
+
+def driver_party(driver: Row) -> dict[str, str | None]:
+    """Return a driver's details as an invoice stores them."""
+    names = ("address", "country", "vat_id", "reference", "iban", "mandate")
+    return {"legal_name": driver["name"]} | {name: driver[name] for name in names}
 
 
 def missing_details(details: Mapping[str, Any] | Row, *, needs_vat_id: bool) -> list[str]:
@@ -27,13 +38,12 @@ def missing_flags(details: Mapping[str, Any] | Row, *, needs_vat_id: bool) -> li
 async def complete_parties(db: Db, invoice_id: int) -> None:
     """Fill in the details that an invoice of ours lacked when it was issued, or refuse if they are still missing."""
     (invoice,) = await db.fetch(
-        f"""select parties, peer_id, bool_or(b.vat <> 0) as has_vat, bool_or(b.document ? 'reverse_charge') as reversed,
-                   min({SITE_SQL}) as site_id
+        """select parties, peer_id, bool_or(b.vat <> 0) as has_vat, bool_or(b.document ? 'reverse_charge') as reversed
            from invoices i join (select * from invoice_bills where invoice_id = $1) its on i.id = its.invoice_id
            join (select id, vat, document, session_id from bills) b on b.id = its.bill_id group by i.id""",
         invoice_id,
     )
-    us = (await seller_for(db, invoice["site_id"]))._asdict()
+    us = (await seller_of(db, PROVIDER))._asdict()
     (peer,) = await db.fetch("select * from peers where id = $1", invoice["peer_id"])
     parties = {side: dict(details) for side, details in (invoice["parties"] or {}).items()}
     for side, row, code, needs_vat_id in (

@@ -24,6 +24,11 @@ def round_money(amount: Decimal | Fraction | int, currency: str) -> Decimal:
     return to_places(amount, _DECIMALS.get(currency, 2))
 
 
+def smallest_unit(currency: str) -> Decimal:
+    """Return the least amount that can be paid in a currency, such as 0.01."""
+    return Decimal(1).scaleb(-_DECIMALS.get(currency, 2))
+
+
 def as_price(exact: Decimal, currency: str) -> Decimal:
     """Return the same amount with the decimals that people write: 0.30, not 0.3; and 0.3125, not 0.31."""
     short = round_money(exact, currency)

@@ -1,6 +1,6 @@
-"""Who sells the charging: the name, the VAT and the invoice numbers on bills and invoices.
+"""Who sells the charging: the name, the VAT, the bank account and the invoice numbers on bills and invoices.
 
-There is one seller, the installation's provider. Its details are read only here.
+Each owner is a seller. The provider is the first, and in most installations the only one.
 """
 
 from decimal import Decimal
@@ -8,32 +8,53 @@ from typing import NamedTuple
 
 from csms.db.pool import Db
 
+PROVIDER = 1  # the provider's id in `owners`. Peers deal with it alone
 # Whether the seller must charge VAT.
-LIABLE_FOR_VAT_SQL = "(select vat_id is not null or coalesce(vat, 0) > 0 from installation)"
+_LIABLE_SQL = "(o.vat_id is not null or coalesce(o.vat, 0) > 0)"
+LIABLE_FOR_VAT_SQL = f"(select {_LIABLE_SQL} from owners o where o.id = {PROVIDER})"
 
 
 class Seller(NamedTuple):
     """The legal party that issues bills and invoices."""
 
+    owner_id: int
     provider_id: str
     legal_name: str | None
     address: str | None
+    country: str | None
     vat_id: str | None
     vat: Decimal | None  # its usual rate, in percent
     payment_details: str | None
+    iban: str | None
+    creditor_id: str | None
+    payment_days: int
     liable_for_vat: bool
 
 
-async def seller_for(db: Db, site_id: int | None) -> Seller:
-    """Return the seller at a site. With None, return the provider itself, which is who peers deal with."""
+class InvoiceNumber(NamedTuple):
+    """A number of a seller's series, as it is printed and as it is counted."""
+
+    text: str
+    serial: int
+
+
+async def seller_of(db: Db, owner_id: int) -> Seller:
+    """Return an owner's details."""
     (row,) = await db.fetch(
-        f"""select provider_id, legal_name, address, vat_id, vat, payment_details,
-                   {LIABLE_FOR_VAT_SQL} as liable_for_vat from installation"""
+        f"""select o.id as owner_id, provider_id, legal_name, address, country, vat_id, vat, payment_details, iban,
+                   creditor_id, payment_days, {_LIABLE_SQL} as liable_for_vat
+            from installation, owners o where o.id = $1""",
+        owner_id,
     )
     return Seller(**row)
 
 
-async def next_invoice_number(db: Db, seller: Seller) -> str:
-    """Take a seller's next invoice number. Call it within a transaction, so that a failure uses up no number."""
-    count = "update installation set last_invoice_number = last_invoice_number + 1 returning last_invoice_number"
-    return f"{seller.provider_id}-{await db.fetchval(count):06}"
+async def next_invoice_numbers(db: Db, owner_id: int, how_many: int) -> list[InvoiceNumber]:
+    """Take an owner's next invoice numbers. Call it within a transaction, so that a failure uses up no number."""
+    ((prefix, last),) = await db.fetch(
+        """update owners set last_invoice_number = last_invoice_number + $2 where id = $1
+           returning coalesce(invoice_prefix, (select provider_id from installation)), last_invoice_number""",
+        owner_id,
+        how_many,
+    )
+    return [InvoiceNumber(f"{prefix}-{serial:06}", serial) for serial in range(last - how_many + 1, last + 1)]

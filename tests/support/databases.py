@@ -56,7 +56,8 @@ class Databases:
         async with connect(self._url("migrated")) as db:
             await migrate(db, migrations_folder())
             await db.execute(_NOTE_CHANGES)
-            assert not await db.fetch("table testing.filled"), "emptying would lose the rows that migrations add"
+            filled = [name for (name,) in await db.fetch("table testing.filled")]
+            assert filled == ["owners"], "emptying would lose the rows that migrations add"
 
     @contextlib.asynccontextmanager
     async def lent(self, template):
@@ -94,5 +95,5 @@ async def _empty(db):
     tables = [name for (name,) in await db.fetch("table testing.filled")]
     deletes = "".join(f"delete from {name};" for name in tables)
     await db.execute(f"set session_replication_role = replica; {deletes} {_RESTART}")
-    if tables:
-        await db.execute(f"vacuum {', '.join(tables)}")
+    await db.execute(f"vacuum {', '.join(tables)}")
+    await db.execute("insert into owners default values")

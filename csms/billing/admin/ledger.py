@@ -13,8 +13,9 @@ from csms.operations.pagination import EitherOrder, ListQuery
 from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.date_fields import DayRange, Month, first_day
 
-# The day of the entry `l`, which is for the bill `b` or the payment `y`.
-_DAY = f"coalesce((y.paid_at at time zone (select provider_zone()))::date, {DAY_SQL})"
+_INVOICE_DAY = "least((l.at at time zone (select provider_zone()))::date, (l.month + interval '1 month -1 day')::date)"
+# The day of the entry `l`, which is for the bill `b`, the payment `y` or an invoice.
+_DAY = f"coalesce((y.paid_at at time zone (select provider_zone()))::date, {DAY_SQL}, {_INVOICE_DAY})"
 _AT_SITES = "l.bill_id in (select b.id from bills b join sessions s on s.id = b.session_id where s.site_id = any({}))"
 
 
@@ -87,7 +88,7 @@ async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
             from ledger_entries l left join drivers d on d.id = l.driver_id left join peers p on p.id = l.peer_id
             left join payments y on y.id = l.payment_id left join invoice_bills its on its.bill_id = l.bill_id
             left join bills b on b.id = l.bill_id
-            left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id) where {keyset.sql}""",
+            left join invoices i on i.id = coalesce(its.invoice_id, y.invoice_id, l.invoice_id) where {keyset.sql}""",
         *keyset.values,
     )
     return keyset.page([LedgerEntry(**row) for row in rows], lambda entry: entry.id)

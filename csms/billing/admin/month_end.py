@@ -20,7 +20,7 @@ from csms.operations.fields import Money
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.tariffs.date_fields import first_day, month_after
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, seller_of
 
 _MAX_LOOSE_ENDS = 500  # of each problem
 # The condition that money is due on the invoice `i`, which has a bill of the month $1 or an earlier one.
@@ -98,7 +98,7 @@ async def show_month(ctx: Context, one: OneMonth) -> MonthEnd:
         state="closed" if is_closed else "open",
         is_over=await zone_still_in(db, month, ctx.now) is None,
         closed_at=facts["closed_at"],
-        missing_details=missing_details((await seller_for(db, None))._asdict(), needs_vat_id=facts["has_vat"]),
+        missing_details=missing_details((await seller_of(db, PROVIDER))._asdict(), needs_vat_id=facts["has_vat"]),
         running=[] if is_closed else await _running(db, end),
         loose_ends=listed,
         more_loose_ends=max(0, sum(each.sessions for each in counts) - len(listed)),

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
+from csms.billing.driver_invoices.issuing import invoice_month
 from csms.billing.invoices.sent import issue_due
 from csms.billing.loose_ends import UnbilledSession, blocking_count, count_loose_ends, loose_ends, unbilled_ids
 from csms.billing.session_billing import bill_sessions
@@ -69,7 +70,8 @@ class ClosedMonth(Output):
 
     month: str
     loose_ends: int = Field(description="How many sessions could not be billed, in this month and all earlier ones.")
-    invoices_issued: int
+    invoices_issued: int = Field(description="How many invoices went to peers.")
+    driver_invoices_issued: int
     totals: list[MonthTotal]
 
 
@@ -112,11 +114,20 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     left = await count_loose_ends(ctx.db, month)
     if (new := blocking_count(left)) and not given.anyway:
         raise Conflict("month-has-unbilled-sessions", count=new, field="anyway")
+    to_drivers = []
+    for owner_id, each in await ctx.db.fetch(
+        "select distinct owner_id, month from bills where month between $1 and $2 order by 1, 2", tx.first_open, month
+    ):
+        to_drivers += await invoice_month(tx, owner_id, each, {})
     await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
     await tx.emit(EventType.MONTH_CLOSED, month=given.month)
     issued, totals = await issue_due(await accounting_for(ctx)), await month_totals(ctx.db, month)
     return ClosedMonth(
-        month=given.month, loose_ends=sum(each.sessions for each in left), invoices_issued=len(issued), totals=totals
+        month=given.month,
+        loose_ends=sum(each.sessions for each in left),
+        invoices_issued=len(issued),
+        driver_invoices_issued=len(to_drivers),
+        totals=totals,
     )
 
 

@@ -9,7 +9,8 @@ from csms.billing.admin.invoices import OneInvoice
 from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
 from csms.billing.documents.language import InLanguage, document_language, driver_languages
 from csms.billing.documents.rendering import printable_page, render
-from csms.billing.invoices.views import bills_on, find_invoice, invoice_detail, vat_totals
+from csms.billing.invoices.vat import vat_totals
+from csms.billing.invoices.views import bills_on, find_invoice, invoice_detail
 from csms.billing.parties import complete_parties, missing_flags
 from csms.billing.transaction import first_open_month
 from csms.billing.views import bill_rows
@@ -21,7 +22,7 @@ from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery, Searched
 from csms.operations.scope import SITE, SiteFiltered
 from csms.operations.token_masks import hide_tokens
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, seller_of
 
 _TEMPLATES = "csms.billing.documents"
 
@@ -53,8 +54,7 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
         raise NotFound("nothing-found-to-print", search=query.search)
     if not rows:
         raise NotFound("statement-empty", period=scope.period)
-    site_ids = scope.bill_filter.site_ids or ()
-    seller = await seller_for(ctx.db, site_ids[0] if len(site_ids) == 1 else None)
+    seller = await seller_of(ctx.db, PROVIDER)
     flags = missing_flags(seller._asdict(), needs_vat_id=any(row["vat"] for row in rows))
     if flags and ctx.principal.kind != "driver":  # they may always see what they are billed
         raise Conflict("statement-lacks-seller", flags=flags)

@@ -9,7 +9,7 @@ from csms.languages.codes import ENGLISH
 from csms.operations.changes import Changes
 from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import LanguageCode, Money, Text, Zone
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, Seller, seller_of
 from csms.tariffs.simple_tariffs import TypedVat
 
 
@@ -59,7 +59,7 @@ async def show_provider(ctx: Context, _: NoInput) -> ProviderView:
                select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones
            from installation"""
     )
-    seller = await seller_for(ctx.db, None)
+    seller = await seller_of(ctx.db, PROVIDER)
     return ProviderView(**seller._asdict(), **own, id=seller.provider_id, url=ctx.services.addresses.ispcp_url)
 
 
@@ -72,7 +72,8 @@ async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
     An empty value removes a detail. Invoices that have been issued stay as they are.
     """
     for column, value in changes.model_dump(exclude_none=True).items():
-        await ctx.db.execute(f"update installation set {column} = $1", None if value == "" else value)
+        table, row = ("owners", f"id = {PROVIDER}") if column in Seller._fields else ("installation", "only_row")
+        await ctx.db.execute(f"update {table} set {column} = $1 where {row}", None if value == "" else value)
     for (site_id,) in await ctx.db.fetch(
         """update sites set timezone = provider_zone()
            where not has_own_zone and timezone <> provider_zone() returning id"""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
-from csms.billing.invoices.views import VatTotal
+from csms.billing.invoices.vat import VatTotal
 from csms.languages.language import Language, translatable
 
 LINE_NAMES = {

@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from datetime import datetime, time, timedelta
 
+from csms.accounts import ledger
 from csms.accounts.inserts import insert_rows
+from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
+from csms.billing.invoices.references import payment_reference
 from csms.billing.invoices.state import put_on_invoice, update_state
-from csms.billing.list_filters import SITE_SQL
+from csms.billing.invoices.vat import invoice_totals, rated_amounts
 from csms.billing.model import PeerInvoice
-from csms.billing.parties import party
+from csms.billing.parties import party, seller_party
 from csms.billing.transaction import AccountingTransaction
+from csms.billing.views import bill_amounts
 from csms.events.log import EventType
-from csms.tariffs.seller import Seller, next_invoice_number, seller_for
+from csms.tariffs.seller import PROVIDER, next_invoice_numbers, seller_of
 
 _MAX_BILLS = 2000  # on one invoice: the peer fetches them all while we wait for its answer
 
@@ -72,18 +76,27 @@ async def resend(tx: AccountingTransaction, invoice_id: int) -> None:
 
 
 async def create_invoice(
-    tx: AccountingTransaction, seller: Seller, peer_id: int, invoice: PeerInvoice, bill_ids: Sequence[int]
+    tx: AccountingTransaction, peer_id: int, invoice: PeerInvoice, bill_ids: Sequence[int], reference: str | None = None
 ) -> int:
     """Store an invoice of ours, with both parties as they are now, and return its id. This does not send it.
 
     It is a credit note if all its bills are credits. Each credit ends the dispute about the bill that it cancels.
+    A peer disputes an amount that is not the sum of the bills. So the amount stays that sum, and we bear the rounding.
     """
     (peer,) = await tx.db.fetch("select * from peers where id = $1", peer_id)
-    parties = {"seller": party(seller._asdict()) | {"payment_details": seller.payment_details}, "buyer": party(peer)}
-    row = dict(invoice, issued_at=invoice.issued_at or tx.now, direction="sent", peer_id=peer_id)
+    parties = {"seller": seller_party(await seller_of(tx.db, PROVIDER)), "buyer": party(peer)}
+    bills, month = await bill_amounts(tx.db, "b.id = any($1)", bill_ids), tx.month(tx.now)
+    totals = invoice_totals((amount for bill in bills for amount in rated_amounts(bill)), invoice.currency)
+    row = dict(invoice, issued_at=invoice.issued_at or tx.now, direction="sent", peer_id=peer_id, month=month)
+    row |= {"payment_reference": reference, "totals": [total.model_dump(mode="json") for total in totals]}
     credit_note = await tx.db.fetchval("select every(credits_id is not null) from bills where id = any($1)", bill_ids)
     (invoice_id,) = await insert_rows(tx.db, "invoices", [row | {"parties": parties, "credit_note": credit_note}])
     await put_on_invoice(tx, invoice_id, bill_ids)
+    more_vat = sum(total.gross for total in totals) - invoice.amount
+    about = LedgerReference(month, invoice.currency, Payer(peer_id=peer_id), invoice_id=invoice_id)
+    await ledger.post(
+        tx.db, [LedgerTransfer(LedgerAccount.ROUNDING, LedgerAccount.VAT_CHARGED, more_vat, about)], tx.now
+    )
     await update_state(tx, invoice_id)
     for corrected_id, credited in await tx.db.fetch(
         """select i.invoice_id, array_agg(c.document->>'credits') from bills c
@@ -99,15 +112,17 @@ async def create_invoice(
 async def _issue(tx: AccountingTransaction, bill_ids: Sequence[int], *, credit_note: bool = False) -> int:
     """Number, store and announce an invoice for bills that have one peer and one currency."""
     (sums,) = await tx.db.fetch(
-        f"""select array_agg(b.billid order by b.id) as billids, sum(b.gross) as amount, min(b.currency) as currency,
-                   p.id as peer_id, p.payment_days, min({SITE_SQL}) as site_id
+        """select array_agg(b.billid order by b.id) as billids, sum(b.gross) as amount, min(b.currency) as currency,
+                   p.id as peer_id, p.payment_days
             from bills b join peers p on p.id = b.peer_id where b.id = any($1) group by p.id""",
         bill_ids,
     )
-    seller = await seller_for(tx.db, sums["site_id"])
+    (number,) = await next_invoice_numbers(tx.db, PROVIDER, 1)
     due_on = None if credit_note else tx.now.astimezone(tx.zone).date() + timedelta(days=sums["payment_days"])
-    invoice = PeerInvoice(**sums, invoiceid=await next_invoice_number(tx.db, seller), due_on=due_on)
+    invoice = PeerInvoice(**sums, invoiceid=number.text, due_on=due_on)
     await tx.db.execute("delete from bills_to_invoice where bill_id = any($1)", bill_ids)
-    invoice_id = await create_invoice(tx, seller, sums["peer_id"], invoice, bill_ids)
+    invoice_id = await create_invoice(
+        tx, sums["peer_id"], invoice, bill_ids, payment_reference(PROVIDER, number.serial)
+    )
     await tx.emit(EventType.INVOICE_ISSUED, invoice_id=invoice_id)
     return invoice_id

@@ -1,12 +1,11 @@
 """Reading invoices for commands and pages."""
 
-from collections.abc import Iterable
 from datetime import date, datetime
-from decimal import Decimal
 
 from pydantic import Field
 
 from csms.billing.invoices.state import InvoiceState
+from csms.billing.invoices.vat import VatTotal, vat_totals
 from csms.billing.model import Direction
 from csms.billing.views import BillView, bill_rows
 from csms.common.errors import Conflict, NotFound
@@ -47,15 +46,6 @@ class CreditedInvoice(InvoiceView):
     """An invoice, with the credit notes that were just issued for it."""
 
     new_credit_notes: list[str] = Field(description="The numbers of the new credit notes.")
-
-
-class VatTotal(Output):
-    """The sums for one VAT rate."""
-
-    vat_percent: Money | None
-    net: Money
-    vat: Money
-    gross: Money
 
 
 class DisputedBill(Output):
@@ -106,7 +96,7 @@ async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
                    i.issued_at, i.due_on, i.amount, i.owed, i.currency, i.state,
                    coalesce(i.reason, i.payment_objection) as reason,
                    coalesce(p.legal_name, p.provider_id) as peer_name,
-                   i.parties->'seller' as seller, i.parties->'buyer' as buyer
+                   i.totals as stored_totals, i.parties->'seller' as seller, i.parties->'buyer' as buyer
             from invoices i join peers p on p.id = i.peer_id where {condition}""",
         *values,
     )
@@ -150,7 +140,7 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
     return InvoiceDetail(
         **invoice,
         reverse_charge=any(bill["reverse_charge"] for bill in bills),
-        totals=vat_totals(bills),
+        totals=invoice["stored_totals"] or vat_totals(bills),
         bills=[BillView(**row) for row in bills],
         disputed=[DisputedBill(**row, acceptable=_is_acceptable(invoice, row)) for row in disputed],
         payments=[InvoicePayment(**row) for row in payments],
@@ -166,23 +156,3 @@ def _is_acceptable(invoice: Row, disputed: Row) -> bool:
 async def _related(db: Db, invoice_id: int, its_side: str, other_side: str) -> list[InvoiceView]:
     others = f"select {other_side}.invoice_id from {_CORRECTIONS} where {its_side}.invoice_id = $1"
     return [InvoiceView(**row) for row in await invoice_rows(db, f"i.id in ({others}) order by i.id", invoice_id)]
-
-
-def vat_totals(bills: Iterable[Row]) -> list[VatTotal]:
-    """Sum the bills' lines for each VAT rate. A peer's bill whose lines do not add up to it counts without a rate."""
-    totals: dict[Decimal | None, tuple[Decimal, Decimal]] = {}
-    for bill in bills:
-        lines = [
-            (line.get("vat_percent"), Decimal(line["amount_excl_vat"]), Decimal(line["amount"]))
-            for line in bill["lines"]
-        ]
-        if (sum(net for _, net, _ in lines), sum(gross for *_, gross in lines)) != (bill["net"], bill["gross"]):
-            lines = [(None, bill["net"], bill["gross"])]
-        for percent, net, gross in lines:
-            rate = None if percent is None else Decimal(percent).normalize()
-            net_so_far, gross_so_far = totals.get(rate, (Decimal(0), Decimal(0)))
-            totals[rate] = net_so_far + net, gross_so_far + gross
-    return [
-        VatTotal(vat_percent=rate, net=net, vat=gross - net, gross=gross)
-        for rate, (net, gross) in sorted(totals.items(), key=lambda item: item[0] or 0)
-    ]

@@ -10,6 +10,7 @@ from pydantic import Field
 from csms.accounts import ledger
 from csms.accounts.inserts import insert_rows
 from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
+from csms.billing.driver_invoices.owed import update_owed
 from csms.billing.model import Direction
 from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict, Invalid
@@ -65,4 +66,6 @@ async def book_payment(tx: AccountingTransaction, payment: Payment, payer: Payer
         sides = LedgerAccount.WRITTEN_OFF if payment.write_off else LedgerAccount.BANK, payer.receivable
     reference = LedgerReference(month, payment.currency, payer, payment_id=payment_id)
     await ledger.post(tx.db, [LedgerTransfer(*sides, payment.amount, reference)], tx.now)
+    if payer.driver_id:
+        await update_owed(tx, [payer.driver_id])
     return payment_id

@@ -11,12 +11,12 @@ from csms.billing.transaction import AccountingTransaction
 from csms.common.money import round_money
 from csms.db.pool import Db
 from csms.tariffs.pricing.rounding import BillLine
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, seller_of
 
 
 async def resale_terms(db: Db, peer_id: int) -> ResaleTerms:
     """Return which VAT our drivers are billed on this peer's bills."""
-    seller = await seller_for(db, None)
+    seller = await seller_of(db, PROVIDER)
     peer_vat = await db.fetchval("select resale_vat from peers where id = $1", peer_id)
     return ResaleTerms(peer_vat, seller.vat, seller.liable_for_vat)
 

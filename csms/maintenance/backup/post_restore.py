@@ -33,7 +33,7 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     await db.execute(skip, _MAX_EVENT_RATE * seconds, now)
     # Invoice numbers may have no gaps, so a new series begins, named for this moment.
     series = int(f"{now.astimezone(UTC):%y%m%d%H%M%S}0000")
-    await db.execute("update installation set last_invoice_number = greatest($1, last_invoice_number + 10000)", series)
+    await db.execute("update owners set last_invoice_number = greatest($1, last_invoice_number + 10000)", series)
     # Chargers may have cached acceptances that we know nothing of.
     await invalidate_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.

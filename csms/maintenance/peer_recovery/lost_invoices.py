@@ -9,7 +9,6 @@ from csms.billing.session_billing import record_review
 from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict
 from csms.maintenance.peer_recovery.export import ExportedInvoice
-from csms.tariffs.seller import seller_for
 
 
 async def enter_lost_invoice(tx: AccountingTransaction, peer_id: int, exported: ExportedInvoice) -> None:
@@ -21,7 +20,7 @@ async def enter_lost_invoice(tx: AccountingTransaction, peer_id: int, exported: 
     keys = [await _book_once(tx, peer_id, bill) for bill in own]
     if await db.fetchval("select true from invoice_bills where bill_id = any($1)", keys):
         raise Conflict("recovered-bill-on-another-invoice", invoice=request.invoiceid)
-    invoice_id = await create_invoice(tx, await seller_for(db, None), peer_id, request, keys)
+    invoice_id = await create_invoice(tx, peer_id, request, keys)
     reason = next(filter(None, exported.disputed.values()), None)
     disputed = InvoiceDecision(status="disputed", reason=reason, billids=[*exported.disputed])
     await record_peer_decision(tx, invoice_id, disputed if exported.disputed else ACCEPTED)

@@ -12,7 +12,7 @@ from csms.operations.fields import Money, Worded
 from csms.roaming.admin.peer_fields import OnePeer
 from csms.roaming.protocol import LinkFindings
 from csms.roaming.registry import Protocols
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, seller_of
 from csms.tariffs.versions import assigned_sql
 
 
@@ -95,7 +95,7 @@ async def _advice(ctx: Context, peer: Peer) -> list[Message]:
         ctx.now,
         ctx.now.date(),
     )
-    seller, name = await seller_for(ctx.db, None), peer.provider_id
+    seller, name = await seller_of(ctx.db, PROVIDER), peer.provider_id
     advice = [
         (row["unrecovered"], Message("peer-advice-recover")),
         (row["untrusted"], Message("peer-advice-trust-priority", peer=name)),

@@ -10,7 +10,7 @@ from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.declare import Context, NoInput, Removed, Role, operation
 from csms.roaming.admin import peer_fields
 from csms.roaming.admin.peer_fields import NewPeer, OnePeer, PeerChanges, PeerTerms, PeerView, peer_views
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, seller_of
 
 
 @operation(
@@ -106,6 +106,6 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
             await ctx.db.execute("update peers set state = 'active' where id = $1 and state = 'invited'", peer_id)
     ctx.publish_after_commit(FLEET_CHANGED, None)
     (view,) = await peer_views(ctx.db, peer_id)
-    if view.reverse_charge and not (view.vat_id and (await seller_for(ctx.db, None)).vat_id):
+    if view.reverse_charge and not (view.vat_id and (await seller_of(ctx.db, PROVIDER)).vat_id):
         raise Conflict("reverse-charge-needs-vat-ids", field="reverse_charge")
     return view

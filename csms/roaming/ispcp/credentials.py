@@ -18,7 +18,7 @@ from csms.roaming.admin.peer_fields import PeerUrl, ProviderId
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
-from csms.tariffs.seller import seller_for
+from csms.tariffs.seller import PROVIDER, seller_of
 from ispcp.values import Key
 
 _PREFIX = "ispcp-invitation:"
@@ -85,7 +85,7 @@ async def answer_link(
 
 async def our_details(db: Db, services: Services) -> dict[str, Any]:
     """Return the fields in which a `link-req` or its reply says who we are."""
-    seller = await seller_for(db, None)
+    seller = await seller_of(db, PROVIDER)
     party = ispcp.Party(legal_name=seller.legal_name, address=seller.address, vat_id=seller.vat_id)
     return {"party": party, "driver_page": f"{services.addresses.public_url}me/charge"}
 

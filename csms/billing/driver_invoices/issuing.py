@@ -1,0 +1,132 @@
+"""Issuing invoices to drivers: one for each month and currency, with all their bills and items of that month."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
+from decimal import Decimal
+from typing import NamedTuple
+
+from csms.accounts import ledger
+from csms.accounts.inserts import insert_rows
+from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
+from csms.billing.driver_invoices.owed import update_owed
+from csms.billing.invoices.references import payment_reference
+from csms.billing.invoices.vat import RatedAmount, VatTotal, invoice_totals, rated_amounts
+from csms.billing.parties import driver_party, seller_party
+from csms.billing.transaction import AccountingTransaction
+from csms.billing.views import bill_amounts
+from csms.db.pool import Row
+from csms.tariffs.seller import next_invoice_numbers, seller_of
+
+_AT_A_TIME = 50  # drivers; chargers are served in between
+
+
+class InvoiceItem(NamedTuple):
+    """Something on an invoice that is not a bill. Each field is a column of `invoice_items`."""
+
+    type: str  # a key of `LINE_NAMES`
+    description: str | None  # the seller's own words
+    net: Decimal
+    vat_percent: Decimal | None
+
+
+class DraftInvoice(NamedTuple):
+    """What one driver is to be invoiced in one currency."""
+
+    driver_id: int
+    currency: str
+    bills: Sequence[Row]  # from `bill_amounts`
+    items: Sequence[InvoiceItem] = ()
+
+    @property
+    def totals(self) -> list[VatTotal]:
+        """Its sums for each VAT rate."""
+        amounts = [amount for bill in self.bills for amount in rated_amounts(bill)]
+        amounts += [RatedAmount(item.vat_percent, item.net, item.net) for item in self.items]
+        return invoice_totals(amounts, self.currency)
+
+
+# By driver and currency.
+MonthItems = Mapping[tuple[int, str], Sequence[InvoiceItem]]
+
+
+async def invoice_month(tx: AccountingTransaction, owner_id: int, month: date, items: MonthItems) -> list[int]:
+    """Invoice an owner's drivers for a month that is being closed. Return the invoices' ids.
+
+    Whoever was billed nothing, or was credited all of it, gets none.
+    """
+    currencies = defaultdict(set)
+    query = """select distinct driver_id, currency from bills
+               where month = $1 and owner_id = $2 and driver_id is not null"""
+    billed = [(row["driver_id"], row["currency"]) for row in await tx.db.fetch(query, month, owner_id)]
+    for driver_id, currency in [*billed, *items]:
+        currencies[driver_id].add(currency)
+    by_name = "select id from drivers where id = any($1) order by lower(name)"
+    driver_ids, issued = [key for (key,) in await tx.db.fetch(by_name, [*currencies])], []
+    for first in range(0, len(driver_ids), _AT_A_TIME):
+        some, bills = driver_ids[first : first + _AT_A_TIME], defaultdict(list)
+        condition = """b.month = $1 and b.driver_id = any($2)
+                       and not exists (select from invoice_bills where bill_id = b.id)"""
+        for bill in await bill_amounts(tx.db, condition, month, some):
+            bills[bill["driver_id"], bill["currency"]].append(bill)
+        accounts = [(driver_id, currency) for driver_id in some for currency in sorted(currencies[driver_id])]
+        drafts = [DraftInvoice(*account, bills[account], items.get(account, ())) for account in accounts]
+        issued += await issue_invoices(tx, owner_id, month, [draft for draft in drafts if _has_amounts(draft)])
+    return issued
+
+
+def _has_amounts(draft: DraftInvoice) -> bool:
+    return bool(sum(bill["gross"] for bill in draft.bills)) or any(total.net for total in draft.totals)
+
+
+async def issue_invoices(
+    tx: AccountingTransaction, owner_id: int, month: date, drafts: Sequence[DraftInvoice]
+) -> list[int]:
+    """Number and store invoices of one owner, and post what they add to their bills in a month. Return their ids."""
+    seller, today = await seller_of(tx.db, owner_id), tx.now.astimezone(tx.zone).date()
+    driver_ids = [draft.driver_id for draft in drafts]
+    drivers = {row["id"]: row for row in await tx.db.fetch("select * from drivers where id = any($1)", driver_ids)}
+    rows, amounts = [], []
+    for draft, number in zip(drafts, await next_invoice_numbers(tx.db, owner_id, len(drafts)), strict=True):
+        driver, totals = drivers[draft.driver_id], draft.totals
+        amounts.append(amount := sum((total.gross for total in totals), Decimal(0)))
+        row = {
+            "direction": "sent",
+            "driver_id": draft.driver_id,
+            "invoiceid": number.text,
+            "payment_reference": payment_reference(owner_id, number.serial),
+            "billids": [],
+            "amount": amount,
+            "currency": draft.currency,
+            "month": month,
+            "issued_at": tx.now,
+            "due_on": today + timedelta(days=seller.payment_days) if amount > 0 else None,
+            "parties": {"seller": seller_party(seller), "buyer": driver_party(driver)},
+            "credit_note": amount < 0,
+            "receipt": driver["prepaid"] and amount >= 0,
+            "totals": [total.model_dump(mode="json") for total in totals],
+        }
+        rows.append(row)
+    keys = await insert_rows(tx.db, "invoices", rows)
+    issued = [*zip(keys, drafts, amounts, strict=True)]
+    await tx.db.execute(
+        "insert into invoice_bills (bill_id, invoice_id) select * from unnest($1::bigint[], $2::bigint[])",
+        [bill["id"] for draft in drafts for bill in draft.bills],
+        [key for key, draft, _ in issued for _ in draft.bills],
+    )
+    item_rows = [item._asdict() | {"invoice_id": key} for key, draft, _ in issued for item in draft.items]
+    await insert_rows(tx.db, "invoice_items", item_rows)
+    await ledger.post(tx.db, [transfer for each in issued for transfer in _transfers(*each, month)], tx.now)
+    await update_owed(tx, driver_ids)
+    return keys
+
+
+def _transfers(invoice_id: int, draft: DraftInvoice, amount: Decimal, month: date) -> list[LedgerTransfer]:
+    """Return the items, and the VAT that the invoice has beyond its bills'. The bills were posted as they were made."""
+    reference = LedgerReference(month, draft.currency, Payer(driver_id=draft.driver_id), invoice_id=invoice_id)
+    items_net = sum((item.net for item in draft.items), Decimal(0))
+    more_vat = amount - items_net - sum(bill["gross"] for bill in draft.bills)
+    return [
+        LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.FEE_REVENUE, items_net, reference),
+        LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.VAT_CHARGED, more_vat, reference),
+    ]
