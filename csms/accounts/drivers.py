@@ -14,7 +14,8 @@ from csms.operations.fields import Email, LanguageCode, Name, Names, Text, Unaud
 from csms.operations.imports.rows import Refusals
 
 DRIVERS_SQL = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
-                               where m.driver_id = d.id order by lower(g.name)) as groups from drivers d"""
+                               where m.driver_id = d.id order by lower(g.name)) as groups
+                 from (select * from drivers where kind = 'driver') d"""
 
 
 class OneDriver(Input):
@@ -60,7 +61,9 @@ async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
     distinct = list(dict.fromkeys(names))
     await db.execute("insert into drivers (name) select unnest($1::text[]) on conflict do nothing", distinct)
     rows = await db.fetch(
-        "select given, d.id from unnest($1::text[]) given join drivers d on lower(d.name) = lower(given)", distinct
+        """select given, d.id from unnest($1::text[]) given
+           join drivers d on lower(d.name) = lower(given) and d.kind = 'driver'""",
+        distinct,
     )
     return {row["given"]: row["id"] for row in rows}
 
@@ -76,7 +79,7 @@ async def find_driver(ctx: Context, name: str) -> Driver:
 
 async def driver_names(db: Db) -> list[str]:
     """Return the name of every driver."""
-    return [name for (name,) in await db.fetch("select name from drivers")]
+    return [name for (name,) in await db.fetch("select name from drivers where kind = 'driver'")]
 
 
 async def drivers_named(db: Db, names: Sequence[str]) -> dict[str, Driver]:

@@ -42,7 +42,7 @@ async def book(tx: AccountingTransaction, entries: Sequence[BillEntry]) -> list[
     return keys
 
 
-def credit_for(tx: AccountingTransaction, booked: Row) -> BillEntry:
+def credit_for(booked: Row) -> BillEntry:
     """Return the credit that cancels a bill of ours. It goes in the bill's month while that is open."""
     bill = Bill.model_validate(booked["document"])
     lines = [
@@ -51,8 +51,7 @@ def credit_for(tx: AccountingTransaction, booked: Row) -> BillEntry:
     ]
     negated = {name: 0 - getattr(bill, name) for name in ("energy_wh", "amount_excl_vat", "amount")}
     credit = bill.model_copy(update={"billid": new_billid(), "credits": bill.billid, "lines": lines, **negated})
-    month = max(booked["month"], tx.first_open)
-    return BillEntry(credit, "sent", month, Payer.of(booked), booked["session_id"], credits_id=booked["id"])
+    return BillEntry(credit, "sent", booked["month"], Payer.of(booked), booked["session_id"], credits_id=booked["id"])
 
 
 async def bill_keys(db: Db, peer_id: int, direction: Direction, billids: Iterable[str]) -> dict[str, int]:

@@ -15,6 +15,7 @@ from csms.sessions.cost.session_costs import COST_SQL, FREE_SQL, price_sessions
 from csms.sessions.flags import HELD_SQL
 from csms.tariffs.date_fields import month_after
 from csms.tariffs.pricing.calculation import Unpriced
+from csms.tariffs.seller import PROVIDER
 
 # Whether a session lacks a price is known only by pricing it, so that problem is `maybe`.
 _PROBLEM = f"""case when {HELD_SQL} then 'flagged' when s.awaits_events then 'incomplete'
@@ -107,7 +108,9 @@ def blocking_count(counts: list[LooseEndCount]) -> int:
 
 
 async def _fetch(db: Db, month: date, query: str, *values: object) -> list[Row]:
-    return await db.fetch(query, month_after(month), (await provider_zone(db)).key, await first_open_month(db), *values)
+    return await db.fetch(
+        query, month_after(month), (await provider_zone(db)).key, await first_open_month(db, PROVIDER), *values
+    )
 
 
 async def _why_unpriced(db: Db, session_ids: list[int]) -> dict[int, Message]:

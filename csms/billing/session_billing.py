@@ -92,7 +92,7 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
             continue
         if old or new:
             changes.append(BillingChange(session["id"], old_bill, new.bill if new else None))
-        credits += [credit_for(tx, old)] if old else []
+        credits += [credit_for(old)] if old else []
         entries += [new] if new else []
     if not changes:
         return []

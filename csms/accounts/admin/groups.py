@@ -77,7 +77,7 @@ async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
     if month := await ctx.db.fetchval(
         """select to_char(max(b.month), 'YYYY-MM') from bills b join sessions s on s.bill_id = b.id
            join tariff_versions v on v.id = s.tariff_version_id
-           where b.month > all (select month from month_closings) and $1 = any(s.group_ids)
+           where b.month >= first_open_month(b.owner_id) and $1 = any(s.group_ids)
              and v.tariff_id in (select tariff_id from tariff_assignments where group_id = $1)""",
         group_id,
     ):

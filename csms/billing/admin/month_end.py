@@ -86,7 +86,7 @@ async def show_month(ctx: Context, one: OneMonth) -> MonthEnd:
     """Show a month's totals and what to do before you close it. Once it is closed, show what is still unpaid."""
     db, month, zone = ctx.db, first_day(one.month), await provider_zone(ctx.db)
     start, end = (datetime.combine(day, time(), zone) for day in (month, month_after(month)))
-    is_closed = month < await first_open_month(db)
+    is_closed = month < await first_open_month(db, PROVIDER)
     (facts,) = await db.fetch(
         """select (select min(closed_at) from month_closings where month >= $1) as closed_at,
                   exists (select from bills where month = $1 and vat <> 0) as has_vat""",

@@ -21,6 +21,7 @@ from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Money
 from csms.operations.scope import SiteFiltered
 from csms.tariffs.date_fields import Month, first_day, month_after
+from csms.tariffs.seller import PROVIDER
 
 
 class OneMonth(Input):
@@ -81,7 +82,7 @@ async def list_months(ctx: Context, query: MonthQuery) -> list[ListedMonth]:
     totals = await month_totals(ctx.db, None)
     if not query.loose_ends:
         return [ListedMonth(**dict(total)) for total in totals]
-    unbilled, first_open = Counter[str](), await first_open_month(ctx.db)
+    unbilled, first_open = Counter[str](), await first_open_month(ctx.db, PROVIDER)
     for each in await count_loose_ends(ctx.db, month_after(ctx.now.date())):
         unbilled[each.month] += each.sessions
     nothing = dict.fromkeys(("drivers_gross", "peers_gross", "cost_gross"), Decimal(0))
@@ -106,7 +107,7 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     Bills and payments that arrive later go into the next month.
     """
     tx, month = await accounting_for(ctx), first_day(given.month)
-    if month < tx.first_open:
+    if month < await first_open_month(ctx.db, PROVIDER):
         raise Conflict("month-closed-already", month=given.month)
     if zone := await zone_still_in(ctx.db, month, ctx.now):
         raise Conflict("month-not-over", month=given.month, zone=zone)
@@ -116,7 +117,9 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
         raise Conflict("month-has-unbilled-sessions", count=new, field="anyway")
     to_drivers = []
     for owner_id, each in await ctx.db.fetch(
-        "select distinct owner_id, month from bills where month between $1 and $2 order by 1, 2", tx.first_open, month
+        "select distinct owner_id, month from bills where month between $1 and $2 order by 1, 2",
+        await first_open_month(ctx.db, PROVIDER),
+        month,
     ):
         to_drivers += await invoice_month(tx, owner_id, each, {})
     await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
@@ -146,6 +149,6 @@ async def month_totals(db: Db, only: date | None) -> list[MonthTotal]:
                   sum(gross * (direction = 'received')::int) as cost_gross
            from bills where $1::date is null or month = $1 group by 1, 2, 3 order by 1 desc, 3""",
         only,
-        await first_open_month(db),
+        await first_open_month(db, PROVIDER),
     )
     return [MonthTotal(**row) for row in rows]

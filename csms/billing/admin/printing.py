@@ -71,7 +71,7 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
         "month": month,
         "days": scope.bill_filter,
         "sites": [] if scope.bill_filter.site_ids is None else sorted({bill["site"] for bill in bills}),
-        "provisional": month and month >= await first_open_month(ctx.db),
+        "provisional": month and month >= await first_open_month(ctx.db, PROVIDER),
     }
 
     def sheet(row: Row) -> str:

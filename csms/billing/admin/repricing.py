@@ -58,7 +58,7 @@ async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
         raise Invalid("reprice-ends-before-start", field="to")
     tx = await accounting_for(ctx)
     rows = await ctx.db.fetch(
-        """select s.id, coalesce(b.month < $5, false) as closed
+        """select s.id, coalesce(b.month < first_open_month(b.owner_id), false) as closed
            from sessions s left join sites site on site.id = s.site_id left join bills b on b.id = s.bill_id
            where (coalesce(s.ended_at, s.started_at) at time zone coalesce(site.timezone, $4))::date between $1 and $2
              and ($3::bigint is null or s.site_id = $3) order by s.id""",
@@ -66,7 +66,6 @@ async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
         given.last,
         (await find_place(ctx.db, given.site)).site_id if given.site else None,
         tx.zone.key,
-        tx.first_open,
     )
     ids = [row["id"] for row in rows if not row["closed"]]
     if len(ids) > _MAX_REPRICED:

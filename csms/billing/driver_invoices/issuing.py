@@ -53,7 +53,7 @@ MonthItems = Mapping[tuple[int, str], Sequence[InvoiceItem]]
 async def invoice_month(tx: AccountingTransaction, owner_id: int, month: date, items: MonthItems) -> list[int]:
     """Invoice an owner's drivers for a month that is being closed. Return the invoices' ids.
 
-    Whoever was billed nothing, or was credited all of it, gets none.
+    Whoever was billed nothing, or was credited all of it, gets none. Visitors have had their receipts.
     """
     currencies = defaultdict(set)
     query = """select distinct driver_id, currency from bills
@@ -61,7 +61,7 @@ async def invoice_month(tx: AccountingTransaction, owner_id: int, month: date, i
     billed = [(row["driver_id"], row["currency"]) for row in await tx.db.fetch(query, month, owner_id)]
     for driver_id, currency in [*billed, *items]:
         currencies[driver_id].add(currency)
-    by_name = "select id from drivers where id = any($1) order by lower(name)"
+    by_name = "select id from drivers where id = any($1) and kind <> 'visitors' order by lower(name)"
     driver_ids, issued = [key for (key,) in await tx.db.fetch(by_name, [*currencies])], []
     for first in range(0, len(driver_ids), _AT_A_TIME):
         some, bills = driver_ids[first : first + _AT_A_TIME], defaultdict(list)

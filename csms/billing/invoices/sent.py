@@ -41,12 +41,12 @@ async def issue_due(tx: AccountingTransaction, peer_id: int | None = None) -> li
         """select array_agg(b.id order by b.id) from bills_to_invoice w
            join bills b on b.id = w.bill_id join peers p on p.id = w.peer_id
            where case when $1::bigint is not null then p.id = $1 when p.invoicing = 'daily' then b.issued_at < $2
-                      when p.invoicing = 'monthly' then b.issued_at < $3 or b.month < $4 else true end
+                      when p.invoicing = 'monthly' then b.issued_at < $3 or b.month < first_open_month(b.owner_id)
+                      else true end
            group by p.id, b.currency, b.document ? 'reverse_charge' order by min(b.id)""",
         peer_id,
         datetime.combine(today, time(), tx.zone),
         datetime.combine(today.replace(day=1), time(), tx.zone),
-        tx.first_open,
     )
     parts = [ids[first : first + _MAX_BILLS] for (ids,) in groups for first in range(0, len(ids), _MAX_BILLS)]
     return [await _issue(tx, bill_ids) for bill_ids in parts]

@@ -42,4 +42,4 @@ async def credit_resold_bills(tx: AccountingTransaction, credit_ids: Sequence[in
            where c.id = any($1) order by c.id""",
         credit_ids,
     )
-    await book(tx, [credit_for(tx, row)._replace(passes_on_id=row["peers_credit_id"]) for row in rows])
+    await book(tx, [credit_for(row)._replace(passes_on_id=row["peers_credit_id"]) for row in rows])
