@@ -22,6 +22,7 @@ class BillView(Output):
     direction: Direction
     month: str
     driver: str | None
+    charged_by: str | None = Field(description="Who charged, if the driver on the bill pays for somebody else.")
     peer: str | None = Field(description="On a driver's bill, the peer at whose charger they charged.")
     session: int | None
     token: str
@@ -50,6 +51,7 @@ async def bill_rows(db: Db, condition: str, *values: object, lines: bool = False
     lines_sql = f", {_LINES_SQL}" if lines else ""
     return await db.fetch(
         f"""select b.id, b.billid, b.direction, to_char(b.month, 'YYYY-MM') as month, d.name as driver, b.driver_id,
+                   (select name from drivers where id = b.charged_by_id) as charged_by,
                    p.provider_id as peer, b.session_id as session, b.document->>'userid' as token,
                    b.document->>'cpid' as charger, (b.document->>'start')::timestamptz as started_at,
                    (b.document->>'end')::timestamptz as ended_at, b.energy_wh, b.net, b.vat, b.gross, b.currency,
