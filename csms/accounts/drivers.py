@@ -1,21 +1,30 @@
 """Finding and adding drivers."""
 
-from collections.abc import Iterable, Sequence
-from typing import Annotated
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date, timedelta
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
+from pydantic_core import to_jsonable_python
 
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import DriverBalance
-from csms.common.errors import Conflict, NotFound
+from csms.common.errors import Conflict, Failure, Invalid, NotFound
 from csms.db.pool import Db
-from csms.operations.declare import Context, Input, Output
+from csms.operations.declare import Context, Input, Output, Role
 from csms.operations.fields import Email, LanguageCode, Name, Names, Text, Unaudited
 from csms.operations.imports.rows import Refusals
+from csms.operations.party_fields import Country, Iban, MandateId
+from csms.operations.permissions import require_role_for
+from csms.tariffs.date_fields import Day
 
 DRIVERS_SQL = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
                                where m.driver_id = d.id order by lower(g.name)) as groups
                  from (select * from drivers where kind = 'driver') d"""
+# What the role finance alone may change, and what it may change as well as the operator.
+FINANCE_FIELDS = frozenset({"iban", "mandate", "mandate_date"})
+_SHARED_FIELDS = frozenset({"name", "address", "country", "vat_id"})
+_NOT_COLUMNS = frozenset({"group"})
 
 
 class OneDriver(Input):
@@ -36,6 +45,23 @@ class DriverFields(OneDriver):
     language: LanguageCode | None = Field(
         None, description="The language of their page, emails and statements, such as de. By default, their browser's."
     )
+    address: Annotated[Text | None, Unaudited] = Field(
+        None, description="Their address for invoices, with commas between its lines."
+    )
+    country: Country | None = Field(None, description="The country, such as DE.")
+    vat_id: Annotated[Text | None, Unaudited] = Field(None, description="Their VAT id, if they are a business.")
+    iban: Annotated[Iban | None, Unaudited] = Field(None, description="Their bank account, for direct debits.")
+    mandate: Annotated[MandateId | None, Unaudited] = Field(
+        None, description="The reference of the SEPA mandate that they signed."
+    )
+    mandate_date: Annotated[Day | Literal[""] | None, Unaudited] = Field(
+        None, description="The day on which they signed the mandate."
+    )
+
+    def columns(self) -> dict[str, object]:
+        """Return the fields that are given, as columns of `drivers`. An empty one is None."""
+        given = self.model_dump(include=DriverFields.model_fields.keys() - _NOT_COLUMNS, exclude_none=True)
+        return {name: None if value == "" else value for name, value in given.items()}
 
 
 class Driver(Output):
@@ -48,6 +74,12 @@ class Driver(Output):
     groups: list[str]
     prepaid: bool
     language: str | None
+    address: str | None
+    country: str | None
+    vat_id: str | None
+    iban: str | None
+    mandate: str | None
+    mandate_date: date | None
 
 
 class DriverAccount(Driver):
@@ -90,19 +122,42 @@ async def drivers_named(db: Db, names: Sequence[str]) -> dict[str, Driver]:
     return {row["given"]: Driver(**row) for row in rows}
 
 
+def require_roles(ctx: Context, fields: Iterable[str]) -> None:
+    """Refuse a change to a driver's field that the caller's role does not cover."""
+    for name in fields:
+        if name not in _SHARED_FIELDS:
+            require_role_for(ctx.principal, Role.FINANCE if name in FINANCE_FIELDS else Role.OPERATOR, name)
+
+
+def check_mandate(ctx: Context, columns: Mapping[str, Any]) -> None:
+    """Refuse a mandate that no bank would take. `columns` are the driver's, as they are to be stored."""
+    for name in ("iban", "mandate_date"):
+        if columns.get("mandate") and not columns.get(name):
+            raise Invalid("mandate-incomplete", field=name)
+    # It is already tomorrow in some time zones.
+    if (signed := columns.get("mandate_date")) and signed > ctx.now.date() + timedelta(days=1):
+        raise Invalid("mandate-in-future", field="mandate_date")
+
+
 async def insert_drivers(ctx: Context, drivers: Sequence[DriverFields]) -> Refusals:
-    """Add drivers with their groups. Return a failure, by index, for each whose name is taken."""
+    """Add drivers with their groups. Return a failure, by index, for each who is refused."""
+    refusals, given = Refusals(), []
+    for index, new in enumerate(drivers):
+        columns = {name: value for name, value in new.columns().items() if value is not None}
+        try:
+            require_role_for(ctx.principal, Role.OPERATOR, "name")
+            require_roles(ctx, columns)
+            check_mandate(ctx, columns)
+            given.append({"prepaid": False} | columns)
+        except Failure as failure:
+            refusals[index] = failure
+    names = ", ".join({"name"}.union(*given))
     rows = await ctx.db.fetch(
-        """insert into drivers (name, email, reference, prepaid, language)
-           select * from unnest($1::text[], $2::text[], $3::text[], $4::bool[], $5::text[])
-           on conflict do nothing returning name, id""",
-        [new.name for new in drivers],
-        [new.email or None for new in drivers],
-        [new.reference or None for new in drivers],
-        [bool(new.prepaid) for new in drivers],
-        [new.language or None for new in drivers],
+        f"""insert into drivers ({names}) select {names} from jsonb_populate_recordset(null::drivers, $1)
+            on conflict do nothing returning name, id""",
+        to_jsonable_python(given),
     )
     added = {row["name"]: row["id"] for row in rows}
     await set_groups(ctx.db, {added[new.name]: new.group for new in drivers if new.group and new.name in added})
     taken = {index: new.name for index, new in enumerate(drivers) if new.name not in added}
-    return {index: Conflict("driver-exists", name=name, field="name") for index, name in taken.items()}
+    return {index: Conflict("driver-exists", name=name, field="name") for index, name in taken.items()} | refusals

@@ -85,6 +85,7 @@ class Operation:
     calls_external: bool
     scope: Scope | None
     function: Function
+    or_role: Role | None = None
 
     @property
     def changes_state(self) -> bool:
@@ -161,6 +162,7 @@ def operation(
     columns: Sequence[str] = (),
     calls_external: bool = False,
     scope: Scope | None = None,
+    or_role: Role | None = None,
 ) -> Callable[[Callable[[Context, In], Awaitable[Out]]], TypedOperation[In, Out]]:
     """Declare `async def function(ctx: Context, input: SomeInput) -> SomeOutput`. Its docstring is the help.
 
@@ -169,10 +171,11 @@ def operation(
     The function runs in one transaction with its audit entry, unless it `calls_external` to a charger or a peer:
     no connection is held during such a call, so the attempt is audited first.
     Without a `scope`, it is closed to users and keys that are limited to some sites.
+    With `or_role`, that role may run it too, and the function checks which fields each of the two may give.
     """
     method, path = route.split()
     return lambda function: TypedOperation(
-        command, method, path, role, example, tuple(arguments), tuple(columns), calls_external, scope, function
+        command, method, path, role, example, tuple(arguments), tuple(columns), calls_external, scope, function, or_role
     )
 
 

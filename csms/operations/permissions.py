@@ -12,12 +12,12 @@ _CALLERS = {"user": Message("this-user"), "key": Message("this-key"), "driver": 
 
 def may_try(principal: Principal, operation: Operation) -> bool:
     """Return whether the caller may run an operation with some input."""
-    return _refusal(principal, operation.role, operation.scope) is None
+    return _refusal(principal, _role_for(principal, operation), operation.scope) is None
 
 
 def require_permission(principal: Principal, operation: Operation) -> None:
     """Refuse a caller who may not run an operation with any input."""
-    if reason := _refusal(principal, operation.role, operation.scope):
+    if reason := _refusal(principal, _role_for(principal, operation), operation.scope):
         raise Forbidden("operation-forbidden", name=operation.command, reason=reason)
 
 
@@ -49,6 +49,16 @@ def require_pricing_role(principal: Principal, field: str) -> None:
     """Refuse a change to what drivers pay from whoever may not change tariffs, whichever command makes it."""
     if reason := _refusal(principal, Role.FINANCE, None):
         raise Forbidden("price-change-forbidden", reason=reason, field=field)
+
+
+def require_role_for(principal: Principal, role: Role, field: str) -> None:
+    """Refuse a field that only one role may change."""
+    if reason := _refusal(principal, role, None):
+        raise Forbidden("operation-forbidden", name=field, reason=reason, field=field)
+
+
+def _role_for(principal: Principal, operation: Operation) -> Role:
+    return principal.role if principal.role is operation.or_role else operation.role
 
 
 def _refusal(principal: Principal, role: Role, scope: Scope | None) -> Message | None:

@@ -1,5 +1,7 @@
 """Hiding the ids of tokens in results: PINs from everybody, and cards from whoever may not list them.
 
+A bank account is hidden in the same way from whoever may not change it.
+
 A field is known to hold such an id by its name, so a new operation is covered without any mark.
 """
 
@@ -17,6 +19,7 @@ from csms.operations.declare import Operation
 from csms.operations.principal import Principal, Role
 
 TOKEN_FIELDS = frozenset({"token", "userid", "gave_way", "vehicle_id"})
+_MASKED_FIELDS = TOKEN_FIELDS | {"iban"}
 HIDDEN_PIN = "(PIN)"  # as the database's `without_pin` writes one that is no token of ours
 
 _STARS, _PIN_ID_PREFIX = "***", "PIN-"
@@ -61,6 +64,11 @@ def mask_card(uid: str) -> str:
     return _STARS + (plain[-2:] if len(plain) >= _MIN_LENGTH_FOR_HINT and not plain.isdecimal() else "")
 
 
+def mask_iban(iban: str) -> str:
+    """Return a bank account's country and last four characters, by which its holder knows it."""
+    return iban and f"{iban[:2]}{_STARS}{iban[-4:]}"
+
+
 async def without_pins(db: Db, ids: Iterable[str]) -> dict[str, str]:
     """Return what is shown in the place of each of these ids that is a PIN."""
     asked = [uid for uid in {*ids} if uid.isprintable()]
@@ -83,7 +91,12 @@ async def hide_tokens(db: Db, principal: Principal, result: object) -> None:
 
     The executor does this to every result. An operation calls it only for what it writes into a file.
     """
-    places = [*_token_fields(result)]
+    places = []
+    for fields, name in _token_fields(result):
+        if name in TOKEN_FIELDS:
+            places.append((fields, name))
+        elif principal.role is not Role.DRIVER and not principal.has_role(Role.FINANCE):
+            fields[name] = mask_iban(fields[name])
     shown = await displayed_ids(db, {fields[name] for fields, name in places}, sees_cards=may_see_cards(principal))
     for fields, name in places:
         if fields.get("signed_values") or (fields.get("readings") and "signed_values" in fields):
@@ -167,14 +180,16 @@ def _token_fields_in(fields: dict[str, Any], names: Iterable[str]) -> Iterator[_
     for name in names:
         if not isinstance(value := fields[name], str):
             yield from _token_fields(value)
-        elif name in TOKEN_FIELDS:
+        elif name in _MASKED_FIELDS:
             yield fields, name
 
 
 @functools.cache
 def _fields_to_search(model: type[BaseModel]) -> list[str]:
     """Return the fields that may hold a token. Leaving out numbers, times and plain texts keeps a long list quick."""
-    return [name for name, field in model.model_fields.items() if name in TOKEN_FIELDS or _has_fields(field.annotation)]
+    return [
+        name for name, field in model.model_fields.items() if name in _MASKED_FIELDS or _has_fields(field.annotation)
+    ]
 
 
 def _has_fields(kind: object) -> bool:

@@ -6,27 +6,45 @@ from collections.abc import Sequence
 from pydantic import Field
 
 from csms.accounts.admin.drivers import DriverChanges, set_driver
-from csms.accounts.drivers import DriverFields, driver_names, drivers_named, insert_drivers
+from csms.accounts.drivers import (
+    FINANCE_FIELDS,
+    DriverFields,
+    driver_names,
+    drivers_named,
+    insert_drivers,
+    require_roles,
+)
 from csms.operations.declare import Context, Role, operation
-from csms.operations.imports.cells import Fields
+from csms.operations.imports.cells import CellFormat, Fields
 from csms.operations.imports.importer import Importer, ImportResult, Record
-from csms.operations.imports.rows import ImportRow, Layout, Refusals, SheetInput, read_sheet
+from csms.operations.imports.rows import DatedSheetInput, ImportRow, Layout, Refusals, read_sheet
 from csms.operations.upload import Upload
 
 DRIVERS = Layout(
     DriverFields,
     keys=["name"],
-    headings={"name": "(driver|resident)(name)?|fullname|navn|naam", "email": "e?mail(address|adresse)?|epost"},
+    headings={
+        "name": "(driver|resident)(name)?|fullname|navn|naam",
+        "email": "e?mail(address|adresse)?|epost",
+        "address": "(postal|billing|invoice)address|adresse|anschrift|adres",
+        "country": "countrycode|land|pays",
+        "vat_id": "vat(number|no)|ustid(nr)?",
+        "iban": "iban(number|nummer|no|nr)",
+        "mandate": "mandate?s?(id|ref|reference|referenz)",
+        "mandate_date": "mandatsdatum|mandatesigned|(date)?(of)?signature|signedon",
+    },
+    shapes={"mandate": CellFormat("id"), "mandate_date": CellFormat("day")},
     sole=["name"],
 )
 
 
-class DriverFile(SheetInput):
+class DriverFile(DatedSheetInput):
     """A list of drivers to import."""
 
     file: Upload = Field(
         description="A CSV file or a workbook with the column name. "
-        "It may also have email, reference, group, prepaid and language."
+        "It may also have email, reference, group, prepaid, language, "
+        "address, country, vat_id, iban, mandate and mandate_date."
     )
 
 
@@ -44,12 +62,20 @@ class _Drivers(Importer[DriverFields]):
         await set_driver.function(self.ctx, DriverChanges.model_validate(fields | {"name": entry.item.name}))
 
 
-@operation("driver import", "POST /driver-imports", Role.OPERATOR, arguments=["file"], example="drivers.csv --dry-run")
+@operation(
+    "driver import",
+    "POST /driver-imports",
+    Role.OPERATOR,
+    or_role=Role.FINANCE,
+    arguments=["file"],
+    example="drivers.csv --dry-run",
+)
 async def import_drivers(ctx: Context, given: DriverFile) -> ImportResult:
     """Add and update drivers from a file. If any row is wrong, nothing is imported.
 
     Nobody is removed, and an empty cell changes nothing.
     """
     sheet = await asyncio.to_thread(read_sheet, given, DRIVERS)
+    require_roles(ctx, sorted(FINANCE_FIELDS & {name for entry in sheet.entries for name in entry.fields}))
     sheet.use_stored_spelling("name", await driver_names(ctx.db))
     return await _Drivers(ctx).run(given, sheet)

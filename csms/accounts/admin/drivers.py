@@ -12,7 +12,6 @@ from csms.accounts.page_access import end_page_access
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
-from csms.languages.choice import choose_language
 from csms.operations.changes import Changes
 from csms.operations.declare import Context, Removed, Role, operation
 from csms.operations.fields import Name, Unaudited
@@ -51,19 +50,24 @@ async def show_driver(ctx: Context, named: OneDriver) -> DriverAccount:
     return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
 
 
-@operation("driver set", "PATCH /drivers/{name}", Role.OPERATOR, example='"Flat 12" --reference 2-12')
+@operation(
+    "driver set", "PATCH /drivers/{name}", Role.OPERATOR, or_role=Role.FINANCE, example='"Flat 12" --reference 2-12'
+)
 async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
-    """Change a driver. An empty value removes the email address, the reference, the language or the groups."""
+    """Change a driver. An empty value removes a detail. Bank details need the role finance."""
     driver = await find_driver(ctx, changes.name)
-    update = """update drivers set name = coalesce($2, name), email = nullif(coalesce($3, email), ''),
-                                   reference = nullif(coalesce($4, reference), ''), prepaid = coalesce($5, prepaid)
-                where id = $1"""
+    columns = changes.columns() | {"name": changes.rename or driver.name}
+    if columns.get("iban", "") is None:
+        columns["mandate"] = None
+    if columns.get("mandate", "") is None and driver.mandate:
+        columns["mandate_date"] = None
+    drivers.require_roles(ctx, changes.model_dump(exclude_none=True))
+    drivers.check_mandate(ctx, driver.model_dump() | columns)
+    settings = ", ".join(f"{name} = ${n}" for n, name in enumerate(columns, 2))
     with unless_taken(Message("driver-exists", name=changes.rename)):
-        await ctx.db.execute(update, driver.id, changes.rename, changes.email, changes.reference, changes.prepaid)
+        await ctx.db.execute(f"update drivers set {settings} where id = $1", driver.id, *columns.values())
     if changes.email is not None and changes.email.lower() != (driver.email or "").lower():
         await end_page_access(ctx.db, driver.id, only_by_email=True)
-    if changes.language is not None:
-        await choose_language(ctx.db, "driver", driver.id, changes.language or None)
     if changes.group is not None:
         await set_groups(ctx.db, {driver.id: changes.group})
     ctx.publish_after_commit(FLEET_CHANGED, None)  # who may charge where has changed

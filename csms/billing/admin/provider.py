@@ -1,31 +1,23 @@
 """`csms provider`: our own name, legal details, time zone and language."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from pydantic import Field
 
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.languages.codes import ENGLISH
-from csms.operations.changes import Changes
 from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import LanguageCode, Money, Text, Zone
-from csms.tariffs.seller import PROVIDER, Seller, seller_of
-from csms.tariffs.simple_tariffs import TypedVat
+from csms.tariffs.seller import PROVIDER, seller_of
+from csms.tariffs.seller_changes import SellerChanges, update_seller
 
 
-class ProviderChanges(Changes):
+class ProviderChanges(SellerChanges):
     """Changes to our own details. What is left out stays as it is."""
 
     when_empty: ClassVar = {"language": ENGLISH}
 
     name: Text | None = Field(None, description="The name that drivers know us by. By default, our legal name.")
-    legal_name: Text | None = Field(None, description="Our name on invoices and statements.")
-    address: Text | None = Field(None, description="Our address, with commas between its lines.")
-    vat_id: Text | None = Field(None, description="Our VAT id.")
-    vat: TypedVat | Literal[""] | None = Field(
-        None, description="Our usual VAT in percent. New tariffs get it, and so do peers' bills that come without VAT."
-    )
-    payment_details: Text | None = Field(None, description="How to pay us, such as an IBAN.")
     timezone: Zone | None = Field(
         None,
         description="The time zone for the accounts and for sites that have none of their own, such as Europe/Oslo.",
@@ -43,9 +35,13 @@ class ProviderView(Output):
     name: str | None
     legal_name: str | None
     address: str | None
+    country: str | None
     vat_id: str | None
     vat: Money | None
+    iban: str | None
+    creditor_id: str | None
     payment_details: str | None
+    payment_days: int
     timezone: str
     language: str
     sites_in_other_zones: list[str]
@@ -71,9 +67,9 @@ async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
 
     An empty value removes a detail. Invoices that have been issued stay as they are.
     """
-    for column, value in changes.model_dump(exclude_none=True).items():
-        table, row = ("owners", f"id = {PROVIDER}") if column in Seller._fields else ("installation", "only_row")
-        await ctx.db.execute(f"update {table} set {column} = $1 where {row}", None if value == "" else value)
+    await update_seller(ctx.db, PROVIDER, changes)
+    for column, value in changes.model_dump(exclude={*SellerChanges.model_fields}, exclude_none=True).items():
+        await ctx.db.execute(f"update installation set {column} = $1", value or None)
     for (site_id,) in await ctx.db.fetch(
         """update sites set timezone = provider_zone()
            where not has_own_zone and timezone <> provider_zone() returning id"""

@@ -59,7 +59,7 @@ TABLES_WITHOUT_RULE = {
     "thinned, in readings.py": "readings",
     "the books, and what they rest on: kept for good": """
         sessions pauses bills invoices invoice_bills payments ledger_entries month_closings
-        invoice_items invoice_documents
+        invoice_items invoice_documents debit_files debits
         tariff_versions tariff_assignments hourly_prices series_prices token_holders""",
     "grows only as people add to it, and they can remove from it or need its history": """
         installation migrations own_urls users api_keys sites circuits chargers evses connectors feeders meters

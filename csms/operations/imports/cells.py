@@ -30,14 +30,14 @@ _ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 class CellFormat(NamedTuple):
     """How a field's cells are read. An `end` is a time for which a day alone means the end of that day."""
 
-    kind: Literal["text", "id", "secret", "list", "number", "flag", "time", "end"] = "text"
+    kind: Literal["text", "id", "secret", "list", "number", "flag", "time", "end", "day"] = "text"
     unit: str | None = None
     choices: tuple[str, ...] = ()
 
     @property
     def column_kind(self) -> Literal["text", "number", "time"]:
         """The kind of column to look for in the table."""
-        return "number" if self.kind == "number" else "time" if self.kind in ("time", "end") else "text"
+        return "number" if self.kind == "number" else "time" if self.kind in ("time", "end", "day") else "text"
 
 
 def cell_formats(model: type[Input]) -> dict[str, CellFormat]:
@@ -99,6 +99,8 @@ class CellReader:
                 return self._number(cell, self._units[column], shape.unit)
             case "time" | "end":
                 return self._time(row, column, cell, is_end=shape.kind == "end").isoformat()
+            case "day":
+                return self._times.written(cell)[0].date().isoformat()
             case "flag":
                 return "yes" if _word(cell) in _YES else "no" if _word(cell) in _NO else cell
             case "list":

@@ -154,7 +154,7 @@ class Importer(ABC, Generic[Item]):
 
 
 def _value(rows: ImportRows[Item], entry: ImportRow[Item], name: str) -> object:
-    if rows.shapes[name].column_kind == "time":
+    if rows.shapes[name].kind in ("time", "end"):
         return datetime.fromisoformat(str(entry.fields[name]))
     return getattr(entry.item, name)
 

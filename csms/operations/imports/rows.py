@@ -131,7 +131,7 @@ def read_sheet(given: SheetInput, layout: Layout[Item], zone: tzinfo = UTC) -> I
     ours = cell_formats(layout.model) | dict(layout.shapes)
     theirs = dict(layout.dialect.shapes if layout.dialect else {})
     columns = [_column(name, shape, layout) for name, shape in (theirs | ours).items()]
-    columns += [ZONE_COLUMN] * any(column.kind == "time" for column in columns)
+    columns += [ZONE_COLUMN] * any(shape.kind in ("time", "end") for shape in (theirs | ours).values())
     columns.sort(key=lambda column: column.name not in layout.keys)
     table = read_table(given.file.name, given.file.content, columns, given.hints, MAX_ROWS)
     dialect = layout.dialect if table.places.keys().isdisjoint(layout.keys) else None

@@ -1,0 +1,1 @@
+"""SEPA direct debits. `settling` books what the bank did with them."""

@@ -1,0 +1,37 @@
+"""Changing a seller's details. The provider and every other owner have the same."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from csms.db.pool import Db
+from csms.operations.changes import Changes
+from csms.operations.fields import Text, Unaudited
+from csms.operations.party_fields import Country, CreditorId, Iban
+from csms.tariffs.simple_tariffs import TypedVat
+
+
+class SellerChanges(Changes):
+    """Changes to a seller's details. Each field is a column of `owners`."""
+
+    legal_name: Text | None = Field(None, description="Our name on invoices and statements.")
+    address: Text | None = Field(None, description="Our address, with commas between its lines.")
+    country: Country | None = Field(None, description="The country, such as DE.")
+    vat_id: Text | None = Field(None, description="Our VAT id.")
+    vat: TypedVat | Literal[""] | None = Field(
+        None, description="Our usual VAT in percent. New tariffs get it, and so do peers' bills that come without VAT."
+    )
+    iban: Annotated[Iban | None, Unaudited] = Field(None, description="The bank account that invoices are paid to.")
+    creditor_id: Annotated[CreditorId | None, Unaudited] = Field(
+        None, description="The SEPA creditor id, for direct debits."
+    )
+    payment_details: Annotated[Text | None, Unaudited] = Field(None, description="How to pay us, such as an IBAN.")
+    payment_days: int | None = Field(
+        None, ge=1, le=365, description="How many days drivers have to pay an invoice. By default, 14."
+    )
+
+
+async def update_seller(db: Db, owner_id: int, changes: SellerChanges) -> None:
+    """Store the details that are given. An empty one is removed, and the fields of a subclass are left to it."""
+    for column, value in changes.model_dump(include={*SellerChanges.model_fields}, exclude_none=True).items():
+        await db.execute(f"update owners set {column} = $2 where id = $1", owner_id, None if value == "" else value)
