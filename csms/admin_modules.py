@@ -14,6 +14,7 @@ _MODULES = {
     "events.admin": "alerts events",
     "fleet.admin": "calls charger_imports charger_settings chargers circuits fault_log files jobs security "
     "site_imports sites",
+    "fleet.uptime": "admin",
     "maintenance.doctor": "server_checks",
     "maintenance.peer_recovery": "export recover",
     "maintenance.privacy": "driver_export erasure",

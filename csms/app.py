@@ -34,6 +34,7 @@ from csms.fleet.fault_log import FaultLog
 from csms.fleet.guarantees import GuaranteeCheck
 from csms.fleet.jobs import JobRunner
 from csms.fleet.security.credentials import password_rehasher
+from csms.fleet.uptime.recording import uptime_task
 from csms.gateway.server import Gateway
 from csms.listeners.ports import Ports
 from csms.listeners.tls import ServerCertificates
@@ -142,5 +143,6 @@ def _leader_tasks(
         FeederService(services, tasks).task,
         *CostDisplays(services, tasks).tasks,
         *priority_record_tasks(services),
+        uptime_task(services),
         *grid_cap_tasks(services),
     ]

@@ -31,6 +31,7 @@ RULES = [
     RetentionRule("preemptions", "audit", "ended_at < $1"),
     RetentionRule("emergency_visits", "audit", _SESSION_IS_OLD, key="session_id"),
     RetentionRule("bay_outages", "audit", "ended_at < $1"),
+    RetentionRule("uptime_spans", "audit", "ended_at < $1"),
     RetentionRule("grid_caps", "audit", "ends_at < $1"),
     RetentionRule("grid_cap_minutes", "history", "minute < $1", key="site_id"),
     RetentionRule("alerts", "history", "cleared_at < $1"),
@@ -67,7 +68,7 @@ TABLES_WITHOUT_RULE = {
         price_series site_costs webhooks grid_cap_inputs owners""",
     "a fixed number of rows for each of those": """
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
-        peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests""",
+        peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests uptime_watch""",
     "a row goes when its work is done": """
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
         key_requests""",
